@@ -1,0 +1,1 @@
+"""Composition and the typed schema. Nothing here imports torch or numpy."""
