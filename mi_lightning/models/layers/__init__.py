@@ -1,0 +1,1 @@
+"""Layers that the networks share. Convolutional maps are (batch, map, step) throughout."""

@@ -1,0 +1,53 @@
+"""Attention over a sequence (batch, step, width), and a way to read its weights."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch import Tensor, nn
+
+from mi_lightning.models.layers.dropout import Dropout
+
+
+class Attention(nn.Module):
+    """Marks a layer's parameters as attention's, and lets it report its weights."""
+
+    maps: dict[str, list[Tensor]] | None = None
+
+    def record(self, axis: str, weights: Tensor) -> None:
+        """Report `weights` (batch, ..., n) over "time" or "feature", if anyone is listening."""
+        if self.maps is not None:
+            mean = weights.detach().float().reshape(len(weights), -1, weights.shape[-1]).mean(1)
+            self.maps[axis].append(mean / mean.sum(1, keepdim=True))
+
+
+@contextmanager
+def recording(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
+    maps: dict[str, list[Tensor]] = defaultdict(list)
+    layers = [layer for layer in network.modules() if isinstance(layer, Attention)]
+    for layer in layers:
+        layer.maps = maps
+    try:
+        yield maps
+    finally:
+        for layer in layers:
+            layer.maps = None
+
+
+class SelfAttention(Attention):
+    """Multi-head scaled dot-product attention (Vaswani et al. 2017)."""
+
+    def __init__(
+        self, width: int, heads: int, size: int, dropout: float = 0, scale: float | None = None
+    ) -> None:
+        super().__init__()
+        self.heads, self.scale = heads, scale or size**-0.5
+        self.qkv = nn.Linear(width, 3 * heads * size)
+        self.dropout = Dropout(dropout)
+        self.out = nn.Linear(heads * size, width)
+
+    def forward(self, x: Tensor) -> Tensor:
+        q, k, v = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
+        weights = ((q * self.scale) @ k.mT).softmax(-1)
+        self.record("time", weights)
+        return self.out((self.dropout(weights) @ v).transpose(1, 2).flatten(2))
