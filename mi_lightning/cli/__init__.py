@@ -1,0 +1,32 @@
+"""The `mi-lightning` command. A command imports what it needs when it runs, so help is instant."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from mi_lightning.cli.choices import list_choices
+from mi_lightning.cli.terminal import show_notes
+from mi_lightning.errors import UserError
+
+app = typer.Typer(
+    help="Train, tune and compare motor-imagery EEG decoders.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.callback()(show_notes)
+app.command("list")(list_choices)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # Python puts a script's folder on the path, but not that of an installed command.
+    sys.path.append(os.getcwd())  # noqa: PTH109
+    try:
+        app(arguments, prog_name="mi-lightning")
+    except UserError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,5 +1,6 @@
 """The base of every part of the schema, and validation with messages that a person can act on."""
 
+import re
 from collections.abc import Iterator
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -63,6 +64,8 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
         if tagged:  # pydantic names the branch of a union; users do not
             inner = tagged
             continue
+        if not inner and re.search(r"^(int|float|str)$|^constrained-|\[", str(part)):
+            continue
         path.append(str(part))
         if inner and isinstance(part, str):
             owner, field = inner[0], inner[0].model_fields.get(part)
@@ -80,7 +83,7 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
             return f"{key} cannot be '{given}'. {suggestion(given, names)}"
         case "value_error":
             return f"{key}: {context['error']}" if key else str(context["error"])
-    bounds = " and ".join(_bounds(field)) if field else ""
+    bounds = " and ".join(dict.fromkeys(_bounds(field))) if field else ""
     allowed = f"must be {bounds}" if bounds and "than" in problem["type"] else problem["msg"]
     return f"{key}={str(value)[:80]}: {allowed[0].lower()}{allowed[1:]}."
 

@@ -1,0 +1,1 @@
+"""Trials, their sources, preprocessing and protocols."""

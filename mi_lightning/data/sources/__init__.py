@@ -1,0 +1,1 @@
+"""Each source has `files(config)`, which the cache watches, and `read(config)`."""

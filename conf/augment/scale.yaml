@@ -1,0 +1,2 @@
+# Scale each channel by a random gain around 1
+std: 0.1

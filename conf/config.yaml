@@ -1,0 +1,19 @@
+# What `train` does when given nothing.
+defaults:
+  - data: simulated
+  - preprocess: standard
+  - protocol: cross_session
+  - model: eegnet
+  - objective: []
+  - augment: [sr]
+  - optim: adam
+  - pretrain: none
+  - trainer: default
+  - launcher: local
+
+seeds: [0]
+name: null     # the run's name; null is "<model> <data> <protocol>"
+run_dir: null  # null is a new folder under runs/
+tracking:
+  uri: null    # null is MLFLOW_TRACKING_URI, or else runs/mlflow.db
+  experiment: mi-lightning

@@ -1,0 +1,3 @@
+# Euclidean alignment, from training trials only
+steps:
+  - {name: align}

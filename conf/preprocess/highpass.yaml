@@ -1,0 +1,3 @@
+# Butterworth high-pass at 4 Hz
+steps:
+  - {name: highpass, low: 4}

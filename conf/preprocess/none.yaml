@@ -1,0 +1,2 @@
+# The signal as recorded, in microvolts
+steps: []

@@ -1,0 +1,3 @@
+# Remove mains hum at 50 Hz
+steps:
+  - {name: notch, frequency: 50}

@@ -1,0 +1,3 @@
+# Re-reference to the common average, or to named channels
+steps:
+  - {name: reference}

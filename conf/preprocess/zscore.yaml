@@ -1,0 +1,3 @@
+# Give each channel the training trials' zero mean and unit variance
+steps:
+  - {name: zscore}

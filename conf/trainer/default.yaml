@@ -1,0 +1,8 @@
+# One device for each fit
+max_epochs: 100
+accelerator: auto
+devices: 1
+precision: 32-true
+gradient_clip_val: null
+limit_train_batches: null
+sync_batchnorm: false

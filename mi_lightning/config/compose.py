@@ -1,0 +1,173 @@
+"""Builds a checked Config from `conf/`, a recipe, users' files and overrides, in that order.
+
+A choice discards what earlier layers set in its group. Hydra's own composition would merge the
+two, and so give one network another's arguments; only its override grammar is used.
+"""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from mi_lightning.config import overrides as grammar
+from mi_lightning.config.layers import LIST_GROUPS, Layer, is_yaml, layer, read_layer, recipe_layer
+from mi_lightning.config.model import is_import_path, resolve_model
+from mi_lightning.config.presets import CONF, choices, preset
+from mi_lightning.config.schema import Config
+from mi_lightning.config.section import validate
+from mi_lightning.errors import UserError, suggestion
+
+log = logging.getLogger(__name__)
+_NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
+
+
+def compose(arguments: Sequence[str] = ()) -> Config:
+    """`arguments` are overrides and the paths of YAML files."""
+    files, overrides = _sort(arguments)
+    typed = layer(grammar.parse(overrides))
+    return _check_effect([build([*files, typed])], typed)[0]
+
+
+def compose_grid(arguments: Sequence[str]) -> list[Config]:
+    """One config for each combination of values, named after those that vary."""
+    files, overrides = _sort(arguments)
+    configs = []
+    for settings, varied in grammar.parse_grid(overrides):
+        parts = [_label(key, settings[key]) for key in varied]
+        name = " ".join(filter(None, [settings.get("name"), *parts]))
+        typed = layer(settings | {"name": name} if name else settings)
+        configs.append(build([*files, typed]))
+    return _check_effect(configs, typed)
+
+
+def revise(config: Config, settings: dict[str, Any]) -> Config:
+    """`config` with more overrides, given as dotted keys and values."""
+    return build([layer(as_dict(config)), layer(settings)])
+
+
+def as_dict(config: Config) -> dict[str, Any]:
+    """Plain values that `build` turns back into the same config."""
+    values = config.model_dump(mode="json")
+    for group in ("objective", "augment"):
+        values[group] = {name: part for name, part in values[group].items() if part}
+    return _escape({key: value for key, value in values.items() if value is not None})
+
+
+def build(layers: Sequence[Layer]) -> Config:
+    stack = [read_layer(CONF / "config.yaml"), *_recipes(layers), *layers]
+    data = preset("data", _one("data", _choose(stack, "data")[0]))
+    stack.insert(1, layer({"defaults": data.get("defaults", {})}))
+    tree: dict[str, Any] = {"defaults": {}}
+    chosen_at = {}
+    for group in stack[0].choices:
+        choice, chosen_at[group] = _choose(stack, group)
+        tree["defaults"][group], tree[group] = _load(group, choice)
+    try:
+        config = OmegaConf.create(tree)
+        for position, source in enumerate(stack):
+            for key, value in source.values.items():
+                if position >= chosen_at.get(key.split(".")[0], 0):
+                    OmegaConf.update(config, _address(key, config), value, merge=False)
+        values: Any = OmegaConf.to_container(config, resolve=True)
+    except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
+        raise UserError(str(error).split("\n    ")[0]) from None
+    return validate(Config, values | {"model": resolve_model(values["model"])})
+
+
+def _sort(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
+    paths = [a for a in arguments if is_yaml(a) and ("=" not in a or Path(a).is_file())]
+    return [read_layer(Path(p).expanduser()) for p in paths], [
+        a for a in arguments if a not in paths
+    ]
+
+
+def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
+    """The chosen recipe, after the one that it builds on."""
+    name = _choose(layers, "experiment")[0]
+    if name in (None, "none"):
+        return []
+    if depth > 8:
+        raise UserError(f"The recipe '{name}' builds on itself.")
+    recipe = recipe_layer(_one("experiment", name))
+    return [*_recipes([recipe], depth + 1), recipe]
+
+
+def _choose(layers: Sequence[Layer], group: str) -> tuple[Any, int]:
+    made = [
+        (source.choices[group], i) for i, source in enumerate(layers) if group in source.choices
+    ]
+    return made[-1] if made else (None, 0)
+
+
+def _one(group: str, choice: Any) -> str:
+    if isinstance(choice, list):
+        raise UserError(f"{group} takes one choice. For a run of each, use -m {group}=a,b.")
+    return str(choice)
+
+
+def _load(group: str, choice: Any) -> tuple[Any, Any]:
+    """A choice in its plain form, and its values."""
+    if group in LIST_GROUPS:
+        listed = choice if isinstance(choice, list) else [choice]
+        names = [str(name) for name in listed if name not in (None, "none")]
+        if group == "preprocess":
+            return names, {"steps": [s for name in names for s in preset(group, name)["steps"]]}
+        return names, {name: preset(group, name) for name in names}
+    if group == "pretrain" and choice in (None, "none"):
+        return "none", None
+    name = _one(group, choice)
+    if group == "model" and is_import_path(name):
+        return name, {"name": name}
+    return name, {key: value for key, value in preset(group, name).items() if key != "defaults"}
+
+
+def _address(key: str, config: Any) -> str:
+    """Where a key points; `preprocess.notch.frequency` finds its step in the list."""
+    group, _, rest = key.partition(".")
+    part, dot, tail = rest.partition(".")
+    if group == "pretrain" and config.pretrain is None:
+        raise UserError(f"{key} has no effect without a choice such as pretrain=others.")
+    if group in ("objective", "augment") and part not in config[group]:
+        if part not in choices(group):
+            raise UserError(f"Unknown key '{key}'. {suggestion(part, choices(group))}")
+        raise UserError(f"{key} has no effect unless it is chosen: add {group}=[{part}].")
+    if group != "preprocess" or part == "steps":
+        return key
+    names = [step.get("name") for step in config.preprocess.steps]
+    if part not in names:
+        raise UserError(f"{key}: there is no step '{part}'. {suggestion(part, ['steps', *names])}")
+    if names.count(part) > 1:
+        raise UserError(f"{key}: '{part}' runs twice. Go by position: preprocess.steps.0.{tail}.")
+    return f"preprocess.steps.{names.index(part)}{dot}{tail}"
+
+
+def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
+    used = {key.split(".")[0] for key in typed.values}
+    used |= {group for group, choice in typed.choices.items() if choice not in ([], None, "none")}
+    idle = [group for group in _NETWORK_ONLY if group in used]
+    classical = dict.fromkeys(c.defaults["model"] for c in configs if not c.has_network)
+    if idle and classical:
+        message = (
+            f"{', '.join(classical)} is not a network, so {' and '.join(idle)} do not apply to it."
+        )
+        if set(idle) - {"trainer", "optim"} and not any(c.has_network for c in configs):
+            raise UserError(message)
+        log.warning(message)
+    return configs
+
+
+def _label(key: str, value: Any) -> str:
+    text = f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)
+    return text if key in ("model", "experiment") else f"{key}={text}"
+
+
+def _escape(value: Any) -> Any:
+    """Resolved text must not be read as an interpolation a second time."""
+    if isinstance(value, dict):
+        return {key: _escape(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_escape(item) for item in value]
+    return value.replace("${", "\\${") if isinstance(value, str) else value

@@ -1,0 +1,63 @@
+"""Where trials come from and how they are cut."""
+
+from pathlib import Path
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from mi_lightning.config.section import Count, Name, Positive, Section, Seed, Some
+
+AbsolutePath = Annotated[Name, AfterValidator(lambda p: str(Path(p).expanduser().absolute()))]
+Unit = Literal["V", "mV", "uV"]
+
+
+class Selection(Section):
+    """The keys of every source. Null means all that the source has."""
+
+    subjects: Some[Name] | None = None
+    channels: Some[Name] | None = None
+    events: Annotated[dict[Name, Some[Name]], Field(min_length=1)] | None = None  # class: markers
+    tmin: float = 0.0  # seconds from the cue
+    tmax: float | None = None  # excluded
+    resample: Positive | None = None
+    window: Positive | None = None  # cut each trial into windows of this many seconds
+    stride: Positive | None = None  # seconds between windows; null is no overlap
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.tmax is not None and self.tmax <= self.tmin:
+            raise ValueError(f"data.tmax ({self.tmax}) must be above data.tmin ({self.tmin})")
+        if self.stride and not self.window:
+            raise ValueError("data.stride needs data.window")
+        markers = [marker for group in (self.events or {}).values() for marker in group]
+        if len(set(markers)) < len(markers):
+            raise ValueError("data.events gives one marker to two classes")
+        return self
+
+
+class Simulated(Selection):
+    source: Literal["simulated"]
+    n_subjects: Annotated[int, Field(ge=1, le=1000)]
+    n_sessions: Annotated[int, Field(ge=1, le=100)]
+    n_trials: Annotated[Count, Field(le=10_000)]  # per class and session
+    n_channels: Annotated[int, Field(ge=3, le=64)]
+    sfreq: Annotated[float, Field(ge=64, le=2048)]
+    erd: Annotated[float, Field(ge=0, le=1)]
+    seed: Seed
+
+
+class Moabb(Selection):
+    source: Literal["moabb"]
+    name: Name
+    path: AbsolutePath | None = None  # the MNE data folder
+
+
+class CompetitionMat(Selection):
+    source: Literal["competition_mat"]
+    competition: Literal["2a", "2b"]
+    path: AbsolutePath
+    sfreq: Positive
+    unit: Unit
+
+
+Data = Annotated[Simulated | Moabb | CompetitionMat, Field(discriminator="source")]

@@ -1,0 +1,93 @@
+"""The whole config, and the checks that span its groups."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, model_validator
+
+from mi_lightning.config.data import AbsolutePath, Data
+from mi_lightning.config.execution import Launcher, Sweep, Tracking
+from mi_lightning.config.model import Model, is_network, members
+from mi_lightning.config.preprocess import Preprocess
+from mi_lightning.config.protocols import Protocol
+from mi_lightning.config.section import Name, Section, Seed, Some
+from mi_lightning.config.training import Augmentations, Objectives, Optim, Pretrain, Trainer
+
+WITHIN_SUBJECT = ("cross_session", "within_session")
+
+
+class Paper(Section):
+    """What a paper reports for the set-up that a recipe follows."""
+
+    source: str
+    data: list[str]  # the choices of `data` that hold its data set
+    protocol: str
+    accuracy: dict[str, float]  # per cent, by choice of `model`
+    difference: str  # how its protocol differs from the recipe's
+
+
+class Config(Section):
+    format_version: Literal[1] = 1
+    defaults: dict[str, Any]  # each group's choice
+    name: Name | None = None
+    seeds: Annotated[Some[Seed], Field(max_length=1000)]
+    run_dir: AbsolutePath | None = None
+    data: Data
+    preprocess: Preprocess
+    protocol: Protocol
+    model: Model
+    objective: Objectives
+    augment: Augmentations
+    optim: Optim
+    pretrain: Pretrain | None = None
+    trainer: Trainer
+    launcher: Launcher
+    tracking: Tracking = Tracking()
+    sweep: Sweep | None = None
+    paper: Paper | None = None
+
+    @property
+    def has_network(self) -> bool:
+        return any(is_network(model) for model in members(self.model))
+
+    @property
+    def transductive(self) -> bool:
+        domain = self.objective.domain
+        return self.preprocess.transductive or bool(
+            self.has_network and domain and domain.transductive
+        )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (
+            self.protocol.name == "final"
+            and self.objective.domain
+            and self.objective.domain.transductive
+        ):
+            raise ValueError("protocol=final has no test trials for objective.domain.transductive")
+        if self.has_network and not self.protocol.val_fraction:
+            if self.optim.patience:
+                raise ValueError(_needs_validation("optim.patience", "optim.patience=null"))
+            if self.optim.schedule == "plateau":
+                raise ValueError(_needs_validation("A plateau schedule", "optim.schedule=cosine"))
+        if self.model.get("sharpness") and not self.protocol.val_fraction:
+            raise ValueError(_needs_validation("Weighing members", "model.sharpness=0"))
+        if self.optim.snapshots and self.trainer.max_epochs < self.optim.period:
+            raise ValueError("optim.snapshots needs trainer.max_epochs of at least optim.period")
+        if self.launcher.name == "slurm" and self.trainer.devices > 1:
+            raise ValueError(
+                "launcher=slurm gives each fit one device. For several, start torchrun in your "
+                "own allocation"
+            )
+        if self.pretrain and self.has_network:
+            if self.pretrain.name != "decoder" and self.protocol.name not in WITHIN_SUBJECT:
+                raise ValueError(
+                    f"pretrain={self.pretrain.name} needs protocol={' or '.join(WITHIN_SUBJECT)}; "
+                    f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
+                )
+            if any(step.name == "csp" for step in self.preprocess.steps):
+                raise ValueError("pretrain cannot follow a csp step, whose outputs differ by fold")
+        return self
+
+
+def _needs_validation(what: str, otherwise: str) -> str:
+    return f"{what} needs validation trials: set protocol.val_fraction=0.2, or {otherwise}"

@@ -1,0 +1,54 @@
+"""The two shapes of EEG: a Recording as a source reads it, and the Trials cut from many."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+
+
+class Cue(NamedTuple):
+    label: str  # the class's name
+    onset: float = 0.0  # seconds into a continuous signal
+    duration: float | None = None
+    group: int | None = None  # cues of one recording that share it stay on one side of any split
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recording:
+    """EEG channels in microvolts: continuous (channel, time), or cut (cue, channel, time)."""
+
+    origin: str  # names it in messages
+    signal: np.ndarray
+    sfreq: float
+    channels: tuple[str, ...]
+    cues: tuple[Cue, ...]
+    start: float = 0.0  # of cut trials: seconds from the cue to their first sample
+    eog: np.ndarray | None = None  # laid out as `signal`
+    subject: str = "1"
+    session: str = "1"
+    run: str = "1"
+    official_test: bool = False  # the data set's authors hold this session out
+    files: tuple[Path, ...] = ()  # for the cache to watch, if the source cannot list them ahead
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trials:
+    x: np.ndarray  # float32 (trial, channel, time), in microvolts
+    y: np.ndarray  # indices into `classes`
+    table: pd.DataFrame  # subject, session, run, trial, group, official_test and label
+    channels: tuple[str, ...]
+    classes: tuple[str, ...]
+    sfreq: float
+    tmin: float = 0.0
+    eog: np.ndarray | None = None  # for finding artefacts; no model sees it
+    digest: str = ""  # of the recordings and their labels, before any preprocessing
+    notes: tuple[str, ...] = ()
+
+    def sessions(self, indices: np.ndarray) -> np.ndarray:
+        """A number for each of these trials, shared by those of one subject's session."""
+        return self.table.iloc[indices].groupby(["subject", "session"]).ngroup().to_numpy()
