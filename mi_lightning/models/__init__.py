@@ -15,8 +15,18 @@ __all__ = ["create"]
 
 # Each architecture's class, which is in the module of the architecture's name.
 _CLASSES = {
+    "atcnet": "ATCNet",
+    "attention_bilstm": "AttentionBiLSTM",
+    "ciacnet": "CIACNet",
     "cltnet": "CLTNet",
+    "cnn_lstm_attention": "CNNLSTMAttention",
+    "conformer": "Conformer",
+    "ctnet": "CTNet",
     "eegnet": "EEGNet",
+    "shallow": "Shallow",
+    "svm_attention": "SVMAttention",
+    "tbtsctnet": "TBTSCTNet",
+    "tcnet_fusion": "TCNetFusion",
 }
 
 

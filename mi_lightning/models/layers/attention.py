@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
 from torch import Tensor, nn
 
 from mi_lightning.models.layers.dropout import Dropout
@@ -38,16 +39,45 @@ class SelfAttention(Attention):
     """Multi-head scaled dot-product attention (Vaswani et al. 2017)."""
 
     def __init__(
-        self, width: int, heads: int, size: int, dropout: float = 0, scale: float | None = None
+        self, width: int, heads: int, size: int, dropout: float = 0, head_dropout: float = 0
     ) -> None:
         super().__init__()
-        self.heads, self.scale = heads, scale or size**-0.5
+        self.heads, self.scale = heads, size**-0.5
         self.qkv = nn.Linear(width, 3 * heads * size)
-        self.dropout = Dropout(dropout)
+        self.dropout, self.head_dropout = Dropout(dropout), Dropout(head_dropout)
         self.out = nn.Linear(heads * size, width)
 
     def forward(self, x: Tensor) -> Tensor:
         q, k, v = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
         weights = ((q * self.scale) @ k.mT).softmax(-1)
         self.record("time", weights)
-        return self.out((self.dropout(weights) @ v).transpose(1, 2).flatten(2))
+        heads = (self.dropout(weights) @ v).transpose(1, 2).flatten(2)
+        return self.out(self.head_dropout(heads))
+
+
+class AdditiveAttention(Attention):
+    """Sums (..., item, width) over its items, weighted by softmax(v . tanh(W item + context)).
+
+    With `query`, the context is a projection of a learned vector (Bahdanau et al. 2015).
+    """
+
+    UNITS = 64
+
+    def __init__(self, width: int, query: bool = False, axis: str = "time") -> None:
+        super().__init__()
+        self.axis = axis
+        self.project = nn.Linear(width, self.UNITS, bias=not query)
+        self.score = nn.Linear(self.UNITS, 1, bias=False)
+        self.query = nn.Parameter(torch.randn(width)) if query else None
+        if query:
+            self.project_query = nn.Linear(width, self.UNITS, bias=False)
+
+    def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
+        energy = self.project(items)
+        if self.query is not None:
+            context = self.project_query(self.query)
+        if context is not None:
+            energy = energy + context
+        weights = self.score(energy.tanh())[..., 0].softmax(-1)
+        self.record(self.axis, weights)
+        return (weights[..., None] * items).sum(-2)

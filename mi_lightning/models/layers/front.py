@@ -3,7 +3,9 @@
 from torch import Tensor, nn
 
 from mi_lightning.config.networks import FrontArgs
+from mi_lightning.models.layers.convolution import Conv, same
 from mi_lightning.models.layers.dropout import Dropout
+from mi_lightning.models.layers.pooling import NormEluPool
 from mi_lightning.models.layers.stem import Stem
 
 
@@ -12,35 +14,37 @@ class Front(nn.Module):
 
     The stem, then a second temporal convolution, each followed by batch norm, ELU, mean pooling
     and dropout. `symmetric` pads half a kernel on both sides, so an even kernel adds a sample.
+    `elu_first` swaps the first block's batch norm and ELU.
     """
 
     def __init__(
-        self, n_chans: int, args: FrontArgs, separable: bool = False, symmetric: bool = False
+        self,
+        n_chans: int,
+        args: FrontArgs,
+        *,
+        separable: bool = False,
+        symmetric: bool = False,
+        elu_first: bool = False,
+        last_dropout: bool = True,
     ) -> None:
         super().__init__()
         self.width = width = args.filters * args.multiplier
         kernels = args.kernel, args.second_kernel
-        first, second = [((k if symmetric else k - 1) // 2, k // 2) for k in kernels]
-        self.added = [(k + 1) % 2 if symmetric else 0 for k in kernels]
+        first, second = [(k // 2, k // 2) if symmetric else same(k) for k in kernels]
+        self.added = sum(first) + 1 - args.kernel, sum(second) + 1 - args.second_kernel
         self.pools = args.pool, args.second_pool
         self.stem = Stem(n_chans, args.filters, args.multiplier, args.kernel, first)
-        self.first = self._reduce(args.pool, args.dropout)
+        self.first = NormEluPool(width, args.pool, elu_first=elu_first)
         groups = width if separable else 1
-        self.conv = nn.Sequential(
-            nn.ZeroPad1d(second),
-            nn.Conv1d(width, width, args.second_kernel, groups=groups, bias=False),
-        )
-        if separable:
-            self.conv.append(nn.Conv1d(width, width, 1, bias=False))
-        self.second = self._reduce(args.second_pool, args.dropout)
-
-    def _reduce(self, pool: int, dropout: float) -> nn.Module:
-        return nn.Sequential(
-            nn.BatchNorm1d(self.width), nn.ELU(), nn.AvgPool1d(pool), Dropout(dropout)
-        )
+        self.conv = Conv(width, width, args.second_kernel, second, groups=groups, bias=False)
+        self.pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
+        self.second = NormEluPool(width, args.second_pool)
+        self.dropout = Dropout(args.dropout)
+        self.last_dropout = Dropout(args.dropout if last_dropout else 0)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.conv(self.first(self.stem(x))))
+        maps = self.dropout(self.first(self.stem(x)))
+        return self.last_dropout(self.second(self.pointwise(self.conv(maps))))
 
     def steps(self, n_times: int) -> int:
         for added, pool in zip(self.added, self.pools, strict=True):
@@ -48,5 +52,5 @@ class Front(nn.Module):
         return n_times
 
     def shortest(self, steps: int = 1) -> int:
-        """The fewest samples that fill `steps`, and give batch norm two values from one trial."""
+        """The samples that fill `steps`, and give batch norm two values from one trial."""
         return self.pools[0] * max(self.pools[1] * steps, 2)

@@ -1,5 +1,6 @@
 """The Transformer encoder, on (batch, step, width)."""
 
+import torch
 from torch import Tensor, nn
 
 from mi_lightning.models.layers.attention import SelfAttention
@@ -10,16 +11,36 @@ class Residual(nn.Module):
     """A skip connection, with layer norm after the sum or before the layer."""
 
     def __init__(
-        self, layer: nn.Module, width: int, dropout: float, norm_first: bool = False
+        self,
+        layer: nn.Module,
+        width: int,
+        dropout: float,
+        norm_first: bool = False,
+        eps: float = 1e-5,
     ) -> None:
         super().__init__()
         self.layer, self.norm_first = layer, norm_first
-        self.norm, self.dropout = nn.LayerNorm(width), Dropout(dropout)
+        self.norm, self.dropout = nn.LayerNorm(width, eps), Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
         if self.norm_first:
             return x + self.dropout(self.layer(self.norm(x)))
         return self.norm(x + self.dropout(self.layer(x)))
+
+
+class Positions(nn.Module):
+    """Adds sines and cosines of each step's position."""
+
+    table: Tensor
+
+    def __init__(self, width: int, steps: int) -> None:
+        super().__init__()
+        angles = torch.arange(steps)[:, None] / 10_000 ** (torch.arange(0, width, 2) / width)
+        table = torch.stack([angles.sin(), angles.cos()], 2).flatten(1)[:, :width]
+        self.register_buffer("table", table.contiguous(), persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.table
 
 
 def encoder(
@@ -28,11 +49,12 @@ def encoder(
     heads: int,
     dropout: float,
     norm_first: bool = False,
-    scale: float | None = None,
+    size: int | None = None,
 ) -> nn.Sequential:
+    """`depth` layers of attention and feed-forward. Heads share the width unless given a `size`."""
     layers = nn.Sequential()
     for _ in range(depth):
-        attention = SelfAttention(width, heads, width // heads, dropout, scale)
+        attention = SelfAttention(width, heads, size or width // heads, dropout)
         feed_forward = nn.Sequential(
             nn.Linear(width, 4 * width), nn.GELU(), Dropout(dropout), nn.Linear(4 * width, width)
         )

@@ -1,0 +1,3 @@
+# svm_attention's CNN and BiLSTM, with no attention
+extends: svm_attention
+attention: none

@@ -1,0 +1,168 @@
+"""A user's own torch module, or another library's, as a `Network`."""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module, invalidate_caches
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
+
+from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.models.network import Network
+
+
+class Foreign(Network):
+    """Runs the module whole, and takes the input of `feature_layer` on the way as the features."""
+
+    def __init__(self, module: nn.Module, feature_layer: str, n_features: int) -> None:
+        super().__init__()
+        self.module, self.feature_layer, self.n_features = module, feature_layer, n_features
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.module(x)
+
+    def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with _inputs_of(self.module, [self.feature_layer]) as inputs:
+            logits = self.module(x)
+        return inputs[self.feature_layer].flatten(1), logits
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.features_and_logits(x)[0]
+
+    def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        raise UserError("A module given by its import path runs whole: use features_and_logits.")
+
+    def attention_parameters(self) -> list[nn.Parameter]:
+        layers = [layer for layer in self.modules() if isinstance(layer, nn.MultiheadAttention)]
+        return super().attention_parameters() + [p for layer in layers for p in layer.parameters()]
+
+
+def adapt(path: str, signal: dict[str, Any], arguments: dict[str, Any]) -> Foreign:
+    arguments = dict(arguments)
+    feature_layer = arguments.pop("feature_layer", None)
+    module = _build(path, signal, arguments)
+    inputs = _probe(path, module, signal)
+    if feature_layer is None:
+        weighted = [name for name in inputs if _has_weights(module.get_submodule(name))]
+        if not weighted:
+            raise UserError(f"{path} calls no layer that has weights, so it cannot be trained.")
+        feature_layer = weighted[-1]
+    elif (feature_layer := str(feature_layer)) not in inputs:
+        raise UserError(
+            f"model.feature_layer: {path} calls no layer '{feature_layer}'. "
+            + suggestion(feature_layer, filter(None, inputs))
+        )
+    features = inputs[feature_layer]
+    if features.ndim < 2 or len(features) != _PROBE_BATCH:
+        raise UserError(
+            f"The input of layer '{feature_layer}' in {path} is not one row for each trial. "
+            "Name another layer with model.feature_layer=..."
+        )
+    return Foreign(module, feature_layer, features[0].numel())
+
+
+def _find(path: str) -> type[nn.Module]:
+    home, _, name = path.rpartition(":" if ":" in path else ".")
+    if not all(part.isidentifier() for part in [*home.split("."), name]) or name == "py":
+        raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
+    if (folder := str(Path.cwd())) not in sys.path:
+        sys.path.append(folder)  # last, so that a file here cannot replace an installed library
+    invalidate_caches()
+    try:
+        module = import_module(home)
+    except Exception as error:
+        raise UserError(
+            f"Cannot import {home} for the model {path}: {type(error).__name__}: {error}. "
+            "It must be installed, or be in the working folder."
+        ) from error
+    found = getattr(module, name, None)
+    if not _is_module(found):
+        classes = [key for key, value in vars(module).items() if _is_module(value)]
+        raise UserError(f"{home} has no torch module class '{name}'. {suggestion(name, classes)}")
+    return found  # type: ignore[return-value]
+
+
+def _is_module(value: object) -> bool:
+    return isinstance(value, type) and issubclass(value, nn.Module)
+
+
+def _build(path: str, signal: dict[str, Any], arguments: dict[str, Any]) -> nn.Module:
+    cls = _find(path)
+    named, takes_any = _keywords(cls)
+    for key in arguments:
+        if key not in named and not takes_any:
+            valid = [name for name in named if name not in signal] + ["feature_layer"]
+            raise UserError(f"Unknown key 'model.{key}' for {path}. {suggestion(key, valid)}")
+    try:
+        return cls(**{key: value for key, value in signal.items() if key in named}, **arguments)
+    except Exception as error:
+        raise UserError(
+            f"Cannot build {path}: {type(error).__name__}: {error}. It is given those of "
+            f"{listing(signal)} that it names, and other arguments as model.NAME=VALUE."
+        ) from error
+
+
+def _keywords(cls: type) -> tuple[list[str], bool]:
+    """A constructor's argument names, following `**kwargs` up to its bases, and if it takes any."""
+    named: list[str] = []
+    takes_any = False
+    for base in cls.__mro__[: cls.__mro__.index(nn.Module)]:
+        if "__init__" in vars(base):
+            _, *parameters = inspect.signature(vars(base)["__init__"]).parameters.values()
+            named += [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+            if not (takes_any := any(p.kind is p.VAR_KEYWORD for p in parameters)):
+                break
+    return named, takes_any
+
+
+_PROBE_BATCH = 7  # unlike any usual number of classes
+
+
+def _probe(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
+    """Check the module's output on a batch, which also sizes its lazy layers."""
+    shape = _PROBE_BATCH, signal["n_chans"], signal["n_times"]
+    modes = {layer: layer.training for layer in module.modules()}
+    try:
+        with torch.no_grad(), _inputs_of(module, list(dict(module.named_modules()))) as inputs:
+            output = module.eval()(torch.randn(shape))
+    except Exception as error:
+        raise UserError(
+            f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
+        ) from error
+    for layer, training in modes.items():
+        layer.training = training
+    expected = _PROBE_BATCH, signal["n_outputs"]
+    got = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
+    if got != expected:
+        raise UserError(
+            f"{path} must return logits of shape (batch, class), here {expected}, but gave {got}. "
+            "Its constructor can take the number of classes as n_outputs."
+        )
+    return inputs
+
+
+def _has_weights(layer: nn.Module) -> bool:
+    return is_parametrized(layer) or any(True for _ in layer.parameters(recurse=False))
+
+
+@contextmanager
+def _inputs_of(module: nn.Module, names: list[str]) -> Iterator[dict[str, Tensor]]:
+    """Each named layer's last input, in the order of those calls."""
+    inputs: dict[str, Tensor] = {}
+    layers = {module.get_submodule(name): name for name in names if "parametrizations" not in name}
+
+    def keep(layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+        for value in (*args, *kwargs.values())[:1]:
+            if isinstance(value, Tensor):
+                inputs.pop(layers[layer], None)
+                inputs[layers[layer]] = value
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(keep, with_kwargs=True))
+        yield inputs

@@ -1,0 +1,29 @@
+"""Convolution along time."""
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+
+def same(kernel: int) -> tuple[int, int]:
+    """The zeros before and after a signal that keep its length."""
+    return (kernel - 1) // 2, kernel // 2
+
+
+class Conv(nn.Conv1d):
+    """torch's, with different padding on each side."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        kernel: int,
+        sides: tuple[int, int] = (0, 0),
+        dilation: int = 1,
+        groups: int = 1,
+        bias: bool = True,
+    ) -> None:
+        super().__init__(inputs, outputs, kernel, dilation=dilation, groups=groups, bias=bias)
+        self.sides = sides
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(F.pad(x, self.sides))
