@@ -5,7 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mi_lightning.config.preprocess import Align, FixedStep, Step, Zscore
+from mi_lightning.config.preprocess import (
+    Align,
+    BadChannels,
+    Csp,
+    FixedStep,
+    Ica,
+    Reference,
+    Reject,
+    Step,
+    Zscore,
+)
+from mi_lightning.data.bad_channels import repair_channels
+from mi_lightning.data.csp import covariances, csp_filters
 from mi_lightning.data.fitted import (
     CHUNK,
     FittedStep,
@@ -16,6 +28,8 @@ from mi_lightning.data.fitted import (
     whiten_sessions,
     whitening,
 )
+from mi_lightning.data.ica import remove_artefacts
+from mi_lightning.data.rejection import reject_trials
 from mi_lightning.data.trials import Trials
 
 
@@ -33,6 +47,10 @@ class Prepared:
         self.x = in_chunks(step, self.x)
         self.steps.append(step)
 
+    def mix(self, matrix: np.ndarray, notes: list[str]) -> None:
+        self.add(SpatialMap(matrix, np.zeros(len(matrix))))
+        self.notes += notes
+
 
 def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) -> Prepared:
     prepared = Prepared(np.asarray(trials.x[train]), train, trials.channels)
@@ -45,7 +63,30 @@ def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) 
             pooled = whiten_sessions(prepared.x, trials.sessions(prepared.rows))
             from_training = SpatialMap(whitening(pooled), np.zeros(len(pooled)))
             prepared.steps.append(SessionWhitening() if step.transductive else from_training)
+        elif isinstance(step, BadChannels):
+            prepared.mix(*repair_channels(step, prepared.x, prepared.channels))
+        elif isinstance(step, Reject):
+            kept, note = reject_trials(step, prepared.x, trials.y[prepared.rows], trials.classes)
+            prepared.x, prepared.rows = prepared.x[kept], prepared.rows[kept]
+            prepared.notes.append(note)
+        elif isinstance(step, Ica):
+            prepared.mix(*remove_artefacts(step, prepared.x, _eog(trials, prepared), trials.sfreq))
+        elif isinstance(step, Csp):
+            y = trials.y[prepared.rows]
+            prepared.mix(csp_filters(covariances(prepared.x), y, step.pairs, step.shrinkage), [])
+            prepared.channels = tuple(f"CSP{i + 1}" for i in range(prepared.x.shape[1]))
     return prepared
+
+
+def _eog(trials: Trials, prepared: Prepared) -> np.ndarray | None:
+    """The training trials' EOG, through the same temporal filters as their EEG."""
+    if trials.eog is None:
+        return None
+    eog = np.asarray(trials.eog[prepared.rows])
+    for step in prepared.steps:
+        if isinstance(step, TrialFilter) and not isinstance(step.step, Reference):
+            eog = in_chunks(step, eog)
+    return eog
 
 
 def _zscore(x: np.ndarray) -> SpatialMap:

@@ -1,0 +1,3 @@
+# Remove eye and drift components found by extended Infomax ICA
+steps:
+  - {name: ica}

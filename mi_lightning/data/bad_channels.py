@@ -1,0 +1,89 @@
+"""Finds channels that are bad through most of the training trials, and rebuilds them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mi_lightning.config.preprocess import BadChannels
+from mi_lightning.data.names import channel_key
+from mi_lightning.errors import UserError, listing
+
+FLAT = 0.02  # of the median channel's amplitude
+FEWEST_FOR_SPLINE = 4
+
+
+def repair_channels(
+    step: BadChannels, x: np.ndarray, channels: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The matrix that replaces bad channels, and a note on each."""
+    faults = find_faults(step, x)
+    if len(faults) > len(channels) / 2:
+        found = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
+        raise UserError(
+            f"The bad_channels step finds {len(faults)} of {len(channels)} channels bad: {found}. "
+            "Leave them out with data.channels, or raise the limits under preprocess.bad_channels."
+        )
+    matrix = np.diag([float(row not in faults) for row in range(len(channels))])
+    if not faults:
+        return matrix, ["bad_channels: none found"]
+    placed = _positions(channels)
+    enough = len(placed.keys() - faults.keys()) >= FEWEST_FOR_SPLINE
+    if enough and placed.keys() & faults.keys():
+        matrix[np.ix_(list(placed), list(placed))] = _spline(placed, list(faults))
+    notes = []
+    for row, fault in faults.items():
+        if row not in placed:
+            cure = "set to zero, since its name is no 10-05 position"
+        elif not enough:
+            cure = f"set to zero, since under {FEWEST_FOR_SPLINE} good channels have positions"
+        else:
+            cure = "interpolated"
+        notes.append(f"bad_channels: {channels[row]} ({fault}) {cure}")
+    return matrix, notes
+
+
+def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
+    """Medians over trials, so that blinks and a few spoilt trials do not condemn a channel."""
+    variances, kurtoses = np.zeros((2, *x.shape[:2]))
+    for index, trial in enumerate(x):
+        squares = np.square(trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64))
+        variances[index] = squares.mean(axis=-1)
+        kurtoses[index] = np.square(squares).mean(axis=-1) / (variances[index] ** 2 + 1e-300)
+    amplitudes, kurtosis = np.sqrt(np.median(variances, axis=0)), np.median(kurtoses, axis=0)
+    # Dead channels would drag the median down until every live one looked loud.
+    live = amplitudes[amplitudes > 1e-6 * amplitudes.max()]
+    typical = np.median(live) if len(live) else np.inf
+    faults = {}
+    for row, ratio in enumerate(amplitudes / typical):
+        if ratio < FLAT:
+            faults[row] = "flat"
+        elif ratio > step.ratio:
+            faults[row] = f"{ratio:.1f} times the median amplitude"
+        elif step.kurtosis and kurtosis[row] > step.kurtosis:
+            faults[row] = f"kurtosis {kurtosis[row]:.0f}"
+    return faults
+
+
+def _positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
+    import mne
+
+    builtin = mne.channels.get_builtin_montages()
+    name = "colin27_1005" if "colin27_1005" in builtin else "standard_1005"  # renamed in MNE
+    montage = mne.channels.make_standard_montage(name)
+    montage.apply_trans(mne.channels.compute_native_head_t(montage, verbose="error"))
+    known = {key.lower(): place for key, place in montage.get_positions()["ch_pos"].items()}
+    keys = [channel_key(channel) for channel in channels]
+    return {row: known[key] for row, key in enumerate(keys) if key in known}
+
+
+def _spline(placed: dict[int, np.ndarray], bad: list[int]) -> np.ndarray:
+    """MNE's spherical-spline interpolation is linear, so on the identity it gives its matrix."""
+    import mne
+
+    places = {str(row): place for row, place in placed.items()}
+    with mne.use_log_level("error"):
+        raw = mne.io.RawArray(np.eye(len(places)), mne.create_info(list(places), 1.0, "eeg"))
+        raw.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
+        raw.info["bads"] = [str(row) for row in bad if row in placed]
+        # A sphere fitted to a few electrodes over the motor cortex can lie anywhere.
+        return raw.interpolate_bads(origin=(0.0, 0.0, 0.04)).get_data()
