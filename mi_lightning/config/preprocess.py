@@ -80,7 +80,7 @@ class Ica(Section):
     name: Literal["ica"]
     components: Annotated[int, Field(ge=2)] = 20  # at most; weaker directions are left as they are
     eog: Annotated[float, Field(gt=0, lt=1)] | None = 0.5  # correlation with an EOG channel
-    ratio: Positive | None = 20.0  # power below 4 Hz over power at 8-13 Hz
+    ratio: Positive | None = 10.0  # power below 4 Hz over power at 8-13 Hz
     seed: Seed = 0
 
     @model_validator(mode="after")

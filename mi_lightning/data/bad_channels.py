@@ -8,7 +8,8 @@ from mi_lightning.config.preprocess import BadChannels
 from mi_lightning.data.names import channel_key
 from mi_lightning.errors import UserError, listing
 
-FLAT = 0.02  # of the median channel's amplitude
+FLAT_MICROVOLTS = 0.05
+FLAT_RATIO = 0.02  # of the median channel's amplitude
 FEWEST_FOR_SPLINE = 4
 
 
@@ -51,11 +52,11 @@ def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
         kurtoses[index] = np.square(squares).mean(axis=-1) / (variances[index] ** 2 + 1e-300)
     amplitudes, kurtosis = np.sqrt(np.median(variances, axis=0)), np.median(kurtoses, axis=0)
     # Dead channels would drag the median down until every live one looked loud.
-    live = amplitudes[amplitudes > 1e-6 * amplitudes.max()]
-    typical = np.median(live) if len(live) else np.inf
+    live = amplitudes[amplitudes > FLAT_MICROVOLTS]
+    typical = np.quantile(live, 0.5, method="lower") if len(live) else np.inf
     faults = {}
     for row, ratio in enumerate(amplitudes / typical):
-        if ratio < FLAT:
+        if ratio < FLAT_RATIO or amplitudes[row] <= FLAT_MICROVOLTS:
             faults[row] = "flat"
         elif ratio > step.ratio:
             faults[row] = f"{ratio:.1f} times the median amplitude"

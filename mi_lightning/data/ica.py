@@ -61,6 +61,7 @@ def unmix(x: np.ndarray, components: int, seed: int) -> np.ndarray:
         samples @ sphering.T,
         extended=True,
         max_iter=MOST_ITERATIONS,
+        w_change=1e-7,
         ext_blocks=20,  # re-estimating each component's kurtosis at every block is most of the cost
         verbose="error",
         **{seeding: seed},

@@ -32,7 +32,5 @@ def reject_trials(
                 "a noisy channel first with the bad_channels step."
             )
         counts.append(f"{classes[label]} {np.sum(own & ~kept)}")
-    return (
-        kept,
-        f"reject: removed {np.sum(~kept)} of {len(x)} training trials ({', '.join(counts)})",
-    )
+    total = f"{np.sum(~kept)} of {len(x)} training trials"
+    return kept, f"reject: removed {total} ({', '.join(counts)})"

@@ -46,11 +46,8 @@ class Features:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if x.shape[1] < 2 and {"plv", "wpli"} & set(self.names):
             raise UserError("plv and wpli need two channels or more. Change model.features.")
-        return np.vstack(
-            [
-                np.hstack([b.reshape(len(part), -1) for b in self._blocks(part)])
-                for part in _chunks(x)
-            ]
+        return np.block(
+            [[block.reshape(len(part), -1) for block in self._blocks(part)] for part in _chunks(x)]
         )
 
     def _blocks(self, x: np.ndarray) -> Iterator[np.ndarray]:

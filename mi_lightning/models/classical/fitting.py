@@ -18,6 +18,7 @@ from mi_lightning.models.classical.features import Features
 from mi_lightning.models.classical.pipeline import Classical, Reduction, check_finite
 
 FEWEST_SAMPLES = 8
+FENCE = 3  # interquartile ranges beyond the quartiles: Tukey's far outliers
 _FIXED_FEATURES = {"csp_lda": ["csp"], "fbcsp": ["csp"], "tangent_space": ["tangent"]}
 
 
@@ -70,13 +71,18 @@ def fit_reduction(
     from sklearn.decomposition import PCA
     from sklearn.feature_selection import mutual_info_classif
 
-    columns = np.flatnonzero(z.std(axis=0) > 1e-9)  # a flat channel's features say nothing
+    # The log power of one flat or saturated trial would otherwise outweigh all the others.
+    lower, upper = np.quantile(z, [0.25, 0.75], axis=0)
+    limits = np.stack([lower - FENCE * (upper - lower), upper + FENCE * (upper - lower)])
+    clipped = z.clip(*limits)
+    columns = np.flatnonzero(clipped.std(axis=0) > 1e-9)  # a flat channel's features say nothing
     if not len(columns):
-        raise UserError("Every training trial has the same features. Check data.channels.")
+        raise UserError("Most training trials have the same features. Check data.channels.")
     if select and select < len(columns):
-        information = mutual_info_classif(z[:, columns], y, random_state=seed)
+        information = mutual_info_classif(clipped[:, columns], y, random_state=seed)
         columns = np.sort(columns[np.argsort(-information, kind="stable")[:select]])
-    reduction = Reduction(columns, z[:, columns].mean(axis=0), 1 / z[:, columns].std(axis=0))
+    kept = clipped[:, columns]
+    reduction = Reduction(columns, limits[:, columns], kept.mean(axis=0), 1 / kept.std(axis=0))
     if pca:
         components = PCA(pca, svd_solver="full").fit(reduction(z)).components_
         return replace(reduction, components=components)

@@ -64,7 +64,8 @@ def approximate_entropy(x: np.ndarray) -> np.ndarray:
 
 
 def _approximate_entropy(signal: np.ndarray) -> float:
-    # Comparing ranks in the sorted signal is exact, and far quicker than subtracting floats.
+    # antropy has this too, but compiles for many seconds at every import.
+    # Comparing ranks in the sorted signal is quicker than subtracting every pair of samples.
     tolerance, ordered = 0.2 * signal.std(), np.sort(signal)
     small = np.min_scalar_type(len(signal))
     rank = np.searchsorted(ordered, signal).astype(small)

@@ -15,15 +15,16 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Reduction:
-    """Selection, scaling and PCA."""
+    """Selection, clipping, scaling and PCA."""
 
     columns: np.ndarray
+    limits: np.ndarray  # (2, selected feature)
     mean: np.ndarray
     gain: np.ndarray
     components: np.ndarray | None = None  # (component, selected feature)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        scaled = (z[:, self.columns] - self.mean) * self.gain
+        scaled = (z[:, self.columns].clip(*self.limits) - self.mean) * self.gain
         return scaled if self.components is None else scaled @ self.components.T
 
 
