@@ -3,12 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from mi_lightning.config.pattern import compile_pattern
 from mi_lightning.config.section import Count, Name, Positive, Section, Seed, Some
 
 AbsolutePath = Annotated[Name, AfterValidator(lambda p: str(Path(p).expanduser().absolute()))]
-Unit = Literal["V", "mV", "uV"]
+_SPELLINGS = {"v": "V", "mv": "mV", "uv": "uV", "\u03bcv": "uV"}
+Unit = Annotated[
+    Literal["V", "mV", "uV"], BeforeValidator(lambda u: _SPELLINGS.get(str(u).casefold(), u))
+]
 
 
 class Selection(Section):
@@ -60,4 +64,19 @@ class CompetitionMat(Selection):
     unit: Unit
 
 
-Data = Annotated[Simulated | Moabb | CompetitionMat, Field(discriminator="source")]
+def _valid_pattern(pattern: str) -> str:
+    compile_pattern(pattern)
+    return pattern
+
+
+class Files(Selection):
+    source: Literal["files"]
+    path: AbsolutePath
+    pattern: Annotated[Name, AfterValidator(_valid_pattern)] | None = None
+    runs: Some[Name] | None = None
+    label_column: Name | None = None  # or a stim channel, a marker stream or a variable
+    sfreq: Positive | None = None  # these two declare what a file does not say
+    unit: Unit | None = None
+
+
+Data = Annotated[Simulated | Moabb | CompetitionMat | Files, Field(discriminator="source")]

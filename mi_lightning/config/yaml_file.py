@@ -1,12 +1,12 @@
 """Reads a YAML file as people save and type it."""
 
-import codecs
 import re
 from pathlib import Path
 from typing import Any, ClassVar
 
 import yaml
 
+from mi_lightning.config.text import UNREADABLE, decode_lines
 from mi_lightning.errors import UserError
 
 MAX_BYTES = 1_000_000
@@ -49,7 +49,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_BYTES:
         raise UserError(f"{path} is over the {MAX_BYTES:,}-byte limit for a config file.")
     try:
-        values = yaml.load(_tidy(_decode(raw, path)), _Loader)
+        values = yaml.load(_text(raw, path), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         tabs = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
@@ -64,24 +64,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return values or {}
 
 
-def _decode(raw: bytes, path: Path) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    text = raw.decode(encoding, errors="replace")
-    for number, line in enumerate(text.splitlines(), 1):
-        if "\ufffd" in re.split(r"(?:^|\s)#", line)[0]:  # a comment's code page does not matter
+def _text(raw: bytes, path: Path) -> str:
+    lines = decode_lines(raw)
+    for number, line in enumerate(lines, 1):
+        if UNREADABLE in re.split(r"(?:^|\s)#", line)[0]:  # a comment's code page does not matter
             raise UserError(f"{path}, line {number}, is not UTF-8 text. Save the file as UTF-8.")
-    return text
-
-
-def _tidy(text: str) -> str:
-    lines = text.rstrip("\x1a").replace("\u00a0", " ").splitlines()
     return "\n".join(re.sub(r"(?<=\S)\t+", " ", line).rstrip() for line in lines)
 
 

@@ -1,18 +1,22 @@
-"""From one recording to its trials: pick channels, filter, resample, cut."""
+"""From one recording to its trials: pick channels, check, filter, resample, cut."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from mi_lightning.config.data import Selection
 from mi_lightning.config.preprocess import FixedStep, Reference
+from mi_lightning.data import checks, memory
 from mi_lightning.data.filters import apply_steps, resample
 from mi_lightning.data.names import channel_rows
 from mi_lightning.data.trials import Recording
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 DEFAULT_SECONDS = 4.0
+_SLACK_SECONDS = 0.05  # markers jitter by about this much
 
 
 @dataclass(frozen=True)
@@ -22,60 +26,149 @@ class Cut:
     cues: list[int]  # for each trial, the index of its cue
     sfreq: float
     notes: list[str]
+    starts: list[int]  # for each trial, its first sample
 
 
 def cut(
     recording: Recording, channels: Sequence[str], steps: Sequence[FixedStep], config: Selection
 ) -> Cut:
     sfreq = config.resample or recording.sfreq
-    signal = recording.signal[..., channel_rows(channels, recording.channels, recording.origin), :]
-    if not np.isfinite(signal).all():
-        raise UserError(f"{recording.origin} holds NaN or infinite samples.")
+    growth = max(sfreq / recording.sfreq, 1)
+    memory.require(
+        (memory.WORKING_COPIES - 1) * 8 * recording.signal.size * growth,
+        f"Filtering {recording.origin} at {sfreq:g} Hz",
+    )
+    raw = recording.signal[..., channel_rows(channels, recording.channels, recording.origin), :]
 
     def prepare(x: np.ndarray, steps: Sequence[FixedStep]) -> np.ndarray:
-        return resample(apply_steps(x, steps, recording.sfreq, channels), recording.sfreq, sfreq)
+        filtered = apply_steps(checks.bridged(x), steps, recording.sfreq, channels)
+        return resample(filtered, recording.sfreq, sfreq)
 
-    signal = prepare(signal, steps)
-    spans, notes = _spans(recording, signal.shape[-1], sfreq, config)
+    signal = prepare(raw, steps)
+    spans, notes = _spans(recording, signal.shape[-1], sfreq, config, len(channels))
+    spans, damage = _intact(recording, raw, channels, spans, sfreq)
+    notes += damage + checks.level_notes(raw, steps) + _timing_notes(recording, config)
 
     def gather(x: np.ndarray) -> np.ndarray:
         trials = [(x[cue] if x.ndim == 3 else x)[:, span] for cue, span in spans]
-        return np.stack(trials, dtype=np.float32)
+        return np.ascontiguousarray(np.stack(trials, dtype=np.float32))
 
     eog = recording.eog
     if eog is not None:
         eog = gather(prepare(eog, [step for step in steps if not isinstance(step, Reference)]))
-    return Cut(gather(signal), eog, [cue for cue, _ in spans], sfreq, notes)
+    return Cut(
+        x=gather(signal),
+        eog=eog,
+        cues=[cue for cue, _ in spans],
+        sfreq=sfreq,
+        notes=[f"{recording.origin}: {note}" for note in notes],
+        starts=[span.start for _, span in spans],
+    )
+
+
+def _tmax(recording: Recording, index: int, config: Selection) -> float:
+    if config.tmax is not None:
+        return config.tmax
+    if recording.signal.ndim == 3:
+        return recording.start + recording.signal.shape[-1] / recording.sfreq
+    return (config.window and recording.cues[index].duration) or DEFAULT_SECONDS
+
+
+def _place(recording: Recording, index: int) -> str:
+    cut_already = recording.signal.ndim == 3
+    return f"trial {index + 1}" if cut_already else f"{recording.cues[index].onset:g} s"
 
 
 def _spans(
-    recording: Recording, n_samples: int, sfreq: float, config: Selection
+    recording: Recording, n_samples: int, sfreq: float, config: Selection, n_channels: int
 ) -> tuple[list[tuple[int, slice]], list[str]]:
-    spans, outside = [], []
+    starts, outside = {}, []
     already_cut = recording.signal.ndim == 3
     for index, cue in enumerate(recording.cues):
-        if config.tmax is not None:
-            tmax = config.tmax
-        elif already_cut:
-            tmax = recording.start + n_samples / sfreq
-        else:
-            tmax = (config.window and cue.duration) or DEFAULT_SECONDS
         onset = -recording.start if already_cut else cue.onset
         first = round(onset * sfreq) + round(config.tmin * sfreq)
-        length = round((tmax - config.tmin) * sfreq)
+        length = round((_tmax(recording, index, config) - config.tmin) * sfreq)
         size = round(config.window * sfreq) if config.window else length
         if first < 0 or first + length > n_samples or not 0 < size <= length:
-            outside.append(cue.onset)
+            outside.append(_place(recording, index))
             continue
         stride = max(round(config.stride * sfreq), 1) if config.stride else size
-        spans += [
-            (index, slice(s, s + size)) for s in range(first, first + length - size + 1, stride)
-        ]
-    if not spans:
-        raise UserError(
-            f"No trial fits in {recording.origin}, which holds {n_samples / sfreq:g} s"
-            f"{' a trial' if already_cut else ''}. Check data.tmin, data.tmax and data.window."
+        starts[index] = range(first, first + length - size + 1, stride)
+    if not starts:
+        tmax = _tmax(recording, 0, config)
+        held = (
+            f"trials from {recording.start:g} to {recording.start + n_samples / sfreq:g} s"
+            if already_cut
+            else f"{n_samples / sfreq:g} s, with cues at {listing(outside, 3)}"
         )
-    times = ", ".join(f"{onset:g} s" for onset in outside)
-    note = f"{recording.origin}: dropped {len(outside)} trial(s) that overrun it, cued at {times}."
+        raise UserError(
+            f"No trial from {config.tmin:g} to {tmax:g} s fits in {recording.origin}, which holds "
+            f"{held}. Check data.tmin, data.tmax and data.window, which are in seconds."
+        )
+    n_bytes = 4 * sum(map(len, starts.values())) * n_channels * size
+    memory.require(n_bytes, f"The trials of {recording.origin}", memory.LESS_DATA)
+    spans = [(index, slice(s, s + size)) for index, firsts in starts.items() for s in firsts]
+    note = f"dropped {len(outside)} trial(s) that do not fit in it, cued at {listing(outside, 8)}."
     return spans, [note] if outside else []
+
+
+def _intact(
+    recording: Recording,
+    raw: np.ndarray,
+    channels: Sequence[str],
+    spans: list[tuple[int, slice]],
+    sfreq: float,
+) -> tuple[list[tuple[int, slice]], list[str]]:
+    """The trials with no missing sample."""
+    kept, flat, dropped = [], [], defaultdict(list)
+    for index, span in spans:
+        start, stop = span.start / sfreq, span.stop / sfreq
+        samples = slice(int(start * recording.sfreq), int(np.ceil(stop * recording.sfreq - 1e-6)))
+        trial = (raw[index] if raw.ndim == 3 else raw)[:, samples]
+        if not np.isfinite(trial).all():
+            dropped["with NaN"].append(_place(recording, index))
+        elif any(start < gap < stop for gap in recording.gaps):
+            dropped["across a gap in the recording"].append(_place(recording, index))
+        else:
+            kept.append((index, span))
+            flat.append(np.ptp(trial, axis=-1) == 0)
+    notes = [
+        f"dropped {len(places)} trial(s) {reason}, cued at {listing(places, 8)}."
+        for reason, places in dropped.items()
+    ]
+    if (missing := ~np.isfinite(raw)).any():
+        notes.insert(0, checks.describe_missing(missing, channels, recording.sfreq) + ".")
+    if not kept:
+        raise UserError(
+            f"{recording.origin} has no whole trial: {notes[0]} Leave a dead channel out with "
+            "data.channels, or keep the whole parts with data.window."
+        )
+    places = [_place(recording, index) for index, _ in kept]
+    return kept, notes + checks.flat_notes(np.array(flat), channels, places)
+
+
+def _timing_notes(recording: Recording, config: Selection) -> list[str]:
+    if recording.signal.ndim == 3:
+        return []
+    cues, notes = recording.cues, []
+    ends = [_tmax(recording, index, config) - _SLACK_SECONDS for index in range(len(cues))]
+    timed = [(cue, end) for cue, end in zip(cues, ends, strict=True) if cue.duration]
+    if overrun := [cue for cue, end in timed if end > (cue.duration or 0)]:
+        notes.append(
+            f"{len(overrun)} trial(s) run past the end of their label, cued at "
+            f"{listing((f'{cue.onset:g} s' for cue in overrun), 3)}. The shortest label lasts "
+            f"{min(cue.duration or 0 for cue in overrun):.3g} s: lower data.tmax."
+        )
+    elif close := [
+        b.onset - a.onset
+        for (a, b), end in zip(pairwise(cues), ends, strict=False)
+        if 0 <= b.onset - a.onset < end - config.tmin
+    ]:
+        notes.append(
+            f"{len(close)} trial(s) overlap the next, whose cue comes as little as "
+            f"{min(close):.3g} s later. Lower data.tmax, or the test trials may share signal "
+            "with the training trials."
+        )
+    if timed and not config.window and all((c.duration or 0) > 3 * e > 0 for c, e in timed):
+        notes.append("only the start of each long block is used. data.window=2 cuts up all of it.")
+    return notes

@@ -3,8 +3,9 @@
 import hashlib
 import json
 import logging
+import shutil
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,10 @@ import numpy as np
 
 from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import FixedStep
+from mi_lightning.data import memory
 from mi_lightning.data.cache import cached, fingerprints, open_trials
 from mi_lightning.data.cutting import Cut, cut
-from mi_lightning.data.names import channel_rows, in_order
+from mi_lightning.data.names import channel_key, channel_rows, in_order
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.errors import UserError, listing
 
@@ -27,7 +29,12 @@ def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
 
     def write(folder: Path) -> dict[str, Any]:
         log.info("Reading and cutting the data")
-        return _write(source.read(config), config, steps, folder)
+        try:
+            return _write(source.read(config), config, steps, folder)
+        except MemoryError as error:
+            raise UserError(
+                f"The data does not fit in memory. {error} {memory.LESS_DATA}"
+            ) from None
 
     settings = [part.model_dump(mode="json") for part in (config, *steps)]
     return open_trials(cached([settings, fingerprints(source.files(config))], write))
@@ -38,13 +45,14 @@ def _write(
 ) -> dict[str, Any]:
     table = _Table()
     digest = hashlib.sha256()
-    notes: list[str] = []
+    notes: dict[str, list[str]] = defaultdict(list)  # each with the recordings it is about
+    origins: dict[bytes, str] = {}
     first: tuple[Recording, Cut] | None = None
     channels: list[str] = []
     with_eog = True
     with (folder / "x").open("wb") as x, (folder / "eog").open("wb") as eog:
         for recording in recordings:
-            notes += recording.notes
+            _collect(notes, recording.origin, recording.notes)
             if not recording.cues:
                 continue
             if not channels:
@@ -54,13 +62,17 @@ def _write(
             trials = cut(recording, channels, steps, config)
             first = first or (recording, trials)
             _check_alike(recording, trials, *first)
+            _check_room(x.tell(), trials.x.nbytes, recording.progress, folder)
             x.write(trials.x.data)
             with_eog &= np.shape(trials.eog)[1:] == np.shape(first[1].eog)[1:]
             if with_eog and trials.eog is not None:
                 eog.write(trials.eog.data)
-            table.add(recording, trials.cues)
-            notes += trials.notes
-            digest.update(np.ascontiguousarray(recording.signal).data)
+            table.add(recording, trials)
+            signal = hashlib.sha256(np.ascontiguousarray(recording.signal).data).digest()
+            twin = origins.setdefault(signal, recording.origin)
+            _collect(notes, recording.origin, trials.notes)
+            _collect(notes, recording.origin, _oddities(recording, twin, channels, config))
+            digest.update(signal)
             digest.update(
                 json.dumps([recording.subject, recording.session, recording.cues]).encode()
             )
@@ -76,7 +88,9 @@ def _write(
         "sfreq": first[1].sfreq,
         "tmin": config.tmin,
         "digest": digest.hexdigest(),
-        "notes": list(dict.fromkeys(notes)),
+        "notes": [
+            f"{listing(dict.fromkeys(about), 3)}: {n}" if about else n for n, about in notes.items()
+        ],
         "files": fingerprints(table.files),
     }
 
@@ -88,13 +102,12 @@ class _Table:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._n_groups = 0
 
-    def add(self, recording: Recording, cues: list[int]) -> None:
+    def add(self, recording: Recording, trials: Cut) -> None:
         groups: dict[Any, int] = {}
         session = recording.subject, recording.session
         self.files += recording.files
-        for index in cues:
+        for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
             cue = recording.cues[index]
-            block = ("cue", index) if cue.group is None else ("group", cue.group)
             row = {
                 "subject": recording.subject,
                 "session": recording.session,
@@ -108,6 +121,48 @@ class _Table:
             for column, value in row.items():
                 self.columns[column].append(value)
         self._n_groups += len(groups)
+
+
+def _blocks(recording: Recording, trials: Cut) -> Iterator[tuple[str, int]]:
+    """What each trial is part of. Overlapping trials of one class would give each other away."""
+    merged: dict[tuple[str, int], tuple[str, int]] = {}
+    latest: dict[str, tuple[int, tuple[str, int]]] = {}
+    for index, start in zip(trials.cues, trials.starts, strict=True):
+        cue = recording.cues[index]
+        block = ("cue", index) if cue.group is None else ("group", cue.group)
+        end, previous = latest.get(cue.label, (0, block))
+        overlaps = recording.signal.ndim == 2 and start < end - 1
+        block = merged.setdefault(block, previous if overlaps else block)
+        latest[cue.label] = start + trials.x.shape[-1], block
+        yield block
+
+
+def _collect(notes: dict[str, list[str]], origin: str, new: Iterable[str]) -> None:
+    """The same remark about many recordings is made once."""
+    for note in new:
+        text = note.removeprefix(f"{origin}: ")
+        notes[text] += [origin] if text != note else []
+
+
+def _oddities(recording: Recording, twin: str, channels: list[str], config: Data) -> Iterator[str]:
+    if twin != recording.origin:
+        yield f"{recording.origin} holds the same signal as {twin}. A copy inflates test scores."
+    known = set(map(channel_key, channels))
+    extra = [name for name in recording.channels if channel_key(name) not in known]
+    if extra and not config.channels:
+        yield f"{recording.origin}: left out, as the first recording lacks them: {listing(extra)}."
+
+
+def _check_room(written: int, more: int, progress: float, folder: Path) -> None:
+    """Judges the whole from the part read so far, so that a refusal comes early."""
+    total = (written + more) / progress
+    memory.require(total, "The trials", memory.LESS_DATA)
+    if total - written > (free := shutil.disk_usage(folder).free):
+        raise UserError(
+            f"The trials would take about {memory.size(total)} in {folder.parent}, where "
+            f"{memory.size(free + written)} is free. Empty that cache, or set MI_LIGHTNING_CACHE "
+            "to a folder on a larger disk."
+        )
 
 
 def _check_alike(recording: Recording, trials: Cut, first: Recording, first_trials: Cut) -> None:

@@ -28,11 +28,13 @@ class Recording:
     cues: tuple[Cue, ...]
     start: float = 0.0  # of cut trials: seconds from the cue to their first sample
     eog: np.ndarray | None = None  # laid out as `signal`
+    gaps: tuple[float, ...] = ()  # seconds at which a continuous signal is broken
     subject: str = "1"
     session: str = "1"
     run: str = "1"
     official_test: bool = False  # the data set's authors hold this session out
     files: tuple[Path, ...] = ()  # for the cache to watch, if the source cannot list them ahead
+    progress: float = 1.0  # about what share of the source has been read, with this
     notes: tuple[str, ...] = ()
 
 

@@ -12,10 +12,35 @@ from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
 from mi_lightning.errors import UserError, listing
 
-_CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
-_CHANNELS = {
-    "2a": "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz",
-    "2b": "C3 Cz C4",
+CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
+CHANNELS = {
+    "2a": (
+        *[
+            "Fz",
+            "FC3",
+            "FC1",
+            "FCz",
+            "FC2",
+            "FC4",
+            "C5",
+            "C3",
+            "C1",
+            "Cz",
+            "C2",
+            "C4",
+            "C6",
+            "CP3",
+            "CP1",
+            "CPz",
+            "CP2",
+            "CP4",
+            "P1",
+            "Pz",
+            "P2",
+            "POz",
+        ],
+    ),
+    "2b": ("C3", "Cz", "C4"),
 }
 
 
@@ -24,9 +49,10 @@ def files(config: CompetitionMat) -> list[Path]:
 
 
 def read(config: CompetitionMat) -> Iterator[Recording]:
-    names, channels = _CLASSES[config.competition], tuple(_CHANNELS[config.competition].split())
+    names, channels = CLASSES[config.competition], CHANNELS[config.competition]
     classes = classes_by_name(config, {name: number for number, name in enumerate(names, 1)})
-    for (subject, session), (path, official_test) in _sessions(config).items():
+    sessions = _sessions(config)
+    for done, ((subject, session), (path, official_test)) in enumerate(sessions.items(), 1):
         x, labels = _arrays(path, len(channels), len(names))
         wanted = [i for i, label in enumerate(labels) if names[label - 1] in classes]
         yield Recording(
@@ -38,6 +64,7 @@ def read(config: CompetitionMat) -> Iterator[Recording]:
             subject=str(subject),
             session=str(session),
             official_test=official_test,
+            progress=done / len(sessions),
         )
 
 

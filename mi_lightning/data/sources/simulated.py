@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Simulated
+from mi_lightning.data import memory
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.trials import Cue, Recording
@@ -47,7 +48,12 @@ def files(config: Simulated) -> list[Path]:
 def read(config: Simulated) -> Iterator[Recording]:
     classes = classes_by_name(config, MARKERS)
     places = _electrodes(config.n_channels)
-    for subject in select(config.subjects, map(str, range(1, config.n_subjects + 1)), "subject"):
+    subjects = select(config.subjects, map(str, range(1, config.n_subjects + 1)), "subject")
+    n_runs, done = len(subjects) * config.n_sessions * _RUNS, 0
+    run_samples = config.n_trials * len(classes) / _RUNS * _TRIAL_SECONDS * config.sfreq
+    n_bytes = 8 * memory.WORKING_COPIES * len(places) * run_samples
+    memory.require(n_bytes, "Simulating one run", "Lower data.n_trials.")
+    for subject in subjects:
         for session in range(1, config.n_sessions + 1):
             rng = np.random.default_rng([config.seed, int(subject), session])
             gains = rng.lognormal(0, 0.1, (len(places), 1))
@@ -59,6 +65,7 @@ def read(config: Simulated) -> Iterator[Recording]:
                 signal = _signal(
                     config, np.array(list(places.values())), imagined, onsets, noise, person, rng
                 )
+                done += 1
                 yield Recording(
                     origin=f"simulated subject {subject}, session {session}, run {run}",
                     signal=gains * signal,
@@ -68,6 +75,7 @@ def read(config: Simulated) -> Iterator[Recording]:
                     subject=subject,
                     session=str(session),
                     run=str(run),
+                    progress=done / n_runs,
                 )
 
 

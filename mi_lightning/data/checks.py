@@ -1,0 +1,85 @@
+"""What can be wrong with a signal from any source."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mi_lightning.config.preprocess import Bandpass, FixedStep, Highpass
+from mi_lightning.errors import listing
+
+PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
+_LARGE_OFFSET_MICROVOLTS = 200.0
+
+
+def level(signal: np.ndarray) -> tuple[float, float]:
+    """The typical amplitude (standard deviation) and offset, unmoved by drift and artefacts."""
+    length = min(signal.shape[-1], 256)
+    if signal.ndim == 3:
+        pieces = signal[:: max(len(signal) // 64, 1), :, :length]
+    else:
+        starts = np.linspace(0, signal.shape[-1] - length, 64).astype(int)
+        pieces = np.stack([signal[:, start : start + length] for start in starts])
+    with np.errstate(invalid="ignore", over="ignore"):
+        alive = np.isfinite(pieces).all(axis=-1) & (np.ptp(pieces, axis=-1) > 0)
+        if not alive.any():
+            return 0.0, 0.0
+        rows = pieces[alive].astype(np.float64)
+        return float(np.median(rows.std(axis=-1))), float(np.median(abs(rows.mean(axis=-1))))
+
+
+def is_plausible(microvolts: float) -> bool:
+    return PLAUSIBLE_MICROVOLTS[0] <= microvolts <= PLAUSIBLE_MICROVOLTS[1]
+
+
+def level_notes(signal: np.ndarray, steps: Sequence[FixedStep]) -> list[str]:
+    amplitude, offset = level(signal)
+    if amplitude and not is_plausible(amplitude):
+        thousands = max(round(abs(np.log10(amplitude / 20)) / 3), 1)
+        return [
+            f"the amplitude is about {amplitude:.1g} µV, some {1000**thousands:,} times too "
+            f"{'large' if amplitude > 20 else 'small'} for EEG. Check its unit (data.unit)."
+        ]
+    filtered = any(isinstance(step, Bandpass | Highpass) for step in steps)
+    if offset > max(_LARGE_OFFSET_MICROVOLTS, 5 * amplitude) and not filtered:
+        return [
+            "the signal has a large offset, and no high-pass step removes it. A model may learn "
+            "its drift: start preprocess with highpass or bandpass."
+        ]
+    return []
+
+
+def flat_notes(flat: np.ndarray, channels: Sequence[str], places: Sequence[str]) -> list[str]:
+    """`flat` is (trial, channel), and `places` says where each trial is."""
+    always, names = flat.all(axis=0), np.array(channels)
+    notes = []
+    if always.any():
+        notes.append(f"flat in every trial: {listing(names[always])}. See data.channels.")
+    sometimes = flat & ~always
+    if len(trials := np.flatnonzero(sometimes.any(axis=1))):
+        notes.append(
+            f"flat in {len(trials)} trial(s): {listing(names[sometimes.any(axis=0)])}, "
+            f"at {listing((places[trial] for trial in trials), 5)}."
+        )
+    return notes
+
+
+def describe_missing(missing: np.ndarray, channels: Sequence[str], sfreq: float) -> str:
+    *trial, row, sample = np.unravel_index(missing.argmax(), missing.shape)
+    affected = np.array(channels)[missing.any(axis=-1).reshape(-1, len(channels)).any(axis=0)]
+    where = f"{sample / sfreq:g} s" + (f" of trial {trial[0] + 1}" if trial else "")
+    return (
+        f"{missing.sum()} sample(s) of {listing(affected, 8)} are NaN or infinite, "
+        f"such as {channels[row]} at {where}"
+    )
+
+
+def bridged(signal: np.ndarray) -> np.ndarray:
+    """Missing samples replaced by straight lines, so that a filter does not spread them."""
+    if np.isfinite(signal).all():
+        return signal
+    rows = signal.reshape(-1, signal.shape[-1]).copy()
+    for row in rows:
+        known = np.flatnonzero(np.isfinite(row))
+        if len(known) < len(row):
+            row[:] = np.interp(np.arange(len(row)), known, row[known]) if len(known) else 0
+    return rows.reshape(signal.shape)

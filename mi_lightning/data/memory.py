@@ -1,0 +1,35 @@
+"""Refuses data that cannot fit, before the system kills the process for it."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from mi_lightning.errors import UserError
+
+WORKING_COPIES = 4  # of a recording, while it is scaled and filtered
+LESS_DATA = "Take less with data.subjects, data.channels, data.resample or a longer data.stride."
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def available() -> int:
+    limits = [psutil.virtual_memory().available]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    if hasattr(psutil, "RLIMIT_AS"):
+        process = psutil.Process()
+        if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            limits.append(limit - process.memory_info().vms)
+    return min(limits)
+
+
+def require(n_bytes: float, what: str, cure: str = "Split it into shorter recordings.") -> None:
+    if n_bytes > (free := available()):
+        raise UserError(
+            f"{what} would take about {size(n_bytes)} of memory, and {size(free)} is free. {cure}"
+        )
+
+
+def size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{n_bytes / 1e6:.3g} MB"

@@ -1,0 +1,169 @@
+"""Users' own recordings. A format's reader gives a Content, and the config makes it a Recording."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from mi_lightning.config.data import Files
+from mi_lightning.data.sources.files.content import Content, Marker
+from mi_lightning.data.sources.files.electrodes import channel_names, scales, sort_channels
+from mi_lightning.data.sources.files.finding import Found, find
+from mi_lightning.data.sources.files.labels import (
+    UNKNOWN_CUE,
+    classes_in_name,
+    classes_of,
+    continuous_cues,
+    one_class,
+)
+from mi_lightning.data.sources.files.opening import companions, contents
+from mi_lightning.data.trials import Cue, Recording
+from mi_lightning.errors import UserError, listing
+
+MOST_CLASSES = 20  # without data.events
+_PHYSIONET_TASKS = ({"03", "04", "07", "08", "11", "12"}, {"05", "06", "09", "10", "13", "14"})
+
+
+def files(config: Files) -> list[Path]:
+    return companions(find(config), config)
+
+
+def read(config: Files, labelled: bool = True) -> Iterator[Recording]:
+    """Unless `labelled`, missing labels are no fault: such a cue's label is empty."""
+    seen: Counter[str] = Counter()
+    used: set[str] = set()
+    labels: dict[str, set[str]] = {}
+    runs: set[str] = set()
+    skipped: list[str] = []
+    for found, content, progress in contents(config, labelled, skipped):
+        recording = _recording(found, content, config)
+        seen.update(marker.text for marker in content.markers)
+        recording, entries = _label(recording, found, content, config, labelled)
+        used |= entries
+        labels.setdefault(recording.subject, set()).update(cue.label for cue in recording.cues)
+        notes = [f"{found.name}: {note}" for note in content.notes]
+        if {"T1", "T2"} & entries and found.name.lower().endswith(f"r{recording.run}.edf"):
+            runs.add(recording.run)
+            if all(runs & task for task in _PHYSIONET_TASKS):
+                notes.append(
+                    "In PhysioNet's files T1 and T2 are left and right hand in runs 4, 8 and 12, "
+                    "but both hands and feet in runs 6, 10 and 14. These are mixed: set "
+                    "data.runs=[4,8,12]."
+                )
+        yield replace(recording, notes=tuple(notes), progress=progress)
+    if labelled:
+        _check_found(config, seen, used, labels)
+        if skipped:  # with no cues, a recording carries nothing but its notes
+            yield replace(recording, cues=(), notes=tuple(skipped))
+
+
+def _recording(found: Found, content: Content, config: Files) -> Recording:
+    names = channel_names(content, config.channels)
+    eeg, eog = sort_channels(names, content.kinds, config.channels)
+    if not eeg:
+        raise UserError(f"{found.name} has no EEG channel among {listing(names)}.")
+    if others := [name for row, name in enumerate(names) if row not in eeg]:
+        content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
+    scale = scales(content, eeg, config, found.name)[:, None]
+    who = found.names | content.names
+    return Recording(
+        origin=found.name,
+        signal=content.signal[..., eeg, :] * scale[eeg],
+        eog=content.signal[..., eog, :] * scale[eog] if eog else None,
+        sfreq=_rate(content, config, found.name),
+        channels=tuple(names[row] for row in eeg),
+        cues=(),
+        start=content.start,
+        gaps=tuple(content.gaps),
+        subject=who["subject"],
+        session=who["session"],
+        run=who["run"],
+        official_test=found.official_test,
+    )
+
+
+def _rate(content: Content, config: Files, origin: str) -> float:
+    if content.sfreq and config.sfreq and abs(content.sfreq / config.sfreq - 1) > 0.02:
+        raise UserError(
+            f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Leave "
+            "data.sfreq out; to change the rate, set data.resample."
+        )
+    if sfreq := config.sfreq or content.sfreq:
+        return float(sfreq)
+    raise UserError(f"{origin} does not state its sampling rate. Set data.sfreq, in Hz.")
+
+
+def _label(
+    recording: Recording, found: Found, content: Content, config: Files, labelled: bool
+) -> tuple[Recording, set[str]]:
+    """The recording with its cues, and the entries of `data.events` that gave them."""
+    signal, markers = recording.signal, content.markers
+    whole: str | None = None  # the class of the whole file
+    if "label" in found.names:
+        classes, used = classes_of([Marker(found.names["label"])], recording.run, config)
+        whole = classes.get(found.names["label"]) if config.events else found.names["label"]
+        classes = {}
+    else:
+        classes, used = classes_of(markers, recording.run, config)
+        if not classes and (named := classes_in_name(found.name, config)):
+            whole, used = one_class(named, found.name), set(named)
+    if not labelled:
+        classes = {UNKNOWN_CUE: ""} | classes
+    if signal.ndim == 2:
+        block = [Cue(whole, 0.0, signal.shape[-1] / recording.sfreq)] if whole else []
+        cues = block or continuous_cues(markers, classes, recording.sfreq)
+    else:
+        names = [whole or classes.get(m.text, "") for m in markers or [Marker("")] * len(signal)]
+        rows = [row for row, name in enumerate(names) if name or not labelled]
+        cues = [Cue(names[row]) for row in rows]
+        if unmarked := sum(not marker.text for marker in markers if labelled and not whole):
+            content.notes.append(f"dropped {unmarked} trial(s) with no label.")
+        eog = None if recording.eog is None else recording.eog[rows]
+        recording = replace(recording, signal=signal[rows], eog=eog)
+    if labelled:
+        content.notes += _label_notes(cues, whole, markers, config)
+    return replace(recording, cues=tuple(cues)), used
+
+
+def _label_notes(
+    cues: list[Cue], whole: str | None, markers: list[Marker], config: Files
+) -> list[str]:
+    present = {cue.label for cue in cues}
+    if not cues:
+        return ["not used: it has no marker of any class."]
+    if whole:
+        return []
+    notes = []
+    if config.events is None:
+        notes.append("data.events is not set, so each marker that looks like a cue is a class.")
+    elif absent := [
+        label
+        for label, entries in config.events.items()
+        if label not in present and not all("@" in entry for entry in entries)
+    ]:
+        notes.append(f"no marker of {listing(absent)}.")
+    if bad := [f"{m.onset:g} s" for m in markers if m.text.lower().startswith("bad")]:
+        notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
+    return notes
+
+
+def _check_found(
+    config: Files, seen: Counter[str], used: set[str], labels: dict[str, set[str]]
+) -> None:
+    markers = listing((f"'{text}' ({count})" for text, count in seen.most_common() if text), 20)
+    hint = (
+        f"The markers found are: {markers}. A class can also be a word of the file's name. "
+        "`mi-lightning inspect PATH` prints overrides that fit."
+    )
+    entries = [entry for group in (config.events or {}).values() for entry in group]
+    classes = set().union(*labels.values())
+    unused = [entry for entry in entries if entry not in used]
+    if unused:
+        raise UserError(f"data.events: no file has the marker {listing(map(repr, unused))}. {hint}")
+    if not config.events and not 0 < len(classes) <= MOST_CLASSES:
+        raise UserError(f"Name the classes, as in data.events={{left:1,right:2}}. {hint}")
+    if empty := [subject for subject, found in labels.items() if not found]:
+        raise UserError(
+            f"Subject {listing(empty)} has no trial of any class. Check data.events, or leave "
+            f"the subject out with data.subjects. {hint}"
+        )

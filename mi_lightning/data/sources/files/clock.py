@@ -1,0 +1,57 @@
+"""What a table's time column says about its sampling rate, and about rows that are missing."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+GAP_SECONDS = 0.25  # a trial across a longer gap is dropped
+_USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
+_SECONDS_IN = {"s|secs?|seconds?": 1.0, "ms|msec|millis(econds?)?": 1e-3, "[uµ]s": 1e-6, "ns": 1e-9}
+
+
+def seconds(column: pd.Series) -> np.ndarray | None:
+    """None for a row counter, or for anything else that is not clearly a time."""
+    if column.dtype.kind not in "fiu":
+        text = column.astype(str).str.strip().str.replace(r"(?<=\d),(?=\d+$)", ".", regex=True)
+        with warnings.catch_warnings(action="ignore"):
+            stamps = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
+            if stamps.isna().mean() > 0.5:  # only the time of day matters, however dates are spelt
+                stamps = pd.to_timedelta(text.str.extract(r"(\d+:\d+:[\d.]+)")[0], errors="coerce")
+        column, unit = (stamps - stamps.min()).dt.total_seconds(), 1.0
+    else:
+        name = str(column.name).lower()
+        stated = (v for k, v in _SECONDS_IN.items() if re.search(rf"(?<![a-z])({k})\W*$", name))
+        unit = next(stated, 0.0)
+    times = column.interpolate(limit_direction="both").to_numpy(float)
+    steps = np.diff(times)
+    if len(times) < 2 or not np.isfinite(times).all() or not (steps > 0).any():
+        return None
+    if not unit:
+        step = np.minimum(steps[steps >= 0], np.percentile(steps[steps > 0], 95)).mean()
+        since_1970 = (u for u in _SECONDS_IN.values() if 1e9 < times[0] * u < 4e9)
+        unit = next(since_1970, 1.0 if step < 0.05 else 1e-3 if 1.5 < step < 20 else 0.0)
+    return (times - times[0]) * unit if unit else None
+
+
+def rate(times: np.ndarray) -> float | None:
+    """Clocks drift and round, so a rate within 0.5 % of a usual one is that one."""
+    steps = np.diff(times)
+    regular = steps[abs(steps) <= GAP_SECONDS]
+    if len(regular) < 0.9 * len(steps) or regular.sum() <= 0 or np.mean(steps != 0) < 0.02:
+        return None
+    typical = np.median(regular)
+    even = regular[abs(regular - typical) < 0.5 * typical]
+    # Rows that arrive in packets have no typical step; otherwise a long step is a lost row.
+    measured = 1 / (even if len(even) > 0.9 * len(regular) else regular).mean()
+    nearest = _USUAL_RATES[abs(_USUAL_RATES - measured).argmin()]
+    return float(nearest if abs(measured / nearest - 1) < 0.005 else f"{measured:.4g}")
+
+
+def skips(values: np.ndarray) -> np.ndarray:
+    """The rows before which an otherwise even clock or counter skips or goes back."""
+    steps = np.diff(values)
+    typical = np.median(steps) if len(steps) else 0
+    uneven = abs(steps - typical) > 0.6 * typical
+    return np.flatnonzero(uneven) + 1 if typical > 0 and uneven.mean() < 0.1 else np.empty(0, int)

@@ -1,0 +1,190 @@
+"""Splits a CSV or TSV file into named columns, as headsets and spreadsheets write them."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mi_lightning.config.text import UNREADABLE, decode_lines
+from mi_lightning.data import memory
+from mi_lightning.data.sources.files.content import NotARecording, microvolts_in
+from mi_lightning.errors import UserError
+
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+_COMMENT = ("#", "%", "//", '"#')
+_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
+_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_BYTES_PER_BYTE = 10  # of memory while parsing
+
+
+@dataclass
+class Table:
+    columns: pd.DataFrame  # indexed by line number; floats where a column holds numbers
+    preamble: str  # the header, and all above it
+    has_header: bool
+    damaged: list[int]  # the lines left out
+    unreadable: pd.DataFrame  # true for each cell of a numeric column that holds something else
+    notes: list[str]
+
+
+def read_table(path: Path) -> Table:
+    memory.require(_BYTES_PER_BYTE * path.stat().st_size, str(path))
+    lines, notes = _lines(path)
+    rows = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
+    body = [line for _, line in rows if not line.lstrip().startswith(_COMMENT)]
+    sample = body[len(body) // 4 :: max(len(body) // 200, 1)]
+    separator = max(_SEPARATORS, key=lambda s: sum(_count_numbers(line, s) for line in sample))
+    cells = [_split(line, separator) for line in sample]
+    width = Counter(map(len, cells)).most_common(1)[0][0] if cells else 0
+    cells = [row for row in cells if len(row) == width]
+    numeric = [i for i in range(width) if _holds_numbers([row[i] for row in cells])]
+    if not numeric:
+        raise NotARecording(f"{path} has no column of numbers.")
+    width = max(i for row in cells for i, cell in enumerate(row, 1) if cell)
+    names, first = _header(rows, separator, numeric, width, path)
+    preamble = "\n".join(line for _, line in rows[:first])
+    has_header = bool(names)
+    names = names or [f"ch{number}" for number in range(1, width + 1)]
+
+    whole, damaged = {}, []
+    for number, line in rows[first:]:
+        if line.lstrip().startswith(_COMMENT):
+            continue
+        count = line.count(separator) + 1
+        if separator == " " or '"' in line or count > len(names):
+            parts = _split(line, separator)
+            count = len(parts) if any(parts[len(names) :]) else min(len(parts), len(names))
+            line = "\x1f".join(parts[:count])
+        else:
+            line = line.replace(separator, "\x1f")
+        if width <= count <= len(names) and not _CONTROL.search(line.replace("\x1f", "")):
+            whole[number] = line + "\x1f" * (len(names) - count)
+        else:
+            damaged.append(number)
+    decimal = _decimal_mark([row[i] for row in cells for i in numeric])
+    columns = pd.read_csv(
+        io.BytesIO("\n".join(whole.values()).encode()),
+        sep="\x1f",
+        names=range(len(names)),
+        decimal=decimal,
+        quoting=csv.QUOTE_NONE,
+        keep_default_na=False,
+        na_values=[""],
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        low_memory=False,
+    ).set_axis(list(whole))
+    unreadable = pd.DataFrame(False, columns.index, columns.columns)
+    for i in numeric:
+        if columns[i].dtype.kind not in "fiu":
+            values = _numbers(columns[i], decimal)
+            missing = columns[i].fillna("").str.strip().str.lower().isin(_MISSING)
+            unreadable[i] = values.isna() & ~missing
+            columns[i] = values
+    columns.columns = unreadable.columns = pd.Index(names)
+    return Table(columns, preamble, has_header, damaged, unreadable, notes)
+
+
+def read_records(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each line of a small table with its number, by lower-case column name."""
+    lines = enumerate(_lines(path)[0], 1)
+    rows = [(n, line) for n, line in lines if line.strip(" \t,;") and not line.startswith(_COMMENT)]
+    if rows:
+        separator = max(_SEPARATORS[:3], key=rows[0][1].count)
+        names = [name.casefold() for name in _split(rows[0][1], separator)]
+        for number, line in rows[1:]:
+            yield (
+                number,
+                dict(zip(names, _split(line, separator) + [""] * len(names), strict=False)),
+            )
+
+
+def _lines(path: Path) -> tuple[list[str], list[str]]:
+    raw = path.read_bytes()
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+        raise UserError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+    lines = decode_lines(raw)
+    odd = next((n for n, line in enumerate(lines, 1) if UNREADABLE in line), None)
+    if odd is None:
+        return lines, []
+    note = f"line {odd} is not UTF-8, so the file is read as Windows-1252. Check its names."
+    return decode_lines(raw, "cp1252"), [note]
+
+
+def _split(line: str, separator: str) -> list[str]:
+    line = line.strip() if separator == " " else line
+    try:
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+    return [cell.strip() for cell in cells]
+
+
+def _count_numbers(line: str, separator: str) -> int:
+    cells = _split(line, separator)
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) if len(cells) > 1 else 0
+
+
+def _holds_numbers(cells: list[str]) -> bool:
+    filled = [cell for cell in cells if cell and cell.lower() not in _MISSING]
+    if not filled:
+        return "nan" in map(str.lower, cells)
+    return sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > 0.8 * len(filled)
+
+
+def _header(
+    rows: list[tuple[int, str]], separator: str, numeric: list[int], width: int, path: Path
+) -> tuple[list[str], int]:
+    """The columns' names, if there are any, and the index of the row after them."""
+    names: list[str] = []
+    first, best, above = 0, 0, 0
+    for above, (_, line) in enumerate(rows):
+        cells = _split(line.lstrip("#%/ "), separator)
+        values = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in _MISSING]
+        numbers = [value for value in values if _NUMBER.fullmatch(value)]
+        counting = any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1))
+        is_data = len(cells) >= width and values and numbers == values
+        if is_data and not line.startswith(_COMMENT):
+            if names or not counting or len(numbers) < 3:
+                break
+            return cells, above + 1  # columns named 0, 1, 2
+        if names and sum(np.isfinite(microvolts_in(c.strip("()[]"))) for c in cells) > width / 3:
+            units = [cell.strip("()[]") for cell in cells] + [""] * len(names)
+            names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
+            first = above + 1
+            continue
+        score = len({cell for cell in cells[:width] if cell}) - len(numbers) / 2
+        if len(cells) >= width and score >= max(best, width / 2):
+            names, first, best = cells, above + 1, int(score)
+    if not names and above:
+        number, line = rows[above - 1]
+        if width / 2 < len(_split(line, separator)) < width:
+            raise UserError(
+                f"{path}, line {number}: the header has {len(_split(line, separator))} names, but "
+                f"the rows have {width} cells. Name every column; with decimal commas, separate "
+                "the cells by semicolons."
+            )
+    while len(names) > width and not names[-1]:
+        names.pop()
+    return names, first if names else above
+
+
+def _decimal_mark(cells: list[str]) -> str:
+    marks = Counter(match[1] for cell in cells if (match := re.search(r"([.,])[^.,]*$", cell)))
+    return "," if marks[","] > marks["."] else "."
+
+
+def _numbers(column: pd.Series, decimal: str) -> pd.Series:
+    """Numbers that were typed with a typographic minus, or with their thousands grouped."""
+    text = column.astype(str).str.strip().str.replace("\u2212", "-")
+    group = "[.' ]" if decimal == "," else "[,' ]"
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{decimal}\d*)?")
+    text = text.mask(grouped, text.str.replace(group, "", regex=True))
+    return pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").astype(float)

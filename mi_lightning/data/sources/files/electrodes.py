@@ -1,0 +1,93 @@
+"""Which of a file's channels are EEG, and in what unit."""
+
+import re
+
+import numpy as np
+
+from mi_lightning.config.data import Files
+from mi_lightning.data.checks import is_plausible, level
+from mi_lightning.data.names import channel_key
+from mi_lightning.data.sources.files.content import Content
+from mi_lightning.data.trials import MICROVOLTS
+from mi_lightning.errors import UserError, listing
+
+_EOG = re.compile(r"eog|^[hv]eo[lru]?$")
+_NOT_EEG = re.compile(
+    r"e[ckm]g|(?<![a-z])(acc|gyr|mag|aux|sti|trig|trg|status|mark|event|label|class|target|time|"
+    r"sample|index|count|packet|batt|resp|gsr|eda|ppg|pleth|pulse|spo2|temp|hsi|misc|photo|erg|"
+    r"analog|digital|other|subject|session|trial|epoch|run|unnamed|valid|interpolated|cq|eq|"
+    r"delta|theta|alpha|beta|gamma)|quality"
+)
+_ELECTRODE = re.compile(r"([a-z]{1,3}(\d{1,3}h?|z)|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+")
+# BioSemi's external inputs may be wired to anything.
+_EXTERNAL = re.compile(r"exg?[\W_]*\d+")
+
+
+def is_electrode(name: str) -> bool:
+    key = channel_key(name)
+    return bool(_ELECTRODE.fullmatch(key)) and not (_NOT_EEG.search(key) or _EOG.search(key))
+
+
+def channel_names(content: Content, declared: list[str] | None) -> list[str]:
+    if content.channels is not None:
+        return content.channels
+    count = content.signal.shape[-2]
+    numbered = [f"ch{number}" for number in range(1, count + 1)]
+    if declared and len(declared) == count and not set(declared) <= set(numbered):
+        content.notes.append(f"names no channels; they are taken to be {listing(declared)}.")
+        return declared
+    return numbered
+
+
+def sort_channels(
+    names: list[str], kinds: list[str] | None, asked: list[str] | None
+) -> tuple[list[int], list[int]]:
+    """The rows of EEG and of EOG. A name that says neither is EEG only if asked for, or alone."""
+    wanted = {channel_key(name) for name in asked or ()}
+    eeg, eog, unclear = [], [], []
+    for row, (name, kind) in enumerate(zip(names, kinds or ["eeg"] * len(names), strict=True)):
+        key = channel_key(name)
+        if kind == "eog" or _EOG.search(key):
+            eog.append(row)
+        elif kind == "eeg" and not _NOT_EEG.search(key):
+            known = is_electrode(name) and not _EXTERNAL.fullmatch(key)
+            (eeg if known or key in wanted else unclear).append(row)
+    return sorted(eeg + unclear) if len(eeg) < 2 else eeg, eog
+
+
+def scales(content: Content, eeg: list[int], config: Files, origin: str) -> np.ndarray:
+    """Microvolts in one stored unit, for every channel."""
+    stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
+    amplitude = level(content.signal[..., eeg, :])[0]
+    declared = MICROVOLTS[config.unit] if config.unit else None
+    if np.isnan(stated[eeg]).any():
+        default = declared or _evident_unit(content, amplitude, stated[eeg], origin)
+        return np.where(np.isnan(stated), default, stated)
+    usual = float(np.median(stated[eeg]))
+    if declared and not np.isclose(declared, usual):
+        if not is_plausible(amplitude * usual):
+            content.notes.append(f"read in {config.unit}, in place of the unit that it states.")
+            return np.full_like(stated, declared)
+        content.notes.append(f"states its own unit, so data.unit={config.unit} is not used for it.")
+    return np.where(np.isnan(stated), usual, stated)
+
+
+def likely_unit(amplitude: float) -> str | None:
+    """The unit in which this amplitude is ordinary EEG. The three ranges lie well apart."""
+    return next((u for u, scale in MICROVOLTS.items() if 1 <= amplitude * scale <= 300), None)
+
+
+def _evident_unit(content: Content, amplitude: float, others: np.ndarray, origin: str) -> float:
+    if np.isfinite(others).any():
+        content.notes.append("some channels state no unit, and are given that of the others.")
+        return float(np.nanmedian(others))
+    unit = likely_unit(amplitude)
+    if unit is None:
+        raise UserError(
+            f"{origin} does not state its unit, and its amplitude of {amplitude:.2g} does not "
+            "show it. Set data.unit to V, mV or uV."
+        )
+    content.notes.append(
+        f"no unit is stated; {unit} is assumed from the amplitude. Confirm with data.unit={unit}."
+    )
+    return MICROVOLTS[unit]

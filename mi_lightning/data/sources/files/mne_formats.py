@@ -1,0 +1,137 @@
+"""EDF, BDF, GDF, FIF, BrainVision and EEGLAB, through MNE."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from mi_lightning.config.data import Files
+from mi_lightning.data import memory
+from mi_lightning.data.names import channel_rows
+from mi_lightning.data.sources.competition_mat import CHANNELS
+from mi_lightning.data.sources.files.content import (
+    Content,
+    Marker,
+    column_markers,
+    microvolts_in,
+)
+from mi_lightning.errors import listing
+
+_STIM = re.compile(
+    r"(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?", re.I
+)
+_TRUNCATED = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
+
+
+def read(path: Path, config: Files) -> list[Content]:
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
+        warnings.simplefilter("always")
+        data = _open(path)
+        is_raw = isinstance(data, mne.io.BaseRaw)
+        n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
+        memory.require(8.0 * memory.WORKING_COPIES * len(data.ch_names) * n_samples, str(path))
+        gain, microvolts = _units(data, path)
+        content = Content(
+            signal=data.get_data(),
+            channels=_names(data.ch_names),
+            kinds=data.get_channel_types(),
+            microvolts=microvolts,
+            sfreq=data.info["sfreq"],
+        )
+    content.signal /= gain[:, None]
+    if is_raw:
+        _add_markers(content, data, path, config)
+    else:
+        names = {number: name for name, number in data.event_id.items()}
+        content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
+        content.start = float(data.tmin)
+        if data.metadata is not None and config.label_column:
+            row = channel_rows([config.label_column], list(data.metadata), str(path), "column")[0]
+            content.markers = [Marker(str(value)) for value in data.metadata.iloc[:, row]]
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if _TRUNCATED.search(message) and not message.startswith("Limited"):
+            end = n_samples / data.info["sfreq"]
+            content.notes.append(f"seems truncated: the signal ends at {end:g} s. {message}")
+    if data.info["bads"]:
+        bad = listing(data.info["bads"])
+        content.notes.append(f"marked bad, but kept: {bad}. See data.channels.")
+    return [content]
+
+
+def _open(path: Path) -> Any:
+    ending = path.suffix.lower()
+    if ending in (".edf", ".bdf"):
+        try:
+            return mne.io.read_raw(path)
+        except Exception as error:
+            if "latin1" not in str(error):
+                raise
+            return mne.io.read_raw(path, encoding="latin1")
+    if ending == ".set":
+        try:
+            return mne.io.read_raw_eeglab(path)
+        except TypeError:  # how MNE says that the file holds epochs
+            return mne.read_epochs_eeglab(path)
+    if ending in (".fif", ".gz"):
+        try:
+            return mne.io.read_raw_fif(path)
+        except ValueError:
+            return mne.read_epochs(path, preload=False)
+    return mne.io.read_raw(path)
+
+
+def _units(data: Any, path: Path) -> tuple[np.ndarray, Any]:
+    """What MNE multiplied the stored numbers by, and the microvolts that one of them stands for."""
+    ending, ones = path.suffix.lower(), np.ones(len(data.ch_names))
+    if ending in (".fif", ".gz"):
+        return ones, 1e6
+    if ending in (".set", ".vhdr"):
+        return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
+    # MNE takes a unit that is blank or spelt unusually for volts, and has no public way to tell.
+    gain = np.asarray(data._raw_extras[0]["units"], float)
+    spelt = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
+    return gain, np.where(gain == 1, spelt, gain * 1e6)
+
+
+def _names(names: list[str]) -> list[str]:
+    """The competition's 2a files name only five of their 22 electrodes."""
+    if len(names) == 25 and names[:2] == ["EEG-Fz", "EEG-0"] and names[7] == "EEG-C3":
+        return [*CHANNELS["2a"], *names[22:]]
+    return list(names)
+
+
+def _add_markers(content: Content, raw: Any, path: Path, config: Files) -> None:
+    sfreq, kinds = raw.info["sfreq"], raw.get_channel_types()
+    rows = [r for r, n in enumerate(raw.ch_names) if kinds[r] == "stim" or _STIM.fullmatch(n)]
+    # Neuromag's single lines are the bits of its sum channel.
+    rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")] or rows
+    if config.label_column:
+        rows = channel_rows([config.label_column], raw.ch_names, str(path))
+    else:
+        content.markers = [
+            Marker(
+                str(a["description"]).strip(),
+                float(a["onset"] - raw.first_time),
+                float(a["duration"]) if a["duration"] > 0.25 else None,
+            )
+            for a in raw.annotations
+        ]
+    for row in rows:
+        kinds[row] = "stim"
+        codes = np.nan_to_num(content.signal[row]).round().astype(np.int64)
+        if path.suffix.lower() == ".bdf":
+            codes &= 0xFFFF  # the upper bits report the amplifier's state
+        markers = column_markers(codes, sfreq)
+        content.markers += [m for m in markers if m.text != "0" or config.label_column]
+    content.kinds = kinds
+    content.gaps = [m.onset for m in content.markers if re.search("boundary|New Segment", m.text)]
+    if path.suffix.lower() in (".edf", ".bdf"):
+        with path.open("rb") as file:
+            if file.read(197).endswith(b"DF+D"):
+                content.notes.append(
+                    "is marked discontinuous (EDF+D). It is read as one piece, so markers after "
+                    "a pause may be misplaced."
+                )

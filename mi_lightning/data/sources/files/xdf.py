@@ -1,0 +1,148 @@
+"""XDF, as LabRecorder writes it: one EEG stream, and any number of marker streams."""
+
+import logging
+from bisect import bisect_left
+from logging.handlers import BufferingHandler
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyxdf
+
+from mi_lightning.config.data import Files
+from mi_lightning.data import memory
+from mi_lightning.data.names import channel_key, channel_rows
+from mi_lightning.data.sources.files.clock import GAP_SECONDS
+from mi_lightning.data.sources.files.content import (
+    Content,
+    Marker,
+    as_text,
+    column_markers,
+    microvolts_in,
+)
+from mi_lightning.errors import UserError, listing
+
+Stream = dict[str, Any]
+
+
+def read(path: Path, config: Files) -> list[Content]:
+    memory.require(2 * memory.WORKING_COPIES * path.stat().st_size, str(path))
+    streams, damaged = _load(path)
+    eeg = _eeg_stream(streams, path, config)
+    sfreq, times = _rate(eeg), eeg["time_stamps"]
+    described = _channels(eeg)
+    content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq)
+    if described:
+        content.channels = [_text(channel, "label") for channel in described]
+        kinds = [_text(channel, "type").lower() for channel in described]
+        content.kinds = [kind or "eeg" for kind in kinds] if "eeg" in kinds else None
+        content.microvolts = [microvolts_in(_text(channel, "unit")) for channel in described]
+    if damaged or "footer" not in eeg:
+        content.notes.append(f"is damaged or truncated; {len(times) / sfreq:g} s could be read.")
+    if abs((effective := eeg["info"]["effective_srate"] or sfreq) / sfreq - 1) > 0.01:
+        content.notes.append(f"states {sfreq:g} Hz, but its time stamps give {effective:.4g} Hz.")
+    content.gaps = ((np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1) / sfreq).tolist()
+    if content.gaps:
+        content.notes.append(f"has gaps at {listing((f'{t:g} s' for t in content.gaps), 5)}.")
+
+    marking = [s for s in streams if s is not eeg and _is_markers(s)]
+    inside = [n for n in content.channels or () if n.lower() in ("trigger", "marker", "markers")]
+    if config.label_column:
+        names = [*(_text(s["info"], "name") for s in marking), *(content.channels or ())]
+        row = channel_rows([config.label_column], names, str(path), "stream or channel")[0]
+        marking, inside = ([marking[row]], []) if row < len(marking) else ([], [names[row]])
+    for name in inside:
+        assert content.channels
+        row = content.channels.index(name)
+        content.markers += column_markers(content.signal[row], sfreq)
+        content.kinds = content.kinds or ["eeg"] * len(content.channels)
+        content.kinds[row] = "stim"
+    lists = [_events(stream) for stream in marking]
+    for stream, events in zip(marking, lists, strict=True):
+        if any(_echoes(events, other) for other in lists if other is not events):
+            name = _text(stream["info"], "name")
+            content.notes.append(f"the stream {name} echoes another's markers, and is not used.")
+        else:
+            content.markers += [Marker(text, _onset(t, times, sfreq)) for t, text in events]
+    return [content]
+
+
+def _load(path: Path) -> tuple[list[Stream], bool]:
+    """The streams that hold samples. pyxdf reports damage only by logging it."""
+    logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**6)
+    logger.addHandler(handler)
+    logger.propagate = False
+    try:
+        streams = pyxdf.load_xdf(path)[0]
+    finally:
+        logger.removeHandler(handler)
+        logger.propagate = True
+    damaged = any(record.levelno >= logging.ERROR for record in handler.buffer)
+    return [stream for stream in streams if len(stream["time_stamps"])], damaged
+
+
+def _eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:
+    signals = [stream for stream in streams if not _is_markers(stream)]
+    signals = [s for s in signals if _text(s["info"], "type").lower() == "eeg"] or signals
+    if len(signals) > 1 and config.channels:
+        wanted = set(map(channel_key, config.channels))
+        signals = [
+            s for s in signals if wanted <= {channel_key(_text(c, "label")) for c in _channels(s)}
+        ]
+    if len(signals) != 1:
+        names = listing(_text(stream["info"], "name") for stream in streams)
+        raise UserError(
+            f"{path} needs one EEG stream, and has {len(signals)} among: {names}. Of several, "
+            "the one that has all of data.channels is read."
+        )
+    return signals[0]
+
+
+def _text(node: Any, key: str) -> str:
+    return str(((node or {}).get(key) or [""])[0] or "").strip()
+
+
+def _rate(stream: Stream) -> float:
+    return float(_text(stream["info"], "nominal_srate") or 0)
+
+
+def _is_markers(stream: Stream) -> bool:
+    kind, form = _text(stream["info"], "type").lower(), _text(stream["info"], "channel_format")
+    return form == "string" or not _rate(stream) or kind.startswith(("marker", "event", "stim"))
+
+
+def _channels(stream: Stream) -> list[Any]:
+    try:
+        channels = stream["info"]["desc"][0]["channels"][0]["channel"]
+    except (TypeError, IndexError, KeyError):
+        return []
+    complete = len(channels) == stream["time_series"].shape[1]
+    return channels if complete and all(_text(channel, "label") for channel in channels) else []
+
+
+def _events(stream: Stream) -> list[tuple[float, str]]:
+    times, rate = stream["time_stamps"], _rate(stream)
+    if rate and isinstance(stream["time_series"], np.ndarray):  # a trigger line, always sampled
+        pulses = column_markers(stream["time_series"][:, 0], rate)
+        return [(times[round(pulse.onset * rate)], pulse.text) for pulse in pulses]
+    events = [(t, as_text(row[0])) for t, row in zip(times, stream["time_series"], strict=True)]
+    return sorted(((t, text) for t, text in events if text), key=lambda event: event[0])
+
+
+def _echoes(events: list[tuple[float, str]], original: list[tuple[float, str]]) -> bool:
+    """Whether `events` repeats nearly all of `original` soon after, perhaps with more text."""
+    times = [time for time, _ in events]
+    repeated = sum(
+        any(
+            text in echo and (len(echo), later) > (len(text), time)
+            for later, echo in events[bisect_left(times, time - 0.1) : bisect_left(times, time + 5)]
+        )
+        for time, text in original
+    )
+    return repeated > max(0.9 * len(original), 1)
+
+
+def _onset(time: float, times: np.ndarray, sfreq: float) -> float:
+    """Seconds into the samples. Their clock drifts from the nominal rate, and may pause."""
+    after = min(int(np.searchsorted(times, time)), len(times) - 1)
+    return float(after / sfreq + time - times[after])
