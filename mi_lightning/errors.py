@@ -1,5 +1,6 @@
 """The error for a user's mistake, and the phrases that such errors share."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -24,6 +25,10 @@ def listing(items: Iterable[object], most: int = 40) -> str:
     return (", ".join(names[:most]) or "(none)") + rest
 
 
+def without_password(text: str) -> str:
+    return re.sub(r"(://[^:/@\s]*):\S*@", r"\1@", text)
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     """Import a library that only some users need."""
     try:
@@ -33,3 +38,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
             f"This needs {error.name}, from the '{extra}' extra. "
             f"In a clone of mi-lightning, run: pip install '.[{extra}]'"
         ) from error
+
+
+class RunError(RuntimeError):
+    """Some of a run's work failed. What finished is kept, and the message says how to go on."""

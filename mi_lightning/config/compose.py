@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -18,7 +19,7 @@ from mi_lightning.config.model import is_import_path, resolve_model
 from mi_lightning.config.presets import CONF, choices, preset
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.errors import UserError, suggestion
+from mi_lightning.errors import UserError, suggestion, without_password
 
 log = logging.getLogger(__name__)
 _NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
@@ -54,6 +55,20 @@ def as_dict(config: Config) -> dict[str, Any]:
     for group in ("objective", "augment"):
         values[group] = {name: part for name, part in values[group].items() if part}
     return _escape({key: value for key, value in values.items() if value is not None})
+
+
+def as_yaml(config: Config) -> str:
+    return yaml.safe_dump(shareable(config), sort_keys=False, allow_unicode=True)
+
+
+def shareable(config: Config) -> dict[str, Any]:
+    """Without passwords, and without `run_dir`, which a second run could not use."""
+    values = as_dict(config)
+    values.pop("run_dir", None)
+    for group, key in (("tracking", "uri"), ("sweep", "storage")):
+        if values.get(group, {}).get(key):
+            values[group][key] = without_password(values[group][key])
+    return values
 
 
 def build(layers: Sequence[Layer]) -> Config:

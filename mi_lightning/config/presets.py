@@ -23,6 +23,17 @@ def choices(group: str) -> list[str]:
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
+def sweep_file(name: str) -> Path:
+    """The user's file; failing that, the shipped one, with or without its folder and suffix."""
+    path = Path(name).expanduser()
+    if path.is_file():
+        return path
+    shipped = {file.stem: file for file in sorted(SWEEPS.glob("*.yaml"))}
+    if path.stem not in shipped or str(path.parent) not in (".", "sweeps"):
+        raise UserError(f"There is no sweep file {name}. {suggestion(path.stem, shipped)}")
+    return shipped[path.stem]
+
+
 def description(path: Path) -> str:
     """A file's first line, which is a comment."""
     return path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("#").strip()

@@ -78,6 +78,12 @@ class Config(Section):
                 "launcher=slurm gives each fit one device. For several, start torchrun in your "
                 "own allocation"
             )
+        storage = (self.sweep and self.sweep.storage) or ""
+        if self.launcher.name == "slurm" and storage.startswith("sqlite"):
+            raise ValueError(
+                "Several hosts cannot share one SQLite file. Set sweep.storage to a journal "
+                "file's path (the default) or to a PostgreSQL URL"
+            )
         if self.pretrain and self.has_network:
             if self.pretrain.name != "decoder" and self.protocol.name not in WITHIN_SUBJECT:
                 raise ValueError(

@@ -91,6 +91,8 @@ class Optim(Section):
             raise ValueError("optim.snapshots needs optim.schedule=warm_restarts")
         if self.patience and self.select == "last":
             raise ValueError("optim.patience needs optim.select=loss or accuracy")
+        if sum(map(bool, (self.patience, self.snapshots, self.average))) > 1:
+            raise ValueError("choose one of optim.patience, optim.snapshots and optim.average")
         return self
 
 

@@ -1,0 +1,1 @@
+"""The Decoder and what is done with it. Nothing here imports Lightning."""

@@ -1,0 +1,1 @@
+"""Runs a config over its folds: planning, launching, resuming and searching."""

@@ -1,0 +1,1 @@
+"""The run folder and MLflow: writing them, and reading them back."""

@@ -1,0 +1,1 @@
+"""Fits one fold. Nothing here is given a test label."""

@@ -1,0 +1,53 @@
+import os
+import socket
+import sys
+from typing import Annotated
+
+import typer
+
+from mi_lightning.errors import UserError
+
+
+def ui(
+    overrides: Annotated[
+        list[str] | None, typer.Argument(metavar="[tracking.uri=URI]", show_default=False)
+    ] = None,
+    port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
+) -> None:
+    """Serve the MLflow UI on this folder's runs, to this machine only."""
+    from mi_lightning.config.overrides import parse
+    from mi_lightning.runs import store
+
+    settings = parse(overrides or [])
+    uri = store.tracking_uri(settings.pop("tracking.uri", None))
+    if settings:
+        raise UserError(f"ui takes only tracking.uri, not {', '.join(settings)}.")
+    if uri.startswith("http"):
+        raise UserError(f"{uri} is a server with a UI of its own: open it in a browser.")
+    if (file := store.sqlite_file(uri)) and not file.exists():
+        raise UserError(
+            f"There are no runs in {file}. Run this where you trained, or give tracking.uri."
+        )
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError as error:
+        raise UserError(
+            f"Cannot serve on port {port}: {error.strerror}. Choose another --port."
+        ) from None
+    store.quiet_mlflow()
+    os.environ.setdefault(
+        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false"
+    )  # idle processes, for LLM work
+    os.environ["MLFLOW_BACKEND_STORE_URI"] = uri  # a password stays out of the process list
+    print(f"MLflow UI at http://127.0.0.1:{port} (Ctrl-C stops it)", flush=True)
+    options = [
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+        "--uvicorn-opts",
+        "--log-level warning",
+    ]
+    os.execv(sys.executable, [sys.executable, "-m", "mlflow", "server", *options])

@@ -1,0 +1,47 @@
+"""Ways to divide rows of the trial table. None of them parts the trials of a group."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+Rng = np.random.Generator
+
+
+def share_of(count: int, fraction: float) -> int:
+    """At least one, and never all."""
+    return min(max(round(count * fraction), 1), count - 1)
+
+
+def groups_by_class(rows: pd.DataFrame) -> list[np.ndarray]:
+    """Each class's groups in time order. A group counts for the class of its first trial."""
+    firsts = rows.drop_duplicates("group")
+    return [part["group"].to_numpy() for _, part in firsts.groupby("label")]
+
+
+def stratified_share(rows: pd.DataFrame, fraction: float, rng: Rng) -> np.ndarray:
+    """A mask of about `fraction` of each class. A class with a single group keeps it."""
+    picks = [rng.permutation(g)[: share_of(len(g), fraction)] for g in groups_by_class(rows)]
+    return rows["group"].isin(np.concatenate(picks)).to_numpy()
+
+
+def stratified_folds(rows: pd.DataFrame, n_splits: int, rng: Rng) -> Iterator[np.ndarray]:
+    """Masks that share out each class's groups like a deck of cards."""
+    deck = np.concatenate([rng.permutation(groups) for groups in groups_by_class(rows)])
+    for split in range(n_splits):
+        yield rows["group"].isin(deck[split::n_splits]).to_numpy()
+
+
+def latest_share(rows: pd.DataFrame, fraction: float) -> np.ndarray:
+    groups = rows["group"].unique()
+    return rows["group"].isin(groups[len(groups) - share_of(len(groups), fraction) :]).to_numpy()
+
+
+def random_subjects(rows: pd.DataFrame, count: int, rng: Rng) -> np.ndarray:
+    subjects = sorted(rows["subject"].unique())
+    return rows["subject"].isin(rng.permutation(subjects)[:count]).to_numpy()
+
+
+def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
+    turn = rows.groupby("label").cumcount()
+    return rows.loc[turn.sort_values(kind="stable").index[:count]].sort_index()

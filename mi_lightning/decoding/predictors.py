@@ -1,0 +1,92 @@
+"""What a Decoder can hold: something that turns preprocessed trials into probabilities."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+
+from mi_lightning import models
+from mi_lightning.config.model import Model, is_import_path
+from mi_lightning.errors import UserError
+from mi_lightning.models.network import Network
+
+BATCH = 64
+
+
+class Predictor(Protocol):
+    @property
+    def n_parameters(self) -> int: ...
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray: ...
+
+    def state(self) -> dict[str, Any]: ...
+
+
+@dataclass
+class FittedNetwork:
+    network: Network
+    arguments: Model  # all that `models.create` needs
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.network.parameters())
+
+    @torch.inference_mode()
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        batches = torch.from_numpy(np.require(x, np.float32, ["C", "W"])).split(BATCH)
+        return torch.cat([self.network(batch).double().softmax(1) for batch in batches]).numpy()
+
+    def state(self) -> dict[str, Any]:
+        return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
+
+    @classmethod
+    def build(cls, arguments: Model, weights: dict[str, Any]) -> "FittedNetwork":
+        with torch.random.fork_rng(devices=[]):  # loading a decoder leaves the caller's seed alone
+            network = models.create(**arguments)
+        network.load_state_dict({key: torch.as_tensor(value) for key, value in weights.items()})
+        return cls(network.eval(), arguments)
+
+
+@dataclass
+class Ensemble:
+    members: list[Predictor]
+    weights: np.ndarray  # sums to one
+
+    @property
+    def n_parameters(self) -> int:
+        return sum(member.n_parameters for member in self.members)
+
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.weights, [member.predict_proba(x) for member in self.members], 1)
+
+    def state(self) -> dict[str, Any]:
+        return {"members": [to_state(member) for member in self.members], "weights": self.weights}
+
+
+def networks(predictor: Predictor) -> list[FittedNetwork]:
+    if isinstance(predictor, Ensemble):
+        return [network for member in predictor.members for network in networks(member)]
+    return [predictor] if isinstance(predictor, FittedNetwork) else []
+
+
+def to_state(predictor: Predictor) -> dict[str, Any]:
+    kinds: dict[type, str] = {FittedNetwork: "network", Ensemble: "ensemble"}
+    return {"kind": kinds.get(type(predictor), "classical"), "state": predictor.state()}
+
+
+def from_state(stored: dict[str, Any], trust_code: bool | str) -> Predictor:
+    kind, state = stored["kind"], stored["state"]
+    if kind == "ensemble":
+        return Ensemble([from_state(m, trust_code) for m in state["members"]], state["weights"])
+    if kind == "classical":
+        from mi_lightning.models.classical import Classical
+
+        return Classical.from_state(state)
+    name = state["arguments"]["name"]
+    if is_import_path(name) and trust_code not in (True, name):
+        raise UserError(
+            f"This decoder's network is the class '{name}', and loading it would import and run "
+            "that code. If you trust it, pass --trust-code (in Python, trust_code=True)."
+        )
+    return FittedNetwork.build(state["arguments"], state["weights"])

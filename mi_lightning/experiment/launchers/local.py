@@ -1,0 +1,123 @@
+"""Workers on this machine. loky starts them afresh, without running the caller's script."""
+
+import os
+import signal
+import sys
+import tempfile
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
+from pathlib import Path
+from uuid import uuid4
+
+import psutil
+from loky import ProcessPoolExecutor
+from loky.process_executor import TerminatedWorkerError
+
+from mi_lightning.experiment.launchers.task import Outcome, Task
+
+
+class Worker:
+    """A process for each rank of one fit. Each has its own pool, since a crash breaks a pool."""
+
+    def __init__(self, ranks: int, threads: int, gpus: Sequence[str]) -> None:
+        self.ranks, self.threads, self.gpus = ranks, threads, gpus
+        self.pools: list[ProcessPoolExecutor] = []
+        self.meeting = Path(tempfile.gettempdir())
+
+    def submit(self, task: Task) -> list[Future[None]]:
+        if not self.pools:
+            self.meeting = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
+            arguments = (os.getpid(), self.meeting.as_uri() if self.ranks > 1 else None)
+            self.pools = [
+                ProcessPoolExecutor(
+                    1, initializer=_start, initargs=arguments, env=self._environment(rank)
+                )
+                for rank in range(self.ranks)
+            ]
+        try:
+            return [pool.submit(task) for pool in self.pools]
+        except TerminatedWorkerError:  # it died between two tasks
+            self.stop()
+            return self.submit(task)
+
+    def stop(self) -> None:
+        for pool in self.pools:
+            pool.shutdown(kill_workers=True)
+            self.meeting.unlink(missing_ok=True)
+        self.pools = []
+
+    def _environment(self, rank: int) -> dict[str, str]:
+        values: dict[str, object] = {
+            "CUDA_VISIBLE_DEVICES": ",".join(self.gpus) or "-1",
+            **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
+        }
+        if self.ranks > 1:
+            values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
+            values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
+            values |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0}  # unused: they meet in a file
+            if sys.platform == "linux":
+                values["GLOO_SOCKET_IFNAME"] = "lo"
+        return {key: str(value) for key, value in values.items()}
+
+
+class Workers:
+    def __init__(self, count: int, ranks: int, threads: int, gpus: Sequence[str]) -> None:
+        self.workers = [
+            Worker(
+                ranks,
+                threads,
+                [gpus[(index * ranks + r) % len(gpus)] for r in range(ranks) if gpus],
+            )
+            for index in range(count)
+        ]
+
+    def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        waiting = deque(tasks)
+        busy: dict[Worker, tuple[Task, list[Future[None]]]] = {}
+        while waiting or busy:
+            for worker in self.workers:
+                if waiting and worker not in busy:
+                    task = waiting.popleft()
+                    busy[worker] = task, worker.submit(task)
+            running = [f for _, futures in busy.values() for f in futures if not f.done()]
+            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            for worker, (task, futures) in list(busy.items()):
+                error = next((f.exception() for f in futures if f.done() and f.exception()), None)
+                if error or all(future.done() for future in futures):
+                    del busy[worker]
+                    # Ranks that lose a partner would wait for it for ever.
+                    if isinstance(error, TerminatedWorkerError) or (error and worker.ranks > 1):
+                        worker.stop()
+                    yield task, _plainly(error)
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.stop()
+
+
+def _plainly(error: BaseException | None) -> BaseException | None:
+    if isinstance(error, TerminatedWorkerError):
+        return ChildProcessError("its worker died: it crashed, was killed or ran out of memory")
+    return error
+
+
+def _start(parent: int, meeting: str | None) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops us
+    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+    if meeting:
+        from mi_lightning.training.ranks import join
+
+        join(meeting)
+
+
+def _exit_with(parent: int) -> None:
+    """A worker that outlived a killed run would write into the folder while it is resumed."""
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(0.2)
+    os._exit(1)

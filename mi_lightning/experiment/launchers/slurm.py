@@ -1,0 +1,116 @@
+"""Tasks as a Slurm job array, through submitit."""
+
+import logging
+import shutil
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from mi_lightning.atomic import write_atomically
+from mi_lightning.config.execution import Slurm
+from mi_lightning.errors import UserError, import_extra
+from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
+
+log = logging.getLogger(__name__)
+POLL_SECONDS = 1
+QUEUE_SECONDS = 10  # between questions to the scheduler, which a whole cluster shares
+
+
+def check() -> None:
+    import_extra("submitit", "cluster")
+    if not shutil.which("sbatch"):
+        raise UserError(
+            "launcher=slurm needs sbatch. Run this on a login node, or use launcher=local."
+        )
+
+
+class Element:
+    """The tasks of one element of the array."""
+
+    def __init__(self, tasks: Sequence[Task]) -> None:
+        self.tasks = tasks
+
+    def __call__(self) -> list[Exception | None]:
+        return [attempt(task) for task in self.tasks]
+
+    def checkpoint(self) -> Any:
+        """submitit requeues what this returns, on pre-emption or time-out. Fits then resume."""
+        return import_extra("submitit", "cluster").helpers.DelayedSubmission(self)
+
+
+class SlurmArray:
+    def __init__(self, config: Slurm, folder: Path) -> None:
+        self.config, self.folder = config, folder
+        # Jobs are found by name, since their numbers may have been reused when a run is resumed.
+        record = folder / "job-name"
+        if not record.exists():
+            write_atomically(record, f"mi-lightning-{uuid4().hex[:8]}")
+        self.name = record.read_text()
+        self.close()  # the jobs of a run that was killed
+
+    def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        if not tasks:
+            return
+        size = min(len(tasks), self.config.max_array_size)
+        elements = [Element(tasks[start::size]) for start in range(size)]
+        jobs = dict(zip(self._submit(elements), elements, strict=True))
+        absences, next_look = 0, 0.0
+        while jobs:
+            time.sleep(POLL_SECONDS)
+            if time.monotonic() > next_look:
+                # Twice, to give a shared file system time to show the last results.
+                absences = absences + 1 if self._is_queue_empty() else 0
+                next_look = time.monotonic() + QUEUE_SECONDS
+            for job in [j for j in jobs if j.paths.result_pickle.exists() or absences >= 2]:
+                tasks = jobs.pop(job).tasks
+                yield from zip(tasks, _errors(job, len(tasks)), strict=True)
+
+    def close(self) -> None:
+        # A plain scancel starts with SIGTERM, which submitit ignores for the sake of requeueing.
+        for signal in ([], ["--full", "--signal=KILL"]):
+            subprocess.run(
+                ["scancel", f"--name={self.name}", *signal], capture_output=True, check=False
+            )
+
+    def _submit(self, elements: list[Element]) -> list[Any]:
+        submitit, config = import_extra("submitit", "cluster"), self.config
+        executor = submitit.SlurmExecutor(self.folder, max_num_timeout=100)
+        executor.update_parameters(
+            job_name=self.name,
+            time=config.timeout_min,
+            signal_delay_s=min(90, config.timeout_min * 10),
+            partition=config.partition,
+            account=config.account,
+            cpus_per_task=config.threads,
+            gpus_per_node=config.gpus or None,
+            mem=config.mem_gb and f"{round(config.mem_gb * 1024)}M",
+            array_parallelism=config.workers or len(elements),
+            additional_parameters={"requeue": True, **config.sbatch},
+        )
+        try:
+            jobs = executor.submit_array(elements)
+        except submitit.core.utils.FailedJobError as error:
+            raise UserError(f"Slurm refused the job: {str(error).strip()}") from None
+        log.info(
+            f"Submitted Slurm job {jobs[0].job_id.split('_')[0]}; its logs are in {self.folder}"
+        )
+        return jobs
+
+    def _is_queue_empty(self) -> bool:
+        """squeue works on every cluster; sacct, which submitit asks, needs accounting."""
+        command = ["squeue", "--noheader", f"--name={self.name}"]
+        answer = subprocess.run(command, capture_output=True, check=False)
+        return answer.returncode == 0 and not answer.stdout.strip()
+
+
+def _errors(job: Any, count: int) -> list[Exception | None]:
+    if job.paths.result_pickle.exists():
+        outcome, result = import_extra("submitit.core.utils", "cluster").pickle_load(
+            job.paths.result_pickle
+        )
+        if outcome == "success":
+            return result
+    return [ChildProcessError(f"Slurm job {job.job_id} died; see {job.paths.stderr}")] * count

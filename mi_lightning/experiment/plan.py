@@ -1,0 +1,95 @@
+"""All that can be found out, or found wrong, before a run folder is made."""
+
+import subprocess
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+from mi_lightning import models
+from mi_lightning.config.model import is_network, members
+from mi_lightning.config.schema import Config
+from mi_lightning.data.folds import Fold, make_folds
+from mi_lightning.data.load import load
+from mi_lightning.data.trials import Trials
+from mi_lightning.experiment.launchers import check_launcher
+
+_LIBRARIES = (
+    "mi-lightning",
+    "torch",
+    "lightning",
+    "mne",
+    "moabb",
+    "mlflow",
+    "optuna",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    config: Config
+    trials: Trials
+    folds: list[Fold]
+
+    @property
+    def name(self) -> str:
+        choices = (self.config.defaults[group] for group in ("model", "data", "protocol"))
+        return self.config.name or " ".join(choices)
+
+    def describe(self) -> dict[str, Any]:
+        """For run.json."""
+        n_trials, _, n_times = self.trials.x.shape
+        data = {
+            key: getattr(self.trials, key)
+            for key in ("digest", "classes", "channels", "sfreq", "tmin")
+        }
+        return {
+            "name": self.name,
+            "data": data | {"n_trials": n_trials, "n_times": n_times},
+            "folds": [fold.name for fold in self.folds],
+            "seeds": self.config.seeds,
+            "notes": list(self.trials.notes),
+            "versions": _versions(),
+        }
+
+
+def make_plan(config: Config) -> Plan:
+    trials = load(config.data, config.preprocess.continuous)
+    folds = make_folds(config, trials.table)
+    check_launcher(config)
+    check_networks(config, trials)
+    return Plan(config, trials, folds)
+
+
+def check_networks(config: Config, trials: Trials) -> None:
+    import torch
+
+    _, n_chans, n_times = trials.x.shape
+    if any(step.name == "csp" for step in config.preprocess.steps):
+        return  # the number of channels is not known yet
+    for model in filter(is_network, members(config.model)):
+        with torch.random.fork_rng(devices=[]):
+            models.create(
+                **model,
+                n_chans=n_chans,
+                n_times=n_times,
+                n_outputs=len(trials.classes),
+                sfreq=trials.sfreq,
+            )
+
+
+def _versions() -> dict[str, str]:
+    versions = {name: version(name) for name in _LIBRARIES} | {"python": python_version()}
+    checkout = Path(__file__).parents[2]
+    if (checkout / ".git").exists():
+        with suppress(OSError, subprocess.CalledProcessError):
+            command = ["git", "describe", "--always", "--dirty", "--abbrev=40"]
+            versions["code"] = subprocess.check_output(
+                command, cwd=checkout, text=True, stderr=subprocess.DEVNULL
+            ).strip()
+    return versions

@@ -1,0 +1,68 @@
+"""Shows how far a run is, and the time left, while its tasks run here or elsewhere."""
+
+import logging
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from datetime import timedelta
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn
+
+log = logging.getLogger(__name__)
+LINE_SECONDS = 20  # between lines in a log file
+SYNC_SECONDS = 15
+
+
+@contextmanager
+def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None]) -> Iterator[None]:
+    """`measure` gives the share that is done and a caption; `sync` is called now and then."""
+    shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
+    columns = BarColumn(), TextColumn("{task.description}", markup=False)
+    bar = Progress(
+        *columns,
+        console=Console(stderr=True),
+        transient=True,
+        disable=not shown,
+        auto_refresh=False,
+    )
+    line = bar.add_task("", total=1)
+    stopped = threading.Event()
+
+    def watch() -> None:
+        began = last_line = last_sync = time.monotonic()
+        first: tuple[float, float] | None = None  # timed from the first step, not from start-up
+        before = measure()[0]
+        while not stopped.wait(0.5):
+            now, (share, caption) = time.monotonic(), measure()
+            if first is None and share > before:
+                first = now, share
+            text = f"{share:.0%}, {caption}, {_clock(now - began)} so far"
+            if first and share > first[1]:
+                text += f", {_clock((now - first[0]) / (share - first[1]) * (1 - share))} left"
+            bar.update(line, completed=share, description=text, refresh=shown)
+            if not shown and now - last_line > LINE_SECONDS:
+                log.info(text)
+                last_line = now
+            if now - last_sync > SYNC_SECONDS:
+                sync()
+                last_sync = time.monotonic()
+
+    def watch_quietly() -> None:
+        with suppress(OSError):  # the tasks report a failing disk
+            watch()
+
+    watcher = threading.Thread(target=watch_quietly, daemon=True)
+    with bar if shown else nullcontext():
+        watcher.start()
+        try:
+            yield
+        finally:
+            stopped.set()
+            watcher.join()
+
+
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))

@@ -1,0 +1,71 @@
+"""Takes up a run where it stopped, if it is still the same experiment."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from mi_lightning.config.compose import build, compose, shareable
+from mi_lightning.config.layers import layer
+from mi_lightning.config.schema import Config
+from mi_lightning.errors import UserError
+from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.run import carry_out
+from mi_lightning.runs import store
+from mi_lightning.runs.folder import Run, locked, write_config
+from mi_lightning.runs.tables import write_json
+from mi_lightning.runs.tracking import flatten
+
+# These say where things run or lie. The data is known by its digest, not by its path.
+_FREE = ("launcher.", "defaults.", "tracking.", "sweep.storage", "data.path")
+
+
+def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
+    run = Run(run_dir)
+    with locked(run.run_dir):
+        before = build([layer(run.about["config"])])  # config.yaml may have been edited
+        config = compose([str(run.run_dir / "config.yaml"), *overrides])
+        _check_changes(before, config)
+        plan = make_plan(config)
+        _check_data(run, plan)
+        client = store.connect(store.tracking_uri(config.tracking.uri))
+        if config.trainer.max_epochs > before.trainer.max_epochs:
+            _reopen_fits(run)
+            epochs = f"{before.trainer.max_epochs} to {config.trainer.max_epochs}"
+            run.about["notes"].append(f"The run was resumed with more epochs: from {epochs}.")
+        write_config(config, run.run_dir / "config.yaml")
+        write_json(run.about | {"config": shareable(config)}, run.run_dir / "run.json")
+        return carry_out(run, plan, client)
+
+
+def _check_changes(before: Config, after: Config) -> None:
+    old, new = flatten(shareable(before)), flatten(shareable(after))
+    free: tuple[str, ...] = _FREE
+    if after.trainer.max_epochs > before.trainer.max_epochs and not before.sweep:
+        free += ("trainer.max_epochs",)
+    changed = [
+        key for key in old | new if old.get(key) != new.get(key) and not key.startswith(free)
+    ]
+    if changed:
+        changes = "; ".join(
+            f"{k} from {old.get(k, 'unset')} to {new.get(k, 'unset')}" for k in changed[:5]
+        )
+        raise UserError(
+            f"Cannot resume with a changed config: {changes}. Start a new run instead. "
+            "Only the launcher, tracking and data.path may change, and a run's epochs may grow."
+        )
+
+
+def _check_data(run: Run, plan: Plan) -> None:
+    then, now = run.about["data"], json.loads(json.dumps(plan.describe()["data"]))
+    if changed := [key for key in then if then[key] != now[key]]:
+        sizes = [f"{key} from {then[key]} to {now[key]}" for key in changed if key != "digest"]
+        what = "; ".join(sizes) or "its samples or labels differ"
+        raise UserError(f"Cannot resume, because the data has changed: {what}.")
+
+
+def _reopen_fits(run: Run) -> None:
+    """Their checkpoints stay, so each goes on from its last epoch."""
+    for name in ("summary.json", "predictions.csv", "subjects.csv"):
+        (run.run_dir / name).unlink(missing_ok=True)
+    for fit in run.fits:
+        fit.result_path.unlink(missing_ok=True)

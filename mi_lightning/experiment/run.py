@@ -1,0 +1,98 @@
+"""One run, from a config to its summary."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.schema import Config
+from mi_lightning.errors import UserError
+from mi_lightning.experiment.fitting import fit_all
+from mi_lightning.experiment.launchers import make_launcher
+from mi_lightning.experiment.launchers.torchrun import lead
+from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.search.design import design_search
+from mi_lightning.runs import store
+from mi_lightning.runs.folder import Run, check_free, locked, new_folder, write_config
+from mi_lightning.runs.summary import write_summary
+from mi_lightning.runs.tables import write_json
+from mi_lightning.runs.tracking import Tracker
+
+log = logging.getLogger(__name__)
+
+
+def run(overrides: Sequence[str] = ()) -> Run:
+    """Do what `mi-lightning train` does with these overrides and YAML files.
+
+    Fits run in the calling process, unless `launcher.workers` asks for more.
+    """
+    config = compose(overrides.split() if isinstance(overrides, str) else overrides)
+    if config.sweep:
+        raise UserError("The sweep keys are for `mi-lightning sweep`.")
+    if config.launcher.name == "local" and not config.launcher.workers:
+        config = config.model_copy(
+            update={"launcher": config.launcher.model_copy(update={"workers": 1})}
+        )
+    return lead(lambda: start(config))
+
+
+def start(config: Config, tags: dict[str, str] | None = None) -> Run:
+    if config.run_dir:
+        check_free(Path(config.run_dir))
+    plan = make_plan(config)
+    about = plan.describe() | {"command": "train", "settings": "fixed", "tags": tags or {}}
+    about["config"] = shareable(config)
+    if config.sweep:
+        about |= {
+            "command": "sweep",
+            "settings": design_search(plan).kind,
+            "tags": {"sweep": plan.name},
+            "study": f"{plan.name} {uuid4().hex[:8]}",
+        }
+    client = store.connect(store.tracking_uri(config.tracking.uri))
+    store.experiment_id(client, config.tracking.experiment)
+    path = new_folder(config.run_dir, plan.name)
+    with locked(path):
+        check_free(path)
+        write_config(config, path / "config.yaml")
+        write_json(about, path / "run.json")
+        return carry_out(Run(path), plan, client)
+
+
+def carry_out(run: Run, plan: Plan, client: Any) -> Run:
+    """Do whatever the run still lacks. The caller holds its lock."""
+    config, trials = plan.config, plan.trials
+    tracker = Tracker(run, config, client)
+    for note in trials.notes:
+        log.warning(note)
+    n_trials, n_channels, n_times = trials.x.shape
+    log.info(
+        f"{run.name}: {n_trials} trials of {n_channels} channels x {n_times} samples; "
+        f"{len(plan.folds)} fold(s) x {len(config.seeds)} seed(s) = {len(run.fits)} fit(s)"
+    )
+    n_tasks = sum(not fit.is_done for fit in run.fits)
+    search = design_search(plan) if config.sweep else None
+    if search:
+        log.info(search.describe())
+        n_tasks = max(n_tasks, search.n_tasks)
+    fold_bytes = max(max(len(f.train), len(f.pretrain)) for f in plan.folds) * trials.x[0].nbytes
+    try:
+        with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes)) as launcher:
+            if search:
+                from mi_lightning.experiment.search.conduct import conduct
+
+                conduct(search, run, launcher, tracker)
+            fit_all(run, plan, launcher, tracker)
+        write_summary(run)
+    except KeyboardInterrupt:
+        tracker.finish("KILLED")
+        log.error(f"Interrupted. To go on: {run.resume_command}")
+        raise
+    except BaseException:
+        tracker.finish("FAILED")
+        raise
+    tracker.finish("FINISHED")
+    return run

@@ -1,0 +1,1 @@
+"""Optuna searches. A trial is given training and validation trials, and no others."""

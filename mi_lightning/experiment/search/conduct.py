@@ -1,0 +1,133 @@
+"""Brings every study to its exact budget, a task for each trial, and then writes the winners."""
+
+import logging
+from collections import Counter
+
+import optuna
+import pandas as pd
+from optuna.trial import TrialState
+
+from mi_lightning.config.compose import revise
+from mi_lightning.errors import RunError, UserError
+from mi_lightning.experiment.launchers.task import Launcher, Task
+from mi_lightning.experiment.progress import watching
+from mi_lightning.experiment.search.design import Search, grid_points, settings
+from mi_lightning.experiment.search.plots import plot_search
+from mi_lightning.experiment.search.study import COUNTED, n_counted, open_storage, storage_uri
+from mi_lightning.runs.folder import Run, file_name, write_config
+from mi_lightning.runs.tables import write_csv
+from mi_lightning.runs.tracking import Tracker
+
+log = logging.getLogger(__name__)
+SPARE_FAILURES = 3
+Studies = dict[str, optuna.Study]
+
+
+def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> None:
+    uri = storage_uri(search.sweep.storage, run.run_dir)
+    storage = open_storage(uri)
+    direction = "maximize" if search.sweep.metric == "accuracy" else "minimize"
+    studies = {
+        key: optuna.create_study(
+            storage=storage,
+            study_name=f"{run.about['study']} {key}",
+            direction=direction,
+            load_if_exists=True,
+        )
+        for key in search.studies
+    }
+    if (run.run_dir / "best.yaml").exists() and any(
+        n_counted(s) < search.n_trials for s in studies.values()
+    ):
+        raise UserError(
+            "This sweep has chosen its winner, but its trials are not in sweep.storage."
+        )
+    try:
+        _meet_budget(search, studies, uri, run, launcher, tracker)
+    finally:
+        tables = [s.trials_dataframe().assign(fold=key) for key, s in studies.items()]
+        write_csv(pd.concat(tables), run.run_dir / "trials.csv")
+        tracker.is_offline = False
+        _log_trials(search, studies, run, tracker)
+    if not (run.run_dir / "best.yaml").exists():
+        plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
+        _write_winners(search, studies, run)
+
+
+def _meet_budget(
+    search: Search, studies: Studies, uri: str, run: Run, launcher: Launcher, tracker: Tracker
+) -> None:
+    tally: Counter[str] = Counter()
+
+    def measure() -> tuple[float, str]:
+        return tally["done"] / search.n_tasks, f"{tally['done']} of {search.n_tasks} trials done"
+
+    while tasks := [
+        task for key, study in studies.items() for task in _missing(search, key, study, uri)
+    ]:
+        tally["done"] = search.n_tasks - len(tasks)
+        with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
+            for task, error in launcher.run(tasks):
+                tally["failed" if error else "done"] += 1
+                if error:
+                    log.error(f"A trial for {task.name} failed, and is replaced: {error}")
+                if error and tally["failed"] > SPARE_FAILURES + tally["done"]:
+                    kind = UserError if isinstance(error, UserError) else RunError
+                    raise kind(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
+
+
+def _missing(search: Search, key: str, study: optuna.Study, uri: str) -> list[Task]:
+    """Called while no worker is running, so a trial that seems to be was killed."""
+    for trial in study.get_trials(states=[TrialState.RUNNING]):
+        study.tell(trial.number, state=TrialState.FAIL)
+    if search.sweep.sampler == "grid":
+        taken = [
+            t.system_attrs.get("fixed_params")
+            for t in study.get_trials(states=[*COUNTED, TrialState.WAITING])
+        ]
+        for point in grid_points(search.space)[: search.n_trials]:
+            if point not in taken:
+                study.enqueue_trial(point)
+    if not (count := search.n_trials - n_counted(study)):
+        return []
+    sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
+    data = search.plan.trials.digest, len(search.plan.trials.y)
+    arguments = search.config, sweep, search.space, data, search.inner(key), uri, study.study_name
+    # Above every turn of an earlier round, whether or not its task got as far as a trial.
+    first = len(study.trials) * search.n_trials
+    return [
+        Task(key, "search.trial:run_trial", (*arguments, first + turn)) for turn in range(count)
+    ]
+
+
+def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:
+    for key, study in studies.items():
+        for trial in study.get_trials(deepcopy=False, states=[*COUNTED, TrialState.FAIL]):
+            metric = f"val/{search.sweep.metric}"
+            metrics = [
+                (f"interim/{metric}", value, step)
+                for step, value in trial.intermediate_values.items()
+            ]
+            if trial.state == TrialState.COMPLETE and trial.value is not None:
+                metrics.append((metric, trial.value, 0))
+            name = f"{run.name} / {f'{key} ' * search.nested}trial {trial.number}"
+            tags = {"kind": "trial", "state": trial.state.name, "fold": key}
+            status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
+                trial.state.name
+            ]
+            tracker.child(name, trial.params, metrics, tags, status)
+
+
+def _write_winners(search: Search, studies: Studies, run: Run) -> None:
+    winners = []
+    for key, study in studies.items():
+        if not study.get_trials(states=[TrialState.COMPLETE]):
+            raise UserError(f"Every trial for {key} diverged. Lower the range of optim.lr.")
+        config = revise(search.config, settings(search.space, study.best_params) | {"name": None})
+        winners.append((study.best_value, config))
+        if search.nested:
+            write_config(config, run.run_dir / "folds" / file_name(key) / "config.yaml")
+    best = (max if search.sweep.metric == "accuracy" else min)(
+        winners, key=lambda winner: winner[0]
+    )
+    write_config(best[1], run.run_dir / "best.yaml")

@@ -1,0 +1,126 @@
+"""What a search will do: its space, its studies, and how many fits that is."""
+
+import json
+from dataclasses import dataclass
+from itertools import product
+from math import floor, prod
+from typing import Any
+
+from mi_lightning.config.compose import revise
+from mi_lightning.config.execution import Range, Sweep
+from mi_lightning.config.overrides import MAX_GRID
+from mi_lightning.config.schema import Config
+from mi_lightning.config.section import validate
+from mi_lightning.data.folds import Fold, inner_folds, overlap
+from mi_lightning.errors import UserError
+from mi_lightning.experiment.plan import Plan
+
+# Trials must be scored on the same validation trials, and the winner on the same test trials.
+_FIXED = (
+    "protocol",
+    "seeds",
+    "launcher",
+    "tracking",
+    "sweep",
+    "run_dir",
+    "experiment",
+    "trainer.devices",
+    "pretrain.calibration_trials",
+)
+_DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")
+
+Space = dict[str, Range | dict[Any, Any]]  # a choice's value goes by a label that Optuna can store
+
+
+@dataclass(frozen=True)
+class Search:
+    config: Config  # without its sweep
+    sweep: Sweep
+    space: Space
+    studies: dict[str, list[Fold]]  # the folds that each study's winner is for
+    plan: Plan
+    nested: bool
+    n_trials: int  # of each study
+
+    @property
+    def kind(self) -> str:
+        if self.nested:
+            return "nested search"
+        return "shared search, optimistic" if overlap(self.plan.folds) else "shared search"
+
+    @property
+    def n_tasks(self) -> int:
+        return len(self.studies) * self.n_trials
+
+    def inner(self, study: str) -> list[Fold]:
+        table, protocol = self.plan.trials.table, self.config.protocol
+        return [
+            part
+            for f in self.studies[study]
+            for part in inner_folds(f, table, protocol, self.sweep.inner_splits)
+        ]
+
+    def describe(self) -> str:
+        each = len(self.inner(next(iter(self.studies))))
+        final = len(self.plan.folds) * len(self.config.seeds)
+        return (
+            f"A {self.kind}: {len(self.studies)} study(ies) x {self.n_trials} trials "
+            f"x {each} fit(s) on validation, then {final} to test the winner: "
+            f"up to {self.n_tasks * each + final:,} fits"
+        )
+
+
+def design_search(plan: Plan) -> Search:
+    sweep, config = plan.config.sweep, plan.config.model_copy(update={"sweep": None})
+    assert sweep
+    space = {key: _dimension(key, values) for key, values in sweep.space.items()}
+    for key, dimension in space.items():
+        ends = (
+            [dimension.low, dimension.high] if isinstance(dimension, Range) else dimension.values()
+        )
+        for value in ends:
+            revise(config, {key: value})
+    n_trials = sweep.n_trials or MAX_GRID
+    if sweep.sampler == "grid":
+        n_trials = min(n_trials, len(grid_points(space)))
+    nested = overlap(plan.folds) if sweep.nested is None else sweep.nested
+    studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
+    search = Search(config, sweep, space, studies, plan, nested, n_trials)
+    search.describe()  # refuses folds that are too small to divide
+    return search
+
+
+def settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:
+    """A trial's overrides."""
+    return {k: params[k] if isinstance(d, Range) else d[params[k]] for k, d in space.items()}
+
+
+def grid_points(space: Space) -> list[dict[str, Any]]:
+    axes = [_axis(key, dimension) for key, dimension in space.items()]
+    if prod(map(len, axes)) > MAX_GRID:
+        raise UserError(f"The grid is over the limit of {MAX_GRID:,} points. Use another sampler.")
+    return [dict(zip(space, point, strict=True)) for point in product(*axes)]
+
+
+def is_whole(dimension: Range) -> bool:
+    return all(isinstance(n, int) for n in (dimension.low, dimension.high, dimension.step or 1))
+
+
+def _axis(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
+    if not isinstance(dimension, Range):
+        return list(dimension)
+    if not dimension.step and not is_whole(dimension):
+        raise UserError(f"sweep.sampler=grid needs a list or a step for {key}.")
+    step = dimension.step or 1
+    count = min(floor((dimension.high - dimension.low) / step + 1e-9), MAX_GRID) + 1
+    return [round(dimension.low + index * step, 12) for index in range(count)]
+
+
+def _dimension(key: str, values: Any) -> Range | dict[Any, Any]:
+    if key.startswith(_FIXED) or (key.split(".")[0] == "data" and key not in _DATA_KEYS):
+        raise UserError(f"A search cannot vary {key}: its trials would not be comparable. Use -m.")
+    if isinstance(values, dict):
+        return validate(Range, values, f"sweep.space.{key}")
+    if not isinstance(values, list) or not values:
+        raise UserError(f"sweep.space.{key} must be a list of choices, or {{low: ..., high: ...}}.")
+    return {json.dumps(v) if isinstance(v, list | dict) else v: v for v in values}

@@ -1,0 +1,51 @@
+"""Opens Optuna's storage."""
+
+from pathlib import Path
+from typing import Any
+
+import optuna
+from filelock import FileLock
+from optuna.storages.journal import JournalFileBackend, JournalStorage
+from optuna.trial import TrialState
+from sqlalchemy import NullPool
+
+from mi_lightning.errors import UserError, without_password
+from mi_lightning.runs import store
+
+optuna.logging.set_verbosity(optuna.logging.ERROR)
+COUNTED = (TrialState.COMPLETE, TrialState.PRUNED)  # towards the budget
+
+
+def storage_uri(storage: str | None, run_dir: Path) -> str:
+    """A database's URL, or else the path of a journal file, which several hosts can share."""
+    if storage and (file := store.sqlite_file(storage)):
+        return f"sqlite:///{file.absolute()}"
+    return (
+        storage
+        if storage and "://" in storage
+        else str(Path(storage or run_dir / "study.log").absolute())
+    )
+
+
+def open_storage(uri: str) -> Any:
+    try:
+        if "://" not in uri:
+            Path(uri).parent.mkdir(parents=True, exist_ok=True)
+            # Optuna's own lock is a file, which a killed worker would leave behind.
+            lock: Any = FileLock(Path(uri).with_name(f".{Path(uri).name}.lock"))
+            return JournalStorage(JournalFileBackend(uri, lock))
+        with store.creating(uri):
+            patient = (
+                {"connect_args": {"timeout": 60}}
+                if store.sqlite_file(uri)
+                else {"poolclass": NullPool}
+            )
+            return optuna.storages.RDBStorage(uri, patient)
+    except Exception as error:  # each kind of storage fails in its own way
+        raise UserError(
+            without_password(f"Cannot open sweep.storage {uri}: {str(error)[:300]}")
+        ) from error
+
+
+def n_counted(study: optuna.Study) -> int:
+    return len(study.get_trials(deepcopy=False, states=COUNTED))

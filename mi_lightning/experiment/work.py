@@ -1,0 +1,89 @@
+"""What a worker does for one fold: fit blind, save the decoder, and only then test it."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mi_lightning.config.schema import Config
+from mi_lightning.data.folds import Fold
+from mi_lightning.data.load import load
+from mi_lightning.data.trials import Trials
+from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.errors import UserError
+from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.metrics import score
+from mi_lightning.runs.tables import write_csv, write_json
+from mi_lightning.training import ranks
+from mi_lightning.training.fit import fit_decoder, pretrain, using_threads
+
+
+def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: Path) -> None:
+    if ranks.from_first(fit.is_done):  # a requeued job starts its tasks again
+        return
+    trials = reload(config, digest)
+    with using_threads(config.launcher.threads):
+        started = time.perf_counter()
+        decoder = fit_decoder(config, trials, fold.blind(), fit.seed, fit.path, pretrained)
+        seconds = time.perf_counter() - started
+        if ranks.rank() > 0:
+            return
+        decoder.save(fit.decoder_path)
+        metrics = {}
+        if len(fold.test):
+            predictions = _predict(
+                Decoder.load(fit.decoder_path, trust_code=True), trials, fold, fit
+            )
+            write_csv(predictions, fit.predictions_path)
+            metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
+    # The histories also cover the epochs from before a resume.
+    in_epochs = sum(row["seconds"] for rows in fit.histories().values() for row in rows)
+    result = {
+        "metrics": metrics,
+        "seconds": in_epochs or seconds,
+        "parameters": decoder.model.n_parameters,
+        "transductive": config.transductive,
+        "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
+        "notes": [f"{fit.name}: {note}" for note in decoder.about["notes"]],
+    }
+    write_json(result, fit.result_path)
+
+
+def pretrain_member(
+    config: Config, digest: str, fold: Fold, seed: int, member: int, root: Path
+) -> None:
+    with using_threads(config.launcher.threads):
+        pretrain(config, reload(config, digest), fold, seed, member, root)
+
+
+def reload(config: Config, digest: str) -> Trials:
+    """From the cache, memory-mapped."""
+    trials = load(config.data, config.preprocess.continuous)
+    if trials.digest != digest:
+        raise UserError("The data changed while the run was under way.")
+    return trials
+
+
+def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
+    """A session at a time, as a user of the decoder would."""
+    sessions, probabilities = trials.sessions(rows), np.empty((len(rows), len(trials.classes)))
+    for session in np.unique(sessions):
+        probabilities[sessions == session] = decoder.decode_cut(trials.x[rows[sessions == session]])
+    if not np.isfinite(probabilities).all():
+        raise FloatingPointError("The decoder gives NaN: training diverged. Lower optim.lr.")
+    return probabilities
+
+
+def _predict(decoder: Decoder, trials: Trials, fold: Fold, fit: Fit) -> pd.DataFrame:
+    probabilities, rows = decode_rows(decoder, trials, fold.test), trials.table.iloc[fold.test]
+    return rows[["subject", "session", "trial"]].assign(
+        fold=fit.fold,
+        seed=fit.seed,
+        label=rows["label"],
+        predicted=np.array(decoder.classes)[probabilities.argmax(1)],
+        **{
+            f"p_{name}": column
+            for name, column in zip(decoder.classes, probabilities.T, strict=True)
+        },
+    )

@@ -1,0 +1,60 @@
+"""The folder of one fold and seed."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mi_lightning.runs.tables import read_json
+
+CHECKPOINT = "checkpoint.pt"
+HISTORY = "history.jsonl"
+
+
+@dataclass(frozen=True)
+class Fit:
+    fold: str
+    seed: int
+    path: Path
+
+    @property
+    def name(self) -> str:
+        return f"{self.fold} seed {self.seed}"
+
+    @property
+    def decoder_path(self) -> Path:
+        return self.path / "decoder.pt"
+
+    @property
+    def predictions_path(self) -> Path:
+        return self.path / "predictions.csv"
+
+    @property
+    def result_path(self) -> Path:
+        """Written last, so that it marks the fit as done."""
+        return self.path / "result.json"
+
+    @property
+    def error_path(self) -> Path:
+        return self.path / "error.txt"
+
+    @property
+    def is_done(self) -> bool:
+        return self.result_path.exists()
+
+    def result(self) -> dict[str, Any]:
+        return read_json(self.result_path)
+
+    def histories(self) -> dict[str, list[dict[str, float]]]:
+        """A row for each epoch so far, by ensemble member; a lone network's name is ''."""
+        found = {}
+        for path in sorted(self.path.rglob(HISTORY)):
+            whole_lines = path.read_text().split("\n")[:-1]
+            found["" if path.parent == self.path else path.parent.name] = [
+                *map(json.loads, whole_lines)
+            ]
+        return found
+
+
+def count_epochs(folder: Path) -> int:
+    return sum(path.read_bytes().count(b"\n") for path in folder.rglob(HISTORY))

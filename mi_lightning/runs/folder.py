@@ -1,0 +1,155 @@
+"""A run folder: the whole record of a run. MLflow holds a copy of what is here."""
+
+import re
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from mi_lightning.atomic import write_atomically
+from mi_lightning.config.compose import as_yaml, build
+from mi_lightning.config.layers import read_layer
+from mi_lightning.config.schema import Config
+from mi_lightning.errors import UserError
+from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.tables import read_csv, read_json
+
+
+class Run:
+    """What `mi_lightning.run` returns."""
+
+    def __init__(self, run_dir: str | Path) -> None:
+        self.run_dir = Path(run_dir).absolute()
+        if not (self.run_dir / "run.json").is_file():
+            raise UserError(f"{run_dir} is not a run folder: it has no run.json.")
+        # Its name, data (digest, classes, channels, sizes), folds, seeds and software versions.
+        self.about = read_json(self.run_dir / "run.json")
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.run_dir)!r})"
+
+    @property
+    def name(self) -> str:
+        return self.about["name"]
+
+    @property
+    def config(self) -> Config:
+        return read_config(self.run_dir / "config.yaml")
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        if not (self.run_dir / "summary.json").exists():
+            raise UserError(f"{self.run_dir} is unfinished. Finish it with: {self.resume_command}")
+        return read_json(self.run_dir / "summary.json")
+
+    @property
+    def metrics(self) -> dict[str, dict[str, float | None]]:
+        return self.summary["metrics"]
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        if not self.summary["metrics"]:
+            raise UserError(f"{self.run_dir} trained on all the data, so it has no test scores.")
+        return read_csv(self.run_dir / "predictions.csv")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """A row for each subject."""
+        return read_csv(self.run_dir / "subjects.csv").set_index("subject")
+
+    @property
+    def fits(self) -> list[Fit]:
+        return [
+            Fit(fold, seed, self.run_dir / "folds" / file_name(fold) / f"seed-{seed}")
+            for fold in self.about["folds"]
+            for seed in self.about["seeds"]
+        ]
+
+    @property
+    def resume_command(self) -> str:
+        return f"mi-lightning {self.about['command']} --resume {shell_path(self.run_dir)}"
+
+    def fold_config(self, fold: str) -> Config:
+        """A search chooses settings, maybe others for each fold; else they are the run's."""
+        chosen = [
+            self.run_dir / "folds" / file_name(fold) / "config.yaml",
+            self.run_dir / "best.yaml",
+        ]
+        return next((read_config(path) for path in chosen if path.exists()), None) or self.config
+
+
+def file_name(name: str) -> str:
+    return quote(name, safe="+")
+
+
+def slug(name: str) -> str:
+    return re.sub(r"[^\w.=-]+", "_", name)[:70].strip("_.")
+
+
+def shell_path(path: Path) -> str:
+    """Short, and safe to paste into a command."""
+    return shlex.quote(
+        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    )
+
+
+def read_config(path: Path) -> Config:
+    return build([read_layer(path)])
+
+
+def write_config(config: Config, path: Path) -> None:
+    write_atomically(path, as_yaml(config))
+
+
+def check_free(path: Path) -> None:
+    if (path / "run.json").exists() or (path / "grid.json").exists():
+        raise UserError(
+            f"{path} already holds a run. Choose another run_dir, or continue it with --resume."
+        )
+    if path.exists() and not path.is_dir():
+        raise UserError(f"run_dir: {path} is a file.")
+    if taken := [name for name in _OURS if (path / name).exists()]:
+        raise UserError(f"run_dir: the run would overwrite {path / taken[0]}. Choose another.")
+
+
+_OURS = (
+    "config.yaml",
+    "summary.json",
+    "predictions.csv",
+    "subjects.csv",
+    "trials.csv",
+    "best.yaml",
+    "folds",
+)
+
+
+def new_folder(run_dir: str | None, name: str) -> Path:
+    """`run_dir`, or else a folder of its own under runs/."""
+    stem = Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name)}").absolute()
+    for attempt in count(1):
+        path = Path(run_dir or (f"{stem}_{attempt}" if attempt > 1 else stem))
+        try:
+            path.mkdir(parents=True, exist_ok=bool(run_dir))
+            break
+        except OSError as error:
+            if run_dir or not path.is_dir():
+                raise UserError(f"Cannot create the run folder {path}: {error.strerror}.") from None
+    return path
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """The system frees the lock however its holder ends."""
+    try:
+        lock = FileLock(path / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise UserError(f"Another process is working in {path}.") from None
+    with lock:
+        yield

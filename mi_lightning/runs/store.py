@@ -1,0 +1,103 @@
+"""Opens an MLflow store."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote
+
+from filelock import FileLock
+
+from mi_lightning.errors import UserError, without_password
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+_SQLITE = "sqlite:///"
+
+
+def tracking_uri(uri: str | None) -> str:
+    """A plain folder stands for the SQLite file in it, since MLflow refuses folders."""
+    uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or "runs"
+    if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
+        return uri
+    path = Path(
+        unquote(uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//"))
+    ).expanduser()
+    if not uri.startswith(_SQLITE) and path.suffix not in (".db", ".sqlite"):
+        path /= "mlflow.db"
+    return _SQLITE + path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")
+
+
+def sqlite_file(uri: str) -> Path | None:
+    return Path(unquote(uri.removeprefix(_SQLITE))) if uri.startswith(_SQLITE) else None
+
+
+def quiet_mlflow() -> None:
+    """Call before importing MLflow. Whatever the user has set is kept."""
+    os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+    os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "ERROR")
+    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+    # By default MLflow spends minutes on a server that is gone.
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "1")
+    os.environ.setdefault("MLFLOW_HTTP_REQUEST_TIMEOUT", "20")
+    for library in ("alembic", "urllib3"):
+        logging.getLogger(library).setLevel(logging.ERROR)
+
+
+def connect(uri: str) -> "MlflowClient":
+    quiet_mlflow()
+    from mlflow import MlflowClient
+
+    try:
+        with creating(uri):
+            client = MlflowClient(uri)
+            client.search_experiments(max_results=1)
+    except ModuleNotFoundError as error:
+        raise UserError(
+            f"tracking.uri needs {error.name}. For PostgreSQL: pip install '.[cluster]'"
+        ) from None
+    except Exception as error:  # each kind of store fails in its own way
+        raise UserError(
+            without_password(f"Cannot open the MLflow store {uri}: {str(error)[:300]}")
+        ) from error
+    return client
+
+
+def experiment_id(client: "MlflowClient", name: str) -> str:
+    with creating(client.tracking_uri):
+        experiment = client.get_experiment_by_name(name)
+        if experiment is None:
+            file = sqlite_file(client.tracking_uri)
+            folder = (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
+            served = client.tracking_uri.startswith(("http", "databricks"))
+            return client.create_experiment(name, None if served else folder.as_uri())
+    if experiment.lifecycle_stage != "active":
+        raise UserError(
+            f"The MLflow experiment '{name}' is deleted. Set another tracking.experiment."
+        )
+    return experiment.experiment_id
+
+
+def creating(uri: str) -> AbstractContextManager[object]:
+    """Runs that start together must not both create the tables or the experiment."""
+    if file := sqlite_file(uri):
+        file.parent.mkdir(parents=True, exist_ok=True)
+        return FileLock(file.with_name(f".{file.name}.lock"))
+    return database_lock(uri) if uri.startswith("postgresql") else nullcontext()
+
+
+@contextmanager
+def database_lock(uri: str) -> Iterator[None]:
+    """Held across hosts. It also fails at once, where MLflow would retry for minutes."""
+    import sqlalchemy
+
+    engine = sqlalchemy.create_engine(
+        uri, poolclass=sqlalchemy.NullPool, isolation_level="AUTOCOMMIT"
+    )
+    with engine.connect() as connection:
+        connection.execute(sqlalchemy.text("SELECT pg_advisory_lock(hashtext('mi-lightning'))"))
+        yield

@@ -1,0 +1,52 @@
+"""CSV and JSON files. Users' names stay text in a spreadsheet, and read back unchanged."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mi_lightning.atomic import write_atomically
+from mi_lightning.errors import UserError
+
+FORMAT_VERSION = 1  # of a run folder, and of each JSON file in it
+TEXT_COLUMNS = ("subject", "session", "fold", "label", "predicted")
+_FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?$)'*[=+\-@\t\r]")
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    def guard(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    text = table.select_dtypes(exclude="number")
+    safe = table.copy()
+    safe[text.columns] = text.map(guard)
+    write_atomically(path, safe.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    def unguard(cell: str) -> str:
+        return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
+
+    try:
+        converters = dict.fromkeys(TEXT_COLUMNS, unguard)
+        return pd.read_csv(path, converters=converters, float_precision="round_trip")
+    except (OSError, ValueError) as error:
+        raise UserError(f"Cannot read {path}: {error}") from None
+
+
+def write_json(values: dict[str, Any], path: Path) -> None:
+    versioned = {"format_version": FORMAT_VERSION, **values}
+    write_atomically(path, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        values = json.loads(path.read_bytes())
+        newer = values["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is missing or damaged: {error}") from None
+    if newer:
+        raise UserError(f"{path} is from a newer release. Upgrade mi-lightning.")
+    return values

@@ -1,0 +1,93 @@
+"""The one LightningModule, around any network."""
+
+from collections import defaultdict
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from lightning.pytorch import LightningModule
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+from torchmetrics.classification import MulticlassAccuracy
+
+from mi_lightning.config.training import Optim
+from mi_lightning.models.network import Network, limit_norm
+from mi_lightning.training.batch import Batch
+from mi_lightning.training.objectives import Objective, Step, attention_parameters
+
+
+class Learner(LightningModule):
+    class_weights: Tensor
+
+    def __init__(
+        self, network: Network, objectives: nn.ModuleDict, optim: Optim, counts: Tensor
+    ) -> None:
+        """`counts` is the number of training trials in each class."""
+        super().__init__()
+        self.network, self.objectives, self.optim = network, objectives, optim
+        weights = counts.mean() / counts if optim.class_weights else torch.ones_like(counts)
+        self.register_buffer("class_weights", weights, persistent=False)
+        self.progress = 0.0
+        self.damped: list[nn.Parameter] = []
+        if optim.attention_grad_scale != 1:
+            self.damped = attention_parameters(network, "optim.attention_grad_scale")
+        # Losses wait on the device until the epoch ends: `self.log` costs as much as a small step.
+        self.losses: dict[str, list[Tensor]] = defaultdict(list)
+        self.val_loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)
+        self.val_accuracy = MulticlassAccuracy(
+            len(counts), average="micro", validate_args=False, sync_on_compute=False
+        )
+
+    def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
+        return F.cross_entropy(logits.float(), target, self.class_weights)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        for objective in self.objectives.values():
+            assert isinstance(objective, Objective)
+            batch = objective.prepare(batch)
+        features, logits = self.network.features_and_logits(batch.x)
+        task_loss = self.criterion(logits, batch.target)
+        logged = self.network.own_losses(features, batch.target)
+        total = sum(logged.values(), task_loss)
+        step = Step(self.network, batch, features, task_loss, self.criterion, self.progress)
+        for name, objective in self.objectives.items():
+            logged[name], added = objective(step)
+            total = total + added
+        for name, loss in {"loss": total, "cross_entropy": task_loss, **logged}.items():
+            self.losses[f"train/{name}"].append(loss.detach())
+        return total
+
+    def validation_step(self, batch: Batch) -> None:
+        logits, labels = self.network(batch.x).float(), batch.target.argmax(1)
+        self.val_loss.update(F.cross_entropy(logits, labels, reduction="none"))
+        self.val_accuracy.update(logits.argmax(1), labels)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        for parameter in self.damped:
+            if parameter.grad is not None:
+                parameter.grad *= self.optim.attention_grad_scale
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.network.constrain()
+        if self.optim.max_norm:
+            for parameter in self.network.parameters():
+                if parameter.ndim > 1:
+                    limit_norm(parameter, self.optim.max_norm)
+
+    def epoch_metrics(self) -> dict[str, float]:
+        """This epoch's means. Asking starts them afresh."""
+        metrics = {name: torch.stack(values).mean().item() for name, values in self.losses.items()}
+        self.losses.clear()
+        for name, metric in {"val/loss": self.val_loss, "val/accuracy": self.val_accuracy}.items():
+            if metric.update_called:
+                metrics[name] = metric.compute().item()
+                metric.reset()
+        return metrics
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        kind = torch.optim.AdamW if self.optim.name == "adamw" else torch.optim.Adam
+        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
+        fused = self.trainer.precision == "32-true"
+        return kind(
+            self.parameters(), self.optim.lr, weight_decay=self.optim.weight_decay, fused=fused
+        )
