@@ -56,7 +56,7 @@ def read(config: Simulated) -> Iterator[Recording]:
     for subject in subjects:
         for session in range(1, config.n_sessions + 1):
             rng = np.random.default_rng([config.seed, int(subject), session])
-            gains = rng.lognormal(0, 0.1, (len(places), 1))
+            gains = rng.lognormal(0, 0.05, (len(places), 1))
             noise = rng.uniform(6, 9)
             order = rng.permutation(np.repeat(list(classes), config.n_trials))
             for run, imagined in enumerate(np.array_split(order, _RUNS), 1):
@@ -114,11 +114,12 @@ def _signal(
         -np.square((frequencies - beta) / 3)
     )
     signal = noise * spread(places) @ coloured(len(places), np.maximum(frequencies, 0.5) ** -0.5)
+    signal += 2 * rng.standard_normal(signal.shape)  # the amplifier's own
     for limb, sources in _SOURCES.items():
         envelope = np.ones(n)
         for onset in onsets[imagined == limb]:
             first, last = (round((onset + t) * config.sfreq) for t in ERD_SECONDS)
             envelope[first:last] -= depth * rng.uniform(0.5, 1) * np.hanning(last - first) ** 0.25
         where = np.array(sources) + person.normal(0, 0.3, 2)
-        signal += 10 * spread(where) @ (envelope * coloured(len(sources), rhythm))
+        signal += 14 * spread(where) @ (envelope * coloured(len(sources), rhythm))
     return signal
