@@ -48,12 +48,12 @@ class ATCNet(Network):
         self.head: _MeanOfHeads = _MeanOfHeads(width, n_outputs, windows)
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.front(x).mT
+        tokens = self.front(x).transpose(1, 2)
         windows = [
             attend(tokens[:, start : start + self.length])
             for start, attend in enumerate(self.attention)
         ]
-        return self.tcn(torch.cat(windows, 2).mT)[:, :, -1]
+        return self.tcn(torch.cat(windows, 2).transpose(1, 2))[:, :, -1]
 
     def constrain(self) -> None:
         limit_norm(self.front.stem.spatial.weight, self.args.spatial_max_norm)

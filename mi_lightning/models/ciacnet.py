@@ -61,7 +61,7 @@ class _MultiHead(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.block(x.mT).mT
+        return self.block(x.transpose(1, 2)).transpose(1, 2)
 
 
 def _attention(width: int, args: CIACNetArgs) -> nn.Module:

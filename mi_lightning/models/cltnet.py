@@ -30,7 +30,7 @@ class CLTNet(Network):
         self.head = nn.Sequential(Dropout(args.head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.lstm(self.front(x).mT)
+        tokens = self.lstm(self.front(x).transpose(1, 2))
         if self.encoder:
             tokens = tokens + self.encoder(tokens)
         return tokens.flatten(1)

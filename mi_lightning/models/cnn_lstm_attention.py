@@ -63,7 +63,7 @@ class CNNLSTMAttention(Network):
                     nn.init.xavier_uniform_(head.detach())
 
     def features(self, x: Tensor) -> Tensor:
-        states = self.sequence(self.front(x).mT)
+        states = self.sequence(self.front(x).transpose(1, 2))
         if self.pool is not None:
             return self.dense(self.pool(states))
         if self.args.attention == "self":

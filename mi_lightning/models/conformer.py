@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from mi_lightning.config.networks import ConformerArgs
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.merged import MergedConv
-from mi_lightning.models.layers.pooling import NormEluPool
+from mi_lightning.models.layers.pooling import NormPool
 from mi_lightning.models.layers.transformer import encoder
 from mi_lightning.models.network import Network, require_length
 
@@ -20,10 +20,10 @@ class Conformer(Network):
         require_length(n_times, args.kernel + max(args.pool, 2) - 1)
         width = args.filters
         self.conv = MergedConv(n_chans, width, args.kernel, spatial_bias=True)
-        self.reduce = NormEluPool(width, args.pool, args.stride)
+        self.reduce = NormPool(width, args.pool, args.stride)
         self.embed = nn.Sequential(Dropout(args.dropout), nn.Linear(width, width))
         self.encoder = encoder(width, args.depth, args.heads, args.encoder_dropout, norm_first=True)
-        steps = self.reduce.pool.steps(n_times - args.kernel + 1)
+        steps = self.reduce.steps(n_times - args.kernel + 1)
         self.n_features = 32
         self.dense = nn.Sequential(
             nn.Linear(width * steps, 256), nn.ELU(), Dropout(0.5), nn.Linear(256, 32), nn.ELU()
@@ -31,7 +31,7 @@ class Conformer(Network):
         self.head = nn.Sequential(Dropout(0.3), nn.Linear(32, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.embed(self.reduce(self.conv(x)).mT)
+        tokens = self.embed(self.reduce(self.conv(x)).transpose(1, 2))
         return self.dense(self.encoder(tokens).flatten(1))
 
     @property

@@ -27,7 +27,7 @@ class CTNet(Network):
         self.head = nn.Sequential(Dropout(args.head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.front(x).mT * self.front.width**0.5
+        tokens = self.front(x).transpose(1, 2) * self.front.width**0.5
         tokens = self.dropout(tokens + self.positions[: tokens.shape[1]])
         return (tokens + self.encoder(tokens)).flatten(1)
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from mi_lightning.config.networks import ShallowArgs
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.merged import MergedConv
-from mi_lightning.models.layers.pooling import MeanPool
+from mi_lightning.models.layers.pooling import NormPool
 from mi_lightning.models.network import Network, require_length
 
 
@@ -18,10 +18,9 @@ class Shallow(Network):
         super().__init__()
         require_length(n_times, args.kernel + max(args.pool, 2) - 1)
         self.conv = MergedConv(n_chans, args.filters, args.kernel, spatial_bias=False)
-        self.norm = nn.BatchNorm1d(args.filters)
-        self.pool = MeanPool(args.pool, args.stride)
+        self.power = NormPool(args.filters, args.pool, args.stride, "square")
         self.log = _Log()
-        self.n_features = args.filters * self.pool.steps(n_times - args.kernel + 1)
+        self.n_features = args.filters * self.power.steps(n_times - args.kernel + 1)
         self.head = nn.Sequential(Dropout(args.dropout), nn.Linear(self.n_features, n_outputs))
         for name, parameter in self.named_parameters():
             if parameter.ndim > 1:
@@ -30,8 +29,7 @@ class Shallow(Network):
                 nn.init.zeros_(parameter)
 
     def features(self, x: Tensor) -> Tensor:
-        maps = self.norm(self.conv(x))
-        return self.log(self.pool(maps * maps)).flatten(1)
+        return self.log(self.power(self.conv(x))).flatten(1)
 
     @property
     def cam_layer(self) -> nn.Module:

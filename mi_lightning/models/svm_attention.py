@@ -54,7 +54,7 @@ class SVMAttention(Network):
         )
 
     def features(self, x: Tensor) -> Tensor:
-        states = self.sequence(self.cnn(x).mT)
+        states = self.sequence(self.cnn(x).transpose(1, 2))
         if self.attention is not None:
             return self.attention(states)
         if self.args.depth or self.args.attention == "multihead":
@@ -89,7 +89,7 @@ class MarginAttention(Attention):
     def forward(self, x: Tensor) -> Tensor:
         q, k = self.qk(x).unflatten(2, (2, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
         margins = self.planes(x).amax(2)[:, None, None]
-        weights = (q @ k.mT * self.scale + margins).softmax(3).mean((1, 2))
+        weights = (q @ k.transpose(2, 3) * self.scale + margins).softmax(3).mean((1, 2))
         self.record("time", weights)
         return (weights[:, None] @ x)[:, 0]
 

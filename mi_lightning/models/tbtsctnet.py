@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from mi_lightning.config.networks import TBTSCTNetArgs
 from mi_lightning.models.layers.convolution import same
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.pooling import NormEluPool
+from mi_lightning.models.layers.pooling import NormPool
 from mi_lightning.models.layers.stem import Stem
 from mi_lightning.models.layers.transformer import Positions, encoder
 from mi_lightning.models.network import Network, require_length
@@ -31,7 +31,7 @@ class TBTSCTNet(Network):
         self.head = nn.Sequential(Dropout(args.head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        return self.encoder(self.branches(x).mT).flatten(1)
+        return self.encoder(self.branches(x).transpose(1, 2)).flatten(1)
 
     @property
     def cam_layer(self) -> nn.Module:
@@ -43,7 +43,7 @@ class _Branches(nn.ModuleList):
         super().__init__()
         for kernel in args.kernels:
             stem = Stem(n_chans, args.filters, args.multiplier, kernel, same(kernel))
-            self.append(nn.Sequential(stem, NormEluPool(args.filters * args.multiplier, args.pool)))
+            self.append(nn.Sequential(stem, NormPool(args.filters * args.multiplier, args.pool)))
 
     def forward(self, x: Tensor) -> Tensor:
         return torch.cat([branch(x) for branch in self], 1)

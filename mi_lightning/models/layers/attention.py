@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mi_lightning.models.layers.dropout import Dropout
+from mi_lightning.models.layers.literal import tuned_for
 
 
 class Attention(nn.Module):
@@ -49,10 +50,16 @@ class SelfAttention(Attention):
 
     def forward(self, x: Tensor) -> Tensor:
         q, k, v = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
-        weights = ((q * self.scale) @ k.mT).softmax(-1)
+        q = q * self.scale
+        if tuned_for(x) and x.shape[1] < 32:
+            # Softmax along so short a last axis is not vectorised, so the keys go first.
+            weights = (k @ q.transpose(2, 3)).movedim(2, 0).softmax(0)
+            weights, kept = weights.movedim(0, 3), self.dropout(weights).movedim(0, 3)
+        else:
+            weights = (q @ k.transpose(2, 3)).softmax(3)
+            kept = self.dropout(weights)
         self.record("time", weights)
-        heads = (self.dropout(weights) @ v).transpose(1, 2).flatten(2)
-        return self.out(self.head_dropout(heads))
+        return self.out(self.head_dropout((kept @ v).transpose(1, 2).flatten(2)))
 
 
 class AdditiveAttention(Attention):

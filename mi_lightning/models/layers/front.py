@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from mi_lightning.config.networks import FrontArgs
 from mi_lightning.models.layers.convolution import Conv, same
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.pooling import NormEluPool
+from mi_lightning.models.layers.pooling import NormPool
 from mi_lightning.models.layers.stem import Stem
 
 
@@ -34,11 +34,13 @@ class Front(nn.Module):
         self.added = sum(first) + 1 - args.kernel, sum(second) + 1 - args.second_kernel
         self.pools = args.pool, args.second_pool
         self.stem = Stem(n_chans, args.filters, args.multiplier, args.kernel, first)
-        self.first = NormEluPool(width, args.pool, elu_first=elu_first)
+        self.first = NormPool(
+            width, args.pool, activation="elu_before_norm" if elu_first else "elu"
+        )
         groups = width if separable else 1
         self.conv = Conv(width, width, args.second_kernel, second, groups=groups, bias=False)
         self.pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
-        self.second = NormEluPool(width, args.second_pool)
+        self.second = NormPool(width, args.second_pool)
         self.dropout = Dropout(args.dropout)
         self.last_dropout = Dropout(args.dropout if last_dropout else 0)
 

@@ -1,10 +1,11 @@
 """The switch between the fast paths and the torch layers that they are equal to."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 
 import torch
+from torch import Tensor
 
 _literal = ContextVar("literal", default=False)
 
@@ -30,3 +31,15 @@ def plain_ops() -> bool:
 
 def _is_exporting() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
+def tuned_for(x: Tensor) -> bool:
+    """Whether to take the paths that work around slow CPU kernels. A GPU's own are good."""
+    return x.is_cpu and x.dtype in (torch.float32, torch.float64) and not plain_ops()
+
+
+def full_precision(x: Tensor) -> AbstractContextManager:
+    """Suspends autocast on `x`'s device."""
+    if torch.amp.is_autocast_available(x.device.type):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()

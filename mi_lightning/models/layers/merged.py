@@ -1,8 +1,8 @@
 """ShallowConvNet's temporal and spatial convolutions, evaluated as one."""
 
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from mi_lightning.models.layers.convolution import convolve
 from mi_lightning.models.layers.literal import is_literal
 
 
@@ -21,8 +21,8 @@ class MergedConv(nn.Module):
         if is_literal():
             return self.spatial(self.temporal(x[:, None]))[:, :, 0]
         mix = self.spatial.weight[..., 0]
-        kernels = mix.mT @ self.temporal.weight.flatten(1)
+        kernels = mix.transpose(1, 2) @ self.temporal.weight.flatten(1)
         bias = (mix.sum(2) * self.temporal.bias).sum(1)
         if self.spatial.bias is not None:
             bias = bias + self.spatial.bias
-        return F.conv1d(x, kernels, bias)
+        return convolve(x, kernels, bias)

@@ -6,20 +6,22 @@ from torch import Tensor
 
 
 def filtered_moments(
-    x: Tensor, filters: Tensor, padding: tuple[int, int]
+    x: Tensor, spectrum: Tensor, filters: Tensor, padding: tuple[int, int]
 ) -> tuple[Tensor, Tensor, int]:
     """Mean, variance and count of each filter's output over all of `x` (..., time), zero-padded.
 
     If length-k windows have mean `m` and second moment `G`, filter `w` gives mean `w.m` and
-    variance `w'Gw - (w.m)^2`. Here `G[i, i + lag]` is kept as `second[i, lag]`.
+    variance `w'Gw - (w.m)^2`. Here `G[i, i + lag]` is kept as `second[i, lag]`. `spectrum` is the
+    real FFT of `x`, at an even length of at least time + k - 1.
     """
-    k = filters.shape[1]
-    rows = F.pad(x.flatten(0, -2), padding)
-    steps = rows.shape[1] - k + 1
+    rows, k = x.flatten(0, -2), filters.shape[1]
+    steps = rows.shape[1] + sum(padding) - k + 1
     count = len(rows) * steps
-    # Tap i meets every sample but the first i and the last k - 1 - i.
-    head, tail = _edge_sums(rows[:, : 2 * k], k), _edge_sums(rows[:, steps:], k)
-    whole = torch.cat([rows.sum()[None], _autocorrelation(rows, k)])
+    power = torch.view_as_real(spectrum).flatten(0, -3).square().sum(0).sum(1)
+    whole = torch.cat([rows.sum()[None], torch.fft.irfft(power)[:k]])
+    # Tap i meets every padded sample but the first i and the last k - 1 - i.
+    head = _edge_sums(F.pad(rows[:, : 2 * k], (padding[0], 0))[:, : 2 * k], k)
+    tail = _edge_sums(F.pad(rows[:, -k:], padding)[:, -k:][:, 1:], k)
     sums = whole - (head.cumsum(0) - head) - tail.flip(0).cumsum(0).flip(0)
     first, second = sums[:, 0] / count, sums[:, 1:] / count
     mean = filters @ first
@@ -34,9 +36,3 @@ def _edge_sums(edge: Tensor, k: int) -> Tensor:
     products = edge[:, :k].T @ edge
     skewed = F.pad(products.flatten(), (0, k)).view(k, 2 * k + 1)[:, :k]
     return torch.cat([edge[:, :k].sum(0)[:, None], skewed], 1)
-
-
-def _autocorrelation(rows: Tensor, k: int) -> Tensor:
-    blocks = F.pad(rows, (0, k + -rows.shape[1] % k)).view(-1, k)
-    products = torch.cat([blocks.T @ blocks, blocks[:-1].T @ blocks[1:]], 1)
-    return F.pad(products.flatten(), (0, k)).view(k, 2 * k + 1)[:, :k].sum(0)

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from mi_lightning.models.layers.literal import full_precision
+
 
 class Recurrent(nn.Module):
     """A stacked LSTM that returns every step's state. `peepholes` let its gates see the cell."""
@@ -33,7 +35,7 @@ class Recurrent(nn.Module):
                     gate.fill_(name.startswith("bias_ih") and index == 1)
 
     def forward(self, x: Tensor) -> Tensor:
-        with torch.autocast(x.device.type, enabled=False):  # not every CPU has a 16-bit LSTM
+        with full_precision(x):  # not every CPU has a 16-bit LSTM
             x = x.to(self.lstm.weight_ih_l0.dtype)  # type: ignore[arg-type]
             if self.peepholes is not None:
                 return self._with_peepholes(x, self.peepholes)
