@@ -15,8 +15,7 @@ from mi_lightning.data.names import channel_rows
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
-DEFAULT_SECONDS = 4.0
-_SLACK_SECONDS = 0.05  # markers jitter by about this much
+SLACK_SECONDS = 0.05  # markers jitter by about this much
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ def _tmax(recording: Recording, index: int, config: Selection) -> float:
         return config.tmax
     if recording.signal.ndim == 3:
         return recording.start + recording.signal.shape[-1] / recording.sfreq
-    return (config.window and recording.cues[index].duration) or DEFAULT_SECONDS
+    return (config.window and recording.cues[index].duration) or recording.seconds
 
 
 def _place(recording: Recording, index: int) -> str:
@@ -151,7 +150,7 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     if recording.signal.ndim == 3:
         return []
     cues, notes = recording.cues, []
-    ends = [_tmax(recording, index, config) - _SLACK_SECONDS for index in range(len(cues))]
+    ends = [_tmax(recording, index, config) - SLACK_SECONDS for index in range(len(cues))]
     timed = [(cue, end) for cue, end in zip(cues, ends, strict=True) if cue.duration]
     if overrun := [cue for cue, end in timed if end > (cue.duration or 0)]:
         notes.append(

@@ -59,6 +59,7 @@ def _write(
                 wanted = config.channels or recording.channels
                 rows = channel_rows(wanted, recording.channels, recording.origin)
                 channels = [recording.channels[row] for row in rows]
+            _check_channels(recording, channels)
             trials = cut(recording, channels, steps, config)
             first = first or (recording, trials)
             _check_alike(recording, trials, *first)
@@ -162,6 +163,17 @@ def _check_room(written: int, more: int, progress: float, folder: Path) -> None:
             f"The trials would take about {memory.size(total)} in {folder.parent}, where "
             f"{memory.size(free + written)} is free. Empty that cache, or set MI_LIGHTNING_CACHE "
             "to a folder on a larger disk."
+        )
+
+
+def _check_channels(recording: Recording, channels: list[str]) -> None:
+    present = set(map(channel_key, recording.channels))
+    if missing := [name for name in channels if channel_key(name) not in present]:
+        shared = ",".join(name for name in channels if name not in missing)
+        cure = f"Keep the shared ones with data.channels=[{shared}]." if shared else ""
+        raise UserError(
+            f"{recording.origin} has no channel {listing(missing, 8)}, which the recordings "
+            f"before it have. It has {listing(recording.channels)}. {cure}"
         )
 
 

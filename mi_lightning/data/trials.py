@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
+DEFAULT_SECONDS = 4.0
 
 
 class Cue(NamedTuple):
@@ -26,6 +27,7 @@ class Recording:
     sfreq: float
     channels: tuple[str, ...]
     cues: tuple[Cue, ...]
+    seconds: float = DEFAULT_SECONDS  # where trials end if `data.tmax` is not set
     start: float = 0.0  # of cut trials: seconds from the cue to their first sample
     eog: np.ndarray | None = None  # laid out as `signal`
     gaps: tuple[float, ...] = ()  # seconds at which a continuous signal is broken

@@ -10,6 +10,8 @@ from mi_lightning.data.sources.files.content import Content, Marker
 from mi_lightning.data.sources.files.electrodes import channel_names, scales, sort_channels
 from mi_lightning.data.sources.files.finding import Found, find
 from mi_lightning.data.sources.files.labels import (
+    MOST_CLASSES,
+    PHYSIONET_FILE,
     UNKNOWN_CUE,
     classes_in_name,
     classes_of,
@@ -20,7 +22,6 @@ from mi_lightning.data.sources.files.opening import companions, contents
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError, listing
 
-MOST_CLASSES = 20  # without data.events
 _PHYSIONET_TASKS = ({"03", "04", "07", "08", "11", "12"}, {"05", "06", "09", "10", "13", "14"})
 
 
@@ -42,8 +43,8 @@ def read(config: Files, labelled: bool = True) -> Iterator[Recording]:
         used |= entries
         labels.setdefault(recording.subject, set()).update(cue.label for cue in recording.cues)
         notes = [f"{found.name}: {note}" for note in content.notes]
-        if {"T1", "T2"} & entries and found.name.lower().endswith(f"r{recording.run}.edf"):
-            runs.add(recording.run)
+        if {"T1", "T2"} & entries and (match := PHYSIONET_FILE.search(found.name)):
+            runs.add(match["run"])
             if all(runs & task for task in _PHYSIONET_TASKS):
                 notes.append(
                     "In PhysioNet's files T1 and T2 are left and right hand in runs 4, 8 and 12, "

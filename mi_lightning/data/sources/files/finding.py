@@ -10,7 +10,7 @@ from pathlib import Path
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import compile_pattern
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.labels import classes_in_name
+from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.errors import UserError, listing
 
 FORMATS = {
@@ -31,7 +31,7 @@ _ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
 _IN_FILE_NAME = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
-        r"^(?P<subject>S\d{3})R(?P<run>\d\d)\.",  # PhysioNet
+        PHYSIONET_FILE.pattern,
         r"(?<![a-z])(?P<subject>(sub|subj|subject|participant)[_ -]?\d+)",
         r"(?<![a-z])(?P<session>(ses|sess|session)[_ -]?\d+)",
         r"(?<![a-z])run[_ -]?(?P<run>\d+)",

@@ -13,6 +13,8 @@ from mi_lightning.data.sources.files.content import Marker, as_text
 from mi_lightning.data.trials import Cue
 from mi_lightning.errors import UserError, listing
 
+MOST_CLASSES = 20  # unless `data.events` names them
+PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECASE)
 UNKNOWN_CUE = "783"
 # The cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
 GDF_CUES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
