@@ -21,6 +21,7 @@ class Paper(Section):
     source: str
     data: list[str]  # the choices of `data` that hold its data set
     protocol: str
+    classes: int
     accuracy: dict[str, float]  # per cent, by choice of `model`
     difference: str  # how its protocol differs from the recipe's
 

@@ -35,6 +35,7 @@ class Plan:
     config: Config
     trials: Trials
     folds: list[Fold]
+    notes: list[str]
 
     @property
     def name(self) -> str:
@@ -53,7 +54,7 @@ class Plan:
             "data": data | {"n_trials": n_trials, "n_times": n_times},
             "folds": [fold.name for fold in self.folds],
             "seeds": self.config.seeds,
-            "notes": list(self.trials.notes),
+            "notes": self.notes,
             "versions": _versions(),
         }
 
@@ -62,25 +63,28 @@ def make_plan(config: Config) -> Plan:
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     check_launcher(config)
-    check_networks(config, trials)
-    return Plan(config, trials, folds)
+    return Plan(config, trials, folds, [*trials.notes, *_try_networks(config, trials)])
 
 
-def check_networks(config: Config, trials: Trials) -> None:
+def _try_networks(config: Config, trials: Trials) -> list[str]:
+    """Build each once, for its errors, and note the settings that it cannot use."""
     import torch
 
     _, n_chans, n_times = trials.x.shape
-    if any(step.name == "csp" for step in config.preprocess.steps):
-        return  # the number of channels is not known yet
+    sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": len(trials.classes)}
+    penalty, notes = config.objective.penalty, []
     for model in filter(is_network, members(config.model)):
         with torch.random.fork_rng(devices=[]):
-            models.create(
-                **model,
-                n_chans=n_chans,
-                n_times=n_times,
-                n_outputs=len(trials.classes),
-                sfreq=trials.sfreq,
-            )
+            network = models.create(**model | sizes | {"sfreq": trials.sfreq})
+        if not network.attention_parameters():
+            idle = {
+                "objective.penalty.attention": penalty and penalty.attention,
+                "optim.attention_grad_scale": config.optim.attention_grad_scale != 1,
+            }
+            notes += [
+                f"This {model['name']} has no attention for {key}." for key in idle if idle[key]
+            ]
+    return notes
 
 
 def _versions() -> dict[str, str]:

@@ -66,7 +66,7 @@ def carry_out(run: Run, plan: Plan, client: Any) -> Run:
     """Do whatever the run still lacks. The caller holds its lock."""
     config, trials = plan.config, plan.trials
     tracker = Tracker(run, config, client)
-    for note in trials.notes:
+    for note in plan.notes:
         log.warning(note)
     n_trials, n_channels, n_times = trials.x.shape
     log.info(

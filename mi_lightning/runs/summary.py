@@ -32,7 +32,7 @@ def write_summary(run: Run) -> None:
         "cost": {
             key: float(np.mean([r[key] for r in results])) for key in ("parameters", "seconds")
         },
-        "paper": _paper(config),
+        "paper": _paper(config, len(run.about["data"]["classes"])),
         "notes": run.about["notes"] + [note for result in results for note in result["notes"]],
     }
     write_json(summary, run.run_dir / "summary.json")
@@ -48,12 +48,12 @@ def _epoch_choice(config: Config) -> str | None:
     return f"best validation {config.optim.select}"
 
 
-def _paper(config: Config) -> dict[str, Any] | None:
-    """The paper's figure, unless the run has left its data set, protocol or models."""
+def _paper(config: Config, n_classes: int) -> dict[str, Any] | None:
+    """The paper's figure, unless the run has left its data set, classes, protocol or models."""
     paper, model = config.paper, config.defaults["model"]
     if not paper or config.defaults["data"] not in paper.data or model not in paper.accuracy:
         return None
-    if config.protocol.name != paper.protocol:
+    if config.protocol.name != paper.protocol or n_classes != paper.classes:
         return None
     return {
         "source": paper.source,

@@ -31,6 +31,10 @@ class FoldData(LightningDataModule):
         if self.augment.sr:
             self.recombiner = Recombiner(self.augment.sr, self.train)
 
+    def teardown(self, stage: str) -> None:
+        """The Trainer's reference cycles would keep a fold in memory well into the next one."""
+        del self.train, self.val, self.recombiner
+
     def train_dataloader(self) -> "Shuffled":
         return Shuffled(self)
 

@@ -13,7 +13,7 @@ from torchmetrics.classification import MulticlassAccuracy
 from mi_lightning.config.training import Optim
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.objectives import Objective, Step, attention_parameters
+from mi_lightning.training.objectives import Objective, Step
 
 
 class Learner(LightningModule):
@@ -28,9 +28,7 @@ class Learner(LightningModule):
         weights = counts.mean() / counts if optim.class_weights else torch.ones_like(counts)
         self.register_buffer("class_weights", weights, persistent=False)
         self.progress = 0.0
-        self.damped: list[nn.Parameter] = []
-        if optim.attention_grad_scale != 1:
-            self.damped = attention_parameters(network, "optim.attention_grad_scale")
+        self.damped = network.attention_parameters() if optim.attention_grad_scale != 1 else []
         # Losses wait on the device until the epoch ends: `self.log` costs as much as a small step.
         self.losses: dict[str, list[Tensor]] = defaultdict(list)
         self.val_loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)

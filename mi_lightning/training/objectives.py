@@ -1,6 +1,6 @@
 """Additions to the cross-entropy, each a small object that the LightningModule composes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from math import tanh
 from typing import NamedTuple
@@ -11,7 +11,6 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from mi_lightning.config import training as schema
-from mi_lightning.errors import UserError
 from mi_lightning.models.network import Network
 from mi_lightning.training import ranks
 from mi_lightning.training.batch import Batch
@@ -136,18 +135,15 @@ class Domain(Objective):
 class Penalty(Objective):
     """On weight matrices and kernels; biases and normalisation gains go free."""
 
-    def __init__(self, config: schema.Penalty, network: Network) -> None:
+    def __init__(self, config: schema.Penalty) -> None:
         super().__init__()
         self.config = config
-        if config.attention:
-            attention_parameters(network, "objective.penalty.attention")
 
     def forward(self, step: Step) -> Term:
         weights = _matrices(step.network.parameters())
         loss = self.config.l2 * weights.square().sum() + self.config.l1 * weights.abs().sum()
-        if self.config.attention:
-            attention = _matrices(iter(step.network.attention_parameters()))
-            loss = loss + self.config.attention * attention.square().sum()
+        if self.config.attention and (attention := step.network.attention_parameters()):
+            loss = loss + self.config.attention * _matrices(attention).square().sum()
         return Term(loss, self.config.weight * loss)
 
 
@@ -167,14 +163,8 @@ def build_objectives(
             config.domain, train.domain.shape[1], network.n_features, unlabelled
         )
     if config.penalty:
-        objectives["penalty"] = Penalty(config.penalty, network)
+        objectives["penalty"] = Penalty(config.penalty)
     return objectives
-
-
-def attention_parameters(network: Network, key: str) -> list[nn.Parameter]:
-    if not (parameters := network.attention_parameters()):
-        raise UserError(f"{key} would have no effect: this network has no attention.")
-    return parameters
 
 
 @contextmanager
@@ -190,5 +180,5 @@ def frozen_statistics(network: nn.Module) -> Iterator[None]:
             norm.track_running_stats = True
 
 
-def _matrices(parameters: Iterator[nn.Parameter]) -> Tensor:
+def _matrices(parameters: Iterable[nn.Parameter]) -> Tensor:
     return torch.cat([p.flatten() for p in parameters if p.ndim > 1])

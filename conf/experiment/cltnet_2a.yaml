@@ -1,0 +1,12 @@
+# Gu et al. 2025 on 2a, by subject: session 1 trains and session 2 tests
+defaults: {data: bci2a, model: cltnet, preprocess: zscore, protocol: cross_session, augment: [sr]}
+protocol: {val_fraction: 0.3}
+optim: {batch_size: 72, schedule: constant}
+trainer: {max_epochs: 1000}
+paper:
+  source: Gu et al. 2025
+  data: [bci2a, bci2a_mat]
+  protocol: cross_session
+  classes: 4
+  accuracy: {cltnet: 83.02, eegnet: 78.27, shallow: 75.31, conformer: 73.34, ctnet: 79.86}
+  difference: The paper does not say which epoch it scores; here, validation loss chooses it.

@@ -1,0 +1,13 @@
+# Gu et al. 2025 on 2a, leaving one subject out
+defaults: {experiment: cltnet_2a, protocol: loso}
+protocol: {val_fraction: 0.3}
+model: {dropout: 0.25}
+optim: {batch_size: 512}
+trainer: {max_epochs: 600}
+paper:
+  source: Gu et al. 2025
+  data: [bci2a, bci2a_mat]
+  protocol: loso
+  classes: 4
+  accuracy: {cltnet: 58.28, eegnet: 58.11, shallow: 56.46, conformer: 54.76, ctnet: 58.15}
+  difference: The paper does not say how it validates; here, whole subjects choose the epoch.

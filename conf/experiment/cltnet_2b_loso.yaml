@@ -1,0 +1,9 @@
+# Gu et al. 2025 on 2b, leaving one subject out
+defaults: {experiment: cltnet_2a_loso, data: bci2b}
+paper:
+  source: Gu et al. 2025
+  data: [bci2b, bci2b_mat]
+  protocol: loso
+  classes: 2
+  accuracy: {cltnet: 76.26, eegnet: 77.22, shallow: 76.06, conformer: 72.89, ctnet: 77.29}
+  difference: The paper does not say how it validates; here, whole subjects choose the epoch.

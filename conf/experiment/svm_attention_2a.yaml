@@ -1,0 +1,16 @@
+# Otarbay and Kyzyrkanov 2025 on 2a: left against right hand, leaving one subject out
+defaults:
+  {data: bci2a, model: svm_attention, preprocess: [highpass, reject, zscore], protocol: loso, augment: [], optim: adamw}
+data: {events: {left_hand: 1, right_hand: 2}}
+model: {hidden: 256}
+protocol: {val_fraction: 0.15}
+optim: {patience: 20}
+paper:
+  source: Otarbay and Kyzyrkanov 2025
+  data: [bci2a, bci2a_mat]
+  protocol: loso
+  classes: 2
+  accuracy: {svm_attention: 77.43, svm_cnn_attention: 80.91, svm_transformer: 59.77, svm_multihead: 61.03}
+  difference: >-
+    The paper drops loud trials from all its data; here, only from training. It gives no learning
+    rate or epochs. Its last table has 83.33 for the same network.

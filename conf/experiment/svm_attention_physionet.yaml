@@ -1,0 +1,13 @@
+# Otarbay and Kyzyrkanov 2025 on PhysioNet: left against right hand, leaving one subject out
+defaults: {experiment: svm_attention_2a, data: physionet}
+data: {events: {left_hand: 2, right_hand: 3}}
+model: {hidden: 128}
+paper:
+  source: Otarbay and Kyzyrkanov 2025
+  data: [physionet]
+  protocol: loso
+  classes: 2
+  accuracy: {svm_attention: 86.47, svm_cnn_attention: 73.88, svm_transformer: 73.81, svm_multihead: 83.08}
+  difference: >-
+    The paper drops loud trials from all its data; here, only from training. It gives no learning
+    rate or epochs. Its table lists only nine of the 109 subjects.
