@@ -29,7 +29,7 @@ class AttentionBiLSTM(Network):
         self.head = nn.Sequential(Dropout(args.dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        frames = x[:, :, self.unused :].unflatten(2, (-1, self.args.frame))
+        frames = x[:, :, self.unused :].reshape(x.shape[0], x.shape[1], -1, self.args.frame)
         states = self.lstm(frames.transpose(1, 2).flatten(2))
         if self.attention is None:
             return final_state(states, self.args.hidden)

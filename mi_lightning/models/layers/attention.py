@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
+from mi_lightning.models.layers.chunked import ChunkedAttention
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.literal import tuned_for
 
@@ -49,17 +50,28 @@ class SelfAttention(Attention):
         self.out = nn.Linear(heads * size, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        q, k, v = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
+        qkv = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
+        in_chunks = tuned_for(qkv) and self.training and self.maps is None and x.shape[1] >= 16
+        heads = self._in_chunks(qkv) if in_chunks else self._at_once(qkv)
+        return self.out(self.head_dropout(heads.transpose(1, 2).flatten(2)))
+
+    def _at_once(self, qkv: Tensor) -> Tensor:
+        q, k, v = qkv.unbind()
         q = q * self.scale
-        if tuned_for(x) and x.shape[1] < 32:
+        if tuned_for(q) and q.shape[2] < 16:
             # Softmax along so short a last axis is not vectorised, so the keys go first.
-            weights = (k @ q.transpose(2, 3)).movedim(2, 0).softmax(0)
+            weights = (k @ q.mT).movedim(2, 0).softmax(0)
             weights, kept = weights.movedim(0, 3), self.dropout(weights).movedim(0, 3)
         else:
             weights = (q @ k.transpose(2, 3)).softmax(3)
             kept = self.dropout(weights)
         self.record("time", weights)
-        return self.out(self.head_dropout((kept @ v).transpose(1, 2).flatten(2)))
+        return kept @ v
+
+    def _in_chunks(self, qkv: Tensor) -> Tensor:
+        q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()
+        heads = ChunkedAttention.apply(q * self.scale, k, v, self.dropout.p)
+        return heads.unflatten(0, (-1, self.heads)).mT
 
 
 class AdditiveAttention(Attention):

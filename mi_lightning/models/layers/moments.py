@@ -20,8 +20,10 @@ def filtered_moments(
     power = torch.view_as_real(spectrum).flatten(0, -3).square().sum(0).sum(1)
     whole = torch.cat([rows.sum()[None], torch.fft.irfft(power)[:k]])
     # Tap i meets every padded sample but the first i and the last k - 1 - i.
-    head = _edge_sums(F.pad(rows[:, : 2 * k], (padding[0], 0))[:, : 2 * k], k)
-    tail = _edge_sums(F.pad(rows[:, -k:], padding)[:, -k:][:, 1:], k)
+    head = _edge_sums(rows[:, : 2 * k - padding[0]], padding[0], k)
+    inside = k - 1 - padding[1]  # how many of the last k - 1 are not padding
+    last = rows[:, max(0, rows.shape[1] - inside) :]
+    tail = _edge_sums(last, inside - last.shape[1], k)
     sums = whole - (head.cumsum(0) - head) - tail.flip(0).cumsum(0).flip(0)
     first, second = sums[:, 0] / count, sums[:, 1:] / count
     mean = filters @ first
@@ -30,9 +32,13 @@ def filtered_moments(
     return mean, (2 * by_lag.sum(1) - by_lag[:, 0] - mean.square()).clamp_min(0), count
 
 
-def _edge_sums(edge: Tensor, k: int) -> Tensor:
-    """Row i < k: the sum of sample i, then of its products with samples i to i + k - 1."""
-    edge = F.pad(edge, (0, 2 * k - edge.shape[1]))
-    products = edge[:, :k].T @ edge
+def _edge_sums(edge: Tensor, zeros: int, k: int) -> Tensor:
+    """Row i < k: the sum of sample i, then of its products with samples i to i + k - 1.
+
+    Samples are counted with `zeros` zeros before `edge`, and as many as needed after it.
+    """
+    early = edge[:, : k - zeros]
+    below, right = k - zeros - early.shape[1], 2 * k - zeros - edge.shape[1]
+    products = F.pad(early.T @ edge, (zeros, right, zeros, below))
     skewed = F.pad(products.flatten(), (0, k)).view(k, 2 * k + 1)[:, :k]
-    return torch.cat([edge[:, :k].sum(0)[:, None], skewed], 1)
+    return torch.cat([F.pad(early.sum(0), (zeros, below))[:, None], skewed], 1)

@@ -80,7 +80,10 @@ class _Fused(torch.autograd.Function):
         centred, slope, gain, inverse_std = ctx.saved_tensors
         batch, maps, time = centred.shape
         with full_precision(centred):
-            spread = gradient.reshape(-1, 1) @ gradient.new_full((1, ctx.block), ctx.factor)
+            # As a product, repeating each value is quick if it makes rows of at least 16.
+            width = math.gcd(gradient.numel(), 16 // min(ctx.block, 16))
+            repeat = torch.eye(width, dtype=centred.dtype).repeat_interleave(ctx.block, 1)
+            spread = gradient.reshape(-1, width) @ (repeat * ctx.factor)
         to_y = spread.view(batch, maps, -1)
         if slope is not None:
             to_y.mul_(slope)

@@ -22,7 +22,10 @@ class Recurrent(nn.Module):
         self.lstm = nn.LSTM(width, hidden, layers, batch_first=True, bidirectional=bidirectional)
         self.width = hidden * (1 + bidirectional)
         shape = layers, 1 + bidirectional, 3, hidden
-        self.peepholes = nn.Parameter(torch.zeros(shape)) if peepholes else None
+        bound = hidden**-0.5  # as torch starts the other weights
+        self.peepholes = (
+            nn.Parameter(torch.empty(shape).uniform_(-bound, bound)) if peepholes else None
+        )
 
     @torch.no_grad()
     def initialise_orthogonally(self) -> None:

@@ -35,6 +35,7 @@ def test_the_tcn_is_causal_and_sees_19_steps():
 
 def test_shut_peepholes_give_torchs_lstm():
     layer, x = Recurrent(3, 5, 2, bidirectional=True, peepholes=True), torch.randn(2, 7, 3)
+    layer.peepholes.data.zero_()
     states, (last, _) = layer.lstm(x)
     torch.testing.assert_close(layer(x), states)
     torch.testing.assert_close(final_state(states, 5), torch.cat([last[-2], last[-1]], 1))

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from mi_lightning.models.layers.attention import SelfAttention
 from mi_lightning.models.layers.block_dft import block_dft_conv
+from mi_lightning.models.layers.chunked import ChunkedAttention
 from mi_lightning.models.layers.convolution import Conv, same
-from mi_lightning.models.layers.dropout import Dropout
+from mi_lightning.models.layers.dropout import Dropout, draw_mask
 from mi_lightning.models.layers.literal import literal_layers
 from mi_lightning.models.layers.merged import MergedConv
 from mi_lightning.models.layers.pooling import NormPool
@@ -113,6 +114,18 @@ def test_self_attention_equals_torchs(steps):
     theirs.in_proj_weight, theirs.in_proj_bias, theirs.out_proj = *ours.qkv.parameters(), ours.out
     torch.testing.assert_close(ours(x), theirs(x, x, x)[0])
     assert_equals_literal(ours, 30, steps, 12)
+
+
+@pytest.mark.parametrize("rate", [0.5, 0.3])
+def test_chunked_attention_with_dropout(rate):
+    inputs = torch.randn(3, 80, 4, 61, dtype=torch.float64, requires_grad=True)
+    q, k, v = inputs
+    torch.manual_seed(0)
+    mask, scale = draw_mask((80, 61, 61), rate)
+    torch.manual_seed(0)
+    outputs = ChunkedAttention.apply(q, k, v, rate), v @ ((q.mT @ k).softmax(2) * mask * scale).mT
+    gradients = [torch.autograd.grad(y.sin().sum(), inputs, retain_graph=True) for y in outputs]
+    torch.testing.assert_close(*zip(outputs, gradients, strict=True))
 
 
 @pytest.mark.parametrize("rate", [0.5, 0.25, 0.75, 0.125, 0.3, 0.01])
