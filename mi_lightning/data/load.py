@@ -15,7 +15,7 @@ import numpy as np
 from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import FixedStep
 from mi_lightning.data import memory
-from mi_lightning.data.cache import cached, fingerprints, open_trials
+from mi_lightning.data.cache import cache_root, cached, fingerprints, open_trials
 from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order
 from mi_lightning.data.trials import Recording, Trials
@@ -37,7 +37,13 @@ def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
             ) from None
 
     settings = [part.model_dump(mode="json") for part in (config, *steps)]
-    return open_trials(cached([settings, fingerprints(source.files(config))], write))
+    try:
+        return open_trials(cached([settings, fingerprints(source.files(config))], write))
+    except OSError as error:
+        raise UserError(
+            f"Cannot load the data: {error}. Trials are cached in {cache_root()}; if that is full "
+            "or read-only, set MI_LIGHTNING_CACHE to another folder."
+        ) from None
 
 
 def _write(

@@ -1,15 +1,18 @@
 """Users' own recordings. A format's reader gives a Content, and the config makes it a Recording."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.content import Content, Marker
 from mi_lightning.data.sources.files.electrodes import channel_names, scales, sort_channels
 from mi_lightning.data.sources.files.finding import Found, find
 from mi_lightning.data.sources.files.labels import (
+    GDF_CUES,
     MOST_CLASSES,
     PHYSIONET_FILE,
     UNKNOWN_CUE,
@@ -66,7 +69,8 @@ def _recording(found: Found, content: Content, config: Files) -> Recording:
     if others := [name for row, name in enumerate(names) if row not in eeg]:
         content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
     scale = scales(content, eeg, config, found.name)[:, None]
-    who = found.names | content.names
+    # These names go into the names of folders.
+    who = {key: re.sub(r"[/\\]", "_", name) for key, name in (found.names | content.names).items()}
     return Recording(
         origin=found.name,
         signal=content.signal[..., eeg, :] * scale[eeg],
@@ -106,6 +110,8 @@ def _label(
         classes = {}
     else:
         classes, used = classes_of(markers, recording.run, config)
+        if config.events is None and signal.ndim == 3:
+            classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
         if not classes and (named := classes_in_name(found.name, config)):
             whole, used = one_class(named, found.name), set(named)
     if not labelled:
@@ -122,12 +128,16 @@ def _label(
         eog = None if recording.eog is None else recording.eog[rows]
         recording = replace(recording, signal=signal[rows], eog=eog)
     if labelled:
-        content.notes += _label_notes(cues, whole, markers, config)
+        content.notes += _label_notes(cues, whole, markers, classes, config)
     return replace(recording, cues=tuple(cues)), used
 
 
 def _label_notes(
-    cues: list[Cue], whole: str | None, markers: list[Marker], config: Files
+    cues: list[Cue],
+    whole: str | None,
+    markers: list[Marker],
+    classes: dict[str, str],
+    config: Files,
 ) -> list[str]:
     present = {cue.label for cue in cues}
     if not cues:
@@ -136,7 +146,9 @@ def _label_notes(
         return []
     notes = []
     if config.events is None:
-        notes.append("data.events is not set, so each marker that looks like a cue is a class.")
+        others = in_order(marker.text for marker in markers if marker.text not in classes)
+        but = f" but {listing(others, 8)}" if others else ""
+        notes.append(f"data.events is not set, so every marker{but} is a class.")
     elif absent := [
         label
         for label, entries in config.events.items()

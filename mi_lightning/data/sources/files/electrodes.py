@@ -18,7 +18,9 @@ _NOT_EEG = re.compile(
     r"analog|digital|other|subject|session|trial|epoch|run|unnamed|valid|interpolated|cq|eq|"
     r"delta|theta|alpha|beta|gamma)|quality"
 )
-_ELECTRODE = re.compile(r"([a-z]{1,3}(\d{1,3}h?|z)|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+")
+_ELECTRODE = re.compile(
+    r"([a-z]{1,3}\d{1,3}h?|(af)?[fcpoin]{0,3}(?<=[fcpoin])z|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
+)
 # BioSemi's external inputs may be wired to anything.
 _EXTERNAL = re.compile(r"exg?[\W_]*\d+")
 

@@ -1,8 +1,6 @@
 """From a file's markers, or its name, to the cues of the classes in `data.events`."""
 
 import re
-from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from unicodedata import normalize
@@ -18,7 +16,7 @@ PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECAS
 UNKNOWN_CUE = "783"
 # The cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
 GDF_CUES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
-_TRIAL_EDGE = re.compile(r"trial.*(start|begin|end|stop)|(start|begin|end|stop|new).*trial", re.I)
+_EDGE = re.compile(r"(?P<start>start|begin|new)|end|stop", re.IGNORECASE)
 _HOUSEKEEPING = re.compile(
     r"^(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|(?<![a-z])"
     r"(start(ed|s)?|begins?|end(ed|s)?|stop(ped)?|completed?|finished|pause|ping)(?![a-z])",
@@ -31,7 +29,8 @@ def likely_classes(texts: Iterable[str]) -> dict[str, str]:
     texts = list(dict.fromkeys(texts))
     if cues := {text: GDF_CUES[text] for text in texts if text in GDF_CUES}:
         return cues
-    return {text: text for text in texts if text and not _HOUSEKEEPING.search(text)}
+    idle = ("", UNKNOWN_CUE)
+    return {text: text for text in texts if text not in idle and not _HOUSEKEEPING.search(text)}
 
 
 def classes_of(markers: list[Marker], run: str, config: Files) -> tuple[dict[str, str], set[str]]:
@@ -60,14 +59,14 @@ def classes_of(markers: list[Marker], run: str, config: Files) -> tuple[dict[str
 def classes_in_name(name: str, config: Files) -> dict[str, str]:
     """The entries of `data.events` that are words of a file's name or folders, and their classes.
 
-    A number is never one: `run_1.edf` does not hold class 1 unless `data.pattern` says so.
+    A code such as 1 or S1 is never one: in a name it is more likely a run or a subject.
     """
     words = f" {_words(name)} "
     found = {
         entry: label
         for label, entries in (config.events or {}).items()
         for entry in entries
-        if re.search(r"[^\W\d_]", entry)
+        if not re.fullmatch(r"[\W\d_]*|[A-Za-z][ *?]*\d+", entry)
         and (
             any(fnmatchcase(_key(part), _key(entry)) for part in (name, *name.split("/")))
             if re.search(r"[*?]", entry)
@@ -91,20 +90,20 @@ def one_class(named: dict[str, str], origin: str) -> str:
 
 
 def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float) -> list[Cue]:
-    """Cues of one class between two marks such as `Trial Started` are parts of one trial."""
-    edges = sorted(m.onset for m in markers if m.text not in classes and _TRIAL_EDGE.search(m.text))
+    """The cues between marks such as `Trial Started` and `Trial Ends` are parts of one trial."""
     cues: dict[tuple[int, str], Cue] = {}  # an annotation and a stim channel may say the same
-    for marker in sorted(markers, key=lambda marker: marker.onset):
+    group = None
+    for position, marker in enumerate(sorted(markers, key=lambda marker: marker.onset)):
         if (label := classes.get(marker.text)) is not None:
             # A GDF cue's duration is how long the arrow was shown, not how long the task lasted.
             duration = None if marker.text in (*GDF_CUES, UNKNOWN_CUE) else marker.duration
-            group = bisect_right(edges, marker.onset) or None
             cue = Cue(label, marker.onset, duration, group)
             cues.setdefault((round(marker.onset * sfreq), label), cue)
-    within = defaultdict(set)
-    for cue in cues.values():
-        within[cue.group].add(cue.label)
-    return [c if len(within[c.group]) == 1 else c._replace(group=None) for c in cues.values()]
+        elif "trial" in marker.text.lower() and (edge := _EDGE.search(marker.text)):
+            group = position if edge["start"] else None
+    whole_file = len({cue.group for cue in cues.values()}) == 1  # there, "trial" means the run
+    mixed = len({cue.label for cue in cues.values()}) > 1
+    return [cue._replace(group=None) if whole_file and mixed else cue for cue in cues.values()]
 
 
 def _matching(wanted: str, markers: set[tuple[str, tuple[str, ...]]]) -> list[str]:

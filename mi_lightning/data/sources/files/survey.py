@@ -1,6 +1,5 @@
 """What a folder's markers are, and settings that would make trials of them."""
 
-import json
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -19,7 +18,6 @@ from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     MOST_CLASSES,
     PHYSIONET_FILE,
-    UNKNOWN_CUE,
     classes_in_name,
     likely_classes,
 )
@@ -63,7 +61,7 @@ def survey(config: Files) -> Survey:
         seen.append(_Seen(found.name, whole or content.markers, sfreq, seconds, unit))
 
     counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
-    classes = likely_classes(text for text in in_order(counts) if text != UNKNOWN_CUE)
+    classes = likely_classes(in_order(counts))
     repeated = {text: label for text, label in classes.items() if counts[text] > 1}
     classes = repeated if len(repeated) > 1 else classes
     overrides = []
@@ -105,7 +103,7 @@ def _events(classes: dict[str, str]) -> str:
     for text, label in classes.items():
         name = re.sub(r"\W+", "_", label.replace("-", "minus_", label.startswith("-"))).strip("_")
         plain = re.fullmatch(r"(?i)(?!(true|false|null|nan|inf)$)([a-z]\w*|0|[1-9]\d*)", text)
-        quoted = text if plain else json.dumps(text, ensure_ascii=False).replace("${", "\\${")
+        quoted = text if plain else _quoted(text)
         if not re.fullmatch(r"(?i)(?!(true|false|null|nan|inf)$)([^\W\d]\w*|0|[1-9]\d*)", name):
             name = f"class_{name}"
         while name in markers:
@@ -113,6 +111,12 @@ def _events(classes: dict[str, str]) -> str:
         markers[name] = quoted
     entries = ",".join(f"{name}:{text}" for name, text in markers.items())
     return f"data.events={{{entries}}}"
+
+
+def _quoted(text: str) -> str:
+    """In Hydra's grammar, a backslash is special only before a quote."""
+    escaped = re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + m[2].replace('"', '\\"'), text)
+    return '"' + escaped.replace("${", "\\${") + '"'
 
 
 def _timing(

@@ -1,0 +1,42 @@
+import numpy as np
+import pytest
+
+from mi_lightning.config.compose import compose
+from mi_lightning.data.load import load
+
+
+@pytest.fixture
+def trials_of():
+    """Loads `data=files` from a path, unfiltered unless the overrides choose a preprocess."""
+
+    def trials_of(path, *overrides):
+        config = compose(["data=files", "preprocess=none", f"data.path={path}", *overrides])
+        return load(config.data, config.preprocess.continuous)
+
+    return trials_of
+
+
+@pytest.fixture
+def eeg():
+    """24 s of C3, Cz and C4 at 250 Hz, in microvolts with two decimals."""
+    return np.random.default_rng(0).normal(0, 20, (3, 6000)).round(2)
+
+
+@pytest.fixture
+def write_csv(eeg):
+    """Labels left, right, left, right last 4 s each, from 2, 7, 12 and 17 s."""
+
+    def write_csv(path, signal=eeg, names=("C3", "Cz", "C4"), change=str, encoding="utf-8"):
+        labels = np.full(signal.shape[1], "", object)
+        for start, label in zip((500, 1750, 3000, 4250), ["left", "right"] * 2, strict=True):
+            labels[start : start + 1000] = label
+        rows = [
+            ",".join([f"{i / 250:.3f}", *map(str, row), labels[i]])
+            for i, row in enumerate(signal.T.tolist())
+        ]
+        text = "\n".join([",".join(["time", *names, "label"]), *rows, ""])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(change(text).encode(encoding))
+        return path
+
+    return write_csv
