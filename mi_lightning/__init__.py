@@ -9,9 +9,13 @@ from typing import Any
 
 from mi_lightning.errors import UserError
 
-__all__ = ["Decoder", "UserError", "models", "run"]
+__all__ = ["Classifier", "Decoder", "UserError", "models", "run"]
 
-_HOMES = {"Decoder": "decoding.decoder", "run": "experiment.run"}
+_HOMES = {
+    "Classifier": "training.classifier",
+    "Decoder": "decoding.decoder",
+    "run": "experiment.run",
+}
 
 
 def __getattr__(name: str) -> Any:

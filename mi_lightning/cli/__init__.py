@@ -8,7 +8,9 @@ from collections.abc import Sequence
 import typer
 
 from mi_lightning.cli.choices import list_choices
+from mi_lightning.cli.compare import compare
 from mi_lightning.cli.inspect import inspect
+from mi_lightning.cli.predict import predict
 from mi_lightning.cli.sweep import sweep
 from mi_lightning.cli.terminal import show_notes
 from mi_lightning.cli.train import train
@@ -27,6 +29,8 @@ app.callback()(show_notes)
 app.command()(train)
 app.command()(sweep)
 app.command()(inspect)
+app.command()(compare)
+app.command()(predict)
 app.command()(ui)
 app.command("list")(list_choices)
 

@@ -28,7 +28,7 @@ def load(kind: str, path: Path) -> dict[str, Any]:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():
                 raise zipfile.BadZipFile
-        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = {**torch.load(path, map_location="cpu", weights_only=True)}
         found, version = state["format"], int(state["format_version"])
     except Exception as error:  # unpickling fails in many ways
         raise UserError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error

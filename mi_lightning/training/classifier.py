@@ -1,0 +1,132 @@
+"""Any model of `conf/model/` as a scikit-learn estimator."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
+
+from mi_lightning.config.compose import compose
+from mi_lightning.config.data import Selection
+from mi_lightning.config.overrides import parse
+from mi_lightning.config.schema import Config
+from mi_lightning.data.cutting import cut
+from mi_lightning.data.folds import make_folds
+from mi_lightning.data.trials import Recording, Trials
+from mi_lightning.decoding.reading import ARRAY, declared, in_memory
+from mi_lightning.errors import UserError
+from mi_lightning.training.fit import fit_decoder, using_threads
+
+log = logging.getLogger(__name__)
+# The caller supplies the data and the splits, and nothing is written or launched.
+_IDLE = ("data", "protocol", "launcher", "tracking", "sweep", "seeds", "run_dir", "name")
+_EXCEPT = ("data.resample", "protocol.val_fraction", "protocol.seed", "launcher.threads")
+
+
+class Classifier(ClassifierMixin, BaseEstimator):
+    """Fits on MNE Epochs, or on an array (trial, channel, time) in microvolts.
+
+    `sfreq` and `channels` describe an array. `overrides` are those of `mi-lightning train`, as in
+    `["preprocess=zscore", "optim.lr=3e-4"]`. After `fit`, `decoder_` is the Decoder.
+    """
+
+    def __init__(
+        self,
+        model: str | None = None,
+        sfreq: float | None = None,
+        *,
+        channels: Sequence[str] | None = None,
+        max_epochs: int | None = None,
+        seed: int = 0,
+        overrides: Sequence[str] = (),
+    ) -> None:
+        self.model = model
+        self.sfreq = sfreq
+        self.channels = channels
+        self.max_epochs = max_epochs
+        self.seed = seed
+        self.overrides = overrides
+
+    def fit(self, X: Any, y: Any) -> Self:
+        config = self._config()
+        recording = in_memory(X, declared({"sfreq": self.sfreq, "channels": self.channels}))
+        if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
+            raise UserError(f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz.")
+        if recording.signal.ndim != 3 or np.shape(y) != (len(recording.signal),):
+            raise UserError(
+                f"X should be (trial, channel, time) and y (trial,), but they are "
+                f"{recording.signal.shape} and {np.shape(y)}."
+            )
+        check_classification_targets(y)
+        classes, indices = np.unique(y, return_inverse=True)
+        trials = _trials(recording, self.channels, tuple(map(str, classes)), indices, config)
+        (fold,) = make_folds(config, trials.table)
+        with using_threads(config.launcher.threads):
+            decoder = fit_decoder(config, trials, fold, config.seeds[0])
+        self.decoder_ = replace(decoder, about=decoder.about | {"data": {"source": "array"}})
+        self.classes_ = classes
+        self._arrays = {"sfreq": recording.sfreq}
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        recording = in_memory(X, declared(self._arrays), self.decoder_.channels)
+        if recording.signal.ndim != 3:
+            raise UserError(f"X is {recording.signal.shape}, but should be (trial, channel, time).")
+        return self.decoder_.predict_proba(X, **self._arrays if recording.origin == ARRAY else {})
+
+    def predict(self, X: Any) -> np.ndarray:
+        probabilities = self.predict_proba(X)
+        return self.classes_[probabilities.argmax(1)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        return tags
+
+    def _config(self) -> Config:
+        own = self.overrides.split() if isinstance(self.overrides, str) else list(self.overrides)
+        for key in parse([text for text in own if "=" in text]):
+            if key.split(".")[0] in _IDLE and key not in _EXCEPT:
+                raise UserError(
+                    f"{key} has no effect in a Classifier, which fits what it is given."
+                )
+        named = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
+        given = [f"{key}={value}" for key, value in named.items() if value is not None]
+        config = compose(["data=simulated", "protocol=final", *given, *own])
+        if config.trainer.devices != 1:
+            raise UserError("A Classifier trains on one device: set trainer.devices=1.")
+        return config
+
+
+def _trials(
+    recording: Recording,
+    channels: Sequence[str] | None,
+    classes: tuple[str, ...],
+    y: np.ndarray,
+    config: Config,
+) -> Trials:
+    names = recording.channels if channels is None else tuple(map(str, channels))
+    selection = Selection(tmin=recording.start, resample=config.data.resample)
+    trials = cut(recording, names, config.preprocess.continuous, selection)
+    if len(trials.x) < len(y):
+        raise UserError(trials.notes[0])
+    for note in trials.notes:
+        log.warning(note)
+    order = np.arange(len(y))
+    table = pd.DataFrame({"trial": order, "group": order, "label": np.array(classes)[y]})
+    return Trials(
+        x=trials.x,
+        y=y,
+        table=table.assign(subject="1", session="1", run="1", official_test=False),
+        channels=names,
+        classes=classes,
+        sfreq=trials.sfreq,
+        tmin=recording.start,
+        eog=trials.eog,
+    )
