@@ -1,0 +1,1 @@
+"""From finished runs to statistics, figures, reports and explanations."""

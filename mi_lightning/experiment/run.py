@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.config.compose import compose, shareable
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
@@ -87,6 +88,7 @@ def carry_out(run: Run, plan: Plan, client: Any) -> Run:
                 conduct(search, run, launcher, tracker)
             fit_all(run, plan, launcher, tracker)
         write_summary(run)
+        write_run_figures(run)
     except KeyboardInterrupt:
         tracker.finish("KILLED")
         log.error(f"Interrupted. To go on: {run.resume_command}")

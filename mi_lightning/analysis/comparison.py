@@ -1,0 +1,169 @@
+"""The tests on a group of paired runs, and what they show."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis.results import Result
+from mi_lightning.errors import listing
+
+TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
+
+
+@dataclass
+class Comparison:
+    results: list[Result]  # in the order given; the first is the reference of an ablation
+
+    @cached_property
+    def ranked(self) -> list[Result]:
+        return sorted(self.results, key=lambda result: -round(result.accuracy.mean(), 10))
+
+    @cached_property
+    def accuracy(self) -> np.ndarray:
+        """(subject, run), as ranked."""
+        return np.stack([result.accuracy for result in self.ranked], 1)
+
+    @property
+    def subjects(self) -> list[str]:
+        return list(self.results[0].scores.index)
+
+    @property
+    def pairs(self) -> list[tuple[Result, Result]]:
+        """In the order given, so that which is `a` does not depend on the scores."""
+        return list(combinations(self.results, 2))
+
+    @property
+    def has_omnibus(self) -> bool:
+        return len(self.results) > 2 and len(self.subjects) > 1
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """On accuracy. Holm's correction runs over the pairs, for each test apart."""
+        rows = []
+        n, k = self.accuracy.shape
+        ranks = dict(zip(self.ranked, st.mean_ranks(self.accuracy), strict=True))
+        for a, b in self.pairs if n > 1 else ():
+            gap = st.differences(a.accuracy, b.accuracy)
+            found = {
+                "wilcoxon": st.wilcoxon(gap),
+                "paired_t": st.paired_t(gap),
+                "shapiro": st.shapiro(gap),
+                "cohens_d": st.Outcome(st.cohens_d(gap)),
+            }
+            if self.has_omnibus:
+                found["nemenyi"] = st.nemenyi(ranks[a] - ranks[b], n, k)
+            rows += [(a.name, b.name, test, *outcome) for test, outcome in found.items()]
+        if self.has_omnibus:
+            found = {
+                "friedman": st.friedman(self.accuracy),
+                "rm_anova": st.repeated_anova(self.accuracy),
+                "rm_anova_gg": st.repeated_anova(self.accuracy, corrected=True),
+            }
+            everyone = "; ".join(result.name for result in self.results)
+            rows += [(everyone, "", test, *outcome) for test, outcome in found.items()]
+        table = pd.DataFrame(rows, columns=TEST_COLUMNS[:-1]).assign(p_holm=np.nan)
+        for test in ("wilcoxon", "paired_t"):
+            own = table["test"] == test
+            table.loc[own, "p_holm"] = st.holm(table["p"][own])
+        if n == 1 and self.pairs:
+            return self.mcnemar.assign(test="mcnemar")[TEST_COLUMNS]
+        return table
+
+    @cached_property
+    def mcnemar(self) -> pd.DataFrame:
+        """A trial counts once: as right or wrong by most of the seeds and folds that tested it."""
+        rows = []
+        for a, b in self.pairs:
+            only_a = ((a.share_right > 0.5) & (b.share_right < 0.5)).groupby("subject").sum()
+            only_b = ((a.share_right < 0.5) & (b.share_right > 0.5)).groupby("subject").sum()
+            rows += [
+                (a.name, b.name, s, only_a[s], only_b[s], *st.mcnemar(only_a[s], only_b[s]))
+                for s in self.subjects
+            ]
+        columns = ["a", "b", "subject", "only_a", "only_b", "statistic", "p"]
+        table = pd.DataFrame(rows, columns=columns)
+        return table.assign(p_holm=st.holm(table["p"]))
+
+    def outcomes(self, test: str) -> pd.DataFrame:
+        return self.tests[self.tests["test"] == test].set_index(["a", "b"])
+
+    @property
+    def verdict(self) -> str:
+        """The one test that suits the design, in a sentence."""
+        (n, k), best = self.accuracy.shape, self.ranked[0]
+        if k == 1:
+            above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
+            return (
+                f"{best.label} averages {best.accuracy.mean():.1%} and is above the chance "
+                f"threshold in {above} of {n} subject(s) (binomial test in each, p < 0.05)."
+            )
+        if k == 2:
+            return self._verdict_on_two()
+        if n == 1:
+            return f"In this one subject, {self._winners('mcnemar')} (McNemar's test with Holm)."
+        p = self.outcomes("friedman")["p"].item()
+        test = f"Friedman test, {n} subjects, {p_equals(p)}"
+        if p >= st.ALPHA:
+            return (
+                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the {k} runs "
+                f"do not differ significantly in accuracy ({test})."
+            )
+        return (
+            f"The {k} runs differ in accuracy ({test}); by Wilcoxon tests with Holm's "
+            f"correction, {self._winners('wilcoxon')}."
+        )
+
+    def _verdict_on_two(self) -> str:
+        (a, b), n = self.ranked, len(self.subjects)
+        gap = st.differences(a.accuracy, b.accuracy)
+        p = self.outcomes("wilcoxon" if n > 1 else "mcnemar")["p"].item()
+        test = f"Wilcoxon signed-rank test, {n} subjects" if n > 1 else "McNemar's test"
+        lead = f"is {100 * gap.mean():.1f} points above" if gap.mean() > 1e-9 else "ties with"
+        where = f"on average, and ahead in {(gap > 0).sum()} of {n}" if n > 1 else "in this subject"
+        return (
+            f"{a.label} {lead} {b.label} {where}; the difference is "
+            f"{'' if p < st.ALPHA else 'not '}significant ({test}, {p_equals(p)})."
+        )
+
+    def _winners(self, test: str) -> str:
+        differ = self.outcomes(test).query(f"p_holm < {st.ALPHA}").index
+        beaten = {
+            a.label: [b.label for b in self.ranked[i:] if _either_way(a.name, b.name, differ)]
+            for i, a in enumerate(self.ranked)
+        }
+        claims = [f"{a} beats {listing(others, 4)}" for a, others in beaten.items() if others]
+        return "; ".join(claims) or "no single pair differs significantly"
+
+    @property
+    def cautions(self) -> list[str]:
+        notes, n, n_pairs = [], len(self.subjects), len(self.pairs)
+        if n_pairs and n < (needed := st.subjects_needed(n_pairs)):
+            family = f" after Holm's correction for {n_pairs} pairs" * (n_pairs > 1)
+            notes.append(
+                f"Too few subjects: with {n}, no Wilcoxon test can reach p < 0.05{family}, "
+                f"however large the difference. That takes {needed} subjects"
+                f"{', or fewer runs' * (n_pairs > 1 and n >= st.subjects_needed(1))}."
+            )
+        if self.results[0].settings["data"].get("window"):
+            notes.append(
+                "Windows of one trial are not independent, so the chance thresholds and "
+                "McNemar's tests are too lenient."
+            )
+        if n_pairs and self.results[0].settings["protocol"]["name"] in ("loso", "l2so"):
+            notes.append(
+                "Folds share training subjects, so scores are not fully independent and p values "
+                "are somewhat optimistic."
+            )
+        return notes
+
+
+def p_equals(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
+
+
+def _either_way(a: str, b: str, pairs: pd.Index) -> bool:
+    return (a, b) in pairs or (b, a) in pairs

@@ -1,0 +1,88 @@
+"""A table of text, as CSV, Markdown and LaTeX. Names stay text in each."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from mi_lightning.atomic import write_atomically
+from mi_lightning.runs.tables import write_csv
+
+MISSING = "–"
+_LATEX = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    **{sign: f"{{{sign}}}" for sign in "[]*"},  # at the start of a row, they would belong to \\
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "±": r"$\pm$",
+    MISSING: "--",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str  # of its files
+    title: str
+    caption: str
+    header: list[str]
+    rows: list[list[str]]
+    left: int = 1  # how many columns hold words, not numbers
+
+    def write(self, folder: Path) -> None:
+        write_csv(pd.DataFrame(self.rows, columns=self._unique_header), folder / f"{self.name}.csv")
+        write_atomically(folder / f"{self.name}.md", self.as_markdown())
+        write_atomically(folder / f"{self.name}.tex", self.as_latex())
+
+    def as_markdown(self) -> str:
+        lines = [[_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines.insert(1, [":--" if side == "l" else "--:" for side in self._sides])
+        return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+    def as_latex(self) -> str:
+        """For the booktabs package."""
+        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [rf"\begin{{tabular}}{{{self._sides}}}", r"\toprule", header, r"\midrule", *rows]
+        return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+    @property
+    def _unique_header(self) -> list[str]:
+        """A run may be named like another column."""
+        return [name + " " * self.header[:i].count(name) for i, name in enumerate(self.header)]
+
+    @property
+    def _sides(self) -> str:
+        return ("l" * self.left).ljust(len(self.header), "r")
+
+
+def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
+    return MISSING if value is None or pd.isna(value) else format(scale * value, spec)
+
+
+def percent(value: float | None, spec: str = ".1f") -> str:
+    return number(value, spec, 100)
+
+
+def spread(values: pd.Series, spec: str = ".1f", scale: float = 100) -> str:
+    mean = number(values.mean(), spec, scale)
+    return f"{mean} ± {number(values.std(), spec, scale)}" if values.count() > 1 else mean
+
+
+def interval(ends: tuple[float, float]) -> str:
+    return MISSING if pd.isna(ends[0]) else f"[{percent(ends[0])}, {percent(ends[1])}]"
+
+
+def p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else number(p, ".3f")
+
+
+def _markdown(text: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", " ".join(text.split()))
+
+
+def _latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))

@@ -1,0 +1,122 @@
+"""One run's test results, with seeds and folds averaged within each subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+from sklearn.metrics import roc_curve
+
+from mi_lightning.analysis.statistics import chance_threshold
+from mi_lightning.errors import UserError
+from mi_lightning.runs.folder import Run
+
+TRIAL = ["subject", "session", "trial"]
+FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
+
+
+@dataclass(eq=False)
+class Result:
+    run: Run
+    name: str  # unlike the run's own, no other in the report has it
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        return self.run.summary
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        return self.run.predictions
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        return self.run.scores
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """As stored, so that a report needs neither the data nor a user's own classes."""
+        path = self.run.run_dir / "config.yaml"
+        try:
+            return dict(yaml.safe_load(path.read_bytes()))
+        except (OSError, yaml.YAMLError, TypeError, ValueError):
+            raise UserError(f"{path} is missing or damaged.") from None
+
+    @property
+    def classes(self) -> list[str]:
+        return self.run.about["data"]["classes"]
+
+    @property
+    def accuracy(self) -> np.ndarray:
+        return self.scores["accuracy"].to_numpy()
+
+    @property
+    def marks(self) -> list[str]:
+        return [mark for mark in ("simulated", "transductive") if self.summary[mark]]
+
+    @property
+    def label(self) -> str:
+        return self.name + "".join(f" [{mark}]" for mark in self.marks)
+
+    @cached_property
+    def chance(self) -> pd.DataFrame:
+        """For each subject. A trial counts once, however many seeds and folds tested it."""
+        labels = self.predictions.drop_duplicates(TRIAL).groupby("subject")["label"]
+        n_trials, level = labels.size(), labels.agg(lambda own: own.value_counts().max() / len(own))
+        threshold = list(map(chance_threshold, n_trials, level))
+        columns = {"n_trials": n_trials, "chance": level, "chance_threshold": threshold}
+        return pd.DataFrame(columns).loc[self.scores.index]
+
+    @cached_property
+    def share_right(self) -> pd.Series:
+        """For each trial, over the seeds and folds that tested it."""
+        rows = self.predictions
+        return rows.assign(right=rows["label"] == rows["predicted"]).groupby(TRIAL)["right"].mean()
+
+    @cached_property
+    def confusion(self) -> np.ndarray:
+        """(true, predicted): each subject's shares of a class's trials, averaged."""
+        rows = self.predictions
+        shares = pd.crosstab([rows["label"], rows["subject"]], rows["predicted"], normalize="index")
+        shares = shares.reindex(columns=self.classes, fill_value=0.0)
+        return shares.groupby("label").mean().reindex(self.classes).to_numpy()
+
+    def class_scores(self, name: str) -> pd.DataFrame:
+        """Precision, recall and F1 for each subject who has trials of the class."""
+        rows = self.predictions
+        true, chosen = rows["label"] == name, rows["predicted"] == name
+        counts = pd.DataFrame({"true": true, "chosen": chosen, "hit": true & chosen})
+        n = counts.groupby([rows["subject"], rows["seed"]]).sum().query("true > 0")
+        scores = {
+            "precision": n["hit"] / n["chosen"].clip(lower=1),
+            "recall": n["hit"] / n["true"],
+            "f1": 2 * n["hit"] / (n["true"] + n["chosen"]),
+        }
+        return pd.DataFrame(scores).groupby("subject").mean()
+
+    def roc(self, name: str) -> tuple[np.ndarray, float] | None:
+        """The class against the rest: the subjects' mean true positive rates, and mean area."""
+        curves = {}
+        for key, rows in self.predictions.groupby(["subject", "seed"]):
+            if (true := rows["label"] == name).nunique() == 2:
+                fpr, tpr, _ = roc_curve(true, rows[f"p_{name}"])
+                curves[key] = [*np.interp(FALSE_POSITIVE_RATES, fpr, tpr), np.trapezoid(tpr, fpr)]
+        if not curves:
+            return None
+        mean = pd.DataFrame(curves).T.groupby(level=0).mean().mean().to_numpy()
+        return mean[:-1], mean[-1]
+
+
+def named_results(runs: list[Run]) -> list[Result]:
+    """Runs that share a name are numbered, in the order given."""
+    names = [run.name for run in runs]
+    taken, results = set(names), []
+    for run in runs:
+        name = run.name
+        if names.count(name) > 1:
+            numbered = (f"{run.name} #{number}" for number in range(1, 2 * len(runs) + 1))
+            name = next(free for free in numbered if free not in taken)
+            taken.add(name)
+        results.append(Result(run, name))
+    return results

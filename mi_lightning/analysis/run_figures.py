@@ -1,0 +1,119 @@
+"""The figures that every run carries. A report draws the same ones for several runs."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import MaxNLocator
+
+from mi_lightning.analysis import style
+from mi_lightning.analysis.results import FALSE_POSITIVE_RATES, Result
+from mi_lightning.analysis.style import Plot
+from mi_lightning.runs.folder import Run
+
+
+def write_run_figures(run: Run) -> None:
+    results = [Result(run, run.name)]
+    drawings = [subjects, confusion, roc] if run.metrics else []
+    with style.styled():
+        for plot in filter(None, (draw(results) for draw in [*drawings, learning_curves])):
+            (run.run_dir / "figures").mkdir(exist_ok=True)
+            plot.figure.savefig(run.run_dir / "figures" / f"{plot.name}.png", dpi=130)
+
+
+def subjects(results: list[Result]) -> Plot:
+    chance = results[0].chance
+    figure, axes = style.single(max(style.WIDTH, min(0.15 * len(chance), 16)))
+    places = np.arange(len(chance))
+    for index, result in enumerate(results):
+        shift = 0.7 * ((index + 0.5) / len(results) - 0.5)
+        look = style.marker(index) | {"linestyle": "", "markersize": 5, "clip_on": False}
+        axes.plot(places + shift, 100 * result.accuracy, label=result.label, **look)
+    edges = np.repeat(places, 2) + np.tile([-0.5, 0.5], len(places))
+    threshold = np.repeat(100 * chance["chance_threshold"], 2)
+    axes.plot(edges, threshold, "--", color=style.GREY, linewidth=1, label="Chance threshold")
+    for place in places[1::2]:
+        axes.axvspan(place - 0.5, place + 0.5, color="#f2f2f2", linewidth=0, zorder=0)
+    style.name_ticks(axes, list(chance.index))
+    lowest = min(chance["chance"].min(), *(result.accuracy.min() for result in results))
+    axes.set(xlabel="Subject", ylabel="Test accuracy (%)", xlim=(-0.5, len(places) - 0.5))
+    axes.set_ylim(max(100 * lowest - 5, 0), 100)
+    style.legend_below(figure, axes)
+    caption = "Guessing exceeds the dashed line at most one time in twenty."
+    return Plot("subjects", "Accuracy by subject", caption, figure)
+
+
+def confusion(results: list[Result]) -> Plot:
+    classes = results[0].classes
+    side = 1.7 + 0.3 * len(classes) + 0.9 * (len(results) == 1)
+    figure, grid = style.panels(len(results), (side + 0.2, side), 3 if len(classes) < 4 else 2)
+    names, places = [style.wrapped(name, 14) for name in classes], np.arange(len(classes))
+    for axes, result in zip(grid, results, strict=True):
+        shares = 100 * pd.DataFrame(result.confusion, result.classes, result.classes)
+        shares = shares.loc[classes, classes].to_numpy()
+        mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=100)
+        for row, column in product(places, places):
+            if np.isfinite(share := shares[row, column]):
+                colour = "white" if share > 60 else "black"
+                axes.text(column, row, f"{share:.1f}", ha="center", va="center", color=colour)
+        axes.set_xticks(places, names, rotation=45 * (len(classes) > 2), fontsize=8)
+        axes.set_yticks(places, names, fontsize=8)
+        axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label))
+        axes.set(aspect="equal", ylim=(len(classes) - 0.5, -0.5))
+    bar = figure.colorbar(mesh, ax=grid, label="Share of the true class (%)", shrink=0.7)
+    bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
+    caption = "Each row adds up to 100%, and every subject weighs the same."
+    return Plot("confusion", "Confusion matrices", caption, figure)
+
+
+def roc(results: list[Result]) -> Plot:
+    classes = results[0].classes
+    shown = classes[1:] if len(classes) == 2 else classes  # one is the other's mirror image
+    side = 3.6 if len(shown) == 1 else 3
+    figure, grid = style.panels(len(shown), (side, side), 2)
+    for axes, name in zip(grid, shown, strict=True):
+        axes.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.6)
+        for index, result in enumerate(results):
+            rates, area = result.roc(name) or (FALSE_POSITIVE_RATES * np.nan, np.nan)
+            label = result.label + f" (AUC {area:.3f})" * (len(shown) == 1)
+            axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **style.line(index))
+        rest = classes[0] if len(classes) == 2 else "the rest"
+        axes.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
+        axes.set(title=style.wrapped(f"{name} against {rest}", 40), xlim=(0, 1), ylim=(0, 1.01))
+    style.legend_below(figure, grid[0])
+    return Plot("roc", "ROC curves", "The mean of the subjects' own curves.", figure)
+
+
+def learning_curves(results: list[Result]) -> Plot | None:
+    histories = {
+        result.label + f": {member}" * bool(member): fits
+        for result in results
+        for member, fits in _histories(result.run).items()
+    }
+    if not histories:
+        return None
+    size = (4.6, 2.8) if len(histories) == 1 else (3.1, 2.2)
+    figure, grid = style.panels(len(histories), size, 2)
+    parts = {"train/loss": "Training", "val/loss": "Validation"}
+    for axes, (title, fits) in zip(grid, histories.items(), strict=True):
+        for index, (key, part) in enumerate(parts.items()):
+            if key in fits[0]:
+                curves = pd.concat([fit[key] for fit in fits], axis=1).sort_index()
+                axes.plot(curves.iloc[:, :30], color=style.COLOURS[index], alpha=0.2, linewidth=0.5)
+                # Once a fit has stopped, the mean of the others would jump.
+                mean = curves.mean(axis=1, skipna=False)
+                axes.plot(mean, label=part, marker="." * (len(mean) < 3), **style.line(index))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.set(xlabel="Epoch", ylabel="Loss", title=style.wrapped(title, 40))
+        axes.legend()
+    caption = "The mean over fits while all of them ran, and up to 30 single fits in thin lines."
+    return Plot("learning_curves", "Learning curves", caption, figure)
+
+
+def _histories(run: Run) -> dict[str, list[pd.DataFrame]]:
+    found: dict[str, list[pd.DataFrame]] = {}
+    for fit in run.fits:
+        for member, rows in fit.histories().items():
+            if rows:
+                found.setdefault(member, []).append(pd.DataFrame(rows).set_index("epoch"))
+    return found

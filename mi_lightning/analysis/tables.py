@@ -1,0 +1,191 @@
+"""The tables of a report."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis.comparison import Comparison
+from mi_lightning.analysis.formats import Table, interval, number, p_value, percent, spread
+from mi_lightning.analysis.results import Result
+from mi_lightning.runs.tracking import flatten
+
+_NOT_SETTINGS = ("name", "tracking.", "launcher.", "paper.", "defaults.launcher")
+
+
+def ranking(group: Comparison) -> Table:
+    rows = [
+        [
+            result.label,
+            spread(result.scores["accuracy"]),
+            interval(st.t_interval(result.accuracy)),
+            interval(st.bootstrap_interval(result.accuracy)),
+            spread(result.scores["kappa"], ".3f", 1),
+            percent(result.scores["f1"].mean()),
+            number(result.scores["auc"].mean(), ".3f"),
+            number(rank, ".2f"),
+        ]
+        for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True)
+    ]
+    header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Kappa", "F1 %", "AUC", "Mean rank"]
+    caption = (
+        f"Mean ± standard deviation across {len(group.subjects)} subject(s), with intervals for "
+        "the mean accuracy. Seeds and folds are averaged within each subject first."
+    )
+    return Table("ranking", "Ranking", caption, header, rows)
+
+
+def by_subject(group: Comparison) -> Iterator[Table]:
+    chance, labels = group.results[0].chance, [result.label for result in group.ranked]
+
+    def rows(metric: str, spec: str, scale: float) -> list[list[str]]:
+        scores = pd.concat([result.scores[metric] for result in group.ranked], axis=1)
+        whole = pd.concat([scores, scores.agg(["mean", "std"])])
+        return [[name, *(number(v, spec, scale) for v in row)] for name, row in whole.iterrows()]
+
+    extra = [[str(row.n_trials), percent(row.chance_threshold)] for row in chance.itertuples()]
+    yield Table(
+        "accuracy",
+        "Accuracy % by subject",
+        "Guessing exceeds the threshold at most one time in twenty, given that many test trials "
+        "and the share of the commonest class.",
+        ["Subject", *labels, "Test trials", "Chance threshold"],
+        [a + b for a, b in zip(rows("accuracy", ".1f", 100), extra + [["", ""]] * 2, strict=True)],
+    )
+    caption = "Cohen's kappa: 0 is chance, and 1 is perfect."
+    yield Table("kappa", "Kappa by subject", caption, ["Subject", *labels], rows("kappa", ".3f", 1))
+
+
+def by_class(group: Comparison) -> Table:
+    rows = [
+        [result.label, name, *(spread(column) for _, column in result.class_scores(name).items())]
+        for result in group.ranked
+        for name in result.classes
+    ]
+    header = ["Run", "Class", "Precision %", "Recall %", "F1 %"]
+    caption = "Mean ± standard deviation across subjects."
+    return Table("classes", "Scores by class", caption, header, rows, left=2)
+
+
+def pairwise(group: Comparison) -> Table:
+    rows = []
+    for a, b in group.pairs:
+        gap = st.differences(a.accuracy, b.accuracy)
+        own = group.tests[(group.tests["a"] == a.name) & (group.tests["b"] == b.name)]
+        own = own.set_index("test")
+        corrected = [own[key][test] for test in ("wilcoxon", "paired_t") for key in ("p", "p_holm")]
+        others = own["p"].reindex(["shapiro", "nemenyi"][: 1 + group.has_omnibus])
+        rows.append(
+            [
+                a.label,
+                b.label,
+                percent(gap.mean(), "+.1f"),
+                interval(st.t_interval(gap)),
+                number(own["statistic"]["cohens_d"], ".2f"),
+                *map(p_value, [*corrected, *others]),
+            ]
+        )
+    header = ["A", "B", "A - B", "95% t", "Cohen's d", "Wilcoxon p", "Wilcoxon Holm", "t test p"]
+    header += ["t test Holm", "Shapiro p", "Nemenyi p"][: 2 + group.has_omnibus]
+    caption = (
+        "Two-sided tests on the subjects' differences in accuracy, in points. Read the corrected "
+        "Wilcoxon column first. A small Shapiro-Wilk p says that the differences are not normal, "
+        "as the t test and its interval assume."
+    )
+    return Table("pairs", "Paired tests", caption, header, rows, left=2)
+
+
+def omnibus(group: Comparison) -> Table:
+    n, k = group.accuracy.shape
+    names = {
+        "friedman": f"Friedman, chi-squared({k - 1})",
+        "rm_anova": f"Repeated-measures ANOVA, F({k - 1}, {(k - 1) * (n - 1)})",
+        "rm_anova_gg": "The same, Greenhouse-Geisser corrected",
+    }
+    found = {name: group.outcomes(test).iloc[0] for test, name in names.items()}
+    rows = [[name, number(o["statistic"], ".2f"), p_value(o["p"])] for name, o in found.items()]
+    caption = "Whether any of the runs differ in accuracy."
+    return Table("omnibus", "Tests on all runs", caption, ["Test", "Statistic", "p"], rows)
+
+
+def mcnemar(group: Comparison) -> Table:
+    rows = [
+        [r.a, r.b, r.subject, str(r.only_a), str(r.only_b), p_value(r.p), p_value(r.p_holm)]
+        for r in group.mcnemar.itertuples()
+    ]
+    header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
+    caption = (
+        "Exact tests, corrected over the whole table. They speak of these trained decoders and "
+        "this subject, not of the method. A trial tested several times counts once, by majority; "
+        "an even split is left out."
+    )
+    return Table("mcnemar", "McNemar's test within each subject", caption, header, rows, left=3)
+
+
+def papers(results: list[Result]) -> Table:
+    rows = [
+        [
+            result.label,
+            paper["source"],
+            paper["difference"],
+            percent(result.accuracy.mean(), ".2f"),
+            percent(paper["accuracy"], ".2f"),
+        ]
+        for result in results
+        if (paper := result.summary["paper"])
+    ]
+    header = ["Run", "Paper", "How the protocols differ", "Here %", "Paper %"]
+    caption = "The protocols differ, so the two accuracies are not tested against each other."
+    return Table("papers", "Beside the papers", caption, header, rows, left=3)
+
+
+def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
+    columns = {
+        "parameters": ("Parameters", ",.0f", 1),
+        "flops": ("MFLOPs", ",.2f", 1e-6),
+        "seconds": ("Training s", ",.1f", 1),
+        "latency": ("Latency ms", ",.2f", 1e3),
+        "memory": ("Memory kB", ",.0f", 1e-3),
+        "file": ("File kB", ",.0f", 1e-3),
+    }
+    rows = [
+        [result.label, *(number(cost.get(key), *how[1:]) for key, how in columns.items())]
+        for result, cost in measured.items()
+    ]
+    caption = (
+        "Parameters and training time are means over fits, as recorded in training. The rest is "
+        f"one cut trial through the first fold's decoder, on one thread of {machine}: the median "
+        "time, and the peak working memory. FLOPs are those of networks' convolutions and matrix "
+        "products, two for each multiply-add."
+    )
+    return Table("cost", "Cost", caption, ["Run", *(c[0] for c in columns.values())], rows)
+
+
+def origins(results: list[Result]) -> Table:
+    rows = [
+        [
+            result.label,
+            result.run.run_dir.name,
+            result.summary["selection"]["settings"],
+            result.summary["selection"]["epoch"] or "",
+            *(str(len(result.run.about[key])) for key in ("folds", "seeds")),
+        ]
+        for result in results
+    ]
+    header = ["Run", "Folder", "Settings", "Epoch", "Folds", "Seeds"]
+    caption = "Where each run is, and how its settings and epoch were chosen."
+    return Table("runs", "Runs", caption, header, rows, left=4)
+
+
+def settings(results: list[Result]) -> Table:
+    flat = pd.DataFrame([flatten(result.settings) for result in results]).fillna("")
+    same_model = flat.groupby("defaults.model")
+    rows = [
+        [key.removeprefix("defaults."), *values]
+        for key, values in flat.items()
+        if not key.startswith(_NOT_SETTINGS)
+        and (same_model[key].nunique().max() if key.startswith("model.") else values.nunique()) > 1
+    ]
+    header = ["Setting", *(result.name for result in results)]
+    caption = "A model's arguments are listed only where runs of that model differ."
+    return Table("settings", "Settings that differ", caption, header, rows, left=len(header))
