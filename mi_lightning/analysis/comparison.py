@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis.formats import counted
 from mi_lightning.analysis.results import Result
 from mi_lightning.errors import listing
 
@@ -99,7 +100,7 @@ class Comparison:
             above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
             return (
                 f"{best.label} averages {best.accuracy.mean():.1%} and is above the chance "
-                f"threshold in {above} of {n} subject(s) (binomial test in each, p < 0.05)."
+                f"threshold in {above} of {counted(n, 'subject')} (binomial tests, p < 0.05)."
             )
         if k == 2:
             return self._verdict_on_two()

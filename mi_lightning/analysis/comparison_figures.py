@@ -33,15 +33,15 @@ def ablation(group: Comparison) -> Plot:
     for row, result in enumerate(others):
         gap = 100 * st.differences(result.accuracy, reference.accuracy)
         look = style.marker(group.ranked.index(result))
-        axes.plot(gap, np.full(len(gap), row + 0.22), "|", color=style.GREY)
+        axes.plot(gap, row + np.linspace(0.15, 0.4, len(gap)), ".", ms=3, color=style.GREY)
         axes.plot(st.t_interval(gap), [row, row], color=look["color"], linewidth=2)
         axes.plot(gap.mean(), row, **look)
     axes.set_yticks(range(len(others)), [style.wrapped(result.label) for result in others])
-    axes.set_ylim(len(others) - 0.4, -0.5)
+    axes.set_ylim(len(others) - 0.4, -0.4)
     axes.set_xlabel(style.wrapped(f"Accuracy minus that of {reference.label} (points)", 70))
     caption = (
         "Against the first run given: the mean with its 95% t interval, not corrected for the "
-        "number of runs. Grey ticks are subjects."
+        "number of runs. Grey dots are subjects."
     )
     return Plot("differences", "Differences from the reference", caption, figure)
 
@@ -100,6 +100,7 @@ def cost(group: Comparison, measured: dict[Result, dict[str, float]]) -> Plot:
         values = [names[key][1] * measured[result].get(key, np.nan) for result in group.ranked]
         for index, (result, value) in enumerate(zip(group.ranked, values, strict=True)):
             look = style.marker(index) | {"linestyle": "", "label": result.label}
+            axes.vlines(value, *st.t_interval(100 * result.accuracy), look["color"], alpha=0.4)
             axes.plot(value, 100 * result.accuracy.mean(), **look)
         if np.nanmax(values) > 20 * np.nanmin(values) > 0:
             axes.set_xscale("log")
@@ -112,4 +113,5 @@ def cost(group: Comparison, measured: dict[Result, dict[str, float]]) -> Plot:
         axes.margins(0.12)
     grid[0].set_ylabel("Mean test accuracy (%)")
     style.legend_below(figure, grid[0])
-    return Plot("cost", "Accuracy against cost", "Up and to the left is better.", figure)
+    caption = "Up and to the left is better. Bars are 95% t intervals across subjects."
+    return Plot("cost", "Accuracy against cost", caption, figure)

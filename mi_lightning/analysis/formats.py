@@ -63,6 +63,10 @@ def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
     return MISSING if value is None or pd.isna(value) else format(scale * value, spec)
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
 def percent(value: float | None, spec: str = ".1f") -> str:
     return number(value, spec, 100)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from mi_lightning.analysis import comparison_figures, run_figures, style, tables
 from mi_lightning.analysis.comparison import Comparison
 from mi_lightning.analysis.cost import measure
-from mi_lightning.analysis.formats import Table
+from mi_lightning.analysis.formats import Table, counted
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import Result, named_results
@@ -62,7 +62,7 @@ def write_report(
 
 def describe(group: Comparison) -> str:
     chosen = group.results[0].settings["defaults"]
-    return f"{chosen['data']}, {chosen['protocol']}, {len(group.subjects)} subject(s)"
+    return f"{chosen['data']}, {chosen['protocol']}, {counted(len(group.subjects), 'subject')}"
 
 
 def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iterator[Section]:

@@ -45,8 +45,10 @@ def subjects(results: list[Result]) -> Plot:
 
 def confusion(results: list[Result]) -> Plot:
     classes = results[0].classes
-    side = 1.7 + 0.3 * len(classes) + 0.9 * (len(results) == 1)
-    figure, grid = style.panels(len(results), (side + 0.2, side), 3 if len(classes) < 4 else 2)
+    side = 1.5 + 0.3 * len(classes) + 0.7 * (len(results) == 1)
+    figure, grid = style.panels(
+        len(results), (side + 0.1 + 0.5 * (len(results) == 1), side), 3 if len(classes) < 4 else 2
+    )
     names, places = [style.wrapped(name, 14) for name in classes], np.arange(len(classes))
     for axes, result in zip(grid, results, strict=True):
         shares = 100 * pd.DataFrame(result.confusion, result.classes, result.classes)
@@ -60,6 +62,8 @@ def confusion(results: list[Result]) -> Plot:
         axes.set_yticks(places, names, fontsize=8)
         axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label))
         axes.set(aspect="equal", ylim=(len(classes) - 0.5, -0.5))
+        if not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            axes.set(ylabel="", yticklabels=[])
     bar = figure.colorbar(mesh, ax=grid, label="Share of the true class (%)", shrink=0.7)
     bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
     caption = "Each row adds up to 100%, and every subject weighs the same."

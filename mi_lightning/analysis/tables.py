@@ -6,7 +6,7 @@ import pandas as pd
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.comparison import Comparison
-from mi_lightning.analysis.formats import Table, interval, number, p_value, percent, spread
+from mi_lightning.analysis.formats import Table, counted, interval, number, p_value, percent, spread
 from mi_lightning.analysis.results import Result
 from mi_lightning.runs.tracking import flatten
 
@@ -29,8 +29,8 @@ def ranking(group: Comparison) -> Table:
     ]
     header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Kappa", "F1 %", "AUC", "Mean rank"]
     caption = (
-        f"Mean ± standard deviation across {len(group.subjects)} subject(s), with intervals for "
-        "the mean accuracy. Seeds and folds are averaged within each subject first."
+        f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
+        "intervals for the mean accuracy. Seeds and folds are averaged within each subject."
     )
     return Table("ranking", "Ranking", caption, header, rows)
 
@@ -85,12 +85,21 @@ def pairwise(group: Comparison) -> Table:
                 *map(p_value, [*corrected, *others]),
             ]
         )
-    header = ["A", "B", "A - B", "95% t", "Cohen's d", "Wilcoxon p", "Wilcoxon Holm", "t test p"]
+    header = [
+        "A",
+        "B",
+        "Difference",
+        "95% t",
+        "Cohen's d",
+        "Wilcoxon p",
+        "Wilcoxon Holm",
+        "t test p",
+    ]
     header += ["t test Holm", "Shapiro p", "Nemenyi p"][: 2 + group.has_omnibus]
     caption = (
-        "Two-sided tests on the subjects' differences in accuracy, in points. Read the corrected "
-        "Wilcoxon column first. A small Shapiro-Wilk p says that the differences are not normal, "
-        "as the t test and its interval assume."
+        "Two-sided tests on the subjects' accuracy with A minus that with B, in points. Read the "
+        "Wilcoxon Holm column first. The t test and its interval assume normal differences, "
+        "which a small Shapiro-Wilk p speaks against."
     )
     return Table("pairs", "Paired tests", caption, header, rows, left=2)
 

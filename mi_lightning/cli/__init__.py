@@ -9,8 +9,11 @@ import typer
 
 from mi_lightning.cli.choices import list_choices
 from mi_lightning.cli.compare import compare
+from mi_lightning.cli.explain import explain
+from mi_lightning.cli.export import export
 from mi_lightning.cli.inspect import inspect
 from mi_lightning.cli.predict import predict
+from mi_lightning.cli.stream import stream
 from mi_lightning.cli.sweep import sweep
 from mi_lightning.cli.terminal import show_notes
 from mi_lightning.cli.train import train
@@ -30,7 +33,10 @@ app.command()(train)
 app.command()(sweep)
 app.command()(inspect)
 app.command()(compare)
+app.command()(explain)
 app.command()(predict)
+app.command()(export)
+app.command()(stream)
 app.command()(ui)
 app.command("list")(list_choices)
 

@@ -1,0 +1,1 @@
+"""What a run's decoders respond to, on their own test trials."""

@@ -1,0 +1,120 @@
+"""Each fold's decoder, explained on that fold's test trials."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from pydantic import TypeAdapter
+from sklearn.metrics import silhouette_score
+
+from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
+from mi_lightning.analysis.results import TRIAL
+from mi_lightning.config.data import Data
+from mi_lightning.data.load import load
+from mi_lightning.data.trials import Trials
+from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
+from mi_lightning.errors import UserError
+from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.folder import Run
+from mi_lightning.runs.tables import read_csv
+
+
+@dataclass(frozen=True)
+class Explained:
+    fold: str
+    decoder: Decoder
+    maps: dict[str, np.ndarray]  # (class, ...): mean magnitudes, scaled to a mean of one
+    features: np.ndarray  # (trial, feature)
+    y: np.ndarray
+    n_tested: int
+
+    @property
+    def separation(self) -> float:
+        """The classes' silhouette among the features themselves, not in a t-SNE of them."""
+        enough = 1 < len(np.unique(self.y)) < len(self.y)
+        return float(silhouette_score(self.features, self.y)) if enough else np.nan
+
+
+def data_config(decoder: Decoder, path: str | None) -> Data:
+    stored = decoder.about["data"]
+    if path and "path" not in stored:
+        raise UserError("data.path: this run's data is simulated, and has no path.")
+    return TypeAdapter(Data).validate_python(stored | ({"path": path} if path else {}))
+
+
+def explain_fit(
+    run: Run, fit: Fit, max_trials: int, data_path: str | None, trust_code: bool
+) -> Explained:
+    decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
+    trials = load(data_config(decoder, data_path), decoder.continuous)
+    if trials.digest != run.about["data"]["digest"]:
+        raise UserError(
+            "The data is not what this run was trained on. Name the original with data.path=PATH."
+        )
+    tested = read_csv(fit.predictions_path)[TRIAL].merge(trials.table.reset_index())["index"]
+    rows = tested.to_numpy()
+    chosen = np.isin(rows, _sample(rows, trials.y[rows], max_trials))
+    sessions = trials.sessions(rows)
+    totals: dict[str, list[np.ndarray]] = defaultdict(list)
+    features, labels = [], []
+    for session in np.unique(sessions[chosen]):
+        own, kept = rows[sessions == session], chosen[sessions == session]
+        for name, total in _class_sums(decoder, trials, own, own[kept]).items():
+            totals[name].append(total)
+        features.append(_features(decoder.model, decoder.preprocess_cut(trials.x[own])[kept]))
+        labels.append(trials.y[own[kept]])
+    y = np.concatenate(labels)
+    counts = np.bincount(y, minlength=len(decoder.classes))
+    maps = {}
+    with np.errstate(invalid="ignore"):  # a class that the fold does not test is NaN
+        for name, parts in totals.items():
+            means = (np.sum(parts, axis=0).T / counts).T
+            maps[name] = means / (np.nanmean(means) or 1)
+    return Explained(fit.fold, decoder, maps, np.concatenate(features), y, len(rows))
+
+
+def stability(profiles: np.ndarray) -> float:
+    """The mean of Pearson's r over all pairs of rows; NaN for one row, or for flat ones."""
+    varying = profiles[np.ptp(profiles, axis=1) > 1e-6]
+    if len(varying) < 2 or profiles.shape[1] < 3:
+        return np.nan
+    return float(np.corrcoef(varying)[np.triu_indices(len(varying), 1)].mean())
+
+
+def _sample(rows: np.ndarray, y: np.ndarray, most: int) -> np.ndarray:
+    """At random, taking from each class in turn."""
+    order = np.random.default_rng(0).permutation(len(rows))
+    turn = pd.Series(y[order]).groupby(y[order]).cumcount().to_numpy()
+    return rows[order[np.argsort(turn, kind="stable")[:most]]]
+
+
+def _class_sums(
+    decoder: Decoder, trials: Trials, session: np.ndarray, rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    sums: dict[str, np.ndarray] = {}
+    members = networks(decoder.model)
+    for member in members:
+        model = FromElectrodes(decoder.steps, member.network, trials.x[session])
+        for batch in np.array_split(rows, -(-len(rows) // BATCH)):
+            one_hot = np.eye(len(decoder.classes))[trials.y[batch]]
+            for name, values in attribute(model, trials.x[batch], trials.y[batch]).items():
+                if name != "feature_attention" or len(members) == 1:  # members' features differ
+                    sums[name] = sums.get(name, 0) + np.tensordot(one_hot.T, np.abs(values), 1)
+    return sums
+
+
+@torch.no_grad()
+def _features(model: Predictor, x: np.ndarray) -> np.ndarray:
+    """What the classifier is given; in an ensemble, the first member's."""
+    if isinstance(model, Ensemble):
+        return _features(model.members[0], x)
+    if isinstance(model, FittedNetwork):
+        batches = torch.from_numpy(x.astype(np.float32)).split(BATCH)
+        return torch.cat([model.network.features(batch) for batch in batches]).numpy()
+    from mi_lightning.models.classical import Classical
+
+    assert isinstance(model, Classical)
+    return model.reduction(model.features(x)) if model.reduction else model.features(x)
