@@ -11,7 +11,7 @@ PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
 _LARGE_OFFSET_MICROVOLTS = 200.0
 
 
-def level(signal: np.ndarray) -> tuple[float, float]:
+def level(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, float]:
     """The typical amplitude (standard deviation) and offset, unmoved by drift and artefacts."""
     length = min(signal.shape[-1], 256)
     if signal.ndim == 3:
@@ -19,12 +19,13 @@ def level(signal: np.ndarray) -> tuple[float, float]:
     else:
         starts = np.linspace(0, signal.shape[-1] - length, 64).astype(int)
         pieces = np.stack([signal[:, start : start + length] for start in starts])
+    pieces = pieces if rows is None else pieces[:, rows]
     with np.errstate(invalid="ignore", over="ignore"):
         alive = np.isfinite(pieces).all(axis=-1) & (np.ptp(pieces, axis=-1) > 0)
         if not alive.any():
             return 0.0, 0.0
-        rows = pieces[alive].astype(np.float64)
-        return float(np.median(rows.std(axis=-1))), float(np.median(abs(rows.mean(axis=-1))))
+        kept = pieces[alive].astype(np.float64)
+        return float(np.median(kept.std(axis=-1))), float(np.median(abs(kept.mean(axis=-1))))
 
 
 def is_plausible(microvolts: float) -> bool:

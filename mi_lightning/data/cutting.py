@@ -15,6 +15,7 @@ from mi_lightning.data.names import channel_rows
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
+_PART_SAMPLES = 500_000
 SLACK_SECONDS = 0.05  # markers jitter by about this much
 
 
@@ -37,11 +38,19 @@ def cut(
         (memory.WORKING_COPIES - 1) * 8 * recording.signal.size * growth,
         f"Filtering {recording.origin} at {sfreq:g} Hz",
     )
-    raw = recording.signal[..., channel_rows(channels, recording.channels, recording.origin), :]
+    raw, rows = recording.signal, channel_rows(channels, recording.channels, recording.origin)
+    if rows != list(range(len(recording.channels))):
+        raw = raw[..., rows, :]
 
     def prepare(x: np.ndarray, steps: Sequence[FixedStep]) -> np.ndarray:
-        filtered = apply_steps(checks.bridged(x), steps, recording.sfreq, channels)
-        return resample(filtered, recording.sfreq, sfreq)
+        # A few channels at a time need less memory, and are faster for it.
+        together = any(isinstance(step, Reference) for step in steps)
+        n_parts = 1 if together else min(x.size // _PART_SAMPLES + 1, x.shape[-2])
+        parts = []
+        for part in np.array_split(x, n_parts, axis=-2):
+            filtered = apply_steps(checks.bridged(part), steps, recording.sfreq, channels)
+            parts.append(resample(filtered, recording.sfreq, sfreq).astype(np.float32))
+        return np.concatenate(parts, axis=-2)
 
     signal = prepare(raw, steps)
     spans, notes = _spans(recording, signal.shape[-1], sfreq, config, len(channels))
@@ -50,7 +59,7 @@ def cut(
 
     def gather(x: np.ndarray) -> np.ndarray:
         trials = [(x[cue] if x.ndim == 3 else x)[:, span] for cue, span in spans]
-        return np.ascontiguousarray(np.stack(trials, dtype=np.float32))
+        return np.ascontiguousarray(np.stack(trials))
 
     eog = recording.eog
     if eog is not None:

@@ -24,8 +24,9 @@ def test_each_limb_weakens_mu_and_beta_over_its_own_electrode():
     for low, high in [(8, 13), (16, 26)]:
         band = power[..., (frequencies >= low) & (frequencies <= high)].mean(axis=-1)
         for label, electrode in enumerate(["C4", "C3", "Cz"]):
-            ratio = band[trials.y == label].mean(axis=0) / band[trials.y != label].mean(axis=0)
-            assert trials.channels[ratio.argmin()] == electrode and ratio.min() < 0.9
+            during, otherwise = band[trials.y == label].mean(0), band[trials.y != label].mean(0)
+            row = (during - otherwise).argmin()
+            assert trials.channels[row] == electrode and during[row] < 0.9 * otherwise[row]
 
 
 def test_the_background_falls_as_one_over_f():

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from mi_lightning.config.data import Files
 from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.content import Content, Marker
@@ -71,9 +73,11 @@ def _recording(found: Found, content: Content, config: Files) -> Recording:
     scale = scales(content, eeg, config, found.name)[:, None]
     # These names go into the names of folders.
     who = {key: re.sub(r"[/\\]", "_", name) for key, name in (found.names | content.names).items()}
+    signal = content.signal.take(eeg, axis=-2).astype(np.float64, copy=False)
+    signal *= scale[eeg]
     return Recording(
         origin=found.name,
-        signal=content.signal[..., eeg, :] * scale[eeg],
+        signal=signal,
         eog=content.signal[..., eog, :] * scale[eog] if eog else None,
         sfreq=_rate(content, config, found.name),
         channels=tuple(names[row] for row in eeg),

@@ -8,7 +8,12 @@ import pandas as pd
 
 GAP_SECONDS = 0.25  # a trial across a longer gap is dropped
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
-_SECONDS_IN = {"s|secs?|seconds?": 1.0, "ms|msec|millis(econds?)?": 1e-3, "[uµ]s": 1e-6, "ns": 1e-9}
+_SECONDS_IN = {
+    "s|secs?|seconds?": 1.0,
+    "ms|msec|millis(econds?)?": 1e-3,
+    "[u\u03bc]s": 1e-6,
+    "ns": 1e-9,
+}
 
 
 def seconds(column: pd.Series) -> np.ndarray | None:

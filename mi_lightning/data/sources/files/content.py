@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -50,7 +51,7 @@ def as_text(value: object) -> str:
     text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if text.lower() in ("nan", "n/a", "<na>"):
         return ""
-    return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", text)
+    return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", normalize("NFC", text))
 
 
 def stretches(values: np.ndarray) -> list[tuple[str, slice]]:

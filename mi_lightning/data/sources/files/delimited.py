@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,9 @@ from mi_lightning.errors import UserError
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = ("#", "%", "//", '"#')
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
+_SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _BYTES_PER_BYTE = 10  # of memory while parsing
 
@@ -51,11 +54,13 @@ def read_table(path: Path) -> Table:
     names, first = _header(rows, separator, numeric, width, path)
     preamble = "\n".join(line for _, line in rows[:first])
     has_header = bool(names)
-    names = names or [f"ch{number}" for number in range(1, width + 1)]
+    names = [normalize("NFKC", name) for name in names] or [
+        f"ch{number}" for number in range(1, width + 1)
+    ]
 
     whole, damaged = {}, []
     for number, line in rows[first:]:
-        if line.lstrip().startswith(_COMMENT):
+        if line.lstrip().startswith(_COMMENT) and not _SPREADSHEET_ERROR.match(line):
             continue
         count = line.count(separator) + 1
         if separator == " " or '"' in line or count > len(names):
@@ -68,7 +73,7 @@ def read_table(path: Path) -> Table:
             whole[number] = line + "\x1f" * (len(names) - count)
         else:
             damaged.append(number)
-    decimal = _decimal_mark([row[i] for row in cells for i in numeric])
+    decimal = _decimal_mark([row[i] for row in cells for i in numeric], path)
     columns = pd.read_csv(
         io.BytesIO("\n".join(whole.values()).encode()),
         sep="\x1f",
@@ -114,8 +119,9 @@ def _lines(path: Path) -> tuple[list[str], list[str]]:
     odd = next((n for n, line in enumerate(lines, 1) if UNREADABLE in line), None)
     if odd is None:
         return lines, []
-    note = f"line {odd} is not UTF-8, so the file is read as Windows-1252. Check its names."
-    return decode_lines(raw, "cp1252"), [note]
+    note = f"line {odd} is not UTF-8. Such lines are read as Windows-1252: check their names."
+    pairs = zip(lines, decode_lines(raw, "cp1252"), strict=True)
+    return [legacy if UNREADABLE in line else line for line, legacy in pairs], [note]
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -151,7 +157,7 @@ def _header(
         numbers = [value for value in values if _NUMBER.fullmatch(value)]
         counting = any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1))
         is_data = len(cells) >= width and values and numbers == values
-        if is_data and not line.startswith(_COMMENT):
+        if (is_data and not line.startswith(_COMMENT)) or _SPREADSHEET_ERROR.match(line):
             if names or not counting or len(numbers) < 3:
                 break
             return cells, above + 1  # columns named 0, 1, 2
@@ -176,8 +182,16 @@ def _header(
     return names, first if names else above
 
 
-def _decimal_mark(cells: list[str]) -> str:
-    marks = Counter(match[1] for cell in cells if (match := re.search(r"([.,])[^.,]*$", cell)))
+def _decimal_mark(cells: list[str], path: Path) -> str:
+    """In 1.234 or 1,234 the mark may group thousands, so other numbers decide."""
+    marked = {cell: match[1] for cell in cells if (match := re.search(r"([.,])[^.,]*$", cell))}
+    clear = [mark for cell, mark in marked.items() if not _GROUPED.fullmatch(cell)]
+    if not clear and len(examples := {mark: cell for cell, mark in marked.items()}) > 1:
+        raise UserError(
+            f"{path} has both {' and '.join(examples.values())}, so its decimal mark is unclear. "
+            "Save it without thousands separators."
+        )
+    marks = Counter(clear or marked.values())
     return "," if marks[","] > marks["."] else "."
 
 

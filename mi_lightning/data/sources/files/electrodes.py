@@ -19,7 +19,8 @@ _NOT_EEG = re.compile(
     r"delta|theta|alpha|beta|gamma)|quality"
 )
 _ELECTRODE = re.compile(
-    r"([a-z]{1,3}\d{1,3}h?|(af)?[fcpoin]{0,3}(?<=[fcpoin])z|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
+    r"([a-z]{1,3}\d{1,3}h?|(af|[fcpoin])[fcpo]{0,2}z"  # C3, E12, FCz
+    r"|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
 )
 # BioSemi's external inputs may be wired to anything.
 _EXTERNAL = re.compile(r"exg?[\W_]*\d+")
@@ -60,7 +61,7 @@ def sort_channels(
 def scales(content: Content, eeg: list[int], config: Files, origin: str) -> np.ndarray:
     """Microvolts in one stored unit, for every channel."""
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
-    amplitude = level(content.signal[..., eeg, :])[0]
+    amplitude = level(content.signal, eeg)[0]
     declared = MICROVOLTS[config.unit] if config.unit else None
     if np.isnan(stated[eeg]).any():
         default = declared or _evident_unit(content, amplitude, stated[eeg], origin)

@@ -133,7 +133,7 @@ def _spellings(text: str, aliases: tuple[str, ...]) -> list[str]:
 
 
 def _key(text: str) -> str:
-    key = "".join(normalize("NFC", as_text(text)).casefold().split())
+    key = "".join(as_text(text).casefold().split())
     return key.lstrip("0") or "0" if key.isdigit() else key
 
 

@@ -52,7 +52,7 @@ def survey(config: Files) -> Survey:
         eeg = sort_channels(content.channels, content.kinds, None)[0] if content.channels else eeg
         unit = None
         if np.isnan(np.broadcast_to(content.microvolts, signal.shape[-2])[eeg]).all():
-            likely = likely_unit(level(signal[..., eeg, :])[0])
+            likely = likely_unit(level(signal, eeg)[0])
             unit = f"data.unit={likely}" if likely else UNKNOWN_UNIT
         seconds = signal.shape[-1] / sfreq if sfreq and signal.ndim == 2 else None
         if not sfreq and not content.markers and signal.ndim == 2:

@@ -37,7 +37,10 @@ def read(path: Path, config: Files) -> list[Content]:
         raise NotARecording(f"{path} has only {len(frame)} rows of numbers, too few for a signal.")
     names, units = zip(*map(_name_and_unit, titles), strict=True)
     label = _label_column(table, path, config)
-    signals = [i for i in range(len(titles)) if i != label and _is_signal(table, i)]
+    signals = [i for i in range(len(titles)) if i != label and _is_signal(table, i, path)]
+    unused = [t for i, t in enumerate(titles) if i not in (label, *signals) and not _TIME.search(t)]
+    if table.has_header and any(unused):
+        table.notes.append(f"columns not used: {listing(filter(None, unused), 12)}.")
     eeg = sort_channels([names[i] for i in signals], None, config.channels)[0]
     if not eeg:
         raise NotARecording(f"{path} has no EEG among its columns: {listing(titles, 12)}.")
@@ -99,11 +102,15 @@ def _label_column(table: Table, path: Path, config: Files) -> int | None:
     return found[0] if found else None
 
 
-def _is_signal(table: Table, index: int) -> bool:
+def _is_signal(table: Table, index: int, path: Path) -> bool:
     """Whatever its name, a column that only rises is a clock, and one that seldom moves a code."""
     column = table.columns.iloc[:, index]
     if table.has_header and is_electrode(_name_and_unit(str(column.name))[0]):
-        return column.dtype.kind in "fiu"
+        if column.dtype.kind not in "fiu":
+            odd = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+            where = f", line {odd.index[0]}: '{odd.iloc[0]}' in" if len(odd) else ": the text in"
+            raise UserError(f"{path}{where} {column.name} is not a number. Write it like -12.5.")
+        return True
     if column.dtype.kind not in "fiu" or _TIME.search(str(column.name)):
         return False
     steps = np.diff(column.dropna().to_numpy(float))

@@ -43,6 +43,8 @@ SAVED = {
     "milliseconds": clock(lambda s: f"{1.7e12 + 1000 * s:.0f}"),
     "dates": clock(lambda s: f"2024-02-01 10:00:{s:06.3f}"),
     "packets": clock(lambda s: f"{1.7e9 + round(s * 250) // 5 / 50:.3f}"),
+    "spreadsheet error": on_line(9, lambda line: "#REF!" + line[5:]),
+    "full-width brackets": lambda t: t.replace("C3", "C3\uff08uV\uff09"),
     "row numbers": lambda t: "".join(f"{i or ''},{r}\n" for i, r in enumerate(t.split())),
 }
 
@@ -71,6 +73,22 @@ def test_many_damaged_rows_are_refused(tmp_path, write_csv, trials_of):
     write_csv(tmp_path / "a.csv", change=lambda t: t.replace("\n3.", ",7\n3."))
     with pytest.raises(UserError, match=r"a\.csv has 250 damaged rows, at line 751"):
         trials_of(tmp_path)
+
+
+def test_a_channel_in_an_unknown_notation_is_refused(tmp_path, write_csv, trials_of):
+    write_csv(tmp_path / "a.csv", change=lambda t: re.sub(r"-([\d.]+)", r"(\1)", t))
+    with pytest.raises(UserError, match=r"line 3: '\(2\.64\)' in C3 is not a number"):
+        trials_of(tmp_path)
+
+
+def test_thousands_points_beside_decimal_commas(tmp_path, trials_of):
+    rows = [f"1.{500 + i % 7};-{i % 5},125;1.{200 + i % 3};a" for i in range(40)]
+    (path := tmp_path / "a.csv").write_text("\n".join(["C3;Cz;C4;label", *rows]))
+    settings = ["data.sfreq=10", "data.unit=uV"]
+    assert trials_of(path, *settings).x[0, :, 1].tolist() == [1501, -1.125, 1201]
+    path.write_text(path.read_text().replace("-", "1"))
+    with pytest.raises(UserError, match="decimal mark is unclear"):
+        trials_of(path, *settings)
 
 
 def test_an_empty_cell_is_named_by_line_channel_and_time(tmp_path, write_csv, trials_of):
