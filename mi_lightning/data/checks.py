@@ -59,7 +59,7 @@ def flat_notes(flat: np.ndarray, channels: Sequence[str], places: Sequence[str])
     if len(trials := np.flatnonzero(sometimes.any(axis=1))):
         notes.append(
             f"flat in {len(trials)} trial(s): {listing(names[sometimes.any(axis=0)])}, "
-            f"at {listing((places[trial] for trial in trials), 5)}."
+            f"at {listing((places[trial] for trial in trials.tolist()), 5)}."
         )
     return notes
 
@@ -70,7 +70,7 @@ def describe_missing(missing: np.ndarray, channels: Sequence[str], sfreq: float)
     where = f"{sample / sfreq:g} s" + (f" of trial {trial[0] + 1}" if trial else "")
     return (
         f"{missing.sum()} sample(s) of {listing(affected, 8)} are NaN or infinite, "
-        f"such as {channels[row]} at {where}"
+        f"such as {channels[int(row)]} at {where}"
     )
 
 

@@ -170,7 +170,7 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     elif close := [
         b.onset - a.onset
         for (a, b), end in zip(pairwise(cues), ends, strict=False)
-        if 0 <= b.onset - a.onset < end - config.tmin
+        if 0 <= b.onset - a.onset < end - config.tmin and (a.group is None or a.group != b.group)
     ]:
         notes.append(
             f"{len(close)} trial(s) overlap the next, whose cue comes as little as "

@@ -71,7 +71,9 @@ def _write(
             _check_alike(recording, trials, *first)
             _check_room(x.tell(), trials.x.nbytes, recording.progress, folder)
             x.write(trials.x.data)
-            with_eog &= np.shape(trials.eog)[1:] == np.shape(first[1].eog)[1:]
+            with_eog &= (
+                len({None if c.eog is None else c.eog.shape[1:] for c in (trials, first[1])}) == 1
+            )
             if with_eog and trials.eog is not None:
                 eog.write(trials.eog.data)
             table.add(recording, trials)

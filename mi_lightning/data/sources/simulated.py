@@ -22,7 +22,7 @@ _TRIAL_SECONDS = 6.0
 _LEAD_SECONDS = 3.0
 _RUNS = 3
 # Places on a grid of electrode spacings: left to right, and back to front.
-_SOURCES = {
+_SOURCES: dict[str, list[tuple[float, float]]] = {
     "left_hand": [(2, 0)],
     "right_hand": [(-2, 0)],
     "feet": [(0, 0)],

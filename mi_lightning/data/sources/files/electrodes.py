@@ -47,7 +47,9 @@ def sort_channels(
 ) -> tuple[list[int], list[int]]:
     """The rows of EEG and of EOG. A name that says neither is EEG only if asked for, or alone."""
     wanted = {channel_key(name) for name in asked or ()}
-    eeg, eog, unclear = [], [], []
+    eeg: list[int] = []
+    eog: list[int] = []
+    unclear: list[int] = []
     for row, (name, kind) in enumerate(zip(names, kinds or ["eeg"] * len(names), strict=True)):
         key = channel_key(name)
         if kind == "eog" or _EOG.search(key):

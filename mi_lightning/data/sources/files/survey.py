@@ -136,7 +136,7 @@ def _timing(
     if blocks and np.median(blocks) >= 3 * DEFAULT_SECONDS:
         return ["data.window=2"]
     seconds = min(
-        [np.percentile(room, 30, method="lower"), *sorted(blocks)[len(blocks) // 10 :][:1]]
+        [np.percentile(room, 50, method="lower"), *sorted(blocks)[len(blocks) // 10 :][:1]]
     )
     tmax = min(int(10 * (seconds + SLACK_SECONDS * (seconds > 1))) / 10, DEFAULT_SECONDS)
     return [f"data.tmax={max(tmax, config.tmin + 0.1):g}"]
