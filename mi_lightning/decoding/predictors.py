@@ -64,10 +64,16 @@ class Ensemble:
         return {"members": [to_state(member) for member in self.members], "weights": self.weights}
 
 
+def leaves(predictor: Predictor, weight: float = 1.0) -> list[tuple[float, Predictor]]:
+    """Each single model and its weight, through ensembles of ensembles."""
+    if not isinstance(predictor, Ensemble):
+        return [(weight, predictor)]
+    members = zip(predictor.members, predictor.weights.tolist(), strict=True)
+    return [leaf for member, share in members for leaf in leaves(member, weight * share)]
+
+
 def networks(predictor: Predictor) -> list[FittedNetwork]:
-    if isinstance(predictor, Ensemble):
-        return [network for member in predictor.members for network in networks(member)]
-    return [predictor] if isinstance(predictor, FittedNetwork) else []
+    return [member for _, member in leaves(predictor) if isinstance(member, FittedNetwork)]
 
 
 def to_state(predictor: Predictor) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from mi_lightning.errors import without_password
 from mi_lightning.runs import store
 from mi_lightning.runs.fits import Fit
 from mi_lightning.runs.folder import Run
+from mi_lightning.runs.logged_model import log_model
 from mi_lightning.runs.tables import read_json, write_json
 
 log = logging.getLogger(__name__)
@@ -138,6 +139,8 @@ class Tracker:
                 self.state["epochs"][key] = len(rows)
         if is_done:
             scores = [(f"test/{name}", value, 0) for name, value in fit.result()["metrics"].items()]
+            place = self.state["experiment_id"], self.state["runs"][fit.name]
+            log_model(self.client, *place, fit.decoder_path, self.run.about["data"])
             self._close(fit.name, scores, "FINISHED")
         else:
             self._save()

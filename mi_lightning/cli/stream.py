@@ -1,0 +1,95 @@
+import logging
+import os
+import sys
+import time
+from collections import Counter
+from itertools import takewhile
+from math import inf
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mi_lightning.cli.predict import DataOverrides, DecoderPath, TrustCode, data_keys
+from mi_lightning.errors import UserError
+
+log = logging.getLogger(__name__)
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text)
+
+
+def stream(
+    decoder_path: DecoderPath,
+    overrides: DataOverrides = None,
+    lsl: Annotated[str | None, _option("NAME", "The LSL stream to decode.")] = None,
+    replay: Annotated[Path | None, _option("RECORDING", "A recording to play instead.")] = None,
+    speed: Annotated[
+        float | None, _option("TIMES", "Of the replay: 1 by default, and inf for no waiting.")
+    ] = None,
+    outlet: Annotated[str | None, _option("NAME", "Also send decisions over LSL.")] = None,
+    step: Annotated[float, _option("SECONDS", "Between decisions.")] = 0.1,
+    smoothing: Annotated[float, _option("SECONDS", "Of the probabilities; 0 is none.")] = 0.5,
+    threshold: Annotated[float, _option("P", "Abstain below this probability.")] = 0.6,
+    duration: Annotated[float | None, _option("SECONDS", "Stop after this long.")] = None,
+    trust_code: TrustCode = False,
+) -> None:
+    """Decode a live or replayed signal. Each decision is a line of JSON.
+
+    \b
+      stream runs/final --lsl my-amplifier --outlet decisions
+      stream runs/final --replay session.xdf --speed inf
+
+    Train the decoder with preprocess=live. Ctrl-C stops.
+    """
+    keys = data_keys(overrides)
+    for holds, message in (
+        ((lsl is None) != (replay is None), "Give either --lsl NAME or --replay RECORDING."),
+        (lsl != "" and outlet != "", "An LSL stream's name cannot be empty."),
+        (outlet is None or outlet != lsl, "--outlet needs another name than --lsl."),
+        (speed is None or replay, "--speed goes with --replay."),
+        (speed is None or speed >= 0.01, "--speed must be at least 0.01; inf does not wait."),
+        (0 < step <= 3600, "--step must be above 0 and at most 3600."),
+        (0 <= smoothing < inf, "--smoothing must be 0 or more."),
+        (0 <= threshold <= 1, "--threshold must be from 0 to 1."),
+        (duration is None or duration > 0, "--duration must be above 0."),
+    ):
+        if not holds:
+            raise UserError(message)
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    from mi_lightning.decoding import live
+    from mi_lightning.decoding.decoder import Decoder
+    from mi_lightning.decoding.lsl import Outlet, receive
+    from mi_lightning.decoding.replay import replay as play
+
+    decoder = Decoder.load(decoder_path, trust_code=trust_code)
+    live.prepare(decoder)
+    source = play(decoder, replay, keys, step, speed or 1) if replay else None
+    chunks = source or receive(decoder, str(lsl), keys)
+    sender = Outlet(outlet, decoder.classes) if outlet else None
+    end, counts = time.monotonic() + (duration or inf), Counter[str]()
+    timely = takewhile(lambda _: time.monotonic() < end, chunks)
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)  # one window is too little work to share out
+        with threadpool_limits(1, "blas"):
+            for decision in live.decisions(
+                decoder, timely, live.Policy(step, smoothing, threshold)
+            ):
+                if sender:
+                    sender.send(decision)
+                print(decision.as_json(decoder.classes), flush=True)
+                counts[decision.status] += 1
+    except KeyboardInterrupt:
+        pass  # the usual way to stop
+    except BrokenPipeError:  # the reader has had enough; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        torch.set_num_threads(threads)
+    if counts.keys() - {"gap"}:
+        log.info("Decisions: " + ", ".join(f"{n} {status}" for status, n in counts.items()))
+    else:
+        log.warning(f"No decision: one takes {decoder.seconds:g} s of unbroken signal.")

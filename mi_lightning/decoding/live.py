@@ -1,0 +1,153 @@
+"""Decides on the newest window of a signal that arrives in pieces."""
+
+import json
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from math import ceil, exp
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy import signal as dsp
+
+from mi_lightning.config.preprocess import Reference
+from mi_lightning.data import checks, filters
+from mi_lightning.decoding.decoder import Decoder
+
+log = logging.getLogger(__name__)
+GAP_SECONDS = 0.25  # a larger jump in the timestamps breaks the signal; wireless links jitter
+MOST_MISSING = 0.05  # of a window's samples; fewer are bridged
+_LARGEST_MICROVOLTS = 1e7  # above any amplifier's range, and it would ring for minutes
+_RESAMPLER_MARGIN = 16  # samples before the window, so that its start has no edge effect
+
+
+class Chunk(NamedTuple):
+    """All that has arrived since the last one. An empty one says that the signal has stopped."""
+
+    samples: np.ndarray  # (channel, time) in microvolts, in the decoder's order of channels
+    times: np.ndarray  # seconds
+    sfreq: float
+
+
+class Decision(NamedTuple):
+    time: float  # of the newest sample
+    status: Literal["decided", "unsure", "missing", "gap"]
+    predicted: str | None = None  # None abstains
+    probabilities: np.ndarray | None = None  # smoothed
+
+    def as_json(self, classes: tuple[str, ...]) -> str:
+        p = self.probabilities
+        named = None if p is None else dict(zip(classes, p.round(6).tolist(), strict=True))
+        return json.dumps(self._asdict() | {"time": round(self.time, 6), "probabilities": named})
+
+
+@dataclass(frozen=True)
+class Policy:
+    step: float  # seconds between decisions
+    smoothing: float  # the time constant of the probabilities' moving average, in seconds
+    threshold: float  # the least probability to act on
+
+
+def prepare(decoder: Decoder) -> None:
+    """Check that it suits live use, and get its slow first call over with."""
+    decoder.require_single_trials("run live")
+    shape = 1, len(decoder.channels), decoder.n_times
+    decoder.decode_cut(np.random.default_rng(0).standard_normal(shape, np.float32))
+    if names := [s.name for s in decoder.continuous if not getattr(s, "causal", True)]:
+        log.warning(
+            f"This decoder was trained with a {' and '.join(names)} filter that looks ahead. A "
+            "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
+            "with preprocess=live."
+        )
+
+
+def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iterator[Decision]:
+    """At most one for each chunk, however long: a slow machine decides less often, not later."""
+    window: Window | None = None
+    opening: np.ndarray | None = np.empty((len(decoder.channels), 0))
+    newest = 0.0
+    for samples, times, sfreq in chunks:
+        jumps = np.flatnonzero(abs(np.diff(times, prepend=newest) - 1 / sfreq) > GAP_SECONDS)
+        if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
+            window = None
+            yield Decision(newest, "gap")
+        if not len(times):
+            continue
+        start, newest = jumps[-1] if len(jumps) else 0, float(times[-1])
+        window = window or Window(decoder, sfreq, policy)
+        if opening is not None:
+            opening = _check_level(np.hstack([opening, samples]), decoder)
+        if decision := window.push(samples[:, start:], newest):
+            yield decision
+
+
+def _check_level(opening: np.ndarray, decoder: Decoder) -> np.ndarray | None:
+    """Gives the stream's first samples back until they are enough to show a wrong unit."""
+    if opening.shape[1] < decoder.n_times // 2:
+        return opening
+    for note in checks.level_notes(opening, decoder.continuous):
+        log.warning(f"In the stream, {note}")
+    return None
+
+
+class Window:
+    """The filters' state and the newest samples of one unbroken stretch of signal."""
+
+    def __init__(self, decoder: Decoder, sfreq: float, policy: Policy) -> None:
+        self.decoder, self.sfreq, self.policy = decoder, sfreq, policy
+        # Filters treat every channel alike, so the references can all go first.
+        self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
+        for step in decoder.continuous:
+            if isinstance(step, Reference):
+                self._spatial = filters.reference_matrix(step, decoder.channels) @ self._spatial
+            else:  # twice forwards has the gain of forwards and backwards
+                sections += [filters.design(step, sfreq)] * (1 if step.causal else 2)
+        self._sos = np.concatenate(sections)
+        self._state: np.ndarray | None = None
+        self._size = ceil(decoder.seconds * sfreq - 1e-6)
+        self._hop = max(round(policy.step * sfreq), 1)
+        self._signal = np.empty((len(decoder.channels), 0))
+        self._missing = np.empty(0, bool)
+        self._held = np.full(len(decoder.channels), np.nan)  # each channel's last good value
+        self._count, self._due, self._decided_at = 0, self._size, 0
+        self._smoothed: np.ndarray | None = None
+
+    def push(self, samples: np.ndarray, time: float) -> Decision | None:
+        self._append(samples)
+        if self._count < self._due:
+            return None
+        self._due += ((self._count - self._due) // self._hop + 1) * self._hop
+        elapsed, self._decided_at = (self._count - self._decided_at) / self.sfreq, self._count
+        p = self._probabilities() if self._missing.mean() <= MOST_MISSING else None
+        if p is None or not np.isfinite(p).all():
+            self._smoothed = None
+            return Decision(time, "missing")
+        if self._smoothed is not None and self.policy.smoothing:
+            p = p + (self._smoothed - p) * exp(-elapsed / self.policy.smoothing)
+        self._smoothed = p
+        if p.max() < self.policy.threshold:
+            return Decision(time, "unsure", None, p)
+        return Decision(time, "decided", self.decoder.classes[p.argmax()], p)
+
+    def _append(self, samples: np.ndarray) -> None:
+        is_good = abs(samples) < _LARGEST_MICROVOLTS
+        if not is_good.all():
+            latest = np.maximum.accumulate(is_good * np.arange(1, samples.shape[1] + 1), axis=1)
+            samples = np.take_along_axis(np.column_stack([self._held, samples]), latest, axis=1)
+        self._held = samples[:, -1].copy()
+        # The filters start once every channel has had a value, so that no offset rings.
+        has_begun = ~np.isnan(samples).any(axis=0)
+        new = self._spatial @ samples[:, has_begun]
+        if new.size:
+            if self._state is None:
+                self._state = filters.settled_state(self._sos, new[:, 0])
+            new, self._state = dsp.sosfilt(self._sos, new, zi=self._state)
+        before = np.zeros((len(new), len(has_begun) - new.shape[1]))
+        kept = self._size + (0 if self.sfreq == self.decoder.sfreq else _RESAMPLER_MARGIN)
+        self._signal = np.concatenate([self._signal, before, new], axis=1)[:, -kept:]
+        self._missing = np.append(self._missing, ~is_good.all(axis=0))[-self._size :]
+        self._count += len(has_begun)
+
+    def _probabilities(self) -> np.ndarray:
+        x = filters.resample(self._signal, self.sfreq, self.decoder.sfreq)
+        return self.decoder.decode_cut(x[None, :, -self.decoder.n_times :].astype(np.float32))[0]

@@ -1,0 +1,160 @@
+"""A decoder as one ONNX graph, from cut trials to probabilities, and the notes that go with it."""
+
+import io
+import json
+import logging
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+from onnx import helper, numpy_helper
+
+from mi_lightning.config.preprocess import Reference
+from mi_lightning.data.filters import design, reference_matrix
+from mi_lightning.data.fitted import SpatialMap, TrialFilter
+from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.decoding.predictors import Predictor, leaves
+from mi_lightning.errors import UserError
+
+FORMAT_VERSION = 1
+INPUT, OUTPUT = "trials", "probabilities"
+_PREPARED = "prepared"
+_OPSET = 17
+_WORTH_A_CAST = 64  # values; the node that widens them takes room too
+
+
+class _Probabilities(torch.nn.Module):
+    def __init__(self, predictor: Predictor) -> None:
+        super().__init__()
+        self.weights, members = zip(*leaves(predictor), strict=True)
+        self.networks = torch.nn.ModuleList(member.network for member in members)
+
+    def forward(self, x: torch.Tensor) -> Any:
+        members = zip(self.weights, self.networks, strict=True)
+        return sum(weight * network(x).softmax(1) for weight, network in members)
+
+
+def trace(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
+    """The model alone, without its preprocessing."""
+    module, buffer = _Probabilities(decoder.model).eval(), io.BytesIO()
+    example = torch.from_numpy(decoder.preprocess_cut(trials[:2]))
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        try:
+            torch.onnx.export(
+                module,
+                (example,),
+                buffer,  # type: ignore[arg-type]
+                input_names=[_PREPARED],
+                output_names=[OUTPUT],
+                dynamic_axes={_PREPARED: {0: "batch"}, OUTPUT: {0: "batch"}},
+                opset_version=_OPSET,
+                dynamo=False,  # tracing takes a second where dynamo takes twenty
+            )
+        except Exception as error:  # a user's own class may do anything
+            raise UserError(f"torch cannot export this network: {str(error)[:400]}") from error
+    return _folded(buffer.getvalue())
+
+
+def _folded(content: bytes) -> onnx.ModelProto:
+    """Weights that the graph computes become constants, which is all that can be quantised."""
+    options = onnxruntime.SessionOptions()
+    # The basic level keeps to standard operators, so that any runtime can read the result.
+    options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+    options.intra_op_num_threads, options.log_severity_level = 1, 4
+    with tempfile.TemporaryDirectory() as folder:
+        options.optimized_model_filepath = str(Path(folder, "folded.onnx"))
+        onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+        model = onnx.load(options.optimized_model_filepath)
+    del model.opset_import[:], model.graph.value_info[:]  # it lists all of onnxruntime's own sets
+    model.opset_import.append(helper.make_opsetid("", _OPSET))
+    return model
+
+
+def convert(model: onnx.ModelProto, precision: str) -> onnx.ModelProto:
+    copy = onnx.load_from_string(model.SerializeToString())
+    return {"fp16": _halved, "int8": _quantised}[precision](copy) if precision != "fp32" else copy
+
+
+def _halved(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Stores weights as halves. The arithmetic stays float32, which every runtime has."""
+    for tensor in model.graph.initializer:
+        name, values = tensor.name, numpy_helper.to_array(tensor)
+        is_weight = values.dtype == np.float32 and values.size >= _WORTH_A_CAST
+        if is_weight and abs(values).max() <= np.finfo(np.float16).max:
+            tensor.CopyFrom(numpy_helper.from_array(values.astype(np.float16), f"{name}/half"))
+            cast = helper.make_node("Cast", [tensor.name], [name], to=onnx.TensorProto.FLOAT)
+            model.graph.node.insert(0, cast)
+    return model
+
+
+def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Dynamic quantisation, which needs no trials to calibrate on."""
+    from onnxruntime.quantization import QuantType, quantize_dynamic
+
+    before = logging.root.manager.disable, logging.root.handlers[:]
+    logging.disable(logging.WARNING)  # it gives advice through the root logger
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            quantize_dynamic(model, Path(folder, "int8.onnx"), weight_type=QuantType.QUInt8)
+            return onnx.load(Path(folder, "int8.onnx"))
+    finally:
+        logging.disable(before[0])
+        logging.root.handlers[:] = before[1]
+
+
+def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
+    """Put the fitted steps in front. They stay in float32, as the signal may ride on a large offset."""
+    graph, nodes, flow = model.graph, [], INPUT
+
+    def apply(operator: str, values: np.ndarray, from_left: bool = False) -> None:
+        nonlocal flow
+        name = f"preprocess/{len(nodes)}"
+        graph.initializer.append(numpy_helper.from_array(values.astype(np.float32), f"{name}/w"))
+        inputs = [f"{name}/w", flow] if from_left else [flow, f"{name}/w"]
+        nodes.append(helper.make_node(operator, inputs, [flow := name]))
+
+    for step in decoder.steps:
+        if isinstance(step, SpatialMap):
+            apply("MatMul", step.matrix, from_left=True)
+            apply("Add", step.offset[:, None])
+        elif isinstance(step, TrialFilter) and isinstance(step.step, Reference):
+            apply("MatMul", reference_matrix(step.step, step.channels), from_left=True)
+        else:  # a filter is linear, so its responses to all impulses are its matrix
+            apply("MatMul", step(np.eye(decoder.n_times)))
+    for position, node in enumerate([*nodes, helper.make_node("Identity", [flow], [_PREPARED])]):
+        graph.node.insert(position, node)
+    for end, name, shape in (
+        (graph.input[0], INPUT, [len(decoder.channels), decoder.n_times]),
+        (graph.output[0], OUTPUT, [len(decoder.classes)]),
+    ):
+        end.CopyFrom(helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", *shape]))
+    helper.set_model_props(model, {"mi_lightning": json.dumps(describe(decoder, precision))})
+    onnx.checker.check_model(model)
+    return model.SerializeToString()
+
+
+def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
+    """All that a program needs to feed the graph, without mi-lightning."""
+    steps = []
+    for step in decoder.continuous:
+        if isinstance(step, Reference):
+            how: dict[str, Any] = {"matrix": reference_matrix(step, decoder.channels).tolist()}
+        else:
+            how = {"sos": design(step, decoder.sfreq).tolist()}
+            how |= {} if step.causal else {"padtype": "even", "padlen": round(decoder.sfreq)}
+        steps.append(step.model_dump() | how)
+    keys = ("channels", "classes", "sfreq", "tmin", "n_times")
+    return {
+        "format_version": FORMAT_VERSION,
+        "precision": precision,
+        "input": INPUT,
+        "output": OUTPUT,
+        "unit": "uV",
+        **{key: getattr(decoder, key) for key in keys},
+        "continuous": steps,
+    }
