@@ -25,6 +25,8 @@ _STYLE: dict[Any, Any] = {
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "figure.constrained_layout.h_pad": 0.07,
+    "figure.constrained_layout.w_pad": 0.07,
     "pdf.fonttype": 42,  # publishers refuse Type 3
     "text.parse_math": False,  # a dollar sign in a name is a dollar sign
     "text.usetex": False,

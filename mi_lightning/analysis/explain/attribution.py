@@ -26,6 +26,7 @@ class FromElectrodes(nn.Module):
         super().__init__()
         self.network = network
         self.device = next(network.parameters()).device
+        self.deviation = self.tensor(np.sqrt(session.var(2).mean(0))[:, None])
         self.affine: list[tuple[Tensor, Tensor | None, Tensor]] = []
         for step in steps:
             after = step(session)
@@ -64,8 +65,10 @@ def _matrices(
     return np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None
 
 
-def attribute(model: FromElectrodes, trials: np.ndarray, y: np.ndarray) -> dict[str, np.ndarray]:
-    """For each trial's true class.
+def attribute(
+    model: FromElectrodes, trials: np.ndarray, y: np.ndarray, baselines: np.ndarray
+) -> dict[str, np.ndarray]:
+    """For each trial's true class. Only integrated gradients, from `baselines`, have a sign.
 
     "saliency" and "integrated_gradients" are (trial, channel, time); "cam" and "attention" are
     (trial, time); "feature_attention" is (trial, feature). A network may lack the last three.
@@ -73,13 +76,17 @@ def attribute(model: FromElectrodes, trials: np.ndarray, y: np.ndarray) -> dict[
     captum = import_extra("captum.attr", "explain")
     x = model.tensor(trials).requires_grad_()
     target = torch.tensor(y, dtype=torch.int64, device=model.device)
-    flat = x.detach().mean(2, keepdim=True).expand_as(x)  # no signal, but the same offset
     # cuDNN has no backward pass for an LSTM in eval mode, and its kernels do not repeat exactly.
     with torch.backends.cudnn.flags(enabled=False):
         maps = {
-            "saliency": captum.Saliency(model).attribute(x, target),
+            # Per microvolt, a quiet electrode would seem to matter more than a loud one.
+            "saliency": captum.Saliency(model).attribute(x, target) * model.deviation,
             "integrated_gradients": captum.IntegratedGradients(model).attribute(
-                x, flat, target, n_steps=STEPS, internal_batch_size=max(len(x), 64)
+                x,
+                model.tensor(baselines),
+                target,
+                n_steps=STEPS,
+                internal_batch_size=max(len(x), 64),
             ),
         }
         if (layer := model.network.cam_layer) is not None:

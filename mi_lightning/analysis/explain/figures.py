@@ -1,6 +1,7 @@
 """The figures of an explanation."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -14,7 +15,7 @@ from mi_lightning.analysis.formats import number
 from mi_lightning.data.names import channel_key
 
 TIME = "Time from the cue (s)"
-RELATIVE = "Relative to the mean"
+RELATIVE = "Relative strength"
 _MOTOR = ("c3", "cz", "c4")
 
 
@@ -27,11 +28,16 @@ def heat_maps(
     """Each map is (row, column); `span` is what its columns cover, and `axis` names x and y."""
     height = min(max(1.5, 0.7 + 0.13 * len(rows)), 7)
     figure, grid = style.panels(len(maps), (3.2 + 1.6 * (len(maps) == 1), height), 2, sharey=True)
-    top, shown = np.nanmax(list(maps.values())), range(0, len(rows), -(-len(rows) // 64))
+    top, shown = (
+        np.nanmax(np.abs(list(maps.values())), initial=2),
+        range(0, len(rows), -(-len(rows) // 64)),
+    )
+    signed = np.nanmin(list(maps.values())) < 0
+    look: dict[str, Any] = {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed}
     for axes, (title, values) in zip(grid, maps.items(), strict=True):
         extent = (*span, len(rows) - 0.5, -0.5)
         image = axes.imshow(
-            values, aspect="auto", extent=extent, vmin=0, vmax=top, interpolation="nearest"
+            values, aspect="auto", extent=extent, vmax=top, interpolation="nearest", **look
         )
         axes.set_yticks(shown, [rows[i] for i in shown], fontsize=8 if len(rows) < 33 else 6)
         axes.set(xlabel=axis[0], title=style.wrapped(title, 40))
@@ -42,8 +48,8 @@ def heat_maps(
 
 
 def smoothed(values: np.ndarray, sfreq: float) -> np.ndarray:
-    """Over a tenth of a second, about one cycle of the mu rhythm."""
-    return uniform_filter1d(values, max(round(sfreq / 10), 1))
+    """Over a quarter of a second: a few cycles of the mu rhythm."""
+    return uniform_filter1d(values, max(round(sfreq / 4), 1))
 
 
 def time_courses(
@@ -60,7 +66,7 @@ def time_courses(
                 low, high = np.nanquantile(own, [0.25, 0.75], axis=0)
                 axes.fill_between(times, low, high, color=look["color"], alpha=0.15, linewidth=0)
         axes.set(title=title, xlabel=TIME, ylabel=RELATIVE, xlim=(times[0], times[-1]))
-        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+        axes.axhline(0, color=style.GREY, linewidth=0.6)
     style.legend_below(figure, grid[0])
     return figure
 

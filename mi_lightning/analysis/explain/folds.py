@@ -26,7 +26,9 @@ from mi_lightning.runs.tables import read_csv
 class Explained:
     fold: str
     decoder: Decoder
-    maps: dict[str, np.ndarray]  # (class, ...): mean magnitudes, scaled to a mean of one
+    maps: dict[
+        str, np.ndarray
+    ]  # (class, ...): means over trials, scaled to a mean magnitude of one
     features: np.ndarray  # (trial, feature)
     y: np.ndarray
     n_tested: int
@@ -72,7 +74,7 @@ def explain_fit(
     with np.errstate(invalid="ignore"):  # a class that the fold does not test is NaN
         for name, parts in totals.items():
             means = (np.sum(parts, axis=0).T / counts).T
-            maps[name] = means / (np.nanmean(means) or 1)
+            maps[name] = means / (np.nanmean(np.abs(means)) or 1)
     return Explained(fit.fold, decoder, maps, np.concatenate(features), y, len(rows))
 
 
@@ -100,10 +102,26 @@ def _class_sums(
         model = FromElectrodes(decoder.steps, member.network, trials.x[session])
         for batch in np.array_split(rows, -(-len(rows) // BATCH)):
             one_hot = np.eye(len(decoder.classes))[trials.y[batch]]
-            for name, values in attribute(model, trials.x[batch], trials.y[batch]).items():
+            baselines = _baselines(trials, session, batch)
+            for name, values in attribute(
+                model, trials.x[batch], trials.y[batch], baselines
+            ).items():
                 if name != "feature_attention" or len(members) == 1:  # members' features differ
-                    sums[name] = sums.get(name, 0) + np.tensordot(one_hot.T, np.abs(values), 1)
+                    sums[name] = sums.get(name, 0) + np.tensordot(one_hot.T, values, 1)
     return sums
+
+
+def _baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """For each row, a test trial of another class; no signal at all, if the session has none.
+
+    From no signal, an electrode that only cancels noise would get as much credit as the source.
+    Between two real trials its share averages to nothing.
+    """
+    baselines = np.zeros_like(trials.x[rows]) + trials.x[rows].mean(2, keepdims=True)
+    for index, row in enumerate(rows):
+        if len(others := session[trials.y[session] != trials.y[row]]):
+            baselines[index] = trials.x[np.random.default_rng(row).choice(others)]
+    return baselines
 
 
 @torch.no_grad()

@@ -8,16 +8,17 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from mi_lightning.analysis import style
-from mi_lightning.data.bad_channels import _positions
+from mi_lightning.data.bad_channels import _positions as positions
 
 _CENTRE = (0, 0.015, 0.04)  # of the head, in metres, in MNE's head frame
+_LUMA = (0.3, 0.59, 0.11, 0)
 _MOST_NAMED = 24
 
 
 def places(channels: Sequence[str]) -> dict[int, np.ndarray]:
     """By row, for the electrodes of the 10-05 system. The head's outline has radius one."""
     flat = {}
-    for row, position in _positions(channels).items():
+    for row, position in positions(channels).items():
         x, y, z = position - _CENTRE
         radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
         flat[row] = radius * np.array([np.cos(angle), np.sin(angle)])
@@ -41,7 +42,7 @@ def scalp_maps(
         size = min(260, 3000 / len(rows)) if named else 4500 / len(rows)
         discs = axes.scatter(*xy.T, size, own[rows], edgecolors="#444", lw=0.4, zorder=3, **look)
         for row, place in placed.items() if named else ():
-            is_dark = np.mean(discs.to_rgba(own[row])[:3]) < 0.5 and np.isfinite(own[row])
+            is_dark = np.dot(discs.to_rgba(own[row]), _LUMA) < 0.5 and np.isfinite(own[row])
             ink = {"color": "white" if is_dark else "black", "fontsize": size**0.5 / 2.5}
             axes.text(*place, channels[row][:4], ha="center", va="center", **ink)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), title=style.wrapped(title, 32))

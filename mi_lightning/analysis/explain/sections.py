@@ -1,5 +1,7 @@
 """The four parts of an explanation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mi_lightning.analysis.explain import figures, scalp
@@ -13,6 +15,12 @@ from mi_lightning.errors import listing
 
 _GRADIENTS = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
 _METHODS = _GRADIENTS | {"cam": "Grad-CAM", "attention": "Attention"}
+_MEANINGS = {
+    "integrated_gradients": "What makes the network favour a trial's true class more than it does "
+    "for a trial of another class. Red is evidence for the class, and blue against it.",
+    "saliency": "How much the decision moves with each sample. That includes electrodes which "
+    "carry no class information and only cancel noise.",
+}
 _MOST_EMBEDDED = 9
 
 
@@ -39,47 +47,32 @@ def attribution_section(folds: list[Explained]) -> Section:
         )
         return section
     channels, times = decoder.channels, _times(decoder)
-    by_class = {
-        f"{title}: {name}": figures.smoothed(np.nanmean(values[:, index], 0), decoder.sfreq)
-        for title, values in maps.items()
-        for index, name in enumerate(decoder.classes)
-    }
     courses = {
         title: figures.smoothed(values.mean(2) if values.ndim == 4 else values, decoder.sfreq)
         for title, values in _stacked(folds, _METHODS).items()
     }
     electrodes = {title: np.nanmean(values, (1, 3)) for title, values in maps.items()}
-    shares = {title: np.mean(own, 0) / np.mean(own, 0).sum() for title, own in electrodes.items()}
+    shares = {title: own.mean(0) / np.abs(own.mean(0)).sum() for title, own in electrodes.items()}
     first = _GRADIENTS["integrated_gradients"]
-    order, course = np.argsort(-shares[first]), np.nanmean(courses[first], (0, 1))
+    order, course = np.argsort(-shares[first]), np.nanmean(courses[first], (0, 1)).clip(0)
     low, high = np.interp([0.25, 0.75], course.cumsum() / course.sum(), times)
     section.lead = (
         "Integrated gradients are largest at "
         f"{listing(f'{channels[row]} ({shares[first][row]:.0%})' for row in order[:3])}, and the "
         f"middle half of their total lies between {low:.2f} and {high:.2f} s."
     )
-    heat = figures.heat_maps(by_class, channels, _span(decoder), (figures.TIME, "Electrode"))
-    means = {title: values.mean(1) for title, values in by_class.items()}
-    heads = scalp.scalp_maps(means, channels, figures.RELATIVE, _row(decoder), signed=False)
     section.parts = [
-        Plot(
-            "attribution",
-            "Electrodes and time",
-            "The magnitude of the evidence for each trial's true class, averaged over trials and "
-            "folds and smoothed over 0.1 s. A decoder may also use an electrode to cancel noise.",
-            heat,
-        ),
-        *([Plot("scalp", "On the scalp", "The mean over time; nose up.", heads)] if heads else []),
+        *(plot for name in _GRADIENTS for plot in _maps(name, maps[_GRADIENTS[name]], decoder)),
         Plot(
             "time",
             "Over time",
-            "The mean over folds, and their quartiles. A flat line at 1 favours no time.",
+            "The mean over folds, and their quartiles. A flat line favours no time.",
             figures.time_courses(courses, times, decoder.classes),
         ),
         Table(
             "electrodes",
             "Share of each electrode",
-            "Per cent of the whole attribution.",
+            "Per cent of the whole; a negative share spoke against the true class.",
             ["Electrode", *shares],
             [[channels[i], *(number(100 * own[i]) for own in shares.values())] for i in order],
         ),
@@ -87,7 +80,8 @@ def attribution_section(folds: list[Explained]) -> Section:
             "stability",
             "Stability across folds",
             "The mean correlation between two folds' profiles: 1 is the same shape. It takes two "
-            "folds, and profiles that are not flat.",
+            "folds, and profiles that are not flat. Folds share their seed, so a decoder that has "
+            "learnt little can look stable.",
             ["Method", "Over time", "Over electrodes"],
             [
                 [
@@ -107,6 +101,18 @@ def attribution_section(folds: list[Explained]) -> Section:
     return section
 
 
+def _maps(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
+    title, channels = _GRADIENTS[method], decoder.channels
+    means = dict(zip(decoder.classes, np.nanmean(values, 0), strict=True))
+    smooth = {name: figures.smoothed(mean, decoder.sfreq) for name, mean in means.items()}
+    heat = figures.heat_maps(smooth, channels, _span(decoder), (figures.TIME, "Electrode"))
+    caption = f"{_MEANINGS[method]} The mean over trials and folds, smoothed over 0.25 s."
+    yield Plot(method, title, caption, heat)
+    flat, signed = {name: mean.mean(1) for name, mean in means.items()}, method != "saliency"
+    if heads := scalp.scalp_maps(flat, channels, figures.RELATIVE, _row(decoder), signed):
+        yield Plot(f"{method}_scalp", f"{title} on the scalp", "The mean over time.", heads)
+
+
 def attention_section(folds: list[Explained]) -> Section:
     decoder, section = folds[0].decoder, Section("Attention")
     names = [fold.fold for fold in folds]
@@ -114,7 +120,7 @@ def attention_section(folds: list[Explained]) -> Section:
         profiles = np.nanmean(values, 1)
         section.lead = (
             f"Attention over time ranges from {profiles.min():.2f} to {profiles.max():.2f} times "
-            f"an even spread; its stability across folds is {number(stability(profiles), '.2f')}."
+            f"an even spread{', so it favours no time' * bool(np.ptp(profiles) < 0.1)}."
         )
         figure = figures.heat_maps({"": profiles}, names, _span(decoder), (figures.TIME, "Fold"))
         caption = (

@@ -1,0 +1,81 @@
+import numpy as np
+import pytest
+from pytest import approx
+from scipy import stats
+from sklearn import metrics as sk
+
+from mi_lightning.analysis.comparison import Comparison
+from mi_lightning.analysis.pairing import obstacle, pair_up
+from mi_lightning.analysis.results import named_results
+
+GOOD, POOR = [20, 19, 18, 17, 20, 19, 18, 17], [10, 11, 12, 13, 11, 12, 13, 14]
+
+
+def compared(*runs):
+    return Comparison(named_results(list(runs)))
+
+
+def test_seeds_are_averaged_and_never_add_subjects(made_run):
+    seeds = range(3)
+    many = made_run("a", [(18, 19, 20), (15, 17, 19), (14, 14, 14)], seeds=seeds)
+    group = compared(many, made_run("b", [10, 11, 12], seeds=seeds))
+    expected = stats.ttest_rel([19, 17, 14], [10, 11, 12])
+    assert group.outcomes("paired_t")["p"].item() == approx(expected.pvalue)
+    assert list(group.results[0].chance["n_trials"]) == [20, 20, 20]
+    assert list(group.mcnemar["only_a"]) == [9, 6, 2]
+    assert "not significant" in group.verdict
+    assert "Too few subjects: with 3" in group.cautions[0]
+
+
+def test_the_leading_test_suits_the_design(made_run):
+    good, poor, same = made_run("good", GOOD), made_run("poor", POOR), made_run("same", POOR)
+    two = compared(poor, good)
+    assert two.verdict.startswith("good is 32.5 points above poor")
+    assert "is significant (Wilcoxon signed-rank test, 8 subjects, p = 0.008)" in two.verdict
+    assert not two.cautions
+    three = compared(poor, good, same)
+    assert "Friedman" in three.verdict and three.verdict.endswith("good beats poor, same.")
+    assert list(three.outcomes("wilcoxon")["p_holm"]) == approx([3 / 128, 1, 3 / 128])
+    assert "threshold in 0 of 8" in compared(poor).verdict  # 14 of 20 is the threshold itself
+    lone = compared(made_run("x", [20]), made_run("y", [10]))
+    assert "McNemar" in lone.verdict
+    assert lone.tests["p"].item() == approx(2 / 2**10)
+
+
+@pytest.mark.parametrize(
+    ("other", "reason"),
+    [
+        ({"digest": "e"}, "different data"),
+        ({"protocol": "loso"}, "protocols cross_session and loso"),
+        ({"n": 22}, "test different trials"),
+        ({"train_sessions": ["1"], "n_train": 20}, "trained on different trials"),
+        ({"train_sessions": ["1", "2"]}, None),
+        ({"val_fraction": 0.2, "seeds": (3, 4)}, None),
+    ],
+)
+def test_only_the_same_split_is_paired(made_run, other, reason):
+    results = named_results([made_run("a", [9, 12]), made_run("b", [9, 12], **other)])
+    assert len(pair_up(results)) == (2 if reason else 1)
+    assert not reason or reason in obstacle(*results)
+
+
+def test_as_many_trials_of_other_sessions_are_another_split(made_run):
+    runs = [made_run("a", [9], train_sessions=[session]) for session in "12"]
+    assert obstacle(*named_results(runs))
+
+
+def test_namesakes_stay_apart(made_run):
+    results = named_results([made_run(name, [9]) for name in ("a", "a #1", "a")])
+    assert [result.name for result in results] == ["a #2", "a #1", "a #3"]
+
+
+def test_class_scores_confusion_and_roc_match_scikit_learn(made_run):
+    (result,) = named_results([made_run("a", [7, 16], classes=("z", "a", "m"))])
+    own = [rows for _, rows in result.predictions.groupby("subject")]
+    pairs, order = [(rows["label"], rows["predicted"]) for rows in own], {"labels": ["z", "a", "m"]}
+    matrices = [sk.confusion_matrix(*pair, normalize="true", **order) for pair in pairs]
+    assert result.confusion == approx(np.mean(matrices, 0))
+    scores = np.array([sk.precision_recall_fscore_support(*pair, **order) for pair in pairs])
+    assert result.class_scores("a").to_numpy() == approx(scores[:, :3, 1])
+    areas = [result.roc(name)[1] for name in result.classes]
+    assert np.mean(areas) == approx(result.summary["metrics"]["auc"]["mean"])
