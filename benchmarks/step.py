@@ -33,7 +33,8 @@ WITHOUT_PEER = [
     "attention_bilstm",
 ]
 SHAPES = [(22, 1000), (64, 640), (3, 1000)]
-WARM_UP = 3
+WARM_UP = 2
+LEAST_MS = 4000  # quick steps are repeated more, as they suffer more from noise
 Shape = tuple[int, int]
 
 
@@ -96,7 +97,7 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", nargs="+", default=[*PEERS, *WITHOUT_PEER])
     parser.add_argument("--shapes", nargs="+", type=shape, metavar="CHANNELSxSAMPLES")
-    parser.add_argument("--repeats", type=int, default=7)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--batch", type=int, default=64)
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -127,10 +128,10 @@ def report_steps(
     eegnet = {}
     for name, size in options.cases:
         sides = (tuned, True), (tuned, False), (stock, False)
-        rounds = [
-            [worker.submit(time_step, name, ours, size, options).result() for worker, ours in sides]
-            for _ in range(WARM_UP + options.repeats)
-        ]
+        rounds: list[list[float]] = []
+        while len(rounds) < WARM_UP + options.repeats or sum(map(sum, rounds)) < LEAST_MS:
+            jobs = (worker.submit(time_step, name, ours, size, options) for worker, ours in sides)
+            rounds.append([job.result() for job in jobs])  # one at a time
         own, *others = zip(*rounds[WARM_UP:], strict=True)
         median = statistics.median(own)
         cells = [
@@ -167,7 +168,7 @@ def main() -> None:
     options = parse()
     print(
         f"{hardware(options.device)}, {options.threads} thread(s), torch {torch.__version__}, "
-        f"batch {options.batch}. Milliseconds a step: median (quartiles) of {options.repeats}.\n"
+        f"batch {options.batch}. Milliseconds a step: median (quartiles) of {options.repeats}+.\n"
     )
     tuned, stock = (
         ProcessPoolExecutor(1, get_context("spawn"), start_worker, (options.threads, keep))

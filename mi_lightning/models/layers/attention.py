@@ -51,7 +51,7 @@ class SelfAttention(Attention):
 
     def forward(self, x: Tensor) -> Tensor:
         qkv = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        in_chunks = tuned_for(qkv) and self.training and self.maps is None and x.shape[1] >= 16
+        in_chunks = tuned_for(qkv) and self.training and self.maps is None and x.shape[1] >= 24
         heads = self._in_chunks(qkv) if in_chunks else self._at_once(qkv)
         return self.out(self.head_dropout(heads.transpose(1, 2).flatten(2)))
 
