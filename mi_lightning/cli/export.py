@@ -38,7 +38,7 @@ def export(
     keys = data_keys(overrides)
     if keys and not recording:
         raise UserError("data.* keys describe a recording: add --recording PATH.")
-    check_output(out, ".onnx", [decoder_path] if decoder_path.is_file() else [])
+    check_output(out, ".onnx", decoder_path)
     import numpy as np
 
     from mi_lightning.decoding import export as exporting

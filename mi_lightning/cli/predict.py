@@ -1,4 +1,3 @@
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,7 +38,7 @@ def predict(
       predict decoder.pt unmarked.xdf data.stride=0.5 --out windows.csv
     """
     keys = data_keys(overrides)
-    check_output(out, ".csv", [decoder_path, recording])
+    check_output(out, ".csv", decoder_path, recording)
     from mi_lightning.decoding.decoder import Decoder
     from mi_lightning.runs.tables import write_csv
 
@@ -53,6 +52,7 @@ def predict(
     if len(known := table[table["label"].isin(decoder.classes)]):
         accuracy = (known["label"] == known["predicted"]).mean()
         print(f"Accuracy: {accuracy:.1%} of the {len(known)} with a label")
+        print("That is a test score only if the decoder was not trained on them.")
     print(f"File: {out}")
 
 
@@ -73,7 +73,7 @@ def data_keys(overrides: list[str] | None) -> dict[str, Any]:
     return keys
 
 
-def check_output(out: Path, ending: str, inputs: Iterable[Path]) -> None:
+def check_output(out: Path, ending: str, decoder: Path, *recordings: Path) -> None:
     if out.suffix.lower() != ending or out.is_dir():
         raise UserError(f"--out must be a file that ends in {ending}, not {out}.")
     if blocking := next((folder for folder in out.parents if folder.is_file()), None):
@@ -86,7 +86,7 @@ def check_output(out: Path, ending: str, inputs: Iterable[Path]) -> None:
         raise UserError(f"--out: {out} is part of a run's record. Choose another name.")
     from mi_lightning.data.sources.files.sidecars import tables
 
-    for path in filter(Path.exists, inputs):
+    for path in [*filter(Path.is_file, [decoder]), *filter(Path.exists, recordings)]:
         within = path.rglob(f"*{out.suffix}") if path.is_dir() else [path, *tables(path).values()]
         if any(file.exists() and file.samefile(out) for file in within):
             raise UserError(f"--out: {out} is among the inputs. Choose another name.")

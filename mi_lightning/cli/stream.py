@@ -3,7 +3,7 @@ import os
 import sys
 import time
 from collections import Counter
-from itertools import takewhile
+from collections.abc import Iterator
 from math import inf
 from pathlib import Path
 from typing import Annotated, Any
@@ -70,8 +70,7 @@ def stream(
     source = play(decoder, replay, keys, step, speed or 1) if replay else None
     chunks = source or receive(decoder, str(lsl), keys)
     sender = Outlet(outlet, decoder.classes) if outlet else None
-    end, counts = time.monotonic() + (duration or inf), Counter[str]()
-    timely = takewhile(lambda _: time.monotonic() < end, chunks)
+    timely, counts = _for(duration or inf, chunks), Counter[str]()
     threads = torch.get_num_threads()
     try:
         torch.set_num_threads(1)  # one window is too little work to share out
@@ -93,3 +92,13 @@ def stream(
         log.info("Decisions: " + ", ".join(f"{n} {status}" for status, n in counts.items()))
     else:
         log.warning(f"No decision: one takes {decoder.seconds:g} s of unbroken signal.")
+
+
+def _for(seconds: float, chunks: Iterator[Any]) -> Iterator[Any]:
+    """Counted from the first chunk, since opening the source takes a while."""
+    end = inf
+    for chunk in chunks:
+        end = min(end, time.monotonic() + seconds)
+        if time.monotonic() >= end:
+            return
+        yield chunk

@@ -48,10 +48,11 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
             with suppress(pylsl.util.LostError, pylsl.util.TimeoutError):
                 yield from _pull(decoder, found[0], said, nothing)
             log.warning(f"Lost the stream '{name}'. Waiting for it to return.")
+        if give_up == np.inf:
+            yield nothing
         elif time.monotonic() > give_up:
             seen = listing(info.name() for info in streams)
             raise UserError(f"There is no LSL stream named '{name}'. These were found: {seen}.")
-        yield nothing
 
 
 def _pull(decoder: Decoder, found: Any, said: Files, nothing: Chunk) -> Iterator[Chunk]:

@@ -108,7 +108,7 @@ def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
 
 
 def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
-    """Put the fitted steps in front. They stay in float32, as the signal may ride on a large offset."""
+    """Put the fitted steps in front. They stay in float32: the signal may have a large offset."""
     graph, nodes, flow = model.graph, [], INPUT
 
     def apply(operator: str, values: np.ndarray, from_left: bool = False) -> None:

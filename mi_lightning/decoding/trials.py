@@ -101,7 +101,8 @@ def _timing(
     length = n_samples / recording.sfreq
     if recording.signal.ndim == 3 and not own:
         # MNE's and MOABB's trials include their last instant, and so are a sample longer.
-        is_one_window = -0.5 < n_samples - seconds * recording.sfreq < 1.5
+        rounding = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
+        is_one_window = -rounding <= n_samples - seconds * recording.sfreq <= 1 + rounding
         if is_one_window and (not recording.start or timing["window"]):
             start = timing["tmin"]
             return replace(recording, start=start), {"tmin": start, "tmax": start + seconds}

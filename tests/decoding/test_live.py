@@ -119,6 +119,11 @@ def test_the_command_replays_a_recording_as_json_lines(run, decoder, files, cli)
     np.testing.assert_allclose(found, offline["p_left"], atol=1e-5)
 
 
+def test_a_duration_ends_it_early(run, files, cli):
+    result = cli("stream", run.run_dir, "--replay", files.first, "--duration", 0.05)
+    assert (result.status, result.out, "No decision" in result.err) == (0, "", True)
+
+
 def test_a_filter_that_looks_ahead_gets_a_warning(decoder, files, cli, tmp_path):
     band = decoder.continuous[1].model_copy(update={"causal": False})
     replace(decoder, continuous=[band]).save(tmp_path / "decoder.pt")

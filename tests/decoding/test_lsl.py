@@ -66,7 +66,8 @@ def test_a_stream_is_decoded_as_offline_and_may_return_changed(isolated, trained
 
 
 UNFIT_STREAMS = """
-import sys, pylsl, mi_lightning as mi
+import sys, time, pylsl, mi_lightning as mi
+from itertools import takewhile
 from mi_lightning.decoding import lsl
 
 lsl.FIND_SECONDS = 0
@@ -83,11 +84,20 @@ for name in ("absent", "markers", "unnamed", "other"):
         next(lsl.receive(decoder, name, {}))
     except mi.UserError as error:
         print(error)
+
+outlet = pylsl.StreamOutlet(pylsl.StreamInfo("flood", "EEG", 4, 128, "float32", "flood"))
+chunks = lsl.receive(decoder, "flood", {})
+next(chunks)
+for second in range(60):  # while the reader is busy elsewhere
+    outlet.push_chunk([[second] * 4] * 128)
+time.sleep(1)
+seconds = [s for chunk in takewhile(lambda c: len(c.times), chunks) for s in chunk.samples[0]]
+print(f"held {len(seconds) / 128 < 10} up to {seconds[-1]}")
 """
 
 
-def test_unfit_streams_are_refused_with_the_reason(isolated, run):
+def test_unfit_streams_are_refused_and_old_samples_are_dropped(isolated, run):
     result = isolated("-c", UNFIT_STREAMS, run.run_dir)
-    reasons = "markers", "carries markers", "data.channels", "no channel 'Cz'"
+    reasons = "markers", "carries markers", "data.channels", "no channel 'Cz'", "held True up to 59"
     lines = result.stdout.splitlines()
-    assert [r in line for r, line in zip(reasons, lines, strict=True)] == [True] * 4, result
+    assert [r in line for r, line in zip(reasons, lines, strict=True)] == [True] * 5, result

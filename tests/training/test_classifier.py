@@ -40,10 +40,11 @@ def test_a_network_clones_pickles_and_leaves_no_files(tmp_path, monkeypatch):
     np.testing.assert_array_equal(mi.Decoder.load("decoder.pt").predict_proba(X), expected)
 
 
-def test_it_can_resample_and_pick_channels():
-    fitted = mi.Classifier("csp_lda", channels=["C4", "C3"], overrides="data.resample=100")
+@pytest.mark.parametrize("rate", [82, 100, 250])
+def test_it_can_resample_and_pick_channels(rate):
+    fitted = mi.Classifier("csp_lda", channels=["C4", "C3"], overrides=f"data.resample={rate}")
     assert fitted.fit(EPOCHS, Y).score(EPOCHS, Y) == fitted.score(X[:, [2, 0]], Y) == 1
-    assert (fitted.decoder_.sfreq, fitted.decoder_.channels) == (100, ("C4", "C3"))
+    assert (fitted.decoder_.sfreq, fitted.decoder_.channels) == (rate, ("C4", "C3"))
 
 
 @pytest.mark.parametrize(
