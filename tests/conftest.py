@@ -21,3 +21,27 @@ def real_data():
     if not os.environ.get("MI_TEST_DATA"):
         pytest.skip("set MI_TEST_DATA to a folder of real recordings")
     return Path(os.environ["MI_TEST_DATA"]).absolute()
+
+
+TINY = [
+    "data.n_subjects=2",
+    "data.n_trials=6",
+    "data.n_channels=3",
+    "data.tmax=1",
+    "trainer.max_epochs=2",
+    "optim.batch_size=8",
+]
+
+
+@pytest.fixture(scope="session")
+def tracking_uri(tmp_path_factory):
+    """One store for the session, since making one takes seconds."""
+    return f"sqlite:///{tmp_path_factory.mktemp('store') / 'mlflow.db'}"
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch, tracking_uri):
+    """Overrides that shrink the real config, for a test that works in a folder of its own."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
+    return [*TINY, f"tracking.uri={tracking_uri}"]

@@ -2,10 +2,11 @@
 
 import logging
 import os
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from filelock import FileLock
@@ -15,6 +16,7 @@ from mi_lightning.errors import UserError, without_password
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+PAGE = 1000
 _SQLITE = "sqlite:///"
 
 
@@ -22,13 +24,18 @@ def tracking_uri(uri: str | None) -> str:
     """A plain folder stands for the SQLite file in it, since MLflow refuses folders."""
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or "runs"
     if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
-        return uri
+        return database_url(uri)
     path = Path(
         unquote(uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//"))
     ).expanduser()
     if not uri.startswith(_SQLITE) and path.suffix not in (".db", ".sqlite"):
         path /= "mlflow.db"
     return _SQLITE + path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")
+
+
+def database_url(url: str) -> str:
+    """Names the driver that the `cluster` extra installs; SQLAlchemy's default has changed."""
+    return re.sub(r"^postgres(ql)?://", "postgresql+psycopg2://", url)
 
 
 def sqlite_file(uri: str) -> Path | None:
@@ -80,6 +87,16 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
             f"The MLflow experiment '{name}' is deleted. Set another tracking.experiment."
         )
     return experiment.experiment_id
+
+
+def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+    """Every result of one of the client's searches, not only the first page."""
+    token = None
+    while True:
+        page = search(*arguments, max_results=PAGE, page_token=token)
+        yield from page
+        if not (token := page.token):
+            return
 
 
 def creating(uri: str) -> AbstractContextManager[object]:

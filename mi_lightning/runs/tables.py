@@ -31,7 +31,7 @@ def read_csv(path: Path) -> pd.DataFrame:
 
     try:
         converters = dict.fromkeys(TEXT_COLUMNS, unguard)
-        return pd.read_csv(path, converters=converters, float_precision="round_trip")
+        return pd.read_csv(path, converters=converters)
     except (OSError, ValueError) as error:
         raise UserError(f"Cannot read {path}: {error}") from None
 

@@ -36,9 +36,10 @@ class Tracker:
         self._file = run.run_dir / "mlflow.json"
         state = read_json(self._file) if self._file.exists() else {}
         experiment = store.experiment_id(client, config.tracking.experiment)
-        if [state.get("uri"), state.get("experiment_id")] != [uri, experiment] or not self._exists(
-            state
-        ):
+        same_place = [state.get("uri"), state.get("experiment_id")] == [uri, experiment]
+        if same_place and self._exists(state):
+            state["runs"] |= self._children(state)
+        else:
             state = {"uri": uri, "experiment_id": experiment, "runs": {}, "epochs": {}, "done": []}
         unfinished = {fit.name for fit in run.fits if not fit.is_done}  # maybe given more epochs
         self.state = state | {"done": [name for name in state["done"] if name not in unfinished]}
@@ -114,9 +115,10 @@ class Tracker:
             log.warning(f"To log this run to MLflow later: {self.run.resume_command}")
 
     def _log_summary(self, summary: dict[str, Any]) -> None:
-        metrics = [(f"cost/{key}", value) for key, value in summary["cost"].items()]
+        metrics = []  # accuracy first, which is the one that Compare then plots
         for name, metric in summary["metrics"].items():
             metrics += [(name, metric["mean"]), (f"{name}_std", metric["std"])]
+        metrics += [(f"cost/{key}", value) for key, value in summary["cost"].items()]
         tags = flatten({"selection": summary["selection"], "transductive": summary["transductive"]})
         self._log(PARENT, [(key, value, 0) for key, value in metrics], tags=tags)
 
@@ -147,7 +149,11 @@ class Tracker:
 
     def _open(self, key: str, name: str, params: dict[str, str], tags: dict[str, str]) -> None:
         if key not in self.state["runs"]:
-            tags = self.tags | tags | ({} if key == PARENT else {"mlflow.parentRunId": self.run_id})
+            tags = (
+                self.tags
+                | tags
+                | ({"mlflow.parentRunId": self.run_id, "part": key} if key != PARENT else {})
+            )
             run = self.client.create_run(
                 self.state["experiment_id"], tags=tags, run_name=name[:250]
             )
@@ -194,6 +200,12 @@ class Tracker:
             if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
             return False
+
+    def _children(self, state: dict[str, Any]) -> dict[str, str]:
+        """The store may have one that a kill or a full disk kept out of the folder's record."""
+        query = f"tags.mlflow.parentRunId = '{state['runs'][PARENT]}'"
+        found = store.pages(self.client.search_runs, [state["experiment_id"]], query)
+        return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
 
     def _save(self) -> None:
         write_json(self.state, self._file)

@@ -20,11 +20,9 @@ def storage_uri(storage: str | None, run_dir: Path) -> str:
     """A database's URL, or else the path of a journal file, which several hosts can share."""
     if storage and (file := store.sqlite_file(storage)):
         return f"sqlite:///{file.absolute()}"
-    return (
-        storage
-        if storage and "://" in storage
-        else str(Path(storage or run_dir / "study.log").absolute())
-    )
+    if storage and "://" in storage:
+        return store.database_url(storage)
+    return str(Path(storage or run_dir / "study.log").absolute())
 
 
 def open_storage(uri: str) -> Any:

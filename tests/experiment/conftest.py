@@ -1,0 +1,7 @@
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def _no_figures(monkeypatch):
+    """They take longer than a tiny run, and have tests of their own."""
+    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)

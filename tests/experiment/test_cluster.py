@@ -1,0 +1,108 @@
+"""Against a real Slurm and a real PostgreSQL, which `.ci/services` starts."""
+
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from uuid import uuid4
+
+import pandas as pd
+import pytest
+import sqlalchemy
+
+import mi_lightning as mi
+from mi_lightning.config.compose import compose
+from mi_lightning.experiment.run import start
+from mi_lightning.runs import store
+from tests.probes import mlflow_runs, probe, wait_for
+
+needs_slurm = pytest.mark.skipif(
+    not os.environ.get("MI_TEST_SLURM"), reason="set MI_TEST_SLURM=1 to submit jobs to Slurm"
+)
+
+
+@pytest.fixture
+def new_database():
+    url = os.environ.get("MI_TEST_POSTGRES") or pytest.skip(
+        "set MI_TEST_POSTGRES to a server's URL"
+    )
+
+    def create():
+        name = f"test_{uuid4().hex}"
+        engine = sqlalchemy.create_engine(store.database_url(url), isolation_level="AUTOCOMMIT")
+        with engine.connect() as connection:
+            connection.execute(sqlalchemy.text(f"CREATE DATABASE {name}"))
+        return f"{url.rpartition('/')[0]}/{name}"
+
+    return create
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
+def test_four_processes_start_on_new_stores_at_once(request, tmp_path, kind):
+    uris = [f"sqlite:///{tmp_path}/{name}.db" for name in ("mlflow", "optuna")]
+    if kind == "postgresql":
+        uris = [request.getfixturevalue("new_database")() for _ in uris]
+    script = f"""
+import sys
+from mi_lightning.runs import store
+from mi_lightning.experiment.search.study import open_storage, storage_uri
+store.quiet_mlflow()
+import mlflow.store.tracking.sqlalchemy_store
+print(flush=True)
+sys.stdin.read()
+open_storage(storage_uri({uris[1]!r}, None))
+print(store.experiment_id(store.connect(store.tracking_uri({uris[0]!r})), "shared"))
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    processes = [subprocess.Popen([sys.executable, "-c", script], **pipes) for _ in range(4)]
+    for process in processes:
+        process.stdout.readline()
+    for process in processes:
+        process.stdin.close()
+    assert [(process.stdout.read().strip(), process.wait()) for process in processes] == [
+        (b"1", 0)
+    ] * 4
+
+
+@needs_slurm
+def test_a_pre_empted_job_is_requeued_and_changes_no_result(tiny, tmp_path):
+    overrides = [*tiny, "trainer.max_epochs=4", *probe(tmp_path, after=3)]
+    reference = mi.run(overrides)
+    (tmp_path / "pause").touch()
+
+    def pre_empt():
+        try:
+            wait_for(lambda: len(list(tmp_path.glob("paused-*"))) == 2)
+            name = (tmp_path / "run/slurm/job-name").read_text()
+            queue = ["squeue", "--noheader", f"--name={name}", "--format=%i"]
+            job = subprocess.check_output(queue, text=True).split()[0]
+            subprocess.run(["scancel", "--signal=USR2", job], check=True)  # Slurm's warning
+            wait_for(lambda: subprocess.check_output([*queue, "--states=PENDING"]))
+            # A requeued job is held back for two minutes, unless told otherwise.
+            subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
+        finally:
+            (tmp_path / "pause").unlink()
+
+    with ThreadPoolExecutor() as pool:
+        pre_emption = pool.submit(pre_empt)
+        run = mi.run([*overrides, "launcher=slurm", "run_dir=run"])
+    pre_emption.result()
+    assert any("Requeued job" in log.read_text() for log in tmp_path.glob("run/slurm/*.out"))
+    assert run.predictions.equals(reference.predictions) and len(mlflow_runs(run)[2]) == 2
+
+
+@needs_slurm
+def test_a_search_on_slurm_with_both_stores_on_postgresql(tiny, new_database):
+    stores = [f"tracking.uri={new_database()}", f"sweep.storage={new_database()}"]
+    search = ["sweep.space={optim.lr:{low:1e-4,high:0.1}}", "sweep.n_trials=3", "data.subjects=1"]
+    run = start(compose([*tiny, *stores, *search, "launcher=slurm", "launcher.max_array_size=2"]))
+    assert pd.read_csv(run.run_dir / "trials.csv")["state"].tolist() == ["COMPLETE"] * 3
+    assert (
+        sorted(child.data.tags["kind"] for child in mlflow_runs(run)[2]) == ["fit"] + ["trial"] * 3
+    )
+
+
+@needs_slurm
+def test_a_job_that_slurm_refuses_is_the_users_mistake(tiny):
+    with pytest.raises(mi.UserError, match=r"(?is)Slurm refused.*partition"):
+        mi.run([*tiny, "launcher=slurm", "launcher.partition=nowhere"])

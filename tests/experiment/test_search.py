@@ -1,0 +1,157 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.io import savemat
+
+import mi_lightning as mi
+from mi_lightning.config.compose import compose
+from mi_lightning.experiment.resume import resume
+from mi_lightning.experiment.run import start
+from mi_lightning.runs.folder import Run
+from tests.probes import command, mlflow_runs, probe
+
+RATES = "sweep.space={optim.lr:{low:1e-4,high:0.1,log:true}}"
+
+
+def sweep(*overrides):
+    return start(compose(["launcher.workers=1", *overrides]))
+
+
+def trials_of(run):
+    return pd.read_csv(run.run_dir / "trials.csv")
+
+
+def test_a_search_from_file_to_winner(tiny, capsys):
+    Path("mine.yaml").write_text(
+        "sweep:\n  n_trials: 9\n  space:\n    optim.lr: {low: 1e-3, high: 0.1, log: true}\n"
+        "    model.filters: {low: 2, high: 4}\n    augment: [[], [sr]]\n"
+    )
+    status, out, err = command(
+        capsys, "sweep", "mine.yaml", *tiny, "sweep.n_trials=4", "launcher.workers=1", "run_dir=run"
+    )
+    assert status == 0 and "up to 10 fits" in err and "shared search" in out
+    run = Run("run")
+    table = trials_of(run)
+    assert table["state"].isin(["COMPLETE", "PRUNED"]).sum() == len(table) == 4
+    winner = table.loc[table["value"].where(table["state"] == "COMPLETE").idxmax()]
+    again = mi.run(["run/best.yaml"])
+    assert again.config.optim.lr == pytest.approx(winner["params_optim.lr"])
+    assert again.predictions.equals(run.predictions)
+    assert Path("run/history.png").exists() and Path("run/importance.png").exists()
+    children = [child for child in mlflow_runs(run)[2] if child.data.tags["kind"] == "trial"]
+    rates = sorted(float(child.data.params["optim.lr"]) for child in children)
+    assert rates == pytest.approx(sorted(table["params_optim.lr"]))
+
+
+def test_a_nested_search_ignores_each_folds_test_subject(tiny, tracking_uri):
+    def search(flip):
+        for subject in (1, 2, 3):
+            rng, labels = np.random.default_rng(subject), np.arange(16) % 2
+            x = 10 * rng.standard_normal((250, 3, 16))
+            x[:, 0] *= 1 + 0.2 * labels
+            savemat(
+                f"B0{subject}T.mat", {"data": x, "label": 1 + (labels ^ (flip and subject == 1))}
+            )
+        space = [
+            "sweep.space={model.shrinkage:{low:0.0,high:0.9}}",
+            "sweep.n_trials=3",
+            "sweep.metric=loss",
+        ]
+        data = [
+            "data=bci2b_mat",
+            "data.path=.",
+            "protocol=loso",
+            "model=csp_lda",
+            "sweep.inner_splits=2",
+        ]
+        return sweep(*space, *data, f"tracking.uri={tracking_uri}")
+
+    runs = [search(flip) for flip in (False, True)]
+    assert runs[0].summary["selection"]["settings"] == "nested search"
+    first, second = (trials_of(run).set_index("fold")["value"] for run in runs)
+    assert len(first) == 9 and first["subject-1"].equals(second["subject-1"])
+    assert not first["subject-2"].equals(second["subject-2"])
+    assert runs[0].fold_config("subject-1") == runs[1].fold_config("subject-1")
+    chances = [run.predictions.query("subject == '1'")["p_left_hand"] for run in runs]
+    assert chances[0].equals(chances[1])
+
+
+@pytest.mark.parametrize("sampler", ["tpe", "gp", "random", "grid"])
+def test_an_interrupted_search_goes_on_with_new_settings_to_its_exact_budget(
+    tiny, tmp_path, sampler
+):
+    space = (
+        "sweep.space={optim.lr:[0.1,0.01],optim.batch_size:[4,8]}" if sampler == "grid" else RATES
+    )
+    (tmp_path / "interrupt").touch()
+    overrides = [f"sweep.sampler={sampler}", "sweep.n_trials=4", "data.subjects=1", "run_dir=run"]
+    with pytest.raises(KeyboardInterrupt):
+        sweep(*tiny, *probe(tmp_path), space, *overrides)
+    table = trials_of(resume(Path("run")))
+    assert (
+        table["state"][0] == "FAIL" and table["state"][1:].isin(["COMPLETE", "PRUNED"]).sum() == 4
+    )
+    settings = table.filter(like="params_")[sampler == "grid" :]
+    assert not settings.duplicated().any()
+
+
+def test_a_killed_worker_costs_no_budget(tiny, tmp_path):
+    (tmp_path / "crash").touch()
+    options = ["sweep.n_trials=3", "launcher.workers=2", "sweep.storage=sqlite:///study.db"]
+    table = trials_of(sweep(*tiny, *probe(tmp_path), RATES, *options))
+    assert sorted(table["state"]) == ["COMPLETE"] * 3 + ["FAIL"]
+
+
+def test_two_ranks_stop_together_when_a_trial_is_pruned(tiny, tmp_path):
+    # The last rates cannot learn, so they fall behind the median of the first three.
+    space = [
+        "sweep.space={optim.lr:[0.02,0.021,0.022,1e-9,2e-9]}",
+        "sweep.sampler=grid",
+        "sweep.metric=loss",
+    ]
+    learnable = [
+        "data.subjects=1",
+        "data.n_trials=30",
+        "data.erd=1",
+        "data.tmax=3",
+        "trainer.max_epochs=9",
+    ]
+    table = trials_of(
+        sweep("trainer=ddp", *tiny, *space, *learnable, "model=shallow", "model.filters=4")
+    )
+    assert table["state"].tolist() == ["COMPLETE"] * 3 + ["PRUNED"] * 2
+
+
+def test_an_ablation_is_a_run_for_each_row(tiny, capsys):
+    status, out, _ = command(
+        capsys,
+        "sweep",
+        "cltnet_ablation",
+        "data=simulated",
+        *tiny,
+        "sweep.n_trials=2",
+        "launcher.workers=1",
+    )
+    assert status == 0 and "no Transformer [simulated]" in out
+    assert [Run(path).config.model["depth"] for path in sorted(Path().glob("runs/2*/[12]_*"))] == [
+        6,
+        0,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("sweep.space={optim.lrr:[1]}", "Did you mean 'lr'"),
+        ("sweep.space={model.dropout:{low:0,high:2}}", "below 1"),
+        ("sweep.space={protocol.seed:[1,2]}", "cannot vary protocol.seed"),
+        (f"{RATES} sweep.sampler=grid", "needs a list or a step"),
+        (f"{RATES} launcher=slurm sweep.storage=sqlite:///x.db", "journal.*PostgreSQL"),
+    ],
+)
+def test_a_bad_search_is_refused_before_it_starts(tiny, overrides, message):
+    with pytest.raises(mi.UserError, match=message):
+        sweep(*tiny, "sweep.n_trials=2", *overrides.split())
+    assert not Path("runs").exists()
