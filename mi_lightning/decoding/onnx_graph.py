@@ -109,7 +109,8 @@ def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
 
 def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
     """Put the fitted steps in front. They stay in float32: the signal may have a large offset."""
-    graph, nodes, flow = model.graph, [], INPUT
+    graph, flow = model.graph, INPUT
+    nodes: list[onnx.NodeProto] = []
 
     def apply(operator: str, values: np.ndarray, from_left: bool = False) -> None:
         nonlocal flow

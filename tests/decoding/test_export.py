@@ -1,4 +1,5 @@
 import json
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from mi_lightning.decoding.export import export
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork
 from mi_lightning.errors import RunError
 
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 onnxruntime = pytest.importorskip("onnxruntime")
 ALL = [name for name in choices("model") if preset("model", name)["name"] in NETWORKS]
 
