@@ -39,7 +39,7 @@ def ui(
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false"
     )  # idle processes, for LLM work
     os.environ["MLFLOW_BACKEND_STORE_URI"] = uri  # a password stays out of the process list
-    print(f"MLflow UI at http://127.0.0.1:{port} (Ctrl-C stops it)", flush=True)
+    print(f"MLflow UI at http://127.0.0.1:{port}{_runs_page(uri)} (Ctrl-C stops it)", flush=True)
     options = [
         "--host",
         "127.0.0.1",
@@ -51,3 +51,12 @@ def ui(
         "--log-level warning",
     ]
     os.execv(sys.executable, [sys.executable, "-m", "mlflow", "server", *options])
+
+
+def _runs_page(uri: str) -> str:
+    """The table of the newest experiment's runs. MLflow's front page leads to LLM traces."""
+    from mi_lightning.runs import store
+
+    newest = store.connect(uri).search_experiments(max_results=1, order_by=["creation_time DESC"])
+    page = f"/#/experiments/{newest[0].experiment_id}/runs" if newest else "/#/experiments"
+    return f"{page}?workflowType=machine_learning"

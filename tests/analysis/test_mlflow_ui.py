@@ -1,0 +1,127 @@
+"""A real `mi-lightning ui` in a real browser. Screenshots are left in the test's tmp_path."""
+
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import pytest
+
+from mi_lightning.cli import app
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+SWEEP = """
+name: search
+sweep:
+  n_trials: 3
+  space:
+    optim.lr: {low: 1.0e-4, high: 1.0e-2, log: true}
+    model.dropout: {low: 0.1, high: 0.5}
+"""
+PATIENCE = 180  # seconds
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PATH")
+
+
+@pytest.fixture
+def link(trained, tmp_path):
+    """What `ui` prints, for a copy of the store with a sweep added."""
+    shutil.copy(trained[0].run_dir.parent / "mlflow.db", tmp_path)
+    (tmp_path / "sweep.yaml").write_text(SWEEP)
+    uri = f"tracking.uri={tmp_path}"
+    small = ["data.n_subjects=1", "data.n_trials=12", "trainer.max_epochs=2", "launcher.workers=1"]
+    where = [str(tmp_path / "sweep.yaml"), uri, f"run_dir={tmp_path / 'sweep'}"]
+    app(["sweep", *where, *small], standalone_mode=False)
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    command = [sys.executable, "-c", "from mi_lightning.cli import main; main()", "ui", uri]
+    server = subprocess.Popen(
+        [*command, "--port", str(port)],
+        cwd=tmp_path,
+        stdout=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    try:
+        printed = re.search(r"http\S+", server.stdout.readline())[0]
+        deadline = time.monotonic() + PATIENCE
+        while not answers(port):
+            assert server.poll() is None and time.monotonic() < deadline, "ui did not start"
+            time.sleep(0.3)
+        yield printed
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.communicate()
+
+
+def answers(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@pytest.fixture
+def page(link):
+    api = pytest.importorskip("playwright.sync_api")
+    origin = link.split("#")[0]
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
+        page = browser.new_page(viewport={"width": 1500, "height": 1000})
+        page.set_default_timeout(PATIENCE * 1000)
+        page.route(lambda url: not url.startswith(origin), lambda route: route.abort())
+        yield page
+        browser.close()
+
+
+def press_compare(page, names):
+    for name in names:
+        row = page.get_by_role("row").filter(has=page.get_by_role("link", name=name, exact=True))
+        row.get_by_role("checkbox").first.check()
+    page.get_by_role("button", name="Compare", exact=True).click()
+    page.get_by_role("heading", name=f"Comparing {len(names)} Runs").wait_for()
+    page.locator(".parcoords .axis-title").first.wait_for()
+    return page.locator(".parcoords .axis-title").all_text_contents()
+
+
+def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained, tmp_path):
+    page.goto(link)
+    assert press_compare(page, [run.name for run in trained])[-1] == "accuracy"
+    page.get_by_role("switch").first.click(force=True)  # Show diff only
+    page.get_by_role("rowheader", name="data.sfreq").wait_for(state="detached")
+    models = page.locator("tr", has_text="defaults.model").locator("td").all_inner_texts()
+    page.get_by_role("link", name="accuracy", exact=True).scroll_into_view_if_needed()
+    # The metrics' names and values are two grids, and accuracy is the first row of each.
+    shown = zip(models, page.get_by_role("grid").last.inner_text().split()[:2], strict=True)
+    assert {model: float(accuracy) for model, accuracy in shown} == pytest.approx(
+        {run.config.defaults["model"]: run.metrics["accuracy"]["mean"] for run in trained}, abs=1e-3
+    )
+    page.screenshot(path=tmp_path / "compare.png")
+
+    page.goto(link)
+    page.get_by_role("link", name="eegnet", exact=True).click()
+    page.get_by_role("tab", name="Artifacts").click()
+    page.get_by_text("figures", exact=True).click()
+    page.get_by_text("confusion.png").first.click()
+    page.wait_for_function("[...document.images].some(i => i.naturalWidth > 400)")
+    page.screenshot(path=tmp_path / "figures.png")
+
+    page.goto(link)
+    page.get_by_role("combobox").first.fill("tags.sweep = 'search' and tags.kind = 'trial'")
+    page.keyboard.press("Enter")
+    page.get_by_role("link", name="eegnet", exact=True).wait_for(state="detached")
+    page.get_by_role("link", name="search").first.wait_for()
+    if not page.get_by_role("link", name="search / trial 0").count():  # folded under their parent
+        page.get_by_role("gridcell").filter(has_text="search").get_by_role("button").first.click()
+    axes = press_compare(page, [f"search / trial {number}" for number in range(3)])
+    assert set(axes[:2]) == {"optim.lr", "model.dropout"} and len(axes) == 3
+    page.screenshot(path=tmp_path / "sweep.png")
