@@ -44,7 +44,7 @@ class _Blocks(torch.autograd.Function):
         return x.unfold(2, n, hop).contiguous()
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         hop, overlap = ctx.hop, gradient.shape[3] - ctx.hop
         total = F.pad(gradient[..., :hop], (0, 0, 0, 1))
         total[:, :, 1:, :overlap] += gradient[..., hop:]

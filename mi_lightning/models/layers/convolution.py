@@ -77,7 +77,7 @@ class _Depthwise(torch.autograd.Function):
         return F.conv1d(x, weight, groups=len(weight))
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
         x, weight = ctx.saved_tensors
         maps, _, k = weight.shape
         with full_precision(x):

@@ -22,6 +22,7 @@ class MergedConv(nn.Module):
             return self.spatial(self.temporal(x[:, None]))[:, :, 0]
         mix = self.spatial.weight[..., 0]
         kernels = mix.transpose(1, 2) @ self.temporal.weight.flatten(1)
+        assert self.temporal.bias is not None
         bias = (mix.sum(2) * self.temporal.bias).sum(1)
         if self.spatial.bias is not None:
             bias = bias + self.spatial.bias
