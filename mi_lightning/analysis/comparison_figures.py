@@ -99,7 +99,7 @@ def cost(group: Comparison, measured: dict[Result, dict[str, float]]) -> Plot:
     for axes, key in zip(grid, shown, strict=True):
         values = [names[key][1] * measured[result].get(key, np.nan) for result in group.ranked]
         for index, (result, value) in enumerate(zip(group.ranked, values, strict=True)):
-            look = style.marker(index) | {"linestyle": "", "label": result.label}
+            look = style.marker(index, linestyle="", fillstyle="none", label=result.label)
             axes.vlines(value, *st.t_interval(100 * result.accuracy), look["color"], alpha=0.4)
             axes.plot(value, 100 * result.accuracy.mean(), **look)
         if np.nanmax(values) > 20 * np.nanmin(values) > 0:

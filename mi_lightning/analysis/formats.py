@@ -60,7 +60,9 @@ class Table:
 
 
 def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
-    return MISSING if value is None or pd.isna(value) else format(scale * value, spec)
+    if value is None or pd.isna(value):
+        return MISSING
+    return format(scale * value, spec.replace("+", "+z") if "+" in spec else f"z{spec}")  # no -0.0
 
 
 def counted(count: int, noun: str) -> str:

@@ -27,7 +27,7 @@ def subjects(results: list[Result]) -> Plot:
     places = np.arange(len(chance))
     for index, result in enumerate(results):
         shift = 0.7 * ((index + 0.5) / len(results) - 0.5)
-        look = style.marker(index) | {"linestyle": "", "markersize": 5, "clip_on": False}
+        look = style.marker(index, linestyle="", markersize=5, clip_on=False)
         axes.plot(places + shift, 100 * result.accuracy, label=result.label, **look)
     edges = np.repeat(places, 2) + np.tile([-0.5, 0.5], len(places))
     threshold = np.repeat(100 * chance["chance_threshold"], 2)
@@ -47,21 +47,23 @@ def confusion(results: list[Result]) -> Plot:
     classes = results[0].classes
     side = 1.5 + 0.3 * len(classes) + 0.7 * (len(results) == 1)
     figure, grid = style.panels(
-        len(results), (side + 0.1 + 0.5 * (len(results) == 1), side), 3 if len(classes) < 4 else 2
+        len(results),
+        (side + 0.1 + 0.5 * (len(results) == 1), side + 0.3 * (len(classes) > 2)),
+        3 if len(classes) < 4 else 2,
     )
     names, places = [style.wrapped(name, 14) for name in classes], np.arange(len(classes))
     for axes, result in zip(grid, results, strict=True):
         shares = 100 * pd.DataFrame(result.confusion, result.classes, result.classes)
         shares = shares.loc[classes, classes].to_numpy()
         mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=100)
-        for row, column in product(places, places):
+        for row, column in product(range(len(classes)), repeat=2):
             if np.isfinite(share := shares[row, column]):
                 colour = "white" if share > 60 else "black"
                 axes.text(column, row, f"{share:.1f}", ha="center", va="center", color=colour)
         axes.set_xticks(places, names, rotation=45 * (len(classes) > 2), fontsize=8)
         axes.set_yticks(places, names, fontsize=8)
         axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label))
-        axes.set(aspect="equal", ylim=(len(classes) - 0.5, -0.5))
+        axes.set(ylim=(len(classes) - 0.5, -0.5))
         if not axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set(ylabel="", yticklabels=[])
     bar = figure.colorbar(mesh, ax=grid, label="Share of the true class (%)", shrink=0.7)
@@ -107,7 +109,7 @@ def learning_curves(results: list[Result]) -> Plot | None:
                 # Once a fit has stopped, the mean of the others would jump.
                 mean = curves.mean(axis=1, skipna=False)
                 axes.plot(mean, label=part, marker="." * (len(mean) < 3), **style.line(index))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axes.set(xlabel="Epoch", ylabel="Loss", title=style.wrapped(title, 40))
         axes.legend()
     caption = "The mean over fits while all of them ran, and up to 30 single fits in thin lines."

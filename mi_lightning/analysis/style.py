@@ -68,8 +68,9 @@ def panels(
     return figure, grid[:count]
 
 
-def marker(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % len(COLOURS)], "marker": _MARKERS[index % len(_MARKERS)]}
+def marker(index: int, **more: Any) -> dict[str, Any]:
+    shape = _MARKERS[index % len(_MARKERS)]
+    return {"color": COLOURS[index % len(COLOURS)], "marker": shape, **more}
 
 
 def line(index: int) -> dict[str, Any]:

@@ -165,7 +165,7 @@ def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
         "Parameters and training time are means over fits, as recorded in training. The rest is "
         f"one cut trial through the first fold's decoder, on one thread of {machine}: the median "
         "time, and the peak working memory. FLOPs are those of networks' convolutions and matrix "
-        "products, two for each multiply-add."
+        "products, two for each multiply-add. Times grow on a busy machine."
     )
     return Table("cost", "Cost", caption, ["Run", *(c[0] for c in columns.values())], rows)
 

@@ -29,10 +29,11 @@ def heat_maps(
     height = min(max(1.5, 0.7 + 0.13 * len(rows)), 7)
     figure, grid = style.panels(len(maps), (3.2 + 1.6 * (len(maps) == 1), height), 2, sharey=True)
     top, shown = (
-        np.nanmax(np.abs(list(maps.values())), initial=2),
+        np.nanmax(np.abs(list(maps.values()))),
         range(0, len(rows), -(-len(rows) // 64)),
     )
     signed = np.nanmin(list(maps.values())) < 0
+    top = top if signed else max(top, 2)  # an even spread, 1, is then mid-scale at most
     look: dict[str, Any] = {"cmap": "RdBu_r" if signed else "viridis", "vmin": -top * signed}
     for axes, (title, values) in zip(grid, maps.items(), strict=True):
         extent = (*span, len(rows) - 0.5, -0.5)
@@ -43,7 +44,7 @@ def heat_maps(
         axes.set(xlabel=axis[0], title=style.wrapped(title, 40))
         if axes.get_subplotspec().is_first_col():  # type: ignore[union-attr]
             axes.set_ylabel(axis[1])
-    figure.colorbar(image, ax=grid, label=RELATIVE)
+    figure.colorbar(image, ax=grid, label=RELATIVE, shrink=min(1, 3.5 / figure.get_figheight()))
     return figure
 
 
@@ -97,7 +98,7 @@ def embeddings(folds: list[Explained]) -> Figure:
         tsne = TSNE(perplexity=perplexity, init="random", method=method, random_state=0)
         points = tsne.fit_transform(np.pad(fold.features, [(0, 0), (0, 1)]))
         for index, name in enumerate(fold.decoder.classes):
-            look = style.marker(index) | {"linestyle": "", "markersize": 3, "alpha": 0.8}
+            look = style.marker(index, linestyle="", markersize=3, alpha=0.8)
             axes.plot(*points[fold.y == index].T, label=name, **look)
         title = f"{style.wrapped(fold.fold, 30)}\nsilhouette {number(fold.separation, '.2f')}"
         axes.set(title=title, xlabel="t-SNE 1", ylabel="t-SNE 2", xticks=[], yticks=[])

@@ -1,6 +1,7 @@
 """Values at electrodes, drawn on a head seen from above."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import Normalize
@@ -33,18 +34,26 @@ def scalp_maps(
         return None
     rows, xy = list(placed), np.array(list(placed.values()))
     top = np.nanmax(np.abs(np.array(list(values.values()))[:, rows]), initial=1e-9)
-    look = {"cmap": "RdBu_r" if signed else "viridis", "norm": Normalize(-top * signed, top)}
+    look: dict[str, Any] = {
+        "cmap": "RdBu_r" if signed else "viridis",
+        "norm": Normalize(-top * signed, top),
+    }
     figure, grid = style.panels(len(values), (2.3, 2.3), most)
     named, reach = len(rows) <= _MOST_NAMED, max(np.abs(xy).max() + 0.15, 1.15)
     for axes, (title, own) in zip(grid, values.items(), strict=True):
         axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
         axes.plot([-0.12, 0, 0.12], [0.993, 1.12, 0.993], color="black", linewidth=0.8)
         size = min(260, 3000 / len(rows)) if named else 4500 / len(rows)
-        discs = axes.scatter(*xy.T, size, own[rows], edgecolors="#444", lw=0.4, zorder=3, **look)
+        discs = axes.scatter(
+            xy[:, 0], xy[:, 1], size, own[rows], edgecolors="#444", lw=0.4, zorder=3, **look
+        )
         for row, place in placed.items() if named else ():
             is_dark = np.dot(discs.to_rgba(own[row]), _LUMA) < 0.5 and np.isfinite(own[row])
-            ink = {"color": "white" if is_dark else "black", "fontsize": size**0.5 / 2.5}
-            axes.text(*place, channels[row][:4], ha="center", va="center", **ink)
+            ink: dict[str, Any] = {
+                "color": "white" if is_dark else "black",
+                "fontsize": size**0.5 / 2.5,
+            }
+            axes.text(place[0], place[1], channels[row][:4], ha="center", va="center", **ink)
         axes.set(xlim=(-reach, reach), ylim=(-reach, reach), title=style.wrapped(title, 32))
         axes.set_aspect("equal")
         axes.set_axis_off()

@@ -129,7 +129,7 @@ def attention_section(folds: list[Explained]) -> Section:
             "where the evidence arose."
         )
         section.parts.append(Plot("attention_time", "Attention over time", caption, figure))
-    if len({np.shape(fold.maps.get("feature_attention")) for fold in folds}) == 1:
+    if len({np.shape(fold.maps.get("feature_attention", np.empty(0))) for fold in folds}) == 1:
         for values in _stacked(folds, {"feature_attention": ""}).values():
             span, axis = (0.5, values.shape[2] + 0.5), ("Learned channel", "Fold")
             figure = figures.heat_maps({"": np.nanmean(values, 1)}, names, span, axis)
@@ -177,7 +177,7 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
 
 
 def features_section(folds: list[Explained]) -> Section:
-    mean = number(np.nanmean([fold.separation for fold in folds]), ".2f")
+    mean = number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
     lead = f"The classes' mean silhouette among the features is {mean}: 0 is mixed, 1 is apart."
     rows = [[fold.fold, str(len(fold.y)), number(fold.separation, ".3f")] for fold in folds]
     caption = "Measured on the classifier's input, not on the t-SNE."
