@@ -49,6 +49,7 @@ class Probe(nn.Module):
                 (self.folder / name).unlink()
             except FileNotFoundError:
                 continue
+            signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
             os.kill(os.getpid(), number)
         while (self.folder / "pause").exists():
             (self.folder / f"paused-{os.getpid()}").touch()

@@ -10,8 +10,6 @@ from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, slug
 from mi_lightning.runs.tables import read_json
 
-PAGE = 500
-
 
 def find_runs(
     sources: Sequence[str], uri: str | None, downloads: Path
@@ -73,7 +71,9 @@ class _Store:
 
     @cached_property
     def experiments(self) -> dict[str, str]:
-        return {found.experiment_id: found.name for found in _pages(self.client.search_experiments)}
+        return {
+            found.experiment_id: found.name for found in store.pages(self.client.search_experiments)
+        }
 
     @cached_property
     def parents(self) -> list[Any]:
@@ -81,7 +81,9 @@ class _Store:
         found = [
             run
             for kind in ("train", "sweep")
-            for run in _pages(self.client.search_runs, [*self.experiments], f"tags.kind = '{kind}'")
+            for run in store.pages(
+                self.client.search_runs, [*self.experiments], f"tags.kind = '{kind}'"
+            )
         ]
         return sorted(found, key=lambda run: run.info.start_time)
 
@@ -122,12 +124,3 @@ class _Store:
                 reason = without_password(str(error))[:200]
                 raise UserError(f"Cannot fetch {run.info.run_name} from MLflow: {reason}") from None
         return copy
-
-
-def _pages(search: Any, *arguments: Any) -> Iterator[Any]:
-    token = None
-    while True:
-        page = search(*arguments, max_results=PAGE, page_token=token)
-        yield from page
-        if not (token := page.token):
-            return

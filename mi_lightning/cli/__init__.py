@@ -19,6 +19,7 @@ from mi_lightning.cli.terminal import show_notes
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
 from mi_lightning.errors import RunError, UserError
+from mi_lightning.startup import collect_garbage_rarely
 
 app = typer.Typer(
     help="Train, tune and compare motor-imagery EEG decoders.",
@@ -45,6 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Python puts a script's folder on the path, but not that of an installed command.
     sys.path.append(os.getcwd())  # noqa: PTH109
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as cleanly as on Ctrl-C
+    collect_garbage_rarely()
     try:
         app(arguments, prog_name="mi-lightning")
     except (UserError, RunError, OSError) as error:

@@ -35,21 +35,13 @@ def ui(
             f"Cannot serve on port {port}: {error.strerror}. Choose another --port."
         ) from None
     store.quiet_mlflow()
-    os.environ.setdefault(
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false"
-    )  # idle processes, for LLM work
+    # Its job runners serve only LLM evaluation.
+    os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    os.environ.setdefault("PYTHONWARNINGS", "ignore")
     os.environ["MLFLOW_BACKEND_STORE_URI"] = uri  # a password stays out of the process list
     print(f"MLflow UI at http://127.0.0.1:{port}{_runs_page(uri)} (Ctrl-C stops it)", flush=True)
-    options = [
-        "--host",
-        "127.0.0.1",
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-        "--uvicorn-opts",
-        "--log-level warning",
-    ]
+    options = ["--host=127.0.0.1", f"--port={port}", "--workers=1"]
+    options.append("--uvicorn-opts=--log-level warning")
     os.execv(sys.executable, [sys.executable, "-m", "mlflow", "server", *options])
 
 

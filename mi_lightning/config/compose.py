@@ -15,7 +15,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from mi_lightning.config import overrides as grammar
 from mi_lightning.config.layers import LIST_GROUPS, Layer, is_yaml, layer, read_layer, recipe_layer
-from mi_lightning.config.model import is_import_path, resolve_model
+from mi_lightning.config.model import resolve_model
+from mi_lightning.config.networks import is_import_path
 from mi_lightning.config.presets import CONF, choices, preset
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
@@ -111,10 +112,19 @@ def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
 
 
 def _choose(layers: Sequence[Layer], group: str) -> tuple[Any, int]:
-    made = [
-        (source.choices[group], i) for i, source in enumerate(layers) if group in source.choices
-    ]
-    return made[-1] if made else (None, 0)
+    """The last choice, and the first layer whose values still count."""
+    choice, position = None, 0
+    for index, source in enumerate(layers):
+        if group in source.choices:
+            # A file that repeats its recipe's choice keeps the recipe's values. Any recipe's
+            # epochs survive `trainer=ddp`, unless it chose a trainer of its own.
+            repeats = source.choices[group] == choice and source is not layers[-1]
+            first_trainer = group == "trainer" and not any(
+                group in s.choices for s in layers[1:index]
+            )
+            position = position if repeats or first_trainer else index
+            choice = source.choices[group]
+    return choice, position
 
 
 def _one(group: str, choice: Any) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from mi_lightning.config.classical import CLASSICAL
-from mi_lightning.config.networks import NETWORKS
+from mi_lightning.config.networks import NETWORKS, is_import_path
 from mi_lightning.config.presets import preset
 from mi_lightning.config.section import Count, Section, Weight, validate
 from mi_lightning.errors import UserError
@@ -19,10 +19,6 @@ class Ensemble(Section):
     ]
     repeats: Count
     sharpness: Weight
-
-
-def is_import_path(name: str) -> bool:
-    return "." in name or ":" in name
 
 
 def resolve_model(values: Model, at: str = "model") -> Model:

@@ -68,6 +68,8 @@ class Config(Section):
         if self.has_network and not self.protocol.val_fraction:
             if self.optim.patience:
                 raise ValueError(_needs_validation("optim.patience", "optim.patience=null"))
+            if self.optim.select == "accuracy":
+                raise ValueError(_needs_validation("optim.select=accuracy", "optim.select=last"))
             if self.optim.schedule == "plateau":
                 raise ValueError(_needs_validation("A plateau schedule", "optim.schedule=cosine"))
         if self.model.get("sharpness") and not self.protocol.val_fraction:

@@ -96,10 +96,16 @@ class Optim(Section):
         return self
 
 
+def _per_fit(devices: object) -> object:
+    if isinstance(devices, list) or devices == -1:
+        raise ValueError("give the number of devices for each fit; launcher.gpus says which to use")
+    return 1 if devices == "auto" else devices  # the folds then spread over all of them
+
+
 class Trainer(Section):
     max_epochs: Count
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
-    devices: Count
+    devices: Annotated[Count, BeforeValidator(_per_fit)]
     precision: Annotated[
         Literal["32", "32-true", "16-mixed", "bf16-mixed"],
         BeforeValidator(lambda p: {"16": "16-mixed", "bf16": "bf16-mixed"}.get(str(p), str(p))),
@@ -117,6 +123,14 @@ class FineTuning(Section):
 class FromSubjects(FineTuning):
     name: Literal["others", "pooled"]
     epochs: Count
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.name == "pooled" and self.calibration_trials:
+            raise ValueError(
+                "a pool holds all of a subject's trials: limit them with pretrain=others"
+            )
+        return self
 
 
 class FromDecoder(FineTuning):

@@ -27,7 +27,7 @@ def repair_channels(
     matrix = np.diag([float(row not in faults) for row in range(len(channels))])
     if not faults:
         return matrix, ["bad_channels: none found"]
-    placed = _positions(channels)
+    placed = positions(channels)
     enough = len(placed.keys() - faults.keys()) >= FEWEST_FOR_SPLINE
     if enough and placed.keys() & faults.keys():
         matrix[np.ix_(list(placed), list(placed))] = _spline(placed, list(faults))
@@ -65,7 +65,7 @@ def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
     return faults
 
 
-def _positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
+def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
     import mne
 
     builtin = mne.channels.get_builtin_montages()

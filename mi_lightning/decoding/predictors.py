@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from mi_lightning import models
-from mi_lightning.config.model import Model, is_import_path
+from mi_lightning.config.model import Model
+from mi_lightning.config.networks import is_import_path
 from mi_lightning.errors import UserError
 from mi_lightning.models.network import Network
 

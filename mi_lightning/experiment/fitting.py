@@ -2,11 +2,13 @@
 
 import logging
 import traceback
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
 
 from mi_lightning.config.model import is_network, members
+from mi_lightning.config.training import FromSubjects
 from mi_lightning.errors import RunError, UserError, listing
 from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.plan import Plan
@@ -24,9 +26,10 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
     searched = run.about["command"] == "sweep"
     config_of = cache(run.fold_config) if searched else lambda _: plan.config
     shared = run.run_dir / "pretraining"
-    fits = {fit.name: fit for fit in run.fits}
+    fits = run.fits
+    waiting = defaultdict(list, {fit.name: [fit] for fit in fits})  # on each task
     tasks, pretraining, epochs = [], {}, {}
-    for fit in fits.values():
+    for fit in fits:
         config = config_of(fit.fold).model_copy(update={"launcher": plan.config.launcher})
         fold = folds[fit.fold]
         networks = [i for i, model in enumerate(members(config.model)) if is_network(model)]
@@ -35,19 +38,21 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
             continue
         fit.error_path.unlink(missing_ok=True)
         tasks.append(Task(fit.name, "work:fit_and_test", (config, digest, fold, fit, shared)))
-        for member in networks if config.pretrain and config.pretrain.name != "decoder" else ():
-            key = pretraining_key(config, fold, fit.seed, member)
-            arguments = config, digest, fold.blind(), fit.seed, member, shared
-            pretraining[key] = (
-                Task(fit.name, "work:pretrain_member", arguments),
-                config.pretrain.epochs,
-            )  # type: ignore[union-attr]
+        if isinstance(config.pretrain, FromSubjects):
+            for member in networks:
+                key = pretraining_key(config, fold, fit.seed, member)
+                arguments = config, digest, fold.blind(), fit.seed, member, shared
+                pretraining[key] = (
+                    Task(key, "work:pretrain_member", arguments),
+                    config.pretrain.epochs,
+                )
+                waiting[key].append(fit)
 
     def measure_pretraining() -> tuple[float, str]:
         done = sum(count_epochs(shared / key) for key in pretraining)
         return done / sum(count for _, count in pretraining.values()), "pre-training"
 
-    finished = {fit.path for fit in fits.values() if fit.is_done}
+    finished = {fit.path for fit in fits if fit.is_done}
 
     def measure() -> tuple[float, str]:
         done = sum(
@@ -56,28 +61,27 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
         )
         return done / sum(epochs.values()), f"{len(finished)} of {len(fits)} fits done"
 
-    failed: list[Fit] = []
+    failed: dict[str, Fit] = {}
 
     def follow(tasks: Sequence[Task]) -> None:
         for task, error in launcher.run(tasks):
-            fit = fits[task.name]
             if isinstance(error, UserError):
                 raise error
-            if fit.is_done:
-                finished.add(fit.path)
-            elif error:
-                failed.append(fit)
-                _report(fit, error)
+            for fit in waiting[task.name]:
+                if fit.is_done:
+                    finished.add(fit.path)
+                elif error:
+                    failed[fit.name] = fit
+                    _report(fit, error)
 
     if pretraining:
         with watching(measure_pretraining, lambda: None):
             follow([task for task, _ in pretraining.values()])
-    if not failed:
-        with watching(measure, lambda: tracker.sync(fits.values())):
-            follow(tasks)
+    with watching(measure, lambda: tracker.sync(fits)):
+        follow([task for task in tasks if task.name not in failed])
     if failed:
         raise RunError(
-            f"{len(failed)} of {len(fits)} fits failed: {listing(fit.name for fit in failed)}. "
+            f"{len(failed)} of {len(fits)} fits failed: {listing(failed)}. "
             f"There is no summary until all are done. Finished fits are kept; to go on:\n"
             f"  {run.resume_command}"
         )

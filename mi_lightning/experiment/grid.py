@@ -10,8 +10,9 @@ from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.plan import make_plan
-from mi_lightning.experiment.resume import resume
+from mi_lightning.experiment.resume import check_changes, resume
 from mi_lightning.experiment.run import start
+from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, check_free, locked, new_folder, shell_path, slug
 from mi_lightning.runs.tables import read_json, write_json
 
@@ -33,37 +34,36 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
         check_free(Path(run_dir))
     # A mistake in the last row is found before the first is trained.
     names = [make_plan(config).name for config in configs]
+    store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
-    folders = [f"{number}_{slug(name)}" for number, name in enumerate(names, 1)]
+    folders = [slug(f"{number}_{name}") for number, name in enumerate(names, 1)]
     with locked(path):
         check_free(path)
-        rows = dict(zip(folders, configs, strict=True))
-        write_json(
-            {"runs": {folder: shareable(c) for folder, c in rows.items()}}, path / "grid.json"
-        )
-        return path, _run_rows(path, rows, ())
+        return path, _run_rows(path, dict(zip(folders, configs, strict=True)), ())
 
 
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     with locked(path):
-        stored = read_json(path / "grid.json")["runs"]
-        typed = layer(parse(overrides))
-        return path, _run_rows(
-            path, {slug(f): build([layer(c), typed]) for f, c in stored.items()}, overrides
-        )
+        typed, rows = layer(parse(overrides)), {}
+        for folder, stored in read_json(path / "grid.json")["runs"].items():
+            rows[slug(folder)] = build([layer(stored), typed])
+            check_changes(build([layer(stored)]), rows[slug(folder)])
+        return path, _run_rows(path, rows, overrides)
 
 
 def _run_rows(path: Path, rows: dict[str, Config], overrides: Sequence[str]) -> list[Run]:
+    write_json({"runs": {folder: shareable(c) for folder, c in rows.items()}}, path / "grid.json")
     runs, failures = [], 0
     for folder, config in rows.items():
         run_dir = (path / folder).absolute()
         try:
             if (run_dir / "run.json").exists():
-                runs.append(resume(run_dir, overrides))
-            else:
                 runs.append(
-                    start(config.model_copy(update={"run_dir": str(run_dir)}), {"grid": path.name})
+                    resume(run_dir, [f"trainer.max_epochs={config.trainer.max_epochs}", *overrides])
                 )
+            else:
+                placed = config.model_copy(update={"run_dir": str(run_dir)})
+                runs.append(start(placed, grid=path.name))
         except RunError as error:
             log.error(error)
             failures += 1

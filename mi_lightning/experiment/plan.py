@@ -11,6 +11,8 @@ from typing import Any
 from mi_lightning import models
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.schema import Config
+from mi_lightning.config.training import FromDecoder
+from mi_lightning.data.domains import domain_labels
 from mi_lightning.data.folds import Fold, make_folds
 from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
@@ -63,6 +65,13 @@ def make_plan(config: Config) -> Plan:
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     check_launcher(config)
+    if config.has_network and config.objective.domain:
+        for fold in folds:
+            domain_labels(config.objective.domain, trials.table.iloc[fold.train])
+    if config.has_network and isinstance(config.pretrain, FromDecoder):
+        from mi_lightning.training.pretraining import check_start
+
+        check_start(config, trials, folds)
     return Plan(config, trials, folds, [*trials.notes, *_try_networks(config, trials)])
 
 

@@ -10,10 +10,9 @@ from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.run import carry_out
-from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, locked, write_config
+from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import write_json
-from mi_lightning.runs.tracking import flatten
 
 # These say where things run or lie. The data is known by its digest, not by its path.
 _FREE = ("launcher.", "defaults.", "tracking.", "sweep.storage", "data.path")
@@ -24,20 +23,19 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     with locked(run.run_dir):
         before = build([layer(run.about["config"])])  # config.yaml may have been edited
         config = compose([str(run.run_dir / "config.yaml"), *overrides])
-        _check_changes(before, config)
+        check_changes(before, config)
         plan = make_plan(config)
         _check_data(run, plan)
-        client = store.connect(store.tracking_uri(config.tracking.uri))
         if config.trainer.max_epochs > before.trainer.max_epochs:
             _reopen_fits(run)
             epochs = f"{before.trainer.max_epochs} to {config.trainer.max_epochs}"
             run.about["notes"].append(f"The run was resumed with more epochs: from {epochs}.")
         write_config(config, run.run_dir / "config.yaml")
         write_json(run.about | {"config": shareable(config)}, run.run_dir / "run.json")
-        return carry_out(run, plan, client)
+        return carry_out(run, plan)
 
 
-def _check_changes(before: Config, after: Config) -> None:
+def check_changes(before: Config, after: Config) -> None:
     old, new = flatten(shareable(before)), flatten(shareable(after))
     free: tuple[str, ...] = _FREE
     if after.trainer.max_epochs > before.trainer.max_epochs and not before.sweep:

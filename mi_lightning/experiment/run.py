@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import Any
 from uuid import uuid4
 
 from mi_lightning.analysis.run_figures import write_run_figures
@@ -40,11 +39,15 @@ def run(overrides: Sequence[str] = ()) -> Run:
     return lead(lambda: start(config))
 
 
-def start(config: Config, tags: dict[str, str] | None = None) -> Run:
+def start(config: Config, grid: str | None = None) -> Run:
     if config.run_dir:
         check_free(Path(config.run_dir))
     plan = make_plan(config)
-    about = plan.describe() | {"command": "train", "settings": "fixed", "tags": tags or {}}
+    about = plan.describe() | {
+        "command": "train",
+        "settings": "fixed",
+        "tags": {"grid": grid} if grid else {},
+    }
     about["config"] = shareable(config)
     if config.sweep:
         about |= {
@@ -53,20 +56,20 @@ def start(config: Config, tags: dict[str, str] | None = None) -> Run:
             "tags": {"sweep": plan.name},
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }
-    client = store.connect(store.tracking_uri(config.tracking.uri))
-    store.experiment_id(client, config.tracking.experiment)
+    if not grid:  # a grid has checked it, and trains on if the store has gone since
+        store.check(config.tracking)
     path = new_folder(config.run_dir, plan.name)
     with locked(path):
         check_free(path)
         write_config(config, path / "config.yaml")
         write_json(about, path / "run.json")
-        return carry_out(Run(path), plan, client)
+        return carry_out(Run(path), plan)
 
 
-def carry_out(run: Run, plan: Plan, client: Any) -> Run:
+def carry_out(run: Run, plan: Plan) -> Run:
     """Do whatever the run still lacks. The caller holds its lock."""
     config, trials = plan.config, plan.trials
-    tracker = Tracker(run, config, client)
+    tracker = Tracker(run, config)
     for note in plan.notes:
         log.warning(note)
     n_trials, n_channels, n_times = trials.x.shape

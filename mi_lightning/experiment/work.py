@@ -41,6 +41,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
     in_epochs = sum(row["seconds"] for rows in fit.histories().values() for row in rows)
     result = {
         "metrics": metrics,
+        "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
         "seconds": in_epochs or seconds,
         "parameters": decoder.model.n_parameters,
         "transductive": config.transductive,

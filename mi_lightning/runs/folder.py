@@ -21,6 +21,13 @@ from mi_lightning.errors import UserError
 from mi_lightning.runs.fits import Fit
 from mi_lightning.runs.tables import read_csv, read_json
 
+# What a run writes and uploads. Anything else in its folder is the user's.
+CONTENTS = (
+    *("run.json", "config.yaml", "summary.json", "predictions.csv", "subjects.csv"),
+    *("folds", "figures", "trials.csv", "best.yaml"),
+    *("history.png", "history.pdf", "importance.png", "importance.pdf"),
+)
+
 
 class Run:
     """What `mi_lightning.run` returns."""
@@ -115,19 +122,8 @@ def check_free(path: Path) -> None:
         )
     if path.exists() and not path.is_dir():
         raise UserError(f"run_dir: {path} is a file.")
-    if taken := [name for name in _OURS if (path / name).exists()]:
+    if taken := [name for name in CONTENTS if (path / name).exists()]:
         raise UserError(f"run_dir: the run would overwrite {path / taken[0]}. Choose another.")
-
-
-_OURS = (
-    "config.yaml",
-    "summary.json",
-    "predictions.csv",
-    "subjects.csv",
-    "trials.csv",
-    "best.yaml",
-    "folds",
-)
 
 
 def new_folder(run_dir: str | None, name: str) -> Path:

@@ -11,6 +11,7 @@ from urllib.parse import unquote
 
 from filelock import FileLock
 
+from mi_lightning.config.execution import Tracking
 from mi_lightning.errors import UserError, without_password
 
 if TYPE_CHECKING:
@@ -20,9 +21,9 @@ PAGE = 1000
 _SQLITE = "sqlite:///"
 
 
-def tracking_uri(uri: str | None) -> str:
+def tracking_uri(uri: str | None, default: str = "runs") -> str:
     """A plain folder stands for the SQLite file in it, since MLflow refuses folders."""
-    uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or "runs"
+    uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or default
     if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
         return database_url(uri)
     path = Path(
@@ -72,6 +73,11 @@ def connect(uri: str) -> "MlflowClient":
             without_password(f"Cannot open the MLflow store {uri}: {str(error)[:300]}")
         ) from error
     return client
+
+
+def check(tracking: Tracking) -> None:
+    """Find a mistyped store before anything is trained."""
+    experiment_id(connect(tracking_uri(tracking.uri)), tracking.experiment)
 
 
 def experiment_id(client: "MlflowClient", name: str) -> str:

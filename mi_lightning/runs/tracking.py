@@ -4,9 +4,7 @@ Only the process that owns the folder talks to the store, and it only repeats wh
 workers never contend for it, and what an outage loses can be logged afterwards.
 """
 
-import json
 import logging
-import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -18,47 +16,60 @@ from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
 from mi_lightning.runs.fits import Fit
-from mi_lightning.runs.folder import Run
+from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.logged_model import log_model
+from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import read_json, write_json
 
 log = logging.getLogger(__name__)
-MAX_VALUE = 6000  # MLflow's limit; a longer value continues under `key.part2` and so on
 PARENT = ""
 Metrics = Iterable[tuple[str, float, int]]  # key, value and step
 
 
 class Tracker:
-    def __init__(self, run: Run, config: Config, client: Any) -> None:
-        self.run, self.config, self.client = run, config, client
-        self.is_offline = False
-        uri = without_password(client.tracking_uri)
+    def __init__(self, run: Run, config: Config) -> None:
+        self.run, self.config, self.is_offline = run, config, False
         self._file = run.run_dir / "mlflow.json"
-        state = read_json(self._file) if self._file.exists() else {}
-        experiment = store.experiment_id(client, config.tracking.experiment)
-        same_place = [state.get("uri"), state.get("experiment_id")] == [uri, experiment]
-        if same_place and self._exists(state):
-            state["runs"] |= self._children(state)
-        else:
-            state = {"uri": uri, "experiment_id": experiment, "runs": {}, "epochs": {}, "done": []}
-        unfinished = {fit.name for fit in run.fits if not fit.is_done}  # maybe given more epochs
-        self.state = state | {"done": [name for name in state["done"] if name not in unfinished]}
+        self.state = read_json(self._file) if self._file.exists() else {}
         self.tags = {key: str(config.defaults[key]) for key in ("model", "data", "protocol")} | {
             "simulated": str(config.data.source == "simulated").lower(),
             "transductive": str(config.transductive).lower(),
             **run.about["tags"],
         }
-        self.params = flatten(shareable(config))
-        about = {"data.digest": run.about["data"]["digest"], "run_dir": str(run.run_dir)}
-        tags = {
-            "kind": run.about["command"],
-            **about,
-            **flatten({"version": run.about["versions"]}),
-        }
         with self.tolerant():
-            self._open(PARENT, run.name, self.params, tags)
-            self.client.update_run(self.run_id, "RUNNING")
-            self._save()
+            self._connect()
+
+    def reconnect(self) -> None:
+        if self.is_offline:
+            with self.tolerant():
+                self._connect()
+
+    def _connect(self) -> None:
+        # A run that is resumed from another working folder keeps its store.
+        earlier = store.sqlite_file(self.state.get("uri", ""))
+        default = self.state["uri"] if earlier and earlier.exists() else "runs"
+        self.client = store.connect(store.tracking_uri(self.config.tracking.uri, default))
+        place = {
+            "uri": without_password(self.client.tracking_uri),
+            "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
+        }
+        if self.state.items() >= place.items() and self._parent_exists():
+            self.state["runs"] |= self._children()
+        else:
+            self.state = place | {"runs": {}, "epochs": {}, "done": []}
+        unfinished = {fit.name for fit in self.run.fits if not fit.is_done}  # given more epochs
+        self.state["done"] = [name for name in self.state["done"] if name not in unfinished]
+        about = self.run.about
+        tags = {
+            "kind": about["command"],
+            "run_dir": str(self.run.run_dir),
+            "version": about["versions"],
+        }
+        tags["data.digest"] = about["data"]["digest"]
+        self._open(PARENT, self.run.name, flatten(shareable(self.config)), flatten(tags))
+        self.client.update_run(self.run_id, "RUNNING")
+        self._save()
+        self.is_offline = False
 
     @property
     def run_id(self) -> str:
@@ -95,24 +106,26 @@ class Tracker:
 
     def finish(self, status: str) -> None:
         """Try the store once more, whatever happened before."""
-        self.is_offline = False
-        with self.tolerant():
-            self._open(PARENT, self.run.name, self.params, {})
-            self.sync(self.run.fits)
-            for name, run_id in self.state["runs"].items():
-                if name != PARENT and name not in self.state["done"]:
-                    self.client.set_terminated(run_id, "KILLED" if status == "KILLED" else "FAILED")
-            for path in self.run.run_dir.iterdir():
-                if path.name not in ("pretraining", "slurm") and not path.name.startswith("."):
-                    upload = (
-                        self.client.log_artifacts if path.is_dir() else self.client.log_artifact
-                    )
-                    upload(self.run_id, str(path), path.name if path.is_dir() else None)
-            if status == "FINISHED":
-                self._log_summary(self.run.summary)
-            self.client.set_terminated(self.run_id, status)
+        self.reconnect()
+        self.sync(self.run.fits)
+        if not self.is_offline:
+            with self.tolerant():
+                self._finish(status)
         if self.is_offline:
             log.warning(f"To log this run to MLflow later: {self.run.resume_command}")
+
+    def _finish(self, status: str) -> None:
+        for name, run_id in self.state["runs"].items():
+            if name != PARENT and name not in self.state["done"]:
+                self.client.set_terminated(run_id, "KILLED" if status == "KILLED" else "FAILED")
+        for path in (self.run.run_dir / name for name in CONTENTS):
+            if path.is_dir():
+                self.client.log_artifacts(self.run_id, str(path), path.name)
+            elif path.exists():
+                self.client.log_artifact(self.run_id, str(path))
+        if status == "FINISHED":
+            self._log_summary(self.run.summary)
+        self.client.set_terminated(self.run_id, status)
 
     def _log_summary(self, summary: dict[str, Any]) -> None:
         metrics = []  # accuracy first, which is the one that Compare then plots
@@ -142,7 +155,12 @@ class Tracker:
         if is_done:
             scores = [(f"test/{name}", value, 0) for name, value in fit.result()["metrics"].items()]
             place = self.state["experiment_id"], self.state["runs"][fit.name]
-            log_model(self.client, *place, fit.decoder_path, self.run.about["data"])
+            log_model(
+                self.client,
+                *place,
+                fit.decoder_path,
+                self.run.about["data"] | fit.result()["input"],
+            )
             self._close(fit.name, scores, "FINISHED")
         else:
             self._save()
@@ -191,35 +209,23 @@ class Tracker:
             [RunTag(*item) for item in (tags or {}).items()],
         )
 
-    def _exists(self, state: dict[str, Any]) -> bool:
+    def _parent_exists(self) -> bool:
         from mlflow.exceptions import MlflowException
 
+        if PARENT not in self.state["runs"]:
+            return False
         try:
-            return self.client.get_run(state["runs"][PARENT]).info.lifecycle_stage == "active"
+            return self.client.get_run(self.run_id).info.lifecycle_stage == "active"
         except MlflowException as error:
             if error.error_code != "RESOURCE_DOES_NOT_EXIST":
                 raise
             return False
 
-    def _children(self, state: dict[str, Any]) -> dict[str, str]:
+    def _children(self) -> dict[str, str]:
         """The store may have one that a kill or a full disk kept out of the folder's record."""
-        query = f"tags.mlflow.parentRunId = '{state['runs'][PARENT]}'"
-        found = store.pages(self.client.search_runs, [state["experiment_id"]], query)
+        query = f"tags.mlflow.parentRunId = '{self.run_id}'"
+        found = store.pages(self.client.search_runs, [self.state["experiment_id"]], query)
         return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
 
     def _save(self) -> None:
         write_json(self.state, self._file)
-
-
-def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """Dotted keys that MLflow accepts, with values as text."""
-    flat = {}
-    for name, value in values.items():
-        key = prefix + re.sub(r"[^\w. -]", lambda odd: f"_{ord(odd[0]):x}", str(name))[:80]
-        if isinstance(value, dict) and value and key not in ("data.events", "sweep.space"):
-            flat |= flatten(value, f"{key}.")
-            continue
-        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        for part, start in enumerate(range(0, len(text) or 1, MAX_VALUE), 1):
-            flat[f"{key}.part{part}" if start else key] = text[start : start + MAX_VALUE]
-    return flat

@@ -74,6 +74,7 @@ def fit_decoder(
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],
             "transductive": config.transductive,
+            "learnt": pretraining.learnt(config, trials, fold),
             "notes": prepared.notes,
         },
     )

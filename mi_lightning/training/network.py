@@ -10,9 +10,8 @@ import torch
 from mi_lightning import models
 from mi_lightning.config.model import Model
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import Domain
+from mi_lightning.data.domains import domain_labels
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
-from mi_lightning.errors import UserError
 from mi_lightning.training.batch import Batch
 from mi_lightning.training.datamodule import FoldData
 from mi_lightning.training.epochs import Epochs, OnEpoch
@@ -45,7 +44,7 @@ def fit_network(
     on_epoch: OnEpoch | None = None,
 ) -> Predictor:
     """With a `folder`, progress is saved there, and taken up again if some is found."""
-    domains = _domains(config.objective.domain, inputs)
+    domains = domain_labels(config.objective.domain, inputs.table)
     train = _batch(inputs.x, inputs.y, inputs.n_classes, domains)
     val = _batch(inputs.val_x, inputs.val_y, inputs.n_classes, np.empty((len(inputs.val_y), 0)))
     sizes = {
@@ -73,20 +72,3 @@ def fit_network(
 def _batch(x: np.ndarray, y: np.ndarray, n_classes: int, domains: np.ndarray) -> Batch:
     parts = x, np.eye(n_classes)[y], domains
     return Batch(*(torch.from_numpy(part.astype(np.float32, copy=False)) for part in parts))
-
-
-def _domains(config: Domain | None, inputs: Inputs) -> np.ndarray:
-    """One-hot rows, with a last column for the unlabelled trials if there are any."""
-    if config is None:
-        return np.empty((len(inputs.x), 0))
-    by = config.by
-    if by == "auto":
-        by = "subject" if inputs.table["subject"].nunique() > 1 else "session"
-    numbers = inputs.table.groupby(["subject", by][by == "subject" :]).ngroup().to_numpy()
-    count = numbers.max() + 1 + config.transductive
-    if count < 2:
-        raise UserError(
-            f"objective=[domain] needs two domains or more, but this fold trains on one {by}. "
-            "Train on several sessions, or across subjects with protocol=loso."
-        )
-    return np.eye(count)[numbers]

@@ -2,16 +2,21 @@
 
 import hashlib
 import json
+from typing import Any
 
-from mi_lightning.config.model import is_import_path, members
+import numpy as np
+
+from mi_lightning.config.model import is_network, members
+from mi_lightning.config.networks import is_import_path
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
 from mi_lightning.data.folds import Fold
 from mi_lightning.data.names import channel_key
 from mi_lightning.data.trials import Trials
-from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.decoding import storage
+from mi_lightning.decoding.decoder import Decoder, locate
 from mi_lightning.decoding.predictors import FittedNetwork, networks
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 
 def for_pretraining(config: Config, member: int) -> Config:
@@ -71,3 +76,46 @@ def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
     if needed := [cure for cure, met in cures.items() if not met]:
         raise UserError(f"To start from {path}, the data needs {' and '.join(needed)}.")
     return alike[member % len(alike)]
+
+
+def learnt(config: Config, trials: Trials, fold: Fold) -> list[dict[str, Any]]:
+    """The sessions that a decoder has met, its starting point's included."""
+    unlabelled = fold.unlabelled if config.transductive else fold.train
+    rows = np.concatenate([fold.train, fold.val, fold.pretrain, unlabelled])
+    record = {
+        "digest": trials.digest,
+        "origin": _origin(config),
+        "sessions": _sessions(trials, rows),
+    }
+    return [*_learnt_before(config), record]
+
+
+def check_start(config: Config, trials: Trials, folds: list[Fold]) -> None:
+    """A saved decoder must fit this run, and must not have met what the run tests."""
+    for member, model in enumerate(members(config.model)):
+        if is_network(model):
+            saved_network(config, trials, member)
+    tested = _sessions(trials, np.concatenate([fold.test for fold in folds]))
+    for record in _learnt_before(config):
+        same_data = record["digest"] == trials.digest or record["origin"] == _origin(config)
+        if same_data and (met := [session for session in tested if session in record["sessions"]]):
+            raise UserError(
+                f"The decoder at pretrain.path was trained on {listing(met, 5)}, which this run "
+                "would test. Choose other data.subjects or test sessions, or protocol=final."
+            )
+
+
+def _learnt_before(config: Config) -> list[dict[str, Any]]:
+    if not isinstance(config.pretrain, FromDecoder):
+        return []
+    return storage.load("decoder", locate(config.pretrain.path))["about"]["learnt"]
+
+
+def _origin(config: Config) -> list[Any]:
+    """The same whichever subjects or window are taken from the data."""
+    return [getattr(config.data, key, None) for key in ("source", "name", "path", "seed")]
+
+
+def _sessions(trials: Trials, rows: np.ndarray) -> list[str]:
+    pairs = trials.table.iloc[rows][["subject", "session"]].drop_duplicates()
+    return [f"subject {subject} session {session}" for subject, session in pairs.to_numpy()]

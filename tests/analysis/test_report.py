@@ -94,7 +94,7 @@ def test_a_mistyped_folder_makes_no_store(tmp_path, monkeypatch):
 
 
 def test_runs_are_found_in_mlflow_even_when_their_folder_is_gone(trained, tmp_path, monkeypatch):
-    monkeypatch.setattr(finding, "PAGE", 1)
+    monkeypatch.setattr("mi_lightning.runs.store.PAGE", 1)
     network, classical = trained
     uri = str(network.run_dir.parent)
 

@@ -29,6 +29,12 @@ def test_a_choice_replaces_the_recipes_keys_and_all():
     assert config_of("experiment=svm_attention_2a model=eegnet").model == config_of("").model
 
 
+def test_a_recipes_values_survive_more_devices_and_a_file_that_repeats_its_choice():
+    assert config_of("experiment=cltnet_2a trainer=ddp").trainer.max_epochs == 1000
+    search = str(presets.SWEEPS / "svm_attention.yaml")
+    assert compose([search, "experiment=svm_attention_2a"]).model["hidden"] == 256
+
+
 def test_a_recipe_builds_on_another():
     config = config_of("experiment=cltnet_2b_loso")
     assert (config.data.name, config.protocol.name) == ("BNCI2014_004", "loso")

@@ -43,7 +43,8 @@ def test_four_processes_start_on_new_stores_at_once(request, tmp_path, kind):
     if kind == "postgresql":
         uris = [request.getfixturevalue("new_database")() for _ in uris]
     script = f"""
-import sys
+import gc, sys
+gc.disable()
 from mi_lightning.runs import store
 from mi_lightning.experiment.search.study import open_storage, storage_uri
 store.quiet_mlflow()

@@ -89,6 +89,8 @@ def test_an_interrupted_search_goes_on_with_new_settings_to_its_exact_budget(
     overrides = [f"sweep.sampler={sampler}", "sweep.n_trials=4", "data.subjects=1", "run_dir=run"]
     with pytest.raises(KeyboardInterrupt):
         sweep(*tiny, *probe(tmp_path), space, *overrides)
+    with Path("run/study.log").open("a") as journal:
+        journal.write('{"op_code":')  # as a full disk leaves it
     table = trials_of(resume(Path("run")))
     assert (
         table["state"][0] == "FAIL" and table["state"][1:].isin(["COMPLETE", "PRUNED"]).sum() == 4
@@ -122,6 +124,13 @@ def test_two_ranks_stop_together_when_a_trial_is_pruned(tiny, tmp_path):
         sweep("trainer=ddp", *tiny, *space, *learnable, "model=shallow", "model.filters=4")
     )
     assert table["state"].tolist() == ["COMPLETE"] * 3 + ["PRUNED"] * 2
+
+
+def test_settings_that_do_not_go_together_are_pruned_with_their_reason(tiny):
+    space = "sweep.space={optim.lr:[1e-2,1e-4],optim.min_lr:[1e-3]}"
+    table = trials_of(sweep(*tiny, space, "sweep.sampler=grid", "data.subjects=1"))
+    assert table["state"].tolist() == ["COMPLETE", "PRUNED"]
+    assert "min_lr must not be above" in table["user_attrs_reason"][1]
 
 
 def test_an_ablation_is_a_run_for_each_row(tiny, capsys):

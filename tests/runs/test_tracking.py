@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import psutil
 import pytest
@@ -21,7 +22,8 @@ def free_port():
 
 
 def test_a_parent_for_the_run_and_a_child_for_each_fit(tiny):
-    run = mi.run([*tiny, "seeds=[0,1]", "protocol.val_fraction=0.3"])
+    Path("private.txt").touch()
+    run = mi.run([*tiny, "seeds=[0,1]", "protocol.val_fraction=0.3", "run_dir=."])
     client, parent, children = mlflow_runs(run)
     assert parent.info.run_name == "eegnet simulated cross_session"
     assert {r.info.status for r in [parent, *children]} == {"FINISHED"}
@@ -34,6 +36,7 @@ def test_a_parent_for_the_run_and_a_child_for_each_fit(tiny):
     assert parent.data.tags["version.torch"].startswith("2.")
     files = {item.path for item in client.list_artifacts(parent.info.run_id)}
     assert files >= {"config.yaml", "summary.json", "predictions.csv", "folds"}
+    assert "private.txt" not in files
     by_fit = {(c.data.tags["fold"], int(c.data.tags["seed"])): c for c in children}
     assert len(children) == len(by_fit) == 4
     for fit in run.fits:

@@ -49,7 +49,9 @@ def learner_for(overrides, batch, network=None, unlabelled=None):
 def trained(overrides, steps=150, lr=0.02):
     batch = trials()
     learner = learner_for(overrides, batch)
-    optimizer = torch.optim.Adam(learner.parameters(), lr)
+    # The domain critic keeps ahead of the features, as the method assumes.
+    critic = {"params": learner.objectives.parameters(), "lr": 0.02}
+    optimizer = torch.optim.Adam([{"params": learner.network.parameters()}, critic], lr)
     for _ in range(steps):
         optimizer.zero_grad()
         learner.training_step(batch).backward()

@@ -18,6 +18,7 @@ from loky import ProcessPoolExecutor
 from loky.process_executor import TerminatedWorkerError
 
 from mi_lightning.experiment.launchers.task import Outcome, Task
+from mi_lightning.startup import collect_garbage_rarely
 
 
 class Worker:
@@ -52,6 +53,8 @@ class Worker:
 
     def _environment(self, rank: int) -> dict[str, str]:
         values: dict[str, object] = {
+            # loky would take mapped trials for a leak, and restart one rank without the others.
+            "LOKY_MAX_MEMORY_LEAK_SIZE": 2**62,
             "CUDA_VISIBLE_DEVICES": ",".join(self.gpus) or "-1",
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
         }
@@ -106,6 +109,7 @@ def _plainly(error: BaseException | None) -> BaseException | None:
 
 
 def _start(parent: int, meeting: str | None) -> None:
+    collect_garbage_rarely()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops us
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     if meeting:

@@ -13,6 +13,7 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.config.execution import Slurm
 from mi_lightning.errors import UserError, import_extra
 from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
+from mi_lightning.startup import collect_garbage_rarely
 
 log = logging.getLogger(__name__)
 POLL_SECONDS = 1
@@ -34,6 +35,7 @@ class Element:
         self.tasks = tasks
 
     def __call__(self) -> list[Exception | None]:
+        collect_garbage_rarely()
         return [attempt(task) for task in self.tasks]
 
     def checkpoint(self) -> Any:

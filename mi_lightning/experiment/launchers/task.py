@@ -1,5 +1,6 @@
 """What a launcher runs, and what every launcher offers."""
 
+import gc
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
@@ -18,6 +19,7 @@ class Task:
     def __call__(self) -> None:
         module, function = self.function.split(":")
         getattr(import_module(f"mi_lightning.experiment.{module}"), function)(*self.arguments)
+        gc.collect(1)  # a finished Trainer is a reference cycle
 
 
 Outcome = tuple[Task, BaseException | None]

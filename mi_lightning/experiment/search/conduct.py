@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from itertools import zip_longest
 
 import optuna
 import pandas as pd
@@ -20,6 +21,7 @@ from mi_lightning.runs.tracking import Tracker
 
 log = logging.getLogger(__name__)
 SPARE_FAILURES = 3
+ROUND = 8  # a free cluster would start every trial at once, leaving a sampler nothing to learn from
 Studies = dict[str, optuna.Study]
 
 
@@ -47,7 +49,7 @@ def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> N
     finally:
         tables = [s.trials_dataframe().assign(fold=key) for key, s in studies.items()]
         write_csv(pd.concat(tables), run.run_dir / "trials.csv")
-        tracker.is_offline = False
+        tracker.reconnect()
         _log_trials(search, studies, run, tracker)
     if not (run.run_dir / "best.yaml").exists():
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
@@ -62,18 +64,19 @@ def _meet_budget(
     def measure() -> tuple[float, str]:
         return tally["done"] / search.n_tasks, f"{tally['done']} of {search.n_tasks} trials done"
 
-    while tasks := [
-        task for key, study in studies.items() for task in _missing(search, key, study, uri)
-    ]:
-        tally["done"] = search.n_tasks - len(tasks)
+    while True:
+        # Studies take turns, so that few of one study's trials start without the others' scores.
+        each = [_missing(search, key, study, uri) for key, study in studies.items()]
+        if not (tasks := [task for turn in zip_longest(*each) for task in turn if task]):
+            break
+        tally["done"] = sum(map(n_counted, studies.values()))
         with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
             for task, error in launcher.run(tasks):
                 tally["failed" if error else "done"] += 1
                 if error:
                     log.error(f"A trial for {task.name} failed, and is replaced: {error}")
                 if error and tally["failed"] > SPARE_FAILURES + tally["done"]:
-                    kind = UserError if isinstance(error, UserError) else RunError
-                    raise kind(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
+                    raise RunError(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
 
 
 def _missing(search: Search, key: str, study: optuna.Study, uri: str) -> list[Task]:
@@ -93,11 +96,9 @@ def _missing(search: Search, key: str, study: optuna.Study, uri: str) -> list[Ta
     sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
     data = search.plan.trials.digest, len(search.plan.trials.y)
     arguments = search.config, sweep, search.space, data, search.inner(key), uri, study.study_name
-    # Above every turn of an earlier round, whether or not its task got as far as a trial.
-    first = len(study.trials) * search.n_trials
-    return [
-        Task(key, "search.trial:run_trial", (*arguments, first + turn)) for turn in range(count)
-    ]
+    if search.sweep.sampler in ("tpe", "gp") and not search.config.launcher.workers:
+        count = min(count, max(search.n_trials // 4, ROUND))
+    return [Task(key, "search.trial:run_trial", (*arguments, turn)) for turn in range(count)]
 
 
 def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:
@@ -109,7 +110,7 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
                 for step, value in trial.intermediate_values.items()
             ]
             if trial.state == TrialState.COMPLETE and trial.value is not None:
-                metrics.append((metric, trial.value, 0))
+                metrics.insert(0, (metric, trial.value, 0))  # Compare plots the first
             name = f"{run.name} / {f'{key} ' * search.nested}trial {trial.number}"
             tags = {"kind": "trial", "state": trial.state.name, "fold": key}
             status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
@@ -122,7 +123,8 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
     winners = []
     for key, study in studies.items():
         if not study.get_trials(states=[TrialState.COMPLETE]):
-            raise UserError(f"Every trial for {key} diverged. Lower the range of optim.lr.")
+            reasons = [t.user_attrs["reason"] for t in study.trials if t.user_attrs]
+            raise UserError(f"No trial for {key} could be completed. {reasons[0]}")
         config = revise(search.config, settings(search.space, study.best_params) | {"name": None})
         winners.append((study.best_value, config))
         if search.nested:

@@ -25,7 +25,10 @@ _FIXED = (
     "run_dir",
     "experiment",
     "trainer.devices",
+    "pretrain.name",
+    "pretrain.path",
     "pretrain.calibration_trials",
+    "objective.domain.transductive",
 )
 _DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")
 
@@ -117,7 +120,11 @@ def _axis(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
 
 
 def _dimension(key: str, values: Any) -> Range | dict[Any, Any]:
-    if key.startswith(_FIXED) or (key.split(".")[0] == "data" and key not in _DATA_KEYS):
+    if (
+        key.startswith(_FIXED)
+        or key == "pretrain"
+        or (key.split(".")[0] == "data" and key not in _DATA_KEYS)
+    ):
         raise UserError(f"A search cannot vary {key}: its trials would not be comparable. Use -m.")
     if isinstance(values, dict):
         return validate(Range, values, f"sweep.space.{key}")

@@ -1,5 +1,6 @@
 """Opens Optuna's storage."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,21 @@ optuna.logging.set_verbosity(optuna.logging.ERROR)
 COUNTED = (TrialState.COMPLETE, TrialState.PRUNED)  # towards the budget
 
 
+class _Journal(JournalFileBackend):
+    def __init__(self, path: Path) -> None:
+        # Optuna's own lock is a file, which a killed worker would leave behind.
+        self.path, self.lock = path, FileLock(path.with_name(f".{path.name}.lock"))
+        super().__init__(str(path), self.lock)  # type: ignore[arg-type]
+
+    def append_logs(self, logs: list[dict[str, Any]]) -> None:
+        """A full disk can leave half a line, which would spoil the next one for good."""
+        with self.lock, self.path.open("r+b") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+            if file.read(1) not in (b"", b"\n"):
+                file.truncate(self.path.read_bytes().rfind(b"\n") + 1)
+            super().append_logs(logs)
+
+
 def storage_uri(storage: str | None, run_dir: Path) -> str:
     """A database's URL, or else the path of a journal file, which several hosts can share."""
     if storage and (file := store.sqlite_file(storage)):
@@ -29,9 +45,7 @@ def open_storage(uri: str) -> Any:
     try:
         if "://" not in uri:
             Path(uri).parent.mkdir(parents=True, exist_ok=True)
-            # Optuna's own lock is a file, which a killed worker would leave behind.
-            lock: Any = FileLock(Path(uri).with_name(f".{Path(uri).name}.lock"))
-            return JournalStorage(JournalFileBackend(uri, lock))
+            return JournalStorage(_Journal(Path(uri)))
         with store.creating(uri):
             patient = (
                 {"connect_args": {"timeout": 60}}

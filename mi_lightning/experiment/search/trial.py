@@ -12,10 +12,11 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
 from mi_lightning.data.folds import Fold
+from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.search.design import Space, is_whole, settings
 from mi_lightning.experiment.search.study import n_counted, open_storage
-from mi_lightning.experiment.work import decode_rows, reload
+from mi_lightning.experiment.work import decode_rows
 from mi_lightning.training import ranks
 from mi_lightning.training.epochs import derive_seed
 from mi_lightning.training.fit import fit_decoder, using_threads
@@ -37,10 +38,9 @@ def run_trial(
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
         ):
-            sampler, pruner = _sampler(sweep, turn), _pruner(sweep, base, len(folds))
-            study = optuna.load_study(
-                study_name=name, storage=open_storage(storage), sampler=sampler, pruner=pruner
-            )
+            pruner = _pruner(sweep, base, len(folds))
+            study = optuna.load_study(study_name=name, storage=open_storage(storage), pruner=pruner)
+            study.sampler = _sampler(sweep, derive_seed(sweep.seed, turn, len(study.trials)))
             if n_counted(study) < (sweep.n_trials or 0):
                 trial = study.ask()
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
@@ -57,8 +57,12 @@ def run_trial(
     try:
         value = _validate(revise(base, settings(space, params)), sweep, data, folds, report)
         state = TrialState.COMPLETE
-    except (optuna.TrialPruned, FloatingPointError):  # divergence is an answer about these settings
+    except optuna.TrialPruned:
         state = TrialState.PRUNED
+    except (FloatingPointError, UserError) as error:  # an answer about these settings
+        state = TrialState.PRUNED
+        if trial:
+            trial.set_user_attr("reason", str(error))
     finally:
         if study and trial:
             study.tell(trial, value, state)
@@ -67,12 +71,9 @@ def run_trial(
 def _validate(
     config: Config, sweep: Sweep, data: tuple[str, int], folds: list[Fold], report: Any
 ) -> float:
-    digest, n_trials = data
-    trials = reload(config, digest)
-    if len(trials.y) != n_trials:
-        raise UserError(
-            "This data.tmin and data.tmax give another number of trials. Narrow their range."
-        )
+    trials = load(config.data, config.preprocess.continuous)
+    if (trials.digest, len(trials.y)) != data:
+        raise UserError("The data has changed, or this tmin and tmax keep other trials.")
     if (
         not config.protocol.val_fraction
     ):  # the winner will have no validation trials to pick an epoch
@@ -109,9 +110,9 @@ def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -
     return trial.suggest_float(key, low, high, step=step, log=log)
 
 
-def _sampler(sweep: Sweep, turn: int) -> optuna.samplers.BaseSampler:
-    """Seeded by turn, or every worker and every resume would draw the first trial again."""
-    seed, startup = derive_seed(sweep.seed, turn), min(max((sweep.n_trials or 0) // 3, 2), 10)
+def _sampler(sweep: Sweep, seed: int) -> optuna.samplers.BaseSampler:
+    """Each trial has its own seed, or every worker and resume would draw the first trial again."""
+    startup = min(max((sweep.n_trials or 0) // 3, 2), 10)
     if sweep.sampler == "tpe":
         return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)
     if sweep.sampler == "gp":

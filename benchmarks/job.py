@@ -1,0 +1,133 @@
+"""The whole job, not only the step. Run on a quiet machine; each prints a Markdown table.
+
+python benchmarks/job.py overhead
+python benchmarks/job.py growth
+python benchmarks/job.py table DIR_OF_2B_MAT_FILES [EPOCHS]
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import psutil
+
+ROOT = Path(__file__).parents[1]
+LIKE_2A = [
+    "data.n_subjects=1",
+    "data.n_channels=22",
+    "data.sfreq=250",
+    "data.n_trials=72",
+    "data.events={left_hand:1,right_hand:2,feet:3,tongue:4}",
+]
+
+
+def overhead(epochs: str = "100", repeats: str = "3") -> None:
+    """A whole run of one 2a-sized fold, against a bare loop over as many steps of the same size."""
+    import torch
+
+    import mi_lightning as mi
+    from mi_lightning.training.fit import using_threads
+
+    def bare() -> None:
+        x, y = torch.randn(288, 22, 1000), torch.randint(4, (288,))
+        network = mi.models.create("eegnet", n_chans=22, n_times=1000, n_outputs=4, sfreq=250)
+        optimizer = torch.optim.Adam(network.parameters(), fused=True)
+        with using_threads(1):
+            for _ in range(int(epochs)):
+                for rows in torch.randperm(288).repeat(2).split(72):
+                    optimizer.zero_grad()
+                    logits = network(x.index_select(0, rows))
+                    torch.nn.functional.cross_entropy(logits, y[rows]).backward()
+                    optimizer.step()
+                    network.constrain()
+
+    def ours() -> None:
+        mi.run([*LIKE_2A, f"trainer.max_epochs={epochs}", "trainer.accelerator=cpu"])
+
+    mi.run([*LIKE_2A, "trainer.max_epochs=1"])  # imports, the cache and the store are paid once
+    seconds = [[_timed(side) for side in (bare, ours)] for _ in range(int(repeats))]
+    added = sorted(f"{ours / bare - 1:.1%}" for bare, ours in seconds)
+    medians = [f"{statistics.median(side):.1f}" for side in zip(*seconds, strict=True)]
+    _print(["Bare loop (s)", "`mi.run` (s)", "Added, each repeat"], [[*medians, ", ".join(added)]])
+
+
+def growth() -> None:
+    """Time and memory as trials and folds grow, with one worker and one epoch."""
+    physionet = ["data.n_sessions=1", "data.n_trials=23", "data.n_channels=64", "data.sfreq=160"]
+    one_fold = [*physionet, "protocol=l2so", "protocol.n_splits=1", "protocol.val_fraction=0"]
+    pairs = ["data.n_subjects=15", "data.n_sessions=1", "data.n_trials=8", "protocol=l2so"]
+    cases = [
+        *([*one_fold, f"data.n_subjects={n}"] for n in (3, 55, 109)),
+        *([*pairs, f"protocol.n_splits={n}"] for n in (5, 55, 105)),
+    ]
+    rows = []
+    for case in cases:
+        if case[0] == physionet[0] or case is cases[3]:
+            _run([ROOT / ".venv/bin/mi-lightning", "inspect", *case])  # fills the cache
+        seconds, peak, folder = _train(*case, "trainer.max_epochs=1", "launcher.workers=1")
+        about = json.loads((folder / "run.json").read_text())
+        data = about["data"]
+        size = 4 * data["n_trials"] * len(data["channels"]) * data["n_times"]
+        counts = data["n_trials"], len(about["folds"])
+        rows.append([*counts, f"{size / 1e6:.0f}", f"{seconds:.0f}", f"{peak / 1e6:.0f}"])
+    _print(["Trials", "Folds", "Data (MB)", "Command (s)", "Peak resident (MB)"], rows)
+
+
+def table(path: str, epochs: str = "100") -> None:
+    """The nine-subject 2b EEGNet run from command to table: one worker, two, and braindecode."""
+    job = ["data=bci2b_mat", f"data.path={path}", f"trainer.max_epochs={epochs}", "optim.lr=1e-3"]
+    job += ["protocol.train_sessions=[1,2,3]", "protocol.test_sessions=[4]"]
+    rows = []
+    for workers in (1, 2):
+        with tempfile.TemporaryDirectory() as cold:  # no cache and no store yet
+            os.environ["MI_LIGHTNING_CACHE"] = cold
+            seconds, _, folder = _train(*job, f"launcher.workers={workers}", f"tracking.uri={cold}")
+        accuracy = json.loads((folder / "summary.json").read_text())["metrics"]["accuracy"]["mean"]
+        rows.append([f"{workers} worker(s) of one thread", f"{seconds:.0f}", f"{accuracy:.1%}"])
+    peer = [ROOT / ".venv-bench/bin/python", ROOT / "benchmarks/peer_job.py", path, epochs]
+    seconds, _, output = _run(peer)
+    rows.append(["braindecode, two threads", f"{seconds:.0f}", output.strip()])
+    _print(["", "Command to table (s)", "Accuracy"], rows)
+
+
+def _train(*overrides: str) -> tuple[float, int, Path]:
+    folder = Path(tempfile.mkdtemp(dir="."))
+    command = [sys.executable, ROOT / "train.py", *overrides, f"run_dir={folder}"]
+    return *_run(command)[:2], folder
+
+
+def _run(command: list[str | Path]) -> tuple[float, int, str]:
+    """Its seconds, its own peak resident memory (mapped files included), and its output."""
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen(command, stdout=subprocess.PIPE, text=True)
+    while process.poll() is None:
+        peak = max(peak, process.memory_info().rss)
+        time.sleep(0.05)
+    if process.returncode:
+        sys.exit(f"{command} failed")
+    return time.perf_counter() - start, peak, process.stdout.read()
+
+
+def _timed(call) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _print(header: list[str], rows: list[list]) -> None:
+    for row in [header, ["---"] * len(header), *rows]:
+        print("|", " | ".join(map(str, row)), "|")
+
+
+if __name__ == "__main__":
+    name, *arguments = sys.argv[1:] or [sys.exit(__doc__)]
+    arguments = [str(Path(a).absolute()) if Path(a).is_dir() else a for a in arguments]
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        os.environ["MI_LIGHTNING_CACHE"] = scratch
+        {"overhead": overhead, "growth": growth, "table": table}[name](*arguments)

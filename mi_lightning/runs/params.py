@@ -1,0 +1,21 @@
+"""A config as MLflow's flat parameters."""
+
+import json
+import re
+from typing import Any
+
+MAX_VALUE = 6000  # MLflow's limit; a longer value continues under `key.part2` and so on
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Dotted keys that MLflow accepts, with values as text."""
+    flat = {}
+    for name, value in values.items():
+        key = prefix + re.sub(r"[^\w. -]", lambda odd: f"_{ord(odd[0]):x}", str(name))[:80]
+        if isinstance(value, dict) and value and key not in ("data.events", "sweep.space"):
+            flat |= flatten(value, f"{key}.")
+            continue
+        text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+        for part, start in enumerate(range(0, len(text) or 1, MAX_VALUE), 1):
+            flat[f"{key}.part{part}" if start else key] = text[start : start + MAX_VALUE]
+    return flat
