@@ -1,5 +1,6 @@
 # Gu et al. 2025, table 3: the number of attention heads
 defaults: {experiment: cltnet_2a}
+model: {head_size: 16}
 sweep:
   rows:
     2 heads: {model.heads: 2}

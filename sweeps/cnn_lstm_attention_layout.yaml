@@ -8,6 +8,11 @@ sweep:
     4 head(s): {model.heads: 4}
     6 head(s): {model.heads: 6}
     12 head(s): {model.heads: 12}
+    16 head(s): {model.heads: 16}
+    20 head(s): {model.heads: 20}
+    heads of 16: {model.head_size: 16}
+    heads of 64: {model.head_size: 64}
+    heads of 128: {model.head_size: 128}
     2 blocks: {model.depth: 2}
     3 blocks: {model.depth: 3}
     4 blocks: {model.depth: 4}

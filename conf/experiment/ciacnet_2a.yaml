@@ -11,7 +11,7 @@ paper:
   data: [bci2a, bci2a_mat]
   protocol: cross_session
   classes: 4
-  accuracy: {ciacnet: 85.15, eegnet: 76.77, tcnet_fusion: 77.20, atcnet: 83.18, tbtsctnet: 81.63}
+  accuracy: {ciacnet: 85.15, eegnet_pool8: 76.77, tcnet_fusion: 77.20, atcnet: 83.18, tbtsctnet: 81.63}
   difference: >-
     The paper keeps each subject's best of ten runs and describes no validation set apart from the
     test session. Here, 20% of the training trials choose the epoch, and seeds are averaged.

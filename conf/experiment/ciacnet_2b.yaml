@@ -6,7 +6,7 @@ paper:
   data: [bci2b, bci2b_mat]
   protocol: cross_session
   classes: 2
-  accuracy: {ciacnet: 90.05, eegnet: 87.50, tcnet_fusion: 87.84, atcnet: 88.33, tbtsctnet: 88.27}
+  accuracy: {ciacnet: 90.05, eegnet_pool8: 87.50, tcnet_fusion: 87.84, atcnet: 88.33, tbtsctnet: 88.27}
   difference: >-
     The paper keeps each subject's best of ten runs and describes no validation set apart from the
     test sessions. Here, 20% of the training trials choose the epoch, and seeds are averaged.

@@ -8,5 +8,5 @@ paper:
   data: [bci2a, bci2a_mat]
   protocol: cross_session
   classes: 4
-  accuracy: {cltnet: 83.02, eegnet: 78.27, shallow: 75.31, conformer: 73.34, ctnet: 79.86}
+  accuracy: {cltnet: 83.02, eegnet_pool8: 78.27, shallow: 75.31, conformer: 73.34, ctnet: 79.86}
   difference: The paper does not say which epoch it scores; here, validation loss chooses it.

@@ -9,5 +9,5 @@ paper:
   data: [bci2a, bci2a_mat]
   protocol: loso
   classes: 4
-  accuracy: {cltnet: 58.28, eegnet: 58.11, shallow: 56.46, conformer: 54.76, ctnet: 58.15}
+  accuracy: {cltnet: 58.28, eegnet_pool8: 58.11, shallow: 56.46, conformer: 54.76, ctnet: 58.15}
   difference: The paper does not say how it validates; here, whole subjects choose the epoch.

@@ -5,5 +5,5 @@ paper:
   data: [bci2b, bci2b_mat]
   protocol: cross_session
   classes: 2
-  accuracy: {cltnet: 87.11, eegnet: 86.17, shallow: 84.79, conformer: 84.69, ctnet: 86.88}
+  accuracy: {cltnet: 87.11, eegnet_pool8: 86.17, shallow: 84.79, conformer: 84.69, ctnet: 86.88}
   difference: The paper does not say which epoch it scores; here, validation loss chooses it.

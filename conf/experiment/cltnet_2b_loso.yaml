@@ -5,5 +5,5 @@ paper:
   data: [bci2b, bci2b_mat]
   protocol: loso
   classes: 2
-  accuracy: {cltnet: 76.26, eegnet: 77.22, shallow: 76.06, conformer: 72.89, ctnet: 77.29}
+  accuracy: {cltnet: 76.26, eegnet_pool8: 77.22, shallow: 76.06, conformer: 72.89, ctnet: 77.29}
   difference: The paper does not say how it validates; here, whole subjects choose the epoch.

@@ -1,6 +1,6 @@
 # Otarbay and Kyzyrkanov 2025 on 2a: left against right hand, leaving one subject out
 defaults:
-  {data: bci2a, model: svm_attention, preprocess: [highpass, reject, zscore], protocol: loso, augment: [], optim: adamw}
+  {data: bci2a, model: svm_attention, preprocess: [highpass, bad_channels, reject, zscore], protocol: loso, augment: [], optim: adamw}
 data: {events: {left_hand: 1, right_hand: 2}}
 model: {hidden: 256}
 protocol: {val_fraction: 0.15}

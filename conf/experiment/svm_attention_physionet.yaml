@@ -7,7 +7,8 @@ paper:
   data: [physionet]
   protocol: loso
   classes: 2
-  accuracy: {svm_attention: 86.47, svm_cnn_attention: 73.88, svm_transformer: 73.81, svm_multihead: 83.08}
+  # Another row of its table repeats Weibo2014's, cell for cell, and is left out.
+  accuracy: {svm_attention: 86.47, svm_transformer: 73.81, svm_multihead: 83.08}
   difference: >-
     The paper drops loud trials from all its data; here, only from training. It gives no learning
     rate or epochs. Its table lists only nine of the 109 subjects.

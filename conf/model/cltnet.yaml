@@ -12,5 +12,6 @@ hidden: 16
 lstm_dropout: 0.5
 depth: 6 # encoder layers; 0 removes the Transformer
 heads: 2
+head_size: null # null shares the width among the heads
 encoder_dropout: 0.5
 head_dropout: 0.5

@@ -45,14 +45,17 @@ class CLTNetArgs(FrontArgs):
     lstm_dropout: Rate
     depth: Whole
     heads: Count
+    head_size: Count | None
     encoder_dropout: Rate
     head_dropout: Rate
 
     @model_validator(mode="after")
     def _heads_fit(self) -> Self:
-        if self.depth and self.lstm_layers:
+        if not self.depth or self.head_size:
+            return self
+        if self.lstm_layers:
             _check_heads(self.heads, self.hidden, "hidden")
-        elif self.depth:
+        else:
             _check_heads(self.heads, self.filters * self.multiplier, "filters * multiplier")
         return self
 

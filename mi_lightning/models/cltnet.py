@@ -25,7 +25,9 @@ class CLTNet(Network):
             self.lstm.append(Recurrent(width, args.hidden, args.lstm_layers))
             self.lstm.append(Dropout(args.lstm_dropout))
             width = args.hidden
-        self.encoder = encoder(width, args.depth, args.heads, args.encoder_dropout)
+        self.encoder = encoder(
+            width, args.depth, args.heads, args.encoder_dropout, size=args.head_size
+        )
         self.n_features = width * self.front.steps(n_times)
         self.head = nn.Sequential(Dropout(args.head_dropout), nn.Linear(self.n_features, n_outputs))
 

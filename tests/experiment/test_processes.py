@@ -49,7 +49,8 @@ def test_two_ranks_stay_equal_and_do_not_rerun_the_callers_script(tiny, tmp_path
     # 21 training trials leave a last batch of one for two ranks, and 9 or 15 do not halve.
     odd = ["data.events={left_hand:1,right_hand:2,feet:3}", "optim.batch_size=5"]
     overrides = ["trainer=ddp", *tiny, *EVERYTHING, *odd, *probe(tmp_path, record=True)]
-    script = f"import gc\ngc.disable()\nimport mi_lightning as mi\nprint('started')\nmi.run({overrides!r})\n"
+    script = "import gc\ngc.disable()\n"  # for a quicker start
+    script += f"import mi_lightning as mi\nprint('started')\nmi.run({overrides!r})\n"
     (tmp_path / "script.py").write_text(script)
     assert subprocess.check_output([sys.executable, "script.py"], text=True) == "started\n"
     first, second = (np.loadtxt(tmp_path / f"rank-{rank}") for rank in (0, 1))

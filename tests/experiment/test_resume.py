@@ -45,6 +45,7 @@ def test_killed_workers_resume_to_the_predictions_of_one_unbroken_process(tiny, 
             resume(Path("run"))
     finally:
         process.kill()
+        process.wait()
     wait_for(lambda: not any(w.is_running() and w.status() != "zombie" for w in workers))
     assert len(list(tmp_path.glob("run/folds/*/*/checkpoint.pt"))) == 2
     (tmp_path / "pause").unlink()

@@ -98,7 +98,7 @@ def test_the_papers_figure_is_shown_only_for_its_set_up(real_data, tiny, trackin
         "trainer.limit_train_batches=1",
         f"tracking.uri={tracking_uri}",
     ]
-    assert mi.run([*overrides, "model=eegnet"]).summary["paper"]["accuracy"] == pytest.approx(
+    assert mi.run([*overrides, "model=eegnet_pool8"]).summary["paper"]["accuracy"] == pytest.approx(
         0.8617
     )
     classical = mi.run([*overrides, "model=csp_lda"])

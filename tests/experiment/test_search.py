@@ -95,7 +95,7 @@ def test_an_interrupted_search_goes_on_with_new_settings_to_its_exact_budget(
     assert (
         table["state"][0] == "FAIL" and table["state"][1:].isin(["COMPLETE", "PRUNED"]).sum() == 4
     )
-    settings = table.filter(like="params_")[sampler == "grid" :]
+    settings = table.filter(like="params_")[1 if sampler == "grid" else 0 :]  # a grid retries
     assert not settings.duplicated().any()
 
 
