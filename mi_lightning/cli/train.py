@@ -34,7 +34,7 @@ def train(
     \b
       train model=cltnet data=bci2a protocol=cross_session seeds=[0,1,2]
       train -m model=eegnet,cltnet,csp_lda
-      train experiment=recommended data=files data.path=my_recordings
+      train data=files data.path=my_recordings data.events={left:1,right:2}
 
     `mi-lightning list` shows the choices, and --show their keys.
     """

@@ -80,7 +80,11 @@ def _try_networks(config: Config, trials: Trials) -> list[str]:
     import torch
 
     _, n_chans, n_times = trials.x.shape
-    sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": len(trials.classes)}
+    sizes: dict[str, Any] = {
+        "n_chans": n_chans,
+        "n_times": n_times,
+        "n_outputs": len(trials.classes),
+    }
     penalty, notes = config.objective.penalty, []
     for model in filter(is_network, members(config.model)):
         with torch.random.fork_rng(devices=[]):

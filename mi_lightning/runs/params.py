@@ -9,7 +9,7 @@ MAX_VALUE = 6000  # MLflow's limit; a longer value continues under `key.part2` a
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
     """Dotted keys that MLflow accepts, with values as text."""
-    flat = {}
+    flat: dict[str, str] = {}
     for name, value in values.items():
         key = prefix + re.sub(r"[^\w. -]", lambda odd: f"_{ord(odd[0]):x}", str(name))[:80]
         if isinstance(value, dict) and value and key not in ("data.events", "sweep.space"):

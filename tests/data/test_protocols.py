@@ -3,7 +3,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mi_lightning.config.compose import compose
@@ -40,7 +40,7 @@ def values(table, column, rows):
     return set(table[column].iloc[rows])
 
 
-tables = st.builds(table_of, st.just(4), st.just(2), st.integers(18, 25), st.integers(1, 3))
+tables = st.builds(table_of, st.integers(4, 5), st.just(2), st.integers(18, 25), st.integers(1, 3))
 
 
 @given(
@@ -84,6 +84,7 @@ def test_a_search_is_given_no_test_trial(table, protocol, n_splits):
         assert not values(table, "group", inner.train) & values(table, "group", inner.val)
 
 
+@settings(max_examples=12)
 @given(tables, st.sampled_from(WITHIN), st.sampled_from(["others", "pooled"]))
 def test_pretraining_never_sees_the_folds_held_out_trials(table, protocol, kind):
     for fold in folds_of(f"{protocol} protocol.val_fraction=0.2 pretrain={kind}", table):

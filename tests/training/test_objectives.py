@@ -11,7 +11,9 @@ from torch import nn
 from mi_lightning import models
 from mi_lightning.config.compose import compose
 from mi_lightning.models.network import Network
+from mi_lightning.training.augment import Recombiner
 from mi_lightning.training.batch import Batch
+from mi_lightning.training.datamodule import FoldData
 from mi_lightning.training.module import Learner
 from mi_lightning.training.objectives import build_objectives
 
@@ -185,6 +187,20 @@ def test_penalties_follow_their_formulas():
 def test_a_penalty_shrinks_weights(key):
     penalised = trained(f"objective=[penalty] objective.penalty.{key}=0.05")[0]
     assert penalised.head.weight.norm() < trained("")[0].head.weight.norm() / 2
+
+
+def test_a_step_with_every_option_reads_no_value_from_the_device():
+    """Meta tensors have no values, so anything that would wait for one raises."""
+    config = "objective=[center,mixup,adversarial,domain,penalty] augment=[sr,shift,scale,noise]"
+    batch = trials(8)._replace(x=torch.randn(8, 3, 128))
+    network = models.create("eegnet", n_chans=3, n_times=128, n_outputs=2, sfreq=128)
+    learner = learner_for(f"{config} optim.max_norm=1", batch, network, batch.x).to("meta")
+    batch = Batch(*(part.to("meta") for part in batch))
+    data = FoldData(batch, batch, compose(config.split()).augment, 4, 128)
+    data.recombiner = Recombiner(data.augment.sr, batch)
+    learner.training_step(data.gather(torch.arange(4, device="meta"))).backward()
+    learner.on_train_batch_end()
+    assert all(parameter.grad.is_meta for parameter in learner.parameters())
 
 
 def test_class_weights_make_the_loss_a_mean_over_classes():

@@ -28,12 +28,11 @@ Studies = dict[str, optuna.Study]
 def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> None:
     uri = storage_uri(search.sweep.storage, run.run_dir)
     storage = open_storage(uri)
-    direction = "maximize" if search.sweep.metric == "accuracy" else "minimize"
     studies = {
         key: optuna.create_study(
             storage=storage,
             study_name=f"{run.about['study']} {key}",
-            direction=direction,
+            direction="maximize" if search.sweep.metric == "accuracy" else "minimize",
             load_if_exists=True,
         )
         for key in search.studies
