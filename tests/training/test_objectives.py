@@ -189,9 +189,10 @@ def test_a_penalty_shrinks_weights(key):
     assert penalised.head.weight.norm() < trained("")[0].head.weight.norm() / 2
 
 
-def test_a_step_with_every_option_reads_no_value_from_the_device():
+def test_a_step_reads_no_value_from_the_device():
     """Meta tensors have no values, so anything that would wait for one raises."""
-    config = "objective=[center,mixup,adversarial,domain,penalty] augment=[sr,shift,scale,noise]"
+    # They also have no Beta sampler, which leaves out mixup.
+    config = "objective=[center,adversarial,domain,penalty] augment=[sr,shift,scale,noise]"
     batch = trials(8)._replace(x=torch.randn(8, 3, 128))
     network = models.create("eegnet", n_chans=3, n_times=128, n_outputs=2, sfreq=128)
     learner = learner_for(f"{config} optim.max_norm=1", batch, network, batch.x).to("meta")
