@@ -62,9 +62,9 @@ class Plan:
 
 
 def make_plan(config: Config) -> Plan:
+    check_launcher(config)
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
-    check_launcher(config)
     if config.has_network and config.objective.domain:
         for fold in folds:
             domain_labels(config.objective.domain, trials.table.iloc[fold.train])
@@ -88,7 +88,7 @@ def _try_networks(config: Config, trials: Trials) -> list[str]:
     penalty, notes = config.objective.penalty, []
     for model in filter(is_network, members(config.model)):
         with torch.random.fork_rng(devices=[]):
-            network = models.create(**model | sizes | {"sfreq": trials.sfreq})
+            network = models.create(**model | sizes, sfreq=trials.sfreq)
         if not network.attention_parameters():
             idle = {
                 "objective.penalty.attention": penalty and penalty.attention,
