@@ -2,7 +2,8 @@
 
 python benchmarks/job.py overhead
 python benchmarks/job.py growth
-python benchmarks/job.py table DIR_OF_2B_MAT_FILES [EPOCHS]
+python benchmarks/job.py workers DIR_OF_2B_MAT_FILES [EPOCHS]
+python benchmarks/job.py peer DIR_OF_2B_MAT_FILES [EPOCHS]
 """
 
 import json
@@ -51,13 +52,18 @@ def overhead(epochs: str = "100", repeats: str = "3") -> None:
 
     mi.run([*LIKE_2A, "trainer.max_epochs=1"])  # imports, the cache and the store are paid once
     seconds = [[_timed(side) for side in (bare, ours)] for _ in range(int(repeats))]
-    added = sorted(f"{ours / bare - 1:.1%}" for bare, ours in seconds)
+    added = [f"{ours / bare - 1:.1%}" for bare, ours in seconds]
     medians = [f"{statistics.median(side):.1f}" for side in zip(*seconds, strict=True)]
     _print(["Bare loop (s)", "`mi.run` (s)", "Added, each repeat"], [[*medians, ", ".join(added)]])
 
 
 def growth() -> None:
     """Time and memory as trials and folds grow, with one worker and one epoch."""
+    from mi_lightning.config.compose import compose
+    from mi_lightning.data.load import load
+    from mi_lightning.runs import store
+
+    store.connect(store.tracking_uri(None))
     physionet = ["data.n_sessions=1", "data.n_trials=23", "data.n_channels=64", "data.sfreq=160"]
     one_fold = [*physionet, "protocol=l2so", "protocol.n_splits=1", "protocol.val_fraction=0"]
     pairs = ["data.n_subjects=15", "data.n_sessions=1", "data.n_trials=8", "protocol=l2so"]
@@ -67,8 +73,8 @@ def growth() -> None:
     ]
     rows = []
     for case in cases:
-        if case[0] == physionet[0] or case is cases[3]:
-            _run([ROOT / ".venv/bin/mi-lightning", "inspect", *case])  # fills the cache
+        config = compose(case)
+        load(config.data, config.preprocess.continuous)  # fills the cache
         seconds, peak, folder = _train(*case, "trainer.max_epochs=1", "launcher.workers=1")
         about = json.loads((folder / "run.json").read_text())
         data = about["data"]
@@ -78,21 +84,29 @@ def growth() -> None:
     _print(["Trials", "Folds", "Data (MB)", "Command (s)", "Peak resident (MB)"], rows)
 
 
-def table(path: str, epochs: str = "100") -> None:
-    """The nine-subject 2b EEGNet run from command to table: one worker, two, and braindecode."""
+def workers(path: str, epochs: str = "100") -> None:
+    """The nine-subject 2b EEGNet run, from command to table, with one worker and with two."""
+    _print(["", "Command to table (s)", "Accuracy"], [_on_2b(path, epochs, n) for n in (1, 2)])
+
+
+def peer(path: str, epochs: str = "100") -> None:
+    """The same run on two cores, against braindecode's."""
+    ours = _on_2b(path, epochs, 2)
+    seconds, _, output = _run(
+        [ROOT / ".venv-bench/bin/python", ROOT / "benchmarks/peer_job.py", path, epochs]
+    )
+    theirs = ["braindecode, two threads", f"{seconds:.0f}", output.strip()]
+    _print(["", "Command to table (s)", "Accuracy"], [ours, theirs])
+
+
+def _on_2b(path: str, epochs: str, n_workers: int) -> list[str]:
     job = ["data=bci2b_mat", f"data.path={path}", f"trainer.max_epochs={epochs}", "optim.lr=1e-3"]
     job += ["protocol.train_sessions=[1,2,3]", "protocol.test_sessions=[4]"]
-    rows = []
-    for workers in (1, 2):
-        with tempfile.TemporaryDirectory() as cold:  # no cache and no store yet
-            os.environ["MI_LIGHTNING_CACHE"] = cold
-            seconds, _, folder = _train(*job, f"launcher.workers={workers}", f"tracking.uri={cold}")
-        accuracy = json.loads((folder / "summary.json").read_text())["metrics"]["accuracy"]["mean"]
-        rows.append([f"{workers} worker(s) of one thread", f"{seconds:.0f}", f"{accuracy:.1%}"])
-    peer = [ROOT / ".venv-bench/bin/python", ROOT / "benchmarks/peer_job.py", path, epochs]
-    seconds, _, output = _run(peer)
-    rows.append(["braindecode, two threads", f"{seconds:.0f}", output.strip()])
-    _print(["", "Command to table (s)", "Accuracy"], rows)
+    with tempfile.TemporaryDirectory() as cold:  # no cache and no store yet
+        os.environ["MI_LIGHTNING_CACHE"] = cold
+        seconds, _, folder = _train(*job, f"launcher.workers={n_workers}", f"tracking.uri={cold}")
+    accuracy = json.loads((folder / "summary.json").read_text())["metrics"]["accuracy"]["mean"]
+    return [f"{n_workers} worker(s) of one thread", f"{seconds:.0f}", f"{accuracy:.1%}"]
 
 
 def _train(*overrides: str) -> tuple[float, int, Path]:
@@ -130,4 +144,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         os.environ["MI_LIGHTNING_CACHE"] = scratch
-        {"overhead": overhead, "growth": growth, "table": table}[name](*arguments)
+        {"overhead": overhead, "growth": growth, "workers": workers, "peer": peer}[name](*arguments)

@@ -1,4 +1,4 @@
-"""The 2b run of `job.py table`, with braindecode's EEGClassifier. Prints the mean accuracy."""
+"""The 2b run of `job.py peer`, with braindecode's EEGClassifier. Prints the mean accuracy."""
 
 import sys
 from pathlib import Path

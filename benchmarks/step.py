@@ -33,8 +33,8 @@ WITHOUT_PEER = [
     "attention_bilstm",
 ]
 SHAPES = [(22, 1000), (64, 640), (3, 1000)]
-WARM_UP = 2
-LEAST_MS = 4000  # quick steps are repeated more, as they suffer more from noise
+WARM_UP = 1
+BURST_MS = 350
 Shape = tuple[int, int]
 
 
@@ -65,9 +65,12 @@ def start_worker(threads: int, tuned: bool) -> None:
 
 
 def time_step(name: str, ours: bool, shape: Shape, options: argparse.Namespace) -> float:
-    return 1000 * seconds(
-        make_step(name, ours, shape, options.batch, options.device), options.device
-    )
+    """Steps run back to back, as in training. The first after a change of sides meets cold caches
+    and the other side's threads still spinning, which would swamp a short step."""
+    step, times = make_step(name, ours, shape, options.batch, options.device), []
+    while sum(times) < BURST_MS:
+        times.append(1000 * seconds(step, options.device))
+    return statistics.median(times)
 
 
 def count_work(shape: Shape, options: argparse.Namespace) -> tuple[float, float]:
@@ -128,8 +131,8 @@ def report_steps(
     eegnet = {}
     for name, size in options.cases:
         sides = (tuned, True), (tuned, False), (stock, False)
-        rounds: list[list[float]] = []
-        while len(rounds) < WARM_UP + options.repeats or sum(map(sum, rounds)) < LEAST_MS:
+        rounds = []
+        for _ in range(WARM_UP + options.repeats):
             jobs = (worker.submit(time_step, name, ours, size, options) for worker, ours in sides)
             rounds.append([job.result() for job in jobs])  # one at a time
         own, *others = zip(*rounds[WARM_UP:], strict=True)
@@ -168,7 +171,7 @@ def main() -> None:
     options = parse()
     print(
         f"{hardware(options.device)}, {options.threads} thread(s), torch {torch.__version__}, "
-        f"batch {options.batch}. Milliseconds a step: median (quartiles) of {options.repeats}+.\n"
+        f"batch {options.batch}. Milliseconds: median (quartiles) of {options.repeats} turns.\n"
     )
     tuned, stock = (
         ProcessPoolExecutor(1, get_context("spawn"), start_worker, (options.threads, keep))

@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 from typing import Annotated
 
@@ -6,6 +7,8 @@ import typer
 from mi_lightning.cli.train import Resume, finish
 from mi_lightning.config.presets import sweep_file
 from mi_lightning.errors import UserError
+
+log = logging.getLogger(__name__)
 
 
 def sweep(
@@ -26,11 +29,19 @@ def sweep(
         return finish(resume, overrides)
     if not files:
         raise UserError("Name a sweep file, as in: mi-lightning sweep sweeps/cltnet.yaml")
-    from mi_lightning.config.compose import compose
+    from mi_lightning.config.compose import compose, revise
+    from mi_lightning.config.overrides import parse
 
     config = compose([*files, *overrides])
     if not config.sweep:
         raise UserError(f"{files[0]} has no 'sweep' section. To run it as it is, use `train`.")
+    if pinned := [key for key in parse(overrides) if key in config.sweep.space]:
+        log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
+        config = revise(
+            config,
+            {"sweep.space": {k: v for k, v in config.sweep.space.items() if k not in pinned}},
+        )
+    assert config.sweep
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
     from mi_lightning.experiment.launchers.torchrun import lead

@@ -175,9 +175,8 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
     idle = [group for group in _NETWORK_ONLY if group in used]
     classical = dict.fromkeys(c.defaults["model"] for c in configs if not c.has_network)
     if idle and classical:
-        message = (
-            f"{', '.join(classical)} is not a network, so {' and '.join(idle)} do not apply to it."
-        )
+        names, groups = ", ".join(classical), " and ".join(idle)
+        message = f"{names} is not a network, so the {groups} settings do not apply to it."
         if set(idle) - {"trainer", "optim"} and not any(c.has_network for c in configs):
             raise UserError(message)
         log.warning(message)

@@ -27,20 +27,20 @@ class Recombiner:
         self.counts = source.target.sum(0).long()
         self.starts = self.counts.cumsum(0) - self.counts
 
-    def extend(self, batch: Batch) -> Batch:
-        """The batch, and then new trials of the same classes."""
-        n_real, device = len(batch.x), batch.x.device
+    def gather(self, real: Tensor) -> Batch:
+        """These training trials, and then new ones of the same classes."""
+        source, n_real, device = self.source, len(real), real.device
         n_new = max(round(n_real * self.ratio), 1)
-        target = batch.target[torch.arange(n_new, device=device) % n_real]
+        target = source.target[real[torch.arange(n_new, device=device) % n_real]]
         labels = target.argmax(1)
         draws = torch.randint(2**31 - 1, (len(self.pieces), n_new), device=device)
         donors = self.by_class[self.starts[labels] + draws % self.counts[labels]]
-        x = batch.x.new_empty(n_real + n_new, *batch.x.shape[1:])
-        x[:n_real] = batch.x
+        x = source.x.new_empty(n_real + n_new, *source.x.shape[1:])
+        torch.index_select(source.x, 0, real, out=x[:n_real])
         for rows, (start, stop) in zip(donors, self.pieces, strict=True):
-            x[n_real:, :, start:stop] = self.source.x[:, :, start:stop][rows]
-        domain = self.source.domain[donors].mean(0)
-        return Batch(x, torch.cat([batch.target, target]), torch.cat([batch.domain, domain]))
+            x[n_real:, :, start:stop] = source.x[:, :, start:stop][rows]
+        domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
+        return Batch(x, torch.cat([source.target[real], target]), domain)
 
 
 def distort(x: Tensor, config: Augmentations, sfreq: float) -> Tensor:

@@ -47,9 +47,10 @@ class FoldData(LightningDataModule):
         return batch
 
     def gather(self, rows: Tensor) -> Batch:
-        batch = Batch(*(part.index_select(0, rows) for part in self.train))
         if self.recombiner:
-            batch = self.recombiner.extend(batch)
+            batch = self.recombiner.gather(rows)
+        else:
+            batch = Batch(*(part.index_select(0, rows) for part in self.train))
         return batch._replace(x=distort(batch.x, self.augment, self.sfreq))
 
 

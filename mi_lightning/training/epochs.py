@@ -21,7 +21,7 @@ from mi_lightning.training.schedule import best_epoch, is_over, learning_rate
 
 Weights = dict[str, Tensor]
 OnEpoch = Callable[[dict[str, float]], None]
-CHECKPOINT_SHARE = 0.02  # of the training time, at most
+CHECKPOINT_SHARE = 0.01  # of the training time, at most
 
 
 def derive_seed(*parts: int) -> int:

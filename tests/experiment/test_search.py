@@ -27,6 +27,7 @@ def test_a_search_from_file_to_winner(tiny, capsys):
     Path("mine.yaml").write_text(
         "sweep:\n  n_trials: 9\n  space:\n    optim.lr: {low: 1e-3, high: 0.1, log: true}\n"
         "    model.filters: {low: 2, high: 4}\n    augment: [[], [sr]]\n"
+        "    optim.batch_size: [64]\n"
     )
     status, out, err = command(
         capsys, "sweep", "mine.yaml", *tiny, "sweep.n_trials=4", "launcher.workers=1", "run_dir=run"
@@ -34,6 +35,9 @@ def test_a_search_from_file_to_winner(tiny, capsys):
     assert status == 0 and "up to 10 fits" in err and "shared search" in out
     run = Run("run")
     table = trials_of(run)
+    assert (
+        "since you have set it: optim.batch_size" in err and "params_optim.batch_size" not in table
+    )
     assert table["state"].isin(["COMPLETE", "PRUNED"]).sum() == len(table) == 4
     winner = table.loc[table["value"].where(table["state"] == "COMPLETE").idxmax()]
     again = mi.run(["run/best.yaml"])

@@ -21,7 +21,7 @@ def test_recombined_pieces_keep_their_place_and_class(n_times, segments, ratio):
     torch.manual_seed(0)
     source = numbered(30, n_times)
     real = Batch(*(part[:6] for part in source))
-    batch = Recombiner(Recombine(segments=segments, ratio=ratio), source).extend(real)
+    batch = Recombiner(Recombine(segments=segments, ratio=ratio), source).gather(torch.arange(6))
     assert len(batch.x) == 6 + 6 * ratio and torch.equal(batch.x[:6], real.x)
     donors = (batch.x[6:] // 1000).long()
     assert (batch.x % 1000 == torch.arange(n_times)).all()

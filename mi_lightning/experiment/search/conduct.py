@@ -22,6 +22,7 @@ from mi_lightning.runs.tracking import Tracker
 log = logging.getLogger(__name__)
 SPARE_FAILURES = 3
 ROUND = 8  # a free cluster would start every trial at once, leaving a sampler nothing to learn from
+_COLUMNS = ("number", "value", "datetime_start", "duration", "params", "user_attrs", "state")
 Studies = dict[str, optuna.Study]
 
 
@@ -46,7 +47,7 @@ def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> N
     try:
         _meet_budget(search, studies, uri, run, launcher, tracker)
     finally:
-        tables = [s.trials_dataframe().assign(fold=key) for key, s in studies.items()]
+        tables = [s.trials_dataframe(_COLUMNS).assign(fold=key) for key, s in studies.items()]
         write_csv(pd.concat(tables), run.run_dir / "trials.csv")
         tracker.reconnect()
         _log_trials(search, studies, run, tracker)
