@@ -188,7 +188,13 @@ def other_values(key, value, section):
         return [not value]
     if isinstance(value, float):
         return [value / 20]
-    special = {"widths": [4] * 5, "electrode_kernel": 3, "kernels": [8], "windows": 2}
+    special = {
+        "widths": [4] * 5,
+        "electrode_kernel": 3,
+        "kernels": [8],
+        "windows": 2,
+        "head_size": 4,
+    }
     return [
         special[key] if key in special else value // 2 if value % 2 == 0 and value else value + 1
     ]
