@@ -1,4 +1,4 @@
-# The most accurate decoder found so far: three aligned networks, pre-trained on all subjects
+# Three aligned networks, pre-trained on all subjects; docs/results.md has what that gains
 defaults: {model: ensemble, preprocess: [standard, align], pretrain: pooled}
 name: recommended
 model:
