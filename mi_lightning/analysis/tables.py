@@ -8,7 +8,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.comparison import Comparison
 from mi_lightning.analysis.formats import Table, counted, interval, number, p_value, percent, spread
 from mi_lightning.analysis.results import Result
-from mi_lightning.runs.tracking import flatten
+from mi_lightning.runs.params import flatten
 
 _NOT_SETTINGS = ("name", "tracking.", "launcher.", "paper.", "defaults.launcher")
 

@@ -4,14 +4,12 @@ from typing import Annotated
 
 import typer
 
+from mi_lightning.cli.predict import TrustCode
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError
 
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where to write; a new folder in runs/ if unset.")
-]
-TrustCode = Annotated[
-    bool, typer.Option("--trust-code", help="Import the network classes that decoders name.")
 ]
 _URI = "tracking.uri="
 

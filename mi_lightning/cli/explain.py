@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from mi_lightning.cli.compare import TrustCode
+from mi_lightning.cli.predict import TrustCode
 from mi_lightning.errors import UserError
 
 
