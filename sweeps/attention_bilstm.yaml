@@ -1,5 +1,5 @@
 # Search for Attention-BiLSTM's settings; add data=
-defaults: {model: attention_bilstm}
+defaults: {experiment: plain, model: attention_bilstm}
 sweep:
   n_trials: 40
   space:

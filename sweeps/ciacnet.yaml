@@ -1,5 +1,5 @@
 # Search for CIACNet's settings; add data=
-defaults: {model: ciacnet}
+defaults: {experiment: plain, model: ciacnet}
 sweep:
   n_trials: 40
   space:

@@ -1,5 +1,5 @@
 # Search for CLTNet's settings; add data=
-defaults: {model: cltnet}
+defaults: {experiment: plain, model: cltnet}
 sweep:
   n_trials: 40
   space:

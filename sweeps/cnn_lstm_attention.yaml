@@ -1,5 +1,5 @@
 # Search for CNN-LSTM-Attention's settings; add data=
-defaults: {model: cnn_lstm_attention}
+defaults: {experiment: plain, model: cnn_lstm_attention}
 sweep:
   n_trials: 40
   space:

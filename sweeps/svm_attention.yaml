@@ -1,5 +1,5 @@
 # Search for SVM-enhanced attention's settings; add data=
-defaults: {model: svm_attention}
+defaults: {experiment: plain, model: svm_attention}
 sweep:
   n_trials: 40
   space:

@@ -4,7 +4,7 @@ defaults:
 data: {tmin: -0.5}  # its 140 steps after pooling by 8 mean 4.5 s
 protocol: {val_fraction: 0.2}
 objective: {penalty: {l1: 0}}  # the paper has a ridge penalty, but not its weight
-optim: {batch_size: 64, schedule: plateau, min_lr: 1.0e-4, select: accuracy, patience: 300}
+optim: {lr: 1.0e-3, batch_size: 64, schedule: plateau, min_lr: 1.0e-4, select: accuracy, patience: 300}
 trainer: {max_epochs: 1000}
 paper:
   source: Liao et al. 2025

@@ -1,7 +1,7 @@
 # Gu et al. 2025 on 2a, by subject: session 1 trains and session 2 tests
 defaults: {data: bci2a, model: cltnet, preprocess: zscore, protocol: cross_session, augment: [sr]}
 protocol: {val_fraction: 0.3}
-optim: {batch_size: 72, schedule: constant}
+optim: {lr: 1.0e-3, batch_size: 72, schedule: constant}
 trainer: {max_epochs: 1000}
 paper:
   source: Gu et al. 2025

@@ -9,6 +9,7 @@ defaults:
 preprocess: {highpass: {low: 1}, bad_channels: {kurtosis: 10}}
 objective: {penalty: {attention: 1.0e-3}}
 optim:
+  lr: 1.0e-3
   batch_size: 32
   schedule: warm_restarts
   period: 50

@@ -4,7 +4,8 @@ defaults:
 data: {events: {left_hand: 1, right_hand: 2}}
 model: {hidden: 256}
 protocol: {val_fraction: 0.15}
-optim: {patience: 20}
+optim: {lr: 1.0e-3, batch_size: 36, schedule: cosine, patience: 20}
+trainer: {max_epochs: 100}
 paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [bci2a, bci2a_mat]
