@@ -35,12 +35,22 @@ class Recombiner:
         labels = target.argmax(1)
         draws = torch.randint(2**31 - 1, (len(self.pieces), n_new), device=device)
         donors = self.by_class[self.starts[labels] + draws % self.counts[labels]]
-        x = source.x.new_empty(n_real + n_new, *source.x.shape[1:])
-        torch.index_select(source.x, 0, real, out=x[:n_real])
-        for rows, (start, stop) in zip(donors, self.pieces, strict=True):
-            x[n_real:, :, start:stop] = source.x[:, :, start:stop][rows]
+        x = self._splice(torch.cat([real.expand(len(donors), -1), donors], 1))
         domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
         return Batch(x, torch.cat([source.target[real], target]), domain)
+
+    def _splice(self, donors: Tensor) -> Tensor:
+        """`donors` is (piece, trial): the training trial that each piece is taken from."""
+        x, n_pieces = self.source.x, len(donors)
+        _, n_chans, n_times = x.shape
+        if n_times % n_pieces or not x.is_contiguous():
+            parts = zip(donors, self.pieces, strict=True)
+            return torch.cat([x[rows, :, start:stop] for rows, (start, stop) in parts], 2)
+        # Equal pieces are the rows of one matrix, and copying rows is several times faster.
+        places = torch.arange(n_chans * n_pieces, device=x.device).view(n_chans, n_pieces)
+        rows = donors.T[:, None] * places.numel() + places
+        pieces = x.view(-1, n_times // n_pieces).index_select(0, rows.flatten())
+        return pieces.view(-1, n_chans, n_times)
 
 
 def distort(x: Tensor, config: Augmentations, sfreq: float) -> Tensor:
