@@ -11,7 +11,6 @@ from mi_lightning.errors import UserError
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where to write; a new folder in runs/ if unset.")
 ]
-_URI = "tracking.uri="
 
 
 def compare(
@@ -27,15 +26,18 @@ def compare(
     trust_code: TrustCode = False,
 ) -> None:
     """Rank runs, test their differences, and write a report with tables and figures."""
-    uris = [text.removeprefix(_URI) for text in runs if text.startswith(_URI)]
-    sources = [text for text in runs if not text.startswith(_URI)]
+    from mi_lightning.config.overrides import parse_only
+
+    # A run's name can hold '=', as those of a grid do.
+    sources = [text for text in runs if not text.startswith("tracking.uri=")]
+    uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
     if not sources or not all(sources):
         raise UserError("Name what to compare, as in: mi-lightning compare runs/a runs/b")
     from mi_lightning.analysis.finding import find_runs
     from mi_lightning.runs.folder import new_folder, shell_path
 
     with TemporaryDirectory() as downloads:
-        found, left_out = find_runs(sources, uris[-1] if uris else None, Path(downloads))
+        found, left_out = find_runs(sources, uri, Path(downloads))
         from mi_lightning.analysis import report, tables
 
         out = out or new_folder(None, "compare")

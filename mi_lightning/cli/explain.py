@@ -20,13 +20,10 @@ def explain(
     trust_code: TrustCode = False,
 ) -> None:
     """Show what a run's decoders respond to: attribution, attention, ERD/ERS and features."""
-    from mi_lightning.config.overrides import parse
+    from mi_lightning.config.overrides import parse_only
     from mi_lightning.runs.folder import Run, shell_path
 
-    settings = parse(overrides or [])
-    data_path = settings.pop("data.path", None)
-    if settings:
-        raise UserError(f"explain takes only data.path, not {', '.join(settings)}.")
+    data_path = parse_only(overrides or [], "data.path", "explain")
     if (run_dir / "grid.json").exists():
         raise UserError(f"{run_dir} is a grid. Name the folder of one of its runs.")
     run, out = Run(run_dir), out or run_dir / "explain"

@@ -43,11 +43,10 @@ def train(
         if multirun or show:
             raise UserError("--resume goes with neither -m nor --show.")
         return finish(resume, arguments)
-    from mi_lightning.config.compose import as_yaml, compose, compose_grid
+    from mi_lightning.config.compose import as_yaml, compose, compose_grid, refuse_sweep
 
     configs = compose_grid(arguments) if multirun else [compose(arguments)]
-    if any(config.sweep for config in configs):
-        raise UserError("The sweep keys are for `mi-lightning sweep`.")
+    configs = [refuse_sweep(config) for config in configs]
     if show:
         return print("---\n".join(map(as_yaml, configs)), end="")
     from mi_lightning.cli.results import show_grid, show_run

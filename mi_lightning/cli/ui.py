@@ -15,13 +15,10 @@ def ui(
     port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
 ) -> None:
     """Serve the MLflow UI on this folder's runs, to this machine only."""
-    from mi_lightning.config.overrides import parse
+    from mi_lightning.config.overrides import parse_only
     from mi_lightning.runs import store
 
-    settings = parse(overrides or [])
-    uri = store.tracking_uri(settings.pop("tracking.uri", None))
-    if settings:
-        raise UserError(f"ui takes only tracking.uri, not {', '.join(settings)}.")
+    uri = store.tracking_uri(parse_only(overrides or [], "tracking.uri", "ui"))
     if uri.startswith("http"):
         raise UserError(f"{uri} is a server with a UI of its own: open it in a browser.")
     if (file := store.sqlite_file(uri)) and not file.exists():

@@ -45,6 +45,12 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     return _check_effect(configs, typed)
 
 
+def refuse_sweep(config: Config) -> Config:
+    if config.sweep:
+        raise UserError("The sweep keys are for `mi-lightning sweep`.")
+    return config
+
+
 def revise(config: Config, settings: dict[str, Any]) -> Config:
     """`config` with more overrides, given as dotted keys and values."""
     return build([layer(as_dict(config)), layer(settings)])

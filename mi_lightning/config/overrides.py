@@ -26,6 +26,15 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
     return {key: values[0] for key, values in options.items()}
 
 
+def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
+    """The value of the one key that a command takes, or None."""
+    settings = parse(overrides)
+    value = settings.pop(key, None)
+    if settings:
+        raise UserError(f"{command} takes only {key}, not {', '.join(settings)}.")
+    return value
+
+
 def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]]]:
     """Every combination of `a,b` values, each with the keys that vary."""
     options = dict(_options(text, grid=True) for text in overrides)

@@ -7,9 +7,8 @@ from pathlib import Path
 from uuid import uuid4
 
 from mi_lightning.analysis.run_figures import write_run_figures
-from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
-from mi_lightning.errors import UserError
 from mi_lightning.experiment.fitting import fit_all
 from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.launchers.torchrun import lead
@@ -29,9 +28,7 @@ def run(overrides: Sequence[str] = ()) -> Run:
 
     Fits run in the calling process, unless `launcher.workers` asks for more.
     """
-    config = compose(overrides.split() if isinstance(overrides, str) else overrides)
-    if config.sweep:
-        raise UserError("The sweep keys are for `mi-lightning sweep`.")
+    config = refuse_sweep(compose(overrides.split() if isinstance(overrides, str) else overrides))
     if config.launcher.name == "local" and not config.launcher.workers:
         config = config.model_copy(
             update={"launcher": config.launcher.model_copy(update={"workers": 1})}

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -46,7 +47,7 @@ class Run:
     def name(self) -> str:
         return self.about["name"]
 
-    @property
+    @cached_property
     def config(self) -> Config:
         return read_config(self.run_dir / "config.yaml")
 
