@@ -4,13 +4,17 @@ import os
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from pathlib import Path
+from zipfile import ZipFile
 
 import numpy as np
 import pytest
+import requests
 from scipy.io import savemat
 
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
+from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.errors import UserError
 
 
@@ -58,22 +62,39 @@ def save_graz(folder, url, runs):
 
 
 def save_2b(folder, gain=1):
-    run = graz_run(6, ["left hand", "right hand"], 3, gain)
-    save_graz(folder, "004-2014/B01E.mat", [run] * 2)
-    return save_graz(folder, "004-2014/B01T.mat", [run] * 3)
+    """Impulses also grow with the session's number."""
+    runs = [graz_run(6, ["left hand", "right hand"], 3, gain * n) for n in range(1, 6)]
+    save_graz(folder, "004-2014/B01E.mat", runs[3:])
+    return save_graz(folder, "004-2014/B01T.mat", runs[:3])
+
+
+def save_weibo(path):
+    x = np.random.default_rng(0).normal(0, 10, (64, 1600, 7))
+    x[:, 600] = 1000 * np.arange(1, 8)
+    path.parent.mkdir(exist_ok=True)
+    savemat(path, {"data": x, "label": np.arange(1, 8)})
+
+
+def link_physionet(real_data, folder):
+    for path in (real_data / "mne_data").rglob("S001*.edf"):
+        link = folder / path.relative_to(real_data)
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(path)
 
 
 def test_2a(tmp_path):
-    run = graz_run(25, ["left hand", "right hand", "feet", "tongue"], 2)
-    for session in "TE":  # the first runs calibrate the EOG, and hold no trials
-        save_graz(tmp_path, f"001-2014/A01{session}.mat", [run | {"trial": [], "y": []}, run, run])
+    runs = [graz_run(25, ["left hand", "right hand", "feet", "tongue"], 2, n) for n in (1, 2, 3, 4)]
+    calibration = runs[0] | {"trial": [], "y": []}  # the first runs are for the EOG
+    save_graz(tmp_path, "001-2014/A01T.mat", [calibration, *runs[:2]])
+    save_graz(tmp_path, "001-2014/A01E.mat", [calibration, *runs[2:]])
     trials = trials_in("bci2a", tmp_path)
     assert (trials.x.shape, trials.eog.shape) == ((16, 22, 1000), (16, 3, 1000))
     assert trials.classes == ("left_hand", "right_hand", "feet", "tongue")
-    assert trials.channels[7:12:2] == ("C3", "Cz", "C4")
-    # Unfiltered, in microvolts, and with the cue at sample 0.
-    np.testing.assert_allclose(trials.x[:, 0, 0], 1000 * (trials.y + 1))
-    np.testing.assert_allclose(trials.x[0], run["X"][750:1750, :22].T, atol=1e-3)
+    assert trials.channels == CHANNELS["2a"] and trials.channels[7:12:2] == ("C3", "Cz", "C4")
+    # Unfiltered, in microvolts, in recorded order, and with the cue at sample 0.
+    np.testing.assert_allclose(trials.x[:, 0, 0], np.outer([1, 2, 3, 4], [4e3, 3e3, 2e3, 1e3]).flat)
+    assert list(trials.y) == [3, 2, 1, 0] * 4
+    np.testing.assert_allclose(trials.x[0], runs[0]["X"][750:1750, :22].T, atol=1e-3)
     split = trials.table[["session", "official_test"]].drop_duplicates()
     assert split.values.tolist() == [["1", False], ["2", True]]
 
@@ -82,10 +103,11 @@ def test_2b_and_a_changed_file(tmp_path):
     save_2b(tmp_path)
     trials = trials_in("bci2b", tmp_path)
     assert (trials.x.shape, trials.channels) == ((10, 3, 1000), ("C3", "Cz", "C4"))
-    np.testing.assert_allclose(trials.x[:, 0, 0], 1000 * (trials.y + 1))
+    impulses = 1000 * (trials.y + 1) * trials.table["session"].astype(int)
+    np.testing.assert_allclose(trials.x[:, 0, 0], impulses)
     assert list(trials.table["session"][trials.table["official_test"]]) == ["4", "4", "5", "5"]
     save_2b(tmp_path, gain=2)
-    np.testing.assert_allclose(trials_in("bci2b", tmp_path).x[:, 0, 0], 2000 * (trials.y + 1))
+    np.testing.assert_allclose(trials_in("bci2b", tmp_path).x[:, 0, 0], 2 * impulses)
 
 
 def test_a_set_by_name_has_its_own_interval(tmp_path):
@@ -94,20 +116,15 @@ def test_a_set_by_name_has_its_own_interval(tmp_path):
 
 
 def test_weibo2014(tmp_path):
-    x = np.random.default_rng(0).normal(0, 10, (64, 1600, 7))
-    x[:, 600] = 1000 * np.arange(1, 8)
-    (tmp_path / "MNE-weibo-2014").mkdir()
-    savemat(tmp_path / "MNE-weibo-2014/subject_1.mat", {"data": x, "label": np.arange(1, 8)})
+    save_weibo(tmp_path / "MNE-weibo-2014/subject_1.mat")
     trials = trials_in("weibo2014", tmp_path)
     assert (trials.x.shape, trials.sfreq, trials.notes) == ((6, 60, 800), 200, ())
+    assert trials.channels[25:30:2] == ("C3", "Cz", "C4") and trials.eog.shape[1] == 2
     np.testing.assert_allclose(trials.x[:, 0, 0], 1000 * (trials.y + 1), rtol=0.01)
 
 
 def test_physionet_loads_offline_and_leaves_mne_settings_alone(real_data, tmp_path, trials_of):
-    for path in (real_data / "mne_data").rglob("S001*.edf"):
-        link = tmp_path / path.relative_to(real_data)
-        link.parent.mkdir(parents=True, exist_ok=True)
-        link.symlink_to(path)
+    link_physionet(real_data, tmp_path)
     settings = tmp_path / "home" / ".mne" / "mne-python.json"
     settings.write_text(text := '{"MNE_DATASETS_EEGBCI_PATH": "/elsewhere"}')
     before = dict(os.environ)
@@ -133,35 +150,80 @@ def test_mistakes_are_named(override, message, tmp_path):
         trials_in("bci2b", tmp_path, override)
 
 
-def test_a_file_cut_short_is_not_read(tmp_path):
+def test_a_file_cut_short_is_named_and_left(tmp_path):
     path = save_2b(tmp_path)
     path.write_bytes(path.read_bytes()[:50_000])
-    with pytest.raises(UserError, match="cut short"):
+    with pytest.raises(UserError, match=r"B01T\.mat is damaged or cut short"):
         trials_in("bci2b", tmp_path)
+    assert path.stat().st_size == 50_000
 
 
-def test_a_broken_download_leaves_no_file_and_the_next_succeeds(tmp_path, monkeypatch):
-    from moabb.datasets import download
+def test_a_physionet_file_cut_short_is_noted(real_data, tmp_path):
+    link_physionet(real_data, tmp_path)
+    (path,) = tmp_path.rglob("S001R08.edf")
+    content = path.read_bytes()
+    path.unlink()
+    path.write_bytes(content[: len(content) // 2])
+    trials = trials_in("physionet", tmp_path / "mne_data", "data.channels=C3")
+    assert len(trials.y) < 90 and "S001R08.edf seems truncated" in trials.notes[0]
 
-    body, sent = save_2b(tmp_path / "server").read_bytes(), [1000]
+
+@pytest.fixture
+def host(monkeypatch):
+    """Stands in for every data host. Each request takes the next (status, body, stated length)."""
+    answers = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            self.send_response(200)
-            self.send_header("Content-Length", str(len(body)))
+            status, body, length = answers.pop(0)
+            self.send_response(status)
+            self.send_header("Content-Length", str(length or len(body)))
             self.end_headers()
-            self.wfile.write(body[: sent.pop() if sent else None])
+            self.wfile.write(body)
 
-    server, retrieve = HTTPServer(("127.0.0.1", 0), Handler), download.retrieve
-    threading.Thread(target=server.serve_forever, args=[0.01]).start()
+    server, get = HTTPServer(("127.0.0.1", 0), Handler), requests.get
     url = f"http://127.0.0.1:{server.server_port}/"
-    monkeypatch.setattr(download, "retrieve", lambda _, *a, **k: retrieve(url, *a, **k))
+    monkeypatch.setattr(requests, "get", lambda _, **options: get(url, **options))
+    threading.Thread(target=server.serve_forever, args=[0.01]).start()
+    yield answers
+    server.shutdown()
+    server.server_close()
+
+
+@pytest.mark.parametrize(
+    ("answer", "message"),
+    [
+        ((200, b"MATLAB", 1000), r"Downloading https://\S+B01E.mat .* put a copy at .*B01E.mat"),
+        ((503, b"", None), r"503.*\n.*Try again"),
+        ((200, b"\n<!DOCTYPE html><p>Back soon", None), r"web page .*B01E.mat"),
+        ((202, b"", None), r"or nothing .*B01E.mat"),
+    ],
+)
+def test_a_failed_download_is_not_kept_and_the_next_succeeds(tmp_path, host, answer, message):
+    whole = 200, save_2b(tmp_path / "server").read_bytes(), None
+    host += [whole, answer, whole]
     (folder := tmp_path / "data").mkdir()
-    try:
-        with pytest.raises(UserError, match="could not load subject 1"):
-            trials_in("bci2b", folder)
-        assert not [path for path in folder.rglob("*") if path.is_file()]
-        assert len(trials_in("bci2b", folder).y) == 12
-    finally:
-        server.shutdown()
-        server.server_close()
+    with pytest.raises(UserError, match=message):
+        trials_in("bci2b", folder)
+    assert [path.name for path in folder.rglob("*") if path.is_file()] == ["B01T.mat"]
+    assert len(trials_in("bci2b", folder).y) == 12
+
+
+def test_weibo2014_recovers_from_a_web_page_and_from_interrupted_unpacking(
+    tmp_path, host, monkeypatch
+):
+    save_weibo(tmp_path / "cl.mat")
+    with ZipFile(tmp_path / "all.zip", "w") as archive:
+        archive.write(tmp_path / "cl.mat", "cl.mat")
+    host += [(200, b"<html>Log in", None), (200, (tmp_path / "all.zip").read_bytes(), None)]
+    with pytest.raises(UserError, match=r"web page .*data0\.zip"):
+        trials_in("weibo2014", tmp_path)
+
+    def interrupted(self, path):
+        Path(path, "cl.mat").write_bytes(b"MATLAB")
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(ZipFile, "extractall", interrupted)
+        trials_in("weibo2014", tmp_path)
+    assert len(trials_in("weibo2014", tmp_path).y) == 6
