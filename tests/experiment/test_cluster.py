@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from functools import partial
 from uuid import uuid4
 
 import pandas as pd
@@ -12,6 +14,7 @@ import sqlalchemy
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
+from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.run import start
 from mi_lightning.runs import store
 from tests.probes import mlflow_runs, probe, wait_for
@@ -107,3 +110,14 @@ def test_a_search_on_slurm_with_both_stores_on_postgresql(tiny, new_database):
 def test_a_job_that_slurm_refuses_is_the_users_mistake(tiny):
     with pytest.raises(mi.UserError, match=r"(?is)Slurm refused.*partition"):
         mi.run([*tiny, "launcher=slurm", "launcher.partition=nowhere"])
+
+
+@needs_slurm
+def test_a_job_inherits_nothing_from_the_job_that_submits_it(tmp_path, monkeypatch):
+    outer = {"JOB_ID": 900, "ARRAY_JOB_ID": 899, "ARRAY_TASK_ID": 1, "NTASKS": 4}
+    for name, value in (outer | {"MEM_PER_CPU": 1, "MEM_PER_NODE": 1}).items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    task = partial(subprocess.check_call, ["sh", "-c", 'test "$SRUN_CPUS_PER_TASK" = 2'])
+    config = compose(["launcher=slurm", "launcher.threads=2"])
+    with closing(make_launcher(config, tmp_path / "my runs é", 1, 0)) as launcher:
+        assert list(launcher.run([task])) == [(task, None)]

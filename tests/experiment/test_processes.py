@@ -9,9 +9,7 @@ import pytest
 import torch
 
 import mi_lightning as mi
-from mi_lightning.config.compose import compose
 from mi_lightning.errors import RunError
-from mi_lightning.experiment import launchers
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs.folder import Run
 from tests.probes import mlflow_runs, probe
@@ -71,23 +69,6 @@ def test_torchrun_with_the_spatial_first_stem_in_bf16(tiny, tmp_path, monkeypatc
     command += [TRAIN, "trainer=ddp", "trainer.precision=bf16-mixed", *tiny, *EVERYTHING]
     assert subprocess.check_output(command, text=True, timeout=300).count("Accuracy %") == 1
     assert_one_run(Run(next(tmp_path.glob("runs/2*"))), 20)
-
-
-@pytest.mark.parametrize(
-    ("overrides", "expected"),
-    [
-        ("", ["4", "5", "7"]),
-        ("launcher.workers=4 launcher.gpus=[0,2]", ["4", "7", "4", "7"]),
-        ("launcher.gpus=2 trainer=ddp", ["4,5"]),
-        ("launcher.workers=2 trainer.accelerator=cpu", ["-1", "-1"]),
-    ],
-)
-def test_workers_get_gpus_from_those_the_user_can_see(monkeypatch, tmp_path, overrides, expected):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,7")
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr(launchers, "WORKER_BYTES", 1)
-    launcher = launchers.make_launcher(compose(overrides.split()), tmp_path, 10, 0)
-    assert [w._environment(0)["CUDA_VISIBLE_DEVICES"] for w in launcher.workers] == expected
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

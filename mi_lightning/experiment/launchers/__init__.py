@@ -3,10 +3,9 @@
 import os
 from pathlib import Path
 
-import psutil
-
 from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
+from mi_lightning.data import memory
 from mi_lightning.errors import UserError, listing
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.experiment.launchers.task import Inline, Launcher
@@ -22,7 +21,7 @@ def check_launcher(config: Config) -> None:
     else:
         from mi_lightning.experiment.launchers.slurm import check
 
-        check()
+        check(config.launcher)
 
 
 def make_launcher(config: Config, run_dir: Path, n_tasks: int, task_bytes: int) -> Launcher:
@@ -38,12 +37,22 @@ def make_launcher(config: Config, run_dir: Path, n_tasks: int, task_bytes: int) 
 
     local, ranks = config.launcher, config.trainer.devices
     gpus = _gpus(config, local)
-    by_memory = psutil.virtual_memory().available // (WORKER_BYTES + task_bytes)
+    by_memory = _memory() // (WORKER_BYTES + task_bytes)
     fitting = min(len(gpus) or cpu_count() // local.threads, by_memory) // ranks
     workers = max(min(local.workers or fitting, n_tasks), 1)
     if workers == 1 and ranks == 1 and local.gpus is None:
         return Inline()
     return Workers(workers, ranks, local.threads, gpus)
+
+
+def _memory() -> int:
+    """Inside a Slurm job, the node's free memory is not all ours."""
+    per_node, per_cpu, cpus = (
+        int(os.environ.get(f"SLURM_{name}") or 0)
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    free = memory.available()
+    return min(free, (per_node or per_cpu * cpus) * 2**20 or free)
 
 
 def _gpus(config: Config, launcher: Local) -> list[str]:
@@ -65,9 +74,13 @@ def _gpus(config: Config, launcher: Local) -> list[str]:
     indices = wanted if isinstance(wanted, list) else range(count if wanted is None else wanted)
     if any(index >= count for index in indices):
         raise UserError(f"launcher.gpus={wanted}, but the GPUs here are: {listing(range(count))}.")
+    if count and not indices and accelerator != "auto":
+        raise UserError(f"trainer.accelerator={accelerator}, but launcher.gpus={wanted} is none.")
+    if config.trainer.devices > 1 and len(set(indices)) < len(indices):
+        raise UserError(f"launcher.gpus={wanted} repeats a GPU, which two ranks cannot share.")
     if 0 < len(indices) < config.trainer.devices:
         raise UserError(
             f"trainer.devices={config.trainer.devices}, but there are {len(indices)} GPUs."
         )
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return [visible.split(",")[index] if visible else str(index) for index in indices]
+    return [visible.split(",")[index].strip() if visible else str(index) for index in indices]

@@ -15,7 +15,7 @@ from uuid import uuid4
 
 import psutil
 from loky import ProcessPoolExecutor
-from loky.process_executor import TerminatedWorkerError
+from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
 from mi_lightning.experiment.launchers.task import Outcome, Task
 from mi_lightning.startup import collect_garbage_rarely
@@ -41,7 +41,7 @@ class Worker:
             ]
         try:
             return [pool.submit(task) for pool in self.pools]
-        except TerminatedWorkerError:  # it died between two tasks
+        except BrokenProcessPool:  # it died between two tasks
             self.stop()
             return self.submit(task)
 
@@ -58,6 +58,8 @@ class Worker:
             "CUDA_VISIBLE_DEVICES": ",".join(self.gpus) or "-1",
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
         }
+        if not os.environ.keys() & {"CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"}:
+            values["CUDA_DEVICE_ORDER"] = "PCI_BUS_ID"  # as nvidia-smi; CUDA puts the fastest first
         if self.ranks > 1:
             values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
             values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
@@ -93,7 +95,7 @@ class Workers:
                 if error or all(future.done() for future in futures):
                     del busy[worker]
                     # Ranks that lose a partner would wait for it for ever.
-                    if isinstance(error, TerminatedWorkerError) or (error and worker.ranks > 1):
+                    if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
                         worker.stop()
                     yield task, _plainly(error)
 

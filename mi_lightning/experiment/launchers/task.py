@@ -1,8 +1,10 @@
 """What a launcher runs, and what every launcher offers."""
 
 import gc
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any, Protocol
 
@@ -18,7 +20,13 @@ class Task:
 
     def __call__(self) -> None:
         module, function = self.function.split(":")
-        getattr(import_module(f"mi_lightning.experiment.{module}"), function)(*self.arguments)
+        try:
+            getattr(import_module(f"mi_lightning.experiment.{module}"), function)(*self.arguments)
+        except Exception as error:
+            # Errors travel home as pickles, and not every library's can be rebuilt from one.
+            if attempt(partial(_copy, error)):
+                raise RuntimeError(f"{type(error).__name__}: {error}") from error
+            raise
         gc.collect(1)  # a finished Trainer is a reference cycle
 
 
@@ -39,6 +47,10 @@ def attempt(call: Callable[[], object]) -> Exception | None:
     except Exception as error:
         return error
     return None
+
+
+def _copy(error: Exception) -> object:
+    return pickle.loads(pickle.dumps(error))
 
 
 class Inline:

@@ -38,6 +38,8 @@ def run_trial(
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
         ):
+            # A range that its step does not divide ends at the last step, as in a grid.
+            warnings.filterwarnings("ignore", "The distribution is specified by")
             pruner = _pruner(sweep, base, len(folds))
             study = optuna.load_study(study_name=name, storage=open_storage(storage), pruner=pruner)
             study.sampler = _sampler(sweep, derive_seed(sweep.seed, turn, len(study.trials)))

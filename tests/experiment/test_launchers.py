@@ -1,0 +1,163 @@
+"""What the launchers assume of CUDA, loky and Slurm. Nothing here trains."""
+
+import os
+import pickle
+import sys
+import time
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from mi_lightning.config.compose import compose
+from mi_lightning.errors import UserError
+from mi_lightning.experiment import launchers
+from mi_lightning.experiment.launchers import slurm
+from mi_lightning.experiment.launchers.local import Worker
+from mi_lightning.experiment.launchers.task import Task
+
+
+@pytest.fixture
+def environments(monkeypatch, tmp_path):
+    """Those of the workers for ten fits, on a large machine with three GPUs."""
+    for name in [name for name in os.environ if name.startswith(("CUDA_", "SLURM_"))]:
+        monkeypatch.delenv(name)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(launchers.memory, "available", lambda: 2**40)
+
+    def environments(overrides=""):
+        launcher = launchers.make_launcher(compose(overrides.split()), tmp_path, 10, 0)
+        return [worker._environment(0) for worker in launcher.workers]
+
+    return environments
+
+
+@pytest.mark.parametrize(
+    ("visible", "overrides", "expected"),
+    [
+        ("4,5,7", "", "4 5 7"),
+        ("4,5,7", "launcher.workers=4 launcher.gpus=[0,2]", "4 7 4 7"),
+        ("4, 5, 7", "launcher.gpus=2 trainer=ddp", "4,5"),
+        ("4,5,7", "launcher.workers=2 trainer=ddp", "4,5 7,4"),
+        ("4,5,7", "launcher.workers=2 trainer.accelerator=cpu", "-1 -1"),
+        ("4,5,7", "launcher.workers=2 launcher.gpus=0", "-1 -1"),
+        ("GPU-8f3a,GPU-01bc,GPU-77de", "launcher.gpus=[2,0]", "GPU-77de GPU-8f3a"),
+        ("MIG-GPU-8f/1/0,MIG-GPU-8f/2/0,MIG-5c", "launcher.gpus=[1]", "MIG-GPU-8f/2/0"),
+        (None, "launcher.workers=5", "0 1 2 0 1"),
+    ],
+)
+def test_workers_get_gpus_from_those_the_user_can_see(
+    environments, monkeypatch, visible, overrides, expected
+):
+    if visible:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    found = environments(overrides)
+    assert [worker["CUDA_VISIBLE_DEVICES"] for worker in found] == expected.split()
+    # Another order would change what the scheduler's numbers mean.
+    assert found[0].get("CUDA_DEVICE_ORDER") == (None if visible else "PCI_BUS_ID")
+
+
+@pytest.mark.parametrize(
+    "job", [{"MEM_PER_NODE": "2048"}, {"MEM_PER_CPU": "512", "CPUS_ON_NODE": "4"}]
+)
+def test_workers_fit_in_the_memory_of_the_slurm_job_around_them(environments, monkeypatch, job):
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert len(environments()) == 2
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("launcher.gpus=[3]", "the GPUs here are: 0, 1, 2"),
+        ("launcher.gpus=0 trainer.accelerator=cuda", "is none"),
+        ("launcher.gpus=[1,1] trainer=ddp", "repeats a GPU"),
+        ("launcher.gpus=1 trainer=ddp", "there are 1 GPUs"),
+        ("launcher=slurm launcher.sbatch={job-name:mine}", "cannot set job-name"),
+        ("launcher=slurm launcher.sbatch={ntasks_per_node:2}", "cannot set ntasks-per-node"),
+    ],
+)
+def test_a_placement_that_cannot_work_is_refused(environments, overrides, message):
+    with pytest.raises(UserError, match=message):
+        launchers.check_launcher(compose(overrides.split()))
+
+
+def test_a_worker_is_not_forked_and_is_kept_however_much_it_holds():
+    def hold(n_bytes, seconds=0):
+        sys.held = b"x" * n_bytes
+        time.sleep(seconds)
+        return os.getpid(), "torch" in sys.modules
+
+    worker = Worker(1, 1, [])
+    try:
+        # loky looks once a second, and by default replaces a worker that has grown by 300 MB.
+        tasks = [lambda: hold(0), lambda: hold(320_000_000, 1.1), lambda: hold(0)]
+        ((_, has_torch),) = {worker.submit(task)[0].result(120) for task in tasks}
+    finally:
+        worker.stop()
+    assert not has_torch  # a fork would have this process's
+
+
+def test_an_error_that_cannot_be_unpickled_still_gets_home(monkeypatch):
+    from urllib.error import ContentTooShortError
+
+    def fail():
+        raise ContentTooShortError("half a file", b"")
+
+    monkeypatch.setitem(sys.modules, "mi_lightning.experiment.odd", SimpleNamespace(fail=fail))
+    (error,) = pickle.loads(pickle.dumps(slurm.Element([Task("a", "odd:fail", ())])()))
+    assert "ContentTooShortError" in str(error) and "half a file" in str(error)
+    assert "in fail" in error.__notes__[0]  # its traceback
+
+
+@pytest.fixture
+def fake_slurm(tmp_path, monkeypatch):
+    """Commands that record their arguments and environment, and print their `.out` file."""
+    pytest.importorskip("submitit")
+    for name in ("sbatch", "srun", "squeue", "scancel"):
+        script = '#!/bin/sh\necho "$@" > "$0.args"\nenv > "$0.env"\ncat "$0.out"\n'
+        (tmp_path / name).write_text(script)
+        (tmp_path / name).chmod(0o755)
+        (tmp_path / f"{name}.out").write_text("Submitted batch job 7\n" * (name == "sbatch"))
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def array(*overrides, folder="run"):
+        config = compose(["launcher=slurm", *overrides])
+        return closing(launchers.make_launcher(config, tmp_path / folder, 1, 0))
+
+    return array
+
+
+def test_what_sbatch_is_given(fake_slurm, tmp_path, monkeypatch):
+    kept = {"SLURM_CONF": "site.conf", "SBATCH_ACCOUNT": "lab"}
+    outer = {"SLURM_JOB_ID": "3", "SLURM_MEM_PER_CPU": "9", "CUDA_VISIBLE_DEVICES": "5"}
+    for name, value in (kept | outer).items():
+        monkeypatch.setenv(name, value)
+    resources = ["launcher.gpus=1", "launcher.mem_gb=1.5", "launcher.workers=2"]
+    with fake_slurm(*resources, "launcher.sbatch={cpus-per-task:6,qos:long}") as array:
+        array._submit([slurm.Element([])] * 3)
+    lines = (tmp_path / "run/slurm/7_submission.sh").read_text().splitlines()
+    flags = [line.removeprefix("#SBATCH --") for line in lines]
+    assert {"gpus-per-node=1", "mem=1536M", "array=0-2%2", "qos=long", "requeue"} <= set(flags)
+    assert [flag for flag in flags if flag.startswith("cpus")] == ["cpus-per-task=6"]
+    seen = {line.split("=")[0] for line in (tmp_path / "sbatch.env").read_text().splitlines()}
+    assert seen & (kept | outer).keys() == kept.keys()
+    assert outer.items() <= os.environ.items()
+
+
+def test_jobs_are_looked_for_wherever_they_were_sent(fake_slurm, tmp_path, monkeypatch):
+    monkeypatch.setenv("SQUEUE_STATES", "RUNNING")
+    with fake_slurm("launcher.sbatch={clusters:far}") as array:
+        (tmp_path / "squeue.out").write_text(f"CLUSTER: far\n{array.name}\n")
+        assert not array._is_queue_empty()
+        (tmp_path / "squeue.out").write_text("CLUSTER: far\n")
+        assert array._is_queue_empty()
+    assert {"--all", "--clusters=far"} <= set((tmp_path / "squeue.args").read_text().split())
+    assert "--clusters=far" in (tmp_path / "scancel.args").read_text()
+    assert "SQUEUE_" not in (tmp_path / "squeue.env").read_text()
+
+
+def test_a_folder_that_slurm_would_read_as_a_pattern_is_refused(fake_slurm):
+    with pytest.raises(UserError, match="as a pattern"):
+        fake_slurm(folder="80%accuracy")
