@@ -1,5 +1,6 @@
 """Turns folders, and MLflow ids and names, into finished runs."""
 
+import os
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -112,7 +113,8 @@ class _Store:
         """Its own folder, unless that is gone or now holds another run."""
         run_id, folder = run.info.run_id, Path(run.data.tags.get("run_dir", ""))
         state = folder / "mlflow.json"
-        if state.exists() and run_id in read_json(state)["runs"].values():
+        # In a shared store it may be a colleague's, and closed to us.
+        if os.access(state, os.R_OK) and run_id in read_json(state)["runs"].values():
             return folder
         copy = self.downloads / slug(run_id) / f"MLflow run {slug(run_id)}"
         if not copy.exists():

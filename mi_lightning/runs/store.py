@@ -81,13 +81,21 @@ def check(tracking: Tracking) -> None:
 
 
 def experiment_id(client: "MlflowClient", name: str) -> str:
+    from mlflow.exceptions import MlflowException
+
     with creating(client.tracking_uri):
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
             file = sqlite_file(client.tracking_uri)
             folder = (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
             served = client.tracking_uri.startswith(("http", "databricks"))
-            return client.create_experiment(name, None if served else folder.as_uri())
+            try:
+                return client.create_experiment(name, None if served else folder.as_uri())
+            except MlflowException as error:
+                # A server has no lock to take, so another run may have been quicker.
+                if (experiment := client.get_experiment_by_name(name)) is None:
+                    reason = without_password(str(error))[:300]
+                    raise UserError(f"MLflow refuses this tracking.experiment: {reason}") from None
     if experiment.lifecycle_stage != "active":
         raise UserError(
             f"The MLflow experiment '{name}' is deleted. Set another tracking.experiment."

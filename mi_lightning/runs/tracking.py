@@ -54,7 +54,10 @@ class Tracker:
             "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
         }
         if self.state.items() >= place.items() and self._parent_exists():
-            self.state["runs"] |= self._children()
+            # MLflow takes no more for a child that was deleted there, so its fit gets a new one.
+            runs = self.state["runs"] = {PARENT: self.run_id} | self._children()
+            epochs = self.state["epochs"].items()
+            self.state["epochs"] = {k: n for k, n in epochs if k.rpartition("/")[0] in runs}
         else:
             self.state = place | {"runs": {}, "epochs": {}, "done": []}
         unfinished = {fit.name for fit in self.run.fits if not fit.is_done}  # given more epochs

@@ -10,6 +10,7 @@ import psutil
 import pytest
 
 import mi_lightning as mi
+from mi_lightning.analysis.finding import find_runs
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs import store
 from mi_lightning.runs.metrics import METRICS
@@ -122,3 +123,34 @@ def test_training_outlives_the_tracking_server(tiny, tmp_path, tracking_uri):
     _, parent, children = mlflow_runs(run)
     assert parent.data.metrics["accuracy"] == run.metrics["accuracy"]["mean"]
     assert [child.info.status for child in children] == ["FINISHED"] * 2
+
+
+def test_a_resume_finds_children_on_every_page_and_replaces_a_deleted_one(
+    tiny, tracking_uri, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("mi_lightning.runs.tracking.log_model", lambda *_: None)
+    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    run = mi.run([*tiny, "data.subjects=1", "seeds=[0,1,2]", "tracking.experiment=paged"])
+    client, parent, (deleted, *kept) = mlflow_runs(run)
+    client.delete_run(deleted.info.run_id)
+    monkeypatch.setattr(store, "PAGE", 1)
+    _, parent, children = mlflow_runs(resume(run.run_dir, ["trainer.max_epochs=3"]))
+    assert [r.info.status for r in [parent, *children]] == ["FINISHED"] * 4
+    assert {r.info.run_id for r in kept} < {r.info.run_id for r in children}
+    for child in children:
+        curve = client.get_metric_history(child.info.run_id, "train/loss")
+        assert [point.step for point in curve] == [1, 2, 3]
+    store.experiment_id(client, "newer, so on the page before")
+    assert find_runs(["paged"], tracking_uri, tmp_path)[0][0].run_dir == run.run_dir
+
+
+def test_an_experiment_that_another_run_has_just_made_is_used(tracking_uri, monkeypatch):
+    client = store.connect(tracking_uri)
+    made, answers = store.experiment_id(client, "raced"), [None]
+    look_up = client.get_experiment_by_name
+    monkeypatch.setattr(
+        client, "get_experiment_by_name", lambda name: answers.pop() if answers else look_up(name)
+    )
+    assert store.experiment_id(client, "raced") == made
+    with pytest.raises(mi.UserError, match=r"refuses this tracking\.experiment"):
+        store.experiment_id(client, "x" * 501)
