@@ -95,12 +95,15 @@ class Result:
         }
         return pd.DataFrame(scores).groupby("subject").mean()
 
-    def roc(self, name: str) -> tuple[np.ndarray, float] | None:
-        """The class against the rest: the subjects' mean true positive rates, and mean area."""
+    def roc(self, *names: str) -> tuple[np.ndarray, float] | None:
+        """A class against the rest: the subjects' mean true positive rates, and mean area.
+
+        The decisions on several classes are pooled, which is the micro-average.
+        """
         curves = {}
         for key, rows in self.predictions.groupby(["subject", "seed"]):
-            if (true := rows["label"] == name).nunique() == 2:
-                fpr, tpr, _ = roc_curve(true, rows[f"p_{name}"])
+            if (true := pd.concat([rows["label"] == name for name in names])).nunique() == 2:
+                fpr, tpr, _ = roc_curve(true, pd.concat([rows[f"p_{name}"] for name in names]))
                 curves[key] = [*np.interp(FALSE_POSITIVE_RATES, fpr, tpr), np.trapezoid(tpr, fpr)]
         if not curves:
             return None

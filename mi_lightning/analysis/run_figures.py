@@ -74,19 +74,22 @@ def confusion(results: list[Result]) -> Plot:
 
 def roc(results: list[Result]) -> Plot:
     classes = results[0].classes
-    shown = classes[1:] if len(classes) == 2 else classes  # one is the other's mirror image
+    if len(classes) == 2:  # one is the other's mirror image
+        shown = {f"{classes[1]} against {classes[0]}": classes[1:]}
+    else:
+        shown = {f"{name} against the rest": [name] for name in classes}
+        shown["All classes pooled (micro-average)"] = classes
     side = 3.6 if len(shown) == 1 else 3
     figure, grid = style.panels(len(shown), (side, side), 2)
-    for axes, name in zip(grid, shown, strict=True):
+    for axes, (title, names) in zip(grid, shown.items(), strict=True):
         axes.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.6)
         for index, result in enumerate(results):
-            rates, area = result.roc(name) or (FALSE_POSITIVE_RATES * np.nan, np.nan)
-            label = result.label + f" (AUC {area:.3f})" * (len(shown) == 1)
+            rates, area = result.roc(*names) or (FALSE_POSITIVE_RATES * np.nan, np.nan)
+            label = result.label + f" ({'micro ' * (len(names) > 1)}AUC {area:.3f})"
             axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **style.line(index))
-        rest = classes[0] if len(classes) == 2 else "the rest"
         axes.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
-        axes.set(title=style.wrapped(f"{name} against {rest}", 40), xlim=(0, 1), ylim=(0, 1.01))
-    style.legend_below(figure, grid[0])
+        axes.set(title=style.wrapped(title, 40), xlim=(0, 1), ylim=(0, 1.01))
+    style.legend_below(figure, grid[-1])
     return Plot("roc", "ROC curves", "The mean of the subjects' own curves.", figure)
 
 

@@ -81,6 +81,7 @@ def pairwise(group: Comparison) -> Table:
                 b.label,
                 percent(gap.mean(), "+.1f"),
                 interval(st.t_interval(gap)),
+                interval(st.bootstrap_interval(gap)),
                 number(own["statistic"]["cohens_d"], ".2f"),
                 *map(p_value, [*corrected, *others]),
             ]
@@ -90,6 +91,7 @@ def pairwise(group: Comparison) -> Table:
         "B",
         "Difference",
         "95% t",
+        "95% bootstrap",
         "Cohen's d",
         "Wilcoxon p",
         "Wilcoxon Holm",

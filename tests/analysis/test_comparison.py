@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from scipy import stats
@@ -79,3 +80,6 @@ def test_class_scores_confusion_and_roc_match_scikit_learn(made_run):
     assert result.class_scores("a").to_numpy() == approx(scores[:, :3, 1])
     areas = [result.roc(name)[1] for name in result.classes]
     assert np.mean(areas) == approx(result.summary["metrics"]["auc"]["mean"])
+    columns = ["p_a", "p_m", "p_z"]
+    micro = [sk.roc_auc_score(pd.get_dummies(r["label"]), r[columns], average="micro") for r in own]
+    assert result.roc(*result.classes)[1] == approx(np.mean(micro))
