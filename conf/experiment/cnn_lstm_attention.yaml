@@ -6,7 +6,7 @@ defaults:
   protocol: subject_split
   objective: [center, mixup, penalty]
   augment: [shift, scale, noise]
-preprocess: {highpass: {low: 1}, bad_channels: {kurtosis: 10}}
+preprocess: {highpass: {low: 1}, bad_channels: {kurtosis: 10, deviations: 5}}
 objective: {penalty: {attention: 1.0e-3}}
 optim:
   lr: 1.0e-3

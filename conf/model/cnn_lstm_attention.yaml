@@ -7,6 +7,7 @@ pool: 8
 second_kernel: 16
 second_pool: 8
 dropout: 0.25
+electrode_attention: false # weighs the electrodes in each trial, inside the spatial filter
 lstm_layers: 1 # 0 removes the LSTM
 hidden: 128 # in each direction
 bidirectional: true

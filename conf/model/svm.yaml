@@ -1,6 +1,6 @@
 # A support vector machine on any mix of classical features
 name: svm
-features: [csp] # also band_power, hilbert, erd, wavelet_packets, entropy, tangent, plv, wpli
+features: [csp] # also band_power, hilbert, erd, wavelet_packets, best_basis, entropy, tangent, plv, wpli
 bands: [[8, 13], [13, 20], [20, 30]]
 pairs: null     # of csp filters; null is 2
 shrinkage: null # of csp and tangent covariances; null is 0.05

@@ -21,7 +21,16 @@ def _lone_band(bands: Any) -> Any:
 Band = Annotated[list[Positive], AfterValidator(_is_band)]
 Bands = Annotated[Some[Band], BeforeValidator(_lone_band)]
 Feature = Literal[
-    "band_power", "hilbert", "erd", "wavelet_packets", "entropy", "csp", "tangent", "plv", "wpli"
+    "band_power",
+    "hilbert",
+    "erd",
+    "wavelet_packets",
+    "best_basis",
+    "entropy",
+    "csp",
+    "tangent",
+    "plv",
+    "wpli",
 ]
 _USED_BY = {"pairs": ("csp",), "shrinkage": ("csp", "tangent"), "baseline": ("erd",)}
 

@@ -82,6 +82,7 @@ class CIACNetArgs(FrontArgs):
 
 
 class CNNLSTMAttentionArgs(FrontArgs):
+    electrode_attention: bool
     lstm_layers: Whole
     hidden: Count
     bidirectional: bool

@@ -62,6 +62,8 @@ class BadChannels(Section):
     name: Literal["bad_channels"]
     ratio: Annotated[float, Field(gt=1)] = 5.0  # times the median channel's amplitude
     kurtosis: Annotated[float, Field(gt=3)] | None = 20.0  # a Gaussian signal has 3
+    deviations: Annotated[float, Field(gt=1)] | None = None  # of a trial's furthest sample
+    high_frequency: Positive | None = None  # power above 40 Hz over power at 8-30 Hz
 
 
 class Reject(Section):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import signal as dsp
 
 from mi_lightning.config.preprocess import BadChannels
 from mi_lightning.data.names import channel_key
@@ -14,10 +15,10 @@ FEWEST_FOR_SPLINE = 4
 
 
 def repair_channels(
-    step: BadChannels, x: np.ndarray, channels: Sequence[str]
+    step: BadChannels, x: np.ndarray, channels: Sequence[str], sfreq: float
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix that replaces bad channels, and a note on each."""
-    faults = find_faults(step, x)
+    faults = find_faults(step, x, sfreq)
     if len(faults) > len(channels) / 2:
         found = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
         raise UserError(
@@ -43,14 +44,17 @@ def repair_channels(
     return matrix, notes
 
 
-def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
+def find_faults(step: BadChannels, x: np.ndarray, sfreq: float) -> dict[int, str]:
     """Medians over trials, so that blinks and a few spoilt trials do not condemn a channel."""
-    variances, kurtoses = np.zeros((2, *x.shape[:2]))
+    variances, kurtoses, peaks = np.zeros((3, *x.shape[:2]))
     for index, trial in enumerate(x):
         squares = np.square(trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64))
         variances[index] = squares.mean(axis=-1)
         kurtoses[index] = np.square(squares).mean(axis=-1) / (variances[index] ** 2 + 1e-300)
+        peaks[index] = np.sqrt(squares.max(axis=-1) / (variances[index] + 1e-300))
     amplitudes, kurtosis = np.sqrt(np.median(variances, axis=0)), np.median(kurtoses, axis=0)
+    peak = np.median(peaks, axis=0)
+    hiss = high_frequency_ratio(x, sfreq) if step.high_frequency else np.zeros(x.shape[1])
     # Dead channels would drag the median down until every live one looked loud.
     live = amplitudes[amplitudes > FLAT_MICROVOLTS]
     typical = np.quantile(live, 0.5, method="lower") if len(live) else np.inf
@@ -62,7 +66,25 @@ def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
             faults[row] = f"{ratio:.1f} times the median amplitude"
         elif step.kurtosis and kurtosis[row] > step.kurtosis:
             faults[row] = f"kurtosis {kurtosis[row]:.0f}"
+        elif step.deviations and peak[row] > step.deviations:
+            faults[row] = f"peaks of {peak[row]:.1f} standard deviations"
+        elif step.high_frequency and hiss[row] > step.high_frequency:
+            faults[row] = f"high-frequency ratio {hiss[row]:.2f}"
     return faults
+
+
+def high_frequency_ratio(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Each channel's power above 40 Hz over its power at 8-30 Hz, as the median over trials."""
+    frequencies = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
+    high, motor = frequencies > 40, (frequencies >= 8) & (frequencies <= 30)
+    if not (high.any() and motor.any()):
+        raise UserError(
+            "preprocess.bad_channels.high_frequency compares power above 40 Hz with 8-30 Hz, "
+            f"which {x.shape[-1]} samples at {sfreq:g} Hz do not hold. Raise data.resample or "
+            "data.tmax, or set it to null."
+        )
+    powers = (dsp.periodogram(trial.astype(np.float64), sfreq, "hann")[1] for trial in x)
+    return np.median([p[:, high].sum(1) / (p[:, motor].sum(1) + 1e-300) for p in powers], axis=0)
 
 
 def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:

@@ -64,7 +64,7 @@ def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) 
             from_training = SpatialMap(whitening(pooled), np.zeros(len(pooled)))
             prepared.steps.append(SessionWhitening() if step.transductive else from_training)
         elif isinstance(step, BadChannels):
-            prepared.mix(*repair_channels(step, prepared.x, prepared.channels))
+            prepared.mix(*repair_channels(step, prepared.x, prepared.channels, trials.sfreq))
         elif isinstance(step, Reject):
             kept, note = reject_trials(step, prepared.x, trials.y[prepared.rows], trials.classes)
             prepared.x, prepared.rows = prepared.x[kept], prepared.rows[kept]

@@ -5,9 +5,11 @@ from torch import Tensor, nn
 from mi_lightning.config.networks import CNNLSTMAttentionArgs
 from mi_lightning.models.layers.attention import AdditiveAttention, SelfAttention
 from mi_lightning.models.layers.dropout import Dropout
+from mi_lightning.models.layers.electrodes import AttendingStem
 from mi_lightning.models.layers.front import Front
 from mi_lightning.models.layers.fusion import SliceAttention
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
+from mi_lightning.models.layers.stem import Stem
 from mi_lightning.models.layers.transformer import Positions, Residual
 from mi_lightning.models.network import Network, require_length
 
@@ -19,7 +21,10 @@ class CNNLSTMAttention(Network):
         self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, args: CNNLSTMAttentionArgs
     ) -> None:
         super().__init__()
-        self.front = Front(n_chans, args, separable=True, elu_first=True, last_dropout=False)
+        stem = AttendingStem if args.electrode_attention else Stem
+        self.front = Front(
+            n_chans, args, separable=True, elu_first=True, last_dropout=False, stem=stem
+        )
         require_length(n_times, self.front.shortest())
         self.args = args
         width, steps = self.front.width, self.front.steps(n_times)

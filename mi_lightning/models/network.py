@@ -38,7 +38,8 @@ class Network(nn.Module):
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
         """Weights (batch, n) that sum to one, averaged over heads, queries and layers.
 
-        "time" is over equal slices of the window, and "feature" over learned features.
+        "time" is over equal slices of the window, "feature" over learned features, and "electrode"
+        over the input's channels.
         """
         with recording(self) as maps:
             self(x)

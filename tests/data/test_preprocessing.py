@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import linalg
+from scipy import linalg, stats
 from scipy import signal as dsp
 
 from mi_lightning.config.compose import compose
@@ -187,6 +187,23 @@ def test_artefacts_in_a_few_trials_do_not_make_a_channel_bad():
     trials = make()
     trials.x[:10, 0, 50] += 1e4
     np.testing.assert_array_equal(fit(trials, "bad_channels").x, trials.x)
+
+
+@pytest.mark.parametrize("rule", ["deviations", "high_frequency"])
+def test_chens_rules_mark_a_channel_just_over_their_limit(rule):
+    trials, phase = make(channels="abc"), 2 * np.pi * np.arange(128) / SFREQ
+    trials.x[:] = 800 + 10 * np.sin(12 * phase)
+    trials.x[:, 0] += 4 * np.sin(50 * phase) if rule == "high_frequency" else 45 * (phase == 0)
+    trials.x[:10, 1, 50] += 1e4  # too few trials to count
+    value = 0.4**2 if rule == "high_frequency" else stats.zscore(trials.x[0, 0]).max()
+    for limit, bad in [(None, False), (1.01 * value, False), (0.99 * value, True)]:
+        prepared = fit(trials, {"name": "bad_channels", rule: limit})
+        assert prepared.x.any(axis=(0, 2)).tolist() == [not bad, True, True]
+
+
+def test_the_high_frequency_rule_needs_high_frequencies():
+    with pytest.raises(UserError, match="128 samples at 80 Hz do not hold"):
+        fit(replace(make(), sfreq=80.0), {"name": "bad_channels", "high_frequency": 0.15})
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,7 @@ ABLATIONS = [
     ("cnn_lstm_attention", {"attention": "spatial", "depth": 0, "bidirectional": False}),
     ("cnn_lstm_attention", {"placement": "between_lstms", "lstm_layers": 2, "hidden": 16}),
     ("cnn", {"dense": 64}),
+    ("cnn", {"electrode_attention": True}),
     ("svm_attention", {"depth": 1, "hidden": 16, "margin_weight": 0}),
     ("svm_cnn_lstm", {"electrode_kernel": 3, "layers": 2, "widths": [6, 4], "lstm_layers": 0}),
 ]
@@ -173,7 +174,8 @@ def test_attention_and_grad_cam_hooks(name, arguments):
         (gradient,) = torch.autograd.grad(network(x)[:, 0].sum(), seen)
         assert gradient.ndim == 3 and len(gradient) == 2 and gradient.any()
     maps = network.attention_maps(x)
-    assert bool(maps) == bool(network.attention_parameters()) and set(maps) <= {"time", "feature"}
+    assert bool(maps) == bool(network.attention_parameters())
+    assert set(maps) <= {"time", "feature", "electrode"}
     for weights in maps.values():
         assert weights.ndim == 2 and (weights >= 0).all()
         torch.testing.assert_close(weights.sum(1), torch.ones(2))

@@ -10,7 +10,7 @@ from mi_lightning.config.preprocess import Bandpass
 from mi_lightning.data.csp import covariances, csp_filters
 from mi_lightning.data.filters import apply_steps
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical import measures
+from mi_lightning.models.classical import measures, packets
 from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
 
 CHUNK_VALUES = 1_000_000  # filtered at a time, so that a filter bank never copies a whole fold
@@ -32,6 +32,7 @@ class Features:
     baseline: float = 0.5
     csp: list[np.ndarray] = field(default_factory=list)  # fitted, one for each band
     tangent: list[dict[str, np.ndarray]] = field(default_factory=list)
+    basis: list[list[int]] = field(default_factory=list)  # fitted: the best basis's nodes
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
         csp, tangent = [], []
@@ -41,7 +42,8 @@ class Features:
                 csp.append(csp_filters(trials, y, self.pairs, self.shrinkage))
             if "tangent" in self.names:
                 tangent.append(fit_tangent(trials, self.shrinkage))
-        return replace(self, csp=csp, tangent=tangent)
+        basis = packets.best_basis(_chunks(x), self.sfreq) if "best_basis" in self.names else []
+        return replace(self, csp=csp, tangent=tangent, basis=basis)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         if x.shape[1] < 2 and {"plv", "wpli"} & set(self.names):
@@ -64,10 +66,12 @@ class Features:
                 yield tangent_vectors(covariances(filtered), self.shrinkage, **self.tangent[index])
             yield from (f(filtered) for name, f in _OF_ONE_BAND.items() if name in self.names)
         if "wavelet_packets" in self.names:
-            yield measures.wavelet_packets(x, self.sfreq, self.bands)
+            yield packets.wavelet_packets(x, self.sfreq, self.bands)
         if "entropy" in self.names:
             span = [np.min(self.bands), np.max(self.bands)]
             yield measures.approximate_entropy(self._filter(x, span))
+        if "best_basis" in self.names:
+            yield packets.basis_packets(x, self.sfreq, self.bands, self.basis)
 
     def _filter(self, x: np.ndarray, band: list[float]) -> np.ndarray:
         step = Bandpass(name="bandpass", low=band[0], high=band[1])

@@ -9,7 +9,6 @@ from mi_lightning.errors import UserError
 
 FLOOR = 1e-12  # keeps the logarithm of a flat channel's power finite
 HILBERT_PARTS = 4
-PACKET_HZ = 4  # the widest that a wavelet packet may be
 
 
 def band_power(x: np.ndarray) -> np.ndarray:
@@ -41,21 +40,6 @@ def erd(x: np.ndarray, sfreq: float, band: Sequence[float], baseline: float) -> 
         power += np.abs(dsp.fftconvolve(padded, wavelet[None, None], "valid", axes=-1)) ** 2
     before, after = power[..., :split].mean(axis=-1), power[..., split:].mean(axis=-1)
     return 10 * np.log10((after + FLOOR) / (before + FLOOR))
-
-
-def wavelet_packets(x: np.ndarray, sfreq: float, bands: Sequence[Sequence[float]]) -> np.ndarray:
-    """Log power of the Daubechies-4 packets that overlap the bands, lowest first."""
-    import pywt
-
-    level = max(1, int(np.ceil(np.log2(sfreq / 2 / PACKET_HZ))))
-    width = sfreq / 2 / 2**level
-    tree = pywt.WaveletPacket(x, "db4", mode="symmetric", maxlevel=level, axis=-1)
-    powers = [
-        np.square(node.data).mean(axis=-1)
-        for index, node in enumerate(tree.get_level(level, order="freq"))
-        if any(low < (index + 1) * width and index * width < high for low, high in bands)
-    ]
-    return np.log(np.stack(powers, axis=-1) + FLOOR)
 
 
 def approximate_entropy(x: np.ndarray) -> np.ndarray:

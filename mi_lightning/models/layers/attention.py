@@ -18,7 +18,7 @@ class Attention(nn.Module):
     maps: dict[str, list[Tensor]] | None = None
 
     def record(self, axis: str, weights: Tensor) -> None:
-        """Report `weights` (batch, ..., n) over "time" or "feature", if anyone is listening."""
+        """Report `weights` (batch, ..., n) over the named axis, if anyone is listening."""
         if self.maps is not None:
             mean = weights.detach().float().reshape(len(weights), -1, weights.shape[-1]).mean(1)
             self.maps[axis].append(mean / mean.sum(1, keepdim=True))
@@ -92,6 +92,9 @@ class AdditiveAttention(Attention):
             self.project_query = nn.Linear(width, self.UNITS, bias=False)
 
     def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
+        return (self.weigh(items, context)[..., None] * items).sum(-2)
+
+    def weigh(self, items: Tensor, context: Tensor | None = None) -> Tensor:
         energy = self.project(items)
         if self.query is not None:
             context = self.project_query(self.query)
@@ -99,4 +102,4 @@ class AdditiveAttention(Attention):
             energy = energy + context
         weights = self.score(energy.tanh())[..., 0].softmax(-1)
         self.record(self.axis, weights)
-        return (weights[..., None] * items).sum(-2)
+        return weights

@@ -26,6 +26,7 @@ class Front(nn.Module):
         symmetric: bool = False,
         elu_first: bool = False,
         last_dropout: bool = True,
+        stem: type[Stem] = Stem,
     ) -> None:
         super().__init__()
         self.width = width = args.filters * args.multiplier
@@ -33,7 +34,7 @@ class Front(nn.Module):
         first, second = [(k // 2, k // 2) if symmetric else same(k) for k in kernels]
         self.added = sum(first) + 1 - args.kernel, sum(second) + 1 - args.second_kernel
         self.pools = args.pool, args.second_pool
-        self.stem = Stem(n_chans, args.filters, args.multiplier, args.kernel, first)
+        self.stem = stem(n_chans, args.filters, args.multiplier, args.kernel, first)
         self.first = NormPool(
             width, args.pool, activation="elu_before_norm" if elu_first else "elu"
         )

@@ -1,14 +1,15 @@
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 import pytest
+import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 from mne.time_frequency import tfr_array_morlet
 from scipy import signal as dsp
 
 from mi_lightning.data.csp import covariances
-from mi_lightning.models.classical import features, measures
+from mi_lightning.models.classical import features, measures, packets
 from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
 
 SFREQ = 128.0
@@ -47,8 +48,36 @@ def test_erd_equals_mnes_morlet_power_when_the_edges_are_silent():
 
 @pytest.mark.parametrize(("frequency", "packet"), [(10, 0), (14, 1), (22, 3), (26, 4)])
 def test_wavelet_packets_are_in_order_of_frequency(frequency, packet):
-    powers = measures.wavelet_packets(tone(frequency)[None, None], SFREQ, [[8, 28]]).ravel()
+    powers = packets.wavelet_packets(tone(frequency)[None, None], SFREQ, [[8, 28]]).ravel()
     assert (len(powers), powers.argmax()) == (5, packet)
+
+
+def every_basis(x, depth, level=0, index=0):
+    """Each way to split `x`, as its coefficients by node. A high-pass half comes out mirrored."""
+    yield {(level, index): x}
+    if level < depth:
+        low, high = pywt.dwt(x, "db4", "periodization")[:: -1 if index % 2 else 1]
+        below = every_basis(low, depth, level + 1, 2 * index)
+        above = every_basis(high, depth, level + 1, 2 * index + 1)
+        yield from (a | b for a, b in product(below, above))
+
+
+@pytest.mark.parametrize("frequency", [4, 24, 40, 56])
+def test_the_best_basis_has_the_least_entropy_of_all_26(frequency, monkeypatch):
+    monkeypatch.setattr(features, "CHUNK_VALUES", 3 * NOISE[0].size)
+    x = tone(frequency) + np.random.default_rng(frequency).normal(size=NOISE.shape) ** 5 / 30
+    x -= x.mean(-1, keepdims=True)
+
+    def entropy(basis):
+        shares = np.concatenate(list(basis.values()), -1) ** 2 / (x**2).sum(-1, keepdims=True)
+        return -(shares * np.log(shares)).sum()
+
+    best = min(every_basis(x, 3), key=entropy)
+    fitted = features.Features(names=["best_basis"], bands=[[1, 15]], sfreq=64).fit(x, None)
+    assert fitted.basis == [list(node) for node in best]
+    below_16_hz = [c for (level, index), c in best.items() if 2 * index < 2**level]
+    expected = np.log(np.stack([(c**2).mean(-1) for c in below_16_hz], -1))
+    np.testing.assert_allclose(fitted(x), expected.reshape(10, -1), atol=1e-6)
 
 
 @given(st.integers(0, 1000), st.sampled_from([8, 40, 255, 256, 300]), st.booleans())

@@ -5,8 +5,9 @@ import math
 import pytest
 import torch
 
-from mi_lightning.models.layers.attention import AdditiveAttention
+from mi_lightning.models.layers.attention import AdditiveAttention, recording
 from mi_lightning.models.layers.cbam import stochastic_pool
+from mi_lightning.models.layers.electrodes import AttendingStem
 from mi_lightning.models.layers.fusion import SliceAttention
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
 from mi_lightning.models.layers.tcn import TCN
@@ -89,3 +90,16 @@ def test_spatio_temporal_fusion():
     temporal = attend(layer.over_time, spatial, layer.context(slices.mean(1)))
     gate = layer.gate(torch.cat([temporal, slices.mean((0, 1))])).sigmoid()
     torch.testing.assert_close(layer(x)[1], gate * spatial.mean(0) + (1 - gate) * temporal)
+
+
+def test_electrode_attention_follows_equations_40_and_41():
+    stem, x = AttendingStem(3, 2, 2, 5, (0, 0)).double(), torch.randn(4, 3, 40).double()
+    filtered, layer = stem.norm(stem.temporal(x[:, None])), stem.attention
+    alone = torch.eye(3)[:, :, None]
+    h = torch.stack([stem.spatial(filtered * electrode)[:, :, 0] for electrode in alone], 1)
+    summary = h.square().mean(3).sqrt()
+    e = (summary @ layer.project.weight.T + layer.project.bias).tanh() @ layer.score.weight[0]
+    alpha = e.exp() / e.exp().sum(1, keepdim=True)
+    with recording(stem) as maps:
+        torch.testing.assert_close(stem(x), torch.einsum("bc,bcmt->bmt", alpha, h))
+    torch.testing.assert_close(maps["electrode"], [alpha.float()])
