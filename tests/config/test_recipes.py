@@ -36,7 +36,7 @@ def test_a_recipe_trains(recipe):
 def test_a_sweep_is_sound(path):
     config = compose([str(path), *SMALL.split()])
     if config.sweep.space:
-        assert design_search(make_plan(config)).n_tasks >= config.sweep.n_trials
+        assert design_search(make_plan(config)).n_tasks >= (config.sweep.n_trials or 2)
     else:
         rows = [
             make_plan(row).config.model_copy(update={"name": None}) for row in ablation_rows(config)
