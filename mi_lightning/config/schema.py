@@ -88,9 +88,9 @@ class Config(Section):
                 "file's path (the default) or to a PostgreSQL URL"
             )
         if self.pretrain and self.has_network:
-            if self.pretrain.name != "decoder" and self.protocol.name not in WITHIN_SUBJECT:
+            if self.pretrain.name == "others" and self.protocol.name not in WITHIN_SUBJECT:
                 raise ValueError(
-                    f"pretrain={self.pretrain.name} needs protocol={' or '.join(WITHIN_SUBJECT)}; "
+                    f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}; "
                     f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
                 )
             if any(step.name == "csp" for step in self.preprocess.steps):

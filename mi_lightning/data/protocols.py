@@ -18,11 +18,11 @@ from mi_lightning.config.protocols import (
     SubjectSplit,
     WithinSession,
 )
+from mi_lightning.config.protocols import MAX_FOLDS
 from mi_lightning.data import splits
 from mi_lightning.data.names import in_order, select
 from mi_lightning.errors import UserError, listing
 
-MAX_FOLDS = 20_000
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ def _session_masks(
         n_splits = count(len(runs), "runs", default=len(runs))
         tests = [rows["run"].isin(runs[i::n_splits]).to_numpy() for i in range(n_splits)]
     elif config.test_fraction:
-        repeats = range(min(config.n_splits or 5, MAX_FOLDS + 1))
+        repeats = range(config.n_splits or 5)
         tests = [splits.stratified_share(rows, config.test_fraction, rng) for _ in repeats]
     else:
         fewest = min(map(len, splits.groups_by_class(rows)))
@@ -124,12 +124,13 @@ def _across_subjects(config: Loso | L2so | SubjectSplit, table: pd.DataFrame) ->
             "Try protocol=within_session."
         )
     train, test = (_in_sessions(config, key, table) for key in ("train_sessions", "test_sessions"))
-    for tested in _test_subjects(config, subjects):
+    for split, tested in enumerate(_test_subjects(config, subjects)):
         name = f"subject{'s' * (len(tested) > 1)}-{'+'.join(tested)}"
         yield Holdout(
             "split" if isinstance(config, SubjectSplit) else name,
             train[~train["subject"].isin(tested)],
             test[test["subject"].isin(tested)],
+            split,
         )
 
 

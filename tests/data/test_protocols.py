@@ -95,6 +95,12 @@ def test_pretraining_never_sees_the_folds_held_out_trials(table, protocol, kind)
             assert not values(table, "session", fold.pretrain) & values(table, "session", fold.test)
 
 
+@pytest.mark.parametrize("protocol", [*ACROSS, "protocol=final"])
+def test_across_subjects_a_pool_is_the_folds_own_training_trials(protocol):
+    for fold in folds_of(f"{protocol} protocol.val_fraction=0.2 pretrain=pooled", table_of()):
+        assert fold.pretrain.tolist() == fold.train.tolist()
+
+
 def test_calibration_is_the_first_trials_of_each_class():
     fold = folds_of("pretrain=others pretrain.calibration_trials=6", table_of())[0]
     assert fold.train.tolist() == list(range(6)) and len(fold.pretrain) == 3 * 20
