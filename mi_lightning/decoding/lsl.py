@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.names import channel_rows
 from mi_lightning.data.sources.files.content import microvolts_in
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk, Decision
-from mi_lightning.decoding.reading import SIGNAL_KEYS, Keys, check_keys, declared
+from mi_lightning.decoding.reading import SIGNAL_KEYS, Keys, check_keys, declared, decoder_rows
 from mi_lightning.errors import UserError, import_extra, listing
 
 log = logging.getLogger(__name__)
@@ -92,7 +91,7 @@ def _layout(decoder: Decoder, info: Any, said: Files) -> tuple[list[int], np.nda
         log.warning(f"{origin} names no channels; they are taken to be {listing(names)}.")
     if len(names) != count or not any(names):
         raise UserError(f"{origin} has {count} channels. Name them all with data.channels=[...].")
-    rows = channel_rows(decoder.channels, names, origin)
+    rows = decoder_rows(decoder, names, origin)
     units = [*_column(info, "unit"), *[""] * count]
     scale = np.array([MICROVOLTS[said.unit] if said.unit else _scale(units[r]) for r in rows])
     if np.isnan(scale).any():

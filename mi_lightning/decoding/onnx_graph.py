@@ -3,8 +3,12 @@
 import io
 import json
 import logging
+import os
+import re
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +47,7 @@ def trace(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
     """The model alone, without its preprocessing."""
     module, buffer = _Probabilities(decoder.model).eval(), io.BytesIO()
     example = torch.from_numpy(decoder.preprocess_cut(trials[:2]))
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+    with warnings.catch_warnings(action="ignore"), torch.no_grad(), _no_output():
         try:
             torch.onnx.export(
                 module,
@@ -56,8 +60,22 @@ def trace(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
                 dynamo=False,  # tracing takes a second where dynamo takes twenty
             )
         except Exception as error:  # a user's own class may do anything
-            raise UserError(f"torch cannot export this network: {str(error)[:400]}") from error
+            cause = re.split(r"\n| Please feel free| +\[Caused by", str(error))[0][:400]
+            raise UserError(f"torch cannot export this network: {cause}") from error
     return _folded(buffer.getvalue())
+
+
+@contextmanager
+def _no_output() -> Iterator[None]:
+    """When it fails, the exporter's C++ prints its whole graph, whatever `verbose` says."""
+    kept = os.dup(1)
+    try:
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _folded(content: bytes) -> onnx.ModelProto:

@@ -2,7 +2,7 @@
 
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.section import validate
+from mi_lightning.data.names import channel_key, channel_rows
 from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
 from mi_lightning.errors import UserError, listing, suggestion
@@ -31,6 +32,17 @@ def check_keys(keys: Keys, allowed: tuple[str, ...], what: str) -> None:
     for key in keys:
         if key not in allowed:
             raise UserError(f"data.{key} does not apply to {what}. {suggestion(key, allowed)}")
+
+
+def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
+    """Where the decoder's channels are among those of a signal."""
+    keys = set(map(channel_key, present))
+    if missing := [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]:
+        raise UserError(
+            f"{origin} has no channel {listing(missing, 8)}, which the decoder needs. It has "
+            f"{listing(present)}. Train a decoder on those, with data.channels."
+        )
+    return channel_rows(decoder.channels, present, origin)
 
 
 def is_stored(source: object) -> bool:
@@ -124,6 +136,7 @@ def _from_files(
     decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
     from mi_lightning.data.sources import files
+    from mi_lightning.data.sources.files.content import Misfit
 
     own = {key: value for key, value in keys.items() if key in FILE_KEYS}
     inherited = {key: value for key, value in _as_trained(decoder).items() if key not in own}
@@ -137,19 +150,10 @@ def _from_files(
                 done = True
                 yield replace(recording, origin=origin or recording.origin)
             return
-        except UserError as error:
+        except Misfit as error:
             # A new file may have no label column, another kind of name, or a rate of its own.
-            signs = {
-                "label_column": f"'{config.label_column}'",
-                "pattern": "data.pattern '",
-                "sfreq": "but data.sfreq is",
-            }
-            unfit = [
-                key for key, sign in signs.items() if inherited.get(key) and sign in str(error)
-            ]
-            if done or not unfit:
+            if done or not inherited.pop(error.key, None):
                 raise
-            del inherited[unfit[0]]
 
 
 def _as_trained(decoder: "Decoder") -> Keys:

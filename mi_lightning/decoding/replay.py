@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from mi_lightning.data.names import channel_rows
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk
-from mi_lightning.decoding.reading import FILE_KEYS, Keys, check_keys, recordings
+from mi_lightning.decoding.reading import FILE_KEYS, Keys, check_keys, decoder_rows, recordings
 
 PAUSE_SECONDS = 1.0  # the timestamps jump by this between files and cut trials, and at a break
 
@@ -21,9 +20,7 @@ def replay(decoder: Decoder, path: Path, keys: Keys, step: float, speed: float) 
     clock = 0.0
     for recording in recordings(decoder, path, keys):
         sfreq, signal = recording.sfreq, recording.signal
-        signal = signal[
-            ..., channel_rows(decoder.channels, recording.channels, recording.origin), :
-        ]
+        signal = signal[..., decoder_rows(decoder, recording.channels, recording.origin), :]
         edges = sorted({0, *(round(gap * sfreq) for gap in recording.gaps), signal.shape[-1]})
         for piece in signal if signal.ndim == 3 else (signal[:, a:b] for a, b in pairwise(edges)):
             for first, last in _paced(piece.shape[-1], max(round(step * sfreq), 1), speed * sfreq):

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from mi_lightning.atomic import write_atomically
+from mi_lightning.data import memory
 from mi_lightning.errors import UserError
 
 FORMAT_VERSIONS = {"decoder": 1, "checkpoint": 1}
@@ -24,12 +25,16 @@ def load(kind: str, path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise UserError(f"There is no {kind} file at {path}.")
     try:
-        # torch does not read the checksums, and would load a flipped bit as a weight.
         with zipfile.ZipFile(path) as archive:
+            unpacked = sum(entry.file_size for entry in archive.infolist())
+            memory.require(2 * unpacked, f"Loading {path}", f"Use a smaller {kind}.")
+            # torch does not read the checksums, and would load a flipped bit as a weight.
             if archive.testzip():
                 raise zipfile.BadZipFile
         state = {**torch.load(path, map_location="cpu", weights_only=True)}
         found, version = state["format"], int(state["format_version"])
+    except UserError:
+        raise
     except Exception as error:  # unpickling fails in many ways
         raise UserError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error
     if found != kind:

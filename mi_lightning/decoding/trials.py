@@ -13,19 +13,29 @@ from mi_lightning.config.data import Selection
 from mi_lightning.config.section import validate
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.trials import Cue, Recording
-from mi_lightning.decoding.reading import ARRAY, TIME_KEYS, Keys, is_stored, recordings
+from mi_lightning.decoding.reading import (
+    ARRAY,
+    TIME_KEYS,
+    Keys,
+    decoder_rows,
+    is_stored,
+    recordings,
+)
 from mi_lightning.errors import UserError, listing
 
 if TYPE_CHECKING:
     from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
+_AT_ONCE = 1024  # trials; preprocessing makes several copies of them
 
 
 def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     tables = []
     for rows, x in sessions(decoder, source, keys):
-        probabilities = decoder.decode_cut(x)
+        step = len(x) if decoder.aligns_sessions else _AT_ONCE
+        parts = [decoder.decode_cut(x[first : first + step]) for first in range(0, len(x), step)]
+        probabilities = np.concatenate(parts)
         if not np.isfinite(probabilities).all():
             raise UserError(f"The decoder gives NaN for {rows['file'][0]}. Check its unit.")
         columns = zip(decoder.classes, probabilities.T, strict=True)
@@ -67,6 +77,7 @@ def _is_unmarked(recording: Recording, keys: Keys) -> bool:
 def _cut(
     decoder: "Decoder", recording: Recording, keys: Keys, may_drop: bool
 ) -> tuple[pd.DataFrame, np.ndarray]:
+    decoder_rows(decoder, recording.channels, recording.origin)
     recording, timing = _timing(decoder, recording, keys, may_drop)
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
     trials = cut(replace(recording, eog=None), decoder.channels, decoder.continuous, config)

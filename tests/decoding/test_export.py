@@ -119,6 +119,13 @@ def test_what_cannot_be_exported_is_refused(decoder, aligning_run, cli, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["mixed.onnx"]
 
 
+def test_a_layer_that_torch_cannot_export_is_named_in_one_line(untrained, tmp_path, capfd):
+    decoder = untrained("tests.probes.Probe", n_times=255)  # its pool does not divide that
+    with pytest.raises(mi.UserError, match=r"^torch cannot export.*adaptive_avg_pool1d.*\Z"):
+        export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 4))
+    assert capfd.readouterr().out == ""
+
+
 def test_a_graph_that_disagrees_is_not_written(decoder, tmp_path):
     class Untraceable(torch.nn.Module):
         def forward(self, x):

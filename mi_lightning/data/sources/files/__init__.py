@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.content import Content, Marker
+from mi_lightning.data.sources.files.content import Content, Marker, Misfit
 from mi_lightning.data.sources.files.electrodes import channel_names, scales, sort_channels
 from mi_lightning.data.sources.files.finding import Found, find
 from mi_lightning.data.sources.files.labels import (
@@ -93,9 +93,10 @@ def _recording(found: Found, content: Content, config: Files) -> Recording:
 
 def _rate(content: Content, config: Files, origin: str) -> float:
     if content.sfreq and config.sfreq and abs(content.sfreq / config.sfreq - 1) > 0.02:
-        raise UserError(
+        raise Misfit(
             f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Leave "
-            "data.sfreq out; to change the rate, set data.resample."
+            "data.sfreq out; to change the rate, set data.resample.",
+            "sfreq",
         )
     if sfreq := config.sfreq or content.sfreq:
         return float(sfreq)

@@ -12,7 +12,6 @@ import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.names import channel_rows
 from mi_lightning.data.sources.competition_mat import CHANNELS, CLASSES
 from mi_lightning.data.sources.files.content import (
     Content,
@@ -20,6 +19,7 @@ from mi_lightning.data.sources.files.content import (
     NotARecording,
     as_text,
     column_markers,
+    label_row,
     microvolts_in,
 )
 from mi_lightning.data.sources.files.finding import COMPETITION
@@ -63,7 +63,7 @@ def read(path: Path, config: Files) -> list[Content]:
         if (found := [name for name in names.split() if name in keys])
     }
     if config.label_column:
-        row = channel_rows([config.label_column], list(held), str(path), "variable")[0]
+        row = label_row(config.label_column, list(held), path, "variable")
         named["labels"] = list(held)[row]
     signal = _signal(held, named, path)
     if pickled := [name for name in named.values() if held[name] is None]:

@@ -9,6 +9,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from mi_lightning.data.names import channel_rows
 from mi_lightning.errors import UserError
 
 _UNITS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
@@ -16,6 +17,14 @@ _UNITS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 
 class NotARecording(UserError):
     """A sound file of another kind, such as a list of participants."""
+
+
+class Misfit(UserError):
+    """A key of `data` says something that is not so of this file."""
+
+    def __init__(self, message: str, key: str = "") -> None:
+        super().__init__(message)
+        self.key = key
 
 
 class Marker(NamedTuple):
@@ -37,6 +46,14 @@ class Content:
     gaps: list[float] = field(default_factory=list)
     names: dict[str, str] = field(default_factory=dict)  # its subject, session or run
     notes: list[str] = field(default_factory=list)
+
+
+def label_row(wanted: str, names: list[str], origin: object, kind: str) -> int:
+    """Which of a file's columns, channels or variables `data.label_column` names."""
+    try:
+        return channel_rows([wanted], names, str(origin), kind)[0]
+    except UserError as error:
+        raise Misfit(f"data.label_column: {error}", "label_column") from None
 
 
 def microvolts_in(unit: object) -> float:

@@ -10,6 +10,7 @@ from pathlib import Path
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import compile_pattern
 from mi_lightning.data.names import in_order
+from mi_lightning.data.sources.files.content import Misfit
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.errors import UserError, listing
 
@@ -80,9 +81,10 @@ def find(config: Files) -> list[Found]:
         matches = {path: pattern.search(name) for path, name in relative.items()}
         fields = {p: {k: v for k, v in m.groupdict().items() if v} for p, m in matches.items() if m}
         if not fields:
-            raise UserError(
+            raise Misfit(
                 f"data.pattern '{config.pattern}' matches none of {listing(relative.values(), 5)}. "
-                "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'."
+                "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
+                "pattern",
             )
     folders = _folders({path: relative[path] for path in fields}, fields, config)
     found, counts = [], Counter[tuple[str, str]]()

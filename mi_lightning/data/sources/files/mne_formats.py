@@ -10,12 +10,12 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.names import channel_rows
 from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.data.sources.files.content import (
     Content,
     Marker,
     column_markers,
+    label_row,
     microvolts_in,
 )
 from mi_lightning.errors import listing
@@ -49,7 +49,7 @@ def read(path: Path, config: Files) -> list[Content]:
         content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
         content.start = float(data.tmin)
         if data.metadata is not None and config.label_column:
-            row = channel_rows([config.label_column], list(data.metadata), str(path), "column")[0]
+            row = label_row(config.label_column, list(data.metadata), path, "column")
             content.markers = [Marker(str(value)) for value in data.metadata.iloc[:, row]]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if _TRUNCATED.search(message) and not message.startswith("Limited"):
@@ -109,7 +109,7 @@ def _add_markers(content: Content, raw: Any, path: Path, config: Files) -> None:
     # Neuromag's single lines are the bits of its sum channel.
     rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")] or rows
     if config.label_column:
-        rows = channel_rows([config.label_column], raw.ch_names, str(path))
+        rows = [label_row(config.label_column, raw.ch_names, path, "channel")]
     else:
         content.markers = [
             Marker(

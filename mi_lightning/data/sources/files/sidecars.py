@@ -8,7 +8,7 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.names import channel_key
 from mi_lightning.data.sources.files.arrays import variables
-from mi_lightning.data.sources.files.content import Content, Marker, as_text
+from mi_lightning.data.sources.files.content import Content, Marker, Misfit, as_text
 from mi_lightning.data.sources.files.delimited import read_records
 from mi_lightning.data.sources.files.finding import walk
 from mi_lightning.data.sources.files.labels import UNKNOWN_CUE
@@ -50,7 +50,8 @@ def _events(path: Path, column: str | None) -> list[Marker]:
         columns = [column.casefold()] if column else [c for c in _LABEL_COLUMNS if c in row]
         for needed in ("onset", *(columns or ["trial_type"])):
             if needed not in row:
-                raise UserError(f"{path} has no column '{needed}'. {suggestion(needed, row)}")
+                message = f"{path} has no column '{needed}'. {suggestion(needed, row)}"
+                raise UserError(message) if needed == "onset" else Misfit(message, "label_column")
         if not (names := [name for c in columns if (name := as_text(row[c]))]):
             continue
         try:

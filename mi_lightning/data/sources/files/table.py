@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.names import channel_rows
 from mi_lightning.data.sources.files import clock
 from mi_lightning.data.sources.files.content import (
     Content,
     NotARecording,
     as_text,
     column_markers,
+    label_row,
     microvolts_in,
 )
 from mi_lightning.data.sources.files.delimited import Table, read_table
@@ -84,7 +84,7 @@ def _label_column(table: Table, path: Path, config: Files) -> int | None:
             and int(wanted) <= len(titles)
         ):
             return int(wanted) - 1
-        return channel_rows([wanted], titles, str(path), "column")[0]
+        return label_row(wanted, titles, path, "column")
     found = [
         i
         for word in _LABELS.split()

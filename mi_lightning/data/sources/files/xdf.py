@@ -11,13 +11,14 @@ import pyxdf
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.names import channel_key, channel_rows
+from mi_lightning.data.names import channel_key
 from mi_lightning.data.sources.files.clock import GAP_SECONDS
 from mi_lightning.data.sources.files.content import (
     Content,
     Marker,
     as_text,
     column_markers,
+    label_row,
     microvolts_in,
 )
 from mi_lightning.errors import UserError, listing
@@ -49,7 +50,7 @@ def read(path: Path, config: Files) -> list[Content]:
     inside = [n for n in content.channels or () if n.lower() in ("trigger", "marker", "markers")]
     if config.label_column:
         names = [*(_text(s["info"], "name") for s in marking), *(content.channels or ())]
-        row = channel_rows([config.label_column], names, str(path), "stream or channel")[0]
+        row = label_row(config.label_column, names, path, "stream or channel")
         marking, inside = ([marking[row]], []) if row < len(marking) else ([], [names[row]])
     for name in inside:
         assert content.channels
