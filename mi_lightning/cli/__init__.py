@@ -4,8 +4,11 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from itertools import takewhile
+from typing import Any
 
 import typer
+from typer.core import TyperCommand
 
 from mi_lightning.cli.choices import list_choices
 from mi_lightning.cli.compare import compare
@@ -18,8 +21,24 @@ from mi_lightning.cli.sweep import sweep
 from mi_lightning.cli.terminal import show_notes
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
-from mi_lightning.errors import RunError, UserError
+from mi_lightning.errors import RunError, UserError, listing
 from mi_lightning.startup import collect_garbage_rarely
+
+
+class _WithKeys(TyperCommand):
+    """A command whose settings are overrides, which people take for options: `--epochs 5`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options = [name for parameter in self.get_params(ctx) for name in parameter.opts]
+        options = [name for name in options if name.startswith("-")]
+        for name in (text.partition("=")[0] for text in takewhile("--".__ne__, args)):
+            if name.startswith("--") and name not in options:
+                raise UserError(
+                    f"There is no option {name}. Settings have no dashes, as in model=cltnet or "
+                    f"trainer.max_epochs=50. The options are: {listing(options)}."
+                )
+        return super().parse_args(ctx, args)
+
 
 app = typer.Typer(
     help="Train, tune and compare motor-imagery EEG decoders.",
@@ -30,9 +49,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.callback()(show_notes)
-app.command()(train)
-app.command()(sweep)
-app.command()(inspect)
+app.command(cls=_WithKeys)(train)
+app.command(cls=_WithKeys)(sweep)
+app.command(cls=_WithKeys)(inspect)
 app.command()(compare)
 app.command()(explain)
 app.command()(predict)
@@ -52,3 +71,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (UserError, RunError, OSError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, UserError) else 1)
+    except MemoryError as error:
+        sys.exit(f"Error: out of memory. {error}")

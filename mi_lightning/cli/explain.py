@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from mi_lightning.cli.predict import TrustCode
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 
 def explain(
@@ -25,7 +25,8 @@ def explain(
 
     data_path = parse_only(overrides or [], "data.path", "explain")
     if (run_dir / "grid.json").exists():
-        raise UserError(f"{run_dir} is a grid. Name the folder of one of its runs.")
+        runs = listing(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
+        raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
     run, out = Run(run_dir), out or run_dir / "explain"
     from mi_lightning.analysis.explain.report import PAGE, write_explanation
 

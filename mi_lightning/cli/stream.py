@@ -43,7 +43,6 @@ def stream(
 
     Train the decoder with preprocess=live. Ctrl-C stops.
     """
-    keys = data_keys(overrides)
     for holds, message in (
         ((lsl is None) != (replay is None), "Give either --lsl NAME or --replay RECORDING."),
         (lsl != "" and outlet != "", "An LSL stream's name cannot be empty."),
@@ -57,6 +56,7 @@ def stream(
     ):
         if not holds:
             raise UserError(message)
+    keys = data_keys(overrides)
     import torch
     from threadpoolctl import threadpool_limits
 

@@ -5,6 +5,7 @@ two, and so give one network another's arguments; only its override grammar is u
 """
 
 import logging
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, suggestion, without_password
 
 log = logging.getLogger(__name__)
+MAX_REFERENCES = 25  # chained, they multiply
+_REFERENCE = re.compile(r"(?<!\\)\$\{")
 _NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
 
 
@@ -82,6 +85,8 @@ def build(layers: Sequence[Layer]) -> Config:
     stack = [read_layer(CONF / "config.yaml"), *_recipes(layers), *layers]
     data = preset("data", _one("data", _choose(stack, "data")[0]))
     stack.insert(1, layer({"defaults": data.get("defaults", {})}))
+    if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
+        raise UserError(f"The config is over the limit of {MAX_REFERENCES} ${{...}} references.")
     tree: dict[str, Any] = {"defaults": {}}
     chosen_at = {}
     for group in stack[0].choices:

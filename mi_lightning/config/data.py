@@ -6,13 +6,17 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mi_lightning.config.pattern import compile_pattern
-from mi_lightning.config.section import Count, Name, Positive, Section, Seed, Some
+from mi_lightning.config.section import Count, Name, Section, Seed, Some
 
 AbsolutePath = Annotated[Name, AfterValidator(lambda p: str(Path(p).expanduser().absolute()))]
 _SPELLINGS = {"v": "V", "mv": "mV", "uv": "uV", "\u03bcv": "uV"}
 Unit = Annotated[
     Literal["V", "mV", "uV"], BeforeValidator(lambda u: _SPELLINGS.get(str(u).casefold(), u))
 ]
+
+Hertz = Annotated[float, Field(gt=0, le=1_000_000)]
+Instant = Annotated[float, Field(ge=-1_000_000, le=1_000_000)]
+Seconds = Annotated[float, Field(gt=0, le=1_000_000)]
 
 
 class Selection(Section):
@@ -21,11 +25,11 @@ class Selection(Section):
     subjects: Some[Name] | None = None
     channels: Some[Name] | None = None
     events: Annotated[dict[Name, Some[Name]], Field(min_length=1)] | None = None  # class: markers
-    tmin: float = 0.0  # seconds from the cue
-    tmax: float | None = None  # excluded
-    resample: Positive | None = None
-    window: Positive | None = None  # cut each trial into windows of this many seconds
-    stride: Positive | None = None  # seconds between windows; null is no overlap
+    tmin: Instant = 0.0  # seconds from the cue
+    tmax: Instant | None = None  # excluded
+    resample: Hertz | None = None
+    window: Seconds | None = None  # cut each trial into windows of this many seconds
+    stride: Seconds | None = None  # seconds between windows; null is no overlap
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -60,7 +64,7 @@ class CompetitionMat(Selection):
     source: Literal["competition_mat"]
     competition: Literal["2a", "2b"]
     path: AbsolutePath
-    sfreq: Positive
+    sfreq: Hertz
     unit: Unit
 
 
@@ -75,7 +79,7 @@ class Files(Selection):
     pattern: Annotated[Name, AfterValidator(_valid_pattern)] | None = None
     runs: Some[Name] | None = None
     label_column: Name | None = None  # or a stim channel, a marker stream or a variable
-    sfreq: Positive | None = None  # these two declare what a file does not say
+    sfreq: Hertz | None = None  # these two declare what a file does not say
     unit: Unit | None = None
 
 

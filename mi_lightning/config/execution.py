@@ -10,14 +10,14 @@ from mi_lightning.config.section import Count, Name, Positive, Section, Seed, Wh
 class Local(Section):
     name: Literal["local"]
     workers: Annotated[Count, Field(le=1024)] | None
-    threads: Count
+    threads: Annotated[Count, Field(le=1024)]
     gpus: Whole | list[Whole] | None
 
 
 class Slurm(Section):
     name: Literal["slurm"]
     workers: Count | None
-    threads: Count
+    threads: Annotated[Count, Field(le=1024)]
     gpus: Whole
     partition: Name | None
     account: Name | None
@@ -57,7 +57,7 @@ class Range(Section):
 class Sweep(Section):
     space: dict[str, Any] = Field(default_factory=dict)  # config key: list of choices, or Range
     rows: dict[Name, dict[str, Any]] = Field(default_factory=dict)  # an ablation, not a search
-    n_trials: Count | None = None
+    n_trials: Annotated[Count, Field(le=100_000)] | None = None
     sampler: Literal["tpe", "gp", "random", "grid"] = "tpe"
     pruner: Literal["median", "none"] = "median"
     metric: Literal["accuracy", "loss"] = "accuracy"

@@ -15,9 +15,11 @@ Model = dict[str, Any]  # `name`, and that model's arguments
 
 class Ensemble(Section):
     members: Annotated[
-        list[Any], Field(min_length=1), BeforeValidator(lambda m: [m] if isinstance(m, str) else m)
+        list[Any],
+        Field(min_length=1, max_length=100),
+        BeforeValidator(lambda m: [m] if isinstance(m, str) else m),
     ]
-    repeats: Count
+    repeats: Annotated[Count, Field(le=100)]
     sharpness: Weight
 
 

@@ -6,6 +6,8 @@ from pydantic import Field, model_validator
 
 from mi_lightning.config.section import Count, Positive, Rate, Section, Some, Weight, Whole
 
+_DOUBLINGS = Field(le=12)  # each block of a TCN pads its input twice as far as the last
+
 
 def is_import_path(name: str) -> bool:
     """Whether a model's name points at a user's own torch module."""
@@ -66,7 +68,7 @@ class CIACNetArgs(FrontArgs):
     attention: Literal["improved_cbam", "cbam", "se", "multihead", "none"]
     reduction: Count
     heads: Count
-    tcn_depth: Whole
+    tcn_depth: Annotated[Whole, _DOUBLINGS]
     tcn_filters: Count
     tcn_kernel: Count
     tcn_dropout: Rate
@@ -188,13 +190,13 @@ class ATCNetArgs(EEGNetArgs):
     heads: Count
     head_size: Count
     attention_dropout: Rate
-    tcn_depth: Count
+    tcn_depth: Annotated[Count, _DOUBLINGS]
     tcn_kernel: Count
     tcn_dropout: Rate
 
 
 class TCNetFusionArgs(EEGNetArgs):
-    tcn_depth: Count
+    tcn_depth: Annotated[Count, _DOUBLINGS]
     tcn_filters: Count
     tcn_kernel: Count
     tcn_dropout: Rate

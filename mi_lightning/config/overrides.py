@@ -13,7 +13,7 @@ from hydra.errors import HydraException
 from mi_lightning.errors import UserError
 
 MAX_GRID = 10_000
-MAX_LENGTH = 100_000
+MAX_LENGTH = 20_000
 # Paths, patterns and names are taken as typed: Hydra would want brackets and spaces quoted.
 _TEXT_KEY = re.compile(r"(.*\.)?(path|pattern|uri|storage|experiment|label_column)|run_dir|name")
 _FOREIGN = re.compile(r"[^\x00-\x7f]")
@@ -67,8 +67,10 @@ def _options(text: str, grid: bool) -> tuple[str, list[Any]]:
     if not override.is_sweep_override():
         return key, [_plain(override.value())]
     if not grid:
+        as_list = f"{key}=[{'a,b' if '(' in value else value}]"
         raise UserError(
-            f"'{text}' has several values. Add -m for a grid, or write {key}=[{value}]."
+            f"'{text}' has several values. Add -m to train, for a run of each. If the key takes a "
+            f"list, write {as_list}."
         )
     return key, _swept(override, text)
 

@@ -42,7 +42,8 @@ def description(path: Path) -> str:
 def preset(group: str, name: str) -> dict[str, Any]:
     """A choice's values, laid over those of the choice that it `extends`."""
     if name not in choices(group):
-        raise UserError(f"Unknown {group} '{name}'. {suggestion(name, choices(group))}")
+        own = " For your own class Net in my_nets.py, write my_nets.Net." * (group == "model")
+        raise UserError(f"Unknown {group} '{name}'. {suggestion(name, choices(group))}{own}")
     values = read_yaml(CONF / group / f"{name}.yaml")
     parent = values.pop("extends", None)
     return preset(group, parent) | values if parent else values

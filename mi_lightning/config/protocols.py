@@ -6,6 +6,9 @@ from pydantic import Field, model_validator
 
 from mi_lightning.config.section import Count, Fraction, Name, Rate, Section, Seed, Some
 
+MAX_FOLDS = 20_000
+Splits = Annotated[Count, Field(le=MAX_FOLDS)]
+
 
 class Split(Section):
     # A share of the non-test trials; of all trials in a protocol whose test_fraction is set.
@@ -31,7 +34,7 @@ class CrossSession(BySession):
 class WithinSession(Split):
     name: Literal["within_session"]
     split: Literal["stratified", "by_run", "chronological"]
-    n_splits: Count | None
+    n_splits: Splits | None
     test_fraction: Fraction | None
 
     @model_validator(mode="after")
@@ -51,7 +54,7 @@ class Loso(BySession):
 
 class L2so(BySession):
     name: Literal["l2so"]
-    n_splits: Count | None
+    n_splits: Splits | None
 
 
 class SubjectSplit(BySession):

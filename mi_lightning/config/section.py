@@ -7,7 +7,8 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
-from mi_lightning.errors import UserError, suggestion
+from mi_lightning.config.presets import choices, groups, preset
+from mi_lightning.errors import UserError, listing, suggestion
 
 
 def _as_text(value: Any) -> Any:
@@ -19,9 +20,11 @@ def _as_list(value: Any) -> Any:
 
 
 def _distinct(values: Any) -> Any:
-    for index, value in enumerate(values):
-        if value in values[:index]:
+    seen = set()
+    for value in values:
+        if (key := repr(value) if isinstance(value, list | tuple | dict) else value) in seen:
             raise ValueError(f"{value} is listed twice")
+        seen.add(key)
     return values
 
 
@@ -73,19 +76,53 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
     key, value, context = ".".join(path), problem["input"], problem.get("ctx", {})
     match problem["type"]:
         case "extra_forbidden":
-            return f"Unknown key '{key}'. {suggestion(path[-1], owner.model_fields)}"
+            return f"Unknown key '{key}'. {_cure(section, path, owner)}"
+        case "dict_type":
+            return f"{key}={str(value)[:80]}: write a mapping, as in {key}={{a:1,b:2}}."
         case "missing":
             return f"{key} is needed: set {key}=..."
         case "literal_error" | "union_tag_invalid":
             given = context.get("tag", value)
-            choices = context.get("expected_tags") or context["expected"].replace(" or ", ", ")
-            names = [choice.strip("'") for choice in choices.split(", ")]
+            expected = context.get("expected_tags") or context["expected"].replace(" or ", ", ")
+            names = [choice.strip("'") for choice in expected.split(", ")]
             return f"{key} cannot be '{given}'. {suggestion(given, names)}"
         case "value_error":
             return f"{key}: {context['error']}" if key else str(context["error"])
     bounds = " and ".join(dict.fromkeys(_bounds(field))) if field else ""
     allowed = f"must be {bounds}" if bounds and "than" in problem["type"] else problem["msg"]
     return f"{key}={str(value)[:80]}: {allowed[0].lower()}{allowed[1:]}."
+
+
+def _cure(section: type[BaseModel], path: list[str], owner: type[BaseModel]) -> str:
+    """For an unknown key. It may be misspelt, lack its group, or belong to another choice."""
+    *parents, key = path
+    near = suggestion(key, owner.model_fields)
+    if not parents:
+        homes = [
+            f"{group}.{name}"
+            for group in section.model_fields
+            for name in _keys_by_choice(section, group)
+            if name in (key, f"{key}s") or name.endswith(f"_{key}")
+        ]
+        if homes:
+            return f"Did you mean {' or '.join(sorted(homes, key=len)[:2])}?"
+    elif len(parents) == 1 and (others := _keys_by_choice(section, parents[0]).get(key)):
+        return f"It goes with {parents[0]}={listing(others)}. {near}"
+    return near
+
+
+def _keys_by_choice(section: type[BaseModel], group: str) -> dict[str, list[str]]:
+    """Each key of a group, and the choices that have it."""
+    field = section.model_fields.get(group)
+    kinds = list(_sections(field.annotation)) if field and group != "paper" else []
+    keys: dict[str, list[str]] = {key: [] for kind in kinds for key in kind.model_fields}
+    for choice in choices(group) if group in groups() else ():
+        values = preset(group, choice)
+        tag = values.get("source", values.get("name"))
+        typed = [key for kind in kinds if tag in _tags(kind) for key in kind.model_fields]
+        for key in typed or (values if group == "model" else ()):
+            keys.setdefault(key, []).append(choice)
+    return keys
 
 
 def _sections(annotation: Any) -> Iterator[type[BaseModel]]:

@@ -105,7 +105,7 @@ def _per_fit(devices: object) -> object:
 class Trainer(Section):
     max_epochs: Count
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
-    devices: Annotated[Count, BeforeValidator(_per_fit)]
+    devices: Annotated[Count, Field(le=1024), BeforeValidator(_per_fit)]
     precision: Annotated[
         Literal["32", "32-true", "16-mixed", "bf16-mixed"],
         BeforeValidator(lambda p: {"16": "16-mixed", "bf16": "bf16-mixed"}.get(str(p), str(p))),

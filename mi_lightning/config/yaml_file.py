@@ -10,7 +10,7 @@ from mi_lightning.config.text import UNREADABLE, decode_lines
 from mi_lightning.errors import UserError
 
 MAX_BYTES = 1_000_000
-MAX_NODES = 100_000
+MAX_NODES = 20_000
 MAX_DEPTH = 32
 
 
@@ -18,6 +18,14 @@ class _Loader(yaml.SafeLoader):
     """YAML 1.2's scalars: `1e-3` is a number, while `010`, `no` and dates stay text."""
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
+
+    n_nodes = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        self.n_nodes += 1
+        if self.n_nodes > MAX_NODES:  # reading on to the end would take many seconds
+            raise yaml.MarkedYAMLError(None, None, f"over the limit of {MAX_NODES:,} values")
+        return super().compose_node(parent, index)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

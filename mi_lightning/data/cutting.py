@@ -15,6 +15,7 @@ from mi_lightning.data.names import channel_rows
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
+MAX_RATE_CHANGE = 1000
 _PART_SAMPLES = 500_000
 SLACK_SECONDS = 0.05  # markers jitter by about this much
 
@@ -33,10 +34,20 @@ def cut(
     recording: Recording, channels: Sequence[str], steps: Sequence[FixedStep], config: Selection
 ) -> Cut:
     sfreq = config.resample or recording.sfreq
+    if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:
+        raise UserError(
+            f"Resampling {recording.origin} from {recording.sfreq:g} to {sfreq:g} Hz is over the "
+            f"limit of {MAX_RATE_CHANGE:,} times. Check data.resample and data.sfreq, in Hz."
+        )
+    if config.stride and round(config.stride * sfreq) < 1:
+        raise UserError(
+            f"data.stride={config.stride:g} is less than one sample, which takes {1 / sfreq:g} s."
+        )
     growth = max(sfreq / recording.sfreq, 1)
     memory.require(
         (memory.WORKING_COPIES - 1) * 8 * recording.signal.size * growth,
         f"Filtering {recording.origin} at {sfreq:g} Hz",
+        "Lower data.resample." if growth > 1 else memory.SHORTER,
     )
     raw, rows = recording.signal, channel_rows(channels, recording.channels, recording.origin)
     if rows != list(range(len(recording.channels))):
@@ -100,7 +111,7 @@ def _spans(
         if first < 0 or first + length > n_samples or not 0 < size <= length:
             outside.append(_place(recording, index))
             continue
-        stride = max(round(config.stride * sfreq), 1) if config.stride else size
+        stride = round(config.stride * sfreq) if config.stride else size
         starts[index] = range(first, first + length - size + 1, stride)
     if not starts:
         tmax = _tmax(recording, 0, config)

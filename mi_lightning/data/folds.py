@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from mi_lightning.config.protocols import Protocol
+from mi_lightning.config.protocols import MAX_FOLDS, Protocol
 from mi_lightning.config.schema import Config
 from mi_lightning.data import splits
-from mi_lightning.data.protocols import MAX_FOLDS, holdouts
+from mi_lightning.data.protocols import holdouts
 from mi_lightning.errors import UserError, listing
 
 

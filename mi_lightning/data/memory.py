@@ -9,6 +9,7 @@ from mi_lightning.errors import UserError
 
 WORKING_COPIES = 4  # of a recording, while it is scaled and filtered
 LESS_DATA = "Take less with data.subjects, data.channels, data.resample or a longer data.stride."
+SHORTER = "Split it into shorter recordings."
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -24,7 +25,7 @@ def available() -> int:
     return min(limits)
 
 
-def require(n_bytes: float, what: str, cure: str = "Split it into shorter recordings.") -> None:
+def require(n_bytes: float, what: str, cure: str = SHORTER) -> None:
     if n_bytes > (free := available()):
         raise UserError(
             f"{what} would take about {size(n_bytes)} of memory, and {size(free)} is free. {cure}"

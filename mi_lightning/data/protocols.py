@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.protocols import (
+    MAX_FOLDS,
     BySession,
     CrossSession,
     Final,
@@ -18,11 +19,9 @@ from mi_lightning.config.protocols import (
     SubjectSplit,
     WithinSession,
 )
-from mi_lightning.config.protocols import MAX_FOLDS
 from mi_lightning.data import splits
 from mi_lightning.data.names import in_order, select
 from mi_lightning.errors import UserError, listing
-
 
 
 @dataclass(frozen=True)

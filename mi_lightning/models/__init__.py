@@ -48,4 +48,5 @@ def create(
         raise UserError(f"'{name}' is not a network. Choose from: {listing(networks)}.")
     args = validate(NETWORKS[architecture], values | arguments, at="model")
     module = import_module(f"{__name__}.{architecture}")
-    return getattr(module, _CLASSES[architecture])(**signal, args=args)
+    with import_module(f"{__name__}.budget").Budget():
+        return getattr(module, _CLASSES[architecture])(**signal, args=args)

@@ -5,13 +5,14 @@ from pathlib import Path
 import pytest
 
 from mi_lightning.config import presets
+from tests.probes import command
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 HEAVY = {"torch", "numpy", "pandas", "mlflow", "mne", "scipy"}
 
 
 @pytest.mark.parametrize(
-    ("command", "status", "text"),
+    ("arguments", "status", "text"),
     [
         ([TRAIN, "--help"], 0, "--resume"),
         ([TRAIN, "model=cltnet", "--show"], 0, "lstm_layers: 2"),
@@ -19,13 +20,36 @@ HEAVY = {"torch", "numpy", "pandas", "mlflow", "mne", "scipy"}
         (["-c", "from mi_lightning.cli import main; main()", "list"], 0, "within_session"),
     ],
 )
-def test_help_and_mistakes_import_nothing_heavy(command, status, text):
+def test_help_and_mistakes_import_nothing_heavy(arguments, status, text):
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", *command], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", *arguments], capture_output=True, text=True
     )
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert done.returncode == status and text in done.stdout + done.stderr
     assert "typer" in imported and not HEAVY & imported
+
+
+@pytest.mark.parametrize(
+    ("line", "cure"),
+    [
+        ("train --epochs 5", "trainer.max_epochs=50"),
+        ("sweep --resum runs/a", "The options are: --resume"),
+        ("train epochs=5", "pretrain.epochs or trainer.max_epochs"),
+        ("train dropout=0.5", "Did you mean model.dropout"),
+        ("train subject=1", "data.subjects"),
+        ("sweep cltnet nested=true", "Did you mean sweep.nested?"),
+        ("train data.pattern=*.edf", "It goes with data=files."),
+        ("train launcher.partition=gpu", "It goes with launcher=slurm."),
+        ("train model.wide_filters=0", "It goes with model=ciacnet."),
+        ("train model=Net", "write my_nets.Net"),
+        ("train data.events=left:1", "data.events={a:1,b:2}"),
+        ("train seeds=range(0,3)", "write seeds=[a,b]"),
+        ("stream runs/a session.xdf", "--replay RECORDING"),
+    ],
+)
+def test_a_hurried_mistake_is_told_its_cure(line, cure, capsys):
+    status, out, err = command(capsys, *line.split())
+    assert (status, out) == (2, "") and cure in err
 
 
 def test_every_choice_has_a_line_about_it():

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from mi_lightning.config.compose import compose
-from mi_lightning.data import cache, memory
+from mi_lightning.data import cache
 from mi_lightning.data.load import load
 from mi_lightning.data.sources import simulated
 from mi_lightning.errors import UserError
@@ -109,19 +109,6 @@ def test_two_rates_are_refused_or_resampled(save, trials_of):
         trials_of(folder)
     x = trials_of(folder, "data.resample=160").x
     np.testing.assert_allclose(x[:4], x[4:], atol=0.1)
-
-
-def test_data_too_large_for_memory_is_refused_from_its_first_recording(monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 10**9)
-    # 1000 subjects x 100 sessions x 72 trials x 8 channels x 512 samples x 4 bytes
-    with pytest.raises(UserError, match=r"118\.0 GB of memory, and 1\.0 GB is free"):
-        load(compose(["data.n_subjects=1000", "data.n_sessions=100", "data.n_trials=36"]).data)
-
-
-def test_a_file_too_large_for_memory_is_not_read(eeg, save, trials_of, monkeypatch):
-    monkeypatch.setattr(memory, "available", lambda: 10**5)
-    with pytest.raises(UserError, match=r"a\.npz would take about 0\.5\d+ MB"):
-        trials_of(save(eeg))
 
 
 def test_a_full_disk_is_refused(eeg, save, trials_of, monkeypatch):

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import CompetitionMat
+from mi_lightning.data import memory
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
@@ -14,31 +15,8 @@ from mi_lightning.errors import UserError, listing
 
 CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
 CHANNELS = {
-    "2a": (
-        *[
-            "Fz",
-            "FC3",
-            "FC1",
-            "FCz",
-            "FC2",
-            "FC4",
-            "C5",
-            "C3",
-            "C1",
-            "Cz",
-            "C2",
-            "C4",
-            "C6",
-            "CP3",
-            "CP1",
-            "CPz",
-            "CP2",
-            "CP4",
-            "P1",
-            "Pz",
-            "P2",
-            "POz",
-        ],
+    "2a": tuple(
+        "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
     ),
     "2b": ("C3", "Cz", "C4"),
 }
@@ -94,6 +72,7 @@ def _sessions(config: CompetitionMat) -> dict[tuple[int, int], tuple[Path, bool]
 def _arrays(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
     from pymatreader import read_mat
 
+    memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
     try:
         content = {key: value for key, value in read_mat(path).items() if not key.startswith("__")}
     except Exception as error:  # SciPy and HDF5 have many ways to say that a file is damaged

@@ -136,7 +136,10 @@ class SlurmArray:
             with _outside_any_job():
                 jobs = executor.submit_array(elements)
         except submitit.core.utils.FailedJobError as error:
-            raise UserError(f"Slurm refused the job: {str(error).strip()}") from None
+            raise UserError(
+                f"Slurm refused the job: {str(error).strip()}\nTo go on, give --resume "
+                f"{self.folder.parent} with other launcher keys, such as launcher.partition."
+            ) from None
         log.info(
             f"Submitted Slurm job {jobs[0].job_id.split('_')[0]}; its logs are in {self.folder}"
         )
