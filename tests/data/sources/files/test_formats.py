@@ -92,7 +92,7 @@ def gdf(folder, eeg, codes=CODES, name="a.gdf"):
     (folder / name).write_bytes(head + (eeg.T * 100).round().astype("<i2").tobytes() + events)
 
 
-def xdf(folder, eeg, pause=0):
+def xdf(folder, eeg, pause=0, marker="{}"):
     def chunk(tag, body):
         return struct.pack("<BIH", 4, len(body) + 2, tag) + body
 
@@ -113,7 +113,8 @@ def xdf(folder, eeg, pause=0):
     times = np.arange(eeg.shape[1]) / 250 + pause * (np.arange(eeg.shape[1]) >= 2000)
     desc = "".join(f"<channel><label>{n}</label><unit>microvolts</unit></channel>" for n in NAMES)
     samples = [(t, row.astype("<f4").tobytes()) for t, row in zip(times, eeg.T, strict=True)]
-    markers = [(times[s], b"\1\1" + str(c).encode()) for s, _, c in EVENTS]
+    texts = [(times[s], marker.format(c).encode()) for s, _, c in EVENTS]
+    markers = [(t, bytes([1, len(text)]) + text) for t, text in texts]
     (folder / "a.xdf").write_bytes(
         b"XDF:"
         + chunk(1, b"<info><version>1.0</version></info>")
