@@ -1,5 +1,6 @@
 """Refuses data that cannot fit, before the system kills the process for it."""
 
+import os
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +19,12 @@ def available() -> int:
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
             limits.append(int(Path(path).read_text()))
+    per_node, per_cpu, cpus = (
+        int(os.environ.get(f"SLURM_{name}") or 0)
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    if megabytes := per_node or per_cpu * cpus:  # in a job, the node's memory is not all ours
+        limits.append(megabytes * 2**20)
     if hasattr(psutil, "RLIMIT_AS"):
         process = psutil.Process()
         if (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:

@@ -37,22 +37,12 @@ def make_launcher(config: Config, run_dir: Path, n_tasks: int, task_bytes: int) 
 
     local, ranks = config.launcher, config.trainer.devices
     gpus = _gpus(config, local)
-    by_memory = _memory() // (WORKER_BYTES + task_bytes)
+    by_memory = memory.available() // (WORKER_BYTES + task_bytes)
     fitting = min(len(gpus) or cpu_count() // local.threads, by_memory) // ranks
     workers = max(min(local.workers or fitting, n_tasks), 1)
     if workers == 1 and ranks == 1 and local.gpus is None:
         return Inline()
     return Workers(workers, ranks, local.threads, gpus)
-
-
-def _memory() -> int:
-    """Inside a Slurm job, the node's free memory is not all ours."""
-    per_node, per_cpu, cpus = (
-        int(os.environ.get(f"SLURM_{name}") or 0)
-        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
-    )
-    free = memory.available()
-    return min(free, (per_node or per_cpu * cpus) * 2**20 or free)
 
 
 def _gpus(config: Config, launcher: Local) -> list[str]:
