@@ -83,6 +83,13 @@ def test_a_placement_that_cannot_work_is_refused(environments, overrides, messag
         launchers.check_launcher(compose(overrides.split()))
 
 
+def test_no_gpus_on_a_mac_is_refused_since_its_gpu_would_still_be_used(monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    with pytest.raises(UserError, match="mps or cpu"):
+        launchers.check_launcher(compose(["launcher.gpus=0"]))
+    launchers.check_launcher(compose(["launcher.gpus=0", "trainer.accelerator=cpu"]))
+
+
 def test_a_worker_is_not_forked_and_is_kept_however_much_it_holds():
     def hold(n_bytes, seconds=0):
         sys.held = b"x" * n_bytes

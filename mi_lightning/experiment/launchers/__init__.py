@@ -61,6 +61,10 @@ def _gpus(config: Config, launcher: Local) -> list[str]:
         if wanted:
             raise UserError(f"launcher.gpus has no effect with trainer.accelerator={accelerator}.")
         return []
+    if has_mps and wanted is not None:
+        raise UserError(
+            "launcher.gpus chooses among CUDA GPUs. On a Mac, use trainer.accelerator=mps or cpu."
+        )
     indices = wanted if isinstance(wanted, list) else range(count if wanted is None else wanted)
     if any(index >= count for index in indices):
         raise UserError(f"launcher.gpus={wanted}, but the GPUs here are: {listing(range(count))}.")
