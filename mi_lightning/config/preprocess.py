@@ -56,6 +56,7 @@ class Zscore(Section):
 class Align(Section):
     name: Literal["align"]
     transductive: bool = False  # whiten each test session by its own unlabelled trials
+    floor: Rate = 0  # weaker directions are scaled as if they had this share of the mean variance
 
 
 class BadChannels(Section):

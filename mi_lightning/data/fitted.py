@@ -39,33 +39,36 @@ class TrialFilter:
 class SessionWhitening:
     """Transductive alignment: whitens each session by the very trials that it is given."""
 
+    floor: float
+
     def __call__(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
         x = x.astype(np.float32)
-        whiten_sessions(x, np.zeros(len(x)) if sessions is None else sessions)
+        whiten_sessions(x, np.zeros(len(x)) if sessions is None else sessions, self.floor)
         return x
 
 
 FittedStep = SpatialMap | TrialFilter | SessionWhitening
 
 
-def whiten_sessions(x: np.ndarray, sessions: np.ndarray) -> np.ndarray:
+def whiten_sessions(x: np.ndarray, sessions: np.ndarray, floor: float) -> np.ndarray:
     """Whiten each session in place, and give the mean covariance from before."""
     total = np.zeros((x.shape[1], x.shape[1]))
     for session in np.unique(sessions):
         rows = np.flatnonzero(sessions == session)
         parts = np.array_split(rows, -(-len(rows) // CHUNK))
         scatter = sum(_scatter(x[part]) for part in parts)
-        matrix = whitening(np.divide(scatter, len(rows)))
+        matrix = whitening(np.divide(scatter, len(rows)), floor)
         for part in parts:
             x[part] = matrix @ x[part]
         total += scatter
     return total / len(x)
 
 
-def whitening(covariance: np.ndarray) -> np.ndarray:
+def whitening(covariance: np.ndarray, floor: float) -> np.ndarray:
     """The inverse square root, leaving out directions that re-referencing or ICA emptied."""
     values, vectors = np.linalg.eigh(covariance)
     kept = values > values.max() * 1e-9
+    values = np.maximum(values, floor * values.mean())
     return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
@@ -89,7 +92,7 @@ def to_state(step: FittedStep) -> dict[str, Any]:
             return {"kind": "spatial_map", "matrix": step.matrix, "offset": step.offset}
         case TrialFilter():
             return {"kind": "trial_filter", **vars(step), "step": step.step.model_dump()}
-    return {"kind": "session_whitening"}
+    return {"kind": "session_whitening", "floor": step.floor}
 
 
 def from_state(state: dict[str, Any]) -> FittedStep:
@@ -98,4 +101,4 @@ def from_state(state: dict[str, Any]) -> FittedStep:
     if state["kind"] == "trial_filter":
         step = Preprocess(steps=[state["step"]]).continuous[0]
         return TrialFilter(step, state["sfreq"], tuple(state["channels"]))
-    return {"session_whitening": SessionWhitening()}[state["kind"]]
+    return {"session_whitening": SessionWhitening(state.get("floor", 0))}[state["kind"]]

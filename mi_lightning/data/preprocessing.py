@@ -60,9 +60,9 @@ def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) 
         elif isinstance(step, Zscore):
             prepared.add(_zscore(prepared.x))
         elif isinstance(step, Align):
-            pooled = whiten_sessions(prepared.x, trials.sessions(prepared.rows))
-            from_training = SpatialMap(whitening(pooled), np.zeros(len(pooled)))
-            prepared.steps.append(SessionWhitening() if step.transductive else from_training)
+            pooled = whiten_sessions(prepared.x, trials.sessions(prepared.rows), step.floor)
+            from_training = SpatialMap(whitening(pooled, step.floor), np.zeros(len(pooled)))
+            prepared.steps.append(SessionWhitening(step.floor) if step.transductive else from_training)
         elif isinstance(step, BadChannels):
             prepared.mix(*repair_channels(step, prepared.x, prepared.channels, trials.sfreq))
         elif isinstance(step, Reject):

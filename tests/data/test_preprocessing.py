@@ -159,6 +159,19 @@ def test_alignment_does_not_amplify_what_the_average_reference_emptied():
     np.testing.assert_allclose(values, [0] + [1] * 7, atol=1e-4)
 
 
+@pytest.mark.parametrize("transductive", [False, True])
+def test_a_floor_keeps_weak_directions_weak(transductive):
+    trials = make()
+    trials.x[:, :3] *= 0.05
+    before = np.linalg.eigvalsh(covariance(trials.x))
+    expected = np.minimum(before / (0.1 * before.mean()), 1)
+    assert expected[0] < 0.1 and expected[-1] == 1
+    prepared = fit(trials, {"name": "align", "floor": 0.1, "transductive": transductive})
+    stored = [fitted.from_state(fitted.to_state(step)) for step in prepared.steps]
+    for x in (prepared.x, apply(stored, trials.x)):
+        np.testing.assert_allclose(np.linalg.eigvalsh(covariance(x)), expected, atol=1e-4)
+
+
 def smooth_field():
     """Activity that changes linearly over the scalp, which neighbours can therefore restore."""
     right = np.array([-2, 0, 2, -1.9, -1.9, -2.7, -1, 0])
