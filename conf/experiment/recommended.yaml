@@ -1,6 +1,7 @@
 # Three networks, pre-trained on all subjects' aligned trials; docs/results.md has what that gains
 defaults: {experiment: plain, model: ensemble, preprocess: [standard, align], pretrain: pooled}
 name: recommended
+preprocess: {align: {floor: 0.1}}
 model:
   members: [atcnet, tcnet_fusion, {name: cltnet, lstm_layers: 0, depth: 0}]
   repeats: 1
