@@ -35,8 +35,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return import_module(module)
     except ModuleNotFoundError as error:
         raise UserError(
-            f"This needs {error.name}, from the '{extra}' extra. "
-            f"In a clone of mi-lightning, run: pip install '.[{extra}]'"
+            f"This needs {error.name}. Add it with: pip install 'mi-lightning[{extra}]'"
         ) from error
 
 

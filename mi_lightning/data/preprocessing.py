@@ -62,7 +62,8 @@ def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) 
         elif isinstance(step, Align):
             pooled = whiten_sessions(prepared.x, trials.sessions(prepared.rows), step.floor)
             from_training = SpatialMap(whitening(pooled, step.floor), np.zeros(len(pooled)))
-            prepared.steps.append(SessionWhitening(step.floor) if step.transductive else from_training)
+            from_test = SessionWhitening(step.floor)
+            prepared.steps.append(from_test if step.transductive else from_training)
         elif isinstance(step, BadChannels):
             prepared.mix(*repair_channels(step, prepared.x, prepared.channels, trials.sfreq))
         elif isinstance(step, Reject):

@@ -66,7 +66,7 @@ def connect(uri: str) -> "MlflowClient":
             client.search_experiments(max_results=1)
     except ModuleNotFoundError as error:
         raise UserError(
-            f"tracking.uri needs {error.name}. For PostgreSQL: pip install '.[cluster]'"
+            f"tracking.uri needs {error.name}. For PostgreSQL: pip install 'mi-lightning[cluster]'"
         ) from None
     except Exception as error:  # each kind of store fails in its own way
         raise UserError(
