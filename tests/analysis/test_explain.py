@@ -52,7 +52,7 @@ def test_attribution_finds_the_planted_electrodes_and_time(trained):
 def test_every_fitted_step_is_followed_back_to_the_electrodes():
     fixed = Preprocess(steps=[{"name": "reference"}, {"name": "bandpass", "low": 8, "high": 30}])
     filters = [TrialFilter(step, 128, ("C3", "Cz", "C4")) for step in fixed.continuous]
-    steps, expected = [*filters, SessionWhitening(), MIX], X
+    steps, expected = [*filters, SessionWhitening(floor=0), MIX], X
     for step in steps:
         expected = step(expected)
     model = FromElectrodes(steps, network("eegnet", 2), X)

@@ -7,6 +7,7 @@ import time
 from contextlib import closing
 from types import SimpleNamespace
 
+import psutil
 import pytest
 import torch
 
@@ -24,7 +25,8 @@ def environments(monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith(("CUDA_", "SLURM_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr(launchers.memory, "available", lambda: 2**40)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**40))
+    monkeypatch.setattr(launchers.memory, "_CONTAINER_LIMITS", ())
 
     def environments(overrides=""):
         launcher = launchers.make_launcher(compose(overrides.split()), tmp_path, 10, 0)
