@@ -2,6 +2,7 @@
 
 python benchmarks/job.py overhead
 python benchmarks/job.py growth
+python benchmarks/job.py loso
 python benchmarks/job.py workers DIR_OF_2B_MAT_FILES [EPOCHS]
 python benchmarks/job.py peer DIR_OF_2B_MAT_FILES [EPOCHS]
 """
@@ -25,6 +26,7 @@ LIKE_2A = [
     "data.n_trials=72",
     "data.events={left_hand:1,right_hand:2,feet:3,tongue:4}",
 ]
+LIKE_PHYSIONET = ["data.n_sessions=1", "data.n_trials=23", "data.n_channels=64", "data.sfreq=160"]
 
 
 def overhead(epochs: str = "100", repeats: str = "3") -> None:
@@ -59,18 +61,27 @@ def overhead(epochs: str = "100", repeats: str = "3") -> None:
 
 def growth() -> None:
     """Time and memory as trials and folds grow, with one worker and one epoch."""
+    one_fold = [*LIKE_PHYSIONET, "protocol=l2so", "protocol.n_splits=1", "protocol.val_fraction=0"]
+    pairs = ["data.n_subjects=15", "data.n_sessions=1", "data.n_trials=8", "protocol=l2so"]
+    _time_and_memory(
+        *([*one_fold, f"data.n_subjects={n}"] for n in (3, 55, 109)),
+        *([*pairs, f"protocol.n_splits={n}"] for n in (5, 55, 105)),
+    )
+
+
+def loso() -> None:
+    """All 109 folds of a PhysioNet-sized LOSO. Two steps a fold reach the peak of a longer fit."""
+    _time_and_memory(
+        [*LIKE_PHYSIONET, "data.n_subjects=109", "protocol=loso", "trainer.limit_train_batches=2"]
+    )
+
+
+def _time_and_memory(*cases: list[str]) -> None:
     from mi_lightning.config.compose import compose
     from mi_lightning.data.load import load
     from mi_lightning.runs import store
 
     store.connect(store.tracking_uri(None))
-    physionet = ["data.n_sessions=1", "data.n_trials=23", "data.n_channels=64", "data.sfreq=160"]
-    one_fold = [*physionet, "protocol=l2so", "protocol.n_splits=1", "protocol.val_fraction=0"]
-    pairs = ["data.n_subjects=15", "data.n_sessions=1", "data.n_trials=8", "protocol=l2so"]
-    cases = [
-        *([*one_fold, f"data.n_subjects={n}"] for n in (3, 55, 109)),
-        *([*pairs, f"protocol.n_splits={n}"] for n in (5, 55, 105)),
-    ]
     rows = []
     for case in cases:
         config = compose(case)
@@ -144,4 +155,4 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         os.environ["MI_LIGHTNING_CACHE"] = scratch
-        {"overhead": overhead, "growth": growth, "workers": workers, "peer": peer}[name](*arguments)
+        {job.__name__: job for job in (overhead, growth, loso, workers, peer)}[name](*arguments)
