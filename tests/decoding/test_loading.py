@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import fractional_matrix_power
 
 import mi_lightning as mi
 
@@ -58,6 +59,14 @@ def test_a_file_with_wrong_parts_is_refused(path, change, message):
     torch.save(torch.load(path) | change, path)
     with pytest.raises(mi.UserError, match=message):
         mi.Decoder.load(path)
+
+
+def test_alignment_stored_without_a_floor_whitens_fully(path):
+    torch.save(torch.load(path) | {"steps": [{"kind": "session_whitening"}]}, path)
+    x = X * np.array([[1], [1], [1], [0.01]])  # any floor would leave the last channel weak
+    covariance = np.mean([np.cov(trial, bias=True) for trial in x], axis=0)
+    (step,) = mi.Decoder.load(path).steps
+    np.testing.assert_allclose(step(x), fractional_matrix_power(covariance, -0.5) @ x, atol=1e-4)
 
 
 @pytest.mark.parametrize("content", [torch.zeros(3), [1, 2], torch.nn.Linear(1, 1).state_dict()])
