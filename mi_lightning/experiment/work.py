@@ -17,6 +17,7 @@ from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fit import fit_decoder, pretrain, using_threads
+from mi_lightning.training.stalling import stall_notes
 
 
 def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: Path) -> None:
@@ -37,8 +38,9 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
             )
             write_csv(predictions, fit.predictions_path)
             metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
-    # The histories also cover the epochs from before a resume.
-    in_epochs = sum(row["seconds"] for rows in fit.histories().values() for row in rows)
+    histories = fit.histories()  # they also cover the epochs from before a resume
+    in_epochs = sum(row["seconds"] for rows in histories.values() for row in rows)
+    stalls = stall_notes(histories, trials.y[fold.train], config.optim.class_weights)
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
@@ -46,7 +48,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
         "parameters": decoder.model.n_parameters,
         "transductive": config.transductive,
         "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
-        "notes": [f"{fit.name}: {note}" for note in decoder.about["notes"]],
+        "notes": [f"{fit.name}: {note}" for note in decoder.about["notes"] + stalls],
     }
     write_json(result, fit.result_path)
 

@@ -44,6 +44,15 @@ def test_a_run_folder_holds_what_the_interface_promises(tiny, tmp_path):
         mi.run([*tiny, "run_dir=my runs/é"])
 
 
+def test_a_network_that_learns_nothing_is_named(tiny):
+    def notes(lr):
+        run = mi.run([*tiny, "trainer.max_epochs=10", f"optim.lr={lr}"])
+        return [note.partition(":")[0] for note in run.summary["notes"] if "did not learn" in note]
+
+    assert notes(1e-9) == ["subject-1 seed 0", "subject-2 seed 0"]
+    assert notes(1e-2) == []
+
+
 def test_a_grid_ends_in_one_table_and_resumes(tiny, capsys, tmp_path):
     status, out, err = command(
         capsys, "train", "-m", "model=eegnet,csp_lda", *tiny, "launcher.workers=1", "run_dir=grid"
