@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.sources.files.content import microvolts_in
+from mi_lightning.data.formats.content import microvolts_in
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk, Decision

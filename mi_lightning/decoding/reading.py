@@ -12,8 +12,8 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.section import validate
+from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.names import channel_key, channel_rows
-from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
 from mi_lightning.errors import UserError, listing, suggestion
 
@@ -135,8 +135,8 @@ def _from_epochs(parts: list[Any]) -> Recording:
 def _from_files(
     decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
+    from mi_lightning.data.formats.content import Misfit
     from mi_lightning.data.sources import files
-    from mi_lightning.data.sources.files.content import Misfit
 
     own = {key: value for key, value in keys.items() if key in FILE_KEYS}
     inherited = {key: value for key, value in _as_trained(decoder).items() if key not in own}

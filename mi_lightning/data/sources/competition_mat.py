@@ -8,18 +8,11 @@ import numpy as np
 
 from mi_lightning.config.data import CompetitionMat
 from mi_lightning.data import memory
+from mi_lightning.data.formats.competition import CHANNELS, CLASSES
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
 from mi_lightning.errors import UserError, listing
-
-CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
-CHANNELS = {
-    "2a": tuple(
-        "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
-    ),
-    "2b": ("C3", "Cz", "C4"),
-}
 
 
 def files(config: CompetitionMat) -> list[Path]:

@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats.content import Content, Marker, Misfit
+from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.content import Content, Marker, Misfit
-from mi_lightning.data.sources.files.electrodes import channel_names, scales, sort_channels
+from mi_lightning.data.sources.files.channels import channel_names, scales
 from mi_lightning.data.sources.files.finding import Found, find
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,

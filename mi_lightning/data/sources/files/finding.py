@@ -9,17 +9,12 @@ from pathlib import Path
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import compile_pattern
+from mi_lightning.data.formats import READERS, competition, suffix
+from mi_lightning.data.formats.content import Misfit
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.content import Misfit
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.errors import UserError, listing
 
-FORMATS = {
-    **dict.fromkeys([".edf", ".bdf", ".gdf", ".fif", ".fif.gz", ".vhdr", ".set"], "mne_formats"),
-    **dict.fromkeys([".xdf", ".xdfz", ".xdf.gz"], "xdf"),
-    **dict.fromkeys([".mat", ".npz"], "arrays"),
-    **dict.fromkeys([".csv", ".tsv", ".txt"], "table"),
-}
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _SIDECAR = re.compile(r"(^|[_.-])(events|channels|electrodes|scans|sessions|participants)\.[ct]sv$")
 _CONTAINER = re.compile(r"(raw|source)?[_ -]?(data|eeg)?|recordings?|files|csv|edf|sub-.*|ses-.*")
@@ -38,7 +33,6 @@ _IN_FILE_NAME = [
         r"(?<![a-z])run[_ -]?(?P<run>\d+)",
     )
 ]
-COMPETITION = re.compile(r"[AB](\d\d)(\d\d)?([TE])\.(gdf|mat)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,10 +41,6 @@ class Found:
     name: str  # from data.path down, with forward slashes
     names: dict[str, str]  # subject, session and run; label, if the pattern has one
     official_test: bool
-
-
-def suffix(path: Path) -> str | None:
-    return next((ending for ending in FORMATS if path.name.lower().endswith(ending)), None)
 
 
 def walk(root: Path) -> list[Path]:
@@ -92,7 +82,7 @@ def find(config: Files) -> list[Found]:
         bids = {_ENTITIES[key]: value for key, value in _BIDS.findall(relative[path])}
         names = {"subject": "1", "session": "1"} | _in_file_name(path.name)
         names |= folders[path] | bids | given
-        if match := COMPETITION.fullmatch(path.name):
+        if match := competition.FILE_NAME.fullmatch(path.name):
             session = int(match[2] or 1 + (match[3] in "Ee"))
             names |= {"subject": str(int(match[1])), "session": str(session)} | given
         counts[names["subject"], names["session"]] += 1
@@ -122,7 +112,7 @@ def _recordings(root: Path, has_pattern: bool) -> list[Path]:
     if not paths:
         raise UserError(
             f"data.path: {root} holds no recording, only {listing((p.name for p in everything), 5)}"
-            f". These formats are read: {listing(FORMATS)}."
+            f". These formats are read: {listing(READERS)}."
         )
     return paths
 

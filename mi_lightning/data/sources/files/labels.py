@@ -6,8 +6,8 @@ from fnmatch import fnmatchcase
 from unicodedata import normalize
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats.content import Marker, as_text
 from mi_lightning.data.names import number_in
-from mi_lightning.data.sources.files.content import Marker, as_text
 from mi_lightning.data.trials import Cue
 from mi_lightning.errors import UserError, listing
 

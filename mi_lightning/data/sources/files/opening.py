@@ -1,16 +1,16 @@
 """Opens each chosen file with its format's reader, and adds what the files beside it say."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats import READERS, reader, suffix
+from mi_lightning.data.formats.arrays.layout import arrange
+from mi_lightning.data.formats.content import Content, NotARecording
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.files import sidecars
-from mi_lightning.data.sources.files.content import Content, NotARecording
-from mi_lightning.data.sources.files.finding import FORMATS, Found, find, suffix
+from mi_lightning.data.sources.files.finding import Found, find
 from mi_lightning.errors import UserError
 
 
@@ -21,16 +21,8 @@ def companions(found: list[Found], config: Files) -> list[Path]:
         paths += [path, *sidecars.tables(path).values()]
         if suffix(path) == ".gdf":
             paths += sidecars.label_files(path, Path(config.path))
-        elif suffix(path) == ".set":
-            paths.append(path.with_suffix(".fdt"))
-        elif suffix(path) == ".fif":
-            stem = re.sub(r"_split-.*", "", path.stem)
-            paths += sorted(p for p in path.parent.glob("*.fif") if p.name.startswith(stem))
-        elif suffix(path) == ".vhdr":
-            with suppress(OSError):  # reading it will say what is wrong
-                header = path.read_text(errors="replace")
-                named = re.findall(r"(?im)^(?:Data|Marker)File=(.+)$", header)
-                paths += [path.parent / name.strip() for name in named]
+        if hasattr(module := reader(path), "companions"):
+            paths += module.companions(path)
     return paths
 
 
@@ -68,7 +60,7 @@ def contents(
 def _chosen(found: list[Found], config: Files) -> list[Found]:
     for kind, wanted in (("subject", config.subjects), ("run", config.runs)):
         names = {each.names[kind] for each in found}
-        inside = all(FORMATS[suffix(each.path) or ""] in ("arrays", "table") for each in found)
+        inside = all(READERS[suffix(each.path) or ""] in ("mat", "npy", "text") for each in found)
         if not (inside and names == {"1"}):  # a column may yet name several
             kept = select(wanted, names, kind)
             found = [each for each in found if each.names[kind] in kept]
@@ -83,14 +75,17 @@ def _is_asked(name: str, wanted: list[str] | None) -> bool:
 
 
 def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
-    reader = import_module(f"{__package__}.{FORMATS[suffix(found.path) or '']}")
+    module = reader(found.path)
     try:
         if not found.path.stat().st_size:
             raise UserError(f"{found.path} is empty. Remove it, or restore it from a copy.")
         tables = sidecars.tables(found.path)
         # With a table of events, data.label_column names one of its columns.
         own = config.model_copy(update={"label_column": None}) if "events" in tables else config
-        parts = reader.read(found.path, own)
+        if hasattr(module, "variables"):
+            parts = arrange(module.variables(found.path), found.path, own)
+        else:
+            parts = module.read(found.path, own)
         for content in parts:
             sidecars.apply(content, tables, config)
             if suffix(found.path) == ".gdf":

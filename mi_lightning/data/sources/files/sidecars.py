@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats import reader
+from mi_lightning.data.formats.content import Content, Marker, Misfit, as_text
+from mi_lightning.data.formats.tables.delimited import read_records
 from mi_lightning.data.names import channel_key
-from mi_lightning.data.sources.files.arrays import variables
-from mi_lightning.data.sources.files.content import Content, Marker, Misfit, as_text
-from mi_lightning.data.sources.files.delimited import read_records
 from mi_lightning.data.sources.files.finding import walk
 from mi_lightning.data.sources.files.labels import UNKNOWN_CUE
 from mi_lightning.errors import UserError, listing, suggestion
@@ -83,7 +83,7 @@ def reveal_cues(content: Content, path: Path, root: Path, labelled: bool) -> Non
                 f"label file {path.stem}.mat, which holds 'classlabel', beside it."
             )
         return
-    held = variables(found[0])
+    held = reader(found[0]).variables(found[0])
     if "classlabel" not in held:
         raise UserError(
             f"{found[0]} is a signal file, with {listing(held, 8)}. {path.name} needs the label "

@@ -11,9 +11,10 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.checks import level
 from mi_lightning.data.cutting import SLACK_SECONDS
+from mi_lightning.data.formats.content import Marker
+from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.content import Marker
-from mi_lightning.data.sources.files.electrodes import likely_unit, sort_channels
+from mi_lightning.data.sources.files.channels import likely_unit
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     MOST_CLASSES,

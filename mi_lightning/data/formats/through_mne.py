@@ -1,7 +1,8 @@
-"""EDF, BDF, GDF, FIF, BrainVision and EEGLAB, through MNE."""
+"""From what one of MNE's readers opens to a Content."""
 
 import re
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.sources.competition_mat import CHANNELS
-from mi_lightning.data.sources.files.content import (
+from mi_lightning.data.formats.competition import CHANNELS
+from mi_lightning.data.formats.content import (
     Content,
     Marker,
     column_markers,
@@ -20,20 +21,44 @@ from mi_lightning.data.sources.files.content import (
 )
 from mi_lightning.errors import listing
 
+# What MNE multiplied each channel's stored numbers by, and the microvolts that one stands for.
+Units = tuple[np.ndarray, Any]
 _STIM = re.compile(
     r"(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?", re.I
 )
 _TRUNCATED = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
 
 
-def read(path: Path, config: Files) -> list[Content]:
+def in_volts(data: Any) -> Units:
+    return np.ones(len(data.ch_names)), 1e6
+
+
+def in_microvolts(data: Any) -> Units:
+    return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
+
+
+def in_header_units(data: Any) -> Units:
+    # MNE takes a unit that is blank or spelt unusually for volts, and has no public way to tell.
+    gain = np.asarray(data._raw_extras[0]["units"], float)
+    spelt = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
+    return gain, np.where(gain == 1, spelt, gain * 1e6)
+
+
+def content_of(
+    path: Path,
+    config: Files,
+    open_file: Callable[[Path], Any],
+    units: Callable[[Any], Units],
+    code_bits: int = -1,
+) -> Content:
+    """`open_file` gives a Raw or Epochs. `code_bits` masks the values of a stim channel."""
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
         warnings.simplefilter("always")
-        data = _open(path)
+        data = open_file(path)
         is_raw = isinstance(data, mne.io.BaseRaw)
         n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
         memory.require(8.0 * memory.WORKING_COPIES * len(data.ch_names) * n_samples, str(path))
-        gain, microvolts = _units(data, path)
+        gain, microvolts = units(data)
         content = Content(
             signal=data.get_data(),
             channels=_names(data.ch_names),
@@ -43,7 +68,7 @@ def read(path: Path, config: Files) -> list[Content]:
         )
     content.signal /= gain[:, None]
     if is_raw:
-        _add_markers(content, data, path, config)
+        _add_markers(content, data, path, config, code_bits)
     else:
         names = {number: name for name, number in data.event_id.items()}
         content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
@@ -58,52 +83,17 @@ def read(path: Path, config: Files) -> list[Content]:
     if data.info["bads"]:
         bad = listing(data.info["bads"])
         content.notes.append(f"marked bad, but kept: {bad}. See data.channels.")
-    return [content]
-
-
-def _open(path: Path) -> Any:
-    ending = path.suffix.lower()
-    if ending in (".edf", ".bdf"):
-        try:
-            return mne.io.read_raw(path)
-        except Exception as error:
-            if "latin1" not in str(error):
-                raise
-            return mne.io.read_raw(path, encoding="latin1")
-    if ending == ".set":
-        try:
-            return mne.io.read_raw_eeglab(path)
-        except TypeError:  # how MNE says that the file holds epochs
-            return mne.read_epochs_eeglab(path)
-    if ending in (".fif", ".gz"):
-        try:
-            return mne.io.read_raw_fif(path)
-        except ValueError:
-            return mne.read_epochs(path, preload=False)
-    return mne.io.read_raw(path)
-
-
-def _units(data: Any, path: Path) -> tuple[np.ndarray, Any]:
-    """What MNE multiplied the stored numbers by, and the microvolts that one of them stands for."""
-    ending, ones = path.suffix.lower(), np.ones(len(data.ch_names))
-    if ending in (".fif", ".gz"):
-        return ones, 1e6
-    if ending in (".set", ".vhdr"):
-        return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
-    # MNE takes a unit that is blank or spelt unusually for volts, and has no public way to tell.
-    gain = np.asarray(data._raw_extras[0]["units"], float)
-    spelt = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
-    return gain, np.where(gain == 1, spelt, gain * 1e6)
+    return content
 
 
 def _names(names: list[str]) -> list[str]:
-    """The competition's 2a files name only five of their 22 electrodes."""
+    """The competition's 2a files, and exports of them, name only five of their 22 electrodes."""
     if len(names) == 25 and names[:2] == ["EEG-Fz", "EEG-0"] and names[7] == "EEG-C3":
         return [*CHANNELS["2a"], *names[22:]]
     return list(names)
 
 
-def _add_markers(content: Content, raw: Any, path: Path, config: Files) -> None:
+def _add_markers(content: Content, raw: Any, path: Path, config: Files, code_bits: int) -> None:
     sfreq, kinds = raw.info["sfreq"], raw.get_channel_types()
     rows = [r for r, n in enumerate(raw.ch_names) if kinds[r] == "stim" or _STIM.fullmatch(n)]
     # Neuromag's single lines are the bits of its sum channel.
@@ -121,17 +111,8 @@ def _add_markers(content: Content, raw: Any, path: Path, config: Files) -> None:
         ]
     for row in rows:
         kinds[row] = "stim"
-        codes = np.nan_to_num(content.signal[row]).round().astype(np.int64)
-        if path.suffix.lower() == ".bdf":
-            codes &= 0xFFFF  # the upper bits report the amplifier's state
+        codes = np.nan_to_num(content.signal[row]).round().astype(np.int64) & code_bits
         markers = column_markers(codes, sfreq)
         content.markers += [m for m in markers if m.text != "0" or config.label_column]
     content.kinds = kinds
     content.gaps = [m.onset for m in content.markers if re.search("boundary|New Segment", m.text)]
-    if path.suffix.lower() in (".edf", ".bdf"):
-        with path.open("rb") as file:
-            if file.read(197).endswith(b"DF+D"):
-                content.notes.append(
-                    "is marked discontinuous (EDF+D). It is read as one piece, so markers after "
-                    "a pause may be misplaced."
-                )

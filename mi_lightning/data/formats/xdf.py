@@ -11,9 +11,7 @@ import pyxdf
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.names import channel_key
-from mi_lightning.data.sources.files.clock import GAP_SECONDS
-from mi_lightning.data.sources.files.content import (
+from mi_lightning.data.formats.content import (
     Content,
     Marker,
     as_text,
@@ -21,6 +19,8 @@ from mi_lightning.data.sources.files.content import (
     label_row,
     microvolts_in,
 )
+from mi_lightning.data.formats.tables.clock import GAP_SECONDS
+from mi_lightning.data.names import channel_key
 from mi_lightning.errors import UserError, listing
 
 Stream = dict[str, Any]

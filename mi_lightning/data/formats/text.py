@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.sources.files import clock
-from mi_lightning.data.sources.files.content import (
+from mi_lightning.data.formats.content import (
     Content,
     NotARecording,
     as_text,
@@ -16,8 +15,9 @@ from mi_lightning.data.sources.files.content import (
     label_row,
     microvolts_in,
 )
-from mi_lightning.data.sources.files.delimited import Table, read_table
-from mi_lightning.data.sources.files.electrodes import is_electrode, sort_channels
+from mi_lightning.data.formats.electrodes import is_electrode, sort_channels
+from mi_lightning.data.formats.tables import clock
+from mi_lightning.data.formats.tables.delimited import Table, read_table
 from mi_lightning.errors import UserError, listing
 
 MIN_ROWS = 32

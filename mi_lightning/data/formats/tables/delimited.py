@@ -14,7 +14,7 @@ import pandas as pd
 
 from mi_lightning.config.text import UNREADABLE, decode_lines
 from mi_lightning.data import memory
-from mi_lightning.data.sources.files.content import NotARecording, microvolts_in
+from mi_lightning.data.formats.content import NotARecording, microvolts_in
 from mi_lightning.errors import UserError
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")

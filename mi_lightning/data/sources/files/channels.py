@@ -1,34 +1,12 @@
-"""Which of a file's channels are EEG, and in what unit."""
-
-import re
+"""The names and the unit of a file's channels, where the config has a say."""
 
 import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.checks import is_plausible, level
-from mi_lightning.data.names import channel_key
-from mi_lightning.data.sources.files.content import Content
+from mi_lightning.data.formats.content import Content
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.errors import UserError, listing
-
-_EOG = re.compile(r"eog|^[hv]eo[lru]?$")
-_NOT_EEG = re.compile(
-    r"e[ckm]g|(?<![a-z])(acc|gyr|mag|aux|sti|trig|trg|status|mark|event|label|class|target|time|"
-    r"sample|index|count|packet|batt|resp|gsr|eda|ppg|pleth|pulse|spo2|temp|hsi|misc|photo|erg|"
-    r"analog|digital|other|subject|session|trial|epoch|run|unnamed|valid|interpolated|cq|eq|"
-    r"delta|theta|alpha|beta|gamma)|quality"
-)
-_ELECTRODE = re.compile(
-    r"([a-z]{1,3}\d{1,3}h?|(af|[fcpoin])[fcpo]{0,2}z"  # C3, E12, FCz
-    r"|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
-)
-# BioSemi's external inputs may be wired to anything.
-_EXTERNAL = re.compile(r"exg?[\W_]*\d+")
-
-
-def is_electrode(name: str) -> bool:
-    key = channel_key(name)
-    return bool(_ELECTRODE.fullmatch(key)) and not (_NOT_EEG.search(key) or _EOG.search(key))
 
 
 def channel_names(content: Content, declared: list[str] | None) -> list[str]:
@@ -40,24 +18,6 @@ def channel_names(content: Content, declared: list[str] | None) -> list[str]:
         content.notes.append(f"names no channels; they are taken to be {listing(declared)}.")
         return declared
     return numbered
-
-
-def sort_channels(
-    names: list[str], kinds: list[str] | None, asked: list[str] | None
-) -> tuple[list[int], list[int]]:
-    """The rows of EEG and of EOG. A name that says neither is EEG only if asked for, or alone."""
-    wanted = {channel_key(name) for name in asked or ()}
-    eeg: list[int] = []
-    eog: list[int] = []
-    unclear: list[int] = []
-    for row, (name, kind) in enumerate(zip(names, kinds or ["eeg"] * len(names), strict=True)):
-        key = channel_key(name)
-        if kind == "eog" or _EOG.search(key):
-            eog.append(row)
-        elif kind == "eeg" and not _NOT_EEG.search(key):
-            known = is_electrode(name) and not _EXTERNAL.fullmatch(key)
-            (eeg if known or key in wanted else unclear).append(row)
-    return sorted(eeg + unclear) if len(eeg) < 2 else eeg, eog
 
 
 def scales(content: Content, eeg: list[int], config: Files, origin: str) -> np.ndarray:

@@ -1,8 +1,6 @@
 """MAT (v5 and v7.3) and NPZ: cut trials with a label each, or a signal with a label per sample."""
 
 import re
-import warnings
-import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data import memory
-from mi_lightning.data.sources.competition_mat import CHANNELS, CLASSES
-from mi_lightning.data.sources.files.content import (
+from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
+from mi_lightning.data.formats.content import (
     Content,
     Marker,
     NotARecording,
@@ -22,7 +19,6 @@ from mi_lightning.data.sources.files.content import (
     label_row,
     microvolts_in,
 )
-from mi_lightning.data.sources.files.finding import COMPETITION
 from mi_lightning.errors import UserError, listing
 
 _NAMES = {
@@ -39,23 +35,7 @@ _NAMES = {
 }
 
 
-def variables(path: Path) -> dict[str, Any]:
-    """A file's variables. A struct's fields are named `struct.field`."""
-    if path.suffix.lower() == ".npz":
-        return _npz(path)
-    from pymatreader import read_mat
-
-    memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
-    with warnings.catch_warnings(action="ignore"):
-        pending = [(key, value) for key, value in read_mat(path).items() if key[:2] != "__"]
-    for name, value in pending:
-        if isinstance(value, dict):
-            pending += [(f"{name}.{key}", item) for key, item in value.items()]
-    return {name: value for name, value in pending if not isinstance(value, dict)}
-
-
-def read(path: Path, config: Files) -> list[Content]:
-    held = variables(path)
+def arrange(held: dict[str, Any], path: Path, config: Files) -> list[Content]:
     keys = {re.sub(r".*\.|[\W_]", "", name.lower()): name for name in reversed(held)}
     named = {
         role: keys[found[0]]
@@ -89,22 +69,6 @@ def read(path: Path, config: Files) -> list[Content]:
         _arrange_trials(content, labels, values.get("classes"), path)
         _recognise_competition(content, path, config)
     return _by_owner(content, {k: values[k] for k in ("subject", "session", "run") if k in values})
-
-
-def _npz(path: Path) -> dict[str, Any]:
-    with zipfile.ZipFile(path) as archive:
-        n_bytes = sum(entry.file_size for entry in archive.infolist())
-    memory.require(memory.WORKING_COPIES * n_bytes, str(path))
-    held: dict[str, Any] = {}
-    with np.load(path, allow_pickle=False) as arrays:
-        for name in arrays:
-            try:
-                held[name] = arrays[name]
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                held[name] = None
-    return held
 
 
 def _signal(held: dict[str, Any], named: dict[str, str], path: Path) -> np.ndarray:
@@ -187,7 +151,7 @@ def _arrange_trials(
 
 def _recognise_competition(content: Content, path: Path, config: Files) -> None:
     competition = "2" + path.name[0].lower()
-    if not COMPETITION.fullmatch(path.name) or content.channels:
+    if not FILE_NAME.fullmatch(path.name) or content.channels:
         return
     if content.signal.shape[1] == len(CHANNELS[competition]):
         content.channels = list(CHANNELS[competition])

@@ -1,0 +1,12 @@
+"""What the files of BCI Competition IV 2a and 2b leave unsaid, in whichever format they come."""
+
+import re
+
+FILE_NAME = re.compile(r"[AB](\d\d)(\d\d)?([TE])\.(gdf|mat)", re.IGNORECASE)
+CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
+CHANNELS = {
+    "2a": tuple(
+        "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz".split()  # noqa: SIM905
+    ),
+    "2b": ("C3", "Cz", "C4"),
+}

@@ -1,0 +1,42 @@
+"""Which names are those of EEG channels."""
+
+import re
+
+from mi_lightning.data.names import channel_key
+
+_EOG = re.compile(r"eog|^[hv]eo[lru]?$")
+_NOT_EEG = re.compile(
+    r"e[ckm]g|(?<![a-z])(acc|gyr|mag|aux|sti|trig|trg|status|mark|event|label|class|target|time|"
+    r"sample|index|count|packet|batt|resp|gsr|eda|ppg|pleth|pulse|spo2|temp|hsi|misc|photo|erg|"
+    r"analog|digital|other|subject|session|trial|epoch|run|unnamed|valid|interpolated|cq|eq|"
+    r"delta|theta|alpha|beta|gamma)|quality"
+)
+_ELECTRODE = re.compile(
+    r"([a-z]{1,3}\d{1,3}h?|(af|[fcpoin])[fcpo]{0,2}z"  # C3, E12, FCz
+    r"|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
+)
+# BioSemi's external inputs may be wired to anything.
+_EXTERNAL = re.compile(r"exg?[\W_]*\d+")
+
+
+def is_electrode(name: str) -> bool:
+    key = channel_key(name)
+    return bool(_ELECTRODE.fullmatch(key)) and not (_NOT_EEG.search(key) or _EOG.search(key))
+
+
+def sort_channels(
+    names: list[str], kinds: list[str] | None, asked: list[str] | None
+) -> tuple[list[int], list[int]]:
+    """The rows of EEG and of EOG. A name that says neither is EEG only if asked for, or alone."""
+    wanted = {channel_key(name) for name in asked or ()}
+    eeg: list[int] = []
+    eog: list[int] = []
+    unclear: list[int] = []
+    for row, (name, kind) in enumerate(zip(names, kinds or ["eeg"] * len(names), strict=True)):
+        key = channel_key(name)
+        if kind == "eog" or _EOG.search(key):
+            eog.append(row)
+        elif kind == "eeg" and not _NOT_EEG.search(key):
+            known = is_electrode(name) and not _EXTERNAL.fullmatch(key)
+            (eeg if known or key in wanted else unclear).append(row)
+    return sorted(eeg + unclear) if len(eeg) < 2 else eeg, eog
