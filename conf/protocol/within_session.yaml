@@ -1,6 +1,6 @@
-# Cross-validate inside each session: stratified, by run, or in time order
+# Split each session: stratified, by run, in time order, or as the data set's authors did
 name: within_session
-split: stratified    # or by_run, or chronological
+split: stratified    # or by_run, chronological or official
 n_splits: null       # null is up to 5, or one per run
 test_fraction: null  # set, it gives independent splits of that size instead of k folds
 val_fraction: 0

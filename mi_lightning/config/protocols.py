@@ -33,12 +33,16 @@ class CrossSession(BySession):
 
 class WithinSession(Split):
     name: Literal["within_session"]
-    split: Literal["stratified", "by_run", "chronological"]
+    split: Literal["stratified", "by_run", "chronological", "official"]
     n_splits: Splits | None
     test_fraction: Fraction | None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.split == "official":
+            if self.test_fraction or self.n_splits not in (1, None):
+                raise ValueError("split=official is one given split: no n_splits or test_fraction")
+            return self
         if self.split == "by_run" and self.test_fraction:
             raise ValueError("split=by_run tests whole runs, so test_fraction must be null")
         if self.split == "chronological" and self.test_fraction and self.n_splits not in (1, None):

@@ -56,13 +56,17 @@ def _cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[Holdou
             raise UserError(f"Session {listing(in_order(both))} cannot both train and test.")
         if not test:
             official = in_order(rows["session"][rows["official_test"]])
+            if official == sessions and not rows["official_test"].all():
+                official = []  # that split lies inside each session
             left = [session for session in sessions if session not in train]
             test = [s for s in official if s in left] or (left if train else left[-1:])
         train = train or [session for session in sessions if session not in test]
         if not train or not test:
+            split = " protocol.split=official" if rows["official_test"].nunique() > 1 else ""
             raise UserError(
                 f"cross_session needs a session to train on and another to test, but subject "
-                f"{subject} has {listing(sessions)}. Try protocol=within_session or protocol=loso."
+                f"{subject} has {listing(sessions)}. Try protocol=within_session{split} or "
+                "protocol=loso."
             )
         in_train, in_test = rows["session"].isin(train), rows["session"].isin(test)
         yield Holdout(f"subject-{subject}", rows[in_train], rows[in_test])
@@ -92,6 +96,14 @@ def _session_masks(
             )
         return n_splits
 
+    if config.split == "official":
+        test = rows["official_test"].to_numpy()
+        if test.all() or not test.any():
+            raise UserError(
+                f"{where} is not split into official training and test runs. If the data set holds "
+                "whole sessions out, use protocol=cross_session; if not, change protocol.split."
+            )
+        return [(~test, test)]
     rng = np.random.default_rng(config.seed)
     if config.split == "chronological":
         if config.test_fraction:
