@@ -1,107 +1,154 @@
 """Public data sets, read through MOABB's loaders but filtered and cut by ours."""
 
+import re
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mi_lightning.config.data import Moabb
+from mi_lightning.config.moabb import Moabb
 from mi_lightning.data.names import in_order, select
+from mi_lightning.data.sources import moabb_files
 from mi_lightning.data.sources.markers import classes_by_name
-from mi_lightning.data.sources.moabb_files import loading, settings, unpack_weibo
+from mi_lightning.data.sources.moabb_dataset import create
+from mi_lightning.data.sources.moabb_files import loading, settings
+from mi_lightning.data.sources.moabb_log import listening
+from mi_lightning.data.sources.moabb_sets import QUIRKS, Quirks
 from mi_lightning.data.trials import Cue, Recording
-from mi_lightning.errors import UserError, suggestion
+from mi_lightning.errors import UserError
 
 _PHYSIONET_SECONDS = 4.1  # each task's length in the files; MOABB's interval is the first 3 s
 
 
 def files(config: Moabb) -> list[Path]:
-    """None: asking MOABB would cost its import. Each recording names its own files instead."""
-    return []
+    """Asking MOABB would cost its import, so each recording names its own files. These paths only
+    tell one default folder from another."""
+    if config.path:
+        return []
+    import mne
+
+    stored = sorted(mne.get_config().items())
+    return [Path(folder, config.name) for key, folder in stored if key.startswith("MNE_DATA")]
 
 
 def read(config: Moabb) -> Iterator[Recording]:
+    quirks = QUIRKS.get(config.name, Quirks())
     with settings(config.path):
-        dataset = _dataset(config.name)
-    classes = classes_by_name(config, dataset.event_id)
+        dataset = create(config, quirks)
+    classes = _classes(config, dataset, quirks)
     physionet = config.name == "PhysionetMI"
     seconds = float(dataset.interval[1] - dataset.interval[0])
-    shift = 1 if 0 in dataset.subject_list else 0  # a few sets number their subjects from 0
-    known = {str(subject + shift): subject for subject in dataset.subject_list}
-    subjects = select(config.subjects, known, "subject")
-    for done, subject in enumerate(subjects, 1):
+    duration = _PHYSIONET_SECONDS if physionet else seconds
+    subjects = _subjects(config, dataset, quirks)
+    for done, (subject, theirs) in enumerate(subjects.items(), 1):
         what = f"subject {subject} of {config.name}"
-        with loading(what, config.path):
-            sessions, paths = _fetch(dataset, known[subject])
-        for number, session in enumerate(in_order(sessions), 1):
-            runs = [sessions[session][name] for name in in_order(sessions[session])]
+        with loading(what, config.path, quirks):
+            sessions, remarks = _fetch(dataset, theirs, quirks)
+            paths = moabb_files.watched(dataset, theirs, sessions, quirks)
+        notes = [f"{config.name}: {note}" for note in _set_notes(dataset, quirks, classes)]
+        notes += [f"{config.name} subject {subject}: {remark}" for remark in remarks]
+        for session, session_name in _numbered(sessions, quirks.first_session):
+            runs = sessions[session_name]
             if physionet:  # MOABB lists the runs by task; they alternated
-                runs.sort(key=lambda raw: Path(raw.filenames[0]).name)
-            for run, raw in enumerate(runs, 1):
+                runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
+            for run, run_name in _numbered(runs, 0 if quirks.first_session == 0 else None):
+                raw = runs[run_name]
+                official_test = "test" in session_name or run_name.endswith("test")
                 kinds = np.array(raw.get_channel_types())
-                with loading(what, config.path):  # some loaders leave the reading until now
-                    microvolts = raw.get_data() * dataset.unit_factor
+                with loading(what, config.path, quirks):  # some loaders leave the reading until now
+                    microvolts = _microvolts(raw, dataset, quirks)
                 yield Recording(
-                    origin=f"{config.name} subject {subject}, session {number}, run {run}",
+                    origin=f"{config.name} subject {subject}, session {session}, run {run}",
                     signal=microvolts[kinds == "eeg"],
                     eog=microvolts[kinds == "eog"] if "eog" in kinds else None,
                     sfreq=raw.info["sfreq"],
                     channels=tuple(np.array(raw.ch_names)[kinds == "eeg"].tolist()),
-                    cues=_cues(raw, classes, _PHYSIONET_SECONDS if physionet else seconds),
+                    cues=tuple(_cues(raw, classes, duration, quirks, official_test)),
                     seconds=seconds,
                     subject=subject,
-                    session=str(number),
-                    run=str(run),
-                    official_test="test" in session,
+                    session=session,
+                    run=run,
+                    official_test=official_test,
                     files=paths,
                     progress=done / len(subjects),
-                    notes=_truncation(raw) if physionet else (),
+                    notes=(*notes, *moabb_files.truncation(raw, quirks)),
                 )
 
 
-def _cues(raw: Any, classes: dict[str, str], duration: float) -> tuple[Cue, ...]:
+def _classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, str]:
+    numbers = dict(dataset.event_id)
+    if quirks.merged_in_test and config.events:  # it overlaps two classes, so only by name
+        numbers.setdefault(quirks.merged_in_test[1], max(numbers.values()) + 1)
+    return classes_by_name(config, numbers)
+
+
+def _subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
+    """Our name for each chosen subject, and MOABB's."""
+    shift = 1 if 0 in dataset.subject_list else 0  # a few sets number their subjects from 0
+    known = {str(subject + shift): subject for subject in dataset.subject_list}
+    chosen = {name: known[name] for name in select(config.subjects, known, "subject")}
+    groups = [[name for name in chosen if chosen[name] in cap] for cap in quirks.caps]
+    if sum(map(bool, groups)) > 1 and not config.channels:  # said before any download
+        choices = " or ".join(f"data.subjects=[{','.join(group)}]" for group in groups if group)
+        raise UserError(
+            f"{config.name}'s subjects were recorded in groups with different channels. "
+            f"Choose one: {choices}."
+        )
+    return chosen
+
+
+def _fetch(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str, Any], list[str]]:
+    """A subject's sessions, and what is missing from them."""
+    moabb_files.prepare(dataset, subject)
+    with listening() as logged:
+        sessions = dataset.get_data([subject])[subject]
+    remarks = [f"MOABB warns: {remark}" for remark in logged]
+    if not any(sessions.values()):
+        raise UserError(
+            " ".join(["It has no recording with these settings.", *remarks])
+            + " Check the data keys, or leave it out with data.subjects."
+        )
+    if len(sessions) < dataset.n_sessions and not getattr(dataset, "sessions", None):
+        remarks.append(
+            f"{len(sessions)} of the set's {dataset.n_sessions} sessions were found."
+            + " MOABB counts what it finds, so later ones may have moved up." * quirks.by_position
+        )
+    return sessions, remarks
+
+
+def _numbered(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, str]]:
+    """Sessions or runs, numbered from 1. MOABB starts each one's name with a number of its own."""
+    for count, name in enumerate(in_order(parts), 1):
+        yield str(count if first is None else int(re.split(r"\D", name)[0]) - first + 1), name
+
+
+def _set_notes(dataset: Any, quirks: Quirks, classes: dict[str, str]) -> Iterator[str]:
+    yield from quirks.notes
+    if getattr(dataset, "executed", False) and dataset.imagined:
+        yield "executed movements are pooled with imagined ones, as data.executed asks."
+    if quirks.merged_in_test and (merged := quirks.merged_in_test[1]) not in classes:
+        yield (
+            f"its test run does not tell two classes apart, so their trials there are left out. "
+            f"To keep them, give the marker {merged} a class in data.events."
+        )
+
+
+def _microvolts(raw: Any, dataset: Any, quirks: Quirks) -> np.ndarray:
+    signal = raw.get_data() * dataset.unit_factor
+    # Were MOABB to scale them itself, they would no longer be integers.
+    if quirks.integer_microvolts != 1 and np.allclose(signal[0], signal[0].round()):
+        signal *= quirks.integer_microvolts
+    return signal
+
+
+def _cues(
+    raw: Any, classes: dict[str, str], duration: float, quirks: Quirks, official_test: bool
+) -> Iterator[Cue]:
     """MOABB's annotations already start at the cue: it adds `interval[0]` in."""
-    return tuple(
-        Cue(classes[marker["description"]], float(marker["onset"] - raw.first_time), duration)
-        for marker in raw.annotations
-        if marker["description"] in classes
-    )
-
-
-def _dataset(name: str) -> Any:
-    from moabb.datasets.utils import dataset_list
-
-    known = {cls.__name__: cls for cls in dataset_list if not cls.__name__.startswith("Fake")}
-    if name not in known:
-        raise UserError(f"MOABB has no data set '{name}'. {suggestion(name, known)}")
-    dataset = known[name]()
-    if dataset.paradigm != "imagery":
-        raise UserError(f"{name} is a {dataset.paradigm} data set, not motor imagery.")
-    return dataset
-
-
-def _fetch(dataset: Any, subject: int) -> tuple[dict[str, Any], tuple[Path, ...]]:
-    """A subject's sessions, and the files that they came from."""
-    if dataset.code == "Weibo2014":
-        unpack_weibo(subject)
-    sessions = dataset.get_data([subject])[subject]
-    raws = [raw for runs in sessions.values() for raw in runs.values()]
-    paths = [Path(file) for raw in raws for file in raw.filenames if file]
-    if not paths:  # a loader of MAT files leaves no name in what it builds
-        with suppress(Exception):  # nor does each set answer this in the same form
-            paths = [Path(file) for file in np.ravel(dataset.data_path(subject))]
-    return sessions, tuple(paths)
-
-
-def _truncation(raw: Any) -> tuple[str, ...]:
-    """MNE reads what there is of an EDF file, and PhysioNet's loader silences its warning."""
-    with Path(raw.filenames[0]).open("rb") as file:
-        header = file.read(256)
-    stated, found = int(header[236:244]) * float(header[244:252]), raw.n_times / raw.info["sfreq"]
-    note = (
-        f"{raw.filenames[0]} seems truncated: it holds {found:g} s of {stated:g} s, so trials are "
-        "missing. Delete it, and it is downloaded again."
-    )
-    return (note,) if found < stated - 0.5 else ()
+    renamed = dict([quirks.merged_in_test]) if quirks.merged_in_test and official_test else {}
+    for index, marker in enumerate(raw.annotations):
+        name = renamed.get(marker["description"], marker["description"])
+        group = index // quirks.windows_per_trial if quirks.windows_per_trial > 1 else None
+        if name in classes:
+            yield Cue(classes[name], float(marker["onset"] - raw.first_time), duration, group)

@@ -1,14 +1,20 @@
 """Where MOABB keeps and downloads its files, and what to say when it cannot load them."""
 
+import glob
 import logging
 import os
+import shutil
 import tempfile
 import traceback
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from mi_lightning.data.sources.moabb_sets import Quirks
 from mi_lightning.errors import UserError
 
 
@@ -53,33 +59,103 @@ def settings(path: str | None) -> Iterator[Path]:
 
 
 @contextmanager
-def loading(what: str, path: str | None) -> Iterator[None]:
+def loading(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
     """The same settings, with any failure turned into its cause and cure."""
     with settings(path) as folder:
         try:
             yield
         except MemoryError:
             raise
+        except UserError as error:
+            raise UserError(f"Cannot load {what}. {error}") from None
         except Exception as error:  # each loader and downloader fails in its own way
+            if "must accept licence" in str(error):
+                raise UserError(
+                    f"To download {what}, you must accept the licence that MOABB's page on the set "
+                    "names. If you do, add data.accept=true."
+                ) from None
             raise UserError(
                 f"MOABB could not load {what}: {type(error).__name__}: {str(error)[:300]}\n"
-                + _cure(error, folder)
+                + _cure(error, folder, quirks)
             ) from error
 
 
-def unpack_weibo(subject: int) -> None:
-    """MOABB takes an archive that is there for one that is unpacked. After an interruption it
-    would fail for ever, or keep a half-written file and delete the archive."""
-    import pooch
+def prepare(dataset: Any, subject: int) -> None:
+    """Lets the loader find what is on the disk already."""
     from moabb.datasets.download import get_dataset_path
 
-    folder = Path(get_dataset_path("WEIBO", None), "MNE-weibo-2014")
-    if not (folder / f"subject_{subject}.mat").exists():
-        for archive in folder.glob("data?.zip"):
-            pooch.Unzip()(str(archive), "update", None)
+    if nemar_id := getattr(dataset, "nemar_id", None):
+        # MOABB reads its copies from the NEMAR mirror only when it may also ask that mirror.
+        store = Path(get_dataset_path(dataset.code, None), "NEMAR", nemar_id, "sourcedata")
+        dataset._sourcedata_store = lambda: store
+        if dataset.code == "Weibo2014":
+            folder = Path(get_dataset_path("WEIBO", None), "MNE-weibo-2014")
+            _prepare_weibo(folder / f"subject_{subject}.mat", store)
 
 
-def _cure(error: Exception, folder: Path) -> str:
+def _prepare_weibo(file: Path, store: Path) -> None:
+    """Its loader never looks among the mirror's files. And it takes an archive that is there for
+    one that is unpacked: after an interruption it would fail for ever, or keep a half-written file
+    and delete the archive."""
+    import pooch
+
+    if file.exists():
+        return
+    if (store / file.name).is_file():
+        file.parent.mkdir(exist_ok=True)
+        draft = file.with_suffix(f".{os.getpid()}")
+        shutil.copyfile(store / file.name, draft)
+        draft.replace(file)
+        return
+    for archive in file.parent.glob("data?.zip"):
+        pooch.Unzip()(str(archive), "update", None)
+
+
+def watched(
+    dataset: Any, subject: int, sessions: dict[str, Any], quirks: Quirks
+) -> tuple[Path, ...]:
+    """The files that were read, and the folders in which one that was missing would turn up."""
+    raws = [raw for runs in sessions.values() for raw in runs.values()]
+    paths = [Path(file) for raw in raws for file in raw.filenames if file]
+    for query in quirks.path_queries:  # a loader of MAT files leaves no name in what it builds
+        with suppress(Exception):  # nor does each set answer this in the same form
+            paths += [Path(file) for file in np.ravel(dataset.data_path(subject, **query))]
+    if quirks.unpacked and paths:
+        paths.append(Path(os.path.commonpath([p if p.is_dir() else p.parent for p in paths])))
+    found = set(paths)
+    for path in set(paths):  # markers and samples may be in files beside a header
+        beside = f"{glob.escape(path.stem)}.*"
+        found.update(path.rglob("*") if path.is_dir() else path.parent.glob(beside))
+    return tuple(sorted(found))
+
+
+def truncation(raw: Any, quirks: Quirks) -> tuple[str, ...]:
+    """MNE reads what there is of an EDF or BDF file, with a warning that loaders silence."""
+    path = Path(raw.filenames[0] or "")
+    if path.suffix.lower() not in (".edf", ".bdf"):
+        return ()
+    with path.open("rb") as file:
+        header = file.read(256).replace(b"\0", b" ")
+    stated, found = int(header[236:244]) * float(header[244:252]), raw.n_times / raw.info["sfreq"]
+    note = (
+        f"{path} seems truncated: it holds {found:g} s of {stated:g} s, so trials are missing. "
+        f"To mend it, {_replacing(path, quirks)}"
+    )
+    return (note,) if found < stated - 0.5 else ()
+
+
+def _is_unpacked(file: Path, quirks: Quirks) -> bool:
+    return quirks.unpacked and file.suffix not in ("", ".zip", ".rar")
+
+
+def _replacing(file: Path, quirks: Quirks) -> str:
+    if _is_unpacked(file, quirks):
+        return "replace it from the set's archive. If it is only deleted, MOABB goes on without it."
+    mirrored = any((folder / "NEMAR").is_dir() for folder in file.parents)
+    return f"delete it{' and any copy under NEMAR/' * mirrored}, and it is downloaded again."
+
+
+def _cure(error: Exception, folder: Path, quirks: Quirks) -> str:
     """The libraries' errors do not name the file, but the calls that raised them hold it."""
     frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][::-1]
     for frame in frames:
@@ -95,9 +171,10 @@ def _cure(error: Exception, folder: Path) -> str:
     for value in (value for frame in frames for value in frame.f_locals.values()):
         is_ours = isinstance(value, str | Path) and str(value).startswith(prefixes)
         if is_ours and os.path.isfile(value):  # noqa: PTH113 (it takes any text)
-            if _discard_if_no_data(Path(value)):
+            file = Path(value)
+            if not _is_unpacked(file, quirks) and _discard_if_no_data(file):
                 return f"The host sent a web page or nothing for {value}. It is removed: try again."
-            return f"If {value} is damaged or cut short, delete it, and it is downloaded again."
+            return f"If {value} is damaged or cut short, {_replacing(file, quirks)}"
     return (
         f"Its files belong in {folder}. Missing ones are downloaded, which needs a network. "
         "To use a copy you have, set data.path to its MNE data folder."

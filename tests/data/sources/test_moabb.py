@@ -1,18 +1,28 @@
 """MOABB's real loaders, on real files and on small ones in the original layouts."""
 
+import logging
 import os
+import re
 import socket
+import struct
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from importlib import import_module
+from inspect import signature
+from io import BytesIO
+from itertools import product
 from pathlib import Path
 from zipfile import ZipFile
 
+import mne
 import numpy as np
+import pandas as pd
 import pytest
 import requests
 from scipy.io import savemat
 
-from mi_lightning.config.compose import compose
+from mi_lightning.config.compose import as_yaml, compose, revise
+from mi_lightning.data.folds import make_folds
 from mi_lightning.data.load import load
 from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.errors import UserError
@@ -28,7 +38,13 @@ def offline(monkeypatch, tmp_path):
             raise socket.gaierror("offline")
         return resolve(host, *rest, **options)
 
+    def get_from_loopback(url, get=requests.get, **options):
+        if not url.startswith("http://127.0.0.1:"):
+            raise requests.ConnectionError("offline")
+        return get(url, **options)
+
     monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+    monkeypatch.setattr(requests, "get", get_from_loopback)  # what MOABB downloads with
     for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
         monkeypatch.delenv(name)
     monkeypatch.setenv("_MNE_FAKE_HOME_DIR", str(tmp_path / "home"))
@@ -227,3 +243,301 @@ def test_weibo2014_recovers_from_a_web_page_and_from_interrupted_unpacking(
         patch.setattr(ZipFile, "extractall", interrupted)
         trials_in("weibo2014", tmp_path)
     assert len(trials_in("weibo2014", tmp_path).y) == 6
+
+
+def named(name, path, *overrides):
+    return trials_in("moabb", path, f"data.name={name}", *overrides)
+
+
+def where_moabb_keeps(folder, sign, url):
+    from moabb.datasets.download import _normalize_destination
+
+    path = _normalize_destination(url, folder / f"MNE-{sign}-data")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).normal(0, 10, shape)
+
+
+def save_gdf(path, names, x, codes, sfreq=16):
+    """GDF 1.25 with no unit, and a marker every 4 s from the first."""
+    n = len(names)
+    head = b"GDF 1.25" + b"X X".ljust(160) + b"2008010112000000" + struct.pack("<q", 256 * (n + 1))
+    head += bytes(44) + struct.pack("<qIII", x.shape[1], 1, sfreq, n)
+    head += b"".join(name.encode().ljust(16) for name in names) + b" " * 88 * n
+    head += struct.pack(f"<{2 * n}d{2 * n}q", *([-9999] * n + [9999] * n) * 2)
+    head += b" " * 80 * n + struct.pack(f"<{2 * n}I", *[1] * n, *[3] * n) + bytes(32 * n)
+    starts = [1 + sfreq * (1 + 4 * i) for i in range(len(codes))]
+    events = struct.pack(f"<I{len(codes)}I{len(codes)}H", len(codes), *starts, *codes)
+    events = b"\1" + sfreq.to_bytes(3, "little") + events
+    path.write_bytes(head + x.T.round().astype("<i2").tobytes() + events)
+
+
+def test_ofner2017_is_imagery_unless_asked(tmp_path):
+    from moabb.datasets.upper_limb import UPPER_LIMB_URL
+
+    for (task, impulse), run in product([("imagination", 100), ("execution", 900)], range(1, 11)):
+        x = noise(96, 160, seed=impulse + run)
+        x[:, [16, 80]] = impulse
+        names = [*(f"eeg-{i}" for i in range(61)), "eog-l", "eog-m", "eog-r", *map(str, range(32))]
+        url = f"{UPPER_LIMB_URL}motor{task}_subject1_run{run}.gdf"
+        save_gdf(where_moabb_keeps(tmp_path, "upperlimb", url), names, x, [1536, 1542])
+    trials = named("Ofner2017", tmp_path, "preprocess=none")
+    np.testing.assert_allclose(trials.x[:, 0, 0], [100] * 20)
+    assert set(trials.table["session"]) == {"1"} and trials.notes == ()
+    pooled = named("Ofner2017", tmp_path, "data.executed=true")
+    np.testing.assert_allclose(pooled.x[:, 0, 0], [900] * 20 + [100] * 20)
+    assert "executed movements are pooled" in pooled.notes[0]
+
+
+def test_bnci2015_004_has_its_own_tasks_and_starts_at_the_cue(tmp_path):
+    run = graz_run(30, ["WORD", "SUB", "NAV", "HAND", "FEET"], 3)
+    run["X"] = np.vstack([run["X"], noise(500, 30)])
+    save_graz(tmp_path, "004-2015/A.mat", [run, run | {"X": 2 * run["X"]}])
+    trials = named("BNCI2015_004", tmp_path)
+    assert trials.x.shape == (10, 30, 7 * 250)
+    assert dict(zip(trials.table["label"][:5], trials.x[:5, 0, 0], strict=True)) == pytest.approx(
+        {"word_ass": 1e3, "subtraction": 2e3, "navigation": 3e3, "right_hand": 4e3, "feet": 5e3}
+    )
+
+
+def official_parts(trials):
+    config = compose(["protocol=within_session", "protocol.split=official"])
+    (fold,) = make_folds(config, trials.table)
+    return list(fold.train), list(fold.test)
+
+
+def test_bnci2014_002_has_its_official_split(tmp_path):
+    runs = [graz_run(15, ["right hand", "feet"], 3, n) for n in range(1, 6)]
+    save_graz(tmp_path, "002-2014/S01T.mat", runs[:3])
+    save_graz(tmp_path, "002-2014/S01E.mat", runs[3:])
+    trials = named("BNCI2014_002", tmp_path)
+    assert official_parts(trials) == ([0, 1, 2, 3, 4, 5], [6, 7, 8, 9])
+    np.testing.assert_allclose(trials.x[6:, 0, 0], [8e3, 4e3, 10e3, 5e3])
+    with pytest.raises(UserError, match=r"protocol\.split=official"):
+        make_folds(compose(["protocol=cross_session"]), trials.table)
+
+
+def save_schirrmeister(folder, part, labels):
+    info = mne.create_info(["C3", "Cz", "C4"], 100, "eeg")
+    raw = mne.io.RawArray(noise(3, 500 * len(labels), seed=len(labels)) * 1e-6, info, verbose=False)
+    raw.set_annotations(mne.Annotations(5 * np.arange(len(labels)), 4, labels))
+    path = folder / "MNE-schirrmeister2017-data" / part / "1.edf"
+    path.parent.mkdir(parents=True)
+    raw.export(path, verbose="ERROR")
+    return path
+
+
+def test_schirrmeister2017_has_its_official_split_and_says_what_it_is(tmp_path):
+    path = save_schirrmeister(tmp_path, "train", ["feet", "rest"] * 2)
+    save_schirrmeister(tmp_path, "test", ["rest", "feet"])
+    trials = named("Schirrmeister2017", tmp_path)
+    assert official_parts(trials) == ([0, 1, 2, 3], [4, 5])
+    assert trials.notes == ("Schirrmeister2017: these movements were executed, not imagined.",)
+    path.write_bytes(path.read_bytes()[:-3000])
+    assert f"{path} seems truncated" in str(named("Schirrmeister2017", tmp_path).notes)
+
+
+def test_an_official_split_inside_each_session_leaves_cross_session_its_last():
+    rows = product("1", "12", [False, True], "ab")
+    table = pd.DataFrame(rows, columns=["subject", "session", "official_test", "label"])
+    (fold,) = make_folds(compose(["protocol=cross_session"]), table)
+    assert list(fold.test) == [4, 5, 6, 7]
+    official = ["protocol=within_session", "protocol.split=official"]
+    assert [list(fold.test) for fold in make_folds(compose(official), table)] == [[2, 3], [6, 7]]
+    with pytest.raises(UserError, match="session 1 is not split into official"):
+        make_folds(compose(official), table.assign(official_test=table["session"] == "2"))
+    with pytest.raises(UserError, match="no n_splits or test_fraction"):
+        compose([*official, "protocol.n_splits=5"])
+
+
+def test_shin2017_is_downloaded_only_once_the_user_accepts(tmp_path, host):
+    names = np.array(
+        [*mne.channels.make_standard_montage("biosemi32").ch_names[:30], "V", "H"], "O"
+    )
+    marks = {"time": np.array([501, 10001]), "event": {"desc": np.array([16, 32])}}
+    contents = {
+        "cnt": [{"x": noise(4000, 32, seed=i), "clab": names} for i in range(6)],
+        "mrk": [marks] * 6,
+    }
+    with ZipFile(archive := BytesIO(), "w") as zipped:
+        for key, sessions in contents.items():
+            savemat(file := BytesIO(), {key: np.array(sessions, object)})
+            zipped.writestr(f"subject 01/with occular artifact/{key}.mat", file.getvalue())
+    host.append((200, archive.getvalue(), None))
+    for overrides in [], ["data.accept=false"], ["data.accept=no"]:
+        with pytest.raises(UserError, match=r"add data\.accept=true|write true or false"):
+            named("Shin2017A", tmp_path, *overrides)
+    assert len(host) == 1
+    trials = named("Shin2017A", tmp_path, "data.accept=true")
+    assert list(trials.table["session"]) == list("112233")
+    np.testing.assert_allclose(trials.x[2, 0], contents["cnt"][2]["x"][100:2100, 0], atol=1e-4)
+    assert named("Shin2017B", tmp_path).classes == ("rest", "subtraction")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "message"),
+    [
+        ("Shin2017A data.acept=true", r"Unknown key 'data\.acept'.*Did you mean 'accept'"),
+        ("BNCI2014_004 data.accept=true", r"Unknown key 'data\.accept' for BNCI2014_004"),
+        ("Yang2025 data.paradigm_type=4C", "must be '2C' or '3C'"),
+        ("BNCI2014_004 data.sessions=1", "numbers this set's sessions otherwise"),
+        ("Beetl2021_A data.phase=leaderboard", "has no test labels"),
+        ("Ofner2017 data.imagined=false", "no recording with these settings"),
+        ("Zhou2020 data.subjects=[1,2,13]", r"data\.subjects=\[1,2\] or data\.subjects=\[13\]"),
+    ],
+)
+def test_arguments_are_checked_before_any_download(overrides, message, tmp_path):
+    name, override = overrides.split()
+    with pytest.raises(UserError, match=message):
+        load(compose(["data=moabb", f"data.name={name}", f"data.path={tmp_path}", override]).data)
+
+
+def test_arguments_are_stored_and_a_misspelt_key_of_ours_needs_no_moabb():
+    config = compose(["data=moabb", "data.name=Shin2017A", "data.accept=true"])
+    assert revise(config, {}).data.arguments == {"accept": True}
+    assert "accept" not in as_yaml(compose(["data=moabb", "data.name=Shin2017A"]))
+    with pytest.raises(UserError, match=r"Unknown key 'data\.subject'.*Did you mean 'subjects'"):
+        compose(["data=bci2a", "data.subject=1"])
+
+
+def test_the_corrections_name_sets_and_arguments_that_moabb_has():
+    from moabb.datasets.utils import dataset_list
+
+    from mi_lightning.data.sources.moabb_sets import QUIRKS
+
+    takes = {kind.__name__: set(signature(kind).parameters) for kind in dataset_list}
+    for name, quirks in QUIRKS.items():
+        assert {*quirks.defaults, *quirks.refused} <= takes[name]
+        keys = takes[name] - {"subjects", "kwargs"}
+        config = compose(["data=moabb", f"data.name={name}", *(f"data.{key}=1" for key in keys)])
+        assert set(config.data.arguments) == keys
+
+
+def save_zhou2020(folder, session):
+    """The impulse at each cue is 1000 times the session's number."""
+    x = noise(1200, 45, seed=session)
+    x[[100, 650]] = 1000 * session
+    path = folder / "MNE-zhou2020-data" / "S01" / f"session_{session}" / "run.npz"
+    path.parent.mkdir(parents=True, exist_ok=True)
+    np.savez(path, signal=x, MarkOnSignal=[[100, 769], [650, 770]], SampleRate=[100])
+    return path
+
+
+@pytest.mark.parametrize("kept", [0, 1000])
+def test_a_damaged_file_is_named_and_its_repair_is_seen(tmp_path, kept, monkeypatch):
+    path = [save_zhou2020(tmp_path, session) for session in (1, 2, 3)][1]
+    path.write_bytes(path.read_bytes()[:kept])
+    import_module("moabb.datasets")  # a logging config disables the loggers that exist by then
+    monkeypatch.setattr(logging.getLogger("moabb.datasets.zhou2020"), "disabled", True)
+    with pytest.raises(UserError, match=f"{re.escape(str(path))} is damaged.*set's archive"):
+        named("Zhou2020", tmp_path)
+    assert path.exists()
+    save_zhou2020(tmp_path, 2)
+    np.testing.assert_allclose(named("Zhou2020", tmp_path).x[::2, 0, 0], [1000, 2000, 3000])
+
+
+def test_sessions_keep_their_numbers_and_a_file_that_comes_back_is_read(tmp_path):
+    path = [save_zhou2020(tmp_path, session) for session in (1, 2, 3)][1]
+    path.unlink()
+    trials = named("Zhou2020", tmp_path)
+    assert list(trials.table["session"]) == list("1133")
+    assert re.search("2 of the set's 7 sessions.*may have moved up", trials.notes[0])
+    written = trials.x.filename.stat().st_mtime_ns
+    assert named("Zhou2020", tmp_path).x.filename.stat().st_mtime_ns == written
+    save_zhou2020(tmp_path, 2)
+    assert list(named("Zhou2020", tmp_path).table["session"]) == list("112233")
+
+
+def save_jeong2020(folder, session, task):
+    from pybv import write_brainvision
+
+    write_brainvision(
+        data=noise(2, 1000, seed=session * len(task)) * 1e-6,
+        sfreq=100,
+        ch_names=["C3", "C4"],
+        fname_base=f"session{session}_sub1_{task}_MI",
+        folder_out=folder / "MNE-jeong2020-data" / "sub1",
+        events=np.array([[100, 91 if task == "twist" else 11]]),
+    )
+
+
+def test_a_missing_file_is_noted_and_runs_keep_their_numbers(tmp_path):
+    save_jeong2020(tmp_path, 1, "reaching")
+    save_jeong2020(tmp_path, 3, "twist")
+    trials = named("Jeong2020", tmp_path)
+    assert trials.table[["session", "run"]].values.tolist() == [["1", "1"], ["3", "3"]]
+    assert "Missing: sub1 session2 reaching" in str(trials.notes)
+    save_jeong2020(tmp_path, 2, "reaching")
+    assert list(named("Jeong2020", tmp_path).table["session"]) == list("123")
+
+
+def test_chang2025_never_gives_execution_for_imagery_nor_skips_a_subject(tmp_path):
+    raw = mne.io.RawArray(noise(2, 1000) * 1e-6, mne.create_info(["C3", "C4"], 100, "eeg"))
+    raw.set_annotations(mne.Annotations([1, 5], 0, ["1", "2"]))
+    (folder := tmp_path / "MNE-chang2025-data" / "S201").mkdir(parents=True)
+    raw.export(folder / "S201_ME1.set")
+    with pytest.raises(UserError, match=r"subject 1 of Chang2025\. None of its files"):
+        named("Chang2025", tmp_path)
+    assert len(named("Chang2025", tmp_path, "data.paradigm_type=ME").y) == 2
+    (folder / "S201_MI1.set").write_bytes(b"MATLAB")
+    with pytest.raises(UserError, match=r"S201_MI1\.set is damaged"):
+        named("Chang2025", tmp_path)
+
+
+def test_the_cache_follows_the_default_folder(tmp_path, monkeypatch):
+    for gain in 1, 2:
+        save_2b(tmp_path / str(gain), gain)
+        monkeypatch.setenv("MNE_DATA", str(tmp_path / str(gain)))
+        trials = load(compose(["data=bci2b", "data.subjects=1"]).data)
+        assert trials.x[0, 0, 0] == pytest.approx(2000 * gain)
+
+
+def test_files_from_the_nemar_mirror_are_used(tmp_path):
+    store = tmp_path / "NEMAR" / "nm000135" / "sourcedata"
+    store.parent.mkdir(parents=True)
+    save_2b(tmp_path / "elsewhere").parent.rename(store)
+    assert len(trials_in("bci2b", tmp_path).y) == 10
+    (store := tmp_path / "NEMAR" / "nm000146").mkdir()
+    save_weibo(store / "sourcedata" / "subject_1.mat")
+    assert len(trials_in("weibo2014", tmp_path).y) == 6
+
+
+def test_beetl_test_trials_of_two_classes_are_not_given_to_one(tmp_path):
+    folder = tmp_path / "MNE-Beetl2021-B-data"
+    for name, values in {
+        "training/training_s4X": noise(4, 32, 800),
+        "training/training_s4y": np.arange(4),
+        "testing/testing_s4X": noise(3, 32, 800, seed=1),
+    }.items():
+        (path := folder / "finalMI" / "S4" / name).parent.mkdir(parents=True, exist_ok=True)
+        np.save(path, values)
+    np.savetxt(folder / "final_MI_label.txt", [0, 1, 2] * 5, "%d")
+    chosen = ["data=moabb", "data.name=Beetl2021_B", f"data.path={tmp_path}", "data.subjects=4"]
+    trials = load(compose(chosen).data)
+    assert list(trials.table["label"][4:]) == ["left_hand", "right_hand"]
+    assert "feet_or_rest" in trials.notes[0]
+    trials = load(compose([*chosen, "data.events={l:0,r:1,other:[feet,rest,feet_or_rest]}"]).data)
+    assert (list(trials.y), trials.notes) == ([0, 1, 2, 2, 0, 1, 2], ())
+    assert official_parts(trials) == ([0, 1, 2, 3], [4, 5, 6])
+
+
+def test_bnci2003_004_counts_tenths_of_a_microvolt(tmp_path):
+    counts = (10 * noise(1000, 118)).astype(np.int16)
+    marks = {"pos": [100, 500], "y": [1.0, 2.0], "className": np.array(["right", "foot"], object)}
+    savemat(file := BytesIO(), {"cnt": counts, "mrk": marks, "nfo": {"fs": 100}})
+    url = "https://www.bbci.de/competition/download/competition_iii/berlin/100Hz/"
+    with ZipFile(where_moabb_keeps(tmp_path, "bnci", f"{url}data_set_IVa_aa_mat.zip"), "w") as out:
+        out.writestr("aa.mat", file.getvalue())
+    np.testing.assert_allclose(named("BNCI2003_004", tmp_path).x[0], counts[100:450].T / 10, 1e-5)
+
+
+def test_nguyen2017_keeps_the_windows_of_a_trial_together(tmp_path):
+    cells = np.empty((3, 2), object)
+    for seed, index in enumerate(np.ndindex(3, 2)):
+        cells[index] = noise(64, 1280, seed=seed)
+    (folder := tmp_path / "MNE-nguyen2017v-data" / "Vowels").mkdir(parents=True)
+    savemat(folder / "sub-01.mat", {"eeg_data_wrt_task_rep_no_eog_256Hz_last_beep": cells})
+    assert list(named("Nguyen2017_V", tmp_path).table["group"]) == list(np.arange(6).repeat(3))
