@@ -19,6 +19,7 @@ from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError
 
 _PHYSIONET_SECONDS = 4.1  # each task's length in the files; MOABB's interval is the first 3 s
+_NO_TRIALS = "left out, as it has no trial of the chosen classes."
 
 
 def files(config: Moabb) -> list[Path]:
@@ -50,6 +51,8 @@ def read(config: Moabb) -> Iterator[Recording]:
         notes += [f"{config.name} subject {subject}: {remark}" for remark in remarks]
         for session, session_name in _numbered(sessions, quirks.first_session):
             runs = sessions[session_name]
+            if not any(classes.keys() & set(raw.annotations.description) for raw in runs.values()):
+                notes.append(f"{config.name} subject {subject}, session {session}: {_NO_TRIALS}")
             if physionet:  # MOABB lists the runs by task; they alternated
                 runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
             for run, run_name in _numbered(runs, 0 if quirks.first_session == 0 else None):

@@ -472,6 +472,8 @@ def test_a_missing_file_is_noted_and_runs_keep_their_numbers(tmp_path):
     assert "Missing: sub1 session2 reaching" in str(trials.notes)
     save_jeong2020(tmp_path, 2, "reaching")
     assert list(named("Jeong2020", tmp_path).table["session"]) == list("123")
+    notes = named("Jeong2020", tmp_path, "data.events={reach:reach_forward}").notes
+    assert "subject 1, session 3: left out" in notes[-1]
 
 
 def test_chang2025_never_gives_execution_for_imagery_nor_skips_a_subject(tmp_path):
