@@ -1,6 +1,7 @@
 # Adam with cosine decay
 name: adam
 lr: 1.0e-3
+betas: [0.9, 0.999]      # how slowly the means of the gradient and of its square forget
 weight_decay: 0
 batch_size: 36           # real trials on each device; S&R adds to them
 schedule: cosine         # or constant, warm_restarts, plateau

@@ -69,6 +69,7 @@ class Augmentations(Section):
 class Optim(Section):
     name: Literal["adam", "adamw"]
     lr: Positive
+    betas: Annotated[list[Rate], Field(min_length=2, max_length=2)]
     weight_decay: Weight
     batch_size: Count
     schedule: Literal["constant", "cosine", "warm_restarts", "plateau"]

@@ -86,6 +86,11 @@ class Learner(LightningModule):
         kind = torch.optim.AdamW if self.optim.name == "adamw" else torch.optim.Adam
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         fused = self.trainer.precision == "32-true"
+        first, second = self.optim.betas
         return kind(
-            self.parameters(), self.optim.lr, weight_decay=self.optim.weight_decay, fused=fused
+            self.parameters(),
+            self.optim.lr,
+            betas=(first, second),
+            weight_decay=self.optim.weight_decay,
+            fused=fused,
         )
