@@ -1,5 +1,5 @@
 # Chen et al. 2025, table 5: kinds of attention; add data=
-defaults: {experiment: cnn_lstm_attention}
+defaults: {experiment: cnn_lstm_attention_loso}
 sweep:
   rows:
     spatio-temporal: {}

@@ -13,3 +13,4 @@ sweep:
     model.heads: [4, 6, 8, 12, 16]
     objective.center.weight: [0.001, 0.003, 0.005]
     objective.penalty.l2: [1.0e-4, 5.0e-4, 1.0e-3]
+    preprocess.csp.shrinkage: [0.01, 0.05, 0.2, 0.5]  # cross-validated there, over unstated values

@@ -1,5 +1,5 @@
 # Chen et al. 2025: the attention's heads, depth and place; add data=
-defaults: {experiment: cnn_lstm_attention}
+defaults: {experiment: cnn_lstm_attention_loso}
 sweep:
   rows:
     8 heads, 1 block, after the LSTM: {}
@@ -19,3 +19,4 @@ sweep:
     after the CNN: {model.placement: after_cnn}
     in both places: {model.placement: both}
     between LSTMs: {model.placement: between_lstms, model.lstm_layers: 2}
+    no second pool: {model.second_pool: 1}  # 125 steps in 1000 samples

@@ -13,6 +13,9 @@ paper:
   source: The Attention-BiLSTM paper
   data: [bci2a, bci2a_mat]
   protocol: within_session
+  subjects: 9
+  trials: 5184
+  test_sessions: [1, 2]
   classes: 4
   accuracy: {attention_bilstm: 91.2}
   difference: >-

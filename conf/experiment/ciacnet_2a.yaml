@@ -10,6 +10,11 @@ paper:
   source: Liao et al. 2025
   data: [bci2a, bci2a_mat]
   protocol: cross_session
+  subjects: 9
+  trials: 5184
+  test_sessions: [2]
+  runs: 10
+  baselines: [objective=none]
   classes: 4
   accuracy: {ciacnet: 85.15, eegnet_pool8: 76.77, tcnet_fusion: 77.20, atcnet: 83.18, tbtsctnet: 81.63}
   difference: >-

@@ -5,6 +5,11 @@ paper:
   source: Liao et al. 2025
   data: [bci2b, bci2b_mat]
   protocol: cross_session
+  subjects: 9
+  trials: 6520
+  test_sessions: [4, 5]
+  runs: 10
+  baselines: [objective=none]
   classes: 2
   accuracy: {ciacnet: 90.05, eegnet_pool8: 87.50, tcnet_fusion: 87.84, atcnet: 88.33, tbtsctnet: 88.27}
   difference: >-

@@ -8,6 +8,10 @@ paper:
   source: Gu et al. 2025
   data: [bci2a, bci2a_mat]
   protocol: loso
+  subjects: 9
+  trials: 5184
+  test_sessions: [1, 2]
+  baselines: [model.dropout=0.25]
   classes: 4
   accuracy: {cltnet: 58.28, eegnet_pool8: 58.11, shallow: 56.46, conformer: 54.76, ctnet: 58.15}
   difference: The paper does not say how it validates; here, whole subjects choose the epoch.

@@ -7,7 +7,9 @@ defaults:
   objective: [center, mixup, penalty]
   augment: [shift, scale, noise]
 preprocess: {highpass: {low: 1}, bad_channels: {kurtosis: 10, deviations: 5}}
-objective: {penalty: {attention: 1.0e-3}}
+# The paper sums its loss over a batch of 32, and ours is the mean. So the penalties and the
+# gradient's limit are 1/32 of its numbers.
+objective: {penalty: {weight: 0.03125, attention: 1.0e-3}}
 optim:
   lr: 1.0e-3
   batch_size: 32
@@ -18,4 +20,4 @@ optim:
   min_delta: 1.0e-3
   class_weights: true
   attention_grad_scale: 0.5
-trainer: {max_epochs: 200, gradient_clip_val: 1}
+trainer: {max_epochs: 200, gradient_clip_val: 0.03125}

@@ -1,6 +1,6 @@
 # Otarbay and Kyzyrkanov 2025 on 2a: left against right hand, leaving one subject out
 defaults:
-  {data: bci2a, model: svm_attention, preprocess: [highpass, bad_channels, reject, zscore], protocol: loso, augment: [], optim: adamw}
+  {data: bci2a, model: svm_attention, preprocess: [highpass, bad_channels, reject], protocol: loso, augment: [], optim: adamw}
 data: {events: {left_hand: 1, right_hand: 2}}
 model: {hidden: 256}
 protocol: {val_fraction: 0.15}
@@ -10,6 +10,10 @@ paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [bci2a, bci2a_mat]
   protocol: loso
+  subjects: 9
+  trials: 2592
+  test_sessions: [1, 2]
+  baselines: [model.hidden=256]
   classes: 2
   accuracy: {svm_attention: 77.43, svm_cnn_attention: 80.91, svm_transformer: 59.77, svm_multihead: 61.03}
   difference: >-

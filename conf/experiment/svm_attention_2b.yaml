@@ -4,6 +4,10 @@ paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [bci2b, bci2b_mat]
   protocol: loso
+  subjects: 9
+  trials: 6520
+  test_sessions: [1, 2, 3, 4, 5]
+  baselines: [model.hidden=256]
   classes: 2
   # Two more rows of its table repeat those for 2a, cell for cell, and are left out.
   accuracy: {svm_attention: 81.47, svm_transformer: 80.41}

@@ -6,6 +6,7 @@ paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [physionet]
   protocol: loso
+  subjects: 109
   classes: 2
   # Another row of its table repeats Weibo2014's, cell for cell, and is left out.
   accuracy: {svm_attention: 86.47, svm_transformer: 73.81, svm_multihead: 83.08}

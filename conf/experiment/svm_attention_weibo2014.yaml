@@ -6,6 +6,7 @@ paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [weibo2014]
   protocol: loso
+  subjects: 10
   classes: 2
   accuracy: {svm_attention: 75.88, svm_cnn_attention: 73.88, svm_transformer: 67.50, svm_multihead: 68.88}
   difference: >-

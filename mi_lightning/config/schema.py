@@ -24,6 +24,11 @@ class Paper(Section):
     classes: int
     accuracy: dict[str, float]  # per cent, by choice of `model`
     difference: str  # how its protocol differs from the recipe's
+    subjects: int | None = None  # these three describe the whole data set
+    trials: int | None = None
+    test_sessions: tuple[Name, ...] = ()
+    runs: int = 1  # trainings behind each subject's score
+    baselines: tuple[str, ...] = ()  # overrides that go with every model but the recipe's own
 
 
 class Config(Section):

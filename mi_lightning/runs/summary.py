@@ -1,13 +1,12 @@
 """Joins a run's finished fits into its predictions and summary."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
+from mi_lightning.runs.paper import beside_paper
 from mi_lightning.runs.tables import read_csv, write_csv, write_json
 
 
@@ -32,7 +31,7 @@ def write_summary(run: Run) -> None:
         "cost": {
             key: float(np.mean([r[key] for r in results])) for key in ("parameters", "seconds")
         },
-        "paper": _paper(config, len(run.about["data"]["classes"])),
+        "paper": beside_paper(config, run.about["data"], predictions) if metrics else None,
         "notes": run.about["notes"] + [note for result in results for note in result["notes"]],
     }
     write_json(summary, run.run_dir / "summary.json")
@@ -46,17 +45,3 @@ def _epoch_choice(config: Config) -> str | None:
     if config.optim.select == "last" or not config.protocol.val_fraction:
         return "last"
     return f"best validation {config.optim.select}"
-
-
-def _paper(config: Config, n_classes: int) -> dict[str, Any] | None:
-    """The paper's figure, unless the run has left its data set, classes, protocol or models."""
-    paper, model = config.paper, config.defaults["model"]
-    if not paper or config.defaults["data"] not in paper.data or model not in paper.accuracy:
-        return None
-    if config.protocol.name != paper.protocol or n_classes != paper.classes:
-        return None
-    return {
-        "source": paper.source,
-        "accuracy": paper.accuracy[model] / 100,
-        "difference": paper.difference,
-    }

@@ -1,4 +1,4 @@
-"""Every option and command that the pages on the papers name is accepted."""
+"""Every option and command that the pages on the papers name is accepted, and does its job."""
 
 import re
 from copy import deepcopy
@@ -11,6 +11,8 @@ from typer.main import get_command
 from mi_lightning.cli import app
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
+from mi_lightning.data.folds import make_folds
+from mi_lightning.data.load import load
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMMANDS = get_command(app).commands
@@ -25,10 +27,51 @@ def examples(page):
             yield span, recipe
 
 
-@pytest.mark.parametrize("page", ["methods.md", "papers.md"])
-def test_every_option_composes(page, monkeypatch):
+@pytest.fixture(scope="module", autouse=True)
+def _parse_once():
     parsed = cache(presets.read_yaml)  # parsing the same presets again would be half the time
-    monkeypatch.setattr(presets, "read_yaml", lambda path: deepcopy(parsed(path)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(presets, "read_yaml", lambda path: deepcopy(parsed(path)))
+        yield
+
+
+@pytest.fixture(scope="module")
+def table_runs():
+    """The config of every run behind a paper's table."""
+    runs = []
+    for span, _ in examples("papers.md"):
+        command, *words = span.split()
+        files = [str(presets.sweep_file(words[0]))] if command == "sweep" else []
+        if words:
+            runs += compose_grid(files + [word for word in words if "=" in word])
+    return runs
+
+
+def test_every_table_tests_every_subject(table_runs):
+    (nine,) = compose_grid(["data.n_subjects=9", "data.n_trials=10", "data.tmax=0.5"])
+    table = load(nine.data, []).table
+    for config in {config.protocol.model_dump_json(): config for config in table_runs}.values():
+        tested = {s for fold in make_folds(config, table) for s in table["subject"][fold.test]}
+        assert len(tested) == 9, config.protocol
+
+
+def test_only_ciacnet_has_the_ridge_in_its_tables(table_runs):
+    ridges = {
+        (config.model["name"], bool(config.objective.penalty))
+        for config in table_runs
+        if config.paper and config.paper.source.startswith("Liao")
+    }
+    assert ridges == {("ciacnet", True)} | {
+        (name, False) for name in ("eegnet", "tcnet_fusion", "atcnet", "tbtsctnet")
+    }
+
+
+def test_cltnet_has_heads_of_16_in_its_tables(table_runs):
+    assert {c.model["head_size"] for c in table_runs if c.model["name"] == "cltnet"} == {16}
+
+
+@pytest.mark.parametrize("page", ["methods.md", "papers.md"])
+def test_every_option_composes(page):
     composed = 0
     for span, recipe in examples(page):
         first, *rest = words = span.split()

@@ -1,16 +1,24 @@
-"""Every shipped recipe and ablation row trains, and every search is sound."""
+"""Every shipped recipe trains and follows its paper, and every sweep is sound."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
+import torch.nn.functional as F
+from scipy.linalg import eigh
 
+import mi_lightning as mi
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose
+from mi_lightning.data.csp import covariances, csp_filters
 from mi_lightning.experiment.grid import ablation_rows
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.search.design import design_search
+from mi_lightning.training.batch import Batch
 from mi_lightning.training.fit import fit_decoder
+from mi_lightning.training.module import Learner
+from mi_lightning.training.objectives import build_objectives
 
 SMALL = (
     "data=simulated data.n_subjects=4 data.n_trials=8 data.n_channels=4 data.tmax=2 "
@@ -42,3 +50,69 @@ def test_a_sweep_is_sound(path):
             make_plan(row).config.model_copy(update={"name": None}) for row in ablation_rows(config)
         ]
         assert len({row.model_dump_json() for row in rows}) == len(config.sweep.rows)
+
+
+@pytest.mark.parametrize("recipe", ["cltnet_2a", "cltnet_2b", "cltnet_2a_loso", "cltnet_2b_loso"])
+def test_cltnets_recipes_have_its_heads_and_ctnets_training(recipe):
+    config = compose([f"experiment={recipe}"])
+    assert (config.model["heads"], config.model["head_size"], config.augment.sr.ratio) == (2, 16, 3)
+    assert config.optim.betas == [0.5, 0.999]
+    assert compose(["model=cltnet"]).model["head_size"] is None  # users' weights have this shape
+
+
+@pytest.mark.parametrize(
+    ("overrides", "betas"),
+    [([], (0.9, 0.999)), (["optim=adamw", "optim.betas=[0.5,0.9]"], (0.5, 0.9))],
+)
+def test_the_betas_reach_the_optimiser(overrides, betas, monkeypatch):
+    seen, step = set(), torch.optim.Adam.step
+
+    def spy(optimizer, *arguments, **options):
+        seen.add(tuple(optimizer.param_groups[0]["betas"]))
+        return step(optimizer, *arguments, **options)
+
+    monkeypatch.setattr(torch.optim.Adam, "step", spy)
+    monkeypatch.setattr(torch.optim.AdamW, "step", spy)
+    plan = make_plan(compose([*SMALL.split(), *overrides]))
+    fit_decoder(plan.config, plan.trials, plan.folds[0].blind(), 0)
+    assert seen == {betas}
+
+
+def test_cnn_lstm_attentions_loss_and_clipping_are_the_papers_over_its_batch():
+    config = compose(["experiment=cnn_lstm_attention", "model.hidden=8"])
+    n = config.optim.batch_size
+    net = mi.models.create(**config.model, n_chans=3, n_times=128, n_outputs=2, sfreq=250).eval()
+    labels = torch.arange(n) % 2
+    batch = Batch(torch.randn(n, 3, 128), F.one_hot(labels).float(), torch.ones(n, 1))
+    unmixed = config.objective.model_copy(update={"mixup": None})
+    objectives = build_objectives(unmixed, net, batch, batch.x[:0])
+    ours = Learner(net, objectives, config.optim, batch.target.sum(0)).training_step(batch)
+
+    features, logits = net.features_and_logits(batch.x)  # the centres start at zero
+    weights = [p for p in net.parameters() if p.ndim > 1]
+    papers = (  # equations 72, 73, 76, 77, 144 and 145
+        F.cross_entropy(logits, labels, reduction="sum")
+        + 0.003 * features.square().sum() / 2
+        + 1e-4 * sum(w.square().sum() + 5e-4 * w.abs().sum() for w in weights)
+        + 1e-3 * sum(w.square().sum() for w in net.attention_parameters() if w.ndim > 1)
+    )
+    assert n * ours.item() == pytest.approx(papers.item(), rel=1e-5)
+    assert n * config.trainer.gradient_clip_val == 1
+
+
+def test_the_nested_search_chooses_a_shrinkage_that_gives_the_papers_csp():
+    search = compose([str(presets.sweep_file("cnn_lstm_attention_l2so"))]).sweep
+    assert "preprocess.csp.shrinkage" in search.space
+    rng, n_chans, gamma = np.random.default_rng(0), 6, 0.02
+    y = np.arange(20) % 2
+    trials = covariances(rng.normal(size=(2, n_chans, n_chans))[y] @ rng.normal(size=(20, 6, 50)))
+    means = [np.mean([t / t.trace() for t in trials[y == c]], 0) for c in (0, 1)]
+    shrunk = [(1 - gamma) * m + gamma * m.trace() * np.eye(n_chans) for m in means]  # equation 33
+    papers = eigh(*shrunk)[1][:, -1]
+    ours = csp_filters(trials, y, 1, n_chans * gamma / (1 - gamma + n_chans * gamma))[0]
+    assert abs(ours @ papers) == pytest.approx(np.linalg.norm(ours) * np.linalg.norm(papers))
+
+
+def test_the_svm_paper_does_not_scale_its_signal():
+    steps = compose(["experiment=svm_attention_physionet"]).preprocess.steps
+    assert [step.name for step in steps] == ["highpass", "bad_channels", "reject"]
