@@ -3,19 +3,25 @@
 import hashlib
 import json
 import os
+import re
 import shutil
+import sys
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
 from filelock import FileLock
 
 from mi_lightning.data.trials import Trials
+from mi_lightning.errors import UserError
 
 FORMAT_VERSION = 1
+DEFAULT_GB = 20
+_ENTRY = re.compile(r"[0-9a-f]{24}(\.draft)?")  # anything else in the folder is not ours
 
 
 def cache_root() -> Path:
@@ -23,38 +29,53 @@ def cache_root() -> Path:
     return Path(os.environ.get("MI_LIGHTNING_CACHE") or default).absolute()
 
 
-def fingerprints(files: Iterable[Path]) -> list[list[Any]]:
+def stamps(files: Iterable[Path]) -> list[list[Any]]:
     stats = {str(path): path.stat() if path.exists() else None for path in files}
     return [[name, s and s.st_size, s and s.st_mtime_ns] for name, s in stats.items()]
 
 
-def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Path:
-    """The folder for `recipe`. If need be, `write` puts the arrays in it and describes them."""
+def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
+    """The trials of `recipe`. If need be, `write` fills a folder and describes its arrays."""
     libraries = [version(name) for name in ("mne", "moabb", "scipy", "numpy")]
     key = json.dumps([FORMAT_VERSION, _own_code(), libraries, recipe])
-    folder = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24]
+    folder, limit = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24], _limit()
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):
-        if not _is_whole(folder):
-            draft = folder.with_suffix(".draft")
+        if trials := _open_if_current(folder):
+            with suppress(OSError):  # a colleague's entry
+                os.utime(folder)
+            return trials
+        draft = folder.with_suffix(".draft")
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        try:
+            about = write(draft)
+            (draft / "trials.json").write_text(json.dumps(about))
+            shutil.rmtree(folder, ignore_errors=True)
+            draft.rename(folder)
+        finally:
             shutil.rmtree(draft, ignore_errors=True)
-            draft.mkdir()
-            try:
-                about = write(draft)
-                (draft / "trials.json").write_text(json.dumps(about))
-                shutil.rmtree(folder, ignore_errors=True)
-                draft.rename(folder)
-            finally:
-                shutil.rmtree(draft, ignore_errors=True)
-    return folder
+        trials = _open(folder, about)
+        _evict(folder.parent, limit)
+        return trials
 
 
-def open_trials(folder: Path) -> Trials:
-    about = json.loads((folder / "trials.json").read_text())
-    arrays = {
-        name: np.memmap(folder / name, np.float32, "r", shape=tuple(shape))
-        for name, shape in about["shapes"].items()
-    }
+def _open_if_current(folder: Path) -> Trials | None:
+    try:
+        about = json.loads((folder / "trials.json").read_text())
+        is_current = about["files"] == stamps(Path(name) for name, *_ in about["files"])
+        return _open(folder, about) if is_current else None
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def _open(folder: Path, about: dict[str, Any]) -> Trials:
+    arrays = {}
+    for name, shape in about["shapes"].items():
+        with (folder / name).open("rb") as file:
+            with suppress(OSError):  # where nothing can be locked, nothing is evicted
+                _lock(file, exclusive=False)  # the mapping keeps it for as long as it lives
+            arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
     table = pd.DataFrame(about["table"])
     return Trials(
         x=arrays["x"],
@@ -66,17 +87,44 @@ def open_trials(folder: Path) -> Trials:
         sfreq=about["sfreq"],
         tmin=about["tmin"],
         digest=about["digest"],
+        fingerprints=np.array(about["fingerprints"], np.int64),
         notes=tuple(about["notes"]),
     )
 
 
-def _is_whole(folder: Path) -> bool:
-    try:
-        open_trials(folder)
-        files = json.loads((folder / "trials.json").read_text())["files"]
-    except (OSError, ValueError, KeyError):
-        return False
-    return files == fingerprints(Path(name) for name, *_ in files)
+def _limit() -> float:
+    text = os.environ.get("MI_LIGHTNING_CACHE_GB") or DEFAULT_GB
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text) * 1e9
+    raise UserError(f"MI_LIGHTNING_CACHE_GB is '{text}'. Set it to a number of gigabytes.")
+
+
+def _evict(root: Path, limit: float) -> None:
+    """The entries used longest ago go first, but none that a process is writing or has mapped."""
+    entries = []
+    for folder in root.iterdir():
+        with suppress(OSError):  # another process may be evicting too
+            if _ENTRY.fullmatch(folder.name):
+                size = sum(file.stat().st_size for file in folder.iterdir())
+                entries.append((folder.stat().st_mtime_ns, size, folder))
+    excess = sum(size for _, size, _ in entries) - limit
+    for _, size, folder in sorted(entries):
+        if excess <= 0:
+            return
+        with suppress(OSError, RuntimeError), FileLock(folder.with_suffix(".lock"), timeout=0):
+            with (folder / "x").open("ab") as file:
+                _lock(file, exclusive=True)
+            (folder / "x").unlink()
+            shutil.rmtree(folder)
+            excess -= size
+
+
+def _lock(file: BinaryIO, exclusive: bool) -> None:
+    if sys.platform != "win32":  # which itself refuses to delete a mapped file
+        import fcntl
+
+        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
 
 
 def _own_code() -> str:

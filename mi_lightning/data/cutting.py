@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -11,12 +12,14 @@ from mi_lightning.config.data import Selection
 from mi_lightning.config.preprocess import FixedStep, Reference
 from mi_lightning.data import checks, memory
 from mi_lightning.data.filters import apply_steps, resample
+from mi_lightning.data.fingerprints import fingerprint
 from mi_lightning.data.names import channel_rows
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
 MAX_RATE_CHANGE = 1000
 _PART_SAMPLES = 500_000
+_FINGERPRINT_SECONDS = 3  # from the cue, whatever the window
 SLACK_SECONDS = 0.05  # markers jitter by about this much
 
 
@@ -28,6 +31,7 @@ class Cut:
     sfreq: float
     notes: list[str]
     starts: list[int]  # for each trial, its first sample
+    fingerprints: list[list[int]]  # for each trial, those of its cue
 
 
 def cut(
@@ -72,6 +76,14 @@ def cut(
         trials = [(x[cue] if x.ndim == 3 else x)[:, span] for cue, span in spans]
         return np.ascontiguousarray(np.stack(trials))
 
+    @cache
+    def known_as(cue: int) -> list[int]:
+        if raw.ndim == 3:
+            return fingerprint(raw[cue], recording.sfreq)
+        first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
+        last = first + round(_FINGERPRINT_SECONDS * recording.sfreq)
+        return fingerprint(raw[:, first:last], recording.sfreq)
+
     eog = recording.eog
     if eog is not None:
         eog = gather(prepare(eog, [step for step in steps if not isinstance(step, Reference)]))
@@ -82,6 +94,7 @@ def cut(
         sfreq=sfreq,
         notes=[f"{recording.origin}: {note}" for note in notes],
         starts=[span.start for _, span in spans],
+        fingerprints=[known_as(cue) for cue, _ in spans],
     )
 
 

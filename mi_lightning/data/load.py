@@ -15,7 +15,7 @@ import numpy as np
 from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import FixedStep
 from mi_lightning.data import memory
-from mi_lightning.data.cache import cache_root, cached, fingerprints, open_trials
+from mi_lightning.data.cache import cache_root, cached, stamps
 from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order
 from mi_lightning.data.trials import Recording, Trials
@@ -38,7 +38,7 @@ def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
 
     settings = [part.model_dump(mode="json") for part in (config, *steps)]
     try:
-        return open_trials(cached([settings, fingerprints(source.files(config))], write))
+        return cached([settings, stamps(source.files(config))], write)
     except OSError as error:
         raise UserError(
             f"Cannot load the data: {error}. Trials are cached in {cache_root()}; if that is full "
@@ -92,6 +92,7 @@ def _write(
     return {
         "shapes": {name: [n_trials, *a.shape[1:]] for name, a in arrays.items() if a is not None},
         "table": table.columns,
+        "fingerprints": table.fingerprints,
         "channels": channels,
         "classes": _classes(config, table.columns["label"]),
         "sfreq": first[1].sfreq,
@@ -100,7 +101,7 @@ def _write(
         "notes": [
             f"{listing(dict.fromkeys(about), 3)}: {n}" if about else n for n, about in notes.items()
         ],
-        "files": fingerprints(table.files),
+        "files": stamps(table.files),
     }
 
 
@@ -108,6 +109,7 @@ class _Table:
     def __init__(self) -> None:
         self.columns: dict[str, list[Any]] = defaultdict(list)
         self.files: list[Path] = []
+        self.fingerprints: list[list[int]] = []
         self._counts: Counter[tuple[str, str]] = Counter()
         self._n_groups = 0
 
@@ -115,6 +117,7 @@ class _Table:
         groups: dict[Any, int] = {}
         session = recording.subject, recording.session
         self.files += recording.files
+        self.fingerprints += trials.fingerprints
         for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
             cue = recording.cues[index]
             row = {

@@ -51,6 +51,7 @@ class Trials:
     tmin: float = 0.0
     eog: np.ndarray | None = None  # for finding artefacts; no model sees it
     digest: str = ""  # of the recordings and their labels, before any preprocessing
+    fingerprints: np.ndarray | None = None  # (trial, n): see fingerprints.py
     notes: tuple[str, ...] = ()
 
     def sessions(self, indices: np.ndarray) -> np.ndarray:

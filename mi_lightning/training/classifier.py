@@ -129,4 +129,5 @@ def _trials(
         sfreq=trials.sfreq,
         tmin=recording.start,
         eog=trials.eog,
+        fingerprints=np.array(trials.fingerprints),
     )
