@@ -65,6 +65,7 @@ class BadChannels(Section):
     kurtosis: Annotated[float, Field(gt=3)] | None = 20.0  # a Gaussian signal has 3
     deviations: Annotated[float, Field(gt=1)] | None = None  # of a trial's furthest sample
     high_frequency: Positive | None = None  # power above 40 Hz over power at 8-30 Hz
+    transductive: bool = False  # judge each test session by its own unlabelled trials
 
 
 class Reject(Section):
@@ -132,4 +133,4 @@ class Preprocess(Section):
 
     @property
     def transductive(self) -> bool:
-        return any(isinstance(step, Align) and step.transductive for step in self.steps)
+        return any(getattr(step, "transductive", False) for step in self.steps)

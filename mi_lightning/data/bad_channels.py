@@ -15,19 +15,22 @@ FEWEST_FOR_SPLINE = 4
 
 
 def repair_channels(
-    step: BadChannels, x: np.ndarray, channels: Sequence[str], sfreq: float
+    step: BadChannels, x: np.ndarray, channels: Sequence[str], sfreq: float, where: str = ""
 ) -> tuple[np.ndarray, list[str]]:
     """The matrix that replaces bad channels, and a note on each."""
     faults = find_faults(step, x, sfreq)
     if len(faults) > len(channels) / 2:
         found = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
+        most = f"{len(faults)} of {len(channels)} channels bad{where}: {found}"
+        if where:  # one session among others does not end the run
+            return np.eye(len(channels)), [f"bad_channels: finds {most}; too many to repair"]
         raise UserError(
-            f"The bad_channels step finds {len(faults)} of {len(channels)} channels bad: {found}. "
-            "Leave them out with data.channels, or raise the limits under preprocess.bad_channels."
+            f"The bad_channels step finds {most}. Leave them out with data.channels, or raise "
+            "the limits under preprocess.bad_channels."
         )
     matrix = np.diag([float(row not in faults) for row in range(len(channels))])
     if not faults:
-        return matrix, ["bad_channels: none found"]
+        return matrix, []
     placed = positions(channels)
     enough = len(placed.keys() - faults.keys()) >= FEWEST_FOR_SPLINE
     if enough and placed.keys() & faults.keys():
@@ -40,7 +43,7 @@ def repair_channels(
             cure = f"set to zero, since under {FEWEST_FOR_SPLINE} good channels have positions"
         else:
             cure = "interpolated"
-        notes.append(f"bad_channels: {channels[row]} ({fault}) {cure}")
+        notes.append(f"bad_channels: {channels[row]} ({fault}) {cure}{where}")
     return matrix, notes
 
 

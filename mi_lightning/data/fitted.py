@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.config.preprocess import FixedStep, Preprocess
+from mi_lightning.config.preprocess import BadChannels, FixedStep, Preprocess
+from mi_lightning.data.bad_channels import repair_channels
 from mi_lightning.data.filters import apply_steps
 
 CHUNK = 256  # trials at a time, so that no step copies a whole fold
@@ -47,7 +48,23 @@ class SessionWhitening:
         return x
 
 
-FittedStep = SpatialMap | TrialFilter | SessionWhitening
+@dataclass(frozen=True)
+class SessionRepair:
+    """Transductive: finds each session's bad channels in the very trials that it is given."""
+
+    step: BadChannels
+    sfreq: float
+    channels: tuple[str, ...]
+
+    def __call__(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
+        x, sessions = x.astype(np.float32), np.zeros(len(x)) if sessions is None else sessions
+        for own in (sessions == session for session in np.unique(sessions)):
+            x[own] = repair_channels(self.step, x[own], self.channels, self.sfreq)[0] @ x[own]
+        return x
+
+
+BySession = SessionWhitening | SessionRepair
+FittedStep = SpatialMap | TrialFilter | BySession
 
 
 def whiten_sessions(x: np.ndarray, sessions: np.ndarray, floor: float) -> np.ndarray:
@@ -92,6 +109,8 @@ def to_state(step: FittedStep) -> dict[str, Any]:
             return {"kind": "spatial_map", "matrix": step.matrix, "offset": step.offset}
         case TrialFilter():
             return {"kind": "trial_filter", **vars(step), "step": step.step.model_dump()}
+        case SessionRepair():
+            return {"kind": "session_repair", **vars(step), "step": step.step.model_dump()}
     return {"kind": "session_whitening", "floor": step.floor}
 
 
@@ -101,4 +120,6 @@ def from_state(state: dict[str, Any]) -> FittedStep:
     if state["kind"] == "trial_filter":
         step = Preprocess(steps=[state["step"]]).continuous[0]
         return TrialFilter(step, state["sfreq"], tuple(state["channels"]))
+    if state["kind"] == "session_repair":
+        return SessionRepair(BadChannels(**state["step"]), state["sfreq"], tuple(state["channels"]))
     return {"session_whitening": SessionWhitening(state.get("floor", 0))}[state["kind"]]

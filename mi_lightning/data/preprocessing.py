@@ -11,16 +11,18 @@ from mi_lightning.config.preprocess import (
     Csp,
     FixedStep,
     Ica,
+    Preprocess,
     Reference,
     Reject,
     Step,
     Zscore,
 )
-from mi_lightning.data.bad_channels import repair_channels
+from mi_lightning.data.bad_channels import find_faults, repair_channels
 from mi_lightning.data.csp import covariances, csp_filters
 from mi_lightning.data.fitted import (
     CHUNK,
     FittedStep,
+    SessionRepair,
     SessionWhitening,
     SpatialMap,
     TrialFilter,
@@ -65,18 +67,78 @@ def fit_preprocessing(steps: Sequence[Step], trials: Trials, train: np.ndarray) 
             from_test = SessionWhitening(step.floor)
             prepared.steps.append(from_test if step.transductive else from_training)
         elif isinstance(step, BadChannels):
-            prepared.mix(*repair_channels(step, prepared.x, prepared.channels, trials.sfreq))
+            _repair(step, prepared, trials)
         elif isinstance(step, Reject):
             kept, note = reject_trials(step, prepared.x, trials.y[prepared.rows], trials.classes)
             prepared.x, prepared.rows = prepared.x[kept], prepared.rows[kept]
             prepared.notes.append(note)
         elif isinstance(step, Ica):
-            prepared.mix(*remove_artefacts(step, prepared.x, _eog(trials, prepared), trials.sfreq))
+            _unmix(step, prepared, trials)
         elif isinstance(step, Csp):
             y = trials.y[prepared.rows]
             prepared.mix(csp_filters(covariances(prepared.x), y, step.pairs, step.shrinkage), [])
             prepared.channels = tuple(f"CSP{i + 1}" for i in range(prepared.x.shape[1]))
     return prepared
+
+
+def _parts(trials: Trials, rows: np.ndarray, keys: list[str]) -> dict[str, np.ndarray]:
+    """Where each subject's or session's trials are among `rows`, by its name in a note."""
+    groups = trials.table.iloc[rows].groupby(keys, sort=False).indices
+    names = {key: zip(keys, np.atleast_1d(key), strict=True) for key in groups}
+    return {" in " + ", ".join(map(" ".join, names[key])): at for key, at in groups.items()}
+
+
+def _repair(step: BadChannels, prepared: Prepared, trials: Trials) -> None:
+    """Each session by itself. New trials lose the channels that are bad in most training trials."""
+    x, signal = prepared.x, (prepared.channels, trials.sfreq)
+    sessions = _parts(trials, prepared.rows, ["subject", "session"])
+    repairs = [repair_channels(step, x[at], *signal, where) for where, at in sessions.items()]
+    usual = repair_channels(step, x, *signal)[0]
+    for at, (matrix, _) in zip(sessions.values(), repairs, strict=True):
+        x[at] = in_chunks(SpatialMap(matrix, np.zeros(len(matrix))), x[at])
+    prepared.notes += [n for _, notes in repairs for n in notes] or ["bad_channels: none found"]
+    fixed = SpatialMap(usual, np.zeros(len(usual)))
+    prepared.steps.append(
+        SessionRepair(step, trials.sfreq, prepared.channels) if step.transductive else fixed
+    )
+
+
+def held_out_notes(
+    config: Preprocess, fitted: Sequence[FittedStep], trials: Trials, test: np.ndarray
+) -> list[str]:
+    """The test sessions' bad channels. Asked once they are scored, so it changes nothing."""
+    steps, notes = [step for step in config.per_fold if not isinstance(step, Reject)], []
+    if not any(isinstance(step, BadChannels) for step in steps):
+        return []
+    for where, at in _parts(trials, test, ["subject", "session"]).items():
+        x = np.asarray(trials.x[test[at]])
+        for step, apply in zip(steps, fitted, strict=True):
+            before, x = x, apply(x)
+            if isinstance(step, BadChannels):
+                cure = "repaired" if step.transductive else "not repaired: see its transductive key"
+                found = find_faults(step, before if step.transductive else x, trials.sfreq)
+                notes += [
+                    f"bad_channels: {trials.channels[row]} ({fault}) is bad in the test trials"
+                    f"{where.replace(' in ', ' of ', 1)}, and is {cure}"
+                    for row, fault in found.items()
+                ]
+    return notes
+
+
+def _unmix(step: Ica, prepared: Prepared, trials: Trials) -> None:
+    """Each head has its own sources. A new one gets the mean of the others' cleaning matrices."""
+    x, eog, matrices = prepared.x, _eog(trials, prepared), []
+    subjects = _parts(trials, prepared.rows, ["subject"])
+    for where, at in subjects.items():
+        matrix, notes = remove_artefacts(
+            step, x[at], None if eog is None else eog[at], trials.sfreq
+        )
+        x[at] = in_chunks(SpatialMap(matrix, np.zeros(len(matrix))), x[at])
+        matrices.append(matrix)
+        prepared.notes += [note + where * (len(subjects) > 1) for note in notes]
+    if len(subjects) > 1:
+        prepared.notes.append("ica: any other subject gets the mean of these subjects' cleaning")
+    prepared.steps.append(SpatialMap(np.mean(matrices, axis=0), np.zeros(x.shape[1])))
 
 
 def _eog(trials: Trials, prepared: Prepared) -> np.ndarray | None:

@@ -34,7 +34,7 @@ class Decoder:
     @property
     def aligns_sessions(self) -> bool:
         """Whether a trial's result depends on the other trials that come with it."""
-        return any(isinstance(step, fitted.SessionWhitening) for step in self.steps)
+        return any(isinstance(step, fitted.BySession) for step in self.steps)
 
     def predict_table(self, source: Any, **data: Any) -> "pd.DataFrame":
         """A row for each trial: where it is, its label if known, `predicted` and `p_<class>`.
@@ -58,8 +58,8 @@ class Decoder:
     def require_single_trials(self, use: str) -> None:
         if self.aligns_sessions:
             raise UserError(
-                f"This decoder aligns on a whole session's trials, so it cannot be {use}. Use "
-                "`predict`, or train with align in place of align_transductive."
+                f"This decoder adapts to a whole session's trials, so it cannot be {use}. Use "
+                "`predict`, or train with no transductive step, as with align."
             )
 
     def preprocess_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:

@@ -13,7 +13,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.data import fitted
 from mi_lightning.data.filters import apply_steps
-from mi_lightning.data.preprocessing import fit_preprocessing
+from mi_lightning.data.preprocessing import fit_preprocessing, held_out_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
@@ -22,7 +22,7 @@ CHANNELS = ("C3", "Cz", "C4", "FC3", "CP3", "C5", "C1", "Fz")
 LOWPASS = {"name": "lowpass", "high": 30}
 
 
-def make(n=40, channels=CHANNELS, classes=2, samples=128, seed=0):
+def make(n=40, channels=CHANNELS, classes=2, samples=128, seed=0, sessions=2):
     """Mixed sources, of which the one that has a trial's class as its index is louder."""
     rng = np.random.default_rng(seed)
     y = np.arange(n) % classes
@@ -32,7 +32,7 @@ def make(n=40, channels=CHANNELS, classes=2, samples=128, seed=0):
     return Trials(
         x=(5 * mixing @ sources).astype(np.float32),
         y=y,
-        table=pd.DataFrame({"subject": "1", "session": (np.arange(n) * 2 // n).astype(str)}),
+        table=pd.DataFrame({"subject": "1", "session": (np.arange(n) * sessions // n).astype(str)}),
         channels=tuple(channels),
         classes=("left", "right", "feet", "tongue")[:classes],
         sfreq=SFREQ,
@@ -178,7 +178,7 @@ def smooth_field():
     front = np.array([0, 0, 0, 1, -1, 0, 0, 2])
     sources = np.random.default_rng(0).normal(size=(40, 3, 128))
     field = np.column_stack([np.full(8, 5), right, front]) @ sources
-    return replace(make(), x=field.astype(np.float32))
+    return replace(make(sessions=1), x=field.astype(np.float32))
 
 
 @pytest.mark.parametrize("fault", ["flat", "median amplitude", "kurtosis"])
@@ -197,14 +197,14 @@ def test_a_bad_channel_is_named_and_restored(fault):
 
 
 def test_artefacts_in_a_few_trials_do_not_make_a_channel_bad():
-    trials = make()
+    trials = make(sessions=1)
     trials.x[:10, 0, 50] += 1e4
     np.testing.assert_array_equal(fit(trials, "bad_channels").x, trials.x)
 
 
 @pytest.mark.parametrize("rule", ["deviations", "high_frequency"])
 def test_chens_rules_mark_a_channel_just_over_their_limit(rule):
-    trials, phase = make(channels="abc"), 2 * np.pi * np.arange(128) / SFREQ
+    trials, phase = make(channels="abc", sessions=1), 2 * np.pi * np.arange(128) / SFREQ
     trials.x[:] = 800 + 10 * np.sin(12 * phase)
     trials.x[:, 0] += 4 * np.sin(50 * phase) if rule == "high_frequency" else 45 * (phase == 0)
     trials.x[:10, 1, 50] += 1e4  # too few trials to count
@@ -359,3 +359,44 @@ def test_on_real_eeg_no_channel_is_bad_and_ica_removes_blinks_alone(real_data):
     kept = dict(zip(raw.ch_names, prepared.x.std((0, 2)) / x.std((0, 2)), strict=True))
     assert prepared.notes[0] == "bad_channels: none found"
     assert kept["Fp1."] < 0.6 and kept["Oz.."] > 0.9
+
+
+def five_subjects_with_one_broken_electrode():
+    trials = smooth_field()
+    table = pd.DataFrame({"subject": np.repeat(list("12345"), 8), "session": "1"})
+    truth = trials.x.copy()
+    trials.x[16:24, 0] = 30 * make().x[:8, 0]
+    return replace(trials, table=table), truth
+
+
+def test_one_subjects_broken_electrode_is_repaired_there_alone():
+    trials, truth = five_subjects_with_one_broken_electrode()
+    prepared = fit(trials, "bad_channels")
+    (note,) = prepared.notes
+    assert "C3" in note and note.endswith("interpolated in subject 3, session 1")
+    assert (prepared.x - truth)[16:24, 0].std() < 0.05 * truth[:, 0].std()
+    np.testing.assert_array_equal(prepared.x[:16], truth[:16])
+    np.testing.assert_array_equal(apply(prepared.steps, truth), truth)
+
+
+@pytest.mark.parametrize("transductive", [False, True])
+def test_a_test_subjects_broken_electrode_is_named_and_repaired_only_if_asked(transductive):
+    trials, truth = five_subjects_with_one_broken_electrode()
+    config = Preprocess(steps=[{"name": "bad_channels", "transductive": transductive}])
+    test = np.arange(16, 24)
+    steps = fit_preprocessing(config.steps, trials, np.setdiff1d(range(40), test)).steps
+    steps = [fitted.from_state(fitted.to_state(step)) for step in steps]
+    error = (apply(steps, trials.x[test]) - truth[test])[:, 0].std() / truth[:, 0].std()
+    (note,) = held_out_notes(config, steps, trials, test)
+    assert "C3" in note and "subject 3" in note
+    assert (error < 0.05) == ("not repaired" not in note) == config.transductive == transductive
+
+
+def test_each_head_has_its_own_unmixing():
+    trials, _, clean = with_eyes(slow=True)
+    orders = [0, 1, 2, 3], [3, 2, 1, 0], [2, 0, 3, 1]  # the same sources, elsewhere on the scalp
+    x, clean = (np.concatenate([a[:, order] for order in orders]) for a in (trials.x, clean))
+    table = pd.DataFrame({"subject": np.repeat(list("123"), 30), "session": "1"})
+    prepared = fit(replace(trials, x=x, y=np.tile(trials.y, 3), table=table), "ica")
+    assert (prepared.x - clean).std() < 0.1 * clean.std()
+    assert "in subject 2" in prepared.notes[1] and "any other subject" in prepared.notes[3]
