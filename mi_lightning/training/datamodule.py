@@ -13,6 +13,7 @@ from mi_lightning.training.augment import Recombiner, distort
 from mi_lightning.training.batch import Batch
 
 VALIDATION_BATCH = 128
+SAMPLE = 64
 
 
 class FoldData(LightningDataModule):
@@ -45,6 +46,12 @@ class FoldData(LightningDataModule):
         self, batch: Batch, device: torch.device, dataloader_idx: int
     ) -> Batch:
         return batch
+
+    def training_sample(self) -> Batch:
+        """The same few trials in every epoch, spread over the training part."""
+        n = len(self.train.x)
+        rows = torch.randperm(n, generator=torch.Generator().manual_seed(0))[:SAMPLE]
+        return Batch(*(part[rows] for part in self.train))
 
     def gather(self, rows: Tensor) -> Batch:
         if self.recombiner:

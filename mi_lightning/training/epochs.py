@@ -1,6 +1,7 @@
 """The callback that steers a fit from epoch to epoch, and lets it be resumed."""
 
 import json
+import logging
 import time
 from collections.abc import Callable
 from math import ceil, isfinite
@@ -19,6 +20,7 @@ from mi_lightning.training import ranks
 from mi_lightning.training.module import Learner
 from mi_lightning.training.schedule import best_epoch, is_over, learning_rate
 
+log = logging.getLogger(__name__)
 Weights = dict[str, Tensor]
 OnEpoch = Callable[[dict[str, float]], None]
 CHECKPOINT_SHARE = 0.01  # of the training time, at most
@@ -26,6 +28,18 @@ CHECKPOINT_SHARE = 0.01  # of the training time, at most
 
 def derive_seed(*parts: int) -> int:
     return int(np.random.SeedSequence(parts).generate_state(1)[0])
+
+
+def _checkpoint(folder: Path, learner: Learner) -> dict[str, Any] | None:
+    if not (folder / CHECKPOINT).exists():
+        return None
+    state, own = storage.load("checkpoint", folder / CHECKPOINT), learner.objectives.state_dict()
+    stored = {key: state["learner"].get(f"objectives.{key}", value) for key, value in own.items()}
+    if any(stored[key].shape != value.shape for key, value in own.items()):
+        # Format 1 took a Network subclass's features from its last layer, not from `features`.
+        log.warning(f"{folder} starts afresh: its objectives were given other features.")
+        return None
+    return state
 
 
 class Epochs(Callback):
@@ -49,8 +63,7 @@ class Epochs(Callback):
         self.n_averaged = 0
         self._optimizer_state: dict[str, Any] | None = None
         self._next_save = self._started = 0.0
-        if folder and (folder / CHECKPOINT).exists():
-            state = storage.load("checkpoint", folder / CHECKPOINT)
+        if folder and (state := _checkpoint(folder, learner)):
             learner.load_state_dict(state["learner"])
             self.history, self.kept = state["history"], state["kept"]
             self._optimizer_state = state["optimizer"]

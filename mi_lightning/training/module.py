@@ -7,8 +7,6 @@ import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
-from torchmetrics import MeanMetric
-from torchmetrics.classification import MulticlassAccuracy
 
 from mi_lightning.config.training import Optim
 from mi_lightning.models.network import Network, limit_norm
@@ -31,34 +29,53 @@ class Learner(LightningModule):
         self.damped = network.attention_parameters() if optim.attention_grad_scale != 1 else []
         # Losses wait on the device until the epoch ends: `self.log` costs as much as a small step.
         self.losses: dict[str, list[Tensor]] = defaultdict(list)
-        self.val_loss = MeanMetric(nan_strategy="disable", sync_on_compute=False)
-        self.val_accuracy = MulticlassAccuracy(
-            len(counts), average="micro", validate_args=False, sync_on_compute=False
-        )
+        self.scored: dict[str, list[Tensor]] = defaultdict(list)  # a value for each trial
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
         return F.cross_entropy(logits.float(), target, self.class_weights)
 
     def training_step(self, batch: Batch) -> Tensor:
+        unlabelled = []
         for objective in self.objectives.values():
             assert isinstance(objective, Objective)
             batch = objective.prepare(batch)
-        features, logits = self.network.features_and_logits(batch.x)
+            unlabelled += [x for x in [objective.unlabelled_trials(batch)] if x is not None]
+
+        def forward(x: Tensor) -> tuple[Tensor, Tensor]:
+            """One batch, or batch norm would remove the very shift between the two domains."""
+            return self.network.features_and_logits(
+                torch.cat([x, *unlabelled]) if unlabelled else x
+            )
+
+        n = len(batch.x)
+        features, logits = forward(batch.x)
+        features, others, logits = features[:n], features[n:], logits[:n]
         task_loss = self.criterion(logits, batch.target)
         logged = self.network.own_losses(features, batch.target)
         total = sum(logged.values(), task_loss)
-        step = Step(self.network, batch, features, task_loss, self.criterion, self.progress)
+        step = Step(
+            self.network, batch, features, task_loss, self.criterion, self.progress, others,
+            lambda x: forward(x)[1][:n],
+        )  # fmt: skip
         for name, objective in self.objectives.items():
             logged[name], added = objective(step)
             total = total + added
         for name, loss in {"loss": total, "cross_entropy": task_loss, **logged}.items():
             self.losses[f"train/{name}"].append(loss.detach())
+        # A blended trial is right by its share of the predicted class.
+        self.scored["train/accuracy"].append(batch.target.gather(1, logits.argmax(1, True))[:, 0])
         return total
 
     def validation_step(self, batch: Batch) -> None:
+        self.score("val/", batch)
+
+    def score(self, prefix: str, batch: Batch) -> None:
         logits, labels = self.network(batch.x).float(), batch.target.argmax(1)
-        self.val_loss.update(F.cross_entropy(logits, labels, reduction="none"))
-        self.val_accuracy.update(logits.argmax(1), labels)
+        self.scored[f"{prefix}loss"].append(F.cross_entropy(logits, labels, reduction="none"))
+        self.scored[f"{prefix}accuracy"].append((logits.argmax(1) == labels).float())
+
+    def on_validation_epoch_end(self) -> None:
+        self.score("train/plain_", self.trainer.datamodule.training_sample())  # type: ignore[attr-defined]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for parameter in self.damped:
@@ -75,11 +92,9 @@ class Learner(LightningModule):
     def epoch_metrics(self) -> dict[str, float]:
         """This epoch's means. Asking starts them afresh."""
         metrics = {name: torch.stack(values).mean().item() for name, values in self.losses.items()}
+        metrics |= {name: torch.cat(values).mean().item() for name, values in self.scored.items()}
         self.losses.clear()
-        for name, metric in {"val/loss": self.val_loss, "val/accuracy": self.val_accuracy}.items():
-            if metric.update_called:
-                metrics[name] = metric.compute().item()
-                metric.reset()
+        self.scored.clear()
         return metrics
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -25,6 +25,8 @@ class Step(NamedTuple):
     task_loss: Tensor
     criterion: Callable[[Tensor, Tensor], Tensor]  # gave task_loss, from logits and target
     progress: float  # through the epochs, from 0 to 1
+    unlabelled_features: Tensor  # of the trials that `unlabelled_trials` gave
+    logits_of: Callable[[Tensor], Tensor]  # another pass, on trials in place of the batch's
 
 
 class Term(NamedTuple):
@@ -35,6 +37,10 @@ class Term(NamedTuple):
 class Objective(nn.Module):
     def prepare(self, batch: Batch) -> Batch:
         return batch
+
+    def unlabelled_trials(self, batch: Batch) -> Tensor | None:
+        """Trials to pass through the network together with the batch."""
+        return None
 
     def forward(self, step: Step) -> Term:
         raise NotImplementedError
@@ -94,7 +100,7 @@ class Adversarial(Objective):
         # Scaled so that the gradient, of which only the sign is used, survives half precision.
         (slope,) = torch.autograd.grad(step.task_loss * 1024, x, retain_graph=True)
         with frozen_statistics(step.network):
-            logits = step.network(x.detach() + self.config.epsilon * slope.sign().nan_to_num())
+            logits = step.logits_of(x.detach() + self.config.epsilon * slope.sign().nan_to_num())
         loss = step.criterion(logits, step.batch.target)
         return Term(loss, self.config.weight * (loss - step.task_loss))
 
@@ -115,14 +121,15 @@ class Domain(Objective):
     def strength(self, progress: float) -> float:
         return tanh(self.config.ramp * progress / 2) if self.config.ramp else 1.0
 
+    def unlabelled_trials(self, batch: Batch) -> Tensor | None:
+        if not len(self.unlabelled):
+            return None
+        return self.unlabelled[torch.randint(len(self.unlabelled), (len(batch.x),))]
+
     def forward(self, step: Step) -> Term:
         features, domain = step.features, step.batch.domain
         if len(self.unlabelled):
-            rows = torch.randint(len(self.unlabelled), (len(features),), device=features.device)
-            with frozen_statistics(step.network):
-                features = torch.cat(
-                    [features, step.network.features_and_logits(self.unlabelled[rows])[0]]
-                )
+            features = torch.cat([features, step.unlabelled_features])
             domain = torch.cat(
                 [domain, F.pad(torch.ones_like(domain[:, :1]), (domain.shape[1] - 1, 0))]
             )

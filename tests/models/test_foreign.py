@@ -2,9 +2,12 @@ import sys
 
 import pytest
 import torch
+from torch import nn
 
+import mi_lightning as mi
 from mi_lightning.errors import UserError
 from mi_lightning.models import create
+from mi_lightning.models.network import Network
 
 SOURCE = """
 import torch
@@ -97,3 +100,40 @@ def test_lazy_layers_are_sized_before_training():
 def test_mistakes_are_explained(name, arguments, message):
     with pytest.raises(UserError, match=message):
         build(name, **arguments)
+
+
+class Constrained(Network):
+    n_features = 4
+
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.conv = nn.Conv1d(n_chans, 4, 3)
+        self.head = nn.Sequential(nn.Linear(4, 6), nn.Linear(6, n_outputs))
+
+    def features(self, x):
+        return self.conv(x).mean(2)
+
+    def own_losses(self, z, target):
+        return {"width": torch.tensor(float(z.shape[1]))}
+
+    def constrain(self):
+        self.conv.bias.data.fill_(0.125)
+
+    @property
+    def cam_layer(self):
+        return self.conv
+
+
+class WithForward(Constrained):
+    def forward(self, x):
+        return 2 * self.head(self.features(x))
+
+
+@pytest.mark.parametrize("name", ["Constrained", "WithForward"])
+def test_a_subclass_of_network_keeps_its_optional_members(tiny, name):
+    run = mi.run([*tiny, f"model=tests.models.test_foreign.{name}", "data.subjects=1"])
+    network = mi.Decoder.load(run.run_dir, trust_code=True).model.network
+    assert run.fits[0].histories()[""][0]["train/width"] == 4
+    assert network.cam_layer.bias.tolist() == [0.125] * 4
+    x = torch.randn(2, 3, 128)
+    torch.testing.assert_close(network.features_and_logits(x)[1], network(x))

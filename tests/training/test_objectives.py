@@ -222,3 +222,18 @@ def test_only_attention_gradients_are_scaled_and_max_norm_holds():
     learner.on_train_batch_end()
     norms = [p.flatten(1).norm(dim=1).max().item() for p in network.parameters() if p.ndim > 1]
     assert max(norms) == pytest.approx(0.1, rel=1e-4)
+
+
+def test_unlabelled_trials_keep_their_shift_through_batch_norm():
+    batch = trials()
+    batch = batch._replace(domain=F.one_hot(torch.zeros(64).long(), 2).float())
+    learner = learner_for(
+        "objective=[domain,adversarial] objective.domain.transductive=true",
+        batch,
+        unlabelled=batch.x + 10,
+    )
+    seen = []
+    learner.objectives["domain"].critic.register_forward_pre_hook(lambda _, z: seen.append(z[0]))
+    learner.training_step(batch)
+    labelled, unlabelled = seen[0].detach().chunk(2)
+    assert (labelled.mean(0) - unlabelled.mean(0)).abs().max() > 1
