@@ -12,6 +12,7 @@ from sklearn.metrics import roc_curve
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.errors import UserError
 from mi_lightning.runs.folder import Run
+from mi_lightning.runs.summary import marks
 
 TRIAL = ["subject", "session", "trial"]
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
@@ -53,7 +54,7 @@ class Result:
 
     @property
     def marks(self) -> list[str]:
-        return [mark for mark in ("simulated", "transductive") if self.summary[mark]]
+        return marks(self.summary)
 
     @property
     def label(self) -> str:

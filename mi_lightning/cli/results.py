@@ -10,6 +10,7 @@ import pandas as pd
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.runs.folder import Run, shell_path
 from mi_lightning.runs.store import tracking_uri
+from mi_lightning.runs.summary import OPTIMISTIC, marks
 
 log = logging.getLogger(__name__)
 _COLUMNS = {"accuracy": "Accuracy %", "kappa": "Kappa", "f1": "F1 %", "auc": "AUC"}
@@ -39,8 +40,11 @@ def show_run(run: Run) -> None:
             print(f"Decoder: {shell_path(fit.decoder_path)}")
     if epoch := summary["selection"]["epoch"]:
         print(f"Epoch: {epoch}.")
+    if (settings := summary["selection"]["settings"]) != "fixed":
+        print(f"Settings: {settings}{', on validation trials' * ('optimistic' not in settings)}.")
+    if "optimistic" in settings:
+        print(OPTIMISTIC)
     if run.about["command"] == "sweep":
-        print(f"Settings: {summary['selection']['settings']}, on validation trials.")
         print(f"Best config: {shell_path(run.run_dir / 'best.yaml')}")
     if paper := summary["paper"]:
         print(f"{paper['source']} report {paper['accuracy']:.2%}. {paper['difference']}")
@@ -69,8 +73,7 @@ def show_grid(path: Path, runs: list[Run]) -> None:
 
 
 def _title(summary: dict[str, Any]) -> str:
-    marks = [mark for mark in ("simulated", "transductive") if summary[mark]]
-    return summary["name"] + "".join(f" [{mark}]" for mark in marks)
+    return summary["name"] + "".join(f" [{mark}]" for mark in marks(summary))
 
 
 def _number(metric: str, value: float | None) -> str:

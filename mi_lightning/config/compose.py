@@ -92,16 +92,20 @@ def build(layers: Sequence[Layer]) -> Config:
     for group in stack[0].choices:
         choice, chosen_at[group] = _choose(stack, group)
         tree["defaults"][group], tree[group] = _load(group, choice)
+    given = set()
     try:
         config = OmegaConf.create(tree)
         for position, source in enumerate(stack):
             for key, value in source.values.items():
                 if position >= chosen_at.get(key.split(".")[0], 0):
                     OmegaConf.update(config, _address(key, config), value, merge=False)
+                    given |= set() if source.is_resolved else {key}
         values: Any = OmegaConf.to_container(config, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
         raise UserError(str(error).split("\n    ")[0]) from None
-    return validate(Config, values | {"model": resolve_model(values["model"])})
+    checked = validate(Config, values | {"model": resolve_model(values["model"])})
+    checked.given.update(given)
+    return checked
 
 
 def _sort(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:

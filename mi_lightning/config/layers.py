@@ -10,7 +10,7 @@ from mi_lightning.errors import UserError, suggestion
 
 LIST_GROUPS = ("objective", "augment", "preprocess")
 # Mappings that are one value: a later one replaces an earlier one instead of merging with it.
-_WHOLE = ("data.events", "sweep.space", "sweep.rows", "launcher.sbatch", "paper")
+_WHOLE = ("data.events", "sweep.space", "sweep.rows", "launcher.sbatch", "paper", "chosen_by")
 _NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain")
 
 
@@ -19,13 +19,23 @@ class Layer:
     choices: dict[str, Any] = field(default_factory=dict)
     values: dict[str, Any] = field(default_factory=dict)  # by dotted key
 
+    @property
+    def is_resolved(self) -> bool:
+        """Whether it is a whole config as a run stores it, rather than what someone typed."""
+        return "format_version" in self.values
+
 
 def is_yaml(text: str) -> bool:
     return text.lower().endswith((".yaml", ".yml"))
 
 
 def read_layer(path: Path) -> Layer:
-    return layer(read_yaml(path))
+    settings = read_yaml(path)
+    if (
+        path.name == "best.yaml" and settings.get("format_version") == 1
+    ):  # it does not say so itself
+        settings["chosen_by"] = {"search": path.absolute().parent.name}
+    return layer(settings)
 
 
 def recipe_layer(name: str) -> Layer:

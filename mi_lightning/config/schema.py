@@ -1,8 +1,9 @@
 """The whole config, and the checks that span its groups."""
 
-from typing import Annotated, Any, Literal, Self
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
 from mi_lightning.config.data import AbsolutePath, Data
 from mi_lightning.config.execution import Launcher, Sweep, Tracking
@@ -13,6 +14,13 @@ from mi_lightning.config.section import Name, Section, Seed, Some
 from mi_lightning.config.training import Augmentations, Objectives, Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
+FORMAT_VERSION = 2  # it only adds keys to 1
+
+
+def _upgraded(version: int) -> int:
+    if not 1 <= version <= FORMAT_VERSION:
+        raise ValueError(f"this release reads 1 to {FORMAT_VERSION}. Upgrade mi-lightning")
+    return FORMAT_VERSION
 
 
 class Paper(Section):
@@ -31,8 +39,20 @@ class Paper(Section):
     baselines: tuple[str, ...] = ()  # overrides that go with every model but the recipe's own
 
 
+class ChosenBy(Section):
+    """The search that chose a config's settings."""
+
+    search: str
+    trials: str | None = None  # a sample of the fingerprints of those that it saw, in base 64
+
+
+@dataclass
+class _Given:
+    keys: set[str] = field(default_factory=set, compare=False)
+
+
 class Config(Section):
-    format_version: Literal[1] = 1
+    format_version: Annotated[int, AfterValidator(_upgraded)] = FORMAT_VERSION
     defaults: dict[str, Any]  # each group's choice
     name: Name | None = None
     seeds: Annotated[Some[Seed], Field(max_length=1000)]
@@ -50,6 +70,13 @@ class Config(Section):
     tracking: Tracking = Tracking()
     sweep: Sweep | None = None
     paper: Paper | None = None
+    chosen_by: ChosenBy | None = None
+    _given: _Given = PrivateAttr(default_factory=_Given)
+
+    @property
+    def given(self) -> set[str]:
+        """The keys that someone spelt out, in a recipe, a file or an override."""
+        return self._given.keys
 
     @property
     def has_network(self) -> bool:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
+from pathlib import Path
 
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.training import FromSubjects
@@ -13,10 +14,9 @@ from mi_lightning.errors import RunError, UserError, listing
 from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.progress import watching
-from mi_lightning.runs.fits import Fit, count_epochs
+from mi_lightning.runs.fits import Fit, count_epochs, pretraining_key
 from mi_lightning.runs.folder import Run, shell_path
 from mi_lightning.runs.tracking import Tracker
-from mi_lightning.training.pretraining import key as pretraining_key
 
 log = logging.getLogger(__name__)
 
@@ -25,13 +25,12 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
     folds, digest = {fold.name: fold for fold in plan.folds}, plan.trials.digest
     searched = run.about["command"] == "sweep"
     config_of = cache(run.fold_config) if searched else lambda _: plan.config
-    shared = run.run_dir / "pretraining"
     fits = run.fits
     waiting = defaultdict(list, {fit.name: [fit] for fit in fits})  # on each task
     tasks, pretraining, epochs = [], {}, {}
     for fit in fits:
         config = config_of(fit.fold).model_copy(update={"launcher": plan.config.launcher})
-        fold = folds[fit.fold]
+        fold, shared = folds[fit.fold], run.pretraining_dir(fit.fold)
         networks = [i for i, model in enumerate(members(config.model)) if is_network(model)]
         epochs[fit.path] = max(len(networks) * config.trainer.max_epochs, 1)
         if fit.is_done:
@@ -40,7 +39,7 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
         tasks.append(Task(fit.name, "work:fit_and_test", (config, digest, fold, fit, shared)))
         if isinstance(config.pretrain, FromSubjects):
             for member in networks:
-                key = pretraining_key(config, fold, fit.seed, member)
+                key = str(shared / pretraining_key(fold.pretrain.tolist(), fit.seed, member))
                 arguments = config, digest, fold.blind(), fit.seed, member, shared
                 pretraining[key] = (
                     Task(key, "work:pretrain_member", arguments),
@@ -49,7 +48,7 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
                 waiting[key].append(fit)
 
     def measure_pretraining() -> tuple[float, str]:
-        done = sum(count_epochs(shared / key) for key in pretraining)
+        done = sum(count_epochs(Path(key)) for key in pretraining)
         return done / sum(count for _, count in pretraining.values()), "pre-training"
 
     finished = {fit.path for fit in fits if fit.is_done}

@@ -9,6 +9,7 @@ from platform import python_version
 from typing import Any
 
 from mi_lightning import models
+from mi_lightning.config.idle import idle_notes
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
@@ -68,11 +69,12 @@ def make_plan(config: Config) -> Plan:
     if config.has_network and config.objective.domain:
         for fold in folds:
             domain_labels(config.objective.domain, trials.table.iloc[fold.train])
+    notes = [*trials.notes, *idle_notes(config)]
     if config.has_network and isinstance(config.pretrain, FromDecoder):
         from mi_lightning.training.pretraining import check_start
 
-        check_start(config, trials, folds)
-    return Plan(config, trials, folds, [*trials.notes, *_try_networks(config, trials)])
+        notes += check_start(config, trials, folds)
+    return Plan(config, trials, folds, notes + _try_networks(config, trials))
 
 
 def _try_networks(config: Config, trials: Trials) -> list[str]:

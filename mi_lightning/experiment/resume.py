@@ -11,11 +11,12 @@ from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.run import carry_out
 from mi_lightning.runs.folder import Run, locked, write_config
+from mi_lightning.runs.migration import rename_pretraining
 from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import write_json
 
 # These say where things run or lie. The data is known by its digest, not by its path.
-_FREE = ("launcher.", "defaults.", "tracking.", "sweep.storage", "data.path")
+_FREE = ("format_version", "launcher.", "defaults.", "tracking.", "sweep.storage", "data.path")
 
 
 def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
@@ -26,6 +27,7 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
         check_changes(before, config)
         plan = make_plan(config)
         _check_data(run, plan)
+        rename_pretraining(run, plan.folds)
         if config.trainer.max_epochs > before.trainer.max_epochs:
             _reopen_fits(run)
             epochs = f"{before.trainer.max_epochs} to {config.trainer.max_epochs}"

@@ -14,6 +14,7 @@ from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import design_search
+from mi_lightning.experiment.search.provenance import earlier_search
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, check_free, locked, new_folder, write_config
 from mi_lightning.runs.summary import write_summary
@@ -40,16 +41,17 @@ def start(config: Config, grid: str | None = None) -> Run:
     if config.run_dir:
         check_free(Path(config.run_dir))
     plan = make_plan(config)
+    earlier = earlier_search(config, plan.trials, plan.folds)
     about = plan.describe() | {
         "command": "train",
-        "settings": "fixed",
+        "settings": earlier or "fixed",
         "tags": {"grid": grid} if grid else {},
     }
     about["config"] = shareable(config)
     if config.sweep:
         about |= {
             "command": "sweep",
-            "settings": design_search(plan).kind,
+            "settings": design_search(plan).kind + (f", after an {earlier}" if earlier else ""),
             "tags": {"sweep": plan.name},
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }

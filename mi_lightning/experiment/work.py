@@ -9,10 +9,11 @@ import pandas as pd
 from mi_lightning.config.schema import Config
 from mi_lightning.data.folds import Fold
 from mi_lightning.data.load import load
+from mi_lightning.data.preprocessing import held_out_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.fits import Fit, pretraining_key, seconds_in_epochs
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
@@ -25,9 +26,11 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
         return
     trials = reload(config, digest)
     with using_threads(config.launcher.threads):
-        started = time.perf_counter()
-        decoder = fit_decoder(config, trials, fold.blind(), fit.seed, fit.path, pretrained)
-        seconds = time.perf_counter() - started
+        clock = _Clock()
+        decoder = fit_decoder(
+            config, trials, fold.blind(), fit.seed, fit.path, pretrained, clock.on_epoch
+        )
+        seconds = clock.total(fit.path)
         if ranks.rank() > 0:
             return
         decoder.save(fit.decoder_path)
@@ -38,17 +41,18 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
             )
             write_csv(predictions, fit.predictions_path)
             metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
-    histories = fit.histories()  # they also cover the epochs from before a resume
-    in_epochs = sum(row["seconds"] for rows in histories.values() for row in rows)
-    stalls = stall_notes(histories, trials.y[fold.train], config.optim.class_weights)
+    notes = decoder.about["notes"] + held_out_notes(
+        config.preprocess, decoder.steps, trials, fold.test
+    )
+    notes += stall_notes(fit.histories(), trials.y[fold.train], config.optim.class_weights)
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
-        "seconds": in_epochs or seconds,
+        "seconds": seconds,
         "parameters": decoder.model.n_parameters,
         "transductive": config.transductive,
         "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
-        "notes": [f"{fit.name}: {note}" for note in decoder.about["notes"] + stalls],
+        "notes": [f"{fit.name}: {note}" for note in notes],
     }
     write_json(result, fit.result_path)
 
@@ -56,8 +60,27 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
 def pretrain_member(
     config: Config, digest: str, fold: Fold, seed: int, member: int, root: Path
 ) -> None:
+    folder = root / pretraining_key(fold.pretrain.tolist(), seed, member)
+    if ranks.from_first((folder / "pretrained.pt").exists()):
+        return
+    trials, clock = reload(config, digest), _Clock()
     with using_threads(config.launcher.threads):
-        pretrain(config, reload(config, digest), fold, seed, member, root)
+        pretrain(config, trials, fold, seed, member, root, clock.on_epoch)
+    if ranks.rank() == 0:
+        write_json({"seconds": clock.total(folder)}, folder / "result.json")
+
+
+class _Clock:
+    """Times a fit that may have been resumed: all its epochs, and whatever else this call does."""
+
+    def __init__(self) -> None:
+        self.started = time.perf_counter()
+
+    def on_epoch(self, row: dict[str, float]) -> None:
+        self.started += row["seconds"]
+
+    def total(self, folder: Path) -> float:
+        return time.perf_counter() - self.started + seconds_in_epochs(folder)
 
 
 def reload(config: Config, digest: str) -> Trials:

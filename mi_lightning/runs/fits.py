@@ -1,6 +1,8 @@
 """The folder of one fold and seed."""
 
+import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -58,3 +60,13 @@ class Fit:
 
 def count_epochs(folder: Path) -> int:
     return sum(path.read_bytes().count(b"\n") for path in folder.rglob(HISTORY))
+
+
+def pretraining_key(pool: Sequence[int], seed: int, member: int) -> str:
+    """Names a pre-trained network. Folds with the same settings and key share it."""
+    return hashlib.sha256(json.dumps([seed, member, [*map(int, pool)]]).encode()).hexdigest()[:16]
+
+
+def seconds_in_epochs(folder: Path) -> float:
+    """Those from before a resume too."""
+    return sum(row["seconds"] for rows in Fit("", 0, folder).histories().values() for row in rows)

@@ -84,13 +84,21 @@ class Run:
     def resume_command(self) -> str:
         return f"mi-lightning {self.about['command']} --resume {shell_path(self.run_dir)}"
 
-    def fold_config(self, fold: str) -> Config:
+    def pretraining_dir(self, fold: str) -> Path:
+        """Folds share it, unless a nested search has given each its own settings."""
+        own = self.run_dir / "folds" / file_name(fold)
+        return (own if (own / "config.yaml").exists() else self.run_dir) / "pretraining"
+
+    def fold_config_path(self, fold: str) -> Path:
         """A search chooses settings, maybe others for each fold; else they are the run's."""
         chosen = [
             self.run_dir / "folds" / file_name(fold) / "config.yaml",
             self.run_dir / "best.yaml",
         ]
-        return next((read_config(path) for path in chosen if path.exists()), None) or self.config
+        return next((path for path in chosen if path.exists()), self.run_dir / "config.yaml")
+
+    def fold_config(self, fold: str) -> Config:
+        return read_config(self.fold_config_path(fold))
 
 
 def file_name(name: str) -> str:

@@ -4,10 +4,16 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
+from mi_lightning.runs.fits import seconds_in_epochs
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.paper import beside_paper
-from mi_lightning.runs.tables import read_csv, write_csv, write_json
+from mi_lightning.runs.tables import read_csv, read_json, write_csv, write_json
+
+OPTIMISTIC = (
+    "An [optimistic] run has settings from a search that saw some of its test trials, or may have. "
+    "Expect less on new data; a nested search gives a fair score."
+)
 
 
 def write_summary(run: Run) -> None:
@@ -28,13 +34,38 @@ def write_summary(run: Run) -> None:
         "n_subjects": n_subjects,
         "n_fits": len(results),
         "metrics": metrics,
-        "cost": {
-            key: float(np.mean([r[key] for r in results])) for key in ("parameters", "seconds")
-        },
+        "cost": _cost(run, results),
         "paper": beside_paper(config, run.about["data"], predictions) if metrics else None,
         "notes": run.about["notes"] + [note for result in results for note in result["notes"]],
     }
     write_json(summary, run.run_dir / "summary.json")
+
+
+def marks(summary: dict[str, Any]) -> list[str]:
+    """What must be said wherever the run's score stands."""
+    found = [mark for mark in ("simulated", "transductive") if summary[mark]]
+    return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
+
+
+def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
+    """`seconds` is for each fit, with its share of the pre-training that fits have in common."""
+    pretraining = 0.0
+    for root in {run.pretraining_dir(fold) for fold in run.about["folds"]}:
+        for folder in root.glob("*/"):
+            timed = folder / "result.json"
+            pretraining += (
+                read_json(timed)["seconds"] if timed.exists() else seconds_in_epochs(folder)
+            )
+    total = pretraining + sum(result["seconds"] for result in results)
+    cost = {
+        "parameters": float(np.mean([result["parameters"] for result in results])),
+        "seconds": total / len(results),
+        "total_seconds": total,
+        "pretraining_seconds": pretraining,
+    }
+    if (trials := run.run_dir / "trials.csv").exists():
+        cost["search_seconds"] = pd.to_timedelta(read_csv(trials)["duration"]).sum().total_seconds()
+    return cost
 
 
 def _epoch_choice(config: Config) -> str | None:

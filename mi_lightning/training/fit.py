@@ -16,6 +16,7 @@ from mi_lightning.data.preprocessing import fit_preprocessing
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
+from mi_lightning.runs.fits import pretraining_key
 from mi_lightning.training import pretraining, ranks
 from mi_lightning.training.allocator import keep_freed_memory
 from mi_lightning.training.epochs import OnEpoch, derive_seed
@@ -81,16 +82,27 @@ def fit_decoder(
 
 
 def pretrain(
-    config: Config, trials: Trials, fold: Fold, seed: int, member: int, root: Path | None
+    config: Config,
+    trials: Trials,
+    fold: Fold,
+    seed: int,
+    member: int,
+    root: Path | None,
+    on_epoch: OnEpoch | None = None,
 ) -> Decoder:
     """The decoder that one member of a fold's model starts from."""
-    folder = root and root / pretraining.key(config, fold, seed, member)
+    folder = root and root / pretraining_key(fold.pretrain.tolist(), seed, member)
     if folder and (folder / "pretrained.pt").exists():
         return Decoder.load(folder / "pretrained.pt", trust_code=True)
     pool = Fold(fold.name, fold.pretrain)
     own_seed = derive_seed(seed, member, 1)
     decoder = fit_decoder(
-        pretraining.for_pretraining(config, member), trials, pool, own_seed, folder
+        pretraining.for_pretraining(config, member),
+        trials,
+        pool,
+        own_seed,
+        folder,
+        on_epoch=on_epoch,
     )
     if folder and ranks.rank() == 0:
         decoder.save(folder / "pretrained.pt")

@@ -1,16 +1,18 @@
 """The settings of pre-training and fine-tuning, and a saved decoder as the starting point."""
 
-import hashlib
-import json
 from typing import Any
 
 import numpy as np
+from pydantic import TypeAdapter
 
+from mi_lightning.config.data import Data
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.networks import is_import_path
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
+from mi_lightning.data.fingerprints import known
 from mi_lightning.data.folds import Fold
+from mi_lightning.data.load import load
 from mi_lightning.data.names import channel_key
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
@@ -45,14 +47,6 @@ def for_fine_tuning(config: Config) -> Config:
     return config.model_copy(update={"optim": config.optim.model_copy(update=rates)})
 
 
-def key(config: Config, fold: Fold, seed: int, member: int) -> str:
-    """Folds with the same key can share one pre-trained network."""
-    groups = {"data", "preprocess", "model", "objective", "augment", "optim", "trainer"}
-    settings = for_pretraining(config, member).model_dump(mode="json", include=groups)
-    recipe = json.dumps([settings, seed, member, fold.pretrain.tolist()], sort_keys=True)
-    return hashlib.sha256(recipe.encode()).hexdigest()[:16]
-
-
 def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
     """The network of the decoder at `pretrain.path`, if this model and data fit it."""
     assert isinstance(config.pretrain, FromDecoder)
@@ -81,41 +75,69 @@ def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
 def learnt(config: Config, trials: Trials, fold: Fold) -> list[dict[str, Any]]:
     """The sessions that a decoder has met, its starting point's included."""
     unlabelled = fold.unlabelled if config.transductive else fold.train
-    rows = np.concatenate([fold.train, fold.val, fold.pretrain, unlabelled])
-    record = {
-        "digest": trials.digest,
-        "origin": _origin(config),
-        "sessions": _sessions(trials, rows),
-    }
+    sessions = _sessions(trials)
+    met = sessions[np.concatenate([fold.train, fold.val, fold.pretrain, unlabelled])]
+    record: dict[str, Any] = {"digest": trials.digest, "sessions": [*map(str, dict.fromkeys(met))]}
+    if trials.fingerprints is not None:
+        record["fingerprints"] = np.unique(trials.fingerprints[np.isin(sessions, met)])
     return [*_learnt_before(config), record]
 
 
-def check_start(config: Config, trials: Trials, folds: list[Fold]) -> None:
-    """A saved decoder must fit this run, and must not have met what the run tests."""
+def check_start(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
+    """A saved decoder must fit this run, and must not have met what the run tests.
+
+    Gives a note where that cannot be told.
+    """
     for member, model in enumerate(members(config.model)):
         if is_network(model):
             saved_network(config, trials, member)
-    tested = _sessions(trials, np.concatenate([fold.test for fold in folds]))
-    for record in _learnt_before(config):
-        same_data = record["digest"] == trials.digest or record["origin"] == _origin(config)
-        if same_data and (met := [session for session in tested if session in record["sessions"]]):
+    tested = np.concatenate([fold.test for fold in folds])
+    sessions, notes = _sessions(trials)[tested], []
+    for record in _learnt_before(config) if len(tested) else ():
+        same_names = record["digest"] == trials.digest or record.get("origin") == _origin(config)
+        met = np.isin(sessions, record["sessions"]) & same_names
+        if "fingerprints" in record and trials.fingerprints is not None:
+            met |= known(trials.fingerprints[tested], record["fingerprints"])
+        elif not same_names:
+            notes = [
+                "The decoder at pretrain.path does not record its trials, and its data is no "
+                "longer where it was. If this run tests a copy of them, its score is too high."
+            ]
+        if met.any():
             raise UserError(
-                f"The decoder at pretrain.path was trained on {listing(met, 5)}, which this run "
-                "would test. Choose other data.subjects or test sessions, or protocol=final."
+                f"The decoder at pretrain.path was trained on the signal of "
+                f"{listing(dict.fromkeys(sessions[met]), 5)}, which this run would test. Choose "
+                "other data.subjects or test sessions, or protocol=final."
             )
+    return notes
 
 
 def _learnt_before(config: Config) -> list[dict[str, Any]]:
     if not isinstance(config.pretrain, FromDecoder):
         return []
-    return storage.load("decoder", locate(config.pretrain.path))["about"]["learnt"]
+    about = storage.to_arrays(storage.load("decoder", locate(config.pretrain.path))["about"])
+    return [_with_fingerprints(record, about["data"]) for record in about["learnt"]]
+
+
+def _with_fingerprints(record: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
+    """A decoder of format 1 has none, but its data may still be at hand. Nothing is downloaded."""
+    if "fingerprints" in record or data["source"] in ("moabb", "array"):
+        return record
+    try:
+        trials = load(TypeAdapter(Data).validate_python(data))
+    except ValueError:
+        return record
+    if trials.digest != record["digest"] or trials.fingerprints is None:
+        return record
+    met = np.isin(_sessions(trials), record["sessions"])
+    return record | {"fingerprints": np.unique(trials.fingerprints[met])}
 
 
 def _origin(config: Config) -> list[Any]:
-    """The same whichever subjects or window are taken from the data."""
+    """How a decoder of format 1 knows its data, whichever subjects or window are taken."""
     return [getattr(config.data, key, None) for key in ("source", "name", "path", "seed")]
 
 
-def _sessions(trials: Trials, rows: np.ndarray) -> list[str]:
-    pairs = trials.table.iloc[rows][["subject", "session"]].drop_duplicates()
-    return [f"subject {subject} session {session}" for subject, session in pairs.to_numpy()]
+def _sessions(trials: Trials) -> np.ndarray:
+    table = trials.table
+    return ("subject " + table["subject"] + " session " + table["session"]).to_numpy(str)

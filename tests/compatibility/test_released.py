@@ -97,20 +97,23 @@ def assert_same_predictions(folder, reference):
 @pytest.mark.parametrize("name", ["run", "pretrained", "own", "grid", "study"])
 def test_a_killed_run_resumes_to_the_released_predictions(stored, capsys, tracking_uri, name):
     folder = Path("killed", name)
-    begun = {path: path.read_text() for path in folder.rglob("history.jsonl")}
+    begun = [path.read_text() for path in folder.rglob("history.jsonl")]
+    n_pretrained = len(list(folder.glob("pretraining/*")))
     verb = "sweep" if name == "study" else "train"
     places = MOVED, f"tracking.uri={tracking_uri}"
     status, _, err = command(capsys, verb, "--resume", str(folder), *places)
     assert status == 0, err
     assert_same_predictions(folder, f"finished/{name}")
     # An epoch's row holds its duration, so one that was trained again would differ.
-    assert all(path.read_text().startswith(text) for path, text in begun.items())
-    assert len(list(folder.glob("pretraining/*"))) == (name == "pretrained")
+    ended = [path.read_text() for path in folder.rglob("history.jsonl")]
+    assert all(any(now.startswith(text) for now in ended) for text in begun)
+    assert len(list(folder.glob("pretraining/*"))) == n_pretrained
 
 
 @pytest.mark.parametrize("file", ["run/config.yaml", "study/best.yaml"])
 def test_a_stored_config_trains_as_it_did(stored, tracking_uri, file):
     run = mi.run([f"finished/{file}", MOVED, f"tracking.uri={tracking_uri}"])
+    assert run.summary["selection"]["settings"].startswith("fixed" if "run" in file else "earlier")
     reference = Run(Path("finished", file).parent)
     np.testing.assert_allclose(
         run.predictions["p_left_hand"], reference.predictions["p_left_hand"], atol=1e-3
@@ -120,6 +123,8 @@ def test_a_stored_config_trains_as_it_did(stored, tracking_uri, file):
 def holds(new, old):
     if isinstance(old, dict):
         return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
     return new == old
 
 
@@ -129,7 +134,8 @@ def test_every_released_choice_and_key_is_accepted(tmp_path, group):
         if choice.startswith(f"{group}="):
             assert choice.split("=")[1] in presets.choices(group)
             (tmp_path / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
-            assert holds(shareable(compose([str(tmp_path / "config.yaml")])), config), choice
+            now = shareable(compose([str(tmp_path / "config.yaml")]))
+            assert holds(now | {"format_version": 1}, config), choice
 
 
 def test_released_commands_and_names_remain():

@@ -161,9 +161,7 @@ def test_fine_tuning_starts_from_the_saved_decoder_if_the_data_fits(fit, tmp_pat
     torch.testing.assert_close(head(fit(f"{start} pretrain.lr_scale=1e-6")), head(first))
     with pytest.raises(UserError, match=r"needs data\.channels=\[C3,Cz,C4\]"):
         fit(f"{start} data.n_channels=4")
-    with pytest.raises(
-        UserError, match="trained on subject 1 session 1, which this run would test"
-    ):
+    with pytest.raises(UserError, match="signal of subject 1 session 1, which this run would test"):
         fit(f"{start} data.seed=0 data.subjects=1 protocol.test_sessions=1")
     with pytest.raises(UserError, match="not this model"):
         fit(f"{start} model=shallow")
@@ -175,3 +173,11 @@ def test_eegnet_learns_the_simulation_but_not_perfectly(fit):
     )
     trials, test = decoder.plan.trials, decoder.plan.folds[0].test
     assert 0.7 < (decoder.decode_cut(trials.x[test]).argmax(1) == trials.y[test]).mean() < 1
+
+
+def test_training_trials_are_scored_as_validation_is(fit):
+    decoder = fit("objective=[mixup,center] protocol.val_fraction=0.3 optim.select=last")
+    trials, rows = decoder.plan.trials, decoder.plan.folds[0].train
+    p, y, last = decoder.decode_cut(trials.x[rows]), trials.y[rows], decoder.history[-1]
+    assert last["train/plain_loss"] == pytest.approx(-np.log(p[range(len(y)), y]).mean(), 1e-4)
+    assert last["train/plain_accuracy"] == pytest.approx((p.argmax(1) == y).mean())

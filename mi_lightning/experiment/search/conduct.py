@@ -14,6 +14,7 @@ from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.progress import watching
 from mi_lightning.experiment.search.design import Search, grid_points, settings
 from mi_lightning.experiment.search.plots import plot_search
+from mi_lightning.experiment.search.provenance import chosen_by
 from mi_lightning.experiment.search.study import COUNTED, n_counted, open_storage, storage_uri
 from mi_lightning.runs.folder import Run, file_name, write_config
 from mi_lightning.runs.tables import write_csv
@@ -126,6 +127,8 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
             reasons = [t.user_attrs["reason"] for t in study.trials if t.user_attrs]
             raise UserError(f"No trial for {key} could be completed. {reasons[0]}")
         config = revise(search.config, settings(search.space, study.best_params) | {"name": None})
+        seen = chosen_by(run.name, search.config, search.plan.trials, search.studies[key])
+        config = config.model_copy(update={"chosen_by": seen})
         winners.append((study.best_value, config))
         if search.nested:
             write_config(config, run.run_dir / "folds" / file_name(key) / "config.yaml")

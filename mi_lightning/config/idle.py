@@ -1,0 +1,53 @@
+"""Notes the keys that were set, but that other settings leave without effect."""
+
+from collections.abc import Iterator
+from operator import attrgetter
+
+from mi_lightning.config.presets import preset
+from mi_lightning.config.schema import Config
+
+
+def idle_notes(config: Config) -> list[str]:
+    searched = set(config.sweep.space) if config.sweep else set()
+    # A stored config spells out every key, so there a value counts if it is not the usual one.
+    usual = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
+    usual |= {"trainer.sync_batchnorm": False, "protocol.val_fraction": 0, "protocol.seed": 0}
+    given = config.given | searched | {k for k, v in usual.items() if attrgetter(k)(config) != v}
+    return [
+        f"{key} {effect}."
+        for key, effect, *causes in _idle(config)
+        if key in given and not searched.intersection(causes)
+    ]
+
+
+def _idle(config: Config) -> Iterator[tuple[str, ...]]:
+    """Each key, what becomes of it, and the keys that make it so."""
+    optim, protocol, sweep = config.optim, config.protocol, config.sweep
+    is_drawn = protocol.name == "subject_split" or getattr(protocol, "split", "") == "stratified"
+    is_drawn |= protocol.name == "l2so" and bool(protocol.n_splits)
+    if not (is_drawn or protocol.val_fraction or sweep):
+        yield "protocol.seed", "has no effect, since these splits draw nothing at random"
+    if sweep and sweep.sampler == "grid":
+        yield "sweep.seed", "has no effect with sweep.sampler=grid"
+    if not config.has_network:
+        if protocol.val_fraction and not sweep and not config.model.get("sharpness"):
+            yield "protocol.val_fraction", "only withholds trials: this model chooses no epoch"
+        return
+    under = f"has no effect with optim.schedule={optim.schedule}", "optim.schedule"
+    if optim.schedule in ("constant", "cosine"):
+        yield "optim.period", *under
+    if optim.schedule == "constant" and not (config.pretrain and config.pretrain.name != "decoder"):
+        yield "optim.min_lr", *under
+    blend = "optim.snapshots" if optim.snapshots else "optim.average" if optim.average else None
+    if blend:
+        yield "optim.select", f"has no effect with {blend}, which keeps no single epoch", blend
+    elif optim.select != "last" and not protocol.val_fraction:
+        yield "optim.select", "has no effect without protocol.val_fraction: the last epoch is kept"
+    if not optim.patience:
+        chooses = protocol.val_fraction and optim.select != "last" and not blend
+        effect = "has no effect without optim.patience"
+        if chooses or optim.schedule == "plateau":
+            effect = "stops nothing without optim.patience; it only says what counts as a gain"
+        yield "optim.min_delta", effect, "optim.patience"
+    if config.trainer.sync_batchnorm and config.trainer.devices == 1:
+        yield "trainer.sync_batchnorm", "has no effect on one device"

@@ -1,0 +1,37 @@
+import pytest
+
+from mi_lightning.config.compose import as_yaml, compose
+from mi_lightning.config.idle import idle_notes
+from mi_lightning.experiment.plan import make_plan
+
+VALIDATED = "protocol.val_fraction=0.2"
+
+
+@pytest.mark.parametrize(
+    ("key", "idle", "active"),
+    [
+        ("optim.period=50", "", "optim.schedule=warm_restarts"),
+        ("optim.min_lr=1e-5", "optim.schedule=constant", ""),
+        ("optim.select=loss", f"{VALIDATED} optim.average=0.3", VALIDATED),
+        ("optim.select=loss", "", VALIDATED),
+        ("optim.min_delta=0.1", "", f"{VALIDATED} optim.patience=3"),
+        ("optim.min_delta=0.1", VALIDATED, f"{VALIDATED} optim.patience=3"),
+        ("trainer.sync_batchnorm=true", "", "trainer.devices=2"),
+        ("protocol.seed=3", "protocol=loso", "protocol=within_session"),
+        (VALIDATED, "model=csp_lda", ""),
+    ],
+)
+def test_a_key_without_effect_is_named(key, idle, active):
+    (note,) = idle_notes(compose([*idle.split(), key]))
+    assert note.startswith(key.split("=")[0])
+    assert not idle_notes(compose([*active.split(), key]))
+
+
+def test_a_stored_config_is_noted_only_for_what_was_changed(tmp_path):
+    for overrides, count in (([], 0), (["optim.period=3"], 1)):
+        (tmp_path / "config.yaml").write_text(as_yaml(compose(overrides)))
+        assert len(idle_notes(compose([str(tmp_path / "config.yaml")]))) == count
+
+
+def test_the_note_reaches_the_run(tiny):
+    assert "optim.period" in make_plan(compose([*tiny, "optim.period=3"])).notes[0]

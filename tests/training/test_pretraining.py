@@ -1,0 +1,60 @@
+"""A saved decoder must not be tested on what it learnt, however those trials come back."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import mi_lightning as mi
+from mi_lightning.config.compose import compose
+from mi_lightning.experiment.plan import make_plan
+
+X = np.random.default_rng(0).normal(0, 10, (40, 3, 384))
+Y = np.array(["left", "right"] * 20)
+FILES = ["data=files", "data.sfreq=128", "data.tmax=2", "trainer.max_epochs=1"]
+
+
+def write(path, x=X[:20], y=Y[:20], unit="uV"):
+    Path(path).parent.mkdir(exist_ok=True)
+    np.savez(path, X=x, y=y, unit=unit)
+    return f"data.path={Path(path).absolute()}"
+
+
+@pytest.fixture(params=["run", "classifier", "format 1"])
+def start(request, tmp_path, monkeypatch, tracking_uri):
+    monkeypatch.chdir(tmp_path)
+    if request.param == "classifier":
+        mi.Classifier(sfreq=128, max_epochs=1).fit(X[:20, :, :256], Y[:20]).decoder_.save("d.pt")
+    else:
+        own = write("first/a.npz"), "protocol=final", f"tracking.uri={tracking_uri}"
+        shutil.copy(mi.run([*FILES, *own]).fits[0].decoder_path, "d.pt")
+    if request.param == "format 1":
+        state = torch.load("d.pt")
+        del state["about"]["learnt"][0]["fingerprints"]
+        torch.save(state | {"format_version": 1}, "d.pt")
+    return [*FILES, "pretrain=decoder", "pretrain.path=d.pt"]
+
+
+def test_learnt_trials_are_known_by_their_content(start):
+    disguises = [
+        [write("renamed/subject7_session3.npz")],
+        [write("volts/a.npz", np.float32(X[:20] * 1e-6), unit="V")],
+        [write("shuffled/a.npz", X[9::-1], Y[9::-1])],
+        [write("one/a.npz", X[19:], Y[19:])],
+        [write("later/a.npz"), "data.tmin=1", "data.tmax=3", "preprocess=[bandpass,reference]"],
+        [write("cropped/a.npz", X[:20, :, 100:])],
+    ]
+    for overrides in disguises:
+        with pytest.raises(mi.UserError, match="which this run would test"):
+            make_plan(compose([*start, *overrides]))
+    notes = make_plan(compose([*start, write("new/a.npz", X[20:], Y[20:])])).notes
+    assert not any("pretrain.path" in note for note in notes)
+
+
+@pytest.mark.parametrize("start", ["format 1"], indirect=True)
+def test_an_old_decoder_whose_data_is_gone_gets_a_note(start):
+    shutil.move("first", "moved")
+    notes = make_plan(compose([*start, write("one/a.npz", X[19:], Y[19:])])).notes
+    assert "does not record its trials" in notes[-1]
