@@ -11,6 +11,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.formats import counted
 from mi_lightning.analysis.results import Result
 from mi_lightning.errors import listing
+from mi_lightning.runs.summary import OPTIMISTIC
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
 
@@ -79,8 +80,7 @@ class Comparison:
         """A trial counts once: as right or wrong by most of the seeds and folds that tested it."""
         rows = []
         for a, b in self.pairs:
-            only_a = ((a.share_right > 0.5) & (b.share_right < 0.5)).groupby("subject").sum()
-            only_b = ((a.share_right < 0.5) & (b.share_right > 0.5)).groupby("subject").sum()
+            only_a, only_b = _only_right(a, b), _only_right(b, a)
             rows += [
                 (a.name, b.name, s, only_a[s], only_b[s], *st.mcnemar(only_a[s], only_b[s]))
                 for s in self.subjects
@@ -105,7 +105,7 @@ class Comparison:
         if k == 2:
             return self._verdict_on_two()
         if n == 1:
-            return f"In this one subject, {self._winners('mcnemar')} (McNemar's test with Holm)."
+            return f"In this one subject, {self._winners()} (McNemar's test with Holm)."
         p = self.outcomes("friedman")["p"].item()
         test = f"Friedman test, {n} subjects, {p_equals(p)}"
         if p >= st.ALPHA:
@@ -115,33 +115,59 @@ class Comparison:
             )
         return (
             f"The {k} runs differ in accuracy ({test}); by Wilcoxon tests with Holm's "
-            f"correction, {self._winners('wilcoxon')}."
+            f"correction, {self._winners()}."
         )
+
+    def direction(self, a: Result, b: Result) -> int:
+        """1 if the leading test favours `a`, -1 if `b`, and 0 if neither."""
+        if len(self.subjects) > 1:
+            return st.rank_direction(st.differences(a.accuracy, b.accuracy))
+        return int(np.sign(_only_right(a, b).sum() - _only_right(b, a).sum()))
+
+    def favoured(self, a: Result, b: Result) -> Result | None:
+        return {1: a, 0: None, -1: b}[self.direction(a, b)]
+
+    @cached_property
+    def wins(self) -> list[tuple[Result, Result]]:
+        """The winner and the loser of each pair that the leading test tells apart."""
+        if not self.pairs:
+            return []
+        p = self.outcomes("wilcoxon" if len(self.subjects) > 1 else "mcnemar")["p_holm"]
+        differ = [(a, b) for a, b in self.pairs if p[a.name, b.name] < st.ALPHA]
+        return [(a, b) if self.favoured(a, b) is a else (b, a) for a, b in differ]
 
     def _verdict_on_two(self) -> str:
         (a, b), n = self.ranked, len(self.subjects)
-        gap = st.differences(a.accuracy, b.accuracy)
         p = self.outcomes("wilcoxon" if n > 1 else "mcnemar")["p"].item()
         test = f"Wilcoxon signed-rank test, {n} subjects" if n > 1 else "McNemar's test"
-        lead = f"is {100 * gap.mean():.1f} points above" if gap.mean() > 1e-9 else "ties with"
-        where = f"on average, and ahead in {(gap > 0).sum()} of {n}" if n > 1 else "in this subject"
-        return (
-            f"{a.label} {lead} {b.label} {where}; the difference is "
-            f"{'' if p < st.ALPHA else 'not '}significant ({test}, {p_equals(p)})."
-        )
+        significance = f"{'' if p < st.ALPHA else 'not '}significant ({test}, {p_equals(p)})"
+        if self.favoured(a, b) is b:
+            gap = st.differences(b.accuracy, a.accuracy)
+            where = f"in {(gap > 0).sum()} of {n} subjects" if n > 1 else "trial by trial"
+            return (
+                f"The test favours {b.label}, which is ahead of {a.label} {where}; that is "
+                f"{significance}. The means disagree: {_mean_lead(a, b)}."
+            )
+        ahead = (st.differences(a.accuracy, b.accuracy) > 0).sum()
+        where = f"on average, and ahead in {ahead} of {n}" if n > 1 else "in this subject"
+        return f"{_mean_lead(a, b)} {where}; the difference is {significance}."
 
-    def _winners(self, test: str) -> str:
-        differ = self.outcomes(test).query(f"p_holm < {st.ALPHA}").index
-        beaten = {
-            a.label: [b.label for b in self.ranked[i:] if _either_way(a.name, b.name, differ)]
-            for i, a in enumerate(self.ranked)
-        }
-        claims = [f"{a} beats {listing(others, 4)}" for a, others in beaten.items() if others]
+    def _winners(self) -> str:
+        beaten = {a: [b.label for b in self.ranked if (a, b) in self.wins] for a in self.ranked}
+        claims = [f"{a.label} beats {listing(others, 4)}" for a, others in beaten.items() if others]
         return "; ".join(claims) or "no single pair differs significantly"
 
     @property
     def cautions(self) -> list[str]:
         notes, n, n_pairs = [], len(self.subjects), len(self.pairs)
+        for winner, loser in self.wins if n_pairs > 1 else ():
+            if st.differences(winner.accuracy, loser.accuracy).mean() <= 0:
+                notes.append(
+                    f"The test favours {winner.label}, but the means disagree: "
+                    f"{_mean_lead(loser, winner)}. Look at the single subjects and seeds."
+                )
+        if any("optimistic" in result.marks for result in self.results):
+            notes.append(OPTIMISTIC)
         if n_pairs and n < (needed := st.subjects_needed(n_pairs)):
             family = f" after Holm's correction for {n_pairs} pairs" * (n_pairs > 1)
             notes.append(
@@ -166,5 +192,13 @@ def p_equals(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
-def _either_way(a: str, b: str, pairs: pd.Index) -> bool:
-    return (a, b) in pairs or (b, a) in pairs
+def _mean_lead(a: Result, b: Result) -> str:
+    gap = st.differences(a.accuracy, b.accuracy).mean()
+    return (
+        f"{a.label} {f'is {100 * gap:.1f} points above' if gap > 1e-9 else 'ties with'} {b.label}"
+    )
+
+
+def _only_right(a: Result, b: Result) -> pd.Series:
+    """For each subject, how many trials `a` mostly gets right and `b` mostly wrong."""
+    return ((a.share_right > 0.5) & (b.share_right < 0.5)).groupby("subject").sum()

@@ -28,20 +28,26 @@ def boxes(group: Comparison) -> Plot:
 def ablation(group: Comparison) -> Plot:
     reference = group.results[0]
     others = [result for result in group.ranked if result is not reference]
-    figure, axes = style.single(height=1.1 + 0.45 * len(others))
+    figure, axes = style.single(height=1.1 + 0.6 * len(others))
     axes.axvline(0, color="black", linewidth=0.6)
     for row, result in enumerate(others):
         gap = 100 * st.differences(result.accuracy, reference.accuracy)
         look = style.marker(group.ranked.index(result))
         axes.plot(gap, row + np.linspace(0.15, 0.4, len(gap)), ".", ms=3, color=style.GREY)
-        axes.plot(st.t_interval(gap), [row, row], color=look["color"], linewidth=2)
+        axes.plot(st.t_interval(gap, -100, 100), [row, row], color=look["color"], linewidth=2)
         axes.plot(gap.mean(), row, **look)
-    axes.set_yticks(range(len(others)), [style.wrapped(result.label) for result in others])
+    sides = {1: "above", 0: "level", -1: "below"}
+    labels = [
+        f"{style.wrapped(r.label)}\n(by ranks: {sides[group.direction(r, reference)]})"
+        for r in others
+    ]
+    axes.set_yticks(range(len(others)), labels)
     axes.set_ylim(len(others) - 0.4, -0.4)
     axes.set_xlabel(style.wrapped(f"Accuracy minus that of {reference.label} (points)", 70))
     caption = (
         "Against the first run given: the mean with its 95% t interval, not corrected for the "
-        "number of runs. Grey dots are subjects."
+        "number of runs. Grey dots are subjects. Wilcoxon's test goes by their ranks, and may "
+        "favour the other side than the mean."
     )
     return Plot("differences", "Differences from the reference", caption, figure)
 
@@ -100,7 +106,9 @@ def cost(group: Comparison, measured: dict[Result, dict[str, float]]) -> Plot:
         values = [names[key][1] * measured[result].get(key, np.nan) for result in group.ranked]
         for index, (result, value) in enumerate(zip(group.ranked, values, strict=True)):
             look = style.marker(index, linestyle="", fillstyle="none", label=result.label)
-            axes.vlines(value, *st.t_interval(100 * result.accuracy), look["color"], alpha=0.4)
+            axes.vlines(
+                value, *st.t_interval(100 * result.accuracy, 0, 100), look["color"], alpha=0.4
+            )
             axes.plot(value, 100 * result.accuracy.mean(), **look)
         if np.nanmax(values) > 20 * np.nanmin(values) > 0:
             axes.set_xscale("log")

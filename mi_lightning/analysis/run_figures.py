@@ -11,6 +11,12 @@ from mi_lightning.analysis.results import FALSE_POSITIVE_RATES, Result
 from mi_lightning.analysis.style import Plot
 from mi_lightning.runs.folder import Run
 
+# Each axis, its scale, and its keys: on training batches, on plain training trials, on validation.
+_CURVES = [
+    ("Cross-entropy", 1, ("train/cross_entropy", "train/plain_loss", "val/loss")),
+    ("Accuracy (%)", 100, ("train/accuracy", "train/plain_accuracy", "val/accuracy")),
+]
+
 
 def write_run_figures(run: Run) -> None:
     results = [Result(run, run.name)]
@@ -101,21 +107,31 @@ def learning_curves(results: list[Result]) -> Plot | None:
     }
     if not histories:
         return None
-    size = (4.6, 2.8) if len(histories) == 1 else (3.1, 2.2)
-    figure, grid = style.panels(len(histories), size, 2)
-    parts = {"train/loss": "Training", "val/loss": "Validation"}
-    for axes, (title, fits) in zip(grid, histories.items(), strict=True):
-        for index, (key, part) in enumerate(parts.items()):
-            if key in fits[0]:
-                curves = pd.concat([fit[key] for fit in fits], axis=1).sort_index()
-                axes.plot(curves.iloc[:, :30], color=style.COLOURS[index], alpha=0.2, linewidth=0.5)
-                # Once a fit has stopped, the mean of the others would jump.
-                mean = curves.mean(axis=1, skipna=False)
-                axes.plot(mean, label=part, marker="." * (len(mean) < 3), **style.line(index))
-        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
-        axes.set(xlabel="Epoch", ylabel="Loss", title=style.wrapped(title, 40))
-        axes.legend()
-    caption = "The mean over fits while all of them ran, and up to 30 single fits in thin lines."
+    figure, grid = style.panels(2 * len(histories), (3.1, 2.3), 2)
+    for row, (title, fits) in enumerate(histories.items()):
+        for axes, (label, scale, keys) in zip(grid[2 * row :], _CURVES, strict=False):
+            # Training batches have dropout and augmentation, so plain trials are the better match.
+            plain = all(keys[1] in fit and fit[keys[1]].notna().all() for fit in fits)
+            parts = {
+                "Training" if plain else "Training batches": keys[plain],
+                "Validation": keys[2],
+            }
+            for index, (part, key) in enumerate(parts.items()):
+                if all(key in fit for fit in fits):
+                    curves = scale * pd.concat([fit[key] for fit in fits], axis=1).sort_index()
+                    axes.plot(curves.iloc[:, :30], color=style.COLOURS[index], alpha=0.2, lw=0.5)
+                    # Once a fit has stopped, the mean of the others would jump.
+                    mean = curves.mean(axis=1, skipna=False)
+                    axes.plot(mean, label=part, marker="." * (len(mean) < 3), **style.line(index))
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+            axes.set(xlabel="Epoch", ylabel=label, title=style.wrapped(title, 40))
+            if axes.lines:
+                axes.legend()
+    caption = (
+        "The mean over fits while all of them ran, and up to 30 single fits in thin lines. "
+        "'Training' is a sample of the training trials, scored just as validation is. 'Training "
+        "batches' are as the network met them, with dropout and augmentation."
+    )
     return Plot("learning_curves", "Learning curves", caption, figure)
 
 

@@ -20,11 +20,12 @@ def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.round(np.subtract(a, b), _DECIMALS)
 
 
-def t_interval(values: np.ndarray) -> tuple[float, float]:
+def t_interval(values: np.ndarray, low: float = 0, high: float = 1) -> tuple[float, float]:
+    """Cut to the range that the mean must lie in, which costs it no coverage."""
     if len(values) < 2:
         return np.nan, np.nan
     half = stats.t.isf(ALPHA / 2, len(values) - 1) * stats.sem(values)
-    return np.mean(values) - half, np.mean(values) + half
+    return max(np.mean(values) - half, low), min(np.mean(values) + half, high)
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
@@ -47,6 +48,12 @@ def wilcoxon(difference: np.ndarray) -> Outcome:
         return Outcome()
     moved = difference[difference != 0]
     return Outcome(*map(float, stats.wilcoxon(moved))) if len(moved) > 1 else Outcome(0.0, 1.0)
+
+
+def rank_direction(difference: np.ndarray) -> int:
+    """The side that Wilcoxon's test favours: 1, -1 or 0. The mean may favour the other."""
+    moved = difference[difference != 0]
+    return int(np.sign(np.sum(np.sign(moved) * stats.rankdata(np.abs(moved)))))
 
 
 def subjects_needed(n_tests: int) -> int:

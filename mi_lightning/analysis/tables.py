@@ -30,7 +30,8 @@ def ranking(group: Comparison) -> Table:
     header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Kappa", "F1 %", "AUC", "Mean rank"]
     caption = (
         f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
-        "intervals for the mean accuracy. Seeds and folds are averaged within each subject."
+        "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
+        "order is that of the means, and is no test."
     )
     return Table("ranking", "Ranking", caption, header, rows)
 
@@ -72,15 +73,16 @@ def pairwise(group: Comparison) -> Table:
     for a, b in group.pairs:
         gap = st.differences(a.accuracy, b.accuracy)
         own = group.tests[(group.tests["a"] == a.name) & (group.tests["b"] == b.name)]
-        own = own.set_index("test")
+        own, favoured = own.set_index("test"), group.favoured(a, b)
         corrected = [own[key][test] for test in ("wilcoxon", "paired_t") for key in ("p", "p_holm")]
         others = own["p"].reindex(["shapiro", "nemenyi"][: 1 + group.has_omnibus])
         rows.append(
             [
                 a.label,
                 b.label,
+                "A" if favoured is a else "B" if favoured is b else "Neither",
                 percent(gap.mean(), "+.1f"),
-                interval(st.t_interval(gap)),
+                interval(st.t_interval(gap, -1)),
                 interval(st.bootstrap_interval(gap)),
                 number(own["statistic"]["cohens_d"], ".2f"),
                 *map(p_value, [*corrected, *others]),
@@ -89,7 +91,8 @@ def pairwise(group: Comparison) -> Table:
     header = [
         "A",
         "B",
-        "Difference",
+        "Wilcoxon favours",
+        "Mean difference",
         "95% t",
         "95% bootstrap",
         "Cohen's d",
@@ -100,10 +103,10 @@ def pairwise(group: Comparison) -> Table:
     header += ["t test Holm", "Shapiro p", "Nemenyi p"][: 2 + group.has_omnibus]
     caption = (
         "Two-sided tests on the subjects' accuracy with A minus that with B, in points. Read the "
-        "Wilcoxon Holm column first. The t test and its interval assume normal differences, "
-        "which a small Shapiro-Wilk p speaks against."
+        "Wilcoxon Holm column first, with the side that its ranks favour. The t test and its "
+        "interval assume normal differences, which a small Shapiro-Wilk p speaks against."
     )
-    return Table("pairs", "Paired tests", caption, header, rows, left=2)
+    return Table("pairs", "Paired tests", caption, header, rows, left=3)
 
 
 def omnibus(group: Comparison) -> Table:
@@ -164,7 +167,8 @@ def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
         for result, cost in measured.items()
     ]
     caption = (
-        "Parameters and training time are means over fits, as recorded in training. The rest is "
+        "Parameters and training time are means over fits; the time has pre-training in it, each "
+        "shared one counted once, but no search. The rest is "
         f"one cut trial through the first fold's decoder, on one thread of {machine}: the median "
         "time, and the peak working memory. FLOPs are those of networks' convolutions and matrix "
         "products, two for each multiply-add. Times grow on a busy machine."

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from pytest import approx
 from scipy import stats
 from sklearn import metrics as sk
 
+from mi_lightning.analysis import comparison_figures, run_figures, tables
 from mi_lightning.analysis.comparison import Comparison
 from mi_lightning.analysis.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import named_results
@@ -83,3 +86,42 @@ def test_class_scores_confusion_and_roc_match_scikit_learn(made_run):
     columns = ["p_a", "p_m", "p_z"]
     micro = [sk.roc_auc_score(pd.get_dummies(r["label"]), r[columns], average="micro") for r in own]
     assert result.roc(*result.classes)[1] == approx(np.mean(micro))
+
+
+@pytest.mark.parametrize("n_runs", [2, 3])
+def test_the_direction_is_that_of_the_quoted_test(made_run, n_runs):
+    right = {"A": [40] * 20, "B": [41] * 19 + [0], "C": [20] * 20}
+    group = Comparison(named_results([made_run(n, right[n], n=50) for n in "ABC"[:n_runs]]))
+    assert group.ranked[0].name == "A"
+    assert ("B beats A" if n_runs == 3 else "The test favours B") in group.verdict
+    assert "A beats B" not in group.verdict
+    assert "means disagree: A is 2.1 points above B" in " ".join([group.verdict, *group.cautions])
+    assert tables.pairwise(group).rows[0][:4] == ["A", "B", "B", "+2.1"]
+    labels = comparison_figures.ablation(group).figure.axes[0].get_yticklabels()
+    assert labels[0].get_text() == "B\n(by ranks: above)"
+
+
+def test_in_one_subject_the_direction_is_mcnemars(made_run):
+    # By most seeds B gets 15 more trials right, yet its one failed seed gives A the higher mean.
+    runs = [made_run(n, r, 60, (0, 1, 2)) for n, r in {"A": [40], "B": [[55, 55, 0]]}.items()]
+    assert Comparison(named_results(runs)).verdict.startswith("The test favours B")
+
+
+def test_an_interval_stays_inside_the_range(made_run):
+    group = Comparison(named_results([made_run("A", [20, 20, 17]), made_run("B", [0, 0, 9])]))
+    assert [row[2] for row in tables.ranking(group).rows] == ["[73.5, 100.0]", "[0.0, 79.5]"]
+    assert tables.pairwise(group).rows[0][4] == "[-6.1, 100.0]"
+
+
+def test_learning_curves_draw_like_against_like(made_run):
+    run = made_run("A", [20])
+    keys = ["train/loss", "train/cross_entropy", "train/plain_loss", "val/loss"]
+    keys += ["train/accuracy", "train/plain_accuracy", "val/accuracy"]
+    row = {"epoch": 1} | {key: number / 8 for number, key in enumerate(keys)}
+    (run.fits[0].path / "history.jsonl").write_text(json.dumps(row) + "\n")
+    figure = run_figures.learning_curves(named_results([run])).figure
+    drawn = [
+        [line.get_ydata()[0] for line in axes.get_legend_handles_labels()[0]]
+        for axes in figure.axes
+    ]
+    assert drawn == [[2 / 8, 3 / 8], [500 / 8, 600 / 8]]
