@@ -59,6 +59,7 @@ def _write(
     with (folder / "x").open("wb") as x, (folder / "eog").open("wb") as eog:
         for recording in recordings:
             _collect(notes, recording.origin, recording.notes)
+            table.files += recording.files
             if not recording.cues:
                 continue
             if not channels:
@@ -116,7 +117,6 @@ class _Table:
     def add(self, recording: Recording, trials: Cut) -> None:
         groups: dict[Any, int] = {}
         session = recording.subject, recording.session
-        self.files += recording.files
         self.fingerprints += trials.fingerprints
         for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
             cue = recording.cues[index]

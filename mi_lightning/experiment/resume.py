@@ -42,9 +42,9 @@ def check_changes(before: Config, after: Config) -> None:
     free: tuple[str, ...] = _FREE
     if after.trainer.max_epochs > before.trainer.max_epochs and not before.sweep:
         free += ("trainer.max_epochs",)
-    changed = [
-        key for key in old | new if old.get(key) != new.get(key) and not key.startswith(free)
-    ]
+    # A data key that the run did not have may be needed to get its data back: the digest decides.
+    keys = [key for key in old | new if key in old or not key.startswith("data.")]
+    changed = [key for key in keys if old.get(key) != new.get(key) and not key.startswith(free)]
     if changed:
         changes = "; ".join(
             f"{k} from {old.get(k, 'unset')} to {new.get(k, 'unset')}" for k in changed[:5]
