@@ -70,7 +70,7 @@ def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iter
     parts: dict[str, list[Table | style.Plot | None]] = {
         f"Result: {describe(group)}": [
             tables.ranking(group),
-            tables.papers(ranked) if any(result.summary["paper"] for result in ranked) else None,
+            tables.papers(ranked) if any(result.paper for result in ranked) else None,
             comparison_figures.boxes(group) if several and across else None,
             comparison_figures.cost(group, costs) if several else None,
         ],

@@ -12,6 +12,7 @@ from sklearn.metrics import roc_curve
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.errors import UserError
 from mi_lightning.runs.folder import Run
+from mi_lightning.runs.paper import beside_paper
 from mi_lightning.runs.summary import marks
 
 TRIAL = ["subject", "session", "trial"]
@@ -43,6 +44,13 @@ class Result:
             return dict(yaml.safe_load(path.read_bytes()))
         except (OSError, yaml.YAMLError, TypeError, ValueError):
             raise UserError(f"{path} is missing or damaged.") from None
+
+    @cached_property
+    def paper(self) -> dict[str, Any] | None:
+        paper = self.summary["paper"]
+        if paper and "departures" not in paper:  # a summary from before they were named
+            return beside_paper(self.run.config, self.run.about["data"], self.predictions)
+        return paper
 
     @property
     def classes(self) -> list[str]:

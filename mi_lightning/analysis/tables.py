@@ -146,7 +146,7 @@ def papers(results: list[Result]) -> Table:
             percent(paper["accuracy"], ".2f"),
         ]
         for result in results
-        if (paper := result.summary["paper"])
+        if (paper := result.paper)
     ]
     header = ["Run", "Paper", "How the protocols differ", "Here %", "Paper %"]
     caption = "The protocols differ, so the two accuracies are not tested against each other."

@@ -42,7 +42,7 @@ def made_run(tmp_path):
             "transductive": paper is not None,
             "selection": {"settings": "fixed", "epoch": None},
             "cost": {"parameters": 10, "seconds": 1.0},
-            "paper": paper,
+            "paper": paper and paper | {"departures": []},
             "notes": [],
         }
         write_json(summary, path / "summary.json")
