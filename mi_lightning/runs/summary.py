@@ -1,5 +1,7 @@
 """Joins a run's finished fits into its predictions and summary."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
