@@ -28,6 +28,10 @@ def compared(made_run, right, **more):
     return Comparison(named_results([made_run(name, own, **more) for name, own in right.items()]))
 
 
+def cells(table):
+    return pd.DataFrame(table.rows, columns=table.header)
+
+
 def holm(p):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("gc.collect", lambda: 0)  # statsmodels calls it, at length
@@ -57,19 +61,30 @@ def test_each_row_is_the_test_that_it_names_on_the_runs_that_it_names(made_run):
 
 
 def test_the_paired_table_shows_each_figure_under_its_heading(made_run):
-    table = tables.pairwise(compared(made_run, RIGHT))
-    shown = dict(zip(table.header, table.rows[0], strict=True))
+    shown = cells(tables.pairwise(compared(made_run, RIGHT))).iloc[0]
     t = stats.ttest_rel(5 * np.array(RIGHT["poor"]), 5 * np.array(RIGHT["good"]))
     expected = {
         "A": "poor",
         "B": "good",
-        "Difference": "-37.5",
+        "Wilcoxon favours": "B",
+        "Mean difference": "-37.5",
         "95% t": "[{:.1f}, {:.1f}]".format(*t.confidence_interval()),
         "Cohen's d": f"{t.statistic / np.sqrt(6):.2f}",
         "Wilcoxon p": f"{2 / 2**6:.3f}",
         "Wilcoxon Holm": f"{3 * 2 / 2**6:.3f}",
     }
     assert {heading: shown[heading] for heading in expected} == expected
+
+
+def test_the_tables_keep_each_runs_figures_with_its_name(made_run):
+    group, right = compared(made_run, RIGHT), pd.DataFrame(RIGHT)
+    ranks = cells(tables.ranking(group)).set_index("Run")["Mean rank"].astype(float)
+    expected = right.rank(axis=1, ascending=False).mean()
+    assert ranks.to_dict() == approx(expected.to_dict(), abs=0.005)
+    accuracy = cells(next(tables.by_subject(group)))[:6]
+    assert accuracy[list(RIGHT)].astype(float).to_numpy() == approx(5 * right.to_numpy())
+    first = cells(tables.mcnemar(group)).iloc[0]
+    assert list(first[["A", "B", "Only A right", "Only B right"]]) == ["poor", "good", "0", "10"]
 
 
 def test_no_winner_is_named_on_an_uncorrected_p(made_run):

@@ -47,6 +47,7 @@ def test_across_subjects_the_named_sessions_train_and_test(protocol):
     [
         ("protocol=within_session", "test"),
         ("protocol=within_session_40_20_40", "test"),
+        ("protocol=subject_split protocol.test_fraction=0.5", "test"),
         ("protocol=cross_session protocol.val_fraction=0.2", "val"),
         ("protocol=loso protocol.val_fraction=0.4", "val"),
     ],

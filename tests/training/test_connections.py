@@ -143,11 +143,31 @@ def test_the_epoch_of_best_accuracy_is_kept_and_scored_on_every_validation_trial
     assert fitted.curve("val/loss")[best] == approx(loss, rel=1e-4)
 
 
+def test_the_last_epoch_can_be_kept_and_validation_sessions_are_aligned_apart(fit, trials):
+    val, loud = np.arange(24, 48), changed(trials, slice(36, 48), lambda x: 20 * x)
+    options = "protocol.val_fraction=0.2 optim.select=last optim.lr=0.01"
+    fitted = fit(f"{options} preprocess=align_transductive", epochs=4, trials=loud, val=val)
+    losses = fitted.curve("val/loss")
+    assert min(losses) < 0.99 * losses[-1]
+    chances = np.concatenate([fitted.decoder.decode_cut(loud.x[s]) for s in np.split(val, 2)])
+    assert losses[-1] == approx(-np.log(chances[np.arange(24), loud.y[val]]).mean(), rel=1e-4)
+
+
 def test_rejected_trials_take_their_labels_with_them(fit, trials):
     spoilt = changed(trials, [0, 3], lambda x: 100 * x)
     fitted = fit("preprocess=reject preprocess.reject.peak=50", trials=spoilt)
     without = fit(train=np.delete(np.arange(12), [0, 3]))
     assert torch.equal(fitted.weights[-1], without.weights[-1])
+
+
+def test_spliced_trials_reach_the_network_as_many_and_in_as_many_pieces_as_asked(fit, trials):
+    (batch,) = fit("augment=[sr] augment.sr.ratio=2 augment.sr.segments=2", epochs=1).batches
+    halves = zip(batch.chunk(2, 2), np.split(trials.x[:12], 2, 2), strict=True)
+    donors = []
+    for seen, source in halves:
+        donors.append(rows_in(seen, source))
+        np.testing.assert_array_equal(seen, source[donors[-1]])
+    assert len(batch) == 3 * 12 and donors[0] != donors[1]
 
 
 def test_shifts_reach_the_network(fit, trials):
@@ -170,13 +190,34 @@ def test_noise_reaches_the_network(fit, trials):
     assert (seen.numpy() - trials.x[rows_in(seen, trials.x)]).std() == approx(0.2, rel=0.05)
 
 
+SVM_ATTENTION = "model=svm_attention model.hidden=4 model.layers=2 model.kernel=3"
+
+
 def test_the_hinge_loss_is_added_and_trains(fit):
-    model = "model=svm_attention model.hidden=4 model.layers=2 model.kernel=3"
-    once, twice = (fit(f"{model} model.margin_weight={weight}") for weight in (1, 2))
+    once, twice = (fit(f"{SVM_ATTENTION} model.margin_weight={weight}") for weight in (1, 2))
     first = once.history[0]
     assert first["train/margin"] > 0
     assert twice.history[0]["train/loss"] == approx(first["train/loss"] + first["train/margin"])
     assert not torch.equal(once.weights[-1], twice.weights[-1])
+
+
+def test_a_penalty_counts_by_its_weight(fit):
+    plain, once, thrice = (
+        fit(f"objective=[penalty] objective.penalty.l2=0.1 objective.penalty.weight={weight}", 1)
+        for weight in (0, 1, 3)
+    )
+    added = [
+        each.history[0]["train/loss"] - plain.history[0]["train/loss"] for each in (once, thrice)
+    ]
+    assert added[0] > 0 and added[1] == approx(3 * added[0], rel=1e-4)
+
+
+def test_scaled_attention_gradients_reach_the_optimiser(fit):
+    # Adam undoes any scale that is not far below its epsilon.
+    plain, damped = (fit(f"{SVM_ATTENTION} optim.attention_grad_scale={s}", 1) for s in (1, 1e-15))
+    pairs = zip(damped.network.parameters(), plain.network.parameters(), strict=True)
+    moved = {own for own, other in pairs if not torch.equal(own, other)}
+    assert moved == set(damped.network.attention_parameters())
 
 
 def largest_norm(weight):
@@ -223,6 +264,13 @@ def test_unlabelled_trials_shape_the_weights(fit, trials):
     assert not torch.equal(first.weights[-1], other.weights[-1])
 
 
+def test_unlabelled_trials_are_a_domain_of_their_own(fit, trials):
+    """Where all trials are the same, a critic of two domains can only guess."""
+    same = replace(trials, x=np.ones_like(trials.x))
+    losses = fit(f"{TRANSDUCTIVE} optim.lr=0.01", epochs=5, trials=same).curve("train/domain")
+    assert min(losses) > 0.999 * np.log(2)
+
+
 def test_unlabelled_trials_are_the_test_trials_preprocessed_like_the_others(fit, trials):
     loud = replace(trials, x=20 * trials.x + 5)
     fitted = fit(f"{TRANSDUCTIVE} preprocess=zscore", trials=loud)
@@ -240,11 +288,13 @@ def test_unlabelled_trials_are_left_alone_unless_the_objective_is_transductive(f
 
 def test_each_fold_is_pretrained_on_its_own_pool_and_tuned_from_there(fit, trials, tmp_path):
     options = "pretrain=others pretrain.epochs=3 pretrain.lr_scale=0.1 optim.lr=0.01"
+    options += " optim.schedule=cosine optim.min_lr=0.005"
     first, second = list(range(12)), list(range(24, 36))
     for fold, (own, others) in enumerate([(first, second), (second, first)]):
         fitted = fit(options, fold=fold, shared=tmp_path)
         rows = [sorted(rows_in(batch, trials.x)) for batch in fitted.batches]
         assert rows == [others] * 3 + [own] * 2
+        assert fitted.curve("lr") == approx([0.001, 0.00075])
         # Adam's first step moves a weight by the learning rate, and no later one by much more.
         moves = torch.stack(fitted.weights).diff(dim=0).abs().amax(1)
         assert moves[[0, 3]].tolist() == approx([0.01, 0.001], rel=0.01) and moves.max() < 0.011
