@@ -64,8 +64,9 @@ def data_keys(overrides: list[str] | None) -> dict[str, Any]:
         group, _, name = key.partition(".")
         if group != "data" or not name:
             raise UserError(f"'{key}' is fixed in a trained decoder. Only data.* keys can be set.")
-        if name.startswith("events."):
-            keys["events"] = (keys.get("events") or {}) | {name.removeprefix("events."): value}
+        if name.startswith(("events.", "variables.")):
+            mapping, _, entry = name.partition(".")
+            keys[mapping] = (keys.get(mapping) or {}) | {entry: value}
         elif name == "source":
             raise UserError("data.source cannot be set: a file's ending tells its format.")
         else:
@@ -84,9 +85,10 @@ def check_output(out: Path, ending: str, decoder: Path, *recordings: Path) -> No
         out.with_name(n).exists() for n in ("run.json", "result.json")
     ):
         raise UserError(f"--out: {out} is part of a run's record. Choose another name.")
-    from mi_lightning.data.sources.files.sidecars import tables
+    from mi_lightning.data.sources.files.beside import described
 
     for path in [*filter(Path.is_file, [decoder]), *filter(Path.exists, recordings)]:
-        within = path.rglob(f"*{out.suffix}") if path.is_dir() else [path, *tables(path).values()]
+        beside = described(path.parent.iterdir(), {path}).get(path, {})
+        within = path.rglob(f"*{out.suffix}") if path.is_dir() else [path, *beside.values()]
         if any(file.exists() and file.samefile(out) for file in within):
             raise UserError(f"--out: {out} is among the inputs. Choose another name.")

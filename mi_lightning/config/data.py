@@ -1,12 +1,12 @@
 """Where trials come from and how they are cut."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from mi_lightning.config.moabb import Moabb
 from mi_lightning.config.pattern import compile_pattern
-from mi_lightning.config.section import Count, Name, Seed, Some
+from mi_lightning.config.section import Count, Name, Section, Seed, Some
 from mi_lightning.config.selection import AbsolutePath, Hertz, Selection, Unit
 
 
@@ -34,6 +34,27 @@ def _valid_pattern(pattern: str) -> str:
     return pattern
 
 
+class Variables(Section):
+    """Which of a file's variables or columns holds what, where its names do not say."""
+
+    signal: Name | None = None  # a glob such as `run*`; of a table also numbers, such as `2-9`
+    labels: Name | None = None
+    onsets: Name | None = None
+    sfreq: Name | None = None
+    channels: Name | None = None
+    time: Name | None = None
+    trial: Name | None = None  # the column that numbers a table's trials
+
+
+def _valid_axes(axes: list[str]) -> list[str]:
+    if not {"channel", "time"} <= set(axes):
+        raise ValueError("must name channel and time, as in data.axes=[trial,channel,time]")
+    return axes
+
+
+Axis = Literal["trial", "channel", "time", "label", "subject", "session", "run"]
+
+
 class Files(Selection):
     source: Literal["files"]
     path: AbsolutePath
@@ -42,6 +63,25 @@ class Files(Selection):
     label_column: Name | None = None  # or a stim channel, a marker stream or a variable
     sfreq: Hertz | None = None  # these two declare what a file does not say
     unit: Unit | None = None
+    variables: Variables | None = None  # these three describe a layout that is not recognised
+    axes: Annotated[Some[Axis], AfterValidator(_valid_axes)] | None = None
+    onset_unit: Literal["s", "ms", "samples"] | None = None
+
+    @model_validator(mode="after")
+    def _one_source_of_labels(self) -> Self:
+        if self.label_column and self.variables and self.variables.labels:
+            raise ValueError("data.label_column and data.variables.labels mean the same: set one")
+        return self
+
+    @property
+    def markers(self) -> list[str]:
+        """Every entry of `events`."""
+        return [entry for entries in (self.events or {}).values() for entry in entries]
+
+    def named(self, role: str) -> str | None:
+        """The variable or column that the user gave this role."""
+        name = getattr(self.variables, role, None)
+        return name or self.label_column if role == "labels" else name
 
 
 Data = Annotated[Simulated | Moabb | CompetitionMat | Files, Field(discriminator="source")]

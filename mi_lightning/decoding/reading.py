@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -24,7 +25,8 @@ log = logging.getLogger(__name__)
 Keys = dict[str, Any]  # keys of `data`, without the prefix
 ARRAY = "The array"
 SIGNAL_KEYS = ("channels", "sfreq", "unit")
-FILE_KEYS = (*SIGNAL_KEYS, "events", "label_column", "pattern", "subjects", "runs")
+_LAYOUT_KEYS = ("variables", "axes", "onset_unit")
+FILE_KEYS = (*SIGNAL_KEYS, *_LAYOUT_KEYS, "events", "label_column", "pattern", "subjects", "runs")
 TIME_KEYS = ("tmin", "tmax", "window", "stride")
 
 
@@ -140,11 +142,19 @@ def _from_files(
 
     own = {key: value for key, value in keys.items() if key in FILE_KEYS}
     inherited = {key: value for key, value in _as_trained(decoder).items() if key not in own}
+    if own.get("label_column"):
+        (inherited.get("variables") or {}).pop("labels", None)
+    if isinstance(own.get("variables"), dict):
+        own["variables"] = (_as_trained(decoder).get("variables") or {}) | own["variables"]
+        if own["variables"].get("labels"):
+            inherited.pop("label_column", None)
+    # A decoder stored without the keys of a layout learnt from units exactly as they were stated.
+    mend_units = decoder.about["data"]["source"] != "files" or "axes" in decoder.about["data"]
     while True:
         config = validate(Files, {"source": "files", "path": str(path)} | inherited | own, "data")
         done = False
         try:
-            for recording in files.read(config, labelled=False):
+            for recording in files.read(config, labelled=False, mend_units=mend_units):
                 for note in recording.notes:
                     log.warning(note)
                 done = True
@@ -152,7 +162,9 @@ def _from_files(
             return
         except Misfit as error:
             # A new file may have no label column, another kind of name, or a rate of its own.
-            if done or not inherited.pop(error.key, None):
+            key, _, role = error.key.partition(".")
+            holder = (inherited.get(key) or {}) if role else inherited
+            if done or not holder.pop(role or key, None):
                 raise
 
 
@@ -160,7 +172,10 @@ def _as_trained(decoder: "Decoder") -> Keys:
     data = decoder.about["data"]
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":
-        return keys | {key: data[key] for key in ("pattern", "label_column", "sfreq", "unit")}
+        declared = ("pattern", "label_column", "sfreq", "unit", "tmin", "tmax", *_LAYOUT_KEYS)
+        keys |= {key: deepcopy(data[key]) for key in declared if key in data}
+        # Trials of unequal lengths must not be cut shorter than they were in training.
+        return keys | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
     if data["source"] == "competition_mat":
         keys |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
         keys["unit"] = data["unit"]

@@ -17,14 +17,20 @@ READERS = {
     ".fif.gz": "fif",
     ".vhdr": "brainvision",
     ".set": "eeglab",
+    ".cnt": "neuroscan",
+    ".dat": "bci2000",
     ".xdf": "xdf",
     ".xdfz": "xdf",
     ".xdf.gz": "xdf",
     ".mat": "mat",
     ".npz": "npy",
+    ".npy": "npy",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
     ".csv": "text",
     ".tsv": "text",
     ".txt": "text",
+    ".xlsx": "xlsx",
 }
 
 

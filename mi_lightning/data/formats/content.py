@@ -1,6 +1,7 @@
 """What a file says, before any key of the config is applied to it."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -9,10 +10,20 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from mi_lightning.config.data import Files
 from mi_lightning.data.names import channel_rows
 from mi_lightning.errors import UserError
 
+JOINED_CODES = re.compile(r"\d+(?:[:;|]\d+)+")  # OpenViBE puts simultaneous markers in one cell
 _UNITS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
+
+
+MOST_CHANNELS = 300  # with more, the axes are probably not what they seem
+MOST_LEVELS = 32  # of structs, cells and groups within each other
+MOST_VALUES = 1_000_000  # structs, cells and arrays in one file
+CLASS_WORDS = frozenset(
+    "left right hand hands feet foot tongue rest idle relax fist fists both lh rh".split()  # noqa: SIM905
+)
 
 
 class NotARecording(UserError):
@@ -44,16 +55,36 @@ class Content:
     markers: list[Marker] = field(default_factory=list)  # of cut trials: one each, or none
     start: float = 0.0
     gaps: list[float] = field(default_factory=list)
+    clock: np.ndarray | None = None  # each sample's time stamp, which events may refer to
     names: dict[str, str] = field(default_factory=dict)  # its subject, session or run
+    part: str = ""  # what the file calls it, if it holds several: `train`, `2`, a sheet's name
+    columns: tuple[int, ...] = ()  # of a table with no header: those taken to be channels
+    used: set[str] = field(default_factory=set)  # the keys of a layout that had a say
     notes: list[str] = field(default_factory=list)
 
 
-def label_row(wanted: str, names: list[str], origin: object, kind: str) -> int:
-    """Which of a file's columns, channels or variables `data.label_column` names."""
+def named_row(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
+    """Which of a file's columns, channels or variables the user gave this role."""
     try:
-        return channel_rows([wanted], names, str(origin), kind)[0]
+        return channel_rows([str(config.named(role))], names, str(origin), kind)[0]
     except UserError as error:
-        raise Misfit(f"data.label_column: {error}", "label_column") from None
+        key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
+        raise Misfit(f"data.{key}: {error}", key) from None
+
+
+def check_nesting(depth: int, count: int, origin: object) -> None:
+    if depth > MOST_LEVELS or count > MOST_VALUES:
+        raise UserError(
+            f"{origin} is over the limit of {MOST_LEVELS} levels or {MOST_VALUES:,} values in its "
+            "structs and cells. Save the signal and its labels as plain arrays."
+        )
+
+
+def words(name: str) -> list[str]:
+    """`rawEEGData_2` is raw, eeg, data and 2."""
+    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+    parted = re.sub(r"(?i)(train(ing)?|(?<!la)test(ing)?)", r" \1 ", parted)
+    return re.findall(r"[^\W\d_]+|\d+", parted.casefold())
 
 
 def microvolts_in(unit: object) -> float:
@@ -71,7 +102,7 @@ def as_text(value: object) -> str:
     return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", normalize("NFC", text))
 
 
-def stretches(values: np.ndarray) -> list[tuple[str, slice]]:
+def stretches(values: np.ndarray, breaks: Iterable[int] = ()) -> list[tuple[str, slice]]:
     """Each unbroken run of one value."""
     codes, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = np.array([as_text(value) for value in distinct], dtype=object)
@@ -79,17 +110,20 @@ def stretches(values: np.ndarray) -> list[tuple[str, slice]]:
     same = pd.factorize(np.array([text.casefold() for text in texts], dtype=object))[0]
     spelling = texts[np.unique(same, return_index=True)[1]]
     codes = same[codes]
-    edges = [0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), len(codes)]
+    edges = sorted({0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), *breaks, len(codes)})
     return [(spelling[codes[a]], slice(a, b)) for a, b in pairwise(edges)]
 
 
-def column_markers(values: np.ndarray, sfreq: float) -> list[Marker]:
-    """A label for every sample, or short pulses with 0 or nothing between them."""
-    runs = [(text, rows.start, rows.stop - rows.start) for text, rows in stretches(values) if text]
-    lengths = [length for text, _, length in runs if text != "0"]
+def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ()) -> list[Marker]:
+    """A label for every sample, or short pulses with 0 or nothing between them.
+
+    A new trial starts at each of `breaks`, though the label may stay the same.
+    """
+    lengths = [rows.stop - rows.start for text, rows in stretches(values) if text not in ("", "0")]
     pulses = not lengths or np.median(lengths) < max(0.25 * sfreq, 2)
     return [
-        Marker(text, first / sfreq, None if pulses else length / sfreq)
-        for text, first, length in runs
-        if not (pulses and text == "0")
+        Marker(code, rows.start / sfreq, None if pulses else (rows.stop - rows.start) / sfreq)
+        for text, rows in stretches(values, () if pulses else breaks)
+        if text and not (pulses and text == "0")
+        for code in (re.split(r"\D+", text) if JOINED_CODES.fullmatch(text) else [text])
     ]

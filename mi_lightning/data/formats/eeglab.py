@@ -6,12 +6,24 @@ from typing import Any
 import mne
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats import mat
+from mi_lightning.data.formats.arrays.labels import locked_events
+from mi_lightning.data.formats.arrays.roles import as_array, texts
 from mi_lightning.data.formats.content import Content
 from mi_lightning.data.formats.through_mne import content_of, in_microvolts
 
 
 def read(path: Path, config: Files) -> list[Content]:
-    return [content_of(path, config, _open, in_microvolts)]
+    mat.check_size(path)
+    content = content_of(path, config, _open, in_microvolts)
+    if any("/" in marker.text for marker in content.markers) and content.signal.ndim == 3:
+        # MNE joins all the events within an epoch, among them the next trial's cue.
+        held = {n.removeprefix("EEG."): v for n, v in mat.variables(path, ["EEG", "event"]).items()}
+        labels, samples = texts(as_array(held["event.type"])), as_array(held["event.latency"]) - 1
+        n_trials, _, n_times = content.signal.shape
+        cue = -content.start * (content.sfreq or 1)
+        content.markers = locked_events(labels, samples.ravel(), (n_trials, n_times), cue)
+    return [content]
 
 
 def companions(path: Path) -> list[Path]:

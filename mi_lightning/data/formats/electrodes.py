@@ -15,6 +15,8 @@ _ELECTRODE = re.compile(
     r"([a-z]{1,3}\d{1,3}h?|(af|[fcpoin])[fcpo]{0,2}z"  # C3, E12, FCz
     r"|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
 )
+_PLAIN = re.compile(r"(fp|af|f[ct]?|cp?|tp?|po?|o)(\d{1,2}|z)|(eeg|ch|chan|channel)[\W_]*\d+")
+STIM = re.compile(r"(?i)(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?")
 # BioSemi's external inputs may be wired to anything.
 _EXTERNAL = re.compile(r"exg?[\W_]*\d+")
 
@@ -22,6 +24,11 @@ _EXTERNAL = re.compile(r"exg?[\W_]*\d+")
 def is_electrode(name: str) -> bool:
     key = channel_key(name)
     return bool(_ELECTRODE.fullmatch(key)) and not (_NOT_EEG.search(key) or _EOG.search(key))
+
+
+def is_plainly_electrode(name: str) -> bool:
+    """`C3` or `ch3`, but not `S3` or `run3`."""
+    return bool(_PLAIN.fullmatch(channel_key(name)))
 
 
 def sort_channels(

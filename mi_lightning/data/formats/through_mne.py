@@ -15,17 +15,16 @@ from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
+    as_text,
     column_markers,
-    label_row,
     microvolts_in,
+    named_row,
 )
+from mi_lightning.data.formats.electrodes import STIM
 from mi_lightning.errors import listing
 
 # What MNE multiplied each channel's stored numbers by, and the microvolts that one stands for.
 Units = tuple[np.ndarray, Any]
-_STIM = re.compile(
-    r"(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?", re.I
-)
 _TRUNCATED = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
 
 
@@ -73,9 +72,9 @@ def content_of(
         names = {number: name for name, number in data.event_id.items()}
         content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
         content.start = float(data.tmin)
-        if data.metadata is not None and config.label_column:
-            row = label_row(config.label_column, list(data.metadata), path, "column")
-            content.markers = [Marker(str(value)) for value in data.metadata.iloc[:, row]]
+        if data.metadata is not None and config.named("labels"):
+            row = named_row(config, "labels", list(data.metadata), path, "column")
+            content.markers = [Marker(as_text(value)) for value in data.metadata.iloc[:, row]]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if _TRUNCATED.search(message) and not message.startswith("Limited"):
             end = n_samples / data.info["sfreq"]
@@ -95,11 +94,11 @@ def _names(names: list[str]) -> list[str]:
 
 def _add_markers(content: Content, raw: Any, path: Path, config: Files, code_bits: int) -> None:
     sfreq, kinds = raw.info["sfreq"], raw.get_channel_types()
-    rows = [r for r, n in enumerate(raw.ch_names) if kinds[r] == "stim" or _STIM.fullmatch(n)]
+    rows = [r for r, n in enumerate(raw.ch_names) if kinds[r] == "stim" or STIM.fullmatch(n)]
     # Neuromag's single lines are the bits of its sum channel.
     rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")] or rows
-    if config.label_column:
-        rows = [label_row(config.label_column, raw.ch_names, path, "channel")]
+    if config.named("labels"):
+        rows = [named_row(config, "labels", raw.ch_names, path, "channel")]
     else:
         content.markers = [
             Marker(
@@ -113,6 +112,6 @@ def _add_markers(content: Content, raw: Any, path: Path, config: Files, code_bit
         kinds[row] = "stim"
         codes = np.nan_to_num(content.signal[row]).round().astype(np.int64) & code_bits
         markers = column_markers(codes, sfreq)
-        content.markers += [m for m in markers if m.text != "0" or config.label_column]
+        content.markers += [m for m in markers if m.text != "0" or config.named("labels")]
     content.kinds = kinds
     content.gaps = [m.onset for m in content.markers if re.search("boundary|New Segment", m.text)]

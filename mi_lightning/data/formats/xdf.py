@@ -11,15 +11,15 @@ import pyxdf
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
+from mi_lightning.data.formats.clock import GAP_SECONDS
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
     as_text,
     column_markers,
-    label_row,
     microvolts_in,
+    named_row,
 )
-from mi_lightning.data.formats.tables.clock import GAP_SECONDS
 from mi_lightning.data.names import channel_key
 from mi_lightning.errors import UserError, listing
 
@@ -32,7 +32,7 @@ def read(path: Path, config: Files) -> list[Content]:
     eeg = _eeg_stream(streams, path, config)
     sfreq, times = _rate(eeg), eeg["time_stamps"]
     described = _channels(eeg)
-    content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq)
+    content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq, clock=times)
     if described:
         content.channels = [_text(channel, "label") for channel in described]
         kinds = [_text(channel, "type").lower() for channel in described]
@@ -48,9 +48,9 @@ def read(path: Path, config: Files) -> list[Content]:
 
     marking = [s for s in streams if s is not eeg and _is_markers(s)]
     inside = [n for n in content.channels or () if n.lower() in ("trigger", "marker", "markers")]
-    if config.label_column:
+    if config.named("labels"):
         names = [*(_text(s["info"], "name") for s in marking), *(content.channels or ())]
-        row = label_row(config.label_column, names, path, "stream or channel")
+        row = named_row(config, "labels", names, path, "stream or channel")
         marking, inside = ([marking[row]], []) if row < len(marking) else ([], [names[row]])
     for name in inside:
         assert content.channels

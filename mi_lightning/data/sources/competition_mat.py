@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import CompetitionMat
-from mi_lightning.data import memory
 from mi_lightning.data.formats.competition import CHANNELS, CLASSES
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.markers import classes_by_name
@@ -63,11 +62,12 @@ def _sessions(config: CompetitionMat) -> dict[tuple[int, int], tuple[Path, bool]
 
 
 def _arrays(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
-    from pymatreader import read_mat
+    from mi_lightning.data.formats.mat import variables
 
-    memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
     try:
-        content = {key: value for key, value in read_mat(path).items() if not key.startswith("__")}
+        content = variables(path)
+    except (UserError, MemoryError):
+        raise
     except Exception as error:  # SciPy and HDF5 have many ways to say that a file is damaged
         raise UserError(f"{path} is damaged or not a MAT file: {error}") from error
     if "classlabel" in content and "data" not in content:

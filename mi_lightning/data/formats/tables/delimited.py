@@ -5,7 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unicodedata import normalize
 
@@ -14,7 +14,7 @@ import pandas as pd
 
 from mi_lightning.config.text import UNREADABLE, decode_lines
 from mi_lightning.data import memory
-from mi_lightning.data.formats.content import NotARecording, microvolts_in
+from mi_lightning.data.formats.content import JOINED_CODES, NotARecording, microvolts_in
 from mi_lightning.errors import UserError
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -24,6 +24,7 @@ _GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
 _SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_SAMPLED_BYTES = 300_000  # tell the separator and the types of the columns
 _BYTES_PER_BYTE = 10  # of memory while parsing
 
 
@@ -38,11 +39,15 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    memory.require(_BYTES_PER_BYTE * path.stat().st_size, str(path))
-    lines, notes = _lines(path)
+    lines, notes = text_lines(path)
+    return replace(parse_table(lines, path), notes=notes)
+
+
+def parse_table(lines: list[str], path: Path) -> Table:
     rows = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
     body = [line for _, line in rows if not line.lstrip().startswith(_COMMENT)]
-    sample = body[len(body) // 4 :: max(len(body) // 200, 1)]
+    n_sampled = int(np.clip(_SAMPLED_BYTES * len(body) / max(sum(map(len, body)), 1), 4, 200))
+    sample = body[len(body) // 4 :: max(len(body) // n_sampled, 1)]
     separator = max(_SEPARATORS, key=lambda s: sum(_count_numbers(line, s) for line in sample))
     cells = [_split(line, separator) for line in sample]
     width = Counter(map(len, cells)).most_common(1)[0][0] if cells else 0
@@ -88,21 +93,31 @@ def read_table(path: Path) -> Table:
     ).set_axis(list(whole))
     unreadable = pd.DataFrame(False, columns.index, columns.columns)
     for i in numeric:
-        if columns[i].dtype.kind not in "fiu":
+        if columns[i].dtype.kind not in "fiu" and not _joins_codes(names[i], columns[i]):
             values = _numbers(columns[i], decimal)
             missing = columns[i].fillna("").str.strip().str.lower().isin(_MISSING)
             unreadable[i] = values.isna() & ~missing
             columns[i] = values
     columns.columns = unreadable.columns = pd.Index(names)
-    return Table(columns, preamble, has_header, damaged, unreadable, notes)
+    return Table(columns, preamble, has_header, damaged, unreadable, [])
 
 
-def read_records(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+def _joins_codes(name: str, column: pd.Series) -> bool:
+    marks = re.search(r"(?i)event|mark|stim|trig|label", name)
+    return bool(marks and column.dropna().astype(str).str.contains(JOINED_CODES).any())
+
+
+def records(lines: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
     """Each line of a small table with its number, by lower-case column name."""
-    lines = enumerate(_lines(path)[0], 1)
-    rows = [(n, line) for n, line in lines if line.strip(" \t,;") and not line.startswith(_COMMENT)]
+    rows = [
+        (n, line)
+        for n, line in enumerate(lines, 1)
+        if line.strip(" \t,;") and not line.startswith(_COMMENT)
+    ]
     if rows:
-        separator = max(_SEPARATORS[:3], key=rows[0][1].count)
+        separator = max(_SEPARATORS[:4], key=rows[0][1].count)
+        if separator not in rows[0][1] and _count_numbers(rows[-1][1], " "):
+            separator = " "
         names = [name.casefold() for name in _split(rows[0][1], separator)]
         for number, line in rows[1:]:
             yield (
@@ -111,10 +126,12 @@ def read_records(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             )
 
 
-def _lines(path: Path) -> tuple[list[str], list[str]]:
+def text_lines(path: Path) -> tuple[list[str], list[str]]:
+    """The lines, and notes."""
+    memory.require(_BYTES_PER_BYTE * path.stat().st_size, str(path))
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise UserError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
+        raise UserError(f"{path} is a workbook or an archive, not text. Save it as CSV or XLSX.")
     lines = decode_lines(raw)
     odd = next((n for n, line in enumerate(lines, 1) if UNREADABLE in line), None)
     if odd is None:
@@ -152,6 +169,9 @@ def _header(
     names: list[str] = []
     first, best, above = 0, 0, 0
     for above, (_, line) in enumerate(rows):
+        listed = re.search(r"\blabels:([^,]+)", line)  # Emotiv's TestBench
+        if listed and len(listed[1].split()) >= width:
+            return listed[1].split(), above + 1
         cells = _split(line.lstrip("#%/ "), separator)
         values = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in _MISSING]
         numbers = [value for value in values if _NUMBER.fullmatch(value)]

@@ -1,5 +1,6 @@
 """Users' own recordings. A format's reader gives a Content, and the config makes it a Recording."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ from mi_lightning.data.sources.files.opening import companions, contents
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError, listing
 
+log = logging.getLogger(__name__)
 _PHYSIONET_TASKS = ({"03", "04", "07", "08", "11", "12"}, {"05", "06", "09", "10", "13", "14"})
 
 
@@ -35,18 +37,25 @@ def files(config: Files) -> list[Path]:
     return companions(find(config), config)
 
 
-def read(config: Files, labelled: bool = True) -> Iterator[Recording]:
-    """Unless `labelled`, missing labels are no fault: such a cue's label is empty."""
+def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Iterator[Recording]:
+    """Unless `labelled`, missing labels are no fault: such a cue's label is empty.
+
+    `mend_units` overrules a stated unit that cannot be right.
+    """
     seen: Counter[str] = Counter()
     used: set[str] = set()
     labels: dict[str, set[str]] = {}
     runs: set[str] = set()
+    applied = {"variables.labels"}
+    origins: list[Found] = []
     skipped: list[str] = []
     for found, content, progress in contents(config, labelled, skipped):
-        recording = _recording(found, content, config)
+        recording = _recording(found, content, config, mend_units)
+        applied |= content.used
         seen.update(marker.text for marker in content.markers)
         recording, entries = _label(recording, found, content, config, labelled)
         used |= entries
+        origins += [found] if recording.cues else []
         labels.setdefault(recording.subject, set()).update(cue.label for cue in recording.cues)
         notes = [f"{found.name}: {note}" for note in content.notes]
         if {"T1", "T2"} & entries and (match := PHYSIONET_FILE.search(found.name)):
@@ -60,20 +69,48 @@ def read(config: Files, labelled: bool = True) -> Iterator[Recording]:
         yield replace(recording, notes=tuple(notes), progress=progress)
     if labelled:
         _check_found(config, seen, used, labels)
+        skipped += [*_idle_keys(config, applied), *_pooled(origins, config)]
         if skipped:  # with no cues, a recording carries nothing but its notes
             yield replace(recording, cues=(), notes=tuple(skipped))
+    else:
+        for note in skipped:
+            log.warning(note)
 
 
-def _recording(found: Found, content: Content, config: Files) -> Recording:
+def _idle_keys(config: Files, applied: set[str]) -> Iterator[str]:
+    given = config.model_dump(include={"axes", "onset_unit"}, exclude_none=True)
+    roles = config.variables.model_dump(exclude_none=True) if config.variables else {}
+    for key in (*given, *(f"variables.{role}" for role in roles)):
+        if key not in applied:
+            yield f"data.{key} has no effect on these files."
+
+
+def _pooled(origins: list[Found], config: Files) -> Iterator[str]:
+    names = list(dict.fromkeys(found.path.name for found in origins))
+    if len(tasks := {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}) > 1:
+        yield (
+            f"The tasks {listing(in_order(tasks))} are pooled. To take one, set "
+            f"data.pattern='*task-{min(tasks)}_*'."
+        )
+    unnamed = all(found.names["subject"] == found.names["session"] == "1" for found in origins)
+    told = any("label" in f.names or classes_in_name(f.name, config) for f in origins)
+    if len(names) > 1 and unnamed and not told and not config.pattern:
+        yield (
+            f"{listing(names, 3)} are taken to be runs of one subject's session. If they are not, "
+            "say what their names mean, as in data.pattern='{subject}_{session}.*'."
+        )
+
+
+def _recording(found: Found, content: Content, config: Files, mend_units: bool) -> Recording:
     names = channel_names(content, config.channels)
     eeg, eog = sort_channels(names, content.kinds, config.channels)
     if not eeg:
         raise UserError(f"{found.name} has no EEG channel among {listing(names)}.")
     if others := [name for row, name in enumerate(names) if row not in eeg]:
         content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
-    scale = scales(content, eeg, config, found.name)[:, None]
+    scale = scales(content, eeg, config, found.name, mend_units)[:, None]
     # These names go into the names of folders.
-    who = {key: re.sub(r"[/\\]", "_", name) for key, name in (found.names | content.names).items()}
+    who = {key: re.sub(r"[/\\]", "_", name) for key, name in found.names.items()}
     signal = content.signal.take(eeg, axis=-2).astype(np.float64, copy=False)
     signal *= scale[eeg]
     return Recording(
@@ -115,25 +152,35 @@ def _label(
         whole = classes.get(found.names["label"]) if config.events else found.names["label"]
         classes = {}
     else:
-        classes, used = classes_of(markers, recording.run, config)
+        classes, used = classes_of(markers, recording.run, config, signal.ndim == 3)
         if config.events is None and signal.ndim == 3:
             classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
         if not classes and (named := classes_in_name(found.name, config)):
             whole, used = one_class(named, found.name), set(named)
     if not labelled:
-        classes = {UNKNOWN_CUE: ""} | classes
+        classes = {UNKNOWN_CUE: "", "": ""} | classes
     if signal.ndim == 2:
         block = [Cue(whole, 0.0, signal.shape[-1] / recording.sfreq)] if whole else []
         cues = block or continuous_cues(markers, classes, recording.sfreq)
+        if len(cues) == 1 and cues[0].duration == signal.shape[-1] / recording.sfreq:
+            # A file that is one short trial ends where it ends.
+            recording = replace(recording, seconds=min(recording.seconds, cues[0].duration or 0))
     else:
         names = [whole or classes.get(m.text, "") for m in markers or [Marker("")] * len(signal)]
         rows = [row for row, name in enumerate(names) if name or not labelled]
         cues = [Cue(names[row]) for row in rows]
-        if unmarked := sum(not marker.text for marker in markers if labelled and not whole):
-            content.notes.append(f"dropped {unmarked} trial(s) with no label.")
+        if others := Counter(
+            m.text
+            for m, name in zip(markers, names, strict=False)
+            if m.text and not name and labelled
+        ):
+            counts = listing((f"'{text}' ({count})" for text, count in others.items()), 8)
+            content.notes.append(f"left out trials that are not in data.events: {counts}.")
         eog = None if recording.eog is None else recording.eog[rows]
         recording = replace(recording, signal=signal[rows], eog=eog)
     if labelled:
+        if unmarked := sum(not marker.text for marker in markers if not whole):
+            content.notes.append(f"dropped {unmarked} trial(s) with no label.")
         content.notes += _label_notes(cues, whole, markers, classes, config)
     return replace(recording, cues=tuple(cues)), used
 
@@ -174,9 +221,8 @@ def _check_found(
         f"The markers found are: {markers}. A class can also be a word of the file's name. "
         "`mi-lightning inspect PATH` prints overrides that fit."
     )
-    entries = [entry for group in (config.events or {}).values() for entry in group]
     classes = set().union(*labels.values())
-    unused = [entry for entry in entries if entry not in used]
+    unused = [entry for entry in config.markers if entry not in used]
     if unused:
         raise UserError(f"data.events: no file has the marker {listing(map(repr, unused))}. {hint}")
     if not config.events and not 0 < len(classes) <= MOST_CLASSES:

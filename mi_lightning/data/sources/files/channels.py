@@ -20,7 +20,7 @@ def channel_names(content: Content, declared: list[str] | None) -> list[str]:
     return numbered
 
 
-def scales(content: Content, eeg: list[int], config: Files, origin: str) -> np.ndarray:
+def scales(content: Content, eeg: list[int], config: Files, origin: str, mend: bool) -> np.ndarray:
     """Microvolts in one stored unit, for every channel."""
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
     amplitude = level(content.signal, eeg)[0]
@@ -34,7 +34,21 @@ def scales(content: Content, eeg: list[int], config: Files, origin: str) -> np.n
             content.notes.append(f"read in {config.unit}, in place of the unit that it states.")
             return np.full_like(stated, declared)
         content.notes.append(f"states its own unit, so data.unit={config.unit} is not used for it.")
+    if mend and not declared and (unit := evident_in_place_of(usual, amplitude)):
+        times = usual / MICROVOLTS[unit]
+        content.notes.append(
+            f"in the unit that it states, the signal is {max(times, 1 / times):,.0f} times too "
+            f"{'large' if times > 1 else 'small'} for EEG. It is read in {unit}; confirm with "
+            f"data.unit={unit}."
+        )
+        return np.full_like(stated, MICROVOLTS[unit])
     return np.where(np.isnan(stated), usual, stated)
+
+
+def evident_in_place_of(stated: float, amplitude: float) -> str | None:
+    """Microvolts saved as volts, or the reverse. A smaller error may be a real signal's."""
+    unit = likely_unit(amplitude)
+    return unit if unit and abs(np.log10(abs(stated) / MICROVOLTS[unit])) > 5 else None
 
 
 def likely_unit(amplitude: float) -> str | None:

@@ -1,6 +1,5 @@
 """Finds the recordings under data.path, and whose they are."""
 
-import os
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -8,15 +7,16 @@ from itertools import takewhile
 from pathlib import Path
 
 from mi_lightning.config.data import Files
-from mi_lightning.config.pattern import compile_pattern
-from mi_lightning.data.formats import READERS, competition, suffix
-from mi_lightning.data.formats.content import Misfit
+from mi_lightning.config.pattern import FIELDS, compile_pattern
+from mi_lightning.data.formats import competition, suffix
+from mi_lightning.data.formats.content import Misfit, as_text, words
 from mi_lightning.data.names import in_order
+from mi_lightning.data.sources.files.beside import Beside
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
-from mi_lightning.errors import UserError, listing
+from mi_lightning.data.sources.files.sidecars import rows_of
+from mi_lightning.data.sources.files.walking import recordings, walk
+from mi_lightning.errors import listing
 
-_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
-_SIDECAR = re.compile(r"(^|[_.-])(events|channels|electrodes|scans|sessions|participants)\.[ct]sv$")
 _CONTAINER = re.compile(r"(raw|source)?[_ -]?(data|eeg)?|recordings?|files|csv|edf|sub-.*|ses-.*")
 _FOLDERS = {
     "session": re.compile(r"(ses|sess|session|day|visit)[_ -]?\d+|train(ing)?|test|eval(uation)?"),
@@ -24,6 +24,11 @@ _FOLDERS = {
 }
 _BIDS = re.compile(r"(?:^|[/_])(sub|ses|run)-([^\W_]+)")
 _ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
+_CODED = re.compile(r"(?:^|[_ -])(?P<subject>[SsPp]\d{1,3})(?P<session>[TE])?(?![^\W_])")
+_SPLITS = {"t": "train", "e": "test"}
+_MANIFEST = re.compile(r"(?i).*(labels?|meta(data)?|index|manifest|annotations?|info|list)\.[ct]sv")
+_FILE_COLUMN = re.compile("file|path|recording|id$|name$")
+_LISTED = {"target": "label", "condition": "label", "class": "label"} | {key: key for key in FIELDS}
 _IN_FILE_NAME = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -41,29 +46,15 @@ class Found:
     name: str  # from data.path down, with forward slashes
     names: dict[str, str]  # subject, session and run; label, if the pattern has one
     official_test: bool
+    beside: Beside
 
 
-def walk(root: Path) -> list[Path]:
-    """Every visible file, but for run folders and what BIDS keeps apart from the raw data."""
-    paths, seen = [], set()
-    for folder, inner, names in os.walk(root, onerror=_unreadable, followlinks=True):
-        real = os.path.realpath(folder)
-        if real in seen or "mlflow.db" in names or {"config.yaml", "summary.json"} <= set(names):
-            inner.clear()
-            continue
-        seen.add(real)
-        apart = ["__MACOSX"]
-        if "dataset_description.json" in names:
-            apart += ["derivatives", "sourcedata", "code", "stimuli", "phenotype"]
-        inner[:] = sorted(n for n in inner if not n.startswith(".") and n not in apart)
-        paths += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
-    return [Path(name) for name in in_order(map(str, paths))]
-
-
-def find(config: Files) -> list[Found]:
-    root = Path(config.path)
-    paths = _recordings(root, bool(config.pattern))
+def find(config: Files, notes: list[str] | None = None) -> list[Found]:
+    """Adds to `notes` what was left out or inferred."""
+    root, notes = Path(config.path), [] if notes is None else notes
+    paths = recordings(root, bool(config.pattern), notes)
     base = root if root.is_dir() else root.parent
+    listed = _in_manifest(paths, base, notes) if root.is_dir() else {}
     relative = {path: path.relative_to(base).as_posix() for path in paths}
     fields: dict[Path, dict[str, str]] = {path: {} for path in paths}
     if config.pattern:
@@ -76,11 +67,13 @@ def find(config: Files) -> list[Found]:
                 "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
                 "pattern",
             )
+    fields = {path: listed.get(path, {}) | given for path, given in fields.items()}
+    coded = _coded_subjects(list(fields))
     folders = _folders({path: relative[path] for path in fields}, fields, config)
     found, counts = [], Counter[tuple[str, str]]()
     for path, given in fields.items():
         bids = {_ENTITIES[key]: value for key, value in _BIDS.findall(relative[path])}
-        names = {"subject": "1", "session": "1"} | _in_file_name(path.name)
+        names = {"subject": "1", "session": "1"} | coded.get(path, {}) | _in_file_name(path.name)
         names |= folders[path] | bids | given
         if match := competition.FILE_NAME.fullmatch(path.name):
             session = int(match[2] or 1 + (match[3] in "Ee"))
@@ -88,52 +81,59 @@ def find(config: Files) -> list[Found]:
         counts[names["subject"], names["session"]] += 1
         names.setdefault("run", str(counts[names["subject"], names["session"]]))
         held_out = match[3] in "Ee" if match else re.match("(?i)test|eval", names["session"])
-        found.append(Found(path, relative[path], names, bool(held_out)))
+        found.append(Found(path, relative[path], names, bool(held_out), paths[path]))
+    if guessed := [
+        f.names["subject"]
+        for f in found
+        if f.names["subject"] == coded.get(f.path, {}).get("subject")
+    ]:
+        notes.append(
+            f"{listing(in_order(guessed), 5)} in the files' names are taken to be subjects. "
+            "data.pattern says otherwise, as in '{session}.*'."
+        )
     return found
 
 
-def _unreadable(error: OSError) -> None:
-    raise UserError(f"Cannot read {error.filename}: {error.strerror}.")
+def _coded_subjects(paths: list[Path]) -> dict[Path, dict[str, str]]:
+    """S01.mat and S02.mat are two people; S01T.mat and S01E.mat are one's two sessions."""
+    matches = {path: match for path in paths if (match := _CODED.search(path.name))}
+    result: dict[Path, dict[str, str]] = {path: {} for path in matches}
+    for key in ("subject", "session"):
+        values = {path: match[key] for path, match in matches.items() if match[key]}
+        if len(set(values.values())) > 1:
+            for path, value in values.items():
+                result[path][key] = _SPLITS.get(value.lower(), value)
+    for path in paths:
+        split = [word for word in words(path.stem) if word in ("train", "test")]
+        if split and suffix(path) == ".npy":
+            result.setdefault(path, {})["session"] = split[0]
+    return result
 
 
-def _recordings(root: Path, has_pattern: bool) -> list[Path]:
-    if not root.exists():
-        cure = " Put wildcards in data.pattern." if re.search(r"[*?]", str(root)) else ""
-        raise UserError(f"data.path: there is no file or folder {root}.{cure}")
-    if not root.is_dir():
-        header = root.with_suffix(_COMPANIONS.get(root.suffix.lower(), root.suffix))
-        everything = paths = [header if header.exists() else root]
-    else:
-        everything = walk(root)
-        paths = _without_companions(everything)
-    paths = [path for path in paths if suffix(path)]
-    if not has_pattern:  # beside other formats, a .txt file is somebody's notes
-        paths = [path for path in paths if suffix(path) != ".txt"] or paths
-    if not paths:
-        raise UserError(
-            f"data.path: {root} holds no recording, only {listing((p.name for p in everything), 5)}"
-            f". These formats are read: {listing(READERS)}."
-        )
-    return paths
+def _in_manifest(
+    paths: dict[Path, Beside], base: Path, notes: list[str]
+) -> dict[Path, dict[str, str]]:
+    """A table with a row for each file may give its label, subject, session and run.
 
-
-def _without_companions(paths: list[Path]) -> list[Path]:
-    """Leaves out sidecars, the competition's label files and later parts of a split FIF file."""
-    present = set(paths)
-    with_labels = {path.stem.lower() for path in paths if suffix(path) == ".gdf"}
-    in_bids = any(re.match(r"sub-.*_eeg\.", path.name) for path in paths)
-    return [
-        path
-        for path in paths
-        if not _SIDECAR.search(path.name.lower())
-        and not (in_bids and re.search(r"_(beh|physio|stim|motion|meg|ieeg)\.", path.name))
-        and not (suffix(path) == ".mat" and path.stem.lower() in with_labels)
-        and not re.search(r"_split-(?!0*1_)\d+_\w+\.fif$", path.name)
-        and not (
-            (part := re.fullmatch(r"(.*)-\d+(\.fif)", path.name))
-            and path.with_name(part[1] + part[2]) in present
-        )
-    ]
+    It is taken out of `paths`, and put beside the files that it lists.
+    """
+    listed: dict[Path, dict[str, str]] = {}
+    for table in filter(lambda path: _MANIFEST.fullmatch(path.name), walk(base)):
+        header = next(rows_of(table), (0, {}))[1]
+        column = next(filter(_FILE_COLUMN.match, header), None)
+        if not column or not header.keys() & _LISTED.keys():
+            continue
+        rows = {row[column].replace("\\", "/").removeprefix("./"): row for _, row in rows_of(table)}
+        for path in [path for path in paths if path.is_relative_to(table.parent)]:
+            name = path.relative_to(table.parent).as_posix()
+            if row := rows.get(name) or rows.get(path.name) or rows.get(path.stem):
+                given = {_LISTED[t]: as_text(row[t]) for t in _LISTED if as_text(row.get(t, ""))}
+                others = {role: other for role, other in paths[path].items() if other != table}
+                listed[path], paths[path] = given, others | {"manifest": table}
+        if any(beside.get("manifest") == table for beside in paths.values()):
+            paths.pop(table, None)
+            notes.append(f"{table.name} lists the files, and gives their labels or subjects.")
+    return listed
 
 
 def _in_file_name(name: str) -> dict[str, str]:

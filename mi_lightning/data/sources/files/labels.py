@@ -16,9 +16,17 @@ PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECAS
 UNKNOWN_CUE = "783"
 # The cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
 GDF_CUES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
+_OPENVIBE_CUES = {
+    "Left": "769",
+    "Right": "770",
+    "Foot": "771",
+    "Tongue": "772",
+    "Down": "774",
+    "Up": "780",
+}
 _EDGE = re.compile(r"(?P<start>start|begin|new)|end|stop", re.IGNORECASE)
 _HOUSEKEEPING = re.compile(
-    r"^(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|(?<![a-z])"
+    r"^(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|^/muse/|(?<![a-z])"
     r"(start(ed|s)?|begins?|end(ed|s)?|stop(ped)?|completed?|finished|pause|ping)(?![a-z])",
     re.IGNORECASE,
 )
@@ -29,17 +37,22 @@ def likely_classes(texts: Iterable[str]) -> dict[str, str]:
     texts = list(dict.fromkeys(texts))
     if cues := {text: GDF_CUES[text] for text in texts if text in GDF_CUES}:
         return cues
+    if cues := {t: t for t in texts if t.removeprefix("OVTK_GDF_") in _OPENVIBE_CUES and "_" in t}:
+        return cues
     idle = ("", UNKNOWN_CUE)
     return {text: text for text in texts if text not in idle and not _HOUSEKEEPING.search(text)}
 
 
-def classes_of(markers: list[Marker], run: str, config: Files) -> tuple[dict[str, str], set[str]]:
+def classes_of(
+    markers: list[Marker], run: str, config: Files, are_cut: bool = False
+) -> tuple[dict[str, str], set[str]]:
     """The class of each marker text that is wanted, and the entries of `data.events` that match."""
     distinct = {(marker.text, marker.aliases) for marker in markers}
     if config.events is None:
         return likely_classes(marker.text for marker in markers), set()
     classes: dict[str, str] = {}
     used = set()
+    spelt_out = config.markers
     for label, entries in config.events.items():
         for entry in entries:
             wanted, at, only_run = entry.rpartition("@")
@@ -47,7 +60,10 @@ def classes_of(markers: list[Marker], run: str, config: Files) -> tuple[dict[str
                 wanted = entry
             elif only_run != run and (number_in(only_run) or only_run) != number_in(run):
                 continue
-            for text in _matching(wanted, distinct):
+            found = _matching(wanted, distinct)
+            if are_cut or not found:  # as in MNE, `left` takes `imagery/left`
+                found += [t for t, _ in distinct if t not in spelt_out and _has_tags(t, wanted)]
+            for text in found:
                 used.add(entry)
                 if classes.setdefault(text, label) != label:
                     raise UserError(
@@ -120,6 +136,11 @@ def _matching(wanted: str, markers: set[tuple[str, tuple[str, ...]]]) -> list[st
     )
 
 
+def _has_tags(text: str, wanted: str) -> bool:
+    tags = set(map(_key, text.split("/"))) if not text.startswith("Response/") else set()
+    return set(map(_key, wanted.split("/"))) <= tags
+
+
 def _spellings(text: str, aliases: tuple[str, ...]) -> list[str]:
     """BrainVision's `Stimulus/S  1` is also `S1` and `1`."""
     names = [text, *aliases]
@@ -127,6 +148,8 @@ def _spellings(text: str, aliases: tuple[str, ...]) -> list[str]:
         names.append(re.sub(r"^(Stimulus|Response|Comment|Event|Marker)/", "", text))
     if number := re.fullmatch(r"(?:Stimulus/)?[Ss] *(\d+)", text):
         names.append(number[1])
+    if text.startswith("OVTK_GDF_") and (cue := text.removeprefix("OVTK_GDF_")) in _OPENVIBE_CUES:
+        names += [cue, _OPENVIBE_CUES[cue]]
     if text in GDF_CUES:
         names += [GDF_CUES[text], str(int(text) - 768)]
     return names

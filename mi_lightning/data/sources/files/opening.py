@@ -1,28 +1,33 @@
 """Opens each chosen file with its format's reader, and adds what the files beside it say."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, reader, suffix
 from mi_lightning.data.formats.arrays.layout import arrange
-from mi_lightning.data.formats.content import Content, NotARecording
+from mi_lightning.data.formats.arrays.roles import SPLITS
+from mi_lightning.data.formats.content import Content, NotARecording, words
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.files import sidecars
 from mi_lightning.data.sources.files.finding import Found, find
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
+
+_NAMING_OWNERS = ("mat", "npy", "hdf5", "text", "xlsx")  # formats that may hold several subjects
 
 
 def companions(found: list[Found], config: Files) -> list[Path]:
     """Every file that has a say in these recordings."""
     paths = []
-    for path in (each.path for each in found):
-        paths += [path, *sidecars.tables(path).values()]
-        if suffix(path) == ".gdf":
-            paths += sidecars.label_files(path, Path(config.path))
-        if hasattr(module := reader(path), "companions"):
-            paths += module.companions(path)
+    for each in found:
+        paths += [each.path, *each.beside.values()]
+        if suffix(each.path) == ".gdf":
+            paths += sidecars.label_files(each.path, Path(config.path))
+        if hasattr(module := reader(each.path), "companions"):
+            paths += module.companions(each.path)
     return paths
 
 
@@ -30,10 +35,11 @@ def contents(
     config: Files, labelled: bool, notes: list[str]
 ) -> Iterator[tuple[Found, Content, float]]:
     """What the chosen files hold, and the share of their bytes read so far. Adds to `notes`."""
-    found = _chosen(find(config), config)
+    found = _chosen(find(config, notes), config)
     sizes = [max(each.path.stat().st_size, 1) if each.path.exists() else 1 for each in found]
     skipped: list[str] = []
     present: dict[str, set[str]] = {"subject": set(), "run": set()}
+    first: dict[str, tuple[int, ...]] = {}
     done, total = 0, sum(sizes)
     for each, size in zip(found, sizes, strict=True):
         done += size
@@ -44,13 +50,15 @@ def contents(
             notes.append(f"Not used: {error}")
             continue
         for content in parts:
-            names = each.names | content.names
+            part = _of_part(each, content)
+            names = part.names
             for kind, seen in present.items():
                 seen.add(names[kind])
             if _is_asked(names["subject"], config.subjects) and _is_asked(
                 names["run"], config.runs
             ):
-                yield each, content, done / total
+                _check_columns(part, content, first)
+                yield part, content, done / total
     if len(skipped) == len(found):
         raise UserError("\n".join(skipped[:5]))
     select(config.subjects, present["subject"], "subject")
@@ -60,7 +68,7 @@ def contents(
 def _chosen(found: list[Found], config: Files) -> list[Found]:
     for kind, wanted in (("subject", config.subjects), ("run", config.runs)):
         names = {each.names[kind] for each in found}
-        inside = all(READERS[suffix(each.path) or ""] in ("mat", "npy", "text") for each in found)
+        inside = all(READERS[suffix(each.path) or ""] in _NAMING_OWNERS for each in found)
         if not (inside and names == {"1"}):  # a column may yet name several
             kept = select(wanted, names, kind)
             found = [each for each in found if each.names[kind] in kept]
@@ -74,20 +82,52 @@ def _is_asked(name: str, wanted: list[str] | None) -> bool:
     return wanted is None
 
 
+def _of_part(found: Found, content: Content) -> Found:
+    """One of several recordings in a file is a session, a subject or a run of its own."""
+    names = found.names | content.names
+    if not (part := content.part):
+        return replace(found, names=names)
+    kind = "session" if SPLITS.union(("session", "ses", "day")) & set(words(part)) else "run"
+    kind = "subject" if re.fullmatch(r"(?i)(s|p|sub|subj|subject)[\W_]*\d+", part) else kind
+    names[kind] = part if names[kind] == "1" else f"{names[kind]}-{part}"
+    held_out = found.official_test or bool(re.search("(?i)test|eval", part))
+    return replace(found, name=f"{found.name}/{part}", names=names, official_test=held_out)
+
+
+def _check_columns(found: Found, content: Content, first: dict[str, tuple[int, ...]]) -> None:
+    """Without names, only its place says that a column is the same electrode in every file."""
+    if not content.columns:
+        return
+    if not first:
+        first[found.name] = content.columns
+    ((name, columns),) = first.items()
+    if columns != content.columns:
+        both = {*columns, *content.columns}
+        raise UserError(
+            f"Columns {listing(content.columns)} of {found.name} look like EEG, but columns "
+            f"{listing(columns)} of {name}. Say which are, as in "
+            f"data.variables.signal={min(both)}-{max(both)}."
+        )
+
+
 def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
     module = reader(found.path)
     try:
         if not found.path.stat().st_size:
             raise UserError(f"{found.path} is empty. Remove it, or restore it from a copy.")
-        tables = sidecars.tables(found.path)
-        # With a table of events, data.label_column names one of its columns.
-        own = config.model_copy(update={"label_column": None}) if "events" in tables else config
-        if hasattr(module, "variables"):
-            parts = arrange(module.variables(found.path), found.path, own)
+        own = config
+        if "events" in found.beside:  # the labels and onsets that the user names are its columns
+            rest = config.variables and config.variables.model_copy(
+                update={"labels": None, "onsets": None}
+            )
+            own = config.model_copy(update={"label_column": None, "variables": rest})
+        if of_arrays := hasattr(module, "variables"):
+            held = sidecars.variables(module.variables(found.path), found.beside)
+            parts = arrange(held, found.path, own)
         else:
             parts = module.read(found.path, own)
         for content in parts:
-            sidecars.apply(content, tables, config)
+            sidecars.apply(content, found.beside, config, of_arrays)
             if suffix(found.path) == ".gdf":
                 sidecars.reveal_cues(content, found.path, Path(config.path), labelled)
     except (UserError, MemoryError):

@@ -1,68 +1,223 @@
-"""Files that describe a recording: BIDS tables, and the competition's label files."""
+"""Adds to a recording what the files beside it say: events, labels and channels."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import reader
-from mi_lightning.data.formats.content import Content, Marker, Misfit, as_text
-from mi_lightning.data.formats.tables.delimited import read_records
+from mi_lightning.data.formats import READERS, clock, reader, suffix
+from mi_lightning.data.formats.arrays.roles import PICKLED, as_array, pickled, rank, texts
+from mi_lightning.data.formats.content import (
+    Content,
+    Marker,
+    Misfit,
+    as_text,
+    column_markers,
+    microvolts_in,
+)
+from mi_lightning.data.formats.onsets import in_seconds
+from mi_lightning.data.formats.tables.delimited import records, text_lines
 from mi_lightning.data.names import channel_key
-from mi_lightning.data.sources.files.finding import walk
-from mi_lightning.data.sources.files.labels import UNKNOWN_CUE
+from mi_lightning.data.sources.files.beside import Beside
+from mi_lightning.data.sources.files.labels import UNKNOWN_CUE, classes_of
+from mi_lightning.data.sources.files.walking import walk
 from mi_lightning.errors import UserError, listing, suggestion
 
-_LABEL_COLUMNS = ("trial_type", "value", "label", "class", "marker", "event", "description")
+_LABEL_COLUMNS = (
+    "trial_type value label class marker event description condition type marker_value code "
+    "event_id event_type event_code trigger stimulus identifier annotation name"
+)
+_ONSET_COLUMN = (
+    r"onset.*",
+    r"latency.*",
+    r"(start|begin).*",
+    r"(event_?)?(time|sec|t$).*",
+    r"(sample|pos|index|frame).*",
+)
 
 
-def tables(path: Path) -> dict[str, Path]:
-    """The recording's own `_events` and `_channels` tables."""
-    stem = re.sub(r"(_split-\d+)?(_eeg|_raw)?\.\w+(\.gz)?$", "", path.name)
-    candidates = [
-        (kind, path.with_name(f"{name}_{kind}.{ending}"))
-        for kind in ("events", "channels")
-        for name in (re.sub(r"_run-\d+", "", stem), stem, path.stem)
-        for ending in ("csv", "tsv")
-    ]
-    return {kind: table for kind, table in candidates if table.is_file()}
+def rows_of(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    return records(_lines(path))
 
 
-def apply(content: Content, tables: dict[str, Path], config: Files) -> None:
-    if "events" in tables and content.signal.ndim == 2:
-        content.markers = _events(tables["events"], config.label_column)
-    if "channels" in tables and content.channels:
-        rows = {channel_key(r.get("name", "")): r for _, r in read_records(tables["channels"])}
-        listed = [rows.get(channel_key(name), {}) for name in content.channels]
-        kinds = content.kinds or ["eeg"] * len(listed)
-        content.kinds = [
-            re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or kind)
-            for row, kind in zip(listed, kinds, strict=True)
-        ]
-        if bad := [row["name"] for row in listed if row.get("status", "").lower() == "bad"]:
-            content.notes.append(f"marked bad, but kept: {listing(bad)}. See data.channels.")
+def _lines(path: Path) -> list[str]:
+    if suffix(path) == ".xlsx":
+        return next(iter(reader(path).sheets(path).values()))
+    return text_lines(path)[0]
 
 
-def _events(path: Path, column: str | None) -> list[Marker]:
-    markers = []
-    for line, row in read_records(path):
-        columns = [column.casefold()] if column else [c for c in _LABEL_COLUMNS if c in row]
-        for needed in ("onset", *(columns or ["trial_type"])):
-            if needed not in row:
-                message = f"{path} has no column '{needed}'. {suggestion(needed, row)}"
-                raise UserError(message) if needed == "onset" else Misfit(message, "label_column")
-        if not (names := [name for c in columns if (name := as_text(row[c]))]):
+def _is_table(path: Path) -> bool:
+    return READERS[suffix(path) or ""] in ("text", "xlsx")
+
+
+def _lists_events(path: Path, content: Content | None = None) -> bool:
+    """Whether it has onsets, or several columns and a row for each sample."""
+    rows = [row for _, row in rows_of(path)] if _is_table(path) else []
+    if not rows or len(rows[0]) < 2:
+        return False
+    is_timed = any(re.fullmatch(form, title) for form in _ONSET_COLUMN for title in rows[0])
+    return is_timed or bool(content and len(rows) == content.signal.shape[-1])
+
+
+def variables(own: dict[str, Any], beside: Beside) -> dict[str, Any]:
+    """A file's variables, and what it lacks from the files beside it."""
+    held: dict[str, Any] = {}
+    for role in ("labels", "markers", "onsets", "channels", "sfreq", "time"):
+        path = beside.get(role)
+        kind = "labels" if role == "markers" else role
+        if not path or path == beside.get("events") or (kind == "labels" and _lists_events(path)):
             continue
-        try:
-            onset = float(as_text(row["onset"]).replace(",", "."))
-            duration = float(as_text(row.get("duration", "")).replace(",", ".") or 0)
-        except ValueError:
-            raise UserError(f"{path}, line {line}: onset and duration must be seconds.") from None
-        markers.append(
-            Marker(names[0], onset, duration if duration > 0.25 else None, (*names[1:],))
+        if any(rank(name, kind) is not None and rank(name, "signal") is None for name in own):
+            continue
+        more = {role: _column(path, kind)} if _is_table(path) else reader(path).variables(path)
+        if any(value is PICKLED for value in more.values()):
+            raise pickled(path, path.stem)
+        held |= {role: next(iter(more.values()))} if len(more) == 1 else more
+    return held | own
+
+
+def _column(path: Path, role: str) -> np.ndarray:
+    """A list of values, on one line or one to a line, with or without a title."""
+    rows = [re.split(r"\s*[,;\t]\s*", line.strip(" \t,;")) for line in _lines(path) if line.strip()]
+    rows = [[cell.strip("\"'") for cell in row] for row in rows]
+    if len(rows) == 1:
+        rows = [[cell] for cell in (rows[0] if len(rows[0]) > 1 else rows[0][0].split())]
+    titles = [i for i, cell in enumerate(rows[0]) if rank(cell, role) is not None]
+    if titles:
+        rows = [row[titles[0] - len(rows[0]) :][:1] for row in rows[1:]]
+    try:
+        return np.array(rows, float).squeeze()
+    except ValueError:
+        return np.array([row[-1] for row in rows])
+
+
+def apply(content: Content, beside: Beside, config: Files, of_arrays: bool) -> None:
+    """A file `of_arrays` has had the `variables` beside it already."""
+    path = next((beside[role] for role in ("events", "markers", "labels") if role in beside), None)
+    lists_events = path and content.signal.ndim == 2 and _lists_events(path, content)
+    if path and "events" in beside and content.signal.ndim == 2:
+        content.markers = _events(path, content, config)
+    elif path and (lists_events or not of_arrays or not content.markers):
+        if classes_of(content.markers, "", config, content.signal.ndim == 3)[0]:
+            content.notes.append(f"has labels of its own, so {path.name} is not used.")
+        else:
+            content.markers = (_events if lists_events else _labels)(path, content, config)
+            content.notes.append(f"its labels are in {path.name}.")
+    elif path:
+        content.notes.append(f"is read together with {path.name}.")
+    if "channel_table" in beside:
+        _describe_channels(content, beside["channel_table"])
+
+
+def _labels(path: Path, content: Content, config: Files) -> list[Marker]:
+    """One for each trial, for each sample, or for each cue of the file's only kind."""
+    labels = (
+        _column(path, "labels")
+        if _is_table(path)
+        else as_array(variables({}, {"labels": path}).get("labels", []))
+    )
+    if content.signal.ndim == 3 and labels.shape == content.signal.shape[:1]:
+        return list(map(Marker, texts(labels)))
+    if content.signal.ndim == 2 and labels.shape == content.signal.shape[1:]:
+        return column_markers(labels, config.sfreq or content.sfreq or 1.0)
+    if labels.shape == (len(content.markers),):
+        return [
+            m._replace(text=text) for m, text in zip(content.markers, texts(labels), strict=True)
+        ]
+    raise UserError(
+        f"{path} has {labels.size} labels, but its recording is {content.signal.shape}, with "
+        f"{len(content.markers)} markers. Give one for each trial or sample, or a table with the "
+        "columns onset and label."
+    )
+
+
+def _describe_channels(content: Content, path: Path) -> None:
+    rows = {channel_key(row.get("name", "")): row for _, row in rows_of(path)}
+    if not content.channels and len(rows) == content.signal.shape[-2]:
+        content.channels = [row["name"] for row in rows.values()]
+    if not content.channels:
+        return
+    listed = [rows.get(channel_key(name), {}) for name in content.channels]
+    kinds = content.kinds or ["eeg"] * len(listed)
+    content.kinds = [
+        re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or kind)
+        for row, kind in zip(listed, kinds, strict=True)
+    ]
+    units = [microvolts_in(row.get("units")) for row in listed]
+    content.microvolts = np.where(np.isnan(content.microvolts), units, content.microvolts)
+    if bad := [row["name"] for row in listed if row.get("status", "").lower() == "bad"]:
+        content.notes.append(f"marked bad, but kept: {listing(bad)}. See data.channels.")
+
+
+def _events(path: Path, content: Content, config: Files) -> list[Marker]:
+    if not (rows := dict(rows_of(path))):
+        return []
+    table = pd.DataFrame(rows.values(), list(rows)).map(as_text)
+    if len(table) == content.signal.shape[-1]:
+        return _flags(table, config.sfreq or content.sfreq or 1.0)
+    timed = [title for form in _ONSET_COLUMN for title in table if re.fullmatch(form, title)]
+    onset = _chosen("onsets", timed[:1], table, path, config)[0]
+    known = [c for c in _LABEL_COLUMNS.split() if c in table]
+    known = known or [c for c in table if c not in timed and not re.match("dur|end|stop", c)][:1]
+    titles = _chosen("labels", known, table, path, config)
+    wanted = set(config.markers)
+    # Where `trial_type` is always `stimulus`, another column tells the classes apart.
+    titles.sort(key=lambda title: table[title].nunique() < 2 and not wanted & set(table[title]))
+    table = table[(table[titles] != "").any(axis=1)]
+    onsets = _numbers(table[onset], path)
+    seconds = onsets
+    if (
+        not (path.name.endswith("_events.tsv") and onset == "onset" and "duration" in table)
+        or config.onset_unit
+    ):
+        seconds = in_seconds(onsets, onset, 0, content, config, path)
+    content.used.add("variables.onsets")
+    durations = (
+        _numbers(table["duration"].replace("", "0"), path) if "duration" in table else 0 * onsets
+    )
+    if len(onsets) > 1 and np.ptp(seconds) and not 0.5 < np.ptp(onsets) / np.ptp(seconds) < 2:
+        durations *= np.ptp(seconds) / np.ptp(onsets)  # they are in the onsets' unit
+    names = [[name for name in row if name] for row in table[titles].to_numpy().tolist()]
+    return [
+        Marker(text, at, duration if duration > 0.25 else None, tuple(aliases))
+        for (text, *aliases), at, duration in zip(
+            names, seconds.tolist(), durations.tolist(), strict=True
         )
-    return markers
+    ]
+
+
+def _flags(table: pd.DataFrame, sfreq: float) -> list[Marker]:
+    """A row for each sample, with a column of labels, or one of 0 and 1 for each kind of event."""
+    flags = [title for title in table if set(table[title]) == {"0", "1"}]
+    if len(flags) < 2:
+        return column_markers(table.iloc[:, -1].to_numpy(), sfreq)
+    found = ((title, column_markers(table[title].to_numpy(), sfreq)) for title in flags)
+    return [m._replace(text=title) for title, markers in found for m in markers if m.text == "1"]
+
+
+def _chosen(
+    role: str, likely: list[str], table: pd.DataFrame, path: Path, config: Files
+) -> list[str]:
+    wanted = (config.named(role) or "").casefold()
+    if wanted in table or (likely and not wanted):
+        return [wanted] if wanted else likely
+    needed = wanted or ("onset" if role == "onsets" else "trial_type")
+    key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
+    raise Misfit(f"{path} has no column '{needed}' (data.{key}). {suggestion(needed, table)}", key)
+
+
+def _numbers(column: pd.Series, path: Path) -> np.ndarray:
+    if column.str.contains(":").all():
+        return clock.stamps(column)
+    try:
+        return np.array([float(text.replace(",", ".")) for text in column])
+    except ValueError:
+        line = pd.to_numeric(column.str.replace(",", "."), errors="coerce").isna().idxmax()
+        raise UserError(f"{path}, line {line}: {column.name} must be a number.") from None
 
 
 def label_files(path: Path, root: Path) -> list[Path]:

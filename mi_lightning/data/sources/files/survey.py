@@ -4,17 +4,16 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import PurePosixPath
 
 import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.checks import level
 from mi_lightning.data.cutting import SLACK_SECONDS
-from mi_lightning.data.formats.content import Marker
+from mi_lightning.data.formats.content import CLASS_WORDS, Marker, words
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.channels import likely_unit
+from mi_lightning.data.sources.files.channels import evident_in_place_of, likely_unit
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     MOST_CLASSES,
@@ -25,6 +24,7 @@ from mi_lightning.data.sources.files.labels import (
 from mi_lightning.data.sources.files.opening import contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
 
+_ENDING = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # a sheet's or a struct's name may follow it
 UNKNOWN_RATE = "data.sfreq=RATE_IN_HZ"
 UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
 
@@ -55,6 +55,11 @@ def survey(config: Files) -> Survey:
         if np.isnan(np.broadcast_to(content.microvolts, signal.shape[-2])[eeg]).all():
             likely = likely_unit(level(signal, eeg)[0])
             unit = f"data.unit={likely}" if likely else UNKNOWN_UNIT
+        elif wrong := evident_in_place_of(
+            np.nanmedian(np.broadcast_to(content.microvolts, signal.shape[-2])[eeg]),
+            level(signal, eeg)[0],
+        ):
+            unit = f"data.unit={wrong}"
         seconds = signal.shape[-1] / sfreq if sfreq and signal.ndim == 2 else None
         if not sfreq and not content.markers and signal.ndim == 2:
             seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
@@ -64,11 +69,11 @@ def survey(config: Files) -> Survey:
     counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
     classes = likely_classes(in_order(counts))
     repeated = {text: label for text, label in classes.items() if counts[text] > 1}
-    classes = repeated if len(repeated) > 1 else classes
+    classes = _cues(repeated if len(repeated) > 1 else classes, counts)
     overrides = []
-    from_names = len(classes) < 2 and len(words := _telling_words(seen, config)) > 1
+    from_names = len(classes) < 2 and len(telling := _telling_words(seen, config)) > 1
     if from_names:
-        counts, classes = words, {word: word.lower() for word in words}
+        counts, classes = telling, {word: word.lower() for word in telling}
     elif set(counts) == {"T0", "T1", "T2"} and not config.runs:
         runs = {int(m["run"]) for f in seen if (m := PHYSIONET_FILE.search(f.name))}
         if hands := sorted(runs & {4, 8, 12}):
@@ -87,15 +92,34 @@ def survey(config: Files) -> Survey:
     return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
 
 
+def _cues(classes: dict[str, str], counts: Counter[str]) -> dict[str, str]:
+    """Leaves out markers that come with every trial, such as a cross or a beep."""
+    named = [counts[text] for text in classes if CLASS_WORDS & set(words(text))]
+    if len(named) > 1:
+        kept = [
+            t
+            for t in classes
+            if CLASS_WORDS & set(words(t)) or min(named) / 2 < counts[t] < 1.5 * max(named)
+        ]
+    else:
+        kept = list(classes)
+        for count in sorted({counts[text] for text in classes}):
+            rarer = [text for text in classes if counts[text] < 0.75 * count]
+            if len(rarer) > 1 and abs(sum(counts[text] for text in rarer) / count - 1) < 0.05:
+                kept = rarer
+                break
+    return {text: re.sub("^OVTK_GDF_(.*)", lambda m: m[1].lower(), classes[text]) for text in kept}
+
+
 def _telling_words(seen: list[_Seen], config: Files) -> Counter[str]:
     """The last word of the files' paths to take a few values, each path having just one."""
-    paths = [re.findall(r"[^\W\d_]+", str(PurePosixPath(f.name).with_suffix(""))) for f in seen]
+    paths = [re.findall(r"[^\W\d_]+", _ENDING.sub("", f.name)) for f in seen]
     for position in range(1, min(map(len, paths)) + 1):
-        words = Counter(path[-position].lower() for path in paths)
-        trial = config.model_copy(update={"events": {word: [word] for word in words}})
+        found = Counter(path[-position].lower() for path in paths)
+        trial = config.model_copy(update={"events": {word: [word] for word in found}})
         unique = all(len(classes_in_name(file.name, trial)) == 1 for file in seen)
-        if 1 < len(words) <= MOST_CLASSES and unique:
-            return words
+        if 1 < len(found) <= MOST_CLASSES and unique:
+            return found
     return Counter()
 
 
@@ -136,6 +160,8 @@ def _timing(
         return []
     if blocks and np.median(blocks) >= 3 * DEFAULT_SECONDS:
         return ["data.window=2"]
+    if any(file.sfreq is None for file in seen):  # the length was a guess
+        return []
     seconds = min(
         [np.percentile(room, 50, method="lower"), *sorted(blocks)[len(blocks) // 10 :][:1]]
     )

@@ -8,7 +8,12 @@ XDF = "data.events={0:'switch,3,0,2',1:'*,1,2',2:'switch,3,2,*'}"
     ("folder", "overrides", "shape", "counts"),
     [
         ("muse", ["data.sfreq=256", "data.events={l:Left,r:Right}"], (4, 1024), [3, 3]),
-        ("mne_data", ["data.events={l:T1,r:T2}", "data.runs=[4,8,12]"], (64, 640), [46, 44]),
+        (
+            "mne_data",
+            ["data.events={l:T1,r:T2}", "data.runs=[4,8,12]", "data.subjects=[1,15]"],
+            (64, 640),
+            [46, 44],
+        ),
         ("mne_data", ["data.events={f:[T2@6,T2@10,T2@14]}", "data.subjects=1"], (64, 640), [24]),
         ("bci2b/B0104E.mat", ["data.events={l:1,r:right_hand}"], (3, 1000), [60, 60]),
         ("formats/gdf", ["data.events={a:33024,b:33025}"], (2, 2048), [10, 10]),

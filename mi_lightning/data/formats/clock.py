@@ -16,20 +16,31 @@ _SECONDS_IN = {
 }
 
 
-def seconds(column: pd.Series) -> np.ndarray | None:
-    """None for a row counter, or for anything else that is not clearly a time."""
+def stamps(column: pd.Series) -> np.ndarray:
+    """Numbers as they are, and dates as seconds. Holes are filled."""
     if column.dtype.kind not in "fiu":
         text = column.astype(str).str.strip().str.replace(r"(?<=\d),(?=\d+$)", ".", regex=True)
         with warnings.catch_warnings(action="ignore"):
-            stamps = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
-            if stamps.isna().mean() > 0.5:  # only the time of day matters, however dates are spelt
-                stamps = pd.to_timedelta(text.str.extract(r"(\d+:\d+:[\d.]+)")[0], errors="coerce")
-        column, unit = (stamps - stamps.min()).dt.total_seconds(), 1.0
-    else:
-        name = str(column.name).lower()
-        stated = (v for k, v in _SECONDS_IN.items() if re.search(rf"(?<![a-z])({k})\W*$", name))
-        unit = next(stated, 0.0)
-    times = column.interpolate(limit_direction="both").to_numpy(float)
+            dates = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
+            since = dates - pd.Timestamp(0, tz="UTC")
+            if dates.isna().mean() > 0.5:  # only the time of day matters, however dates are spelt
+                since = pd.to_timedelta(text.str.extract(r"(\d+:\d+:[\d.]+)")[0], errors="coerce")
+        column = since.dt.total_seconds()
+    return column.interpolate(limit_direction="both").to_numpy(float)
+
+
+def first_sample(times: np.ndarray) -> float:
+    """Of a trial: samples from its cue, in whichever unit. Counting from 1 is no delay."""
+    first = round(float(times[0] * (len(times) - 1) / (np.ptp(times) or np.inf)))
+    return first if first != 1 and first < 1e6 else 0
+
+
+def seconds(column: pd.Series) -> np.ndarray | None:
+    """None for a row counter, or for anything else that is not clearly a time."""
+    name = str(column.name).lower()
+    stated = (v for k, v in _SECONDS_IN.items() if re.search(rf"(?<![a-z])({k})\W*$", name))
+    unit = next(stated, 0.0) if column.dtype.kind in "fiu" else 1.0
+    times = stamps(column)
     steps = np.diff(times)
     if len(times) < 2 or not np.isfinite(times).all() or not (steps > 0).any():
         return None

@@ -1,0 +1,159 @@
+"""An array of trials, or a list of them: its axes, labels and the place of the cue."""
+
+from itertools import product
+
+import numpy as np
+
+from mi_lightning.data.formats import clock, ragged
+from mi_lightning.data.formats.arrays.labels import label_markers, locked_events
+from mi_lightning.data.formats.arrays.roles import Part, as_array, is_numeric, texts
+from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
+from mi_lightning.data.formats.content import Content, Marker, Misfit
+from mi_lightning.errors import UserError
+
+_AXES = ("trial", "channel", "time")
+_USUAL = [(0, 1, 2), (2, 1, 0), (2, 0, 1), (0, 2, 1), (1, 0, 2), (1, 2, 0)]
+
+
+def arrange_trials(part: Part, content: Content) -> dict[str, list[str]]:
+    """Returns each trial's subject, session and run, as far as the file gives them."""
+    owners: dict[str, list[str]] = {}
+    if isinstance(part.signal, list):
+        _stack(part, content)
+    else:
+        owners = _declared_axes(part, content) if part.config.axes else _likely_axes(part, content)
+        _place_cue(part, content)
+    count = len(content.signal)
+    if "label" in owners:
+        content.markers = list(map(Marker, owners.pop("label")))
+    else:
+        _add_labels(part, content)
+    for role in ("subject", "session", "run"):
+        for _, values in part.candidates(role):
+            if values.shape == (count,):
+                owners.setdefault(role, texts(values))
+    return owners
+
+
+def _declared_axes(part: Part, content: Content) -> dict[str, list[str]]:
+    axes: list[str] = list(part.config.axes or ())
+    content.used.add("axes")
+    if len(axes) != part.signal.ndim:
+        raise Misfit(
+            f"data.axes names {len(axes)} axes, but '{part.name}' of {part.path} is "
+            f"{part.signal.shape}.",
+            "axes",
+        )
+    outer = [axis for axis in axes if axis not in _AXES[1:]]
+    signal = part.signal.transpose([axes.index(axis) for axis in (*outer, *_AXES[1:])])
+    content.signal = signal.reshape(-1, *signal.shape[-2:])
+    places = list(product(*(range(part.first, part.first + n) for n in signal.shape[:-2])))
+    return {a: [str(p[i]) for p in places] for i, a in enumerate(outer) if a != "trial"}
+
+
+def _likely_axes(part: Part, content: Content) -> dict[str, list[str]]:
+    shape, names = part.signal.shape, content.channels
+    if len(shape) > 3:
+        raise UserError(
+            f"{part.path}: '{part.name}' is {shape}. Name its axes, as in "
+            "data.axes=[label,trial,channel,time]; subject, session and run are axes too."
+        )
+    orders = [
+        order
+        for order in _USUAL
+        if (shape[order[1]] == len(names) if names else shape[order[1]] <= shape[order[2]])
+    ]
+    if not orders:
+        raise UserError(
+            f"{part.path} names {len(names or ())} channels, but its signal is {shape}."
+        )
+    for role, axis in (("time", 2), ("labels", 0)):
+        fitting = (
+            [order for order in orders if shape[order[axis]] == length]
+            for _, values in part.candidates(role)
+            for length in values.shape
+        )
+        orders = next(filter(None, fitting), orders)
+    expected = len(part.config.channels or ())
+    order = max(orders, key=lambda order: (shape[order[2]], shape[order[1]] == expected))
+    if sum(shape[other[2]] == shape[order[2]] for other in orders) > 1:
+        axes = ",".join(_AXES[order.index(axis)] for axis in range(3))
+        content.notes.append(f"its axes {shape} are taken to be data.axes=[{axes}].")
+    content.signal = part.signal.transpose(order)
+    return {}
+
+
+def _stack(part: Part, content: Content) -> None:
+    trials, names = part.signal, content.channels
+    if axes := [axis for axis in part.config.axes or () if axis != "trial"]:
+        content.used.add("axes")
+        across = axes.index("channel")
+    else:
+        fixed = [a for a in (0, 1) if len({np.shape(t)[a : a + 1] for t in trials}) == 1]
+        across = min(
+            fixed or [0], key=lambda a: (trials[0].shape[a] != len(names or ()), trials[0].shape[a])
+        )
+    trials = [trial.T if across else trial for trial in trials]
+    if len({trial.shape[:-1] for trial in trials}) > 1:
+        raise UserError(f"{part.path}: the trials of '{part.name}' differ in their channels.")
+    starts = [0.0] * len(trials)
+    for name in part.names("time"):
+        times = part.held[name]
+        if isinstance(times, list) and [np.size(t) for t in times] == [t.shape[1] for t in trials]:
+            starts = [clock.first_sample(time) for time in times]
+            part.take("time", name, content)
+            content.clock = times[0]
+            break
+    content.signal = trials[0]
+    add_rate_of_clock(part, content)
+    ragged.stack(trials, starts, content, part.config)
+    if "time" not in part.taken:
+        _place_cue(part, content)
+
+
+def _place_cue(part: Part, content: Content) -> None:
+    n_times = content.signal.shape[-1]
+    add_clock(part, content)
+    sfreq = part.config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
+    single = [
+        (role, name, float(values))
+        for role in ("start", "cue")
+        for name, values in part.candidates(role)
+        if is_numeric(values) and not values.ndim
+    ]
+    if single:
+        role, name, value = single[0]
+        in_samples = "sample" in name.lower() or value > n_times / sfreq
+        content.start = value if role == "start" else -abs(value) / (sfreq if in_samples else 1)
+        if role == "cue":
+            content.notes.append(f"the cue is {-content.start:g} s into each trial, by '{name}'.")
+    elif content.clock is not None:
+        start = clock.first_sample(content.clock) / sfreq
+        if start <= 0 or part.config.tmin >= start - 0.5 / sfreq:
+            content.start = start
+        else:
+            content.notes.append(
+                f"its trials start at {start:g} s by '{part.taken['time']}', which is later than "
+                "data.tmin. Time is counted from their first sample instead."
+            )
+
+
+def _add_labels(part: Part, content: Content) -> None:
+    count, _, n_times = content.signal.shape
+    found = part.labels()
+    for name, values in found:
+        latency = as_array(part.held.get(name.rpartition(".")[0] + ".latency", []))
+        if latency.size == values.size and latency.max() > n_times * (count - 1):
+            cue = -content.start * (part.config.sfreq or content.sfreq or 1)
+            content.markers = locked_events(texts(values), latency - 1, (count, n_times), cue)
+        elif count in (values.shape or (1,)) and values.ndim < 3:
+            part.take("labels", name, content)
+            content.markers = label_markers(values, count, part, content)
+        if content.markers:
+            part.take("labels", name, content)
+            return
+    if found and not part.of_class:
+        raise UserError(
+            f"{part.path}: the signal is {content.signal.shape}, which does not fit the "
+            f"{found[0][1].size} labels of '{found[0][0]}'. See data.variables and data.axes."
+        )

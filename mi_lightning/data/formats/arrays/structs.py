@@ -1,0 +1,26 @@
+"""Flattens nested variables, so that each has a name such as `HDR.EVENT.POS`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mi_lightning.data.formats.content import check_nesting
+
+
+def flattened(variables: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A cell array of structs becomes what a struct array is: a list for each field."""
+    pending = [(name, value, 1) for name, value in variables.items() if name[:2] != "__"]
+    held = {}
+    for name, value, depth in pending:
+        check_nesting(depth, len(pending), path)
+        if isinstance(value, list) and any(isinstance(item, dict) for item in value):
+            items = [item if isinstance(item, dict) else {} for item in value]
+            fields = dict.fromkeys(key for item in items for key in item)
+            check_nesting(depth, len(fields) * len(items), path)
+            value = {key: [item.get(key, np.empty(0)) for item in items] for key in fields}
+        if isinstance(value, dict):
+            pending += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]
+        else:
+            held[name] = value
+    return held
