@@ -11,6 +11,8 @@ from datetime import timedelta
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn
 
+from mi_lightning.errors import without_password
+
 log = logging.getLogger(__name__)
 LINE_SECONDS = 20  # between lines in a log file
 SYNC_SECONDS = 15
@@ -32,7 +34,7 @@ def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None])
     stopped = threading.Event()
 
     def watch() -> None:
-        began = last_line = last_sync = time.monotonic()
+        began = last_line = time.monotonic()
         first: tuple[float, float] | None = None  # timed from the first step, not from start-up
         before = measure()[0]
         while not stopped.wait(0.5):
@@ -46,22 +48,29 @@ def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None])
             if not shown and now - last_line > LINE_SECONDS:
                 log.info(text)
                 last_line = now
-            if now - last_sync > SYNC_SECONDS:
-                sync()
-                last_sync = time.monotonic()
 
     def watch_quietly() -> None:
         with suppress(OSError):  # the tasks report a failing disk
             watch()
 
-    watcher = threading.Thread(target=watch_quietly, daemon=True)
+    def keep_syncing() -> None:
+        """In a thread of its own, so that a store that hangs does not stop the bar."""
+        while not stopped.wait(SYNC_SECONDS):
+            try:
+                sync()
+            except Exception as error:  # such as a study's database that is away for a moment
+                log.warning(f"MLflow is behind for now: {without_password(str(error))[:200]}")
+
+    threads = [threading.Thread(target=job, daemon=True) for job in (watch_quietly, keep_syncing)]
     with bar if shown else nullcontext():
-        watcher.start()
+        for thread in threads:
+            thread.start()
         try:
             yield
         finally:
             stopped.set()
-            watcher.join()
+            for thread in threads:
+                thread.join()
 
 
 def _clock(seconds: float) -> str:

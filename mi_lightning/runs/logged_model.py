@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,32 @@ def log_model(
     client: Any, experiment_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
 ) -> None:
     """`data` is that part of run.json, which spares opening the decoder."""
+    from mlflow.entities import LoggedModelOutput
+
+    model_id = client.create_logged_model(experiment_id, "decoder", run_id).model_id
+    try:
+        _upload(client, model_id, run_id, decoder_path, data)
+        client.finalize_logged_model(model_id, "READY")
+        # A fit that is given more epochs logs again, and `runs:/ID/decoder` means the highest step.
+        earlier = client.get_run(run_id).outputs
+        step = len(earlier.model_outputs) if earlier else 0
+        client.log_outputs(run_id, [LoggedModelOutput(model_id, step)])
+    except Exception:
+        with suppress(Exception):  # or each attempt would leave an empty model in the list
+            client.delete_logged_model(model_id)
+        raise
+
+
+def _upload(
+    client: Any, model_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
+) -> None:
     import mlflow.pyfunc
     import numpy as np
-    from mlflow.entities import LoggedModelOutput
     from mlflow.models import Model, ModelSignature
     from mlflow.types import ColSpec, Schema, TensorSpec
 
     trials = TensorSpec(np.dtype("float32"), (-1, len(data["channels"]), data["n_times"]))
     columns = [ColSpec("double", f"p_{name}") for name in data["classes"]]
-    model_id = client.create_logged_model(experiment_id, "decoder", run_id).model_id
     warnings.filterwarnings("ignore", ".*An input example was not provided")
     with tempfile.TemporaryDirectory() as folder:
         mlflow.pyfunc.save_model(
@@ -38,11 +56,6 @@ def log_model(
             model_config={"trust_code": False},
         )
         client.log_model_artifacts(model_id, folder)
-    client.finalize_logged_model(model_id, "READY")
-    # A fit that is given more epochs logs again, and `runs:/ID/decoder` means the highest step.
-    earlier = client.get_run(run_id).outputs
-    step = len(earlier.model_outputs) if earlier else 0
-    client.log_outputs(run_id, [LoggedModelOutput(model_id, step)])
 
 
 class _Model:

@@ -6,15 +6,20 @@ workers never contend for it, and what an outage loses can be logged afterwards.
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
 from math import isfinite
+from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.compose import shareable
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
+from mi_lightning.runs.attempts import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.fits import Fit
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.logged_model import log_model
@@ -23,12 +28,26 @@ from mi_lightning.runs.tables import read_json, write_json
 
 log = logging.getLogger(__name__)
 PARENT = ""
-Metrics = Iterable[tuple[str, float, int]]  # key, value and step
+Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
+
+
+@dataclass(frozen=True)
+class SearchTrial:
+    """One that has ended."""
+
+    name: str
+    params: dict[str, Any]
+    tags: dict[str, str]
+    metrics: list[tuple[str, float, int]]  # key, value and step
+    status: str
 
 
 class Tracker:
     def __init__(self, run: Run, config: Config) -> None:
-        self.run, self.config, self.is_offline = run, config, False
+        self.run, self.config = run, config
+        self._trials: list[SearchTrial] = []
+        self._attempts = Attempts(ping=lambda: self.client.get_run(self.run_id))
+        self._send = self._attempts.send
         self._file = run.run_dir / "mlflow.json"
         self.state = read_json(self._file) if self._file.exists() else {}
         self.tags = {key: str(config.defaults[key]) for key in ("model", "data", "protocol")} | {
@@ -36,13 +55,45 @@ class Tracker:
             "transductive": str(config.transductive).lower(),
             **run.about["tags"],
         }
-        with self.tolerant():
-            self._connect()
+        self._begin_round(reconnect=True)
 
-    def reconnect(self) -> None:
-        if self.is_offline:
-            with self.tolerant():
-                self._connect()
+    @property
+    def run_id(self) -> str:
+        return self.state["runs"][PARENT]
+
+    def sync(self, fits: Iterable[Fit]) -> None:
+        """Log what is new in these fits' folders, and what failed before."""
+        if self._begin_round():
+            self._send_models(self._send_numbers(fits))
+
+    def sync_trials(self, trials: list[SearchTrial]) -> None:
+        self._trials = trials
+        if self._begin_round():
+            self._send_numbers([])
+
+    def finish(self, status: str) -> None:
+        """Log all that is left, and name what the store would not take."""
+        began = time.monotonic()
+        for _ in range(2):  # a call that fails now has no later round to wait for
+            if self._begin_round(reconnect=bool(self._attempts.missing), is_last=True):
+                self._finish(status)
+            if not self._attempts.losses():
+                return
+            if time.monotonic() - began > PATIENCE_SECONDS / 2:
+                break
+        for loss in self._attempts.losses():
+            log.warning(loss)
+        log.warning(f"To log the rest to MLflow later: {self.run.resume_command}")
+
+    def _begin_round(self, reconnect: bool = False, is_last: bool = False) -> bool:
+        """Whether the store is there."""
+        self._attempts.new_round(is_last)
+        if reconnect or self._attempts.outage:
+            self._attempts.connect(self._connect)
+        if not self._attempts.outage:
+            self._send("the status of", "the run", partial(self._reopen, PARENT))
+            self._send("the parameters of", "the run", self._log_config)
+        return not self._attempts.outage
 
     def _connect(self) -> None:
         # A run that is resumed from another working folder keeps its store.
@@ -53,6 +104,7 @@ class Tracker:
             "uri": without_password(self.client.tracking_uri),
             "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
         }
+        known = dict(self.state.get("runs", {}))
         if self.state.items() >= place.items() and self._parent_exists():
             # MLflow takes no more for a child that was deleted there, so its fit gets a new one.
             runs = self.state["runs"] = {PARENT: self.run_id} | self._children()
@@ -60,6 +112,8 @@ class Tracker:
             self.state["epochs"] = {k: n for k, n in epochs if k.rpartition("/")[0] in runs}
         else:
             self.state = place | {"runs": {}, "epochs": {}, "done": []}
+        if not known.items() <= self.state["runs"].items():
+            self._attempts.sent.clear()  # some of it went to runs that are gone
         unfinished = {fit.name for fit in self.run.fits if not fit.is_done}  # given more epochs
         self.state["done"] = [name for name in self.state["done"] if name not in unfinished]
         about = self.run.about
@@ -69,148 +123,180 @@ class Tracker:
             "version": about["versions"],
         }
         tags["data.digest"] = about["data"]["digest"]
-        self._open(PARENT, self.run.name, flatten(shareable(self.config)), flatten(tags))
-        self.client.update_run(self.run_id, "RUNNING")
+        if PARENT not in self.state["runs"]:
+            self._create(PARENT, self.run.name, flatten(tags))
         self._save()
-        self.is_offline = False
-
-    @property
-    def run_id(self) -> str:
-        return self.state["runs"][PARENT]
-
-    @contextmanager
-    def tolerant(self) -> Iterator[None]:
-        """Training outlives the store."""
-        try:
-            yield
-        except Exception as error:
-            if not self.is_offline:
-                reason = without_password(str(error))[:200]
-                log.warning(
-                    f"MLflow is not answering ({reason}). Results still go to the run folder."
-                )
-            self.is_offline = True
-
-    def sync(self, fits: Iterable[Fit]) -> None:
-        """Log what is new in these fits' folders."""
-        for fit in fits:
-            if not self.is_offline and fit.name not in self.state["done"] and fit.path.exists():
-                with self.tolerant():
-                    self._sync_fit(fit)
-
-    def child(
-        self, name: str, params: dict[str, Any], metrics: Metrics, tags: dict[str, str], status: str
-    ) -> None:
-        """Log a finished sweep trial."""
-        if not self.is_offline and name not in self.state["done"]:
-            with self.tolerant():
-                self._open(name, name, flatten(params), tags)
-                self._close(name, metrics, status)
-
-    def finish(self, status: str) -> None:
-        """Try the store once more, whatever happened before."""
-        self.reconnect()
-        self.sync(self.run.fits)
-        if not self.is_offline:
-            with self.tolerant():
-                self._finish(status)
-        if self.is_offline:
-            log.warning(f"To log this run to MLflow later: {self.run.resume_command}")
 
     def _finish(self, status: str) -> None:
-        for name, run_id in self.state["runs"].items():
-            if name != PARENT and name not in self.state["done"]:
-                self.client.set_terminated(run_id, "KILLED" if status == "KILLED" else "FAILED")
-        for path in (self.run.run_dir / name for name in CONTENTS):
-            if path.is_dir():
-                self.client.log_artifacts(self.run_id, str(path), path.name)
-            elif path.exists():
-                self.client.log_artifact(self.run_id, str(path))
+        """Scores go first: uploads are what a server most often refuses, or hangs on."""
         if status == "FINISHED":
-            self._log_summary(self.run.summary)
-        self.client.set_terminated(self.run_id, status)
+            self._send("the scores of", "the run", self._log_summary)
+            self._send("the tags of", "the run", self._log_selection)
+        finished = self._send_numbers(self.run.fits)
+        ended = {PARENT, *self.state["done"], *(child.name for child in [*finished, *self._trials])}
+        for name in self.state["runs"].keys() - ended:
+            self._send_status(name, "KILLED" if status == "KILLED" else "FAILED")
+        for top in (self.run.run_dir / name for name in CONTENTS):
+            for path in filter(Path.is_file, [top, *sorted(top.rglob("*"))]):
+                name = path.relative_to(self.run.run_dir).as_posix()
+                self._send("the file", name, partial(self._upload, name))
+        self._send_models(finished)
+        end = partial(self.client.set_terminated, self.run_id, status)
+        self._send("the status of", "the run", end, again=True)
 
-    def _log_summary(self, summary: dict[str, Any]) -> None:
-        metrics = []  # accuracy first, which is the one that Compare then plots
+    def _send_numbers(self, fits: Iterable[Fit]) -> dict[Fit, bool]:
+        """For each fit that has finished, whether all its numbers are in the store."""
+        done = set(self.state["done"])
+        for trial in self._trials:
+            if trial.name not in done and self._send_trial(trial):
+                self._mark_done(trial.name)
+        finished = {}
+        for fit in fits:
+            if fit.name not in done and fit.path.exists():
+                # Asked first: a fit that ends meanwhile has epochs yet to be read.
+                is_done = fit.is_done
+                is_sent = self._send_fit(fit, is_done)
+                if is_done:
+                    finished[fit] = is_sent
+        return finished
+
+    def _send_models(self, finished: dict[Fit, bool]) -> None:
+        for fit, has_numbers in finished.items():
+            if fit.name in self.state["runs"]:
+                has_model = self._send("the model of", fit.name, partial(self._log_model, fit))
+                if has_model and has_numbers:
+                    self._mark_done(fit.name)
+
+    def _send_trial(self, trial: SearchTrial) -> bool:
+        name = trial.name
+        if not self._send_run(name, name, trial.tags):
+            return False
+        sent = [
+            self._send("the scores of", name, partial(self._log_trial, trial)),
+            self._send_params(name, flatten(trial.params)),
+            self._send_status(name, trial.status),
+        ]
+        return all(sent)
+
+    def _send_fit(self, fit: Fit, is_done: bool) -> bool:
+        name, own = fit.name, {"fold": fit.fold, "seed": str(fit.seed)}
+        if not self._send_run(name, f"{self.run.name} / {name}", {"kind": "fit", **own}):
+            return False
+        sent = [
+            self._send_params(name, own),
+            self._send("the curves of", name, partial(self._log_curves, fit, is_done), again=True),
+            is_done and self._send("the scores of", name, partial(self._log_test, fit)),
+            is_done and self._send_status(name, "FINISHED"),
+        ]
+        return all(sent)
+
+    def _send_run(self, key: str, name: str, tags: dict[str, str]) -> bool:
+        kind = "the child run of"
+
+        def create() -> None:
+            if (kind, key) in self._attempts.missing:  # perhaps only the answer was lost
+                self.state["runs"] |= self._children()
+            if key not in self.state["runs"]:
+                self._create(key, name, tags | {"mlflow.parentRunId": self.run_id, "part": key})
+
+        return self._send(kind, key, create)
+
+    def _send_params(self, key: str, params: dict[str, str]) -> bool:
+        return self._send("the parameters of", key, partial(self._log, key, params=params))
+
+    def _send_status(self, key: str, status: str) -> bool:
+        end = partial(self.client.set_terminated, self.state["runs"][key], status)
+        return self._send("the status of", key, end)
+
+    def _mark_done(self, key: str) -> None:
+        self.state["done"].append(key)
+        with suppress(OSError):  # on a full disk, a resume sends it again
+            self._save()
+
+    def _create(self, key: str, name: str, tags: dict[str, str]) -> None:
+        run = self.client.create_run(
+            self.state["experiment_id"], tags=self.tags | tags, run_name=name[:250]
+        )
+        self.state["runs"][key] = run.info.run_id
+        self._save()
+
+    def _reopen(self, key: str) -> None:
+        self.client.update_run(self.state["runs"][key], "RUNNING")
+
+    def _log_config(self) -> None:
+        # A logged parameter cannot change, so what a resume changed becomes a tag.
+        params, logged = flatten(shareable(self.config)), self._stored(PARENT).data.params
+        changed = {f"resumed.{k}": v for k, v in params.items() if logged.get(k, v) != v}
+        self._log(PARENT, params={k: v for k, v in params.items() if k not in logged}, tags=changed)
+
+    def _log_summary(self) -> None:
+        summary, scores = self.run.summary, {}  # accuracy first, which Compare then plots
         for name, metric in summary["metrics"].items():
-            metrics += [(name, metric["mean"]), (f"{name}_std", metric["std"])]
-        metrics += [(f"cost/{key}", value) for key, value in summary["cost"].items()]
-        tags = flatten({"selection": summary["selection"], "transductive": summary["transductive"]})
-        self._log(PARENT, [(key, value, 0) for key, value in metrics], tags=tags)
+            scores |= {name: metric["mean"], f"{name}_std": metric["std"]}
+        self._log_scores(PARENT, scores | {f"cost/{k}": v for k, v in summary["cost"].items()})
 
-    def _sync_fit(self, fit: Fit) -> None:
-        is_done = fit.is_done  # asked first: a fit that ends meanwhile has epochs yet to be read
-        own = {"fold": fit.fold, "seed": str(fit.seed)}
-        self._open(fit.name, f"{self.run.name} / {fit.name}", own, {"kind": "fit", **own})
+    def _log_selection(self) -> None:
+        summary = self.run.summary
+        self._log(PARENT, tags=flatten({k: summary[k] for k in ("selection", "transductive")}))
+
+    def _log_test(self, fit: Fit) -> None:
+        self._log_scores(fit.name, {f"test/{k}": v for k, v in fit.result()["metrics"].items()})
+
+    def _log_scores(self, key: str, scores: dict[str, float]) -> None:
+        logged, now = self._stored(key).data.metrics, round(time.time() * 1000)
+        self._log(key, [(k, v, 0, now) for k, v in scores.items() if logged.get(k) != v])
+
+    def _log_trial(self, trial: SearchTrial) -> None:
+        began = self._stored(trial.name).info.start_time
+        self._log(trial.name, [(*metric, began) for metric in trial.metrics])
+
+    def _log_curves(self, fit: Fit, is_done: bool) -> None:
         for member, rows in fit.histories().items():
             key, prefix = f"{fit.name}/{member}", f"{member}/" if member else ""
-            new = rows[self.state["epochs"].get(key, 0) :]
+            if len(rows) <= (n_logged := self.state["epochs"].get(key, 0)):
+                continue
+            if not is_done:
+                self._reopen(fit.name)
+            # Times do not come from the clock, so MLflow knows a point that is sent twice.
+            began = self._stored(fit.name).info.start_time
+            times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
             points = [
-                (prefix + k, v, int(r["epoch"]))
-                for r in new
-                for k, v in r.items()
+                (prefix + k, v, int(row["epoch"]), at)
+                for row, at in zip(rows[n_logged:], times[n_logged:], strict=True)
+                for k, v in row.items()
                 if k not in ("epoch", "seconds")
             ]
-            if new:
-                self.client.update_run(self.state["runs"][fit.name], "RUNNING")
-                self._log(fit.name, points)
-                self.state["epochs"][key] = len(rows)
-        if is_done:
-            scores = [(f"test/{name}", value, 0) for name, value in fit.result()["metrics"].items()]
-            place = self.state["experiment_id"], self.state["runs"][fit.name]
-            log_model(
-                self.client,
-                *place,
-                fit.decoder_path,
-                self.run.about["data"] | fit.result()["input"],
-            )
-            self._close(fit.name, scores, "FINISHED")
-        else:
+            self._log(fit.name, points)
+            self.state["epochs"][key] = len(rows)
             self._save()
 
-    def _open(self, key: str, name: str, params: dict[str, str], tags: dict[str, str]) -> None:
-        if key not in self.state["runs"]:
-            tags = (
-                self.tags
-                | tags
-                | ({"mlflow.parentRunId": self.run_id, "part": key} if key != PARENT else {})
-            )
-            run = self.client.create_run(
-                self.state["experiment_id"], tags=tags, run_name=name[:250]
-            )
-            self.state["runs"][key] = run.info.run_id
-            self._save()
-            self._log(key, params=params)
-        elif key == PARENT:
-            # A logged parameter cannot change, so what a resume changed becomes a tag.
-            logged = self.client.get_run(self.run_id).data.params
-            changed = {f"resumed.{k}": v for k, v in params.items() if logged.get(k, v) != v}
-            self._log(
-                key, params={k: v for k, v in params.items() if k not in logged}, tags=changed
-            )
+    def _log_model(self, fit: Fit) -> None:
+        place = self.state["experiment_id"], self.state["runs"][fit.name]
+        data = self.run.about["data"] | fit.result()["input"]
+        log_model(self.client, *place, fit.decoder_path, data)
 
-    def _close(self, key: str, metrics: Metrics, status: str) -> None:
-        self._log(key, metrics)
-        self.client.set_terminated(self.state["runs"][key], status)
-        self.state["done"].append(key)
-        self._save()
+    def _upload(self, name: str) -> None:
+        folder = name.rpartition("/")[0] or None
+        self.client.log_artifact(self.run_id, str(self.run.run_dir / name), folder)
 
     def _log(
         self,
         key: str,
-        metrics: Metrics = (),
+        points: Iterable[Point] = (),
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
     ) -> None:
         from mlflow.entities import Metric, Param, RunTag
 
-        now = round(time.time() * 1000)
         self.client.log_batch(
             self.state["runs"][key],
-            [Metric(k, v, now, step) for k, v, step in metrics if v is not None and isfinite(v)],
+            [Metric(k, v, at, step) for k, v, step, at in points if v is not None and isfinite(v)],
             [Param(*item) for item in (params or {}).items()],
             [RunTag(*item) for item in (tags or {}).items()],
         )
+
+    def _stored(self, key: str) -> Any:
+        return self.client.get_run(self.state["runs"][key])
 
     def _parent_exists(self) -> bool:
         from mlflow.exceptions import MlflowException

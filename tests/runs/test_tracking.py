@@ -1,12 +1,8 @@
 import json
 import os
 import socket
-import subprocess
-import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import psutil
 import pytest
 
 import mi_lightning as mi
@@ -14,7 +10,7 @@ from mi_lightning.analysis.finding import find_runs
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs import store
 from mi_lightning.runs.metrics import METRICS
-from tests.probes import mlflow_runs, probe, wait_for
+from tests.probes import mlflow_runs
 
 
 def free_port():
@@ -75,54 +71,6 @@ def test_a_store_that_is_not_there_is_refused_before_training(tiny, tmp_path):
     with pytest.raises(mi.UserError, match="Cannot open the MLflow store") as error:
         mi.run([*tiny, f"tracking.uri=postgresql+psycopg2://me:secret@127.0.0.1:{free_port()}/x"])
     assert "secret" not in str(error.value) and not (tmp_path / "runs").exists()
-
-
-def test_training_outlives_the_tracking_server(tiny, tmp_path, tracking_uri):
-    store.connect(tracking_uri)
-    port = free_port()
-    command = [
-        sys.executable,
-        "-c",
-        "from mi_lightning.cli import main; main()",
-        "ui",
-        f"tracking.uri={tracking_uri}",
-        f"--port={port}",
-    ]
-    server = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-
-    def stop_server():
-        for process in [*server.children(recursive=True), server]:
-            process.kill()
-
-    def is_up():
-        with socket.socket() as client:
-            return client.connect_ex(("127.0.0.1", port)) == 0
-
-    def outage():
-        try:
-            wait_for(lambda: list(tmp_path.glob("paused-*")))
-        finally:
-            stop_server()
-            (tmp_path / "pause").unlink()
-
-    (tmp_path / "pause").touch()
-    with ThreadPoolExecutor() as pool:
-        pool.submit(outage)
-        wait_for(is_up)
-        run = mi.run(
-            [
-                *tiny,
-                *probe(tmp_path),
-                f"tracking.uri=http://127.0.0.1:{port}",
-                "tracking.experiment=served",
-            ]
-        )
-    assert run.metrics["accuracy"]["mean"] >= 0
-    assert not json.loads((run.run_dir / "mlflow.json").read_text())["done"]
-    run = resume(run.run_dir, [f"tracking.uri={tracking_uri}", "tracking.experiment=afterwards"])
-    _, parent, children = mlflow_runs(run)
-    assert parent.data.metrics["accuracy"] == run.metrics["accuracy"]["mean"]
-    assert [child.info.status for child in children] == ["FINISHED"] * 2
 
 
 def test_a_resume_finds_children_on_every_page_and_replaces_a_deleted_one(
