@@ -1,3 +1,4 @@
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,10 @@ from scipy.io import savemat
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
+from mi_lightning.experiment.launchers.task import Inline
 from mi_lightning.experiment.resume import resume
 from mi_lightning.experiment.run import start
+from mi_lightning.experiment.search import trial
 from mi_lightning.runs.folder import Run
 from tests.probes import command, mlflow_runs, probe
 
@@ -101,6 +104,56 @@ def test_an_interrupted_search_goes_on_with_new_settings_to_its_exact_budget(
     )
     settings = table.filter(like="params_")[1 if sampler == "grid" else 0 :]  # a grid retries
     assert not settings.duplicated().any()
+
+
+def requeueing(self, tasks):
+    """As an element of a Slurm array does: once it is stopped, all its tasks start again."""
+    with suppress(KeyboardInterrupt):
+        for task in tasks:
+            task()
+    for task in tasks:
+        task()
+        yield task, None
+
+
+@pytest.mark.parametrize(
+    ("stop", "sampler", "n_subjects"), [("requeue", "grid", 2), ("resume", "tpe", 1)]
+)
+def test_a_stopped_trial_goes_on_from_its_checkpoint(
+    tiny, tmp_path, monkeypatch, stop, sampler, n_subjects
+):
+    monkeypatch.setattr("mi_lightning.runs.tracking.log_model", lambda *_: None)
+    space = "sweep.space={optim.lr:[0.1,0.01,0.001]}" if sampler == "grid" else RATES
+    overrides = [*tiny, space, f"sweep.sampler={sampler}", "sweep.n_trials=3", "sweep.metric=loss"]
+    overrides += [f"data.n_subjects={n_subjects}", "optim.batch_size=64"]  # a step an epoch
+    overrides += probe(tmp_path, after=1, record=True)
+    unbroken = trials_of(sweep(*overrides))
+    steps = Path("rank-0").read_text().splitlines()
+    Path("rank-0").unlink()
+
+    # Stop in the second epoch of the second trial's last fit.
+    scored, decode_rows = [], trial.decode_rows
+
+    def count_fits(*arguments):
+        scored.append(None)
+        if len(scored) == 2 * n_subjects - 1:
+            Path("interrupt").touch()
+        return decode_rows(*arguments)
+
+    monkeypatch.setattr(trial, "decode_rows", count_fits)
+    if stop == "requeue":
+        monkeypatch.setattr(Inline, "run", requeueing)
+        run = sweep(*overrides, "run_dir=run")
+    else:
+        with pytest.raises(KeyboardInterrupt):
+            sweep(*overrides, "run_dir=run")
+        assert trials_of(Run("run"))["state"].tolist() == ["COMPLETE", "RUNNING"]
+        assert len(list(Path("run").rglob("checkpoint.pt"))) == 1  # none of the finished trial
+        run = resume(Path("run"))
+    columns = ["number", "state", "params_optim.lr", "value"]
+    pd.testing.assert_frame_equal(trials_of(run)[columns], unbroken[columns], check_exact=True)
+    assert len(Path("rank-0").read_text().splitlines()) == len(steps) + 1  # the one cut short
+    assert not Path("run/unfinished-trials").exists()
 
 
 def test_a_killed_worker_costs_no_budget(tiny, tmp_path):

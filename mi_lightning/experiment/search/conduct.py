@@ -1,8 +1,10 @@
 """Brings every study to its exact budget, a task for each trial, and then writes the winners."""
 
 import logging
+import shutil
 from collections import Counter
 from itertools import zip_longest
+from pathlib import Path
 
 import optuna
 import pandas as pd
@@ -15,14 +17,25 @@ from mi_lightning.experiment.progress import watching
 from mi_lightning.experiment.search.design import Search, grid_points, settings
 from mi_lightning.experiment.search.plots import plot_search
 from mi_lightning.experiment.search.provenance import chosen_by
-from mi_lightning.experiment.search.study import COUNTED, n_counted, open_storage, storage_uri
+from mi_lightning.experiment.search.study import (
+    COUNTED,
+    SCORES,
+    UNFINISHED,
+    n_counted,
+    open_storage,
+    storage_uri,
+    trial_folder,
+)
+from mi_lightning.runs.fits import CHECKPOINT
 from mi_lightning.runs.folder import Run, file_name, write_config
 from mi_lightning.runs.tables import write_csv
-from mi_lightning.runs.tracking import Tracker
+from mi_lightning.runs.tracking import SearchTrial, Tracker
 
 log = logging.getLogger(__name__)
 SPARE_FAILURES = 3
 ROUND = 8  # a free cluster would start every trial at once, leaving a sampler nothing to learn from
+LARGEST_ROUND = 1000  # its trials are queued in the study, which every task reads
+_OPEN = (TrialState.RUNNING, TrialState.WAITING)
 _COLUMNS = ("number", "value", "datetime_start", "duration", "params", "user_attrs", "state")
 Studies = dict[str, optuna.Study]
 
@@ -46,11 +59,11 @@ def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> N
             "This sweep has chosen its winner, but its trials are not in sweep.storage."
         )
     try:
-        _meet_budget(search, studies, uri, run, launcher, tracker)
+        if not (run.run_dir / "best.yaml").exists():
+            _meet_budget(search, studies, uri, run, launcher, tracker)
     finally:
         tables = [s.trials_dataframe(_COLUMNS).assign(fold=key) for key, s in studies.items()]
-        write_csv(pd.concat(tables), run.run_dir / "trials.csv")
-        tracker.reconnect()
+        write_csv(pd.concat(tables).query("state != 'WAITING'"), run.run_dir / "trials.csv")
         _log_trials(search, studies, run, tracker)
     if not (run.run_dir / "best.yaml").exists():
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
@@ -65,9 +78,11 @@ def _meet_budget(
     def measure() -> tuple[float, str]:
         return tally["done"] / search.n_tasks, f"{tally['done']} of {search.n_tasks} trials done"
 
+    for study in studies.values():
+        _fail_running(study, unless_saved_in=run.run_dir)
     while True:
         # Studies take turns, so that few of one study's trials start without the others' scores.
-        each = [_missing(search, key, study, uri) for key, study in studies.items()]
+        each = [_missing(search, key, study, uri, run.run_dir) for key, study in studies.items()]
         if not (tasks := [task for turn in zip_longest(*each) for task in turn if task]):
             break
         tally["done"] = sum(map(n_counted, studies.values()))
@@ -78,31 +93,48 @@ def _meet_budget(
                     log.error(f"A trial for {task.name} failed, and is replaced: {error}")
                 if error and tally["failed"] > SPARE_FAILURES + tally["done"]:
                     raise RunError(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
+        for study in studies.values():
+            _fail_running(study)
+    shutil.rmtree(run.run_dir / UNFINISHED, ignore_errors=True)
 
 
-def _missing(search: Search, key: str, study: optuna.Study, uri: str) -> list[Task]:
-    """Called while no worker is running, so a trial that seems to be was killed."""
+def _fail_running(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
+    """Called while no worker is running, so a trial that seems to be was killed. Its settings may
+    be the cause, unless the whole search was stopped and the trial had got as far as to save."""
     for trial in study.get_trials(states=[TrialState.RUNNING]):
-        study.tell(trial.number, state=TrialState.FAIL)
+        folder = unless_saved_in and trial_folder(unless_saved_in, study.study_name, trial)
+        if not (folder and ((folder / SCORES).exists() or any(folder.rglob(CHECKPOINT)))):
+            study.tell(trial.number, state=TrialState.FAIL)
+
+
+def _queue_round(search: Search, study: optuna.Study) -> list[int]:
+    """The numbers of the next trials. They are made here, so that each task has its own."""
     if search.sweep.sampler == "grid":
-        taken = [
-            t.system_attrs.get("fixed_params")
-            for t in study.get_trials(states=[*COUNTED, TrialState.WAITING])
-        ]
+        trials = study.get_trials(deepcopy=False, states=[*COUNTED, *_OPEN])
+        taken = [trial.system_attrs.get("fixed_params") for trial in trials]
         for point in grid_points(search.space)[: search.n_trials]:
             if point not in taken:
                 study.enqueue_trial(point)
-    if not (count := search.n_trials - n_counted(study)):
+        return [trial.number for trial in study.get_trials(deepcopy=False, states=_OPEN)]
+    count = max(min(search.n_trials - n_counted(study), LARGEST_ROUND), 0)
+    if search.sweep.sampler in ("tpe", "gp") and not search.config.launcher.workers:
+        count = min(count, max(search.n_trials // 4, ROUND))
+    for _ in range(count - len(study.get_trials(deepcopy=False, states=_OPEN))):
+        study.enqueue_trial({})  # its settings are drawn when it starts
+    return [trial.number for trial in study.get_trials(deepcopy=False, states=_OPEN)][:count]
+
+
+def _missing(search: Search, key: str, study: optuna.Study, uri: str, run_dir: Path) -> list[Task]:
+    if not (numbers := _queue_round(search, study)):
         return []
     sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
     data = search.plan.trials.digest, len(search.plan.trials.y)
     arguments = search.config, sweep, search.space, data, search.inner(key), uri, study.study_name
-    if search.sweep.sampler in ("tpe", "gp") and not search.config.launcher.workers:
-        count = min(count, max(search.n_trials // 4, ROUND))
-    return [Task(key, "search.trial:run_trial", (*arguments, turn)) for turn in range(count)]
+    return [Task(key, "search.trial:run_trial", (*arguments, run_dir, n)) for n in numbers]
 
 
 def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:
+    ended = []
     for key, study in studies.items():
         for trial in study.get_trials(deepcopy=False, states=[*COUNTED, TrialState.FAIL]):
             metric = f"val/{search.sweep.metric}"
@@ -117,7 +149,8 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
             status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
                 trial.state.name
             ]
-            tracker.child(name, trial.params, metrics, tags, status)
+            ended.append(SearchTrial(name, trial.params, tags, metrics, status))
+    tracker.sync_trials(ended)
 
 
 def _write_winners(search: Search, studies: Studies, run: Run) -> None:

@@ -1,5 +1,6 @@
-"""Opens Optuna's storage."""
+"""Opens Optuna's storage, and says where an unfinished trial keeps its progress."""
 
+import hashlib
 import os
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import optuna
 from filelock import FileLock
 from optuna.storages.journal import JournalFileBackend, JournalStorage
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy import NullPool
 
 from mi_lightning.errors import UserError, without_password
@@ -15,6 +16,8 @@ from mi_lightning.runs import store
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 COUNTED = (TrialState.COMPLETE, TrialState.PRUNED)  # towards the budget
+UNFINISHED = "unfinished-trials"  # in the run folder
+SCORES = "scores.json"  # of the fits that a trial has finished
 
 
 class _Journal(JournalFileBackend):
@@ -61,3 +64,10 @@ def open_storage(uri: str) -> Any:
 
 def n_counted(study: optuna.Study) -> int:
     return len(study.get_trials(deepcopy=False, states=COUNTED))
+
+
+def trial_folder(run_dir: Path, study_name: str, trial: FrozenTrial) -> Path:
+    """Named by its settings too, since another sweep.storage has other trials by these numbers."""
+    identity = repr((study_name, sorted(trial.params.items())))
+    digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
+    return run_dir / UNFINISHED / f"{trial.number}-{digest}"

@@ -1,6 +1,9 @@
 """What a worker does for one trial of a search."""
 
+import shutil
 import warnings
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,8 +18,9 @@ from mi_lightning.data.folds import Fold
 from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.search.design import Space, is_whole, settings
-from mi_lightning.experiment.search.study import n_counted, open_storage
+from mi_lightning.experiment.search.study import SCORES, open_storage, trial_folder
 from mi_lightning.experiment.work import decode_rows
+from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.epochs import derive_seed
 from mi_lightning.training.fit import fit_decoder, using_threads
@@ -30,10 +34,13 @@ def run_trial(
     folds: list[Fold],
     storage: str,
     name: str,
-    turn: int,
+    run_dir: Path,
+    number: int,
 ) -> None:
-    """Rank 0 talks to the study, and tells the other ranks what it hears."""
-    study = trial = params = None
+    """Take the study's trial of this number to its end, from wherever it has got to: a requeued
+    job starts its tasks again. Rank 0 talks to the study, and tells the others what it hears."""
+    trial = work = None
+    reported: set[int] = set()
     if ranks.rank() == 0:
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
@@ -41,37 +48,70 @@ def run_trial(
             # A range that its step does not divide ends at the last step, as in a grid.
             warnings.filterwarnings("ignore", "The distribution is specified by")
             pruner = _pruner(sweep, base, len(folds))
-            study = optuna.load_study(study_name=name, storage=open_storage(storage), pruner=pruner)
-            study.sampler = _sampler(sweep, derive_seed(sweep.seed, turn, len(study.trials)))
-            if n_counted(study) < (sweep.n_trials or 0):
-                trial = study.ask()
+            if trial := _take_up(storage, name, number, _sampler(sweep, number), pruner):
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
-    if (params := ranks.from_first(params)) is None:
+                stored = trial.study.get_trials(deepcopy=False)[number]
+                reported = set(stored.intermediate_values)
+                work = params, trial_folder(run_dir, name, stored)
+    if (work := ranks.from_first(work)) is None:
         return
+    params, folder = work
 
     def report(value: float, step: int) -> None:
-        if trial:
+        if trial and step not in reported:
             trial.report(value, step)
         if ranks.from_first(trial and trial.should_prune()):
             raise optuna.TrialPruned
 
-    value, state = None, TrialState.FAIL
+    def end(state: TrialState, value: float | None = None) -> None:
+        if trial:
+            trial.study.tell(trial, value, state)
+            shutil.rmtree(folder, ignore_errors=True)
+
+    # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
-        value = _validate(revise(base, settings(space, params)), sweep, data, folds, report)
-        state = TrialState.COMPLETE
+        config = revise(base, settings(space, params))
+        value = _validate(config, sweep, data, folds, folder, report)
     except optuna.TrialPruned:
-        state = TrialState.PRUNED
+        end(TrialState.PRUNED)
     except (FloatingPointError, UserError) as error:  # an answer about these settings
-        state = TrialState.PRUNED
         if trial:
             trial.set_user_attr("reason", str(error))
-    finally:
-        if study and trial:
-            study.tell(trial, value, state)
+        end(TrialState.PRUNED)
+    except Exception:
+        end(TrialState.FAIL)
+        raise
+    else:
+        end(TrialState.COMPLETE, value)
+
+
+def _take_up(
+    uri: str,
+    name: str,
+    number: int,
+    sampler: optuna.samplers.BaseSampler,
+    pruner: optuna.pruners.BasePruner,
+) -> optuna.Trial | None:
+    """As `study.ask()`, but for one trial of the queue. None if that has ended."""
+    storage = open_storage(uri)
+    study_id = storage.get_study_id_from_name(name)
+    trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
+    state = storage.get_trial(trial_id).state
+    if state.is_finished():
+        return None
+    if state == TrialState.WAITING:
+        storage.set_trial_state_values(trial_id, TrialState.RUNNING)
+    study = optuna.load_study(study_name=name, storage=storage, sampler=sampler, pruner=pruner)
+    return optuna.Trial(study, trial_id)
 
 
 def _validate(
-    config: Config, sweep: Sweep, data: tuple[str, int], folds: list[Fold], report: Any
+    config: Config,
+    sweep: Sweep,
+    data: tuple[str, int],
+    folds: list[Fold],
+    folder: Path,
+    report: Callable[[float, int], None],
 ) -> float:
     trials = load(config.data, config.preprocess.continuous)
     if (trials.digest, len(trials.y)) != data:
@@ -87,19 +127,27 @@ def _validate(
         report(row[f"val/{sweep.metric}"], int(row["epoch"]))
 
     by_epoch = len(folds) == 1 and len(members(config.model)) == 1
-    scores = []
+
+    def score(fold: Fold, own: Path) -> float:
+        seed, shared = config.seeds[0], folder / "pretraining"
+        decoder = fit_decoder(
+            config, trials, fold, seed, own, shared, on_epoch=on_epoch if by_epoch else None
+        )
+        probabilities, y = decode_rows(decoder, trials, fold.val), trials.y[fold.val]
+        losses = -np.log(np.maximum(probabilities[np.arange(len(y)), y], 1e-12))
+        return float(np.mean(losses if sweep.metric == "loss" else probabilities.argmax(1) == y))
+
+    record = folder / SCORES
+    scores = ranks.from_first(read_json(record)["scores"] if record.exists() else [])
     with using_threads(config.launcher.threads):
-        for fold in folds:
-            decoder = fit_decoder(
-                config, trials, fold, config.seeds[0], on_epoch=on_epoch if by_epoch else None
-            )
-            probabilities, y = decode_rows(decoder, trials, fold.val), trials.y[fold.val]
-            losses = -np.log(np.maximum(probabilities[np.arange(len(y)), y], 1e-12))
-            scores.append(
-                np.mean(losses if sweep.metric == "loss" else probabilities.argmax(1) == y)
-            )
-            if len(scores) < len(folds):
-                report(float(np.mean(scores)), len(scores))
+        for count, fold in enumerate(folds, 1):
+            if count > len(scores):
+                scores.append(score(fold, own := folder / f"fit-{count}"))
+                if ranks.rank() == 0:
+                    write_json({"scores": scores}, record)
+                    shutil.rmtree(own, ignore_errors=True)
+            if count < len(folds):
+                report(float(np.mean(scores[:count])), count)
     return float(np.mean(scores))
 
 
@@ -112,8 +160,9 @@ def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -
     return trial.suggest_float(key, low, high, step=step, log=log)
 
 
-def _sampler(sweep: Sweep, seed: int) -> optuna.samplers.BaseSampler:
+def _sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
     """Each trial has its own seed, or every worker and resume would draw the first trial again."""
+    seed = derive_seed(sweep.seed, number, number)  # twice, so that a seed's draws stay as released
     startup = min(max((sweep.n_trials or 0) // 3, 2), 10)
     if sweep.sampler == "tpe":
         return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)
