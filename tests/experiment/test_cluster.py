@@ -1,11 +1,13 @@
 """Against a real Slurm and a real PostgreSQL, which `.ci/services` starts."""
 
 import os
+import shlex
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
+from pathlib import Path
 from uuid import uuid4
 
 import pandas as pd
@@ -68,16 +70,14 @@ print(store.experiment_id(store.connect(store.tracking_uri({uris[0]!r})), "share
     ] * 4
 
 
-@needs_slurm
-def test_a_pre_empted_job_is_requeued_and_changes_no_result(tiny, tmp_path):
-    overrides = [*tiny, "trainer.max_epochs=4", *probe(tmp_path, after=3)]
-    reference = mi.run(overrides)
-    (tmp_path / "pause").touch()
+@contextmanager
+def pre_empting(folder):
+    """Once two jobs of the run in `folder`/run have paused, Slurm requeues one."""
 
     def pre_empt():
         try:
-            wait_for(lambda: len(list(tmp_path.glob("paused-*"))) == 2)
-            name = (tmp_path / "run/slurm/job-name").read_text()
+            wait_for(lambda: len(list(folder.glob("paused-*"))) == 2)
+            name = (folder / "run/slurm/job-name").read_text()
             queue = ["squeue", "--noheader", f"--name={name}", "--format=%i"]
             job = subprocess.check_output(queue, text=True).split()[0]
             subprocess.run(["scancel", "--signal=USR2", job], check=True)  # Slurm's warning
@@ -85,25 +85,56 @@ def test_a_pre_empted_job_is_requeued_and_changes_no_result(tiny, tmp_path):
             # A requeued job is held back for two minutes, unless told otherwise.
             subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
         finally:
-            (tmp_path / "pause").unlink()
+            (folder / "pause").unlink()
 
+    (folder / "pause").touch()
     with ThreadPoolExecutor() as pool:
         pre_emption = pool.submit(pre_empt)
-        run = mi.run([*overrides, "launcher=slurm", "run_dir=run"])
+        yield
     pre_emption.result()
-    assert any("Requeued job" in log.read_text() for log in tmp_path.glob("run/slurm/*.out"))
+    assert any("Requeued job" in log.read_text() for log in folder.glob("run/slurm/*.out"))
+
+
+@needs_slurm
+def test_a_pre_empted_job_is_requeued_and_changes_no_result(tiny, tmp_path):
+    overrides = [*tiny, "trainer.max_epochs=4", *probe(tmp_path, after=3)]
+    reference = mi.run(overrides)
+    with pre_empting(tmp_path):
+        run = mi.run([*overrides, "launcher=slurm", "run_dir=run"])
     assert run.predictions.equals(reference.predictions) and len(mlflow_runs(run)[2]) == 2
 
 
 @needs_slurm
-def test_a_search_on_slurm_with_both_stores_on_postgresql(tiny, new_database):
+def test_a_pre_empted_search_with_both_stores_on_postgresql(tiny, tmp_path, new_database):
+    search = ["sweep.space={optim.lr:[0.1,0.01,0.001]}", "sweep.sampler=grid", "data.subjects=1"]
+    search += ["optim.batch_size=64", *probe(tmp_path, after=1, record=True)]  # a step an epoch
     stores = [f"tracking.uri={new_database()}", f"sweep.storage={new_database()}"]
-    search = ["sweep.space={optim.lr:{low:1e-4,high:0.1}}", "sweep.n_trials=3", "data.subjects=1"]
-    run = start(compose([*tiny, *stores, *search, "launcher=slurm", "launcher.max_array_size=2"]))
-    assert pd.read_csv(run.run_dir / "trials.csv")["state"].tolist() == ["COMPLETE"] * 3
+    slurm = ["launcher=slurm", "launcher.max_array_size=2", "run_dir=run"]
+    with pre_empting(tmp_path):
+        run = start(compose([*tiny, *stores, *search, *slurm]))
+    table = pd.read_csv(run.run_dir / "trials.csv")
+    assert table["state"].tolist() == ["COMPLETE"] * 3
+    assert table["params_optim.lr"].tolist() == [0.1, 0.01, 0.001]
+    # Two steps for each trial and for the winner, and again the one that was cut short.
+    assert len((tmp_path / "rank-0").read_text().splitlines()) == 9
     assert (
         sorted(child.data.tags["kind"] for child in mlflow_runs(run)[2]) == ["fit"] + ["trial"] * 3
     )
+
+
+@needs_slurm
+def test_srun_may_not_start_copies_but_a_job_of_several_tasks_may_run_it_once(tiny, tmp_path):
+    train = [sys.executable, Path(__file__).parents[2] / "train.py", *tiny]
+    done = subprocess.run(["srun", "--ntasks=2", *train], capture_output=True, text=True)
+    assert done.returncode == 2 and "srun started this command 2 times" in done.stderr
+    assert not (tmp_path / "runs").exists()
+
+    script = "from mi_lightning.experiment.launchers.torchrun import lead; lead(lambda: print(1))"
+    once = shlex.join([sys.executable, "-c", script])
+    job = ["sbatch", "--ntasks=2", "--output=out", f"--wrap={once}; srun -n1 {once}; touch ended"]
+    subprocess.run(job, check=True)
+    wait_for((tmp_path / "ended").exists)
+    assert (tmp_path / "out").read_text() == "1\n1\n"
 
 
 @needs_slurm

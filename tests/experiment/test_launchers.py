@@ -11,12 +11,15 @@ import psutil
 import pytest
 import torch
 
+import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.errors import UserError
 from mi_lightning.experiment import launchers
 from mi_lightning.experiment.launchers import slurm
 from mi_lightning.experiment.launchers.local import Worker
 from mi_lightning.experiment.launchers.task import Task
+from mi_lightning.experiment.launchers.torchrun import lead
+from tests.probes import command
 
 
 @pytest.fixture
@@ -90,6 +93,47 @@ def test_no_gpus_on_a_mac_is_refused_since_its_gpu_would_still_be_used(monkeypat
     with pytest.raises(UserError, match="mps or cpu"):
         launchers.check_launcher(compose(["launcher.gpus=0"]))
     launchers.check_launcher(compose(["launcher.gpus=0", "trainer.accelerator=cpu"]))
+
+
+def set_variables(monkeypatch, text):
+    for pair in text.split():
+        monkeypatch.setenv(*pair.split("="))
+
+
+@pytest.mark.parametrize(
+    ("variables", "starter"),
+    [
+        ("SLURM_STEP_NUM_TASKS=4 SLURM_PROCID=0", "srun"),
+        ("SLURM_STEP_NUM_TASKS=4 SLURM_PROCID=3 SLURM_PTY_PORT=1", "srun"),  # typed in srun's shell
+        ("SLURM_STEP_NUM_TASKS=4 GROUP_WORLD_SIZE=1", "srun"),  # four separate torchruns
+        ("OMPI_COMM_WORLD_SIZE=4 SLURM_STEP_NUM_TASKS=1", "mpirun"),
+        ("PMI_SIZE=4", "mpirun"),
+    ],
+)
+def test_copies_of_a_command_are_refused(tiny, monkeypatch, capsys, tmp_path, variables, starter):
+    set_variables(monkeypatch, variables)
+    with pytest.raises(UserError, match=f"{starter} started this command 4 times"):
+        mi.run(tiny)
+    for arguments in (["train", *tiny], ["sweep", "cltnet", *tiny], ["train", "--resume", "."]):
+        status, _, err = command(capsys, *arguments)
+        assert status == 2 and "python train.py launcher.workers=4" in err
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        "SLURM_NTASKS=4 SLURM_PROCID=0",  # a batch script
+        "SLURM_NTASKS=4 SLURM_STEP_NUM_TASKS=1",
+        "SLURM_STEP_NUM_TASKS=4 SLURM_PROCID=0 SLURM_PTY_PORT=1",  # srun --pty bash
+        "SLURM_STEP_NUM_TASKS=4 GROUP_WORLD_SIZE=4",  # srun torchrun --nnodes=4
+        "SLURM_STEP_NUM_TASKS=4 OMPI_COMM_WORLD_SIZE=1",
+        "SLURM_STEP_NUM_TASKS=4 MI_LIGHTNING_RUN_PER_TASK=1",
+    ],
+)
+def test_a_command_that_runs_once_is_let_through(monkeypatch, variables):
+    set_variables(monkeypatch, variables)
+    assert lead(lambda: "ran") == "ran"
 
 
 def test_a_worker_is_not_forked_and_is_kept_however_much_it_holds():

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
+from mi_lightning.experiment.launchers.copies import refuse_copies
 from mi_lightning.experiment.launchers.task import Outcome, Task
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ def check(config: Config) -> None:
 
 def lead(command: Callable[[], T]) -> T:
     """Run `command` once, however many ranks call this; each gets its result."""
+    refuse_copies()
     if not is_active():
         return command()
     from mi_lightning.training import ranks
