@@ -143,7 +143,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
     monkeypatch.setattr(trial, "decode_rows", count_fits)
     if stop == "requeue":
         monkeypatch.setattr(Inline, "run", requeueing)
-        run = sweep(*overrides, "run_dir=run")
+        run = sweep(*overrides, "run_dir=run", "sweep.storage=sqlite:///study.db")
     else:
         with pytest.raises(KeyboardInterrupt):
             sweep(*overrides, "run_dir=run")

@@ -94,14 +94,15 @@ def _take_up(
 ) -> optuna.Trial | None:
     """As `study.ask()`, but for one trial of the queue. None if that has ended."""
     storage = open_storage(uri)
-    study_id = storage.get_study_id_from_name(name)
-    trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
-    state = storage.get_trial(trial_id).state
+    study = optuna.load_study(study_name=name, storage=storage, sampler=sampler, pruner=pruner)
+    # Read through the study, whose cache of a database must know a trial before it is written to.
+    state = study.get_trials(deepcopy=False)[number].state
     if state.is_finished():
         return None
+    study_id = storage.get_study_id_from_name(name)
+    trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
     if state == TrialState.WAITING:
         storage.set_trial_state_values(trial_id, TrialState.RUNNING)
-    study = optuna.load_study(study_name=name, storage=storage, sampler=sampler, pruner=pruner)
     return optuna.Trial(study, trial_id)
 
 
