@@ -133,7 +133,8 @@ class Tracker:
             self._send("the scores of", "the run", self._log_summary)
             self._send("the tags of", "the run", self._log_selection)
         finished = self._send_numbers(self.run.fits)
-        ended = {PARENT, *self.state["done"], *(child.name for child in [*finished, *self._trials])}
+        ended = {PARENT, *self.state["done"], *(fit.name for fit in finished)}
+        ended |= {trial.name for trial in self._trials}
         for name in self.state["runs"].keys() - ended:
             self._send_status(name, "KILLED" if status == "KILLED" else "FAILED")
         for top in (self.run.run_dir / name for name in CONTENTS):
@@ -230,7 +231,8 @@ class Tracker:
         self._log(PARENT, params={k: v for k, v in params.items() if k not in logged}, tags=changed)
 
     def _log_summary(self) -> None:
-        summary, scores = self.run.summary, {}  # accuracy first, which Compare then plots
+        summary = self.run.summary
+        scores: dict[str, float] = {}  # accuracy first, which Compare then plots
         for name, metric in summary["metrics"].items():
             scores |= {name: metric["mean"], f"{name}_std": metric["std"]}
         self._log_scores(PARENT, scores | {f"cost/{k}": v for k, v in summary["cost"].items()})

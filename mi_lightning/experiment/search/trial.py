@@ -139,7 +139,7 @@ def _validate(
         return float(np.mean(losses if sweep.metric == "loss" else probabilities.argmax(1) == y))
 
     record = folder / SCORES
-    scores = ranks.from_first(read_json(record)["scores"] if record.exists() else [])
+    scores: list[float] = ranks.from_first(read_json(record)["scores"] if record.exists() else [])
     with using_threads(config.launcher.threads):
         for count, fold in enumerate(folds, 1):
             if count > len(scores):
