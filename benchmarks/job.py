@@ -34,7 +34,7 @@ def overhead(epochs: str = "100", repeats: str = "3") -> None:
     import torch
 
     import mi_lightning as mi
-    from mi_lightning.training.fit import using_threads
+    from mi_lightning.training.fold import using_threads
 
     def bare() -> None:
         x, y = torch.randn(288, 22, 1000), torch.randint(4, (288,))

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 
 from mi_lightning import models
 from mi_lightning.config.compose import compose
-from mi_lightning.data.fitted import SpatialMap
+from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding import live
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork

@@ -9,11 +9,27 @@ from typing import Any
 
 from mi_lightning.errors import UserError
 
-__all__ = ["Classifier", "Decoder", "UserError", "models", "run"]
+__all__ = [
+    "Classifier",
+    "Decoder",
+    "EEGDataModule",
+    "EEGModule",
+    "Network",
+    "Objective",
+    "Step",
+    "UserError",
+    "models",
+    "run",
+]
 
 _HOMES = {
     "Classifier": "training.classifier",
     "Decoder": "decoding.decoder",
+    "EEGDataModule": "training.datamodule",
+    "EEGModule": "training.module",
+    "Network": "models.network",
+    "Objective": "training.objectives.objective",
+    "Step": "data.preprocessing.step",
     "run": "experiment.run",
 }
 

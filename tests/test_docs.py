@@ -23,7 +23,6 @@ from scipy.io import savemat
 
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
-from mi_lightning.training.objectives import Objective
 from tests.data.formats.test_formats import xdf
 from tests.probes import command
 
@@ -40,7 +39,7 @@ LEFT_OUT = {
     r"launcher\.gpus": "needs GPUs",
     r"^mi-lightning ui": "run by analysis/test_mlflow_ui.py",
     r"--lsl": "run by decoding/test_lsl.py, in a network of its own",
-    r"braindecode": "not installed here; models/test_foreign.py runs other libraries' classes",
+    r"braindecode": "not installed here; models/test_adapters.py runs other libraries' classes",
 }
 ONLY_CHECKED = ("results.md", "papers.md", "methods.md")  # config/test_recipes.py trains these
 SIMULATED = "data=simulated data.n_subjects=1 data.n_trials=5 data.n_channels=3 data.tmax=2"
@@ -123,7 +122,8 @@ def store(stand_ins, tmp_path, tracking_uri, monkeypatch):
     monkeypatch.setattr(presets, "read_yaml", lambda path: deepcopy(parsed(path)))
     monkeypatch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
     yield tracking_uri
-    sys.modules.pop("my_nets", None)
+    for name in ("my", "my_nets"):
+        sys.modules.pop(name, None)
     if "mlflow" in sys.modules:
         sys.modules["mlflow"].set_tracking_uri(None)
 
@@ -168,11 +168,17 @@ def run_line(line, capsys, only_check):
 def test_the_examples_run(page, store, capsys):
     x = noise(0, 4, 3, 1000)
     names = {"x": x, "y": ["left", "right"] * 2, "volts": noise(1, 4, 3, 2000) * 1e-6}
-    names["Objective"] = Objective
     names["raw"] = recording(2, ["T1", "T2"])
     names["epochs"] = mne.EpochsArray(x * 1e-6, names["raw"].info, verbose="ERROR")
     for language, text in commands(page):
-        if language == "python":
+        if language == "python" and (file := re.match(r"# (\w+\.py)\n", text)):
+            with Path(file[1]).open("a", encoding="utf-8") as module:
+                module.write(text)
+            sys.modules.pop(file[1].removesuffix(".py"), None)
+        elif language == "yaml" and (file := re.match(r"# (conf/\S+)\n", text)):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(file[1]).write_text(text.removeprefix(file[0]), encoding="utf-8")
+        elif language == "python":
             text = re.sub(r"max_epochs=\d+", "max_epochs=1", text)
             exec(text.replace("sqlite:///runs/mlflow.db", store), names)
         elif language == "yaml":

@@ -15,3 +15,5 @@ min_delta: 0
 class_weights: false     # weigh classes by the inverse of their frequency
 max_norm: null           # limit the norm of every unit's weights
 attention_grad_scale: 1  # multiply the gradients of the attention's parameters
+optimizer: null          # any other, as in {_target_: torch.optim.SGD, momentum: 0.9}
+scheduler: null          # one of torch's in place of schedule, likewise

@@ -1,4 +1,4 @@
-# One device for each fit
+# One device for each fit; any other argument of Lightning's Trainer can be added
 max_epochs: 100
 accelerator: auto
 devices: 1

@@ -16,7 +16,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import networks
-from mi_lightning.models.layers.literal import literal_layers
+from mi_lightning.models.fast.switch import literal_layers
 
 REPEATS = 15
 

@@ -10,11 +10,14 @@ def list_choices(
 ) -> None:
     """Show each choice, with a line about it."""
     for name in [group] if group else [*presets.groups(), "sweeps"]:
-        if name == "sweeps":
-            paths = sorted(presets.SWEEPS.glob("*.yaml"))
-        else:
-            paths = [presets.CONF / name / f"{choice}.yaml" for choice in presets.choices(name)]
+        is_sweep = name == "sweeps"
+        found = (
+            {p.stem: p for p in sorted(presets.SWEEPS.glob("*.yaml"))}
+            if is_sweep
+            else presets.choices(name)
+        )
         print(name)
-        width = max((len(path.stem) for path in paths), default=0)
-        for path in paths:
-            print(f"  {path.stem:{width}}  {presets.description(path)}")
+        width = max(map(len, found), default=0)
+        for choice, source in found.items():
+            own = "" if is_sweep or choice in presets.shipped(name) else f" ({source})"
+            print(f"  {choice:{width}}  {presets.description(source)}{own}")

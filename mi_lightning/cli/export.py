@@ -80,7 +80,7 @@ def _trials(
     import numpy as np
 
     from mi_lightning.decoding.export import synthetic_trials
-    from mi_lightning.decoding.trials import sessions
+    from mi_lightning.decoding.offline import sessions
     from mi_lightning.runs.held_out import tested_trials
 
     if recording:

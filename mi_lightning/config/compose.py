@@ -15,10 +15,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mi_lightning.config import overrides as grammar
+from mi_lightning.config.catalog import is_import_path, short_name
+from mi_lightning.config.completion import complete
 from mi_lightning.config.layers import LIST_GROUPS, Layer, is_yaml, layer, read_layer, recipe_layer
 from mi_lightning.config.model import resolve_model
-from mi_lightning.config.networks import is_import_path
-from mi_lightning.config.presets import CONF, choices, preset
+from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, suggestion, without_password
@@ -26,6 +27,7 @@ from mi_lightning.errors import UserError, suggestion, without_password
 log = logging.getLogger(__name__)
 MAX_REFERENCES = 25  # chained, they multiply
 _REFERENCE = re.compile(r"(?<!\\)\$\{")
+_PARTIAL = {"optim": "adam", "trainer": "default"}  # a choice need name only what differs
 _NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
 
 
@@ -62,8 +64,6 @@ def revise(config: Config, settings: dict[str, Any]) -> Config:
 def as_dict(config: Config) -> dict[str, Any]:
     """Plain values that `build` turns back into the same config."""
     values = config.model_dump(mode="json")
-    for group in ("objective", "augment"):
-        values[group] = {name: part for name, part in values[group].items() if part}
     return _escape({key: value for key, value in values.items() if value is not None})
 
 
@@ -82,8 +82,13 @@ def shareable(config: Config) -> dict[str, Any]:
 
 
 def build(layers: Sequence[Layer]) -> Config:
+    return complete(assemble(layers))
+
+
+def assemble(layers: Sequence[Layer]) -> Config:
+    """Without importing any class that the config names, and so without checking its arguments."""
     stack = [read_layer(CONF / "config.yaml"), *_recipes(layers), *layers]
-    data = preset("data", _one("data", _choose(stack, "data")[0]))
+    data = _preset("data", _one("data", _choose(stack, "data")[0]), stack)
     stack.insert(1, layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
         raise UserError(f"The config is over the limit of {MAX_REFERENCES} ${{...}} references.")
@@ -91,7 +96,7 @@ def build(layers: Sequence[Layer]) -> Config:
     chosen_at = {}
     for group in stack[0].choices:
         choice, chosen_at[group] = _choose(stack, group)
-        tree["defaults"][group], tree[group] = _load(group, choice)
+        tree["defaults"][group], tree[group] = _load(group, choice, stack)
     given = set()
     try:
         config = OmegaConf.create(tree)
@@ -105,6 +110,8 @@ def build(layers: Sequence[Layer]) -> Config:
         raise UserError(str(error).split("\n    ")[0]) from None
     checked = validate(Config, values | {"model": resolve_model(values["model"])})
     checked.given.update(given)
+    if "optim.lr" in given and values["optim"]["lr"] != checked.optim.lr:
+        log.warning(f"optim.lr has no effect, since optim.optimizer has lr={checked.optim.lr:g}.")
     return checked
 
 
@@ -148,35 +155,64 @@ def _one(group: str, choice: Any) -> str:
     return str(choice)
 
 
-def _load(group: str, choice: Any) -> tuple[Any, Any]:
+def _load(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
     """A choice in its plain form, and its values."""
     if group in LIST_GROUPS:
         listed = choice if isinstance(choice, list) else [choice]
         names = [str(name) for name in listed if name not in (None, "none")]
+        parts = [_preset(group, name, stack) for name in names]
         if group == "preprocess":
-            return names, {"steps": [s for name in names for s in preset(group, name)["steps"]]}
-        return names, {name: preset(group, name) for name in names}
+            if any(
+                not isinstance(part.get("steps", []), list) or {*part} - {"steps"} for part in parts
+            ):
+                raise UserError("A file in conf/preprocess holds one key, steps, with a list.")
+            return names, {"steps": [step for part in parts for step in part.get("steps", [])]}
+        if len({*map(short_name, names)}) < len({*names}):
+            raise UserError(f"Two of {group}={names} have one name in lower case. Rename one.")
+        return names, dict(zip(map(short_name, names), parts, strict=True))
     if group == "pretrain" and choice in (None, "none"):
         return "none", None
     name = _one(group, choice)
-    if group == "model" and is_import_path(name):
-        return name, {"name": name}
-    return name, {key: value for key, value in preset(group, name).items() if key != "defaults"}
+    values = {k: v for k, v in _preset(group, name, stack).items() if k != "defaults"}
+    if group in _PARTIAL:
+        values = preset(group, _PARTIAL[group]) | values
+    return name, values
+
+
+def _preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
+    """A user's own choice may be gone or changed, so a config that spells it out does without."""
+    chooser = next((s for s in reversed(stack) if group in s.choices), stack[0])
+    spelt_out = chooser.is_resolved or f"{group}.{name}._target_" in chooser.values
+    if spelt_out and name not in shipped(group) and not is_import_path(name):
+        return {}
+    if not spelt_out:
+        note_if_hidden(group, name)
+    return preset(group, name)
 
 
 def _address(key: str, config: Any) -> str:
     """Where a key points; `preprocess.notch.frequency` finds its step in the list."""
     group, _, rest = key.partition(".")
-    part, dot, tail = rest.partition(".")
     if group == "pretrain" and config.pretrain is None:
         raise UserError(f"{key} has no effect without a choice such as pretrain=others.")
-    if group in ("objective", "augment") and part not in config[group]:
-        if part not in choices(group):
-            raise UserError(f"Unknown key '{key}'. {suggestion(part, choices(group))}")
-        raise UserError(f"{key} has no effect unless it is chosen: add {group}=[{part}].")
-    if group != "preprocess" or part == "steps":
+    if group not in LIST_GROUPS:
         return key
-    names = [step.get("name") for step in config.preprocess.steps]
+    steps = config.preprocess.steps if group == "preprocess" else []
+    names = [str(s if isinstance(s, str) else s.get("name", s.get("_target_"))) for s in steps]
+    for path in filter(is_import_path, [*config.defaults[group], *names]):
+        if rest.startswith(f"{path}."):
+            rest = short_name(path) + rest.removeprefix(path)
+    part, dot, tail = rest.partition(".")
+    if group != "preprocess":
+        if part in config[group]:
+            return f"{group}.{rest}"
+        if part not in choices(group):
+            valid = dict.fromkeys([*config[group], *choices(group)])
+            raise UserError(f"Unknown key '{key}'. {suggestion(part, valid)}")
+        raise UserError(f"{key} has no effect unless it is chosen: add {group}=[{part}].")
+    if part == "steps":
+        return key
+    names = [*map(short_name, names)]
     if part not in names:
         raise UserError(f"{key}: there is no step '{part}'. {suggestion(part, ['steps', *names])}")
     if names.count(part) > 1:

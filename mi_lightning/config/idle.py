@@ -33,8 +33,19 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         if protocol.val_fraction and not sweep and not config.model.get("sharpness"):
             yield "protocol.val_fraction", "only withholds trials: this model chooses no epoch"
         return
+    if optim.optimizer:
+        yield "optim.betas", "has no effect with optim.optimizer, which takes its own arguments"
+    for key in ("schedule", "period", "min_lr") if optim.scheduler else ():
+        yield f"optim.{key}", "has no effect with optim.scheduler"
+    yield "trainer.num_nodes", "has no effect: torchrun says how many nodes there are"
+    yield "trainer.use_distributed_sampler", "has no effect: the ranks always share each batch"
+    yield "trainer.enable_checkpointing", "has no effect: a fit always saves its progress"
+    if config.trainer.devices == 1:
+        yield "trainer.strategy", "has no effect on one device"
+    if getattr(config.trainer, "fast_dev_run", False):
+        yield "trainer.fast_dev_run", "trains on a few batches only, so the scores say nothing"
     under = f"has no effect with optim.schedule={optim.schedule}", "optim.schedule"
-    if optim.schedule in ("constant", "cosine"):
+    if optim.schedule in ("constant", "cosine") and not optim.scheduler:
         yield "optim.period", *under
     if optim.schedule == "constant" and not (config.pretrain and config.pretrain.name != "decoder"):
         yield "optim.min_lr", *under

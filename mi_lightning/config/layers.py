@@ -10,7 +10,15 @@ from mi_lightning.errors import UserError, suggestion
 
 LIST_GROUPS = ("objective", "augment", "preprocess")
 # Mappings that are one value: a later one replaces an earlier one instead of merging with it.
-_WHOLE = ("data.events", "sweep.space", "sweep.rows", "launcher.sbatch", "paper", "chosen_by")
+_WHOLE: tuple[str, ...] = (
+    "data.events",
+    "sweep.space",
+    "sweep.rows",
+    "launcher.sbatch",
+    "paper",
+    "chosen_by",
+)
+_WHOLE += ("optim.optimizer", "optim.scheduler")
 _NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain")
 
 
@@ -58,9 +66,12 @@ def layer(settings: dict[str, Any]) -> Layer:
             and isinstance(value, list)
             and any(isinstance(v, dict) for v in value)
         ):
-            result.choices[key], result.values["preprocess.steps"] = "none", value
+            steps = [step if isinstance(step, dict) else {"name": step} for step in value]
+            result.choices[key], result.values["preprocess.steps"] = "none", steps
         else:
             result.choices[key] = value
+    if "model._target_" in result.values:
+        result.values["model.name"] = result.values.pop("model._target_")
     for group in _NAMED_GROUPS:
         if f"{group}.name" in result.values:
             result.choices.setdefault(group, result.values[f"{group}.name"])
@@ -84,7 +95,12 @@ def _defaults(defaults: Any) -> dict[str, Any]:
 
 
 def _flatten(key: str, value: Any) -> dict[str, Any]:
-    if not isinstance(value, dict) or key in _WHOLE or (key.startswith("model.") and not value):
+    if (
+        not isinstance(value, dict)
+        or key in _WHOLE
+        or key.startswith("trainer.")
+        or (key.startswith("model.") and not value)
+    ):
         return {key: value}
     return {
         k: v for name, item in value.items() for k, v in _flatten(f"{key}.{name}", item).items()

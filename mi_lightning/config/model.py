@@ -4,9 +4,9 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from mi_lightning.config.classical import CLASSICAL
-from mi_lightning.config.networks import NETWORKS, is_import_path
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.presets import preset
+from mi_lightning.config.registry import CLASSICAL, TARGET
 from mi_lightning.config.section import Count, Section, Weight, validate
 from mi_lightning.errors import UserError
 
@@ -24,23 +24,29 @@ class Ensemble(Section):
 
 
 def resolve_model(values: Model, at: str = "model") -> Model:
-    """Complete a model's arguments from its preset, and check them."""
-    name = str(values.get("name"))
-    if is_import_path(name):
+    """From a choice's name to that of its class, with the choice's values. Nothing is imported."""
+    values = _named(values, at)
+    if not is_import_path(str(values["name"])):
+        chosen = _named(preset("model", str(values["name"])), at)
+        values = chosen | values | {"name": chosen["name"]}
+    if values["name"] != "ensemble":
         return values
-    defaults = preset("model", name)
-    name = defaults["name"]
-    arguments = {key: value for key, value in (defaults | values).items() if key != "name"}
-    schema = (NETWORKS | CLASSICAL | {"ensemble": Ensemble})[name]
-    model = {"name": name} | validate(schema, arguments, at).model_dump(mode="json")
-    if name == "ensemble":
-        model["members"] = [
-            resolve_model(member if isinstance(member, dict) else {"name": member}, f"{at}.members")
-            for member in model["members"]
-        ]
-        if any(member["name"] == "ensemble" for member in model["members"]):
-            raise UserError("An ensemble cannot be a member of an ensemble.")
-    return model
+    ensemble = validate(Ensemble, {k: v for k, v in values.items() if k != "name"}, at)
+    parts = [
+        member if isinstance(member, dict) else {"name": member} for member in ensemble.members
+    ]
+    if any(
+        _named(preset("model", str(_named(p, at)["name"])), at)["name"] == "ensemble" for p in parts
+    ):
+        raise UserError("An ensemble cannot be a member of an ensemble.")
+    resolved = [resolve_model(part, f"{at}.members") for part in parts]
+    return {"name": "ensemble", **ensemble.model_dump(), "members": resolved}
+
+
+def _named(values: Model, at: str) -> Model:
+    if not values.keys() & {"name", TARGET}:
+        raise UserError(f"{at} needs a name: a choice of model, or a class's import path.")
+    return {"name": values.get(TARGET)} | {k: v for k, v in values.items() if k != TARGET}
 
 
 def members(model: Model) -> list[Model]:

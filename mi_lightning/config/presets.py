@@ -1,26 +1,46 @@
-"""The files in `conf/` and `sweeps/`: one folder per group, one file per choice."""
+"""Each group's choices: the built-in classes, our files in `conf/`, and the user's own `conf/`."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
+from mi_lightning.config import catalog
+from mi_lightning.config.text import decode_lines
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, suggestion
 
+log = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parent.parent
 # A wheel has both folders inside the package, and a checkout beside it.
 _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 CONF = _ROOT / "conf"
 SWEEPS = _ROOT / "sweeps"
+_MOST_EXTENDS = 8
 
 
 def groups() -> list[str]:
-    return sorted(path.name for path in CONF.iterdir() if path.is_dir())
+    return sorted({path.name for path in CONF.iterdir() if path.is_dir()} | {*catalog.KINDS})
 
 
-def choices(group: str) -> list[str]:
+def shipped(group: str) -> dict[str, Path | catalog.Entry]:
     if group not in groups():
         raise UserError(f"Unknown group '{group}'. {suggestion(group, groups())}")
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+    return {**catalog.in_group(group), **_files(CONF / group)}
+
+
+def choices(group: str) -> dict[str, Path | catalog.Entry]:
+    """A user's file adds a choice, but never replaces one: a name means the same everywhere."""
+    return dict(sorted((_files(Path("conf", group)) | shipped(group)).items()))
+
+
+def note_if_hidden(group: str, name: str) -> None:
+    own, ours = _files(Path("conf", group)).get(name), shipped(group).get(name)
+    if own and ours and not (isinstance(ours, Path) and ours.read_bytes() == own.read_bytes()):
+        log.warning(f"{own} is not used, since {group}={name} is built in. Give it another name.")
+
+
+def _files(folder: Path) -> dict[str, Path]:
+    return {p.stem: p for p in folder.glob("[!.]*") if p.suffix.lower() in (".yaml", ".yml")}
 
 
 def sweep_file(name: str) -> Path:
@@ -34,16 +54,33 @@ def sweep_file(name: str) -> Path:
     return shipped[path.stem]
 
 
-def description(path: Path) -> str:
-    """A file's first line, which is a comment."""
-    return path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("#").strip()
+def description(choice: Path | catalog.Entry) -> str:
+    """The first line of a class's docstring, or of a file if that is a comment."""
+    if isinstance(choice, catalog.Entry):
+        return choice.description
+    with choice.open("rb") as file:
+        line = decode_lines(file.read(400))[0].strip()
+    return line.removeprefix("#").strip() if line.startswith("#") else ""
 
 
-def preset(group: str, name: str) -> dict[str, Any]:
+def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
     """A choice's values, laid over those of the choice that it `extends`."""
-    if name not in choices(group):
-        own = " For your own class Net in my_nets.py, write my_nets.Net." * (group == "model")
+    found = choices(group).get(name)
+    if isinstance(found, Path):
+        values = read_yaml(found)
+        if (parent := values.pop("extends", None)) is None:
+            return values
+        if depth > _MOST_EXTENDS:
+            raise UserError(f"{found} extends itself.")
+        return _extended(group, str(parent), depth) | values
+    if not found and not (group in catalog.KINDS and catalog.is_import_path(name)):
+        own = " For class Mine in my.py, write my.Mine." * (group in catalog.KINDS)
         raise UserError(f"Unknown {group} '{name}'. {suggestion(name, choices(group))}{own}")
-    values = read_yaml(CONF / group / f"{name}.yaml")
-    parent = values.pop("extends", None)
-    return preset(group, parent) | values if parent else values
+    if group in ("objective", "augment"):
+        return {} if found else {"_target_": name}
+    return {"name": name} if group == "model" else {"steps": [{"name": name}]}
+
+
+def _extended(group: str, parent: str, depth: int) -> dict[str, Any]:
+    values = preset(group, parent, depth + 1)
+    return {"_target_": parent} | values if group in ("objective", "augment") else values

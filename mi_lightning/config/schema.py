@@ -10,8 +10,9 @@ from mi_lightning.config.execution import Launcher, Sweep, Tracking
 from mi_lightning.config.model import Model, is_network, members
 from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.config.protocols import Protocol
+from mi_lightning.config.registry import Arguments, named
 from mi_lightning.config.section import Name, Section, Seed, Some
-from mi_lightning.config.training import Augmentations, Objectives, Optim, Pretrain, Trainer
+from mi_lightning.config.training import Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
 FORMAT_VERSION = 2  # it only adds keys to 1
@@ -61,8 +62,8 @@ class Config(Section):
     preprocess: Preprocess
     protocol: Protocol
     model: Model
-    objective: Objectives
-    augment: Augmentations
+    objective: dict[str, Arguments]
+    augment: dict[str, Arguments]
     optim: Optim
     pretrain: Pretrain | None = None
     trainer: Trainer
@@ -83,20 +84,27 @@ class Config(Section):
         return any(is_network(model) for model in members(self.model))
 
     @property
+    def classes(self) -> list[str]:
+        """The names of its models, steps, objectives and augmentations."""
+        parts = [*self.objective.items(), *self.augment.items()]
+        names = [part["name"] for part in (*members(self.model), *self.preprocess.steps)]
+        return names + [named(*part)[0] for part in parts]
+
+    @property
     def transductive(self) -> bool:
-        domain = self.objective.domain
-        return self.preprocess.transductive or bool(
-            self.has_network and domain and domain.transductive
+        return self.preprocess.transductive or self.uses_unlabelled
+
+    @property
+    def uses_unlabelled(self) -> bool:
+        """Whether an objective asks for the test trials' signal."""
+        return self.has_network and any(
+            part.get("transductive") for part in self.objective.values()
         )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if (
-            self.protocol.name == "final"
-            and self.objective.domain
-            and self.objective.domain.transductive
-        ):
-            raise ValueError("protocol=final has no test trials for objective.domain.transductive")
+        if self.protocol.name == "final" and self.uses_unlabelled:
+            raise ValueError("protocol=final has no test trials for a transductive objective")
         if self.has_network and not self.protocol.val_fraction:
             if self.optim.patience:
                 raise ValueError(_needs_validation("optim.patience", "optim.patience=null"))
@@ -119,14 +127,12 @@ class Config(Section):
                 "Several hosts cannot share one SQLite file. Set sweep.storage to a journal "
                 "file's path (the default) or to a PostgreSQL URL"
             )
-        if self.pretrain and self.has_network:
-            if self.pretrain.name == "others" and self.protocol.name not in WITHIN_SUBJECT:
-                raise ValueError(
-                    f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}; "
-                    f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
-                )
-            if any(step.name == "csp" for step in self.preprocess.steps):
-                raise ValueError("pretrain cannot follow a csp step, whose outputs differ by fold")
+        from_others = self.has_network and self.pretrain and self.pretrain.name == "others"
+        if from_others and self.protocol.name not in WITHIN_SUBJECT:
+            raise ValueError(
+                f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}; "
+                f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
+            )
         return self
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, TypeVar, get_args
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
+from mi_lightning.config.catalog import in_group
 from mi_lightning.config.presets import choices, groups, preset
 from mi_lightning.errors import UserError, listing, suggestion
 
@@ -36,6 +37,7 @@ Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
 Rate = Annotated[float, Field(ge=0, lt=1)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
+Share = Annotated[float, Field(gt=0, le=1)]
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 # One or more different items; a lone item needs no brackets.
 Some = Annotated[
@@ -71,7 +73,7 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
             continue
         path.append(str(part))
         if inner and isinstance(part, str):
-            owner, field = inner[0], inner[0].model_fields.get(part)
+            owner, field = inner[0], _fields(inner[0]).get(part)
             inner = list(_sections(field.annotation)) if field else []
     key, value, context = ".".join(path), problem["input"], problem.get("ctx", {})
     match problem["type"]:
@@ -116,13 +118,20 @@ def _keys_by_choice(section: type[BaseModel], group: str) -> dict[str, list[str]
     field = section.model_fields.get(group)
     kinds = list(_sections(field.annotation)) if field and group != "paper" else []
     keys: dict[str, list[str]] = {key: [] for kind in kinds for key in kind.model_fields}
-    for choice in choices(group) if group in groups() else ():
+    if group == "model":
+        for name, entry in in_group(group).items():
+            for key in entry.arguments:
+                keys.setdefault(key, []).append(name)
+    for choice in choices(group) if kinds and group in groups() else ():
         values = preset(group, choice)
         tag = values.get("source", values.get("name"))
-        typed = [key for kind in kinds if tag in _tags(kind) for key in kind.model_fields]
-        for key in typed or (values if group == "model" else ()):
-            keys.setdefault(key, []).append(choice)
+        for key in (key for kind in kinds if tag in _tags(kind) for key in kind.model_fields):
+            keys[key].append(choice)
     return keys
+
+
+def _fields(section: type[BaseModel]) -> dict[str, Any]:
+    return {field.alias or name: field for name, field in section.model_fields.items()}
 
 
 def _sections(annotation: Any) -> Iterator[type[BaseModel]]:

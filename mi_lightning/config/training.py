@@ -1,69 +1,24 @@
 """How a network is fitted. The values, and what they mean, are in `conf/`."""
 
-from typing import Annotated, Literal, Self
+import re
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
 from mi_lightning.config.data import AbsolutePath
 from mi_lightning.config.section import Count, Positive, Rate, Section, Weight
 
-Share = Annotated[float, Field(gt=0, le=1)]
+
+def _has_target(spec: Any) -> Any:
+    spec = {"_target_": spec} if isinstance(spec, str) else spec
+    if not isinstance(spec, dict) or "_target_" not in spec:
+        raise ValueError(
+            "give a class and its arguments, as in {_target_:torch.optim.SGD,momentum:0.9}"
+        )
+    return spec
 
 
-class Center(Section):
-    weight: Weight
-    rate: Share
-
-
-class Mixup(Section):
-    alpha: Positive
-
-
-class Adversarial(Section):
-    weight: Annotated[float, Field(ge=0, le=1)]
-    epsilon: Positive
-
-
-class Domain(Section):
-    weight: Weight
-    by: Literal["auto", "subject", "session"]
-    ramp: Weight
-    transductive: bool
-
-
-class Penalty(Section):
-    weight: Weight
-    l1: Weight
-    l2: Weight
-    attention: Weight
-
-
-class Objectives(Section):
-    center: Center | None = None
-    mixup: Mixup | None = None
-    adversarial: Adversarial | None = None
-    domain: Domain | None = None
-    penalty: Penalty | None = None
-
-
-class Recombine(Section):
-    segments: Annotated[int, Field(ge=2)]
-    ratio: Annotated[float, Field(gt=0, le=100)]
-
-
-class Shift(Section):
-    seconds: Positive
-
-
-class Jitter(Section):
-    std: Positive
-
-
-class Augmentations(Section):
-    sr: Recombine | None = None
-    shift: Shift | None = None
-    scale: Jitter | None = None
-    noise: Jitter | None = None
+Target = Annotated[dict[str, Any], BeforeValidator(_has_target)]
 
 
 class Optim(Section):
@@ -83,6 +38,18 @@ class Optim(Section):
     class_weights: bool
     max_norm: Positive | None
     attention_grad_scale: Positive
+    optimizer: Target | None = None
+    scheduler: Target | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _one_rate(cls, values: Any) -> Any:
+        """Schedules, searches and fine-tuning all go by optim.lr."""
+        optimizer = values.get("optimizer") if isinstance(values, dict) else None
+        if not isinstance(optimizer, dict) or "lr" not in optimizer:
+            return values
+        others = {key: value for key, value in optimizer.items() if key != "lr"}
+        return values | {"lr": optimizer["lr"], "optimizer": others}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -104,16 +71,31 @@ def _per_fit(devices: object) -> object:
 
 
 class Trainer(Section):
+    """Any other argument of Lightning's Trainer is passed on."""
+
+    model_config = ConfigDict(extra="allow")
+
     max_epochs: Count
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
     devices: Annotated[Count, Field(le=1024), BeforeValidator(_per_fit)]
     precision: Annotated[
-        Literal["32", "32-true", "16-mixed", "bf16-mixed"],
+        Literal["32", "32-true", "16-mixed", "bf16-mixed", "bf16-true", "16-true", "64", "64-true"],
         BeforeValidator(lambda p: {"16": "16-mixed", "bf16": "bf16-mixed"}.get(str(p), str(p))),
     ]
     gradient_clip_val: Positive | None
     limit_train_batches: Annotated[int | float, Field(gt=0)] | None
     sync_batchnorm: bool
+
+    @model_validator(mode="after")
+    def _placed_by_the_launcher(self) -> Self:
+        strategy = (self.model_extra or {}).get("strategy", "auto")
+        name = strategy.get("_target_", "") if isinstance(strategy, dict) else strategy
+        if not re.fullmatch(r"auto|ddp(_find_unused_parameters_\w+)?|.*\.DDPStrategy", str(name)):
+            raise ValueError(
+                "the launcher starts the ranks, so trainer.strategy is ddp, "
+                "ddp_find_unused_parameters_true or a DDPStrategy"
+            )
+        return self
 
 
 class FineTuning(Section):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mi_lightning.config.preprocess import Bandpass, FixedStep, Highpass
+from mi_lightning.config.preprocess import Spec
 from mi_lightning.errors import listing
 
 PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
@@ -32,7 +32,7 @@ def is_plausible(microvolts: float) -> bool:
     return PLAUSIBLE_MICROVOLTS[0] <= microvolts <= PLAUSIBLE_MICROVOLTS[1]
 
 
-def level_notes(signal: np.ndarray, steps: Sequence[FixedStep]) -> list[str]:
+def level_notes(signal: np.ndarray, steps: Sequence[Spec]) -> list[str]:
     amplitude, offset = level(signal)
     if amplitude and not is_plausible(amplitude):
         thousands = max(round(abs(np.log10(amplitude / 20)) / 3), 1)
@@ -40,7 +40,7 @@ def level_notes(signal: np.ndarray, steps: Sequence[FixedStep]) -> list[str]:
             f"the amplitude is about {amplitude:.1g} µV, some {1000**thousands:,} times too "
             f"{'large' if amplitude > 20 else 'small'} for EEG. Check its unit (data.unit)."
         ]
-    filtered = any(isinstance(step, Bandpass | Highpass) for step in steps)
+    filtered = any(step["name"] in ("bandpass", "highpass") for step in steps)
     if offset > max(_LARGE_OFFSET_MICROVOLTS, 5 * amplitude) and not filtered:
         return [
             "the signal has a large offset, and no high-pass step removes it. A model may learn "

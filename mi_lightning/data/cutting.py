@@ -9,11 +9,14 @@ from itertools import pairwise
 import numpy as np
 
 from mi_lightning.config.data import Selection
-from mi_lightning.config.preprocess import FixedStep, Reference
+from mi_lightning.config.preprocess import Spec
 from mi_lightning.data import checks, memory
-from mi_lightning.data.filters import apply_steps, resample
 from mi_lightning.data.fingerprints import fingerprint
 from mi_lightning.data.names import channel_rows
+from mi_lightning.data.preprocessing.filters import Filter
+from mi_lightning.data.preprocessing.pipeline import apply_fixed, build_steps
+from mi_lightning.data.preprocessing.step import Step
+from mi_lightning.data.resampling import resample
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
@@ -35,7 +38,7 @@ class Cut:
 
 
 def cut(
-    recording: Recording, channels: Sequence[str], steps: Sequence[FixedStep], config: Selection
+    recording: Recording, channels: Sequence[str], steps: Sequence[Spec], config: Selection
 ) -> Cut:
     sfreq = config.resample or recording.sfreq
     if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:
@@ -57,17 +60,18 @@ def cut(
     if rows != list(range(len(recording.channels))):
         raw = raw[..., rows, :]
 
-    def prepare(x: np.ndarray, steps: Sequence[FixedStep]) -> np.ndarray:
+    def prepare(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
         # A few channels at a time need less memory, and are faster for it.
-        together = any(isinstance(step, Reference) for step in steps)
+        together = any(step.mixes_channels for step in steps)
         n_parts = 1 if together else min(x.size // _PART_SAMPLES + 1, x.shape[-2])
         parts = []
         for part in np.array_split(x, n_parts, axis=-2):
-            filtered = apply_steps(checks.bridged(part), steps, recording.sfreq, channels)
+            filtered = apply_fixed(checks.bridged(part), steps)
             parts.append(resample(filtered, recording.sfreq, sfreq).astype(np.float32))
         return np.concatenate(parts, axis=-2)
 
-    signal = prepare(raw, steps)
+    built = build_steps(steps, recording.sfreq, channels)
+    signal = prepare(raw, built)
     spans, notes = _spans(recording, signal.shape[-1], sfreq, config, len(channels))
     spans, damage = _intact(recording, raw, channels, spans, sfreq)
     notes += damage + checks.level_notes(raw, steps) + _timing_notes(recording, config)
@@ -86,7 +90,7 @@ def cut(
 
     eog = recording.eog
     if eog is not None:
-        eog = gather(prepare(eog, [step for step in steps if not isinstance(step, Reference)]))
+        eog = gather(prepare(eog, [step for step in built if isinstance(step, Filter)]))
     return Cut(
         x=gather(signal),
         eog=eog,

@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import shutil
+import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
@@ -12,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.data import Data
-from mi_lightning.config.preprocess import FixedStep
+from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.registry import STEPS
 from mi_lightning.data import memory
 from mi_lightning.data.cache import cache_root, cached, stamps
 from mi_lightning.data.cutting import Cut, cut
@@ -24,7 +27,7 @@ from mi_lightning.errors import UserError, listing
 log = logging.getLogger(__name__)
 
 
-def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
+def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
     source = import_module(f"mi_lightning.data.sources.{config.source}")
 
     def write(folder: Path) -> dict[str, Any]:
@@ -36,7 +39,12 @@ def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
                 f"The data does not fit in memory. {error} {memory.LESS_DATA}"
             ) from None
 
-    settings = [part.model_dump(mode="json") for part in (config, *steps)]
+    # A user's step is keyed by its file, as ours are by their code.
+    own = [
+        sys.modules[STEPS.find(s["name"]).__module__] for s in steps if is_import_path(s["name"])
+    ]
+    code = [Path(file) for module in own if (file := getattr(module, "__file__", None))]
+    settings = [config.model_dump(mode="json"), *steps, stamps(code)]
     try:
         return cached([settings, stamps(source.files(config))], write)
     except OSError as error:
@@ -47,7 +55,7 @@ def load(config: Data, steps: Sequence[FixedStep] = ()) -> Trials:
 
 
 def _write(
-    recordings: Iterable[Recording], config: Data, steps: Sequence[FixedStep], folder: Path
+    recordings: Iterable[Recording], config: Data, steps: Sequence[Spec], folder: Path
 ) -> dict[str, Any]:
     table = _Table()
     digest = hashlib.sha256()

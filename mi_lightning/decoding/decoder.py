@@ -1,48 +1,30 @@
 """Fitted preprocessing and a model. Test scores come from it, so what is scored is deployed."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mi_lightning.config.preprocess import FixedStep, Preprocess
-from mi_lightning.data import fitted
+from mi_lightning.config.registry import require_trust
+from mi_lightning.data.preprocessing import pipeline
+from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding import predictors, storage
+from mi_lightning.decoding.trial_decoder import TrialDecoder
 from mi_lightning.errors import UserError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-@dataclass(kw_only=True)
-class Decoder:
-    channels: tuple[str, ...]
-    classes: tuple[str, ...]
-    sfreq: float
-    tmin: float
-    n_times: int
-    continuous: list[FixedStep]  # applied before trials are cut
-    steps: list[fitted.FittedStep] = field(repr=False)  # applied after
-    model: predictors.Predictor = field(repr=False)
-    about: dict[str, Any] = field(repr=False)  # its `data` config, and how it was trained
-
-    @property
-    def seconds(self) -> float:
-        return self.n_times / self.sfreq
-
-    @property
-    def aligns_sessions(self) -> bool:
-        """Whether a trial's result depends on the other trials that come with it."""
-        return any(isinstance(step, fitted.BySession) for step in self.steps)
-
+class Decoder(TrialDecoder):
     def predict_table(self, source: Any, **data: Any) -> "pd.DataFrame":
         """A row for each trial: where it is, its label if known, `predicted` and `p_<class>`.
 
         `source` is a path, MNE Epochs or Raw, or an array (trial, channel, time) in microvolts.
         `data` takes keys of the `data` config, such as `channels`, `sfreq` and `events`.
         """
-        from mi_lightning.decoding.trials import decode
+        from mi_lightning.decoding.offline import decode
 
         return decode(self, source, data)
 
@@ -55,45 +37,29 @@ class Decoder:
         """Each trial's class name. See `predict_table`."""
         return np.array(self.classes)[self.predict_proba(source, **data).argmax(1)]
 
-    def require_single_trials(self, use: str) -> None:
-        if self.aligns_sessions:
-            raise UserError(
-                f"This decoder adapts to a whole session's trials, so it cannot be {use}. Use "
-                "`predict`, or train with no transductive step, as with align."
-            )
-
-    def preprocess_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        """The model's input, for trials that have been through the `continuous` steps."""
-        for step in self.steps:
-            x = step(x, sessions)
-        return x
-
-    def decode_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        """Probabilities (trial, class), for trials that are through the `continuous` steps."""
-        return self.model.predict_proba(self.preprocess_cut(x, sessions))
-
     def save(self, path: str | Path) -> None:
         state = vars(self) | {
-            "continuous": [step.model_dump() for step in self.continuous],
-            "steps": [fitted.to_state(step) for step in self.steps],
+            "steps": [pipeline.to_state(step) for step in self.steps],
             "model": predictors.to_state(self.model),
         }
         storage.save("decoder", storage.to_tensors(state), Path(path))
 
     @classmethod
-    def load(cls, path: str | Path, *, trust_code: bool | str = False) -> "Decoder":
-        """`trust_code` allows importing a user's own network: any class, or the one it names."""
+    def load(cls, path: str | Path, *, trust_code: bool | Sequence[str] = False) -> "Decoder":
+        """`trust_code` allows importing a user's own classes: any, or those that it names."""
         path = locate(path)
         try:
             state = storage.to_arrays(storage.load("decoder", path))
+            for step in state["continuous"]:
+                require_trust(step["name"], trust_code, "This decoder's preprocessing has")
             decoder = cls(
                 channels=tuple(state["channels"]),
                 classes=tuple(state["classes"]),
                 sfreq=state["sfreq"],
                 tmin=state["tmin"],
                 n_times=state["n_times"],
-                continuous=Preprocess(steps=state["continuous"]).continuous,
-                steps=[fitted.from_state(step) for step in state["steps"]],
+                continuous=state["continuous"],
+                steps=[pipeline.from_state(step, trust_code) for step in state["steps"]],
                 model=predictors.from_state(state["model"], trust_code),
                 about=state["about"],
             )
@@ -105,10 +71,10 @@ class Decoder:
         return decoder
 
     def _check_sizes(self) -> None:
-        x = np.zeros((len(self.channels), 1))
-        for step in self.steps:
-            x = step(x) if isinstance(step, fitted.SpatialMap) else x
-        sizes = {"n_chans": len(x), "n_times": self.n_times, "n_outputs": len(self.classes)}
+        sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}
+        if not any(map(pipeline.is_own, self.steps)):  # those may give any number of channels
+            maps = [step for step in self.steps if isinstance(step, SpatialMap)]
+            sizes["n_chans"] = len(pipeline.apply_fitted(np.zeros((len(self.channels), 1)), maps))
         fits = all(n.arguments.items() >= sizes.items() for n in predictors.networks(self.model))
         if not (fits and self.sfreq > 0 and self.n_times > 0 and self.about["data"]["source"]):
             raise ValueError

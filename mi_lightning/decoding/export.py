@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.atomic import write_atomically
-from mi_lightning.data.filters import apply_steps
+from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork, leaves
 from mi_lightning.errors import RunError, UserError, import_extra
@@ -37,7 +37,7 @@ def notes_path(out: Path) -> Path:
 def synthetic_trials(decoder: Decoder) -> np.ndarray:
     shape = N_SYNTHETIC, len(decoder.channels), decoder.n_times
     noise = np.random.default_rng(0).normal(0, 10, shape)
-    return apply_steps(noise, decoder.continuous, decoder.sfreq, decoder.channels)
+    return apply_fixed(noise, decoder.continuous_steps())
 
 
 def check_exportable(decoder: Decoder) -> None:
@@ -46,6 +46,11 @@ def check_exportable(decoder: Decoder) -> None:
         raise UserError(
             "Only networks, and ensembles of networks, export to ONNX. This decoder holds a "
             "classical model: use it with `predict`, `stream` or Decoder.load."
+        )
+    if own := [s for s in (*decoder.continuous_steps(), *decoder.steps) if is_own(s)]:
+        raise UserError(
+            f"The step {type(own[0]).__name__} is Python code, which an ONNX graph cannot hold. "
+            "Use this decoder with `predict`, `stream` or Decoder.load."
         )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import_extra("onnx", "export")

@@ -10,8 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import signal as dsp
 
-from mi_lightning.config.preprocess import Reference
-from mi_lightning.data import checks, filters
+from mi_lightning.data import checks
+from mi_lightning.data.preprocessing.filters import Filter, settled_state
+from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
+from mi_lightning.data.preprocessing.step import SpatialMap
+from mi_lightning.data.resampling import resample
 from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
@@ -53,12 +56,14 @@ def prepare(decoder: Decoder) -> None:
     decoder.require_single_trials("run live")
     shape = 1, len(decoder.channels), decoder.n_times
     decoder.decode_cut(np.random.default_rng(0).standard_normal(shape, np.float32))
-    if names := [s.name for s in decoder.continuous if not getattr(s, "causal", True)]:
+    if names := [s["name"] for s in decoder.continuous if not s.get("causal", True)]:
         log.warning(
             f"This decoder was trained with a {' and '.join(names)} filter that looks ahead. A "
             "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
             "with preprocess=live."
         )
+    if own := [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]:
+        log.warning(f"From {own[0]} on, the steps run on each window, not on the unbroken signal.")
 
 
 def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iterator[Decision]:
@@ -97,11 +102,12 @@ class Window:
         self.decoder, self.sfreq, self.policy = decoder, sfreq, policy
         # Filters treat every channel alike, so the references can all go first.
         self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
-        for step in decoder.continuous:
-            if isinstance(step, Reference):
-                self._spatial = filters.reference_matrix(step, decoder.channels) @ self._spatial
-            else:  # twice forwards has the gain of forwards and backwards
-                sections += [filters.design(step, sfreq)] * (1 if step.causal else 2)
+        self._by_window = decoder.continuous_steps(sfreq)
+        while self._by_window and not is_own(self._by_window[0]):
+            if isinstance(step := self._by_window.pop(0), SpatialMap):
+                self._spatial = step.matrix @ self._spatial
+            elif isinstance(step, Filter):  # twice forwards has the gain of forwards and backwards
+                sections += [step.sos] * (1 if step.causal else 2)
         self._sos = np.concatenate(sections)
         self._state: np.ndarray | None = None
         self._size = ceil(decoder.seconds * sfreq - 1e-6)
@@ -140,7 +146,7 @@ class Window:
         new = self._spatial @ samples[:, has_begun]
         if new.size:
             if self._state is None:
-                self._state = filters.settled_state(self._sos, new[:, 0])
+                self._state = settled_state(self._sos, new[:, 0])
             new, self._state = dsp.sosfilt(self._sos, new, zi=self._state)
         before = np.zeros((len(new), len(has_begun) - new.shape[1]))
         kept = self._size + (0 if self.sfreq == self.decoder.sfreq else _RESAMPLER_MARGIN)
@@ -149,5 +155,5 @@ class Window:
         self._count += len(has_begun)
 
     def _probabilities(self) -> np.ndarray:
-        x = filters.resample(self._signal, self.sfreq, self.decoder.sfreq)
+        x = resample(apply_fixed(self._signal, self._by_window), self.sfreq, self.decoder.sfreq)
         return self.decoder.decode_cut(x[None, :, -self.decoder.n_times :].astype(np.float32))[0]

@@ -18,9 +18,8 @@ import onnxruntime
 import torch
 from onnx import helper, numpy_helper
 
-from mi_lightning.config.preprocess import Reference
-from mi_lightning.data.filters import design, reference_matrix
-from mi_lightning.data.fitted import SpatialMap, TrialFilter
+from mi_lightning.data.preprocessing.filters import Filter
+from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Predictor, leaves
 from mi_lightning.errors import UserError
@@ -141,8 +140,6 @@ def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
         if isinstance(step, SpatialMap):
             apply("MatMul", step.matrix, from_left=True)
             apply("Add", step.offset[:, None])
-        elif isinstance(step, TrialFilter) and isinstance(step.step, Reference):
-            apply("MatMul", reference_matrix(step.step, step.channels), from_left=True)
         else:  # a filter is linear, so its responses to all impulses are its matrix
             apply("MatMul", step(np.eye(decoder.n_times)))
     for position, node in enumerate([*nodes, helper.make_node("Identity", [flow], [_PREPARED])]):
@@ -160,13 +157,12 @@ def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
 def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
     """All that a program needs to feed the graph, without mi-lightning."""
     steps = []
-    for step in decoder.continuous:
-        if isinstance(step, Reference):
-            how: dict[str, Any] = {"matrix": reference_matrix(step, decoder.channels).tolist()}
-        else:
-            how = {"sos": design(step, decoder.sfreq).tolist()}
-            how |= {} if step.causal else {"padtype": "even", "padlen": round(decoder.sfreq)}
-        steps.append(step.model_dump() | how)
+    for spec, step in zip(decoder.continuous, decoder.continuous_steps(), strict=True):
+        if isinstance(step, SpatialMap):
+            steps.append(spec | {"matrix": step.matrix.tolist()})
+        elif isinstance(step, Filter):
+            padding = {} if step.causal else {"padtype": "even", "padlen": step.padding}
+            steps.append(spec | {"sos": step.sos.tolist()} | padding)
     keys = ("channels", "classes", "sfreq", "tmin", "n_times")
     return {
         "format_version": FORMAT_VERSION,

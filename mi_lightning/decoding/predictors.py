@@ -1,5 +1,6 @@
 """What a Decoder can hold: something that turns preprocessed trials into probabilities."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -7,8 +8,9 @@ import numpy as np
 import torch
 
 from mi_lightning import models
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
-from mi_lightning.config.networks import is_import_path
+from mi_lightning.config.registry import NETWORKS, require_trust
 from mi_lightning.errors import UserError
 from mi_lightning.models.network import Network
 
@@ -28,6 +30,7 @@ class Predictor(Protocol):
 class FittedNetwork:
     network: Network
     arguments: Model  # all that `models.create` needs
+    is_ready_made: bool = False  # if so, that those arguments build it is yet to be seen
 
     @property
     def n_parameters(self) -> int:
@@ -39,7 +42,23 @@ class FittedNetwork:
         return torch.cat([self.network(batch).double().softmax(1) for batch in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
-        return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
+        state = {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
+        if self.is_ready_made and not self._is_rebuilt_by(state):
+            raise UserError(
+                f"{self.arguments['name']} could not be built again from a file. Define it in a "
+                "module, and give to_decoder the arguments that it was built with."
+            )
+        return state
+
+    def _is_rebuilt_by(self, state: dict[str, Any]) -> bool:
+        shape = 2, self.arguments["n_chans"], self.arguments["n_times"]
+        x = np.random.default_rng(0).normal(size=shape)
+        try:
+            return np.allclose(
+                self.build(**state).predict_proba(x), self.predict_proba(x), atol=1e-5
+            )
+        except (UserError, RuntimeError):
+            return False
 
     @classmethod
     def build(cls, arguments: Model, weights: dict[str, Any]) -> "FittedNetwork":
@@ -82,18 +101,16 @@ def to_state(predictor: Predictor) -> dict[str, Any]:
     return {"kind": kinds.get(type(predictor), "classical"), "state": predictor.state()}
 
 
-def from_state(stored: dict[str, Any], trust_code: bool | str) -> Predictor:
+def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Predictor:
     kind, state = stored["kind"], stored["state"]
     if kind == "ensemble":
         return Ensemble([from_state(m, trust_code) for m in state["members"]], state["weights"])
     if kind == "classical":
-        from mi_lightning.models.classical import Classical
+        from mi_lightning.models.classical.pipeline import Classical
 
         return Classical.from_state(state)
     name = state["arguments"]["name"]
-    if is_import_path(name) and trust_code not in (True, name):
-        raise UserError(
-            f"This decoder's network is the class '{name}', and loading it would import and run "
-            "that code. If you trust it, pass --trust-code (in Python, trust_code=True)."
-        )
+    require_trust(name, trust_code, "This decoder's network is")
+    if not is_import_path(name) and name not in NETWORKS:
+        raise ValueError  # a choice in conf/ could name any class
     return FittedNetwork.build(state["arguments"], state["weights"])

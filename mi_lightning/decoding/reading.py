@@ -7,7 +7,7 @@ from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,8 @@ from mi_lightning.config.section import validate
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.names import channel_key, channel_rows
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
+from mi_lightning.decoding.trial_decoder import TrialDecoder
 from mi_lightning.errors import UserError, listing, suggestion
-
-if TYPE_CHECKING:
-    from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
 Keys = dict[str, Any]  # keys of `data`, without the prefix
@@ -36,7 +34,7 @@ def check_keys(keys: Keys, allowed: tuple[str, ...], what: str) -> None:
             raise UserError(f"data.{key} does not apply to {what}. {suggestion(key, allowed)}")
 
 
-def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
+def decoder_rows(decoder: TrialDecoder, present: Sequence[str], origin: str) -> list[int]:
     """Where the decoder's channels are among those of a signal."""
     keys = set(map(channel_key, present))
     if missing := [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]:
@@ -52,7 +50,7 @@ def is_stored(source: object) -> bool:
     return isinstance(source, str | PathLike) or hasattr(source, "first_samp")
 
 
-def recordings(decoder: "Decoder", source: Any, keys: Keys) -> Iterator[Recording]:
+def recordings(decoder: TrialDecoder, source: Any, keys: Keys) -> Iterator[Recording]:
     if not is_stored(source):
         allowed = TIME_KEYS if _epochs(source) else SIGNAL_KEYS + TIME_KEYS
         check_keys(keys, allowed, "Epochs" if _epochs(source) else "an array")
@@ -135,7 +133,7 @@ def _from_epochs(parts: list[Any]) -> Recording:
 
 
 def _from_files(
-    decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
+    decoder: TrialDecoder, path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
     from mi_lightning.data.formats.content import Misfit
     from mi_lightning.data.sources import files
@@ -168,7 +166,7 @@ def _from_files(
                 raise
 
 
-def _as_trained(decoder: "Decoder") -> Keys:
+def _as_trained(decoder: TrialDecoder) -> Keys:
     data = decoder.about["data"]
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":

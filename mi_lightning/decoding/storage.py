@@ -12,7 +12,7 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.data import memory
 from mi_lightning.errors import UserError
 
-FORMAT_VERSIONS = {"decoder": 2, "checkpoint": 1}
+FORMAT_VERSIONS = {"decoder": 2, "checkpoint": 2}
 
 
 def save(kind: str, state: dict[str, Any], path: Path) -> None:

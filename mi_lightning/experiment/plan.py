@@ -8,16 +8,14 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
-from mi_lightning import models
 from mi_lightning.config.idle import idle_notes
-from mi_lightning.config.model import is_network, members
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
-from mi_lightning.data.domains import domain_labels
-from mi_lightning.data.folds import Fold, make_folds
 from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.launchers import check_launcher
+from mi_lightning.training.rehearsal import rehearse
 
 _LIBRARIES = (
     "mi-lightning",
@@ -66,40 +64,12 @@ def make_plan(config: Config) -> Plan:
     check_launcher(config)
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
-    if config.has_network and config.objective.domain:
-        for fold in folds:
-            domain_labels(config.objective.domain, trials.table.iloc[fold.train])
     notes = [*trials.notes, *idle_notes(config)]
     if config.has_network and isinstance(config.pretrain, FromDecoder):
         from mi_lightning.training.pretraining import check_start
 
         notes += check_start(config, trials, folds)
-    return Plan(config, trials, folds, notes + _try_networks(config, trials))
-
-
-def _try_networks(config: Config, trials: Trials) -> list[str]:
-    """Build each once, for its errors, and note the settings that it cannot use."""
-    import torch
-
-    _, n_chans, n_times = trials.x.shape
-    sizes: dict[str, Any] = {
-        "n_chans": n_chans,
-        "n_times": n_times,
-        "n_outputs": len(trials.classes),
-    }
-    penalty, notes = config.objective.penalty, []
-    for model in filter(is_network, members(config.model)):
-        with torch.random.fork_rng(devices=[]):
-            network = models.create(**model | sizes, sfreq=trials.sfreq)
-        if not network.attention_parameters():
-            idle = {
-                "objective.penalty.attention": penalty and penalty.attention,
-                "optim.attention_grad_scale": config.optim.attention_grad_scale != 1,
-            }
-            notes += [
-                f"This {model['name']} has no attention for {key}." for key in idle if idle[key]
-            ]
-    return notes
+    return Plan(config, trials, folds, notes + rehearse(config, trials, folds))
 
 
 def _versions() -> dict[str, str]:

@@ -9,7 +9,7 @@ from uuid import uuid4
 from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
-from mi_lightning.experiment.fitting import fit_all
+from mi_lightning.experiment.dispatch import fit_all
 from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan

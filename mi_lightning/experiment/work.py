@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
-from mi_lightning.data.folds import Fold
 from mi_lightning.data.load import load
-from mi_lightning.data.preprocessing import held_out_notes
+from mi_lightning.data.preprocessing.pipeline import held_out_notes
+from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fits import Fit, pretraining_key, seconds_in_epochs
+from mi_lightning.runs.fold_folder import Fit, pretraining_key, seconds_in_epochs
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
-from mi_lightning.training.fit import fit_decoder, pretrain, using_threads
+from mi_lightning.training.fold import fit_decoder, pretrain, using_threads
 from mi_lightning.training.stalling import stall_notes
 
 
@@ -42,7 +42,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
             write_csv(predictions, fit.predictions_path)
             metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
     notes = decoder.about["notes"] + held_out_notes(
-        config.preprocess, decoder.steps, trials, fold.test
+        config.preprocess.per_fold, decoder.steps, trials, fold.test
     )
     notes += stall_notes(fit.histories(), trials.y[fold.train], config.optim.class_weights)
     result = {

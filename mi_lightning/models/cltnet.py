@@ -1,8 +1,6 @@
-"""CLTNet (Gu et al. 2025)."""
-
 from torch import Tensor, nn
 
-from mi_lightning.config.networks import CLTNetArgs
+from mi_lightning.config.section import Count, Rate, Whole
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.front import Front
 from mi_lightning.models.layers.recurrent import Recurrent
@@ -11,25 +9,60 @@ from mi_lightning.models.network import Network, require_length
 
 
 class CLTNet(Network):
-    """The convolutional front, an LSTM, and a Transformer encoder with a skip around it."""
+    """CLTNet (Gu et al. 2025): a CNN, an LSTM and a Transformer.
+
+    A skip goes around the encoder.
+
+    Shapes:
+        (batch, n_chans, n_times) -> (batch, steps, filters x multiplier) -> (batch, steps, hidden)
+        -> linear head; steps = n_times / (pool x second_pool).
+
+    Args:
+        filters, multiplier: Temporal filters, and spatial filters for each.
+        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
+        dropout: After each block.
+        lstm_layers, hidden, lstm_dropout: The LSTM; 0 layers remove it.
+        depth, heads, encoder_dropout: The Transformer; a depth of 0 removes it.
+        head_size: None shares the width among the heads.
+        head_dropout: Before the linear head.
+    """
 
     def __init__(
-        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, args: CLTNetArgs
+        self,
+        n_chans: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        filters: Count = 8,
+        multiplier: Count = 2,
+        kernel: Count = 64,
+        pool: Count = 8,
+        second_kernel: Count = 16,
+        second_pool: Count = 8,
+        dropout: Rate = 0.3,
+        lstm_layers: Whole = 2,
+        hidden: Count = 16,
+        lstm_dropout: Rate = 0.5,
+        depth: Whole = 6,
+        heads: Count = 2,
+        head_size: Count | None = None,
+        encoder_dropout: Rate = 0.5,
+        head_dropout: Rate = 0.5,
     ) -> None:
         super().__init__()
-        self.front = Front(n_chans, args)
+        self.front = Front(
+            n_chans, filters, multiplier, (kernel, second_kernel), (pool, second_pool), dropout
+        )
         require_length(n_times, self.front.shortest())
         width = self.front.width
         self.lstm = nn.Sequential()
-        if args.lstm_layers:
-            self.lstm.append(Recurrent(width, args.hidden, args.lstm_layers))
-            self.lstm.append(Dropout(args.lstm_dropout))
-            width = args.hidden
-        self.encoder = encoder(
-            width, args.depth, args.heads, args.encoder_dropout, size=args.head_size
-        )
+        if lstm_layers:
+            self.lstm.append(Recurrent(width, hidden, lstm_layers))
+            self.lstm.append(Dropout(lstm_dropout))
+            width = hidden
+        self.encoder = encoder(width, depth, heads, encoder_dropout, size=head_size)
         self.n_features = width * self.front.steps(n_times)
-        self.head = nn.Sequential(Dropout(args.head_dropout), nn.Linear(self.n_features, n_outputs))
+        self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
         tokens = self.lstm(self.front(x).transpose(1, 2))

@@ -1,21 +1,54 @@
-"""EEGNet (Lawhern et al. 2018)."""
-
 from torch import Tensor, nn
 
-from mi_lightning.config.networks import EEGNetArgs
+from mi_lightning.config.section import Count, Positive, Rate
 from mi_lightning.models.layers.front import Front
 from mi_lightning.models.network import Network, limit_norm, require_length
 
 
 class EEGNet(Network):
-    """The convolutional front, with a separable second convolution, and a linear head."""
+    """EEGNet (Lawhern et al. 2018): a compact CNN, and the usual baseline.
+
+    The second convolution is separable.
+
+    Shapes:
+        (batch, n_chans, n_times) -> (batch, filters x multiplier, steps) -> linear head; steps =
+        n_times / (pool x second_pool).
+
+    Args:
+        filters, multiplier: Temporal filters, and spatial filters for each.
+        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
+        dropout: After each block.
+        spatial_max_norm, head_max_norm: Limits on each unit's weights; None for no limit.
+    """
 
     def __init__(
-        self, n_chans: int, n_times: int, n_outputs: int, sfreq: float, args: EEGNetArgs
+        self,
+        n_chans: int,
+        n_times: int,
+        n_outputs: int,
+        *,
+        filters: Count = 8,
+        multiplier: Count = 2,
+        kernel: Count = 64,
+        pool: Count = 4,
+        second_kernel: Count = 16,
+        second_pool: Count = 8,
+        dropout: Rate = 0.25,
+        spatial_max_norm: Positive | None = 1.0,
+        head_max_norm: Positive | None = 0.25,
     ) -> None:
         super().__init__()
-        self.args = args
-        self.front = Front(n_chans, args, separable=True, symmetric=True)
+        self.max_norms = spatial_max_norm, head_max_norm
+        self.front = Front(
+            n_chans,
+            filters,
+            multiplier,
+            (kernel, second_kernel),
+            (pool, second_pool),
+            dropout,
+            separable=True,
+            symmetric=True,
+        )
         require_length(n_times, self.front.shortest())
         self.n_features = self.front.width * self.front.steps(n_times)
         self.head: nn.Linear = nn.Linear(self.n_features, n_outputs)
@@ -28,8 +61,8 @@ class EEGNet(Network):
         return self.front(x).flatten(1)
 
     def constrain(self) -> None:
-        limit_norm(self.front.stem.spatial.weight, self.args.spatial_max_norm)
-        limit_norm(self.head.weight, self.args.head_max_norm)
+        limit_norm(self.front.stem.spatial.weight, self.max_norms[0])
+        limit_norm(self.head.weight, self.max_norms[1])
 
     @property
     def cam_layer(self) -> nn.Module:

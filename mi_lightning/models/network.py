@@ -1,5 +1,7 @@
 """What training, decoding and analysis may ask of any network."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -12,6 +14,7 @@ class Network(nn.Module):
 
     n_features: int
     head: nn.Module  # (batch, n_features) to logits
+    recipe: dict[str, Any] | None = None  # the name and arguments that `models.create` was given
 
     def features(self, x: Tensor) -> Tensor:
         """(batch, n_features)."""

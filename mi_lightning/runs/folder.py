@@ -15,11 +15,11 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from mi_lightning.atomic import write_atomically
-from mi_lightning.config.compose import as_yaml, build
+from mi_lightning.config.compose import as_yaml, assemble
 from mi_lightning.config.layers import read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.tables import read_csv, read_json
 
 # What a run writes and uploads. Anything else in its folder is the user's.
@@ -117,7 +117,8 @@ def shell_path(path: Path) -> str:
 
 
 def read_config(path: Path) -> Config:
-    return build([read_layer(path)])
+    """It may be anyone's, so the classes that it names are not imported."""
+    return assemble([read_layer(path)])
 
 
 def write_config(config: Config, path: Path) -> None:

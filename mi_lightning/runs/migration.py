@@ -6,8 +6,8 @@ import shutil
 from typing import Any
 
 from mi_lightning.config.yaml_file import read_yaml
-from mi_lightning.data.folds import Fold
-from mi_lightning.runs.fits import pretraining_key
+from mi_lightning.data.protocols.folds import Fold
+from mi_lightning.runs.fold_folder import pretraining_key
 from mi_lightning.runs.folder import Run
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
-from mi_lightning.runs.fits import seconds_in_epochs
+from mi_lightning.runs.fold_folder import seconds_in_epochs
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.paper import beside_paper

@@ -1,4 +1,4 @@
-"""Any model of `conf/model/` as a scikit-learn estimator."""
+"""Any model as a scikit-learn estimator."""
 
 import logging
 from collections.abc import Sequence
@@ -16,11 +16,11 @@ from mi_lightning.config.data import Selection
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.data.cutting import cut
-from mi_lightning.data.folds import make_folds
+from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.decoding.reading import ARRAY, declared, in_memory
 from mi_lightning.errors import UserError
-from mi_lightning.training.fit import fit_decoder, using_threads
+from mi_lightning.training.fold import fit_decoder, using_threads
 
 log = logging.getLogger(__name__)
 # The caller supplies the data and the splits, and nothing is written or launched.

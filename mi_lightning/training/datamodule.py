@@ -1,86 +1,177 @@
-"""Serves a fold from tensors that stay on the device: a batch is a gather, not a loop."""
+"""The one LightningDataModule. Trials stay on the device, so a batch is a gather, not a loop."""
 
-from collections.abc import Iterator
+import inspect
+import logging
+from collections.abc import Iterator, Sequence
 from math import ceil
+from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
+from lightning.pytorch.trainer.states import TrainerFn
+from torch import Tensor, nn
 
-from mi_lightning.config.training import Augmentations
+from mi_lightning.config.compose import compose
+from mi_lightning.config.registry import AUGMENTATIONS
+from mi_lightning.data.load import load
+from mi_lightning.data.preprocessing.pipeline import apply_fitted
+from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.errors import UserError, listing
 from mi_lightning.training import ranks
-from mi_lightning.training.augment import Recombiner, distort
 from mi_lightning.training.batch import Batch
+from mi_lightning.training.prepared import PreparedFold, prepare_fold
 
+log = logging.getLogger(__name__)
 VALIDATION_BATCH = 128
 SAMPLE = 64
+_OWN_KEYS = ("data", "preprocess", "protocol", "augment", "optim.batch_size", "experiment")
 
 
-class FoldData(LightningDataModule):
-    def __init__(
-        self, train: Batch, val: Batch, augment: Augmentations, batch_size: int, sfreq: float
-    ) -> None:
+class EEGDataModule(LightningDataModule):
+    """One fold of a config's data, with its preprocessing fitted on the training part.
+
+    `overrides` are those of `train` for `data`, `preprocess`, `protocol`, `augment` and
+    `optim.batch_size`. `fold` counts from 0, below `n_folds`. `shape` is what a network needs.
+    """
+
+    def __init__(self, overrides: Sequence[str] | PreparedFold = (), fold: int = 0) -> None:
         super().__init__()
-        self.train, self.val = train, val
-        self.augment, self.batch_size, self.sfreq = augment, batch_size, sfreq
-        self.recombiner: Recombiner | None = None
+        self.n_folds, self._tested = 1, np.empty(0, int)
+        self.prepared = (
+            overrides if isinstance(overrides, PreparedFold) else self._load(overrides, fold)
+        )
+        config, self.shape = self.prepared.config, self.prepared.shape
+        self.batch_size, self.classes = config.optim.batch_size, self.prepared.train.classes
+        self.augmentations = AUGMENTATIONS.build_all(
+            config.augment, **self.shape, ch_names=self.prepared.train.channels
+        )
+        self.domain: Tensor | None = None  # a row for each training trial, if an objective has one
+        self.train: Batch | None = None
 
-    def setup(self, stage: str | None = None) -> None:
-        device = self.trainer.strategy.root_device if self.trainer else "cpu"
-        self.train = Batch(*(part.to(device) for part in self.train))
-        self.val = Batch(*(part.to(device) for part in self.val))
-        if self.augment.sr:
-            self.recombiner = Recombiner(self.augment.sr, self.train)
+    def _load(self, overrides: Sequence[str], fold: int) -> PreparedFold:
+        overrides = overrides.split() if isinstance(overrides, str) else overrides
+        config = compose(overrides)
+        keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
+        if idle := [key for key in keys if not key.startswith(_OWN_KEYS)]:
+            log.warning(f"{listing(idle)}: no effect on the data. Tell EEGModule or the Trainer.")
+        trials = load(config.data, config.preprocess.continuous)
+        for note in trials.notes:
+            log.warning(note)
+        folds = make_folds(config, trials.table)
+        if not isinstance(fold, int | np.integer) or not 0 <= fold < len(folds):
+            raise UserError(f"fold={fold}, but this protocol has folds 0 to {len(folds) - 1}.")
+        self.n_folds, self.fold_name, self._tested = len(folds), folds[fold].name, folds[fold].test
+        return prepare_fold(config, trials, folds[fold].blind())
+
+    def unlabelled(self) -> Tensor:
+        """The test trials' signal, for an objective that was made transductive."""
+        if len(self.prepared.unlabelled) or not len(self._tested):
+            return torch.from_numpy(self.prepared.unlabelled)
+        self.prepared.signal["about"]["transductive"] = True
+        return self._test_part().x
 
     def teardown(self, stage: str) -> None:
-        """The Trainer's reference cycles would keep a fold in memory well into the next one."""
-        del self.train, self.val, self.recombiner
+        self.train = None
 
     def train_dataloader(self) -> "Shuffled":
-        return Shuffled(self)
+        self.train = self._on_device(self.prepared.train.x, self.prepared.train.y, self.domain)
+        for augmentation in self.augmentations.values():
+            augmentation.to(self.train.x.device)
+            if hasattr(augmentation, "draw"):
+                augmentation.setup(self.train)
+        return Shuffled(self, self.train)
 
-    def val_dataloader(self) -> "InOrder":
-        return InOrder(self.val)
+    def val_dataloader(self) -> "InOrder | list[Any]":
+        x, y = self.prepared.val_x, self.prepared.val_y
+        if not len(y) and self.trainer and self.trainer.state.fn == TrainerFn.VALIDATING:
+            raise UserError("There are no validation trials. Set protocol.val_fraction=0.2.")
+        return InOrder(self._on_device(x, y)) if len(y) else []
+
+    def test_dataloader(self) -> "InOrder":
+        if (
+            self.trainer
+            and self.trainer.state.fn == TrainerFn.FITTING
+            and not self.trainer.state.finished
+        ):
+            raise UserError("The test trials are not served during a fit.")
+        return InOrder(self._test_part())
+
+    predict_dataloader = test_dataloader
+
+    def _test_part(self) -> Batch:
+        if not len(rows := self._tested):
+            raise UserError("This fold has no test trials.")
+        config = self.prepared.config
+        trials = load(config.data, config.preprocess.continuous)
+        x = apply_fitted(
+            np.asarray(trials.x[rows]), self.prepared.signal["steps"], trials.sessions(rows)
+        )
+        return self._on_device(x, trials.y[rows])
+
+    def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
+        device = self.trainer.strategy.root_device if self.trainer else "cpu"
+        target = torch.eye(len(self.classes))[torch.from_numpy(np.array(y))]
+        domain = torch.empty(len(y), 0) if domain is None else domain
+        return Batch(*(part.to(device) for part in (torch.from_numpy(x).float(), target, domain)))
 
     def transfer_batch_to_device(
-        self, batch: Batch, device: torch.device, dataloader_idx: int
-    ) -> Batch:
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
         return batch
 
     def training_sample(self) -> Batch:
         """The same few trials in every epoch, spread over the training part."""
-        n = len(self.train.x)
-        rows = torch.randperm(n, generator=torch.Generator().manual_seed(0))[:SAMPLE]
-        return Batch(*(part[rows] for part in self.train))
-
-    def gather(self, rows: Tensor) -> Batch:
-        if self.recombiner:
-            batch = self.recombiner.gather(rows)
-        else:
-            batch = Batch(*(part.index_select(0, rows) for part in self.train))
-        return batch._replace(x=distort(batch.x, self.augment, self.sfreq))
+        assert self.train
+        rows = torch.randperm(len(self.train.x), generator=torch.Generator().manual_seed(0))
+        return Batch(*(part[rows[:SAMPLE]] for part in self.train))
 
 
 class Shuffled:
     """One epoch. Ranks share each batch; the last is topped up if some rank would get nothing."""
 
-    def __init__(self, data: FoldData) -> None:
-        self.data = data
-        self.size = data.batch_size * ranks.world_size()
+    def __init__(self, data: EEGDataModule, train: Batch) -> None:
+        self.train, self.size = train, data.batch_size * ranks.world_size()
+        self.draw = next((a.draw for a in data.augmentations.values() if hasattr(a, "draw")), None)
+        self.changes = [
+            (change, "target" in inspect.signature(change.forward).parameters)
+            for change in data.augmentations.values()
+            if not hasattr(change, "draw")
+        ]
 
     def __len__(self) -> int:
-        return ceil(len(self.data.train.x) / self.size)
+        return ceil(len(self.train.x) / self.size)
 
     def __iter__(self) -> Iterator[Batch]:
-        world, x = ranks.world_size(), self.data.train.x
+        world, x = ranks.world_size(), self.train.x
         order = ranks.from_first(torch.randperm(len(x))).to(x.device)
         for rows in order.split(self.size):
             rows = rows if len(rows) >= world else rows.repeat(world)[:world]
-            yield self.data.gather(rows[ranks.rank() :: world])
+            yield self.gather(rows[ranks.rank() :: world])
+
+    def gather(self, rows: Tensor) -> Batch:
+        batch = (
+            self.draw(rows) if self.draw else Batch(*(p.index_select(0, rows) for p in self.train))
+        )
+        for change, takes_target in self.changes:
+            batch = _augmented(batch, change, takes_target)
+        return batch
+
+
+def _augmented(batch: Batch, change: nn.Module, takes_target: bool) -> Batch:
+    given = (batch.x, batch.target)[: 1 + takes_target]
+    result = change(*given) if takes_target else (change(batch.x),)
+    expected = [tuple(part.shape) for part in given]
+    if (shapes := [tuple(getattr(part, "shape", ())) for part in result]) != expected:
+        raise UserError(
+            f"The augmentation {type(change).__name__} must keep the shape of what it is given, "
+            f"{listing(expected)}, but gave {listing(shapes, 2)}."
+        )
+    return batch._replace(**dict(zip(("x", "target"), result, strict=False)))
 
 
 class InOrder:
-    """Every rank validates on all trials, so none is padded in or counted twice."""
+    """Every rank scores all trials, so none is padded in or counted twice."""
 
     def __init__(self, trials: Batch) -> None:
         self.trials = trials

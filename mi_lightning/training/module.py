@@ -1,43 +1,96 @@
 """The one LightningModule, around any network."""
 
 from collections import defaultdict
-from typing import Any
+from collections.abc import Sequence
+from copy import deepcopy
+from math import ceil
+from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from mi_lightning.config.training import Optim
+from mi_lightning import models
+from mi_lightning.config.registry import OBJECTIVES
+from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.decoding.predictors import FittedNetwork
+from mi_lightning.errors import UserError
+from mi_lightning.models.adapters import adapt
 from mi_lightning.models.network import Network, limit_norm
-from mi_lightning.training.batch import Batch
-from mi_lightning.training.objectives import Objective, Step
+from mi_lightning.training import hyperparameters, ranks
+from mi_lightning.training.batch import as_batch
+from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.objectives.objective import Pass
+from mi_lightning.training.optimizers import make_optimizers
+from mi_lightning.training.schedule import learning_rate
+
+_DEFAULT_EPOCHS = 1000  # Lightning's own, for a schedule whose Trainer names no end
 
 
-class Learner(LightningModule):
+class EEGModule(LightningModule):
+    """A network, its objectives and its optimiser. `train` fits this very class.
+
+    Args:
+        model: A choice of `model`, an import path, or a torch module.
+        n_chans, n_times, n_outputs, sfreq: As in `EEGDataModule.shape`.
+        objectives: Names or import paths, or a mapping from those to their arguments.
+        **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own.
+
+    Once an epoch it logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and each
+    objective's loss as `train/<name>`.
+    """
+
     class_weights: Tensor
 
     def __init__(
-        self, network: Network, objectives: nn.ModuleDict, optim: Optim, counts: Tensor
+        self,
+        model: str | dict[str, Any] | nn.Module | None = "eegnet",
+        *,
+        n_chans: int,
+        n_times: int,
+        n_outputs: int,
+        sfreq: float,
+        objectives: Sequence[str] | dict[str, Any] = (),
+        **settings: Any,
     ) -> None:
-        """`counts` is the number of training trials in each class."""
         super().__init__()
-        self.network, self.objectives, self.optim = network, objectives, optim
-        weights = counts.mean() / counts if optim.class_weights else torch.ones_like(counts)
-        self.register_buffer("class_weights", weights, persistent=False)
+        sizes = {"n_chans": int(n_chans), "n_times": int(n_times), "n_outputs": int(n_outputs)}
+        self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
+        recipe = model.recipe if isinstance(model, Network) else None
+        self.optim, plain = hyperparameters.check(recipe or model, objectives, settings)
+        self.save_hyperparameters(plain | self.shape)
+        if recipe and isinstance(model, Network):
+            self.network: Network = model
+        elif isinstance(model, nn.Module):
+            self.network = adapt(model, type(model).__name__, self.shape, None)
+        else:
+            self.network = models.create(**plain["model"], **self.shape)
+        n_features = self.network.n_features
+        self.objectives: Any = nn.ModuleDict(
+            OBJECTIVES.build_all(plain["objectives"], **self.shape, n_features=n_features)
+        )
+        self.register_buffer("class_weights", torch.ones(n_outputs), persistent=False)
+        self.damped = (
+            self.network.attention_parameters() if self.optim.attention_grad_scale != 1 else []
+        )
+        self.history: list[dict[str, float]] = []  # a row for each epoch
         self.progress = 0.0
-        self.damped = network.attention_parameters() if optim.attention_grad_scale != 1 else []
-        # Losses wait on the device until the epoch ends: `self.log` costs as much as a small step.
-        self.losses: dict[str, list[Tensor]] = defaultdict(list)
-        self.scored: dict[str, list[Tensor]] = defaultdict(list)  # a value for each trial
+        # Values wait on the device until the epoch ends: `self.log` costs as much as a small step.
+        self._values: dict[str, list[Tensor]] = defaultdict(list)
+        self._row: dict[str, float] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Logits (batch, class) from preprocessed (batch, channel, time)."""
+        return self.network(x.to(self.dtype))
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
-        return F.cross_entropy(logits.float(), target, self.class_weights)
+        return F.cross_entropy(logits.float(), target.float(), self.class_weights.float())
 
-    def training_step(self, batch: Batch) -> Tensor:
-        unlabelled = []
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        batch = as_batch(batch, self.shape["n_outputs"])
+        batch, unlabelled = batch._replace(x=batch.x.to(self.dtype)), []
         for objective in self.objectives.values():
-            assert isinstance(objective, Objective)
             batch = objective.prepare(batch)
             unlabelled += [x for x in [objective.unlabelled_trials(batch)] if x is not None]
 
@@ -47,65 +100,177 @@ class Learner(LightningModule):
                 torch.cat([x, *unlabelled]) if unlabelled else x
             )
 
-        n = len(batch.x)
-        features, logits = forward(batch.x)
+        n, (features, logits) = len(batch.x), forward(batch.x)
         features, others, logits = features[:n], features[n:], logits[:n]
         task_loss = self.criterion(logits, batch.target)
         logged = self.network.own_losses(features, batch.target)
         total = sum(logged.values(), task_loss)
-        step = Step(
-            self.network, batch, features, task_loss, self.criterion, self.progress, others,
-            lambda x: forward(x)[1][:n],
+        step = Pass(
+            self.network, batch, features, logits, task_loss, self.criterion, self.progress,
+            others, lambda x: forward(x)[1][:n],
         )  # fmt: skip
         for name, objective in self.objectives.items():
-            logged[name], added = objective(step)
+            logged[name], added = _terms(objective, step)
             total = total + added
         for name, loss in {"loss": total, "cross_entropy": task_loss, **logged}.items():
-            self.losses[f"train/{name}"].append(loss.detach())
+            self._values[f"train/{name}"].append(loss.detach()[None])
         # A blended trial is right by its share of the predicted class.
-        self.scored["train/accuracy"].append(batch.target.gather(1, logits.argmax(1, True))[:, 0])
+        self._values["train/accuracy"].append(batch.target.gather(1, logits.argmax(1, True))[:, 0])
         return total
 
-    def validation_step(self, batch: Batch) -> None:
-        self.score("val/", batch)
+    def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._score("val/", batch, dataloader_idx)
 
-    def score(self, prefix: str, batch: Batch) -> None:
-        logits, labels = self.network(batch.x).float(), batch.target.argmax(1)
-        self.scored[f"{prefix}loss"].append(F.cross_entropy(logits, labels, reduction="none"))
-        self.scored[f"{prefix}accuracy"].append((logits.argmax(1) == labels).float())
+    def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._score("test/", batch, dataloader_idx)
 
-    def on_validation_epoch_end(self) -> None:
-        self.score("train/plain_", self.trainer.datamodule.training_sample())  # type: ignore[attr-defined]
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(batch if isinstance(batch, Tensor) else batch[0])
+
+    def _score(self, prefix: str, batch: Any, loader: int = 0) -> None:
+        x, target, _ = as_batch(batch, self.shape["n_outputs"])
+        logits, labels, suffix = self(x).float(), target.argmax(1), f"_{loader}" * bool(loader)
+        self._values[f"{prefix}loss{suffix}"].append(
+            F.cross_entropy(logits, labels, reduction="none")
+        )
+        self._values[f"{prefix}accuracy{suffix}"].append((logits.argmax(1) == labels).float())
+
+    def means(self, *prefixes: str) -> dict[str, float]:
+        """Of the values so far, over all ranks. Asking starts them afresh."""
+        means = {}
+        for name in [name for name in self._values if name.startswith(prefixes)]:
+            values = torch.cat(self._values.pop(name)).float()
+            if ranks.world_size() > 1:
+                total, count = ranks.summed(
+                    torch.stack([values.sum(), torch.ones_like(values).sum()])
+                )
+                values = total / count
+            means[name] = values.mean().item()
+        return means
+
+    def _log(self, *prefixes: str) -> dict[str, float]:
+        for name, value in (means := self.means(*prefixes)).items():
+            shown = name in ("train/loss", "val/loss", "val/accuracy")
+            self.log(name, value, shown, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+        return means
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.meet(self._data)
+
+    def meet(self, data: EEGDataModule | None) -> None:
+        """Take from the training trials what the loss needs."""
+        if data and data.shape != self.shape:
+            raise UserError(f"The module was built for {self.shape}, but the data is {data.shape}.")
+        for objective in self.objectives.values():
+            uses_test = data and getattr(objective, "transductive", False)
+            unlabelled = data.unlabelled() if data and uses_test else torch.empty(0)
+            domain = objective.setup(data.prepared.train.table if data else None, unlabelled)
+            if data and domain is not None:
+                data.domain = domain
+        if self.optim.class_weights:
+            if not data:
+                raise UserError("class_weights counts the training trials: use mi.EEGDataModule.")
+            counts = torch.tensor(data.prepared.train.y).bincount(minlength=len(data.classes))
+            self.class_weights.copy_(counts.float().mean() / counts)
+
+    @property
+    def _data(self) -> EEGDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, EEGDataModule) else None
+
+    def configure_optimizers(self) -> Any:
+        self.optim = self.optim.model_copy(update={"lr": self.hparams["lr"]})  # a Tuner sets it
+        return make_optimizers(self.optim, list(self.parameters()), self.trainer.precision)
+
+    def on_fit_start(self) -> None:
+        if not self.training:  # as a loaded checkpoint is
+            self.train()
+
+    def on_train_start(self) -> None:
+        del self.history[self.trainer.current_epoch :]
+        self._follow_schedule()
+
+    def on_train_epoch_start(self) -> None:
+        self._row = {"lr": self.trainer.optimizers[0].param_groups[0]["lr"]}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         for parameter in self.damped:
             if parameter.grad is not None:
                 parameter.grad *= self.optim.attention_grad_scale
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.constrain()
+        if batch_idx + 1 == self.trainer.num_training_batches:  # in time for every callback
+            self._row |= self._log("train/")
+
+    def constrain(self) -> None:
         self.network.constrain()
         if self.optim.max_norm:
             for parameter in self.network.parameters():
                 if parameter.ndim > 1:
                     limit_norm(parameter, self.optim.max_norm)
 
-    def epoch_metrics(self) -> dict[str, float]:
-        """This epoch's means. Asking starts them afresh."""
-        metrics = {name: torch.stack(values).mean().item() for name, values in self.losses.items()}
-        metrics |= {name: torch.cat(values).mean().item() for name, values in self.scored.items()}
-        self.losses.clear()
-        self.scored.clear()
-        return metrics
+    def on_validation_epoch_end(self) -> None:
+        if (data := self._data) and data.train and not self.trainer.sanity_checking:
+            self._score("train/plain_", data.training_sample())
+        self._row |= self._log("val/", "train/plain_")
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        kind = torch.optim.AdamW if self.optim.name == "adamw" else torch.optim.Adam
-        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        fused = self.trainer.precision == "32-true"
-        first, second = self.optim.betas
-        return kind(
-            self.parameters(),
-            self.optim.lr,
-            betas=(first, second),
-            weight_decay=self.optim.weight_decay,
-            fused=fused,
+    def on_test_epoch_end(self) -> None:
+        self._log("test/")
+
+    def on_train_epoch_end(self) -> None:
+        self.history.append(self._row | self._log("train/") | {"epoch": len(self.history) + 1})
+        self._follow_schedule()
+
+    def _follow_schedule(self) -> None:
+        trainer, n_epochs = self.trainer, self.trainer.max_epochs or -1
+        if n_epochs < 0:
+            by_steps = ceil(
+                trainer.max_steps * trainer.accumulate_grad_batches / trainer.num_training_batches
+            )
+            n_epochs = by_steps if by_steps > 0 else _DEFAULT_EPOCHS
+        self.progress = min(len(self.history) / n_epochs, 1)
+        if not trainer.lr_scheduler_configs and self.optim.schedule != "constant":
+            rate = learning_rate(self.optim, self.history, n_epochs)
+            trainer.optimizers[0].param_groups[0]["lr"] = rate
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["history"] = self.history
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.history = list(checkpoint.get("history", []))
+
+    @classmethod
+    def load_from_checkpoint(
+        cls, checkpoint_path: Any, *args: Any, trust_code: bool = False, **kwargs: Any
+    ) -> Self:
+        """In eval mode. `trust_code` allows importing the user's classes that the file names."""
+        if not trust_code:
+            hyperparameters.check_trust(checkpoint_path, kwargs)
+        kwargs.setdefault("weights_only", True)
+        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs).eval()
+
+    def to_decoder(self, data: EEGDataModule, **arguments: Any) -> Decoder:
+        """This network as it is now, behind the preprocessing that `data` has fitted.
+
+        To be saved, a ready-made torch module needs the `arguments` that it was built with.
+        """
+        cls = type(getattr(self.network, "module", None))
+        model = self.hparams["model"] or {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
+        fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
+        fitted.is_ready_made = not self.hparams["model"]
+        decoder = data.prepared.decoder(fitted)
+        decoder.about = decoder.about | {"model": model["name"]}
+        return decoder
+
+
+def _terms(objective: nn.Module, step: Pass) -> tuple[Tensor, Tensor | float]:
+    terms = objective(step)
+    is_pair = isinstance(terms, tuple | list) and len(terms) == 2
+    if not is_pair or any(getattr(term, "ndim", 0) or term is None for term in terms):
+        raise UserError(
+            f"{type(objective).__name__}.forward must return two single numbers: the loss to log, "
+            "and the loss to add."
         )
+    return torch.as_tensor(terms[0], device=step.logits.device), terms[1]

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from mi_lightning.config.catalog import SUPPLIED
+from mi_lightning.config.completion import complete_model
 from mi_lightning.config.data import Data
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.networks import is_import_path
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
 from mi_lightning.data.fingerprints import known
-from mi_lightning.data.folds import Fold
 from mi_lightning.data.load import load
 from mi_lightning.data.names import channel_key
+from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import Decoder, locate
@@ -24,7 +25,6 @@ from mi_lightning.errors import UserError, listing
 def for_pretraining(config: Config, member: int) -> Config:
     """One network for a fixed number of epochs: the pool has no validation or unlabelled part."""
     assert isinstance(config.pretrain, FromSubjects)
-    domain = config.objective.domain
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,
@@ -32,9 +32,10 @@ def for_pretraining(config: Config, member: int) -> Config:
             update={"patience": None, "snapshots": False, "schedule": "cosine"}
         ),
         "trainer": config.trainer.model_copy(update={"max_epochs": config.pretrain.epochs}),
-        "objective": config.objective.model_copy(
-            update={"domain": domain and domain.model_copy(update={"transductive": False})}
-        ),
+        "objective": {
+            key: values | {"transductive": False} if values.get("transductive") else values
+            for key, values in config.objective.items()
+        },
     }
     return config.model_copy(update=changes)
 
@@ -51,9 +52,12 @@ def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
     """The network of the decoder at `pretrain.path`, if this model and data fit it."""
     assert isinstance(config.pretrain, FromDecoder)
     model, path = members(config.model)[member], config.pretrain.path
-    # Naming one's own class as the model is consent to import it, but no other.
-    decoder = Decoder.load(path, trust_code=is_import_path(model["name"]) and model["name"])
-    alike = [n for n in networks(decoder.model) if n.arguments.items() >= model.items()]
+    # Naming one's own classes in the config is consent to import them, but no other.
+    decoder = Decoder.load(path, trust_code=config.classes)
+    # A decoder lists the arguments that its release had, or that were set.
+    alike = [
+        n for n in networks(decoder.model) if complete_model(_without_shape(n.arguments)) == model
+    ]
     if not alike:
         raise UserError(
             f"{path} holds a {decoder.about['model']} that is not this model. Give the same model "
@@ -70,6 +74,10 @@ def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
     if needed := [cure for cure, met in cures.items() if not met]:
         raise UserError(f"To start from {path}, the data needs {' and '.join(needed)}.")
     return alike[member % len(alike)]
+
+
+def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in arguments.items() if key not in SUPPLIED}
 
 
 def learnt(config: Config, trials: Trials, fold: Fold) -> list[dict[str, Any]]:

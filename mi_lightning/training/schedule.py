@@ -3,11 +3,14 @@
 Each is a function of the history alone, so a resumed fit cannot differ from an unbroken one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import cos, inf, pi
+
+import numpy as np
 
 from mi_lightning.config.training import Optim
 
+OnEpoch = Callable[[dict[str, float]], None]
 History = Sequence[dict[str, float]]
 
 
@@ -17,7 +20,7 @@ def learning_rate(optim: Optim, history: History, max_epochs: int) -> float:
         return optim.lr
     if optim.schedule == "plateau":
         best, waited, halvings = inf, 0, 0
-        for row in history:
+        for row in (row for row in history if "val/loss" in row):
             best, waited = (
                 (row["val/loss"], 0)
                 if row["val/loss"] < best - optim.min_delta
@@ -35,17 +38,21 @@ def learning_rate(optim: Optim, history: History, max_epochs: int) -> float:
 
 def best_epoch(optim: Optim, history: History) -> int:
     """Counted from 1. Without validation trials it is the last."""
-    if optim.select == "last" or "val/loss" not in history[0]:
-        return len(history)
-    best, chosen = inf, 0
+    best, chosen = inf, len(history)
     for epoch, row in enumerate(history, 1):
-        cost = row["val/loss"] if optim.select == "loss" else -row["val/accuracy"]
-        if cost < best - optim.min_delta:
-            best, chosen = cost, epoch
+        if optim.select != "last" and "val/loss" in row:
+            cost = row["val/loss"] if optim.select == "loss" else -row["val/accuracy"]
+            if cost < best - optim.min_delta:
+                best, chosen = cost, epoch
     return chosen
 
 
-def is_over(optim: Optim, history: History, max_epochs: int) -> bool:
-    if history and optim.patience and len(history) - best_epoch(optim, history) >= optim.patience:
-        return True
-    return len(history) >= max_epochs
+def is_stale(optim: Optim, history: History) -> bool:
+    """Whether `optim.patience` has run out."""
+    return bool(optim.patience) and len(history) - best_epoch(optim, history) >= (
+        optim.patience or 0
+    )
+
+
+def derive_seed(*parts: int) -> int:
+    return int(np.random.SeedSequence(parts).generate_state(1)[0])

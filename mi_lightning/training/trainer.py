@@ -1,41 +1,79 @@
-"""Runs Lightning's Trainer as a quiet part of a larger job."""
+"""Runs Lightning's Trainer on one network, as a quiet part of a larger job."""
 
 import logging
 import os
 import signal
+import tempfile
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import LambdaCallback, ModelSummary, ProgressBar
 from lightning.pytorch.strategies import DDPStrategy
 
 from mi_lightning.config import training as schema
-from mi_lightning.models.layers.norm import synchronise
+from mi_lightning.config.model import Model
+from mi_lightning.config.objects import instantiate
+from mi_lightning.config.schema import Config
+from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
+from mi_lightning.errors import UserError
+from mi_lightning.models.batch_norm import synchronise
 from mi_lightning.training import ranks
-from mi_lightning.training.datamodule import FoldData
-from mi_lightning.training.epochs import Epochs
+from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
+from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.hyperparameters import settings_of
+from mi_lightning.training.module import EEGModule
+from mi_lightning.training.prepared import PreparedFold
+from mi_lightning.training.schedule import OnEpoch
+from mi_lightning.training.steering import Steering
 
-for _library in ("lightning.pytorch", "lightning.fabric"):
-    logging.getLogger(_library).setLevel(logging.ERROR)
+
+def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
+    module = EEGModule(
+        model, objectives=config.objective, **data.shape, **settings_of(config.optim)
+    )
+    module.meet(data)
+    return module
 
 
-def run_trainer(config: schema.Trainer, data: FoldData, epochs: Epochs) -> None:
-    # Left to itself, Lightning would take a Slurm job's tasks for the ranks of one fit.
-    placement: dict[str, Any] = {"devices": 1, "plugins": [LightningEnvironment()]}
-    if ranks.world_size() > 1:
-        # The launcher has started the ranks, so Lightning must not run the command again.
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        strategy = DDPStrategy(cluster_environment=TorchElasticEnvironment())
-        placement = {
-            "devices": local,
-            "num_nodes": ranks.world_size() // local,
-            "strategy": strategy,
-        }
-        if config.sync_batchnorm:
-            synchronise(epochs.learner.network)
+def fit_network(
+    config: Config,
+    model: Model,
+    prepared: PreparedFold,
+    seed: int,
+    folder: Path | None = None,
+    start: FittedNetwork | None = None,
+    on_epoch: OnEpoch | None = None,
+) -> Predictor:
+    """With a `folder`, progress is saved there, and taken up again if some is found."""
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        data = EEGDataModule(prepared)
+        module = build_module(config, model, data)
+        if start:
+            module.network.load_state_dict(start.network.state_dict())
+        state = read_checkpoint(folder, module)
+        steering = Steering(
+            module, config.optim, config.trainer.max_epochs, seed, folder, state, on_epoch
+        )
+        if not steering.is_over:
+            _run(config.trainer, data, steering, CheckpointFile(folder, state))
+        vars(data).clear()  # the Trainer's cycles would keep a fold in memory into the next one
+    kept: list[Predictor] = [FittedNetwork.build(model | prepared.shape, w) for w in steering.kept]
+    return Ensemble(kept, np.full(len(kept), 1 / len(kept))) if len(kept) > 1 else kept[0]
+
+
+def _run(
+    config: schema.Trainer, data: EEGDataModule, steering: Steering, file: CheckpointFile
+) -> None:
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore_signals(*_: object) -> None:
@@ -44,30 +82,89 @@ def run_trainer(config: schema.Trainer, data: FoldData, epochs: Epochs) -> None:
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = Trainer(
-            accelerator=config.accelerator,
-            precision=config.precision,
-            max_epochs=config.max_epochs,
-            gradient_clip_val=config.gradient_clip_val,
-            limit_train_batches=config.limit_train_batches,
-            limit_val_batches=None if len(data.val.x) else 0,
-            callbacks=[epochs, LambdaCallback(on_train_start=restore_signals)],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            use_distributed_sampler=False,
-            inference_mode=False,
-            **placement,
-        )
+    if config.sync_batchnorm and ranks.world_size() > 1:
+        synchronise(steering.module.network)
+    with contained(), tempfile.TemporaryDirectory() as scratch:
+        own = [steering, LambdaCallback(on_train_start=restore_signals)]
+        trainer = build_trainer(config, steering.folder or Path(scratch), own, [file])
+        file.upgrade(trainer)
         try:
-            trainer.fit(epochs.learner, datamodule=data)
+            trainer.fit(
+                steering.module, datamodule=data, ckpt_path=file.path if file.state else None
+            )
         except SystemExit:  # Lightning's answer to Ctrl-C
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
             raise
+        except MisconfigurationException as error:
+            raise UserError(f"Lightning refuses these trainer settings: {error}") from error
         finally:
             restore_signals()
+
+
+def build_trainer(
+    config: schema.Trainer,
+    folder: Path,
+    callbacks: list[Any],
+    plugins: list[Any],
+    alone: bool = False,
+) -> Trainer:
+    given = config.model_dump(exclude={"devices", "sync_batchnorm"})
+    given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
+    callbacks = [*_listed(given.pop("callbacks", None)), *callbacks]
+    plugins = [*_listed(given.pop("plugins", None)), *plugins]
+    strategy, _ = given.pop("strategy", "auto"), given.pop("num_nodes", None)
+    given.pop("enable_checkpointing", None)  # a fit always saves its own
+    usual: dict[str, Any] = {
+        "default_root_dir": folder,
+        "logger": False,
+        "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
+        "enable_model_summary": any(isinstance(c, ModelSummary) for c in callbacks),
+        "num_sanity_val_steps": 0,
+        "inference_mode": False,
+        "devices": 1,
+    }
+    if alone or ranks.world_size() == 1:
+        # Left to itself, Lightning would take a Slurm job's tasks for the ranks of one fit.
+        plugins.append(LightningEnvironment())
+    else:  # the launcher has started the ranks, so Lightning must not run the command again
+        local = int(os.environ["LOCAL_WORLD_SIZE"])
+        usual |= {"devices": local, "num_nodes": ranks.world_size() // local}
+        if isinstance(strategy, str):
+            strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))
+        strategy.cluster_environment = TorchElasticEnvironment()
+        usual["strategy"] = strategy
+    try:
+        return Trainer(**usual | given, callbacks=callbacks, plugins=plugins)
+    except (MisconfigurationException, TypeError, ValueError, AttributeError, ImportError) as error:
+        raise UserError(f"Lightning refuses these trainer settings: {error}") from error
+
+
+def _listed(objects: Any) -> list[Any]:
+    """Hydra users write callbacks as a list, or as a mapping by name."""
+    objects = list(objects.values()) if isinstance(objects, dict) else objects
+    return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]
+
+
+@contextmanager
+def contained() -> Iterator[None]:
+    """Lightning's chatter and its global switches stay inside the fit."""
+    loggers = [
+        logging.getLogger(f"lightning.{name}")
+        for name in ("pytorch.utilities.rank_zero", "fabric", "pytorch.accelerators")
+    ]
+    levels, benchmark = [logger.level for logger in loggers], torch.backends.cudnn.benchmark
+    is_deterministic = torch.are_deterministic_algorithms_enabled()
+    warn_only = torch.is_deterministic_algorithms_warn_only_enabled()
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+        torch.backends.cudnn.benchmark = benchmark
+        if torch.are_deterministic_algorithms_enabled() != is_deterministic:
+            torch.use_deterministic_algorithms(is_deterministic, warn_only=warn_only)

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from mi_lightning.config import presets
+from mi_lightning.config.catalog import PACKAGES, builtins
 from tests.probes import command
 
 TRAIN = Path(__file__).parents[2] / "train.py"
@@ -15,8 +16,10 @@ HEAVY = {"torch", "numpy", "pandas", "mlflow", "mne", "scipy"}
     ("arguments", "status", "text"),
     [
         ([TRAIN, "--help"], 0, "--resume"),
-        ([TRAIN, "model=cltnet", "--show"], 0, "lstm_layers: 2"),
-        ([TRAIN, "model=cltnet", "model.dropout=2"], 2, "below 1"),
+        ([TRAIN, "model=cltnet", "model.dropuot=0.2"], 2, "Did you mean 'dropout'"),
+        ([TRAIN, "augment.sr.segmnts=2"], 2, "Did you mean 'segments'"),
+        ([TRAIN, "trainer.max_epoch=2"], 2, "Did you mean 'max_epochs'"),
+        ([TRAIN, "optim.lr=-1"], 2, "above 0"),
         (["-c", "from mi_lightning.cli import main; main()", "list"], 0, "within_session"),
     ],
 )
@@ -41,7 +44,7 @@ def test_help_and_mistakes_import_nothing_heavy(arguments, status, text):
         ("train data.pattern=*.edf", "It goes with data=files."),
         ("train launcher.partition=gpu", "It goes with launcher=slurm."),
         ("train model.wide_filters=0", "It goes with model=ciacnet."),
-        ("train model=Net", "write my_nets.Net"),
+        ("train model=Net", "write my.Mine"),
         ("train data.events=left:1", "data.events={a:1,b:2}"),
         ("train seeds=range(0,3)", "write seeds=[a,b]"),
         ("stream runs/a session.xdf", "--replay RECORDING"),
@@ -55,3 +58,4 @@ def test_a_hurried_mistake_is_told_its_cure(line, cure, capsys):
 def test_every_choice_has_a_line_about_it():
     files = [*presets.CONF.rglob("*.yaml"), *presets.SWEEPS.glob("*.yaml")]
     assert files and all(file.read_text(encoding="utf-8").startswith("# ") for file in files)
+    assert all(entry.description for kind in PACKAGES for entry in builtins(kind).values())

@@ -23,9 +23,9 @@ def test_events_replace_the_presets(data):
 
 def test_a_choice_replaces_the_recipes_keys_and_all():
     recipe = "experiment=cnn_lstm_attention"
-    assert config_of(recipe).objective.penalty.attention == 1e-3
+    assert config_of(recipe).objective["penalty"]["attention"] == 1e-3
     assert config_of(f"{recipe} objective=[]").objective == config_of("").objective
-    assert config_of(f"{recipe} objective=[penalty]").objective.penalty.attention == 0
+    assert config_of(f"{recipe} objective=[penalty]").objective["penalty"]["attention"] == 0
     assert config_of("experiment=svm_attention_2a model=eegnet").model == config_of("").model
 
 
@@ -46,9 +46,9 @@ def test_a_step_can_run_twice_in_order():
         "preprocess=[notch,bandpass,zscore,notch] "
         "preprocess.steps.3.frequency=60 preprocess.bandpass.low=4"
     )
-    assert [step.name for step in config.preprocess.continuous] == ["notch", "bandpass"]
+    assert [step["name"] for step in config.preprocess.continuous] == ["notch", "bandpass"]
     steps = config.preprocess.steps
-    assert (steps[0].frequency, steps[1].low, steps[3].frequency) == (50, 4, 60)
+    assert (steps[0]["frequency"], steps[1]["low"], steps[3]["frequency"]) == (50, 4, 60)
 
 
 def test_a_data_set_with_one_session_suggests_its_protocol():

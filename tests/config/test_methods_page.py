@@ -11,8 +11,8 @@ from typer.main import get_command
 from mi_lightning.cli import app
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
-from mi_lightning.data.folds import make_folds
 from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import make_folds
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMMANDS = get_command(app).commands
@@ -57,7 +57,7 @@ def test_every_table_tests_every_subject(table_runs):
 
 def test_only_ciacnet_has_the_ridge_in_its_tables(table_runs):
     ridges = {
-        (config.model["name"], bool(config.objective.penalty))
+        (config.model["name"], "penalty" in config.objective)
         for config in table_runs
         if config.paper and config.paper.source.startswith("Liao")
     }

@@ -11,14 +11,13 @@ from scipy.linalg import eigh
 import mi_lightning as mi
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose
-from mi_lightning.data.csp import covariances, csp_filters
+from mi_lightning.data.covariances import covariances
+from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.experiment.grid import ablation_rows
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.search.design import design_search
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.fit import fit_decoder
-from mi_lightning.training.module import Learner
-from mi_lightning.training.objectives import build_objectives
+from mi_lightning.training.fold import fit_decoder
 
 SMALL = (
     "data=simulated data.n_subjects=4 data.n_trials=8 data.n_channels=4 data.tmax=2 "
@@ -55,7 +54,11 @@ def test_a_sweep_is_sound(path):
 @pytest.mark.parametrize("recipe", ["cltnet_2a", "cltnet_2b", "cltnet_2a_loso", "cltnet_2b_loso"])
 def test_cltnets_recipes_have_its_heads_and_ctnets_training(recipe):
     config = compose([f"experiment={recipe}"])
-    assert (config.model["heads"], config.model["head_size"], config.augment.sr.ratio) == (2, 16, 3)
+    assert (config.model["heads"], config.model["head_size"], config.augment["sr"]["ratio"]) == (
+        2,
+        16,
+        3,
+    )
     assert config.optim.betas == [0.5, 0.999]
     assert compose(["model=cltnet"]).model["head_size"] is None  # users' weights have this shape
 
@@ -84,9 +87,9 @@ def test_cnn_lstm_attentions_loss_and_clipping_are_the_papers_over_its_batch():
     net = mi.models.create(**config.model, n_chans=3, n_times=128, n_outputs=2, sfreq=250).eval()
     labels = torch.arange(n) % 2
     batch = Batch(torch.randn(n, 3, 128), F.one_hot(labels).float(), torch.ones(n, 1))
-    unmixed = config.objective.model_copy(update={"mixup": None})
-    objectives = build_objectives(unmixed, net, batch, batch.x[:0])
-    ours = Learner(net, objectives, config.optim, batch.target.sum(0)).training_step(batch)
+    unmixed = {key: values for key, values in config.objective.items() if key != "mixup"}
+    shape = {"n_chans": 3, "n_times": 128, "n_outputs": 2, "sfreq": 250}
+    ours = mi.EEGModule(net, objectives=unmixed, **shape).training_step(batch)
 
     features, logits = net.features_and_logits(batch.x)  # the centres start at zero
     weights = [p for p in net.parameters() if p.ndim > 1]
@@ -115,4 +118,4 @@ def test_the_nested_search_chooses_a_shrinkage_that_gives_the_papers_csp():
 
 def test_the_svm_paper_does_not_scale_its_signal():
     steps = compose(["experiment=svm_attention_physionet"]).preprocess.steps
-    assert [step.name for step in steps] == ["highpass", "bad_channels", "reject"]
+    assert [step["name"] for step in steps] == ["highpass", "bad_channels", "reject"]

@@ -12,7 +12,7 @@ import mi_lightning as mi
 from mi_lightning.cli import main
 from mi_lightning.config.compose import compose
 from mi_lightning.config.model import resolve_model
-from mi_lightning.data.fitted import SpatialMap
+from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.sources import simulated
 from mi_lightning.decoding.predictors import FittedNetwork
 

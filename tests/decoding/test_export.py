@@ -8,10 +8,10 @@ import torch
 from scipy import signal as dsp
 
 import mi_lightning as mi
-from mi_lightning.config.networks import NETWORKS
-from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.config.presets import choices, preset
-from mi_lightning.data.fitted import SpatialMap, TrialFilter
+from mi_lightning.config.registry import NETWORKS
+from mi_lightning.data.preprocessing.pipeline import build_steps
+from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding.export import export
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork
 from mi_lightning.errors import RunError
@@ -56,8 +56,8 @@ def test_lower_precision_is_smaller_and_near(untrained, tmp_path, precision, sha
 
 
 def test_nested_ensembles_and_every_fitted_step_are_inside(decoder, untrained, tmp_path):
-    low, mean = Preprocess(steps=[{"name": "lowpass", "high": 20}, {"name": "reference"}]).steps
-    steps = [TrialFilter(step, 128, decoder.channels) for step in (low, mean)]
+    steps = [{"name": "lowpass", "high": 20}, {"name": "reference"}]
+    steps = build_steps(steps, 128, decoder.channels)
     steps.append(SpatialMap(np.random.default_rng(0).normal(0, 0.1, (4, 4)), np.arange(4.0)))
     inner = Ensemble([decoder.model, untrained("eegnet").model], np.array([0.9, 0.1]))
     model = Ensemble([inner, untrained("shallow").model], np.array([0.3, 0.7]))
@@ -70,7 +70,7 @@ def test_nested_ensembles_and_every_fitted_step_are_inside(decoder, untrained, t
 @pytest.mark.parametrize("causal", [True, False])
 def test_the_notes_are_enough_to_decode_a_recording(decoder, files, tmp_path, causal):
     reference, band = decoder.continuous
-    decoder = replace(decoder, continuous=[reference, band.model_copy(update={"causal": causal})])
+    decoder = replace(decoder, continuous=[reference, band | {"causal": causal}])
     export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 2))
     notes = json.loads((tmp_path / "net.onnx.json").read_text())
     x = files.raw.get_data(notes["channels"], units=notes["unit"])

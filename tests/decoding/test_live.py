@@ -125,7 +125,7 @@ def test_a_duration_ends_it_early(run, files, cli):
 
 
 def test_a_filter_that_looks_ahead_gets_a_warning(decoder, files, cli, tmp_path):
-    band = decoder.continuous[1].model_copy(update={"causal": False})
+    band = decoder.continuous[1] | {"causal": False}
     replace(decoder, continuous=[band]).save(tmp_path / "decoder.pt")
     result = cli("stream", tmp_path, "--replay", files.first, "--speed", "inf", "--step", 50)
     assert (result.status, "preprocess=live" in result.err) == (0, True)

@@ -1,6 +1,7 @@
 """What every network must do, whichever blocks it has."""
 
 import copy
+import re
 import subprocess
 import sys
 
@@ -9,11 +10,12 @@ import torch
 import torch.nn.functional as F
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from mi_lightning.config.networks import NETWORKS
+from mi_lightning.config.catalog import builtins
 from mi_lightning.config.presets import choices, preset
+from mi_lightning.config.registry import NETWORKS
 from mi_lightning.errors import UserError
 from mi_lightning.models import create
-from mi_lightning.models.layers.literal import literal_layers
+from mi_lightning.models.fast.switch import literal_layers
 
 CHOICES = [name for name in choices("model") if preset("model", name)["name"] in NETWORKS]
 ABLATIONS = [
@@ -33,7 +35,7 @@ ABLATIONS = [
     ("svm_cnn_lstm", {"electrode_kernel": 3, "layers": 2, "widths": [6, 4], "lstm_layers": 0}),
 ]
 every_choice = pytest.mark.parametrize("name", CHOICES)
-every_architecture = pytest.mark.parametrize("name", NETWORKS)
+every_architecture = pytest.mark.parametrize("name", builtins("network"))
 every_variant = pytest.mark.parametrize(
     ("name", "arguments"), [(name, {}) for name in CHOICES] + ABLATIONS, ids=str
 )
@@ -181,9 +183,9 @@ def test_attention_and_grad_cam_hooks(name, arguments):
         torch.testing.assert_close(weights.sum(1), torch.ones(2))
 
 
-def other_values(key, value, section):
+def other_values(key, value, name):
     """Values to try in place of an argument's default."""
-    options = getattr(section.model_fields[key].annotation, "__args__", ())
+    options = getattr(NETWORKS.find(name).__init__.__annotations__[key], "__args__", ())
     if isinstance(value, str):
         return [option for option in options if option not in (value, "between_lstms")]
     if isinstance(value, bool):
@@ -212,12 +214,12 @@ def test_every_argument_has_an_effect(name):
             network.constrain()
             return loss_of(network, x).item()
 
-    defaults = {key: value for key, value in preset("model", name).items() if key != "name"}
-    assert set(defaults) == set(NETWORKS[name].model_fields)
+    defaults = NETWORKS.complete(name, {}, "model")
+    assert list(defaults) == builtins("network")[name].arguments
     usual = fingerprint()
     for key, value in defaults.items():
         needs = {"attention": "multihead"} if (name, key) == ("ciacnet", "heads") else {}
-        for other in other_values(key, value, NETWORKS[name]):
+        for other in other_values(key, value, name):
             assert fingerprint(**needs, **{key: other}) != (
                 fingerprint(**needs) if needs else usual
             ), key
@@ -263,7 +265,7 @@ def test_max_norm_shrinks_only_what_is_over_its_limit(name):
         ("eegnet", {"dropuot": 0.1}, "Did you mean 'dropout'"),
         ("eegnet", {"dropout": 1}, "below 1"),
         ("eegnet", {"n_chans": 0}, "n_chans=0: must be at least 1"),
-        ("cltnet", {"heads": 3}, r"must divide hidden \(16\)"),
+        ("cltnet", {"heads": 3}, r"must divide the attention's width \(16\)"),
         ("ciacnet", {"attention": "cbm"}, "Did you mean 'cbam'"),
         ("ciacnet", {"reduction": 64}, "at most"),
         ("cnn_lstm_attention", {"placement": "between_lstms"}, "lstm_layers=2"),
@@ -275,6 +277,14 @@ def test_max_norm_shrinks_only_what_is_over_its_limit(name):
 def test_mistakes_are_explained(name, arguments, message):
     with pytest.raises(UserError, match=message):
         build(name, **arguments)
+
+
+@every_architecture
+def test_the_docstring_gives_the_paper_the_shapes_and_every_argument(name):
+    head, shapes, arguments = re.split("Shapes:|Args:", NETWORKS.find(name).__doc__)
+    assert re.search(r"20\d\d|paper", head) and "(batch, n_chans, n_times)" in shapes
+    described = re.findall(r"(?m)^ {8}([\w, ]+):", arguments)
+    assert sorted(", ".join(described).split(", ")) == sorted(builtins("network")[name].arguments)
 
 
 def test_atcnet_says_when_its_windows_do_not_fit(caplog):

@@ -11,12 +11,12 @@ from pytest import approx
 from torch import nn
 
 from mi_lightning.config.compose import compose
-from mi_lightning.data.folds import Fold, make_folds
 from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import networks
-from mi_lightning.runs.fits import Fit
-from mi_lightning.training.fit import fit_decoder
+from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.training.fold import fit_decoder
 
 
 class Witness(nn.Module):

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from mi_lightning.config.compose import compose
-from mi_lightning.data.folds import make_folds
 from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.decoding.predictors import networks
-from mi_lightning.training.fit import fit_decoder
+from mi_lightning.training.fold import fit_decoder
 from tests.probes import probe
 
 SETUPS = [

@@ -7,9 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.config.preprocess import Reference
-from mi_lightning.data.fitted import FittedStep, SpatialMap, TrialFilter
-from mi_lightning.errors import import_extra
+from mi_lightning.data.preprocessing.filters import Filter
+from mi_lightning.data.preprocessing.pipeline import is_own
+from mi_lightning.data.preprocessing.step import SpatialMap, Step
+from mi_lightning.errors import UserError, import_extra
 from mi_lightning.models.network import Network
 
 STEPS = 32  # along the path of integrated gradients
@@ -22,7 +23,7 @@ class FromElectrodes(nn.Module):
     `session` is one session's trials, on which a transductive alignment depends.
     """
 
-    def __init__(self, steps: Sequence[FittedStep], network: Network, session: np.ndarray) -> None:
+    def __init__(self, steps: Sequence[Step], network: Network, session: np.ndarray) -> None:
         super().__init__()
         self.network = network
         self.device = next(network.parameters()).device
@@ -51,15 +52,18 @@ class FromElectrodes(nn.Module):
 
 
 def _matrices(
-    step: FittedStep, before: np.ndarray, after: np.ndarray
+    step: Step, before: np.ndarray, after: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """What the step multiplies a trial by, from the left and from the right."""
     _, n_chans, n_times = before.shape
+    if is_own(step):
+        raise UserError(
+            f"Gradients cannot be taken back through the step {type(step).__name__}. To explain a "
+            "network, such a step must learn nothing and come before those that do."
+        )
     if isinstance(step, SpatialMap):
         return step.matrix, None
-    if isinstance(step, TrialFilter):
-        if isinstance(step.step, Reference):
-            return step(np.eye(n_chans)), None
+    if isinstance(step, Filter):
         return np.eye(n_chans), step(np.eye(n_times))
     inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))
     return np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None

@@ -17,7 +17,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fits import Fit
+from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import read_csv
 
@@ -132,7 +132,7 @@ def _features(model: Predictor, x: np.ndarray) -> np.ndarray:
     if isinstance(model, FittedNetwork):
         batches = torch.from_numpy(x.astype(np.float32)).split(BATCH)
         return torch.cat([model.network.features(batch) for batch in batches]).numpy()
-    from mi_lightning.models.classical import Classical
+    from mi_lightning.models.classical.pipeline import Classical
 
     assert isinstance(model, Classical)
     return model.reduction(model.features(x)) if model.reduction else model.features(x)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from mi_lightning.analysis import style
-from mi_lightning.data.bad_channels import positions
+from mi_lightning.data.montage import positions
 
 _CENTRE = (0, 0.015, 0.04)  # of the head, in metres, in MNE's head frame
 _LUMA = (0.3, 0.59, 0.11, 0)

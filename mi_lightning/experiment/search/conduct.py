@@ -26,7 +26,7 @@ from mi_lightning.experiment.search.study import (
     storage_uri,
     trial_folder,
 )
-from mi_lightning.runs.fits import CHECKPOINT
+from mi_lightning.runs.fold_folder import CHECKPOINT
 from mi_lightning.runs.folder import Run, file_name, write_config
 from mi_lightning.runs.tables import write_csv
 from mi_lightning.runs.tracking import SearchTrial, Tracker

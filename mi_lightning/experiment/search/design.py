@@ -11,7 +11,7 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.overrides import MAX_GRID
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.data.folds import Fold, inner_folds, overlap
+from mi_lightning.data.protocols.folds import Fold, inner_folds, overlap
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
 
@@ -28,7 +28,6 @@ _FIXED = (
     "pretrain.name",
     "pretrain.path",
     "pretrain.calibration_trials",
-    "objective.domain.transductive",
 )
 _DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")
 
@@ -123,6 +122,7 @@ def _dimension(key: str, values: Any) -> Range | dict[Any, Any]:
     if (
         key.startswith(_FIXED)
         or key == "pretrain"
+        or (key.startswith("objective.") and key.endswith(".transductive"))
         or (key.split(".")[0] == "data" and key not in _DATA_KEYS)
     ):
         raise UserError(f"A search cannot vary {key}: its trials would not be comparable. Use -m.")

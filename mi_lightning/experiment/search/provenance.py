@@ -6,7 +6,7 @@ import numpy as np
 
 from mi_lightning.config.schema import ChosenBy, Config
 from mi_lightning.data.fingerprints import known
-from mi_lightning.data.folds import Fold
+from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 

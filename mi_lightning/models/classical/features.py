@@ -2,18 +2,31 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
-from mi_lightning.config.preprocess import Bandpass
-from mi_lightning.data.csp import covariances, csp_filters
-from mi_lightning.data.filters import apply_steps
+from mi_lightning.data.covariances import covariances
+from mi_lightning.data.preprocessing.bandpass import Bandpass
+from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical import measures, packets
 from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
 
 CHUNK_VALUES = 1_000_000  # filtered at a time, so that a filter bank never copies a whole fold
+Feature = Literal[
+    "band_power",
+    "hilbert",
+    "erd",
+    "wavelet_packets",
+    "best_basis",
+    "entropy",
+    "csp",
+    "tangent",
+    "plv",
+    "wpli",
+]
+_USED_BY = {"pairs": ("csp",), "shrinkage": ("csp", "tangent"), "baseline": ("erd",)}
 _OF_ONE_BAND = {
     "band_power": measures.band_power,
     "hilbert": measures.hilbert_power,
@@ -29,7 +42,7 @@ class Features:
     sfreq: float
     pairs: int = 2
     shrinkage: float = 0.05
-    baseline: float = 0.5
+    baseline: float = 0.5  # seconds at the start of a trial that erd compares the rest with
     csp: list[np.ndarray] = field(default_factory=list)  # fitted, one for each band
     tangent: list[dict[str, np.ndarray]] = field(default_factory=list)
     basis: list[list[int]] = field(default_factory=list)  # fitted: the best basis's nodes
@@ -74,8 +87,19 @@ class Features:
             yield packets.basis_packets(x, self.sfreq, self.bands, self.basis)
 
     def _filter(self, x: np.ndarray, band: list[float]) -> np.ndarray:
-        step = Bandpass(name="bandpass", low=band[0], high=band[1])
-        return apply_steps(x, [step], self.sfreq, ())
+        return Bandpass(self.sfreq, low=band[0], high=band[1]).transform(x)
+
+
+def mix_of(
+    names: list[Feature], bands: list[list[float]], sfreq: float, **settings: Any
+) -> Features:
+    """A setting that is None keeps its default."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    for key in given:
+        if not set(_USED_BY[key]) & set(names):
+            users = " or ".join(_USED_BY[key])
+            raise UserError(f"model.{key} has no effect without {users} in features.")
+    return Features(names=[*names], bands=bands, sfreq=float(sfreq), **given)
 
 
 def _chunks(x: np.ndarray) -> Iterator[np.ndarray]:

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from mi_lightning.data.csp import shrink, signal_space
+from mi_lightning.data.covariances import shrink, signal_space
 
 RIDGE = 1e-9  # of the mean variance, so that a flat or very short trial still has a logarithm
 

@@ -1,1 +1,1 @@
-"""Layers that the networks share. Convolutional maps are (batch, map, step) throughout."""
+"""Layers as the papers write them. Convolutional maps are (batch, map, step) throughout."""

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor, nn
 
-from mi_lightning.models.layers.chunked import ChunkedAttention
+from mi_lightning.models.fast.attention import ChunkedAttention
+from mi_lightning.models.fast.switch import tuned_for
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.literal import tuned_for
 
 
 class Attention(nn.Module):

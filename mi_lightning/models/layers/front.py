@@ -2,7 +2,6 @@
 
 from torch import Tensor, nn
 
-from mi_lightning.config.networks import FrontArgs
 from mi_lightning.models.layers.convolution import Conv, same
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.pooling import NormPool
@@ -20,7 +19,11 @@ class Front(nn.Module):
     def __init__(
         self,
         n_chans: int,
-        args: FrontArgs,
+        filters: int,
+        multiplier: int,
+        kernels: tuple[int, int],
+        pools: tuple[int, int],
+        dropout: float,
         *,
         separable: bool = False,
         symmetric: bool = False,
@@ -29,21 +32,18 @@ class Front(nn.Module):
         stem: type[Stem] = Stem,
     ) -> None:
         super().__init__()
-        self.width = width = args.filters * args.multiplier
-        kernels = args.kernel, args.second_kernel
+        self.width = width = filters * multiplier
         first, second = [(k // 2, k // 2) if symmetric else same(k) for k in kernels]
-        self.added = sum(first) + 1 - args.kernel, sum(second) + 1 - args.second_kernel
-        self.pools = args.pool, args.second_pool
-        self.stem = stem(n_chans, args.filters, args.multiplier, args.kernel, first)
-        self.first = NormPool(
-            width, args.pool, activation="elu_before_norm" if elu_first else "elu"
-        )
+        self.added = sum(first) + 1 - kernels[0], sum(second) + 1 - kernels[1]
+        self.pools = pools
+        self.stem = stem(n_chans, filters, multiplier, kernels[0], first)
+        self.first = NormPool(width, pools[0], activation="elu_before_norm" if elu_first else "elu")
         groups = width if separable else 1
-        self.conv = Conv(width, width, args.second_kernel, second, groups=groups, bias=False)
+        self.conv = Conv(width, width, kernels[1], second, groups=groups, bias=False)
         self.pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
-        self.second = NormPool(width, args.second_pool)
-        self.dropout = Dropout(args.dropout)
-        self.last_dropout = Dropout(args.dropout if last_dropout else 0)
+        self.second = NormPool(width, pools[1])
+        self.dropout = Dropout(dropout)
+        self.last_dropout = Dropout(dropout if last_dropout else 0)
 
     def forward(self, x: Tensor) -> Tensor:
         maps = self.dropout(self.first(self.stem(x)))

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.models.layers.literal import full_precision
+from mi_lightning.models.fast.switch import full_precision
 
 
 class Recurrent(nn.Module):

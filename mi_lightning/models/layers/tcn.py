@@ -1,10 +1,13 @@
 """The temporal convolutional network of EEG-TCNet and its descendants."""
 
 import torch.nn.functional as F
+from pydantic import Field
 from torch import Tensor, nn
 
 from mi_lightning.models.layers.convolution import Conv
 from mi_lightning.models.layers.dropout import Dropout
+
+MOST_BLOCKS = Field(le=12)  # each pads its input twice as far as the last
 
 
 class TCN(nn.Sequential):

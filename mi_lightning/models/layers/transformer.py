@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import SelfAttention
 from mi_lightning.models.layers.dropout import Dropout
 
@@ -43,6 +44,12 @@ class Positions(nn.Module):
         return x + self.table
 
 
+def head_width(width: int, heads: int) -> int:
+    if width % heads:
+        raise UserError(f"model.heads ({heads}) must divide the attention's width ({width}).")
+    return width // heads
+
+
 def encoder(
     width: int,
     depth: int,
@@ -54,7 +61,7 @@ def encoder(
     """`depth` layers of attention and feed-forward. Heads share the width unless given a `size`."""
     layers = nn.Sequential()
     for _ in range(depth):
-        attention = SelfAttention(width, heads, size or width // heads, dropout)
+        attention = SelfAttention(width, heads, size or head_width(width, heads), dropout)
         feed_forward = nn.Sequential(
             nn.Linear(width, 4 * width), nn.GELU(), Dropout(dropout), nn.Linear(4 * width, width)
         )

@@ -22,8 +22,8 @@ import requests
 from scipy.io import savemat
 
 from mi_lightning.config.compose import as_yaml, compose, revise
-from mi_lightning.data.folds import make_folds
 from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.competition_mat import CHANNELS
 from mi_lightning.errors import UserError
 

@@ -8,20 +8,22 @@ from scipy import signal as dsp
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
-from mi_lightning.config.classical import CLASSICAL, Feature
+from mi_lightning.config.catalog import builtins
+from mi_lightning.config.completion import complete_model
 from mi_lightning.config.compose import compose
-from mi_lightning.config.model import resolve_model
+from mi_lightning.config.registry import CLASSICAL, unnamed
 from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical import Classical, fit_classical
-from mi_lightning.models.classical.fitting import as_arrays, estimator, fit_reduction
+from mi_lightning.models.classical.features import Feature
+from mi_lightning.models.classical.method import fit_reduction
+from mi_lightning.models.classical.pipeline import Classical
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
 SFREQ = 128.0
 FEATURES = list(get_args(Feature))
 FOREST = {"name": "random_forest", "trees": 20}
-MODELS = [FOREST if name == FOREST["name"] else {"name": name} for name in CLASSICAL]
+MODELS = [FOREST if name == FOREST["name"] else {"name": name} for name in builtins("classical")]
 EVERYTHING = {"name": "svm", "kernel": "rbf", "features": FEATURES, "select": 30, "pca": 0.95}
 
 
@@ -41,8 +43,12 @@ def make(n=40, channels=4, classes=2, samples=192, seed=0):
     return x.astype(np.float32), y
 
 
+def method(model, sfreq=SFREQ):
+    return CLASSICAL.build(*unnamed(complete_model(model)), sfreq=sfreq)
+
+
 def fit(model, x, y, seed=0, sfreq=SFREQ):
-    return fit_classical(model, x, y, n_classes=int(y.max()) + 1, sfreq=sfreq, seed=seed)
+    return method(model, sfreq).fit(x, y, int(y.max()) + 1, seed)
 
 
 def accuracy(fitted, x, y):
@@ -100,9 +106,9 @@ def test_arrays_predict_what_scikit_learn_does(model, classes):
     rng = np.random.default_rng(0)
     y = rng.integers(classes, size=200)
     z = rng.normal(size=(200, 6)) + np.eye(6)[y]
-    model = resolve_model(model)
-    library = estimator(model, z[:80], y[:80], 0).fit(z[:80], y[:80])
-    found = as_arrays(model, library, z[:80])(z)
+    model = method(model)
+    library = model.estimator(z[:80], y[:80], 0).fit(z[:80], y[:80])
+    found = model.as_arrays(library, z[:80])(z)
     np.testing.assert_allclose(found, library.predict_proba(z), atol=1e-9)
 
 
@@ -230,14 +236,14 @@ def test_every_option_has_an_effect(model, changes):
 )
 def test_bad_arguments_are_refused(overrides, message):
     with pytest.raises(UserError, match=message):
-        compose(overrides.split())
+        method(compose(overrides.split()).model)
 
 
 @pytest.mark.parametrize(
     ("model", "data", "sfreq", "message"),
     [
-        ({"name": "csp_lda"}, make(), 50, r"below 25 Hz.*model\.band,"),
-        ({"name": "fbcsp"}, make(), 64, r"below 32 Hz.*model\.bands,"),
+        ({"name": "csp_lda"}, make(), 50, r"below 25 Hz.*model\.band"),
+        ({"name": "fbcsp"}, make(), 64, r"below 32 Hz.*model\.band"),
         ({"name": "svm"}, make(3), SFREQ, r"counts are \[2, 1\]"),
         ({"name": "svm"}, make(samples=4), SFREQ, "8 samples or more"),
         ({"name": "svm", "features": "wpli"}, make(channels=1), SFREQ, "two channels"),
@@ -262,7 +268,7 @@ def test_unusable_new_trials_are_explained():
 
 
 def test_importing_loads_no_fitting_library():
-    code = "import sys, mi_lightning.models.classical; print(*sys.modules)"
+    code = "import sys, mi_lightning.models.classical.pipeline; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

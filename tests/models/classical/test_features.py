@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mne.time_frequency import tfr_array_morlet
 from scipy import signal as dsp
 
-from mi_lightning.data.csp import covariances
+from mi_lightning.data.covariances import covariances
 from mi_lightning.models.classical import features, measures, packets
 from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
 

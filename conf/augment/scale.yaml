@@ -1,2 +1,0 @@
-# Scale each channel by a random gain around 1
-std: 0.1

@@ -1,3 +1,0 @@
-# Euclidean alignment, from training trials only
-steps:
-  - {name: align}

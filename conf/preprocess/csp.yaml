@@ -1,3 +1,0 @@
-# Replace the channels with regularised one-against-rest common spatial patterns
-steps:
-  - {name: csp}

@@ -1,3 +1,0 @@
-# Butterworth high-pass at 4 Hz
-steps:
-  - {name: highpass, low: 4}

@@ -1,3 +1,0 @@
-# Remove eye and drift components found by extended Infomax ICA
-steps:
-  - {name: ica}

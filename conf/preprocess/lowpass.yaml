@@ -1,3 +1,0 @@
-# Butterworth low-pass at 40 Hz
-steps:
-  - {name: lowpass, high: 40}

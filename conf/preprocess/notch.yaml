@@ -1,3 +1,0 @@
-# Remove mains hum at 50 Hz
-steps:
-  - {name: notch, frequency: 50}

@@ -1,3 +1,0 @@
-# Re-reference to the common average, or to named channels
-steps:
-  - {name: reference}

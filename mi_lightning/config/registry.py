@@ -1,0 +1,215 @@
+"""Finds a model, objective, augmentation or preprocessing step, checks it and builds it.
+
+Ours and a user's are alike: a class whose constructor's annotations and defaults are its schema.
+"""
+
+import inspect
+import sys
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module, invalidate_caches
+from math import isfinite
+from pathlib import Path
+from typing import Annotated, Any, get_type_hints
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, WrapValidator, create_model
+
+from mi_lightning.config import catalog
+from mi_lightning.config.catalog import SUPPLIED, is_import_path
+from mi_lightning.config.section import validate
+from mi_lightning.errors import UserError, listing, suggestion
+
+Arguments = dict[str, Any]
+TARGET = "_target_"
+_FIELD = "field: "
+_NOT_PLAIN = NotImplemented
+
+
+@dataclass(frozen=True)
+class Registry:
+    kind: str
+    base: str  # the import path of what a user's class must derive from
+    base_name: str  # and what a message calls that
+    extra: tuple[str, ...] = ()  # keys that are for us, not for a user's constructor
+
+    def __contains__(self, name: object) -> bool:
+        return name in catalog.builtins(self.kind)
+
+    def find(self, name: str) -> Any:
+        if is_import_path(name):
+            return import_class(name, import_class(self.base), self.base_name)
+        entry = self._entry(name)
+        return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{entry.name}")
+
+    def check_names(self, name: str, arguments: Iterable[str], at: str) -> None:
+        """As much as can be said without an import."""
+        if not is_import_path(name):
+            check_keys(arguments, self._entry(name).arguments, at)
+
+    def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
+        self.check_names(name, arguments, at)
+        parameters, takes_any = _parameters(self.find(name))
+        if is_import_path(name) and not takes_any:
+            valid = [key for key in parameters if key not in SUPPLIED]
+            check_keys(arguments, [*valid, *self.extra], at, f" for {name}")
+
+    def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
+        """Checked, and with every default that a config file can hold."""
+        self.check_keys(name, arguments, at)
+        checked = validate(_schema(self.find(name), is_import_path(name)), arguments, at)
+        values = {key.removeprefix(_FIELD): _plain(value) for key, value in checked}
+        # A path or an enum stays as it was typed.
+        return {k: v for k, v in values.items() if v is not _NOT_PLAIN} | {
+            k: v for k, v in arguments.items() if values[k] is _NOT_PLAIN
+        }
+
+    def build(self, name: str, arguments: Arguments, **data: Any) -> Any:
+        """`data` describes the signal; the constructor gets the part that it names."""
+        cls = self.find(name)
+        parameters = _parameters(cls)[0]
+        supplied = {key: value for key, value in data.items() if key in parameters}
+        if not is_import_path(name):
+            return cls(**supplied, **arguments)
+        # A default is left to the class: stored, its tuples have become lists.
+        usual = {key: _plain(parameter.default) for key, parameter in parameters.items()}
+        changed = {k: v for k, v in arguments.items() if usual.get(k, _NOT_PLAIN) != v}
+        try:
+            return cls(**supplied, **changed)
+        except Exception as error:
+            raise UserError(
+                f"Cannot build {name}: {type(error).__name__}: {error}. It is given those of "
+                f"{listing(data)} that it names, and its other arguments from the config."
+            ) from error
+
+    def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
+        """Ours by their `order`, and then the user's as they are listed."""
+        built = {key: self.build(*named(key, values), **data) for key, values in parts.items()}
+        return dict(sorted(built.items(), key=lambda item: getattr(type(item[1]), "order", 100)))
+
+    def _entry(self, name: str) -> catalog.Entry:
+        entries = catalog.builtins(self.kind)
+        if name not in entries:
+            raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, entries)}")
+        return entries[name]
+
+
+NETWORKS = Registry("network", "torch.nn.Module", "torch module class", ("feature_layer",))
+CLASSICAL = Registry("classical", "mi_lightning.models.classical.method.Method", "classical model")
+OBJECTIVES = Registry("objective", "mi_lightning.Objective", "subclass of mi.Objective")
+AUGMENTATIONS = Registry("augmentation", "torch.nn.Module", "torch module class")
+STEPS = Registry("step", "mi_lightning.Step", "subclass of mi.Step")
+
+
+def named(key: str, values: Arguments) -> tuple[str, Arguments]:
+    """The class and the arguments of an objective or augmentation, from its place in a config."""
+    return str(values.get(TARGET, key)), {k: v for k, v in values.items() if k != TARGET}
+
+
+def unnamed(values: Arguments) -> tuple[str, Arguments]:
+    """Likewise for a model or a step, whose class is its `name`."""
+    return str(values["name"]), {key: value for key, value in values.items() if key != "name"}
+
+
+def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str) -> None:
+    """`trust_code` allows any class, or those that it names."""
+    trusted = [trust_code] if isinstance(trust_code, bool | str) else list(trust_code)
+    if is_import_path(name) and True not in trusted and name not in trusted:
+        raise UserError(
+            f"{holder} the class '{name}', and loading it would import and run that code. "
+            "If you trust it, pass --trust-code (in Python, trust_code=True)."
+        )
+
+
+def import_class(path: str, base: type = object, what: str = "class") -> Any:
+    home, _, name = path.rpartition(":" if ":" in path else ".")
+    if not all(part.isidentifier() for part in [*home.split("."), name]) or name == "py":
+        raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
+    if home not in sys.modules and not home.startswith("mi_lightning."):
+        if (folder := str(Path.cwd())) not in sys.path:
+            sys.path.append(folder)  # last, so that a file here cannot replace an installed library
+        invalidate_caches()
+    try:
+        module = import_module(home)
+    except Exception as error:
+        raise UserError(
+            f"Cannot import {home} for {path}: {type(error).__name__}: {error}. "
+            "It must be installed, or be in the working folder."
+        ) from error
+
+    def fits(value: object) -> bool:
+        return isinstance(value, type) and issubclass(value, base)
+
+    if not fits(found := getattr(module, name, None)):
+        others = [key for key, value in vars(module).items() if fits(value) and value is not base]
+        raise UserError(f"{home} has no {what} '{name}'. {suggestion(name, others)}")
+    return found
+
+
+def check_keys(given: Iterable[str], valid: list[str], at: str, owner: str = "") -> None:
+    for key in given:
+        if key not in valid:
+            group = catalog.in_group(at)
+            others = [name for name, entry in group.items() if key in entry.arguments]
+            goes = f"It goes with {at}={listing(others)}. " if others and not owner else ""
+            raise UserError(f"Unknown key '{at}.{key}'{owner}. {goes}{suggestion(key, valid)}")
+
+
+@cache
+def _parameters(cls: type) -> tuple[dict[str, inspect.Parameter], bool]:
+    """A constructor's arguments, following `**kwargs` up to its bases, and if it takes any."""
+    found: dict[str, inspect.Parameter] = {}
+    takes_any = False
+    for base in cls.__mro__[:-1]:
+        if (init := vars(base).get("__init__")) and base.__module__ != "torch.nn.modules.module":
+            _, *parameters = inspect.signature(init).parameters.values()
+            try:
+                hints = get_type_hints(init, include_extras=True)
+            except Exception:  # names that only a type checker knows
+                hints = {}
+            for p in parameters:
+                if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
+                    found.setdefault(p.name, p.replace(annotation=hints.get(p.name, Any)))
+            if not (takes_any := any(p.kind is p.VAR_KEYWORD for p in parameters)):
+                break
+    return found, takes_any
+
+
+@cache
+def _schema(cls: type, own: bool) -> type[BaseModel]:
+    fields: dict[str, Any] = {}
+    for key, parameter in _parameters(cls)[0].items():
+        if key not in SUPPLIED:
+            default = ... if parameter.default is parameter.empty else _plain(parameter.default)
+            hint = _loosely(parameter.annotation, default) if own else parameter.annotation
+            # An argument may have any name, even one that pydantic keeps for itself.
+            fields[_FIELD + key] = Annotated[hint, Field(alias=key)], default
+    config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
+    return create_model(cls.__name__, __config__=config, **fields)
+
+
+def _loosely(hint: Any, default: Any) -> Any:
+    """Python does not enforce hints, so a user's may be wrong about a value that works."""
+    try:
+        adapter = TypeAdapter(hint)
+        if default is not ...:
+            adapter.validate_python(default)
+    except Exception:  # no schema for it, or its own default does not fit
+        return Any
+    if hint in (int, float):
+        return Annotated[
+            hint, WrapValidator(lambda v, check: check(v) if isinstance(v, str) else v)
+        ]
+    return Any if hint is str else hint
+
+
+def _plain(value: Any) -> Any:
+    """As YAML would hold it."""
+    if isinstance(value, list | tuple):
+        items = [_plain(item) for item in value]
+        return _NOT_PLAIN if any(item is _NOT_PLAIN for item in items) else items
+    if isinstance(value, dict):
+        pairs = _plain(list(value.items()))
+        return pairs if pairs is _NOT_PLAIN else dict(pairs)
+    is_number = type(value) in (bool, int, float) and isfinite(value)
+    return value if is_number or value is None or type(value) is str else _NOT_PLAIN

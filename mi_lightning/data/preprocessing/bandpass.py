@@ -1,0 +1,19 @@
+from mi_lightning.config.section import Positive
+from mi_lightning.data.preprocessing.filters import Filter, Order, butterworth
+from mi_lightning.errors import UserError
+
+
+class Bandpass(Filter):
+    """Butterworth band-pass from `low` to `high` Hz: by default, the mu and beta bands."""
+
+    def __init__(
+        self,
+        sfreq: float,
+        low: Positive = 8.0,
+        high: Positive = 30.0,
+        order: Order = 4,
+        causal: bool = False,
+    ) -> None:
+        if low >= high:
+            raise UserError(f"preprocess.bandpass: low ({low}) must be below high ({high}).")
+        super().__init__(butterworth("bandpass", [low, high], order, sfreq), sfreq, causal)

@@ -1,0 +1,147 @@
+"""Completes a protocol's holdouts into folds: validation, pre-training and unlabelled trials."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from mi_lightning.config.protocols import MAX_FOLDS, Protocol
+from mi_lightning.config.schema import Config
+from mi_lightning.data.protocols import splits
+from mi_lightning.data.protocols.holdouts import holdouts
+from mi_lightning.errors import UserError, listing
+
+
+def _no_trials() -> np.ndarray:
+    return np.empty(0, np.int64)
+
+
+@dataclass(frozen=True)
+class Fold:
+    """Indices into Trials. `train`, `val` and `test` are disjoint."""
+
+    name: str
+    train: np.ndarray
+    val: np.ndarray = field(default_factory=_no_trials)
+    test: np.ndarray = field(default_factory=_no_trials)
+    pretrain: np.ndarray = field(default_factory=_no_trials)
+    unlabelled: np.ndarray = field(default_factory=_no_trials)  # for transductive objectives
+
+    def blind(self) -> "Fold":
+        """All that fitting is told."""
+        return replace(self, test=_no_trials())
+
+
+def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
+    pretrain = config.pretrain if config.has_network else None
+    folds: list[Fold] = []
+    numbers, learnable = [], np.zeros(len(table), bool)
+    for holdout in holdouts(config.protocol, table):
+        rest, test = holdout.rest, holdout.test.index.to_numpy()
+        if len(folds) == MAX_FOLDS:
+            raise UserError(f"This protocol gives more than the limit of {MAX_FOLDS:,} folds.")
+        if not len(test) and config.protocol.name != "final":
+            raise UserError(f"{holdout.name} has too few trials to test any.")
+        learnable[rest.index] = True
+        if pretrain and pretrain.calibration_trials:
+            rest = _calibration(rest, pretrain.calibration_trials, holdout.name)
+        fraction = config.protocol.val_fraction / (
+            1 - (getattr(config.protocol, "test_fraction", 0) or 0)
+        )
+        fold = _with_validation(holdout.name, rest, fraction, config.protocol)
+        _check_classes(fold, table)
+        unlabelled = test if config.uses_unlabelled else _no_trials()
+        folds.append(replace(fold, test=test, unlabelled=unlabelled))
+        numbers.append(holdout.split)
+    if pretrain and pretrain.name == "others":
+        return [replace(fold, pretrain=_others(fold, table, learnable)) for fold in folds]
+    if pretrain and pretrain.name == "pooled":
+        pools = {
+            number: np.concatenate(
+                [f.train for f, n in zip(folds, numbers, strict=True) if n == number]
+            )
+            for number in set(numbers)
+        }
+        return [replace(fold, pretrain=pools[n]) for fold, n in zip(folds, numbers, strict=True)]
+    return folds
+
+
+def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
+    """What a search may use of a fold: its training and validation trials, and nothing else."""
+    rows = table.iloc[np.union1d(fold.train, fold.val)]
+    rng = np.random.default_rng(protocol.seed)
+    subjects = rng.permutation(sorted(rows["subject"].unique()))
+    if n_splits == 1:
+        inner = [fold if len(fold.val) else _with_validation(fold.name, rows, 0.2, protocol)]
+    elif getattr(protocol, "split", None) == "chronological":
+        raise UserError(
+            "Inner cross-validation would undo the time order: set sweep.inner_splits=1."
+        )
+    elif len(subjects) > 1:
+        n_splits = min(n_splits, len(subjects))
+        masks = [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
+        inner = [_masked(fold.name, rows, mask) for mask in masks]
+    else:
+        inner = [_masked(fold.name, rows, m) for m in splits.stratified_folds(rows, n_splits, rng)]
+    for part in inner:
+        _check_classes(part, table)
+    return [
+        Fold(
+            fold.name,
+            part.train,
+            part.val,
+            pretrain=fold.pretrain[~np.isin(fold.pretrain, part.val)],
+            unlabelled=part.val,
+        )
+        for part in inner
+    ]
+
+
+def overlap(folds: list[Fold]) -> bool:
+    """Whether some fold learns from trials that another tests."""
+    tested = np.unique(np.concatenate([fold.test for fold in folds]))
+    return any(np.isin(part, tested).any() for f in folds for part in (f.train, f.val, f.pretrain))
+
+
+def _with_validation(name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol) -> Fold:
+    if not fraction:
+        return Fold(name, rows.index.to_numpy())
+    rng = np.random.default_rng([protocol.seed, *name.encode()])
+    n_subjects = rows["subject"].nunique()
+    if n_subjects > 1:
+        mask = splits.random_subjects(rows, splits.share_of(n_subjects, fraction), rng)
+    elif getattr(protocol, "split", None) == "chronological":
+        mask = splits.latest_share(rows, fraction)
+    else:
+        mask = splits.stratified_share(rows, fraction, rng)
+    return _masked(name, rows, mask)
+
+
+def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
+    if not validation.any():
+        raise UserError(f"{name} has too few trials to set any aside for validation.")
+    return Fold(name, rows.index[~validation].to_numpy(), rows.index[validation].to_numpy())
+
+
+def _calibration(rows: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
+    if count > len(rows):
+        raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {len(rows)}.")
+    return splits.earliest_of_each_class(rows, count)
+
+
+def _others(fold: Fold, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:
+    pool = np.flatnonzero(learnable & (table["subject"] != table["subject"][fold.train[0]]))
+    if not len(pool):
+        raise UserError("pretrain=others needs more than one subject in the data.")
+    return pool
+
+
+def _check_classes(fold: Fold, table: pd.DataFrame) -> None:
+    classes = set(table["label"].unique())
+    if len(classes) < 2:
+        raise UserError(f"Training needs two classes or more, but the data has {listing(classes)}.")
+    if missing := classes - set(table["label"].iloc[fold.train].unique()):
+        raise UserError(
+            f"{fold.name} would have no training trial of {listing(sorted(missing))}. "
+            "Choose another protocol or split, or leave the class out of data.events."
+        )

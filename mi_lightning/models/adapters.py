@@ -1,0 +1,156 @@
+"""A user's own torch module, or another library's, as a `Network`."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
+
+from mi_lightning.errors import UserError, suggestion
+from mi_lightning.models.network import Network
+
+
+class Foreign(Network):
+    """Runs the module whole, and takes the input of `feature_layer` on the way as the features."""
+
+    def __init__(self, module: nn.Module, feature_layer: str | None, n_features: int) -> None:
+        super().__init__()
+        self.module, self.feature_layer, self.n_features = module, feature_layer, n_features
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.module(x)
+
+    def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        assert self.feature_layer is not None
+        with _inputs_of(self.module, [self.feature_layer]) as inputs:
+            logits = self.module(x)
+        return inputs[self.feature_layer].flatten(1), logits
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.features_and_logits(x)[0]
+
+    def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        raise UserError("A module given by its import path runs whole: use features_and_logits.")
+
+    def attention_parameters(self) -> list[nn.Parameter]:
+        layers = [layer for layer in self.modules() if isinstance(layer, nn.MultiheadAttention)]
+        return super().attention_parameters() + [p for layer in layers for p in layer.parameters()]
+
+
+class _OwnNetwork(Foreign):
+    """A subclass of `Network`, whose optional members count as a built-in one's do."""
+
+    module: Network
+
+    def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        if self.feature_layer is None:
+            return self.module.features_and_logits(x)
+        return super().features_and_logits(x)
+
+    def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        return self.module.head(z)
+
+    def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
+        return self.module.own_losses(z, target)
+
+    def constrain(self) -> None:
+        self.module.constrain()
+
+    def attention_parameters(self) -> list[nn.Parameter]:
+        if type(self.module).attention_parameters is Network.attention_parameters:
+            return super().attention_parameters()
+        return self.module.attention_parameters()
+
+    def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
+        return self.module.attention_maps(x)
+
+    @property
+    def cam_layer(self) -> nn.Module | None:
+        return self.module.cam_layer
+
+
+def adapt(module: nn.Module, path: str, signal: dict[str, Any], feature_layer: Any) -> Foreign:
+    inputs = _probe(path, module, signal)
+    if isinstance(module, Network) and feature_layer is None:
+        if type(module).forward is Network.forward:
+            x = torch.zeros(_PROBE_BATCH, signal["n_chans"], signal["n_times"])
+            with torch.no_grad(), _evaluating(module):
+                features = module.features_and_logits(x)[0]
+            if features.ndim == 2:
+                return _OwnNetwork(module, None, features.shape[1])
+        feature_layer = "head" if "head" in inputs else None
+    if feature_layer is None:
+        weighted = [name for name in inputs if _has_weights(module.get_submodule(name))]
+        if not weighted:
+            raise UserError(f"{path} calls no layer that has weights, so it cannot be trained.")
+        feature_layer = weighted[-1]
+    elif (feature_layer := str(feature_layer)) not in inputs:
+        raise UserError(
+            f"model.feature_layer: {path} calls no layer '{feature_layer}'. "
+            + suggestion(feature_layer, filter(None, inputs))
+        )
+    features = inputs[feature_layer]
+    if features.ndim < 2 or len(features) != _PROBE_BATCH:
+        raise UserError(
+            f"The input of layer '{feature_layer}' in {path} is not one row for each trial. "
+            "Name another layer with model.feature_layer=..."
+        )
+    kind = _OwnNetwork if isinstance(module, Network) else Foreign
+    return kind(module, feature_layer, features[0].numel())
+
+
+_PROBE_BATCH = 7  # unlike any usual number of classes
+
+
+def _probe(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
+    """Check the module's output on a batch, which also sizes its lazy layers."""
+    shape = _PROBE_BATCH, signal["n_chans"], signal["n_times"]
+    names = list(dict(module.named_modules()))
+    try:
+        with torch.no_grad(), _evaluating(module), _inputs_of(module, names) as inputs:
+            output = module(torch.randn(shape))
+    except Exception as error:
+        raise UserError(
+            f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
+        ) from error
+    expected = _PROBE_BATCH, signal["n_outputs"]
+    got = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
+    if got != expected:
+        raise UserError(
+            f"{path} must return logits of shape (batch, class), here {expected}, but gave {got}. "
+            "Its constructor can take the number of classes as n_outputs."
+        )
+    return inputs
+
+
+@contextmanager
+def _evaluating(module: nn.Module) -> Iterator[None]:
+    modes = {layer: layer.training for layer in module.modules()}
+    module.eval()
+    yield
+    for layer, training in modes.items():
+        layer.training = training
+
+
+def _has_weights(layer: nn.Module) -> bool:
+    return is_parametrized(layer) or any(True for _ in layer.parameters(recurse=False))
+
+
+@contextmanager
+def _inputs_of(module: nn.Module, names: list[str]) -> Iterator[dict[str, Tensor]]:
+    """Each named layer's last input, in the order of those calls."""
+    inputs: dict[str, Tensor] = {}
+    layers = {module.get_submodule(name): name for name in names if "parametrizations" not in name}
+
+    def keep(layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+        for value in (*args, *kwargs.values())[:1]:
+            if isinstance(value, Tensor):
+                inputs.pop(layers[layer], None)
+                inputs[layers[layer]] = value
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(keep, with_kwargs=True))
+        yield inputs

@@ -1,0 +1,1 @@
+"""Augmentations of whole batches on the device, one to a file, run by their `order`."""

@@ -1,0 +1,64 @@
+from itertools import pairwise
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor, nn
+
+from mi_lightning.errors import UserError
+from mi_lightning.training.batch import Batch
+
+
+class SR(nn.Module):
+    """Segmentation and reconstruction: splice new trials from pieces of one class.
+
+    Each piece of a new trial comes from the same place in a random training trial of its class.
+
+    Args:
+        segments: Pieces in a trial.
+        ratio: New trials for each real one in a batch.
+    """
+
+    order = 0
+
+    def __init__(
+        self,
+        n_times: int,
+        segments: Annotated[int, Field(ge=2)] = 8,
+        ratio: Annotated[float, Field(gt=0, le=100)] = 1.0,
+    ) -> None:
+        super().__init__()
+        if segments > n_times:
+            raise UserError(f"augment.sr.segments cannot be above a trial's {n_times} samples.")
+        self.ratio = ratio
+        self.pieces = list(pairwise(n_times * i // segments for i in range(segments + 1)))
+
+    def setup(self, source: Batch) -> None:
+        self.source, self.by_class = source, source.target.argmax(1).argsort(stable=True)
+        self.counts = source.target.sum(0).long()
+        self.starts = self.counts.cumsum(0) - self.counts
+
+    def draw(self, real: Tensor) -> Batch:
+        """These training trials, and then new ones of the same classes."""
+        source, n_real, device = self.source, len(real), real.device
+        n_new = max(round(n_real * self.ratio), 1)
+        target = source.target[real[torch.arange(n_new, device=device) % n_real]]
+        labels = target.argmax(1)
+        draws = torch.randint(2**31 - 1, (len(self.pieces), n_new), device=device)
+        donors = self.by_class[self.starts[labels] + draws % self.counts[labels]]
+        x = self._splice(torch.cat([real.expand(len(donors), -1), donors], 1))
+        domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
+        return Batch(x, torch.cat([source.target[real], target]), domain)
+
+    def _splice(self, donors: Tensor) -> Tensor:
+        """`donors` is (piece, trial): the training trial that each piece is taken from."""
+        x, n_pieces = self.source.x, len(donors)
+        _, n_chans, n_times = x.shape
+        if n_times % n_pieces or not x.is_contiguous():
+            parts = zip(donors, self.pieces, strict=True)
+            return torch.cat([x[rows, :, start:stop] for rows, (start, stop) in parts], 2)
+        # Equal pieces are the rows of one matrix, and copying rows is several times faster.
+        places = torch.arange(n_chans * n_pieces, device=x.device).view(n_chans, n_pieces)
+        rows = donors.T[:, None] * places.numel() + places
+        pieces = x.view(-1, n_times // n_pieces).index_select(0, rows.flatten())
+        return pieces.view(-1, n_chans, n_times)

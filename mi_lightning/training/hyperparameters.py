@@ -1,0 +1,96 @@
+"""An EEGModule's arguments as plain values, so that its checkpoints load with `weights_only`."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import fsspec
+import torch
+from torch import nn
+
+from mi_lightning.config.catalog import short_name
+from mi_lightning.config.completion import complete_model
+from mi_lightning.config.model import resolve_model
+from mi_lightning.config.presets import preset
+from mi_lightning.config.registry import OBJECTIVES, TARGET, named, require_trust
+from mi_lightning.config.section import validate
+from mi_lightning.config.training import Optim
+from mi_lightning.errors import UserError
+
+# The keys of `optim` that are not the module's, and who takes them under a Trainer of one's own.
+ELSEWHERE = {
+    "batch_size": "EEGDataModule, as optim.batch_size",
+    "patience": "EarlyStopping",
+    "select": "ModelCheckpoint",
+    "snapshots": "ModelCheckpoint",
+    "average": "WeightAveraging",
+}
+
+
+def settings_of(optim: Optim) -> dict[str, Any]:
+    """The keywords that give a module this `optim`."""
+    return {"optim": optim.name} | optim.model_dump(exclude={"name", *ELSEWHERE})
+
+
+def check(
+    model: Any, objectives: Sequence[str] | dict[str, Any], settings: dict[str, Any]
+) -> tuple[Optim, dict[str, Any]]:
+    for key in settings.keys() & ELSEWHERE.keys():
+        raise UserError(f"{key} has no effect on an EEGModule. Use {ELSEWHERE[key]}.")
+    of_optim = {key: value for key, value in settings.items() if key in Optim.model_fields}
+    optim = validate(Optim, preset("optim", settings.get("optim", "adam")) | of_optim, "optim")
+    arguments = {k: v for k, v in settings.items() if k not in of_optim and k != "optim"}
+    if model is None:
+        raise UserError("This checkpoint was made with a torch module. Give one: model=Net(...).")
+    if isinstance(model, nn.Module) and arguments:
+        raise UserError(f"Unknown argument '{min(arguments)}': the torch module is already built.")
+    named_model = model if isinstance(model, dict) else {"name": model}
+    plain = (
+        None
+        if isinstance(model, nn.Module)
+        else complete_model(resolve_model(named_model | arguments))
+    )
+    return optim, {"model": plain, "objectives": _objectives(objectives)} | settings_of(optim)
+
+
+def _objectives(given: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
+    listed = [given] if isinstance(given, str) else given
+    parts = {}
+    for name, values in (
+        given if isinstance(given, dict) else {name: {} for name in listed}
+    ).items():
+        name = f"{name.__module__}.{name.__name__}" if isinstance(name, type) else str(name)
+        key, values = (
+            short_name(name),
+            values if TARGET in values else preset("objective", name) | values,
+        )
+        parts[key] = values | OBJECTIVES.complete(*named(key, values), f"objective.{key}")
+    return parts
+
+
+def check_trust(source: Any, replaced: dict[str, Any]) -> None:
+    """Building the module from this checkpoint must import nothing that it names."""
+    if hasattr(source, "read"):
+        state = torch.load(source, "cpu", weights_only=True)
+        source.seek(0)
+    else:
+        with fsspec.open(str(source), "rb") as file:
+            state = torch.load(file, "cpu", weights_only=True)
+    stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
+    model, objectives = stored.pop("model", None) or {}, stored.pop("objectives", {})
+    names = [model.get("name", "eegnet"), *(named(*part)[0] for part in objectives.items())]
+    names += [
+        *objectives,
+        *_targets([model, stored]),
+        stored.get("_instantiator", ""),
+        stored.get("name", ""),
+    ]
+    for name in map(str, names):
+        if not re.fullmatch(r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*", name):
+            require_trust(name, False, "This checkpoint names")
+
+
+def _targets(value: Any) -> list[str]:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    own = [value[TARGET]] if isinstance(value, dict) and TARGET in value else []
+    return own + [target for item in items for target in _targets(item)]

@@ -1,0 +1,36 @@
+import torch
+from torch import Tensor
+
+from mi_lightning.config.section import Share, Weight
+from mi_lightning.training import ranks
+from mi_lightning.training.objectives.objective import Objective, Pass, Term
+
+
+class Center(Objective):
+    """Center loss: pull each trial's features towards its class's centre (Wen et al. 2016).
+
+    A blended trial belongs to each class by its share of the label.
+
+    Args:
+        weight: Beside the cross-entropy.
+        rate: How far a centre moves towards its trials in a step.
+    """
+
+    order = 3
+    centers: Tensor
+
+    def __init__(
+        self, n_outputs: int, n_features: int, weight: Weight = 0.003, rate: Share = 0.5
+    ) -> None:
+        super().__init__()
+        self.weight, self.rate = weight, rate
+        self.register_buffer("centers", torch.zeros(n_outputs, n_features))
+
+    def forward(self, step: Pass) -> Term:
+        target = step.batch.target
+        offsets = step.features.float()[:, None] - self.centers
+        loss = (target * offsets.square().sum(2)).sum(1).mean() / 2
+        with torch.no_grad():
+            pull = ranks.summed((target[:, :, None] * offsets).sum(0))
+            self.centers += self.rate * pull / (1 + ranks.summed(target.sum(0)))[:, None]
+        return Term(loss, self.weight * loss)

@@ -1,0 +1,94 @@
+"""Builds all that a config names, and tries a user's own classes on one batch, before training."""
+
+import tempfile
+import traceback
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mi_lightning import models
+from mi_lightning.config.catalog import is_import_path
+from mi_lightning.config.model import is_network, members
+from mi_lightning.config.registry import AUGMENTATIONS, CLASSICAL, OBJECTIVES, unnamed
+from mi_lightning.config.schema import Config
+from mi_lightning.data.preprocessing.pipeline import build_steps
+from mi_lightning.data.protocols.folds import Fold
+from mi_lightning.data.trials import Trials
+from mi_lightning.errors import UserError
+from mi_lightning.training.prepared import prepare_fold
+
+
+def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
+    """Gives notes on the settings that a network cannot use."""
+    _, n_chans, n_times = trials.x.shape
+    shape: dict[str, Any] = {
+        "n_chans": n_chans,
+        "n_times": n_times,
+        "n_outputs": len(trials.classes),
+    }
+    shape["sfreq"], notes = trials.sfreq, []
+    build_steps(
+        [s for s in config.preprocess.per_fold if not s.get("channels")],
+        trials.sfreq,
+        trials.channels,
+    )
+    with torch.random.fork_rng(devices=[]):
+        for model in members(config.model):
+            if not is_network(model):
+                CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
+                continue
+            network = models.create(**model, **shape)
+            AUGMENTATIONS.build_all(config.augment, **shape, ch_names=trials.channels)
+            for objective in OBJECTIVES.build_all(
+                config.objective, **shape, n_features=network.n_features
+            ).values():
+                for fold in folds:
+                    objective.setup(trials.table.iloc[fold.train], torch.empty(0))
+            idle = [key for key, values in config.objective.items() if values.get("attention")]
+            idle = [f"objective.{key}.attention" for key in idle]
+            idle += ["optim.attention_grad_scale"] * (config.optim.attention_grad_scale != 1)
+            if not network.attention_parameters():
+                notes += [f"This {model['name']} has no attention for {key}." for key in idle]
+        try:
+            _try_own(config, trials, folds[0])
+        except UserError:
+            raise
+        except Exception as error:
+            frames = traceback.extract_tb(error.__traceback__)
+            own = [
+                f
+                for f in frames
+                if not {"mi_lightning", "site-packages"} & {*Path(f.filename).parts}
+            ]
+            last = (own or frames)[-1]
+            raise UserError(
+                f"A trial of your own classes fails in {last.filename}, line {last.lineno}: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+    return list(dict.fromkeys(notes))
+
+
+def _try_own(config: Config, trials: Trials, fold: Fold) -> None:
+    network = next(filter(is_network, members(config.model)), None)
+    has_objects = network and (
+        config.trainer.model_extra or config.optim.optimizer or config.optim.scheduler
+    )
+    if not has_objects and not any(
+        is_import_path(name) for name in config.classes if name != (network or {}).get("name")
+    ):
+        return
+    prepared = prepare_fold(config, trials, fold.blind())
+    if network:
+        from mi_lightning.training import trainer
+
+        data = trainer.EEGDataModule(prepared)
+        module = trainer.build_module(config, network, data).eval()
+        module.training_step(
+            data.train_dataloader().gather(torch.arange(min(len(prepared.train.y), 4)))
+        )
+        with trainer.contained(), tempfile.TemporaryDirectory() as scratch:
+            module.trainer = trainer.build_trainer(
+                config.trainer, Path(scratch), [], [], alone=True
+            )
+            module.configure_optimizers()

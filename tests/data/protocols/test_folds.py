@@ -1,0 +1,106 @@
+"""Each key of a protocol moves the trials that it should, and no part is given the wrong ones."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mi_lightning.config.compose import compose
+from mi_lightning.data.protocols.folds import inner_folds, make_folds
+
+TRANSDUCTIVE = "objective=[domain] objective.domain.transductive=true"
+
+
+def table_of(subjects=4, sessions=2):
+    """A session has 15 trials of one class, and then 5 of the other."""
+    cells = product(range(1, subjects + 1), range(1, sessions + 1), "a" * 15 + "b" * 5)
+    table = pd.DataFrame(cells, columns=["subject", "session", "label"]).astype(str)
+    return table.assign(run="1", group=table.index, official_test=False)
+
+
+def folds_of(overrides, table):
+    return make_folds(compose(overrides.split()), table)
+
+
+def values(table, column, rows):
+    return set(table[column].iloc[rows])
+
+
+def inner_of(overrides, table, n_splits):
+    config = compose(overrides.split())
+    fold = make_folds(config, table)[0]
+    return fold, inner_folds(fold, table, config.protocol, n_splits)
+
+
+@pytest.mark.parametrize("protocol", ["loso", "l2so", "subject_split"])
+def test_across_subjects_the_named_sessions_train_and_test(protocol):
+    table = table_of(sessions=3)
+    sessions = "protocol.train_sessions=[1,2] protocol.test_sessions=[3]"
+    for fold in folds_of(f"protocol={protocol} {sessions}", table):
+        assert values(table, "session", np.r_[fold.train, fold.val]) == {"1", "2"}
+        assert values(table, "session", fold.test) == {"3"}
+
+
+@pytest.mark.parametrize(
+    ("overrides", "part"),
+    [
+        ("protocol=within_session", "test"),
+        ("protocol=within_session_40_20_40", "test"),
+        ("protocol=subject_split protocol.test_fraction=0.5", "test"),
+        ("protocol=cross_session protocol.val_fraction=0.2", "val"),
+        ("protocol=loso protocol.val_fraction=0.4", "val"),
+    ],
+)
+def test_the_protocols_seed_draws_the_split_and_the_runs_does_not(overrides, part):
+    def drawn(seed):
+        folds = folds_of(f"{overrides} {seed}", table_of())
+        return [getattr(fold, part).tolist() for fold in folds]
+
+    assert drawn("protocol.seed=0") == drawn("seeds=[1]") != drawn("protocol.seed=1")
+
+
+@pytest.mark.parametrize(
+    ("protocol", "labels"), [("within_session", "aaab"), ("within_session_40_20_40", "aaaaaabb")]
+)
+def test_the_splits_of_a_session_differ_and_keep_its_share_of_each_class(protocol, labels):
+    table = table_of(1, 1)
+    folds = folds_of(f"protocol={protocol}", table)
+    assert len({tuple(fold.test) for fold in folds}) == 5
+    assert {"".join(table["label"].iloc[fold.test]) for fold in folds} == {labels}
+
+
+def test_a_chronological_holdout_tests_the_latest_trials():
+    table = table_of(1, 1).assign(label=list("ab" * 10))
+    split = "protocol.split=chronological protocol.test_fraction=0.25"
+    (fold,) = folds_of(f"protocol=within_session {split}", table)
+    assert (fold.train.tolist(), fold.test.tolist()) == ([*range(15)], [*range(15, 20)])
+
+
+def test_calibration_waits_for_a_class_that_comes_late():
+    fold = folds_of("pretrain=others pretrain.calibration_trials=4", table_of())[0]
+    assert fold.train.tolist() == [0, 1, 15, 16]
+
+
+def test_only_a_transductive_fold_offers_its_test_trials_unlabelled():
+    for fold in folds_of(f"protocol=loso {TRANSDUCTIVE}", table_of()):
+        assert fold.unlabelled.tolist() == fold.test.tolist()
+    for fold in folds_of("protocol=loso objective=[domain]", table_of()):
+        assert not len(fold.unlabelled)
+
+
+@pytest.mark.parametrize("n_splits", [1, 3])
+def test_a_search_adapts_to_its_validation_trials_and_never_pretrains_on_them(n_splits):
+    fold, inner = inner_of(f"pretrain=pooled {TRANSDUCTIVE}", table_of(), n_splits)
+    assert len(inner) == n_splits
+    for part in inner:
+        assert part.unlabelled.tolist() == part.val.tolist()
+        assert set(part.pretrain) == set(fold.pretrain) - set(part.val) != set(fold.pretrain)
+
+
+def test_a_search_across_subjects_validates_on_each_subject_unseen():
+    table = table_of()
+    _, inner = inner_of("protocol=loso", table, 3)
+    assert sorted(s for part in inner for s in values(table, "subject", part.val)) == list("234")
+    for part in inner:
+        assert not values(table, "subject", part.train) & values(table, "subject", part.val)
