@@ -2,6 +2,7 @@ import json
 import logging
 import re
 import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,6 +12,7 @@ from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError, listing
 
 if TYPE_CHECKING:
+    from mi_lightning.config.schema import Config
     from mi_lightning.data.sources.files.survey import Survey
     from mi_lightning.data.trials import Trials
 
@@ -22,41 +24,77 @@ def inspect(
         list[str] | None, typer.Argument(help="A file or folder, or overrides as for train.")
     ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="Draw traces, spectra, cues and band power here."),
+    ] = None,
 ) -> None:
     """Show what the data holds, before training."""
     from mi_lightning.config.compose import compose
 
     overrides = _as_overrides(arguments or [])
     data = compose(overrides).data
-    result: dict[str, Any] = {}
-    attempts = [overrides]
-    if data.source == "files" and not data.events:
-        from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT, survey
+    if data.source != "files" or data.events:
+        return _report([overrides], {}, as_json, out)
+    from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT, survey
 
-        found = survey(data)
-        suggested = [*overrides, *found.overrides]
-        result = {"markers": found.markers, "overrides": suggested}
-        unknown = [o for o in found.overrides if o in (UNKNOWN_RATE, UNKNOWN_UNIT)]
-        attempts += [] if unknown else [suggested]
-        if not as_json:
-            _print_survey(found, suggested, unknown)
-            if all(text.startswith(("data=", "data.path=")) for text in overrides):
-                del attempts[0]
-    if not attempts:
-        return
+    found = survey(data)
+    has_protocol = any(text.lstrip("+").startswith("protocol") for text in overrides)
+    more = [text for text in found.overrides if not (has_protocol and text.startswith("protocol"))]
+    suggested = [*overrides, *more]
+    unknown = [text for text in more if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    attempts = [overrides] if unknown else [overrides, suggested]
+    if as_json:
+        return _report(attempts, {"markers": found.markers, "overrides": suggested}, True, out)
+    _print_markers(found)
+    if all(text.startswith(("data=", "data.path=")) for text in overrides):
+        del attempts[0]
     try:
-        trials = _load(attempts[0])
+        if attempts:
+            _report(attempts, {}, False, out)
+        elif out:
+            raise UserError(f"Nothing can be drawn without {listing(unknown)}.")
+    finally:
+        _print_command(suggested, unknown)
+
+
+def _report(
+    attempts: list[list[str]], more: dict[str, Any], as_json: bool, out: Path | None
+) -> None:
+    """Of the first set of overrides that loads."""
+    from mi_lightning.config.compose import compose
+    from mi_lightning.data.load import load
+
+    config = compose(attempts[0])
+    try:
+        trials = load(config.data, config.preprocess.continuous)
     except UserError:
-        if len(attempts) == 1 or attempts[0] == attempts[1]:
+        if attempts[0] == attempts[-1]:
             raise
-        trials = _load(attempts[1])
-        log.warning("These figures are with %s", shlex.join(attempts[1][len(overrides) :]))
+        log.warning("These figures are with %s", shlex.join(attempts[1][len(attempts[0]) :]))
+        return _report(attempts[1:], more, as_json, out)
     for note in trials.notes:
         log.warning(note)
     if as_json:
-        print(json.dumps(_summary(trials) | result))
+        print(json.dumps(_summary(trials) | more))
     else:
-        _print_summary(trials, simulated=data.source == "simulated")
+        _print_summary(trials, simulated=config.data.source == "simulated")
+    if config.data.source == "files":
+        _check_folds(config, trials)
+    if out:
+        from mi_lightning.analysis.inspection import PAGE, write_inspection
+
+        write_inspection(load(config.data), out)
+        print(f"\nFigures: {out / PAGE}", file=sys.stderr if as_json else sys.stdout)
+
+
+def _check_folds(config: "Config", trials: "Trials") -> None:
+    from mi_lightning.data.folds import make_folds
+
+    try:
+        make_folds(config, trials.table)
+    except UserError as error:
+        log.warning(f"Training would stop: {error}")
 
 
 def _as_overrides(arguments: list[str]) -> list[str]:
@@ -81,14 +119,6 @@ def _exists(text: str) -> bool:
         return False
 
 
-def _load(overrides: list[str]) -> "Trials":
-    from mi_lightning.config.compose import compose
-    from mi_lightning.data.load import load
-
-    config = compose(overrides)
-    return load(config.data, config.preprocess.continuous)
-
-
 def _summary(trials: "Trials") -> dict[str, Any]:
     from mi_lightning.data.checks import level
     from mi_lightning.data.names import in_order
@@ -111,20 +141,24 @@ def _summary(trials: "Trials") -> dict[str, Any]:
     }
 
 
-def _print_survey(found: "Survey", overrides: list[str], unknown: list[str]) -> None:
+def _print_markers(found: "Survey") -> None:
     if found.markers:
         header = ["word in the name", "files"] if found.from_names else ["marker", "count"]
         commonest = set(sorted(found.markers, key=lambda text: -found.markers[text])[:60])
         print_table(header, [row for row in found.markers.items() if row[0] in commonest])
         if len(found.markers) > len(commonest):
             print(f"and {len(found.markers) - len(commonest)} rarer ones")
-    if any(text.startswith("data.events=") for text in found.overrides):
-        print("\nTo train on these (keep the classes you want, and name them as you like):")
-        print(f"\n  mi-lightning train {shlex.join(overrides)}\n")
-    else:
-        print("No classes are evident. Set data.events, data.label_column or data.pattern.\n")
+        print()
+
+
+def _print_command(overrides: list[str], unknown: list[str]) -> None:
     if unknown:
         print(f"The files do not state everything. Fill in: {listing(unknown)}")
+    if any(text.startswith("data.events=") for text in overrides):
+        print("\nTo train on these (keep the classes you want, and name them as you like):")
+        print(f"\n  mi-lightning train {shlex.join(overrides)}")
+    else:
+        print("No classes are evident. Set data.events, data.label_column or data.pattern.")
 
 
 def _print_summary(trials: "Trials", simulated: bool) -> None:

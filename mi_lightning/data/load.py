@@ -136,6 +136,7 @@ class _Table:
                 "group": groups.setdefault(block, self._n_groups + len(groups)),
                 "official_test": recording.official_test,
                 "label": cue.label,
+                "onset": cue.onset if recording.signal.ndim == 2 else np.nan,
             }
             self._counts[session] += 1
             for column, value in row.items():

@@ -44,7 +44,9 @@ class Recording:
 class Trials:
     x: np.ndarray  # float32 (trial, channel, time), in microvolts
     y: np.ndarray  # indices into `classes`
-    table: pd.DataFrame  # subject, session, run, trial, group, official_test and label
+    # subject, session, run, trial, group, official_test, label, and the cue's onset in seconds
+    # into its recording, which is NaN for trials that came already cut
+    table: pd.DataFrame
     channels: tuple[str, ...]
     classes: tuple[str, ...]
     sfreq: float

@@ -54,3 +54,56 @@ def test_classes_in_names_are_found_and_a_missing_rate_is_asked_for(inspect, tmp
     assert "data.sfreq" in inspect(tmp_path, "--json", status=2).err
     trials = load(compose([*overrides, "data.sfreq=200"]).data)
     assert trials.table["label"].value_counts().to_dict() == {"left": 20, "right": 20}
+
+
+def write_session(path, markers, spacing=1.5):
+    """C4 has a 10 Hz rhythm after every marker that ends in `2`."""
+    signal = np.random.default_rng(0).normal(0, 5e-6, (2, int(100 * spacing * len(markers))))
+    onsets = spacing * np.arange(len(markers))
+    for start in (100 * onsets[np.char.endswith(markers, "2")]).astype(int):
+        signal[1, start : start + 150] += 3e-5 * np.sin(np.arange(150) * np.pi / 5)
+    raw = mne.io.RawArray(signal, mne.create_info(["C3", "C4"], 100, "eeg"), verbose=False)
+    raw.set_annotations(mne.Annotations(onsets, 0, markers)).save(path, verbose=False)
+
+
+@pytest.mark.parametrize(
+    ("markers", "classes"),
+    [
+        ("cross beep left cross beep right", "{left:left,right:right}"),
+        ("10 1 99 10 2 99", "{1:1,2:2}"),
+        ("0 1 0 2 0 3", "{1:1,2:2,3:3}"),
+        ("1 2 3 4 5 6", "{1:1,2:2,3:3,4:4,5:5,6:6}"),
+    ],
+)
+def test_markers_that_come_with_every_trial_are_no_classes(markers, classes, inspect, tmp_path):
+    write_session(tmp_path / "a_raw.fif", markers.split() * 3)
+    assert f"data.events={classes}" in printed_overrides(inspect(tmp_path).out.splitlines()[-1])
+
+
+def test_a_command_that_cannot_train_is_said_to_be_one(inspect, tmp_path, caplog):
+    write_session(tmp_path / "a_raw.fif", ["1", "2"])
+    assert "Training would stop" in inspect(tmp_path).err + caplog.text
+
+
+def test_peterson_needs_no_argument(inspect, real_data):
+    overrides = printed_overrides(inspect(real_data / "peterson2020/sub-02").out)
+    events = "data.events={right:OVTK_GDF_Right,tongue:OVTK_GDF_Tongue}"
+    assert overrides[2:] == [events, "data.tmax=4", "data.unit=uV"]
+
+
+def test_the_figures_show_the_cues_and_the_rhythm(inspect, tmp_path, monkeypatch):
+    from mi_lightning.analysis import inspection
+
+    plots, write = {}, inspection.write_page
+
+    def spy(page, title, notes, sections):
+        plots.update({plot.name: plot.figure.axes[0] for s in sections for plot in s.parts})
+        write(page, title, notes, sections)
+
+    monkeypatch.setattr(inspection, "write_page", spy)
+    write_session(tmp_path / "a_raw.fif", ["1", "2"] * 4)
+    assert "inspection.html" in inspect(tmp_path / "a_raw.fif", "--out", tmp_path / "out").out
+    assert {path.stem for path in tmp_path.glob("out/figures/*.svg")} == set(plots)
+    assert list(plots["cues"].lines[1].get_xdata()) == [1.5, 4.5, 7.5, 10.5]
+    at_c3, at_c4 = plots["mu-power"].lines[-1].get_ydata()
+    assert abs(at_c3) < 2 < 4 < at_c4

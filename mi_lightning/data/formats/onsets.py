@@ -46,7 +46,7 @@ def in_seconds(
             f"{onsets.max():.13g}, but the signal lasts {length:g} s. Give them from its start, "
             "and set data.onset_unit to s, ms or samples."
         )
-    if (name, unit) != ("onset", "s"):
+    if (name, unit) not in (("onset", "s"), ("events", "samples")):
         said = {"s": "seconds", "ms": "milliseconds", "samples": f"samples from {first}"}[unit]
         content.notes.append(f"the onsets in '{name}' are read as {said} (data.onset_unit).")
     return readings[unit]

@@ -144,6 +144,7 @@ def _add_table(name: str, values: np.ndarray, part: Part, content: Content) -> N
     others = [index for index in range(len(columns)) if index != at]
     is_of_mne = at == 0 and len(columns) == 3 and np.mean(columns[1] == 0) > 0.5
     code = 2 if is_of_mne else max(others, key=promise)
-    content.notes.append(f"of '{name}', column {at + 1} is the onset and {code + 1} the code.")
+    if (at, code) != (0, len(columns) - 1):
+        content.notes.append(f"of '{name}', column {at + 1} is the onset and {code + 1} the code.")
     onsets = in_seconds(columns[at], name, 0, content, part.config, part.path).tolist()
     content.markers = list(map(Marker, texts(columns[code]), onsets))

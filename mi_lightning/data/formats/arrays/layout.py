@@ -18,7 +18,7 @@ from mi_lightning.data.formats.content import Content, Marker, microvolts_in, wo
 from mi_lightning.data.formats.electrodes import is_electrode
 from mi_lightning.errors import UserError
 
-_PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y"}
+_PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
 
 def arrange(held: dict[str, Any], path: Path, config: Files) -> list[Content]:

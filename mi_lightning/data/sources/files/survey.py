@@ -10,7 +10,7 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.checks import level
 from mi_lightning.data.cutting import SLACK_SECONDS
-from mi_lightning.data.formats.content import CLASS_WORDS, Marker, words
+from mi_lightning.data.formats.content import CLASS_WORDS, Content, Marker, words
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.channels import evident_in_place_of, likely_unit
@@ -18,6 +18,7 @@ from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     MOST_CLASSES,
     PHYSIONET_FILE,
+    UNKNOWN_CUE,
     classes_in_name,
     likely_classes,
 )
@@ -42,29 +43,30 @@ class _Seen:
     markers: list[Marker]
     sfreq: float | None
     seconds: float | None  # None if the trials are cut already, or the rate is unknown
-    unit: str | None  # the override for it, if the file states none
+    unit: str | None  # the override for it, if the file states none or a wrong one
+    subject: str
+    official_test: bool
 
 
 def survey(config: Files) -> Survey:
     seen = []
     for found, content, _ in contents(config, False, []):
         signal, sfreq = content.signal, config.sfreq or content.sfreq
-        eeg = list(range(signal.shape[-2]))
-        eeg = sort_channels(content.channels, content.kinds, None)[0] if content.channels else eeg
-        unit = None
-        if np.isnan(np.broadcast_to(content.microvolts, signal.shape[-2])[eeg]).all():
-            likely = likely_unit(level(signal, eeg)[0])
-            unit = f"data.unit={likely}" if likely else UNKNOWN_UNIT
-        elif wrong := evident_in_place_of(
-            np.nanmedian(np.broadcast_to(content.microvolts, signal.shape[-2])[eeg]),
-            level(signal, eeg)[0],
-        ):
-            unit = f"data.unit={wrong}"
         seconds = signal.shape[-1] / sfreq if sfreq and signal.ndim == 2 else None
         if not sfreq and not content.markers and signal.ndim == 2:
             seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
         whole = [Marker(found.names["label"], 0, seconds)] if "label" in found.names else []
-        seen.append(_Seen(found.name, whole or content.markers, sfreq, seconds, unit))
+        seen.append(
+            _Seen(
+                found.name,
+                whole or content.markers,
+                sfreq,
+                seconds,
+                _unit(content),
+                found.names["subject"],
+                found.official_test,
+            )
+        )
 
     counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
     classes = likely_classes(in_order(counts))
@@ -89,7 +91,26 @@ def survey(config: Files) -> Survey:
     units = {file.unit for file in seen if file.unit}
     if len(units) == 1 and not config.unit:
         overrides += units
+    overrides += ["protocol=cross_session"] * _holds_out_sessions(seen, classes)
     return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
+
+
+def _unit(content: Content) -> str | None:
+    eeg = list(range(content.signal.shape[-2]))
+    eeg = sort_channels(content.channels, content.kinds, None)[0] if content.channels else eeg
+    stated = np.broadcast_to(content.microvolts, content.signal.shape[-2])[eeg]
+    amplitude = level(content.signal, eeg)[0]
+    if np.isnan(stated).all():
+        return f"data.unit={unit}" if (unit := likely_unit(amplitude)) else UNKNOWN_UNIT
+    unit = evident_in_place_of(float(np.nanmedian(stated)), amplitude)
+    return unit and f"data.unit={unit}"
+
+
+def _holds_out_sessions(seen: list[_Seen], classes: dict[str, str]) -> bool:
+    """Whether every subject has labelled sessions both for training and for testing."""
+    wanted = {*classes, UNKNOWN_CUE}
+    kinds = {(f.subject, f.official_test) for f in seen if any(m.text in wanted for m in f.markers)}
+    return len(kinds) == 2 * len({file.subject for file in seen})
 
 
 def _cues(classes: dict[str, str], counts: Counter[str]) -> dict[str, str]:
@@ -108,6 +129,8 @@ def _cues(classes: dict[str, str], counts: Counter[str]) -> dict[str, str]:
             if len(rarer) > 1 and abs(sum(counts[text] for text in rarer) / count - 1) < 0.05:
                 kept = rarer
                 break
+    if len(kept) > 2 and counts["0"] >= sum(counts[text] for text in kept if text != "0") - 1:
+        kept = [text for text in kept if text != "0"]  # the pauses between trials
     return {text: re.sub("^OVTK_GDF_(.*)", lambda m: m[1].lower(), classes[text]) for text in kept}
 
 
@@ -148,22 +171,27 @@ def _timing(
     seen: list[_Seen], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
     """A trial length that most cues have room for, or windows for long blocks."""
-    room, blocks = [], []
+    room, blocks, lasts = [], [], []
     for file in (file for file in seen if file.seconds):
         assert file.seconds
         cues = [Marker("", 0, file.seconds)] if from_names else file.markers
         cues = [cue for cue in cues if from_names or cue.text in classes]
         onsets = sorted({*(cue.onset for cue in cues), file.seconds})
         room += [after - before for before, after in pairwise(onsets)]
+        lasts += room[-1:]
         blocks += [c.duration for c in cues if c.duration and c.text not in GDF_CUES]
     if config.tmax is not None or config.window or not room:
         return []
-    if blocks and np.median(blocks) >= 3 * DEFAULT_SECONDS:
+    if blocks and np.median(blocks) >= (2 if from_names else 3) * DEFAULT_SECONDS:
         return ["data.window=2"]
     if any(file.sfreq is None for file in seen):  # the length was a guess
         return []
+    usual = np.percentile(room, 50, method="lower")
     seconds = min(
-        [np.percentile(room, 50, method="lower"), *sorted(blocks)[len(blocks) // 10 :][:1]]
+        [*(each for each in room if each >= 0.8 * usual), *sorted(blocks)[len(blocks) // 10 :][:1]]
     )
-    tmax = min(int(10 * (seconds + SLACK_SECONDS * (seconds > 1))) / 10, DEFAULT_SECONDS)
+    # Markers jitter, but a trial that passes the end of its file is lost.
+    ends = (last + 1e-6 for last in lasts if last >= 0.8 * usual)
+    seconds = min([seconds + SLACK_SECONDS * (seconds > 1), *ends])
+    tmax = min(int(10 * seconds) / 10, DEFAULT_SECONDS)
     return [f"data.tmax={max(tmax, config.tmin + 0.1):g}"]
