@@ -89,7 +89,7 @@ def _report(
 
 
 def _check_folds(config: "Config", trials: "Trials") -> None:
-    from mi_lightning.data.folds import make_folds
+    from mi_lightning.data.protocols.folds import make_folds
 
     try:
         make_folds(config, trials.table)
