@@ -3,7 +3,6 @@
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
-from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -140,15 +139,18 @@ def _from_files(
 
     own = {key: value for key, value in keys.items() if key in FILE_KEYS}
     inherited = {key: value for key, value in _as_trained(decoder).items() if key not in own}
-    if own.get("label_column"):
-        (inherited.get("variables") or {}).pop("labels", None)
-    if isinstance(own.get("variables"), dict):
-        own["variables"] = (_as_trained(decoder).get("variables") or {}) | own["variables"]
-        if own["variables"].get("labels"):
+    roles = dict(_as_trained(decoder).get("variables") or {})
+    if isinstance(own_roles := own.get("variables", {}), dict):  # each role is inherited by itself
+        own.pop("variables", None)
+        roles = {role: name for role, name in roles.items() if name and role not in own_roles}
+        if own.get("label_column") or own_roles.get("labels"):
+            roles.pop("labels", None)
             inherited.pop("label_column", None)
     # A decoder stored without the keys of a layout learnt from units exactly as they were stated.
     mend_units = decoder.about["data"]["source"] != "files" or "axes" in decoder.about["data"]
     while True:
+        if "variables" not in own:
+            inherited["variables"] = roles | own_roles
         config = validate(Files, {"source": "files", "path": str(path)} | inherited | own, "data")
         done = False
         try:
@@ -161,8 +163,7 @@ def _from_files(
         except Misfit as error:
             # A new file may have no label column, another kind of name, or a rate of its own.
             key, _, role = error.key.partition(".")
-            holder = (inherited.get(key) or {}) if role else inherited
-            if done or not holder.pop(role or key, None):
+            if done or not (roles if role else inherited).pop(role or key, None):
                 raise
 
 
@@ -171,7 +172,7 @@ def _as_trained(decoder: TrialDecoder) -> Keys:
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":
         declared = ("pattern", "label_column", "sfreq", "unit", "tmin", "tmax", *_LAYOUT_KEYS)
-        keys |= {key: deepcopy(data[key]) for key in declared if key in data}
+        keys |= {key: data[key] for key in declared if key in data}
         # Trials of unequal lengths must not be cut shorter than they were in training.
         return keys | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
     if data["source"] == "competition_mat":

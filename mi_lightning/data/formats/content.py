@@ -99,6 +99,8 @@ def as_text(value: object) -> str:
     text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if text.lower() in ("nan", "n/a", "<na>"):
         return ""
+    if re.fullmatch(r"-?\d\.\d+e\+0\d", text) and float(text).is_integer():  # as np.savetxt writes
+        return str(int(float(text)))
     return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", normalize("NFC", text))
 
 

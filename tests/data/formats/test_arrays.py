@@ -183,6 +183,19 @@ NUMBERED = {
         "events": np.c_[s.codes, 200 + np.arange(12), s.onsets].T,
         "fs": 100,
     },
+    "trials under names in another language": lambda s: {
+        "Messung": s.x.T,
+        "Aufgabe": s.codes,
+        "Reaktion": s.onsets / 7,
+        "fs": 100,
+    },
+    "cues under names in another language": lambda s: {
+        "senal": s.signal,
+        "inicio": s.onsets + 1,
+        "tarea": s.codes,
+        "canales": cells(s.names),
+        "fs": 100,
+    },
     "samples before the cue": lambda s: {"eeg": s.long, "y": s.codes, "fs": 100, "prestim": 50},
     "a network's input": lambda s: {"X": s.x[:, None], "y": s.codes, "fs": 100},
 }

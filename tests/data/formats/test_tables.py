@@ -46,6 +46,7 @@ def channel_rows(s):
 
 NAMED = "data.channels=[FC3,C3,Cz,C4,CP4]"
 TABLES = {
+    "labels under any title": (lambda s: trials(s, s.x).rename(columns={"class": "Hand"}), RATE),
     "trial numbers": (lambda s: trials(s, s.x), RATE),
     "time from the cue, in ms": (
         lambda s: trials(s, s.long, time=np.tile(np.arange(-500, 2200, 10), 12)),

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mi_lightning.data.formats.arrays.labels import is_one_hot, label_markers
+from mi_lightning.data.formats.arrays.labels import is_one_hot, is_trigger_line, label_markers
 from mi_lightning.data.formats.arrays.roles import Part, is_numeric, texts
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
 from mi_lightning.data.formats.content import Content, Marker, Misfit, column_markers
@@ -41,10 +41,9 @@ def _add_row_of_labels(part: Part, content: Content) -> bool:
     clocks, codes = [], [row for row, name in enumerate(names) if STIM.fullmatch(name)]
     if not content.channels and signal.shape[1] > 100:
         for row, values in enumerate(signal):
-            steps = np.diff(values.astype(float))
-            if np.mean(steps > 0) > 0.98:
+            if np.mean(np.diff(values.astype(float)) > 0) > 0.98:
                 clocks.append(row)
-            elif 0 < np.mean(steps != 0) < 0.1 and np.isin(values, np.arange(-99, 2**16)).all():
+            elif is_trigger_line(values):
                 codes.append(row)
     if len(clocks) + len(codes) == len(signal):
         clocks = codes = []
@@ -76,6 +75,11 @@ def _add_events(part: Part, content: Content) -> None:
     n_times, sfreq = content.signal.shape[-1], _rate(part, content)
     found = part.labels()
     starts = [(n, v.ravel()) for n, v in part.candidates("onsets") if _are_onsets(v, n_times)]
+    if found and not starts:  # whatever its name, the only vector that rises with the labels
+        shape = found[0][1].shape
+        starts = [(n, v) for n, v in part.unnamed() if v.shape == shape and _are_onsets(v, n_times)]
+        starts = [pair for pair in starts if len(np.unique(pair[1])) == pair[1].size > 4]
+        starts = starts if len(starts) == 1 else []
     for name, values in found:
         part.take("labels", name, content)
         struct = name.rpartition(".")[0]
@@ -100,7 +104,7 @@ def _add_events(part: Part, content: Content) -> None:
         return
     if starts and (part.of_class or not found):
         _place([Marker("")] * len(starts[0][1]), *starts[0], part, content)
-    elif found and not part.of_class:
+    elif found and part.names("labels") and not part.of_class:
         raise UserError(
             f"{part.path}: the signal is {content.signal.shape} and the labels '{found[0][0]}' "
             f"{found[0][1].shape}. Give a label for each sample, rows of (sample, code), or their "

@@ -5,11 +5,11 @@ from itertools import product
 import numpy as np
 
 from mi_lightning.data.formats import clock, ragged
-from mi_lightning.data.formats.arrays.labels import label_markers, locked_events
+from mi_lightning.data.formats.arrays.labels import is_trigger_line, label_markers, locked_events
 from mi_lightning.data.formats.arrays.roles import Part, as_array, is_numeric, texts
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
 from mi_lightning.data.formats.content import Content, Marker, Misfit
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 _AXES = ("trial", "channel", "time")
 _USUAL = [(0, 1, 2), (2, 1, 0), (2, 0, 1), (0, 2, 1), (1, 0, 2), (1, 2, 0)]
@@ -23,6 +23,7 @@ def arrange_trials(part: Part, content: Content) -> dict[str, list[str]]:
     else:
         owners = _declared_axes(part, content) if part.config.axes else _likely_axes(part, content)
         _place_cue(part, content)
+    _leave_out_triggers(content)
     count = len(content.signal)
     if "label" in owners:
         content.markers = list(map(Marker, owners.pop("label")))
@@ -33,6 +34,15 @@ def arrange_trials(part: Part, content: Content) -> dict[str, list[str]]:
             if values.shape == (count,):
                 owners.setdefault(role, texts(values))
     return owners
+
+
+def _leave_out_triggers(content: Content) -> None:
+    """Among unnamed channels, a trigger line would hand a model the labels."""
+    lines = content.signal.swapaxes(0, 1)
+    rows = [] if content.channels else [r for r, x in enumerate(lines) if is_trigger_line(x)]
+    if 0 < len(rows) < len(lines):
+        content.signal = np.delete(content.signal, rows, axis=1)
+        content.notes.append(f"left out as codes: channel {listing(row + 1 for row in rows)}.")
 
 
 def _declared_axes(part: Part, content: Content) -> dict[str, list[str]]:
@@ -70,7 +80,7 @@ def _likely_axes(part: Part, content: Content) -> dict[str, list[str]]:
     for role, axis in (("time", 2), ("labels", 0)):
         fitting = (
             [order for order in orders if shape[order[axis]] == length]
-            for _, values in part.candidates(role)
+            for _, values in (part.labels() if role == "labels" else part.candidates(role))
             for length in values.shape
         )
         orders = next(filter(None, fitting), orders)
@@ -152,7 +162,7 @@ def _add_labels(part: Part, content: Content) -> None:
         if content.markers:
             part.take("labels", name, content)
             return
-    if found and not part.of_class:
+    if found and part.names("labels") and not part.of_class:
         raise UserError(
             f"{part.path}: the signal is {content.signal.shape}, which does not fit the "
             f"{found[0][1].size} labels of '{found[0][0]}'. See data.variables and data.axes."

@@ -10,6 +10,13 @@ def is_one_hot(values: np.ndarray) -> bool:
     return values.ndim == 2 and values.dtype.kind in "bfiu" and bool(np.isin(values, (0, 1)).all())
 
 
+def is_trigger_line(values: np.ndarray) -> bool:
+    """Small whole numbers that seldom change."""
+    values = values.ravel()
+    changes = np.mean(values[1:] != values[:-1])
+    return bool(0 < changes < 0.1 and not np.any(values % 1) and abs(values).max() < 2**16)
+
+
 def label_markers(values: np.ndarray, count: int, part: Part, content: Content) -> list[Marker]:
     """One for each of `count` trials or cues, under its class's name if the file gives one."""
     known = next((texts(v) for _, v in part.candidates("classes") if not is_numeric(v)), [])

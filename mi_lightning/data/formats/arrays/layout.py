@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from mi_lightning.data.formats.arrays.parts import find_parts
 from mi_lightning.data.formats.arrays.roles import SPLITS, Part, is_numeric, leaf, rank, texts
 from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
 from mi_lightning.data.formats.content import Content, Marker, microvolts_in, words
-from mi_lightning.data.formats.electrodes import is_electrode
+from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
 from mi_lightning.errors import UserError
 
 _PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
@@ -73,7 +74,15 @@ def _are_channels(name: str, names: list[str], part: Part) -> bool:
 
 
 def _add_stated(part: Part, content: Content) -> None:
-    for name, values in part.candidates("channels"):
+    electrodes = (
+        (name, values)
+        for name, values in part.unnamed()
+        if values.ndim == 1
+        and values.dtype.kind in "US"
+        and values.size in getattr(part.signal, "shape", ())
+        if all(map(is_plainly_electrode, texts(values)))
+    )
+    for name, values in chain(part.candidates("channels"), electrodes):
         repeated = values.ndim == 2 and (values == values[0]).all()  # with every trial
         names = texts(values[0] if repeated else values)
         if values.dtype.kind in "US" and _are_channels(name, names, part):

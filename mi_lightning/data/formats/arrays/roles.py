@@ -76,6 +76,14 @@ def is_numeric(values: np.ndarray) -> bool:
     return values.dtype.kind in "fiu"
 
 
+def _holds_codes(values: np.ndarray) -> bool:
+    if values.ndim == 2 and values.shape[1] in (2, 3) and is_numeric(values):
+        rises = bool((np.diff(values[:, 0].astype(float)) > 0).all())
+        return rises and any(map(_holds_codes, values.T[1:]))
+    whole = values.ndim == 1 and not (is_numeric(values) and np.any(np.nan_to_num(values) % 1))
+    return whole and 1 < len(np.unique(values)) <= min(20, values.size / 2)
+
+
 def _is_empty(value: Any) -> bool:
     return value is None or (isinstance(value, np.ndarray) and not value.size)
 
@@ -133,7 +141,21 @@ class Part:
         def is_idle(values: np.ndarray) -> bool:
             return bool((values == values.flat[0]).all()) and as_text(values.flat[0]) not in wanted
 
-        return sorted(self.candidates("labels"), key=lambda found: is_idle(found[1]))
+        found = sorted(self.candidates("labels"), key=lambda found: is_idle(found[1]))
+        if found or self.of_class or self.names("labels"):
+            return found
+        # No name says so. But one variable alone may hold a few values that come back.
+        coded = [(name, values) for name, values in self.unnamed() if _holds_codes(values)]
+        coded = [pair for pair in coded if set(wanted) & set(texts(np.unique(pair[1])))] or coded
+        return coded if len(coded) == 1 else []
+
+    def unnamed(self) -> list[tuple[str, np.ndarray]]:
+        """The variables whose names give them no role."""
+        return [
+            (name, as_array(value))
+            for name, value in self.held.items()
+            if not _HISTORY.search(name) and all(rank(name, role) is None for role in _NAMES)
+        ]
 
     def take(self, role: str, name: str, content: Content) -> None:
         self.taken[role] = name

@@ -22,5 +22,14 @@ def flattened(variables: dict[str, Any], path: Path) -> dict[str, Any]:
         if isinstance(value, dict):
             pending += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]
         else:
-            held[name] = value
+            held[name] = _as_grid(value)
     return held
+
+
+def _as_grid(value: Any) -> Any:
+    """Cells in rows and columns, each with an array of one shape, are one array of more axes."""
+    cells, depth = [value], 0
+    while cells and all(isinstance(cell, list) and len(cell) == len(cells[0]) for cell in cells):
+        cells, depth = [item for cell in cells for item in cell], depth + 1
+    shapes = {cell.shape if isinstance(cell, np.ndarray) else () for cell in cells}
+    return np.array(value) if depth > 1 and len(shapes) == 1 and shapes != {()} else value

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Misfit, microvolts_in, named_row
+from mi_lightning.data.formats.content import Misfit, as_text, microvolts_in, named_row
 from mi_lightning.data.formats.electrodes import is_electrode
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.errors import UserError, listing
@@ -17,6 +17,9 @@ TIME = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.
 _LABELS = (
     "label class target condition trialtype marker event trigger stim annotation task cue y "
     "classlabel eventtype stimulus stimulation triallabel trig direction movement action elements"
+)
+_STATUS = re.compile(
+    r"(?i)hsi|cq|eq|qual|batt|valid|interp|headband|digital|subj|sess|run|trial|epoch"
 )
 _UNIT = re.compile(r"(.+?)[\s_/]*[\s_/(\[]([a-zµμ]*v(?:olts?)?)[)\]]?", re.IGNORECASE)
 # BrainFlow writes a counter, the EEG, other sensors, a time stamp and a marker. By the number of
@@ -53,12 +56,13 @@ def label_column(table: Table, path: Path, config: Files) -> tuple[int | None, l
     if config.named("labels"):
         return named_column(table, "labels", path, config), []
     frame = table.columns
-    if not table.has_header:
-        codes = [i for i in range(frame.shape[1]) if _holds_codes(frame.iloc[:, i])][-1:]
-        note = "the labels are column {}; data.label_column chooses."
-        return next(iter(codes), None), [note.format(i + 1) for i in codes]
     forms = (rf"{word}(s|id|name|code|value(int)?|channel|\d)?" for word in _LABELS.split())
     found = [i for form in forms for i in titled(table, form) if frame.iloc[:, i].notna().any()]
+    if not found:
+        codes = _coded_columns(table, config)[-1:]
+        titles = [frame.columns[i] if table.has_header else i + 1 for i in codes]
+        notes = [f"the labels are column {title}; data.label_column chooses." for title in titles]
+        return next(iter(codes), None), notes
     found.sort(key=lambda i: frame.iloc[:, i].dropna().eq(0).all())  # an input that was not used
     if len(found) < 2:
         return next(iter(found), None), []
@@ -66,6 +70,18 @@ def label_column(table: Table, path: Path, config: Files) -> tuple[int | None, l
     return found[0], [
         f"labels come from the column {first}, not {listing(others)}. data.label_column chooses."
     ]
+
+
+def _coded_columns(table: Table, config: Files) -> list[int]:
+    """Those that may hold labels, though no title says so."""
+    columns = enumerate(column for _, column in table.columns.items())
+    coded = {i: column for i, column in columns if _holds_codes(column)}
+    if table.has_header:
+        coded = {i: column for i, column in coded.items() if not _STATUS.search(str(column.name))}
+    wanted = {marker.casefold() for marker in config.markers}
+    fitting = [i for i in coded if wanted & {as_text(v).casefold() for v in coded[i].unique()}]
+    likely = fitting if wanted else list(coded)
+    return likely if len(likely) == 1 or not table.has_header else []
 
 
 def signal_columns(table: Table, taken: set[int | None], path: Path, config: Files) -> list[int]:

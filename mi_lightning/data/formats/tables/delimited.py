@@ -107,11 +107,11 @@ def _joins_codes(name: str, column: pd.Series) -> bool:
     return bool(marks and column.dropna().astype(str).str.contains(JOINED_CODES).any())
 
 
-def records(lines: list[str]) -> Iterator[tuple[int, dict[str, str]]]:
+def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, str]]]:
     """Each line of a small table with its number, by lower-case column name."""
     rows = [
         (n, line)
-        for n, line in enumerate(lines, 1)
+        for n, line in enumerate(lines, first)
         if line.strip(" \t,;") and not line.startswith(_COMMENT)
     ]
     if rows:

@@ -219,7 +219,8 @@ def _check_found(
     markers = listing((f"'{text}' ({count})" for text, count in seen.most_common() if text), 20)
     hint = (
         f"The markers found are: {markers}. A class can also be a word of the file's name. "
-        "`mi-lightning inspect PATH` prints overrides that fit."
+        "data.label_column names a column or variable of labels, and `mi-lightning inspect PATH` "
+        "prints overrides that fit."
     )
     classes = set().union(*labels.values())
     unused = [entry for entry in config.markers if entry not in used]

@@ -12,13 +12,15 @@ from mi_lightning.data.formats.content import words
 Beside = dict[str, Path]  # by role
 _ROLES = {
     "labels": re.compile(r"(true|class)?labels?|y|targets?|classes"),
-    "markers": re.compile(r"(interval)?markers?|events?|triggers?|stim(s|ulations?)?|annotations?"),
+    "markers": re.compile(
+        r"(interval)?markers?|mrk|eve|events?|triggers?|stim(s|ulations?)?|annotations?"
+    ),
     "onsets": re.compile(r"onsets?"),
     "channels": re.compile(r"(ch|chan|channel)(s|names|labels)"),
     "sfreq": re.compile(r"fs|sfreq|srate"),
     "time": re.compile(r"times|timestamps"),
 }
-_SIGNAL = re.compile(r"x|(raw)?(eeg)?(data|signals?)?|epochs|trials")
+_SIGNAL = re.compile(r"x|cnt|(raw)?(eeg)?(data|signals?)?|epochs|trials")
 _TABLES = ("text", "xlsx")
 _DESCRIBING = (*_TABLES, "mat", "npy")
 

@@ -41,7 +41,22 @@ _ONSET_COLUMN = (
 
 
 def rows_of(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    return records(_lines(path))
+    lines = _lines(path)
+    first = next((line.strip() for line in lines if line.strip()), "")
+    if (
+        cells := re.fullmatch(r"[\d.e+]+(\s*[,;\t ])\s*[^,;\t ]+(\1\s*[^,;\t ]+)?", first)
+    ) and _rises(lines):
+        titles = ["latency", *["other"] * bool(cells[2]), "label"]  # as BBCI and MNE write them
+        return records([cells[1][-1].join(titles), *lines], 0)
+    return records(lines)
+
+
+def _rises(lines: list[str]) -> bool:
+    """Whether the first column has onsets, and not the numbers of the rows."""
+    firsts = pd.to_numeric(
+        pd.Series([re.split(r"[,;\s]", s.strip())[0] for s in lines if s.strip()]), errors="coerce"
+    )
+    return bool(firsts.is_monotonic_increasing and (firsts.diff() > 1).any())
 
 
 def _lines(path: Path) -> list[str]:
