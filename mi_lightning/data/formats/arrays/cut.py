@@ -163,7 +163,8 @@ def _add_labels(part: Part, content: Content) -> None:
             part.take("labels", name, content)
             return
     if found and part.names("labels") and not part.of_class:
-        raise UserError(
+        raise Misfit(
             f"{part.path}: the signal is {content.signal.shape}, which does not fit the "
-            f"{found[0][1].size} labels of '{found[0][0]}'. See data.variables and data.axes."
+            f"{found[0][1].size} labels of '{found[0][0]}'. See data.variables and data.axes.",
+            "axes",
         )

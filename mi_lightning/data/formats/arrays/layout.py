@@ -15,7 +15,7 @@ from mi_lightning.data.formats.arrays.cut import arrange_trials
 from mi_lightning.data.formats.arrays.parts import find_parts
 from mi_lightning.data.formats.arrays.roles import SPLITS, Part, is_numeric, leaf, rank, texts
 from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
-from mi_lightning.data.formats.content import Content, Marker, microvolts_in, words
+from mi_lightning.data.formats.content import Content, Marker, Misfit, microvolts_in, words
 from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
 from mi_lightning.errors import UserError
 
@@ -41,9 +41,10 @@ def _contents(part: Part) -> list[Content]:
         owners = arrange_trials(part, content)
     n_channels = content.signal.shape[-2]
     if content.channels and len(content.channels) != n_channels:
-        raise UserError(
+        raise Misfit(
             f"{part.path} names {len(content.channels)} channels, but its signal has {n_channels}. "
-            "See data.variables.channels and data.axes."
+            "See data.variables.channels and data.axes.",
+            "axes",
         )
     if np.size(content.microvolts) not in (1, n_channels):
         content.microvolts = np.nan
