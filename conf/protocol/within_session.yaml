@@ -1,6 +1,6 @@
-# Split each session: stratified, by run, in time order, or as the data set's authors did
+# Split each session: stratified, by run or block of runs, in time order, or as the data set's authors did
 name: within_session
-split: stratified    # or by_run, chronological or official
+split: stratified    # or by_run, by_block, chronological or official
 n_splits: null       # null is up to 5, or one per run
 test_fraction: null  # set, it gives independent splits of that size instead of k folds
 val_fraction: 0

@@ -11,7 +11,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.formats import counted
 from mi_lightning.analysis.results import Result
 from mi_lightning.errors import listing
-from mi_lightning.runs.summary import OPTIMISTIC
+from mi_lightning.runs.summary import OPTIMISTIC, confounded
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
 
@@ -168,6 +168,9 @@ class Comparison:
                 )
         if any("optimistic" in result.marks for result in self.results):
             notes.append(OPTIMISTIC)
+        for result in self.results:
+            if confounds := result.summary.get("confounds"):  # older summaries have none
+                notes.append(confounded(result.name, confounds))
         if n_pairs and n < (needed := st.subjects_needed(n_pairs)):
             family = f" after Holm's correction for {n_pairs} pairs" * (n_pairs > 1)
             notes.append(

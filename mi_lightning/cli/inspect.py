@@ -3,6 +3,7 @@ import logging
 import re
 import shlex
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -75,26 +76,31 @@ def _report(
         return _report(attempts[1:], more, as_json, out)
     for note in trials.notes:
         log.warning(note)
-    if as_json:
-        print(json.dumps(_summary(trials) | more))
-    else:
+    if not as_json:
         _print_summary(trials, simulated=config.data.source == "simulated")
-    if config.data.source == "files":
-        _check_folds(config, trials)
+    confounds, notes = _check_folds(config, trials)
+    for note in notes:
+        log.warning(note)
+    if as_json:
+        print(json.dumps(_summary(trials) | {"confounds": confounds} | more))
     if out:
         from mi_lightning.analysis.inspection import PAGE, write_inspection
 
-        write_inspection(load(config.data), out)
+        raw = load(config.data)
+        write_inspection(replace(raw, notes=(*raw.notes, *notes)), out)
         print(f"\nFigures: {out / PAGE}", file=sys.stderr if as_json else sys.stdout)
 
 
-def _check_folds(config: "Config", trials: "Trials") -> None:
+def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, list[str]]:
+    """The confounds, or None if there are no folds to check, and what to say."""
+    from mi_lightning.analysis.audit.before_training import find_confounds
     from mi_lightning.data.protocols.folds import make_folds
 
     try:
-        make_folds(config, trials.table)
+        folds = make_folds(config, trials.table)
     except UserError as error:
-        log.warning(f"Training would stop: {error}")
+        return None, [f"Training would stop: {error}"]
+    return find_confounds(config, trials, folds)
 
 
 def _as_overrides(arguments: list[str]) -> list[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.runs.folder import Run, shell_path
 from mi_lightning.runs.store import tracking_uri
-from mi_lightning.runs.summary import OPTIMISTIC, marks
+from mi_lightning.runs.summary import OPTIMISTIC, confounded, marks
 
 log = logging.getLogger(__name__)
 _COLUMNS = {"accuracy": "Accuracy %", "kappa": "Kappa", "f1": "F1 %", "auc": "AUC"}
@@ -44,6 +44,8 @@ def show_run(run: Run) -> None:
         print(f"Settings: {settings}{', on validation trials' * ('optimistic' not in settings)}.")
     if "optimistic" in settings:
         print(OPTIMISTIC)
+    if confounds := summary.get("confounds"):
+        print(confounded("This score", confounds))
     if run.about["command"] == "sweep":
         print(f"Best config: {shell_path(run.run_dir / 'best.yaml')}")
     if paper := summary["paper"]:
@@ -69,6 +71,9 @@ def show_grid(path: Path, runs: list[Run]) -> None:
                 for run in scored
             ],
         )
+    for run in scored:
+        if confounds := run.summary.get("confounds"):
+            print(confounded(run.name, confounds))
     _show_next(path, runs[0])
 
 

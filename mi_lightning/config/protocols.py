@@ -33,7 +33,7 @@ class CrossSession(BySession):
 
 class WithinSession(Split):
     name: Literal["within_session"]
-    split: Literal["stratified", "by_run", "chronological", "official"]
+    split: Literal["stratified", "by_run", "by_block", "chronological", "official"]
     n_splits: Splits | None
     test_fraction: Fraction | None
 
@@ -43,8 +43,11 @@ class WithinSession(Split):
             if self.test_fraction or self.n_splits not in (1, None):
                 raise ValueError("split=official is one given split: no n_splits or test_fraction")
             return self
-        if self.split == "by_run" and self.test_fraction:
-            raise ValueError("split=by_run tests whole runs, so test_fraction must be null")
+        if self.split in ("by_run", "by_block") and self.test_fraction:
+            whole = f"{self.split.removeprefix('by_')}s"
+            raise ValueError(
+                f"split={self.split} tests whole {whole}, so test_fraction must be null"
+            )
         if self.split == "chronological" and self.test_fraction and self.n_splits not in (1, None):
             raise ValueError("split=chronological takes n_splits or test_fraction, not both")
         if self.n_splits == 1 and not self.test_fraction and self.split != "chronological":

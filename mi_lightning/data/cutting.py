@@ -22,7 +22,7 @@ from mi_lightning.errors import UserError, listing
 
 MAX_RATE_CHANGE = 1000
 _PART_SAMPLES = 500_000
-_FINGERPRINT_SECONDS = 3  # from the cue, whatever the window
+FINGERPRINT_SECONDS = 3  # from the cue, whatever the window
 SLACK_SECONDS = 0.05  # markers jitter by about this much
 
 
@@ -85,7 +85,7 @@ def cut(
         if raw.ndim == 3:
             return fingerprint(raw[cue], recording.sfreq)
         first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
-        last = first + round(_FINGERPRINT_SECONDS * recording.sfreq)
+        last = first + round(FINGERPRINT_SECONDS * recording.sfreq)
         return fingerprint(raw[:, first:last], recording.sfreq)
 
     eog = recording.eog

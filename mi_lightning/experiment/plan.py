@@ -8,6 +8,7 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
+from mi_lightning.analysis.audit.before_training import find_confounds
 from mi_lightning.config.idle import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
@@ -37,6 +38,7 @@ class Plan:
     trials: Trials
     folds: list[Fold]
     notes: list[str]
+    confounds: list[str]  # the checks that the labels and folds alone fail
 
     @property
     def name(self) -> str:
@@ -69,7 +71,9 @@ def make_plan(config: Config) -> Plan:
         from mi_lightning.training.pretraining import check_start
 
         notes += check_start(config, trials, folds)
-    return Plan(config, trials, folds, notes + rehearse(config, trials, folds))
+    notes += rehearse(config, trials, folds)
+    confounds, warnings = find_confounds(config, trials, folds)
+    return Plan(config, trials, folds, notes + warnings, confounds)
 
 
 def _versions() -> dict[str, str]:

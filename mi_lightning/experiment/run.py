@@ -89,7 +89,7 @@ def carry_out(run: Run, plan: Plan) -> Run:
 
                 conduct(search, run, launcher, tracker)
             fit_all(run, plan, launcher, tracker)
-        write_summary(run)
+        write_summary(run, plan.confounds)
         write_run_figures(run)
     except KeyboardInterrupt:
         tracker.finish("KILLED")

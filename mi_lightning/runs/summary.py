@@ -18,7 +18,14 @@ OPTIMISTIC = (
 )
 
 
-def write_summary(run: Run) -> None:
+def confounded(name: str, confounds: list[str]) -> str:
+    return (
+        f"{name} is confounded by {' and '.join(confounds)}: its folds let a decoder score without "
+        "reading imagery. `mi-lightning audit RUN_DIR` shows how much, and the cure."
+    )
+
+
+def write_summary(run: Run, confounds: list[str]) -> None:
     """Only when every fit is done: a part never stands for the whole."""
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics, n_subjects = {}, 0
@@ -32,6 +39,7 @@ def write_summary(run: Run) -> None:
         "name": run.name,
         "simulated": config.data.source == "simulated",
         "transductive": any(result["transductive"] for result in results),
+        "confounds": confounds,
         "selection": {"settings": run.about["settings"], "epoch": _epoch_choice(config)},
         "n_subjects": n_subjects,
         "n_fits": len(results),

@@ -239,7 +239,8 @@ class Tracker:
 
     def _log_selection(self) -> None:
         summary = self.run.summary
-        self._log(PARENT, tags=flatten({k: summary[k] for k in ("selection", "transductive")}))
+        tags = flatten({k: summary[k] for k in ("selection", "transductive")})
+        self._log(PARENT, tags=tags | {"confounds": ",".join(summary["confounds"]) or "none"})
 
     def _log_test(self, fit: Fit) -> None:
         self._log_scores(fit.name, {f"test/{k}": v for k, v in fit.result()["metrics"].items()})

@@ -117,6 +117,10 @@ def _session_masks(
         runs = in_order(rows["run"])
         n_splits = count(len(runs), "runs", default=len(runs))
         tests = [rows["run"].isin(runs[i::n_splits]).to_numpy() for i in range(n_splits)]
+    elif config.split == "by_block":
+        block = splits.blocks_with_every_class(rows)
+        n_splits = count(block.max() + 1, "blocks of neighbouring runs with every class")
+        tests = [block * n_splits // (block.max() + 1) == i for i in range(n_splits)]
     elif config.test_fraction:
         repeats = range(config.n_splits or 5)
         tests = [splits.stratified_share(rows, config.test_fraction, rng) for _ in repeats]

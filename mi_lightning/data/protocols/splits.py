@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from mi_lightning.data.names import in_order
+
 Rng = np.random.Generator
 
 
@@ -30,6 +32,28 @@ def stratified_folds(rows: pd.DataFrame, n_splits: int, rng: Rng) -> Iterator[np
     deck = np.concatenate([rng.permutation(groups) for groups in groups_by_class(rows)])
     for split in range(n_splits):
         yield rows["group"].isin(deck[split::n_splits]).to_numpy()
+
+
+def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
+    """Each row's block: the fewest neighbouring runs with every class. The rest join the last.
+
+    In a session of one run, each unbroken stretch of one class stands for a run.
+    """
+    if len(runs := in_order(rows["run"])) > 1:
+        piece = pd.Index(runs).get_indexer(rows["run"])
+    else:
+        label = rows.groupby("group")["label"].transform("first")
+        piece = (
+            label.ne(label.shift()).cumsum().groupby(rows["group"]).transform("first").to_numpy()
+        )
+    classes, seen, n_whole = set(rows["label"]), set(), 0
+    block = np.zeros(len(rows), np.int64)
+    for number, labels in rows["label"].groupby(piece):
+        block[piece == number] = n_whole
+        seen |= set(labels)
+        if seen == classes:
+            seen, n_whole = set(), n_whole + 1
+    return np.minimum(block, n_whole - 1)
 
 
 def latest_share(rows: pd.DataFrame, fraction: float) -> np.ndarray:

@@ -15,6 +15,7 @@ WITHIN = [
     "protocol=within_session",
     "protocol=within_session protocol.split=by_run",
     "protocol=within_session protocol.split=chronological protocol.n_splits=2",
+    "protocol=within_session protocol.split=by_block",
     "protocol=within_session_40_20_40",
 ]
 ACROSS = ["protocol=loso", "protocol=l2so", "protocol=subject_split"]

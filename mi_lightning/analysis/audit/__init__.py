@@ -1,0 +1,1 @@
+"""Is a score about motor imagery at all?"""

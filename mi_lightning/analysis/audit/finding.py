@@ -1,0 +1,24 @@
+"""What a check found."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Finding:
+    flagged: bool | None  # None where the data cannot answer
+    sentence: str
+    cure: list[str] = field(default_factory=list)  # overrides
+    caution: bool = False  # not flagged, but no pass either
+    figures: dict[str, Any] = field(default_factory=dict)
+    subjects: dict[str, dict[str, Any]] = field(default_factory=dict)  # each has `flagged`
+
+    @property
+    def verdict(self) -> str:
+        if self.flagged is None:
+            return "Cannot tell"
+        return "Found" if self.flagged else "Caution" if self.caution else "Not found"
+
+    @property
+    def text(self) -> str:
+        return " ".join([self.sentence, *self.cure])

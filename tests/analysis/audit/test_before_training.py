@@ -1,0 +1,159 @@
+"""The checks that need only labels and folds, and the split that cures."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.duplicates import check_duplicates
+from mi_lightning.analysis.audit.order import check_order
+from mi_lightning.config.compose import compose
+from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.data.trials import Trials
+from mi_lightning.errors import UserError
+from mi_lightning.runs import store
+from mi_lightning.runs.folder import Run
+from tests.probes import command
+
+WITHIN = "protocol=within_session"
+
+
+def design_of(subjects, overrides=WITHIN, windows=1, spacing=8.0):
+    """Each subject is a list of runs, and each run a string of labels."""
+    rows = [
+        (str(subject), "1", str(run), label, spacing * index)
+        for subject, runs in enumerate(subjects, 1)
+        for run, labels in enumerate(runs, 1)
+        for index, label in enumerate(labels)
+    ]
+    table = pd.DataFrame(rows, columns=["subject", "session", "run", "label", "onset"])
+    table = table.assign(group=table.index).loc[table.index.repeat(windows)].reset_index(drop=True)
+    table["trial"] = table.groupby("subject").cumcount()
+    y, classes = pd.factorize(table["label"])
+    trials = Trials(
+        x=np.zeros((len(y), 1, 4)),
+        y=y,
+        table=table,
+        channels=("C3",),
+        classes=tuple(classes),
+        sfreq=1,
+        fingerprints=np.zeros((len(y), 2), np.int64),
+    )
+    config = compose(overrides.split())
+    return Design(config, trials, make_folds(config, table))
+
+
+def at_random(seed, labels="ab" * 24, n_runs=3):
+    return np.array_split(np.random.default_rng(seed).permutation(list(labels)), n_runs)
+
+
+def as_physionet(seed):
+    return [at_random([seed, run], ("ab", "cd")[run % 2] * 8, 1)[0] for run in range(6)]
+
+
+def runs_tested(design):
+    return [sorted(set(design.trials.table["run"][fold.test])) for fold in design.folds]
+
+
+def test_blocks_are_neighbouring_runs_with_every_class():
+    by_block = f"{WITHIN} protocol.split=by_block"
+    assert runs_tested(design_of([as_physionet(0)], by_block)) == [
+        ["1", "2"],
+        ["3", "4"],
+        ["5", "6"],
+    ]
+    two = design_of([["ab", "aa", "bb", "ab", "aa"]], f"{by_block} protocol.n_splits=2")
+    assert runs_tested(two) == [["1", "2", "3"], ["4", "5"]]
+    one_run = design_of([["aaabbaabbbaa"]], by_block)
+    assert [list(fold.test) for fold in one_run.folds] == [[*range(5)], [*range(5, 12)]]
+    with pytest.raises(UserError, match="too few blocks of neighbouring runs with every class"):
+        design_of([["aa", "aa", "bb", "bb"]], by_block)
+
+
+@pytest.mark.parametrize(
+    ("runs", "protocol"),
+    [
+        (as_physionet(0), WITHIN),
+        (as_physionet(0), "protocol=within_session_40_20_40"),
+        ([("a" * 8 + "b" * 8) * 4], WITHIN),
+    ],
+)
+def test_classes_in_blocks_are_found_and_the_cure_works(runs, protocol):
+    finding = check_order(design_of([runs], protocol))
+    assert finding.flagged and finding.text.endswith(" protocol.split=by_block")
+    assert check_order(design_of([runs], " ".join([protocol, *finding.cure]))).flagged is False
+
+
+def test_one_confounded_subject_among_clean_ones_is_named():
+    subjects = [at_random(seed) for seed in range(19)] + [["a" * 12, "b" * 12] * 2]
+    finding = check_order(design_of(subjects))
+    assert finding.flagged
+    assert [name for name, own in finding.subjects.items() if own["flagged"]] == ["20"]
+
+
+def test_the_same_halves_in_every_subject_have_no_cure():
+    finding = check_order(design_of([["a" * 20 + "b" * 20]] * 4, "protocol=loso"))
+    assert finding.flagged and not finding.cure and "No split cures" in finding.text
+
+
+def test_held_out_runs_that_err_low_are_no_pass():
+    by_run = f"{WITHIN} protocol.split=by_run protocol.n_splits=3"
+    finding = check_order(design_of([as_physionet(0)], by_run))
+    assert (finding.flagged, finding.verdict, finding.figures["score"]) == (False, "Caution", 0)
+    assert finding.cure == ["protocol.n_splits=null", "protocol.split=by_block"]
+    assert check_order(design_of([at_random(0)], by_run)).verdict == "Not found"
+
+
+@pytest.mark.parametrize(
+    ("subjects", "spacing"),
+    [
+        ([["a"] * 10 + ["b"] * 10], 8),
+        ([["abba" * 2 + "ab"]], 8),
+        ([at_random(0, n_runs=1)], np.nan),
+    ],
+    ids=["files named by class", "too few", "cut and maybe shuffled"],
+)
+def test_an_unknown_order_is_not_passed(subjects, spacing):
+    assert check_order(design_of(subjects, spacing=spacing)).flagged is None
+
+
+@pytest.mark.parametrize(
+    ("protocol", "labels", "windows"),
+    [(WITHIN, "ab" * 12, 6), (WITHIN, "aaaab" * 10, 1), ("protocol=loso", "abc" * 10, 1)],
+)
+def test_random_orders_are_seldom_flagged(protocol, labels, windows):
+    designs = (
+        design_of([at_random([seed, s], labels) for s in range(3)], protocol, windows)
+        for seed in range(12)
+    )
+    assert sum(check_order(design).flagged for design in designs) <= 1
+
+
+def test_overlapping_trials_are_found_and_the_cure_is_their_spacing():
+    finding = check_duplicates(design_of([at_random(0)], spacing=2.5))
+    assert finding.flagged and finding.cure == ["data.tmax=2.5"]
+    assert check_duplicates(design_of([at_random(0)], spacing=4)).flagged is False
+    by_run = design_of([at_random(0)], f"{WITHIN} protocol.split=by_run", spacing=2.5)
+    assert check_duplicates(by_run).flagged is False
+
+
+def test_inspect_train_mlflow_and_compare_all_say_so(tmp_path, monkeypatch, tracking_uri, capsys):
+    monkeypatch.chdir(tmp_path)
+    x = np.random.default_rng(0).normal(0, 10, (48, 2, 128))
+    x[40:44] = 3 * x[:4]
+    run = np.arange(48) // 8
+    np.savez("a.npz", X=x, y=run % 2 * (run < 5), run=run, sfreq=128, unit="uV")
+    data = ["data=files", "data.path=a.npz", WITHIN]
+    _, out, err = command(capsys, "inspect", *data, "--json")
+    assert json.loads(out)["confounds"] == ["order", "duplicates"] and "Confounded by order" in err
+    train = ["train", *data, "model=csp_lda", "launcher.workers=1", f"tracking.uri={tracking_uri}"]
+    _, out, err = command(capsys, *train, "run_dir=run")
+    assert err.index("Confounded by duplicates") < err.index("fit(s)")
+    assert "confounded by order and duplicates" in out
+    assert Run("run").summary["confounds"] == ["order", "duplicates"]
+    logged = json.loads((tmp_path / "run/mlflow.json").read_text())["runs"][""]
+    assert store.connect(tracking_uri).get_run(logged).data.tags["confounds"] == "order,duplicates"
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
+    assert "confounded by order and duplicates" in command(capsys, "compare", "run")[1]
