@@ -12,6 +12,7 @@ defaults:
   - launcher: local
 
 seeds: [0]
+layers: auto   # or fast, or literal: the same mathematics, as the papers write it
 name: null     # the run's name; null is "<model> <data> <protocol>"
 run_dir: null  # null is a new folder under runs/
 tracking:

@@ -46,7 +46,7 @@ class Shorten(mi.Step):
 
 class Opaque(Clip):
     def fit(self, x, y):
-        self.limit = nn.Identity()
+        self.limit, self.layer = 1, nn.Identity()
 
 class Wide(Net):
     def __init__(self, n_chans, kernel: tuple[int, int] = (3, 5), rate: int = 1):
@@ -149,7 +149,7 @@ def test_a_step_of_ones_own_is_the_same_cached_changed_and_live(own):
         ("objective=[my.Typo]", r"my\.py, line \d+: AttributeError"),
         ("augment=[my.Crop]", "Crop must keep the shape"),
         ("preprocess=[my.Shorten]", "must keep the trials and times"),
-        ("preprocess=[zscore,my.Opaque] model=csp_lda", "sets limit to a Identity"),
+        ("preprocess=[zscore,my.Opaque] model=csp_lda", "sets layer to a Identity"),
     ],
 )
 def test_a_mistake_is_named_before_a_run_folder_is_made(own, overrides, message):

@@ -11,9 +11,8 @@ from sklearn.metrics import roc_curve
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.errors import UserError
-from mi_lightning.runs.folder import Run
+from mi_lightning.runs.folder import Run, marks
 from mi_lightning.runs.paper import beside_paper
-from mi_lightning.runs.summary import marks
 
 TRIAL = ["subject", "session", "trial"]
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)

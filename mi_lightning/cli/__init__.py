@@ -12,6 +12,7 @@ from typer.core import TyperCommand
 
 from mi_lightning.cli.choices import list_choices
 from mi_lightning.cli.compare import compare
+from mi_lightning.cli.doctor import doctor
 from mi_lightning.cli.explain import explain
 from mi_lightning.cli.export import export
 from mi_lightning.cli.inspect import inspect
@@ -58,6 +59,7 @@ app.command()(predict)
 app.command()(export)
 app.command()(stream)
 app.command()(ui)
+app.command()(doctor)
 app.command("list")(list_choices)
 
 

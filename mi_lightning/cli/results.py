@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.cli.terminal import print_table
-from mi_lightning.runs.folder import Run, shell_path
+from mi_lightning.runs.folder import Run, marks, shell_path
 from mi_lightning.runs.store import tracking_uri
-from mi_lightning.runs.summary import OPTIMISTIC, confounded, marks
+from mi_lightning.runs.summary import OPTIMISTIC, confounded
 
 log = logging.getLogger(__name__)
 _COLUMNS = {"accuracy": "Accuracy %", "kappa": "Kappa", "f1": "F1 %", "auc": "AUC"}
@@ -38,6 +38,7 @@ def show_run(run: Run) -> None:
         print("Trained on all the data, so there is no test score.")
         for fit in run.fits:
             print(f"Decoder: {shell_path(fit.decoder_path)}")
+    print(f"Device: {summary.get('device', 'unrecorded')}.")
     if epoch := summary["selection"]["epoch"]:
         print(f"Epoch: {epoch}.")
     if (settings := summary["selection"]["settings"]) != "fixed":

@@ -30,6 +30,9 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
     if sweep and sweep.sampler == "grid":
         yield "sweep.seed", "has no effect with sweep.sampler=grid"
     if not config.has_network:
+        yield "layers", "has no effect on a classical model"
+        if config.launcher.name == "local":
+            yield "launcher.gpus", "has no effect: a classical model runs on the CPU"
         if protocol.val_fraction and not sweep and not config.model.get("sharpness"):
             yield "protocol.val_fraction", "only withholds trials: this model chooses no epoch"
         return

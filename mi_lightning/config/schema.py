@@ -1,7 +1,7 @@
 """The whole config, and the checks that span its groups."""
 
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
@@ -57,6 +57,7 @@ class Config(Section):
     defaults: dict[str, Any]  # each group's choice
     name: Name | None = None
     seeds: Annotated[Some[Seed], Field(max_length=1000)]
+    layers: Literal["auto", "fast", "literal"] = "auto"
     run_dir: AbsolutePath | None = None
     data: Data
     preprocess: Preprocess

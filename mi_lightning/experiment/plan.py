@@ -58,7 +58,7 @@ class Plan:
             "folds": [fold.name for fold in self.folds],
             "seeds": self.config.seeds,
             "notes": self.notes,
-            "versions": _versions(),
+            "versions": versions(),
         }
 
 
@@ -76,13 +76,13 @@ def make_plan(config: Config) -> Plan:
     return Plan(config, trials, folds, notes + warnings, confounds)
 
 
-def _versions() -> dict[str, str]:
-    versions = {name: version(name) for name in _LIBRARIES} | {"python": python_version()}
+def versions() -> dict[str, str]:
+    found = {name: version(name) for name in _LIBRARIES} | {"python": python_version()}
     checkout = Path(__file__).parents[2]
     if (checkout / ".git").exists():
         with suppress(OSError, subprocess.CalledProcessError):
             command = ["git", "describe", "--always", "--dirty", "--abbrev=40"]
-            versions["code"] = subprocess.check_output(
+            found["code"] = subprocess.check_output(
                 command, cwd=checkout, text=True, stderr=subprocess.DEVNULL
             ).strip()
-    return versions
+    return found

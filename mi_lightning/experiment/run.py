@@ -4,13 +4,16 @@ import logging
 from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import Any
 from uuid import uuid4
 
 from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
+from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.dispatch import fit_all
 from mi_lightning.experiment.launchers import make_launcher
+from mi_lightning.experiment.launchers.devices import kind_of_device
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import design_search
@@ -24,12 +27,15 @@ from mi_lightning.runs.tracking import Tracker
 log = logging.getLogger(__name__)
 
 
-def run(overrides: Sequence[str] = ()) -> Run:
+def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
     """Do what `mi-lightning train` does with these overrides and YAML files.
 
-    Fits run in the calling process, unless `launcher.workers` asks for more.
+    Fits run in the calling process, unless `launcher.workers` asks for more. `data` is MNE Epochs,
+    whose metadata may name each trial's subject, session and run, or a dict with the keys of an NPZ
+    file. A copy of it is kept in runs/data/.
     """
-    config = refuse_sweep(compose(overrides.split() if isinstance(overrides, str) else overrides))
+    overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
+    config = refuse_sweep(compose(overrides if data is None else as_overrides(data, overrides)))
     if config.launcher.name == "local" and not config.launcher.workers:
         config = config.model_copy(
             update={"launcher": config.launcher.model_copy(update={"workers": 1})}
@@ -74,7 +80,8 @@ def carry_out(run: Run, plan: Plan) -> Run:
     n_trials, n_channels, n_times = trials.x.shape
     log.info(
         f"{run.name}: {n_trials} trials of {n_channels} channels x {n_times} samples; "
-        f"{len(plan.folds)} fold(s) x {len(config.seeds)} seed(s) = {len(run.fits)} fit(s)"
+        f"{len(plan.folds)} fold(s) x {len(config.seeds)} seed(s) = {len(run.fits)} fit(s), "
+        f"on {_place(config)}"
     )
     n_tasks = sum(not fit.is_done for fit in run.fits)
     search = design_search(plan) if config.sweep else None
@@ -100,3 +107,10 @@ def carry_out(run: Run, plan: Plan) -> Run:
         raise
     tracker.finish("FINISHED")
     return run
+
+
+def _place(config: Config) -> str:
+    if config.launcher.name == "slurm":
+        return "Slurm"
+    on_cpu = not config.has_network or config.launcher.gpus in (0, [])
+    return "cpu" if on_cpu else kind_of_device(config.trainer.accelerator)

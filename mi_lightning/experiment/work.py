@@ -13,6 +13,7 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
+from mi_lightning.experiment.launchers.devices import device_name
 from mi_lightning.runs.fold_folder import Fit, pretraining_key, seconds_in_epochs
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
@@ -50,6 +51,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
         "seconds": seconds,
         "parameters": decoder.model.n_parameters,
+        "device": device_name(config),
         "transductive": config.transductive,
         "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
         "notes": [f"{fit.name}: {note}" for note in notes],

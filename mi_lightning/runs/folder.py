@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
+from html import escape
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import pandas as pd
@@ -30,6 +31,13 @@ CONTENTS = (
 )
 
 
+class Picture(NamedTuple):
+    path: Path
+
+    def _repr_png_(self) -> bytes:
+        return self.path.read_bytes()
+
+
 class Run:
     """What `mi_lightning.run` returns."""
 
@@ -42,6 +50,22 @@ class Run:
 
     def __repr__(self) -> str:
         return f"Run({str(self.run_dir)!r})"
+
+    def _repr_html_(self) -> str:
+        """In a notebook: each subject's scores, with their mean, and what must be said of them."""
+        if not (self.run_dir / "summary.json").exists():
+            return f"<p>{escape(self.name)} is unfinished.</p>"
+        summary = self.summary
+        title = self.name + "".join(f" [{mark}]" for mark in marks(summary))
+        table = pd.concat([self.scores, self.scores.agg(["mean", "std"])]) if self.metrics else None
+        body = "" if table is None else table.to_html(float_format="{:.3f}".format, na_rep="-")
+        notes = "".join(f"<li>{escape(note)}</li>" for note in summary["notes"][:10])
+        return f"<p><b>{escape(title)}</b></p>{body}<ul>{notes}</ul>"
+
+    @property
+    def figures(self) -> dict[str, Picture]:
+        """By name, such as `confusion`. A notebook shows each."""
+        return {path.stem: Picture(path) for path in sorted(self.run_dir.glob("figures/*.png"))}
 
     @property
     def name(self) -> str:
@@ -99,6 +123,12 @@ class Run:
 
     def fold_config(self, fold: str) -> Config:
         return read_config(self.fold_config_path(fold))
+
+
+def marks(summary: dict[str, Any]) -> list[str]:
+    """What must be said wherever the run's score stands."""
+    found = [mark for mark in ("simulated", "transductive") if summary[mark]]
+    return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
 
 
 def file_name(name: str) -> str:

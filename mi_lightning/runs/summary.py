@@ -41,6 +41,7 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "transductive": any(result["transductive"] for result in results),
         "confounds": confounds,
         "selection": {"settings": run.about["settings"], "epoch": _epoch_choice(config)},
+        "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
         "n_subjects": n_subjects,
         "n_fits": len(results),
         "metrics": metrics,
@@ -49,12 +50,6 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "notes": run.about["notes"] + [note for result in results for note in result["notes"]],
     }
     write_json(summary, run.run_dir / "summary.json")
-
-
-def marks(summary: dict[str, Any]) -> list[str]:
-    """What must be said wherever the run's score stands."""
-    found = [mark for mark in ("simulated", "transductive") if summary[mark]]
-    return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
 
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:

@@ -17,6 +17,7 @@ from mi_lightning.config.registry import AUGMENTATIONS
 from mi_lightning.data.load import load
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.errors import UserError, listing
 from mi_lightning.training import ranks
 from mi_lightning.training.batch import Batch
@@ -33,13 +34,16 @@ class EEGDataModule(LightningDataModule):
 
     `overrides` are those of `train` for `data`, `preprocess`, `protocol`, `augment` and
     `optim.batch_size`. `fold` counts from 0, below `n_folds`. `shape` is what a network needs.
+    `data` is as for `mi.run`.
     """
 
-    def __init__(self, overrides: Sequence[str] | PreparedFold = (), fold: int = 0) -> None:
+    def __init__(
+        self, overrides: Sequence[str] | PreparedFold = (), fold: int = 0, *, data: Any = None
+    ) -> None:
         super().__init__()
         self.n_folds, self._tested = 1, np.empty(0, int)
         self.prepared = (
-            overrides if isinstance(overrides, PreparedFold) else self._load(overrides, fold)
+            overrides if isinstance(overrides, PreparedFold) else self._load(overrides, fold, data)
         )
         config, self.shape = self.prepared.config, self.prepared.shape
         self.batch_size, self.classes = config.optim.batch_size, self.prepared.train.classes
@@ -49,9 +53,9 @@ class EEGDataModule(LightningDataModule):
         self.domain: Tensor | None = None  # a row for each training trial, if an objective has one
         self.train: Batch | None = None
 
-    def _load(self, overrides: Sequence[str], fold: int) -> PreparedFold:
-        overrides = overrides.split() if isinstance(overrides, str) else overrides
-        config = compose(overrides)
+    def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
+        overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
+        config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         if idle := [key for key in keys if not key.startswith(_OWN_KEYS)]:
             log.warning(f"{listing(idle)}: no effect on the data. Tell EEGModule or the Trainer.")

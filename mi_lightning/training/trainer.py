@@ -26,6 +26,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.errors import UserError
 from mi_lightning.models.batch_norm import synchronise
+from mi_lightning.models.fast.switch import using_layers
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.datamodule import EEGDataModule
@@ -54,7 +55,7 @@ def fit_network(
     on_epoch: OnEpoch | None = None,
 ) -> Predictor:
     """With a `folder`, progress is saved there, and taken up again if some is found."""
-    with torch.random.fork_rng(devices=[]):
+    with torch.random.fork_rng(devices=[]), using_layers(config.layers):
         torch.manual_seed(seed)
         data = EEGDataModule(prepared)
         module = build_module(config, model, data)

@@ -110,7 +110,7 @@ def test_what_cannot_be_exported_is_refused(decoder, aligning_run, cli, tmp_path
     mixed = replace(decoder, model=Ensemble([decoder.model, classical], np.array([0.5, 0.5])))
     mixed.save(tmp_path / "mixed.onnx")
     for source, out, message in [
-        (aligning_run.run_dir, "net.onnx", "aligns on a whole session"),
+        (aligning_run.run_dir, "net.onnx", "adapts to a whole session"),
         (tmp_path / "mixed.onnx", "net.onnx", "classical model"),
         (tmp_path / "mixed.onnx", "mixed.onnx", "among the inputs"),
     ]:

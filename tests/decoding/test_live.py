@@ -139,7 +139,7 @@ def test_mistakes_are_named(run, aligning_run, files, cli):
         ((run.run_dir, *play, "--threshold", "nan"), "--threshold"),
         ((run.run_dir, *play, "data.tmin=1"), "does not apply to a replay"),
         ((run.run_dir, "--replay", "nothing.edf"), "no file or folder"),
-        ((aligning_run.run_dir, *play), "aligns on a whole session"),
+        ((aligning_run.run_dir, *play), "adapts to a whole session"),
     ]:
         result = cli("stream", *arguments)
         assert (result.status, result.out, message in result.err) == (2, "", True)

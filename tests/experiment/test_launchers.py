@@ -28,6 +28,7 @@ def environments(monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith(("CUDA_", "SLURM_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr("loky.cpu_count", lambda: 3)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**40))
     monkeypatch.setattr(launchers.memory, "_CONTAINER_LIMITS", ())
 
@@ -48,7 +49,7 @@ def environments(monkeypatch, tmp_path):
         ("4,5,7", "launcher.workers=2 trainer.accelerator=cpu", "-1 -1"),
         ("4,5,7", "launcher.workers=2 launcher.gpus=0", "-1 -1"),
         ("GPU-8f3a,GPU-01bc,GPU-77de", "launcher.gpus=[2,0]", "GPU-77de GPU-8f3a"),
-        ("MIG-GPU-8f/1/0,MIG-GPU-8f/2/0,MIG-5c", "launcher.gpus=[1]", "MIG-GPU-8f/2/0"),
+        ("MIG-GPU-8f/1/0,MIG-GPU-8f/2/0", "launcher.gpus=[1] launcher.workers=1", "MIG-GPU-8f/2/0"),
         (None, "launcher.workers=5", "0 1 2 0 1"),
     ],
 )
@@ -61,6 +62,33 @@ def test_workers_get_gpus_from_those_the_user_can_see(
     assert [worker["CUDA_VISIBLE_DEVICES"] for worker in found] == expected.split()
     # Another order would change what the scheduler's numbers mean.
     assert found[0].get("CUDA_DEVICE_ORDER") == (None if visible else "PCI_BUS_ID")
+
+
+@pytest.mark.parametrize(
+    ("driver", "overrides", "expected"),
+    [
+        ("Default, 24000", "", ["0"] * 4),
+        ("Default, 4500", "", ["0"] * 2),
+        ("Exclusive_Process, 24000", "launcher.gpus=1", ["0"]),
+        ("Default, 24000", "model=csp_lda", ["-1"] * 8),
+    ],
+)
+def test_one_gpu_is_shared_as_far_as_it_allows(
+    environments, monkeypatch, driver, overrides, expected
+):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr("loky.cpu_count", lambda: 8)
+    monkeypatch.setattr("subprocess.check_output", lambda *_, **__: driver)
+    assert [worker["CUDA_VISIBLE_DEVICES"] for worker in environments(overrides)] == expected
+
+
+def test_a_macs_gpu_takes_one_fit_and_no_ddp(environments, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert isinstance(launchers.make_launcher(compose([]), tmp_path, 10, 0), launchers.Inline)
+    assert len(environments("model=csp_lda")) == len(environments("trainer.accelerator=cpu")) == 3
+    with pytest.raises(UserError, match="DDP cannot use it"):
+        environments("trainer=ddp")
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def test_a_run_folder_holds_what_the_interface_promises(tiny, tmp_path):
     assert summary["selection"] == {"settings": "fixed", "epoch": "last"}
     saved = list(folder.rglob("*.pt"))
     assert len(saved) == 8 and all(
-        torch.load(f, weights_only=True)["format_version"] == 1 for f in saved
+        torch.load(f, weights_only=True)["format_version"] == 2 for f in saved
     )
     trials = load(run.config.data, run.config.preprocess.continuous)
     decoder = mi.Decoder.load(folder / "folds/subject-1/seed-0/decoder.pt")

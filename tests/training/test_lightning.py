@@ -92,11 +92,14 @@ def test_a_torch_module_on_plain_loaders_equals_a_plain_loop(data):
 
 
 def test_the_learning_rate_finder_sweeps_and_sets_the_rate(data):
-    module, own = mi.EEGModule("eegnet", objectives=["domain"], **data.shape), trainer()
+    module, own = (
+        mi.EEGModule("eegnet", objectives=["domain"], **data.shape),
+        trainer(max_epochs=15),
+    )
     found = Tuner(own).lr_find(module, datamodule=data, num_training=25, early_stop_threshold=None)
     assert (np.diff(found.results["lr"]) > 0).all()
     own.fit(module, data)
-    rates = [row["lr"] / found.suggestion() for row in module.history]
+    rates = [row["lr"] / found.suggestion() for row in module.history[::5]]
     assert rates == pytest.approx([1, 0.75, 0.25])
     loaded = mi.EEGModule.load_from_checkpoint(own.checkpoint_callback.best_model_path)
     torch.testing.assert_close(loaded.state_dict(), module.state_dict())

@@ -7,26 +7,36 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-_literal = ContextVar("literal", default=False)
+_layers = ContextVar("layers", default="auto")
+# Off the CPU, each operation costs a launch, and the literal layers need fewer. They win until the
+# (batch, filter, channel, time) tensor that they build grows large.
+_FEWEST_CHANNELS_OFF_CPU = 8
 
 
 @contextmanager
-def literal_layers() -> Iterator[None]:
-    """Run every network layer by layer, as its paper draws it: for tests and benchmarks."""
-    token = _literal.set(True)
+def using_layers(kind: str) -> Iterator[None]:
+    """`fast`, `literal`, or `auto` to go by the device and the input's shape."""
+    token = _layers.set(kind)
     try:
         yield
     finally:
-        _literal.reset(token)
+        _layers.reset(token)
 
 
-def is_literal() -> bool:
-    return not _is_exporting() and _literal.get()
+def literal_layers() -> AbstractContextManager[None]:
+    """Run every network layer by layer, as its paper draws it."""
+    return using_layers("literal")
+
+
+def is_literal(x: Tensor) -> bool:
+    """For a network's first layers, given its input."""
+    is_small = not x.is_cpu and x.shape[1] < _FEWEST_CHANNELS_OFF_CPU
+    return not _is_exporting() and {"literal": True, "fast": False}.get(_layers.get(), is_small)
 
 
 def plain_ops() -> bool:
     """Whether to keep to torch's standard operations, which is all that an exporter knows."""
-    return _is_exporting() or _literal.get()
+    return _is_exporting() or _layers.get() == "literal"
 
 
 def _is_exporting() -> bool:

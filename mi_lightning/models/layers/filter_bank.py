@@ -15,6 +15,6 @@ class FilterBank(nn.Module):
         self.spatial = nn.Conv2d(filters, filters, (n_chans, 1), bias=spatial_bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        if is_literal():
+        if is_literal(x):
             return self.spatial(self.temporal(x[:, None]))[:, :, 0]
         return merged(x, self.temporal, self.spatial)

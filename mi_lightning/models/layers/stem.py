@@ -23,6 +23,6 @@ class Stem(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        if is_literal() or (plain_ops() and uses_batch(self.norm)):
+        if is_literal(x) or (plain_ops() and uses_batch(self.norm)):
             return self.spatial(self.norm(self.temporal(F.pad(x, self.padding)[:, None])))[:, :, 0]
         return spatial_first(self, x)

@@ -22,7 +22,7 @@ def run(x, *steps, sfreq=SFREQ):
 
 
 def gain(frequency, *steps):
-    return run(np.sin(2 * np.pi * frequency * TIME), *steps)[MIDDLE].std() * np.sqrt(2)
+    return run(np.sin(2 * np.pi * frequency * TIME)[None], *steps)[0, MIDDLE].std() * np.sqrt(2)
 
 
 @pytest.mark.parametrize(

@@ -258,8 +258,8 @@ def test_rejection_by_peak_ignores_offsets_and_counts_by_class():
     trials.x[[5, 12, 14], 2, 9] -= 400
     step = {"name": "reject", "peak": 300, "deviations": None}
     prepared = fit(trials, step, train=np.arange(10, 40))
-    assert set(range(10, 40)) - set(prepared.rows) == {12, 14}
-    np.testing.assert_array_equal(prepared.x, trials.x[prepared.rows])
+    assert set(range(10, 40)) - set(prepared.table.index) == {12, 14}
+    np.testing.assert_array_equal(prepared.x, trials.x[prepared.table.index])
     assert prepared.notes == ["reject: removed 2 of 30 training trials (left 2, right 0)"]
     assert not prepared.steps  # so no other trial can be rejected
 
@@ -270,7 +270,7 @@ def test_rejection_by_standard_deviations(deviations, removed):
     trials.x[7] *= 10  # one outlier in 40 is at most sqrt(39) = 6.24 deviations out
     trials.x[8] *= 0.1
     prepared = fit(trials, {"name": "reject", "deviations": deviations})
-    assert set(range(40)) - set(prepared.rows) == removed
+    assert set(range(40)) - set(prepared.table.index) == removed
 
 
 def test_rejection_never_empties_a_class():

@@ -445,8 +445,8 @@ def test_sessions_keep_their_numbers_and_a_file_that_comes_back_is_read(tmp_path
     trials = named("Zhou2020", tmp_path)
     assert list(trials.table["session"]) == list("1133")
     assert re.search("2 of the set's 7 sessions.*may have moved up", trials.notes[0])
-    written = trials.x.filename.stat().st_mtime_ns
-    assert named("Zhou2020", tmp_path).x.filename.stat().st_mtime_ns == written
+    written = Path(trials.x.filename).stat().st_mtime_ns
+    assert Path(named("Zhou2020", tmp_path).x.filename).stat().st_mtime_ns == written
     save_zhou2020(tmp_path, 2)
     assert list(named("Zhou2020", tmp_path).table["session"]) == list("112233")
 

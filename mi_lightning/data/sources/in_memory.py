@@ -1,0 +1,71 @@
+"""Data from a notebook. It becomes a file, so that workers, `--resume` and `audit` can read it."""
+
+import hashlib
+import io
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mi_lightning.atomic import write_atomically
+from mi_lightning.errors import UserError, listing
+
+log = logging.getLogger(__name__)
+FOLDER = Path("runs", "data")
+
+
+def as_overrides(data: Any, overrides: list[str]) -> list[str]:
+    """`overrides`, with the keys that load MNE Epochs or a mapping like an NPZ file's."""
+    for text in overrides:
+        if text.startswith(("data=", "data.path=")) and text != "data=files":
+            raise UserError(f"{text} names other data than the argument data=. Give one of them.")
+    if not isinstance(data, Mapping) and not hasattr(data, "event_id"):
+        raise UserError(
+            f"data= takes MNE Epochs, or a dict with X, y and sfreq, not a {type(data).__name__}."
+        )
+    kind, arrays = ("arrays", data) if isinstance(data, Mapping) else ("epochs", _of_epochs(data))
+    buffer = io.BytesIO()
+    np.savez(buffer, **{str(key): _array(key, value) for key, value in arrays.items()})
+    path = FOLDER / hashlib.sha256(buffer.getbuffer()).hexdigest()[:12] / f"{kind}.npz"
+    if not path.exists():
+        write_atomically(path, buffer.getvalue())
+    return ["data=files", f"data.path={path.absolute()}", *overrides]
+
+
+def _of_epochs(epochs: Any) -> dict[str, Any]:
+    x = epochs.get_data(verbose="ERROR")  # first, since it may drop epochs marked for rejection
+    kinds = np.array(epochs.get_channel_types())
+    if not len(x) or "eeg" not in kinds:
+        raise UserError("The Epochs hold no trial, or no channel of type eeg.")
+    if bad := epochs.info["bads"]:
+        log.warning(f"Marked bad, but kept: {listing(bad)}. See data.channels.")
+    rows = np.flatnonzero(np.isin(kinds, ["eeg", "eog"]))
+    channels = [f"{'EOG ' * (kinds[row] == 'eog')}{epochs.ch_names[row]}" for row in rows]
+    names = {number: name for name, number in epochs.event_id.items()}
+    columns = (
+        {} if epochs.metadata is None else {str(c).lower(): v for c, v in epochs.metadata.items()}
+    )
+    return {
+        "X": x[:, rows] * 1e6,
+        "y": [names[number] for number in epochs.events[:, 2]],
+        "unit": "uV",
+        "sfreq": epochs.info["sfreq"],
+        "tmin": epochs.tmin,
+        "ch_names": channels,
+        **{key: columns[key] for key in ("subject", "session", "run") if key in columns},
+    }
+
+
+def _array(key: Any, value: Any) -> np.ndarray:
+    """Nothing is pickled, so text that pandas holds as objects becomes plain text."""
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise UserError(f"data['{key}'] is ragged. Cut its trials to one length.") from None
+    if array.dtype == object:
+        if not all(isinstance(item, str | int | np.integer) for item in array.flat):
+            raise UserError(f"data['{key}'] must hold numbers or text, with none missing.")
+        return array.astype(str)
+    return array

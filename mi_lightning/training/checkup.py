@@ -1,0 +1,83 @@
+"""What `doctor` measures on one device: whether its mathematics is right, and how fast it is."""
+
+import copy
+import statistics
+import time
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from mi_lightning import models
+from mi_lightning.config.compose import compose
+from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.models.fast.switch import using_layers
+from mi_lightning.models.network import Network
+from mi_lightning.training.fold import fit_decoder
+
+TOLERANCE = 0.01  # of the largest value; a GPU's convolutions keep only ten bits
+LEAST_ACCURACY = 0.7
+_FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr=0.01"
+
+
+class Timing(NamedTuple):
+    fast: float  # seconds for a training step
+    literal: float
+
+
+def disagreement(name: str, device: str) -> float:
+    """The fast layers on `device` against the literal ones on the CPU, in logits and gradients."""
+    torch.manual_seed(0)
+    reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
+    for layer in reference.modules():  # devices draw different random numbers
+        if isinstance(layer, torch.nn.Dropout):
+            layer.p = 0
+        elif hasattr(layer, "pools"):
+            layer.training = False
+
+    def results(network: Network, x: torch.Tensor, layers: str) -> list[torch.Tensor]:
+        with using_layers(layers):
+            logits = network(x)
+            gradients = torch.autograd.grad(logits.sin().sum(), list(network.parameters()))
+        return [logits.detach().cpu(), torch.cat([g.flatten() for g in gradients]).cpu()]
+
+    found = results(copy.deepcopy(reference).to(device), x.to(device), "fast")
+    expected = results(reference.double(), x.double(), "literal")
+    errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(found, expected, strict=True)]
+    return float(torch.stack(errors).max())
+
+
+def time_step(name: str, n_chans: int, device: str, batch: int = 32) -> Timing:
+    network = _network(name, n_chans, 1000).to(device)
+    optimizer = torch.optim.Adam(network.parameters())
+    x, y = torch.randn(batch, n_chans, 1000, device=device), torch.arange(batch, device=device) % 2
+
+    def step(layers: str) -> float:
+        started = time.perf_counter()
+        with using_layers(layers):
+            optimizer.zero_grad()
+            (loss := F.cross_entropy(network(x), y)).backward()
+            optimizer.step()
+        loss.item()  # waits for the device
+        return time.perf_counter() - started
+
+    def typical(layers: str) -> float:
+        first = step(layers)
+        return statistics.median(step(layers) for _ in range(3 if first > 0.1 else 9))
+
+    return Timing(typical("fast"), typical("literal"))
+
+
+def short_fit(device: str) -> float:
+    """EEGNet's accuracy on a simulated subject who is easy to decode."""
+    config = compose([*_FIT.split(), "trainer.max_epochs=20", f"trainer.accelerator={device}"])
+    trials = load(config.data, config.preprocess.continuous)
+    (fold,) = make_folds(config, trials.table)
+    decoder = fit_decoder(config, trials, fold.blind(), 0)
+    return float(np.mean(decoder.decode_cut(trials.x[fold.test]).argmax(1) == trials.y[fold.test]))
+
+
+def _network(name: str, n_chans: int, n_times: int) -> Network:
+    return models.create(name, n_chans=n_chans, n_times=n_times, n_outputs=2, sfreq=250)

@@ -1,0 +1,19 @@
+from importlib import import_module
+
+from mi_lightning.models.fast import stem
+from tests.probes import command
+
+
+def test_a_sound_machine_passes(capsys, monkeypatch):
+    monkeypatch.setattr(import_module("mi_lightning.cli.doctor"), "_TIMED", [("eegnet", 3)])
+    status, out, _ = command(capsys, "doctor")
+    assert status == 0 and "FAILED" not in out
+    assert all(text in out for text in ("torch", "Device for a fit: cpu", "eegnet, 3 x 1000"))
+
+
+def test_a_wrong_kernel_and_a_fit_that_learns_nothing_are_found(capsys, monkeypatch):
+    right = stem._by_fft
+    monkeypatch.setattr(stem, "_by_fft", lambda *arguments: right(*arguments).roll(1, 2))
+    monkeypatch.setattr("mi_lightning.training.checkup.short_fit", lambda device: 0.5)
+    status, _, err = command(capsys, "doctor")
+    assert status == 1 and "eegnet" in err and "short fit" in err and "shallow" not in err
