@@ -1,11 +1,16 @@
+import logging
 import os
 import socket
+import subprocess
 import sys
+from contextlib import suppress
 from typing import Annotated
 
 import typer
 
-from mi_lightning.errors import UserError
+from mi_lightning.errors import RunError, UserError
+
+log = logging.getLogger(__name__)
 
 
 def ui(
@@ -39,13 +44,43 @@ def ui(
     print(f"MLflow UI at http://127.0.0.1:{port}{_runs_page(uri)} (Ctrl-C stops it)", flush=True)
     options = ["--host=127.0.0.1", f"--port={port}", "--workers=1"]
     options.append("--uvicorn-opts=--log-level warning")
-    os.execv(sys.executable, [sys.executable, "-m", "mlflow", "server", *options])
+    _serve([sys.executable, "-m", "mlflow", "server", *options])
+
+
+def _serve(command: list[str]) -> None:
+    import psutil
+
+    server = subprocess.Popen(command)
+    try:
+        if status := server.wait():
+            raise RunError(f"MLflow's server stopped with status {status}.")
+    except KeyboardInterrupt:
+        # It serves from a child of its own, which would outlive it and keep the port.
+        with suppress(psutil.NoSuchProcess):
+            for process in psutil.Process(server.pid).children(recursive=True):
+                with suppress(psutil.NoSuchProcess):
+                    process.terminate()
+        server.terminate()
+        server.wait()
 
 
 def _runs_page(uri: str) -> str:
-    """The table of the newest experiment's runs. MLflow's front page leads to LLM traces."""
-    from mi_lightning.runs import store
+    """The table of the experiment with the latest run. MLflow's front page leads to LLM traces."""
+    from mlflow.exceptions import MlflowException
 
-    newest = store.connect(uri).search_experiments(max_results=1, order_by=["creation_time DESC"])
-    page = f"/#/experiments/{newest[0].experiment_id}/runs" if newest else "/#/experiments"
-    return f"{page}?workflowType=machine_learning"
+    from mi_lightning.runs import store, view
+
+    client = store.connect(uri)
+    experiments = {e.experiment_id: e for e in store.pages(client.search_experiments)}
+    latest = client.search_runs(list(experiments), "tags.kind != 'fit'", max_results=1)
+    if not latest:
+        return "/#/experiments?workflowType=machine_learning"
+    chosen = latest[0].info.experiment_id
+    page = view.runs_page(chosen)
+    try:  # an experiment may be older than the view, or made by something else
+        for key in view.EXPERIMENT_TAGS.keys() - experiments[chosen].tags.keys():
+            client.set_experiment_tag(chosen, key, view.EXPERIMENT_TAGS[key])
+    except MlflowException:
+        log.warning("The store cannot be written to, so choose accuracy and kappa under Columns.")
+        return page.partition("&")[0]
+    return page

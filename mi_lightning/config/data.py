@@ -1,6 +1,7 @@
 """Where trials come from and how they are cut."""
 
-from typing import Annotated, Literal, Self
+from pathlib import PureWindowsPath
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -85,3 +86,11 @@ class Files(Selection):
 
 
 Data = Annotated[Simulated | Moabb | CompetitionMat | Files, Field(discriminator="source")]
+
+
+def data_name(settings: dict[str, Any]) -> str:
+    """What to call a config's data: `files` and `moabb` say only how it is read."""
+    choice, data = settings["defaults"]["data"], settings["data"]
+    # Either kind of slash, as a run may come from another machine.
+    own = {"files": PureWindowsPath(data.get("path") or "").name, "moabb": data.get("name")}
+    return own.get(choice) or choice

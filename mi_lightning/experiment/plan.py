@@ -9,6 +9,7 @@ from platform import python_version
 from typing import Any
 
 from mi_lightning.analysis.audit.before_training import find_confounds
+from mi_lightning.config.data import data_name
 from mi_lightning.config.idle import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
@@ -42,8 +43,8 @@ class Plan:
 
     @property
     def name(self) -> str:
-        choices = (self.config.defaults[group] for group in ("model", "data", "protocol"))
-        return self.config.name or " ".join(choices)
+        chosen, data = self.config.defaults, data_name(self.config.model_dump())
+        return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 
     def describe(self) -> dict[str, Any]:
         """For run.json."""

@@ -12,6 +12,8 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
     flat: dict[str, str] = {}
     for name, value in values.items():
         key = prefix + re.sub(r"[^\w. -]", lambda odd: f"_{ord(odd[0]):x}", str(name))[:80]
+        if key == "chosen_by.trials":  # pages of base 64, which config.yaml keeps
+            continue
         if isinstance(value, dict) and value and key not in ("data.events", "sweep.space"):
             flat |= flatten(value, f"{key}.")
             continue

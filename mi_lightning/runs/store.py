@@ -13,6 +13,7 @@ from filelock import FileLock
 
 from mi_lightning.config.execution import Tracking
 from mi_lightning.errors import UserError, without_password
+from mi_lightning.runs.view import EXPERIMENT_TAGS
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -90,7 +91,9 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
             folder = (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
             served = client.tracking_uri.startswith(("http", "databricks"))
             try:
-                return client.create_experiment(name, None if served else folder.as_uri())
+                return client.create_experiment(
+                    name, None if served else folder.as_uri(), EXPERIMENT_TAGS
+                )
             except MlflowException as error:
                 # A server has no lock to take, so another run may have been quicker.
                 if (experiment := client.get_experiment_by_name(name)) is None:

@@ -4,6 +4,7 @@ Only the process that owns the folder talks to the store, and it only repeats wh
 workers never contend for it, and what an outage loses can be logged afterwards.
 """
 
+import json
 import logging
 import time
 from collections.abc import Iterable
@@ -16,6 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.compose import shareable
+from mi_lightning.config.data import data_name
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
@@ -50,7 +52,10 @@ class Tracker:
         self._send = self._attempts.send
         self._file = run.run_dir / "mlflow.json"
         self.state = read_json(self._file) if self._file.exists() else {}
-        self.tags = {key: str(config.defaults[key]) for key in ("model", "data", "protocol")} | {
+        self.tags = {key: str(config.defaults[key]) for key in ("model", "protocol")} | {
+            "data": data_name(config.model_dump()),
+            "mlflow.source.name": f"mi-lightning {run.about['command']}",
+            "mlflow.source.type": "LOCAL",
             "simulated": str(config.data.source == "simulated").lower(),
             "transductive": str(config.transductive).lower(),
             **run.about["tags"],
@@ -93,6 +98,7 @@ class Tracker:
         if not self._attempts.outage:
             self._send("the status of", "the run", partial(self._reopen, PARENT))
             self._send("the parameters of", "the run", self._log_config)
+            self._send("the data set of", "the run", self._log_dataset)
         return not self._attempts.outage
 
     def _connect(self) -> None:
@@ -230,6 +236,18 @@ class Tracker:
         changed = {f"resumed.{k}": v for k, v in params.items() if logged.get(k, v) != v}
         self._log(PARENT, params={k: v for k, v in params.items() if k not in logged}, tags=changed)
 
+    def _log_dataset(self) -> None:
+        from mlflow.entities import Dataset, DatasetInput, InputTag
+
+        data, path = self.run.about["data"], getattr(self.config.data, "path", None)
+        kind, source = ("local", {"uri": path}) if path else ("code", {"tags": {}})
+        profile = json.dumps({key: value for key, value in data.items() if key != "digest"})
+        dataset = Dataset(
+            self.tags["data"], data["digest"][:8], kind, json.dumps(source), profile=profile
+        )
+        used = DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
+        self.client.log_inputs(self.run_id, [used])
+
     def _log_summary(self) -> None:
         summary = self.run.summary
         scores: dict[str, float] = {}  # accuracy first, which Compare then plots
@@ -239,7 +257,8 @@ class Tracker:
 
     def _log_selection(self) -> None:
         summary = self.run.summary
-        tags = flatten({k: summary[k] for k in ("selection", "transductive")})
+        keys = ("selection", "transductive", "adaptive", "device")
+        tags = flatten({key: summary[key] for key in keys if key in summary})
         self._log(PARENT, tags=tags | {"confounds": ",".join(summary["confounds"]) or "none"})
 
     def _log_test(self, fit: Fit) -> None:

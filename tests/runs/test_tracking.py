@@ -3,12 +3,14 @@ import os
 import socket
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import mi_lightning as mi
 from mi_lightning.analysis.finding import find_runs
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs import store
+from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import METRICS
 from tests.probes import mlflow_runs
 
@@ -45,6 +47,26 @@ def test_a_parent_for_the_run_and_a_child_for_each_fit(tiny):
     from mlflow.telemetry import get_telemetry_client
 
     assert get_telemetry_client() is None
+
+
+def test_the_data_has_its_own_name_and_the_run_its_source_and_device(tiny, monkeypatch):
+    Path("my lab").mkdir()
+    x = np.random.default_rng(0).normal(0, 10, (20, 3, 128))
+    np.savez("my lab/a.npz", X=x, y=[1, 2] * 10, sfreq=128)
+    Path("best.yaml").write_text("chosen_by: {search: earlier, trials: AAAAAAAA}")
+    summary = Run.summary.fget
+    more = {"device": "cuda:1", "adaptive": True}
+    monkeypatch.setattr(Run, "summary", property(lambda run: summary(run) | more))
+    data = ["data=files", "data.path=my lab", "data.unit=uV", "protocol=within_session"]
+    run = mi.run(["best.yaml", *data, "protocol.n_splits=2", "model=csp_lda", tiny[-1]])
+    parent = mlflow_runs(run)[1]
+    tags, params, (used,) = parent.data.tags, parent.data.params, parent.inputs.dataset_inputs
+    assert run.name == parent.info.run_name == "csp_lda my lab within_session"
+    assert tags["data"] == used.dataset.name == "my lab"
+    assert json.loads(used.dataset.source) == {"uri": str(Path("my lab").absolute())}
+    assert tags["mlflow.source.name"] == "mi-lightning train"
+    assert (tags["device"], tags["adaptive"]) == ("cuda:1", "true")
+    assert [key for key in params if key.startswith("chosen_by")] == ["chosen_by.search"]
 
 
 def test_long_values_read_back_whole(tiny):
