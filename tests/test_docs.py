@@ -68,10 +68,10 @@ def commands(page):
             yield language, text
         elif language in ("sh", "bash") and " -> " not in text:  # that one is a diagram
             for line in re.findall(r"(?m)^[^#\s].*", text.replace("\\\n", " ")):
-                if assigned := re.fullmatch(r'(\w+)="(.*)"', line):
+                if assigned := re.fullmatch(r"(\w+)=\((.*)\)", line):
                     variables[assigned[1]] = assigned[2]
                 else:
-                    yield "sh", re.sub(r"\$(\w+)", lambda name: variables[name[1]], line)
+                    yield "sh", re.sub(r'"\$\{(\w+)\[@]}"', lambda name: variables[name[1]], line)
 
 
 def noise(seed, *shape):
@@ -149,7 +149,7 @@ def run_line(line, capsys, only_check):
     if left_out and not line.startswith("mi-lightning"):
         return
     line = re.sub(r" \[(\S+=\S+)\]", r" \1", line).replace("~/", "")
-    program, name, *arguments = shlex.split(line, comments=True)
+    program, name, *arguments = shlex.split(line)
     assert program == "mi-lightning", f"Run this, or give it a reason in LEFT_OUT: {line}"
     if name in ("train", "sweep", "inspect"):
         arguments += shrinking(name, arguments)

@@ -34,7 +34,7 @@ def predict(
 
     \b
       predict runs/final B0104E.mat --out B0104E.csv
-      predict decoder.pt S001R04.edf data.events={left_hand:T1,right_hand:T2} --out run4.csv
+      predict decoder.pt S001R04.edf 'data.events={left_hand:T1,right_hand:T2}' --out run4.csv
       predict decoder.pt unmarked.xdf data.stride=0.5 --out windows.csv
     """
     keys = data_keys(overrides)

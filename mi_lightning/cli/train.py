@@ -32,9 +32,9 @@ def train(
     """Train and test a decoder on every fold.
 
     \b
-      train model=cltnet data=bci2a protocol=cross_session seeds=[0,1,2]
+      train model=cltnet data=bci2a protocol=cross_session 'seeds=[0,1,2]'
       train -m model=eegnet,cltnet,csp_lda
-      train data=files data.path=my_recordings data.events={left:1,right:2}
+      train data=files data.path=my_recordings 'data.events={left:1,right:2}'
 
     `mi-lightning list` shows the choices, and --show their keys.
     """

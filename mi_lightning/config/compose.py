@@ -209,7 +209,7 @@ def _address(key: str, config: Any) -> str:
         if part not in choices(group):
             valid = dict.fromkeys([*config[group], *choices(group)])
             raise UserError(f"Unknown key '{key}'. {suggestion(part, valid)}")
-        raise UserError(f"{key} has no effect unless it is chosen: add {group}=[{part}].")
+        raise UserError(f"{key} has no effect unless it is chosen: add '{group}=[{part}]'.")
     if part == "steps":
         return key
     names = [*map(short_name, names)]

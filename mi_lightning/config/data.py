@@ -49,7 +49,7 @@ class Variables(Section):
 
 def _valid_axes(axes: list[str]) -> list[str]:
     if not {"channel", "time"} <= set(axes):
-        raise ValueError("must name channel and time, as in data.axes=[trial,channel,time]")
+        raise ValueError("must name channel and time, as in 'data.axes=[trial,channel,time]'")
     return axes
 
 

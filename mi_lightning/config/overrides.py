@@ -1,6 +1,7 @@
 """Command-line overrides, in Hydra's grammar."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from itertools import product
 from math import prod
@@ -61,13 +62,13 @@ def _options(text: str, grid: bool) -> tuple[str, list[Any]]:
         override = OverridesParser.create().parse_override(f"key={ascii_value}")
     except (HydraException, RecursionError):
         raise UserError(
-            f"Cannot read '{text[:200]}'. Write lists as [a,b] and mappings as {{a:1,b:2}}, "
-            "and put text with other punctuation in quotes."
+            f"Cannot read '{text[:200]}'. Write a list as 'key=[a,b]' and a mapping as "
+            "'key={a:1,b:2}', and put text with other punctuation in double quotes."
         ) from None
     if not override.is_sweep_override():
         return key, [_plain(override.value())]
     if not grid:
-        as_list = f"{key}=[{'a,b' if '(' in value else value}]"
+        as_list = shlex.quote(f"{key}=[{'a,b' if '(' in value else value}]")
         raise UserError(
             f"'{text}' has several values. Add -m to train, for a run of each. If the key takes a "
             f"list, write {as_list}."

@@ -80,7 +80,7 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
         case "extra_forbidden":
             return f"Unknown key '{key}'. {_cure(section, path, owner)}"
         case "dict_type":
-            return f"{key}={str(value)[:80]}: write a mapping, as in {key}={{a:1,b:2}}."
+            return f"{key}={str(value)[:80]}: write a mapping, as in '{key}={{a:1,b:2}}'."
         case "missing":
             return f"{key} is needed: set {key}=..."
         case "literal_error" | "union_tag_invalid":

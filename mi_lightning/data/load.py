@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import shlex
 import shutil
 import sys
 from collections import Counter, defaultdict
@@ -190,7 +191,8 @@ def _check_channels(recording: Recording, channels: list[str]) -> None:
     present = set(map(channel_key, recording.channels))
     if missing := [name for name in channels if channel_key(name) not in present]:
         shared = ",".join(name for name in channels if name not in missing)
-        cure = f"Keep the shared ones with data.channels=[{shared}]." if shared else ""
+        override = shlex.quote(f"data.channels=[{shared}]")
+        cure = f"Keep the shared ones with {override}." if shared else ""
         raise UserError(
             f"{recording.origin} has no channel {listing(missing, 8)}, which the recordings "
             f"before it have. It has {listing(recording.channels)}. {cure}"

@@ -90,7 +90,7 @@ def _layout(decoder: Decoder, info: Any, said: Files) -> tuple[list[int], np.nda
         names = list(decoder.channels)
         log.warning(f"{origin} names no channels; they are taken to be {listing(names)}.")
     if len(names) != count or not any(names):
-        raise UserError(f"{origin} has {count} channels. Name them all with data.channels=[...].")
+        raise UserError(f"{origin} has {count} channels. Name them all with 'data.channels=[...]'.")
     rows = decoder_rows(decoder, names, origin)
     units = [*_column(info, "unit"), *[""] * count]
     scale = np.array([MICROVOLTS[said.unit] if said.unit else _scale(units[r]) for r in rows])

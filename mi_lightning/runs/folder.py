@@ -141,9 +141,8 @@ def slug(name: str) -> str:
 
 def shell_path(path: Path) -> str:
     """Short, and safe to paste into a command."""
-    return shlex.quote(
-        str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    )
+    text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    return shlex.quote(f"./{text}" if text.startswith(("=", "-")) else text)  # zsh expands =name
 
 
 def read_config(path: Path) -> Config:

@@ -1,5 +1,6 @@
 """The settings of pre-training and fine-tuning, and a saved decoder as the starting point."""
 
+import shlex
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,9 @@ def saved_network(config: Config, trials: Trials, member: int) -> FittedNetwork:
             f"{path} holds a {decoder.about['model']} that is not this model. Give the same model "
             "and model arguments as in its run's config.yaml."
         )
+    channels = shlex.quote(f"data.channels=[{','.join(decoder.channels)}]")
     cures = {
-        f"data.channels=[{','.join(decoder.channels)}]": [*map(channel_key, decoder.channels)]
-        == [*map(channel_key, trials.channels)],
+        channels: [*map(channel_key, decoder.channels)] == [*map(channel_key, trials.channels)],
         f"data.resample={decoder.sfreq:g}": decoder.sfreq == trials.sfreq,
         f"trials of {decoder.n_times / decoder.sfreq:g} s": decoder.n_times == trials.x.shape[-1],
         f"the classes {', '.join(decoder.classes)} in data.events, in that order": decoder.classes

@@ -46,7 +46,7 @@ def test_help_and_mistakes_import_nothing_heavy(arguments, status, text):
         ("train model.wide_filters=0", "It goes with model=ciacnet."),
         ("train model=Net", "write my.Mine"),
         ("train data.events=left:1", "data.events={a:1,b:2}"),
-        ("train seeds=range(0,3)", "write seeds=[a,b]"),
+        ("train seeds=range(0,3)", "write 'seeds=[a,b]'"),
         ("stream runs/a session.xdf", "--replay RECORDING"),
     ],
 )

@@ -1,6 +1,7 @@
 """Every option and command that the pages on the papers name is accepted, and does its job."""
 
 import re
+import shlex
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
@@ -40,7 +41,7 @@ def table_runs():
     """The config of every run behind a paper's table."""
     runs = []
     for span, _ in examples("papers.md"):
-        command, *words = span.split()
+        command, *words = shlex.split(span)
         files = [str(presets.sweep_file(words[0]))] if command == "sweep" else []
         if words:
             runs += compose_grid(files + [word for word in words if "=" in word])
@@ -74,7 +75,7 @@ def test_cltnet_has_heads_of_16_in_its_tables(table_runs):
 def test_every_option_composes(page):
     composed = 0
     for span, recipe in examples(page):
-        first, *rest = words = span.split()
+        first, *rest = words = shlex.split(span)
         if "=" in first:
             composed += len(compose_grid(recipe + words))
         elif rest:

@@ -93,7 +93,7 @@ def _subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
     chosen = {name: known[name] for name in select(config.subjects, known, "subject")}
     groups = [[name for name in chosen if chosen[name] in cap] for cap in quirks.caps]
     if sum(map(bool, groups)) > 1 and not config.channels:  # said before any download
-        choices = " or ".join(f"data.subjects=[{','.join(group)}]" for group in groups if group)
+        choices = " or ".join(f"'data.subjects=[{','.join(group)}]'" for group in groups if group)
         raise UserError(
             f"{config.name}'s subjects were recorded in groups with different channels. "
             f"Choose one: {choices}."

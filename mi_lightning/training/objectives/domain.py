@@ -49,7 +49,7 @@ class Domain(Objective):
         numbers = table.groupby(["subject", "session"] if by == "session" else by).ngroup()
         if (count := int(numbers.max()) + 1 + self.transductive) < 2:
             raise UserError(
-                f"objective=[domain] needs two domains or more, but a fold trains on one {by}. "
+                f"The domain objective needs two domains or more, but a fold trains on one {by}. "
                 "Train on several sessions, or across subjects with protocol=loso."
             )
         self.unlabelled = unlabelled

@@ -386,7 +386,7 @@ def test_shin2017_is_downloaded_only_once_the_user_accepts(tmp_path, host):
         ("BNCI2014_004 data.sessions=1", "numbers this set's sessions otherwise"),
         ("Beetl2021_A data.phase=leaderboard", "has no test labels"),
         ("Ofner2017 data.imagined=false", "no recording with these settings"),
-        ("Zhou2020 data.subjects=[1,2,13]", r"data\.subjects=\[1,2\] or data\.subjects=\[13\]"),
+        ("Zhou2020 data.subjects=[1,2,13]", r"subjects=\[1,2\]' or 'data\.subjects=\[13\]"),
     ],
 )
 def test_arguments_are_checked_before_any_download(overrides, message, tmp_path):

@@ -66,7 +66,7 @@ def _likely_axes(part: Part, content: Content) -> dict[str, list[str]]:
     if len(shape) > 3:
         raise UserError(
             f"{part.path}: '{part.name}' is {shape}. Name its axes, as in "
-            "data.axes=[label,trial,channel,time]; subject, session and run are axes too."
+            "'data.axes=[label,trial,channel,time]'; subject, session and run are axes too."
         )
     orders = [
         order
@@ -88,7 +88,7 @@ def _likely_axes(part: Part, content: Content) -> dict[str, list[str]]:
     order = max(orders, key=lambda order: (shape[order[2]], shape[order[1]] == expected))
     if sum(shape[other[2]] == shape[order[2]] for other in orders) > 1:
         axes = ",".join(_AXES[order.index(axis)] for axis in range(3))
-        content.notes.append(f"its axes {shape} are taken to be data.axes=[{axes}].")
+        content.notes.append(f"its axes {shape} are taken to be 'data.axes=[{axes}]'.")
     content.signal = part.signal.transpose(order)
     return {}
 

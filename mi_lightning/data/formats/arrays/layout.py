@@ -1,6 +1,7 @@
 """From a file's variables to its recordings, with all that the file states about them."""
 
 import re
+import shlex
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -58,7 +59,7 @@ def _contents(part: Part) -> list[Content]:
     }
     if not {name.lower() for name in said.values()} <= _PLAIN_NAMES:
         roles = ",".join(f"{role}:{name}" for role, name in said.items())
-        content.notes.insert(0, f"read as data.variables={{{roles}}}.")
+        content.notes.insert(0, f"read as {shlex.quote(f'data.variables={{{roles}}}')}.")
     for name, flags in part.candidates("rejected"):
         if flags.shape == (len(content.markers),) and (count := np.sum(flags == 1)):
             content.notes.append(f"'{name}' marks {count} trial(s). They are kept.")

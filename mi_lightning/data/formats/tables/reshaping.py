@@ -71,9 +71,9 @@ def _from_unnamed_samples(table: Table, path: Path, config: Files) -> Table:
     if not count or len(samples) % count or set(axes) != {"trial", "channel", "time"}:
         raise UserError(
             f"{path} has {len(x)} rows of {len(samples)} numbers. If each row is a trial, name all "
-            "its channels in data.channels, and set data.axes=[trial,channel,time], or "
+            "its channels in data.channels, and set 'data.axes=[trial,channel,time]', or "
             "[trial,time,channel] if they alternate. If each is a channel, set "
-            "data.axes=[channel,time]; if a sample, [time,channel]."
+            "'data.axes=[channel,time]'; if a sample, [time,channel]."
         )
     in_turn = axes[-1] == "time"
     x = x.reshape(len(x), count, -1) if in_turn else x.reshape(len(x), -1, count).swapaxes(1, 2)

@@ -64,7 +64,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
                 notes.append(
                     "In PhysioNet's files T1 and T2 are left and right hand in runs 4, 8 and 12, "
                     "but both hands and feet in runs 6, 10 and 14. These are mixed: set "
-                    "data.runs=[4,8,12]."
+                    "'data.runs=[4,8,12]'."
                 )
         yield replace(recording, notes=tuple(notes), progress=progress)
     if labelled:
@@ -227,7 +227,7 @@ def _check_found(
     if unused:
         raise UserError(f"data.events: no file has the marker {listing(map(repr, unused))}. {hint}")
     if not config.events and not 0 < len(classes) <= MOST_CLASSES:
-        raise UserError(f"Name the classes, as in data.events={{left:1,right:2}}. {hint}")
+        raise UserError(f"Name the classes, as in 'data.events={{left:1,right:2}}'. {hint}")
     if empty := [subject for subject, found in labels.items() if not found]:
         raise UserError(
             f"Subject {listing(empty)} has no trial of any class. Check data.events, or leave "
