@@ -1,6 +1,7 @@
 """What a check found."""
 
-from dataclasses import dataclass, field
+import shlex
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -13,6 +14,9 @@ class Finding:
     figures: dict[str, Any] = field(default_factory=dict)
     subjects: dict[str, dict[str, Any]] = field(default_factory=dict)  # each has `flagged`
 
+    def followed_by(self, sentence: str, cure: list[str] | None = None) -> "Finding":
+        return replace(self, sentence=f"{self.sentence} {sentence}", cure=cure or [])
+
     @property
     def verdict(self) -> str:
         if self.flagged is None:
@@ -21,4 +25,5 @@ class Finding:
 
     @property
     def text(self) -> str:
-        return " ".join([self.sentence, *self.cure])
+        """The cure is quoted for a shell."""
+        return " ".join([self.sentence, *map(shlex.quote, self.cure)])

@@ -1,12 +1,20 @@
 """Can the label be told from the run or the position in time alone?"""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.finding import Finding
-from mi_lightning.analysis.audit.shuffling import Outcome, can_be_shuffled, judge, score, shuffled
+from mi_lightning.analysis.audit.shuffling import (
+    ALPHA,
+    Outcome,
+    can_be_shuffled,
+    judge,
+    score,
+    shuffled,
+)
 
 NEIGHBOURS = 4
 REACH = 1 / 3  # of a session, where other sessions train
@@ -37,6 +45,8 @@ def check_order(design: Design) -> Finding:
             if not _test(other).flagged:
                 return found(True, f"{told} Hold out whole blocks of time:", cure)
         return found(True, f"{told} {_RECORD_AGAIN}")
+    if outcome.figures["p"] <= ALPHA:
+        told += " That is more than chance, but too little to matter."
     if _tests_runs_that_lack_classes(design):
         told += (
             " That is no pass: the runs hold different classes, so a held-out run can resemble "
@@ -62,20 +72,28 @@ def _test(design: Design) -> Outcome:
     )
     progress = (place + 0.5) / np.bincount(sitting)[sitting]
 
-    def probe(train: np.ndarray, test: np.ndarray) -> np.ndarray:
-        """Training trials vote by nearness in time, less what they all would vote."""
+    def probe(whole_run: bool, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        """The nearest run votes, or its nearest trials, less what all trials would vote."""
         if sitting[test[0]] in sitting[train]:
             runs_apart = np.abs(take[test, None] - take[train])
             same_run = runs_apart == runs_apart.min(1, keepdims=True)
             apart = np.where(same_run, np.abs(place[test, None] - place[train]), np.inf)
-            near = same_run & (apart <= np.sort(apart)[:, :NEIGHBOURS][:, -1:])
-            votes = [near] if same_run.all() else [near, same_run]
+            votes = same_run
+            if not whole_run or same_run.all():
+                votes = same_run & (apart <= np.sort(apart)[:, :NEIGHBOURS][:, -1:])
         else:
-            votes = [np.maximum(REACH - np.abs(progress[test, None] - progress[train]), 1e-9)]
-        return np.mean([v / v.sum(1, keepdims=True) for v in votes], 0) - 1 / len(train)
+            votes = np.maximum(REACH - np.abs(progress[test, None] - progress[train]), 1e-9)
+        return votes / votes.sum(1, keepdims=True) - 1 / len(train)
 
     room = 1 - np.square(np.bincount(y) / len(y)).sum()
-    return judge(score(design, design.splits, probe, shuffled(y, sitting)), LEAST * room)
+    labellings = shuffled(y, sitting)
+    # By lot, since a run's majority is against whichever class was taken out of it for testing.
+    a, b = (
+        score(design, design.splits, partial(probe, whole), labellings, by_lot=True)
+        for whole in (True, False)
+    )
+    both = replace(a, margin=(a.margin + b.margin) / 2, accuracy=np.maximum(a.accuracy, b.accuracy))
+    return judge(both, LEAST * room)
 
 
 def _listed_by_class(design: Design) -> bool:

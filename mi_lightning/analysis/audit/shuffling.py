@@ -47,15 +47,23 @@ class Outcome:
         )
 
 
-def score(design: Design, splits: list[Split], probe: Probe, labellings: np.ndarray) -> Scores:
-    """`labellings` is (unit, labelling)."""
+def score(
+    design: Design, splits: list[Split], probe: Probe, labellings: np.ndarray, by_lot: bool = False
+) -> Scores:
+    """`labellings` is (unit, labelling). The most votes win, or `by_lot` one voter is drawn."""
     n_classes, owner = len(design.trials.classes), design.units["subject"].to_numpy()
-    margins, right = np.zeros(labellings.shape, np.float32), np.zeros(labellings.shape, bool)
+    margins, right = np.zeros((2, *labellings.shape), np.float32)
     for train, test in splits:
         weights, known = probe(train, test).astype(np.float32), labellings[train]
         votes = np.stack([weights @ (known == c).astype(np.float32) for c in range(n_classes)])
         margins[test] = np.take_along_axis(votes, labellings[test][None], 0)[0]
-        right[test] = votes.argmax(0) == labellings[test]
+        if by_lot:
+            shares = np.stack([(known == c).mean(0) for c in range(n_classes)])
+            right[test] = (margins[test] + np.take_along_axis(shares, labellings[test], 0)).clip(
+                0, 1
+            )
+        else:
+            right[test] = votes.argmax(0) == labellings[test]
     tested = np.concatenate([test for _, test in splits])
     places = pd.Series(tested).groupby(owner[tested]).indices
     rows = {subject: tested[places[subject]] for subject in design.subjects if subject in places}
@@ -70,7 +78,7 @@ def score(design: Design, splits: list[Split], probe: Probe, labellings: np.ndar
 def _balanced(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
     members = labels == np.arange(n_classes)[:, None, None]
     counts = members.sum(1)
-    return ((members & right).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
+    return ((members * right).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
 
 
 def shuffled(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -89,15 +97,20 @@ def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
     return ways - sum(lgamma(n + 1) for n in counts) > log(SHUFFLES)
 
 
+def standardised(values: np.ndarray) -> np.ndarray:
+    """Over the labellings. The true one is treated as any other, so a test stays exact."""
+    spread = values.std(0)
+    return (values - values.mean(0)) / np.where(spread > 1e-6, spread, np.inf)
+
+
 def judge(scores: Scores, least: float = -np.inf) -> Outcome:
     """Two tests share ALPHA: of the subjects' mean, and of the highest among them.
 
     The second finds one confounded subject among clean ones, and gives each subject a p value that
     allows for their number (Westfall and Young). A margin below `least` is not flagged.
     """
-    spread = scores.margin.std(0)
-    varies = spread > 1e-6
-    z = np.where(varies, scores.margin - scores.margin.mean(0), 0) / np.where(varies, spread, 1)
+    z = standardised(scores.margin)
+    varies = np.ptp(z, axis=0) > 0
     share = 1 if len(scores.subjects) == 1 else 2
 
     def p_of(observed: float, null: np.ndarray) -> float:

@@ -86,6 +86,11 @@ def test_classes_in_blocks_are_found_and_the_cure_works(runs, protocol):
     assert check_order(design_of([runs], " ".join([protocol, *finding.cure]))).flagged is False
 
 
+def test_runs_with_half_of_the_classes_score_about_half():
+    figures = check_order(design_of([as_physionet(seed) for seed in range(3)])).figures
+    assert 0.42 < figures["score"] < 0.5 and figures["shuffled"] == pytest.approx(0.25, abs=0.02)
+
+
 def test_one_confounded_subject_among_clean_ones_is_named():
     subjects = [at_random(seed) for seed in range(19)] + [["a" * 12, "b" * 12] * 2]
     finding = check_order(design_of(subjects))
@@ -101,7 +106,11 @@ def test_the_same_halves_in_every_subject_have_no_cure():
 def test_held_out_runs_that_err_low_are_no_pass():
     by_run = f"{WITHIN} protocol.split=by_run protocol.n_splits=3"
     finding = check_order(design_of([as_physionet(0)], by_run))
-    assert (finding.flagged, finding.verdict, finding.figures["score"]) == (False, "Caution", 0)
+    assert (finding.flagged, finding.verdict, round(finding.figures["score"], 5)) == (
+        False,
+        "Caution",
+        0,
+    )
     assert finding.cure == ["protocol.n_splits=null", "protocol.split=by_block"]
     assert check_order(design_of([at_random(0)], by_run)).verdict == "Not found"
 

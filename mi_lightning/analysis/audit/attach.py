@@ -1,0 +1,36 @@
+"""Puts an audit's files beside its run in MLflow."""
+
+from pathlib import Path
+
+from mi_lightning.errors import UserError, without_password
+from mi_lightning.runs import store
+from mi_lightning.runs.folder import Run
+from mi_lightning.runs.tables import read_json
+from mi_lightning.runs.tracking import PARENT
+
+
+def attach(run: Run, files: list[Path], flagged: list[str], uri: str | None) -> None:
+    """The folder may be anyone's, so a server that only it names is sent nothing."""
+    record = run.run_dir / "mlflow.json"
+    state = read_json(record) if record.exists() else {}
+    if PARENT not in state.get("runs", {}):
+        raise UserError("The run is not in an MLflow store.")
+    own, file = store.tracking_uri(uri), store.sqlite_file(state["uri"])
+    if not uri and file and file.exists():
+        own = state["uri"]
+    elif not uri and without_password(own) != state["uri"]:
+        raise UserError(f"Its store was {state['uri']}. To use that one, give tracking.uri.")
+    if (file := store.sqlite_file(own)) and not file.exists():
+        raise UserError(f"There is no store at {file}.")
+    client, run_id = store.connect(own), state["runs"][PARENT]
+    try:
+        artifacts = client.get_run(run_id).info.artifact_uri or ""
+        if own != store.tracking_uri(uri) and not artifacts.startswith(("file:///", "/")):
+            raise UserError(
+                f"Its store keeps files at {artifacts}. To allow it, give tracking.uri."
+            )
+        for path in files:
+            client.log_artifact(run_id, str(path), "audit")
+        client.set_tag(run_id, "audit", ",".join(flagged) or "none")
+    except Exception as error:  # each kind of store fails in its own way
+        raise UserError(without_password(str(error))[:300]) from error

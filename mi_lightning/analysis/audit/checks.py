@@ -1,0 +1,42 @@
+"""The five checks of a config's data and folds. They need no decoder, and no user's code."""
+
+from dataclasses import dataclass
+
+from mi_lightning.analysis.audit.artefacts import check_eyes, check_muscle
+from mi_lightning.analysis.audit.before_cue import Baseline, check_before_cue, read_baseline
+from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.duplicates import check_duplicates
+from mi_lightning.analysis.audit.features import Features, measure
+from mi_lightning.analysis.audit.finding import Finding
+from mi_lightning.analysis.audit.near_copies import near_copies
+from mi_lightning.analysis.audit.order import check_order
+from mi_lightning.config.schema import Config
+from mi_lightning.data.load import load
+from mi_lightning.data.protocols.folds import make_folds
+
+
+@dataclass(frozen=True)
+class Audit:
+    design: Design
+    features: Features
+    baseline: Baseline | None
+    findings: dict[str, Finding]
+
+
+def unfiltered(config: Config) -> Design:
+    trials = load(config.data)
+    return Design(config, trials, make_folds(config, trials.table))
+
+
+def make_checks(design: Design) -> Audit:
+    features = measure(design.trials.x, design.trials.sfreq, design.unit_of, len(design.units))
+    baseline = read_baseline(design)
+    eyes = check_eyes(design, features)
+    findings = {
+        "order": check_order(design),
+        "before_cue": check_before_cue(design, baseline),
+        "eyes": eyes,
+        "muscle": check_muscle(design, features, eyes_move=bool(eyes.flagged)),
+        "duplicates": check_duplicates(design, near_copies(design)),
+    }
+    return Audit(design, features, baseline if isinstance(baseline, Baseline) else None, findings)

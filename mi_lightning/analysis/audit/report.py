@@ -1,0 +1,232 @@
+"""What `audit` writes."""
+
+import logging
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mi_lightning.analysis import style
+from mi_lightning.analysis.audit import figures, reliance
+from mi_lightning.analysis.audit.checks import Audit, make_checks, unfiltered
+from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.finding import Finding
+from mi_lightning.analysis.audit.reliance import Drop
+from mi_lightning.analysis.audit.shuffling import ALPHA
+from mi_lightning.analysis.formats import MISSING, Table, interval, p_value, percent
+from mi_lightning.analysis.page import Section, check_out, write_page
+from mi_lightning.analysis.results import TRIAL, Result
+from mi_lightning.config.data import Simulated
+from mi_lightning.config.section import validate
+from mi_lightning.errors import UserError, listing
+from mi_lightning.runs.folder import Run
+from mi_lightning.runs.tables import write_json
+
+log = logging.getLogger(__name__)
+PAGE, RESULTS = "report.html", "audit.json"
+TITLES = {
+    "order": "Order",
+    "before_cue": "Before the cue",
+    "eyes": "Eyes",
+    "muscle": "Muscle",
+    "duplicates": "Duplicates",
+}
+_WORDS = {True: "Found", False: "Not found", None: "Cannot tell"}
+
+
+def write_audit(
+    run: Run, out: Path, data_path: str | None = None, trust_code: bool = False
+) -> dict[str, Any]:
+    """Returns what audit.json holds."""
+    if not run.metrics:
+        raise UserError(f"{run.name} trained on all the data, so it has no score to audit.")
+    check_out(out / PAGE, [out / RESULTS])
+    design, notes, drops = _design(run, data_path), [], {}
+    log.info("Making the checks")
+    audit = make_checks(design)
+    try:
+        drops = reliance.take_away_parts(run, design, data_path, trust_code)
+    except UserError as error:
+        notes.append(f"What the decoders rely on was not tested. {error}")
+    if _cut_otherwise(run, design):
+        notes.append(
+            "The decoders were tested on other trials than config.yaml gives, as when a search "
+            "has changed the window. The checks are of config.yaml's trials."
+        )
+    uses = {name: _use(name, audit, run, drops) for name in audit.findings}
+    result = Result(run, run.name)
+    results = {
+        "run": result.label,
+        "accuracy": float(result.accuracy.mean()),
+        "verdict": _verdict(audit.findings, uses),
+        "notes": notes,
+        "checks": {
+            name: {"flagged": f.flagged, "verdict": f.verdict, "sentence": f.text, "cure": f.cure}
+            | f.figures
+            | {"use": uses[name], "subjects": f.subjects}
+            for name, f in audit.findings.items()
+        },
+        "taken_away": {name: asdict(drop) for name, drop in drops.items()},
+    }
+    with style.styled():
+        title = f"Audit of {result.label}"
+        write_page(out / PAGE, title, notes, _sections(audit, results, drops))
+    write_json(results, out / RESULTS)
+    return results
+
+
+def _design(run: Run, data_path: str | None) -> Design:
+    config = run.config
+    if data_path:
+        if isinstance(config.data, Simulated):
+            raise UserError("data.path: this run's data is simulated, and has no path.")
+        moved = validate(type(config.data), config.data.model_dump() | {"path": data_path}, "data")
+        config = config.model_copy(update={"data": moved})
+    design = unfiltered(config)
+    if design.trials.digest != run.about["data"]["digest"]:
+        raise UserError(
+            "The data is not what this run was trained on. Name the original with data.path=PATH."
+        )
+    if [fold.name for fold in design.folds] != run.about["folds"]:
+        raise UserError(f"{run.run_dir / 'config.yaml'} no longer gives the run's folds.")
+    return design
+
+
+def _cut_otherwise(run: Run, design: Design) -> bool:
+    tested = run.predictions.drop_duplicates(["fold", *TRIAL])
+    rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL)
+    stored = {name: np.sort(own) for name, own in rows.groupby("fold")["index"]}
+    return not all(np.array_equal(stored.get(f.name, []), np.sort(f.test)) for f in design.folds)
+
+
+def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
+    def those(verdict: str) -> list[str]:
+        return [name for name, finding in findings.items() if finding.verdict == verdict]
+
+    found = those("Found")
+    parts = [f"Found in the data: {listing(found)}." if found else "No confound was found."]
+    for relied_on, words in {True: "rely on", False: "show no clear reliance on"}.items():
+        if names := [name for name in found if (uses[name] or {}).get("relied_on") is relied_on]:
+            parts.append(f"The decoders {words} the signal behind {listing(names)}.")
+    parts += [f"Mind the caution on {listing(names)}." for names in [those("Caution")] if names]
+    if unknown := those("Cannot tell"):
+        parts.append(f"The data cannot answer for {listing(unknown)}: that is no pass.")
+    return " ".join(parts)
+
+
+def _use(name: str, audit: Audit, run: Run, drops: dict[str, Drop]) -> dict[str, Any] | None:
+    """Whether the decoders use what a check looks for: a sentence, with its figures."""
+    finding = audit.findings[name]
+    if name in reliance.PARTS_OF:
+        part, *regions = reliance.PARTS_OF[name]
+        if drops and part not in drops:
+            sentence = f"The decoders' trials hold no signal {_lower(part)}."
+            return {"sentence": sentence, "relied_on": False}
+        if not drops:
+            return None
+        drop = drops[part]
+        loss = {True: "a clear loss", False: "no clear loss", None: "too few trials to judge"}
+        sentence = (
+            f"Without the signal {_lower(part)} the decoders score {drop.without:.1%} instead of "
+            f"{drop.intact:.1%}: {loss[drop.is_clear]}."
+        )
+        for region in filter(drops.__contains__, regions):
+            sentence += f" Without the {_lower(region)} they score {drops[region].without:.1%}."
+        return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_clear}
+    if name == "order" and finding.cure:
+        return {
+            "sentence": "Time cannot be taken out of a trial: train with the cure, and compare."
+        }
+    if name != "duplicates" or not finding.flagged or _cut_otherwise(run, audit.design):
+        return None
+    score = float(reliance.without_trials(run.predictions, finding.figures["leaked"]).mean())
+    sentence = f"On the other test trials the decoders score {score:.1%}."
+    return None if np.isnan(score) else {"sentence": sentence, "score": score}
+
+
+def _lower(name: str) -> str:
+    return name[0].lower() + name[1:]
+
+
+def _sections(audit: Audit, results: dict[str, Any], drops: dict[str, Drop]) -> list[Section]:
+    checks = results["checks"]
+    overview = Table(
+        "checks",
+        "The five checks",
+        f"A probe is a small decoder that reads one thing, on the run's own folds. Its score is "
+        f"balanced accuracy, and a check is flagged at p ≤ {ALPHA:g}. Probes of the signal are "
+        "tested against labels shuffled among neighbours, so drift lifts both scores alike.",
+        ["Check", "Result", "Evidence", "Do the run's decoders use it?"],
+        [
+            [
+                TITLES[name],
+                c["verdict"],
+                c["sentence"],
+                c["use"]["sentence"] if c["use"] else MISSING,
+            ]
+            for name, c in checks.items()
+        ],
+        left=4,
+    )
+    lead = f"The run scores {results['accuracy']:.1%}. {results['verdict']}"
+    where = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
+    drift = "Drift adds to these scores, since the order is confounded."
+    sections = [
+        Section("Findings", lead, parts=[overview, _by_subject(audit)]),
+        Section(
+            "Where the class can be read",
+            notes=[drift] * bool(checks["order"]["flagged"]),
+            parts=[*where, figures.labels_over_time(audit.design)],
+        ),
+    ]
+    if drops:
+        parts: list[Table | style.Plot] = [figures.losses(drops), _taken_away(drops)]
+        sections.append(Section("What the decoders rely on", parts=parts))
+    return sections
+
+
+def _by_subject(audit: Audit) -> Table:
+    def cell(own: dict[str, Any] | None) -> str:
+        if not own or own["flagged"] is None:
+            return _WORDS[None]
+        mark = "Found: " * own["flagged"]
+        if "n_leaked" in own:
+            return f"{mark}{own['n_leaked']} of {own['n_trials']}"
+        return f"{mark}{percent(own['score'])} ({p_value(own['p'])})"
+
+    findings = audit.findings.values()
+    tested = audit.findings["duplicates"].subjects
+    return Table(
+        "subjects",
+        "By subject",
+        "Each probe's score in percent, with a p value that allows for the number of subjects. "
+        "Duplicates are counted among the test trials.",
+        ["Subject", *TITLES.values()],
+        [
+            [subject, *(cell(finding.subjects.get(subject)) for finding in findings)]
+            for subject in audit.design.subjects
+            if subject in tested
+        ],
+    )
+
+
+def _taken_away(drops: dict[str, Drop]) -> Table:
+    return Table(
+        "taken-away",
+        "With a part taken away",
+        "The first seed's decoders, not trained again. The part is replaced by that of another "
+        "trial of the session, which can mislead: so losses overlap, and a decoder trained without "
+        "it may lose less.",
+        ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
+        [
+            [
+                name,
+                percent(drop.intact),
+                percent(drop.without),
+                percent(drop.intact - drop.without),
+                interval(drop.interval) if drop.interval else MISSING,
+            ]
+            for name, drop in drops.items()
+        ],
+    )

@@ -1,0 +1,169 @@
+"""Each confound is found, and not blamed on another check. benchmarks/audit.py has more seeds."""
+
+import shlex
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import signal as dsp
+from scipy.stats import kstest
+from sklearn.linear_model import Ridge
+
+from mi_lightning.analysis.audit import cures, probes, shuffling
+from mi_lightning.analysis.audit.checks import make_checks, unfiltered
+from mi_lightning.config.compose import compose
+from mi_lightning.data.load import load
+from tests.analysis.audit import planted
+from tests.analysis.audit.test_before_training import at_random, design_of
+
+
+def findings_of(overrides):
+    return make_checks(unfiltered(compose(overrides))).findings
+
+
+def those(findings, flagged=True):
+    return [name for name, finding in findings.items() if finding.flagged is flagged]
+
+
+@pytest.mark.parametrize(
+    ("plant", "name", "channel"),
+    [
+        ("eyes", "eyes", "F"),
+        ("saccade", "eyes", "F"),
+        ("eog", "eyes", "the EOG"),
+        ("muscle", "muscle", "T7"),
+        ("before_cue", "before_cue", "Pz"),
+    ],
+)
+def test_a_planted_confound_is_found_and_nothing_else(tmp_path, plant, name, channel):
+    findings = findings_of(planted.write(tmp_path, getattr(planted, plant)))
+    assert (those(findings), those(findings, None)) == ([name], [])
+    assert f"shows most at {channel}" in findings[name].sentence
+    assert shlex.split(findings[name].text.rpartition(": ")[2]) == findings[name].cure
+
+
+@pytest.mark.parametrize(
+    ("preprocess", "after"),
+    [
+        ("preprocess=none", []),
+        ("preprocess=[standard,align]", ["zscore", "align"]),
+        ("preprocess=[notch,bad_channels,ica,zscore]", ["notch", "bad_channels", "ica", "zscore"]),
+        ("preprocess=[standard,live]", ["zscore"]),
+        ("preprocess.bandpass.high=4", ["zscore"]),
+    ],
+)
+def test_the_filter_that_cures_keeps_the_other_steps(preprocess, after):
+    design = design_of([at_random(0)], f"protocol=within_session {preprocess}")
+    design = replace(design, trials=replace(design.trials, sfreq=128))
+    cured = compose([preprocess, *cures.filter_below(design), *cures.filter_above(design)])
+    band, *others = cured.preprocess.steps
+    assert (band["name"], band["low"], band["high"]) == ("bandpass", 8, 30)
+    assert others == [step for step in design.config.preprocess.steps if step["name"] in after]
+    assert not cures.filter_below(replace(design, config=cured))
+
+
+def test_odd_channel_names_survive_a_cure():
+    design, names = design_of([at_random(0)]), ("T7", "EEG C3-A1", "01", "it's, é")
+    design = replace(design, trials=replace(design.trials, channels=names))
+    assert tuple(compose(cures.drop_channels(design, [0])).data.channels) == names[1:]
+
+
+def test_one_subject_among_clean_ones_is_found_in_windows(tmp_path):
+    overrides = planted.write(tmp_path, planted.muscle, n_subjects=4)
+    findings = findings_of([*overrides, "data.window=2", "data.stride=1"])
+    assert those(findings) == ["muscle"] and findings["muscle"].figures["n_trials"] == 4 * 48
+    assert [own["flagged"] for own in findings["muscle"].subjects.values()] == [0, 0, 0, 1]
+
+
+def test_what_tells_the_run_is_blamed_on_order_alone(tmp_path):
+    findings = findings_of(planted.write(tmp_path, by_run=True))
+    assert those(findings) == ["order"] and findings["muscle"].figures["shuffled"] > 0.3
+
+
+def test_what_a_filter_smeared_backwards_is_not_before_the_cue(tmp_path):
+    assert those(findings_of(planted.write(tmp_path, planted.eog, highpass=0.5))) == ["eyes"]
+    (tmp_path / "b").mkdir()
+
+    def strong(x, row, cue, rng):
+        x[:, planted.span(cue, 0, 1)] += 100
+
+    assert "before_cue" not in those(findings_of(planted.write(tmp_path / "b", strong, highpass=1)))
+
+
+def test_the_previous_trial_is_kept_clear_of():
+    one = ["data.n_subjects=1", "data.n_trials=18", "data.n_channels=3"]  # cues are 6 s apart
+    assert "from 0.75 to" in findings_of([*one, "data.tmax=4.7"])["before_cue"].sentence
+    assert findings_of([*one, "data.tmax=5.5"])["before_cue"].flagged is None
+
+
+@pytest.fixture(scope="module")
+def cut():
+    return load(compose([*planted.SIMULATED.split(), "data.n_subjects=1", "data.tmin=-1"]).data)
+
+
+def saved(path, cut, x, y, **more):
+    np.savez(path / "a.npz", X=x, y=y, sfreq=128, unit="uV", ch_names=cut.channels, **more)
+    return ["data=files", f"data.path={path / 'a.npz'}", "protocol=within_session"]
+
+
+def test_cut_and_filtered_trials_are_not_passed(tmp_path, cut):
+    x = dsp.sosfiltfilt(dsp.butter(4, [8, 30], "bandpass", fs=128, output="sos"), cut.x)
+    findings = findings_of(saved(tmp_path, cut, x[..., 128:], cut.y))
+    assert those(findings, None) == ["order", "before_cue", "eyes", "muscle"]
+    assert those(findings, False) == ["duplicates"]
+
+
+def test_cut_trials_may_hold_a_span_before_the_cue(tmp_path, cut):
+    x = np.array(cut.x)
+    x[cut.y == 0, 4, :96] *= 3
+    assert those(findings_of(saved(tmp_path, cut, x, cut.y, tmin=-1))) == ["before_cue"]
+
+
+@pytest.mark.parametrize("shift", [0, 200])
+def test_noisy_copies_and_shifted_windows_are_found(tmp_path, cut, shift):
+    copies = cut.x[:6, :, shift : shift + 384]
+    copies = copies + np.random.default_rng(0).normal(0, 2, copies.shape)
+    overrides = saved(tmp_path, cut, np.r_[cut.x[..., :384], copies], np.r_[cut.y, cut.y[:6]])
+    design = unfiltered(compose(overrides))
+    findings = make_checks(design).findings
+    fold = {row: number for number, f in enumerate(design.folds) for row in f.test}
+    parted = [row for i in range(6) if fold[i] != fold[48 + i] for row in (i, 48 + i)]
+    assert those(findings) == ["duplicates"]
+    assert [row["trial"] for row in findings["duplicates"].figures["leaked"]] == sorted(parted)
+
+
+def test_clean_imagery_is_seldom_flagged():
+    counts = Counter()
+    for seed in range(4):
+        small = f"{planted.SIMULATED} data.n_subjects=1 data.erd=0.9 data.seed={seed}"
+        findings = findings_of([*small.split(), "protocol=within_session"])
+        assert not those(findings, None)
+        counts.update(those(findings))
+    assert counts.total() <= 1
+
+
+def test_p_values_are_uniform_where_runs_drift_and_classes_are_unbalanced():
+    p = []
+    for seed in range(25):
+        runs = [at_random([seed, 0], "aaab" * 4, 1)[0], at_random([seed, 1], "abbb" * 2, 1)[0]]
+        design = design_of([runs])
+        noise = np.random.default_rng(seed).normal(size=(24, 5))
+        values = (noise + design.units[["take"]].to_numpy())[:, None]
+        p.append(probes.examine(design, "", values, ["C3"]).figures["p"])
+    assert kstest(p, "uniform").pvalue > 0.01
+
+
+def test_a_probe_is_ridge_regression():
+    design = design_of([at_random(0)])
+    values, y = np.random.default_rng(0).normal(size=(48, 6)), design.units["y"].to_numpy()
+    low, middle, high = np.percentile(values, [16, 50, 84], axis=0)
+    x, margins = np.clip(2 * (values - middle) / (high - low), -3, 3), []
+    for train, test in design.splits:
+        ridge = Ridge(probes.SHRINKAGE * len(train)).fit(x[train], np.eye(2)[y[train]])
+        votes = ridge.predict(x[test]) - np.eye(2)[y[train]].mean(0)
+        margins += list(votes[np.arange(len(test)), y[test]])
+    probe = partial(probes._ridge, probes._scaled(design, values, None))
+    scores = shuffling.score(design, design.splits, probe, y[:, None])
+    assert scores.margin.item() == pytest.approx(np.mean(margins), abs=1e-5)
