@@ -26,6 +26,7 @@ def stamps(column: pd.Series) -> np.ndarray:
             if dates.isna().mean() > 0.5:  # only the time of day matters, however dates are spelt
                 since = pd.to_timedelta(text.str.extract(r"(\d+:\d+:[\d.]+)")[0], errors="coerce")
         column = since.dt.total_seconds()
+    column = column.where(np.isfinite(column))
     return column.interpolate(limit_direction="both").to_numpy(float)
 
 

@@ -62,6 +62,10 @@ class Content:
     used: set[str] = field(default_factory=set)  # the keys of a layout that had a say
     notes: list[str] = field(default_factory=list)
 
+    def rate(self, config: Files) -> float:
+        """To place markers by. A file whose rate is still unknown is refused later."""
+        return config.sfreq or self.sfreq or 1.0
+
 
 def named_row(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
     """Which of a file's columns, channels or variables the user gave this role."""

@@ -28,9 +28,11 @@ def in_seconds(
         return readings[config.onset_unit]
     stamps, length = content.clock, content.signal.shape[-1] / sfreq
     unit = next((unit for unit, form in _SAYS.items() if form.search(name)), None)
-    if stamps is not None and unit != "samples" and _are_stamps(onsets, name, stamps, length):
-        content.notes.append(f"the onsets in '{name}' are matched to the signal's clock.")
-        return _on_clock(onsets, stamps, sfreq)
+    if stamps is not None and unit != "samples":
+        for factor in (1, 1e3, 1e-3) if stamps[0] > 1e9 else (1,):  # since 1970, in s or ms
+            if _are_stamps(factor * onsets, name, stamps, length):
+                content.notes.append(f"the onsets in '{name}' are matched to the signal's clock.")
+                return _on_clock(factor * onsets, stamps, sfreq)
     timely = re.search("(?i)time", name) or (np.any(onsets % 1) and "latency" not in name.lower())
     units = [unit] if unit else ["s", *(["ms", "samples"] if timely else ["samples", "ms"])]
     fitting = (

@@ -9,7 +9,7 @@ from mi_lightning.data.formats.content import Content
 
 def stack(trials: list[np.ndarray], starts: list[float], content: Content, config: Files) -> None:
     """Aligns (channel, time) arrays on their cues. `starts` are in samples from the cue."""
-    sfreq = config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
+    sfreq = content.rate(config)
     firsts = np.round(starts).astype(int)
     ends = firsts + [trial.shape[-1] for trial in trials]
     first, end = firsts.max(), ends.min()

@@ -1,5 +1,6 @@
 """One session, in the ways that devices, pandas and spreadsheets lay out a table."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -218,3 +219,32 @@ def test_any_numbers_come_back_as_written(rows, marks, form):
     table = parse_table([marks[0].join(["C3", "Cz", "C4"]), *lines], Path("a.csv"))
     np.testing.assert_allclose(table.columns, rows, atol=0.006, rtol=1e-6)
     assert list(table.columns) == ["C3", "Cz", "C4"]
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (lambda t: "sep=,\nCues of day 2,\n\n" + t, ""),
+        (lambda t: re.sub(r"(\d)\.5,", r"\g<1>500,", t), ""),
+        (lambda t: t.replace("right", "Right.", 1), "spelt nearly as a class is: 'Right.' (1)"),
+        (lambda t: t.replace("1700000004.5", "#REF!"), "line 3: timestamp must be a number"),
+        (lambda t: t.replace("1700000004.5", "inf"), "line 3: timestamp must be a number"),
+    ],
+)
+def test_no_event_is_lost_in_silence(change, said, lab, tmp_path, trials_of):
+    samples(lab, timestamp=STAMPS).to_csv(tmp_path / "a.csv", index=False)
+    text = pd.DataFrame({"timestamp": STAMPS[lab.onsets], "event": lab.words}).to_csv(index=False)
+    (tmp_path / "a_events.csv").write_text(change(text))
+    try:
+        found = trials_of(tmp_path, f"data.events={WORDS}", "data.tmax=2")
+    except UserError as error:
+        assert said and said in str(error)
+    else:
+        assert said in str(found.notes) and len(found.y) == 12 - bool(said)
+
+
+def test_a_spoilt_cell_does_not_make_the_first_channel_a_header(lab, tmp_path, trials_of):
+    text = pd.DataFrame(lab.x[0]).to_csv(index=False, header=False)
+    (tmp_path / "left.csv").write_text("~" + text)
+    with pytest.raises(UserError, match="line 1: cells are missing, extra or not numbers"):
+        trials_of(tmp_path, RATE)

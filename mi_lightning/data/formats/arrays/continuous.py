@@ -28,10 +28,6 @@ def arrange_continuous(part: Part, content: Content) -> None:
     content.gaps = [marker.onset for marker in content.markers if marker.text == "boundary"]
 
 
-def _rate(part: Part, content: Content) -> float:
-    return part.config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
-
-
 def _add_row_of_labels(part: Part, content: Content) -> bool:
     """Simulink and BrainFlow save the time and the trigger as rows of the signal."""
     signal, wanted = content.signal, part.config.named("labels")
@@ -57,7 +53,7 @@ def _add_row_of_labels(part: Part, content: Content) -> bool:
     described = wanted or any(v.size > 1 for _, v in part.candidates("labels"))
     chosen = own or ([] if described else codes[-1:])
     for row in chosen:
-        content.markers = column_markers(signal[row], _rate(part, content))
+        content.markers = column_markers(signal[row], content.rate(part.config))
         content.used.add("variables.labels")
         content.notes.append(f"the labels are channel {names[row]}; data.label_column chooses.")
     if others := sorted({*clocks, *codes, *chosen}):
@@ -72,7 +68,7 @@ def _add_row_of_labels(part: Part, content: Content) -> bool:
 
 
 def _add_events(part: Part, content: Content) -> None:
-    n_times, sfreq = content.signal.shape[-1], _rate(part, content)
+    n_times, sfreq = content.signal.shape[-1], content.rate(part.config)
     found = part.labels()
     starts = [(n, v.ravel()) for n, v in part.candidates("onsets") if _are_onsets(v, n_times)]
     if found and not starts:  # whatever its name, the only vector that rises with the labels

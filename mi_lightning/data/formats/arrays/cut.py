@@ -124,7 +124,7 @@ def _stack(part: Part, content: Content) -> None:
 def _place_cue(part: Part, content: Content) -> None:
     n_times = content.signal.shape[-1]
     add_clock(part, content)
-    sfreq = part.config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
+    sfreq = content.rate(part.config)
     single = [
         (role, name, float(values))
         for role in ("start", "cue")
@@ -154,7 +154,7 @@ def _add_labels(part: Part, content: Content) -> None:
     for name, values in found:
         latency = as_array(part.held.get(name.rpartition(".")[0] + ".latency", []))
         if latency.size == values.size and latency.max() > n_times * (count - 1):
-            cue = -content.start * (part.config.sfreq or content.sfreq or 1)
+            cue = -content.start * (content.rate(part.config))
             content.markers = locked_events(texts(values), latency - 1, (count, n_times), cue)
         elif count in (values.shape or (1,)) and values.ndim < 3:
             part.take("labels", name, content)

@@ -120,7 +120,7 @@ def _name_class(part: Part, content: Content) -> None:
     spelt = words(text)
     phrases = ["_".join(spelt[a:b]) for b in range(len(spelt) + 1) for a in range(b)]
     marker = Marker(text, aliases=tuple(phrases))
-    sfreq = part.config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
+    sfreq = content.rate(part.config)
     if content.signal.ndim == 3:
         content.markers = [marker] * len(content.signal)
     else:

@@ -115,7 +115,9 @@ def signal_columns(table: Table, taken: set[int | None], path: Path, config: Fil
         else _BRAINFLOW.get(frame.shape[1], 0) * is_stamp(frame.iloc[:, -2])
     )
     if 0 < count < frame.shape[1] and _is_counter(frame.iloc[:, 0]):
-        return [index for index in range(1, count + 1) if index in free]
+        return [
+            i for i in range(1, count + 1) if i in free and _has_numbers(frame.iloc[:, i], path)
+        ]
     moving = _before_motion(frame, [index for index in free if _moves(frame.iloc[:, index])])
     near = range(min(moving) - 1, max(moving) + 2) if moving else ()
     railed = [index for index in free if index not in moving and _is_railed(frame.iloc[:, index])]
@@ -138,6 +140,10 @@ def _is_counter(column: pd.Series) -> bool:
 def _is_signal(column: pd.Series, path: Path) -> bool:
     if not is_electrode(name_and_unit(str(column.name))[0]):
         return not TIME.search(str(column.name)) and _moves(column)
+    return _has_numbers(column, path)
+
+
+def _has_numbers(column: pd.Series, path: Path) -> bool:
     if column.dtype.kind not in "fiu":
         odd = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
         where = f", line {odd.index[0]}: '{odd.iloc[0]}' in" if len(odd) else ": the text in"

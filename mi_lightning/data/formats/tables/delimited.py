@@ -18,7 +18,7 @@ from mi_lightning.data.formats.content import JOINED_CODES, NotARecording, micro
 from mi_lightning.errors import UserError
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "//", '"#')
+_COMMENT = ("#", "%", "//", '"#', "```")
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
@@ -110,20 +110,29 @@ def _joins_codes(name: str, column: pd.Series) -> bool:
 def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, str]]]:
     """Each line of a small table with its number, by lower-case column name."""
     rows = [
-        (n, line)
-        for n, line in enumerate(lines, first)
-        if line.strip(" \t,;") and not line.startswith(_COMMENT)
+        (number, line)
+        for number, line in enumerate(lines, first)
+        if line.strip(" \t,;") and (not line.startswith(_COMMENT) or _SPREADSHEET_ERROR.match(line))
     ]
-    if rows:
-        separator = max(_SEPARATORS[:4], key=rows[0][1].count)
-        if separator not in rows[0][1] and _count_numbers(rows[-1][1], " "):
-            separator = " "
-        names = [name.casefold() for name in _split(rows[0][1], separator)]
-        for number, line in rows[1:]:
-            yield (
-                number,
-                dict(zip(names, _split(line, separator) + [""] * len(names), strict=False)),
-            )
+    if not rows:
+        return
+    last = rows[-1][1]
+    separator = max(
+        _SEPARATORS[:4], key=lambda s: sum(s in line for _, line in rows[:20]) + (s in last)
+    )
+    if separator not in last and _count_numbers(last, " "):
+        separator = " "
+    filled = [sum(map(bool, _split(line, separator))) for _, line in rows[:20]]
+    # The header is below any title, and may lack a name for the rows' numbers.
+    header = next(
+        row
+        for row, n in enumerate(filled)
+        if n
+        >= filled[-1] - (rows[row][1].startswith(separator) and rows[row][1].count(separator) == n)
+    )
+    names = [name.casefold() for name in _split(rows[header][1], separator)]
+    for number, line in rows[header + 1 :]:
+        yield number, dict(zip(names, _split(line, separator) + [""] * len(names), strict=False))
 
 
 def text_lines(path: Path) -> tuple[list[str], list[str]]:
@@ -169,14 +178,16 @@ def _header(
     names: list[str] = []
     first, best, above = 0, 0, 0
     for above, (_, line) in enumerate(rows):
-        listed = re.search(r"\blabels:([^,]+)", line)  # Emotiv's TestBench
+        listed = re.search(r"\blabels:([^,;|\t]+)", line)  # Emotiv's TestBench
         if listed and len(listed[1].split()) >= width:
             return listed[1].split(), above + 1
         cells = _split(line.lstrip("#%/ "), separator)
         values = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in _MISSING]
         numbers = [value for value in values if _NUMBER.fullmatch(value)]
         counting = any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1))
-        is_data = len(cells) >= width and values and numbers == values
+        # One spoilt cell does not make a row of measurements a header.
+        spoilt = len(numbers) > 0.7 * len(values) and not counting and not names and _falls(numbers)
+        is_data = len(cells) >= width and values and (numbers == values or spoilt)
         if (is_data and not line.startswith(_COMMENT)) or _SPREADSHEET_ERROR.match(line):
             if names or not counting or len(numbers) < 3:
                 break
@@ -200,6 +211,10 @@ def _header(
     while len(names) > width and not names[-1]:
         names.pop()
     return names, first if names else above
+
+
+def _falls(numbers: list[str]) -> bool:
+    return not pd.to_numeric(pd.Series(numbers), errors="coerce").is_monotonic_increasing
 
 
 def _decimal_mark(cells: list[str], path: Path) -> str:

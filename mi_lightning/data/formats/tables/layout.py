@@ -1,6 +1,8 @@
 """From a table to its recordings: continuous, or in trials."""
 
 import re
+from bisect import bisect
+from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from mi_lightning.data.formats.content import (
     as_text,
     column_markers,
     microvolts_in,
+    stretches,
 )
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.formats.tables import columns
@@ -153,17 +156,19 @@ def _divide(
 ) -> None:
     """Into cut trials, or else by markers along a continuous signal."""
     time = _add_rate(content, times, config)
-    sfreq = config.sfreq or content.sfreq or 1.0  # with no rate, the file is refused later
+    sfreq = content.rate(config)
     changes = np.flatnonzero(np.diff([0] if numbers is None else pd.factorize(numbers)[0])) + 1
     # OpenViBE numbers its buffers, which are shorter than any trial, in a column `Epoch`.
-    numbered = list(changes) if len(times) / (len(changes) + 1) > 0.5 * sfreq else []
+    numbered = changes.tolist() if len(times) / (len(changes) + 1) > 0.5 * sfreq else []
     starts = numbered if time is None else _restarts(time, list(changes), labels, sfreq)
     trials = [slice(a, b) for a, b in pairwise([0, *starts, len(times)])]
-    held = [set() if labels is None else set(map(as_text, pd.unique(labels[t]))) for t in trials]
-    if not starts or any(len(texts - {""}) > 1 for texts in held):
+    held = [Counter[str]() for _ in trials]
+    for text, rows in stretches(labels, starts) if labels is not None and starts else ():
+        held[bisect(starts, rows.start)][text] += (rows.stop - rows.start) * bool(text)
+    if not starts or any(max(each.values(), default=0) < 0.95 * each.total() for each in held):
         _add_gaps(content, times, time, sfreq)
         if labels is not None:
-            content.markers = column_markers(labels, sfreq, map(int, numbered))
+            content.markers = column_markers(labels, sfreq, numbered)
         return
     stamps, content.clock = content.clock, None
     firsts = [0 if stamps is None else clock.first_sample(stamps[trial]) for trial in trials]
@@ -171,7 +176,9 @@ def _divide(
         content.notes.append("its times start after data.tmin, so they count from the first row.")
         firsts = [0] * len(trials)
     ragged.stack([content.signal[:, trial] for trial in trials], firsts, content, config)
-    content.markers = [] if labels is None else [Marker(max(texts)) for texts in held]
+    content.markers = [] if labels is None else [Marker(each.most_common()[0][0]) for each in held]
+    if mixed := [number for number, each in enumerate(held, 1) if len(+each) > 1]:
+        content.notes.append(f"a few rows of trial {listing(mixed, 5)} have another label.")
     by = "trial" if time is None else "time"
     content.notes.append(f"holds {len(trials)} trials, by its {by} column.")
 

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, reader, suffix
 from mi_lightning.data.formats.arrays.layout import arrange
@@ -44,7 +46,8 @@ def contents(
     for each, size in zip(found, sizes, strict=True):
         done += size
         try:
-            parts = _open(each, config, labelled)
+            with np.errstate(all="ignore"):  # what is not finite is reported later
+                parts = _open(each, config, labelled)
         except NotARecording as error:
             skipped.append(str(error))
             notes.append(f"Not used: {error}")

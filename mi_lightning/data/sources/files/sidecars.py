@@ -138,7 +138,7 @@ def _labels(path: Path, content: Content, config: Files) -> list[Marker]:
     if content.signal.ndim == 3 and labels.shape == content.signal.shape[:1]:
         return list(map(Marker, texts(labels)))
     if content.signal.ndim == 2 and labels.shape == content.signal.shape[1:]:
-        return column_markers(labels, config.sfreq or content.sfreq or 1.0)
+        return column_markers(labels, content.rate(config))
     if labels.shape == (len(content.markers),):
         return [
             m._replace(text=text) for m, text in zip(content.markers, texts(labels), strict=True)
@@ -173,7 +173,7 @@ def _events(path: Path, content: Content, config: Files) -> list[Marker]:
         return []
     table = pd.DataFrame(rows.values(), list(rows)).map(as_text)
     if len(table) == content.signal.shape[-1]:
-        return _flags(table, config.sfreq or content.sfreq or 1.0)
+        return _flags(table, content.rate(config))
     timed = [title for form in _ONSET_COLUMN for title in table if re.fullmatch(form, title)]
     onset = _chosen("onsets", timed[:1], table, path, config)[0]
     known = [c for c in _LABEL_COLUMNS.split() if c in table]
@@ -228,11 +228,10 @@ def _chosen(
 def _numbers(column: pd.Series, path: Path) -> np.ndarray:
     if column.str.contains(":").all():
         return clock.stamps(column)
-    try:
-        return np.array([float(text.replace(",", ".")) for text in column])
-    except ValueError:
-        line = pd.to_numeric(column.str.replace(",", "."), errors="coerce").isna().idxmax()
-        raise UserError(f"{path}, line {line}: {column.name} must be a number.") from None
+    plain = column.str.replace(",", ".").str.normalize("NFKC")
+    if (odd := ~np.isfinite(pd.to_numeric(plain, errors="coerce").astype(float))).any():
+        raise UserError(f"{path}, line {odd.idxmax()}: {column.name} must be a number.")
+    return np.array(list(map(float, plain)))
 
 
 def label_files(path: Path, root: Path) -> list[Path]:

@@ -1,0 +1,103 @@
+"""Gives a recording its cues: from its markers, or from its name."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+from unicodedata import normalize
+
+from mi_lightning.config.data import Files
+from mi_lightning.data.formats.content import Content, Marker
+from mi_lightning.data.names import in_order
+from mi_lightning.data.sources.files.finding import Found
+from mi_lightning.data.sources.files.labels import (
+    GDF_CUES,
+    UNKNOWN_CUE,
+    classes_in_name,
+    classes_of,
+    continuous_cues,
+    one_class,
+)
+from mi_lightning.data.trials import Cue, Recording
+from mi_lightning.errors import listing
+
+
+def with_cues(
+    recording: Recording, found: Found, content: Content, config: Files, labelled: bool
+) -> tuple[Recording, set[str]]:
+    """The recording with its cues, and the entries of `data.events` that gave them."""
+    signal, markers = recording.signal, content.markers
+    whole: str | None = None  # the class of the whole file
+    if "label" in found.names:
+        classes, used = classes_of([Marker(found.names["label"])], recording.run, config)
+        whole = classes.get(found.names["label"]) if config.events else found.names["label"]
+        classes = {}
+    else:
+        classes, used = classes_of(markers, recording.run, config, signal.ndim == 3)
+        if config.events is None and signal.ndim == 3:
+            classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
+        if not classes and (named := classes_in_name(found.name, config)):
+            whole, used = one_class(named, found.name), set(named)
+    if not labelled:
+        classes = {UNKNOWN_CUE: "", "": ""} | classes
+    if signal.ndim == 2:
+        block = [Cue(whole, 0.0, signal.shape[-1] / recording.sfreq)] if whole else []
+        cues = block or continuous_cues(markers, classes, recording.sfreq)
+        if len(cues) == 1 and cues[0].duration == signal.shape[-1] / recording.sfreq:
+            # A file that is one short trial ends where it ends.
+            recording = replace(recording, seconds=min(recording.seconds, cues[0].duration or 0))
+    else:
+        names = [whole or classes.get(m.text, "") for m in markers or [Marker("")] * len(signal)]
+        rows = [row for row, name in enumerate(names) if name or not labelled]
+        cues = [Cue(names[row]) for row in rows]
+        if others := Counter(
+            m.text
+            for m, name in zip(markers, names, strict=False)
+            if m.text and not name and labelled
+        ):
+            counts = listing((f"'{text}' ({count})" for text, count in others.items()), 8)
+            content.notes.append(f"left out trials that are not in data.events: {counts}.")
+        eog = None if recording.eog is None else recording.eog[rows]
+        recording = replace(recording, signal=signal[rows], eog=eog)
+    if labelled:
+        if unmarked := sum(not marker.text for marker in markers if not whole):
+            content.notes.append(f"dropped {unmarked} trial(s) with no label.")
+        content.notes += _label_notes(cues, whole, markers, classes, config)
+    return replace(recording, cues=tuple(cues)), used
+
+
+def _label_notes(
+    cues: list[Cue],
+    whole: str | None,
+    markers: list[Marker],
+    classes: dict[str, str],
+    config: Files,
+) -> list[str]:
+    present = {cue.label for cue in cues}
+    if not cues:
+        return ["not used: it has no marker of any class."]
+    if whole:
+        return []
+    notes = []
+    if config.events is None:
+        others = in_order(marker.text for marker in markers if marker.text not in classes)
+        but = f" but {listing(others, 8)}" if others else ""
+        notes.append(f"data.events is not set, so every marker{but} is a class.")
+    elif absent := [
+        label
+        for label, entries in config.events.items()
+        if label not in present and not all("@" in entry for entry in entries)
+    ]:
+        notes.append(f"no marker of {listing(absent)}.")
+    used = set(map(_letters, classes))
+    if near := Counter(
+        m.text for m in markers if m.text not in classes and _letters(m.text) in used
+    ):
+        counts = listing((f"'{text}' ({count})" for text, count in near.items()), 5)
+        notes.append(f"left out, though spelt nearly as a class is: {counts}. See data.events.")
+    if bad := [f"{m.onset:g} s" for m in markers if m.text.lower().startswith("bad")]:
+        notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
+    return notes
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[^\w-]", "", normalize("NFKC", text).casefold()) or text

@@ -1,0 +1,60 @@
+"""What only the files together show: unused markers and keys, and what was pooled."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from mi_lightning.config.data import Files
+from mi_lightning.data.names import in_order
+from mi_lightning.data.sources.files.finding import Found
+from mi_lightning.data.sources.files.labels import (
+    MOST_CLASSES,
+    classes_in_name,
+)
+from mi_lightning.errors import UserError, listing
+
+
+def check_found(
+    config: Files, seen: Counter[str], used: set[str], labels: dict[str, set[str]]
+) -> None:
+    markers = listing((f"'{text}' ({count})" for text, count in seen.most_common() if text), 20)
+    hint = (
+        f"The markers found are: {markers}. A class can also be a word of the file's name. "
+        "data.label_column names a column or variable of labels, and `mi-lightning inspect PATH` "
+        "prints overrides that fit."
+    )
+    classes = set().union(*labels.values())
+    unused = [entry for entry in config.markers if entry not in used]
+    if unused:
+        raise UserError(f"data.events: no file has the marker {listing(map(repr, unused))}. {hint}")
+    if not config.events and not 0 < len(classes) <= MOST_CLASSES:
+        raise UserError(f"Name the classes, as in 'data.events={{left:1,right:2}}'. {hint}")
+    if empty := [subject for subject, found in labels.items() if not found]:
+        raise UserError(
+            f"Subject {listing(empty)} has no trial of any class. Check data.events, or leave "
+            f"the subject out with data.subjects. {hint}"
+        )
+
+
+def idle_keys(config: Files, applied: set[str]) -> Iterator[str]:
+    given = config.model_dump(include={"axes", "onset_unit"}, exclude_none=True)
+    roles = config.variables.model_dump(exclude_none=True) if config.variables else {}
+    for key in (*given, *(f"variables.{role}" for role in roles)):
+        if key not in applied:
+            yield f"data.{key} has no effect on these files."
+
+
+def pooled(origins: list[Found], config: Files) -> Iterator[str]:
+    names = list(dict.fromkeys(found.path.name for found in origins))
+    if len(tasks := {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}) > 1:
+        yield (
+            f"The tasks {listing(in_order(tasks))} are pooled. To take one, set "
+            f"data.pattern='*task-{min(tasks)}_*'."
+        )
+    unnamed = all(found.names["subject"] == found.names["session"] == "1" for found in origins)
+    told = any("label" in f.names or classes_in_name(f.name, config) for f in origins)
+    if len(names) > 1 and unnamed and not told and not config.pattern:
+        yield (
+            f"{listing(names, 3)} are taken to be runs of one subject's session. If they are not, "
+            "say what their names mean, as in data.pattern='{subject}_{session}.*'."
+        )
