@@ -30,6 +30,7 @@ READERS = {
     ".csv": "text",
     ".tsv": "text",
     ".txt": "text",
+    ".asc": "text",
     ".xlsx": "xlsx",
 }
 

@@ -71,11 +71,12 @@ def _add_events(part: Part, content: Content) -> None:
     n_times, sfreq = content.signal.shape[-1], content.rate(part.config)
     found = part.labels()
     starts = [(n, v.ravel()) for n, v in part.candidates("onsets") if _are_onsets(v, n_times)]
-    if found and not starts:  # whatever its name, the only vector that rises with the labels
+    if found and not any(onsets.size > 1 for _, onsets in starts):
+        # Whatever its name, the only vector that rises with the labels.
         shape = found[0][1].shape
-        starts = [(n, v) for n, v in part.unnamed() if v.shape == shape and _are_onsets(v, n_times)]
-        starts = [pair for pair in starts if len(np.unique(pair[1])) == pair[1].size > 4]
-        starts = starts if len(starts) == 1 else []
+        rising = [(n, v) for n, v in part.unnamed() if v.shape == shape and _are_onsets(v, n_times)]
+        rising = [pair for pair in rising if len(np.unique(pair[1])) == pair[1].size > 4]
+        starts = rising if len(rising) == 1 else starts
     for name, values in found:
         part.take("labels", name, content)
         struct = name.rpartition(".")[0]

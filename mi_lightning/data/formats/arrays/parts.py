@@ -38,7 +38,7 @@ def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Pa
     common = set.intersection(*(set(words(name)) for name in names))
     tags = {name: tuple(word for word in words(name) if word not in common) for name in names}
     telling = SPLITS.union(*tags.values()) - _SIGNAL_WORDS
-    spelt = {name: set(words(name)) & telling for name in held if name not in names}
+    spelt = {name: set(words(name)) & telling for name in held if name not in tags}
     parts = []
     for name in names:
         own = set(words(name))
@@ -49,7 +49,8 @@ def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Pa
     if not config.named("signal"):
         parts = _distinct(parts, is_sure)
     least = min(_size(part.signal) for part in parts) / 10
-    others = [n for n in arrays if _size(held[n]) > least and n not in {p.name for p in parts}]
+    read = {part.name for part in parts}
+    others = [name for name in arrays if _size(held[name]) > least and name not in read]
     notes = [f"not read: {listing(others, 8)}. See data.variables.signal."] if others else []
     return [run for part in parts for run in _runs(part)], notes
 

@@ -43,6 +43,7 @@ SPLITS = frozenset(
     "train training test testing val valid validation eval evaluation calib calibration".split()  # noqa: SIM905
 )
 _HISTORY = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")  # of EEGLAB and FieldTrip
+OF_EVENTS = re.compile(r"(?i)(^|\.)events?\.")
 _OF_CHANNELS = re.compile(r"(?i)chan|elec|(^|[._])ch_")
 
 
@@ -120,7 +121,8 @@ class Part:
             for name in self.held
             if name not in self.taken.values()
             if (found := rank(name, role, ignored)) is not None
-            if not _HISTORY.search(name) and (role == "channels" or not _OF_CHANNELS.search(name))
+            if not _HISTORY.search(name)
+            if not (OF_EVENTS if role == "channels" else _OF_CHANNELS).search(name)
         }
         return sorted(ranks, key=lambda n: (self._distance(n), ranks[n], n.count(".")))
 
@@ -163,8 +165,8 @@ class Part:
 
     def _distance(self, name: str) -> tuple[bool, int]:
         """A table of events comes first, and then what is named like the signal."""
-        in_events = re.search(r"(?i)(^|\.)events?\.", name)
-        return not in_events, -len(set(words(name)) & set(words(self.name)) - {"data", "eeg"})
+        shared = set(words(name)) & set(words(self.name)) - {"data", "eeg"}
+        return not OF_EVENTS.search(name), -len(shared)
 
 
 PICKLED = object()  # stands for a variable that was not opened

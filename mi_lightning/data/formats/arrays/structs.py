@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mi_lightning.data.formats.arrays.roles import OF_EVENTS
 from mi_lightning.data.formats.content import check_nesting
 
 
@@ -23,7 +24,18 @@ def flattened(variables: dict[str, Any], path: Path) -> dict[str, Any]:
             pending += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]
         else:
             held[name] = _as_grid(value)
-    return held
+    return held | _one_for_each_event(held)
+
+
+def _one_for_each_event(held: dict[str, Any]) -> dict[str, Any]:
+    """Brainstorm lists each label once, with its times: a row of onsets, and perhaps of ends."""
+    for name, times in held.items():
+        kind = name.removesuffix("times") + "label"
+        if OF_EVENTS.search(name) and isinstance(times, list) and isinstance(held.get(kind), list):
+            onsets = [np.atleast_2d(each)[0] for each in times]
+            order = np.argsort(joined := np.concatenate(onsets))
+            return {name: joined[order], kind: np.repeat(held[kind], list(map(len, onsets)))[order]}
+    return {}
 
 
 def _as_grid(value: Any) -> Any:

@@ -24,6 +24,7 @@ _GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
 _SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_LONGEST_TITLE = 200  # patterns take quadratic time in a title's length
 _SAMPLED_BYTES = 300_000  # tell the separator and the types of the columns
 _BYTES_PER_BYTE = 10  # of memory while parsing
 
@@ -59,7 +60,7 @@ def parse_table(lines: list[str], path: Path) -> Table:
     names, first = _header(rows, separator, numeric, width, path)
     preamble = "\n".join(line for _, line in rows[:first])
     has_header = bool(names)
-    names = [normalize("NFKC", name) for name in names] or [
+    names = [normalize("NFKC", name[:_LONGEST_TITLE]) for name in names] or [
         f"ch{number}" for number in range(1, width + 1)
     ]
 
@@ -201,12 +202,12 @@ def _header(
         if len(cells) >= width and score >= max(best, width / 2):
             names, first, best = cells, above + 1, int(score)
     if not names and above:
-        number, line = rows[above - 1]
-        if width / 2 < len(_split(line, separator)) < width:
+        count = len(_split(rows[above - 1][1], separator))
+        if width / 2 < count < width:
+            number = next(n for n, line in rows if len(_split(line, separator)) == count)
             raise UserError(
-                f"{path}, line {number}: the header has {len(_split(line, separator))} names, but "
-                f"the rows have {width} cells. Name every column; with decimal commas, separate "
-                "the cells by semicolons."
+                f"{path}, line {number}: the header has {count} names, but the rows have {width} "
+                "cells. Name every column; with decimal commas, separate the cells by semicolons."
             )
     while len(names) > width and not names[-1]:
         names.pop()

@@ -6,30 +6,19 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from unicodedata import normalize
 
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, Marker, Misfit
+from mi_lightning.data.formats.content import Content, Misfit
 from mi_lightning.data.formats.electrodes import sort_channels
-from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.channels import channel_names, scales
 from mi_lightning.data.sources.files.cues import with_cues
 from mi_lightning.data.sources.files.finding import Found, find
-from mi_lightning.data.sources.files.labels import (
-    GDF_CUES,
-    MOST_CLASSES,
-    PHYSIONET_FILE,
-    UNKNOWN_CUE,
-    classes_in_name,
-    classes_of,
-    continuous_cues,
-    one_class,
-)
+from mi_lightning.data.sources.files.labels import PHYSIONET_FILE
 from mi_lightning.data.sources.files.opening import companions, contents
 from mi_lightning.data.sources.files.review import check_found, idle_keys, pooled
-from mi_lightning.data.trials import Cue, Recording
+from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
 log = logging.getLogger(__name__)

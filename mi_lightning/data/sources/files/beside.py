@@ -32,6 +32,7 @@ def described(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Besi
     """
     groups = defaultdict[tuple[str, ...], Beside](dict)
     keys: dict[Path, tuple[str, ...] | None] = {}
+    label_files = defaultdict[str, dict[tuple[str, ...], Path]](dict)  # by folder and other words
     for path in paths:
         if ending := suffix(path):
             role, rest = _role(path.name[: -len(ending)])
@@ -41,17 +42,29 @@ def described(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Besi
             keys[path] = None if role else key
             if role:
                 groups[key].setdefault(role, path)
+            if role == "labels" and ending == ".mat":
+                label_files[key[0]][key[1:]] = path
     result, crowd = {}, Counter(own[0] for own in keys.values() if own)
     for path, own in keys.items():
         if path in wanted:
             # A plain `labels.npy` may serve every array, and `events.csv` a lone recording.
             shares = own and (suffix(path) in (".mat", ".npy", ".npz") or crowd[own[0]] == 1)
             shared = groups[own[:1]] if own and shares else {}
+            if own and suffix(path) == ".mat":
+                shared = _late_labels(own[1:], label_files[own[0]], crowd[own[0]]) | shared
             result[path] = shared | groups[own or ()] | _tables(path)
             if suffix(path) == ".gdf":  # the competition's label files have rules of their own
                 result[path].pop("labels", None)
     taken = {path for beside in result.values() for path in beside.values()}
     return {path: beside for path, beside in result.items() if path not in taken}
+
+
+def _late_labels(name: tuple[str, ...], near: dict[tuple[str, ...], Path], crowd: int) -> Beside:
+    """Competitions publish test labels later, under a name that ends as the recording's does."""
+    if crowd == len(near) == 1:
+        return {"labels": next(iter(near.values()))}
+    endings = [name[first:] for first in range(len(name)) if not name[-1].isdigit()]
+    return next(({"labels": near[ending]} for ending in endings if ending in near), {})
 
 
 def _role(name: str) -> tuple[str, list[str]]:

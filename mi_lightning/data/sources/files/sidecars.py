@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,15 @@ import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, clock, reader, suffix
-from mi_lightning.data.formats.arrays.roles import PICKLED, as_array, pickled, rank, texts
+from mi_lightning.data.formats.arrays.roles import (
+    PICKLED,
+    SPLITS,
+    as_array,
+    is_numeric,
+    pickled,
+    rank,
+    texts,
+)
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
@@ -18,6 +27,7 @@ from mi_lightning.data.formats.content import (
     as_text,
     column_markers,
     microvolts_in,
+    words,
 )
 from mi_lightning.data.formats.onsets import in_seconds
 from mi_lightning.data.formats.tables.delimited import records, text_lines
@@ -46,7 +56,7 @@ def rows_of(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     if (
         cells := re.fullmatch(r"[\d.e+]+(\s*[,;\t ])\s*[^,;\t ]+(\1\s*[^,;\t ]+)?", first)
     ) and _rises(lines):
-        titles = ["latency", *["other"] * bool(cells[2]), "label"]  # as BBCI and MNE write them
+        titles = ["start", *["other"] * bool(cells[2]), "label"]  # as BBCI and MNE write them
         return records([cells[1][-1].join(titles), *lines], 0)
     return records(lines)
 
@@ -86,13 +96,32 @@ def variables(own: dict[str, Any], beside: Beside) -> dict[str, Any]:
         kind = "labels" if role == "markers" else role
         if not path or path == beside.get("events") or (kind == "labels" and _lists_events(path)):
             continue
-        if any(rank(name, kind) is not None and rank(name, "signal") is None for name in own):
+        named = (name for name in own if rank(name, kind) is not None)
+        # `y` may be the signal too.
+        if known := [n for n in named if rank(n, "signal") is None or as_array(own[n]).ndim == 1]:
+            if role == "labels" and suffix(path) == ".mat":
+                own = own | _withheld({n: own[n] for n in known}, reader(path).variables(path))
             continue
         more = {role: _column(path, kind)} if _is_table(path) else reader(path).variables(path)
         if any(value is PICKLED for value in more.values()):
             raise pickled(path, path.stem)
         held |= {role: next(iter(more.values()))} if len(more) == 1 else more
     return held | own
+
+
+def _withheld(own: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """The labels of a split that has none, or all of those that have NaN for the test trials."""
+    splits = {word for name in own for word in words(name)} & SPLITS
+    found = {n: v for n, v in later.items() if splits and SPLITS & set(words(n)) - splits}
+    for name, whole in product(own, map(as_array, later.values())):
+        part = as_array(own[name])
+        if (
+            part.shape == whole.shape
+            and is_numeric(part)
+            and (np.isnan(part) | (part == whole)).all()
+        ):
+            found[name] = whole
+    return found
 
 
 def _column(path: Path, role: str) -> np.ndarray:
@@ -189,7 +218,8 @@ def _events(path: Path, content: Content, config: Files) -> list[Marker]:
         not (path.name.endswith("_events.tsv") and onset == "onset" and "duration" in table)
         or config.onset_unit
     ):
-        seconds = in_seconds(onsets, onset, 0, content, config, path)
+        first = int(onset.startswith("latency"))  # as EEGLAB counts
+        seconds = in_seconds(onsets, onset, first, content, config, path)
     content.used.add("variables.onsets")
     durations = (
         _numbers(table["duration"].replace("", "0"), path) if "duration" in table else 0 * onsets

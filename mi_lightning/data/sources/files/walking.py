@@ -12,7 +12,7 @@ from mi_lightning.errors import UserError, listing
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
 _SIDECAR = re.compile(r"(^|[_.-])(events|channels|electrodes|scans|sessions|participants)\.[ct]sv$")
 # Beside other formats, these are more likely somebody's notes or results.
-_SECONDARY = (".txt", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
+_SECONDARY = (".txt", ".asc", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
 _NO_DATA = re.compile(
     r"(?i)[^.]*|.*\.(json|md|pdf|png|jpe?g|svg|html?|docx?|py|m|ipynb|ya?ml|log|bib|ini|db)"
 )
