@@ -110,7 +110,8 @@ def assemble(layers: Sequence[Layer]) -> Config:
         raise UserError(str(error).split("\n    ")[0]) from None
     checked = validate(Config, values | {"model": resolve_model(values["model"])})
     checked.given.update(given)
-    if "optim.lr" in given and values["optim"]["lr"] != checked.optim.lr:
+    lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
+    if "optim.lr" in given and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
         log.warning(f"optim.lr has no effect, since optim.optimizer has lr={checked.optim.lr:g}.")
     return checked
 

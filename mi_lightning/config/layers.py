@@ -1,5 +1,6 @@
 """One source of settings, be it a file or the command line, sorted into choices and values."""
 
+import logging
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from mi_lightning.config.presets import groups, preset
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, suggestion
 
+log = logging.getLogger(__name__)
 LIST_GROUPS = ("objective", "augment", "preprocess")
 # Mappings that are one value: a later one replaces an earlier one instead of merging with it.
 _WHOLE: tuple[str, ...] = (
@@ -39,6 +41,8 @@ def is_yaml(text: str) -> bool:
 
 def read_layer(path: Path) -> Layer:
     settings = read_yaml(path)
+    if not settings:
+        log.warning(f"{path} holds no settings.")
     if (
         path.name == "best.yaml" and settings.get("format_version") == 1
     ):  # it does not say so itself

@@ -83,6 +83,8 @@ def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
             return f"{key}={str(value)[:80]}: write a mapping, as in '{key}={{a:1,b:2}}'."
         case "missing":
             return f"{key} is needed: set {key}=..."
+        case "union_tag_not_found":
+            return f"{key} is incomplete. In a file of conf/{key}/, start with 'extends: CHOICE'."
         case "literal_error" | "union_tag_invalid":
             given = context.get("tag", value)
             expected = context.get("expected_tags") or context["expected"].replace(" or ", ", ")

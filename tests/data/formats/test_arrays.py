@@ -279,6 +279,13 @@ PAIRS = {
             ",label\n" + "".join(map("{0[0]},{0[1]}\n".format, enumerate(s.codes)))
         ),
     ),
+    "a column below a title": lambda f, s: (
+        save_npy(f, epochs=s.x, fs=100),
+        (f / "labels.csv").write_text(
+            "sep=;\nDay 2;\n;\ntrial;label\n"
+            + "".join(f"{n};{c}\n;\n" for n, c in enumerate(s.codes))
+        ),
+    ),
     "a table of events": lambda f, s: (
         savemat(f / "eeg.mat", {"eeg": s.signal, "fs": 100}),
         np.savetxt(

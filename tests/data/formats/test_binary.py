@@ -114,6 +114,7 @@ def test_bids_tables_are_inherited_and_tasks_are_not_pooled_in_silence(lab, tmp_
     (table := tmp_path / "sub-a/sub-a_channels.tsv").write_text("name\ttype\nCP4\tVEOG\n")
     trials = trials_of(tmp_path, "data.tmax=2")
     assert "The tasks imagery, movement are pooled" in str(trials.notes)
+    assert "its table of channels has no row for FC3, C3, Cz, C4." in str(trials.notes)
     np.testing.assert_allclose(trials.eog[:12], lab.x[:, 4:], atol=0.01)
     table.write_text("name\ttype\nFC3\tEMG\n")  # the cache must notice
     assert trials_of(tmp_path, "data.tmax=2").channels == tuple(lab.names[1:])

@@ -196,6 +196,9 @@ def test_a_file_for_each_trial_and_a_list_of_them(lab, tmp_path, check):
     }
     pd.DataFrame(rows).to_csv(tmp_path / "labels.csv", index=False)
     assert set(check(RATE, tmax="null").table["subject"]) == {"a", "b"}
+    rows["subject"][3] = ""
+    pd.DataFrame(rows).to_csv(tmp_path / "labels.csv", index=False)
+    assert "labels.csv has no full row for 3.csv." in check(RATE, tmax="null").notes
 
 
 def test_a_sheet_for_each_class(lab, tmp_path, check):
@@ -227,6 +230,7 @@ def test_any_numbers_come_back_as_written(rows, marks, form):
         (lambda t: "sep=,\nCues of day 2,\n\n" + t, ""),
         (lambda t: re.sub(r"(\d)\.5,", r"\g<1>500,", t), ""),
         (lambda t: t.replace("right", "Right.", 1), "spelt nearly as a class is: 'Right.' (1)"),
+        (lambda t: t.replace("right", "<b>right</b>", 1), "nearly as a class is: '<b>right</b>'"),
         (lambda t: t.replace("1700000004.5", "#REF!"), "line 3: timestamp must be a number"),
         (lambda t: t.replace("1700000004.5", "inf"), "line 3: timestamp must be a number"),
     ],

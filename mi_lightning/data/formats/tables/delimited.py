@@ -233,7 +233,7 @@ def _decimal_mark(cells: list[str], path: Path) -> str:
 
 def _numbers(column: pd.Series, decimal: str) -> pd.Series:
     """Numbers that were typed with a typographic minus, or with their thousands grouped."""
-    text = column.astype(str).str.strip().str.replace("\u2212", "-")
+    text = column.astype(str).str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
     group = "[.' ]" if decimal == "," else "[,' ]"
     grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{decimal}\d*)?")
     text = text.mask(grouped, text.str.replace(group, "", regex=True))

@@ -44,7 +44,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
     for found, content, progress in contents(config, labelled, skipped):
         recording = _recording(found, content, config, mend_units)
         applied |= content.used
-        seen.update(marker.text for marker in content.markers)
+        seen.update([found.names.get("label", ""), *(marker.text for marker in content.markers)])
         recording, entries = with_cues(recording, found, content, config, labelled)
         used |= entries
         origins += [found] if recording.cues else []

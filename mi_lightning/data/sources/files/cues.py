@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from unicodedata import normalize
 
@@ -88,15 +89,22 @@ def _label_notes(
         if label not in present and not all("@" in entry for entry in entries)
     ]:
         notes.append(f"no marker of {listing(absent)}.")
-    used = set(map(_letters, classes))
-    if near := Counter(
-        m.text for m in markers if m.text not in classes and _letters(m.text) in used
-    ):
-        counts = listing((f"'{text}' ({count})" for text, count in near.items()), 5)
-        notes.append(f"left out, though spelt nearly as a class is: {counts}. See data.events.")
+    if near := list(_near_misses(markers, classes)):
+        notes.append(
+            f"left out, though spelt nearly as a class is: {listing(near, 5)}. See data.events."
+        )
     if bad := [f"{m.onset:g} s" for m in markers if m.text.lower().startswith("bad")]:
         notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
     return notes
+
+
+def _near_misses(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:
+    """`Left.` is one, and so is a lone `<b>left</b>`, but not a `left_end` after every trial."""
+    used = set(map(_letters, classes))
+    long = [word for word in used if len(word) > 2 and not word.isdigit()]
+    for text, count in Counter(m.text for m in markers if m.text not in classes).items():
+        if (own := _letters(text)) in used or (count == 1 and any(word in own for word in long)):
+            yield f"{text!r} ({count})"
 
 
 def _letters(text: str) -> str:

@@ -124,7 +124,8 @@ def _in_manifest(
         if not column or not header.keys() & _LISTED.keys():
             continue
         rows = {row[column].replace("\\", "/").removeprefix("./"): row for _, row in rows_of(table)}
-        for path in [path for path in paths if path.is_relative_to(table.parent)]:
+        below = [path for path in paths if path.is_relative_to(table.parent) and path != table]
+        for path in below:
             name = path.relative_to(table.parent).as_posix()
             if row := rows.get(name) or rows.get(path.name) or rows.get(path.stem):
                 given = {_LISTED[t]: as_text(row[t]) for t in _LISTED if as_text(row.get(t, ""))}
@@ -133,6 +134,9 @@ def _in_manifest(
         if any(beside.get("manifest") == table for beside in paths.values()):
             paths.pop(table, None)
             notes.append(f"{table.name} lists the files, and gives their labels or subjects.")
+            stated = {_LISTED[title] for title in header if title in _LISTED}
+            if lacking := [path.name for path in below if stated - set(listed.get(path, ()))]:
+                notes.append(f"{table.name} has no full row for {listing(lacking, 5)}.")
     return listed
 
 

@@ -126,13 +126,15 @@ def _withheld(own: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
 
 def _column(path: Path, role: str) -> np.ndarray:
     """A list of values, on one line or one to a line, with or without a title."""
-    rows = [re.split(r"\s*[,;\t]\s*", line.strip(" \t,;")) for line in _lines(path) if line.strip()]
-    rows = [[cell.strip("\"'") for cell in row] for row in rows]
+    lines = filter(None, (line.strip(" \t,;") for line in _lines(path) if line[:3] != "```"))
+    rows = [[cell.strip("\"'") for cell in re.split(r"\s*[,;\t]\s*", line)] for line in lines]
     if len(rows) == 1:
         rows = [[cell] for cell in (rows[0] if len(rows[0]) > 1 else rows[0][0].split())]
-    titles = [i for i, cell in enumerate(rows[0]) if rank(cell, role) is not None]
-    if titles:
-        rows = [row[titles[0] - len(rows[0]) :][:1] for row in rows[1:]]
+    for number, row in enumerate(rows[:10]):  # the title may have other lines above it
+        titles = [i for i, cell in enumerate(row) if rank(cell, role) is not None]
+        if titles and (not number or (len(row) == len(rows[-1]) and row not in rows[number + 1 :])):
+            rows = [cells[titles[0] - len(row) :][:1] for cells in rows[number + 1 :]]
+            break
     try:
         return np.array(rows, float).squeeze()
     except ValueError:
@@ -186,6 +188,8 @@ def _describe_channels(content: Content, path: Path) -> None:
     if not content.channels:
         return
     listed = [rows.get(channel_key(name), {}) for name in content.channels]
+    if unlisted := [name for name, row in zip(content.channels, listed, strict=True) if not row]:
+        content.notes.append(f"its table of channels has no row for {listing(unlisted, 8)}.")
     kinds = content.kinds or ["eeg"] * len(listed)
     content.kinds = [
         re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or kind)
