@@ -1,3 +1,3 @@
-# Your own recordings in data.path: EDF, BDF, GDF, FIF, BrainVision, EEGLAB, XDF, BIDS, MAT, NPZ, CSV
+# Your own recordings in data.path: EDF, GDF, FIF, EEGLAB, XDF, BIDS, MAT, NumPy, CSV and more
 defaults: {protocol: within_session}
 source: files

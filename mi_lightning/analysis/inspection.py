@@ -89,11 +89,11 @@ def _cues(trials: Trials) -> Plot:
             axes.plot(places, np.full(len(places), row), **look)
     axes.set_yticks(range(len(shown)), [" / ".join(key) for key, _ in shown])
     axes.set(xlabel="Seconds into the recording" if is_timed else "Trial, in the order read")
-    axes.set(ylabel=" / ".join(keys), ylim=(len(shown) - 0.5, -0.5))
+    axes.set(ylim=(len(shown) - 0.5, -0.5))
     style.legend_below(figure, axes)
     caption = (
-        f"The cues in {len(shown)} of {len(groups)} {keys[-1]}s. Where the classes come in blocks, "
-        "anything that drifts tells them apart."
+        f"The cues in {len(shown)} of {len(groups)} {keys[-1]}s, by {' / '.join(keys)}. Where the "
+        "classes come in blocks, anything that drifts tells them apart."
     )
     return Plot("cues", "Cues over time", caption, figure)
 

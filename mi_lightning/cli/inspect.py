@@ -87,7 +87,7 @@ def _report(
         from mi_lightning.analysis.inspection import PAGE, write_inspection
 
         raw = load(config.data)
-        write_inspection(replace(raw, notes=(*raw.notes, *notes)), out)
+        write_inspection(replace(raw, notes=(*trials.notes, *notes)), out)
         print(f"\nFigures: {out / PAGE}", file=sys.stderr if as_json else sys.stdout)
 
 
@@ -160,6 +160,7 @@ def _print_markers(found: "Survey") -> None:
 def _print_command(overrides: list[str], unknown: list[str]) -> None:
     if unknown:
         print(f"The files do not state everything. Fill in: {listing(unknown)}")
+        print("Give that to inspect too, and it checks the trials and suggests their length.")
     if any(text.startswith("data.events=") for text in overrides):
         print("\nTo train on these (keep the classes you want, and name them as you like):")
         print(f"\n  mi-lightning train {shlex.join(overrides)}")

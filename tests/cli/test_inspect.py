@@ -91,6 +91,18 @@ def test_peterson_needs_no_argument(inspect, real_data):
     assert overrides[2:] == [events, "data.tmax=4", "data.unit=uV"]
 
 
+@pytest.mark.parametrize("more", [[], ["Cz"]])
+def test_a_muse_s_rate_is_suggested_aloud(more, inspect, tmp_path, caplog):
+    names = ["TP9", "AF7", "AF8", "TP10", *more]
+    for seed, name in enumerate(["left", "right"]):
+        rows = np.random.default_rng(seed).normal(0, 20, (512, len(names)))
+        np.savetxt(tmp_path / f"{name}.csv", rows, "%.1f", ",", header=",".join(names))
+    printed = inspect(tmp_path)
+    expected = {"data.sfreq=RATE_IN_HZ"} if more else {"data.sfreq=256", "data.tmax=2"}
+    assert expected < set(printed_overrides(printed.out))
+    assert ("a Muse's" in printed.err + caplog.text) != bool(more)
+
+
 def test_the_figures_show_the_cues_and_the_rhythm(inspect, tmp_path, monkeypatch):
     from mi_lightning.analysis import inspection
 

@@ -1,5 +1,6 @@
 import pytest
 
+from mi_lightning.config.compose import compose
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError
 
@@ -18,3 +19,15 @@ def test_a_legacy_code_page_is_refused_in_a_value_but_not_in_a_comment(tmp_path)
     path.write_bytes("# feet\nname: Füße\n".encode("cp1252"))
     with pytest.raises(UserError, match="line 2, is not UTF-8"):
         read_yaml(path)
+
+
+def test_a_file_that_lacks_something_is_named(tmp_path, monkeypatch, caplog):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "empty.yaml").touch()
+    (tmp_path / "quoted.yaml").write_text("optim: {lr: '0.002'}")
+    assert compose(["empty.yaml", "quoted.yaml"]).optim.lr == 0.002
+    assert caplog.messages == ["empty.yaml holds no settings."]
+    (tmp_path / "conf/data").mkdir(parents=True)
+    (tmp_path / "conf/data/lab.yaml").write_text("path: recordings")
+    with pytest.raises(UserError, match="start with 'extends: CHOICE'"):
+        compose(["data=lab"])

@@ -76,7 +76,9 @@ def content_of(
             row = named_row(config, "labels", list(data.metadata), path, "column")
             content.markers = [Marker(as_text(value)) for value in data.metadata.iloc[:, row]]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if _TRUNCATED.search(message) and not message.startswith("Limited"):
+        if message.startswith("Omitted 1 "):  # often the mark that ends the recording
+            content.notes.append("a marker lies outside the signal, which may be truncated.")
+        elif _TRUNCATED.search(message) and not message.startswith("Limited"):
             end = n_samples / data.info["sfreq"]
             content.notes.append(f"seems truncated: the signal ends at {end:g} s. {message}")
     if data.info["bads"]:

@@ -1,6 +1,7 @@
 """One session, in the ways that labs and public sets lay out their MAT, NumPy and HDF5 files."""
 
 import struct
+import tempfile
 import zlib
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats import mat
 from mi_lightning.data.formats.arrays.layout import arrange
 from mi_lightning.errors import UserError
 
@@ -396,6 +398,40 @@ def test_files_past_the_limits_are_refused_before_they_are_unpacked(tmp_path, tr
     for name, message in {"a": "Split it", "b": "32 levels", "c": "another file"}.items():
         with pytest.raises(UserError, match=message):
             trials_of(tmp_path / f"{name}.h5")
+
+
+def depth_and_count(value):
+    """Of the cells and structs, by plain recursion."""
+    if not isinstance(value, dict | list):
+        return 0, 0
+    inner = [depth_and_count(v) for v in (value.values() if isinstance(value, dict) else value)]
+    own = len(value) if isinstance(value, list) else 1
+    return 1 + max(depth for depth, _ in inner), own + sum(count for _, count in inner)
+
+
+def as_matlab(value):
+    if isinstance(value, dict):
+        return {name: as_matlab(item) for name, item in value.items()}
+    return cells(list(map(as_matlab, value))) if isinstance(value, list) else value
+
+
+@given(
+    st.recursive(
+        st.sampled_from(["", "text", 1.5, np.arange(3, dtype="i1"), np.ones((3, 5))]),
+        lambda inner: (
+            st.lists(inner, min_size=1, max_size=3)
+            | st.dictionaries(st.sampled_from(["a", "long_name"]), inner, min_size=1)
+        ),
+    ),
+    st.booleans(),
+)
+def test_any_nesting_of_a_mat_file_is_measured_before_it_is_read(value, compressed):
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        savemat(path := Path(folder, "a.mat"), {"a": as_matlab(value)}, do_compression=compressed)
+        seen = [(0, 0)]
+        patch.setattr(mat, "check_nesting", lambda depth, count, _: seen.append((depth, count)))
+        mat.check_size(path)
+    assert tuple(np.max(seen, axis=0)) == depth_and_count(value)
 
 
 def test_no_kind_of_pickle_is_opened(lab, tmp_path, trials_of):

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import bci2000
+from mi_lightning.data.formats import bci2000, edf
 from mi_lightning.errors import UserError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -83,6 +83,27 @@ def test_markers_after_the_pauses_of_an_edf_stay_on_their_samples(lab, tmp_path,
             data = data.replace(form % second, form % later)
     path.write_bytes(data)
     assert check(events=WORDS).notes == ("a.edf: has pauses at 13 s, 25 s.",)
+
+
+@given(st.lists(st.integers(0, 3), min_size=6, max_size=6), st.sets(st.integers(0, 5), min_size=1))
+def test_an_edf_may_pause_before_any_record(pauses, marked):
+    starts = np.arange(6) + np.cumsum([0, *pauses[1:]])
+    notes = [edfio.EdfAnnotation(second + 0.5, None, f"at {second}") for second in sorted(marked)]
+    signal = edfio.EdfSignal(np.arange(60.0), 10, label="C3", physical_dimension="uV")
+    data = edfio.Edf([signal], annotations=notes).to_bytes().replace(b"EDF+C", b"EDF+D")
+    size = (len(data) - 768) // 6  # of a record, which grows by two bytes for longer times
+    body = b"".join(
+        data[768 + size * n :][:size]
+        .replace(b"+%d" % n, b"+%d" % start, 2)
+        .ljust(size + 2, b"\0")[: size + 2]
+        for n, start in enumerate(starts)
+    )
+    header = data[:696] + str((size - 18) // 2).encode().ljust(8) + data[704:768]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder, "a.edf")).write_bytes(header + body)
+        (content,) = edf.read(path, Files(source="files", path=folder))
+    assert {m.text: m.onset for m in content.markers} == {f"at {s}": s + 0.5 for s in marked}
+    assert content.gaps == [second for second in range(1, 6) if pauses[second]]
 
 
 def epochs_of(lab, scale, names):

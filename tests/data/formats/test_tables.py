@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mi_lightning.data.formats.tables.delimited import parse_table
+from mi_lightning.data.formats.tables.delimited import parse_table, records
 from mi_lightning.errors import UserError
 
 WORDS = "{left:left,right:right}"
@@ -222,6 +222,21 @@ def test_any_numbers_come_back_as_written(rows, marks, form):
     table = parse_table([marks[0].join(["C3", "Cz", "C4"]), *lines], Path("a.csv"))
     np.testing.assert_allclose(table.columns, rows, atol=0.006, rtol=1e-6)
     assert list(table.columns) == ["C3", "Cz", "C4"]
+
+
+@given(
+    st.lists(
+        st.text("aé1,;|\"'. ", min_size=1).map(str.strip).filter(len), min_size=1, max_size=25
+    ),
+    st.sampled_from(",;\t"),
+    st.sampled_from(["", "Day 2\n", "# by hand\n\n"]),
+    st.booleans(),
+)
+def test_any_events_come_back_as_written(labels, separator, title, index):
+    frame = pd.DataFrame({"Onset": np.arange(len(labels)) / 2, "Label": labels})
+    lines = (title + frame.to_csv(sep=separator, index=index)).splitlines()
+    found = [(float(row["onset"]), row["label"]) for _, row in records(lines)]
+    assert found == list(frame.itertuples(index=False))
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def _add_labels(part: Part, content: Content) -> None:
     for name, values in found:
         latency = as_array(part.held.get(name.rpartition(".")[0] + ".latency", []))
         if latency.size == values.size and latency.max() > n_times * (count - 1):
-            cue = -content.start * (content.rate(part.config))
+            cue = -content.start * content.rate(part.config)
             content.markers = locked_events(texts(values), latency - 1, (count, n_times), cue)
         elif count in (values.shape or (1,)) and values.ndim < 3:
             part.take("labels", name, content)

@@ -123,15 +123,11 @@ def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, s
     )
     if separator not in last and _count_numbers(last, " "):
         separator = " "
-    filled = [sum(map(bool, _split(line, separator))) for _, line in rows[:20]]
-    # The header is below any title, and may lack a name for the rows' numbers.
-    header = next(
-        row
-        for row, n in enumerate(filled)
-        if n
-        >= filled[-1] - (rows[row][1].startswith(separator) and rows[row][1].count(separator) == n)
-    )
-    names = [name.casefold() for name in _split(rows[header][1], separator)]
+    top = [_split(line, separator) or [""] for _, line in rows[:20]]
+    # The header is below any title. It may lack a name for the rows' numbers, and no other.
+    filled = [len(cells) if all(cells[1:]) else sum(map(bool, cells)) for cells in top]
+    header = next(row for row, count in enumerate(filled) if count >= filled[-1])
+    names = [name.casefold() for name in top[header]]
     for number, line in rows[header + 1 :]:
         yield number, dict(zip(names, _split(line, separator) + [""] * len(names), strict=False))
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from unicodedata import normalize
 
+import numpy as np
+
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.names import in_order
@@ -47,14 +49,10 @@ def with_cues(
             # A file that is one short trial ends where it ends.
             recording = replace(recording, seconds=min(recording.seconds, cues[0].duration or 0))
     else:
-        names = [whole or classes.get(m.text, "") for m in markers or [Marker("")] * len(signal)]
-        rows = [row for row, name in enumerate(names) if name or not labelled]
-        cues = [Cue(names[row]) for row in rows]
-        if others := Counter(
-            m.text
-            for m, name in zip(markers, names, strict=False)
-            if m.text and not name and labelled
-        ):
+        texts = [marker.text for marker in markers] or [""] * len(signal)
+        rows = [row for row, text in enumerate(texts) if whole or classes.get(text) or not labelled]
+        cues = [Cue(whole or classes.get(texts[row], "")) for row in rows]
+        if others := Counter(filter(None, np.delete(texts, rows))):
             counts = listing((f"'{text}' ({count})" for text, count in others.items()), 8)
             content.notes.append(f"left out trials that are not in data.events: {counts}.")
         eog = None if recording.eog is None else recording.eog[rows]

@@ -1,8 +1,9 @@
 """What a folder's markers are, and settings that would make trials of them."""
 
+import logging
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ from mi_lightning.data.checks import level
 from mi_lightning.data.cutting import SLACK_SECONDS
 from mi_lightning.data.formats.content import CLASS_WORDS, Content, Marker, words
 from mi_lightning.data.formats.electrodes import sort_channels
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import channel_key, in_order
 from mi_lightning.data.sources.files.channels import evident_in_place_of, likely_unit
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
@@ -25,6 +26,11 @@ from mi_lightning.data.sources.files.labels import (
 from mi_lightning.data.sources.files.opening import contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
 
+log = logging.getLogger(__name__)
+_DEVICES = {  # whose files state no rate: how many EEG channels, some names, and the rate
+    "Muse": (4, ("TP9", "AF7", "AF8", "TP10"), 256),
+    "Unicorn": (8, ("EEG 8", "Accelerometer X", "Gyroscope X"), 250),
+}
 _ENDING = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # a sheet's or a struct's name may follow it
 UNKNOWN_RATE = "data.sfreq=RATE_IN_HZ"
 UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
@@ -52,6 +58,9 @@ def survey(config: Files) -> Survey:
     seen = []
     for found, content, _ in contents(config, False, []):
         signal, sfreq = content.signal, config.sfreq or content.sfreq
+        if not sfreq and (usual := _usual_rate(content)):
+            known = survey(config.model_copy(update={"sfreq": usual}))
+            return replace(known, overrides=[*known.overrides, f"data.sfreq={usual}"])
         seconds = signal.shape[-1] / sfreq if sfreq and signal.ndim == 2 else None
         if not sfreq and not content.markers and signal.ndim == 2:
             seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
@@ -93,6 +102,19 @@ def survey(config: Files) -> Survey:
         overrides += units
     overrides += ["protocol=cross_session"] * _holds_out_sessions(seen, classes)
     return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
+
+
+def _usual_rate(content: Content) -> int | None:
+    names = content.channels or []
+    eeg = sort_channels(names, None, None)[0]
+    for device, (count, telling, sfreq) in _DEVICES.items():
+        if len(eeg) == count and set(map(channel_key, telling)) <= set(map(channel_key, names)):
+            log.warning(
+                f"No rate is stated. The channels are a {device}'s, which records at {sfreq} Hz: "
+                "change data.sfreq if yours did not."
+            )
+            return sfreq
+    return None
 
 
 def _unit(content: Content) -> str | None:
