@@ -104,7 +104,7 @@ def assemble(layers: Sequence[Layer]) -> Config:
             for key, value in source.values.items():
                 if position >= chosen_at.get(key.split(".")[0], 0):
                     OmegaConf.update(config, _address(key, config), value, merge=False)
-                    given |= set() if source.is_resolved else {key}
+                    given |= set() if source.is_resolved or not position else {key}
         values: Any = OmegaConf.to_container(config, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
         raise UserError(str(error).split("\n    ")[0]) from None

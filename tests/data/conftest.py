@@ -1,8 +1,23 @@
+from copy import deepcopy
+from functools import cache
+
 import numpy as np
 import pytest
 
+from mi_lightning.config import presets
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
+
+_parsed = cache(presets.read_yaml)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _quick(tmp_path_factory):
+    """Half of the time would go on parsing the same presets, and on sizing up a crowded cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(presets, "read_yaml", lambda path: deepcopy(_parsed(path)))
+        patch.setenv("MI_LIGHTNING_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
 
 
 @pytest.fixture

@@ -169,7 +169,7 @@ def brainstorm(folder, s):
 
 def eeglab_text(folder, s):
     """EEGLAB's pop_export, by its help: a row of times in ms, and a row for each channel."""
-    frame = pd.DataFrame(s.signal, s.names, 10.0 * np.arange(3800))
+    frame = pd.DataFrame(s.signal, s.names, np.arange(0.0, 38_000, 10))
     frame.to_csv(folder / "mi.txt", sep="\t", index_label="Time")
     events = pd.DataFrame({"number": np.arange(1, 13), "latency": s.onsets + 1, "type": s.codes})
     events.to_csv(folder / "mi_events.txt", sep="\t", index=False)
