@@ -19,6 +19,7 @@ VALIDATED = "protocol.val_fraction=0.2"
         ("trainer.sync_batchnorm=true", "", "trainer.devices=2"),
         ("protocol.seed=3", "protocol=loso", "protocol=within_session"),
         (VALIDATED, "model=csp_lda", ""),
+        ("layers=fast", "model=csp_lda", ""),
     ],
 )
 def test_a_key_without_effect_is_named(key, idle, active):
