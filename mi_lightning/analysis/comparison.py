@@ -170,7 +170,7 @@ class Comparison:
             notes.append(OPTIMISTIC)
         for result in self.results:
             if confounds := result.summary.get("confounds"):  # older summaries have none
-                notes.append(confounded(result.name, confounds))
+                notes.append(confounded(result.label, confounds))
         if n_pairs and n < (needed := st.subjects_needed(n_pairs)):
             family = f" after Holm's correction for {n_pairs} pairs" * (n_pairs > 1)
             notes.append(

@@ -1,7 +1,7 @@
 """A table of text, as CSV, Markdown and LaTeX. Names stay text in each."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pandas as pd
@@ -32,6 +32,16 @@ class Table:
     header: list[str]
     rows: list[list[str]]
     left: int = 1  # how many columns hold words, not numbers
+    break_at: int = 0  # the column from which a page continues it below, after the same words
+
+    @property
+    def pieces(self) -> list["Table"]:
+        if not self.break_at:
+            return [self]
+        lines = [self.header, *self.rows]
+        first = [line[: self.break_at] for line in lines]
+        rest = [line[: self.left] + line[self.break_at :] for line in lines]
+        return [replace(self, header=header, rows=rows) for header, *rows in (first, rest)]
 
     def write(self, folder: Path) -> None:
         write_csv(pd.DataFrame(self.rows, columns=self._unique_header), folder / f"{self.name}.csv")

@@ -17,6 +17,7 @@ from mi_lightning.analysis.formats import Table, counted
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import Result, named_results
+from mi_lightning.config.data import data_name
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError, listing
 from mi_lightning.runs.folder import Run
@@ -61,8 +62,8 @@ def write_report(
 
 
 def describe(group: Comparison) -> str:
-    chosen = group.results[0].settings["defaults"]
-    return f"{chosen['data']}, {chosen['protocol']}, {counted(len(group.subjects), 'subject')}"
+    settings, size = group.results[0].settings, counted(len(group.subjects), "subject")
+    return f"{data_name(settings)}, {settings['defaults']['protocol']}, {size}"
 
 
 def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iterator[Section]:
@@ -96,7 +97,7 @@ def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iter
 def _unpaired(groups: list[Comparison]) -> Iterator[str]:
     for (i, a), (j, b) in combinations(enumerate(groups, 1), 2):
         if i == 1 or len(groups) <= 4:
-            first, second = (listing((r.name for r in g.results), 3) for g in (a, b))
+            first, second = (listing((r.label for r in g.results), 3) for g in (a, b))
             yield (
                 f"Group {i} ({first}) is not paired with group {j} ({second}): "
                 f"{obstacle(a.results[0], b.results[0])}."
@@ -111,7 +112,7 @@ def _costs(results: list[Result], trust_code: bool) -> tuple[Costs, list[str]]:
             decoder = Decoder.load(path, trust_code=trust_code)
             costs[result] |= measure(decoder) | {"file": path.stat().st_size}
         except UserError as error:
-            notes.append(f"FLOPs, latency and memory of {result.name} were not measured. {error}")
+            notes.append(f"FLOPs, latency and memory of {result.label} were not measured. {error}")
     return costs, notes
 
 

@@ -8,6 +8,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.comparison import Comparison
 from mi_lightning.analysis.formats import Table, counted, interval, number, p_value, percent, spread
 from mi_lightning.analysis.results import Result
+from mi_lightning.config.data import data_name
 from mi_lightning.runs.params import flatten
 
 _NOT_SETTINGS = ("name", "tracking.", "launcher.", "paper.", "defaults.launcher")
@@ -106,7 +107,7 @@ def pairwise(group: Comparison) -> Table:
         "Wilcoxon Holm column first, with the side that its ranks favour. The t test and its "
         "interval assume normal differences, which a small Shapiro-Wilk p speaks against."
     )
-    return Table("pairs", "Paired tests", caption, header, rows, left=3)
+    return Table("pairs", "Paired tests", caption, header, rows, left=3, break_at=7)
 
 
 def omnibus(group: Comparison) -> Table:
@@ -123,8 +124,9 @@ def omnibus(group: Comparison) -> Table:
 
 
 def mcnemar(group: Comparison) -> Table:
+    label = {result.name: result.label for result in group.results}
     rows = [
-        [r.a, r.b, r.subject, str(r.only_a), str(r.only_b), p_value(r.p), p_value(r.p_holm)]
+        [label[r.a], label[r.b], r.subject, str(r.only_a), str(r.only_b), *map(p_value, r[-2:])]
         for r in group.mcnemar.itertuples()
     ]
     header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
@@ -194,6 +196,7 @@ def origins(results: list[Result]) -> Table:
 
 def settings(results: list[Result]) -> Table:
     flat = pd.DataFrame([flatten(result.settings) for result in results]).fillna("")
+    flat["defaults.data"] = [data_name(result.settings) for result in results]
     same_model = flat.groupby("defaults.model")
     rows = [
         [key.removeprefix("defaults."), *values]
@@ -201,6 +204,6 @@ def settings(results: list[Result]) -> Table:
         if not key.startswith(_NOT_SETTINGS)
         and (same_model[key].nunique().max() if key.startswith("model.") else values.nunique()) > 1
     ]
-    header = ["Setting", *(result.name for result in results)]
+    header = ["Setting", *(result.label for result in results)]
     caption = "A model's arguments are listed only where runs of that model differ."
     return Table("settings", "Settings that differ", caption, header, rows, left=len(header))

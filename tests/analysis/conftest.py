@@ -51,7 +51,7 @@ def made_run(tmp_path):
             write_json({"trials": trials}, fit.result_path)
         protocol = {"name": protocol.pop("protocol", "cross_session"), **protocol}
         defaults = {"model": "m", "data": "files", "protocol": protocol["name"]}
-        config = {"defaults": defaults, "data": {}, "protocol": protocol}
+        config = {"defaults": defaults, "data": {"path": "/x/my lab"}, "protocol": protocol}
         (path / "config.yaml").write_text(yaml.safe_dump(config))
         return Run(path)
 

@@ -1,4 +1,5 @@
 import csv
+import html
 import re
 import shutil
 
@@ -51,6 +52,14 @@ def test_a_report_keeps_odd_names_as_text_and_unlike_runs_apart(made_run, tmp_pa
     assert (out / "figures" / "critical_difference-1.pdf").read_bytes().startswith(b"%PDF")
     assert "<image" not in (out / "figures" / "confusion-1.svg").read_text()
     assert "Too few subjects" in capsys.readouterr().out
+    assert "Result: my lab, cross_session" in page
+    names = set(read_csv(out / "tables" / "runs.csv")["Run"])
+    assert set(read_csv(out / "tables" / "mcnemar-1.csv")["A"]) < names
+    pairs = pd.read_csv(out / "tables" / "pairs-1.csv")
+    assert all(f">{name}</th>" in html.unescape(page) for name in pairs)
+    assert max(row.count("<th") for row in re.findall(r"<tr>.*Wilcoxon.*", page)) < len(
+        pairs.columns
+    )
 
 
 def test_markdown_and_latex_escape_names():
