@@ -3,6 +3,7 @@ import os
 import socket
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from typing import Annotated
 
@@ -41,27 +42,40 @@ def ui(
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     os.environ.setdefault("PYTHONWARNINGS", "ignore")
     os.environ["MLFLOW_BACKEND_STORE_URI"] = uri  # a password stays out of the process list
-    print(f"MLflow UI at http://127.0.0.1:{port}{_runs_page(uri)} (Ctrl-C stops it)", flush=True)
     options = ["--host=127.0.0.1", f"--port={port}", "--workers=1"]
     options.append("--uvicorn-opts=--log-level warning")
-    _serve([sys.executable, "-m", "mlflow", "server", *options])
+    log.info("Starting MLflow")
+    _serve([sys.executable, "-m", "mlflow", "server", *options], port, _runs_page(uri))
 
 
-def _serve(command: list[str]) -> None:
+def _serve(command: list[str], port: int, page: str) -> None:
     import psutil
 
-    server = subprocess.Popen(command)
+    server = psutil.Popen(command, stdout=subprocess.DEVNULL)  # its errors still show
     try:
+        while server.poll() is None and not _answers(port):  # or the link would be dead at first
+            time.sleep(0.2)
+        if server.poll() is None:
+            print(f"MLflow UI at http://127.0.0.1:{port}{page} (Ctrl-C stops it)", flush=True)
         if status := server.wait():
             raise RunError(f"MLflow's server stopped with status {status}.")
     except KeyboardInterrupt:
-        # It serves from a child of its own, which would outlive it and keep the port.
+        pass
+    finally:
+        family = []
         with suppress(psutil.NoSuchProcess):
-            for process in psutil.Process(server.pid).children(recursive=True):
-                with suppress(psutil.NoSuchProcess):
-                    process.terminate()
-        server.terminate()
+            server.suspend()  # so that it starts nothing more
+            # It serves from a child of its own, which would outlive it and keep the port.
+            family = [*server.children(recursive=True), server]
+        for process in family:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
         server.wait()
+
+
+def _answers(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
 def _runs_page(uri: str) -> str:
@@ -78,8 +92,8 @@ def _runs_page(uri: str) -> str:
     chosen = latest[0].info.experiment_id
     page = view.runs_page(chosen)
     try:  # an experiment may be older than the view, or made by something else
-        for key in view.EXPERIMENT_TAGS.keys() - experiments[chosen].tags.keys():
-            client.set_experiment_tag(chosen, key, view.EXPERIMENT_TAGS[key])
+        for key, value in view.EXPERIMENT_TAGS.items() - experiments[chosen].tags.items():
+            client.set_experiment_tag(chosen, key, value)
     except MlflowException:
         log.warning("The store cannot be written to, so choose accuracy and kappa under Columns.")
         return page.partition("&")[0]

@@ -3,15 +3,20 @@
 import json
 
 _KEY = "mi-lightning"
-_COLUMNS = {
-    "tags": ("model", "protocol"),
-    "metrics": ("accuracy", "kappa"),
-    "attributes": ("Dataset", "Source"),
+_WIDTHS = {  # in pixels, and from the left, so that a laptop shows the scores without scrolling
+    "metrics.`accuracy`": 90,
+    "metrics.`kappa`": 75,
+    "tags.`model`": 115,
+    "attributes.`Dataset`": 150,
+    "tags.`protocol`": 120,
+    "attributes.`Source`": 150,
 }
 _VIEW = {
     # A page is 100 runs, folded or not, so one run's fits would push all the others off it.
     "searchFilter": "tags.kind != 'fit'",
-    "selectedColumns": [f"{kind}.`{name}`" for kind, names in _COLUMNS.items() for name in names],
+    "selectedColumns": list(_WIDTHS),
+    "columnOrder": list(_WIDTHS),
+    "columnWidths": _WIDTHS,
 }
 # What the UI itself stores for its Share button, and for an experiment that is not about LLMs.
 EXPERIMENT_TAGS = {

@@ -7,11 +7,12 @@ import signal
 import socket
 import subprocess
 import sys
-import time
+from contextlib import suppress
 
 import pytest
 
 from mi_lightning.cli import app
+from tests.probes import wait_for
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = [
@@ -36,7 +37,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="there is no chromium on PA
 
 @pytest.fixture
 def link(trained, tmp_path):
-    """What `ui` prints, for a copy of the store with a sweep added."""
+    """What `ui` prints, for a copy of the store with a sweep added. SIGTERM must end it all."""
     shutil.copy(trained[0].run_dir.parent / "mlflow.db", tmp_path)
     (tmp_path / "sweep.yaml").write_text(SWEEP)
     uri = f"tracking.uri={tmp_path}"
@@ -54,14 +55,13 @@ def link(trained, tmp_path):
         start_new_session=True,
     )
     try:
-        printed = re.search(r"http\S+", server.stdout.readline())[0]
-        deadline = time.monotonic() + PATIENCE
-        while not answers(port):
-            assert server.poll() is None and time.monotonic() < deadline, "ui did not start"
-            time.sleep(0.3)
-        yield printed
+        yield re.search(r"http\S+", server.stdout.readline())[0]
+        server.terminate()
+        assert server.wait(PATIENCE) == 0
+        wait_for(lambda: not answers(port), 30)
     finally:
-        os.killpg(server.pid, signal.SIGKILL)
+        with suppress(ProcessLookupError):
+            os.killpg(server.pid, signal.SIGKILL)
         server.communicate()
 
 
@@ -76,7 +76,7 @@ def page(link):
     origin = link.split("#")[0]
     with api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS)
-        page = browser.new_page(viewport={"width": 1500, "height": 1000})
+        page = browser.new_page(viewport={"width": 1366, "height": 900})
         page.set_default_timeout(PATIENCE * 1000)
         page.route(lambda url: not url.startswith(origin), lambda route: route.abort())
         yield page
@@ -95,6 +95,19 @@ def press_compare(page, names):
 
 def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained, tmp_path):
     page.goto(link)
+    page.get_by_role("button", name="Close").last.click()  # the assistant, on a first visit
+    network = trained[0]
+    scores = [f"{network.metrics[name]['mean']:g}"[:4] for name in ("accuracy", "kappa")]
+    row = page.get_by_role("row").filter(has=page.get_by_role("link", name="eegnet", exact=True))
+    cells = page.locator(f"[row-index='{row.get_attribute('row-index')}'] [role=gridcell]")
+    cells.filter(has_text="mi-lightning train").wait_for()
+    page.screenshot(path=tmp_path / "runs.png")
+    in_view = cells.evaluate_all(
+        "all => all.filter(c => c.getBoundingClientRect().right < innerWidth).map(c => c.innerText)"
+    )
+    for text in (*scores, "eegnet", "simulated", "cross_session", "mi-lightning train"):
+        assert any(cell.strip().startswith(text) for cell in in_view), (text, in_view)
+    assert not page.get_by_role("link", name=re.compile(" / ")).count()  # fits and trials
     assert press_compare(page, [run.name for run in trained])[-1] == "accuracy"
     page.get_by_role("switch").first.click(force=True)  # Show diff only
     page.get_by_role("rowheader", name="data.sfreq").wait_for(state="detached")
@@ -116,12 +129,7 @@ def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained
     page.screenshot(path=tmp_path / "figures.png")
 
     page.goto(link)
-    page.get_by_role("combobox").first.fill("tags.sweep = 'search' and tags.kind = 'trial'")
-    page.keyboard.press("Enter")
-    page.get_by_role("link", name="eegnet", exact=True).wait_for(state="detached")
-    page.get_by_role("link", name="search").first.wait_for()
-    if not page.get_by_role("link", name="search / trial 0").count():  # folded under their parent
-        page.get_by_role("gridcell").filter(has_text="search").get_by_role("button").first.click()
+    page.get_by_role("gridcell").filter(has_text="search").get_by_role("button").first.click()
     axes = press_compare(page, [f"search / trial {number}" for number in range(3)])
     assert set(axes[:2]) == {"optim.lr", "model.dropout"} and len(axes) == 3
     page.screenshot(path=tmp_path / "sweep.png")
