@@ -20,7 +20,7 @@ from mi_lightning.cli.inspect import inspect
 from mi_lightning.cli.predict import predict
 from mi_lightning.cli.stream import stream
 from mi_lightning.cli.sweep import sweep
-from mi_lightning.cli.terminal import show_notes
+from mi_lightning.cli.terminal import show_notes, suit_any_console
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
 from mi_lightning.errors import RunError, UserError, listing
@@ -70,6 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     sys.path.append(os.getcwd())  # noqa: PTH109
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as cleanly as on Ctrl-C
     collect_garbage_rarely()
+    suit_any_console()
     try:
         app(arguments, prog_name="mi-lightning")
     except (UserError, RunError, OSError) as error:

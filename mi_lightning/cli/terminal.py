@@ -1,8 +1,28 @@
 """Notes and progress go to standard error, and results to standard output."""
 
+import codecs
+import io
 import logging
 import sys
 from collections.abc import Iterable, Sequence
+
+_IN_ASCII = {"µ": "u", "±": "+/-", "–": "-"}
+
+
+def suit_any_console() -> None:
+    """A console that is not UTF-8 lacks some of our signs, and some letters of users' names."""
+    codecs.register_error("spell_out", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="spell_out")
+
+
+def _spell_out(error: UnicodeError) -> tuple[bytes, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    letter = error.object[error.start]
+    # The first kind stands for a byte of a file's name that the locale could not decode.
+    how = "surrogateescape" if "\udc80" <= letter <= "\udcff" else "backslashreplace"
+    return _IN_ASCII.get(letter, letter).encode("ascii", how), error.start + 1
 
 
 class _Notes(logging.Handler):

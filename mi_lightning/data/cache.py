@@ -50,7 +50,7 @@ def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
         draft.mkdir()
         try:
             about = write(draft)
-            (draft / "trials.json").write_text(json.dumps(about))
+            (draft / "trials.json").write_text(json.dumps(about), "utf-8")
             shutil.rmtree(folder, ignore_errors=True)
             draft.rename(folder)
         finally:
@@ -62,7 +62,7 @@ def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
 
 def _open_if_current(folder: Path) -> Trials | None:
     try:
-        about = json.loads((folder / "trials.json").read_text())
+        about = json.loads((folder / "trials.json").read_text("utf-8"))
         is_current = about["files"] == stamps(Path(name) for name, *_ in about["files"])
         return _open(folder, about) if is_current else None
     except (OSError, ValueError, KeyError):

@@ -18,7 +18,7 @@ def available() -> int:
     limits = [psutil.virtual_memory().available]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(int(Path(path).read_text("utf-8")))
     per_node, per_cpu, cpus = (
         int(os.environ.get(f"SLURM_{name}") or 0)
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")

@@ -84,6 +84,6 @@ def versions() -> dict[str, str]:
         with suppress(OSError, subprocess.CalledProcessError):
             command = ["git", "describe", "--always", "--dirty", "--abbrev=40"]
             found["code"] = subprocess.check_output(
-                command, cwd=checkout, text=True, stderr=subprocess.DEVNULL
+                command, cwd=checkout, encoding="utf-8", stderr=subprocess.DEVNULL
             ).strip()
     return found

@@ -51,7 +51,7 @@ class Fit:
         """A row for each epoch so far, by ensemble member; a lone network's name is ''."""
         found = {}
         for path in sorted(self.path.rglob(HISTORY)):
-            whole_lines = path.read_text().split("\n")[:-1]
+            whole_lines = path.read_text("utf-8").split("\n")[:-1]
             found["" if path.parent == self.path else path.parent.name] = [
                 *map(json.loads, whole_lines)
             ]

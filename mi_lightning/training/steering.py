@@ -114,7 +114,7 @@ class Steering(Checkpoint):
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
             self._next_save = now + (time.perf_counter() - now) / CHECKPOINT_SHARE
         if ranks.rank() == 0:
-            with (folder / HISTORY).open("a") as file:
+            with (folder / HISTORY).open("a", encoding="utf-8") as file:
                 print(json.dumps(self.module.history[-1]), file=file)
 
     def on_save_checkpoint(

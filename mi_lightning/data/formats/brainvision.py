@@ -16,7 +16,9 @@ def read(path: Path, config: Files) -> list[Content]:
 
 def companions(path: Path) -> list[Path]:
     try:
-        header = path.read_text(errors="replace")
+        header = path.read_text("utf-8")
+    except UnicodeDecodeError:  # the format's other code page
+        header = path.read_text("cp1252", "replace")
     except OSError:  # reading it will say what is wrong
         return []
     named = re.findall(r"(?im)^(?:Data|Marker)File=(.+)$", header)

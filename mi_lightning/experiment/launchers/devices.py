@@ -44,7 +44,7 @@ def fits_for_a_gpu(task_bytes: int) -> int:
     query = ["nvidia-smi", "--query-gpu=compute_mode,memory.free", "--format=csv,noheader,nounits"]
     most = FITS_FOR_A_GPU
     with suppress(OSError, ValueError, subprocess.SubprocessError):
-        for line in subprocess.check_output(query, text=True, timeout=20).splitlines():
+        for line in subprocess.check_output(query, encoding="utf-8", timeout=20).splitlines():
             mode, megabytes = line.split(",")
             most = most if mode == "Default" else 1
             most = min(most, int(megabytes) * 2**20 // (_CONTEXT_BYTES + task_bytes))

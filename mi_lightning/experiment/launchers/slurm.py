@@ -87,7 +87,7 @@ class SlurmArray:
         record = folder / "job-name"
         if not record.exists():
             write_atomically(record, f"mi-lightning-{uuid4().hex[:8]}")
-        self.name = record.read_text()
+        self.name = record.read_text("utf-8")
         self.selection = [f"--name={self.name}"]
         if clusters := config.sbatch.get("clusters"):
             self.selection.append(f"--clusters={clusters}")
