@@ -107,7 +107,7 @@ def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained
     )
     for text in (*scores, "eegnet", "simulated", "cross_session", "mi-lightning train"):
         assert any(cell.strip().startswith(text) for cell in in_view), (text, in_view)
-    assert not page.get_by_role("link", name=re.compile(" / ")).count()  # fits and trials
+    assert not page.get_by_role("link", name=" / ").count()  # fits and trials
     assert press_compare(page, [run.name for run in trained])[-1] == "accuracy"
     page.get_by_role("switch").first.click(force=True)  # Show diff only
     page.get_by_role("rowheader", name="data.sfreq").wait_for(state="detached")
