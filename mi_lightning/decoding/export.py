@@ -53,8 +53,8 @@ def check_exportable(decoder: Decoder) -> None:
             "Use this decoder with `predict`, `stream` or Decoder.load."
         )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
-    import_extra("onnx", "export")
-    import_extra("onnxruntime", "export")
+    for module in ("onnx", "onnxruntime", "onnxscript"):
+        import_extra(module, "export")
 
 
 def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> list[Measured]:
@@ -63,11 +63,11 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
     from mi_lightning.decoding import onnx_graph
 
     trials = np.ascontiguousarray(trials, np.float32)
-    traced = onnx_graph.trace(decoder, trials[[0, -1]])
+    captured = onnx_graph.capture(decoder, trials[[0, -1]])
     expected, results = decoder.decode_cut(trials), []
     for each in dict.fromkeys(["fp32", precision]):
         try:
-            content = onnx_graph.complete(onnx_graph.convert(traced, each), decoder, each)
+            content = onnx_graph.complete(onnx_graph.convert(captured, each), decoder, each)
             result = _measure(content, each, trials, expected)
         except Exception as error:  # onnxruntime's errors share no base
             raise RunError(
@@ -98,7 +98,7 @@ def _measure(content: bytes, precision: str, trials: np.ndarray, expected: np.nd
     # One at a time, as in use: int8 scales its activations to the batch that it is given.
     found = np.concatenate([run(trial[None]) for trial in trials])
     errors = [abs(found - expected).max()]
-    batch = np.arange(5) % len(trials)  # neither one, nor the size that was traced
+    batch = np.arange(5) % len(trials)  # neither one, nor the size that was captured
     together = run(trials[batch]).reshape(expected[batch].shape)
     if precision == "fp32":
         errors.append(abs(together - expected[batch]).max())

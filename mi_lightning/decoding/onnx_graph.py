@@ -3,12 +3,11 @@
 import io
 import json
 import logging
-import os
-import re
 import tempfile
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
+from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +20,14 @@ from onnx import helper, numpy_helper
 from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.decoding.onnx_lstm import replace_lstms
 from mi_lightning.decoding.predictors import Predictor, leaves
 from mi_lightning.errors import UserError
 
 FORMAT_VERSION = 1
 INPUT, OUTPUT = "trials", "probabilities"
 _PREPARED = "prepared"
-_OPSET = 17
+_OPSET = 18
 _WORTH_A_CAST = 64  # values; the node that widens them takes room too
 
 
@@ -42,39 +42,50 @@ class _Probabilities(torch.nn.Module):
         return sum(weight * network(x).softmax(1) for weight, network in members)
 
 
-def trace(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
+def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
     """The model alone, without its preprocessing."""
-    module, buffer = _Probabilities(decoder.model).eval(), io.BytesIO()
     example = torch.from_numpy(decoder.preprocess_cut(trials[:2]))
-    with warnings.catch_warnings(action="ignore"), torch.no_grad(), _no_output():
+    with torch.no_grad(), _quiet():
         try:
-            torch.onnx.export(
-                module,
-                (example,),
-                buffer,  # type: ignore[arg-type]
+            module = deepcopy(_Probabilities(decoder.model))
+            replace_lstms(module)
+            module.eval()
+            # Given a module, torch.onnx tries one way after another, and may fix the batch size.
+            batch = ({0: torch.export.Dim.DYNAMIC},)
+            captured = torch.export.export(module, (example,), dynamic_shapes=batch, strict=False)
+            program = torch.onnx.export(
+                captured,
                 input_names=[_PREPARED],
                 output_names=[OUTPUT],
-                dynamic_axes={_PREPARED: {0: "batch"}, OUTPUT: {0: "batch"}},
                 opset_version=_OPSET,
-                dynamo=False,  # tracing takes a second where dynamo takes twenty
+                dynamo=True,
+                optimize=False,  # onnxruntime does that, in far less time
+                verbose=False,
             )
         except Exception as error:  # a user's own class may do anything
-            cause = re.split(r"\n| Please feel free| +\[Caused by", str(error))[0][:400]
-            raise UserError(f"torch cannot export this network: {cause}") from error
-    return _folded(buffer.getvalue())
+            raise UserError(f"torch cannot export this network: {_cause(error)}") from error
+    assert program
+    return _folded(program.model_proto.SerializeToString())
+
+
+def _cause(error: BaseException) -> str:
+    """The exporter wraps it in pages of advice."""
+    while error.__cause__:
+        error = error.__cause__
+    return " ".join(str(error).strip().splitlines()[:2])[:400]
 
 
 @contextmanager
-def _no_output() -> Iterator[None]:
-    """When it fails, the exporter's C++ prints its whole graph, whatever `verbose` says."""
-    kept = os.dup(1)
+def _quiet() -> Iterator[None]:
+    """The exporter and the quantiser log advice, and print the whole graph when they fail."""
+    before = logging.root.manager.disable, logging.root.handlers[:]
+    logging.disable(logging.ERROR)
     try:
-        with Path(os.devnull).open("w") as nowhere:
-            os.dup2(nowhere.fileno(), 1)
-        yield
+        with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
+            yield
     finally:
-        os.dup2(kept, 1)
-        os.close(kept)
+        logging.disable(before[0])
+        logging.root.handlers[:] = before[1]
 
 
 def _folded(content: bytes) -> onnx.ModelProto:
@@ -88,6 +99,8 @@ def _folded(content: bytes) -> onnx.ModelProto:
         onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         model = onnx.load(options.optimized_model_filepath)
     del model.opset_import[:], model.graph.value_info[:]  # it lists all of onnxruntime's own sets
+    for node in model.graph.node:
+        del node.metadata_props[:]  # stack traces, with this machine's paths, outweigh the weights
     model.opset_import.append(helper.make_opsetid("", _OPSET))
     return model
 
@@ -113,15 +126,9 @@ def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
     """Dynamic quantisation, which needs no trials to calibrate on."""
     from onnxruntime.quantization import QuantType, quantize_dynamic
 
-    before = logging.root.manager.disable, logging.root.handlers[:]
-    logging.disable(logging.WARNING)  # it gives advice through the root logger
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            quantize_dynamic(model, Path(folder, "int8.onnx"), weight_type=QuantType.QUInt8)
-            return onnx.load(Path(folder, "int8.onnx"))
-    finally:
-        logging.disable(before[0])
-        logging.root.handlers[:] = before[1]
+    with _quiet(), tempfile.TemporaryDirectory() as folder:
+        quantize_dynamic(model, Path(folder, "int8.onnx"), weight_type=QuantType.QUInt8)
+        return onnx.load(Path(folder, "int8.onnx"))
 
 
 def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:

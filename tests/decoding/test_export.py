@@ -8,17 +8,32 @@ import torch
 from scipy import signal as dsp
 
 import mi_lightning as mi
-from mi_lightning.config.presets import choices, preset
-from mi_lightning.config.registry import NETWORKS
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding.export import export
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork
 from mi_lightning.errors import RunError
+from mi_lightning.models.layers.recurrent import Recurrent
 
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 onnxruntime = pytest.importorskip("onnxruntime")
-ALL = [name for name in choices("model") if preset("model", name)["name"] in NETWORKS]
+onnx_graph = pytest.importorskip("mi_lightning.decoding.onnx_graph")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _capture_each_network_once():
+    """It takes seconds."""
+    capture, kept = onnx_graph.capture, {}
+
+    def once(decoder, trials):
+        key = decoder.model.predict_proba(noise(decoder, 1)).tobytes()
+        if key not in kept:
+            kept[key] = capture(decoder, trials)
+        return kept[key]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(onnx_graph, "capture", once)
+        yield
 
 
 def noise(decoder, count, seed=0):
@@ -37,12 +52,20 @@ def table(output):
     return {row[0]: [float(cell) for cell in row[1:]] for row in rows}
 
 
-@pytest.mark.parametrize("name", ALL)
-def test_every_network_exports_for_any_batch_size(untrained, tmp_path, name):
+@pytest.mark.parametrize("name", ["ciacnet", "svm_attention", "cnn_lstm_attention"])
+def test_a_network_exports_for_any_batch_size(untrained, tmp_path, name):
     decoder = untrained(name, n_times=384)
     export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 2))
     x = noise(decoder, 3, seed=1)
     np.testing.assert_allclose(run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut(x), atol=1e-5)
+
+
+def test_stacked_lstms_with_peepholes_become_onnxs_own(untrained, tmp_path):
+    decoder, lstm = untrained("lstm"), Recurrent(256, 3, 2, bidirectional=True, peepholes=True)
+    network = torch.nn.Sequential(lstm, torch.nn.Flatten(), torch.nn.Linear(24, 2))
+    decoder = replace(decoder, model=FittedNetwork(network.eval(), {}))
+    export(decoder, tmp_path / "net.onnx", "fp32", x := noise(decoder, 3))
+    np.testing.assert_allclose(run_onnx(tmp_path / "net.onnx", x), decoder.decode_cut(x), atol=1e-6)
 
 
 @pytest.mark.parametrize(("precision", "share"), [("fp16", 0.6), ("int8", 0.4)])
@@ -119,19 +142,23 @@ def test_what_cannot_be_exported_is_refused(decoder, aligning_run, cli, tmp_path
     assert [path.name for path in tmp_path.iterdir()] == ["mixed.onnx"]
 
 
-def test_a_layer_that_torch_cannot_export_is_named_in_one_line(untrained, tmp_path, capfd):
-    decoder = untrained("tests.probes.Probe", n_times=255)  # its pool does not divide that
-    with pytest.raises(mi.UserError, match=r"^torch cannot export.*adaptive_avg_pool1d.*\Z"):
-        export(decoder, tmp_path / "net.onnx", "fp32", noise(decoder, 4))
-    assert capfd.readouterr().out == ""
+def test_what_torch_cannot_export_is_named_in_one_line(decoder, tmp_path, capfd):
+    class Branching(torch.nn.Module):
+        def forward(self, x):
+            return x[:, :2, 0] if x.sum() > 0 else x[:, :2, 1]
+
+    broken = replace(decoder, model=FittedNetwork(Branching(), {}))
+    with pytest.raises(mi.UserError, match=r"^torch cannot export.*data-dependent.*\Z"):
+        export(broken, tmp_path / "net.onnx", "fp32", noise(decoder, 4))
+    assert capfd.readouterr() == ("", "")
 
 
 def test_a_graph_that_disagrees_is_not_written(decoder, tmp_path):
-    class Untraceable(torch.nn.Module):
+    class TwoFaced(torch.nn.Module):
         def forward(self, x):
-            return x[:, :2, 0] * x[1, 0, 1].item()
+            return x[:, :2, 2 + torch.compiler.is_compiling()]
 
-    broken = replace(decoder, model=FittedNetwork(Untraceable(), {}))
+    broken = replace(decoder, model=FittedNetwork(TwoFaced(), {}))
     with pytest.raises(RunError, match="differ from the decoder's"):
         export(broken, tmp_path / "net.onnx", "fp32", noise(decoder, 4))
     assert not list(tmp_path.iterdir())

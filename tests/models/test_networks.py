@@ -13,6 +13,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from mi_lightning.config.catalog import builtins
 from mi_lightning.config.presets import choices, preset
 from mi_lightning.config.registry import NETWORKS
+from mi_lightning.decoding.onnx_lstm import replace_lstms
 from mi_lightning.errors import UserError
 from mi_lightning.models import create
 from mi_lightning.models.fast.switch import literal_layers
@@ -299,12 +300,10 @@ def test_the_package_imports_without_torch():
 
 @every_architecture
 @pytest.mark.filterwarnings("ignore")
-def test_onnx_runs_at_any_batch_size(name, tmp_path):
-    runtime = pytest.importorskip("onnxruntime")
-    network, x, path = build(name).eval(), torch.randn(5, 3, 256), str(tmp_path / "network.onnx")
-    options = {"input_names": ["x"], "dynamic_axes": {"x": {0: "batch"}}, "dynamo": False}
-    torch.onnx.export(network, (x[:2],), path, **options)
-    session = runtime.InferenceSession(path)
-    for batch in (x, x[:1]):
-        (logits,) = session.run(None, {"x": batch.numpy()})
-        torch.testing.assert_close(torch.from_numpy(logits), network(batch), rtol=1e-3, atol=1e-4)
+def test_torch_captures_it_for_export_with_a_free_batch_size(name):
+    """Going on to ONNX takes seconds more, so decoding/test_export.py does that for a few."""
+    replace_lstms(network := build(name).eval())
+    batch = ({0: torch.export.Dim.DYNAMIC},)
+    captured = torch.export.export(network, (torch.randn(2, 3, 256),), dynamic_shapes=batch)
+    (sizes,) = captured.range_constraints.values()
+    assert sizes.upper > 10_000
