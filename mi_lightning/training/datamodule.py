@@ -96,7 +96,7 @@ class EEGDataModule(LightningDataModule):
         if (
             self.trainer
             and self.trainer.state.fn == TrainerFn.FITTING
-            and not self.trainer.state.finished
+            and not self.trainer.state.stopped
         ):
             raise UserError("The test trials are not served during a fit.")
         return InOrder(self._test_part())
@@ -122,7 +122,10 @@ class EEGDataModule(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return batch
+        # A Trainer that has met this data module asks it about other loaders' batches too.
+        if isinstance(batch, Batch) and batch.x.device == device:
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_sample(self) -> Batch:
         """The same few trials in every epoch, spread over the training part."""

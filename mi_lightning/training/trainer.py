@@ -17,6 +17,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment, TorchEla
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback, ModelSummary, ProgressBar
+from lightning.pytorch.plugins import Precision
 from lightning.pytorch.strategies import DDPStrategy
 
 from mi_lightning.config import training as schema
@@ -114,6 +115,8 @@ def build_trainer(
     given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
     callbacks = [*_listed(given.pop("callbacks", None)), *callbacks]
     plugins = [*_listed(given.pop("plugins", None)), *plugins]
+    if given["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
+        del given["precision"]  # only our default, which Lightning would take for a second choice
     strategy, _ = given.pop("strategy", "auto"), given.pop("num_nodes", None)
     given.pop("enable_checkpointing", None)  # a fit always saves its own
     usual: dict[str, Any] = {

@@ -182,7 +182,24 @@ def test_a_callbacks_and_a_schedulers_state_survive_a_resume(data, tiny, tmp_pat
     assert history["seen"].tolist() == pytest.approx(history["train/loss"].tolist())
     assert run.predictions.equals(reference.predictions)
     assert not torch.are_deterministic_algorithms_enabled()
-    assert logging.getLogger("lightning.pytorch").level < logging.ERROR
+    for name in ("pytorch", "pytorch.utilities.rank_zero", "fabric"):
+        assert logging.getLogger(f"lightning.{name}").isEnabledFor(logging.INFO)
+
+
+def test_the_gradient_scalers_state_survives_a_resume(data, tiny, tmp_path, monkeypatch):
+    """Only as a plugin does Lightning scale on a CPU. This scale doubles at every step."""
+    monkeypatch.setattr("mi_lightning.training.steering.CHECKPOINT_SHARE", 1e9)
+    scaler = "{_target_:torch.amp.GradScaler,device:cpu,init_scale:1.0,growth_interval:1}"
+    plugin = "_target_:lightning.pytorch.plugins.MixedPrecision,precision:16-mixed,device:cpu"
+    overrides = [*tiny, *probe(tmp_path, after=5), "data.subjects=1", "trainer.max_epochs=4"]
+    (tmp_path / "interrupt").touch()
+    with pytest.raises(KeyboardInterrupt):
+        mi.run([*overrides, f"trainer.plugins=[{{{plugin},scaler:{scaler}}}]", "run_dir=run"])
+    (path,) = Path("run").rglob("checkpoint.pt")
+    assert 0 < torch.load(path)["global_step"] < 8
+    resume(Path("run"))
+    state = torch.load(path)
+    assert state["MixedPrecision"]["scale"] == 2 ** state["global_step"] == 2**8
 
 
 @pytest.mark.parametrize(
@@ -227,6 +244,17 @@ def everything(data, name):
     module = mi.EEGModule(name, objectives=objectives, max_norm=1, **data.shape)
     module.meet(data)
     return module
+
+
+def test_ddp_has_no_unlabelled_trials_to_broadcast(data):
+    module = everything(data, "eegnet")
+    assert module.objectives["domain"].unlabelled.shape == (32, 3, 128)
+    assert all(tensor.ndim < 3 for tensor in module.buffers())
+
+
+def test_a_plain_loaders_batch_reaches_the_device_after_a_fit_on_the_data_module(data):
+    x, y = data.transfer_batch_to_device([torch.ones(2), torch.ones(2)], torch.device("meta"), 0)
+    assert x.is_meta and y.is_meta
 
 
 @pytest.fixture(scope="module")
