@@ -22,9 +22,8 @@ def affine(
     if batch is None:
         mean, variance = norm.running_mean, norm.running_var
     else:
-        mean, variance, count = batch
-        if norm.training and norm.track_running_stats:
-            _track(norm, mean.detach(), variance.detach() * (count / (count - 1)))
+        mean, variance, _ = batch
+        track(norm, *batch)
     assert mean is not None and variance is not None
     gain = (variance + norm.eps).rsqrt()
     if not norm.affine:
@@ -33,12 +32,19 @@ def affine(
     return gain, norm.bias - gain * mean
 
 
-def _track(norm: _BatchNorm, mean: Tensor, variance: Tensor) -> None:
+@torch.no_grad()
+def track(norm: _BatchNorm, mean: Tensor, variance: Tensor, count: Tensor | int) -> None:
+    """Update the running statistics with a batch's."""
+    if not (norm.training and norm.track_running_stats):
+        return
     assert norm.num_batches_tracked is not None
     norm.num_batches_tracked.add_(1)
-    for running, value in ((norm.running_mean, mean), (norm.running_var, variance)):
+    rate = 1 / norm.num_batches_tracked if norm.momentum is None else norm.momentum
+    for running, value in [
+        (norm.running_mean, mean),
+        (norm.running_var, variance * (count / (count - 1))),
+    ]:
         assert running is not None
-        rate = 1 / norm.num_batches_tracked if norm.momentum is None else norm.momentum
         running.add_((value - running) * rate)
 
 

@@ -1,10 +1,11 @@
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate, Weight, Whole
 from mi_lightning.errors import UserError
+from mi_lightning.models.fast.pooling import norm_halve, suits
 from mi_lightning.models.layers.attention import Attention, SelfAttention
 from mi_lightning.models.layers.convolution import Conv, same
 from mi_lightning.models.layers.dropout import Dropout
@@ -168,4 +169,11 @@ class _CNN(nn.Module):
         self.width = depth * n_chans if self.as_image else depth
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.layers(x[:, None]).flatten(1, 2) if self.as_image else self.layers(x)
+        if self.as_image:
+            return self.layers(x[:, None]).flatten(1, 2)
+        layers: Any = list(self.layers)
+        for first in range(0, len(layers), 5):
+            conv, norm, pool, relu, dropout = layers[first : first + 5]
+            x = conv(x)
+            x = dropout(relu(norm_halve(x, norm) if suits(x, norm) else pool(norm(x))))
+        return x

@@ -28,7 +28,7 @@ def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     responses = (taps @ weight.flatten(0, 1).T).view(n // 2, 2, 2, outputs, inputs)
     mixed = responses.transpose(2, 3).reshape(n // 2, 2 * outputs, 2 * inputs) @ spectra
     y = (mixed.view(n, -1).T @ inverse).view(outputs, batch, -1)
-    return y[:, :, :steps].transpose(0, 1).contiguous()
+    return y[:, :, :steps].transpose(0, 1)
 
 
 def _block_length(k: int) -> int:

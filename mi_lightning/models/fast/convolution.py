@@ -30,36 +30,43 @@ def convolve(
 def _quickly(x: Tensor, weight: Tensor, sides: tuple[int, int], groups: int) -> Tensor | None:
     outputs, inputs, k = weight.shape
     if groups > 1:
-        return (
-            _Depthwise.apply(F.pad(x, sides), weight) if groups == outputs == x.shape[1] else None
-        )
+        return _depthwise(x, weight, sides) if groups == outputs == x.shape[1] else None
     if k == 1:
-        return torch.bmm(
-            weight[:, :, 0].expand(len(x), -1, -1), F.pad(x, sides) if any(sides) else x
-        )
+        rows = (F.pad(x, sides) if any(sides) else x).transpose(0, 1).flatten(1)
+        return (weight[:, :, 0] @ rows).view(outputs, len(x), -1).transpose(0, 1)
     direct_cost = 2 * k * inputs * (outputs + -outputs % 16)  # vector units work on 16 maps
     if k >= 8 and block_dft_cost(inputs, outputs, k) < direct_cost:
         return block_dft_conv(x, weight, sides)
     return None
 
 
-class _Depthwise(torch.autograd.Function):
-    """The CPU's depthwise kernel is quick forward only, so both gradients are put as forwards."""
+def _depthwise(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
+    """As products of blocks of samples with a band matrix for each map."""
+    (batch, maps, time), k = x.shape, weight.shape[2]
+    size, length = k + -k % 16, time + sum(sides)
+    padded = F.pad(x.transpose(0, 1), (sides[0], sides[1] + -length % size))
+    band = F.pad(weight[:, 0], (size - 1, 2 * size - k)).unfold(1, size, 1).flip(2)
+    y = _Banded.apply(padded.reshape(maps, -1, size), *band.chunk(2, 1))
+    return y.view(maps, batch, -1)[:, :, : length - k + 1].transpose(0, 1)
+
+
+class _Banded(torch.autograd.Function):
+    """Each block times `own`, plus the next block times `following`."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor) -> Tensor:
-        ctx.save_for_backward(x, weight)
-        return F.conv1d(x, weight, groups=len(weight))
+    def forward(ctx: Any, blocks: Tensor, own: Tensor, following: Tensor) -> Tensor:
+        ctx.save_for_backward(blocks, own, following)
+        y = blocks @ own
+        y[:, :-1] += blocks[:, 1:] @ following
+        return y
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        x, weight = ctx.saved_tensors
-        maps, _, k = weight.shape
-        with full_precision(x):
-            to_x = F.conv1d(F.pad(gradient, (k - 1, k - 1)), weight.flip(2), groups=maps)
-            rows = gradient.flatten(0, 1)[:, None]
-            to_weight = F.conv1d(x.flatten(0, 1)[None], rows, groups=len(rows))
-        return to_x, to_weight.view(-1, maps, 1, k).sum(0)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        blocks, own, following = ctx.saved_tensors
+        with full_precision(blocks):
+            to_blocks = gradient @ own.mT
+            to_blocks[:, 1:] += gradient[:, :-1] @ following.mT
+            return to_blocks, blocks.mT @ gradient, blocks[:, 1:].mT @ gradient[:, :-1]
 
 
 def merged(x: Tensor, temporal: nn.Conv2d, spatial: nn.Conv2d) -> Tensor:

@@ -1,6 +1,7 @@
 """A dropout mask from fewer random numbers."""
 
 import math
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -19,7 +20,12 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
     words = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
     draws = words.view(torch.int16 if bits == 16 else torch.int8)
     if bits < 8:  # only a byte's top bits decide, so shifting it makes more draws
-        draws = (draws * 2 ** torch.arange(0, 8, bits, dtype=torch.int8)[:, None]).view(-1)
+        draws = (draws * _shifts(bits)).view(-1)
     levels = 256**draws.itemsize
     dropped = min(round(rate * levels), levels - 1)
     return draws[:count].ge_(dropped - levels // 2).view(shape), levels / (levels - dropped)
+
+
+@cache
+def _shifts(bits: int) -> Tensor:
+    return 2 ** torch.arange(0, 8, bits, dtype=torch.int8)[:, None]

@@ -25,11 +25,10 @@ def filtered_moments(
     last = rows[:, max(0, rows.shape[1] - inside) :]
     tail = _edge_sums(last, inside - last.shape[1], k)
     sums = whole - (head.cumsum(0) - head) - tail.flip(0).cumsum(0).flip(0)
-    first, second = sums[:, 0] / count, sums[:, 1:] / count
-    mean = filters @ first
-    pairs = filters[:, :, None] * F.pad(filters, (0, k - 1)).unfold(1, k, 1)
-    by_lag = (pairs * second).sum(1)
-    return mean, (2 * by_lag.sum(1) - by_lag[:, 0] - mean.square()).clamp_min(0), count
+    first, second = (sums / count).split([1, k], 1)
+    upper = second.contiguous().as_strided((k, k), (k - 1, 1)).triu()
+    mean, squares = filters @ first[:, 0], (filters @ (upper + upper.triu(1)) * filters).sum(1)
+    return mean, (squares - mean.square()).clamp_min(0), count
 
 
 def _edge_sums(edge: Tensor, zeros: int, k: int) -> Tensor:

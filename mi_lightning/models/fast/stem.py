@@ -2,7 +2,8 @@
 
 Given its statistics, batch norm is affine for each filter, so the three layers commute. Mixing the
 channels first leaves few signals to filter, and no (batch, filter, channel, time) tensor. One FFT
-of the input serves both the statistics and the filtering.
+of the input serves both the statistics and the filtering. The result lies in memory map by map,
+which is how the other fast layers want it.
 """
 
 from typing import Any
@@ -27,21 +28,58 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 
 def _by_fft(stem: Any, x: Tensor) -> Tensor:
     wide = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits
-    x, filters = x.to(wide), stem.temporal.weight.flatten(1).to(wide)
-    (batch, _, time), k = x.shape, filters.shape[1]
+    x, filters = x.to(wide).transpose(0, 1), stem.temporal.weight.flatten(1).to(wide)
+    (_, batch, time), k = x.shape, filters.shape[1]
     n = _fft_length(time + k)
-    spectrum = torch.fft.rfft(x, n)
+    padded = F.pad(x, (0, n - time))
+    spectrum = torch.fft.rfft(padded)
     statistics: tuple[Tensor, Tensor, Tensor | int] | None = None
     if uses_batch(stem.norm):
-        moments = filtered_moments(x, spectrum, filters, stem.padding)
+        moments = filtered_moments(padded[..., :time], spectrum, filters, stem.padding)
         statistics = pool_ranks(*moments) if is_synced(stem.norm) else moments
     kernels, bias = _fold(stem, statistics)
-    mix = stem.spatial.weight.flatten(1).to(wide).expand(batch, -1, -1)
-    mixed = torch.bmm(mix, torch.view_as_real(spectrum).flatten(2)).unflatten(2, (-1, 2))
-    response = torch.fft.rfft(kernels.flip(1).to(wide), n, norm="forward")
-    y = torch.fft.irfft(torch.view_as_complex(mixed) * response, n, norm="forward")
-    y = y[:, :, k - 1 - stem.padding[0] : time + stem.padding[1]] + bias[:, None]
-    return y.to(stem.temporal.weight.dtype)
+    mix = stem.spatial.weight.flatten(1).to(wide)
+    mixed = _Mix.apply(mix, torch.view_as_real(spectrum).flatten(1)).view(len(mix), batch, -1, 2)
+    # Turning the kernel by the padding makes the output start at the first sample.
+    turned = F.pad(kernels.to(wide), (0, n - k)).roll(-stem.padding[0], 1)
+    response = torch.fft.ihfft(turned)[:, None]
+    steps = time + sum(stem.padding) - k + 1
+    y = _Filter.apply(torch.view_as_complex(mixed), response, bias.to(wide), steps)
+    return y.transpose(0, 1).to(stem.temporal.weight.dtype)
+
+
+class _Mix(torch.autograd.Function):
+    """`mix @ rows`. The gradient of `mix` is twice as quick to find transposed."""
+
+    @staticmethod
+    def forward(ctx: Any, mix: Tensor, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(mix, rows)
+        return mix @ rows
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        mix, rows = ctx.saved_tensors
+        with full_precision(rows):
+            return (rows @ gradient.T).T, mix.T @ gradient if ctx.needs_input_grad[1] else None
+
+
+class _Filter(torch.autograd.Function):
+    """From spectra (map, batch, frequency) to signals, with half the passes of autograd's own."""
+
+    @staticmethod
+    def forward(ctx: Any, spectra: Tensor, response: Tensor, bias: Tensor, steps: int) -> Tensor:
+        ctx.save_for_backward(spectra, response)
+        y = torch.fft.irfft(spectra * response, norm="forward")
+        return y[..., :steps] + bias[:, None, None]
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        spectra, response = ctx.saved_tensors
+        n_bins = spectra.shape[2]
+        back = torch.fft.rfft(gradient, 2 * n_bins - 2)
+        counts = F.pad(gradient.new_full((n_bins - 2,), 2), (1, 1), value=1)  # with their mirrors
+        to_response = spectra.conj_physical().mul_(back).sum(1, keepdim=True) * counts
+        return back * (response.conj() * counts), to_response, back[..., 0].real.sum(1), None
 
 
 def _fold(

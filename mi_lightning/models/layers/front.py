@@ -47,7 +47,7 @@ class Front(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         maps = self.dropout(self.first(self.stem(x)))
-        return self.last_dropout(self.second(self.pointwise(self.conv(maps))))
+        return self.last_dropout(self.second(self.pointwise(self.conv(maps))).contiguous())
 
     def steps(self, n_times: int) -> int:
         for added, pool in zip(self.added, self.pools, strict=True):

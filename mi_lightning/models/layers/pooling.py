@@ -3,9 +3,7 @@
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.models.batch_norm import is_synced
-from mi_lightning.models.fast.pooling import Activation, norm_pool
-from mi_lightning.models.fast.switch import tuned_for
+from mi_lightning.models.fast.pooling import Activation, norm_pool, suits
 
 
 class NormPool(nn.Module):
@@ -20,11 +18,9 @@ class NormPool(nn.Module):
         return (n_times - self.size) // self.stride + 1
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.activation == "elu_before_norm":
-            x = F.elu(x)
-        if tuned_for(x) and self.norm.training and not is_synced(self.norm):
+        if suits(x, self.norm):
             return norm_pool(x, self.norm, self.activation, self.size, self.stride)
-        x = self.norm(x)
+        x = self.norm(F.elu(x) if self.activation == "elu_before_norm" else x)
         if self.activation != "elu_before_norm":
             x = F.elu(x) if self.activation == "elu" else x * x
         return F.avg_pool1d(x, self.size, self.stride)
