@@ -16,6 +16,7 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
+from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.runs.fold_folder import pretraining_key
 from mi_lightning.training import pretraining, ranks
 from mi_lightning.training.allocator import keep_freed_memory
@@ -36,10 +37,15 @@ def fit_decoder(
     parts = members(config.model)
     starts = [_start(config, trials, fold, seed, i, pretrained) for i in range(len(parts))]
     prepared, tuning = prepare_fold(config, trials, fold), pretraining.for_fine_tuning(config)
-    fitted = []
+    fitted: list[Predictor] = []
     for index, (model, start) in enumerate(zip(parts, starts, strict=True)):
+        if not is_network(model):
+            fitted.append(_fit_classical(model, prepared, trials, derive_seed(seed, index)))
+            continue
+        from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
+
         own = folder / f"member-{index + 1}" if folder and len(parts) > 1 else folder
-        fitted.append(_fit(tuning, model, prepared, derive_seed(seed, index), own, start, on_epoch))
+        fitted.append(fit_network(tuning, model, prepared, derive_seed(seed, index), own, start, on_epoch))
     return prepared.decoder(
         _combine(fitted, config.model, prepared) if len(fitted) > 1 else fitted[0]
     )
@@ -99,21 +105,12 @@ def _start(
     return start
 
 
-def _fit(
-    config: Config,
-    model: Model,
-    prepared: PreparedFold,
-    seed: int,
-    folder: Path | None,
-    start: FittedNetwork | None,
-    on_epoch: OnEpoch | None,
-) -> Predictor:
-    if not is_network(model):
-        method = CLASSICAL.build(*unnamed(model), sfreq=prepared.shape["sfreq"])
-        return method.fit(prepared.train.x, prepared.train.y, len(prepared.train.classes), seed)
-    from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
-
-    return fit_network(config, model, prepared, seed, folder, start, on_epoch)
+def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:
+    train, mixed = prepared.train, None
+    if train.mixing is not None:
+        mixed = Mixed(train.mixing, [trials.x[row] for row in train.table.index])
+    method = CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
+    return method.fit(train.x, train.y, len(train.classes), seed, mixed)
 
 
 def _combine(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:

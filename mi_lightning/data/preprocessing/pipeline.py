@@ -55,6 +55,7 @@ def fit_preprocessing(
     eog = None if trials.eog is None else np.asarray(trials.eog[train])
     parts = np.asarray(trials.x[train]), trials.y[train], trials.table.iloc[train], eog
     training, fitted = Training(*parts, trials.channels, trials.classes), []
+    mixing: np.ndarray | None = np.eye(len(trials.channels))
     for spec in specs:
         step = build_step(spec, trials.sfreq, training.channels)
         before = dict(vars(step))
@@ -70,6 +71,9 @@ def fit_preprocessing(
             raise UserError(
                 f"{spec['name']}.fit must set attributes, and return itself or nothing."
             )
+        is_linear = type(step).learn is Step.learn and type(result) is SpatialMap
+        mixing = vars(result)["matrix"] @ mixing if is_linear and mixing is not None else None
+    training.mixing = mixing
     return training, fitted
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from mi_lightning.errors import UserError
 
 CHUNK = 256  # trials at a time, so that no step copies a whole fold
+_CACHED_VALUES = 2**18  # as many as stay in a core's cache from one operation to the next
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Training:
     channels: tuple[str, ...]
     classes: tuple[str, ...]
     notes: list[str] = field(default_factory=list)
+    mixing: np.ndarray | None = None  # if all that the steps did is this matrix and an offset
 
     def keep(self, mask: np.ndarray) -> None:
         self.x, self.y, self.table = self.x[mask], self.y[mask], self.table[mask]
@@ -101,8 +103,9 @@ class Step:
         """In place, if the shape is kept."""
         shape = self(x[:1]).shape[1:]
         out = x if shape == x.shape[1:] else np.empty((len(x), *shape), np.float32)
-        for start in range(0, len(x), CHUNK):
-            out[start : start + CHUNK] = self(x[start : start + CHUNK])
+        size = max(_CACHED_VALUES // x[0].size, 1)
+        for start in range(0, len(x), size):
+            out[start : start + size] = self.checked(x[start : start + size])
         return out
 
 
@@ -113,4 +116,6 @@ class SpatialMap(Step):
         self.matrix, self.offset = matrix, np.zeros(len(matrix)) if offset is None else offset
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return self.matrix @ x + self.offset[:, None]
+        mixed = self.matrix @ x
+        mixed += self.offset[:, None]
+        return mixed

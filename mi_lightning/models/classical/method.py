@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BeforeValidator
 
 from mi_lightning.config.section import Positive, Some
 from mi_lightning.errors import UserError
+from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.models.classical.classifiers import Classifier, Linear
 from mi_lightning.models.classical.features import Features
 from mi_lightning.models.classical.pipeline import Classical, Reduction, check_finite
@@ -55,11 +56,11 @@ class Method:
     def as_arrays(self, fitted: Any, z: np.ndarray) -> Classifier:
         return Linear.of(fitted)
 
-    def fit(self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int) -> Classical:
+    def fit(self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None) -> Classical:
         """`x` is preprocessed (trial, channel, time), and `y` holds indices of classes."""
         _check(x, np.bincount(y, minlength=n_classes))
-        features = self.features.fit(x, y)
-        z = features(x)
+        features = self.features.fit(x, y, mixed)
+        z = features(x, mixed)
         reduction = fit_reduction(z, y, self.select, self.pca, seed) if self.reduces else None
         z = reduction(z) if reduction else z
         classifier = self.as_arrays(self.estimator(z, y, seed).fit(z, y), z)

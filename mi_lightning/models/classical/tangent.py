@@ -1,26 +1,57 @@
 """Covariance matrices as vectors in the tangent space at their Riemannian mean."""
 
-import warnings
-
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from mi_lightning.data.covariances import shrink, signal_space
 
 RIDGE = 1e-9  # of the mean variance, so that a flat or very short trial still has a logarithm
+_LAST_STEP = 0.02  # Newton's error is quadratic, so this leaves the mean within about 1e-5
+_MOST_STEPS = 20
 
 
 def fit_tangent(covariances: np.ndarray, shrinkage: float) -> dict[str, np.ndarray]:
-    from pyriemann.tangentspace import TangentSpace
-
     pooled = covariances.mean(axis=0)
     basis = signal_space(pooled)
     basis /= np.sqrt(np.trace(pooled) / len(basis))
-    with warnings.catch_warnings():
-        # Any point near the mean serves as well, so its last digits need not converge.
-        warnings.filterwarnings("ignore", "Convergence not reached")
-        mean = TangentSpace().fit(_regularise(covariances, basis, shrinkage)).reference_
-    values, vectors = np.linalg.eigh(mean)
-    return {"basis": basis, "whitener": vectors / np.sqrt(values) @ vectors.T}
+    mean = riemannian_mean(_regularise(covariances, basis, shrinkage))
+    return {"basis": basis, "whitener": _power(mean, -0.5)}
+
+
+def riemannian_mean(matrices: np.ndarray) -> np.ndarray:
+    """By Newton's method. Each step decomposes every matrix, and gradient descent needs dozens."""
+    # The start lies midway between the arithmetic and the harmonic mean.
+    root = _power(matrices.mean(axis=0), 0.5)
+    root = root @ _power(root @ np.linalg.inv(matrices).mean(axis=0) @ root, -0.25)
+    for _ in range(_MOST_STEPS):
+        whitener = np.linalg.inv(root)
+        values, vectors = np.linalg.eigh(_newton_step(whitener @ matrices @ whitener.T))
+        root = root @ (vectors * np.exp(values / 2))
+        if np.linalg.norm(values) < _LAST_STEP:
+            break
+    return root @ root.T
+
+
+def _newton_step(matrices: np.ndarray) -> np.ndarray:
+    """From the identity towards their mean. A step needs only single precision."""
+    values, vectors = np.linalg.eigh(matrices)
+    logs, shape = np.log(np.maximum(values, 1e-30)), matrices.shape[1:]
+    slope = (vectors * logs[:, None] @ vectors.mT).mean(axis=0)
+    logs, vectors = logs.astype(np.float32), vectors.astype(np.float32)
+    halves = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
+    curvature = halves / np.tanh(halves)
+
+    def hessian(direction: np.ndarray) -> np.ndarray:
+        turned = vectors.mT @ direction.reshape(shape).astype(np.float32) @ vectors
+        return (vectors @ (curvature * turned) @ vectors.mT).mean(axis=0)
+
+    operator = LinearOperator((slope.size, slope.size), hessian, dtype=float)
+    return cg(operator, slope.ravel(), rtol=1e-3, maxiter=20)[0].reshape(shape)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**exponent @ vectors.T
 
 
 def tangent_vectors(
