@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import yaml
-from sklearn.metrics import roc_curve
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.errors import UserError
@@ -108,6 +107,8 @@ class Result:
 
         The decisions on several classes are pooled, which is the micro-average.
         """
+        from sklearn.metrics import roc_curve
+
         curves = {}
         for key, rows in self.predictions.groupby(["subject", "seed"]):
             if (true := pd.concat([rows["label"] == name for name in names])).nunique() == 2:

@@ -12,8 +12,9 @@ from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.dispatch import fit_all
-from mi_lightning.experiment.launchers import make_launcher
+from mi_lightning.experiment.launchers import first_worker, make_launcher
 from mi_lightning.experiment.launchers.devices import kind_of_device
+from mi_lightning.experiment.launchers.local import Worker
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import design_search
@@ -46,7 +47,12 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
 def start(config: Config, grid: str | None = None) -> Run:
     if config.run_dir:
         check_free(Path(config.run_dir))
-    plan = make_plan(config)
+    with first_worker(config) as first:
+        return _start(make_plan(config), grid, first)
+
+
+def _start(plan: Plan, grid: str | None, first: Worker | None) -> Run:
+    config = plan.config
     earlier = earlier_search(config, plan.trials, plan.folds)
     about = plan.describe() | {
         "command": "train",
@@ -68,10 +74,10 @@ def start(config: Config, grid: str | None = None) -> Run:
         check_free(path)
         write_config(config, path / "config.yaml")
         write_json(about, path / "run.json")
-        return carry_out(Run(path), plan)
+        return carry_out(Run(path), plan, first)
 
 
-def carry_out(run: Run, plan: Plan) -> Run:
+def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     """Do whatever the run still lacks. The caller holds its lock."""
     config, trials = plan.config, plan.trials
     tracker = Tracker(run, config)
@@ -90,7 +96,7 @@ def carry_out(run: Run, plan: Plan) -> Run:
         n_tasks = max(n_tasks, search.n_tasks)
     fold_bytes = max(max(len(f.train), len(f.pretrain)) for f in plan.folds) * trials.x[0].nbytes
     try:
-        with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes)) as launcher:
+        with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes, first)) as launcher:
             if search:
                 from mi_lightning.experiment.search.conduct import conduct
 

@@ -1,6 +1,7 @@
 """What a worker does for one fold: fit blind, save the decoder, and only then test it."""
 
 import time
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,10 @@ def pretrain_member(
         pretrain(config, trials, fold, seed, member, root, clock.on_epoch)
     if ranks.rank() == 0:
         write_json({"seconds": clock.total(folder)}, folder / "result.json")
+
+
+def import_lightning() -> None:
+    import_module("mi_lightning.training.trainer")
 
 
 class _Clock:

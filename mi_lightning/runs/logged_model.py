@@ -1,13 +1,19 @@
 """A decoder as an MLflow model. MLflow loads it through this module, so nothing is pickled."""
 
+import json
+import shutil
 import tempfile
 import warnings
 from contextlib import suppress
+from copy import copy
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 _REQUIREMENTS = ("mi-lightning", "mlflow", "torch", "numpy", "scipy")
+_SIGNAL = ("channels", "classes", "sfreq", "tmin", "n_times")
 
 
 def log_model(
@@ -33,29 +39,47 @@ def log_model(
 def _upload(
     client: Any, model_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
 ) -> None:
+    described, files = _description(json.dumps({key: data[key] for key in _SIGNAL}))
+    model = copy(described)
+    model.run_id, model.model_id, model.model_uuid = run_id, model_id, uuid4().hex
+    model.model_size_bytes = decoder_path.stat().st_size
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in files.items():
+            Path(folder, name).write_bytes(content)
+        Path(folder, "data").mkdir()
+        shutil.copyfile(decoder_path, Path(folder, "data/decoder.pt"))
+        model.save(str(Path(folder, "MLmodel")))
+        client.log_model_artifacts(model_id, folder)
+
+
+@lru_cache(maxsize=16)
+def _description(signal: str) -> tuple[Any, dict[str, bytes]]:
+    """MLflow's model and its environment's files. They take long to make, and fits share them."""
     import mlflow.pyfunc
     import numpy as np
     from mlflow.models import Model, ModelSignature
     from mlflow.types import ColSpec, Schema, TensorSpec
 
-    trials = TensorSpec(np.dtype("float32"), (-1, len(data["channels"]), data["n_times"]))
+    data, model = json.loads(signal), Model()
+    trials = TensorSpec(np.dtype("float32"), (-1, len(data["channels"]), data.pop("n_times")))
     columns = [ColSpec("double", f"p_{name}") for name in data["classes"]]
     warnings.filterwarnings("ignore", ".*An input example was not provided")
     with tempfile.TemporaryDirectory() as folder:
+        (stand_in := Path(folder, "decoder.pt")).touch()
         mlflow.pyfunc.save_model(
-            folder,
+            str(saved := Path(folder, "model")),
             loader_module=__name__,
-            data_path=str(decoder_path),
-            mlflow_model=Model(run_id=run_id, model_id=model_id),
+            data_path=str(stand_in),
+            mlflow_model=model,
             signature=ModelSignature(
                 Schema([trials]), Schema([ColSpec("string", "predicted"), *columns])
             ),
             # Listed, because MLflow would otherwise load the model in a new process to find them.
             pip_requirements=[f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS],
-            metadata={key: data[key] for key in ("channels", "classes", "sfreq", "tmin")},
+            metadata=data,
             model_config={"trust_code": False},
         )
-        client.log_model_artifacts(model_id, folder)
+        return model, {path.name: path.read_bytes() for path in saved.iterdir() if path.is_file()}
 
 
 class _Model:

@@ -3,8 +3,10 @@
 import logging
 import os
 import re
+import sqlite3
+import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
@@ -78,7 +80,22 @@ def connect(uri: str) -> "MlflowClient":
 
 def check(tracking: Tracking) -> None:
     """Find a mistyped store before anything is trained."""
-    experiment_id(connect(tracking_uri(tracking.uri)), tracking.experiment)
+    uri = tracking_uri(tracking.uri)
+    if "mlflow" in sys.modules or not _looks_sound(uri, tracking.experiment):
+        experiment_id(connect(uri), tracking.experiment)
+
+
+def _looks_sound(uri: str, experiment: str) -> bool:
+    """A local store can be checked without the seconds that importing MLflow takes."""
+    if not (file := sqlite_file(uri)) or not 0 < len(experiment) < 256:
+        return False
+    with suppress(OSError, sqlite3.Error), creating(uri):
+        if not file.exists():
+            return True
+        with closing(sqlite3.connect(file)) as database:
+            query = "SELECT lifecycle_stage FROM experiments WHERE name = ?"
+            return database.execute(query, [experiment]).fetchall() == [("active",)]
+    return False
 
 
 def experiment_id(client: "MlflowClient", name: str) -> str:

@@ -6,6 +6,7 @@ workers never contend for it, and what an outage loses can be logged afterwards.
 
 import json
 import logging
+import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -60,7 +61,10 @@ class Tracker:
             "transductive": str(config.transductive).lower(),
             **run.about["tags"],
         }
-        self._begin_round(reconnect=True)
+        self._new: dict[str, Any] = {}  # runs as they were created, to spare asking for them
+        self._has_tried = False
+        if self.state or "mlflow" in sys.modules:  # else training need not wait for its import
+            self._begin_round()
 
     @property
     def run_id(self) -> str:
@@ -93,7 +97,8 @@ class Tracker:
     def _begin_round(self, reconnect: bool = False, is_last: bool = False) -> bool:
         """Whether the store is there."""
         self._attempts.new_round(is_last)
-        if reconnect or self._attempts.outage:
+        if reconnect or self._attempts.outage or not self._has_tried:
+            self._has_tried = True
             self._attempts.connect(self._connect)
         if not self._attempts.outage:
             self._send("the status of", "the run", partial(self._reopen, PARENT))
@@ -224,7 +229,7 @@ class Tracker:
         run = self.client.create_run(
             self.state["experiment_id"], tags=self.tags | tags, run_name=name[:250]
         )
-        self.state["runs"][key] = run.info.run_id
+        self.state["runs"][key], self._new[key] = run.info.run_id, run
         self._save()
 
     def _reopen(self, key: str) -> None:
@@ -318,7 +323,7 @@ class Tracker:
         )
 
     def _stored(self, key: str) -> Any:
-        return self.client.get_run(self.state["runs"][key])
+        return self._new.pop(key, None) or self.client.get_run(self.state["runs"][key])
 
     def _parent_exists(self) -> bool:
         from mlflow.exceptions import MlflowException

@@ -45,7 +45,9 @@ def fit_decoder(
         from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
 
         own = folder / f"member-{index + 1}" if folder and len(parts) > 1 else folder
-        fitted.append(fit_network(tuning, model, prepared, derive_seed(seed, index), own, start, on_epoch))
+        fitted.append(
+            fit_network(tuning, model, prepared, derive_seed(seed, index), own, start, on_epoch)
+        )
     return prepared.decoder(
         _combine(fitted, config.model, prepared) if len(fitted) > 1 else fitted[0]
     )

@@ -16,7 +16,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.errors import UserError
 from mi_lightning.experiment import launchers
 from mi_lightning.experiment.launchers import slurm
-from mi_lightning.experiment.launchers.local import Worker
+from mi_lightning.experiment.launchers.local import InlineFirst, Worker
 from mi_lightning.experiment.launchers.task import Task
 from mi_lightning.experiment.launchers.torchrun import lead
 from tests.probes import command
@@ -28,13 +28,14 @@ def environments(monkeypatch, tmp_path):
     for name in [name for name in os.environ if name.startswith(("CUDA_", "SLURM_"))]:
         monkeypatch.delenv(name)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr("loky.cpu_count", lambda: 3)
+    monkeypatch.setattr("mi_lightning.experiment.launchers.cpu_count", lambda: 3)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=2**40))
     monkeypatch.setattr(launchers.memory, "_CONTAINER_LIMITS", ())
 
     def environments(overrides=""):
         launcher = launchers.make_launcher(compose(overrides.split()), tmp_path, 10, 0)
-        return [worker._environment(0) for worker in launcher.workers]
+        pool = launcher.workers if isinstance(launcher, InlineFirst) else launcher
+        return [worker._environment(0) for worker in pool.workers]
 
     return environments
 
@@ -77,7 +78,7 @@ def test_one_gpu_is_shared_as_far_as_it_allows(
     environments, monkeypatch, driver, overrides, expected
 ):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
-    monkeypatch.setattr("loky.cpu_count", lambda: 8)
+    monkeypatch.setattr("mi_lightning.experiment.launchers.cpu_count", lambda: 8)
     monkeypatch.setattr("subprocess.check_output", lambda *_, **__: driver)
     assert [worker["CUDA_VISIBLE_DEVICES"] for worker in environments(overrides)] == expected
 

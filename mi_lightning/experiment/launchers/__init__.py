@@ -1,14 +1,20 @@
 """Where tasks run: in this process, in local workers, under torchrun, or on Slurm."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+from loky import cpu_count
 
 from mi_lightning.config.schema import Config
 from mi_lightning.data import memory
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.experiment.launchers.devices import fits_for_a_gpu, gpus_for, kind_of_device
-from mi_lightning.experiment.launchers.task import Inline, Launcher
+from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
+from mi_lightning.experiment.launchers.task import Inline, Launcher, Task
 
 WORKER_BYTES = 2**30  # libraries and activations, apart from its fold's trials
+_SMALL_FOLD_BYTES = 2**26
 
 
 def check_launcher(config: Config) -> None:
@@ -22,17 +28,31 @@ def check_launcher(config: Config) -> None:
         check(config.launcher)
 
 
-def make_launcher(config: Config, run_dir: Path, n_tasks: int, task_bytes: int) -> Launcher:
+@contextmanager
+def first_worker(config: Config) -> Iterator[Worker | None]:
+    """One that imports Lightning while this process reads the data, if workers are likely."""
+    local = config.launcher
+    is_plain = config.has_network and config.trainer.devices == 1 and not torchrun.is_active()
+    if not is_plain or local.name != "local" or (local.workers or cpu_count() // local.threads) < 2:
+        yield None
+        return
+    worker = Worker(1, local.threads, gpus_for(config, local)[:1])
+    try:
+        worker.submit(Task("imports", "work:import_lightning", ()))
+        yield worker
+    finally:
+        worker.stop()
+
+
+def make_launcher(
+    config: Config, run_dir: Path, n_tasks: int, task_bytes: int, first: Worker | None = None
+) -> Launcher:
     if torchrun.is_active():
         return torchrun.Torchrun()
     if config.launcher.name == "slurm":
         from mi_lightning.experiment.launchers.slurm import SlurmArray
 
         return SlurmArray(config.launcher, run_dir / "slurm")
-    from loky import cpu_count
-
-    from mi_lightning.experiment.launchers.local import Workers
-
     local, ranks = config.launcher, config.trainer.devices if config.has_network else 1
     gpus = gpus_for(config, local)
     by_memory = memory.available() // (WORKER_BYTES + task_bytes)
@@ -45,5 +65,9 @@ def make_launcher(config: Config, run_dir: Path, n_tasks: int, task_bytes: int) 
     fitting = min(places, by_memory) // ranks
     workers = max(min(local.workers or fitting, n_tasks), 1)
     if workers == 1 and ranks == 1 and local.gpus is None:
+        if first:
+            first.stop()
         return Inline()
-    return Workers(workers, ranks, local.threads, gpus)
+    pool = Workers(workers, ranks, local.threads, gpus, first)
+    may_be_quick = not (config.has_network or config.sweep) and task_bytes < _SMALL_FOLD_BYTES
+    return InlineFirst(pool) if may_be_quick and not local.workers else pool

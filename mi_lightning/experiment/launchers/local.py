@@ -17,8 +17,10 @@ import psutil
 from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
-from mi_lightning.experiment.launchers.task import Outcome, Task
+from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
 from mi_lightning.startup import collect_garbage_rarely
+
+_TRIAL_SECONDS, _WORTH_WORKERS = 4, 45  # of work done, and of work left
 
 
 class Worker:
@@ -70,7 +72,10 @@ class Worker:
 
 
 class Workers:
-    def __init__(self, count: int, ranks: int, threads: int, gpus: Sequence[str]) -> None:
+    def __init__(
+        self, count: int, ranks: int, threads: int, gpus: Sequence[str], first: Worker | None = None
+    ) -> None:
+        """`first` has been started ahead, to take the first place."""
         self.workers = [
             Worker(
                 ranks,
@@ -79,6 +84,7 @@ class Workers:
             )
             for index in range(count)
         ]
+        self.workers[0] = first or self.workers[0]
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         waiting = deque(tasks)
@@ -102,6 +108,22 @@ class Workers:
     def close(self) -> None:
         for worker in self.workers:
             worker.stop()
+
+
+class InlineFirst:
+    """For tasks that may all be done before workers had started. The slow ones do get workers."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers, self.close = workers, workers.close
+
+    def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        began = time.thread_time()  # on a busy machine, workers would be no quicker
+        for done, task in enumerate(tasks, 1):
+            yield task, attempt(task)
+            spent = time.thread_time() - began
+            if spent > _TRIAL_SECONDS and spent / done * (len(tasks) - done) > _WORTH_WORKERS:
+                yield from self.workers.run(tasks[done:])
+                return
 
 
 def _plainly(error: BaseException | None) -> BaseException | None:

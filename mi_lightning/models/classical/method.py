@@ -56,7 +56,9 @@ class Method:
     def as_arrays(self, fitted: Any, z: np.ndarray) -> Classifier:
         return Linear.of(fitted)
 
-    def fit(self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None) -> Classical:
+    def fit(
+        self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None
+    ) -> Classical:
         """`x` is preprocessed (trial, channel, time), and `y` holds indices of classes."""
         _check(x, np.bincount(y, minlength=n_classes))
         features = self.features.fit(x, y, mixed)

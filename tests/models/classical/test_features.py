@@ -64,7 +64,7 @@ def every_basis(x, depth, level=0, index=0):
 
 @pytest.mark.parametrize("frequency", [4, 24, 40, 56])
 def test_the_best_basis_has_the_least_entropy_of_all_26(frequency, monkeypatch):
-    monkeypatch.setattr(features, "CHUNK_VALUES", 3 * NOISE[0].size)
+    monkeypatch.setattr("mi_lightning.models.classical.bands.CHUNK_VALUES", 3 * NOISE[0].size)
     x = tone(frequency) + np.random.default_rng(frequency).normal(size=NOISE.shape) ** 5 / 30
     x -= x.mean(-1, keepdims=True)
 
@@ -125,5 +125,5 @@ def test_chunks_do_not_change_features(monkeypatch):
     unfitted = features.Features(names=["csp", "plv", "erd"], bands=[[8, 30]], sfreq=SFREQ)
     y = np.arange(10) % 2
     whole = unfitted.fit(NOISE, y)(NOISE)
-    monkeypatch.setattr(features, "CHUNK_VALUES", 3 * NOISE[0].size)
+    monkeypatch.setattr("mi_lightning.models.classical.bands.CHUNK_VALUES", 3 * NOISE[0].size)
     np.testing.assert_allclose(unfitted.fit(NOISE, y)(NOISE), whole, atol=1e-9)
