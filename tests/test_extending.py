@@ -58,10 +58,14 @@ ALL = (
 )
 
 
-@pytest.fixture
-def own(tiny, monkeypatch):
+def write_my_py():
     blocks = [text for _, text in examples(ROOT / "docs/extending.md") if "# my.py" in text]
     Path("my.py").write_text("\n".join([*blocks, FAULTY]))
+
+
+@pytest.fixture
+def own(tiny, monkeypatch):
+    write_my_py()
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
     yield [*tiny, "data.subjects=1"]

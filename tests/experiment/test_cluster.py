@@ -20,6 +20,7 @@ from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.run import start
 from mi_lightning.runs import store
 from tests.probes import mlflow_runs, probe, wait_for
+from tests.test_extending import ALL, write_my_py
 
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("MI_TEST_SLURM"), reason="set MI_TEST_SLURM=1 to submit jobs to Slurm"
@@ -96,11 +97,17 @@ def pre_empting(folder):
 
 
 @needs_slurm
-def test_a_pre_empted_job_is_requeued_and_changes_no_result(tiny, tmp_path):
-    overrides = [*tiny, "trainer.max_epochs=4", *probe(tmp_path, after=3)]
+def test_a_pre_empted_job_of_own_classes_is_requeued_and_changes_no_result(
+    tiny, tmp_path, monkeypatch
+):
+    write_my_py()
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    overrides = [*tiny, *ALL.split(), "trainer.max_epochs=4", *probe(tmp_path, after=3)]
+    overrides = [text for text in overrides if text != "model=my.Net"]
     reference = mi.run(overrides)
     with pre_empting(tmp_path):
         run = mi.run([*overrides, "launcher=slurm", "run_dir=run"])
+    del sys.modules["my"]
     assert run.predictions.equals(reference.predictions) and len(mlflow_runs(run)[2]) == 2
 
 

@@ -5,6 +5,7 @@ import pickle
 import sys
 import time
 from contextlib import closing
+from functools import partial
 from types import SimpleNamespace
 
 import psutil
@@ -243,3 +244,29 @@ def test_jobs_are_looked_for_wherever_they_were_sent(fake_slurm, tmp_path, monke
 def test_a_folder_that_slurm_would_read_as_a_pattern_is_refused(fake_slurm):
     with pytest.raises(UserError, match="as a pattern"):
         fake_slurm(folder="80%accuracy")
+
+
+@pytest.mark.parametrize(("seconds", "n_inline"), [(0.4, 50), (2, 3), (60, 1)])
+def test_only_slow_classical_fits_get_workers(monkeypatch, tmp_path, seconds, n_inline):
+    monkeypatch.setattr(launchers, "cpu_count", lambda: 2)
+    launcher = launchers.make_launcher(compose(["model=csp_lda"]), tmp_path, 50, 0)
+    inline = []
+    monkeypatch.setattr("time.thread_time", lambda: seconds * len(inline))
+    monkeypatch.setattr(launcher.workers, "run", lambda tasks: [(task, None) for task in tasks])
+    tasks = [partial(inline.append, number) for number in range(50)]
+    assert [task for task, _ in launcher.run(tasks)] == tasks and len(inline) == n_inline
+
+
+def test_the_first_worker_starts_before_the_data_is_read_and_is_kept(monkeypatch, tmp_path):
+    calls = []
+    monkeypatch.setattr(Worker, "submit", lambda self, task: calls.append(task))
+    monkeypatch.setattr(Worker, "stop", lambda self: calls.append("stop"))
+    config = compose(["launcher.workers=2"])
+    with launchers.first_worker(config) as first:
+        assert launchers.make_launcher(config, tmp_path, 4, 0, first).workers[0] is first
+        (imports,) = calls
+    imports()
+    assert calls[1:] == ["stop"] and "mi_lightning.training.trainer" in sys.modules
+    for overrides in ("model=csp_lda", "launcher.workers=1", "trainer=ddp"):
+        with launchers.first_worker(compose([overrides])) as first:
+            assert first is None

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn import metrics as sk
 
 from mi_lightning.errors import UserError
 from mi_lightning.runs.metrics import across_subjects, score, subject_scores
@@ -39,6 +40,27 @@ def test_metrics_by_hand():
     assert scores == pytest.approx(
         expected | dict.fromkeys(["balanced_accuracy", "precision", "recall", "f1"], 0.625)
     )
+
+
+@pytest.mark.filterwarnings("ignore")  # scikit-learn's, about a class that is missing
+@given(st.lists(st.tuples(*[st.sampled_from("abc")] * 2, st.integers(0, 3)), min_size=1))
+def test_metrics_equal_scikit_learns(rows):
+    truth, predicted, p = map(np.array, zip(*rows, strict=True))
+    table = pd.DataFrame(
+        {"label": truth, "predicted": predicted, "p_a": p, "p_b": -p, "p_c": p % 2}
+    )
+    present = np.unique(truth)
+    macro = sk.precision_recall_fscore_support(
+        truth, predicted, labels=present, average="macro", zero_division=0
+    )
+    expected = dict(zip(["precision", "recall", "f1"], macro, strict=False)) | {
+        "accuracy": sk.accuracy_score(truth, predicted),
+        "balanced_accuracy": sk.balanced_accuracy_score(truth, predicted),
+        "kappa": sk.cohen_kappa_score(truth, predicted),
+        "mcc": sk.matthews_corrcoef(truth, predicted),
+        "auc": np.mean([sk.roc_auc_score(truth == c, table[f"p_{c}"]) for c in present]),
+    }
+    assert score(table) == pytest.approx(expected, nan_ok=True)
 
 
 def test_seeds_are_averaged_within_a_subject_and_subjects_count_equally():

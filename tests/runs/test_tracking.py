@@ -124,3 +124,20 @@ def test_an_experiment_that_another_run_has_just_made_is_used(tracking_uri, monk
     assert store.experiment_id(client, "raced") == made
     with pytest.raises(mi.UserError, match=r"refuses this tracking\.experiment"):
         store.experiment_id(client, "x" * 501)
+
+
+def test_a_local_store_is_checked_without_mlflow(tmp_path, tracking_uri):
+    client = store.connect(tracking_uri)
+    store.experiment_id(client, "kept")
+    client.delete_experiment(store.experiment_id(client, "gone"))
+    (tmp_path / "text.db").write_text("not a database" * 99)
+    assert store._looks_sound(tracking_uri, "kept")
+    assert store._looks_sound(store.tracking_uri(f"{tmp_path}/new"), "any")
+    for uri, experiment in [
+        (tracking_uri, "gone"),
+        (tracking_uri, ""),
+        (f"{tmp_path}/text.db", "kept"),
+        (f"{tmp_path}/text.db/inside.db", "kept"),
+        ("http://127.0.0.1:1", "kept"),
+    ]:
+        assert not store._looks_sound(store.tracking_uri(uri), experiment)

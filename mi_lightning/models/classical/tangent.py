@@ -6,7 +6,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from mi_lightning.data.covariances import shrink, signal_space
 
 RIDGE = 1e-9  # of the mean variance, so that a flat or very short trial still has a logarithm
-_LAST_STEP = 0.02  # Newton's error is quadratic, so this leaves the mean within about 1e-5
+_LAST_STEP = 0.005  # Newton's error is quadratic, so this leaves the mean within about 1e-6
 _MOST_STEPS = 20
 
 

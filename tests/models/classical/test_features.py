@@ -6,11 +6,12 @@ import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 from mne.time_frequency import tfr_array_morlet
+from scipy import linalg
 from scipy import signal as dsp
 
 from mi_lightning.data.covariances import covariances
 from mi_lightning.models.classical import features, measures, packets
-from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
+from mi_lightning.models.classical.tangent import fit_tangent, riemannian_mean, tangent_vectors
 
 SFREQ = 128.0
 TIME = np.arange(512) / SFREQ
@@ -119,6 +120,16 @@ def test_tangent_vectors_equal_pyriemanns():
     np.testing.assert_allclose(found, TangentSpace().fit_transform(rotated), atol=1e-6)
     plain = TangentSpace().fit_transform(trials)
     np.testing.assert_allclose(found @ found.T, plain @ plain.T, atol=1e-6)
+
+
+@given(st.integers(0, 99), st.integers(1, 12), st.integers(2, 30), st.floats(0, 2))
+def test_the_riemannian_mean_is_where_the_logarithms_cancel(seed, size, count, spread):
+    rng = np.random.default_rng(seed)
+    turns = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
+    matrices = turns * np.exp(spread * rng.normal(size=(count, 1, size))) @ turns.mT
+    whitener = np.linalg.inv(linalg.sqrtm(riemannian_mean(matrices)))
+    logarithms = [linalg.logm(whitener @ matrix @ whitener) for matrix in matrices]
+    assert np.linalg.norm(np.mean(logarithms, axis=0)) < 1e-4
 
 
 def test_chunks_do_not_change_features(monkeypatch):
