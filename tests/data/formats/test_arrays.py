@@ -199,6 +199,9 @@ NUMBERED = {
         "fs": 100,
     },
     "samples before the cue": lambda s: {"eeg": s.long, "y": s.codes, "fs": 100, "prestim": 50},
+    "the first sample's time": lambda s: {"eeg": s.long, "y": s.codes, "fs": 100, "t0": -0.5},
+    "the time of day": lambda s: {"eeg": s.x, "y": s.codes, "fs": 100, "t0": 1.7e9},
+    "the cue's time": lambda s: {"eeg": s.long, "y": s.codes, "fs": 100, "cue_onset_s": 0.5},
     "a network's input": lambda s: {"X": s.x[:, None], "y": s.codes, "fs": 100},
 }
 NAMED = {
@@ -347,6 +350,27 @@ def test_names_and_axes_that_nobody_foresaw(lab, tmp_path, check):
         check()
     notes = check("data.axes=[time,channel,trial,label]", "data.onset_unit=s").notes
     assert "data.onset_unit has no effect on these files." in notes
+
+
+@pytest.mark.parametrize("rows", ["channel", "trial", "trial,time"])
+def test_two_axes_may_run_together(rows, lab, tmp_path, check):
+    axes, matrix = {
+        "channel": ("channel,trial,time", np.hstack(list(lab.x))),
+        "trial": ("trial,channel,time", [np.concatenate(list(trial)) for trial in lab.x]),
+        "trial,time": ("trial,time,channel", np.vstack([trial.T for trial in lab.x])),
+    }[rows]
+    savemat(tmp_path / "a.mat", {"X": matrix, "y": lab.codes, "fs": 100})
+    with pytest.raises(UserError, match="If trials lie end to end"):
+        check()
+    check(f"data.axes=[{axes}]", *["data.channels=[F3,C3,Cz,C4,P4]"] * (rows == "trial"))
+
+
+def test_variables_that_may_matter_are_named(lab, tmp_path, trials_of):
+    savemat(tmp_path / "a.mat", {"X": lab.long, "y": lab.codes, "fs": 100, "baseline": 0.5})
+    assert "not used: baseline=0.5. If the cue comes later" in str(trials_of(tmp_path).notes)
+    savemat(tmp_path / "a.mat", {"X": lab.signal, "fs": 100, "when": lab.onsets})
+    with pytest.raises(UserError, match="no labels are evident; variables not used: when"):
+        trials_of(tmp_path)
 
 
 def test_a_cleaned_copy_is_not_pooled_with_its_original(lab, tmp_path, check):

@@ -267,3 +267,10 @@ def test_a_spoilt_cell_does_not_make_the_first_channel_a_header(lab, tmp_path, t
     (tmp_path / "left.csv").write_text("~" + text)
     with pytest.raises(UserError, match="line 1: cells are missing, extra or not numbers"):
         trials_of(tmp_path, RATE)
+
+
+def test_trials_that_ran_together_are_noticed(lab, tmp_path, trials_of, check):
+    frame = pd.DataFrame(np.hstack(list(lab.x)).T, columns=lab.names)
+    frame.assign(label=lab.codes.repeat(200)).to_csv(tmp_path / "a.csv", index=False)
+    assert "together. Set data.window=2," in str(trials_of(tmp_path, RATE, "data.tmax=2").notes)
+    assert "together" not in str(check(RATE, "data.window=2", tmax="null").notes)

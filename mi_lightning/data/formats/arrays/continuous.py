@@ -105,7 +105,8 @@ def _add_events(part: Part, content: Content) -> None:
         raise UserError(
             f"{part.path}: the signal is {content.signal.shape} and the labels '{found[0][0]}' "
             f"{found[0][1].shape}. Give a label for each sample, rows of (sample, code), or their "
-            "onsets with data.variables.onsets."
+            "onsets with data.variables.onsets. If trials lie end to end, name the axes in order: "
+            "'data.axes=[channel,trial,time]'; if each is a row, also name data.channels."
         )
 
 

@@ -1,17 +1,19 @@
 """An array of trials, or a list of them: its axes, labels and the place of the cue."""
 
+import re
 from itertools import product
 
 import numpy as np
 
 from mi_lightning.data.formats import clock, ragged
 from mi_lightning.data.formats.arrays.labels import is_trigger_line, label_markers, locked_events
-from mi_lightning.data.formats.arrays.roles import Part, as_array, is_numeric, texts
+from mi_lightning.data.formats.arrays.roles import Part, as_array, is_numeric, rank, texts
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
 from mi_lightning.data.formats.content import Content, Marker, Misfit
 from mi_lightning.errors import UserError, listing
 
 _AXES = ("trial", "channel", "time")
+_TIMELY = re.compile(r"(?i)base|before|offset|delay|onset|start|window|interval|cue|stim|trig|fix")
 _USUAL = [(0, 1, 2), (2, 1, 0), (2, 0, 1), (0, 2, 1), (1, 0, 2), (1, 2, 0)]
 
 
@@ -34,6 +36,23 @@ def arrange_trials(part: Part, content: Content) -> dict[str, list[str]]:
             if values.shape == (count,):
                 owners.setdefault(role, texts(values))
     return owners
+
+
+def unfolded(part: Part, content: Content) -> np.ndarray:
+    """A matrix in which two of `data.axes` run together, as trials that lie end to end."""
+    signal, axes, found = part.signal, list(part.config.axes or ()), part.labels()
+    if set(axes) != set(_AXES) or not found or found[0][1].ndim > 1 or part.names("onsets"):
+        return signal
+    sizes = {
+        "trial": found[0][1].size,
+        "channel": len(content.channels or part.config.channels or ()),
+    }
+    if axes[0] == "channel" or (axes[-1] == "channel" and len(signal) != sizes["trial"]):
+        sizes["channel"] = signal.shape[axes[-1] == "channel"]
+    n_times, rest = divmod(signal.size, sizes["trial"] * sizes["channel"] or signal.size + 1)
+    shape = [sizes.get(axis, n_times) for axis in axes]
+    fits = not rest and n_times > 1 and (shape[0] == len(signal) or shape[-1] == signal.shape[1])
+    return signal.reshape(shape) if fits else signal
 
 
 def _leave_out_triggers(content: Content) -> None:
@@ -130,6 +149,7 @@ def _place_cue(part: Part, content: Content) -> None:
         for role in ("start", "cue")
         for name, values in part.candidates(role)
         if is_numeric(values) and not values.ndim
+        if role == "cue" or values < 0 or rank(name, role) in (0, 1)  # `t0` may be the time of day
     ]
     if single:
         role, name, value = single[0]
@@ -146,6 +166,15 @@ def _place_cue(part: Part, content: Content) -> None:
                 f"its trials start at {start:g} s by '{part.taken['time']}', which is later than "
                 "data.tmin. Time is counted from their first sample instead."
             )
+    elif timely := [
+        f"{name}={values}"
+        for name, values in part.unnamed()
+        if is_numeric(values) and values.size in (1, 2) and _TIMELY.search(name)
+    ]:
+        content.notes.append(
+            f"time 0 is each trial's first sample; not used: {listing(timely, 5)}. If the cue "
+            "comes later, set data.tmin."
+        )
 
 
 def _add_labels(part: Part, content: Content) -> None:

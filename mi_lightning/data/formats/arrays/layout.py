@@ -12,13 +12,21 @@ import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.continuous import arrange_continuous
-from mi_lightning.data.formats.arrays.cut import arrange_trials
+from mi_lightning.data.formats.arrays.cut import arrange_trials, unfolded
 from mi_lightning.data.formats.arrays.parts import find_parts
-from mi_lightning.data.formats.arrays.roles import SPLITS, Part, is_numeric, leaf, rank, texts
+from mi_lightning.data.formats.arrays.roles import (
+    SPLITS,
+    Part,
+    as_array,
+    is_numeric,
+    leaf,
+    rank,
+    texts,
+)
 from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
 from mi_lightning.data.formats.content import Content, Marker, Misfit, microvolts_in, words
 from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 _PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
@@ -36,7 +44,9 @@ def _contents(part: Part) -> list[Content]:
         part.signal = np.squeeze(part.signal)  # as (trial, 1, channel, time), for a network
     _add_stated(part, content)
     owners = {}
-    if isinstance(part.signal, np.ndarray) and part.signal.ndim == 2:
+    if getattr(part.signal, "ndim", 0) == 2 and part.config.axes:
+        part.signal = unfolded(part, content)
+    if getattr(part.signal, "ndim", 0) == 2:
         arrange_continuous(part, content)
     else:
         owners = arrange_trials(part, content)
@@ -60,6 +70,11 @@ def _contents(part: Part) -> list[Content]:
     if not {name.lower() for name in said.values()} <= _PLAIN_NAMES:
         roles = ",".join(f"{role}:{name}" for role, name in said.items())
         content.notes.insert(0, f"read as {shlex.quote(f'data.variables={{{roles}}}')}.")
+    unused = [
+        n for n, v in part.held.items() if n not in part.taken.values() and as_array(v).ndim == 1
+    ]
+    if unused and not content.markers:
+        content.notes.append(f"no labels are evident; variables not used: {listing(unused, 12)}.")
     for name, flags in part.candidates("rejected"):
         if flags.shape == (len(content.markers),) and (count := np.sum(flags == 1)):
             content.notes.append(f"'{name}' marks {count} trial(s). They are kept.")

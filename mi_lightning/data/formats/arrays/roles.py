@@ -30,8 +30,9 @@ _NAMES = {
     r"(names?|labels?|list|locs)? clab montage labels? names?",
     "classes": r"classnames? classes labelnames? attributename (condition|event|target)names",
     "time": r"times? t (sample)?time(s|stamps?|vec|vector|axis|points|ms|sec)? ts",
-    "start": "tmin xmin",
-    "cue": r"cueat cue(time|onset|sample)? pre(trigger|stim|stimulus|cue)(samples)?",
+    "start": "tmin xmin (t0|tstart|(epoch|trial|window)start)(s|sec)?",
+    "cue": r"cue(time)? (cue|trigger|stim|stimulus)(at|onset|sample)(s|sec)? "
+    "pre(trigger|stim|stimulus|cue)(samples)?",
     "unit": "units? physdim yunit",
     "rejected": r"art[ie]facts?(selection)? bad(trials?)?",
     "subject": "subjects? subjectids?",

@@ -26,7 +26,7 @@ _SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _LONGEST_TITLE = 200  # patterns take quadratic time in a title's length
 _SAMPLED_BYTES = 300_000  # tell the separator and the types of the columns
-_BYTES_PER_BYTE = 10  # of memory while parsing
+_BYTES_PER_BYTE, _BYTES_PER_COLUMN = 15, 3000  # of memory while parsing
 
 
 @dataclass
@@ -57,6 +57,7 @@ def parse_table(lines: list[str], path: Path) -> Table:
     if not numeric:
         raise NotARecording(f"{path} has no column of numbers.")
     width = max(i for row in cells for i, cell in enumerate(row, 1) if cell)
+    memory.require(_BYTES_PER_COLUMN * width, str(path))
     names, first = _header(rows, separator, numeric, width, path)
     preamble = "\n".join(line for _, line in rows[:first])
     has_header = bool(names)

@@ -29,7 +29,7 @@ from mi_lightning.errors import UserError, listing
 MIN_ROWS = 32
 MOST_DAMAGED = 0.01  # of a file's rows
 _OWNERS = {"subject": "subject|participant|patient", "session": "session", "run": "run"}
-_TRIAL = r"(trial|epoch|segment)s?(id|idx|index|no|nr|num|number)?"
+_TRIAL = r"(trial|epoch|segment|repetition)s?(id|idx|index|no|nr|num|number)?"
 _RATE = re.compile(
     r"(?:sampl\w{0,9} ?(?:rate|freq\w{0,9})|\b(?:sfreq|srate|fs|sampling(?=:))\b|^time(?=:\d+hz))"
     r"[^\d\n]{0,12}(\d+(?:\.\d+)?)",

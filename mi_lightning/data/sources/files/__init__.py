@@ -60,7 +60,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
                 )
         yield replace(recording, notes=tuple(notes), progress=progress)
     if labelled:
-        check_found(config, seen, used, labels)
+        check_found(config, seen, used, labels, notes + skipped)
         skipped += [*idle_keys(config, applied), *pooled(origins, config)]
         if skipped:  # with no cues, a recording carries nothing but its notes
             yield replace(recording, cues=(), notes=tuple(skipped))

@@ -91,9 +91,25 @@ def _label_notes(
         notes.append(
             f"left out, though spelt nearly as a class is: {listing(near, 5)}. See data.events."
         )
+    if not config.window and (seconds := _merged(cues)):
+        notes.append(
+            f"some labels last a multiple of {seconds:g} s: trials of one class may have run "
+            f"together. Set data.window={seconds:g}, or name their column in data.variables.trial."
+        )
     if bad := [f"{m.onset:g} s" for m in markers if m.text.lower().startswith("bad")]:
         notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
     return notes
+
+
+def _merged(cues: list[Cue]) -> float | None:
+    """The shortest duration, if the others are multiples of it, and differ within a class."""
+    lengths = {(cue.label, round(cue.duration, 6)) for cue in cues if cue.duration}
+    if len(lengths) == len(dict(lengths)):
+        return None
+    seconds = np.array([duration for _, duration in lengths])
+    multiples = seconds / seconds.min()
+    is_even = multiples.max() > 1.5 and np.allclose(multiples, multiples.round(), atol=1e-3)
+    return float(seconds.min()) if is_even else None
 
 
 def _near_misses(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:

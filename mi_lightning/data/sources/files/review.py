@@ -15,7 +15,7 @@ from mi_lightning.errors import UserError, listing
 
 
 def check_found(
-    config: Files, seen: Counter[str], used: set[str], labels: dict[str, set[str]]
+    config: Files, seen: Counter[str], used: set[str], labels: dict[str, set[str]], notes: list[str]
 ) -> None:
     markers = listing((f"'{text}' ({count})" for text, count in seen.most_common() if text), 20)
     hint = (
@@ -23,6 +23,8 @@ def check_found(
         "data.label_column names a column or variable of labels, and `mi-lightning inspect PATH` "
         "prints overrides that fit."
     )
+    if not any(seen):  # the labels may be in what was passed over
+        hint = "\n".join([hint, *[note for note in notes if "not used" in note.lower()][:5]])
     classes = set().union(*labels.values())
     unused = [entry for entry in config.markers if entry not in used]
     if unused:
