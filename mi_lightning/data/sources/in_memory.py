@@ -27,7 +27,8 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
         )
     kind, arrays = ("arrays", data) if isinstance(data, Mapping) else ("epochs", _of_epochs(data))
     buffer = io.BytesIO()
-    np.savez(buffer, **{str(key): _array(key, value) for key, value in arrays.items()})
+    named: dict[str, Any] = {str(key): _array(key, value) for key, value in arrays.items()}
+    np.savez(buffer, **named)
     path = FOLDER / hashlib.sha256(buffer.getbuffer()).hexdigest()[:12] / f"{kind}.npz"
     if not path.exists():
         write_atomically(path, buffer.getvalue())
