@@ -71,7 +71,7 @@ def _contents(part: Part) -> list[Content]:
         roles = ",".join(f"{role}:{name}" for role, name in said.items())
         content.notes.insert(0, f"read as {shlex.quote(f'data.variables={{{roles}}}')}.")
     unused = [
-        n for n, v in part.held.items() if n not in part.taken.values() and as_array(v).ndim == 1
+        n for n, v in part.held.items() if n not in part.taken.values() and as_array(v).size > 1
     ]
     if unused and not content.markers:
         content.notes.append(f"no labels are evident; variables not used: {listing(unused, 12)}.")
