@@ -148,7 +148,7 @@ def test_overlapping_trials_are_found_and_the_cure_is_their_spacing():
     assert check_duplicates(by_run).flagged is False
 
 
-def test_inspect_train_mlflow_and_compare_all_say_so(tmp_path, monkeypatch, tracking_uri, capsys):
+def test_every_command_and_mlflow_say_so(tmp_path, monkeypatch, tracking_uri, capsys):
     monkeypatch.chdir(tmp_path)
     x = np.random.default_rng(0).normal(0, 10, (48, 2, 128))
     x[40:44] = 3 * x[:4]
@@ -166,3 +166,10 @@ def test_inspect_train_mlflow_and_compare_all_say_so(tmp_path, monkeypatch, trac
     assert store.connect(tracking_uri).get_run(logged).data.tags["confounds"] == "order,duplicates"
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
     assert "confounded by order and duplicates" in command(capsys, "compare", "run")[1]
+    assert command(capsys, "audit", "run")[0] == 0
+    copies = json.loads((tmp_path / "run/audit/audit.json").read_text())["checks"]["duplicates"]
+    others = Run("run").predictions.set_index("trial").drop([r["trial"] for r in copies["leaked"]])
+    assert copies["use"]["score"] == pytest.approx((others["label"] == others["predicted"]).mean())
+    (tmp_path / "s.yaml").write_text("sweep: {n_trials: 1, space: {model.pairs: [1]}}")
+    _, out, err = command(capsys, "sweep", "s.yaml", *train[1:], "protocol.n_splits=2")
+    assert err.index("Confounded by order") < err.index("fit(s)") and "confounded by order" in out
