@@ -14,7 +14,7 @@ from mi_lightning.config.compose import compose
 SMALL = "data.n_subjects=2 data.n_sessions=1 data.n_trials=24 data.n_channels=18 data.erd=0.9"
 DESIGNS = {
     "Across sessions": "protocol=cross_session data.n_sessions=2",
-    "Five stratified folds of overlapping windows": "protocol=within_session data.window=2 data.stride=0.5",
+    "Windows in five folds": "protocol=within_session data.window=2 data.stride=0.5",
     "Classes of 3 to 1, repeated splits": "protocol=within_session_40_20_40 data.n_trials=15 "
     "data.events={left_hand:[1,3,4],right_hand:2}",
     "Four subjects, one left out": "protocol=loso data.n_subjects=4 data.n_trials=15",

@@ -38,8 +38,10 @@ class Features:
 
     @property
     def slow(self) -> np.ndarray:
+        """A held gaze shows in the levels, and a blink in the waves."""
         mean = self.level.mean(2, keepdims=True)
-        return np.concatenate([self.level - mean, mean, self.power[SLOW]], 2)
+        waves = self.waves.reshape(*mean.shape[:2], -1)
+        return np.concatenate([self.level - mean, mean, self.power[SLOW], waves], 2)
 
     def strength(self, rows: Sequence[int], low: float, high: float) -> float:
         """The power density there as a share of that at 8-30 Hz. It tells of an earlier filter."""

@@ -1,6 +1,7 @@
 """What `audit` writes."""
 
 import logging
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.analysis import style
-from mi_lightning.analysis.audit import figures, reliance
+from mi_lightning.analysis.audit import cures, figures, reliance
 from mi_lightning.analysis.audit.checks import Audit, make_checks, unfiltered
 from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.features import SLOW
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.reliance import Drop
 from mi_lightning.analysis.audit.shuffling import ALPHA
@@ -55,11 +57,14 @@ def write_audit(
             "has changed the window. The checks are of config.yaml's trials."
         )
     uses = {name: _use(name, audit, run, drops) for name in audit.findings}
+    verdict = _verdict(audit.findings, uses)
+    if SLOW in drops and drops[SLOW].is_clear and not audit.findings["eyes"].flagged:
+        verdict += " " + _reads_slow_waves(design, drops[SLOW])
     result = Result(run, run.name)
     results = {
         "run": result.label,
         "accuracy": float(result.accuracy.mean()),
-        "verdict": _verdict(audit.findings, uses),
+        "verdict": verdict,
         "notes": notes,
         "checks": {
             name: {"flagged": f.flagged, "verdict": f.verdict, "sentence": f.text, "cure": f.cure}
@@ -106,13 +111,23 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
 
     found = those("Found")
     parts = [f"Found in the data: {listing(found)}." if found else "No confound was found."]
-    for relied_on, words in {True: "rely on", False: "show no clear reliance on"}.items():
-        if names := [name for name in found if (uses[name] or {}).get("relied_on") is relied_on]:
-            parts.append(f"The decoders {words} the signal behind {listing(names)}.")
+    for name in filter(reliance.PARTS_OF.__contains__, found):
+        if (relied_on := (uses[name] or {}).get("relied_on")) is not None:
+            words = "rely on" if relied_on else "show no clear reliance on"
+            parts.append(f"The decoders {words} the signal {_lower(reliance.PARTS_OF[name][0])}.")
     parts += [f"Mind the caution on {listing(names)}." for names in [those("Caution")] if names]
     if unknown := those("Cannot tell"):
         parts.append(f"The data cannot answer for {listing(unknown)}: that is no pass.")
     return " ".join(parts)
+
+
+def _reads_slow_waves(design: Design, drop: Drop) -> str:
+    """No check looks for a response to the cue, which cannot be told from a movement potential."""
+    cure = shlex.join(cures.filter_below(design))
+    return (
+        f"But the decoders lose {100 * (drop.intact - drop.without):.1f} points without the signal "
+        "below 4 Hz. That may be a response to the cue, which is absent where nobody gives one."
+    ) + f" To keep it from them: {cure}" * bool(cure)
 
 
 def _use(name: str, audit: Audit, run: Run, drops: dict[str, Drop]) -> dict[str, Any] | None:

@@ -24,6 +24,10 @@ def saccade(x, row, cue, rng):
     x[row("F7"), span(cue, 1.5, 2.5)] += 200
 
 
+def evoked(x, row, cue, rng):
+    x[row("Pz"), span(cue, 0.25, 0.75)] += 300 * np.hanning(64)
+
+
 def eog(x, row, cue, rng):
     x[-1, span(cue, 0.3, 2.3)] += 60 * np.hanning(256)
 

@@ -66,6 +66,19 @@ def test_a_decoder_that_reads_the_eyes_is_caught_and_cured(tmp_path, audit, trac
     assert cured["flagged"] and not cured["cure"] and not cured["use"]["relied_on"]
 
 
+def test_a_response_to_the_cue_is_no_clean_bill(tmp_path, audit, tracking_uri, no_pictures):
+    (tmp_path / "eeg").mkdir()
+    overrides = planted.write(tmp_path / "eeg", planted.evoked)
+    overrides += ["model=csp_lda", "model.band=[1,30]", "protocol.n_splits=2"]
+    results = audit(mi.run([*overrides, f"tracking.uri={tracking_uri}"]).run_dir)[0]
+    assert not any(check["flagged"] for check in results["checks"].values())
+    assert results["verdict"].endswith("To keep it from them: preprocess.bandpass.low=8")
+    spans = {
+        name: drop["without"] for name, drop in results["taken_away"].items() if " to " in name
+    }
+    assert min(spans, key=spans.get) == "0 to 1 s"
+
+
 @pytest.fixture
 def released(tmp_path, monkeypatch, no_pictures):
     shutil.unpack_archive(Path(__file__).parents[2] / "compatibility/version-1.zip", tmp_path)
