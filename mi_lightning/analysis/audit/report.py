@@ -146,7 +146,7 @@ def _use(name: str, audit: Audit, run: Run, drops: dict[str, Drop]) -> dict[str,
             f"Without the signal {_lower(part)} the decoders score {drop.without:.1%} instead of "
             f"{drop.intact:.1%}: {loss[drop.is_clear]}."
         )
-        for region in filter(drops.__contains__, regions):
+        for region in filter(drops.__contains__, regions if drop.interval else ()):
             sentence += f" Without the {_lower(region)} they score {drops[region].without:.1%}."
         return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_clear}
     if name == "order" and finding.cure:

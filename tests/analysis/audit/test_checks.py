@@ -1,6 +1,8 @@
 """Each confound is found, and not blamed on another check. benchmarks/audit.py has more seeds."""
 
 import shlex
+import shutil
+import subprocess
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -13,6 +15,7 @@ from sklearn.linear_model import Ridge
 
 from mi_lightning.analysis.audit import cures, probes, shuffling
 from mi_lightning.analysis.audit.checks import make_checks, unfiltered
+from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
 from tests.analysis.audit import planted
@@ -38,10 +41,16 @@ def those(findings, flagged=True):
     ],
 )
 def test_a_planted_confound_is_found_and_nothing_else(tmp_path, plant, name, channel):
-    findings = findings_of(planted.write(tmp_path, getattr(planted, plant)))
+    overrides = planted.write(tmp_path, getattr(planted, plant))
+    findings = findings_of(overrides)
     assert (those(findings), those(findings, None)) == ([name], [])
     assert f"shows most at {channel}" in findings[name].sentence
     assert shlex.split(findings[name].text.rpartition(": ")[2]) == findings[name].cure
+    cured = compose(overrides + findings[name].cure)
+    trials = load(cured.data, cured.preprocess.continuous)
+    left, right = (trials.x[trials.y == c] for c in (0, 1))
+    assert np.abs(left.mean(0) - right.mean(0)).mean(1).max() < 8  # a saccade gives over 20
+    assert ("T7" in trials.channels, trials.tmin > 0) == (name != "muscle", name == "before_cue")
 
 
 @pytest.mark.parametrize(
@@ -64,10 +73,17 @@ def test_the_filter_that_cures_keeps_the_other_steps(preprocess, after):
     assert not cures.filter_below(replace(design, config=cured))
 
 
-def test_odd_channel_names_survive_a_cure():
-    design, names = design_of([at_random(0)]), ("T7", "EEG C3-A1", "01", "it's, é")
-    design = replace(design, trials=replace(design.trials, channels=names))
-    assert tuple(compose(cures.drop_channels(design, [0])).data.channels) == names[1:]
+@pytest.mark.parametrize("shell", ["bash", "zsh"])
+def test_a_cure_can_be_pasted_whatever_the_channels_are_called(shell):
+    if not shutil.which(shell):
+        pytest.skip(f"there is no {shell} on PATH")
+    names = ("T7", "EEG C3-A1", "01", "it's, é $HOME")
+    design = design_of([at_random(0)], "protocol=within_session preprocess=zscore")
+    design = replace(design, trials=replace(design.trials, channels=names, sfreq=128))
+    finding = Finding(True, "", cures.filter_above(design) + cures.drop_channels(design, [0]))
+    words = subprocess.check_output([shell, "-fc", f"printf '%s\\n' {finding.text}"]).decode()
+    cured = compose(words.splitlines())
+    assert tuple(cured.data.channels) == names[1:] and cured.preprocess.steps[0]["high"] == 30
 
 
 def test_one_subject_among_clean_ones_is_found_in_windows(tmp_path):
