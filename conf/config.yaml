@@ -8,6 +8,7 @@ defaults:
   - augment: [sr]
   - optim: adam
   - pretrain: none
+  - adapt: none
   - trainer: default
   - launcher: local
 

@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 Costs = dict[Result, dict[str, float]]
 _MARKS = {
     "simulated": "Runs marked [simulated] used made-up EEG, and say nothing about real recordings.",
+    "adaptive": "Runs marked [adaptive] learnt from each test session's earlier trials, without "
+    "their labels, as a live decoder can.",
     "transductive": "Runs marked [transductive] used the unlabelled test signal before "
     "predicting, which gives them an advantage over the rest.",
 }
@@ -117,7 +119,7 @@ def _costs(results: list[Result], trust_code: bool) -> tuple[Costs, list[str]]:
 
 
 def _scores(result: Result) -> pd.DataFrame:
-    marks = {mark: result.summary[mark] for mark in _MARKS}
+    marks = {mark: mark in result.marks for mark in _MARKS}
     table = result.scores.join(result.chance).reset_index().assign(**marks)
     table.insert(0, "run", result.name)
     return table

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 MAX_REFERENCES = 25  # chained, they multiply
 _REFERENCE = re.compile(r"(?<!\\)\$\{")
 _PARTIAL = {"optim": "adam", "trainer": "default"}  # a choice need name only what differs
+_OPTIONAL = {"pretrain": "others", "adapt": "causal"}  # each with a choice besides none
 _NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
 
 
@@ -171,7 +172,7 @@ def _load(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
         if len({*map(short_name, names)}) < len({*names}):
             raise UserError(f"Two of {group}={names} have one name in lower case. Rename one.")
         return names, dict(zip(map(short_name, names), parts, strict=True))
-    if group == "pretrain" and choice in (None, "none"):
+    if group in _OPTIONAL and choice in (None, "none"):
         return "none", None
     name = _one(group, choice)
     values = {k: v for k, v in _preset(group, name, stack).items() if k != "defaults"}
@@ -194,8 +195,8 @@ def _preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
 def _address(key: str, config: Any) -> str:
     """Where a key points; `preprocess.notch.frequency` finds its step in the list."""
     group, _, rest = key.partition(".")
-    if group == "pretrain" and config.pretrain is None:
-        raise UserError(f"{key} has no effect without a choice such as pretrain=others.")
+    if group in _OPTIONAL and config[group] is None:
+        raise UserError(f"{key} has no effect without a choice such as {group}={_OPTIONAL[group]}.")
     if group not in LIST_GROUPS:
         return key
     steps = config.preprocess.steps if group == "preprocess" else []

@@ -21,7 +21,7 @@ _WHOLE: tuple[str, ...] = (
     "chosen_by",
 )
 _WHOLE += ("optim.optimizer", "optim.scheduler")
-_NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain")
+_NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 
 @dataclass

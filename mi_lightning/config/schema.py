@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PrivateAttr, model_validator
 
+from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.data import AbsolutePath, Data
 from mi_lightning.config.execution import Launcher, Sweep, Tracking
 from mi_lightning.config.model import Model, is_network, members
@@ -67,6 +68,7 @@ class Config(Section):
     augment: dict[str, Arguments]
     optim: Optim
     pretrain: Pretrain | None = None
+    adapt: Adapt | None = None
     trainer: Trainer
     launcher: Launcher
     tracking: Tracking = Tracking()

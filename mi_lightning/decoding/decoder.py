@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.registry import require_trust
 from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.step import SpatialMap
@@ -41,6 +42,7 @@ class Decoder(TrialDecoder):
         state = vars(self) | {
             "steps": [pipeline.to_state(step) for step in self.steps],
             "model": predictors.to_state(self.model),
+            "adapt": self.adapt and self.adapt.model_dump(),
         }
         storage.save("decoder", storage.to_tensors(state), Path(path))
 
@@ -62,6 +64,7 @@ class Decoder(TrialDecoder):
                 steps=[pipeline.from_state(step, trust_code) for step in state["steps"]],
                 model=predictors.from_state(state["model"], trust_code),
                 about=state["about"],
+                adapt=Adapt(**state["adapt"]) if state.get("adapt") else None,
             )
             decoder._check_sizes()
         except UserError:

@@ -42,6 +42,11 @@ def synthetic_trials(decoder: Decoder) -> np.ndarray:
 
 def check_exportable(decoder: Decoder) -> None:
     decoder.require_single_trials("exported")
+    if decoder.adapt:
+        raise UserError(
+            "This decoder learns from earlier trials, which an ONNX graph cannot remember. Use "
+            "`predict` or `stream`, or train with adapt=none."
+        )
     if not all(isinstance(member, FittedNetwork) for _, member in leaves(decoder.model)):
         raise UserError(
             "Only networks, and ensembles of networks, export to ONNX. This decoder holds a "

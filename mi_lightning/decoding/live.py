@@ -15,6 +15,7 @@ from mi_lightning.data.preprocessing.filters import Filter, settled_state
 from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.resampling import resample
+from mi_lightning.decoding.adaptation import Session
 from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,7 @@ class Chunk(NamedTuple):
     samples: np.ndarray  # (channel, time) in microvolts, in the decoder's order of channels
     times: np.ndarray  # seconds
     sfreq: float
+    session: tuple[str, ...] = ()  # a decoder that adapts starts afresh in each
 
 
 class Decision(NamedTuple):
@@ -71,7 +73,8 @@ def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iter
     window: Window | None = None
     opening: np.ndarray | None = np.empty((len(decoder.channels), 0))
     newest = 0.0
-    for samples, times, sfreq in chunks:
+    sessions: dict[tuple[str, ...], Session] = {}
+    for samples, times, sfreq, session in chunks:
         jumps = np.flatnonzero(abs(np.diff(times, prepend=newest) - 1 / sfreq) > GAP_SECONDS)
         if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
             window = None
@@ -79,7 +82,9 @@ def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iter
         if not len(times):
             continue
         start, newest = jumps[-1] if len(jumps) else 0, float(times[-1])
-        window = window or Window(decoder, sfreq, policy)
+        if decoder.adapt and session not in sessions:
+            sessions[session] = Session(decoder.adapt)
+        window = window or Window(decoder, sfreq, policy, sessions.get(session))
         if opening is not None:
             opening = _check_level(np.hstack([opening, samples]), decoder)
         if decision := window.push(samples[:, start:], newest):
@@ -98,8 +103,10 @@ def _check_level(opening: np.ndarray, decoder: Decoder) -> np.ndarray | None:
 class Window:
     """The filters' state and the newest samples of one unbroken stretch of signal."""
 
-    def __init__(self, decoder: Decoder, sfreq: float, policy: Policy) -> None:
-        self.decoder, self.sfreq, self.policy = decoder, sfreq, policy
+    def __init__(
+        self, decoder: Decoder, sfreq: float, policy: Policy, session: Session | None = None
+    ) -> None:
+        self.decoder, self.sfreq, self.policy, self.session = decoder, sfreq, policy, session
         # Filters treat every channel alike, so the references can all go first.
         self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
         self._by_window = decoder.continuous_steps(sfreq)
@@ -115,7 +122,7 @@ class Window:
         self._signal = np.empty((len(decoder.channels), 0))
         self._missing = np.empty(0, bool)
         self._held = np.full(len(decoder.channels), np.nan)  # each channel's last good value
-        self._count, self._due, self._decided_at = 0, self._size, 0
+        self._count, self._due, self._decided_at, self._learnt_at = 0, self._size, 0, 0
         self._smoothed: np.ndarray | None = None
 
     def push(self, samples: np.ndarray, time: float) -> Decision | None:
@@ -156,4 +163,11 @@ class Window:
 
     def _probabilities(self) -> np.ndarray:
         x = resample(apply_fixed(self._signal, self._by_window), self.sfreq, self.decoder.sfreq)
-        return self.decoder.decode_cut(x[None, :, -self.decoder.n_times :].astype(np.float32))[0]
+        x = self.decoder.preprocess_cut(x[None, :, -self.decoder.n_times :].astype(np.float32))
+        (probabilities,) = self.decoder.model.predict_proba(x)
+        if not self.session:
+            return probabilities
+        # Windows that overlap are one trial, or a single movement would fill the memory.
+        if is_new := self._count - self._learnt_at >= self._size:
+            self._learnt_at = self._count
+        return self.session.correct(x[0], probabilities, keep=is_new)

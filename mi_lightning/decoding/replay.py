@@ -24,7 +24,10 @@ def replay(decoder: Decoder, path: Path, keys: Keys, step: float, speed: float) 
         edges = sorted({0, *(round(gap * sfreq) for gap in recording.gaps), signal.shape[-1]})
         for piece in signal if signal.ndim == 3 else (signal[:, a:b] for a, b in pairwise(edges)):
             for first, last in _paced(piece.shape[-1], max(round(step * sfreq), 1), speed * sfreq):
-                yield Chunk(piece[:, first:last], clock + np.arange(first, last) / sfreq, sfreq)
+                times = clock + np.arange(first, last) / sfreq
+                yield Chunk(
+                    piece[:, first:last], times, sfreq, (recording.subject, recording.session)
+                )
             clock += piece.shape[-1] / sfreq + PAUSE_SECONDS
 
 

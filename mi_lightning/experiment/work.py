@@ -54,6 +54,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
         "parameters": decoder.model.n_parameters,
         "device": device_name(config),
         "transductive": config.transductive,
+        "adaptive": bool(config.adapt),
         "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
         "notes": [f"{fit.name}: {note}" for note in notes],
     }
@@ -102,7 +103,8 @@ def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarra
     """A session at a time, as a user of the decoder would."""
     sessions, probabilities = trials.sessions(rows), np.empty((len(rows), len(trials.classes)))
     for session in np.unique(sessions):
-        probabilities[sessions == session] = decoder.decode_cut(trials.x[rows[sessions == session]])
+        in_time = np.flatnonzero(sessions == session)[rows[sessions == session].argsort()]
+        probabilities[in_time] = decoder.decode_cut(trials.x[rows[in_time]])
     if not np.isfinite(probabilities).all():
         raise FloatingPointError("The decoder gives NaN: training diverged. Lower optim.lr.")
     return probabilities

@@ -127,7 +127,7 @@ class Run:
 
 def marks(summary: dict[str, Any]) -> list[str]:
     """What must be said wherever the run's score stands."""
-    found = [mark for mark in ("simulated", "transductive") if summary[mark]]
+    found = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
     return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
 
 

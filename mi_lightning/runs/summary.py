@@ -39,6 +39,7 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "name": run.name,
         "simulated": config.data.source == "simulated",
         "transductive": any(result["transductive"] for result in results),
+        "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
         "selection": {"settings": run.about["settings"], "epoch": _epoch_choice(config)},
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),

@@ -59,6 +59,7 @@ class Tracker:
             "mlflow.source.type": "LOCAL",
             "simulated": str(config.data.source == "simulated").lower(),
             "transductive": str(config.transductive).lower(),
+            "adaptive": str(bool(config.adapt)).lower(),
             **run.about["tags"],
         }
         self._new: dict[str, Any] = {}  # runs as they were created, to spare asking for them

@@ -52,6 +52,7 @@ class EEGDataModule(LightningDataModule):
         )
         self.domain: Tensor | None = None  # a row for each training trial, if an objective has one
         self.train: Batch | None = None
+        self._is_fitting = False
 
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
@@ -75,8 +76,15 @@ class EEGDataModule(LightningDataModule):
         self.prepared.signal["about"]["transductive"] = True
         return self._test_part().x
 
+    def setup(self, stage: str) -> None:
+        self._is_fitting |= stage == "fit"  # it stays so if a callback calls `trainer.test`
+
     def teardown(self, stage: str) -> None:
-        self.train = None
+        if stage == "fit":
+            self.train, self._is_fitting = None, False
+
+    def on_exception(self, exception: BaseException) -> None:
+        self.teardown("fit")
 
     def train_dataloader(self) -> "Shuffled":
         self.train = self._on_device(self.prepared.train.x, self.prepared.train.y, self.domain)
@@ -93,11 +101,7 @@ class EEGDataModule(LightningDataModule):
         return InOrder(self._on_device(x, y)) if len(y) else []
 
     def test_dataloader(self) -> "InOrder":
-        if (
-            self.trainer
-            and self.trainer.state.fn == TrainerFn.FITTING
-            and not self.trainer.state.stopped
-        ):
+        if self._is_fitting:
             raise UserError("The test trials are not served during a fit.")
         return InOrder(self._test_part())
 

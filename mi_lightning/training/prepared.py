@@ -47,6 +47,7 @@ def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
         "n_times": trials.x.shape[-1],
         "continuous": config.preprocess.continuous,
         "steps": steps,
+        "adapt": config.adapt,
         "about": {
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.tuner import Tuner
 from torch.utils.data import DataLoader, TensorDataset
@@ -132,6 +132,15 @@ def test_lightnings_own_ddp_keeps_the_ranks_alike(tiny, monkeypatch):
     subprocess.run([sys.executable, "script.py"], check=True, capture_output=True, timeout=300)
     first, second = (json.loads(Path(f"rank{rank}.json").read_text()) for rank in (0, 1))
     assert first == second and (first["test/accuracy"] * 32).is_integer()
+
+
+def test_a_callback_cannot_test_in_the_middle_of_a_fit(tiny):
+    data = mi.EEGDataModule(tiny[:4])
+    module, quiet = mi.EEGModule(**data.shape), {"logger": False, "enable_checkpointing": False}
+    peek = LambdaCallback(on_train_start=lambda *_: lightning.Trainer(**quiet).test(module, data))
+    with pytest.raises(mi.UserError, match="not served during a fit"):
+        lightning.Trainer(callbacks=[peek], **quiet).fit(module, data)
+    assert "test/accuracy" in lightning.Trainer(**quiet).test(module, data)[0]
 
 
 class Counter(lightning.Callback):

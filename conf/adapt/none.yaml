@@ -1,0 +1,1 @@
+# Decode each trial on its own
