@@ -9,8 +9,8 @@ from pathlib import Path
 
 import jinja2
 
-from mi_lightning.analysis.formats import Table
 from mi_lightning.analysis.style import Plot
+from mi_lightning.analysis.table_formats import Table
 from mi_lightning.atomic import write_atomically
 from mi_lightning.errors import UserError
 

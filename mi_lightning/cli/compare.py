@@ -33,12 +33,12 @@ def compare(
     uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
     if not sources or not all(sources):
         raise UserError("Name what to compare, as in: mi-lightning compare runs/a runs/b")
-    from mi_lightning.analysis.finding import find_runs
+    from mi_lightning.analysis.find_runs import find_runs
     from mi_lightning.runs.folder import new_folder, shell_path
 
     with TemporaryDirectory() as downloads:
         found, left_out = find_runs(sources, uri, Path(downloads))
-        from mi_lightning.analysis import report, tables
+        from mi_lightning.analysis.compare import report, tables
 
         out = out or new_folder(None, "compare")
         groups = report.write_report(found, out, left_out, trust_code)

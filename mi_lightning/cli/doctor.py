@@ -28,7 +28,7 @@ def doctor(
 
     from mi_lightning.experiment.launchers import check_launcher, devices
     from mi_lightning.experiment.plan import versions
-    from mi_lightning.training import checkup
+    from mi_lightning.training import doctor
     from mi_lightning.training.fold import using_threads
 
     check_launcher(config)
@@ -57,17 +57,17 @@ def doctor(
 
     with using_threads(config.launcher.threads):
         rows = [
-            check(n, lambda n=n: checkup.disagreement(n, device), checkup.TOLERANCE.__gt__)  # type: ignore[misc]
+            check(n, lambda n=n: doctor.disagreement(n, device), doctor.TOLERANCE.__gt__)  # type: ignore[misc]
             for n in builtins("network")
         ]
         print_table(["Fast against literal layers", "", "Largest error"], rows, left=3)
         started = time.perf_counter()
-        row = check("short fit", lambda: checkup.short_fit(device), checkup.LEAST_ACCURACY.__lt__)
+        row = check("short fit", lambda: doctor.short_fit(device), doctor.LEAST_ACCURACY.__lt__)
         seconds = time.perf_counter() - started
         print(f"\nA short fit: {row[1]}, {seconds:.0f} s (accuracy: {row[2]})\n", flush=True)
         if failed:
             raise RunError(f"Failed on {device}: {listing(failed)}. Try trainer.accelerator=cpu.")
-        timed = {f"{name}, {n} x 1000": checkup.time_step(name, n, device) for name, n in _TIMED}
+        timed = {f"{name}, {n} x 1000": doctor.time_step(name, n, device) for name, n in _TIMED}
     rows = [[name, *(f"{1e3 * s:.1f}" for s in timing)] for name, timing in timed.items()]
     print_table(["A step of 32 trials, ms", "layers=fast", "layers=literal"], rows)
     print("\nEvery check passed.")

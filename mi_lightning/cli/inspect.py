@@ -105,7 +105,7 @@ def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, 
 
 def _as_overrides(arguments: list[str]) -> list[str]:
     """A bare path is `data.path`, and a path with no choice of data means `data=files`."""
-    from mi_lightning.config.layers import is_yaml
+    from mi_lightning.config.layering import is_yaml
 
     overrides = [
         f"data.path={text}" if not is_yaml(text) and ("=" not in text or _exists(text)) else text

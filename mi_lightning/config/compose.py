@@ -17,7 +17,14 @@ from omegaconf.errors import OmegaConfBaseException
 from mi_lightning.config import overrides as grammar
 from mi_lightning.config.catalog import is_import_path, short_name
 from mi_lightning.config.completion import complete
-from mi_lightning.config.layers import LIST_GROUPS, Layer, is_yaml, layer, read_layer, recipe_layer
+from mi_lightning.config.layering import (
+    LIST_GROUPS,
+    Layer,
+    is_yaml,
+    layer,
+    read_layer,
+    recipe_layer,
+)
 from mi_lightning.config.model import resolve_model
 from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
 from mi_lightning.config.schema import Config

@@ -123,7 +123,8 @@ def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str
 
 def import_class(path: str, base: type = object, what: str = "class") -> Any:
     home, _, name = path.rpartition(":" if ":" in path else ".")
-    if not all(part.isidentifier() for part in [*home.split("."), name]) or name == "py":
+    parts = [*home.split("."), name]
+    if not all(part.isidentifier() for part in parts) or "py" in parts[1:][-2:]:
         raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
     if home not in sys.modules and not home.startswith("mi_lightning."):
         if (folder := str(Path.cwd())) not in sys.path:

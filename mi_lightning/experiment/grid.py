@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from mi_lightning.config.compose import build, revise, shareable
-from mi_lightning.config.layers import layer
+from mi_lightning.config.layering import layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import RunError, UserError

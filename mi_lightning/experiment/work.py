@@ -19,8 +19,8 @@ from mi_lightning.runs.fold_folder import Fit, pretraining_key, seconds_in_epoch
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
+from mi_lightning.training.failure_to_learn import stall_notes
 from mi_lightning.training.fold import fit_decoder, pretrain, using_threads
-from mi_lightning.training.stalling import stall_notes
 
 
 def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: Path) -> None:

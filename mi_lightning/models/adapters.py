@@ -108,12 +108,18 @@ def _probe(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Te
     """Check the module's output on a batch, which also sizes its lazy layers."""
     shape = _PROBE_BATCH, signal["n_chans"], signal["n_times"]
     names = list(dict(module.named_modules()))
+    inputs: dict[str, Tensor] = {}
     try:
         with torch.no_grad(), _evaluating(module), _inputs_of(module, names) as inputs:
             output = module(torch.randn(shape))
     except Exception as error:
+        hint = ""
+        if isinstance(module, Network) and "head" in inputs:
+            hint = (
+                f". `features` gave {tuple(inputs['head'].shape)}; `head` takes (batch, feature)."
+            )
         raise UserError(
-            f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
+            f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}{hint}"
         ) from error
     expected = _PROBE_BATCH, signal["n_outputs"]
     got = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"

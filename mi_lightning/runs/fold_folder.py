@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,8 @@ from mi_lightning.runs.tables import read_json
 
 CHECKPOINT = "checkpoint.pt"
 HISTORY = "history.jsonl"
+History = Sequence[dict[str, float]]  # a row for each epoch
+OnEpoch = Callable[[dict[str, float]], None]
 
 
 @dataclass(frozen=True)

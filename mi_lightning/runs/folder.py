@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import as_yaml, assemble
-from mi_lightning.config.layers import read_layer
+from mi_lightning.config.layering import read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 from mi_lightning.runs.fold_folder import Fit

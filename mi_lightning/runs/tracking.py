@@ -22,11 +22,11 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
-from mi_lightning.runs.attempts import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.logged_model import log_model
 from mi_lightning.runs.params import flatten
+from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.tables import read_json, write_json
 
 log = logging.getLogger(__name__)

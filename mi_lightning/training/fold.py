@@ -17,11 +17,11 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.models.classical.bands import Mixed
-from mi_lightning.runs.fold_folder import pretraining_key
+from mi_lightning.runs.fold_folder import OnEpoch, pretraining_key
 from mi_lightning.training import pretraining, ranks
 from mi_lightning.training.allocator import keep_freed_memory
 from mi_lightning.training.prepared import PreparedFold, prepare_fold
-from mi_lightning.training.schedule import OnEpoch, derive_seed
+from mi_lightning.training.seeds import derive_seed
 
 
 def fit_decoder(

@@ -20,10 +20,11 @@ from mi_lightning.models.adapters import adapt
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training import hyperparameters, ranks
 from mi_lightning.training.batch import as_batch
+from mi_lightning.training.cross_entropy import cross_entropy, inverse_frequencies
 from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.learning_rate import learning_rate
 from mi_lightning.training.objectives.objective import Pass
 from mi_lightning.training.optimizers import make_optimizers
-from mi_lightning.training.schedule import learning_rate
 
 _DEFAULT_EPOCHS = 1000  # Lightning's own, for a schedule whose Trainer names no end
 
@@ -85,7 +86,7 @@ class EEGModule(LightningModule):
         return self.network(x.to(self.dtype))
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
-        return F.cross_entropy(logits.float(), target.float(), self.class_weights.float())
+        return cross_entropy(logits, target, self.class_weights)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
         batch = as_batch(batch, self.shape["n_outputs"])
@@ -171,8 +172,7 @@ class EEGModule(LightningModule):
         if self.optim.class_weights:
             if not data:
                 raise UserError("class_weights counts the training trials: use mi.EEGDataModule.")
-            counts = torch.tensor(data.prepared.train.y).bincount(minlength=len(data.classes))
-            self.class_weights.copy_(counts.float().mean() / counts)
+            self.class_weights.copy_(inverse_frequencies(data.prepared.train.y, len(data.classes)))
 
     @property
     def _data(self) -> EEGDataModule | None:

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.training import Optim
-from mi_lightning.runs.fold_folder import CHECKPOINT, HISTORY
+from mi_lightning.runs.fold_folder import CHECKPOINT, HISTORY, OnEpoch
 from mi_lightning.training import ranks
+from mi_lightning.training.early_stopping import best_epoch, is_stale
 from mi_lightning.training.module import EEGModule
-from mi_lightning.training.schedule import OnEpoch, best_epoch, derive_seed, is_stale
+from mi_lightning.training.seeds import derive_seed
 
 CHECKPOINT_SHARE = 0.01  # of the training time, at most
 

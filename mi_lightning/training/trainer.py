@@ -28,13 +28,13 @@ from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.errors import UserError
 from mi_lightning.models.batch_norm import synchronise
 from mi_lightning.models.fast.switch import using_layers
+from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.datamodule import EEGDataModule
 from mi_lightning.training.hyperparameters import settings_of
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
-from mi_lightning.training.schedule import OnEpoch
 from mi_lightning.training.steering import Steering
 
 

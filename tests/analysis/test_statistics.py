@@ -12,7 +12,7 @@ from statsmodels.stats.contingency_tables import mcnemar
 from statsmodels.stats.multitest import multipletests
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis.comparison_figures import rank_cliques
+from mi_lightning.analysis.compare.figures import rank_cliques
 
 SCORES = np.random.default_rng(0).normal([0.7, 0.72, 0.75, 0.8], [0.02, 0.05, 0.1, 0.03], (9, 4))
 

@@ -10,8 +10,8 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis import tables
-from mi_lightning.analysis.comparison import Comparison
+from mi_lightning.analysis.compare import tables
+from mi_lightning.analysis.compare.paired_tests import Comparison
 from mi_lightning.analysis.results import named_results
 from mi_lightning.runs.metrics import score
 

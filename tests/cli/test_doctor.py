@@ -14,6 +14,6 @@ def test_a_sound_machine_passes(capsys, monkeypatch):
 def test_a_wrong_kernel_and_a_fit_that_learns_nothing_are_found(capsys, monkeypatch):
     right = stem._by_fft
     monkeypatch.setattr(stem, "_by_fft", lambda *arguments: right(*arguments).roll(1, 2))
-    monkeypatch.setattr("mi_lightning.training.checkup.short_fit", lambda device: 0.5)
+    monkeypatch.setattr("mi_lightning.training.doctor.short_fit", lambda device: 0.5)
     status, _, err = command(capsys, "doctor")
     assert status == 1 and "eegnet" in err and "short fit" in err and "shallow" not in err

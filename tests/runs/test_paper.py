@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 import mi_lightning as mi
-from mi_lightning.analysis import tables
+from mi_lightning.analysis.compare import tables
 from mi_lightning.analysis.results import Result
 from mi_lightning.cli.results import show_run
 from mi_lightning.config import presets

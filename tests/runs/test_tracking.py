@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.analysis.finding import find_runs
+from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run

@@ -11,8 +11,9 @@ from mi_lightning.decoding.predictors import networks
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.training.early_stopping import best_epoch, is_stale
 from mi_lightning.training.fold import fit_decoder
-from mi_lightning.training.schedule import best_epoch, is_stale, learning_rate
+from mi_lightning.training.learning_rate import learning_rate
 
 EVERYTHING = (
     "objective=[center,mixup,adversarial,domain,penalty] augment=[sr,shift,scale,noise] "

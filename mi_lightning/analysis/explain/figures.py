@@ -11,7 +11,7 @@ from sklearn.manifold import TSNE
 from mi_lightning.analysis import style
 from mi_lightning.analysis.explain.erd import Erd
 from mi_lightning.analysis.explain.folds import Explained
-from mi_lightning.analysis.formats import number
+from mi_lightning.analysis.table_formats import number
 from mi_lightning.data.names import channel_key
 
 TIME = "Time from the cue (s)"

@@ -13,9 +13,9 @@ from mi_lightning.analysis.explain.sections import (
     erd_section,
     features_section,
 )
-from mi_lightning.analysis.formats import counted
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.results import Result
+from mi_lightning.analysis.table_formats import counted
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble
 from mi_lightning.errors import UserError, listing

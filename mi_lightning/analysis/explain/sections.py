@@ -7,9 +7,9 @@ import numpy as np
 from mi_lightning.analysis.explain import figures, scalp
 from mi_lightning.analysis.explain.erd import Erd
 from mi_lightning.analysis.explain.folds import Explained, stability
-from mi_lightning.analysis.formats import Table, number
 from mi_lightning.analysis.page import Section
 from mi_lightning.analysis.style import Plot
+from mi_lightning.analysis.table_formats import Table, number
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import listing
 

@@ -1,14 +1,18 @@
 """Completes a protocol's holdouts into folds: validation, pre-training and unlabelled trials."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from mi_lightning.config.protocols import MAX_FOLDS, Protocol
+from mi_lightning.config.protocols import MAX_FOLDS, CrossSession, Final, Protocol, WithinSession
 from mi_lightning.config.schema import Config
-from mi_lightning.data.protocols import splits
-from mi_lightning.data.protocols.holdouts import holdouts
+from mi_lightning.data.protocols import masks
+from mi_lightning.data.protocols.cross_session import cross_session
+from mi_lightning.data.protocols.cross_subject import cross_subject
+from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.data.protocols.within_session import within_session
 from mi_lightning.errors import UserError, listing
 
 
@@ -36,7 +40,7 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
     pretrain = config.pretrain if config.has_network else None
     folds: list[Fold] = []
     numbers, learnable = [], np.zeros(len(table), bool)
-    for holdout in holdouts(config.protocol, table):
+    for holdout in _holdouts(config.protocol, table):
         rest, test = holdout.rest, holdout.test.index.to_numpy()
         if len(folds) == MAX_FOLDS:
             raise UserError(f"This protocol gives more than the limit of {MAX_FOLDS:,} folds.")
@@ -79,10 +83,10 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
         )
     elif len(subjects) > 1:
         n_splits = min(n_splits, len(subjects))
-        masks = [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
-        inner = [_masked(fold.name, rows, mask) for mask in masks]
+        parts = [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
+        inner = [_masked(fold.name, rows, mask) for mask in parts]
     else:
-        inner = [_masked(fold.name, rows, m) for m in splits.stratified_folds(rows, n_splits, rng)]
+        inner = [_masked(fold.name, rows, m) for m in masks.stratified_folds(rows, n_splits, rng)]
     for part in inner:
         _check_classes(part, table)
     return [
@@ -109,11 +113,11 @@ def _with_validation(name: str, rows: pd.DataFrame, fraction: float, protocol: P
     rng = np.random.default_rng([protocol.seed, *name.encode()])
     n_subjects = rows["subject"].nunique()
     if n_subjects > 1:
-        mask = splits.random_subjects(rows, splits.share_of(n_subjects, fraction), rng)
+        mask = masks.random_subjects(rows, masks.share_of(n_subjects, fraction), rng)
     elif getattr(protocol, "split", None) == "chronological":
-        mask = splits.latest_share(rows, fraction)
+        mask = masks.latest_share(rows, fraction)
     else:
-        mask = splits.stratified_share(rows, fraction, rng)
+        mask = masks.stratified_share(rows, fraction, rng)
     return _masked(name, rows, mask)
 
 
@@ -126,7 +130,7 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
 def _calibration(rows: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
     if count > len(rows):
         raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {len(rows)}.")
-    return splits.earliest_of_each_class(rows, count)
+    return masks.earliest_of_each_class(rows, count)
 
 
 def _others(fold: Fold, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:
@@ -145,3 +149,14 @@ def _check_classes(fold: Fold, table: pd.DataFrame) -> None:
             f"{fold.name} would have no training trial of {listing(sorted(missing))}. "
             "Choose another protocol or split, or leave the class out of data.events."
         )
+
+
+def _holdouts(config: Protocol, table: pd.DataFrame) -> Iterator[Holdout]:
+    match config:
+        case CrossSession():
+            return cross_session(config, table)
+        case WithinSession():
+            return within_session(config, table)
+        case Final():
+            return iter([Holdout("final", table, table[:0])])
+    return cross_subject(config, table)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
-from mi_lightning.experiment.launchers.copies import refuse_copies
+from mi_lightning.experiment.launchers.srun_guard import refuse_copies
 from mi_lightning.experiment.launchers.task import Outcome, Task
 
 T = TypeVar("T")

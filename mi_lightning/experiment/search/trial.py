@@ -23,7 +23,7 @@ from mi_lightning.experiment.work import decode_rows
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import fit_decoder, using_threads
-from mi_lightning.training.schedule import derive_seed
+from mi_lightning.training.seeds import derive_seed
 
 
 def run_trial(

@@ -11,7 +11,7 @@ from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical import measures, packets
 from mi_lightning.models.classical.bands import Mixed, band_covariances, chunks, filtered
-from mi_lightning.models.classical.tangent import fit_tangent, tangent_vectors
+from mi_lightning.models.classical.riemann import fit_tangent, tangent_vectors
 
 Feature = Literal[
     "band_power",

@@ -12,7 +12,7 @@ from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.models.classical import bands
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.prepared import prepare_fold
-from mi_lightning.training.schedule import derive_seed
+from mi_lightning.training.seeds import derive_seed
 
 DATA = "data.n_subjects=1 data.n_sessions=1 data.n_trials=10 protocol=within_session"
 

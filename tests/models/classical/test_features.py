@@ -11,7 +11,7 @@ from scipy import signal as dsp
 
 from mi_lightning.data.covariances import covariances
 from mi_lightning.models.classical import features, measures, packets
-from mi_lightning.models.classical.tangent import fit_tangent, riemannian_mean, tangent_vectors
+from mi_lightning.models.classical.riemann import fit_tangent, riemannian_mean, tangent_vectors
 
 SFREQ = 128.0
 TIME = np.arange(512) / SFREQ

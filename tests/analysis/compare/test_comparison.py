@@ -7,9 +7,10 @@ from pytest import approx
 from scipy import stats
 from sklearn import metrics as sk
 
-from mi_lightning.analysis import comparison_figures, run_figures, tables
-from mi_lightning.analysis.comparison import Comparison
-from mi_lightning.analysis.pairing import obstacle, pair_up
+from mi_lightning.analysis import run_figures
+from mi_lightning.analysis.compare import figures, tables
+from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import named_results
 
 GOOD, POOR = [20, 19, 18, 17, 20, 19, 18, 17], [10, 11, 12, 13, 11, 12, 13, 14]
@@ -97,7 +98,7 @@ def test_the_direction_is_that_of_the_quoted_test(made_run, n_runs):
     assert "A beats B" not in group.verdict
     assert "means disagree: A is 2.1 points above B" in " ".join([group.verdict, *group.cautions])
     assert tables.pairwise(group).rows[0][:4] == ["A", "B", "B", "+2.1"]
-    labels = comparison_figures.ablation(group).figure.axes[0].get_yticklabels()
+    labels = figures.ablation(group).figure.axes[0].get_yticklabels()
     assert labels[0].get_text() == "B\n(by ranks: above)"
 
 

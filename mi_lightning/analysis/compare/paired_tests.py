@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis.formats import counted
 from mi_lightning.analysis.results import Result
+from mi_lightning.analysis.table_formats import counted
 from mi_lightning.errors import listing
 from mi_lightning.runs.summary import OPTIMISTIC, confounded
 

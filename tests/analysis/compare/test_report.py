@@ -9,14 +9,13 @@ import torch
 from pytest import approx
 
 from mi_lightning import models
-from mi_lightning.analysis import finding
-from mi_lightning.analysis.cost import count_flops, peak_bytes
-from mi_lightning.analysis.finding import find_runs
-from mi_lightning.analysis.formats import Table
+from mi_lightning.analysis.compare.cost import count_flops, peak_bytes
+from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.analysis.page import Section, write_page
+from mi_lightning.analysis.table_formats import Table
 from mi_lightning.cli import app
 from mi_lightning.errors import UserError
-from mi_lightning.runs.tables import read_csv, write_json
+from mi_lightning.runs.tables import read_csv, read_json, write_json
 
 ODD = "=<script>$\\x_1$ & 50% | [a]"
 
@@ -114,7 +113,7 @@ def test_runs_are_found_in_mlflow_even_when_their_folder_is_gone(trained, tmp_pa
     assert found(classical.name)[0].run_dir == classical.run_dir
     with pytest.raises(UserError, match="Did you mean 'eegnet'"):
         found("eegnet'")
-    run_id = finding.read_json(network.run_dir / "mlflow.json")["runs"][""]
+    run_id = read_json(network.run_dir / "mlflow.json")["runs"][""]
     shutil.move(network.run_dir, tmp_path / "moved")
     try:
         (copy,) = found(run_id)

@@ -10,13 +10,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from mi_lightning.analysis import comparison_figures, run_figures, style, tables
-from mi_lightning.analysis.comparison import Comparison
-from mi_lightning.analysis.cost import measure
-from mi_lightning.analysis.formats import Table, counted
+from mi_lightning.analysis import run_figures, style
+from mi_lightning.analysis.compare import figures, tables
+from mi_lightning.analysis.compare.cost import measure
+from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.pairing import obstacle, pair_up
 from mi_lightning.analysis.page import Section, check_out, write_page
-from mi_lightning.analysis.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import Result, named_results
+from mi_lightning.analysis.table_formats import Table, counted
 from mi_lightning.config.data import data_name
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError, listing
@@ -74,15 +75,15 @@ def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iter
         f"Result: {describe(group)}": [
             tables.ranking(group),
             tables.papers(ranked) if any(result.paper for result in ranked) else None,
-            comparison_figures.boxes(group) if several and across else None,
-            comparison_figures.cost(group, costs) if several else None,
+            figures.boxes(group) if several and across else None,
+            figures.cost(group, costs) if several else None,
         ],
         "Subjects": [run_figures.subjects(ranked), *tables.by_subject(group)],
         "Tests": [
             tables.omnibus(group) if group.has_omnibus else None,
             tables.pairwise(group) if several and across else None,
-            comparison_figures.critical_difference(group) if group.has_omnibus else None,
-            comparison_figures.ablation(group) if several and across else None,
+            figures.critical_difference(group) if group.has_omnibus else None,
+            figures.ablation(group) if several and across else None,
             tables.mcnemar(group) if several else None,
         ],
         "Classes": [tables.by_class(group), run_figures.confusion(ranked), run_figures.roc(ranked)],

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from mi_lightning.training.stalling import stall_notes
+from mi_lightning.training.failure_to_learn import stall_notes
 
 LABELS = np.repeat([0, 1, 2], [70, 20, 10])
 

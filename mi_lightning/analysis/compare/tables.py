@@ -5,9 +5,17 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis.comparison import Comparison
-from mi_lightning.analysis.formats import Table, counted, interval, number, p_value, percent, spread
+from mi_lightning.analysis.compare.paired_tests import Comparison
 from mi_lightning.analysis.results import Result
+from mi_lightning.analysis.table_formats import (
+    Table,
+    counted,
+    interval,
+    number,
+    p_value,
+    percent,
+    spread,
+)
 from mi_lightning.config.data import data_name
 from mi_lightning.runs.params import flatten
 

@@ -1,0 +1,1 @@
+"""`compare`: several runs' tables, tests and figures."""

@@ -1,0 +1,71 @@
+"""Some subjects train, and others test: LOSO, L2SO and the single split."""
+
+from collections.abc import Iterator
+from itertools import combinations
+from math import comb
+
+import numpy as np
+import pandas as pd
+
+from mi_lightning.config.protocols import (
+    MAX_FOLDS,
+    BySession,
+    L2so,
+    Loso,
+    SubjectSplit,
+)
+from mi_lightning.data.names import in_order, select
+from mi_lightning.data.protocols import masks
+from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.errors import UserError, listing
+
+
+def cross_subject(config: Loso | L2so | SubjectSplit, table: pd.DataFrame) -> Iterator[Holdout]:
+    subjects = in_order(table["subject"])
+    least = 3 if isinstance(config, L2so) else 2
+    if len(subjects) < least:
+        raise UserError(
+            f"{config.name} needs at least {least} subjects, but the data has {listing(subjects)}. "
+            "Try protocol=within_session."
+        )
+    train, test = (_in_sessions(config, key, table) for key in ("train_sessions", "test_sessions"))
+    for split, tested in enumerate(_test_subjects(config, subjects)):
+        name = f"subject{'s' * (len(tested) > 1)}-{'+'.join(tested)}"
+        yield Holdout(
+            "split" if isinstance(config, SubjectSplit) else name,
+            train[~train["subject"].isin(tested)],
+            test[test["subject"].isin(tested)],
+            split,
+        )
+
+
+def _test_subjects(
+    config: Loso | L2so | SubjectSplit, subjects: list[str]
+) -> list[tuple[str, ...]]:
+    rng = np.random.default_rng(config.seed)
+    if isinstance(config, Loso):
+        return [(subject,) for subject in subjects]
+    if isinstance(config, SubjectSplit):
+        count = masks.share_of(len(subjects), config.test_fraction)
+        return [tuple(rng.permutation(subjects)[:count].tolist())]
+    n_pairs = comb(len(subjects), 2)
+    if (config.n_splits or 0) > n_pairs:
+        raise UserError(f"protocol.n_splits: {len(subjects)} subjects make only {n_pairs} pairs.")
+    if (config.n_splits or n_pairs) > MAX_FOLDS:
+        raise UserError(
+            f"{n_pairs:,} pairs are over the limit of {MAX_FOLDS:,} folds. Set protocol.n_splits."
+        )
+    pairs = list(combinations(subjects, 2))
+    return [pairs[i] for i in sorted(rng.permutation(n_pairs)[: config.n_splits])]
+
+
+def _in_sessions(config: BySession, key: str, table: pd.DataFrame) -> pd.DataFrame:
+    kept = [
+        rows[
+            rows["session"].isin(
+                select(getattr(config, key), rows["session"], f"session of subject {subject} named")
+            )
+        ]
+        for subject, rows in table.groupby("subject")
+    ]
+    return pd.concat(kept).sort_index()

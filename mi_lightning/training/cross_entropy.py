@@ -1,0 +1,17 @@
+"""The loss of every network, to which the objectives add."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def cross_entropy(logits: Tensor, target: Tensor, class_weights: Tensor) -> Tensor:
+    """`target` has a row of class probabilities for each trial."""
+    return F.cross_entropy(logits.float(), target.float(), class_weights.float())
+
+
+def inverse_frequencies(labels: np.ndarray, n_classes: int) -> Tensor:
+    """The weights for `optim.class_weights`."""
+    counts = torch.tensor(labels).bincount(minlength=n_classes)
+    return counts.float().mean() / counts
