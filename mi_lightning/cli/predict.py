@@ -85,7 +85,7 @@ def check_output(out: Path, ending: str, decoder: Path, *recordings: Path) -> No
         out.with_name(n).exists() for n in ("run.json", "result.json")
     ):
         raise UserError(f"--out: {out} is part of a run's record. Choose another name.")
-    from mi_lightning.data.sources.files.beside import described
+    from mi_lightning.data.sources.files.sidecar_detection import described
 
     for path in [*filter(Path.is_file, [decoder]), *filter(Path.exists, recordings)]:
         beside = described(path.parent.iterdir(), {path}).get(path, {})

@@ -82,7 +82,7 @@ def _runs_page(uri: str) -> str:
     """The table of the experiment with the latest run. MLflow's front page leads to LLM traces."""
     from mlflow.exceptions import MlflowException
 
-    from mi_lightning.runs import store, view
+    from mi_lightning.runs import mlflow_view, store
 
     client = store.connect(uri)
     experiments = {e.experiment_id: e for e in store.pages(client.search_experiments)}
@@ -90,9 +90,9 @@ def _runs_page(uri: str) -> str:
     if not latest:
         return "/#/experiments?workflowType=machine_learning"
     chosen = latest[0].info.experiment_id
-    page = view.runs_page(chosen)
+    page = mlflow_view.runs_page(chosen)
     try:  # an experiment may be older than the view, or made by something else
-        for key, value in view.EXPERIMENT_TAGS.items() - experiments[chosen].tags.items():
+        for key, value in mlflow_view.EXPERIMENT_TAGS.items() - experiments[chosen].tags.items():
             client.set_experiment_tag(chosen, key, value)
     except MlflowException:
         log.warning("The store cannot be written to, so choose accuracy and kappa under Columns.")

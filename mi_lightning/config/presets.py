@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.config import catalog
-from mi_lightning.config.text import decode_lines
+from mi_lightning.config.text_encoding import decode_lines
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, suggestion
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import yaml
 
-from mi_lightning.config.text import UNREADABLE, decode_lines
+from mi_lightning.config.text_encoding import UNREADABLE, decode_lines
 from mi_lightning.errors import UserError
 
 MAX_BYTES = 1_000_000

@@ -36,13 +36,13 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
         if fit.is_done:
             continue
         fit.error_path.unlink(missing_ok=True)
-        tasks.append(Task(fit.name, "work:fit_and_test", (config, digest, fold, fit, shared)))
+        tasks.append(Task(fit.name, "run_fold:fit_and_test", (config, digest, fold, fit, shared)))
         if isinstance(config.pretrain, FromSubjects):
             for member in networks:
                 key = str(shared / pretraining_key(fold.pretrain.tolist(), fit.seed, member))
                 arguments = config, digest, fold.blind(), fit.seed, member, shared
                 pretraining[key] = (
-                    Task(key, "work:pretrain_member", arguments),
+                    Task(key, "run_fold:pretrain_member", arguments),
                     config.pretrain.epochs,
                 )
                 waiting[key].append(fit)

@@ -10,14 +10,14 @@ from typing import Any
 
 from mi_lightning.analysis.audit.before_training import find_confounds
 from mi_lightning.config.data import data_name
-from mi_lightning.config.idle import idle_notes
+from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.launchers import check_launcher
-from mi_lightning.training.rehearsal import rehearse
+from mi_lightning.training.preflight import rehearse
 
 _LIBRARIES = (
     "mi-lightning",

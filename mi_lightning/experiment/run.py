@@ -98,7 +98,7 @@ def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     try:
         with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes, first)) as launcher:
             if search:
-                from mi_lightning.experiment.search.conduct import conduct
+                from mi_lightning.experiment.search.run_studies import conduct
 
                 conduct(search, run, launcher, tracker)
             fit_all(run, plan, launcher, tracker)

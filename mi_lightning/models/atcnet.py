@@ -10,7 +10,7 @@ from mi_lightning.models.layers.attention import (
     SelfAttention,
     recording,
 )
-from mi_lightning.models.layers.front import Front
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
 from mi_lightning.models.layers.transformer import Residual
 from mi_lightning.models.network import Network, limit_norm, require_length

@@ -7,7 +7,7 @@ from mi_lightning.config.section import Count, Rate, Whole
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import SelfAttention
 from mi_lightning.models.layers.cbam import CBAM, MapGate
-from mi_lightning.models.layers.front import Front
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
 from mi_lightning.models.layers.transformer import Residual, head_width
 from mi_lightning.models.network import Network, require_length

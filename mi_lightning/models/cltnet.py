@@ -2,7 +2,7 @@ from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Rate, Whole
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.front import Front
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.recurrent import Recurrent
 from mi_lightning.models.layers.transformer import encoder
 from mi_lightning.models.network import Network, require_length

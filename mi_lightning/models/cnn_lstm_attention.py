@@ -6,8 +6,8 @@ from mi_lightning.config.section import Count, Rate, Whole
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import AdditiveAttention, SelfAttention
 from mi_lightning.models.layers.dropout import Dropout
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.electrodes import AttendingStem
-from mi_lightning.models.layers.front import Front
 from mi_lightning.models.layers.fusion import SliceAttention
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
 from mi_lightning.models.layers.stem import Stem

@@ -1,7 +1,7 @@
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
-from mi_lightning.models.layers.front import Front
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.network import Network, limit_norm, require_length
 
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
-from mi_lightning.models.layers.front import Front
+from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
 from mi_lightning.models.network import Network, limit_norm, require_length
 

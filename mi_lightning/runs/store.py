@@ -15,7 +15,7 @@ from filelock import FileLock
 
 from mi_lightning.config.execution import Tracking
 from mi_lightning.errors import UserError, without_password
-from mi_lightning.runs.view import EXPERIMENT_TAGS
+from mi_lightning.runs.mlflow_view import EXPERIMENT_TAGS
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient

@@ -32,10 +32,10 @@ from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.fit_callback import Steering
 from mi_lightning.training.hyperparameters import settings_of
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
-from mi_lightning.training.steering import Steering
 
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:

@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare import tables
-from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.results import named_results
 from mi_lightning.runs.metrics import score
 

@@ -7,7 +7,7 @@ import pytest
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.errors import RunError
-from mi_lightning.experiment import work
+from mi_lightning.experiment import run_fold
 from mi_lightning.experiment.grid import resume_grid, start_grid
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run
@@ -33,14 +33,14 @@ def test_a_grid_outlives_its_store_and_is_logged_afterwards(tiny, monkeypatch):
 
 
 def test_failed_pretraining_costs_only_the_fold_that_needs_it(tiny, monkeypatch):
-    pretrain = work.pretrain
+    pretrain = run_fold.pretrain
 
     def fail_for_the_first(config, trials, fold, *rest):
         if fold.name == "subject-1":
             raise FloatingPointError("diverged in the pool")
         pretrain(config, trials, fold, *rest)
 
-    monkeypatch.setattr(work, "pretrain", fail_for_the_first)
+    monkeypatch.setattr(run_fold, "pretrain", fail_for_the_first)
     with pytest.raises(RunError, match="1 of 2 fits failed: subject-1"):
         mi.run([*tiny, "pretrain=others", "pretrain.epochs=1", "run_dir=run"])
     first, second = Run("run").fits

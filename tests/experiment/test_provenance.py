@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.results import named_results
 from tests.probes import command
 

@@ -54,7 +54,7 @@ def test_killed_workers_resume_to_the_predictions_of_one_unbroken_process(tiny, 
 
 @pytest.mark.parametrize("options", [STATEFUL, ["trainer.max_epochs=6", "optim.average=0.9"]])
 def test_ctrl_c_marks_the_run_and_it_resumes(tiny, tmp_path, monkeypatch, options):
-    monkeypatch.setattr("mi_lightning.training.steering.CHECKPOINT_SHARE", 1e9)
+    monkeypatch.setattr("mi_lightning.training.fit_callback.CHECKPOINT_SHARE", 1e9)
     overrides = [*tiny, *options, *probe(tmp_path, after=7)]
     reference = mi.run(overrides)
     (tmp_path / "interrupt").touch()

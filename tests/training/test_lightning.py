@@ -172,7 +172,7 @@ def test_no_callback_is_served_the_test_trials(data):
 
 
 def test_a_callbacks_and_a_schedulers_state_survive_a_resume(data, tiny, tmp_path, monkeypatch):
-    monkeypatch.setattr("mi_lightning.training.steering.CHECKPOINT_SHARE", 1e9)
+    monkeypatch.setattr("mi_lightning.training.fit_callback.CHECKPOINT_SHARE", 1e9)
     overrides = [
         *tiny, *probe(tmp_path, after=5), "data.subjects=1", "trainer.max_epochs=5",
         f"trainer.callbacks=[{{_target_:{__name__}.Counter,every:2}}]",
@@ -197,7 +197,7 @@ def test_a_callbacks_and_a_schedulers_state_survive_a_resume(data, tiny, tmp_pat
 
 def test_the_gradient_scalers_state_survives_a_resume(data, tiny, tmp_path, monkeypatch):
     """Only as a plugin does Lightning scale on a CPU. This scale doubles at every step."""
-    monkeypatch.setattr("mi_lightning.training.steering.CHECKPOINT_SHARE", 1e9)
+    monkeypatch.setattr("mi_lightning.training.fit_callback.CHECKPOINT_SHARE", 1e9)
     scaler = "{_target_:torch.amp.GradScaler,device:cpu,init_scale:1.0,growth_interval:1}"
     plugin = "_target_:lightning.pytorch.plugins.MixedPrecision,precision:16-mixed,device:cpu"
     overrides = [*tiny, *probe(tmp_path, after=5), "data.subjects=1", "trainer.max_epochs=4"]

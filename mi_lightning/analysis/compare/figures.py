@@ -5,7 +5,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis import style
-from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.style import Plot
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from mi_lightning.analysis import run_figures, style
 from mi_lightning.analysis.compare import figures, tables
+from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.cost import measure
-from mi_lightning.analysis.compare.paired_tests import Comparison
 from mi_lightning.analysis.compare.pairing import obstacle, pair_up
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.results import Result, named_results

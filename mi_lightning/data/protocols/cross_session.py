@@ -8,7 +8,7 @@ from mi_lightning.config.protocols import (
     CrossSession,
 )
 from mi_lightning.data.names import in_order, select
-from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.data.protocols.outer_split import Holdout
 from mi_lightning.errors import UserError, listing
 
 

@@ -15,8 +15,8 @@ from mi_lightning.config.protocols import (
     SubjectSplit,
 )
 from mi_lightning.data.names import in_order, select
-from mi_lightning.data.protocols import masks
-from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.data.protocols import splitters
+from mi_lightning.data.protocols.outer_split import Holdout
 from mi_lightning.errors import UserError, listing
 
 
@@ -46,7 +46,7 @@ def _test_subjects(
     if isinstance(config, Loso):
         return [(subject,) for subject in subjects]
     if isinstance(config, SubjectSplit):
-        count = masks.share_of(len(subjects), config.test_fraction)
+        count = splitters.share_of(len(subjects), config.test_fraction)
         return [tuple(rng.permutation(subjects)[:count].tolist())]
     n_pairs = comb(len(subjects), 2)
     if (config.n_splits or 0) > n_pairs:

@@ -8,10 +8,11 @@ import pandas as pd
 
 from mi_lightning.config.protocols import MAX_FOLDS, CrossSession, Final, Protocol, WithinSession
 from mi_lightning.config.schema import Config
-from mi_lightning.data.protocols import masks
+from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.cross_session import cross_session
 from mi_lightning.data.protocols.cross_subject import cross_subject
-from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.data.protocols.outer_split import Holdout
+from mi_lightning.data.protocols.validation import cross_validation_masks, validation_mask
 from mi_lightning.data.protocols.within_session import within_session
 from mi_lightning.errors import UserError, listing
 
@@ -73,20 +74,11 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
 def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
     """What a search may use of a fold: its training and validation trials, and nothing else."""
     rows = table.iloc[np.union1d(fold.train, fold.val)]
-    rng = np.random.default_rng(protocol.seed)
-    subjects = rng.permutation(sorted(rows["subject"].unique()))
     if n_splits == 1:
         inner = [fold if len(fold.val) else _with_validation(fold.name, rows, 0.2, protocol)]
-    elif getattr(protocol, "split", None) == "chronological":
-        raise UserError(
-            "Inner cross-validation would undo the time order: set sweep.inner_splits=1."
-        )
-    elif len(subjects) > 1:
-        n_splits = min(n_splits, len(subjects))
-        parts = [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
-        inner = [_masked(fold.name, rows, mask) for mask in parts]
     else:
-        inner = [_masked(fold.name, rows, m) for m in masks.stratified_folds(rows, n_splits, rng)]
+        parts = cross_validation_masks(rows, n_splits, protocol)
+        inner = [_masked(fold.name, rows, mask) for mask in parts]
     for part in inner:
         _check_classes(part, table)
     return [
@@ -110,15 +102,7 @@ def overlap(folds: list[Fold]) -> bool:
 def _with_validation(name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol) -> Fold:
     if not fraction:
         return Fold(name, rows.index.to_numpy())
-    rng = np.random.default_rng([protocol.seed, *name.encode()])
-    n_subjects = rows["subject"].nunique()
-    if n_subjects > 1:
-        mask = masks.random_subjects(rows, masks.share_of(n_subjects, fraction), rng)
-    elif getattr(protocol, "split", None) == "chronological":
-        mask = masks.latest_share(rows, fraction)
-    else:
-        mask = masks.stratified_share(rows, fraction, rng)
-    return _masked(name, rows, mask)
+    return _masked(name, rows, validation_mask(name, rows, fraction, protocol))
 
 
 def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
@@ -130,7 +114,7 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
 def _calibration(rows: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
     if count > len(rows):
         raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {len(rows)}.")
-    return masks.earliest_of_each_class(rows, count)
+    return splitters.earliest_of_each_class(rows, count)
 
 
 def _others(fold: Fold, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:

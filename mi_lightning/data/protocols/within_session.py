@@ -9,8 +9,8 @@ from mi_lightning.config.protocols import (
     WithinSession,
 )
 from mi_lightning.data.names import in_order
-from mi_lightning.data.protocols import masks
-from mi_lightning.data.protocols.holdout import Holdout
+from mi_lightning.data.protocols import splitters
+from mi_lightning.data.protocols.outer_split import Holdout
 from mi_lightning.errors import UserError
 
 
@@ -49,7 +49,7 @@ def _session_masks(
     rng = np.random.default_rng(config.seed)
     if config.split == "chronological":
         if config.test_fraction:
-            test = masks.latest_share(rows, config.test_fraction)
+            test = splitters.latest_share(rows, config.test_fraction)
             return [(~test, test)]
         order = pd.factorize(rows["group"])[0]
         n_blocks = count(order.max(), "trials", least=1) + 1
@@ -60,13 +60,13 @@ def _session_masks(
         n_splits = count(len(runs), "runs", default=len(runs))
         tests = [rows["run"].isin(runs[i::n_splits]).to_numpy() for i in range(n_splits)]
     elif config.split == "by_block":
-        block = masks.blocks_with_every_class(rows)
+        block = splitters.blocks_with_every_class(rows)
         n_splits = count(block.max() + 1, "blocks of neighbouring runs with every class")
         tests = [block * n_splits // (block.max() + 1) == i for i in range(n_splits)]
     elif config.test_fraction:
         repeats = range(config.n_splits or 5)
-        tests = [masks.stratified_share(rows, config.test_fraction, rng) for _ in repeats]
+        tests = [splitters.stratified_share(rows, config.test_fraction, rng) for _ in repeats]
     else:
-        fewest = min(map(len, masks.groups_by_class(rows)))
-        tests = list(masks.stratified_folds(rows, count(fewest, "trials of a class"), rng))
+        fewest = min(map(len, splitters.groups_by_class(rows)))
+        tests = list(splitters.stratified_folds(rows, count(fewest, "trials of a class"), rng))
     return [(~test, test) for test in tests]

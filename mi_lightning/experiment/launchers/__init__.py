@@ -38,7 +38,7 @@ def first_worker(config: Config) -> Iterator[Worker | None]:
         return
     worker = Worker(1, local.threads, gpus_for(config, local)[:1])
     try:
-        worker.submit(Task("imports", "work:import_lightning", ()))
+        worker.submit(Task("imports", "run_fold:import_lightning", ()))
         yield worker
     finally:
         worker.stop()

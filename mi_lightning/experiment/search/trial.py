@@ -17,9 +17,9 @@ from mi_lightning.config.schema import Config
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.errors import UserError
+from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.experiment.search.design import Space, is_whole, settings
 from mi_lightning.experiment.search.study import SCORES, open_storage, trial_folder
-from mi_lightning.experiment.work import decode_rows
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import fit_decoder, using_threads

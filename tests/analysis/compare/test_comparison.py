@@ -9,7 +9,7 @@ from sklearn import metrics as sk
 
 from mi_lightning.analysis import run_figures
 from mi_lightning.analysis.compare import figures, tables
-from mi_lightning.analysis.compare.paired_tests import Comparison
+from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.pairing import obstacle, pair_up
 from mi_lightning.analysis.results import named_results
 

@@ -12,7 +12,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from mi_lightning.config.text import UNREADABLE, decode_lines
+from mi_lightning.config.text_encoding import UNREADABLE, decode_lines
 from mi_lightning.data import memory
 from mi_lightning.data.formats.content import JOINED_CODES, NotARecording, microvolts_in
 from mi_lightning.errors import UserError

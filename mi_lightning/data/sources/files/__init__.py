@@ -14,7 +14,7 @@ from mi_lightning.data.formats.content import Content, Misfit
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.sources.files.channels import channel_names, scales
 from mi_lightning.data.sources.files.cues import with_cues
-from mi_lightning.data.sources.files.finding import Found, find
+from mi_lightning.data.sources.files.discovery import Found, find
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE
 from mi_lightning.data.sources.files.opening import companions, contents
 from mi_lightning.data.sources.files.review import check_found, idle_keys, pooled

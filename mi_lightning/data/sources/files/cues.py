@@ -11,7 +11,7 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.finding import Found
+from mi_lightning.data.sources.files.discovery import Found
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     UNKNOWN_CUE,

@@ -15,7 +15,7 @@ from mi_lightning.data.formats.arrays.roles import SPLITS
 from mi_lightning.data.formats.content import Content, NotARecording, words
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.files import sidecars
-from mi_lightning.data.sources.files.finding import Found, find
+from mi_lightning.data.sources.files.discovery import Found, find
 from mi_lightning.errors import UserError, listing
 
 _NAMING_OWNERS = ("mat", "npy", "hdf5", "text", "xlsx")  # formats that may hold several subjects

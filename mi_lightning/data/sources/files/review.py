@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.finding import Found
+from mi_lightning.data.sources.files.discovery import Found
 from mi_lightning.data.sources.files.labels import (
     MOST_CLASSES,
     classes_in_name,

@@ -32,8 +32,8 @@ from mi_lightning.data.formats.content import (
 from mi_lightning.data.formats.onsets import in_seconds
 from mi_lightning.data.formats.tables.delimited import records, text_lines
 from mi_lightning.data.names import channel_key
-from mi_lightning.data.sources.files.beside import Beside
 from mi_lightning.data.sources.files.labels import UNKNOWN_CUE, classes_of
+from mi_lightning.data.sources.files.sidecar_detection import Beside
 from mi_lightning.data.sources.files.walking import walk
 from mi_lightning.errors import UserError, listing, suggestion
 

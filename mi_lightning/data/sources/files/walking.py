@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mi_lightning.data.formats import READERS, suffix
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.beside import Beside, described
+from mi_lightning.data.sources.files.sidecar_detection import Beside, described
 from mi_lightning.errors import UserError, listing
 
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}

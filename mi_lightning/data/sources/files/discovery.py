@@ -11,8 +11,8 @@ from mi_lightning.config.pattern import FIELDS, compile_pattern
 from mi_lightning.data.formats import competition, suffix
 from mi_lightning.data.formats.content import Misfit, as_text, words
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.beside import Beside
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
+from mi_lightning.data.sources.files.sidecar_detection import Beside
 from mi_lightning.data.sources.files.sidecars import rows_of
 from mi_lightning.data.sources.files.walking import recordings, walk
 from mi_lightning.errors import listing

@@ -1,7 +1,7 @@
 import pytest
 
 from mi_lightning.config.compose import as_yaml, compose
-from mi_lightning.config.idle import idle_notes
+from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.experiment.plan import make_plan
 
 VALIDATED = "protocol.val_fraction=0.2"

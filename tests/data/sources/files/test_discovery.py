@@ -5,7 +5,7 @@ import pytest
 
 from mi_lightning.config.compose import compose
 from mi_lightning.data.formats.content import Marker
-from mi_lightning.data.sources.files.finding import find
+from mi_lightning.data.sources.files.discovery import find
 from mi_lightning.data.sources.files.labels import classes_in_name, classes_of, continuous_cues
 from mi_lightning.errors import UserError
 
