@@ -45,7 +45,7 @@ def track(norm: _BatchNorm, mean: Tensor, variance: Tensor, count: Tensor | int)
         (norm.running_var, variance * (count / (count - 1))),
     ]:
         assert running is not None
-        running.add_((value - running) * rate)
+        running.lerp_(value.to(running.dtype), rate)
 
 
 class _SumOverRanks(torch.autograd.Function):

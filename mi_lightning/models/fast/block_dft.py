@@ -5,8 +5,9 @@ from functools import cache
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
+
+from mi_lightning.models.fast.padding import padded
 
 
 def block_dft_cost(inputs: int, outputs: int, k: int) -> float:
@@ -21,8 +22,7 @@ def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     n, steps = _block_length(k), time + sum(sides) - k + 1
     hop = n - k + 1
     forward, taps, inverse = _transforms(n, k, x.dtype)
-    padded = F.pad(x.transpose(0, 1), (sides[0], sides[1] + -steps % hop))
-    blocks = _Blocks.apply(padded, n, hop)
+    blocks = _Blocks.apply(padded(x.transpose(0, 1), sides[0], sides[1] + -steps % hop), n, hop)
     spectra = (forward @ blocks.view(-1, n).T).view(n // 2, 2 * inputs, -1)
     # Multiplying by a complex number is multiplying its two parts by a 2 x 2 matrix.
     responses = (taps @ weight.flatten(0, 1).T).view(n // 2, 2, 2, outputs, inputs)
@@ -46,7 +46,7 @@ class _Blocks(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         hop, overlap = ctx.hop, gradient.shape[3] - ctx.hop
-        total = F.pad(gradient[..., :hop], (0, 0, 0, 1))
+        total = torch.cat([gradient[..., :hop], torch.zeros_like(gradient[:, :, :1, :hop])], 2)
         total[:, :, 1:, :overlap] += gradient[..., hop:]
         return total.flatten(2)[:, :, : gradient.shape[2] * hop + overlap], None, None
 

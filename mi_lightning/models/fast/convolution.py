@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mi_lightning.models.fast.block_dft import block_dft_conv, block_dft_cost
+from mi_lightning.models.fast.padding import padded
 from mi_lightning.models.fast.switch import full_precision, tuned_for
 
 
@@ -44,9 +45,9 @@ def _depthwise(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     """As products of blocks of samples with a band matrix for each map."""
     (batch, maps, time), k = x.shape, weight.shape[2]
     size, length = k + -k % 16, time + sum(sides)
-    padded = F.pad(x.transpose(0, 1), (sides[0], sides[1] + -length % size))
+    rows = padded(x.transpose(0, 1), sides[0], sides[1] + -length % size)
     band = F.pad(weight[:, 0], (size - 1, 2 * size - k)).unfold(1, size, 1).flip(2)
-    y = _Banded.apply(padded.reshape(maps, -1, size), *band.chunk(2, 1))
+    y = _Banded.apply(rows.reshape(maps, -1, size), *band.chunk(2, 1))
     return y.view(maps, batch, -1)[:, :, : length - k + 1].transpose(0, 1)
 
 

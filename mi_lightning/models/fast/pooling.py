@@ -74,7 +74,7 @@ class _MeanOfBlocks(torch.autograd.Function):
         y = y[..., : y.shape[2] - y.shape[2] % block]
         if activation == "elu":
             slope, ctx.factor = y.clamp_max(0).exp2_(), 1 / (_LOG2_E * block)
-            y = y.relu()
+            y = y.relu_() if y.is_contiguous() else y.relu()  # nothing else reads it
             torch.add(slope, y, alpha=1 / _LOG2_E, out=y)  # ELU plus one
         elif activation == "square":
             slope, ctx.factor, y = y, 2 / block, y * y

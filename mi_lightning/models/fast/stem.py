@@ -14,6 +14,7 @@ from torch import Tensor
 
 from mi_lightning.models.batch_norm import affine, is_synced, pool_ranks, uses_batch
 from mi_lightning.models.fast.moments import filtered_moments
+from mi_lightning.models.fast.padding import padded
 from mi_lightning.models.fast.switch import full_precision, plain_ops
 
 
@@ -31,11 +32,11 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
     x, filters = x.to(wide).transpose(0, 1), stem.temporal.weight.flatten(1).to(wide)
     (_, batch, time), k = x.shape, filters.shape[1]
     n = _fft_length(time + k)
-    padded = F.pad(x, (0, n - time))
-    spectrum = torch.fft.rfft(padded)
+    x = padded(x, 0, n - time)
+    spectrum = torch.fft.rfft(x)
     statistics: tuple[Tensor, Tensor, Tensor | int] | None = None
     if uses_batch(stem.norm):
-        moments = filtered_moments(padded[..., :time], spectrum, filters, stem.padding)
+        moments = filtered_moments(x[..., :time], spectrum, filters, stem.padding)
         statistics = pool_ranks(*moments) if is_synced(stem.norm) else moments
     kernels, bias = _fold(stem, statistics)
     mix = stem.spatial.weight.flatten(1).to(wide)
@@ -76,10 +77,12 @@ class _Filter(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
-        back = torch.fft.rfft(gradient, 2 * n_bins - 2)
+        back = torch.fft.rfft(padded(gradient, 0, 2 * n_bins - 2 - gradient.shape[2]))
         counts = F.pad(gradient.new_full((n_bins - 2,), 2), (1, 1), value=1)  # with their mirrors
         to_response = spectra.conj_physical().mul_(back).sum(1, keepdim=True) * counts
-        return back * (response.conj() * counts), to_response, back[..., 0].real.sum(1), None
+        to_bias, weights = back[..., 0].real.sum(1), response.conj() * counts
+        to_spectra = back * weights if torch.is_grad_enabled() else back.mul_(weights)
+        return to_spectra, to_response, to_bias, None
 
 
 def _fold(
