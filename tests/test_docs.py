@@ -166,8 +166,8 @@ def run_line(line, capsys, only_check):
 
 @every_page
 def test_the_examples_run(page, store, capsys):
-    x = noise(0, 4, 3, 1000)
-    names = {"x": x, "y": ["left", "right"] * 2, "volts": noise(1, 4, 3, 2000) * 1e-6}
+    x = noise(0, 8, 3, 1000)
+    names = {"x": x, "y": ["left", "right"] * 4, "volts": noise(1, 4, 3, 2000) * 1e-6}
     names["raw"] = recording(2, ["T1", "T2"])
     names["epochs"] = mne.EpochsArray(x * 1e-6, names["raw"].info, verbose="ERROR")
     for language, text in commands(page):
