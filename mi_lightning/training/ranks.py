@@ -1,5 +1,7 @@
 """The processes that share one fit. With no process group, there is only rank 0."""
 
+import atexit
+import gc
 import os
 from datetime import timedelta
 from typing import TypeVar
@@ -48,3 +50,11 @@ def join(meeting: str = "env://") -> None:
     # The others wait while rank 0 downloads and cuts the data.
     size, own = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
     dist.init_process_group(backend, meeting, timedelta(hours=12), size, own)
+    atexit.register(_leave)
+
+
+def _leave() -> None:
+    """A thread of the group's that is still at work when Python ends aborts the process."""
+    gc.collect()  # finished Trainers hold on to the group
+    if _grouped():
+        dist.destroy_process_group()

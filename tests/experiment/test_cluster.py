@@ -4,6 +4,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from functools import partial
@@ -83,7 +84,9 @@ def pre_empting(folder):
             job = subprocess.check_output(queue, text=True).split()[0]
             subprocess.run(["scancel", "--signal=USR2", job], check=True)  # Slurm's warning
             wait_for(lambda: subprocess.check_output([*queue, "--states=PENDING"]))
-            # A requeued job is held back for two minutes, unless told otherwise.
+            # A requeued job is held back for two minutes, unless told otherwise. In the very
+            # second that its credential was revoked, it would be killed.
+            time.sleep(1.5)
             subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
         finally:
             (folder / "pause").unlink()

@@ -67,7 +67,9 @@ def test_torchrun_with_the_spatial_first_stem_in_bf16(tiny, tmp_path, monkeypatc
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     command += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
     command += [TRAIN, "trainer=ddp", "trainer.precision=bf16-mixed", *tiny, *EVERYTHING]
-    assert subprocess.check_output(command, text=True, timeout=300).count("Accuracy %") == 1
+    done = subprocess.run(command, text=True, timeout=300, capture_output=True)
+    assert done.returncode == 0 and "UserWarning" not in done.stderr, done.stderr
+    assert done.stdout.count("Accuracy %") == 1
     assert_one_run(Run(next(tmp_path.glob("runs/2*"))), 20)
 
 

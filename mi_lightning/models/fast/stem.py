@@ -61,7 +61,8 @@ class _Mix(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
         mix, rows = ctx.saved_tensors
         with full_precision(rows):
-            return (rows @ gradient.T).T, mix.T @ gradient if ctx.needs_input_grad[1] else None
+            to_mix = (rows @ gradient.T).T.contiguous()  # DDP wants the weight's own strides
+            return to_mix, mix.T @ gradient if ctx.needs_input_grad[1] else None
 
 
 class _Filter(torch.autograd.Function):
