@@ -1,8 +1,8 @@
 """The processes that share one fit. With no process group, there is only rank 0."""
 
 import atexit
-import gc
 import os
+import time
 from datetime import timedelta
 from typing import TypeVar
 
@@ -54,7 +54,8 @@ def join(meeting: str = "env://") -> None:
 
 
 def _leave() -> None:
-    """A thread of the group's that is still at work when Python ends aborts the process."""
-    gc.collect()  # finished Trainers hold on to the group
+    # Gloo's threads need the GIL to free the last message, and abort the process if they ask for
+    # it once Python is ending. They outlive the group, and cannot be joined.
+    time.sleep(0.25)
     if _grouped():
         dist.destroy_process_group()
