@@ -3,6 +3,7 @@
 python benchmarks/job.py overhead
 python benchmarks/job.py growth
 python benchmarks/job.py loso
+python benchmarks/job.py l2so
 python benchmarks/job.py workers DIR_OF_2B_MAT_FILES [EPOCHS]
 python benchmarks/job.py peer DIR_OF_2B_MAT_FILES [EPOCHS]
 """
@@ -14,6 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -74,6 +76,23 @@ def loso() -> None:
     _time_and_memory(
         [*LIKE_PHYSIONET, "data.n_subjects=109", "protocol=loso", "trainer.limit_train_batches=2"]
     )
+
+
+def l2so() -> None:
+    """109 small subjects against 11, and how long such a run takes to list and to compare."""
+    from mi_lightning.runs import store
+
+    client, rows = store.connect(store.tracking_uri(None)), []
+    job = ["data.n_sessions=1", "data.n_trials=4", "protocol=l2so", "trainer.max_epochs=1"]
+    for subjects, folds in [(11, 55), (109, 55), (109, 550)]:
+        sizes = f"data.n_subjects={subjects}", f"protocol.n_splits={folds}"
+        seconds, peak, folder = _train(*job, *sizes, "launcher.workers=1")
+        experiment = store.experiment_id(client, "mi-lightning")
+        table = _timed(partial(client.search_runs, [experiment], max_results=100))
+        compare = _run([Path(sys.executable).with_name("mi-lightning"), "compare", folder])[0]
+        times = [f"{value:.2f}" for value in (seconds / folds, table, compare)]
+        rows.append([subjects, folds, f"{peak / 1e6:.0f}", *times])
+    _print(["Subjects", "Folds", "Peak (MB)", "A fold (s)", "100 runs (s)", "`compare` (s)"], rows)
 
 
 def _time_and_memory(*cases: list[str]) -> None:
@@ -155,4 +174,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         os.environ["MI_LIGHTNING_CACHE"] = scratch
-        {job.__name__: job for job in (overhead, growth, loso, workers, peer)}[name](*arguments)
+        {job.__name__: job for job in (overhead, growth, loso, l2so, workers, peer)}[name](
+            *arguments
+        )

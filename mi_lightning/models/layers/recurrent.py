@@ -4,10 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.models.fast.lstm import run_lstm
-from mi_lightning.models.fast.switch import full_precision, tuned_for
-
-_FEWEST_STATES = 4096  # in a step of a batch; fewer do not repay a Python loop
+from mi_lightning.models.fast.switch import full_precision
 
 
 class Recurrent(nn.Module):
@@ -45,8 +42,6 @@ class Recurrent(nn.Module):
             x = x.to(self.lstm.weight_ih_l0.dtype)  # type: ignore[arg-type]
             if self.peepholes is not None:
                 return self._with_peepholes(x, self.peepholes)
-            if tuned_for(x) and self.training and len(x) * self.width >= _FEWEST_STATES:
-                return run_lstm(self.lstm, x)
             if x.is_cuda and x.requires_grad and not self.training:
                 with torch.backends.cudnn.flags(enabled=False):  # it has no backward in eval mode
                     return self.lstm(x)[0]

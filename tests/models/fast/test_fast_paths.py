@@ -1,7 +1,6 @@
 """Each fast layer against torch's own, in outputs, gradients and running statistics."""
 
 import copy
-from unittest import mock
 
 import pytest
 import torch
@@ -18,7 +17,6 @@ from mi_lightning.models.layers.convolution import Conv, same
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.filter_bank import FilterBank
 from mi_lightning.models.layers.pooling import NormPool
-from mi_lightning.models.layers.recurrent import Recurrent
 from mi_lightning.models.layers.stem import Stem
 from mi_lightning.models.svm_attention import _CNN
 
@@ -99,13 +97,6 @@ def test_conv(kernel, time, before, after, dilation, groups):
 @pytest.mark.parametrize("time", [32, 37])
 def test_norm_and_max_pool(time):
     assert_equals_literal(_CNN(3, [4, 5], 9, None, 0), 4, 3, time)
-
-
-@quick
-@given(ints(1, 3), ints(1, 7), ints(1, 2), st.booleans())
-def test_lstm(batch, steps, layers, bidirectional):
-    with mock.patch("mi_lightning.models.layers.recurrent._FEWEST_STATES", 0):
-        assert_equals_literal(Recurrent(3, 5, layers, bidirectional), batch, steps, 3)
 
 
 def test_block_dft_serves_training_after_inference_mode():
