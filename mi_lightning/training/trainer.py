@@ -94,9 +94,7 @@ def _run(
             trainer.fit(
                 steering.module, datamodule=data, ckpt_path=file.path if file.state else None
             )
-        except (
-            SystemExit
-        ) as stop:  # Lightning's answer to Ctrl-C, or a job's way out to be requeued
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C, or submitit's to a requeue
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
