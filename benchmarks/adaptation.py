@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
+from mi_lightning.analysis.statistics import t_interval
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.runs.folder import Run
@@ -47,7 +47,7 @@ def main(run: Run) -> None:
     print("| Test trials | Without | Adapting | Gain |\n|---|--:|--:|--:|")
     for name, part in table.groupby("trials", sort=False):
         means = part.groupby("fold")[["without", "adapting"]].mean()
-        low, high = stats.ttest_rel(means["adapting"], means["without"]).confidence_interval()
+        low, high = t_interval((means["adapting"] - means["without"]).to_numpy(), -100, 100)
         without, adapting = means.mean()
         gain = f"{adapting - without:+.1f} ({low:.1f} to {high:.1f})"
         print(f"| {name} | {without:.1f} | {adapting:.1f} | {gain} |")

@@ -174,6 +174,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
         os.environ["MI_LIGHTNING_CACHE"] = scratch
-        {job.__name__: job for job in (overhead, growth, loso, l2so, workers, peer)}[name](
-            *arguments
-        )
+        jobs = overhead, growth, loso, l2so, workers, peer
+        {job.__name__: job for job in jobs}[name](*arguments)

@@ -46,7 +46,7 @@ class _Blocks(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         hop, overlap = ctx.hop, gradient.shape[3] - ctx.hop
-        total = torch.cat([gradient[..., :hop], torch.zeros_like(gradient[:, :, :1, :hop])], 2)
+        total = padded(gradient[..., :hop], 0, 1, dim=2)
         total[:, :, 1:, :overlap] += gradient[..., hop:]
         return total.flatten(2)[:, :, : gradient.shape[2] * hop + overlap], None, None
 

@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 
-def padded(x: Tensor, before: int, after: int) -> Tensor:
-    zeros = x.new_zeros(*x.shape[:-1], before + after).split([before, after], -1)
-    return torch.cat([zeros[0], x, zeros[1]], -1)
+def padded(x: Tensor, before: int, after: int, dim: int = -1) -> Tensor:
+    shape = list(x.shape)
+    shape[dim] = before + after
+    zeros = x.new_zeros(shape).split([before, after], dim)
+    return torch.cat([zeros[0], x, zeros[1]], dim)
