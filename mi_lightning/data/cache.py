@@ -8,6 +8,7 @@ import shutil
 import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -36,8 +37,7 @@ def stamps(files: Iterable[Path]) -> list[list[Any]]:
 
 def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
     """The trials of `recipe`. If need be, `write` fills a folder and describes its arrays."""
-    libraries = [version(name) for name in ("mne", "moabb", "scipy", "numpy")]
-    key = json.dumps([FORMAT_VERSION, _own_code(), libraries, recipe])
+    key = json.dumps([FORMAT_VERSION, _own_code(), _libraries(), recipe])
     folder, limit = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24], _limit()
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):
@@ -127,6 +127,12 @@ def _lock(file: BinaryIO, exclusive: bool) -> None:
         fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
 
 
+@cache
+def _libraries() -> list[str]:
+    return [version(name) for name in ("mne", "moabb", "scipy", "numpy")]
+
+
+@cache
 def _own_code() -> str:
     """A mended reader or filter must not be hidden by trials cached before it."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))

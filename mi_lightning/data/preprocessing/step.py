@@ -116,6 +116,8 @@ class SpatialMap(Step):
         self.matrix, self.offset = matrix, np.zeros(len(matrix)) if offset is None else offset
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        mixed = self.matrix @ x
+        gains = self.matrix.diagonal()
+        only_scales = np.array_equal(self.matrix, np.diag(gains))
+        mixed = gains[:, None] * x if only_scales else self.matrix @ x
         mixed += self.offset[:, None]
         return mixed

@@ -4,7 +4,7 @@ import hashlib
 from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -47,16 +47,23 @@ class Mixed:
     matrix: np.ndarray
     source: list[np.ndarray]
 
+    @cached_property
+    def _digests(self) -> list[bytes]:
+        return [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in self.source]
+
     def covariances(self, band: list[float], sfreq: float) -> np.ndarray:
-        found = np.stack([_kept_covariance(trial, band, sfreq) for trial in self.source])
+        pairs = zip(self.source, self._digests, strict=True)
+        found = np.stack([_kept_covariance(*pair, band, sfreq) for pair in pairs])
         return self.matrix @ found @ self.matrix.T
 
 
 _kept: OrderedDict[tuple, np.ndarray] = OrderedDict()
 
 
-def _kept_covariance(trial: np.ndarray, band: list[float], sfreq: float) -> np.ndarray:
-    key = hashlib.sha256(np.ascontiguousarray(trial).data).digest(), trial.shape, *band, sfreq
+def _kept_covariance(
+    trial: np.ndarray, digest: bytes, band: list[float], sfreq: float
+) -> np.ndarray:
+    key = digest, trial.shape, *band, sfreq
     if (found := _kept.pop(key, None)) is None:
         (found,) = band_covariances(trial[None], band, sfreq)
     _kept[key] = found
