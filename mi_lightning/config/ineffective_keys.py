@@ -12,6 +12,7 @@ def idle_notes(config: Config) -> list[str]:
     # A stored config spells out every key, so there a value counts if it is not the usual one.
     usual = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
     usual |= {"trainer.sync_batchnorm": False, "protocol.val_fraction": 0, "protocol.seed": 0}
+    usual["protocol.val_by"] = "trial"
     given = config.given | searched | {k for k, v in usual.items() if attrgetter(k)(config) != v}
     return [
         f"{key} {effect}."
@@ -27,6 +28,10 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
     is_drawn |= protocol.name == "l2so" and bool(protocol.n_splits)
     if not (is_drawn or protocol.val_fraction or sweep):
         yield "protocol.seed", "has no effect, since these splits draw nothing at random"
+    if protocol.name not in ("cross_session", "within_session", "final"):
+        yield "protocol.val_by", "has no effect where several subjects train: whole ones validate"
+    elif not (protocol.val_fraction or sweep):
+        yield "protocol.val_by", "has no effect without protocol.val_fraction or a search"
     if sweep and sweep.sampler == "grid":
         yield "sweep.seed", "has no effect with sweep.sampler=grid"
     if not config.has_network:

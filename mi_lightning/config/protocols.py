@@ -13,6 +13,7 @@ Splits = Annotated[Count, Field(le=MAX_FOLDS)]
 class Split(Section):
     # A share of the non-test trials; of all trials in a protocol whose test_fraction is set.
     val_fraction: Rate = 0.0
+    val_by: Literal["trial", "run"] = "trial"  # what validates whole, where one subject trains
     seed: Seed = 0  # apart from `seeds`, so that every seed and model meets the same folds
 
     @model_validator(mode="after")

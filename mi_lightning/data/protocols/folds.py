@@ -93,6 +93,20 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
     ]
 
 
+def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
+    """Folds with one pool get one inner pool too, without any of their validation trials."""
+    pools: dict[tuple[bytes, int], np.ndarray] = {}
+    keys = [fold.pretrain.tobytes() for fold in folds]
+    for key, parts in zip(keys, inner, strict=True):
+        for number, part in enumerate(parts):
+            pool = pools.get((key, number), part.pretrain)
+            pools[key, number] = pool[~np.isin(pool, part.val)]
+    return [
+        [replace(part, pretrain=pools[key, number]) for number, part in enumerate(parts)]
+        for key, parts in zip(keys, inner, strict=True)
+    ]
+
+
 def overlap(folds: list[Fold]) -> bool:
     """Whether some fold learns from trials that another tests."""
     tested = np.unique(np.concatenate([fold.test for fold in folds]))

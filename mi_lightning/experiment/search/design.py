@@ -11,7 +11,7 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.overrides import MAX_GRID
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.data.protocols.folds import Fold, inner_folds, overlap
+from mi_lightning.data.protocols.folds import Fold, inner_folds, overlap, share_pools
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
 
@@ -56,11 +56,11 @@ class Search:
 
     def inner(self, study: str) -> list[Fold]:
         table, protocol = self.plan.trials.table, self.config.protocol
-        return [
-            part
-            for f in self.studies[study]
-            for part in inner_folds(f, table, protocol, self.sweep.inner_splits)
-        ]
+        folds = self.studies[study]
+        inner = [inner_folds(fold, table, protocol, self.sweep.inner_splits) for fold in folds]
+        if self.config.pretrain and self.config.pretrain.name == "pooled":
+            inner = share_pools(folds, inner)
+        return [part for parts in inner for part in parts]
 
     def describe(self) -> str:
         each = len(self.inner(next(iter(self.studies))))

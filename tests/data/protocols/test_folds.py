@@ -8,6 +8,9 @@ import pytest
 
 from mi_lightning.config.compose import compose
 from mi_lightning.data.protocols.folds import inner_folds, make_folds
+from mi_lightning.errors import UserError
+from mi_lightning.experiment.plan import make_plan
+from mi_lightning.experiment.search.design import design_search
 
 TRANSDUCTIVE = "objective=[domain] objective.domain.transductive=true"
 
@@ -104,3 +107,41 @@ def test_a_search_across_subjects_validates_on_each_subject_unseen():
     assert sorted(s for part in inner for s in values(table, "subject", part.val)) == list("234")
     for part in inner:
         assert not values(table, "subject", part.train) & values(table, "subject", part.val)
+
+
+def table_of_runs(*runs):
+    """One session, with each run's labels."""
+    cells = [("1", "1", number, label) for number, run in enumerate(runs, 8) for label in run]
+    table = pd.DataFrame(cells, columns=["subject", "session", "run", "label"]).astype(str)
+    return table.assign(group=table.index, official_test=False)
+
+
+def test_validating_by_run_holds_out_the_latest_runs_that_have_every_class():
+    by_run = "protocol.val_by=run protocol.val_fraction=0.2"
+    table = table_of_runs(*["abab", "cdcd"] * 3)
+    (fold,) = folds_of(f"protocol=final {by_run}", table)
+    assert values(table, "run", fold.val) == {"12", "13"} and len(fold.val) == 8
+    _, inner = inner_of("protocol=final protocol.val_by=run", table, 5)
+    held = [values(table, "run", part.val) for part in inner]
+    assert held == [{"8", "9"}, {"10", "11"}, {"12", "13"}]
+    table = table_of(subjects=1, sessions=4)
+    (fold,) = folds_of(by_run, table)
+    assert [values(table, "session", part) for part in (fold.train, fold.val)] == [{*"12"}, {"3"}]
+
+
+@pytest.mark.parametrize("runs", [["aabbaabb"], ["aaaa", "bbbb", "aaaa"]])
+def test_too_few_runs_to_validate_on_are_refused(runs):
+    with pytest.raises(UserError, match=r"Set protocol\.val_by=trial"):
+        inner_of("protocol=final protocol.val_by=run", table_of_runs(*runs), 1)
+
+
+@pytest.mark.parametrize("n_splits", [1, 2])
+def test_a_shared_search_pretrains_once_on_what_nobody_validates(n_splits, tmp_path):
+    (path := tmp_path / "s.yaml").write_text("sweep: {n_trials: 1, space: {optim.lr: [0.1]}}")
+    overrides = f"pretrain=pooled data.n_subjects=3 data.n_trials=10 sweep.inner_splits={n_splits}"
+    inner = design_search(make_plan(compose([str(path), *overrides.split()]))).inner("all")
+    assert len(inner) == 3 * n_splits
+    for number in range(n_splits):
+        parts = inner[number::n_splits]
+        everyones = sorted(np.concatenate([part.train for part in parts]))
+        assert all(sorted(part.pretrain) == everyones for part in parts)
