@@ -25,7 +25,7 @@ KINDS = {
     "preprocess": ("step",),
 }
 # What a constructor is told about the data, if it names it.
-SUPPLIED = ("n_chans", "n_times", "n_outputs", "sfreq", "n_features", "ch_names")
+SUPPLIED = ("n_chans", "n_times", "n_outputs", "sfreq", "n_features", "ch_names", "class_names")
 
 
 @dataclass(frozen=True)

@@ -28,18 +28,23 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
         "n_outputs": len(trials.classes),
     }
     shape["sfreq"], notes = trials.sfreq, []
-    build_steps(
+    steps = build_steps(
         [s for s in config.preprocess.per_fold if not s.get("channels")],
         trials.sfreq,
         trials.channels,
     )
+    names = {"ch_names": trials.channels, "class_names": trials.classes}
+    if any(step.replaces_channels for step in steps):
+        names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
     with torch.random.fork_rng(devices=[]):
         for model in members(config.model):
             if not is_network(model):
                 CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
                 continue
             network = models.create(**model, **shape)
-            AUGMENTATIONS.build_all(config.augment, **shape, ch_names=trials.channels)
+            for key, change in AUGMENTATIONS.build_all(config.augment, **shape, **names).items():
+                if reason := getattr(change, "idle", None):
+                    notes.append(f"The augmentation {key} has no effect, since {reason}.")
             for objective in OBJECTIVES.build_all(
                 config.objective, **shape, n_features=network.n_features
             ).values():

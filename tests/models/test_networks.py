@@ -184,6 +184,17 @@ def test_attention_and_grad_cam_hooks(name, arguments):
         torch.testing.assert_close(weights.sum(1), torch.ones(2))
 
 
+@pytest.mark.parametrize("name", ["compact", "log_power"])
+def test_a_network_sized_in_seconds_reads_any_rate_alike(name):
+    """At a multiple of the rate, it is the same network behind torch's own mean pooling."""
+    sizes = {"n_chans": 3, "n_outputs": 2}
+    slow = create(name, **sizes, n_times=200, sfreq=100).eval()
+    quick = create(name, **sizes, n_times=803, sfreq=400, rate=90).eval()
+    quick.load_state_dict(slow.state_dict())
+    x = torch.randn(2, 3, 803)
+    torch.testing.assert_close(quick(x), slow(F.avg_pool1d(x, 4)))
+
+
 def other_values(key, value, name):
     """Values to try in place of an argument's default."""
     options = getattr(NETWORKS.find(name).__init__.__annotations__[key], "__args__", ())
@@ -192,7 +203,7 @@ def other_values(key, value, name):
     if isinstance(value, bool):
         return [not value]
     if isinstance(value, float):
-        return [value / 20]
+        return [value * 2 if key == "rate" else value / 20]
     special = {
         "widths": [4] * 5,
         "electrode_kernel": 3,

@@ -4,11 +4,15 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mi_lightning.config.compose import compose
+from mi_lightning.experiment.plan import make_plan
+from mi_lightning.training.augment.mirror import Mirror
 from mi_lightning.training.augment.noise import Noise
 from mi_lightning.training.augment.scale import Scale
 from mi_lightning.training.augment.shift import Shift
 from mi_lightning.training.augment.sr import SR
 from mi_lightning.training.batch import Batch
+from mi_lightning.training.datamodule import EEGDataModule
 
 
 def numbered(n, n_times):
@@ -49,3 +53,46 @@ def test_scaling_is_per_channel_and_noise_is_relative():
     assert (gains.mean().item(), gains.std().item()) == pytest.approx((1, 0.2), rel=0.05)
     x = 50 * torch.randn(20, 4, 500)
     assert (Noise(0.1)(x) - x).std() == pytest.approx(5, rel=0.05)
+
+
+def test_a_mirrored_trial_has_its_sides_and_its_label_swapped_together():
+    mirror = Mirror(["C3..", "Cz", "EEG FT10", "c4", "FT9"], ["feet", "Right hand", "left hand"])
+    x, target = torch.randn(200, 5, 7), torch.rand(200, 3)
+    new_x, new_target = mirror(x.clone(), target.clone())
+    same = (new_x == x).flatten(1).all(1)
+    assert 70 < same.sum() < 130
+    assert torch.equal(new_target[same], target[same])
+    assert torch.equal(new_x[~same], x[~same][:, [3, 1, 4, 0, 2]])
+    assert torch.equal(new_target[~same], target[~same][:, [0, 2, 1]])
+
+
+@pytest.mark.parametrize(
+    ("channels", "classes", "reason"),
+    [
+        ("C3 C4", "imagery rest", "classes"),
+        ("C3 C4", "right_hand feet", "classes"),
+        ("C3 C4", "left_hand right_hand right_foot", "classes"),
+        ("C3 C4 P3", "left right", "P3 has no opposite"),
+        ("CSP1 CSP2", "left right", "CSP1 has no opposite"),
+        ("Fz Cz", "left right", "midline"),
+    ],
+)
+def test_what_has_no_mirror_image_is_left_alone(channels, classes, reason):
+    mirror = Mirror(channels.split(), classes.split())
+    x, target = torch.randn(20, len(channels.split()), 7), torch.rand(20, len(classes.split()))
+    torch.testing.assert_close(mirror(x.clone(), target.clone()), (x, target))
+    assert reason in mirror.idle
+
+
+def test_training_mirrors_the_datas_own_channels_and_says_when_it_cannot():
+    overrides = ["data.n_subjects=1", "data.n_trials=20", "data.n_channels=3", "augment=[mirror]"]
+    data = EEGDataModule(overrides)
+    loader, left = data.train_dataloader(), data.prepared.train.channels.index("C3")
+    batch = loader.gather(torch.arange(len(data.train.x)))
+    relabelled = (batch.target != data.train.target).any(1)
+    assert relabelled.any()
+    assert torch.equal(relabelled, (batch.x != data.train.x)[:, left].any(1))
+    assert not make_plan(compose(overrides)).notes
+    for other in ("data.channels=[C3,Cz]", "preprocess=[bandpass,csp]"):
+        (note,) = make_plan(compose([*overrides, other])).notes
+        assert note.startswith("The augmentation mirror has no effect")
