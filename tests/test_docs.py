@@ -87,11 +87,13 @@ def recording(seed, markers):
 @pytest.fixture(scope="module")
 def stand_ins(tmp_path_factory):
     root = tmp_path_factory.mktemp("stand-ins")
-    for name in ("eegmmidb", "muse", "xdf", "2b", "calibration"):
+    for name in ("eegmmidb", "muse", "xdf", "2b", "calibration", "lab"):
         (root / name).mkdir()
     for run in (4, 8, 12):
         edf = root / f"eegmmidb/S001R{run:02}.edf"
         recording(run, ["T1", "T2"]).export(edf, verbose="ERROR")
+        in_lab = recording(run, ["OVTK_GDF_Right", "OVTK_GDF_Tongue"])
+        in_lab.export(root / f"lab/sub-02_run-{run}.edf", verbose="ERROR")
         for side in ("Left", "Right"):
             rows, header = noise([run, len(side)], 1024, 2), "TP9,TP10"
             np.savetxt(root / f"muse/{side}.{run}.csv", rows, "%.2f", ",", "\n", header, "", "")
@@ -138,7 +140,8 @@ def shrinking(name, arguments):
     small = SIMULATED.split() * (config.data.source in ("simulated", "moabb"))
     if name != "inspect":
         small += ["trainer.max_epochs=1", "launcher.workers=1"]
-        small += ["protocol.n_splits=2"] * (config.protocol.name == "within_session")
+        small += ["pretrain.epochs=1"] * hasattr(config.pretrain, "epochs")
+        small += ["protocol.n_splits=2"] * (getattr(config.protocol, "split", "") == "stratified")
         small += ["sweep.n_trials=1"] * (name == "sweep")
     return small
 
@@ -175,7 +178,7 @@ def test_the_examples_run(page, store, capsys):
             with Path(file[1]).open("a", encoding="utf-8") as module:
                 module.write(text)
             sys.modules.pop(file[1].removesuffix(".py"), None)
-        elif language == "yaml" and (file := re.match(r"# (conf/\S+)\n", text)):
+        elif language == "yaml" and (file := re.match(r"# (\S+\.yaml)\n", text)):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(text.removeprefix(file[0]), encoding="utf-8")
         elif language == "python":
