@@ -13,6 +13,7 @@ from mi_lightning.config import presets
 from mi_lightning.config.compose import compose
 from mi_lightning.data.covariances import covariances
 from mi_lightning.data.preprocessing.csp import csp_filters
+from mi_lightning.data.preprocessing.pipeline import apply_fixed, build_steps
 from mi_lightning.experiment.grid import ablation_rows
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.search.design import design_search
@@ -119,3 +120,28 @@ def test_the_nested_search_chooses_a_shrinkage_that_gives_the_papers_csp():
 def test_the_svm_paper_does_not_scale_its_signal():
     steps = compose(["experiment=svm_attention_physionet"]).preprocess.steps
     assert [step["name"] for step in steps] == ["highpass", "bad_channels", "reject"]
+
+
+@pytest.mark.parametrize(
+    "override",
+    [
+        "model.repeats=2",
+        "model.members=[eegnet,csp_lda]",
+        "model.members.2=eegnet",
+        "pretrain.epochs=3",
+        "pretrain.lr_scale=0.1",
+        "preprocess.align.floor=0",
+        "preprocess.bandpass.low=4",
+        "augment.sr.ratio=2",
+    ],
+)
+def test_the_released_recipes_overrides_stay_valid(override):
+    assert compose(["experiment=recommended", override]) != compose(["experiment=recommended"])
+
+
+@pytest.mark.parametrize(("hertz", "is_read"), [(2, False), (20, True), (50, False)])
+def test_the_rhythms_recipe_reads_only_mu_and_beta(hertz, is_read):
+    steps = build_steps(compose(["experiment=recommended_rhythms"]).preprocess.continuous, 250, "a")
+    wave = np.sin(2 * np.pi * hertz * np.arange(2000) / 250)[None]
+    gain = abs(apply_fixed(wave, steps)[:, 500:-500]).max()
+    assert gain == pytest.approx(float(is_read), abs=0.02)
