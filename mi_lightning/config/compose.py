@@ -138,8 +138,18 @@ def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
         return []
     if depth > 8:
         raise UserError(f"The recipe '{name}' builds on itself.")
+    if name == "recommended" and not depth and _tunes_released_member(layers):
+        log.warning("model.members.2 has keys only in experiment=recommended_v1, so that is used.")
+        name = "recommended_v1"
     recipe = recipe_layer(_one("experiment", name))
     return [*_recipes([recipe], depth + 1), recipe]
+
+
+def _tunes_released_member(layers: Sequence[Layer]) -> bool:
+    """In release 078ae45 the recipe's third member was a mapping, whose keys could be set."""
+    keys = [key for source in layers for key in source.values]
+    own_members = "model.members" in keys or any("model" in source.choices for source in layers)
+    return not own_members and any(key.startswith("model.members.2.") for key in keys)
 
 
 def _choose(layers: Sequence[Layer], group: str) -> tuple[Any, int]:

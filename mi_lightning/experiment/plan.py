@@ -14,7 +14,7 @@ from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
 from mi_lightning.data.load import load
-from mi_lightning.data.protocols.folds import Fold, make_folds
+from mi_lightning.data.protocols.folds import Fold, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.training.preflight import rehearse
@@ -68,6 +68,7 @@ def make_plan(config: Config) -> Plan:
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     notes = [*trials.notes, *idle_notes(config)]
+    notes += untested_notes(config.protocol, folds, trials.table)
     if config.has_network and isinstance(config.pretrain, FromDecoder):
         from mi_lightning.training.pretraining import check_start
 

@@ -139,6 +139,15 @@ def test_the_released_recipes_overrides_stay_valid(override):
     assert compose(["experiment=recommended", override]) != compose(["experiment=recommended"])
 
 
+def test_a_key_of_the_released_recipes_third_member_gets_that_recipe_and_a_note(caplog):
+    key = "model.members.2.depth=1"
+    config = compose(["experiment=recommended", key])
+    assert "recommended_v1" in caplog.text and config.name == "recommended_v1"
+    assert config.model == compose(["experiment=recommended_v1", key]).model
+    own = "model.members=[eegnet,eegnet,{name:cltnet}]"
+    assert compose(["experiment=recommended", own, key]).name == "recommended"
+
+
 @pytest.mark.parametrize(("hertz", "is_read"), [(2, False), (20, True), (50, False)])
 def test_the_rhythms_recipe_reads_only_mu_and_beta(hertz, is_read):
     steps = build_steps(compose(["experiment=recommended_rhythms"]).preprocess.continuous, 250, "a")

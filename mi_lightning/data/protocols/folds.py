@@ -8,6 +8,7 @@ import pandas as pd
 
 from mi_lightning.config.protocols import MAX_FOLDS, CrossSession, Final, Protocol, WithinSession
 from mi_lightning.config.schema import Config
+from mi_lightning.data.names import in_order
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.cross_session import cross_session
 from mi_lightning.data.protocols.cross_subject import cross_subject
@@ -105,6 +106,16 @@ def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
         [replace(part, pretrain=pools[key, number]) for number, part in enumerate(parts)]
         for key, parts in zip(keys, inner, strict=True)
     ]
+
+
+def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -> list[str]:
+    """A drawn subset of pairs can miss subjects, and the mean would then pass for everyone's."""
+    if protocol.name != "l2so":
+        return []
+    tested = table["subject"].iloc[np.concatenate([fold.test for fold in folds])]
+    missed = in_order(table["subject"][~table["subject"].isin(tested)])
+    note = f"No drawn pair tests subject {listing(missed)}. Raise protocol.n_splits to include all."
+    return [note] if missed else []
 
 
 def overlap(folds: list[Fold]) -> bool:

@@ -145,3 +145,12 @@ def test_a_shared_search_pretrains_once_on_what_nobody_validates(n_splits, tmp_p
         parts = inner[number::n_splits]
         everyones = sorted(np.concatenate([part.train for part in parts]))
         assert all(sorted(part.pretrain) == everyones for part in parts)
+
+
+@pytest.mark.parametrize(("n_splits", "n_missed"), [(1, 2), (6, 0)])
+def test_subjects_that_no_drawn_pair_tests_are_named(n_splits, n_missed):
+    overrides = f"protocol=l2so protocol.n_splits={n_splits} data.n_subjects=4 data.n_trials=5"
+    plan = make_plan(compose(overrides.split()))
+    tested = set().union(*(values(plan.trials.table, "subject", f.test) for f in plan.folds))
+    named = {c for note in plan.notes if "drawn pair" in note for c in note if c.isdigit()}
+    assert named == set("1234") - tested and len(named) == n_missed

@@ -1,0 +1,7 @@
+# The weight of the domain critic; add data= and model=
+defaults: {experiment: plain, objective: [domain], protocol: loso}
+sweep:
+  sampler: grid
+  pruner: none
+  space:
+    objective.domain.weight: [0.01, 0.1, 1]
