@@ -67,6 +67,11 @@ class Content:
         return config.sfreq or self.sfreq or 1.0
 
 
+def joins(markers: list[Marker]) -> list[float]:
+    """Where stretches of signal were put end to end."""
+    return [marker.onset for marker in markers if re.search("boundary|New Segment", marker.text)]
+
+
 def named_row(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
     """Which of a file's columns, channels or variables the user gave this role."""
     try:

@@ -17,6 +17,7 @@ from mi_lightning.data.formats.content import (
     Marker,
     as_text,
     column_markers,
+    joins,
     microvolts_in,
     named_row,
 )
@@ -113,7 +114,25 @@ def _add_markers(content: Content, raw: Any, path: Path, config: Files, code_bit
     for row in rows:
         kinds[row] = "stim"
         codes = np.nan_to_num(content.signal[row]).round().astype(np.int64) & code_bits
+        if n_edges := _clear_edges(codes):
+            content.notes.append(
+                f"{raw.ch_names[row]} passes through another code as it rises or falls, "
+                f"{n_edges} time(s). Those are no markers."
+            )
         markers = column_markers(codes, sfreq)
         content.markers += [m for m in markers if m.text != "0" or config.named("labels")]
     content.kinds = kinds
-    content.gaps = [m.onset for m in content.markers if re.search("boundary|New Segment", m.text)]
+    content.gaps = joins(content.markers)
+
+
+def _clear_edges(codes: np.ndarray) -> int:
+    """A port's lines do not switch at once, so 3 can be 1 for a sample on its way to or from 0."""
+    starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1]
+    values, lengths = codes[starts], np.diff(np.r_[starts, len(codes)])
+    before, own, after = values[:-2], values[1:-1], values[2:]
+    pulse, held = before | after, np.where(before, lengths[:-2], lengths[2:])
+    is_part = (own != 0) & (own & pulse == own) & ((before == 0) | (after == 0))
+    edges = 1 + np.flatnonzero(is_part & (lengths[1:-1] <= 2) & (held > 2))
+    for edge in edges:
+        codes[starts[edge] : starts[edge + 1]] = 0
+    return len(edges)

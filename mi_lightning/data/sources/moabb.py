@@ -128,6 +128,7 @@ def _numbered(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, s
 
 def _set_notes(dataset: Any, quirks: Quirks, classes: dict[str, str]) -> Iterator[str]:
     yield from quirks.notes
+    yield from (note for marker, note in quirks.marker_notes.items() if marker in classes)
     if getattr(dataset, "executed", False) and dataset.imagined:
         yield "executed movements are pooled with imagined ones, as data.executed asks."
     if quirks.merged_in_test and (merged := quirks.merged_in_test[1]) not in classes:

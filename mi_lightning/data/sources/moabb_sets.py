@@ -10,6 +10,7 @@ class Quirks:
     refused: dict[str, str] = field(default_factory=dict)  # constructor arguments, and why
     attributes: dict[str, Any] = field(default_factory=dict)  # in place of MOABB's description
     notes: tuple[str, ...] = ()
+    marker_notes: dict[str, str] = field(default_factory=dict)  # said only if that marker is used
     # MOABB's number for the first session, in a set where one can be absent. Elsewhere the
     # sessions are counted, since MOABB's numbers may step over another task's.
     first_session: int | None = None
@@ -100,7 +101,12 @@ QUIRKS = {
     "Nguyen2017_V": _NGUYEN,
     "Nieto2022": Quirks(notes=(_SPEECH,), path_queries=()),
     "Ofner2017": Quirks(defaults={"executed": False}),
-    "PhysionetMI": Quirks(path_queries=()),  # asking would download the two baseline runs
+    "PhysionetMI": Quirks(
+        marker_notes={
+            "rest": "MOABB leaves out each run's first rest, which starts with the file."
+        },
+        path_queries=(),  # asking would download the two baseline runs
+    ),
     "Pressel2016": Quirks(notes=(_SPEECH,)),
     "Rozado2015": _UNPACKED,
     "Schirrmeister2017": Quirks(notes=(_EXECUTED,)),

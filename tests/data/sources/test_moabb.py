@@ -174,6 +174,13 @@ def test_a_file_cut_short_is_named_and_left(tmp_path):
     assert path.stat().st_size == 50_000
 
 
+def test_the_rest_that_moabb_misses_is_noted(real_data, tmp_path):
+    link_physionet(real_data, tmp_path)
+    trials = trials_in("physionet", tmp_path / "mne_data", "data.events={rest:1,left_hand:2}")
+    assert (trials.table["label"] == "rest").sum() == 6 * (15 - 1)
+    assert any("first rest" in note for note in trials.notes)
+
+
 def test_a_physionet_file_cut_short_is_noted(real_data, tmp_path):
     link_physionet(real_data, tmp_path)
     (path,) = tmp_path.rglob("S001R08.edf")

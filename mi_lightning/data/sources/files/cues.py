@@ -96,7 +96,7 @@ def _label_notes(
             f"some labels last a multiple of {seconds:g} s: trials of one class may have run "
             f"together. Set data.window={seconds:g}, or name their column in data.variables.trial."
         )
-    if bad := [f"{m.onset:g} s" for m in markers if m.text.lower().startswith("bad")]:
+    if bad := [f"{m.onset:g} s" for m in markers if re.match("(?i)(comment/)?bad", m.text)]:
         notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
     return notes
 

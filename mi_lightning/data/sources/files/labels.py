@@ -26,8 +26,8 @@ _OPENVIBE_CUES = {
 }
 _EDGE = re.compile(r"(?P<start>start|begin|new)|end|stop", re.IGNORECASE)
 _HOUSEKEEPING = re.compile(
-    r"^(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|^/muse/|(?<![a-z])"
-    r"(start(ed|s)?|begins?|end(ed|s)?|stop(ped)?|completed?|finished|pause|ping)(?![a-z])",
+    r"^(comment/)?(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|^/muse/|"
+    r"(?<![a-z])(start(ed|s)?|begins?|end(ed|s)?|stop(ped)?|completed?|finished|pause|ping)(?![a-z])",
     re.IGNORECASE,
 )
 

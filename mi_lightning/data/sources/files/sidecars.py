@@ -1,6 +1,7 @@
 """Adds to a recording what the files beside it say: events, labels and channels."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -26,6 +27,7 @@ from mi_lightning.data.formats.content import (
     Misfit,
     as_text,
     column_markers,
+    joins,
     microvolts_in,
     words,
 )
@@ -155,6 +157,8 @@ def apply(content: Content, beside: Beside, config: Files, of_arrays: bool) -> N
             content.notes.append(f"its labels are in {path.name}.")
     elif path:
         content.notes.append(f"is read together with {path.name}.")
+    if path and content.signal.ndim == 2:
+        content.gaps = sorted({*content.gaps, *joins(content.markers)})
     if "channel_table" in beside:
         _describe_channels(content, beside["channel_table"])
 
@@ -230,13 +234,24 @@ def _events(path: Path, content: Content, config: Files) -> list[Marker]:
     )
     if len(onsets) > 1 and np.ptp(seconds) and not 0.5 < np.ptp(onsets) / np.ptp(seconds) < 2:
         durations *= np.ptp(seconds) / np.ptp(onsets)  # they are in the onsets' unit
-    names = [[name for name in row if name] for row in table[titles].to_numpy().tolist()]
+    names = _marker_names(table[titles], wanted)
     return [
         Marker(text, at, duration if duration > 0.25 else None, tuple(aliases))
         for (text, *aliases), at, duration in zip(
             names, seconds.tolist(), durations.tolist(), strict=True
         )
     ]
+
+
+def _marker_names(table: pd.DataFrame, wanted: set[str]) -> list[list[str]]:
+    """Each row's text, and then its aliases.
+
+    Classes go by text, so a type whose rows differ in a wanted value becomes `type/value`.
+    """
+    names = [[name for name in row if name] for row in table.to_numpy().tolist()]
+    rows = [(row, "/".join([row[0], *sorted(wanted.intersection(row[1:]))])) for row in names]
+    kinds = Counter({full: row[0] for row, full in rows}.values())
+    return [[full, *row] if kinds[row[0]] > 1 else row for row, full in rows]
 
 
 def _flags(table: pd.DataFrame, sfreq: float) -> list[Marker]:
