@@ -125,4 +125,6 @@ class _Store:
             except Exception as error:  # each kind of store fails in its own way
                 reason = without_password(str(error))[:200]
                 raise UserError(f"Cannot fetch {run.info.run_name} from MLflow: {reason}") from None
+            for fold in list(copy.glob("folds/*=*")):  # as the Tracker had to spell it
+                fold.rename(fold.with_name(fold.name.replace("=", "%")))
         return copy

@@ -104,6 +104,7 @@ def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
             fit_all(run, plan, launcher, tracker)
         write_summary(run, plan.confounds)
         write_run_figures(run)
+        tracker.finish("FINISHED")
     except KeyboardInterrupt:
         tracker.finish("KILLED")
         log.error(f"Interrupted. To go on: {run.resume_command}")
@@ -111,7 +112,6 @@ def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     except BaseException:
         tracker.finish("FAILED")
         raise
-    tracker.finish("FINISHED")
     return run
 
 

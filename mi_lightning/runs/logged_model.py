@@ -13,6 +13,7 @@ from typing import Any
 from uuid import uuid4
 
 _REQUIREMENTS = ("mi-lightning", "mlflow", "torch", "numpy", "scipy")
+_ENVIRONMENT = ("requirements.txt", "conda.yaml", "python_env.yaml")
 _SIGNAL = ("channels", "classes", "sfreq", "tmin", "n_times")
 
 
@@ -34,6 +35,16 @@ def log_model(
         with suppress(Exception):  # or each attempt would leave an empty model in the list
             client.delete_logged_model(model_id)
         raise
+
+
+def delete_unfinished(client: Any, experiment_id: str, run_id: str) -> None:
+    """A kill can leave a model that is no output of its run, and `register_model` fails on that."""
+    outputs = client.get_run(run_id).outputs
+    finished = {output.model_id for output in outputs.model_outputs} if outputs else set()
+    query = f"source_run_id = '{run_id}' AND name = 'decoder'"
+    for model in client.search_logged_models([experiment_id], query):
+        if model.model_id not in finished:
+            client.delete_logged_model(model.model_id)
 
 
 def _upload(
@@ -79,7 +90,8 @@ def _description(signal: str) -> tuple[Any, dict[str, bytes]]:
             metadata=data,
             model_config={"trust_code": False},
         )
-        return model, {path.name: path.read_bytes() for path in saved.iterdir() if path.is_file()}
+        # By name, since MLflow also copies in the working folder's uv.lock and pyproject.toml.
+        return model, {name: (saved / name).read_bytes() for name in _ENVIRONMENT}
 
 
 class _Model:

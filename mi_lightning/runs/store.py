@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+from urllib.parse import unquote, urlparse
+from urllib.request import url2pathname
 
 from filelock import FileLock
 
@@ -20,6 +21,7 @@ from mi_lightning.runs.mlflow_view import EXPERIMENT_TAGS
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
+log = logging.getLogger(__name__)
 PAGE = 1000
 _SQLITE = "sqlite:///"
 
@@ -29,12 +31,14 @@ def tracking_uri(uri: str | None, default: str = "runs") -> str:
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or default
     if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
         return database_url(uri)
+    uri, mark, options = uri.partition("?") if uri.startswith(_SQLITE) else (uri, "", "")
     path = Path(
         unquote(uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//"))
     ).expanduser()
     if not uri.startswith(_SQLITE) and path.suffix not in (".db", ".sqlite"):
         path /= "mlflow.db"
-    return _SQLITE + path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")
+    escaped = path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")
+    return _SQLITE + escaped + mark + options
 
 
 def database_url(url: str) -> str:
@@ -43,7 +47,8 @@ def database_url(url: str) -> str:
 
 
 def sqlite_file(uri: str) -> Path | None:
-    return Path(unquote(uri.removeprefix(_SQLITE))) if uri.startswith(_SQLITE) else None
+    path = uri.removeprefix(_SQLITE).partition("?")[0]
+    return Path(unquote(path)) if uri.startswith(_SQLITE) else None
 
 
 def quiet_mlflow() -> None:
@@ -104,8 +109,7 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
     with creating(client.tracking_uri):
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
-            file = sqlite_file(client.tracking_uri)
-            folder = (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
+            folder = _artifacts_folder(client.tracking_uri)
             served = client.tracking_uri.startswith(("http", "databricks"))
             try:
                 return client.create_experiment(
@@ -121,6 +125,23 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
             f"The MLflow experiment '{name}' is deleted. Set another tracking.experiment."
         )
     return experiment.experiment_id
+
+
+def _artifacts_folder(uri: str) -> Path:
+    file = sqlite_file(uri)
+    return (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
+
+
+def note_stray_artifacts(client: "MlflowClient", experiment_id: str) -> None:
+    """MLflow fixes an experiment's folder for good, though it be moved or a colleague's."""
+    location = client.get_experiment(experiment_id).artifact_location
+    if location.startswith("file:"):
+        folder = Path(url2pathname(urlparse(location).path))
+        if folder != _artifacts_folder(client.tracking_uri) and not os.access(folder, os.W_OK):
+            log.warning(
+                f"This MLflow experiment keeps its files in {folder}, which is gone or closed to "
+                "you. Set a new tracking.experiment to keep them here."
+            )
 
 
 def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:

@@ -12,6 +12,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from getpass import getuser
 from itertools import accumulate
 from math import isfinite
 from pathlib import Path
@@ -24,8 +25,8 @@ from mi_lightning.errors import without_password
 from mi_lightning.runs import store
 from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.folder import CONTENTS, Run
-from mi_lightning.runs.logged_model import log_model
-from mi_lightning.runs.params import flatten
+from mi_lightning.runs.logged_model import delete_unfinished, log_model
+from mi_lightning.runs.params import flatten, metric_key
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.tables import read_json, write_json
 
@@ -43,6 +44,7 @@ class SearchTrial:
     tags: dict[str, str]
     metrics: list[tuple[str, float, int]]  # key, value and step
     status: str
+    seconds: float | None = None
 
 
 class Tracker:
@@ -62,8 +64,11 @@ class Tracker:
             "adaptive": str(bool(config.adapt)).lower(),
             **run.about["tags"],
         }
+        with suppress(OSError, KeyError):  # a container's user may have no name
+            self.tags["mlflow.user"] = getuser()
         self._new: dict[str, Any] = {}  # runs as they were created, to spare asking for them
-        self._has_tried = False
+        self._without_model: set[str] = set()  # runs to which no upload can have been begun
+        self._has_tried = self._has_connected = False
         if self.state or "mlflow" in sys.modules:  # else training need not wait for its import
             self._begin_round()
 
@@ -116,6 +121,9 @@ class Tracker:
             "uri": without_password(self.client.tracking_uri),
             "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
         }
+        if not self._has_connected:
+            store.note_stray_artifacts(self.client, place["experiment_id"])
+        self._has_connected = True
         known = dict(self.state.get("runs", {}))
         if self.state.items() >= place.items() and self._parent_exists():
             # MLflow takes no more for a child that was deleted there, so its fit gets a new one.
@@ -187,7 +195,7 @@ class Tracker:
         sent = [
             self._send("the scores of", name, partial(self._log_trial, trial)),
             self._send_params(name, flatten(trial.params)),
-            self._send_status(name, trial.status),
+            self._send_status(name, trial.status, trial.seconds),
         ]
         return all(sent)
 
@@ -199,7 +207,7 @@ class Tracker:
             self._send_params(name, own),
             self._send("the curves of", name, partial(self._log_curves, fit, is_done), again=True),
             is_done and self._send("the scores of", name, partial(self._log_test, fit)),
-            is_done and self._send_status(name, "FINISHED"),
+            is_done and self._send_status(name, "FINISHED", fit.result()["seconds"]),
         ]
         return all(sent)
 
@@ -217,8 +225,12 @@ class Tracker:
     def _send_params(self, key: str, params: dict[str, str]) -> bool:
         return self._send("the parameters of", key, partial(self._log, key, params=params))
 
-    def _send_status(self, key: str, status: str) -> bool:
-        end = partial(self.client.set_terminated, self.state["runs"][key], status)
+    def _send_status(self, key: str, status: str, seconds: float | None = None) -> bool:
+        def end() -> None:
+            # A child is logged some time after its work, so the clock would give a wrong duration.
+            at = self._stored(key).info.start_time + round(1000 * seconds) if seconds else None
+            self.client.set_terminated(self.state["runs"][key], status, at)
+
         return self._send("the status of", key, end)
 
     def _mark_done(self, key: str) -> None:
@@ -231,6 +243,7 @@ class Tracker:
             self.state["experiment_id"], tags=self.tags | tags, run_name=name[:250]
         )
         self.state["runs"][key], self._new[key] = run.info.run_id, run
+        self._without_model.add(key)
         self._save()
 
     def _reopen(self, key: str) -> None:
@@ -289,7 +302,7 @@ class Tracker:
             began = self._stored(fit.name).info.start_time
             times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
             points = [
-                (prefix + k, v, int(row["epoch"]), at)
+                (metric_key(prefix + k), v, int(row["epoch"]), at)
                 for row, at in zip(rows[n_logged:], times[n_logged:], strict=True)
                 for k, v in row.items()
                 if k not in ("epoch", "seconds")
@@ -301,10 +314,14 @@ class Tracker:
     def _log_model(self, fit: Fit) -> None:
         place = self.state["experiment_id"], self.state["runs"][fit.name]
         data = self.run.about["data"] | fit.result()["input"]
+        if fit.name not in self._without_model:
+            delete_unfinished(self.client, *place)
+        self._without_model.discard(fit.name)
         log_model(self.client, *place, fit.decoder_path, data)
 
     def _upload(self, name: str) -> None:
-        folder = name.rpartition("/")[0] or None
+        # MLflow would decode a fold's %20 when it reads, and then not find the file.
+        folder = name.rpartition("/")[0].replace("%", "=") or None
         self.client.log_artifact(self.run_id, str(self.run.run_dir / name), folder)
 
     def _log(

@@ -4,7 +4,7 @@ import inspect
 import logging
 from collections.abc import Iterator, Sequence
 from math import ceil
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -77,6 +77,9 @@ class EEGDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         self._is_fitting |= stage == "fit"  # it stays so if a callback calls `trainer.test`
+        # A callback may copy the module before that has its own `setup`, and so its domain critic.
+        if stage == "fit" and self.trainer and hasattr(self.trainer.lightning_module, "meet"):
+            cast(Any, self.trainer.lightning_module).meet(self)
 
     def teardown(self, stage: str) -> None:
         if stage == "fit":

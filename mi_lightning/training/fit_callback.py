@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.callbacks import Checkpoint, WeightAveraging
 from torch import Tensor
 
 from mi_lightning.atomic import write_atomically
@@ -58,6 +58,14 @@ class Steering(Checkpoint):
     def _unaveraged(self) -> int:
         return self.max_epochs - ceil(self.optim.average * self.max_epochs)
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Lightning steps a plateau scheduler after the checkpoint, so a resume owes a step."""
+        history = self.module.history
+        for due in trainer.lr_scheduler_configs if history else ():
+            is_due = due.interval == "epoch" and not len(history) % due.frequency
+            if due.reduce_on_plateau and is_due and due.monitor in history[-1]:
+                due.scheduler.step(history[-1][due.monitor])  # type: ignore[arg-type]
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # Seeding every epoch leaves no random state to save.
         torch.manual_seed(derive_seed(self.seed, len(self.module.history), ranks.rank()))
@@ -69,10 +77,12 @@ class Steering(Checkpoint):
         if not all(map(isfinite, row.values())):
             raise FloatingPointError(f"The loss diverged in epoch {row['epoch']}. Lower optim.lr.")
         logged = {k: v.item() for k, v in trainer.callback_metrics.items() if v.numel() == 1}
+        # In an epoch with no validation, Lightning still holds the last one's values.
+        stale = () if "val/loss" in row else ("val/", "train/plain_")
         row |= {
             k: v
             for k, v in logged.items()
-            if k not in row and not k.startswith(("val/", "train/")) and isfinite(v)
+            if k not in row and not k.startswith(stale) and isfinite(v)
         }
         row["seconds"] = time.perf_counter() - self._started
         trainer.should_stop |= is_stale(self.optim, history)
@@ -107,7 +117,15 @@ class Steering(Checkpoint):
             self.kept = [self._weights()]
 
     def _weights(self) -> dict[str, Tensor]:
-        return {k: v.to("cpu", copy=True) for k, v in self.module.network.state_dict().items()}
+        """Those that validation sees: an averaging callback swaps its own in only for that."""
+        trainer = self.module.trainer
+        averagers = [c for c in trainer.callbacks if isinstance(c, WeightAveraging)]  # type: ignore[attr-defined]
+        for averager in averagers:
+            averager.on_validation_epoch_start(trainer, self.module)
+        state = {k: v.to("cpu", copy=True) for k, v in self.module.network.state_dict().items()}
+        for averager in reversed(averagers):
+            averager.on_validation_epoch_end(trainer, self.module)
+        return state
 
     def _record(self, trainer: Trainer, folder: Path) -> None:
         now = time.perf_counter()

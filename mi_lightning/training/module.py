@@ -180,8 +180,12 @@ class EEGModule(LightningModule):
         return data if isinstance(data, EEGDataModule) else None
 
     def configure_optimizers(self) -> Any:
-        self.optim = self.optim.model_copy(update={"lr": self.hparams["lr"]})  # a Tuner sets it
+        self._take_found_rate()
         return make_optimizers(self.optim, list(self.parameters()), self.trainer.precision)
+
+    def _take_found_rate(self) -> None:
+        """A Tuner sets it before the optimiser is made, and a LearningRateFinder after."""
+        self.optim = self.optim.model_copy(update={"lr": self.hparams["lr"]})
 
     def on_fit_start(self) -> None:
         if not self.training:  # as a loaded checkpoint is
@@ -189,6 +193,7 @@ class EEGModule(LightningModule):
 
     def on_train_start(self) -> None:
         del self.history[self.trainer.current_epoch :]
+        self._take_found_rate()
         self._follow_schedule()
 
     def on_train_epoch_start(self) -> None:

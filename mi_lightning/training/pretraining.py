@@ -10,6 +10,7 @@ from mi_lightning.config.catalog import SUPPLIED
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.data import Data
 from mi_lightning.config.model import is_network, members
+from mi_lightning.config.registry import TARGET
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
 from mi_lightning.data.fingerprints import known
@@ -26,19 +27,33 @@ from mi_lightning.errors import UserError, listing
 def for_pretraining(config: Config, member: int) -> Config:
     """One network for a fixed number of epochs: the pool has no validation or unlabelled part."""
     assert isinstance(config.pretrain, FromSubjects)
+    optim: dict[str, Any] = {"patience": None, "snapshots": False, "schedule": "cosine"}
+    if _watches_validation(config.optim.scheduler):
+        optim["scheduler"] = None
+    trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}
+    if given := getattr(config.trainer, "callbacks", None):
+        listed = (
+            [given] if TARGET in given else given.values() if isinstance(given, dict) else given
+        )
+        trainer["callbacks"] = [spec for spec in listed if not _watches_validation(spec)]
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,
-        "optim": config.optim.model_copy(
-            update={"patience": None, "snapshots": False, "schedule": "cosine"}
-        ),
-        "trainer": config.trainer.model_copy(update={"max_epochs": config.pretrain.epochs}),
+        "optim": config.optim.model_copy(update=optim),
+        "trainer": config.trainer.model_copy(update=trainer),
         "objective": {
             key: values | {"transductive": False} if values.get("transductive") else values
             for key, values in config.objective.items()
         },
     }
     return config.model_copy(update=changes)
+
+
+def _watches_validation(spec: dict[str, Any] | None) -> bool:
+    if not spec:
+        return False
+    usual = "val/loss" if spec.get(TARGET, "").endswith("ReduceLROnPlateau") else ""
+    return str(spec.get("monitor", usual)).startswith(("val/", "train/plain_"))
 
 
 def for_fine_tuning(config: Config) -> Config:

@@ -16,7 +16,13 @@ import torch
 from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import LambdaCallback, ModelSummary, ProgressBar
+from lightning.pytorch.callbacks import (
+    LambdaCallback,
+    ModelCheckpoint,
+    ModelSummary,
+    ProgressBar,
+    StochasticWeightAveraging,
+)
 from lightning.pytorch.plugins import Precision
 from lightning.pytorch.strategies import DDPStrategy
 
@@ -84,12 +90,19 @@ def _run(
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
+    def begin(trainer: Trainer, _: object) -> None:
+        restore_signals()
+        trainer.fit_loop.epoch_loop.max_steps = max_steps
+
     if config.sync_batchnorm and ranks.world_size() > 1:
         synchronise(steering.module.network)
     with contained(), tempfile.TemporaryDirectory() as scratch:
-        own = [steering, LambdaCallback(on_train_start=restore_signals)]
+        own = [steering, LambdaCallback(on_train_start=begin)]
         trainer = build_trainer(config, steering.folder or Path(scratch), own, [file])
         file.upgrade(trainer)
+        max_steps = trainer.max_steps
+        if file.state:  # with a limit, Lightning would take it that the last epoch was cut short
+            trainer.fit_loop.epoch_loop.max_steps = -1
         try:
             trainer.fit(
                 steering.module, datamodule=data, ckpt_path=file.path if file.state else None
@@ -114,6 +127,14 @@ def build_trainer(
     given = config.model_dump(exclude={"devices", "sync_batchnorm"})
     given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
     callbacks = [*_listed(given.pop("callbacks", None)), *callbacks]
+    for callback in callbacks:
+        if isinstance(callback, StochasticWeightAveraging):
+            raise UserError(
+                "StochasticWeightAveraging's weights would not reach the decoder. Use "
+                "optim.average, or Lightning's WeightAveraging."
+            )
+        if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
+            callback.dirpath = os.path.realpath(folder / "checkpoints")  # and not a logger's
     plugins = [*_listed(given.pop("plugins", None)), *plugins]
     if given["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
         del given["precision"]  # only our default, which Lightning would take for a second choice

@@ -1,15 +1,19 @@
 import json
 import os
+import shutil
 import socket
+from getpass import getuser
 from pathlib import Path
+from unittest.mock import Mock
 
+import lightning
 import numpy as np
 import pytest
 
 import mi_lightning as mi
 from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.experiment.resume import resume
-from mi_lightning.runs import store
+from mi_lightning.runs import logged_model, store
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import METRICS
 from tests.probes import mlflow_runs
@@ -43,6 +47,9 @@ def test_a_parent_for_the_run_and_a_child_for_each_fit(tiny):
         assert [(p.step, p.value) for p in curve] == [
             (r["epoch"], r["val/loss"]) for r in fit.histories()[""]
         ]
+        info = by_fit[fit.fold, fit.seed].info
+        assert info.end_time - info.start_time == round(1000 * fit.result()["seconds"])
+        assert info.user_id == getuser()
     assert os.environ["MLFLOW_DISABLE_TELEMETRY"] == "true"
     from mlflow.telemetry import get_telemetry_client
 
@@ -141,3 +148,54 @@ def test_a_local_store_is_checked_without_mlflow(tmp_path, tracking_uri):
         ("http://127.0.0.1:1", "kept"),
     ]:
         assert not store._looks_sound(store.tracking_uri(uri), experiment)
+
+
+def test_a_subject_with_any_name_is_fetched_whole(tiny, tracking_uri, tmp_path):
+    x = np.random.default_rng(0).normal(0, 10, (20, 3, 128))
+    data = {"X": x, "y": [1, 2] * 10, "sfreq": 128, "subject": ["Zoë = 1"] * 20}
+    run = mi.run(["model=csp_lda", "protocol.n_splits=2", "data.unit=uV", tiny[-1]], data=data)
+    run_id, fold = mlflow_runs(run)[1].info.run_id, run.fits[0].path.parent.name
+    shutil.rmtree(run.run_dir)
+    (copy,), _ = find_runs([run_id], tracking_uri, tmp_path / "downloads")
+    assert "%" in fold and all(fit.decoder_path.exists() for fit in copy.fits)
+
+
+class OddNames(lightning.Callback):
+    def on_train_epoch_end(self, trainer, module):
+        module.log_dict({"memory (MB)": 1.0, "/../a": 2.0})
+
+
+def test_a_callbacks_odd_metric_name_costs_no_curve(tiny):
+    run = mi.run([*tiny, "data.subjects=1", f"trainer.callbacks={{_target_:{__name__}.OddNames}}"])
+    metrics = mlflow_runs(run)[2][0].data.metrics
+    assert metrics.keys() >= {"train/loss", "memory _28MB_29", "_/_/a"}
+
+
+def test_an_interrupted_upload_leaves_one_model_with_none_of_the_users_files(tiny, monkeypatch):
+    for name in ("uv.lock", "pyproject.toml"):
+        Path(name).write_text("# private")
+    logged_model._description.cache_clear()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(logged_model, "_upload", Mock(side_effect=KeyboardInterrupt))
+        mi.run([*tiny, "data.subjects=1", "run_dir=run"])
+    client, parent, (child,) = mlflow_runs(resume(Path("run")))
+    query = f"source_run_id = '{child.info.run_id}'"
+    (model,) = client.search_logged_models([parent.info.experiment_id], query)
+    files = {file.path for file in client.list_logged_model_artifacts(model.model_id)}
+    assert files == {"MLmodel", "data", "requirements.txt", "conda.yaml", "python_env.yaml"}
+
+
+def test_a_sqlite_url_keeps_its_options(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    uri = store.tracking_uri("sqlite:///a.db?timeout=30")
+    assert uri == store.tracking_uri(uri) == f"sqlite:///{tmp_path}/a.db?timeout=30"
+    assert store.sqlite_file(uri) == tmp_path / "a.db"
+    assert store.sqlite_file(store.tracking_uri("why?")) == tmp_path / "why?/mlflow.db"
+
+
+def test_an_experiment_whose_folder_has_moved_gets_a_note(tiny, tracking_uri, tmp_path, caplog):
+    store.connect(tracking_uri).create_experiment("moved", (tmp_path / "old").as_uri())
+    mi.run([*tiny, "data.subjects=1", "tracking.experiment=unmoved"])
+    assert "keeps its files" not in caplog.text
+    mi.run([*tiny, "data.subjects=1", "tracking.experiment=moved"])
+    assert f"keeps its files in {tmp_path / 'old'}" in caplog.text

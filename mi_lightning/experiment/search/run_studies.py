@@ -149,7 +149,8 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
             status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
                 trial.state.name
             ]
-            ended.append(SearchTrial(name, trial.params, tags, metrics, status))
+            seconds = trial.duration.total_seconds() if trial.duration else None
+            ended.append(SearchTrial(name, trial.params, tags, metrics, status, seconds))
     tracker.sync_trials(ended)
 
 
