@@ -147,3 +147,10 @@ def test_neuroscan_samples_of_either_width(width, counted, eeg, tmp_path, trials
     trials = trials_of(tmp_path, CLASSES)
     np.testing.assert_allclose(trials.x, cut(eeg.round()), atol=0.01)
     assert any("miscounts" in note for note in trials.notes) != counted
+
+
+def test_a_cell_of_several_lines_keeps_its_row(eeg, tmp_path, trials_of):
+    rows = ['2\t4\t"go\nnow"\t1', "7\t4\tgo\t2", '12\t4\t5" up\t1', '17\t4\t6" up\t2']
+    table = write_bids(raw_of(eeg), tmp_path)
+    table.write_text("\n".join(["onset\tduration\ttrial_type\tvalue", *rows]))
+    assert labels(trials_of(tmp_path, CLASSES)) == LABELS

@@ -113,7 +113,7 @@ def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, s
     """Each line of a small table with its number, by lower-case column name."""
     rows = [
         (number, line)
-        for number, line in enumerate(lines, first)
+        for number, line in _whole_rows(lines, first)
         if line.strip(" \t,;") and (not line.startswith(_COMMENT) or _SPREADSHEET_ERROR.match(line))
     ]
     if not rows:
@@ -131,6 +131,20 @@ def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, s
     names = [name.casefold() for name in top[header]]
     for number, line in rows[header + 1 :]:
         yield number, dict(zip(names, _split(line, separator) + [""] * len(names), strict=False))
+
+
+def _whole_rows(lines: list[str], first: int) -> Iterator[tuple[int, str]]:
+    """A spreadsheet quotes a cell that has line breaks. Its lines are joined with spaces."""
+    start = 0
+    while start < len(lines):
+        end = start
+        if lines[start].count('"') % 2 and re.search(r'(^|[\t,;])"', lines[start]):
+            later = range(start + 1, min(start + 20, len(lines)))
+            closing = next((n for n in later if lines[n].count('"') % 2), None)
+            if closing and re.match(r'([^"]|"")*(?<![\t,;])"([\t,;]|$)', lines[closing]):
+                end = closing
+        yield start + first, " ".join(lines[start : end + 1])
+        start = end + 1
 
 
 def text_lines(path: Path) -> tuple[list[str], list[str]]:
