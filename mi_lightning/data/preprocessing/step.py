@@ -117,7 +117,7 @@ class SpatialMap(Step):
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         gains = self.matrix.diagonal()
-        only_scales = np.array_equal(self.matrix, np.diag(gains))
+        only_scales = x.shape[-2] == len(gains) and np.array_equal(self.matrix, np.diag(gains))
         mixed = gains[:, None] * x if only_scales else self.matrix @ x
         mixed += self.offset[:, None]
         return mixed
