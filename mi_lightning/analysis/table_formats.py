@@ -9,6 +9,7 @@ import pandas as pd
 from mi_lightning.atomic import write_atomically
 from mi_lightning.runs.tables import write_csv
 
+_LONGEST_UNWRAPPED = 60  # characters in a cell of a LaTeX table
 MISSING = "–"
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -56,7 +57,13 @@ class Table:
     def as_latex(self) -> str:
         """For the booktabs package."""
         header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
-        lines = [rf"\begin{{tabular}}{{{self._sides}}}", r"\toprule", header, r"\midrule", *rows]
+        columns = "".join(
+            "p{12em}" if max(map(len, cells)) > _LONGEST_UNWRAPPED else side
+            for side, cells in zip(
+                self._sides, zip(self.header, *self.rows, strict=True), strict=True
+            )
+        )
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
     @property

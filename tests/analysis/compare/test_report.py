@@ -61,6 +61,11 @@ def test_a_report_keeps_odd_names_as_text_and_unlike_runs_apart(made_run, tmp_pa
     )
 
 
+def test_a_latex_column_of_long_text_wraps():
+    table = Table("a", "", "", ["Key", "Value", "n"], [["steps", "word " * 20, "1"]], left=2)
+    assert table.as_latex().startswith(r"\begin{tabular}{lp{12em}r}")
+
+
 def test_markdown_and_latex_escape_names():
     table = Table("t", "", "", ["Run", "%"], [[ODD, "1 ± 2"]])
     assert r"| =\<script\>\$\\x\_1\$ \& 50% \| \[a\] | 1 ± 2 |" in table.as_markdown()
