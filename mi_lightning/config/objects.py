@@ -22,3 +22,10 @@ def instantiate(spec: Any, at: str, *first: Any) -> Any:
         raise UserError(
             f"{at}: cannot build {spec[TARGET]}: {type(error).__name__}: {error}"
         ) from error
+
+
+def listed(objects: Any) -> list[Any]:
+    """Hydra users write callbacks as one, as a list, or as a mapping by name. Built or not."""
+    if isinstance(objects, dict) and TARGET not in objects:
+        objects = list(objects.values())
+    return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]

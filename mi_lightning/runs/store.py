@@ -9,8 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote, urlparse
-from urllib.request import url2pathname
+from urllib.parse import unquote
 
 from filelock import FileLock
 
@@ -134,9 +133,11 @@ def _artifacts_folder(uri: str) -> Path:
 
 def note_stray_artifacts(client: "MlflowClient", experiment_id: str) -> None:
     """MLflow fixes an experiment's folder for good, though it be moved or a colleague's."""
+    from mlflow.utils.file_utils import local_file_uri_to_path
+
     location = client.get_experiment(experiment_id).artifact_location
     if location.startswith("file:"):
-        folder = Path(url2pathname(urlparse(location).path))
+        folder = Path(local_file_uri_to_path(location))
         if folder != _artifacts_folder(client.tracking_uri) and not os.access(folder, os.W_OK):
             log.warning(
                 f"This MLflow experiment keeps its files in {folder}, which is gone or closed to "

@@ -10,6 +10,7 @@ from mi_lightning.config.catalog import SUPPLIED
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.data import Data
 from mi_lightning.config.model import is_network, members
+from mi_lightning.config.objects import listed
 from mi_lightning.config.registry import TARGET
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
@@ -32,10 +33,7 @@ def for_pretraining(config: Config, member: int) -> Config:
         optim["scheduler"] = None
     trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}
     if given := getattr(config.trainer, "callbacks", None):
-        listed = (
-            [given] if TARGET in given else given.values() if isinstance(given, dict) else given
-        )
-        trainer["callbacks"] = [spec for spec in listed if not _watches_validation(spec)]
+        trainer["callbacks"] = [spec for spec in listed(given) if not _watches_validation(spec)]
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,

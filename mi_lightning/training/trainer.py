@@ -28,7 +28,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from mi_lightning.config import training as schema
 from mi_lightning.config.model import Model
-from mi_lightning.config.objects import instantiate
+from mi_lightning.config.objects import instantiate, listed
 from mi_lightning.config.schema import Config
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.errors import UserError
@@ -126,7 +126,7 @@ def build_trainer(
 ) -> Trainer:
     given = config.model_dump(exclude={"devices", "sync_batchnorm"})
     given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
-    callbacks = [*_listed(given.pop("callbacks", None)), *callbacks]
+    callbacks = [*listed(given.pop("callbacks", None)), *callbacks]
     for callback in callbacks:
         if isinstance(callback, StochasticWeightAveraging):
             raise UserError(
@@ -135,7 +135,7 @@ def build_trainer(
             )
         if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
             callback.dirpath = os.path.realpath(folder / "checkpoints")  # and not a logger's
-    plugins = [*_listed(given.pop("plugins", None)), *plugins]
+    plugins = [*listed(given.pop("plugins", None)), *plugins]
     if given["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
         del given["precision"]  # only our default, which Lightning would take for a second choice
     strategy, _ = given.pop("strategy", "auto"), given.pop("num_nodes", None)
@@ -163,12 +163,6 @@ def build_trainer(
         return Trainer(**usual | given, callbacks=callbacks, plugins=plugins)
     except (MisconfigurationException, TypeError, ValueError, AttributeError, ImportError) as error:
         raise UserError(f"Lightning refuses these trainer settings: {error}") from error
-
-
-def _listed(objects: Any) -> list[Any]:
-    """Hydra users write callbacks as a list, or as a mapping by name."""
-    objects = list(objects.values()) if isinstance(objects, dict) else objects
-    return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]
 
 
 @contextmanager
