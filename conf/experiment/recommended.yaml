@@ -1,5 +1,5 @@
-# Three small networks, pre-trained on all subjects' aligned trials. It also reads the eyes and the
-# response to the cue; docs/results.md has how much, and how it was chosen.
+# Three small networks, pre-trained on all subjects' aligned trials; it also reads eyes and cues
+# docs/audit.md has how much, and docs/results.md how it was chosen.
 defaults:
   experiment: plain
   model: ensemble

@@ -45,7 +45,7 @@ class Reject(Step):
                     f"The reject step would remove all {own.sum()} training trials of "
                     f"{classes[label]}, whose peaks are {peaks[own].min():.3g} to "
                     f"{peaks[own].max():.3g}. Raise preprocess.reject.peak or .deviations, or "
-                    "repair a noisy channel first with the bad_channels self."
+                    "repair a noisy channel first with the bad_channels step."
                 )
             counts.append(f"{classes[label]} {np.sum(own & ~kept)}")
         total = f"{np.sum(~kept)} of {len(x)} training trials"

@@ -10,7 +10,7 @@ from mi_lightning.training.batch import Batch
 
 
 class SR(nn.Module):
-    """Segmentation and reconstruction: splice new trials from pieces of one class.
+    """Segmentation and recombination: splice new trials from pieces of one class.
 
     Each piece of a new trial comes from the same place in a random training trial of its class.
 
