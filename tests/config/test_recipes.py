@@ -154,3 +154,11 @@ def test_the_rhythms_recipe_reads_only_mu_and_beta(hertz, is_read):
     wave = np.sin(2 * np.pi * hertz * np.arange(2000) / 250)[None]
     gain = abs(apply_fixed(wave, steps)[:, 500:-500]).max()
     assert gain == pytest.approx(float(is_read), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("data", "lr"), [("2a", 1e-3), ("2b", 1e-3), ("physionet", 1e-4), ("weibo2014", 1e-4)]
+)
+def test_the_svm_paper_s_wide_convolutions_get_the_rate_at_which_they_learn(data, lr):
+    for network in ("svm_attention", "svm_cnn_lstm"):
+        assert compose([f"experiment={network}_{data}"]).optim.lr == lr
