@@ -22,7 +22,7 @@ COMMANDS = get_command(app).commands
 def examples(page):
     """Each code span in a table, with the recipe that its section names."""
     for section in (DOCS / page).read_text(encoding="utf-8").split("\n## "):
-        recipe = re.findall(r"Recipe: `(.+?)`", section)
+        recipe = " ".join(re.findall(r"Recipe: `(.+?)`", section)).split()
         rows = "\n".join(line for line in section.splitlines() if line.startswith("|"))
         for span in dict.fromkeys(re.findall(r"`(.+?)`", rows)):
             yield span, recipe
