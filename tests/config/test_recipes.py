@@ -162,3 +162,8 @@ def test_the_rhythms_recipe_reads_only_mu_and_beta(hertz, is_read):
 def test_the_svm_paper_s_wide_convolutions_get_the_rate_at_which_they_learn(data, lr):
     for network in ("svm_attention", "svm_cnn_lstm"):
         assert compose([f"experiment={network}_{data}"]).optim.lr == lr
+
+
+def test_its_narrow_convolutions_keep_the_usual_rate():
+    rows = ablation_rows(compose([str(presets.sweep_file("svm_attention_narrow_cnns"))]))
+    assert {row.optim.lr for row in rows} == {1e-3}
