@@ -121,14 +121,17 @@ class Result:
 
 
 def named_results(runs: list[Run]) -> list[Result]:
-    """Runs that share a name are numbered, in the order given."""
-    names = [run.name for run in runs]
-    taken, results = set(names), []
-    for run in runs:
-        name = run.name
-        if names.count(name) > 1:
-            numbered = (f"{run.name} #{number}" for number in range(1, 2 * len(runs) + 1))
-            name = next(free for free in numbered if free not in taken)
-            taken.add(name)
-        results.append(Result(run, name))
+    """Runs that share a name are told apart by their models, or else numbered in their order."""
+    results = [Result(run, run.name) for run in runs]
+    models = [result.settings["defaults"]["model"] for result in results]
+    for result, model in zip(results, models, strict=True):
+        if any(run.name == result.name and m != model for run, m in zip(runs, models, strict=True)):
+            result.name = f"{model}, {result.name}"
+    names = [result.name for result in results]
+    taken = set(names)
+    for result in results:
+        if names.count(result.name) > 1:
+            numbered = [f"{result.name} #{number}" for number in range(1, 2 * len(runs) + 1)]
+            result.name = next(free for free in numbered if free not in taken)
+            taken.add(result.name)
     return results

@@ -49,8 +49,9 @@ def made_run(tmp_path):
         trials = {"train": protocol.pop("n_train", 40), "val": 0}
         for fit in Run(path).fits:
             write_json({"trials": trials}, fit.result_path)
+        model = protocol.pop("model", "m")
         protocol = {"name": protocol.pop("protocol", "cross_session"), **protocol}
-        defaults = {"model": "m", "data": "files", "protocol": protocol["name"]}
+        defaults = {"model": model, "data": "files", "protocol": protocol["name"]}
         config = {"defaults": defaults, "data": {"path": "/x/my lab"}, "protocol": protocol}
         (path / "config.yaml").write_text(yaml.safe_dump(config))
         return Run(path)

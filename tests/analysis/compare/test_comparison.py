@@ -74,6 +74,12 @@ def test_namesakes_stay_apart(made_run):
     assert [result.name for result in results] == ["a #2", "a #1", "a #3"]
 
 
+def test_one_sweep_of_several_models_is_labelled_by_them(made_run):
+    runs = [made_run("rates", [9], model=model) for model in ("eegnet", "cltnet", "cltnet")]
+    names = [result.name for result in named_results([*runs, made_run("other", [9])])]
+    assert names == ["eegnet, rates", "cltnet, rates #1", "cltnet, rates #2", "other"]
+
+
 def test_class_scores_confusion_and_roc_match_scikit_learn(made_run):
     (result,) = named_results([made_run("a", [7, 16], classes=("z", "a", "m"))])
     own = [rows for _, rows in result.predictions.groupby("subject")]
