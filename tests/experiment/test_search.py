@@ -1,5 +1,6 @@
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -102,6 +103,7 @@ def test_an_interrupted_search_goes_on_with_new_settings_to_its_exact_budget(
     assert (
         table["state"][0] == "FAIL" and table["state"][1:].isin(["COMPLETE", "PRUNED"]).sum() == 4
     )
+    assert table["duration"].isna().tolist() == [True] + [False] * 4  # nobody saw the first end
     settings = table.filter(like="params_")[1 if sampler == "grid" else 0 :]  # a grid retries
     assert not settings.duplicated().any()
 
@@ -154,6 +156,25 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
     pd.testing.assert_frame_equal(trials_of(run)[columns], unbroken[columns], check_exact=True)
     assert len(Path("rank-0").read_text().splitlines()) == len(steps) + 1  # the one cut short
     assert not Path("run/unfinished-trials").exists()
+
+
+def test_a_search_s_cost_holds_the_work_before_a_stop_but_not_the_wait(tiny, monkeypatch):
+    clock, fits, fit_decoder = [0], [], trial.fit_decoder
+
+    def an_hour_long(*arguments, **options):
+        fits.append(None)
+        if len(fits) == 2:
+            raise KeyboardInterrupt
+        clock[0] += 3600
+        return fit_decoder(*arguments, **options)
+
+    monkeypatch.setattr(trial, "fit_decoder", an_hour_long)
+    monkeypatch.setattr(trial, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    search = "model=csp_lda", "sweep.sampler=grid", "sweep.space={model.pairs:[1]}"
+    with pytest.raises(KeyboardInterrupt):
+        sweep(*tiny, *search, "data.n_subjects=2", "run_dir=run")
+    clock[0] += 86400
+    assert resume(Path("run")).summary["cost"]["search_seconds"] == 2 * 3600
 
 
 def test_a_killed_worker_costs_no_budget(tiny, tmp_path):

@@ -23,6 +23,7 @@ from mi_lightning.experiment.search.study import (
     UNFINISHED,
     n_counted,
     open_storage,
+    seconds_at_work,
     storage_uri,
     trial_folder,
 )
@@ -62,12 +63,18 @@ def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> N
         if not (run.run_dir / "best.yaml").exists():
             _meet_budget(search, studies, uri, run, launcher, tracker)
     finally:
-        tables = [s.trials_dataframe(_COLUMNS).assign(fold=key) for key, s in studies.items()]
+        tables = [_table(study).assign(fold=key) for key, study in studies.items()]
         write_csv(pd.concat(tables).query("state != 'WAITING'"), run.run_dir / "trials.csv")
         _log_trials(search, studies, run, tracker)
     if not (run.run_dir / "best.yaml").exists():
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
         _write_winners(search, studies, run)
+
+
+def _table(study: optuna.Study) -> pd.DataFrame:
+    table = study.trials_dataframe(_COLUMNS).drop(columns="user_attrs_seconds", errors="ignore")
+    seconds = [seconds_at_work(trial) for trial in study.get_trials(deepcopy=False)]
+    return table.assign(duration=pd.to_timedelta(pd.Series(seconds, dtype=float), unit="s"))
 
 
 def _meet_budget(
@@ -149,7 +156,7 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
             status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
                 trial.state.name
             ]
-            seconds = trial.duration.total_seconds() if trial.duration else None
+            seconds = seconds_at_work(trial)
             ended.append(SearchTrial(name, trial.params, tags, metrics, status, seconds))
     tracker.sync_trials(ended)
 
@@ -158,7 +165,7 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
     winners = []
     for key, study in studies.items():
         if not study.get_trials(states=[TrialState.COMPLETE]):
-            reasons = [t.user_attrs["reason"] for t in study.trials if t.user_attrs]
+            reasons = [t.user_attrs["reason"] for t in study.trials if "reason" in t.user_attrs]
             raise UserError(f"No trial for {key} could be completed. {reasons[0]}")
         config = revise(search.config, settings(search.space, study.best_params) | {"name": None})
         seen = chosen_by(run.name, search.config, search.plan.trials, search.studies[key])

@@ -66,6 +66,13 @@ def n_counted(study: optuna.Study) -> int:
     return len(study.get_trials(deepcopy=False, states=COUNTED))
 
 
+def seconds_at_work(trial: FrozenTrial) -> float | None:
+    """Optuna's duration runs on while a search is stopped, as it does for a killed trial."""
+    if "seconds" in trial.user_attrs:
+        return trial.user_attrs["seconds"]
+    return trial.duration.total_seconds() if trial.duration and trial.state in COUNTED else None
+
+
 def trial_folder(run_dir: Path, study_name: str, trial: FrozenTrial) -> Path:
     """Named by its settings too, since another sweep.storage has other trials by these numbers."""
     identity = repr((study_name, sorted(trial.params.items())))

@@ -1,6 +1,7 @@
 """What a worker does for one trial of a search."""
 
 import shutil
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +21,7 @@ from mi_lightning.errors import UserError
 from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.experiment.search.design import Space, is_whole, settings
 from mi_lightning.experiment.search.study import SCORES, open_storage, trial_folder
+from mi_lightning.runs.fold_folder import seconds_in_epochs
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import fit_decoder, using_threads
@@ -56,6 +58,7 @@ def run_trial(
     if (work := ranks.from_first(work)) is None:
         return
     params, folder = work
+    began = time.perf_counter() - (_seconds_so_far(folder) if trial else 0)
 
     def report(value: float, step: int) -> None:
         if trial and step not in reported:
@@ -65,13 +68,14 @@ def run_trial(
 
     def end(state: TrialState, value: float | None = None) -> None:
         if trial:
+            trial.set_user_attr("seconds", time.perf_counter() - began)
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
     # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
         config = revise(base, settings(space, params))
-        value = _validate(config, sweep, data, folds, folder, report)
+        value = _validate(config, sweep, data, folds, folder, began, report)
     except optuna.TrialPruned:
         end(TrialState.PRUNED)
     except (FloatingPointError, UserError) as error:  # an answer about these settings
@@ -106,12 +110,19 @@ def _take_up(
     return optuna.Trial(study, trial_id)
 
 
+def _seconds_so_far(folder: Path) -> float:
+    """What a stopped trial had spent: on its finished fits, and on the epochs of the next."""
+    saved = read_json(folder / SCORES) if (folder / SCORES).exists() else {}
+    return saved.get("seconds", 0) + sum(map(seconds_in_epochs, folder.glob("fit-*")))
+
+
 def _validate(
     config: Config,
     sweep: Sweep,
     data: tuple[str, int],
     folds: list[Fold],
     folder: Path,
+    began: float,
     report: Callable[[float, int], None],
 ) -> float:
     trials = load(config.data, config.preprocess.continuous)
@@ -145,7 +156,7 @@ def _validate(
             if count > len(scores):
                 scores.append(score(fold, own := folder / f"fit-{count}"))
                 if ranks.rank() == 0:
-                    write_json({"scores": scores}, record)
+                    write_json({"scores": scores, "seconds": time.perf_counter() - began}, record)
                     shutil.rmtree(own, ignore_errors=True)
             if count < len(folds):
                 report(float(np.mean(scores[:count])), count)
