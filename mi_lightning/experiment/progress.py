@@ -4,6 +4,7 @@ import logging
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
@@ -61,6 +62,9 @@ def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None])
             except Exception as error:  # such as a study's database that is away for a moment
                 log.warning(f"MLflow is behind for now: {without_password(str(error))[:200]}")
 
+    # `sync` may be the first to import requests, which hides this warning by a filter of its own.
+    # Filters are shared by all threads, so a `catch_warnings` in this one can drop that filter.
+    warnings.filterwarnings("ignore", "SOCKS support in urllib3")
     threads = [threading.Thread(target=job, daemon=True) for job in (watch_quietly, keep_syncing)]
     with bar if shown else nullcontext():
         for thread in threads:
