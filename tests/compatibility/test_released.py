@@ -21,13 +21,22 @@ from mi_lightning.config import presets
 from mi_lightning.config.compose import compose, shareable
 from mi_lightning.data.load import load
 from mi_lightning.runs.folder import Run
+from mi_lightning.training.module import EEGModule
 from tests.compatibility.write import SIMULATED
 from tests.probes import command
 
-ARCHIVE = Path(__file__).with_name("version-1.zip")
-with zipfile.ZipFile(ARCHIVE) as archive:
-    INTERFACE = json.loads(archive.read("interface.json"))
-    DECODERS = [Path(n).stem for n in archive.namelist() if Path(n).match("decoders/*.pt")]
+VERSIONS = (1, 2)
+ARCHIVES = {version: Path(__file__).with_name(f"version-{version}.zip") for version in VERSIONS}
+INTERFACES, DECODERS, KILLED = {}, [], []
+for version, path in ARCHIVES.items():
+    archive = zipfile.Path(path)
+    INTERFACES[version] = json.loads((archive / "interface.json").read_text())
+    files = [Path(file.name) for file in (archive / "decoders").iterdir()]
+    DECODERS += [(version, file.stem) for file in files if file.suffix == ".pt"]
+    KILLED += [(version, folder.name) for folder in (archive / "killed").iterdir()]
+SEARCHES = ("study", "nested", "winner")
+# All of a search's epochs, less those before the kill.
+EPOCHS_LEFT = {(2, "study"): 16 - 7, (2, "nested"): 12 - 3}
 MOVED = "data.path=eeg.npz"
 # The modules that a release's manual told users to import from.
 IMPORTS = {
@@ -41,9 +50,14 @@ IMPORTS = {
 }
 
 
+@pytest.fixture(params=VERSIONS)
+def version(request):
+    return request.param
+
+
 @pytest.fixture
-def stored(tmp_path, monkeypatch):
-    shutil.unpack_archive(ARCHIVE, tmp_path)
+def stored(version, tmp_path, monkeypatch):
+    shutil.unpack_archive(ARCHIVES[version], tmp_path)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: Path(to).touch())
@@ -51,7 +65,7 @@ def stored(tmp_path, monkeypatch):
     sys.modules.pop("lab_nets", None)
 
 
-@pytest.mark.parametrize("name", DECODERS)
+@pytest.mark.parametrize(("version", "name"), DECODERS)
 def test_a_decoder_predicts_what_it_did(stored, name):
     expected = np.load("decoders/expected.npz")
     decoder = mi.Decoder.load(f"decoders/{name}.pt", trust_code=name.startswith("own"))
@@ -83,6 +97,15 @@ def test_finished_runs_open_in_compare_and_explain(stored, capsys):
     assert command(capsys, "explain", "finished/run", "--max-trials=2", MOVED)[0] == 0
 
 
+@pytest.mark.parametrize("version", [2])
+def test_a_new_audit_has_every_check_of_the_stored_one(stored, capsys):
+    released = json.loads(Path("finished/run/audit/audit.json").read_text())
+    assert command(capsys, "audit", "finished/run", MOVED, "--out", "audit")[0] == 0
+    now = json.loads(Path("audit/audit.json").read_text())
+    assert now.keys() >= released.keys()
+    assert all(now["checks"][name].keys() >= old.keys() for name, old in released["checks"].items())
+
+
 def assert_same_predictions(folder, reference):
     files = [p.with_name("predictions.csv") for p in Path(reference).rglob("summary.json")]
     assert files
@@ -94,20 +117,35 @@ def assert_same_predictions(folder, reference):
         )
 
 
-@pytest.mark.parametrize("name", ["run", "pretrained", "own", "grid", "study"])
-def test_a_killed_run_resumes_to_the_released_predictions(stored, capsys, tracking_uri, name):
-    folder = Path("killed", name)
+@pytest.mark.parametrize(("version", "name"), KILLED)
+def test_a_killed_run_resumes_to_the_released_predictions(
+    stored, capsys, monkeypatch, tracking_uri, version, name
+):
+    folder, finished = Path("killed", name), Path("finished", name)
     begun = [path.read_text() for path in folder.rglob("history.jsonl")]
-    n_pretrained = len(list(folder.glob("pretraining/*")))
-    verb = "sweep" if name == "study" else "train"
+    # A search keeps no curves of its trials, so the epochs that are trained here are counted.
+    n_left = EPOCHS_LEFT.get((version, name))
+    epochs = count_calls(monkeypatch, EEGModule, "on_train_epoch_end")
+    verb = "sweep" if name in SEARCHES else "train"
     places = MOVED, f"tracking.uri={tracking_uri}"
     status, _, err = command(capsys, verb, "--resume", str(folder), *places)
     assert status == 0, err
-    assert_same_predictions(folder, f"finished/{name}")
-    # An epoch's row holds its duration, so one that was trained again would differ.
-    ended = [path.read_text() for path in folder.rglob("history.jsonl")]
-    assert all(any(now.startswith(text) for now in ended) for text in begun)
-    assert len(list(folder.glob("pretraining/*"))) == n_pretrained
+    assert_same_predictions(folder, finished)
+    if n_left:
+        assert len(epochs) == n_left
+        ours, theirs = (pd.read_csv(run / "trials.csv") for run in (folder, finished))
+        np.testing.assert_allclose(ours["value"], theirs["value"], atol=1e-3)
+    else:
+        # An epoch's row holds its duration, so one that was trained again would differ.
+        ended = [path.read_text() for path in folder.rglob("history.jsonl")]
+        assert all(any(now.startswith(text) for now in ended) for text in begun)
+    assert len(list(folder.glob("pretraining/*"))) == len(list(finished.glob("pretraining/*")))
+
+
+def count_calls(monkeypatch, cls, name):
+    calls, method = [], getattr(cls, name)
+    monkeypatch.setattr(cls, name, lambda self: calls.append(method(self)))
+    return calls
 
 
 @pytest.mark.parametrize("file", ["run/config.yaml", "study/best.yaml"])
@@ -128,25 +166,26 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("group", sorted({key.split("=")[0] for key in INTERFACE["configs"]}))
-def test_every_released_choice_and_key_is_accepted(tmp_path, group):
-    for choice, config in INTERFACE["configs"].items():
+@pytest.mark.parametrize("group", sorted({key.split("=")[0] for key in INTERFACES[2]["configs"]}))
+def test_every_released_choice_and_key_is_accepted(tmp_path, version, group):
+    for choice, config in INTERFACES[version]["configs"].items():
         if choice.startswith(f"{group}="):
             assert choice.split("=")[1] in presets.choices(group)
             (tmp_path / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
             now = shareable(compose([str(tmp_path / "config.yaml")]))
-            assert holds(now | {"format_version": 1}, config), choice
+            assert holds(now | {"format_version": version}, config), choice
 
 
-def test_released_commands_and_names_remain():
+def test_released_commands_and_names_remain(version):
+    interface = INTERFACES[version]
     commands = typer.main.get_command(cli.app).commands
-    for name, options in INTERFACE["options"].items():
+    for name, options in interface["options"].items():
         assert set(options) <= {option for p in commands[name].params for option in p.opts}
-    for name, arguments in INTERFACE["arguments"].items():
+    for name, arguments in interface["arguments"].items():
         now = inspect.signature(reduce(getattr, name.split("."), mi)).parameters
         assert [argument for argument in now if argument in arguments] == arguments
         assert all(p.default is not p.empty for key, p in now.items() if key not in arguments)
     for module, names in IMPORTS.items():
         assert all(hasattr(import_module(f"mi_lightning.{module}"), name) for name in names)
-    assert all(presets.sweep_file(name).is_file() for name in INTERFACE["sweeps"])
+    assert all(presets.sweep_file(name).is_file() for name in interface["sweeps"])
     assert issubclass(mi.UserError, ValueError)

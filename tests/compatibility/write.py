@@ -2,7 +2,8 @@
 
     PYTHONPATH=RELEASE python tests/compatibility/write.py EMPTY_FOLDER version-N.zip
 
-It kills runs from inside, so `killed` names the release's own modules.
+It kills runs from inside, so `killed` names the modules of the release that wrote the newest
+archive. The writer of an older archive is in the commit that added that archive.
 """
 
 import inspect
@@ -51,11 +52,27 @@ DECODERS = {
     "steps": "model=csp_lda preprocess.ica.ratio=1000 "
     "preprocess=[notch,highpass,bad_channels,reference,reject,ica,lowpass,csp,zscore,align]",
     "transductive": "model=csp_lda preprocess=[live,align_transductive]",
+    "compact": "model=compact",
+    "log_power": "model=log_power",
+    "adaptive": f"model=eegnet {FRONT} adapt=causal adapt.prior=1",
+    "own_step": "model=csp_lda preprocess=[standard,lab_nets.Gain]",
 }
 LAB_NETS = """
 from torch import nn
 
+from mi_lightning import Step
 from mi_lightning.models.network import Network, require_length
+
+
+class Gain(Step):
+    def __init__(self, power=0.5):
+        self.power = power
+
+    def fit(self, x, y):
+        self.gains = abs(x).max(axis=(0, 2)) ** self.power
+
+    def transform(self, x):
+        return x * self.gains[:, None]
 
 
 class Plain(nn.Sequential):
@@ -84,26 +101,42 @@ SWEEP = "sweep: {sampler: grid, pruner: none, space: {optim.lr: [0.003, 0.01, 0.
 RUNS = {
     "run": (f"train {TRAIN} {STATEFUL}", 6),
     "pretrained": (f"train {TRAIN} pretrain=pooled pretrain.epochs=2", 4),
+    "pretraining": (
+        f"train {DATA} model=ensemble model.members=[lab_nets.Featured,csp_lda] model.repeats=2 "
+        "trainer.max_epochs=2 optim.lr=0.01 pretrain=others pretrain.epochs=3 "
+        "pretrain.calibration_trials=8 adapt=causal",
+        5,
+    ),
     "own": (f"train {DATA} model=lab_nets.Featured trainer.max_epochs=4 optim.average=0.9", 2),
     "grid": (f"train -m {DATA} trainer.max_epochs=2 model=csp_lda,eegnet,svm", 3),
-    "study": (f"sweep search.yaml {DATA} {FRONT} trainer.max_epochs=2", 5),
+    "study": (f"sweep search.yaml {DATA} {FRONT} trainer.max_epochs=2", 7),
+    "nested": (
+        f"sweep search.yaml {DATA} {FRONT} trainer.max_epochs=2 protocol=loso sweep.n_trials=2 "
+        "sweep.metric=loss",
+        3,
+    ),
+    "winner": (
+        f"sweep search.yaml {DATA} {FRONT} trainer.max_epochs=2 sweep.n_trials=2 "
+        "sweep.metric=loss pretrain=pooled pretrain.epochs=2",
+        17,
+    ),
 }
 
 
-def command(line, run_dir, killed_after=None):
+def command(line, killed_after=None):
     if child := os.fork():
         assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == (9 if killed_after else 0)
         return
     if killed_after:
         killed(killed_after)
-    cli.app([*line.split(), f"run_dir={run_dir}"], standalone_mode=False)
+    cli.app(line.split(), standalone_mode=False)
     os._exit(0)
 
 
 def killed(n_epochs):
-    from mi_lightning.training import epochs
+    from mi_lightning.training import fit_callback
 
-    end, seen = epochs.Epochs.on_train_epoch_end, []
+    end, seen = fit_callback.Steering.on_train_epoch_end, []
 
     def end_and_die(self, *arguments):
         end(self, *arguments)
@@ -111,7 +144,8 @@ def killed(n_epochs):
         if len(seen) == n_epochs:
             os._exit(9)
 
-    epochs.Epochs.on_train_epoch_end, epochs.CHECKPOINT_SHARE = end_and_die, 1e9
+    fit_callback.Steering.on_train_epoch_end = end_and_die
+    fit_callback.CHECKPOINT_SHARE = 1e9
 
 
 def interface():
@@ -122,7 +156,8 @@ def interface():
     for group in presets.groups():
         for choice in (f"{group}={name}" for name in presets.choices(group)):
             configs[choice] = shareable(compose([choice, *needs.get(choice, "").split()]))
-    callables = ["run", "models.create", "Classifier", "Classifier.fit"]
+    callables = ["run", "models.create", "Classifier", "Classifier.fit", "Decoder.save"]
+    callables += ["EEGModule", "EEGModule.to_decoder", "EEGDataModule"]
     callables += [f"Decoder.{n}" for n in ("load", "predict", "predict_proba", "predict_table")]
     return {
         "configs": configs,
@@ -159,12 +194,14 @@ def main(folder, archive):
     about = {"sfreq": trials.sfreq, "ch_names": trials.channels, "unit": "uV"}
     np.savez("eeg.npz", X=trials.x, y=trials.table["label"].to_numpy(str), **places, **about)
     for name, (line, n_epochs) in RUNS.items():
-        command(line, f"finished/{name}")
-        command(line, f"killed/{name}", n_epochs)
+        command(f"{line} run_dir=finished/{name}")
+        command(f"{line} run_dir=killed/{name}", n_epochs)
+    command("audit finished/run")
     shutil.copytree(min(Path("runs").rglob("MLmodel"), key=os.path.getmtime).parent, "logged_model")
     shutil.rmtree("runs")
-    for path in [*Path().rglob("*.png"), *Path().rglob("*.pdf"), *Path().rglob("*.pyc")]:
-        path.unlink()
+    for suffix in ("png", "pdf", "pyc", "html"):
+        for path in list(Path().rglob(f"*.{suffix}")):
+            path.unlink()
     shutil.make_archive(str(archive.with_suffix("")), "zip")
 
 
