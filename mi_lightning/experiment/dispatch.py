@@ -30,6 +30,10 @@ def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
     tasks, pretraining, epochs = [], {}, {}
     for fit in fits:
         config = config_of(fit.fold).model_copy(update={"launcher": plan.config.launcher})
+        if path := getattr(plan.config.data, "path", None):  # the data may have moved
+            config = config.model_copy(
+                update={"data": config.data.model_copy(update={"path": path})}
+            )
         fold, shared = folds[fit.fold], run.pretraining_dir(fit.fold)
         networks = [i for i, model in enumerate(members(config.model)) if is_network(model)]
         epochs[fit.path] = max(len(networks) * config.trainer.max_epochs, 1)
