@@ -10,10 +10,10 @@ import yaml
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.errors import UserError
+from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
 from mi_lightning.runs.folder import Run, marks
 from mi_lightning.runs.paper import beside_paper
 
-TRIAL = ["subject", "session", "trial"]
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
 
 
@@ -69,11 +69,20 @@ class Result:
     @cached_property
     def chance(self) -> pd.DataFrame:
         """For each subject. A trial counts once, however many seeds and folds tested it."""
-        labels = self.predictions.drop_duplicates(TRIAL).groupby("subject")["label"]
-        n_trials, level = labels.size(), labels.agg(lambda own: own.value_counts().max() / len(own))
+        levels = chance_levels(self.predictions)
+        n_trials, level = levels["n_trials"], levels["accuracy"]
         threshold = list(map(chance_threshold, n_trials, level))
         columns = {"n_trials": n_trials, "chance": level, "chance_threshold": threshold}
         return pd.DataFrame(columns).loc[self.scores.index]
+
+    @cached_property
+    def beside_chance(self) -> Chance:
+        """From the predictions, since summaries of earlier releases do not hold it."""
+        return against_chance(self.predictions)
+
+    @property
+    def balanced_accuracy(self) -> np.ndarray:
+        return self.scores["balanced_accuracy"].to_numpy()
 
     @cached_property
     def share_right(self) -> pd.Series:

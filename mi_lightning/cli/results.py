@@ -8,36 +8,45 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.cli.terminal import print_table
+from mi_lightning.config.data import data_name
+from mi_lightning.runs.chance import against_chance, chance_levels
 from mi_lightning.runs.folder import Run, marks, shell_path
 from mi_lightning.runs.store import tracking_uri
 from mi_lightning.runs.summary import OPTIMISTIC, confounded
 
 log = logging.getLogger(__name__)
-_COLUMNS = {"accuracy": "Accuracy %", "kappa": "Kappa", "f1": "F1 %", "auc": "AUC"}
+_COLUMNS = {
+    "accuracy": "Accuracy %",
+    "chance": "Chance %",
+    "balanced_accuracy": "Balanced %",
+    "kappa": "Kappa",
+    "f1": "F1 %",
+    "auc": "AUC",
+}
 _MOST_NOTES = 10
 
 
 def show_run(run: Run) -> None:
     summary = run.summary
-    own_notes = [note for note in summary["notes"] if note not in run.about["notes"]]
+    cautions = _chance_cautions(run) if run.metrics else []
+    shown_elsewhere = [*run.about["notes"], *cautions]
+    own_notes = [note for note in summary["notes"] if note not in shown_elsewhere]
     for note in own_notes[:_MOST_NOTES]:
         log.warning(note)
     if len(own_notes) > _MOST_NOTES:
         log.warning(f"summary.json has {len(own_notes) - _MOST_NOTES} more notes.")
     print(f"\n{_title(summary)}")
     if summary["metrics"]:
-        rows = [
-            (subject, *(_number(m, row[m]) for m in _COLUMNS))
-            for subject, row in run.scores.iterrows()
-        ]
-        rows += [
-            (key, *(_number(m, run.metrics[m][key]) for m in _COLUMNS)) for key in ("mean", "std")
-        ]
-        print_table(["Subject", *_COLUMNS.values()], rows)
+        scores, columns = _scores(run), _columns([run])
+        table = pd.concat([scores, scores.agg(["mean", "std"])])
+        rows = [(name, *(_number(m, row[m]) for m in columns)) for name, row in table.iterrows()]
+        print_table(["Subject", *columns.values()], rows)
     else:
         print("Trained on all the data, so there is no test score.")
         for fit in run.fits:
             print(f"Decoder: {shell_path(fit.decoder_path)}")
+    for caution in cautions:
+        print(caution)
     print(f"Device: {summary.get('device', 'unrecorded')}.")
     if epoch := summary["selection"]["epoch"]:
         print(f"Epoch: {epoch}.")
@@ -56,26 +65,62 @@ def show_run(run: Run) -> None:
 
 def show_grid(path: Path, runs: list[Run]) -> None:
     scored = [run for run in runs if run.metrics]
-    if scored:
-        accuracy = pd.concat([run.scores["accuracy"] for run in scored], axis=1)
-        print("\nAccuracy % by subject")
-        rows = [
-            (subject, *(_number("accuracy", value) for value in row))
-            for subject, row in accuracy.iterrows()
-        ]
-        print_table(["Subject", *(run.name for run in scored)], rows)
-        print("\nMean ± standard deviation across subjects")
-        print_table(
-            ["Run", *_COLUMNS.values()],
-            [
-                (_title(run.summary), *(_spread(m, run.metrics[m]) for m in _COLUMNS))
-                for run in scored
-            ],
-        )
+    # Subject 10 of one data set is not subject 10 of another, so each set has a table of its own.
+    by_data: dict[str, list[Run]] = {}
     for run in scored:
+        by_data.setdefault(run.about["data"]["digest"], []).append(run)
+    for same_data in by_data.values():
+        where = f" of {data_name(same_data[0].config.model_dump())}" if len(by_data) > 1 else ""
+        print(f"\nAccuracy % by subject{where}")
+        _show_subjects(same_data)
+    if scored:
+        columns = _columns(scored)
+        rows = []
+        for run in scored:
+            scores = _scores(run)
+            rows.append((_title(run.summary), *(_spread(m, scores[m]) for m in columns)))
+        print("\nMean ± standard deviation across subjects")
+        print_table(["Run", *columns.values()], rows)
+    for run in scored:
+        for caution in _chance_cautions(run):
+            print(caution)
         if confounds := run.summary.get("confounds"):
             print(confounded(run.name, confounds))
     _show_next(path, runs[0])
+
+
+def _show_subjects(runs: list[Run]) -> None:
+    """One column of chance levels serves all the runs, unless their test trials differ in it."""
+    scores = [_scores(run) for run in runs]
+    is_shared = all(own["chance"].equals(scores[0]["chance"]) for own in scores)
+    header, columns = ["Subject"], []
+    for run, own in zip(runs, scores, strict=True):
+        header.append(run.name)
+        columns.append(own["accuracy"])
+        if not is_shared or run is runs[-1]:
+            header.append("Chance")
+            columns.append(own["chance"])
+    rows = [
+        (subject, *(_number("accuracy", value) for value in row))
+        for subject, row in pd.concat(columns, axis=1).iterrows()
+    ]
+    print_table(header, rows)
+
+
+def _scores(run: Run) -> pd.DataFrame:
+    return run.scores.assign(chance=chance_levels(run.predictions)["accuracy"])
+
+
+def _columns(runs: list[Run]) -> dict[str, str]:
+    """With balanced classes, balanced accuracy would only repeat accuracy."""
+    if any(against_chance(run.predictions).unbalanced for run in runs):
+        return _COLUMNS
+    return {key: title for key, title in _COLUMNS.items() if key != "balanced_accuracy"}
+
+
+def _chance_cautions(run: Run) -> list[str]:
+    balanced_accuracy = run.summary["metrics"]["balanced_accuracy"]["mean"]
+    return against_chance(run.predictions).cautions(run.name, balanced_accuracy)
 
 
 def _title(summary: dict[str, Any]) -> str:
@@ -88,8 +133,10 @@ def _number(metric: str, value: float | None) -> str:
     return f"{100 * value:.1f}" if _COLUMNS[metric].endswith("%") else f"{value:.3f}"
 
 
-def _spread(metric: str, values: dict[str, float | None]) -> str:
-    return f"{_number(metric, values['mean'])} ± {_number(metric, values['std'])}"
+def _spread(metric: str, values: pd.Series) -> str:
+    if metric == "chance":
+        return _number(metric, values.mean())
+    return f"{_number(metric, values.mean())} ± {_number(metric, values.std())}"
 
 
 def _show_next(path: Path, run: Run) -> None:

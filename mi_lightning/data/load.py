@@ -21,7 +21,7 @@ from mi_lightning.config.registry import STEPS
 from mi_lightning.data import memory
 from mi_lightning.data.cache import cache_root, cached, stamps
 from mi_lightning.data.cutting import Cut, cut
-from mi_lightning.data.names import channel_key, channel_rows, in_order
+from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.errors import UserError, listing
 
@@ -92,11 +92,12 @@ def _write(
             _collect(notes, recording.origin, trials.notes)
             _collect(notes, recording.origin, _oddities(recording, twin, channels, config))
             digest.update(signal)
-            digest.update(
-                json.dumps([recording.subject, recording.session, recording.cues]).encode()
-            )
+            names = map(without_slashes, [recording.subject, recording.session])
+            digest.update(json.dumps([*names, recording.cues]).encode())
     if first is None:
         raise UserError("The data holds no trials of the classes in data.events.")
+    for name in table.replace_slashes():
+        digest.update(name.encode())
     arrays = {"x": first[1].x, "eog": first[1].eog if with_eog else None}
     n_trials = len(table.columns["label"])
     return {
@@ -143,6 +144,18 @@ class _Table:
             for column, value in row.items():
                 self.columns[column].append(value)
         self._n_groups += len(groups)
+
+    def replace_slashes(self) -> list[str]:
+        """Spell `a/b` as `a_b`, unless that would merge two names. Returns those that it would."""
+        kept = []
+        for column in ("subject", "session", "run"):
+            spelt = {name: without_slashes(name) for name in self.columns[column]}
+            counts = Counter(spelt.values())
+            clashing = [name for name in spelt if counts[spelt[name]] > 1]
+            spelt |= {name: name for name in clashing}
+            self.columns[column] = [spelt[name] for name in self.columns[column]]
+            kept += clashing
+        return kept
 
 
 def _blocks(recording: Recording, trials: Cut) -> Iterator[tuple[str, int]]:

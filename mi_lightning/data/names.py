@@ -16,6 +16,11 @@ def in_order(names: Iterable[str]) -> list[str]:
     return sorted(set(names), key=key)
 
 
+def without_slashes(name: str) -> str:
+    """A name that is taken from a path, such as `site/S1`, is shown as `site_S1`."""
+    return re.sub(r"[/\\]", "_", name)
+
+
 def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> list[str]:
     """The subjects or sessions asked for, as the data spells them: 1 finds 01 or S001."""
     names = in_order(present)

@@ -80,6 +80,7 @@ def _start(plan: Plan, grid: str | None, first: Worker | None) -> Run:
 def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     """Do whatever the run still lacks. The caller holds its lock."""
     config, trials = plan.config, plan.trials
+    run.reopen_damaged_fits()
     tracker = Tracker(run, config)
     for note in plan.notes:
         log.warning(note)

@@ -2,12 +2,16 @@
 
 import hashlib
 import json
+import zipfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mi_lightning.runs.tables import read_json
+import pandas as pd
+
+from mi_lightning.errors import UserError
+from mi_lightning.runs.tables import read_csv, read_json
 
 CHECKPOINT = "checkpoint.pt"
 HISTORY = "history.jsonl"
@@ -48,6 +52,26 @@ class Fit:
 
     def result(self) -> dict[str, Any]:
         return read_json(self.result_path)
+
+    def predictions(self) -> pd.DataFrame:
+        """A row for each test trial. A file that lacks some is refused."""
+        return read_csv(self.predictions_path, n_rows=self.result()["trials"]["test"])
+
+    def damaged_file(self) -> Path | None:
+        """A file of this finished fit that is no longer whole, as after a broken copy."""
+        try:
+            n_tested = self.result()["trials"]["test"]
+        except UserError:
+            return self.result_path
+        # A decoder is a zip archive, whose index is at its end. One that was deleted is no damage.
+        if self.decoder_path.exists() and not zipfile.is_zipfile(self.decoder_path):
+            return self.decoder_path
+        try:
+            if n_tested:
+                self.predictions()
+        except UserError:
+            return self.predictions_path
+        return None
 
     def histories(self) -> dict[str, list[dict[str, float]]]:
         """A row for each epoch so far, by ensemble member; a lone network's name is ''."""

@@ -1,7 +1,10 @@
 """A run folder: the whole record of a run. MLflow holds a copy of what is here."""
 
+import hashlib
+import logging
 import re
 import shlex
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
@@ -20,9 +23,12 @@ from mi_lightning.config.compose import as_yaml, assemble
 from mi_lightning.config.layering import read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
+from mi_lightning.runs.chance import chance_levels
 from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.tables import read_csv, read_json
 
+log = logging.getLogger(__name__)
+LONGEST_NAME = 255  # bytes in the name of a file, on nearly every file system
 # What a run writes and uploads. Anything else in its folder is the user's.
 CONTENTS = (
     *("run.json", "config.yaml", "summary.json", "predictions.csv", "subjects.csv"),
@@ -57,8 +63,12 @@ class Run:
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
         title = self.name + "".join(f" [{mark}]" for mark in marks(summary))
-        table = pd.concat([self.scores, self.scores.agg(["mean", "std"])]) if self.metrics else None
-        body = "" if table is None else table.to_html(float_format="{:.3f}".format, na_rep="-")
+        body = ""
+        if self.metrics:
+            scores = self.scores
+            scores.insert(1, "chance", chance_levels(self.predictions)["accuracy"])
+            table = pd.concat([scores, scores.agg(["mean", "std"])])
+            body = table.to_html(float_format="{:.3f}".format, na_rep="-")
         notes = "".join(f"<li>{escape(note)}</li>" for note in summary["notes"][:10])
         return f"<p><b>{escape(title)}</b></p>{body}<ul>{notes}</ul>"
 
@@ -89,17 +99,25 @@ class Run:
     def predictions(self) -> pd.DataFrame:
         if not self.summary["metrics"]:
             raise UserError(f"{self.run_dir} trained on all the data, so it has no test scores.")
-        return read_csv(self.run_dir / "predictions.csv")
+        return self._read_table("predictions.csv", self.summary.get("n_predictions"))
 
     @property
     def scores(self) -> pd.DataFrame:
         """A row for each subject."""
-        return read_csv(self.run_dir / "subjects.csv").set_index("subject")
+        return self._read_table("subjects.csv", self.summary.get("n_subjects")).set_index("subject")
+
+    def _read_table(self, name: str, n_rows: int | None) -> pd.DataFrame:
+        try:
+            return read_csv(self.run_dir / name, n_rows)
+        except UserError as error:
+            if not self.metrics:
+                raise
+            raise UserError(f"{error} Make it again with: {self.resume_command}") from None
 
     @property
     def fits(self) -> list[Fit]:
         return [
-            Fit(fold, seed, self.run_dir / "folds" / file_name(fold) / f"seed-{seed}")
+            Fit(fold, seed, self.fold_dir(fold) / f"seed-{seed}")
             for fold in self.about["folds"]
             for seed in self.about["seeds"]
         ]
@@ -108,15 +126,38 @@ class Run:
     def resume_command(self) -> str:
         return f"mi-lightning {self.about['command']} --resume {shell_path(self.run_dir)}"
 
+    def fold_dir(self, fold: str) -> Path:
+        """Where a fold's fits lie. No two folds share it, even on a disk that ignores case."""
+        return self.run_dir / "folds" / self._folder_names[fold]
+
+    @cached_property
+    def _folder_names(self) -> dict[str, str]:
+        names = {fold: file_name(fold) for fold in self.about["folds"]}
+        spellings = Counter(name.lower() for name in names.values())
+        # Earlier releases gave subjects `a` and `A` their plain names, and those folders stay.
+        stored = {path.name for path in self.run_dir.glob("folds/*")}
+        for fold, name in names.items():
+            if spellings[name.lower()] > 1 and name not in stored:
+                names[fold] = _name_with_digest(fold)
+        return names
+
+    def reopen_damaged_fits(self) -> None:
+        """Mark as unfinished each fit whose files are no longer whole, so that it is made again."""
+        for fit in self.fits:
+            damaged = fit.damaged_file() if fit.is_done else None
+            if damaged:
+                log.warning(f"{shell_path(damaged)} is missing or damaged, and is made again.")
+                fit.result_path.unlink()
+
     def pretraining_dir(self, fold: str) -> Path:
         """Folds share it, unless a nested search has given each its own settings."""
-        own = self.run_dir / "folds" / file_name(fold)
+        own = self.fold_dir(fold)
         return (own if (own / "config.yaml").exists() else self.run_dir) / "pretraining"
 
     def fold_config_path(self, fold: str) -> Path:
         """A search chooses settings, maybe others for each fold; else they are the run's."""
         chosen = [
-            self.run_dir / "folds" / file_name(fold) / "config.yaml",
+            self.fold_dir(fold) / "config.yaml",
             self.run_dir / "best.yaml",
         ]
         return next((path for path in chosen if path.exists()), self.run_dir / "config.yaml")
@@ -132,11 +173,20 @@ def marks(summary: dict[str, Any]) -> list[str]:
 
 
 def file_name(name: str) -> str:
-    return quote(name, safe="+")
+    """A folder's name that stands for this name alone, and that any file system takes."""
+    quoted = quote(name, safe="+")  # a Cyrillic letter takes six characters
+    return quoted if len(quoted) <= LONGEST_NAME else _name_with_digest(name)
 
 
-def slug(name: str) -> str:
-    return re.sub(r"[^\w.=-]+", "_", name)[:70].strip("_.")
+def _name_with_digest(name: str) -> str:
+    start = re.sub(r"[^A-Za-z0-9.+-]+", "_", name)[:60]
+    return f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+
+
+def slug(name: str, most_bytes: int = LONGEST_NAME) -> str:
+    """A short and readable name for a folder. Unlike `file_name`, two names may share it."""
+    plain = re.sub(r"[^\w.=-]+", "_", name)[:70]
+    return plain.encode()[:most_bytes].decode(errors="ignore").strip("_.")
 
 
 def shell_path(path: Path) -> str:
@@ -167,7 +217,7 @@ def check_free(path: Path) -> None:
 
 def new_folder(run_dir: str | None, name: str) -> Path:
     """`run_dir`, or else a folder of its own under runs/."""
-    stem = Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name)}").absolute()
+    stem = Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name, 200)}").absolute()
     for attempt in count(1):
         path = Path(run_dir or (f"{stem}_{attempt}" if attempt > 1 else stem))
         try:

@@ -8,7 +8,6 @@ from mi_lightning.data.load import load
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
 from mi_lightning.runs.folder import Run
-from mi_lightning.runs.tables import read_csv
 
 
 def tested_trials(decoder: Decoder, path: Path) -> tuple[np.ndarray, np.ndarray]:
@@ -25,5 +24,5 @@ def tested_trials(decoder: Decoder, path: Path) -> tuple[np.ndarray, np.ndarray]
     if trials.digest != run.about["data"]["digest"]:
         raise UserError("The data has changed since the run.")
     keys = ["subject", "session", "trial"]
-    rows = read_csv(fit.predictions_path)[keys].merge(trials.table.reset_index(), on=keys)
+    rows = fit.predictions()[keys].merge(trials.table.reset_index(), on=keys)
     return trials.x[rows["index"].to_numpy()], rows["label"].to_numpy()

@@ -1,12 +1,17 @@
 """Joins a run's finished fits into its predictions and summary."""
 
+from collections import Counter
+from dataclasses import asdict
+from functools import cache
+from math import ceil
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
-from mi_lightning.runs.fold_folder import seconds_in_epochs
+from mi_lightning.runs.chance import against_chance
+from mi_lightning.runs.fold_folder import History, seconds_in_epochs
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.paper import beside_paper
@@ -15,6 +20,10 @@ from mi_lightning.runs.tables import read_csv, read_json, write_csv, write_json
 OPTIMISTIC = (
     "An [optimistic] run has settings from a search that saw some of its test trials, or may have. "
     "Expect less on new data; a nested search gives a fair score."
+)
+_NOT_VALIDATED = (
+    "Trials were set aside for validation, but some fits never scored them, so those kept their "
+    "last epoch. See trainer.limit_val_batches and trainer.check_val_every_n_epoch."
 )
 
 
@@ -28,27 +37,34 @@ def confounded(name: str, confounds: list[str]) -> str:
 def write_summary(run: Run, confounds: list[str]) -> None:
     """Only when every fit is done: a part never stands for the whole."""
     config, results = run.config, [fit.result() for fit in run.fits]
-    metrics, n_subjects = {}, 0
+    metrics: dict[str, Any] = {}
+    n_subjects, n_predictions, chance = 0, 0, None
+    epoch, notes = _epoch_choice(run)
     if config.protocol.name != "final":
-        predictions = pd.concat([read_csv(fit.predictions_path) for fit in run.fits])
+        predictions = pd.concat([fit.predictions() for fit in run.fits])
         scores = subject_scores(predictions)
         write_csv(predictions, run.run_dir / "predictions.csv")
         write_csv(scores.reset_index(), run.run_dir / "subjects.csv")
         metrics, n_subjects = across_subjects(scores), len(scores)
+        n_predictions, chance = len(predictions), against_chance(predictions)
+        notes += chance.cautions(run.name, scores["balanced_accuracy"].mean())
+    notes += [note for result in results for note in result["notes"]]
     summary = {
         "name": run.name,
         "simulated": config.data.source == "simulated",
         "transductive": any(result["transductive"] for result in results),
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
-        "selection": {"settings": run.about["settings"], "epoch": _epoch_choice(config)},
+        "selection": {"settings": run.about["settings"], "epoch": epoch},
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
         "n_subjects": n_subjects,
         "n_fits": len(results),
+        "n_predictions": n_predictions,
         "metrics": metrics,
+        "chance": asdict(chance) if chance else None,
         "cost": _cost(run, results),
         "paper": beside_paper(config, run.about["data"], predictions) if metrics else None,
-        "notes": run.about["notes"] + [note for result in results for note in result["notes"]],
+        "notes": run.about["notes"] + notes,
     }
     write_json(summary, run.run_dir / "summary.json")
 
@@ -74,11 +90,37 @@ def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
     return cost
 
 
-def _epoch_choice(config: Config) -> str | None:
-    if not config.has_network:
-        return None
-    if config.optim.snapshots or config.optim.average:
-        return "snapshots" if config.optim.snapshots else "mean of the last"
-    if config.optim.select == "last" or not config.protocol.val_fraction:
-        return "last"
-    return f"best validation {config.optim.select}"
+def _epoch_choice(run: Run) -> tuple[str | None, list[str]]:
+    """What chose the weights that were tested, and a note if validation was meant to but did not.
+
+    The fits' histories decide, since a config can ask for a choice that never takes place.
+    """
+    config_of = cache(run.fold_config)  # a search may have chosen other settings than the run's
+    choices: Counter[str] = Counter()
+    notes = []
+    for fit in run.fits:
+        config = config_of(fit.fold) if run.about["command"] == "sweep" else run.config
+        for history in fit.histories().values():
+            choice = _choice_in(history, config)
+            choices[choice] += 1
+            blends = config.optim.snapshots or config.optim.average
+            validates = config.protocol.val_fraction and config.optim.select != "last"
+            if choice == "last" and validates and not blends:
+                notes = [_NOT_VALIDATED]
+    if len(choices) > 1:
+        total = choices.total()
+        return "; ".join(f"{how} in {n} of {total} networks" for how, n in choices.items()), notes
+    return next(iter(choices), None), notes
+
+
+def _choice_in(history: History, config: Config) -> str:
+    """A fit that stops before its first snapshot, or before averaging starts, keeps its last."""
+    optim, max_epochs = config.optim, config.trainer.max_epochs
+    if optim.snapshots:
+        return "snapshots" if len(history) >= optim.period else "last"
+    if optim.average:
+        has_averaged = len(history) > max_epochs - ceil(optim.average * max_epochs)
+        return "mean of the last" if has_averaged else "last"
+    if optim.select != "last" and any("val/loss" in row for row in history):
+        return f"best validation {optim.select}"
+    return "last"

@@ -2,6 +2,7 @@
 
 import json
 import re
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -25,15 +26,31 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     write_atomically(path, safe.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
 
 
-def read_csv(path: Path) -> pd.DataFrame:
+def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
+    """Read a table that `write_csv` wrote. Names such as `NA`, `None` and `01` stay as they are.
+
+    If `n_rows` is given, a file that was cut short or has another number of rows is refused.
+    """
+
     def unguard(cell: str) -> str:
         return cell[1:] if cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
 
     try:
-        converters = dict.fromkeys(TEXT_COLUMNS, unguard)
-        return pd.read_csv(path, converters=converters)
+        content = path.read_bytes()
+        table = pd.read_csv(
+            BytesIO(content),
+            dtype=dict.fromkeys(TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+        )
     except (OSError, ValueError) as error:
         raise UserError(f"Cannot read {path}: {error}") from None
+    is_whole = content.endswith(b"\n") and b"\0" not in content
+    if n_rows is not None and (len(table) != n_rows or not is_whole):
+        raise UserError(f"{path} is damaged: it should have {n_rows} whole rows.")
+    for column in table.columns.intersection(TEXT_COLUMNS):
+        table[column] = table[column].fillna("").map(unguard)
+    return table
 
 
 def write_json(values: dict[str, Any], path: Path) -> None:

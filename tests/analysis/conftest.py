@@ -13,13 +13,13 @@ def made_run(tmp_path):
     """Writes a run folder in which each subject gets the first `right[subject]` trials right."""
 
     def make(name, right, n=20, seeds=(0,), classes=("a", "b"), digest="d", paper=None, **protocol):
+        labels = protocol.pop("labels", np.arange(n) % len(classes))
         path = tmp_path / f"run{len(list(tmp_path.glob('run*')))}"
         right = right if isinstance(right, dict) else {str(i): r for i, r in enumerate(right, 1)}
         rows = []
         for subject, counts in right.items():
             for seed, count in zip(seeds, np.broadcast_to(counts, len(seeds)), strict=True):
-                for trial in range(n):
-                    true = trial % len(classes)
+                for trial, true in enumerate(labels):
                     guess = (true + (trial >= count)) % len(classes)
                     shares = (
                         np.eye(len(classes))[guess] + np.sin(trial + np.arange(len(classes))) / 3

@@ -18,12 +18,11 @@ from scipy import fft
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import BANDS, EDGE, FAST, FRONTAL, SLOW, rows_of
 from mi_lightning.analysis.explain.folds import data_config
-from mi_lightning.analysis.results import TRIAL
 from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import Run
-from mi_lightning.runs.tables import read_csv
 
 log = logging.getLogger(__name__)
 BEFORE_CUE = "Before the cue"
@@ -67,7 +66,7 @@ def take_away_parts(
             loaded = {key: load(data, decoder.continuous)}
         trials = loaded[key]
         table = trials.table.reset_index()
-        tested = read_csv(fit.predictions_path)[TRIAL].merge(table).sort_values("index")
+        tested = fit.predictions()[TRIAL].merge(table).sort_values("index")
         for (subject, session), own in tested.groupby(["subject", "session"]):
             rows = own["index"].to_numpy()
             pool = table[(table["subject"] == subject) & (table["session"] == session)]

@@ -17,11 +17,12 @@ from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.reliance import Drop
 from mi_lightning.analysis.audit.shuffling import ALPHA
 from mi_lightning.analysis.page import Section, check_out, write_page
-from mi_lightning.analysis.results import TRIAL, Result
+from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import MISSING, Table, interval, p_value, percent
 from mi_lightning.config.data import Simulated
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, listing
+from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import write_json
 

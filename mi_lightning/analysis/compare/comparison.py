@@ -93,8 +93,56 @@ class Comparison:
         return self.tests[self.tests["test"] == test].set_index(["a", "b"])
 
     @property
+    def is_unbalanced(self) -> bool:
+        return self.results[0].beside_chance.unbalanced  # all of them test the same trials
+
+    @property
     def verdict(self) -> str:
-        """The one test that suits the design, in a sentence."""
+        """What the test that suits the design shows. A win that needs no signal is named so."""
+        return " ".join([self._test_verdict(), *self._empty_wins()])
+
+    def _empty_wins(self) -> list[str]:
+        winners = {winner for winner, _ in self.wins}
+        sentences = []
+        for result in self.ranked:
+            chance = result.beside_chance
+            if result in winners and len(chance.constant) == len(self.subjects):
+                sentences.append(
+                    f"But {result.label} is a constant predictor, so its win says nothing about "
+                    "decoding."
+                )
+            elif result in winners and not chance.exceeded:
+                sentences.append(
+                    f"But {result.label} is not clearly above chance: its balanced accuracy is "
+                    f"{result.balanced_accuracy.mean():.1%}, where guessing gives "
+                    f"{chance.balanced_accuracy:.1%}."
+                )
+        return sentences
+
+    def _chance_cautions(self) -> list[str]:
+        notes = []
+        if self.is_unbalanced:
+            chance = self.results[0].beside_chance
+            notes.append(
+                f"The classes are unbalanced: always answering with the commonest scores "
+                f"{chance.accuracy:.1%}. The tests are on accuracy, so read the balanced accuracy "
+                f"too, where guessing gives {chance.balanced_accuracy:.1%}."
+            )
+            reversed_wins = [
+                f"{winner.label} over {loser.label}"
+                for winner, loser in self.wins
+                if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
+            ]
+            if reversed_wins:
+                notes.append(
+                    f"Balanced accuracy does not bear out the win of {listing(reversed_wins, 4)}."
+                )
+        for result in self.ranked:
+            if result.beside_chance.constant:
+                notes.append(result.beside_chance.constant_predictor(result.label))
+        return notes
+
+    def _test_verdict(self) -> str:
         (n, k), best = self.accuracy.shape, self.ranked[0]
         if k == 1:
             above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
@@ -159,7 +207,7 @@ class Comparison:
 
     @property
     def cautions(self) -> list[str]:
-        notes, n, n_pairs = [], len(self.subjects), len(self.pairs)
+        notes, n, n_pairs = self._chance_cautions(), len(self.subjects), len(self.pairs)
         for winner, loser in self.wins if n_pairs > 1 else ():
             if st.differences(winner.accuracy, loser.accuracy).mean() <= 0:
                 notes.append(

@@ -1,6 +1,7 @@
 """Which runs may be compared subject by subject."""
 
-from mi_lightning.analysis.results import TRIAL, Result
+from mi_lightning.analysis.results import Result
+from mi_lightning.runs.chance import TRIAL
 
 
 def pair_up(results: list[Result]) -> list[list[Result]]:

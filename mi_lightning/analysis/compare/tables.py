@@ -29,6 +29,8 @@ def ranking(group: Comparison) -> Table:
             spread(result.scores["accuracy"]),
             interval(st.t_interval(result.accuracy)),
             interval(st.bootstrap_interval(result.accuracy)),
+            percent(result.beside_chance.accuracy),
+            *([spread(result.scores["balanced_accuracy"])] if group.is_unbalanced else []),
             spread(result.scores["kappa"], ".3f", 1),
             percent(result.scores["f1"].mean()),
             number(result.scores["auc"].mean(), ".3f"),
@@ -36,11 +38,14 @@ def ranking(group: Comparison) -> Table:
         ]
         for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True)
     ]
-    header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Kappa", "F1 %", "AUC", "Mean rank"]
+    header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Chance %"]
+    if group.is_unbalanced:
+        header.append("Balanced %")
+    header += ["Kappa", "F1 %", "AUC", "Mean rank"]
     caption = (
         f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
         "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
-        "order is that of the means, and is no test."
+        "order is that of the means, and is no test. Chance is the share of the commonest class."
     )
     return Table("ranking", "Ranking", caption, header, rows)
 
@@ -53,15 +58,27 @@ def by_subject(group: Comparison) -> Iterator[Table]:
         whole = pd.concat([scores, scores.agg(["mean", "std"])])
         return [[name, *(number(v, spec, scale) for v in row)] for name, row in whole.iterrows()]
 
-    extra = [[str(row.n_trials), percent(row.chance_threshold)] for row in chance.itertuples()]
+    extra = [
+        [str(row.n_trials), percent(row.chance), percent(row.chance_threshold)]
+        for row in chance.itertuples()
+    ]
+    extra += [["", percent(chance["chance"].mean()), ""], ["", "", ""]]  # beside mean and std
     yield Table(
         "accuracy",
         "Accuracy % by subject",
         "Guessing exceeds the threshold at most one time in twenty, given that many test trials "
         "and the share of the commonest class.",
-        ["Subject", *labels, "Test trials", "Chance threshold"],
-        [a + b for a, b in zip(rows("accuracy", ".1f", 100), extra + [["", ""]] * 2, strict=True)],
+        ["Subject", *labels, "Test trials", "Chance", "Chance threshold"],
+        [a + b for a, b in zip(rows("accuracy", ".1f", 100), extra, strict=True)],
     )
+    if group.is_unbalanced:
+        yield Table(
+            "balanced-accuracy",
+            "Balanced accuracy % by subject",
+            "The mean of the classes' recalls. Favouring the commonest class does not raise it.",
+            ["Subject", *labels],
+            rows("balanced_accuracy", ".1f", 100),
+        )
     caption = "Cohen's kappa: 0 is chance, and 1 is perfect."
     yield Table("kappa", "Kappa by subject", caption, ["Subject", *labels], rows("kappa", ".3f", 1))
 

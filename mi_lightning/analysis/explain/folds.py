@@ -10,16 +10,15 @@ from pydantic import TypeAdapter
 from sklearn.metrics import silhouette_score
 
 from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
-from mi_lightning.analysis.results import TRIAL
 from mi_lightning.config.data import Data
 from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
 from mi_lightning.errors import UserError
+from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.fold_folder import Fit
 from mi_lightning.runs.folder import Run
-from mi_lightning.runs.tables import read_csv
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def explain_fit(
         raise UserError(
             "The data is not what this run was trained on. Name the original with data.path=PATH."
         )
-    tested = read_csv(fit.predictions_path)[TRIAL].merge(trials.table.reset_index())["index"]
+    tested = fit.predictions()[TRIAL].merge(trials.table.reset_index())["index"]
     rows = tested.to_numpy()
     chosen = np.isin(rows, _sample(rows, trials.y[rows], max_trials))
     sessions = trials.sessions(rows)

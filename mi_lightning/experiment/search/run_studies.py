@@ -28,7 +28,7 @@ from mi_lightning.experiment.search.study import (
     trial_folder,
 )
 from mi_lightning.runs.fold_folder import CHECKPOINT
-from mi_lightning.runs.folder import Run, file_name, write_config
+from mi_lightning.runs.folder import Run, write_config
 from mi_lightning.runs.tables import write_csv
 from mi_lightning.runs.tracking import SearchTrial, Tracker
 
@@ -172,7 +172,7 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
         config = config.model_copy(update={"chosen_by": seen})
         winners.append((study.best_value, config))
         if search.nested:
-            write_config(config, run.run_dir / "folds" / file_name(key) / "config.yaml")
+            write_config(config, run.fold_dir(key) / "config.yaml")
     best = (max if search.sweep.metric == "accuracy" else min)(
         winners, key=lambda winner: winner[0]
     )

@@ -108,6 +108,23 @@ def test_the_direction_is_that_of_the_quoted_test(made_run, n_runs):
     assert labels[0].get_text() == "B\n(by ranks: above)"
 
 
+def test_a_win_by_favouring_the_commonest_class_is_named(made_run):
+    def nine_to_one(name, right):
+        return made_run(name, [right] * 8, labels=[0] * 36 + [1] * 4)
+
+    poor = nine_to_one("poor", 20)
+    group = compared(nine_to_one("always a", 36), poor)
+    assert "is significant" in group.verdict
+    assert "But always a is a constant predictor" in group.verdict
+    assert "commonest scores 90.0%" in group.cautions[0]
+    ranking = tables.ranking(group)
+    best = dict(zip(ranking.header, ranking.rows[0], strict=True))
+    assert (best["Chance %"], best["Balanced %"]) == ("90.0", "50.0 ± 0.0")
+    nearly = compared(nine_to_one("mostly a", 35), poor)
+    assert "But mostly a is not clearly above chance" in nearly.verdict
+    assert "But" not in compared(nine_to_one("good", 39), poor).verdict
+
+
 def test_in_one_subject_the_direction_is_mcnemars(made_run):
     # By most seeds B gets 15 more trials right, yet its one failed seed gives A the higher mean.
     runs = [made_run(n, r, 60, (0, 1, 2)) for n, r in {"A": [40], "B": [[55, 55, 0]]}.items()]

@@ -1,7 +1,6 @@
 """Users' own recordings. A format's reader gives a Content, and the config makes it a Recording."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -77,8 +76,6 @@ def _recording(found: Found, content: Content, config: Files, mend_units: bool) 
     if others := [name for row, name in enumerate(names) if row not in eeg]:
         content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
     scale = scales(content, eeg, config, found.name, mend_units)[:, None]
-    # These names go into the names of folders.
-    who = {key: re.sub(r"[/\\]", "_", name) for key, name in found.names.items()}
     signal = content.signal.take(eeg, axis=-2).astype(np.float64, copy=False)
     signal *= scale[eeg]
     return Recording(
@@ -90,9 +87,9 @@ def _recording(found: Found, content: Content, config: Files, mend_units: bool) 
         cues=(),
         start=content.start,
         gaps=tuple(content.gaps),
-        subject=who["subject"],
-        session=who["session"],
-        run=who["run"],
+        subject=found.names["subject"],
+        session=found.names["session"],
+        run=found.names["run"],
         official_test=found.official_test,
     )
 
