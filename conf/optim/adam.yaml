@@ -12,6 +12,7 @@ average: 0               # the decoder has the mean weights of this last share o
 select: loss             # with validation trials, keep the epoch of best loss or accuracy, or the last
 patience: null           # stop after this many epochs without a gain of min_delta
 min_delta: 0
+min_epochs: null         # no earlier epoch is kept, and patience counts from this one on
 class_weights: false     # weigh classes by the inverse of their frequency
 max_norm: null           # limit the norm of every unit's weights
 attention_grad_scale: 1  # multiply the gradients of the attention's parameters

@@ -62,8 +62,18 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         yield "optim.select", f"has no effect with {blend}, which keeps no single epoch", blend
     elif optim.select != "last" and not protocol.val_fraction:
         yield "optim.select", "has no effect without protocol.val_fraction: the last epoch is kept"
+    chooses = protocol.val_fraction and optim.select != "last" and not blend
+    may_be_stopped = any(getattr(config.trainer, key, None) for key in ("callbacks", "max_time"))
+    if not (chooses or may_be_stopped):
+        effect = "has no effect, since validation chooses no epoch and nothing stops a fit early"
+        yield "optim.min_epochs", effect, "optim.select", "optim.average", "optim.snapshots"
+    elif (optim.min_epochs or 0) > config.trainer.max_epochs:
+        effect = "is above trainer.max_epochs, so the last epoch is kept"
+        yield "optim.min_epochs", effect, "optim.min_epochs", "trainer.max_epochs"
+    if chooses and (getattr(config.trainer, "min_epochs", None) or 0) > (optim.min_epochs or 0):
+        effect = "only delays a stop. To keep no earlier epoch either, set optim.min_epochs"
+        yield "trainer.min_epochs", effect, "optim.min_epochs"
     if not optim.patience:
-        chooses = protocol.val_fraction and optim.select != "last" and not blend
         effect = "has no effect without optim.patience"
         if chooses or optim.schedule == "plateau":
             effect = "stops nothing without optim.patience; it only says what counts as a gain"

@@ -35,6 +35,7 @@ class Optim(Section):
     select: Literal["loss", "accuracy", "last"]
     patience: Count | None
     min_delta: Weight
+    min_epochs: Count | None = None
     class_weights: bool
     max_norm: Positive | None
     attention_grad_scale: Positive

@@ -46,7 +46,7 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
     notes = decoder.about["notes"] + held_out_notes(
         config.preprocess.per_fold, decoder.steps, trials, fold.test
     )
-    notes += stall_notes(fit.histories(), trials.y[fold.train], config.optim.class_weights)
+    notes += stall_notes(fit.histories(), trials.y[fold.train], config.optim)
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},

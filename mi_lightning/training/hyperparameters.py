@@ -21,6 +21,7 @@ from mi_lightning.errors import UserError
 ELSEWHERE = {
     "batch_size": "EEGDataModule, as optim.batch_size",
     "patience": "EarlyStopping",
+    "min_epochs": "the Trainer's min_epochs",
     "select": "ModelCheckpoint",
     "snapshots": "ModelCheckpoint",
     "average": "WeightAveraging",

@@ -29,6 +29,7 @@ def for_pretraining(config: Config, member: int) -> Config:
     """One network for a fixed number of epochs: the pool has no validation or unlabelled part."""
     assert isinstance(config.pretrain, FromSubjects)
     optim: dict[str, Any] = {"patience": None, "snapshots": False, "schedule": "cosine"}
+    optim["min_epochs"] = None
     if _watches_validation(config.optim.scheduler):
         optim["scheduler"] = None
     trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}

@@ -73,10 +73,18 @@ def fit_network(
             module, config.optim, config.trainer.max_epochs, seed, folder, state, on_epoch
         )
         if not steering.is_over:
-            _run(config.trainer, data, steering, CheckpointFile(folder, state))
+            _run(_trainer_settings(config), data, steering, CheckpointFile(folder, state))
         vars(data).clear()  # the Trainer's cycles would keep a fold in memory into the next one
     kept: list[Predictor] = [FittedNetwork.build(model | prepared.shape, w) for w in steering.kept]
     return Ensemble(kept, np.full(len(kept), 1 / len(kept))) if len(kept) > 1 else kept[0]
+
+
+def _trainer_settings(config: Config) -> schema.Trainer:
+    """Lightning must know `optim.min_epochs`, or a user's callback could stop the fit earlier."""
+    if not config.optim.min_epochs:
+        return config.trainer
+    least = max(config.optim.min_epochs, getattr(config.trainer, "min_epochs", None) or 0)
+    return config.trainer.model_copy(update={"min_epochs": least})
 
 
 def _run(

@@ -80,6 +80,28 @@ def test_early_stopping_counts_epochs_since_a_real_gain():
     assert [is_stale(optim, history[:n]) for n in (3, 4)] == [False, True]
 
 
+def test_a_stop_that_lightning_holds_back_is_still_owed_after_a_later_gain():
+    optim = compose(["protocol.val_fraction=0.2", "optim.patience=2"]).optim
+    assert is_stale(optim, [{"val/loss": loss} for loss in (1, 2, 2, 0.5)])
+
+
+def test_no_epoch_before_min_epochs_is_kept_or_counts_towards_patience(fit):
+    worsening = "protocol.val_fraction=0.4 optim.lr=0.05 augment=[] data.erd=0 optim.patience=2"
+    decoder = fit(f"{worsening} trainer.max_epochs=40 optim.min_epochs=5")
+    losses = [row["val/loss"] for row in decoder.history]
+    assert min(losses[:4]) < min(losses[4:])
+    assert len(losses) == 5 + np.argmin(losses[4:]) + 2
+    trials, val = decoder.plan.trials, decoder.plan.folds[0].val
+    chances = decoder.decode_cut(trials.x[val])[np.arange(len(val)), trials.y[val]]
+    assert -np.log(chances).mean() == pytest.approx(min(losses[4:]), rel=1e-4)
+
+
+def test_min_epochs_also_holds_back_a_callbacks_stop(fit):
+    stop = "_target_:lightning.pytorch.callbacks.EarlyStopping,monitor:val/loss,patience:0"
+    keys = "protocol.val_fraction=0.4 trainer.max_epochs=9 optim.min_epochs=4"
+    assert len(fit(f"{keys} trainer.callbacks=[{{{stop},min_delta:9}}]").history) == 4
+
+
 def test_the_decoder_has_the_best_epoch_and_the_checkpoint_the_newest(fit):
     overfit = (
         "protocol.val_fraction=0.4 optim.lr=0.05 optim.schedule=constant augment=[] data.erd=0"
