@@ -4,3 +4,4 @@ split: stratified    # or by_run, by_block, chronological or official
 n_splits: null       # null is up to 5, or one per run
 test_fraction: null  # set, it gives independent splits of that size instead of k folds
 val_fraction: 0
+pool_sessions: false # true splits all of a subject's sessions as one

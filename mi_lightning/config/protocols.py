@@ -37,6 +37,7 @@ class WithinSession(Split):
     split: Literal["stratified", "by_run", "by_block", "chronological", "official"]
     n_splits: Splits | None
     test_fraction: Fraction | None
+    pool_sessions: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

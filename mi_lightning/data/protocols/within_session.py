@@ -1,4 +1,4 @@
-"""Each session on its own, split by trial, run, block or time."""
+"""Each session on its own, or each subject's sessions pooled, split by trial, run or time."""
 
 from collections.abc import Iterator
 
@@ -17,15 +17,27 @@ from mi_lightning.errors import UserError
 def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[Holdout]:
     for subject in in_order(table["subject"]):
         own = table[table["subject"] == subject]
-        for session in in_order(own["session"]):
-            rows = own[own["session"] == session]
-            where = f"subject {subject}, session {session}"
-            for split, (rest, test) in enumerate(_session_masks(config, rows, where), 1):
-                name = f"subject-{subject}_session-{session}_split-{split}"
-                yield Holdout(name, rows[rest], rows[test], split)
+        sessions = {name: own[own["session"] == name] for name in in_order(own["session"])}
+        if config.pool_sessions:
+            rows = pd.concat(sessions.values())
+            yield from _holdouts(config, rows, f"subject-{subject}", f"subject {subject}")
+            continue
+        for session, rows in sessions.items():
+            name = f"subject-{subject}_session-{session}"
+            yield from _holdouts(config, rows, name, f"subject {subject}, session {session}")
 
 
-def _session_masks(
+def _holdouts(
+    config: WithinSession, rows: pd.DataFrame, name: str, where: str
+) -> Iterator[Holdout]:
+    named = rows
+    if config.pool_sessions:  # each session numbers its runs afresh
+        named = rows.assign(run=rows["session"] + " " + rows["run"])
+    for split, (rest, test) in enumerate(_masks(config, named, where), 1):
+        yield Holdout(f"{name}_split-{split}", rows[rest], rows[test], split)
+
+
+def _masks(
     config: WithinSession, rows: pd.DataFrame, where: str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     def count(most: int, of: str, default: int = 5, least: int = 2) -> int:

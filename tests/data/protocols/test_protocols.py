@@ -17,6 +17,9 @@ WITHIN = [
     "protocol=within_session protocol.split=chronological protocol.n_splits=2",
     "protocol=within_session protocol.split=by_block",
     "protocol=within_session_40_20_40",
+    "protocol=within_subject",
+    "protocol=within_subject protocol.split=by_block",
+    "protocol=within_subject protocol.split=chronological protocol.n_splits=2",
 ]
 ACROSS = ["protocol=loso", "protocol=l2so", "protocol=subject_split"]
 
@@ -68,7 +71,7 @@ def test_parts_are_disjoint_and_nothing_crosses(table, protocol, fraction, seed)
                 )
 
 
-@given(tables, st.sampled_from([*WITHIN[1:3], "protocol=loso"]))
+@given(tables, st.sampled_from([*WITHIN[1:3], "protocol=within_subject", "protocol=loso"]))
 def test_cross_validation_tests_every_trial_once(table, protocol):
     folds = folds_of(protocol, table)
     assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(len(table)))
@@ -170,3 +173,21 @@ def test_the_official_split_is_the_default(overrides, train, test):
 def test_impossible_splits_are_refused(overrides, shape, message):
     with pytest.raises(UserError, match=message):
         folds_of(overrides, table_of(*shape))
+
+
+def test_within_subject_trains_and_tests_on_every_session_of_one_subject():
+    table = table_of(subjects=2, sessions=2, blocks=50)
+    keys = "protocol.n_splits=1 protocol.test_fraction=0.2 protocol.val_fraction=0.2"
+    folds = folds_of(f"protocol=within_subject {keys}", table)
+    assert [fold.name for fold in folds] == ["subject-1_split-1", "subject-2_split-1"]
+    for fold in folds:
+        assert (len(fold.train), len(fold.val), len(fold.test)) == (60, 20, 20)
+        for part in fold.train, fold.test:
+            assert values(table, "session", part) == {"1", "2"}
+
+
+def test_pooled_sessions_keep_apart_their_runs_of_the_same_number():
+    table = table_of(subjects=1, sessions=2)
+    folds = folds_of("protocol=within_subject protocol.split=by_run", table)
+    tested = [table.iloc[fold.test].value_counts(["session", "run"]).to_dict() for fold in folds]
+    assert tested == [{run: 5} for run in product("12", "0123")]
