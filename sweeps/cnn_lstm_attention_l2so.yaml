@@ -1,5 +1,6 @@
 # Chen et al. 2025's nested search: a Gaussian process inside each leave-two-out fold; add data=
 defaults: {experiment: cnn_lstm_attention_l2so}
+optim: {patience: 20, min_delta: 1.0e-3}  # the paper's searches stop early
 sweep:
   n_trials: 50  # for each outer fold; the paper does not give its number
   sampler: gp

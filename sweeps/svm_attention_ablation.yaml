@@ -5,4 +5,4 @@ sweep:
     SVM-enhanced attention: {}
     CNN and LSTM: {model.attention: none}
     multi-head attention: {model.attention: multihead}
-    Transformer: {model: svm_transformer}
+    Transformer: {model: svm_transformer, model.activation: relu}

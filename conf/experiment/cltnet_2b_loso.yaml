@@ -10,4 +10,4 @@ paper:
   baselines: [model.dropout=0.25]
   classes: 2
   accuracy: {cltnet: 76.26, eegnet_pool8: 77.22, shallow: 76.06, conformer: 72.89, ctnet: 77.29}
-  difference: The paper does not say how it validates; here, whole subjects choose the epoch.
+  difference: The paper does not say which epoch it scores; here, it is the last.

@@ -16,8 +16,6 @@ optim:
   schedule: warm_restarts
   period: 50
   min_lr: 1.0e-6
-  patience: 20
-  min_delta: 1.0e-3
   class_weights: true
   attention_grad_scale: 0.5
 trainer: {max_epochs: 200, gradient_clip_val: 0.03125}

@@ -2,7 +2,7 @@
 defaults:
   {data: bci2a, model: svm_attention, preprocess: [highpass, bad_channels, reject], protocol: loso, augment: [], optim: adamw}
 data: {events: {left_hand: 1, right_hand: 2}}
-model: {hidden: 256}
+model: {hidden: 256, activation: relu}  # the paper has abs_tanh only within subjects
 protocol: {val_fraction: 0.15}
 optim: {lr: 1.0e-3, batch_size: 36, schedule: cosine, patience: 20}
 trainer: {max_epochs: 100}
@@ -13,7 +13,7 @@ paper:
   subjects: 9
   trials: 2592
   test_sessions: [1, 2]
-  baselines: [model.hidden=256]
+  baselines: [model.hidden=256, model.activation=relu]
   classes: 2
   accuracy: {svm_attention: 77.43, svm_cnn_attention: 80.91, svm_transformer: 59.77, svm_multihead: 61.03}
   difference: >-

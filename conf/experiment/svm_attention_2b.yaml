@@ -7,7 +7,7 @@ paper:
   subjects: 9
   trials: 6520
   test_sessions: [1, 2, 3, 4, 5]
-  baselines: [model.hidden=256]
+  baselines: [model.hidden=256, model.activation=relu]
   classes: 2
   # Two more rows of its table repeat those for 2a, cell for cell, and are left out.
   accuracy: {svm_attention: 81.47, svm_transformer: 80.41}

@@ -8,9 +8,11 @@ paper:
   data: [physionet]
   protocol: loso
   subjects: 109
+  baselines: [model.activation=relu]
   classes: 2
   # Another row of its table repeats Weibo2014's, cell for cell, and is left out.
   accuracy: {svm_attention: 86.47, svm_transformer: 73.81, svm_multihead: 83.08}
   difference: >-
     The paper drops loud trials from all its data; here, only from training. It gives no learning
-    rate or epochs. Its table lists only nine of the 109 subjects.
+    rate or epochs. Its table lists only nine of the 109 subjects. Its network has 1.2 million
+    weights, and this one 7.5 million.

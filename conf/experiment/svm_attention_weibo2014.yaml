@@ -8,6 +8,7 @@ paper:
   data: [weibo2014]
   protocol: loso
   subjects: 10
+  baselines: [model.activation=relu]
   classes: 2
   accuracy: {svm_attention: 75.88, svm_cnn_attention: 73.88, svm_transformer: 67.50, svm_multihead: 68.88}
   difference: >-

@@ -1,3 +1,3 @@
 # Otarbay and Kyzyrkanov 2025 on PhysioNet: their CNN-LSTM by subject, split 70/15/15
-defaults: {experiment: svm_attention_physionet, model: svm_cnn_lstm, protocol: within_session}
+defaults: {experiment: svm_attention_physionet, model: svm_cnn_lstm, protocol: within_subject}
 protocol: {n_splits: 1, val_fraction: 0.15, test_fraction: 0.15}

@@ -28,6 +28,7 @@ class CNNLSTMAttention(Network):
     Args:
         filters, multiplier: Temporal filters, and spatial filters for each.
         kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
+        blocks: Convolutional blocks. A third and later ones repeat the second, but do not pool.
         dropout: After each block.
         electrode_attention: Weighs the electrodes in each trial, inside the spatial filter.
         lstm_layers, hidden, bidirectional, peepholes: The LSTM; 0 layers remove it.
@@ -51,6 +52,7 @@ class CNNLSTMAttention(Network):
         pool: Count = 8,
         second_kernel: Count = 16,
         second_pool: Count = 8,
+        blocks: Count = 2,
         dropout: Rate = 0.25,
         electrode_attention: bool = False,
         lstm_layers: Whole = 1,
@@ -91,6 +93,7 @@ class CNNLSTMAttention(Network):
             elu_first=True,
             last_dropout=False,
             stem=stem,
+            blocks=blocks,
         )
         require_length(n_times, self.front.shortest())
         width, steps = self.front.width, self.front.steps(n_times)
@@ -103,10 +106,10 @@ class CNNLSTMAttention(Network):
         self.sequence = nn.Sequential()
         for layer in range(lstm_layers + 1):
             if layer in places and has_blocks:
-                blocks = nn.Sequential(Positions(width, steps)) if positions else nn.Sequential()
+                stack = nn.Sequential(Positions(width, steps)) if positions else nn.Sequential()
                 for _ in range(depth):
-                    blocks.extend(_block(width, heads, head_size, attention_dropout))
-                self.sequence.append(blocks)
+                    stack.extend(_block(width, heads, head_size, attention_dropout))
+                self.sequence.append(stack)
             if layer < lstm_layers:
                 lstm = Recurrent(width, hidden, 1, bidirectional, peepholes)
                 lstm.initialise_orthogonally()

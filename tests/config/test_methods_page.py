@@ -67,6 +67,14 @@ def test_only_ciacnet_has_the_ridge_in_its_tables(table_runs):
     }
 
 
+def test_the_svm_papers_tables_have_abs_tanh_only_within_subjects(table_runs):
+    networks = [config for config in table_runs if config.model["name"] == "svm_attention"]
+    assert {(config.protocol.name, config.model["activation"]) for config in networks} == {
+        ("loso", "relu"),
+        ("within_session", "abs_tanh"),
+    }
+
+
 def test_cltnet_has_heads_of_16_in_its_tables(table_runs):
     assert {c.model["head_size"] for c in table_runs if c.model["name"] == "cltnet"} == {16}
 

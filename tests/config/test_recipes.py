@@ -167,3 +167,38 @@ def test_the_svm_paper_s_wide_convolutions_get_the_rate_at_which_they_learn(data
 def test_its_narrow_convolutions_keep_the_usual_rate():
     rows = ablation_rows(compose([str(presets.sweep_file("svm_attention_narrow_cnns"))]))
     assert {row.optim.lr for row in rows} == {1e-3}
+
+
+@pytest.mark.parametrize("data", ["2a", "2b", "physionet", "weibo2014"])
+def test_the_svm_paper_has_abs_tanh_and_pooled_sessions_only_within_subjects(data):
+    across = compose([f"experiment=svm_attention_{data}"])
+    within = compose([f"experiment=svm_cnn_lstm_{data}"])
+    assert (across.model["activation"], within.model["activation"]) == ("relu", "abs_tanh")
+    assert within.protocol.pool_sessions
+    assert compose(["model=svm_attention"]).model["activation"] == "abs_tanh"  # as released
+
+
+@pytest.mark.parametrize("recipe", ["cltnet_2a_loso", "cltnet_2b_loso"])
+def test_cltnet_trains_on_all_other_subjects(recipe):
+    plan = make_plan(compose([f"experiment={recipe}", *SMALL.split()]))
+    for fold in plan.folds:
+        assert len(fold.train) + len(fold.test) == len(plan.trials.y)
+
+
+def test_cnn_lstm_attention_stops_early_only_in_its_searches():
+    recipe = compose(["experiment=cnn_lstm_attention_loso"])
+    assert (recipe.trainer.max_epochs, recipe.optim.patience) == (200, None)
+    for name in ("l2so", "depth"):
+        optim = compose([str(presets.sweep_file(f"cnn_lstm_attention_{name}"))]).optim
+        assert (optim.patience, optim.min_delta) == (20, 1e-3)
+
+
+@pytest.mark.parametrize(("blocks", "steps"), [(1, 32), (2, 4), (3, 4), (4, 4)])
+def test_cnn_lstm_attention_has_as_many_convolutional_blocks_as_asked(blocks, steps):
+    shape = {"n_chans": 3, "n_times": 256, "n_outputs": 2, "sfreq": 250}
+    front = mi.models.create("cnn_lstm_attention", blocks=blocks, **shape).front
+    maps = front(torch.randn(2, 3, 256))
+    assert maps.shape == (2, 16, steps) and front.steps(256) == steps
+    maps.square().sum().backward()
+    depthwise = [p for p in front.parameters() if p.shape == (16, 1, 16) and p.grad.any()]
+    assert len(depthwise) == blocks - 1

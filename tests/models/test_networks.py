@@ -28,8 +28,14 @@ ABLATIONS = [
     ("ciacnet", {"wide_filters": 0, "tcn_depth": 0, "attention": "none"}),
     ("cnn_lstm_attention", {"attention": "self", "heads": 6, "placement": "both"}),
     ("cnn_lstm_attention", {"attention": "temporal", "placement": "after_cnn", "peepholes": True}),
-    ("cnn_lstm_attention", {"attention": "spatial", "depth": 0, "bidirectional": False}),
-    ("cnn_lstm_attention", {"placement": "between_lstms", "lstm_layers": 2, "hidden": 16}),
+    (
+        "cnn_lstm_attention",
+        {"attention": "spatial", "depth": 0, "bidirectional": False, "blocks": 4},
+    ),
+    (
+        "cnn_lstm_attention",
+        {"placement": "between_lstms", "lstm_layers": 2, "hidden": 16, "blocks": 1},
+    ),
     ("cnn", {"dense": 64}),
     ("cnn", {"electrode_attention": True}),
     ("svm_attention", {"depth": 1, "hidden": 16, "margin_weight": 0}),

@@ -1,0 +1,10 @@
+# Chen et al. 2025's search of depth: each fold's convolutional blocks and LSTM layers; add data=
+defaults: {experiment: cnn_lstm_attention_loso}
+optim: {patience: 20, min_delta: 1.0e-3}  # the paper's searches stop early
+sweep:
+  sampler: grid
+  pruner: none
+  nested: true
+  space:
+    model.blocks: [1, 2, 3, 4]
+    model.lstm_layers: [1, 2, 3]
