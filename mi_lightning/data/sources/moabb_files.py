@@ -1,11 +1,10 @@
-"""Where MOABB keeps and downloads its files, and what to say when it cannot load them."""
+"""Where MOABB keeps and downloads its files."""
 
 import glob
 import logging
 import os
 import shutil
 import tempfile
-import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from mi_lightning.data.sources.moabb_failures import advice, replacing
+from mi_lightning.data.sources.moabb_file_log import recording
 from mi_lightning.data.sources.moabb_sets import Quirks
 from mi_lightning.errors import UserError
 
@@ -61,7 +62,7 @@ def settings(path: str | None) -> Iterator[Path]:
 @contextmanager
 def loading(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
     """The same settings, with any failure turned into its cause and cure."""
-    with settings(path) as folder:
+    with settings(path) as folder, recording(_data_folders()) as log:
         try:
             yield
         except MemoryError:
@@ -76,8 +77,14 @@ def loading(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
                 ) from None
             raise UserError(
                 f"MOABB could not load {what}: {type(error).__name__}: {str(error)[:300]}\n"
-                + _cure(error, folder, quirks)
+                + advice(error, log, folder, quirks)
             ) from error
+
+
+def _data_folders() -> list[Path]:
+    """MNE's data folder, and those that its settings give to single sets."""
+    given = [value for key, value in os.environ.items() if key.startswith("MNE_DATA") and value]
+    return [Path(value).expanduser() for value in given]
 
 
 def prepare(dataset: Any, subject: int) -> None:
@@ -139,56 +146,6 @@ def truncation(raw: Any, quirks: Quirks) -> tuple[str, ...]:
     stated, found = int(header[236:244]) * float(header[244:252]), raw.n_times / raw.info["sfreq"]
     note = (
         f"{path} seems truncated: it holds {found:g} s of {stated:g} s, so trials are missing. "
-        f"To mend it, {_replacing(path, quirks)}"
+        f"To mend it, {replacing(path, quirks)}"
     )
     return (note,) if found < stated - 0.5 else ()
-
-
-def _is_unpacked(file: Path, quirks: Quirks) -> bool:
-    return quirks.unpacked and file.suffix not in ("", ".zip", ".rar")
-
-
-def _replacing(file: Path, quirks: Quirks) -> str:
-    if _is_unpacked(file, quirks):
-        return "replace it from the set's archive. If it is only deleted, MOABB goes on without it."
-    mirrored = any((folder / "NEMAR").is_dir() for folder in file.parents)
-    return f"delete it{' and any copy under NEMAR/' * mirrored}, and it is downloaded again."
-
-
-def _cure(error: Exception, folder: Path, quirks: Quirks) -> str:
-    """The libraries' errors do not name the file, but the calls that raised them hold it."""
-    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)][::-1]
-    for frame in frames:
-        if frame.f_code.co_name == "stream_download":  # pooch keeps nothing of a broken one
-            url, file = frame.f_locals.get("url"), frame.f_locals.get("fname")
-            return (
-                f"Downloading {url} needs a network and room on the disk. Try again (finished "
-                f"files are kept), or put a copy at {file}, or set data.path to an MNE data folder "
-                "that has it. If that host is down, MOABB_DOWNLOAD_PROVIDER=auto tries a mirror."
-            )
-    roots = [Path(v).expanduser() for k, v in os.environ.items() if k.startswith("MNE_DATA") and v]
-    prefixes = tuple(f"{form}{os.sep}" for root in roots for form in (root, root.resolve()))
-    for value in (value for frame in frames for value in frame.f_locals.values()):
-        is_ours = isinstance(value, str | Path) and str(value).startswith(prefixes)
-        if is_ours and os.path.isfile(value):  # noqa: PTH113 (it takes any text)
-            file = Path(value)
-            if not _is_unpacked(file, quirks) and _discard_if_no_data(file):
-                return f"The host sent a web page or nothing for {value}. It is removed: try again."
-            return f"If {value} is damaged or cut short, {_replacing(file, quirks)}"
-    return (
-        f"Its files belong in {folder}. Missing ones are downloaded, which needs a network. "
-        "To use a copy you have, set data.path to its MNE data folder."
-    )
-
-
-def _discard_if_no_data(file: Path) -> bool:
-    """A login or maintenance page comes with status 200, and MOABB would keep it for good."""
-    try:
-        with file.open("rb") as stream:
-            start = stream.read(256).lower()
-        if start and not start.lstrip().startswith((b"<!doctype html", b"<html")):
-            return False
-        file.unlink()
-    except OSError:
-        return False
-    return True

@@ -1,5 +1,6 @@
 """MOABB's real loaders, on real files and on small ones in the original layouts."""
 
+import errno
 import logging
 import os
 import re
@@ -25,6 +26,7 @@ from mi_lightning.config.compose import as_yaml, compose, revise
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.competition_mat import CHANNELS
+from mi_lightning.data.sources.moabb_file_log import recording
 from mi_lightning.errors import UserError
 
 
@@ -216,8 +218,8 @@ def host(monkeypatch):
 @pytest.mark.parametrize(
     ("answer", "message"),
     [
-        ((200, b"MATLAB", 1000), r"Downloading https://\S+B01E.mat .* put a copy at .*B01E.mat"),
-        ((503, b"", None), r"503.*\n.*Try again"),
+        ((200, b"MATLAB", 1000), r"Downloading .* put a copy in \S+004-2014,"),
+        ((503, b"", None), r"503.*\nDownloading http://127.0.0.1.*Try again"),
         ((200, b"\n<!DOCTYPE html><p>Back soon", None), r"web page .*B01E.mat"),
         ((202, b"", None), r"or nothing .*B01E.mat"),
     ],
@@ -230,6 +232,46 @@ def test_a_failed_download_is_not_kept_and_the_next_succeeds(tmp_path, host, ans
         trials_in("bci2b", folder)
     assert [path.name for path in folder.rglob("*") if path.is_file()] == ["B01T.mat"]
     assert len(trials_in("bci2b", folder).y) == 12
+
+
+@pytest.mark.parametrize("content", [b"", b"<html>My notes"])
+def test_a_file_that_this_call_did_not_download_is_never_removed(tmp_path, content):
+    path = save_2b(tmp_path)
+    path.write_bytes(content)
+    with pytest.raises(UserError, match=r"B01T\.mat is a web page or empty.*delete it"):
+        trials_in("bci2b", tmp_path)
+    assert path.read_bytes() == content
+
+
+def test_a_file_that_the_loader_only_moved_is_not_taken_for_a_download(tmp_path):
+    (mine := tmp_path / "mine").touch()
+    with recording([tmp_path]) as log:
+        (tmp_path / "draft").touch()
+        (tmp_path / "draft").rename(tmp_path / "download")
+        mine.write_text("changed")
+        mine.rename(tmp_path / "moved")
+    (tmp_path / "later").touch()
+    assert log.created == {tmp_path / "download"}
+
+
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (ModuleNotFoundError("No module named 'reader'"), "'reader'\nIts loader needs a package"),
+        (OSError(errno.ENOSPC, "No space left on device"), "no room left"),
+        (PermissionError(errno.EACCES, "Permission denied"), "Change the permissions"),
+    ],
+)
+def test_a_sound_file_is_not_blamed_for_another_failure(tmp_path, monkeypatch, error, cause):
+    save_2b(tmp_path)
+
+    def fail(*arguments, **options):
+        raise error
+
+    monkeypatch.setattr(import_module("moabb.datasets.bnci.base"), "_convert_run", fail)
+    with pytest.raises(UserError, match=cause) as raised:
+        trials_in("bci2b", tmp_path)
+    assert "damaged" not in str(raised.value)
 
 
 def test_weibo2014_recovers_from_a_web_page_and_from_interrupted_unpacking(
@@ -439,7 +481,8 @@ def test_a_damaged_file_is_named_and_its_repair_is_seen(tmp_path, kept, monkeypa
     path.write_bytes(path.read_bytes()[:kept])
     import_module("moabb.datasets")  # a logging config disables the loggers that exist by then
     monkeypatch.setattr(logging.getLogger("moabb.datasets.zhou2020"), "disabled", True)
-    with pytest.raises(UserError, match=f"{re.escape(str(path))} is damaged.*set's archive"):
+    state = "damaged" if kept else "a web page or empty"
+    with pytest.raises(UserError, match=f"{re.escape(str(path))} is {state}.*set's archive"):
         named("Zhou2020", tmp_path)
     assert path.exists()
     save_zhou2020(tmp_path, 2)
