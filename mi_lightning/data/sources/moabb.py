@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.moabb import Moabb
+from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order, select
 from mi_lightning.data.sources import moabb_files
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.sources.moabb_dataset import create
 from mi_lightning.data.sources.moabb_files import loading, settings
 from mi_lightning.data.sources.moabb_log import listening
-from mi_lightning.data.sources.moabb_sets import QUIRKS, Quirks
+from mi_lightning.data.sources.moabb_requirements import check_requirements
+from mi_lightning.data.sources.moabb_sets import EXECUTED, QUIRKS, Quirks
 from mi_lightning.data.trials import Cue, Recording
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
 
 _PHYSIONET_SECONDS = 4.1  # each task's length in the files; MOABB's interval is the first 3 s
 _NO_TRIALS = "left out, as it has no trial of the chosen classes."
@@ -42,12 +44,14 @@ def read(config: Moabb) -> Iterator[Recording]:
     seconds = float(dataset.interval[1] - dataset.interval[0])
     duration = _PHYSIONET_SECONDS if physionet else seconds
     subjects = _subjects(config, dataset, quirks)
+    with settings(config.path):
+        check_requirements(dataset, subjects.values(), quirks)
     for done, (subject, theirs) in enumerate(subjects.items(), 1):
         what = f"subject {subject} of {config.name}"
         with loading(what, config.path, quirks):
             sessions, remarks = _fetch(dataset, theirs, quirks)
             paths = moabb_files.watched(dataset, theirs, sessions, quirks)
-        notes = [f"{config.name}: {note}" for note in _set_notes(dataset, quirks, classes)]
+        notes = [f"{config.name}: {note}" for note in _set_notes(config, dataset, quirks, classes)]
         notes += [f"{config.name} subject {subject}: {remark}" for remark in remarks]
         for session, session_name in _numbered(sessions, quirks.first_session):
             runs = sessions[session_name]
@@ -58,15 +62,15 @@ def read(config: Moabb) -> Iterator[Recording]:
             for run, run_name in _numbered(runs, 0 if quirks.first_session == 0 else None):
                 raw = runs[run_name]
                 official_test = "test" in session_name or run_name.endswith("test")
-                kinds = np.array(raw.get_channel_types())
+                eeg, eog, channel_notes = _sorted_channels(raw, config.name)
                 with loading(what, config.path, quirks):  # some loaders leave the reading until now
                     microvolts = _microvolts(raw, dataset, quirks)
                 yield Recording(
                     origin=f"{config.name} subject {subject}, session {session}, run {run}",
-                    signal=microvolts[kinds == "eeg"],
-                    eog=microvolts[kinds == "eog"] if "eog" in kinds else None,
+                    signal=microvolts[eeg],
+                    eog=microvolts[eog] if eog else None,
                     sfreq=raw.info["sfreq"],
-                    channels=tuple(np.array(raw.ch_names)[kinds == "eeg"].tolist()),
+                    channels=tuple(raw.ch_names[row] for row in eeg),
                     cues=tuple(_cues(raw, classes, duration, quirks, official_test)),
                     seconds=seconds,
                     subject=subject,
@@ -75,7 +79,7 @@ def read(config: Moabb) -> Iterator[Recording]:
                     official_test=official_test,
                     files=paths,
                     progress=done / len(subjects),
-                    notes=(*notes, *moabb_files.truncation(raw, quirks)),
+                    notes=(*notes, *channel_notes, *moabb_files.truncation(raw, quirks)),
                 )
 
 
@@ -126,11 +130,41 @@ def _numbered(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, s
         yield str(count if first is None else int(re.split(r"\D", name)[0]) - first + 1), name
 
 
-def _set_notes(dataset: Any, quirks: Quirks, classes: dict[str, str]) -> Iterator[str]:
+def _sorted_channels(raw: Any, set_name: str) -> tuple[list[int], list[int], list[str]]:
+    """The rows of EEG, the rows of EOG, and a note if names overruled the loader's types.
+
+    Some loaders type every channel as EEG. A name that says nothing, as in an earpiece, stays EEG.
+    """
+    names, kinds = list(raw.ch_names), raw.get_channel_types()
+    eeg, eog = sort_channels(names, kinds, asked=names)
+    mistyped = [name for row, name in enumerate(names) if kinds[row] == "eeg" and row not in eeg]
+    if not mistyped:
+        return eeg, eog, []
+    note = (
+        f"{set_name}: MOABB gives {listing(mistyped)} as EEG, but their names say otherwise. "
+        "No model reads them."
+    )
+    return eeg, eog, [note]
+
+
+def _set_notes(
+    config: Moabb, dataset: Any, quirks: Quirks, classes: dict[str, str]
+) -> Iterator[str]:
     yield from quirks.notes
     yield from (note for marker, note in quirks.marker_notes.items() if marker in classes)
-    if getattr(dataset, "executed", False) and dataset.imagined:
-        yield "executed movements are pooled with imagined ones, as data.executed asks."
+    for (key, value), note in quirks.argument_notes.items():
+        given = config.arguments.get(key)
+        if given == value or (isinstance(given, list) and value in given):
+            yield note
+    if getattr(dataset, "executed", False):
+        if dataset.imagined:
+            yield "executed movements are pooled with imagined ones, as data.executed asks."
+        elif EXECUTED not in quirks.notes:
+            yield EXECUTED
+    if config.arguments.get("return_all_modalities"):
+        yield "data.return_all_modalities has no effect: models read only the EEG."
+    if quirks.joined and config.tmin < 0:
+        yield "its trials come cut, so what lies before time 0 is padding or another trial."
     if quirks.merged_in_test and (merged := quirks.merged_in_test[1]) not in classes:
         yield (
             f"its test run does not tell two classes apart, so their trials there are left out. "

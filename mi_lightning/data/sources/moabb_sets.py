@@ -11,6 +11,8 @@ class Quirks:
     attributes: dict[str, Any] = field(default_factory=dict)  # in place of MOABB's description
     notes: tuple[str, ...] = ()
     marker_notes: dict[str, str] = field(default_factory=dict)  # said only if that marker is used
+    # Said only if that argument of the constructor has that value.
+    argument_notes: dict[tuple[str, str], str] = field(default_factory=dict)
     # MOABB's number for the first session, in a set where one can be absent. Elsewhere the
     # sessions are counted, since MOABB's numbers may step over another task's.
     first_session: int | None = None
@@ -22,12 +24,16 @@ class Quirks:
     merged_in_test: tuple[str, str] | None = None  # MOABB's name for a test label, and the true one
     path_queries: tuple[dict[str, str], ...] = ({},)  # arguments with which `data_path` lists all
     unpacked: bool = False  # its files come in archives, and it loads those that it finds
+    joined: bool = False  # its files hold cut trials, which MOABB joins into one recording
+    package: str | None = None  # one that its loader imports, and MOABB does not install
+    from_rar: tuple[str, ...] = ()  # patterns that match once a subject's RAR archive is unpacked
 
 
-_EXECUTED = "these movements were executed, not imagined."
+EXECUTED = "these movements were executed, not imagined."
 _ATTEMPTED = "these movements were attempted, not imagined."
 _SPEECH = "its task is speech, not motor imagery."
 _BY_CLASS = "its trials come sorted by class, so their order in time is lost."
+_STIMULATED = "electrical stimulation accompanied the imagery, and a decoder may read that instead."
 _NO_LABELS = {"phase": "the leaderboard phase has no test labels, and MOABB gives it the final's"}
 _UNPACKED = Quirks(unpacked=True)
 _UNPACKED_SESSIONS = Quirks(unpacked=True, first_session=0)
@@ -36,11 +42,18 @@ _NGUYEN = Quirks(notes=(_SPEECH, _BY_CLASS), windows_per_trial=3)
 QUIRKS = {
     "AguileraRodriguez2025": Quirks(notes=(_SPEECH,)),
     "BCIComp2020UpperLimb": Quirks(
-        path_queries=tuple({"split": split} for split in ("training", "validation", "test"))
+        path_queries=tuple({"split": split} for split in ("training", "validation", "test")),
+        joined=True,
     ),
     "BNCI2003_004": Quirks(integer_microvolts=0.1),
     "BNCI2014_001": Quirks(
         refused={"artifact_handling": "it only marks trials, and the marks are not read"}
+    ),
+    "BNCI2014_002": Quirks(
+        notes=(
+            "its files name no electrodes. The names are MOABB's guess, so do not rely on them "
+            "for scalp maps, data.channels or augment=mirror.",
+        )
     ),
     # MOABB names another study's tasks, and starts its trials at the fixation cross.
     "BNCI2015_004": Quirks(
@@ -56,17 +69,35 @@ QUIRKS = {
         }
     ),
     "BNCI2019_001": Quirks(notes=(_ATTEMPTED,), unpacked=True),
-    "BNCI2020_001": Quirks(notes=(_EXECUTED,), caps=(range(1, 16), range(16, 31), range(31, 46))),
-    "BNCI2024_001": Quirks(notes=(_EXECUTED,)),
-    "BNCI2025_001": Quirks(notes=(_EXECUTED,)),
-    "BNCI2025_002": Quirks(notes=(_ATTEMPTED,)),
+    "BNCI2020_001": Quirks(notes=(EXECUTED,), caps=(range(1, 16), range(16, 31), range(31, 46))),
+    "BNCI2022_001": Quirks(
+        notes=("its task is flying a simulated drone with a joystick, not motor imagery.",)
+    ),
+    "BNCI2024_001": Quirks(notes=(EXECUTED,)),
+    "BNCI2025_001": Quirks(notes=(EXECUTED,)),
+    "BNCI2025_002": Quirks(
+        notes=(_ATTEMPTED, "its classes are kinds of run, and MOABB may find only snakerun.")
+    ),
     "Beetl2021_A": Quirks(
-        unpacked=True, refused=_NO_LABELS, merged_in_test=("right_hand", "right_hand_or_feet")
+        unpacked=True,
+        joined=True,
+        refused=_NO_LABELS,
+        merged_in_test=("right_hand", "right_hand_or_feet"),
     ),
     "Beetl2021_B": Quirks(
-        unpacked=True, refused=_NO_LABELS, merged_in_test=("feet", "feet_or_rest")
+        unpacked=True, joined=True, refused=_NO_LABELS, merged_in_test=("feet", "feet_or_rest")
     ),
-    "Chang2025": Quirks(unpacked=True, first_session=0, by_position=True),
+    "Chang2025": Quirks(
+        unpacked=True,
+        first_session=0,
+        by_position=True,
+        argument_notes={
+            ("paradigm_type", "ME"): EXECUTED,
+            ("paradigm_type", "MT"): "this task is mirror therapy, not motor imagery.",
+            ("paradigm_type", "SRG"): "this task uses a rehabilitation glove, not imagery alone.",
+            ("paradigm_type", "MG"): "this task uses a mirror glove, not imagery alone.",
+        },
+    ),
     "Cho2017": Quirks(notes=(_BY_CLASS,)),
     "Forenzo2023": Quirks(
         unpacked=True,
@@ -76,10 +107,12 @@ QUIRKS = {
     "Gao2026": Quirks(
         unpacked=True, first_session=0, notes=("its task is visual imagery, not motor imagery.",)
     ),
-    "GuttmannFlury2025_ME": Quirks(unpacked=True, first_session=0, notes=(_EXECUTED,)),
+    "GuttmannFlury2025_ME": Quirks(unpacked=True, first_session=0, notes=(EXECUTED,)),
     "GuttmannFlury2025_MI": _UNPACKED_SESSIONS,
     "HefmiIch2025": Quirks(first_session=0),
-    "Jeong2020": _UNPACKED_SESSIONS,
+    "Jeong2020": Quirks(
+        unpacked=True, first_session=0, argument_notes={("condition", "realMove"): EXECUTED}
+    ),
     "Kaneshiro2015": Quirks(notes=("its task is looking at pictures, not motor imagery.",)),
     "Kumar2024": _UNPACKED_SESSIONS,
     "Lee2019_MI": Quirks(
@@ -90,6 +123,7 @@ QUIRKS = {
     ),
     "Liu2025": Quirks(
         refused={"selected_sessions": "MOABB ignores it. Use data.sessions"},
+        argument_notes={("sessions", "mises"): _STIMULATED, ("sessions", "miies"): _STIMULATED},
         unpacked=True,
         first_session=0,
         takes_sessions=True,
@@ -108,26 +142,42 @@ QUIRKS = {
         path_queries=(),  # asking would download the two baseline runs
     ),
     "Pressel2016": Quirks(notes=(_SPEECH,)),
-    "Rozado2015": _UNPACKED,
-    "Schirrmeister2017": Quirks(notes=(_EXECUTED,)),
+    "Rozado2015": Quirks(
+        unpacked=True,
+        from_rar=("**/{subject}/exp*/experiment.xdf", "**/{subject:02d}/exp*/experiment.xdf"),
+    ),
+    "Schirrmeister2017": Quirks(notes=(EXECUTED,)),
     "Shin2017B": Quirks(notes=("its own task is mental arithmetic, not motor imagery.",)),
     "Stieger2021": Quirks(
         notes=("MOABB leaves out trials marked as artefacts, or shorter than data.interval.",),
         first_session=1,
         takes_sessions=True,
     ),
-    "Tavakolan2017": _UNPACKED_SESSIONS,
-    "Wairagkar2018": Quirks(notes=(_EXECUTED, _BY_CLASS)),
+    "Tavakolan2017": Quirks(unpacked=True, first_session=0, package="BCI2kReader"),
+    "Wairagkar2018": Quirks(notes=(EXECUTED, _BY_CLASS)),
     "Wang2026": Quirks(
-        notes=("MOABB leaves out trials shorter than 5 s.",), first_session=0, unpacked=True
+        notes=(
+            "MOABB leaves out trials shorter than 5 s.",
+            "a cursor gave feedback, and some groups also had tactile guidance. A decoder may "
+            "read the response to those.",
+        ),
+        first_session=0,
+        unpacked=True,
+        joined=True,
     ),
-    "Wu2020": _UNPACKED,
+    "Wu2020": Quirks(unpacked=True, notes=(EXECUTED,), package="curryreader"),
     "Yang2025": _UNPACKED_SESSIONS,
     "Yi2025": _UNPACKED,
-    "Zhang2017": _UNPACKED,
+    "Zhang2017": Quirks(unpacked=True, package="BCI2kReader", from_rar=("extracted/**/*.dat",)),
     "Zhou2016": _UNPACKED_SESSIONS,
     "Zhou2020": Quirks(
         unpacked=True, first_session=0, by_position=True, caps=(range(1, 13), range(13, 21))
     ),
-    "Zuo2025": Quirks(first_session=1),
+    "Zuo2025": Quirks(
+        notes=(
+            "left and right may be swapped. The set's README and its events.json disagree, and "
+            "MOABB follows events.json.",
+        ),
+        first_session=1,
+    ),
 }

@@ -6,6 +6,7 @@ import os
 import re
 import socket
 import struct
+import sys
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from importlib import import_module
@@ -339,6 +340,8 @@ def test_ofner2017_is_imagery_unless_asked(tmp_path):
     pooled = named("Ofner2017", tmp_path, "data.executed=true")
     np.testing.assert_allclose(pooled.x[:, 0, 0], [900] * 20 + [100] * 20)
     assert "executed movements are pooled" in pooled.notes[0]
+    executed = named("Ofner2017", tmp_path, "data.executed=true", "data.imagined=false")
+    assert executed.notes == ("Ofner2017: these movements were executed, not imagined.",)
 
 
 def test_bnci2015_004_has_its_own_tasks_and_starts_at_the_cue(tmp_path):
@@ -364,6 +367,7 @@ def test_bnci2014_002_has_its_official_split(tmp_path):
     save_graz(tmp_path, "002-2014/S01E.mat", runs[3:])
     trials = named("BNCI2014_002", tmp_path)
     assert official_parts(trials) == ([0, 1, 2, 3, 4, 5], [6, 7, 8, 9])
+    assert "The names are MOABB's guess" in trials.notes[0]
     np.testing.assert_allclose(trials.x[6:, 0, 0], [8e3, 4e3, 10e3, 5e3])
     with pytest.raises(UserError, match=r"protocol\.split=official"):
         make_folds(compose(["protocol=cross_session"]), trials.table)
@@ -459,7 +463,11 @@ def test_the_corrections_name_sets_and_arguments_that_moabb_has():
 
     takes = {kind.__name__: set(signature(kind).parameters) for kind in dataset_list}
     for name, quirks in QUIRKS.items():
-        assert {*quirks.defaults, *quirks.refused} <= takes[name]
+        assert {
+            *quirks.defaults,
+            *quirks.refused,
+            *(key for key, _ in quirks.argument_notes),
+        } <= takes[name]
         keys = takes[name] - {"subjects", "kwargs"}
         config = compose(["data=moabb", f"data.name={name}", *(f"data.{key}=1" for key in keys)])
         assert set(config.data.arguments) == keys
@@ -533,7 +541,8 @@ def test_chang2025_never_gives_execution_for_imagery_nor_skips_a_subject(tmp_pat
     raw.export(folder / "S201_ME1.set")
     with pytest.raises(UserError, match=r"subject 1 of Chang2025\. None of its files"):
         named("Chang2025", tmp_path)
-    assert len(named("Chang2025", tmp_path, "data.paradigm_type=ME").y) == 2
+    executed = named("Chang2025", tmp_path, "data.paradigm_type=ME")
+    assert len(executed.y) == 2 and "executed, not imagined" in executed.notes[0]
     (folder / "S201_MI1.set").write_bytes(b"MATLAB")
     with pytest.raises(UserError, match=r"S201_MI1\.set is damaged"):
         named("Chang2025", tmp_path)
@@ -574,6 +583,7 @@ def test_beetl_test_trials_of_two_classes_are_not_given_to_one(tmp_path):
     trials = load(compose([*chosen, "data.events={l:0,r:1,other:[feet,rest,feet_or_rest]}"]).data)
     assert (list(trials.y), trials.notes) == ([0, 1, 2, 2, 0, 1, 2], ())
     assert official_parts(trials) == ([0, 1, 2, 3], [4, 5, 6])
+    assert "padding or another trial" in str(load(compose([*chosen, "data.tmin=-1"]).data).notes)
 
 
 def test_bnci2003_004_counts_tenths_of_a_microvolt(tmp_path):
@@ -593,3 +603,88 @@ def test_nguyen2017_keeps_the_windows_of_a_trial_together(tmp_path):
     (folder := tmp_path / "MNE-nguyen2017v-data" / "Vowels").mkdir(parents=True)
     savemat(folder / "sub-01.mat", {"eeg_data_wrt_task_rep_no_eog_256Hz_last_beep": cells})
     assert list(named("Nguyen2017_V", tmp_path).table["group"]) == list(np.arange(6).repeat(3))
+
+
+def save_brainvision(folder, name, channels, marker):
+    """Channel n holds noise around 100 times n microvolts."""
+    from pybv import write_brainvision
+
+    signal = noise(len(channels), 1000) + 100 * np.arange(len(channels))[:, None]
+    write_brainvision(
+        data=signal * 1e-6,
+        sfreq=100,
+        ch_names=channels,
+        fname_base=name,
+        folder_out=folder,
+        events=np.array([[100, marker]]),
+    )
+
+
+def test_jeong2020_gives_no_muscle_or_eye_channel_as_eeg(tmp_path):
+    folder = tmp_path / "MNE-jeong2020-data" / "sub1"
+    for condition in ("MI", "realMove"):
+        channels = ["C3", "hEOG_L", "EMG_1", "C4", "EMG_ref"]
+        save_brainvision(folder, f"session1_sub1_reaching_{condition}", channels, 11)
+    trials = named("Jeong2020", tmp_path)
+    assert trials.channels == ("C3", "C4")
+    np.testing.assert_allclose(trials.x[0].mean(1), [0, 300], atol=2)
+    np.testing.assert_allclose(trials.eog[0].mean(1), [100], atol=2)
+    assert "MOABB gives hEOG_L, EMG_1, EMG_ref as EEG" in str(trials.notes)
+    assert "executed" not in str(trials.notes)
+    assert "executed" in named("Jeong2020", tmp_path, "data.condition=realMove").notes[0]
+
+
+def test_liu2025_gives_no_heart_channel_as_eeg_and_says_when_it_stimulates(tmp_path):
+    for session in ("pre", "mises"):
+        folder = tmp_path / "MNE-liu2025-data" / "sub-01" / f"ses-{session}" / "eeg"
+        save_brainvision(folder, "run", ["Cz", "CPz", "LOU", "ECG", "HEOR", "VEOU"], 3)
+    trials = named("Liu2025", tmp_path)
+    assert (trials.channels, trials.eog.shape[1]) == (("Cz", "CPz", "LOU"), 2)
+    assert "stimulation" not in str(trials.notes)
+    assert "electrical stimulation" in named("Liu2025", tmp_path, "data.sessions=mises").notes[0]
+
+
+def test_zuo2025_says_that_its_sides_may_be_swapped(tmp_path):
+    (folder := tmp_path / "MNE-zuo2025-data").mkdir()
+    for session in range(1, 6):
+        signal = noise(33, 2200, seed=session)
+        signal[-1] = 5 * (np.arange(2200) == 100)
+        savemat(folder / f"sub-01_ses-0{session}_task-MI.mat", {"EEG": signal})
+    assert "left and right may be swapped" in named("Zuo2025", tmp_path).notes[0]
+
+
+@pytest.fixture
+def bare_machine(monkeypatch):
+    """It has neither optional reader, and no program that unpacks RAR."""
+    import_module("moabb.datasets")
+    for package in ("BCI2kReader", "curryreader"):
+        monkeypatch.setitem(sys.modules, package, None)
+    monkeypatch.setenv("PATH", "")
+
+
+@pytest.mark.usefixtures("bare_machine")
+@pytest.mark.parametrize(
+    ("name", "needs"),
+    [
+        ("Tavakolan2017", "pip install BCI2kReader$"),
+        ("Zhang2017", "pip install BCI2kReader\n.*unrar"),
+        ("Wu2020", "pip install curryreader$"),
+        ("Rozado2015", "downloaded.\nIts RAR archives need"),
+    ],
+)
+def test_what_a_loader_needs_is_said_before_the_download(tmp_path, host, name, needs):
+    host.append((200, b"an archive", None))
+    with pytest.raises(UserError, match=needs):
+        named(name, tmp_path)
+    assert len(host) == 1
+
+
+@pytest.mark.usefixtures("bare_machine")
+def test_only_subjects_who_are_still_packed_need_an_unpacker(tmp_path):
+    path = tmp_path / "MNE-rozado2015-data" / "extracted" / "1" / "exp1" / "experiment.xdf"
+    path.parent.mkdir(parents=True)
+    path.write_bytes(b"cut short")
+    with pytest.raises(UserError, match=r"experiment\.xdf is damaged"):
+        named("Rozado2015", tmp_path)
+    with pytest.raises(UserError, match="RAR archives need"):
+        named("Rozado2015", tmp_path, "data.subjects=[1,16]")
