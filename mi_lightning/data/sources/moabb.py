@@ -51,6 +51,7 @@ def read(config: Moabb) -> Iterator[Recording]:
         with loading(what, config.path, quirks):
             sessions, remarks = _fetch(dataset, theirs, quirks)
             paths = moabb_files.watched(dataset, theirs, sessions, quirks)
+        remarks += moabb_files.missing(paths, theirs, quirks)
         notes = [f"{config.name}: {note}" for note in _set_notes(config, dataset, quirks, classes)]
         notes += [f"{config.name} subject {subject}: {remark}" for remark in remarks]
         for session, session_name in _numbered(sessions, quirks.first_session):

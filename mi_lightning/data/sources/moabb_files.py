@@ -136,6 +136,16 @@ def watched(
     return tuple(sorted(found))
 
 
+def missing(found: tuple[Path, ...], subject: int, quirks: Quirks) -> list[str]:
+    """A remark for each of the subject's expected files that is not among those `found`."""
+    names = [pattern.format(subject=subject) for pattern in quirks.expected_files]
+    return [
+        f"{name} is missing. {quirks.if_missing}"
+        for name in names
+        if not any(path.match(name) for path in found)
+    ]
+
+
 def truncation(raw: Any, quirks: Quirks) -> tuple[str, ...]:
     """MNE reads what there is of an EDF or BDF file, with a warning that loaders silence."""
     path = Path(raw.filenames[0] or "")

@@ -24,6 +24,9 @@ class Quirks:
     merged_in_test: tuple[str, str] | None = None  # MOABB's name for a test label, and the true one
     path_queries: tuple[dict[str, str], ...] = ({},)  # arguments with which `data_path` lists all
     unpacked: bool = False  # its files come in archives, and it loads those that it finds
+    # The ends of the paths of a subject's files that the loader passes over in silence if missing.
+    expected_files: tuple[str, ...] = ()
+    if_missing: str = "Its trials are left out."
     joined: bool = False  # its files hold cut trials, which MOABB joins into one recording
     package: str | None = None  # one that its loader imports, and MOABB does not install
     from_rar: tuple[str, ...] = ()  # patterns that match once a subject's RAR archive is unpacked
@@ -68,7 +71,13 @@ QUIRKS = {
             "interval": [3, 10],
         }
     ),
-    "BNCI2019_001": Quirks(notes=(_ATTEMPTED,), unpacked=True),
+    "BNCI2019_001": Quirks(
+        notes=(_ATTEMPTED,),
+        unpacked=True,
+        expected_files=tuple(
+            f"P{{subject:02d}} Run {run}.gdf" for run in (3, 4, 5, 6, 7, 10, 11, 12, 13)
+        ),
+    ),
     "BNCI2020_001": Quirks(notes=(EXECUTED,), caps=(range(1, 16), range(16, 31), range(31, 46))),
     "BNCI2022_001": Quirks(
         notes=("its task is flying a simulated drone with a joystick, not motor imagery.",)
@@ -83,6 +92,10 @@ QUIRKS = {
         joined=True,
         refused=_NO_LABELS,
         merged_in_test=("right_hand", "right_hand_or_feet"),
+        expected_files=tuple(
+            f"S{{subject}}/testing/race{race}_padsData.npy" for race in range(6, 16)
+        ),
+        if_missing="MOABB matches test labels by position, so this subject's may be wrong.",
     ),
     "Beetl2021_B": Quirks(
         unpacked=True, joined=True, refused=_NO_LABELS, merged_in_test=("feet", "feet_or_rest")

@@ -688,3 +688,18 @@ def test_only_subjects_who_are_still_packed_need_an_unpacker(tmp_path):
         named("Rozado2015", tmp_path)
     with pytest.raises(UserError, match="RAR archives need"):
         named("Rozado2015", tmp_path, "data.subjects=[1,16]")
+
+
+def test_beetl_says_when_a_missing_file_shifts_its_test_labels(tmp_path):
+    base = tmp_path / "MNE-Beetl2021-A-data"
+    for race in (1, *range(6, 16)):
+        folder = base / "finalMI" / "S1" / ("training" if race == 1 else "testing")
+        folder.mkdir(parents=True, exist_ok=True)
+        np.save(folder / f"race{race}_padsData.npy", 1e-6 * noise(1, 63, 2000, seed=race))
+        np.save(folder / f"race{race}_padsLabel.npy", [1])
+    np.savetxt(base / "final_MI_label.txt", [0, 1] * 5, "%d")
+    assert "is missing" not in str(named("Beetl2021_A", tmp_path).notes)
+    (folder / "race7_padsData.npy").unlink()
+    notes = named("Beetl2021_A", tmp_path).notes
+    (note,) = [note for note in notes if "is missing" in note]
+    assert "race7_padsData.npy" in note and "may be wrong" in note
