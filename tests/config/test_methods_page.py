@@ -2,8 +2,6 @@
 
 import re
 import shlex
-from copy import deepcopy
-from functools import cache
 from pathlib import Path
 
 import pytest
@@ -14,6 +12,8 @@ from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
+
+pytestmark = pytest.mark.usefixtures("presets_parsed_once")
 
 DOCS = Path(__file__).parents[2] / "docs"
 COMMANDS = get_command(app).commands
@@ -26,14 +26,6 @@ def examples(page):
         rows = "\n".join(line for line in section.splitlines() if line.startswith("|"))
         for span in dict.fromkeys(re.findall(r"`(.+?)`", rows)):
             yield span, recipe
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _parse_once():
-    parsed = cache(presets.read_yaml)  # parsing the same presets again would be half the time
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(presets, "read_yaml", lambda path: deepcopy(parsed(path)))
-        yield
 
 
 @pytest.fixture(scope="module")

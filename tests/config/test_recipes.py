@@ -20,6 +20,8 @@ from mi_lightning.experiment.search.design import design_search
 from mi_lightning.training.batch import Batch
 from mi_lightning.training.fold import fit_decoder
 
+pytestmark = pytest.mark.usefixtures("presets_parsed_once")
+
 SMALL = (
     "data=simulated data.n_subjects=4 data.n_trials=8 data.n_channels=4 data.tmax=2 "
     "trainer.max_epochs=1"
