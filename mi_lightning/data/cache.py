@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import logging
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ import sys
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,12 +18,18 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock
 
+from mi_lightning.data import checksums
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
-FORMAT_VERSION = 1
+log = logging.getLogger(__name__)
+FORMAT_VERSION = 2
 DEFAULT_GB = 20
 _ENTRY = re.compile(r"[0-9a-f]{24}(\.draft)?")  # anything else in the folder is not ours
+_LIBRARIES = (  # those that read, filter or resample a recording
+    *("mne", "moabb", "scipy", "numpy", "pandas"),
+    *("antio", "h5py", "mne-bids", "openpyxl", "pymatreader", "pyxdf"),
+)
 
 
 def cache_root() -> Path:
@@ -51,6 +58,7 @@ def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
         try:
             about = write(draft)
             (draft / "trials.json").write_text(json.dumps(about), "utf-8")
+            checksums.record(draft)
             shutil.rmtree(folder, ignore_errors=True)
             draft.rename(folder)
         finally:
@@ -61,6 +69,11 @@ def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
 
 
 def _open_if_current(folder: Path) -> Trials | None:
+    if not folder.exists():
+        return None
+    if not checksums.is_intact(folder):
+        log.warning(f"The cached trials in {folder} are damaged, so they are made again.")
+        return None
     try:
         about = json.loads((folder / "trials.json").read_text("utf-8"))
         is_current = about["files"] == stamps(Path(name) for name, *_ in about["files"])
@@ -128,8 +141,12 @@ def _lock(file: BinaryIO, exclusive: bool) -> None:
 
 
 @cache
-def _libraries() -> list[str]:
-    return [version(name) for name in ("mne", "moabb", "scipy", "numpy")]
+def _libraries() -> dict[str, str]:
+    versions = {}
+    for name in _LIBRARIES:
+        with suppress(PackageNotFoundError):  # antio is optional
+            versions[name] = version(name)
+    return versions
 
 
 @cache

@@ -1,10 +1,14 @@
 import gc
+import os
 import subprocess
 import sys
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 from mi_lightning.config.compose import compose
+from mi_lightning.data import cache, checksums
 from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
 
@@ -53,6 +57,47 @@ def test_trials_in_use_stay_even_over_the_limit(root):
     del held
     entry(4)
     assert len(list(root.glob("*/x"))) == 2
+
+
+@pytest.mark.parametrize("damage", ["half", "one number", "unseen half", "a label"])
+def test_a_damaged_entry_is_made_again(damage, root, monkeypatch, caplog):
+    monkeypatch.setattr(checksums, "_N_SAMPLED", 4)  # as for a large file
+    if damage == "unseen half":  # a failing disk changes no time stamp
+        monkeypatch.setattr(checksums, "_stamp", lambda path: [])
+    sound = trials(1)
+    x, y, path = np.array(sound.x), sound.y, Path(sound.x.filename)
+    data, status = path.read_bytes(), path.stat()
+    if damage == "a label":
+        about = path.with_name("trials.json")
+        about.write_text(about.read_text().replace('"left_hand"', '"right_hand"', 1))
+    else:
+        with path.open("r+b") as file:
+            file.seek(len(data) // 2)
+            file.write(bytes(4 if damage == "one number" else len(data) // 2))
+        os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns + 10**9))
+    again = trials(1)
+    assert np.array_equal(again.x, x) and np.array_equal(again.y, y)
+    assert "are damaged" in caplog.text
+
+
+def test_a_sound_entry_is_not_read_whole_and_survives_a_touch(root, monkeypatch):
+    monkeypatch.setattr(checksums, "_N_SAMPLED", 4)
+    path, read, whole = Path(trials(1).x.filename), [], checksums._whole
+    inode = path.stat().st_ino
+    monkeypatch.setattr(checksums, "_whole", lambda file: read.append(file) or whole(file))
+    trials(1)
+    assert path not in read
+    os.utime(path, (0, 0))
+    trials(1)
+    assert path in read and (path.stat().st_ino, path.stat().st_mtime) == (inode, 0)
+
+
+def test_a_new_version_of_a_reader_gets_a_new_entry(root, monkeypatch):
+    first, version = trials(1).x.filename, cache.version
+    monkeypatch.setattr(cache, "_libraries", cache._libraries.__wrapped__)
+    assert trials(1).x.filename == first
+    monkeypatch.setattr(cache, "version", lambda name: "0" if name == "pyxdf" else version(name))
+    assert trials(1).x.filename != first
 
 
 def test_a_limit_that_is_no_number_is_refused(root, monkeypatch):
