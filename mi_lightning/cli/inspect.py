@@ -3,6 +3,7 @@ import logging
 import re
 import shlex
 import sys
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from mi_lightning.data.trials import Trials
 
 log = logging.getLogger(__name__)
+Composer = Callable[[list[str]], "Config"]
 
 
 def inspect(
@@ -29,14 +31,19 @@ def inspect(
         Path | None,
         typer.Option(metavar="DIR", help="Draw traces, spectra, cues and band power here."),
     ] = None,
+    trust_code: Annotated[
+        bool, typer.Option("--trust-code", help="Import the classes that a config file names.")
+    ] = False,
 ) -> None:
     """Show what the data holds, before training."""
-    from mi_lightning.config.compose import compose
-
     overrides = _as_overrides(arguments or [])
+    untrusted = [] if trust_code else _classes_from_files(overrides)
+    compose = _composer(untrusted)
     data = compose(overrides).data
+    if untrusted:
+        log.warning(f"Not imported or checked without --trust-code: {listing(untrusted)}.")
     if data.source != "files" or data.events:
-        return _report([overrides], {}, as_json, out)
+        return _report([overrides], compose, {}, as_json, out)
     from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT, survey
 
     found = survey(data)
@@ -46,24 +53,60 @@ def inspect(
     unknown = [text for text in more if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
     attempts = [overrides] if unknown else [overrides, suggested]
     if as_json:
-        return _report(attempts, {"markers": found.markers, "overrides": suggested}, True, out)
+        return _report(
+            attempts, compose, {"markers": found.markers, "overrides": suggested}, True, out
+        )
     _print_markers(found)
     if all(text.startswith(("data=", "data.path=")) for text in overrides):
         del attempts[0]
     try:
         if attempts:
-            _report(attempts, {}, False, out)
+            _report(attempts, compose, {}, False, out)
         elif out:
             raise UserError(f"Nothing can be drawn without {listing(unknown)}.")
     finally:
         _print_command(suggested, unknown)
 
 
+def _classes_from_files(overrides: list[str]) -> list[str]:
+    """The import paths that a config file brings in. It may be someone else's."""
+    from mi_lightning.config.catalog import is_import_path
+    from mi_lightning.config.compose import outline
+    from mi_lightning.config.layering import is_yaml
+
+    if not any(is_yaml(text.rstrip("'\"")) for text in overrides):
+        return []
+    typed = re.findall(r"\w+(?:\.\w+)*(?::\w+)?", " ".join(t for t in overrides if not is_yaml(t)))
+    names = dict.fromkeys(outline(overrides).classes)
+    return [name for name in names if is_import_path(name) and name not in typed]
+
+
+def _composer(untrusted: list[str]) -> Composer:
+    """A `compose` that imports none of these classes. Only a step is needed to show the data."""
+    from mi_lightning.config.completion import complete
+    from mi_lightning.config.compose import compose, outline
+    from mi_lightning.config.registry import require_trust
+
+    def compose_steps(overrides: list[str]) -> "Config":
+        config = outline(overrides)
+        for step in config.preprocess.steps:
+            if step["name"] in untrusted:
+                require_trust(step["name"], False, "This config's preprocessing has")
+        steps_only = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
+        checked = complete(config.model_copy(update=steps_only))
+        return config.model_copy(update={"preprocess": checked.preprocess})
+
+    return compose_steps if untrusted else compose
+
+
 def _report(
-    attempts: list[list[str]], more: dict[str, Any], as_json: bool, out: Path | None
+    attempts: list[list[str]],
+    compose: Composer,
+    more: dict[str, Any],
+    as_json: bool,
+    out: Path | None,
 ) -> None:
     """Of the first set of overrides that loads."""
-    from mi_lightning.config.compose import compose
     from mi_lightning.data.load import load
 
     config = compose(attempts[0])
@@ -73,7 +116,7 @@ def _report(
         if attempts[0] == attempts[-1]:
             raise
         log.warning("These figures are with %s", shlex.join(attempts[1][len(attempts[0]) :]))
-        return _report(attempts[1:], more, as_json, out)
+        return _report(attempts[1:], compose, more, as_json, out)
     for note in trials.notes:
         log.warning(note)
     if not as_json:

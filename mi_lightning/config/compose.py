@@ -46,6 +46,12 @@ def compose(arguments: Sequence[str] = ()) -> Config:
     return _check_effect([build([*files, typed])], typed)[0]
 
 
+def outline(arguments: Sequence[str]) -> Config:
+    """As `compose`, but no class is imported, so no class's arguments are checked."""
+    files, overrides = _sort(arguments)
+    return assemble([*files, layer(grammar.parse(overrides))])
+
+
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
     """One config for each combination of values, named after those that vary."""
     files, overrides = _sort(arguments)
