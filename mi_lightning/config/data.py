@@ -44,7 +44,10 @@ class Variables(Section):
     sfreq: Name | None = None
     channels: Name | None = None
     time: Name | None = None
-    trial: Name | None = None  # the column that numbers a table's trials
+    trial: Name | None = None  # numbers a table's trials, or ties an array's windows to theirs
+    subject: Name | None = None
+    session: Name | None = None
+    run: Name | None = None
 
 
 def _valid_axes(axes: list[str]) -> list[str]:
@@ -62,6 +65,8 @@ class Files(Selection):
     pattern: Annotated[Name, AfterValidator(_valid_pattern)] | None = None
     runs: Some[Name] | None = None
     label_column: Name | None = None  # or a stim channel, a marker stream or a variable
+    label_file: Name | None = None  # a glob for the file beside each recording with its labels
+    paired_cues: Literal["first", "second"] | None = None  # where each trial's cue is sent twice
     sfreq: Hertz | None = None  # these two declare what a file does not say
     unit: Unit | None = None
     variables: Variables | None = None  # these three describe a layout that is not recognised

@@ -74,6 +74,31 @@ def describe_missing(missing: np.ndarray, channels: Sequence[str], sfreq: float)
     )
 
 
+def jumps(signal: np.ndarray, gaps: Sequence[float], sfreq: float) -> list[int]:
+    """The first samples after those gaps at which a filter would ring.
+
+    There some channel moves further in one sample than it does in the second on either side.
+
+    Args:
+        signal: (channel, time).
+        gaps: The seconds at which stretches of signal were put end to end.
+        sfreq: The rate in Hz.
+    """
+    found, second = set(), max(round(sfreq), 1)
+    for gap in gaps:
+        # Formats differ by a sample in where they mark a join.
+        first = max(round(gap * sfreq) - 2, 0)
+        steps = np.nan_to_num(abs(np.diff(signal[:, first : first + 4].astype(float))))
+        if not steps.size:
+            continue
+        offset = int(steps.max(axis=0).argmax())
+        join = first + offset + 1
+        before, after = signal[:, max(join - second, 0) : join], signal[:, join : join + second]
+        if (steps[:, offset] > np.fmax(np.ptp(before, axis=1), np.ptp(after, axis=1))).any():
+            found.add(join)
+    return sorted(found)
+
+
 def bridged(signal: np.ndarray) -> np.ndarray:
     """Missing samples replaced by straight lines, so that a filter does not spread them."""
     if np.isfinite(signal).all():

@@ -1,5 +1,6 @@
 """From one recording to its trials: pick channels, check, filter, resample, cut."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -51,22 +52,31 @@ def cut(
             f"data.stride={config.stride:g} is less than one sample, which takes {1 / sfreq:g} s."
         )
     growth = max(sfreq / recording.sfreq, 1)
+    rows = channel_rows(channels, recording.channels, recording.origin)
+    n_values = math.prod(recording.signal.shape) // len(recording.channels) * len(rows)
+    in_memory = isinstance(recording.signal, np.ndarray)
+    n_copies = memory.WORKING_COPIES - 1 if in_memory else memory.WORKING_COPIES
     memory.require(
-        (memory.WORKING_COPIES - 1) * 8 * recording.signal.size * growth,
+        n_copies * 8 * n_values * growth,
         f"Filtering {recording.origin} at {sfreq:g} Hz",
-        "Lower data.resample." if growth > 1 else memory.SHORTER,
+        "Lower data.resample." if growth > 1 else memory.FEWER_CHANNELS,
     )
-    raw, rows = recording.signal, channel_rows(channels, recording.channels, recording.origin)
-    if rows != list(range(len(recording.channels))):
+    raw = recording.signal
+    if rows != list(range(len(recording.channels))) or not in_memory:
         raw = raw[..., rows, :]
 
     def prepare(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
         # A few channels at a time need less memory, and are faster for it.
         together = any(step.mixes_channels for step in steps)
         n_parts = 1 if together else min(x.size // _PART_SAMPLES + 1, x.shape[-2])
+        jumps = checks.jumps(x, recording.gaps, recording.sfreq) if x.ndim == 2 else []
         parts = []
         for part in np.array_split(x, n_parts, axis=-2):
-            filtered = apply_fixed(checks.bridged(part), steps)
+            stretches = [
+                apply_fixed(checks.bridged(stretch), steps)
+                for stretch in np.split(part, jumps, axis=-1)
+            ]
+            filtered = np.concatenate(stretches, axis=-1) if jumps else stretches[0]
             parts.append(resample(filtered, recording.sfreq, sfreq).astype(np.float32))
         return np.concatenate(parts, axis=-2)
 
@@ -157,12 +167,15 @@ def _intact(
 ) -> tuple[list[tuple[int, slice]], list[str]]:
     """The trials with no missing sample."""
     kept, flat, dropped = [], [], defaultdict(list)
+    margin = 0.5 / recording.sfreq
     for index, span in spans:
         start, stop = span.start / sfreq, span.stop / sfreq
         samples = slice(int(start * recording.sfreq), int(np.ceil(stop * recording.sfreq - 1e-6)))
         trial = (raw[index] if raw.ndim == 3 else raw)[:, samples]
         if not np.isfinite(trial).all():
             dropped["with NaN"].append(_place(recording, index))
+        elif any(start < end - margin and begin + margin < stop for begin, end in recording.skips):
+            dropped["where nothing was recorded"].append(_place(recording, index))
         elif any(start < gap < stop for gap in recording.gaps):
             dropped["across a gap in the recording"].append(_place(recording, index))
         else:

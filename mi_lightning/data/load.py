@@ -22,6 +22,7 @@ from mi_lightning.data import memory
 from mi_lightning.data.cache import cache_root, cached, stamps
 from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
+from mi_lightning.data.on_disk import signal_digest
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.errors import UserError, listing
 
@@ -87,7 +88,7 @@ def _write(
             if with_eog and trials.eog is not None:
                 eog.write(trials.eog.data)
             table.add(recording, trials)
-            signal = hashlib.sha256(np.ascontiguousarray(recording.signal).data).digest()
+            signal = signal_digest(recording.signal)
             twin = origins.setdefault(signal, recording.origin)
             _collect(notes, recording.origin, trials.notes)
             _collect(notes, recording.origin, _oddities(recording, twin, channels, config))
@@ -122,20 +123,22 @@ class _Table:
         self.files: list[Path] = []
         self.fingerprints: list[list[int]] = []
         self._counts: Counter[tuple[str, str]] = Counter()
-        self._n_groups = 0
+        self._groups: dict[Any, int] = {}
 
     def add(self, recording: Recording, trials: Cut) -> None:
-        groups: dict[Any, int] = {}
         session = recording.subject, recording.session
+        own_scope = len(self.fingerprints)  # no other recording has this number
         self.fingerprints += trials.fingerprints
         for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
             cue = recording.cues[index]
+            is_shared = recording.group_scope and block[0] == "group"
+            scope = (session, recording.group_scope) if is_shared else own_scope
             row = {
                 "subject": recording.subject,
                 "session": recording.session,
                 "run": recording.run,
                 "trial": self._counts[session],
-                "group": groups.setdefault(block, self._n_groups + len(groups)),
+                "group": self._groups.setdefault((scope, block), len(self._groups)),
                 "official_test": recording.official_test,
                 "label": cue.label,
                 "onset": cue.onset if recording.signal.ndim == 2 else np.nan,
@@ -143,7 +146,6 @@ class _Table:
             self._counts[session] += 1
             for column, value in row.items():
                 self.columns[column].append(value)
-        self._n_groups += len(groups)
 
     def replace_slashes(self) -> list[str]:
         """Spell `a/b` as `a_b`, unless that would merge two names. Returns those that it would."""
@@ -214,9 +216,12 @@ def _check_channels(recording: Recording, channels: list[str]) -> None:
 
 def _check_alike(recording: Recording, trials: Cut, first: Recording, first_trials: Cut) -> None:
     if trials.sfreq != first_trials.sfreq:
+        cure = "Set data.resample to one rate."
+        if abs(trials.sfreq / first_trials.sfreq - 1) < 0.05:
+            cure += " If these rates were measured from time stamps, set data.sfreq instead."
         raise UserError(
             f"Subject {recording.subject} ({recording.origin}) is at {trials.sfreq:g} Hz, but "
-            f"{first.origin} is at {first_trials.sfreq:g} Hz. Set data.resample to one rate."
+            f"{first.origin} is at {first_trials.sfreq:g} Hz. {cure}"
         )
     if trials.x.shape[-1] != first_trials.x.shape[-1]:
         raise UserError(

@@ -11,6 +11,7 @@ from mi_lightning.errors import UserError
 WORKING_COPIES = 4  # of a recording, while it is scaled and filtered
 LESS_DATA = "Take less with data.subjects, data.channels, data.resample or a longer data.stride."
 SHORTER = "Split it into shorter recordings."
+FEWER_CHANNELS = f"{SHORTER} Or take fewer channels with data.channels."
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 MICROVOLTS = {"V": 1e6, "mV": 1e3, "uV": 1.0}
 DEFAULT_SECONDS = 4.0
+CSD_SCALE = 1e3  # from V/m² to mV/m², in which current source density is about as large as EEG
+CSD_NOTE = "the signal is current source density. It is read in mV/m², which stand in for µV."
 
 
 class Cue(NamedTuple):
@@ -20,7 +22,10 @@ class Cue(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
-    """EEG channels in microvolts: continuous (channel, time), or cut (cue, channel, time)."""
+    """EEG channels in microvolts: continuous (channel, time), or cut (cue, channel, time).
+
+    The signal of a long file may be a `SignalOnDisk`: index it to get an array.
+    """
 
     origin: str  # names it in messages
     signal: np.ndarray
@@ -31,6 +36,8 @@ class Recording:
     start: float = 0.0  # of cut trials: seconds from the cue to their first sample
     eog: np.ndarray | None = None  # laid out as `signal`
     gaps: tuple[float, ...] = ()  # seconds at which a continuous signal is broken
+    skips: tuple[tuple[float, float], ...] = ()  # from and to which second nothing was recorded
+    group_scope: str = ""  # recordings of a session that share one also share their cues' groups
     subject: str = "1"
     session: str = "1"
     run: str = "1"

@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 Keys = dict[str, Any]  # keys of `data`, without the prefix
 ARRAY = "The array"
 SIGNAL_KEYS = ("channels", "sfreq", "unit")
-_LAYOUT_KEYS = ("variables", "axes", "onset_unit")
+_LAYOUT_KEYS = ("variables", "axes", "onset_unit", "label_file", "paired_cues")
 FILE_KEYS = (*SIGNAL_KEYS, *_LAYOUT_KEYS, "events", "label_column", "pattern", "subjects", "runs")
 TIME_KEYS = ("tmin", "tmax", "window", "stride")
 

@@ -1,5 +1,7 @@
 import json
 import shlex
+import sys
+from pathlib import Path
 
 import mne
 import numpy as np
@@ -119,3 +121,82 @@ def test_the_figures_show_the_cues_and_the_rhythm(inspect, tmp_path, monkeypatch
     assert list(plots["cues"].lines[1].get_xdata()) == [1.5, 4.5, 7.5, 10.5]
     at_c3, at_c4 = plots["mu-power"].lines[-1].get_ydata()
     assert abs(at_c3) < 2 < 4 < at_c4
+
+
+def test_markers_that_keep_their_place_in_each_trial_are_no_classes(inspect, tmp_path):
+    codes = "12212112"
+    write_session(
+        tmp_path / "a_raw.fif", [m for c in codes for m in ("77", "40", c, "40", c, "78")]
+    )
+    assert "data.events={1:1,2:2}" in printed_overrides(inspect(tmp_path).out)
+
+
+def test_the_stages_of_a_trial_are_offered_one_by_one(inspect, tmp_path, caplog):
+    write_session(tmp_path / "a_raw.fif", ["x"] * 8)
+    rows = [f"{1.5 * row},{'12'[row // 2 % 2]},{row % 2 + 1}" for row in range(8)]
+    (tmp_path / "a_events.csv").write_text("\n".join(["onset,trial_type,value", *rows]))
+    printed = inspect(tmp_path)
+    assert all(f'"{name}"' in printed.out for name in ("1/1", "1/2", "2/1", "2/2"))
+    assert "keep only the stage" in printed.err + caplog.text
+
+
+@pytest.mark.parametrize("names", [("a_raw", "b_raw", "old-epo"), ("a", "b", "old (1)")])
+@pytest.mark.filterwarnings("ignore")
+def test_a_stray_file_of_epochs_is_left_out_by_name(names, inspect, tmp_path, caplog):
+    *raws, stray = (tmp_path / f"{name}.fif" for name in names)
+    for path in raws:
+        write_session(path, ["1", "2"] * 3)
+    x = np.random.default_rng(0).normal(0, 5e-3, (4, 2, 50))
+    events, ids = np.c_[range(4), [0] * 4, [1, 2] * 2], {"left": 1, "right": 2}
+    info = mne.create_info(["Fp1", "Fp2"], 50, "csd")
+    mne.EpochsArray(x, info, events, event_id=ids, verbose=False).save(stray, verbose=False)
+    printed = inspect(tmp_path)
+    assert f"left out: {stray.name}" in printed.err + caplog.text
+    assert load(compose(printed_overrides(printed.out)).data).x.shape == (12, 2, 150)
+    alone = load(compose(["data=files", f"data.path={stray}"]).data)
+    np.testing.assert_allclose(alone.x, x * 1e3, rtol=1e-5)
+
+
+@pytest.mark.parametrize("other", ["baseline", "eyes_open_1", "test_trial_1"])
+def test_a_baseline_beside_the_classes_is_no_class(other, inspect, tmp_path, caplog):
+    names = [f"{side}_trial_{number}" for side in ("left", "right") for number in range(5)]
+    for seed, name in enumerate([*names, other]):
+        signal = np.random.default_rng(seed).normal(0, 20, (2, 100 if name == other else 200))
+        np.savez(tmp_path / name, eeg=signal, fs=100)
+    printed = inspect(tmp_path)
+    assert {"data.events={left:left,right:right}", "data.tmax=2"} < {
+        *printed_overrides(printed.out)
+    }
+    said = printed.err + caplog.text
+    assert f"no class's recordings: {other}.npz" in said and "would stop" not in said
+
+
+def test_rates_that_differ_by_their_measurement_get_one_rate(inspect, tmp_path):
+    for seed, (name, rate) in enumerate({"left": 219, "right": 221}.items()):
+        rows = np.c_[np.arange(500) / rate, np.random.default_rng(seed).normal(0, 20, (500, 2))]
+        np.savetxt(tmp_path / f"{name}.csv", rows, "%.6f", ",", header="time,C3,C4")
+    assert "data.sfreq=220" in printed_overrides(inspect(tmp_path).out)
+
+
+CLASSES = """
+import mi_lightning as mi
+class Net(mi.Network): pass
+class Same(mi.Step):
+    def transform(self, x): return x
+"""
+
+
+@pytest.mark.parametrize("kind", ["model", "step"])
+def test_a_config_file_s_classes_are_imported_only_on_trust(kind, inspect, tiny, caplog):
+    module = f"theirs_{kind}"
+    Path(f"{module}.py").write_text(CLASSES)
+    choice = f"model: {module}.Net" if kind == "model" else f"preprocess: [{module}.Same]"
+    Path("config.yaml").write_text(choice)
+    small = tiny[:4]
+    printed = inspect("config.yaml", *small, status=0 if kind == "model" else 2)
+    assert module not in sys.modules and "--trust-code" in printed.err + caplog.text
+    assert ("trials of 128 samples" in printed.out) == (kind == "model")
+    inspect("config.yaml", *small, "--trust-code")
+    assert sys.modules.pop(module)
+    inspect(choice.replace(": ", "="), *small)  # what the user types is the user's own
+    assert sys.modules.pop(module)

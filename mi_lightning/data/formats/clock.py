@@ -62,8 +62,45 @@ def rate(times: np.ndarray) -> float | None:
     even = regular[abs(regular - typical) < 0.5 * typical]
     # Rows that arrive in packets have no typical step; otherwise a long step is a lost row.
     measured = 1 / (even if len(even) > 0.9 * len(regular) else regular).mean()
+    return _usual(measured) or _usual(_rate_of_packets(times)) or float(f"{measured:.4g}")
+
+
+def _usual(measured: float) -> float | None:
     nearest = _USUAL_RATES[abs(_USUAL_RATES - measured).argmin()]
-    return float(nearest if abs(measured / nearest - 1) < 0.005 else f"{measured:.4g}")
+    return float(nearest) if abs(measured / nearest - 1) < 0.005 else None
+
+
+def _rate_of_packets(times: np.ndarray) -> float:
+    """The rate of rows that were stamped as they arrived in packets, or else 0.
+
+    It is the median over many spans of whole packets, so that a late packet does not count.
+    """
+    steps = np.diff(times)
+    firsts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
+    if len(firsts) < 8 or np.percentile(steps, 40) > 0.25 * steps.mean():
+        return 0.0
+    span = len(firsts) // 8
+    starts, ends = firsts[:-span], firsts[span:]
+    return float(np.median((ends - starts) / (times[ends] - times[starts])))
+
+
+def dropouts(times: np.ndarray, sfreq: float) -> list[int]:
+    """The samples before which others were lost.
+
+    After a stall, the late samples catch up with the clock. After a loss they never do.
+
+    Args:
+        times: Each sample's time stamp in seconds, as it was recorded.
+        sfreq: The stated rate in Hz.
+    """
+    delays, steps = times - np.arange(len(times)) / sfreq, np.diff(times)
+    found, margin = [0], max(round(2 * sfreq), 1)
+    for row in (np.flatnonzero(steps > GAP_SECONDS) + 1).tolist():
+        before = delays[max(row - margin, found[-1]) : row]
+        after = delays[row : row + margin + round(steps[row - 1] * sfreq)]
+        if len(after) >= margin and after.min() - before.min() > GAP_SECONDS:
+            found.append(row)
+    return found[1:]
 
 
 def skips(values: np.ndarray) -> np.ndarray:

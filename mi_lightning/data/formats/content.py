@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, NamedTuple
 from unicodedata import normalize
 
@@ -15,6 +16,7 @@ from mi_lightning.data.names import channel_rows
 from mi_lightning.errors import UserError
 
 JOINED_CODES = re.compile(r"\d+(?:[:;|]\d+)+")  # OpenViBE puts simultaneous markers in one cell
+BREAK = re.compile("boundary|New Segment|BAD_ACQ_SKIP")  # markers at which the signal is broken
 _UNITS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 
 
@@ -38,11 +40,22 @@ class Misfit(UserError):
         self.key = key
 
 
+def unreadable(path: object, error: Exception) -> UserError:
+    """The error for a file on which a library's reader has failed."""
+    return UserError(
+        f"Cannot read {path}: it is damaged, truncated, incomplete or in another format "
+        f"({type(error).__name__}: {str(error)[:200]}). Restore it, or leave it out with "
+        "data.pattern."
+    )
+
+
 class Marker(NamedTuple):
     text: str
     onset: float = 0.0  # seconds
     duration: float | None = None
     aliases: tuple[str, ...] = ()  # other names for it, such as its number
+    group: int | None = None  # cut trials that share it stay on one side of any split
+    stage: str = ""  # as `class/stage`, where a table of events has several rows for each trial
 
 
 @dataclass(kw_only=True)
@@ -55,8 +68,14 @@ class Content:
     markers: list[Marker] = field(default_factory=list)  # of cut trials: one each, or none
     start: float = 0.0
     gaps: list[float] = field(default_factory=list)
+    skips: list[tuple[float, float]] = field(default_factory=list)  # seconds with nothing recorded
+    first_sample: int = 0  # the number that MNE's files of events give the first sample
+    cue: float | None = None  # of a file that is one trial: the second at which it is cued
+    paired_with: Path | None = None  # a file that gave the labels, though its name does not say so
+    rate_is_measured: bool = False  # from time stamps, where the file states none
     clock: np.ndarray | None = None  # each sample's time stamp, which events may refer to
     names: dict[str, str] = field(default_factory=dict)  # its subject, session or run
+    metadata: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each cut trial
     part: str = ""  # what the file calls it, if it holds several: `train`, `2`, a sheet's name
     columns: tuple[int, ...] = ()  # of a table with no header: those taken to be channels
     used: set[str] = field(default_factory=set)  # the keys of a layout that had a say
@@ -66,10 +85,14 @@ class Content:
         """To place markers by. A file whose rate is still unknown is refused later."""
         return config.sfreq or self.sfreq or 1.0
 
-
-def joins(markers: list[Marker]) -> list[float]:
-    """Where stretches of signal were put end to end."""
-    return [marker.onset for marker in markers if re.search("boundary|New Segment", marker.text)]
+    def add_breaks(self, markers: list[Marker]) -> None:
+        """Record where these markers say that the signal was joined, or that MNE padded it."""
+        self.gaps += [marker.onset for marker in markers if BREAK.search(marker.text)]
+        for marker in markers:
+            if "BAD_ACQ_SKIP" in marker.text and marker.duration:
+                self.skips.append((marker.onset, marker.onset + marker.duration))
+                self.gaps.append(marker.onset + marker.duration)
+        self.gaps = sorted(set(self.gaps))
 
 
 def named_row(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:

@@ -25,13 +25,13 @@ def read(path: Path, config: Files) -> list[Content]:
     return [content]
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, **options: Any) -> Any:
     try:
-        return mne.io.read_raw(path)
+        return mne.io.read_raw(path, **options)
     except Exception as error:
         if "latin1" not in str(error):
             raise
-        return mne.io.read_raw(path, encoding="latin1")
+        return mne.io.read_raw(path, encoding="latin1", **options)
 
 
 def _close_pauses(content: Content, path: Path, config: Files) -> None:

@@ -17,6 +17,10 @@ _ELECTRODE = re.compile(
 )
 _PLAIN = re.compile(r"(fp|af|f[ct]?|cp?|tp?|po?|o)(\d{1,2}|z)|(eeg|ch|chan|channel)[\W_]*\d+")
 STIM = re.compile(r"(?i)(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?")
+_LABEL_WORDS = (
+    "label class target condition trialtype marker event trigger stim annotation task cue y "
+    "classlabel eventtype stimulus stimulation triallabel trig direction movement action elements"
+)
 # BioSemi's external inputs may be wired to anything.
 _EXTERNAL = re.compile(r"exg?[\W_]*\d+")
 
@@ -29,6 +33,17 @@ def is_electrode(name: str) -> bool:
 def is_plainly_electrode(name: str) -> bool:
     """`C3` or `ch3`, but not `S3` or `run3`."""
     return bool(_PLAIN.fullmatch(channel_key(name)))
+
+
+def named_like_labels(names: list[str]) -> list[int]:
+    """The columns or channels whose names suggest that they hold labels, the likeliest first."""
+    keys = [re.sub(r"[\W_]", "", name.lower()) for name in names]
+    return [
+        index
+        for word in _LABEL_WORDS.split()
+        for index, key in enumerate(keys)
+        if re.fullmatch(rf"{word}(s|id|name|code|value(int)?|channel|\d)?", key)
+    ]
 
 
 def sort_channels(

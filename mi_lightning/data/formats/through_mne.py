@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,20 @@ import mne
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data import memory
+from mi_lightning.data import memory, on_disk
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.formats.content import (
+    BREAK,
     Content,
     Marker,
     as_text,
-    column_markers,
-    joins,
     microvolts_in,
     named_row,
+    unreadable,
 )
-from mi_lightning.data.formats.electrodes import STIM
+from mi_lightning.data.formats.electrodes import STIM, named_like_labels
+from mi_lightning.data.formats.triggers import trigger_markers
+from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
 from mi_lightning.errors import listing
 
 # What MNE multiplied each channel's stored numbers by, and the microvolts that one stands for.
@@ -47,7 +50,7 @@ def in_header_units(data: Any) -> Units:
 def content_of(
     path: Path,
     config: Files,
-    open_file: Callable[[Path], Any],
+    open_file: Callable[..., Any],
     units: Callable[[Any], Units],
     code_bits: int = -1,
 ) -> Content:
@@ -57,25 +60,44 @@ def content_of(
         data = open_file(path)
         is_raw = isinstance(data, mne.io.BaseRaw)
         n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
-        memory.require(8.0 * memory.WORKING_COPIES * len(data.ch_names) * n_samples, str(path))
+        n_bytes = 8.0 * len(data.ch_names) * n_samples
+        stays_on_disk = is_raw and n_bytes > on_disk.PART_BYTES
+        least = 8.0 * n_samples if stays_on_disk else n_bytes
+        memory.require(memory.WORKING_COPIES * least, str(path))
         gain, microvolts = units(data)
         content = Content(
-            signal=data.get_data(),
+            signal=_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
             channels=_names(data.ch_names),
             kinds=data.get_channel_types(),
             microvolts=microvolts,
             sfreq=data.info["sfreq"],
         )
-    content.signal /= gain[:, None]
+    if not stays_on_disk:
+        content.signal /= gain[:, None]
+    _accept_csd(content)
+
+    def codes_of(row: int) -> np.ndarray:
+        if _is_resampled(data, row):
+            with mne.use_log_level("ERROR"):
+                stored = open_file(path, include=[data.ch_names[row]]).get_data()[0] / gain[row]
+            values = stored[np.arange(n_samples) * len(stored) // n_samples]
+        else:
+            values = content.signal[row]
+        return np.nan_to_num(values).round().astype(np.int64) & code_bits
+
     if is_raw:
-        _add_markers(content, data, path, config, code_bits)
+        content.first_sample = int(data.first_samp)
+        _add_markers(content, data, path, config, codes_of)
     else:
         names = {number: name for name, number in data.event_id.items()}
         content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
         content.start = float(data.tmin)
+        if data.metadata is not None:
+            content.metadata = {str(c): np.asarray(v) for c, v in data.metadata.items()}
         if data.metadata is not None and config.named("labels"):
             row = named_row(config, "labels", list(data.metadata), path, "column")
             content.markers = [Marker(as_text(value)) for value in data.metadata.iloc[:, row]]
+            del content.metadata[str(data.metadata.columns[row])]
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         if message.startswith("Omitted 1 "):  # often the mark that ends the recording
             content.notes.append("a marker lies outside the signal, which may be truncated.")
@@ -95,44 +117,68 @@ def _names(names: list[str]) -> list[str]:
     return list(names)
 
 
-def _add_markers(content: Content, raw: Any, path: Path, config: Files, code_bits: int) -> None:
-    sfreq, kinds = raw.info["sfreq"], raw.get_channel_types()
-    rows = [r for r, n in enumerate(raw.ch_names) if kinds[r] == "stim" or STIM.fullmatch(n)]
-    # Neuromag's single lines are the bits of its sum channel.
-    rows = [row for row in rows if raw.ch_names[row] in ("STI 014", "STI101")] or rows
-    if config.named("labels"):
-        rows = [named_row(config, "labels", raw.ch_names, path, "channel")]
-    else:
-        content.markers = [
-            Marker(
-                str(a["description"]).strip(),
-                float(a["onset"] - raw.first_time),
-                float(a["duration"]) if a["duration"] > 0.25 else None,
-            )
-            for a in raw.annotations
-        ]
-    for row in rows:
+def _on_disk(raw: Any, gain: np.ndarray, path: Path) -> Any:
+    def read(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        try:
+            samples = raw.get_data(rows, start, stop, verbose="ERROR")
+        except (OSError, RuntimeError, ValueError, AssertionError) as error:
+            raise unreadable(path, error) from error
+        samples /= gain[rows, None]
+        return samples
+
+    return on_disk.SignalOnDisk(read, (len(raw.ch_names), int(raw.n_times)), str(path))
+
+
+def _accept_csd(content: Content) -> None:
+    """Current source density is EEG after a spatial filter. MNE stores it in V/m²."""
+    kinds = content.kinds or []
+    if "csd" in kinds and "eeg" not in kinds:
+        content.microvolts = np.where(np.equal(kinds, "csd"), CSD_SCALE, content.microvolts)
+        content.kinds = ["eeg" if kind == "csd" else kind for kind in kinds]
+        content.notes.append(CSD_NOTE)
+
+
+def _is_resampled(raw: Any, row: int) -> bool:
+    """MNE brings a slower channel of an EDF or GDF file up to the rate, which makes pulses ring."""
+    header = raw._raw_extras[0]
+    if "max_samp" not in header or row in header["stim_channel_idxs"]:
+        return False
+    return bool(header["n_samps"][header["sel"][row]] < header["max_samp"])
+
+
+def _add_markers(
+    content: Content, raw: Any, path: Path, config: Files, codes_of: Callable[[int], np.ndarray]
+) -> None:
+    annotations = [
+        Marker(
+            str(a["description"]).strip(),
+            float(a["onset"] - raw.first_time),
+            float(a["duration"]) if a["duration"] > 0.25 else None,
+        )
+        for a in raw.annotations
+    ]
+    content.add_breaks(annotations)
+    names, kinds = raw.ch_names, content.kinds or []
+
+    def add_channel(row: int) -> None:
         kinds[row] = "stim"
-        codes = np.nan_to_num(content.signal[row]).round().astype(np.int64) & code_bits
-        if n_edges := _clear_edges(codes):
-            content.notes.append(
-                f"{raw.ch_names[row]} passes through another code as it rises or falls, "
-                f"{n_edges} time(s). Those are no markers."
-            )
-        markers = column_markers(codes, sfreq)
-        content.markers += [m for m in markers if m.text != "0" or config.named("labels")]
-    content.kinds = kinds
-    content.gaps = joins(content.markers)
+        content.markers += trigger_markers(codes_of(row), names[row], content, config)
 
-
-def _clear_edges(codes: np.ndarray) -> int:
-    """A port's lines do not switch at once, so 3 can be 1 for a sample on its way to or from 0."""
-    starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1]
-    values, lengths = codes[starts], np.diff(np.r_[starts, len(codes)])
-    before, own, after = values[:-2], values[1:-1], values[2:]
-    pulse, held = before | after, np.where(before, lengths[:-2], lengths[2:])
-    is_part = (own != 0) & (own & pulse == own) & ((before == 0) | (after == 0))
-    edges = 1 + np.flatnonzero(is_part & (lengths[1:-1] <= 2) & (held > 2))
-    for edge in edges:
-        codes[starts[edge] : starts[edge + 1]] = 0
-    return len(edges)
+    if config.named("labels"):
+        return add_channel(named_row(config, "labels", names, path, "channel"))
+    content.markers = list(annotations)
+    rows = [row for row, name in enumerate(names) if kinds[row] == "stim" or STIM.fullmatch(name)]
+    # Neuromag's single lines are the bits of its sum channel.
+    for row in [row for row in rows if names[row] in ("STI 014", "STI101")] or rows:
+        add_channel(row)
+    counts = Counter(marker.text for marker in content.markers if not BREAK.search(marker.text))
+    has_cues = max(counts.values(), default=0) > 1 or bool(set(config.markers) & set(counts))
+    for row in named_like_labels(names):
+        if row in rows or not 0 < np.mean(np.diff(codes_of(row)) != 0) < 0.1:
+            continue
+        if has_cues:
+            content.notes.append(f"the codes in {names[row]} are not used; see data.label_column.")
+        else:
+            add_channel(row)
+            content.notes.append(f"the labels are channel {names[row]}; data.label_column chooses.")
+        return

@@ -2,6 +2,7 @@
 
 import logging
 from bisect import bisect_left
+from collections import defaultdict
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import pyxdf
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.formats.clock import GAP_SECONDS
+from mi_lightning.data.formats.clock import GAP_SECONDS, dropouts
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
@@ -64,8 +65,22 @@ def read(path: Path, config: Files) -> list[Content]:
             name = _text(stream["info"], "name")
             content.notes.append(f"the stream {name} echoes another's markers, and is not used.")
         else:
-            content.markers += [Marker(text, _onset(t, times, sfreq)) for t, text in events]
+            _add_events(content, events, times, sfreq)
     return [content]
+
+
+def _add_events(
+    content: Content, events: list[tuple[float, str]], times: np.ndarray, sfreq: float
+) -> None:
+    lost = []
+    for time, text in events:
+        after = int(np.searchsorted(times, time))
+        if 0 < after < len(times) and times[after] - time > GAP_SECONDS:
+            lost.append(f"'{text}' at {time - times[0]:g} s")
+        else:
+            content.markers.append(Marker(text, _onset(time, times, sfreq)))
+    if lost:
+        content.notes.append(f"dropped {len(lost)} marker(s) in a gap: {listing(lost, 5)}.")
 
 
 def _load(path: Path) -> tuple[list[Stream], bool]:
@@ -73,13 +88,48 @@ def _load(path: Path) -> tuple[list[Stream], bool]:
     logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**6)
     logger.addHandler(handler)
     logger.propagate = False
+    recorded: dict[int, list[np.ndarray]] = defaultdict(list)
+
+    def keep_stamps(values: Any, stamps: np.ndarray, header: Any, number: int) -> tuple[Any, ...]:
+        recorded[number].append(stamps)
+        return values, stamps, header
+
     try:
-        streams = pyxdf.load_xdf(path)[0]
+        streams = pyxdf.load_xdf(path, on_chunk=keep_stamps)[0]
+        for stream in streams:
+            if _hides_dropout(stream, recorded[stream["info"]["stream_id"]]):
+                _restore_dropouts(stream, path)
     finally:
         logger.removeHandler(handler)
         logger.propagate = True
     damaged = any(record.levelno >= logging.ERROR for record in handler.buffer)
     return [stream for stream in streams if len(stream["time_stamps"])], damaged
+
+
+def _hides_dropout(stream: Stream, chunks: list[np.ndarray]) -> bool:
+    """pyxdf fits one line to the time stamps, across any gap of under 500 samples."""
+    if not _rate(stream) or not len(stream["time_stamps"]):
+        return False
+    gaps = np.flatnonzero(np.diff(stream["time_stamps"]) > GAP_SECONDS) + 1
+    return not set(dropouts(np.concatenate(chunks), _rate(stream))) <= set(gaps.tolist())
+
+
+def _restore_dropouts(stream: Stream, path: Path) -> None:
+    """Fit a line to the time stamps of each unbroken stretch."""
+    number = stream["info"]["stream_id"]
+    times = pyxdf.load_xdf(path, select_streams=number, dejitter_timestamps=False)[0][0][
+        "time_stamps"
+    ]
+    breaks = dropouts(times, _rate(stream))
+    if not breaks:  # it was a reset of the sender's clock, which pyxdf has mended
+        return
+    stretches = np.split(times, breaks)
+    for stretch in stretches:
+        if len(stretch) > 1:
+            rows = np.arange(len(stretch))
+            stretch[:] = np.polyval(np.polyfit(rows, stretch, 1), rows)
+    stream["time_stamps"] = times
+    stream["info"]["effective_srate"] = (len(times) - len(stretches)) / sum(map(np.ptp, stretches))
 
 
 def _eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:

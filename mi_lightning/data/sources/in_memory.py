@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.atomic import write_atomically
+from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, OWNERS
+from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
 from mi_lightning.errors import UserError, listing
 
 log = logging.getLogger(__name__)
@@ -38,6 +40,10 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
 def _of_epochs(epochs: Any) -> dict[str, Any]:
     x = epochs.get_data(verbose="ERROR")  # first, since it may drop epochs marked for rejection
     kinds = np.array(epochs.get_channel_types())
+    scale = np.where(kinds == "csd", CSD_SCALE, 1e6)[:, None]
+    if "csd" in kinds and "eeg" not in kinds:
+        log.warning(f"The Epochs: {CSD_NOTE}")
+        kinds[kinds == "csd"] = "eeg"
     if not len(x) or "eeg" not in kinds:
         raise UserError("The Epochs hold no trial, or no channel of type eeg.")
     if bad := epochs.info["bads"]:
@@ -45,17 +51,22 @@ def _of_epochs(epochs: Any) -> dict[str, Any]:
     rows = np.flatnonzero(np.isin(kinds, ["eeg", "eog"]))
     channels = [f"{'EOG ' * (kinds[row] == 'eog')}{epochs.ch_names[row]}" for row in rows]
     names = {number: name for name, number in epochs.event_id.items()}
-    columns = (
-        {} if epochs.metadata is None else {str(c).lower(): v for c, v in epochs.metadata.items()}
-    )
+    columns = {}
+    for title, values in () if epochs.metadata is None else epochs.metadata.items():
+        if str(title).lower() in OWNERS:
+            columns[str(title).lower()] = values
+        else:  # kept apart, so that a column is never taken for the labels or the rate
+            columns[f"{METADATA_PREFIX}{title}"] = np.where(
+                values.isna(), "", [str(value) for value in values]
+            )
     return {
-        "X": x[:, rows] * 1e6,
+        "X": x[:, rows] * scale[rows],
         "y": [names[number] for number in epochs.events[:, 2]],
         "unit": "uV",
         "sfreq": epochs.info["sfreq"],
         "tmin": epochs.tmin,
         "ch_names": channels,
-        **{key: columns[key] for key in ("subject", "session", "run") if key in columns},
+        **columns,
     }
 
 

@@ -92,7 +92,7 @@ def gdf(folder, eeg, codes=CODES, name="a.gdf"):
     (folder / name).write_bytes(head + (eeg.T * 100).round().astype("<i2").tobytes() + events)
 
 
-def xdf(folder, eeg, pause=0, marker="{}"):
+def xdf(folder, eeg, pause=0, marker="{}", late=0, more=()):
     def chunk(tag, body):
         return struct.pack("<BIH", 4, len(body) + 2, tag) + body
 
@@ -112,8 +112,9 @@ def xdf(folder, eeg, pause=0, marker="{}"):
 
     times = np.arange(eeg.shape[1]) / 250 + pause * (np.arange(eeg.shape[1]) >= 2000)
     desc = "".join(f"<channel><label>{n}</label><unit>microvolts</unit></channel>" for n in NAMES)
-    samples = [(t, row.astype("<f4").tobytes()) for t, row in zip(times, eeg.T, strict=True)]
-    texts = [(times[s], marker.format(c).encode()) for s, _, c in EVENTS]
+    arrivals = np.where(times >= 8, np.maximum(times, 8 + late), times)
+    samples = [(t, row.astype("<f4").tobytes()) for t, row in zip(arrivals, eeg.T, strict=True)]
+    texts = [*((times[s], marker.format(c).encode()) for s, _, c in EVENTS), *more]
     markers = [(t, bytes([1, len(text)]) + text) for t, text in texts]
     (folder / "a.xdf").write_bytes(
         b"XDF:"
@@ -188,8 +189,21 @@ def test_bids_gives_names_classes_and_channel_types(tmp_path, eeg, trials_of):
     assert len(trials.y) == 4
 
 
-def test_markers_after_a_pause_in_xdf_stay_on_their_samples(tmp_path, eeg, trials_of):
-    xdf(tmp_path, eeg, pause=30)
+def test_a_marker_within_a_pause_in_xdf_is_no_trial(tmp_path, eeg, trials_of):
+    xdf(tmp_path, eeg, pause=30, more=[(31, b"2")])
+    trials = trials_of(tmp_path, CLASSES)
+    assert len(trials.y) == 3 and "dropped 1 marker(s) in a gap: '2' at 31 s" in str(trials.notes)
+
+
+def test_samples_that_come_late_in_xdf_are_no_gap(tmp_path, eeg, trials_of):
+    xdf(tmp_path, eeg, late=0.4)
+    trials = trials_of(tmp_path, CLASSES)
+    assert len(trials.y) == 4 and "gap" not in str(trials.notes)
+
+
+@pytest.mark.parametrize("pause", [0.5, 30])
+def test_markers_after_a_pause_in_xdf_stay_on_their_samples(pause, tmp_path, eeg, trials_of):
+    xdf(tmp_path, eeg, pause=pause)
     trials = trials_of(tmp_path, CLASSES)
     np.testing.assert_allclose(trials.x, cut(eeg)[[0, 2, 3]], atol=0.01)
     assert "dropped 1 trial(s) across a gap in the recording, cued at 7 s" in str(trials.notes)

@@ -5,13 +5,38 @@ import json
 import numpy as np
 import pytest
 
-N_CASES = 45
+from mi_lightning.errors import UserError
+
+N_CASES, N_AWKWARD = 45, 15
+# Where a file is ambiguous: what the user is asked, and the answer.
+QUESTIONS = {
+    "epochs_numbers_shifted": ("different names", "data.events={left:left,right:right}"),
+    "xdf_cue_twice": ("come in pairs", "data.paired_cues=second"),
+}
 
 
 @pytest.mark.parametrize("number", range(N_CASES))
 def test_a_lab_s_folder_loads_right(number, real_data, trials_of):
     case = json.loads((real_data / "layouts/cases.json").read_text())[number]
-    trials = trials_of(real_data / "layouts" / case["name"], *case["overrides"])
+    check_case(trials_of(real_data / "layouts" / case["name"], *case["overrides"]), case)
+
+
+@pytest.mark.parametrize("number", range(N_AWKWARD))
+def test_awkward_triggers_gaps_and_clocks_load_right(number, real_data, trials_of):
+    case = json.loads((real_data / "events/cases.json").read_text())[number]
+    folder, overrides = real_data / "events" / case["name"], case["overrides"]
+    if case["name"] in QUESTIONS:
+        question, answer = QUESTIONS[case["name"]]
+        try:
+            said = str(trials_of(folder, *overrides).notes)
+        except UserError as error:
+            said = str(error)
+        assert question in said
+        overrides = [*overrides, answer]
+    check_case(trials_of(folder, *overrides, "preprocess=bandpass"), case)
+
+
+def check_case(trials, case):
     named = isinstance(case["channels"], list)
     found = {
         "classes": trials.table["label"].value_counts().to_dict(),

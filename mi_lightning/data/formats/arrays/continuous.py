@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from mi_lightning.data.formats.arrays.labels import is_one_hot, is_trigger_line, label_markers
-from mi_lightning.data.formats.arrays.roles import Part, is_numeric, texts
+from mi_lightning.data.formats.arrays.roles import Part, is_numeric, rank, texts
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
 from mi_lightning.data.formats.content import Content, Marker, Misfit, column_markers
 from mi_lightning.data.formats.electrodes import STIM
@@ -101,6 +101,8 @@ def _add_events(part: Part, content: Content) -> None:
         return
     if starts and (part.of_class or not found):
         _place([Marker("")] * len(starts[0][1]), *starts[0], part, content)
+        if len(content.markers) == 1 and rank(starts[0][0], "cue") is not None:
+            content.cue = content.markers[0].onset
     elif found and part.names("labels") and not part.of_class:
         raise UserError(
             f"{part.path}: the signal is {content.signal.shape} and the labels '{found[0][0]}' "

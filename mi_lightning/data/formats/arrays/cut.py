@@ -7,13 +7,28 @@ import numpy as np
 
 from mi_lightning.data.formats import clock, ragged
 from mi_lightning.data.formats.arrays.labels import is_trigger_line, label_markers, locked_events
-from mi_lightning.data.formats.arrays.roles import Part, as_array, is_numeric, rank, texts
+from mi_lightning.data.formats.arrays.per_trial import (
+    OWNERS,
+    check_length,
+    is_for_each_trial,
+    names_owner_or_group,
+)
+from mi_lightning.data.formats.arrays.roles import (
+    PICKLED,
+    Part,
+    as_array,
+    is_numeric,
+    pickled,
+    rank,
+    texts,
+)
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
 from mi_lightning.data.formats.content import Content, Marker, Misfit
 from mi_lightning.errors import UserError, listing
 
 _AXES = ("trial", "channel", "time")
 _TIMELY = re.compile(r"(?i)base|before|offset|delay|onset|start|window|interval|cue|stim|trig|fix")
+_RECORDS = re.compile(r"(?i)(^|[._])(ur\w+|cfg|etc|reject|grad|elec\w*|chan\w*|epoch|events?)\.")
 _USUAL = [(0, 1, 2), (2, 1, 0), (2, 0, 1), (0, 2, 1), (1, 0, 2), (1, 2, 0)]
 
 
@@ -31,11 +46,32 @@ def arrange_trials(part: Part, content: Content) -> dict[str, list[str]]:
         content.markers = list(map(Marker, owners.pop("label")))
     else:
         _add_labels(part, content)
-    for role in ("subject", "session", "run"):
-        for _, values in part.candidates(role):
-            if values.shape == (count,):
-                owners.setdefault(role, texts(values))
+    for role in OWNERS:
+        if role in owners or part.config.named(role):
+            continue
+        vectors = [pair for pair in part.candidates(role) if pair[1].ndim == 1]
+        for name, values in sorted(vectors, key=lambda pair: len(pair[1]) != count):
+            if len(values) == count or is_for_each_trial(values, count):
+                check_length(name, values, count, part.path)
+                part.take(role, name, content)
+                owners[role] = texts(values)
+                break
+            content.notes.append(f"'{name}' is not used, as it has no value for each trial.")
     return owners
+
+
+def unused_vectors(part: Part) -> dict[str, np.ndarray]:
+    """The vectors that have no role yet, apart from a toolbox's own records."""
+    for name, value in part.held.items():
+        if value is PICKLED and names_owner_or_group(name):
+            raise pickled(part.path, name)
+    vectors = {
+        name: as_array(value)
+        for name, value in part.held.items()
+        if name not in part.taken.values() and not _RECORDS.search(name)
+        if rank(name, "classes") is None and rank(name, "rejected") is None
+    }
+    return {name: values for name, values in vectors.items() if values.ndim == 1}
 
 
 def unfolded(part: Part, content: Content) -> np.ndarray:
@@ -182,12 +218,18 @@ def _add_labels(part: Part, content: Content) -> None:
     found = part.labels()
     for name, values in found:
         latency = as_array(part.held.get(name.rpartition(".")[0] + ".latency", []))
-        if latency.size == values.size and latency.max() > n_times * (count - 1):
+        # EEGLAB counts through the epochs. A later latency is one of the continuous recording.
+        if (
+            latency.size == values.size
+            and count - 1 < latency.max() / n_times <= count + 1 / n_times
+        ):
             cue = -content.start * content.rate(part.config)
             content.markers = locked_events(texts(values), latency - 1, (count, n_times), cue)
         elif count in (values.shape or (1,)) and values.ndim < 3:
             part.take("labels", name, content)
             content.markers = label_markers(values, count, part, content)
+            if latency.size == values.size:
+                content.notes.append(f"the events of '{name}' are matched to the trials in order.")
         if content.markers:
             part.take("labels", name, content)
             return

@@ -2,18 +2,17 @@
 
 import re
 import shlex
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.continuous import arrange_continuous
-from mi_lightning.data.formats.arrays.cut import arrange_trials, unfolded
+from mi_lightning.data.formats.arrays.cut import arrange_trials, unfolded, unused_vectors
 from mi_lightning.data.formats.arrays.parts import find_parts
+from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, divide
 from mi_lightning.data.formats.arrays.roles import (
     SPLITS,
     Part,
@@ -32,13 +31,15 @@ _PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
 
 def arrange(held: dict[str, Any], path: Path, config: Files) -> list[Content]:
-    parts, notes = find_parts(held, path, config)
-    contents = [content for part in parts for content in _contents(part)]
+    columns = [name for name in held if name.startswith(METADATA_PREFIX)]
+    metadata = {name.removeprefix(METADATA_PREFIX): held[name] for name in columns}
+    parts, notes = find_parts({n: v for n, v in held.items() if n not in columns}, path, config)
+    contents = [content for part in parts for content in _contents(part, metadata)]
     contents[0].notes += notes
     return contents
 
 
-def _contents(part: Part) -> list[Content]:
+def _contents(part: Part, metadata: dict[str, np.ndarray]) -> list[Content]:
     content = Content(signal=np.empty(0), used={"variables.signal"})
     if isinstance(part.signal, np.ndarray) and part.signal.ndim > 3 and not part.config.axes:
         part.signal = np.squeeze(part.signal)  # as (trial, 1, channel, time), for a network
@@ -78,7 +79,10 @@ def _contents(part: Part) -> list[Content]:
     for name, flags in part.candidates("rejected"):
         if flags.shape == (len(content.markers),) and (count := np.sum(flags == 1)):
             content.notes.append(f"'{name}' marks {count} trial(s). They are kept.")
-    return _by_owner(content, owners)
+    if content.signal.ndim == 2:
+        return [content]
+    content.metadata = unused_vectors(part) | metadata
+    return divide(content, owners, part.path, part.config)
 
 
 def _are_channels(name: str, names: list[str], part: Part) -> bool:
@@ -161,19 +165,3 @@ def _recognise_competition(part: Part, content: Content) -> None:
         )
         names = {str(number): name for number, name in enumerate(CLASSES[competition], 1)}
         content.markers = [m._replace(text=names.get(m.text, m.text)) for m in content.markers]
-
-
-def _by_owner(content: Content, owners: dict[str, list[str]]) -> list[Content]:
-    """One file may hold the trials of several subjects, sessions or runs."""
-    if not owners:
-        return [content]
-    return [
-        replace(
-            content,
-            signal=content.signal[rows.index],
-            markers=[content.markers[row] for row in rows.index] if content.markers else [],
-            names=dict(zip(owners, key, strict=True)),
-            notes=list(content.notes),
-        )
-        for key, rows in pd.DataFrame(owners).groupby(list(owners), sort=False)
-    ]

@@ -19,7 +19,13 @@ from mi_lightning.data.formats.arrays.roles import (
     pickled,
     rank,
 )
-from mi_lightning.data.formats.content import CLASS_WORDS, Misfit, NotARecording, words
+from mi_lightning.data.formats.content import (
+    CLASS_WORDS,
+    MOST_CHANNELS,
+    Misfit,
+    NotARecording,
+    words,
+)
 from mi_lightning.data.formats.electrodes import is_plainly_electrode
 from mi_lightning.data.names import in_order
 from mi_lightning.errors import UserError, listing
@@ -39,6 +45,8 @@ def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Pa
     tags = {name: tuple(word for word in words(name) if word not in common) for name in names}
     telling = SPLITS.union(*tags.values()) - _SIGNAL_WORDS
     spelt = {name: set(words(name)) & telling for name in held if name not in tags}
+    # A rate, or names of channels, that the user points to serve every part.
+    spelt |= {n: set() for n in spelt for role in ("sfreq", "channels") if n == config.named(role)}
     parts = []
     for name in names:
         own = set(words(name))
@@ -46,6 +54,7 @@ def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Pa
         of_class = len(names) > 1 and bool(_classes_in(" ".join(tags[name]), config))
         of_class |= bool(_entries_in(name, config))
         parts.append(Part(name, held[name], visible, path, config, tags[name], of_class))
+    parts = _with_named_labels(parts, list(spelt))
     if not config.named("signal"):
         parts = _distinct(parts, is_sure)
     least = min(_size(part.signal) for part in parts) / 10
@@ -53,6 +62,22 @@ def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Pa
     others = [name for name in arrays if _size(held[name]) > least and name not in read]
     notes = [f"not read: {listing(others, 8)}. See data.variables.signal."] if others else []
     return [run for part in parts for run in _runs(part)], notes
+
+
+def _with_named_labels(parts: list[Part], variables: list[str]) -> list[Part]:
+    """Labels such as `test.y` belong to one of the signals, and so choose it."""
+    wanted = (parts[0].config.named("labels") or "").lower()
+    name = next((name for name in variables if name.lower() == wanted), None)
+    if name is None:
+        return parts
+    chosen = [part for part in parts if name in part.held]
+    if not chosen:
+        raise UserError(
+            f"{parts[0].path}: going by its name, '{name}' does not hold the labels of "
+            f"{listing(repr(part.name) for part in parts)}. Name its own signal in "
+            "data.variables.signal."
+        )
+    return chosen
 
 
 def _with_channels_joined(held: dict[str, Any]) -> dict[str, Any]:
@@ -83,6 +108,10 @@ def _is_signal(name: str, value: Any, config: Files) -> bool:
     return rank(name, "signal") is not None or max(items[0].shape) >= _SHORTEST
 
 
+def _is_small(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and max(value.shape) <= MOST_CHANNELS
+
+
 def _size(value: Any) -> int:
     return sum(map(_size, value)) if isinstance(value, list) else np.size(value)
 
@@ -106,6 +135,8 @@ def _signals(
     for name, value in held.items():
         if value is PICKLED and (len(held) == 1 or rank(name, "signal") is not None):
             raise pickled(path, name)
+    if any(name.endswith("EVENT.POS") for name in held):  # BioSig's header has matrices of its own
+        arrays = [name for name in arrays if not _is_small(held[name])]
     arrays = [name for name in arrays if not _OTHER_WORDS & set(words(name))] or arrays
     classes = [name for name in arrays if _entries_in(name, config)]
     classes = classes or [name for name in arrays if _classes_in(name, config)]

@@ -45,6 +45,7 @@ SPLITS = frozenset(
 )
 _HISTORY = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")  # of EEGLAB and FieldTrip
 OF_EVENTS = re.compile(r"(?i)(^|\.)events?\.")
+_COUNT = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
 _OF_CHANNELS = re.compile(r"(?i)chan|elec|(^|[._])ch_")
 
 
@@ -84,6 +85,11 @@ def _holds_codes(values: np.ndarray) -> bool:
         return rises and any(map(_holds_codes, values.T[1:]))
     whole = values.ndim == 1 and not (is_numeric(values) and np.any(np.nan_to_num(values) % 1))
     return whole and 1 < len(np.unique(values)) <= min(20, values.size / 2)
+
+
+def _is_count(name: str) -> bool:
+    """`numClass` says how many classes there are, and `classNum` which one this is."""
+    return bool(_COUNT.match("".join(words(leaf(name)))))
 
 
 def _is_empty(value: Any) -> bool:
@@ -134,6 +140,9 @@ class Part:
             values = as_array(self.held[name])
             # `classes` may hold each trial's class, or each class's name.
             of_classes = role == "labels" and rank(name, "classes") is not None
+            is_count = role == "labels" and values.size == 1 and _is_count(name)
+            if is_count and not self.config.named(role):
+                continue
             if values.size and not (of_classes and len(np.unique(values)) == values.size):
                 yield name, values
 
@@ -145,7 +154,7 @@ class Part:
             return bool((values == values.flat[0]).all()) and as_text(values.flat[0]) not in wanted
 
         found = sorted(self.candidates("labels"), key=lambda found: is_idle(found[1]))
-        if found or self.of_class or self.names("labels"):
+        if found or self.of_class or not all(map(_is_count, self.names("labels"))):
             return found
         # No name says so. But one variable alone may hold a few values that come back.
         coded = [(name, values) for name, values in self.unnamed() if _holds_codes(values)]

@@ -24,5 +24,5 @@ def add_rate_of_clock(part: Part, content: Content) -> None:
     name = part.taken["time"]
     times = clock.seconds(pd.Series(content.clock, name=name))
     if times is not None and (sfreq := clock.rate(times)):
-        content.sfreq = sfreq
+        content.sfreq, content.rate_is_measured = sfreq, True
         content.notes.append(f"the rate, {sfreq:g} Hz, is measured from '{name}'.")

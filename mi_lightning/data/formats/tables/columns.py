@@ -9,15 +9,11 @@ import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Misfit, as_text, microvolts_in, named_row
-from mi_lightning.data.formats.electrodes import is_electrode
+from mi_lightning.data.formats.electrodes import is_electrode, named_like_labels
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.errors import UserError, listing
 
 TIME = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.IGNORECASE)
-_LABELS = (
-    "label class target condition trialtype marker event trigger stim annotation task cue y "
-    "classlabel eventtype stimulus stimulation triallabel trig direction movement action elements"
-)
 _STATUS = re.compile(
     r"(?i)hsi|cq|eq|qual|batt|valid|interp|headband|digital|subj|sess|run|trial|epoch"
 )
@@ -56,8 +52,7 @@ def label_column(table: Table, path: Path, config: Files) -> tuple[int | None, l
     if config.named("labels"):
         return named_column(table, "labels", path, config), []
     frame = table.columns
-    forms = (rf"{word}(s|id|name|code|value(int)?|channel|\d)?" for word in _LABELS.split())
-    found = [i for form in forms for i in titled(table, form) if frame.iloc[:, i].notna().any()]
+    found = [i for i in named_like_labels(list(frame)) if frame.iloc[:, i].notna().any()]
     if not found:
         codes = _coded_columns(table, config)[-1:]
         titles = [frame.columns[i] if table.has_header else i + 1 for i in codes]

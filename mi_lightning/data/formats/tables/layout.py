@@ -53,8 +53,10 @@ def arrange(table: Table, path: Path, config: Files) -> list[Content]:
     trial = columns.named_column(table, "trial", path, config)
     trial = next(iter(columns.titled(table, _TRIAL)), None) if trial is None else trial
     times = _time_columns(table, path, config)
-    signals = columns.signal_columns(table, {label, trial, *times}, path, config)
-    unused = [t for i, t in enumerate(titles) if i not in {label, trial, *times, *signals}]
+    named = {kind: columns.named_column(table, kind, path, config) for kind in _OWNERS}
+    signals = columns.signal_columns(table, {label, trial, *times, *named.values()}, path, config)
+    taken = {label, trial, *times, *signals, *named.values()}
+    unused = [title for i, title in enumerate(titles) if i not in taken]
     if table.has_header and any(unused):
         notes.append(f"columns not used: {listing(filter(None, unused), 12)}.")
     eeg = sort_channels([names[i] for i in signals], None, config.channels)[0]
@@ -72,7 +74,7 @@ def arrange(table: Table, path: Path, config: Files) -> list[Content]:
     usual = microvolts_in(unit[1]) if unit else np.nan
 
     contents = []
-    for owner, part in _by_owner(frame):
+    for owner, part in _by_owner(frame, named):
         content = Content(
             signal=part.iloc[:, signals].to_numpy(float).T,
             channels=[names[i] for i in signals] if table.has_header else None,
@@ -80,7 +82,7 @@ def arrange(table: Table, path: Path, config: Files) -> list[Content]:
             sfreq=float(rate[1]) if rate else None,
             names=owner,
             columns=() if table.has_header else tuple(i + 1 for i in signals),
-            used={"axes", *(f"variables.{role}" for role in ("signal", "time", "trial"))},
+            used={"axes", *(f"variables.{role}" for role in ("signal", "time", "trial", *_OWNERS))},
             notes=table.notes + notes,
         )
         labels = None if label is None else part.iloc[:, label].to_numpy()
@@ -132,7 +134,9 @@ def _whole_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> 
     return frame[~event]
 
 
-def _by_owner(frame: pd.DataFrame) -> list[tuple[dict[str, str], pd.DataFrame]]:
+def _by_owner(
+    frame: pd.DataFrame, named: dict[str, int | None]
+) -> list[tuple[dict[str, str], pd.DataFrame]]:
     """One file may hold several subjects, sessions or runs."""
     columns = {
         kind: frame.iloc[:, i].ffill().bfill()
@@ -141,6 +145,9 @@ def _by_owner(frame: pd.DataFrame) -> list[tuple[dict[str, str], pd.DataFrame]]:
         if re.fullmatch(rf"({words})[\W_]?(id)?", title.lower())
     }
     columns = {kind: column for kind, column in columns.items() if column.nunique() > 1}
+    columns |= {
+        kind: frame.iloc[:, i].ffill().bfill() for kind, i in named.items() if i is not None
+    }
     if not columns:
         return [({}, frame)]
     parts = frame.groupby(list(columns.values()), sort=False)
@@ -200,6 +207,7 @@ def _add_rate(content: Content, times: pd.DataFrame, config: Files) -> np.ndarra
             continue
         sfreq = content.sfreq or config.sfreq or measured
         if not (content.sfreq or config.sfreq):
+            content.rate_is_measured = True
             content.notes.append(f"the rate, {measured:g} Hz, is measured from the column {name}.")
         elif abs(measured / sfreq - 1) > 0.02:
             content.notes.append(

@@ -11,12 +11,13 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, Misfit
 from mi_lightning.data.formats.electrodes import sort_channels
+from mi_lightning.data.on_disk import scaled_rows
 from mi_lightning.data.sources.files.channels import channel_names, scales
 from mi_lightning.data.sources.files.cues import with_cues
 from mi_lightning.data.sources.files.discovery import Found, find
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE
 from mi_lightning.data.sources.files.opening import companions, contents
-from mi_lightning.data.sources.files.review import check_found, idle_keys, pooled
+from mi_lightning.data.sources.files.review import Numbering, check_found, idle_keys, pooled
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
@@ -39,12 +40,15 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
     runs: set[str] = set()
     applied = {"variables.labels"}
     origins: list[Found] = []
+    numbering = Numbering(config)
     skipped: list[str] = []
     for found, content, progress in contents(config, labelled, skipped):
         recording = _recording(found, content, config, mend_units)
-        applied |= content.used
+        if labelled:
+            numbering.check(found.name, content)
         seen.update([found.names.get("label", ""), *(marker.text for marker in content.markers)])
         recording, entries = with_cues(recording, found, content, config, labelled)
+        applied |= content.used
         used |= entries
         origins += [found] if recording.cues else []
         labels.setdefault(recording.subject, set()).update(cue.label for cue in recording.cues)
@@ -76,17 +80,19 @@ def _recording(found: Found, content: Content, config: Files, mend_units: bool) 
     if others := [name for row, name in enumerate(names) if row not in eeg]:
         content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
     scale = scales(content, eeg, config, found.name, mend_units)[:, None]
-    signal = content.signal.take(eeg, axis=-2).astype(np.float64, copy=False)
-    signal *= scale[eeg]
+    signal = scaled_rows(content.signal, eeg, scale)
     return Recording(
         origin=found.name,
-        signal=signal,
+        signal=signal if config.channels else np.asarray(signal),
         eog=content.signal[..., eog, :] * scale[eog] if eog else None,
         sfreq=_rate(content, config, found.name),
         channels=tuple(names[row] for row in eeg),
         cues=(),
         start=content.start,
         gaps=tuple(content.gaps),
+        skips=tuple(content.skips),
+        group_scope=found.name if signal.ndim == 3 else "",
+        files=(content.paired_with,) if content.paired_with else (),
         subject=found.names["subject"],
         session=found.names["session"],
         run=found.names["run"],

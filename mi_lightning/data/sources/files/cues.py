@@ -9,7 +9,7 @@ from unicodedata import normalize
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, Marker
+from mi_lightning.data.formats.content import BREAK, Content, Marker, Misfit
 from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.discovery import Found
 from mi_lightning.data.sources.files.labels import (
@@ -43,15 +43,21 @@ def with_cues(
     if not labelled:
         classes = {UNKNOWN_CUE: "", "": ""} | classes
     if signal.ndim == 2:
-        block = [Cue(whole, 0.0, signal.shape[-1] / recording.sfreq)] if whole else []
-        cues = block or continuous_cues(markers, classes, recording.sfreq)
-        if len(cues) == 1 and cues[0].duration == signal.shape[-1] / recording.sfreq:
+        length = signal.shape[-1] / recording.sfreq
+        onset = _cue_of_file(content, length, config) if whole else 0.0
+        if whole:
+            cues = [Cue(whole, onset, length - onset)]
+        else:
+            cues = continuous_cues(markers, classes, recording.sfreq)
+            cues = _one_of_each_pair(cues, content, found.name, config)
+        if len(cues) == 1 and cues[0].duration == length - onset:
             # A file that is one short trial ends where it ends.
             recording = replace(recording, seconds=min(recording.seconds, cues[0].duration or 0))
     else:
         texts = [marker.text for marker in markers] or [""] * len(signal)
         rows = [row for row, text in enumerate(texts) if whole or classes.get(text) or not labelled]
-        cues = [Cue(whole or classes.get(texts[row], "")) for row in rows]
+        groups = [marker.group for marker in markers] or [None] * len(signal)
+        cues = [Cue(whole or classes.get(texts[row], ""), group=groups[row]) for row in rows]
         if others := Counter(filter(None, np.delete(texts, rows))):
             counts = listing((f"'{text}' ({count})" for text, count in others.items()), 8)
             content.notes.append(f"left out trials that are not in data.events: {counts}.")
@@ -62,6 +68,47 @@ def with_cues(
             content.notes.append(f"dropped {unmarked} trial(s) with no label.")
         content.notes += _label_notes(cues, whole, markers, classes, config)
     return replace(recording, cues=tuple(cues)), used
+
+
+def _cue_of_file(content: Content, length: float, config: Files) -> float:
+    """The second at which a file of one class is cued."""
+    if not content.cue:
+        return 0.0
+    if content.cue + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
+        content.notes.append(
+            f"it is cued at {content.cue:g} s, but from there the trial would not fit. So "
+            "data.tmin and data.tmax count from its first sample."
+        )
+        return 0.0
+    content.notes.append(
+        f"it is cued at {content.cue:g} s; data.tmin and data.tmax count from there."
+    )
+    return content.cue
+
+
+def _one_of_each_pair(cues: list[Cue], content: Content, origin: str, config: Files) -> list[Cue]:
+    """Some programs send a trial's code twice: to announce the task, and again as it starts."""
+    firsts, seconds = cues[::2], cues[1::2]
+    unlike = [a for a, b in zip(firsts, seconds, strict=False) if a.label != b.label]
+    if config.paired_cues:
+        if unlike:
+            raise Misfit(
+                f"data.paired_cues is set, but in {origin} the cue at {unlike[0].onset:g} s is "
+                "followed by one of another class. Leave the key out, or mend the markers.",
+                "paired_cues",
+            )
+        content.used.add("paired_cues")
+        return firsts if config.paired_cues == "first" else seconds
+    if len(seconds) >= 4 and not unlike and all(cue.group is None for cue in cues):
+        steps = np.diff([cue.onset for cue in cues])
+        within, between = steps[::2], steps[1::2]
+        if within.max() < 0.9 * between.min() or between.max() < 0.9 * within.min():
+            content.notes.append(
+                f"its cues come in pairs of one class, {np.median(within):.2g} s apart, and each "
+                "is cut as a trial. If only one starts the task, set data.paired_cues=first or "
+                "data.paired_cues=second."
+            )
+    return cues
 
 
 def _label_notes(
@@ -96,7 +143,8 @@ def _label_notes(
             f"some labels last a multiple of {seconds:g} s: trials of one class may have run "
             f"together. Set data.window={seconds:g}, or name their column in data.variables.trial."
         )
-    if bad := [f"{m.onset:g} s" for m in markers if re.match("(?i)(comment/)?bad", m.text)]:
+    spans = [marker for marker in markers if not BREAK.search(marker.text)]
+    if bad := [f"{m.onset:g} s" for m in spans if re.match("(?i)(comment/)?bad", m.text)]:
         notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
     return notes
 

@@ -11,9 +11,10 @@ from mi_lightning.config.pattern import FIELDS, compile_pattern
 from mi_lightning.data.formats import competition, suffix
 from mi_lightning.data.formats.content import Misfit, as_text, words
 from mi_lightning.data.names import in_order
+from mi_lightning.data.sources.files.event_tables import lists_events, rows_of
+from mi_lightning.data.sources.files.label_files import is_label_file, named_label_file
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.data.sources.files.sidecar_detection import Beside
-from mi_lightning.data.sources.files.sidecars import rows_of
 from mi_lightning.data.sources.files.walking import recordings, walk
 from mi_lightning.errors import listing
 
@@ -53,6 +54,8 @@ def find(config: Files, notes: list[str] | None = None) -> list[Found]:
     """Adds to `notes` what was left out or inferred."""
     root, notes = Path(config.path), [] if notes is None else notes
     paths = recordings(root, bool(config.pattern), notes)
+    if config.label_file:
+        paths = _with_label_files(paths, config)
     base = root if root.is_dir() else root.parent
     listed = _in_manifest(paths, base, notes) if root.is_dir() else {}
     relative = {path: path.relative_to(base).as_posix() for path in paths}
@@ -92,6 +95,19 @@ def find(config: Files, notes: list[str] | None = None) -> list[Found]:
             "data.pattern says otherwise, as in '{session}.*'."
         )
     return found
+
+
+def _with_label_files(paths: dict[Path, Beside], config: Files) -> dict[Path, Beside]:
+    """The file that the user names takes the place of any labels that were found by their names."""
+    result = {}
+    for path, beside in paths.items():
+        if not is_label_file(path, config):
+            labels = named_label_file(path, config)
+            kept = {r: p for r, p in beside.items() if r not in ("events", "markers", "labels")}
+            result[path] = kept | {"events" if lists_events(labels) else "labels": labels}
+    if not result:
+        raise Misfit(f"data.label_file={config.label_file} names every file.", "label_file")
+    return result
 
 
 def _coded_subjects(paths: list[Path]) -> dict[Path, dict[str, str]]:

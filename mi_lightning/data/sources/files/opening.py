@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,15 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, reader, suffix
 from mi_lightning.data.formats.arrays.layout import arrange
 from mi_lightning.data.formats.arrays.roles import SPLITS
-from mi_lightning.data.formats.content import Content, NotARecording, words
+from mi_lightning.data.formats.content import Content, Misfit, NotARecording, unreadable, words
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.files import sidecars
 from mi_lightning.data.sources.files.discovery import Found, find
+from mi_lightning.data.sources.files.label_files import paired
+from mi_lightning.data.sources.files.labels import classes_in_name
 from mi_lightning.errors import UserError, listing
 
-_NAMING_OWNERS = ("mat", "npy", "hdf5", "text", "xlsx")  # formats that may hold several subjects
+_NAMING_OWNERS = ("mat", "npy", "hdf5", "text", "xlsx", "fif")  # may hold several subjects
 
 
 def companions(found: list[Found], config: Files) -> list[Path]:
@@ -39,7 +42,8 @@ def contents(
     """What the chosen files hold, and the share of their bytes read so far. Adds to `notes`."""
     found = _chosen(find(config, notes), config)
     sizes = [max(each.path.stat().st_size, 1) if each.path.exists() else 1 for each in found]
-    skipped: list[str] = []
+    skipped: dict[Path, str] = {}
+    partners: set[Path | None] = set()
     present: dict[str, set[str]] = {"subject": set(), "run": set()}
     first: dict[str, tuple[int, ...]] = {}
     done, total = 0, sum(sizes)
@@ -49,10 +53,10 @@ def contents(
             with np.errstate(all="ignore"):  # what is not finite is reported later
                 parts = _open(each, config, labelled)
         except NotARecording as error:
-            skipped.append(str(error))
-            notes.append(f"Not used: {error}")
+            skipped[each.path] = str(error)
             continue
         for content in parts:
+            partners.add(content.paired_with)
             part = _of_part(each, content)
             names = part.names
             for kind, seen in present.items():
@@ -63,7 +67,8 @@ def contents(
                 _check_columns(part, content, first)
                 yield part, content, done / total
     if len(skipped) == len(found):
-        raise UserError("\n".join(skipped[:5]))
+        raise UserError("\n".join(list(skipped.values())[:5]))
+    notes += [f"Not used: {reason}" for path, reason in skipped.items() if path not in partners]
     select(config.subjects, present["subject"], "subject")
     select(config.runs, present["run"], "run")
 
@@ -113,6 +118,32 @@ def _check_columns(found: Found, content: Content, first: dict[str, tuple[int, .
         )
 
 
+def _arrange(held: dict[str, Any], found: Found, config: Files) -> list[Content]:
+    """A MAT file that has no labels by any other means may have them in its neighbour."""
+    has_labels = (
+        found.beside.keys() & {"events", "markers", "labels"}
+        or "label" in found.names
+        or classes_in_name(found.name, config)
+    )
+    if has_labels or suffix(found.path) != ".mat":
+        return arrange(held, found.path, config)
+    try:
+        parts = arrange(held, found.path, config)
+        if any(marker.text for content in parts for marker in content.markers):
+            return parts
+        pair = paired(held, found.path, config)
+    except Misfit:  # the config may name a variable of the other file
+        pair = paired(held, found.path, config)
+        if not pair:
+            raise
+    if pair:
+        parts, other = pair
+        for content in parts:
+            content.paired_with = other
+            content.notes.append(f"is read together with {other.name}; data.label_file chooses.")
+    return parts
+
+
 def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
     module = reader(found.path)
     try:
@@ -125,8 +156,9 @@ def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
             )
             own = config.model_copy(update={"label_column": None, "variables": rest})
         if of_arrays := hasattr(module, "variables"):
-            held = sidecars.variables(module.variables(found.path), found.beside)
-            parts = arrange(held, found.path, own)
+            parts = _arrange(
+                sidecars.variables(module.variables(found.path), found.beside, own), found, own
+            )
         else:
             parts = module.read(found.path, own)
         for content in parts:
@@ -136,9 +168,5 @@ def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
     except (UserError, MemoryError):
         raise
     except Exception as error:  # each library has its own ways to say that a file is damaged
-        raise UserError(
-            f"Cannot read {found.path}: it is damaged, truncated, incomplete or in another format "
-            f"({type(error).__name__}: {str(error)[:200]}). Restore it, or leave it out with "
-            "data.pattern."
-        ) from error
+        raise unreadable(found.path, error) from error
     return parts

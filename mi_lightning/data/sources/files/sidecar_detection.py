@@ -21,6 +21,7 @@ _ROLES = {
     "time": re.compile(r"times|timestamps"),
 }
 _SIGNAL = re.compile(r"x|cnt|(raw)?(eeg)?(data|signals?)?|epochs|trials")
+_MNE_EVENTS = re.compile(r"[-_]eve\.fif(\.gz)?$")
 _TABLES = ("text", "xlsx")
 _DESCRIBING = (*_TABLES, "mat", "npy")
 
@@ -38,7 +39,8 @@ def described(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Besi
             role, rest = _role(path.name[: -len(ending)])
             outer, folder = _role(path.parent.name)
             key = str(path.parent if folder else path.parent.parent), *rest
-            role = (role or outer * (not folder)) * (READERS[ending] in _DESCRIBING)
+            may_describe = READERS[ending] in _DESCRIBING or _MNE_EVENTS.search(path.name)
+            role = (role or outer * (not folder)) if may_describe else ""
             keys[path] = None if role else key
             if role:
                 groups[key].setdefault(role, path)

@@ -9,29 +9,35 @@ from itertools import pairwise
 import numpy as np
 
 from mi_lightning.config.data import Files
+from mi_lightning.config.pattern import compile_pattern
 from mi_lightning.data.checks import level
 from mi_lightning.data.cutting import SLACK_SECONDS
-from mi_lightning.data.formats.content import CLASS_WORDS, Content, Marker, words
+from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import channel_key, in_order
 from mi_lightning.data.sources.files.channels import evident_in_place_of, likely_unit
+from mi_lightning.data.sources.files.class_survey import (
+    Seen,
+    classes_among_markers,
+    classes_among_names,
+)
+from mi_lightning.data.sources.files.discovery import Found
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     MOST_CLASSES,
     PHYSIONET_FILE,
     UNKNOWN_CUE,
-    classes_in_name,
-    likely_classes,
 )
 from mi_lightning.data.sources.files.opening import contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
+from mi_lightning.errors import listing
 
 log = logging.getLogger(__name__)
 _DEVICES = {  # whose files state no rate: how many EEG channels, some names, and the rate
     "Muse": (4, ("TP9", "AF7", "AF8", "TP10"), 256),
     "Unicorn": (8, ("EEG 8", "Accelerometer X", "Gyroscope X"), 250),
 }
-_ENDING = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # a sheet's or a struct's name may follow it
+_KIND_AND_FORMAT = re.compile(r"([_-](raw|epo|eeg))?\.\w+(\.gz)?$")
 UNKNOWN_RATE = "data.sfreq=RATE_IN_HZ"
 UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
 
@@ -43,48 +49,30 @@ class Survey:
     from_names: bool
 
 
-@dataclass(frozen=True)
-class _Seen:
-    name: str
-    markers: list[Marker]
-    sfreq: float | None
-    seconds: float | None  # None if the trials are cut already, or the rate is unknown
-    unit: str | None  # the override for it, if the file states none or a wrong one
-    subject: str
-    official_test: bool
-
-
 def survey(config: Files) -> Survey:
+    """Read the files, and suggest the overrides that `config` lacks to make trials of them."""
     seen = []
     for found, content, _ in contents(config, False, []):
-        signal, sfreq = content.signal, config.sfreq or content.sfreq
-        if not sfreq and (usual := _usual_rate(content)):
+        if not (config.sfreq or content.sfreq) and (usual := _usual_rate(content)):
             known = survey(config.model_copy(update={"sfreq": usual}))
             return replace(known, overrides=[*known.overrides, f"data.sfreq={usual}"])
-        seconds = signal.shape[-1] / sfreq if sfreq and signal.ndim == 2 else None
-        if not sfreq and not content.markers and signal.ndim == 2:
-            seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
-        whole = [Marker(found.names["label"], 0, seconds)] if "label" in found.names else []
-        seen.append(
-            _Seen(
-                found.name,
-                whole or content.markers,
-                sfreq,
-                seconds,
-                _unit(content),
-                found.names["subject"],
-                found.official_test,
-            )
+        seen.append(_describe(found, content, config))
+    if any(marker.stage for file in seen for marker in file.markers):
+        log.warning(
+            "Each trial seems to have an event for each of its stages. In data.events, keep only "
+            "the stage in which the task is done."
         )
+    seen, pattern = _majority(seen, config)
 
     counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
-    classes = likely_classes(in_order(counts))
-    repeated = {text: label for text, label in classes.items() if counts[text] > 1}
-    classes = _cues(repeated if len(repeated) > 1 else classes, counts)
+    classes = classes_among_markers(seen, counts)
     overrides = []
-    from_names = len(classes) < 2 and len(telling := _telling_words(seen, config)) > 1
+    from_names = False
+    if len(classes) < 2:
+        telling, named = classes_among_names(seen, config)
+        from_names = len(telling) > 1
     if from_names:
-        counts, classes = telling, {word: word.lower() for word in telling}
+        counts, classes, seen = telling, {word: word.lower() for word in telling}, named
     elif set(counts) == {"T0", "T1", "T2"} and not config.runs:
         runs = {int(m["run"]) for f in seen if (m := PHYSIONET_FILE.search(f.name))}
         if hands := sorted(runs & {4, 8, 12}):
@@ -92,16 +80,73 @@ def survey(config: Files) -> Survey:
             overrides.append(f"data.runs=[{','.join(map(str, hands))}]")
     if 0 < len(classes) <= MOST_CLASSES:
         overrides = [_events(classes), *overrides, *_timing(seen, classes, from_names, config)]
-    rates = {file.sfreq for file in seen}
-    if None in rates:
-        overrides.append(UNKNOWN_RATE)
-    elif len(rates) > 1 and not config.resample:
-        overrides.append(f"data.resample={min(filter(None, rates)):g}")
+    overrides += [*pattern, *_rate(seen, config)]
     units = {file.unit for file in seen if file.unit}
     if len(units) == 1 and not config.unit:
         overrides += units
     overrides += ["protocol=cross_session"] * _holds_out_sessions(seen, classes)
     return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
+
+
+def _describe(found: Found, content: Content, config: Files) -> Seen:
+    signal, sfreq = content.signal, config.sfreq or content.sfreq
+    seconds = None
+    if sfreq and signal.ndim == 2:
+        seconds = signal.shape[-1] / sfreq - (content.cue or 0)
+    elif not content.markers and signal.ndim == 2:
+        seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
+    markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
+    return Seen(
+        path=found.name.removesuffix(f"/{content.part}"),
+        name=found.name,
+        markers=[Marker(found.names["label"], 0, seconds)] if "label" in found.names else markers,
+        sfreq=sfreq,
+        seconds=seconds,
+        unit=_unit(content),
+        subject=found.names["subject"],
+        session=found.names["session"],
+        official_test=found.official_test,
+        form="cut trials" if signal.ndim == 3 else "a continuous signal",
+        n_trials=len(signal) if signal.ndim == 3 else 1,
+        rate_is_measured=content.rate_is_measured,
+    )
+
+
+def _majority(seen: list[Seen], config: Files) -> tuple[list[Seen], list[str]]:
+    """The continuous files or the cut ones, whichever are more, and an override to take them."""
+    forms = Counter({file.path: file.form for file in seen}.values()).most_common()
+    if len(forms) < 2 or forms[0][1] == forms[1][1] or config.pattern:
+        return seen, []
+    kept = dict.fromkeys(file.path for file in seen if file.form == forms[0][0])
+    strays = dict.fromkeys(file.path for file in seen if file.path not in kept)
+    if not strays:
+        return seen, []
+    log.warning(
+        f"Most files hold {forms[0][0]}, so those with {forms[1][0]} are left out: "
+        f"{listing(strays, 5)}. data.pattern chooses the files."
+    )
+    endings = {match[0] for path in kept if (match := _KIND_AND_FORMAT.search(path))}
+    pattern = f"*{min(endings)}"
+    if len(endings) > 1 or any(compile_pattern(pattern).search(path) for path in strays):
+        left_out, ending = ("|".join(map(re.escape, sorted(each))) for each in (strays, endings))
+        pattern = _quoted(f"^(?!({left_out})$).*({ending})$")
+    return [file for file in seen if file.path in kept], [f"data.pattern={pattern}"]
+
+
+def _rate(seen: list[Seen], config: Files) -> list[str]:
+    """An override that gives the files one rate, if they need it."""
+    rates = [file.sfreq for file in seen if file.sfreq]
+    if len(rates) < len(seen):
+        return [UNKNOWN_RATE]
+    if len(set(rates)) == 1 or config.resample:
+        return []
+    if all(file.rate_is_measured for file in seen) and max(rates) < 1.04 * min(rates):
+        log.warning(
+            f"The time stamps give rates from {min(rates):g} to {max(rates):g} Hz. Set data.sfreq "
+            "to the device's true rate."
+        )
+        return [f"data.sfreq={round(np.median(rates))}"]
+    return [f"data.resample={min(rates):g}"]
 
 
 def _usual_rate(content: Content) -> int | None:
@@ -128,44 +173,11 @@ def _unit(content: Content) -> str | None:
     return unit and f"data.unit={unit}"
 
 
-def _holds_out_sessions(seen: list[_Seen], classes: dict[str, str]) -> bool:
+def _holds_out_sessions(seen: list[Seen], classes: dict[str, str]) -> bool:
     """Whether every subject has labelled sessions both for training and for testing."""
     wanted = {*classes, UNKNOWN_CUE}
     kinds = {(f.subject, f.official_test) for f in seen if any(m.text in wanted for m in f.markers)}
     return len(kinds) == 2 * len({file.subject for file in seen})
-
-
-def _cues(classes: dict[str, str], counts: Counter[str]) -> dict[str, str]:
-    """Leaves out markers that come with every trial, such as a cross or a beep."""
-    named = [counts[text] for text in classes if CLASS_WORDS & set(words(text))]
-    if len(named) > 1:
-        kept = [
-            t
-            for t in classes
-            if CLASS_WORDS & set(words(t)) or min(named) / 2 < counts[t] < 1.5 * max(named)
-        ]
-    else:
-        kept = list(classes)
-        for count in sorted({counts[text] for text in classes}):
-            rarer = [text for text in classes if counts[text] < 0.75 * count]
-            if len(rarer) > 1 and abs(sum(counts[text] for text in rarer) / count - 1) < 0.05:
-                kept = rarer
-                break
-    if len(kept) > 2 and counts["0"] >= sum(counts[text] for text in kept if text != "0") - 1:
-        kept = [text for text in kept if text != "0"]  # the pauses between trials
-    return {text: re.sub("^OVTK_GDF_(.*)", lambda m: m[1].lower(), classes[text]) for text in kept}
-
-
-def _telling_words(seen: list[_Seen], config: Files) -> Counter[str]:
-    """The last word of the files' paths to take a few values, each path having just one."""
-    paths = [re.findall(r"[^\W\d_]+", _ENDING.sub("", f.name)) for f in seen]
-    for position in range(1, min(map(len, paths)) + 1):
-        found = Counter(path[-position].lower() for path in paths)
-        trial = config.model_copy(update={"events": {word: [word] for word in found}})
-        unique = all(len(classes_in_name(file.name, trial)) == 1 for file in seen)
-        if 1 < len(found) <= MOST_CLASSES and unique:
-            return found
-    return Counter()
 
 
 def _events(classes: dict[str, str]) -> str:
@@ -190,7 +202,7 @@ def _quoted(text: str) -> str:
 
 
 def _timing(
-    seen: list[_Seen], classes: dict[str, str], from_names: bool, config: Files
+    seen: list[Seen], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
     """A trial length that most cues have room for, or windows for long blocks."""
     room, blocks, lasts = [], [], []
