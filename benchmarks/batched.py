@@ -14,7 +14,7 @@ from torch.func import functional_call, stack_module_state, vmap
 
 from mi_lightning.models import create
 from mi_lightning.models.fast.switch import literal_layers
-from mi_lightning.training.allocator import keep_freed_memory
+from mi_lightning.startup import keep_freed_memory
 
 MEMBERS, BATCH, TURNS = 5, 72, 9
 Step = Callable[[], None]

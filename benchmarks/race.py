@@ -44,7 +44,10 @@ class Net(nn.Module):
 STEP = """
 import statistics, sys, time, torch
 from mi_lightning.models import create
-from mi_lightning.training.allocator import keep_freed_memory
+try:
+    from mi_lightning.startup import keep_freed_memory
+except ImportError:  # an earlier release
+    from mi_lightning.training.allocator import keep_freed_memory
 keep_freed_memory()
 for line in sys.stdin:
     name, n_chans = line.split()

@@ -22,7 +22,7 @@ from peer import PEERS, create_peer
 from mi_lightning.errors import UserError
 from mi_lightning.models import create
 from mi_lightning.models.fast.switch import literal_layers
-from mi_lightning.training.allocator import keep_freed_memory
+from mi_lightning.startup import keep_freed_memory
 
 WITHOUT_PEER = [
     "cltnet",

@@ -41,3 +41,14 @@ def import_extra(module: str, extra: str) -> ModuleType:
 
 class RunError(RuntimeError):
     """Some of a run's work failed. What finished is kept, and the message says how to go on."""
+
+
+class DataChangedError(UserError):
+    """The recordings are no longer those that the work under way was planned on."""
+
+    def __init__(self, message: str = "The data changed while the run was under way.") -> None:
+        super().__init__(message)
+
+
+class DamagedFileError(UserError):
+    """One of our own files cannot be read, and not because a newer release wrote it."""

@@ -4,9 +4,9 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from mi_lightning.startup import collect_garbage_rarely
+from mi_lightning.startup import tune_process
 
-collect_garbage_rarely()
+tune_process()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
@@ -48,3 +48,13 @@ def tiny(tmp_path, monkeypatch, tracking_uri):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]))
     return [*TINY, f"tracking.uri={tracking_uri}"]
+
+
+@pytest.fixture
+def unreported(tmp_path, monkeypatch):
+    """Runs in a folder of the test's own, without the time that MLflow and the figures take."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("mi_lightning.runs.store.check", lambda tracking: None)
+    monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._begin_round", lambda *_, **__: False)
+    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.search.run_studies.plot_search", lambda *_: None)

@@ -119,7 +119,7 @@ def test_input_past_a_limit_is_refused_under_caps_on_memory_and_time(tmp_path):
 
 
 if __name__ == "__main__":
-    from mi_lightning.startup import collect_garbage_rarely
+    from mi_lightning.startup import tune_process
 
-    collect_garbage_rarely()
+    tune_process()
     try_all()

@@ -59,7 +59,7 @@ def _lack(folder: Path) -> str | None:
     run = Run(folder)
     if not (folder / "summary.json").exists():
         return f"{run.name} is unfinished. Finish it with: {run.resume_command}"
-    return None if run.metrics else f"{run.name} trained on all the data, so it has no test scores."
+    return None if run.metrics else f"{run.name} has protocol=final, so it has no test scores."
 
 
 class _Store:

@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 
 from mi_lightning.analysis.statistics import chance_threshold
-from mi_lightning.errors import UserError
 from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
 from mi_lightning.runs.folder import Run, marks
 from mi_lightning.runs.paper import beside_paper
+from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
 
@@ -37,11 +36,12 @@ class Result:
     @cached_property
     def settings(self) -> dict[str, Any]:
         """As stored, so that a report needs neither the data nor a user's own classes."""
-        path = self.run.run_dir / "config.yaml"
-        try:
-            return dict(yaml.safe_load(path.read_bytes()))
-        except (OSError, yaml.YAMLError, TypeError, ValueError):
-            raise UserError(f"{path} is missing or damaged.") from None
+        return read_settings(self.run.run_dir / "config.yaml")
+
+    @cached_property
+    def tested_settings(self) -> dict[str, str]:
+        """By dotted key. After a search, they are those of the winners."""
+        return tested_settings(self.run)
 
     @cached_property
     def paper(self) -> dict[str, Any] | None:
@@ -132,7 +132,7 @@ class Result:
 def named_results(runs: list[Run]) -> list[Result]:
     """Runs that share a name are told apart by their models, or else numbered in their order."""
     results = [Result(run, run.name) for run in runs]
-    models = [result.settings["defaults"]["model"] for result in results]
+    models = [result.tested_settings["defaults.model"] for result in results]
     for result, model in zip(results, models, strict=True):
         if any(run.name == result.name and m != model for run, m in zip(runs, models, strict=True)):
             result.name = f"{model}, {result.name}"

@@ -1,7 +1,6 @@
 """The `mi-lightning` command. A command imports what it needs when it runs, so help is instant."""
 
 import os
-import signal
 import sys
 from collections.abc import Sequence
 from itertools import takewhile
@@ -24,7 +23,7 @@ from mi_lightning.cli.terminal import show_notes, suit_any_console
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
 from mi_lightning.errors import RunError, UserError, listing
-from mi_lightning.startup import collect_garbage_rarely
+from mi_lightning.startup import stop_on_signals, tune_process
 
 
 class _WithKeys(TyperCommand):
@@ -68,8 +67,8 @@ app.command("list")(list_choices)
 def main(arguments: Sequence[str] | None = None) -> None:
     # Python puts a script's folder on the path, but not that of an installed command.
     sys.path.append(os.getcwd())  # noqa: PTH109
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # stop as cleanly as on Ctrl-C
-    collect_garbage_rarely()
+    stop_on_signals()
+    tune_process()
     suit_any_console()
     try:
         app(arguments, prog_name="mi-lightning")

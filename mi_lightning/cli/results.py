@@ -9,6 +9,7 @@ import pandas as pd
 
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.config.data import data_name
+from mi_lightning.config.overrides import as_typed
 from mi_lightning.runs.chance import against_chance, chance_levels
 from mi_lightning.runs.folder import Run, marks, shell_path
 from mi_lightning.runs.store import tracking_uri
@@ -42,7 +43,11 @@ def show_run(run: Run) -> None:
         rows = [(name, *(_number(m, row[m]) for m in columns)) for name, row in table.iterrows()]
         print_table(["Subject", *columns.values()], rows)
     else:
-        print("Trained on all the data, so there is no test score.")
+        n_trained = run.fits[0].result()["trials"]["train"]
+        print(
+            f"Trained on {n_trained} of the data's {run.about['data']['n_trials']} trials. "
+            "protocol=final tests none, so there is no test score."
+        )
         for fit in run.fits:
             print(f"Decoder: {shell_path(fit.decoder_path)}")
     for caution in cautions:
@@ -57,10 +62,19 @@ def show_run(run: Run) -> None:
     if confounds := summary.get("confounds"):
         print(confounded("This score", confounds))
     if run.about["command"] == "sweep":
+        _show_chosen(summary.get("chosen") or {})
         print(f"Best config: {shell_path(run.run_dir / 'best.yaml')}")
     if paper := summary["paper"]:
         print(f"{paper['source']} report {paper['accuracy']:.2%}. {paper['difference']}")
     _show_next(run.run_dir, run)
+
+
+def _show_chosen(chosen: dict[str, dict[str, Any]]) -> None:
+    """`chosen` has the winning values of each study: one for all folds, or one for each."""
+    for study, values in chosen.items():
+        typed = [shlex.quote(f"{key}={as_typed(value)}") for key, value in values.items()]
+        where = f" for {study}" if len(chosen) > 1 else ""
+        print(f"Chosen{where}: {' '.join(typed)}")
 
 
 def show_grid(path: Path, runs: list[Run]) -> None:

@@ -41,7 +41,7 @@ def stream(
       stream runs/final --lsl my-amplifier --outlet decisions
       stream runs/final --replay session.xdf --speed inf
 
-    Train the decoder with preprocess=live. Ctrl-C stops.
+    Train the decoder with preprocess.causal=true. Ctrl-C stops.
     """
     for holds, message in (
         ((lsl is None) != (replay is None), "Give either --lsl NAME or --replay RECORDING."),

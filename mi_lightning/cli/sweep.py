@@ -37,10 +37,9 @@ def sweep(
         raise UserError(f"{files[0]} has no 'sweep' section. To run it as it is, use `train`.")
     if pinned := [key for key in parse(overrides) if key in config.sweep.space]:
         log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
-        config = revise(
-            config,
-            {"sweep.space": {k: v for k, v in config.sweep.space.items() if k not in pinned}},
-        )
+        space = {key: values for key, values in config.sweep.space.items() if key not in pinned}
+        recipe_notes, config = config.recipe_notes, revise(config, {"sweep.space": space})
+        config.recipe_notes.extend(recipe_notes)
     assert config.sweep
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
@@ -49,6 +48,8 @@ def sweep(
 
     name = config.name or Path(files[0]).stem
     if config.sweep.rows:
+        for note in config.recipe_notes:
+            log.warning(note)
         lead(lambda: show_grid(*start_grid(ablation_rows(config), name)))
     else:
         named = config.model_copy(update={"name": config.name or f"{name} sweep"})

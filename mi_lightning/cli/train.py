@@ -1,9 +1,12 @@
+import logging
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from mi_lightning.errors import UserError
+
+log = logging.getLogger(__name__)
 
 Overrides = Annotated[
     list[str] | None,
@@ -48,6 +51,8 @@ def train(
     configs = compose_grid(arguments) if multirun else [compose(arguments)]
     configs = [refuse_sweep(config) for config in configs]
     if show:
+        for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):
+            log.warning(note)
         return print("---\n".join(map(as_yaml, configs)), end="")
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import start_grid

@@ -1,6 +1,7 @@
 """Has the chosen classes check their arguments and fill in their defaults, which imports them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mi_lightning.config.catalog import short_name, trainer_arguments
@@ -11,6 +12,7 @@ from mi_lightning.config.registry import (
     NETWORKS,
     OBJECTIVES,
     STEPS,
+    TARGET,
     Arguments,
     Registry,
     check_keys,
@@ -20,16 +22,32 @@ from mi_lightning.config.registry import (
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 
-Visit = Callable[[Registry, str, Arguments, str], Any]  # and the class, its arguments and its key
+# Takes a registry, a class's name, its arguments and its key, and gives the new arguments.
+Visit = Callable[[Registry, str, Arguments, str], Arguments]
 
 
-def complete(config: Config) -> Config:
+def complete(config: Config, is_old_format: bool = False) -> Config:
+    """`is_old_format` says that it comes from a stored config of format 1 or 2."""
     if extra := config.trainer.model_extra:
         check_keys(extra, trainer_arguments(), "trainer")
-    _each_part(config, Registry.check_names)  # a mistyped key is answered before any import
+    _each_part(config, _check_names)  # a mistyped key is answered before any import
+    if is_old_format:
+        config = _each_part(config, partial(_as_it_was_built, config.given))
     config = _each_part(config, Registry.complete)
     _check_steps(config)
     return config
+
+
+def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
+    registry.check_names(name, arguments, at)
+    return arguments
+
+
+def _as_it_was_built(
+    given: set[str], registry: Registry, name: str, arguments: Arguments, at: str
+) -> Arguments:
+    typed = {key: value for key, value in arguments.items() if f"{at}.{key}" in given}
+    return registry.without_inherited_defaults(name, arguments) | typed
 
 
 def complete_model(model: Model, visit: Visit = Registry.complete, at: str = "model") -> Model:
@@ -37,12 +55,13 @@ def complete_model(model: Model, visit: Visit = Registry.complete, at: str = "mo
         members = [complete_model(member, visit, f"{at}.members") for member in model["members"]]
         return model | {"members": members}
     registry = NETWORKS if is_network(model) else CLASSICAL
-    return {"name": model["name"]} | (visit(registry, *unnamed(model), at) or {})
+    return {"name": model["name"]} | visit(registry, *unnamed(model), at)
 
 
 def _each_part(config: Config, visit: Visit) -> Config:
     steps = [
-        step | (visit(STEPS, *unnamed(step), f"preprocess.{short_name(step['name'])}") or {})
+        {"name": step["name"]}
+        | visit(STEPS, *unnamed(step), f"preprocess.{short_name(step['name'])}")
         for step in config.preprocess.steps
     ]
     parts: dict[str, Any] = {
@@ -51,7 +70,8 @@ def _each_part(config: Config, visit: Visit) -> Config:
     }
     for group, registry in {"objective": OBJECTIVES, "augment": AUGMENTATIONS}.items():
         parts[group] = {
-            key: values | (visit(registry, *named(key, values), f"{group}.{key}") or {})
+            key: ({TARGET: values[TARGET]} if TARGET in values else {})
+            | visit(registry, *named(key, values), f"{group}.{key}")
             for key, values in getattr(config, group).items()
         }
     return config.model_copy(update=parts)

@@ -15,8 +15,9 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from mi_lightning.config import overrides as grammar
-from mi_lightning.config.catalog import is_import_path, short_name
+from mi_lightning.config.catalog import builtins, is_import_path, short_name
 from mi_lightning.config.completion import complete
+from mi_lightning.config.execution import Sweep
 from mi_lightning.config.layering import (
     LIST_GROUPS,
     Layer,
@@ -27,6 +28,8 @@ from mi_lightning.config.layering import (
 )
 from mi_lightning.config.model import resolve_model
 from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
+from mi_lightning.config.recipe_losses import recipe_losses
+from mi_lightning.config.released_recipes import recipe_for
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, suggestion, without_password
@@ -96,12 +99,14 @@ def shareable(config: Config) -> dict[str, Any]:
 
 
 def build(layers: Sequence[Layer]) -> Config:
-    return complete(assemble(layers))
+    is_old_format = any(source.values.get("format_version") in (1, 2) for source in layers)
+    return complete(assemble(layers), is_old_format)
 
 
 def assemble(layers: Sequence[Layer]) -> Config:
     """Without importing any class that the config names, and so without checking its arguments."""
-    stack = [read_layer(CONF / "config.yaml"), *_recipes(layers), *layers]
+    recipes = _recipes(layers)
+    stack = [read_layer(CONF / "config.yaml"), *recipes, *layers]
     data = _preset("data", _one("data", _choose(stack, "data")[0]), stack)
     stack.insert(1, layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
@@ -117,13 +122,17 @@ def assemble(layers: Sequence[Layer]) -> Config:
         for position, source in enumerate(stack):
             for key, value in source.values.items():
                 if position >= chosen_at.get(key.split(".")[0], 0):
-                    OmegaConf.update(config, _address(key, config), value, merge=False)
+                    for address in _addresses(key, config):
+                        OmegaConf.update(config, address, value, merge=False)
                     given |= set() if source.is_resolved or not position else {key}
         values: Any = OmegaConf.to_container(config, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
         raise UserError(str(error).split("\n    ")[0]) from None
     checked = validate(Config, values | {"model": resolve_model(values["model"])})
     checked.given.update(given)
+    for group, position in chosen_at.items():
+        if recipes and position >= len(stack) - len(layers):
+            checked.recipe_notes.extend(recipe_losses(group, recipes, values, given))
     lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
     if "optim.lr" in given and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
         log.warning(f"optim.lr has no effect, since optim.optimizer has lr={checked.optim.lr:g}.")
@@ -144,18 +153,9 @@ def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
         return []
     if depth > 8:
         raise UserError(f"The recipe '{name}' builds on itself.")
-    if name == "recommended" and not depth and _tunes_released_member(layers):
-        log.warning("model.members.2 has keys only in experiment=recommended_v1, so that is used.")
-        name = "recommended_v1"
-    recipe = recipe_layer(_one("experiment", name))
+    name = _one("experiment", name)
+    recipe = recipe_layer(name) if depth else recipe_for(name, layers)
     return [*_recipes([recipe], depth + 1), recipe]
-
-
-def _tunes_released_member(layers: Sequence[Layer]) -> bool:
-    """In release 078ae45 the recipe's third member was a mapping, whose keys could be set."""
-    keys = [key for source in layers for key in source.values]
-    own_members = "model.members" in keys or any("model" in source.choices for source in layers)
-    return not own_members and any(key.startswith("model.members.2.") for key in keys)
 
 
 def _choose(layers: Sequence[Layer], group: str) -> tuple[Any, int]:
@@ -215,6 +215,22 @@ def _preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
     return preset(group, name)
 
 
+def _addresses(key: str, config: Any) -> list[str]:
+    """Where a key points. `preprocess.causal` stands for that key of every filter."""
+    if key != "preprocess.causal":
+        return [_address(key, config)]
+    filters = [name for name, step in builtins("step").items() if "causal" in step.arguments]
+    addresses = []
+    for position, step in enumerate(config.preprocess.steps):
+        if isinstance(step, str):
+            step = config.preprocess.steps[position] = {"name": step}
+        if step.get("name") in filters or "causal" in step:
+            addresses.append(f"preprocess.steps.{position}.causal")
+    if not addresses:
+        raise UserError("preprocess.causal has no effect, because no step is a filter.")
+    return addresses
+
+
 def _address(key: str, config: Any) -> str:
     """Where a key points; `preprocess.notch.frequency` finds its step in the list."""
     group, _, rest = key.partition(".")
@@ -249,7 +265,8 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
     used = {key.split(".")[0] for key in typed.values}
     used |= {group for group, choice in typed.choices.items() if choice not in ([], None, "none")}
     idle = [group for group in _NETWORK_ONLY if group in used]
-    classical = dict.fromkeys(c.defaults["model"] for c in configs if not c.has_network)
+    fixed = [c for c in configs if not (c.sweep and _varies_model(c.sweep))]
+    classical = dict.fromkeys(c.defaults["model"] for c in fixed if not c.has_network)
     if idle and classical:
         names, groups = ", ".join(classical), " and ".join(idle)
         message = f"{names} is not a network, so the {groups} settings do not apply to it."
@@ -257,6 +274,11 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
             raise UserError(message)
         log.warning(message)
     return configs
+
+
+def _varies_model(sweep: Sweep) -> bool:
+    keys = [*sweep.space, *(key for row in sweep.rows.values() for key in row)]
+    return "model" in keys or "model.members" in keys
 
 
 def _label(key: str, value: Any) -> str:

@@ -1,5 +1,6 @@
 """Command-line overrides, in Hydra's grammar."""
 
+import json
 import re
 import shlex
 from collections.abc import Sequence
@@ -25,6 +26,11 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
     """Dotted keys and their values."""
     options = dict(_options(text, grid=False) for text in overrides)
     return {key: values[0] for key, values in options.items()}
+
+
+def as_typed(value: Any) -> str:
+    """A value as it would be typed in an override."""
+    return json.dumps(value, ensure_ascii=False, separators=(",", ":")).replace('"', "")
 
 
 def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:

@@ -22,6 +22,7 @@ from mi_lightning.errors import UserError, listing, suggestion
 
 Arguments = dict[str, Any]
 TARGET = "_target_"
+TRANSDUCTIVE = "transductive"
 _FIELD = "field: "
 _NOT_PLAIN = NotImplemented
 
@@ -31,7 +32,7 @@ class Registry:
     kind: str
     base: str  # the import path of what a user's class must derive from
     base_name: str  # and what a message calls that
-    extra: tuple[str, ...] = ()  # keys that are for us, not for a user's constructor
+    extra: tuple[str, ...] = ()  # keys that are for us, unless a user's constructor names them
 
     def __contains__(self, name: object) -> bool:
         return name in catalog.builtins(self.kind)
@@ -55,14 +56,28 @@ class Registry:
             check_keys(arguments, [*valid, *self.extra], at, f" for {name}")
 
     def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
-        """Checked, and with every default that a config file can hold."""
+        """Check the arguments, and add the constructor's defaults that a config file can hold.
+
+        A default that is inherited through `**kwargs` is not added: the subclass may change it.
+        """
         self.check_keys(name, arguments, at)
-        checked = validate(_schema(self.find(name), is_import_path(name)), arguments, at)
+        cls = self.find(name)
+        checked = validate(_schema(cls, is_import_path(name)), arguments, at)
         values = {key.removeprefix(_FIELD): _plain(value) for key, value in checked}
+        if TRANSDUCTIVE in self.extra and getattr(cls, TRANSDUCTIVE, False) is True:
+            values.setdefault(TRANSDUCTIVE, True)  # the key is what marks a run
         # A path or an enum stays as it was typed.
         return {k: v for k, v in values.items() if v is not _NOT_PLAIN} | {
             k: v for k, v in arguments.items() if values[k] is _NOT_PLAIN
         }
+
+    def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
+        """Arguments that formats 1 and 2 recorded, less those that the class was never given."""
+        if not is_import_path(name):
+            return arguments
+        cls = self.find(name)
+        defaults = {key: _plain(_parameters(cls)[0][key].default) for key in _inherited(cls)}
+        return {k: v for k, v in arguments.items() if defaults.get(k, _NOT_PLAIN) != v}
 
     def build(self, name: str, arguments: Arguments, **data: Any) -> Any:
         """`data` describes the signal; the constructor gets the part that it names."""
@@ -71,11 +86,17 @@ class Registry:
         supplied = {key: value for key, value in data.items() if key in parameters}
         if not is_import_path(name):
             return cls(**supplied, **arguments)
-        # A default is left to the class: stored, its tuples have become lists.
-        usual = {key: _plain(parameter.default) for key, parameter in parameters.items()}
-        changed = {k: v for k, v in arguments.items() if usual.get(k, _NOT_PLAIN) != v}
+        passed = {}
+        for key, value in arguments.items():
+            if key not in parameters:
+                if key not in self.extra:
+                    passed[key] = value
+            elif _plain(parameters[key].default) != value:
+                passed[key] = value
+            elif key in _inherited(cls):  # the subclass may have changed this default
+                passed[key] = parameters[key].default  # storing has turned its tuples into lists
         try:
-            return cls(**supplied, **changed)
+            return cls(**supplied, **passed)
         except Exception as error:
             raise UserError(
                 f"Cannot build {name}: {type(error).__name__}: {error}. It is given those of "
@@ -96,9 +117,11 @@ class Registry:
 
 NETWORKS = Registry("network", "torch.nn.Module", "torch module class", ("feature_layer",))
 CLASSICAL = Registry("classical", "mi_lightning.models.classical.method.Method", "classical model")
-OBJECTIVES = Registry("objective", "mi_lightning.Objective", "subclass of mi.Objective")
+OBJECTIVES = Registry(
+    "objective", "mi_lightning.Objective", "subclass of mi.Objective", (TRANSDUCTIVE,)
+)
 AUGMENTATIONS = Registry("augmentation", "torch.nn.Module", "torch module class")
-STEPS = Registry("step", "mi_lightning.Step", "subclass of mi.Step")
+STEPS = Registry("step", "mi_lightning.Step", "subclass of mi.Step", (TRANSDUCTIVE,))
 
 
 def named(key: str, values: Arguments) -> tuple[str, Arguments]:
@@ -111,10 +134,14 @@ def unnamed(values: Arguments) -> tuple[str, Arguments]:
     return str(values["name"]), {key: value for key, value in values.items() if key != "name"}
 
 
-def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str) -> None:
-    """`trust_code` allows any class, or those that it names."""
+def is_trusted(name: str, trust_code: bool | str | Iterable[str]) -> bool:
+    """`trust_code` allows any class, or those that it names. Ours are always allowed."""
     trusted = [trust_code] if isinstance(trust_code, bool | str) else list(trust_code)
-    if is_import_path(name) and True not in trusted and name not in trusted:
+    return not is_import_path(name) or True in trusted or name in trusted
+
+
+def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str) -> None:
+    if not is_trusted(name, trust_code):
         raise UserError(
             f"{holder} the class '{name}', and loading it would import and run that code. "
             "If you trust it, pass --trust-code (in Python, trust_code=True)."
@@ -176,6 +203,11 @@ def _parameters(cls: type) -> tuple[dict[str, inspect.Parameter], bool]:
     return found, takes_any
 
 
+def _inherited(cls: type) -> set[str]:
+    """The arguments that reach a base class only through the constructor's `**kwargs`."""
+    return _parameters(cls)[0].keys() - inspect.signature(cls.__init__).parameters.keys()  # type: ignore[misc]
+
+
 @cache
 def _schema(cls: type, own: bool) -> type[BaseModel]:
     fields: dict[str, Any] = {}
@@ -183,6 +215,8 @@ def _schema(cls: type, own: bool) -> type[BaseModel]:
         if key not in SUPPLIED:
             default = ... if parameter.default is parameter.empty else _plain(parameter.default)
             hint = _loosely(parameter.annotation, default) if own else parameter.annotation
+            if own and key in _inherited(cls):
+                default = _NOT_PLAIN
             # An argument may have any name, even one that pydantic keeps for itself.
             fields[_FIELD + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)

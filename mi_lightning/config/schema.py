@@ -16,7 +16,7 @@ from mi_lightning.config.section import Name, Section, Seed, Some
 from mi_lightning.config.training import Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
-FORMAT_VERSION = 2  # it only adds keys to 1
+FORMAT_VERSION = 3  # docs/architecture.md says how it differs from 1 and 2
 
 
 def _upgraded(version: int) -> int:
@@ -51,6 +51,7 @@ class ChosenBy(Section):
 @dataclass
 class _Given:
     keys: set[str] = field(default_factory=set, compare=False)
+    recipe_notes: list[str] = field(default_factory=list, compare=False)
 
 
 class Config(Section):
@@ -81,6 +82,11 @@ class Config(Section):
     def given(self) -> set[str]:
         """The keys that someone spelt out, in a recipe, a file or an override."""
         return self._given.keys
+
+    @property
+    def recipe_notes(self) -> list[str]:
+        """What the recipe lost to choices that were made after it."""
+        return self._given.recipe_notes
 
     @property
     def has_network(self) -> bool:

@@ -24,7 +24,9 @@ def level(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, flo
         alive = np.isfinite(pieces).all(axis=-1) & (np.ptp(pieces, axis=-1) > 0)
         if not alive.any():
             return 0.0, 0.0
-        kept = pieces[alive].astype(np.float64)
+        # An amplifier's first sample can be wild, so each piece's extremes are left out.
+        extremes = min(max(length // 100, 1), (length - 2) // 2)
+        kept = np.sort(pieces[alive].astype(np.float64))[:, extremes : length - extremes]
         return float(np.median(kept.std(axis=-1))), float(np.median(abs(kept.mean(axis=-1))))
 
 

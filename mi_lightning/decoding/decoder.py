@@ -10,7 +10,7 @@ from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.registry import require_trust
 from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.step import SpatialMap
-from mi_lightning.decoding import predictors, storage
+from mi_lightning.decoding import migration, predictors, storage
 from mi_lightning.decoding.trial_decoder import TrialDecoder
 from mi_lightning.errors import UserError, listing
 
@@ -52,6 +52,7 @@ class Decoder(TrialDecoder):
         path = locate(path)
         try:
             state = storage.to_arrays(storage.load("decoder", path))
+            migration.upgrade(state, trust_code)
             for step in state["continuous"]:
                 require_trust(step["name"], trust_code, "This decoder's preprocessing has")
             decoder = cls(

@@ -62,7 +62,7 @@ def prepare(decoder: Decoder) -> None:
         log.warning(
             f"This decoder was trained with a {' and '.join(names)} filter that looks ahead. A "
             "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
-            "with preprocess=live."
+            "with preprocess.causal=true."
         )
     if own := [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]:
         log.warning(f"From {own[0]} on, the steps run on each window, not on the unbroken signal.")

@@ -15,6 +15,7 @@ from mi_lightning.errors import UserError
 from mi_lightning.models.network import Network
 
 BATCH = 64
+_UNUSED_SEED = 2**40  # beyond any run's, so that a constructor draws other numbers than it did
 
 
 class Predictor(Protocol):
@@ -42,23 +43,29 @@ class FittedNetwork:
         return torch.cat([self.network(batch).double().softmax(1) for batch in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
-        state = {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
-        if self.is_ready_made and not self._is_rebuilt_by(state):
+        if self.is_ready_made and not self.is_restored_by_its_state():
             raise UserError(
                 f"{self.arguments['name']} could not be built again from a file. Define it in a "
-                "module, and give to_decoder the arguments that it was built with."
+                "module, and give to_decoder the arguments that it was built with. Every tensor "
+                "that is random or learnt must be a Parameter or a persistent buffer."
             )
-        return state
+        return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 
-    def _is_rebuilt_by(self, state: dict[str, Any]) -> bool:
-        shape = 2, self.arguments["n_chans"], self.arguments["n_times"]
-        x = np.random.default_rng(0).normal(size=shape)
-        try:
-            return np.allclose(
-                self.build(**state).predict_proba(x), self.predict_proba(x), atol=1e-5
-            )
-        except (UserError, RuntimeError):
-            return False
+    def is_restored_by_its_state(self) -> bool:
+        """Whether a network that is built from the arguments and weights gives these outputs."""
+        shape = 4, self.arguments["n_chans"], self.arguments["n_times"]
+        x = torch.from_numpy(np.random.default_rng(0).normal(size=shape)).float()
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            try:
+                torch.default_generator.manual_seed(_UNUSED_SEED)
+                rebuilt = self.build(self.arguments, self.network.state_dict())
+            except (UserError, RuntimeError):
+                return False
+            logits = []
+            for network in (self.network, rebuilt.network):
+                torch.default_generator.manual_seed(0)  # some networks draw in eval mode too
+                logits.append(network(x))
+        return torch.allclose(logits[0], logits[1], rtol=1e-3, atol=1e-4, equal_nan=True)
 
     @classmethod
     def build(cls, arguments: Model, weights: dict[str, Any]) -> "FittedNetwork":

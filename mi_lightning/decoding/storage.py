@@ -10,9 +10,9 @@ import torch
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.data import memory
-from mi_lightning.errors import UserError
+from mi_lightning.errors import DamagedFileError, UserError
 
-FORMAT_VERSIONS = {"decoder": 2, "checkpoint": 2}
+FORMAT_VERSIONS = {"decoder": 3, "checkpoint": 2}
 
 
 def save(kind: str, state: dict[str, Any], path: Path) -> None:
@@ -36,7 +36,7 @@ def load(kind: str, path: Path) -> dict[str, Any]:
     except UserError:
         raise
     except Exception as error:  # unpickling fails in many ways
-        raise UserError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error
+        raise DamagedFileError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error
     if found != kind:
         raise UserError(f"{path} is a {found}, not a {kind}.")
     if version > FORMAT_VERSIONS[kind]:

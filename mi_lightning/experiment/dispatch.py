@@ -5,7 +5,6 @@ import traceback
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 from mi_lightning.config.model import is_network, members
@@ -21,20 +20,15 @@ from mi_lightning.runs.tracking import Tracker
 log = logging.getLogger(__name__)
 
 
-def fit_all(run: Run, plan: Plan, launcher: Launcher, tracker: Tracker) -> None:
-    folds, digest = {fold.name: fold for fold in plan.folds}, plan.trials.digest
-    searched = run.about["command"] == "sweep"
-    config_of = cache(run.fold_config) if searched else lambda _: plan.config
+def fit_all(run: Run, plans: dict[str, Plan], launcher: Launcher, tracker: Tracker) -> None:
+    """`plans` has the plan of each fold, by its name. They differ only after a nested search."""
     fits = run.fits
     waiting = defaultdict(list, {fit.name: [fit] for fit in fits})  # on each task
     tasks, pretraining, epochs = [], {}, {}
     for fit in fits:
-        config = config_of(fit.fold).model_copy(update={"launcher": plan.config.launcher})
-        if path := getattr(plan.config.data, "path", None):  # the data may have moved
-            config = config.model_copy(
-                update={"data": config.data.model_copy(update={"path": path})}
-            )
-        fold, shared = folds[fit.fold], run.pretraining_dir(fit.fold)
+        plan, shared = plans[fit.fold], run.pretraining_dir(fit.fold)
+        config, digest = plan.config, plan.trials.digest
+        fold = next(fold for fold in plan.folds if fold.name == fit.fold)
         networks = [i for i, model in enumerate(members(config.model)) if is_network(model)]
         epochs[fit.path] = max(len(networks) * config.trainer.max_epochs, 1)
         if fit.is_done:

@@ -9,6 +9,7 @@ from mi_lightning.config.layering import layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import RunError, UserError
+from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.resume import check_changes, resume
 from mi_lightning.experiment.run import start
@@ -33,6 +34,8 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     if run_dir:
         check_free(Path(run_dir))
     # A mistake in the last row is found before the first is trained.
+    for config in configs:
+        check_launcher(config)
     names = [make_plan(config).name for config in configs]
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)

@@ -3,6 +3,7 @@
 import subprocess
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
 from platform import python_version
@@ -16,7 +17,6 @@ from mi_lightning.config.training import FromDecoder
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
-from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.training.preflight import rehearse
 
 _LIBRARIES = (
@@ -35,11 +35,27 @@ _LIBRARIES = (
 
 @dataclass(frozen=True)
 class Plan:
+    """A config that has passed every check, with its trials and folds."""
+
     config: Config
     trials: Trials
     folds: list[Fold]
-    notes: list[str]
-    confounds: list[str]  # the checks that the labels and folds alone fail
+    setting_notes: list[str]  # about the data and the settings
+
+    @cached_property
+    def _audit(self) -> tuple[list[str], list[str]]:
+        """Made on first use, because a search plans many configs and reports only its winners."""
+        return find_confounds(self.config, self.trials, self.folds)
+
+    @property
+    def confounds(self) -> list[str]:
+        """The names of the audit's checks that the labels and folds alone fail."""
+        return self._audit[0]
+
+    @property
+    def notes(self) -> list[str]:
+        """All that the user should be told about this plan."""
+        return self.setting_notes + self._audit[1]
 
     @property
     def name(self) -> str:
@@ -64,18 +80,17 @@ class Plan:
 
 
 def make_plan(config: Config) -> Plan:
-    check_launcher(config)
+    """Load and split the data, and check the config against it. Nothing trains without this."""
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
-    notes = [*trials.notes, *idle_notes(config)]
+    notes = [*trials.notes, *config.recipe_notes, *idle_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
     if config.has_network and isinstance(config.pretrain, FromDecoder):
         from mi_lightning.training.pretraining import check_start
 
         notes += check_start(config, trials, folds)
     notes += rehearse(config, trials, folds)
-    confounds, warnings = find_confounds(config, trials, folds)
-    return Plan(config, trials, folds, notes + warnings, confounds)
+    return Plan(config, trials, folds, notes)
 
 
 def versions() -> dict[str, str]:

@@ -7,13 +7,16 @@ from pathlib import Path
 from mi_lightning.config.compose import build, compose, shareable
 from mi_lightning.config.layering import layer
 from mi_lightning.config.schema import Config
-from mi_lightning.errors import UserError
+from mi_lightning.decoding import storage
+from mi_lightning.errors import DamagedFileError, UserError
+from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.experiment.plan import Plan, make_plan
-from mi_lightning.experiment.run import carry_out
-from mi_lightning.runs.folder import Run, locked, write_config
+from mi_lightning.experiment.run import add_notes, carry_out
+from mi_lightning.experiment.search.design import config_for_launcher
+from mi_lightning.runs.fold_folder import CHECKPOINT
+from mi_lightning.runs.folder import Run, locked, shell_path, write_config
 from mi_lightning.runs.migration import rename_pretraining
 from mi_lightning.runs.params import flatten
-from mi_lightning.runs.tables import write_json
 
 # These say where things run or lie. The data is known by its digest, not by its path.
 _FREE = ("format_version", "launcher.", "defaults.", "tracking.", "sweep.storage", "data.path")
@@ -25,6 +28,7 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
         before = build([layer(run.about["config"])])  # config.yaml may have been edited
         config = compose([str(run.run_dir / "config.yaml"), *overrides])
         check_changes(before, config)
+        check_launcher(config_for_launcher(config))
         plan = make_plan(config)
         _check_data(run, plan)
         rename_pretraining(run, plan.folds)
@@ -33,7 +37,8 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
             epochs = f"{before.trainer.max_epochs} to {config.trainer.max_epochs}"
             run.about["notes"].append(f"The run was resumed with more epochs: from {epochs}.")
         write_config(config, run.run_dir / "config.yaml")
-        write_json(run.about | {"config": shareable(config)}, run.run_dir / "run.json")
+        run.about["config"] = shareable(config)
+        add_notes(run, _discard_damaged_progress(run))
         return carry_out(run, plan)
 
 
@@ -69,3 +74,21 @@ def _reopen_fits(run: Run) -> None:
         (run.run_dir / name).unlink(missing_ok=True)
     for fit in run.fits:
         fit.result_path.unlink(missing_ok=True)
+
+
+def _discard_damaged_progress(run: Run) -> list[str]:
+    """Remove the saved progress that cannot be read, and say so. Its fit then starts again."""
+    unfinished = [fit.path for fit in run.fits if not fit.is_done]
+    if not unfinished:
+        return []
+    shared = {run.pretraining_dir(fold) for fold in run.about["folds"]}
+    notes = []
+    for folder in [*unfinished, *shared, run.run_dir / "unfinished-trials"]:
+        for name, kind in {CHECKPOINT: "checkpoint", "pretrained.pt": "decoder"}.items():
+            for file in list(folder.rglob(name)):
+                try:
+                    storage.load(kind, file)
+                except DamagedFileError:
+                    file.unlink()
+                    notes.append(f"{shell_path(file)} was damaged, so that fit is made again.")
+    return notes

@@ -12,12 +12,13 @@ from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.dispatch import fit_all
-from mi_lightning.experiment.launchers import first_worker, make_launcher
+from mi_lightning.experiment.launchers import check_launcher, first_worker, make_launcher
 from mi_lightning.experiment.launchers.devices import kind_of_device
 from mi_lightning.experiment.launchers.local import Worker
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan
-from mi_lightning.experiment.search.design import design_search
+from mi_lightning.experiment.search.design import config_for_launcher, design_search
+from mi_lightning.experiment.search.points import plan_winners
 from mi_lightning.experiment.search.provenance import earlier_search
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, check_free, locked, new_folder, write_config
@@ -47,6 +48,7 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
 def start(config: Config, grid: str | None = None) -> Run:
     if config.run_dir:
         check_free(Path(config.run_dir))
+    check_launcher(config_for_launcher(config))
     with first_worker(config) as first:
         return _start(make_plan(config), grid, first)
 
@@ -65,6 +67,7 @@ def _start(plan: Plan, grid: str | None, first: Worker | None) -> Run:
             "command": "sweep",
             "settings": design_search(plan).kind + (f", after an {earlier}" if earlier else ""),
             "tags": {"sweep": plan.name},
+            "notes": plan.setting_notes,  # those on confounds wait for the winners
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }
     if not grid:  # a grid has checked it, and trains on if the store has gone since
@@ -79,9 +82,9 @@ def _start(plan: Plan, grid: str | None, first: Worker | None) -> Run:
 
 def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     """Do whatever the run still lacks. The caller holds its lock."""
-    config, trials = plan.config, plan.trials
+    config, trials = config_for_launcher(plan.config), plan.trials
     run.reopen_damaged_fits()
-    tracker = Tracker(run, config)
+    tracker = Tracker(run, plan.config)
     for note in plan.notes:
         log.warning(note)
     n_trials, n_channels, n_times = trials.x.shape
@@ -98,12 +101,17 @@ def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
     fold_bytes = max(max(len(f.train), len(f.pretrain)) for f in plan.folds) * trials.x[0].nbytes
     try:
         with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes, first)) as launcher:
+            plans = {fold.name: plan for fold in plan.folds}
             if search:
-                from mi_lightning.experiment.search.run_studies import conduct
+                from mi_lightning.experiment.search.run_studies import run_search
 
-                conduct(search, run, launcher, tracker)
-            fit_all(run, plan, launcher, tracker)
-        write_summary(run, plan.confounds)
+                notes = run_search(search, run, launcher, tracker)
+                plans = plan_winners(run, plan)
+                notes += [note for winner in plans.values() for note in winner.notes]
+                add_notes(run, notes, shown=plan.notes)
+            fit_all(run, plans, launcher, tracker)
+        confounds = [name for tested in plans.values() for name in tested.confounds]
+        write_summary(run, list(dict.fromkeys(confounds)))
         write_run_figures(run)
         tracker.finish("FINISHED")
     except KeyboardInterrupt:
@@ -114,6 +122,16 @@ def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
         tracker.finish("FAILED")
         raise
     return run
+
+
+def add_notes(run: Run, notes: Sequence[str], shown: Sequence[str] = ()) -> None:
+    """Record the notes that the run does not have yet, and print those that were not `shown`."""
+    new = [note for note in dict.fromkeys(notes) if note not in run.about["notes"]]
+    for note in new:
+        if note not in shown:
+            log.warning(note)
+    run.about["notes"] += new
+    write_json(run.about, run.run_dir / "run.json")
 
 
 def _place(config: Config) -> str:

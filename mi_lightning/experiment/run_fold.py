@@ -13,13 +13,12 @@ from mi_lightning.data.preprocessing.pipeline import held_out_notes
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.errors import UserError
+from mi_lightning.errors import DataChangedError
 from mi_lightning.experiment.launchers.devices import device_name
 from mi_lightning.runs.fold_folder import Fit, pretraining_key, seconds_in_epochs
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
-from mi_lightning.training.failure_to_learn import stall_notes
 from mi_lightning.training.fold import fit_decoder, pretrain, using_threads
 
 
@@ -46,7 +45,6 @@ def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: 
     notes = decoder.about["notes"] + held_out_notes(
         config.preprocess.per_fold, decoder.steps, trials, fold.test
     )
-    notes += stall_notes(fit.histories(), trials.y[fold.train], config.optim)
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
@@ -95,7 +93,7 @@ def reload(config: Config, digest: str) -> Trials:
     """From the cache, memory-mapped."""
     trials = load(config.data, config.preprocess.continuous)
     if trials.digest != digest:
-        raise UserError("The data changed while the run was under way.")
+        raise DataChangedError
     return trials
 
 

@@ -98,7 +98,7 @@ class Run:
     @property
     def predictions(self) -> pd.DataFrame:
         if not self.summary["metrics"]:
-            raise UserError(f"{self.run_dir} trained on all the data, so it has no test scores.")
+            raise UserError(f"{self.run_dir} has protocol=final, so it has no test scores.")
         return self._read_table("predictions.csv", self.summary.get("n_predictions"))
 
     @property

@@ -1,6 +1,5 @@
 """A paper's figure, and every way in which a run departs from the recipe behind it."""
 
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import pandas as pd
 
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.overrides import as_typed
 from mi_lightning.config.schema import Config, Paper
 
 # All other keys count, so that a new one cannot go unnamed.
@@ -105,11 +105,6 @@ def _differences(ours: dict[str, Any], theirs: dict[str, Any], at: str = "") -> 
         if isinstance(mine, dict) and isinstance(other, dict) and key != "data.events":
             yield from _differences(mine, other, f"{key}.")
         elif name in ours and name in theirs:
-            yield f"{key}={_text(mine)}, not {_text(other)}"
+            yield f"{key}={as_typed(mine)}, not {as_typed(other)}"
         elif at != "preprocess.":  # its list of steps says which were added or left out
             yield f"{key} {'added' if name in ours else 'left out'}"
-
-
-def _text(value: Any) -> str:
-    """As it would be typed in an override."""
-    return json.dumps(value, ensure_ascii=False, separators=(",", ":")).replace('"', "")

@@ -56,6 +56,7 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
         "selection": {"settings": run.about["settings"], "epoch": epoch},
+        "chosen": run.about.get("chosen"),
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
         "n_subjects": n_subjects,
         "n_fits": len(results),
@@ -63,10 +64,19 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "metrics": metrics,
         "chance": asdict(chance) if chance else None,
         "cost": _cost(run, results),
-        "paper": beside_paper(config, run.about["data"], predictions) if metrics else None,
+        "paper": _beside_paper(run, results[0], predictions) if metrics else None,
         "notes": run.about["notes"] + notes,
     }
     write_json(summary, run.run_dir / "summary.json")
+
+
+def _beside_paper(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
+    """A shared search's departures are its winner's. A nested one has no single winner."""
+    config, data = run.config, run.about["data"]
+    if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
+        config = run.fold_config(run.about["folds"][0]).model_copy(update={"sweep": config.sweep})
+        data = data | result["input"]
+    return beside_paper(config, data, predictions)
 
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:

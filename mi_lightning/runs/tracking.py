@@ -29,9 +29,11 @@ from mi_lightning.runs.logged_model import delete_unfinished, log_model
 from mi_lightning.runs.params import flatten, metric_key
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.tables import read_json, write_json
+from mi_lightning.runs.tested_settings import tested_settings
 
 log = logging.getLogger(__name__)
 PARENT = ""
+_KNOWN_BEFORE_A_SEARCH = ("name", "seeds", "sweep.", "protocol.", "defaults.data")
 Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 
@@ -109,6 +111,8 @@ class Tracker:
         if not self._attempts.outage:
             self._send("the status of", "the run", partial(self._reopen, PARENT))
             self._send("the parameters of", "the run", self._log_config)
+            if self._has_winners():
+                self._send("the parameters of", "the winner", self._log_config)
             self._send("the data set of", "the run", self._log_dataset)
         return not self._attempts.outage
 
@@ -190,7 +194,8 @@ class Tracker:
 
     def _send_trial(self, trial: SearchTrial) -> bool:
         name = trial.name
-        if not self._send_run(name, name, trial.tags):
+        model = str(trial.params.get("model", self.tags["model"]))
+        if not self._send_run(name, name, trial.tags | {"model": model}):
             return False
         sent = [
             self._send("the scores of", name, partial(self._log_trial, trial)),
@@ -201,10 +206,13 @@ class Tracker:
 
     def _send_fit(self, fit: Fit, is_done: bool) -> bool:
         name, own = fit.name, {"fold": fit.fold, "seed": str(fit.seed)}
-        if not self._send_run(name, f"{self.run.name} / {name}", {"kind": "fit", **own}):
+        studies = self.run.about.get("chosen", {})
+        chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
+        tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
+        if not self._send_run(name, f"{self.run.name} / {name}", tags):
             return False
         sent = [
-            self._send_params(name, own),
+            self._send_params(name, own | chosen),
             self._send("the curves of", name, partial(self._log_curves, fit, is_done), again=True),
             is_done and self._send("the scores of", name, partial(self._log_test, fit)),
             is_done and self._send_status(name, "FINISHED", fit.result()["seconds"]),
@@ -249,9 +257,19 @@ class Tracker:
     def _reopen(self, key: str) -> None:
         self.client.update_run(self.state["runs"][key], "RUNNING")
 
+    def _has_winners(self) -> bool:
+        return bool(self.config.sweep) and (self.run.run_dir / "best.yaml").exists()
+
     def _log_config(self) -> None:
-        # A logged parameter cannot change, so what a resume changed becomes a tag.
-        params, logged = flatten(shareable(self.config)), self._stored(PARENT).data.params
+        """A logged parameter cannot change. So a search logs only its own keys until it has its
+        winners, and what a resume changed becomes a tag."""
+        params = flatten(shareable(self.config))
+        if self._has_winners():
+            params = flatten(tested_settings(self.run))
+            self._log(PARENT, tags={"model": params["defaults.model"]})
+        elif self.config.sweep:
+            params = {k: v for k, v in params.items() if k.startswith(_KNOWN_BEFORE_A_SEARCH)}
+        logged = self._stored(PARENT).data.params
         changed = {f"resumed.{k}": v for k, v in params.items() if logged.get(k, v) != v}
         self._log(PARENT, params={k: v for k, v in params.items() if k not in logged}, tags=changed)
 

@@ -123,7 +123,7 @@ def _trials(
     return Trials(
         x=trials.x,
         y=y,
-        table=table.assign(subject="1", session="1", run="1", official_test=False),
+        table=table.assign(subject="1", session="1", run="1", official_test=False, onset=np.nan),
         channels=names,
         classes=classes,
         sfreq=trials.sfreq,

@@ -11,7 +11,7 @@ def cross_entropy(logits: Tensor, target: Tensor, class_weights: Tensor) -> Tens
     return F.cross_entropy(logits.float(), target.float(), class_weights.float())
 
 
-def inverse_frequencies(labels: np.ndarray, n_classes: int) -> Tensor:
-    """The weights for `optim.class_weights`."""
-    counts = torch.tensor(labels).bincount(minlength=n_classes)
-    return counts.float().mean() / counts
+def inverse_frequencies(class_counts: np.ndarray) -> Tensor:
+    """The weights for `optim.class_weights`. A class that never occurs gets none."""
+    counts = torch.tensor(class_counts, dtype=torch.float32)
+    return torch.where(counts > 0, counts.mean() / counts, 0)

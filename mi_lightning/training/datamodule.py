@@ -3,6 +3,8 @@
 import inspect
 import logging
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from functools import cached_property
 from math import ceil
 from typing import Any, cast
 
@@ -18,14 +20,16 @@ from mi_lightning.data.load import load
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.in_memory import as_overrides
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import DataChangedError, UserError, listing
 from mi_lightning.training import ranks
+from mi_lightning.training.augment.sr import SR
 from mi_lightning.training.batch import Batch
 from mi_lightning.training.prepared import PreparedFold, prepare_fold
 
 log = logging.getLogger(__name__)
 VALIDATION_BATCH = 128
 SAMPLE = 64
+COUNTED_TRIALS = 4096  # at least, which gives a class's share to within a point
 _OWN_KEYS = ("data", "preprocess", "protocol", "augment", "optim.batch_size", "experiment")
 
 
@@ -66,6 +70,7 @@ class EEGDataModule(LightningDataModule):
         if not isinstance(fold, int | np.integer) or not 0 <= fold < len(folds):
             raise UserError(f"fold={fold}, but this protocol has folds 0 to {len(folds) - 1}.")
         self.n_folds, self.fold_name, self._tested = len(folds), folds[fold].name, folds[fold].test
+        self._digest = trials.digest
         return prepare_fold(config, trials, folds[fold].blind())
 
     def unlabelled(self) -> Tensor:
@@ -74,6 +79,25 @@ class EEGDataModule(LightningDataModule):
             return torch.from_numpy(self.prepared.unlabelled)
         self.prepared.signal["about"]["transductive"] = True
         return self._test_part().x
+
+    @cached_property
+    def class_counts(self) -> np.ndarray:
+        """How often the network meets each class in training, up to a common factor.
+
+        Some augmentations change the classes, as `mirror` does, so their output is counted.
+        """
+        train = self.prepared.train
+        if not any(map(_may_change_classes, self.augmentations.values())):
+            return np.bincount(train.y, minlength=len(self.classes))
+        # Copies are counted, so that the augmentations of the fit itself keep their state.
+        augmentations = [deepcopy(change).cpu() for change in self.augmentations.values()]
+        source = self._as_batch(train.x, train.y, self.domain)
+        batches = Shuffled(source, augmentations, self.batch_size)
+        rows = torch.arange(len(train.y)).repeat(ceil(COUNTED_TRIALS / len(train.y)))
+        with torch.random.fork_rng(devices=[]), torch.no_grad():
+            torch.default_generator.manual_seed(0)
+            targets = [batches.gather(part).target for part in rows.split(self.batch_size)]
+        return torch.cat(targets).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
         self._is_fitting |= stage == "fit"  # it stays so if a callback calls `trainer.test`
@@ -90,11 +114,7 @@ class EEGDataModule(LightningDataModule):
 
     def train_dataloader(self) -> "Shuffled":
         self.train = self._on_device(self.prepared.train.x, self.prepared.train.y, self.domain)
-        for augmentation in self.augmentations.values():
-            augmentation.to(self.train.x.device)
-            if hasattr(augmentation, "draw"):
-                augmentation.setup(self.train)
-        return Shuffled(self, self.train)
+        return Shuffled(self.train, list(self.augmentations.values()), self.batch_size)
 
     def val_dataloader(self) -> "InOrder | list[Any]":
         x, y = self.prepared.val_x, self.prepared.val_y
@@ -114,6 +134,11 @@ class EEGDataModule(LightningDataModule):
             raise UserError("This fold has no test trials.")
         config = self.prepared.config
         trials = load(config.data, config.preprocess.continuous)
+        if trials.digest != self._digest:
+            raise DataChangedError(
+                "The data has changed since this EEGDataModule was made, so its test trials may "
+                "now be training trials. Make a new one, and fit again."
+            )
         x = apply_fitted(
             np.asarray(trials.x[rows]), self.prepared.signal["steps"], trials.sessions(rows)
         )
@@ -121,9 +146,12 @@ class EEGDataModule(LightningDataModule):
 
     def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
         device = self.trainer.strategy.root_device if self.trainer else "cpu"
+        return Batch(*(part.to(device) for part in self._as_batch(x, y, domain)))
+
+    def _as_batch(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
         target = torch.eye(len(self.classes))[torch.from_numpy(np.array(y))]
         domain = torch.empty(len(y), 0) if domain is None else domain
-        return Batch(*(part.to(device) for part in (torch.from_numpy(x).float(), target, domain)))
+        return Batch(torch.from_numpy(x).float(), target, domain)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
@@ -143,14 +171,14 @@ class EEGDataModule(LightningDataModule):
 class Shuffled:
     """One epoch. Ranks share each batch; the last is topped up if some rank would get nothing."""
 
-    def __init__(self, data: EEGDataModule, train: Batch) -> None:
-        self.train, self.size = train, data.batch_size * ranks.world_size()
-        self.draw = next((a.draw for a in data.augmentations.values() if hasattr(a, "draw")), None)
-        self.changes = [
-            (change, "target" in inspect.signature(change.forward).parameters)
-            for change in data.augmentations.values()
-            if not hasattr(change, "draw")
-        ]
+    def __init__(self, train: Batch, augmentations: list[Any], batch_size: int) -> None:
+        self.train, self.size = train, batch_size * ranks.world_size()
+        for augmentation in augmentations:
+            augmentation.to(train.x.device)
+            if hasattr(augmentation, "draw"):
+                augmentation.setup(train)
+        self.draw = next((a.draw for a in augmentations if hasattr(a, "draw")), None)
+        self.changes = [(a, _takes_target(a)) for a in augmentations if not hasattr(a, "draw")]
 
     def __len__(self) -> int:
         return ceil(len(self.train.x) / self.size)
@@ -169,6 +197,16 @@ class Shuffled:
         for change, takes_target in self.changes:
             batch = _augmented(batch, change, takes_target)
         return batch
+
+
+def _takes_target(augmentation: nn.Module) -> bool:
+    return "target" in inspect.signature(augmentation.forward).parameters
+
+
+def _may_change_classes(augmentation: nn.Module) -> bool:
+    if hasattr(augmentation, "draw"):
+        return type(augmentation) is not SR
+    return _takes_target(augmentation) and not getattr(augmentation, "idle", None)
 
 
 def _augmented(batch: Batch, change: nn.Module, takes_target: bool) -> Batch:

@@ -14,15 +14,17 @@ FEWEST_EPOCHS = 10
 NEAR_GUESSING = 0.98
 
 
-def stall_notes(histories: Mapping[str, History], labels: np.ndarray, optim: Optim) -> list[str]:
+def stall_notes(
+    histories: Mapping[str, History], class_counts: np.ndarray, optim: Optim
+) -> list[str]:
     """A note for each network whose kept weights have the training loss of ignoring the signal.
 
     Args:
         histories: Each network's epochs, by its name in the ensemble.
-        labels: The classes of the training trials.
+        class_counts: How often each class occurs in training, after augmentation.
         optim: The settings that weighed the classes and chose the epoch.
     """
-    counts = np.unique(labels, return_counts=True)[1]
+    counts = class_counts[class_counts > 0]
     guessing = entropy(np.ones_like(counts) if optim.class_weights else counts)
     bar = NEAR_GUESSING * guessing
     notes = []

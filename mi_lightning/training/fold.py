@@ -19,7 +19,6 @@ from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.runs.fold_folder import OnEpoch, pretraining_key
 from mi_lightning.training import pretraining, ranks
-from mi_lightning.training.allocator import keep_freed_memory
 from mi_lightning.training.prepared import PreparedFold, prepare_fold
 from mi_lightning.training.seeds import derive_seed
 
@@ -44,10 +43,9 @@ def fit_decoder(
             continue
         from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
 
-        own = folder / f"member-{index + 1}" if folder and len(parts) > 1 else folder
-        fitted.append(
-            fit_network(tuning, model, prepared, derive_seed(seed, index), own, start, on_epoch)
-        )
+        name = f"member-{index + 1}" if len(parts) > 1 else ""
+        own, own_seed = folder and folder / name, derive_seed(seed, index)
+        fitted.append(fit_network(tuning, model, prepared, own_seed, own, start, on_epoch, name))
     return prepared.decoder(
         _combine(fitted, config.model, prepared) if len(fitted) > 1 else fitted[0]
     )
@@ -84,7 +82,6 @@ def pretrain(
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Round-off depends on the number of threads, so every fit fixes it."""
-    keep_freed_memory()
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:

@@ -12,11 +12,12 @@ from mi_lightning.config.catalog import short_name
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import resolve_model
 from mi_lightning.config.presets import preset
-from mi_lightning.config.registry import OBJECTIVES, TARGET, named, require_trust
+from mi_lightning.config.registry import NETWORKS, OBJECTIVES, TARGET, named, require_trust
 from mi_lightning.config.section import validate
 from mi_lightning.config.training import Optim
 from mi_lightning.errors import UserError
 
+VERSION_KEY = "module_version"  # in a Lightning checkpoint
 # The keys of `optim` that are not the module's, and who takes them under a Trainer of one's own.
 ELSEWHERE = {
     "batch_size": "EEGDataModule, as optim.batch_size",
@@ -69,14 +70,37 @@ def _objectives(given: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
     return parts
 
 
-def check_trust(source: Any, replaced: dict[str, Any]) -> None:
-    """Building the module from this checkpoint must import nothing that it names."""
+def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
+    """`source` is a path, a URL or an open file, which is left at its start."""
     if hasattr(source, "read"):
-        state = torch.load(source, "cpu", weights_only=True)
+        state = torch.load(source, "cpu", weights_only=weights_only)
         source.seek(0)
-    else:
-        with fsspec.open(str(source), "rb") as file:
-            state = torch.load(file, "cpu", weights_only=True)
+        return state
+    with fsspec.open(str(source), "rb") as file:
+        return torch.load(file, "cpu", weights_only=weights_only)
+
+
+def upgraded(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
+    """The arguments to give in place of those that an older checkpoint has.
+
+    Before it had a version, a checkpoint recorded defaults that a user's class was never given.
+    """
+    if VERSION_KEY in state:
+        return {}
+    stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
+    arguments: dict[str, Any] = {}
+    if model := stored.get("model"):
+        arguments["model"] = NETWORKS.without_inherited_defaults(model["name"], model)
+    if objectives := stored.get("objectives"):
+        arguments["objectives"] = {
+            key: OBJECTIVES.without_inherited_defaults(named(key, values)[0], values)
+            for key, values in objectives.items()
+        }
+    return arguments
+
+
+def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
+    """Building the module from this checkpoint must import nothing that it names."""
     stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
     model, objectives = stored.pop("model", None) or {}, stored.pop("objectives", {})
     names = [model.get("name", "eegnet"), *(named(*part)[0] for part in objectives.items())]

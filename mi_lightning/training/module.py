@@ -1,17 +1,16 @@
 """The one LightningModule, around any network."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from copy import deepcopy
 from math import ceil
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from mi_lightning import models
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.registry import OBJECTIVES
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork
@@ -19,14 +18,16 @@ from mi_lightning.errors import UserError
 from mi_lightning.models.adapters import adapt
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training import hyperparameters, ranks
-from mi_lightning.training.batch import as_batch
+from mi_lightning.training.batch import Batch, as_batch
 from mi_lightning.training.cross_entropy import cross_entropy, inverse_frequencies
 from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.epoch_metrics import EpochMetrics
 from mi_lightning.training.learning_rate import learning_rate
 from mi_lightning.training.objectives.objective import Pass
 from mi_lightning.training.optimizers import make_optimizers
 
 _DEFAULT_EPOCHS = 1000  # Lightning's own, for a schedule whose Trainer names no end
+_OWN_NAMES = ("loss", "accuracy", "cross_entropy", "plain_loss", "plain_accuracy")
 
 
 class EEGModule(LightningModule):
@@ -39,7 +40,7 @@ class EEGModule(LightningModule):
         **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own.
 
     Once an epoch it logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and each
-    objective's loss as `train/<name>`.
+    objective's loss as `train/<name>`, or as `train/<name>_term` if that name is taken.
     """
 
     class_weights: Tensor
@@ -77,8 +78,7 @@ class EEGModule(LightningModule):
         )
         self.history: list[dict[str, float]] = []  # a row for each epoch
         self.progress = 0.0
-        # Values wait on the device until the epoch ends: `self.log` costs as much as a small step.
-        self._values: dict[str, list[Tensor]] = defaultdict(list)
+        self.metrics = EpochMetrics(sizes["n_outputs"])
         self._row: dict[str, float] = {}
 
     def forward(self, x: Tensor) -> Tensor:
@@ -104,19 +104,21 @@ class EEGModule(LightningModule):
         n, (features, logits) = len(batch.x), forward(batch.x)
         features, others, logits = features[:n], features[n:], logits[:n]
         task_loss = self.criterion(logits, batch.target)
-        logged = self.network.own_losses(features, batch.target)
-        total = sum(logged.values(), task_loss)
+        own_losses = self.network.own_losses(features, batch.target)
+        total = sum(own_losses.values(), task_loss)
+        terms = list(own_losses.items())
         step = Pass(
             self.network, batch, features, logits, task_loss, self.criterion, self.progress,
             others, lambda x: forward(x)[1][:n],
         )  # fmt: skip
         for name, objective in self.objectives.items():
-            logged[name], added = _terms(objective, step)
+            logged, added = _terms(objective, step)
+            terms.append((name, logged))
             total = total + added
-        for name, loss in {"loss": total, "cross_entropy": task_loss, **logged}.items():
-            self._values[f"train/{name}"].append(loss.detach()[None])
+        for name, loss in {"loss": total, "cross_entropy": task_loss, **_named(terms)}.items():
+            self.metrics.add_training(f"train/{name}", loss)
         # A blended trial is right by its share of the predicted class.
-        self._values["train/accuracy"].append(batch.target.gather(1, logits.argmax(1, True))[:, 0])
+        self.metrics.add_training("train/accuracy", batch.target.gather(1, logits.argmax(1, True)))
         return total
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
@@ -130,27 +132,15 @@ class EEGModule(LightningModule):
 
     def _score(self, prefix: str, batch: Any, loader: int = 0) -> None:
         x, target, _ = as_batch(batch, self.shape["n_outputs"])
-        logits, labels, suffix = self(x).float(), target.argmax(1), f"_{loader}" * bool(loader)
-        self._values[f"{prefix}loss{suffix}"].append(
-            F.cross_entropy(logits, labels, reduction="none")
-        )
-        self._values[f"{prefix}accuracy{suffix}"].append((logits.argmax(1) == labels).float())
-
-    def means(self, *prefixes: str) -> dict[str, float]:
-        """Of the values so far, over all ranks. Asking starts them afresh."""
-        means = {}
-        for name in [name for name in self._values if name.startswith(prefixes)]:
-            values = torch.cat(self._values.pop(name)).float()
-            if ranks.world_size() > 1:
-                total, count = ranks.summed(
-                    torch.stack([values.sum(), torch.ones_like(values).sum()])
-                )
-                values = total / count
-            means[name] = values.mean().item()
-        return means
+        suffix = f"_{loader}" if loader else ""
+        names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
+        # Our own loaders give a Batch, and give every rank all trials. Lightning divides others.
+        is_shared = not isinstance(batch, Batch)
+        self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_shared)
 
     def _log(self, *prefixes: str) -> dict[str, float]:
-        for name, value in (means := self.means(*prefixes)).items():
+        means = self.metrics.compute(*prefixes)
+        for name, value in means.items():
             shown = name in ("train/loss", "val/loss", "val/accuracy")
             self.log(name, value, shown, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
         return means
@@ -172,7 +162,7 @@ class EEGModule(LightningModule):
         if self.optim.class_weights:
             if not data:
                 raise UserError("class_weights counts the training trials: use mi.EEGDataModule.")
-            self.class_weights.copy_(inverse_frequencies(data.prepared.train.y, len(data.classes)))
+            self.class_weights.copy_(inverse_frequencies(data.class_counts))
 
     @property
     def _data(self) -> EEGDataModule | None:
@@ -225,7 +215,9 @@ class EEGModule(LightningModule):
         self._log("test/")
 
     def on_train_epoch_end(self) -> None:
-        self.history.append(self._row | self._log("train/") | {"epoch": len(self.history) + 1})
+        row = self._row | self._log("train/") | {"epoch": len(self.history) + 1}
+        # GPUs round differently, and all ranks must choose the same rate and the same end.
+        self.history.append(ranks.from_first(row))
         self._follow_schedule()
 
     def _follow_schedule(self) -> None:
@@ -241,7 +233,7 @@ class EEGModule(LightningModule):
             trainer.optimizers[0].param_groups[0]["lr"] = rate
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["history"] = self.history
+        checkpoint |= {"history": self.history, hyperparameters.VERSION_KEY: 1}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.history = list(checkpoint.get("history", []))
@@ -251,9 +243,12 @@ class EEGModule(LightningModule):
         cls, checkpoint_path: Any, *args: Any, trust_code: bool = False, **kwargs: Any
     ) -> Self:
         """In eval mode. `trust_code` allows importing the user's classes that the file names."""
-        if not trust_code:
-            hyperparameters.check_trust(checkpoint_path, kwargs)
         kwargs.setdefault("weights_only", True)
+        weights_only = kwargs["weights_only"] is not False or not trust_code
+        state = hyperparameters.read_checkpoint(checkpoint_path, weights_only)
+        if not trust_code:
+            hyperparameters.check_trust(state, kwargs)
+        kwargs |= hyperparameters.upgraded(state, kwargs)
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs).eval()
 
     def to_decoder(self, data: EEGDataModule, **arguments: Any) -> Decoder:
@@ -264,10 +259,20 @@ class EEGModule(LightningModule):
         cls = type(getattr(self.network, "module", None))
         model = self.hparams["model"] or {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
         fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
-        fitted.is_ready_made = not self.hparams["model"]
+        fitted.is_ready_made = is_import_path(model["name"])
         decoder = data.prepared.decoder(fitted)
         decoder.about = decoder.about | {"model": model["name"]}
         return decoder
+
+
+def _named(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """A term whose name is taken, as that of an objective called Loss is, gets `_term` added."""
+    named: dict[str, Tensor] = {}
+    for name, loss in terms:
+        while name in _OWN_NAMES or name in named:
+            name += "_term"
+        named[name] = loss
+    return named
 
 
 def _terms(objective: nn.Module, step: Pass) -> tuple[Tensor, Tensor | float]:

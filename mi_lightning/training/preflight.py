@@ -10,13 +10,14 @@ import torch
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.registry import AUGMENTATIONS, CLASSICAL, OBJECTIVES, unnamed
+from mi_lightning.config.registry import AUGMENTATIONS, CLASSICAL, OBJECTIVES, STEPS, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 from mi_lightning.training.prepared import prepare_fold
+from mi_lightning.training.rebuilding import check_rebuilt
 
 
 def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
@@ -36,12 +37,14 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     names = {"ch_names": trials.channels, "class_names": trials.classes}
     if any(step.replaces_channels for step in steps):
         names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
+    _check_transductive_steps(config, trials)
     with torch.random.fork_rng(devices=[]):
         for model in members(config.model):
             if not is_network(model):
                 CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
                 continue
             network = models.create(**model, **shape)
+            check_rebuilt(network, model | shape)
             for key, change in AUGMENTATIONS.build_all(config.augment, **shape, **names).items():
                 if reason := getattr(change, "idle", None):
                     notes.append(f"The augmentation {key} has no effect, since {reason}.")
@@ -72,6 +75,18 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 f"{type(error).__name__}: {error}"
             ) from error
     return list(dict.fromkeys(notes))
+
+
+def _check_transductive_steps(config: Config, trials: Trials) -> None:
+    """Runs are marked from their config, which cannot see what a constructor sets."""
+    for name, arguments in map(unnamed, config.preprocess.steps):
+        if is_import_path(name) and "transductive" not in arguments:
+            step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
+            if step.transductive:
+                raise UserError(
+                    f"{name} sets self.transductive in its constructor, where that cannot mark the "
+                    "run. Make it a class attribute, or an argument of the constructor."
+                )
 
 
 def _try_own(config: Config, trials: Trials, fold: Fold) -> None:

@@ -51,6 +51,7 @@ def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
         "about": {
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],
+            "preprocess": config.preprocess.steps,
             "transductive": config.transductive,
             "learnt": learnt(config, trials, fold),
             "notes": train.notes,

@@ -11,7 +11,7 @@ from mi_lightning.config.completion import complete_model
 from mi_lightning.config.data import Data
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.objects import listed
-from mi_lightning.config.registry import TARGET
+from mi_lightning.config.registry import STEPS, TARGET, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
 from mi_lightning.data.fingerprints import known
@@ -115,14 +115,14 @@ def check_start(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
         if is_network(model):
             saved_network(config, trials, member)
     tested = np.concatenate([fold.test for fold in folds])
-    sessions, notes = _sessions(trials)[tested], []
+    sessions, notes = _sessions(trials)[tested], _other_input_notes(config, trials)
     for record in _learnt_before(config) if len(tested) else ():
         same_names = record["digest"] == trials.digest or record.get("origin") == _origin(config)
         met = np.isin(sessions, record["sessions"]) & same_names
         if "fingerprints" in record and trials.fingerprints is not None:
             met |= known(trials.fingerprints[tested], record["fingerprints"])
         elif not same_names:
-            notes = [
+            notes += [
                 "The decoder at pretrain.path does not record its trials, and its data is no "
                 "longer where it was. If this run tests a copy of them, its score is too high."
             ]
@@ -132,7 +132,41 @@ def check_start(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 f"{listing(dict.fromkeys(sessions[met]), 5)}, which this run would test. Choose "
                 "other data.subjects or test sessions, or protocol=final."
             )
+    return list(dict.fromkeys(notes))
+
+
+def _other_input_notes(config: Config, trials: Trials) -> list[str]:
+    """A network that is fine-tuned on another band or window must first unlearn its own."""
+    assert isinstance(config.pretrain, FromDecoder)
+    decoder = Decoder.load(config.pretrain.path, trust_code=config.classes)
+    theirs, ours = decoder.about.get("preprocess"), config.preprocess.steps
+    if theirs is None:  # formats 1 and 2 record only the steps before cutting
+        theirs, ours = decoder.continuous, config.preprocess.continuous
+    # An older decoder lacks the arguments that our steps have gained since.
+    theirs = [
+        step | STEPS.complete(*unnamed(step), "preprocess") if step["name"] in STEPS else step
+        for step in theirs
+    ]
+    notes = []
+    if theirs != ours:
+        notes.append(
+            f"The decoder at pretrain.path was trained on {_describe(theirs)}, but this run "
+            f"fine-tunes it on {_describe(ours)}. Use its preprocessing, unless you mean to differ."
+        )
+    if decoder.tmin != trials.tmin:
+        notes.append(
+            f"The decoder at pretrain.path was trained on trials from {decoder.tmin:g} s after "
+            f"the cue, but this run has data.tmin={trials.tmin:g}."
+        )
     return notes
+
+
+def _describe(steps: list[dict[str, Any]]) -> str:
+    described = []
+    for name, arguments in map(unnamed, steps):
+        values = ", ".join(f"{key}={value}" for key, value in arguments.items())
+        described.append(f"{name} ({values})" if values else name)
+    return " then ".join(described) or "the signal as recorded"
 
 
 def _learnt_before(config: Config) -> list[dict[str, Any]]:

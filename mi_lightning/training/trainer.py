@@ -19,6 +19,7 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import (
     LambdaCallback,
     ModelCheckpoint,
+    ModelPruning,
     ModelSummary,
     ProgressBar,
     StochasticWeightAveraging,
@@ -38,10 +39,12 @@ from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.datamodule import EEGDataModule
+from mi_lightning.training.failure_to_learn import stall_notes
 from mi_lightning.training.fit_callback import Steering
 from mi_lightning.training.hyperparameters import settings_of
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
+from mi_lightning.training.rebuilding import check_rebuilt
 
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
@@ -60,8 +63,12 @@ def fit_network(
     folder: Path | None = None,
     start: FittedNetwork | None = None,
     on_epoch: OnEpoch | None = None,
+    name: str = "",
 ) -> Predictor:
-    """With a `folder`, progress is saved there, and taken up again if some is found."""
+    """With a `folder`, progress is saved there, and taken up again if some is found.
+
+    `name` is what notes call a member of an ensemble.
+    """
     with torch.random.fork_rng(devices=[]), using_layers(config.layers):
         torch.manual_seed(seed)
         data = EEGDataModule(prepared)
@@ -74,6 +81,8 @@ def fit_network(
         )
         if not steering.is_over:
             _run(_trainer_settings(config), data, steering, CheckpointFile(folder, state))
+            check_rebuilt(module.network, model | prepared.shape)
+        prepared.train.notes += stall_notes({name: module.history}, data.class_counts, config.optim)
         vars(data).clear()  # the Trainer's cycles would keep a fold in memory into the next one
     kept: list[Predictor] = [FittedNetwork.build(model | prepared.shape, w) for w in steering.kept]
     return Ensemble(kept, np.full(len(kept), 1 / len(kept))) if len(kept) > 1 else kept[0]
@@ -140,6 +149,11 @@ def build_trainer(
             raise UserError(
                 "StochasticWeightAveraging's weights would not reach the decoder. Use "
                 "optim.average, or Lightning's WeightAveraging."
+            )
+        if isinstance(callback, ModelPruning):
+            raise UserError(
+                "ModelPruning replaces a network's weights with masked copies, which a decoder "
+                "cannot hold. Leave it out of trainer.callbacks."
             )
         if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
             callback.dirpath = os.path.realpath(folder / "checkpoints")  # and not a logger's

@@ -189,3 +189,9 @@ def test_released_commands_and_names_remain(version):
         assert all(hasattr(import_module(f"mi_lightning.{module}"), name) for name in names)
     assert all(presets.sweep_file(name).is_file() for name in interface["sweeps"])
     assert issubclass(mi.UserError, ValueError)
+
+
+def test_a_command_that_needs_a_recipe_s_released_validation_part_keeps_it():
+    recipe = "experiment=cltnet_2b_loso"
+    assert compose([recipe]).protocol.val_fraction == 0
+    assert compose([recipe, "optim.patience=5"]).protocol.val_fraction == 0.3

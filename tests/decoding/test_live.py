@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from mi_lightning.data.checks import level_notes
 from mi_lightning.decoding import replay
 from mi_lightning.decoding.live import Chunk, Policy, decisions
 
@@ -128,7 +129,7 @@ def test_a_filter_that_looks_ahead_gets_a_warning(decoder, files, cli, tmp_path)
     band = decoder.continuous[1] | {"causal": False}
     replace(decoder, continuous=[band]).save(tmp_path / "decoder.pt")
     result = cli("stream", tmp_path, "--replay", files.first, "--speed", "inf", "--step", 50)
-    assert (result.status, "preprocess=live" in result.err) == (0, True)
+    assert (result.status, "preprocess.causal=true" in result.err) == (0, True)
 
 
 def test_mistakes_are_named(run, aligning_run, files, cli):
@@ -143,3 +144,10 @@ def test_mistakes_are_named(run, aligning_run, files, cli):
     ]:
         result = cli("stream", *arguments)
         assert (result.status, result.out, message in result.err) == (2, "", True)
+
+
+@pytest.mark.parametrize(("scale", "is_noted"), [(1, False), (1000, True)])
+def test_one_wild_first_sample_is_not_taken_for_a_wrong_unit(decoder, scale, is_noted):
+    signal = np.random.default_rng(0).normal(0, 15 * scale, (len(decoder.channels), 128))
+    signal[:, 0] = 2e5
+    assert bool(level_notes(signal, decoder.continuous)) == is_noted

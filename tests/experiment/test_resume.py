@@ -115,3 +115,15 @@ def test_changed_data_is_refused(tiny, tracking_uri):
     write("B01E.mat", 2)
     with pytest.raises(mi.UserError, match="data has changed: its samples or labels differ"):
         resume(run.run_dir)
+
+
+def test_a_fit_whose_saved_progress_is_damaged_starts_again_with_a_note(tiny, unreported):
+    run = mi.run([*tiny, "pretrain=pooled", "pretrain.epochs=2"])
+    expected = run.predictions
+    run.fits[1].result_path.unlink()
+    damaged = [run.fits[1].path / "checkpoint.pt", *run.run_dir.rglob("pretrained.pt")]
+    for file in damaged:
+        file.write_bytes(file.read_bytes()[:1000])
+    resumed = resume(run.run_dir)
+    assert resumed.predictions.equals(expected)
+    assert sum("was damaged" in note for note in resumed.summary["notes"]) == len(damaged) == 2

@@ -58,6 +58,12 @@ def test_stochastic_weight_averaging_is_refused(fit):
         fit(f"trainer.callbacks=[{{_target_:{CALLBACKS}.StochasticWeightAveraging,swa_lrs:0.1}}]")
 
 
+def test_pruning_is_refused_before_training(tiny):
+    pruning = f"{{_target_:{CALLBACKS}.ModelPruning,pruning_fn:l1_unstructured}}"
+    with pytest.raises(mi.UserError, match="ModelPruning"):
+        make_plan(compose([*tiny, f"trainer.callbacks=[{pruning}]"]))
+
+
 @pytest.mark.parametrize(
     "override",
     [

@@ -10,6 +10,7 @@ import torch
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.plan import make_plan
+from tests.probes import command
 
 X = np.random.default_rng(0).normal(0, 10, (40, 3, 384))
 Y = np.array(["left", "right"] * 20)
@@ -58,3 +59,31 @@ def test_an_old_decoder_whose_data_is_gone_gets_a_note(start):
     shutil.move("first", "moved")
     notes = make_plan(compose([*start, write("one/a.npz", X[19:], Y[19:])])).notes
     assert "does not record its trials" in notes[-1]
+
+
+@pytest.mark.parametrize("start", ["run"], indirect=True)
+def test_fine_tuning_on_another_band_or_window_gets_a_note(start):
+    new = [*start, write("new/a.npz", X[20:], Y[20:])]
+    for overrides, said in {
+        "preprocess.bandpass.low=8": "fine-tunes it on bandpass (low=8.0",
+        "preprocess=[standard,align]": "then align",
+        "data.tmin=1 data.tmax=3": "from 0 s after the cue",
+    }.items():
+        assert any(said in note for note in make_plan(compose([*new, *overrides.split()])).notes)
+
+
+@pytest.mark.parametrize("start", ["run"], indirect=True)
+def test_a_final_decoder_says_how_many_trials_it_was_calibrated_on(start, capsys, unreported):
+    new = write("new/a.npz", X[20:], Y[20:]), "protocol=final", "pretrain.calibration_trials=6"
+    out = command(capsys, "train", *start, *new, "launcher.workers=1")[1]
+    assert "Trained on 6 of the data's 20 trials" in out
+
+
+def test_a_data_module_refuses_to_test_once_its_file_has_changed(tmp_path):
+    file = tmp_path / "a.npz"
+    np.savez(file, X=X[:20], y=Y[:20], session=np.repeat([2, 3], 10), unit="uV")
+    data = mi.EEGDataModule([*FILES[:3], f"data.path={file}", "protocol=cross_session"])
+    assert len(data.test_dataloader().trials.x) == 10
+    np.savez(file, X=X[::-1], y=Y, session=np.repeat([1, 1, 3, 2], 10), unit="uV")
+    with pytest.raises(mi.UserError, match="data has changed"):
+        data.test_dataloader()

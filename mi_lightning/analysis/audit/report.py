@@ -43,7 +43,7 @@ def write_audit(
 ) -> dict[str, Any]:
     """Returns what audit.json holds."""
     if not run.metrics:
-        raise UserError(f"{run.name} trained on all the data, so it has no score to audit.")
+        raise UserError(f"{run.name} has protocol=final, so it has no score to audit.")
     check_out(out / PAGE, [out / RESULTS])
     design, notes, drops = _design(run, data_path), [], {}
     log.info("Making the checks")

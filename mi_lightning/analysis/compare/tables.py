@@ -17,7 +17,6 @@ from mi_lightning.analysis.table_formats import (
     spread,
 )
 from mi_lightning.config.data import data_name
-from mi_lightning.runs.params import flatten
 
 _NOT_SETTINGS = ("name", "tracking.", "launcher.", "paper.", "defaults.launcher")
 
@@ -220,7 +219,7 @@ def origins(results: list[Result]) -> Table:
 
 
 def settings(results: list[Result]) -> Table:
-    flat = pd.DataFrame([flatten(result.settings) for result in results]).fillna("")
+    flat = pd.DataFrame([result.tested_settings for result in results]).fillna("")
     flat["defaults.data"] = [data_name(result.settings) for result in results]
     same_model = flat.groupby("defaults.model")
     rows = [

@@ -29,7 +29,7 @@ def write_explanation(
     run: Run, out: Path, max_trials: int, data_path: str | None = None, trust_code: bool = False
 ) -> list[Section]:
     if not run.metrics:
-        raise UserError(f"{run.name} trained on all the data, so it has no test trials to explain.")
+        raise UserError(f"{run.name} has protocol=final, so it has no test trials to explain.")
     check_out(out / PAGE)
     seed, folds = run.about["seeds"][0], []
     for fit in (fit for fit in run.fits if fit.seed == seed):

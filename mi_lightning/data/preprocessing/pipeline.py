@@ -1,6 +1,7 @@
 """Builds steps from a config, fits them to a fold, applies them, and stores them."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.step import SpatialMap, Step, Training, parts_of
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
+
+_CHECKED_TRIALS = 16
 
 
 def build_step(spec: Spec, sfreq: float, channels: Sequence[str]) -> Step:
@@ -59,8 +62,11 @@ def fit_preprocessing(
     for spec in specs:
         step = build_step(spec, trials.sfreq, training.channels)
         before = dict(vars(step))
+        sample = training.x[:_CHECKED_TRIALS].copy() if is_own(step) else None
         result = step.learn(training)
         step.recipe["learnt"] = _learnt(step, before) if result is step else {}
+        if sample is not None and result is step and not step.training_only:
+            _check_restored(step, sample)
         fitted += [] if step.training_only else [result]
         if isinstance(step, Filter) and training.eog is not None:
             training.eog = step.in_chunks(training.eog)
@@ -91,6 +97,30 @@ def _learnt(step: Step, before: dict[str, Any]) -> dict[str, Any]:
                     "holds only numbers, text and arrays of numbers, and lists and dicts of those."
                 )
     return learnt
+
+
+def _check_restored(step: Step, sample: np.ndarray) -> None:
+    """A step may keep what it learns where no decoder can, such as in an estimator of its own."""
+    try:
+        restored = from_state(_as_stored(to_state(step)), trust_code=True)(sample)
+        is_same = np.allclose(restored, step(sample), rtol=1e-4, atol=1e-6, equal_nan=True)
+    except Exception:  # the fitted step has worked, so this one lacks something
+        is_same = False
+    if not is_same:
+        raise UserError(
+            f"{type(step).__name__} gives other results when it is restored from a decoder. Keep "
+            "all that `fit` learns in attributes that hold numbers, text or arrays of numbers, or "
+            "lists and dicts of those, and draw no random numbers in `transform`."
+        )
+
+
+def _as_stored(value: Any) -> Any:
+    """A copy, with lists in place of tuples, as a decoder's file gives it back."""
+    if isinstance(value, dict):
+        return {key: _as_stored(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_stored(item) for item in value]
+    return deepcopy(value)
 
 
 def _is_storable(value: Any) -> bool:

@@ -137,8 +137,9 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
 
 
 def _calibration(rows: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
-    if count > len(rows):
-        raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {len(rows)}.")
+    n_trials = splitters.trial_numbers(rows).nunique()
+    if count > n_trials:
+        raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {n_trials}.")
     return splitters.earliest_of_each_class(rows, count)
 
 

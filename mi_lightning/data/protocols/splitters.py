@@ -66,6 +66,15 @@ def random_subjects(rows: pd.DataFrame, count: int, rng: Rng) -> np.ndarray:
     return rows["subject"].isin(rng.permutation(subjects)[:count]).to_numpy()
 
 
+def trial_numbers(rows: pd.DataFrame) -> pd.Series:
+    """A number for each row, which the windows of one trial share."""
+    return rows.groupby(["group", "label", "onset"], sort=False, dropna=False).ngroup()
+
+
 def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-    turn = rows.groupby("label").cumcount()
-    return rows.loc[turn.sort_values(kind="stable").index[:count]].sort_index()
+    """The rows of `count` trials, with all their windows. The classes take turns."""
+    numbers = trial_numbers(rows)
+    firsts = rows[~numbers.duplicated()]
+    turn = firsts.groupby("label").cumcount()
+    chosen = numbers[turn.sort_values(kind="stable").index[:count]]
+    return rows[numbers.isin(chosen)].sort_index()

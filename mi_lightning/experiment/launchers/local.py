@@ -18,7 +18,7 @@ from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
 from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
-from mi_lightning.startup import collect_garbage_rarely
+from mi_lightning.startup import tune_process
 
 _TRIAL_SECONDS, _WORTH_WORKERS = 4, 45  # of work done, and of work left
 
@@ -133,7 +133,7 @@ def _plainly(error: BaseException | None) -> BaseException | None:
 
 
 def _start(parent: int, meeting: str | None) -> None:
-    collect_garbage_rarely()
+    tune_process()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops us
     threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
     if meeting:

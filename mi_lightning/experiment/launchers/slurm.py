@@ -17,7 +17,7 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.config.execution import Slurm
 from mi_lightning.errors import UserError, import_extra
 from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
-from mi_lightning.startup import collect_garbage_rarely
+from mi_lightning.startup import tune_process
 
 log = logging.getLogger(__name__)
 POLL_SECONDS = 1
@@ -67,7 +67,7 @@ class Element:
         self.tasks = tasks
 
     def __call__(self) -> list[Exception | None]:
-        collect_garbage_rarely()
+        tune_process()
         errors = [attempt(task) for task in self.tasks]
         for error in filter(None, errors):  # a pickle keeps notes, but no traceback
             error.add_note("In the job:\n" + "".join(traceback.format_exception(error)))

@@ -11,9 +11,10 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.overrides import MAX_GRID
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.data.protocols.folds import Fold, inner_folds, overlap, share_pools
+from mi_lightning.data.protocols.folds import Fold, overlap
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
+from mi_lightning.experiment.search.points import validation_folds
 
 # Trials must be scored on the same validation trials, and the winner on the same test trials.
 _FIXED = (
@@ -55,12 +56,8 @@ class Search:
         return len(self.studies) * self.n_trials
 
     def inner(self, study: str) -> list[Fold]:
-        table, protocol = self.plan.trials.table, self.config.protocol
-        folds = self.studies[study]
-        inner = [inner_folds(fold, table, protocol, self.sweep.inner_splits) for fold in folds]
-        if self.config.pretrain and self.config.pretrain.name == "pooled":
-            inner = share_pools(folds, inner)
-        return [part for parts in inner for part in parts]
+        """A study's validation folds under the sweep's own config. Each point makes its own."""
+        return validation_folds(self.plan, [fold.name for fold in self.studies[study]])
 
     def describe(self) -> str:
         each = len(self.inner(next(iter(self.studies))))
@@ -76,12 +73,7 @@ def design_search(plan: Plan) -> Search:
     sweep, config = plan.config.sweep, plan.config.model_copy(update={"sweep": None})
     assert sweep
     space = {key: _dimension(key, values) for key, values in sweep.space.items()}
-    for key, dimension in space.items():
-        ends = (
-            [dimension.low, dimension.high] if isinstance(dimension, Range) else dimension.values()
-        )
-        for value in ends:
-            revise(config, {key: value})
+    _edge_configs(config, space)  # refuses a value that its key does not accept
     n_trials = sweep.n_trials or MAX_GRID
     if sweep.sampler == "grid":
         n_trials = min(n_trials, len(grid_points(space)))
@@ -90,6 +82,28 @@ def design_search(plan: Plan) -> Search:
     search = Search(config, sweep, space, studies, plan, nested, n_trials)
     search.describe()  # refuses folds that are too small to divide
     return search
+
+
+def config_for_launcher(config: Config) -> Config:
+    """A config that needs the devices that any of this one's fits may need.
+
+    A search may try networks although the sweep's own model is classical.
+    """
+    if config.has_network or not config.sweep:
+        return config
+    space = {key: _dimension(key, values) for key, values in config.sweep.space.items()}
+    return next((edge for edge in _edge_configs(config, space) if edge.has_network), config)
+
+
+def _edge_configs(config: Config, space: Space) -> list[Config]:
+    """The config with one key changed, to each listed value and to both ends of each range."""
+    configs = []
+    for key, dimension in space.items():
+        if isinstance(dimension, Range):
+            configs += [revise(config, {key: end}) for end in (dimension.low, dimension.high)]
+        else:
+            configs += [revise(config, {key: value}) for value in dimension.values()]
+    return configs
 
 
 def settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:

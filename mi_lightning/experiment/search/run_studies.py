@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import zip_longest
 from pathlib import Path
 
@@ -11,11 +11,12 @@ import pandas as pd
 from optuna.trial import TrialState
 
 from mi_lightning.config.compose import revise
-from mi_lightning.errors import RunError, UserError
+from mi_lightning.errors import DataChangedError, RunError, UserError
 from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.progress import watching
 from mi_lightning.experiment.search.design import Search, grid_points, settings
 from mi_lightning.experiment.search.plots import plot_search
+from mi_lightning.experiment.search.points import HeldOut
 from mi_lightning.experiment.search.provenance import chosen_by
 from mi_lightning.experiment.search.study import (
     COUNTED,
@@ -34,6 +35,7 @@ from mi_lightning.runs.tracking import SearchTrial, Tracker
 
 log = logging.getLogger(__name__)
 SPARE_FAILURES = 3
+MOST_REASONS = 3  # that get a note of their own
 ROUND = 8  # a free cluster would start every trial at once, leaving a sampler nothing to learn from
 LARGEST_ROUND = 1000  # its trials are queued in the study, which every task reads
 _OPEN = (TrialState.RUNNING, TrialState.WAITING)
@@ -41,7 +43,8 @@ _COLUMNS = ("number", "value", "datetime_start", "duration", "params", "user_att
 Studies = dict[str, optuna.Study]
 
 
-def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> None:
+def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> list[str]:
+    """Finish the search and write its winners. Returns notes on the settings it could not try."""
     uri = storage_uri(search.sweep.storage, run.run_dir)
     storage = open_storage(uri)
     studies = {
@@ -69,6 +72,28 @@ def conduct(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> N
     if not (run.run_dir / "best.yaml").exists():
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
         _write_winners(search, studies, run)
+    run.about["chosen"] = {
+        key: settings(search.space, study.best_params) for key, study in studies.items()
+    }
+    return _untried_notes(studies)
+
+
+def _untried_notes(studies: Studies) -> list[str]:
+    trials = [trial for study in studies.values() for trial in study.get_trials(deepcopy=False)]
+    by_reason = defaultdict(list)
+    for trial in trials:
+        if "reason" in trial.user_attrs:
+            by_reason[trial.user_attrs["reason"]].append(trial)
+    notes = []
+    for reason, untried in list(by_reason.items())[:MOST_REASONS]:
+        example = " ".join(f"{key}={value}" for key, value in untried[0].params.items())
+        notes.append(
+            f"{len(untried)} of {len(trials)} search trials have no score, such as {example}. "
+            f"{reason}"
+        )
+    if len(by_reason) > MOST_REASONS:
+        notes.append("trials.csv has the reasons why other search trials have no score.")
+    return notes
 
 
 def _table(study: optuna.Study) -> pd.DataFrame:
@@ -95,6 +120,8 @@ def _meet_budget(
         tally["done"] = sum(map(n_counted, studies.values()))
         with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
             for task, error in launcher.run(tasks):
+                if isinstance(error, DataChangedError):
+                    raise error
                 tally["failed" if error else "done"] += 1
                 if error:
                     log.error(f"A trial for {task.name} failed, and is replaced: {error}")
@@ -135,8 +162,8 @@ def _missing(search: Search, key: str, study: optuna.Study, uri: str, run_dir: P
     if not (numbers := _queue_round(search, study)):
         return []
     sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
-    data = search.plan.trials.digest, len(search.plan.trials.y)
-    arguments = search.config, sweep, search.space, data, search.inner(key), uri, study.study_name
+    folds = HeldOut.of(search.plan), [f.name for f in search.studies[key]], len(search.inner(key))
+    arguments = search.config, sweep, search.space, *folds, uri, study.study_name
     return [Task(key, "search.trial:run_trial", (*arguments, run_dir, n)) for n in numbers]
 
 

@@ -15,11 +15,12 @@ from mi_lightning.config.compose import revise
 from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
-from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold
-from mi_lightning.errors import UserError
+from mi_lightning.errors import DataChangedError, UserError
+from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.experiment.search.design import Space, is_whole, settings
+from mi_lightning.experiment.search.points import HeldOut, plan_point, validation_folds
 from mi_lightning.experiment.search.study import SCORES, open_storage, trial_folder
 from mi_lightning.runs.fold_folder import seconds_in_epochs
 from mi_lightning.runs.tables import read_json, write_json
@@ -32,8 +33,9 @@ def run_trial(
     base: Config,
     sweep: Sweep,
     space: Space,
-    data: tuple[str, int],
-    folds: list[Fold],
+    held_out: HeldOut,
+    fold_names: list[str],
+    n_fits: int,
     storage: str,
     name: str,
     run_dir: Path,
@@ -49,7 +51,7 @@ def run_trial(
         ):
             # A range that its step does not divide ends at the last step, as in a grid.
             warnings.filterwarnings("ignore", "The distribution is specified by")
-            pruner = _pruner(sweep, base, len(folds))
+            pruner = _pruner(sweep, base, n_fits)
             if trial := _take_up(storage, name, number, _sampler(sweep, number), pruner):
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
                 stored = trial.study.get_trials(deepcopy=False)[number]
@@ -74,10 +76,14 @@ def run_trial(
 
     # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
-        config = revise(base, settings(space, params))
-        value = _validate(config, sweep, data, folds, folder, began, report)
+        config = revise(base, settings(space, params)).model_copy(update={"sweep": sweep})
+        plan = plan_point(config, held_out)
+        value = _validate(plan, sweep, validation_folds(plan, fold_names), folder, began, report)
     except optuna.TrialPruned:
         end(TrialState.PRUNED)
+    except DataChangedError:
+        end(TrialState.FAIL)
+        raise
     except (FloatingPointError, UserError) as error:  # an answer about these settings
         if trial:
             trial.set_user_attr("reason", str(error))
@@ -117,26 +123,23 @@ def _seconds_so_far(folder: Path) -> float:
 
 
 def _validate(
-    config: Config,
+    plan: Plan,
     sweep: Sweep,
-    data: tuple[str, int],
     folds: list[Fold],
     folder: Path,
     began: float,
     report: Callable[[float, int], None],
 ) -> float:
-    trials = load(config.data, config.preprocess.continuous)
-    if (trials.digest, len(trials.y)) != data:
-        raise UserError("The data has changed, or this tmin and tmax keep other trials.")
-    if (
-        not config.protocol.val_fraction
-    ):  # the winner will have no validation trials to pick an epoch
+    config, trials = plan.config, plan.trials
+    if not config.protocol.val_fraction:
+        # The winner will have no validation trials with which to choose an epoch.
         config = config.model_copy(
             update={"optim": config.optim.model_copy(update={"select": "last"})}
         )
 
     def on_epoch(row: dict[str, float]) -> None:
-        report(row[f"val/{sweep.metric}"], int(row["epoch"]))
+        if f"val/{sweep.metric}" in row:  # Lightning can be told to skip some epochs' validation
+            report(row[f"val/{sweep.metric}"], int(row["epoch"]))
 
     by_epoch = len(folds) == 1 and len(members(config.model)) == 1
 

@@ -19,7 +19,7 @@ def table_of(subjects=4, sessions=2):
     """A session has 15 trials of one class, and then 5 of the other."""
     cells = product(range(1, subjects + 1), range(1, sessions + 1), "a" * 15 + "b" * 5)
     table = pd.DataFrame(cells, columns=["subject", "session", "label"]).astype(str)
-    return table.assign(run="1", group=table.index, official_test=False)
+    return table.assign(run="1", group=table.index, official_test=False, onset=np.nan)
 
 
 def folds_of(overrides, table):
@@ -113,7 +113,7 @@ def table_of_runs(*runs):
     """One session, with each run's labels."""
     cells = [("1", "1", number, label) for number, run in enumerate(runs, 8) for label in run]
     table = pd.DataFrame(cells, columns=["subject", "session", "run", "label"]).astype(str)
-    return table.assign(group=table.index, official_test=False)
+    return table.assign(group=table.index, official_test=False, onset=np.nan)
 
 
 def test_validating_by_run_holds_out_the_latest_runs_that_have_every_class():
@@ -154,3 +154,16 @@ def test_subjects_that_no_drawn_pair_tests_are_named(n_splits, n_missed):
     tested = set().union(*(values(plan.trials.table, "subject", f.test) for f in plan.folds))
     named = {c for note in plan.notes if "drawn pair" in note for c in note if c.isdigit()}
     assert named == set("1234") - tested and len(named) == n_missed
+
+
+@pytest.mark.parametrize("came_cut", [True, False])
+def test_calibration_counts_trials_and_keeps_all_their_windows(came_cut):
+    table = table_of(subjects=1)
+    # Neighbours that overlap share a group, and still count as two trials.
+    table = table if came_cut else table.assign(onset=table.index * 1.0, group=table.index // 2)
+    windows = table.loc[table.index.repeat(5)].reset_index(drop=True)
+    calibrating = "pretrain=decoder pretrain.path=d.pt pretrain.calibration_trials="
+    (fold,) = folds_of(calibrating + "10", windows)
+    assert fold.train.tolist() == [*range(25), *range(75, 100)]
+    with pytest.raises(UserError, match="has only 20"):
+        folds_of(calibrating + "21", windows)

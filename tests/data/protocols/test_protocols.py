@@ -33,7 +33,7 @@ def table_of(subjects=4, sessions=2, blocks=20, windows=1):
     ]
     return pd.DataFrame(
         rows, columns=["subject", "session", "run", "group", "label", "official_test"]
-    )
+    ).assign(onset=np.nan)
 
 
 def folds_of(overrides, table):

@@ -77,7 +77,7 @@ def test_center_loss_and_update_follow_wen_et_al_with_soft_labels():
     pairs = [(batch.target[i, k], z[i] - centers[k]) for k in range(2) for i in range(6)]
     expected = sum(share * offset.square().sum() for share, offset in pairs) / 2 / 6
     torch.testing.assert_close(total, F.cross_entropy(logits, batch.target) + 0.1 * expected)
-    assert learner.means("train/")["train/center"] == pytest.approx(expected.item())
+    assert learner.metrics.compute("train/")["train/center"] == pytest.approx(expected.item())
     move = sum(share * offset for share, offset in pairs[:6]) / (1 + batch.target[:, 0].sum())
     torch.testing.assert_close(learner.objectives["center"].centers[0], centers[0] + 0.5 * move)
 
@@ -182,7 +182,7 @@ def test_penalties_follow_their_formulas():
         0.1 * p.square().sum() + 0.01 * p.abs().sum() for p in network.parameters() if p.ndim > 1
     )
     expected += sum(0.5 * p.square().sum() for p in network.attention_parameters() if p.ndim > 1)
-    metrics = learner.means("train/")
+    metrics = learner.metrics.compute("train/")
     assert metrics["train/penalty"] == pytest.approx(expected.item(), rel=1e-5)
     assert metrics["train/loss"] == pytest.approx(
         metrics["train/cross_entropy"] + expected.item(), rel=1e-5

@@ -1,0 +1,78 @@
+"""Plans one point of a search, be it a search trial or a winner, as `train` would plan it."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mi_lightning.config.compose import build
+from mi_lightning.config.layering import layer, read_layer
+from mi_lightning.config.schema import Config
+from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
+from mi_lightning.errors import DataChangedError, UserError
+from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.runs.folder import Run
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """Identifies the trials that a plan tests. It is small enough to send with every task."""
+
+    data: str  # the digest of the recordings
+    tests: str  # the digest of each fold's test trials
+
+    @classmethod
+    def of(cls, plan: Plan) -> "HeldOut":
+        tests = [(fold.name, sorted(fold.test.tolist())) for fold in plan.folds]
+        described = repr((len(plan.trials.y), tests))
+        return cls(plan.trials.digest, hashlib.sha256(described.encode()).hexdigest())
+
+
+def plan_point(config: Config, held_out: HeldOut) -> Plan:
+    """Plan `config`, and require that it tests the trials that the search holds out.
+
+    If two points held out different trials, one would validate on the other's test trials.
+    """
+    plan = make_plan(config)
+    own = HeldOut.of(plan)
+    if own.data != held_out.data:
+        raise DataChangedError
+    if own.tests != held_out.tests:
+        raise UserError(
+            "These settings would test other trials than the sweep's own config does, because "
+            "their window drops trials or makes neighbouring trials overlap. Compare such windows "
+            "with `train -m`. If they only overlap, you can also hold out whole runs or sessions."
+        )
+    return plan
+
+
+def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
+    """The folds on which a search scores this plan, made from its folds with these `names`."""
+    config, table = plan.config, plan.trials.table
+    assert config.sweep
+    wanted = set(names)
+    folds = [fold for fold in plan.folds if fold.name in wanted]
+    inner = [inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds]
+    if config.pretrain and config.pretrain.name == "pooled":
+        inner = share_pools(folds, inner)
+    return [part for parts in inner for part in parts]
+
+
+def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
+    """For each fold of a finished search, the plan of the settings that won there."""
+    # A resume may have moved the data or changed the launcher since the winners were written.
+    path = getattr(base.config.data, "path", None)
+    moved = {"data.path": path.replace("${", "\\${")} if path else {}
+    current = {"launcher": base.config.launcher, "sweep": base.config.sweep, "chosen_by": None}
+    held_out = HeldOut.of(base)
+    by_settings: dict[str, Plan] = {}
+    by_file, plans = {}, {}
+    for fold in base.folds:
+        file = run.fold_config_path(fold.name)
+        if file not in by_file:
+            config = build([read_layer(file), layer(moved)]).model_copy(update=current)
+            settings = config.model_dump_json()
+            if settings not in by_settings:
+                by_settings[settings] = plan_point(config, held_out)
+            by_file[file] = by_settings[settings]
+        plans[fold.name] = by_file[file]
+    return plans

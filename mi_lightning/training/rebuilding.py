@@ -1,0 +1,24 @@
+"""Checks that a decoder file can hold all that a user's network computes with."""
+
+from mi_lightning.config.catalog import is_import_path
+from mi_lightning.config.model import Model
+from mi_lightning.decoding.predictors import FittedNetwork
+from mi_lightning.errors import UserError
+from mi_lightning.models.network import Network
+
+
+def check_rebuilt(network: Network, arguments: Model) -> None:
+    """Require that a new network with this one's weights gives the same outputs.
+
+    Args:
+        network: It is left on the CPU, in single precision and in eval mode.
+        arguments: All that `models.create` needs.
+    """
+    if not is_import_path(arguments["name"]):
+        return
+    if not FittedNetwork(network.float().cpu().eval(), arguments).is_restored_by_its_state():
+        raise UserError(
+            f"{arguments['name']} gives other outputs when it is built again from its state_dict, "
+            "so a saved decoder would not be the network that was trained. Make every tensor that "
+            "is random or learnt a Parameter, or a persistent buffer with register_buffer."
+        )
