@@ -18,21 +18,27 @@ DESIGNS = {
     "Classes of 3 to 1, repeated splits": "protocol=within_session_40_20_40 data.n_trials=15 "
     "data.events={left_hand:[1,3,4],right_hand:2}",
     "Four subjects, one left out": "protocol=loso data.n_subjects=4 data.n_trials=15",
+    "Runs held out": "protocol=within_session protocol.split=by_block data.n_trials=36",
+    "Three classes, one subject": "protocol=within_session data.n_subjects=1 "
+    "data.events={left_hand:1,right_hand:2,feet:3}",
 }
 
 
 def main(n_seeds: int) -> None:
     for name, overrides in DESIGNS.items():
-        flagged, answered = Counter(), Counter()
+        flagged, doubted, answered = Counter(), Counter(), Counter()
+        n_alarms = 0
         for seed in range(n_seeds):
             config = compose(f"{SMALL} {overrides} data.seed={seed} protocol.seed={seed}".split())
             with tempfile.TemporaryDirectory() as os.environ["MI_LIGHTNING_CACHE"]:
                 findings = make_checks(unfiltered(config)).findings
             for check, finding in findings.items():
                 flagged[check] += bool(finding.flagged)
+                doubted[check] += finding.caution
                 answered[check] += finding.flagged is not None
+            n_alarms += any(finding.flagged or finding.caution for finding in findings.values())
         counts = ", ".join(f"{check} {flagged[check]} of {answered[check]}" for check in answered)
-        print(f"{name}: {counts}", flush=True)
+        print(f"{name}: {counts}; doubts {dict(+doubted)}; any {n_alarms}", flush=True)
 
 
 if __name__ == "__main__":

@@ -41,10 +41,10 @@ def audit(
         raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
     run, out = Run(run_dir), out or run_dir / "audit"
     from mi_lightning.analysis.audit.attach import attach
-    from mi_lightning.analysis.audit.report import PAGE, RESULTS, write_audit
+    from mi_lightning.analysis.audit.report import PAGE, RESULTS, describe_score, write_audit
 
     results = write_audit(run, out, data_path, trust_code)
-    print(f"{results['run']} scores {results['accuracy']:.1%}.")
+    print(describe_score(results))
     for name, check in results["checks"].items():
         print(f"\n{name}: {check['verdict']}")
         cure = shlex.join(check["cure"])

@@ -33,7 +33,7 @@ def check_eyes(design: Design, features: Features) -> Finding:
         return finding
     cause = "The eyes move with the class, or the cue evokes a slow response."
     if cure := cures.filter_below(design):
-        return finding.followed_by(f"{cause} Keep slow waves from the decoder:", cure)
+        return finding.followed_by(cause).advising("Keep slow waves from the decoder:", cure)
     return finding.followed_by(f"{cause} This run's filter already keeps that from the decoder.")
 
 
@@ -57,5 +57,6 @@ def check_muscle(design: Design, features: Features, eyes_move: bool) -> Finding
         return finding
     cause = "Muscles tense with the class, and they reach down into the beta band."
     if cure := cures.filter_above(design) + cures.drop_channels(design, edge):
-        return finding.followed_by(f"{cause} Keep what you can of them from the decoder:", cure)
+        advice = "Keep what you can of them from the decoder:"
+        return finding.followed_by(cause).advising(advice, cure)
     return finding.followed_by(f"{cause} The run filters already, and has no channel to spare.")

@@ -74,7 +74,7 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
     data = design.config.data
     end = data.tmax or data.tmin + design.trials.x.shape[-1] / design.trials.sfreq
     if data.tmin < CLEAR and end - CLEAR >= (data.window or CLEAR):
-        return finding.followed_by("Keep that span from the decoder:", [f"data.tmin={CLEAR:g}"])
+        return finding.advising("Keep that span from the decoder:", [f"data.tmin={CLEAR:g}"])
     return finding
 
 

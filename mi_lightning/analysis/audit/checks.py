@@ -1,11 +1,13 @@
 """The five checks of a config's data and folds. They need no decoder, and no user's code."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from mi_lightning.analysis.audit.artefacts import check_eyes, check_muscle
 from mi_lightning.analysis.audit.before_cue import Baseline, check_before_cue, read_baseline
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.duplicates import check_duplicates
+from mi_lightning.analysis.audit.duplicates import check_duplicates, exact_copies
 from mi_lightning.analysis.audit.features import Features, measure
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.near_copies import near_copies
@@ -29,6 +31,7 @@ def unfiltered(config: Config) -> Design:
 
 
 def make_checks(design: Design) -> Audit:
+    design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
     features = measure(design.trials.x, design.trials.sfreq, design.unit_of, len(design.units))
     baseline = read_baseline(design)
     eyes = check_eyes(design, features)
@@ -37,6 +40,11 @@ def make_checks(design: Design) -> Audit:
         "before_cue": check_before_cue(design, baseline),
         "eyes": eyes,
         "muscle": check_muscle(design, features, eyes_move=bool(eyes.flagged)),
-        "duplicates": check_duplicates(design, near_copies(design)),
+        "duplicates": check_duplicates(design),
     }
+    for name in ("before_cue", "eyes", "muscle"):
+        if findings["order"].flagged and findings[name].flagged:
+            findings[name] = findings[name].followed_by(
+                "But the order is confounded, so a steep drift could show like this too."
+            )
     return Audit(design, features, baseline if isinstance(baseline, Baseline) else None, findings)

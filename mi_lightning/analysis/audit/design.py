@@ -1,7 +1,7 @@
 """A run's labels and folds, counted in independent units."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +25,8 @@ class Design:
     config: Config
     trials: Trials
     folds: list[Fold]
+    # Pairs of trials that are copies of one another, as (pair, 2).
+    copies: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     @cached_property
     def unit_of(self) -> np.ndarray:
@@ -42,6 +44,21 @@ class Design:
         units["take"] = units.groupby(["sitting", units["run"].map(rank)]).ngroup()
         units["place"] = units.sort_values("take", kind="stable").groupby("sitting").cumcount()
         return units
+
+    @cached_property
+    def originals(self) -> np.ndarray:
+        """A mask of the units that copy no earlier one. Probes read only these.
+
+        Any probe would know a copy by heart, and the copy would then be blamed on every check.
+        """
+        pairs = np.sort(self.unit_of[self.copies])
+        is_original = np.ones(len(self.units), bool)
+        is_original[pairs[pairs[:, 0] != pairs[:, 1], 1]] = False
+        return is_original
+
+    def strata_of_originals(self, strata: np.ndarray) -> np.ndarray:
+        """`strata`, with each copy alone in one of its own, so that no shuffle moves its label."""
+        return np.where(self.originals, strata, -1 - np.arange(len(strata)))
 
     @cached_property
     def subjects(self) -> list[str]:
@@ -68,6 +85,9 @@ class Design:
         splits = []
         for fold, new in self.first_tests:
             train, test = np.unique(self.unit_of[fold.train]), np.unique(self.unit_of[new])
+            train, test = train[self.originals[train]], test[self.originals[test]]
+            if len(train) < 2 or not len(test):
+                continue
             turn = (subject[train] - subject[test[0]]) % len(self.subjects)
             splits.append((train[turn <= np.unique(turn)[:MOST_TRAINING_SUBJECTS][-1]], test))
         return splits

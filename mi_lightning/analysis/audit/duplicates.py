@@ -13,10 +13,9 @@ from mi_lightning.data.fingerprints import NONE
 _MOST_ALIKE = 20  # of the trials that share a fingerprint, each is paired with this many others
 
 
-def check_duplicates(design: Design, near: np.ndarray | None = None) -> Finding:
-    """`near` holds more pairs of trials, which only their signals give away."""
-    overlaps, gap = _overlaps(design)
-    copies = _exact_copies(design) if near is None else np.r_[_exact_copies(design), near]
+def check_duplicates(design: Design) -> Finding:
+    """Count the test trials that `design.copies` or an overlap gives away."""
+    (overlaps, gap), copies = _overlaps(design), design.copies
     pairs = np.r_[overlaps, copies]
     leaked, table = leaks(design, pairs), design.trials.table
     tested = np.concatenate([new for _, new in design.first_tests])
@@ -46,7 +45,7 @@ def check_duplicates(design: Design, near: np.ndarray | None = None) -> Finding:
             if not leaks(other, pairs).any():
                 advice, cure = "Keep such trials together:", overrides
                 break
-    return Finding(True, f"{sentence} {advice}", cure, figures=figures, subjects=subjects)
+    return Finding(True, sentence, figures=figures, subjects=subjects).advising(advice, cure)
 
 
 def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
@@ -101,7 +100,8 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
     return pairs, float(np.abs(np.diff(onset[pairs])).min(initial=np.inf))
 
 
-def _exact_copies(design: Design) -> np.ndarray:
+def exact_copies(design: Design) -> np.ndarray:
+    """The rows of each pair of trials that share a fingerprint, as (pair, 2)."""
     assert design.trials.fingerprints is not None
     marks = pd.DataFrame(design.trials.fingerprints).stack().droplevel(1)
     marks = marks[marks != NONE]

@@ -13,9 +13,13 @@ class Finding:
     caution: bool = False  # not flagged, but no pass either
     figures: dict[str, Any] = field(default_factory=dict)
     subjects: dict[str, dict[str, Any]] = field(default_factory=dict)  # each has `flagged`
+    advice: str = ""  # what to do about it; this leads up to the cure
 
-    def followed_by(self, sentence: str, cure: list[str] | None = None) -> "Finding":
-        return replace(self, sentence=f"{self.sentence} {sentence}", cure=cure or [])
+    def followed_by(self, sentence: str) -> "Finding":
+        return replace(self, sentence=f"{self.sentence} {sentence}")
+
+    def advising(self, advice: str, cure: list[str]) -> "Finding":
+        return replace(self, advice=advice, cure=cure)
 
     @property
     def verdict(self) -> str:
@@ -26,4 +30,5 @@ class Finding:
     @property
     def text(self) -> str:
         """The cure is quoted for a shell."""
-        return " ".join([self.sentence, *map(shlex.quote, self.cure)])
+        sentences = [self.sentence, self.advice] if self.advice else [self.sentence]
+        return " ".join([*sentences, *map(shlex.quote, self.cure)])

@@ -9,6 +9,7 @@ import numpy as np
 from mi_lightning.analysis.audit import shuffling
 from mi_lightning.analysis.audit.design import Design, Split
 from mi_lightning.analysis.audit.finding import Finding
+from mi_lightning.errors import listing
 
 SHRINKAGE = 0.3
 PER_CLASS = 4  # in a stretch of neighbouring trials
@@ -32,9 +33,11 @@ def stretches(design: Design) -> np.ndarray:
 
 def accuracy(design: Design, values: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
     """Each subject's balanced accuracy from `values`, which has a row for each unit."""
-    labels = design.units["y"].to_numpy()[:, None]
+    labels, splits = design.units["y"].to_numpy()[:, None], _splits(design, kept)
+    if not splits:  # every test trial is a copy
+        return np.full(1, np.nan)
     probe = partial(_ridge, _scaled(design, values, kept))
-    return shuffling.score(design, _splits(design, kept), probe, labels).accuracy[0]
+    return shuffling.score(design, splits, probe, labels).accuracy[0]
 
 
 def examine(
@@ -46,8 +49,8 @@ def examine(
 ) -> Finding:
     """The test of `values`, which is (unit, channel, ...). `what` names them in a sentence."""
     y, strata, splits = design.units["y"].to_numpy(), stretches(design), _splits(design, kept)
-    if kept is not None:
-        strata = np.where(kept, strata, -1 - np.arange(len(y)))
+    kept = design.originals if kept is None else design.originals & kept
+    strata = np.where(kept, strata, -1 - np.arange(len(y)))
     mixed = design.units["y"].groupby(strata).transform("nunique").to_numpy() > 1
     if not splits:
         return Finding(None, f"{what} is in no fold both to train on and to test.")
@@ -68,7 +71,24 @@ def examine(
     if outcome.flagged and len(set(channels)) > 1:
         telling = np.sum([own[0] for own in singles.values()], 0).argmax() // values[0, 0].size
         sentence += f" It shows most at {channels[telling]}."
+    if outcome.above_chance and not outcome.flagged:
+        return _no_pass(sentence, outcome)
     return Finding(outcome.flagged, sentence, figures=outcome.figures, subjects=outcome.subjects)
+
+
+def _no_pass(sentence: str, outcome: shuffling.Outcome) -> Finding:
+    """For a probe that tells the class, though not significantly better than with shuffles."""
+    subjects = dict(outcome.subjects)
+    for name in outcome.above_chance:
+        subjects[name] = subjects[name] | {"flagged": None}
+    level = f"the {outcome.figures['chance']:.1%} of guessing"
+    if len(outcome.above_chance) < len(subjects):
+        level += f" in subject {listing(outcome.above_chance, 10)}"
+    sentence += (
+        f" That is no pass: it scores far above {level}. Labels are shuffled only among "
+        "neighbouring trials, so this signal may tell the class by drifting with time. See order."
+    )
+    return Finding(None, sentence, caution=True, figures=outcome.figures, subjects=subjects)
 
 
 def _splits(design: Design, kept: np.ndarray | None) -> list[Split]:
@@ -88,13 +108,18 @@ def _scaled(design: Design, values: np.ndarray, kept: np.ndarray | None) -> np.n
     return scaled
 
 
-def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> np.ndarray:
+def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.Voter:
     mean, n_features = scaled[train].mean(0), scaled.shape[1]
     known, new = scaled[train] - mean, scaled[test] - mean
     penalty = SHRINKAGE * max(len(train), n_features)
     if n_features <= len(train):
-        return np.linalg.solve(known.T @ known + penalty * np.eye(n_features), new.T).T @ known.T
-    return np.linalg.solve(known @ known.T + penalty * np.eye(len(train)), known @ new.T).T
+        # Two thin factors, since their product would grow with the square of the trials.
+        weights = np.linalg.solve(known.T @ known + penalty * np.eye(n_features), new.T).T
+        factors = [weights, known.T]
+    else:
+        factors = [np.linalg.solve(known @ known.T + penalty * np.eye(len(train)), known @ new.T).T]
+    factors = [factor.astype(np.float32) for factor in factors]
+    return lambda in_class: np.linalg.multi_dot([*factors, in_class])
 
 
 def _singly(

@@ -2,7 +2,7 @@
 
 import logging
 import shlex
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from mi_lightning.analysis.table_formats import MISSING, Table, interval, p_valu
 from mi_lightning.config.data import Simulated
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, listing
+from mi_lightning.runs import chance
 from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import write_json
@@ -35,7 +36,6 @@ TITLES = {
     "muscle": "Muscle",
     "duplicates": "Duplicates",
 }
-_WORDS = {True: "Found", False: "Not found", None: "Cannot tell"}
 
 
 def write_audit(
@@ -57,14 +57,25 @@ def write_audit(
             "The decoders were tested on other trials than config.yaml gives, as when a search "
             "has changed the window. The checks are of config.yaml's trials."
         )
-    uses = {name: _use(name, audit, run, drops) for name in audit.findings}
-    verdict = _verdict(audit.findings, uses)
-    if SLOW in drops and drops[SLOW].is_clear and not audit.findings["eyes"].flagged:
-        verdict += " " + _reads_slow_waves(design, drops[SLOW])
     result = Result(run, run.name)
+    level = _beside_chance(result, design)
+    uses = {name: _use(name, audit, run, drops) for name in audit.findings}
+    if level["exceeded"]:
+        verdict = _verdict(audit.findings, uses)
+        if SLOW in drops and drops[SLOW].is_clear and not audit.findings["eyes"].flagged:
+            verdict += " " + _reads_slow_waves(design, drops[SLOW])
+    else:
+        audit = replace(audit, findings=_without_filter_advice(audit.findings))
+        verdict = (
+            "This score is not clearly above chance, so the decoders may have learnt nothing: "
+            f"their balanced accuracy is {result.balanced_accuracy.mean():.1%}, and guessing gives "
+            f"{level['balanced_accuracy']:.1%} (p = {level['p']:.2f}). "
+            + _verdict(audit.findings, {})
+        )
     results = {
         "run": result.label,
         "accuracy": float(result.accuracy.mean()),
+        "chance": level,
         "verdict": verdict,
         "notes": notes,
         "checks": {
@@ -80,6 +91,16 @@ def write_audit(
         write_page(out / PAGE, title, notes, _sections(audit, results, drops))
     write_json(results, out / RESULTS)
     return results
+
+
+def describe_score(results: dict[str, Any]) -> str:
+    """The sentence that an audit opens with, from what audit.json holds."""
+    level = results["chance"]
+    judgement = "" if level["exceeded"] else " It is not clearly better than guessing."
+    return (
+        f"{results['run']} scores {results['accuracy']:.1%}, where chance is "
+        f"{level['accuracy']:.1%}.{judgement}"
+    )
 
 
 def _design(run: Run, data_path: str | None) -> Design:
@@ -106,18 +127,46 @@ def _cut_otherwise(run: Run, design: Design) -> bool:
     return not all(np.array_equal(stored.get(f.name, []), np.sort(f.test)) for f in design.folds)
 
 
+def _beside_chance(result: Result, design: Design) -> dict[str, Any]:
+    """The run's chance levels, and a test of its score in which a trial's windows count once."""
+    rows = result.predictions
+    if not _cut_otherwise(result.run, design):
+        rows = rows.merge(design.trials.table[[*TRIAL, "group"]], on=TRIAL)
+        rows["trial"] = rows.groupby(["group", "label"]).ngroup()
+    p = chance.p_of_guessing(rows)
+    return {
+        "accuracy": result.beside_chance.accuracy,
+        "balanced_accuracy": result.beside_chance.balanced_accuracy,
+        "p": p,
+        "exceeded": p < chance.ALPHA,
+    }
+
+
+def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
+    """It helps nobody to keep an artefact from decoders that read nothing."""
+    return {
+        name: finding.advising("", []) if name in reliance.PARTS_OF else finding
+        for name, finding in findings.items()
+    }
+
+
 def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
     def those(verdict: str) -> list[str]:
         return [name for name, finding in findings.items() if finding.verdict == verdict]
 
     found = those("Found")
-    parts = [f"Found in the data: {listing(found)}." if found else "No confound was found."]
+    doubtful = [name for name, finding in findings.items() if finding.caution]
+    parts = [f"Found in the data: {listing(found)}."] if found else []
+    if not found and not doubtful:
+        parts.append("No confound was found.")
     for name in filter(reliance.PARTS_OF.__contains__, found):
-        if (relied_on := (uses[name] or {}).get("relied_on")) is not None:
+        if (relied_on := (uses.get(name) or {}).get("relied_on")) is not None:
             words = "rely on" if relied_on else "show no clear reliance on"
             parts.append(f"The decoders {words} the signal {_lower(reliance.PARTS_OF[name][0])}.")
-    parts += [f"Mind the caution on {listing(names)}." for names in [those("Caution")] if names]
-    if unknown := those("Cannot tell"):
+    if doubtful:
+        parts.append(f"The score is not cleared: there is a doubt about {listing(doubtful)}.")
+    unknown = [name for name in those("Cannot tell") if name not in doubtful]
+    if unknown:
         parts.append(f"The data cannot answer for {listing(unknown)}: that is no pass.")
     return " ".join(parts)
 
@@ -185,7 +234,7 @@ def _sections(audit: Audit, results: dict[str, Any], drops: dict[str, Drop]) -> 
         ],
         left=4,
     )
-    lead = f"The run scores {results['accuracy']:.1%}. {results['verdict']}"
+    lead = f"{describe_score(results)} {results['verdict']}"
     where = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
     drift = "Drift adds to these scores, since the order is confounded."
     sections = [
@@ -205,8 +254,8 @@ def _sections(audit: Audit, results: dict[str, Any], drops: dict[str, Drop]) -> 
 def _by_subject(audit: Audit) -> Table:
     def cell(own: dict[str, Any] | None) -> str:
         if not own or own["flagged"] is None:
-            return _WORDS[None]
-        mark = "Found: " * own["flagged"]
+            return "Cannot tell"
+        mark = "Found: " if own["flagged"] else ""
         if "n_leaked" in own:
             return f"{mark}{own['n_leaked']} of {own['n_trials']}"
         return f"{mark}{percent(own['score'])} ({p_value(own['p'])})"

@@ -1,12 +1,13 @@
-"""A permutation test of a probe: a small decoder whose votes are a matrix times the labels.
+"""A permutation test of a probe: a small decoder whose votes are linear in the training labels.
 
-The matrix does not depend on the labels, so training again on shuffled labels is one product. Every
-fold is trained again for each shuffle, which keeps the test valid though folds share trials.
+So training again on all the shuffles of the labels is one product. Every fold is trained again for
+each shuffle, which keeps the test valid though folds share trials.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import lgamma, log
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,12 @@ from mi_lightning.errors import listing
 
 ALPHA = 0.01  # so that five checks together raise a false alarm in about 5% of clean runs
 SHUFFLES = 499
-Probe = Callable[[np.ndarray, np.ndarray], np.ndarray]  # (test, train); each row sums to zero
+LEAST = 0.1  # of the way from chance to certainty: with many subjects, far less is significant
+FAR = 0.001  # guessing reaches a score that is far above chance at most this often
+# From a class's members, as (train, labelling), to the votes for it, as (test, labelling). A class
+# that has every training trial gets no vote, so the votes for all classes add up to zero.
+Voter = Callable[[np.ndarray], np.ndarray]
+Probe = Callable[[np.ndarray, np.ndarray], Voter]  # of the units that train and that are tested
 
 
 @dataclass(frozen=True)
@@ -27,7 +33,7 @@ class Scores:
     subjects: list[str]
     margin: np.ndarray  # the mean vote for the right class, which is what is tested
     accuracy: np.ndarray  # balanced
-    n_units: np.ndarray  # (subject,)
+    counts: np.ndarray  # (subject, class): the units that were tested
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,7 @@ class Outcome:
     flagged: bool
     figures: dict[str, Any]
     subjects: dict[str, dict[str, Any]]
+    above_chance: list[str]  # the subjects in whom the probe scores far above chance
 
     @property
     def evidence(self) -> str:
@@ -54,8 +61,9 @@ def score(
     n_classes, owner = len(design.trials.classes), design.units["subject"].to_numpy()
     margins, right = np.zeros((2, *labellings.shape), np.float32)
     for train, test in splits:
-        weights, known = probe(train, test).astype(np.float32), labellings[train]
-        votes = np.stack([weights @ (known == c).astype(np.float32) for c in range(n_classes)])
+        voter, known = probe(train, test), labellings[train]
+        others = [voter((known == c).astype(np.float32)) for c in range(1, n_classes)]
+        votes = np.stack([-np.sum(others, 0), *others], dtype=np.float32)
         margins[test] = np.take_along_axis(votes, labellings[test][None], 0)[0]
         if by_lot:
             shares = np.stack([(known == c).mean(0) for c in range(n_classes)])
@@ -63,7 +71,8 @@ def score(
                 0, 1
             )
         else:
-            right[test] = votes.argmax(0) == labellings[test]
+            most = votes.max(0)
+            right[test] = (margins[test] == most) / (votes == most).sum(0)  # a tie is shared
     tested = np.concatenate([test for _, test in splits])
     places = pd.Series(tested).groupby(owner[tested]).indices
     rows = {subject: tested[places[subject]] for subject in design.subjects if subject in places}
@@ -71,7 +80,7 @@ def score(
         list(rows),
         np.stack([margins[own].mean(0) for own in rows.values()], 1),
         np.stack([_balanced(labellings[own], right[own], n_classes) for own in rows.values()], 1),
-        np.array([len(own) for own in rows.values()]),
+        np.array([np.bincount(labellings[own, 0], minlength=n_classes) for own in rows.values()]),
     )
 
 
@@ -103,20 +112,29 @@ def standardised(values: np.ndarray) -> np.ndarray:
     return (values - values.mean(0)) / np.where(spread > 1e-6, spread, np.inf)
 
 
-def judge(scores: Scores, least: float = -np.inf) -> Outcome:
+def judge(scores: Scores, least: float = -np.inf, rivals: Sequence[Scores] = ()) -> Outcome:
     """Two tests share ALPHA: of the subjects' mean, and of the highest among them.
 
     The second finds one confounded subject among clean ones, and gives each subject a p value that
-    allows for their number (Westfall and Young). A margin below `least` is not flagged.
+    allows for their number (Westfall and Young).
+
+    Args:
+        scores: A probe's scores with the true and the shuffled labels.
+        least: A margin below this is too small to matter.
+        rivals: The scores of the check's other probes, on the same shuffles. Each shuffle counts
+            with its best probe, so the p values allow for the number of probes too.
     """
     z = standardised(scores.margin)
+    every_z = [z, *(standardised(rival.margin) for rival in rivals)]
+    best_mean = np.max([standardised(each.mean(1)) for each in every_z], 0)
+    highest = np.max([each.max(1) for each in every_z], 0)
     varies = np.ptp(z, axis=0) > 0
     share = 1 if len(scores.subjects) == 1 else 2
 
     def p_of(observed: float, null: np.ndarray) -> float:
         return min(share * float(np.mean(null >= observed - 1e-4)), 1.0)
 
-    highest, subjects = z.max(1), {}
+    subjects = {}
     for i, name in enumerate(scores.subjects):
         p = p_of(z[0, i], highest)
         subjects[name] = {
@@ -124,15 +142,37 @@ def judge(scores: Scores, least: float = -np.inf) -> Outcome:
             "score": float(scores.accuracy[0, i]),
             "shuffled": float(scores.accuracy[1:, i].mean()),
             "p": p if varies[i] else None,
-            "n_trials": int(scores.n_units[i]),
+            "n_trials": int(scores.counts[i].sum()),
         }
-    p_mean = p_of(z[0].mean(), z.mean(1))
+    p_mean = p_of(standardised(z.mean(1))[0], best_mean)
     in_all = p_mean <= ALPHA and scores.margin[0].mean() >= least
     figures = {
         "score": float(scores.accuracy[0].mean()),
         "shuffled": float(scores.accuracy[1:].mean()),
-        "p": min(p_mean, p_of(highest[0], highest)),
-        "n_trials": int(scores.n_units.sum()),
+        "chance": float(np.mean(1 / np.count_nonzero(scores.counts, axis=1))),
+        "p": min(p_mean, p_of(z[0].max(), highest)),
+        "n_trials": int(scores.counts.sum()),
     }
     flagged = bool(in_all or any(own["flagged"] for own in subjects.values()))
-    return Outcome(flagged, figures, subjects)
+    matters = dict(zip(scores.subjects, scores.margin[0] >= least, strict=True))
+    above_chance = [name for name in _far_above_chance(scores, FAR / len(every_z)) if matters[name]]
+    return Outcome(flagged, figures, subjects, above_chance)
+
+
+def _far_above_chance(scores: Scores, alpha: float) -> list[str]:
+    """The subjects whose balanced accuracy is far above that of guessing, whatever shuffles give.
+
+    If the mean is, that is all of them.
+    """
+    chance = 1 / np.count_nonzero(scores.counts, axis=1)
+    per_trial = np.divide(1, scores.counts, np.zeros(scores.counts.shape), where=scores.counts > 0)
+    variance = chance**3 * (1 - chance) * per_trial.sum(1)
+    excess, least = scores.accuracy[0] - chance, LEAST * (1 - chance)
+    n_subjects, quantile = len(chance), NormalDist().inv_cdf
+    # Shuffles that score well show that the score is no luck, even where trials are few.
+    is_lifted = np.mean(scores.accuracy[1:] - chance) >= 2 * least.mean()
+    is_clear = excess.sum() > quantile(1 - alpha) * np.sqrt(variance.sum())
+    if excess.mean() >= least.mean() and (is_clear or is_lifted):
+        return scores.subjects
+    is_far = (excess >= least) & (excess > quantile(1 - alpha / n_subjects) * np.sqrt(variance))
+    return [name for name, far in zip(scores.subjects, is_far, strict=True) if far]

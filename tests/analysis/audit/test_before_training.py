@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mi_lightning.analysis.audit import time_probes
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.duplicates import check_duplicates
 from mi_lightning.analysis.audit.order import check_order
@@ -103,6 +104,43 @@ def test_the_same_halves_in_every_subject_have_no_cure():
     assert finding.flagged and not finding.cure and "No split cures" in finding.text
 
 
+@pytest.mark.parametrize("split", ["stratified", "by_block", "by_run"])
+@pytest.mark.parametrize(("blocks", "size"), [("ab", 12), ("abc", 8), ("abba", 6), ("ababab", 4)])
+def test_the_same_blocks_in_every_run_are_found_and_no_split_is_advised(blocks, size, split):
+    run = np.repeat(list(blocks), size)
+    finding = check_order(design_of([[run] * 3], f"{WITHIN} protocol.split={split}"))
+    assert finding.flagged and not finding.cure and "No split cures" in finding.text
+
+
+def test_short_blocks_at_the_same_stage_of_every_session_are_found():
+    session = np.repeat(list("ab" * 6), 5)
+    finding = check_order(design_of([[session]] * 2, "protocol=loso"))
+    assert finding.flagged and finding.sentence.startswith("The position within the session")
+
+
+def test_blocks_that_the_folds_keep_apart_are_no_pass():
+    one_run = design_of([[("a" * 8 + "b" * 8) * 4]], f"{WITHIN} protocol.split=by_block")
+    assert check_order(one_run).verdict == "Caution"
+
+
+@pytest.mark.parametrize("run", ["ab" * 12, "abbabaababbbaabaabbabaab"])
+def test_one_mixed_sequence_in_every_run_passes(run):
+    assert check_order(design_of([[run] * 3] * 2, "protocol=loso")).verdict == "Not found"
+
+
+@pytest.mark.parametrize("most_for_a_matrix", [0, 1000])
+def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, most_for_a_matrix):
+    monkeypatch.setattr(time_probes, "_MOST_FOR_A_MATRIX", most_for_a_matrix)
+    design = design_of([["ab" * 5] * 3])
+    train, test = np.array([0, 1, 7, 8, 9, 20, 21, 22, 29]), np.array([2, 14, 28])
+    voters = {False: [[0, 1, 7, 8], [7, 8, 9, 20, 21], [20, 21, 22, 29]]}  # 7 and 21 are as near
+    voters[True] = [train[:5], train, train[5:]]
+    for whole_run, expected in voters.items():
+        weights = time_probes.neighbours(design, whole_run, train, test)(np.eye(9, dtype="f4"))
+        shares = [np.isin(train, some) / len(some) - 1 / 9 for some in expected]
+        np.testing.assert_allclose(weights, shares, atol=1e-6)
+
+
 def test_held_out_runs_that_err_low_are_no_pass():
     by_run = f"{WITHIN} protocol.split=by_run protocol.n_splits=3"
     finding = check_order(design_of([as_physionet(0)], by_run))
@@ -135,9 +173,9 @@ def test_an_unknown_order_is_not_passed(subjects, spacing):
 def test_random_orders_are_seldom_flagged(protocol, labels, windows):
     designs = (
         design_of([at_random([seed, s], labels) for s in range(3)], protocol, windows)
-        for seed in range(12)
+        for seed in range(8)
     )
-    assert sum(check_order(design).flagged for design in designs) <= 1
+    assert sum(check_order(design).verdict != "Not found" for design in designs) <= 1
 
 
 def test_overlapping_trials_are_found_and_the_cure_is_their_spacing():

@@ -13,7 +13,7 @@ from scipy import signal as dsp
 from scipy.stats import kstest
 from sklearn.linear_model import Ridge
 
-from mi_lightning.analysis.audit import cures, probes, shuffling
+from mi_lightning.analysis.audit import cures, near_copies, probes, shuffling
 from mi_lightning.analysis.audit.checks import make_checks, unfiltered
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
@@ -148,6 +148,44 @@ def test_noisy_copies_and_shifted_windows_are_found(tmp_path, cut, shift):
     parted = [row for i in range(6) if fold[i] != fold[48 + i] for row in (i, 48 + i)]
     assert those(findings) == ["duplicates"]
     assert [row["trial"] for row in findings["duplicates"].figures["leaked"]] == sorted(parted)
+
+
+def test_copies_are_blamed_on_duplicates_alone(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = np.sort(np.r_[:120, rng.choice(120, 40, replace=False)])  # each copy follows its trial
+    x, y = rng.normal(0, 10, (120, 18, 256))[rows], rng.integers(2, size=120)[rows]
+    channels = [f"{place}{number}" for place in ("Fp", "AF", "T") for number in range(1, 7)]
+    more = {"tmin": -1, "run": rows // 40, "ch_names": channels}
+    np.savez(tmp_path / "a.npz", X=x, y=y, sfreq=128, unit="uV", **more)
+    findings = findings_of(["data=files", f"data.path={tmp_path}", "protocol=within_session"])
+    assert (those(findings), those(findings, None)) == (["duplicates"], [])
+    assert findings["eyes"].figures["n_trials"] == findings["order"].figures["n_trials"] == 120
+
+
+def test_a_probe_that_scores_by_drift_is_no_pass():
+    design = design_of([["a" * 12 + "b" * 12] * 4], "protocol=within_session")
+    drift = np.arange(96) % 24 / 8 + np.random.default_rng(0).normal(size=96)
+    finding = probes.examine(design, "It", drift[:, None, None], ["C3"])
+    assert finding.figures["score"] > 0.7 and finding.figures["p"] > shuffling.ALPHA
+    assert finding.verdict == "Cannot tell" and "far above the 50.0%" in finding.sentence
+    assert finding.subjects["1"]["flagged"] is None
+
+
+def test_few_pairs_are_compared_in_full_and_faint_copies_are_still_found(monkeypatch):
+    rng = np.random.default_rng(0)
+    long = rng.normal(0, 10, (400, 4, 768)).astype(np.float32)
+    x = np.r_[long[..., :512], long[:20, :, 256:] + rng.normal(0, 7, (20, 4, 512))]
+    design = design_of([["ab" * 210]], spacing=np.nan)
+    design = replace(design, trials=replace(design.trials, x=x, sfreq=128))
+    sizes, confirmed = [], near_copies._confirmed
+
+    def counting(signs, candidates, *more):
+        sizes.append(len(candidates))
+        return confirmed(signs, candidates, *more)
+
+    monkeypatch.setattr(near_copies, "_confirmed", counting)
+    assert near_copies.near_copies(design).tolist() == [[i, 400 + i] for i in range(20)]
+    assert sum(sizes) < 50 * len(x)  # all pairs at all shifts are 170,000 for each trial
 
 
 def test_clean_imagery_is_seldom_flagged():

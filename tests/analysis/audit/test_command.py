@@ -79,6 +79,19 @@ def test_a_response_to_the_cue_is_no_clean_bill(tmp_path, audit, tracking_uri, n
     assert min(spans, key=spans.get) == "0 to 1 s"
 
 
+def test_a_score_at_chance_is_named_first_and_gets_no_advice(audit, tracking_uri, no_pictures):
+    rng = np.random.default_rng(1)
+    x, y = rng.normal(0, 10, (90, 3, 128)), rng.permutation(90) % 3
+    x[y == 0, 0] += 3 * np.diff(rng.normal(size=(30, 134)), 6) / 4  # muscle, above the model's band
+    np.savez("a.npz", X=x, y=y, sfreq=128, unit="uV", ch_names=["T7", "C3", "C4"])
+    data = ["data=files", "data.path=a.npz", "protocol.n_splits=2", f"tracking.uri={tracking_uri}"]
+    results, out, _ = audit(mi.run([*data, "model=csp_lda", "model.band=[8,13]"]).run_dir)
+    assert results["chance"]["exceeded"] is False and "chance is 33.3%" in out.splitlines()[0]
+    assert results["verdict"].startswith("This score is not clearly above chance")
+    muscle = results["checks"]["muscle"]
+    assert muscle["flagged"] and not muscle["cure"] and "Keep" not in muscle["sentence"]
+
+
 @pytest.fixture
 def released(tmp_path, monkeypatch, no_pictures):
     shutil.unpack_archive(Path(__file__).parents[2] / "compatibility/version-1.zip", tmp_path)
