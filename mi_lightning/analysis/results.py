@@ -14,6 +14,7 @@ from mi_lightning.runs.paper import beside_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
+Curve = tuple[np.ndarray, float]  # the true positive rate at each of those, and the area
 
 
 @dataclass(eq=False)
@@ -91,12 +92,20 @@ class Result:
         return rows.assign(right=rows["label"] == rows["predicted"]).groupby(TRIAL)["right"].mean()
 
     @cached_property
+    def subject_confusions(self) -> dict[str, np.ndarray]:
+        """For each subject, (true, predicted): the shares of a class's trials, or NaN if none."""
+        rows, subjects, classes = self.predictions, self.scores.index, pd.Index(self.classes)
+        counts = np.zeros((len(subjects), len(classes), len(classes)))
+        true, predicted = (classes.get_indexer(rows[key]) for key in ("label", "predicted"))
+        np.add.at(counts, (subjects.get_indexer(rows["subject"]), true, predicted), 1)
+        with np.errstate(invalid="ignore"):
+            return dict(zip(subjects, counts / counts.sum(2, keepdims=True), strict=True))
+
+    @cached_property
     def confusion(self) -> np.ndarray:
-        """(true, predicted): each subject's shares of a class's trials, averaged."""
-        rows = self.predictions
-        shares = pd.crosstab([rows["label"], rows["subject"]], rows["predicted"], normalize="index")
-        shares = shares.reindex(columns=self.classes, fill_value=0.0)
-        return shares.groupby("label").mean().reindex(self.classes).to_numpy()
+        """(true, predicted): the mean of the subjects' matrices."""
+        matrices = np.ma.masked_invalid(list(self.subject_confusions.values()))
+        return matrices.mean(0).filled(np.nan)
 
     def class_scores(self, name: str) -> pd.DataFrame:
         """Precision, recall and F1 for each subject who has trials of the class."""
@@ -111,22 +120,45 @@ class Result:
         }
         return pd.DataFrame(scores).groupby("subject").mean()
 
-    def roc(self, *names: str) -> tuple[np.ndarray, float] | None:
+    def roc(self, *names: str) -> Curve | None:
         """A class against the rest: the subjects' mean true positive rates, and mean area.
 
         The decisions on several classes are pooled, which is the micro-average.
         """
-        from sklearn.metrics import roc_curve
+        return self._mean_curve([names])
 
+    def macro_roc(self) -> Curve | None:
+        """The mean of the classes' own curves within each subject, and then over the subjects."""
+        return self._mean_curve([(name,) for name in self.classes])
+
+    def _mean_curve(self, pools: list[tuple[str, ...]]) -> Curve | None:
         curves = {}
-        for key, rows in self.predictions.groupby(["subject", "seed"]):
-            if (true := pd.concat([rows["label"] == name for name in names])).nunique() == 2:
-                fpr, tpr, _ = roc_curve(true, pd.concat([rows[f"p_{name}"] for name in names]))
-                curves[key] = [*np.interp(FALSE_POSITIVE_RATES, fpr, tpr), np.trapezoid(tpr, fpr)]
+        for (subject, seed), rows in self.predictions.groupby(["subject", "seed"]):
+            labels = rows["label"].to_numpy()
+            for number, names in enumerate(pools):
+                true = np.concatenate([labels == name for name in names])
+                if true.any() and not true.all():
+                    fpr, tpr = _roc_points(true, np.concatenate([rows[f"p_{n}"] for n in names]))
+                    rates = np.interp(FALSE_POSITIVE_RATES, fpr, tpr)
+                    curves[subject, seed, number] = [*rates, np.trapezoid(tpr, fpr)]
         if not curves:
             return None
         mean = pd.DataFrame(curves).T.groupby(level=0).mean().mean().to_numpy()
         return mean[:-1], mean[-1]
+
+
+def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """False and true positive rates as the threshold falls.
+
+    They are those of scikit-learn's `roc_curve`, whose checks take far longer than the curve.
+    """
+    thresholds = np.r_[np.inf, np.unique(scores)[::-1]]
+
+    def share_above(values: np.ndarray) -> np.ndarray:
+        n_below = np.asarray(np.sort(values).searchsorted(thresholds))
+        return (len(values) - n_below) / len(values)
+
+    return share_above(scores[~true]), share_above(scores[true])
 
 
 def named_results(runs: list[Run]) -> list[Result]:

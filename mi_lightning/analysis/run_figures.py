@@ -9,8 +9,10 @@ from matplotlib.ticker import MaxNLocator
 from mi_lightning.analysis import style
 from mi_lightning.analysis.results import FALSE_POSITIVE_RATES, Result
 from mi_lightning.analysis.style import Plot
+from mi_lightning.analysis.subject_confusion import subject_confusion
 from mi_lightning.runs.folder import Run
 
+_MOST_AREAS = 7  # that are written in a panel: as many as there are colours
 # Each axis, its scale, and its keys: on training batches, on plain training trials, on validation.
 _CURVES = [
     ("Cross-entropy", 1, ("train/cross_entropy", "train/plain_loss", "val/loss")),
@@ -20,9 +22,13 @@ _CURVES = [
 
 def write_run_figures(run: Run) -> None:
     results = [Result(run, run.name)]
-    drawings = [subjects, confusion, roc] if run.metrics else []
     with style.styled():
-        for plot in filter(None, (draw(results) for draw in [*drawings, learning_curves])):
+        plots = [learning_curves(results)]
+        if run.metrics:
+            plots += [subjects(results), confusion(results), roc(results)]
+        if run.metrics and len(run.scores) > 1:
+            plots.append(subject_confusion(results[0]))
+        for plot in filter(None, plots):
             (run.run_dir / "figures").mkdir(exist_ok=True)
             plot.figure.savefig(run.run_dir / "figures" / f"{plot.name}.png", dpi=130)
 
@@ -80,23 +86,28 @@ def confusion(results: list[Result]) -> Plot:
 
 def roc(results: list[Result]) -> Plot:
     classes = results[0].classes
-    if len(classes) == 2:  # one is the other's mirror image
-        shown = {f"{classes[1]} against {classes[0]}": classes[1:]}
+    if len(classes) == 2:  # one curve is the other's mirror image, and has the same area
+        shown = {f"{classes[1]} against {classes[0]}": [r.roc(classes[1]) for r in results]}
     else:
-        shown = {f"{name} against the rest": [name] for name in classes}
-        shown["All classes pooled (micro-average)"] = classes
-    side = 3.6 if len(shown) == 1 else 3
-    figure, grid = style.panels(len(shown), (side, side), 2)
-    for axes, (title, names) in zip(grid, shown.items(), strict=True):
+        shown = {f"{name} against the rest": [r.roc(name) for r in results] for name in classes}
+        shown["All classes pooled (micro-average)"] = [r.roc(*classes) for r in results]
+    shown["Mean of the classes (macro-average)"] = [r.macro_roc() for r in results]
+    figure, grid = style.panels(len(shown), (2.9, 2.9), 3 if len(shown) > 4 else 2)
+    for axes, (title, curves) in zip(grid, shown.items(), strict=True):
         axes.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.6)
-        for index, result in enumerate(results):
-            rates, area = result.roc(*names) or (FALSE_POSITIVE_RATES * np.nan, np.nan)
-            label = result.label + f" ({'micro ' * (len(names) > 1)}AUC {area:.3f})"
-            axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **style.line(index))
+        for index, (result, curve) in enumerate(zip(results, curves, strict=True)):
+            rates, area = curve or (FALSE_POSITIVE_RATES * np.nan, np.nan)
+            look = style.line(index)
+            label = f"{result.label} (macro AUC {area:.3f})"  # the legend is of the last panel
+            axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **look)
+            if len(results) <= _MOST_AREAS:
+                height = 0.03 + 0.07 * (len(results) - 1 - index)
+                axes.text(0.98, height, f"AUC {area:.3f}", ha="right", size=8, color=look["color"])
         axes.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
         axes.set(title=style.wrapped(title, 40), xlim=(0, 1), ylim=(0, 1.01))
     style.legend_below(figure, grid[-1])
-    return Plot("roc", "ROC curves", "The mean of the subjects' own curves.", figure)
+    caption = "The mean of the subjects' own curves. The macro AUC is the AUC of the tables."
+    return Plot("roc", "ROC curves", caption, figure)
 
 
 def learning_curves(results: list[Result]) -> Plot | None:

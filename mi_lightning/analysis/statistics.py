@@ -1,6 +1,7 @@
 """Tests and intervals on plain arrays. What cannot be computed is NaN."""
 
 import warnings
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 ALPHA = 0.05
 RESAMPLES = 10_000
+_MOST_EXACT_WITH_TIES = 13  # subjects; beyond them scipy uses the normal approximation
 _DECIMALS = 10  # 0.7 - 0.6 and 0.8 - 0.7 differ as floats, and would be ranked apart
 
 
@@ -32,9 +34,16 @@ def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
     """Percentiles of the mean of resampled subjects."""
     if len(values) < 2:
         return np.nan, np.nan
-    means = np.random.default_rng(0).choice(values, (RESAMPLES, len(values))).mean(1)
+    means = _resampling_weights(len(values)) @ values
     low, high = np.quantile(means, [ALPHA / 2, 1 - ALPHA / 2])
     return low, high
+
+
+@lru_cache(maxsize=1)
+def _resampling_weights(n_subjects: int) -> np.ndarray:
+    """(resample, subject): each subject's share of each resample."""
+    drawn = np.random.default_rng(0).choice(n_subjects, (RESAMPLES, n_subjects))
+    return np.array([np.bincount(row, minlength=n_subjects) for row in drawn]) / n_subjects
 
 
 def chance_threshold(n_trials: int, chance: float) -> float:
@@ -47,7 +56,19 @@ def wilcoxon(difference: np.ndarray) -> Outcome:
     if len(difference) < 2:
         return Outcome()
     moved = difference[difference != 0]
-    return Outcome(*map(float, stats.wilcoxon(moved))) if len(moved) > 1 else Outcome(0.0, 1.0)
+    if len(moved) < 2:
+        return Outcome(0.0, 1.0)
+    if len(moved) > _MOST_EXACT_WITH_TIES:
+        return Outcome(*map(float, stats.wilcoxon(moved)))
+    # If sizes tie, scipy tries every choice of signs in turn, which takes up to half a second.
+    # Counting the choices that give each rank sum has the same result. Doubled ranks are whole.
+    ranks = (2 * stats.rankdata(np.abs(moved))).astype(int)
+    ways = np.zeros(ranks.sum() + 1)
+    ways[0] = 1
+    for rank in ranks:
+        ways[rank:] = ways[rank:] + ways[:-rank]
+    smaller = min(ranks[moved > 0].sum(), ranks[moved < 0].sum())
+    return Outcome(float(smaller / 2), min(1.0, float(2 * ways[: smaller + 1].sum() / ways.sum())))
 
 
 def rank_direction(difference: np.ndarray) -> int:
@@ -86,6 +107,7 @@ def holm(p: np.ndarray) -> np.ndarray:
     return adjusted
 
 
+@lru_cache(maxsize=100_000)  # many runs make many pairs, but the counts repeat
 def mcnemar(only_a: int, only_b: int) -> Outcome:
     """Exact, from the numbers of trials that just one of two runs got right."""
     fewer = min(only_a, only_b)

@@ -81,6 +81,13 @@ def wrapped(name: str, width: int = 26) -> str:
     return "\n".join(textwrap.wrap(name, width, max_lines=4, placeholder="…"))
 
 
+def shortened(name: str, width: int) -> str:
+    """One line. The middle goes, since names often differ only in their ends."""
+    if len(name) <= width:
+        return name
+    return f"{name[: width // 2]}…{name[-(width - 1) // 2 :]}"
+
+
 def legend_below(figure: Figure, axes: Axes) -> None:
     """Every labelled line is named outright, since matplotlib skips names like `_a`."""
     lines = [drawn for drawn in axes.lines if not str(drawn.get_label()).startswith("_child")]

@@ -27,6 +27,14 @@ def test_paired_tests_match_scipy():
     assert st.cohens_d(gap) == approx(t.statistic / 3)
 
 
+@pytest.mark.parametrize("n_subjects", [2, 5, 8, 10, 14, 30])
+def test_wilcoxon_matches_scipy_where_sizes_tie(n_subjects):
+    rng = np.random.default_rng(n_subjects)
+    for _ in range(3):
+        gap = rng.choice([-3, -1, 1, 2, 3, 3], n_subjects) / 10
+        assert st.wilcoxon(np.r_[gap, 0]) == approx(tuple(stats.wilcoxon(gap)), rel=1e-12)
+
+
 def test_ties_stay_ties():
     a, b = np.array([7, 8, 2, 9, 3, 5]), np.array([6, 7, 3, 6, 4, 5])
     ranks = np.array([2.5, 2.5, 2.5, 5, 2.5])

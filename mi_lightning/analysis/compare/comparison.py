@@ -29,7 +29,7 @@ class Comparison:
         """(subject, run), as ranked."""
         return np.stack([result.accuracy for result in self.ranked], 1)
 
-    @property
+    @cached_property
     def subjects(self) -> list[str]:
         return list(self.results[0].scores.index)
 
@@ -80,14 +80,23 @@ class Comparison:
         """A trial counts once: as right or wrong by most of the seeds and folds that tested it."""
         rows = []
         for a, b in self.pairs:
-            only_a, only_b = _only_right(a, b), _only_right(b, a)
-            rows += [
-                (a.name, b.name, s, only_a[s], only_b[s], *st.mcnemar(only_a[s], only_b[s]))
-                for s in self.subjects
-            ]
+            counts = zip(self.subjects, self._only_right(a, b), self._only_right(b, a), strict=True)
+            for subject, only_a, only_b in counts:
+                rows.append((a.name, b.name, subject, only_a, only_b, *st.mcnemar(only_a, only_b)))
         columns = ["a", "b", "subject", "only_a", "only_b", "statistic", "p"]
         table = pd.DataFrame(rows, columns=columns)
         return table.assign(p_holm=st.holm(table["p"]))
+
+    def _only_right(self, a: Result, b: Result) -> np.ndarray:
+        """For each subject, how many trials `a` mostly gets right and `b` mostly wrong."""
+        only_a = (a.share_right.to_numpy() > 0.5) & (b.share_right.to_numpy() < 0.5)
+        return np.bincount(self._subject_of_trial[only_a], minlength=len(self.subjects))
+
+    @cached_property
+    def _subject_of_trial(self) -> np.ndarray:
+        """Paired runs test the same trials, so each `share_right` lists them in the same order."""
+        subjects = self.results[0].share_right.index.get_level_values("subject")
+        return pd.Index(self.subjects).get_indexer(subjects)
 
     def outcomes(self, test: str) -> pd.DataFrame:
         return self.tests[self.tests["test"] == test].set_index(["a", "b"])
@@ -170,7 +179,7 @@ class Comparison:
         """1 if the leading test favours `a`, -1 if `b`, and 0 if neither."""
         if len(self.subjects) > 1:
             return st.rank_direction(st.differences(a.accuracy, b.accuracy))
-        return int(np.sign(_only_right(a, b).sum() - _only_right(b, a).sum()))
+        return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
         return {1: a, 0: None, -1: b}[self.direction(a, b)]
@@ -180,7 +189,7 @@ class Comparison:
         """The winner and the loser of each pair that the leading test tells apart."""
         if not self.pairs:
             return []
-        p = self.outcomes("wilcoxon" if len(self.subjects) > 1 else "mcnemar")["p_holm"]
+        p = self.outcomes("wilcoxon" if len(self.subjects) > 1 else "mcnemar")["p_holm"].to_dict()
         differ = [(a, b) for a, b in self.pairs if p[a.name, b.name] < st.ALPHA]
         return [(a, b) if self.favoured(a, b) is a else (b, a) for a, b in differ]
 
@@ -201,7 +210,8 @@ class Comparison:
         return f"{_mean_lead(a, b)} {where}; the difference is {significance}."
 
     def _winners(self) -> str:
-        beaten = {a: [b.label for b in self.ranked if (a, b) in self.wins] for a in self.ranked}
+        wins = set(self.wins)
+        beaten = {a: [b.label for b in self.ranked if (a, b) in wins] for a in self.ranked}
         claims = [f"{a.label} beats {listing(others, 4)}" for a, others in beaten.items() if others]
         return "; ".join(claims) or "no single pair differs significantly"
 
@@ -248,8 +258,3 @@ def _mean_lead(a: Result, b: Result) -> str:
     return (
         f"{a.label} {f'is {100 * gap:.1f} points above' if gap > 1e-9 else 'ties with'} {b.label}"
     )
-
-
-def _only_right(a: Result, b: Result) -> pd.Series:
-    """For each subject, how many trials `a` mostly gets right and `b` mostly wrong."""
-    return ((a.share_right > 0.5) & (b.share_right < 0.5)).groupby("subject").sum()

@@ -3,7 +3,7 @@
 import logging
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
@@ -17,6 +17,7 @@ from mi_lightning.analysis.compare.cost import measure
 from mi_lightning.analysis.compare.pairing import obstacle, pair_up
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.results import Result, named_results
+from mi_lightning.analysis.subject_confusion import subject_confusion
 from mi_lightning.analysis.table_formats import Table, counted
 from mi_lightning.config.data import data_name
 from mi_lightning.decoding.decoder import Decoder
@@ -34,6 +35,8 @@ _MARKS = {
     "predicting, which gives them an advantage over the rest.",
 }
 _MOST_NOTES = 20
+_MOST_PANELS = 20  # runs, in a figure that has a panel for each
+_MOST_GRIDS = 3  # runs whose subjects each get a confusion matrix
 
 
 def write_report(
@@ -71,6 +74,7 @@ def describe(group: Comparison) -> str:
 
 def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iterator[Section]:
     ranked, several, across = group.ranked, len(group.results) > 1, len(group.subjects) > 1
+    networks = [result for result in ranked if any(fit.histories() for fit in result.run.fits)]
     parts: dict[str, list[Table | style.Plot | None]] = {
         f"Result: {describe(group)}": [
             tables.ranking(group),
@@ -86,8 +90,13 @@ def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iter
             figures.ablation(group) if several and across else None,
             tables.mcnemar(group) if several else None,
         ],
-        "Classes": [tables.by_class(group), run_figures.confusion(ranked), run_figures.roc(ranked)],
-        "Training": [run_figures.learning_curves(ranked)],
+        "Classes": [
+            tables.by_class(group),
+            _of_the_best(run_figures.confusion, ranked),
+            *(_subject_confusions(ranked) if across else ()),
+            run_figures.roc(ranked),
+        ],
+        "Training": [_of_the_best(run_figures.learning_curves, networks)],
     }
     number = groups.index(group) + 1
     prefix, suffix = (f"Group {number}. ", f"-{number}") if len(groups) > 1 else ("", "")
@@ -95,6 +104,25 @@ def _sections(group: Comparison, groups: list[Comparison], costs: Costs) -> Iter
         if named := [replace(part, name=part.name + suffix) for part in found if part]:
             lead, notes = ("", []) if index else (group.verdict, group.cautions)
             yield Section(prefix + title, lead, notes, named)
+
+
+def _of_the_best(
+    draw: Callable[[list[Result]], style.Plot | None], ranked: list[Result]
+) -> style.Plot | None:
+    plot = draw(ranked[:_MOST_PANELS])
+    if plot and len(ranked) > _MOST_PANELS:
+        more = f"Only the best {_MOST_PANELS} runs are shown. Each run's folder has its own."
+        return replace(plot, caption=f"{plot.caption} {more}")
+    return plot
+
+
+def _subject_confusions(ranked: list[Result]) -> Iterator[style.Plot]:
+    for rank, result in enumerate(ranked[:_MOST_GRIDS], 1):
+        plot = subject_confusion(result, f"confusion_by_subject_{rank}")
+        if len(ranked) > _MOST_GRIDS:
+            more = f"Only the best {_MOST_GRIDS} runs are shown so. Each run's folder has its own."
+            plot = replace(plot, caption=f"{plot.caption} {more}")
+        yield plot
 
 
 def _unpaired(groups: list[Comparison]) -> Iterator[str]:

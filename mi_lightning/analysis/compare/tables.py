@@ -95,12 +95,15 @@ def by_class(group: Comparison) -> Table:
 
 def pairwise(group: Comparison) -> Table:
     rows = []
+    found = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
     for a, b in group.pairs:
-        gap = st.differences(a.accuracy, b.accuracy)
-        own = group.tests[(group.tests["a"] == a.name) & (group.tests["b"] == b.name)]
-        own, favoured = own.set_index("test"), group.favoured(a, b)
-        corrected = [own[key][test] for test in ("wilcoxon", "paired_t") for key in ("p", "p_holm")]
-        others = own["p"].reindex(["shapiro", "nemenyi"][: 1 + group.has_omnibus])
+        gap, favoured = st.differences(a.accuracy, b.accuracy), group.favoured(a, b)
+        wilcoxon, paired_t, cohens_d, shapiro = (
+            found[a.name, b.name, test] for test in ("wilcoxon", "paired_t", "cohens_d", "shapiro")
+        )
+        p_values = [wilcoxon.p, wilcoxon.p_holm, paired_t.p, paired_t.p_holm, shapiro.p]
+        if group.has_omnibus:
+            p_values.append(found[a.name, b.name, "nemenyi"].p)
         rows.append(
             [
                 a.label,
@@ -109,8 +112,8 @@ def pairwise(group: Comparison) -> Table:
                 percent(gap.mean(), "+.1f"),
                 interval(st.t_interval(gap, -1)),
                 interval(st.bootstrap_interval(gap)),
-                number(own["statistic"]["cohens_d"], ".2f"),
-                *map(p_value, [*corrected, *others]),
+                number(cohens_d.statistic, ".2f"),
+                *map(p_value, p_values),
             ]
         )
     header = [

@@ -11,7 +11,8 @@ from mi_lightning.analysis import run_figures
 from mi_lightning.analysis.compare import figures, tables
 from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.pairing import obstacle, pair_up
-from mi_lightning.analysis.results import named_results
+from mi_lightning.analysis.results import FALSE_POSITIVE_RATES, named_results
+from mi_lightning.analysis.subject_confusion import subject_confusion
 
 GOOD, POOR = [20, 19, 18, 17, 20, 19, 18, 17], [10, 11, 12, 13, 11, 12, 13, 14]
 
@@ -93,6 +94,14 @@ def test_class_scores_confusion_and_roc_match_scikit_learn(made_run):
     columns = ["p_a", "p_m", "p_z"]
     micro = [sk.roc_auc_score(pd.get_dummies(r["label"]), r[columns], average="micro") for r in own]
     assert result.roc(*result.classes)[1] == approx(np.mean(micro))
+    curves = [sk.roc_curve(r["label"] == c, r[f"p_{c}"])[:2] for r in own for c in result.classes]
+    macro = np.mean([np.interp(FALSE_POSITIVE_RATES, *curve) for curve in curves], 0)
+    panel = run_figures.roc([result]).figure.axes[-1]
+    assert "macro" in panel.get_title() and panel.lines[-1].get_ydata()[1:] == approx(macro)
+    assert result.macro_roc()[1] == approx(np.mean(areas))
+    grid = subject_confusion(result).figure.axes[0]
+    drawn = np.array([mesh.get_array() for mesh in grid.collections])
+    assert drawn == approx(100 * np.array(matrices))
 
 
 @pytest.mark.parametrize("n_runs", [2, 3])

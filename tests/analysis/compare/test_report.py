@@ -50,6 +50,7 @@ def test_a_report_keeps_odd_names_as_text_and_unlike_runs_apart(made_run, tmp_pa
         assert not any(c.startswith("=") for row in csv.reader(path.open()) for c in row), path
     assert (out / "figures" / "critical_difference-1.pdf").read_bytes().startswith(b"%PDF")
     assert "<image" not in (out / "figures" / "confusion-1.svg").read_text()
+    assert (out / "figures" / "confusion_by_subject_3-1.svg").exists()
     assert "Too few subjects" in capsys.readouterr().out
     assert "Result: my lab, cross_session" in page
     names = set(read_csv(out / "tables" / "runs.csv")["Run"])

@@ -1,0 +1,63 @@
+"""Each subject's confusion matrix, side by side."""
+
+from math import ceil
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mi_lightning.analysis import style
+from mi_lightning.analysis.results import Result
+from mi_lightning.analysis.style import Plot
+
+_CELL = 0.36  # inches
+_GAP = 0.9  # cells between two matrices, which hold a subject's name
+_WIDEST = 13.0  # inches
+_MOST_NUMBERS = 2000  # beyond this many cells, the colours alone show the shares
+
+
+def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plot:
+    """One run's matrices. They share one set of axes, since many sets are slow to draw."""
+    matrices, classes = result.subject_confusions, result.classes
+    # Two classes get larger cells, to leave room for the names.
+    cell = _CELL * max(1, 3 / len(classes))
+    pitch = len(classes) + _GAP * _CELL / cell
+    n_columns = max(1, min(ceil(np.sqrt(len(matrices))), int(_WIDEST / (cell * pitch))))
+    n_rows = ceil(len(matrices) / n_columns)
+    figure, axes = style.single(cell * pitch * n_columns + 2.2, cell * pitch * n_rows + 1.4)
+    with_numbers = len(matrices) * len(classes) ** 2 <= _MOST_NUMBERS
+    edges = np.arange(len(classes) + 1)
+    for index, (subject, shares) in enumerate(matrices.items()):
+        top, left = pitch * np.array(divmod(index, n_columns))
+        mesh = axes.pcolormesh(
+            left + edges, top + edges, 100 * shares, cmap="Blues", vmin=0, vmax=100
+        )
+        title = f"Subject {subject}" if subject.isdigit() else subject
+        title = style.shortened(title, int(13 * cell * len(classes)))
+        axes.text(left + len(classes) / 2, top - 0.05, title, ha="center", va="bottom", size=8)
+        if with_numbers:
+            _write_shares(axes, 100 * shares, left, top)
+    labels, middles = [style.wrapped(name, 14) for name in classes], edges[:-1] + 0.5
+    across, down = ((pitch * np.arange(n)[:, None] + middles).ravel() for n in (n_columns, n_rows))
+    axes.set_xticks(across, labels * n_columns, rotation=90, fontsize=7)
+    axes.set_yticks(down, labels * n_rows, fontsize=7)
+    axes.set(xlim=(0, across[-1] + 0.5), ylim=(down[-1] + 0.5, len(classes) - pitch))
+    axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label, 45))
+    axes.tick_params(length=0)
+    axes.spines[:].set_visible(False)
+    shrink = min(1, 2.5 / figure.get_figheight())
+    bar = figure.colorbar(mesh, label="Share of the true class (%)", shrink=shrink)
+    bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
+    caption = (
+        "A matrix for each subject, over all folds and seeds. Each row adds up to 100%, and is "
+        "empty if the subject has no test trial of that class."
+    )
+    return Plot(name, f"Confusion matrices by subject: {result.label}", caption, figure)
+
+
+def _write_shares(axes: Axes, percentages: np.ndarray, left: float, top: float) -> None:
+    for (row, column), share in np.ndenumerate(percentages):
+        if np.isfinite(share):
+            colour = "white" if share > 60 else "black"
+            place = left + column + 0.5, top + row + 0.5
+            text = axes.text(*place, f"{share:.0f}", ha="center", va="center", color=colour, size=8)
+            text.set_in_layout(False)
