@@ -87,3 +87,18 @@ def test_a_group_holds_across_runs_but_a_trial_s_number_does_not(load_arrays):
 def test_a_counter_or_a_constant_ties_nothing(more, load_arrays):
     plain, trials = load_arrays(), load_arrays(**more)
     assert trials.digest == plain.digest and trials.table["group"].nunique() == 40
+
+
+def test_a_table_s_named_column_of_subjects_with_one_cell_misspelt(tmp_path, trials_of):
+    def load_with(name):
+        table = pd.DataFrame(X[:4].swapaxes(1, 2).reshape(-1, 2), columns=["C3", "C4"])
+        table["label"] = np.repeat(["left", "right"] * 2, 64)
+        table["who"] = ["ann"] * 9 + [name] + ["ann"] * 118 + ["bob"] * 128
+        table.to_csv(tmp_path / "a.csv", index=False)
+        return trials_of(tmp_path, "data.variables.subject=who", "data.sfreq=64", "data.tmax=1")
+
+    trials = load_with("ann ")
+    assert list(trials.table["subject"]) == ["ann", "ann", "bob", "bob"]
+    np.testing.assert_allclose(trials.x, X[:4], rtol=1e-5)
+    with pytest.raises(UserError, match="line 11: subject 'Ann' has only 1 row"):
+        load_with("Ann")

@@ -74,7 +74,7 @@ def arrange(table: Table, path: Path, config: Files) -> list[Content]:
     usual = microvolts_in(unit[1]) if unit else np.nan
 
     contents = []
-    for owner, part in _by_owner(frame, named):
+    for owner, part in _by_owner(frame, named, path):
         content = Content(
             signal=part.iloc[:, signals].to_numpy(float).T,
             channels=[names[i] for i in signals] if table.has_header else None,
@@ -135,7 +135,7 @@ def _whole_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> 
 
 
 def _by_owner(
-    frame: pd.DataFrame, named: dict[str, int | None]
+    frame: pd.DataFrame, named: dict[str, int | None], path: Path
 ) -> list[tuple[dict[str, str], pd.DataFrame]]:
     """One file may hold several subjects, sessions or runs."""
     columns = {
@@ -150,8 +150,18 @@ def _by_owner(
     }
     if not columns:
         return [({}, frame)]
-    parts = frame.groupby(list(columns.values()), sort=False)
-    return [(dict(zip(columns, map(as_text, key), strict=True)), part) for key, part in parts]
+    keys = [column.map({v: as_text(v) for v in column.unique()}) for column in columns.values()]
+    parts = [
+        (dict(zip(columns, k, strict=True)), part) for k, part in frame.groupby(keys, sort=False)
+    ]
+    for owner, part in parts:
+        if len(part) < 3:
+            who = ", ".join(f"{kind} '{name}'" for kind, name in owner.items())
+            raise UserError(
+                f"{path}, line {part.index[0]}: {who} has only {len(part)} row(s). Check its "
+                "spelling, or remove it."
+            )
+    return parts
 
 
 def _divide(
