@@ -157,9 +157,10 @@ def test_a_stray_file_of_epochs_is_left_out_by_name(names, inspect, tmp_path, ca
     np.testing.assert_allclose(alone.x, x * 1e3, rtol=1e-5)
 
 
-@pytest.mark.parametrize("other", ["baseline", "eyes_open_1", "test_trial_1"])
+@pytest.mark.parametrize("other", ["baseline", "eyes_open_1", "test_trial_1", "baseline/a_1"])
 def test_a_baseline_beside_the_classes_is_no_class(other, inspect, tmp_path, caplog):
     names = [f"{side}_trial_{number}" for side in ("left", "right") for number in range(5)]
+    (tmp_path / other).parent.mkdir(exist_ok=True)
     for seed, name in enumerate([*names, other]):
         signal = np.random.default_rng(seed).normal(0, 20, (2, 100 if name == other else 200))
         np.savez(tmp_path / name, eeg=signal, fs=100)

@@ -181,6 +181,8 @@ def test_labels_in_a_second_file_by_evidence_or_by_a_key(lab, check, tmp_path):
     with pytest.raises(UserError, match=r"data\.label_file"):
         check()
     check("data.label_file=*_order.mat")
+    savemat(tmp_path / "block3_noise.mat", {"data": lab.x})
+    check("data.label_file=*_order.mat", "data.pattern=*_data.mat")
     with pytest.raises(UserError, match="must name one file"):
         check("data.label_file=absent.mat")
 

@@ -54,8 +54,6 @@ def find(config: Files, notes: list[str] | None = None) -> list[Found]:
     """Adds to `notes` what was left out or inferred."""
     root, notes = Path(config.path), [] if notes is None else notes
     paths = recordings(root, bool(config.pattern), notes)
-    if config.label_file:
-        paths = _with_label_files(paths, config)
     base = root if root.is_dir() else root.parent
     listed = _in_manifest(paths, base, notes) if root.is_dir() else {}
     relative = {path: path.relative_to(base).as_posix() for path in paths}
@@ -70,7 +68,9 @@ def find(config: Files, notes: list[str] | None = None) -> list[Found]:
                 "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
                 "pattern",
             )
-    fields = {path: listed.get(path, {}) | given for path, given in fields.items()}
+    if config.label_file:
+        paths = _with_label_files({path: paths[path] for path in fields}, config)
+    fields = {path: listed.get(path, {}) | given for path, given in fields.items() if path in paths}
     coded = _coded_subjects(list(fields))
     folders = _folders({path: relative[path] for path in fields}, fields, config)
     found, counts = [], Counter[tuple[str, str]]()

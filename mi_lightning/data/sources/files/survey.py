@@ -62,7 +62,8 @@ def survey(config: Files) -> Survey:
             "Each trial seems to have an event for each of its stages. In data.events, keep only "
             "the stage in which the task is done."
         )
-    seen, pattern = _majority(seen, config)
+    every = seen
+    seen = every if config.pattern else _majority(every)
 
     counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
     classes = classes_among_markers(seen, counts)
@@ -80,7 +81,8 @@ def survey(config: Files) -> Survey:
             overrides.append(f"data.runs=[{','.join(map(str, hands))}]")
     if 0 < len(classes) <= MOST_CLASSES:
         overrides = [_events(classes), *overrides, *_timing(seen, classes, from_names, config)]
-    overrides += [*pattern, *_rate(seen, config)]
+    overrides += [] if config.pattern else _pattern(seen, every)
+    overrides += _rate(seen, config)
     units = {file.unit for file in seen if file.unit}
     if len(units) == 1 and not config.unit:
         overrides += units
@@ -112,25 +114,42 @@ def _describe(found: Found, content: Content, config: Files) -> Seen:
     )
 
 
-def _majority(seen: list[Seen], config: Files) -> tuple[list[Seen], list[str]]:
-    """The continuous files or the cut ones, whichever are more, and an override to take them."""
+def _majority(seen: list[Seen]) -> list[Seen]:
+    """The continuous files or the cut ones, whichever are more."""
     forms = Counter({file.path: file.form for file in seen}.values()).most_common()
-    if len(forms) < 2 or forms[0][1] == forms[1][1] or config.pattern:
-        return seen, []
-    kept = dict.fromkeys(file.path for file in seen if file.form == forms[0][0])
+    if len(forms) < 2 or forms[0][1] == forms[1][1]:
+        return seen
+    kept = {file.path for file in seen if file.form == forms[0][0]}
     strays = dict.fromkeys(file.path for file in seen if file.path not in kept)
-    if not strays:
-        return seen, []
-    log.warning(
-        f"Most files hold {forms[0][0]}, so those with {forms[1][0]} are left out: "
-        f"{listing(strays, 5)}. data.pattern chooses the files."
-    )
-    endings = {match[0] for path in kept if (match := _KIND_AND_FORMAT.search(path))}
-    pattern = f"*{min(endings)}"
-    if len(endings) > 1 or any(compile_pattern(pattern).search(path) for path in strays):
-        left_out, ending = ("|".join(map(re.escape, sorted(each))) for each in (strays, endings))
-        pattern = _quoted(f"^(?!({left_out})$).*({ending})$")
-    return [file for file in seen if file.path in kept], [f"data.pattern={pattern}"]
+    if strays:
+        log.warning(
+            f"Most files hold {forms[0][0]}, so those with {forms[1][0]} are left out: "
+            f"{listing(strays, 5)}. data.pattern chooses the files."
+        )
+    return [file for file in seen if file.path in kept]
+
+
+def _pattern(kept: list[Seen], every: list[Seen]) -> list[str]:
+    """An override that takes only the files that are kept, if the others would get in the way."""
+    paths = {file.path for file in kept}
+    others = [file for file in every if file.path not in paths]
+    # A file with no class is passed over anyway, unless it is all that its subject has.
+    harmless = {(file.subject, file.form) for file in kept}
+    if all((file.subject, file.form) in harmless for file in others):
+        return []
+    endings = {match[0] for path in paths if (match := _KIND_AND_FORMAT.search(path))}
+    glob = f"*{min(endings)}"
+    if len(endings) == 1 and not any(compile_pattern(glob).search(file.path) for file in others):
+        return [f"data.pattern={glob}"]
+    folders = {path.partition("/")[0] for path in paths}
+    left_out = set()
+    for file in others:
+        folder, slash, _ = file.path.partition("/")
+        is_whole_folder = slash and folder not in folders
+        left_out.add(f"{re.escape(folder)}/" if is_whole_folder else f"{re.escape(file.path)}$")
+    ending = "|".join(map(re.escape, sorted(endings)))
+    expression = f"^(?!{'|'.join(sorted(left_out))}).*({ending})$"
+    return [f"data.pattern={_quoted(expression)}"]
 
 
 def _rate(seen: list[Seen], config: Files) -> list[str]:
