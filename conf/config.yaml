@@ -14,6 +14,7 @@ defaults:
 
 seeds: [0]
 layers: auto   # or fast, or literal: the same mathematics, as the papers write it
+reuse: true    # take finished fits from the store; false trains every fit anew
 name: null     # the run's name; null is "<model> <data> <protocol>"
 run_dir: null  # null is a new folder under runs/
 tracking:

@@ -4,6 +4,7 @@ The names in `__all__`, and `models.create`, are the public API. They load on fi
 importing the package costs nothing.
 """
 
+import time
 from importlib import import_module
 from typing import Any
 
@@ -22,6 +23,7 @@ __all__ = [
     "run",
 ]
 
+_IMPORTED_AT = time.time()  # a file that is newer may not be the code that runs
 _HOMES = {
     "Classifier": "training.classifier",
     "Decoder": "decoding.decoder",

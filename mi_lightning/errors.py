@@ -43,11 +43,8 @@ class RunError(RuntimeError):
     """Some of a run's work failed. What finished is kept, and the message says how to go on."""
 
 
-class DataChangedError(UserError):
-    """The recordings are no longer those that the work under way was planned on."""
-
-    def __init__(self, message: str = "The data changed while the run was under way.") -> None:
-        super().__init__(message)
+class ChangedError(UserError):
+    """The data or the user's code is no longer what the work under way was planned with."""
 
 
 class DamagedFileError(UserError):

@@ -15,6 +15,7 @@ settings.load_profile("seeded")
 def _own_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MI_LIGHTNING_CACHE", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("MI_LIGHTNING_FITS_GB", "0")  # no test is answered from the store unasked
         patch.delenv("MLFLOW_TRACKING_URI", raising=False)
         yield
 
@@ -56,5 +57,5 @@ def unreported(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("mi_lightning.runs.store.check", lambda tracking: None)
     monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._begin_round", lambda *_, **__: False)
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     monkeypatch.setattr("mi_lightning.experiment.search.run_studies.plot_search", lambda *_: None)

@@ -67,7 +67,7 @@ def write_my_py():
 def own(tiny, monkeypatch):
     write_my_py()
     monkeypatch.setattr(sys, "path", [*sys.path])
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     yield [*tiny, "data.subjects=1"]
     sys.modules.pop("my", None)
 

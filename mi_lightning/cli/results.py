@@ -10,6 +10,7 @@ import pandas as pd
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.config.data import data_name
 from mi_lightning.config.overrides import as_typed
+from mi_lightning.errors import listing
 from mi_lightning.runs.chance import against_chance, chance_levels
 from mi_lightning.runs.folder import Run, marks, shell_path
 from mi_lightning.runs.store import tracking_uri
@@ -24,18 +25,14 @@ _COLUMNS = {
     "f1": "F1 %",
     "auc": "AUC",
 }
+_KINDS_OF_FIT = {"fits": "fits", "pretrainings": "pre-trainings", "search_fits": "search fits"}
 _MOST_NOTES = 10
 
 
 def show_run(run: Run) -> None:
     summary = run.summary
     cautions = _chance_cautions(run) if run.metrics else []
-    shown_elsewhere = [*run.about["notes"], *cautions]
-    own_notes = [note for note in summary["notes"] if note not in shown_elsewhere]
-    for note in own_notes[:_MOST_NOTES]:
-        log.warning(note)
-    if len(own_notes) > _MOST_NOTES:
-        log.warning(f"summary.json has {len(own_notes) - _MOST_NOTES} more notes.")
+    _show_fit_notes([run])
     print(f"\n{_title(summary)}")
     if summary["metrics"]:
         scores, columns = _scores(run), _columns([run])
@@ -53,6 +50,7 @@ def show_run(run: Run) -> None:
     for caution in cautions:
         print(caution)
     print(f"Device: {summary.get('device', 'unrecorded')}.")
+    _show_reuse([run])
     if epoch := summary["selection"]["epoch"]:
         print(f"Epoch: {epoch}.")
     if (settings := summary["selection"]["settings"]) != "fixed":
@@ -78,6 +76,7 @@ def _show_chosen(chosen: dict[str, dict[str, Any]]) -> None:
 
 
 def show_grid(path: Path, runs: list[Run]) -> None:
+    _show_fit_notes(runs)
     scored = [run for run in runs if run.metrics]
     # Subject 10 of one data set is not subject 10 of another, so each set has a table of its own.
     by_data: dict[str, list[Run]] = {}
@@ -100,7 +99,34 @@ def show_grid(path: Path, runs: list[Run]) -> None:
             print(caution)
         if confounds := run.summary.get("confounds"):
             print(confounded(run.name, confounds))
+    _show_reuse(runs)
     _show_next(path, runs[0])
+
+
+def _show_fit_notes(runs: list[Run]) -> None:
+    """The notes that arose while fitting, each once. The others are shown before or below."""
+    names_by_note: dict[str, list[str]] = {}
+    for run in runs:
+        elsewhere = [*run.about["notes"], *(_chance_cautions(run) if run.metrics else [])]
+        for note in run.summary["notes"]:
+            if note not in elsewhere:
+                names_by_note.setdefault(note, []).append(run.name)
+    for note, names in list(names_by_note.items())[:_MOST_NOTES]:
+        log.warning(note if len(names) == len(runs) else f"{listing(names, 3)}: {note}")
+    if len(names_by_note) > _MOST_NOTES:
+        log.warning(f"summary.json has {len(names_by_note) - _MOST_NOTES} more notes.")
+
+
+def _show_reuse(runs: list[Run]) -> None:
+    parts = []
+    for key, title in _KINDS_OF_FIT.items():
+        trained, reused = (
+            sum(run.summary[key][how] for run in runs) for how in ("trained", "reused")
+        )
+        if reused:
+            parts.append(f"{reused} of {trained + reused} {title}")
+    if parts:
+        print(f"Reused: {', '.join(parts)}. Their costs are the times that they once took.")
 
 
 def _show_subjects(runs: list[Run]) -> None:

@@ -26,7 +26,15 @@ def _spell_out(error: UnicodeError) -> tuple[bytes, int]:
 
 
 class _Notes(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self.shown: set[str] = set()  # a grid's runs often have the same notes
+
     def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno == logging.WARNING:
+            if record.getMessage() in self.shown:
+                return
+            self.shown.add(record.getMessage())
         prefix = "Note: " if record.levelno == logging.WARNING else ""
         # Looked up each time, because a progress bar stands in for it while it is shown.
         print(prefix + record.getMessage(), file=sys.stderr, flush=True)

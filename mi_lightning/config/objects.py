@@ -29,3 +29,10 @@ def listed(objects: Any) -> list[Any]:
     if isinstance(objects, dict) and TARGET not in objects:
         objects = list(objects.values())
     return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]
+
+
+def targets(value: Any) -> list[str]:
+    """The import path of every object that `value` names, however deep it lies."""
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
+    own = [str(value[TARGET])] if isinstance(value, dict) and TARGET in value else []
+    return own + [target for item in items for target in targets(item)]

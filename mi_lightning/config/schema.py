@@ -9,6 +9,7 @@ from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.data import AbsolutePath, Data
 from mi_lightning.config.execution import Launcher, Sweep, Tracking
 from mi_lightning.config.model import Model, is_network, members
+from mi_lightning.config.objects import targets
 from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.config.protocols import Protocol
 from mi_lightning.config.registry import Arguments, named
@@ -60,6 +61,7 @@ class Config(Section):
     name: Name | None = None
     seeds: Annotated[Some[Seed], Field(max_length=1000)]
     layers: Literal["auto", "fast", "literal"] = "auto"
+    reuse: bool = True
     run_dir: AbsolutePath | None = None
     data: Data
     preprocess: Preprocess
@@ -98,6 +100,11 @@ class Config(Section):
         parts = [*self.objective.items(), *self.augment.items()]
         names = [part["name"] for part in (*members(self.model), *self.preprocess.steps)]
         return names + [named(*part)[0] for part in parts]
+
+    @property
+    def all_classes(self) -> list[str]:
+        """As `classes`, with the objects that `optim` and `trainer` name, such as callbacks."""
+        return self.classes + targets([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
     def transductive(self) -> bool:

@@ -23,7 +23,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
 log = logging.getLogger(__name__)
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 DEFAULT_GB = 20
 _ENTRY = re.compile(r"[0-9a-f]{24}(\.draft)?")  # anything else in the folder is not ours
 _LIBRARIES = (  # those that read, filter or resample a recording
@@ -42,10 +42,15 @@ def stamps(files: Iterable[Path]) -> list[list[Any]]:
     return [[name, s and s.st_size, s and s.st_mtime_ns] for name, s in stats.items()]
 
 
+def entry_folder(recipe: Any) -> Path:
+    """Where the trials of `recipe` lie, if they are cached."""
+    key = json.dumps([FORMAT_VERSION, _own_code(), _libraries(), recipe])
+    return cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24]
+
+
 def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
     """The trials of `recipe`. If need be, `write` fills a folder and describes its arrays."""
-    key = json.dumps([FORMAT_VERSION, _own_code(), _libraries(), recipe])
-    folder, limit = cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24], _limit()
+    folder, limit = entry_folder(recipe), size_limit("MI_LIGHTNING_CACHE_GB")
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):
         if trials := _open_if_current(folder):
@@ -101,16 +106,20 @@ def _open(folder: Path, about: dict[str, Any]) -> Trials:
         tmin=about["tmin"],
         digest=about["digest"],
         fingerprints=np.array(about["fingerprints"], np.int64),
+        signal_digests=np.frombuffer(bytes.fromhex(about["digests"]), np.uint8).reshape(-1, 16),
         notes=tuple(about["notes"]),
     )
 
 
-def _limit() -> float:
-    text = os.environ.get("MI_LIGHTNING_CACHE_GB") or DEFAULT_GB
-    with suppress(ValueError):
-        if float(text) >= 0:
-            return float(text) * 1e9
-    raise UserError(f"MI_LIGHTNING_CACHE_GB is '{text}'. Set it to a number of gigabytes.")
+def size_limit(*variables: str) -> float:
+    """In bytes, from the first of these environment variables that is set."""
+    for variable in variables:
+        if text := os.environ.get(variable):
+            with suppress(ValueError):
+                if float(text) >= 0:
+                    return float(text) * 1e9
+            raise UserError(f"{variable} is '{text}'. Set it to a number of gigabytes.")
+    return DEFAULT_GB * 1e9
 
 
 def _evict(root: Path, limit: float) -> None:

@@ -5,7 +5,6 @@ import json
 import logging
 import shlex
 import shutil
-import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
@@ -14,12 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import Spec
-from mi_lightning.config.registry import STEPS
+from mi_lightning.config.user_code import code_of
 from mi_lightning.data import memory
-from mi_lightning.data.cache import cache_root, cached, stamps
+from mi_lightning.data.cache import cache_root, cached, entry_folder, stamps
 from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
@@ -41,19 +39,27 @@ def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
                 f"The data does not fit in memory. {error} {memory.LESS_DATA}"
             ) from None
 
-    # A user's step is keyed by its file, as ours are by their code.
-    own = [
-        sys.modules[STEPS.find(s["name"]).__module__] for s in steps if is_import_path(s["name"])
-    ]
-    code = [Path(file) for module in own if (file := getattr(module, "__file__", None))]
-    settings = [config.model_dump(mode="json"), *steps, stamps(code)]
     try:
-        return cached([settings, stamps(source.files(config))], write)
+        return cached(_recipe(config, steps), write)
     except OSError as error:
         raise UserError(
             f"Cannot load the data: {error}. Trials are cached in {cache_root()}; if that is full "
             "or read-only, set MI_LIGHTNING_CACHE to another folder."
         ) from None
+
+
+def is_cached(config: Data, steps: Sequence[Spec] = ()) -> bool:
+    """Whether `load` will most likely find these trials without reading the recordings."""
+    try:
+        return entry_folder(_recipe(config, steps)).exists()
+    except OSError:  # `load` explains it
+        return False
+
+
+def _recipe(config: Data, steps: Sequence[Spec]) -> list[Any]:
+    source = import_module(f"mi_lightning.data.sources.{config.source}")
+    code = code_of(step["name"] for step in steps).digest
+    return [config.model_dump(mode="json"), *steps, code, stamps(source.files(config))]
 
 
 def _write(
@@ -105,6 +111,7 @@ def _write(
         "shapes": {name: [n_trials, *a.shape[1:]] for name, a in arrays.items() if a is not None},
         "table": table.columns,
         "fingerprints": table.fingerprints,
+        "digests": "".join(table.digests),
         "channels": channels,
         "classes": _classes(config, table.columns["label"]),
         "sfreq": first[1].sfreq,
@@ -122,6 +129,7 @@ class _Table:
         self.columns: dict[str, list[Any]] = defaultdict(list)
         self.files: list[Path] = []
         self.fingerprints: list[list[int]] = []
+        self.digests: list[str] = []  # of each trial's samples, in hexadecimal
         self._counts: Counter[tuple[str, str]] = Counter()
         self._groups: dict[Any, int] = {}
 
@@ -129,6 +137,9 @@ class _Table:
         session = recording.subject, recording.session
         own_scope = len(self.fingerprints)  # no other recording has this number
         self.fingerprints += trials.fingerprints
+        for number, samples in enumerate(trials.x):
+            eog = b"" if trials.eog is None else trials.eog[number].tobytes()
+            self.digests.append(hashlib.sha256(samples.tobytes() + eog).hexdigest()[:32])
         for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
             cue = recording.cues[index]
             is_shared = recording.group_scope and block[0] == "group"

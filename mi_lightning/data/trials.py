@@ -1,6 +1,8 @@
 """The two shapes of EEG: a Recording as a source reads it, and the Trials cut from many."""
 
+import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,7 +63,22 @@ class Trials:
     eog: np.ndarray | None = None  # for finding artefacts; no model sees it
     digest: str = ""  # of the recordings and their labels, before any preprocessing
     fingerprints: np.ndarray | None = None  # (trial, n): see fingerprints.py
+    signal_digests: np.ndarray | None = None  # (trial, 16) bytes, of `x` and `eog` as they are
     notes: tuple[str, ...] = ()
+
+    def content(self, indices: np.ndarray, with_labels: bool = True) -> str:
+        """A digest of these trials in this order. It says nothing of any other trial."""
+        assert self.signal_digests is not None
+        parts = [self.signal_digests[indices], self._place_digests[indices]]
+        if with_labels:
+            # Groups are numbered through all the data, so only which trials share one counts.
+            parts += [self.y[indices], pd.factorize(self.table["group"].to_numpy()[indices])[0]]
+        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+
+    @cached_property
+    def _place_digests(self) -> np.ndarray:
+        places = self.table.drop(columns=["label", "group"]).astype(str)
+        return pd.util.hash_pandas_object(places, index=False).to_numpy()
 
     def sessions(self, indices: np.ndarray) -> np.ndarray:
         """A number for each of these trials, shared by those of one subject's session."""

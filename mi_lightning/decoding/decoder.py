@@ -1,5 +1,6 @@
 """Fitted preprocessing and a model. Test scores come from it, so what is scored is deployed."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.registry import require_trust
+from mi_lightning.config.user_code import current_sources, edited_modules
 from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding import migration, predictors, storage
@@ -16,6 +18,8 @@ from mi_lightning.errors import UserError, listing
 
 if TYPE_CHECKING:
     import pandas as pd
+
+log = logging.getLogger(__name__)
 
 
 class Decoder(TrialDecoder):
@@ -72,7 +76,19 @@ class Decoder(TrialDecoder):
             raise
         except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise UserError(f"{path} is damaged: its parts do not fit together.") from error
+        decoder._note_edited_code()
         return decoder
+
+    def _note_edited_code(self) -> None:
+        """The file holds the weights, but a user's classes come from their modules as they are."""
+        names = [step["name"] for step in self.continuous]
+        names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_own(step)]
+        names += [network.arguments["name"] for network in predictors.networks(self.model)]
+        if edited := edited_modules(self.about.get("code", {}), current_sources(set(names))):
+            log.warning(
+                f"The module {listing(edited)} has been edited since this decoder was trained, so "
+                "its predictions may differ from those that were scored."
+            )
 
     def _check_sizes(self) -> None:
         sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}

@@ -1,93 +1,159 @@
-"""Hands a run's unfinished fits to a launcher, and follows them."""
+"""Gets the fits that one or more runs need: from the store, or else from a launcher."""
 
 import logging
+import threading
 import traceback
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from mi_lightning.config.model import is_network, members
-from mi_lightning.config.training import FromSubjects
-from mi_lightning.errors import RunError, UserError, listing
-from mi_lightning.experiment.launchers.task import Launcher, Task
-from mi_lightning.experiment.plan import Plan
+from mi_lightning.errors import UserError
+from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.obtain import can_reuse, finished_record
+from mi_lightning.experiment.job import FoldFit, Job, Start
+from mi_lightning.experiment.launchers.task import Task, attempt
+from mi_lightning.experiment.launching import Launchers
 from mi_lightning.experiment.progress import watching
-from mi_lightning.runs.fold_folder import Fit, count_epochs, pretraining_key
-from mi_lightning.runs.folder import Run, shell_path
-from mi_lightning.runs.tracking import Tracker
+from mi_lightning.experiment.run_fold import RunContext, reuse_and_test
+from mi_lightning.runs.fold_folder import count_epochs
+from mi_lightning.runs.folder import shell_path
 
 log = logging.getLogger(__name__)
 
 
-def fit_all(run: Run, plans: dict[str, Plan], launcher: Launcher, tracker: Tracker) -> None:
-    """`plans` has the plan of each fold, by its name. They differ only after a nested search."""
-    fits = run.fits
-    waiting = defaultdict(list, {fit.name: [fit] for fit in fits})  # on each task
-    tasks, pretraining, epochs = [], {}, {}
-    for fit in fits:
-        plan, shared = plans[fit.fold], run.pretraining_dir(fit.fold)
-        config, digest = plan.config, plan.trials.digest
-        fold = next(fold for fold in plan.folds if fold.name == fit.fold)
-        networks = [i for i, model in enumerate(members(config.model)) if is_network(model)]
-        epochs[fit.path] = max(len(networks) * config.trainer.max_epochs, 1)
-        if fit.is_done:
-            continue
-        fit.error_path.unlink(missing_ok=True)
-        tasks.append(Task(fit.name, "run_fold:fit_and_test", (config, digest, fold, fit, shared)))
-        if isinstance(config.pretrain, FromSubjects):
-            for member in networks:
-                key = str(shared / pretraining_key(fold.pretrain.tolist(), fit.seed, member))
-                arguments = config, digest, fold.blind(), fit.seed, member, shared
-                pretraining[key] = (
-                    Task(key, "run_fold:pretrain_member", arguments),
-                    config.pretrain.epochs,
-                )
-                waiting[key].append(fit)
+class Dispatcher:
+    """Finishes each job as soon as its fits are done, while the launcher goes on with others."""
 
-    def measure_pretraining() -> tuple[float, str]:
-        done = sum(count_epochs(Path(key)) for key in pretraining)
-        return done / sum(count for _, count in pretraining.values()), "pre-training"
+    def __init__(self, jobs: Sequence[Job], launchers: Launchers) -> None:
+        self.jobs, self.launchers = jobs, launchers
+        self._n_fits = sum(len(job.run.fits) for job in jobs)
+        self._to_train: dict[Path, Fit] = {}  # by their folders, pre-trainings included
+        self._finished: set[Path] = set()
+        self._tracking = threading.Lock()  # the progress thread logs to MLflow too
 
-    finished = {fit.path for fit in fits if fit.is_done}
+    def run(self) -> None:
+        self._announce()
+        with watching(self._measure, self._sync):
+            for job in self.jobs:
+                self._finish_if_done(job)
+            # A fit that two runs need is trained for the first, and reused in the next round.
+            while self._unfinished():
+                for needed in self._unfinished():
+                    self._reuse(needed)
+                self._pretrain(_first_of_each_key(self._unfinished()))
+                self._train(_first_of_each_key(self._unfinished()))
 
-    def measure() -> tuple[float, str]:
-        done = sum(
-            total if path in finished else min(count_epochs(path), total)
-            for path, total in epochs.items()
-        )
-        return done / sum(epochs.values()), f"{len(finished)} of {len(fits)} fits done"
+    def _unfinished(self) -> list[FoldFit]:
+        return [needed for job in self.jobs for needed in job.unfinished]
 
-    failed: dict[str, Fit] = {}
+    def _announce(self) -> None:
+        unfinished = self._unfinished()
+        missing = [one for one in unfinished if not can_reuse(one.folder.path, one.key)]
+        fits = _first_of_each_key(missing)
+        starts = _missing_starts(fits)
+        self._to_train = {start.folder: start.fit for start in starts}
+        self._to_train |= {needed.folder.path: needed.fit for needed in fits}
+        self.launchers.n_tasks = max(len(fits), len(starts), 1)
+        n_reused, n_done = len(unfinished) - len(fits), self._n_fits - len(unfinished)
+        sentence = f"{len(fits)} fit(s) will be trained, and {n_reused} reused from the store."
+        if n_done:
+            sentence += f" The other {n_done} are already done."
+        if n_starts := len({start.identity for needed in fits for start in needed.starts}):
+            sentence += f" Of the {n_starts} pre-training(s) needed, {len(starts)} will be trained."
+        log.info(sentence)
 
-    def follow(tasks: Sequence[Task]) -> None:
-        for task, error in launcher.run(tasks):
-            if isinstance(error, UserError):
-                raise error
-            for fit in waiting[task.name]:
-                if fit.is_done:
-                    finished.add(fit.path)
-                elif error:
-                    failed[fit.name] = fit
-                    _report(fit, error)
+    def _reuse(self, needed: FoldFit) -> None:
+        """This is quick, so it is done here, without a worker or a place in a cluster's queue."""
+        if needed.key and can_reuse(needed.folder.path, needed.key):
+            arguments = needed.fit, needed.plan.trials, needed.fold.test, needed.folder, needed.key
+            error = attempt(partial(reuse_and_test, *arguments))
+            if error or needed.folder.is_done:
+                self._ended(needed, error)
 
-    if pretraining:
-        with watching(measure_pretraining, lambda: None):
-            follow([task for task, _ in pretraining.values()])
-    with watching(measure, lambda: tracker.sync(fits)):
-        follow([task for task in tasks if task.name not in failed])
-    if failed:
-        raise RunError(
-            f"{len(failed)} of {len(fits)} fits failed: {listing(failed)}. "
-            f"There is no summary until all are done. Finished fits are kept; to go on:\n"
-            f"  {run.resume_command}"
-        )
+    def _pretrain(self, fits: list[FoldFit]) -> None:
+        waiting = defaultdict(list)
+        for needed in fits:
+            for start in needed.starts:
+                waiting[start.identity].append(needed)
+        tasks = []
+        for start in _missing_starts(fits):
+            first = waiting[start.identity][0]
+            arguments = RunContext.of(first.job.run), start.fit
+            tasks.append((Task(start.identity, "run_fold:pretrain", arguments), first.plan))
+        for task, error in self.launchers.run(tasks):
+            for needed in waiting[task.name] if error else ():
+                if needed in needed.job.unfinished:
+                    self._ended(needed, error)
+
+    def _train(self, fits: list[FoldFit]) -> None:
+        by_name, tasks = {str(needed.folder.path): needed for needed in fits}, []
+        for name, needed in by_name.items():
+            arguments = RunContext.of(needed.job.run), needed.fit, needed.fold.test, needed.folder
+            tasks.append((Task(name, "run_fold:fit_and_test", arguments), needed.plan))
+        for task, error in self.launchers.run(tasks):
+            self._ended(by_name[task.name], error)
+
+    def _ended(self, needed: FoldFit, error: BaseException | None) -> None:
+        if isinstance(error, UserError):
+            raise error
+        job = needed.job
+        job.unfinished.remove(needed)
+        self._finished.add(needed.folder.path)
+        if not needed.folder.is_done:
+            job.failed.append(needed)
+            name = f"{job.run.name}, " if len(self.jobs) > 1 else ""
+            _report(name, needed, error or FileNotFoundError("its results were not written"))
+        self._finish_if_done(job)
+
+    def _finish_if_done(self, job: Job) -> None:
+        if not job.unfinished:
+            with self._tracking:
+                job.finish()
+
+    def _sync(self) -> None:
+        for job in self.jobs:
+            with self._tracking:
+                if job.has_begun and not job.has_ended:
+                    job.begin().sync(job.run.fits)
+
+    def _measure(self) -> tuple[float, str]:
+        """The work of a fit is taken to be its epochs times its trials."""
+        done = total = 0
+        for folder, fit in self._to_train.items():
+            n_epochs, n_trials = max(fit.n_epochs, 1), len(fit.fold.train)
+            is_finished = folder in self._finished
+            done += n_trials * (n_epochs if is_finished else min(count_epochs(folder), n_epochs))
+            total += n_trials * n_epochs
+        n_done = self._n_fits - sum(len(job.unfinished) for job in self.jobs)
+        caption = f"{n_done} of {self._n_fits} fits done"
+        if len(self.jobs) > 1:
+            caption += f", {sum(job.has_ended for job in self.jobs)} of {len(self.jobs)} runs"
+        return (done / total if total else n_done / self._n_fits), caption
 
 
-def _report(fit: Fit, error: BaseException) -> None:
-    message = f"{fit.name} failed: {str(error).strip() or type(error).__name__}"
+def _first_of_each_key(fits: list[FoldFit]) -> list[FoldFit]:
+    first: dict[object, FoldFit] = {}
+    for needed in fits:
+        first.setdefault(needed.key or needed, needed)
+    return list(first.values())
+
+
+def _missing_starts(fits: list[FoldFit]) -> list[Start]:
+    """The pre-trainings that these fits need, and that neither the store nor their runs have."""
+    missing: dict[str, Start] = {}
+    for start in (start for needed in fits for start in needed.starts):
+        if not (finished_record(start.folder) or can_reuse(start.folder, start.key)):
+            missing.setdefault(start.identity, start)
+    return list(missing.values())
+
+
+def _report(run_name: str, needed: FoldFit, error: BaseException) -> None:
+    folder = needed.folder
+    message = f"{run_name}{folder.name} failed: {str(error).strip() or type(error).__name__}"
     with suppress(OSError):  # a full disk may be the very cause
-        fit.path.mkdir(parents=True, exist_ok=True)
-        fit.error_path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
-        message += f" (details in {shell_path(fit.error_path)})"
+        folder.path.mkdir(parents=True, exist_ok=True)
+        folder.error_path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
+        message += f" (details in {shell_path(folder.error_path)})"
     log.error(message)

@@ -1,18 +1,24 @@
 """Several runs in one folder: a `-m` grid, or the rows of an ablation."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mi_lightning.config.compose import build, revise, shareable
 from mi_lightning.config.layering import layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
+from mi_lightning.config.user_code import look_again
+from mi_lightning.data.trials import Trials
 from mi_lightning.errors import RunError, UserError
+from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
-from mi_lightning.experiment.plan import make_plan
-from mi_lightning.experiment.resume import check_changes, resume
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.resume import check_changes, check_resume, reopen
+from mi_lightning.experiment.run import create_run, describe_run
+from mi_lightning.experiment.search.design import config_for_launcher
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, check_free, locked, new_folder, shell_path, slug
 from mi_lightning.runs.tables import read_json, write_json
@@ -28,54 +34,76 @@ def ablation_rows(config: Config) -> list[Config]:
 
 
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
+    """Run each config in a folder of its own, inside one that is named after `name`."""
+    look_again()
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError("A grid has one run_dir, with its runs inside.")
     if run_dir:
         check_free(Path(run_dir))
     # A mistake in the last row is found before the first is trained.
-    for config in configs:
-        check_launcher(config)
-    names = [make_plan(config).name for config in configs]
+    plans = _sharing_trials(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
-    folders = [slug(f"{number}_{name}") for number, name in enumerate(names, 1)]
+    rows = {slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)}
     with locked(path):
         check_free(path)
-        return path, _run_rows(path, dict(zip(folders, configs, strict=True)), ())
+        return path, _execute_rows(path, rows)
 
 
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
+    """Finish every run of the grid in `path`."""
+    look_again()
+    path = path.absolute()
+
+    def plan_row(folder: str, stored: dict[str, Any]) -> Plan:
+        config = build([layer(stored), layer(parse(overrides))])
+        check_changes(build([layer(stored)]), config)
+        if not (path / folder / "run.json").exists():
+            return _checked_plan(config)
+        with locked(path / folder):  # it may be being resumed by itself
+            epochs = f"trainer.max_epochs={config.trainer.max_epochs}"
+            return check_resume(Run(path / folder), [epochs, *overrides])
+
     with locked(path):
-        typed, rows = layer(parse(overrides)), {}
-        for folder, stored in read_json(path / "grid.json")["runs"].items():
-            rows[slug(folder)] = build([layer(stored), typed])
-            check_changes(build([layer(stored)]), rows[slug(folder)])
-        return path, _run_rows(path, rows, overrides)
+        stored = {slug(name): row for name, row in read_json(path / "grid.json")["runs"].items()}
+        plans = _sharing_trials(map(plan_row, stored, stored.values()))
+        return path, _execute_rows(path, dict(zip(stored, plans, strict=True)))
 
 
-def _run_rows(path: Path, rows: dict[str, Config], overrides: Sequence[str]) -> list[Run]:
-    write_json({"runs": {folder: shareable(c) for folder, c in rows.items()}}, path / "grid.json")
-    runs, failures = [], 0
-    for folder, config in rows.items():
-        run_dir = (path / folder).absolute()
-        try:
-            if (run_dir / "run.json").exists():
-                runs.append(
-                    resume(run_dir, [f"trainer.max_epochs={config.trainer.max_epochs}", *overrides])
-                )
-            else:
-                placed = config.model_copy(update={"run_dir": str(run_dir)})
-                runs.append(start(placed, grid=path.name))
-        except RunError as error:
-            log.error(error)
-            failures += 1
-        except KeyboardInterrupt:
-            log.error(f"For the whole grid: mi-lightning train --resume {shell_path(path)}")
-            raise
-    if failures:
+def _checked_plan(config: Config) -> Plan:
+    check_launcher(config_for_launcher(config))
+    return make_plan(config)
+
+
+def _sharing_trials(plans: Iterable[Plan]) -> list[Plan]:
+    """Each copy of the trials keeps a file open, and a grid may have thousands of runs."""
+    trials: dict[str, Trials] = {}
+    shared = []
+    for plan in plans:
+        recipe = repr((plan.config.data, plan.config.preprocess.continuous))
+        shared.append(replace(plan, trials=trials.setdefault(recipe, plan.trials)))
+    return shared
+
+
+def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
+    """grid.json lists the runs. Each resumes from its own folder, as a run by itself does."""
+    write_json(
+        {"runs": {name: shareable(p.config) for name, p in rows.items()}}, path / "grid.json"
+    )
+    jobs = []
+    for name, plan in rows.items():
+        if (path / name / "run.json").exists():
+            jobs.append(reopen(Run(path / name), plan))
+        else:
+            jobs.append(create_run(plan, describe_run(plan, path.name), path / name))
+    resume_command = f"mi-lightning train --resume {shell_path(path)}"
+    execute(jobs, path, resume_command)
+    failed = [job for job in jobs if job.failed]
+    for job in failed:
+        log.error(f"{job.run.name}: {job.error()}")
+    if failed:
         raise RunError(
-            f"{failures} of the grid's {len(rows)} runs failed. To go on:\n"
-            f"  mi-lightning train --resume {shell_path(path)}"
+            f"{len(failed)} of the grid's {len(jobs)} runs failed. To go on:\n  {resume_command}"
         )
-    return runs
+    return [job.run for job in jobs]

@@ -14,9 +14,12 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
+from mi_lightning.config.user_code import code_of
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
+from mi_lightning.experiment.fits import store
+from mi_lightning.experiment.fits.key import why_always_trained
 from mi_lightning.training.preflight import rehearse
 
 _LIBRARIES = (
@@ -62,6 +65,12 @@ class Plan:
         chosen, data = self.config.defaults, data_name(self.config.model_dump())
         return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 
+    @property
+    def fit_bytes(self) -> int:
+        """The size of the trials that its largest fit trains on."""
+        n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
+        return n_trials * self.trials.x[0].nbytes
+
     def describe(self) -> dict[str, Any]:
         """For run.json."""
         n_trials, _, n_times = self.trials.x.shape
@@ -81,6 +90,7 @@ class Plan:
 
 def make_plan(config: Config) -> Plan:
     """Load and split the data, and check the config against it. Nothing trains without this."""
+    code_of(config.all_classes)  # looked at now, before running them changes their state
     trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     notes = [*trials.notes, *config.recipe_notes, *idle_notes(config)]
@@ -90,6 +100,9 @@ def make_plan(config: Config) -> Plan:
 
         notes += check_start(config, trials, folds)
     notes += rehearse(config, trials, folds)
+    reason = why_always_trained(config)
+    if reason and config.reuse and store.limit():
+        notes.append(f"These fits are trained anew and not kept for reuse, because {reason}.")
     return Plan(config, trials, folds, notes)
 
 

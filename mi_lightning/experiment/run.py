@@ -1,32 +1,37 @@
-"""One run, from a config to its summary."""
+"""Starts a run: from a config to a folder, and on to its summary."""
 
-import logging
+import re
+import shutil
 from collections.abc import Sequence
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
+from mi_lightning.config.user_code import code_of, look_again
 from mi_lightning.data.sources.in_memory import as_overrides
-from mi_lightning.experiment.dispatch import fit_all
-from mi_lightning.experiment.launchers import check_launcher, first_worker, make_launcher
-from mi_lightning.experiment.launchers.devices import kind_of_device
-from mi_lightning.experiment.launchers.local import Worker
+from mi_lightning.experiment.execute import execute_one
+from mi_lightning.experiment.job import Job
+from mi_lightning.experiment.launchers import check_launcher, first_worker
 from mi_lightning.experiment.launchers.torchrun import lead
 from mi_lightning.experiment.plan import Plan, make_plan
-from mi_lightning.experiment.search.design import config_for_launcher, design_search
-from mi_lightning.experiment.search.points import plan_winners
+from mi_lightning.experiment.search.design import (
+    config_for_launcher,
+    design_search,
+    possible_configs,
+)
 from mi_lightning.experiment.search.provenance import earlier_search
 from mi_lightning.runs import store
-from mi_lightning.runs.folder import Run, check_free, locked, new_folder, write_config
-from mi_lightning.runs.summary import write_summary
+from mi_lightning.runs.folder import (
+    FORMAT_VERSION,
+    Run,
+    check_free,
+    locked,
+    new_folder,
+    write_config,
+)
 from mi_lightning.runs.tables import write_json
-from mi_lightning.runs.tracking import Tracker
-
-log = logging.getLogger(__name__)
 
 
 def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
@@ -45,97 +50,57 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
     return lead(lambda: start(config))
 
 
-def start(config: Config, grid: str | None = None) -> Run:
+def start(config: Config) -> Run:
+    """Plan a run or a search, give it a folder, and take it to its end."""
+    look_again()
     if config.run_dir:
         check_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))
     with first_worker(config) as first:
-        return _start(make_plan(config), grid, first)
+        plan = make_plan(config)
+        about = describe_run(plan)
+        store.check(config.tracking)
+        path = new_folder(config.run_dir, plan.name)
+        with locked(path):
+            return execute_one(create_run(plan, about, path), first)
 
 
-def _start(plan: Plan, grid: str | None, first: Worker | None) -> Run:
+def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
+    """What run.json holds. `grid` names the grid that the run is part of."""
     config = plan.config
     earlier = earlier_search(config, plan.trials, plan.folds)
+    tags = {"grid": grid} if grid else {}
     about = plan.describe() | {
+        "format_version": FORMAT_VERSION,
         "command": "train",
         "settings": earlier or "fixed",
-        "tags": {"grid": grid} if grid else {},
+        "tags": tags,
+        "config": shareable(config),
+        "code": user_sources(config),
     }
-    about["config"] = shareable(config)
     if config.sweep:
         about |= {
             "command": "sweep",
             "settings": design_search(plan).kind + (f", after an {earlier}" if earlier else ""),
-            "tags": {"sweep": plan.name},
+            "tags": tags | {"sweep": plan.name},
             "notes": plan.setting_notes,  # those on confounds wait for the winners
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }
-    if not grid:  # a grid has checked it, and trains on if the store has gone since
-        store.check(config.tracking)
-    path = new_folder(config.run_dir, plan.name)
-    with locked(path):
-        check_free(path)
-        write_config(config, path / "config.yaml")
-        write_json(about, path / "run.json")
-        return carry_out(Run(path), plan, first)
+    return about
 
 
-def carry_out(run: Run, plan: Plan, first: Worker | None = None) -> Run:
-    """Do whatever the run still lacks. The caller holds its lock."""
-    config, trials = config_for_launcher(plan.config), plan.trials
-    run.reopen_damaged_fits()
-    tracker = Tracker(run, plan.config)
-    for note in plan.notes:
-        log.warning(note)
-    n_trials, n_channels, n_times = trials.x.shape
-    log.info(
-        f"{run.name}: {n_trials} trials of {n_channels} channels x {n_times} samples; "
-        f"{len(plan.folds)} fold(s) x {len(config.seeds)} seed(s) = {len(run.fits)} fit(s), "
-        f"on {_place(config)}"
-    )
-    n_tasks = sum(not fit.is_done for fit in run.fits)
-    search = design_search(plan) if config.sweep else None
-    if search:
-        log.info(search.describe())
-        n_tasks = max(n_tasks, search.n_tasks)
-    fold_bytes = max(max(len(f.train), len(f.pretrain)) for f in plan.folds) * trials.x[0].nbytes
-    try:
-        with closing(make_launcher(config, run.run_dir, n_tasks, fold_bytes, first)) as launcher:
-            plans = {fold.name: plan for fold in plan.folds}
-            if search:
-                from mi_lightning.experiment.search.run_studies import run_search
-
-                notes = run_search(search, run, launcher, tracker)
-                plans = plan_winners(run, plan)
-                notes += [note for winner in plans.values() for note in winner.notes]
-                add_notes(run, notes, shown=plan.notes)
-            fit_all(run, plans, launcher, tracker)
-        confounds = [name for tested in plans.values() for name in tested.confounds]
-        write_summary(run, list(dict.fromkeys(confounds)))
-        write_run_figures(run)
-        tracker.finish("FINISHED")
-    except KeyboardInterrupt:
-        tracker.finish("KILLED")
-        log.error(f"Interrupted. To go on: {run.resume_command}")
-        raise
-    except BaseException:
-        tracker.finish("FAILED")
-        raise
-    return run
+def user_sources(config: Config) -> dict[str, str]:
+    """A digest of each of the user's modules that this run or search may use."""
+    return code_of(name for one in possible_configs(config) for name in one.all_classes).sources
 
 
-def add_notes(run: Run, notes: Sequence[str], shown: Sequence[str] = ()) -> None:
-    """Record the notes that the run does not have yet, and print those that were not `shown`."""
-    new = [note for note in dict.fromkeys(notes) if note not in run.about["notes"]]
-    for note in new:
-        if note not in shown:
-            log.warning(note)
-    run.about["notes"] += new
-    write_json(run.about, run.run_dir / "run.json")
-
-
-def _place(config: Config) -> str:
-    if config.launcher.name == "slurm":
-        return "Slurm"
-    on_cpu = not config.has_network or config.launcher.gpus in (0, [])
-    return "cpu" if on_cpu else kind_of_device(config.trainer.accelerator)
+def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
+    """Make `path` the folder of a new run."""
+    check_free(path)
+    # A run whose other files were deleted may have left fits here.
+    for leftover in path.glob("fits/*"):
+        if re.fullmatch(r"(trial-\d+-)?[0-9a-f]{16}", leftover.name):
+            shutil.rmtree(leftover)
+    write_config(plan.config, path / "config.yaml")
+    write_json(about, path / "run.json")
+    return Job(Run(path), plan)

@@ -1,6 +1,6 @@
-"""What a worker does for one fold: fit blind, save the decoder, and only then test it."""
+"""What is done for one fold: obtain its fit blind, and only then test the saved decoder."""
 
-import time
+from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
@@ -8,93 +8,76 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
+from mi_lightning.config.user_code import code_of, edited_modules
 from mi_lightning.data.load import load
 from mi_lightning.data.preprocessing.pipeline import held_out_notes
-from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.errors import DataChangedError
-from mi_lightning.experiment.launchers.devices import device_name
-from mi_lightning.runs.fold_folder import Fit, pretraining_key, seconds_in_epochs
+from mi_lightning.errors import ChangedError, listing
+from mi_lightning.experiment.fits import store
+from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.fits.obtain import obtain, obtain_shared, reuse
+from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import score
+from mi_lightning.runs.reuse import Record
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
-from mi_lightning.training.fold import fit_decoder, pretrain, using_threads
+from mi_lightning.training.fold import using_threads
 
 
-def fit_and_test(config: Config, digest: str, fold: Fold, fit: Fit, pretrained: Path) -> None:
-    if ranks.from_first(fit.is_done):  # a requeued job starts its tasks again
-        return
-    trials = reload(config, digest)
-    with using_threads(config.launcher.threads):
-        clock = _Clock()
-        decoder = fit_decoder(
-            config, trials, fold.blind(), fit.seed, fit.path, pretrained, clock.on_epoch
-        )
-        seconds = clock.total(fit.path)
-        if ranks.rank() > 0:
-            return
-        decoder.save(fit.decoder_path)
-        metrics = {}
-        if len(fold.test):
-            predictions = _predict(
-                Decoder.load(fit.decoder_path, trust_code=True), trials, fold, fit
+@dataclass(frozen=True)
+class RunContext:
+    """What a worker must know of the run that a task belongs to."""
+
+    data: str  # the digest of its recordings
+    code: dict[str, str]  # the digests of the user's modules
+    workspace: Path
+
+    @classmethod
+    def of(cls, run: Run) -> "RunContext":
+        return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace)
+
+    def load(self, config: Config) -> Trials:
+        """The trials, from the cache. The data and the user's code must be as they were."""
+        if edited := edited_modules(self.code, code_of(config.all_classes).sources):
+            raise ChangedError(
+                f"The module {listing(edited)} was edited while the run was under way. Undo the "
+                "edit and resume the run, or start a new one."
             )
-            write_csv(predictions, fit.predictions_path)
-            metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
-    notes = decoder.about["notes"] + held_out_notes(
-        config.preprocess.per_fold, decoder.steps, trials, fold.test
-    )
-    result = {
-        "metrics": metrics,
-        "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
-        "seconds": seconds,
-        "parameters": decoder.model.n_parameters,
-        "device": device_name(config),
-        "transductive": config.transductive,
-        "adaptive": bool(config.adapt),
-        "trials": {part: len(getattr(fold, part)) for part in ("train", "val", "test", "pretrain")},
-        "notes": [f"{fit.name}: {note}" for note in notes],
-    }
-    write_json(result, fit.result_path)
+        trials = load(config.data, config.preprocess.continuous)
+        if trials.digest != self.data:
+            raise ChangedError("The data changed while the run was under way.")
+        return trials
 
 
-def pretrain_member(
-    config: Config, digest: str, fold: Fold, seed: int, member: int, root: Path
-) -> None:
-    folder = root / pretraining_key(fold.pretrain.tolist(), seed, member)
-    if ranks.from_first((folder / "pretrained.pt").exists()):
+def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFolder) -> None:
+    """A task. `test` holds the rows of the test trials, which the fit is never given."""
+    if ranks.from_first(folder.is_done):  # a requeued job starts its tasks again
         return
-    trials, clock = reload(config, digest), _Clock()
-    with using_threads(config.launcher.threads):
-        pretrain(config, trials, fold, seed, member, root, clock.on_epoch)
-    if ranks.rank() == 0:
-        write_json({"seconds": clock.total(folder)}, folder / "result.json")
+    trials = context.load(fit.config)
+    with using_threads(fit.config.launcher.threads):
+        record = obtain(fit, trials, folder.path, context.workspace)
+        if ranks.rank() == 0:
+            _test(fit, trials, test, folder, record)
+
+
+def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, key: str) -> None:
+    """As `fit_and_test`, but it does nothing if the fit would have to be trained."""
+    if record := reuse(fit, trials, folder.path, key):
+        with using_threads(fit.config.launcher.threads):
+            _test(fit, trials, test, folder, record)
+
+
+def pretrain(context: RunContext, fit: Fit) -> None:
+    """A task, which leaves a pre-training in the run's workspace."""
+    trials = context.load(fit.config)
+    with using_threads(fit.config.launcher.threads):
+        obtain_shared(fit, trials, context.workspace)
 
 
 def import_lightning() -> None:
     import_module("mi_lightning.training.trainer")
-
-
-class _Clock:
-    """Times a fit that may have been resumed: all its epochs, and whatever else this call does."""
-
-    def __init__(self) -> None:
-        self.started = time.perf_counter()
-
-    def on_epoch(self, row: dict[str, float]) -> None:
-        self.started += row["seconds"]
-
-    def total(self, folder: Path) -> float:
-        return time.perf_counter() - self.started + seconds_in_epochs(folder)
-
-
-def reload(config: Config, digest: str) -> Trials:
-    """From the cache, memory-mapped."""
-    trials = load(config.data, config.preprocess.continuous)
-    if trials.digest != digest:
-        raise DataChangedError
-    return trials
 
 
 def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
@@ -108,11 +91,40 @@ def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarra
     return probabilities
 
 
-def _predict(decoder: Decoder, trials: Trials, fold: Fold, fit: Fit) -> pd.DataFrame:
-    probabilities, rows = decode_rows(decoder, trials, fold.test), trials.table.iloc[fold.test]
+def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: Record) -> None:
+    config, metrics = fit.config, {}
+    decoder = Decoder.load(folder.decoder_path, trust_code=True)
+    if len(test):
+        predictions = _predict(decoder, trials, test, folder)
+        write_csv(predictions, folder.predictions_path)
+        metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
+    notes = decoder.about["notes"]
+    notes += held_out_notes(config.preprocess.per_fold, decoder.steps, trials, test)
+    notes = [f"{folder.name}: {note}" for note in notes]
+    if "not_stored" in record:
+        notes.append(
+            f"Fits could not be kept for reuse in {store.folder()}: {record['not_stored']}. "
+            "The run is complete without them."
+        )
+    sizes = {part: len(getattr(fit.fold, part)) for part in ("train", "val", "pretrain")}
+    result = {
+        "metrics": metrics,
+        "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
+        **{key: record[key] for key in ("key", "seconds", "device", "reused", "pretrainings")},
+        "parameters": decoder.model.n_parameters,
+        "transductive": config.transductive,
+        "adaptive": bool(config.adapt),
+        "trials": sizes | {"test": len(test)},
+        "notes": notes,
+    }
+    write_json(result, folder.result_path)
+
+
+def _predict(decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder) -> pd.DataFrame:
+    probabilities, rows = decode_rows(decoder, trials, test), trials.table.iloc[test]
     return rows[["subject", "session", "trial"]].assign(
-        fold=fit.fold,
-        seed=fit.seed,
+        fold=folder.fold,
+        seed=folder.seed,
         label=rows["label"],
         predicted=np.array(decoder.classes)[probabilities.argmax(1)],
         **{

@@ -1,6 +1,5 @@
 """The folder of one fold and seed."""
 
-import hashlib
 import json
 import zipfile
 from collections.abc import Callable, Sequence
@@ -14,13 +13,15 @@ from mi_lightning.errors import UserError
 from mi_lightning.runs.tables import read_csv, read_json
 
 CHECKPOINT = "checkpoint.pt"
+DECODER = "decoder.pt"
 HISTORY = "history.jsonl"
+RECORD = "fit.json"
 History = Sequence[dict[str, float]]  # a row for each epoch
 OnEpoch = Callable[[dict[str, float]], None]
 
 
 @dataclass(frozen=True)
-class Fit:
+class FitFolder:
     fold: str
     seed: int
     path: Path
@@ -31,7 +32,7 @@ class Fit:
 
     @property
     def decoder_path(self) -> Path:
-        return self.path / "decoder.pt"
+        return self.path / DECODER
 
     @property
     def predictions_path(self) -> Path:
@@ -77,10 +78,8 @@ class Fit:
         """A row for each epoch so far, by ensemble member; a lone network's name is ''."""
         found = {}
         for path in sorted(self.path.rglob(HISTORY)):
-            whole_lines = path.read_text("utf-8").split("\n")[:-1]
-            found["" if path.parent == self.path else path.parent.name] = [
-                *map(json.loads, whole_lines)
-            ]
+            member = "" if path.parent == self.path else path.parent.name
+            found[member] = read_history(path.read_text("utf-8"))
         return found
 
 
@@ -88,11 +87,13 @@ def count_epochs(folder: Path) -> int:
     return sum(path.read_bytes().count(b"\n") for path in folder.rglob(HISTORY))
 
 
-def pretraining_key(pool: Sequence[int], seed: int, member: int) -> str:
-    """Names a pre-trained network. Folds with the same settings and key share it."""
-    return hashlib.sha256(json.dumps([seed, member, [*map(int, pool)]]).encode()).hexdigest()[:16]
+def read_history(text: str) -> list[dict[str, float]]:
+    """A line that is still being written is left out."""
+    return [json.loads(line) for line in text.split("\n")[:-1]]
 
 
 def seconds_in_epochs(folder: Path) -> float:
     """Those from before a resume too."""
-    return sum(row["seconds"] for rows in Fit("", 0, folder).histories().values() for row in rows)
+    return sum(
+        row["seconds"] for rows in FitFolder("", 0, folder).histories().values() for row in rows
+    )

@@ -5,7 +5,7 @@ import logging
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
@@ -24,10 +24,11 @@ from mi_lightning.config.layering import read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 from mi_lightning.runs.chance import chance_levels
-from mi_lightning.runs.fold_folder import Fit
-from mi_lightning.runs.tables import read_csv, read_json
+from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.tables import read_csv, read_json, write_json
 
 log = logging.getLogger(__name__)
+FORMAT_VERSION = 2  # of a run folder, as its run.json states it
 LONGEST_NAME = 255  # bytes in the name of a file, on nearly every file system
 # What a run writes and uploads. Anything else in its folder is the user's.
 CONTENTS = (
@@ -52,7 +53,7 @@ class Run:
         if not (self.run_dir / "run.json").is_file():
             raise UserError(f"{run_dir} is not a run folder: it has no run.json.")
         # Its name, data (digest, classes, channels, sizes), folds, seeds and software versions.
-        self.about = read_json(self.run_dir / "run.json")
+        self.about = read_json(self.run_dir / "run.json", FORMAT_VERSION)
 
     def __repr__(self) -> str:
         return f"Run({str(self.run_dir)!r})"
@@ -115,9 +116,9 @@ class Run:
             raise UserError(f"{error} Make it again with: {self.resume_command}") from None
 
     @property
-    def fits(self) -> list[Fit]:
+    def fits(self) -> list[FitFolder]:
         return [
-            Fit(fold, seed, self.fold_dir(fold) / f"seed-{seed}")
+            FitFolder(fold, seed, self.fold_dir(fold) / f"seed-{seed}")
             for fold in self.about["folds"]
             for seed in self.about["seeds"]
         ]
@@ -141,6 +142,17 @@ class Run:
                 names[fold] = _name_with_digest(fold)
         return names
 
+    def add_notes(self, notes: Iterable[str]) -> list[str]:
+        """Record the notes that the run does not have yet, and return those."""
+        new = [note for note in dict.fromkeys(notes) if note not in self.about["notes"]]
+        self.about["notes"] += new
+        self.save()
+        return new
+
+    def save(self) -> None:
+        """Write `about` to run.json."""
+        write_json(self.about, self.run_dir / "run.json")
+
     def reopen_damaged_fits(self) -> None:
         """Mark as unfinished each fit whose files are no longer whole, so that it is made again."""
         for fit in self.fits:
@@ -148,11 +160,13 @@ class Run:
             if damaged:
                 log.warning(f"{shell_path(damaged)} is missing or damaged, and is made again.")
                 fit.result_path.unlink()
+                if damaged == fit.decoder_path:
+                    damaged.unlink()
 
-    def pretraining_dir(self, fold: str) -> Path:
-        """Folds share it, unless a nested search has given each its own settings."""
-        own = self.fold_dir(fold)
-        return (own if (own / "config.yaml").exists() else self.run_dir) / "pretraining"
+    @property
+    def workspace(self) -> Path:
+        """Where the fits lie that are not a fold's own: pre-trainings, and a search's."""
+        return self.run_dir / "fits"
 
     def fold_config_path(self, fold: str) -> Path:
         """A search chooses settings, maybe others for each fold; else they are the run's."""

@@ -11,7 +11,17 @@ from mi_lightning.config.overrides import as_typed
 from mi_lightning.config.schema import Config, Paper
 
 # All other keys count, so that a new one cannot go unnamed.
-_NOT_SETTINGS = ("defaults", "name", "launcher", "tracking", "paper", "seeds", "sweep", "layers")
+_NOT_SETTINGS = (
+    "defaults",
+    "name",
+    "launcher",
+    "tracking",
+    "paper",
+    "seeds",
+    "sweep",
+    "layers",
+    "reuse",
+)
 # Each source has keys of its own. Subjects and the window are read from the trials instead.
 _DATA_SETTINGS = ("channels", "events", "resample", "window", "stride")
 

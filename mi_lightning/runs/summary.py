@@ -11,11 +11,12 @@ import pandas as pd
 
 from mi_lightning.config.schema import Config
 from mi_lightning.runs.chance import against_chance
-from mi_lightning.runs.fold_folder import History, seconds_in_epochs
+from mi_lightning.runs.fold_folder import History
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.paper import beside_paper
-from mi_lightning.runs.tables import read_csv, read_json, write_csv, write_json
+from mi_lightning.runs.reuse import distinct_pretrainings, tally
+from mi_lightning.runs.tables import read_csv, write_csv, write_json
 
 OPTIMISTIC = (
     "An [optimistic] run has settings from a search that saw some of its test trials, or may have. "
@@ -60,12 +61,15 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
         "n_subjects": n_subjects,
         "n_fits": len(results),
+        "fits": tally(results),
+        "pretrainings": tally(distinct_pretrainings(results)),
+        "search_fits": run.about.get("search_fits", tally([])),
         "n_predictions": n_predictions,
         "metrics": metrics,
         "chance": asdict(chance) if chance else None,
         "cost": _cost(run, results),
         "paper": _beside_paper(run, results[0], predictions) if metrics else None,
-        "notes": run.about["notes"] + notes,
+        "notes": list(dict.fromkeys(run.about["notes"] + notes)),
     }
     write_json(summary, run.run_dir / "summary.json")
 
@@ -81,13 +85,7 @@ def _beside_paper(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
     """`seconds` is for each fit, with its share of the pre-training that fits have in common."""
-    pretraining = 0.0
-    for root in {run.pretraining_dir(fold) for fold in run.about["folds"]}:
-        for folder in root.glob("*/"):
-            timed = folder / "result.json"
-            pretraining += (
-                read_json(timed)["seconds"] if timed.exists() else seconds_in_epochs(folder)
-            )
+    pretraining = sum(record["seconds"] for record in distinct_pretrainings(results))
     total = pretraining + sum(result["seconds"] for result in results)
     cost = {
         "parameters": float(np.mean([result["parameters"] for result in results])),

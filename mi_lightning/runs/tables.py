@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.atomic import write_atomically
-from mi_lightning.errors import UserError
+from mi_lightning.errors import DamagedFileError, UserError
 
-FORMAT_VERSION = 1  # of a run folder, and of each JSON file in it
+FORMAT_VERSION = 1  # of each JSON file that does not state its own
 TEXT_COLUMNS = ("subject", "session", "fold", "label", "predicted")
 _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?$)'*[=+\-@\t\r]")
 
@@ -58,12 +58,12 @@ def write_json(values: dict[str, Any], path: Path) -> None:
     write_atomically(path, json.dumps(versioned, indent=2, allow_nan=False) + "\n")
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
     try:
         values = json.loads(path.read_bytes())
-        newer = values["format_version"] > FORMAT_VERSION
+        newer = values["format_version"] > newest
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise UserError(f"{path} is missing or damaged: {error}") from None
+        raise DamagedFileError(f"{path} is missing or damaged: {error}") from None
     if newer:
         raise UserError(f"{path} is from a newer release. Upgrade mi-lightning.")
     return values

@@ -11,7 +11,7 @@ from mi_lightning.runs.folder import Run
 from mi_lightning.runs.params import flatten
 
 # A winner's file does not say what the search said of these, or where the run was resumed.
-_OF_THE_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking")
+_OF_THE_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
 
 
 def read_settings(path: Path) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
-from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.logged_model import delete_unfinished, log_model
 from mi_lightning.runs.params import flatten, metric_key
@@ -78,7 +78,7 @@ class Tracker:
     def run_id(self) -> str:
         return self.state["runs"][PARENT]
 
-    def sync(self, fits: Iterable[Fit]) -> None:
+    def sync(self, fits: Iterable[FitFolder]) -> None:
         """Log what is new in these fits' folders, and what failed before."""
         if self._begin_round():
             self._send_models(self._send_numbers(fits))
@@ -169,7 +169,7 @@ class Tracker:
         end = partial(self.client.set_terminated, self.run_id, status)
         self._send("the status of", "the run", end, again=True)
 
-    def _send_numbers(self, fits: Iterable[Fit]) -> dict[Fit, bool]:
+    def _send_numbers(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
         """For each fit that has finished, whether all its numbers are in the store."""
         done = set(self.state["done"])
         for trial in self._trials:
@@ -185,7 +185,7 @@ class Tracker:
                     finished[fit] = is_sent
         return finished
 
-    def _send_models(self, finished: dict[Fit, bool]) -> None:
+    def _send_models(self, finished: dict[FitFolder, bool]) -> None:
         for fit, has_numbers in finished.items():
             if fit.name in self.state["runs"]:
                 has_model = self._send("the model of", fit.name, partial(self._log_model, fit))
@@ -204,7 +204,7 @@ class Tracker:
         ]
         return all(sent)
 
-    def _send_fit(self, fit: Fit, is_done: bool) -> bool:
+    def _send_fit(self, fit: FitFolder, is_done: bool) -> bool:
         name, own = fit.name, {"fold": fit.fold, "seed": str(fit.seed)}
         studies = self.run.about.get("chosen", {})
         chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
@@ -298,7 +298,7 @@ class Tracker:
         tags = flatten({key: summary[key] for key in keys if key in summary})
         self._log(PARENT, tags=tags | {"confounds": ",".join(summary["confounds"]) or "none"})
 
-    def _log_test(self, fit: Fit) -> None:
+    def _log_test(self, fit: FitFolder) -> None:
         self._log_scores(fit.name, {f"test/{k}": v for k, v in fit.result()["metrics"].items()})
 
     def _log_scores(self, key: str, scores: dict[str, float]) -> None:
@@ -309,7 +309,7 @@ class Tracker:
         began = self._stored(trial.name).info.start_time
         self._log(trial.name, [(*metric, began) for metric in trial.metrics])
 
-    def _log_curves(self, fit: Fit, is_done: bool) -> None:
+    def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
         for member, rows in fit.histories().items():
             key, prefix = f"{fit.name}/{member}", f"{member}/" if member else ""
             if len(rows) <= (n_logged := self.state["epochs"].get(key, 0)):
@@ -329,7 +329,7 @@ class Tracker:
             self.state["epochs"][key] = len(rows)
             self._save()
 
-    def _log_model(self, fit: Fit) -> None:
+    def _log_model(self, fit: FitFolder) -> None:
         place = self.state["experiment_id"], self.state["runs"][fit.name]
         data = self.run.about["data"] | fit.result()["input"]
         if fit.name not in self._without_model:

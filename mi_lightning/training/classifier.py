@@ -15,6 +15,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.data import Selection
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
+from mi_lightning.config.user_code import look_again
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
@@ -24,7 +25,7 @@ from mi_lightning.training.fold import fit_decoder, using_threads
 
 log = logging.getLogger(__name__)
 # The caller supplies the data and the splits, and nothing is written or launched.
-_IDLE = ("data", "protocol", "launcher", "tracking", "sweep", "seeds", "run_dir", "name")
+_IDLE = ("data", "protocol", "launcher", "tracking", "sweep", "seeds", "run_dir", "name", "reuse")
 _EXCEPT = ("data.resample", "protocol.val_fraction", "protocol.seed", "launcher.threads")
 
 
@@ -53,6 +54,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.overrides = overrides
 
     def fit(self, X: Any, y: Any) -> Self:
+        look_again()
         config = self._config()
         recording = in_memory(X, declared({"sfreq": self.sfreq, "channels": self.channels}))
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):

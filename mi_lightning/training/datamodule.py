@@ -16,11 +16,12 @@ from torch import Tensor, nn
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import AUGMENTATIONS
+from mi_lightning.config.user_code import look_again
 from mi_lightning.data.load import load
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.in_memory import as_overrides
-from mi_lightning.errors import DataChangedError, UserError, listing
+from mi_lightning.errors import ChangedError, UserError, listing
 from mi_lightning.training import ranks
 from mi_lightning.training.augment.sr import SR
 from mi_lightning.training.batch import Batch
@@ -59,6 +60,7 @@ class EEGDataModule(LightningDataModule):
 
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
+        look_again()
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         if idle := [key for key in keys if not key.startswith(_OWN_KEYS)]:
@@ -135,7 +137,7 @@ class EEGDataModule(LightningDataModule):
         config = self.prepared.config
         trials = load(config.data, config.preprocess.continuous)
         if trials.digest != self._digest:
-            raise DataChangedError(
+            raise ChangedError(
                 "The data has changed since this EEGDataModule was made, so its test trials may "
                 "now be training trials. Make a new one, and fit again."
             )

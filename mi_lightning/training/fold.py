@@ -1,6 +1,6 @@
 """From a fold's training and validation trials to a Decoder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_limits
 from mi_lightning.config.model import Model, is_network, members
 from mi_lightning.config.registry import CLASSICAL, unnamed
 from mi_lightning.config.schema import Config
+from mi_lightning.config.training import FromDecoder
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
+from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
 from mi_lightning.models.classical.bands import Mixed
-from mi_lightning.runs.fold_folder import OnEpoch, pretraining_key
-from mi_lightning.training import pretraining, ranks
+from mi_lightning.runs.fold_folder import OnEpoch
+from mi_lightning.training import pretraining
 from mi_lightning.training.prepared import PreparedFold, prepare_fold
 from mi_lightning.training.seeds import derive_seed
 
@@ -29,54 +30,39 @@ def fit_decoder(
     fold: Fold,
     seed: int,
     folder: Path | None = None,
-    pretrained: Path | None = None,
+    starts: Sequence[Decoder | None] | None = None,
     on_epoch: OnEpoch | None = None,
 ) -> Decoder:
-    """`folder` keeps this fit's progress, and `pretrained` the networks that folds can share."""
+    """Fit the preprocessing and each member of the model.
+
+    Args:
+        config: The settings.
+        trials: All trials. Only those that `fold` lists are read.
+        fold: With no test part.
+        seed: The run's seed.
+        folder: Where progress is saved, and taken up again if some is found.
+        starts: The result of each member's pre-training. If they are not given, they are trained.
+        on_epoch: Called with each epoch's row of the history.
+    """
     parts = members(config.model)
-    starts = [_start(config, trials, fold, seed, i, pretrained) for i in range(len(parts))]
+    if starts is None:
+        needed = pretraining.pretrainings(config, fold, seed)
+        starts = [one and fit_decoder(one.config, trials, one.fold, one.seed) for one in needed]
     prepared, tuning = prepare_fold(config, trials, fold), pretraining.for_fine_tuning(config)
     fitted: list[Predictor] = []
-    for index, (model, start) in enumerate(zip(parts, starts, strict=True)):
+    for index, model in enumerate(parts):
         if not is_network(model):
             fitted.append(_fit_classical(model, prepared, trials, derive_seed(seed, index)))
             continue
         from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
 
         name = f"member-{index + 1}" if len(parts) > 1 else ""
+        start = _starting_network(config, trials, index, starts[index])
         own, own_seed = folder and folder / name, derive_seed(seed, index)
         fitted.append(fit_network(tuning, model, prepared, own_seed, own, start, on_epoch, name))
     return prepared.decoder(
         _combine(fitted, config.model, prepared) if len(fitted) > 1 else fitted[0]
     )
-
-
-def pretrain(
-    config: Config,
-    trials: Trials,
-    fold: Fold,
-    seed: int,
-    member: int,
-    root: Path | None,
-    on_epoch: OnEpoch | None = None,
-) -> Decoder:
-    """The decoder that one member of a fold's model starts from."""
-    folder = root and root / pretraining_key(fold.pretrain.tolist(), seed, member)
-    if folder and (folder / "pretrained.pt").exists():
-        return Decoder.load(folder / "pretrained.pt", trust_code=True)
-    pool = Fold(fold.name, fold.pretrain)
-    own_seed = derive_seed(seed, member, 1)
-    decoder = fit_decoder(
-        pretraining.for_pretraining(config, member),
-        trials,
-        pool,
-        own_seed,
-        folder,
-        on_epoch=on_epoch,
-    )
-    if folder and ranks.rank() == 0:
-        decoder.save(folder / "pretrained.pt")
-    return decoder
 
 
 @contextmanager
@@ -91,17 +77,12 @@ def using_threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def _start(
-    config: Config, trials: Trials, fold: Fold, seed: int, member: int, root: Path | None
+def _starting_network(
+    config: Config, trials: Trials, member: int, pretrained: Decoder | None
 ) -> FittedNetwork | None:
-    model = members(config.model)[member]
-    if not config.pretrain or not is_network(model):
-        return None
-    if config.pretrain.name == "decoder":
+    if isinstance(config.pretrain, FromDecoder):
         return pretraining.saved_network(config, trials, member)
-    start = pretrain(config, trials, fold, seed, member, root).model
-    assert isinstance(start, FittedNetwork)
-    return start
+    return networks(pretrained.model)[0] if pretrained else None
 
 
 def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:

@@ -11,6 +11,7 @@ from torch import nn
 from mi_lightning.config.catalog import short_name
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import resolve_model
+from mi_lightning.config.objects import targets
 from mi_lightning.config.presets import preset
 from mi_lightning.config.registry import NETWORKS, OBJECTIVES, TARGET, named, require_trust
 from mi_lightning.config.section import validate
@@ -106,16 +107,10 @@ def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
     names = [model.get("name", "eegnet"), *(named(*part)[0] for part in objectives.items())]
     names += [
         *objectives,
-        *_targets([model, stored]),
+        *targets([model, stored]),
         stored.get("_instantiator", ""),
         stored.get("name", ""),
     ]
     for name in map(str, names):
         if not re.fullmatch(r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*", name):
             require_trust(name, False, "This checkpoint names")
-
-
-def _targets(value: Any) -> list[str]:
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
-    own = [value[TARGET]] if isinstance(value, dict) and TARGET in value else []
-    return own + [target for item in items for target in _targets(item)]

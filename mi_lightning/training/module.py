@@ -1,6 +1,7 @@
 """The one LightningModule, around any network."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from math import ceil
 from typing import Any, Self
@@ -12,6 +13,7 @@ from torch import Tensor, nn
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.registry import OBJECTIVES
+from mi_lightning.config.user_code import current_sources
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork
 from mi_lightning.errors import UserError
@@ -140,6 +142,9 @@ class EEGModule(LightningModule):
 
     def _log(self, *prefixes: str) -> dict[str, float]:
         means = self.metrics.compute(*prefixes)
+        if "val/" in prefixes:
+            # GPUs round differently, and all ranks must choose the same rate and the same end.
+            means = ranks.from_first(means)
         for name, value in means.items():
             shown = name in ("train/loss", "val/loss", "val/accuracy")
             self.log(name, value, shown, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
@@ -215,9 +220,7 @@ class EEGModule(LightningModule):
         self._log("test/")
 
     def on_train_epoch_end(self) -> None:
-        row = self._row | self._log("train/") | {"epoch": len(self.history) + 1}
-        # GPUs round differently, and all ranks must choose the same rate and the same end.
-        self.history.append(ranks.from_first(row))
+        self.history.append(self._row | self._log("train/") | {"epoch": len(self.history) + 1})
         self._follow_schedule()
 
     def _follow_schedule(self) -> None:
@@ -261,7 +264,10 @@ class EEGModule(LightningModule):
         fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
         fitted.is_ready_made = is_import_path(model["name"])
         decoder = data.prepared.decoder(fitted)
-        decoder.about = decoder.about | {"model": model["name"]}
+        code = decoder.about["code"]
+        with suppress(UserError):  # a ready-made module's class may have no import path
+            code = code | current_sources([model["name"]])
+        decoder.about = decoder.about | {"model": model["name"], "code": code}
         return decoder
 
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
+from mi_lightning.config.user_code import code_of
 from mi_lightning.data.preprocessing.pipeline import apply_fitted, fit_preprocessing
 from mi_lightning.data.preprocessing.step import Training
 from mi_lightning.data.protocols.folds import Fold
@@ -43,19 +45,27 @@ def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
             return train.x[:0]
         return apply_fitted(np.asarray(trials.x[rows]), steps, trials.sessions(rows))
 
-    signal = {key: getattr(trials, key) for key in ("channels", "classes", "sfreq", "tmin")} | {
+    signal = describe_decoder(config, trials, fold, train.notes) | {"steps": steps}
+    unlabelled = preprocess(fold.unlabelled[: None if config.uses_unlabelled else 0])
+    return PreparedFold(config, train, preprocess(fold.val), trials.y[fold.val], unlabelled, signal)
+
+
+def describe_decoder(
+    config: Config, trials: Trials, fold: Fold, notes: list[str]
+) -> dict[str, Any]:
+    """The fields of a Decoder that are not fitted. A reused fit gets them from its new run."""
+    deployed = [part["name"] for part in (*members(config.model), *config.preprocess.steps)]
+    return {key: getattr(trials, key) for key in ("channels", "classes", "sfreq", "tmin")} | {
         "n_times": trials.x.shape[-1],
         "continuous": config.preprocess.continuous,
-        "steps": steps,
         "adapt": config.adapt,
         "about": {
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],
             "preprocess": config.preprocess.steps,
+            "code": code_of(deployed).sources,
             "transductive": config.transductive,
             "learnt": learnt(config, trials, fold),
-            "notes": train.notes,
+            "notes": notes,
         },
     }
-    unlabelled = preprocess(fold.unlabelled[: None if config.uses_unlabelled else 0])
-    return PreparedFold(config, train, preprocess(fold.val), trials.y[fold.val], unlabelled, signal)

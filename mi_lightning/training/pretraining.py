@@ -1,7 +1,7 @@
 """The settings of pre-training and fine-tuning, and a saved decoder as the starting point."""
 
 import shlex
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -23,6 +23,26 @@ from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import Decoder, locate
 from mi_lightning.decoding.predictors import FittedNetwork, networks
 from mi_lightning.errors import UserError, listing
+from mi_lightning.training.seeds import derive_seed
+
+
+class Pretraining(NamedTuple):
+    """What `fit_decoder` needs to train one member's starting network."""
+
+    config: Config
+    fold: Fold
+    seed: int
+
+
+def pretrainings(config: Config, fold: Fold, seed: int) -> list[Pretraining | None]:
+    """For each member of the model, its pre-training on the fold's pool, if it has one."""
+    pool = Fold(fold.name, fold.pretrain)
+    return [
+        Pretraining(for_pretraining(config, member), pool, derive_seed(seed, member, 1))
+        if isinstance(config.pretrain, FromSubjects) and is_network(model)
+        else None
+        for member, model in enumerate(members(config.model))
+    ]
 
 
 def for_pretraining(config: Config, member: int) -> Config:

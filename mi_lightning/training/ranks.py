@@ -3,8 +3,9 @@
 import atexit
 import os
 import time
+from collections.abc import Callable
 from datetime import timedelta
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -33,10 +34,19 @@ def from_first(value: T) -> T:
     return box[0]
 
 
+def on_first(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` on rank 0 alone, and give every rank its result."""
+    return cast(T, from_first(function(*arguments) if rank() == 0 else None))
+
+
 def summed(tensor: Tensor) -> Tensor:
     if _grouped():
         dist.all_reduce(tensor)
     return tensor
+
+
+def wait_for_all() -> None:
+    summed(torch.zeros(1))  # unlike a barrier, this needs no GPU to be chosen
 
 
 def join(meeting: str = "env://") -> None:

@@ -139,7 +139,12 @@ def test_a_killed_run_resumes_to_the_released_predictions(
         # An epoch's row holds its duration, so one that was trained again would differ.
         ended = [path.read_text() for path in folder.rglob("history.jsonl")]
         assert all(any(now.startswith(text) for now in ended) for text in begun)
-    assert len(list(folder.glob("pretraining/*"))) == len(list(finished.glob("pretraining/*")))
+    n_pretrained = len(list(finished.glob("pretraining/*")))
+    assert len(list(folder.glob("fits/*/decoder.pt"))) == n_pretrained
+    if n_pretrained:
+        summary = Run(folder).summary
+        assert summary["pretrainings"] == {"trained": n_pretrained, "reused": 0}
+        assert summary["cost"]["pretraining_seconds"] > 0
 
 
 def count_calls(monkeypatch, cls, name):

@@ -72,7 +72,7 @@ def test_zeros_flat_trials_and_nan_spoil_no_later_trial():
 
 @pytest.fixture
 def run_on(tiny, monkeypatch):
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
 
     def run_on(x, y, *overrides):
         session = np.repeat([1, 2, 3], 16)

@@ -44,7 +44,7 @@ def test_a_truncated_file_is_refused(path, share):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "newer release"),
+        ({"format_version": 4}, "newer release"),
         ({"format": "checkpoint"}, "is a checkpoint, not a decoder"),
         ({"about": Fraction(1, 2)}, "damaged"),  # any object that unpickling would have to build
         ({"channels": ["C3"]}, "damaged"),

@@ -35,10 +35,10 @@ def test_a_grid_outlives_its_store_and_is_logged_afterwards(tiny, monkeypatch):
 def test_failed_pretraining_costs_only_the_fold_that_needs_it(tiny, monkeypatch):
     pretrain = run_fold.pretrain
 
-    def fail_for_the_first(config, trials, fold, *rest):
-        if fold.name == "subject-1":
+    def fail_for_the_first(context, fit):
+        if fit.fold.name == "subject-1":
             raise FloatingPointError("diverged in the pool")
-        pretrain(config, trials, fold, *rest)
+        pretrain(context, fit)
 
     monkeypatch.setattr(run_fold, "pretrain", fail_for_the_first)
     with pytest.raises(RunError, match="1 of 2 fits failed: subject-1"):

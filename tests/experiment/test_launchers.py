@@ -261,7 +261,7 @@ def test_the_first_worker_starts_before_the_data_is_read_and_is_kept(monkeypatch
     calls = []
     monkeypatch.setattr(Worker, "submit", lambda self, task: calls.append(task))
     monkeypatch.setattr(Worker, "stop", lambda self: calls.append("stop"))
-    config = compose(["launcher.workers=2"])
+    config = compose(["launcher.workers=2", "data.seed=271828"])  # these trials are not cached
     with launchers.first_worker(config) as first:
         assert launchers.make_launcher(config, tmp_path, 4, 0, first).workers[0] is first
         (imports,) = calls

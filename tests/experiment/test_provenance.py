@@ -32,8 +32,8 @@ def test_a_searchs_winner_is_marked_when_it_is_run_again(tiny, capsys):
 
 def test_training_time_counts_shared_pretraining_once(tiny):
     run = mi.run([*tiny, "pretrain=pooled", "pretrain.epochs=3"])
-    (folder,) = run.run_dir.glob("pretraining/*")
-    shared = json.loads((folder / "result.json").read_text())["seconds"]
+    (folder,) = run.run_dir.glob("fits/[!.]*")
+    shared = json.loads((folder / "fit.json").read_text())["seconds"]
     epochs = map(json.loads, (folder / "history.jsonl").read_text().splitlines())
     assert shared > sum(row["seconds"] for row in epochs)
     own = [fit.result()["seconds"] for fit in run.fits]

@@ -120,8 +120,9 @@ def test_changed_data_is_refused(tiny, tracking_uri):
 def test_a_fit_whose_saved_progress_is_damaged_starts_again_with_a_note(tiny, unreported):
     run = mi.run([*tiny, "pretrain=pooled", "pretrain.epochs=2"])
     expected = run.predictions
-    run.fits[1].result_path.unlink()
-    damaged = [run.fits[1].path / "checkpoint.pt", *run.run_dir.rglob("pretrained.pt")]
+    for name in ("result.json", "fit.json"):
+        (run.fits[1].path / name).unlink()
+    damaged = [run.fits[1].path / "checkpoint.pt", *run.run_dir.glob("fits/*/decoder.pt")]
     for file in damaged:
         file.write_bytes(file.read_bytes()[:1000])
     resumed = resume(run.run_dir)

@@ -73,7 +73,7 @@ def test_a_final_decoder_has_all_the_data_and_no_score(tiny, capsys):
 
 def test_pooled_pretraining_is_done_once_and_transduction_is_marked(tiny):
     run = mi.run([*tiny, "pretrain=pooled", "pretrain.epochs=1", "preprocess=align_transductive"])
-    assert len(list(run.run_dir.glob("pretraining/*/pretrained.pt"))) == 1
+    assert len(list(run.run_dir.glob("fits/*/decoder.pt"))) == 1
     assert run.summary["transductive"] and run.fits[0].result()["trials"]["pretrain"] == 24
 
 

@@ -9,10 +9,11 @@ from scipy.io import savemat
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
+from mi_lightning.experiment.fits import obtain
 from mi_lightning.experiment.launchers.task import Inline
 from mi_lightning.experiment.resume import resume
 from mi_lightning.experiment.run import start
-from mi_lightning.experiment.search import trial
+from mi_lightning.experiment.search import scoring
 from mi_lightning.runs.folder import Run
 from tests.probes import command, mlflow_runs, probe
 
@@ -134,7 +135,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
     Path("rank-0").unlink()
 
     # Stop in the second epoch of the second trial's last fit.
-    scored, decode_rows = [], trial.decode_rows
+    scored, decode_rows = [], scoring.decode_rows
 
     def count_fits(*arguments):
         scored.append(None)
@@ -142,7 +143,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
             Path("interrupt").touch()
         return decode_rows(*arguments)
 
-    monkeypatch.setattr(trial, "decode_rows", count_fits)
+    monkeypatch.setattr(scoring, "decode_rows", count_fits)
     if stop == "requeue":
         monkeypatch.setattr(Inline, "run", requeueing)
         run = sweep(*overrides, "run_dir=run", "sweep.storage=sqlite:///study.db")
@@ -155,11 +156,11 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
     columns = ["number", "state", "params_optim.lr", "value"]
     pd.testing.assert_frame_equal(trials_of(run)[columns], unbroken[columns], check_exact=True)
     assert len(Path("rank-0").read_text().splitlines()) == len(steps) + 1  # the one cut short
-    assert not Path("run/unfinished-trials").exists()
+    assert not list(Path("run/fits").iterdir())
 
 
 def test_a_search_s_cost_holds_the_work_before_a_stop_but_not_the_wait(tiny, monkeypatch):
-    clock, fits, fit_decoder = [0], [], trial.fit_decoder
+    clock, fits, fit_decoder = [0], [], obtain.fit_decoder
 
     def an_hour_long(*arguments, **options):
         fits.append(None)
@@ -168,8 +169,8 @@ def test_a_search_s_cost_holds_the_work_before_a_stop_but_not_the_wait(tiny, mon
         clock[0] += 3600
         return fit_decoder(*arguments, **options)
 
-    monkeypatch.setattr(trial, "fit_decoder", an_hour_long)
-    monkeypatch.setattr(trial, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    monkeypatch.setattr(obtain, "fit_decoder", an_hour_long)
+    monkeypatch.setattr(obtain, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     search = "model=csp_lda", "sweep.sampler=grid", "sweep.space={model.pairs:[1]}"
     with pytest.raises(KeyboardInterrupt):
         sweep(*tiny, *search, "data.n_subjects=2", "run_dir=run")

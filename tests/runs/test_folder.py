@@ -22,7 +22,7 @@ FULL_NAME = "Константинопольская Александра Вен�
 def train(tmp_path, monkeypatch, capsys):
     """Runs `train` with a quick model, without MLflow or figures, and gives what it printed."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     monkeypatch.setattr("mi_lightning.runs.store.check", lambda tracking: None)
     monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._begin_round", lambda *_, **__: False)
 

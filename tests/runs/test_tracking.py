@@ -106,7 +106,7 @@ def test_a_resume_finds_children_on_every_page_and_replaces_a_deleted_one(
     tiny, tracking_uri, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("mi_lightning.runs.tracking.log_model", lambda *_: None)
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     run = mi.run([*tiny, "data.subjects=1", "seeds=[0,1,2]", "tracking.experiment=paged"])
     client, parent, (deleted, *kept) = mlflow_runs(run)
     client.delete_run(deleted.info.run_id)

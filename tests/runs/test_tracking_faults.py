@@ -90,7 +90,7 @@ def proxy(server_port):
 
 @pytest.fixture
 def served(tiny, proxy, monkeypatch, tmp_path):
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     uri = f"tracking.uri=http://127.0.0.1:{proxy.server_port}"
     return [*tiny, uri, f"tracking.experiment={tmp_path.name}", "run_dir=run"]
 

@@ -15,7 +15,7 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import networks
-from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.training.fold import fit_decoder
 
 
@@ -73,7 +73,7 @@ def trials():
 
 @pytest.fixture
 def fit(trials, tmp_path_factory):
-    def fit(overrides="", epochs=2, trials=trials, fold=0, shared=None, **parts):
+    def fit(overrides="", epochs=2, trials=trials, fold=0, **parts):
         """`parts` replace those of the protocol's fold."""
         given = f"model={__name__}.Witness trainer.max_epochs={epochs} {PLAIN} {overrides}"
         last = {text.partition("=")[0]: text for text in given.split()}
@@ -81,10 +81,10 @@ def fit(trials, tmp_path_factory):
         fold = replace(make_folds(config, trials.table)[fold], **parts)
         folder = tmp_path_factory.mktemp("fit")
         Witness.steps.clear()
-        decoder = fit_decoder(config, trials, fold.blind(), 0, folder, shared)
+        decoder = fit_decoder(config, trials, fold.blind(), 0, folder)
         batches, weights = ([step[i] for step in Witness.steps] for i in (0, 1))
         weights.append(flat(networks(decoder.model)[0].network))
-        return Fitted(decoder, fold, Fit("", 0, folder).histories()[""], batches, weights)
+        return Fitted(decoder, fold, FitFolder("", 0, folder).histories()[""], batches, weights)
 
     return fit
 
@@ -286,12 +286,12 @@ def test_unlabelled_trials_are_left_alone_unless_the_objective_is_transductive(f
     assert set(rows_in(torch.cat(fitted.batches), trials.x)) == set(range(36))
 
 
-def test_each_fold_is_pretrained_on_its_own_pool_and_tuned_from_there(fit, trials, tmp_path):
+def test_each_fold_is_pretrained_on_its_own_pool_and_tuned_from_there(fit, trials):
     options = "pretrain=others pretrain.epochs=3 pretrain.lr_scale=0.1 optim.lr=0.01"
     options += " optim.schedule=cosine optim.min_lr=0.005"
     first, second = list(range(12)), list(range(24, 36))
     for fold, (own, others) in enumerate([(first, second), (second, first)]):
-        fitted = fit(options, fold=fold, shared=tmp_path)
+        fitted = fit(options, fold=fold)
         rows = [sorted(rows_in(batch, trials.x)) for batch in fitted.batches]
         assert rows == [others] * 3 + [own] * 2
         assert fitted.curve("lr") == approx([0.001, 0.00075])

@@ -10,7 +10,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.decoding.predictors import networks
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import make_plan
-from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.training.early_stopping import best_epoch, is_stale
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.learning_rate import learning_rate
@@ -30,7 +30,7 @@ def fit(tiny, tmp_path_factory):
         )
         decoder = fit_decoder(plan.config, plan.trials, plan.folds[0].blind(), 0, folder)
         decoder.history, decoder.folder, decoder.plan = (
-            Fit("", 0, folder).histories().get(""),
+            FitFolder("", 0, folder).histories().get(""),
             folder,
             plan,
         )

@@ -4,6 +4,7 @@ import json
 import logging
 import subprocess
 import sys
+from copy import deepcopy
 from pathlib import Path
 
 import lightning
@@ -34,7 +35,7 @@ DATA = ["data.n_subjects=4", "data.n_trials=4", "data.n_channels=3", "data.tmax=
 @pytest.fixture
 def data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("mi_lightning.experiment.run.write_run_figures", lambda run: None)
+    monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     return mi.EEGDataModule([*DATA, "optim.batch_size=8"], fold=1)
 
 
@@ -277,8 +278,8 @@ def test_a_step_leaves_nothing_on_the_cpu_and_reads_nothing_back(augmented, name
     monkeypatch.setattr(torch, "_sample_dirichlet", torch.rand_like)  # it has no meta kernel
     module = everything(augmented, name).to("meta")
     train = Batch(*(part.to("meta") for part in augmented.train_dataloader().train))
-    augmented.augmentations["sr"].setup(train)
-    batch = Shuffled(augmented, train).gather(torch.arange(4, device="meta"))
+    augmentations = [deepcopy(change) for change in augmented.augmentations.values()]
+    batch = Shuffled(train, augmentations, 4).gather(torch.arange(4, device="meta"))
     module.training_step(batch).backward()
     module.constrain()
     assert all(parameter.grad.is_meta for parameter in module.parameters())

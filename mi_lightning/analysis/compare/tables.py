@@ -18,7 +18,7 @@ from mi_lightning.analysis.table_formats import (
 )
 from mi_lightning.config.data import data_name
 
-_NOT_SETTINGS = ("name", "tracking.", "launcher.", "paper.", "defaults.launcher")
+_NOT_SETTINGS = ("name", "reuse", "tracking.", "launcher.", "paper.", "defaults.launcher")
 
 
 def ranking(group: Comparison) -> Table:

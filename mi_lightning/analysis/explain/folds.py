@@ -17,7 +17,7 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
 from mi_lightning.errors import UserError
 from mi_lightning.runs.chance import TRIAL
-from mi_lightning.runs.fold_folder import Fit
+from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
 
@@ -47,7 +47,7 @@ def data_config(decoder: Decoder, path: str | None) -> Data:
 
 
 def explain_fit(
-    run: Run, fit: Fit, max_trials: int, data_path: str | None, trust_code: bool
+    run: Run, fit: FitFolder, max_trials: int, data_path: str | None, trust_code: bool
 ) -> Explained:
     decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
     trials = load(data_config(decoder, data_path), decoder.continuous)

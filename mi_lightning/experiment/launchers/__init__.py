@@ -8,6 +8,7 @@ from loky import cpu_count
 
 from mi_lightning.config.schema import Config
 from mi_lightning.data import memory
+from mi_lightning.data.load import is_cached
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.experiment.launchers.devices import fits_for_a_gpu, gpus_for, kind_of_device
 from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
@@ -30,10 +31,16 @@ def check_launcher(config: Config) -> None:
 
 @contextmanager
 def first_worker(config: Config) -> Iterator[Worker | None]:
-    """One that imports Lightning while this process reads the data, if workers are likely."""
+    """One that imports Lightning while this process reads the data, if workers are likely.
+
+    If the trials are cached, the store may have all the fits too, and no worker would be needed.
+    """
     local = config.launcher
     is_plain = config.has_network and config.trainer.devices == 1 and not torchrun.is_active()
     if not is_plain or local.name != "local" or (local.workers or cpu_count() // local.threads) < 2:
+        yield None
+        return
+    if config.reuse and is_cached(config.data, config.preprocess.continuous):
         yield None
         return
     worker = Worker(1, local.threads, gpus_for(config, local)[:1])

@@ -27,6 +27,17 @@ def kind_of_device(accelerator: str) -> str:
     )
 
 
+def expected_device(config: Config) -> str:
+    """The kind of device that a fit will get, as the process that hands it out can tell."""
+    launcher, accelerator = config.launcher, config.trainer.accelerator
+    if not config.has_network or accelerator == "cpu":
+        return "cpu"
+    if launcher.name == "slurm":
+        has_gpu = launcher.gpus or "gpu" in str(launcher.sbatch.get("gres", ""))
+        return "cuda" if has_gpu or accelerator != "auto" else "cpu"
+    return "cpu" if launcher.gpus in (0, []) else kind_of_device(accelerator)
+
+
 def device_name(config: Config) -> str:
     """In the process that fits."""
     kind = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import suppress
 from pathlib import Path
+from queue import Empty, SimpleQueue
 from uuid import uuid4
 
 import psutil
@@ -85,11 +86,38 @@ class Workers:
             for index in range(count)
         ]
         self.workers[0] = first or self.workers[0]
+        self._thread: threading.Thread | None = None
+        self._is_closing = False
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        """A thread hands out the tasks, so workers stay busy while the caller logs results."""
+        outcomes: SimpleQueue[Outcome | BaseException] = SimpleQueue()
+
+        def hand_out() -> None:
+            try:
+                for outcome in self._hand_out(tasks):
+                    outcomes.put(outcome)
+            except BaseException as error:
+                outcomes.put(error)
+
+        self._is_closing = False
+        self._thread = threading.Thread(target=hand_out, daemon=True)
+        self._thread.start()
+        n_left = len(tasks)
+        while n_left:
+            try:
+                outcome = outcomes.get(timeout=0.2)  # on Windows, Ctrl-C does not end a wait
+            except Empty:
+                continue
+            if isinstance(outcome, BaseException):
+                raise outcome
+            n_left -= 1
+            yield outcome
+
+    def _hand_out(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         waiting = deque(tasks)
         busy: dict[Worker, tuple[Task, list[Future[None]]]] = {}
-        while waiting or busy:
+        while (waiting or busy) and not self._is_closing:
             for worker in self.workers:
                 if waiting and worker not in busy:
                     task = waiting.popleft()
@@ -106,6 +134,9 @@ class Workers:
                     yield task, _plainly(error)
 
     def close(self) -> None:
+        self._is_closing = True
+        if self._thread:
+            self._thread.join()
         for worker in self.workers:
             worker.stop()
 

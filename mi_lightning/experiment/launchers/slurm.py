@@ -78,6 +78,12 @@ class Element:
         return import_extra("submitit", "cluster").helpers.DelayedSubmission(self)
 
 
+def cancel_leftovers(config: Slurm, folder: Path) -> None:
+    """Cancel the jobs that a killed command left in the queue, if it kept its logs in `folder`."""
+    if (folder / "job-name").exists():
+        SlurmArray(config, folder).close()
+
+
 class SlurmArray:
     def __init__(self, config: Slurm, folder: Path) -> None:
         self.config, self.folder = config, folder
@@ -91,7 +97,6 @@ class SlurmArray:
         self.selection = [f"--name={self.name}"]
         if clusters := config.sbatch.get("clusters"):
             self.selection.append(f"--clusters={clusters}")
-        self.close()  # the jobs of a run that was killed
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         if not tasks:

@@ -24,6 +24,7 @@ _FIXED = (
     "tracking",
     "sweep",
     "run_dir",
+    "reuse",
     "experiment",
     "trainer.devices",
     "pretrain.name",
@@ -66,6 +67,7 @@ class Search:
             f"A {self.kind}: {len(self.studies)} study(ies) x {self.n_trials} trials "
             f"x {each} fit(s) on validation, then {final} to test the winner: "
             f"up to {self.n_tasks * each + final:,} fits"
+            + (", less those that the store already has" if self.config.reuse else "")
         )
 
 
@@ -84,15 +86,22 @@ def design_search(plan: Plan) -> Search:
     return search
 
 
+def possible_configs(config: Config) -> list[Config]:
+    """The config itself, and for a search enough others to name every class that it may use."""
+    if not config.sweep:
+        return [config]
+    space = {key: _dimension(key, values) for key, values in config.sweep.space.items()}
+    return [config, *_edge_configs(config, space)]
+
+
 def config_for_launcher(config: Config) -> Config:
     """A config that needs the devices that any of this one's fits may need.
 
     A search may try networks although the sweep's own model is classical.
     """
-    if config.has_network or not config.sweep:
+    if config.has_network:
         return config
-    space = {key: _dimension(key, values) for key, values in config.sweep.space.items()}
-    return next((edge for edge in _edge_configs(config, space) if edge.has_network), config)
+    return next((other for other in possible_configs(config) if other.has_network), config)
 
 
 def _edge_configs(config: Config, space: Space) -> list[Config]:

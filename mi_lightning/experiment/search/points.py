@@ -2,41 +2,31 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mi_lightning.config.compose import build
 from mi_lightning.config.layering import layer, read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
-from mi_lightning.errors import DataChangedError, UserError
+from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.runs.folder import Run
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """Identifies the trials that a plan tests. It is small enough to send with every task."""
-
-    data: str  # the digest of the recordings
-    tests: str  # the digest of each fold's test trials
-
-    @classmethod
-    def of(cls, plan: Plan) -> "HeldOut":
-        tests = [(fold.name, sorted(fold.test.tolist())) for fold in plan.folds]
-        described = repr((len(plan.trials.y), tests))
-        return cls(plan.trials.digest, hashlib.sha256(described.encode()).hexdigest())
+def held_out_by(plan: Plan) -> str:
+    """A digest of which trials each fold tests. It is small enough to send with every task."""
+    tests = [(fold.name, sorted(fold.test.tolist())) for fold in plan.folds]
+    described = repr((plan.trials.digest, len(plan.trials.y), tests))
+    return hashlib.sha256(described.encode()).hexdigest()
 
 
-def plan_point(config: Config, held_out: HeldOut) -> Plan:
+def plan_point(config: Config, held_out: str) -> Plan:
     """Plan `config`, and require that it tests the trials that the search holds out.
 
     If two points held out different trials, one would validate on the other's test trials.
     """
     plan = make_plan(config)
-    own = HeldOut.of(plan)
-    if own.data != held_out.data:
-        raise DataChangedError
-    if own.tests != held_out.tests:
+    if held_out_by(plan) != held_out:
         raise UserError(
             "These settings would test other trials than the sweep's own config does, because "
             "their window drops trials or makes neighbouring trials overlap. Compare such windows "
@@ -62,8 +52,9 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
     # A resume may have moved the data or changed the launcher since the winners were written.
     path = getattr(base.config.data, "path", None)
     moved = {"data.path": path.replace("${", "\\${")} if path else {}
-    current = {"launcher": base.config.launcher, "sweep": base.config.sweep, "chosen_by": None}
-    held_out = HeldOut.of(base)
+    current = {key: getattr(base.config, key) for key in ("launcher", "reuse", "sweep")}
+    current["chosen_by"] = None  # it differs from fold to fold, and plays no part in training
+    held_out = held_out_by(base)
     by_settings: dict[str, Plan] = {}
     by_file, plans = {}, {}
     for fold in base.folds:
@@ -72,6 +63,7 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
             config = build([read_layer(file), layer(moved)]).model_copy(update=current)
             settings = config.model_dump_json()
             if settings not in by_settings:
+                RunContext.of(run).load(config)  # raises if the data or the code has changed
                 by_settings[settings] = plan_point(config, held_out)
             by_file[file] = by_settings[settings]
         plans[fold.name] = by_file[file]

@@ -8,27 +8,27 @@ from pathlib import Path
 
 import optuna
 import pandas as pd
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from mi_lightning.config.compose import revise
-from mi_lightning.errors import DataChangedError, RunError, UserError
+from mi_lightning.errors import ChangedError, RunError, UserError
 from mi_lightning.experiment.launchers.task import Launcher, Task
+from mi_lightning.experiment.migration import TRIAL_SCORES
 from mi_lightning.experiment.progress import watching
+from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.experiment.search.design import Search, grid_points, settings
 from mi_lightning.experiment.search.plots import plot_search
-from mi_lightning.experiment.search.points import HeldOut
+from mi_lightning.experiment.search.points import held_out_by
 from mi_lightning.experiment.search.provenance import chosen_by
 from mi_lightning.experiment.search.study import (
     COUNTED,
-    SCORES,
-    UNFINISHED,
     n_counted,
     open_storage,
     seconds_at_work,
     storage_uri,
     trial_folder,
 )
-from mi_lightning.runs.fold_folder import CHECKPOINT
+from mi_lightning.runs.fold_folder import CHECKPOINT, DECODER
 from mi_lightning.runs.folder import Run, write_config
 from mi_lightning.runs.tables import write_csv
 from mi_lightning.runs.tracking import SearchTrial, Tracker
@@ -75,11 +75,15 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
     run.about["chosen"] = {
         key: settings(search.space, study.best_params) for key, study in studies.items()
     }
-    return _untried_notes(studies)
-
-
-def _untried_notes(studies: Studies) -> list[str]:
     trials = [trial for study in studies.values() for trial in study.get_trials(deepcopy=False)]
+    run.about["search_fits"] = {
+        outcome: sum(trial.user_attrs.get(outcome, 0) for trial in trials)
+        for outcome in ("trained", "reused")
+    }
+    return _untried_notes(trials)
+
+
+def _untried_notes(trials: list[FrozenTrial]) -> list[str]:
     by_reason = defaultdict(list)
     for trial in trials:
         if "reason" in trial.user_attrs:
@@ -111,16 +115,16 @@ def _meet_budget(
         return tally["done"] / search.n_tasks, f"{tally['done']} of {search.n_tasks} trials done"
 
     for study in studies.values():
-        _fail_running(study, unless_saved_in=run.run_dir)
+        _fail_running(study, unless_saved_in=run.workspace)
     while True:
         # Studies take turns, so that few of one study's trials start without the others' scores.
-        each = [_missing(search, key, study, uri, run.run_dir) for key, study in studies.items()]
+        each = [_missing(search, key, study, uri, run) for key, study in studies.items()]
         if not (tasks := [task for turn in zip_longest(*each) for task in turn if task]):
             break
         tally["done"] = sum(map(n_counted, studies.values()))
         with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
             for task, error in launcher.run(tasks):
-                if isinstance(error, DataChangedError):
+                if isinstance(error, ChangedError):
                     raise error
                 tally["failed" if error else "done"] += 1
                 if error:
@@ -129,15 +133,19 @@ def _meet_budget(
                     raise RunError(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
         for study in studies.values():
             _fail_running(study)
-    shutil.rmtree(run.run_dir / UNFINISHED, ignore_errors=True)
+    for folder in run.workspace.glob("trial-*"):  # of the trials that failed
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _fail_running(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
-    """Called while no worker is running, so a trial that seems to be was killed. Its settings may
-    be the cause, unless the whole search was stopped and the trial had got as far as to save."""
+    """No worker is alive now, so any trial marked RUNNING was killed. Fail it unless it can resume.
+
+    Its settings may be what killed it, unless the whole search was stopped and it had saved work.
+    """
     for trial in study.get_trials(states=[TrialState.RUNNING]):
         folder = unless_saved_in and trial_folder(unless_saved_in, study.study_name, trial)
-        if not (folder and ((folder / SCORES).exists() or any(folder.rglob(CHECKPOINT)))):
+        saved = {file.name for file in folder.rglob("*")} if folder else set()
+        if not saved & {CHECKPOINT, DECODER, TRIAL_SCORES}:
             study.tell(trial.number, state=TrialState.FAIL)
 
 
@@ -158,13 +166,15 @@ def _queue_round(search: Search, study: optuna.Study) -> list[int]:
     return [trial.number for trial in study.get_trials(deepcopy=False, states=_OPEN)][:count]
 
 
-def _missing(search: Search, key: str, study: optuna.Study, uri: str, run_dir: Path) -> list[Task]:
+def _missing(search: Search, key: str, study: optuna.Study, uri: str, run: Run) -> list[Task]:
     if not (numbers := _queue_round(search, study)):
         return []
     sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
-    folds = HeldOut.of(search.plan), [f.name for f in search.studies[key]], len(search.inner(key))
+    folds = held_out_by(search.plan), [f.name for f in search.studies[key]], len(search.inner(key))
     arguments = search.config, sweep, search.space, *folds, uri, study.study_name
-    return [Task(key, "search.trial:run_trial", (*arguments, run_dir, n)) for n in numbers]
+    return [
+        Task(key, "search.trial:run_trial", (*arguments, RunContext.of(run), n)) for n in numbers
+    ]
 
 
 def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:

@@ -16,8 +16,6 @@ from mi_lightning.runs import store
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 COUNTED = (TrialState.COMPLETE, TrialState.PRUNED)  # towards the budget
-UNFINISHED = "unfinished-trials"  # in the run folder
-SCORES = "scores.json"  # of the fits that a trial has finished
 
 
 class _Journal(JournalFileBackend):
@@ -73,8 +71,8 @@ def seconds_at_work(trial: FrozenTrial) -> float | None:
     return trial.duration.total_seconds() if trial.duration and trial.state in COUNTED else None
 
 
-def trial_folder(run_dir: Path, study_name: str, trial: FrozenTrial) -> Path:
+def trial_folder(workspace: Path, study_name: str, trial: FrozenTrial) -> Path:
     """Named by its settings too, since another sweep.storage has other trials by these numbers."""
     identity = repr((study_name, sorted(trial.params.items())))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
-    return run_dir / UNFINISHED / f"{trial.number}-{digest}"
+    return workspace / f"trial-{trial.number}-{digest}"

@@ -1,31 +1,23 @@
 """What a worker does for one trial of a search."""
 
 import shutil
-import time
 import warnings
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import optuna
 from optuna.trial import TrialState
 
 from mi_lightning.config.compose import revise
 from mi_lightning.config.execution import Range, Sweep
-from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
-from mi_lightning.data.protocols.folds import Fold
-from mi_lightning.errors import DataChangedError, UserError
-from mi_lightning.experiment.plan import Plan
-from mi_lightning.experiment.run_fold import decode_rows
+from mi_lightning.errors import ChangedError, UserError
+from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.experiment.search.design import Space, is_whole, settings
-from mi_lightning.experiment.search.points import HeldOut, plan_point, validation_folds
-from mi_lightning.experiment.search.study import SCORES, open_storage, trial_folder
-from mi_lightning.runs.fold_folder import seconds_in_epochs
-from mi_lightning.runs.tables import read_json, write_json
+from mi_lightning.experiment.search.points import plan_point, validation_folds
+from mi_lightning.experiment.search.scoring import Scorer
+from mi_lightning.experiment.search.study import open_storage, trial_folder
+from mi_lightning.runs.reuse import distinct_pretrainings, tally
 from mi_lightning.training import ranks
-from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.seeds import derive_seed
 
 
@@ -33,12 +25,12 @@ def run_trial(
     base: Config,
     sweep: Sweep,
     space: Space,
-    held_out: HeldOut,
+    held_out: str,
     fold_names: list[str],
     n_fits: int,
     storage: str,
     name: str,
-    run_dir: Path,
+    context: RunContext,
     number: int,
 ) -> None:
     """Take the study's trial of this number to its end, from wherever it has got to: a requeued
@@ -56,32 +48,38 @@ def run_trial(
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
                 stored = trial.study.get_trials(deepcopy=False)[number]
                 reported = set(stored.intermediate_values)
-                work = params, trial_folder(run_dir, name, stored)
+                work = params, trial_folder(context.workspace, name, stored)
     if (work := ranks.from_first(work)) is None:
         return
     params, folder = work
-    began = time.perf_counter() - (_seconds_so_far(folder) if trial else 0)
 
     def report(value: float, step: int) -> None:
         if trial and step not in reported:
             trial.report(value, step)
+            reported.add(step)
         if ranks.from_first(trial and trial.should_prune()):
             raise optuna.TrialPruned
 
+    scorer = Scorer(sweep.metric, folder, report)
+
     def end(state: TrialState, value: float | None = None) -> None:
         if trial:
-            trial.set_user_attr("seconds", time.perf_counter() - began)
+            work_done = [*scorer.records, *distinct_pretrainings(scorer.records)]
+            trial.set_user_attr("seconds", sum(record["seconds"] for record in work_done))
+            for outcome, count in tally(work_done).items():
+                trial.set_user_attr(outcome, count)
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
     # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
         config = revise(base, settings(space, params)).model_copy(update={"sweep": sweep})
+        context.load(config)  # raises if the data or the user's code has changed
         plan = plan_point(config, held_out)
-        value = _validate(plan, sweep, validation_folds(plan, fold_names), folder, began, report)
+        value = scorer.score(plan, validation_folds(plan, fold_names))
     except optuna.TrialPruned:
         end(TrialState.PRUNED)
-    except DataChangedError:
+    except ChangedError:
         end(TrialState.FAIL)
         raise
     except (FloatingPointError, UserError) as error:  # an answer about these settings
@@ -114,56 +112,6 @@ def _take_up(
     if state == TrialState.WAITING:
         storage.set_trial_state_values(trial_id, TrialState.RUNNING)
     return optuna.Trial(study, trial_id)
-
-
-def _seconds_so_far(folder: Path) -> float:
-    """What a stopped trial had spent: on its finished fits, and on the epochs of the next."""
-    saved = read_json(folder / SCORES) if (folder / SCORES).exists() else {}
-    return saved.get("seconds", 0) + sum(map(seconds_in_epochs, folder.glob("fit-*")))
-
-
-def _validate(
-    plan: Plan,
-    sweep: Sweep,
-    folds: list[Fold],
-    folder: Path,
-    began: float,
-    report: Callable[[float, int], None],
-) -> float:
-    config, trials = plan.config, plan.trials
-    if not config.protocol.val_fraction:
-        # The winner will have no validation trials with which to choose an epoch.
-        config = config.model_copy(
-            update={"optim": config.optim.model_copy(update={"select": "last"})}
-        )
-
-    def on_epoch(row: dict[str, float]) -> None:
-        if f"val/{sweep.metric}" in row:  # Lightning can be told to skip some epochs' validation
-            report(row[f"val/{sweep.metric}"], int(row["epoch"]))
-
-    by_epoch = len(folds) == 1 and len(members(config.model)) == 1
-
-    def score(fold: Fold, own: Path) -> float:
-        seed, shared = config.seeds[0], folder / "pretraining"
-        decoder = fit_decoder(
-            config, trials, fold, seed, own, shared, on_epoch=on_epoch if by_epoch else None
-        )
-        probabilities, y = decode_rows(decoder, trials, fold.val), trials.y[fold.val]
-        losses = -np.log(np.maximum(probabilities[np.arange(len(y)), y], 1e-12))
-        return float(np.mean(losses if sweep.metric == "loss" else probabilities.argmax(1) == y))
-
-    record = folder / SCORES
-    scores: list[float] = ranks.from_first(read_json(record)["scores"] if record.exists() else [])
-    with using_threads(config.launcher.threads):
-        for count, fold in enumerate(folds, 1):
-            if count > len(scores):
-                scores.append(score(fold, own := folder / f"fit-{count}"))
-                if ranks.rank() == 0:
-                    write_json({"scores": scores, "seconds": time.perf_counter() - began}, record)
-                    shutil.rmtree(own, ignore_errors=True)
-            if count < len(folds):
-                report(float(np.mean(scores[:count])), count)
-    return float(np.mean(scores))
 
 
 def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -> Any:

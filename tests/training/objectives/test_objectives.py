@@ -50,7 +50,7 @@ def learner_for(overrides, batch, network=None, unlabelled=None):
     table = pd.DataFrame({"subject": "1", "session": batch.domain.argmax(1)})
     train = SimpleNamespace(table=table, y=batch.target.argmax(1).numpy())
     data = {"prepared": SimpleNamespace(train=train), "unlabelled": lambda: unlabelled}
-    module.meet(SimpleNamespace(shape=shape, classes="ab", **data))
+    module.meet(SimpleNamespace(shape=shape, class_counts=batch.target.sum(0).numpy(), **data))
     return module
 
 

@@ -1,0 +1,154 @@
+"""A fit's key: a digest of all that its result depends on, and of nothing else.
+
+A setting is part of the key unless this module leaves it out by name. So a new setting that
+nobody thinks of here can cost a needless fit, but never a wrong reuse.
+"""
+
+import hashlib
+import json
+import platform
+import time
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import mi_lightning
+from mi_lightning.config.objects import listed
+from mi_lightning.config.registry import TARGET
+from mi_lightning.config.schema import Config
+from mi_lightning.config.training import FromDecoder
+from mi_lightning.config.user_code import code_of
+from mi_lightning.data.trials import Trials
+from mi_lightning.decoding.decoder import locate
+from mi_lightning.experiment.fits.fit import Fit
+
+# These name, place or report a run, or act only when it is tested.
+_NO_EFFECT = (
+    *("format_version", "defaults", "name", "run_dir", "reuse", "tracking", "paper", "chosen_by"),
+    *("sweep", "launcher", "adapt", "trainer.accelerator", "trainer.default_root_dir"),
+)
+# The key has what these lead to: the trials, the fit's own seed, and the network it starts from.
+_BY_THEIR_RESULT = (
+    *("data", "protocol", "seeds"),
+    *("pretrain.name", "pretrain.epochs", "pretrain.path", "pretrain.calibration_trials"),
+)
+_NETWORKS_ONLY = ("objective", "augment", "optim", "pretrain", "trainer", "layers")
+# Lightning's callbacks whose only effect is on the weights. Any other may have work of its own.
+_PURE_CALLBACKS = (
+    *("EarlyStopping", "GradientAccumulationScheduler"),
+    *("WeightAveraging", "EMAWeightAveraging"),
+)
+_LIBRARIES = (
+    *("torch", "lightning", "torchmetrics", "numpy", "scipy", "pandas"),
+    *("scikit-learn", "mne", "pywavelets"),
+)
+
+
+def key_of(fit: Fit, trials: Trials, device: str) -> str | None:
+    """What names `fit` in the store, if it is trained on this kind of `device`.
+
+    It is None where no key could be trusted.
+    """
+    config = fit.config
+    if why_always_trained(config):
+        return None
+    code = [_own_files()[1], code_of(config.all_classes).digest, _versions()]
+    # Round-off depends on the processor and on the number of threads.
+    machine = [platform.machine(), config.launcher.threads, config.has_network and device]
+    return _digest([_inputs(fit, trials), code, machine])
+
+
+def name_of(fit: Fit, trials: Trials) -> str:
+    """What names `fit` within one run. It is the key without the code and the device, so that a
+    newer release or another machine can resume the run."""
+    return _digest(_inputs(fit, trials))[:16]
+
+
+def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
+    config, fold = fit.config, fit.fold
+    unlabelled = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
+    return {
+        "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
+        "has_eog": trials.eog is not None,
+        "train": trials.content(fold.train),
+        "val": trials.content(fold.val),
+        "unlabelled": trials.content(unlabelled, with_labels=False),
+        "settings": effective_settings(config),
+        "seed": fit.seed,
+        "starts": [start and _inputs(start, trials) for start in fit.starts],
+        "decoder": _starting_decoder(config),
+    }
+
+
+def effective_settings(config: Config) -> dict[str, Any]:
+    """The part of `config` that a fit's key holds."""
+    settings = config.model_dump(mode="json")
+    # The steps before these have already acted on the trials.
+    settings["preprocess"]["steps"] = config.preprocess.per_fold
+    left_out = _NO_EFFECT + _BY_THEIR_RESULT + (() if config.has_network else _NETWORKS_ONLY)
+    for key in left_out:
+        group, _, name = key.rpartition(".")
+        holder = settings.get(group) if group else settings
+        if holder:
+            holder.pop(name, None)
+    # Lightning does not care for the order of its arguments. Other orders can matter.
+    if "trainer" in settings:
+        settings["trainer"] = sorted(settings["trainer"].items())
+    return settings
+
+
+def why_always_trained(config: Config) -> str | None:
+    """Why the store must not answer for this config's fits, if it must not."""
+    if _own_code_has_changed():
+        return "mi-lightning's files have changed since it was imported"
+    unknown = [name for name in config.all_classes if not code_of([name]).is_known]
+    if unknown:
+        return f"{unknown[0]} uses code that is in no file, such as a notebook's"
+    if not config.has_network:
+        return None
+    trainer = config.trainer.model_extra or {}
+    for callback in listed(trainer.get("callbacks")):
+        path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
+        if not (path.startswith("lightning.") and path.rpartition(".")[2] in _PURE_CALLBACKS):
+            return f"the callback {path} has to run"
+    for key in ("logger", "profiler"):
+        if trainer.get(key):
+            return f"trainer.{key} has to run"
+    return "trainer.max_time depends on the clock" if trainer.get("max_time") else None
+
+
+def _starting_decoder(config: Config) -> str | None:
+    if not (config.has_network and isinstance(config.pretrain, FromDecoder)):
+        return None
+    return hashlib.sha256(locate(config.pretrain.path).read_bytes()).hexdigest()
+
+
+def _own_code_has_changed() -> bool:
+    """After an edit or an upgrade, a process that is still alive may run either version."""
+    for file in _own_files()[0]:
+        try:
+            # A time in the future comes from another machine's clock, and not from an edit.
+            if mi_lightning._IMPORTED_AT < file.stat().st_mtime <= time.time():
+                return True
+        except OSError:
+            return True
+    return False
+
+
+@cache
+def _own_files() -> tuple[list[Path], str]:
+    """All our code, but for the commands and the reports, which no fit uses."""
+    root = Path(mi_lightning.__file__).parent
+    files = sorted(root.rglob("*.py"))
+    files = [file for file in files if file.relative_to(root).parts[0] not in ("cli", "analysis")]
+    return files, hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+
+
+@cache
+def _versions() -> list[str]:
+    return [platform.python_version(), *map(version, _LIBRARIES)]
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value).encode()).hexdigest()[:32]

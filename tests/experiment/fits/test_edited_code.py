@@ -1,0 +1,165 @@
+"""A user's code is known as it really runs: in the store, the trial cache, a resume, a decoder."""
+
+import importlib
+import shutil
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+import pytest
+
+import mi_lightning as mi
+from mi_lightning.config.user_code import code_of, look_again
+from mi_lightning.experiment.resume import resume
+from tests.probes import command
+
+pytestmark = pytest.mark.usefixtures("unreported")
+LAB = """
+import numpy as np
+from torch import nn
+
+import mi_lightning as mi
+from lab_tools import gains
+from lab_tools.units import SCALE
+
+OFFSET = np.sqrt(4)
+
+
+class Net(nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.head = nn.Linear(n_chans, n_outputs)
+
+    def forward(self, x):
+        import lab_late
+
+        return self.head(x.var(2) * gains.gain() * SCALE * lab_late.FACTOR + OFFSET)
+
+
+class Gain(mi.Step):
+    def transform(self, x):
+        return x * gains.gain() + OFFSET
+"""
+FILES = {
+    "lab.py": LAB,
+    "lab_late.py": "FACTOR = 1",
+    "lab_tools/__init__.py": "",
+    "lab_tools/gains.py": "from . import table\n\ndef gain():\n    return table.GAINS['all']",
+    "lab_tools/table.py": "GAINS = {'all': 1}",
+    "lab_tools/units.py": "SCALE = 1",
+    "lab_unused.py": "UNUSED = 1",
+}
+
+
+def forget():
+    """As a new process would."""
+    for name in [name for name in sys.modules if name.partition("_")[0] == "lab"]:
+        del sys.modules[name]
+    importlib.invalidate_caches()
+
+
+def edit(file, old, new):
+    assert old in Path(file).read_text()
+    Path(file).write_text(Path(file).read_text().replace(old, new))
+
+
+def digest(name="lab.Net"):
+    look_again()
+    return code_of([name]).digest
+
+
+@pytest.fixture(autouse=True)
+def lab(tmp_path, monkeypatch, unreported):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)  # two edits can come within a second
+    for name, text in FILES.items():
+        Path(name).parent.mkdir(exist_ok=True)
+        Path(name).write_text(text)
+    yield
+    forget()
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "counts"),
+    [
+        ("lab.py", "x.var(2)", "x.std(2)", True),
+        ("lab.py", "np.sqrt(4)", "np.sqrt(9)", True),
+        ("lab_tools/table.py", "1", "2", True),
+        ("lab_tools/units.py", "1", "2", True),
+        ("lab_unused.py", "1", "2", False),
+        ("lab.py", "OFFSET = ", "# A comment.\n\n\nOFFSET  = ", False),
+    ],
+)
+def test_an_edit_counts_both_before_and_after_the_module_is_loaded_again(file, old, new, counts):
+    before = digest()
+    edit(file, old, new)
+    stale = digest()
+    forget()
+    assert len({before, stale, digest()}) == (3 if counts else 1)
+
+
+def test_a_module_that_is_imported_late_and_a_value_changed_in_memory_count():
+    before = digest()
+    edit("lab_late.py", "1", "2")
+    edited = digest()
+    sys.modules["lab_tools.table"].GAINS["all"] = 5
+    assert len({before, edited, digest()}) == 3
+
+
+def test_the_folder_of_the_code_does_not_count(tmp_path, monkeypatch):
+    before = digest()
+    forget()
+    shutil.copytree(tmp_path, copy := tmp_path.with_name(f"{tmp_path.name}-copy"))
+    monkeypatch.syspath_prepend(copy)
+    assert digest() == before and sys.modules["lab"].__file__.startswith(str(copy))
+
+
+def test_an_edited_network_is_trained_again_refused_on_resume_and_noted_in_predict(tiny, capsys):
+    overrides = [*tiny, "model=lab.Net"]
+    first = mi.run(overrides)
+    forget()
+    assert mi.run(overrides).summary["fits"]["reused"] == 2
+    np.savez(
+        "new.npz", X=np.random.default_rng(0).normal(0, 9, (4, 3, 128)), y=[0, 1] * 2, sfreq=128
+    )
+    predict = "predict", str(first.fits[0].decoder_path), "new.npz", "--trust-code", "--out"
+    assert "edited" not in command(capsys, *predict, "before.csv")[2]
+
+    edit("lab_tools/table.py", "1", "3")
+    forget()
+    edited = mi.run(overrides)
+    assert edited.summary["fits"]["reused"] == 0 and not edited.predictions.equals(
+        first.predictions
+    )
+    status, _, err = command(capsys, *predict, "after.csv")
+    assert status == 0 and "lab_tools.table has been edited" in err
+    assert resume(first.run_dir).metrics  # a finished run is only logged again
+    first.fits[1].result_path.unlink()
+    with pytest.raises(mi.UserError, match=r"lab\.Net has been edited.*lab_tools\.table"):
+        resume(first.run_dir)
+
+
+def cut_with(step):
+    steps = f"preprocess=[{step}]", "data.n_subjects=1", "data.n_trials=2", "data.n_channels=3"
+    return mi.EEGDataModule(steps).prepared.train.x
+
+
+def test_the_trial_cache_follows_the_step_that_really_runs():
+    before = cut_with("lab.Gain")
+    edit("lab_tools/table.py", "1", "3")
+    np.testing.assert_array_equal(cut_with("lab.Gain"), before)  # the old module is still loaded
+    forget()
+    np.testing.assert_allclose(cut_with("lab.Gain"), (before - 2) * 3 + 2, atol=1e-3)
+
+
+def test_a_notebook_s_classes_are_never_answered_from_a_cache(tiny, monkeypatch):
+    notebook = ModuleType("notebook")
+    monkeypatch.setitem(sys.modules, "notebook", notebook)
+    exec(LAB, vars(notebook))
+    before = cut_with("notebook.Gain")
+    exec(LAB.replace("x * gains", "-x * gains"), vars(notebook))
+    np.testing.assert_allclose(cut_with("notebook.Gain") - 2, 2 - before, atol=1e-3)
+    for _ in range(2):
+        summary = mi.run([*tiny, "data.subjects=1", "model=notebook.Net"]).summary
+    assert summary["fits"]["reused"] == 0 and any("no file" in note for note in summary["notes"])
