@@ -85,8 +85,8 @@ def _no_pass(sentence: str, outcome: shuffling.Outcome) -> Finding:
     if len(outcome.above_chance) < len(subjects):
         level += f" in subject {listing(outcome.above_chance, 10)}"
     sentence += (
-        f" That is no pass: it scores far above {level}. Labels are shuffled only among "
-        "neighbouring trials, so this signal may tell the class by drifting with time. See order."
+        f" That is no pass: it scores far above {level}. This may be luck, or the signal may tell "
+        "the class by drifting with time, which is for the check of the order to find."
     )
     return Finding(None, sentence, caution=True, figures=outcome.figures, subjects=subjects)
 
