@@ -46,7 +46,7 @@ def export(
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     exporting.check_exportable(decoder)
-    x, labels, what = _trials(decoder, locate(decoder_path), recording, keys)
+    x, labels, what = _trials(decoder, locate(decoder_path), recording, keys, trust_code)
     results = exporting.export(decoder, out, precision.value, x)
     known = np.isin(labels, decoder.classes)
     header = ["Precision", "Size kB", "Latency ms", "Largest error", "Same class %"]
@@ -74,21 +74,24 @@ def export(
 
 
 def _trials(
-    decoder: Any, path: Path, recording: Path | None, keys: dict[str, Any]
+    decoder: Any, path: Path, recording: Path | None, keys: dict[str, Any], trust_code: bool
 ) -> tuple[Any, Any, str]:
     """What to measure on: the signal, its labels, and a name for them."""
     import numpy as np
 
     from mi_lightning.decoding.export import synthetic_trials
     from mi_lightning.decoding.offline import sessions
-    from mi_lightning.runs.held_out import tested_trials
+    from mi_lightning.runs.folder import fit_with_decoder
 
     if recording:
         tables, signals = zip(*sessions(decoder, recording, keys), strict=True)
         labels = np.concatenate([table["label"] for table in tables])
         return np.concatenate(signals), labels, f"trials of {recording}"
     try:
-        return *tested_trials(decoder, path), "test trials of its fold"
+        run, fit = fit_with_decoder(path)
+        held_out = run.held_out(fit, trust_code=trust_code)
+        labels = held_out.trials.table["label"].to_numpy()[held_out.rows]
+        return held_out.trials.x[held_out.rows], labels, "test trials of its fold"
     except UserError as error:
         log.warning(f"Checking on synthetic input. {error}")
     x = synthetic_trials(decoder)

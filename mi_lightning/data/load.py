@@ -22,7 +22,7 @@ from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
 from mi_lightning.data.trials import Recording, Trials
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import ChangedError, UserError, listing
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +46,14 @@ def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
             f"Cannot load the data: {error}. Trials are cached in {cache_root()}; if that is full "
             "or read-only, set MI_LIGHTNING_CACHE to another folder."
         ) from None
+
+
+def load_unchanged(config: Data, steps: Sequence[Spec], digest: str, refusal: str) -> Trials:
+    """As `load`, but raises `refusal` unless the recordings still have this `digest`."""
+    trials = load(config, steps)
+    if trials.digest != digest:
+        raise ChangedError(refusal)
+    return trials
 
 
 def is_cached(config: Data, steps: Sequence[Spec] = ()) -> bool:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,14 +21,16 @@ from mi_lightning.decoding.reading import (
     is_stored,
     recordings,
 )
-from mi_lightning.decoding.trial_decoder import TrialDecoder
 from mi_lightning.errors import UserError, listing
+
+if TYPE_CHECKING:
+    from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
 _AT_ONCE = 1024  # trials; preprocessing makes several copies of them
 
 
-def decode(decoder: TrialDecoder, source: Any, keys: Keys) -> pd.DataFrame:
+def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     tables = []
     for rows, x in sessions(decoder, source, keys):
         step = len(x) if decoder.aligns_sessions or decoder.adapt else _AT_ONCE
@@ -45,7 +47,7 @@ def decode(decoder: TrialDecoder, source: Any, keys: Keys) -> pd.DataFrame:
 
 
 def sessions(
-    decoder: TrialDecoder, source: Any, keys: Keys
+    decoder: "Decoder", source: Any, keys: Keys
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """Each session's table of trials, and their signal after the `continuous` steps."""
     parts: Any = (
@@ -75,7 +77,7 @@ def _is_unmarked(recording: Recording, keys: Keys) -> bool:
 
 
 def _cut(
-    decoder: TrialDecoder, recording: Recording, keys: Keys, may_drop: bool
+    decoder: "Decoder", recording: Recording, keys: Keys, may_drop: bool
 ) -> tuple[pd.DataFrame, np.ndarray]:
     decoder_rows(decoder, recording.channels, recording.origin)
     recording, timing = _timing(decoder, recording, keys, may_drop)
@@ -103,7 +105,7 @@ def _cut(
 
 
 def _timing(
-    decoder: TrialDecoder, recording: Recording, keys: Keys, is_file: bool
+    decoder: "Decoder", recording: Recording, keys: Keys, is_file: bool
 ) -> tuple[Recording, Keys]:
     """Where to cut: at the cues as in training, or else all along the signal."""
     own = {key: keys[key] for key in TIME_KEYS if key in keys}

@@ -6,17 +6,20 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.section import validate
+from mi_lightning.data.epochs import from_epochs
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.names import channel_key, channel_rows
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
-from mi_lightning.decoding.trial_decoder import TrialDecoder
 from mi_lightning.errors import UserError, listing, suggestion
+
+if TYPE_CHECKING:
+    from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
 Keys = dict[str, Any]  # keys of `data`, without the prefix
@@ -33,7 +36,7 @@ def check_keys(keys: Keys, allowed: tuple[str, ...], what: str) -> None:
             raise UserError(f"data.{key} does not apply to {what}. {suggestion(key, allowed)}")
 
 
-def decoder_rows(decoder: TrialDecoder, present: Sequence[str], origin: str) -> list[int]:
+def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> list[int]:
     """Where the decoder's channels are among those of a signal."""
     keys = set(map(channel_key, present))
     if missing := [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]:
@@ -49,7 +52,7 @@ def is_stored(source: object) -> bool:
     return isinstance(source, str | PathLike) or hasattr(source, "first_samp")
 
 
-def recordings(decoder: TrialDecoder, source: Any, keys: Keys) -> Iterator[Recording]:
+def recordings(decoder: "Decoder", source: Any, keys: Keys) -> Iterator[Recording]:
     if not is_stored(source):
         allowed = TIME_KEYS if _epochs(source) else SIGNAL_KEYS + TIME_KEYS
         check_keys(keys, allowed, "Epochs" if _epochs(source) else "an array")
@@ -77,7 +80,7 @@ def in_memory(
 ) -> Recording:
     """An array, or Epochs. `channels` and `sfreq` are assumed where nothing says otherwise."""
     if parts := _epochs(source):
-        return _from_epochs(parts)
+        return from_epochs(parts)
     try:
         x = np.asarray(source)
         x = x.astype(np.float64, casting="same_kind")
@@ -111,28 +114,8 @@ def _epochs(source: Any) -> list[Any]:
     return parts if all(hasattr(part, "event_id") for part in parts) else []
 
 
-def _from_epochs(parts: list[Any]) -> Recording:
-    first = parts[0]
-    if any(part.ch_names != first.ch_names for part in parts):
-        raise UserError("These Epochs differ in their channels. Decode them one at a time.")
-    microvolts = np.concatenate([part.get_data(verbose="ERROR") for part in parts]) * 1e6
-    kinds = np.array(first.get_channel_types())
-    if not len(microvolts) or "eeg" not in kinds:
-        raise UserError("The Epochs hold no trial, or no channel of type eeg.")
-    names = {number: name for part in parts for name, number in part.event_id.items()}
-    return Recording(
-        origin="The Epochs",
-        signal=microvolts[:, kinds == "eeg"],
-        eog=microvolts[:, kinds == "eog"] if "eog" in kinds else None,
-        sfreq=float(first.info["sfreq"]),
-        channels=tuple(np.array(first.ch_names)[kinds == "eeg"].tolist()),
-        cues=tuple(Cue(names[number]) for part in parts for number in part.events[:, 2]),
-        start=float(first.tmin),
-    )
-
-
 def _from_files(
-    decoder: TrialDecoder, path: Path, keys: Keys, origin: str | None = None
+    decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
     from mi_lightning.data.formats.content import Misfit
     from mi_lightning.data.sources import files
@@ -167,7 +150,7 @@ def _from_files(
                 raise
 
 
-def _as_trained(decoder: TrialDecoder) -> Keys:
+def _as_trained(decoder: "Decoder") -> Keys:
     data = decoder.about["data"]
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mi_lightning.config.schema import Config
 from mi_lightning.config.user_code import code_of, edited_modules
-from mi_lightning.data.load import load
+from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.preprocessing.pipeline import held_out_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
@@ -45,10 +45,8 @@ class RunContext:
                 f"The module {listing(edited)} was edited while the run was under way. Undo the "
                 "edit and resume the run, or start a new one."
             )
-        trials = load(config.data, config.preprocess.continuous)
-        if trials.digest != self.data:
-            raise ChangedError("The data changed while the run was under way.")
-        return trials
+        refusal = "The data changed while the run was under way."
+        return load_unchanged(config.data, config.preprocess.continuous, self.data, refusal)
 
 
 def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFolder) -> None:

@@ -5,7 +5,7 @@ import logging
 import re
 import shlex
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property
@@ -20,11 +20,17 @@ from filelock import FileLock, Timeout
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import as_yaml, assemble
+from mi_lightning.config.data import Data
 from mi_lightning.config.layering import read_layer
+from mi_lightning.config.preprocess import Spec
 from mi_lightning.config.schema import Config
+from mi_lightning.config.section import validate
+from mi_lightning.data.load import load_unchanged
+from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
-from mi_lightning.runs.chance import chance_levels
+from mi_lightning.runs.chance import TRIAL, chance_levels
 from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.held_out import HeldOut
 from mi_lightning.runs.tables import read_csv, read_json, write_json
 
 log = logging.getLogger(__name__)
@@ -168,6 +174,33 @@ class Run:
         """Where the fits lie that are not a fold's own: pre-trainings, and a search's."""
         return self.run_dir / "fits"
 
+    def held_out(
+        self, fit: FitFolder, data_path: str | None = None, trust_code: bool = False
+    ) -> HeldOut:
+        """Open a fit's decoder, and find again the trials that it was tested on.
+
+        Args:
+            fit: One of `fits`.
+            data_path: Where the data is, if it has moved since the run.
+            trust_code: Allows importing the user's classes that the decoder names.
+        """
+        from mi_lightning.decoding.decoder import Decoder  # this is slow to import
+
+        if not fit.result()["trials"]["test"]:
+            raise UserError(f"{self.name} has protocol=final, so it has no test trials.")
+        decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
+        data = self.fold_config(fit.fold, data_path).data  # a search may have changed the window
+        trials = self.load_trials(data, decoder.continuous)
+        rows = fit.predictions()[TRIAL].merge(trials.table.reset_index(), on=TRIAL)["index"]
+        return HeldOut(decoder, data, trials, rows.to_numpy())
+
+    def load_trials(self, data: Data, steps: Sequence[Spec] = ()) -> Trials:
+        """Cut the run's recordings as `data` and `steps` say. They must not have changed."""
+        refusal = (
+            "The data is not what this run was trained on. Name the original with data.path=PATH."
+        )
+        return load_unchanged(data, steps, self.about["data"]["digest"], refusal)
+
     def fold_config_path(self, fold: str) -> Path:
         """A search chooses settings, maybe others for each fold; else they are the run's."""
         chosen = [
@@ -176,8 +209,34 @@ class Run:
         ]
         return next((path for path in chosen if path.exists()), self.run_dir / "config.yaml")
 
-    def fold_config(self, fold: str) -> Config:
-        return read_config(self.fold_config_path(fold))
+    def fold_config(self, fold: str, data_path: str | None = None) -> Config:
+        """The settings that this fold was tested with. `data_path` is where the data is now."""
+        file = self.fold_config_path(fold)
+        return self.with_data_at(
+            self.config if file == self.run_dir / "config.yaml" else read_config(file), data_path
+        )
+
+    def with_data_at(self, config: Config, data_path: str | None) -> Config:
+        """`config` with its data at `data_path`, or else where the run last found it."""
+        if not hasattr(config.data, "path"):
+            if data_path:
+                raise UserError("data.path: this run's data is simulated, and has no path.")
+            return config
+        path = data_path or getattr(self.config.data, "path", None)
+        data = validate(type(config.data), config.data.model_dump() | {"path": path}, "data")
+        return config.model_copy(update={"data": data})
+
+
+def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
+    """The run and the fit that the decoder file at `path` belongs to."""
+    path = path.resolve()
+    for folder in path.parents[:4]:
+        if (folder / "run.json").is_file():
+            run = Run(folder)
+            for fit in run.fits:
+                if fit.decoder_path == path:
+                    return run, fit
+    raise UserError("The decoder is not in a run folder.")
 
 
 def marks(summary: dict[str, Any]) -> list[str]:

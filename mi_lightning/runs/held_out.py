@@ -1,28 +1,37 @@
-"""Finds again the trials that a decoder in a run folder was tested on."""
+"""A finished fit together with the trials that it was tested on. `Run.held_out` gives one."""
 
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mi_lightning.data.load import load
-from mi_lightning.decoding.decoder import Decoder
+from mi_lightning.config.data import Data
+from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.errors import UserError
-from mi_lightning.runs.folder import Run
+
+if TYPE_CHECKING:
+    from mi_lightning.decoding.decoder import Decoder
 
 
-def tested_trials(decoder: Decoder, path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """Their signal after the `continuous` steps, and their labels."""
-    path = path.resolve()
-    folder = next((f for f in path.parents[:4] if (f / "run.json").is_file()), None)
-    run = Run(folder) if folder else None
-    fit = next((fit for fit in run.fits if fit.decoder_path == path), None) if run else None
-    if run is None or fit is None:
-        raise UserError("The decoder is not in a run folder.")
-    if not fit.predictions_path.exists():
-        raise UserError("The decoder has no test trials.")
-    trials = load(run.fold_config(fit.fold).data, decoder.continuous)
-    if trials.digest != run.about["data"]["digest"]:
-        raise UserError("The data has changed since the run.")
-    keys = ["subject", "session", "trial"]
-    rows = fit.predictions()[keys].merge(trials.table.reset_index(), on=keys)
-    return trials.x[rows["index"].to_numpy()], rows["label"].to_numpy()
+@dataclass(frozen=True)
+class HeldOut:
+    decoder: "Decoder"
+    data: Data  # the config that cut the trials
+    trials: Trials  # all of the run's, after the decoder's `continuous` steps
+    rows: np.ndarray  # those that the fit tested, in the order of its predictions
+
+    def recordings(self) -> Iterator[Recording]:
+        """The continuous recordings that the test trials were cut from, one at a time.
+
+        A split within a session may have left training trials in them too.
+        """
+        tested = self.trials.table.iloc[self.rows]
+        if tested["onset"].isna().any():
+            raise UserError("This run's trials came already cut, so it has no continuous signal.")
+        wanted = set(zip(tested["subject"], tested["session"], tested["run"], strict=True))
+        source = import_module(f"mi_lightning.data.sources.{self.data.source}")
+        for recording in source.read(self.data):
+            if (recording.subject, recording.session, recording.run) in wanted:
+                yield recording

@@ -17,11 +17,11 @@ from torch import Tensor, nn
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import AUGMENTATIONS
 from mi_lightning.config.user_code import look_again
-from mi_lightning.data.load import load
+from mi_lightning.data.load import load, load_unchanged
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.in_memory import as_overrides
-from mi_lightning.errors import ChangedError, UserError, listing
+from mi_lightning.errors import UserError, listing
 from mi_lightning.training import ranks
 from mi_lightning.training.augment.sr import SR
 from mi_lightning.training.batch import Batch
@@ -135,12 +135,11 @@ class EEGDataModule(LightningDataModule):
         if not len(rows := self._tested):
             raise UserError("This fold has no test trials.")
         config = self.prepared.config
-        trials = load(config.data, config.preprocess.continuous)
-        if trials.digest != self._digest:
-            raise ChangedError(
-                "The data has changed since this EEGDataModule was made, so its test trials may "
-                "now be training trials. Make a new one, and fit again."
-            )
+        refusal = (
+            "The data has changed since this EEGDataModule was made, so its test trials may now be "
+            "training trials. Make a new one, and fit again."
+        )
+        trials = load_unchanged(config.data, config.preprocess.continuous, self._digest, refusal)
         x = apply_fitted(
             np.asarray(trials.x[rows]), self.prepared.signal["steps"], trials.sessions(rows)
         )

@@ -15,7 +15,7 @@ from mi_lightning.config.registry import STEPS, TARGET, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder, FromSubjects
 from mi_lightning.data.fingerprints import known
-from mi_lightning.data.load import load
+from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.names import channel_key
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
@@ -201,11 +201,11 @@ def _with_fingerprints(record: dict[str, Any], data: dict[str, Any]) -> dict[str
     if "fingerprints" in record or data["source"] in ("moabb", "array"):
         return record
     try:
-        trials = load(TypeAdapter(Data).validate_python(data))
+        config = TypeAdapter(Data).validate_python(data)
+        trials = load_unchanged(config, (), record["digest"], "The decoder's data has changed.")
     except ValueError:
         return record
-    if trials.digest != record["digest"] or trials.fingerprints is None:
-        return record
+    assert trials.fingerprints is not None
     met = np.isin(_sessions(trials), record["sessions"])
     return record | {"fingerprints": np.unique(trials.fingerprints[met])}
 

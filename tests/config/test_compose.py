@@ -1,8 +1,11 @@
+import inspect
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from mi_lightning.config import presets
+from mi_lightning.config.catalog import trainer_arguments
 from mi_lightning.config.compose import as_yaml, compose, compose_grid, revise
 from mi_lightning.errors import UserError
 
@@ -143,3 +146,9 @@ def test_a_grid_is_every_combination_named_by_what_varies():
 def test_a_mistake_names_its_cure(overrides, message):
     with pytest.raises(UserError, match=message):
         config_of(overrides)
+
+
+def test_the_trainer_s_arguments_that_are_read_from_its_source_are_its_real_ones():
+    from lightning import Trainer
+
+    assert trainer_arguments() == list(inspect.signature(Trainer).parameters)

@@ -17,10 +17,7 @@ from scipy import fft
 
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import BANDS, EDGE, FAST, FRONTAL, SLOW, rows_of
-from mi_lightning.analysis.explain.folds import data_config
-from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
-from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import Run
 
@@ -57,16 +54,12 @@ def take_away_parts(
     """With the decoders of the first seed."""
     fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
     found: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    loaded: dict[str, Trials] = {}
     log.info(f"Testing {len(design.first_tests)} decoder(s) with parts of the signal taken away")
     for fit in (fits[fold.name] for fold, _ in design.first_tests):
-        decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
-        data = data_config(decoder, data_path)  # a search may cut each fold's trials otherwise
-        if (key := repr((data, decoder.continuous))) not in loaded:
-            loaded = {key: load(data, decoder.continuous)}
-        trials = loaded[key]
+        held_out = run.held_out(fit, data_path, trust_code)
+        decoder, trials = held_out.decoder, held_out.trials
         table = trials.table.reset_index()
-        tested = fit.predictions()[TRIAL].merge(table).sort_values("index")
+        tested = table.iloc[np.sort(held_out.rows)]
         for (subject, session), own in tested.groupby(["subject", "session"]):
             rows = own["index"].to_numpy()
             pool = table[(table["subject"] == subject) & (table["session"] == session)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.audit import cures, figures, reliance
-from mi_lightning.analysis.audit.checks import Audit, make_checks, unfiltered
+from mi_lightning.analysis.audit.checks import Audit, make_checks
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import SLOW
 from mi_lightning.analysis.audit.finding import Finding
@@ -19,8 +19,7 @@ from mi_lightning.analysis.audit.shuffling import ALPHA
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import MISSING, Table, interval, p_value, percent
-from mi_lightning.config.data import Simulated
-from mi_lightning.config.section import validate
+from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.errors import UserError, listing
 from mi_lightning.runs import chance
 from mi_lightning.runs.chance import TRIAL
@@ -54,8 +53,8 @@ def write_audit(
         notes.append(f"What the decoders rely on was not tested. {error}")
     if _cut_otherwise(run, design):
         notes.append(
-            "The decoders were tested on other trials than config.yaml gives, as when a search "
-            "has changed the window. The checks are of config.yaml's trials."
+            "Some decoders were tested on other trials than their config gives today. The checks "
+            "are of the trials that it gives."
         )
     result = Result(run, run.name)
     level = _beside_chance(result, design)
@@ -104,17 +103,12 @@ def describe_score(results: dict[str, Any]) -> str:
 
 
 def _design(run: Run, data_path: str | None) -> Design:
-    config = run.config
-    if data_path:
-        if isinstance(config.data, Simulated):
-            raise UserError("data.path: this run's data is simulated, and has no path.")
-        moved = validate(type(config.data), config.data.model_dump() | {"path": data_path}, "data")
-        config = config.model_copy(update={"data": moved})
-    design = unfiltered(config)
-    if design.trials.digest != run.about["data"]["digest"]:
-        raise UserError(
-            "The data is not what this run was trained on. Name the original with data.path=PATH."
-        )
+    """The trials and folds of the settings that were tested. After a nested search, whose folds
+    may differ in their windows, those with the longest trials stand for all."""
+    configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
+    config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
+    trials = run.load_trials(config.data)
+    design = Design(config, trials, make_folds(config, trials.table))
     if [fold.name for fold in design.folds] != run.about["folds"]:
         raise UserError(f"{run.run_dir / 'config.yaml'} no longer gives the run's folds.")
     return design

@@ -6,17 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 import torch
-from pydantic import TypeAdapter
 from sklearn.metrics import silhouette_score
 
 from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
-from mi_lightning.config.data import Data
-from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
-from mi_lightning.errors import UserError
-from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
@@ -39,24 +34,11 @@ class Explained:
         return float(silhouette_score(self.features, self.y)) if enough else np.nan
 
 
-def data_config(decoder: Decoder, path: str | None) -> Data:
-    stored = decoder.about["data"]
-    if path and "path" not in stored:
-        raise UserError("data.path: this run's data is simulated, and has no path.")
-    return TypeAdapter(Data).validate_python(stored | ({"path": path} if path else {}))
-
-
 def explain_fit(
     run: Run, fit: FitFolder, max_trials: int, data_path: str | None, trust_code: bool
 ) -> Explained:
-    decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
-    trials = load(data_config(decoder, data_path), decoder.continuous)
-    if trials.digest != run.about["data"]["digest"]:
-        raise UserError(
-            "The data is not what this run was trained on. Name the original with data.path=PATH."
-        )
-    tested = fit.predictions()[TRIAL].merge(trials.table.reset_index())["index"]
-    rows = tested.to_numpy()
+    held_out = run.held_out(fit, data_path, trust_code)
+    decoder, trials, rows = held_out.decoder, held_out.trials, held_out.rows
     chosen = np.isin(rows, _sample(rows, trials.y[rows], max_trials))
     sessions = trials.sessions(rows)
     totals: dict[str, list[np.ndarray]] = defaultdict(list)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
-from mi_lightning.analysis.explain.folds import data_config, explain_fit
+from mi_lightning.analysis.explain.folds import explain_fit
 from mi_lightning.analysis.explain.sections import (
     attention_section,
     attribution_section,
@@ -54,7 +54,7 @@ def write_explanation(
             "features are its first member's."
         )
     alike = [fold for fold in folds if fold.fold not in other]
-    erd = measure_erd(load_with_baseline(data_config(decoder, data_path)))
+    erd = measure_erd(load_with_baseline(run.fold_config(folds[0].fold, data_path).data))
     with style.styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Mean of empty slice|All-NaN")  # a class is absent
         sections = [

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.atomic import write_atomically
+from mi_lightning.data.epochs import from_epochs
 from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, OWNERS
-from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
 from mi_lightning.errors import UserError, listing
 
 log = logging.getLogger(__name__)
@@ -38,19 +38,14 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
 
 
 def _of_epochs(epochs: Any) -> dict[str, Any]:
-    x = epochs.get_data(verbose="ERROR")  # first, since it may drop epochs marked for rejection
-    kinds = np.array(epochs.get_channel_types())
-    scale = np.where(kinds == "csd", CSD_SCALE, 1e6)[:, None]
-    if "csd" in kinds and "eeg" not in kinds:
-        log.warning(f"The Epochs: {CSD_NOTE}")
-        kinds[kinds == "csd"] = "eeg"
-    if not len(x) or "eeg" not in kinds:
-        raise UserError("The Epochs hold no trial, or no channel of type eeg.")
+    recording = from_epochs([epochs])
     if bad := epochs.info["bads"]:
         log.warning(f"Marked bad, but kept: {listing(bad)}. See data.channels.")
-    rows = np.flatnonzero(np.isin(kinds, ["eeg", "eog"]))
-    channels = [f"{'EOG ' * (kinds[row] == 'eog')}{epochs.ch_names[row]}" for row in rows]
-    names = {number: name for name, number in epochs.event_id.items()}
+    x, channels = recording.signal, list(recording.channels)
+    if recording.eog is not None:
+        x = np.concatenate([x, recording.eog], axis=1)
+        kinds = zip(epochs.ch_names, epochs.get_channel_types(), strict=True)
+        channels += [f"EOG {name}" for name, kind in kinds if kind == "eog"]
     columns = {}
     for title, values in () if epochs.metadata is None else epochs.metadata.items():
         if str(title).lower() in OWNERS:
@@ -60,11 +55,11 @@ def _of_epochs(epochs: Any) -> dict[str, Any]:
                 values.isna(), "", [str(value) for value in values]
             )
     return {
-        "X": x[:, rows] * scale[rows],
-        "y": [names[number] for number in epochs.events[:, 2]],
+        "X": x,
+        "y": [cue.label for cue in recording.cues],
         "unit": "uV",
-        "sfreq": epochs.info["sfreq"],
-        "tmin": epochs.tmin,
+        "sfreq": recording.sfreq,
+        "tmin": recording.start,
         "ch_names": channels,
         **columns,
     }
