@@ -40,6 +40,7 @@ PRETRAININGS = [
     "pretrain=pooled pretrain.epochs=4",
     "pretrain=others pretrain.epochs=4",
     "pretrain=others pretrain.epochs=4 pretrain.calibration_trials=8",
+    "pretrain=pooled pretrain.epochs=4 protocol.calibration_trials=0",
     "pretrain=decoder pretrain.path=start",
 ]
 SPACES = [None, None, "data.tmax:[4,6]", f"model:[tangent_space,{MEMORISER}]", "data.tmin:[0,0.5]"]

@@ -2,4 +2,4 @@
 name: others
 epochs: 30                # of pre-training; trainer.max_epochs is for fine-tuning
 lr_scale: 1               # fine-tuning's learning rate, as a multiple of optim.lr
-calibration_trials: null  # fine-tune on only the subject's first so many training trials
+calibration_trials: null  # as protocol.calibration_trials, but for networks only

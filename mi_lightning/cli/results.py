@@ -67,12 +67,15 @@ def show_run(run: Run) -> None:
     _show_next(run.run_dir, run)
 
 
-def _show_chosen(chosen: dict[str, dict[str, Any]]) -> None:
-    """`chosen` has the winning values of each study: one for all folds, or one for each."""
+def _show_chosen(chosen: dict[str, dict[str, Any]], whose: str = "") -> None:
+    """`chosen` has the winning values of each study: one for all folds, or one for each fold."""
+    studies_by_values: dict[str, list[str]] = {}
     for study, values in chosen.items():
         typed = [shlex.quote(f"{key}={as_typed(value)}") for key, value in values.items()]
-        where = f" for {study}" if len(chosen) > 1 else ""
-        print(f"Chosen{where}: {' '.join(typed)}")
+        studies_by_values.setdefault(" ".join(typed), []).append(study)
+    for text, studies in studies_by_values.items():
+        where = f" in {listing(studies, 4)}" if len(studies_by_values) > 1 else ""
+        print(f"Chosen{whose}{where}: {text}")
 
 
 def show_grid(path: Path, runs: list[Run]) -> None:
@@ -99,6 +102,8 @@ def show_grid(path: Path, runs: list[Run]) -> None:
             print(caution)
         if confounds := run.summary.get("confounds"):
             print(confounded(run.name, confounds))
+    for run in runs:
+        _show_chosen(run.summary.get("chosen") or {}, f" for {run.name}")
     _show_reuse(runs)
     _show_next(path, runs[0])
 

@@ -1,12 +1,15 @@
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mi_lightning.cli.train import Resume, finish
 from mi_lightning.config.presets import sweep_file
 from mi_lightning.errors import UserError
+
+if TYPE_CHECKING:
+    from mi_lightning.config.schema import Config
 
 log = logging.getLogger(__name__)
 
@@ -20,37 +23,59 @@ def sweep(
             show_default=False,
         ),
     ] = None,
+    multirun: Annotated[
+        bool,
+        typer.Option("-m", "--multirun", help="One search for each combination of a,b values."),
+    ] = False,
     resume: Resume = None,
 ) -> None:
-    """Search for settings on validation trials and test the winner, or run an ablation table."""
+    """Search for settings on validation trials and test the winner, or run an ablation table.
+
+    \b
+      sweep cltnet data=bci2b sweep.n_trials=20
+      sweep -m learning_rate model=eegnet,cltnet data=bci2a,bci2b
+    """
     files = [str(sweep_file(a)) for a in arguments or [] if "=" not in a]
     overrides = [a for a in arguments or [] if "=" in a]
     if resume:
+        if multirun:
+            raise UserError("--resume does not go with -m. It finishes a whole grid by itself.")
         return finish(resume, overrides)
     if not files:
         raise UserError("Name a sweep file, as in: mi-lightning sweep sweeps/cltnet.yaml")
-    from mi_lightning.config.compose import compose, revise
-    from mi_lightning.config.overrides import parse
+    from mi_lightning.config.compose import compose, compose_grid
 
-    config = compose([*files, *overrides])
-    if not config.sweep:
+    configs = compose_grid([*files, *overrides]) if multirun else [compose([*files, *overrides])]
+    if not all(config.sweep for config in configs):
         raise UserError(f"{files[0]} has no 'sweep' section. To run it as it is, use `train`.")
-    if pinned := [key for key in parse(overrides) if key in config.sweep.space]:
-        log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
-        space = {key: values for key, values in config.sweep.space.items() if key not in pinned}
-        recipe_notes, config = config.recipe_notes, revise(config, {"sweep.space": space})
-        config.recipe_notes.extend(recipe_notes)
-    assert config.sweep
+    configs = [_without_pinned_keys(config, overrides) for config in configs]
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
     from mi_lightning.experiment.launchers.torchrun import lead
     from mi_lightning.experiment.run import start
 
-    name = config.name or Path(files[0]).stem
-    if config.sweep.rows:
-        for note in config.recipe_notes:
-            log.warning(note)
-        lead(lambda: show_grid(*start_grid(ablation_rows(config), name)))
+    first, stem = configs[0], Path(files[0]).stem
+    if first.sweep and first.sweep.rows:
+        rows = [row for config in configs for row in ablation_rows(config, with_name=multirun)]
+        lead(lambda: show_grid(*start_grid(rows, stem if multirun else first.name or stem)))
+    elif multirun:
+        lead(lambda: show_grid(*start_grid(configs, stem)))
     else:
-        named = config.model_copy(update={"name": config.name or f"{name} sweep"})
+        named = first.model_copy(update={"name": first.name or f"{stem} sweep"})
         lead(lambda: show_run(start(named)))
+
+
+def _without_pinned_keys(config: "Config", overrides: list[str]) -> "Config":
+    """A key that is set on the command line is left out of the search."""
+    from mi_lightning.config.compose import revise
+
+    assert config.sweep
+    typed = [text.partition("=")[0].lstrip("+").strip() for text in overrides]
+    pinned = [key for key in typed if key in config.sweep.space]
+    if not pinned:
+        return config
+    log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
+    space = {key: values for key, values in config.sweep.space.items() if key not in pinned}
+    revised = revise(config, {"sweep.space": space})
+    revised.recipe_notes.extend(config.recipe_notes)
+    return revised

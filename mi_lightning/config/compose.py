@@ -264,6 +264,8 @@ def _address(key: str, config: Any) -> str:
 def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
     used = {key.split(".")[0] for key in typed.values}
     used |= {group for group, choice in typed.choices.items() if choice not in ([], None, "none")}
+    if any(config.is_uncalibrated for config in configs):
+        used.discard("pretrain")  # there a classical model trains on the other people too
     idle = [group for group in _NETWORK_ONLY if group in used]
     fixed = [c for c in configs if not (c.sweep and _varies_model(c.sweep))]
     classical = dict.fromkeys(c.defaults["model"] for c in fixed if not c.has_network)

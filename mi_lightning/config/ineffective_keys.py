@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from operator import attrgetter
 
 from mi_lightning.config.presets import preset
-from mi_lightning.config.schema import Config
+from mi_lightning.config.schema import ACROSS_SUBJECTS, Config
 
 
 def idle_notes(config: Config) -> list[str]:
@@ -14,11 +14,29 @@ def idle_notes(config: Config) -> list[str]:
     usual |= {"trainer.sync_batchnorm": False, "protocol.val_fraction": 0, "protocol.seed": 0}
     usual["protocol.val_by"] = "trial"
     given = config.given | searched | {k for k, v in usual.items() if attrgetter(k)(config) != v}
-    return [
+    return _calibration_notes(config) + [
         f"{key} {effect}."
         for key, effect, *causes in _idle(config)
         if key in given and not searched.intersection(causes)
     ]
+
+
+def _calibration_notes(config: Config) -> list[str]:
+    if config.protocol.calibration_trials is None:
+        return []
+    if config.protocol.name in ACROSS_SUBJECTS:
+        return ["protocol.calibration_trials=0 has no effect: the tested person never trains here."]
+    if config.pretrain and not config.has_network and not config.is_uncalibrated:
+        return [
+            "A classical model cannot be fine-tuned. It trains on the other people only with "
+            "protocol.calibration_trials=0, and otherwise on the tested person's trials alone."
+        ]
+    if config.pretrain and config.pretrain.name == "pooled" and config.protocol.name != "final":
+        return [
+            "With protocol.calibration_trials, pretrain=pooled leaves the tested person out of the "
+            "pool if there are other people, as pretrain=others does."
+        ]
+    return []
 
 
 def _idle(config: Config) -> Iterator[tuple[str, ...]]:
@@ -36,6 +54,9 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         yield "sweep.seed", "has no effect with sweep.sampler=grid"
     if not config.has_network:
         yield "layers", "has no effect on a classical model"
+        for key in sweep.space if sweep else ():
+            if key.startswith(("optim.", "trainer.")):
+                yield key, "has no effect on a classical model, so it is not tuned", "model"
         if config.launcher.name == "local":
             yield "launcher.gpus", "has no effect: a classical model runs on the CPU"
         if protocol.val_fraction and not sweep and not config.model.get("sharpness"):

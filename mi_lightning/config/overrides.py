@@ -76,8 +76,8 @@ def _options(text: str, grid: bool) -> tuple[str, list[Any]]:
     if not grid:
         as_list = shlex.quote(f"{key}=[{'a,b' if '(' in value else value}]")
         raise UserError(
-            f"'{text}' has several values. Add -m to train, for a run of each. If the key takes a "
-            f"list, write {as_list}."
+            f"'{text}' has several values. Add -m to train or sweep, for a run of each. If the key "
+            f"takes a list, write {as_list}."
         )
     return key, _swept(override, text)
 

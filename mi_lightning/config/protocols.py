@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mi_lightning.config.section import Count, Fraction, Name, Rate, Section, Seed, Some
+from mi_lightning.config.section import Count, Fraction, Name, Rate, Section, Seed, Some, Whole
 
 MAX_FOLDS = 20_000
 Splits = Annotated[Count, Field(le=MAX_FOLDS)]
@@ -14,6 +14,7 @@ class Split(Section):
     # A share of the non-test trials; of all trials in a protocol whose test_fraction is set.
     val_fraction: Rate = 0.0
     val_by: Literal["trial", "run"] = "trial"  # what validates whole, where one subject trains
+    calibration_trials: Whole | None = None  # the most of the tested person's trials that train
     seed: Seed = 0  # apart from `seeds`, so that every seed and model meets the same folds
 
     @model_validator(mode="after")

@@ -17,6 +17,7 @@ from mi_lightning.config.section import Name, Section, Seed, Some
 from mi_lightning.config.training import Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
+ACROSS_SUBJECTS = ("loso", "l2so", "subject_split")
 FORMAT_VERSION = 3  # docs/architecture.md says how it differs from 1 and 2
 
 
@@ -107,6 +108,18 @@ class Config(Section):
         return self.classes + targets([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
+    def calibration_trials(self) -> int | None:
+        """How many of the tested person's trials train, if that is limited by either key."""
+        if self.pretrain and self.pretrain.calibration_trials and self.has_network:
+            return self.pretrain.calibration_trials
+        return self.protocol.calibration_trials
+
+    @property
+    def is_uncalibrated(self) -> bool:
+        """Whether the decoder is its starting point, with no trial of the tested person's."""
+        return self.calibration_trials == 0 and self.protocol.name not in ACROSS_SUBJECTS
+
+    @property
     def transductive(self) -> bool:
         return self.preprocess.transductive or self.uses_unlabelled
 
@@ -149,7 +162,32 @@ class Config(Section):
                 f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}; "
                 f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
             )
+        self._check_calibration()
         return self
+
+    def _check_calibration(self) -> None:
+        count = self.protocol.calibration_trials
+        if count is not None and self.pretrain and self.pretrain.calibration_trials:
+            raise ValueError(
+                "set protocol.calibration_trials or pretrain.calibration_trials, not both"
+            )
+        if count and self.protocol.name in ACROSS_SUBJECTS:
+            raise ValueError(
+                f"{self.protocol.name} trains on none of the tested person's trials. To add some, "
+                "use protocol=cross_session or within_session, with pretrain=others"
+            )
+        if not self.is_uncalibrated:
+            return
+        if not self.pretrain or (self.pretrain.name == "decoder" and not self.has_network):
+            raise ValueError(
+                "protocol.calibration_trials=0 needs something to start from. Add pretrain=others, "
+                "or for a network pretrain=decoder"
+            )
+        if self.model.get("sharpness") or self.uses_unlabelled:
+            raise ValueError(
+                "protocol.calibration_trials=0 trains nothing for the tested person, so it goes "
+                "with neither model.sharpness nor a transductive objective"
+            )
 
 
 def _needs_validation(what: str, otherwise: str) -> str:

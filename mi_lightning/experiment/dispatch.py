@@ -122,7 +122,7 @@ class Dispatcher:
         """The work of a fit is taken to be its epochs times its trials."""
         done = total = 0
         for folder, fit in self._to_train.items():
-            n_epochs, n_trials = max(fit.n_epochs, 1), len(fit.fold.train)
+            n_epochs, n_trials = max(fit.n_epochs, 1), max(len(fit.fold.train), 1)
             is_finished = folder in self._finished
             done += n_trials * (n_epochs if is_finished else min(count_epochs(folder), n_epochs))
             total += n_trials * n_epochs

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 
+from mi_lightning.errors import RunError
 from mi_lightning.experiment.dispatch import Dispatcher
 from mi_lightning.experiment.job import Job
 from mi_lightning.experiment.launchers.devices import expected_device
@@ -21,15 +22,15 @@ def execute_one(job: Job, first: Worker | None = None) -> Run:
     """As `execute`, but a failed fit is an error."""
     job.begin()
     execute([job], job.run.run_dir, job.run.resume_command, first)
-    if job.failed:
-        raise job.error()
+    if job.error:
+        raise job.error
     return job.run
 
 
 def execute(
     jobs: Sequence[Job], folder: Path, resume_command: str, first: Worker | None = None
 ) -> None:
-    """Do whatever these runs still lack. A job whose fits fail lists them, and the others go on.
+    """Do whatever these runs still lack. A job that fails gets an `error`; the others go on.
 
     Args:
         jobs: The runs.
@@ -43,11 +44,17 @@ def execute(
         log.info(_describe(job))
     try:
         with closing(Launchers(folder, first)) as launchers:
-            for job in jobs:
-                if job.plan.config.sweep:
-                    _search(job, launchers)
-                job.list_fits()
-            Dispatcher(jobs, launchers).run()
+            for number, job in enumerate(jobs, 1):
+                try:
+                    if job.plan.config.sweep:
+                        place = f"Search {number} of {len(jobs)}, {job.run.name}. "
+                        _search(job, launchers, place if len(jobs) > 1 else "")
+                    job.list_fits()
+                except RunError as error:
+                    launchers.close()  # some of its trials may still be running
+                    job.fail(error)
+            if going_on := [job for job in jobs if not job.error]:
+                Dispatcher(going_on, launchers).run()
     except BaseException as error:
         is_interrupted = isinstance(error, KeyboardInterrupt)
         for job in jobs:
@@ -58,12 +65,12 @@ def execute(
         raise
 
 
-def _search(job: Job, launchers: Launchers) -> None:
+def _search(job: Job, launchers: Launchers, heading: str) -> None:
     """Finish the job's search, and give the job the plans of the winners."""
     from mi_lightning.experiment.search.run_studies import run_search  # Optuna is slow to import
 
     run, plan, search = job.run, job.plan, design_search(job.plan)
-    log.info(search.describe())
+    log.info(heading + search.describe())
     launchers.n_tasks = max(search.n_tasks, len(run.fits))
     launcher = launchers.get(config_for_launcher(plan.config), plan.fit_bytes)
     notes = run_search(search, run, launcher, job.begin())

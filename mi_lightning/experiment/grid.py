@@ -1,4 +1,4 @@
-"""Several runs in one folder: a `-m` grid, or the rows of an ablation."""
+"""Several runs or searches in one folder: a `-m` grid, or the rows of an ablation."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -18,7 +18,7 @@ from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.resume import check_changes, check_resume, reopen
 from mi_lightning.experiment.run import create_run, describe_run
-from mi_lightning.experiment.search.design import config_for_launcher
+from mi_lightning.experiment.search.design import config_for_launcher, design_search
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run, check_free, locked, new_folder, shell_path, slug
 from mi_lightning.runs.tables import read_json, write_json
@@ -26,11 +26,15 @@ from mi_lightning.runs.tables import read_json, write_json
 log = logging.getLogger(__name__)
 
 
-def ablation_rows(config: Config) -> list[Config]:
+def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
+    """A config for each row of the table. `with_name` puts the config's name before the row's."""
     assert config.sweep
-    base = config.model_copy(update={"sweep": None, "paper": None})
-    rows = list(config.sweep.rows.items())[: config.sweep.n_trials]
-    return [revise(base, settings | {"name": name}) for name, settings in rows]
+    base, rows = config.model_copy(update={"sweep": None, "paper": None}), []
+    for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
+        full_name = f"{config.name} {name}" if with_name and config.name else name
+        rows.append(revise(base, settings | {"name": full_name}))
+        rows[-1].recipe_notes.extend(config.recipe_notes)
+    return rows
 
 
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
@@ -73,7 +77,10 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
 
 def _checked_plan(config: Config) -> Plan:
     check_launcher(config_for_launcher(config))
-    return make_plan(config)
+    plan = make_plan(config)
+    if config.sweep:
+        design_search(plan)  # refuses a search that cannot be made
+    return plan
 
 
 def _sharing_trials(plans: Iterable[Plan]) -> list[Plan]:
@@ -97,11 +104,11 @@ def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
             jobs.append(reopen(Run(path / name), plan))
         else:
             jobs.append(create_run(plan, describe_run(plan, path.name), path / name))
-    resume_command = f"mi-lightning train --resume {shell_path(path)}"
+    resume_command = f"mi-lightning {jobs[0].run.about['command']} --resume {shell_path(path)}"
     execute(jobs, path, resume_command)
-    failed = [job for job in jobs if job.failed]
+    failed = [job for job in jobs if job.error]
     for job in failed:
-        log.error(f"{job.run.name}: {job.error()}")
+        log.error(f"{job.run.name}: {job.error}")
     if failed:
         raise RunError(
             f"{len(failed)} of the grid's {len(jobs)} runs failed. To go on:\n  {resume_command}"

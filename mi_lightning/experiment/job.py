@@ -31,6 +31,7 @@ class Job:
         self.unfinished: list[FoldFit] = []
         self.failed: list[FoldFit] = []
         self.has_ended = False
+        self.error: RunError | None = None  # why it ended without a summary
         self._tracker: Tracker | None = None
 
     def begin(self) -> Tracker:
@@ -58,24 +59,27 @@ class Job:
 
     def finish(self) -> None:
         """Write and log the results. Call it when no fit is unfinished."""
-        if not self.failed:
-            confounds = [name for plan in self.plans.values() for name in plan.confounds]
-            write_summary(self.run, list(dict.fromkeys(confounds)))
-            write_run_figures(self.run)
-        self.end("FAILED" if self.failed else "FINISHED")
+        if self.failed:
+            names = [needed.folder.name for needed in self.failed]
+            return self.fail(
+                RunError(
+                    f"{len(names)} of {len(self.run.fits)} fits failed: {listing(names)}. There is "
+                    "no summary until all are done. Finished fits are kept; to go on:\n"
+                    f"  {self.run.resume_command}"
+                )
+            )
+        confounds = [name for plan in self.plans.values() for name in plan.confounds]
+        write_summary(self.run, list(dict.fromkeys(confounds)))
+        write_run_figures(self.run)
+        self.end("FINISHED")
+
+    def fail(self, error: RunError) -> None:
+        self.error = error
+        self.end("FAILED")
 
     def end(self, status: str) -> None:
         self.begin().finish(status)
         self.has_ended = True
-
-    def error(self) -> RunError:
-        """For a job that has `failed` fits."""
-        names = [needed.folder.name for needed in self.failed]
-        return RunError(
-            f"{len(names)} of {len(self.run.fits)} fits failed: {listing(names)}. "
-            f"There is no summary until all are done. Finished fits are kept; to go on:\n"
-            f"  {self.run.resume_command}"
-        )
 
 
 @dataclass(eq=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor,
 from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import pretraining
-from mi_lightning.training.prepared import PreparedFold, prepare_fold
+from mi_lightning.training.prepared import PreparedFold, describe_decoder, prepare_fold
 from mi_lightning.training.seeds import derive_seed
 
 
@@ -44,6 +45,9 @@ def fit_decoder(
         starts: The result of each member's pre-training. If they are not given, they are trained.
         on_epoch: Called with each epoch's row of the history.
     """
+    if config.is_uncalibrated and isinstance(config.pretrain, FromDecoder):
+        saved = Decoder.load(config.pretrain.path, trust_code=config.classes)
+        return replace(saved, **describe_decoder(config, trials, fold, notes=[]))
     parts = members(config.model)
     if starts is None:
         needed = pretraining.pretrainings(config, fold, seed)
@@ -54,10 +58,13 @@ def fit_decoder(
         if not is_network(model):
             fitted.append(_fit_classical(model, prepared, trials, derive_seed(seed, index)))
             continue
+        start = _starting_network(config, trials, index, starts[index])
+        if start and config.is_uncalibrated:
+            fitted.append(start)
+            continue
         from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
 
         name = f"member-{index + 1}" if len(parts) > 1 else ""
-        start = _starting_network(config, trials, index, starts[index])
         own, own_seed = folder and folder / name, derive_seed(seed, index)
         fitted.append(fit_network(tuning, model, prepared, own_seed, own, start, on_epoch, name))
     return prepared.decoder(

@@ -22,6 +22,8 @@ from mi_lightning.training.rebuilding import check_rebuilt
 
 def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     """Gives notes on the settings that a network cannot use."""
+    if not len(folds[0].train):  # a saved decoder is used as it is
+        return []
     _, n_chans, n_times = trials.x.shape
     shape: dict[str, Any] = {
         "n_chans": n_chans,

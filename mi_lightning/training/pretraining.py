@@ -58,6 +58,7 @@ def for_pretraining(config: Config, member: int) -> Config:
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,
+        "protocol": config.protocol.model_copy(update={"calibration_trials": None}),
         "optim": config.optim.model_copy(update=optim),
         "trainer": config.trainer.model_copy(update=trainer),
         "objective": {
@@ -168,6 +169,12 @@ def _other_input_notes(config: Config, trials: Trials) -> list[str]:
         for step in theirs
     ]
     notes = []
+    is_alike = theirs == ours and decoder.aligns_sessions == config.preprocess.transductive
+    if config.is_uncalibrated and not is_alike:
+        raise UserError(
+            "With protocol.calibration_trials=0 the decoder at pretrain.path is used as it is, so "
+            f"preprocess must be its own, which has {_describe(theirs)}."
+        )
     if theirs != ours:
         notes.append(
             f"The decoder at pretrain.path was trained on {_describe(theirs)}, but this run "

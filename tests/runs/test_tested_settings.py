@@ -29,7 +29,7 @@ def test_the_winners_values_are_printed_logged_and_compared(tiny, capsys, monkey
     nested, out = sweep(capsys, tiny, "nested", "protocol=loso")
     file = Path("nested/folds/subject-2/config.yaml")
     first = nested.fold_config("subject-1").model["shrinkage"]
-    assert f"Chosen for subject-1: model.shrinkage={first}" in out
+    assert f": model.shrinkage={first}" in out
     fits = [run.data for run in mlflow_runs(nested)[2] if run.data.tags.get("seed")]
     assert {fit.params["fold"]: float(fit.params["model.shrinkage"]) for fit in fits} == {
         fold: nested.fold_config(fold).model["shrinkage"] for fold in nested.about["folds"]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.protocols import MAX_FOLDS, CrossSession, Final, Protocol, WithinSession
-from mi_lightning.config.schema import Config
+from mi_lightning.config.schema import WITHIN_SUBJECT, Config
 from mi_lightning.data.names import in_order
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.cross_session import cross_session
@@ -39,29 +39,25 @@ class Fold:
 
 
 def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
-    pretrain = config.pretrain if config.has_network else None
+    """The folds of the config's protocol, over this table of trials."""
     folds: list[Fold] = []
-    numbers, learnable = [], np.zeros(len(table), bool)
+    numbers, people, learnable = [], [], np.zeros(len(table), bool)
     for holdout in _holdouts(config.protocol, table):
-        rest, test = holdout.rest, holdout.test.index.to_numpy()
+        test = holdout.test.index.to_numpy()
         if len(folds) == MAX_FOLDS:
             raise UserError(f"This protocol gives more than the limit of {MAX_FOLDS:,} folds.")
         if not len(test) and config.protocol.name != "final":
             raise UserError(f"{holdout.name} has too few trials to test any.")
-        learnable[rest.index] = True
-        if pretrain and pretrain.calibration_trials:
-            rest = _calibration(rest, pretrain.calibration_trials, holdout.name)
-        fraction = config.protocol.val_fraction / (
-            1 - (getattr(config.protocol, "test_fraction", 0) or 0)
-        )
-        fold = _with_validation(holdout.name, rest, fraction, config.protocol)
-        _check_classes(fold, table)
+        learnable[holdout.rest.index] = True
+        fold = _training_part(config, holdout, table)
         unlabelled = test if config.uses_unlabelled else _no_trials()
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         numbers.append(holdout.split)
-    if pretrain and pretrain.name == "others":
-        return [replace(fold, pretrain=_others(fold, table, learnable)) for fold in folds]
-    if pretrain and pretrain.name == "pooled":
+        people.append(holdout.rest["subject"].iloc[0])
+    pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
+    if not pretrain or pretrain.name == "decoder":
+        return folds
+    if pretrain.name == "pooled" and not _pool_leaves_person_out(config, table):
         pools = {
             number: np.concatenate(
                 [f.train for f, n in zip(folds, numbers, strict=True) if n == number]
@@ -69,7 +65,35 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
             for number in set(numbers)
         }
         return [replace(fold, pretrain=pools[n]) for fold, n in zip(folds, numbers, strict=True)]
+    for index, person in enumerate(people):
+        pool = _others(config, person, table, learnable)
+        folds[index] = replace(folds[index], pretrain=pool)
+        if config.is_uncalibrated:  # the preprocessing and classical models learn from the pool too
+            folds[index] = replace(folds[index], train=pool)
+            _check_classes(folds[index], table)
     return folds
+
+
+def _training_part(config: Config, holdout: Holdout, table: pd.DataFrame) -> Fold:
+    if config.is_uncalibrated:
+        return Fold(holdout.name, _no_trials())
+    rest, protocol = holdout.rest, config.protocol
+    if protocol.calibration_trials:  # only protocol=final has several people here
+        parts = [_calibration(own, config, holdout.name) for _, own in rest.groupby("subject")]
+        rest = pd.concat(parts).sort_index()
+    elif config.calibration_trials:
+        rest = _calibration(rest, config, holdout.name)
+    fraction = protocol.val_fraction / (1 - (getattr(protocol, "test_fraction", 0) or 0))
+    fold = _with_validation(holdout.name, rest, fraction, protocol)
+    _check_classes(fold, table)
+    return fold
+
+
+def _pool_leaves_person_out(config: Config, table: pd.DataFrame) -> bool:
+    """Calibration limits the tested person alone, so everyone cannot share one pool."""
+    is_limited = config.protocol.calibration_trials is not None
+    has_others = config.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
+    return config.is_uncalibrated or (is_limited and has_others)
 
 
 def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
@@ -136,17 +160,19 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
     return Fold(name, rows.index[~validation].to_numpy(), rows.index[validation].to_numpy())
 
 
-def _calibration(rows: pd.DataFrame, count: int, name: str) -> pd.DataFrame:
-    n_trials = splitters.trial_numbers(rows).nunique()
+def _calibration(rows: pd.DataFrame, config: Config, name: str) -> pd.DataFrame:
+    count, n_trials = config.calibration_trials or 0, splitters.trial_numbers(rows).nunique()
     if count > n_trials:
-        raise UserError(f"pretrain.calibration_trials={count}, but {name} has only {n_trials}.")
+        group = "protocol" if config.protocol.calibration_trials else "pretrain"
+        raise UserError(f"{group}.calibration_trials={count}, but {name} has only {n_trials}.")
     return splitters.earliest_of_each_class(rows, count)
 
 
-def _others(fold: Fold, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:
-    pool = np.flatnonzero(learnable & (table["subject"] != table["subject"][fold.train[0]]))
-    if not len(pool):
-        raise UserError("pretrain=others needs more than one subject in the data.")
+def _others(config: Config, person: str, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:
+    pool = np.flatnonzero(learnable & (table["subject"] != person))
+    if not len(pool) or config.protocol.name not in WITHIN_SUBJECT:
+        asker = "protocol.calibration_trials=0" if config.is_uncalibrated else "pretrain=others"
+        raise UserError(f"{asker} needs more than one subject in the data, and a tested one.")
     return pool
 
 

@@ -22,5 +22,7 @@ class Fit:
     @property
     def n_epochs(self) -> int:
         """At most, over all its networks. A classical model has none."""
+        if self.config.is_uncalibrated:
+            return 0
         n_networks = sum(map(is_network, members(self.config.model)))
         return n_networks * self.config.trainer.max_epochs

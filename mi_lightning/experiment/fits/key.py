@@ -75,6 +75,7 @@ def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
         "val": trials.content(fold.val),
         "unlabelled": trials.content(unlabelled, with_labels=False),
         "settings": effective_settings(config),
+        "is_uncalibrated": config.is_uncalibrated,
         "seed": fit.seed,
         "starts": [start and _inputs(start, trials) for start in fit.starts],
         "decoder": _starting_decoder(config),

@@ -40,7 +40,7 @@ class Scorer:
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
         fits = [Fit(config, fold, config.seeds[0]) for fold in folds]
-        is_one_network = len(fits) == 1 and len(members(config.model)) == 1 and config.has_network
+        is_one_network = len(fits) == 1 and len(members(config.model)) == 1 and fits[0].n_epochs
         earlier = ranks.on_first(migration.adopt_trial, fits, plan.trials, self.workspace)
         scores = [score for score, _ in earlier]
         self.records += [record for _, record in earlier]
