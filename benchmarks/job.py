@@ -20,6 +20,7 @@ from pathlib import Path
 
 import psutil
 
+os.environ["MI_LIGHTNING_FITS_GB"] = "0"  # every fit that is timed is really trained
 ROOT = Path(__file__).parents[1]
 LIKE_2A = [
     "data.n_subjects=1",

@@ -59,3 +59,11 @@ def unreported(tmp_path, monkeypatch):
     monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._begin_round", lambda *_, **__: False)
     monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
     monkeypatch.setattr("mi_lightning.experiment.search.run_studies.plot_search", lambda *_: None)
+
+
+@pytest.fixture
+def with_store(tmp_path, monkeypatch):
+    """An empty store of fits, which other tests do without. It gives the store's folder."""
+    monkeypatch.setenv("MI_LIGHTNING_FITS_GB", "1")
+    monkeypatch.setenv("MI_LIGHTNING_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache" / "fits"

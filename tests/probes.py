@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 
+import mi_lightning as mi
 from mi_lightning.cli import main
 from mi_lightning.runs import store
 
@@ -88,3 +89,11 @@ def mlflow_runs(run):
         parent,
         client.search_runs(ids, f"tags.mlflow.parentRunId = '{parent.info.run_id}'"),
     )
+
+
+def assert_all_reused(overrides, reference):
+    """Whichever processes trained the `reference` run, this one finds their fits in the store."""
+    run = mi.run(overrides)
+    assert run.summary["fits"] == {"trained": 0, "reused": len(run.fits)}
+    assert run.predictions.equals(reference.predictions)
+    return run

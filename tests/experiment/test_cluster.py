@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -20,7 +21,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.run import start
 from mi_lightning.runs import store
-from tests.probes import mlflow_runs, probe, wait_for
+from tests.probes import assert_all_reused, mlflow_runs, probe, wait_for
 from tests.test_extending import ALL, write_my_py
 
 needs_slurm = pytest.mark.skipif(
@@ -101,15 +102,18 @@ def pre_empting(folder):
 
 @needs_slurm
 def test_a_pre_empted_job_of_own_classes_is_requeued_and_changes_no_result(
-    tiny, tmp_path, monkeypatch
+    tiny, tmp_path, monkeypatch, with_store
 ):
     write_my_py()
     monkeypatch.setattr(sys, "path", [*sys.path])
     overrides = [*tiny, *ALL.split(), "trainer.max_epochs=4", *probe(tmp_path, after=3)]
     overrides = [text for text in overrides if text != "model=my.Net"]
     reference = mi.run(overrides)
+    shutil.rmtree(with_store)
     with pre_empting(tmp_path):
         run = mi.run([*overrides, "launcher=slurm", "run_dir=run"])
+    again = assert_all_reused([*overrides, "launcher=slurm"], reference)
+    assert not (again.run_dir / "slurm").exists()  # nothing was submitted
     del sys.modules["my"]
     assert run.predictions.equals(reference.predictions) and len(mlflow_runs(run)[2]) == 2
 

@@ -4,6 +4,7 @@ import os
 import pickle
 import sys
 import time
+from concurrent.futures import Future
 from contextlib import closing
 from functools import partial
 from types import SimpleNamespace
@@ -13,14 +14,15 @@ import pytest
 import torch
 
 import mi_lightning as mi
-from mi_lightning.config.compose import compose
+from mi_lightning.config.compose import compose, compose_grid
 from mi_lightning.errors import UserError
-from mi_lightning.experiment import launchers
+from mi_lightning.experiment import dispatch, launchers
+from mi_lightning.experiment.grid import start_grid
 from mi_lightning.experiment.launchers import slurm
-from mi_lightning.experiment.launchers.local import InlineFirst, Worker
+from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
 from mi_lightning.experiment.launchers.task import Task
 from mi_lightning.experiment.launchers.torchrun import lead
-from tests.probes import command
+from tests.probes import command, wait_for
 
 
 @pytest.fixture
@@ -270,3 +272,29 @@ def test_the_first_worker_starts_before_the_data_is_read_and_is_kept(monkeypatch
     for overrides in ("model=csp_lda", "launcher.workers=1", "trainer=ddp"):
         with launchers.first_worker(compose([overrides])) as first:
             assert first is None
+
+
+def test_workers_get_their_next_tasks_while_the_caller_is_busy(monkeypatch):
+    submitted = []
+
+    def submit(worker, task):
+        submitted.append(task)
+        future = Future()
+        future.set_result(None)
+        return [future]
+
+    monkeypatch.setattr(Worker, "submit", submit)
+    with closing(Workers(1, 1, 1, [])) as workers:
+        outcomes = workers.run(range(5))
+        next(outcomes)
+        wait_for(lambda: len(submitted) == 5, seconds=20)  # nobody asks for the second outcome
+        assert [task for task, _ in outcomes] == [1, 2, 3, 4]
+
+
+def test_a_grid_s_runs_share_one_launcher_and_one_progress_display(tiny, unreported, monkeypatch):
+    made, displays, watching = [], [], dispatch.watching
+    monkeypatch.setattr(launchers, "make_launcher", lambda *_: made.append(1) or launchers.Inline())
+    monkeypatch.setattr(dispatch, "watching", lambda *a: displays.append(a[0]) or watching(*a))
+    start_grid(compose_grid([*tiny, "model=eegnet,csp_lda", "seeds=0,1"]), "grid")
+    (measure,) = displays
+    assert made == [1] and measure() == (1, "8 of 8 fits done, 4 of 4 runs")

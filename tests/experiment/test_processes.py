@@ -1,5 +1,6 @@
 """Workers and ranks, as real processes."""
 
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,7 @@ import mi_lightning as mi
 from mi_lightning.errors import RunError
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs.folder import Run
-from tests.probes import mlflow_runs, probe
+from tests.probes import assert_all_reused, mlflow_runs, probe
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 EVERYTHING = [
@@ -22,9 +23,10 @@ EVERYTHING = [
 ]  # fmt: skip
 
 
-def test_a_crash_costs_one_fit_and_workers_change_no_result(tiny, tmp_path):
+def test_a_crash_costs_one_fit_and_workers_change_no_result(tiny, tmp_path, with_store):
     overrides = [*tiny, "data.n_subjects=3", *probe(tmp_path, after=1)]
     reference = mi.run(overrides)
+    shutil.rmtree(with_store)
     (tmp_path / "crash").touch()
     with pytest.raises(RunError, match=r"1 of 3 fits failed: subject-[12] seed 0"):
         mi.run([*overrides, "launcher.workers=2", "run_dir=run"])
@@ -33,6 +35,7 @@ def test_a_crash_costs_one_fit_and_workers_change_no_result(tiny, tmp_path):
     assert sorted(child.info.status for child in children) == ["FAILED", "FINISHED", "FINISHED"]
     assert not Path("run/summary.json").exists() and not Path("run/predictions.csv").exists()
     assert resume(Path("run"), ["launcher.workers=1"]).predictions.equals(reference.predictions)
+    assert_all_reused(overrides, reference)
 
 
 def assert_one_run(run, n_test):
@@ -43,7 +46,7 @@ def assert_one_run(run, n_test):
     assert [child.info.status for child in mlflow_runs(run)[2]] == ["FINISHED"] * len(run.fits)
 
 
-def test_two_ranks_stay_equal_and_do_not_rerun_the_callers_script(tiny, tmp_path):
+def test_two_ranks_stay_equal_and_do_not_rerun_the_callers_script(tiny, tmp_path, with_store):
     # 21 training trials leave a last batch of one for two ranks, and 9 or 15 do not halve.
     odd = ["data.events={left_hand:1,right_hand:2,feet:3}", "optim.batch_size=5"]
     overrides = ["trainer=ddp", *tiny, *EVERYTHING, *odd, *probe(tmp_path, record=True)]
@@ -60,6 +63,7 @@ def test_two_ranks_stay_equal_and_do_not_rerun_the_callers_script(tiny, tmp_path
         21,
         9,
     )
+    assert_all_reused(overrides, run)
 
 
 def test_torchrun_with_the_spatial_first_stem_in_bf16(tiny, tmp_path, monkeypatch):

@@ -1,14 +1,11 @@
 import pytest
 
-from mi_lightning.experiment.fits import obtain, store
+from mi_lightning.experiment.fits import obtain
 
 
 @pytest.fixture(autouse=True)
-def fits_folder(tmp_path, monkeypatch):
-    """These tests have a store, which starts empty. Other tests have none."""
-    monkeypatch.setenv("MI_LIGHTNING_FITS_GB", "1")
-    monkeypatch.setenv("MI_LIGHTNING_CACHE", str(tmp_path / "cache"))
-    return store.folder()
+def fits_folder(with_store):
+    return with_store
 
 
 @pytest.fixture
