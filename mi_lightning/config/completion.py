@@ -5,11 +5,10 @@ from functools import partial
 from typing import Any
 
 from mi_lightning.config.catalog import short_name, trainer_arguments
-from mi_lightning.config.model import Model, is_network
+from mi_lightning.config.model import Model, registry_of
 from mi_lightning.config.registry import (
     AUGMENTATIONS,
-    CLASSICAL,
-    NETWORKS,
+    KIND,
     OBJECTIVES,
     STEPS,
     TARGET,
@@ -54,8 +53,8 @@ def complete_model(model: Model, visit: Visit = Registry.complete, at: str = "mo
     if model["name"] == "ensemble":
         members = [complete_model(member, visit, f"{at}.members") for member in model["members"]]
         return model | {"members": members}
-    registry = NETWORKS if is_network(model) else CLASSICAL
-    return {"name": model["name"]} | visit(registry, *unnamed(model), at)
+    identity = {key: model[key] for key in ("name", KIND) if key in model}
+    return identity | visit(registry_of(model), *unnamed(model), at)
 
 
 def _each_part(config: Config, visit: Visit) -> Config:

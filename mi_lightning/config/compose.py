@@ -26,7 +26,7 @@ from mi_lightning.config.layering import (
     read_layer,
     recipe_layer,
 )
-from mi_lightning.config.model import resolve_model
+from mi_lightning.config.model import resolve_model, with_kind
 from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
 from mi_lightning.config.recipe_losses import recipe_losses
 from mi_lightning.config.released_recipes import recipe_for
@@ -100,11 +100,14 @@ def shareable(config: Config) -> dict[str, Any]:
 
 def build(layers: Sequence[Layer]) -> Config:
     is_old_format = any(source.values.get("format_version") in (1, 2) for source in layers)
-    return complete(assemble(layers), is_old_format)
+    return complete(assemble(layers, may_import=True), is_old_format)
 
 
-def assemble(layers: Sequence[Layer]) -> Config:
-    """Without importing any class that the config names, and so without checking its arguments."""
+def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
+    """The config, with no class's arguments checked.
+
+    Nothing that it names is imported, unless `may_import` allows a look at the kind of its model.
+    """
     recipes = _recipes(layers)
     stack = [read_layer(CONF / "config.yaml"), *recipes, *layers]
     data = _preset("data", _one("data", _choose(stack, "data")[0]), stack)
@@ -128,7 +131,8 @@ def assemble(layers: Sequence[Layer]) -> Config:
         values: Any = OmegaConf.to_container(config, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
         raise UserError(str(error).split("\n    ")[0]) from None
-    checked = validate(Config, values | {"model": resolve_model(values["model"])})
+    model = resolve_model(values["model"])
+    checked = validate(Config, values | {"model": with_kind(model) if may_import else model})
     checked.given.update(given)
     for group, position in chosen_at.items():
         if recipes and position >= len(stack) - len(layers):

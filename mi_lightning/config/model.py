@@ -1,4 +1,4 @@
-"""The `model` group: a network, a classical model, a user's own class, or an ensemble."""
+"""The `model` group: a network, a classical model, a user's own estimator, or an ensemble."""
 
 from typing import Annotated, Any
 
@@ -6,9 +6,18 @@ from pydantic import BeforeValidator, Field
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.presets import preset
-from mi_lightning.config.registry import CLASSICAL, TARGET
+from mi_lightning.config.registry import (
+    CLASSICAL,
+    ESTIMATORS,
+    KIND,
+    NETWORKS,
+    TARGET,
+    Registry,
+    import_home,
+    split_path,
+)
 from mi_lightning.config.section import Count, Section, Weight, validate
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, suggestion
 
 Model = dict[str, Any]  # `name`, and that model's arguments
 
@@ -54,5 +63,56 @@ def members(model: Model) -> list[Model]:
     return model["members"] * model["repeats"] if model["name"] == "ensemble" else [model]
 
 
+def registry_of(model: Model) -> Registry:
+    """Which kind of model this is. Nothing is imported.
+
+    An import path is a network unless `with_kind` has marked it, which a stored config keeps.
+    """
+    if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
+        return ESTIMATORS
+    return CLASSICAL if model["name"] in CLASSICAL else NETWORKS
+
+
 def is_network(model: Model) -> bool:
-    return model["name"] not in CLASSICAL
+    return registry_of(model) is NETWORKS
+
+
+def with_kind(model: Model) -> Model:
+    """Import a resolved model's own classes and functions, and mark those that give estimators."""
+    if model["name"] == "ensemble":
+        return model | {"members": [with_kind(member) for member in model["members"]]}
+    unmarked = {key: value for key, value in model.items() if key != KIND}
+    if is_import_path(model["name"]) and _gives_estimator(model["name"]):
+        return unmarked | {KIND: ESTIMATORS.kind}
+    return unmarked
+
+
+def _gives_estimator(path: str) -> bool:
+    """True for an estimator's class or a function, and False for a torch module's class."""
+    home, name = split_path(path)
+    module = import_home(path)
+    found = getattr(module, name, None)
+    if not isinstance(found, type) and (hasattr(found, "fit") or hasattr(found, "forward")):
+        raise UserError(
+            f"{path} is already built, but each fold needs a new model. Name its class, or a "
+            "function that returns the estimator."
+        )
+    if not _can_be_model(found):
+        others = [key for key, value in vars(module).items() if _can_be_model(value)]
+        raise UserError(
+            f"{home} has no torch module class '{name}', and no estimator class or function of "
+            f"that name. {suggestion(name, others)}"
+        )
+    return not _is_torch_class(found)
+
+
+def _can_be_model(value: object) -> bool:
+    if isinstance(value, type):
+        return _is_torch_class(value) or hasattr(value, "fit")
+    return callable(value)
+
+
+def _is_torch_class(value: object) -> bool:
+    """Told by the names of its bases, so that torch need not be imported."""
+    bases = value.__mro__ if isinstance(value, type) else ()
+    return any(base.__module__ == "torch.nn.modules.module" for base in bases)

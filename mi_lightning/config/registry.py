@@ -1,16 +1,18 @@
 """Finds a model, objective, augmentation or preprocessing step, checks it and builds it.
 
 Ours and a user's are alike: a class whose constructor's annotations and defaults are its schema.
+A user's estimator may also come from a function, whose arguments are read in the same way.
 """
 
 import inspect
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from importlib import import_module, invalidate_caches
 from math import isfinite
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated, Any, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, WrapValidator, create_model
@@ -22,6 +24,7 @@ from mi_lightning.errors import UserError, listing, suggestion
 
 Arguments = dict[str, Any]
 TARGET = "_target_"
+KIND = "_kind_"  # no argument is likely to have this name
 TRANSDUCTIVE = "transductive"
 _FIELD = "field: "
 _NOT_PLAIN = NotImplemented
@@ -30,14 +33,17 @@ _NOT_PLAIN = NotImplemented
 @dataclass(frozen=True)
 class Registry:
     kind: str
-    base: str  # the import path of what a user's class must derive from
+    base: str | None  # the import path of what a user's class must derive from, if anything
     base_name: str  # and what a message calls that
     extra: tuple[str, ...] = ()  # keys that are for us, unless a user's constructor names them
+    supplied: tuple[str, ...] = SUPPLIED  # arguments that come from the data, not from the config
 
     def __contains__(self, name: object) -> bool:
         return name in catalog.builtins(self.kind)
 
     def find(self, name: str) -> Any:
+        if self.base is None:
+            return import_callable(name)
         if is_import_path(name):
             return import_class(name, import_class(self.base), self.base_name)
         entry = self._entry(name)
@@ -52,7 +58,7 @@ class Registry:
         self.check_names(name, arguments, at)
         parameters, takes_any = _parameters(self.find(name))
         if is_import_path(name) and not takes_any:
-            valid = [key for key in parameters if key not in SUPPLIED]
+            valid = [key for key in parameters if key not in self.supplied]
             check_keys(arguments, [*valid, *self.extra], at, f" for {name}")
 
     def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
@@ -62,7 +68,7 @@ class Registry:
         """
         self.check_keys(name, arguments, at)
         cls = self.find(name)
-        checked = validate(_schema(cls, is_import_path(name)), arguments, at)
+        checked = validate(_schema(cls, is_import_path(name), self.supplied), arguments, at)
         values = {key.removeprefix(_FIELD): _plain(value) for key, value in checked}
         if TRANSDUCTIVE in self.extra and getattr(cls, TRANSDUCTIVE, False) is True:
             values.setdefault(TRANSDUCTIVE, True)  # the key is what marks a run
@@ -117,6 +123,12 @@ class Registry:
 
 NETWORKS = Registry("network", "torch.nn.Module", "torch module class", ("feature_layer",))
 CLASSICAL = Registry("classical", "mi_lightning.models.classical.method.Method", "classical model")
+ESTIMATORS = Registry(
+    "estimator",
+    None,
+    "class or function",
+    supplied=("n_chans", "n_times", "n_outputs", "sfreq", "ch_names", "class_names"),
+)
 OBJECTIVES = Registry(
     "objective", "mi_lightning.Objective", "subclass of mi.Objective", (TRANSDUCTIVE,)
 )
@@ -131,7 +143,8 @@ def named(key: str, values: Arguments) -> tuple[str, Arguments]:
 
 def unnamed(values: Arguments) -> tuple[str, Arguments]:
     """Likewise for a model or a step, whose class is its `name`."""
-    return str(values["name"]), {key: value for key, value in values.items() if key != "name"}
+    arguments = {key: value for key, value in values.items() if key not in ("name", KIND)}
+    return str(values["name"]), arguments
 
 
 def is_trusted(name: str, trust_code: bool | str | Iterable[str]) -> bool:
@@ -148,22 +161,16 @@ def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str
         )
 
 
-def import_class(path: str, base: type = object, what: str = "class") -> Any:
+def split_path(path: str) -> tuple[str, str]:
+    """The module of an import path, and the name within that module."""
     home, _, name = path.rpartition(":" if ":" in path else ".")
-    parts = [*home.split("."), name]
-    if not all(part.isidentifier() for part in parts) or "py" in parts[1:][-2:]:
-        raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
-    if home not in sys.modules and not home.startswith("mi_lightning."):
-        if (folder := str(Path.cwd())) not in sys.path:
-            sys.path.append(folder)  # last, so that a file here cannot replace an installed library
-        invalidate_caches()
-    try:
-        module = import_module(home)
-    except Exception as error:
-        raise UserError(
-            f"Cannot import {home} for {path}: {type(error).__name__}: {error}. "
-            "It must be installed, or be in the working folder."
-        ) from error
+    return home, name
+
+
+def import_class(path: str, base: type = object, what: str = "class") -> Any:
+    """The subclass of `base` at an import path. A message calls such a class `what`."""
+    home, name = split_path(path)
+    module = import_home(path)
 
     def fits(value: object) -> bool:
         return isinstance(value, type) and issubclass(value, base)
@@ -172,6 +179,36 @@ def import_class(path: str, base: type = object, what: str = "class") -> Any:
         others = [key for key, value in vars(module).items() if fits(value) and value is not base]
         raise UserError(f"{home} has no {what} '{name}'. {suggestion(name, others)}")
     return found
+
+
+def import_callable(path: str) -> Any:
+    """The class or function at an import path."""
+    home, name = split_path(path)
+    module = import_home(path)
+    found = getattr(module, name, None)
+    if not callable(found):
+        others = [key for key, value in vars(module).items() if callable(value)]
+        raise UserError(f"{home} has no class or function '{name}'. {suggestion(name, others)}")
+    return found
+
+
+def import_home(path: str) -> ModuleType:
+    """Import the module of an import path. It may lie in the working folder."""
+    home, name = split_path(path)
+    parts = [*home.split("."), name]
+    if not all(part.isidentifier() for part in parts) or "py" in parts[1:][-2:]:
+        raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
+    if home not in sys.modules and not home.startswith("mi_lightning."):
+        if (folder := str(Path.cwd())) not in sys.path:
+            sys.path.append(folder)  # last, so that a file here cannot replace an installed library
+        invalidate_caches()
+    try:
+        return import_module(home)
+    except Exception as error:
+        raise UserError(
+            f"Cannot import {home} for {path}: {type(error).__name__}: {error}. "
+            "It must be installed, or be in the working folder."
+        ) from error
 
 
 def check_keys(given: Iterable[str], valid: list[str], at: str, owner: str = "") -> None:
@@ -184,35 +221,54 @@ def check_keys(given: Iterable[str], valid: list[str], at: str, owner: str = "")
 
 
 @cache
-def _parameters(cls: type) -> tuple[dict[str, inspect.Parameter], bool]:
+def _parameters(cls: Any) -> tuple[dict[str, inspect.Parameter], bool]:
     """A constructor's arguments, following `**kwargs` up to its bases, and if it takes any."""
+    if not isinstance(cls, type):
+        return _signature(cls)
     found: dict[str, inspect.Parameter] = {}
     takes_any = False
     for base in cls.__mro__[:-1]:
         if (init := vars(base).get("__init__")) and base.__module__ != "torch.nn.modules.module":
-            _, *parameters = inspect.signature(init).parameters.values()
-            try:
-                hints = get_type_hints(init, include_extras=True)
-            except Exception:  # names that only a type checker knows
-                hints = {}
-            for p in parameters:
-                if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
-                    found.setdefault(p.name, p.replace(annotation=hints.get(p.name, Any)))
-            if not (takes_any := any(p.kind is p.VAR_KEYWORD for p in parameters)):
+            parameters, takes_any = _signature(init, is_method=True)
+            for name, parameter in parameters.items():
+                found.setdefault(name, parameter)
+            if not takes_any:
                 break
     return found, takes_any
 
 
-def _inherited(cls: type) -> set[str]:
+def _signature(
+    function: Callable[..., Any], is_method: bool = False
+) -> tuple[dict[str, inspect.Parameter], bool]:
+    """A function's named arguments with their annotations, and whether it has `**kwargs`."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # a function that is written in C
+        return {}, True
+    try:
+        hints = get_type_hints(function, include_extras=True)
+    except Exception:  # names that only a type checker knows
+        hints = {}
+    found = {
+        p.name: p.replace(annotation=hints.get(p.name, Any))
+        for p in (parameters[1:] if is_method else parameters)
+        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
+    }
+    return found, any(p.kind is p.VAR_KEYWORD for p in parameters)
+
+
+def _inherited(cls: Any) -> set[str]:
     """The arguments that reach a base class only through the constructor's `**kwargs`."""
+    if not isinstance(cls, type):
+        return set()
     return _parameters(cls)[0].keys() - inspect.signature(cls.__init__).parameters.keys()  # type: ignore[misc]
 
 
 @cache
-def _schema(cls: type, own: bool) -> type[BaseModel]:
+def _schema(cls: Any, own: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
     fields: dict[str, Any] = {}
     for key, parameter in _parameters(cls)[0].items():
-        if key not in SUPPLIED:
+        if key not in supplied:
             default = ... if parameter.default is parameter.empty else _plain(parameter.default)
             hint = _loosely(parameter.annotation, default) if own else parameter.annotation
             if own and key in _inherited(cls):
@@ -220,7 +276,7 @@ def _schema(cls: type, own: bool) -> type[BaseModel]:
             # An argument may have any name, even one that pydantic keeps for itself.
             fields[_FIELD + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
-    return create_model(cls.__name__, __config__=config, **fields)
+    return create_model(getattr(cls, "__name__", "Arguments"), __config__=config, **fields)
 
 
 def _loosely(hint: Any, default: Any) -> Any:

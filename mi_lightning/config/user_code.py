@@ -1,4 +1,4 @@
-"""Identifies the code of a user's classes, with the modules of theirs that those import."""
+"""Identifies the code of a user's classes and functions, with the modules that those import."""
 
 import ast
 import hashlib
@@ -14,7 +14,7 @@ from uuid import uuid4
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.loaded_code import LoadedCode
-from mi_lightning.config.registry import import_class
+from mi_lightning.config.registry import import_callable, split_path
 
 # These count by their versions, which every key has.
 _DEPENDENCIES = ("mi_lightning", "torch", "lightning", "torchmetrics", "numpy", "scipy", "sklearn")
@@ -60,13 +60,15 @@ def edited_modules(before: dict[str, str], now: dict[str, str]) -> list[str]:
 
 
 def _examine(name: str) -> Code:
-    cls = import_class(name)
+    cls = import_callable(name)
     loaded = LoadedCode(_is_users)
     try:
         parts, is_known = [loaded.digest(cls)], True
     except Exception:  # the user's objects can do anything when they are looked at
         parts, is_known = [], False
-    homes = {base.__module__ for base in cls.__mro__} | loaded.modules
+    bases = cls.__mro__ if isinstance(cls, type) else ()
+    # The named module counts even if it only passes on what another one defines.
+    homes = {split_path(name)[0], *(base.__module__ for base in bases), *loaded.modules}
     files, packages = _imported_from(homes)
     sources = {module: _source_digest(file) for module, file in files.items() if file}
     # A class that `exec` made outside any module says that it is built in.

@@ -141,7 +141,7 @@ class Decoder:
         """The file holds the weights, but a user's classes come from their modules as they are."""
         names = [step["name"] for step in self.continuous]
         names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_own(step)]
-        names += [network.arguments["name"] for network in predictors.networks(self.model)]
+        names += predictors.class_names(self.model)
         if edited := edited_modules(self.about.get("code", {}), current_sources(set(names))):
             log.warning(
                 f"The module {listing(edited)} has been edited since this decoder was trained, so "

@@ -50,7 +50,8 @@ def check_exportable(decoder: Decoder) -> None:
     if not all(isinstance(member, FittedNetwork) for _, member in leaves(decoder.model)):
         raise UserError(
             "Only networks, and ensembles of networks, export to ONNX. This decoder holds a "
-            "classical model: use it with `predict`, `stream` or Decoder.load."
+            "classical model or a scikit-learn estimator: use it with `predict`, `stream` or "
+            "Decoder.load."
         )
     if own := [s for s in (*decoder.continuous_steps(), *decoder.steps) if is_own(s)]:
         raise UserError(

@@ -12,6 +12,7 @@ from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
 from mi_lightning.config.registry import NETWORKS, require_trust
 from mi_lightning.errors import UserError
+from mi_lightning.models.estimator import FittedEstimator
 from mi_lightning.models.network import Network
 
 BATCH = 64
@@ -103,8 +104,18 @@ def networks(predictor: Predictor) -> list[FittedNetwork]:
     return [member for _, member in leaves(predictor) if isinstance(member, FittedNetwork)]
 
 
+def class_names(predictor: Predictor) -> list[str]:
+    """What a config calls each network and each of the user's estimators in it."""
+    estimators = [leaf.name for _, leaf in leaves(predictor) if isinstance(leaf, FittedEstimator)]
+    return [network.arguments["name"] for network in networks(predictor)] + estimators
+
+
 def to_state(predictor: Predictor) -> dict[str, Any]:
-    kinds: dict[type, str] = {FittedNetwork: "network", Ensemble: "ensemble"}
+    kinds: dict[type, str] = {
+        FittedNetwork: "network",
+        FittedEstimator: "estimator",
+        Ensemble: "ensemble",
+    }
     return {"kind": kinds.get(type(predictor), "classical"), "state": predictor.state()}
 
 
@@ -112,6 +123,8 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
     kind, state = stored["kind"], stored["state"]
     if kind == "ensemble":
         return Ensemble([from_state(m, trust_code) for m in state["members"]], state["weights"])
+    if kind == "estimator":
+        return FittedEstimator.from_state(state, trust_code)
     if kind == "classical":
         from mi_lightning.models.classical.pipeline import Classical
 

@@ -10,8 +10,8 @@ import torch
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from mi_lightning.config.model import Model, is_network, members
-from mi_lightning.config.registry import CLASSICAL, unnamed
+from mi_lightning.config.model import Model, is_network, members, registry_of
+from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
 from mi_lightning.data.protocols.folds import Fold
@@ -19,6 +19,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
 from mi_lightning.models.classical.bands import Mixed
+from mi_lightning.models.estimator import fit_estimator
 from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import pretraining
 from mi_lightning.training.prepared import PreparedFold, describe_decoder, prepare_fold
@@ -94,6 +95,8 @@ def _starting_network(
 
 def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:
     train, mixed = prepared.train, None
+    if registry_of(model) is ESTIMATORS:
+        return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
     if train.mixing is not None:
         mixed = Mixed(train.mixing, [trials.x[row] for row in train.table.index])
     method = CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)

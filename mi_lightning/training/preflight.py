@@ -5,19 +5,30 @@ import traceback
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
-from mi_lightning.config.model import is_network, members
-from mi_lightning.config.registry import AUGMENTATIONS, CLASSICAL, OBJECTIVES, STEPS, unnamed
+from mi_lightning.config.model import Model, is_network, members, registry_of
+from mi_lightning.config.registry import (
+    AUGMENTATIONS,
+    CLASSICAL,
+    ESTIMATORS,
+    OBJECTIVES,
+    STEPS,
+    unnamed,
+)
 from mi_lightning.config.schema import Config
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
-from mi_lightning.errors import UserError
+from mi_lightning.errors import UserError, listing
+from mi_lightning.models.estimator import build_estimator, fit_estimator, fixed_seeds
 from mi_lightning.training.prepared import prepare_fold
 from mi_lightning.training.rebuilding import check_rebuilt
+
+_FEW_TRIALS = 10  # of each class
 
 
 def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
@@ -42,8 +53,9 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     _check_transductive_steps(config, trials)
     with torch.random.fork_rng(devices=[]):
         for model in members(config.model):
-            if not is_network(model):
+            if registry_of(model) is CLASSICAL:
                 CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
+            if not is_network(model):
                 continue
             network = models.create(**model, **shape)
             check_rebuilt(network, model | shape)
@@ -62,6 +74,7 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 notes += [f"This {model['name']} has no attention for {key}." for key in idle]
         try:
             _try_own(config, trials, folds[0])
+            notes += _try_estimators(config, trials, folds[0])
         except UserError:
             raise
         except Exception as error:
@@ -91,13 +104,44 @@ def _check_transductive_steps(config: Config, trials: Trials) -> None:
                 )
 
 
+def _estimators(config: Config) -> list[Model]:
+    """The user's estimators among the model's members, without their repeats."""
+    parts = config.model["members"] if config.model["name"] == "ensemble" else [config.model]
+    return [model for model in parts if registry_of(model) is ESTIMATORS]
+
+
+def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
+    """Fit and store each estimator on a few training trials. Gives the notes on them."""
+    if not _estimators(config):
+        return []
+    prepared = prepare_fold(config, trials, fold.blind())
+    x, y, signal = prepared.train.x, prepared.train.y, prepared.shape | prepared.names
+    few = np.sort(np.concatenate([np.flatnonzero(y == k)[:_FEW_TRIALS] for k in np.unique(y)]))
+    is_repeated = len(config.seeds) > 1 or config.model.get("repeats", 1) != 1
+    notes = []
+    for model in _estimators(config):
+        try:
+            fitted = fit_estimator(model, x[few], y[few], signal, seed=0)
+        except UserError:  # it may only need more trials
+            fitted = fit_estimator(model, x, y, signal, seed=0)
+        notes += fitted.notes()
+        fixed = fixed_seeds(build_estimator(model, signal))
+        if fixed and is_repeated:
+            notes.append(
+                f"{model['name']} fixes {listing(fixed)}, so that part draws the same numbers in "
+                "every seed and repeat. Leave it at None, and each fit seeds it."
+            )
+    return notes
+
+
 def _try_own(config: Config, trials: Trials, fold: Fold) -> None:
     network = next(filter(is_network, members(config.model)), None)
+    tried_elsewhere = [model["name"] for model in (network, *_estimators(config)) if model]
     has_objects = network and (
         config.trainer.model_extra or config.optim.optimizer or config.optim.scheduler
     )
     if not has_objects and not any(
-        is_import_path(name) for name in config.classes if name != (network or {}).get("name")
+        is_import_path(name) for name in config.classes if name not in tried_elsewhere
     ):
         return
     prepared = prepare_fold(config, trials, fold.blind())

@@ -32,6 +32,10 @@ class PreparedFold:
         sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": len(self.train.classes)}
         return sizes | {"sfreq": self.signal["sfreq"]}
 
+    @property
+    def names(self) -> dict[str, Any]:
+        return {"ch_names": list(self.train.channels), "class_names": list(self.train.classes)}
+
     def decoder(self, model: Predictor) -> Decoder:
         return Decoder(**self.signal, model=model)
 

@@ -11,7 +11,9 @@ from sklearn.metrics import silhouette_score
 from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
+from mi_lightning.decoding.predictors import FittedNetwork, Predictor, leaves, networks
+from mi_lightning.errors import UserError
+from mi_lightning.models.estimator import FittedEstimator
 from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
@@ -107,9 +109,15 @@ def _baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndar
 
 @torch.no_grad()
 def _features(model: Predictor, x: np.ndarray) -> np.ndarray:
-    """What the classifier is given; in an ensemble, the first member's."""
-    if isinstance(model, Ensemble):
-        return _features(model.members[0], x)
+    """What the classifier is given; in an ensemble, the first member's that has features."""
+    members = [leaf for _, leaf in leaves(model) if not isinstance(leaf, FittedEstimator)]
+    if not members:
+        raise UserError(
+            "explain cannot look inside a scikit-learn estimator: it needs a network's gradients "
+            "or a built-in model's features. `mi-lightning audit` shows which bands, channels "
+            "and times this model relies on."
+        )
+    model = members[0]
     if isinstance(model, FittedNetwork):
         batches = torch.from_numpy(x.astype(np.float32)).split(BATCH)
         return torch.cat([model.network.features(batch) for batch in batches]).numpy()

@@ -51,7 +51,7 @@ def write_explanation(
     if isinstance(decoder.model, Ensemble):
         notes.append(
             "This is an ensemble. The maps are the plain mean of its networks' own maps, and the "
-            "features are its first member's."
+            "features are those of its first member that is not a scikit-learn estimator."
         )
     alike = [fold for fold in folds if fold.fold not in other]
     erd = measure_erd(load_with_baseline(run.fold_config(folds[0].fold, data_path).data))
