@@ -1,26 +1,26 @@
 """A decoder as an MLflow model. MLflow loads it through this module, so nothing is pickled."""
 
 import json
+import platform
 import shutil
 import tempfile
-import warnings
 from contextlib import suppress
-from copy import copy
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+import yaml
+
 _REQUIREMENTS = ("mi-lightning", "mlflow", "torch", "numpy", "scipy")
-_ENVIRONMENT = ("requirements.txt", "conda.yaml", "python_env.yaml")
 _SIGNAL = ("channels", "classes", "sfreq", "tmin", "n_times")
 
 
 def log_model(
     client: Any, experiment_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
 ) -> None:
-    """`data` is that part of run.json, which spares opening the decoder."""
+    """Log a decoder as an output of a run, through MLflow's client. See `write_model`."""
     from mlflow.entities import LoggedModelOutput
 
     model_id = client.create_logged_model(experiment_id, "decoder", run_id).model_id
@@ -50,48 +50,81 @@ def delete_unfinished(client: Any, experiment_id: str, run_id: str) -> None:
 def _upload(
     client: Any, model_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
 ) -> None:
-    described, files = _description(json.dumps({key: data[key] for key in _SIGNAL}))
-    model = copy(described)
-    model.run_id, model.model_id, model.model_uuid = run_id, model_id, uuid4().hex
-    model.model_size_bytes = decoder_path.stat().st_size
     with tempfile.TemporaryDirectory() as folder:
-        for name, content in files.items():
-            Path(folder, name).write_bytes(content)
-        Path(folder, "data").mkdir()
-        shutil.copyfile(decoder_path, Path(folder, "data/decoder.pt"))
-        model.save(str(Path(folder, "MLmodel")))
+        write_model(decoder_path, data, Path(folder), model_id, run_id)
         client.log_model_artifacts(model_id, folder)
 
 
+def write_model(
+    decoder_path: Path, data: dict[str, Any], folder: Path, model_id: str, run_id: str
+) -> None:
+    """Write the files of one logged model.
+
+    Args:
+        decoder_path: The decoder's file.
+        data: That part of run.json, which spares opening the decoder.
+        folder: Where the files go.
+        model_id: MLflow's ID of the model.
+        run_id: MLflow's ID of the run that made it.
+    """
+    own = {
+        "model_id": model_id,
+        "model_size_bytes": decoder_path.stat().st_size,
+        "model_uuid": uuid4().hex,
+        "run_id": run_id,
+    }
+    shared = _description(json.dumps({key: data[key] for key in _SIGNAL}))
+    (folder / "data").mkdir(parents=True)
+    shutil.copyfile(decoder_path, folder / "data/decoder.pt")
+    for name, text in (_environment() | {"MLmodel": shared + yaml.safe_dump(own)}).items():
+        (folder / name).write_text(text, "utf-8")
+
+
 @lru_cache(maxsize=16)
-def _description(signal: str) -> tuple[Any, dict[str, bytes]]:
-    """MLflow's model and its environment's files. They take long to make, and fits share them."""
+def _description(signal: str) -> str:
+    """The part of the MLmodel file that all fits on this signal share."""
     import mlflow.pyfunc
     import numpy as np
     from mlflow.models import Model, ModelSignature
     from mlflow.types import ColSpec, Schema, TensorSpec
 
-    data, model = json.loads(signal), Model()
+    data = json.loads(signal)
     trials = TensorSpec(np.dtype("float32"), (-1, len(data["channels"]), data.pop("n_times")))
     columns = [ColSpec("double", f"p_{name}") for name in data["classes"]]
-    warnings.filterwarnings("ignore", ".*An input example was not provided")
-    with tempfile.TemporaryDirectory() as folder:
-        (stand_in := Path(folder, "decoder.pt")).touch()
-        mlflow.pyfunc.save_model(
-            str(saved := Path(folder, "model")),
-            loader_module=__name__,
-            data_path=str(stand_in),
-            mlflow_model=model,
-            signature=ModelSignature(
-                Schema([trials]), Schema([ColSpec("string", "predicted"), *columns])
-            ),
-            # Listed, because MLflow would otherwise load the model in a new process to find them.
-            pip_requirements=[f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS],
-            metadata=data,
-            model_config={"trust_code": False},
-        )
-        # By name, since MLflow also copies in the working folder's uv.lock and pyproject.toml.
-        return model, {name: (saved / name).read_bytes() for name in _ENVIRONMENT}
+    signature = ModelSignature(Schema([trials]), Schema([ColSpec("string", "predicted"), *columns]))
+    model = Model(signature=signature, metadata=data)
+    mlflow.pyfunc.add_to_model(
+        model,
+        loader_module=__name__,
+        data="data/decoder.pt",
+        conda_env="conda.yaml",
+        python_env="python_env.yaml",
+        model_config={"trust_code": False},
+    )
+    own = ("model_id", "model_size_bytes", "model_uuid", "run_id")
+    return yaml.safe_dump({key: value for key, value in model.to_dict().items() if key not in own})
+
+
+@lru_cache(maxsize=1)
+def _environment() -> dict[str, str]:
+    """The files that say what a model needs. MLflow's `save_model` takes a second to write them."""
+    python = platform.python_version()
+    packages = [f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS]
+    conda = {
+        "name": "mlflow-env",
+        "channels": ["conda-forge"],
+        "dependencies": [f"python={python}", "pip", {"pip": packages}],
+    }
+    virtualenv = {
+        "python": python,
+        "build_dependencies": ["pip", "setuptools", "wheel"],
+        "dependencies": ["-r requirements.txt"],
+    }
+    return {
+        "requirements.txt": "\n".join(packages),
+        "conda.yaml": yaml.safe_dump(conda),
+        "python_env.yaml": yaml.safe_dump(virtualenv),
+    }
 
 
 class _Model:

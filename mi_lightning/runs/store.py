@@ -131,18 +131,21 @@ def _artifacts_folder(uri: str) -> Path:
     return (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
 
 
-def note_stray_artifacts(client: "MlflowClient", experiment_id: str) -> None:
-    """MLflow fixes an experiment's folder for good, though it be moved or a colleague's."""
+def local_folder(location: str) -> Path | None:
+    """The folder that an artifact location names, if it is on this machine."""
     from mlflow.utils.file_utils import local_file_uri_to_path
 
-    location = client.get_experiment(experiment_id).artifact_location
-    if location.startswith("file:"):
-        folder = Path(local_file_uri_to_path(location))
-        if folder != _artifacts_folder(client.tracking_uri) and not os.access(folder, os.W_OK):
-            log.warning(
-                f"This MLflow experiment keeps its files in {folder}, which is gone or closed to "
-                "you. Set a new tracking.experiment to keep them here."
-            )
+    return Path(local_file_uri_to_path(location)) if location.startswith("file:") else None
+
+
+def note_stray_artifacts(uri: str, location: str) -> None:
+    """Warn if the experiment's artifact folder is missing or unwritable. MLflow cannot change it."""
+    folder = local_folder(location)
+    if folder and folder != _artifacts_folder(uri) and not os.access(folder, os.W_OK):
+        log.warning(
+            f"This MLflow experiment keeps its files in {folder}, which is gone or closed to "
+            "you. Set a new tracking.experiment to keep them here."
+        )
 
 
 def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:

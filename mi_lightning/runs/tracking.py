@@ -23,17 +23,19 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fold_folder import FitFolder, History
 from mi_lightning.runs.folder import CONTENTS, Run
-from mi_lightning.runs.logged_model import delete_unfinished, log_model
+from mi_lightning.runs.logged_model import delete_unfinished, log_model, write_model
 from mi_lightning.runs.params import flatten, metric_key
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
+from mi_lightning.runs.sqlite_batch import FinishedFit, SqliteBatch
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.runs.tested_settings import tested_settings
 
 log = logging.getLogger(__name__)
 PARENT = ""
 _KNOWN_BEFORE_A_SEARCH = ("name", "seeds", "sweep.", "protocol.", "defaults.data")
+_LONGEST_NAME = 250
 Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 
@@ -125,8 +127,10 @@ class Tracker:
             "uri": without_password(self.client.tracking_uri),
             "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
         }
+        experiment = self.client.get_experiment(place["experiment_id"])
+        self._batch = SqliteBatch.open(self.client.tracking_uri, experiment)
         if not self._has_connected:
-            store.note_stray_artifacts(self.client, place["experiment_id"])
+            store.note_stray_artifacts(self.client.tracking_uri, experiment.artifact_location)
         self._has_connected = True
         known = dict(self.state.get("runs", {}))
         if self.state.items() >= place.items() and self._parent_exists():
@@ -171,6 +175,8 @@ class Tracker:
 
     def _send_numbers(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
         """For each fit that has finished, whether all its numbers are in the store."""
+        fits = list(fits)
+        self._send_batch(fits)
         done = set(self.state["done"])
         for trial in self._trials:
             if trial.name not in done and self._send_trial(trial):
@@ -184,6 +190,51 @@ class Tracker:
                 if is_done:
                     finished[fit] = is_sent
         return finished
+
+    def _send_batch(self, fits: list[FitFolder]) -> None:
+        """Write the finished fits that have no child run yet all at once, if the store allows."""
+        if not self._batch or self._attempts.missing:  # after a failure, go step by step
+            return
+        new = [fit for fit in fits if fit.name not in self.state["runs"] and fit.is_done]
+        if not new:
+            return
+        try:
+            run_ids = self._batch.write([self._finished_fit(fit) for fit in new])
+        except Exception as error:  # the client is tried next, and reports what it cannot send
+            log.debug(f"The fits could not be written to MLflow in one batch: {error}")
+            return
+        for fit, run_id in zip(new, run_ids, strict=True):
+            self.state["runs"][fit.name] = run_id
+            for member, rows in fit.histories().items():
+                self.state["epochs"][f"{fit.name}/{member}"] = len(rows)
+        self._mark_done(*(fit.name for fit in new))
+
+    def _finished_fit(self, fit: FitFolder) -> FinishedFit:
+        name, tags, params = self._describe(fit)
+        result = fit.result()
+        points = [(f"test/{key}", value, 0, 0) for key, value in result["metrics"].items()]
+        for member, rows in fit.histories().items():
+            points += _curves(member, rows, began=0)
+        data = self.run.about["data"] | result["input"]
+        return FinishedFit(
+            name=name[:_LONGEST_NAME],
+            tags=self.tags | tags | self._child_tags(fit.name),
+            params=params,
+            points=_finite(points),
+            seconds=result["seconds"],
+            write_model=partial(write_model, fit.decoder_path, data),
+        )
+
+    def _describe(self, fit: FitFolder) -> tuple[str, dict[str, str], dict[str, str]]:
+        """The name, the tags and the parameters of a fit's child run."""
+        own = {"fold": fit.fold, "seed": str(fit.seed)}
+        studies = self.run.about.get("chosen", {})
+        chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
+        tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
+        return f"{self.run.name} / {fit.name}", tags, own | chosen
+
+    def _child_tags(self, key: str) -> dict[str, str]:
+        return {"mlflow.parentRunId": self.run_id, "part": key}
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
         for fit, has_numbers in finished.items():
@@ -205,14 +256,12 @@ class Tracker:
         return all(sent)
 
     def _send_fit(self, fit: FitFolder, is_done: bool) -> bool:
-        name, own = fit.name, {"fold": fit.fold, "seed": str(fit.seed)}
-        studies = self.run.about.get("chosen", {})
-        chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
-        tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
-        if not self._send_run(name, f"{self.run.name} / {name}", tags):
+        name = fit.name
+        run_name, tags, params = self._describe(fit)
+        if not self._send_run(name, run_name, tags):
             return False
         sent = [
-            self._send_params(name, own | chosen),
+            self._send_params(name, params),
             self._send("the curves of", name, partial(self._log_curves, fit, is_done), again=True),
             is_done and self._send("the scores of", name, partial(self._log_test, fit)),
             is_done and self._send_status(name, "FINISHED", fit.result()["seconds"]),
@@ -226,7 +275,7 @@ class Tracker:
             if (kind, key) in self._attempts.missing:  # perhaps only the answer was lost
                 self.state["runs"] |= self._children()
             if key not in self.state["runs"]:
-                self._create(key, name, tags | {"mlflow.parentRunId": self.run_id, "part": key})
+                self._create(key, name, tags | self._child_tags(key))
 
         return self._send(kind, key, create)
 
@@ -241,14 +290,14 @@ class Tracker:
 
         return self._send("the status of", key, end)
 
-    def _mark_done(self, key: str) -> None:
-        self.state["done"].append(key)
+    def _mark_done(self, *keys: str) -> None:
+        self.state["done"] += keys
         with suppress(OSError):  # on a full disk, a resume sends it again
             self._save()
 
     def _create(self, key: str, name: str, tags: dict[str, str]) -> None:
         run = self.client.create_run(
-            self.state["experiment_id"], tags=self.tags | tags, run_name=name[:250]
+            self.state["experiment_id"], tags=self.tags | tags, run_name=name[:_LONGEST_NAME]
         )
         self.state["runs"][key], self._new[key] = run.info.run_id, run
         self._without_model.add(key)
@@ -311,21 +360,14 @@ class Tracker:
 
     def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
         for member, rows in fit.histories().items():
-            key, prefix = f"{fit.name}/{member}", f"{member}/" if member else ""
+            key = f"{fit.name}/{member}"
             if len(rows) <= (n_logged := self.state["epochs"].get(key, 0)):
                 continue
             if not is_done:
                 self._reopen(fit.name)
             # Times do not come from the clock, so MLflow knows a point that is sent twice.
             began = self._stored(fit.name).info.start_time
-            times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
-            points = [
-                (metric_key(prefix + k), v, int(row["epoch"]), at)
-                for row, at in zip(rows[n_logged:], times[n_logged:], strict=True)
-                for k, v in row.items()
-                if k not in ("epoch", "seconds")
-            ]
-            self._log(fit.name, points)
+            self._log(fit.name, _curves(member, rows, began, first=n_logged))
             self.state["epochs"][key] = len(rows)
             self._save()
 
@@ -353,7 +395,7 @@ class Tracker:
 
         self.client.log_batch(
             self.state["runs"][key],
-            [Metric(k, v, at, step) for k, v, step, at in points if v is not None and isfinite(v)],
+            [Metric(k, v, at, step) for k, v, step, at in _finite(points)],
             [Param(*item) for item in (params or {}).items()],
             [RunTag(*item) for item in (tags or {}).items()],
         )
@@ -381,3 +423,20 @@ class Tracker:
 
     def _save(self) -> None:
         write_json(self.state, self._file)
+
+
+def _curves(member: str, rows: History, began: int, first: int = 0) -> list[Point]:
+    """The points of one network's epochs, from the row `first` on. `began` is in milliseconds."""
+    prefix = f"{member}/" if member else ""
+    times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
+    keys = {name: metric_key(prefix + name) for name in set().union(*rows)}
+    return [
+        (keys[name], value, int(row["epoch"]), at)
+        for row, at in zip(rows[first:], times[first:], strict=True)
+        for name, value in row.items()
+        if name not in ("epoch", "seconds")
+    ]
+
+
+def _finite(points: Iterable[Point]) -> list[Point]:
+    return [point for point in points if point[1] is not None and isfinite(point[1])]

@@ -1,11 +1,13 @@
 import json
+import re
 import subprocess
 import sys
 
 import numpy as np
+import yaml
 
 import mi_lightning as mi
-from mi_lightning.runs import store
+from mi_lightning.runs import logged_model, store
 
 IN_A_NEW_PROCESS = """
 import json, sys, mlflow, numpy
@@ -42,3 +44,29 @@ def test_each_fit_logs_a_model_that_registers_and_loads_elsewhere(tmp_path):
     assert found["table"]["predicted"] == decoder.predict(x).tolist()
     np.testing.assert_allclose(found["table"]["p_left_hand"], decoder.predict_proba(x)[:, 0], 1e-5)
     assert not found["lightning"]
+
+
+def test_a_models_files_say_what_those_of_mlflows_own_saving_do(tmp_path):
+    import mlflow.pyfunc
+
+    (tmp_path / "decoder.pt").write_bytes(b"weights")
+    about = {"channels": ["Cz"], "classes": ["é", "b"], "sfreq": 128.0, "tmin": 0.0}
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    logged_model.write_model(tmp_path / "decoder.pt", about | {"n_times": 9}, ours, "m-1", "1")
+    mlflow.pyfunc.save_model(
+        str(theirs),
+        loader_module=logged_model.__name__,
+        data_path=str(tmp_path / "decoder.pt"),
+        pip_requirements=(ours / "requirements.txt").read_text().split(),
+        model_config={"trust_code": False},
+    )
+
+    def read(folder, name):
+        without_pins = re.sub(r"(pip|setuptools|wheel)[<=]=\S+", r"\1", (folder / name).read_text())
+        return yaml.safe_load(without_pins)
+
+    for name in ("conda.yaml", "python_env.yaml", "requirements.txt"):
+        assert read(ours, name) == read(theirs, name)
+    found, expected = (read(f, "MLmodel")["flavors"]["python_function"] for f in (ours, theirs))
+    assert found == {key: value for key, value in expected.items() if value}
+    assert read(ours, "MLmodel")["metadata"] == about

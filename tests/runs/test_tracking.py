@@ -16,6 +16,7 @@ from mi_lightning.experiment.resume import resume
 from mi_lightning.runs import logged_model, store
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import METRICS
+from mi_lightning.runs.sqlite_batch import SqliteBatch
 from tests.probes import mlflow_runs
 
 
@@ -174,7 +175,7 @@ def test_a_callbacks_odd_metric_name_costs_no_curve(tiny):
 def test_an_interrupted_upload_leaves_one_model_with_none_of_the_users_files(tiny, monkeypatch):
     for name in ("uv.lock", "pyproject.toml"):
         Path(name).write_text("# private")
-    logged_model._description.cache_clear()
+    monkeypatch.setattr(SqliteBatch, "open", lambda *_: None)  # as for a server
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(logged_model, "_upload", Mock(side_effect=KeyboardInterrupt))
         mi.run([*tiny, "data.subjects=1", "run_dir=run"])
