@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 PACKAGES = {
     "network": "models",
@@ -49,6 +50,18 @@ class Entry:
                 names = [argument.arg for argument in [*node.args.args[1:], *node.args.kwonlyargs]]
                 return [name for name in names if name not in SUPPLIED]
         return []
+
+    @property
+    def defaults(self) -> dict[str, Any] | None:
+        """Of all its `arguments`, or None unless each has a plain number as its default."""
+        found = {}
+        for node in self._node.body:
+            if isinstance(node, ast.FunctionDef) and node.name == "__init__":
+                last = node.args.args[len(node.args.args) - len(node.args.defaults) :]
+                for argument, default in zip(last, node.args.defaults, strict=True):
+                    if isinstance(default, ast.Constant) and isinstance(default.value, int | float):
+                        found[argument.arg] = default.value
+        return found if list(found) == self.arguments else None
 
 
 @cache

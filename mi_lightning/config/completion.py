@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from mi_lightning.config.catalog import short_name, trainer_arguments
+from mi_lightning.config.catalog import builtins, short_name, trainer_arguments
 from mi_lightning.config.model import Model, registry_of
 from mi_lightning.config.registry import (
     AUGMENTATIONS,
@@ -32,7 +32,7 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
     _each_part(config, _check_names)  # a mistyped key is answered before any import
     if is_old_format:
         config = _each_part(config, partial(_as_it_was_built, config.given))
-    config = _each_part(config, Registry.complete)
+    config = _each_part(config, _with_defaults)
     _check_steps(config)
     return config
 
@@ -40,6 +40,15 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
 def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
     registry.check_names(name, arguments, at)
     return arguments
+
+
+def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
+    """An augmentation at its defaults is not imported, or every classical run would load torch."""
+    if registry is AUGMENTATIONS and name in registry:
+        defaults = builtins(registry.kind)[name].defaults
+        if defaults is not None and repr(defaults | arguments) == repr(defaults):
+            return defaults
+    return registry.complete(name, arguments, at)
 
 
 def _as_it_was_built(

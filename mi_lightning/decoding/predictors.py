@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-import torch
 
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
@@ -13,7 +12,9 @@ from mi_lightning.config.model import Model
 from mi_lightning.config.registry import NETWORKS, require_trust
 from mi_lightning.errors import UserError
 from mi_lightning.models.estimator import FittedEstimator
-from mi_lightning.models.network import Network
+
+if TYPE_CHECKING:
+    from mi_lightning.models.network import Network
 
 BATCH = 64
 _UNUSED_SEED = 2**40  # beyond any run's, so that a constructor draws other numbers than it did
@@ -30,7 +31,9 @@ class Predictor(Protocol):
 
 @dataclass
 class FittedNetwork:
-    network: Network
+    """Its methods import torch themselves, so that a classical decoder never does."""
+
+    network: "Network"
     arguments: Model  # all that `models.create` needs
     is_ready_made: bool = False  # if so, that those arguments build it is yet to be seen
 
@@ -38,10 +41,12 @@ class FittedNetwork:
     def n_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.network.parameters())
 
-    @torch.inference_mode()
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        batches = torch.from_numpy(np.require(x, np.float32, ["C", "W"])).split(BATCH)
-        return torch.cat([self.network(batch).double().softmax(1) for batch in batches]).numpy()
+        import torch
+
+        with torch.inference_mode():
+            batches = torch.from_numpy(np.require(x, np.float32, ["C", "W"])).split(BATCH)
+            return torch.cat([self.network(part).double().softmax(1) for part in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
         if self.is_ready_made and not self.is_restored_by_its_state():
@@ -54,6 +59,8 @@ class FittedNetwork:
 
     def is_restored_by_its_state(self) -> bool:
         """Whether a network that is built from the arguments and weights gives these outputs."""
+        import torch
+
         shape = 4, self.arguments["n_chans"], self.arguments["n_times"]
         x = torch.from_numpy(np.random.default_rng(0).normal(size=shape)).float()
         with torch.random.fork_rng(devices=[]), torch.no_grad():
@@ -70,6 +77,8 @@ class FittedNetwork:
 
     @classmethod
     def build(cls, arguments: Model, weights: dict[str, Any]) -> "FittedNetwork":
+        import torch
+
         with torch.random.fork_rng(devices=[]):  # loading a decoder leaves the caller's seed alone
             network = models.create(**arguments)
         network.load_state_dict({key: torch.as_tensor(value) for key, value in weights.items()})

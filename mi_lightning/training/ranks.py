@@ -2,35 +2,42 @@
 
 import atexit
 import os
+import sys
 import time
 from collections.abc import Callable
 from datetime import timedelta
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
-import torch
-import torch.distributed as dist
-from torch import Tensor
+if TYPE_CHECKING:
+    from torch import Tensor
 
 T = TypeVar("T")
 
 
+def _dist() -> Any:
+    import torch.distributed
+
+    return torch.distributed
+
+
 def _grouped() -> bool:
-    return dist.is_available() and dist.is_initialized()
+    """A classical fit never imports torch, and without torch there is no group."""
+    return "torch" in sys.modules and _dist().is_available() and _dist().is_initialized()
 
 
 def rank() -> int:
-    return dist.get_rank() if _grouped() else 0
+    return _dist().get_rank() if _grouped() else 0
 
 
 def world_size() -> int:
-    return dist.get_world_size() if _grouped() else 1
+    return _dist().get_world_size() if _grouped() else 1
 
 
 def from_first(value: T) -> T:
     """Rank 0's value, on every rank."""
     box = [value]
     if _grouped():
-        dist.broadcast_object_list(box)
+        _dist().broadcast_object_list(box)
     return box[0]
 
 
@@ -39,18 +46,24 @@ def on_first(function: Callable[..., T], *arguments: Any) -> T:
     return cast(T, from_first(function(*arguments) if rank() == 0 else None))
 
 
-def summed(tensor: Tensor) -> Tensor:
+def summed(tensor: "Tensor") -> "Tensor":
     if _grouped():
-        dist.all_reduce(tensor)
+        _dist().all_reduce(tensor)
     return tensor
 
 
 def wait_for_all() -> None:
-    summed(torch.zeros(1))  # unlike a barrier, this needs no GPU to be chosen
+    if _grouped():
+        import torch
+
+        summed(torch.zeros(1))  # unlike a barrier, this needs no GPU to be chosen
 
 
 def join(meeting: str = "env://") -> None:
     """Form the process group that RANK and WORLD_SIZE describe."""
+    import torch
+    import torch.distributed as dist
+
     if _grouped():
         return
     backend = "gloo"
@@ -68,4 +81,4 @@ def _leave() -> None:
     # it once Python is ending. They outlive the group, and cannot be joined.
     time.sleep(0.25)
     if _grouped():
-        dist.destroy_process_group()
+        _dist().destroy_process_group()
