@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mi_lightning.config.adapt import Adapt
-from mi_lightning.data.covariances import covariances, shrink
+from mi_lightning.data.covariances import compose, covariances, log_eigh, shrink
 
 _LEAST_PROBABILITY = 1e-6  # a forest gives zeros, which have no logarithm
 _RIDGE = 5  # in trials, for each feature of typical variance
@@ -46,8 +46,7 @@ class Session:
 
 
 def _log_covariance(x: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(shrink(covariances(x[None])[0], 0.01))
-    return (vectors * np.log(np.maximum(values, 1e-30)) @ vectors.T).ravel()
+    return compose(*log_eigh(shrink(covariances(x[None])[0], 0.01))).ravel()
 
 
 def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
     if registry_of(model) is ESTIMATORS:
         return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
     if train.mixing is not None:
-        mixed = Mixed(train.mixing, [trials.x[row] for row in train.table.index])
+        mixed = Mixed.of(train.mixing, trials, train.table.index.to_numpy())
     method = CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
     return method.fit(train.x, train.y, len(train.classes), seed, mixed)
 

@@ -1,6 +1,7 @@
 import numpy as np
 
 from mi_lightning.config.section import Rate
+from mi_lightning.data.covariances import whitening
 from mi_lightning.data.preprocessing.step import CHUNK, SpatialMap, Step, Training, parts_of
 
 
@@ -30,14 +31,6 @@ class Align(Step):
         return SpatialMap(whitening(_scatter(x) / len(x), self.floor)).in_chunks(
             x.astype(np.float32)
         )
-
-
-def whitening(covariance: np.ndarray, floor: float) -> np.ndarray:
-    """The inverse square root, leaving out directions that re-referencing or ICA emptied."""
-    values, vectors = np.linalg.eigh(covariance)
-    kept = values > values.max() * 1e-9
-    values = np.maximum(values, floor * values.mean())
-    return vectors[:, kept] / np.sqrt(values[kept]) @ vectors[:, kept].T
 
 
 def _scatter(x: np.ndarray) -> np.ndarray:

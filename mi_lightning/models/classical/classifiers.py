@@ -1,6 +1,6 @@
 """Fitted classifiers as plain arrays, so that a stored one needs neither pickle nor scikit-learn.
 
-Each `of` copies a fitted scikit-learn estimator, and each call gives what its `predict_proba` does.
+Each `of` copies what scikit-learn has fitted, and each call gives probabilities (trial, class).
 """
 
 from dataclasses import dataclass
@@ -40,8 +40,8 @@ class RadialSvm:
     bias: np.ndarray
 
     @classmethod
-    def of(cls, calibrated: Any, z: np.ndarray) -> Self:
-        machines, slopes, bias = _machines(calibrated)
+    def of(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray, z: np.ndarray) -> Self:
+        bias = _bias(machines, slopes, shifts)
         weights = np.zeros((len(z), len(machines)))
         for column, machine in enumerate(machines):
             weights[machine.support_, column] = machine.dual_coef_[0]
@@ -59,19 +59,16 @@ class LinearSvm:
     bias: np.ndarray
 
     @classmethod
-    def of(cls, calibrated: Any) -> Self:
-        machines, slopes, bias = _machines(calibrated)
+    def of(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> Self:
+        bias = _bias(machines, slopes, shifts)
         return cls(np.vstack([machine.coef_ for machine in machines]).T * slopes, bias)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         return _against_the_rest(z @ self.weights + self.bias)
 
 
-def _machines(calibrated: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    (fitted,) = calibrated.calibrated_classifiers_
-    machines = fitted.estimator.estimators_
-    slopes, shifts = -np.array([(sigmoid.a_, sigmoid.b_) for sigmoid in fitted.calibrators]).T
-    return machines, slopes, slopes * [machine.intercept_[0] for machine in machines] + shifts
+def _bias(machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    return slopes * [machine.intercept_[0] for machine in machines] + shifts
 
 
 def _against_the_rest(scores: np.ndarray) -> np.ndarray:

@@ -47,9 +47,18 @@ class Features:
     tangent: list[dict[str, np.ndarray]] = field(default_factory=list)
     basis: list[list[int]] = field(default_factory=list)  # fitted: the best basis's nodes
 
-    def fit(self, x: np.ndarray, y: np.ndarray, mixed: Mixed | None = None) -> Self:
-        """`mixed` is `x` again, in a form whose covariances other fits may have found."""
-        csp, tangent = [], []
+    @property
+    def reads_only_covariances(self) -> bool:
+        return set(self.names) <= _OF_COVARIANCES
+
+    def fit(
+        self, x: np.ndarray, y: np.ndarray, mixed: Mixed | None = None
+    ) -> tuple[Self, np.ndarray]:
+        """The fitted features, and their values (trial, feature) for these trials.
+
+        `mixed` is `x` again, in a form whose covariances other fits may have found.
+        """
+        csp, tangent, blocks = [], [], []
         for band in self.bands if _OF_COVARIANCES & set(self.names) else []:
             trials = (
                 mixed.covariances(band, self.sfreq)
@@ -58,20 +67,28 @@ class Features:
             )
             if "csp" in self.names:
                 csp.append(csp_filters(trials, y, self.pairs, self.shrinkage))
+                blocks.append(_log_variances(trials, csp[-1]))
             if "tangent" in self.names:
-                tangent.append(fit_tangent(trials, self.shrinkage))
+                space, vectors = fit_tangent(trials, self.shrinkage)
+                tangent.append(space)
+                blocks.append(vectors)
         basis = packets.best_basis(chunks(x), self.sfreq) if "best_basis" in self.names else []
-        return replace(self, csp=csp, tangent=tangent, basis=basis)
+        fitted = replace(self, csp=csp, tangent=tangent, basis=basis)
+        return fitted, np.hstack(blocks) if self.reads_only_covariances else fitted(x)
 
-    def __call__(self, x: np.ndarray, mixed: Mixed | None = None) -> np.ndarray:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         if x.shape[1] < 2 and {"plv", "wpli"} & set(self.names):
             raise UserError("plv and wpli need two channels or more. Change model.features.")
-        if mixed and set(self.names) <= _OF_COVARIANCES:
-            each = enumerate(mixed.covariances(band, self.sfreq) for band in self.bands)
-            return np.hstack([block for band in each for block in self._of_covariances(*band)])
         return np.block(
             [[block.reshape(len(part), -1) for block in self._blocks(part)] for part in chunks(x)]
         )
+
+    def of_mixed(self, mixed: Mixed) -> np.ndarray:
+        """What a call gives, to round-off. Only for features that read only covariances."""
+        blocks: list[np.ndarray] = []
+        for index, band in enumerate(self.bands):
+            blocks += self._of_covariances(index, mixed.covariances(band, self.sfreq))
+        return np.hstack(blocks)
 
     def _blocks(self, x: np.ndarray) -> Iterator[np.ndarray]:
         """Stored classifiers depend on this order."""
@@ -94,10 +111,15 @@ class Features:
 
     def _of_covariances(self, index: int, trials: np.ndarray) -> Iterator[np.ndarray]:
         if "csp" in self.names:
-            variances = (self.csp[index] @ trials * self.csp[index]).sum(axis=-1)
-            yield np.log(np.maximum(variances, 0) + measures.FLOOR)
+            yield _log_variances(trials, self.csp[index])
         if "tangent" in self.names:
             yield tangent_vectors(trials, self.shrinkage, **self.tangent[index])
+
+
+def _log_variances(trials: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """(trial, filter), from the trials' covariances."""
+    variances = (filters @ trials * filters).sum(axis=-1)
+    return np.log(np.maximum(variances, 0) + measures.FLOOR)
 
 
 def mix_of(

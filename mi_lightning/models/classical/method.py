@@ -47,25 +47,25 @@ class Method:
                 "Hz, half the sampling rate. Lower model.band(s), or raise data.resample."
             )
 
-    def estimator(self, z: np.ndarray, y: np.ndarray, seed: int) -> Any:
-        """The scikit-learn classifier for these features, not yet fitted."""
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
+        """`z` is (trial, feature), and `y` holds indices of classes."""
         from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-        return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
-
-    def as_arrays(self, fitted: Any, z: np.ndarray) -> Classifier:
-        return Linear.of(fitted)
+        return Linear.of(LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(z, y))
 
     def fit(
         self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None
     ) -> Classical:
         """`x` is preprocessed (trial, channel, time), and `y` holds indices of classes."""
         _check(x, np.bincount(y, minlength=n_classes))
-        features = self.features.fit(x, y, mixed)
-        z = features(x, mixed)
+        features, z = self.features.fit(x, y, mixed)
         reduction = fit_reduction(z, y, self.select, self.pca, seed) if self.reduces else None
         z = reduction(z) if reduction else z
-        classifier = self.as_arrays(self.estimator(z, y, seed).fit(z, y), z)
+        import sklearn
+
+        # scikit-learn's checks of settings take longer than a small fit, and ours are checked.
+        with sklearn.config_context(skip_parameter_validation=True):
+            classifier = self.fit_classifier(z, y, seed)
         return Classical(x.shape[1], x.shape[2], features, reduction, classifier)
 
 

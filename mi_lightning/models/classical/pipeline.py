@@ -46,7 +46,10 @@ class Classical:
         if not len(x):
             return self.predict_proba(np.zeros((1, *x.shape[1:])))[:0]
         check_finite(x)
-        z = self.features(x)
+        return self.classify(self.features(x))
+
+    def classify(self, z: np.ndarray) -> np.ndarray:
+        """(trial, class) from the values of the features."""
         return self.classifier(self.reduction(z) if self.reduction else z)
 
     @property

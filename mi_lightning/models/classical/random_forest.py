@@ -1,4 +1,4 @@
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
@@ -39,12 +39,10 @@ class RandomForest(Method):
         super().__init__(mix, select, pca)
         self.trees, self.max_depth, self.min_leaf = trees, max_depth, min_leaf
 
-    def estimator(self, z: np.ndarray, y: np.ndarray, seed: int) -> Any:
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
         from sklearn.ensemble import RandomForestClassifier
 
-        return RandomForestClassifier(
+        forest = RandomForestClassifier(
             self.trees, max_depth=self.max_depth, min_samples_leaf=self.min_leaf, random_state=seed
         )
-
-    def as_arrays(self, fitted: Any, z: np.ndarray) -> Classifier:
-        return Forest.of(fitted)
+        return Forest.of(forest.fit(z, y))

@@ -1,6 +1,7 @@
 from typing import Any, Literal
 
 import numpy as np
+from scipy.special import expit, log_expit
 
 from mi_lightning.config.section import Count, Fraction, Positive, Rate, Some
 from mi_lightning.errors import UserError
@@ -41,16 +42,55 @@ class Svm(Method):
             raise UserError("model.gamma has no effect with kernel=linear.")
         self.kernel, self.c, self.gamma = kernel, c, gamma
 
-    def estimator(self, z: np.ndarray, y: np.ndarray, seed: int) -> Any:
-        from sklearn.calibration import CalibratedClassifierCV
-        from sklearn.multiclass import OneVsRestClassifier
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
+        """A machine for each class against the rest, with Platt's sigmoid on held-out scores.
+
+        This is scikit-learn's `CalibratedClassifierCV(OneVsRestClassifier(SVC()), ensemble=False)`.
+        On a few dozen trials, those wrappers take twice as long as the machines do.
+        """
+        from sklearn.model_selection import StratifiedKFold
         from sklearn.svm import SVC
 
-        gamma = self.gamma or 1 / (z.shape[1] * z.var())
-        machines = OneVsRestClassifier(SVC(kernel=self.kernel, C=self.c, gamma=gamma))
-        # These folds are not shuffled, so windows of one trial mostly stay together.
-        folds = min(5, int(np.bincount(y).min()))
-        return CalibratedClassifierCV(machines, method="sigmoid", cv=folds, ensemble=False)
+        gamma = float(self.gamma or 1 / (z.shape[1] * z.var()))
 
-    def as_arrays(self, fitted: Any, z: np.ndarray) -> Classifier:
-        return RadialSvm.of(fitted, z) if self.kernel == "rbf" else LinearSvm.of(fitted)
+        def fit_machine(z: np.ndarray, is_own: np.ndarray) -> Any:
+            return SVC(kernel=self.kernel, C=self.c, gamma=gamma).fit(z, is_own)
+
+        counts = np.bincount(y)
+        # These folds are not shuffled, so windows of one trial mostly stay together.
+        folds = list(StratifiedKFold(min(5, int(counts.min()))).split(z, y))
+        machines, sigmoids = [], []
+        for label in [1] if len(counts) == 2 else range(len(counts)):
+            is_own, scores = y == label, np.empty(len(y))
+            for train, test in folds:
+                scores[test] = fit_machine(z[train], is_own[train]).decision_function(z[test])
+            machines.append(fit_machine(z, is_own))
+            sigmoids.append(fit_sigmoid(scores, is_own))
+        slopes, shifts = np.transpose(sigmoids)
+        if self.kernel == "rbf":
+            return RadialSvm.of(machines, slopes, shifts, z)
+        return LinearSvm.of(machines, slopes, shifts)
+
+
+def fit_sigmoid(scores: np.ndarray, is_own: np.ndarray) -> np.ndarray:
+    """Platt's slope and shift, which turn a score into log-odds, by Newton's method."""
+    n_own, n_other = is_own.sum(), (~is_own).sum()
+    # Targets just inside 0 and 1 keep the slope finite when the scores separate the classes.
+    targets = np.where(is_own, (n_own + 1) / (n_own + 2), 1 / (n_other + 2))
+    inputs = np.column_stack([scores, np.ones(len(scores))])
+
+    def loss(weights: np.ndarray) -> float:
+        logits = inputs @ weights
+        return -(targets @ log_expit(logits) + (1 - targets) @ log_expit(-logits))
+
+    weights = np.array([0, np.log((n_own + 1) / (n_other + 1))])
+    for _ in range(100):
+        shares = expit(inputs @ weights)
+        gradient = inputs.T @ (shares - targets)
+        step = np.linalg.lstsq(inputs.T * (shares * (1 - shares)) @ inputs, gradient)[0]
+        if gradient @ step < 1e-12:
+            break
+        while loss(weights - step) > loss(weights):
+            step /= 2
+        weights = weights - step
+    return weights

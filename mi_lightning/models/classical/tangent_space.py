@@ -1,8 +1,7 @@
-from typing import Any
-
 import numpy as np
 
 from mi_lightning.config.section import Positive, Rate
+from mi_lightning.models.classical.classifiers import Classifier, Linear
 from mi_lightning.models.classical.features import mix_of
 from mi_lightning.models.classical.method import Band, Method
 
@@ -24,7 +23,7 @@ class TangentSpace(Method):
         super().__init__(mix_of(["tangent"], [band], sfreq, shrinkage=shrinkage))
         self.c = c
 
-    def estimator(self, z: np.ndarray, y: np.ndarray, seed: int) -> Any:
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
         from sklearn.linear_model import LogisticRegression
 
-        return LogisticRegression(C=self.c, max_iter=1000)
+        return Linear.of(LogisticRegression(C=self.c, max_iter=1000).fit(z, y))

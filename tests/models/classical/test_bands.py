@@ -69,6 +69,6 @@ def test_a_trial_is_filtered_once_and_only_when_it_trains(monkeypatch):
 def test_what_is_kept_has_a_limit(monkeypatch):
     monkeypatch.setattr(bands, "KEPT_BYTES", 3000)
     x = np.random.default_rng(0).normal(size=(20, 4, 64))
-    found = bands.Mixed(np.eye(4), list(x)).covariances([8, 30], 128)
+    found = bands.Mixed(np.eye(4), list(x), [bytes(i) for i in range(20)]).covariances([8, 30], 128)
     np.testing.assert_allclose(found, bands.band_covariances(x, [8, 30], 128))
     assert 0 < sum(kept.nbytes for kept in bands._kept.values()) < 1000

@@ -4,7 +4,10 @@ from typing import get_args
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal as dsp
+from scipy.special import expit
 from sklearn.decomposition import PCA
 from sklearn.preprocessing import scale
 
@@ -17,6 +20,7 @@ from mi_lightning.errors import UserError
 from mi_lightning.models.classical.features import Feature
 from mi_lightning.models.classical.method import fit_reduction
 from mi_lightning.models.classical.pipeline import Classical
+from mi_lightning.models.classical.svm import fit_sigmoid
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -97,7 +101,7 @@ def test_a_model_sees_its_own_band_alone():
 @each(
     {"name": "csp_lda"},
     {"name": "tangent_space"},
-    {"name": "svm", "kernel": "rbf"},
+    {"name": "svm", "kernel": "rbf", "gamma": 0.1},
     {"name": "svm", "kernel": "linear"},
     FOREST,
 )
@@ -106,10 +110,41 @@ def test_arrays_predict_what_scikit_learn_does(model, classes):
     rng = np.random.default_rng(0)
     y = rng.integers(classes, size=200)
     z = rng.normal(size=(200, 6)) + np.eye(6)[y]
-    model = method(model)
-    library = model.estimator(z[:80], y[:80], 0).fit(z[:80], y[:80])
-    found = model.as_arrays(library, z[:80])(z)
-    np.testing.assert_allclose(found, library.predict_proba(z), atol=1e-9)
+    library = in_scikit_learn(model).fit(z[:80], y[:80])
+    found = method(model).fit_classifier(z[:80], y[:80], 0)(z)
+    tolerance = 1e-5 if model["name"] == "svm" else 1e-9  # scikit-learn's sigmoid stops earlier
+    np.testing.assert_allclose(found, library.predict_proba(z), atol=tolerance)
+
+
+def in_scikit_learn(model):
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    from sklearn.ensemble import RandomForestClassifier
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.multiclass import OneVsRestClassifier
+    from sklearn.svm import SVC
+
+    if model["name"] == "svm":
+        machines = OneVsRestClassifier(
+            SVC(kernel=model["kernel"], gamma=model.get("gamma", "scale"))
+        )
+        return CalibratedClassifierCV(machines, ensemble=False)
+    if model is FOREST:
+        own = method(model)
+        sizes = {"max_depth": own.max_depth, "min_samples_leaf": own.min_leaf}
+        return RandomForestClassifier(own.trees, random_state=0, **sizes)
+    if model["name"] == "csp_lda":
+        return LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
+    return LogisticRegression(max_iter=1000)
+
+
+@given(st.integers(0, 99), st.sampled_from([0, 1e-3, 1, 300]), st.sampled_from([0, 1, 30]))
+def test_the_sigmoid_is_where_its_likelihood_is_flat(seed, size, gap):
+    is_own = np.arange(20) < 6
+    scores = size * (np.random.default_rng(seed).normal(size=20) + gap * is_own)
+    slope, shift = fit_sigmoid(scores, is_own)
+    errors = expit(slope * scores + shift) - np.where(is_own, 7 / 8, 1 / 16)
+    assert abs(errors.sum()) < 1e-4 and abs(errors @ scores) <= 1e-4 * abs(scores).max()
 
 
 def test_selection_keeps_the_informative_features_and_pca_equals_scikit_learns():

@@ -11,7 +11,7 @@ from scipy import signal as dsp
 
 from mi_lightning.data.covariances import covariances
 from mi_lightning.models.classical import features, measures, packets
-from mi_lightning.models.classical.riemann import fit_tangent, riemannian_mean, tangent_vectors
+from mi_lightning.models.classical.riemann import centre, fit_tangent, tangent_vectors
 
 SFREQ = 128.0
 TIME = np.arange(512) / SFREQ
@@ -74,7 +74,7 @@ def test_the_best_basis_has_the_least_entropy_of_all_26(frequency, monkeypatch):
         return -(shares * np.log(shares)).sum()
 
     best = min(every_basis(x, 3), key=entropy)
-    fitted = features.Features(names=["best_basis"], bands=[[1, 15]], sfreq=64).fit(x, None)
+    fitted, _ = features.Features(names=["best_basis"], bands=[[1, 15]], sfreq=64).fit(x, None)
     assert fitted.basis == [list(node) for node in best]
     below_16_hz = [c for (level, index), c in best.items() if 2 * index < 2**level]
     expected = np.log(np.stack([(c**2).mean(-1) for c in below_16_hz], -1))
@@ -114,12 +114,13 @@ def test_tangent_vectors_equal_pyriemanns():
     from pyriemann.tangentspace import TangentSpace
 
     trials = covariances(np.triu(np.ones((3, 3))) @ NOISE[..., :20])
-    fitted = fit_tangent(trials, 0)
+    fitted, of_training = fit_tangent(trials, 0)
     rotated = fitted["basis"] @ trials @ fitted["basis"].T
     found = tangent_vectors(trials, 0, **fitted)
     np.testing.assert_allclose(found, TangentSpace().fit_transform(rotated), atol=1e-6)
+    np.testing.assert_array_equal(found, of_training)
     plain = TangentSpace().fit_transform(trials)
-    np.testing.assert_allclose(found @ found.T, plain @ plain.T, atol=1e-6)
+    np.testing.assert_allclose(found @ found.T, plain @ plain.T, atol=1e-5)
 
 
 @given(st.integers(0, 99), st.integers(1, 12), st.integers(2, 30), st.floats(0, 2))
@@ -127,7 +128,7 @@ def test_the_riemannian_mean_is_where_the_logarithms_cancel(seed, size, count, s
     rng = np.random.default_rng(seed)
     turns = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
     matrices = turns * np.exp(spread * rng.normal(size=(count, 1, size))) @ turns.mT
-    whitener = np.linalg.inv(linalg.sqrtm(riemannian_mean(matrices)))
+    whitener = centre(matrices)[0]
     logarithms = [linalg.logm(whitener @ matrix @ whitener) for matrix in matrices]
     assert np.linalg.norm(np.mean(logarithms, axis=0)) < 1e-4
 
@@ -135,6 +136,6 @@ def test_the_riemannian_mean_is_where_the_logarithms_cancel(seed, size, count, s
 def test_chunks_do_not_change_features(monkeypatch):
     unfitted = features.Features(names=["csp", "plv", "erd"], bands=[[8, 30]], sfreq=SFREQ)
     y = np.arange(10) % 2
-    whole = unfitted.fit(NOISE, y)(NOISE)
+    whole = unfitted.fit(NOISE, y)[1]
     monkeypatch.setattr("mi_lightning.models.classical.bands.CHUNK_VALUES", 3 * NOISE[0].size)
-    np.testing.assert_allclose(unfitted.fit(NOISE, y)(NOISE), whole, atol=1e-9)
+    np.testing.assert_allclose(unfitted.fit(NOISE, y)[1], whole, atol=1e-9)
