@@ -9,9 +9,11 @@ python benchmarks/race.py steps EARLIER_CHECKOUT
 Run on a quiet machine. Each side starts in an empty folder, with no cache and no MLflow store.
 """
 
+import compileall
 import json
 import os
 import resource
+import shutil
 import statistics
 import subprocess
 import sys
@@ -83,12 +85,13 @@ def classical(data: str) -> None:
 
 
 def grid(data: str) -> None:
-    """Both sides have run before, and so have their cache, and we our store."""
+    """Both sides have run before, so each has its trials cached. We have a store, but no fit."""
     own, theirs = _folder(), _folder()
     (own / "conf/model").mkdir(parents=True)
     (own / "conf/model/csp_svm.yaml").write_text("{name: svm, bands: [8, 30], pairs: 3}")
     job = [f"data.path={data}", *PHYSIONET]
     _train(ROOT, own, "model=csp_lda", "protocol=final", *job)
+    shutil.rmtree(own / "trials/fits", ignore_errors=True)
     _moabb(theirs, data)
     ours = _train(ROOT, own, "-m", "model=tangent_space,csp_lda,csp_svm", *job)
     _row("Models", "MOABB's CSP", "Its CPU s", "Ours", "Ratio", "Its accuracy", "Ours")
@@ -208,5 +211,9 @@ def _row(*cells: object) -> None:
 if __name__ == "__main__":
     name, *arguments = sys.argv[1:] or [sys.exit(__doc__)]
     arguments = [str(Path(a).absolute()) if Path(a).is_dir() else a for a in arguments]
+    # Installed packages, such as MOABB, have their bytecode. A checkout may not.
+    for checkout in [ROOT, *(Path(argument) for argument in arguments)]:
+        if (checkout / "mi_lightning").is_dir():
+            compileall.compile_dir(checkout / "mi_lightning", quiet=1)
     SCRATCH = tempfile.TemporaryDirectory()
     {job.__name__: job for job in (classical, grid, start, seeds, steps)}[name](*arguments)

@@ -105,6 +105,9 @@ def roc(results: list[Result]) -> Plot:
                 axes.text(0.98, height, f"AUC {area:.3f}", ha="right", size=8, color=look["color"])
         axes.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
         axes.set(title=style.wrapped(title, 40), xlim=(0, 1), ylim=(0, 1.01))
+        # Ticks and their labels are most of what a figure costs to draw.
+        axes.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
+        axes.label_outer()
     style.legend_below(figure, grid[-1])
     caption = "The mean of the subjects' own curves. The macro AUC is the AUC of the tables."
     return Plot("roc", "ROC curves", caption, figure)

@@ -21,6 +21,7 @@ _LINES = ("-", "--", "-.", ":")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
+    "axes.titley": 1.0,  # nothing lies above our axes, and looking for it is slow
     "legend.fontsize": 8,
     "legend.frameon": False,
     "axes.spines.top": False,

@@ -17,7 +17,10 @@ def level(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, flo
     if signal.ndim == 3:
         pieces = signal[:: max(len(signal) // 64, 1), :, :length]
     else:
-        starts = np.linspace(0, signal.shape[-1] - length, 64).astype(int)
+        n_pieces = np.clip(
+            1024 // max(len(rows) if rows else signal.shape[0], 1), 16, 64
+        )  # of each channel
+        starts = np.linspace(0, signal.shape[-1] - length, n_pieces).astype(int)
         pieces = np.stack([signal[:, start : start + length] for start in starts])
     pieces = pieces if rows is None else pieces[:, rows]
     with np.errstate(invalid="ignore", over="ignore"):

@@ -1,12 +1,13 @@
 """Builds all that a config names, and tries a user's own classes on one batch, before training."""
 
+import sys
 import tempfile
 import traceback
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
@@ -51,12 +52,14 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     if any(step.replaces_channels for step in steps):
         names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
     _check_transductive_steps(config, trials)
-    with torch.random.fork_rng(devices=[]):
+    with _keeping_seed(config):
         for model in members(config.model):
             if registry_of(model) is CLASSICAL:
                 CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
             if not is_network(model):
                 continue
+            import torch
+
             network = models.create(**model, **shape)
             check_rebuilt(network, model | shape)
             for key, change in AUGMENTATIONS.build_all(config.augment, **shape, **names).items():
@@ -90,6 +93,15 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 f"{type(error).__name__}: {error}"
             ) from error
     return list(dict.fromkeys(notes))
+
+
+def _keeping_seed(config: Config) -> AbstractContextManager[None]:
+    """Restores torch's random numbers. A classical run does not import torch for that."""
+    if not config.has_network and "torch" not in sys.modules:
+        return nullcontext()
+    import torch
+
+    return torch.random.fork_rng(devices=[])
 
 
 def _check_transductive_steps(config: Config, trials: Trials) -> None:
@@ -146,6 +158,8 @@ def _try_own(config: Config, trials: Trials, fold: Fold) -> None:
         return
     prepared = prepare_fold(config, trials, fold.blind())
     if network:
+        import torch
+
         from mi_lightning.training import trainer
 
         data = trainer.EEGDataModule(prepared)

@@ -1,13 +1,17 @@
 """Checks that a decoder file can hold all that a user's network computes with."""
 
+from typing import TYPE_CHECKING
+
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
 from mi_lightning.decoding.predictors import FittedNetwork
 from mi_lightning.errors import UserError
-from mi_lightning.models.network import Network
+
+if TYPE_CHECKING:
+    from mi_lightning.models.network import Network
 
 
-def check_rebuilt(network: Network, arguments: Model) -> None:
+def check_rebuilt(network: "Network", arguments: Model) -> None:
     """Require that a new network with this one's weights gives the same outputs.
 
     Args:

@@ -118,6 +118,10 @@ class SpatialMap(Step):
     def transform(self, x: np.ndarray) -> np.ndarray:
         gains = self.matrix.diagonal()
         only_scales = x.shape[-2] == len(gains) and np.array_equal(self.matrix, np.diag(gains))
-        mixed = gains[:, None] * x if only_scales else self.matrix @ x
+        if only_scales:
+            mixed = x.astype(np.result_type(gains, x))  # quicker than converting while multiplying
+            mixed *= gains[:, None]
+        else:
+            mixed = self.matrix @ x
         mixed += self.offset[:, None]
         return mixed

@@ -97,7 +97,7 @@ class Classical:
 
 
 def check_finite(x: np.ndarray) -> None:
-    spoilt = np.flatnonzero(~np.isfinite(x.sum(axis=(1, 2), dtype=np.float64)))
+    spoilt = np.flatnonzero(~np.isfinite(x).all(axis=(1, 2)))
     if len(spoilt):
         raise UserError(f"Trial {spoilt[0]} holds NaN or infinity. Repair it or leave it out.")
 

@@ -1,6 +1,7 @@
 from typing import Any, Literal
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import expit, log_expit
 
 from mi_lightning.config.section import Count, Fraction, Positive, Rate, Some
@@ -63,13 +64,23 @@ class Svm(Method):
         for label in [1] if len(counts) == 2 else range(len(counts)):
             is_own, scores = y == label, np.empty(len(y))
             for train, test in folds:
-                scores[test] = fit_machine(z[train], is_own[train]).decision_function(z[test])
+                scores[test] = _decision_function(fit_machine(z[train], is_own[train]), z[test])
             machines.append(fit_machine(z, is_own))
             sigmoids.append(fit_sigmoid(scores, is_own))
         slopes, shifts = np.transpose(sigmoids)
         if self.kernel == "rbf":
             return RadialSvm.of(machines, slopes, shifts, z)
         return LinearSvm.of(machines, slopes, shifts)
+
+
+def _decision_function(machine: Any, z: np.ndarray) -> np.ndarray:
+    """As the fitted SVC's own, whose checks of the input take far longer than this."""
+    vectors = machine.support_vectors_
+    if machine.kernel == "linear":
+        kernel = z @ vectors.T
+    else:
+        kernel = np.exp(-machine.gamma * cdist(z, vectors, "sqeuclidean"))
+    return kernel @ machine.dual_coef_[0] + machine.intercept_[0]
 
 
 def fit_sigmoid(scores: np.ndarray, is_own: np.ndarray) -> np.ndarray:
