@@ -106,14 +106,14 @@ class Decoder:
             "model": predictors.to_state(self.model),
             "adapt": self.adapt and self.adapt.model_dump(),
         }
-        storage.save("decoder", storage.to_tensors(state), Path(path))
+        storage.save_arrays("decoder", state, Path(path))
 
     @classmethod
     def load(cls, path: str | Path, *, trust_code: bool | Sequence[str] = False) -> "Decoder":
         """`trust_code` allows importing a user's own classes: any, or those that it names."""
         path = locate(path)
         try:
-            state = storage.to_arrays(storage.load("decoder", path))
+            state = storage.load_arrays("decoder", path)
             migration.upgrade(state, trust_code)
             for step in state["continuous"]:
                 require_trust(step["name"], trust_code, "This decoder's preprocessing has")

@@ -159,7 +159,7 @@ def _discard_damaged_progress(run: Run) -> list[str]:
     ]
     readers: dict[str, Callable[[Path], object]] = {
         CHECKPOINT: partial(storage.load, "checkpoint"),
-        DECODER: partial(storage.load, "decoder"),
+        DECODER: partial(storage.load_arrays, "decoder"),
         "pretrained.pt": partial(storage.load, "decoder"),
         RECORD: read_json,
     }

@@ -12,6 +12,7 @@ from mi_lightning.config.user_code import code_of, edited_modules
 from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.preprocessing.pipeline import held_out_notes
 from mi_lightning.data.trials import Trials
+from mi_lightning.decoding.by_covariances import decode_by_covariances
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import ChangedError, listing
 from mi_lightning.experiment.fits import store
@@ -54,7 +55,7 @@ def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFol
     if ranks.from_first(folder.is_done):  # a requeued job starts its tasks again
         return
     trials = context.load(fit.config)
-    with using_threads(fit.config.launcher.threads):
+    with using_threads(fit.config.launcher.threads, fit.config.has_network):
         record = obtain(fit, trials, folder.path, context.workspace)
         if ranks.rank() == 0:
             _test(fit, trials, test, folder, record)
@@ -63,14 +64,14 @@ def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFol
 def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, key: str) -> None:
     """As `fit_and_test`, but it does nothing if the fit would have to be trained."""
     if record := reuse(fit, trials, folder.path, key):
-        with using_threads(fit.config.launcher.threads):
+        with using_threads(fit.config.launcher.threads, fit.config.has_network):
             _test(fit, trials, test, folder, record)
 
 
 def pretrain(context: RunContext, fit: Fit) -> None:
     """A task, which leaves a pre-training in the run's workspace."""
     trials = context.load(fit.config)
-    with using_threads(fit.config.launcher.threads):
+    with using_threads(fit.config.launcher.threads, fit.config.has_network):
         obtain_shared(fit, trials, context.workspace)
 
 
@@ -80,10 +81,12 @@ def import_lightning() -> None:
 
 def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
     """A session at a time, as a user of the decoder would."""
-    sessions, probabilities = trials.sessions(rows), np.empty((len(rows), len(trials.classes)))
-    for session in np.unique(sessions):
-        in_time = np.flatnonzero(sessions == session)[rows[sessions == session].argsort()]
-        probabilities[in_time] = decoder.decode_cut(trials.x[rows[in_time]])
+    probabilities = decode_by_covariances(decoder, trials, rows)
+    if probabilities is None:
+        sessions, probabilities = trials.sessions(rows), np.empty((len(rows), len(trials.classes)))
+        for session in np.unique(sessions):
+            in_time = np.flatnonzero(sessions == session)[rows[sessions == session].argsort()]
+            probabilities[in_time] = decoder.decode_cut(trials.x[rows[in_time]])
     if not np.isfinite(probabilities).all():
         raise FloatingPointError("The decoder gives NaN: training diverged. Lower optim.lr.")
     return probabilities

@@ -1,14 +1,15 @@
 """From a fold's training and validation trials to a Decoder."""
 
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
-import torch
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mi_lightning.config.model import Model, is_network, members, registry_of
 from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, unnamed
@@ -74,15 +75,22 @@ def fit_decoder(
 
 
 @contextmanager
-def using_threads(count: int) -> Iterator[None]:
+def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
     """Round-off depends on the number of threads, so every fit fixes it."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        with threadpool_limits(count, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
+    with ExitStack() as stack:
+        if needs_torch or "torch" in sys.modules:
+            import torch
+
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(count)
+        stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=count, user_api="blas"))
+        yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(n_modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries is slow, so it is done again only after an import."""
+    return ThreadpoolController()
 
 
 def _starting_network(

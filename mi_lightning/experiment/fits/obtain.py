@@ -96,10 +96,10 @@ def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> Record | N
     for name, content in files.items():
         write_atomically(folder / name, content)
     # The weights are the same, but the data's path, the test-time settings and the names are not.
-    state = storage.load("decoder", folder / DECODER)
+    state = storage.load_arrays("decoder", folder / DECODER)
     fields = describe_decoder(fit.config, trials, fit.fold, state["about"]["notes"])
     fields["adapt"] = fields["adapt"] and fields["adapt"].model_dump()
-    storage.save("decoder", state | storage.to_tensors(fields), folder / DECODER)
+    storage.save_arrays("decoder", state | fields, folder / DECODER)
     write_json(record, folder / RECORD)
     return record
 

@@ -44,7 +44,7 @@ class Scorer:
         earlier = ranks.on_first(migration.adopt_trial, fits, plan.trials, self.workspace)
         scores = [score for score, _ in earlier]
         self.records += [record for _, record in earlier]
-        with using_threads(config.launcher.threads):
+        with using_threads(config.launcher.threads, config.has_network):
             for count, fit in enumerate(fits, 1):
                 if count > len(scores):
                     folder = self.workspace / name_of(fit, plan.trials)

@@ -66,6 +66,9 @@ class Mixed:
         """From these rows of `trials`. It has no way to the other rows."""
         x = np.asarray(trials.x)
         source = [x[row] for row in rows]
+        # The cache's digests are of its read-only array, and say nothing of a changed copy.
+        if trials.signal_digests is not None and not x.flags.writeable:
+            return cls(matrix, source, [trials.signal_digests[row].tobytes() for row in rows])
         digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in source]
         return cls(matrix, source, digests)
 
