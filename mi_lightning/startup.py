@@ -11,6 +11,8 @@ import platform
 import signal
 import sys
 import threading
+from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
@@ -20,6 +22,7 @@ _MIB = 2**20
 def tune_process() -> None:
     """Make imports and training steps faster, at the cost of holding more memory."""
     _collect_garbage_rarely()
+    _postpone_moabbs_benchmark()
     keep_freed_memory()
 
 
@@ -28,6 +31,23 @@ def _collect_garbage_rarely() -> None:
     them for cycles takes a third of the start-up, and a second more on the way out."""
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
+
+
+def _postpone_moabbs_benchmark() -> None:
+    """We need only MOABB's data sets, but its package imports its `benchmark` function, and with
+    that torch, pyRiemann and Optuna. That is two thirds of its import. Let it wait for a call."""
+    name = "moabb.benchmark"
+
+    def benchmark(*arguments: Any, **keywords: Any) -> Any:
+        if sys.modules[name] is waiting:
+            del sys.modules[name]
+        real = import_module(name).benchmark
+        vars(sys.modules["moabb"])["benchmark"] = real  # the import put the module there
+        return real(*arguments, **keywords)
+
+    waiting = ModuleType(name)
+    vars(waiting)["benchmark"] = benchmark
+    sys.modules.setdefault(name, waiting)
 
 
 def keep_freed_memory() -> None:

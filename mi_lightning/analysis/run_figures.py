@@ -30,7 +30,7 @@ def write_run_figures(run: Run) -> None:
             plots.append(subject_confusion(results[0]))
         for plot in filter(None, plots):
             (run.run_dir / "figures").mkdir(exist_ok=True)
-            plot.figure.savefig(run.run_dir / "figures" / f"{plot.name}.png", dpi=130)
+            style.save_png(plot.figure, run.run_dir / "figures" / f"{plot.name}.png")
 
 
 def subjects(results: list[Result]) -> Plot:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
@@ -49,6 +50,15 @@ def styled() -> Iterator[None]:
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
+
+
+def save_png(figure: Figure, path: Path) -> None:
+    """Its layout is fixed first. Otherwise `savefig` draws the whole figure twice."""
+    figure.set_dpi(130)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(path, dpi="figure", pil_kwargs={"compress_level": 3})
 
 
 def single(width: float = WIDTH, height: float = 3.2) -> tuple[Figure, Axes]:

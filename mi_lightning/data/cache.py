@@ -13,7 +13,6 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any, BinaryIO
-from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -31,8 +30,6 @@ _LIBRARIES = (  # those that read, filter or resample a recording
     *("mne", "moabb", "scipy", "numpy", "pandas"),
     *("antio", "h5py", "mne-bids", "openpyxl", "pymatreader", "pyxdf"),
 )
-# The trials that this process still holds, by their folders. Every fit asks for them again.
-_opened: WeakValueDictionary[tuple[Path, int], Trials] = WeakValueDictionary()
 
 
 def cache_root() -> Path:
@@ -91,9 +88,6 @@ def _open_if_current(folder: Path) -> Trials | None:
 
 
 def _open(folder: Path, about: dict[str, Any]) -> Trials:
-    key = folder, (folder / "x").stat().st_ino  # while it is mapped, no other file gets this number
-    if trials := _opened.get(key):
-        return trials
     arrays = {}
     for name, shape in about["shapes"].items():
         with (folder / name).open("rb") as file:
@@ -101,7 +95,7 @@ def _open(folder: Path, about: dict[str, Any]) -> Trials:
                 _lock(file, exclusive=False)  # the mapping keeps it for as long as it lives
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
     table = pd.DataFrame(about["table"])
-    _opened[key] = trials = Trials(
+    return Trials(
         x=arrays["x"],
         eog=arrays.get("eog"),
         y=pd.Index(about["classes"]).get_indexer(table["label"]).astype(np.int64),
@@ -115,7 +109,6 @@ def _open(folder: Path, about: dict[str, Any]) -> Trials:
         signal_digests=np.frombuffer(bytes.fromhex(about["digests"]), np.uint8).reshape(-1, 16),
         notes=tuple(about["notes"]),
     )
-    return trials
 
 
 def size_limit(*variables: str) -> float:

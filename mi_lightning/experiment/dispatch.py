@@ -90,7 +90,8 @@ class Dispatcher:
     def _train(self, fits: list[FoldFit]) -> None:
         by_name, tasks = {str(needed.folder.path): needed for needed in fits}, []
         for name, needed in by_name.items():
-            arguments = RunContext.of(needed.job.run), needed.fit, needed.fold.test, needed.folder
+            context = RunContext.of(needed.job.run, needed.plan.trials)
+            arguments = context, needed.fit, needed.fold.test, needed.folder
             tasks.append((Task(name, "run_fold:fit_and_test", arguments), needed.plan))
         for task, error in self.launchers.run(tasks):
             self._ended(by_name[task.name], error)

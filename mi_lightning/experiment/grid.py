@@ -86,10 +86,11 @@ def _checked_plan(config: Config) -> Plan:
 def _sharing_trials(plans: Iterable[Plan]) -> list[Plan]:
     """Each copy of the trials keeps a file open, and a grid may have thousands of runs."""
     trials: dict[str, Trials] = {}
-    shared = []
+    shared: list[Plan] = []
     for plan in plans:
         recipe = repr((plan.config.data, plan.config.preprocess.continuous))
-        shared.append(replace(plan, trials=trials.setdefault(recipe, plan.trials)))
+        audits = shared[0].audits if shared else plan.audits
+        shared.append(replace(plan, trials=trials.setdefault(recipe, plan.trials), audits=audits))
     return shared
 
 

@@ -2,7 +2,7 @@
 
 import subprocess
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -44,11 +44,17 @@ class Plan:
     trials: Trials
     folds: list[Fold]
     setting_notes: list[str]  # about the data and the settings
+    # What `find_confounds` said, by config. A grid's plans share it.
+    audits: dict[str, tuple[list[str], list[str]]] = field(default_factory=dict)
 
     @cached_property
     def _audit(self) -> tuple[list[str], list[str]]:
         """Made on first use, because a search plans many configs and reports only its winners."""
-        return find_confounds(self.config, self.trials, self.folds)
+        settings = self.config.model_dump_json(exclude={"model", "defaults", "name", "run_dir"})
+        key = f"{self.trials.digest} {self.config.has_network} {settings}"
+        if key not in self.audits:
+            self.audits[key] = find_confounds(self.config, self.trials, self.folds)
+        return self.audits[key]
 
     @property
     def confounds(self) -> list[str]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,10 +35,15 @@ class RunContext:
     data: str  # the digest of its recordings
     code: dict[str, str]  # the digests of the user's modules
     workspace: Path
+    trials: Trials | None = None  # the task's own, if it runs in the process that has them open
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker maps the trials from the cache. Pickling would copy them."""
+        return vars(self) | {"trials": None}
 
     @classmethod
-    def of(cls, run: Run) -> "RunContext":
-        return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace)
+    def of(cls, run: Run, trials: Trials | None = None) -> "RunContext":
+        return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace, trials)
 
     def load(self, config: Config) -> Trials:
         """The trials, from the cache. The data and the user's code must be as they were."""
@@ -46,6 +52,8 @@ class RunContext:
                 f"The module {listing(edited)} was edited while the run was under way. Undo the "
                 "edit and resume the run, or start a new one."
             )
+        if self.trials:
+            return self.trials
         refusal = "The data changed while the run was under way."
         return load_unchanged(config.data, config.preprocess.continuous, self.data, refusal)
 
@@ -123,13 +131,9 @@ def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record:
 
 def _predict(decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder) -> pd.DataFrame:
     probabilities, rows = decode_rows(decoder, trials, test), trials.table.iloc[test]
-    return rows[["subject", "session", "trial"]].assign(
-        fold=folder.fold,
-        seed=folder.seed,
-        label=rows["label"],
-        predicted=np.array(decoder.classes)[probabilities.argmax(1)],
-        **{
-            f"p_{name}": column
-            for name, column in zip(decoder.classes, probabilities.T, strict=True)
-        },
-    )
+    columns = {name: rows[name].to_numpy() for name in ("subject", "session", "trial")}
+    columns |= {"fold": folder.fold, "seed": folder.seed, "label": rows["label"].to_numpy()}
+    columns["predicted"] = np.array(decoder.classes)[probabilities.argmax(1)]
+    for name, column in zip(decoder.classes, probabilities.T, strict=True):
+        columns[f"p_{name}"] = column
+    return pd.DataFrame(columns)

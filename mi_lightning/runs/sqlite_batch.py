@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from shutil import rmtree
+from shutil import copyfile, rmtree
 from typing import Any
 from uuid import uuid4
 
@@ -107,6 +107,12 @@ class SqliteBatch:
                 rmtree(folder, ignore_errors=True)
             raise
         return run_ids
+
+    def copy_file(self, run_id: str, file: Path, folder: str) -> None:
+        """As the client's `log_artifact`, which takes ten times as long."""
+        target = self.artifacts / run_id / "artifacts" / folder
+        target.mkdir(parents=True, exist_ok=True)
+        copyfile(file, target / file.name)
 
     def _insert_run(
         self, database: sqlite3.Connection, fit: FinishedFit, run_id: str, now: int

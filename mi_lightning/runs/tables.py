@@ -3,10 +3,12 @@
 import json
 import re
 from io import BytesIO
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.errors import DamagedFileError, UserError
@@ -20,10 +22,13 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     def guard(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
-    text = table.select_dtypes(exclude="number")
-    safe = table.copy()
-    safe[text.columns] = text.map(guard)
-    write_atomically(path, safe.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
+    text = [name for name, dtype in table.dtypes.items() if not is_numeric_dtype(dtype)]
+    cells = chain(table.columns, *(table[name].tolist() for name in text))
+    if any(guard(cell) is not cell for cell in cells):  # rare, and slow to replace
+        table = table.copy()
+        table[text] = table[text].map(guard)
+        table = table.rename(columns=guard)
+    write_atomically(path, table.to_csv(index=False, lineterminator="\n"))
 
 
 def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
@@ -49,7 +54,8 @@ def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
     if n_rows is not None and (len(table) != n_rows or not is_whole):
         raise UserError(f"{path} is damaged: it should have {n_rows} whole rows.")
     for column in table.columns.intersection(TEXT_COLUMNS):
-        table[column] = table[column].fillna("").map(unguard)
+        if b"'" in content or table[column].hasnans:  # rare, and slow to replace
+            table[column] = table[column].fillna("").map(unguard)
     return table
 
 

@@ -381,8 +381,11 @@ class Tracker:
 
     def _upload(self, name: str) -> None:
         # MLflow would decode a fold's %20 when it reads, and then not find the file.
-        folder = name.rpartition("/")[0].replace("%", "=") or None
-        self.client.log_artifact(self.run_id, str(self.run.run_dir / name), folder)
+        folder = name.rpartition("/")[0].replace("%", "=")
+        if self._batch:
+            self._batch.copy_file(self.run_id, self.run.run_dir / name, folder)
+        else:
+            self.client.log_artifact(self.run_id, str(self.run.run_dir / name), folder or None)
 
     def _log(
         self,

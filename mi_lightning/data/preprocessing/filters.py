@@ -1,5 +1,6 @@
 """What the temporal filters share."""
 
+from functools import lru_cache
 from typing import Annotated
 
 import numpy as np
@@ -31,6 +32,12 @@ class Filter(Step):
 
 def butterworth(kind: str, edges: list[float], order: int, sfreq: float) -> np.ndarray:
     check_edge(kind, max(edges), sfreq)
+    return _designed(kind, tuple(edges), order, sfreq).copy()
+
+
+@lru_cache(maxsize=64)
+def _designed(kind: str, edges: tuple[float, ...], order: int, sfreq: float) -> np.ndarray:
+    """Every recording asks for the same filter."""
     return dsp.butter(order, np.squeeze(edges), kind, fs=sfreq, output="sos")
 
 

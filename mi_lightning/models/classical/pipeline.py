@@ -88,7 +88,8 @@ class Classical:
             if not all(np.isfinite(array).all() for array in _real_arrays(state)):
                 raise ValueError("it holds NaN or infinity")
             # Arrays that do not fit together show here, not in the middle of a session.
-            model.predict_proba(np.zeros((1, model.n_chans, model.n_times)))
+            n_times = 2 if model.features.reads_only_covariances else model.n_times
+            model.classify(model.features(np.zeros((1, model.n_chans, n_times))))
         except (LookupError, TypeError, ValueError, AttributeError, MemoryError) as error:
             raise UserError(
                 f"The stored classical model is damaged ({error}). Copy or train it again."
