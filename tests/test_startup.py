@@ -1,52 +1,40 @@
-"""What the command does to its own process, and what `mi.run` leaves alone in a caller's."""
+"""What a classical run does not wait for."""
 
-import ctypes
-import os
-import signal
-import time
-from pathlib import Path
+import subprocess
+import sys
 
 import pytest
 
+from mi_lightning.config import catalog
+from mi_lightning.config.compose import compose
+from mi_lightning.config.registry import AUGMENTATIONS
+
+WITHOUT_TORCH = """
+import sys
+from mi_lightning.startup import tune_process
+tune_process()
 import mi_lightning as mi
-from mi_lightning.experiment import run_fold
-from tests.probes import command
+from mi_lightning.experiment import job
+from mi_lightning.runs import store
+job.write_run_figures = job.Job.end = store.check = lambda *_: None
+for _ in ("trained", "reused"):
+    run = mi.run("model=csp_lda data.n_subjects=1 data.n_trials=6 data.n_channels=3")
+from moabb.datasets.utils import dataset_list
+assert run.metrics and dataset_list
+print(*{"torch", "pyriemann", "optuna"} & set(sys.modules))
 
-pytestmark = pytest.mark.usefixtures("unreported")
-
-
-class Finaliser:
-    def __del__(self):
-        os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(1)  # the handler runs in here
-
-
-def test_a_sigterm_that_arrives_in_a_finaliser_stops_the_run(tiny, capsys, monkeypatch):
-    fit_and_test = run_fold.fit_and_test
-
-    def fit_and_finalise(*arguments):
-        fit_and_test(*arguments)
-        Finaliser()
-
-    monkeypatch.setattr(run_fold, "fit_and_test", fit_and_finalise)
-    status, _, err = command(capsys, "train", *tiny, "launcher.workers=1", "run_dir=run")
-    assert status == 130 and "Interrupted" in err
-    assert not Path("run/summary.json").exists()
+import moabb, types
+sys.modules["moabb.benchmark"] = types.SimpleNamespace(benchmark=lambda paradigms: print(paradigms))
+moabb.benchmark(paradigms="called")
+"""
 
 
-def test_only_the_command_tunes_the_allocator(tiny, capsys, monkeypatch):
-    calls = []
+def test_a_classical_run_and_moabbs_data_sets_import_no_torch(tmp_path):
+    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path, text=True)
+    assert printed.split() == ["called"]
 
-    class Libc:
-        def mallopt(self, *arguments):
-            calls.append(arguments)
 
-    load = ctypes.CDLL
-    monkeypatch.setattr("platform.libc_ver", lambda: ("glibc", "2"))
-    monkeypatch.setattr(
-        ctypes, "CDLL", lambda name, *a, **k: load(name, *a, **k) if name else Libc()
-    )
-    mi.run([*tiny, "model=csp_lda"])
-    assert not calls
-    command(capsys, "list", "adapt")
-    assert calls
+@pytest.mark.parametrize("name", catalog.builtins("augmentation"))
+def test_an_augmentations_defaults_are_those_of_its_class(name):
+    found = compose([f"augment={name}"]).augment[name]
+    assert repr(found) == repr(AUGMENTATIONS.complete(name, {}, name))

@@ -1,6 +1,7 @@
 """Folds share their trials' covariances, and get what they would have alone."""
 
 from collections import OrderedDict
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import CLASSICAL, unnamed
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.models.classical import bands
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.prepared import prepare_fold
@@ -51,9 +53,11 @@ def test_a_fit_equals_one_that_filters_its_own_trials(overrides):
         np.testing.assert_allclose(
             decoder.model.predict_proba(x), alone.predict_proba(x), atol=1e-4
         )
+        scored = decode_rows(decoder, trials, fold.test)
+        np.testing.assert_allclose(scored, decoder.decode_cut(trials.x[fold.test]), atol=1e-5)
 
 
-def test_a_trial_is_filtered_once_and_only_when_it_trains(monkeypatch):
+def test_a_trial_is_filtered_once_and_only_when_it_is_needed(monkeypatch):
     config, trials, folds = folds_of("model=csp_lda")
     right, counts = bands.filtered, []
     monkeypatch.setattr(
@@ -62,8 +66,22 @@ def test_a_trial_is_filtered_once_and_only_when_it_trains(monkeypatch):
     fit_decoder(config, trials, folds[0].blind(), 0)
     assert sum(counts) == len(folds[0].train)
     for fold in folds:
-        fit_decoder(config, trials, fold.blind(), 0)
+        decode_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
     assert sum(counts) == len(trials.x)
+
+
+def test_what_was_kept_changes_no_bit_of_a_result():
+    config, trials, folds = folds_of("model=tangent_space")
+
+    def result(fold, trials=trials):
+        return decode_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
+
+    cold = result(folds[0])
+    bands._kept.clear()
+    result(folds[1])
+    np.testing.assert_array_equal(result(folds[0]), cold)
+    changed = replace(trials, x=np.roll(trials.x, 1, axis=0))
+    assert not np.allclose(result(folds[0], changed), cold)
 
 
 def test_what_is_kept_has_a_limit(monkeypatch):
