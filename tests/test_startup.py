@@ -30,7 +30,9 @@ moabb.benchmark(paradigms="called")
 
 
 def test_a_classical_run_and_moabbs_data_sets_import_no_torch(tmp_path):
-    printed = subprocess.check_output([sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path, text=True)
+    printed = subprocess.check_output(
+        [sys.executable, "-c", WITHOUT_TORCH], cwd=tmp_path, text=True
+    )
     assert printed.split() == ["called"]
 
 
