@@ -85,7 +85,7 @@ def read(archive: zipfile.ZipFile) -> Any:
 
 
 def _pickled(value: Any) -> bytes:
-    """An outline as pickle's instructions. Python's pickler would import torch to name its parts."""
+    """An outline as pickle's instructions. Python's pickler would have to import torch."""
     if isinstance(value, dict) and _ARRAY in value:
         return _pickled_tensor(*value[_ARRAY])
     if isinstance(value, dict):

@@ -3,8 +3,7 @@
 import json
 import platform
 import shutil
-import tempfile
-from contextlib import suppress
+from datetime import UTC, datetime
 from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
@@ -13,52 +12,15 @@ from uuid import uuid4
 
 import yaml
 
+MODEL_NAME = "decoder"
 _REQUIREMENTS = ("mi-lightning", "mlflow", "torch", "numpy", "scipy")
 _SIGNAL = ("channels", "classes", "sfreq", "tmin", "n_times")
-
-
-def log_model(
-    client: Any, experiment_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
-) -> None:
-    """Log a decoder as an output of a run, through MLflow's client. See `write_model`."""
-    from mlflow.entities import LoggedModelOutput
-
-    model_id = client.create_logged_model(experiment_id, "decoder", run_id).model_id
-    try:
-        _upload(client, model_id, run_id, decoder_path, data)
-        client.finalize_logged_model(model_id, "READY")
-        # A fit that is given more epochs logs again, and `runs:/ID/decoder` means the highest step.
-        earlier = client.get_run(run_id).outputs
-        step = len(earlier.model_outputs) if earlier else 0
-        client.log_outputs(run_id, [LoggedModelOutput(model_id, step)])
-    except Exception:
-        with suppress(Exception):  # or each attempt would leave an empty model in the list
-            client.delete_logged_model(model_id)
-        raise
-
-
-def delete_unfinished(client: Any, experiment_id: str, run_id: str) -> None:
-    """A kill can leave a model that is no output of its run, and `register_model` fails on that."""
-    outputs = client.get_run(run_id).outputs
-    finished = {output.model_id for output in outputs.model_outputs} if outputs else set()
-    query = f"source_run_id = '{run_id}' AND name = 'decoder'"
-    for model in client.search_logged_models([experiment_id], query):
-        if model.model_id not in finished:
-            client.delete_logged_model(model.model_id)
-
-
-def _upload(
-    client: Any, model_id: str, run_id: str, decoder_path: Path, data: dict[str, Any]
-) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        write_model(decoder_path, data, Path(folder), model_id, run_id)
-        client.log_model_artifacts(model_id, folder)
 
 
 def write_model(
     decoder_path: Path, data: dict[str, Any], folder: Path, model_id: str, run_id: str
 ) -> None:
-    """Write the files of one logged model.
+    """Write the files of one logged model, as `mlflow.pyfunc.save_model` does in a second or two.
 
     Args:
         decoder_path: The decoder's file.
@@ -72,6 +34,7 @@ def write_model(
         "model_size_bytes": decoder_path.stat().st_size,
         "model_uuid": uuid4().hex,
         "run_id": run_id,
+        "utc_time_created": datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S.%f"),
     }
     shared = _description(json.dumps({key: data[key] for key in _SIGNAL}))
     (folder / "data").mkdir(parents=True)
@@ -83,31 +46,30 @@ def write_model(
 @lru_cache(maxsize=16)
 def _description(signal: str) -> str:
     """The part of the MLmodel file that all fits on this signal share."""
-    import mlflow.pyfunc
-    import numpy as np
-    from mlflow.models import Model, ModelSignature
-    from mlflow.types import ColSpec, Schema, TensorSpec
-
     data = json.loads(signal)
-    trials = TensorSpec(np.dtype("float32"), (-1, len(data["channels"]), data.pop("n_times")))
-    columns = [ColSpec("double", f"p_{name}") for name in data["classes"]]
-    signature = ModelSignature(Schema([trials]), Schema([ColSpec("string", "predicted"), *columns]))
-    model = Model(signature=signature, metadata=data)
-    mlflow.pyfunc.add_to_model(
-        model,
-        loader_module=__name__,
-        data="data/decoder.pt",
-        conda_env="conda.yaml",
-        python_env="python_env.yaml",
-        model_config={"trust_code": False},
-    )
-    own = ("model_id", "model_size_bytes", "model_uuid", "run_id")
-    return yaml.safe_dump({key: value for key, value in model.to_dict().items() if key not in own})
+    shape = [-1, len(data["channels"]), data.pop("n_times")]
+    inputs = [{"type": "tensor", "tensor-spec": {"dtype": "float32", "shape": shape}}]
+    columns = {"predicted": "string"} | {f"p_{name}": "double" for name in data["classes"]}
+    outputs = [{"type": kind, "name": name, "required": True} for name, kind in columns.items()]
+    flavor = {
+        "loader_module": __name__,
+        "data": "data/decoder.pt",
+        "env": {"conda": "conda.yaml", "virtualenv": "python_env.yaml"},
+        "config": {"trust_code": False},
+        "python_version": platform.python_version(),
+    }
+    description = {
+        "flavors": {"python_function": flavor},
+        "signature": {"inputs": json.dumps(inputs), "outputs": json.dumps(outputs), "params": None},
+        "metadata": data,
+        "mlflow_version": version("mlflow"),
+    }
+    return yaml.safe_dump(description)
 
 
 @lru_cache(maxsize=1)
 def _environment() -> dict[str, str]:
-    """The files that say what a model needs. MLflow's `save_model` takes a second to write them."""
+    """The files that say what a model needs."""
     python = platform.python_version()
     packages = [f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS]
     conda = {

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import unquote
+from urllib.parse import unquote, urlparse
+from urllib.request import url2pathname
 
 from filelock import FileLock
 
@@ -133,13 +134,11 @@ def _artifacts_folder(uri: str) -> Path:
 
 def local_folder(location: str) -> Path | None:
     """The folder that an artifact location names, if it is on this machine."""
-    from mlflow.utils.file_utils import local_file_uri_to_path
-
-    return Path(local_file_uri_to_path(location)) if location.startswith("file:") else None
+    return Path(url2pathname(urlparse(location).path)) if location.startswith("file:///") else None
 
 
 def note_stray_artifacts(uri: str, location: str) -> None:
-    """Warn if the experiment's artifact folder is missing or unwritable. MLflow cannot change it."""
+    """Warn if an experiment's artifact folder is missing or unwritable. MLflow cannot change it."""
     folder = local_folder(location)
     if folder and folder != _artifacts_folder(uri) and not os.access(folder, os.W_OK):
         log.warning(

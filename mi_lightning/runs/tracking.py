@@ -23,20 +23,18 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
-from mi_lightning.runs.fold_folder import FitFolder, History
+from mi_lightning.runs.client_experiment import ClientExperiment, Dataset, Point, StoredRun
+from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import CONTENTS, Run
-from mi_lightning.runs.logged_model import delete_unfinished, log_model, write_model
 from mi_lightning.runs.params import flatten, metric_key
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
-from mi_lightning.runs.sqlite_batch import FinishedFit, SqliteBatch
+from mi_lightning.runs.sqlite_experiment import SqliteExperiment
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.runs.tested_settings import tested_settings
 
 log = logging.getLogger(__name__)
 PARENT = ""
 _KNOWN_BEFORE_A_SEARCH = ("name", "seeds", "sweep.", "protocol.", "defaults.data")
-_LONGEST_NAME = 250
-Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Tracker:
     def __init__(self, run: Run, config: Config) -> None:
         self.run, self.config = run, config
         self._trials: list[SearchTrial] = []
-        self._attempts = Attempts(ping=lambda: self.client.get_run(self.run_id))
+        self._attempts = Attempts(ping=lambda: self.experiment.get_run(self.run_id))
         self._send = self._attempts.send
         self._file = run.run_dir / "mlflow.json"
         self.state = read_json(self._file) if self._file.exists() else {}
@@ -70,7 +68,8 @@ class Tracker:
         }
         with suppress(OSError, KeyError):  # a container's user may have no name
             self.tags["mlflow.user"] = getuser()
-        self._new: dict[str, Any] = {}  # runs as they were created, to spare asking for them
+        self._new: dict[str, StoredRun] = {}  # runs that hold nothing yet
+        self._start_times: dict[str, int] = {}  # by run ID. Both spare asking the store.
         self._without_model: set[str] = set()  # runs to which no upload can have been begun
         self._has_tried = self._has_connected = False
         if self.state or "mlflow" in sys.modules:  # else training need not wait for its import
@@ -96,6 +95,7 @@ class Tracker:
         for _ in range(2):  # a call that fails now has no later round to wait for
             if self._begin_round(reconnect=bool(self._attempts.missing), is_last=True):
                 self._finish(status)
+                self.experiment.close()  # a grid may have thousands of trackers
             if not self._attempts.losses():
                 return
             if time.monotonic() - began > PATIENCE_SECONDS / 2:
@@ -122,15 +122,11 @@ class Tracker:
         # A run that is resumed from another working folder keeps its store.
         earlier = store.sqlite_file(self.state.get("uri", ""))
         default = self.state["uri"] if earlier and earlier.exists() else "runs"
-        self.client = store.connect(store.tracking_uri(self.config.tracking.uri, default))
-        place = {
-            "uri": without_password(self.client.tracking_uri),
-            "experiment_id": store.experiment_id(self.client, self.config.tracking.experiment),
-        }
-        experiment = self.client.get_experiment(place["experiment_id"])
-        self._batch = SqliteBatch.open(self.client.tracking_uri, experiment)
+        uri = store.tracking_uri(self.config.tracking.uri, default)
+        self.experiment = _open_experiment(uri, self.config.tracking.experiment)
+        place = {"uri": without_password(uri), "experiment_id": self.experiment.id}
         if not self._has_connected:
-            store.note_stray_artifacts(self.client.tracking_uri, experiment.artifact_location)
+            store.note_stray_artifacts(uri, self.experiment.artifact_location)
         self._has_connected = True
         known = dict(self.state.get("runs", {}))
         if self.state.items() >= place.items() and self._parent_exists():
@@ -170,13 +166,11 @@ class Tracker:
                 name = path.relative_to(self.run.run_dir).as_posix()
                 self._send("the file", name, partial(self._upload, name))
         self._send_models(finished)
-        end = partial(self.client.set_terminated, self.run_id, status)
+        end = partial(self.experiment.end, self.run_id, status)
         self._send("the status of", "the run", end, again=True)
 
     def _send_numbers(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
         """For each fit that has finished, whether all its numbers are in the store."""
-        fits = list(fits)
-        self._send_batch(fits)
         done = set(self.state["done"])
         for trial in self._trials:
             if trial.name not in done and self._send_trial(trial):
@@ -190,51 +184,6 @@ class Tracker:
                 if is_done:
                     finished[fit] = is_sent
         return finished
-
-    def _send_batch(self, fits: list[FitFolder]) -> None:
-        """Write the finished fits that have no child run yet all at once, if the store allows."""
-        if not self._batch or self._attempts.missing:  # after a failure, go step by step
-            return
-        new = [fit for fit in fits if fit.name not in self.state["runs"] and fit.is_done]
-        if not new:
-            return
-        try:
-            run_ids = self._batch.write([self._finished_fit(fit) for fit in new])
-        except Exception as error:  # the client is tried next, and reports what it cannot send
-            log.debug(f"The fits could not be written to MLflow in one batch: {error}")
-            return
-        for fit, run_id in zip(new, run_ids, strict=True):
-            self.state["runs"][fit.name] = run_id
-            for member, rows in fit.histories().items():
-                self.state["epochs"][f"{fit.name}/{member}"] = len(rows)
-        self._mark_done(*(fit.name for fit in new))
-
-    def _finished_fit(self, fit: FitFolder) -> FinishedFit:
-        name, tags, params = self._describe(fit)
-        result = fit.result()
-        points = [(f"test/{key}", value, 0, 0) for key, value in result["metrics"].items()]
-        for member, rows in fit.histories().items():
-            points += _curves(member, rows, began=0)
-        data = self.run.about["data"] | result["input"]
-        return FinishedFit(
-            name=name[:_LONGEST_NAME],
-            tags=self.tags | tags | self._child_tags(fit.name),
-            params=params,
-            points=_finite(points),
-            seconds=result["seconds"],
-            write_model=partial(write_model, fit.decoder_path, data),
-        )
-
-    def _describe(self, fit: FitFolder) -> tuple[str, dict[str, str], dict[str, str]]:
-        """The name, the tags and the parameters of a fit's child run."""
-        own = {"fold": fit.fold, "seed": str(fit.seed)}
-        studies = self.run.about.get("chosen", {})
-        chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
-        tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
-        return f"{self.run.name} / {fit.name}", tags, own | chosen
-
-    def _child_tags(self, key: str) -> dict[str, str]:
-        return {"mlflow.parentRunId": self.run_id, "part": key}
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
         for fit, has_numbers in finished.items():
@@ -256,12 +205,14 @@ class Tracker:
         return all(sent)
 
     def _send_fit(self, fit: FitFolder, is_done: bool) -> bool:
-        name = fit.name
-        run_name, tags, params = self._describe(fit)
-        if not self._send_run(name, run_name, tags):
+        name, own = fit.name, {"fold": fit.fold, "seed": str(fit.seed)}
+        studies = self.run.about.get("chosen", {})
+        chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
+        tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
+        if not self._send_run(name, f"{self.run.name} / {name}", tags):
             return False
         sent = [
-            self._send_params(name, params),
+            self._send_params(name, own | chosen),
             self._send("the curves of", name, partial(self._log_curves, fit, is_done), again=True),
             is_done and self._send("the scores of", name, partial(self._log_test, fit)),
             is_done and self._send_status(name, "FINISHED", fit.result()["seconds"]),
@@ -275,7 +226,7 @@ class Tracker:
             if (kind, key) in self._attempts.missing:  # perhaps only the answer was lost
                 self.state["runs"] |= self._children()
             if key not in self.state["runs"]:
-                self._create(key, name, tags | self._child_tags(key))
+                self._create(key, name, tags | {"mlflow.parentRunId": self.run_id, "part": key})
 
         return self._send(kind, key, create)
 
@@ -285,26 +236,25 @@ class Tracker:
     def _send_status(self, key: str, status: str, seconds: float | None = None) -> bool:
         def end() -> None:
             # A child is logged some time after its work, so the clock would give a wrong duration.
-            at = self._stored(key).info.start_time + round(1000 * seconds) if seconds else None
-            self.client.set_terminated(self.state["runs"][key], status, at)
+            at = self._start_time(key) + round(1000 * seconds) if seconds else None
+            self.experiment.end(self.state["runs"][key], status, at)
 
         return self._send("the status of", key, end)
 
-    def _mark_done(self, *keys: str) -> None:
-        self.state["done"] += keys
+    def _mark_done(self, key: str) -> None:
+        self.state["done"].append(key)
         with suppress(OSError):  # on a full disk, a resume sends it again
             self._save()
 
     def _create(self, key: str, name: str, tags: dict[str, str]) -> None:
-        run = self.client.create_run(
-            self.state["experiment_id"], tags=self.tags | tags, run_name=name[:_LONGEST_NAME]
-        )
-        self.state["runs"][key], self._new[key] = run.info.run_id, run
+        run = self.experiment.create_run(name[:250], self.tags | tags)
+        self.state["runs"][key], self._new[key] = run.id, run
+        self._start_times[run.id] = run.start_time
         self._without_model.add(key)
         self._save()
 
     def _reopen(self, key: str) -> None:
-        self.client.update_run(self.state["runs"][key], "RUNNING")
+        self.experiment.reopen(self.state["runs"][key])
 
     def _has_winners(self) -> bool:
         return bool(self.config.sweep) and (self.run.run_dir / "best.yaml").exists()
@@ -318,21 +268,16 @@ class Tracker:
             self._log(PARENT, tags={"model": params["defaults.model"]})
         elif self.config.sweep:
             params = {k: v for k, v in params.items() if k.startswith(_KNOWN_BEFORE_A_SEARCH)}
-        logged = self._stored(PARENT).data.params
+        logged = self._stored(PARENT).params
         changed = {f"resumed.{k}": v for k, v in params.items() if logged.get(k, v) != v}
         self._log(PARENT, params={k: v for k, v in params.items() if k not in logged}, tags=changed)
 
     def _log_dataset(self) -> None:
-        from mlflow.entities import Dataset, DatasetInput, InputTag
-
         data, path = self.run.about["data"], getattr(self.config.data, "path", None)
         kind, source = ("local", {"uri": path}) if path else ("code", {"tags": {}})
         profile = json.dumps({key: value for key, value in data.items() if key != "digest"})
-        dataset = Dataset(
-            self.tags["data"], data["digest"][:8], kind, json.dumps(source), profile=profile
-        )
-        used = DatasetInput(dataset, [InputTag("mlflow.data.context", "training")])
-        self.client.log_inputs(self.run_id, [used])
+        dataset = Dataset(self.tags["data"], data["digest"][:8], kind, json.dumps(source), profile)
+        self.experiment.log_dataset(self.run_id, dataset)
 
     def _log_summary(self) -> None:
         summary = self.run.summary
@@ -351,41 +296,44 @@ class Tracker:
         self._log_scores(fit.name, {f"test/{k}": v for k, v in fit.result()["metrics"].items()})
 
     def _log_scores(self, key: str, scores: dict[str, float]) -> None:
-        logged, now = self._stored(key).data.metrics, round(time.time() * 1000)
+        logged, now = self._stored(key).metrics, round(time.time() * 1000)
         self._log(key, [(k, v, 0, now) for k, v in scores.items() if logged.get(k) != v])
 
     def _log_trial(self, trial: SearchTrial) -> None:
-        began = self._stored(trial.name).info.start_time
+        began = self._start_time(trial.name)
         self._log(trial.name, [(*metric, began) for metric in trial.metrics])
 
     def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
         for member, rows in fit.histories().items():
-            key = f"{fit.name}/{member}"
+            key, prefix = f"{fit.name}/{member}", f"{member}/" if member else ""
             if len(rows) <= (n_logged := self.state["epochs"].get(key, 0)):
                 continue
             if not is_done:
                 self._reopen(fit.name)
             # Times do not come from the clock, so MLflow knows a point that is sent twice.
-            began = self._stored(fit.name).info.start_time
-            self._log(fit.name, _curves(member, rows, began, first=n_logged))
+            began = self._start_time(fit.name)
+            times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
+            names = {name: metric_key(prefix + name) for name in set().union(*rows)}
+            points = [
+                (names[k], v, int(row["epoch"]), at)
+                for row, at in zip(rows[n_logged:], times[n_logged:], strict=True)
+                for k, v in row.items()
+                if k not in ("epoch", "seconds")
+            ]
+            self._log(fit.name, points)
             self.state["epochs"][key] = len(rows)
             self._save()
 
     def _log_model(self, fit: FitFolder) -> None:
-        place = self.state["experiment_id"], self.state["runs"][fit.name]
         data = self.run.about["data"] | fit.result()["input"]
-        if fit.name not in self._without_model:
-            delete_unfinished(self.client, *place)
+        is_first = fit.name in self._without_model
         self._without_model.discard(fit.name)
-        log_model(self.client, *place, fit.decoder_path, data)
+        self.experiment.log_model(self.state["runs"][fit.name], fit.decoder_path, data, is_first)
 
     def _upload(self, name: str) -> None:
         # MLflow would decode a fold's %20 when it reads, and then not find the file.
         folder = name.rpartition("/")[0].replace("%", "=")
-        if self._batch:
-            self._batch.copy_file(self.run_id, self.run.run_dir / name, folder)
-        else:
-            self.client.log_artifact(self.run_id, str(self.run.run_dir / name), folder or None)
+        self.experiment.upload(self.run_id, self.run.run_dir / name, folder)
 
     def _log(
         self,
@@ -394,52 +342,31 @@ class Tracker:
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
     ) -> None:
-        from mlflow.entities import Metric, Param, RunTag
+        finite = [point for point in points if point[1] is not None and isfinite(point[1])]
+        self.experiment.log(self.state["runs"][key], finite, params or {}, tags or {})
 
-        self.client.log_batch(
-            self.state["runs"][key],
-            [Metric(k, v, at, step) for k, v, step, at in _finite(points)],
-            [Param(*item) for item in (params or {}).items()],
-            [RunTag(*item) for item in (tags or {}).items()],
-        )
+    def _stored(self, key: str) -> StoredRun:
+        return self._new.pop(key, None) or self.experiment.get_run(self.state["runs"][key])
 
-    def _stored(self, key: str) -> Any:
-        return self._new.pop(key, None) or self.client.get_run(self.state["runs"][key])
+    def _start_time(self, key: str) -> int:
+        run_id = self.state["runs"][key]
+        if run_id not in self._start_times:
+            self._start_times[run_id] = self.experiment.get_run(run_id).start_time
+        return self._start_times[run_id]
 
     def _parent_exists(self) -> bool:
-        from mlflow.exceptions import MlflowException
-
-        if PARENT not in self.state["runs"]:
-            return False
-        try:
-            return self.client.get_run(self.run_id).info.lifecycle_stage == "active"
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            return False
+        return PARENT in self.state["runs"] and self.experiment.has_run(self.run_id)
 
     def _children(self) -> dict[str, str]:
         """The store may have one that a kill or a full disk kept out of the folder's record."""
-        query = f"tags.mlflow.parentRunId = '{self.run_id}'"
-        found = store.pages(self.client.search_runs, [self.state["experiment_id"]], query)
-        return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
+        return self.experiment.children(self.run_id)
 
     def _save(self) -> None:
         write_json(self.state, self._file)
 
 
-def _curves(member: str, rows: History, began: int, first: int = 0) -> list[Point]:
-    """The points of one network's epochs, from the row `first` on. `began` is in milliseconds."""
-    prefix = f"{member}/" if member else ""
-    times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
-    keys = {name: metric_key(prefix + name) for name in set().union(*rows)}
-    return [
-        (keys[name], value, int(row["epoch"]), at)
-        for row, at in zip(rows[first:], times[first:], strict=True)
-        for name, value in row.items()
-        if name not in ("epoch", "seconds")
-    ]
-
-
-def _finite(points: Iterable[Point]) -> list[Point]:
-    return [point for point in points if point[1] is not None and isfinite(point[1])]
+def _open_experiment(uri: str, name: str) -> ClientExperiment | SqliteExperiment:
+    if existing := SqliteExperiment.find(uri, name):
+        return existing
+    through_client = ClientExperiment(uri, name)  # which creates it, if it is new
+    return SqliteExperiment.find(uri, name) or through_client

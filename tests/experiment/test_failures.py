@@ -9,22 +9,22 @@ from mi_lightning.config.compose import compose
 from mi_lightning.errors import RunError
 from mi_lightning.experiment import run_fold
 from mi_lightning.experiment.grid import resume_grid, start_grid
-from mi_lightning.runs import store
+from mi_lightning.runs import tracking
 from mi_lightning.runs.folder import Run
 from tests.probes import mlflow_runs
 
 
 def test_a_grid_outlives_its_store_and_is_logged_afterwards(tiny, monkeypatch):
     row = [*tiny, "model=csp_lda", "data.subjects=1", "launcher.workers=1", "run_dir=grid"]
-    connect = store.connect
+    connect = tracking._open_experiment
 
-    def until_the_grid_starts(uri):
+    def until_the_grid_starts(uri, name):
         if Path("grid").exists():
             raise mi.UserError("Cannot open the MLflow store")
-        return connect(uri)
+        return connect(uri, name)
 
     with monkeypatch.context() as patch:
-        patch.setattr(store, "connect", until_the_grid_starts)
+        patch.setattr(tracking, "_open_experiment", until_the_grid_starts)
         path, runs = start_grid([compose([*row, f"name={name}"]) for name in "ab"], "grid")
     assert [run.name for run in runs if run.metrics] == ["a", "b"]
     assert not list(path.glob("*/mlflow.json"))

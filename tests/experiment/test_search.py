@@ -125,7 +125,7 @@ def requeueing(self, tasks):
 def test_a_stopped_trial_goes_on_from_its_checkpoint(
     tiny, tmp_path, monkeypatch, stop, sampler, n_subjects
 ):
-    monkeypatch.setattr("mi_lightning.runs.tracking.log_model", lambda *_: None)
+    monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._log_model", lambda *_: None)
     space = "sweep.space={optim.lr:[0.1,0.01,0.001]}" if sampler == "grid" else RATES
     overrides = [*tiny, space, f"sweep.sampler={sampler}", "sweep.n_trials=3", "sweep.metric=loss"]
     overrides += [f"data.n_subjects={n_subjects}", "optim.batch_size=64"]  # a step an epoch

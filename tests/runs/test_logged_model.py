@@ -48,6 +48,8 @@ def test_each_fit_logs_a_model_that_registers_and_loads_elsewhere(tmp_path):
 
 def test_a_models_files_say_what_those_of_mlflows_own_saving_do(tmp_path):
     import mlflow.pyfunc
+    from mlflow.models import Model, ModelSignature
+    from mlflow.types import ColSpec, Schema, TensorSpec
 
     (tmp_path / "decoder.pt").write_bytes(b"weights")
     about = {"channels": ["Cz"], "classes": ["é", "b"], "sfreq": 128.0, "tmin": 0.0}
@@ -69,4 +71,11 @@ def test_a_models_files_say_what_those_of_mlflows_own_saving_do(tmp_path):
         assert read(ours, name) == read(theirs, name)
     found, expected = (read(f, "MLmodel")["flavors"]["python_function"] for f in (ours, theirs))
     assert found == {key: value for key, value in expected.items() if value}
-    assert read(ours, "MLmodel")["metadata"] == about
+    model = Model.load(ours)
+    assert (model.metadata, model.model_id, model.run_id) == (about, "m-1", "1")
+    assert model.signature == ModelSignature(
+        Schema([TensorSpec(np.dtype("float32"), (-1, 1, 9))]),
+        Schema(
+            [ColSpec("string", "predicted"), ColSpec("double", "p_é"), ColSpec("double", "p_b")]
+        ),
+    )

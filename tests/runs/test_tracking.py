@@ -13,10 +13,10 @@ import pytest
 import mi_lightning as mi
 from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.experiment.resume import resume
-from mi_lightning.runs import logged_model, store
+from mi_lightning.runs import client_experiment, store
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import METRICS
-from mi_lightning.runs.sqlite_batch import SqliteBatch
+from mi_lightning.runs.sqlite_experiment import SqliteExperiment
 from tests.probes import mlflow_runs
 
 
@@ -103,12 +103,16 @@ def test_a_store_that_is_not_there_is_refused_before_training(tiny, tmp_path):
     assert "secret" not in str(error.value) and not (tmp_path / "runs").exists()
 
 
+@pytest.mark.parametrize("by_client", [True, False])
 def test_a_resume_finds_children_on_every_page_and_replaces_a_deleted_one(
-    tiny, tracking_uri, tmp_path, monkeypatch
+    tiny, tracking_uri, tmp_path, monkeypatch, by_client
 ):
-    monkeypatch.setattr("mi_lightning.runs.tracking.log_model", lambda *_: None)
+    name = f"paged-{by_client}"
+    if by_client:
+        monkeypatch.setattr(SqliteExperiment, "find", lambda *_: None)
+    monkeypatch.setattr("mi_lightning.runs.tracking.Tracker._log_model", lambda *_: None)
     monkeypatch.setattr("mi_lightning.experiment.job.write_run_figures", lambda run: None)
-    run = mi.run([*tiny, "data.subjects=1", "seeds=[0,1,2]", "tracking.experiment=paged"])
+    run = mi.run([*tiny, "data.subjects=1", "seeds=[0,1,2]", f"tracking.experiment={name}"])
     client, parent, (deleted, *kept) = mlflow_runs(run)
     client.delete_run(deleted.info.run_id)
     monkeypatch.setattr(store, "PAGE", 1)
@@ -119,7 +123,7 @@ def test_a_resume_finds_children_on_every_page_and_replaces_a_deleted_one(
         curve = client.get_metric_history(child.info.run_id, "train/loss")
         assert [point.step for point in curve] == [1, 2, 3]
     store.experiment_id(client, "newer, so on the page before")
-    assert find_runs(["paged"], tracking_uri, tmp_path)[0][0].run_dir == run.run_dir
+    assert find_runs([name], tracking_uri, tmp_path)[0][0].run_dir == run.run_dir
 
 
 def test_an_experiment_that_another_run_has_just_made_is_used(tracking_uri, monkeypatch):
@@ -172,13 +176,18 @@ def test_a_callbacks_odd_metric_name_costs_no_curve(tiny):
     assert metrics.keys() >= {"train/loss", "memory _28MB_29", "_/_/a"}
 
 
-def test_an_interrupted_upload_leaves_one_model_with_none_of_the_users_files(tiny, monkeypatch):
+@pytest.mark.parametrize("resumed_by_client", [True, False])
+def test_an_interrupted_upload_leaves_one_model_with_none_of_the_users_files(
+    tiny, monkeypatch, resumed_by_client
+):
     for name in ("uv.lock", "pyproject.toml"):
         Path(name).write_text("# private")
-    monkeypatch.setattr(SqliteBatch, "open", lambda *_: None)  # as for a server
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(logged_model, "_upload", Mock(side_effect=KeyboardInterrupt))
+        patch.setattr(SqliteExperiment, "find", lambda *_: None)  # as for a server
+        patch.setattr(client_experiment, "write_model", Mock(side_effect=KeyboardInterrupt))
         mi.run([*tiny, "data.subjects=1", "run_dir=run"])
+    if resumed_by_client:
+        monkeypatch.setattr(SqliteExperiment, "find", lambda *_: None)
     client, parent, (child,) = mlflow_runs(resume(Path("run")))
     query = f"source_run_id = '{child.info.run_id}'"
     (model,) = client.search_logged_models([parent.info.experiment_id], query)
