@@ -14,7 +14,9 @@ _ROWS_AT_A_TIME = 256  # which limits the memory that their covariances take
 def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray | None:
     """What `decode_cut` gives for these rows, to round-off. None if it needs the signal itself."""
     model, matrix = decoder.model, np.eye(len(decoder.channels))
-    if decoder.adapt or not (isinstance(model, Classical) and model.features.reads_only_covariances):
+    if decoder.adapt or not (
+        isinstance(model, Classical) and model.features.reads_only_covariances
+    ):
         return None
     for step in decoder.steps:
         if type(step) is not SpatialMap:

@@ -62,10 +62,11 @@ class Step:
         """Fit, and apply to the training trials. For a step that treats those otherwise."""
         fitted = self.fit(training.x, training.y)
         fitted = fitted if isinstance(fitted, Step) else self
-        sessions = training.table.groupby(["subject", "session"]).ngroup().to_numpy()
-        training.x = (
-            fitted(training.x, sessions) if fitted.transductive else fitted.in_chunks(training.x)
-        )
+        if fitted.transductive:
+            sessions = training.table.groupby(["subject", "session"]).ngroup().to_numpy()
+            training.x = fitted(training.x, sessions)
+        else:
+            training.x = fitted.in_chunks(training.x)
         return fitted
 
     def review(self, before: np.ndarray, after: np.ndarray, session: str) -> list[str]:
