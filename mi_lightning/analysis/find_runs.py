@@ -21,7 +21,7 @@ def find_runs(
     notes = []
     for source in sources:
         path = Path(source).expanduser()
-        found = list(_in_folder(path) if _is_folder(path) else tracked.folders(source))
+        found = list(run_folders(path) if _is_folder(path) else tracked.folders(source))
         if not found:
             raise UserError(f"{source} holds no run. Name a run's folder, or a grid's.")
         for folder in found:
@@ -43,14 +43,15 @@ def _is_folder(path: Path) -> bool:
         return False
 
 
-def _in_folder(path: Path, depth: int = 1) -> Iterator[Path]:
+def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
+    """The run at `path`, or the runs of the grid there, or those of the folders within it."""
     if (path / "run.json").exists():
         yield path
     elif (path / "grid.json").exists():
         yield from (path / slug(name) for name in read_json(path / "grid.json")["runs"])
     elif depth:
         for child in sorted(path.iterdir()):
-            yield from _in_folder(child, depth - 1)
+            yield from run_folders(child, depth - 1)
 
 
 def _lack(folder: Path) -> str | None:

@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperCommand
 
 from mi_lightning.cli.audit import audit
+from mi_lightning.cli.bundle import bundle
 from mi_lightning.cli.choices import list_choices
 from mi_lightning.cli.compare import compare
 from mi_lightning.cli.doctor import doctor
@@ -56,6 +57,7 @@ app.command(cls=_WithKeys)(inspect)
 app.command()(compare)
 app.command()(explain)
 app.command()(audit)
+app.command()(bundle)
 app.command()(predict)
 app.command()(export)
 app.command()(stream)

@@ -178,6 +178,7 @@ def _summary(trials: "Trials") -> dict[str, Any]:
     counts = trials.table["label"].value_counts()
     return {
         "format_version": 1,
+        "digest": trials.digest,
         "n_trials": len(trials.y),
         "n_times": trials.x.shape[-1],
         "sfreq": trials.sfreq,

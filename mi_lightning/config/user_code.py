@@ -7,7 +7,7 @@ import sysconfig
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
-from importlib.machinery import ModuleSpec, PathFinder
+from importlib.machinery import PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
 from uuid import uuid4
@@ -69,8 +69,8 @@ def _examine(name: str) -> Code:
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The named module counts even if it only passes on what another one defines.
     homes = {split_path(name)[0], *(base.__module__ for base in bases), *loaded.modules}
-    files, packages = _imported_from(homes)
-    sources = {module: _source_digest(file) for module, file in files.items() if file}
+    files, packages = imported_from(homes)
+    sources = {module: source_digest(file) for module, file in files.items() if file}
     # A class that `exec` made outside any module says that it is built in.
     is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
     if is_known:
@@ -79,9 +79,9 @@ def _examine(name: str) -> Code:
             parts += [loaded.digest(sys.modules[module]) for module in others]
         except Exception:
             is_known = False
-    home = _file_of(cls.__module__)
+    home = file_of(cls.__module__)
     if home and cls.__module__ not in files and not _is_dependency(cls.__module__):
-        sources[cls.__module__] = _source_digest(home)  # the class is from an installed package
+        sources[cls.__module__] = source_digest(home)  # the class is from an installed package
     parts += [_installation(package) for package in sorted(packages)]
     digest = _digest([name, sorted(sources.items()), parts]) if is_known else uuid4().hex
     return Code(sources, digest, is_known)
@@ -90,7 +90,7 @@ def _examine(name: str) -> Code:
 _remembered = cache(_examine)
 
 
-def _imported_from(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]:
+def imported_from(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]:
     """Follow the imports. Returns the user's modules' files, and the installed packages' names."""
     files: dict[str, Path | None] = {}
     packages, seen, waiting = set(), set(), sorted(modules)
@@ -99,7 +99,7 @@ def _imported_from(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]
         if module in seen or _is_dependency(module):
             continue
         seen.add(module)
-        file = _file_of(module)
+        file = file_of(module)
         if file and _LIBRARY_FOLDERS.intersection(file.parts):
             packages.add(module.partition(".")[0])
         elif file and _is_users(module):
@@ -133,7 +133,7 @@ def _is_users(module: str) -> bool:
     top = module.partition(".")[0]
     if _is_dependency(module):
         return False
-    file = _file_of(module) or _file_of(top)
+    file = file_of(module) or file_of(top)
     if file is None:
         is_folder = hasattr(sys.modules.get(module), "__path__")  # a package with no code
         return top not in sys.stdlib_module_names and not is_folder
@@ -143,31 +143,31 @@ def _is_users(module: str) -> bool:
     return not is_pythons and not _LIBRARY_FOLDERS.intersection(file.parts)
 
 
-def _file_of(module: str) -> Path | None:
-    """Found without importing anything."""
+def file_of(module: str) -> Path | None:
+    """The file of a module, found without importing anything."""
     if module in sys.modules:
         origin = getattr(sys.modules[module], "__file__", None)
     else:
-        spec = _spec_of(module)
-        origin = spec.origin if spec else None
+        origin = _origin_of(module)
     return Path(origin) if origin and Path(origin).is_file() else None
 
 
-def _spec_of(module: str) -> ModuleSpec | None:
-    parent = module.rpartition(".")[0]
+def _origin_of(module: str) -> str | None:
+    top, *below = module.split(".")
     try:
-        if not parent:
-            return find_spec(module)
-        above = _spec_of(parent)
-        folders = above.submodule_search_locations if above else None
-        return PathFinder.find_spec(module, folders) if folders else None
+        spec = find_spec(top)
+        for name in below:
+            folders = list(spec.submodule_search_locations or ()) if spec else []
+            # With its full name, a folder that has no __init__.py would need its parent imported.
+            spec = PathFinder.find_spec(name, folders) if folders else None
     except (ImportError, ValueError, KeyError):
         return None
+    return spec.origin if spec else None
 
 
 def _installation(package: str) -> str:
     """Installing a package again changes its files' times, even if its version stays the same."""
-    file = _file_of(package)
+    file = file_of(package)
     return f"{package} {file.stat().st_size} {file.stat().st_mtime_ns}" if file else package
 
 
@@ -178,7 +178,8 @@ def _parse(file: Path) -> ast.Module | None:
         return None
 
 
-def _source_digest(file: Path) -> str:
+def source_digest(file: Path) -> str:
+    """A digest of a module's source, which ignores comments and layout."""
     tree = _parse(file)
     text = ast.unparse(tree).encode() if tree else file.read_bytes()
     return hashlib.sha256(text).hexdigest()[:24]
