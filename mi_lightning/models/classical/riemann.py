@@ -1,14 +1,16 @@
 """Covariance matrices as vectors in the tangent space at their Riemannian mean."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from mi_lightning.data.covariances import compose, log_eigh, power, shrink, signal_space
 
 RIDGE = 1e-9  # of the mean variance, so that a flat or very short trial still has a logarithm
-# At the mean, the matrices' logarithms average to zero. The search ends when the root mean square
-# of that average's entries is below this. One trial's entries are about 0.1.
-_TOLERANCE = 5e-6
+# Of the root mean square of a step's entries; one trial's are about 0.1. The error that is left
+# after a step is of its square, here some ten-thousandths of a trial's distance from the mean.
+_LAST_STEP = 0.004
 _MOST_STEPS = 20
 
 
@@ -43,24 +45,37 @@ def centre(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(_MOST_STEPS):
         whitener = power(mean, -0.5)
         logs, vectors = log_eigh(whitener @ matrices @ whitener)
-        logarithms = compose(logs, vectors)
-        slope = logarithms.mean(axis=0)
-        if np.sqrt(np.mean(slope**2)) < _TOLERANCE:
+        logarithms, decrease = compose(logs, vectors), _derivative(logs, vectors)
+        step = _newton_step(logarithms.mean(axis=0), decrease)
+        values, directions = np.linalg.eigh(step)
+        root = np.linalg.solve(whitener, compose(np.exp(values / 2), directions))
+        mean = root @ root.T
+        if np.sqrt(np.mean(step**2)) < _LAST_STEP:
             break
-        values, directions = np.linalg.eigh(_newton_step(slope, logs, vectors))
-        mean = compose(np.exp(values), np.linalg.solve(whitener, directions))
-    return whitener, logarithms
+    # After so small a step the derivative gives the logarithms, which spares decomposing again.
+    whitener = power(mean, -0.5)
+    rotation = whitener @ root
+    return whitener, rotation @ (logarithms - decrease(step)) @ rotation.T
 
 
-def _newton_step(slope: np.ndarray, logs: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """From the identity towards the mean of these decomposed matrices, in single precision."""
-    logs, vectors = logs.astype(np.float32), vectors.astype(np.float32)
+def _derivative(logs: np.ndarray, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """By how much each of these decomposed logarithms falls when the mean takes a small step."""
+    logs, vectors = logs.astype(np.float32), vectors.astype(np.float32)  # enough for a step
     halves = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
     curvature = halves / np.tanh(halves)
 
-    def hessian(direction: np.ndarray) -> np.ndarray:
-        turned = vectors.mT @ direction.reshape(slope.shape).astype(np.float32) @ vectors
-        return (vectors @ (curvature * turned) @ vectors.mT).mean(axis=0)
+    def decrease(step: np.ndarray) -> np.ndarray:
+        turned = vectors.mT @ step.astype(np.float32) @ vectors
+        return vectors @ (curvature * turned) @ vectors.mT
+
+    return decrease
+
+
+def _newton_step(slope: np.ndarray, decrease: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """The step after which the logarithms, whose mean is now `slope`, average to zero."""
+
+    def hessian(step: np.ndarray) -> np.ndarray:
+        return decrease(step.reshape(slope.shape)).mean(axis=0)
 
     operator = LinearOperator((slope.size, slope.size), hessian, dtype=float)
     return cg(operator, slope.ravel(), rtol=1e-3, maxiter=20)[0].reshape(slope.shape)

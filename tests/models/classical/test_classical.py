@@ -116,6 +116,15 @@ def test_arrays_predict_what_scikit_learn_does(model, classes):
     np.testing.assert_allclose(found, library.predict_proba(z), atol=tolerance)
 
 
+def test_few_trials_with_many_features_get_scikit_learns_weights():
+    y = np.arange(12) % 3
+    z = np.random.default_rng(0).normal(size=(40, 60))
+    z[1] = z[0]
+    library = in_scikit_learn({"name": "tangent_space"}).set_params(tol=1e-8).fit(z[:12], y)
+    found = method({"name": "tangent_space"}).fit_classifier(z[:12], y, 0)(z)
+    np.testing.assert_allclose(found, library.predict_proba(z), atol=2e-3)
+
+
 def in_scikit_learn(model):
     from sklearn.calibration import CalibratedClassifierCV
     from sklearn.discriminant_analysis import LinearDiscriminantAnalysis

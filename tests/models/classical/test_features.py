@@ -118,7 +118,7 @@ def test_tangent_vectors_equal_pyriemanns():
     rotated = fitted["basis"] @ trials @ fitted["basis"].T
     found = tangent_vectors(trials, 0, **fitted)
     np.testing.assert_allclose(found, TangentSpace().fit_transform(rotated), atol=1e-6)
-    np.testing.assert_array_equal(found, of_training)
+    np.testing.assert_allclose(found, of_training, atol=1e-5)
     plain = TangentSpace().fit_transform(trials)
     np.testing.assert_allclose(found @ found.T, plain @ plain.T, atol=1e-5)
 
@@ -128,9 +128,10 @@ def test_the_riemannian_mean_is_where_the_logarithms_cancel(seed, size, count, s
     rng = np.random.default_rng(seed)
     turns = np.linalg.qr(rng.normal(size=(count, size, size)))[0]
     matrices = turns * np.exp(spread * rng.normal(size=(count, 1, size))) @ turns.mT
-    whitener = centre(matrices)[0]
+    whitener, found = centre(matrices)
     logarithms = [linalg.logm(whitener @ matrix @ whitener) for matrix in matrices]
     assert np.linalg.norm(np.mean(logarithms, axis=0)) < 1e-4
+    np.testing.assert_allclose(found, logarithms, atol=1e-3)
 
 
 def test_chunks_do_not_change_features(monkeypatch):
