@@ -109,7 +109,7 @@ def _cure(section: type[BaseModel], path: list[str], owner: type[BaseModel]) -> 
             if name in (key, f"{key}s") or name.endswith(f"_{key}")
         ]
         if homes:
-            return f"Did you mean {' or '.join(sorted(homes, key=len)[:2])}?"
+            return f"Did you mean {' or '.join(sorted(homes, key=len)[:3])}?"
     elif len(parents) == 1 and (others := _keys_by_choice(section, parents[0]).get(key)):
         return f"It goes with {parents[0]}={listing(others)}. {near}"
     return near

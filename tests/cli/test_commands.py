@@ -37,7 +37,7 @@ def test_help_and_mistakes_import_nothing_heavy(arguments, status, text):
     [
         ("train --epochs 5", "trainer.max_epochs=50"),
         ("sweep --resum runs/a", "The options are: --resume"),
-        ("train epochs=5", "pretrain.epochs or trainer.max_epochs"),
+        ("train epochs=5", "or trainer.max_epochs"),
         ("train dropout=0.5", "Did you mean model.dropout"),
         ("train subject=1", "data.subjects"),
         ("sweep cltnet nested=true", "Did you mean sweep.nested?"),

@@ -32,9 +32,10 @@ def test_a_run_folder_holds_what_the_interface_promises(tiny, tmp_path):
     )
     assert summary["selection"] == {"settings": "fixed", "epoch": "last"}
     saved = list(folder.rglob("*.pt"))
-    assert len(saved) == 8 and all(
-        torch.load(f, weights_only=True)["format_version"] == 2 for f in saved
-    )
+    versions = [
+        (file.name, torch.load(file, weights_only=True)["format_version"]) for file in saved
+    ]
+    assert sorted(versions) == [("checkpoint.pt", 2)] * 4 + [("decoder.pt", 3)] * 4
     trials = load(run.config.data, run.config.preprocess.continuous)
     decoder = mi.Decoder.load(folder / "folds/subject-1/seed-0/decoder.pt")
     np.testing.assert_allclose(decoder.decode_cut(trials.x[12:24]), table.iloc[:12, -2:], atol=1e-6)

@@ -101,7 +101,8 @@ def test_every_setting_in_the_schema_changes_the_key_or_is_accounted_for():
         if path[-1] == "name" and path[0] in ("model", "preprocess"):
             continue  # another class, which the next test has
         is_number = isinstance(value, int | float)
-        other = not value if isinstance(value, bool) else value + 1 if is_number else {"x": 1}
+        other = not value if isinstance(value, bool) else value + 1 if is_number else 7
+        other = {"x": 1} if path[-1] in ("optimizer", "scheduler") else other
         config = changed(fit.config, path, other)
         is_same = key_of(replace(fit, config=config), trials, "cpu") == usual
         exempt = tuple(f"{name}." for name in f"{PLACES_AND_REPORTS} {THROUGH_THE_TRIALS}".split())
