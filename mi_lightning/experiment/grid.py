@@ -1,8 +1,7 @@
 """Several runs or searches in one folder: a `-m` grid, or the rows of an ablation."""
 
 import logging
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,10 @@ from mi_lightning.config.layering import layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.config.user_code import look_again
-from mi_lightning.data.trials import Trials
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
-from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.plan import Plan, make_plan, sharing
 from mi_lightning.experiment.resume import check_changes, check_resume, reopen
 from mi_lightning.experiment.run import create_run, describe_run
 from mi_lightning.experiment.search.design import config_for_launcher, design_search
@@ -46,7 +44,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     if run_dir:
         check_free(Path(run_dir))
     # A mistake in the last row is found before the first is trained.
-    plans = _sharing_trials(map(_checked_plan, configs))
+    plans = sharing(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
     rows = {slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)}
@@ -71,7 +69,7 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
 
     with locked(path):
         stored = {slug(name): row for name, row in read_json(path / "grid.json")["runs"].items()}
-        plans = _sharing_trials(map(plan_row, stored, stored.values()))
+        plans = sharing(map(plan_row, stored, stored.values()))
         return path, _execute_rows(path, dict(zip(stored, plans, strict=True)))
 
 
@@ -81,17 +79,6 @@ def _checked_plan(config: Config) -> Plan:
     if config.sweep:
         design_search(plan)  # refuses a search that cannot be made
     return plan
-
-
-def _sharing_trials(plans: Iterable[Plan]) -> list[Plan]:
-    """Each copy of the trials keeps a file open, and a grid may have thousands of runs."""
-    trials: dict[str, Trials] = {}
-    shared: list[Plan] = []
-    for plan in plans:
-        recipe = repr((plan.config.data, plan.config.preprocess.continuous))
-        audits = shared[0].audits if shared else plan.audits
-        shared.append(replace(plan, trials=trials.setdefault(recipe, plan.trials), audits=audits))
-    return shared
 
 
 def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:

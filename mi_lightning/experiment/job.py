@@ -46,10 +46,11 @@ class Job:
     def list_fits(self) -> None:
         """Find out which fits are still needed, once the plans are final."""
         notes = []
+        # Plans have their folds in the same order.
+        positions = {fold.name: position for position, fold in enumerate(self.plan.folds)}
         for folder in self.run.fits:
             plan = self.plans[folder.fold]
-            fold = next(fold for fold in plan.folds if fold.name == folder.fold)
-            needed = FoldFit(self, plan, fold, folder)
+            needed = FoldFit(self, plan, plan.folds[positions[folder.fold]], folder)
             notes += migration.adopt_fold(self.run, needed.fit, plan.trials, folder)
             if not folder.is_done:
                 folder.error_path.unlink(missing_ok=True)

@@ -1,8 +1,9 @@
 """All that can be found out, or found wrong, before a run folder is made."""
 
 import subprocess
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib.metadata import version
 from pathlib import Path
@@ -16,7 +17,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDecoder
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data.load import load
-from mi_lightning.data.protocols.folds import Fold, make_folds, untested_notes
+from mi_lightning.data.protocols.folds import Fold, Splitting, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.key import why_always_trained
@@ -44,17 +45,14 @@ class Plan:
     trials: Trials
     folds: list[Fold]
     setting_notes: list[str]  # about the data and the settings
-    # What `find_confounds` said, by config. A grid's plans share it.
-    audits: dict[str, tuple[list[str], list[str]]] = field(default_factory=dict)
+    audited_like: "Plan | None" = None  # another plan with the same trials and folds
 
     @cached_property
     def _audit(self) -> tuple[list[str], list[str]]:
         """Made on first use, because a search plans many configs and reports only its winners."""
-        settings = self.config.model_dump_json(exclude={"model", "defaults", "name", "run_dir"})
-        key = f"{self.trials.digest} {self.config.has_network} {settings}"
-        if key not in self.audits:
-            self.audits[key] = find_confounds(self.config, self.trials, self.folds)
-        return self.audits[key]
+        if self.audited_like:
+            return self.audited_like._audit
+        return find_confounds(self.config, self.trials, self.folds)
 
     @property
     def confounds(self) -> list[str]:
@@ -110,6 +108,26 @@ def make_plan(config: Config) -> Plan:
     if reason and config.reuse and store.limit():
         notes.append(f"These fits are trained anew and not kept for reuse, because {reason}.")
     return Plan(config, trials, folds, notes)
+
+
+def sharing(plans: Iterable[Plan]) -> list[Plan]:
+    """The same plans, with what they have in common held once.
+
+    There may be thousands. Each copy of the trials keeps a file open, and each audit takes seconds.
+    """
+    trials: dict[str, Trials] = {}
+    designs: dict[str, Plan] = {}
+    shared = []
+    for plan in plans:
+        config = plan.config
+        recipe = repr((config.data, config.preprocess.continuous))
+        design = repr((config.data, Splitting.of(config)))
+        own = replace(
+            plan, trials=trials.setdefault(recipe, plan.trials), audited_like=designs.get(design)
+        )
+        designs.setdefault(design, own)
+        shared.append(own)
+    return shared
 
 
 def versions() -> dict[str, str]:

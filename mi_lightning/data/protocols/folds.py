@@ -38,8 +38,47 @@ class Fold:
         return replace(self, test=_no_trials())
 
 
+@dataclass(frozen=True)
+class Splitting:
+    """All of a config that its folds depend on."""
+
+    protocol: Protocol
+    pretraining: str | None  # the kind, if this model has any
+    calibration_trials: int | None
+    is_uncalibrated: bool
+    uses_unlabelled: bool
+
+    @classmethod
+    def of(cls, config: Config) -> "Splitting":
+        pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
+        return cls(
+            config.protocol,
+            pretrain.name if pretrain else None,
+            config.calibration_trials,
+            config.is_uncalibrated,
+            config.uses_unlabelled,
+        )
+
+
+_latest: dict[tuple[str, bytes], list[Fold]] = {}
+
+
 def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
-    """The folds of the config's protocol, over this table of trials."""
+    """The folds of the config's protocol, over this table of trials.
+
+    The latest result is remembered, because a search plans every trial and most split alike.
+    """
+    splitting = Splitting.of(config)
+    key = repr(splitting), pd.util.hash_pandas_object(table).to_numpy().tobytes()
+    folds = _latest.get(key)
+    if folds is None:
+        folds = _split(splitting, table)
+        _latest.clear()
+        _latest[key] = folds
+    return list(folds)
+
+
+def _split(config: Splitting, table: pd.DataFrame) -> list[Fold]:
     folds: list[Fold] = []
     numbers, people, learnable = [], [], np.zeros(len(table), bool)
     for holdout in _holdouts(config.protocol, table):
@@ -54,10 +93,9 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         numbers.append(holdout.split)
         people.append(holdout.rest["subject"].iloc[0])
-    pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
-    if not pretrain or pretrain.name == "decoder":
+    if config.pretraining in (None, "decoder"):
         return folds
-    if pretrain.name == "pooled" and not _pool_leaves_person_out(config, table):
+    if config.pretraining == "pooled" and not _pool_leaves_person_out(config, table):
         pools = {
             number: np.concatenate(
                 [f.train for f, n in zip(folds, numbers, strict=True) if n == number]
@@ -74,7 +112,7 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
     return folds
 
 
-def _training_part(config: Config, holdout: Holdout, table: pd.DataFrame) -> Fold:
+def _training_part(config: Splitting, holdout: Holdout, table: pd.DataFrame) -> Fold:
     if config.is_uncalibrated:
         return Fold(holdout.name, _no_trials())
     rest, protocol = holdout.rest, config.protocol
@@ -89,7 +127,7 @@ def _training_part(config: Config, holdout: Holdout, table: pd.DataFrame) -> Fol
     return fold
 
 
-def _pool_leaves_person_out(config: Config, table: pd.DataFrame) -> bool:
+def _pool_leaves_person_out(config: Splitting, table: pd.DataFrame) -> bool:
     """Calibration limits the tested person alone, so everyone cannot share one pool."""
     is_limited = config.protocol.calibration_trials is not None
     has_others = config.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
@@ -160,7 +198,7 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
     return Fold(name, rows.index[~validation].to_numpy(), rows.index[validation].to_numpy())
 
 
-def _calibration(rows: pd.DataFrame, config: Config, name: str) -> pd.DataFrame:
+def _calibration(rows: pd.DataFrame, config: Splitting, name: str) -> pd.DataFrame:
     count, n_trials = config.calibration_trials or 0, splitters.trial_numbers(rows).nunique()
     if count > n_trials:
         group = "protocol" if config.protocol.calibration_trials else "pretrain"
@@ -168,7 +206,9 @@ def _calibration(rows: pd.DataFrame, config: Config, name: str) -> pd.DataFrame:
     return splitters.earliest_of_each_class(rows, count)
 
 
-def _others(config: Config, person: str, table: pd.DataFrame, learnable: np.ndarray) -> np.ndarray:
+def _others(
+    config: Splitting, person: str, table: pd.DataFrame, learnable: np.ndarray
+) -> np.ndarray:
     pool = np.flatnonzero(learnable & (table["subject"] != person))
     if not len(pool) or config.protocol.name not in WITHIN_SUBJECT:
         asker = "protocol.calibration_trials=0" if config.is_uncalibrated else "pretrain=others"

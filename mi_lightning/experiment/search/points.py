@@ -8,7 +8,7 @@ from mi_lightning.config.layering import layer, read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
 from mi_lightning.errors import UserError
-from mi_lightning.experiment.plan import Plan, make_plan
+from mi_lightning.experiment.plan import Plan, make_plan, sharing
 from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.runs.folder import Run
 
@@ -20,11 +20,12 @@ def held_out_by(plan: Plan) -> str:
     return hashlib.sha256(described.encode()).hexdigest()
 
 
-def plan_point(config: Config, held_out: str) -> Plan:
+def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
     """Plan `config`, and require that it tests the trials that the search holds out.
 
     If two points held out different trials, one would validate on the other's test trials.
     """
+    context.load(config)  # raises if the data or the user's code has changed
     plan = make_plan(config)
     if held_out_by(plan) != held_out:
         raise UserError(
@@ -54,17 +55,14 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
     moved = {"data.path": path.replace("${", "\\${")} if path else {}
     current = {key: getattr(base.config, key) for key in ("launcher", "reuse", "sweep")}
     current["chosen_by"] = None  # it differs from fold to fold, and plays no part in training
-    held_out = held_out_by(base)
-    by_settings: dict[str, Plan] = {}
-    by_file, plans = {}, {}
-    for fold in base.folds:
-        file = run.fold_config_path(fold.name)
-        if file not in by_file:
-            config = build([read_layer(file), layer(moved)]).model_copy(update=current)
-            settings = config.model_dump_json()
-            if settings not in by_settings:
-                RunContext.of(run).load(config)  # raises if the data or the code has changed
-                by_settings[settings] = plan_point(config, held_out)
-            by_file[file] = by_settings[settings]
-        plans[fold.name] = by_file[file]
-    return plans
+    files = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
+    by_file = {
+        file: build([read_layer(file), layer(moved)]).model_copy(update=current)
+        for file in set(files.values())
+    }
+    settings = {fold: by_file[file].model_dump_json() for fold, file in files.items()}
+    distinct = {settings[fold]: by_file[file] for fold, file in files.items()}
+    held_out, context = held_out_by(base), RunContext.of(run)
+    plans = sharing(plan_point(config, held_out, context) for config in distinct.values())
+    by_settings = dict(zip(distinct, plans, strict=True))
+    return {fold: by_settings[text] for fold, text in settings.items()}

@@ -74,8 +74,7 @@ def run_trial(
     # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
         config = revise(base, settings(space, params)).model_copy(update={"sweep": sweep})
-        context.load(config)  # raises if the data or the user's code has changed
-        plan = plan_point(config, held_out)
+        plan = plan_point(config, held_out, context)
         value = scorer.score(plan, validation_folds(plan, fold_names))
     except optuna.TrialPruned:
         end(TrialState.PRUNED)

@@ -167,3 +167,12 @@ def test_calibration_counts_trials_and_keeps_all_their_windows(came_cut):
     assert fold.train.tolist() == [*range(25), *range(75, 100)]
     with pytest.raises(UserError, match="has only 20"):
         folds_of(calibrating + "21", windows)
+
+
+def test_remembered_folds_are_never_those_of_another_table_or_setting():
+    table, options = table_of(), "protocol=within_session protocol.n_splits=2"
+    first = folds_of(options, table)
+    assert folds_of(f"{options} optim.lr=0.5", table.copy())[0] is first[0]
+    regrouped = folds_of(options, table.assign(group=table.index // 2))
+    assert set(regrouped[0].test) != set(first[0].test)
+    assert len(folds_of(f"{options} pretrain=others", table)[0].pretrain)
