@@ -43,6 +43,7 @@ PRETRAININGS = [
     "pretrain=pooled pretrain.epochs=4 protocol.calibration_trials=0",
     "pretrain=decoder pretrain.path=start",
 ]
+REFUSALS = ("would test", "too few", "already trains on the other subjects", "has only")
 SPACES = [None, None, "data.tmax:[4,6]", f"model:[tangent_space,{MEMORISER}]", "data.tmin:[0,0.5]"]
 
 
@@ -83,16 +84,7 @@ def test_noise_scores_at_chance_or_the_run_says_why(seed):
         run = start(compose([*data, *overrides]))
     except mi.UserError as error:
         print(f"\nrefused: {error}")
-        assert any(
-            cause in str(error)
-            for cause in (
-                "would test",
-                "too few",
-                "no training trial",
-                "but subject",
-                "needs trials of",
-            )
-        )
+        assert any(cause in str(error) for cause in REFUSALS)
         return
     rows = run.predictions.drop_duplicates(["subject", "session", "trial"])
     rows_per_streak = run.about["data"]["n_trials"] / (3 * 2 * 2 * 12)

@@ -276,6 +276,8 @@ def _schema(cls: Any, own: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
             # An argument may have any name, even one that pydantic keeps for itself.
             fields[_FIELD + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
+    # Our default of 8 for a float becomes 8.0 at once, as it does when a stored config is read.
+    config["validate_default"] = not own
     return create_model(getattr(cls, "__name__", "Arguments"), __config__=config, **fields)
 
 

@@ -5,8 +5,10 @@ import hashlib
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from importlib.machinery import PathFinder
 from importlib.util import find_spec, resolve_name
 from pathlib import Path
@@ -27,7 +29,7 @@ class Code:
 
     sources: dict[str, str]  # a digest of each module's source, which ignores comments and layout
     digest: str  # of those, of the objects in memory, and of the installed packages that they use
-    is_known: bool  # False if some of it has no source. The digest then matches no other.
+    is_known: bool  # False if some of it cannot be read. The digest then matches no other.
 
 
 def code_of(names: Iterable[str]) -> Code:
@@ -75,8 +77,12 @@ def _examine(name: str) -> Code:
     is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
     if is_known:
         try:
-            others = sorted(files.keys() & sys.modules.keys() - homes)
-            parts += [loaded.digest(sys.modules[module]) for module in others]
+            # A module that the code imports when it runs must count alike before and after that.
+            for module in files.keys() & loaded.names:
+                with suppress(ImportError):
+                    import_module(module)
+            others = sorted(files.keys() & sys.modules.keys() - {cls.__module__})
+            parts.append(repr(loaded.used_attributes([sys.modules[module] for module in others])))
         except Exception:
             is_known = False
     home = file_of(cls.__module__)
@@ -136,7 +142,9 @@ def _is_users(module: str) -> bool:
     file = file_of(module) or file_of(top)
     if file is None:
         is_folder = hasattr(sys.modules.get(module), "__path__")  # a package with no code
-        return top not in sys.stdlib_module_names and not is_folder
+        return (
+            top not in sys.stdlib_module_names and not is_folder and not top.startswith("_cython")
+        )
     is_pythons = top in sys.stdlib_module_names and file.is_relative_to(
         sysconfig.get_path("stdlib")
     )

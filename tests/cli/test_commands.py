@@ -36,7 +36,7 @@ def test_help_and_mistakes_import_nothing_heavy(arguments, status, text):
     ("line", "cure"),
     [
         ("train --epochs 5", "trainer.max_epochs=50"),
-        ("sweep --resum runs/a", "The options are: --resume"),
+        ("sweep --resum runs/a", "The options are: -m, --multirun, --resume"),
         ("train epochs=5", "or trainer.max_epochs"),
         ("train dropout=0.5", "Did you mean model.dropout"),
         ("train subject=1", "data.subjects"),

@@ -22,6 +22,7 @@ from mi_lightning.config.user_code import code_of
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import locate
 from mi_lightning.experiment.fits.fit import Fit
+from mi_lightning.experiment.launchers import torchrun
 
 # These name, place or report a run, or act only when it is tested.
 _NO_EFFECT = (
@@ -54,8 +55,10 @@ def key_of(fit: Fit, trials: Trials, device: str) -> str | None:
     if why_always_trained(config):
         return None
     code = [_own_files()[1], code_of(config.all_classes).digest, _versions()]
-    # Round-off depends on the processor and on the number of threads.
-    machine = [platform.machine(), config.launcher.threads, config.has_network and device]
+    # Round-off depends on the processor and the threads, and each node adds to the batch.
+    machine = [platform.machine(), config.launcher.threads]
+    if config.has_network:
+        machine += [device, torchrun.n_nodes()]
     return _digest([_inputs(fit, trials), code, machine])
 
 
@@ -105,7 +108,7 @@ def why_always_trained(config: Config) -> str | None:
         return "mi-lightning's files have changed since it was imported"
     unknown = [name for name in config.all_classes if not code_of([name]).is_known]
     if unknown:
-        return f"{unknown[0]} uses code that is in no file, such as a notebook's"
+        return f"{unknown[0]} uses code that is in no file, as a notebook's is, or an opaque object"
     if not config.has_network:
         return None
     trainer = config.trainer.model_extra or {}

@@ -123,6 +123,7 @@ def keep_epochs(folder: Path) -> Record:
     if record["key"]:
         files = {RECORD: json.dumps(record).encode(), HISTORY: (folder / HISTORY).read_bytes()}
         store.write(f"{record['key']}-pruned", files)
+        store.remove(str(record["key"]))  # with reuse=false, these epochs may replace a whole fit
     return record
 
 
@@ -192,4 +193,5 @@ def _publish(folder: Path, record: Record) -> Record:
     paths = [path for name in (DECODER, CHECKPOINT, HISTORY) for path in folder.rglob(name)]
     files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     refusal = store.write(record["key"], files | {RECORD: json.dumps(record).encode()})
+    store.remove(f"{record['key']}-pruned")
     return {"not_stored": refusal} if refusal else {}

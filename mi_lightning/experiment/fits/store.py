@@ -55,8 +55,7 @@ def read(key: str) -> dict[str, bytes] | None:
         return None
     except Exception:  # a damaged archive fails in many ways
         log.warning(f"The stored fit {path} is damaged, so it is trained again.")
-        with suppress(OSError):
-            path.unlink()
+        remove(key)
         return None
     with suppress(OSError):
         os.utime(path)  # the entries that were used longest ago go first
@@ -83,6 +82,11 @@ def write(key: str, files: dict[str, bytes]) -> str | None:
         with suppress(OSError):
             draft.unlink()
     return None
+
+
+def remove(key: str) -> None:
+    with suppress(OSError):
+        _path(key).unlink()
 
 
 @contextmanager

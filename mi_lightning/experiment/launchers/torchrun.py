@@ -16,6 +16,13 @@ def is_active() -> bool:
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
 
 
+def n_nodes() -> int:
+    """How many machines share each fit. `trainer.devices` counts the ranks of only one."""
+    return (
+        int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"]) if is_active() else 1
+    )
+
+
 def check(config: Config) -> None:
     local = int(os.environ["LOCAL_WORLD_SIZE"])
     if config.trainer.devices != local:

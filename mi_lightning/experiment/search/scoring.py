@@ -1,5 +1,6 @@
 """Scores one point of a search on its validation trials, reporting to the pruner as it goes."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +17,7 @@ from mi_lightning.experiment.fits.key import name_of
 from mi_lightning.experiment.fits.obtain import keep_epochs, kept_epochs, obtain
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.run_fold import decode_rows
-from mi_lightning.runs.fold_folder import DECODER, FitFolder, History, seconds_in_epochs
+from mi_lightning.runs.fold_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
 from mi_lightning.runs.reuse import Record
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import using_threads
@@ -51,21 +52,31 @@ class Scorer:
                     if is_one_network:
                         self._obtain_by_epoch(plan, fit, folder)
                     else:
-                        self.records.append(obtain(fit, plan.trials, folder, self.workspace))
+                        self.records.append(self._obtain(plan, fit, folder))
                     scores.append(self._validate(plan, fit, folder))
                 if count < len(fits):
                     self.report(float(np.mean(scores[:count])), count)
         return float(np.mean(scores))
 
-    def _obtain_by_epoch(self, plan: Plan, fit: Fit, folder: Path) -> None:
-        if pruned_before := ranks.on_first(kept_epochs, fit, plan.trials):
-            self._replay(*pruned_before)
+    def _obtain(
+        self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
+    ) -> Record:
+        """A fit that is pruned, diverges or fails has its cost too."""
+        began = time.perf_counter()
         try:
-            record = obtain(fit, plan.trials, folder, self.workspace, self._report_epoch)
+            return obtain(fit, plan.trials, folder, self.workspace, on_epoch)
         except optuna.TrialPruned:
             if ranks.rank() == 0:
                 self.records.append(keep_epochs(folder) | {"seconds": seconds_in_epochs(folder)})
             raise
+        except Exception:
+            self.records.append({"seconds": time.perf_counter() - began, "reused": False})
+            raise
+
+    def _obtain_by_epoch(self, plan: Plan, fit: Fit, folder: Path) -> None:
+        if pruned_before := ranks.on_first(kept_epochs, fit, plan.trials):
+            self._replay(*pruned_before)
+        record = self._obtain(plan, fit, folder, self._report_epoch)
         if record["reused"]:
             self._replay(record, ranks.on_first(FitFolder("", 0, folder).histories)[""])
         self.records.append(record)

@@ -1,7 +1,9 @@
 """A user's code is known as it really runs: in the store, the trial cache, a resume, a decoder."""
 
 import importlib
+import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -163,3 +165,90 @@ def test_a_notebook_s_classes_are_never_answered_from_a_cache(tiny, monkeypatch)
     for _ in range(2):
         summary = mi.run([*tiny, "data.subjects=1", "model=notebook.Net"]).summary
     assert summary["fits"]["reused"] == 0 and any("no file" in note for note in summary["notes"])
+
+
+ORDINARY = """
+import dataclasses, enum, functools, logging, threading, types, typing
+from pathlib import Path
+from random import random
+
+import numpy as np, torch
+from numpy.random import default_rng, rand
+from torch import nn
+
+import lab_ordinary_tools
+
+log = logging.getLogger(__name__)
+LOCK, LOSS = threading.Lock(), nn.CrossEntropyLoss(torch.ones(2))
+Mode = enum.Enum("Mode", "A B C", module=__name__)
+
+
+def act(x):
+    return 2 * x
+
+
+@dataclasses.dataclass
+class Settings:
+    act: typing.Callable
+
+
+class Pair(typing.NamedTuple):
+    first: int
+
+
+HELD = Settings(act)
+OTHER = types.SimpleNamespace(width=4, act=lambda x: x, channels={"C3", "Cz", "C4"}, modes={*Mode})
+FIXED = types.MappingProxyType({"rate": 1})
+
+
+@functools.cache
+def table(n):
+    return np.arange(n)
+
+
+class Net(nn.Module):
+    @functools.cached_property
+    def size(self):
+        return Pair(1)
+
+    @torch.no_grad()
+    def forward(self, x):
+        import lab_late
+
+        drawn = random, rand, default_rng
+        return log, LOCK, LOSS, HELD, OTHER, FIXED, table, drawn, lab_ordinary_tools.USED
+"""
+TOOLS = "import numpy\nUSED, ROOT, RNG = 1, __file__, numpy.random.default_rng()"
+
+
+@pytest.fixture
+def ordinary():
+    Path("lab_ordinary.py").write_text(ORDINARY)
+    Path("lab_ordinary_tools.py").write_text(TOOLS)
+    importlib.invalidate_caches()
+    return "lab_ordinary.Net"
+
+
+def test_an_ordinary_module_has_the_same_digest_in_another_process_and_after_it_has_run(ordinary):
+    before = digest(ordinary)
+    assert code_of([ordinary]).is_known
+    sys.modules["lab_ordinary"].Net()(None)
+    sys.modules["lab_ordinary"].table(3)
+    script = f"from mi_lightning.config.user_code import *; print(code_of([{ordinary!r}]).digest)"
+    environment = os.environ | {"PYTHONPATH": str(Path(mi.__file__).parents[1])}
+    elsewhere = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert before == digest(ordinary) == elsewhere.strip()
+
+
+def test_what_an_object_holds_counts_even_if_it_cannot_be_pickled(ordinary):
+    digests = [digest(ordinary)]
+    sys.modules["lab_ordinary"].OTHER.width = 16
+    digests.append(digest(ordinary))
+    for old, new in {"2 * x": "300 * x", '"rate": 1': '"rate": 2'}.items():
+        forget()
+        digest(ordinary)
+        edit("lab_ordinary.py", old, new)
+        digests.append(digest(ordinary))
+        forget()
+        digests.append(digest(ordinary))
+    assert len(set(digests)) == len(digests)

@@ -1,14 +1,17 @@
 """The key from both sides: all that has an effect changes it, and nothing else does."""
 
+import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from pydantic import BaseModel
 
 import mi_lightning as mi
-from mi_lightning.config.compose import compose
+from mi_lightning.config import presets
+from mi_lightning.config.compose import as_yaml, compose
 from mi_lightning.config.schema import Config
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
@@ -202,3 +205,23 @@ def test_our_own_code_and_the_libraries_are_part_of_the_key(monkeypatch):
 )
 def test_a_fit_has_no_key_if_something_must_really_run(setting, has_key):
     assert bool(key_of(*fit_of(f"trainer.{setting}"), "cpu")) == has_key
+
+
+def test_a_second_node_changes_the_key(monkeypatch):
+    alone = key()
+    for name, value in {
+        "TORCHELASTIC_RUN_ID": "x",
+        "WORLD_SIZE": "2",
+        "LOCAL_WORLD_SIZE": "1",
+    }.items():
+        monkeypatch.setenv(name, value)
+    assert key() != alone
+
+
+def test_a_stored_config_has_the_settings_of_the_command_that_wrote_it():
+    choices = [f"model={name}" for name in presets.choices("model")] + [EVERYTHING]
+    for choice in choices:
+        config = compose(choice.split())
+        Path("config.yaml").write_text(as_yaml(config))
+        typed, stored = (keys.effective_settings(c) for c in (config, compose(["config.yaml"])))
+        assert json.dumps(typed) == json.dumps(stored), choice

@@ -153,3 +153,10 @@ def test_a_limit_of_zero_means_no_store(tiny, monkeypatch):
     monkeypatch.setenv("MI_LIGHTNING_FITS_GB", "0")
     assert [counts(mi.run([*tiny, "model=csp_lda"])) for _ in range(2)] == [(2, 0)] * 2
     assert not store.folder().exists()
+
+
+def test_a_search_trial_that_diverges_has_its_cost(tiny):
+    rates = "sweep.space={optim.lr:[0.001,1e30]}", "sweep.sampler=grid", "data.subjects=1"
+    run, table = search(*tiny, *rates)
+    assert "diverged" in table["user_attrs_reason"][1] and counts(run, "search_fits") == (2, 0)
+    assert pd.to_timedelta(table["duration"]).min().total_seconds() > 0
