@@ -9,6 +9,7 @@ import pytest
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.plan import make_plan
+from mi_lightning.experiment.search.design import design_search
 from mi_lightning.runs.folder import Run
 from tests.probes import command
 
@@ -91,3 +92,16 @@ def test_sweep_m_gives_every_combination_the_same_search(tiny, capsys):
     runs[3].fits[0].result_path.unlink()
     assert command(capsys, "sweep", "--resume", "study")[0] == 0
     assert Run(runs[3].run_dir).predictions.equals(expected)
+
+
+def test_a_search_never_reads_the_trials_that_calibration_withholds(tiny):
+    options = "data.n_subjects=3", "pretrain=pooled", "protocol=within_session", f"{SIZE}0"
+    single = "protocol.n_splits=1", "protocol.test_fraction=0.5"
+    plan = make_plan(
+        compose([*tiny, *options, *single, "sweep.space={optim.lr:[1]}", "sweep.n_trials=1"])
+    )
+    search, subjects = design_search(plan), plan.trials.table["subject"].to_numpy()
+    for name, (fold,) in search.studies.items():
+        (inner,) = search.inner(name)
+        assert len(inner.pretrain) and not set(inner.pretrain) & set(inner.val)
+        assert subjects[fold.test[0]] not in subjects[[*inner.train, *inner.val, *inner.pretrain]]

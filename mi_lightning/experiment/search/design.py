@@ -79,7 +79,11 @@ def design_search(plan: Plan) -> Search:
     n_trials = sweep.n_trials or MAX_GRID
     if sweep.sampler == "grid":
         n_trials = min(n_trials, len(grid_points(space)))
-    nested = overlap(plan.folds) if sweep.nested is None else sweep.nested
+    # One person's pool holds all of another's trials, which that person's calibration withholds.
+    withholds = config.protocol.calibration_trials is not None and config.pretrain is not None
+    nested = sweep.nested
+    if nested is None:
+        nested = withholds or overlap(plan.folds)
     studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
     search = Search(config, sweep, space, studies, plan, nested, n_trials)
     search.describe()  # refuses folds that are too small to divide

@@ -43,7 +43,7 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
     wanted = set(names)
     folds = [fold for fold in plan.folds if fold.name in wanted]
     inner = [inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds]
-    if config.pretrain and config.pretrain.name == "pooled":
+    if config.pretrain and config.pretrain.name == "pooled" and not config.is_uncalibrated:
         inner = share_pools(folds, inner)
     return [part for parts in inner for part in parts]
 
