@@ -13,11 +13,14 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.tables import write_csv
+from mi_lightning.runs.tested_settings import read_settings
 
+STUDIES = [(100, 6), (100, 1), (100, 33), (9, 3)]  # the numbers of runs and of data sets
 CHANNELS = ["Fp1", "Fp2", "T7", "C3", "Cz", "C4", "T8", "Pz"]
 
 
@@ -38,10 +41,10 @@ def train(run_dir: Path, *overrides: str) -> None:
         cpu_seconds("train", "model=csp_lda", f"run_dir={run_dir}", store, *overrides)
 
 
-def time_compare(folder: Path, n_runs: int) -> float:
+def time_compare(folder: Path, n_runs: int, n_sets: int) -> float:
     """Copies of one run of 12 subjects, with answers drawn anew. Their scores often tie."""
     train(folder / "first", "data.n_subjects=12", "data.n_trials=12", "data.n_channels=3")
-    runs = folder / f"{n_runs}-runs"
+    runs = folder / f"{n_runs}-runs-{n_sets}-sets"
     for number in range(n_runs) if not runs.exists() else ():
         run = Run(shutil.copytree(folder / "first", runs / f"run-{number}"))
         rows, summary, rng = run.predictions, run.summary, np.random.default_rng(number)
@@ -53,7 +56,13 @@ def time_compare(folder: Path, n_runs: int) -> float:
         write_csv(scores.reset_index(), run.run_dir / "subjects.csv")
         summary["metrics"] = across_subjects(scores)
         (run.run_dir / "summary.json").write_text(json.dumps(summary))
-    return cpu_seconds("compare", runs, "--out", folder / f"report-{n_runs}")
+        method, data_set = divmod(number, n_sets)
+        run.about["name"], run.about["data"]["digest"] = f"method {method}", str(data_set)
+        run.save()
+        settings = read_settings(run.run_dir / "config.yaml")
+        settings["data"]["seed"] = data_set
+        (run.run_dir / "config.yaml").write_text(yaml.safe_dump(settings))
+    return cpu_seconds("compare", runs, "--out", folder / f"report-{n_runs}-{n_sets}")
 
 
 def time_audit(folder: Path, n_trials: int) -> float:
@@ -70,8 +79,9 @@ def time_audit(folder: Path, n_trials: int) -> float:
 
 def main(folder: Path, commands: list[str]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    for n_runs in (10, 100) if "compare" in commands else ():
-        print(f"compare, {n_runs} runs: {time_compare(folder, n_runs):.1f} s", flush=True)
+    for n_runs, n_sets in STUDIES if "compare" in commands else ():
+        seconds = time_compare(folder, n_runs, n_sets)
+        print(f"compare, {n_runs} runs on {n_sets} set(s): {seconds:.1f} s", flush=True)
     for n_trials in (2000, 4000, 10_000) if "audit" in commands else ():
         print(f"audit, {n_trials} trials: {time_audit(folder, n_trials):.1f} s", flush=True)
 

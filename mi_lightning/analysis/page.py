@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from typing import Literal
 
 import jinja2
 
@@ -23,6 +24,8 @@ class Section:
     lead: str = ""
     notes: list[str] = field(default_factory=list)
     parts: list[Table | Plot] = field(default_factory=list)
+    # An opening has no heading, and its notes stand beside its parts. A click opens a folded one.
+    kind: Literal["plain", "opening", "folded"] = "plain"
 
 
 def check_out(page: Path, others: Iterable[Path] = ()) -> None:
@@ -59,6 +62,11 @@ def write_page(page: Path, title: str, notes: list[str], sections: list[Section]
     write_atomically(
         page, template.render(title=title, notes=notes, sections=sections, images=images)
     )
+
+
+def has_table(page: Path, name: str) -> bool:
+    """Whether `page` is an earlier page of ours that shows the table of this name."""
+    return f'data-files="tables/{name}"' in _earlier(page)
 
 
 def _earlier(page: Path) -> str:

@@ -1,7 +1,9 @@
 """One run's test results, with seeds and folds averaged within each subject."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -21,18 +23,34 @@ Curve = tuple[np.ndarray, float]  # the true positive rate at each of those, and
 class Result:
     run: Run
     name: str  # unlike the run's own, no other in the report has it
+    subjects: list[str] | None = None  # if set, the results leave out all other subjects
 
     @cached_property
     def summary(self) -> dict[str, Any]:
         return self.run.summary
 
     @cached_property
-    def predictions(self) -> pd.DataFrame:
+    def all_predictions(self) -> pd.DataFrame:
         return self.run.predictions
 
     @cached_property
-    def scores(self) -> pd.DataFrame:
+    def all_scores(self) -> pd.DataFrame:
         return self.run.scores
+
+    @cached_property
+    def predictions(self) -> pd.DataFrame:
+        rows = self.all_predictions
+        return rows if self.subjects is None else rows[rows["subject"].isin(self.subjects)]
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        return self.all_scores if self.subjects is None else self.all_scores.loc[self.subjects]
+
+    @cached_property
+    def tested_trials(self) -> frozenset[tuple[Any, ...]]:
+        """The subject, session, number, label and fold of every trial that the run tested."""
+        rows = self.all_predictions[[*TRIAL, "label", "fold"]]
+        return frozenset(rows.itertuples(index=False, name=None))
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -62,6 +80,15 @@ class Result:
     @property
     def marks(self) -> list[str]:
         return marks(self.summary)
+
+    @property
+    def confounds(self) -> list[str]:
+        return self.summary.get("confounds") or []  # older summaries have none
+
+    @property
+    def title(self) -> str:
+        """What a sentence calls it where no score stands beside it."""
+        return self.name
 
     @property
     def label(self) -> str:
@@ -162,17 +189,30 @@ def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def named_results(runs: list[Run]) -> list[Result]:
-    """Runs that share a name are told apart by their models, or else numbered in their order."""
+    """A result for each run, with a name that no other has."""
     results = [Result(run, run.name) for run in runs]
-    models = [result.tested_settings["defaults.model"] for result in results]
-    for result, model in zip(results, models, strict=True):
-        if any(run.name == result.name and m != model for run, m in zip(runs, models, strict=True)):
-            result.name = f"{model}, {result.name}"
-    names = [result.name for result in results]
-    taken = set(names)
-    for result in results:
-        if names.count(result.name) > 1:
-            numbered = [f"{result.name} #{number}" for number in range(1, 2 * len(runs) + 1)]
-            result.name = next(free for free in numbered if free not in taken)
-            taken.add(result.name)
+    rename_namesakes(results)
     return results
+
+
+def rename_namesakes(results: Sequence[Result]) -> None:
+    """Results that share a name are told apart by their models, or else numbered in their order."""
+    names = [result.name for result in results]
+    models = [result.tested_settings["defaults.model"] for result in results]
+    for index, (own_name, own_model) in enumerate(zip(names.copy(), models, strict=True)):
+        pairs = zip(results, models, strict=True)
+        if any(other.name == own_name and model != own_model for other, model in pairs):
+            names[index] = f"{own_model}, {own_name}"
+    for result, name in zip(results, numbered_apart(names), strict=True):
+        result.name = name
+
+
+def numbered_apart(names: list[str]) -> list[str]:
+    """The names, with `#1`, `#2` and so on after those that occur more than once."""
+    taken, unique = set(names), []
+    for name in names:
+        if names.count(name) > 1:
+            name = next(f"{name} #{n}" for n in count(1) if f"{name} #{n}" not in taken)
+            taken.add(name)
+        unique.append(name)
+    return unique

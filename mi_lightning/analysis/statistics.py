@@ -22,6 +22,15 @@ def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.round(np.subtract(a, b), _DECIMALS)
 
 
+def mean_by_person(values: np.ndarray) -> np.ndarray:
+    """From (task, person), with NaN where a person took no part, one value for each person.
+
+    A person's tasks are averaged, since they are not independent. People without any are left out.
+    """
+    present = ~np.isnan(values).all(0)
+    return np.asarray(np.nanmean(values[:, present], axis=0)).round(_DECIMALS)
+
+
 def t_interval(values: np.ndarray, low: float = 0, high: float = 1) -> tuple[float, float]:
     """Cut to the range that the mean must lie in, which costs it no coverage."""
     if len(values) < 2:

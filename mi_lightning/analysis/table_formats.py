@@ -1,7 +1,9 @@
 """A table of text, as CSV, Markdown and LaTeX. Names stay text in each."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from math import ceil
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +12,8 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.runs.tables import write_csv
 
 _LONGEST_UNWRAPPED = 60  # characters in a cell of a LaTeX table
+_MOST_COLUMNS, _MOST_ROWS = 5, 16  # of numbers, in a LaTeX table that must fit a page
+_LONGEST_WORD = 11  # letters that fit its narrowest column
 MISSING = "–"
 _LATEX = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
@@ -34,6 +38,7 @@ class Table:
     rows: list[list[str]]
     left: int = 1  # how many columns hold words, not numbers
     break_at: int = 0  # the column from which a page continues it below, after the same words
+    fits_page: bool = False  # its LaTeX is as wide as the text, however long the names are
 
     @property
     def pieces(self) -> list["Table"]:
@@ -56,6 +61,8 @@ class Table:
 
     def as_latex(self) -> str:
         """For the booktabs package."""
+        if self.fits_page:
+            return "\n\\medskip\n".join(map(_latex_as_wide_as_text, self._blocks()))
         header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
         columns = "".join(
             "p{12em}" if max(map(len, cells)) > _LONGEST_UNWRAPPED else side
@@ -65,6 +72,15 @@ class Table:
         )
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+    def _blocks(self) -> Iterator[list[list[str]]]:
+        """Parts that each fit a page, with the header and the first column in every one."""
+        n_columns = len(self.header) - 1
+        step = ceil(n_columns / ceil(n_columns / _MOST_COLUMNS))
+        for column in range(1, len(self.header), step):
+            for row in range(0, len(self.rows), _MOST_ROWS):
+                lines = [self.header, *self.rows[row : row + _MOST_ROWS]]
+                yield [[line[0], *line[column : column + step]] for line in lines]
 
     @property
     def _unique_header(self) -> list[str]:
@@ -83,7 +99,7 @@ def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def percent(value: float | None, spec: str = ".1f") -> str:
@@ -109,3 +125,34 @@ def _markdown(text: str) -> str:
 
 def _latex(text: str) -> str:
     return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+
+
+def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
+    """Columns are shares of the line's width and wrap, so no package but booktabs is needed."""
+    n_columns = len(lines[0]) - 1
+    share = min(0.25, 0.79 / n_columns)
+    columns = [
+        rf"p{{\dimexpr {width:.3f}\linewidth-2\tabcolsep\relax}}"
+        for width in [0.995 - n_columns * share] + [share] * n_columns
+    ]
+    header, *rows = (
+        " & ".join(
+            (r"\raggedleft " if column else r"\raggedright ") + _breakable_latex(cell)
+            for column, cell in enumerate(line)
+        )
+        + r" \tabularnewline"
+        for line in lines
+    )
+    start = r"\noindent{\footnotesize\setlength{\tabcolsep}{2pt}%"
+    body = [rf"\begin{{tabular}}{{{''.join(columns)}}}", r"\toprule", header, r"\midrule", *rows]
+    return "\n".join([start, *body, r"\bottomrule", r"\end{tabular}}\par", ""])
+
+
+def _breakable_latex(text: str) -> str:
+    """A long word may break after a sign, or else after every few letters."""
+    words = []
+    for word in text.split():
+        is_long = len(word.strip("[]")) > _LONGEST_WORD
+        pieces = re.findall(r"[^_=,./]{0,7}[_=,./]|[^_=,./]{1,7}", word) if is_long else [word]
+        words.append(r"\allowbreak{}".join(map(_latex, pieces)))
+    return " ".join(words)

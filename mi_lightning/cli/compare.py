@@ -1,12 +1,15 @@
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mi_lightning.cli.predict import TrustCode
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError
+
+if TYPE_CHECKING:
+    from mi_lightning.analysis.compare.overview import Overview
 
 Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="Where to write; a new folder in runs/ if unset.")
@@ -25,7 +28,7 @@ def compare(
     out: Out = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Rank runs, test their differences, and write a report with tables and figures."""
+    """Compare methods on one data set or several, and write a report with tables and figures."""
     from mi_lightning.config.overrides import parse_only
 
     # A run's name can hold '=', as those of a grid do.
@@ -38,15 +41,25 @@ def compare(
 
     with TemporaryDirectory() as downloads:
         found, left_out = find_runs(sources, uri, Path(downloads))
-        from mi_lightning.analysis.compare import report, tables
+        from mi_lightning.analysis.compare.report import write_report
 
         out = out or new_folder(None, "compare")
-        groups = report.write_report(found, out, left_out, trust_code)
-    for number, group in enumerate(groups, 1):
-        print(f"\n{f'Group {number}: ' * (len(groups) > 1)}{report.describe(group)}")
-        ranking = tables.ranking(group)
-        print_table(ranking.header, ranking.rows)
-        print("", group.verdict, *group.cautions, sep="\n")
-        for name, source, difference, _, accuracy in tables.papers(group.ranked).rows:
-            print(f"{name}: {source} report {accuracy}%. {difference}")
+        _show(write_report(found, out, left_out, trust_code))
     print(f"\nReport: {shell_path(out / 'report.html')}")
+
+
+def _show(overview: "Overview") -> None:
+    """What the report opens with. With one data set, the fuller ranking stands for its table."""
+    from mi_lightning.analysis.compare import tables
+
+    study = overview.study
+    shown = [(table.title, table) for table in overview.tables]
+    if len(study.tasks) == 1 and not study.tasks[0].points:
+        (task,) = study.tasks
+        shown = [(task.description, tables.ranking(task.comparison))]
+    for title, table in shown:
+        print(f"\n{title}")
+        print_table(table.header, table.rows)
+    print("", overview.claim, *overview.cautions, sep="\n")
+    for name, source, difference, _, accuracy in tables.papers(study.results).rows:
+        print(f"{name}: {source} report {accuracy}%. {difference}")

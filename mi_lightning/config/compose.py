@@ -27,6 +27,7 @@ from mi_lightning.config.layering import (
     recipe_layer,
 )
 from mi_lightning.config.model import resolve_model, with_kind
+from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
 from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
 from mi_lightning.config.recipe_losses import recipe_losses
 from mi_lightning.config.released_recipes import recipe_for
@@ -39,7 +40,6 @@ MAX_REFERENCES = 25  # chained, they multiply
 _REFERENCE = re.compile(r"(?<!\\)\$\{")
 _PARTIAL = {"optim": "adam", "trainer": "default"}  # a choice need name only what differs
 _OPTIONAL = {"pretrain": "others", "adapt": "causal"}  # each with a choice besides none
-_NETWORK_ONLY = ("objective", "augment", "pretrain", "optim", "trainer")
 
 
 def compose(arguments: Sequence[str] = ()) -> Config:
@@ -56,14 +56,19 @@ def outline(arguments: Sequence[str]) -> Config:
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
-    """One config for each combination of values, named after those that vary."""
+    """One config for each combination of values, named as `compare` names methods."""
     files, overrides = _sort(arguments)
-    configs = []
-    for settings, varied in grammar.parse_grid(overrides):
-        parts = [_label(key, settings[key]) for key in varied]
-        name = " ".join(filter(None, [settings.get("name"), *parts]))
-        typed = layer(settings | {"name": name} if name else settings)
+    configs, varied = [], []
+    for settings, keys in grammar.parse_grid(overrides):
+        typed = layer(settings)
         configs.append(build([*files, typed]))
+        varied.append({key: settings[key] for key in keys})
+    if len(configs) > 1:
+        names = grid_names([config.model_dump(mode="json") for config in configs], varied)
+        configs = [
+            config.model_copy(update={"name": name})
+            for config, name in zip(configs, names, strict=True)
+        ]
     return _check_effect(configs, typed)
 
 
@@ -270,7 +275,7 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
     used |= {group for group, choice in typed.choices.items() if choice not in ([], None, "none")}
     if any(config.is_uncalibrated for config in configs):
         used.discard("pretrain")  # there a classical model trains on the other people too
-    idle = [group for group in _NETWORK_ONLY if group in used]
+    idle = [group for group in NETWORK_GROUPS if group in used]
     fixed = [c for c in configs if not (c.sweep and _varies_model(c.sweep))]
     classical = dict.fromkeys(c.defaults["model"] for c in fixed if not c.has_network)
     if idle and classical:
@@ -285,11 +290,6 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
 def _varies_model(sweep: Sweep) -> bool:
     keys = [*sweep.space, *(key for row in sweep.rows.values() for key in row)]
     return "model" in keys or "model.members" in keys
-
-
-def _label(key: str, value: Any) -> str:
-    text = f"[{','.join(map(str, value))}]" if isinstance(value, list) else str(value)
-    return text if key in ("model", "experiment") else f"{key}={text}"
 
 
 def _escape(value: Any) -> Any:

@@ -44,15 +44,17 @@ def made_run(tmp_path):
             "cost": {"parameters": 10, "seconds": 1.0},
             "paper": paper and paper | {"departures": []},
             "notes": [],
-        }
+        } | protocol.pop("summary", {})
         write_json(summary, path / "summary.json")
         trials = {"train": protocol.pop("n_train", 40), "val": 0}
         for fit in Run(path).fits:
             write_json({"trials": trials}, fit.result_path)
-        model = protocol.pop("model", "m")
+        model, data = protocol.pop("model", "m"), protocol.pop("data", {})
+        groups = protocol.pop("groups", {})
         protocol = {"name": protocol.pop("protocol", "cross_session"), **protocol}
         defaults = {"model": model, "data": "files", "protocol": protocol["name"]}
-        config = {"defaults": defaults, "data": {"path": "/x/my lab"}, "protocol": protocol}
+        data = {"path": "/x/my lab"} | data
+        config = {"defaults": defaults, "data": data, "protocol": protocol, **groups}
         (path / "config.yaml").write_text(yaml.safe_dump(config))
         return Run(path)
 

@@ -98,6 +98,24 @@ def test_interpolation():
     assert config_of("optim.period=${trainer.max_epochs} trainer.max_epochs=7").optim.period == 7
 
 
+@pytest.mark.parametrize(
+    ("overrides", "names"),
+    [
+        ("model=csp_lda,svm seeds=[0],[1]", "csp_lda seeds=[0]; csp_lda seeds=[1]; svm seeds=[0]"),
+        ("data.seed=0,1 model=csp_lda,svm", "csp_lda data.seed=0; svm data.seed=0"),
+        ("model=svm model.c=1,0.5", "model.c=1; model.c=0.5"),
+        ("model=svm name=mine preprocess.bandpass.low=1,4", "mine preprocess.bandpass.low=1"),
+        ("name=a,b model=svm", "a; b"),
+        ("experiment=recommended data.seed=0,1", "recommended data.seed=0"),
+        ("experiment=plain,recommended", "plain; recommended"),
+        ("model=svm,eegnet optim.lr=1,2", "svm optim.lr=1; svm optim.lr=2; eegnet optim.lr=1"),
+    ],
+)
+def test_a_grids_run_is_named_by_its_method_and_then_its_data(overrides, names):
+    found = [config.name for config in compose_grid(overrides.split())]
+    assert "; ".join(found).startswith(names) and len(set(found)) == len(found)
+
+
 def test_a_grid_is_every_combination_named_by_what_varies():
     configs = compose_grid(["model=eegnet,cltnet", "augment=[],[sr,noise]", "seeds=[0,1]"])
     names = [

@@ -1,5 +1,6 @@
 """The tests on a group of paired runs, and what they show."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -8,17 +9,19 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis.compare import cautions
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.errors import listing
-from mi_lightning.runs.summary import OPTIMISTIC, confounded
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
 
 
 @dataclass
 class Comparison:
-    results: list[Result]  # in the order given; the first is the reference of an ablation
+    """The results hold the subjects that all of them share. A pair may share more: see `gap`."""
+
+    results: Sequence[Result]  # in the order given; the first is the reference of an ablation
 
     @cached_property
     def ranked(self) -> list[Result]:
@@ -38,6 +41,17 @@ class Comparison:
         """In the order given, so that which is `a` does not depend on the scores."""
         return list(combinations(self.results, 2))
 
+    @cached_property
+    def has_uneven_subjects(self) -> bool:
+        return any(len(result.all_scores) > len(self.subjects) for result in self.results)
+
+    def gap(self, a: Result, b: Result) -> np.ndarray:
+        """The accuracy of `a` minus that of `b`, in every subject whom both tested."""
+        if not self.has_uneven_subjects:
+            return st.differences(a.accuracy, b.accuracy)
+        first, second = a.all_scores["accuracy"].align(b.all_scores["accuracy"], join="inner")
+        return st.differences(first.to_numpy(), second.to_numpy())
+
     @property
     def has_omnibus(self) -> bool:
         return len(self.results) > 2 and len(self.subjects) > 1
@@ -49,7 +63,7 @@ class Comparison:
         n, k = self.accuracy.shape
         ranks = dict(zip(self.ranked, st.mean_ranks(self.accuracy), strict=True))
         for a, b in self.pairs if n > 1 else ():
-            gap = st.differences(a.accuracy, b.accuracy)
+            gap = self.gap(a, b)
             found = {
                 "wilcoxon": st.wilcoxon(gap),
                 "paired_t": st.paired_t(gap),
@@ -108,48 +122,9 @@ class Comparison:
     @property
     def verdict(self) -> str:
         """What the test that suits the design shows. A win that needs no signal is named so."""
-        return " ".join([self._test_verdict(), *self._empty_wins()])
-
-    def _empty_wins(self) -> list[str]:
         winners = {winner for winner, _ in self.wins}
-        sentences = []
-        for result in self.ranked:
-            chance = result.beside_chance
-            if result in winners and len(chance.constant) == len(self.subjects):
-                sentences.append(
-                    f"But {result.label} is a constant predictor, so its win says nothing about "
-                    "decoding."
-                )
-            elif result in winners and not chance.exceeded:
-                sentences.append(
-                    f"But {result.label} is not clearly above chance: its balanced accuracy is "
-                    f"{result.balanced_accuracy.mean():.1%}, where guessing gives "
-                    f"{chance.balanced_accuracy:.1%}."
-                )
-        return sentences
-
-    def _chance_cautions(self) -> list[str]:
-        notes = []
-        if self.is_unbalanced:
-            chance = self.results[0].beside_chance
-            notes.append(
-                f"The classes are unbalanced: always answering with the commonest scores "
-                f"{chance.accuracy:.1%}. The tests are on accuracy, so read the balanced accuracy "
-                f"too, where guessing gives {chance.balanced_accuracy:.1%}."
-            )
-            reversed_wins = [
-                f"{winner.label} over {loser.label}"
-                for winner, loser in self.wins
-                if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
-            ]
-            if reversed_wins:
-                notes.append(
-                    f"Balanced accuracy does not bear out the win of {listing(reversed_wins, 4)}."
-                )
-        for result in self.ranked:
-            if result.beside_chance.constant:
-                notes.append(result.beside_chance.constant_predictor(result.label))
-        return notes
+        doubts = [cautions.empty_win(result) for result in self.ranked if result in winners]
+        return " ".join([self._test_verdict(), *filter(None, doubts)])
 
     def _test_verdict(self) -> str:
         (n, k), best = self.accuracy.shape, self.ranked[0]
@@ -163,22 +138,27 @@ class Comparison:
             return self._verdict_on_two()
         if n == 1:
             return f"In this one subject, {self._winners()} (McNemar's test with Holm)."
+        if self.has_uneven_subjects:
+            return (
+                "By Wilcoxon tests with Holm's correction, each on the subjects that the pair "
+                f"shares, {self._winners()}."
+            )
         p = self.outcomes("friedman")["p"].item()
         test = f"Friedman test, {n} subjects, {p_equals(p)}"
         if p >= st.ALPHA:
             return (
-                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the {k} runs "
-                f"do not differ significantly in accuracy ({test})."
+                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the {k} "
+                f"methods do not differ significantly in accuracy ({test})."
             )
         return (
-            f"The {k} runs differ in accuracy ({test}); by Wilcoxon tests with Holm's "
+            f"The {k} methods differ in accuracy ({test}); by Wilcoxon tests with Holm's "
             f"correction, {self._winners()}."
         )
 
     def direction(self, a: Result, b: Result) -> int:
         """1 if the leading test favours `a`, -1 if `b`, and 0 if neither."""
         if len(self.subjects) > 1:
-            return st.rank_direction(st.differences(a.accuracy, b.accuracy))
+            return st.rank_direction(self.gap(a, b))
         return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
@@ -203,11 +183,16 @@ class Comparison:
             where = f"in {(gap > 0).sum()} of {n} subjects" if n > 1 else "trial by trial"
             return (
                 f"The test favours {b.label}, which is ahead of {a.label} {where}; that is "
-                f"{significance}. The means disagree: {_mean_lead(a, b)}."
+                f"{significance}. The means disagree: {self._mean_lead(a, b)}."
             )
         ahead = (st.differences(a.accuracy, b.accuracy) > 0).sum()
         where = f"on average, and ahead in {ahead} of {n}" if n > 1 else "in this subject"
-        return f"{_mean_lead(a, b)} {where}; the difference is {significance}."
+        return f"{self._mean_lead(a, b)} {where}; the difference is {significance}."
+
+    def _mean_lead(self, a: Result, b: Result) -> str:
+        gap = self.gap(a, b).mean()
+        relation = f"is {100 * gap:.1f} points above" if gap > 1e-9 else "ties with"
+        return f"{a.label} {relation} {b.label}"
 
     def _winners(self) -> str:
         wins = set(self.wins)
@@ -217,44 +202,36 @@ class Comparison:
 
     @property
     def cautions(self) -> list[str]:
-        notes, n, n_pairs = self._chance_cautions(), len(self.subjects), len(self.pairs)
-        for winner, loser in self.wins if n_pairs > 1 else ():
-            if st.differences(winner.accuracy, loser.accuracy).mean() <= 0:
+        """All that must be said beside the verdict."""
+        n_subjects = len(self.subjects)
+        if self.has_uneven_subjects:
+            n_subjects = max((len(self.gap(a, b)) for a, b in self.pairs), default=n_subjects)
+        return [
+            *cautions.on_scores(self.ranked),
+            *self._doubtful_wins(),
+            *cautions.on_too_few_subjects(n_subjects, len(self.pairs)),
+            *cautions.on_fairness(self.results),
+        ]
+
+    def _doubtful_wins(self) -> list[str]:
+        notes = []
+        reversed_wins = [
+            f"{winner.label} over {loser.label}"
+            for winner, loser in (self.wins if self.is_unbalanced else [])
+            if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
+        ]
+        if reversed_wins:
+            notes.append(
+                f"Balanced accuracy does not bear out the win of {listing(reversed_wins, 4)}."
+            )
+        for winner, loser in self.wins if len(self.results) > 2 else ():
+            if self.gap(winner, loser).mean() <= 0:
                 notes.append(
                     f"The test favours {winner.label}, but the means disagree: "
-                    f"{_mean_lead(loser, winner)}. Look at the single subjects and seeds."
+                    f"{self._mean_lead(loser, winner)}. Look at the single subjects and seeds."
                 )
-        if any("optimistic" in result.marks for result in self.results):
-            notes.append(OPTIMISTIC)
-        for result in self.results:
-            if confounds := result.summary.get("confounds"):  # older summaries have none
-                notes.append(confounded(result.label, confounds))
-        if n_pairs and n < (needed := st.subjects_needed(n_pairs)):
-            family = f" after Holm's correction for {n_pairs} pairs" * (n_pairs > 1)
-            notes.append(
-                f"Too few subjects: with {n}, no Wilcoxon test can reach p < 0.05{family}, "
-                f"however large the difference. That takes {needed} subjects"
-                f"{', or fewer runs' * (n_pairs > 1 and n >= st.subjects_needed(1))}."
-            )
-        if self.results[0].settings["data"].get("window"):
-            notes.append(
-                "Windows of one trial are not independent, so the chance thresholds and "
-                "McNemar's tests are too lenient."
-            )
-        if n_pairs and self.results[0].settings["protocol"]["name"] in ("loso", "l2so"):
-            notes.append(
-                "Folds share training subjects, so scores are not fully independent and p values "
-                "are somewhat optimistic."
-            )
         return notes
 
 
 def p_equals(p: float) -> str:
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
-
-
-def _mean_lead(a: Result, b: Result) -> str:
-    gap = st.differences(a.accuracy, b.accuracy).mean()
-    return (
-        f"{a.label} {f'is {100 * gap:.1f} points above' if gap > 1e-9 else 'ties with'} {b.label}"
-    )

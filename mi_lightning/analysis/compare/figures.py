@@ -1,5 +1,7 @@
 """The figures that set runs against each other."""
 
+from collections.abc import Mapping
+
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
@@ -31,7 +33,7 @@ def ablation(group: Comparison) -> Plot:
     figure, axes = style.single(height=1.1 + 0.6 * len(others))
     axes.axvline(0, color="black", linewidth=0.6)
     for row, result in enumerate(others):
-        gap = 100 * st.differences(result.accuracy, reference.accuracy)
+        gap = 100 * group.gap(result, reference)
         look = style.marker(group.ranked.index(result))
         axes.plot(gap, row + np.linspace(0.15, 0.4, len(gap)), ".", ms=3, color=style.GREY)
         axes.plot(st.t_interval(gap, -100, 100), [row, row], color=look["color"], linewidth=2)
@@ -94,7 +96,7 @@ def critical_difference(group: Comparison) -> Plot:
     return Plot("critical_difference", "Critical difference", caption, figure)
 
 
-def cost(group: Comparison, measured: dict[Result, dict[str, float]]) -> Plot:
+def cost(group: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot:
     names = {
         "parameters": ("Parameters", 1),
         "seconds": ("Training time per fit (s)", 1),

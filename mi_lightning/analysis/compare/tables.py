@@ -1,11 +1,12 @@
 """The tables of a report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare.comparison import Comparison
+from mi_lightning.analysis.compare.study import Study
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import (
     Table,
@@ -97,7 +98,7 @@ def pairwise(group: Comparison) -> Table:
     rows = []
     found = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
     for a, b in group.pairs:
-        gap, favoured = st.differences(a.accuracy, b.accuracy), group.favoured(a, b)
+        gap, favoured = group.gap(a, b), group.favoured(a, b)
         wilcoxon, paired_t, cohens_d, shapiro = (
             found[a.name, b.name, test] for test in ("wilcoxon", "paired_t", "cohens_d", "shapiro")
         )
@@ -165,13 +166,13 @@ def mcnemar(group: Comparison) -> Table:
     return Table("mcnemar", "McNemar's test within each subject", caption, header, rows, left=3)
 
 
-def papers(results: list[Result]) -> Table:
+def papers(results: Sequence[Result]) -> Table:
     rows = [
         [
             result.label,
             paper["source"],
             paper["difference"],
-            percent(result.accuracy.mean(), ".2f"),
+            percent(result.all_scores["accuracy"].mean(), ".2f"),
             percent(paper["accuracy"], ".2f"),
         ]
         for result in results
@@ -182,7 +183,7 @@ def papers(results: list[Result]) -> Table:
     return Table("papers", "Beside the papers", caption, header, rows, left=3)
 
 
-def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
+def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: str) -> Table:
     columns = {
         "parameters": ("Parameters", ",.0f", 1),
         "flops": ("MFLOPs", ",.2f", 1e-6),
@@ -192,8 +193,11 @@ def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
         "file": ("File kB", ",.0f", 1e-3),
     }
     rows = [
-        [result.label, *(number(cost.get(key), *how[1:]) for key, how in columns.items())]
-        for result, cost in measured.items()
+        [
+            study.full_label(result),
+            *(number(measured[result].get(key), *how[1:]) for key, how in columns.items()),
+        ]
+        for result in study.results
     ]
     caption = (
         "Parameters and training time are means over fits; the time has pre-training in it, each "
@@ -205,25 +209,29 @@ def costs(measured: dict[Result, dict[str, float]], machine: str) -> Table:
     return Table("cost", "Cost", caption, ["Run", *(c[0] for c in columns.values())], rows)
 
 
-def origins(results: list[Result]) -> Table:
+def origins(study: Study) -> Table:
     rows = [
         [
             result.label,
-            result.run.run_dir.name,
+            ", ".join(part.run.run_dir.name for part in result.parts),
             result.summary["selection"]["settings"],
             result.summary["selection"]["epoch"] or "",
-            *(str(len(result.run.about[key])) for key in ("folds", "seeds")),
+            str(len(result.run.about["folds"])),
+            str(len(result.seeds)),
+            result.dataset,
         ]
-        for result in results
+        for result in study.results
     ]
-    header = ["Run", "Folder", "Settings", "Epoch", "Folds", "Seeds"]
+    header = ["Run", "Folder", "Settings", "Epoch", "Folds", "Seeds", "Data set"]
     caption = "Where each run is, and how its settings and epoch were chosen."
     return Table("runs", "Runs", caption, header, rows, left=4)
 
 
-def settings(results: list[Result]) -> Table:
+def settings(study: Study) -> Table:
+    results = study.results
     flat = pd.DataFrame([result.tested_settings for result in results]).fillna("")
     flat["defaults.data"] = [data_name(result.settings) for result in results]
+    flat["seeds"] = [str(result.seeds) for result in results]
     same_model = flat.groupby("defaults.model")
     rows = [
         [key.removeprefix("defaults."), *values]
@@ -231,6 +239,6 @@ def settings(results: list[Result]) -> Table:
         if not key.startswith(_NOT_SETTINGS)
         and (same_model[key].nunique().max() if key.startswith("model.") else values.nunique()) > 1
     ]
-    header = ["Setting", *(result.label for result in results)]
+    header = ["Setting", *map(study.full_label, results)]
     caption = "A model's arguments are listed only where runs of that model differ."
     return Table("settings", "Settings that differ", caption, header, rows, left=len(header))

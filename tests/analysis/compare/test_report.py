@@ -52,7 +52,7 @@ def test_a_report_keeps_odd_names_as_text_and_unlike_runs_apart(made_run, tmp_pa
     assert "<image" not in (out / "figures" / "confusion-1.svg").read_text()
     assert (out / "figures" / "confusion_by_subject_3-1.svg").exists()
     assert "Too few subjects" in capsys.readouterr().out
-    assert "Result: my lab, cross_session" in page
+    assert "Result: my lab #1, cross_session" in page
     names = set(read_csv(out / "tables" / "runs.csv")["Run"])
     assert set(read_csv(out / "tables" / "mcnemar-1.csv")["A"]) < names
     pairs = pd.read_csv(out / "tables" / "pairs-1.csv")

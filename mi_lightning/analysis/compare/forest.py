@@ -1,0 +1,65 @@
+"""The forest plot: the paired difference between two methods, in each data set and in all."""
+
+from itertools import combinations
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from mi_lightning.analysis import statistics as st
+from mi_lightning.analysis import style
+from mi_lightning.analysis.compare.overall import Overall
+from mi_lightning.analysis.style import Plot
+
+_MOST_PAIRS = 6
+_MOST_ROWS = 20  # of pairs, if there is one data set
+
+
+def forest(overall: Overall) -> Plot:
+    """A panel for each pair and a row for each data set; with one set, a row for each pair."""
+    has_one_set = len(overall.tasks) == 1
+    pairs = [
+        (a, b) for a, b in combinations(overall.ranked, 2) if np.isfinite(overall.gaps(a, b)).any()
+    ]
+    shown = pairs[: _MOST_ROWS if has_one_set else _MOST_PAIRS]
+    titles = [f"{overall.label(a)} − {overall.label(b)}" for a, b in shown]
+    if has_one_set:
+        names = [style.wrapped(title, 50) for title in titles]
+        figure, axes = style.single(height=0.8 + _height(names))
+        _draw(axes, [st.mean_by_person(overall.gaps(*pair)) for pair in shown], names)
+    else:
+        names = [style.wrapped(task.name, 28) for task in overall.tasks] + ["All sets"]
+        size = 6.4 / min(len(shown), 3), 0.5 + _height(names)
+        figure, grid = style.panels(len(shown), size, sharex=True, sharey=True)
+        for axes, pair, title in zip(grid, shown, titles, strict=True):
+            gaps = overall.gaps(*pair)
+            rows = [*(row[np.isfinite(row)] for row in gaps), st.mean_by_person(gaps)]
+            _draw(axes, rows, names, ends_with_total=True)
+            axes.set_title(style.wrapped(title, 80 // min(len(shown), 3)))
+    figure.supxlabel("Difference in accuracy (points)", fontsize=9)
+    caption = (
+        "Means with 95% t intervals, not corrected for the number of pairs. Dots are subjects."
+    )
+    if len(pairs) > len(shown):
+        caption += f" Only the first {len(shown)} of {len(pairs)} pairs are drawn, from the leader."
+    return Plot("forest", "Paired differences", caption, figure)
+
+
+def _height(names: list[str]) -> float:
+    """In inches, so that the name with the most lines fits each row."""
+    return len(names) * (0.1 + 0.15 * max(len(name.splitlines()) for name in names))
+
+
+def _draw(
+    axes: Axes, rows: list[np.ndarray], names: list[str], ends_with_total: bool = False
+) -> None:
+    axes.axvline(0, color="black", linewidth=0.6)
+    for place, gap in enumerate(rows):
+        if not len(gap):
+            continue
+        is_total = ends_with_total and place == len(rows) - 1
+        colour, shape = ("black", "D") if is_total else (style.COLOURS[0], "s")
+        axes.plot(100 * gap, place + np.linspace(0.2, 0.35, len(gap)), ".", ms=2, color=style.GREY)
+        axes.plot(st.t_interval(100 * gap, -100, 100), [place, place], color=colour, linewidth=1.5)
+        axes.plot(100 * gap.mean(), place, shape, color=colour, markersize=5)
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(len(names) - 0.4, -0.5)
