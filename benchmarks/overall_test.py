@@ -2,8 +2,8 @@
 
 python benchmarks/overall_test.py [STUDIES]
 
-Each study has three data sets, of 9, 5 and 3 subjects. A subject's score is the share of test trials
-that are right, given an ability that both methods share and a part that is each method's own.
+Each study has three data sets, of 9, 5 and 3 subjects. A subject's score is the share of test
+trials that are right, given an ability that both methods share and a part that is each one's own.
 """
 
 import sys

@@ -130,7 +130,7 @@ def _latex(text: str) -> str:
 def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
     """Columns are shares of the line's width and wrap, so no package but booktabs is needed."""
     n_columns = len(lines[0]) - 1
-    share = min(0.25, 0.79 / n_columns)
+    share = min(0.25, max(0.66 / n_columns, 0.158))  # the narrowest still holds a mark
     columns = [
         rf"p{{\dimexpr {width:.3f}\linewidth-2\tabcolsep\relax}}"
         for width in [0.995 - n_columns * share] + [share] * n_columns

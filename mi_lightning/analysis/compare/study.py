@@ -15,6 +15,7 @@ from mi_lightning.analysis.results import Result, numbered_apart, rename_namesak
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.data import data_name
 from mi_lightning.config.naming import Flat, grouped, task_settings, telling_words
+from mi_lightning.errors import listing
 from mi_lightning.runs.folder import Run
 
 
@@ -87,6 +88,12 @@ def make_study(runs: list[Run]) -> Study:
         _task(name, recordings[column[0].parts[0]], column)
         for name, column in zip(_task_names(columns), columns, strict=True)
     ]
+    joined = [result.method for column in columns for result in column if len(result.parts) > 1]
+    if joined:
+        notes.append(
+            f"Several runs of {listing(dict.fromkeys(joined), 4)} differ at most in their seeds, "
+            "so they are joined. Each seed counts once."
+        )
     study = Study(tasks, notes)
     rename_namesakes(sorted(study.results, key=lambda result: results.index(result.parts[0])))
     return study

@@ -151,7 +151,9 @@ def test_more_seeds_join_their_method_and_a_shared_one_counts_once(run_of):
     first = run_of("a", "x", [(20, 30)], seeds=(0, 1))
     more = run_of("a", "x", [(30, 37)], seeds=(1, 2), summary={"adaptive": True})
     again = run_of("a", "x", [(20, 30)], seeds=(0, 1))
-    (result,) = make_study([first, more, again]).results
+    study = make_study([first, more, again])
+    (result,) = study.results
+    assert "Each seed counts once" in study.notes[0]
     assert result.accuracy == approx([29 / 40]) and result.seeds == [0, 1, 2]
     assert result.label == "a [adaptive]"
     assert methods(first, run_of("a", "x", [(21, 30)], seeds=(0, 1))) == ["a #1", "a #2"]
