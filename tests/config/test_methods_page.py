@@ -85,5 +85,5 @@ def test_every_option_composes(page):
             if first in ("train", "sweep"):
                 composed += len(compose_grid(files + [word for word in rest if "=" in word]))
         else:
-            assert first in COMMANDS or first.endswith(".csv"), span
+            assert first in COMMANDS or first.endswith((".csv", ".png")), span
     assert composed > 50

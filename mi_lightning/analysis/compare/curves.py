@@ -36,8 +36,7 @@ def sentence(tasks: list[Task]) -> str:
         for results in _curves(task).values():
             ends = [results[0], results[-1]] if len(results) > 1 else results
             scores = " and ".join(f"{r.accuracy.mean():.1%} with {_size(r)}" for r in ends)
-            where = f" on {task.name}" if len(tasks) > 1 else ""
-            courses.append(f"{_label(results)}{where} scores {scores}")
+            courses.append(f"{_label(results)} on {task.name} scores {scores}")
     if len(courses) > _MOST_TOLD:
         return f"There are {len(courses)} calibration curves, whose points are not tested."
     return f"{'; '.join(courses)}. The points are not tested against each other."

@@ -179,10 +179,10 @@ class Overall:
         if not self.wins:
             smallest = self.tests["p_holm"].min()
             detail = "" if np.isnan(smallest) else f", smallest {p_equals(smallest)}"
-            return (
-                f"{self.label(self.ranked[0])} leads on average, but no pair of methods differs "
-                f"significantly ({test}{detail})"
-            )
+            finding = f"no pair of methods differs significantly ({test}{detail})"
+            if not self.paired["difference"].any():
+                return finding
+            return f"{self.label(self.ranked[0])} leads on average, but {finding}"
         claims = []
         for winner, wins in grouped(self.wins, lambda win: win.winner).items():
             losers = [

@@ -40,6 +40,7 @@ _MARKS = {
 _MOST_NOTES = 20
 _MOST_SETS_DRAWN = 6  # data sets that get figures of their own, which take seconds for each
 _MOST_PANELS = 20  # runs, in a figure that has a panel for each
+_MOST_PANELS_IN_ALL = 36  # over the figures of one kind, when several data sets have one
 _MOST_GRIDS = 3  # runs whose subjects each get a confusion matrix
 
 
@@ -120,8 +121,11 @@ def _sections(task: Task, study: Study, costs: Costs) -> Iterator[Section]:
     group, number = task.comparison, study.tasks.index(task) + 1
     is_drawn = number <= _MOST_SETS_DRAWN
     parts = _tables(group)
-    for title, plots in _figures(group, costs).items() if is_drawn else ():
-        parts[title] = [*parts.get(title, []), *plots]
+    if is_drawn:
+        n_drawn = min(len(study.tasks), _MOST_SETS_DRAWN)
+        n_panels = min(_MOST_PANELS, _MOST_PANELS_IN_ALL // n_drawn)
+        for title, plots in _figures(group, costs, n_panels).items():
+            parts[title] = [*parts.get(title, []), *plots]
     if len(study.tasks) == 1:
         for title, found in parts.items():
             if any(found):
@@ -155,7 +159,7 @@ def _tables(group: Comparison) -> Parts:
     }
 
 
-def _figures(group: Comparison, costs: Costs) -> Parts:
+def _figures(group: Comparison, costs: Costs, n_panels: int) -> Parts:
     ranked, several, across = group.ranked, len(group.results) > 1, len(group.subjects) > 1
     networks = [result for result in ranked if any(fit.histories() for fit in result.run.fits)]
     return {
@@ -169,20 +173,20 @@ def _figures(group: Comparison, costs: Costs) -> Parts:
             figures.ablation(group) if several and across else None,
         ],
         "Classes": [
-            _of_the_best(run_figures.confusion, ranked),
+            _of_the_best(run_figures.confusion, ranked, n_panels),
             *(_subject_confusions(ranked) if across else ()),
             run_figures.roc(ranked),
         ],
-        "Training": [_of_the_best(run_figures.learning_curves, networks)],
+        "Training": [_of_the_best(run_figures.learning_curves, networks, n_panels)],
     }
 
 
 def _of_the_best(
-    draw: Callable[[list[Result]], style.Plot | None], ranked: list[Result]
+    draw: Callable[[list[Result]], style.Plot | None], ranked: list[Result], n_panels: int
 ) -> style.Plot | None:
-    plot = draw(ranked[:_MOST_PANELS])
-    if plot and len(ranked) > _MOST_PANELS:
-        more = f"Only the best {_MOST_PANELS} runs are shown. Each run's folder has its own."
+    plot = draw(ranked[:n_panels])
+    if plot and len(ranked) > n_panels:
+        more = f"Only the best {n_panels} runs are shown. Each run's folder has its own."
         return replace(plot, caption=f"{plot.caption} {more}")
     return plot
 
