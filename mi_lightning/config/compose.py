@@ -281,6 +281,8 @@ def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
     if idle and classical:
         names, groups = ", ".join(classical), " and ".join(idle)
         message = f"{names} is not a network, so the {groups} settings do not apply to it."
+        if len(classical) > 1:
+            message = f"{names} are not networks, so the {groups} settings do not apply to them."
         if set(idle) - {"trainer", "optim"} and not any(c.has_network for c in configs):
             raise UserError(message)
         log.warning(message)

@@ -129,7 +129,12 @@ def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]])
         rows: Each run's config as plain values.
         varied: Each run's values of the overrides that vary in the grid.
     """
-    methods = [method_settings(row) for row in rows]
+    # A window or a list of channels that merely came with a data set tells no methods apart.
+    incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
+    methods = [
+        {key: value for key, value in method_settings(row).items() if key not in incidental}
+        for row in rows
+    ]
     given = []
     for row, own in zip(rows, varied, strict=True):
         recipe = own.get("experiment")

@@ -105,6 +105,8 @@ def test_interpolation():
         ("data.seed=0,1 model=csp_lda,svm", "csp_lda data.seed=0; svm data.seed=0"),
         ("model=svm model.c=1,0.5", "model.c=1; model.c=0.5"),
         ("model=svm name=mine preprocess.bandpass.low=1,4", "mine preprocess.bandpass.low=1"),
+        ("model=svm data=simulated,physionet", "svm data=simulated; svm data=physionet"),
+        ("model=svm data.tmax=2,3", "data.tmax=2; data.tmax=3"),
         ("name=a,b model=svm", "a; b"),
         ("experiment=recommended data.seed=0,1", "recommended data.seed=0"),
         ("experiment=plain,recommended", "plain; recommended"),
