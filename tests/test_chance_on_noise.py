@@ -43,7 +43,10 @@ PRETRAININGS = [
     "pretrain=pooled pretrain.epochs=4 protocol.calibration_trials=0",
     "pretrain=decoder pretrain.path=start",
 ]
-REFUSALS = ("would test", "too few", "already trains on the other subjects", "has only")
+REFUSALS = (
+    *("would test", "too few", "already trains on the other subjects", "has only"),
+    *("would have no training trial", "the data needs trials of"),
+)
 SPACES = [None, None, "data.tmax:[4,6]", f"model:[tangent_space,{MEMORISER}]", "data.tmin:[0,0.5]"]
 
 

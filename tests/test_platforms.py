@@ -38,7 +38,8 @@ def test_nothing_forks_or_takes_its_encoding_from_the_locale():
     assert not [call for call in calls if call[1].startswith(("os.exec", "os.fork"))]
     for file, function, call in calls:
         opens = function.rpartition(".")[2] in ("open", "read_text", "write_text")
-        if (opens and function != "os.open") or "text=True" in call:
+        # The first opens bytes, and the second reads the encoding that Python source declares.
+        if (opens and function not in ("os.open", "tokenize.open")) or "text=True" in call:
             assert any(sign in call for sign in ("b'", "'utf-8", "'cp1252", "encoding")), (
                 file,
                 call,

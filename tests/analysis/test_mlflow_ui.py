@@ -10,6 +10,7 @@ import sys
 from contextlib import suppress
 
 import pytest
+from matplotlib.image import imread
 
 from mi_lightning.cli import app
 from tests.probes import wait_for
@@ -125,7 +126,8 @@ def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained
     page.get_by_role("tab", name="Artifacts").click()
     page.get_by_text("figures", exact=True).click()
     page.get_by_text("confusion.png").first.click()
-    page.wait_for_function("[...document.images].some(i => i.naturalWidth > 400)")
+    width = imread(network.run_dir / "figures" / "confusion.png").shape[1]
+    page.wait_for_function(f"[...document.images].some(i => i.naturalWidth == {width})")
     page.screenshot(path=tmp_path / "figures.png")
 
     page.goto(link)

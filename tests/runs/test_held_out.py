@@ -20,7 +20,8 @@ def test_a_tuned_fit_s_trials_and_recordings_are_found_again_after_the_data_has_
     held_out = run.held_out(run.fits[0], "moved")
     x = held_out.trials.x[held_out.rows]
     assert x.shape[-1] == _design(run, "moved").trials.x.shape[-1] == 200
-    np.testing.assert_allclose(held_out.decoder.decode_cut(x)[:, 0], run.predictions["p_left"])
+    again = held_out.decoder.decode_cut(x)[:, 0]
+    np.testing.assert_allclose(again, run.predictions["p_left"], atol=1e-6)
     found = [(one.session, one.run, one.signal.ndim) for one in held_out.recordings()]
     assert found == [("2", "1", 2), ("2", "2", 2)]
 

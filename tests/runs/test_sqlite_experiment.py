@@ -97,9 +97,9 @@ def test_a_deleted_run_takes_nothing_more(uri, tmp_path):
 def test_other_stores_and_experiments_are_left_to_the_client(uri, tmp_path, monkeypatch):
     client = store.connect(uri)
     client.create_experiment("remote", "s3://bucket")
-    client.delete_experiment(store.experiment_id(client, "gone"))
+    client.delete_experiment(store.experiment_id(client, "removed"))
     (tmp_path / "text.db").write_text("not a database" * 99)
-    for name in ("remote", "gone", "new"):
+    for name in ("remote", "removed", "unknown"):
         assert not SqliteExperiment.find(uri, name)
     for other in (
         f"{uri}?timeout=1",

@@ -9,7 +9,7 @@ from pytest import approx
 from mi_lightning import models
 from mi_lightning.analysis.explain.attribution import FromElectrodes, attribute
 from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
-from mi_lightning.analysis.explain.folds import data_config, explain_fit, stability
+from mi_lightning.analysis.explain.folds import explain_fit, stability
 from mi_lightning.analysis.explain.scalp import places
 from mi_lightning.cli import app
 from mi_lightning.config.catalog import builtins
@@ -18,7 +18,6 @@ from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.sources.simulated import ERD_SECONDS
 from mi_lightning.data.trials import Trials
-from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
 from mi_lightning.models.fast.switch import literal_layers
 from mi_lightning.runs.folder import Run
@@ -140,4 +139,4 @@ def test_other_data_is_refused(trained, tmp_path):
     with pytest.raises(UserError, match="not what this run was trained on"):
         explain_fit(Run(run.run_dir), run.fits[0], 8, None, False)
     with pytest.raises(UserError, match="has no path"):
-        data_config(Decoder.load(run.fits[0].decoder_path), "elsewhere")
+        run.held_out(run.fits[0], "elsewhere")
