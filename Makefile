@@ -6,7 +6,9 @@ BIN := .venv/bin
 train: setup
 	@$(BIN)/python train.py
 
+# Many tests start Python anew. Where it may not write bytecode, each would compile the package.
 test: setup
+	$(BIN)/python -m compileall -q mi_lightning
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
 lint: setup

@@ -168,6 +168,7 @@ def run_line(line, capsys, only_check):
 
 
 @every_page
+@pytest.mark.slow
 def test_the_examples_run(page, store, capsys):
     x = noise(0, 8, 3, 1000)
     names = {"x": x, "y": ["left", "right"] * 4, "volts": noise(1, 4, 3, 2000) * 1e-6}

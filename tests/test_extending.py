@@ -101,6 +101,7 @@ def test_each_class_takes_effect_and_its_arguments_are_logged(own):
     assert mi.run([str(run.run_dir / "config.yaml")]).predictions.equals(run.predictions)
 
 
+@pytest.mark.slow
 def test_they_run_in_workers_on_two_ranks_in_a_search_and_resumed(own, capsys):
     write("s.yaml", "sweep: {n_trials: 1, space: {objective.compact.weight: [0.5]}}")
     overrides = [*own, *ALL.split(), "trainer=ddp", "trainer.max_epochs=2", "run_dir=s"]

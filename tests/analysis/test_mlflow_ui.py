@@ -94,6 +94,7 @@ def press_compare(page, names):
     return page.locator(".parcoords .axis-title").all_text_contents()
 
 
+@pytest.mark.slow
 def test_parents_compare_side_by_side_and_trials_in_parallel(page, link, trained, tmp_path):
     page.goto(link)
     page.get_by_role("button", name="Close").last.click()  # the assistant, on a first visit

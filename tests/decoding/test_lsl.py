@@ -46,6 +46,7 @@ def trained(request, train, files):
     return train("xdf", *keys, "protocol=final", "preprocess=live", "trainer.max_epochs=5"), second
 
 
+@pytest.mark.slow
 def test_a_stream_is_decoded_as_offline_and_may_return_changed(isolated, trained, tmp_path):
     run, path = trained
     decoder = mi.Decoder.load(run.run_dir)
@@ -96,6 +97,7 @@ print(f"held {len(seconds) / 128 < 10} up to {seconds[-1]}")
 """
 
 
+@pytest.mark.slow
 def test_unfit_streams_are_refused_and_old_samples_are_dropped(isolated, run):
     result = isolated("-c", UNFIT_STREAMS, run.run_dir)
     reasons = "markers", "carries markers", "data.channels", "no channel 'Cz'", "held True up to 59"

@@ -46,6 +46,7 @@ def new_database():
 
 
 @pytest.mark.parametrize("kind", ["sqlite", "postgresql"])
+@pytest.mark.slow
 def test_four_processes_start_on_new_stores_at_once(request, tmp_path, kind):
     uris = [f"sqlite:///{tmp_path}/{name}.db" for name in ("mlflow", "optuna")]
     if kind == "postgresql":

@@ -23,6 +23,7 @@ EVERYTHING = [
 ]  # fmt: skip
 
 
+@pytest.mark.slow
 def test_a_crash_costs_one_fit_and_workers_change_no_result(tiny, tmp_path, with_store):
     overrides = [*tiny, "data.n_subjects=3", *probe(tmp_path, after=1)]
     reference = mi.run(overrides)
@@ -66,6 +67,7 @@ def test_two_ranks_stay_equal_and_do_not_rerun_the_callers_script(tiny, tmp_path
     assert_all_reused(overrides, run)
 
 
+@pytest.mark.slow
 def test_torchrun_with_the_spatial_first_stem_in_bf16(tiny, tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo" if sys.platform == "linux" else "lo0")
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]

@@ -31,6 +31,7 @@ def assert_whole(run, reference):
     assert steps == list(range(1, run.config.trainer.max_epochs + 1))
 
 
+@pytest.mark.slow
 def test_killed_workers_resume_to_the_predictions_of_one_unbroken_process(tiny, tmp_path):
     overrides = [*tiny, *STATEFUL, *probe(tmp_path, after=7)]
     reference = mi.run(overrides)

@@ -178,6 +178,7 @@ def test_a_search_s_cost_holds_the_work_before_a_stop_but_not_the_wait(tiny, mon
     assert resume(Path("run")).summary["cost"]["search_seconds"] == 2 * 3600
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_no_budget(tiny, tmp_path):
     (tmp_path / "crash").touch()
     options = ["sweep.n_trials=3", "launcher.workers=2", "sweep.storage=sqlite:///study.db"]
@@ -185,6 +186,7 @@ def test_a_killed_worker_costs_no_budget(tiny, tmp_path):
     assert sorted(table["state"]) == ["COMPLETE"] * 3 + ["FAIL"]
 
 
+@pytest.mark.slow
 def test_two_ranks_stop_together_when_a_trial_is_pruned(tiny, tmp_path):
     # The last rates cannot learn, so they fall behind the median of the first three.
     space = [

@@ -317,6 +317,7 @@ def test_the_package_imports_without_torch():
 
 @every_architecture
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_torch_captures_it_for_export_with_a_free_batch_size(name):
     """Going on to ONNX takes seconds more, so decoding/test_export.py does that for a few."""
     replace_lstms(network := build(name).eval())

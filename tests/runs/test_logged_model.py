@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 import yaml
 
 import mi_lightning as mi
@@ -24,6 +25,7 @@ print(json.dumps({
 """
 
 
+@pytest.mark.slow
 def test_each_fit_logs_a_model_that_registers_and_loads_elsewhere(tmp_path):
     keys = ["data.n_subjects=2", "data.n_trials=6", "data.n_channels=3", "trainer.max_epochs=1"]
     run = mi.run([f"run_dir={tmp_path / 'run'}", f"tracking.uri={tmp_path}", *keys])

@@ -123,6 +123,7 @@ def uploads(run):
     return set(files(None)), [str(model.status) for model in models]
 
 
+@pytest.mark.slow
 def test_a_server_that_refuses_uploads_gets_every_score_and_a_resume_the_rest(
     served, proxy, caplog
 ):
@@ -144,6 +145,7 @@ def test_a_server_that_refuses_uploads_gets_every_score_and_a_resume_the_rest(
     assert_has_every_number(run)
 
 
+@pytest.mark.slow
 def test_refused_parameters_and_models_cost_nothing_else(served, proxy, caplog):
     proxy.fault = lambda path, body: ("logged-models" in path or b'"params"' in body) and "refuse"
     run = mi.run([*served, "data.subjects=1"])
@@ -182,6 +184,7 @@ def test_logging_catches_up_while_the_run_goes_on(served, proxy, tmp_path, monke
     assert_has_every_number(run)
 
 
+@pytest.mark.slow
 def test_a_resume_logs_the_trials_that_the_server_refused(served, proxy, caplog):
     proxy.fault = lambda path, body: (b"trial 0" in body or "/mlflow-art" in path) and "refuse"
     search = ["sweep.space={model.shrinkage:[0.1,0.2]}", "sweep.sampler=grid", "model=csp_lda"]

@@ -127,6 +127,7 @@ json.dump(scores, open(f"rank{{trainer.global_rank}}.json", "w"))
 """
 
 
+@pytest.mark.slow
 def test_lightnings_own_ddp_keeps_the_ranks_alike(tiny, monkeypatch):
     Path("script.py").write_text(UNDER_DDP)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")

@@ -53,6 +53,7 @@ def test_mistakes_are_named(tiny, overrides, data, message):
         mi.run(overrides, data=data)
 
 
+@pytest.mark.slow
 def test_the_example_notebook_runs(tiny, tracking_uri, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", tracking_uri)
     notebook = nbformat.read(Path(os.environ["PYTHONPATH"], "examples/epochs.ipynb"), 4)
