@@ -15,6 +15,7 @@ defaults:
 seeds: [0]
 layers: auto   # or fast, or literal: the same mathematics, as the papers write it
 reuse: true    # take finished fits from the store; false trains every fit anew
+earliest_tmin: null  # set, no data's trials start before this second, unless you give data.tmin
 name: null     # the run's name; null is "<model> <data> <protocol>"
 run_dir: null  # null is a new folder under runs/
 tracking:

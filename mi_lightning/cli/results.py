@@ -49,6 +49,7 @@ def show_run(run: Run) -> None:
             print(f"Decoder: {shell_path(fit.decoder_path)}")
     for caution in cautions:
         print(caution)
+    _show_eyes(run, "This run")
     print(f"Device: {summary.get('device', 'unrecorded')}.")
     _show_reuse([run])
     if epoch := summary["selection"]["epoch"]:
@@ -65,6 +66,15 @@ def show_run(run: Run) -> None:
     if paper := summary["paper"]:
         print(f"{paper['source']} report {paper['accuracy']:.2%}. {paper['difference']}")
     _show_next(run.run_dir, run)
+
+
+def _show_eyes(run: Run, name: str) -> None:
+    if eyes := run.summary.get("eyes"):
+        print(
+            f"{name} can read slow waves. On the same folds the eyes alone, as slow waves at "
+            f"{eyes['channels']}, score {eyes['balanced_accuracy']:.1%} balanced accuracy. "
+            "experiment=imagery filters them out."
+        )
 
 
 def _show_chosen(chosen: dict[str, dict[str, Any]], whose: str = "") -> None:
@@ -102,6 +112,7 @@ def show_grid(path: Path, runs: list[Run]) -> None:
             print(caution)
         if confounds := run.summary.get("confounds"):
             print(confounded(run.name, confounds))
+        _show_eyes(run, run.name)
     for run in runs:
         _show_chosen(run.summary.get("chosen") or {}, f" for {run.name}")
     _show_reuse(runs)

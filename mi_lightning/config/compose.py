@@ -136,6 +136,8 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
         values: Any = OmegaConf.to_container(config, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
         raise UserError(str(error).split("\n    ")[0]) from None
+    if not any("data.tmin" in source.values for source in stack[chosen_at["data"] :]):
+        _raise_tmin(values)
     model = resolve_model(values["model"])
     checked = validate(Config, values | {"model": with_kind(model) if may_import else model})
     checked.given.update(given)
@@ -148,6 +150,13 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
     return checked
 
 
+def _raise_tmin(values: dict[str, Any]) -> None:
+    """A choice of data discards a recipe's `data.tmin`, so a recipe for any data sets this key."""
+    earliest, own = values["earliest_tmin"], values["data"].get("tmin", 0)
+    if isinstance(earliest, int | float) and isinstance(own, int | float):  # or validation fails
+        values["data"]["tmin"] = max(earliest, own)
+
+
 def _sort(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
     paths = [a for a in arguments if is_yaml(a) and ("=" not in a or Path(a).is_file())]
     return [read_layer(Path(p).expanduser()) for p in paths], [
@@ -158,6 +167,9 @@ def _sort(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
 def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
     """The chosen recipe, after the one that it builds on."""
     name = _choose(layers, "experiment")[0]
+    is_typed = not depth and not any(source.is_resolved for source in layers)
+    if name is None and is_typed and _choose(layers, "pretrain")[0] == "starter":
+        name = "imagery"  # which has the starter's model and preprocessing
     if name in (None, "none"):
         return []
     if depth > 8:

@@ -50,6 +50,9 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         yield "protocol.val_by", "has no effect where several subjects train: whole ones validate"
     elif not (protocol.val_fraction or sweep):
         yield "protocol.val_by", "has no effect without protocol.val_fraction or a search"
+    if config.earliest_tmin is not None and config.data.tmin < config.earliest_tmin:
+        earliest = f"{config.earliest_tmin:g}"
+        yield "data.tmin", f"is below earliest_tmin={earliest}, so the decoder may read the cue"
     if sweep and sweep.sampler == "grid":
         yield "sweep.seed", "has no effect with sweep.sampler=grid"
     if not config.has_network:
@@ -76,7 +79,7 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
     under = f"has no effect with optim.schedule={optim.schedule}", "optim.schedule"
     if optim.schedule in ("constant", "cosine") and not optim.scheduler:
         yield "optim.period", *under
-    if optim.schedule == "constant" and not (config.pretrain and config.pretrain.name != "decoder"):
+    if optim.schedule == "constant" and not hasattr(config.pretrain, "epochs"):
         yield "optim.min_lr", *under
     blend = "optim.snapshots" if optim.snapshots else "optim.average" if optim.average else None
     if blend:

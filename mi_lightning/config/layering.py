@@ -20,7 +20,7 @@ _WHOLE: tuple[str, ...] = (
     "paper",
     "chosen_by",
 )
-_WHOLE += ("optim.optimizer", "optim.scheduler")
+_WHOLE += ("optim.optimizer", "optim.scheduler", "pretrain.data")
 _NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 

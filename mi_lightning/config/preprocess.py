@@ -1,5 +1,6 @@
 """Preprocessing: an ordered list of steps, each its `name` and its arguments."""
 
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import Annotated, Any
 
@@ -30,6 +31,26 @@ class Preprocess(Section):
     @property
     def per_fold(self) -> list[Spec]:
         return self.steps[len(self.continuous) :]
+
+    @property
+    def cap(self) -> list[str] | None:
+        """The channels that the first step of each fold converts to, if it is a `cap` step."""
+        steps = self.per_fold
+        return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
+
+    def with_cap(self, channels: Sequence[str]) -> "Preprocess":
+        """These steps, with a conversion to `channels` before any that learns."""
+        cap = {"name": "cap", "channels": list(channels)}
+        later = self.per_fold[1:] if self.cap else self.per_fold
+        return Preprocess(steps=[*self.continuous, cap, *later])
+
+    def without_cap(self) -> "Preprocess":
+        """These steps, less the conversion that `with_cap` adds."""
+        return Preprocess(steps=[*self.continuous, *self.per_fold[1:]]) if self.cap else self
+
+    @property
+    def adaptive(self) -> bool:
+        return any(step["name"] == "align_causal" for step in self.steps)
 
     @property
     def transductive(self) -> bool:

@@ -15,6 +15,7 @@ _PACKAGE = Path(__file__).parent.parent
 _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 CONF = _ROOT / "conf"
 SWEEPS = _ROOT / "sweeps"
+STARTER = _PACKAGE / "starter.pt"
 _MOST_EXTENDS = 8
 
 

@@ -33,6 +33,8 @@ def recipe_losses(
             parts, keys = (chosen if isinstance(chosen, list) else [chosen]), {}
         keys |= {k: v for k, v in recipe.values.items() if k.startswith(f"{group}.")}
     lost = [part for part in parts if group in LIST_GROUPS and part not in (*choice, "none")]
+    if group == "pretrain" and choice in ("decoder", "starter"):
+        keys.pop("pretrain.epochs", None)  # their pre-training is already done
     for key, value in keys.items():
         if key not in given and _look_up(values, key) != value:
             lost.append(f"{key}={as_typed(value)}")

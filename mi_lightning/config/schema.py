@@ -14,7 +14,8 @@ from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.config.protocols import Protocol
 from mi_lightning.config.registry import Arguments, named
 from mi_lightning.config.section import Name, Section, Seed, Some
-from mi_lightning.config.training import Optim, Pretrain, Trainer
+from mi_lightning.config.selection import Instant
+from mi_lightning.config.training import FromFile, Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
 ACROSS_SUBJECTS = ("loso", "l2so", "subject_split")
@@ -64,6 +65,7 @@ class Config(Section):
     layers: Literal["auto", "fast", "literal"] = "auto"
     reuse: bool = True
     run_dir: AbsolutePath | None = None
+    earliest_tmin: Instant | None = None  # raises the data.tmin of any choice of data
     data: Data
     preprocess: Preprocess
     protocol: Protocol
@@ -118,6 +120,11 @@ class Config(Section):
     def is_uncalibrated(self) -> bool:
         """Whether the decoder is its starting point, with no trial of the tested person's."""
         return self.calibration_trials == 0 and self.protocol.name not in ACROSS_SUBJECTS
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether a test trial's result depends on the earlier trials of its session."""
+        return bool(self.adapt) or self.preprocess.adaptive
 
     @property
     def transductive(self) -> bool:
@@ -178,10 +185,10 @@ class Config(Section):
             )
         if not self.is_uncalibrated:
             return
-        if not self.pretrain or (self.pretrain.name == "decoder" and not self.has_network):
+        if not self.pretrain or (isinstance(self.pretrain, FromFile) and not self.has_network):
             raise ValueError(
-                "protocol.calibration_trials=0 needs something to start from. Add pretrain=others, "
-                "or for a network pretrain=decoder"
+                "protocol.calibration_trials=0 needs something to start from. Add pretrain=others "
+                "or datasets, or for a network pretrain=decoder or starter"
             )
         if self.model.get("sharpness") or self.uses_unlabelled:
             raise ValueError(

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ConfigDict, Field, model_validator
 
-from mi_lightning.config.data import AbsolutePath
+from mi_lightning.config.data import AbsolutePath, Data
+from mi_lightning.config.presets import STARTER, preset
 from mi_lightning.config.section import Count, Positive, Rate, Section, Weight
 
 
@@ -121,5 +122,42 @@ class FromDecoder(FineTuning):
     name: Literal["decoder"]
     path: AbsolutePath
 
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return "the decoder at pretrain.path"
 
-Pretrain = Annotated[FromSubjects | FromDecoder, Field(discriminator="name")]
+
+class FromStarter(FineTuning):
+    name: Literal["starter"]
+
+    @property
+    def path(self) -> str:
+        return str(STARTER)
+
+    @property
+    def title(self) -> str:
+        return "the starter decoder"
+
+
+def _data_choices(entries: Any) -> Any:
+    """Each entry is a choice of `data`, or a mapping of keys that may extend one."""
+    resolved = []
+    for entry in entries if isinstance(entries, list) else [entries]:
+        keys = dict(entry) if isinstance(entry, dict) else {"extends": entry}
+        if "source" not in keys:
+            keys = preset("data", str(keys.pop("extends", "files"))) | keys
+        resolved.append({key: value for key, value in keys.items() if key != "defaults"})
+    return resolved
+
+
+class FromDatasets(FineTuning):
+    name: Literal["datasets"]
+    epochs: Count
+    data: Annotated[list[Data], Field(min_length=1, max_length=100), BeforeValidator(_data_choices)]
+
+
+FromFile = FromDecoder | FromStarter
+Pretrain = Annotated[
+    FromSubjects | FromDecoder | FromStarter | FromDatasets, Field(discriminator="name")
+]

@@ -12,7 +12,7 @@ import numpy as np
 from mi_lightning.config.data import Selection
 from mi_lightning.config.preprocess import Spec
 from mi_lightning.data import checks, memory
-from mi_lightning.data.fingerprints import fingerprint
+from mi_lightning.data.fingerprints import both_sets, central_rows
 from mi_lightning.data.names import channel_rows
 from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.pipeline import apply_fixed, build_steps
@@ -90,13 +90,15 @@ def cut(
         trials = [(x[cue] if x.ndim == 3 else x)[:, span] for cue, span in spans]
         return np.ascontiguousarray(np.stack(trials))
 
+    central = central_rows(channels)
+
     @cache
     def known_as(cue: int) -> list[int]:
         if raw.ndim == 3:
-            return fingerprint(raw[cue], recording.sfreq)
+            return both_sets(raw[cue], recording.sfreq, central)
         first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
         last = first + round(FINGERPRINT_SECONDS * recording.sfreq)
-        return fingerprint(raw[:, first:last], recording.sfreq)
+        return both_sets(raw[:, first:last], recording.sfreq, central)
 
     eog = recording.eog
     if eog is not None:

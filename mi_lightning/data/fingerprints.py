@@ -4,15 +4,40 @@ A fingerprint is the rank order of a quarter of a second of samples, taken where
 steepest. Scaling and offsets change neither the place nor the order, and a copy that is cropped
 differently still has some of those places. A copy that was filtered or resampled is not known.
 Stored decoders and configs hold these numbers, so the method must not change.
+
+A trial has two sets of them. The first is of channels from all over its cap. The second is of C3
+and C4 alone, so that a copy with other channels is known too.
 """
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
+
+from mi_lightning.data.names import channel_key
 
 PER_TRIAL = 2
 NONE = 0  # for a trial too short or too plain to be told from others
 _POINTS, _MOST_CHANNELS, _FEWEST_TURNS = 32, 4, 3
+_CENTRAL = ("c3", "c4")
+
+
+def central_rows(channels: Sequence[str]) -> list[int]:
+    """Where C3 and C4 are. It is empty unless both are there."""
+    keys = [channel_key(name) for name in channels]
+    return [keys.index(key) for key in _CENTRAL] if set(_CENTRAL) <= set(keys) else []
+
+
+def both_sets(trial: np.ndarray, sfreq: float, central: list[int]) -> list[int]:
+    """Twice `PER_TRIAL` numbers. `central` is the result of `central_rows`."""
+    second = fingerprint(trial[central], sfreq) if central else [NONE] * PER_TRIAL
+    return fingerprint(trial, sfreq) + second
+
+
+def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether one trial has a fingerprint in common on these two caps."""
+    is_same = list(map(channel_key, channels)) == list(map(channel_key, others))
+    return is_same or bool(central_rows(channels) and central_rows(others))
 
 
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
@@ -33,5 +58,5 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
 
 
 def known(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Which rows of (trial, PER_TRIAL) have a fingerprint `among` those."""
+    """Which rows of (trial, n) have a fingerprint `among` those."""
     return (np.isin(fingerprints, among) & (fingerprints != NONE)).any(1)

@@ -11,9 +11,11 @@ import numpy as np
 
 from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.presets import STARTER
 from mi_lightning.config.registry import require_trust
 from mi_lightning.config.user_code import current_sources, edited_modules
 from mi_lightning.data.preprocessing import pipeline
+from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.decoding import migration, predictors, storage
 from mi_lightning.decoding.adaptation import Session
@@ -53,6 +55,16 @@ class Decoder:
     def aligns_sessions(self) -> bool:
         """Whether a trial's result depends on all the trials that come with it."""
         return any(step.transductive for step in self.steps)
+
+    @property
+    def follows_sessions(self) -> bool:
+        """Whether its preprocessing of a trial depends on the session's earlier trials."""
+        return any(isinstance(step, AlignCausal) for step in self.steps)
+
+    @property
+    def remembers_trials(self) -> bool:
+        """Whether a trial's result depends on other trials in any way."""
+        return self.aligns_sessions or self.follows_sessions or bool(self.adapt)
 
     def require_single_trials(self, use: str) -> None:
         if self.aligns_sessions:
@@ -159,11 +171,17 @@ class Decoder:
 
 
 def locate(path: str | Path) -> Path:
-    """A folder stands for the one decoder in it."""
+    """A folder stands for the one decoder in it, and the word `starter` for the shipped one."""
     path = Path(path).expanduser()
+    if path == Path("starter"):
+        if not (path.is_file() or any(path.rglob("decoder.pt"))):
+            return STARTER
+        log.warning("`starter` means your own decoder of that name here, not the shipped one.")
     if not path.is_dir():
         return path
-    found = sorted(path.rglob("decoder.pt"))
+    # A run keeps its pre-trainings and a search's fits apart from its folds' own decoders.
+    workspaces = {file.with_name("fits") for file in path.rglob("run.json")}
+    found = sorted(file for file in path.rglob("decoder.pt") if workspaces.isdisjoint(file.parents))
     if not found:
         raise UserError(f"{path} holds no decoder.pt. Give a decoder, or a finished run's folder.")
     if len(found) > 1:

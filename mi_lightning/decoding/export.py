@@ -42,10 +42,11 @@ def synthetic_trials(decoder: Decoder) -> np.ndarray:
 
 def check_exportable(decoder: Decoder) -> None:
     decoder.require_single_trials("exported")
-    if decoder.adapt:
+    if decoder.remembers_trials:
         raise UserError(
             "This decoder learns from earlier trials, which an ONNX graph cannot remember. Use "
-            "`predict` or `stream`, or train with adapt=none."
+            "`predict` or `stream`, or train with adapt=none and with align in place of "
+            "align_causal."
         )
     if not all(isinstance(member, FittedNetwork) for _, member in leaves(decoder.model)):
         raise UserError(

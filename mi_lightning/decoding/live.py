@@ -11,8 +11,9 @@ import numpy as np
 from scipy import signal as dsp
 
 from mi_lightning.data import checks
+from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.filters import Filter, settled_state
-from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
+from mi_lightning.data.preprocessing.pipeline import apply_fitted, apply_fixed, is_own
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.resampling import resample
 from mi_lightning.decoding.adaptation import Session
@@ -73,7 +74,7 @@ def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iter
     window: Window | None = None
     opening: np.ndarray | None = np.empty((len(decoder.channels), 0))
     newest = 0.0
-    sessions: dict[tuple[str, ...], Session] = {}
+    sessions: dict[tuple[str, ...], LiveSession] = {}
     for samples, times, sfreq, session in chunks:
         jumps = np.flatnonzero(abs(np.diff(times, prepend=newest) - 1 / sfreq) > GAP_SECONDS)
         if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
@@ -82,9 +83,9 @@ def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iter
         if not len(times):
             continue
         start, newest = jumps[-1] if len(jumps) else 0, float(times[-1])
-        if decoder.adapt and session not in sessions:
-            sessions[session] = Session(decoder.adapt)
-        window = window or Window(decoder, sfreq, policy, sessions.get(session))
+        if session not in sessions:
+            sessions[session] = LiveSession(decoder)
+        window = window or Window(decoder, sfreq, policy, sessions[session])
         if opening is not None:
             opening = _check_level(np.hstack([opening, samples]), decoder)
         if decision := window.push(samples[:, start:], newest):
@@ -100,13 +101,33 @@ def _check_level(opening: np.ndarray, decoder: Decoder) -> np.ndarray | None:
     return None
 
 
+class LiveSession:
+    """What a decoder has learnt of one session. It outlasts a gap in the signal."""
+
+    def __init__(self, decoder: Decoder) -> None:
+        self._model, self._correction = decoder.model, decoder.adapt and Session(decoder.adapt)
+        self._steps = [
+            step.start_session() if isinstance(step, AlignCausal) else step
+            for step in decoder.steps
+        ]
+
+    def decode(self, window: np.ndarray, is_new: bool) -> np.ndarray:
+        """The probabilities of (channel, time). `is_new` says that `adapt` may learn from it."""
+        x = apply_fitted(window[None].astype(np.float32), self._steps)
+        (probabilities,) = self._model.predict_proba(x)
+        if not self._correction:
+            return probabilities
+        return self._correction.correct(x[0], probabilities, keep=is_new)
+
+
 class Window:
     """The filters' state and the newest samples of one unbroken stretch of signal."""
 
     def __init__(
-        self, decoder: Decoder, sfreq: float, policy: Policy, session: Session | None = None
+        self, decoder: Decoder, sfreq: float, policy: Policy, session: LiveSession | None = None
     ) -> None:
-        self.decoder, self.sfreq, self.policy, self.session = decoder, sfreq, policy, session
+        self.decoder, self.sfreq, self.policy = decoder, sfreq, policy
+        self.session = session or LiveSession(decoder)
         # Filters treat every channel alike, so the references can all go first.
         self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
         self._by_window = decoder.continuous_steps(sfreq)
@@ -163,11 +184,7 @@ class Window:
 
     def _probabilities(self) -> np.ndarray:
         x = resample(apply_fixed(self._signal, self._by_window), self.sfreq, self.decoder.sfreq)
-        x = self.decoder.preprocess_cut(x[None, :, -self.decoder.n_times :].astype(np.float32))
-        (probabilities,) = self.decoder.model.predict_proba(x)
-        if not self.session:
-            return probabilities
         # Windows that overlap are one trial, or a single movement would fill the memory.
         if is_new := self._count - self._learnt_at >= self._size:
             self._learnt_at = self._count
-        return self.session.correct(x[0], probabilities, keep=is_new)
+        return self.session.decode(x[:, -self.decoder.n_times :], is_new)

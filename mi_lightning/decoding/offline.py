@@ -33,7 +33,7 @@ _AT_ONCE = 1024  # trials; preprocessing makes several copies of them
 def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     tables = []
     for rows, x in sessions(decoder, source, keys):
-        step = len(x) if decoder.aligns_sessions or decoder.adapt else _AT_ONCE
+        step = len(x) if decoder.remembers_trials else _AT_ONCE
         parts = [decoder.decode_cut(x[first : first + step]) for first in range(0, len(x), step)]
         probabilities = np.concatenate(parts)
         if not np.isfinite(probabilities).all():
@@ -55,9 +55,7 @@ def sessions(
         for recording in recordings(decoder, source, keys)
         if not _is_unmarked(recording, keys)
     )
-    if (
-        decoder.aligns_sessions or decoder.adapt
-    ):  # it needs a session whole, however the files are ordered
+    if decoder.remembers_trials:  # it needs a session whole, however the files are ordered
         parts = sorted(parts, key=lambda part: part[:2])
     is_empty = True
     for _, group in groupby(parts, lambda part: part[:2]):

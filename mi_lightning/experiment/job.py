@@ -4,7 +4,10 @@ import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
+from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.eyes_alone import eyes_alone
 from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.errors import RunError, listing
@@ -70,9 +73,16 @@ class Job:
                 )
             )
         confounds = [name for plan in self.plans.values() for name in plan.confounds]
-        write_summary(self.run, list(dict.fromkeys(confounds)))
+        write_summary(self.run, list(dict.fromkeys(confounds)), self._eyes_alone())
         write_run_figures(self.run)
         self.end("FINISHED")
+
+    def _eyes_alone(self) -> dict[str, Any] | None:
+        """Of the first plan that can read slow waves, since a search's winners may differ."""
+        for plan in {id(plan): plan for plan in self.plans.values()}.values():
+            if found := eyes_alone(Design(plan.config, plan.trials, plan.folds)):
+                return found
+        return None
 
     def fail(self, error: RunError) -> None:
         self.error = error
@@ -105,7 +115,7 @@ class FoldFit:
     def starts(self) -> list["Start"]:
         """Its pre-trainings."""
         found = []
-        for fit in filter(None, self.fit.starts):
+        for fit in filter(None, self.fit.starts(self.plan.trials)):
             folder = self.job.run.workspace / name_of(fit, self.plan.trials)
             found.append(Start(fit, folder, self._key_of(fit)))
         return found

@@ -70,7 +70,7 @@ def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[
 
 def _adopt_pretrainings(fit: Fit, trials: Trials, root: Path, workspace: Path) -> dict[str, Record]:
     costs = {}
-    for member, start in enumerate(fit.starts):
+    for member, start in enumerate(fit.starts(trials)):
         if start is None:
             continue
         old, name = root / _old_name(fit.fold, fit.seed, member), name_of(start, trials)

@@ -14,14 +14,17 @@ from mi_lightning.analysis.audit.before_training import find_confounds
 from mi_lightning.config.data import data_name
 from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDecoder
+from mi_lightning.config.training import FromDatasets
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, Splitting, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.key import why_always_trained
+from mi_lightning.training.learnt import check_unseen
+from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.preflight import rehearse
+from mi_lightning.training.starting_point import check_start, starts_elsewhere, suit_input
 
 _LIBRARIES = (
     "mi-lightning",
@@ -73,7 +76,14 @@ class Plan:
     def fit_bytes(self) -> int:
         """The size of the trials that its largest fit trains on."""
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
-        return n_trials * self.trials.x[0].nbytes
+        return max(n_trials * self.trials.x[0].nbytes, self._pool.x.nbytes if self._pool else 0)
+
+    @property
+    def _pool(self) -> Trials | None:
+        """The trials of the other data sets that it pre-trains on."""
+        if starts_elsewhere(self.config) and isinstance(self.config.pretrain, FromDatasets):
+            return load_pool(self.config, self.trials)
+        return None
 
     def describe(self) -> dict[str, Any]:
         """For run.json."""
@@ -82,6 +92,8 @@ class Plan:
             key: getattr(self.trials, key)
             for key in ("digest", "classes", "channels", "sfreq", "tmin")
         }
+        if pool := self._pool:  # so that a resume notices if those recordings have changed
+            data["pretraining_digest"] = pool.digest
         return {
             "name": self.name,
             "data": data | {"n_trials": n_trials, "n_times": n_times},
@@ -96,13 +108,15 @@ def make_plan(config: Config) -> Plan:
     """Load and split the data, and check the config against it. Nothing trains without this."""
     code_of(config.all_classes)  # looked at now, before running them changes their state
     trials = load(config.data, config.preprocess.continuous)
+    notes: list[str] = []
+    if starts_elsewhere(config):
+        config, notes = suit_input(config, trials)
+        trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
-    notes = [*trials.notes, *config.recipe_notes, *idle_notes(config)]
+    notes += [*trials.notes, *config.recipe_notes, *idle_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
-    if config.has_network and isinstance(config.pretrain, FromDecoder):
-        from mi_lightning.training.pretraining import check_start
-
-        notes += check_start(config, trials, folds)
+    if starts_elsewhere(config):
+        notes += check_start(config, trials) + check_unseen(config, trials, folds)
     notes += rehearse(config, trials, folds)
     reason = why_always_trained(config)
     if reason and config.reuse and store.limit():

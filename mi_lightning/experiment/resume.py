@@ -134,7 +134,7 @@ def _check_code(run: Run, config: Config) -> None:
 def _check_data(run: Run, plan: Plan) -> None:
     then, now = run.about["data"], json.loads(json.dumps(plan.describe()["data"]))
     if changed := [key for key in then if then[key] != now[key]]:
-        sizes = [f"{key} from {then[key]} to {now[key]}" for key in changed if key != "digest"]
+        sizes = [f"{key} from {then[key]} to {now[key]}" for key in changed if "digest" not in key]
         what = "; ".join(sizes) or "its samples or labels differ"
         raise UserError(f"Cannot resume, because the data has changed: {what}.")
 

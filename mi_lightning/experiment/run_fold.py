@@ -122,7 +122,7 @@ def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record:
         **{key: record[key] for key in ("key", "seconds", "device", "reused", "pretrainings")},
         "parameters": decoder.model.n_parameters,
         "transductive": config.transductive,
-        "adaptive": bool(config.adapt),
+        "adaptive": config.adaptive,
         "trials": sizes | {"test": len(test)},
         "notes": notes,
     }

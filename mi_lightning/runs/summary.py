@@ -35,8 +35,11 @@ def confounded(name: str, confounds: list[str]) -> str:
     )
 
 
-def write_summary(run: Run, confounds: list[str]) -> None:
-    """Only when every fit is done: a part never stands for the whole."""
+def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = None) -> None:
+    """Only when every fit is done: a part never stands for the whole.
+
+    `eyes` is what the eyes alone score on the same folds, if that is known.
+    """
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics: dict[str, Any] = {}
     n_subjects, n_predictions, chance = 0, 0, None
@@ -56,6 +59,7 @@ def write_summary(run: Run, confounds: list[str]) -> None:
         "transductive": any(result["transductive"] for result in results),
         "adaptive": any(result.get("adaptive", False) for result in results),
         "confounds": confounds,
+        "eyes": eyes,
         "selection": {"settings": run.about["settings"], "epoch": epoch},
         "chosen": run.about.get("chosen"),
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),

@@ -63,7 +63,7 @@ class Tracker:
             "mlflow.source.type": "LOCAL",
             "simulated": str(config.data.source == "simulated").lower(),
             "transductive": str(config.transductive).lower(),
-            "adaptive": str(bool(config.adapt)).lower(),
+            "adaptive": str(config.adaptive).lower(),
             **run.about["tags"],
         }
         with suppress(OSError, KeyError):  # a container's user may have no name

@@ -22,6 +22,7 @@ from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.decoding.reading import ARRAY, declared, in_memory
 from mi_lightning.errors import UserError
 from mi_lightning.training.fold import fit_decoder, using_threads
+from mi_lightning.training.starting_point import check_start, starts_elsewhere, suit_input
 
 log = logging.getLogger(__name__)
 # The caller supplies the data and the splits, and nothing is written or launched.
@@ -66,13 +67,20 @@ class Classifier(ClassifierMixin, BaseEstimator):
             )
         check_classification_targets(y)
         classes, indices = np.unique(y, return_inverse=True)
-        trials = _trials(recording, self.channels, tuple(map(str, classes)), indices, config)
+        labelled = recording, self.channels, tuple(map(str, classes)), indices
+        trials = _trials(*labelled, config)
+        if starts_elsewhere(config):
+            config, notes = suit_input(config, trials)
+            trials = _trials(*labelled, config)
+            for note in notes + check_start(config, trials):
+                log.warning(note)
         (fold,) = make_folds(config, trials.table)
         with using_threads(config.launcher.threads):
             decoder = fit_decoder(config, trials, fold, config.seeds[0])
         self.decoder_ = replace(decoder, about=decoder.about | {"data": {"source": "array"}})
         self.classes_ = classes
         self._arrays = {"sfreq": recording.sfreq}
+        self._is_cropped = trials.tmin != recording.start or config.data.tmax is not None
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -80,7 +88,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         recording = in_memory(X, declared(self._arrays), self.decoder_.channels)
         if recording.signal.ndim != 3:
             raise UserError(f"X is {recording.signal.shape}, but should be (trial, channel, time).")
-        return self.decoder_.predict_proba(X, **self._arrays if recording.origin == ARRAY else {})
+        keys = self._arrays if recording.origin == ARRAY else {}
+        if getattr(self, "_is_cropped", False):  # a pickle of an earlier release lacks it
+            keys = keys | {"tmin": self.decoder_.tmin}
+        return self.decoder_.predict_proba(X, **keys)
 
     def predict(self, X: Any) -> np.ndarray:
         probabilities = self.predict_proba(X)
@@ -100,7 +111,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 )
         named = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
         given = [f"{key}={value}" for key, value in named.items() if value is not None]
-        config = compose(["data=simulated", "protocol=final", *given, *own])
+        config = compose(["data=simulated", "data.tmax=null", "protocol=final", *given, *own])
         if config.trainer.devices != 1:
             raise UserError("A Classifier trains on one device: set trainer.devices=1.")
         return config
@@ -114,7 +125,10 @@ def _trials(
     config: Config,
 ) -> Trials:
     names = recording.channels if channels is None else tuple(map(str, channels))
-    selection = Selection(tmin=recording.start, resample=config.data.resample)
+    tmin = recording.start
+    if config.earliest_tmin is not None:
+        tmin = max(tmin, config.earliest_tmin)
+    selection = Selection(tmin=tmin, tmax=config.data.tmax, resample=config.data.resample)
     trials = cut(recording, names, config.preprocess.continuous, selection)
     if len(trials.x) < len(y):
         raise UserError(trials.notes[0])
@@ -129,7 +143,7 @@ def _trials(
         channels=names,
         classes=classes,
         sfreq=trials.sfreq,
-        tmin=recording.start,
+        tmin=tmin,
         eog=trials.eog,
         fingerprints=np.array(trials.fingerprints),
     )

@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from mi_lightning.config.model import Model, is_network, members, registry_of
 from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, unnamed
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDecoder
+from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
@@ -22,9 +22,11 @@ from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor,
 from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.models.estimator import fit_estimator
 from mi_lightning.runs.fold_folder import OnEpoch
-from mi_lightning.training import pretraining
+from mi_lightning.training import pretraining, starting_point
+from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.prepared import PreparedFold, describe_decoder, prepare_fold
 from mi_lightning.training.seeds import derive_seed
+from mi_lightning.training.transfer import transfer
 
 
 def fit_decoder(
@@ -47,20 +49,46 @@ def fit_decoder(
         starts: The result of each member's pre-training. If they are not given, they are trained.
         on_epoch: Called with each epoch's row of the history.
     """
-    if config.is_uncalibrated and isinstance(config.pretrain, FromDecoder):
-        saved = Decoder.load(config.pretrain.path, trust_code=config.classes)
-        return replace(saved, **describe_decoder(config, trials, fold, notes=[]))
-    parts = members(config.model)
+    if config.is_uncalibrated and isinstance(config.pretrain, FromFile):
+        return _for_new_trials(starting_point.saved_decoder(config), config, trials, fold)
     if starts is None:
-        needed = pretraining.pretrainings(config, fold, seed)
-        starts = [one and fit_decoder(one.config, trials, one.fold, one.seed) for one in needed]
+        needed = pretraining.pretrainings(config, trials, fold, seed)
+        starts = [one and _pretrain(one, trials) for one in needed]
+    if config.is_uncalibrated and isinstance(config.pretrain, FromDatasets):
+        pool = load_pool(config, trials)
+        everything = Fold(fold.name, np.arange(len(pool.y)))
+        pooled = _fit_members(config, pool, everything, seed, folder, starts, on_epoch)
+        return _for_new_trials(pooled, config, trials, fold)
+    return _fit_members(config, trials, fold, seed, folder, starts, on_epoch)
+
+
+def _pretrain(one: pretraining.Pretraining, trials: Trials) -> Decoder:
+    pool = load_pool(one.pool_of, trials) if one.pool_of else trials
+    return fit_decoder(one.config, pool, one.fold, one.seed)
+
+
+def _for_new_trials(decoder: Decoder, config: Config, trials: Trials, fold: Fold) -> Decoder:
+    suited = starting_point.as_it_is(decoder, config, trials)
+    return replace(suited, **describe_decoder(config, trials, fold, notes=[]))
+
+
+def _fit_members(
+    config: Config,
+    trials: Trials,
+    fold: Fold,
+    seed: int,
+    folder: Path | None,
+    starts: Sequence[Decoder | None],
+    on_epoch: OnEpoch | None,
+) -> Decoder:
+    parts = members(config.model)
     prepared, tuning = prepare_fold(config, trials, fold), pretraining.for_fine_tuning(config)
     fitted: list[Predictor] = []
     for index, model in enumerate(parts):
         if not is_network(model):
             fitted.append(_fit_classical(model, prepared, trials, derive_seed(seed, index)))
             continue
-        start = _starting_network(config, trials, index, starts[index])
+        start = _starting_network(config, trials, index, starts[index], derive_seed(seed, index))
         if start and config.is_uncalibrated:
             fitted.append(start)
             continue
@@ -94,11 +122,16 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
 
 
 def _starting_network(
-    config: Config, trials: Trials, member: int, pretrained: Decoder | None
+    config: Config, trials: Trials, member: int, pretrained: Decoder | None, seed: int
 ) -> FittedNetwork | None:
-    if isinstance(config.pretrain, FromDecoder):
-        return pretraining.saved_network(config, trials, member)
-    return networks(pretrained.model)[0] if pretrained else None
+    if isinstance(config.pretrain, FromFile):
+        pretrained = starting_point.saved_decoder(config)
+        network = starting_point.saved_network(config, pretrained, member)
+    elif pretrained:
+        network = networks(pretrained.model)[0]
+    else:
+        return None
+    return transfer(network, pretrained.classes, trials.classes, trials.x.shape[-1], seed).network
 
 
 def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:

@@ -21,6 +21,7 @@ from mi_lightning.config.registry import (
     unnamed,
 )
 from mi_lightning.config.schema import Config
+from mi_lightning.data.caps import convert
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
@@ -34,21 +35,26 @@ _FEW_TRIALS = 10  # of each class
 
 def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     """Gives notes on the settings that a network cannot use."""
-    if not len(folds[0].train):  # a saved decoder is used as it is
-        return []
-    _, n_chans, n_times = trials.x.shape
+    channels, notes = trials.channels, []
+    if cap := config.preprocess.cap:
+        conversion = convert(channels, tuple(cap))
+        notes.append(
+            f"To convert the data's {len(channels)} channels, the run {conversion.describe()}."
+        )
+        channels = tuple(cap)
+    if not len(folds[0].train):  # the starting point is used as it is
+        return notes
+    n_chans = len(channels)
     shape: dict[str, Any] = {
         "n_chans": n_chans,
-        "n_times": n_times,
+        "n_times": trials.x.shape[-1],
         "n_outputs": len(trials.classes),
+        "sfreq": trials.sfreq,
     }
-    shape["sfreq"], notes = trials.sfreq, []
     steps = build_steps(
-        [s for s in config.preprocess.per_fold if not s.get("channels")],
-        trials.sfreq,
-        trials.channels,
+        [s for s in config.preprocess.per_fold if not s.get("channels")], trials.sfreq, channels
     )
-    names = {"ch_names": trials.channels, "class_names": trials.classes}
+    names = {"ch_names": channels, "class_names": trials.classes}
     if any(step.replaces_channels for step in steps):
         names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
     _check_transductive_steps(config, trials)

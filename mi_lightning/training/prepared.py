@@ -14,7 +14,7 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Predictor
-from mi_lightning.training.pretraining import learnt
+from mi_lightning.training.learnt import learnt
 
 
 @dataclass(frozen=True)

@@ -190,7 +190,7 @@ def test_attention_and_grad_cam_hooks(name, arguments):
         torch.testing.assert_close(weights.sum(1), torch.ones(2))
 
 
-@pytest.mark.parametrize("name", ["compact", "log_power"])
+@pytest.mark.parametrize("name", ["band_power", "compact", "log_power"])
 def test_a_network_sized_in_seconds_reads_any_rate_alike(name):
     """At a multiple of the rate, it is the same network behind torch's own mean pooling."""
     sizes = {"n_chans": 3, "n_outputs": 2}

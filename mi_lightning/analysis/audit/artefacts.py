@@ -4,13 +4,13 @@ import numpy as np
 
 from mi_lightning.analysis.audit import cures
 from mi_lightning.analysis.audit.design import Design
+from mi_lightning.analysis.audit.eyes_alone import LEAST_SLOW
 from mi_lightning.analysis.audit.features import EDGE, FAST, FRONTAL, Features, measure, rows_of
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.probes import examine
 from mi_lightning.errors import listing
 
-# Unfiltered EEG has more power at 1-3 Hz than at 8-30 Hz, and above 38 Hz a tenth or so of it.
-LEAST_SLOW, LEAST_FAST = 0.1, 0.003
+LEAST_FAST = 0.003  # above 38 Hz, unfiltered EEG has about a tenth of its power at 8-30 Hz
 
 
 def check_eyes(design: Design, features: Features) -> Finding:

@@ -8,7 +8,7 @@ import pandas as pd
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.data.cutting import FINGERPRINT_SECONDS, SLACK_SECONDS
-from mi_lightning.data.fingerprints import NONE
+from mi_lightning.data.fingerprints import NONE, PER_TRIAL
 
 _MOST_ALIKE = 20  # of the trials that share a fingerprint, each is paired with this many others
 
@@ -103,7 +103,7 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
 def exact_copies(design: Design) -> np.ndarray:
     """The rows of each pair of trials that share a fingerprint, as (pair, 2)."""
     assert design.trials.fingerprints is not None
-    marks = pd.DataFrame(design.trials.fingerprints).stack().droplevel(1)
+    marks = pd.DataFrame(design.trials.fingerprints[:, :PER_TRIAL]).stack().droplevel(1)
     marks = marks[marks != NONE]
     # A cue's windows all have its fingerprints, so each is paired with its like in a copy.
     window = marks.groupby([design.unit_of[marks.index], marks.to_numpy()]).cumcount()

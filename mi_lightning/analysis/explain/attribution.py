@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.pipeline import is_own
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
@@ -20,7 +21,7 @@ BATCH = 32
 class FromElectrodes(nn.Module):
     """A decoder's fitted steps, which are all affine, and then its network.
 
-    `session` is one session's trials, on which a transductive alignment depends.
+    `session` is one session's trials, on which a transductive or causal alignment depends.
     """
 
     def __init__(self, steps: Sequence[Step], network: Network, session: np.ndarray) -> None:
@@ -28,21 +29,25 @@ class FromElectrodes(nn.Module):
         self.network = network
         self.device = next(network.parameters()).device
         self.deviation = self.tensor(np.sqrt(session.var(2).mean(0))[:, None])
-        self.affine: list[tuple[Tensor, Tensor | None, Tensor]] = []
+        self.affine: list[tuple[list[tuple[Tensor, Tensor | None]], Tensor]] = []
         for step in steps:
             after = step(session)
-            space, time = _matrices(step, session, after)
+            terms = [
+                (self.tensor(space), None if time is None else self.tensor(time))
+                for space, time in _terms(step, session, after)
+            ]
             offset = step.offset[:, None] if isinstance(step, SpatialMap) else np.zeros(1)
-            along_time = None if time is None else self.tensor(time)
-            self.affine.append((self.tensor(space), along_time, self.tensor(offset)))
+            self.affine.append((terms, self.tensor(offset)))
             session = after
 
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.array(array, np.float32, order="C")).to(self.device)
 
     def preprocess(self, x: Tensor) -> Tensor:
-        for space, time, offset in self.affine:
-            x = (space @ x if time is None else space @ x @ time) + offset
+        for terms, offset in self.affine:
+            x = sum(
+                (space @ x if time is None else space @ x @ time for space, time in terms), offset
+            )
         return x
 
     def forward(self, x: Tensor) -> Tensor:
@@ -51,10 +56,10 @@ class FromElectrodes(nn.Module):
         return logits - logits.mean(1, keepdim=True)
 
 
-def _matrices(
+def _terms(
     step: Step, before: np.ndarray, after: np.ndarray
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """What the step multiplies a trial by, from the left and from the right."""
+) -> list[tuple[np.ndarray, np.ndarray | None]]:
+    """The step as a sum of terms, each of which multiplies a trial from the left and the right."""
     _, n_chans, n_times = before.shape
     if is_own(step):
         raise UserError(
@@ -62,11 +67,15 @@ def _matrices(
             "network, such a step must learn nothing and come before those that do."
         )
     if isinstance(step, SpatialMap):
-        return step.matrix, None
+        return [(step.matrix, None)]
     if isinstance(step, Filter):
-        return np.eye(n_chans), step(np.eye(n_times))
+        return [(np.eye(n_chans), step(np.eye(n_times)))]
+    if isinstance(step, AlignCausal):  # with the reference that it has at the session's end
+        following = step.start_session()
+        following(before)
+        return list(zip(following.matrices(), step.bands(np.eye(n_times)[None])[0], strict=True))
     inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))
-    return np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None
+    return [(np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None)]
 
 
 def attribute(

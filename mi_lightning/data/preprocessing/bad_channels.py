@@ -6,7 +6,7 @@ from pydantic import Field
 from scipy import signal as dsp
 
 from mi_lightning.config.section import Positive
-from mi_lightning.data.montage import positions
+from mi_lightning.data.montage import interpolation, positions
 from mi_lightning.data.preprocessing.step import SpatialMap, Step, Training, parts_of
 from mi_lightning.errors import UserError, listing
 
@@ -88,7 +88,7 @@ def repair_channels(
     placed = positions(channels)
     enough = len(placed.keys() - faults.keys()) >= FEWEST_FOR_SPLINE
     if enough and placed.keys() & faults.keys():
-        matrix[np.ix_(list(placed), list(placed))] = _spline(placed, list(faults))
+        matrix[np.ix_(list(placed), list(placed))] = interpolation(placed, list(faults))
     notes = []
     for row, fault in faults.items():
         if row not in placed:
@@ -142,16 +142,3 @@ def high_frequency_ratio(x: np.ndarray, sfreq: float) -> np.ndarray:
         )
     powers = (dsp.periodogram(trial.astype(np.float64), sfreq, "hann")[1] for trial in x)
     return np.median([p[:, high].sum(1) / (p[:, motor].sum(1) + 1e-300) for p in powers], axis=0)
-
-
-def _spline(placed: dict[int, np.ndarray], bad: list[int]) -> np.ndarray:
-    """MNE's spherical-spline interpolation is linear, so on the identity it gives its matrix."""
-    import mne
-
-    places = {str(row): place for row, place in placed.items()}
-    with mne.use_log_level("error"):
-        raw = mne.io.RawArray(np.eye(len(places)), mne.create_info(list(places), 1.0, "eeg"))
-        raw.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
-        raw.info["bads"] = [str(row) for row in bad if row in placed]
-        # A sphere fitted to a few electrodes over the motor cortex can lie anywhere.
-        return raw.interpolate_bads(origin=(0.0, 0.0, 0.04)).get_data()

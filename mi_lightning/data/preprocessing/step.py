@@ -81,8 +81,12 @@ class Step:
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
         return False
 
+    def _goes_by_session(self) -> bool:
+        """Whether `transform` must be given one session at a time."""
+        return self.transductive
+
     def __call__(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        if not self.transductive or sessions is None:
+        if not self._goes_by_session() or sessions is None:
             return self.checked(x).astype(np.float32)
         order = np.argsort(sessions, kind="stable")
         parts = [self(x[sessions == session]) for session in np.unique(sessions)]

@@ -93,7 +93,7 @@ def _split(config: Splitting, table: pd.DataFrame) -> list[Fold]:
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         numbers.append(holdout.split)
         people.append(holdout.rest["subject"].iloc[0])
-    if config.pretraining in (None, "decoder"):
+    if config.pretraining not in ("others", "pooled"):
         return folds
     if config.pretraining == "pooled" and not _pool_leaves_person_out(config, table):
         pools = {

@@ -13,16 +13,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import mi_lightning
 from mi_lightning.config.objects import listed
 from mi_lightning.config.registry import TARGET
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDecoder
+from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import locate
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.launchers import torchrun
+from mi_lightning.training.other_datasets import load_pool
 
 # These name, place or report a run, or act only when it is tested.
 _NO_EFFECT = (
@@ -31,7 +34,7 @@ _NO_EFFECT = (
 )
 # The key has what these lead to: the trials, the fit's own seed, and the network it starts from.
 _BY_THEIR_RESULT = (
-    *("data", "protocol", "seeds"),
+    *("data", "earliest_tmin", "protocol", "seeds", "pretrain.data"),
     *("pretrain.name", "pretrain.epochs", "pretrain.path", "pretrain.calibration_trials"),
 )
 _NETWORKS_ONLY = ("objective", "augment", "optim", "pretrain", "trainer", "layers")
@@ -69,7 +72,7 @@ def name_of(fit: Fit, trials: Trials) -> str:
 
 
 def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
-    config, fold = fit.config, fit.fold
+    config, fold, trials = fit.config, fit.fold, fit.own_trials(trials)
     unlabelled = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
@@ -80,8 +83,9 @@ def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
         "settings": effective_settings(config),
         "is_uncalibrated": config.is_uncalibrated,
         "seed": fit.seed,
-        "starts": [start and _inputs(start, trials) for start in fit.starts],
+        "starts": [start and _inputs(start, trials) for start in fit.starts(trials)],
         "decoder": _starting_decoder(config),
+        "pool": _pool_without_calibration(config, trials),
     }
 
 
@@ -123,9 +127,17 @@ def why_always_trained(config: Config) -> str | None:
 
 
 def _starting_decoder(config: Config) -> str | None:
-    if not (config.has_network and isinstance(config.pretrain, FromDecoder)):
+    if not (config.has_network and isinstance(config.pretrain, FromFile)):
         return None
     return hashlib.sha256(locate(config.pretrain.path).read_bytes()).hexdigest()
+
+
+def _pool_without_calibration(config: Config, trials: Trials) -> str | None:
+    """Such a fit has no trials of its own, and its classical members learn from the other sets."""
+    if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
+        return None
+    pool = load_pool(config, trials)
+    return pool.content(np.arange(len(pool.y)))
 
 
 def _own_code_has_changed() -> bool:

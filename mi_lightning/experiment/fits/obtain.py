@@ -43,7 +43,7 @@ def obtain(
 
     Args:
         fit: What to obtain.
-        trials: The trials that its fold refers to.
+        trials: The run's trials.
         folder: Where its files go. Progress that is found there is continued.
         workspace: Where its pre-trainings get their folders.
         on_epoch: Called for each epoch that is trained now.
@@ -53,7 +53,7 @@ def obtain(
         return record
     starts: list[Decoder | None] = []
     pretrainings = {}
-    for start in fit.starts:
+    for start in fit.starts(trials):
         if start is None:
             starts.append(None)
             continue
@@ -97,7 +97,7 @@ def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> Record | N
         write_atomically(folder / name, content)
     # The weights are the same, but the data's path, the test-time settings and the names are not.
     state = storage.load_arrays("decoder", folder / DECODER)
-    fields = describe_decoder(fit.config, trials, fit.fold, state["about"]["notes"])
+    fields = describe_decoder(fit.config, fit.own_trials(trials), fit.fold, state["about"]["notes"])
     fields["adapt"] = fields["adapt"] and fields["adapt"].model_dump()
     storage.save_arrays("decoder", state | fields, folder / DECODER)
     write_json(record, folder / RECORD)
@@ -176,6 +176,7 @@ def _train(
         if on_epoch:
             on_epoch(row)
 
+    trials = fit.own_trials(trials)
     decoder = fit_decoder(fit.config, trials, fit.fold, fit.seed, folder, starts, count_epoch)
     if ranks.rank() == 0:
         # The history also has the epochs from before a resume.

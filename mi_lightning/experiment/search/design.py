@@ -29,6 +29,8 @@ _FIXED = (
     "trainer.devices",
     "pretrain.name",
     "pretrain.path",
+    "pretrain.data",
+    "earliest_tmin",
     "pretrain.calibration_trials",
 )
 _DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")

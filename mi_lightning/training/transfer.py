@@ -1,0 +1,56 @@
+"""Carries a trained network's weights over to other classes or to shorter trials."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mi_lightning import models
+from mi_lightning.config.model import Model
+from mi_lightning.decoding.predictors import FittedNetwork
+from mi_lightning.training.other_datasets import matching_classes
+
+
+class Transfer(NamedTuple):
+    network: FittedNetwork
+    renewed: list[str]  # the tensors that could not be carried over, and start at random
+
+
+def transfer(
+    trained: FittedNetwork,
+    trained_classes: Sequence[str],
+    classes: Sequence[str],
+    n_times: int,
+    seed: int = 0,
+) -> Transfer:
+    """Build the network for new trials, with all the trained weights that still fit.
+
+    Args:
+        trained: The network to start from.
+        trained_classes: The names of its outputs.
+        classes: The new ones. If it knows them all, its head keeps their rows. If not, the head
+            is new.
+        n_times: The samples in a new trial.
+        seed: For the weights that are new.
+    """
+    arguments: Model = trained.arguments | {"n_times": n_times, "n_outputs": len(classes)}
+    rows = matching_classes(classes, trained_classes)
+    if arguments == trained.arguments and rows == list(range(len(classes))):
+        return Transfer(trained, [])
+    import torch
+
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        weights = models.create(**arguments).state_dict()
+        # The head is whatever grows with the number of classes, in any user's network too.
+        wider = models.create(**dict(arguments, n_outputs=len(classes) + 1)).state_dict()
+    old, renewed = trained.network.state_dict(), []
+    for name, fresh in weights.items():
+        kept: Any = old.get(name)
+        for axis in range(fresh.ndim):
+            if kept is not None and fresh.shape[axis] != wider[name].shape[axis]:
+                has_rows = rows is not None and kept.shape[axis] == len(trained_classes)
+                kept = kept.index_select(axis, torch.tensor(rows)) if has_rows else None
+        if kept is not None and kept.shape == fresh.shape:
+            weights[name] = kept
+        else:
+            renewed.append(name)
+    return Transfer(FittedNetwork.build(arguments, weights), renewed)
