@@ -42,10 +42,12 @@ PRETRAININGS = [
     "pretrain=others pretrain.epochs=4 pretrain.calibration_trials=8",
     "pretrain=pooled pretrain.epochs=4 protocol.calibration_trials=0",
     "pretrain=decoder pretrain.path=start",
+    "pretrain=datasets pretrain.epochs=4 pretrain.data=[{path:other,events:{left:left,right:right}}]",
 ]
+ALIGNMENTS = ["", ",align_transductive", ",align_causal"]
 REFUSALS = (
     *("would test", "too few", "already trains on the other subjects", "has only"),
-    *("would have no training trial", "the data needs trials of"),
+    *("would have no training trial", "is used as it is"),
 )
 SPACES = [None, None, "data.tmax:[4,6]", f"model:[tangent_space,{MEMORISER}]", "data.tmin:[0,0.5]"]
 
@@ -57,7 +59,7 @@ def draw_overrides(rng):
         options += [
             rng.choice(["model=csp_lda", "model=tangent_space", *[f"model={MEMORISER}"] * 2]),
             rng.choice(["adapt=none", "adapt=causal"]),
-            rng.choice(["preprocess=standard", "preprocess=[standard,align_transductive]"]),
+            rng.choice([f"preprocess=[standard{step}]" for step in ALIGNMENTS]),
             rng.choice(["", "", "protocol.val_fraction=0.25"]),
         ]
         if space := rng.choice(SPACES):
@@ -77,6 +79,8 @@ def test_noise_scores_at_chance_or_the_run_says_why(seed):
     length, gap = rng.choice([1, 3]), rng.choice([2.0, 7.0])
     layout = {"subjects": 3, "sessions": 2, "runs": 2, "streaks": 12, "length": length, "gap": gap}
     data, overrides = write_noise("noise", seed, **layout), draw_overrides(rng)
+    if "pretrain=datasets" in overrides:  # a copy of the tested trials, or someone else's
+        write_noise("other", rng.choice([seed, seed + 10**6]), **layout)
     if "pretrain=decoder" in overrides:
         # It has learnt either the very trials that will be tested, or someone else's.
         learnt = rng.choice([data, write_noise("other", seed + 10**6, **layout)])

@@ -6,6 +6,7 @@ defaults:
   preprocess: [bandpass, align_causal]
   augment: [sr, mirror]
   pretrain: pooled
+  adapt: causal
 name: imagery
 earliest_tmin: 0.5
 preprocess: {bandpass: {low: 8, high: 30}, align_causal: {floor: 0.1, split: 15}}

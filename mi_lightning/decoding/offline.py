@@ -11,6 +11,7 @@ import pandas as pd
 
 from mi_lightning.config.data import Selection
 from mi_lightning.config.section import validate
+from mi_lightning.data.balance import uneven_notes
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.decoding.reading import (
@@ -43,6 +44,9 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
         tables.append(rows.assign(**{f"p_{name}": column for name, column in columns}))
     table = pd.concat(tables, ignore_index=True)
     table.insert(3, "trial", table.groupby(["subject", "session"]).cumcount())
+    if decoder.follows_sessions:
+        for note in uneven_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
+            log.warning(note)
     return table
 
 

@@ -10,12 +10,15 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
+import numpy as np
+
 from mi_lightning.analysis.audit.before_training import find_confounds
 from mi_lightning.config.data import data_name
 from mi_lightning.config.ineffective_keys import idle_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets
 from mi_lightning.config.user_code import code_of
+from mi_lightning.data.balance import uneven_notes
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, Splitting, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
@@ -117,6 +120,9 @@ def make_plan(config: Config) -> Plan:
     notes += untested_notes(config.protocol, folds, trials.table)
     if starts_elsewhere(config):
         notes += check_start(config, trials) + check_unseen(config, trials, folds)
+    if config.preprocess.adaptive:
+        tested = np.unique(np.concatenate([fold.test for fold in folds]))
+        notes += uneven_notes(trials.table.iloc[tested], trials.classes)
     notes += rehearse(config, trials, folds)
     reason = why_always_trained(config)
     if reason and config.reuse and store.limit():

@@ -67,10 +67,12 @@ def check_start(config: Config, trials: Trials) -> list[str]:
         return _check_datasets(config, trials)
     assert isinstance(config.pretrain, FromFile)
     decoder, title, renewed = saved_decoder(config), config.pretrain.title, []
+    knows_classes = matching_classes(trials.classes, decoder.classes) is not None
+    classes = trials.classes if knows_classes else decoder.classes  # a new head has its own note
     for member, model in enumerate(members(config.model)):
         if is_network(model):
             trained = saved_network(config, decoder, member)
-            if transfer(trained, decoder.classes, decoder.classes, trials.x.shape[-1]).renewed:
+            if transfer(trained, decoder.classes, classes, trials.x.shape[-1]).renewed:
                 renewed.append(model["name"])
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
@@ -83,8 +85,8 @@ def check_start(config: Config, trials: Trials) -> list[str]:
             )
     elif renewed:
         notes.append(
-            f"The trials are shorter than the {decoder.seconds:g} s of {title}, so the layers of "
-            f"{listing(renewed)} whose size depends on that are trained anew."
+            f"Some layers of {listing(renewed)} in {title} are trained anew, since they need "
+            f"{_needs(decoder)}."
         )
     if decoder.tmin != trials.tmin:
         notes.append(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mi_lightning import models
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
 from mi_lightning.decoding.predictors import FittedNetwork
 from mi_lightning.training.other_datasets import matching_classes
@@ -46,11 +47,30 @@ def transfer(
     for name, fresh in weights.items():
         kept: Any = old.get(name)
         for axis in range(fresh.ndim):
-            if kept is not None and fresh.shape[axis] != wider[name].shape[axis]:
-                has_rows = rows is not None and kept.shape[axis] == len(trained_classes)
-                kept = kept.index_select(axis, torch.tensor(rows)) if has_rows else None
+            if kept is not None and (each := wider[name].shape[axis] - fresh.shape[axis]):
+                kept = _rows_of_classes(trained, kept, axis, each, rows)
         if kept is not None and kept.shape == fresh.shape:
             weights[name] = kept
         else:
             renewed.append(name)
     return Transfer(FittedNetwork.build(arguments, weights), renewed)
+
+
+def _rows_of_classes(
+    trained: FittedNetwork, tensor: Any, axis: int, each: int, rows: list[int] | None
+) -> Any:
+    """The part of a tensor that belongs to the classes `rows`, or None if that cannot be told.
+
+    Each class has `each` entries along `axis`. Where that is several, only our own networks are
+    known to list all classes in turn, as ATCNet does for its windows.
+    """
+    import torch
+
+    n_classes, is_ours = (
+        trained.arguments["n_outputs"],
+        not is_import_path(trained.arguments["name"]),
+    )
+    if rows is None or tensor.shape[axis] != each * n_classes or not (each == 1 or is_ours):
+        return None
+    blocks = tensor.unflatten(axis, (each, n_classes))
+    return blocks.index_select(axis + 1, torch.tensor(rows)).flatten(axis, axis + 1)

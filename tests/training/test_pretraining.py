@@ -33,7 +33,7 @@ def start(request, tmp_path, monkeypatch, tracking_uri):
         shutil.copy(mi.run([*FILES, *own]).fits[0].decoder_path, "d.pt")
     if request.param == "format 1":
         state = torch.load("d.pt")
-        del state["about"]["learnt"][0]["fingerprints"]
+        del state["about"]["learnt"][0]["fingerprints"], state["about"]["learnt"][0]["channels"]
         torch.save(state | {"format_version": 1}, "d.pt")
     return [*FILES, "pretrain=decoder", "pretrain.path=d.pt"]
 
@@ -58,7 +58,7 @@ def test_learnt_trials_are_known_by_their_content(start):
 def test_an_old_decoder_whose_data_is_gone_gets_a_note(start):
     shutil.move("first", "moved")
     notes = make_plan(compose([*start, write("one/a.npz", X[19:], Y[19:])])).notes
-    assert "does not record its trials" in notes[-1]
+    assert any("does not record its trials" in note for note in notes)
 
 
 @pytest.mark.parametrize("start", ["run"], indirect=True)

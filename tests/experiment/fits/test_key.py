@@ -90,7 +90,7 @@ PLACES_AND_REPORTS = (
     "launcher.workers launcher.gpus trainer.accelerator"
 )
 THROUGH_THE_TRIALS = (
-    "data protocol seeds preprocess.steps.0 pretrain.name pretrain.calibration_trials"
+    "data earliest_tmin protocol seeds preprocess.steps.0 pretrain.name pretrain.calibration_trials"
 )
 
 
