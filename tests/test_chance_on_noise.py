@@ -34,6 +34,7 @@ WINDOWS = [
     "data.tmax=6",
     "data.tmax=4 data.window=2 data.stride=0.5",
     "data.tmax=3 data.window=1",
+    "data.tmax=1 data.rest=rest",
 ]
 PRETRAININGS = [
     "pretrain=none",
@@ -42,12 +43,12 @@ PRETRAININGS = [
     "pretrain=others pretrain.epochs=4 pretrain.calibration_trials=8",
     "pretrain=pooled pretrain.epochs=4 protocol.calibration_trials=0",
     "pretrain=decoder pretrain.path=start",
-    "pretrain=datasets pretrain.epochs=4 pretrain.data=[{path:other,events:{left:left,right:right}}]",
+    "pretrain=datasets pretrain.epochs=4 pretrain.data=[{path:other}]",
 ]
 ALIGNMENTS = ["", ",align_transductive", ",align_causal"]
 REFUSALS = (
     *("would test", "too few", "already trains on the other subjects", "has only"),
-    *("would have no training trial", "is used as it is"),
+    *("would have no training trial", "is used as it is", "No gap between"),
 )
 SPACES = [None, None, "data.tmax:[4,6]", f"model:[tangent_space,{MEMORISER}]", "data.tmin:[0,0.5]"]
 
@@ -99,4 +100,7 @@ def test_noise_scores_at_chance_or_the_run_says_why(seed):
     accuracy = run.metrics["balanced_accuracy"]["mean"]
     excuses = [*run.summary["confounds"], *({"optimistic"} & set(marks(run.summary)))]
     print(f"\n{'excused' if excuses else 'scored'}: {accuracy:.3f} {standard_error:.3f}")
-    assert excuses or accuracy < 0.5 + MOST_STANDARD_ERRORS * standard_error, overrides
+    assert (
+        excuses
+        or accuracy < 1 / len(run.about["data"]["classes"]) + MOST_STANDARD_ERRORS * standard_error
+    ), overrides

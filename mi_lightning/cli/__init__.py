@@ -17,6 +17,7 @@ from mi_lightning.cli.doctor import doctor
 from mi_lightning.cli.explain import explain
 from mi_lightning.cli.export import export
 from mi_lightning.cli.inspect import inspect
+from mi_lightning.cli.online import online
 from mi_lightning.cli.predict import predict
 from mi_lightning.cli.stream import stream
 from mi_lightning.cli.sweep import sweep
@@ -61,6 +62,7 @@ app.command()(bundle)
 app.command()(predict)
 app.command()(export)
 app.command()(stream)
+app.command()(online)
 app.command()(ui)
 app.command()(doctor)
 app.command("list")(list_choices)

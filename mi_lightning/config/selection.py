@@ -29,6 +29,7 @@ class Selection(Section):
     resample: Hertz | None = None
     window: Seconds | None = None  # cut each trial into windows of this many seconds
     stride: Seconds | None = None  # seconds between windows; null is no overlap
+    rest: Name | None = None  # a class of this name is cut from the gaps between trials
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

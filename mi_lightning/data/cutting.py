@@ -115,6 +115,8 @@ def cut(
 
 
 def _tmax(recording: Recording, index: int, config: Selection) -> float:
+    if index in recording.own_tmax:
+        return recording.own_tmax[index]
     if config.tmax is not None:
         return config.tmax
     if recording.signal.ndim == 3:

@@ -21,6 +21,7 @@ from mi_lightning.data.cache import cache_root, cached, entry_folder, stamps
 from mi_lightning.data.cutting import Cut, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
+from mi_lightning.data.rest import no_rest_message, with_rest
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.errors import ChangedError, UserError, listing
 
@@ -82,6 +83,7 @@ def _write(
     with_eog = True
     with (folder / "x").open("wb") as x, (folder / "eog").open("wb") as eog:
         for recording in recordings:
+            recording = with_rest(recording, config) if recording.cues else recording
             _collect(notes, recording.origin, recording.notes)
             table.files += recording.files
             if not recording.cues:
@@ -254,4 +256,6 @@ def _classes(config: Data, labels: list[str]) -> list[str]:
     missing = [name for name in config.events or () if name not in found]
     if missing:
         raise UserError(f"The data has no trial of {listing(missing)}. Check data.events.")
-    return list(config.events or found)
+    if config.rest and config.rest not in found:
+        raise UserError(no_rest_message(config))
+    return list(dict.fromkeys([*(config.events or found), *filter(None, [config.rest])]))

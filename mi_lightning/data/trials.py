@@ -1,7 +1,7 @@
 """The two shapes of EEG: a Recording as a source reads it, and the Trials cut from many."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -38,6 +38,7 @@ class Recording:
     start: float = 0.0  # of cut trials: seconds from the cue to their first sample
     eog: np.ndarray | None = None  # laid out as `signal`
     gaps: tuple[float, ...] = ()  # seconds at which a continuous signal is broken
+    own_tmax: dict[int, float] = field(default_factory=dict)  # by index, of cues that end early
     skips: tuple[tuple[float, float], ...] = ()  # from and to which second nothing was recorded
     group_scope: str = ""  # recordings of a session that share one also share their cues' groups
     subject: str = "1"

@@ -52,6 +52,11 @@ class Decoder:
         return self.n_times / self.sfreq
 
     @property
+    def rest(self) -> str | None:
+        """The class that `data.rest` named in training. A stream never sends it as a command."""
+        return self.about["data"].get("rest")
+
+    @property
     def aligns_sessions(self) -> bool:
         """Whether a trial's result depends on all the trials that come with it."""
         return any(step.transductive for step in self.steps)

@@ -3,12 +3,13 @@
 import json
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from contextlib import contextmanager
 from math import ceil, exp
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import signal as dsp
+from threadpoolctl import threadpool_limits
 
 from mi_lightning.data import checks
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
@@ -17,6 +18,7 @@ from mi_lightning.data.preprocessing.pipeline import apply_fitted, apply_fixed, 
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.resampling import resample
 from mi_lightning.decoding.adaptation import Session
+from mi_lightning.decoding.commands import Policy, Status, Trigger, rest_index
 from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
@@ -37,7 +39,7 @@ class Chunk(NamedTuple):
 
 class Decision(NamedTuple):
     time: float  # of the newest sample
-    status: Literal["decided", "unsure", "missing", "gap"]
+    status: Status
     predicted: str | None = None  # None abstains
     probabilities: np.ndarray | None = None  # smoothed
 
@@ -45,13 +47,6 @@ class Decision(NamedTuple):
         p = self.probabilities
         named = None if p is None else dict(zip(classes, p.round(6).tolist(), strict=True))
         return json.dumps(self._asdict() | {"time": round(self.time, 6), "probabilities": named})
-
-
-@dataclass(frozen=True)
-class Policy:
-    step: float  # seconds between decisions
-    smoothing: float  # the time constant of the probabilities' moving average, in seconds
-    threshold: float  # the least probability to act on
 
 
 def prepare(decoder: Decoder) -> None:
@@ -69,23 +64,46 @@ def prepare(decoder: Decoder) -> None:
         log.warning(f"From {own[0]} on, the steps run on each window, not on the unbroken signal.")
 
 
-def decisions(decoder: Decoder, chunks: Iterable[Chunk], policy: Policy) -> Iterator[Decision]:
-    """At most one for each chunk, however long: a slow machine decides less often, not later."""
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """One window is too little work to share out."""
+    import torch
+
+    threads = torch.get_num_threads()
+    try:
+        torch.set_num_threads(1)
+        with threadpool_limits(1, "blas"):
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+def decisions(
+    decoder: Decoder, chunks: Iterable[Chunk], policy: Policy, sessions: "Sessions | None" = None
+) -> Iterator[Decision]:
+    """At most one for each chunk, however long: a slow machine decides less often, not later.
+
+    `sessions` carries what the decoder has learnt from one call to the next.
+    """
+    # Without the newer options, a class that is only called rest is a command like any other.
+    has_rest = decoder.rest or policy.dwell or policy.refractory
+    trigger = Trigger(policy, rest_index(decoder.classes, decoder.rest) if has_rest else None)
     window: Window | None = None
     opening: np.ndarray | None = np.empty((len(decoder.channels), 0))
     newest = 0.0
-    sessions: dict[tuple[str, ...], LiveSession] = {}
+    sessions = {} if sessions is None else sessions
     for samples, times, sfreq, session in chunks:
         jumps = np.flatnonzero(abs(np.diff(times, prepend=newest) - 1 / sfreq) > GAP_SECONDS)
         if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
             window = None
+            trigger.interrupt()
             yield Decision(newest, "gap")
         if not len(times):
             continue
         start, newest = jumps[-1] if len(jumps) else 0, float(times[-1])
         if session not in sessions:
             sessions[session] = LiveSession(decoder)
-        window = window or Window(decoder, sfreq, policy, sessions[session])
+        window = window or Window(decoder, sfreq, trigger, sessions[session])
         if opening is not None:
             opening = _check_level(np.hstack([opening, samples]), decoder)
         if decision := window.push(samples[:, start:], newest):
@@ -120,14 +138,17 @@ class LiveSession:
         return self._correction.correct(x[0], probabilities, keep=is_new)
 
 
+Sessions = dict[tuple[str, ...], LiveSession]
+
+
 class Window:
     """The filters' state and the newest samples of one unbroken stretch of signal."""
 
     def __init__(
-        self, decoder: Decoder, sfreq: float, policy: Policy, session: LiveSession | None = None
+        self, decoder: Decoder, sfreq: float, trigger: Trigger, session: LiveSession
     ) -> None:
-        self.decoder, self.sfreq, self.policy = decoder, sfreq, policy
-        self.session = session or LiveSession(decoder)
+        self.decoder, self.sfreq, self.trigger, self.session = decoder, sfreq, trigger, session
+        self.policy = policy = trigger.policy
         # Filters treat every channel alike, so the references can all go first.
         self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
         self._by_window = decoder.continuous_steps(sfreq)
@@ -155,13 +176,14 @@ class Window:
         p = self._probabilities() if self._missing.mean() <= MOST_MISSING else None
         if p is None or not np.isfinite(p).all():
             self._smoothed = None
+            self.trigger.interrupt()
             return Decision(time, "missing")
         if self._smoothed is not None and self.policy.smoothing:
             p = p + (self._smoothed - p) * exp(-elapsed / self.policy.smoothing)
         self._smoothed = p
-        if p.max() < self.policy.threshold:
-            return Decision(time, "unsure", None, p)
-        return Decision(time, "decided", self.decoder.classes[p.argmax()], p)
+        status = self.trigger.update(time, int(p.argmax()), float(p.max()))
+        command = self.decoder.classes[p.argmax()] if status == "decided" else None
+        return Decision(time, status, command, p)
 
     def _append(self, samples: np.ndarray) -> None:
         is_good = abs(samples) < _LARGEST_MICROVOLTS

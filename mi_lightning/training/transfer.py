@@ -38,11 +38,12 @@ def transfer(
         return Transfer(trained, [])
     import torch
 
+    with_one_more: Model = arguments | {"n_outputs": len(classes) + 1}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         weights = models.create(**arguments).state_dict()
         # The head is whatever grows with the number of classes, in any user's network too.
-        wider = models.create(**dict(arguments, n_outputs=len(classes) + 1)).state_dict()
+        wider = models.create(**with_one_more).state_dict()
     old, renewed = trained.network.state_dict(), []
     for name, fresh in weights.items():
         kept: Any = old.get(name)

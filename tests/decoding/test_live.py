@@ -114,7 +114,9 @@ def test_the_command_replays_a_recording_as_json_lines(run, decoder, files, cli)
     result = cli("stream", run.run_dir, "--replay", files.first, *options)
     lines = [json.loads(line) for line in result.out.splitlines()]
     offline = decoder.predict_table(files.first, stride=2)
-    assert (result.status, result.err) == (0, "Decisions: 49 decided\n")
+    assert result.status == 0 and result.err.startswith(
+        "Decisions: 49 decided\nAgainst the 16 cues"
+    )
     assert [line["predicted"] for line in lines] == offline["predicted"].tolist()
     found = [line["probabilities"]["left"] for line in lines]
     np.testing.assert_allclose(found, offline["p_left"], atol=1e-5)

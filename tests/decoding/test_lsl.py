@@ -12,6 +12,7 @@ import pytest
 
 import mi_lightning as mi
 from mi_lightning.decoding.reading import recordings
+from tests.planted_imagery import METHOD, write_imagery
 
 ISOLATED = ["unshare", "-rn", "sh", "-c", 'ip link set lo up && exec "$@"', "sh"]
 
@@ -64,6 +65,23 @@ def test_a_stream_is_decoded_as_offline_and_may_return_changed(isolated, trained
     lines = [json.loads(line) for line in result.stdout.splitlines()]
     assert [line["status"] for line in lines[:61]] == ["decided"] * 30 + ["gap"] + ["decided"] * 30
     assert "Waiting for it to return" in result.stderr
+
+
+@pytest.mark.slow
+def test_a_live_stream_gives_the_commands_of_a_replay(isolated, tmp_path, unreported, cli):
+    run = mi.run([*write_imagery(), *METHOD, "data.rest=rest"])
+    path, file = run.fits[0].decoder_path, Path("lab/sub-1_run-1_raw.fif")
+    recording = next(recordings(mi.Decoder.load(path), file, {}))
+    ends = 100 + 25 * np.arange(90)
+    x = recording.signal[:, : ends[-1]]
+    np.savez(tmp_path / "given", x=x, channels=recording.channels, sfreq=100, ends=ends)
+    options = "--step", 0.25, "--dwell", 0.4, "--refractory", 1.9
+    result = isolated(Path(__file__).with_name("lsl_amplifier.py"), path, *options)
+    assert result.returncode == 0, result.stderr
+    replayed = cli("stream", path, "--replay", file, "--speed", "inf", *options).out.splitlines()
+    names = [json.loads(line)["predicted"] for line in replayed[:90]]
+    expected = [{None: -1, "left": 0, "right": 1}[name] for name in names]
+    assert np.load(tmp_path / "heard.npy")[:90, 0].tolist() == expected and max(expected) >= 0
 
 
 UNFIT_STREAMS = """

@@ -1,4 +1,4 @@
-"""`experiment=imagery` reads neither the eyes nor the cue, and other runs say what the eyes score."""
+"""`experiment=imagery` reads neither eyes nor cue, and other runs say what the eyes score."""
 
 import numpy as np
 import pytest
@@ -14,7 +14,7 @@ QUICK = ["pretrain.epochs=4", "trainer.max_epochs=4", "optim.lr=0.01"]
 
 def write(eyes=0, cue=0, rhythm=0, channels=("F7", "C3", "C4", "F8")):
     rng, time = np.random.default_rng(0), np.arange(200) / 100
-    side = rng.permutation(160) % 2
+    side = np.r_[rng.permutation(80), rng.permutation(80)] % 2
     x = rng.normal(0, 5, (160, 4, 200))
     x[:, 0] += eyes * (2 * side[:, None] - 1) * np.sin(2 * np.pi * time)
     wave = np.sin(2 * np.pi * 11 * time + rng.uniform(0, 7, (160, 1)))

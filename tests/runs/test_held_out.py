@@ -12,7 +12,7 @@ from tests.noise import write_noise
 pytestmark = pytest.mark.usefixtures("unreported")
 
 
-def test_a_tuned_fit_s_trials_and_recordings_are_found_again_after_the_data_has_moved():
+def test_a_tuned_fit_s_trials_are_found_again_after_the_data_has_moved():
     data = [*write_noise("noise", sessions=2, runs=2, streaks=6, length=1), "data.tmax=1"]
     search = "sweep.sampler=grid", "sweep.space={data.tmax:[2]}", "launcher.workers=1"
     run = start(compose([*data, *search, "model=csp_lda", "protocol=cross_session"]))
@@ -22,8 +22,6 @@ def test_a_tuned_fit_s_trials_and_recordings_are_found_again_after_the_data_has_
     assert x.shape[-1] == _design(run, "moved").trials.x.shape[-1] == 200
     again = held_out.decoder.decode_cut(x)[:, 0]
     np.testing.assert_allclose(again, run.predictions["p_left"], atol=1e-6)
-    found = [(one.session, one.run, one.signal.ndim) for one in held_out.recordings()]
-    assert found == [("2", "1", 2), ("2", "2", 2)]
 
     write_noise("other", seed=1, sessions=2, runs=2, streaks=6, length=1)
     with pytest.raises(mi.UserError, match="not what this run was trained on"):

@@ -29,12 +29,12 @@ class Baseline:
 
 def read_baseline(design: Design) -> Baseline | Finding:
     """The longest span that most trials have clear, or why there is none."""
-    rest = _rest(design)
-    starts = [start for start in STARTS if np.mean(rest >= AFTER_PREVIOUS - start) > 0.5]
+    rest, is_cued = _rest(design), _is_cued(design)
+    starts = [start for start in STARTS if np.mean(rest[is_cued] >= AFTER_PREVIOUS - start) > 0.5]
     if not starts:
         return Finding(None, "Each trial follows the last too closely to leave a clear span.")
     for start in starts:
-        span = {"tmin": start, "tmax": END, "window": None, "stride": None}
+        span = {"tmin": start, "tmax": END, "window": None, "stride": None, "rest": None}
         try:
             trials = load(design.config.data.model_copy(update=span))
         except UserError:
@@ -63,7 +63,7 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
         parts.append(baseline.features.slow)
     what = f"The signal from {-baseline.start:g} to {-END:g} s before the cue"
     finding = examine(design, what, np.concatenate(parts, 2), design.trials.channels, baseline.kept)
-    if n_left := (~baseline.kept).sum():
+    if n_left := (~baseline.kept & _is_cued(design)).sum():
         finding = finding.followed_by(f"That leaves out {n_left} trial(s) with no clear span.")
     if not finding.flagged:
         return finding
@@ -82,10 +82,17 @@ def _firsts(table: pd.DataFrame) -> np.ndarray:
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
+def _is_cued(design: Design) -> np.ndarray:
+    """A mask of the units, without those that `data.rest` cut from between the trials."""
+    is_rest = design.units["label"] == design.config.data.rest
+    return ~(is_rest & design.units.duplicated("group")).to_numpy()
+
+
 def _rest(design: Design) -> np.ndarray:
     """For each unit, the seconds from the end of the previous trial to its cue."""
     spans = cue_spans(design)
     ends = spans["end"].groupby(design.unit_of[spans.index]).max()
-    units = design.units.assign(end=ends).sort_values("onset")
+    units = design.units.assign(end=ends.where(_is_cued(design)[ends.index], -np.inf))
+    units = units.sort_values("onset")
     previous = units.groupby("take")["end"].cummax().groupby(units["take"]).shift()
     return (units["onset"] - previous).sort_index().fillna(np.inf).to_numpy()

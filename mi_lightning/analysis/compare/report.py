@@ -14,6 +14,7 @@ from mi_lightning.analysis import run_figures, style
 from mi_lightning.analysis.compare import curves, figures, tables
 from mi_lightning.analysis.compare.comparison import TEST_COLUMNS, Comparison
 from mi_lightning.analysis.compare.cost import measure
+from mi_lightning.analysis.compare.live_use import live_use
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.overview import Overview
 from mi_lightning.analysis.compare.pairing import obstacle
@@ -149,6 +150,7 @@ def _tables(group: Comparison) -> Parts:
             tables.ranking(group),
             tables.papers(group.ranked) if any(r.paper for r in group.ranked) else None,
         ],
+        "Live use": [live_use(group)],
         "Subjects": [*tables.by_subject(group)],
         "Tests": [
             tables.omnibus(group) if group.has_omnibus else None,

@@ -25,6 +25,7 @@ class Erd:
     times: np.ndarray
     baseline: tuple[float, float]
     n_trials: int
+    classes: tuple[str, ...]  # those that have cues
 
     @property
     def task(self) -> np.ndarray:
@@ -35,7 +36,8 @@ class Erd:
 
 def load_with_baseline(config: Data) -> Trials:
     """Whole, unfiltered trials, from before the cue if the source has that."""
-    whole = config.model_copy(update={"window": None, "stride": None})
+    # A gap between trials has no cue, and so no baseline before one.
+    whole = config.model_copy(update={"window": None, "stride": None, "rest": None})
     try:
         return load(whole.model_copy(update={"tmin": min(config.tmin, EARLIEST)}))
     except UserError:  # the trials come already cut
@@ -62,7 +64,7 @@ def measure_erd(trials: Trials) -> Erd | None:
         change[f"{name}, {band[0]:g}-{band[1]:g} Hz"] = 100 * (
             smooth / np.where(rest > 1e-12, rest, np.nan) - 1
         )
-    return Erd(change, times[kept], baseline, len(trials.y))
+    return Erd(change, times[kept], baseline, len(trials.y), trials.classes)
 
 
 def _class_power(trials: Trials, rows: pd.DataFrame, band: tuple[float, float]) -> np.ndarray:

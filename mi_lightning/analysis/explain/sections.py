@@ -156,10 +156,12 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
     means = {
         f"{band}: {name}": np.nanmean(change[:, index][..., erd.task], (0, 2))
         for band, change in erd.change.items()
-        for index, name in enumerate(decoder.classes)
+        for index, name in enumerate(erd.classes)
     }
     channels, during = decoder.channels, f"The mean from {task[0]:.1f} to {task[-1]:.1f} s."
-    heads = scalp.scalp_maps(means, channels, "Change in power (%)", _row(decoder), signed=True)
+    heads = scalp.scalp_maps(
+        means, channels, "Change in power (%)", min(len(erd.classes), 4), signed=True
+    )
     caption = (
         f"Band power against the shaded baseline, {start:g} to {end:g} s; below zero is "
         f"desynchronisation. It describes the data, not the decoder: {erd.n_trials} trials of all "
@@ -169,7 +171,7 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
         [c, *(number(own[i], "+.1f") for own in means.values())] for i, c in enumerate(channels)
     ]
     parts: list[Table | Plot] = [
-        Plot("erd", "Over time", caption, figures.erd_courses(erd, channels, decoder.classes)),
+        Plot("erd", "Over time", caption, figures.erd_courses(erd, channels, erd.classes)),
         *([Plot("erd_scalp", "On the scalp", during, heads)] if heads else []),
         Table("erd", "Change in power, %", during, ["Electrode", *means], rows),
     ]

@@ -1,4 +1,4 @@
-"""Puts an audit's files beside its run in MLflow."""
+"""Puts a report's files beside its run in MLflow."""
 
 from pathlib import Path
 
@@ -9,8 +9,24 @@ from mi_lightning.runs.tables import read_json
 from mi_lightning.runs.tracking import PARENT
 
 
-def attach(run: Run, files: list[Path], flagged: list[str], uri: str | None) -> None:
-    """The folder may be anyone's, so a server that only it names is sent nothing."""
+def attach(
+    run: Run,
+    kind: str,
+    files: list[Path],
+    verdict: str,
+    uri: str | None,
+    metrics: dict[str, float | None] | None = None,
+) -> None:
+    """The folder may be anyone's, so a server that only it names is sent nothing.
+
+    Args:
+        run: The run that the report is of.
+        kind: Names the report's folder of artifacts, its tag, and the group of its metrics.
+        files: The artifacts.
+        verdict: The tag's value.
+        uri: The user's `tracking.uri`.
+        metrics: Figures to show beside the run's own. None is left out.
+    """
     record = run.run_dir / "mlflow.json"
     state = read_json(record) if record.exists() else {}
     if PARENT not in state.get("runs", {}):
@@ -30,7 +46,10 @@ def attach(run: Run, files: list[Path], flagged: list[str], uri: str | None) -> 
                 f"Its store keeps files at {artifacts}. To allow it, give tracking.uri."
             )
         for path in files:
-            client.log_artifact(run_id, str(path), "audit")
-        client.set_tag(run_id, "audit", ",".join(flagged) or "none")
+            client.log_artifact(run_id, str(path), kind)
+        for name, value in (metrics or {}).items():
+            if value is not None:
+                client.log_metric(run_id, f"{kind}/{name}", value)
+        client.set_tag(run_id, kind, verdict)
     except Exception as error:  # each kind of store fails in its own way
         raise UserError(without_password(str(error))[:300]) from error

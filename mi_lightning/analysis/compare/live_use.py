@@ -1,0 +1,28 @@
+"""The table of what `online` found, for runs that all have been played."""
+
+from mi_lightning.analysis.compare.comparison import Comparison
+from mi_lightning.analysis.compare.methods import MethodResult
+from mi_lightning.analysis.online.report import stored_results, with_chance
+from mi_lightning.analysis.table_formats import Table
+from mi_lightning.decoding.cue_scores import TITLES
+
+_SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
+
+
+def live_use(group: Comparison) -> Table | None:
+    """A row for each run, or None unless every run has results of `online`."""
+    rows = []
+    for result in group.ranked:
+        parts = result.parts if isinstance(result, MethodResult) else [result]
+        for part in parts:
+            found = stored_results(part.run)
+            if found is None:
+                return None
+            seeds = f", seeds {part.run.about['seeds']}" if len(parts) > 1 else ""
+            settings = " / ".join(f"{found[key]:g}" for key in _SETTINGS)
+            rows.append([result.label + seeds, settings, *with_chance(found)])
+    caption = (
+        "From `mi-lightning online`, over each run's own subjects, with chance in brackets. The "
+        f"settings are {', '.join(_SETTINGS)}. Compare hits at like rates of false activations."
+    )
+    return Table("live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2)

@@ -1,0 +1,1 @@
+"""How a run's decoders would have done live."""
