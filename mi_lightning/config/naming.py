@@ -22,6 +22,7 @@ Key = TypeVar("Key", bound=Hashable)
 # values were tried on the same data.
 LOCAL_KEYS = (
     *("data.channels", "data.tmin", "data.tmax", "data.resample", "data.window", "data.stride"),
+    "data.imagery_end",
     *("protocol.val_fraction", "protocol.val_by", "sweep.nested", "sweep.inner_splits"),
     *("layers", "compile", "trainer.accelerator", "trainer.devices"),
 )

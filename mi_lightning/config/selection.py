@@ -30,6 +30,7 @@ class Selection(Section):
     window: Seconds | None = None  # cut each trial into windows of this many seconds
     stride: Seconds | None = None  # seconds between windows; null is no overlap
     rest: Name | None = None  # a class of this name is cut from the gaps between trials
+    imagery_end: Seconds | None = None  # after the cue, if the imagery goes on after tmax
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

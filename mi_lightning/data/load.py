@@ -83,7 +83,8 @@ def _write(
     with_eog = True
     with (folder / "x").open("wb") as x, (folder / "eog").open("wb") as eog:
         for recording in recordings:
-            recording = with_rest(recording, config) if recording.cues else recording
+            if recording.cues:
+                recording = with_rest(recording, config, config.source)
             _collect(notes, recording.origin, recording.notes)
             table.files += recording.files
             if not recording.cues:

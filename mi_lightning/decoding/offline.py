@@ -13,6 +13,7 @@ from mi_lightning.config.data import Selection
 from mi_lightning.config.section import validate
 from mi_lightning.data.balance import uneven_notes
 from mi_lightning.data.cutting import cut
+from mi_lightning.data.rest import with_rest
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.decoding.reading import (
     ARRAY,
@@ -84,6 +85,13 @@ def _cut(
     decoder_rows(decoder, recording.channels, recording.origin)
     recording, timing = _timing(decoder, recording, keys, may_drop)
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
+    has_cues = recording.signal.ndim == 2 and all(cue.label for cue in recording.cues)
+    if decoder.rest and has_cues:  # its rest windows were among the trials that were scored
+        data = decoder.about["data"]
+        config = config.model_copy(
+            update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
+        )
+        recording = with_rest(recording, config, data["source"])
     trials = cut(replace(recording, eog=None), decoder.channels, decoder.continuous, config)
     if trials.x.shape[-1] != decoder.n_times:
         raise UserError(

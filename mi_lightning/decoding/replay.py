@@ -71,10 +71,11 @@ def periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[
     """A continuous recording's cues, on the clock of `play`. Cut trials have none."""
     if recording.signal.ndim == 3:
         return []
+    data = decoder.about["data"]
     breaks, found = np.array(_edges(recording)[1:-1]) / recording.sfreq, []
     for cue in recording.cues:
         start = clock + cue.onset + PAUSE_SECONDS * int((breaks <= cue.onset).sum())
-        seconds = imagery_seconds(cue, decoder.about["data"].get("tmax"), recording)
+        seconds = imagery_seconds(cue, data.get("imagery_end") or data.get("tmax"), recording)
         found.append(Period(start, start + seconds, cue.label))
     return found
 

@@ -22,7 +22,12 @@ from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.decoding.reading import ARRAY, declared, in_memory
 from mi_lightning.errors import UserError
 from mi_lightning.training.fold import fit_decoder, using_threads
-from mi_lightning.training.starting_point import check_start, starts_elsewhere, suit_input
+from mi_lightning.training.starting_point import (
+    cap_notes,
+    check_start,
+    starts_elsewhere,
+    suit_input,
+)
 
 log = logging.getLogger(__name__)
 # The caller supplies the data and the splits, and nothing is written or launched.
@@ -72,7 +77,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if starts_elsewhere(config):
             config, notes = suit_input(config, trials)
             trials = _trials(*labelled, config)
-            for note in notes + check_start(config, trials):
+            for note in notes + cap_notes(config, trials) + check_start(config, trials):
                 log.warning(note)
         (fold,) = make_folds(config, trials.table)
         with using_threads(config.launcher.threads):

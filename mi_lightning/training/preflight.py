@@ -21,7 +21,6 @@ from mi_lightning.config.registry import (
     unnamed,
 )
 from mi_lightning.config.schema import Config
-from mi_lightning.data.caps import convert
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
@@ -29,19 +28,14 @@ from mi_lightning.errors import UserError, listing
 from mi_lightning.models.estimator import build_estimator, fit_estimator, fixed_seeds
 from mi_lightning.training.prepared import prepare_fold
 from mi_lightning.training.rebuilding import check_rebuilt
+from mi_lightning.training.starting_point import cap_notes
 
 _FEW_TRIALS = 10  # of each class
 
 
 def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     """Gives notes on the settings that a network cannot use."""
-    channels, notes = trials.channels, []
-    if cap := config.preprocess.cap:
-        conversion = convert(channels, tuple(cap))
-        notes.append(
-            f"To convert the data's {len(channels)} channels, the run {conversion.describe()}."
-        )
-        channels = tuple(cap)
+    channels, notes = tuple(config.preprocess.cap or trials.channels), cap_notes(config, trials)
     if not len(folds[0].train):  # the starting point is used as it is
         return notes
     n_chans = len(channels)

@@ -56,6 +56,8 @@ def suit_input(config: Config, trials: Trials) -> tuple[Config, list[str]]:
     own_seconds = trials.x.shape[-1] / trials.sfreq
     if own_seconds > seconds:
         data |= {"window": seconds} if config.data.window else {"tmax": trials.tmin + seconds}
+        if not config.data.window and trials.tmin + own_seconds > 0:
+            data["imagery_end"] = config.data.imagery_end or trials.tmin + own_seconds
         notes.append(f"Trials are cut from {own_seconds:g} to {seconds:g} s long, for {title}.")
     changes = {"data": config.data.model_copy(update=data), "preprocess": preprocess}
     return config.model_copy(update=changes), notes
@@ -94,6 +96,14 @@ def check_start(config: Config, trials: Trials) -> list[str]:
             f"this run has data.tmin={trials.tmin:g}."
         )
     return notes
+
+
+def cap_notes(config: Config, trials: Trials) -> list[str]:
+    """How the data's channels become those of the config's `cap` step, if it has one."""
+    if not (cap := config.preprocess.cap):
+        return []
+    how = convert(trials.channels, tuple(cap)).describe()
+    return [f"To convert the data's {len(trials.channels)} channels, the run {how}."]
 
 
 def saved_decoder(config: Config) -> Decoder:

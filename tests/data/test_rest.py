@@ -8,6 +8,7 @@ import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
+from mi_lightning.experiment.plan import make_plan
 from tests.planted_imagery import METHOD, write_imagery
 from tests.probes import command
 
@@ -59,3 +60,21 @@ def test_the_audit_checks_rest_windows_and_finds_nothing_in_clean_data(capsys):
     ] * 3
     assert checks["duplicates"]["n_trials"] == len(run.predictions) == 2 * 3 * 20 * 3
     assert command(capsys, "explain", str(run.run_dir), "--out", "explain")[0] == 0
+
+
+def test_rest_stays_clear_of_imagery_that_goes_on_after_the_window():
+    data = [*write_imagery(), "data.rest=rest", "data.tmax=1"]
+    for overrides, is_clear in (([], False), (["data.imagery_end=3"], True)):
+        trials = load(compose([*data, *overrides]).data)
+        assert (np.abs(trials.x[trials.y == 2]).max() < 30) == is_clear
+    config = compose([*data[:3], "data.tmax=6", "pretrain=starter", "protocol=final"])
+    suited = make_plan(config).config.data
+    assert (suited.tmax, suited.imagery_end) == (4, 6)
+
+
+def test_predict_meets_the_rest_windows_that_the_scored_run_met():
+    run = mi.run([*write_imagery(strength=3), *METHOD, "preprocess=align_causal", "data.rest=rest"])
+    decoder, scored = mi.Decoder.load(run.fits[0].decoder_path), run.fits[0].predictions()
+    table = decoder.predict_table("lab/sub-1_run-1_raw.fif")
+    assert table["label"].tolist() == scored["label"].tolist()
+    np.testing.assert_allclose(table["p_rest"], scored["p_rest"], atol=1e-5)

@@ -180,7 +180,7 @@ def test_workers_pre_train_on_other_sets_as_one_process_does(capsys):
     assert not any(str(Path.cwd()).encode() in path.read_bytes() for path in files)
 
 
-def test_a_search_and_a_classifier_start_from_another_cap_too():
+def test_a_search_and_a_classifier_start_from_another_cap_too(caplog):
     from mi_lightning.experiment.run import start
 
     overrides, ours = from_decoder(), write("ours", OURS, 250, 3)
@@ -188,7 +188,9 @@ def test_a_search_and_a_classifier_start_from_another_cap_too():
     assert start(compose([*overrides, *ours, *search])).metrics["accuracy"]["mean"] > 0.85
     x, y = (np.load("ours.npz")[key] for key in "Xy")
     classifier = mi.Classifier(sfreq=250, channels=OURS, overrides=[*overrides, "optim.lr=1e-3"])
+    caplog.clear()
     assert classifier.fit(x[:6], y[:6]).score(x[6:], y[6:]) > 0.85
+    assert "takes the shared channels" in caplog.text
 
 
 @pytest.mark.parametrize(

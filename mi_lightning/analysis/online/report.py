@@ -83,7 +83,7 @@ def stored_results(run: Run) -> dict[str, Any] | None:
 
 def _choose_threshold(played: Played, most: float) -> float:
     """The lowest threshold from which on the validation signal has at most this rate."""
-    chosen = 1.0
+    chosen = None
     for threshold in sorted(played.val, reverse=True):
         rate = played.val[threshold].scores(played.n_commands)["false_per_minute"]
         if rate is None:
@@ -94,6 +94,11 @@ def _choose_threshold(played: Played, most: float) -> float:
         if rate > most:
             break
         chosen = threshold
+    if chosen is None:
+        raise UserError(
+            f"No threshold keeps the validation signal of {played.unseen.fit.fold} to {most:g} false "
+            "activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
+        )
     return chosen
 
 
