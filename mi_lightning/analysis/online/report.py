@@ -96,8 +96,8 @@ def _choose_threshold(played: Played, most: float) -> float:
         chosen = threshold
     if chosen is None:
         raise UserError(
-            f"No threshold keeps the validation signal of {played.unseen.fit.fold} to {most:g} false "
-            "activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
+            f"No threshold keeps the validation signal of {played.unseen.fit.fold} to {most:g} "
+            "false activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
         )
     return chosen
 
