@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+IS_NEW_ENOUGH := import sys; assert sys.version_info >= (3, 11)
 
 .PHONY: train test lint setup
 
@@ -20,7 +21,11 @@ lint: setup
 setup: .venv/.ready
 
 .venv/.ready: requirements.txt pyproject.toml
-	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	@$(BIN)/python -c '$(IS_NEW_ENOUGH); import pip' 2>/dev/null || { \
+	    $(PYTHON) -c '$(IS_NEW_ENOUGH)' 2>/dev/null || { \
+	        echo "$(PYTHON) is not Python 3.11 or later. Name one, as in: make PYTHON=python3.12" >&2; \
+	        exit 1; }; \
+	    $(PYTHON) -m venv --clear .venv; }
 	$(BIN)/python -m pip install --quiet --constraint requirements.txt --editable '.[all,dev]'
 	touch $@
 

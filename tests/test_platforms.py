@@ -44,3 +44,13 @@ def test_nothing_forks_or_takes_its_encoding_from_the_locale():
                 file,
                 call,
             )
+
+
+def test_paths_are_spelt_as_windows_needs_them(monkeypatch):
+    from mi_lightning.runs.folder import shell_path
+    from mi_lightning.runs.store import tracking_uri
+
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert [shell_path(Path(text)) for text in (r"runs\a", "my runs")] == [r"runs\a", '"my runs"']
+    # Here a drive is an ordinary folder, but the slash before it must go all the same.
+    assert tracking_uri("file:///C:/runs") == tracking_uri("C:/runs")

@@ -72,8 +72,15 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
     yield "trainer.num_nodes", "has no effect: torchrun says how many nodes there are"
     yield "trainer.use_distributed_sampler", "has no effect: the ranks always share each batch"
     yield "trainer.enable_checkpointing", "has no effect: a fit always saves its progress"
+    strategy = getattr(config.trainer, "strategy", None)
     if config.trainer.devices == 1:
         yield "trainer.strategy", "has no effect on one device"
+    elif isinstance(strategy, dict) and "timeout" in strategy:
+        cure = "Set MI_LIGHTNING_RANK_MINUTES in the environment"
+        yield (
+            "trainer.strategy",
+            f"cannot set the timeout, since the ranks have already met. {cure}",
+        )
     if getattr(config.trainer, "fast_dev_run", False):
         yield "trainer.fast_dev_run", "trains on a few batches only, so the scores say nothing"
     under = f"has no effect with optim.schedule={optim.schedule}", "optim.schedule"

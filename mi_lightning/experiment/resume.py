@@ -34,6 +34,7 @@ _FREE = (
     "sweep.storage",
     "data.path",
     "reuse",
+    "trainer.accelerator",
 )
 
 
@@ -75,6 +76,12 @@ def reopen(run: Run, plan: Plan) -> Job:
         _reopen_fits(run)
         epochs = f"{run.about['config']['trainer']['max_epochs']} to {config.trainer.max_epochs}"
         notes.append(f"The run was resumed with more epochs: from {epochs}.")
+    before, now = run.about["config"]["trainer"]["accelerator"], config.trainer.accelerator
+    if before != now and config.has_network:
+        notes.append(
+            f"The run was resumed with trainer.accelerator={now} in place of {before}. Another "
+            "device draws other random numbers, so the result differs from an unbroken run's."
+        )
     run.reopen_damaged_fits()
     if not all(fit.is_done for fit in run.fits):
         notes += _discard_damaged_progress(run) + _unchecked_code_notes(run, config)
@@ -116,8 +123,8 @@ def check_changes(before: Config, after: Config) -> None:
         )
         raise UserError(
             f"Cannot resume with a changed config: {changes}. Start a new run instead. "
-            "Only the launcher, tracking, reuse and data.path may change, and a run's epochs may "
-            "grow."
+            "Only the launcher, tracking, reuse, trainer.accelerator and data.path may change, and "
+            "a run's epochs may grow."
         )
 
 

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import re
 import shlex
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -265,7 +266,10 @@ def slug(name: str, most_bytes: int = LONGEST_NAME) -> str:
 def shell_path(path: Path) -> str:
     """Short, and safe to paste into a command."""
     text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    return shlex.quote(f"./{text}" if text.startswith(("=", "-")) else text)  # zsh expands =name
+    text = f"./{text}" if text.startswith(("=", "-")) else text  # zsh expands =name
+    if sys.platform == "win32":  # cmd.exe keeps single quotes, and a name cannot hold double ones
+        return text if re.fullmatch(r"[\w.:\\/-]+", text) else f'"{text}"'
+    return shlex.quote(text)
 
 
 def read_config(path: Path) -> Config:

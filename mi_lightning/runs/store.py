@@ -32,9 +32,10 @@ def tracking_uri(uri: str | None, default: str = "runs") -> str:
     if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
         return database_url(uri)
     uri, mark, options = uri.partition("?") if uri.startswith(_SQLITE) else (uri, "", "")
-    path = Path(
-        unquote(uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//"))
-    ).expanduser()
+    text = uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//")
+    if sys.platform == "win32":  # file:///C:/runs has a slash before its drive
+        text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
+    path = Path(unquote(text)).expanduser()
     if not uri.startswith(_SQLITE) and path.suffix not in (".db", ".sqlite"):
         path /= "mlflow.db"
     escaped = path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")

@@ -69,7 +69,8 @@ class EEGModule(LightningModule):
         elif isinstance(model, nn.Module):
             self.network = adapt(model, type(model).__name__, self.shape, None)
         else:
-            self.network = models.create(**plain["model"], **self.shape)
+            # A pretrained network inside it may have arrived in eval mode.
+            self.network = models.create(**plain["model"], **self.shape).train()
         n_features = self.network.n_features
         self.objectives: Any = nn.ModuleDict(
             OBJECTIVES.build_all(plain["objectives"], **self.shape, n_features=n_features)
@@ -176,7 +177,8 @@ class EEGModule(LightningModule):
 
     def configure_optimizers(self) -> Any:
         self._take_found_rate()
-        return make_optimizers(self.optim, list(self.parameters()), self.trainer.precision)
+        clips = bool(self.trainer.gradient_clip_val)
+        return make_optimizers(self.optim, list(self.parameters()), self.trainer.precision, clips)
 
     def _take_found_rate(self) -> None:
         """A Tuner sets it before the optimiser is made, and a LearningRateFinder after."""

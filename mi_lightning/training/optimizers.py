@@ -8,8 +8,10 @@ from mi_lightning.config.objects import instantiate
 from mi_lightning.config.training import Optim
 
 
-def make_optimizers(optim: Optim, parameters: list[torch.nn.Parameter], precision: str) -> Any:
-    """As `configure_optimizers` returns them."""
+def make_optimizers(
+    optim: Optim, parameters: list[torch.nn.Parameter], precision: str, clips: bool
+) -> Any:
+    """As `configure_optimizers` returns them. `clips` says whether gradients are clipped."""
     if optim.optimizer:
         decay = {"weight_decay": optim.weight_decay} if optim.weight_decay else {}
         spec = decay | optim.optimizer | {"lr": optim.lr}
@@ -18,7 +20,8 @@ def make_optimizers(optim: Optim, parameters: list[torch.nn.Parameter], precisio
         kind = torch.optim.AdamW if optim.name == "adamw" else torch.optim.Adam
         first, second = optim.betas
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        fused = precision == "32-true"
+        # None leaves torch its own choice, where False would also turn `foreach` off.
+        fused = precision == "32-true" or (precision.endswith("-mixed") and not clips) or None
         optimizer = kind(
             parameters, optim.lr, (first, second), weight_decay=optim.weight_decay, fused=fused
         )

@@ -168,7 +168,8 @@ def _try_own(config: Config, trials: Trials, fold: Fold) -> None:
             data.train_dataloader().gather(torch.arange(min(len(prepared.train.y), 4)))
         )
         with trainer.contained(), tempfile.TemporaryDirectory() as scratch:
-            module.trainer = trainer.build_trainer(
-                config.trainer, Path(scratch), [], [], alone=True
-            )
+            settings = config.trainer
+            if config.launcher.name == "slurm":  # this machine may lack the nodes' GPUs
+                settings = settings.model_copy(update={"accelerator": "cpu"})
+            module.trainer = trainer.build_trainer(settings, Path(scratch), [], [], alone=True)
             module.configure_optimizers()

@@ -5,13 +5,19 @@ import os
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from mi_lightning.errors import UserError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 T = TypeVar("T")
+TIMEOUT_VARIABLE, _USUAL_MINUTES = "MI_LIGHTNING_RANK_MINUTES", 15
+# The others wait in this group while rank 0 downloads, cuts the data, or waits for the store.
+_patient: dict[str, Any] = {}
 
 
 def _dist() -> Any:
@@ -37,7 +43,7 @@ def from_first(value: T) -> T:
     """Rank 0's value, on every rank."""
     box = [value]
     if _grouped():
-        _dist().broadcast_object_list(box)
+        _dist().broadcast_object_list(box, group=_patient.get("group"))
     return box[0]
 
 
@@ -70,10 +76,19 @@ def join(meeting: str = "env://") -> None:
     if torch.cuda.is_available() and dist.is_nccl_available():
         backend = "cpu:gloo,cuda:nccl"
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-    # The others wait while rank 0 downloads and cuts the data.
     size, own = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
-    dist.init_process_group(backend, meeting, timedelta(hours=12), size, own)
+    dist.init_process_group(backend, meeting, _timeout(), size, own)
+    _patient["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
     atexit.register(_leave)
+
+
+def _timeout() -> timedelta:
+    """How long a rank waits for the others in a training step."""
+    text = os.environ.get(TIMEOUT_VARIABLE) or str(_USUAL_MINUTES)
+    with suppress(ValueError, OverflowError):
+        if (minutes := float(text)) > 0:
+            return timedelta(minutes=minutes)
+    raise UserError(f"{TIMEOUT_VARIABLE} must be a number of minutes above 0, not '{text}'.")
 
 
 def _leave() -> None:

@@ -46,6 +46,19 @@ from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
 from mi_lightning.training.rebuilding import check_rebuilt
 
+# What Lightning says of our own way of running it. Its other warnings reach the user.
+_EXPECTED_WARNINGS = (
+    "available but not used",  # a GPU, where the CPU was asked for
+    "`srun` command is available",
+    "Total length of .* is zero",  # a fold with no validation trials
+    "`validation_step` but have no `val_dataloader`",
+    "smaller than the logging interval",
+    "Checkpoint directory .* exists and is not empty",
+    "resuming from a checkpoint that ended before the epoch ended",
+    "callbacks used to create the checkpoint need to be provided",
+    "LeafSpec.* is deprecated",  # Lightning's own use of torch
+)
+
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
     module = EEGModule(
@@ -201,7 +214,8 @@ def contained() -> Iterator[None]:
         logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
+            for text in _EXPECTED_WARNINGS:
+                warnings.filterwarnings("ignore", f"(?s).*{text}", module="lightning")
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):

@@ -22,6 +22,7 @@ from mi_lightning.experiment.launchers import slurm
 from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
 from mi_lightning.experiment.launchers.task import Task
 from mi_lightning.experiment.launchers.torchrun import lead
+from mi_lightning.experiment.plan import make_plan
 from tests.probes import command, wait_for
 
 
@@ -82,8 +83,63 @@ def test_one_gpu_is_shared_as_far_as_it_allows(
 ):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr("mi_lightning.experiment.launchers.cpu_count", lambda: 8)
-    monkeypatch.setattr("subprocess.check_output", lambda *_, **__: driver)
+    monkeypatch.setattr("subprocess.check_output", lambda *_, **__: f"0, GPU-8f3a, {driver}")
     assert [worker["CUDA_VISIBLE_DEVICES"] for worker in environments(overrides)] == expected
+
+
+@pytest.mark.parametrize("names", [None, "GPU-a,GPU-b,GPU-c"])
+def test_a_colleagues_full_gpu_costs_the_others_no_worker(environments, monkeypatch, caplog, names):
+    if names:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", names)
+    driver = "0, GPU-a1, Default, 90\n1, GPU-b1, Default, 24000\n2, GPU-c1, Default, 4500"
+    monkeypatch.setattr("mi_lightning.experiment.launchers.cpu_count", lambda: 32)
+    monkeypatch.setattr("subprocess.check_output", lambda *_, **__: driver)
+    full, free, tight = (names or "0,1,2").split(",")
+    found = [worker["CUDA_VISIBLE_DEVICES"] for worker in environments()]
+    assert found == [free, tight, free, tight, free, free] and f"GPU {full} has too" in caplog.text
+
+
+def test_a_gpu_that_torch_counts_but_cannot_use_is_found_before_any_fit(
+    environments, monkeypatch, capsys
+):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "99")  # the real operation fails on any machine
+    for name in ("train", "doctor"):
+        status, _, err = command(capsys, name)
+        assert status == 2 and "cannot compute on it" in err and "cu126" in err
+
+
+def fake_gpus(monkeypatch, fails):
+    """Workers whose task ends at once, out of memory wherever `fails(gpu, name)` says so."""
+    given = []
+
+    def submit(worker, task):
+        given.append((worker.gpus[0], task.name))
+        future = Future()
+        error = RuntimeError("CUDA out of memory.") if fails(*given[-1]) else None
+        future.set_exception(error) if error else future.set_result(None)
+        return [future]
+
+    monkeypatch.setattr(Worker, "submit", submit)
+    with closing(Workers(3, 1, 1, ["0", "1", "2"])) as workers:
+        outcomes = workers.run([Task(str(number), "", ()) for number in range(27)])
+        return sorted(task.name for task, error in outcomes if error), given
+
+
+def test_a_failing_gpu_is_retired_and_its_fit_moves(monkeypatch):
+    failed, given = fake_gpus(monkeypatch, lambda gpu, name: gpu == "1")
+    assert not failed and [gpu for gpu, _ in given].count("1") == 1 and len(given) == 28
+
+
+def test_a_fit_that_fails_anywhere_retires_no_gpu_for_good(monkeypatch):
+    failed, given = fake_gpus(monkeypatch, lambda gpu, name: name == "1")
+    assert failed == ["1"] and {gpu for gpu, _ in given[-6:]} == {"0", "1", "2"}
+    assert len(fake_gpus(monkeypatch, lambda gpu, name: True)[0]) == 27
+
+
+def test_a_login_node_with_no_gpu_accepts_a_job_for_one(tiny):
+    job = "launcher=slurm launcher.gpus=1 trainer.accelerator=gpu trainer.deterministic=true"
+    assert make_plan(compose([*tiny, *job.split()])).config.trainer.accelerator == "gpu"
 
 
 def test_a_macs_gpu_takes_one_fit_and_no_ddp(environments, monkeypatch, tmp_path):

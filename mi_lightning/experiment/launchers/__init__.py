@@ -1,5 +1,6 @@
 """Where tasks run: in this process, in local workers, under torchrun, or on Slurm."""
 
+import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,11 +10,18 @@ from loky import cpu_count
 from mi_lightning.config.schema import Config
 from mi_lightning.data import memory
 from mi_lightning.data.load import is_cached
+from mi_lightning.errors import listing
 from mi_lightning.experiment.launchers import torchrun
-from mi_lightning.experiment.launchers.devices import fits_for_a_gpu, gpus_for, kind_of_device
+from mi_lightning.experiment.launchers.devices import (
+    fits_for_each_gpu,
+    gpus_for,
+    kind_of_device,
+    require_working_gpu,
+)
 from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
 from mi_lightning.experiment.launchers.task import Inline, Launcher, Task
 
+log = logging.getLogger(__name__)
 WORKER_BYTES = 2**30  # libraries and activations, apart from its fold's trials
 _SMALL_FOLD_BYTES = 2**26
 
@@ -22,7 +30,7 @@ def check_launcher(config: Config) -> None:
     if torchrun.is_active():
         torchrun.check(config)
     elif config.launcher.name == "local":
-        gpus_for(config, config.launcher)
+        require_working_gpu(gpus_for(config, config.launcher))
     else:
         from mi_lightning.experiment.launchers.slurm import check
 
@@ -64,14 +72,23 @@ def make_launcher(
     gpus = gpus_for(config, local)
     by_memory = memory.available() // (WORKER_BYTES + task_bytes)
     places = cpu_count() // local.threads
-    if gpus:  # each gets a fit, however few the cores
-        shared = fits_for_a_gpu(task_bytes) if ranks == 1 else 1
-        places = len(gpus) * max(min(shared, places // len(gpus)), 1)
+    has_full_gpu = False
+    if gpus:
+        room = fits_for_each_gpu(gpus, task_bytes)
+        usable = [gpu for gpu in gpus if room[gpu]]
+        if has_full_gpu := ranks <= len(usable) < len(gpus):
+            full = listing(gpu for gpu in gpus if not room[gpu])
+            log.warning(f"GPU {full} has too little free memory, and gets no fit.")
+            gpus = usable
+        # Each gets a fit, however few the cores. The GPUs with more room get further turns.
+        turns = max(places // len(gpus), 1) if ranks == 1 else 1
+        slots = [gpu for turn in range(turns) for gpu in gpus if turn < max(room[gpu], 1)]
+        gpus, places = (gpus if local.workers else slots), len(slots)
     elif config.has_network and kind_of_device(config.trainer.accelerator) == "mps":
         places = 1
     fitting = min(places, by_memory) // ranks
     workers = max(min(local.workers or fitting, n_tasks), 1)
-    if workers == 1 and ranks == 1 and local.gpus is None:
+    if workers == 1 and ranks == 1 and local.gpus is None and not has_full_gpu:
         if first:
             first.stop()
         return Inline()

@@ -1,8 +1,12 @@
 """Which device a fit gets, and how many fits can share it."""
 
 import os
+import re
 import subprocess
+import sys
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 
 from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
@@ -10,6 +14,7 @@ from mi_lightning.errors import UserError, listing
 
 FITS_FOR_A_GPU = 4  # one small network leaves a GPU idle most of the time
 _CONTEXT_BYTES = 2 * 2**30  # of a GPU's memory for each process, apart from its fold's trials
+_ONE_OPERATION = "import torch; x = torch.ones(8, 8, device='cuda'); (x @ x + 1).sum().item()"
 
 
 def kind_of_device(accelerator: str) -> str:
@@ -50,16 +55,68 @@ def device_name(config: Config) -> str:
     )
 
 
-def fits_for_a_gpu(task_bytes: int) -> int:
-    """Fewer if the driver says that a GPU is short of memory, or takes one process only."""
-    query = ["nvidia-smi", "--query-gpu=compute_mode,memory.free", "--format=csv,noheader,nounits"]
-    most = FITS_FOR_A_GPU
+def fits_for_each_gpu(gpus: Sequence[str], task_bytes: int) -> dict[str, int]:
+    """How many fits each GPU has room for, by what the driver says of that very GPU.
+
+    A GPU that is full gets none, unless they all are.
+    """
+    fields = "--query-gpu=index,uuid,compute_mode,memory.free"
+    room = dict.fromkeys(gpus, FITS_FOR_A_GPU)
     with suppress(OSError, ValueError, subprocess.SubprocessError):
+        query = ["nvidia-smi", fields, "--format=csv,noheader,nounits"]
         for line in subprocess.check_output(query, encoding="utf-8", timeout=20).splitlines():
-            mode, megabytes = line.split(",")
-            most = most if mode == "Default" else 1
-            most = min(most, int(megabytes) * 2**20 // (_CONTEXT_BYTES + task_bytes))
-    return max(most, 1)
+            index, uuid, mode, megabytes = (cell.strip() for cell in line.split(","))
+            fitting = int(megabytes) * 2**20 // (_CONTEXT_BYTES + task_bytes)
+            for gpu in gpus:
+                if gpu == index or (gpu.startswith("GPU-") and uuid.startswith(gpu)):
+                    room[gpu] = min(FITS_FOR_A_GPU if mode == "Default" else 1, fitting)
+    return room if any(room.values()) else dict.fromkeys(gpus, 1)
+
+
+def require_working_gpu(gpus: Sequence[str]) -> None:
+    """torch counts a GPU that its build cannot use, so one real operation is tried first."""
+    faults = []
+    for gpu in dict.fromkeys(gpus):
+        if (fault := _fault_of(gpu)) is None:
+            return
+        faults.append(fault)
+    if not faults:
+        return
+    cure = (
+        "If the driver or the card is too old for this build of torch, install its build for "
+        "CUDA 12.6 (cu126) as pytorch.org describes"
+    )
+    if is_device_error(faults[0]) and "memory" in faults[0]:
+        cure = "Wait until a GPU has free memory"
+    raise UserError(
+        f"torch finds a GPU, but cannot compute on it: {faults[0]} {cure}, or use "
+        "trainer.accelerator=cpu."
+    )
+
+
+@cache
+def _fault_of(gpu: str) -> str | None:
+    """In a process of its own, so that this one holds no memory on the GPU."""
+    environment = os.environ | gpu_environment([gpu])
+    command = [sys.executable, "-c", _ONE_OPERATION]
+    done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+    if not done.returncode:
+        return None
+    errors = [line for line in done.stderr.splitlines() if re.match(r"[\w.]*Error: ", line)]
+    return (errors[-1] if errors else "The attempt crashed").rstrip(". ") + "."
+
+
+def gpu_environment(gpus: Sequence[str]) -> dict[str, str]:
+    """The variables that give a new process these GPUs and no others."""
+    values = {"CUDA_VISIBLE_DEVICES": ",".join(gpus) or "-1"}
+    if not os.environ.keys() & {"CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"}:
+        values["CUDA_DEVICE_ORDER"] = "PCI_BUS_ID"  # as nvidia-smi; CUDA puts the fastest first
+    return values
+
+
+def is_device_error(error: object) -> bool:
+    """Whether an error may be the GPU's and not the fit's, so that another GPU might do."""
+    return bool(re.search(r"CUDA (out of memory|error)|CU(BLAS|DNN)_STATUS_", str(error)))
 
 
 def gpus_for(config: Config, launcher: Local) -> list[str]:

@@ -1,5 +1,6 @@
 """Workers on this machine. loky starts them afresh, without running the caller's script."""
 
+import logging
 import os
 import signal
 import sys
@@ -18,9 +19,12 @@ import psutil
 from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
+from mi_lightning.errors import listing
+from mi_lightning.experiment.launchers.devices import gpu_environment, is_device_error
 from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
 from mi_lightning.startup import tune_process
 
+log = logging.getLogger(__name__)
 _TRIAL_SECONDS, _WORTH_WORKERS = 4, 45  # of work done, and of work left
 
 
@@ -58,11 +62,9 @@ class Worker:
         values: dict[str, object] = {
             # loky would take mapped trials for a leak, and restart one rank without the others.
             "LOKY_MAX_MEMORY_LEAK_SIZE": 2**62,
-            "CUDA_VISIBLE_DEVICES": ",".join(self.gpus) or "-1",
+            **gpu_environment(self.gpus),
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
         }
-        if not os.environ.keys() & {"CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"}:
-            values["CUDA_DEVICE_ORDER"] = "PCI_BUS_ID"  # as nvidia-smi; CUDA puts the fastest first
         if self.ranks > 1:
             values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
             values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
@@ -85,7 +87,12 @@ class Workers:
             )
             for index in range(count)
         ]
-        self.workers[0] = first or self.workers[0]
+        if first and list(first.gpus) == list(self.workers[0].gpus):
+            self.workers[0] = first
+        elif first:  # its GPU has turned out to be full
+            first.stop()
+        self._retired: set[str] = set()  # GPUs
+        self._moved: dict[str, Sequence[str]] = {}  # by a task's name, the GPUs that it failed on
         self._thread: threading.Thread | None = None
         self._is_closing = False
 
@@ -119,7 +126,7 @@ class Workers:
         busy: dict[Worker, tuple[Task, list[Future[None]]]] = {}
         while (waiting or busy) and not self._is_closing:
             for worker in self.workers:
-                if waiting and worker not in busy:
+                if waiting and worker not in busy and self._retired.isdisjoint(worker.gpus):
                     task = waiting.popleft()
                     busy[worker] = task, worker.submit(task)
             running = [f for _, futures in busy.values() for f in futures if not f.done()]
@@ -131,7 +138,24 @@ class Workers:
                     # Ranks that lose a partner would wait for it for ever.
                     if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
                         worker.stop()
-                    yield task, _plainly(error)
+                    if is_device_error(error) and self._move(task, worker, error):
+                        waiting.appendleft(task)
+                    else:
+                        yield task, _plainly(error)
+
+    def _move(self, task: Task, worker: Worker, error: object) -> bool:
+        """Retire the GPUs of a worker that failed, if others are left to take its task."""
+        worker.stop()  # after most of CUDA's errors, a process cannot use the GPU again
+        if task.name in self._moved:  # it has failed on two, so the first was not to blame
+            self._retired.difference_update(self._moved.pop(task.name))
+            return False
+        without = self._retired.union(worker.gpus)
+        if not worker.gpus or not any(without.isdisjoint(other.gpus) for other in self.workers):
+            return False
+        self._retired, self._moved[task.name] = without, worker.gpus
+        reason = str(error).partition("\n")[0][:200]
+        log.warning(f"GPU {listing(worker.gpus)} failed, so its fits move to the others: {reason}")
+        return True
 
     def close(self) -> None:
         self._is_closing = True

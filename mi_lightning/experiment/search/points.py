@@ -53,6 +53,7 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
     # A resume may have moved the data or changed the launcher since the winners were written.
     path = getattr(base.config.data, "path", None)
     moved = {"data.path": path.replace("${", "\\${")} if path else {}
+    moved["trainer.accelerator"] = base.config.trainer.accelerator
     current = {key: getattr(base.config, key) for key in ("launcher", "reuse", "sweep")}
     current["chosen_by"] = None  # it differs from fold to fold, and plays no part in training
     files = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
