@@ -29,6 +29,6 @@ def uneven_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
         return []
     return [
         f"In {listing(uneven, 4)} the classes are unbalanced, or come in long blocks. align_causal "
-        "then takes part of a class for a drift and removes it, which costs accuracy. Training with "
-        "preprocess.align_causal.prior=20 adapt=none limits that, and align avoids it."
+        "then takes part of a class for a drift and removes it, which costs accuracy. Training "
+        "with preprocess.align_causal.prior=20 adapt=none limits that, and align avoids it."
     ]

@@ -169,7 +169,9 @@ class Trace:
         labels = np.array([self.classes.index(period.label) for period in periods], int)
         cue_of, lingering = np.full((2, len(self.times)), _NONE)
         for number, (start, end, _) in enumerate(periods):  # a later cue ends an earlier one
-            limits = start, end + self.window / 2, end + self.window
+            # At most half of a pause goes to late answers, so that some rest is left to count.
+            pause = periods[number + 1].start - end if periods[number + 1 :] else np.inf
+            limits = start, end + min(self.window, max(pause, 0)) / 2, end + self.window
             first, last, faded = np.searchsorted(self.times, limits, side="right")
             is_command = labels[number] != self.rest
             cue_of[first:last] = number if is_command else _NONE

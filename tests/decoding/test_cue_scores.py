@@ -77,6 +77,11 @@ def test_each_figure_is_what_counting_by_hand_gives():
     assert counts.scores(1)["bits_per_minute"] is None
 
 
+def test_a_short_pause_still_leaves_some_rest():
+    cues = [(start, start + 4, "left") for start in range(0, 60, 6)]
+    assert trace_of("." * 54, *cues).count(Policy(1, 0, 0.6))[0].rest_seconds == 9
+
+
 def test_commands_that_ignore_the_cues_score_their_own_chance():
     rng = np.random.default_rng(0)
     cues = [(time, time + 4, rng.choice(CLASSES[:2])) for time in range(5, 9990, 12)]

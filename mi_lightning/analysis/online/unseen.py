@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.data import Data
+from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.errors import UserError
 from mi_lightning.runs.fold_folder import FitFolder
@@ -35,7 +38,7 @@ def unseen_recordings(run: Run, data_path: str | None, with_validation: bool) ->
         file = str(run.fold_config_path(fit.fold))  # a search may have chosen for each fold
         if file not in by_settings:
             config = run.fold_config(fit.fold, data_path)
-            table = run.load_trials(config.data).table
+            table = run.load_trials(config.data, _cached_steps(config)).table
             _require_continuous(table)
             by_settings[file] = config.data, table, {f.name: f for f in make_folds(config, table)}
         data, table, folds = by_settings[file]
@@ -60,6 +63,12 @@ def unseen_recordings(run: Run, data_path: str | None, with_validation: bool) ->
             )
         found.append(Unseen(fit, data, test, val if with_validation else frozenset()))
     return found
+
+
+def _cached_steps(config: Config) -> list[Spec]:
+    """Any steps give the same table. The run's own are in the cache, but may be a user's code."""
+    is_ours = not any(is_import_path(step["name"]) for step in config.preprocess.steps)
+    return config.preprocess.continuous if is_ours else []
 
 
 def _require_continuous(table: pd.DataFrame) -> None:
