@@ -89,6 +89,8 @@ def stand_ins(tmp_path_factory):
     root = tmp_path_factory.mktemp("stand-ins")
     for name in ("eegmmidb", "muse", "xdf", "2b", "calibration", "lab"):
         (root / name).mkdir()
+    for run in (3, 7, 11):
+        recording(run, ["T1", "T2"]).export(root / f"eegmmidb/S001R{run:02}.edf", verbose="ERROR")
     for run in (4, 8, 12):
         edf = root / f"eegmmidb/S001R{run:02}.edf"
         recording(run, ["T1", "T2"]).export(edf, verbose="ERROR")

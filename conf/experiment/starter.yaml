@@ -3,6 +3,7 @@
 defaults: {experiment: imagery, data: files, protocol: final}
 name: starter
 data:
+  path: eegmmidb
   events: {left_hand: T1, right_hand: T2}
   runs: [3, 4, 7, 8, 11, 12]  # in turn moved and imagined; in the others, T1 and T2 mean otherwise
   channels: [C3, Cz, C4]

@@ -66,9 +66,10 @@ def test_each_figure_is_what_counting_by_hand_gives():
     ]
     counts, _ = trace_of(letters, *cues).count(Policy(1, 0, 0.6))
     # The command at 10 s is the tail of the first answer. The one at 1 s is false.
-    assert counts == Counts(4, 2, 1, 1, rest_seconds=20, seconds=38, latencies=[2, 3])
+    assert counts == Counts(4, 2, 1, 1, rest_seconds=21, seconds=38, latencies=[2, 3])
     scores = counts.scores(2)
-    assert (scores["hit_rate"], scores["wrong_rate"], scores["false_per_minute"]) == (0.5, 0.25, 3)
+    assert (scores["hit_rate"], scores["wrong_rate"]) == (0.5, 0.25)
+    assert scores["false_per_minute"] == 60 / 21
     bits = 1 - entropy([2, 1], base=2)
     assert (scores["latency"], scores["bits_per_minute"]) == (
         2.5,

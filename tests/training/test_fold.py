@@ -182,8 +182,8 @@ def test_fine_tuning_starts_from_the_saved_decoder_if_the_data_fits(fit, tmp_pat
     replace(first).save(tmp_path / "decoder.pt")
     start = f"pretrain=decoder pretrain.path={tmp_path}/decoder.pt data.seed=1"
     torch.testing.assert_close(head(fit(f"{start} pretrain.lr_scale=1e-6")), head(first))
-    with pytest.raises(UserError, match=r"needs 'data\.channels=\[C3,Cz,C4\]"):
-        fit(f"{start} data.n_channels=4")
+    larger_cap = fit(f"{start} pretrain.lr_scale=1e-6 data.n_channels=4")
+    torch.testing.assert_close(head(larger_cap), head(first))
     with pytest.raises(UserError, match="signal of subject 1 session 1, which this run would test"):
         fit(f"{start} data.seed=0 data.subjects=1 protocol.test_sessions=1")
     with pytest.raises(UserError, match="not this model"):

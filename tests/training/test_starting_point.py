@@ -27,11 +27,11 @@ def write(name, channels, sfreq=100, seconds=2, classes=("left_hand", "right_han
     rng = np.random.default_rng([seed, *name.encode()])
     y, time = rng.permutation(n) % len(classes), np.arange(round(sfreq * seconds)) / sfreq
     x = rng.normal(0, 5, (n, len(channels), len(time)))
+    phases = rng.uniform(0, 7, (2, n, 1))  # neighbouring electrodes see one source
     for row, channel in enumerate(channels):
         for side, digit in enumerate("43"):
             if channel.rstrip(".").endswith(digit):
-                phases = rng.uniform(0, 7, (n, 1))
-                x[:, row] += np.where(y == side, 2, 10)[:, None] * np.sin(63 * time + phases)
+                x[:, row] += np.where(y == side, 2, 10)[:, None] * np.sin(63 * time + phases[side])
     labels, session = np.array(classes)[y], np.repeat([1, 2], n // 2)
     np.savez(name, X=x, y=labels, sfreq=sfreq, ch_names=channels, session=session, unit="uV")
     return ["data=files", f"data.path={name}.npz", "protocol=cross_session"]
@@ -77,7 +77,7 @@ def test_a_few_trials_fine_tune_what_interpolated_channels_and_shorter_trials_gi
     ours = write("ours", ["FC3", "CP3", "FCz", "CPz", "FC4", "CP4"], 128, 1.5)
     few = [*ours, "protocol.calibration_trials=4", "optim.lr=1e-3"]
     run = mi.run([*start("preprocess.align_causal.floor=0.3"), *few])
-    assert said(run, "interpolates") and run.metrics["accuracy"]["mean"] > 0.8
+    assert said(run, "interpolates") and run.metrics["accuracy"]["mean"] > 0.85
     alone = mi.run([*METHOD, *few, "trainer.max_epochs=1"])
     assert alone.metrics["kappa"]["mean"] < 0.6
 
