@@ -13,7 +13,7 @@ import numpy as np
 from mi_lightning.config.catalog import SUPPLIED
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.preprocess import Preprocess
+from mi_lightning.config.preprocess import Spec
 from mi_lightning.config.registry import STEPS, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
@@ -40,7 +40,8 @@ def suit_input(config: Config, trials: Trials) -> tuple[Config, list[str]]:
     own = config.preprocess.cap or trials.channels
     if isinstance(config.pretrain, FromFile):
         decoder, title = saved_decoder(config), config.pretrain.title
-        channels, sfreq, n_times = _network_channels(decoder), decoder.sfreq, decoder.n_times
+        channels = _stored_cap(decoder) or decoder.channels
+        sfreq, n_times = decoder.sfreq, decoder.n_times
         require_overlap(trials.channels, channels, title)
     else:
         sets, title = other_datasets.load_sets(config, trials.sfreq), "pretrain.data"
@@ -135,7 +136,7 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
 
 def as_it_is(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
     """A decoder that has seen none of these trials, made to take their channels and classes."""
-    steps = decoder.steps[1:] if _stored_steps(decoder).cap else decoder.steps
+    steps = decoder.steps[1:] if _stored_cap(decoder) else decoder.steps
     if cap := config.preprocess.cap:
         steps = [SpatialMap(convert(trials.channels, tuple(cap)).matrix), *steps]
     weights, kept = zip(*_usable_members(decoder, trials), strict=True)
@@ -194,7 +195,7 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
 
 def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[str]:
     """A network that is fine-tuned on another band must first unlearn its own."""
-    theirs, ours = _stored_steps(decoder).without_cap().steps, config.preprocess.without_cap().steps
+    theirs, ours = _stored_steps(decoder), config.preprocess.without_cap().steps
     if "preprocess" not in decoder.about:
         ours = config.preprocess.continuous
     # An older decoder lacks the arguments that our steps have gained since.
@@ -223,14 +224,21 @@ def _either_way(step: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in step.items() if key != "causal"}
 
 
-def _stored_steps(decoder: Decoder) -> Preprocess:
-    """Formats 1 and 2 record only the steps before cutting."""
-    return Preprocess(steps=decoder.about.get("preprocess", decoder.continuous))
+def _stored_steps(decoder: Decoder) -> list[Spec]:
+    """Its steps, less a leading `cap`. Formats 1 and 2 record only those before cutting."""
+    steps = list(decoder.about.get("preprocess", decoder.continuous))
+    if _stored_cap(decoder):
+        del steps[len(decoder.continuous)]
+    return steps
 
 
-def _network_channels(decoder: Decoder) -> Sequence[str]:
-    """A decoder that itself started from another cap converts its input to that one."""
-    return _stored_steps(decoder).cap or decoder.channels
+def _stored_cap(decoder: Decoder) -> list[str] | None:
+    """The channels that a decoder converts its input to, if it started from another cap itself.
+
+    `Preprocess.cap` would import the steps that the file names, which nobody has trusted.
+    """
+    per_fold = decoder.about.get("preprocess", [])[len(decoder.continuous) :]
+    return per_fold[0].get("channels") if per_fold and per_fold[0]["name"] == "cap" else None
 
 
 def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:

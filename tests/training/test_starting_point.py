@@ -200,3 +200,15 @@ def test_a_search_and_a_classifier_start_from_another_cap_too(caplog):
 def test_a_mistake_in_the_list_of_sets_is_explained(sets, message):
     with pytest.raises(mi.UserError, match=message):
         compose(["pretrain=datasets", f"pretrain.data={sets}"])
+
+
+def test_a_class_that_only_the_decoders_record_names_is_never_imported(monkeypatch):
+    overrides = from_decoder()
+    Path("theirs_step.py").write_text("open('imported', 'w').close()")
+    monkeypatch.syspath_prepend(Path.cwd())
+    decoder = mi.Decoder.load("lab")
+    decoder.about["preprocess"].insert(1, {"name": "theirs_step.Step"})
+    decoder.save("theirs.pt")
+    plan = make_plan(compose([*overrides, *write("ours", OURS), "pretrain.path=theirs.pt"]))
+    assert any("theirs_step.Step" in note for note in plan.notes)
+    assert not Path("imported").exists()
