@@ -11,7 +11,7 @@ import pandas as pd
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
-from mi_lightning.runs.folder import Run, marks
+from mi_lightning.runs.folder import Run, marked, marks
 from mi_lightning.runs.paper import beside_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
@@ -92,7 +92,7 @@ class Result:
 
     @property
     def label(self) -> str:
-        return self.name + "".join(f" [{mark}]" for mark in self.marks)
+        return marked(self.name, self.marks)
 
     @cached_property
     def chance(self) -> pd.DataFrame:

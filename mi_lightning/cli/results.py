@@ -12,7 +12,7 @@ from mi_lightning.config.data import data_name
 from mi_lightning.config.overrides import as_typed
 from mi_lightning.errors import listing
 from mi_lightning.runs.chance import against_chance, chance_levels
-from mi_lightning.runs.folder import Run, marks, shell_path
+from mi_lightning.runs.folder import Run, marked, marks, shell_path
 from mi_lightning.runs.store import tracking_uri
 from mi_lightning.runs.summary import OPTIMISTIC, confounded
 
@@ -180,7 +180,7 @@ def _chance_cautions(run: Run) -> list[str]:
 
 
 def _title(summary: dict[str, Any]) -> str:
-    return summary["name"] + "".join(f" [{mark}]" for mark in marks(summary))
+    return marked(summary["name"], marks(summary))
 
 
 def _number(metric: str, value: float | None) -> str:

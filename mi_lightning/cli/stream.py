@@ -89,6 +89,7 @@ def stream(
     from mi_lightning.decoding.decoder import Decoder
     from mi_lightning.decoding.lsl import Outlet, receive
     from mi_lightning.decoding.replay import replay as play
+    from mi_lightning.training.fold import using_threads
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     live.prepare(decoder)
@@ -98,7 +99,7 @@ def stream(
     sender = Outlet(outlet, decoder.classes) if outlet else None
     timely, counts = _for(duration or inf, chunks), Counter[str]()
     try:
-        with live.one_thread():
+        with using_threads(1):  # one window is too little work to share out
             for decision in live.decisions(decoder, timely, policy):
                 if sender:
                     sender.send(decision)
@@ -119,7 +120,7 @@ def stream(
 
 def _show_scores(trace: "Trace", policy: Policy) -> None:
     """On standard error, since standard output holds only the lines of JSON."""
-    from mi_lightning.decoding.cue_scores import TITLES, as_text
+    from mi_lightning.decoding.cue_scores import TITLES, with_chance
 
     counts, by_chance = trace.count(policy)
     if not counts.cues:
@@ -127,8 +128,7 @@ def _show_scores(trace: "Trace", policy: Policy) -> None:
     scores, chance = counts.scores(trace.n_commands), by_chance.scores(trace.n_commands)
     log.info(f"Against the {counts.cues} cues, with chance in brackets:")
     for key, title in TITLES.items():
-        beside = f" ({as_text(key, chance[key])})" if chance[key] is not None else ""
-        log.info(f"  {title}: {as_text(key, scores[key])}{beside}")
+        log.info(f"  {title}: {with_chance(key, scores[key], chance[key])}")
     log.info("Those are test scores only if the decoder was not trained on this signal.")
 
 

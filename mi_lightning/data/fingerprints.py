@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mi_lightning.data.names import channel_key
+from mi_lightning.data.names import channel_key, same_channels
 
 PER_TRIAL = 2
 NONE = 0  # for a trial too short or too plain to be told from others
@@ -36,8 +36,7 @@ def both_sets(trial: np.ndarray, sfreq: float, central: list[int]) -> list[int]:
 
 def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
     """Whether one trial has a fingerprint in common on these two caps."""
-    is_same = list(map(channel_key, channels)) == list(map(channel_key, others))
-    return is_same or bool(central_rows(channels) and central_rows(others))
+    return same_channels(channels, others) or bool(central_rows(channels) and central_rows(others))
 
 
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:

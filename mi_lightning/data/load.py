@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,13 @@ from mi_lightning.errors import ChangedError, UserError, listing
 log = logging.getLogger(__name__)
 
 
+def source_of(config: Data) -> ModuleType:
+    """The module in `data.sources` that reads this data."""
+    return import_module(f"mi_lightning.data.sources.{config.source}")
+
+
 def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
-    source = import_module(f"mi_lightning.data.sources.{config.source}")
+    source = source_of(config)
 
     def write(folder: Path) -> dict[str, Any]:
         log.info("Reading and cutting the data")
@@ -66,7 +72,7 @@ def is_cached(config: Data, steps: Sequence[Spec] = ()) -> bool:
 
 
 def _recipe(config: Data, steps: Sequence[Spec]) -> list[Any]:
-    source = import_module(f"mi_lightning.data.sources.{config.source}")
+    source = source_of(config)
     code = code_of(step["name"] for step in steps).digest
     return [config.model_dump(mode="json"), *steps, code, stamps(source.files(config))]
 

@@ -48,6 +48,11 @@ def channel_key(name: str) -> str:
     return bare.strip(" .")
 
 
+def same_channels(names: Iterable[str], others: Iterable[str]) -> bool:
+    """Whether these are the same electrodes in the same order, however they are spelt."""
+    return list(map(channel_key, names)) == list(map(channel_key, others))
+
+
 def channel_rows(
     wanted: Sequence[str], present: Sequence[str], origin: str, kind: str = "channel"
 ) -> list[int]:

@@ -170,7 +170,8 @@ class Trace:
         cue_of, lingering = np.full((2, len(self.times)), _NONE)
         for number, (start, end, _) in enumerate(periods):  # a later cue ends an earlier one
             # At most half of a pause goes to late answers, so that some rest is left to count.
-            pause = periods[number + 1].start - end if periods[number + 1 :] else np.inf
+            is_last = number == len(periods) - 1
+            pause = np.inf if is_last else periods[number + 1].start - end
             limits = start, end + min(self.window, max(pause, 0)) / 2, end + self.window
             first, last, faded = np.searchsorted(self.times, limits, side="right")
             is_command = labels[number] != self.rest
@@ -184,6 +185,11 @@ def as_text(key: str, value: float | None) -> str:
     if value is None:
         return "-"
     return f"{100 * value:.1f}" if key.endswith("_rate") else f"{value:.2f}"
+
+
+def with_chance(key: str, value: float | None, chance: float | None) -> str:
+    """The value, and in brackets what chance gives, if that is known."""
+    return as_text(key, value) + ("" if chance is None else f" ({as_text(key, chance)})")
 
 
 def mean_scores(parts: Sequence[Counts], n_commands: int) -> Scores:

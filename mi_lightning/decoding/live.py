@@ -3,13 +3,11 @@
 import json
 import logging
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from math import ceil, exp
 from typing import NamedTuple
 
 import numpy as np
 from scipy import signal as dsp
-from threadpoolctl import threadpool_limits
 
 from mi_lightning.data import checks
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
@@ -62,20 +60,6 @@ def prepare(decoder: Decoder) -> None:
         )
     if own := [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]:
         log.warning(f"From {own[0]} on, the steps run on each window, not on the unbroken signal.")
-
-
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """One window is too little work to share out."""
-    import torch
-
-    threads = torch.get_num_threads()
-    try:
-        torch.set_num_threads(1)
-        with threadpool_limits(1, "blas"):
-            yield
-    finally:
-        torch.set_num_threads(threads)
 
 
 def decisions(

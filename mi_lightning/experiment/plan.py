@@ -79,7 +79,8 @@ class Plan:
     def fit_bytes(self) -> int:
         """The size of the trials that its largest fit trains on."""
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
-        return max(n_trials * self.trials.x[0].nbytes, self._pool.x.nbytes if self._pool else 0)
+        pool = self._pool
+        return max(n_trials * self.trials.x[0].nbytes, pool.x.nbytes if pool else 0)
 
     @property
     def _pool(self) -> Trials | None:

@@ -70,7 +70,7 @@ class Run:
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
-        title = self.name + "".join(f" [{mark}]" for mark in marks(summary))
+        title = marked(self.name, marks(summary))
         body = ""
         if self.metrics:
             scores = self.scores
@@ -193,7 +193,7 @@ class Run:
         data = self.fold_config(fit.fold, data_path).data  # a search may have changed the window
         trials = self.load_trials(data, decoder.continuous)
         rows = fit.predictions()[TRIAL].merge(trials.table.reset_index(), on=TRIAL)["index"]
-        return HeldOut(decoder, data, trials, rows.to_numpy())
+        return HeldOut(decoder, trials, rows.to_numpy())
 
     def load_trials(self, data: Data, steps: Sequence[Spec] = ()) -> Trials:
         """Cut the run's recordings as `data` and `steps` say. They must not have changed."""
@@ -244,6 +244,11 @@ def marks(summary: dict[str, Any]) -> list[str]:
     """What must be said wherever the run's score stands."""
     found = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
     return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
+
+
+def marked(text: str, marks: list[str]) -> str:
+    """The text, followed by each mark in brackets."""
+    return text + "".join(f" [{mark}]" for mark in marks)
 
 
 def file_name(name: str) -> str:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mi_lightning.config.data import Data
 from mi_lightning.data.trials import Trials
 
 if TYPE_CHECKING:
@@ -15,6 +14,5 @@ if TYPE_CHECKING:
 @dataclass(frozen=True)
 class HeldOut:
     decoder: "Decoder"
-    data: Data  # the config that cut the trials
     trials: Trials  # all of the run's, after the decoder's `continuous` steps
     rows: np.ndarray  # those that the fit tested, in the order of its predictions

@@ -10,7 +10,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.fingerprints import can_be_compared, known
 from mi_lightning.data.load import load_unchanged
-from mi_lightning.data.names import channel_key
+from mi_lightning.data.names import same_channels
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
@@ -61,7 +61,7 @@ def _why_unchecked(record: Record, trials: Trials) -> str | None:
     if not record.get("lacks_central"):
         is_comparable = can_be_compared(record["channels"], trials.channels)
         return None if is_comparable else "the two caps differ, and do not both have C3 and C4"
-    is_same = [*map(channel_key, record["channels"])] == [*map(channel_key, trials.channels)]
+    is_same = same_channels(record["channels"], trials.channels)
     return None if is_same else "it is from an earlier release, and knows only its own cap's trials"
 
 

@@ -18,7 +18,7 @@ from mi_lightning.config.registry import STEPS, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.caps import convert, require_overlap
-from mi_lightning.data.names import channel_key
+from mi_lightning.data.names import same_channels
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
@@ -49,7 +49,7 @@ def suit_input(config: Config, trials: Trials) -> tuple[Config, list[str]]:
         sfreq, n_times = trials.sfreq, min(one.x.shape[-1] for one in sets)
     data: dict[str, Any] = {}
     preprocess, notes, seconds = config.preprocess, [], n_times / sfreq
-    if list(map(channel_key, channels)) != list(map(channel_key, own)):
+    if not same_channels(channels, own):
         preprocess = preprocess.with_cap(channels)
     if sfreq != trials.sfreq:
         data["resample"] = sfreq

@@ -6,12 +6,13 @@ from matplotlib.ticker import MaxNLocator
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis import style
-from mi_lightning.analysis.compare.methods import MethodResult, marked
+from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import Task
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import Table, counted
 from mi_lightning.config.naming import grouped
+from mi_lightning.runs.folder import marked
 
 COLUMNS = ["method", "dataset", "calibration_trials", "accuracy", "low", "high"]
 _MOST_TOLD = 3  # curves that the opening sentence describes

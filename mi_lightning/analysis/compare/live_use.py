@@ -2,7 +2,7 @@
 
 from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.methods import MethodResult
-from mi_lightning.analysis.online.report import stored_results, with_chance
+from mi_lightning.analysis.online.report import score_cells, stored_results
 from mi_lightning.analysis.table_formats import Table
 from mi_lightning.decoding.cue_scores import TITLES
 
@@ -20,7 +20,7 @@ def live_use(group: Comparison) -> Table | None:
                 return None
             seeds = f", seeds {part.run.about['seeds']}" if len(parts) > 1 else ""
             settings = " / ".join(f"{found[key]:g}" for key in _SETTINGS)
-            rows.append([result.label + seeds, settings, *with_chance(found)])
+            rows.append([result.label + seeds, settings, *score_cells(found)])
     caption = (
         "From `mi-lightning online`, over each run's own subjects, with chance in brackets. The "
         f"settings are {', '.join(_SETTINGS)}. Compare hits at like rates of false activations."

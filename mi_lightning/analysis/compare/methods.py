@@ -12,6 +12,7 @@ from mi_lightning.config import naming
 from mi_lightning.config.naming import Flat, grouped
 from mi_lightning.errors import listing
 from mi_lightning.runs.chance import TRIAL
+from mi_lightning.runs.folder import marked
 from mi_lightning.runs.metrics import subject_scores
 
 # Groups of paired runs, whose data differs at most in the choice of subjects.
@@ -76,11 +77,6 @@ class MethodResult(Result):
         size = self.calibration_trials
         at = f" at {counted(size, 'trial')}" if self.is_point and size is not None else ""
         return marked(self.method + at, self.marks)
-
-
-def marked(text: str, marks: list[str]) -> str:
-    """The text, followed by each mark in brackets."""
-    return text + "".join(f" [{mark}]" for mark in marks)
 
 
 def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:

@@ -11,11 +11,12 @@ import pandas as pd
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare import cautions
 from mi_lightning.analysis.compare.comparison import p_equals
-from mi_lightning.analysis.compare.methods import MethodResult, marked
+from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.study import Task
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import grouped
 from mi_lightning.errors import listing
+from mi_lightning.runs.folder import marked
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
 _MOST_WINNERS = 3  # that the claim names

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterable, Sequence
 
-from mi_lightning.analysis.compare.methods import MethodResult, marked
+from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.table_formats import MISSING, percent, spread
+from mi_lightning.runs.folder import marked
 
 CAPTION = (
     "Mean ± standard deviation across subjects. Chance is the share of the commonest class. A mark "

@@ -1,6 +1,6 @@
 """The four parts of an explanation."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 
 import numpy as np
 
@@ -109,7 +109,7 @@ def _maps(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
     caption = f"{_MEANINGS[method]} The mean over trials and folds, smoothed over 0.25 s."
     yield Plot(method, title, caption, heat)
     flat, signed = {name: mean.mean(1) for name, mean in means.items()}, method != "saliency"
-    if heads := scalp.scalp_maps(flat, channels, figures.RELATIVE, _row(decoder), signed):
+    if heads := scalp.scalp_maps(flat, channels, figures.RELATIVE, _row(decoder.classes), signed):
         yield Plot(f"{method}_scalp", f"{title} on the scalp", "The mean over time.", heads)
 
 
@@ -159,9 +159,7 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
         for index, name in enumerate(erd.classes)
     }
     channels, during = decoder.channels, f"The mean from {task[0]:.1f} to {task[-1]:.1f} s."
-    heads = scalp.scalp_maps(
-        means, channels, "Change in power (%)", min(len(erd.classes), 4), signed=True
-    )
+    heads = scalp.scalp_maps(means, channels, "Change in power (%)", _row(erd.classes), signed=True)
     caption = (
         f"Band power against the shaded baseline, {start:g} to {end:g} s; below zero is "
         f"desynchronisation. It describes the data, not the decoder: {erd.n_trials} trials of all "
@@ -195,5 +193,5 @@ def features_section(folds: list[Explained]) -> Section:
     return section
 
 
-def _row(decoder: Decoder) -> int:
-    return min(len(decoder.classes), 4)
+def _row(classes: Sized) -> int:
+    return min(len(classes), 4)

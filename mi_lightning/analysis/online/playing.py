@@ -3,11 +3,11 @@
 import logging
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from importlib import import_module
 from itertools import product
 from math import inf
 
 from mi_lightning.analysis.online.unseen import Key, Unseen
+from mi_lightning.data.load import source_of
 from mi_lightning.data.names import without_slashes
 from mi_lightning.data.trials import Recording
 from mi_lightning.decoding import live
@@ -16,6 +16,7 @@ from mi_lightning.decoding.cue_scores import Counts, Trace
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.replay import periods, play
 from mi_lightning.errors import UserError, listing
+from mi_lightning.training.fold import using_threads
 
 log = logging.getLogger(__name__)
 
@@ -42,10 +43,10 @@ def play_all(
         by_data[player.played.unseen.data.model_dump_json()].append(player)
     n_plays = sum(len(one.test | one.val) for one in fits)
     log.info(f"Playing {n_plays} recording(s) to {len(fits)} decoder(s)")
-    with live.one_thread():
+    with using_threads(1):  # one window is too little work to share out
         for group in by_data.values():
             data = group[0].played.unseen.data
-            for recording in import_module(f"mi_lightning.data.sources.{data.source}").read(data):
+            for recording in source_of(data).read(data):
                 for player in group:
                     player.offer(recording)
     for player in players:

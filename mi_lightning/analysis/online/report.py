@@ -16,9 +16,9 @@ from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.table_formats import Table
 from mi_lightning.data.names import in_order
 from mi_lightning.decoding.commands import Policy, rest_index
-from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, as_text, mean_scores
+from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, mean_scores, with_chance
 from mi_lightning.errors import UserError, listing
-from mi_lightning.runs.folder import Run, marks
+from mi_lightning.runs.folder import Run, marked, marks
 from mi_lightning.runs.tables import read_json, write_csv, write_json
 
 FILES = PAGE, RESULTS, CURVE = "report.html", "online.json", "curve.csv"
@@ -143,7 +143,7 @@ def _results(
         for one, threshold in zip(played, chosen, strict=True)
     ]
     return {
-        "run": run.name + "".join(f" [{mark}]" for mark in marks(run.summary)),
+        "run": marked(run.name, marks(run.summary)),
         **asdict(typical),
         "options": typical.as_options(),
         "wanted_false_per_minute": wanted,
@@ -197,7 +197,7 @@ def _notes(run: Run, test: dict[str, Counts]) -> list[str]:
 def subject_table(results: dict[str, Any]) -> Table:
     """From what online.json holds."""
     rows = [
-        [name, *with_chance(own)] for name, own in [*results["subjects"].items(), ("All", results)]
+        [name, *score_cells(own)] for name, own in [*results["subjects"].items(), ("All", results)]
     ]
     caption = (
         f"Chance is in brackets. The options of `stream` were {results['options']}. The last row "
@@ -206,12 +206,6 @@ def subject_table(results: dict[str, Any]) -> Table:
     return Table("subjects", "By subject", caption, ["Subject", *TITLES.values()], rows)
 
 
-def with_chance(scores: dict[str, Any]) -> list[str]:
+def score_cells(scores: dict[str, Any]) -> list[str]:
     """A cell for each of `TITLES`, with its value by chance in brackets."""
-    cells = []
-    for key in TITLES:
-        chance = scores["chance"][key]
-        cells.append(
-            as_text(key, scores[key]) + ("" if chance is None else f" ({as_text(key, chance)})")
-        )
-    return cells
+    return [with_chance(key, scores[key], scores["chance"][key]) for key in TITLES]
