@@ -42,7 +42,8 @@ def _calibration_notes(config: Config) -> list[str]:
 def _idle(config: Config) -> Iterator[tuple[str, ...]]:
     """Each key, what becomes of it, and the keys that make it so."""
     optim, protocol, sweep = config.optim, config.protocol, config.sweep
-    is_drawn = protocol.name == "subject_split" or getattr(protocol, "split", "") == "stratified"
+    is_drawn = protocol.name in ("subject_kfold", "subject_split")
+    is_drawn |= getattr(protocol, "split", "") == "stratified"
     is_drawn |= protocol.name == "l2so" and bool(protocol.n_splits)
     if not (is_drawn or protocol.val_fraction or sweep):
         yield "protocol.seed", "has no effect, since these splits draw nothing at random"

@@ -67,6 +67,11 @@ class L2so(BySession):
     n_splits: Splits | None
 
 
+class SubjectKFold(BySession):
+    name: Literal["subject_kfold"]
+    n_splits: Annotated[Splits, Field(ge=2)]
+
+
 class SubjectSplit(BySession):
     name: Literal["subject_split"]
     test_fraction: Fraction
@@ -77,5 +82,5 @@ class Final(Split):
 
 
 Protocol = Annotated[
-    CrossSession | WithinSession | Loso | L2so | SubjectSplit | Final, Field(discriminator="name")
+    CrossSession | WithinSession | Loso | L2so | SubjectKFold | SubjectSplit | Final, Field(discriminator="name")
 ]

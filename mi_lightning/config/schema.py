@@ -18,7 +18,7 @@ from mi_lightning.config.selection import Instant
 from mi_lightning.config.training import FromFile, Optim, Pretrain, Trainer
 
 WITHIN_SUBJECT = ("cross_session", "within_session")
-ACROSS_SUBJECTS = ("loso", "l2so", "subject_split")
+ACROSS_SUBJECTS = ("loso", "l2so", "subject_kfold", "subject_split")
 FORMAT_VERSION = 3  # docs/architecture.md says how it differs from 1 and 2
 
 

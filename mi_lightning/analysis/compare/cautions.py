@@ -61,7 +61,8 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
                 f"Only some methods are {mark}, so they did not compete on equal terms: "
                 f"{listing(dict.fromkeys(marked), 4)} {advantage}, and the others did not."
             )
-    if len(results) > 1 and results[0].settings["protocol"]["name"] in ("loso", "l2so"):
+    folds_overlap = results[0].settings["protocol"]["name"] in ("loso", "l2so", "subject_kfold")
+    if len(results) > 1 and folds_overlap:
         notes.append(
             "Folds share training subjects, so scores are not fully independent and p values "
             "are somewhat optimistic."

@@ -1,4 +1,4 @@
-"""Some subjects train, and others test: LOSO, L2SO and the single split."""
+"""Some subjects train, and others test: LOSO, L2SO, k folds of subjects and the single split."""
 
 from collections.abc import Iterator
 from itertools import combinations
@@ -12,6 +12,7 @@ from mi_lightning.config.protocols import (
     BySession,
     L2so,
     Loso,
+    SubjectKFold,
     SubjectSplit,
 )
 from mi_lightning.data.names import in_order, select
@@ -19,8 +20,10 @@ from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.outer_split import Holdout
 from mi_lightning.errors import UserError, listing
 
+AcrossSubjects = Loso | L2so | SubjectKFold | SubjectSplit
 
-def cross_subject(config: Loso | L2so | SubjectSplit, table: pd.DataFrame) -> Iterator[Holdout]:
+
+def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Holdout]:
     subjects = in_order(table["subject"])
     least = 3 if isinstance(config, L2so) else 2
     if len(subjects) < least:
@@ -30,21 +33,38 @@ def cross_subject(config: Loso | L2so | SubjectSplit, table: pd.DataFrame) -> It
         )
     train, test = (_in_sessions(config, key, table) for key in ("train_sessions", "test_sessions"))
     for split, tested in enumerate(_test_subjects(config, subjects)):
-        name = f"subject{'s' * (len(tested) > 1)}-{'+'.join(tested)}"
         yield Holdout(
-            "split" if isinstance(config, SubjectSplit) else name,
+            _fold_name(config, split, tested),
             train[~train["subject"].isin(tested)],
             test[test["subject"].isin(tested)],
             split,
         )
 
 
+def _fold_name(config: AcrossSubjects, split: int, tested: tuple[str, ...]) -> str:
+    if isinstance(config, SubjectSplit):
+        return "split"
+    if isinstance(config, SubjectKFold):  # a list of its subjects could be too long for a folder
+        return f"group-{split + 1}"
+    if len(tested) == 1:
+        return f"subject-{tested[0]}"
+    return f"subjects-{'+'.join(tested)}"
+
+
 def _test_subjects(
-    config: Loso | L2so | SubjectSplit, subjects: list[str]
+    config: AcrossSubjects, subjects: list[str]
 ) -> list[tuple[str, ...]]:
     rng = np.random.default_rng(config.seed)
     if isinstance(config, Loso):
         return [(subject,) for subject in subjects]
+    if isinstance(config, SubjectKFold):
+        if config.n_splits > len(subjects):
+            raise UserError(
+                f"protocol.n_splits is {config.n_splits}, but the data has only {len(subjects)} "
+                "subjects. Lower it, or use protocol=loso."
+            )
+        groups = np.array_split(rng.permutation(subjects), config.n_splits)
+        return [tuple(group.tolist()) for group in groups]
     if isinstance(config, SubjectSplit):
         count = splitters.share_of(len(subjects), config.test_fraction)
         return [tuple(rng.permutation(subjects)[:count].tolist())]

@@ -1,0 +1,6 @@
+# Each person is left out in turn. The classes are imagery and rest.
+defaults: {data: files, protocol: loso}
+data:
+  path: data/peterson
+  events: {imagery: OVTK_GDF_Right, rest: OVTK_GDF_Tongue}
+  tmax: 4
