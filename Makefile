@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 IS_NEW_ENOUGH := import sys; assert sys.version_info >= (3, 11)
 
-.PHONY: train test lint setup
+.PHONY: train test test-gpu lint setup braindecode
 
 train: setup
 	@$(BIN)/python train.py
@@ -12,11 +12,20 @@ test: setup
 	$(BIN)/python -m compileall -q mi_lightning
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(TESTS)
 
+test-gpu: setup
+	OMP_NUM_THREADS=1 $(BIN)/python tools/gpu_report.py
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# braindecode is no dependency, but some tests use its classes if they find it. It imports
+# torchaudio, whose compiled part it does not use and a CPU build of torch cannot load.
+braindecode: setup
+	$(BIN)/python -m pip install --quiet --constraint requirements.txt 'braindecode[hub]==1.8.1'
+	$(BIN)/python -c 'import torchaudio' 2>/dev/null || rm -f .venv/lib/*/site-packages/torchaudio/lib/*.so
 
 setup: .venv/.ready
 

@@ -14,6 +14,7 @@ defaults:
 
 seeds: [0]
 layers: auto   # or fast, or literal: the same mathematics, as the papers write it
+compile: false # true passes the network through torch.compile, with CUDA graphs on a GPU
 reuse: true    # take finished fits from the store; false trains every fit anew
 earliest_tmin: null  # set, no data's trials start before this second, unless you give data.tmin
 name: null     # the run's name; null is "<model> <data> <protocol>"

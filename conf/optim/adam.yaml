@@ -16,5 +16,6 @@ min_epochs: null         # no earlier epoch is kept, and patience counts from th
 class_weights: false     # weigh classes by the inverse of their frequency
 max_norm: null           # limit the norm of every unit's weights
 attention_grad_scale: 1  # multiply the gradients of the attention's parameters
+body_lr_scale: 1         # the rate of the weights from model.pretrained, as a multiple of lr; 0 freezes them
 optimizer: null          # any other, as in {_target_: torch.optim.SGD, momentum: 0.9}
 scheduler: null          # one of torch's in place of schedule, likewise

@@ -1,73 +1,120 @@
+"""`mi-lightning doctor`: checks that this machine's device computes correctly, and times it."""
+
 import platform
 import time
 from collections.abc import Callable
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 import typer
 
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import RunError, UserError, listing
 
-_TIMED = [("eegnet", 3), ("eegnet", 22), ("cltnet", 22)]
+_TIMED = [("eegnet", 3), ("eegnet", 22), ("cltnet", 22)]  # networks, and their numbers of channels
+_DEVICE_ERRORS = (RuntimeError, FloatingPointError, NotImplementedError, TypeError, UserError)
 
 
 def doctor(
     overrides: Annotated[
-        list[str] | None, typer.Argument(metavar="[trainer.accelerator=cpu]", show_default=False)
+        list[str] | None,
+        typer.Argument(metavar="[trainer.accelerator=cpu] [compile=false]", show_default=False),
     ] = None,
 ) -> None:
-    """Check that this machine's device gives the right results, and time it."""
-    from mi_lightning.config.catalog import builtins
+    """Check that this machine's device gives the right results, and time it.
+
+    Compiling the timed networks takes a few minutes. compile=false leaves that out.
+    """
     from mi_lightning.config.compose import compose
     from mi_lightning.config.overrides import parse_only
 
-    parse_only(overrides or [], "trainer.accelerator", "doctor")
-    config = compose(overrides or [])
-    import psutil
-    import torch
+    overrides = overrides or []
+    of_compile = [text for text in overrides if text.startswith("compile=")]
+    others = [text for text in overrides if text not in of_compile]
+    parse_only(others, "trainer.accelerator", "doctor")
+    config = compose(["compile=true", *overrides] if not of_compile else overrides)
 
     from mi_lightning.experiment.launchers import check_launcher, devices
-    from mi_lightning.experiment.plan import versions
-    from mi_lightning.training import doctor
     from mi_lightning.training.fold import using_threads
 
     check_launcher(config)
-    print_table(["Software", "Version"], versions().items(), left=2)
+    _print_machine(devices.device_name(config))
+    device = devices.kind_of_device(config.trainer.accelerator)
+    with using_threads(config.launcher.threads):
+        failed = _check_results(device)
+        if failed:
+            raise RunError(
+                f"These checks failed on {device}: {listing(failed)}. To train on the CPU instead, "
+                "set trainer.accelerator=cpu."
+            )
+        _print_timings(device, config.compile)
+    print("\nEvery check passed.")
+
+
+def _print_machine(device_name: str) -> None:
+    import psutil
+    import torch
+
+    from mi_lightning.experiment.plan import versions
+
+    software = versions()
+    if torch.version.cuda:
+        software |= {"CUDA": torch.version.cuda, "cuDNN": str(torch.backends.cudnn.version())}
+    print_table(["Software", "Version"], software.items(), left=2)
     memory = psutil.virtual_memory().total / 1e9
     print(f"\n{platform.platform()}, {psutil.cpu_count()} cores, {memory:.0f} GB")
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
-    print(f"GPUs: {listing(gpus + ['mps'] * torch.backends.mps.is_available())}")
-    print(f"Device for a fit: {devices.device_name(config)}\n", flush=True)
-    device, failed = devices.kind_of_device(config.trainer.accelerator), []
+    if torch.backends.mps.is_available():
+        gpus.append("mps")
+    print(f"GPUs: {listing(gpus)}")
+    print(f"Device for a fit: {device_name}\n", flush=True)
 
-    def check(what: str, measure: Callable[[], float], passes: Callable[[float], bool]) -> Any:
+
+def _check_results(device: str) -> list[str]:
+    """Print the result of each check, and return the names of those that failed."""
+    from mi_lightning.config.catalog import builtins
+    from mi_lightning.training.doctor import LEAST_ACCURACY, TOLERANCE, disagreement, short_fit
+
+    rows = [
+        [name, *_check(partial(disagreement, name, device), lambda error: error < TOLERANCE)]
+        for name in builtins("network")
+    ]
+    print_table(["Fast against literal layers", "", "Largest error"], rows, left=3)
+    started = time.perf_counter()
+    verdict, accuracy = _check(partial(short_fit, device), lambda score: score > LEAST_ACCURACY)
+    seconds = time.perf_counter() - started
+    print(f"\nA short fit: {verdict}, {seconds:.0f} s (accuracy: {accuracy})\n", flush=True)
+    rows.append(["short fit", verdict, accuracy])
+    return [name for name, verdict, _ in rows if verdict != "ok"]
+
+
+def _check(measure: Callable[[], float], passes: Callable[[float], bool]) -> tuple[str, str]:
+    """The verdict, "ok" or "FAILED", and the measured value or the error."""
+    try:
+        value = measure()
+    except _DEVICE_ERRORS as error:
+        return "FAILED", _first_line(error)
+    return "ok" if passes(value) else "FAILED", f"{value:.2g}"
+
+
+def _print_timings(device: str, with_compile: bool) -> None:
+    from mi_lightning.training.doctor import time_step
+
+    def milliseconds(way: str) -> list[str]:
+        return [f"{1e3 * time_step(name, n_chans, device, way):.1f}" for name, n_chans in _TIMED]
+
+    columns = {
+        "A step of 32 trials, ms": [f"{name}, {n_chans} x 1000" for name, n_chans in _TIMED],
+        "layers=fast": milliseconds("fast"),
+        "layers=literal": milliseconds("literal"),
+    }
+    if with_compile:
         try:
-            value = measure()
-            row = [what, "ok" if passes(value) else "FAILED", f"{value:.2g}"]
-        except (
-            RuntimeError,
-            FloatingPointError,
-            NotImplementedError,
-            TypeError,
-            UserError,
-        ) as error:
-            row = [what, "FAILED", str(error).strip().partition("\n")[0][:200]]
-        failed.extend([what] * (row[1] != "ok"))
-        return row
+            columns["compile=true"] = milliseconds("compiled")
+        except _DEVICE_ERRORS as error:  # everything else still works on such a machine
+            print(f"compile=true does not work on this machine: {_first_line(error)}\n")
+    print_table(list(columns), zip(*columns.values(), strict=True))
 
-    with using_threads(config.launcher.threads):
-        rows = [
-            check(n, lambda n=n: doctor.disagreement(n, device), doctor.TOLERANCE.__gt__)  # type: ignore[misc]
-            for n in builtins("network")
-        ]
-        print_table(["Fast against literal layers", "", "Largest error"], rows, left=3)
-        started = time.perf_counter()
-        row = check("short fit", lambda: doctor.short_fit(device), doctor.LEAST_ACCURACY.__lt__)
-        seconds = time.perf_counter() - started
-        print(f"\nA short fit: {row[1]}, {seconds:.0f} s (accuracy: {row[2]})\n", flush=True)
-        if failed:
-            raise RunError(f"Failed on {device}: {listing(failed)}. Try trainer.accelerator=cpu.")
-        timed = {f"{name}, {n} x 1000": doctor.time_step(name, n, device) for name, n in _TIMED}
-    rows = [[name, *(f"{1e3 * s:.1f}" for s in timing)] for name, timing in timed.items()]
-    print_table(["A step of 32 trials, ms", "layers=fast", "layers=literal"], rows)
-    print("\nEvery check passed.")
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0][:300]

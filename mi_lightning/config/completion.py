@@ -58,7 +58,7 @@ def _as_it_was_built(
     return registry.without_inherited_defaults(name, arguments) | typed
 
 
-def complete_model(model: Model, visit: Visit = Registry.complete, at: str = "model") -> Model:
+def complete_model(model: Model, visit: Visit = _with_defaults, at: str = "model") -> Model:
     if model["name"] == "ensemble":
         members = [complete_model(member, visit, f"{at}.members") for member in model["members"]]
         return model | {"members": members}

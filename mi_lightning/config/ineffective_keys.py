@@ -58,6 +58,7 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         yield "sweep.seed", "has no effect with sweep.sampler=grid"
     if not config.has_network:
         yield "layers", "has no effect on a classical model"
+        yield "compile", "has no effect on a classical model"
         for key in sweep.space if sweep else ():
             if key.startswith(("optim.", "trainer.")):
                 yield key, "has no effect on a classical model, so it is not tuned", "model"
@@ -66,6 +67,8 @@ def _idle(config: Config) -> Iterator[tuple[str, ...]]:
         if protocol.val_fraction and not sweep and not config.model.get("sharpness"):
             yield "protocol.val_fraction", "only withholds trials: this model chooses no epoch"
         return
+    if config.compile and config.layers != "auto":
+        yield "layers", "has no effect on compiled steps, which use only torch's own operations"
     if optim.optimizer:
         yield "optim.betas", "has no effect with optim.optimizer, which takes its own arguments"
     for key in ("schedule", "period", "min_lr") if optim.scheduler else ():

@@ -82,5 +82,6 @@ class Final(Split):
 
 
 Protocol = Annotated[
-    CrossSession | WithinSession | Loso | L2so | SubjectKFold | SubjectSplit | Final, Field(discriminator="name")
+    CrossSession | WithinSession | Loso | L2so | SubjectKFold | SubjectSplit | Final,
+    Field(discriminator="name"),
 ]

@@ -26,6 +26,8 @@ Arguments = dict[str, Any]
 TARGET = "_target_"
 KIND = "_kind_"  # no argument is likely to have this name
 TRANSDUCTIVE = "transductive"
+PRETRAINED = "pretrained"  # where a network's `from_pretrained` finds its weights
+LOADED = "_loaded_"  # what was read there, apart from the weights. Decoders store it.
 _FIELD = "field: "
 _NOT_PLAIN = NotImplemented
 
@@ -85,6 +87,10 @@ class Registry:
         defaults = {key: _plain(_parameters(cls)[0][key].default) for key in _inherited(cls)}
         return {k: v for k, v in arguments.items() if defaults.get(k, _NOT_PLAIN) != v}
 
+    def names_argument(self, name: str, argument: str) -> bool:
+        """Whether the class's constructor has this argument."""
+        return argument in _parameters(self.find(name))[0]
+
     def build(self, name: str, arguments: Arguments, **data: Any) -> Any:
         """`data` describes the signal; the constructor gets the part that it names."""
         cls = self.find(name)
@@ -121,7 +127,60 @@ class Registry:
         return entries[name]
 
 
-NETWORKS = Registry("network", "torch.nn.Module", "torch module class", ("feature_layer",))
+class NetworkRegistry(Registry):
+    """The registry of networks, some of which can load pretrained weights."""
+
+    def loads_weights(self, name: str, arguments: Arguments) -> bool:
+        """Whether `pretrained` is set, and is meant for the class's `from_pretrained`."""
+        return arguments.get(PRETRAINED) is not None and self._can_load_weights(name)
+
+    def _can_load_weights(self, name: str) -> bool:
+        """A constructor that names `pretrained` takes it as an ordinary argument."""
+        if not is_import_path(name):
+            return False
+        cls = self.find(name)
+        return hasattr(cls, "from_pretrained") and PRETRAINED not in _parameters(cls)[0]
+
+    def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
+        """As for any class, but one that can load weights also takes the keys for that."""
+        ours = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
+        super().check_keys(name, [key for key in arguments if key not in ours], at)
+
+    def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
+        """As for any class, except that a pretrained network gets no defaults.
+
+        The settings that were saved with its weights take their place.
+        """
+        if PRETRAINED not in arguments or not is_import_path(name):
+            return super().complete(name, arguments, at)
+        if not self._can_load_weights(name):
+            parameters, takes_any = _parameters(self.find(name))
+            if PRETRAINED in parameters or takes_any:
+                return super().complete(name, arguments, at)
+            raise UserError(
+                f"{at}.pretrained needs a class with a from_pretrained method, and {name} has "
+                "none. To start from one of your own decoders, use pretrain=decoder."
+            )
+        source = arguments[PRETRAINED]
+        others = {key: value for key, value in arguments.items() if key != PRETRAINED}
+        if source is None:
+            return super().complete(name, others, at)
+        self.check_keys(name, others, at)
+        if not isinstance(source, str) or not source:
+            raise UserError(f"{at}.pretrained must be a folder, or the name of a model on a hub.")
+        folder = Path(source).expanduser()
+        if folder.is_dir():  # a resumed run may have another working folder
+            source = str(folder.absolute())
+        return others | {PRETRAINED: source}
+
+
+NETWORKS = NetworkRegistry(
+    "network",
+    "torch.nn.Module",
+    "torch module class",
+    extra=("feature_layer", "chs_info"),
+    supplied=(*SUPPLIED, "chs_info"),
+)
 CLASSICAL = Registry("classical", "mi_lightning.models.classical.method.Method", "classical model")
 ESTIMATORS = Registry(
     "estimator",

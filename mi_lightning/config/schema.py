@@ -63,6 +63,7 @@ class Config(Section):
     name: Name | None = None
     seeds: Annotated[Some[Seed], Field(max_length=1000)]
     layers: Literal["auto", "fast", "literal"] = "auto"
+    compile: bool = False
     reuse: bool = True
     run_dir: AbsolutePath | None = None
     earliest_tmin: Instant | None = None  # raises the data.tmin of any choice of data

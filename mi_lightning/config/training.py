@@ -40,6 +40,7 @@ class Optim(Section):
     class_weights: bool
     max_norm: Positive | None
     attention_grad_scale: Positive
+    body_lr_scale: Weight = 1.0
     optimizer: Target | None = None
     scheduler: Target | None = None
 

@@ -1,6 +1,9 @@
-"""The networks, one to a file. Importing this package does not import torch."""
+"""The networks, one to a file, and `create`, which builds one by its name.
 
-from importlib import import_module
+Importing this package does not import torch.
+"""
+
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from mi_lightning.config.catalog import is_import_path
@@ -23,28 +26,62 @@ class _Signal(Section):
 
 
 def create(
-    name: str, *, n_chans: int, n_times: int, n_outputs: int, sfreq: float, **arguments: Any
+    name: str,
+    *,
+    n_chans: int,
+    n_times: int,
+    n_outputs: int,
+    sfreq: float,
+    ch_names: Sequence[str] | None = None,
+    **arguments: Any,
 ) -> "Network":
-    """Build a choice of `model`, or a torch module given by its import path.
+    """Build a network by its name.
 
-    `arguments` replace the choice's values. The network maps (batch, channel, time) to logits.
+    Args:
+        name: A choice of `model`, such as "cltnet", or the import path of a torch module's class.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        sfreq: The sampling rate in Hz.
+        ch_names: The channels' names. Only a class that takes `ch_names` or `chs_info` needs them.
+        **arguments: The network's own settings, which replace its defaults. For a class with a
+            `from_pretrained` method, `pretrained` names the folder or hub model to start from.
+
+    Returns:
+        A network that maps trials (batch, channel, time) to logits (batch, class).
+
+    Raises:
+        UserError: If the name or a setting is wrong, or the trials are too short for the network.
+
+    Example:
+        >>> import torch
+        >>> import mi_lightning as mi
+        >>> network = mi.models.create("cltnet", n_chans=22, n_times=1000, n_outputs=4, sfreq=250)
+        >>> network(torch.randn(8, 22, 1000)).shape
+        torch.Size([8, 4])
     """
+    from mi_lightning.models import adapters, pretrained, size_limit
+
     sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs, "sfreq": sfreq}
     signal = validate(_Signal, sizes).model_dump()
-    model = resolve_model({"name": name, **arguments})
-    if not is_network(model) or model["name"] == "ensemble":
+    recipe = resolve_model({"name": name, **arguments})
+    if not is_network(recipe) or recipe["name"] == "ensemble":
         raise UserError(f"'{name}' is not a network. `mi-lightning list model` says which are.")
-    network = _build(*unnamed(model), signal)
-    network.recipe = model
+    name, arguments = unnamed(recipe)
+    network: Network
+    if not is_import_path(name):
+        arguments = NETWORKS.complete(name, arguments, "model")
+        with size_limit.Budget():
+            network = NETWORKS.build(name, arguments, **signal)
+        network.recipe = recipe
+        return network
+    channels = adapters.channel_arguments(name, ch_names, n_chans)
+    if channels:
+        recipe["ch_names"] = list(map(str, ch_names or ()))
+    if NETWORKS.loads_weights(name, arguments):
+        network, loaded = pretrained.build(name, arguments, signal | channels)
+        network.recipe = recipe | loaded
+    else:
+        network = adapters.build(name, arguments, signal | channels)
+        network.recipe = recipe
     return network
-
-
-def _build(name: str, arguments: dict[str, Any], signal: dict[str, Any]) -> "Network":
-    if is_import_path(name):
-        NETWORKS.check_keys(name, arguments, "model")
-        layer = arguments.pop("feature_layer", None)
-        module = NETWORKS.build(name, arguments, **signal)
-        return import_module(f"{__name__}.adapters").adapt(module, name, signal, layer)
-    arguments = NETWORKS.complete(name, arguments, "model")
-    with import_module(f"{__name__}.size_limit").Budget():
-        return NETWORKS.build(name, arguments, **signal)

@@ -1,5 +1,6 @@
 """What training, decoding and analysis may ask of any network."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,6 +16,8 @@ class Network(nn.Module):
     n_features: int
     head: nn.Module  # (batch, n_features) to logits
     recipe: dict[str, Any] | None = None  # the name and arguments that `models.create` was given
+    body: Sequence[str] = ()  # the names of the parameters that `model.pretrained` has loaded
+    notes: Sequence[str] = ()  # what the user should be told about how it was built
 
     def features(self, x: Tensor) -> Tensor:
         """(batch, n_features)."""

@@ -52,7 +52,8 @@ class EEGDataModule(LightningDataModule):
         )
         config, self.shape = self.prepared.config, self.prepared.shape
         self.batch_size, self.classes = config.optim.batch_size, self.prepared.train.classes
-        names = {"ch_names": self.prepared.train.channels, "class_names": self.classes}
+        self.ch_names = self.prepared.train.channels
+        names = {"ch_names": self.ch_names, "class_names": self.classes}
         self.augmentations = AUGMENTATIONS.build_all(config.augment, **self.shape, **names)
         self.domain: Tensor | None = None  # a row for each training trial, if an objective has one
         self.train: Batch | None = None

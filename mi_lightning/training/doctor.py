@@ -3,7 +3,6 @@
 import copy
 import statistics
 import time
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,16 +14,12 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.models.fast.switch import using_layers
 from mi_lightning.models.network import Network
+from mi_lightning.training.compiling import CompiledPass, plain_pass
 from mi_lightning.training.fold import fit_decoder
 
 TOLERANCE = 0.01  # of the largest value; a GPU's convolutions keep only ten bits
 LEAST_ACCURACY = 0.7
 _FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr=0.01"
-
-
-class Timing(NamedTuple):
-    fast: float  # seconds for a training step
-    literal: float
 
 
 def disagreement(name: str, device: str) -> float:
@@ -49,25 +44,34 @@ def disagreement(name: str, device: str) -> float:
     return float(torch.stack(errors).max())
 
 
-def time_step(name: str, n_chans: int, device: str, batch: int = 32) -> Timing:
+def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -> float:
+    """The seconds that a typical training step takes.
+
+    Args:
+        name: A choice of `model`.
+        n_chans: The channels in each trial of 1,000 samples.
+        device: Where the step runs.
+        way: The layers, "fast" or "literal", or else "compiled". Compiling itself is not timed.
+        batch: The trials in the step.
+    """
     network = _network(name, n_chans, 1000).to(device)
     optimizer = torch.optim.Adam(network.parameters())
     x, y = torch.randn(batch, n_chans, 1000, device=device), torch.arange(batch, device=device) % 2
+    training_pass = CompiledPass() if way == "compiled" else plain_pass
 
-    def step(layers: str) -> float:
+    def step() -> float:
         started = time.perf_counter()
-        with using_layers(layers):
-            optimizer.zero_grad()
-            (loss := F.cross_entropy(network(x), y)).backward()
-            optimizer.step()
+        optimizer.zero_grad()
+        loss = F.cross_entropy(training_pass(network, x)[1], y)
+        loss.backward()
+        optimizer.step()
         loss.item()  # waits for the device
         return time.perf_counter() - started
 
-    def typical(layers: str) -> float:
-        first = step(layers)
-        return statistics.median(step(layers) for _ in range(3 if first > 0.1 else 9))
-
-    return Timing(typical("fast"), typical("literal"))
+    with using_layers("auto" if way == "compiled" else way):
+        for _ in range(3 if way == "compiled" else 1):  # a CUDA graph is recorded in the second
+            last = step()
+        return statistics.median(step() for _ in range(3 if last > 0.1 else 9))
 
 
 def short_fit(device: str) -> float:

@@ -48,11 +48,12 @@ def check(
     if isinstance(model, nn.Module) and arguments:
         raise UserError(f"Unknown argument '{min(arguments)}': the torch module is already built.")
     named_model = model if isinstance(model, dict) else {"name": model}
-    plain = (
-        None
-        if isinstance(model, nn.Module)
-        else complete_model(resolve_model(named_model | arguments))
-    )
+    plain = None
+    if not isinstance(model, nn.Module):
+        values = resolve_model(named_model | arguments)
+        # A checkpoint's model lists the channels that it was built for. They are not settings.
+        channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
+        plain = complete_model(values) | channels
     return optim, {"model": plain, "objectives": _objectives(objectives)} | settings_of(optim)
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
@@ -21,6 +22,7 @@ from mi_lightning.models.adapters import adapt
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training import hyperparameters, ranks
 from mi_lightning.training.batch import Batch, as_batch
+from mi_lightning.training.compiling import TrainingPass, plain_pass
 from mi_lightning.training.cross_entropy import cross_entropy, inverse_frequencies
 from mi_lightning.training.datamodule import EEGDataModule
 from mi_lightning.training.epoch_metrics import EpochMetrics
@@ -38,6 +40,7 @@ class EEGModule(LightningModule):
     Args:
         model: A choice of `model`, an import path, or a torch module.
         n_chans, n_times, n_outputs, sfreq: As in `EEGDataModule.shape`.
+        ch_names: As in `EEGDataModule.ch_names`. Only some of other libraries' networks need them.
         objectives: Names or import paths, or a mapping from those to their arguments.
         **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own.
 
@@ -55,6 +58,7 @@ class EEGModule(LightningModule):
         n_times: int,
         n_outputs: int,
         sfreq: float,
+        ch_names: Sequence[str] | None = None,
         objectives: Sequence[str] | dict[str, Any] = (),
         **settings: Any,
     ) -> None:
@@ -63,14 +67,19 @@ class EEGModule(LightningModule):
         self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
         recipe = model.recipe if isinstance(model, Network) else None
         self.optim, plain = hyperparameters.check(recipe or model, objectives, settings)
-        self.save_hyperparameters(plain | self.shape)
         if recipe and isinstance(model, Network):
             self.network: Network = model
         elif isinstance(model, nn.Module):
             self.network = adapt(model, type(model).__name__, self.shape, None)
         else:
-            # A pretrained network inside it may have arrived in eval mode.
-            self.network = models.create(**plain["model"], **self.shape).train()
+            arguments = {"ch_names": ch_names} | plain["model"] | self.shape
+            self.network = models.create(**arguments)
+            self.network.train()  # a pretrained network inside it may have arrived in eval mode
+            plain["model"] = self.network.recipe  # with what a checkpoint needs to stand alone
+        self.save_hyperparameters(plain | self.shape)
+        self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
+        # `train` replaces this with a compiled function if the config asks for one.
+        self.training_pass: TrainingPass = plain_pass
         n_features = self.network.n_features
         self.objectives: Any = nn.ModuleDict(
             OBJECTIVES.build_all(plain["objectives"], **self.shape, n_features=n_features)
@@ -83,6 +92,18 @@ class EEGModule(LightningModule):
         self.progress = 0.0
         self.metrics = EpochMetrics(sizes["n_outputs"])
         self._row: dict[str, float] = {}
+
+    def _freeze_body(self) -> list[nn.Module]:
+        """Stop the pretrained weights from learning. Returns the batch norms among their layers."""
+        for name in self.network.body:
+            self.network.get_parameter(name).requires_grad_(False)
+        return [
+            layer
+            for layer in self.network.modules()
+            if isinstance(layer, _BatchNorm)
+            and self.network.body
+            and not any(parameter.requires_grad for parameter in layer.parameters())
+        ]
 
     def forward(self, x: Tensor) -> Tensor:
         """Logits (batch, class) from preprocessed (batch, channel, time)."""
@@ -98,13 +119,17 @@ class EEGModule(LightningModule):
             batch = objective.prepare(batch)
             unlabelled += [x for x in [objective.unlabelled_trials(batch)] if x is not None]
 
-        def forward(x: Tensor) -> tuple[Tensor, Tensor]:
-            """One batch, or batch norm would remove the very shift between the two domains."""
-            return self.network.features_and_logits(
-                torch.cat([x, *unlabelled]) if unlabelled else x
-            )
+        def with_unlabelled(x: Tensor) -> Tensor:
+            # In two batches, batch norm would remove the very shift between the two domains.
+            return torch.cat([x, *unlabelled]) if unlabelled else x
 
-        n, (features, logits) = len(batch.x), forward(batch.x)
+        def logits_of(x: Tensor) -> Tensor:
+            return plain_pass(self.network, with_unlabelled(x))[1][: len(x)]
+
+        for layer in self._frozen_layers:  # so that their running statistics are frozen too
+            layer.eval()
+        n = len(batch.x)
+        features, logits = self.training_pass(self.network, with_unlabelled(batch.x))
         features, others, logits = features[:n], features[n:], logits[:n]
         task_loss = self.criterion(logits, batch.target)
         own_losses = self.network.own_losses(features, batch.target)
@@ -112,7 +137,7 @@ class EEGModule(LightningModule):
         terms = list(own_losses.items())
         step = Pass(
             self.network, batch, features, logits, task_loss, self.criterion, self.progress,
-            others, lambda x: forward(x)[1][:n],
+            others, logits_of,
         )  # fmt: skip
         for name, objective in self.objectives.items():
             logged, added = _terms(objective, step)
@@ -178,7 +203,20 @@ class EEGModule(LightningModule):
     def configure_optimizers(self) -> Any:
         self._take_found_rate()
         clips = bool(self.trainer.gradient_clip_val)
-        return make_optimizers(self.optim, list(self.parameters()), self.trainer.precision, clips)
+        return make_optimizers(self.optim, self._parameter_groups(), self.trainer.precision, clips)
+
+    def _parameter_groups(self) -> list[Any]:
+        """All parameters, or two groups of them if the pretrained ones have a rate of their own."""
+        if not self._has_slower_body:
+            return list(self.parameters())
+        body = dict.fromkeys(self.network.get_parameter(name) for name in self.network.body)
+        others = [parameter for parameter in self.parameters() if parameter not in body]
+        rate = self.optim.lr * self.optim.body_lr_scale
+        return [{"params": others}, {"params": list(body), "lr": rate}]
+
+    @property
+    def _has_slower_body(self) -> bool:
+        return bool(self.network.body) and self.optim.body_lr_scale not in (0, 1)
 
     def _take_found_rate(self) -> None:
         """A Tuner sets it before the optimiser is made, and a LearningRateFinder after."""
@@ -210,7 +248,7 @@ class EEGModule(LightningModule):
         self.network.constrain()
         if self.optim.max_norm:
             for parameter in self.network.parameters():
-                if parameter.ndim > 1:
+                if parameter.ndim > 1 and parameter.requires_grad:
                     limit_norm(parameter, self.optim.max_norm)
 
     def on_validation_epoch_end(self) -> None:
@@ -236,6 +274,8 @@ class EEGModule(LightningModule):
         if not trainer.lr_scheduler_configs and self.optim.schedule != "constant":
             rate = learning_rate(self.optim, self.history, n_epochs)
             trainer.optimizers[0].param_groups[0]["lr"] = rate
+            if self._has_slower_body:
+                trainer.optimizers[0].param_groups[1]["lr"] = rate * self.optim.body_lr_scale
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint |= {"history": self.history, hyperparameters.VERSION_KEY: 1}

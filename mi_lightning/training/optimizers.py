@@ -8,10 +8,15 @@ from mi_lightning.config.objects import instantiate
 from mi_lightning.config.training import Optim
 
 
-def make_optimizers(
-    optim: Optim, parameters: list[torch.nn.Parameter], precision: str, clips: bool
-) -> Any:
-    """As `configure_optimizers` returns them. `clips` says whether gradients are clipped."""
+def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: bool) -> Any:
+    """Build the optimiser and any scheduler, in the form that `configure_optimizers` returns.
+
+    Args:
+        optim: The settings.
+        parameters: The parameters to train, or torch's groups of them.
+        precision: The Trainer's precision, such as "16-mixed".
+        clips: Whether the Trainer clips gradients.
+    """
     if optim.optimizer:
         decay = {"weight_decay": optim.weight_decay} if optim.weight_decay else {}
         spec = decay | optim.optimizer | {"lr": optim.lr}

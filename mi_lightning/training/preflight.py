@@ -52,6 +52,7 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     if any(step.replaces_channels for step in steps):
         names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
     _check_transductive_steps(config, trials)
+    has_body = False
     with _keeping_seed(config):
         for model in members(config.model):
             if registry_of(model) is CLASSICAL:
@@ -60,8 +61,10 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 continue
             import torch
 
-            network = models.create(**model, **shape)
-            check_rebuilt(network, model | shape)
+            network = models.create(**model, **shape, ch_names=names["ch_names"])
+            check_rebuilt(network, (network.recipe or model) | shape)
+            notes += network.notes
+            has_body = has_body or bool(network.body)
             for key, change in AUGMENTATIONS.build_all(config.augment, **shape, **names).items():
                 if reason := getattr(change, "idle", None):
                     notes.append(f"The augmentation {key} has no effect, since {reason}.")
@@ -75,6 +78,8 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
             idle += ["optim.attention_grad_scale"] * (config.optim.attention_grad_scale != 1)
             if not network.attention_parameters():
                 notes += [f"This {model['name']} has no attention for {key}." for key in idle]
+        if config.has_network and config.optim.body_lr_scale != 1 and not has_body:
+            notes.append("optim.body_lr_scale has no effect without model.pretrained.")
         try:
             _try_own(config, trials, folds[0])
             notes += _try_estimators(config, trials, folds[0])

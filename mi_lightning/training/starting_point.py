@@ -14,7 +14,7 @@ from mi_lightning.config.catalog import SUPPLIED
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.preprocess import Spec
-from mi_lightning.config.registry import STEPS, unnamed
+from mi_lightning.config.registry import LOADED, STEPS, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.caps import convert, require_overlap
@@ -242,7 +242,7 @@ def _stored_cap(decoder: Decoder) -> list[str] | None:
 
 
 def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in arguments.items() if key not in SUPPLIED}
+    return {key: value for key, value in arguments.items() if key not in (*SUPPLIED, LOADED)}
 
 
 def _describe(steps: list[dict[str, Any]]) -> str:

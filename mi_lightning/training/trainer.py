@@ -38,6 +38,7 @@ from mi_lightning.models.fast.switch import using_layers
 from mi_lightning.runs.fold_folder import OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
+from mi_lightning.training.compiling import CompiledPass
 from mi_lightning.training.datamodule import EEGDataModule
 from mi_lightning.training.failure_to_learn import stall_notes
 from mi_lightning.training.fit_callback import Steering
@@ -61,9 +62,8 @@ _EXPECTED_WARNINGS = (
 
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
-    module = EEGModule(
-        model, objectives=config.objective, **data.shape, **settings_of(config.optim)
-    )
+    settings = data.shape | settings_of(config.optim)
+    module = EEGModule(model, ch_names=data.ch_names, objectives=config.objective, **settings)
     module.meet(data)
     return module
 
@@ -86,6 +86,9 @@ def fit_network(
         torch.manual_seed(seed)
         data = EEGDataModule(prepared)
         module = build_module(config, model, data)
+        arguments = module.hparams["model"] | prepared.shape
+        if config.compile:
+            module.training_pass = CompiledPass()
         if start:
             module.network.load_state_dict(start.network.state_dict())
         state = read_checkpoint(folder, module)
@@ -94,10 +97,10 @@ def fit_network(
         )
         if not steering.is_over:
             _run(_trainer_settings(config), data, steering, CheckpointFile(folder, state))
-            check_rebuilt(module.network, model | prepared.shape)
+            check_rebuilt(module.network, arguments)
         prepared.train.notes += stall_notes({name: module.history}, data.class_counts, config.optim)
         vars(data).clear()  # the Trainer's cycles would keep a fold in memory into the next one
-    kept: list[Predictor] = [FittedNetwork.build(model | prepared.shape, w) for w in steering.kept]
+    kept: list[Predictor] = [FittedNetwork.build(arguments, w) for w in steering.kept]
     return Ensemble(kept, np.full(len(kept), 1 / len(kept))) if len(kept) > 1 else kept[0]
 
 

@@ -1,13 +1,19 @@
+import re
+from functools import partial
 from importlib import import_module
 
 from mi_lightning.models.fast import stem
+from mi_lightning.training.compiling import CompiledPass
 from tests.probes import command
 
 
 def test_a_sound_machine_passes(capsys, monkeypatch):
     monkeypatch.setattr(import_module("mi_lightning.cli.doctor"), "_TIMED", [("eegnet", 3)])
+    traced_only = partial(CompiledPass, "eager")  # a real compiler would take a minute
+    monkeypatch.setattr("mi_lightning.training.doctor.CompiledPass", traced_only)
     status, out, _ = command(capsys, "doctor")
     assert status == 0 and "FAILED" not in out
+    assert re.search(r"compile=true\n.*\neegnet, 3 x 1000( +[\d.]+){3}\n", out)
     assert all(text in out for text in ("torch", "Device for a fit: cpu", "eegnet, 3 x 1000"))
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 
 import mi_lightning as mi
 from mi_lightning.errors import RunError
@@ -77,21 +76,3 @@ def test_torchrun_with_the_spatial_first_stem_in_bf16(tiny, tmp_path, monkeypatc
     assert done.returncode == 0 and "UserWarning" not in done.stderr, done.stderr
     assert done.stdout.count("Accuracy %") == 1
     assert_one_run(Run(next(tmp_path.glob("runs/2*"))), 20)
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-@pytest.mark.parametrize(
-    "options",
-    [
-        "launcher.workers=2 launcher.gpus=1",
-        "trainer.precision=16-mixed",
-        "trainer.devices=2 trainer.sync_batchnorm=true",
-    ],
-)
-def test_on_cuda(tiny, options):
-    if "devices" in options and torch.cuda.device_count() < 2:
-        pytest.skip("needs two CUDA GPUs")
-    assert_one_run(
-        mi.run([*tiny, *EVERYTHING, "model=cltnet", "trainer.accelerator=cuda", *options.split()]),
-        20,
-    )

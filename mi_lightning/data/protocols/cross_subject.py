@@ -51,9 +51,7 @@ def _fold_name(config: AcrossSubjects, split: int, tested: tuple[str, ...]) -> s
     return f"subjects-{'+'.join(tested)}"
 
 
-def _test_subjects(
-    config: AcrossSubjects, subjects: list[str]
-) -> list[tuple[str, ...]]:
+def _test_subjects(config: AcrossSubjects, subjects: list[str]) -> list[tuple[str, ...]]:
     rng = np.random.default_rng(config.seed)
     if isinstance(config, Loso):
         return [(subject,) for subject in subjects]

@@ -16,8 +16,9 @@ from typing import Any
 import numpy as np
 
 import mi_lightning
+from mi_lightning.config.model import is_network, members
 from mi_lightning.config.objects import listed
-from mi_lightning.config.registry import TARGET
+from mi_lightning.config.registry import NETWORKS, PRETRAINED, TARGET, unnamed
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.config.user_code import code_of
@@ -37,7 +38,7 @@ _BY_THEIR_RESULT = (
     *("data", "earliest_tmin", "protocol", "seeds", "pretrain.data"),
     *("pretrain.name", "pretrain.epochs", "pretrain.path", "pretrain.calibration_trials"),
 )
-_NETWORKS_ONLY = ("objective", "augment", "optim", "pretrain", "trainer", "layers")
+_NETWORKS_ONLY = ("objective", "augment", "optim", "pretrain", "trainer", "layers", "compile")
 # Lightning's callbacks whose only effect is on the weights. Any other may have work of its own.
 _PURE_CALLBACKS = (
     *("EarlyStopping", "GradientAccumulationScheduler"),
@@ -85,6 +86,7 @@ def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
         "seed": fit.seed,
         "starts": [start and _inputs(start, trials) for start in fit.starts(trials)],
         "decoder": _starting_decoder(config),
+        "pretrained": _pretrained_weights(config),
         "pool": _pool_without_calibration(config, trials),
     }
 
@@ -115,6 +117,8 @@ def why_always_trained(config: Config) -> str | None:
         return f"{unknown[0]} uses code that is in no file, as a notebook's is, or an opaque object"
     if not config.has_network:
         return None
+    if None in _pretrained_weights(config):
+        return "the weights on a hub can change. Name a folder in model.pretrained to reuse fits"
     trainer = config.trainer.model_extra or {}
     for callback in listed(trainer.get("callbacks")):
         path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
@@ -130,6 +134,17 @@ def _starting_decoder(config: Config) -> str | None:
     if not (config.has_network and isinstance(config.pretrain, FromFile)):
         return None
     return hashlib.sha256(locate(config.pretrain.path).read_bytes()).hexdigest()
+
+
+def _pretrained_weights(config: Config) -> list[str | None]:
+    """A digest of the folder that each `model.pretrained` names. It is None for a hub's model."""
+    networks = [model for model in members(config.model) if is_network(model)]
+    sources = [model[PRETRAINED] for model in networks if NETWORKS.loads_weights(*unnamed(model))]
+    if not sources:
+        return []
+    from mi_lightning.models.pretrained import folder_digest
+
+    return [folder_digest(source) for source in sources]
 
 
 def _pool_without_calibration(config: Config, trials: Trials) -> str | None:
