@@ -11,8 +11,8 @@ import pandas as pd
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
-from mi_lightning.runs.folder import Run, marked, marks
-from mi_lightning.runs.paper import beside_paper
+from mi_lightning.runs.folder import Run, score_marks, with_marks
+from mi_lightning.runs.paper import compare_with_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
@@ -66,7 +66,7 @@ class Result:
     def paper(self) -> dict[str, Any] | None:
         paper = self.summary["paper"]
         if paper and "departures" not in paper:  # a summary from before they were named
-            return beside_paper(self.run.config, self.run.about["data"], self.predictions)
+            return compare_with_paper(self.run.config, self.run.about["data"], self.predictions)
         return paper
 
     @property
@@ -79,7 +79,7 @@ class Result:
 
     @property
     def marks(self) -> list[str]:
-        return marks(self.summary)
+        return score_marks(self.summary)
 
     @property
     def confounds(self) -> list[str]:
@@ -92,7 +92,7 @@ class Result:
 
     @property
     def label(self) -> str:
-        return marked(self.name, self.marks)
+        return with_marks(self.name, self.marks)
 
     @cached_property
     def chance(self) -> pd.DataFrame:

@@ -42,11 +42,11 @@ def export(
     import numpy as np
 
     from mi_lightning.decoding import export as exporting
-    from mi_lightning.decoding.decoder import Decoder, locate
+    from mi_lightning.decoding.decoder import Decoder, find_decoder_file
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     exporting.check_exportable(decoder)
-    x, labels, what = _trials(decoder, locate(decoder_path), recording, keys, trust_code)
+    x, labels, what = _trials(decoder, find_decoder_file(decoder_path), recording, keys, trust_code)
     results = exporting.export(decoder, out, precision.value, x)
     known = np.isin(labels, decoder.classes)
     header = ["Precision", "Size kB", "Latency ms", "Largest error", "Same class %"]

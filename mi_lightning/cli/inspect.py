@@ -71,24 +71,24 @@ def inspect(
 def _classes_from_files(overrides: list[str]) -> list[str]:
     """The import paths that a config file brings in. It may be someone else's."""
     from mi_lightning.config.catalog import is_import_path
-    from mi_lightning.config.compose import outline
+    from mi_lightning.config.compose import compose_without_imports
     from mi_lightning.config.layering import is_yaml
 
     if not any(is_yaml(text.rstrip("'\"")) for text in overrides):
         return []
     typed = re.findall(r"\w+(?:\.\w+)*(?::\w+)?", " ".join(t for t in overrides if not is_yaml(t)))
-    names = dict.fromkeys(outline(overrides).classes)
+    names = dict.fromkeys(compose_without_imports(overrides).classes)
     return [name for name in names if is_import_path(name) and name not in typed]
 
 
 def _composer(untrusted: list[str]) -> Composer:
     """A `compose` that imports none of these classes. Only a step is needed to show the data."""
     from mi_lightning.config.completion import complete
-    from mi_lightning.config.compose import compose, outline
+    from mi_lightning.config.compose import compose, compose_without_imports
     from mi_lightning.config.registry import require_trust
 
     def compose_steps(overrides: list[str]) -> "Config":
-        config = outline(overrides)
+        config = compose_without_imports(overrides)
         for step in config.preprocess.steps:
             if step["name"] in untrusted:
                 require_trust(step["name"], False, "This config's preprocessing has")
@@ -169,7 +169,7 @@ def _exists(text: str) -> bool:
 
 
 def _summary(trials: "Trials") -> dict[str, Any]:
-    from mi_lightning.data.checks import level
+    from mi_lightning.data.checks import amplitude_and_offset
     from mi_lightning.data.names import in_order
 
     def plain(names: Any) -> list[int | str]:
@@ -186,7 +186,7 @@ def _summary(trials: "Trials") -> dict[str, Any]:
         "subjects": plain(trials.table["subject"]),
         "sessions": plain(trials.table["session"]),
         "classes": {name: int(counts[name]) for name in trials.classes},
-        "amplitude_uv": level(trials.x)[0],
+        "amplitude_uv": amplitude_and_offset(trials.x)[0],
         "warnings": list(trials.notes),
     }
 

@@ -85,10 +85,10 @@ def check_output(out: Path, ending: str, decoder: Path, *recordings: Path) -> No
         out.with_name(n).exists() for n in ("run.json", "result.json")
     ):
         raise UserError(f"--out: {out} is part of a run's record. Choose another name.")
-    from mi_lightning.data.sources.files.sidecar_detection import described
+    from mi_lightning.data.sources.files.sidecar_detection import match_sidecars
 
     for path in [*filter(Path.is_file, [decoder]), *filter(Path.exists, recordings)]:
-        beside = described(path.parent.iterdir(), {path}).get(path, {})
+        beside = match_sidecars(path.parent.iterdir(), {path}).get(path, {})
         within = path.rglob(f"*{out.suffix}") if path.is_dir() else [path, *beside.values()]
         if any(file.exists() and file.samefile(out) for file in within):
             raise UserError(f"--out: {out} is among the inputs. Choose another name.")

@@ -9,12 +9,12 @@ import pandas as pd
 
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.config.data import data_name
-from mi_lightning.config.overrides import as_typed
+from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import listing
 from mi_lightning.runs.chance import against_chance, chance_levels
-from mi_lightning.runs.folder import Run, marked, marks, shell_path
+from mi_lightning.runs.folder import Run, score_marks, shell_path, with_marks
 from mi_lightning.runs.store import tracking_uri
-from mi_lightning.runs.summary import OPTIMISTIC, confounded
+from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 
 log = logging.getLogger(__name__)
 _COLUMNS = {
@@ -59,7 +59,7 @@ def show_run(run: Run) -> None:
     if "optimistic" in settings:
         print(OPTIMISTIC)
     if confounds := summary.get("confounds"):
-        print(confounded("This score", confounds))
+        print(confound_warning("This score", confounds))
     if run.about["command"] == "sweep":
         _show_chosen(summary.get("chosen") or {})
         print(f"Best config: {shell_path(run.run_dir / 'best.yaml')}")
@@ -81,7 +81,7 @@ def _show_chosen(chosen: dict[str, dict[str, Any]], whose: str = "") -> None:
     """`chosen` has the winning values of each study: one for all folds, or one for each fold."""
     studies_by_values: dict[str, list[str]] = {}
     for study, values in chosen.items():
-        typed = [shlex.quote(f"{key}={as_typed(value)}") for key, value in values.items()]
+        typed = [shlex.quote(f"{key}={as_override_text(value)}") for key, value in values.items()]
         studies_by_values.setdefault(" ".join(typed), []).append(study)
     for text, studies in studies_by_values.items():
         where = f" in {listing(studies, 4)}" if len(studies_by_values) > 1 else ""
@@ -111,7 +111,7 @@ def show_grid(path: Path, runs: list[Run]) -> None:
         for caution in _chance_cautions(run):
             print(caution)
         if confounds := run.summary.get("confounds"):
-            print(confounded(run.name, confounds))
+            print(confound_warning(run.name, confounds))
         _show_eyes(run, run.name)
     for run in runs:
         _show_chosen(run.summary.get("chosen") or {}, f" for {run.name}")
@@ -180,7 +180,7 @@ def _chance_cautions(run: Run) -> list[str]:
 
 
 def _title(summary: dict[str, Any]) -> str:
-    return marked(summary["name"], marks(summary))
+    return with_marks(summary["name"], score_marks(summary))
 
 
 def _number(metric: str, value: float | None) -> str:

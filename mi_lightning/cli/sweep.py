@@ -51,23 +51,25 @@ def sweep(
     configs = [_without_pinned_keys(config, overrides) for config in configs]
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
-    from mi_lightning.experiment.launchers.torchrun import lead
+    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start
 
     first, stem = configs[0], Path(files[0]).stem
     if first.sweep and first.sweep.rows:
         rows = [row for config in configs for row in ablation_rows(config, with_name=multirun)]
-        lead(lambda: show_grid(*start_grid(rows, stem if multirun else first.name or stem)))
+        run_once_for_all_ranks(
+            lambda: show_grid(*start_grid(rows, stem if multirun else first.name or stem))
+        )
     elif multirun:
-        lead(lambda: show_grid(*start_grid(configs, stem)))
+        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, stem)))
     else:
         named = first.model_copy(update={"name": first.name or f"{stem} sweep"})
-        lead(lambda: show_run(start(named)))
+        run_once_for_all_ranks(lambda: show_run(start(named)))
 
 
 def _without_pinned_keys(config: "Config", overrides: list[str]) -> "Config":
     """A key that is set on the command line is left out of the search."""
-    from mi_lightning.config.compose import revise
+    from mi_lightning.config.compose import with_settings
 
     assert config.sweep
     typed = [text.partition("=")[0].lstrip("+").strip() for text in overrides]
@@ -76,6 +78,6 @@ def _without_pinned_keys(config: "Config", overrides: list[str]) -> "Config":
         return config
     log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
     space = {key: values for key, values in config.sweep.space.items() if key not in pinned}
-    revised = revise(config, {"sweep.space": space})
+    revised = with_settings(config, {"sweep.space": space})
     revised.recipe_notes.extend(config.recipe_notes)
     return revised

@@ -56,10 +56,10 @@ def train(
         return print("---\n".join(map(as_yaml, configs)), end="")
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import start_grid
-    from mi_lightning.experiment.launchers.torchrun import lead
+    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start
 
-    lead(
+    run_once_for_all_ranks(
         lambda: show_grid(*start_grid(configs, "grid")) if multirun else show_run(start(configs[0]))
     )
 
@@ -67,10 +67,10 @@ def train(
 def finish(run_dir: Path, overrides: list[str]) -> None:
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import resume_grid
-    from mi_lightning.experiment.launchers.torchrun import lead
+    from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.resume import resume
 
     if (run_dir / "grid.json").exists():
-        lead(lambda: show_grid(*resume_grid(run_dir, overrides)))
+        run_once_for_all_ranks(lambda: show_grid(*resume_grid(run_dir, overrides)))
     else:
-        lead(lambda: show_run(resume(run_dir, overrides)))
+        run_once_for_all_ranks(lambda: show_run(resume(run_dir, overrides)))

@@ -15,8 +15,8 @@ from mi_lightning.config.registry import (
     Arguments,
     Registry,
     check_keys,
-    named,
-    unnamed,
+    class_and_arguments,
+    entry_class_and_arguments,
 )
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
@@ -63,13 +63,13 @@ def complete_model(model: Model, visit: Visit = _with_defaults, at: str = "model
         members = [complete_model(member, visit, f"{at}.members") for member in model["members"]]
         return model | {"members": members}
     identity = {key: model[key] for key in ("name", KIND) if key in model}
-    return identity | visit(registry_of(model), *unnamed(model), at)
+    return identity | visit(registry_of(model), *class_and_arguments(model), at)
 
 
 def _each_part(config: Config, visit: Visit) -> Config:
     steps = [
         {"name": step["name"]}
-        | visit(STEPS, *unnamed(step), f"preprocess.{short_name(step['name'])}")
+        | visit(STEPS, *class_and_arguments(step), f"preprocess.{short_name(step['name'])}")
         for step in config.preprocess.steps
     ]
     parts: dict[str, Any] = {
@@ -79,7 +79,7 @@ def _each_part(config: Config, visit: Visit) -> Config:
     for group, registry in {"objective": OBJECTIVES, "augment": AUGMENTATIONS}.items():
         parts[group] = {
             key: ({TARGET: values[TARGET]} if TARGET in values else {})
-            | visit(registry, *named(key, values), f"{group}.{key}")
+            | visit(registry, *entry_class_and_arguments(key, values), f"{group}.{key}")
             for key, values in getattr(config, group).items()
         }
     return config.model_copy(update=parts)

@@ -49,7 +49,7 @@ def compose(arguments: Sequence[str] = ()) -> Config:
     return _check_effect([build([*files, typed])], typed)[0]
 
 
-def outline(arguments: Sequence[str]) -> Config:
+def compose_without_imports(arguments: Sequence[str]) -> Config:
     """As `compose`, but no class is imported, so no class's arguments are checked."""
     files, overrides = _sort(arguments)
     return assemble([*files, layer(grammar.parse(overrides))])
@@ -78,7 +78,7 @@ def refuse_sweep(config: Config) -> Config:
     return config
 
 
-def revise(config: Config, settings: dict[str, Any]) -> Config:
+def with_settings(config: Config, settings: dict[str, Any]) -> Config:
     """`config` with more overrides, given as dotted keys and values."""
     return build([layer(as_dict(config)), layer(settings)])
 

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from mi_lightning.config.moabb import Moabb
 from mi_lightning.config.pattern import compile_pattern
-from mi_lightning.config.section import Count, Name, Section, Seed, Some
+from mi_lightning.config.section import Count, DistinctList, Name, Section, Seed
 from mi_lightning.config.selection import AbsolutePath, Hertz, Selection, Unit
 
 
@@ -63,14 +63,14 @@ class Files(Selection):
     source: Literal["files"]
     path: AbsolutePath
     pattern: Annotated[Name, AfterValidator(_valid_pattern)] | None = None
-    runs: Some[Name] | None = None
+    runs: DistinctList[Name] | None = None
     label_column: Name | None = None  # or a stim channel, a marker stream or a variable
     label_file: Name | None = None  # a glob for the file beside each recording with its labels
     paired_cues: Literal["first", "second"] | None = None  # where each trial's cue is sent twice
     sfreq: Hertz | None = None  # these two declare what a file does not say
     unit: Unit | None = None
     variables: Variables | None = None  # these three describe a layout that is not recognised
-    axes: Annotated[Some[Axis], AfterValidator(_valid_axes)] | None = None
+    axes: Annotated[DistinctList[Axis], AfterValidator(_valid_axes)] | None = None
     onset_unit: Literal["s", "ms", "samples"] | None = None
 
     @model_validator(mode="after")

@@ -4,21 +4,21 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mi_lightning.config.section import Count, Name, Positive, Section, Seed, Whole
+from mi_lightning.config.section import Count, Name, NonNegativeInt, Positive, Section, Seed
 
 
 class Local(Section):
     name: Literal["local"]
     workers: Annotated[Count, Field(le=1024)] | None
     threads: Annotated[Count, Field(le=1024)]
-    gpus: Whole | list[Whole] | None
+    gpus: NonNegativeInt | list[NonNegativeInt] | None
 
 
 class Slurm(Section):
     name: Literal["slurm"]
     workers: Count | None
     threads: Annotated[Count, Field(le=1024)]
-    gpus: Whole
+    gpus: NonNegativeInt
     partition: Name | None
     account: Name | None
     timeout_min: Count

@@ -7,7 +7,7 @@ from mi_lightning.config.presets import preset
 from mi_lightning.config.schema import ACROSS_SUBJECTS, Config
 
 
-def idle_notes(config: Config) -> list[str]:
+def ineffective_key_notes(config: Config) -> list[str]:
     searched = set(config.sweep.space) if config.sweep else set()
     # A stored config spells out every key, so there a value counts if it is not the usual one.
     usual = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}

@@ -22,7 +22,7 @@ from mi_lightning.errors import UserError, suggestion
 Model = dict[str, Any]  # `name`, and that model's arguments
 
 
-class Ensemble(Section):
+class EnsembleConfig(Section):
     members: Annotated[
         list[Any],
         Field(min_length=1, max_length=100),
@@ -40,7 +40,7 @@ def resolve_model(values: Model, at: str = "model") -> Model:
         values = chosen | values | {"name": chosen["name"]}
     if values["name"] != "ensemble":
         return values
-    ensemble = validate(Ensemble, {k: v for k, v in values.items() if k != "name"}, at)
+    ensemble = validate(EnsembleConfig, {k: v for k, v in values.items() if k != "name"}, at)
     parts = [
         member if isinstance(member, dict) else {"name": member} for member in ensemble.members
     ]

@@ -10,11 +10,11 @@ from typing import Any, TypeVar
 
 from mi_lightning.config.data import data_name
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.overrides import as_typed
+from mi_lightning.config.overrides import as_override_text
 from mi_lightning.config.presets import SWEEPS
 from mi_lightning.config.schema import Config
 
-Flat = dict[str, str]  # dotted keys, with their values as they would be typed
+FlatSettings = dict[str, str]  # dotted keys, with their values as they would be typed
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
@@ -38,7 +38,7 @@ _SETTING = re.compile(
 )
 
 
-def method_settings(settings: dict[str, Any]) -> Flat:
+def method_settings(settings: dict[str, Any]) -> FlatSettings:
     """The settings that say how a decoder is made, with the most telling first.
 
     Those of a sweep are its base settings and its search, and not the values that won.
@@ -67,7 +67,7 @@ def method_settings(settings: dict[str, Any]) -> Flat:
     return flat
 
 
-def identity(flat: Flat) -> frozenset[tuple[str, str]]:
+def settings_key(flat: FlatSettings) -> frozenset[tuple[str, str]]:
     """What is equal for equal settings, even if an earlier release had fewer keys."""
     return frozenset((key, value) for key, value in flat.items() if value not in _UNSET)
 
@@ -80,7 +80,7 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
     return settings["protocol"].get("calibration_trials")
 
 
-def method_names(methods: Sequence[Flat], given: Sequence[str | None]) -> list[str]:
+def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -> list[str]:
     """A name for each method, made of what tells it from the others.
 
     Args:
@@ -94,8 +94,8 @@ def method_names(methods: Sequence[Flat], given: Sequence[str | None]) -> list[s
         (name, None if name else flat["model"]) for name, flat in zip(given, methods, strict=True)
     ]
     names = [""] * len(methods)
-    for (name, model), indices in grouped(range(len(methods)), starts.__getitem__).items():
-        differences = telling_words([methods[index] for index in indices])
+    for (name, model), indices in group_by(range(len(methods)), starts.__getitem__).items():
+        differences = distinguishing_words([methods[index] for index in indices])
         for index, words in zip(indices, differences, strict=True):
             if not name and not has_one_kind and methods[index][_TUNED] == "true":
                 words = [_TUNED, *(word for word in words if word != _TUNED)]
@@ -105,7 +105,7 @@ def method_names(methods: Sequence[Flat], given: Sequence[str | None]) -> list[s
     return names
 
 
-def telling_words(settings: Sequence[Flat]) -> list[list[str]]:
+def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
     """For each of these settings, a few `key=value` words that tell it from the others.
 
     The first key that differs splits them, and so on within each part. Equal settings stay equal.
@@ -115,8 +115,8 @@ def telling_words(settings: Sequence[Flat]) -> list[list[str]]:
         if len(set(words)) == 1 or all(flat.get(key, "null") in _UNSET for flat in settings):
             continue
         found: list[list[str]] = [[] for _ in settings]
-        for word, indices in grouped(range(len(words)), words.__getitem__).items():
-            further = telling_words([settings[index] for index in indices])
+        for word, indices in group_by(range(len(words)), words.__getitem__).items():
+            further = distinguishing_words([settings[index] for index in indices])
             for index, more in zip(indices, further, strict=True):
                 found[index] = [word, *more] if word else more
         return found
@@ -140,7 +140,7 @@ def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]])
     for row, own in zip(rows, varied, strict=True):
         recipe = own.get("experiment")
         given.append(row.get("name") or (None if recipe == "none" else recipe))
-    keys = list(zip(given, map(identity, methods), strict=True))
+    keys = list(zip(given, map(settings_key, methods), strict=True))
     distinct = dict(zip(keys, methods, strict=True))
     short = method_names(list(distinct.values()), [name for name, _ in distinct])
     name_of = dict(zip(distinct, short, strict=True))
@@ -149,7 +149,7 @@ def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]])
         for key, own in zip(keys, varied, strict=True)
     ]
     # Runs of one method may still differ, as in a learning rate that a classical model ignores.
-    for indices in grouped(range(len(names)), names.__getitem__).values():
+    for indices in group_by(range(len(names)), names.__getitem__).values():
         for key in varied[0]:
             words = [_typed(key, varied[index][key]) for index in indices]
             if len(set(words)) > 1:
@@ -175,13 +175,13 @@ def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None
     return " ".join(kept.split())
 
 
-def task_settings(settings: dict[str, Any]) -> Flat:
+def task_settings(settings: dict[str, Any]) -> FlatSettings:
     """The settings that say which trials are decoded, and how they are split."""
     flat = _flatten(settings["data"], "data") | _flatten(settings["protocol"], "protocol")
     return {key: value for key, value in flat.items() if key not in LOCAL_KEYS + CALIBRATION_KEYS}
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
     """The items that share each key, in the order in which they come."""
     groups = defaultdict(list)
     for item in items:
@@ -202,9 +202,9 @@ def _may_train_network(settings: dict[str, Any]) -> bool:
     return any(is_network(model) for model in members(settings["model"]))
 
 
-def _flatten(values: dict[str, Any], prefix: str) -> Flat:
+def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
     """Steps and ensemble members go by their names, as in `preprocess.bandpass.low`."""
-    flat: Flat = {}
+    flat: FlatSettings = {}
     for name, value in values.items():
         key = f"{prefix}.{name}"
         if isinstance(value, dict) and key != "data.events":
@@ -231,7 +231,7 @@ def _as_text(value: Any) -> str:
         return f"[{','.join(map(_as_text, value))}]"
     if isinstance(value, float) and value.is_integer():
         return str(int(value))
-    return value if isinstance(value, str) else as_typed(value)
+    return value if isinstance(value, str) else as_override_text(value)
 
 
 def _typed(key: str, value: Any) -> str:

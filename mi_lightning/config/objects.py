@@ -24,15 +24,15 @@ def instantiate(spec: Any, at: str, *first: Any) -> Any:
         ) from error
 
 
-def listed(objects: Any) -> list[Any]:
+def as_object_list(objects: Any) -> list[Any]:
     """Hydra users write callbacks as one, as a list, or as a mapping by name. Built or not."""
     if isinstance(objects, dict) and TARGET not in objects:
         objects = list(objects.values())
     return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]
 
 
-def targets(value: Any) -> list[str]:
+def import_paths_in(value: Any) -> list[str]:
     """The import path of every object that `value` names, however deep it lies."""
     items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
     own = [str(value[TARGET])] if isinstance(value, dict) and TARGET in value else []
-    return own + [target for item in items for target in targets(item)]
+    return own + [target for item in items for target in import_paths_in(item)]

@@ -28,7 +28,7 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
     return {key: values[0] for key, values in options.items()}
 
 
-def as_typed(value: Any) -> str:
+def as_override_text(value: Any) -> str:
     """A value as it would be typed in an override."""
     return json.dumps(value, ensure_ascii=False, separators=(",", ":")).replace('"', "")
 

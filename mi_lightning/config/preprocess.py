@@ -17,19 +17,19 @@ def _with_name(step: Any) -> Any:
     return {"name": name} | {key: value for key, value in step.items() if key != TARGET}
 
 
-Spec = Annotated[dict[str, Any], BeforeValidator(_with_name)]
+StepSettings = Annotated[dict[str, Any], BeforeValidator(_with_name)]
 
 
 class Preprocess(Section):
-    steps: list[Spec]
+    steps: list[StepSettings]
 
     @property
-    def continuous(self) -> list[Spec]:
+    def continuous(self) -> list[StepSettings]:
         """The leading steps that learn nothing: they run before trials are cut."""
         return list(takewhile(lambda step: STEPS.find(step["name"]).is_fixed(step), self.steps))
 
     @property
-    def per_fold(self) -> list[Spec]:
+    def per_fold(self) -> list[StepSettings]:
         return self.steps[len(self.continuous) :]
 
     @property

@@ -4,7 +4,16 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from mi_lightning.config.section import Count, Fraction, Name, Rate, Section, Seed, Some, Whole
+from mi_lightning.config.section import (
+    Count,
+    DistinctList,
+    Fraction,
+    Name,
+    NonNegativeInt,
+    Rate,
+    Section,
+    Seed,
+)
 
 MAX_FOLDS = 20_000
 Splits = Annotated[Count, Field(le=MAX_FOLDS)]
@@ -14,7 +23,9 @@ class Split(Section):
     # A share of the non-test trials; of all trials in a protocol whose test_fraction is set.
     val_fraction: Rate = 0.0
     val_by: Literal["trial", "run"] = "trial"  # what validates whole, where one subject trains
-    calibration_trials: Whole | None = None  # the most of the tested person's trials that train
+    calibration_trials: NonNegativeInt | None = (
+        None  # the most of the tested person's trials that train
+    )
     seed: Seed = 0  # apart from `seeds`, so that every seed and model meets the same folds
 
     @model_validator(mode="after")
@@ -25,8 +36,8 @@ class Split(Section):
 
 
 class BySession(Split):
-    train_sessions: Some[Name] | None = None
-    test_sessions: Some[Name] | None = None
+    train_sessions: DistinctList[Name] | None = None
+    test_sessions: DistinctList[Name] | None = None
 
 
 class CrossSession(BySession):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mi_lightning.config.layering import LIST_GROUPS, Layer
-from mi_lightning.config.overrides import as_typed
+from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import listing
 
 # One model's arguments mean nothing to another, and the launcher changes no result.
@@ -37,10 +37,10 @@ def recipe_losses(
         keys.pop("pretrain.epochs", None)  # their pre-training is already done
     for key, value in keys.items():
         if key not in given and _look_up(values, key) != value:
-            lost.append(f"{key}={as_typed(value)}")
+            lost.append(f"{key}={as_override_text(value)}")
     if not lost:
         return []
-    typed = as_typed(choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice)
+    typed = as_override_text(choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice)
     note = f"{group}={typed} replaces the recipe's {group}, so the run does without: "
     note += f"{listing(lost)}."
     if group == "preprocess" and "live" in choice:

@@ -117,7 +117,10 @@ class Registry:
 
     def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
         """Ours by their `order`, and then the user's as they are listed."""
-        built = {key: self.build(*named(key, values), **data) for key, values in parts.items()}
+        built = {
+            key: self.build(*entry_class_and_arguments(key, values), **data)
+            for key, values in parts.items()
+        }
         return dict(sorted(built.items(), key=lambda item: getattr(type(item[1]), "order", 100)))
 
     def _entry(self, name: str) -> catalog.Entry:
@@ -195,12 +198,12 @@ AUGMENTATIONS = Registry("augmentation", "torch.nn.Module", "torch module class"
 STEPS = Registry("step", "mi_lightning.Step", "subclass of mi.Step", (TRANSDUCTIVE,))
 
 
-def named(key: str, values: Arguments) -> tuple[str, Arguments]:
+def entry_class_and_arguments(key: str, values: Arguments) -> tuple[str, Arguments]:
     """The class and the arguments of an objective or augmentation, from its place in a config."""
     return str(values.get(TARGET, key)), {k: v for k, v in values.items() if k != TARGET}
 
 
-def unnamed(values: Arguments) -> tuple[str, Arguments]:
+def class_and_arguments(values: Arguments) -> tuple[str, Arguments]:
     """Likewise for a model or a step, whose class is its `name`."""
     arguments = {key: value for key, value in values.items() if key not in ("name", KIND)}
     return str(values["name"]), arguments

@@ -9,11 +9,11 @@ from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.data import AbsolutePath, Data
 from mi_lightning.config.execution import Launcher, Sweep, Tracking
 from mi_lightning.config.model import Model, is_network, members
-from mi_lightning.config.objects import targets
+from mi_lightning.config.objects import import_paths_in
 from mi_lightning.config.preprocess import Preprocess
 from mi_lightning.config.protocols import Protocol
-from mi_lightning.config.registry import Arguments, named
-from mi_lightning.config.section import Name, Section, Seed, Some
+from mi_lightning.config.registry import Arguments, entry_class_and_arguments
+from mi_lightning.config.section import DistinctList, Name, Section, Seed
 from mi_lightning.config.selection import Instant
 from mi_lightning.config.training import FromFile, Optim, Pretrain, Trainer
 
@@ -61,7 +61,7 @@ class Config(Section):
     format_version: Annotated[int, AfterValidator(_upgraded)] = FORMAT_VERSION
     defaults: dict[str, Any]  # each group's choice
     name: Name | None = None
-    seeds: Annotated[Some[Seed], Field(max_length=1000)]
+    seeds: Annotated[DistinctList[Seed], Field(max_length=1000)]
     layers: Literal["auto", "fast", "literal"] = "auto"
     compile: bool = False
     reuse: bool = True
@@ -103,12 +103,12 @@ class Config(Section):
         """The names of its models, steps, objectives and augmentations."""
         parts = [*self.objective.items(), *self.augment.items()]
         names = [part["name"] for part in (*members(self.model), *self.preprocess.steps)]
-        return names + [named(*part)[0] for part in parts]
+        return names + [entry_class_and_arguments(*part)[0] for part in parts]
 
     @property
     def all_classes(self) -> list[str]:
         """As `classes`, with the objects that `optim` and `trainer` name, such as callbacks."""
-        return self.classes + targets([self.optim.model_dump(), self.trainer.model_dump()])
+        return self.classes + import_paths_in([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
     def calibration_trials(self) -> int | None:

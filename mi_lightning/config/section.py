@@ -31,7 +31,7 @@ def _distinct(values: Any) -> Any:
 
 Item = TypeVar("Item")
 Count = Annotated[int, Field(ge=1)]
-Whole = Annotated[int, Field(ge=0)]
+NonNegativeInt = Annotated[int, Field(ge=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
@@ -40,7 +40,7 @@ Fraction = Annotated[float, Field(gt=0, lt=1)]
 Share = Annotated[float, Field(gt=0, le=1)]
 Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
 # One or more different items; a lone item needs no brackets.
-Some = Annotated[
+DistinctList = Annotated[
     list[Item], Field(min_length=1), BeforeValidator(_distinct), BeforeValidator(_as_list)
 ]
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from mi_lightning.config.section import Name, Section, Some
+from mi_lightning.config.section import DistinctList, Name, Section
 
 AbsolutePath = Annotated[Name, AfterValidator(lambda p: str(Path(p).expanduser().absolute()))]
 _SPELLINGS = {"v": "V", "mv": "mV", "uv": "uV", "\u03bcv": "uV"}
@@ -21,9 +21,11 @@ Seconds = Annotated[float, Field(gt=0, le=1_000_000)]
 class Selection(Section):
     """The keys of every source. Null means all that the source has."""
 
-    subjects: Some[Name] | None = None
-    channels: Some[Name] | None = None
-    events: Annotated[dict[Name, Some[Name]], Field(min_length=1)] | None = None  # class: markers
+    subjects: DistinctList[Name] | None = None
+    channels: DistinctList[Name] | None = None
+    events: Annotated[dict[Name, DistinctList[Name]], Field(min_length=1)] | None = (
+        None  # class: markers
+    )
     tmin: Instant = 0.0  # seconds from the cue
     tmax: Instant | None = None  # excluded
     resample: Hertz | None = None

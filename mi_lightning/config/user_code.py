@@ -35,7 +35,7 @@ class Code:
 def code_of(names: Iterable[str]) -> Code:
     """The code of those of these classes that are given by an import path.
 
-    Each class is looked at once, before it has run, and not again until `look_again` is called.
+    Each class is looked at once, before it has run, and not again until `forget_code_digests` is called.
     """
     codes = [_remembered(name) for name in sorted(set(filter(is_import_path, names)))]
     return Code(
@@ -45,7 +45,7 @@ def code_of(names: Iterable[str]) -> Code:
     )
 
 
-def look_again() -> None:
+def forget_code_digests() -> None:
     """Call this when new work begins, because a notebook's classes may have changed since."""
     _remembered.cache_clear()
 
@@ -71,7 +71,7 @@ def _examine(name: str) -> Code:
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The named module counts even if it only passes on what another one defines.
     homes = {split_path(name)[0], *(base.__module__ for base in bases), *loaded.modules}
-    files, packages = imported_from(homes)
+    files, packages = follow_imports(homes)
     sources = {module: source_digest(file) for module, file in files.items() if file}
     # A class that `exec` made outside any module says that it is built in.
     is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
@@ -96,7 +96,7 @@ def _examine(name: str) -> Code:
 _remembered = cache(_examine)
 
 
-def imported_from(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]:
+def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]:
     """Follow the imports. Returns the user's modules' files, and the installed packages' names."""
     files: dict[str, Path | None] = {}
     packages, seen, waiting = set(), set(), sorted(modules)

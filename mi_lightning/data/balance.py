@@ -11,7 +11,7 @@ FEWEST_TRIALS = 20  # in fewer, chance alone is often uneven
 MOST_EXCESS = 0.2  # three trials in four of one class exceed this, and so do two long blocks
 
 
-def uneven_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
+def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
     """A note on the sessions whose trials so far are, on average, mostly of one class.
 
     Args:

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.errors import listing
 
 PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
 _LARGE_OFFSET_MICROVOLTS = 200.0
 
 
-def level(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, float]:
+def amplitude_and_offset(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, float]:
     """The typical amplitude (standard deviation) and offset, unmoved by drift and artefacts."""
     length = min(signal.shape[-1], 256)
     if signal.ndim == 3:
@@ -37,8 +37,8 @@ def is_plausible(microvolts: float) -> bool:
     return PLAUSIBLE_MICROVOLTS[0] <= microvolts <= PLAUSIBLE_MICROVOLTS[1]
 
 
-def level_notes(signal: np.ndarray, steps: Sequence[Spec]) -> list[str]:
-    amplitude, offset = level(signal)
+def level_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[str]:
+    amplitude, offset = amplitude_and_offset(signal)
     if amplitude and not is_plausible(amplitude):
         thousands = max(round(abs(np.log10(amplitude / 20)) / 3), 1)
         return [

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from mi_lightning.config.data import Selection
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.data import checks, memory
 from mi_lightning.data.fingerprints import both_sets, central_rows
 from mi_lightning.data.names import channel_rows
@@ -39,7 +39,7 @@ class Cut:
 
 
 def cut(
-    recording: Recording, channels: Sequence[str], steps: Sequence[Spec], config: Selection
+    recording: Recording, channels: Sequence[str], steps: Sequence[StepSettings], config: Selection
 ) -> Cut:
     sfreq = config.resample or recording.sfreq
     if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:

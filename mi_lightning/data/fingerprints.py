@@ -56,6 +56,6 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
     return found + [NONE] * (PER_TRIAL - len(found))
 
 
-def known(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
+def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Which rows of (trial, n) have a fingerprint `among` those."""
     return (np.isin(fingerprints, among) & (fingerprints != NONE)).any(1)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Data
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data import memory
 from mi_lightning.data.cache import cache_root, cached, entry_folder, stamps
@@ -34,7 +34,7 @@ def source_of(config: Data) -> ModuleType:
     return import_module(f"mi_lightning.data.sources.{config.source}")
 
 
-def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
+def load(config: Data, steps: Sequence[StepSettings] = ()) -> Trials:
     source = source_of(config)
 
     def write(folder: Path) -> dict[str, Any]:
@@ -55,7 +55,9 @@ def load(config: Data, steps: Sequence[Spec] = ()) -> Trials:
         ) from None
 
 
-def load_unchanged(config: Data, steps: Sequence[Spec], digest: str, refusal: str) -> Trials:
+def load_unchanged(
+    config: Data, steps: Sequence[StepSettings], digest: str, refusal: str
+) -> Trials:
     """As `load`, but raises `refusal` unless the recordings still have this `digest`."""
     trials = load(config, steps)
     if trials.digest != digest:
@@ -63,7 +65,7 @@ def load_unchanged(config: Data, steps: Sequence[Spec], digest: str, refusal: st
     return trials
 
 
-def is_cached(config: Data, steps: Sequence[Spec] = ()) -> bool:
+def is_cached(config: Data, steps: Sequence[StepSettings] = ()) -> bool:
     """Whether `load` will most likely find these trials without reading the recordings."""
     try:
         return entry_folder(_recipe(config, steps)).exists()
@@ -71,14 +73,14 @@ def is_cached(config: Data, steps: Sequence[Spec] = ()) -> bool:
         return False
 
 
-def _recipe(config: Data, steps: Sequence[Spec]) -> list[Any]:
+def _recipe(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
     source = source_of(config)
     code = code_of(step["name"] for step in steps).digest
     return [config.model_dump(mode="json"), *steps, code, stamps(source.files(config))]
 
 
 def _write(
-    recordings: Iterable[Recording], config: Data, steps: Sequence[Spec], folder: Path
+    recordings: Iterable[Recording], config: Data, steps: Sequence[StepSettings], folder: Path
 ) -> dict[str, Any]:
     table = _Table()
     digest = hashlib.sha256()

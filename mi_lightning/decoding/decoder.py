@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mi_lightning.config.adapt import Adapt
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.presets import STARTER
 from mi_lightning.config.registry import require_trust
 from mi_lightning.config.user_code import current_sources, edited_modules
@@ -41,7 +41,7 @@ class Decoder:
     sfreq: float
     tmin: float
     n_times: int
-    continuous: list[Spec]  # applied before trials are cut
+    continuous: list[StepSettings]  # applied before trials are cut
     steps: list[Step] = field(repr=False)  # applied after
     model: Predictor = field(repr=False)
     about: dict[str, Any] = field(repr=False)  # its `data` config, and how it was trained
@@ -128,7 +128,7 @@ class Decoder:
     @classmethod
     def load(cls, path: str | Path, *, trust_code: bool | Sequence[str] = False) -> "Decoder":
         """`trust_code` allows importing a user's own classes: any, or those that it names."""
-        path = locate(path)
+        path = find_decoder_file(path)
         try:
             state = storage.load_arrays("decoder", path)
             migration.upgrade(state, trust_code)
@@ -175,7 +175,7 @@ class Decoder:
             raise ValueError
 
 
-def locate(path: str | Path) -> Path:
+def find_decoder_file(path: str | Path) -> Path:
     """A folder stands for the one decoder in it, and the word `starter` for the shipped one."""
     path = Path(path).expanduser()
     if path == Path("starter"):

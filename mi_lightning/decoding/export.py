@@ -12,7 +12,7 @@ import numpy as np
 from mi_lightning.atomic import write_atomically
 from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.predictors import FittedNetwork, leaves
+from mi_lightning.decoding.predictors import FittedNetwork, single_models
 from mi_lightning.errors import RunError, UserError, import_extra
 
 TOLERANCE = 1e-4  # of a probability, in float32
@@ -48,7 +48,7 @@ def check_exportable(decoder: Decoder) -> None:
             "`predict` or `stream`, or train with adapt=none and with align in place of "
             "align_causal."
         )
-    if not all(isinstance(member, FittedNetwork) for _, member in leaves(decoder.model)):
+    if not all(isinstance(member, FittedNetwork) for _, member in single_models(decoder.model)):
         raise UserError(
             "Only networks, and ensembles of networks, export to ONNX. This decoder holds a "
             "classical model or a scikit-learn estimator: use it with `predict`, `stream` or "

@@ -14,7 +14,13 @@ from mi_lightning.data.formats.content import microvolts_in
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk, Decision
-from mi_lightning.decoding.reading import SIGNAL_KEYS, Keys, check_keys, declared, decoder_rows
+from mi_lightning.decoding.reading import (
+    SIGNAL_KEYS,
+    Keys,
+    check_keys,
+    decoder_rows,
+    signal_settings,
+)
 from mi_lightning.errors import UserError, import_extra, listing
 
 log = logging.getLogger(__name__)
@@ -33,7 +39,7 @@ def _pylsl() -> Any:
 def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
     """Never ends. While there is no signal it yields an empty chunk every second."""
     check_keys(keys, SIGNAL_KEYS, "an LSL stream")
-    said, pylsl = declared(keys), _pylsl()
+    said, pylsl = signal_settings(keys), _pylsl()
     nothing = Chunk(np.empty((len(decoder.channels), 0)), np.empty(0), decoder.sfreq)
     give_up = time.monotonic() + FIND_SECONDS
     while True:

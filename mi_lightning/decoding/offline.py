@@ -11,7 +11,7 @@ import pandas as pd
 
 from mi_lightning.config.data import Selection
 from mi_lightning.config.section import validate
-from mi_lightning.data.balance import uneven_notes
+from mi_lightning.data.balance import imbalance_notes
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.rest import with_rest
 from mi_lightning.data.trials import Cue, Recording
@@ -46,7 +46,7 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     table = pd.concat(tables, ignore_index=True)
     table.insert(3, "trial", table.groupby(["subject", "session"]).cumcount())
     if decoder.follows_sessions:
-        for note in uneven_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
+        for note in imbalance_notes(table[table["label"].isin(decoder.classes)], decoder.classes):
             log.warning(note)
     return table
 

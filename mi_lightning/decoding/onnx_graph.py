@@ -21,7 +21,7 @@ from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.onnx_lstm import replace_lstms
-from mi_lightning.decoding.predictors import Predictor, leaves
+from mi_lightning.decoding.predictors import Predictor, single_models
 from mi_lightning.errors import UserError
 
 FORMAT_VERSION = 1
@@ -34,7 +34,7 @@ _WORTH_A_CAST = 64  # values; the node that widens them takes room too
 class _Probabilities(torch.nn.Module):
     def __init__(self, predictor: Predictor) -> None:
         super().__init__()
-        self.weights, members = zip(*leaves(predictor), strict=True)
+        self.weights, members = zip(*single_models(predictor), strict=True)
         self.networks = torch.nn.ModuleList(member.network for member in members)
 
     def forward(self, x: torch.Tensor) -> Any:

@@ -101,21 +101,23 @@ class Ensemble:
         return {"members": [to_state(member) for member in self.members], "weights": self.weights}
 
 
-def leaves(predictor: Predictor, weight: float = 1.0) -> list[tuple[float, Predictor]]:
+def single_models(predictor: Predictor, weight: float = 1.0) -> list[tuple[float, Predictor]]:
     """Each single model and its weight, through ensembles of ensembles."""
     if not isinstance(predictor, Ensemble):
         return [(weight, predictor)]
     members = zip(predictor.members, predictor.weights.tolist(), strict=True)
-    return [leaf for member, share in members for leaf in leaves(member, weight * share)]
+    return [leaf for member, share in members for leaf in single_models(member, weight * share)]
 
 
 def networks(predictor: Predictor) -> list[FittedNetwork]:
-    return [member for _, member in leaves(predictor) if isinstance(member, FittedNetwork)]
+    return [member for _, member in single_models(predictor) if isinstance(member, FittedNetwork)]
 
 
 def class_names(predictor: Predictor) -> list[str]:
     """What a config calls each network and each of the user's estimators in it."""
-    estimators = [leaf.name for _, leaf in leaves(predictor) if isinstance(leaf, FittedEstimator)]
+    estimators = [
+        leaf.name for _, leaf in single_models(predictor) if isinstance(leaf, FittedEstimator)
+    ]
     return [network.arguments["name"] for network in networks(predictor)] + estimators
 
 

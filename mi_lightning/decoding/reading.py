@@ -56,7 +56,7 @@ def recordings(decoder: "Decoder", source: Any, keys: Keys) -> Iterator[Recordin
     if not is_stored(source):
         allowed = TIME_KEYS if _epochs(source) else SIGNAL_KEYS + TIME_KEYS
         check_keys(keys, allowed, "Epochs" if _epochs(source) else "an array")
-        yield in_memory(source, declared(keys), decoder.channels, decoder.sfreq)
+        yield in_memory(source, signal_settings(keys), decoder.channels, decoder.sfreq)
         return
     check_keys(keys, FILE_KEYS + TIME_KEYS, "a recording to decode")
     if isinstance(source, str | PathLike):
@@ -67,7 +67,7 @@ def recordings(decoder: "Decoder", source: Any, keys: Keys) -> Iterator[Recordin
         yield from _from_files(decoder, Path(folder, "raw.fif"), keys, "The Raw")
 
 
-def declared(keys: Keys) -> Files:
+def signal_settings(keys: Keys) -> Files:
     """The checked keys that say what a signal is."""
     given = {key: keys[key] for key in SIGNAL_KEYS if keys.get(key) is not None}
     if isinstance(given.get("channels"), np.ndarray):
@@ -117,7 +117,7 @@ def _epochs(source: Any) -> list[Any]:
 def _from_files(
     decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
-    from mi_lightning.data.formats.content import Misfit
+    from mi_lightning.data.formats.content import SettingMismatchError
     from mi_lightning.data.sources import files
 
     own = {key: value for key, value in keys.items() if key in FILE_KEYS}
@@ -143,7 +143,7 @@ def _from_files(
                 done = True
                 yield replace(recording, origin=origin or recording.origin)
             return
-        except Misfit as error:
+        except SettingMismatchError as error:
             # A new file may have no label column, another kind of name, or a rate of its own.
             key, _, role = error.key.partition(".")
             if done or not (roles if role else inherited).pop(role or key, None):
@@ -154,8 +154,16 @@ def _as_trained(decoder: "Decoder") -> Keys:
     data = decoder.about["data"]
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":
-        declared = ("pattern", "label_column", "sfreq", "unit", "tmin", "tmax", *_LAYOUT_KEYS)
-        keys |= {key: data[key] for key in declared if key in data}
+        signal_settings = (
+            "pattern",
+            "label_column",
+            "sfreq",
+            "unit",
+            "tmin",
+            "tmax",
+            *_LAYOUT_KEYS,
+        )
+        keys |= {key: data[key] for key in signal_settings if key in data}
         # Trials of unequal lengths must not be cut shorter than they were in training.
         return keys | {"tmax": data["tmax"] or decoder.tmin + decoder.seconds}
     if data["source"] == "competition_mat":

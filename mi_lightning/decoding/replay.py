@@ -40,7 +40,7 @@ def replay(
     clock = 0.0
     for recording in recordings(decoder, path, keys):
         if cues is not None:
-            cues += periods(decoder, recording, clock)
+            cues += cue_periods(decoder, recording, clock)
         for chunk in play(decoder, recording, step, speed, clock):
             clock = chunk.times[-1] + 1 / chunk.sfreq + PAUSE_SECONDS
             yield chunk
@@ -67,7 +67,7 @@ def play(
         clock += (stop - start) / sfreq + PAUSE_SECONDS
 
 
-def periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[Period]:
+def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[Period]:
     """A continuous recording's cues, on the clock of `play`. Cut trials have none."""
     if recording.signal.ndim == 3:
         return []

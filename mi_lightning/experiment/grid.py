@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mi_lightning.config.compose import build, revise, shareable
+from mi_lightning.config.compose import build, shareable, with_settings
 from mi_lightning.config.layering import layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import look_again
+from mi_lightning.config.user_code import forget_code_digests
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
@@ -30,14 +30,14 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
     base, rows = config.model_copy(update={"sweep": None, "paper": None}), []
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
-        rows.append(revise(base, settings | {"name": full_name}))
+        rows.append(with_settings(base, settings | {"name": full_name}))
         rows[-1].recipe_notes.extend(config.recipe_notes)
     return rows
 
 
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     """Run each config in a folder of its own, inside one that is named after `name`."""
-    look_again()
+    forget_code_digests()
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError("A grid has one run_dir, with its runs inside.")
@@ -55,7 +55,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
 
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     """Finish every run of the grid in `path`."""
-    look_again()
+    forget_code_digests()
     path = path.absolute()
 
     def plan_row(folder: str, stored: dict[str, Any]) -> Plan:

@@ -18,7 +18,7 @@ from mi_lightning.experiment.fits.key import name_of
 from mi_lightning.experiment.fits.obtain import finished_record
 from mi_lightning.runs.fold_folder import DECODER, RECORD, FitFolder, seconds_in_epochs
 from mi_lightning.runs.folder import FORMAT_VERSION, Run
-from mi_lightning.runs.reuse import Record
+from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import read_json, write_json
 
 TRIAL_SCORES = "scores.json"  # of the fits that a search trial had finished
@@ -54,7 +54,7 @@ def adopt_fold(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[st
     ]
 
 
-def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[float, Record]]:
+def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[float, FitRecord]]:
     """Move a search trial's progress. Returns the score and cost of each fit it had finished."""
     for number, fit in enumerate(fits, 1):
         if (workspace / "pretraining").exists():
@@ -68,7 +68,9 @@ def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[
     return [(score, cost) for score in saved["scores"]]
 
 
-def _adopt_pretrainings(fit: Fit, trials: Trials, root: Path, workspace: Path) -> dict[str, Record]:
+def _adopt_pretrainings(
+    fit: Fit, trials: Trials, root: Path, workspace: Path
+) -> dict[str, FitRecord]:
     costs = {}
     for member, start in enumerate(fit.starts(trials)):
         if start is None:
@@ -77,7 +79,12 @@ def _adopt_pretrainings(fit: Fit, trials: Trials, root: Path, workspace: Path) -
         if (old / "pretrained.pt").exists():
             timed = old / "result.json"
             seconds = read_json(timed)["seconds"] if timed.exists() else seconds_in_epochs(old)
-            record: Record = {"key": None, "seconds": seconds, "reused": False, "pretrainings": {}}
+            record: FitRecord = {
+                "key": None,
+                "seconds": seconds,
+                "reused": False,
+                "pretrainings": {},
+            }
             write_json(record, old / RECORD)
             (old / "pretrained.pt").replace(old / DECODER)
         if old.exists():

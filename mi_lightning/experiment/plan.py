@@ -14,20 +14,24 @@ import numpy as np
 
 from mi_lightning.analysis.audit.before_training import find_confounds
 from mi_lightning.config.data import data_name
-from mi_lightning.config.ineffective_keys import idle_notes
+from mi_lightning.config.ineffective_keys import ineffective_key_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets
 from mi_lightning.config.user_code import code_of
-from mi_lightning.data.balance import uneven_notes
+from mi_lightning.data.balance import imbalance_notes
 from mi_lightning.data.load import load
-from mi_lightning.data.protocols.folds import Fold, Splitting, make_folds, untested_notes
+from mi_lightning.data.protocols.folds import Fold, SplitSettings, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.key import why_always_trained
 from mi_lightning.training.learnt import check_unseen
 from mi_lightning.training.other_datasets import load_pool
-from mi_lightning.training.preflight import rehearse
-from mi_lightning.training.starting_point import check_start, starts_elsewhere, suit_input
+from mi_lightning.training.preflight import dry_run
+from mi_lightning.training.starting_point import (
+    check_start,
+    has_outside_start,
+    match_input_to_start,
+)
 
 _LIBRARIES = (
     "mi-lightning",
@@ -85,7 +89,7 @@ class Plan:
     @property
     def _pool(self) -> Trials | None:
         """The trials of the other data sets that it pre-trains on."""
-        if starts_elsewhere(self.config) and isinstance(self.config.pretrain, FromDatasets):
+        if has_outside_start(self.config) and isinstance(self.config.pretrain, FromDatasets):
             return load_pool(self.config, self.trials)
         return None
 
@@ -113,18 +117,18 @@ def make_plan(config: Config) -> Plan:
     code_of(config.all_classes)  # looked at now, before running them changes their state
     trials = load(config.data, config.preprocess.continuous)
     notes: list[str] = []
-    if starts_elsewhere(config):
-        config, notes = suit_input(config, trials)
+    if has_outside_start(config):
+        config, notes = match_input_to_start(config, trials)
         trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
-    notes += [*trials.notes, *config.recipe_notes, *idle_notes(config)]
+    notes += [*trials.notes, *config.recipe_notes, *ineffective_key_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
-    if starts_elsewhere(config):
+    if has_outside_start(config):
         notes += check_start(config, trials) + check_unseen(config, trials, folds)
     if config.preprocess.adaptive:
         tested = np.unique(np.concatenate([fold.test for fold in folds]))
-        notes += uneven_notes(trials.table.iloc[tested], trials.classes)
-    notes += rehearse(config, trials, folds)
+        notes += imbalance_notes(trials.table.iloc[tested], trials.classes)
+    notes += dry_run(config, trials, folds)
     reason = why_always_trained(config)
     if reason and config.reuse and store.limit():
         notes.append(f"These fits are trained anew and not kept for reuse, because {reason}.")
@@ -142,7 +146,7 @@ def sharing(plans: Iterable[Plan]) -> list[Plan]:
     for plan in plans:
         config = plan.config
         recipe = repr((config.data, config.preprocess.continuous))
-        design = repr((config.data, Splitting.of(config)))
+        design = repr((config.data, SplitSettings.of(config)))
         own = replace(
             plan, trials=trials.setdefault(recipe, plan.trials), audited_like=designs.get(design)
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 from mi_lightning.config.compose import build, compose, shareable
 from mi_lightning.config.layering import layer
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of, edited_modules, look_again
+from mi_lightning.config.user_code import code_of, edited_modules, forget_code_digests
 from mi_lightning.decoding import storage
 from mi_lightning.errors import DamagedFileError, UserError, listing
 from mi_lightning.experiment import migration
@@ -40,7 +40,7 @@ _FREE = (
 
 def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     """Finish the run or search in `run_dir`."""
-    look_again()
+    forget_code_digests()
     run = Run(run_dir)
     if (run.run_dir.parent / "grid.json").exists():
         with locked(run.run_dir.parent):  # a grid holds only its own lock while its runs train

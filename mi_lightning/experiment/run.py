@@ -9,12 +9,12 @@ from uuid import uuid4
 
 from mi_lightning.config.compose import compose, refuse_sweep, shareable
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of, look_again
+from mi_lightning.config.user_code import code_of, forget_code_digests
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
 from mi_lightning.experiment.launchers import check_launcher, first_worker
-from mi_lightning.experiment.launchers.torchrun import lead
+from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import (
     config_for_launcher,
@@ -47,12 +47,12 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
         config = config.model_copy(
             update={"launcher": config.launcher.model_copy(update={"workers": 1})}
         )
-    return lead(lambda: start(config))
+    return run_once_for_all_ranks(lambda: start(config))
 
 
 def start(config: Config) -> Run:
     """Plan a run or a search, give it a folder, and take it to its end."""
-    look_again()
+    forget_code_digests()
     if config.run_dir:
         check_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))

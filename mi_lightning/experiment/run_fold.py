@@ -22,7 +22,7 @@ from mi_lightning.experiment.fits.obtain import obtain, obtain_shared, reuse
 from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import score
-from mi_lightning.runs.reuse import Record
+from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import write_csv, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import using_threads
@@ -100,7 +100,7 @@ def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarra
     return probabilities
 
 
-def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: Record) -> None:
+def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: FitRecord) -> None:
     config, metrics = fit.config, {}
     decoder = Decoder.load(folder.decoder_path, trust_code=True)
     if len(test):

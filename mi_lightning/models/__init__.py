@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import is_network, resolve_model
-from mi_lightning.config.registry import NETWORKS, unnamed
+from mi_lightning.config.registry import NETWORKS, class_and_arguments
 from mi_lightning.config.section import Count, Positive, Section, validate
 from mi_lightning.errors import UserError
 
@@ -67,7 +67,7 @@ def create(
     recipe = resolve_model({"name": name, **arguments})
     if not is_network(recipe) or recipe["name"] == "ensemble":
         raise UserError(f"'{name}' is not a network. `mi-lightning list model` says which are.")
-    name, arguments = unnamed(recipe)
+    name, arguments = class_and_arguments(recipe)
     network: Network
     if not is_import_path(name):
         arguments = NETWORKS.complete(name, arguments, "model")

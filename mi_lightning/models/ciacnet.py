@@ -3,7 +3,7 @@ from typing import Annotated, Literal
 import torch
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Rate, Whole
+from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import SelfAttention
 from mi_lightning.models.layers.cbam import CBAM, MapGate
@@ -47,12 +47,12 @@ class CIACNet(Network):
         second_kernel: Count = 16,
         second_pool: Count = 8,
         dropout: Rate = 0.3,
-        wide_filters: Whole = 32,
+        wide_filters: NonNegativeInt = 32,
         wide_kernel: Count = 64,
         attention: Literal["improved_cbam", "cbam", "se", "multihead", "none"] = "improved_cbam",
         reduction: Count = 8,
         heads: Count = 2,
-        tcn_depth: Annotated[Whole, MOST_BLOCKS] = 2,
+        tcn_depth: Annotated[NonNegativeInt, MOST_BLOCKS] = 2,
         tcn_filters: Count = 32,
         tcn_kernel: Count = 4,
         tcn_dropout: Rate = 0.3,

@@ -1,6 +1,6 @@
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Rate, Whole
+from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.eegnet_blocks import Front
 from mi_lightning.models.layers.recurrent import Recurrent
@@ -40,10 +40,10 @@ class CLTNet(Network):
         second_kernel: Count = 16,
         second_pool: Count = 8,
         dropout: Rate = 0.3,
-        lstm_layers: Whole = 2,
+        lstm_layers: NonNegativeInt = 2,
         hidden: Count = 16,
         lstm_dropout: Rate = 0.5,
-        depth: Whole = 6,
+        depth: NonNegativeInt = 6,
         heads: Count = 2,
         head_size: Count | None = None,
         encoder_dropout: Rate = 0.5,

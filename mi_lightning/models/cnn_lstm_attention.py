@@ -2,7 +2,7 @@ from typing import Literal
 
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Rate, Whole
+from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import AdditiveAttention, SelfAttention
 from mi_lightning.models.layers.dropout import Dropout
@@ -55,7 +55,7 @@ class CNNLSTMAttention(Network):
         blocks: Count = 2,
         dropout: Rate = 0.25,
         electrode_attention: bool = False,
-        lstm_layers: Whole = 1,
+        lstm_layers: NonNegativeInt = 1,
         hidden: Count = 128,
         bidirectional: bool = True,
         peepholes: bool = False,
@@ -63,13 +63,13 @@ class CNNLSTMAttention(Network):
             "spatiotemporal", "temporal", "spatial", "self", "none"
         ] = "spatiotemporal",
         slices: Count = 8,
-        depth: Whole = 1,
+        depth: NonNegativeInt = 1,
         placement: Literal["after_lstm", "after_cnn", "both", "between_lstms"] = "after_lstm",
         heads: Count = 8,
         head_size: Count = 32,
         positions: bool = True,
         attention_dropout: Rate = 0.3,
-        dense: Whole = 64,
+        dense: NonNegativeInt = 64,
         head_dropout: Rate = 0.5,
     ) -> None:
         super().__init__()

@@ -1,6 +1,6 @@
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Rate, Whole
+from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.filter_bank import FilterBank
 from mi_lightning.models.layers.pooling import NormPool
@@ -32,7 +32,7 @@ class Conformer(Network):
         pool: Count = 75,
         stride: Count = 15,
         dropout: Rate = 0.5,
-        depth: Whole = 6,
+        depth: NonNegativeInt = 6,
         heads: Count = 10,
         encoder_dropout: Rate = 0.5,
     ) -> None:

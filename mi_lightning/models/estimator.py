@@ -19,7 +19,7 @@ from scipy.special import softmax
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
-from mi_lightning.config.registry import ESTIMATORS, is_trusted, split_path, unnamed
+from mi_lightning.config.registry import ESTIMATORS, class_and_arguments, is_trusted, split_path
 from mi_lightning.config.user_code import current_sources
 from mi_lightning.errors import UserError, listing
 
@@ -111,7 +111,7 @@ class FittedEstimator:
 
 def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
     """A new estimator. Its class or function gets the part of `signal` that it names."""
-    name, arguments = unnamed(model)
+    name, arguments = class_and_arguments(model)
     estimator = ESTIMATORS.build(name, arguments, **signal)
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise UserError(

@@ -3,7 +3,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Positive, Rate, Weight, Whole
+from mi_lightning.config.section import Count, NonNegativeInt, Positive, Rate, Weight
 from mi_lightning.errors import UserError
 from mi_lightning.models.fast.pooling import norm_halve, suits
 from mi_lightning.models.layers.attention import Attention, SelfAttention
@@ -45,15 +45,15 @@ class SVMAttention(Network):
         kernel: Count = 24,
         electrode_kernel: Count | None = None,
         dropout: Rate = 0.1,
-        lstm_layers: Whole = 1,
+        lstm_layers: NonNegativeInt = 1,
         hidden: Count = 128,
-        depth: Whole = 0,
+        depth: NonNegativeInt = 0,
         attention: Literal["svm", "multihead", "none"] = "svm",
         heads: Count = 4,
         head_size: Count = 16,
         margin_weight: Weight = 1.0,
         margin_c: Positive = 1.0,
-        dense: Whole = 64,
+        dense: NonNegativeInt = 64,
         activation: Literal["abs_tanh", "relu"] = "abs_tanh",
         head_dropout: Rate = 0.5,
     ) -> None:

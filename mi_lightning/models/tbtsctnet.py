@@ -1,7 +1,7 @@
 import torch
 from torch import Tensor, nn
 
-from mi_lightning.config.section import Count, Rate, Some
+from mi_lightning.config.section import Count, DistinctList, Rate
 from mi_lightning.models.layers.convolution import same
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.pooling import NormPool
@@ -33,7 +33,7 @@ class TBTSCTNet(Network):
         n_times: int,
         n_outputs: int,
         *,
-        kernels: Some[Count] = [16, 32, 64],
+        kernels: DistinctList[Count] = [16, 32, 64],
         filters: Count = 8,
         multiplier: Count = 2,
         pool: Count = 50,

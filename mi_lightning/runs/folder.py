@@ -23,7 +23,7 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import as_yaml, assemble
 from mi_lightning.config.data import Data
 from mi_lightning.config.layering import read_layer
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
 from mi_lightning.data.load import load_unchanged
@@ -70,7 +70,7 @@ class Run:
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
-        title = marked(self.name, marks(summary))
+        title = with_marks(self.name, score_marks(summary))
         body = ""
         if self.metrics:
             scores = self.scores
@@ -195,7 +195,7 @@ class Run:
         rows = fit.predictions()[TRIAL].merge(trials.table.reset_index(), on=TRIAL)["index"]
         return HeldOut(decoder, trials, rows.to_numpy())
 
-    def load_trials(self, data: Data, steps: Sequence[Spec] = ()) -> Trials:
+    def load_trials(self, data: Data, steps: Sequence[StepSettings] = ()) -> Trials:
         """Cut the run's recordings as `data` and `steps` say. They must not have changed."""
         refusal = (
             "The data is not what this run was trained on. Name the original with data.path=PATH."
@@ -240,13 +240,13 @@ def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
     raise UserError("The decoder is not in a run folder.")
 
 
-def marks(summary: dict[str, Any]) -> list[str]:
+def score_marks(summary: dict[str, Any]) -> list[str]:
     """What must be said wherever the run's score stands."""
     found = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
     return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
 
 
-def marked(text: str, marks: list[str]) -> str:
+def with_marks(text: str, marks: list[str]) -> str:
     """The text, followed by each mark in brackets."""
     return text + "".join(f" [{mark}]" for mark in marks)
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose, shareable
-from mi_lightning.config.overrides import as_typed
+from mi_lightning.config.overrides import as_override_text
 from mi_lightning.config.schema import Config, Paper
 
 # All other keys count, so that a new one cannot go unnamed.
@@ -26,7 +26,7 @@ _NOT_SETTINGS = (
 _DATA_SETTINGS = ("channels", "events", "resample", "window", "stride")
 
 
-def beside_paper(
+def compare_with_paper(
     config: Config, data: dict[str, Any], predictions: pd.DataFrame
 ) -> dict[str, Any] | None:
     """None if the run has left the paper's data set, number of classes, protocol or models.
@@ -115,6 +115,6 @@ def _differences(ours: dict[str, Any], theirs: dict[str, Any], at: str = "") -> 
         if isinstance(mine, dict) and isinstance(other, dict) and key != "data.events":
             yield from _differences(mine, other, f"{key}.")
         elif name in ours and name in theirs:
-            yield f"{key}={as_typed(mine)}, not {as_typed(other)}"
+            yield f"{key}={as_override_text(mine)}, not {as_override_text(other)}"
         elif at != "preprocess.":  # its list of steps says which were added or left out
             yield f"{key} {'added' if name in ours else 'left out'}"

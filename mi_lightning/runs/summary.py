@@ -14,8 +14,8 @@ from mi_lightning.runs.chance import against_chance
 from mi_lightning.runs.fold_folder import History
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
-from mi_lightning.runs.paper import beside_paper
-from mi_lightning.runs.reuse import distinct_pretrainings, tally
+from mi_lightning.runs.paper import compare_with_paper
+from mi_lightning.runs.reuse import count_trained_and_reused, distinct_pretrainings
 from mi_lightning.runs.tables import read_csv, write_csv, write_json
 
 OPTIMISTIC = (
@@ -28,7 +28,7 @@ _NOT_VALIDATED = (
 )
 
 
-def confounded(name: str, confounds: list[str]) -> str:
+def confound_warning(name: str, confounds: list[str]) -> str:
     return (
         f"{name} is confounded by {' and '.join(confounds)}: its folds let a decoder score without "
         "reading imagery. `mi-lightning audit RUN_DIR` shows how much, and the cure."
@@ -65,9 +65,9 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
         "n_subjects": n_subjects,
         "n_fits": len(results),
-        "fits": tally(results),
-        "pretrainings": tally(distinct_pretrainings(results)),
-        "search_fits": run.about.get("search_fits", tally([])),
+        "fits": count_trained_and_reused(results),
+        "pretrainings": count_trained_and_reused(distinct_pretrainings(results)),
+        "search_fits": run.about.get("search_fits", count_trained_and_reused([])),
         "n_predictions": n_predictions,
         "metrics": metrics,
         "chance": asdict(chance) if chance else None,
@@ -84,7 +84,7 @@ def _beside_paper(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -
     if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
         config = run.fold_config(run.about["folds"][0]).model_copy(update={"sweep": config.sweep})
         data = data | result["input"]
-    return beside_paper(config, data, predictions)
+    return compare_with_paper(config, data, predictions)
 
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:

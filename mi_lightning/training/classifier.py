@@ -15,18 +15,18 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.data import Selection
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import look_again
+from mi_lightning.config.user_code import forget_code_digests
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
-from mi_lightning.decoding.reading import ARRAY, declared, in_memory
+from mi_lightning.decoding.reading import ARRAY, in_memory, signal_settings
 from mi_lightning.errors import UserError
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
     cap_notes,
     check_start,
-    starts_elsewhere,
-    suit_input,
+    has_outside_start,
+    match_input_to_start,
 )
 
 log = logging.getLogger(__name__)
@@ -60,9 +60,9 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.overrides = overrides
 
     def fit(self, X: Any, y: Any) -> Self:
-        look_again()
+        forget_code_digests()
         config = self._config()
-        recording = in_memory(X, declared({"sfreq": self.sfreq, "channels": self.channels}))
+        recording = in_memory(X, signal_settings({"sfreq": self.sfreq, "channels": self.channels}))
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
             raise UserError(f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz.")
         if recording.signal.ndim != 3 or np.shape(y) != (len(recording.signal),):
@@ -74,8 +74,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         classes, indices = np.unique(y, return_inverse=True)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
         trials = _trials(*labelled, config)
-        if starts_elsewhere(config):
-            config, notes = suit_input(config, trials)
+        if has_outside_start(config):
+            config, notes = match_input_to_start(config, trials)
             trials = _trials(*labelled, config)
             for note in notes + cap_notes(config, trials) + check_start(config, trials):
                 log.warning(note)
@@ -90,7 +90,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        recording = in_memory(X, declared(self._arrays), self.decoder_.channels)
+        recording = in_memory(X, signal_settings(self._arrays), self.decoder_.channels)
         if recording.signal.ndim != 3:
             raise UserError(f"X is {recording.signal.shape}, but should be (trial, channel, time).")
         keys = self._arrays if recording.origin == ARRAY else {}

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import AUGMENTATIONS
-from mi_lightning.config.user_code import look_again
+from mi_lightning.config.user_code import forget_code_digests
 from mi_lightning.data.load import load, load_unchanged
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
@@ -61,7 +61,7 @@ class EEGDataModule(LightningDataModule):
 
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
-        look_again()
+        forget_code_digests()
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         if idle := [key for key in keys if not key.startswith(_OWN_KEYS)]:

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from threadpoolctl import ThreadpoolController
 
 from mi_lightning.config.model import Model, is_network, members, registry_of
-from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, unnamed
+from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.protocols.folds import Fold
@@ -140,7 +140,7 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
         return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
     if train.mixing is not None:
         mixed = Mixed.of(train.mixing, trials, train.table.index.to_numpy())
-    method = CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
+    method = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
     return method.fit(train.x, train.y, len(train.classes), seed, mixed)
 
 

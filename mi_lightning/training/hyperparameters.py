@@ -11,9 +11,15 @@ from torch import nn
 from mi_lightning.config.catalog import short_name
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import resolve_model
-from mi_lightning.config.objects import targets
+from mi_lightning.config.objects import import_paths_in
 from mi_lightning.config.presets import preset
-from mi_lightning.config.registry import NETWORKS, OBJECTIVES, TARGET, named, require_trust
+from mi_lightning.config.registry import (
+    NETWORKS,
+    OBJECTIVES,
+    TARGET,
+    entry_class_and_arguments,
+    require_trust,
+)
 from mi_lightning.config.section import validate
 from mi_lightning.config.training import Optim
 from mi_lightning.errors import UserError
@@ -68,7 +74,9 @@ def _objectives(given: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
             short_name(name),
             values if TARGET in values else preset("objective", name) | values,
         )
-        parts[key] = values | OBJECTIVES.complete(*named(key, values), f"objective.{key}")
+        parts[key] = values | OBJECTIVES.complete(
+            *entry_class_and_arguments(key, values), f"objective.{key}"
+        )
     return parts
 
 
@@ -95,7 +103,9 @@ def upgraded(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
         arguments["model"] = NETWORKS.without_inherited_defaults(model["name"], model)
     if objectives := stored.get("objectives"):
         arguments["objectives"] = {
-            key: OBJECTIVES.without_inherited_defaults(named(key, values)[0], values)
+            key: OBJECTIVES.without_inherited_defaults(
+                entry_class_and_arguments(key, values)[0], values
+            )
             for key, values in objectives.items()
         }
     return arguments
@@ -105,10 +115,13 @@ def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
     """Building the module from this checkpoint must import nothing that it names."""
     stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
     model, objectives = stored.pop("model", None) or {}, stored.pop("objectives", {})
-    names = [model.get("name", "eegnet"), *(named(*part)[0] for part in objectives.items())]
+    names = [
+        model.get("name", "eegnet"),
+        *(entry_class_and_arguments(*part)[0] for part in objectives.items()),
+    ]
     names += [
         *objectives,
-        *targets([model, stored]),
+        *import_paths_in([model, stored]),
         stored.get("_instantiator", ""),
         stored.get("name", ""),
     ]

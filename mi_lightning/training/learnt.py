@@ -8,13 +8,13 @@ from pydantic import TypeAdapter
 from mi_lightning.config.data import Data
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
-from mi_lightning.data.fingerprints import can_be_compared, known
+from mi_lightning.data.fingerprints import can_be_compared, has_known_fingerprint
 from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.names import same_channels
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
-from mi_lightning.decoding.decoder import locate
+from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.errors import UserError, listing
 from mi_lightning.training.other_datasets import load_sets
 
@@ -40,7 +40,7 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
         same_names = record["digest"] == trials.digest or record.get("origin") == _origin(config)
         met = np.isin(sessions, record["sessions"]) & same_names
         if "fingerprints" in record and trials.fingerprints is not None:
-            met |= known(trials.fingerprints[tested], record["fingerprints"])
+            met |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
         if met.any():
             raise UserError(
                 f"The signal of {listing(dict.fromkeys(sessions[met]), 5)}, which this run would "
@@ -81,7 +81,7 @@ def _learnt_before(config: Config, trials: Trials) -> list[Record]:
         return [_record(one, np.arange(len(one.y))) for one in load_sets(config, trials.sfreq)]
     if not isinstance(config.pretrain, FromFile):
         return []
-    state = storage.load_arrays("decoder", locate(config.pretrain.path))
+    state = storage.load_arrays("decoder", find_decoder_file(config.pretrain.path))
     return [_up_to_date(record, state) for record in state["about"]["learnt"]]
 
 

@@ -18,7 +18,7 @@ from mi_lightning.config.registry import (
     ESTIMATORS,
     OBJECTIVES,
     STEPS,
-    unnamed,
+    class_and_arguments,
 )
 from mi_lightning.config.schema import Config
 from mi_lightning.data.preprocessing.pipeline import build_steps
@@ -33,7 +33,7 @@ from mi_lightning.training.starting_point import cap_notes
 _FEW_TRIALS = 10  # of each class
 
 
-def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
+def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     """Gives notes on the settings that a network cannot use."""
     channels, notes = tuple(config.preprocess.cap or trials.channels), cap_notes(config, trials)
     if not len(folds[0].train):  # the starting point is used as it is
@@ -56,7 +56,7 @@ def rehearse(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     with _keeping_seed(config):
         for model in members(config.model):
             if registry_of(model) is CLASSICAL:
-                CLASSICAL.build(*unnamed(model), sfreq=trials.sfreq)
+                CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
             if not is_network(model):
                 continue
             import torch
@@ -111,7 +111,7 @@ def _keeping_seed(config: Config) -> AbstractContextManager[None]:
 
 def _check_transductive_steps(config: Config, trials: Trials) -> None:
     """Runs are marked from their config, which cannot see what a constructor sets."""
-    for name, arguments in map(unnamed, config.preprocess.steps):
+    for name, arguments in map(class_and_arguments, config.preprocess.steps):
         if is_import_path(name) and "transductive" not in arguments:
             step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
             if step.transductive:

@@ -9,7 +9,7 @@ from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data.preprocessing.pipeline import apply_fitted, fit_preprocessing
-from mi_lightning.data.preprocessing.step import Training
+from mi_lightning.data.preprocessing.step import TrainingTrials
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
@@ -20,7 +20,7 @@ from mi_lightning.training.learnt import learnt
 @dataclass(frozen=True)
 class PreparedFold:
     config: Config
-    train: Training
+    train: TrainingTrials
     val_x: np.ndarray
     val_y: np.ndarray
     unlabelled: np.ndarray

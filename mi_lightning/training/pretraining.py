@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.objects import listed
+from mi_lightning.config.objects import as_object_list
 from mi_lightning.config.registry import TARGET
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromSubjects
@@ -49,7 +49,9 @@ def for_pretraining(config: Config, member: int) -> Config:
         optim["scheduler"] = None
     trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}
     if given := getattr(config.trainer, "callbacks", None):
-        trainer["callbacks"] = [spec for spec in listed(given) if not _watches_validation(spec)]
+        trainer["callbacks"] = [
+            spec for spec in as_object_list(given) if not _watches_validation(spec)
+        ]
     changes = {
         "model": members(config.model)[member],
         "pretrain": None,

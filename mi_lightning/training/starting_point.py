@@ -13,8 +13,8 @@ import numpy as np
 from mi_lightning.config.catalog import SUPPLIED
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.preprocess import Spec
-from mi_lightning.config.registry import LOADED, STEPS, unnamed
+from mi_lightning.config.preprocess import StepSettings
+from mi_lightning.config.registry import LOADED, STEPS, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.data.caps import convert, require_overlap
@@ -22,20 +22,26 @@ from mi_lightning.data.names import same_channels
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, leaves, networks
+from mi_lightning.decoding.predictors import (
+    Ensemble,
+    FittedNetwork,
+    Predictor,
+    networks,
+    single_models,
+)
 from mi_lightning.errors import UserError, listing
 from mi_lightning.training import other_datasets
 from mi_lightning.training.other_datasets import matching_classes, set_name
 from mi_lightning.training.transfer import transfer
 
 
-def starts_elsewhere(config: Config) -> bool:
+def has_outside_start(config: Config) -> bool:
     """Whether the run's fits start from something outside its own data."""
     is_used = config.has_network or config.is_uncalibrated
     return is_used and isinstance(config.pretrain, FromFile | FromDatasets)
 
 
-def suit_input(config: Config, trials: Trials) -> tuple[Config, list[str]]:
+def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[str]]:
     """The config whose trials suit the starting point, and notes on what had to change."""
     own = config.preprocess.cap or trials.channels
     if isinstance(config.pretrain, FromFile):
@@ -65,7 +71,7 @@ def suit_input(config: Config, trials: Trials) -> tuple[Config, list[str]]:
 
 
 def check_start(config: Config, trials: Trials) -> list[str]:
-    """Check a config that `suit_input` has given. Gives notes on what carries over."""
+    """Check a config that `match_input_to_start` has given. Gives notes on what carries over."""
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
     assert isinstance(config.pretrain, FromFile)
@@ -80,7 +86,7 @@ def check_start(config: Config, trials: Trials) -> list[str]:
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
     if config.is_uncalibrated:
-        n_members, n_kept = len(leaves(decoder.model)), len(_usable_members(decoder, trials))
+        n_members, n_kept = len(single_models(decoder.model)), len(_usable_members(decoder, trials))
         if n_kept < n_members:
             notes.append(
                 f"Only {n_kept} of the {n_members} models in {title} can be used as they are. The "
@@ -148,7 +154,7 @@ def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predi
     """Each model that needs no training for these trials, with its weight."""
     n_times, usable = trials.x.shape[-1], list[tuple[float, Predictor]]()
     in_order = matching_classes(trials.classes, decoder.classes) == [*range(len(decoder.classes))]
-    for weight, model in leaves(decoder.model):
+    for weight, model in single_models(decoder.model):
         if isinstance(model, FittedNetwork):
             network, renewed = transfer(model, decoder.classes, trials.classes, n_times)
             usable += [] if renewed else [(weight, network)]
@@ -200,7 +206,9 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
         ours = config.preprocess.continuous
     # An older decoder lacks the arguments that our steps have gained since.
     theirs = [
-        step | STEPS.complete(*unnamed(step), "preprocess") if step["name"] in STEPS else step
+        step | STEPS.complete(*class_and_arguments(step), "preprocess")
+        if step["name"] in STEPS
+        else step
         for step in theirs
     ]
     is_alike = list(map(_either_way, theirs)) == list(map(_either_way, ours))
@@ -224,7 +232,7 @@ def _either_way(step: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in step.items() if key != "causal"}
 
 
-def _stored_steps(decoder: Decoder) -> list[Spec]:
+def _stored_steps(decoder: Decoder) -> list[StepSettings]:
     """Its steps, less a leading `cap`. Formats 1 and 2 record only those before cutting."""
     steps = list(decoder.about.get("preprocess", decoder.continuous))
     if _stored_cap(decoder):
@@ -247,7 +255,7 @@ def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:
 
 def _describe(steps: list[dict[str, Any]]) -> str:
     described = []
-    for name, arguments in map(unnamed, steps):
+    for name, arguments in map(class_and_arguments, steps):
         values = ", ".join(f"{key}={value}" for key, value in arguments.items())
         described.append(f"{name} ({values})" if values else name)
     return " then ".join(described) or "the signal as recorded"

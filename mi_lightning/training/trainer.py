@@ -29,7 +29,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from mi_lightning.config import training as schema
 from mi_lightning.config.model import Model
-from mi_lightning.config.objects import instantiate, listed
+from mi_lightning.config.objects import as_object_list, instantiate
 from mi_lightning.config.schema import Config
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.errors import UserError
@@ -159,7 +159,7 @@ def build_trainer(
 ) -> Trainer:
     given = config.model_dump(exclude={"devices", "sync_batchnorm"})
     given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
-    callbacks = [*listed(given.pop("callbacks", None)), *callbacks]
+    callbacks = [*as_object_list(given.pop("callbacks", None)), *callbacks]
     for callback in callbacks:
         if isinstance(callback, StochasticWeightAveraging):
             raise UserError(
@@ -173,7 +173,7 @@ def build_trainer(
             )
         if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
             callback.dirpath = os.path.realpath(folder / "checkpoints")  # and not a logger's
-    plugins = [*listed(given.pop("plugins", None)), *plugins]
+    plugins = [*as_object_list(given.pop("plugins", None)), *plugins]
     if given["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
         del given["precision"]  # only our default, which Lightning would take for a second choice
     strategy, _ = given.pop("strategy", "auto"), given.pop("num_nodes", None)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from mi_lightning.config import presets
 from mi_lightning.config.catalog import trainer_arguments
-from mi_lightning.config.compose import as_yaml, compose, compose_grid, revise
+from mi_lightning.config.compose import as_yaml, compose, compose_grid, with_settings
 from mi_lightning.errors import UserError
 
 
@@ -87,7 +87,7 @@ def test_a_name_stays_the_text_that_was_typed(tmp_path_factory, name):
     config = compose([f"name={name}"])
     path = tmp_path_factory.getbasetemp() / "named.yaml"
     path.write_text(as_yaml(config), encoding="utf-8")
-    assert config.name == name == revise(config, {}).name == compose([str(path)]).name
+    assert config.name == name == with_settings(config, {}).name == compose([str(path)]).name
 
 
 def test_passwords_are_not_saved():

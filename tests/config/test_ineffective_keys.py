@@ -1,7 +1,7 @@
 import pytest
 
 from mi_lightning.config.compose import as_yaml, compose
-from mi_lightning.config.ineffective_keys import idle_notes
+from mi_lightning.config.ineffective_keys import ineffective_key_notes
 from mi_lightning.experiment.plan import make_plan
 
 VALIDATED = "protocol.val_fraction=0.2"
@@ -26,15 +26,15 @@ VALIDATED = "protocol.val_fraction=0.2"
     ],
 )
 def test_a_key_without_effect_is_named(key, idle, active):
-    (note,) = idle_notes(compose([*idle.split(), key]))
+    (note,) = ineffective_key_notes(compose([*idle.split(), key]))
     assert note.startswith(key.split("=")[0])
-    assert not idle_notes(compose([*active.split(), key]))
+    assert not ineffective_key_notes(compose([*active.split(), key]))
 
 
 def test_a_stored_config_is_noted_only_for_what_was_changed(tmp_path):
     for overrides, count in (([], 0), (["optim.period=3"], 1)):
         (tmp_path / "config.yaml").write_text(as_yaml(compose(overrides)))
-        assert len(idle_notes(compose([str(tmp_path / "config.yaml")]))) == count
+        assert len(ineffective_key_notes(compose([str(tmp_path / "config.yaml")]))) == count
 
 
 def test_the_note_reaches_the_run(tiny):

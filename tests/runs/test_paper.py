@@ -10,8 +10,8 @@ from mi_lightning.analysis.compare import tables
 from mi_lightning.analysis.results import Result
 from mi_lightning.cli.results import show_run
 from mi_lightning.config import presets
-from mi_lightning.config.compose import compose, revise
-from mi_lightning.runs.paper import beside_paper
+from mi_lightning.config.compose import compose, with_settings
+from mi_lightning.runs.paper import compare_with_paper
 
 TWO_A = {"n_trials": 9 * 2 * 288, "classes": list("abcd"), "sessions": [2]}
 TWO_B = {"n_trials": 6520, "classes": list("ab"), "sessions": [4, 5]}
@@ -22,7 +22,7 @@ def paper_of(config, sessions, subjects=9, **data):
     config = compose(config.split()) if isinstance(config, str) else config
     tested = [(str(s), str(session)) for s in range(subjects) for session in sessions]
     data = {"tmin": 0.0, "n_times": 1000, "sfreq": 250.0} | data
-    return beside_paper(config, data, pd.DataFrame(tested, columns=["subject", "session"]))
+    return compare_with_paper(config, data, pd.DataFrame(tested, columns=["subject", "session"]))
 
 
 def test_the_recipe_itself_has_no_departure_wherever_it_runs():
@@ -102,7 +102,7 @@ def test_ciacnets_ridge_is_a_departure_for_its_baselines_and_its_absence_for_cia
 def test_a_config_stored_without_the_data_sets_size_is_held_to_the_recipe():
     config = compose(["experiment=cltnet_2a"])
     stored = config.paper.model_dump(exclude={"subjects", "trials", "test_sessions"})
-    paper = paper_of(revise(config, {"paper": stored}), subjects=3, **TWO_A)
+    paper = paper_of(with_settings(config, {"paper": stored}), subjects=3, **TWO_A)
     assert paper["departures"] == ["3 of 9 subjects"]
 
 

@@ -8,7 +8,7 @@ from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import BANDS, FRONTAL, SLOW, measure, rows_of
 from mi_lightning.analysis.audit.probes import accuracy
 from mi_lightning.config.model import members, registry_of
-from mi_lightning.config.registry import CLASSICAL, unnamed
+from mi_lightning.config.registry import CLASSICAL, class_and_arguments
 from mi_lightning.config.schema import Config
 
 SLOW_HZ = BANDS[SLOW][1]
@@ -45,6 +45,9 @@ def _can_read_slow_waves(config: Config, sfreq: float) -> bool:
     for model in members(config.model):
         if registry_of(model) is not CLASSICAL:
             return True
-        if np.min(CLASSICAL.build(*unnamed(model), sfreq=sfreq).features.bands) < SLOW_HZ:
+        if (
+            np.min(CLASSICAL.build(*class_and_arguments(model), sfreq=sfreq).features.bands)
+            < SLOW_HZ
+        ):
             return True
     return False

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.registry import split_path
-from mi_lightning.config.user_code import file_of, imported_from, source_digest
+from mi_lightning.config.user_code import file_of, follow_imports, source_digest
 from mi_lightning.errors import UserError, listing
 from mi_lightning.runs.folder import Run
 
@@ -52,7 +52,7 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
             f"The module {listing(edited)} has been edited since {run.name} was trained, so the "
             "bundle would not repeat it. Undo the edit, or train again."
         )
-    imported, packages = imported_from(set(files))
+    imported, packages = follow_imports(set(files))
     own = {name: file for name, file in imported.items() if file and name != _SCRIPT}
     if unrecorded := sorted(own.keys() - recorded.keys()):
         notes.append(

@@ -149,10 +149,10 @@ class Bundle:
         place = (config.get("pretrain") or {}).get("path")
         if not place:
             return []
-        from mi_lightning.decoding.decoder import locate
+        from mi_lightning.decoding.decoder import find_decoder_file
 
         try:
-            path = locate(run.about["config"]["pretrain"]["path"])
+            path = find_decoder_file(run.about["config"]["pretrain"]["path"])
             content = settings.starting_decoder(path, self.cleaner)
         except UserError as error:
             return [f"Its starting decoder is not in this bundle, and belongs at {place}. {error}"]

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
-from mi_lightning.config.naming import calibration_trials, grouped
+from mi_lightning.config.naming import calibration_trials, group_by
 from mi_lightning.errors import listing
-from mi_lightning.runs.summary import OPTIMISTIC, confounded
+from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 from mi_lightning.runs.tables import read_csv
 
 _ADVANTAGES = {
@@ -30,7 +30,9 @@ def on_scores(results: Sequence[Result]) -> list[str]:
             notes.append(result.beside_chance.constant_predictor(result.label))
     if any("optimistic" in result.marks for result in results):
         notes.append(OPTIMISTIC)
-    notes += [confounded(result.label, result.confounds) for result in results if result.confounds]
+    notes += [
+        confound_warning(result.label, result.confounds) for result in results if result.confounds
+    ]
     if results[0].settings["data"].get("window"):
         notes.append(
             "Windows of one trial are not independent, so the chance thresholds and "
@@ -45,13 +47,13 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
     `with_calibration` is false for the points of a curve, whose sizes are meant to differ.
     """
     notes = []
-    budgets = grouped(results, _search_budget)
+    budgets = group_by(results, _search_budget)
     if len(budgets) > 1:
         notes.append(
             f"The methods had unequal search budgets, which favours those with more: "
             f"{_who_had_what(budgets)}."
         )
-    sizes = grouped(results, _calibration)
+    sizes = group_by(results, _calibration)
     if len(sizes) > 1 and with_calibration:
         notes.append(f"The methods had unequal calibration: {_who_had_what(sizes)}.")
     for mark, advantage in _ADVANTAGES.items():

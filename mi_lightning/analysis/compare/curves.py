@@ -11,8 +11,8 @@ from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import Task
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import Table, counted
-from mi_lightning.config.naming import grouped
-from mi_lightning.runs.folder import marked
+from mi_lightning.config.naming import group_by
+from mi_lightning.runs.folder import with_marks
 
 COLUMNS = ["method", "dataset", "calibration_trials", "accuracy", "low", "high"]
 _MOST_TOLD = 3  # curves that the opening sentence describes
@@ -56,7 +56,7 @@ def table(task: Task, name: str) -> Table:
 def figure(tasks: list[Task]) -> Plot:
     """A panel for each data set. A method looks the same in all of them."""
     shown = tasks[:_MOST_PANELS]
-    by_method = grouped((r for task in shown for r in task.results), lambda r: r.method)
+    by_method = group_by((r for task in shown for r in task.results), lambda r: r.method)
     size = (5.5, 2.1) if len(shown) == 1 else (6.4 / min(len(shown), 3), 2.1)
     whole, grid = style.panels(len(shown), size, sharey=True)
     for axes, task in zip(grid, shown, strict=True):
@@ -90,7 +90,7 @@ def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str)
 
 def _curves(task: Task) -> dict[str, list[MethodResult]]:
     """Each method's results, from the smallest size to no limit."""
-    by_method = grouped(task.results, lambda result: result.method)
+    by_method = group_by(task.results, lambda result: result.method)
     return {method: sorted(results, key=_order) for method, results in by_method.items()}
 
 
@@ -105,4 +105,4 @@ def _size(result: MethodResult) -> str:
 
 def _label(results: list[MethodResult]) -> str:
     marks = dict.fromkeys(mark for result in results for mark in result.marks_and_constant)
-    return marked(results[0].method, list(marks))
+    return with_marks(results[0].method, list(marks))

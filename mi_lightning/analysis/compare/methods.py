@@ -9,10 +9,10 @@ import pandas as pd
 from mi_lightning.analysis.results import Result, numbered_apart
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config import naming
-from mi_lightning.config.naming import Flat, grouped
+from mi_lightning.config.naming import FlatSettings, group_by
 from mi_lightning.errors import listing
 from mi_lightning.runs.chance import TRIAL
-from mi_lightning.runs.folder import marked
+from mi_lightning.runs.folder import with_marks
 from mi_lightning.runs.metrics import subject_scores
 
 # Groups of paired runs, whose data differs at most in the choice of subjects.
@@ -76,7 +76,7 @@ class MethodResult(Result):
     def label(self) -> str:
         size = self.calibration_trials
         at = f" at {counted(size, 'trial')}" if self.is_point and size is not None else ""
-        return marked(self.method + at, self.marks)
+        return with_marks(self.method + at, self.marks)
 
 
 def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
@@ -98,7 +98,7 @@ def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
     keys = _split_by_given_name(keys, given, family_of)
     keys = _join_by_given_name(keys, given, settings, family_of)
     keys = _split_disagreeing_repeats(keys, families)
-    methods = list(grouped(keys, keys.__getitem__).values())
+    methods = list(group_by(keys, keys.__getitem__).values())
     chosen = [" / ".join(dict.fromkeys(filter(None, map(given.get, runs)))) for runs in methods]
     names = naming.method_names([settings[runs[0]] for runs in methods], chosen)
     runs_by_name = dict(zip(numbered_apart(names), methods, strict=True))
@@ -109,13 +109,13 @@ def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
 def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodResult]:
     """From a group of paired runs, one result for each method and calibration size."""
     joined = []
-    for (method, _), parts in grouped(group, lambda r: (name_of[r], _size(r))).items():
+    for (method, _), parts in group_by(group, lambda r: (name_of[r], _size(r))).items():
         name = " + ".join(dict.fromkeys(part.name for part in parts))
         joined.append(MethodResult(parts[0].run, name, parts=parts, method=method))
     return joined
 
 
-def _settings(result: Result) -> Flat:
+def _settings(result: Result) -> FlatSettings:
     """A user's own classes may be edited between runs, so their code counts as a setting."""
     digests = sorted(result.run.about.get("code", {}).values())
     code = "+".join(digest[:6] for digest in digests) or "none"
@@ -126,31 +126,31 @@ def _size(result: Result) -> int | None:
     return naming.calibration_trials(result.settings)
 
 
-def _core(settings: Flat) -> Hashable:
-    return naming.identity({k: v for k, v in settings.items() if k not in _LOCAL_KEYS})
+def _core(settings: FlatSettings) -> Hashable:
+    return naming.settings_key({k: v for k, v in settings.items() if k not in _LOCAL_KEYS})
 
 
-def _differing_keys(settings: list[Flat]) -> list[str]:
-    identities = [naming.identity(flat) for flat in settings]
+def _differing_keys(settings: list[FlatSettings]) -> list[str]:
+    identities = [naming.settings_key(flat) for flat in settings]
     differing = frozenset.union(*identities) - frozenset.intersection(*identities)
     return sorted({key for key, _ in differing})
 
 
 def _by_settings(
-    settings: dict[Result, Flat], family_of: dict[Result, int]
+    settings: dict[Result, FlatSettings], family_of: dict[Result, int]
 ) -> dict[Result, Hashable]:
     """A key that is equal for runs of one method.
 
     The channels, the window and the like count only if the same data was run with several values.
     """
     keys: dict[Result, Hashable] = dict.fromkeys(settings)
-    for core, runs in grouped(settings, lambda result: _core(settings[result])).items():
+    for core, runs in group_by(settings, lambda result: _core(settings[result])).items():
         varied = set()
-        for rivals in grouped(runs, lambda result: (family_of[result], _size(result))).values():
+        for rivals in group_by(runs, lambda result: (family_of[result], _size(result))).values():
             varied.update(_differing_keys([settings[result] for result in rivals]))
         for result in runs:
             local = {key: value for key, value in settings[result].items() if key in varied}
-            keys[result] = core, naming.identity(local)
+            keys[result] = core, naming.settings_key(local)
     return keys
 
 
@@ -159,7 +159,7 @@ def _split_by_given_name(
 ) -> dict[Result, Hashable]:
     """Runs with the same settings and data are two methods if the user gave them two names."""
     named = [result for result in keys if given[result]]
-    rivals = grouped(named, lambda result: (keys[result], family_of[result], _size(result)))
+    rivals = group_by(named, lambda result: (keys[result], family_of[result], _size(result)))
     to_split = {key for (key, *_), runs in rivals.items() if len({given[r] for r in runs}) > 1}
     return {
         result: (key, given[result]) if key in to_split else key for result, key in keys.items()
@@ -169,15 +169,15 @@ def _split_by_given_name(
 def _join_by_given_name(
     keys: dict[Result, Hashable],
     given: dict[Result, str | None],
-    settings: dict[Result, Flat],
+    settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
     """One name makes one method of a model whose settings differ only from set to set."""
     named = [result for result in keys if given[result]]
-    for namesakes in grouped(named, lambda r: (given[r], settings[r]["model"])).values():
+    for namesakes in group_by(named, lambda r: (given[r], settings[r]["model"])).values():
         their_keys = {keys[result] for result in namesakes}
         runs = [result for result in keys if keys[result] in their_keys]
-        by_family = grouped(runs, family_of.__getitem__).values()
+        by_family = group_by(runs, family_of.__getitem__).values()
         if all(len({keys[result] for result in rivals}) == 1 for rivals in by_family):
             keys = keys | dict.fromkeys(runs, keys[runs[0]])
     return keys
@@ -189,9 +189,9 @@ def _split_disagreeing_repeats(
     """If the same settings and seeds gave other answers, more than the seeds must differ."""
     split: dict[Result, Hashable] = dict.fromkeys(keys)
     for group in (group for family in families for group in family):
-        repeats = grouped(group, lambda r: (keys[r], _size(r), frozenset(r.run.about["seeds"])))
+        repeats = group_by(group, lambda r: (keys[r], _size(r), frozenset(r.run.about["seeds"])))
         for runs in repeats.values():
-            for number, agreeing in enumerate(grouped(runs, _answers).values()):
+            for number, agreeing in enumerate(group_by(runs, _answers).values()):
                 split |= {result: (keys[result], number) for result in agreeing}
     return split
 
@@ -204,7 +204,7 @@ def _answers(result: Result) -> int:
 
 def _notes(
     runs_by_name: dict[str, list[Result]],
-    settings: dict[Result, Flat],
+    settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> list[str]:
     notes = []
@@ -212,14 +212,16 @@ def _notes(
         # That two sets have other channels or windows is usual, and needs no note.
         overall = _differing_keys([settings[result] for result in runs])
         differing = [key for key in overall if key not in naming.LOCAL_KEYS]
-        for on_same_data in grouped(runs, family_of.__getitem__).values():
+        for on_same_data in group_by(runs, family_of.__getitem__).values():
             differing += _differing_keys([settings[result] for result in on_same_data])
         if differing:
             notes.append(
                 f"{name} counts as one method, although its runs differ in "
                 f"{listing(dict.fromkeys(differing), 5)}."
             )
-    twins = grouped(runs_by_name, lambda name: naming.identity(settings[runs_by_name[name][0]]))
+    twins = group_by(
+        runs_by_name, lambda name: naming.settings_key(settings[runs_by_name[name][0]])
+    )
     notes += [
         f"{listing(names, 4)} have the same settings. They count as separate methods because they "
         "were given different names, or gave different answers with the same seeds."

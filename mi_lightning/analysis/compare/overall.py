@@ -14,9 +14,9 @@ from mi_lightning.analysis.compare.comparison import p_equals
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.study import Task
 from mi_lightning.analysis.table_formats import counted, percent
-from mi_lightning.config.naming import grouped
+from mi_lightning.config.naming import group_by
 from mi_lightning.errors import listing
-from mi_lightning.runs.folder import marked
+from mi_lightning.runs.folder import with_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
 _MOST_WINNERS = 3  # that the claim names
@@ -36,7 +36,7 @@ class Overall:
     def results(self) -> dict[str, list[MethodResult]]:
         """For each method, its result in each task that it was run on."""
         everything = [result for task in self.tasks for result in task.compared.values()]
-        return grouped(everything, lambda result: result.method)
+        return group_by(everything, lambda result: result.method)
 
     @cached_property
     def accuracy(self) -> dict[str, np.ndarray]:
@@ -99,7 +99,7 @@ class Overall:
     def label(self, method: str) -> str:
         """With the marks that any of its results has, except one that all results have."""
         marks = dict.fromkeys(m for r in self.results[method] for m in r.marks_and_constant)
-        return marked(method, [m for m in marks if m != "simulated" or not self.is_simulated])
+        return with_marks(method, [m for m in marks if m != "simulated" or not self.is_simulated])
 
     @cached_property
     def is_simulated(self) -> bool:
@@ -133,7 +133,7 @@ class Overall:
         if len(self.paired):
             n_tests = max(self.tests["p"].count(), 1)
             notes += cautions.on_too_few_subjects(self.paired["n_subjects"].max(), n_tests)
-        for tasks in grouped(self.tasks, lambda task: task.recordings).values():
+        for tasks in group_by(self.tasks, lambda task: task.recordings).values():
             subjects = [subject for task in tasks for subject in task.subjects]
             if len(set(subjects)) < len(subjects):
                 notes.append(
@@ -185,7 +185,7 @@ class Overall:
                 return finding
             return f"{self.label(self.ranked[0])} leads on average, but {finding}"
         claims = []
-        for winner, wins in grouped(self.wins, lambda win: win.winner).items():
+        for winner, wins in group_by(self.wins, lambda win: win.winner).items():
             losers = [
                 f"{self.label(w.loser)} ({percent(w.difference, '+.1f')} points)" for w in wins
             ]

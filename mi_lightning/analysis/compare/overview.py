@@ -10,7 +10,7 @@ from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import Study, Task
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import Table, counted, interval, p_value, percent
-from mi_lightning.config.naming import grouped
+from mi_lightning.config.naming import group_by
 from mi_lightning.errors import listing
 
 
@@ -63,7 +63,7 @@ class Overview:
         tasks = self.study.tasks
         own = [(note, task.name) for task in tasks for note in self._cautions_on(task)]
         notes = []
-        for note, entries in grouped(own, lambda entry: entry[0]).items():
+        for note, entries in group_by(own, lambda entry: entry[0]).items():
             names = list(dict.fromkeys(name for _, name in entries))
             notes.append(note if len(names) == len(tasks) else f"{listing(names, 3)}: {note}")
         if len(self.overall.tasks) > 1:
@@ -123,7 +123,7 @@ class Overview:
 def _on_uneven_subjects(task: Task) -> list[str]:
     if all(len(result.all_scores) == len(task.subjects) for result in task.results):
         return []
-    by_count = grouped(task.results, lambda result: len(result.all_scores))
+    by_count = group_by(task.results, lambda result: len(result.all_scores))
     counts = "; ".join(
         f"{count} for {listing(dict.fromkeys(result.method for result in results), 3)}"
         for count, results in by_count.items()

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mi_lightning.analysis.results import Result
-from mi_lightning.config.naming import identity, task_settings
+from mi_lightning.config.naming import settings_key, task_settings
 from mi_lightning.config.schema import ACROSS_SUBJECTS
 
 _IN_MOABB = {"2a": "BNCI2014_001", "2b": "BNCI2014_004"}
@@ -81,7 +81,7 @@ def _digest(result: Result) -> str:
 def _task(result: Result) -> frozenset[tuple[str, str]]:
     """The data's settings, without the choice of subjects or the place where the files lie."""
     settings = task_settings(result.settings)
-    return identity(
+    return settings_key(
         {k: v for k, v in settings.items() if k.startswith("data.") and k not in _NOT_OF_A_TASK}
     )
 

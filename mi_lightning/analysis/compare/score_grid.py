@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.table_formats import MISSING, percent, spread
-from mi_lightning.runs.folder import marked
+from mi_lightning.runs.folder import with_marks
 
 CAPTION = (
     "Mean ± standard deviation across subjects. Chance is the share of the commonest class. A mark "
@@ -31,7 +31,7 @@ def score_grid(
     ]
     header = ["Method"]
     for name, marks in zip(column_names, of_column, strict=True):
-        header.append(marked(name, [mark for mark in marks if mark not in name.split()]))
+        header.append(with_marks(name, [mark for mark in marks if mark not in name.split()]))
     rows = []
     for name, row in zip(row_names, cells, strict=True):
         left = [
@@ -40,10 +40,10 @@ def score_grid(
         ]
         of_row = [mark for mark in _shared_marks(row) if any(mark in marks for marks in left)]
         texts = [
-            marked(_score(result), [m for m in marks if m not in of_row]) if result else MISSING
+            with_marks(_score(result), [m for m in marks if m not in of_row]) if result else MISSING
             for result, marks in zip(row, left, strict=True)
         ]
-        rows.append([marked(name, of_row), *texts])
+        rows.append([with_marks(name, of_row), *texts])
     present = [next(filter(None, column)) for column in columns]
     rows.append(["Chance", *map(_chance, present)])
     rows.append(["Subjects", *(str(len(result.scores)) for result in present)])

@@ -14,7 +14,7 @@ from mi_lightning.analysis.compare.pairing import (
 from mi_lightning.analysis.results import Result, numbered_apart, rename_namesakes
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.data import data_name
-from mi_lightning.config.naming import Flat, grouped, task_settings, telling_words
+from mi_lightning.config.naming import FlatSettings, distinguishing_words, group_by, task_settings
 from mi_lightning.errors import listing
 from mi_lightning.runs.folder import Run
 
@@ -165,19 +165,21 @@ def _task_names(columns: list[list[MethodResult]]) -> list[str]:
     """The data's name, and what tells the task from others of that name."""
     firsts = [column[0] for column in columns]
     names = [data_name(result.settings) for result in firsts]
-    for indices in grouped(range(len(names)), names.__getitem__).values():
-        differences = telling_words([_telling_settings(firsts[index]) for index in indices])
+    for indices in group_by(range(len(names)), names.__getitem__).values():
+        differences = distinguishing_words([_telling_settings(firsts[index]) for index in indices])
         for index, words in zip(indices, differences, strict=True):
             short = [word.removeprefix("data.").removeprefix("protocol=") for word in words]
             names[index] = " ".join([names[index], *short])
     return numbered_apart(names)
 
 
-def _telling_settings(result: MethodResult) -> Flat:
+def _telling_settings(result: MethodResult) -> FlatSettings:
     settings = task_settings(result.settings)
     if result.settings["defaults"]["data"] == "files":
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name
-    first: Flat = {key: settings[key] for key in ("data.seed", "data.folder") if key in settings}
+    first: FlatSettings = {
+        key: settings[key] for key in ("data.seed", "data.folder") if key in settings
+    }
     first["protocol"] = result.settings["defaults"]["protocol"]
     first["classes"] = "/".join(sorted(result.classes))
     return first | {key: value for key, value in settings.items() if key != "data.path"}

@@ -11,7 +11,7 @@ from sklearn.metrics import silhouette_score
 from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.predictors import FittedNetwork, Predictor, leaves, networks
+from mi_lightning.decoding.predictors import FittedNetwork, Predictor, networks, single_models
 from mi_lightning.errors import UserError
 from mi_lightning.models.estimator import FittedEstimator
 from mi_lightning.runs.fold_folder import FitFolder
@@ -110,7 +110,7 @@ def _baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndar
 @torch.no_grad()
 def _features(model: Predictor, x: np.ndarray) -> np.ndarray:
     """What the classifier is given; in an ensemble, the first member's that has features."""
-    members = [leaf for _, leaf in leaves(model) if not isinstance(leaf, FittedEstimator)]
+    members = [leaf for _, leaf in single_models(model) if not isinstance(leaf, FittedEstimator)]
     if not members:
         raise UserError(
             "explain cannot look inside a scikit-learn estimator: it needs a network's gradients "

@@ -14,7 +14,7 @@ from mi_lightning.decoding import live
 from mi_lightning.decoding.commands import Policy
 from mi_lightning.decoding.cue_scores import Counts, Trace
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.decoding.replay import periods, play
+from mi_lightning.decoding.replay import cue_periods, play
 from mi_lightning.errors import UserError, listing
 from mi_lightning.training.fold import using_threads
 
@@ -93,7 +93,7 @@ class _Player:
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
             live.prepare(self._decoder)
         trace = Trace(self._decoder)
-        trace.periods = periods(self._decoder, recording)
+        trace.periods = cue_periods(self._decoder, recording)
         chunks = play(self._decoder, recording, self._policy.step, inf)
         for decision in live.decisions(self._decoder, chunks, self._policy, sessions):
             trace.add(decision)

@@ -18,7 +18,7 @@ from mi_lightning.data.names import in_order
 from mi_lightning.decoding.commands import Policy, rest_index
 from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, mean_scores, with_chance
 from mi_lightning.errors import UserError, listing
-from mi_lightning.runs.folder import Run, marked, marks
+from mi_lightning.runs.folder import Run, score_marks, with_marks
 from mi_lightning.runs.tables import read_json, write_csv, write_json
 
 FILES = PAGE, RESULTS, CURVE = "report.html", "online.json", "curve.csv"
@@ -143,7 +143,7 @@ def _results(
         for one, threshold in zip(played, chosen, strict=True)
     ]
     return {
-        "run": marked(run.name, marks(run.summary)),
+        "run": with_marks(run.name, score_marks(run.summary)),
         **asdict(typical),
         "options": typical.as_options(),
         "wanted_false_per_minute": wanted,

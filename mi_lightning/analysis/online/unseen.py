@@ -7,7 +7,7 @@ import pandas as pd
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.data import Data
-from mi_lightning.config.preprocess import Spec
+from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.errors import UserError
@@ -65,7 +65,7 @@ def unseen_recordings(run: Run, data_path: str | None, with_validation: bool) ->
     return found
 
 
-def _cached_steps(config: Config) -> list[Spec]:
+def _cached_steps(config: Config) -> list[StepSettings]:
     """Any steps give the same table. The run's own are in the cache, but may be a user's code."""
     is_ours = not any(is_import_path(step["name"]) for step in config.preprocess.steps)
     return config.preprocess.continuous if is_ours else []

@@ -32,7 +32,7 @@ class NotARecording(UserError):
     """A sound file of another kind, such as a list of participants."""
 
 
-class Misfit(UserError):
+class SettingMismatchError(UserError):
     """A key of `data` says something that is not so of this file."""
 
     def __init__(self, message: str, key: str = "") -> None:
@@ -101,7 +101,7 @@ def named_row(config: Files, role: str, names: list[str], origin: object, kind: 
         return channel_rows([str(config.named(role))], names, str(origin), kind)[0]
     except UserError as error:
         key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
-        raise Misfit(f"data.{key}: {error}", key) from None
+        raise SettingMismatchError(f"data.{key}: {error}", key) from None
 
 
 def check_nesting(depth: int, count: int, origin: object) -> None:

@@ -2,7 +2,7 @@ import numpy as np
 
 from mi_lightning.config.section import Rate
 from mi_lightning.data.covariances import whitening
-from mi_lightning.data.preprocessing.step import CHUNK, SpatialMap, Step, Training, parts_of
+from mi_lightning.data.preprocessing.step import CHUNK, SpatialMap, Step, TrainingTrials, parts_of
 
 
 class Align(Step):
@@ -19,7 +19,7 @@ class Align(Step):
     def __init__(self, transductive: bool = False, floor: Rate = 0.0) -> None:
         self.transductive, self.floor = transductive, floor
 
-    def learn(self, training: Training) -> Step:
+    def learn(self, training: TrainingTrials) -> Step:
         x, total = training.x, np.zeros((len(training.channels),) * 2)
         for at in parts_of(training.table, "subject", "session").values():
             scatter = _scatter(x[at])

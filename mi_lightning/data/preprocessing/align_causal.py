@@ -11,7 +11,7 @@ from mi_lightning.data.preprocessing.running_reference import (
     in_bands,
     whiteners,
 )
-from mi_lightning.data.preprocessing.step import CHUNK, Step, Training, parts_of
+from mi_lightning.data.preprocessing.step import CHUNK, Step, TrainingTrials, parts_of
 
 
 class AlignCausal(Step):
@@ -36,7 +36,7 @@ class AlignCausal(Step):
             check_edge("align_causal", split, sfreq)
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
-    def learn(self, training: Training) -> Step:
+    def learn(self, training: TrainingTrials) -> Step:
         """Whiten each training session by all its trials, and learn what a session looks like."""
         x, sessions = training.x, list(parts_of(training.table, "subject", "session").values())
         features = np.concatenate(

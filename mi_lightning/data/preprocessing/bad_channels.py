@@ -7,7 +7,7 @@ from scipy import signal as dsp
 
 from mi_lightning.config.section import Positive
 from mi_lightning.data.montage import interpolation, positions
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, Training, parts_of
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
 from mi_lightning.errors import UserError, listing
 
 FLAT_MICROVOLTS = 0.05
@@ -46,7 +46,7 @@ class BadChannels(Step):
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
         return True
 
-    def learn(self, training: Training) -> Step:
+    def learn(self, training: TrainingTrials) -> Step:
         x, found = training.x, []
         usual = repair_channels(self, x)[0]
         for session, at in parts_of(training.table, "subject", "session").items():

@@ -7,7 +7,7 @@ from scipy import signal as dsp
 
 from mi_lightning.config.section import Positive, Seed
 from mi_lightning.data.covariances import covariances, signal_space
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, Training, parts_of
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
 from mi_lightning.errors import UserError
 
 MOST_SAMPLES = 20_000  # drawn for the fit: 50 for each weight of 20 components
@@ -39,7 +39,7 @@ class Ica(Step):
         self.sfreq, self.components, self.seed = sfreq, components, seed
         self.eog, self.ratio = eog, ratio
 
-    def learn(self, training: Training) -> Step:
+    def learn(self, training: TrainingTrials) -> Step:
         x, eog, matrices = training.x, training.eog, []
         subjects = parts_of(training.table, "subject")
         for subject, at in subjects.items():

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.catalog import is_import_path, short_name
-from mi_lightning.config.preprocess import Spec
-from mi_lightning.config.registry import STEPS, require_trust, unnamed
+from mi_lightning.config.preprocess import StepSettings
+from mi_lightning.config.registry import STEPS, class_and_arguments, require_trust
 from mi_lightning.data.preprocessing.filters import Filter
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, Training, parts_of
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
 _CHECKED_TRIALS = 16
 
 
-def build_step(spec: Spec, sfreq: float, channels: Sequence[str]) -> Step:
-    name, arguments = unnamed(spec)
+def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Step:
+    name, arguments = class_and_arguments(spec)
     if not is_import_path(name):
         arguments = STEPS.complete(name, arguments, f"preprocess.{name}")
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
@@ -27,7 +27,7 @@ def build_step(spec: Spec, sfreq: float, channels: Sequence[str]) -> Step:
     return step
 
 
-def build_steps(specs: Sequence[Spec], sfreq: float, channels: Sequence[str]) -> list[Step]:
+def build_steps(specs: Sequence[StepSettings], sfreq: float, channels: Sequence[str]) -> list[Step]:
     return [build_step(spec, sfreq, channels) for spec in specs]
 
 
@@ -52,12 +52,12 @@ def apply_fitted(
 
 
 def fit_preprocessing(
-    specs: Sequence[Spec], trials: Trials, train: np.ndarray
-) -> tuple[Training, list[Step]]:
+    specs: Sequence[StepSettings], trials: Trials, train: np.ndarray
+) -> tuple[TrainingTrials, list[Step]]:
     """It is given a fold's training trials and no others."""
     eog = None if trials.eog is None else np.asarray(trials.eog[train])
     parts = np.asarray(trials.x[train]), trials.y[train], trials.table.iloc[train], eog
-    training, fitted = Training(*parts, trials.channels, trials.classes), []
+    training, fitted = TrainingTrials(*parts, trials.channels, trials.classes), []
     mixing: np.ndarray | None = np.eye(len(trials.channels))
     for spec in specs:
         step = build_step(spec, trials.sfreq, training.channels)
@@ -132,7 +132,7 @@ def _is_storable(value: Any) -> bool:
 
 
 def held_out_notes(
-    specs: Sequence[Spec], fitted: Sequence[Step], trials: Trials, test: np.ndarray
+    specs: Sequence[StepSettings], fitted: Sequence[Step], trials: Trials, test: np.ndarray
 ) -> list[str]:
     """What the steps have to say of the test sessions."""
     kept = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]

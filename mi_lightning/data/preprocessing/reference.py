@@ -2,7 +2,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mi_lightning.config.section import Name, Some
+from mi_lightning.config.section import DistinctList, Name
 from mi_lightning.data.names import channel_rows
 from mi_lightning.data.preprocessing.step import SpatialMap
 
@@ -10,7 +10,7 @@ from mi_lightning.data.preprocessing.step import SpatialMap
 class Reference(SpatialMap):
     """Re-reference to the mean of `channels`, or to the common average."""
 
-    def __init__(self, ch_names: Sequence[str], channels: Some[Name] | None = None) -> None:
+    def __init__(self, ch_names: Sequence[str], channels: DistinctList[Name] | None = None) -> None:
         rows = channel_rows(channels or ch_names, ch_names, "The data to re-reference")
         matrix = np.eye(len(ch_names))
         matrix[:, rows] -= 1 / len(rows)

@@ -3,7 +3,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.section import Positive
-from mi_lightning.data.preprocessing.step import Step, Training
+from mi_lightning.data.preprocessing.step import Step, TrainingTrials
 from mi_lightning.errors import UserError
 
 
@@ -26,7 +26,7 @@ class Reject(Step):
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
         return bool(arguments.get("peak"))
 
-    def learn(self, training: Training) -> Step:
+    def learn(self, training: TrainingTrials) -> Step:
         x, y, classes = training.x, training.y, training.classes
         peaks, levels = np.empty((2, len(x)))
         for index, trial in enumerate(x):

@@ -13,7 +13,7 @@ _CACHED_VALUES = 2**18  # as many as stay in a core's cache from one operation t
 
 
 @dataclass
-class Training:
+class TrainingTrials:
     """A fold's training trials, as the steps so far leave them. A step changes them in place."""
 
     x: np.ndarray
@@ -58,7 +58,7 @@ class Step:
         """Learn from the training trials: set attributes, or return the step to use instead."""
         return None
 
-    def learn(self, training: Training) -> "Step":
+    def learn(self, training: TrainingTrials) -> "Step":
         """Fit, and apply to the training trials. For a step that treats those otherwise."""
         fitted = self.fit(training.x, training.y)
         fitted = fitted if isinstance(fitted, Step) else self

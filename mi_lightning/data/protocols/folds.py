@@ -39,7 +39,7 @@ class Fold:
 
 
 @dataclass(frozen=True)
-class Splitting:
+class SplitSettings:
     """All of a config that its folds depend on."""
 
     protocol: Protocol
@@ -49,7 +49,7 @@ class Splitting:
     uses_unlabelled: bool
 
     @classmethod
-    def of(cls, config: Config) -> "Splitting":
+    def of(cls, config: Config) -> "SplitSettings":
         pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
         return cls(
             config.protocol,
@@ -68,7 +68,7 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
 
     The latest result is remembered, because a search plans every trial and most split alike.
     """
-    splitting = Splitting.of(config)
+    splitting = SplitSettings.of(config)
     key = repr(splitting), pd.util.hash_pandas_object(table).to_numpy().tobytes()
     folds = _latest.get(key)
     if folds is None:
@@ -78,7 +78,7 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
     return list(folds)
 
 
-def _split(config: Splitting, table: pd.DataFrame) -> list[Fold]:
+def _split(config: SplitSettings, table: pd.DataFrame) -> list[Fold]:
     folds: list[Fold] = []
     numbers, people, learnable = [], [], np.zeros(len(table), bool)
     for holdout in _holdouts(config.protocol, table):
@@ -112,7 +112,7 @@ def _split(config: Splitting, table: pd.DataFrame) -> list[Fold]:
     return folds
 
 
-def _training_part(config: Splitting, holdout: Holdout, table: pd.DataFrame) -> Fold:
+def _training_part(config: SplitSettings, holdout: Holdout, table: pd.DataFrame) -> Fold:
     if config.is_uncalibrated:
         return Fold(holdout.name, _no_trials())
     rest, protocol = holdout.rest, config.protocol
@@ -127,7 +127,7 @@ def _training_part(config: Splitting, holdout: Holdout, table: pd.DataFrame) -> 
     return fold
 
 
-def _pool_leaves_person_out(config: Splitting, table: pd.DataFrame) -> bool:
+def _pool_leaves_person_out(config: SplitSettings, table: pd.DataFrame) -> bool:
     """Calibration limits the tested person alone, so everyone cannot share one pool."""
     is_limited = config.protocol.calibration_trials is not None
     has_others = config.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
@@ -198,7 +198,7 @@ def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
     return Fold(name, rows.index[~validation].to_numpy(), rows.index[validation].to_numpy())
 
 
-def _calibration(rows: pd.DataFrame, config: Splitting, name: str) -> pd.DataFrame:
+def _calibration(rows: pd.DataFrame, config: SplitSettings, name: str) -> pd.DataFrame:
     count, n_trials = config.calibration_trials or 0, splitters.trial_numbers(rows).nunique()
     if count > n_trials:
         group = "protocol" if config.protocol.calibration_trials else "pretrain"
@@ -207,7 +207,7 @@ def _calibration(rows: pd.DataFrame, config: Splitting, name: str) -> pd.DataFra
 
 
 def _others(
-    config: Splitting, person: str, table: pd.DataFrame, learnable: np.ndarray
+    config: SplitSettings, person: str, table: pd.DataFrame, learnable: np.ndarray
 ) -> np.ndarray:
     pool = np.flatnonzero(learnable & (table["subject"] != person))
     if not len(pool) or config.protocol.name not in WITHIN_SUBJECT:

@@ -17,13 +17,13 @@ import numpy as np
 
 import mi_lightning
 from mi_lightning.config.model import is_network, members
-from mi_lightning.config.objects import listed
-from mi_lightning.config.registry import NETWORKS, PRETRAINED, TARGET, unnamed
+from mi_lightning.config.objects import as_object_list
+from mi_lightning.config.registry import NETWORKS, PRETRAINED, TARGET, class_and_arguments
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets, FromFile
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data.trials import Trials
-from mi_lightning.decoding.decoder import locate
+from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.training.other_datasets import load_pool
@@ -120,7 +120,7 @@ def why_always_trained(config: Config) -> str | None:
     if None in _pretrained_weights(config):
         return "the weights on a hub can change. Name a folder in model.pretrained to reuse fits"
     trainer = config.trainer.model_extra or {}
-    for callback in listed(trainer.get("callbacks")):
+    for callback in as_object_list(trainer.get("callbacks")):
         path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
         if not (path.startswith("lightning.") and path.rpartition(".")[2] in _PURE_CALLBACKS):
             return f"the callback {path} has to run"
@@ -133,13 +133,17 @@ def why_always_trained(config: Config) -> str | None:
 def _starting_decoder(config: Config) -> str | None:
     if not (config.has_network and isinstance(config.pretrain, FromFile)):
         return None
-    return hashlib.sha256(locate(config.pretrain.path).read_bytes()).hexdigest()
+    return hashlib.sha256(find_decoder_file(config.pretrain.path).read_bytes()).hexdigest()
 
 
 def _pretrained_weights(config: Config) -> list[str | None]:
     """A digest of the folder that each `model.pretrained` names. It is None for a hub's model."""
     networks = [model for model in members(config.model) if is_network(model)]
-    sources = [model[PRETRAINED] for model in networks if NETWORKS.loads_weights(*unnamed(model))]
+    sources = [
+        model[PRETRAINED]
+        for model in networks
+        if NETWORKS.loads_weights(*class_and_arguments(model))
+    ]
     if not sources:
         return []
     from mi_lightning.models.pretrained import folder_digest

@@ -29,7 +29,7 @@ from mi_lightning.runs.fold_folder import (
     read_history,
     seconds_in_epochs,
 )
-from mi_lightning.runs.reuse import Record
+from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import read_json, write_json
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import fit_decoder
@@ -38,7 +38,7 @@ from mi_lightning.training.prepared import describe_decoder
 
 def obtain(
     fit: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
-) -> Record:
+) -> FitRecord:
     """Leave the finished fit in `folder`, and return its record. Every rank calls this.
 
     Args:
@@ -68,7 +68,7 @@ def obtain(
         return _train(fit, trials, folder, key, starts, pretrainings, on_epoch)
 
 
-def obtain_shared(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, Record]:
+def obtain_shared(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
     """As `obtain`, for a fit that others start from. Also returns its folder's name."""
     name = ranks.from_first(name_of(fit, trials))
     workspace.mkdir(parents=True, exist_ok=True)
@@ -83,7 +83,7 @@ def local_key(fit: Fit, trials: Trials) -> str | None:
     return key_of(fit, trials, device)
 
 
-def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> Record | None:
+def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord | None:
     """The fit's record, if it is finished in `folder` or can be copied there from the store."""
     if record := finished_record(folder):
         return record
@@ -109,7 +109,7 @@ def can_reuse(folder: Path, key: str | None) -> bool:
     return bool(key and store.has(key) and _continues(folder, key))
 
 
-def finished_record(folder: Path) -> Record | None:
+def finished_record(folder: Path) -> FitRecord | None:
     """The record of the fit in `folder`, if that is finished."""
     if not ((folder / RECORD).exists() and (folder / DECODER).exists()):
         return None
@@ -117,7 +117,7 @@ def finished_record(folder: Path) -> Record | None:
     return record if "seconds" in record else None
 
 
-def keep_epochs(folder: Path) -> Record:
+def keep_epochs(folder: Path) -> FitRecord:
     """Store the epochs of a fit that a search has pruned, so that they can prune it again."""
     record = read_json(folder / RECORD) | {"reused": False}
     if record["key"]:
@@ -127,7 +127,7 @@ def keep_epochs(folder: Path) -> Record:
     return record
 
 
-def kept_epochs(fit: Fit, trials: Trials) -> tuple[Record, History] | None:
+def kept_epochs(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
     """What `keep_epochs` has stored of this fit."""
     key = local_key(fit, trials) if fit.config.reuse else None
     files = store.read(f"{key}-pruned") if key else None
@@ -136,7 +136,7 @@ def kept_epochs(fit: Fit, trials: Trials) -> tuple[Record, History] | None:
     return _as_reused(json.loads(files[RECORD])), read_history(files[HISTORY].decode())
 
 
-def _as_reused(record: Record) -> Record:
+def _as_reused(record: FitRecord) -> FitRecord:
     pretrainings = {name: own | {"reused": True} for name, own in record["pretrainings"].items()}
     return record | {"reused": True, "pretrainings": pretrainings}
 
@@ -161,10 +161,10 @@ def _train(
     folder: Path,
     key: str | None,
     starts: list[Decoder | None],
-    pretrainings: dict[str, Record],
+    pretrainings: dict[str, FitRecord],
     on_epoch: OnEpoch | None,
-) -> Record:
-    record: Record = {"pretrainings": pretrainings}
+) -> FitRecord:
+    record: FitRecord = {"pretrainings": pretrainings}
     if ranks.rank() == 0:
         record["key"] = key if _continues(folder, key) else None
         if fit.n_epochs:
@@ -189,7 +189,7 @@ def _train(
     return ranks.from_first(record)
 
 
-def _publish(folder: Path, record: Record) -> Record:
+def _publish(folder: Path, record: FitRecord) -> FitRecord:
     """Returns what must be added to the record."""
     paths = [path for name in (DECODER, CHECKPOINT, HISTORY) for path in folder.rglob(name)]
     files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}

@@ -34,7 +34,7 @@ def check(config: Config) -> None:
         raise UserError("torchrun places the processes, so leave out the launcher's settings.")
 
 
-def lead(command: Callable[[], T]) -> T:
+def run_once_for_all_ranks(command: Callable[[], T]) -> T:
     """Run `command` once, however many ranks call this; each gets its result."""
     refuse_copies()
     if not is_active():

@@ -6,7 +6,7 @@ from itertools import product
 from math import floor, prod
 from typing import Any
 
-from mi_lightning.config.compose import revise
+from mi_lightning.config.compose import with_settings
 from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.overrides import MAX_GRID
 from mi_lightning.config.schema import Config
@@ -115,9 +115,11 @@ def _edge_configs(config: Config, space: Space) -> list[Config]:
     configs = []
     for key, dimension in space.items():
         if isinstance(dimension, Range):
-            configs += [revise(config, {key: end}) for end in (dimension.low, dimension.high)]
+            configs += [
+                with_settings(config, {key: end}) for end in (dimension.low, dimension.high)
+            ]
         else:
-            configs += [revise(config, {key: value}) for value in dimension.values()]
+            configs += [with_settings(config, {key: value}) for value in dimension.values()]
     return configs
 
 

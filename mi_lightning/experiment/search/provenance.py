@@ -5,7 +5,7 @@ from base64 import b64decode, b64encode
 import numpy as np
 
 from mi_lightning.config.schema import ChosenBy, Config
-from mi_lightning.data.fingerprints import known
+from mi_lightning.data.fingerprints import has_known_fingerprint
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
@@ -34,7 +34,9 @@ def earlier_search(config: Config, trials: Trials, folds: list[Fold]) -> str | N
     if not config.chosen_by.trials or trials.fingerprints is None:
         return "earlier search on unrecorded trials, maybe optimistic"
     tested = trials.fingerprints[np.concatenate([fold.test for fold in folds])]
-    return "earlier search" + ", optimistic" * bool(known(tested, _seen(config.chosen_by)).any())
+    return "earlier search" + ", optimistic" * bool(
+        has_known_fingerprint(tested, _seen(config.chosen_by)).any()
+    )
 
 
 def _seen(search: ChosenBy | None) -> np.ndarray:

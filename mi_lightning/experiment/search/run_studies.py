@@ -10,7 +10,7 @@ import optuna
 import pandas as pd
 from optuna.trial import FrozenTrial, TrialState
 
-from mi_lightning.config.compose import revise
+from mi_lightning.config.compose import with_settings
 from mi_lightning.errors import ChangedError, RunError, UserError
 from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.migration import TRIAL_SCORES
@@ -204,7 +204,9 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
         if not study.get_trials(states=[TrialState.COMPLETE]):
             reasons = [t.user_attrs["reason"] for t in study.trials if "reason" in t.user_attrs]
             raise UserError(f"No trial for {key} could be completed. {reasons[0]}")
-        config = revise(search.config, settings(search.space, study.best_params) | {"name": None})
+        config = with_settings(
+            search.config, settings(search.space, study.best_params) | {"name": None}
+        )
         seen = chosen_by(run.name, search.config, search.plan.trials, search.studies[key])
         config = config.model_copy(update={"chosen_by": seen})
         winners.append((study.best_value, config))

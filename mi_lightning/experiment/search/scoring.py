@@ -18,7 +18,7 @@ from mi_lightning.experiment.fits.obtain import keep_epochs, kept_epochs, obtain
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.runs.fold_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
-from mi_lightning.runs.reuse import Record
+from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import using_threads
 
@@ -31,7 +31,7 @@ class Scorer:
     metric: str
     workspace: Path  # for this search trial's fits
     report: Callable[[float, int], None]  # takes a value and its step, and raises TrialPruned
-    records: list[Record] = field(default_factory=list)  # of the fits so far, for their cost
+    records: list[FitRecord] = field(default_factory=list)  # of the fits so far, for their cost
 
     def score(self, plan: Plan, folds: list[Fold]) -> float:
         """The mean over these validation folds of the plan. Every rank calls this."""
@@ -60,7 +60,7 @@ class Scorer:
 
     def _obtain(
         self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
-    ) -> Record:
+    ) -> FitRecord:
         """A fit that is pruned, diverges or fails has its cost too."""
         began = time.perf_counter()
         try:
@@ -81,7 +81,7 @@ class Scorer:
             self._replay(record, ranks.on_first(FitFolder("", 0, folder).histories)[""])
         self.records.append(record)
 
-    def _replay(self, record: Record, history: History) -> None:
+    def _replay(self, record: FitRecord, history: History) -> None:
         seconds = 0.0
         try:
             for row in history:

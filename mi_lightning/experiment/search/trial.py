@@ -7,7 +7,7 @@ from typing import Any
 import optuna
 from optuna.trial import TrialState
 
-from mi_lightning.config.compose import revise
+from mi_lightning.config.compose import with_settings
 from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import ChangedError, UserError
@@ -16,7 +16,7 @@ from mi_lightning.experiment.search.design import Space, is_whole, settings
 from mi_lightning.experiment.search.points import plan_point, validation_folds
 from mi_lightning.experiment.search.scoring import Scorer
 from mi_lightning.experiment.search.study import open_storage, trial_folder
-from mi_lightning.runs.reuse import distinct_pretrainings, tally
+from mi_lightning.runs.reuse import count_trained_and_reused, distinct_pretrainings
 from mi_lightning.training import ranks
 from mi_lightning.training.seeds import derive_seed
 
@@ -66,14 +66,14 @@ def run_trial(
         if trial:
             work_done = [*scorer.records, *distinct_pretrainings(scorer.records)]
             trial.set_user_attr("seconds", sum(record["seconds"] for record in work_done))
-            for outcome, count in tally(work_done).items():
+            for outcome, count in count_trained_and_reused(work_done).items():
                 trial.set_user_attr(outcome, count)
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
     # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
     try:
-        config = revise(base, settings(space, params)).model_copy(update={"sweep": sweep})
+        config = with_settings(base, settings(space, params)).model_copy(update={"sweep": sweep})
         plan = plan_point(config, held_out, context)
         value = scorer.score(plan, validation_folds(plan, fold_names))
     except optuna.TrialPruned:

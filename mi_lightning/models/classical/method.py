@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
-from mi_lightning.config.section import Positive, Some
+from mi_lightning.config.section import DistinctList, Positive
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.models.classical.classifiers import Classifier, Linear
@@ -29,7 +29,7 @@ def _lone_band(bands: Any) -> Any:
 
 
 Band = Annotated[list[Positive], AfterValidator(_is_band)]
-Bands = Annotated[Some[Band], BeforeValidator(_lone_band)]
+Bands = Annotated[DistinctList[Band], BeforeValidator(_lone_band)]
 
 
 class Method:

@@ -3,7 +3,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from mi_lightning.config.section import Count, Fraction, Positive, Rate, Some
+from mi_lightning.config.section import Count, DistinctList, Fraction, Positive, Rate
 from mi_lightning.models.classical.classifiers import Classifier, Forest
 from mi_lightning.models.classical.features import Feature, mix_of
 from mi_lightning.models.classical.method import Bands, Method
@@ -24,7 +24,7 @@ class RandomForest(Method):
     def __init__(
         self,
         sfreq: float,
-        features: Some[Feature] = ["csp"],
+        features: DistinctList[Feature] = ["csp"],
         bands: Bands = [[8, 13], [13, 20], [20, 30]],
         pairs: Count | None = None,
         shrinkage: Rate | None = None,

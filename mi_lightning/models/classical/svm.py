@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import expit, log_expit
 
-from mi_lightning.config.section import Count, Fraction, Positive, Rate, Some
+from mi_lightning.config.section import Count, DistinctList, Fraction, Positive, Rate
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical.classifiers import Classifier, LinearSvm, RadialSvm
 from mi_lightning.models.classical.features import Feature, mix_of
@@ -26,7 +26,7 @@ class Svm(Method):
     def __init__(
         self,
         sfreq: float,
-        features: Some[Feature] = ["csp"],
+        features: DistinctList[Feature] = ["csp"],
         bands: Bands = [[8, 13], [13, 20], [20, 30]],
         pairs: Count | None = None,
         shrinkage: Rate | None = None,

@@ -9,10 +9,10 @@ from pyriemann.geometry.mean import mean_logeuclid
 from scipy.linalg import inv, sqrtm
 
 import mi_lightning as mi
-from mi_lightning.data.balance import uneven_notes
+from mi_lightning.data.balance import imbalance_notes
 from mi_lightning.data.preprocessing import running_reference
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
-from mi_lightning.data.preprocessing.step import Training
+from mi_lightning.data.preprocessing.step import TrainingTrials
 from mi_lightning.decoding import live
 from tests.probes import command
 
@@ -35,7 +35,7 @@ def fitted(effect=0.25, **arguments):
     y = shuffled(120)
     table = pd.DataFrame({"subject": "1", "session": np.repeat(["1", "2"], 60)})
     x = np.r_[session(y[:60], 1, effect=effect), session(y[60:], 2, (2, 1, 1), effect)]
-    training = Training(x, y, table, None, ("C3", "Cz", "C4"), ("a", "b"))
+    training = TrainingTrials(x, y, table, None, ("C3", "Cz", "C4"), ("a", "b"))
     return AlignCausal(128, **arguments).learn(training), training
 
 
@@ -103,7 +103,7 @@ def test_each_key_has_an_effect(key):
 
 def test_blocks_and_unbalanced_classes_get_a_note():
     def notes(y):
-        return uneven_notes(pd.DataFrame({"subject": "1", "session": "2", "label": y}), [0, 1])
+        return imbalance_notes(pd.DataFrame({"subject": "1", "session": "2", "label": y}), [0, 1])
 
     assert not any(notes(shuffled(40, seed)) for seed in range(20))
     for y in (np.arange(40) // 20, np.arange(40) % 4 > 0, np.zeros(40)):

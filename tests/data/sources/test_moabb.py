@@ -23,7 +23,7 @@ import pytest
 import requests
 from scipy.io import savemat
 
-from mi_lightning.config.compose import as_yaml, compose, revise
+from mi_lightning.config.compose import as_yaml, compose, with_settings
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.competition_mat import CHANNELS
@@ -450,7 +450,7 @@ def test_arguments_are_checked_before_any_download(overrides, message, tmp_path)
 
 def test_arguments_are_stored_and_a_misspelt_key_of_ours_needs_no_moabb():
     config = compose(["data=moabb", "data.name=Shin2017A", "data.accept=true"])
-    assert revise(config, {}).data.arguments == {"accept": True}
+    assert with_settings(config, {}).data.arguments == {"accept": True}
     assert "accept" not in as_yaml(compose(["data=moabb", "data.name=Shin2017A"]))
     with pytest.raises(UserError, match=r"Unknown key 'data\.subject'.*Did you mean 'subjects'"):
         compose(["data=bci2a", "data.subject=1"])

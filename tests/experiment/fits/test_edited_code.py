@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.config.user_code import code_of, look_again
+from mi_lightning.config.user_code import code_of, forget_code_digests
 from mi_lightning.experiment.resume import resume
 from tests.probes import command
 
@@ -67,7 +67,7 @@ def edit(file, old, new):
 
 
 def digest(name="lab.Net"):
-    look_again()
+    forget_code_digests()
     return code_of([name]).digest
 
 

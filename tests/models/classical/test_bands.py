@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from mi_lightning.config.compose import compose
-from mi_lightning.config.registry import CLASSICAL, unnamed
+from mi_lightning.config.registry import CLASSICAL, class_and_arguments
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.experiment.run_fold import decode_rows
@@ -47,7 +47,7 @@ def test_a_fit_equals_one_that_filters_its_own_trials(overrides):
     for fold in folds[:2]:
         decoder = fit_decoder(config, trials, fold.blind(), 0)
         train = prepare_fold(config, trials, fold.blind()).train
-        method = CLASSICAL.build(*unnamed(config.model), sfreq=trials.sfreq)
+        method = CLASSICAL.build(*class_and_arguments(config.model), sfreq=trials.sfreq)
         alone = method.fit(train.x, train.y, 2, derive_seed(0, 0))
         x = decoder.preprocess_cut(trials.x[fold.test])
         np.testing.assert_allclose(

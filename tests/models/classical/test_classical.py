@@ -14,7 +14,7 @@ from sklearn.preprocessing import scale
 from mi_lightning.config.catalog import builtins
 from mi_lightning.config.completion import complete_model
 from mi_lightning.config.compose import compose
-from mi_lightning.config.registry import CLASSICAL, unnamed
+from mi_lightning.config.registry import CLASSICAL, class_and_arguments
 from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical.features import Feature
@@ -48,7 +48,7 @@ def make(n=40, channels=4, classes=2, samples=192, seed=0):
 
 
 def method(model, sfreq=SFREQ):
-    return CLASSICAL.build(*unnamed(complete_model(model)), sfreq=sfreq)
+    return CLASSICAL.build(*class_and_arguments(complete_model(model)), sfreq=sfreq)
 
 
 def fit(model, x, y, seed=0, sfreq=SFREQ):

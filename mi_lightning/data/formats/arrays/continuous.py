@@ -7,7 +7,7 @@ import numpy as np
 from mi_lightning.data.formats.arrays.labels import is_one_hot, is_trigger_line, label_markers
 from mi_lightning.data.formats.arrays.roles import Part, is_numeric, rank, texts
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
-from mi_lightning.data.formats.content import Content, Marker, Misfit, column_markers
+from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, column_markers
 from mi_lightning.data.formats.electrodes import STIM
 from mi_lightning.data.formats.onsets import in_seconds
 from mi_lightning.errors import UserError, listing
@@ -17,7 +17,7 @@ def arrange_continuous(part: Part, content: Content) -> None:
     signal, names, axes = part.signal, content.channels, part.config.axes
     if axes and len(axes) != 2:
         message = f"data.axes names {len(axes)} axes, but '{part.name}' of {part.path} is"
-        raise Misfit(f"{message} {signal.shape}.", "axes")
+        raise SettingMismatchError(f"{message} {signal.shape}.", "axes")
     if axes:
         content.used.add("axes")
     turned = len(signal) != len(names) if names else len(signal) > signal.shape[1]

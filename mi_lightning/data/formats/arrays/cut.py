@@ -23,7 +23,7 @@ from mi_lightning.data.formats.arrays.roles import (
     texts,
 )
 from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
-from mi_lightning.data.formats.content import Content, Marker, Misfit
+from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError
 from mi_lightning.errors import UserError, listing
 
 _AXES = ("trial", "channel", "time")
@@ -104,7 +104,7 @@ def _declared_axes(part: Part, content: Content) -> dict[str, list[str]]:
     axes: list[str] = list(part.config.axes or ())
     content.used.add("axes")
     if len(axes) != part.signal.ndim:
-        raise Misfit(
+        raise SettingMismatchError(
             f"data.axes names {len(axes)} axes, but '{part.name}' of {part.path} is "
             f"{part.signal.shape}.",
             "axes",
@@ -234,7 +234,7 @@ def _add_labels(part: Part, content: Content) -> None:
             part.take("labels", name, content)
             return
     if found and part.names("labels") and not part.of_class:
-        raise Misfit(
+        raise SettingMismatchError(
             f"{part.path}: the signal is {content.signal.shape}, which does not fit the "
             f"{found[0][1].size} labels of '{found[0][0]}'. See data.variables and data.axes.",
             "axes",

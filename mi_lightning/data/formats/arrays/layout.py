@@ -23,7 +23,13 @@ from mi_lightning.data.formats.arrays.roles import (
     texts,
 )
 from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
-from mi_lightning.data.formats.content import Content, Marker, Misfit, microvolts_in, words
+from mi_lightning.data.formats.content import (
+    Content,
+    Marker,
+    SettingMismatchError,
+    microvolts_in,
+    words,
+)
 from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
 from mi_lightning.errors import UserError, listing
 
@@ -53,7 +59,7 @@ def _contents(part: Part, metadata: dict[str, np.ndarray]) -> list[Content]:
         owners = arrange_trials(part, content)
     n_channels = content.signal.shape[-2]
     if content.channels and len(content.channels) != n_channels:
-        raise Misfit(
+        raise SettingMismatchError(
             f"{part.path} names {len(content.channels)} channels, but its signal has {n_channels}. "
             "See data.variables.channels and data.axes.",
             "axes",

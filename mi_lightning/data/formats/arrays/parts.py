@@ -22,8 +22,8 @@ from mi_lightning.data.formats.arrays.roles import (
 from mi_lightning.data.formats.content import (
     CLASS_WORDS,
     MOST_CHANNELS,
-    Misfit,
     NotARecording,
+    SettingMismatchError,
     words,
 )
 from mi_lightning.data.formats.electrodes import is_plainly_electrode
@@ -126,7 +126,7 @@ def _signals(
         if found := [n for n in arrays if any(fnmatchcase(n.lower(), form) for form in forms)]:
             return in_order(found), True
         message = f"data.variables.signal: {path} has no array '{wanted}'. It has {shapes}."
-        raise Misfit(message, "variables.signal")
+        raise SettingMismatchError(message, "variables.signal")
     numbers = SPLITS | {word for name in arrays for word in words(name) if word.isdigit()}
     ranks = {n: place for n in arrays if (place := rank(n, "signal", numbers)) is not None}
     if ranks:

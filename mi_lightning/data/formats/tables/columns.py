@@ -8,7 +8,12 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Misfit, as_text, microvolts_in, named_row
+from mi_lightning.data.formats.content import (
+    SettingMismatchError,
+    as_text,
+    microvolts_in,
+    named_row,
+)
 from mi_lightning.data.formats.electrodes import is_electrode, named_like_labels
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.errors import UserError, listing
@@ -95,7 +100,7 @@ def signal_columns(table: Table, taken: set[int | None], path: Path, config: Fil
             )
         ]
         if not chosen or (span and int(span[2]) > frame.shape[1]):
-            raise Misfit(
+            raise SettingMismatchError(
                 f"data.variables.signal: {path} has no columns '{wanted}' of numbers. It has "
                 f"{listing(frame, 12)}.",
                 "variables.signal",

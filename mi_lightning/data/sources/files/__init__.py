@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, Misfit
+from mi_lightning.data.formats.content import Content, SettingMismatchError
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.on_disk import scaled_rows
 from mi_lightning.data.sources.files.channels import channel_names, scales
@@ -102,7 +102,7 @@ def _recording(found: Found, content: Content, config: Files, mend_units: bool) 
 
 def _rate(content: Content, config: Files, origin: str) -> float:
     if content.sfreq and config.sfreq and abs(content.sfreq / config.sfreq - 1) > 0.02:
-        raise Misfit(
+        raise SettingMismatchError(
             f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Leave "
             "data.sfreq out; to change the rate, set data.resample.",
             "sfreq",

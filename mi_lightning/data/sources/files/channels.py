@@ -3,7 +3,7 @@
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.checks import is_plausible, level
+from mi_lightning.data.checks import amplitude_and_offset, is_plausible
 from mi_lightning.data.formats.content import Content
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.errors import UserError, listing
@@ -23,7 +23,7 @@ def channel_names(content: Content, declared: list[str] | None) -> list[str]:
 def scales(content: Content, eeg: list[int], config: Files, origin: str, mend: bool) -> np.ndarray:
     """Microvolts in one stored unit, for every channel."""
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
-    amplitude = level(content.signal, eeg)[0]
+    amplitude = amplitude_and_offset(content.signal, eeg)[0]
     declared = MICROVOLTS[config.unit] if config.unit else None
     if np.isnan(stated[eeg]).any():
         default = declared or _evident_unit(content, amplitude, stated[eeg], origin)

@@ -9,7 +9,7 @@ from unicodedata import normalize
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import BREAK, Content, Marker, Misfit
+from mi_lightning.data.formats.content import BREAK, Content, Marker, SettingMismatchError
 from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.discovery import Found
 from mi_lightning.data.sources.files.labels import (
@@ -92,7 +92,7 @@ def _one_of_each_pair(cues: list[Cue], content: Content, origin: str, config: Fi
     unlike = [a for a, b in zip(firsts, seconds, strict=False) if a.label != b.label]
     if config.paired_cues:
         if unlike:
-            raise Misfit(
+            raise SettingMismatchError(
                 f"data.paired_cues is set, but in {origin} the cue at {unlike[0].onset:g} s is "
                 "followed by one of another class. Leave the key out, or mend the markers.",
                 "paired_cues",

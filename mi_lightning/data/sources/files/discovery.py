@@ -9,7 +9,7 @@ from pathlib import Path
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import FIELDS, compile_pattern
 from mi_lightning.data.formats import competition, suffix
-from mi_lightning.data.formats.content import Misfit, as_text, words
+from mi_lightning.data.formats.content import SettingMismatchError, as_text, words
 from mi_lightning.data.names import in_order
 from mi_lightning.data.sources.files.event_tables import lists_events, rows_of
 from mi_lightning.data.sources.files.label_files import is_label_file, named_label_file
@@ -63,7 +63,7 @@ def find(config: Files, notes: list[str] | None = None) -> list[Found]:
         matches = {path: pattern.search(name) for path, name in relative.items()}
         fields = {p: {k: v for k, v in m.groupdict().items() if v} for p, m in matches.items() if m}
         if not fields:
-            raise Misfit(
+            raise SettingMismatchError(
                 f"data.pattern '{config.pattern}' matches none of {listing(relative.values(), 5)}. "
                 "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
                 "pattern",
@@ -106,7 +106,9 @@ def _with_label_files(paths: dict[Path, Beside], config: Files) -> dict[Path, Be
             kept = {r: p for r, p in beside.items() if r not in ("events", "markers", "labels")}
             result[path] = kept | {"events" if lists_events(labels) else "labels": labels}
     if not result:
-        raise Misfit(f"data.label_file={config.label_file} names every file.", "label_file")
+        raise SettingMismatchError(
+            f"data.label_file={config.label_file} names every file.", "label_file"
+        )
     return result
 
 

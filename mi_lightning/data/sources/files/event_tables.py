@@ -10,7 +10,13 @@ import pandas as pd
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, clock, reader, suffix
-from mi_lightning.data.formats.content import Content, Marker, Misfit, as_text, column_markers
+from mi_lightning.data.formats.content import (
+    Content,
+    Marker,
+    SettingMismatchError,
+    as_text,
+    column_markers,
+)
 from mi_lightning.data.formats.onsets import in_seconds
 from mi_lightning.data.formats.tables.delimited import records, text_lines
 from mi_lightning.errors import UserError, listing, suggestion
@@ -188,7 +194,9 @@ def _chosen(
         return [wanted] if wanted else likely
     needed = wanted or ("onset" if role == "onsets" else "trial_type")
     key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
-    raise Misfit(f"{path} has no column '{needed}' (data.{key}). {suggestion(needed, table)}", key)
+    raise SettingMismatchError(
+        f"{path} has no column '{needed}' (data.{key}). {suggestion(needed, table)}", key
+    )
 
 
 def _numbers(column: pd.Series, path: Path) -> np.ndarray:

@@ -8,7 +8,7 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats import reader, suffix
 from mi_lightning.data.formats.arrays.layout import arrange
 from mi_lightning.data.formats.arrays.parts import find_parts
-from mi_lightning.data.formats.content import Content, Misfit, NotARecording, words
+from mi_lightning.data.formats.content import Content, NotARecording, SettingMismatchError, words
 from mi_lightning.errors import UserError, listing
 
 _OF_ANY_SIGNAL = {"s", "x", "cnt", "data", "eeg", "raw", "signal", "signals", "epochs", "trials"}
@@ -31,7 +31,7 @@ def named_label_file(recording: Path, config: Files) -> Path:
         shared = {path: len(own & set(words(path.stem))) for path in named}
         named = [path for path in named if shared[path] == max(shared.values())]
     if len(named) != 1:
-        raise Misfit(
+        raise SettingMismatchError(
             f"data.label_file={config.label_file} must name one file beside {recording}, and names "
             f"{len(named)}. With a *, the numbers in the two names must agree. The folder has "
             f"{listing((path.name for path in near), 8)}.",

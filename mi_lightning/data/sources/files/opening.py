@@ -13,7 +13,13 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats import READERS, reader, suffix
 from mi_lightning.data.formats.arrays.layout import arrange
 from mi_lightning.data.formats.arrays.roles import SPLITS
-from mi_lightning.data.formats.content import Content, Misfit, NotARecording, unreadable, words
+from mi_lightning.data.formats.content import (
+    Content,
+    NotARecording,
+    SettingMismatchError,
+    unreadable,
+    words,
+)
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.files import sidecars
 from mi_lightning.data.sources.files.discovery import Found, find
@@ -132,7 +138,7 @@ def _arrange(held: dict[str, Any], found: Found, config: Files) -> list[Content]
         if any(marker.text for content in parts for marker in content.markers):
             return parts
         pair = paired(held, found.path, config)
-    except Misfit:  # the config may name a variable of the other file
+    except SettingMismatchError:  # the config may name a variable of the other file
         pair = paired(held, found.path, config)
         if not pair:
             raise

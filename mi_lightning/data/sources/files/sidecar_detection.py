@@ -26,7 +26,7 @@ _TABLES = ("text", "xlsx")
 _DESCRIBING = (*_TABLES, "mat", "npy")
 
 
-def described(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Beside]:
+def match_sidecars(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Beside]:
     """Each wanted file that describes no other, with those of `paths` that describe it.
 
     They go together if their paths differ only in words such as `data` and `labels`.

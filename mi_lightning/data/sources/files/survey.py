@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import compile_pattern
-from mi_lightning.data.checks import level
+from mi_lightning.data.checks import amplitude_and_offset
 from mi_lightning.data.cutting import SLACK_SECONDS
 from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.formats.electrodes import sort_channels
@@ -185,7 +185,7 @@ def _unit(content: Content) -> str | None:
     eeg = list(range(content.signal.shape[-2]))
     eeg = sort_channels(content.channels, content.kinds, None)[0] if content.channels else eeg
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2])[eeg]
-    amplitude = level(content.signal, eeg)[0]
+    amplitude = amplitude_and_offset(content.signal, eeg)[0]
     if np.isnan(stated).all():
         return f"data.unit={unit}" if (unit := likely_unit(amplitude)) else UNKNOWN_UNIT
     unit = evident_in_place_of(float(np.nanmedian(stated)), amplitude)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mi_lightning.data.formats import READERS, suffix
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.sidecar_detection import Beside, described
+from mi_lightning.data.sources.files.sidecar_detection import Beside, match_sidecars
 from mi_lightning.errors import UserError, listing
 
 _COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
@@ -47,12 +47,12 @@ def recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Path, Be
         raise UserError(f"data.path: there is no file or folder {root}.{cure}")
     if root.is_dir():
         everything = walk(root)
-        found = described(everything, set(_without_companions(everything)))
+        found = match_sidecars(everything, set(_without_companions(everything)))
     else:
         header = root.with_suffix(_COMPANIONS.get(root.suffix.lower(), root.suffix))
         everything = [path := header if header.exists() else root]
         found = (
-            {path: described(sorted(root.parent.iterdir()), {path}).get(path, {})}
+            {path: match_sidecars(sorted(root.parent.iterdir()), {path}).get(path, {})}
             if suffix(path)
             else {}
         )
