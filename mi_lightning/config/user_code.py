@@ -35,7 +35,7 @@ class Code:
 def code_of(names: Iterable[str]) -> Code:
     """The code of those of these classes that are given by an import path.
 
-    Each class is looked at once, before it has run, and not again until `forget_code_digests` is called.
+    Each class is looked at once, before it has run. `forget_code_digests` makes that happen again.
     """
     codes = [_remembered(name) for name in sorted(set(filter(is_import_path, names)))]
     return Code(
