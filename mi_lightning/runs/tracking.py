@@ -8,12 +8,11 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from getpass import getuser
-from itertools import accumulate
 from math import isfinite
 from pathlib import Path
 from typing import Any
@@ -24,9 +23,10 @@ from mi_lightning.config.schema import Config
 from mi_lightning.errors import without_password
 from mi_lightning.runs import store
 from mi_lightning.runs.client_experiment import ClientExperiment, Dataset, Point, StoredRun
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fold_folder import FitFolder, History
 from mi_lightning.runs.folder import CONTENTS, Run
-from mi_lightning.runs.params import flatten, metric_key
+from mi_lightning.runs.mlflow_metrics import curve_points, mean_histories, subject_metrics
+from mi_lightning.runs.params import flatten
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.sqlite_experiment import SqliteExperiment
 from mi_lightning.runs.tables import read_json, write_json
@@ -156,6 +156,8 @@ class Tracker:
         if status == "FINISHED":
             self._send("the scores of", "the run", self._log_summary)
             self._send("the tags of", "the run", self._log_selection)
+            self._send("the subjects' scores of", "the run", self._log_subjects)
+            self._send("the mean curves of", "the run", self._log_mean_curves)
         finished = self._send_numbers(self.run.fits)
         ended = {PARENT, *self.state["done"], *(fit.name for fit in finished)}
         ended |= {trial.name for trial in self._trials}
@@ -303,25 +305,27 @@ class Tracker:
         began = self._start_time(trial.name)
         self._log(trial.name, [(*metric, began) for metric in trial.metrics])
 
+    def _log_subjects(self) -> None:
+        self._log_scores(PARENT, subject_metrics(self.run))
+
+    def _log_mean_curves(self) -> None:
+        self._log_histories(PARENT, mean_histories(self.run.fits), prefix="mean/")
+
     def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
-        for member, rows in fit.histories().items():
-            key, prefix = f"{fit.name}/{member}", f"{member}/" if member else ""
-            if len(rows) <= (n_logged := self.state["epochs"].get(key, 0)):
+        self._log_histories(fit.name, fit.histories(), reopen=not is_done)
+
+    def _log_histories(
+        self, key: str, histories: Mapping[str, History], prefix: str = "", reopen: bool = False
+    ) -> None:
+        for member, history in histories.items():
+            n_logged = self.state["epochs"].get(f"{key}/{member}", 0)
+            if len(history) <= n_logged:
                 continue
-            if not is_done:
-                self._reopen(fit.name)
-            # Times do not come from the clock, so MLflow knows a point that is sent twice.
-            began = self._start_time(fit.name)
-            times = [began + round(1000 * s) for s in accumulate(row["seconds"] for row in rows)]
-            names = {name: metric_key(prefix + name) for name in set().union(*rows)}
-            points = [
-                (names[k], v, int(row["epoch"]), at)
-                for row, at in zip(rows[n_logged:], times[n_logged:], strict=True)
-                for k, v in row.items()
-                if k not in ("epoch", "seconds")
-            ]
-            self._log(fit.name, points)
-            self.state["epochs"][key] = len(rows)
+            if reopen:
+                self._reopen(key)
+            own_prefix = f"{prefix}{member}/" if member else prefix
+            self._log(key, curve_points(history, own_prefix, self._start_time(key), n_logged))
+            self.state["epochs"][f"{key}/{member}"] = len(history)
             self._save()
 
     def _log_model(self, fit: FitFolder) -> None:

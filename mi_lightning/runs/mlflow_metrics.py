@@ -1,0 +1,95 @@
+"""Turns a run's learning curves and scores into the metrics that MLflow shows."""
+
+import hashlib
+import re
+from collections import Counter
+from collections.abc import Iterable
+
+from mi_lightning.runs.client_experiment import Point
+from mi_lightning.runs.fold_folder import FitFolder, History
+from mi_lightning.runs.folder import Run
+from mi_lightning.runs.params import metric_key
+
+_LONGEST_SUBJECT = 60  # characters of a subject's name in a key
+
+
+def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
+    """Average the fits' learning curves, epoch by epoch.
+
+    A mean curve ends with the shortest fit, because it would jump whenever a fit dropped out of
+    it. For the same reason, an epoch has only the values that every fit logged in it. Pre-training
+    is not included: its epochs are recorded outside the fits' folders.
+
+    Returns:
+        The mean history of each ensemble member, named as in `FitFolder.histories`. Fits that
+        trained no epoch for a member, such as classical models, do not count towards its mean.
+    """
+    totals: dict[str, History] = {}
+    n_fits: Counter[str] = Counter()
+    for fit in fits:
+        for member, history in fit.histories().items():
+            if history:
+                totals[member] = _add(totals[member], history) if member in totals else history
+                n_fits[member] += 1
+    means: dict[str, History] = {}
+    for member, history in totals.items():
+        count = n_fits[member]
+        means[member] = [{name: total / count for name, total in row.items()} for row in history]
+    return means
+
+
+def _add(first: History, second: History) -> History:
+    """Add two histories, keeping only the epochs and the values that both have."""
+    return [
+        {name: value + other[name] for name, value in row.items() if name in other}
+        for row, other in zip(first, second, strict=False)
+    ]
+
+
+def curve_points(history: History, prefix: str, start_time: int, n_logged: int) -> list[Point]:
+    """Return the points of a history that MLflow does not have yet, with the epoch as the step.
+
+    A point's time comes from the epochs' durations and not from the clock. So a point that is sent
+    twice is the same both times, and MLflow keeps it once.
+
+    Args:
+        history: A row for each epoch.
+        prefix: Goes before each key, as in `mean/`.
+        start_time: When the MLflow run began, in milliseconds.
+        n_logged: The number of epochs to skip, because they were logged before.
+    """
+    keys = {name: metric_key(prefix + name) for name in set().union(*history)}
+    points = []
+    seconds = 0.0
+    for index, row in enumerate(history):
+        seconds += row["seconds"]
+        if index < n_logged:
+            continue
+        timestamp = start_time + round(1000 * seconds)
+        for name, value in row.items():
+            if name not in ("epoch", "seconds"):
+                points.append((keys[name], value, int(row["epoch"]), timestamp))
+    return points
+
+
+def subject_metrics(run: Run) -> dict[str, float]:
+    """Return each subject's test accuracy, by its `subject_key`. `protocol=final` has none.
+
+    Each subject has a key of its own, and is not a step of one curve. MLflow cannot replace a
+    curve's points, so a run that is resumed with more epochs would show two scores for a subject.
+    """
+    if not run.metrics:
+        return {}
+    return {subject_key(subject): value for subject, value in run.scores["accuracy"].items()}
+
+
+def subject_key(subject: str) -> str:
+    """Return the key of a subject's accuracy, as in `subject/7 accuracy`.
+
+    The key depends only on the name, so two runs give one subject the same key. A name that MLflow
+    would refuse is simplified, and a digest is added so that no two subjects share a key.
+    """
+    name = re.sub(r"[^\w. -]+", "_", subject)[:_LONGEST_SUBJECT]
+    if name != subject:
+        name += "-" + hashlib.sha256(subject.encode()).hexdigest()[:8]
+    return f"subject/{name} accuracy"
