@@ -1,14 +1,49 @@
-"""Simulated imagery with one confound added, written as a user's files."""
+"""Data for the audit's tests: label sequences, and simulated imagery with one confound added."""
 
 import mne
 import numpy as np
+import pandas as pd
 from scipy import signal as dsp
 
+from mi_lightning.analysis.audit.design import Design
 from mi_lightning.config.compose import compose
+from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources import simulated
+from mi_lightning.data.trials import Trials
 
 SFREQ = 128
 SIMULATED = "data.n_sessions=1 data.n_trials=24 data.n_channels=18"
+WITHIN = "protocol=within_session"
+
+
+def design_of(subjects, overrides=WITHIN, windows=1, spacing=8.0):
+    """Build a design with no signal. Each subject is a list of runs, each a string of labels."""
+    rows = [
+        (str(subject), "1", str(run), label, spacing * index)
+        for subject, runs in enumerate(subjects, 1)
+        for run, labels in enumerate(runs, 1)
+        for index, label in enumerate(labels)
+    ]
+    table = pd.DataFrame(rows, columns=["subject", "session", "run", "label", "onset"])
+    table = table.assign(group=table.index).loc[table.index.repeat(windows)].reset_index(drop=True)
+    table["trial"] = table.groupby("subject").cumcount()
+    y, classes = pd.factorize(table["label"])
+    trials = Trials(
+        x=np.zeros((len(y), 1, 4)),
+        y=y,
+        table=table,
+        channels=("C3",),
+        classes=tuple(classes),
+        sfreq=1,
+        fingerprints=np.zeros((len(y), 2), np.int64),
+    )
+    config = compose(overrides.split())
+    return Design(config, trials, make_folds(config, table))
+
+
+def at_random(seed, labels="ab" * 24, n_runs=3):
+    """Shuffle the labels, and divide them into the runs of one subject."""
+    return np.array_split(np.random.default_rng(seed).permutation(list(labels)), n_runs)
 
 
 def span(cue, start, end):

@@ -3,51 +3,16 @@
 import json
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from mi_lightning.analysis.audit import time_probes
-from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.duplicates import check_duplicates
 from mi_lightning.analysis.audit.order import check_order
-from mi_lightning.config.compose import compose
-from mi_lightning.data.protocols.folds import make_folds
-from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run
+from tests.analysis.audit.planted import WITHIN, at_random, design_of
 from tests.probes import command
-
-WITHIN = "protocol=within_session"
-
-
-def design_of(subjects, overrides=WITHIN, windows=1, spacing=8.0):
-    """Each subject is a list of runs, and each run a string of labels."""
-    rows = [
-        (str(subject), "1", str(run), label, spacing * index)
-        for subject, runs in enumerate(subjects, 1)
-        for run, labels in enumerate(runs, 1)
-        for index, label in enumerate(labels)
-    ]
-    table = pd.DataFrame(rows, columns=["subject", "session", "run", "label", "onset"])
-    table = table.assign(group=table.index).loc[table.index.repeat(windows)].reset_index(drop=True)
-    table["trial"] = table.groupby("subject").cumcount()
-    y, classes = pd.factorize(table["label"])
-    trials = Trials(
-        x=np.zeros((len(y), 1, 4)),
-        y=y,
-        table=table,
-        channels=("C3",),
-        classes=tuple(classes),
-        sfreq=1,
-        fingerprints=np.zeros((len(y), 2), np.int64),
-    )
-    config = compose(overrides.split())
-    return Design(config, trials, make_folds(config, table))
-
-
-def at_random(seed, labels="ab" * 24, n_runs=3):
-    return np.array_split(np.random.default_rng(seed).permutation(list(labels)), n_runs)
 
 
 def as_physionet(seed):

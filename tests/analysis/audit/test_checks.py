@@ -19,7 +19,7 @@ from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
 from tests.analysis.audit import planted
-from tests.analysis.audit.test_before_training import at_random, design_of
+from tests.analysis.audit.planted import at_random, design_of
 
 
 def findings_of(overrides):
