@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis.statistics import chance_threshold
+from mi_lightning.config.registry import PRETRAINED
 from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
 from mi_lightning.runs.folder import Run, score_marks, with_marks
 from mi_lightning.runs.paper import compare_with_paper
@@ -61,6 +62,19 @@ class Result:
     def tested_settings(self) -> dict[str, str]:
         """By dotted key. After a search, they are those of the winners."""
         return tested_settings(self.run)
+
+    @cached_property
+    def pretrained_sources(self) -> list[str]:
+        """The folders or hub models that `model.pretrained` names in the tested settings."""
+        config_paths = dict.fromkeys(map(self.run.fold_config_path, self.run.about["folds"]))
+        sources = []
+        for path in config_paths:
+            model = read_settings(path).get("model", {})
+            members = model["members"] if model.get("name") == "ensemble" else [model]
+            for member in members:
+                if member.get(PRETRAINED):
+                    sources.append(str(member[PRETRAINED]))
+        return list(dict.fromkeys(sources))
 
     @cached_property
     def paper(self) -> dict[str, Any] | None:

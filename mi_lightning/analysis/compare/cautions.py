@@ -33,6 +33,14 @@ def on_scores(results: Sequence[Result]) -> list[str]:
     notes += [
         confound_warning(result.label, result.confounds) for result in results if result.confounds
     ]
+    for result in results:
+        if result.pretrained_sources:
+            notes.append(
+                f"{result.title} starts from pretrained weights "
+                f"({listing(result.pretrained_sources, 3)}). Their training data is unknown, so "
+                "overlap with the test data is unchecked. If they were trained on your test data, "
+                "the score is too high."
+            )
     if results[0].settings["data"].get("window"):
         notes.append(
             "Windows of one trial are not independent, so the chance thresholds and "

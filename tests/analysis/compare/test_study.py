@@ -7,6 +7,7 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 from pytest import approx
 from scipy import stats
 
@@ -239,6 +240,25 @@ def test_marks_and_chance_stay_beside_the_scores(run_of):
     assert "a [adaptive] [optimistic] [confounded] [constant] is 32.5 points" in overview.claim
     assert "is a constant predictor on y" in overview.claim
     assert any(note.startswith("Only some methods are adaptive") for note in overview.cautions)
+
+
+@pytest.mark.parametrize("where", ["model", "ensemble", "search winner"])
+def test_pretrained_weights_get_a_caution(run_of, where):
+    network = {"name": "lab.Net", "pretrained": "lab/weights"}
+    models = {
+        "model": network,
+        "ensemble": {"name": "ensemble", "members": [{"name": "eegnet"}, network], "repeats": 1},
+        "search winner": {"name": "lab.Net"},
+    }
+    pretrained = run_of("net", "x", [30] * 8, name="Mine", groups={"model": models[where]})
+    if where == "search winner":
+        best = {"defaults": {"model": "net"}, "model": network}
+        (pretrained.run_dir / "best.yaml").write_text(yaml.safe_dump(best))
+    plain = run_of("other", "x", [20] * 8, groups={"model": network | {"pretrained": None}})
+    (caution,) = opening(pretrained, plain).cautions
+    assert caution.startswith("Mine starts from pretrained weights (lab/weights).")
+    assert "overlap with the test data is unchecked" in caution
+    assert not opening(plain).cautions
 
 
 def test_the_claim_follows_the_ranks_and_the_corrected_p(run_of):
