@@ -32,6 +32,9 @@ _METHOD_GROUPS = ("model", "preprocess", "adapt", *NETWORK_GROUPS, "sweep")
 _TUNED = "tuned"
 _UNSET = ("null", "false", "auto", "none", "[]", "{}")
 _LONGEST_VALUE = 24  # characters in a name
+_VISIBLE_CHARACTERS = 22  # of a name in a narrow column or legend
+# A key of these groups is still clear without the group, as `lr` is for `optim.lr`.
+_OBVIOUS_GROUP = re.compile(r"^(?:model|optim|preprocess|trainer)\.(?=[^=]+=)")
 _SETTING = re.compile(
     rf"(?<!\S)((?:{'|'.join([*Config.model_fields, 'experiment'])})(?:\.[^\s=]+)?)"
     r"=(?:\{.*?\}(?!\S)|\[.*?\](?!\S)|\S*)"
@@ -156,6 +159,48 @@ def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]])
                 for index, word in zip(indices, words, strict=True):
                     names[index] += f" {word}"
     return names
+
+
+def differences_first(names: Sequence[str]) -> list[str]:
+    """Rewrite the names of a grid's runs so that they still differ when they are cut off.
+
+    The leading words that all names share move to the end, in brackets. If the rest is still long,
+    keys lose their group, unless two keys would then look the same.
+
+    Example:
+        >>> differences_first(["pilot optim.lr=0.1", "pilot optim.lr=0.3"])
+        ['optim.lr=0.1 (pilot)', 'optim.lr=0.3 (pilot)']
+        >>> differences_first(["optim.weight_decay=0.00001", "optim.weight_decay=0.00003"])
+        ['weight_decay=0.00001', 'weight_decay=0.00003']
+    """
+    split_names = [name.split() for name in names]
+    n_shared = 0
+    for words in zip(*split_names, strict=False):
+        if len(set(words)) > 1:
+            break
+        n_shared += 1
+    differences = [words[n_shared:] for words in split_names]
+    if any(len(" ".join(words)) > _VISIBLE_CHARACTERS for words in differences):
+        differences = _without_obvious_groups(differences)
+    rewritten = []
+    for name, words, own_words in zip(names, split_names, differences, strict=True):
+        if not own_words:
+            rewritten.append(name)
+        elif n_shared:
+            rewritten.append(f"{' '.join(own_words)} ({' '.join(words[:n_shared])})")
+        else:
+            rewritten.append(" ".join(own_words))
+    return rewritten
+
+
+def _without_obvious_groups(split_names: list[list[str]]) -> list[list[str]]:
+    """Shorten words such as `optim.lr=0.1` to `lr=0.1`, unless that makes two keys equal."""
+    short = {word: _OBVIOUS_GROUP.sub("", word) for words in split_names for word in words}
+    long_keys = {word.partition("=")[0] for word in short}
+    short_keys = {word.partition("=")[0] for word in short.values()}
+    if len(short_keys) < len(long_keys):
+        return split_names
+    return [[short[word] for word in words] for words in split_names]
 
 
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:

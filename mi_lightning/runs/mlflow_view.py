@@ -3,20 +3,23 @@
 import json
 
 _KEY = "mi-lightning"
+# MLflow always shows these columns: the check boxes, the name and the date. Its own widths leave a
+# name about 20 characters. A width counts only if the column is also in `columnOrder`.
+_FIXED_WIDTHS = {"0": 73, "attributes.`Run Name`": 260, "runDateAndNestInfo": 135}
 _WIDTHS = {  # in pixels, and from the left, so that a laptop shows the scores without scrolling
-    "metrics.`accuracy`": 90,
-    "metrics.`kappa`": 75,
-    "tags.`model`": 115,
-    "attributes.`Dataset`": 150,
-    "tags.`protocol`": 120,
-    "attributes.`Source`": 150,
+    "metrics.`accuracy`": 85,
+    "metrics.`kappa`": 70,
+    "tags.`model`": 105,
+    "attributes.`Dataset`": 125,
+    "tags.`protocol`": 115,
+    "attributes.`Source`": 135,
 }
 _VIEW = {
     # A page is 100 runs, folded or not, so one run's fits would push all the others off it.
     "searchFilter": "tags.kind != 'fit'",
     "selectedColumns": list(_WIDTHS),
-    "columnOrder": list(_WIDTHS),
-    "columnWidths": _WIDTHS,
+    "columnOrder": [*_FIXED_WIDTHS, *_WIDTHS],
+    "columnWidths": _FIXED_WIDTHS | _WIDTHS,
 }
 # What the UI itself stores for its Share button, and for an experiment that is not about LLMs.
 EXPERIMENT_TAGS = {

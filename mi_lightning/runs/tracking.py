@@ -26,6 +26,7 @@ from mi_lightning.runs.client_experiment import ClientExperiment, Dataset, Point
 from mi_lightning.runs.fold_folder import FitFolder, History
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.mlflow_metrics import curve_points, mean_histories, subject_metrics
+from mi_lightning.runs.mlflow_names import fit_name, parent_name, search_trial_name
 from mi_lightning.runs.params import flatten
 from mi_lightning.runs.retries import PATIENCE_SECONDS, Attempts
 from mi_lightning.runs.sqlite_experiment import SqliteExperiment
@@ -143,12 +144,13 @@ class Tracker:
         about = self.run.about
         tags = {
             "kind": about["command"],
+            "full_name": self.run.name,
             "run_dir": str(self.run.run_dir),
             "version": about["versions"],
         }
         tags["data.digest"] = about["data"]["digest"]
         if PARENT not in self.state["runs"]:
-            self._create(PARENT, self.run.name, flatten(tags))
+            self._create(PARENT, parent_name(self.run), flatten(tags))
         self._save()
 
     def _finish(self, status: str) -> None:
@@ -197,7 +199,9 @@ class Tracker:
     def _send_trial(self, trial: SearchTrial) -> bool:
         name = trial.name
         model = str(trial.params.get("model", self.tags["model"]))
-        if not self._send_run(name, name, trial.tags | {"model": model}):
+        if not self._send_run(
+            name, search_trial_name(self.run, name), trial.tags | {"model": model}
+        ):
             return False
         sent = [
             self._send("the scores of", name, partial(self._log_trial, trial)),
@@ -211,7 +215,7 @@ class Tracker:
         studies = self.run.about.get("chosen", {})
         chosen = flatten(studies.get(fit.fold) or studies.get("all", {}))
         tags = {"kind": "fit", "model": chosen.get("model", self.tags["model"]), **own}
-        if not self._send_run(name, f"{self.run.name} / {name}", tags):
+        if not self._send_run(name, fit_name(self.run, fit), tags):
             return False
         sent = [
             self._send_params(name, own | chosen),

@@ -1,0 +1,49 @@
+"""Names runs in MLflow, whose table and chart legends cut a long name off.
+
+The words that tell a run from its neighbours come first. The run's own name and its folder's name
+do not change.
+"""
+
+from functools import lru_cache
+from pathlib import Path
+
+from mi_lightning.config.naming import differences_first
+from mi_lightning.errors import UserError
+from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.folder import Run
+from mi_lightning.runs.tables import read_json
+
+
+def parent_name(run: Run) -> str:
+    """Return a run's name in MLflow. In a grid, it starts with what differs between the runs."""
+    if "grid" not in run.about["tags"]:
+        return run.name
+    grid_file = run.run_dir.parent / "grid.json"
+    try:
+        names = _names_in_grid(grid_file, grid_file.stat().st_mtime_ns)
+    except (OSError, UserError):  # The run may have been moved out of its grid.
+        return run.name
+    return names.get(run.name, run.name)
+
+
+def fit_name(run: Run, fit: FitFolder) -> str:
+    """Return a name such as `subject-1 / optim.lr=0.001`. It has the seed if there are several."""
+    own_part = fit.name if len(run.about["seeds"]) > 1 else fit.fold
+    return f"{own_part} / {parent_name(run)}"
+
+
+def search_trial_name(run: Run, key: str) -> str:
+    """Return a name such as `trial 3 / my search`, for the key `my search / trial 3`."""
+    own_part = key.removeprefix(f"{run.name} / ")
+    return f"{own_part} / {parent_name(run)}"
+
+
+@lru_cache(maxsize=1)
+def _names_in_grid(grid_file: Path, modified_ns: int) -> dict[str, str]:
+    """Map each run's name to its name in MLflow.
+
+    A grid may have thousands of runs, so the result is cached until `modified_ns` changes.
+    """
+    rows = read_json(grid_file)["runs"].values()
+    names = [row["name"] for row in rows if row.get("name")]
+    return dict(zip(names, differences_first(names), strict=True))
