@@ -1,1 +1,1 @@
-"""From finished runs to statistics, figures, reports and explanations."""
+"""Turns finished runs into statistics, figures, reports and explanations."""

@@ -1,4 +1,4 @@
-"""Puts a report's files beside its run in MLflow."""
+"""Attaches a report's files to its run in MLflow."""
 
 from pathlib import Path
 
@@ -7,6 +7,8 @@ from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import read_json
 from mi_lightning.runs.tracking import PARENT
+
+_MAX_ERROR_LENGTH = 300
 
 
 def attach(
@@ -17,33 +19,35 @@ def attach(
     uri: str | None,
     metrics: dict[str, float | None] | None = None,
 ) -> None:
-    """The folder may be anyone's, so a server that only it names is sent nothing.
+    """Log a report's files, verdict and metrics to the run's parent run in MLflow.
+
+    The run folder may come from anyone, so nothing is sent to a server that only the folder names.
 
     Args:
-        run: The run that the report is of.
-        kind: Names the report's folder of artifacts, its tag, and the group of its metrics.
-        files: The artifacts.
+        run: The run that the report is about.
+        kind: The kind of report, such as "audit". It names the artifact folder, the tag and the
+            prefix of the metrics.
+        files: The files to log as artifacts.
         verdict: The tag's value.
-        uri: The user's `tracking.uri`.
-        metrics: Figures to show beside the run's own. None is left out.
+        uri: The `tracking.uri` that the user gave, if any.
+        metrics: Numbers to log with the run's own metrics. A value of None is skipped.
+
+    Raises:
+        UserError: If the run is in no store, or the store is not allowed or cannot be written.
     """
-    record = run.run_dir / "mlflow.json"
-    state = read_json(record) if record.exists() else {}
+    state_path = run.run_dir / "mlflow.json"
+    state = read_json(state_path) if state_path.exists() else {}
     if PARENT not in state.get("runs", {}):
         raise UserError("The run is not in an MLflow store.")
-    own, file = store.tracking_uri(uri), store.sqlite_file(state["uri"])
-    if not uri and file and file.exists():
-        own = state["uri"]
-    elif not uri and without_password(own) != state["uri"]:
-        raise UserError(f"Its store was {state['uri']}. To use that one, give tracking.uri.")
-    if (file := store.sqlite_file(own)) and not file.exists():
-        raise UserError(f"There is no store at {file}.")
-    client, run_id = store.connect(own), state["runs"][PARENT]
+    store_uri = _choose_store(uri, state["uri"])
+    client, run_id = store.connect(store_uri), state["runs"][PARENT]
     try:
         artifacts = client.get_run(run_id).info.artifact_uri or ""
-        if own != store.tracking_uri(uri) and not artifacts.startswith(("file:///", "/")):
+        is_users_store = store_uri == store.tracking_uri(uri)
+        if not is_users_store and not artifacts.startswith(("file:///", "/")):
             raise UserError(
-                f"Its store keeps files at {artifacts}. To allow it, give tracking.uri."
+                f"The run's MLflow store keeps its files at {artifacts}. To allow sending the "
+                "report there, give tracking.uri."
             )
         for path in files:
             client.log_artifact(run_id, str(path), kind)
@@ -51,5 +55,26 @@ def attach(
             if value is not None:
                 client.log_metric(run_id, f"{kind}/{name}", value)
         client.set_tag(run_id, kind, verdict)
-    except Exception as error:  # each kind of store fails in its own way
-        raise UserError(without_password(str(error))[:300]) from error
+    except Exception as error:  # Each kind of store raises its own errors.
+        raise UserError(without_password(str(error))[:_MAX_ERROR_LENGTH]) from error
+
+
+def _choose_store(given_uri: str | None, recorded_uri: str) -> str:
+    """Return the URI of the store to write to.
+
+    The store that the run folder records is used without the user naming it only if it is a local
+    SQLite file, or the user's default store.
+    """
+    store_uri = store.tracking_uri(given_uri)
+    if not given_uri:
+        recorded_file = store.sqlite_file(recorded_uri)
+        if recorded_file and recorded_file.exists():
+            store_uri = recorded_uri
+        elif without_password(store_uri) != recorded_uri:
+            raise UserError(
+                f"The run was logged to {recorded_uri}. To use that store, give tracking.uri."
+            )
+    file = store.sqlite_file(store_uri)
+    if file and not file.exists():
+        raise UserError(f"There is no store at {file}.")
+    return store_uri

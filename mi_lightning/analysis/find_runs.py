@@ -1,4 +1,4 @@
-"""Turns folders, and MLflow ids and names, into finished runs."""
+"""Finds finished runs from their folders, or from their MLflow ids and names."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -15,22 +15,36 @@ from mi_lightning.runs.tables import read_json
 def find_runs(
     sources: Sequence[str], uri: str | None, downloads: Path
 ) -> tuple[list[Run], list[str]]:
-    """The runs, each once, and a note on each one of a collection that has no scores."""
-    tracked = _Store(store.tracking_uri(uri), downloads)
+    """Find the runs with test scores that the user named.
+
+    Args:
+        sources: Folders of runs or grids, or MLflow run ids, run names or experiment names.
+        uri: The `tracking.uri` that the user gave, if any.
+        downloads: Where to download the MLflow runs whose own folder is gone.
+
+    Returns:
+        The runs, each once, and a note on each run that was left out because it has no scores.
+
+    Raises:
+        UserError: If a source names no run, or names a single run that has no scores, or if no run
+            at all has scores.
+    """
+    lookup = _MlflowLookup(store.tracking_uri(uri), downloads)
     runs: dict[Path, Run] = {}
     notes = []
     for source in sources:
         path = Path(source).expanduser()
-        found = list(run_folders(path) if _is_folder(path) else tracked.folders(source))
+        found = list(run_folders(path) if _is_folder(path) else lookup.folders(source))
         if not found:
             raise UserError(f"{source} holds no run. Name a run's folder, or a grid's.")
         for folder in found:
-            if lack := _lack(folder):
-                if len(found) == 1:
-                    raise UserError(lack)
-                notes.append(f"Left out: {lack}")
-            else:
+            problem = _why_no_scores(folder)
+            if not problem:
                 runs.setdefault(folder.resolve(), Run(folder))
+            elif len(found) == 1:
+                raise UserError(problem)
+            else:
+                notes.append(f"Left out: {problem}")
     if not runs:
         raise UserError("\n".join(["No run has test scores.", *notes]))
     return list(runs.values()), notes
@@ -39,12 +53,18 @@ def find_runs(
 def _is_folder(path: Path) -> bool:
     try:
         return path.is_dir()
-    except OSError:  # a run's name may be too long for a path
+    except OSError:  # A run's name may be too long for a path.
         return False
 
 
 def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
-    """The run at `path`, or the runs of the grid there, or those of the folders within it."""
+    """Yield the folder of each run at or below `path`.
+
+    Args:
+        path: A run's folder, a grid's folder, or a folder that contains such folders.
+        depth: How many levels of other folders to search. A grid's runs are always yielded, even
+            those that have not started.
+    """
     if (path / "run.json").exists():
         yield path
     elif (path / "grid.json").exists():
@@ -54,7 +74,8 @@ def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
             yield from run_folders(child, depth - 1)
 
 
-def _lack(folder: Path) -> str | None:
+def _why_no_scores(folder: Path) -> str | None:
+    """Return a message that says why this folder has no test scores, or None if it has them."""
     if not (folder / "run.json").exists():
         return f"{folder.name} has no results: it has not started, or its files are gone."
     run = Run(folder)
@@ -63,23 +84,30 @@ def _lack(folder: Path) -> str | None:
     return None if run.metrics else f"{run.name} has protocol=final, so it has no test scores."
 
 
-class _Store:
+class _MlflowLookup:
+    """Looks up runs in an MLflow store. It connects only when a lookup is needed."""
+
     def __init__(self, uri: str, downloads: Path) -> None:
         self.uri, self.downloads = uri, downloads
 
     @cached_property
     def client(self) -> Any:
+        """The MLflow client for this store."""
         return store.connect(self.uri)
 
     @cached_property
     def experiments(self) -> dict[str, str]:
+        """The name of each experiment, by its id."""
         return {
             found.experiment_id: found.name for found in store.pages(self.client.search_experiments)
         }
 
     @cached_property
     def parents(self) -> list[Any]:
-        """Oldest first. Names are matched here, so that none is ever part of a query."""
+        """The parent runs of all trainings and sweeps, oldest first.
+
+        All of them are fetched and then matched locally, so that no user's text is part of a query.
+        """
         found = [
             run
             for kind in ("train", "sweep")
@@ -90,31 +118,30 @@ class _Store:
         return sorted(found, key=lambda run: run.info.start_time)
 
     def folders(self, source: str) -> list[Path]:
-        if (file := store.sqlite_file(self.uri)) and not file.exists():
+        """Return the folders of the runs whose id, name or experiment name is `source`."""
+        file = store.sqlite_file(self.uri)
+        if file and not file.exists():
             raise UserError(
                 f"'{source}' is not a folder, and there is no MLflow store at {file} to look it "
                 "up in. Name a run's folder, or give tracking.uri=URI."
             )
-        names = [
-            [run.info.run_id for run in self.parents],
-            [run.info.run_name for run in self.parents],
-            [self.experiments[run.info.experiment_id] for run in self.parents],
-        ]
-        for kind in names:
-            if source in kind:
-                return [
-                    self._folder(r) for r, n in zip(self.parents, kind, strict=True) if n == source
-                ]
+        run_ids = [run.info.run_id for run in self.parents]
+        run_names = [run.info.run_name for run in self.parents]
+        experiment_names = [self.experiments[run.info.experiment_id] for run in self.parents]
+        for names in (run_ids, run_names, experiment_names):
+            if source in names:
+                named_runs = zip(names, self.parents, strict=True)
+                return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
             f"'{source}' is neither a folder, nor a parent run or an experiment with runs in "
-            f"{without_password(self.uri)}. {suggestion(source, names[1] + names[2])}"
+            f"{without_password(self.uri)}. {suggestion(source, run_names + experiment_names)}"
         )
 
     def _folder(self, run: Any) -> Path:
-        """Its own folder, unless that is gone or now holds another run."""
+        """Return the run's folder, or a download if the folder is gone or holds another run."""
         run_id, folder = run.info.run_id, Path(run.data.tags.get("run_dir", ""))
         state = folder / "mlflow.json"
-        # In a shared store it may be a colleague's, and closed to us.
+        # In a shared store the folder may belong to a colleague, and be unreadable.
         if os.access(state, os.R_OK) and run_id in read_json(state)["runs"].values():
             return folder
         copy = self.downloads / slug(run_id) / f"MLflow run {slug(run_id)}"
@@ -123,9 +150,10 @@ class _Store:
             try:
                 if self.client.list_artifacts(run_id):
                     self.client.download_artifacts(run_id, "", str(copy))
-            except Exception as error:  # each kind of store fails in its own way
+            except Exception as error:  # Each kind of store raises its own errors.
                 reason = without_password(str(error))[:200]
                 raise UserError(f"Cannot fetch {run.info.run_name} from MLflow: {reason}") from None
-            for fold in list(copy.glob("folds/*=*")):  # as the Tracker had to spell it
+            # A fold's folder is uploaded with "=" in place of each "%" in its name.
+            for fold in list(copy.glob("folds/*=*")):
                 fold.rename(fold.with_name(fold.name.replace("=", "%")))
         return copy

@@ -1,4 +1,7 @@
-"""Writes a self-contained page, with its tables and figures beside it as files."""
+"""Writes a report as one self-contained HTML page, plus a file for each table and figure.
+
+The reports of `compare`, `audit`, `explain`, `online` and `inspect` all use it.
+"""
 
 import re
 from base64 import b64encode
@@ -20,41 +23,78 @@ _SIGNATURE = '<meta name="generator" content="mi-lightning">'
 
 @dataclass
 class Section:
+    """One section of a report's page.
+
+    Attributes:
+        title: The heading.
+        lead: The main finding, shown first in the section.
+        notes: Cautions and other remarks, each shown as its own paragraph.
+        parts: The tables and figures, in the order in which they are shown.
+        kind: The layout. An "opening" section has no heading, and shows its notes next to its
+            parts. A "folded" section is closed until the reader clicks it.
+    """
+
     title: str
     lead: str = ""
     notes: list[str] = field(default_factory=list)
     parts: list[Table | Plot] = field(default_factory=list)
-    # An opening has no heading, and its notes stand beside its parts. A click opens a folded one.
     kind: Literal["plain", "opening", "folded"] = "plain"
 
 
 def check_out(page: Path, others: Iterable[Path] = ()) -> None:
-    """An earlier page of ours and its files may be replaced, but nobody else's."""
-    if blocker := next((p for p in page.parents if p.exists() and not p.is_dir()), None):
-        raise UserError(f"--out: {blocker} is a file. Name a folder.")
-    if not _earlier(page) and (taken := [path for path in (page, *others) if path.exists()]):
-        raise UserError(f"--out: this would overwrite {taken[0]}. Choose another folder.")
+    """Check that writing a report would overwrite nothing but an earlier report.
+
+    Args:
+        page: Where the HTML page will be written.
+        others: The other files that will be written.
+
+    Raises:
+        UserError: If a folder on the way to `page` is a file, or if one of the files exists and
+            `page` is not an earlier report.
+    """
+    for parent in page.parents:
+        if parent.exists() and not parent.is_dir():
+            raise UserError(f"--out: {parent} is a file. Name a folder.")
+    if _read_earlier_report(page):
+        return
+    for path in (page, *others):
+        if path.exists():
+            raise UserError(f"--out: this would overwrite {path}. Choose another folder.")
 
 
 def write_page(page: Path, title: str, notes: list[str], sections: list[Section]) -> None:
+    """Write a report's page, and its `tables/` and `figures/` folders in the same folder.
+
+    Args:
+        page: The HTML file to write. An earlier report there is replaced.
+        title: The page's heading.
+        notes: Remarks to show above the first section.
+        sections: The content.
+
+    Raises:
+        UserError: If this would overwrite a file that is not part of an earlier report.
+    """
     folder, images = page.parent, {}
     parts = [part for section in sections for part in section.parts]
     names = [("tables" if isinstance(part, Table) else "figures", part.name) for part in parts]
-    check_out(page, _files(folder, names))
-    # What an earlier page had and this one lacks would pass for a part of this one.
-    for path in _files(
-        folder, re.findall(r'data-files="(tables|figures)/(\w[\w-]*)"', _earlier(page))
-    ):
+    check_out(page, _part_files(folder, names))
+    # Files left from an earlier report would look like a part of this one.
+    earlier_names = re.findall(
+        r'data-files="(tables|figures)/(\w[\w-]*)"', _read_earlier_report(page)
+    )
+    for path in _part_files(folder, earlier_names):
         path.unlink(missing_ok=True)
-    write_atomically(page, _SIGNATURE)  # so that an interrupted attempt can be repeated
+    # The page is marked as a report first, so that an interrupted attempt can be repeated.
+    write_atomically(page, _SIGNATURE)
     (folder / "figures").mkdir(exist_ok=True)
     for part in parts:
         if isinstance(part, Table):
             part.write(folder / "tables")
             continue
         part.figure.savefig(folder / "figures" / f"{part.name}.pdf", dpi=300)
-        part.figure.set_layout_engine("none")  # it is laid out now
-        part.figure.savefig(svg := folder / "figures" / f"{part.name}.svg", dpi=200)
+        part.figure.set_layout_engine("none")  # Saving the PDF has already laid it out.
+        svg = folder / "figures" / f"{part.name}.svg"
+        part.figure.savefig(svg, dpi=200)
         images[part.name] = b64encode(svg.read_bytes()).decode()
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
@@ -65,15 +105,17 @@ def write_page(page: Path, title: str, notes: list[str], sections: list[Section]
 
 
 def has_table(page: Path, name: str) -> bool:
-    """Whether `page` is an earlier page of ours that shows the table of this name."""
-    return f'data-files="tables/{name}"' in _earlier(page)
+    """Return whether `page` is an earlier report that shows the table called `name`."""
+    return f'data-files="tables/{name}"' in _read_earlier_report(page)
 
 
-def _earlier(page: Path) -> str:
+def _read_earlier_report(page: Path) -> str:
+    """Return the text of `page` if mi-lightning wrote it, or else an empty string."""
     text = page.read_text("utf-8", "replace") if page.is_file() else ""
     return text if _SIGNATURE in text else ""
 
 
-def _files(folder: Path, names: list[tuple[str, str]]) -> list[Path]:
+def _part_files(folder: Path, names: list[tuple[str, str]]) -> list[Path]:
+    """List the files of the given parts. Each is named by ("tables" or "figures", name)."""
     suffixes = {"tables": ("csv", "md", "tex"), "figures": ("pdf", "svg")}
-    return [folder / kind / f"{name}.{end}" for kind, name in names for end in suffixes[kind]]
+    return [folder / kind / f"{name}.{suffix}" for kind, name in names for suffix in suffixes[kind]]

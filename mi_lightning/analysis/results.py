@@ -1,4 +1,4 @@
-"""One run's test results, with seeds and folds averaged within each subject."""
+"""Reads one run's test results, with seeds and folds averaged within each subject."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,34 +17,49 @@ from mi_lightning.runs.paper import compare_with_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
 
 FALSE_POSITIVE_RATES = np.linspace(0, 1, 201)
-Curve = tuple[np.ndarray, float]  # the true positive rate at each of those, and the area
+# A ROC curve is the true positive rate at each of FALSE_POSITIVE_RATES, and the area under it.
+RocCurve = tuple[np.ndarray, float]
 
 
 @dataclass(eq=False)
 class Result:
+    """A finished run's test results, in the forms that tables and figures need.
+
+    Attributes:
+        run: The run folder that the results are read from.
+        name: The run's name in the report. Runs may share a name, but results in one report do not.
+        subjects: If set, the results leave out all other subjects. Only `all_predictions`,
+            `all_scores` and `tested_trials` still include them.
+    """
+
     run: Run
-    name: str  # unlike the run's own, no other in the report has it
-    subjects: list[str] | None = None  # if set, the results leave out all other subjects
+    name: str
+    subjects: list[str] | None = None
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The contents of the run's `summary.json`."""
         return self.run.summary
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
+        """The test predictions of every subject, with a row per trial, fold and seed."""
         return self.run.predictions
 
     @cached_property
     def all_scores(self) -> pd.DataFrame:
+        """The metrics of every subject, with a row per subject and a column per metric."""
         return self.run.scores
 
     @cached_property
     def predictions(self) -> pd.DataFrame:
+        """The rows of `all_predictions` that belong to the chosen subjects."""
         rows = self.all_predictions
         return rows if self.subjects is None else rows[rows["subject"].isin(self.subjects)]
 
     @cached_property
     def scores(self) -> pd.DataFrame:
+        """The rows of `all_scores` that belong to the chosen subjects."""
         return self.all_scores if self.subjects is None else self.all_scores.loc[self.subjects]
 
     @cached_property
@@ -55,12 +70,12 @@ class Result:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """As stored, so that a report needs neither the data nor a user's own classes."""
+        """The stored config as plain values, which needs neither data nor a user's classes."""
         return read_settings(self.run.run_dir / "config.yaml")
 
     @cached_property
     def tested_settings(self) -> dict[str, str]:
-        """By dotted key. After a search, they are those of the winners."""
+        """The settings as text, by dotted key. After a search, they are the winners'."""
         return tested_settings(self.run)
 
     @cached_property
@@ -78,39 +93,48 @@ class Result:
 
     @cached_property
     def paper(self) -> dict[str, Any] | None:
+        """The comparison with a published score, or None if the run has none."""
         paper = self.summary["paper"]
-        if paper and "departures" not in paper:  # a summary from before they were named
+        if paper and "departures" not in paper:  # Older summaries do not list the departures.
             return compare_with_paper(self.run.config, self.run.about["data"], self.predictions)
         return paper
 
     @property
     def classes(self) -> list[str]:
+        """The names of the classes, in the order of the decoder's outputs."""
         return self.run.about["data"]["classes"]
 
     @property
     def accuracy(self) -> np.ndarray:
+        """Each subject's accuracy, from 0 to 1."""
         return self.scores["accuracy"].to_numpy()
 
     @property
     def marks(self) -> list[str]:
+        """The words shown in brackets with the score, such as "simulated" or "optimistic"."""
         return score_marks(self.summary)
 
     @property
     def confounds(self) -> list[str]:
-        return self.summary.get("confounds") or []  # older summaries have none
+        """The names of the checks that failed before training, such as "order"."""
+        return self.summary.get("confounds") or []  # Older summaries lack this key.
 
     @property
     def title(self) -> str:
-        """What a sentence calls it where no score stands beside it."""
+        """The name without marks, for sentences that quote no score."""
         return self.name
 
     @property
     def label(self) -> str:
+        """The name with its marks, as in "eegnet [simulated]", for use next to a score."""
         return with_marks(self.name, self.marks)
 
     @cached_property
     def chance(self) -> pd.DataFrame:
-        """For each subject. A trial counts once, however many seeds and folds tested it."""
+        """Each subject's `n_trials`, `chance` accuracy and `chance_threshold`.
+
+        A trial counts once, however many seeds and folds tested it.
+        """
         levels = chance_levels(self.predictions)
         n_trials, level = levels["n_trials"], levels["accuracy"]
         threshold = list(map(chance_threshold, n_trials, level))
@@ -118,23 +142,30 @@ class Result:
         return pd.DataFrame(columns).loc[self.scores.index]
 
     @cached_property
-    def beside_chance(self) -> Chance:
-        """From the predictions, since summaries of earlier releases do not hold it."""
+    def versus_chance(self) -> Chance:
+        """How the run as a whole compares with guessing.
+
+        It is computed from the predictions, because older summaries do not hold it.
+        """
         return against_chance(self.predictions)
 
     @property
     def balanced_accuracy(self) -> np.ndarray:
+        """Each subject's balanced accuracy, from 0 to 1."""
         return self.scores["balanced_accuracy"].to_numpy()
 
     @cached_property
-    def share_right(self) -> pd.Series:
-        """For each trial, over the seeds and folds that tested it."""
+    def fraction_correct(self) -> pd.Series:
+        """For each trial, the fraction of its predictions (over seeds and folds) that is right."""
         rows = self.predictions
         return rows.assign(right=rows["label"] == rows["predicted"]).groupby(TRIAL)["right"].mean()
 
     @cached_property
     def subject_confusions(self) -> dict[str, np.ndarray]:
-        """For each subject, (true, predicted): the shares of a class's trials, or NaN if none."""
+        """Each subject's confusion matrix, as (true class, predicted class).
+
+        Each row adds up to 1. It is NaN if the subject has no test trial of that class.
+        """
         rows, subjects, classes = self.predictions, self.scores.index, pd.Index(self.classes)
         counts = np.zeros((len(subjects), len(classes), len(classes)))
         true, predicted = (classes.get_indexer(rows[key]) for key in ("label", "predicted"))
@@ -144,12 +175,12 @@ class Result:
 
     @cached_property
     def confusion(self) -> np.ndarray:
-        """(true, predicted): the mean of the subjects' matrices."""
+        """The mean of the subjects' confusion matrices, as (true class, predicted class)."""
         matrices = np.ma.masked_invalid(list(self.subject_confusions.values()))
         return matrices.mean(0).filled(np.nan)
 
     def class_scores(self, name: str) -> pd.DataFrame:
-        """Precision, recall and F1 for each subject who has trials of the class."""
+        """Return the precision, recall and F1 of class `name`, for each subject who has it."""
         rows = self.predictions
         true, chosen = rows["label"] == name, rows["predicted"] == name
         counts = pd.DataFrame({"true": true, "chosen": chosen, "hit": true & chosen})
@@ -161,18 +192,26 @@ class Result:
         }
         return pd.DataFrame(scores).groupby("subject").mean()
 
-    def roc(self, *names: str) -> Curve | None:
-        """A class against the rest: the subjects' mean true positive rates, and mean area.
+    def roc(self, *names: str) -> RocCurve | None:
+        """Return the ROC curve of a class against the rest, averaged over subjects.
 
-        The decisions on several classes are pooled, which is the micro-average.
+        Args:
+            *names: One class, or several. Several are pooled, which gives the micro-average.
+
+        Returns:
+            The curve, or None if no subject has trials both in and outside the class.
         """
         return self._mean_curve([names])
 
-    def macro_roc(self) -> Curve | None:
-        """The mean of the classes' own curves within each subject, and then over the subjects."""
+    def macro_roc(self) -> RocCurve | None:
+        """Return the mean of the classes' ROC curves, first within and then over subjects."""
         return self._mean_curve([(name,) for name in self.classes])
 
-    def _mean_curve(self, pools: list[tuple[str, ...]]) -> Curve | None:
+    def _mean_curve(self, pools: list[tuple[str, ...]]) -> RocCurve | None:
+        """Average ROC curves within each subject, and then over the subjects.
+
+        There is a curve for each seed and each pool. A pool is the classes that form one curve.
+        """
         curves = {}
         for (subject, seed), rows in self.predictions.groupby(["subject", "seed"]):
             labels = rows["label"].to_numpy()
@@ -189,13 +228,15 @@ class Result:
 
 
 def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """False and true positive rates as the threshold falls.
+    """Return the false and the true positive rates as the threshold falls.
 
-    They are those of scikit-learn's `roc_curve`, whose checks take far longer than the curve.
+    They equal those of scikit-learn's `roc_curve`, whose input checks take far longer than the
+    curve.
     """
     thresholds = np.r_[np.inf, np.unique(scores)[::-1]]
 
     def share_above(values: np.ndarray) -> np.ndarray:
+        """Return the fraction of `values` at or above each threshold."""
         n_below = np.asarray(np.sort(values).searchsorted(thresholds))
         return (len(values) - n_below) / len(values)
 
@@ -203,26 +244,30 @@ def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 def named_results(runs: list[Run]) -> list[Result]:
-    """A result for each run, with a name that no other has."""
+    """Return a `Result` for each run, each with a unique name."""
     results = [Result(run, run.name) for run in runs]
-    rename_namesakes(results)
+    make_names_unique(results)
     return results
 
 
-def rename_namesakes(results: Sequence[Result]) -> None:
-    """Results that share a name are told apart by their models, or else numbered in their order."""
+def make_names_unique(results: Sequence[Result]) -> None:
+    """Make the results' names unique, in place.
+
+    Results that share a name get their model's name in front if their models differ. Names that are
+    still equal are numbered in order.
+    """
     names = [result.name for result in results]
     models = [result.tested_settings["defaults.model"] for result in results]
     for index, (own_name, own_model) in enumerate(zip(names.copy(), models, strict=True)):
         pairs = zip(results, models, strict=True)
         if any(other.name == own_name and model != own_model for other, model in pairs):
             names[index] = f"{own_model}, {own_name}"
-    for result, name in zip(results, numbered_apart(names), strict=True):
+    for result, name in zip(results, number_duplicates(names), strict=True):
         result.name = name
 
 
-def numbered_apart(names: list[str]) -> list[str]:
-    """The names, with `#1`, `#2` and so on after those that occur more than once."""
+def number_duplicates(names: list[str]) -> list[str]:
+    """Return the names, with `#1`, `#2` and so on after those that occur more than once."""
     taken, unique = set(names), []
     for name in names:
         if names.count(name) > 1:

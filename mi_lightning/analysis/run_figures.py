@@ -1,9 +1,10 @@
-"""The figures that every run carries. A report draws the same ones for several runs."""
+"""Draws the figures that are saved with every run. `compare` draws them for several runs."""
 
 from itertools import product
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from mi_lightning.analysis import style
@@ -12,15 +13,18 @@ from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.subject_confusion import subject_confusion
 from mi_lightning.runs.folder import Run
 
-_MOST_AREAS = 7  # that are written in a panel: as many as there are colours
-# Each axis, its scale, and its keys: on training batches, on plain training trials, on validation.
-_CURVES = [
+_MAX_AUC_LABELS = 7  # They are told apart by colour, and there are seven colours.
+_MAX_SINGLE_FITS = 30  # This many fits get a thin learning curve of their own.
+# Each panel of learning curves has an axis label, a scale and three history keys: those for the
+# training batches, for training trials scored like validation trials, and for validation.
+_LEARNING_CURVE_PANELS = [
     ("Cross-entropy", 1, ("train/cross_entropy", "train/plain_loss", "val/loss")),
     ("Accuracy (%)", 100, ("train/accuracy", "train/plain_accuracy", "val/accuracy")),
 ]
 
 
 def write_run_figures(run: Run) -> None:
+    """Save a finished run's figures as PNG files in its `figures/` folder."""
     results = [Result(run, run.name)]
     with style.styled():
         plots = [learning_curves(results)]
@@ -34,13 +38,14 @@ def write_run_figures(run: Run) -> None:
 
 
 def subjects(results: list[Result]) -> Plot:
+    """Plot each subject's test accuracy in each result, with the chance threshold."""
     chance = results[0].chance
     figure, axes = style.single(max(style.WIDTH, min(0.15 * len(chance), 16)))
     places = np.arange(len(chance))
     for index, result in enumerate(results):
         shift = 0.7 * ((index + 0.5) / len(results) - 0.5)
-        look = style.marker(index, linestyle="", markersize=5, clip_on=False)
-        axes.plot(places + shift, 100 * result.accuracy, label=result.label, **look)
+        plot_style = style.marker(index, linestyle="", markersize=5, clip_on=False)
+        axes.plot(places + shift, 100 * result.accuracy, label=result.label, **plot_style)
     edges = np.repeat(places, 2) + np.tile([-0.5, 0.5], len(places))
     threshold = np.repeat(100 * chance["chance_threshold"], 2)
     axes.plot(edges, threshold, "--", color=style.GREY, linewidth=1, label="Chance threshold")
@@ -56,23 +61,28 @@ def subjects(results: list[Result]) -> Plot:
 
 
 def confusion(results: list[Result]) -> Plot:
+    """Plot a confusion matrix for each result, averaged over its subjects."""
     classes = results[0].classes
-    side = 1.5 + 0.3 * len(classes) + 0.7 * (len(results) == 1)
-    figure, grid = style.panels(
-        len(results),
-        (side + 0.1 + 0.5 * (len(results) == 1), side + 0.3 * (len(classes) > 2)),
-        3 if len(classes) < 4 else 2,
-    )
+    side = 1.5 + 0.3 * len(classes)
+    if len(results) == 1:
+        side += 0.7
+    width, height, rotation = side + 0.1, side, 0
+    if len(results) == 1:
+        width += 0.5
+    if len(classes) > 2:  # The names are slanted to fit, which needs more height.
+        height, rotation = height + 0.3, 45
+    figure, grid = style.panels(len(results), (width, height), 3 if len(classes) < 4 else 2)
     names, places = [style.wrapped(name, 14) for name in classes], np.arange(len(classes))
     for axes, result in zip(grid, results, strict=True):
         shares = 100 * pd.DataFrame(result.confusion, result.classes, result.classes)
         shares = shares.loc[classes, classes].to_numpy()
         mesh = axes.pcolormesh(places, places, shares, cmap="Blues", vmin=0, vmax=100)
         for row, column in product(range(len(classes)), repeat=2):
-            if np.isfinite(share := shares[row, column]):
+            share = shares[row, column]
+            if np.isfinite(share):
                 colour = "white" if share > 60 else "black"
                 axes.text(column, row, f"{share:.1f}", ha="center", va="center", color=colour)
-        axes.set_xticks(places, names, rotation=45 * (len(classes) > 2), fontsize=8)
+        axes.set_xticks(places, names, rotation=rotation, fontsize=8)
         axes.set_yticks(places, names, fontsize=8)
         axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label))
         axes.set(ylim=(len(classes) - 0.5, -0.5))
@@ -85,8 +95,9 @@ def confusion(results: list[Result]) -> Plot:
 
 
 def roc(results: list[Result]) -> Plot:
+    """Plot the ROC curves of the results, with a panel for each class and for their averages."""
     classes = results[0].classes
-    if len(classes) == 2:  # one curve is the other's mirror image, and has the same area
+    if len(classes) == 2:  # The two classes' curves mirror each other, and have the same area.
         shown = {f"{classes[1]} against {classes[0]}": [r.roc(classes[1]) for r in results]}
     else:
         shown = {f"{name} against the rest": [r.roc(name) for r in results] for name in classes}
@@ -97,62 +108,78 @@ def roc(results: list[Result]) -> Plot:
         axes.plot([0, 1], [0, 1], color=style.GREY, linewidth=0.6)
         for index, (result, curve) in enumerate(zip(results, curves, strict=True)):
             rates, area = curve or (FALSE_POSITIVE_RATES * np.nan, np.nan)
-            look = style.line(index)
-            label = f"{result.label} (macro AUC {area:.3f})"  # the legend is of the last panel
-            axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **look)
-            if len(results) <= _MOST_AREAS:
+            plot_style = style.line(index)
+            label = f"{result.label} (macro AUC {area:.3f})"  # The legend uses the last panel.
+            axes.plot([0, *FALSE_POSITIVE_RATES], [0, *rates], label=label, **plot_style)
+            if len(results) <= _MAX_AUC_LABELS:
                 height = 0.03 + 0.07 * (len(results) - 1 - index)
-                axes.text(0.98, height, f"AUC {area:.3f}", ha="right", size=8, color=look["color"])
+                axes.text(
+                    0.98, height, f"AUC {area:.3f}", ha="right", size=8, color=plot_style["color"]
+                )
         axes.set(xlabel="False positive rate", ylabel="True positive rate", aspect="equal")
         axes.set(title=style.wrapped(title, 40), xlim=(0, 1), ylim=(0, 1.01))
         # Ticks and their labels are most of what a figure costs to draw.
         axes.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
         axes.label_outer()
     style.legend_below(figure, grid[-1])
-    caption = "The mean of the subjects' own curves. The macro AUC is the AUC of the tables."
+    caption = "Each curve is the mean of the subjects' curves. The tables report the macro AUC."
     return Plot("roc", "ROC curves", caption, figure)
 
 
 def learning_curves(results: list[Result]) -> Plot | None:
-    histories = {
-        result.label + f": {member}" * bool(member): fits
-        for result in results
-        for member, fits in _histories(result.run).items()
-    }
+    """Plot loss and accuracy by epoch, with a row per network. Return None if there is none."""
+    histories = {}
+    for result in results:
+        for member, fits in _histories(result.run).items():
+            title = f"{result.label}: {member}" if member else result.label
+            histories[title] = fits
     if not histories:
         return None
     figure, grid = style.panels(2 * len(histories), (3.1, 2.3), 2)
     for row, (title, fits) in enumerate(histories.items()):
-        for axes, (label, scale, keys) in zip(grid[2 * row :], _CURVES, strict=False):
-            # Training batches have dropout and augmentation, so plain trials are the better match.
-            plain = all(keys[1] in fit and fit[keys[1]].notna().all() for fit in fits)
-            parts = {
-                "Training" if plain else "Training batches": keys[plain],
-                "Validation": keys[2],
-            }
-            for index, (part, key) in enumerate(parts.items()):
-                if all(key in fit for fit in fits):
-                    curves = scale * pd.concat([fit[key] for fit in fits], axis=1).sort_index()
-                    axes.plot(curves.iloc[:, :30], color=style.COLOURS[index], alpha=0.2, lw=0.5)
-                    # Once a fit has stopped, the mean of the others would jump.
-                    mean = curves.mean(axis=1, skipna=False)
-                    axes.plot(mean, label=part, marker="." * (len(mean) < 3), **style.line(index))
+        for axes, (label, scale, keys) in zip(
+            grid[2 * row :], _LEARNING_CURVE_PANELS, strict=False
+        ):
+            _draw_learning_curves(axes, fits, keys, scale)
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
             axes.set(xlabel="Epoch", ylabel=label, title=style.wrapped(title, 40))
             if axes.lines:
                 axes.legend()
     caption = (
-        "The mean over fits while all of them ran, and up to 30 single fits in thin lines. "
-        "'Training' is a sample of the training trials, scored just as validation is. 'Training "
-        "batches' are as the network met them, with dropout and augmentation."
+        "Thick lines are means over the fits, until the first fit stops. Thin lines are up to "
+        f"{_MAX_SINGLE_FITS} single fits. 'Training' is a sample of the training trials, scored "
+        "in the same way as validation. 'Training batches' are scored during training, with "
+        "dropout and augmentation."
     )
     return Plot("learning_curves", "Learning curves", caption, figure)
 
 
+def _draw_learning_curves(
+    axes: Axes, fits: list[pd.DataFrame], keys: tuple[str, str, str], scale: float
+) -> None:
+    """Draw one metric's training and validation curves, from the history of each fit."""
+    batch_key, plain_key, validation_key = keys
+    # Training batches have dropout and augmentation, so plain trials compare better to validation.
+    if all(plain_key in fit and fit[plain_key].notna().all() for fit in fits):
+        key_by_label = {"Training": plain_key, "Validation": validation_key}
+    else:
+        key_by_label = {"Training batches": batch_key, "Validation": validation_key}
+    for index, (label, key) in enumerate(key_by_label.items()):
+        if not all(key in fit for fit in fits):
+            continue
+        curves = scale * pd.concat([fit[key] for fit in fits], axis=1).sort_index()
+        axes.plot(curves.iloc[:, :_MAX_SINGLE_FITS], color=style.COLOURS[index], alpha=0.2, lw=0.5)
+        # The mean ends when the first fit stops, because the mean of the others would jump.
+        mean = curves.mean(axis=1, skipna=False)
+        marker = "." if len(mean) < 3 else ""
+        axes.plot(mean, label=label, marker=marker, **style.line(index))
+
+
 def _histories(run: Run) -> dict[str, list[pd.DataFrame]]:
-    found: dict[str, list[pd.DataFrame]] = {}
+    """Read each fit's training history, grouped by ensemble member ("" without an ensemble)."""
+    histories: dict[str, list[pd.DataFrame]] = {}
     for fit in run.fits:
         for member, rows in fit.histories().items():
             if rows:
-                found.setdefault(member, []).append(pd.DataFrame(rows).set_index("epoch"))
-    return found
+                histories.setdefault(member, []).append(pd.DataFrame(rows).set_index("epoch"))
+    return histories

@@ -1,4 +1,8 @@
-"""Tests and intervals on plain arrays. What cannot be computed is NaN."""
+"""Statistical tests and intervals on plain arrays. A value that cannot be computed is NaN.
+
+An argument called `difference` holds one paired difference per subject, as `differences` returns
+them. An argument called `scores` has the shape (subject, run).
+"""
 
 import warnings
 from functools import lru_cache
@@ -9,38 +13,53 @@ from scipy import stats
 
 ALPHA = 0.05
 RESAMPLES = 10_000
-_MOST_EXACT_WITH_TIES = 13  # subjects; beyond them scipy uses the normal approximation
-_DECIMALS = 10  # 0.7 - 0.6 and 0.8 - 0.7 differ as floats, and would be ranked apart
+_MAX_EXACT_SUBJECTS = 13  # With ties and more subjects, scipy uses the normal approximation.
+_DECIMALS = 10  # Without rounding, 0.7 - 0.6 and 0.8 - 0.7 would get different ranks.
 
 
-class Outcome(NamedTuple):
+class TestResult(NamedTuple):
+    """The result of a statistical test.
+
+    Attributes:
+        statistic: The test statistic, or NaN if the test could not be made.
+        p: The p value, or NaN.
+    """
+
     statistic: float = np.nan
     p: float = np.nan
 
 
 def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Return `a - b`, rounded so that floating-point error does not break ties."""
     return np.round(np.subtract(a, b), _DECIMALS)
 
 
 def mean_by_person(values: np.ndarray) -> np.ndarray:
-    """From (task, person), with NaN where a person took no part, one value for each person.
+    """Average each person's values over the tasks, because these are not independent.
 
-    A person's tasks are averaged, since they are not independent. People without any are left out.
+    Args:
+        values: Shape (task, person), with NaN where a person took no part in a task.
+
+    Returns:
+        One value for each person who took part in at least one task.
     """
     present = ~np.isnan(values).all(0)
     return np.asarray(np.nanmean(values[:, present], axis=0)).round(_DECIMALS)
 
 
 def t_interval(values: np.ndarray, low: float = 0, high: float = 1) -> tuple[float, float]:
-    """Cut to the range that the mean must lie in, which costs it no coverage."""
+    """Return the 95% t interval for the mean of `values`, clipped to `low` and `high`.
+
+    Give the range that the true mean must lie in. Clipping to it then loses no coverage.
+    """
     if len(values) < 2:
         return np.nan, np.nan
-    half = stats.t.isf(ALPHA / 2, len(values) - 1) * stats.sem(values)
-    return max(np.mean(values) - half, low), min(np.mean(values) + half, high)
+    half_width = stats.t.isf(ALPHA / 2, len(values) - 1) * stats.sem(values)
+    return max(np.mean(values) - half_width, low), min(np.mean(values) + half_width, high)
 
 
 def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
-    """Percentiles of the mean of resampled subjects."""
+    """Return the 95% percentile bootstrap interval for the mean of one value per subject."""
     if len(values) < 2:
         return np.nan, np.nan
     means = _resampling_weights(len(values)) @ values
@@ -50,65 +69,79 @@ def bootstrap_interval(values: np.ndarray) -> tuple[float, float]:
 
 @lru_cache(maxsize=1)
 def _resampling_weights(n_subjects: int) -> np.ndarray:
-    """(resample, subject): each subject's share of each resample."""
+    """Return each subject's weight in each bootstrap resample, as (resample, subject)."""
     drawn = np.random.default_rng(0).choice(n_subjects, (RESAMPLES, n_subjects))
     return np.array([np.bincount(row, minlength=n_subjects) for row in drawn]) / n_subjects
 
 
 def chance_threshold(n_trials: int, chance: float) -> float:
-    """The accuracy that guessing exceeds at most one time in twenty."""
+    """Return the accuracy that guessing exceeds at most one time in twenty.
+
+    Args:
+        n_trials: The number of test trials.
+        chance: The probability that one guess is right.
+    """
     return stats.binom.ppf(1 - ALPHA, n_trials, chance) / n_trials
 
 
-def wilcoxon(difference: np.ndarray) -> Outcome:
-    """Two-sided, without the subjects who tie."""
+def wilcoxon(difference: np.ndarray) -> TestResult:
+    """Run the two-sided Wilcoxon signed-rank test. Differences of zero are left out."""
     if len(difference) < 2:
-        return Outcome()
-    moved = difference[difference != 0]
-    if len(moved) < 2:
-        return Outcome(0.0, 1.0)
-    if len(moved) > _MOST_EXACT_WITH_TIES:
-        return Outcome(*map(float, stats.wilcoxon(moved)))
-    # If sizes tie, scipy tries every choice of signs in turn, which takes up to half a second.
-    # Counting the choices that give each rank sum has the same result. Doubled ranks are whole.
-    ranks = (2 * stats.rankdata(np.abs(moved))).astype(int)
-    ways = np.zeros(ranks.sum() + 1)
-    ways[0] = 1
+        return TestResult()
+    nonzero = difference[difference != 0]
+    if len(nonzero) < 2:
+        return TestResult(0.0, 1.0)
+    if len(nonzero) > _MAX_EXACT_SUBJECTS:
+        return TestResult(*map(float, stats.wilcoxon(nonzero)))
+    # With tied ranks, scipy tries every choice of signs in turn, which takes up to half a second.
+    # Counting the choices that give each rank sum has the same result. Tied ranks can end in .5,
+    # so the ranks are doubled to serve as indices.
+    ranks = (2 * stats.rankdata(np.abs(nonzero))).astype(int)
+    n_choices = np.zeros(ranks.sum() + 1)
+    n_choices[0] = 1
     for rank in ranks:
-        ways[rank:] = ways[rank:] + ways[:-rank]
-    smaller = min(ranks[moved > 0].sum(), ranks[moved < 0].sum())
-    return Outcome(float(smaller / 2), min(1.0, float(2 * ways[: smaller + 1].sum() / ways.sum())))
+        n_choices[rank:] = n_choices[rank:] + n_choices[:-rank]
+    smaller = min(ranks[nonzero > 0].sum(), ranks[nonzero < 0].sum())
+    return TestResult(
+        float(smaller / 2), min(1.0, float(2 * n_choices[: smaller + 1].sum() / n_choices.sum()))
+    )
 
 
 def rank_direction(difference: np.ndarray) -> int:
-    """The side that Wilcoxon's test favours: 1, -1 or 0. The mean may favour the other."""
-    moved = difference[difference != 0]
-    return int(np.sign(np.sum(np.sign(moved) * stats.rankdata(np.abs(moved)))))
+    """Return the sign that Wilcoxon's test favours: 1, -1 or 0. The mean's sign may differ."""
+    nonzero = difference[difference != 0]
+    return int(np.sign(np.sum(np.sign(nonzero) * stats.rankdata(np.abs(nonzero)))))
 
 
 def subjects_needed(n_tests: int) -> int:
-    """The fewest with whom Wilcoxon's smallest p, 2 / 2^n, survives Holm's correction."""
+    """Return the fewest subjects with whom one of `n_tests` Wilcoxon tests can be significant.
+
+    The smallest p with n subjects is 2 / 2^n, and Holm's correction multiplies it by `n_tests`.
+    """
     return int(np.log2(2 * n_tests / ALPHA)) + 1
 
 
-def paired_t(difference: np.ndarray) -> Outcome:
+def paired_t(difference: np.ndarray) -> TestResult:
+    """Run the two-sided paired t test. It is undefined if all differences are equal."""
     if not np.ptp(difference):
-        return Outcome()
-    return Outcome(*map(float, stats.ttest_1samp(difference, 0)))
+        return TestResult()
+    return TestResult(*map(float, stats.ttest_1samp(difference, 0)))
 
 
 def cohens_d(difference: np.ndarray) -> float:
-    """For pairs: the mean difference over its standard deviation."""
+    """Return Cohen's d for pairs: the mean difference divided by its standard deviation."""
     return np.mean(difference) / np.std(difference, ddof=1) if np.ptp(difference) else np.nan
 
 
-def shapiro(difference: np.ndarray) -> Outcome:
+def shapiro(difference: np.ndarray) -> TestResult:
+    """Run the Shapiro-Wilk test of whether the differences are normally distributed."""
     if len(difference) < 3 or not np.ptp(difference):
-        return Outcome()
-    return Outcome(*map(float, stats.shapiro(difference)))
+        return TestResult()
+    return TestResult(*map(float, stats.shapiro(difference)))
 
 
 def holm(p: np.ndarray) -> np.ndarray:
+    """Return the p values with Holm's correction. A NaN stays NaN, and counts as no test."""
     p = np.asarray(p, float)
     order = np.argsort(p)[: np.isfinite(p).sum()]
     adjusted = np.full(len(p), np.nan)
@@ -116,49 +149,70 @@ def holm(p: np.ndarray) -> np.ndarray:
     return adjusted
 
 
-@lru_cache(maxsize=100_000)  # many runs make many pairs, but the counts repeat
-def mcnemar(only_a: int, only_b: int) -> Outcome:
-    """Exact, from the numbers of trials that just one of two runs got right."""
+@lru_cache(maxsize=100_000)  # Many runs make many pairs, but the same counts recur.
+def mcnemar(only_a: int, only_b: int) -> TestResult:
+    """Run the exact McNemar test on two runs that were tested on the same trials.
+
+    Args:
+        only_a: The number of trials that only the first run got right.
+        only_b: The number of trials that only the second run got right.
+    """
     fewer = min(only_a, only_b)
-    return Outcome(fewer, min(1.0, 2 * stats.binom.cdf(fewer, only_a + only_b, 0.5)))
+    return TestResult(fewer, min(1.0, 2 * stats.binom.cdf(fewer, only_a + only_b, 0.5)))
 
 
 def mean_ranks(scores: np.ndarray) -> np.ndarray:
-    """Of the columns of (subject, run); the highest score ranks first."""
+    """Return each run's mean rank over the subjects. The highest score has rank 1."""
     return stats.rankdata(-scores.round(_DECIMALS), axis=1).mean(0)
 
 
-def friedman(scores: np.ndarray) -> Outcome:
+def friedman(scores: np.ndarray) -> TestResult:
+    """Run the Friedman test of whether any of the runs differ."""
     rounded = scores.round(_DECIMALS)
     if not np.ptp(rounded, axis=1).any():
-        return Outcome(0.0, 1.0)
-    return Outcome(*map(float, stats.friedmanchisquare(*rounded.T)))
+        return TestResult(0.0, 1.0)
+    return TestResult(*map(float, stats.friedmanchisquare(*rounded.T)))
 
 
-def nemenyi(rank_gap: float, n_subjects: int, n_runs: int) -> Outcome:
+def nemenyi(rank_gap: float, n_subjects: int, n_runs: int) -> TestResult:
+    """Run Nemenyi's post-hoc test on two runs.
+
+    Args:
+        rank_gap: The difference between the two runs' mean ranks.
+        n_subjects: The number of subjects over whom the ranks were averaged.
+        n_runs: The number of runs that were ranked.
+    """
     q = abs(rank_gap) / _rank_error(n_subjects, n_runs)
     with warnings.catch_warnings(action="ignore"):
-        return Outcome(q, float(stats.studentized_range.sf(q, n_runs, np.inf)))
+        return TestResult(q, float(stats.studentized_range.sf(q, n_runs, np.inf)))
 
 
 def critical_difference(n_subjects: int, n_runs: int) -> float:
-    """The gap in mean rank that Nemenyi's test calls significant (Demšar 2006)."""
+    """Return the gap in mean rank at which Nemenyi's test is significant (Demšar 2006)."""
     q = stats.studentized_range.isf(ALPHA, n_runs, np.inf)
     return q * _rank_error(n_subjects, n_runs)
 
 
 def _rank_error(n_subjects: int, n_runs: int) -> float:
+    """Return the standard error that turns a gap in mean rank into a studentized range."""
     return np.sqrt(n_runs * (n_runs + 1) / (12 * n_subjects))
 
 
-def repeated_anova(scores: np.ndarray, corrected: bool = False) -> Outcome:
-    """One-way, on (subject, run). `corrected` applies Greenhouse and Geisser's epsilon."""
-    n, k = scores.shape
+def repeated_anova(scores: np.ndarray, corrected: bool = False) -> TestResult:
+    """Run a one-way repeated-measures ANOVA of whether any of the runs differ.
+
+    Args:
+        scores: Shape (subject, run).
+        corrected: Whether to apply the Greenhouse-Geisser correction to the degrees of freedom.
+    """
+    n_subjects, n_runs = scores.shape
     effects = scores.mean(0) - scores.mean()
     residuals = scores - scores.mean(1, keepdims=True) - effects
     if not residuals.round(_DECIMALS).any():
-        return Outcome()
+        return TestResult()
     scatter = residuals.T @ residuals
-    f = n * (n - 1) * np.square(effects).sum() / np.trace(scatter)
-    freedom = np.trace(scatter) ** 2 / np.square(scatter).sum() if corrected else k - 1
-    return Outcome(f, stats.f.sf(f, freedom, freedom * (n - 1)))
+    f = n_subjects * (n_subjects - 1) * np.square(effects).sum() / np.trace(scatter)
+    degrees_of_freedom = (
+        np.trace(scatter) ** 2 / np.square(scatter).sum() if corrected else n_runs - 1
+    )
+    return TestResult(f, stats.f.sf(f, degrees_of_freedom, degrees_of_freedom * (n_subjects - 1)))

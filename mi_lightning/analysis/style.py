@@ -1,4 +1,4 @@
-"""How figures look: readable in print, in grey and with any colour vision."""
+"""Gives all figures one style, which is readable in print, in grey and with colour blindness."""
 
 import logging
 import textwrap
@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +17,37 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, without the yellow. Lines and markers differ as well.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
-WIDTH = 7.0  # inches: two columns of a journal
+WIDTH = 7.0  # In inches, this spans both columns of a journal page.
 _MARKERS = "os^Dv<>PX"
 _LINES = ("-", "--", "-.", ":")
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9,
-    "axes.titley": 1.0,  # nothing lies above our axes, and looking for it is slow
+    "axes.titley": 1.0,  # Placing titles automatically is slow, and nothing is above the axes.
     "legend.fontsize": 8,
     "legend.frameon": False,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "figure.constrained_layout.h_pad": 0.07,
     "figure.constrained_layout.w_pad": 0.07,
-    "pdf.fonttype": 42,  # publishers refuse Type 3
-    "text.parse_math": False,  # a dollar sign in a name is a dollar sign
+    "pdf.fonttype": 42,  # This embeds TrueType fonts, because publishers refuse Type 3.
+    "text.parse_math": False,  # A dollar sign in a name must not start a formula.
     "text.usetex": False,
 }
 
 
 @dataclass(frozen=True)
 class Plot:
-    name: str  # of its files
+    """A figure, with the texts that a report shows with it.
+
+    Attributes:
+        name: The name of its files, without a suffix.
+        title: The heading above it.
+        caption: The text that explains how to read it.
+        figure: The drawing.
+    """
+
+    name: str
     title: str
     caption: str
     figure: Figure
@@ -45,7 +55,7 @@ class Plot:
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Figures are both drawn and saved within this."""
+    """Apply the style inside a `with` block. Both draw and save figures inside the block."""
     logging.getLogger("fontTools").setLevel(logging.ERROR)
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -53,25 +63,37 @@ def styled() -> Iterator[None]:
 
 
 def save_png(figure: Figure, path: Path) -> None:
-    """Its layout is fixed first. Otherwise `savefig` draws the whole figure twice."""
+    """Save a figure as PNG. Its layout is fixed first, or `savefig` would draw it twice."""
     figure.set_dpi(130)
-    if engine := figure.get_layout_engine():
+    engine = figure.get_layout_engine()
+    if engine:
         engine.execute(figure)
         figure.set_layout_engine(None)
     figure.savefig(path, dpi="figure", pil_kwargs={"compress_level": 3})
 
 
 def single(width: float = WIDTH, height: float = 3.2) -> tuple[Figure, Axes]:
+    """Create a figure with one set of axes. The width and height are in inches."""
     figure = Figure(figsize=(width, height), layout="constrained")
     return figure, figure.subplots()
 
 
 def panels(
-    count: int, size: tuple[float, float], most: int = 3, **shared: Any
+    count: int, size: tuple[float, float], max_columns: int = 3, **shared: Any
 ) -> tuple[Figure, list[Axes]]:
-    """`count` axes of about `size`, in even rows of at most `most`."""
-    rows = -(-count // most)
-    columns = -(-count // rows)
+    """Create a figure with several panels, in rows of about equal length.
+
+    Args:
+        count: The number of panels.
+        size: The approximate width and height of one panel, in inches.
+        max_columns: The largest number of panels in a row.
+        **shared: Passed to `Figure.subplots`, as in `sharey=True`.
+
+    Returns:
+        The figure and its panels, row by row.
+    """
+    rows = ceil(count / max_columns)
+    columns = ceil(count / rows)
     figure = Figure(figsize=(size[0] * columns + 0.6, size[1] * rows + 0.4), layout="constrained")
     grid = list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
     for unused in grid[count:]:
@@ -80,40 +102,44 @@ def panels(
 
 
 def marker(index: int, **more: Any) -> dict[str, Any]:
+    """Return the `plot` arguments for the colour and marker of series `index`, plus `more`."""
     shape = _MARKERS[index % len(_MARKERS)]
     return {"color": COLOURS[index % len(COLOURS)], "marker": shape, **more}
 
 
 def line(index: int) -> dict[str, Any]:
+    """Return the `plot` arguments for the colour and line style of series `index`."""
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": _LINES[index % len(_LINES)]}
 
 
 def wrapped(name: str, width: int = 26) -> str:
+    """Wrap a name to at most four lines of `width` characters."""
     return "\n".join(textwrap.wrap(name, width, max_lines=4, placeholder="…"))
 
 
 def shortened(name: str, width: int) -> str:
-    """One line. The middle goes, since names often differ only in their ends."""
+    """Cut a name to `width` characters. The middle is cut, as names often differ at the ends."""
     if len(name) <= width:
         return name
     return f"{name[: width // 2]}…{name[-(width - 1) // 2 :]}"
 
 
 def legend_below(figure: Figure, axes: Axes) -> None:
-    """Every labelled line is named outright, since matplotlib skips names like `_a`."""
+    """Add a legend for the labelled lines of `axes` below the figure, and make room for it."""
     lines = [drawn for drawn in axes.lines if not str(drawn.get_label()).startswith("_child")]
     labels = [wrapped(str(drawn.get_label()), 40) for drawn in lines]
     longest = max(len(part) for label in labels for part in label.split("\n"))
     columns = max(1, min(len(lines), int(figure.get_figwidth() / (0.065 * longest + 0.6))))
-    figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(lines) // columns))
+    figure.set_figheight(figure.get_figheight() + 0.2 * ceil(len(lines) / columns))
+    # matplotlib skips a label that starts with "_", so the real labels are filled in afterwards.
     legend = figure.legend(lines, ["x"] * len(lines), loc="outside lower center", ncols=columns)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)
 
 
 def name_ticks(axes: Axes, names: list[str]) -> None:
-    """Along the x axis, turned if they would collide."""
+    """Label the x axis with `names`, turned upright if they would otherwise overlap."""
     crowded = len(names) * (max(map(len, names)) + 1) > 11 * axes.figure.get_figwidth()  # type: ignore[union-attr]
     size = min(9, 400 / len(names))
     labels = [wrapped(name) for name in names]
-    axes.set_xticks(range(len(names)), labels, rotation=90 * crowded, fontsize=size)
+    axes.set_xticks(range(len(names)), labels, rotation=90 if crowded else 0, fontsize=size)

@@ -1,4 +1,4 @@
-"""Each subject's confusion matrix, side by side."""
+"""Draws one run's confusion matrices for all its subjects in one figure."""
 
 from math import ceil
 
@@ -9,22 +9,29 @@ from mi_lightning.analysis import style
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.style import Plot
 
-_CELL = 0.36  # inches
-_GAP = 0.9  # cells between two matrices, which hold a subject's name
-_WIDEST = 13.0  # inches
-_MOST_NUMBERS = 2000  # beyond this many cells, the colours alone show the shares
+_CELL_INCHES = 0.36
+_GAP_CELLS = 0.9  # The gap between two matrices holds a subject's name.
+_MAX_WIDTH_INCHES = 13.0
+_MAX_NUMBERED_CELLS = 2000  # With more cells than this, only the colours show the percentages.
 
 
 def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plot:
-    """One run's matrices. They share one set of axes, since many sets are slow to draw."""
+    """Plot a confusion matrix for each subject of one result.
+
+    All matrices share one set of axes, because many sets are slow to draw.
+
+    Args:
+        result: The run's results.
+        name: The name of the figure's files.
+    """
     matrices, classes = result.subject_confusions, result.classes
     # Two classes get larger cells, to leave room for the names.
-    cell = _CELL * max(1, 3 / len(classes))
-    pitch = len(classes) + _GAP * _CELL / cell
-    n_columns = max(1, min(ceil(np.sqrt(len(matrices))), int(_WIDEST / (cell * pitch))))
+    cell = _CELL_INCHES * max(1, 3 / len(classes))
+    pitch = len(classes) + _GAP_CELLS * _CELL_INCHES / cell
+    n_columns = max(1, min(ceil(np.sqrt(len(matrices))), int(_MAX_WIDTH_INCHES / (cell * pitch))))
     n_rows = ceil(len(matrices) / n_columns)
     figure, axes = style.single(cell * pitch * n_columns + 2.2, cell * pitch * n_rows + 1.4)
-    with_numbers = len(matrices) * len(classes) ** 2 <= _MOST_NUMBERS
+    with_numbers = len(matrices) * len(classes) ** 2 <= _MAX_NUMBERED_CELLS
     edges = np.arange(len(classes) + 1)
     for index, (subject, shares) in enumerate(matrices.items()):
         top, left = pitch * np.array(divmod(index, n_columns))
@@ -37,10 +44,12 @@ def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plo
         if with_numbers:
             _write_shares(axes, 100 * shares, left, top)
     labels, middles = [style.wrapped(name, 14) for name in classes], edges[:-1] + 0.5
-    across, down = ((pitch * np.arange(n)[:, None] + middles).ravel() for n in (n_columns, n_rows))
-    axes.set_xticks(across, labels * n_columns, rotation=90, fontsize=7)
-    axes.set_yticks(down, labels * n_rows, fontsize=7)
-    axes.set(xlim=(0, across[-1] + 0.5), ylim=(down[-1] + 0.5, len(classes) - pitch))
+    x_ticks, y_ticks = (
+        (pitch * np.arange(n)[:, None] + middles).ravel() for n in (n_columns, n_rows)
+    )
+    axes.set_xticks(x_ticks, labels * n_columns, rotation=90, fontsize=7)
+    axes.set_yticks(y_ticks, labels * n_rows, fontsize=7)
+    axes.set(xlim=(0, x_ticks[-1] + 0.5), ylim=(y_ticks[-1] + 0.5, len(classes) - pitch))
     axes.set(xlabel="Predicted class", ylabel="True class", title=style.wrapped(result.label, 45))
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
@@ -55,6 +64,7 @@ def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plo
 
 
 def _write_shares(axes: Axes, percentages: np.ndarray, left: float, top: float) -> None:
+    """Write the percentages into the cells of the matrix whose corner is at (left, top)."""
     for (row, column), share in np.ndenumerate(percentages):
         if np.isfinite(share):
             colour = "white" if share > 60 else "black"

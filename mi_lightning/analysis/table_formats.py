@@ -1,4 +1,7 @@
-"""A table of text, as CSV, Markdown and LaTeX. Names stay text in each."""
+"""Formats numbers for reports, and writes tables as CSV, Markdown and LaTeX.
+
+Special characters in names are escaped, so each format shows a name as plain text.
+"""
 
 import re
 from collections.abc import Iterator
@@ -11,13 +14,13 @@ import pandas as pd
 from mi_lightning.atomic import write_atomically
 from mi_lightning.runs.tables import write_csv
 
-_LONGEST_UNWRAPPED = 60  # characters in a cell of a LaTeX table
-_MOST_COLUMNS, _MOST_ROWS = 5, 16  # of numbers, in a LaTeX table that must fit a page
-_LONGEST_WORD = 11  # letters that fit its narrowest column
+_MAX_UNWRAPPED_LENGTH = 60  # A LaTeX column wraps if a cell has more characters than this.
+_MAX_COLUMNS, _MAX_ROWS = 5, 16  # This many columns and rows of numbers fit on a LaTeX page.
+_MAX_WORD_LENGTH = 11  # This many letters fit the narrowest column on such a page.
 MISSING = "–"
-_LATEX = {
-    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
-    **{sign: f"{{{sign}}}" for sign in "[]*"},  # at the start of a row, they would belong to \\
+_LATEX_ESCAPES = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{char: f"{{{char}}}" for char in "[]*"},  # LaTeX would read these as part of a preceding \\.
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -31,17 +34,33 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class Table:
-    name: str  # of its files
+    """A table of formatted text for a report.
+
+    Attributes:
+        name: The name of its files, without a suffix.
+        title: The heading above it.
+        caption: The text that explains how to read it.
+        header: The column headings.
+        rows: The cells, row by row.
+        left: How many leading columns hold words, and are aligned left. The others hold numbers.
+        break_at: If not 0, the HTML page moves the columns from this index on into a second table,
+            which repeats the columns of words.
+        fits_page: Whether the LaTeX version must fit the width of the text, however long the names
+            are.
+    """
+
+    name: str
     title: str
     caption: str
     header: list[str]
     rows: list[list[str]]
-    left: int = 1  # how many columns hold words, not numbers
-    break_at: int = 0  # the column from which a page continues it below, after the same words
-    fits_page: bool = False  # its LaTeX is as wide as the text, however long the names are
+    left: int = 1
+    break_at: int = 0
+    fits_page: bool = False
 
     @property
     def pieces(self) -> list["Table"]:
+        """The tables that the HTML page shows: this one, or its two halves if `break_at` is set."""
         if not self.break_at:
             return [self]
         lines = [self.header, *self.rows]
@@ -50,87 +69,104 @@ class Table:
         return [replace(self, header=header, rows=rows) for header, *rows in (first, rest)]
 
     def write(self, folder: Path) -> None:
+        """Write the table into `folder` as a `.csv`, a `.md` and a `.tex` file."""
         write_csv(pd.DataFrame(self.rows, columns=self._unique_header), folder / f"{self.name}.csv")
         write_atomically(folder / f"{self.name}.md", self.as_markdown())
         write_atomically(folder / f"{self.name}.tex", self.as_latex())
 
     def as_markdown(self) -> str:
-        lines = [[_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
-        lines.insert(1, [":--" if side == "l" else "--:" for side in self._sides])
+        """Return the table as Markdown."""
+        lines = [[_escape_markdown(cell) for cell in row] for row in (self.header, *self.rows)]
+        lines.insert(1, [":--" if side == "l" else "--:" for side in self._alignments])
         return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
     def as_latex(self) -> str:
-        """For the booktabs package."""
+        """Return the table as LaTeX, for use with the booktabs package."""
         if self.fits_page:
             return "\n\\medskip\n".join(map(_latex_as_wide_as_text, self._blocks()))
-        header, *rows = (" & ".join(map(_latex, row)) + r" \\" for row in (self.header, *self.rows))
-        columns = "".join(
-            "p{12em}" if max(map(len, cells)) > _LONGEST_UNWRAPPED else side
-            for side, cells in zip(
-                self._sides, zip(self.header, *self.rows, strict=True), strict=True
-            )
+        header, *rows = (
+            " & ".join(map(_escape_latex, row)) + r" \\" for row in (self.header, *self.rows)
         )
+        cells_by_column = zip(self.header, *self.rows, strict=True)
+        columns = ""
+        for side, cells in zip(self._alignments, cells_by_column, strict=True):
+            must_wrap = max(map(len, cells)) > _MAX_UNWRAPPED_LENGTH
+            columns += "p{12em}" if must_wrap else side
         lines = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", header, r"\midrule", *rows]
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
     def _blocks(self) -> Iterator[list[list[str]]]:
-        """Parts that each fit a page, with the header and the first column in every one."""
+        """Yield blocks that each fit a page. Each repeats the header and the first column."""
         n_columns = len(self.header) - 1
-        step = ceil(n_columns / ceil(n_columns / _MOST_COLUMNS))
+        step = ceil(n_columns / ceil(n_columns / _MAX_COLUMNS))
         for column in range(1, len(self.header), step):
-            for row in range(0, len(self.rows), _MOST_ROWS):
-                lines = [self.header, *self.rows[row : row + _MOST_ROWS]]
+            for row in range(0, len(self.rows), _MAX_ROWS):
+                lines = [self.header, *self.rows[row : row + _MAX_ROWS]]
                 yield [[line[0], *line[column : column + step]] for line in lines]
 
     @property
     def _unique_header(self) -> list[str]:
-        """A run may be named like another column."""
+        """The header, with spaces added to repeats. A run may be named like another column."""
         return [name + " " * self.header[:i].count(name) for i, name in enumerate(self.header)]
 
     @property
-    def _sides(self) -> str:
+    def _alignments(self) -> str:
+        """A letter for each column: "l" to align it left, or "r" to align it right."""
         return ("l" * self.left).ljust(len(self.header), "r")
 
 
 def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
+    """Format `scale * value` with the format `spec`. None and NaN become a dash."""
     if value is None or pd.isna(value):
         return MISSING
-    return format(scale * value, spec.replace("+", "+z") if "+" in spec else f"z{spec}")  # no -0.0
+    # The "z" option prints -0.0 as 0.0. It must follow the sign option.
+    spec = spec.replace("+", "+z") if "+" in spec else f"z{spec}"
+    return format(scale * value, spec)
 
 
 def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, as in "1 trial" or "3 trials"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def percent(value: float | None, spec: str = ".1f") -> str:
+    """Format a fraction as a percentage, without the percent sign."""
     return number(value, spec, 100)
 
 
 def spread(values: pd.Series, spec: str = ".1f", scale: float = 100) -> str:
+    """Format `scale * values` as "mean ± standard deviation", or as the mean if there is one."""
     mean = number(values.mean(), spec, scale)
     return f"{mean} ± {number(values.std(), spec, scale)}" if values.count() > 1 else mean
 
 
 def interval(ends: tuple[float, float]) -> str:
+    """Format an interval of fractions in percent, as in "[61.0, 74.5]"."""
     return MISSING if pd.isna(ends[0]) else f"[{percent(ends[0])}, {percent(ends[1])}]"
 
 
 def p_value(p: float) -> str:
+    """Format a p value with three decimals, or as "<0.001"."""
     return "<0.001" if p < 0.001 else number(p, ".3f")
 
 
-def _markdown(text: str) -> str:
+def _escape_markdown(text: str) -> str:
+    """Put text on one line, and escape the characters that Markdown would interpret."""
     return re.sub(r"[\\`*_\[\]<>|&~$]", r"\\\g<0>", " ".join(text.split()))
 
 
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+def _escape_latex(text: str) -> str:
+    """Put text on one line, and escape the characters that LaTeX would interpret."""
+    return "".join(_LATEX_ESCAPES.get(char, char) for char in " ".join(text.split()))
 
 
 def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
-    """Columns are shares of the line's width and wrap, so no package but booktabs is needed."""
+    """Return a LaTeX table as wide as the text. The first of `lines` is its header.
+
+    Each column gets a fraction of the line width and wraps, so only booktabs is needed.
+    """
     n_columns = len(lines[0]) - 1
-    share = min(0.25, max(0.66 / n_columns, 0.158))  # the narrowest still holds a mark
+    share = min(0.25, max(0.66 / n_columns, 0.158))  # 0.158 still fits "[transductive]".
     columns = [
         rf"p{{\dimexpr {width:.3f}\linewidth-2\tabcolsep\relax}}"
         for width in [0.995 - n_columns * share] + [share] * n_columns
@@ -149,10 +185,10 @@ def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
 
 
 def _breakable_latex(text: str) -> str:
-    """A long word may break after a sign, or else after every few letters."""
+    """Escape text for LaTeX, and let long words break after punctuation or seven letters."""
     words = []
     for word in text.split():
-        is_long = len(word.strip("[]")) > _LONGEST_WORD
+        is_long = len(word.strip("[]")) > _MAX_WORD_LENGTH
         pieces = re.findall(r"[^_=,./]{0,7}[_=,./]|[^_=,./]{1,7}", word) if is_long else [word]
-        words.append(r"\allowbreak{}".join(map(_latex, pieces)))
+        words.append(r"\allowbreak{}".join(map(_escape_latex, pieces)))
     return " ".join(words)

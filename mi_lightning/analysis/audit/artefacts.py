@@ -1,62 +1,98 @@
-"""Can the label be told from the eyes, or from muscles?"""
+"""Checks whether eye movements or muscle activity predict the class."""
 
 import numpy as np
 
-from mi_lightning.analysis.audit import cures
+from mi_lightning.analysis.audit import suggestions
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.eyes_alone import LEAST_SLOW
-from mi_lightning.analysis.audit.features import EDGE, FAST, FRONTAL, Features, measure, rows_of
+from mi_lightning.analysis.audit.eyes_alone import MIN_SLOW_POWER
+from mi_lightning.analysis.audit.features import (
+    EDGE,
+    FAST,
+    FRONTAL,
+    ProbeFeatures,
+    channels_in_region,
+    compute_features,
+)
 from mi_lightning.analysis.audit.finding import Finding
-from mi_lightning.analysis.audit.probes import examine
+from mi_lightning.analysis.audit.probes import run_probe
 from mi_lightning.errors import listing
 
-LEAST_FAST = 0.003  # above 38 Hz, unfiltered EEG has about a tenth of its power at 8-30 Hz
+# Above 38 Hz, unfiltered EEG has about a tenth of its power density at 8-30 Hz. Data with less than
+# this ratio has been low-pass filtered.
+MIN_FAST_POWER = 0.003
+_MUSCLE_BAND_HZ = (38, 48)
+_MIN_TOP_FREQUENCY_HZ = 44
 
 
-def check_eyes(design: Design, features: Features) -> Finding:
-    trials, rows = design.trials, rows_of(FRONTAL, design.trials.channels)
+def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
+    """Check whether slow waves at the EOG or the frontal channels predict the class.
+
+    Args:
+        design: The unfiltered trials and their folds.
+        features: The features of the EEG channels of those trials.
+    """
+    trials, rows = design.trials, channels_in_region(FRONTAL, design.trials.channels)
     if not rows and trials.eog is None:
         return Finding(None, "The data has no EOG, and no channel with a frontal name such as Fp1.")
     names, parts = [], []
     if trials.eog is not None:
-        eog = measure(trials.eog, trials.sfreq, design.unit_of, len(design.units))
-        if eog.strength(range(trials.eog.shape[1]), 1, 3) >= LEAST_SLOW:
+        eog = compute_features(trials.eog, trials.sfreq, design.unit_of, len(design.units))
+        if eog.relative_power(range(trials.eog.shape[1]), 1, 3) >= MIN_SLOW_POWER:
             names, parts = ["the EOG"] * trials.eog.shape[1], [eog.slow]
-    if rows and features.strength(rows, 1, 3) >= LEAST_SLOW:
+    if rows and features.relative_power(rows, 1, 3) >= MIN_SLOW_POWER:
         names += [trials.channels[row] for row in rows]
         parts.append(features.slow[:, rows])
     if not parts:
-        return Finding(None, "The data has no slow waves: it was filtered, or trials are short.")
-    what = f"The signal below 4 Hz at {listing(dict.fromkeys(names), 6)}"
-    finding = examine(design, what, np.concatenate(parts, 1), names)
+        return Finding(
+            None, "The data has no slow waves, because it was filtered or its trials are too short."
+        )
+    description = f"The signal below 4 Hz at {listing(dict.fromkeys(names), 6)}"
+    finding = run_probe(design, description, np.concatenate(parts, 1), names)
     if not finding.flagged:
         return finding
     cause = "The eyes move with the class, or the cue evokes a slow response."
-    if cure := cures.filter_below(design):
-        return finding.followed_by(cause).advising("Keep slow waves from the decoder:", cure)
-    return finding.followed_by(f"{cause} This run's filter already keeps that from the decoder.")
+    finding, overrides = finding.followed_by(cause), suggestions.filter_below(design)
+    if overrides:
+        return finding.with_advice("To filter out the slow waves, train with:", overrides)
+    return finding.followed_by("This run's filter already removes these slow waves.")
 
 
-def check_muscle(design: Design, features: Features, eyes_move: bool) -> Finding:
-    trials, edge = design.trials, rows_of(EDGE, design.trials.channels)
+def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Finding:
+    """Check whether high frequencies at the edge of the cap predict the class.
+
+    Args:
+        design: The unfiltered trials and their folds.
+        features: The features of the EEG channels of those trials.
+        eyes_move: Whether the eye check found a confound. Frontal channels are then left out.
+    """
+    trials, edge = design.trials, channels_in_region(EDGE, design.trials.channels)
     if not edge:
-        return Finding(None, "No channel's name places it at the edge of the cap, as T7's does.")
-    if FAST not in features.power or features.frequencies[-1] < 44:
+        return Finding(
+            None, "The data has no channel with a name from the edge of the cap, such as T7."
+        )
+    if FAST not in features.power or features.frequencies[-1] < _MIN_TOP_FREQUENCY_HZ:
         return Finding(None, f"At {trials.sfreq:g} Hz, the data holds no high frequencies.")
-    if features.strength(edge, 38, 48) < LEAST_FAST:
+    if features.relative_power(edge, *_MUSCLE_BAND_HZ) < MIN_FAST_POWER:
         return Finding(None, "The data's high frequencies have been filtered out.")
-    # A saccade is a step, and a step has high frequencies too.
-    frontal = rows_of(FRONTAL, trials.channels) if eyes_move else []
+    # A saccade is a sharp step in the signal, so it has high frequencies too.
+    frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
     names = [trials.channels[row] for row in rows]
-    what = f"Power above 35 Hz at {listing(names, 6)}"
-    finding = examine(design, what, features.power[FAST][:, rows], names)
+    description = f"Power above 35 Hz at {listing(names, 6)}"
+    finding = run_probe(design, description, features.power[FAST][:, rows], names)
     if len(rows) < len(edge):
-        finding = finding.followed_by("Frontal channels are left to the check of the eyes.")
+        finding = finding.followed_by(
+            "Frontal channels are left out, because the eye check covers them."
+        )
     if not finding.flagged:
         return finding
-    cause = "Muscles tense with the class, and they reach down into the beta band."
-    if cure := cures.filter_above(design) + cures.drop_channels(design, edge):
-        advice = "Keep what you can of them from the decoder:"
-        return finding.followed_by(cause).advising(advice, cure)
-    return finding.followed_by(f"{cause} The run filters already, and has no channel to spare.")
+    finding = finding.followed_by(
+        "Muscle tension differs between the classes, and muscle activity also affects the beta "
+        "band."
+    )
+    overrides = suggestions.filter_above(design) + suggestions.drop_channels(design, edge)
+    if overrides:
+        return finding.with_advice("To remove as much of it as possible, train with:", overrides)
+    return finding.followed_by(
+        "This run already filters out high frequencies, and has too few channels to drop any."
+    )

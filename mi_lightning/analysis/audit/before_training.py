@@ -1,4 +1,7 @@
-"""The checks that need only labels and folds. They are quick, and import nothing slow."""
+"""Runs the checks that need only labels and folds, so that a user is warned before training.
+
+They are quick, and import nothing slow.
+"""
 
 from dataclasses import replace
 
@@ -13,7 +16,17 @@ from mi_lightning.data.trials import Trials
 def find_confounds(
     config: Config, trials: Trials, folds: list[Fold]
 ) -> tuple[list[str], list[str]]:
-    """The names of the checks that fail, and what to tell the user."""
+    """Check whether trial order, exact copies or overlapping trials give away test labels.
+
+    Args:
+        config: The run's settings.
+        trials: The trials that the folds index.
+        folds: The run's folds. If none has test trials, nothing is checked.
+
+    Returns:
+        The names of the checks that found a confound, and a warning for each check that found one
+        or has a doubt.
+    """
     design = Design(config, trials, folds)
     if not design.first_tests:
         return [], []
@@ -24,5 +37,5 @@ def find_confounds(
         if finding.flagged:
             notes.append(f"Confounded by {name}. {finding.text}")
         elif finding.caution:
-            notes.append(f"The check of the {name} leaves a doubt. {finding.text}")
+            notes.append(f"A confound by {name} cannot be ruled out. {finding.text}")
     return [name for name, finding in findings.items() if finding.flagged], notes

@@ -1,4 +1,4 @@
-"""The five checks of a config's data and folds. They need no decoder, and no user's code."""
+"""Runs the five checks on a config's data and folds. They need no decoder and no user's code."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from mi_lightning.analysis.audit.artefacts import check_eyes, check_muscle
 from mi_lightning.analysis.audit.before_cue import Baseline, check_before_cue, read_baseline
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.duplicates import check_duplicates, exact_copies
-from mi_lightning.analysis.audit.features import Features, measure
+from mi_lightning.analysis.audit.features import ProbeFeatures, compute_features
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.near_copies import near_copies
 from mi_lightning.analysis.audit.order import check_order
@@ -19,20 +19,33 @@ from mi_lightning.data.protocols.folds import make_folds
 
 @dataclass(frozen=True)
 class Audit:
+    """The findings of the five checks, with the data that the report's figures need.
+
+    Attributes:
+        design: The trials and folds, with the copies that were found.
+        features: The features of the trials.
+        baseline: The signal before the cue, or None if there is too little.
+        findings: Each check's finding, by the check's name.
+    """
+
     design: Design
-    features: Features
+    features: ProbeFeatures
     baseline: Baseline | None
     findings: dict[str, Finding]
 
 
 def unfiltered(config: Config) -> Design:
+    """Load a config's trials without any preprocessing, and split them into its folds."""
     trials = load(config.data)
     return Design(config, trials, make_folds(config, trials.table))
 
 
 def make_checks(design: Design) -> Audit:
+    """Run the five checks on a design whose trials have not been preprocessed."""
     design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
-    features = measure(design.trials.x, design.trials.sfreq, design.unit_of, len(design.units))
+    features = compute_features(
+        design.trials.x, design.trials.sfreq, design.unit_of, len(design.units)
+    )
     baseline = read_baseline(design)
     eyes = check_eyes(design, features)
     findings = {
@@ -45,6 +58,6 @@ def make_checks(design: Design) -> Audit:
     for name in ("before_cue", "eyes", "muscle"):
         if findings["order"].flagged and findings[name].flagged:
             findings[name] = findings[name].followed_by(
-                "But the order is confounded, so a steep drift could show like this too."
+                "But the trial order is also confounded, so a steep drift could explain this."
             )
     return Audit(design, features, baseline if isinstance(baseline, Baseline) else None, findings)

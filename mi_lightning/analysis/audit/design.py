@@ -1,4 +1,4 @@
-"""A run's labels and folds, counted in independent units."""
+"""Describes a run's experimental design: its labels, their order in time, and its folds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -14,42 +14,57 @@ from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
-MOST_TRAINING_SUBJECTS = 10
-Split = tuple[np.ndarray, np.ndarray]  # units that train, and units that are tested
+MAX_TRAINING_SUBJECTS = 10
+Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training and the test units.
 
 
 @dataclass(frozen=True)
 class Design:
-    """A unit is a trial, or all the windows of one trial or block: tests count those once."""
+    """A run's trials and folds, counted in independent units.
+
+    A unit is one trial, or all the windows that were cut from one trial or block. Such windows are
+    not independent, so the audit's tests count them once.
+
+    Attributes:
+        config: The run's settings.
+        trials: The trials that the folds index.
+        folds: The run's folds.
+        copies: The rows of trials that are copies of one another, as (pair, 2).
+    """
 
     config: Config
     trials: Trials
     folds: list[Fold]
-    # Pairs of trials that are copies of one another, as (pair, 2).
     copies: np.ndarray = field(default_factory=lambda: np.empty((0, 2), np.int64))
 
     @cached_property
     def unit_of(self) -> np.ndarray:
-        """For each trial."""
+        """The index of each trial's unit."""
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """Each unit's first trial. `sitting` numbers the sessions of all subjects, and `take` their
-        runs; `place` counts a session's units in order of time."""
+        """A table with a row for each unit, which describes the unit's first trial.
+
+        It adds four columns to the trials' table. `y` is the class index. `session_index` and
+        `run_index` number the sessions and the recording runs of all subjects. `order_in_session`
+        counts a session's units in order of time.
+        """
         first = np.unique(self.unit_of, return_index=True)[1]
         units = self.trials.table.iloc[first].assign(y=self.trials.y[first]).reset_index(drop=True)
-        units["sitting"] = units.groupby(["subject", "session"], sort=False).ngroup()
+        units["session_index"] = units.groupby(["subject", "session"], sort=False).ngroup()
         rank = {run: number for number, run in enumerate(in_order(units["run"]))}
-        units["take"] = units.groupby(["sitting", units["run"].map(rank)]).ngroup()
-        units["place"] = units.sort_values("take", kind="stable").groupby("sitting").cumcount()
+        units["run_index"] = units.groupby(["session_index", units["run"].map(rank)]).ngroup()
+        units["order_in_session"] = (
+            units.sort_values("run_index", kind="stable").groupby("session_index").cumcount()
+        )
         return units
 
     @cached_property
     def originals(self) -> np.ndarray:
-        """A mask of the units that copy no earlier one. Probes read only these.
+        """A mask of the units that are not copies of an earlier one. Probes read only these.
 
-        Any probe would know a copy by heart, and the copy would then be blamed on every check.
+        Any probe would recognise a copy of a training trial, so a copy would fail every check.
         """
         pairs = np.sort(self.unit_of[self.copies])
         is_original = np.ones(len(self.units), bool)
@@ -57,30 +72,40 @@ class Design:
         return is_original
 
     def strata_of_originals(self, strata: np.ndarray) -> np.ndarray:
-        """`strata`, with each copy alone in one of its own, so that no shuffle moves its label."""
+        """Return `strata` with each copy in a stratum of its own, so no shuffle moves its label."""
         return np.where(self.originals, strata, -1 - np.arange(len(strata)))
 
     @cached_property
     def subjects(self) -> list[str]:
+        """The names of the subjects, in natural order."""
         return in_order(self.units["subject"])
 
     @property
-    def came_cut(self) -> bool:
+    def is_pre_cut(self) -> bool:
+        """Whether the files hold trials that are already cut, so that their onsets are unknown."""
         return bool(self.trials.table["onset"].isna().any())
 
     @cached_property
     def first_tests(self) -> list[tuple[Fold, np.ndarray]]:
-        """Each fold with the trials that no earlier fold tests, so that each counts once."""
-        found, tested = [], np.zeros(len(self.unit_of), bool)
+        """Pairs of a fold and those of its test trials that no earlier fold tests.
+
+        Each trial thus counts once. A fold with no such trial is left out.
+        """
+        folds_and_trials, tested = [], np.zeros(len(self.unit_of), bool)
         for fold in self.folds:
-            if len(new := fold.test[~tested[fold.test]]):
-                found.append((fold, new))
+            new = fold.test[~tested[fold.test]]
+            if len(new):
+                folds_and_trials.append((fold, new))
                 tested[new] = True
-        return found
+        return folds_and_trials
 
     @cached_property
     def splits(self) -> list[Split]:
-        """Where many subjects train, only the next few do here: the cost then grows linearly."""
+        """The training and test units of each fold, for the probes. Copies are left out.
+
+        If many subjects train, only the few that follow the test subject are kept. The cost then
+        grows linearly with the number of subjects.
+        """
         subject = pd.Index(self.subjects).get_indexer(self.units["subject"])
         splits = []
         for fold, new in self.first_tests:
@@ -88,12 +113,21 @@ class Design:
             train, test = train[self.originals[train]], test[self.originals[test]]
             if len(train) < 2 or not len(test):
                 continue
-            turn = (subject[train] - subject[test[0]]) % len(self.subjects)
-            splits.append((train[turn <= np.unique(turn)[:MOST_TRAINING_SUBJECTS][-1]], test))
+            distance = (subject[train] - subject[test[0]]) % len(self.subjects)
+            max_distance = np.unique(distance)[:MAX_TRAINING_SUBJECTS][-1]
+            splits.append((train[distance <= max_distance], test))
         return splits
 
-    def with_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
-        """Those values of `protocol.split` that this data allows, each with its overrides."""
+    def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
+        """Try other values of `protocol.split`, if the protocol is within a session.
+
+        Args:
+            *names: The values to try, such as "by_block". Those that the data does not allow are
+                skipped.
+
+        Yields:
+            The overrides that choose the split, and the design that they give.
+        """
         protocol = self.config.protocol
         if not isinstance(protocol, WithinSession):
             return

@@ -1,4 +1,4 @@
-"""What a check found."""
+"""Holds the result of one of the audit's checks."""
 
 import shlex
 from dataclasses import dataclass, field, replace
@@ -7,28 +7,45 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Finding:
-    flagged: bool | None  # None where the data cannot answer
+    """What a check found, and what the user can do about it.
+
+    Attributes:
+        flagged: Whether a confound was found. None if the data cannot answer the question.
+        sentence: The evidence, in words for the user.
+        overrides: The overrides that avoid the confound. `audit.json` stores them as "cure".
+        caution: Whether a doubt remains, although no confound was flagged.
+        metrics: The check's numbers for `audit.json`, such as `score` and `p`.
+        subjects: Such numbers for each subject, with the subject's own `flagged`.
+        advice: What to do about the confound. The overrides are printed right after it.
+    """
+
+    flagged: bool | None
     sentence: str
-    cure: list[str] = field(default_factory=list)  # overrides
-    caution: bool = False  # not flagged, but no pass either
-    figures: dict[str, Any] = field(default_factory=dict)
-    subjects: dict[str, dict[str, Any]] = field(default_factory=dict)  # each has `flagged`
-    advice: str = ""  # what to do about it; this leads up to the cure
+    overrides: list[str] = field(default_factory=list)
+    caution: bool = False
+    metrics: dict[str, Any] = field(default_factory=dict)
+    subjects: dict[str, dict[str, Any]] = field(default_factory=dict)
+    advice: str = ""
 
     def followed_by(self, sentence: str) -> "Finding":
+        """Return a copy with one more sentence after the evidence."""
         return replace(self, sentence=f"{self.sentence} {sentence}")
 
-    def advising(self, advice: str, cure: list[str]) -> "Finding":
-        return replace(self, advice=advice, cure=cure)
+    def with_advice(self, advice: str, overrides: list[str]) -> "Finding":
+        """Return a copy with this advice and these overrides, in place of any earlier ones."""
+        return replace(self, advice=advice, overrides=overrides)
 
     @property
     def verdict(self) -> str:
+        """The result as a label: "Found", "Not found", "Caution" or "Cannot tell"."""
         if self.flagged is None:
             return "Cannot tell"
-        return "Found" if self.flagged else "Caution" if self.caution else "Not found"
+        if self.flagged:
+            return "Found"
+        return "Caution" if self.caution else "Not found"
 
     @property
     def text(self) -> str:
-        """The cure is quoted for a shell."""
+        """The evidence, the advice and the overrides, which are quoted for pasting in a shell."""
         sentences = [self.sentence, self.advice] if self.advice else [self.sentence]
-        return " ".join([*sentences, *map(shlex.quote, self.cure)])
+        return " ".join([*sentences, *map(shlex.quote, self.overrides)])

@@ -1,8 +1,8 @@
-"""Pairs of trials with much the same waveform: copies with noise or a filter, and shifted windows.
+"""Finds trials with nearly the same waveform: noisy or filtered copies, and shifted windows.
 
 Trials are whitened and reduced to their signs, so that no rhythm or artefact can make two alike.
-To compare every pair at every shift would take quadratic time. So each moment of a trial becomes a
-word of 64 signs, and only trials that have nearly the same word somewhere are compared in full.
+Comparing every pair at every shift would take quadratic time. So each moment of a trial becomes a
+"word" of 64 signs, and only trials that have nearly the same word somewhere are compared in full.
 Such words are found by sorting on a random choice of their bits (locality-sensitive hashing).
 """
 
@@ -17,43 +17,51 @@ from scipy import signal as dsp
 
 from mi_lightning.analysis.audit.design import Design
 
-BAND = (4.0, 30.0)
+BAND_HZ = (4.0, 30.0)
 N_CHANNELS = 4
-LEAST_AGREEMENT = 0.5  # of signs, from -1 to 1: a correlation of 0.7
-LEAST_DEVIATIONS = 8  # of the agreement among unrelated trials
-LEAST_OVERLAP = 0.2  # of a trial
-_RATE = 200.0  # about the most samples a second that are kept
+MIN_AGREEMENT = 0.5  # Agreement runs from -1 to 1. This value matches a correlation of 0.7.
+MIN_DEVIATIONS = 8  # Copies agree by this many standard deviations more than unrelated trials.
+MIN_OVERLAP = 0.2  # Shifted windows must share at least this fraction of a trial.
+_TARGET_RATE_HZ = 200.0  # Faster signals are decimated to about this rate.
 _WORD_BITS = 64
-_MOST_WRONG_BITS = 13  # of a word, for its trial to be compared in full
-_N_SORTS = 12  # each is another chance for two like words to meet
-_MOST_ALIKE = 20  # of the words that a sort brings together, each meets this many others
-_N_UNRELATED = 4000  # random pairs, which show how far unrelated trials agree
-_CHUNK = 1000  # pairs
+_MAX_WRONG_BITS = 13  # Trials are compared in full if two words differ in at most this many bits.
+_N_SORTS = 12  # Each sort is another chance to bring two similar words together.
+_MAX_PARTNERS = 20  # After a sort, a word is paired with at most this many others with its key.
+_N_UNRELATED = 4000  # This many random pairs show how much unrelated trials agree.
+_PAIRS_PER_CHUNK = 1000
+_MEDIAN_ABS_OF_NORMAL = 0.6745  # This is the median of |z| for a standard normal z.
 
 
 def near_copies(design: Design) -> np.ndarray:
-    """The rows of each pair of trials that are near copies, as (pair, 2)."""
+    """Return the rows of each pair of trials that are near copies, as (pair, 2)."""
     trials, rng = design.trials, np.random.default_rng(0)
-    stride = max(int(trials.sfreq / _RATE), 1)
-    signs = _signs(trials.x, trials.sfreq)[..., ::stride]
+    stride = max(int(trials.sfreq / _TARGET_RATE_HZ), 1)
+    signs = _whitened_signs(trials.x, trials.sfreq)[..., ::stride]
     if not signs.any():
         return np.empty((0, 2), np.int64)
     words = _words(signs, trials.sfreq / stride, rng)
-    pairs = [_aligned(signs, words, rng)]
-    if design.came_cut:  # or else the cues' times tell which windows overlap
+    pairs = [_aligned_copies(signs, words, rng)]
+    if (
+        design.is_pre_cut
+    ):  # In a continuous recording, the onsets already show which trials overlap.
         for rows in trials.table.groupby(["subject", "session"]).indices.values():
-            pairs.append(rows[_shifted(signs[rows], words[rows], rng)])
+            pairs.append(rows[_shifted_copies(signs[rows], words[rows], rng)])
     return np.unique(np.concatenate(pairs), axis=0)
 
 
-def _signs(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """(trial, source, time): 1 or -1, and 0 where a trial is padded."""
+def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Whiten a few channels over frequency and space, and keep only the signs of the result.
+
+    Returns:
+        An array of (trial, source, time) with 1 or -1, and 0 where a trial is padded. A source is a
+        principal component of the channels.
+    """
     raw = x[:, np.unique(np.linspace(0, x.shape[1] - 1, N_CHANNELS).astype(int))]
     n_times = raw.shape[2]
     # The cosine transform mirrors a trial's ends, so that they do not ring.
     spectra = fft.dct(dsp.detrend(raw - raw.mean(2, keepdims=True)))
     frequencies = np.arange(n_times) * sfreq / (2 * n_times)
-    inside = (frequencies >= BAND[0]) & (frequencies <= BAND[1])
+    inside = (frequencies >= BAND_HZ[0]) & (frequencies <= BAND_HZ[1])
     if not inside.any():
         return np.zeros((len(x), 1, 1), np.int8)
     typical = np.median(np.abs(spectra), 0)
@@ -62,16 +70,17 @@ def _signs(x: np.ndarray, sfreq: float) -> np.ndarray:
     sample = spectra[:: len(x) // 200 + 1].swapaxes(0, 1).reshape(raw.shape[1], -1).clip(-5, 5)
     variances, axes = np.linalg.eigh(sample @ sample.T)
     sources = axes[:, variances >= 1e-3 * variances.max()].T @ spectra
-    moves = np.diff(raw, append=raw[..., -1:]).any(1, keepdims=True)  # padding is alike everywhere
-    return (np.sign(fft.idct(sources)) * moves).astype(np.int8)
+    # Constant padding would look the same in all trials, so it is set to zero.
+    is_signal = np.diff(raw, append=raw[..., -1:]).any(1, keepdims=True)
+    return (np.sign(fft.idct(sources)) * is_signal).astype(np.int8)
 
 
 def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
-    """(trial, start): the signs of all sources at the next few moments, as the bits of a number."""
+    """Pack the signs that follow each moment into a 64-bit word. Return them as (trial, start)."""
     n_trials, n_sources, n_times = signs.shape
     n_moments = ceil(_WORD_BITS / n_sources)
-    # Signs this far apart are nearly independent. A short trial must do with closer ones.
-    spacing = min(sfreq / (2 * (BAND[1] - BAND[0])), 0.75 * n_times / n_moments)
+    # Signs this far apart are nearly independent. A short trial has to use closer ones.
+    spacing = min(sfreq / (2 * (BAND_HZ[1] - BAND_HZ[0])), 0.75 * n_times / n_moments)
     lags = (spacing * np.arange(n_moments)).astype(int)
     n_starts = n_times - lags[-1]
     bits = np.where(signs == 0, rng.integers(2, size=signs.shape, dtype=bool), signs > 0)
@@ -83,38 +92,38 @@ def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndar
     return words
 
 
-def _aligned(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Copies that begin at the same moment."""
+def _aligned_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the pairs of trials that are copies with no shift in time, as (pair, 2)."""
     n_trials = len(signs)
     starts = words[:, :: ceil(words.shape[1] / 64)].T
     codes = [
         (first % n_trials) * n_trials + second % n_trials
-        for first, second in _like_words(starts, rng)
+        for first, second in _similar_words(starts, rng)
     ]
     first, second = np.divmod(pd.unique(np.concatenate(codes)), n_trials)
     return _confirmed(signs, np.c_[first, second, np.zeros_like(first)], 0, rng)
 
 
-def _shifted(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Windows that share a stretch of signal."""
+def _shifted_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the pairs of trials that share a stretch of signal at any shift, as (pair, 2)."""
     (n_trials, n_starts), n_times = words.shape, signs.shape[2]
     shape = n_trials, n_trials, 2 * n_times
     codes = []
-    for pair in _like_words(words.reshape(1, -1), rng):
+    for pair in _similar_words(words.reshape(1, -1), rng):
         (first, second), (first_start, second_start) = np.divmod(pair, n_starts)
         shift = second_start - first_start
         codes.append(pd.unique(np.ravel_multi_index((first, second, shift + n_times), shape)))
     first, second, shift = np.unravel_index(pd.unique(np.concatenate(codes)), shape)
     candidates = np.c_[first, second, shift - n_times]
-    return _confirmed(signs, candidates, int((1 - LEAST_OVERLAP) * n_times), rng)
+    return _confirmed(signs, candidates, int((1 - MIN_OVERLAP) * n_times), rng)
 
 
-def _like_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Batches of pairs of words that lie in one row and differ in few bits.
+def _similar_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+    """Yield batches of pairs of words that are in the same row and differ in few bits.
 
-    Each batch is (2, pair), and holds places in the flattened `words`.
+    Each batch has the shape (2, pair), and holds indices into the flattened `words`.
     """
-    # With so many bits in the key, a word meets less than one other by chance.
+    # With so many bits in the key, less than one other word shares it by chance, on average.
     n_key_bits = ceil(log2(words.shape[1])) + 1
     flat, places = words.ravel(), np.arange(words.size, dtype=np.uint64)
     n_place_bits = ceil(log2(words.size + 1))
@@ -126,46 +135,57 @@ def _like_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndar
         entries = np.sort((hashes << n_place_bits | places).reshape(words.shape)).ravel()
         keys, order = entries >> n_place_bits, (entries % (1 << n_place_bits)).astype(np.int64)
         ahead = np.flatnonzero(keys[:-1] == keys[1:])
-        for step in range(1, _MOST_ALIKE + 1):
+        for step in range(1, _MAX_PARTNERS + 1):
             ahead = ahead[ahead + step < len(keys)]
             ahead = ahead[keys[ahead] == keys[ahead + step]]
             pairs = np.stack([order[ahead], order[ahead + step]])
             n_wrong = np.bitwise_count(flat[pairs[0]] ^ flat[pairs[1]])
-            yield pairs[:, n_wrong <= _MOST_WRONG_BITS]
+            yield pairs[:, n_wrong <= _MAX_WRONG_BITS]
             if not len(ahead):
                 break
 
 
 def _confirmed(
-    signs: np.ndarray, candidates: np.ndarray, most_shift: int, rng: np.random.Generator
+    signs: np.ndarray, candidates: np.ndarray, max_shift: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The pairs that agree far more than unrelated ones, among rows of (first, second, shift)."""
+    """Compare the candidates in full, and return the pairs that agree far more than chance.
+
+    Args:
+        signs: The signs of all trials, as (trial, source, time).
+        candidates: Rows of (first trial, second trial, shift in samples).
+        max_shift: Candidates with a larger shift are dropped.
+        rng: Draws the random pairs that show how much unrelated trials agree.
+    """
     n_trials, _, n_times = signs.shape
     is_pair = candidates[:, 0] != candidates[:, 1]
-    candidates = candidates[is_pair & (np.abs(candidates[:, 2]) <= most_shift)]
+    candidates = candidates[is_pair & (np.abs(candidates[:, 2]) <= max_shift)]
     if not len(candidates):
         return candidates[:, :2]
 
     def chance_scale(rows: np.ndarray) -> np.ndarray:
-        """The shorter the overlap, the more two trials can agree by chance."""
+        """Return how much more each pair can agree by chance because its overlap is short."""
         return np.sqrt(n_times / (n_times - np.abs(rows[:, 2])))
 
     size = min(_N_UNRELATED, 20 * n_trials)
     first = rng.integers(n_trials, size=size)
     second = (first + rng.integers(1, n_trials, size)) % n_trials
-    unrelated = np.c_[first, second, rng.integers(-most_shift, most_shift + 1, size)]
+    unrelated = np.c_[first, second, rng.integers(-max_shift, max_shift + 1, size)]
     # Few random pairs are copies, so their median is that of unrelated trials.
-    deviation = np.median(np.abs(_agreement(signs, unrelated)) / chance_scale(unrelated)) / 0.6745
-    least = np.clip(LEAST_DEVIATIONS * deviation * chance_scale(candidates), LEAST_AGREEMENT, 0.95)
-    return np.sort(candidates[_agreement(signs, candidates) > least, :2])
+    deviation = (
+        np.median(np.abs(_agreement(signs, unrelated)) / chance_scale(unrelated))
+        / _MEDIAN_ABS_OF_NORMAL
+    )
+    threshold = np.clip(MIN_DEVIATIONS * deviation * chance_scale(candidates), MIN_AGREEMENT, 0.95)
+    return np.sort(candidates[_agreement(signs, candidates) > threshold, :2])
 
 
 def _agreement(signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For each (first, second, shift), the mean product of the signs where the trials overlap."""
+    """Return the mean product of the overlapping signs for each row of (first, second, shift)."""
     _, n_sources, n_times = signs.shape
     padded = np.pad(signs, [(0, 0), (0, 0), (n_times, n_times)])
     moved = sliding_window_view(padded, n_times, axis=2)
     sums = []
-    for first, second, shift in (part.T for part in np.array_split(rows, ceil(len(rows) / _CHUNK))):
+    for chunk in np.array_split(rows, ceil(len(rows) / _PAIRS_PER_CHUNK)):
+        first, second, shift = chunk.T
         sums.append((signs[first] * moved[second, :, n_times + shift]).sum((1, 2), np.int32))
     return np.concatenate(sums) / (n_sources * (n_times - np.abs(rows[:, 2])))

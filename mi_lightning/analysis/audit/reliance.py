@@ -1,7 +1,8 @@
-"""Do the run's own decoders use a confound? Their score when a part of each trial is taken away.
+"""Measures how much accuracy the run's own decoders lose without each part of the signal.
 
-The part is replaced by the same part of another trial of the session. Zeros would be unlike
-anything that the decoder has seen, and would upset it whether or not it reads that part.
+A part is a frequency band, a group of channels or a span of time. It is replaced by the same part
+of another trial of the session. Zeros would be unlike anything that the decoder has seen, and would
+disturb it whether or not it uses that part.
 """
 
 import logging
@@ -16,7 +17,14 @@ import pandas as pd
 from scipy import fft
 
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.features import BANDS, EDGE, FAST, FRONTAL, SLOW, rows_of
+from mi_lightning.analysis.audit.features import (
+    BANDS,
+    EDGE,
+    FAST,
+    FRONTAL,
+    SLOW,
+    channels_in_region,
+)
 from mi_lightning.data.trials import Trials
 from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import Run
@@ -24,110 +32,163 @@ from mi_lightning.runs.folder import Run
 log = logging.getLogger(__name__)
 BEFORE_CUE = "Before the cue"
 REGIONS = {"Frontal channels": FRONTAL, "Edge channels": EDGE}
-# The first part decides. Channels hold imagery too, and help to cancel noise.
-PARTS_OF = {
+# These parts belong to each check. Only the first decides whether the decoders rely on the
+# confound, because channels also hold imagery and help to cancel noise.
+PARTS_BY_CHECK = {
     "eyes": (SLOW, "Frontal channels"),
     "muscle": (FAST, "Edge channels"),
     "before_cue": (BEFORE_CUE,),
 }
 N_SPANS = 4
-Part = Callable[[np.ndarray], np.ndarray]  # of trials; linear
+_MIN_TRIALS_FOR_INTERVAL = 20  # With fewer, the normal approximation is poor.
+# A linear function that extracts one part from trials of shape (trial, channel, time).
+PartExtractor = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Drop:
-    """Accuracies are means over subjects. The interval is for these subjects, not for others."""
+class AccuracyDrop:
+    """The accuracy that the decoders lose without one part of the signal.
+
+    Attributes:
+        intact: The accuracy on the unchanged trials, as a mean over subjects.
+        without: The same with the part replaced.
+        interval: The 95% interval of the loss, or None if there are too few trials. It holds for
+            these subjects, not for new ones.
+        subjects: Each subject's loss.
+    """
 
     intact: float
     without: float
-    interval: tuple[float, float] | None  # 95%, of the difference
-    subjects: dict[str, float]  # the difference in each
+    interval: tuple[float, float] | None
+    subjects: dict[str, float]
 
     @property
     def is_clear(self) -> bool | None:
+        """Whether the loss is significantly above zero, or None if there are too few trials."""
         return self.interval[0] > 0 if self.interval else None
 
 
-def take_away_parts(
+def measure_reliance(
     run: Run, design: Design, data_path: str | None, trust_code: bool
-) -> dict[str, Drop]:
-    """With the decoders of the first seed."""
+) -> dict[str, AccuracyDrop]:
+    """Test the first seed's decoders again, with each part of the signal replaced in turn.
+
+    Args:
+        run: The run whose decoders are tested.
+        design: Its trials and folds.
+        data_path: Where the data is, if it has moved.
+        trust_code: Whether the user's classes that the decoders name may be imported.
+
+    Returns:
+        The loss in accuracy, by the name of the part.
+
+    Raises:
+        UserError: If a decoder or its test trials cannot be loaded.
+    """
     fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
-    found: dict[str, list[pd.DataFrame]] = defaultdict(list)
+    outcomes: dict[str, list[pd.DataFrame]] = defaultdict(list)
     log.info(f"Testing {len(design.first_tests)} decoder(s) with parts of the signal taken away")
-    for fit in (fits[fold.name] for fold, _ in design.first_tests):
-        held_out = run.held_out(fit, data_path, trust_code)
+    for fold, _ in design.first_tests:
+        held_out = run.held_out(fits[fold.name], data_path, trust_code)
         decoder, trials = held_out.decoder, held_out.trials
         table = trials.table.reset_index()
         tested = table.iloc[np.sort(held_out.rows)]
-        for (subject, session), own in tested.groupby(["subject", "session"]):
-            rows = own["index"].to_numpy()
+        for (subject, session), test_trials in tested.groupby(["subject", "session"]):
+            rows = test_trials["index"].to_numpy()
             pool = table[(table["subject"] == subject) & (table["session"] == session)]
-            if set(own["label"]) == set(pool["label"]):
-                pool = own  # the decoder may know the others by heart
+            if set(test_trials["label"]) == set(pool["label"]):
+                pool = test_trials  # The decoder may have memorised the session's other trials.
             x = np.asarray(trials.x[rows])
-            change = trials.x[_donors(own, pool)] - x
+            change = trials.x[_draw_donors(test_trials, pool)] - x
             intact = decoder.decode_cut(x).argmax(1) == trials.y[rows]
-            for name, part in _parts(trials).items():
+            for name, part in _part_extractors(trials).items():
                 altered = x + part(change).astype(np.float32)
                 right = decoder.decode_cut(altered).argmax(1) == trials.y[rows]
-                found[name].append(own[["subject", "group"]].assign(intact=intact, without=right))
-    return {name: _drop(pd.concat(parts)) for name, parts in found.items()}
+                outcomes[name].append(
+                    test_trials[["subject", "group"]].assign(intact=intact, without=right)
+                )
+    return {name: _summarise_drop(pd.concat(parts)) for name, parts in outcomes.items()}
 
 
-def _donors(own: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
-    """Drawn without regard to labels."""
-    rng = np.random.default_rng(own["index"].iloc[0])
+def _draw_donors(test_trials: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
+    """For each test trial, draw the row of a trial from `pool` to take the replacement from.
+
+    Labels play no part in the draw. The donor is from another group, if the pool has one.
+    """
+    rng = np.random.default_rng(test_trials["index"].iloc[0])
     rows, groups = pool["index"].to_numpy(), pool["group"].to_numpy()
-    others = (rows[groups != group] for group in own["group"])
-    return np.array([rng.choice(some if len(some) else rows) for some in others])
+    others = (rows[groups != group] for group in test_trials["group"])
+    return np.array([rng.choice(candidates if len(candidates) else rows) for candidates in others])
 
 
-def _parts(trials: Trials) -> dict[str, Part]:
+def _part_extractors(trials: Trials) -> dict[str, PartExtractor]:
+    """Return the function that extracts each band, group of channels and span of time."""
     n_times = trials.x.shape[-1]
     frequencies = np.arange(n_times) * trials.sfreq / (2 * n_times)
     times = trials.tmin + np.arange(n_times) / trials.sfreq
-    parts: dict[str, Part] = {}
+    parts: dict[str, PartExtractor] = {}
     for name, (low, high) in BANDS.items():
-        if (within := (frequencies >= low) & (frequencies < high)).any():
-            parts[name] = partial(lambda within, x: fft.idct(fft.dct(x) * within), within)
+        within = (frequencies >= low) & (frequencies < high)
+        if within.any():
+            parts[name] = partial(_band_part, within)
     for name, region in REGIONS.items():
-        if rows := rows_of(region, trials.channels):
-            parts[name] = partial(_only_at, rows)
+        rows = channels_in_region(region, trials.channels)
+        if rows:
+            parts[name] = partial(_channel_part, rows)
     if trials.tmin < 0:
         parts[BEFORE_CUE] = partial(np.multiply, times < 0)
     edges = np.linspace(max(trials.tmin, 0), trials.tmin + n_times / trials.sfreq, N_SPANS + 1)
     for start, end in pairwise(edges):
-        if (within := (times >= start) & (times < end)).any():
+        within = (times >= start) & (times < end)
+        if within.any():
             parts[f"{start:.3g} to {end:.3g} s"] = partial(np.multiply, within)
     return parts
 
 
-def _only_at(rows: list[int], x: np.ndarray) -> np.ndarray:
-    """What the other channels do not predict of these. More would upset spatial filters."""
+def _band_part(in_band: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return one frequency band of `x`. `in_band` is a mask over its cosine transform."""
+    return fft.idct(fft.dct(x) * in_band)
+
+
+def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
+    """Return the part of the channels at `rows` that the other channels do not predict.
+
+    Replacing the whole of these channels would disturb any spatial filter.
+    """
     others, part = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
-    steps = np.diff(x).swapaxes(0, 1).reshape(x.shape[1], -1).astype(float)  # so drift cannot rule
+    # The regression uses differences between samples, so that slow drift does not dominate it.
+    steps = np.diff(x).swapaxes(0, 1).reshape(x.shape[1], -1).astype(float)
     scatter = steps[others] @ steps.T
     weights = np.linalg.lstsq(scatter[:, others], scatter[:, rows], rcond=1e-8)[0]
     part[:, rows] = x[:, rows] - weights.T @ x[:, others]
     return part
 
 
-def without_trials(predictions: pd.DataFrame, trials: list[dict[str, object]]) -> pd.Series:
-    """Each subject's accuracy on the other trials."""
+def accuracy_without_trials(
+    predictions: pd.DataFrame, trials: list[dict[str, object]]
+) -> pd.Series:
+    """Return each subject's accuracy with some trials left out.
+
+    Args:
+        predictions: The rows of the run's `predictions.csv`.
+        trials: The `subject`, `session` and `trial` of each trial to leave out.
+    """
     rows = predictions.merge(pd.DataFrame(trials), "left", TRIAL, indicator=True)
     rows = rows[rows["_merge"] == "left_only"]
     return (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean()
 
 
-def _drop(rows: pd.DataFrame) -> Drop:
-    """A trial's windows count once for the interval."""
+def _summarise_drop(rows: pd.DataFrame) -> AccuracyDrop:
+    """Summarise which trials were right with and without a part.
+
+    For the interval, the windows of one trial count once.
+    """
     rows = rows.astype({"intact": float, "without": float})
     means = rows.groupby("subject")[["intact", "without"]].mean()
     gaps = (rows["intact"] - rows["without"]).groupby([rows["subject"], rows["group"]]).mean()
     by_subject, gap = gaps.groupby("subject"), means["intact"] - means["without"]
     margin = 1.96 * np.sqrt((by_subject.var() / by_subject.size()).sum()) / max(len(means), 1)
-    has_enough = len(gaps) >= 20  # for the normal approximation
+    has_enough = len(gaps) >= _MIN_TRIALS_FOR_INTERVAL
     interval = (float(gap.mean() - margin), float(gap.mean() + margin)) if has_enough else None
     intact, without = means.mean()
-    return Drop(intact, without, interval, gap.to_dict())
+    return AccuracyDrop(intact, without, interval, gap.to_dict())

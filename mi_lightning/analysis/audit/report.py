@@ -1,4 +1,4 @@
-"""What `audit` writes."""
+"""Writes the report of `audit`: its HTML page and `audit.json`."""
 
 import logging
 import shlex
@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.analysis import style
-from mi_lightning.analysis.audit import cures, figures, reliance
+from mi_lightning.analysis.audit import figures, reliance, suggestions
 from mi_lightning.analysis.audit.checks import Audit, make_checks
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import SLOW
 from mi_lightning.analysis.audit.finding import Finding
-from mi_lightning.analysis.audit.reliance import Drop
+from mi_lightning.analysis.audit.reliance import AccuracyDrop
 from mi_lightning.analysis.audit.shuffling import ALPHA
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.results import Result
@@ -40,29 +40,44 @@ TITLES = {
 def write_audit(
     run: Run, out: Path, data_path: str | None = None, trust_code: bool = False
 ) -> dict[str, Any]:
-    """Returns what audit.json holds."""
+    """Audit a finished run, and write `report.html` and `audit.json`.
+
+    Args:
+        run: The run to audit.
+        out: The folder to write to. An earlier report in it is replaced.
+        data_path: Where the data is, if it has moved.
+        trust_code: Whether the user's classes that the decoders name may be imported. If they are
+            needed but not allowed, the checks are still made, but the decoders are not tested.
+
+    Returns:
+        The contents of `audit.json`.
+
+    Raises:
+        UserError: If the run has no test scores, or its data and folds cannot be restored, or a
+            file that is not part of an earlier report would be overwritten.
+    """
     if not run.metrics:
         raise UserError(f"{run.name} has protocol=final, so it has no score to audit.")
     check_out(out / PAGE, [out / RESULTS])
     design, notes, drops = _design(run, data_path), [], {}
-    log.info("Making the checks")
+    log.info("Running the checks")
     audit = make_checks(design)
     try:
-        drops = reliance.take_away_parts(run, design, data_path, trust_code)
+        drops = reliance.measure_reliance(run, design, data_path, trust_code)
     except UserError as error:
-        notes.append(f"What the decoders rely on was not tested. {error}")
-    if _cut_otherwise(run, design):
+        notes.append(f"The audit could not test what the decoders rely on. {error}")
+    if _test_trials_differ(run, design):
         notes.append(
-            "Some decoders were tested on other trials than their config gives today. The checks "
-            "are of the trials that it gives."
+            "Some decoders were tested on different trials from those that their config gives "
+            "today. The checks use the trials that it gives today."
         )
     result = Result(run, run.name)
-    level = _beside_chance(result, design)
-    uses = {name: _use(name, audit, run, drops) for name in audit.findings}
+    level = _test_against_chance(result, design)
+    uses = {name: _describe_use(name, audit, run, drops) for name in audit.findings}
     if level["exceeded"]:
         verdict = _verdict(audit.findings, uses)
         if SLOW in drops and drops[SLOW].is_clear and not audit.findings["eyes"].flagged:
-            verdict += " " + _reads_slow_waves(design, drops[SLOW])
+            verdict += " " + _slow_wave_warning(design, drops[SLOW])
     else:
         audit = replace(audit, findings=_without_filter_advice(audit.findings))
         verdict = (
@@ -78,10 +93,7 @@ def write_audit(
         "verdict": verdict,
         "notes": notes,
         "checks": {
-            name: {"flagged": f.flagged, "verdict": f.verdict, "sentence": f.text, "cure": f.cure}
-            | f.figures
-            | {"use": uses[name], "subjects": f.subjects}
-            for name, f in audit.findings.items()
+            name: _check_record(finding, uses[name]) for name, finding in audit.findings.items()
         },
         "taken_away": {name: asdict(drop) for name, drop in drops.items()},
     }
@@ -93,7 +105,7 @@ def write_audit(
 
 
 def describe_score(results: dict[str, Any]) -> str:
-    """The sentence that an audit opens with, from what audit.json holds."""
+    """Return the audit's opening sentence on the score and chance, from `audit.json`'s contents."""
     level = results["chance"]
     judgement = "" if level["exceeded"] else " It is not clearly better than guessing."
     return (
@@ -102,9 +114,25 @@ def describe_score(results: dict[str, Any]) -> str:
     )
 
 
+def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any]:
+    """Return one check's entry in `audit.json`."""
+    return {
+        "flagged": finding.flagged,
+        "verdict": finding.verdict,
+        "sentence": finding.text,
+        "cure": finding.overrides,
+        **finding.metrics,
+        "use": use,
+        "subjects": finding.subjects,
+    }
+
+
 def _design(run: Run, data_path: str | None) -> Design:
-    """The trials and folds of the settings that were tested. After a nested search, whose folds
-    may differ in their windows, those with the longest trials stand for all."""
+    """Load the unfiltered trials and the folds of the settings that the run tested.
+
+    After a nested search, the folds may have different windows. The longest one is then used for
+    all.
+    """
     configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
     config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
     trials = run.load_trials(config.data)
@@ -114,152 +142,199 @@ def _design(run: Run, data_path: str | None) -> Design:
     return design
 
 
-def _cut_otherwise(run: Run, design: Design) -> bool:
+def _test_trials_differ(run: Run, design: Design) -> bool:
+    """Return whether the design's folds test other trials than the run's predictions hold."""
     tested = run.predictions.drop_duplicates(["fold", *TRIAL])
     rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL)
-    stored = {name: np.sort(own) for name, own in rows.groupby("fold")["index"]}
+    stored = {name: np.sort(entry) for name, entry in rows.groupby("fold")["index"]}
     return not all(np.array_equal(stored.get(f.name, []), np.sort(f.test)) for f in design.folds)
 
 
-def _beside_chance(result: Result, design: Design) -> dict[str, Any]:
-    """The run's chance levels, and a test of its score in which a trial's windows count once."""
+def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
+    """Return the run's chance levels, and a test of its score against guessing.
+
+    In the test, the windows of one trial count once.
+    """
     rows = result.predictions
-    if not _cut_otherwise(result.run, design):
+    if not _test_trials_differ(result.run, design):
         rows = rows.merge(design.trials.table[[*TRIAL, "group"]], on=TRIAL)
         rows["trial"] = rows.groupby(["group", "label"]).ngroup()
     p = chance.p_of_guessing(rows)
     return {
-        "accuracy": result.beside_chance.accuracy,
-        "balanced_accuracy": result.beside_chance.balanced_accuracy,
+        "accuracy": result.versus_chance.accuracy,
+        "balanced_accuracy": result.versus_chance.balanced_accuracy,
         "p": p,
         "exceeded": p < chance.ALPHA,
     }
 
 
 def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """It helps nobody to keep an artefact from decoders that read nothing."""
+    """Remove the advice on hiding artefacts, which cannot help decoders that learnt nothing."""
     return {
-        name: finding.advising("", []) if name in reliance.PARTS_OF else finding
+        name: finding.with_advice("", []) if name in reliance.PARTS_BY_CHECK else finding
         for name, finding in findings.items()
     }
 
 
 def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
-    def those(verdict: str) -> list[str]:
-        return [name for name, finding in findings.items() if finding.verdict == verdict]
-
-    found = those("Found")
+    """Sum up the checks, and whether the decoders rely on the confounds that were found."""
+    flagged = [name for name, finding in findings.items() if finding.flagged]
     doubtful = [name for name, finding in findings.items() if finding.caution]
-    parts = [f"Found in the data: {listing(found)}."] if found else []
-    if not found and not doubtful:
-        parts.append("No confound was found.")
-    for name in filter(reliance.PARTS_OF.__contains__, found):
-        if (relied_on := (uses.get(name) or {}).get("relied_on")) is not None:
-            words = "rely on" if relied_on else "show no clear reliance on"
-            parts.append(f"The decoders {words} the signal {_lower(reliance.PARTS_OF[name][0])}.")
+    unanswered = [
+        name
+        for name, finding in findings.items()
+        if finding.flagged is None and not finding.caution
+    ]
+    sentences = []
+    if flagged:
+        sentences.append(f"These checks found a confound in the data: {listing(flagged)}.")
+    elif not doubtful:
+        sentences.append("No confound was found.")
+    for name in flagged:
+        use = uses.get(name)
+        if name in reliance.PARTS_BY_CHECK and use and use["relied_on"] is not None:
+            relation = "rely on" if use["relied_on"] else "show no clear reliance on"
+            part = _lower_first_letter(reliance.PARTS_BY_CHECK[name][0])
+            sentences.append(f"The decoders {relation} the signal {part}.")
     if doubtful:
-        parts.append(f"The score is not cleared: there is a doubt about {listing(doubtful)}.")
-    unknown = [name for name in those("Cannot tell") if name not in doubtful]
-    if unknown:
-        parts.append(f"The data cannot answer for {listing(unknown)}: that is no pass.")
-    return " ".join(parts)
-
-
-def _reads_slow_waves(design: Design, drop: Drop) -> str:
-    """No check looks for a response to the cue, which cannot be told from a movement potential."""
-    cure = shlex.join(cures.filter_below(design))
-    return (
-        f"But the decoders lose {100 * (drop.intact - drop.without):.1f} points without the signal "
-        "below 4 Hz. That may be a response to the cue, which is absent where nobody gives one."
-    ) + f" To keep it from them: {cure}" * bool(cure)
-
-
-def _use(name: str, audit: Audit, run: Run, drops: dict[str, Drop]) -> dict[str, Any] | None:
-    """Whether the decoders use what a check looks for: a sentence, with its figures."""
-    finding = audit.findings[name]
-    if name in reliance.PARTS_OF:
-        part, *regions = reliance.PARTS_OF[name]
-        if drops and part not in drops:
-            sentence = f"The decoders' trials hold no signal {_lower(part)}."
-            return {"sentence": sentence, "relied_on": False}
-        if not drops:
-            return None
-        drop = drops[part]
-        loss = {True: "a clear loss", False: "no clear loss", None: "too few trials to judge"}
-        sentence = (
-            f"Without the signal {_lower(part)} the decoders score {drop.without:.1%} instead of "
-            f"{drop.intact:.1%}: {loss[drop.is_clear]}."
+        sentences.append(f"These checks leave a doubt about the score: {listing(doubtful)}.")
+    if unanswered:
+        sentences.append(
+            "The data does not allow these checks, so their confounds are not ruled out: "
+            f"{listing(unanswered)}."
         )
-        for region in filter(drops.__contains__, regions if drop.interval else ()):
-            sentence += f" Without the {_lower(region)} they score {drops[region].without:.1%}."
-        return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_clear}
-    if name == "order" and finding.cure:
+    return " ".join(sentences)
+
+
+def _slow_wave_warning(design: Design, drop: AccuracyDrop) -> str:
+    """Warn that the decoders rely on slow waves, although the eye check found nothing.
+
+    No check looks for a response to the cue, because it cannot be told from a movement potential.
+    """
+    warning = (
+        f"But the decoders lose {100 * (drop.intact - drop.without):.1f} points without the signal "
+        "below 4 Hz. They may be reading the brain's response to the cue, which is absent when a "
+        "decoder is used without cues."
+    )
+    overrides = suggestions.filter_below(design)
+    if overrides:
+        warning += f" To filter out the slow waves, train with: {shlex.join(overrides)}"
+    return warning
+
+
+def _describe_use(
+    name: str, audit: Audit, run: Run, drops: dict[str, AccuracyDrop]
+) -> dict[str, Any] | None:
+    """Describe whether the decoders use the confound that the check `name` looks for.
+
+    Returns:
+        The check's `use` in `audit.json`: a `sentence`, with `score` and `relied_on` where they
+        apply. None if there is nothing to say.
+    """
+    finding = audit.findings[name]
+    if name in reliance.PARTS_BY_CHECK:
+        return _describe_signal_use(name, drops) if drops else None
+    if name == "order" and finding.overrides:
         return {
-            "sentence": "Time cannot be taken out of a trial: train with the cure, and compare."
+            "sentence": "Time cannot be removed from a trial. To see how much the decoders gain "
+            "from it, train again with the suggested split and compare the scores."
         }
-    if name != "duplicates" or not finding.flagged or _cut_otherwise(run, audit.design):
+    if name != "duplicates" or not finding.flagged or _test_trials_differ(run, audit.design):
         return None
-    score = float(reliance.without_trials(run.predictions, finding.figures["leaked"]).mean())
+    score = float(
+        reliance.accuracy_without_trials(run.predictions, finding.metrics["leaked"]).mean()
+    )
     sentence = f"On the other test trials the decoders score {score:.1%}."
     return None if np.isnan(score) else {"sentence": sentence, "score": score}
 
 
-def _lower(name: str) -> str:
+def _describe_signal_use(name: str, drops: dict[str, AccuracyDrop]) -> dict[str, Any]:
+    """Describe what the decoders lose without the parts of the signal that check `name` reads."""
+    part, *regions = reliance.PARTS_BY_CHECK[name]
+    if part not in drops:
+        sentence = f"The decoders' trials hold no signal {_lower_first_letter(part)}."
+        return {"sentence": sentence, "relied_on": False}
+    drop = drops[part]
+    if drop.is_clear is None:
+        judgement = "There are too few trials to judge the difference."
+    elif drop.is_clear:
+        judgement = "That is a clear loss."
+    else:
+        judgement = "That is not a clear loss."
+    sentence = (
+        f"Without the signal {_lower_first_letter(part)} the decoders score {drop.without:.1%} "
+        f"instead of {drop.intact:.1%}. {judgement}"
+    )
+    for region in regions:
+        if drop.interval and region in drops:
+            score = drops[region].without
+            sentence += f" Without the {_lower_first_letter(region)} they score {score:.1%}."
+    return {"sentence": sentence, "score": drop.without, "relied_on": drop.is_clear}
+
+
+def _lower_first_letter(name: str) -> str:
     return name[0].lower() + name[1:]
 
 
-def _sections(audit: Audit, results: dict[str, Any], drops: dict[str, Drop]) -> list[Section]:
-    checks = results["checks"]
-    overview = Table(
-        "checks",
-        "The five checks",
-        f"A probe is a small decoder that reads one thing, on the run's own folds. Its score is "
-        f"balanced accuracy, and a check is flagged at p ≤ {ALPHA:g}. Probes of the signal are "
-        "tested against labels shuffled among neighbours, so drift lifts both scores alike.",
-        ["Check", "Result", "Evidence", "Do the run's decoders use it?"],
-        [
-            [
-                TITLES[name],
-                c["verdict"],
-                c["sentence"],
-                c["use"]["sentence"] if c["use"] else MISSING,
-            ]
-            for name, c in checks.items()
-        ],
-        left=4,
-    )
-    lead = f"{describe_score(results)} {results['verdict']}"
-    where = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
-    drift = "Drift adds to these scores, since the order is confounded."
+def _sections(
+    audit: Audit, results: dict[str, Any], drops: dict[str, AccuracyDrop]
+) -> list[Section]:
+    """Build the sections of the page. `results` holds the contents of `audit.json`."""
+    summary = f"{describe_score(results)} {results['verdict']}"
+    plots = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
+    notes = []
+    if audit.findings["order"].flagged:
+        notes.append("The trial order is confounded, so drift raises the scores in these figures.")
     sections = [
-        Section("Findings", lead, parts=[overview, _by_subject(audit)]),
+        Section(
+            "Findings", summary, parts=[_checks_table(results["checks"]), _subjects_table(audit)]
+        ),
         Section(
             "Where the class can be read",
-            notes=[drift] * bool(checks["order"]["flagged"]),
-            parts=[*where, figures.labels_over_time(audit.design)],
+            notes=notes,
+            parts=[*plots, figures.labels_over_time(audit.design)],
         ),
     ]
     if drops:
-        parts: list[Table | style.Plot] = [figures.losses(drops), _taken_away(drops)]
+        parts: list[Table | style.Plot] = [figures.losses(drops), _drops_table(drops)]
         sections.append(Section("What the decoders rely on", parts=parts))
     return sections
 
 
-def _by_subject(audit: Audit) -> Table:
-    def cell(own: dict[str, Any] | None) -> str:
-        if not own or own["flagged"] is None:
+def _checks_table(checks: dict[str, dict[str, Any]]) -> Table:
+    """Tabulate each check's result and evidence, from its entry in `audit.json`."""
+    rows = []
+    for name, check in checks.items():
+        use = check["use"]["sentence"] if check["use"] else MISSING
+        rows.append([TITLES[name], check["verdict"], check["sentence"], use])
+    caption = (
+        "A probe is a small decoder that reads only the suspected confound, on the run's own "
+        f"folds. Its score is balanced accuracy, and a check is flagged at p ≤ {ALPHA:g}. Probes "
+        "of the signal are compared with labels shuffled among neighbouring trials, so a slow "
+        "drift raises both scores equally."
+    )
+    header = ["Check", "Result", "Evidence", "Do the run's decoders use it?"]
+    return Table("checks", "The five checks", caption, header, rows, left=4)
+
+
+def _subjects_table(audit: Audit) -> Table:
+    """Tabulate each check's result for each tested subject."""
+
+    def cell(entry: dict[str, Any] | None) -> str:
+        """Format one subject's entry in one finding."""
+        if not entry or entry["flagged"] is None:
             return "Cannot tell"
-        mark = "Found: " if own["flagged"] else ""
-        if "n_leaked" in own:
-            return f"{mark}{own['n_leaked']} of {own['n_trials']}"
-        return f"{mark}{percent(own['score'])} ({p_value(own['p'])})"
+        mark = "Found: " if entry["flagged"] else ""
+        if "n_leaked" in entry:
+            return f"{mark}{entry['n_leaked']} of {entry['n_trials']}"
+        return f"{mark}{percent(entry['score'])} ({p_value(entry['p'])})"
 
     findings = audit.findings.values()
     tested = audit.findings["duplicates"].subjects
     return Table(
         "subjects",
         "By subject",
-        "Each probe's score in percent, with a p value that allows for the number of subjects. "
+        "Each probe's score in percent, with a p value corrected for the number of subjects. "
         "Duplicates are counted among the test trials.",
         ["Subject", *TITLES.values()],
         [
@@ -270,13 +345,14 @@ def _by_subject(audit: Audit) -> Table:
     )
 
 
-def _taken_away(drops: dict[str, Drop]) -> Table:
+def _drops_table(drops: dict[str, AccuracyDrop]) -> Table:
+    """Tabulate the decoders' accuracy with and without each part of the signal."""
     return Table(
         "taken-away",
         "With a part taken away",
-        "The first seed's decoders, not trained again. The part is replaced by that of another "
-        "trial of the session, which can mislead: so losses overlap, and a decoder trained without "
-        "it may lose less.",
+        "The first seed's decoders are tested again, without retraining. Each part is replaced by "
+        "the same part of another trial of the session, which can mislead a decoder. So the losses "
+        "do not add up, and a decoder that was trained without the part may lose less.",
         ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
         [
             [

@@ -1,7 +1,11 @@
-"""A permutation test of a probe: a small decoder whose votes are linear in the training labels.
+"""Tests a probe against shuffled labels (a permutation test).
 
-So training again on all the shuffles of the labels is one product. Every fold is trained again for
-each shuffle, which keeps the test valid though folds share trials.
+A probe's votes for the classes are linear in the training labels, so one matrix product retrains it
+on all shuffles. Every fold is retrained for each shuffle, which keeps the test valid although folds
+share trials.
+
+A "labelling" is one assignment of labels to the units. The first is the true one, and the others
+are shuffles of it.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,163 +20,232 @@ import pandas as pd
 from mi_lightning.analysis.audit.design import Design, Split
 from mi_lightning.errors import listing
 
-ALPHA = 0.01  # so that five checks together raise a false alarm in about 5% of clean runs
-SHUFFLES = 499
-LEAST = 0.1  # of the way from chance to certainty: with many subjects, far less is significant
-FAR = 0.001  # guessing reaches a score that is far above chance at most this often
-# From a class's members, as (train, labelling), to the votes for it, as (test, labelling). A class
-# that has every training trial gets no vote, so the votes for all classes add up to zero.
+ALPHA = 0.01  # The five checks together then raise a false alarm in about 5% of clean runs.
+N_SHUFFLES = 499
+# An effect matters only if it goes this fraction of the way from chance to certainty. With many
+# subjects, a far smaller one would be significant.
+MIN_EFFECT = 0.1
+FAR_ABOVE_CHANCE_ALPHA = (
+    0.001  # A score is "far above chance" if guessing reaches it at most this often.
+)
+# A voter takes 1 for each training unit in a class and 0 for the others, as (train, labelling). It
+# returns the votes for that class, as (test, labelling). A class that has every training unit gets
+# a vote of zero, so the votes for all classes add up to zero.
 Voter = Callable[[np.ndarray], np.ndarray]
-Probe = Callable[[np.ndarray, np.ndarray], Voter]  # of the units that train and that are tested
+# A probe takes the indices of the training units and of the test units, and returns their voter.
+Probe = Callable[[np.ndarray, np.ndarray], Voter]
 
 
 @dataclass(frozen=True)
-class Scores:
-    """Each is (labelling, subject), and the first labelling is the true one."""
+class ProbeScores:
+    """A probe's scores with the true labels and with each shuffle.
+
+    Attributes:
+        subjects: The subjects that were tested.
+        margin: The mean vote for the right class, as (labelling, subject). This is what is tested.
+        accuracy: The balanced accuracy, as (labelling, subject).
+        counts: The number of tested units, as (subject, class).
+    """
 
     subjects: list[str]
-    margin: np.ndarray  # the mean vote for the right class, which is what is tested
-    accuracy: np.ndarray  # balanced
-    counts: np.ndarray  # (subject, class): the units that were tested
+    margin: np.ndarray
+    accuracy: np.ndarray
+    counts: np.ndarray
 
 
 @dataclass(frozen=True)
-class Outcome:
+class PermutationResult:
+    """The result of a probe's permutation test.
+
+    Attributes:
+        flagged: Whether the probe predicts the class, over all subjects or in at least one.
+        metrics: The `score`, `shuffled` score, `chance` level, `p` and `n_trials` over all
+            subjects.
+        subjects: Each subject's `flagged`, `score`, `shuffled`, `p` and `n_trials`.
+        above_chance: The subjects in whom the probe scores far above chance.
+    """
+
     flagged: bool
-    figures: dict[str, Any]
+    metrics: dict[str, Any]
     subjects: dict[str, dict[str, Any]]
-    above_chance: list[str]  # the subjects in whom the probe scores far above chance
+    above_chance: list[str]
 
     @property
     def evidence(self) -> str:
-        score, shuffled, p = (self.figures[key] for key in ("score", "shuffled", "p"))
-        found = [name for name, own in self.subjects.items() if own["flagged"]]
-        alone = f"; on its own in subject {listing(found, 10)}" if found else ""
-        return (
-            f"{score:.1%}, against {shuffled:.1%} with shuffled labels "
-            f"(p = {p:.3f}{alone * (len(self.subjects) > 1)})"
-        )
+        """The scores and the p value, worded to follow "The probe scores"."""
+        score, shuffled, p = (self.metrics[key] for key in ("score", "shuffled", "p"))
+        significance = f"p = {p:.3f}"
+        flagged = [name for name, subject in self.subjects.items() if subject["flagged"]]
+        if flagged and len(self.subjects) > 1:
+            significance += f"; individually significant in subject {listing(flagged, 10)}"
+        return f"{score:.1%}, against {shuffled:.1%} with shuffled labels ({significance})"
 
 
 def score(
-    design: Design, splits: list[Split], probe: Probe, labellings: np.ndarray, by_lot: bool = False
-) -> Scores:
-    """`labellings` is (unit, labelling). The most votes win, or `by_lot` one voter is drawn."""
-    n_classes, owner = len(design.trials.classes), design.units["subject"].to_numpy()
+    design: Design,
+    splits: list[Split],
+    probe: Probe,
+    labellings: np.ndarray,
+    random_voter: bool = False,
+) -> ProbeScores:
+    """Train and test a probe on every split, with every labelling.
+
+    Args:
+        design: The design that the units belong to.
+        splits: The training and test units of each fold. No unit may be tested twice.
+        probe: The probe to score.
+        labellings: The class indices, as (unit, labelling).
+        random_voter: If False, the class with the most votes is predicted. If True, the accuracy is
+            that expected from copying the label of one voting trial, drawn at random.
+    """
+    n_classes, subject_of = len(design.trials.classes), design.units["subject"].to_numpy()
     margins, right = np.zeros((2, *labellings.shape), np.float32)
     for train, test in splits:
-        voter, known = probe(train, test), labellings[train]
-        others = [voter((known == c).astype(np.float32)) for c in range(1, n_classes)]
+        voter, train_labels = probe(train, test), labellings[train]
+        others = [voter((train_labels == c).astype(np.float32)) for c in range(1, n_classes)]
         votes = np.stack([-np.sum(others, 0), *others], dtype=np.float32)
         margins[test] = np.take_along_axis(votes, labellings[test][None], 0)[0]
-        if by_lot:
-            shares = np.stack([(known == c).mean(0) for c in range(n_classes)])
-            right[test] = (margins[test] + np.take_along_axis(shares, labellings[test], 0)).clip(
-                0, 1
-            )
+        if random_voter:
+            shares = np.stack([(train_labels == c).mean(0) for c in range(n_classes)])
+            # A vote is relative to the class's share of the training units, so that is added back.
+            true_share = np.take_along_axis(shares, labellings[test], 0)
+            right[test] = (margins[test] + true_share).clip(0, 1)
         else:
-            most = votes.max(0)
-            right[test] = (margins[test] == most) / (votes == most).sum(0)  # a tie is shared
+            top_vote = votes.max(0)
+            right[test] = (margins[test] == top_vote) / (votes == top_vote).sum(
+                0
+            )  # Ties share the credit.
     tested = np.concatenate([test for _, test in splits])
-    places = pd.Series(tested).groupby(owner[tested]).indices
+    places = pd.Series(tested).groupby(subject_of[tested]).indices
     rows = {subject: tested[places[subject]] for subject in design.subjects if subject in places}
-    return Scores(
+    return ProbeScores(
         list(rows),
-        np.stack([margins[own].mean(0) for own in rows.values()], 1),
-        np.stack([_balanced(labellings[own], right[own], n_classes) for own in rows.values()], 1),
-        np.array([np.bincount(labellings[own, 0], minlength=n_classes) for own in rows.values()]),
+        np.stack([margins[entry].mean(0) for entry in rows.values()], 1),
+        np.stack(
+            [
+                _balanced_accuracy(labellings[entry], right[entry], n_classes)
+                for entry in rows.values()
+            ],
+            1,
+        ),
+        np.array(
+            [np.bincount(labellings[entry, 0], minlength=n_classes) for entry in rows.values()]
+        ),
     )
 
 
-def _balanced(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
+def _balanced_accuracy(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return each labelling's balanced accuracy. `labels` and `right` are (unit, labelling)."""
     members = labels == np.arange(n_classes)[:, None, None]
     counts = members.sum(1)
     return ((members * right).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
 
 
 def shuffled(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """(unit, labelling): the true labels, and then shuffles of them within each stratum."""
+    """Return the true labels followed by their shuffles, as (unit, labelling).
+
+    Args:
+        y: Each unit's class index.
+        strata: Each unit's stratum. Labels are shuffled only within a stratum.
+    """
     rng = np.random.default_rng(0)
-    labellings = np.repeat(y.astype(np.int16)[:, None], SHUFFLES + 1, axis=1)
+    labellings = np.repeat(y.astype(np.int16)[:, None], N_SHUFFLES + 1, axis=1)
     for rows in pd.Series(strata).groupby(strata).indices.values():
         labellings[rows, 1:] = rng.permuted(labellings[rows, 1:], axis=0)
     return labellings
 
 
 def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
-    """Whether there are enough ways to, for a test to reach ALPHA."""
+    """Return whether `y` has enough distinct shuffles within `strata` for p to reach `ALPHA`."""
     counts = pd.Series(y).groupby([strata, y]).size()
-    ways = sum(lgamma(n + 1) for n in counts.groupby(level=0).sum())
-    return ways - sum(lgamma(n + 1) for n in counts) > log(SHUFFLES)
+    log_permutations = sum(lgamma(n + 1) for n in counts.groupby(level=0).sum())
+    return log_permutations - sum(lgamma(n + 1) for n in counts) > log(N_SHUFFLES)
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Over the labellings. The true one is treated as any other, so a test stays exact."""
+    """Return z-scores over the first axis, which is that of the labellings.
+
+    The true labelling is treated like any other, so that the test stays exact. Values that do not
+    vary become zero.
+    """
     spread = values.std(0)
     return (values - values.mean(0)) / np.where(spread > 1e-6, spread, np.inf)
 
 
-def judge(scores: Scores, least: float = -np.inf, rivals: Sequence[Scores] = ()) -> Outcome:
-    """Two tests share ALPHA: of the subjects' mean, and of the highest among them.
+def permutation_test(
+    scores: ProbeScores, min_margin: float = -np.inf, other_probes: Sequence[ProbeScores] = ()
+) -> PermutationResult:
+    """Decide whether a probe does better with the true labels than with shuffled ones.
 
-    The second finds one confounded subject among clean ones, and gives each subject a p value that
-    allows for their number (Westfall and Young).
+    Two tests share `ALPHA`: one of the subjects' mean margin, and one of their highest margin. The
+    second finds one confounded subject among clean ones. It also gives each subject a p value that
+    is corrected for the number of subjects (Westfall and Young).
 
     Args:
         scores: A probe's scores with the true and the shuffled labels.
-        least: A margin below this is too small to matter.
-        rivals: The scores of the check's other probes, on the same shuffles. Each shuffle counts
-            with its best probe, so the p values allow for the number of probes too.
+        min_margin: A margin below this is too small to matter.
+        other_probes: The scores of the check's other probes, on the same shuffles. Each shuffle
+            counts with its best probe, so the p values are also corrected for the number of probes.
     """
     z = standardised(scores.margin)
-    every_z = [z, *(standardised(rival.margin) for rival in rivals)]
+    every_z = [z, *(standardised(other.margin) for other in other_probes)]
     best_mean = np.max([standardised(each.mean(1)) for each in every_z], 0)
     highest = np.max([each.max(1) for each in every_z], 0)
     varies = np.ptp(z, axis=0) > 0
-    share = 1 if len(scores.subjects) == 1 else 2
+    n_tests = 1 if len(scores.subjects) == 1 else 2
 
-    def p_of(observed: float, null: np.ndarray) -> float:
-        return min(share * float(np.mean(null >= observed - 1e-4)), 1.0)
+    def p_value(observed: float, null: np.ndarray) -> float:
+        """Return the fraction of `null` that reaches `observed`, corrected for the two tests."""
+        return min(n_tests * float(np.mean(null >= observed - 1e-4)), 1.0)
 
     subjects = {}
     for i, name in enumerate(scores.subjects):
-        p = p_of(z[0, i], highest)
+        p = p_value(z[0, i], highest)
         subjects[name] = {
-            "flagged": bool(p <= ALPHA and scores.margin[0, i] >= least) if varies[i] else None,
+            "flagged": bool(p <= ALPHA and scores.margin[0, i] >= min_margin)
+            if varies[i]
+            else None,
             "score": float(scores.accuracy[0, i]),
             "shuffled": float(scores.accuracy[1:, i].mean()),
             "p": p if varies[i] else None,
             "n_trials": int(scores.counts[i].sum()),
         }
-    p_mean = p_of(standardised(z.mean(1))[0], best_mean)
-    in_all = p_mean <= ALPHA and scores.margin[0].mean() >= least
-    figures = {
+    p_mean = p_value(standardised(z.mean(1))[0], best_mean)
+    is_mean_flagged = p_mean <= ALPHA and scores.margin[0].mean() >= min_margin
+    metrics = {
         "score": float(scores.accuracy[0].mean()),
         "shuffled": float(scores.accuracy[1:].mean()),
         "chance": float(np.mean(1 / np.count_nonzero(scores.counts, axis=1))),
-        "p": min(p_mean, p_of(z[0].max(), highest)),
+        "p": min(p_mean, p_value(z[0].max(), highest)),
         "n_trials": int(scores.counts.sum()),
     }
-    flagged = bool(in_all or any(own["flagged"] for own in subjects.values()))
-    matters = dict(zip(scores.subjects, scores.margin[0] >= least, strict=True))
-    above_chance = [name for name in _far_above_chance(scores, FAR / len(every_z)) if matters[name]]
-    return Outcome(flagged, figures, subjects, above_chance)
+    flagged = bool(is_mean_flagged or any(entry["flagged"] for entry in subjects.values()))
+    matters = dict(zip(scores.subjects, scores.margin[0] >= min_margin, strict=True))
+    above_chance = [
+        name
+        for name in _far_above_chance(scores, FAR_ABOVE_CHANCE_ALPHA / len(every_z))
+        if matters[name]
+    ]
+    return PermutationResult(flagged, metrics, subjects, above_chance)
 
 
-def _far_above_chance(scores: Scores, alpha: float) -> list[str]:
-    """The subjects whose balanced accuracy is far above that of guessing, whatever shuffles give.
+def _far_above_chance(scores: ProbeScores, alpha: float) -> list[str]:
+    """Return the subjects whose balanced accuracy is far above guessing, at the level `alpha`.
 
-    If the mean is, that is all of them.
+    This holds even if shuffled labels score as well. If the subjects' mean is far above guessing,
+    all subjects are returned.
     """
     chance = 1 / np.count_nonzero(scores.counts, axis=1)
     per_trial = np.divide(1, scores.counts, np.zeros(scores.counts.shape), where=scores.counts > 0)
     variance = chance**3 * (1 - chance) * per_trial.sum(1)
-    excess, least = scores.accuracy[0] - chance, LEAST * (1 - chance)
+    excess, min_excess = scores.accuracy[0] - chance, MIN_EFFECT * (1 - chance)
     n_subjects, quantile = len(chance), NormalDist().inv_cdf
-    # Shuffles that score well show that the score is no luck, even where trials are few.
-    is_lifted = np.mean(scores.accuracy[1:] - chance) >= 2 * least.mean()
+    # If the shuffles score well too, the score is not luck, even when there are few trials.
+    shuffles_score_well = np.mean(scores.accuracy[1:] - chance) >= 2 * min_excess.mean()
     is_clear = excess.sum() > quantile(1 - alpha) * np.sqrt(variance.sum())
-    if excess.mean() >= least.mean() and (is_clear or is_lifted):
+    if excess.mean() >= min_excess.mean() and (is_clear or shuffles_score_well):
         return scores.subjects
-    is_far = (excess >= least) & (excess > quantile(1 - alpha / n_subjects) * np.sqrt(variance))
+    is_far = (excess >= min_excess) & (
+        excess > quantile(1 - alpha / n_subjects) * np.sqrt(variance)
+    )
     return [name for name, far in zip(scores.subjects, is_far, strict=True) if far]

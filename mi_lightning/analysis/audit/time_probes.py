@@ -1,6 +1,7 @@
-"""Probes that know when each trial was recorded, and nothing of its signal.
+"""Probes that know when each trial was recorded, and nothing about its signal.
 
-In each, the training trials that lie in some window of time around a test trial vote for its class.
+In each probe, the training trials in a window of time around a test trial vote for their own class.
+`order.py` tests these probes.
 """
 
 from functools import partial
@@ -11,14 +12,27 @@ from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.shuffling import Voter
 
 NEIGHBOURS = 4
-_MOST_FOR_A_MATRIX = 1000  # voters; a matrix is quicker, but grows with the square of the trials
-Window = tuple[np.ndarray, np.ndarray]  # for each test unit, a start and a stop among the voters
+# Up to this many training units, votes come from a matrix. That is quicker than running sums, but
+# its size grows with the square of the trials.
+_MAX_UNITS_FOR_MATRIX = 1000
+# For each test unit, a window has a start and a stop index into the sorted training units.
+Window = tuple[np.ndarray, np.ndarray]
 
 
 def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray) -> Voter:
-    """The nearest run votes, or only its nearest trials. Two runs that are as near both vote."""
-    run = design.units["take"].to_numpy()
-    time = np.lexsort([design.units["place"], run]).argsort()
+    """Return a voter in which the training units nearest in time vote.
+
+    Only the nearest run with training units votes. If two runs are equally near, both do.
+
+    Args:
+        design: The design that the units belong to.
+        whole_run: Whether all training units of that run vote, or only the nearest few. If the
+            whole run would be all the training units, the nearest few vote in either case.
+        train: The units that may vote.
+        test: The units whose class is predicted.
+    """
+    run = design.units["run_index"].to_numpy()
+    time = np.lexsort([design.units["order_in_session"], run]).argsort()
     order = np.argsort(time[train])
     runs, times = run[train][order], time[train][order]
     around = np.searchsorted(times, time[test])[:, None] + np.arange(-NEIGHBOURS, NEIGHBOURS)
@@ -37,49 +51,59 @@ def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndar
 def same_position(
     position: np.ndarray, length: np.ndarray, reach: np.ndarray, train: np.ndarray, test: np.ndarray
 ) -> Voter:
-    """Trials at about the same stage of any run, or of any session, vote.
+    """Return a voter in which units at about the same position in any run or session vote.
 
-    Trials at the very same stage do not. Labs often repeat one random sequence in every run, and a
-    slow drift cannot follow that.
+    Units at exactly the same position do not vote. Labs often repeat one random sequence in every
+    run, and a slow drift cannot follow such a sequence.
 
     Args:
         position: How far each unit lies into its run or session, from 0 to 1.
         length: The number of units in that run or session.
-        reach: How many units away a voter may be.
+        reach: How many units away a voter may be, for each unit.
         train: The units that may vote.
-        test: The units whose class is asked for.
+        test: The units whose class is predicted.
     """
     order = np.argsort(position[train])
     positions = position[train][order]
-    # Windows within one another, so that nearer trials weigh more. The last takes out the middle.
+    # Three nested windows give nearer units more weight. The fourth has a negative weight, which
+    # cancels the votes of units at exactly the same position.
     radii = [*(np.maximum(share * reach[test], 1.5) for share in (1, 2 / 3, 1 / 3)), 0.499]
     windows = [_within(positions, position[test], radius / length[test]) for radius in radii]
     return _voter(order, windows, [1, 1, 1, -3])
 
 
 def _within(values: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> Window:
+    """Return the start and stop index of the sorted `values` within `radius` of each centre."""
     return values.searchsorted(centres - radius), values.searchsorted(centres + radius, "right")
 
 
 def _voter(order: np.ndarray, windows: list[Window], weights: list[int]) -> Voter:
-    """Votes with a class's weighted share in the windows, less its share among all voters.
+    """Build a voter from weighted windows around each test unit.
 
-    `order` sorts the training units by time. Empty windows give no vote.
+    The vote for a class is its weighted share in the windows, minus its share among all training
+    units. Empty windows give a vote of zero.
+
+    Args:
+        order: The indices that sort the training units by time.
+        windows: The windows, as indices into the sorted training units.
+        weights: The weight of each window.
     """
     n_voters = len(order)
-    starts, stops = np.swapaxes(windows, 0, 1)  # each is (window, test)
+    starts, stops = np.swapaxes(windows, 0, 1)  # Each has the shape (window, test).
     total = (weights @ (stops - starts))[:, None]
-    if n_voters <= _MOST_FOR_A_MATRIX:
+    if n_voters <= _MAX_UNITS_FOR_MATRIX:
         rank = np.argsort(order)
         inside = (starts[..., None] <= rank) & (rank < stops[..., None])
         matrix = (np.tensordot(weights, inside, 1) - total / n_voters) / np.maximum(total, 1)
         return partial(np.matmul, matrix.astype(np.float32))
 
     def by_running_sums(in_class: np.ndarray) -> np.ndarray:
+        """Compute the same votes as the matrix would, in memory that grows only linearly."""
         sums = np.zeros((n_voters + 1, in_class.shape[1]), np.float32)
         np.cumsum(in_class[order], 0, out=sums[1:])
         inside = sum(
-            w * (sums[b] - sums[a]) for w, a, b in zip(weights, starts, stops, strict=True)
+            weight * (sums[stop] - sums[start])
+            for weight, start, stop in zip(weights, starts, stops, strict=True)
         )
         return (inside - total * sums[-1] / n_voters) / np.maximum(total, 1)
 

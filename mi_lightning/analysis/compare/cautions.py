@@ -1,4 +1,4 @@
-"""What must be said beside the scores and the tests of one data set."""
+"""Writes the cautions that a reader needs to interpret the scores and tests of one data set."""
 
 from collections.abc import Sequence
 
@@ -17,17 +17,17 @@ _ADVANTAGES = {
 
 
 def on_scores(results: Sequence[Result]) -> list[str]:
-    """Why these scores, on the same test trials, may not mean what they seem to."""
-    notes, chance = [], results[0].beside_chance
+    """Return cautions on scores that may mislead, for results with the same test trials."""
+    notes, chance = [], results[0].versus_chance
     if chance.unbalanced:
         notes.append(
-            f"The classes are unbalanced: always answering with the commonest scores "
-            f"{chance.accuracy:.1%}. The tests are on accuracy, so read the balanced accuracy "
-            f"too, where guessing gives {chance.balanced_accuracy:.1%}."
+            f"The classes are unbalanced: always answering with the commonest class scores "
+            f"{chance.accuracy:.1%}. The tests use plain accuracy, so also read the balanced "
+            f"accuracy, for which guessing gives {chance.balanced_accuracy:.1%}."
         )
     for result in results:
-        if result.beside_chance.constant:
-            notes.append(result.beside_chance.constant_predictor(result.label))
+        if result.versus_chance.constant:
+            notes.append(result.versus_chance.constant_predictor(result.label))
     if any("optimistic" in result.marks for result in results):
         notes.append(OPTIMISTIC)
     notes += [
@@ -50,20 +50,23 @@ def on_scores(results: Sequence[Result]) -> list[str]:
 
 
 def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> list[str]:
-    """What some of these methods had and others did not, and what else weakens a test of them.
+    """Return cautions on advantages that only some methods had, and on dependent folds.
 
-    `with_calibration` is false for the points of a curve, whose sizes are meant to differ.
+    Args:
+        results: The methods' results on one data set.
+        with_calibration: Whether to mention unequal numbers of calibration trials. Pass False for
+            the points of a calibration curve, which are meant to differ in this.
     """
     notes = []
     budgets = group_by(results, _search_budget)
     if len(budgets) > 1:
         notes.append(
             f"The methods had unequal search budgets, which favours those with more: "
-            f"{_who_had_what(budgets)}."
+            f"{_list_amounts(budgets)}."
         )
-    sizes = group_by(results, _calibration)
+    sizes = group_by(results, _calibration_limit)
     if len(sizes) > 1 and with_calibration:
-        notes.append(f"The methods had unequal calibration: {_who_had_what(sizes)}.")
+        notes.append(f"The methods had unequal calibration: {_list_amounts(sizes)}.")
     for mark, advantage in _ADVANTAGES.items():
         marked = [result.title for result in results if mark in result.marks]
         if 0 < len(marked) < len(results):
@@ -81,21 +84,34 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
 
 
 def on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
-    """A note if no difference could be significant, or else none."""
+    """Return a caution if so few subjects can give no significant test, or else an empty list.
+
+    Args:
+        n_subjects: The most subjects that any pair of methods shares.
+        n_pairs: The number of pairs that Holm's correction covers.
+    """
     if not n_pairs or n_subjects >= st.subjects_needed(n_pairs):
         return []
-    family = f" after Holm's correction for {n_pairs} pairs" if n_pairs > 1 else ""
-    otherwise = ", or fewer methods" if n_subjects >= st.subjects_needed(1) else ""
+    correction = f" after Holm's correction for {n_pairs} pairs" if n_pairs > 1 else ""
+    alternative = ", or fewer methods" if n_subjects >= st.subjects_needed(1) else ""
     return [
-        f"Too few subjects: with {n_subjects}, no Wilcoxon test can reach p < 0.05{family}, "
-        f"however large the difference. That takes {st.subjects_needed(n_pairs)} subjects"
-        f"{otherwise}."
+        f"Too few subjects: with {n_subjects}, no Wilcoxon test can reach p < 0.05{correction}, "
+        f"however large the difference. You would need {st.subjects_needed(n_pairs)} subjects"
+        f"{alternative}."
     ]
 
 
-def empty_win(winner: Result, where: str = "") -> str | None:
-    """A sentence if this winner needs no signal for its score. `where` may name the data set."""
-    chance = winner.beside_chance
+def on_chance_level_win(winner: Result, where: str = "") -> str | None:
+    """Return a caution if the winner could reach its score without reading the EEG.
+
+    Args:
+        winner: A result that beat another one significantly.
+        where: Words that name the data set, such as " on physionet".
+
+    Returns:
+        A sentence to follow the verdict, or None if the winner is clearly above chance.
+    """
+    chance = winner.versus_chance
     if len(chance.constant) == len(winner.scores):
         return (
             f"But {winner.label} is a constant predictor{where}, so its win says nothing about "
@@ -111,7 +127,10 @@ def empty_win(winner: Result, where: str = "") -> str | None:
 
 
 def _search_budget(result: Result) -> str:
-    """A nested search has a study for each fold. The budget is that of one study."""
+    """Describe the size of the run's hyperparameter search, as in "20 search trials".
+
+    A nested search has an Optuna study for each fold. The largest of them is counted.
+    """
     path = result.run.run_dir / "trials.csv"
     if result.settings.get("sweep") and path.exists():
         tried = read_csv(path).query("state != 'FAIL'")
@@ -120,12 +139,14 @@ def _search_budget(result: Result) -> str:
     return "a search of unknown size" if is_searched else "no search"
 
 
-def _calibration(result: Result) -> str:
+def _calibration_limit(result: Result) -> str:
+    """Describe the run's limit on calibration trials, as in "8 trials" or "no limit"."""
     size = calibration_trials(result.settings)
     return "no limit" if size is None else counted(size, "trial")
 
 
-def _who_had_what(results_by_amount: dict[str, list[Result]]) -> str:
+def _list_amounts(results_by_amount: dict[str, list[Result]]) -> str:
+    """List each amount with its methods, as in "8 trials for a; no limit for b"."""
     return "; ".join(
         f"{amount} for {listing(dict.fromkeys(result.title for result in results), 4)}"
         for amount, results in results_by_amount.items()

@@ -1,4 +1,4 @@
-"""The tests on a group of paired runs, and what they show."""
+"""Tests the runs on one data set against each other, and puts the outcome into words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,38 +15,51 @@ from mi_lightning.analysis.table_formats import counted
 from mi_lightning.errors import listing
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
+_TestRow = tuple[str, str, str, float, float]  # These are the TEST_COLUMNS without p_holm.
 
 
 @dataclass
 class Comparison:
-    """The results hold the subjects that all of them share. A pair may share more: see `gap`."""
+    """The statistical tests on runs that were tested on the same trials.
 
-    results: Sequence[Result]  # in the order given; the first is the reference of an ablation
+    The main test is Wilcoxon's signed-rank test over subjects. With one subject, it is McNemar's
+    test over trials.
+
+    Attributes:
+        results: The runs in the order given, each limited to the subjects that all of them share. A
+            pair may share more subjects, and `gap` uses those. The first run is the reference in
+            the figure of differences.
+    """
+
+    results: Sequence[Result]
 
     @cached_property
     def ranked(self) -> list[Result]:
+        """The results from the highest mean accuracy to the lowest."""
         return sorted(self.results, key=lambda result: -round(result.accuracy.mean(), 10))
 
     @cached_property
     def accuracy(self) -> np.ndarray:
-        """(subject, run), as ranked."""
+        """The accuracies as (subject, run), with the runs in the order of `ranked`."""
         return np.stack([result.accuracy for result in self.ranked], 1)
 
     @cached_property
     def subjects(self) -> list[str]:
+        """The subjects that all the runs tested."""
         return list(self.results[0].scores.index)
 
     @property
     def pairs(self) -> list[tuple[Result, Result]]:
-        """In the order given, so that which is `a` does not depend on the scores."""
+        """Every pair of results, in the order given, so that no score decides which is first."""
         return list(combinations(self.results, 2))
 
     @cached_property
     def has_uneven_subjects(self) -> bool:
+        """Whether some run tested a subject that another did not."""
         return any(len(result.all_scores) > len(self.subjects) for result in self.results)
 
     def gap(self, a: Result, b: Result) -> np.ndarray:
-        """The accuracy of `a` minus that of `b`, in every subject whom both tested."""
+        """Return the accuracy of `a` minus that of `b`, for each subject that both tested."""
         if not self.has_uneven_subjects:
             return st.differences(a.accuracy, b.accuracy)
         first, second = a.all_scores["accuracy"].align(b.all_scores["accuracy"], join="inner")
@@ -54,44 +67,61 @@ class Comparison:
 
     @property
     def has_omnibus(self) -> bool:
+        """Whether there are enough runs and subjects for the Friedman test and the ANOVA."""
         return len(self.results) > 2 and len(self.subjects) > 1
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """On accuracy. Holm's correction runs over the pairs, for each test apart."""
-        rows = []
-        n, k = self.accuracy.shape
+        """Every test on accuracy, with a row per test and pair. The columns are `TEST_COLUMNS`.
+
+        Holm's correction covers all pairs, separately for the Wilcoxon tests and the t tests.
+        """
+        if len(self.subjects) == 1 and self.pairs:
+            return self.mcnemar.assign(test="mcnemar")[TEST_COLUMNS]
+        rows = self._pairwise_rows()
+        if self.has_omnibus:
+            rows += self._omnibus_rows()
+        table = pd.DataFrame(rows, columns=TEST_COLUMNS[:-1]).assign(p_holm=np.nan)
+        for test in ("wilcoxon", "paired_t"):
+            is_this_test = table["test"] == test
+            table.loc[is_this_test, "p_holm"] = st.holm(table["p"][is_this_test])
+        return table
+
+    def _pairwise_rows(self) -> list[_TestRow]:
+        """Run the tests over subjects on each pair of runs."""
+        n_subjects, n_runs = self.accuracy.shape
         ranks = dict(zip(self.ranked, st.mean_ranks(self.accuracy), strict=True))
-        for a, b in self.pairs if n > 1 else ():
+        rows = []
+        for a, b in self.pairs:
             gap = self.gap(a, b)
-            found = {
+            outcomes = {
                 "wilcoxon": st.wilcoxon(gap),
                 "paired_t": st.paired_t(gap),
                 "shapiro": st.shapiro(gap),
-                "cohens_d": st.Outcome(st.cohens_d(gap)),
+                "cohens_d": st.TestResult(st.cohens_d(gap)),
             }
             if self.has_omnibus:
-                found["nemenyi"] = st.nemenyi(ranks[a] - ranks[b], n, k)
-            rows += [(a.name, b.name, test, *outcome) for test, outcome in found.items()]
-        if self.has_omnibus:
-            found = {
-                "friedman": st.friedman(self.accuracy),
-                "rm_anova": st.repeated_anova(self.accuracy),
-                "rm_anova_gg": st.repeated_anova(self.accuracy, corrected=True),
-            }
-            everyone = "; ".join(result.name for result in self.results)
-            rows += [(everyone, "", test, *outcome) for test, outcome in found.items()]
-        table = pd.DataFrame(rows, columns=TEST_COLUMNS[:-1]).assign(p_holm=np.nan)
-        for test in ("wilcoxon", "paired_t"):
-            own = table["test"] == test
-            table.loc[own, "p_holm"] = st.holm(table["p"][own])
-        if n == 1 and self.pairs:
-            return self.mcnemar.assign(test="mcnemar")[TEST_COLUMNS]
-        return table
+                outcomes["nemenyi"] = st.nemenyi(ranks[a] - ranks[b], n_subjects, n_runs)
+            rows += [(a.name, b.name, test, *outcome) for test, outcome in outcomes.items()]
+        return rows
+
+    def _omnibus_rows(self) -> list[_TestRow]:
+        """Run the tests of whether any of the runs differ."""
+        outcomes = {
+            "friedman": st.friedman(self.accuracy),
+            "rm_anova": st.repeated_anova(self.accuracy),
+            "rm_anova_gg": st.repeated_anova(self.accuracy, corrected=True),
+        }
+        all_names = "; ".join(result.name for result in self.results)
+        return [(all_names, "", test, *outcome) for test, outcome in outcomes.items()]
 
     @cached_property
     def mcnemar(self) -> pd.DataFrame:
-        """A trial counts once: as right or wrong by most of the seeds and folds that tested it."""
+        """McNemar's test for each pair and subject, with Holm's correction over all rows.
+
+        A trial counts once. It is right or wrong by the majority of the seeds and folds that tested
+        it.
+        """
         rows = []
         for a, b in self.pairs:
             counts = zip(self.subjects, self._only_right(a, b), self._only_right(b, a), strict=True)
@@ -102,71 +132,81 @@ class Comparison:
         return table.assign(p_holm=st.holm(table["p"]))
 
     def _only_right(self, a: Result, b: Result) -> np.ndarray:
-        """For each subject, how many trials `a` mostly gets right and `b` mostly wrong."""
-        only_a = (a.share_right.to_numpy() > 0.5) & (b.share_right.to_numpy() < 0.5)
+        """Count each subject's trials that `a` mostly gets right and `b` mostly gets wrong."""
+        only_a = (a.fraction_correct.to_numpy() > 0.5) & (b.fraction_correct.to_numpy() < 0.5)
         return np.bincount(self._subject_of_trial[only_a], minlength=len(self.subjects))
 
     @cached_property
     def _subject_of_trial(self) -> np.ndarray:
-        """Paired runs test the same trials, so each `share_right` lists them in the same order."""
-        subjects = self.results[0].share_right.index.get_level_values("subject")
+        """The index of each trial's subject. All the runs list their trials in the same order."""
+        subjects = self.results[0].fraction_correct.index.get_level_values("subject")
         return pd.Index(self.subjects).get_indexer(subjects)
 
     def outcomes(self, test: str) -> pd.DataFrame:
+        """Return the rows of `tests` for one test, such as "wilcoxon", indexed by (a, b)."""
         return self.tests[self.tests["test"] == test].set_index(["a", "b"])
 
     @property
     def is_unbalanced(self) -> bool:
-        return self.results[0].beside_chance.unbalanced  # all of them test the same trials
+        """Whether the test trials, which all the runs share, have unbalanced classes."""
+        return self.results[0].versus_chance.unbalanced
 
     @property
     def verdict(self) -> str:
-        """What the test that suits the design shows. A win that needs no signal is named so."""
+        """The outcome of the main test in words, with a caution on any winner near chance."""
         winners = {winner for winner, _ in self.wins}
-        doubts = [cautions.empty_win(result) for result in self.ranked if result in winners]
+        doubts = [
+            cautions.on_chance_level_win(result) for result in self.ranked if result in winners
+        ]
         return " ".join([self._test_verdict(), *filter(None, doubts)])
 
     def _test_verdict(self) -> str:
-        (n, k), best = self.accuracy.shape, self.ranked[0]
-        if k == 1:
+        """State the outcome of the test that suits this number of runs and subjects."""
+        (n_subjects, n_runs), best = self.accuracy.shape, self.ranked[0]
+        if n_runs == 1:
             above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
             return (
                 f"{best.label} averages {best.accuracy.mean():.1%} and is above the chance "
-                f"threshold in {above} of {counted(n, 'subject')} (binomial tests, p < 0.05)."
+                f"threshold in {above} of {counted(n_subjects, 'subject')} "
+                "(binomial tests, p < 0.05)."
             )
-        if k == 2:
+        if n_runs == 2:
             return self._verdict_on_two()
-        if n == 1:
-            return f"In this one subject, {self._winners()} (McNemar's test with Holm)."
+        if n_subjects == 1:
+            return f"In this one subject, {self._describe_wins()} (McNemar's test with Holm)."
         if self.has_uneven_subjects:
             return (
                 "By Wilcoxon tests with Holm's correction, each on the subjects that the pair "
-                f"shares, {self._winners()}."
+                f"shares, {self._describe_wins()}."
             )
         p = self.outcomes("friedman")["p"].item()
-        test = f"Friedman test, {n} subjects, {p_equals(p)}"
+        test = f"Friedman test, {n_subjects} subjects, {p_equals(p)}"
         if p >= st.ALPHA:
             return (
-                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the {k} "
-                f"methods do not differ significantly in accuracy ({test})."
+                f"{best.label} has the highest mean, {best.accuracy.mean():.1%}, but the "
+                f"{n_runs} methods do not differ significantly in accuracy ({test})."
             )
         return (
-            f"The {k} methods differ in accuracy ({test}); by Wilcoxon tests with Holm's "
-            f"correction, {self._winners()}."
+            f"The {n_runs} methods differ in accuracy ({test}); by Wilcoxon tests with Holm's "
+            f"correction, {self._describe_wins()}."
         )
 
     def direction(self, a: Result, b: Result) -> int:
-        """1 if the leading test favours `a`, -1 if `b`, and 0 if neither."""
+        """Return 1 if the main test favours `a`, -1 if it favours `b`, and 0 if neither."""
         if len(self.subjects) > 1:
             return st.rank_direction(self.gap(a, b))
         return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
-        return {1: a, 0: None, -1: b}[self.direction(a, b)]
+        """Return the result that the main test favours, significantly or not. A tie gives None."""
+        direction = self.direction(a, b)
+        if direction == 0:
+            return None
+        return a if direction > 0 else b
 
     @cached_property
     def wins(self) -> list[tuple[Result, Result]]:
-        """The winner and the loser of each pair that the leading test tells apart."""
+        """The (winner, loser) of each pair that differs significantly after Holm's correction."""
         if not self.pairs:
             return []
         p = self.outcomes("wilcoxon" if len(self.subjects) > 1 else "mcnemar")["p_holm"].to_dict()
@@ -174,27 +214,41 @@ class Comparison:
         return [(a, b) if self.favoured(a, b) is a else (b, a) for a, b in differ]
 
     def _verdict_on_two(self) -> str:
-        (a, b), n = self.ranked, len(self.subjects)
-        p = self.outcomes("wilcoxon" if n > 1 else "mcnemar")["p"].item()
-        test = f"Wilcoxon signed-rank test, {n} subjects" if n > 1 else "McNemar's test"
-        significance = f"{'' if p < st.ALPHA else 'not '}significant ({test}, {p_equals(p)})"
-        if self.favoured(a, b) is b:
-            gap = st.differences(b.accuracy, a.accuracy)
-            where = f"in {(gap > 0).sum()} of {n} subjects" if n > 1 else "trial by trial"
+        """State which of two runs is ahead, and whether the difference is significant."""
+        (best, other), n_subjects = self.ranked, len(self.subjects)
+        has_several_subjects = n_subjects > 1
+        if has_several_subjects:
+            p = self.outcomes("wilcoxon")["p"].item()
+            test = f"Wilcoxon signed-rank test, {n_subjects} subjects"
+        else:
+            p = self.outcomes("mcnemar")["p"].item()
+            test = "McNemar's test"
+        judgement = "significant" if p < st.ALPHA else "not significant"
+        significance = f"{judgement} ({test}, {p_equals(p)})"
+        means = self._describe_mean_gap(best, other)
+        if self.favoured(best, other) is other:
+            n_ahead = (st.differences(other.accuracy, best.accuracy) > 0).sum()
+            where = "trial by trial"
+            if has_several_subjects:
+                where = f"in {n_ahead} of {n_subjects} subjects"
             return (
-                f"The test favours {b.label}, which is ahead of {a.label} {where}; that is "
-                f"{significance}. The means disagree: {self._mean_lead(a, b)}."
+                f"The test favours {other.label}, which is ahead of {best.label} {where}; that is "
+                f"{significance}. The means disagree: {means}."
             )
-        ahead = (st.differences(a.accuracy, b.accuracy) > 0).sum()
-        where = f"on average, and ahead in {ahead} of {n}" if n > 1 else "in this subject"
-        return f"{self._mean_lead(a, b)} {where}; the difference is {significance}."
+        n_ahead = (st.differences(best.accuracy, other.accuracy) > 0).sum()
+        where = "in this subject"
+        if has_several_subjects:
+            where = f"on average, and ahead in {n_ahead} of {n_subjects}"
+        return f"{means} {where}; the difference is {significance}."
 
-    def _mean_lead(self, a: Result, b: Result) -> str:
+    def _describe_mean_gap(self, a: Result, b: Result) -> str:
+        """Describe the gap between two means, as in "a is 2.1 points above b"."""
         gap = self.gap(a, b).mean()
         relation = f"is {100 * gap:.1f} points above" if gap > 1e-9 else "ties with"
         return f"{a.label} {relation} {b.label}"
 
-    def _winners(self) -> str:
+    def _describe_wins(self) -> str:
+        """List the significant wins, as in "a beats b, c; b beats c"."""
         wins = set(self.wins)
         beaten = {a: [b.label for b in self.ranked if (a, b) in wins] for a in self.ranked}
         claims = [f"{a.label} beats {listing(others, 4)}" for a, others in beaten.items() if others]
@@ -202,7 +256,7 @@ class Comparison:
 
     @property
     def cautions(self) -> list[str]:
-        """All that must be said beside the verdict."""
+        """All the cautions that must be shown with the verdict."""
         n_subjects = len(self.subjects)
         if self.has_uneven_subjects:
             n_subjects = max((len(self.gap(a, b)) for a, b in self.pairs), default=n_subjects)
@@ -214,24 +268,30 @@ class Comparison:
         ]
 
     def _doubtful_wins(self) -> list[str]:
+        """Return cautions on wins that the balanced accuracy or the mean accuracy contradicts."""
         notes = []
-        reversed_wins = [
-            f"{winner.label} over {loser.label}"
-            for winner, loser in (self.wins if self.is_unbalanced else [])
-            if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
-        ]
-        if reversed_wins:
-            notes.append(
-                f"Balanced accuracy does not bear out the win of {listing(reversed_wins, 4)}."
-            )
-        for winner, loser in self.wins if len(self.results) > 2 else ():
-            if self.gap(winner, loser).mean() <= 0:
+        if self.is_unbalanced:
+            contradicted = [
+                f"{winner.label} over {loser.label}"
+                for winner, loser in self.wins
+                if winner.balanced_accuracy.mean() <= loser.balanced_accuracy.mean()
+            ]
+            if contradicted:
                 notes.append(
-                    f"The test favours {winner.label}, but the means disagree: "
-                    f"{self._mean_lead(loser, winner)}. Look at the single subjects and seeds."
+                    f"Balanced accuracy does not confirm the win of {listing(contradicted, 4)}."
                 )
+        # With two runs, the verdict itself says if the means disagree.
+        if len(self.results) > 2:
+            for winner, loser in self.wins:
+                if self.gap(winner, loser).mean() <= 0:
+                    notes.append(
+                        f"The test favours {winner.label}, but the means disagree: "
+                        f"{self._describe_mean_gap(loser, winner)}. Look at the scores of "
+                        "each subject and seed."
+                    )
         return notes
 
 
 def p_equals(p: float) -> str:
+    """Format a p value for a sentence, as "p = 0.012" or "p < 0.001"."""
     return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"

@@ -1,4 +1,4 @@
-"""What a saved decoder costs to run on one trial, on one thread of this machine's CPU."""
+"""Measures what a saved decoder costs to run on one trial, on one CPU thread."""
 
 import time
 import tracemalloc
@@ -22,34 +22,48 @@ REPEATS = 15
 
 
 def measure(decoder: Decoder) -> dict[str, float]:
+    """Measure the cost of decoding one random trial.
+
+    Returns:
+        `flops` (NaN if the decoder has no network), the median `latency` in seconds, and the peak
+        `memory` in bytes.
+    """
     shape = 1, len(decoder.channels), decoder.n_times
     trial = np.random.default_rng(0).normal(0, 10, shape).astype(np.float32)
     x = torch.from_numpy(decoder.preprocess_cut(trial))
     counts = [count_flops(member.network, x) for member in networks(decoder.model)]
     with threadpool_limits(1):
-        seconds = [_time(lambda: decoder.decode_cut(trial)) for _ in range(REPEATS + 1)]
+        seconds = [_seconds_taken(lambda: decoder.decode_cut(trial)) for _ in range(REPEATS + 1)]
         memory = peak_bytes(lambda: decoder.decode_cut(trial))
     return {
         "flops": sum(counts) or np.nan,
-        "latency": float(np.median(seconds[1:])),
+        "latency": float(np.median(seconds[1:])),  # The first call only warms up.
         "memory": memory,
     }
 
 
 def count_flops(network: torch.nn.Module, x: torch.Tensor) -> int:
-    """Of the layers as papers draw them. Fused LSTM and attention kernels would go uncounted."""
-    fused, torch.backends.mkldnn.enabled = torch.backends.mkldnn.enabled, False  # type: ignore[assignment]
+    """Count the floating-point operations of `network(x)`, for the layers as papers define them.
+
+    The faster equivalent layers are switched off. So are the fused LSTM and attention kernels,
+    which the counter cannot see.
+    """
+    was_enabled = torch.backends.mkldnn.enabled
+    torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
     try:
         with literal_layers(), sdpa_kernel(SDPBackend.MATH), FlopCounterMode(display=False) as mode:
             network(x)
     finally:
-        torch.backends.mkldnn.enabled = fused
+        torch.backends.mkldnn.enabled = was_enabled
     return mode.get_total_flops()
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
-    """The most that tensors hold at once, plus the most that numpy's arrays do."""
-    with _Tensors() as tensors:
+    """Return the peak memory of `work()`: that of torch's tensors plus that of numpy's arrays.
+
+    The two peaks are measured separately, so `work` is called twice.
+    """
+    with _TensorMemoryTracker() as tensors:
         work()
     tracemalloc.start()
     try:
@@ -59,23 +73,27 @@ def peak_bytes(work: Callable[[], object]) -> int:
         tracemalloc.stop()
 
 
-def _time(work: Callable[[], object]) -> float:
+def _seconds_taken(work: Callable[[], object]) -> float:
+    """Return the seconds that `work()` takes."""
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
-class _Tensors(TorchDispatchMode):
+class _TensorMemoryTracker(TorchDispatchMode):
+    """Tracks the tensors created inside a `with` block. `peak` is the most bytes held at once."""
+
     def __init__(self) -> None:
         super().__init__()
         self.peak = 0
         self._alive: dict[int, int] = {}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Run one torch operation, and count the memory of its outputs until they are freed."""
         out = func(*args, **(kwargs or {}))
-        given = _storages((args, kwargs))  # a view or an in-place result is nothing new
+        inputs = _storages((args, kwargs))  # A view or an in-place result needs no new memory.
         for address, storage in _storages(out).items():
-            if address not in given:
+            if address not in inputs:
                 self._alive[address] = storage.nbytes()
                 weakref.finalize(storage, self._alive.pop, address, None)
         self.peak = max(self.peak, sum(self._alive.values()))
@@ -83,5 +101,6 @@ class _Tensors(TorchDispatchMode):
 
 
 def _storages(values: Any) -> dict[int, torch.UntypedStorage]:
-    found = [leaf.untyped_storage() for leaf in tree_leaves(values) if torch.is_tensor(leaf)]
-    return {storage.data_ptr(): storage for storage in found}
+    """Return the storage of each tensor in a nested structure, by its address."""
+    storages = [leaf.untyped_storage() for leaf in tree_leaves(values) if torch.is_tensor(leaf)]
+    return {storage.data_ptr(): storage for storage in storages}

@@ -1,6 +1,7 @@
-"""The figures that set runs against each other."""
+"""Draws the figures that compare the runs on one data set."""
 
 from collections.abc import Mapping
+from math import ceil
 
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
@@ -13,6 +14,7 @@ from mi_lightning.analysis.style import Plot
 
 
 def boxes(group: Comparison) -> Plot:
+    """Plot each run's accuracies as a box, with a line through each subject's points."""
     scores, places = 100 * group.accuracy, np.arange(len(group.results))
     figure, axes = style.single(max(4, min(1.2 * len(places) + 1, 14)), 3.6)
     axes.plot(places, scores.T, color=style.GREY, alpha=0.4, linewidth=0.6)
@@ -21,23 +23,24 @@ def boxes(group: Comparison) -> Plot:
     for index, column in enumerate(scores.T):
         axes.plot([index] * len(column), column, ls="", ms=4, alpha=0.8, **style.marker(index))
     labels = [style.wrapped(result.label, 16) for result in group.ranked]
-    axes.set_xticks(places, labels, rotation=90 * (len(places) > 11), fontsize=8)
+    axes.set_xticks(places, labels, rotation=90 if len(places) > 11 else 0, fontsize=8)
     axes.set(xlabel="Run", ylabel="Test accuracy (%)")
     caption = "Median, quartiles and range. Each point is a subject, joined across runs."
     return Plot("boxes", "Spread across subjects", caption, figure)
 
 
 def ablation(group: Comparison) -> Plot:
+    """Plot each run's paired difference in accuracy from the first run that was given."""
     reference = group.results[0]
     others = [result for result in group.ranked if result is not reference]
     figure, axes = style.single(height=1.1 + 0.6 * len(others))
     axes.axvline(0, color="black", linewidth=0.6)
     for row, result in enumerate(others):
         gap = 100 * group.gap(result, reference)
-        look = style.marker(group.ranked.index(result))
+        plot_style = style.marker(group.ranked.index(result))
         axes.plot(gap, row + np.linspace(0.15, 0.4, len(gap)), ".", ms=3, color=style.GREY)
-        axes.plot(st.t_interval(gap, -100, 100), [row, row], color=look["color"], linewidth=2)
-        axes.plot(gap.mean(), row, **look)
+        axes.plot(st.t_interval(gap, -100, 100), [row, row], color=plot_style["color"], linewidth=2)
+        axes.plot(gap.mean(), row, **plot_style)
     sides = {1: "above", 0: "level", -1: "below"}
     labels = [
         f"{style.wrapped(r.label)}\n(by ranks: {sides[group.direction(r, reference)]})"
@@ -47,38 +50,51 @@ def ablation(group: Comparison) -> Plot:
     axes.set_ylim(len(others) - 0.4, -0.4)
     axes.set_xlabel(style.wrapped(f"Accuracy minus that of {reference.label} (points)", 70))
     caption = (
-        "Against the first run given: the mean with its 95% t interval, not corrected for the "
-        "number of runs. Grey dots are subjects. Wilcoxon's test goes by their ranks, and may "
-        "favour the other side than the mean."
+        "Each run is compared with the first run given. Bars are 95% t intervals of the mean, not "
+        "corrected for the number of runs. Grey dots are subjects. Wilcoxon's test uses their "
+        "ranks, so it may disagree with the mean about which run is better."
     )
     return Plot("differences", "Differences from the reference", caption, figure)
 
 
 def rank_cliques(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
-    """The first and last of each longest stretch of sorted ranks that lie within `gap`."""
+    """Find the groups of runs that a critical difference diagram joins with a bar.
+
+    Args:
+        ranks: The runs' mean ranks, in ascending order.
+        gap: The critical difference.
+
+    Returns:
+        The first and last index of each group whose ranks differ by less than `gap`. Single runs,
+        and groups that lie inside a longer one, are left out.
+    """
     ends = np.searchsorted(ranks, ranks + gap, side="left") - 1
     return [(i, end) for i, end in enumerate(ends) if end > i and (i == 0 or end > ends[i - 1])]
 
 
 def critical_difference(group: Comparison) -> Plot:
-    n, k = group.accuracy.shape
-    ranks, gap = st.mean_ranks(group.accuracy), st.critical_difference(n, k)
+    """Draw the critical difference diagram of the runs' mean ranks (Demšar 2006)."""
+    n_subjects, n_runs = group.accuracy.shape
+    ranks, gap = st.mean_ranks(group.accuracy), st.critical_difference(n_subjects, n_runs)
     order = np.argsort(ranks, kind="stable")
-    ranks, half = ranks[order], -(-k // 2)
+    ranks, half = ranks[order], ceil(n_runs / 2)
     cliques = rank_cliques(ranks, gap)
     top = 0.6 + 0.35 * len(cliques)
     figure, axes = style.single(height=0.7 + 0.33 * (top + half + 1))
     for place, (rank, index) in enumerate(zip(ranks, order, strict=True)):
-        left = place < half
-        depth, edge = top + (place if left else k - 1 - place), 1 if left else k
+        is_on_left = place < half
+        if is_on_left:
+            depth, edge = top + place, 1
+        else:
+            depth, edge = top + (n_runs - 1 - place), n_runs
         colour = style.marker(index)["color"]
         axes.plot([rank, rank, edge], [0, depth, depth], color=colour, clip_on=False)
         axes.annotate(
             style.wrapped(f"{group.ranked[index].label} ({rank:.2f})", 30),
             (edge, depth),
-            (-4 if left else 4, 0),
+            (-4 if is_on_left else 4, 0),
             textcoords="offset points",
-            ha="right" if left else "left",
+            ha="right" if is_on_left else "left",
             va="center",
         )
     for row, (first, last) in enumerate(cliques):
@@ -87,31 +103,45 @@ def critical_difference(group: Comparison) -> Plot:
     bottom = top + half
     axes.plot([1, 1 + gap], [bottom] * 2, "|-", color="black", linewidth=1, clip_on=False)
     axes.text(1, bottom + 0.25, f"Critical difference: {gap:.2f}", va="top", fontsize=8)
-    axes.set(xlim=(1, max(k, 1 + gap)), ylim=(bottom + 0.8, 0), xticks=range(1, k + 1), yticks=[])
+    axes.set(
+        xlim=(1, max(n_runs, 1 + gap)),
+        ylim=(bottom + 0.8, 0),
+        xticks=range(1, n_runs + 1),
+        yticks=[],
+    )
     axes.set_xlabel("Mean rank (1 is best)")
     axes.xaxis.set(ticks_position="top", label_position="top")
     axes.spines[["left", "bottom"]].set_visible(False)
-    axes.spines["top"].set(visible=True, bounds=(1, k))
+    axes.spines["top"].set(visible=True, bounds=(1, n_runs))
     caption = "Nemenyi's test at 0.05 cannot tell apart the runs that a black bar joins."
     return Plot("critical_difference", "Critical difference", caption, figure)
 
 
 def cost(group: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot:
-    names = {
+    """Plot mean accuracy against the number of parameters, the training time and the latency.
+
+    Args:
+        group: The runs to show.
+        measured: Each run's costs. Its `seconds` and `latency` are both in seconds.
+    """
+    labels_and_scales = {
         "parameters": ("Parameters", 1),
         "seconds": ("Training time per fit (s)", 1),
         "latency": ("Latency per trial (ms)", 1e3),
     }
-    shown = [key for key in names if any(key in measured[result] for result in group.results)]
+    shown = [
+        key for key in labels_and_scales if any(key in measured[result] for result in group.results)
+    ]
     figure, grid = style.panels(len(shown), (2.15, 2.3), sharey=True)
     for axes, key in zip(grid, shown, strict=True):
-        values = [names[key][1] * measured[result].get(key, np.nan) for result in group.ranked]
+        axis_label, scale = labels_and_scales[key]
+        values = [scale * measured[result].get(key, np.nan) for result in group.ranked]
         for index, (result, value) in enumerate(zip(group.ranked, values, strict=True)):
-            look = style.marker(index, linestyle="", fillstyle="none", label=result.label)
+            plot_style = style.marker(index, linestyle="", fillstyle="none", label=result.label)
             axes.vlines(
-                value, *st.t_interval(100 * result.accuracy, 0, 100), look["color"], alpha=0.4
+                value, *st.t_interval(100 * result.accuracy, 0, 100), plot_style["color"], alpha=0.4
             )
-            axes.plot(value, 100 * result.accuracy.mean(), **look)
+            axes.plot(value, 100 * result.accuracy.mean(), **plot_style)
         if np.nanmax(values) > 20 * np.nanmin(values) > 0:
             axes.set_xscale("log")
             axes.xaxis.set(major_locator=LogLocator(numticks=4), minor_formatter=NullFormatter())
@@ -119,7 +149,7 @@ def cost(group: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot
             axes.set_xlim(0, 1.15 * np.nanmax(values))
             axes.locator_params("x", nbins=3)
         axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.10g}"))
-        axes.set_xlabel(names[key][0])
+        axes.set_xlabel(axis_label)
         axes.margins(0.12)
     grid[0].set_ylabel("Mean test accuracy (%)")
     style.legend_below(figure, grid[0])

@@ -1,4 +1,4 @@
-"""The forest plot: the paired difference between two methods, in each data set and in all."""
+"""Draws the forest plot of paired differences between methods, per data set and over all."""
 
 from itertools import combinations
 
@@ -7,25 +7,29 @@ from matplotlib.axes import Axes
 
 from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis import style
-from mi_lightning.analysis.compare.overall import Overall
+from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.style import Plot
 
-_MOST_PAIRS = 6
-_MOST_ROWS = 20  # of pairs, if there is one data set
+_MAX_PANELS = 6
+_MAX_ROWS = 20  # With one data set, each pair takes only a row, so more pairs fit.
 
 
-def forest(overall: Overall) -> Plot:
-    """A panel for each pair and a row for each data set; with one set, a row for each pair."""
+def forest(overall: OverallComparison) -> Plot:
+    """Plot the paired differences between methods, with their 95% intervals.
+
+    With several data sets, each pair has a panel with a row per data set. With one data set, each
+    pair has a row.
+    """
     has_one_set = len(overall.tasks) == 1
     pairs = [
         (a, b) for a, b in combinations(overall.ranked, 2) if np.isfinite(overall.gaps(a, b)).any()
     ]
-    shown = pairs[: _MOST_ROWS if has_one_set else _MOST_PAIRS]
+    shown = pairs[: _MAX_ROWS if has_one_set else _MAX_PANELS]
     titles = [f"{overall.label(a)} − {overall.label(b)}" for a, b in shown]
     if has_one_set:
         names = [style.wrapped(title, 50) for title in titles]
         figure, axes = style.single(height=0.8 + _height(names))
-        _draw(axes, [st.mean_by_person(overall.gaps(*pair)) for pair in shown], names)
+        _draw_differences(axes, [st.mean_by_person(overall.gaps(*pair)) for pair in shown], names)
     else:
         names = [style.wrapped(task.name, 28) for task in overall.tasks] + ["All sets"]
         size = 6.4 / min(len(shown), 3), 0.5 + _height(names)
@@ -33,25 +37,29 @@ def forest(overall: Overall) -> Plot:
         for axes, pair, title in zip(grid, shown, titles, strict=True):
             gaps = overall.gaps(*pair)
             rows = [*(row[np.isfinite(row)] for row in gaps), st.mean_by_person(gaps)]
-            _draw(axes, rows, names, ends_with_total=True)
+            _draw_differences(axes, rows, names, ends_with_total=True)
             axes.set_title(style.wrapped(title, 80 // min(len(shown), 3)))
     figure.supxlabel("Difference in accuracy (points)", fontsize=9)
     caption = (
         "Means with 95% t intervals, not corrected for the number of pairs. Dots are subjects."
     )
     if len(pairs) > len(shown):
-        caption += f" Only the first {len(shown)} of {len(pairs)} pairs are drawn, from the leader."
+        caption += f" Only the first {len(shown)} of {len(pairs)} pairs are drawn, best first."
     return Plot("forest", "Paired differences", caption, figure)
 
 
 def _height(names: list[str]) -> float:
-    """In inches, so that the name with the most lines fits each row."""
+    """Return the height in inches for a row per name, each as tall as the tallest name."""
     return len(names) * (0.1 + 0.15 * max(len(name.splitlines()) for name in names))
 
 
-def _draw(
+def _draw_differences(
     axes: Axes, rows: list[np.ndarray], names: list[str], ends_with_total: bool = False
 ) -> None:
+    """Draw each row's differences as dots, with their mean and its interval, in points.
+
+    If `ends_with_total` is set, the last row pools the others and is drawn as a black diamond.
+    """
     axes.axvline(0, color="black", linewidth=0.6)
     for place, gap in enumerate(rows):
         if not len(gap):

@@ -1,4 +1,4 @@
-"""The table of what `online` found, for runs that all have been played."""
+"""Tabulates the results of `mi-lightning online` for the runs in a comparison."""
 
 from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.methods import MethodResult
@@ -10,19 +10,20 @@ _SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
 
 
 def live_use(group: Comparison) -> Table | None:
-    """A row for each run, or None unless every run has results of `online`."""
+    """Return a table with a row per run, or None unless every run has results of `online`."""
     rows = []
     for result in group.ranked:
         parts = result.parts if isinstance(result, MethodResult) else [result]
         for part in parts:
-            found = stored_results(part.run)
-            if found is None:
+            stored = stored_results(part.run)
+            if stored is None:
                 return None
             seeds = f", seeds {part.run.about['seeds']}" if len(parts) > 1 else ""
-            settings = " / ".join(f"{found[key]:g}" for key in _SETTINGS)
-            rows.append([result.label + seeds, settings, *score_cells(found)])
+            settings = " / ".join(f"{stored[key]:g}" for key in _SETTINGS)
+            rows.append([result.label + seeds, settings, *score_cells(stored)])
     caption = (
-        "From `mi-lightning online`, over each run's own subjects, with chance in brackets. The "
-        f"settings are {', '.join(_SETTINGS)}. Compare hits at like rates of false activations."
+        "These results come from `mi-lightning online`, over each run's own subjects, with chance "
+        f"in brackets. The settings are {', '.join(_SETTINGS)}. Compare hits only between runs "
+        "with similar rates of false activations."
     )
     return Table("live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2)

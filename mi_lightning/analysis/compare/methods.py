@@ -1,12 +1,16 @@
-"""Which runs are one method, and the results of a method whose seeds lie in several runs."""
+"""Decides which runs belong to the same method, and joins runs that differ only in seeds.
+
+A method is a model with its settings, whatever data set it was run on.
+"""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import pandas as pd
 
-from mi_lightning.analysis.results import Result, numbered_apart
+from mi_lightning.analysis.results import Result, number_duplicates
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config import naming
 from mi_lightning.config.naming import FlatSettings, group_by
@@ -15,139 +19,182 @@ from mi_lightning.runs.chance import TRIAL
 from mi_lightning.runs.folder import with_marks
 from mi_lightning.runs.metrics import subject_scores
 
-# Groups of paired runs, whose data differs at most in the choice of subjects.
+# A family holds groups of paired runs. The groups' data differs at most in the choice of subjects.
 Family = list[list[Result]]
 _LOCAL_KEYS = (*naming.LOCAL_KEYS, "code")
 
 
 @dataclass(eq=False, kw_only=True)
 class MethodResult(Result):
-    """One method's results on one data set, from runs that differ only in their seeds."""
+    """One method's results on one data set, from runs that differ only in their seeds.
 
-    parts: list[Result]  # one for each run; `run` is the first
+    Attributes:
+        parts: The result of each of these runs. The inherited `run` is that of the first.
+        method: The method's name.
+        dataset: The data set's name.
+        is_curve_point: Whether this result is a point on a calibration curve.
+    """
+
+    parts: list[Result]
     method: str
     dataset: str = ""
-    is_point: bool = False  # of a calibration curve
+    is_curve_point: bool = False
 
     @cached_property
     def calibration_trials(self) -> int | None:
+        """The limit on the number of calibration trials, or None if there is none."""
         return naming.calibration_trials(self.settings)
 
     @property
     def seeds(self) -> list[int]:
+        """The distinct seeds of all the runs, in ascending order."""
         return sorted({seed for part in self.parts for seed in part.run.about["seeds"]})
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
-        """A seed that several runs share is taken from the first."""
+        """The predictions of all the runs. A seed that several share is taken from the first."""
         tables: list[pd.DataFrame] = []
-        taken: set[int] = set()
+        seen_seeds: set[int] = set()
         for part in self.parts:
             rows = part.all_predictions
-            tables.append(rows[~rows["seed"].isin(taken)])
-            taken.update(part.run.about["seeds"])
+            tables.append(rows[~rows["seed"].isin(seen_seeds)])
+            seen_seeds.update(part.run.about["seeds"])
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
     def all_scores(self) -> pd.DataFrame:
+        """Each subject's metrics, over the seeds of all the runs."""
         if len(self.parts) == 1:
             return self.parts[0].all_scores
         return subject_scores(self.all_predictions)
 
     @property
     def marks(self) -> list[str]:
-        found = list(dict.fromkeys(mark for part in self.parts for mark in part.marks))
-        return [*found, "confounded"] if self.confounds else found
+        """The marks that any of the runs has, and "confounded" if any has a confound."""
+        marks = list(dict.fromkeys(mark for part in self.parts for mark in part.marks))
+        return [*marks, "confounded"] if self.confounds else marks
 
     @property
     def confounds(self) -> list[str]:
+        """The confounds that any of the runs has."""
         return list(dict.fromkeys(name for part in self.parts for name in part.confounds))
 
     @property
     def marks_and_constant(self) -> list[str]:
-        """Also `constant`, if some subject got one answer to every trial."""
-        return [*self.marks, "constant"] if self.beside_chance.constant else self.marks
+        """The marks, plus "constant" if all trials of some subject got the same prediction."""
+        return [*self.marks, "constant"] if self.versus_chance.constant else self.marks
 
     @property
     def title(self) -> str:
+        """The method's name."""
         return self.method
 
     @property
     def label(self) -> str:
+        """The method's name with its marks. A point on a curve also gives its calibration size."""
         size = self.calibration_trials
-        at = f" at {counted(size, 'trial')}" if self.is_point and size is not None else ""
+        at = f" at {counted(size, 'trial')}" if self.is_curve_point and size is not None else ""
         return with_marks(self.method + at, self.marks)
 
 
 def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
-    """The name of each run's method, and notes on runs that were joined or kept apart."""
-    family_of = {
-        result: number
-        for number, family in enumerate(families)
-        for group in family
-        for result in group
-    }
-    settings = {result: _settings(result) for result in family_of}
-    given = {
+    """Decide which method each run belongs to, and name the methods.
+
+    Each run gets a key, and runs with equal keys are one method. The key starts from the run's
+    settings. It is then adjusted for names that the user gave, and for repeated runs whose
+    predictions disagree.
+
+    Args:
+        families: All the runs, grouped by their data.
+
+    Returns:
+        The name of each run's method, and notes on runs that were joined or kept apart.
+    """
+    family_of: dict[Result, int] = {}
+    for number, family in enumerate(families):
+        for group in family:
+            family_of |= dict.fromkeys(group, number)
+    settings = {result: _method_settings(result) for result in family_of}
+    given_names = {
         result: naming.given_name(
             result.run.name, result.settings, "grid" in result.run.about.get("tags", {})
         )
         for result in family_of
     }
-    keys = _by_settings(settings, family_of)
-    keys = _split_by_given_name(keys, given, family_of)
-    keys = _join_by_given_name(keys, given, settings, family_of)
+    keys = _keys_from_settings(settings, family_of)
+    keys = _split_by_given_name(keys, given_names, family_of)
+    keys = _join_by_given_name(keys, given_names, settings, family_of)
     keys = _split_disagreeing_repeats(keys, families)
     methods = list(group_by(keys, keys.__getitem__).values())
-    chosen = [" / ".join(dict.fromkeys(filter(None, map(given.get, runs)))) for runs in methods]
-    names = naming.method_names([settings[runs[0]] for runs in methods], chosen)
-    runs_by_name = dict(zip(numbered_apart(names), methods, strict=True))
+    user_names = []
+    for runs in methods:
+        distinct_names = dict.fromkeys(given_names[result] for result in runs)
+        user_names.append(" / ".join(name for name in distinct_names if name))
+    names = naming.method_names([settings[runs[0]] for runs in methods], user_names)
+    runs_by_name = dict(zip(number_duplicates(names), methods, strict=True))
     name_of = {result: name for name, runs in runs_by_name.items() for result in runs}
-    return name_of, _notes(runs_by_name, settings, family_of)
+    return name_of, _grouping_notes(runs_by_name, settings, family_of)
 
 
 def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodResult]:
-    """From a group of paired runs, one result for each method and calibration size."""
+    """Join the runs that differ only in their seeds.
+
+    Args:
+        group: Runs that were tested on the same trials.
+        name_of: The name of each run's method, from `find_methods`.
+
+    Returns:
+        One result for each method and calibration size.
+    """
     joined = []
-    for (method, _), parts in group_by(group, lambda r: (name_of[r], _size(r))).items():
+    for (method, _), parts in group_by(group, lambda r: (name_of[r], _calibration_size(r))).items():
         name = " + ".join(dict.fromkeys(part.name for part in parts))
         joined.append(MethodResult(parts[0].run, name, parts=parts, method=method))
     return joined
 
 
-def _settings(result: Result) -> FlatSettings:
-    """A user's own classes may be edited between runs, so their code counts as a setting."""
+def _method_settings(result: Result) -> FlatSettings:
+    """Return the settings that define a run's method, by dotted key.
+
+    A user's own classes may be edited between runs, so a digest of their code counts as a setting.
+    """
     digests = sorted(result.run.about.get("code", {}).values())
     code = "+".join(digest[:6] for digest in digests) or "none"
     return naming.method_settings(result.settings) | {"code": code}
 
 
-def _size(result: Result) -> int | None:
+def _calibration_size(result: Result) -> int | None:
+    """Return the run's limit on calibration trials, or None if it has none."""
     return naming.calibration_trials(result.settings)
 
 
-def _core(settings: FlatSettings) -> Hashable:
+def _core_settings_key(settings: FlatSettings) -> Hashable:
+    """Return a key of the settings, without those that may differ between data sets."""
     return naming.settings_key({k: v for k, v in settings.items() if k not in _LOCAL_KEYS})
 
 
 def _differing_keys(settings: list[FlatSettings]) -> list[str]:
+    """Return the keys whose values are not the same in all of these settings."""
     identities = [naming.settings_key(flat) for flat in settings]
     differing = frozenset.union(*identities) - frozenset.intersection(*identities)
     return sorted({key for key, _ in differing})
 
 
-def _by_settings(
+def _keys_from_settings(
     settings: dict[Result, FlatSettings], family_of: dict[Result, int]
 ) -> dict[Result, Hashable]:
-    """A key that is equal for runs of one method.
+    """Give each run a key that is equal for runs with the same method settings.
 
-    The channels, the window and the like count only if the same data was run with several values.
+    Settings that usually follow the data set, such as the channels and the window, count only if
+    the same data was run with several values of them.
     """
     keys: dict[Result, Hashable] = dict.fromkeys(settings)
-    for core, runs in group_by(settings, lambda result: _core(settings[result])).items():
+    by_core = group_by(settings, lambda result: _core_settings_key(settings[result]))
+    for core, runs in by_core.items():
         varied = set()
-        for rivals in group_by(runs, lambda result: (family_of[result], _size(result))).values():
-            varied.update(_differing_keys([settings[result] for result in rivals]))
+        by_data = group_by(runs, lambda result: (family_of[result], _calibration_size(result)))
+        for same_data in by_data.values():
+            varied.update(_differing_keys([settings[result] for result in same_data]))
         for result in runs:
             local = {key: value for key, value in settings[result].items() if key in varied}
             keys[result] = core, naming.settings_key(local)
@@ -155,30 +202,41 @@ def _by_settings(
 
 
 def _split_by_given_name(
-    keys: dict[Result, Hashable], given: dict[Result, str | None], family_of: dict[Result, int]
+    keys: dict[Result, Hashable],
+    given_names: dict[Result, str | None],
+    family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """Runs with the same settings and data are two methods if the user gave them two names."""
-    named = [result for result in keys if given[result]]
-    rivals = group_by(named, lambda result: (keys[result], family_of[result], _size(result)))
-    to_split = {key for (key, *_), runs in rivals.items() if len({given[r] for r in runs}) > 1}
+    """Return new keys that separate runs with equal settings and data but different given names."""
+    named = [result for result in keys if given_names[result]]
+    same_data = group_by(
+        named, lambda result: (keys[result], family_of[result], _calibration_size(result))
+    )
+    to_split = set()
+    for (key, _, _), runs in same_data.items():
+        if len({given_names[result] for result in runs}) > 1:
+            to_split.add(key)
     return {
-        result: (key, given[result]) if key in to_split else key for result, key in keys.items()
+        result: (key, given_names[result]) if key in to_split else key
+        for result, key in keys.items()
     }
 
 
 def _join_by_given_name(
     keys: dict[Result, Hashable],
-    given: dict[Result, str | None],
+    given_names: dict[Result, str | None],
     settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """One name makes one method of a model whose settings differ only from set to set."""
-    named = [result for result in keys if given[result]]
-    for namesakes in group_by(named, lambda r: (given[r], settings[r]["model"])).values():
-        their_keys = {keys[result] for result in namesakes}
+    """Return new keys that join runs of one model to which the user gave the same name.
+
+    They are joined only if their settings differ between data sets, and never within one.
+    """
+    named = [result for result in keys if given_names[result]]
+    for same_name in group_by(named, lambda r: (given_names[r], settings[r]["model"])).values():
+        their_keys = {keys[result] for result in same_name}
         runs = [result for result in keys if keys[result] in their_keys]
         by_family = group_by(runs, family_of.__getitem__).values()
-        if all(len({keys[result] for result in rivals}) == 1 for rivals in by_family):
+        if all(len({keys[result] for result in same_data}) == 1 for same_data in by_family):
             keys = keys | dict.fromkeys(runs, keys[runs[0]])
     return keys
 
@@ -186,30 +244,36 @@ def _join_by_given_name(
 def _split_disagreeing_repeats(
     keys: dict[Result, Hashable], families: list[Family]
 ) -> dict[Result, Hashable]:
-    """If the same settings and seeds gave other answers, more than the seeds must differ."""
+    """Return new keys that separate runs with equal settings and seeds but other predictions.
+
+    Such runs must differ in something that their settings do not show.
+    """
     split: dict[Result, Hashable] = dict.fromkeys(keys)
-    for group in (group for family in families for group in family):
-        repeats = group_by(group, lambda r: (keys[r], _size(r), frozenset(r.run.about["seeds"])))
+    for group in chain.from_iterable(families):
+        repeats = group_by(
+            group, lambda r: (keys[r], _calibration_size(r), frozenset(r.run.about["seeds"]))
+        )
         for runs in repeats.values():
-            for number, agreeing in enumerate(group_by(runs, _answers).values()):
+            for number, agreeing in enumerate(group_by(runs, _predictions_digest).values()):
                 split |= {result: (keys[result], number) for result in agreeing}
     return split
 
 
-def _answers(result: Result) -> int:
-    """A digest of the run's predicted classes, whatever their order."""
+def _predictions_digest(result: Result) -> int:
+    """Return a digest of the run's predicted classes that ignores the order of the rows."""
     rows = result.all_predictions[[*TRIAL, "fold", "seed", "predicted"]]
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
-def _notes(
+def _grouping_notes(
     runs_by_name: dict[str, list[Result]],
     settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> list[str]:
+    """Write notes on methods whose runs differ in settings, and on methods with equal settings."""
     notes = []
     for name, runs in runs_by_name.items():
-        # That two sets have other channels or windows is usual, and needs no note.
+        # Data sets often have different channels or windows, so that needs no note.
         overall = _differing_keys([settings[result] for result in runs])
         differing = [key for key in overall if key not in naming.LOCAL_KEYS]
         for on_same_data in group_by(runs, family_of.__getitem__).values():
@@ -219,13 +283,13 @@ def _notes(
                 f"{name} counts as one method, although its runs differ in "
                 f"{listing(dict.fromkeys(differing), 5)}."
             )
-    twins = group_by(
+    names_by_settings = group_by(
         runs_by_name, lambda name: naming.settings_key(settings[runs_by_name[name][0]])
     )
     notes += [
         f"{listing(names, 4)} have the same settings. They count as separate methods because they "
-        "were given different names, or gave different answers with the same seeds."
-        for names in twins.values()
+        "were given different names, or made different predictions with the same seeds."
+        for names in names_by_settings.values()
         if len(names) > 1
     ]
     return notes

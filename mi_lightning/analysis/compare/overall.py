@@ -1,4 +1,4 @@
-"""The test of methods over all data sets. The person is the unit, and counts once."""
+"""Tests the methods against each other over all data sets, counting each person once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,54 +12,74 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare import cautions
 from mi_lightning.analysis.compare.comparison import p_equals
 from mi_lightning.analysis.compare.methods import MethodResult
-from mi_lightning.analysis.compare.study import Task
+from mi_lightning.analysis.compare.study import EvaluationTask
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import group_by
 from mi_lightning.errors import listing
 from mi_lightning.runs.folder import with_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
-_MOST_WINNERS = 3  # that the claim names
+_MAX_NAMED_WINNERS = 3  # The claim names at most this many winners.
 
 
 class Win(NamedTuple):
+    """A significant difference between two methods.
+
+    Attributes:
+        winner: The method that the rank test favours.
+        loser: The other method.
+        difference: The winner's mean accuracy minus the loser's. It can be negative, because the
+            ranks decide the winner.
+    """
+
     winner: str
     loser: str
-    difference: float  # of the means, which may point the other way than the test
+    difference: float
 
 
 @dataclass
-class Overall:
-    tasks: list[Task]  # each has at least one result that is not a point of a curve
+class OverallComparison:
+    """The Wilcoxon tests between methods, with the people of all data sets pooled.
+
+    Attributes:
+        tasks: The data sets. Each has at least one result that is not a point on a curve.
+    """
+
+    tasks: list[EvaluationTask]
 
     @cached_property
     def results(self) -> dict[str, list[MethodResult]]:
-        """For each method, its result in each task that it was run on."""
-        everything = [result for task in self.tasks for result in task.compared.values()]
-        return group_by(everything, lambda result: result.method)
+        """Each method's results, with one for each task that the method was run on."""
+        all_results = [result for task in self.tasks for result in task.compared.values()]
+        return group_by(all_results, lambda result: result.method)
 
     @cached_property
     def accuracy(self) -> dict[str, np.ndarray]:
-        """For each method, (task, person). It is NaN where the method did not test the person."""
-        people: dict[tuple[int, str], int] = {}
-        entries = [
-            (method, row, people.setdefault((task.recordings, subject), len(people)), score)
-            for row, task in enumerate(self.tasks)
-            for method, result in task.compared.items()
-            for subject, score in result.all_scores["accuracy"].items()
-        ]
-        found = {method: np.full((len(self.tasks), len(people)), np.nan) for method in self.results}
-        for method, row, person, score in entries:
-            found[method][row, person] = score
-        return found
+        """Each method's accuracy as (task, person), with NaN where it did not test the person."""
+        # A person is a subject of one set of recordings, which several tasks may share.
+        column_of: dict[tuple[int, str], int] = {}
+        entries = []
+        for row, task in enumerate(self.tasks):
+            for method, result in task.compared.items():
+                for subject, score in result.all_scores["accuracy"].items():
+                    column = column_of.setdefault((task.recordings, subject), len(column_of))
+                    entries.append((method, row, column, score))
+        shape = len(self.tasks), len(column_of)
+        accuracy = {method: np.full(shape, np.nan) for method in self.results}
+        for method, row, column, score in entries:
+            accuracy[method][row, column] = score
+        return accuracy
 
     def gaps(self, a: str, b: str) -> np.ndarray:
-        """(task, person): the accuracy of `a` minus that of `b`, or NaN."""
+        """Return method `a`'s accuracy minus `b`'s as (task, person), NaN where one is missing."""
         return self.accuracy[a] - self.accuracy[b]
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """A row for each pair of methods. Holm's correction runs over the pairs that have a p."""
+        """The rows of `overall.csv`, one for each pair of methods.
+
+        Holm's correction covers the pairs that have a p value.
+        """
         rows = []
         for a, b in combinations(self.results, 2):
             gaps = self.gaps(a, b)
@@ -77,39 +97,54 @@ class Overall:
 
     @cached_property
     def ranked(self) -> list[str]:
-        """The methods, by their mean lead over those that they share a data set with."""
-        leads: dict[str, list[float]] = {method: [] for method in self.results}
+        """The methods from best to worst, by their mean difference from the other methods.
+
+        Only methods on a shared data set are compared. A method that shares none comes last.
+        """
+        differences: dict[str, list[float]] = {method: [] for method in self.results}
         for row in self.paired.itertuples():
-            leads[row.a].append(row.difference)
-            leads[row.b].append(-row.difference)
-        return sorted(leads, key=lambda m: -round(np.mean(leads[m]), 10) if leads[m] else np.inf)
+            differences[row.a].append(row.difference)
+            differences[row.b].append(-row.difference)
+
+        def sort_key(method: str) -> float:
+            if not differences[method]:
+                return np.inf
+            return -float(round(np.mean(differences[method]), 10))
+
+        return sorted(differences, key=sort_key)
 
     @cached_property
     def wins(self) -> list[Win]:
-        """The pairs that the test tells apart. The ranks decide which one wins."""
+        """The pairs that differ significantly after Holm's correction, best winner first."""
         wins = []
         for row in self.tests[self.tests["p_holm"] < st.ALPHA].itertuples():
             if st.rank_direction(st.mean_by_person(self.gaps(row.a, row.b))) > 0:
                 wins.append(Win(row.a, row.b, row.difference))
             else:
                 wins.append(Win(row.b, row.a, -row.difference))
-        place = {method: number for number, method in enumerate(self.ranked)}
-        return sorted(wins, key=lambda win: (place[win.winner], place[win.loser]))
+        rank = {method: number for number, method in enumerate(self.ranked)}
+        return sorted(wins, key=lambda win: (rank[win.winner], rank[win.loser]))
 
     def label(self, method: str) -> str:
-        """With the marks that any of its results has, except one that all results have."""
-        marks = dict.fromkeys(m for r in self.results[method] for m in r.marks_and_constant)
-        return with_marks(method, [m for m in marks if m != "simulated" or not self.is_simulated])
+        """Return the method's name with the marks that any of its results has.
+
+        The mark "simulated" is left out if all data sets are simulated, since the claim says so.
+        """
+        marks = [mark for result in self.results[method] for mark in result.marks_and_constant]
+        if self.is_simulated:
+            marks = [mark for mark in marks if mark != "simulated"]
+        return with_marks(method, list(dict.fromkeys(marks)))
 
     @cached_property
     def is_simulated(self) -> bool:
+        """Whether every data set is simulated."""
         return all("simulated" in task.results[0].marks for task in self.tasks)
 
     @property
     def claim(self) -> str:
-        """One sentence on what the test shows. A win that needs no signal gets a second."""
+        """The outcome of the tests in one sentence, with a caution on any winner near chance."""
         if len(self.results) == 1:
-            return self._claim_on_one()
+            return self._claim_on_one_method()
         if self.paired.empty:
             return "No two methods share a data set, so none is tested against another."
         shared = [len(task.compared) > 1 for task in self.tasks]
@@ -117,11 +152,14 @@ class Overall:
         scope = self._scope(sum(shared), (n_scores > 1).any(0).sum())
         if self.paired["n_subjects"].nunique() > 1:
             scope += " (fewer for some pairs)"
-        finding = self._on_one_pair() if len(self.paired) == 1 else self._on_several_pairs()
-        return " ".join([f"{scope}, {finding}.", *self._empty_wins()])
+        finding = (
+            self._describe_one_pair() if len(self.paired) == 1 else self._describe_several_pairs()
+        )
+        return " ".join([f"{scope}, {finding}.", *self._chance_level_cautions()])
 
     @property
     def cautions(self) -> list[str]:
+        """The cautions that must be shown with the claim."""
         notes = [
             f"The test favours {self.label(win.winner)}, but the means disagree: it is "
             f"{percent(-win.difference)} points below {self.label(win.loser)}."
@@ -129,7 +167,7 @@ class Overall:
             if win.difference <= 0 and len(self.paired) > 1
         ]
         for win in self.wins:
-            notes += self._balanced_doubt(win)
+            notes += self._balanced_accuracy_cautions(win)
         if len(self.paired):
             n_tests = max(self.tests["p"].count(), 1)
             notes += cautions.on_too_few_subjects(self.paired["n_subjects"].max(), n_tests)
@@ -140,42 +178,48 @@ class Overall:
                     f"{listing((task.name for task in tasks), 4)} come from the same recordings. "
                     "A person who is in several of them counts once, with the mean difference."
                 )
-        partial = [method for method, own in self.results.items() if len(own) < len(self.tasks)]
-        if partial and len(self.results) > 1:
+        incomplete = [
+            method for method, results in self.results.items() if len(results) < len(self.tasks)
+        ]
+        if incomplete and len(self.results) > 1:
             notes.append(
-                f"Not compared on every data set: {listing(partial, 4)}. Each pair of methods is "
-                "tested on the sets that both have."
+                f"Some methods are not compared on every data set: {listing(incomplete, 4)}. Each "
+                "pair of methods is tested on the data sets that both were run on."
             )
         return notes
 
     def _scope(self, n_datasets: int, n_subjects: int) -> str:
+        """Return the claim's first words, as in "Over 3 data sets and 8 subjects"."""
         noun = "simulated data set" if self.is_simulated else "data set"
         return f"Over {counted(n_datasets, noun)} and {counted(n_subjects, 'subject')}"
 
-    def _claim_on_one(self) -> str:
+    def _claim_on_one_method(self) -> str:
+        """State the mean accuracy of the only method, and how often it is above chance."""
         ((method, results),) = self.results.items()
         pooled = st.mean_by_person(self.accuracy[method])
-        n_above = sum(result.beside_chance.exceeded for result in results)
+        n_above = sum(result.versus_chance.exceeded for result in results)
         return (
             f"{self._scope(len(results), len(pooled))}, {self.label(method)} averages "
             f"{pooled.mean():.1%}, and is clearly above chance in {n_above} of the sets."
         )
 
-    def _on_one_pair(self) -> str:
+    def _describe_one_pair(self) -> str:
+        """Describe the difference between the only two methods that share a data set."""
         (row,) = self.paired.itertuples()
         a, b = (row.a, row.b) if row.difference >= 0 else (row.b, row.a)
         pooled = st.mean_by_person(self.gaps(a, b))
-        lead = f"{self.label(a)} is {percent(pooled.mean())} points above {self.label(b)}"
+        mean_gap = f"{self.label(a)} is {percent(pooled.mean())} points above {self.label(b)}"
         if len(pooled) < 2:
-            return f"{lead}; one person is too few for the overall test"
+            return f"{mean_gap}; one person is too few for the overall test"
         low, high = map(percent, st.t_interval(pooled, -1))
         judgement = "significant" if row.p < st.ALPHA else "not significant"
         test = f"{judgement} (Wilcoxon signed-rank test, {p_equals(row.p)})"
         if st.rank_direction(pooled) < 0:
-            return f"{lead} on average, but the test favours {self.label(b)}; that is {test}"
-        return f"{lead} (95% interval {low} to {high}); the difference is {test}"
+            return f"{mean_gap} on average, but the test favours {self.label(b)}; that is {test}"
+        return f"{mean_gap} (95% interval {low} to {high}); the difference is {test}"
 
-    def _on_several_pairs(self) -> str:
+    def _describe_several_pairs(self) -> str:
+        """List the significant wins, or say that there are none."""
         test = "Wilcoxon signed-rank tests with Holm's correction"
         if not self.wins:
             smallest = self.tests["p_holm"].min()
@@ -191,28 +235,33 @@ class Overall:
             ]
             beaten = " and ".join(losers) if len(losers) == 2 else listing(losers, 4)
             claims.append(f"{self.label(winner)} beats {beaten}")
-        if len(claims) > _MOST_WINNERS:
-            claims[_MOST_WINNERS:] = ["overall.csv has the other wins"]
+        if len(claims) > _MAX_NAMED_WINNERS:
+            claims[_MAX_NAMED_WINNERS:] = ["overall.csv has the other wins"]
         elif len(self.wins) < len(self.paired):
             claims.append("no other pair differs significantly")
         return f"{'; '.join(claims)} ({test})"
 
-    def _empty_wins(self) -> list[str]:
-        winners = list(dict.fromkeys(win.winner for win in self.wins))[:_MOST_WINNERS]
+    def _chance_level_cautions(self) -> list[str]:
+        """Return a caution for each named winner that is near chance on some data set."""
+        winners = list(dict.fromkeys(win.winner for win in self.wins))[:_MAX_NAMED_WINNERS]
         sentences = []
         for winner in winners:
-            doubts = (cautions.empty_win(r, f" on {r.dataset}") for r in self.results[winner])
-            sentences += list(filter(None, doubts))[:1]
+            for result in self.results[winner]:
+                caution = cautions.on_chance_level_win(result, f" on {result.dataset}")
+                if caution:
+                    sentences.append(caution)
+                    break
         return sentences
 
-    def _balanced_doubt(self, win: Win) -> list[str]:
+    def _balanced_accuracy_cautions(self, win: Win) -> list[str]:
+        """Return a caution if classes are unbalanced and balanced accuracy contradicts the win."""
         pairs = [
             (task.compared[win.winner], task.compared[win.loser])
             for task in self.tasks
             if win.winner in task.compared and win.loser in task.compared
         ]
-        if not any(winner.beside_chance.unbalanced for winner, _ in pairs):
+        if not any(winner.versus_chance.unbalanced for winner, _ in pairs):
             return []
         if sum((a.balanced_accuracy - b.balanced_accuracy).sum() for a, b in pairs) > 0:
             return []
-        return [f"Balanced accuracy does not bear out the win of {win.winner} over {win.loser}."]
+        return [f"Balanced accuracy does not confirm the win of {win.winner} over {win.loser}."]

@@ -1,13 +1,13 @@
-"""What a report opens with: one claim, the table of methods by data sets, and the cautions."""
+"""Builds the opening of a report: one claim, the methods' scores by data set, and cautions."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from mi_lightning.analysis.compare import cautions, curves
 from mi_lightning.analysis.compare.forest import forest
-from mi_lightning.analysis.compare.overall import Overall
+from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
-from mi_lightning.analysis.compare.study import Study, Task
+from mi_lightning.analysis.compare.study import EvaluationTask, Study
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import Table, counted, interval, p_value, percent
 from mi_lightning.config.naming import group_by
@@ -16,54 +16,64 @@ from mi_lightning.errors import listing
 
 @dataclass
 class Overview:
+    """What the report opens with. `compare` also prints it in the terminal.
+
+    Attributes:
+        study: The runs, sorted into methods and data sets.
+    """
+
     study: Study
 
     @cached_property
-    def overall(self) -> Overall:
-        return Overall([task for task in self.study.tasks if task.compared])
+    def overall(self) -> OverallComparison:
+        """The tests over all data sets that have results other than points on curves."""
+        return OverallComparison([task for task in self.study.tasks if task.compared])
 
     @cached_property
-    def with_curves(self) -> list[Task]:
+    def tasks_with_curves(self) -> list[EvaluationTask]:
+        """The data sets that have calibration curves."""
         return [task for task in self.study.tasks if task.points]
 
     @property
     def has_methods_table(self) -> bool:
-        """It is needless if it would only repeat the end of each curve."""
+        """Whether to show the table of methods. It is not shown if it only repeats the curves."""
         return any(len(task.compared) > 1 or not task.points for task in self.study.tasks)
 
     @cached_property
     def claim(self) -> str:
-        sentences = [curves.sentence(self.with_curves)] if self.with_curves else []
+        """The main finding, in a few sentences."""
+        sentences = [curves.sentence(self.tasks_with_curves)] if self.tasks_with_curves else []
         if self.has_methods_table:
             tasks = self.overall.tasks
             finding = tasks[0].comparison.verdict if len(tasks) == 1 else self.overall.claim
-            sentences.append(f"Outside the curves: {finding}" if sentences else finding)
+            sentences.append(f"Apart from the curves: {finding}" if sentences else finding)
         return " ".join(sentences)
 
     @cached_property
     def tables(self) -> list[Table]:
-        found = []
-        for number, task in enumerate(self.with_curves, 1):
-            found.append(curves.table(task, "curves" if number == 1 else f"curves-{number}"))
-        return [*found, self._methods_table()] if self.has_methods_table else found
+        """A table for each data set with curves, followed by the table of methods."""
+        tables = []
+        for number, task in enumerate(self.tasks_with_curves, 1):
+            tables.append(curves.table(task, "curves" if number == 1 else f"curves-{number}"))
+        return [*tables, self._methods_table()] if self.has_methods_table else tables
 
     @property
     def parts(self) -> list[Table | Plot]:
         """The tables and the figures, in the order in which the page shows them."""
         parts: list[Table | Plot] = [*self.tables]
-        if self.with_curves:
-            parts.insert(0, curves.figure(self.with_curves))
+        if self.tasks_with_curves:
+            parts.insert(0, curves.figure(self.tasks_with_curves))
         if len(self.overall.paired):
             parts.append(forest(self.overall))
         return parts
 
     @cached_property
     def cautions(self) -> list[str]:
-        """A caution that holds for only some data sets names them."""
+        """All cautions on the claim. One that holds for only some data sets names them."""
         tasks = self.study.tasks
-        own = [(note, task.name) for task in tasks for note in self._cautions_on(task)]
+        notes_with_task = [(note, task.name) for task in tasks for note in self._cautions_on(task)]
         notes = []
-        for note, entries in group_by(own, lambda entry: entry[0]).items():
+        for note, entries in group_by(notes_with_task, lambda entry: entry[0]).items():
             names = list(dict.fromkeys(name for _, name in entries))
             notes.append(note if len(names) == len(tasks) else f"{listing(names, 3)}: {note}")
         if len(self.overall.tasks) > 1:
@@ -77,7 +87,7 @@ class Overview:
         return notes + self.study.notes
 
     def pairs_table(self) -> Table:
-        """The overall test of each pair, as overall.csv has it."""
+        """Tabulate the overall test of each pair of methods, as in `overall.csv`."""
         labels = {method: self.overall.label(method) for method in self.overall.results}
         rows = [
             [
@@ -95,9 +105,10 @@ class Overview:
         )
         return Table("overall", "Paired tests over all data sets", caption, header, rows, left=2)
 
-    def _cautions_on(self, task: Task) -> list[str]:
+    def _cautions_on(self, task: EvaluationTask) -> list[str]:
+        """Return the cautions for one data set, without repeats."""
         if len(self.overall.tasks) == 1 and task.compared and self.has_methods_table:
-            notes = task.comparison.cautions  # the claim is this task's own verdict
+            notes = task.comparison.cautions  # The claim is this task's own verdict.
         else:
             notes = []
         notes += cautions.on_scores(task.results)
@@ -105,6 +116,7 @@ class Overview:
         return list(dict.fromkeys(_on_uneven_subjects(task) + notes))
 
     def _methods_table(self) -> Table:
+        """Tabulate the accuracies with a row per method, best first, and a column per data set."""
         tasks, methods = self.overall.tasks, self.overall.ranked
         if len(tasks) == 1:
             method_of = {result.name: result.method for result in tasks[0].results}
@@ -120,7 +132,8 @@ class Overview:
         return Table("methods", "Accuracy % by data set", caption, header, rows, fits_page=True)
 
 
-def _on_uneven_subjects(task: Task) -> list[str]:
+def _on_uneven_subjects(task: EvaluationTask) -> list[str]:
+    """Return a caution if the runs on this data set tested different subjects."""
     if all(len(result.all_scores) == len(task.subjects) for result in task.results):
         return []
     by_count = group_by(task.results, lambda result: len(result.all_scores))
@@ -130,7 +143,7 @@ def _on_uneven_subjects(task: Task) -> list[str]:
     )
     return [
         f"The runs have different subjects ({counts}). The tables show the "
-        f"{counted(len(task.subjects), 'subject')} that all share ({listing(task.subjects, 10)}), "
-        "and two methods are paired on all that both have. Methods that learn across people "
-        "also trained on different people."
+        f"{counted(len(task.subjects), 'subject')} that all share ({listing(task.subjects, 10)}). "
+        "Each pair of methods is tested on all the subjects that both have. Methods that learn "
+        "across subjects were also trained on different people."
     ]

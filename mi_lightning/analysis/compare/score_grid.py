@@ -1,4 +1,4 @@
-"""A table of mean accuracies, in which every score has its marks and its chance level."""
+"""Lays out a table of mean accuracies that shows each score's marks and chance level."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,9 +6,10 @@ from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.table_formats import MISSING, percent, spread
 from mi_lightning.runs.folder import with_marks
 
+_DATA_MARKS = ("simulated", "confounded")  # Only these can stand at the head of a column.
 CAPTION = (
     "Mean ± standard deviation across subjects. Chance is the share of the commonest class. A mark "
-    "holds for its row, column or cell."
+    "in brackets applies to the row, column or cell in which it stands."
 )
 
 
@@ -17,52 +18,65 @@ def score_grid(
     column_names: Sequence[str],
     cells: Sequence[Sequence[MethodResult | None]],
 ) -> tuple[list[str], list[list[str]]]:
-    """The header and the rows. A mark that a whole row or column has is written once, at its head.
+    """Format a grid of results. A mark that a whole row or column has is written once, at its head.
 
     Args:
-        row_names: What each row is called.
-        column_names: What each column of scores is called.
-        cells: (row, column): the result to show, or None.
+        row_names: The name of each row.
+        column_names: The name of each column of scores.
+        cells: The result to show in each row and column, or None to leave the cell empty.
+
+    Returns:
+        The header and the rows. The last two rows give each column's chance level and its number
+        of subjects.
     """
     columns = list(zip(*cells, strict=True))
-    of_column = [
-        [mark for mark in _shared_marks(column) if mark in ("simulated", "confounded")]
-        for column in columns
-    ]
-    header = ["Method"]
-    for name, marks in zip(column_names, of_column, strict=True):
+    header, column_marks = ["Method"], []
+    for name, column in zip(column_names, columns, strict=True):
+        marks = [mark for mark in _shared_marks(column) if mark in _DATA_MARKS]
+        column_marks.append(marks)
         header.append(with_marks(name, [mark for mark in marks if mark not in name.split()]))
-    rows = []
-    for name, row in zip(row_names, cells, strict=True):
-        left = [
-            [mark for mark in result.marks_and_constant if mark not in shown] if result else []
-            for result, shown in zip(row, of_column, strict=True)
-        ]
-        of_row = [mark for mark in _shared_marks(row) if any(mark in marks for marks in left)]
-        texts = [
-            with_marks(_score(result), [m for m in marks if m not in of_row]) if result else MISSING
-            for result, marks in zip(row, left, strict=True)
-        ]
-        rows.append([with_marks(name, of_row), *texts])
-    present = [next(filter(None, column)) for column in columns]
-    rows.append(["Chance", *map(_chance, present)])
-    rows.append(["Subjects", *(str(len(result.scores)) for result in present)])
+    rows = [
+        _format_row(name, row, column_marks) for name, row in zip(row_names, cells, strict=True)
+    ]
+    first_results = [next(filter(None, column)) for column in columns]
+    rows.append(["Chance", *map(_format_chance, first_results)])
+    rows.append(["Subjects", *(str(len(result.scores)) for result in first_results)])
     return header, rows
 
 
+def _format_row(
+    name: str, results: Sequence[MethodResult | None], column_marks: list[list[str]]
+) -> list[str]:
+    """Format one row, without the marks that the head of each column already shows."""
+    cell_marks = []
+    for result, in_header in zip(results, column_marks, strict=True):
+        marks = result.marks_and_constant if result else []
+        cell_marks.append([mark for mark in marks if mark not in in_header])
+    not_in_header = {mark for marks in cell_marks for mark in marks}
+    row_marks = [mark for mark in _shared_marks(results) if mark in not_in_header]
+    texts = [with_marks(name, row_marks)]
+    for result, marks in zip(results, cell_marks, strict=True):
+        remaining = [mark for mark in marks if mark not in row_marks]
+        texts.append(with_marks(_format_score(result), remaining) if result else MISSING)
+    return texts
+
+
 def _shared_marks(results: Iterable[MethodResult | None]) -> list[str]:
+    """Return the marks that all of these results have. Empty cells are ignored."""
     first, *others = (result.marks_and_constant for result in results if result)
     return [mark for mark in first if all(mark in marks for marks in others)]
 
 
-def _score(result: MethodResult) -> str:
+def _format_score(result: MethodResult) -> str:
+    """Format the accuracy, and add the balanced accuracy if the classes are unbalanced."""
     text = spread(result.scores["accuracy"])
-    if result.beside_chance.unbalanced:
+    if result.versus_chance.unbalanced:
         text += f" (balanced {percent(result.balanced_accuracy.mean())})"
     return text
 
 
-def _chance(result: MethodResult) -> str:
-    chance = result.beside_chance
+def _format_chance(result: MethodResult) -> str:
+    """Format the chance level, and add that of balanced accuracy if the classes are unbalanced."""
+    chance = result.versus_chance
     balanced = f" (balanced {percent(chance.balanced_accuracy)})" if chance.unbalanced else ""
     return percent(chance.accuracy) + balanced

@@ -1,4 +1,7 @@
-"""Sorts runs into a study: its data sets, and each method's results on each of them."""
+"""Sorts runs into a study, which holds each method's results on each data set.
+
+This is the first step of `compare`. The tests, tables and figures all start from the study.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,10 +11,10 @@ from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.methods import Family, MethodResult, find_methods, join_seeds
 from mi_lightning.analysis.compare.pairing import (
     differ_only_in_subjects,
+    group_paired_runs,
     number_recordings,
-    pair_up,
 )
-from mi_lightning.analysis.results import Result, numbered_apart, rename_namesakes
+from mi_lightning.analysis.results import Result, make_names_unique, number_duplicates
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.data import data_name
 from mi_lightning.config.naming import FlatSettings, distinguishing_words, group_by, task_settings
@@ -20,86 +23,107 @@ from mi_lightning.runs.folder import Run
 
 
 @dataclass(eq=False)
-class Task:
-    """What the report calls a data set: recordings, with a choice of classes and a protocol."""
+class EvaluationTask:
+    """A set of recordings with a choice of classes and a protocol. Reports call it a data set.
+
+    Attributes:
+        name: Its name in the report.
+        recordings: A number for the recordings. Tasks with the same number have the same people.
+        results: The methods' results, limited to the subjects that all of them share.
+    """
 
     name: str
-    recordings: int  # tasks that share this number have the same people
-    results: list[MethodResult]  # on the subjects that all of them share
+    recordings: int
+    results: list[MethodResult]
 
     @property
     def points(self) -> list[MethodResult]:
         """The results that belong to calibration curves. They are neither ranked nor tested."""
-        return [result for result in self.results if result.is_point]
+        return [result for result in self.results if result.is_curve_point]
 
     @cached_property
     def compared(self) -> dict[str, MethodResult]:
-        """The other results, by method."""
-        return {result.method: result for result in self.results if not result.is_point}
+        """The results that are ranked and tested, by method: all but the points on curves."""
+        return {result.method: result for result in self.results if not result.is_curve_point}
 
     @cached_property
     def comparison(self) -> Comparison:
+        """The statistical tests between the results in `compared`."""
         return Comparison(list(self.compared.values()))
 
     @property
     def subjects(self) -> list[str]:
+        """The subjects that all the results share."""
         return list(self.results[0].scores.index)
 
     @property
     def protocol(self) -> str:
+        """The name under which the protocol was chosen, such as "cross_session"."""
         return self.results[0].settings["defaults"]["protocol"]
 
     @property
     def description(self) -> str:
+        """The name, the protocol and the number of subjects, for a heading."""
         return f"{self.name}, {self.protocol}, {counted(len(self.subjects), 'subject')}"
 
 
 @dataclass
 class Study:
-    """Data sets and methods, each in the order in which their first run was given."""
+    """The runs of one report, sorted into data sets and methods.
 
-    tasks: list[Task]
-    notes: list[str]  # on how runs were sorted into methods
+    Attributes:
+        tasks: The data sets. They, and the methods in each, are in the order in which their first
+            run was given.
+        notes: Remarks for the reader on how runs were sorted into methods.
+    """
+
+    tasks: list[EvaluationTask]
+    notes: list[str]
 
     @property
     def results(self) -> list[MethodResult]:
+        """The results of all methods on all data sets."""
         return [result for task in self.tasks for result in task.results]
 
     def full_label(self, result: MethodResult) -> str:
-        """For a table that holds the results of all the data sets."""
+        """Return the result's label, with its data set's name if the study has several."""
         return f"{result.label} on {result.dataset}" if len(self.tasks) > 1 else result.label
 
 
 def make_study(runs: list[Run]) -> Study:
-    """Find the methods and the data sets of these finished runs."""
+    """Sort finished runs into methods and data sets, and join those that differ only in seeds."""
     results = [Result(run, run.name) for run in runs]
     recordings = number_recordings(results)
-    families = _families(pair_up(results), recordings)
+    families = _group_into_families(group_paired_runs(results), recordings)
     name_of, notes = find_methods(families)
-    columns = [
-        column
-        for family in families
-        for column in _join_subject_choices([join_seeds(group, name_of) for group in family])
-    ]
-    for column in columns:
-        column.sort(key=lambda result: results.index(result.parts[0]))
-    columns.sort(key=lambda column: results.index(column[0].parts[0]))
+    results_by_task = []
+    for family in families:
+        results_by_task += _join_subject_choices([join_seeds(group, name_of) for group in family])
+    for task_results in results_by_task:
+        task_results.sort(key=lambda result: results.index(result.parts[0]))
+    results_by_task.sort(key=lambda task_results: results.index(task_results[0].parts[0]))
     tasks = [
-        _task(name, recordings[column[0].parts[0]], column)
-        for name, column in zip(_task_names(columns), columns, strict=True)
+        _make_task(name, recordings[task_results[0].parts[0]], task_results)
+        for name, task_results in zip(_task_names(results_by_task), results_by_task, strict=True)
     ]
-    joined = [result.method for column in columns for result in column if len(result.parts) > 1]
+    joined = [
+        result.method
+        for task_results in results_by_task
+        for result in task_results
+        if len(result.parts) > 1
+    ]
     if joined:
         notes.append(
             f"Several runs of {listing(dict.fromkeys(joined), 4)} differ at most in their seeds, "
             "so they are joined. Each seed counts once."
         )
     study = Study(tasks, notes)
-    rename_namesakes(sorted(study.results, key=lambda result: results.index(result.parts[0])))
+    make_names_unique(sorted(study.results, key=lambda result: results.index(result.parts[0])))
     return study
 
 
-def _families(groups: list[list[Result]], recordings: dict[Result, int]) -> list[Family]:
+def _group_into_families(groups: list[list[Result]], recordings: dict[Result, int]) -> list[Family]:
+    """Collect groups of paired runs into families, whose groups differ only in their subjects."""
     families: list[Family] = []
     for group in groups:
         for family in families:
@@ -116,70 +140,80 @@ def _families(groups: list[list[Result]], recordings: dict[Result, int]) -> list
 
 
 def _join_subject_choices(groups: list[list[MethodResult]]) -> list[list[MethodResult]]:
-    """Methods that were run on different subjects meet in one task, if they share some.
+    """Merge the groups of one family into tasks, and return the results of each task.
 
-    If one method was run on two choices of subjects, those choices are two tasks.
+    Methods that were run on different subjects are in one task if they share some subjects. If one
+    method was run on two choices of subjects, those choices are two tasks.
     """
-    columns: list[list[MethodResult]] = []
+    results_by_task: list[list[MethodResult]] = []
     for group in groups:
-        for column in columns:
-            if _can_be_one_task(column + group):
-                column.extend(group)
+        for task_results in results_by_task:
+            if _can_be_one_task(task_results + group):
+                task_results.extend(group)
                 break
         else:
-            columns.append(group)
-    return columns
+            results_by_task.append(group)
+    return results_by_task
 
 
 def _can_be_one_task(results: list[MethodResult]) -> bool:
+    """Return whether no method repeats at one calibration size, and enough subjects are shared."""
     if len({(result.method, result.calibration_trials) for result in results}) < len(results):
         return False
-    # One shared subject allows only McNemar's test, which must not replace a test of more.
+    # One shared subject allows only McNemar's test, which must not replace a test over subjects.
     n_with_several = sum(len(result.all_scores) > 1 for result in results)
     return len(_shared_subjects(results)) >= (2 if n_with_several > 1 else 1)
 
 
 def _shared_subjects(results: list[MethodResult]) -> list[str]:
+    """Return the subjects that every one of these results tested."""
     subjects = results[0].all_scores.index
     return [name for name in subjects if all(name in r.all_scores.index for r in results)]
 
 
-def _task(name: str, recordings: int, results: list[MethodResult]) -> Task:
-    """There are curves if the task has several limits, or one method with and without a limit."""
+def _make_task(name: str, recordings: int, results: list[MethodResult]) -> EvaluationTask:
+    """Build a task from its results, and mark those that are points on calibration curves.
+
+    A task has curves if its results have several calibration limits, or if one method was run both
+    with and without a limit.
+    """
     limits = {result.calibration_trials for result in results} - {None}
     has_curves = len(limits) > 1 or len({result.method for result in results}) < len(results)
     subjects = _shared_subjects(results)
-    placed = [
+    task_results = [
         replace(
             result,
             dataset=name,
             subjects=subjects,
-            is_point=has_curves and result.calibration_trials is not None,
+            is_curve_point=has_curves and result.calibration_trials is not None,
         )
         for result in results
     ]
-    return Task(name, recordings, placed)
+    return EvaluationTask(name, recordings, task_results)
 
 
-def _task_names(columns: list[list[MethodResult]]) -> list[str]:
-    """The data's name, and what tells the task from others of that name."""
-    firsts = [column[0] for column in columns]
-    names = [data_name(result.settings) for result in firsts]
+def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
+    """Name each task after its data, adding the settings that tell apart tasks of equal name."""
+    first_results = [task_results[0] for task_results in results_by_task]
+    names = [data_name(result.settings) for result in first_results]
     for indices in group_by(range(len(names)), names.__getitem__).values():
-        differences = distinguishing_words([_telling_settings(firsts[index]) for index in indices])
+        differences = distinguishing_words(
+            [_naming_settings(first_results[index]) for index in indices]
+        )
         for index, words in zip(indices, differences, strict=True):
             short = [word.removeprefix("data.").removeprefix("protocol=") for word in words]
             names[index] = " ".join([names[index], *short])
-    return numbered_apart(names)
+    return number_duplicates(names)
 
 
-def _telling_settings(result: MethodResult) -> FlatSettings:
+def _naming_settings(result: MethodResult) -> FlatSettings:
+    """Return the settings that could tell this task from another, the most readable first."""
     settings = task_settings(result.settings)
     if result.settings["defaults"]["data"] == "files":
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name
-    first: FlatSettings = {
+    preferred: FlatSettings = {
         key: settings[key] for key in ("data.seed", "data.folder") if key in settings
     }
-    first["protocol"] = result.settings["defaults"]["protocol"]
-    first["classes"] = "/".join(sorted(result.classes))
-    return first | {key: value for key, value in settings.items() if key != "data.path"}
+    preferred["protocol"] = result.settings["defaults"]["protocol"]
+    preferred["classes"] = "/".join(sorted(result.classes))
+    return preferred | {key: value for key, value in settings.items() if key != "data.path"}

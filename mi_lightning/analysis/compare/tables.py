@@ -1,4 +1,4 @@
-"""The tables of a report."""
+"""Builds the tables of a `compare` report."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -19,25 +19,29 @@ from mi_lightning.analysis.table_formats import (
 )
 from mi_lightning.config.data import data_name
 
-_NOT_SETTINGS = ("name", "reuse", "tracking.", "launcher.", "paper.", "defaults.launcher")
+_HIDDEN_KEY_PREFIXES = ("name", "reuse", "tracking.", "launcher.", "paper.", "defaults.launcher")
 
 
 def ranking(group: Comparison) -> Table:
-    rows = [
-        [
+    """Tabulate each run's mean scores and intervals, from the best mean accuracy to the worst."""
+    rows = []
+    for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True):
+        row = [
             result.label,
             spread(result.scores["accuracy"]),
             interval(st.t_interval(result.accuracy)),
             interval(st.bootstrap_interval(result.accuracy)),
-            percent(result.beside_chance.accuracy),
-            *([spread(result.scores["balanced_accuracy"])] if group.is_unbalanced else []),
+            percent(result.versus_chance.accuracy),
+        ]
+        if group.is_unbalanced:
+            row.append(spread(result.scores["balanced_accuracy"]))
+        row += [
             spread(result.scores["kappa"], ".3f", 1),
             percent(result.scores["f1"].mean()),
             number(result.scores["auc"].mean(), ".3f"),
             number(rank, ".2f"),
         ]
-        for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True)
-    ]
+        rows.append(row)
     header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Chance %"]
     if group.is_unbalanced:
         header.append("Balanced %")
@@ -45,31 +49,39 @@ def ranking(group: Comparison) -> Table:
     caption = (
         f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
         "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
-        "order is that of the means, and is no test. Chance is the share of the commonest class."
+        "runs are sorted by mean accuracy, which does not show that they differ significantly. "
+        "Chance is the share of the commonest class."
     )
     return Table("ranking", "Ranking", caption, header, rows)
 
 
 def by_subject(group: Comparison) -> Iterator[Table]:
+    """Yield tables of each subject's accuracy, balanced accuracy (if it matters) and kappa."""
     chance, labels = group.results[0].chance, [result.label for result in group.ranked]
 
     def rows(metric: str, spec: str, scale: float) -> list[list[str]]:
+        """Format one metric, with a row per subject and then rows for the mean and the std."""
         scores = pd.concat([result.scores[metric] for result in group.ranked], axis=1)
-        whole = pd.concat([scores, scores.agg(["mean", "std"])])
-        return [[name, *(number(v, spec, scale) for v in row)] for name, row in whole.iterrows()]
+        with_summary = pd.concat([scores, scores.agg(["mean", "std"])])
+        return [
+            [name, *(number(v, spec, scale) for v in row)] for name, row in with_summary.iterrows()
+        ]
 
-    extra = [
+    chance_cells = [
         [str(row.n_trials), percent(row.chance), percent(row.chance_threshold)]
         for row in chance.itertuples()
     ]
-    extra += [["", percent(chance["chance"].mean()), ""], ["", "", ""]]  # beside mean and std
+    chance_cells += [
+        ["", percent(chance["chance"].mean()), ""],
+        ["", "", ""],
+    ]  # These rows are mean and std.
     yield Table(
         "accuracy",
         "Accuracy % by subject",
         "Guessing exceeds the threshold at most one time in twenty, given that many test trials "
         "and the share of the commonest class.",
         ["Subject", *labels, "Test trials", "Chance", "Chance threshold"],
-        [a + b for a, b in zip(rows("accuracy", ".1f", 100), extra, strict=True)],
+        [a + b for a, b in zip(rows("accuracy", ".1f", 100), chance_cells, strict=True)],
     )
     if group.is_unbalanced:
         yield Table(
@@ -84,6 +96,7 @@ def by_subject(group: Comparison) -> Iterator[Table]:
 
 
 def by_class(group: Comparison) -> Table:
+    """Tabulate each run's precision, recall and F1 for each class."""
     rows = [
         [result.label, name, *(spread(column) for _, column in result.class_scores(name).items())]
         for result in group.ranked
@@ -95,21 +108,26 @@ def by_class(group: Comparison) -> Table:
 
 
 def pairwise(group: Comparison) -> Table:
+    """Tabulate the difference between each pair of runs, with its intervals and tests."""
     rows = []
-    found = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
+    outcomes = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
     for a, b in group.pairs:
         gap, favoured = group.gap(a, b), group.favoured(a, b)
         wilcoxon, paired_t, cohens_d, shapiro = (
-            found[a.name, b.name, test] for test in ("wilcoxon", "paired_t", "cohens_d", "shapiro")
+            outcomes[a.name, b.name, test]
+            for test in ("wilcoxon", "paired_t", "cohens_d", "shapiro")
         )
         p_values = [wilcoxon.p, wilcoxon.p_holm, paired_t.p, paired_t.p_holm, shapiro.p]
         if group.has_omnibus:
-            p_values.append(found[a.name, b.name, "nemenyi"].p)
+            p_values.append(outcomes[a.name, b.name, "nemenyi"].p)
+        side = "Neither"
+        if favoured is not None:
+            side = "A" if favoured is a else "B"
         rows.append(
             [
                 a.label,
                 b.label,
-                "A" if favoured is a else "B" if favoured is b else "Neither",
+                side,
                 percent(gap.mean(), "+.1f"),
                 interval(st.t_interval(gap, -1)),
                 interval(st.bootstrap_interval(gap)),
@@ -128,62 +146,81 @@ def pairwise(group: Comparison) -> Table:
         "Wilcoxon p",
         "Wilcoxon Holm",
         "t test p",
+        "t test Holm",
+        "Shapiro p",
     ]
-    header += ["t test Holm", "Shapiro p", "Nemenyi p"][: 2 + group.has_omnibus]
+    if group.has_omnibus:
+        header.append("Nemenyi p")
     caption = (
-        "Two-sided tests on the subjects' accuracy with A minus that with B, in points. Read the "
-        "Wilcoxon Holm column first, with the side that its ranks favour. The t test and its "
-        "interval assume normal differences, which a small Shapiro-Wilk p speaks against."
+        "The tests are two-sided, on each subject's accuracy with A minus that with B, in points. "
+        "Read the columns 'Wilcoxon Holm' and 'Wilcoxon favours' first. The t test and its "
+        "interval assume that the differences are normally distributed. A small Shapiro-Wilk p "
+        "suggests that they are not."
     )
     return Table("pairs", "Paired tests", caption, header, rows, left=3, break_at=7)
 
 
 def omnibus(group: Comparison) -> Table:
-    n, k = group.accuracy.shape
+    """Tabulate the Friedman test and the ANOVA, which ask whether any of the runs differ."""
+    n_subjects, n_runs = group.accuracy.shape
     names = {
-        "friedman": f"Friedman, chi-squared({k - 1})",
-        "rm_anova": f"Repeated-measures ANOVA, F({k - 1}, {(k - 1) * (n - 1)})",
+        "friedman": f"Friedman, chi-squared({n_runs - 1})",
+        "rm_anova": f"Repeated-measures ANOVA, F({n_runs - 1}, {(n_runs - 1) * (n_subjects - 1)})",
         "rm_anova_gg": "The same, Greenhouse-Geisser corrected",
     }
-    found = {name: group.outcomes(test).iloc[0] for test, name in names.items()}
-    rows = [[name, number(o["statistic"], ".2f"), p_value(o["p"])] for name, o in found.items()]
-    caption = "Whether any of the runs differ in accuracy."
+    outcomes = {name: group.outcomes(test).iloc[0] for test, name in names.items()}
+    rows = [
+        [name, number(outcome["statistic"], ".2f"), p_value(outcome["p"])]
+        for name, outcome in outcomes.items()
+    ]
+    caption = "These tests ask whether any of the runs differ in accuracy."
     return Table("omnibus", "Tests on all runs", caption, ["Test", "Statistic", "p"], rows)
 
 
 def mcnemar(group: Comparison) -> Table:
+    """Tabulate McNemar's test for each pair of runs within each subject."""
     label = {result.name: result.label for result in group.results}
-    rows = [
-        [label[r.a], label[r.b], r.subject, str(r.only_a), str(r.only_b), *map(p_value, r[-2:])]
-        for r in group.mcnemar.itertuples()
-    ]
+    rows = []
+    for test in group.mcnemar.itertuples():
+        counts = [str(test.only_a), str(test.only_b)]
+        p_values = [p_value(test.p), p_value(test.p_holm)]
+        rows.append([label[test.a], label[test.b], test.subject, *counts, *p_values])
     header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
     caption = (
-        "Exact tests, corrected over the whole table. They speak of these trained decoders and "
-        "this subject, not of the method. A trial tested several times counts once, by majority; "
-        "an even split is left out."
+        "The tests are exact, and Holm's correction covers the whole table. Each compares two "
+        "trained decoders in one subject, so it says nothing about the methods in general. A trial "
+        "that was tested several times counts once, by majority, and is left out if that is a tie."
     )
     return Table("mcnemar", "McNemar's test within each subject", caption, header, rows, left=3)
 
 
 def papers(results: Sequence[Result]) -> Table:
+    """Tabulate each run's accuracy with the published one, for the runs that name a paper."""
     rows = [
         [
             result.label,
-            paper["source"],
-            paper["difference"],
+            result.paper["source"],
+            result.paper["difference"],
             percent(result.all_scores["accuracy"].mean(), ".2f"),
-            percent(paper["accuracy"], ".2f"),
+            percent(result.paper["accuracy"], ".2f"),
         ]
         for result in results
-        if (paper := result.paper)
+        if result.paper
     ]
     header = ["Run", "Paper", "How the protocols differ", "Here %", "Paper %"]
     caption = "The protocols differ, so the two accuracies are not tested against each other."
-    return Table("papers", "Beside the papers", caption, header, rows, left=3)
+    return Table("papers", "Compared with the papers", caption, header, rows, left=3)
 
 
 def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: str) -> Table:
+    """Tabulate what each run costs to train and to use.
+
+    Args:
+        study: The runs to show.
+        measured: Each result's costs, in seconds, bytes or counts. A missing one shows as a dash.
+        machine: Words for the caption that name the CPU on which latency was measured.
+    """
+    # Each cost has a heading, a number format and a scale.
     columns = {
         "parameters": ("Parameters", ",.0f", 1),
         "flops": ("MFLOPs", ",.2f", 1e-6),
@@ -192,24 +229,25 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
         "memory": ("Memory kB", ",.0f", 1e-3),
         "file": ("File kB", ",.0f", 1e-3),
     }
-    rows = [
-        [
-            study.full_label(result),
-            *(number(measured[result].get(key), *how[1:]) for key, how in columns.items()),
-        ]
-        for result in study.results
-    ]
+    header = ["Run", *(heading for heading, _, _ in columns.values())]
+    rows = []
+    for result in study.results:
+        row = [study.full_label(result)]
+        for key, (_, spec, scale) in columns.items():
+            row.append(number(measured[result].get(key), spec, scale))
+        rows.append(row)
     caption = (
-        "Parameters and training time are means over fits; the time has pre-training in it, each "
-        "shared one counted once, but no search. The rest is "
-        f"one cut trial through the first fold's decoder, on one thread of {machine}: the median "
-        "time, and the peak working memory. FLOPs are those of networks' convolutions and matrix "
-        "products, two for each multiply-add. Times grow on a busy machine."
+        "Parameters and training time are means over fits. The time includes pre-training, where a "
+        "shared one counts once, but it excludes any search. The other columns are for the first "
+        f"fold's decoder on one cut trial, on one thread of {machine}. Latency is a median, and "
+        "memory is the peak working memory. FLOPs count the convolutions and matrix products of "
+        "networks, two for each multiply-add. Times are longer on a busy machine."
     )
-    return Table("cost", "Cost", caption, ["Run", *(c[0] for c in columns.values())], rows)
+    return Table("cost", "Cost", caption, header, rows)
 
 
-def origins(study: Study) -> Table:
+def run_details(study: Study) -> Table:
+    """Tabulate each result's run folders, and how its settings and epoch were chosen."""
     rows = [
         [
             result.label,
@@ -228,17 +266,20 @@ def origins(study: Study) -> Table:
 
 
 def settings(study: Study) -> Table:
+    """Tabulate the settings in which the runs differ, with a column for each run."""
     results = study.results
     flat = pd.DataFrame([result.tested_settings for result in results]).fillna("")
     flat["defaults.data"] = [data_name(result.settings) for result in results]
     flat["seeds"] = [str(result.seeds) for result in results]
     same_model = flat.groupby("defaults.model")
-    rows = [
-        [key.removeprefix("defaults."), *values]
-        for key, values in flat.items()
-        if not key.startswith(_NOT_SETTINGS)
-        and (same_model[key].nunique().max() if key.startswith("model.") else values.nunique()) > 1
-    ]
+    rows = []
+    for key, values in flat.items():
+        if key.startswith(_HIDDEN_KEY_PREFIXES):
+            continue
+        is_model_key = key.startswith("model.")
+        n_values = same_model[key].nunique().max() if is_model_key else values.nunique()
+        if n_values > 1:
+            rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
     caption = "A model's arguments are listed only where runs of that model differ."
     return Table("settings", "Settings that differ", caption, header, rows, left=len(header))

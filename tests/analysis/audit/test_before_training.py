@@ -1,4 +1,4 @@
-"""The checks that need only labels and folds, and the split that cures."""
+"""The checks that need only labels and folds, and the split that they suggest."""
 
 import json
 
@@ -46,15 +46,15 @@ def test_blocks_are_neighbouring_runs_with_every_class():
         ([("a" * 8 + "b" * 8) * 4], WITHIN),
     ],
 )
-def test_classes_in_blocks_are_found_and_the_cure_works(runs, protocol):
+def test_classes_in_blocks_are_found_and_the_suggested_split_works(runs, protocol):
     finding = check_order(design_of([runs], protocol))
     assert finding.flagged and finding.text.endswith(" protocol.split=by_block")
-    assert check_order(design_of([runs], " ".join([protocol, *finding.cure]))).flagged is False
+    assert check_order(design_of([runs], " ".join([protocol, *finding.overrides]))).flagged is False
 
 
 def test_runs_with_half_of_the_classes_score_about_half():
-    figures = check_order(design_of([as_physionet(seed) for seed in range(3)])).figures
-    assert 0.42 < figures["score"] < 0.5 and figures["shuffled"] == pytest.approx(0.25, abs=0.02)
+    metrics = check_order(design_of([as_physionet(seed) for seed in range(3)])).metrics
+    assert 0.42 < metrics["score"] < 0.5 and metrics["shuffled"] == pytest.approx(0.25, abs=0.02)
 
 
 def test_one_confounded_subject_among_clean_ones_is_named():
@@ -64,9 +64,9 @@ def test_one_confounded_subject_among_clean_ones_is_named():
     assert [name for name, own in finding.subjects.items() if own["flagged"]] == ["20"]
 
 
-def test_the_same_halves_in_every_subject_have_no_cure():
+def test_the_same_halves_in_every_subject_get_no_suggestion():
     finding = check_order(design_of([["a" * 20 + "b" * 20]] * 4, "protocol=loso"))
-    assert finding.flagged and not finding.cure and "No split cures" in finding.text
+    assert finding.flagged and not finding.overrides and "No split avoids" in finding.text
 
 
 @pytest.mark.parametrize("split", ["stratified", "by_block", "by_run"])
@@ -74,7 +74,7 @@ def test_the_same_halves_in_every_subject_have_no_cure():
 def test_the_same_blocks_in_every_run_are_found_and_no_split_is_advised(blocks, size, split):
     run = np.repeat(list(blocks), size)
     finding = check_order(design_of([[run] * 3], f"{WITHIN} protocol.split={split}"))
-    assert finding.flagged and not finding.cure and "No split cures" in finding.text
+    assert finding.flagged and not finding.overrides and "No split avoids" in finding.text
 
 
 def test_short_blocks_at_the_same_stage_of_every_session_are_found():
@@ -93,9 +93,9 @@ def test_one_mixed_sequence_in_every_run_passes(run):
     assert check_order(design_of([[run] * 3] * 2, "protocol=loso")).verdict == "Not found"
 
 
-@pytest.mark.parametrize("most_for_a_matrix", [0, 1000])
-def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, most_for_a_matrix):
-    monkeypatch.setattr(time_probes, "_MOST_FOR_A_MATRIX", most_for_a_matrix)
+@pytest.mark.parametrize("max_units_for_matrix", [0, 1000])
+def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, max_units_for_matrix):
+    monkeypatch.setattr(time_probes, "_MAX_UNITS_FOR_MATRIX", max_units_for_matrix)
     design = design_of([["ab" * 5] * 3])
     train, test = np.array([0, 1, 7, 8, 9, 20, 21, 22, 29]), np.array([2, 14, 28])
     voters = {False: [[0, 1, 7, 8], [7, 8, 9, 20, 21], [20, 21, 22, 29]]}  # 7 and 21 are as near
@@ -109,12 +109,12 @@ def test_the_nearest_trials_of_the_nearest_runs_vote(monkeypatch, most_for_a_mat
 def test_held_out_runs_that_err_low_are_no_pass():
     by_run = f"{WITHIN} protocol.split=by_run protocol.n_splits=3"
     finding = check_order(design_of([as_physionet(0)], by_run))
-    assert (finding.flagged, finding.verdict, round(finding.figures["score"], 5)) == (
+    assert (finding.flagged, finding.verdict, round(finding.metrics["score"], 5)) == (
         False,
         "Caution",
         0,
     )
-    assert finding.cure == ["protocol.n_splits=null", "protocol.split=by_block"]
+    assert finding.overrides == ["protocol.n_splits=null", "protocol.split=by_block"]
     assert check_order(design_of([at_random(0)], by_run)).verdict == "Not found"
 
 
@@ -143,9 +143,9 @@ def test_random_orders_are_seldom_flagged(protocol, labels, windows):
     assert sum(check_order(design).verdict != "Not found" for design in designs) <= 1
 
 
-def test_overlapping_trials_are_found_and_the_cure_is_their_spacing():
+def test_overlapping_trials_are_found_and_their_spacing_is_suggested():
     finding = check_duplicates(design_of([at_random(0)], spacing=2.5))
-    assert finding.flagged and finding.cure == ["data.tmax=2.5"]
+    assert finding.flagged and finding.overrides == ["data.tmax=2.5"]
     assert check_duplicates(design_of([at_random(0)], spacing=4)).flagged is False
     by_run = design_of([at_random(0)], f"{WITHIN} protocol.split=by_run", spacing=2.5)
     assert check_duplicates(by_run).flagged is False

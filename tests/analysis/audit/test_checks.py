@@ -13,7 +13,7 @@ from scipy import signal as dsp
 from scipy.stats import kstest
 from sklearn.linear_model import Ridge
 
-from mi_lightning.analysis.audit import cures, near_copies, probes, shuffling
+from mi_lightning.analysis.audit import near_copies, probes, shuffling, suggestions
 from mi_lightning.analysis.audit.checks import make_checks, unfiltered
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
@@ -26,7 +26,7 @@ def findings_of(overrides):
     return make_checks(unfiltered(compose(overrides))).findings
 
 
-def those(findings, flagged=True):
+def names_flagged(findings, flagged=True):
     return [name for name, finding in findings.items() if finding.flagged is flagged]
 
 
@@ -43,11 +43,11 @@ def those(findings, flagged=True):
 def test_a_planted_confound_is_found_and_nothing_else(tmp_path, plant, name, channel):
     overrides = planted.write(tmp_path, getattr(planted, plant))
     findings = findings_of(overrides)
-    assert (those(findings), those(findings, None)) == ([name], [])
+    assert (names_flagged(findings), names_flagged(findings, None)) == ([name], [])
     assert f"shows most at {channel}" in findings[name].sentence
-    assert shlex.split(findings[name].text.rpartition(": ")[2]) == findings[name].cure
-    cured = compose(overrides + findings[name].cure)
-    trials = load(cured.data, cured.preprocess.continuous)
+    assert shlex.split(findings[name].text.rpartition(": ")[2]) == findings[name].overrides
+    fixed = compose(overrides + findings[name].overrides)
+    trials = load(fixed.data, fixed.preprocess.continuous)
     left, right = (trials.x[trials.y == c] for c in (0, 1))
     assert np.abs(left.mean(0) - right.mean(0)).mean(1).max() < 8  # a saccade gives over 20
     assert ("T7" in trials.channels, trials.tmin > 0) == (name != "muscle", name == "before_cue")
@@ -63,49 +63,59 @@ def test_a_planted_confound_is_found_and_nothing_else(tmp_path, plant, name, cha
         ("preprocess.bandpass.high=4", ["zscore"]),
     ],
 )
-def test_the_filter_that_cures_keeps_the_other_steps(preprocess, after):
+def test_the_suggested_filter_keeps_the_other_steps(preprocess, after):
     design = design_of([at_random(0)], f"protocol=within_session {preprocess}")
     design = replace(design, trials=replace(design.trials, sfreq=128))
-    cured = compose([preprocess, *cures.filter_below(design), *cures.filter_above(design)])
-    band, *others = cured.preprocess.steps
+    fixed = compose(
+        [preprocess, *suggestions.filter_below(design), *suggestions.filter_above(design)]
+    )
+    band, *others = fixed.preprocess.steps
     assert (band["name"], band["low"], band["high"]) == ("bandpass", 8, 30)
     assert others == [step for step in design.config.preprocess.steps if step["name"] in after]
-    assert not cures.filter_below(replace(design, config=cured))
+    assert not suggestions.filter_below(replace(design, config=fixed))
 
 
 @pytest.mark.parametrize("shell", ["bash", "zsh"])
-def test_a_cure_can_be_pasted_whatever_the_channels_are_called(shell):
+def test_suggested_overrides_can_be_pasted_whatever_the_channels_are_called(shell):
     if not shutil.which(shell):
         pytest.skip(f"there is no {shell} on PATH")
     names = ("T7", "EEG C3-A1", "01", "it's, é $HOME")
     design = design_of([at_random(0)], "protocol=within_session preprocess=zscore")
     design = replace(design, trials=replace(design.trials, channels=names, sfreq=128))
-    finding = Finding(True, "", cures.filter_above(design) + cures.drop_channels(design, [0]))
+    finding = Finding(
+        True, "", suggestions.filter_above(design) + suggestions.drop_channels(design, [0])
+    )
     words = subprocess.check_output([shell, "-fc", f"printf '%s\\n' {finding.text}"]).decode()
-    cured = compose(words.splitlines())
-    assert tuple(cured.data.channels) == names[1:] and cured.preprocess.steps[0]["high"] == 30
+    fixed = compose(words.splitlines())
+    assert tuple(fixed.data.channels) == names[1:] and fixed.preprocess.steps[0]["high"] == 30
 
 
 def test_one_subject_among_clean_ones_is_found_in_windows(tmp_path):
     overrides = planted.write(tmp_path, planted.muscle, n_subjects=4)
     findings = findings_of([*overrides, "data.window=2", "data.stride=1"])
-    assert those(findings) == ["muscle"] and findings["muscle"].figures["n_trials"] == 4 * 48
+    assert (
+        names_flagged(findings) == ["muscle"] and findings["muscle"].metrics["n_trials"] == 4 * 48
+    )
     assert [own["flagged"] for own in findings["muscle"].subjects.values()] == [0, 0, 0, 1]
 
 
 def test_what_tells_the_run_is_blamed_on_order_alone(tmp_path):
     findings = findings_of(planted.write(tmp_path, by_run=True))
-    assert those(findings) == ["order"] and findings["muscle"].figures["shuffled"] > 0.3
+    assert names_flagged(findings) == ["order"] and findings["muscle"].metrics["shuffled"] > 0.3
 
 
 def test_what_a_filter_smeared_backwards_is_not_before_the_cue(tmp_path):
-    assert those(findings_of(planted.write(tmp_path, planted.eog, highpass=0.5))) == ["eyes"]
+    assert names_flagged(findings_of(planted.write(tmp_path, planted.eog, highpass=0.5))) == [
+        "eyes"
+    ]
     (tmp_path / "b").mkdir()
 
     def strong(x, row, cue, rng):
         x[:, planted.span(cue, 0, 1)] += 100
 
-    assert "before_cue" not in those(findings_of(planted.write(tmp_path / "b", strong, highpass=1)))
+    assert "before_cue" not in names_flagged(
+        findings_of(planted.write(tmp_path / "b", strong, highpass=1))
+    )
 
 
 def test_the_previous_trial_is_kept_clear_of():
@@ -127,14 +137,14 @@ def saved(path, cut, x, y, **more):
 def test_cut_and_filtered_trials_are_not_passed(tmp_path, cut):
     x = dsp.sosfiltfilt(dsp.butter(4, [8, 30], "bandpass", fs=128, output="sos"), cut.x)
     findings = findings_of(saved(tmp_path, cut, x[..., 128:], cut.y))
-    assert those(findings, None) == ["order", "before_cue", "eyes", "muscle"]
-    assert those(findings, False) == ["duplicates"]
+    assert names_flagged(findings, None) == ["order", "before_cue", "eyes", "muscle"]
+    assert names_flagged(findings, False) == ["duplicates"]
 
 
 def test_cut_trials_may_hold_a_span_before_the_cue(tmp_path, cut):
     x = np.array(cut.x)
     x[cut.y == 0, 4, :96] *= 3
-    assert those(findings_of(saved(tmp_path, cut, x, cut.y, tmin=-1))) == ["before_cue"]
+    assert names_flagged(findings_of(saved(tmp_path, cut, x, cut.y, tmin=-1))) == ["before_cue"]
 
 
 @pytest.mark.parametrize("shift", [0, 200])
@@ -146,8 +156,8 @@ def test_noisy_copies_and_shifted_windows_are_found(tmp_path, cut, shift):
     findings = make_checks(design).findings
     fold = {row: number for number, f in enumerate(design.folds) for row in f.test}
     parted = [row for i in range(6) if fold[i] != fold[48 + i] for row in (i, 48 + i)]
-    assert those(findings) == ["duplicates"]
-    assert [row["trial"] for row in findings["duplicates"].figures["leaked"]] == sorted(parted)
+    assert names_flagged(findings) == ["duplicates"]
+    assert [row["trial"] for row in findings["duplicates"].metrics["leaked"]] == sorted(parted)
 
 
 def test_copies_are_blamed_on_duplicates_alone(tmp_path):
@@ -158,15 +168,15 @@ def test_copies_are_blamed_on_duplicates_alone(tmp_path):
     more = {"tmin": -1, "run": rows // 40, "ch_names": channels}
     np.savez(tmp_path / "a.npz", X=x, y=y, sfreq=128, unit="uV", **more)
     findings = findings_of(["data=files", f"data.path={tmp_path}", "protocol=within_session"])
-    assert (those(findings), those(findings, None)) == (["duplicates"], [])
-    assert findings["eyes"].figures["n_trials"] == findings["order"].figures["n_trials"] == 120
+    assert (names_flagged(findings), names_flagged(findings, None)) == (["duplicates"], [])
+    assert findings["eyes"].metrics["n_trials"] == findings["order"].metrics["n_trials"] == 120
 
 
 def test_a_probe_that_scores_by_drift_is_no_pass():
     design = design_of([["a" * 12 + "b" * 12] * 4], "protocol=within_session")
     drift = np.arange(96) % 24 / 8 + np.random.default_rng(0).normal(size=96)
-    finding = probes.examine(design, "It", drift[:, None, None], ["C3"])
-    assert finding.figures["score"] > 0.7 and finding.figures["p"] > shuffling.ALPHA
+    finding = probes.run_probe(design, "It", drift[:, None, None], ["C3"])
+    assert finding.metrics["score"] > 0.7 and finding.metrics["p"] > shuffling.ALPHA
     assert finding.verdict == "Cannot tell" and "far above the 50.0%" in finding.sentence
     assert finding.subjects["1"]["flagged"] is None
 
@@ -193,8 +203,8 @@ def test_clean_imagery_is_seldom_flagged():
     for seed in range(4):
         small = f"{planted.SIMULATED} data.n_subjects=1 data.erd=0.9 data.seed={seed}"
         findings = findings_of([*small.split(), "protocol=within_session"])
-        assert not those(findings, None)
-        counts.update(those(findings))
+        assert not names_flagged(findings, None)
+        counts.update(names_flagged(findings))
     assert counts.total() <= 1
 
 
@@ -204,8 +214,8 @@ def test_p_values_are_uniform_where_runs_drift_and_classes_are_unbalanced():
         runs = [at_random([seed, 0], "aaab" * 4, 1)[0], at_random([seed, 1], "abbb" * 2, 1)[0]]
         design = design_of([runs])
         noise = np.random.default_rng(seed).normal(size=(24, 5))
-        values = (noise + design.units[["take"]].to_numpy())[:, None]
-        p.append(probes.examine(design, "", values, ["C3"]).figures["p"])
+        values = (noise + design.units[["run_index"]].to_numpy())[:, None]
+        p.append(probes.run_probe(design, "", values, ["C3"]).metrics["p"])
     assert kstest(p, "uniform").pvalue > 0.01
 
 

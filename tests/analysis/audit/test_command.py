@@ -34,7 +34,7 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: Path(to).touch())
 
 
-def test_a_decoder_that_reads_the_eyes_is_caught_and_cured(tmp_path, audit, tracking_uri, request):
+def test_a_decoder_that_reads_the_eyes_is_caught_and_fixed(tmp_path, audit, tracking_uri, request):
     (tmp_path / "eeg").mkdir()
     overrides = planted.write(tmp_path / "eeg", planted.saccade)
     overrides += ["model=csp_lda", "model.band=[1,30]", "protocol.n_splits=2"]
@@ -61,9 +61,9 @@ def test_a_decoder_that_reads_the_eyes_is_caught_and_cured(tmp_path, audit, trac
     assert parent.data.tags["audit"] == "eyes"
 
     request.getfixturevalue("no_pictures")
-    (cure,) = re.findall(r"^    (\S.*)", out, re.MULTILINE)
-    cured = audit(mi.run(overrides + shlex.split(cure)).run_dir)[0]["checks"]["eyes"]
-    assert cured["flagged"] and not cured["cure"] and not cured["use"]["relied_on"]
+    (suggested,) = re.findall(r"^    (\S.*)", out, re.MULTILINE)
+    fixed = audit(mi.run(overrides + shlex.split(suggested)).run_dir)[0]["checks"]["eyes"]
+    assert fixed["flagged"] and not fixed["cure"] and not fixed["use"]["relied_on"]
 
 
 def test_a_response_to_the_cue_is_no_clean_bill(tmp_path, audit, tracking_uri, no_pictures):
@@ -72,7 +72,9 @@ def test_a_response_to_the_cue_is_no_clean_bill(tmp_path, audit, tracking_uri, n
     overrides += ["model=csp_lda", "model.band=[1,30]", "protocol.n_splits=2"]
     results = audit(mi.run([*overrides, f"tracking.uri={tracking_uri}"]).run_dir)[0]
     assert not any(check["flagged"] for check in results["checks"].values())
-    assert results["verdict"].endswith("To keep it from them: preprocess.bandpass.low=8")
+    assert results["verdict"].endswith(
+        "To filter out the slow waves, train with: preprocess.bandpass.low=8"
+    )
     spans = {
         name: drop["without"] for name, drop in results["taken_away"].items() if " to " in name
     }
@@ -89,7 +91,7 @@ def test_a_score_at_chance_is_named_first_and_gets_no_advice(audit, tracking_uri
     assert results["chance"]["exceeded"] is False and "chance is 33.3%" in out.splitlines()[0]
     assert results["verdict"].startswith("This score is not clearly above chance")
     muscle = results["checks"]["muscle"]
-    assert muscle["flagged"] and not muscle["cure"] and "Keep" not in muscle["sentence"]
+    assert muscle["flagged"] and not muscle["cure"] and "train with" not in muscle["sentence"]
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ from sklearn import metrics as sk
 from mi_lightning.analysis import run_figures
 from mi_lightning.analysis.compare import figures, tables
 from mi_lightning.analysis.compare.comparison import Comparison
-from mi_lightning.analysis.compare.pairing import obstacle, pair_up
+from mi_lightning.analysis.compare.pairing import group_paired_runs, why_not_paired
 from mi_lightning.analysis.results import FALSE_POSITIVE_RATES, named_results
 from mi_lightning.analysis.subject_confusion import subject_confusion
 
@@ -61,13 +61,13 @@ def test_the_leading_test_suits_the_design(made_run):
 )
 def test_only_the_same_split_is_paired(made_run, other, reason):
     results = named_results([made_run("a", [9, 12]), made_run("b", [9, 12], **other)])
-    assert len(pair_up(results)) == (2 if reason else 1)
-    assert not reason or reason in obstacle(*results)
+    assert len(group_paired_runs(results)) == (2 if reason else 1)
+    assert not reason or reason in why_not_paired(*results)
 
 
 def test_as_many_trials_of_other_sessions_are_another_split(made_run):
     runs = [made_run("a", [9], train_sessions=[session]) for session in "12"]
-    assert obstacle(*named_results(runs))
+    assert why_not_paired(*named_results(runs))
 
 
 def test_namesakes_stay_apart(made_run):
@@ -125,7 +125,7 @@ def test_a_win_by_favouring_the_commonest_class_is_named(made_run):
     group = compared(nine_to_one("always a", 36), poor)
     assert "is significant" in group.verdict
     assert "But always a is a constant predictor" in group.verdict
-    assert "commonest scores 90.0%" in group.cautions[0]
+    assert "commonest class scores 90.0%" in group.cautions[0]
     ranking = tables.ranking(group)
     best = dict(zip(ranking.header, ranking.rows[0], strict=True))
     assert (best["Chance %"], best["Balanced %"]) == ("90.0", "50.0 ± 0.0")

@@ -47,7 +47,7 @@ def two_methods(run_of):
 @pytest.fixture
 def write(monkeypatch, tmp_path):
     """Writes a report quickly: each set's own figures are tested elsewhere."""
-    monkeypatch.setattr(report, "_MOST_SETS_DRAWN", 0)
+    monkeypatch.setattr(report, "_MAX_SETS_DRAWN", 0)
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, to, **__: to.touch())
     return lambda runs: report.write_report(runs, tmp_path / "out", [])
 
@@ -285,7 +285,7 @@ def test_calibration_sizes_make_a_curve_and_are_not_tested(run_of, write, tmp_pa
     interval = stats.ttest_1samp(np.divide(right[8], 40), 0).confidence_interval()
     assert list(table.loc[1, ["low", "high"]]) == approx(list(interval))
     assert pd.read_csv(out / "tests.csv").empty and not (out / "overall.csv").exists()
-    line = curves.figure(overview.with_curves).figure.axes[0].lines[0]
+    line = curves.figure(overview.tasks_with_curves).figure.axes[0].lines[0]
     assert line.get_xydata() == approx(np.array([[0, 55], [8, 67.5], [16, 77.5]]))
 
     write(runs[:2])

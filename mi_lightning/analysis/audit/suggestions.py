@@ -1,0 +1,68 @@
+"""Suggests overrides that hide an artefact from the decoder.
+
+The user adds them to the command that trained the run.
+"""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mi_lightning.analysis.audit.design import Design
+
+LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands.
+
+
+def filter_below(design: Design) -> list[str]:
+    """Return overrides that filter out frequencies below 8 Hz, or none if the run already does."""
+    is_filtered = any(
+        step.get("low", 0) >= LOW_HZ for step in _steps_named(design, "bandpass", "highpass")
+    )
+    return [] if is_filtered else _bandpass_override(design, f"low={LOW_HZ}")
+
+
+def filter_above(design: Design) -> list[str]:
+    """Return overrides that filter out frequencies above 30 Hz, or none if the run already does."""
+    is_filtered = any(
+        step.get("high", HIGH_HZ) <= HIGH_HZ for step in _steps_named(design, "bandpass", "lowpass")
+    )
+    return [] if is_filtered else _bandpass_override(design, f"high={HIGH_HZ}")
+
+
+def drop_channels(design: Design, rows: Sequence[int]) -> list[str]:
+    """Return an override that drops the channels at `rows`, or none if under two would remain."""
+    kept = [name for row, name in enumerate(design.trials.channels) if row not in rows]
+    return [f"data.channels={_format_value(kept)}"] if len(kept) > 1 else []
+
+
+def _steps_named(design: Design, *names: str) -> list[dict[str, Any]]:
+    """Return the run's preprocessing steps that have one of these names."""
+    return [step for step in design.config.preprocess.steps if step["name"] in names]
+
+
+def _bandpass_override(design: Design, edge: str) -> list[str]:
+    """Return an override that sets one `edge` of the band-pass filter, such as "low=8".
+
+    That needs exactly one band-pass step, whose band overlaps 8-30 Hz. Otherwise the override
+    replaces the run's band-pass steps by a new one, and keeps its other steps.
+    """
+    existing = _steps_named(design, "bandpass")
+    if (
+        len(existing) == 1
+        and existing[0].get("low", LOW_HZ) < HIGH_HZ
+        and existing[0].get("high", HIGH_HZ) > LOW_HZ
+    ):
+        return [f"preprocess.bandpass.{edge}"]
+    new = {"name": "bandpass", "low": LOW_HZ, "high": min(HIGH_HZ, int(0.45 * design.trials.sfreq))}
+    others = [step for step in design.config.preprocess.steps if step not in existing]
+    return [f"preprocess.steps={_format_value([new, *others])}"]
+
+
+def _format_value(value: Any) -> str:
+    """Write a value in the syntax of command-line overrides."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{_format_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(_format_value, value))}]"
+    is_word = isinstance(value, str) and re.fullmatch(r"[A-Za-z][\w.]*", value)
+    return value if is_word else json.dumps(value, ensure_ascii=False)
