@@ -1,4 +1,8 @@
-"""Trials filtered into a band, and their covariances there, which folds and runs can share."""
+"""This module filters trials into frequency bands, and computes their covariances in each band.
+
+Filtering takes longer than fitting a classical model. So the process keeps each trial's covariance
+in a cache, from which other folds and models can take it.
+"""
 
 import hashlib
 from collections import OrderedDict
@@ -13,48 +17,70 @@ from mi_lightning.data.covariances import covariances
 from mi_lightning.data.preprocessing.bandpass import Bandpass
 from mi_lightning.data.trials import Trials
 
-CHUNK_VALUES = 1_000_000  # filtered at a time, so that a filter bank never copies a whole fold
-KEPT_BYTES = 2**28
+# About this many samples are filtered at a time, so that a filter bank never copies a whole fold.
+CHUNK_VALUES = 1_000_000
+MAX_CACHE_BYTES = 2**28
+_ENTRY_OVERHEAD_BYTES = 500  # what an entry of the cache takes besides its covariance's values
+
+# A key holds a trial's digest and shape, the band's edges and the sampling rate. The entries that
+# were used longest ago come first.
+_covariance_cache: OrderedDict[tuple, np.ndarray] = OrderedDict()
 
 
-def chunks(x: np.ndarray) -> Iterator[np.ndarray]:
-    """In double precision, and without each trial's offset."""
-    size = max(1, CHUNK_VALUES // x[0].size)
-    for start in range(0, len(x), size):
-        part = x[start : start + size].astype(np.float64)
-        part -= part.mean(axis=-1, keepdims=True)
-        yield part
+def centred_chunks(x: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield `x` (trial, channel, time) a few trials at a time, in float64 and with mean zero."""
+    trials_per_chunk = max(1, CHUNK_VALUES // x[0].size)
+    for start in range(0, len(x), trials_per_chunk):
+        chunk = x[start : start + trials_per_chunk].astype(np.float64)
+        chunk -= chunk.mean(axis=-1, keepdims=True)
+        yield chunk
 
 
-def filtered(x: np.ndarray, band: list[float], sfreq: float) -> np.ndarray:
-    return _bandpass(sfreq, *band).transform(x)
+def filter_to_band(x: np.ndarray, band: list[float], sfreq: float) -> np.ndarray:
+    """Apply a zero-phase band-pass filter to each trial, and keep the shape.
+
+    Args:
+        x: The trials, (trial, channel, time).
+        band: The [low, high] edges in Hz.
+        sfreq: The sampling rate in Hz.
+    """
+    return _bandpass_filter(sfreq, *band).transform(x)
 
 
 def band_covariances(x: np.ndarray, band: list[float], sfreq: float) -> np.ndarray:
-    return np.concatenate([covariances(filtered(part, band, sfreq)) for part in chunks(x)])
+    """Filter each trial to a band and return its covariance, without using the cache.
+
+    Args:
+        x: The trials, (trial, channel, time).
+        band: The [low, high] edges in Hz.
+        sfreq: The sampling rate in Hz.
+
+    Returns:
+        An array (trial, channel, channel).
+    """
+    per_chunk = [covariances(filter_to_band(chunk, band, sfreq)) for chunk in centred_chunks(x)]
+    return np.concatenate(per_chunk)
 
 
 @cache
-def _bandpass(sfreq: float, low: float, high: float) -> Bandpass:
+def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
+    """Design the filter for a band, only once in each process."""
     return Bandpass(sfreq, low=low, high=high)
-
-
-# By a trial's digest and shape, the band and the rate. Those used longest ago come first.
-_kept: OrderedDict[tuple, np.ndarray] = OrderedDict()
 
 
 @dataclass(frozen=True)
 class Mixed:
-    """Preprocessed trials that are `matrix @ trial` plus an offset, as after `zscore`.
+    """Preprocessed trials, described as the original trials and a matrix that mixes their channels.
 
-    Filtering commutes with that, so their covariances follow from those of the trials as they were
-    cut. Those depend on nothing that is fitted, so the process keeps them for other folds and
-    models. Without this, every fold would filter every trial, which takes longer than the fit.
+    Steps such as `zscore` turn a trial into `matrix @ trial` plus an offset. It makes no difference
+    whether filtering comes before or after that. So if the original trial has the covariance C in a
+    band, the preprocessed trial has `matrix @ C @ matrix.T`. The matrix differs between folds, but
+    C does not, and so C is cached.
 
-    Args:
-        matrix: (output channel, channel).
-        source: Each trial as it was cut, (channel, time).
-        digests: Of each one's samples.
+    Attributes:
+        matrix: The effect of the fold's preprocessing, (output channel, channel).
+        source: Each trial (channel, time) as it was cut from its recording.
+        digests: A hash of each trial's samples, which identifies the trial in the cache.
     """
 
     matrix: np.ndarray
@@ -63,37 +89,56 @@ class Mixed:
 
     @classmethod
     def of(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
-        """From these rows of `trials`. It has no way to the other rows."""
+        """Describe some trials of a data set. The result gives no access to the other trials.
+
+        Args:
+            matrix: The effect of the fold's preprocessing, (output channel, channel).
+            trials: All trials, before that preprocessing.
+            rows: The indices of the trials to include.
+        """
         x = np.asarray(trials.x)
         source = [x[row] for row in rows]
-        # The cache's digests are of its read-only array, and say nothing of a changed copy.
+        # Stored digests describe the read-only array on disk. A writable copy may have changed.
         if trials.signal_digests is not None and not x.flags.writeable:
             return cls(matrix, source, [trials.signal_digests[row].tobytes() for row in rows])
         digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in source]
         return cls(matrix, source, digests)
 
     def covariances(self, band: list[float], sfreq: float) -> np.ndarray:
-        """(trial, output channel, output channel), in this band."""
-        found = _shared_covariances(self.source, self.digests, band, sfreq)
+        """Return the preprocessed trials' covariances in a band.
+
+        Args:
+            band: The [low, high] edges in Hz.
+            sfreq: The sampling rate in Hz.
+
+        Returns:
+            An array (trial, output channel, output channel).
+        """
+        original = _cached_covariances(self.source, self.digests, band, sfreq)
         gains = self.matrix.diagonal()
-        if np.array_equal(self.matrix, np.diag(gains)):
-            return found * np.outer(gains, gains)
-        return self.matrix @ found @ self.matrix.T
+        if np.array_equal(self.matrix, np.diag(gains)):  # Scaling alone needs no matrix products.
+            return original * np.outer(gains, gains)
+        return self.matrix @ original @ self.matrix.T
 
 
-def _shared_covariances(
+def _cached_covariances(
     source: list[np.ndarray], digests: list[bytes], band: list[float], sfreq: float
 ) -> np.ndarray:
+    """Return the covariances (trial, channel, channel), and compute only those not in the cache."""
     keys = [(digest, source[0].shape, *band, sfreq) for digest in digests]
-    found = {key: _kept.pop(key, None) for key in dict.fromkeys(keys)}
-    new = [index for index, key in enumerate(keys) if found[key] is None]
-    size = max(1, CHUNK_VALUES // source[0].size)
-    for start in range(0, len(new), size):
-        part = new[start : start + size]
-        computed = band_covariances(np.stack([source[index] for index in part]), band, sfreq)
-        found |= {keys[index]: own.copy() for index, own in zip(part, computed, strict=True)}
-    _kept.update(found)  # type: ignore[arg-type]
-    result = np.stack([_kept[key] for key in keys])
-    while len(_kept) * (result[0].nbytes + 500) > KEPT_BYTES:  # an entry's own size counts too
-        _kept.popitem(last=False)
+    # Entries are taken out and put back at the end, which marks them as the most recently used.
+    found = {key: _covariance_cache.pop(key, None) for key in dict.fromkeys(keys)}
+    missing = [index for index, key in enumerate(keys) if found[key] is None]
+    trials_per_chunk = max(1, CHUNK_VALUES // source[0].size)
+    for start in range(0, len(missing), trials_per_chunk):
+        indices = missing[start : start + trials_per_chunk]
+        computed = band_covariances(np.stack([source[index] for index in indices]), band, sfreq)
+        for index, covariance in zip(indices, computed, strict=True):
+            found[keys[index]] = covariance.copy()  # A view would keep the whole chunk in memory.
+    _covariance_cache.update(found)  # type: ignore[arg-type]
+    result = np.stack([_covariance_cache[key] for key in keys])
+
+    entry_bytes = result[0].nbytes + _ENTRY_OVERHEAD_BYTES
+    while len(_covariance_cache) * entry_bytes > MAX_CACHE_BYTES:
+        _covariance_cache.popitem(last=False)
     return result

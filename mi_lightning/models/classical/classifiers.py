@@ -1,6 +1,8 @@
-"""Fitted classifiers as plain arrays, so that a stored one needs neither pickle nor scikit-learn.
+"""This module holds fitted classifiers as plain arrays.
 
-Each `of` copies what scikit-learn has fitted, and each call gives probabilities (trial, class).
+A stored classifier therefore needs neither pickle nor scikit-learn. Each class copies its arrays
+from a fitted scikit-learn estimator. Calling it on features (trial, feature) gives probabilities
+(trial, class). The names of the fields are keys in stored decoders.
 """
 
 from dataclasses import dataclass
@@ -11,116 +13,189 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, log_expit, softmax
 
 
-def _both_classes(scores: np.ndarray) -> np.ndarray:
-    second = expit(scores)
-    return np.hstack([1 - second, second])
-
-
 @dataclass(frozen=True)
-class Linear:
-    weights: np.ndarray  # (feature, class), with one column for two classes
+class LinearClassifier:
+    """A fitted linear discriminant analysis or logistic regression.
+
+    Attributes:
+        weights: The weights, (feature, class). Two classes have one column, for the second class.
+        bias: One value for each column of `weights`.
+    """
+
+    weights: np.ndarray
     bias: np.ndarray
 
     @classmethod
-    def of(cls, estimator: Any) -> Self:
+    def from_sklearn(cls, estimator: Any) -> Self:
+        """Copy the weights and the bias of a fitted linear estimator."""
         return cls(estimator.coef_.T, estimator.intercept_)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
+        """Return the probabilities (trial, class) for features (trial, feature)."""
         scores = z @ self.weights + self.bias
-        return _both_classes(scores) if scores.shape[1] == 1 else softmax(scores, axis=1)
+        if scores.shape[1] == 1:
+            return _two_class_probabilities(scores)
+        return softmax(scores, axis=1)
 
 
 @dataclass(frozen=True)
 class RadialSvm:
-    """One machine for each class against the rest, with Platt's sigmoid folded into its weights."""
+    """Fitted support vector machines with a radial kernel, one for each class against the rest.
 
-    vectors: np.ndarray  # (support vector, feature)
+    Platt's calibration turns a machine's score into log-odds: `slope * score + shift`. The weights
+    and the bias already include that slope and shift.
+
+    Attributes:
+        vectors: The support vectors of all machines, (support vector, feature).
+        gamma: The kernel's parameter in `exp(-gamma * squared distance)`.
+        weights: The weights, (support vector, machine). Two classes need only one machine.
+        bias: One value for each machine.
+    """
+
+    vectors: np.ndarray
     gamma: float
-    weights: np.ndarray  # (support vector, class), with one column for two classes
+    weights: np.ndarray
     bias: np.ndarray
 
     @classmethod
-    def of(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray, z: np.ndarray) -> Self:
-        bias = _bias(machines, slopes, shifts)
+    def from_sklearn(
+        cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray, z: np.ndarray
+    ) -> Self:
+        """Copy fitted machines, and merge their calibration into the weights.
+
+        Args:
+            machines: One fitted binary `SVC` for each class, or only one for two classes.
+            slopes: Platt's slope for each machine.
+            shifts: Platt's shift for each machine.
+            z: The features (trial, feature) that the machines were fitted on.
+        """
+        bias = _calibrated_bias(machines, slopes, shifts)
         weights = np.zeros((len(z), len(machines)))
         for column, machine in enumerate(machines):
             weights[machine.support_, column] = machine.dual_coef_[0]
-        used = weights.any(axis=1)
-        return cls(z[used], float(machines[0].gamma), weights[used] * slopes, bias)
+        is_support = weights.any(axis=1)
+        return cls(z[is_support], float(machines[0].gamma), weights[is_support] * slopes, bias)
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
+        """Return the probabilities (trial, class) for features (trial, feature)."""
         kernel = np.exp(-self.gamma * cdist(z, self.vectors, "sqeuclidean"))
-        return _against_the_rest(kernel @ self.weights + self.bias)
+        return _one_vs_rest_probabilities(kernel @ self.weights + self.bias)
 
 
 @dataclass(frozen=True)
 class LinearSvm:
-    weights: np.ndarray  # as RadialSvm's, but (feature, class)
+    """Fitted linear support vector machines, one for each class against the rest.
+
+    As in `RadialSvm`, the weights and the bias already include Platt's calibration.
+
+    Attributes:
+        weights: The weights, (feature, machine). Two classes need only one machine.
+        bias: One value for each machine.
+    """
+
+    weights: np.ndarray
     bias: np.ndarray
 
     @classmethod
-    def of(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> Self:
-        bias = _bias(machines, slopes, shifts)
-        return cls(np.vstack([machine.coef_ for machine in machines]).T * slopes, bias)
+    def from_sklearn(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> Self:
+        """Copy fitted machines, and merge their calibration into the weights.
+
+        Args:
+            machines: One fitted binary `SVC` for each class, or only one for two classes.
+            slopes: Platt's slope for each machine.
+            shifts: Platt's shift for each machine.
+        """
+        weights = np.vstack([machine.coef_ for machine in machines]).T * slopes
+        return cls(weights, _calibrated_bias(machines, slopes, shifts))
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        return _against_the_rest(z @ self.weights + self.bias)
+        """Return the probabilities (trial, class) for features (trial, feature)."""
+        return _one_vs_rest_probabilities(z @ self.weights + self.bias)
 
 
-def _bias(machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+def _calibrated_bias(machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Return each machine's intercept after Platt's slope and shift are applied to it."""
     return slopes * [machine.intercept_[0] for machine in machines] + shifts
 
 
-def _against_the_rest(scores: np.ndarray) -> np.ndarray:
-    return _both_classes(scores) if scores.shape[1] == 1 else softmax(log_expit(scores), axis=1)
+def _two_class_probabilities(log_odds: np.ndarray) -> np.ndarray:
+    """Turn the second class's log-odds (trial, 1) into both probabilities (trial, 2)."""
+    second = expit(log_odds)
+    return np.hstack([1 - second, second])
+
+
+def _one_vs_rest_probabilities(log_odds: np.ndarray) -> np.ndarray:
+    """Turn each machine's log-odds (trial, machine) into probabilities that sum to one."""
+    if log_odds.shape[1] == 1:
+        return _two_class_probabilities(log_odds)
+    # This divides each sigmoid by the sum of all of them, and does not underflow.
+    return softmax(log_expit(log_odds), axis=1)
 
 
 @dataclass(frozen=True)
 class Forest:
-    """All trees' nodes in one table. A leaf is its own child."""
+    """A fitted random forest, with the nodes of all its trees in one table.
 
-    roots: np.ndarray  # (tree,)
-    children: np.ndarray  # (node, 2): at or below the threshold, and above it
-    feature: np.ndarray  # (node,)
-    threshold: np.ndarray  # (node,)
-    shares: np.ndarray  # (node, class)
+    Attributes:
+        roots: The index of each tree's first node, (tree,).
+        children: Where each node leads, (node, 2). The first child takes values at or below the
+            threshold, and the second takes those above it. A leaf leads to itself.
+        feature: The index of the feature that each node tests, (node,).
+        threshold: The value that each node compares its feature with, (node,).
+        shares: The share of each class among a node's training trials, (node, class).
+    """
+
+    roots: np.ndarray
+    children: np.ndarray
+    feature: np.ndarray
+    threshold: np.ndarray
+    shares: np.ndarray
 
     def __post_init__(self) -> None:
-        # With children never before their parent, every walk ends, even in a damaged file.
+        """Check that no node leads backwards, so that prediction ends even for a damaged file."""
         nodes = np.arange(len(self.children))[:, None]
         if ((self.children < nodes) | (self.children >= len(nodes))).any():
             raise ValueError("a tree has a loop or a missing node")
 
     @classmethod
-    def of(cls, forest: Any) -> Self:
+    def from_sklearn(cls, forest: Any) -> Self:
+        """Copy the trees of a fitted `RandomForestClassifier`."""
         trees = [estimator.tree_ for estimator in forest.estimators_]
         roots = np.cumsum([0] + [tree.node_count for tree in trees[:-1]])
         children = []
         for root, tree in zip(roots, trees, strict=True):
-            own = np.column_stack([tree.children_left, tree.children_right])
-            children.append(root + np.where(own < 0, np.arange(tree.node_count)[:, None], own))
+            in_tree = np.column_stack([tree.children_left, tree.children_right])
+            # scikit-learn gives a leaf negative children. Here, a leaf leads to itself.
+            own_index = np.arange(tree.node_count)[:, None]
+            children.append(root + np.where(in_tree < 0, own_index, in_tree))
         return cls(
-            roots,
-            np.vstack(children),
-            np.concatenate([tree.feature.clip(0) for tree in trees]),
-            np.concatenate([tree.threshold for tree in trees]),
-            np.vstack([tree.value[:, 0] for tree in trees]),
+            roots=roots,
+            children=np.vstack(children),
+            feature=np.concatenate([tree.feature.clip(0) for tree in trees]),
+            threshold=np.concatenate([tree.threshold for tree in trees]),
+            shares=np.vstack([tree.value[:, 0] for tree in trees]),
         )
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        z = z.astype(np.float32)  # as scikit-learn compares them
-        nodes, trials = np.tile(self.roots, (len(z), 1)), np.arange(len(z))[:, None]
+        """Return the probabilities (trial, class) for features (trial, feature).
+
+        All trials walk down all trees together, until each has reached a leaf.
+        """
+        z = z.astype(np.float32)  # scikit-learn compares features in this precision.
+        trials = np.arange(len(z))[:, None]
+        nodes = np.tile(self.roots, (len(z), 1))  # (trial, tree)
         while True:
-            above = z[trials, self.feature[nodes]] > self.threshold[nodes]
-            following = self.children[nodes, above.astype(int)]
-            if np.array_equal(following, nodes):
+            is_above = z[trials, self.feature[nodes]] > self.threshold[nodes]
+            next_nodes = self.children[nodes, is_above.astype(int)]
+            if np.array_equal(next_nodes, nodes):
                 return self.shares[nodes].mean(axis=1)
-            nodes = following
+            nodes = next_nodes
 
 
-Classifier = Linear | RadialSvm | LinearSvm | Forest
-KINDS: dict[str, type[Classifier]] = {
-    "linear": Linear,
+FittedClassifier = LinearClassifier | RadialSvm | LinearSvm | Forest
+# A stored model names its classifier by one of these keys.
+CLASSIFIER_KINDS: dict[str, type[FittedClassifier]] = {
+    "linear": LinearClassifier,
     "radial_svm": RadialSvm,
     "linear_svm": LinearSvm,
     "forest": Forest,

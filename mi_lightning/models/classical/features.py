@@ -1,6 +1,6 @@
-"""Filters trials into bands and joins the chosen features into one vector for each trial."""
+"""This module computes the chosen features in each band, and joins them in one vector per trial."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Self
 
@@ -10,7 +10,12 @@ from mi_lightning.data.covariances import covariances
 from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical import measures, packets
-from mi_lightning.models.classical.bands import Mixed, band_covariances, chunks, filtered
+from mi_lightning.models.classical.bands import (
+    Mixed,
+    band_covariances,
+    centred_chunks,
+    filter_to_band,
+)
 from mi_lightning.models.classical.riemann import fit_tangent, tangent_vectors
 
 Feature = Literal[
@@ -25,9 +30,11 @@ Feature = Literal[
     "plv",
     "wpli",
 ]
-_USED_BY = {"pairs": ("csp",), "shrinkage": ("csp", "tangent"), "baseline": ("erd",)}
-_OF_COVARIANCES = {"csp", "tangent"}
-_OF_ONE_BAND = {
+_FEATURES_USING_SETTING = {"pairs": ("csp",), "shrinkage": ("csp", "tangent"), "baseline": ("erd",)}
+# These features need only each trial's covariance in a band.
+_COVARIANCE_FEATURES = {"csp", "tangent"}
+# These features are functions of the trials after filtering to a band.
+_BAND_SIGNAL_FEATURES = {
     "band_power": measures.band_power,
     "hilbert": measures.hilbert_power,
     "plv": measures.plv,
@@ -37,98 +44,164 @@ _OF_ONE_BAND = {
 
 @dataclass(frozen=True, kw_only=True)
 class Features:
+    """A choice of features, with their settings and with what `fit` has learned for them.
+
+    The names of the fields are keys in stored decoders. The last three are empty until `fit`.
+
+    Attributes:
+        names: The features to compute.
+        bands: The [low, high] edges of each frequency band, in Hz.
+        sfreq: The sampling rate in Hz.
+        pairs: The number of pairs of CSP filters in each band, for each class against the rest.
+        shrinkage: How far csp and tangent move covariances towards a multiple of the identity.
+        baseline: The seconds at the start of a trial that erd compares the rest with.
+        csp: The CSP filters (filter, channel) of each band.
+        tangent: The tangent space of each band, as `fit_tangent` returns it.
+        basis: The nodes of the best wavelet packet basis.
+    """
+
     names: list[str]
     bands: list[list[float]]
     sfreq: float
     pairs: int = 2
     shrinkage: float = 0.05
-    baseline: float = 0.5  # seconds at the start of a trial that erd compares the rest with
-    csp: list[np.ndarray] = field(default_factory=list)  # fitted, one for each band
+    baseline: float = 0.5
+    csp: list[np.ndarray] = field(default_factory=list)
     tangent: list[dict[str, np.ndarray]] = field(default_factory=list)
-    basis: list[list[int]] = field(default_factory=list)  # fitted: the best basis's nodes
+    basis: list[list[int]] = field(default_factory=list)
 
     @property
     def reads_only_covariances(self) -> bool:
-        return set(self.names) <= _OF_COVARIANCES
+        """Whether all the chosen features can be computed from covariances, without the signal."""
+        return set(self.names) <= _COVARIANCE_FEATURES
 
     def fit(
         self, x: np.ndarray, y: np.ndarray, mixed: Mixed | None = None
     ) -> tuple[Self, np.ndarray]:
-        """The fitted features, and their values (trial, feature) for these trials.
+        """Learn the CSP filters, tangent spaces and wavelet basis that the chosen features need.
 
-        `mixed` is `x` again, in a form whose covariances other fits may have found.
+        Args:
+            x: The preprocessed training trials, (trial, channel, time).
+            y: The index of each trial's class, (trial,).
+            mixed: The same trials, in a form that can reuse covariances from other folds.
+
+        Returns:
+            A fitted copy of this object, and the features (trial, feature) of these trials.
         """
         csp, tangent, blocks = [], [], []
-        for band in self.bands if _OF_COVARIANCES & set(self.names) else []:
-            trials = (
-                mixed.covariances(band, self.sfreq)
-                if mixed
-                else band_covariances(x, band, self.sfreq)
-            )
-            if "csp" in self.names:
-                csp.append(csp_filters(trials, y, self.pairs, self.shrinkage))
-                blocks.append(_log_variances(trials, csp[-1]))
-            if "tangent" in self.names:
-                space, vectors = fit_tangent(trials, self.shrinkage)
-                tangent.append(space)
-                blocks.append(vectors)
-        basis = packets.best_basis(chunks(x), self.sfreq) if "best_basis" in self.names else []
+        if self._uses_any(_COVARIANCE_FEATURES):
+            for band in self.bands:
+                if mixed:
+                    trial_covariances = mixed.covariances(band, self.sfreq)
+                else:
+                    trial_covariances = band_covariances(x, band, self.sfreq)
+                if "csp" in self.names:
+                    filters = csp_filters(trial_covariances, y, self.pairs, self.shrinkage)
+                    csp.append(filters)
+                    blocks.append(_log_variances(trial_covariances, filters))
+                if "tangent" in self.names:
+                    space, vectors = fit_tangent(trial_covariances, self.shrinkage)
+                    tangent.append(space)
+                    blocks.append(vectors)
+        basis = []
+        if "best_basis" in self.names:
+            basis = packets.best_basis(centred_chunks(x), self.sfreq)
+
         fitted = replace(self, csp=csp, tangent=tangent, basis=basis)
-        return fitted, np.hstack(blocks) if self.reads_only_covariances else fitted(x)
+        if self.reads_only_covariances:  # Fitting has already computed every feature.
+            return fitted, np.hstack(blocks)
+        return fitted, fitted(x)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        if x.shape[1] < 2 and {"plv", "wpli"} & set(self.names):
-            raise UserError("plv and wpli need two channels or more. Change model.features.")
-        return np.block(
-            [[block.reshape(len(part), -1) for block in self._blocks(part)] for part in chunks(x)]
-        )
+        """Return the features (trial, feature) of preprocessed trials (trial, channel, time)."""
+        if x.shape[1] < 2 and self._uses_any(["plv", "wpli"]):
+            raise UserError(
+                "The features plv and wpli need two channels or more, but the trials have only "
+                "one. Remove these features from model.features."
+            )
+        rows = []
+        for chunk in centred_chunks(x):
+            rows.append([block.reshape(len(chunk), -1) for block in self._blocks(chunk)])
+        return np.block(rows)
 
     def of_mixed(self, mixed: Mixed) -> np.ndarray:
-        """What a call gives, to round-off. Only for features that read only covariances."""
+        """Return the features (trial, feature) of the trials in `mixed`, from cached covariances.
+
+        This works only if `reads_only_covariances` is true. The result then equals that of calling
+        this object on the preprocessed trials, to rounding error.
+        """
         blocks: list[np.ndarray] = []
-        for index, band in enumerate(self.bands):
-            blocks += self._of_covariances(index, mixed.covariances(band, self.sfreq))
+        for band_index, band in enumerate(self.bands):
+            blocks.extend(self._covariance_blocks(band_index, mixed.covariances(band, self.sfreq)))
         return np.hstack(blocks)
 
+    def _uses_any(self, names: Iterable[str]) -> bool:
+        """Return whether any of these features is chosen."""
+        return any(name in self.names for name in names)
+
     def _blocks(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Stored classifiers depend on this order."""
-        for index, band in enumerate(self.bands):
+        """Yield the values (trial, ...) of one feature after another, for the trials `x`.
+
+        The order must never change, because the weights of stored classifiers depend on it.
+        """
+        for band_index, band in enumerate(self.bands):
             if "erd" in self.names:
                 yield measures.erd(x, self.sfreq, band, self.baseline)
-            if not set(self.names) & {*_OF_COVARIANCES, *_OF_ONE_BAND}:
+            if not self._uses_any([*_COVARIANCE_FEATURES, *_BAND_SIGNAL_FEATURES]):
                 continue
-            in_band = filtered(x, band, self.sfreq)
-            if set(self.names) & _OF_COVARIANCES:
-                yield from self._of_covariances(index, covariances(in_band))
-            yield from (f(in_band) for name, f in _OF_ONE_BAND.items() if name in self.names)
+            in_band = filter_to_band(x, band, self.sfreq)
+            if self._uses_any(_COVARIANCE_FEATURES):
+                yield from self._covariance_blocks(band_index, covariances(in_band))
+            for name, measure in _BAND_SIGNAL_FEATURES.items():
+                if name in self.names:
+                    yield measure(in_band)
         if "wavelet_packets" in self.names:
             yield packets.wavelet_packets(x, self.sfreq, self.bands)
         if "entropy" in self.names:
-            span = [np.min(self.bands), np.max(self.bands)]
-            yield measures.approximate_entropy(filtered(x, span, self.sfreq))
+            span_of_bands = [np.min(self.bands), np.max(self.bands)]
+            yield measures.approximate_entropy(filter_to_band(x, span_of_bands, self.sfreq))
         if "best_basis" in self.names:
             yield packets.basis_packets(x, self.sfreq, self.bands, self.basis)
 
-    def _of_covariances(self, index: int, trials: np.ndarray) -> Iterator[np.ndarray]:
+    def _covariance_blocks(
+        self, band_index: int, trial_covariances: np.ndarray
+    ) -> Iterator[np.ndarray]:
+        """Yield one band's csp and tangent features, from covariances (trial, channel, channel)."""
         if "csp" in self.names:
-            yield _log_variances(trials, self.csp[index])
+            yield _log_variances(trial_covariances, self.csp[band_index])
         if "tangent" in self.names:
-            yield tangent_vectors(trials, self.shrinkage, **self.tangent[index])
+            yield tangent_vectors(trial_covariances, self.shrinkage, **self.tangent[band_index])
 
 
-def _log_variances(trials: np.ndarray, filters: np.ndarray) -> np.ndarray:
-    """(trial, filter), from the trials' covariances."""
-    variances = (filters @ trials * filters).sum(axis=-1)
+def _log_variances(trial_covariances: np.ndarray, filters: np.ndarray) -> np.ndarray:
+    """Return the log variance (trial, filter) of the output of each spatial filter.
+
+    For a filter w and a trial with the covariance C, that variance is `w @ C @ w`.
+    """
+    variances = (filters @ trial_covariances * filters).sum(axis=-1)
     return np.log(np.maximum(variances, 0) + measures.FLOOR)
 
 
-def mix_of(
+def make_features(
     names: list[Feature], bands: list[list[float]], sfreq: float, **settings: Any
 ) -> Features:
-    """A setting that is None keeps its default."""
+    """Build unfitted `Features` from a model's settings.
+
+    Args:
+        names: The features to compute.
+        bands: The [low, high] edges of each frequency band, in Hz.
+        sfreq: The sampling rate in Hz.
+        **settings: Any of `pairs`, `shrinkage` and `baseline`. None keeps a setting's default.
+
+    Raises:
+        UserError: If a setting is given, but none of the chosen features uses it.
+    """
     given = {key: value for key, value in settings.items() if value is not None}
     for key in given:
-        if not set(_USED_BY[key]) & set(names):
-            users = " or ".join(_USED_BY[key])
-            raise UserError(f"model.{key} has no effect without {users} in features.")
-    return Features(names=[*names], bands=bands, sfreq=float(sfreq), **given)
+        features_using_it = _FEATURES_USING_SETTING[key]
+        if not any(name in names for name in features_using_it):
+            raise UserError(
+                f"model.{key} has no effect without {' or '.join(features_using_it)} in "
+                f"model.features. Add such a feature, or remove model.{key}."
+            )
+    return Features(names=list(names), bands=bands, sfreq=float(sfreq), **given)

@@ -1,4 +1,7 @@
-"""The features that learn nothing. Each turns (trial, channel, time) into (trial, ...)."""
+"""This module computes the features that need no fitting, from trials (trial, channel, time).
+
+Except for `erd`, each function expects trials that are already filtered to a frequency band.
+"""
 
 from collections.abc import Sequence
 
@@ -7,77 +10,133 @@ from scipy import signal as dsp
 
 from mi_lightning.errors import UserError
 
-FLOOR = 1e-12  # keeps the logarithm of a flat channel's power finite
+FLOOR = 1e-12  # Added to a power, this keeps the logarithm finite for a flat channel.
 HILBERT_PARTS = 4
+_MAX_WAVELET_SPACING_HZ = 3
 
 
 def band_power(x: np.ndarray) -> np.ndarray:
+    """Return the log variance (trial, channel) of trials (trial, channel, time)."""
     return np.log(x.var(axis=-1) + FLOOR)
 
 
 def hilbert_power(x: np.ndarray) -> np.ndarray:
-    """Log instantaneous power in each quarter of the trial; over all of it, it is band power."""
+    """Return the log of the mean squared Hilbert envelope in each quarter of a trial.
+
+    The trial is split because a mean over all of it would only repeat `band_power`.
+
+    Args:
+        x: The filtered trials, (trial, channel, time).
+
+    Returns:
+        An array (trial, channel, quarter).
+    """
     parts = np.array_split(np.abs(dsp.hilbert(x)) ** 2, HILBERT_PARTS, axis=-1)
     return np.log(np.stack([part.mean(axis=-1) for part in parts], axis=-1) + FLOOR)
 
 
 def erd(x: np.ndarray, sfreq: float, band: Sequence[float], baseline: float) -> np.ndarray:
-    """Morlet power after the first `baseline` seconds over the power within them, in decibels."""
+    """Return the event-related change of power in a band, measured with Morlet wavelets.
+
+    Args:
+        x: The trials, (trial, channel, time).
+        sfreq: The sampling rate in Hz.
+        band: The [low, high] edges in Hz.
+        baseline: The length of the reference period at the start of the trial, in seconds.
+
+    Returns:
+        The ratio of the power after the baseline to the power within it, in decibels, as
+        (trial, channel). A negative value is a desynchronisation.
+
+    Raises:
+        UserError: If the baseline is empty, or covers the whole trial.
+    """
     from mne.time_frequency import morlet
 
-    split = round(baseline * sfreq)
-    if not 0 < split < x.shape[-1]:
+    baseline_samples = round(baseline * sfreq)
+    if not 0 < baseline_samples < x.shape[-1]:
         raise UserError(
-            f"The erd feature's baseline of {baseline:g} s must hold some, but not all, of a "
-            f"trial's {x.shape[-1] / sfreq:g} s. Change model.baseline."
+            f"The erd feature cannot use a baseline of {baseline:g} s. Set model.baseline to at "
+            f"least one sample and to less than the trial's length of {x.shape[-1] / sfreq:g} s."
         )
     low, high = band
-    frequencies = np.linspace(low, high, 2 + int((high - low) / 3))
+    frequencies = np.linspace(low, high, 2 + int((high - low) / _MAX_WAVELET_SPACING_HZ))
     power = np.zeros(x.shape)
     for wavelet in morlet(sfreq, frequencies, n_cycles=frequencies / 2, zero_mean=True):
-        # Zeros beyond the edge would lower the baseline's power; a mirror image does not.
-        padded = np.pad(x, [(0, 0), (0, 0), (len(wavelet) // 2,) * 2], mode="reflect")
+        # Zeros beyond the edge would lower the baseline's power, but a mirror image does not.
+        margin = len(wavelet) // 2
+        padded = np.pad(x, [(0, 0), (0, 0), (margin, margin)], mode="reflect")
         power += np.abs(dsp.fftconvolve(padded, wavelet[None, None], "valid", axes=-1)) ** 2
-    before, after = power[..., :split].mean(axis=-1), power[..., split:].mean(axis=-1)
-    return 10 * np.log10((after + FLOOR) / (before + FLOOR))
+    in_baseline = power[..., :baseline_samples].mean(axis=-1)
+    after_baseline = power[..., baseline_samples:].mean(axis=-1)
+    return 10 * np.log10((after_baseline + FLOOR) / (in_baseline + FLOOR))
 
 
 def approximate_entropy(x: np.ndarray) -> np.ndarray:
-    """Pincus's ApEn, for patterns of 2 samples and a tolerance of 0.2 standard deviations."""
-    return np.apply_along_axis(_approximate_entropy, -1, x)
+    """Return Pincus's approximate entropy (trial, channel) of trials (trial, channel, time).
+
+    It is low for a regular signal, in which two similar runs of 2 samples are usually still similar
+    at the third. Samples count as similar if they differ by at most 0.2 standard deviations.
+    """
+    return np.apply_along_axis(_entropy_of_signal, -1, x)
 
 
-def _approximate_entropy(signal: np.ndarray) -> float:
-    # antropy has this too, but compiles for many seconds at every import.
-    # Comparing ranks in the sorted signal is quicker than subtracting every pair of samples.
-    tolerance, ordered = 0.2 * signal.std(), np.sort(signal)
-    small = np.min_scalar_type(len(signal))
-    rank = np.searchsorted(ordered, signal).astype(small)
-    first = np.searchsorted(ordered, signal - tolerance).astype(small)
-    last = np.searchsorted(ordered, signal + tolerance, side="right").astype(small)
-    near = (rank >= first[:, None]) & (rank < last[:, None])
-    twos = near[:-1, :-1] & near[1:, 1:]
-    threes = twos[:-1, :-1] & near[2:, 2:]
-    phi = [np.log(m.sum(axis=1, dtype=small) / len(m)).mean() for m in (twos, threes)]
-    return phi[0] - phi[1]
+def _entropy_of_signal(signal: np.ndarray) -> float:
+    """Return the approximate entropy of one signal (time,).
+
+    The antropy package has this too, but it compiles for many seconds at every import.
+    """
+    # Comparing ranks in the sorted signal is faster than subtracting every pair of samples.
+    tolerance = 0.2 * signal.std()
+    ordered = np.sort(signal)
+    small_int = np.min_scalar_type(len(signal))
+    rank = np.searchsorted(ordered, signal).astype(small_int)
+    first_similar = np.searchsorted(ordered, signal - tolerance).astype(small_int)
+    after_similar = np.searchsorted(ordered, signal + tolerance, side="right").astype(small_int)
+    similar = (rank >= first_similar[:, None]) & (rank < after_similar[:, None])  # (time, time)
+
+    # Entry [i, j] says whether the runs that start at samples i and j are similar throughout.
+    runs_of_two = similar[:-1, :-1] & similar[1:, 1:]
+    runs_of_three = runs_of_two[:-1, :-1] & similar[2:, 2:]
+
+    def mean_log_share(matches: np.ndarray) -> float:
+        """Return the mean, over all runs, of the log of the share of runs that match it."""
+        return np.log(matches.sum(axis=1, dtype=small_int) / len(matches)).mean()
+
+    return mean_log_share(runs_of_two) - mean_log_share(runs_of_three)
 
 
 def plv(x: np.ndarray) -> np.ndarray:
-    """The phase-locking value of each pair of channels, over the samples of one trial."""
+    """Return the phase-locking value of each pair of channels, over the samples of one trial.
+
+    Args:
+        x: The filtered trials, (trial, channel, time).
+
+    Returns:
+        Values from 0 to 1, as (trial, pair). A constant phase difference gives 1.
+    """
     analytic = dsp.hilbert(x)
-    phase = analytic / (np.abs(analytic) + FLOOR)
+    phasors = analytic / (np.abs(analytic) + FLOOR)
     rows, columns = np.triu_indices(x.shape[1], 1)
-    return np.abs(phase @ phase.conj().mT)[:, rows, columns] / x.shape[-1]
+    return np.abs(phasors @ phasors.conj().mT)[:, rows, columns] / x.shape[-1]
 
 
 def wpli(x: np.ndarray) -> np.ndarray:
-    """The weighted phase lag index of each pair of channels, over the samples of one trial."""
+    """Return the weighted phase lag index of each pair of channels, over the samples of one trial.
+
+    Args:
+        x: The filtered trials, (trial, channel, time).
+
+    Returns:
+        Values from 0 to 1, as (trial, pair). A pair gives 1 if the same channel always leads.
+    """
     quadrature = dsp.hilbert(x).imag
     power = x.var(axis=-1)
-    indices = []
+    per_channel = []
     for i in range(x.shape[1] - 1):
+        # This is the imaginary part of the cross-product of channel i with each later channel.
         lag = quadrature[:, i, None] * x[:, i + 1 :] - x[:, i, None] * quadrature[:, i + 1 :]
-        # Copies of one signal lag by round-off alone, which must not count as a lag.
+        # Two copies of one signal differ only by rounding error, which must not count as a lag.
         floor = 1e-9 * np.sqrt(power[:, i, None] * power[:, i + 1 :]) + FLOOR
-        indices.append(np.abs(lag.mean(axis=-1)) / (np.abs(lag).mean(axis=-1) + floor))
-    return np.hstack(indices)
+        per_channel.append(np.abs(lag.mean(axis=-1)) / (np.abs(lag).mean(axis=-1) + floor))
+    return np.hstack(per_channel)

@@ -1,4 +1,7 @@
-"""What every classical model is fitted by. scikit-learn is imported late: it is slow to load."""
+"""This module defines `Method`, the base class that fits every classical model.
+
+scikit-learn is imported only inside functions, because it is slow to load.
+"""
 
 from dataclasses import replace
 from typing import Annotated, Any
@@ -9,76 +12,124 @@ from pydantic import AfterValidator, BeforeValidator
 from mi_lightning.config.section import DistinctList, Positive
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical.bands import Mixed
-from mi_lightning.models.classical.classifiers import Classifier, Linear
+from mi_lightning.models.classical.classifiers import FittedClassifier, LinearClassifier
 from mi_lightning.models.classical.features import Features
 from mi_lightning.models.classical.pipeline import Classical, Reduction, check_finite
 
-FEWEST_SAMPLES = 8
-FENCE = 3  # interquartile ranges beyond the quartiles: Tukey's far outliers
+MIN_SAMPLES = 8
+# Features are clipped this many interquartile ranges beyond the quartiles (Tukey's far outliers).
+OUTLIER_FENCE = 3
+_MIN_FEATURE_STD = 1e-9  # A feature that varies less, such as a flat channel's, is dropped.
 
 
-def _is_band(edges: list[float]) -> list[float]:
+def _check_band(edges: list[float]) -> list[float]:
+    """Return `edges` if they are a lower and a higher frequency, and raise ValueError if not."""
     if len(edges) != 2 or edges[0] >= edges[1]:
         raise ValueError(f"a band is [low, high] in Hz, such as [8, 30], not {edges}")
     return edges
 
 
-def _lone_band(bands: Any) -> Any:
-    flat = isinstance(bands, list) and bands and not any(isinstance(b, list | tuple) for b in bands)
-    return [bands] if flat else bands
+def _wrap_single_band(bands: Any) -> Any:
+    """Turn [8, 30] into [[8, 30]], so that a user can give one band without the outer brackets."""
+    if not isinstance(bands, list) or not bands:
+        return bands
+    is_nested = any(isinstance(item, list | tuple) for item in bands)
+    return bands if is_nested else [bands]
 
 
-Band = Annotated[list[Positive], AfterValidator(_is_band)]
-Bands = Annotated[DistinctList[Band], BeforeValidator(_lone_band)]
+Band = Annotated[list[Positive], AfterValidator(_check_band)]
+Bands = Annotated[DistinctList[Band], BeforeValidator(_wrap_single_band)]
 
 
 class Method:
-    """Features, their reduction, and by default LDA with Ledoit-Wolf shrinkage."""
+    """Fits a classical model: first its features, then their reduction, and then a classifier.
+
+    The classifier is linear discriminant analysis (LDA) with Ledoit-Wolf shrinkage, unless a
+    subclass overrides `fit_classifier`.
+
+    Args:
+        features: The features to compute, not yet fitted.
+        select: How many features to keep, by mutual information with the class. None keeps all.
+        pca: The share of the variance that principal components must keep. None means no PCA.
+
+    Attributes:
+        reduces: Whether the features are clipped, selected and scaled before the classifier.
+
+    Raises:
+        UserError: If a band reaches half the sampling rate.
+    """
 
     reduces = True
 
     def __init__(
         self, features: Features, select: int | None = None, pca: float | None = None
     ) -> None:
-        self.features, self.select, self.pca = features, select, pca
-        if (top := np.max(features.bands)) >= features.sfreq / 2:
+        self.features = features
+        self.select = select
+        self.pca = pca
+        highest = np.max(features.bands)
+        nyquist = features.sfreq / 2
+        if highest >= nyquist:
             raise UserError(
-                f"The model filters up to {top:g} Hz, which must be below {features.sfreq / 2:g} "
-                "Hz, half the sampling rate. Lower model.band(s), or raise data.resample."
+                f"The model's bands reach {highest:g} Hz, but they must stay below {nyquist:g} Hz, "
+                "which is half the sampling rate. Lower model.band or model.bands, or raise "
+                "data.resample."
             )
 
-    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
-        """`z` is (trial, feature), and `y` holds indices of classes."""
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> FittedClassifier:
+        """Fit the classifier, which is the model's last stage.
+
+        Args:
+            z: The features after any reduction, (trial, feature).
+            y: The index of each trial's class, (trial,).
+            seed: The seed, for a classifier that draws random numbers.
+        """
         from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
-        return Linear.of(LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto").fit(z, y))
+        lda = LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto")
+        return LinearClassifier.from_sklearn(lda.fit(z, y))
 
     def fit(
         self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None
     ) -> Classical:
-        """`x` is preprocessed (trial, channel, time), and `y` holds indices of classes."""
-        _check(x, np.bincount(y, minlength=n_classes))
+        """Fit the whole model, and return it. This object is not changed.
+
+        Args:
+            x: The preprocessed training trials, (trial, channel, time).
+            y: The index of each trial's class, (trial,).
+            n_classes: The number of classes.
+            seed: The seed for the feature selection and the classifier.
+            mixed: The same trials, in a form that can reuse covariances from other folds.
+
+        Raises:
+            UserError: If the trials are too few or too short, or hold NaN or infinity.
+        """
+        _check_training_trials(x, np.bincount(y, minlength=n_classes))
         features, z = self.features.fit(x, y, mixed)
-        reduction = fit_reduction(z, y, self.select, self.pca, seed) if self.reduces else None
-        z = reduction(z) if reduction else z
+        reduction = None
+        if self.reduces:
+            reduction = fit_reduction(z, y, self.select, self.pca, seed)
+            z = reduction(z)
         import sklearn
 
-        # scikit-learn's checks of settings take longer than a small fit, and ours are checked.
+        # scikit-learn's checks of its settings take longer than a small fit, and the config has
+        # already checked them.
         with sklearn.config_context(skip_parameter_validation=True):
             classifier = self.fit_classifier(z, y, seed)
         return Classical(x.shape[1], x.shape[2], features, reduction, classifier)
 
 
-def _check(x: np.ndarray, counts: np.ndarray) -> None:
-    if len(counts) < 2 or counts.min() < 2:
+def _check_training_trials(x: np.ndarray, class_counts: np.ndarray) -> None:
+    """Raise a UserError if the trials are too few or too short, or hold NaN or infinity."""
+    if len(class_counts) < 2 or class_counts.min() < 2:
         raise UserError(
             "The model needs two or more classes with two or more training trials each, but "
-            f"the counts are {counts.tolist()}. Check data.events, or train on more trials."
+            f"the counts are {class_counts.tolist()}. Check data.events, or train on more trials."
         )
-    if x.shape[-1] < FEWEST_SAMPLES:
+    if x.shape[-1] < MIN_SAMPLES:
         raise UserError(
-            f"The model needs trials of {FEWEST_SAMPLES} samples or more, not {x.shape[-1]}. "
-            "Raise data.tmax or data.window."
+            f"The model needs trials of {MIN_SAMPLES} samples or more, but these have "
+            f"{x.shape[-1]}. Raise data.tmax or data.window."
         )
     check_finite(x)
 
@@ -86,19 +137,38 @@ def _check(x: np.ndarray, counts: np.ndarray) -> None:
 def fit_reduction(
     z: np.ndarray, y: np.ndarray, select: int | None, pca: float | None, seed: int
 ) -> Reduction:
+    """Fit the steps between the features and the classifier: clipping, selection, scaling and PCA.
+
+    Args:
+        z: The training trials' features, (trial, feature).
+        y: The index of each trial's class, (trial,).
+        select: How many features to keep, by mutual information with the class. None keeps all.
+        pca: The share of the variance that principal components must keep. None means no PCA.
+        seed: The seed for estimating the mutual information.
+
+    Raises:
+        UserError: If no feature varies between the trials.
+    """
     from sklearn.decomposition import PCA
     from sklearn.feature_selection import mutual_info_classif
 
-    # The log power of one flat or saturated trial would otherwise outweigh all the others.
+    # Without clipping, the log power of one flat or saturated trial would outweigh all the others.
     lower, upper = np.quantile(z, [0.25, 0.75], axis=0)
-    limits = np.stack([lower - FENCE * (upper - lower), upper + FENCE * (upper - lower)])
+    margin = OUTLIER_FENCE * (upper - lower)
+    limits = np.stack([lower - margin, upper + margin])
     clipped = z.clip(*limits)
-    columns = np.flatnonzero(clipped.std(axis=0) > 1e-9)  # a flat channel's features say nothing
-    if not len(columns):
-        raise UserError("Most training trials have the same features. Check data.channels.")
+
+    columns = np.flatnonzero(clipped.std(axis=0) > _MIN_FEATURE_STD)
+    if len(columns) == 0:
+        raise UserError(
+            "Most training trials have the same features, so the model has nothing to learn from. "
+            "Check that the channels in data.channels are not flat."
+        )
     if select and select < len(columns):
         information = mutual_info_classif(clipped[:, columns], y, random_state=seed)
-        columns = np.sort(columns[np.argsort(-information, kind="stable")[:select]])
+        most_informative = np.argsort(-information, kind="stable")[:select]
+        columns = np.sort(columns[most_informative])
+
     kept = clipped[:, columns]
     reduction = Reduction(columns, limits[:, columns], kept.mean(axis=0), 1 / kept.std(axis=0))
     if pca:

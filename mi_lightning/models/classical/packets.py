@@ -1,6 +1,10 @@
-"""Daubechies-4 wavelet packets of (trial, channel, time), and the best basis among them.
+"""This module computes the power of Daubechies-4 wavelet packets, and finds their best basis.
 
-A node is [level, index]. Indices go by frequency, so a node's children are 2 index and 2 index + 1.
+A wavelet packet tree splits a signal into a low and a high half of its frequencies, and then splits
+each half again. Level 0 is the whole signal, and level L has 2 ** L packets of equal bandwidth. A
+node of the tree is written [level, index]. The indices rise with frequency, so the children of a
+node have the indices 2 * index and 2 * index + 1. A basis is a set of nodes that covers every
+frequency exactly once.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,63 +14,111 @@ from scipy.special import entr
 
 from mi_lightning.models.classical.measures import FLOOR
 
-PACKET_HZ = 4  # the widest that a packet of the deepest level may be
+MAX_PACKET_HZ = 4  # The tree is deep enough that its narrowest packets are at most this wide.
 
 Node = Sequence[int]
-Bands = Sequence[Sequence[float]]
+BandEdges = Sequence[Sequence[float]]
 
 
-def wavelet_packets(x: np.ndarray, sfreq: float, bands: Bands) -> np.ndarray:
-    """Log power of the deepest level's packets that overlap the bands, lowest first."""
-    tree = _tree(x, sfreq, "symmetric")
-    return _powers(tree, [[len(tree) - 1, index] for index in range(len(tree[-1]))], sfreq, bands)
+def wavelet_packets(x: np.ndarray, sfreq: float, bands: BandEdges) -> np.ndarray:
+    """Return the log power of the narrowest packets that overlap any of the bands.
+
+    Args:
+        x: The trials, (trial, channel, time).
+        sfreq: The sampling rate in Hz.
+        bands: The [low, high] edges of each band, in Hz.
+
+    Returns:
+        An array (trial, channel, packet), with the lowest frequency first.
+    """
+    tree = _packet_tree(x, sfreq, "symmetric")
+    deepest = len(tree) - 1
+    nodes = [[deepest, index] for index in range(len(tree[deepest]))]
+    return _log_powers(tree, nodes, sfreq, bands)
 
 
-def basis_packets(x: np.ndarray, sfreq: float, bands: Bands, basis: Iterable[Node]) -> np.ndarray:
-    """Likewise, for the nodes of `basis`."""
-    return _powers(_tree(x, sfreq, "periodization"), basis, sfreq, bands)
+def basis_packets(
+    x: np.ndarray, sfreq: float, bands: BandEdges, basis: Iterable[Node]
+) -> np.ndarray:
+    """Return the log power of those packets of a basis that overlap any of the bands.
+
+    Args:
+        x: The trials, (trial, channel, time).
+        sfreq: The sampling rate in Hz.
+        bands: The [low, high] edges of each band, in Hz.
+        basis: The nodes that `best_basis` chose.
+
+    Returns:
+        An array (trial, channel, packet).
+    """
+    return _log_powers(_packet_tree(x, sfreq, "periodization"), basis, sfreq, bands)
 
 
 def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
-    """The nodes of least Shannon entropy in all (Chen et al. 2025, equations 105 and 106).
+    """Find the basis with the least Shannon entropy (Chen et al. 2025, equations 105 and 106).
 
     One basis serves every trial and channel, so that a feature means the same in each.
+
+    Args:
+        chunks: The training trials, in pieces of shape (trial, channel, time).
+        sfreq: The sampling rate in Hz.
+
+    Returns:
+        The [level, index] of each node in the basis, with the lowest frequency first.
     """
-    each = [_entropies(x, sfreq) for x in chunks]
-    costs = [np.sum(level, axis=0) for level in zip(*each, strict=True)]
+    per_chunk = [_node_entropies(x, sfreq) for x in chunks]
+    entropies = [np.sum(level, axis=0) for level in zip(*per_chunk, strict=True)]
 
-    def cheapest(level: int, index: int) -> tuple[float, list[list[int]]]:
-        whole = costs[level][index], [[level, index]]
-        if level + 1 == len(costs):
-            return whole
-        low, high = cheapest(level + 1, 2 * index), cheapest(level + 1, 2 * index + 1)
-        return min(whole, (low[0] + high[0], low[1] + high[1]))
+    def best_below(level: int, index: int) -> tuple[float, list[list[int]]]:
+        """Return the entropy and the nodes of the best basis for one node's frequencies."""
+        unsplit_entropy = entropies[level][index]
+        if level + 1 < len(entropies):
+            low_entropy, low_nodes = best_below(level + 1, 2 * index)
+            high_entropy, high_nodes = best_below(level + 1, 2 * index + 1)
+            if low_entropy + high_entropy < unsplit_entropy:
+                return low_entropy + high_entropy, low_nodes + high_nodes
+        return unsplit_entropy, [[level, index]]
 
-    return cheapest(0, 0)[1]
-
-
-def _entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
-    """Of signals scaled to unit energy, which every periodic basis then shares."""
-    unit = x / (np.linalg.norm(x, axis=-1, keepdims=True) + FLOOR)
-    tree = _tree(unit, sfreq, "periodization")
-    return [[entr(np.square(packet)).sum() for packet in level] for level in tree]
+    _, nodes = best_below(0, 0)
+    return nodes
 
 
-def _tree(x: np.ndarray, sfreq: float, edges: str) -> list[list[np.ndarray]]:
+def _node_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
+    """Return the entropy of each node by level and index, summed over the trials and channels.
+
+    Each signal is first scaled to an energy of one. With periodic edges, every basis keeps that
+    energy, so the entropies of different bases can be compared.
+    """
+    unit_energy = x / (np.linalg.norm(x, axis=-1, keepdims=True) + FLOOR)
+    entropies = []
+    for level in _packet_tree(unit_energy, sfreq, "periodization"):
+        entropies.append([entr(np.square(packet)).sum() for packet in level])
+    return entropies
+
+
+def _packet_tree(x: np.ndarray, sfreq: float, edge_mode: str) -> list[list[np.ndarray]]:
+    """Return the coefficients (trial, channel, coefficient) of each node, by level and index.
+
+    `edge_mode` is PyWavelets' name for how a signal is continued beyond its ends.
+    """
     import pywt
 
-    depth = max(1, int(np.ceil(np.log2(sfreq / 2 / PACKET_HZ))))
-    tree = pywt.WaveletPacket(x, "db4", mode=edges, maxlevel=depth, axis=-1)
-    levels = (tree.get_level(level, order="freq") for level in range(1, depth + 1))
-    return [[x], *([node.data for node in level] for level in levels)]
+    depth = max(1, int(np.ceil(np.log2(sfreq / 2 / MAX_PACKET_HZ))))
+    transform = pywt.WaveletPacket(x, "db4", mode=edge_mode, maxlevel=depth, axis=-1)
+    tree = [[x]]
+    for level in range(1, depth + 1):
+        tree.append([node.data for node in transform.get_level(level, order="freq")])
+    return tree
 
 
-def _powers(
-    tree: list[list[np.ndarray]], nodes: Iterable[Node], sfreq: float, bands: Bands
+def _log_powers(
+    tree: list[list[np.ndarray]], nodes: Iterable[Node], sfreq: float, bands: BandEdges
 ) -> np.ndarray:
+    """Return the log power (trial, channel, packet) of those `nodes` that overlap a band."""
     powers = []
     for level, index in nodes:
-        packet, width = tree[level][index], sfreq / 2 / len(tree[level])
-        if any(low < (index + 1) * width and index * width < high for low, high in bands):
-            powers.append(np.square(packet).mean(axis=-1))
+        width_hz = sfreq / 2 / len(tree[level])
+        packet_low, packet_high = index * width_hz, (index + 1) * width_hz
+        if any(low < packet_high and packet_low < high for low, high in bands):
+            powers.append(np.square(tree[level][index]).mean(axis=-1))
     return np.log(np.stack(powers, axis=-1) + FLOOR)

@@ -1,4 +1,4 @@
-"""A fitted classical model, and the plain values that store it."""
+"""This module defines a fitted classical model, and converts it to and from plain stored values."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical.classifiers import KINDS, Classifier
+from mi_lightning.models.classical.classifiers import CLASSIFIER_KINDS, FittedClassifier
 from mi_lightning.models.classical.features import Features
 
 FORMAT_VERSION = 1
@@ -15,67 +15,99 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Reduction:
-    """Selection, clipping, scaling and PCA."""
+    """The fitted steps between the features and the classifier: select, clip, scale and project.
+
+    Attributes:
+        columns: The indices of the features to keep.
+        limits: The lowest and the highest value of each kept feature, (2, kept feature).
+        mean: The mean of each kept feature, which is subtracted.
+        gain: One over the standard deviation of each kept feature.
+        components: The principal components, (component, kept feature), or None without PCA.
+    """
 
     columns: np.ndarray
-    limits: np.ndarray  # (2, selected feature)
+    limits: np.ndarray
     mean: np.ndarray
     gain: np.ndarray
-    components: np.ndarray | None = None  # (component, selected feature)
+    components: np.ndarray | None = None
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
+        """Reduce features (trial, feature) to (trial, kept feature), or to (trial, component)."""
         scaled = (z[:, self.columns].clip(*self.limits) - self.mean) * self.gain
         return scaled if self.components is None else scaled @ self.components.T
 
 
 @dataclass(frozen=True)
 class Classical:
+    """A fitted classical model, in the form in which a `Decoder` holds it.
+
+    Attributes:
+        n_chans: The number of channels in a preprocessed trial.
+        n_times: The number of samples in a preprocessed trial.
+        features: The fitted features.
+        reduction: The selection and scaling of the features, or None to use them as they are.
+        classifier: The fitted classifier.
+    """
+
     n_chans: int
     n_times: int
     features: Features
     reduction: Reduction | None
-    classifier: Classifier
+    classifier: FittedClassifier
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        """(trial, class) from preprocessed (trial, channel, time)."""
+        """Return the probabilities (trial, class) of preprocessed trials (trial, channel, time).
+
+        Raises:
+            UserError: If the trials have a wrong shape, or hold NaN or infinity.
+        """
         if x.shape[1:] != (self.n_chans, self.n_times):
             raise UserError(
                 f"This model takes trials of {self.n_chans} channels and {self.n_times} samples, "
-                f"not an array of shape {x.shape}."
+                f"but it was given an array of shape {x.shape}."
             )
-        if not len(x):
+        if len(x) == 0:
+            # Predicting one flat trial shows how many columns the empty result must have.
             return self.predict_proba(np.zeros((1, *x.shape[1:])))[:0]
         check_finite(x)
         return self.classify(self.features(x))
 
     def classify(self, z: np.ndarray) -> np.ndarray:
-        """(trial, class) from the values of the features."""
-        return self.classifier(self.reduction(z) if self.reduction else z)
+        """Return the probabilities (trial, class) for features (trial, feature)."""
+        if self.reduction:
+            z = self.reduction(z)
+        return self.classifier(z)
 
     @property
     def n_parameters(self) -> int:
-        """How many real numbers were fitted."""
-        return sum(array.size for array in _real_arrays(self.state()))
+        """The number of floating-point values in the fitted arrays."""
+        return sum(array.size for array in _float_arrays(self.state()))
 
     def state(self) -> dict[str, Any]:
-        kind = next(name for name, kind in KINDS.items() if isinstance(self.classifier, kind))
+        """Return a copy of the model as arrays and plain values, which a decoder file stores."""
+        kind_of_class = {cls: kind for kind, cls in CLASSIFIER_KINDS.items()}
         state = {
             "format_version": FORMAT_VERSION,
             "n_chans": self.n_chans,
             "n_times": self.n_times,
             "features": vars(self.features),
             "reduction": vars(self.reduction) if self.reduction else None,
-            "kind": kind,
+            "kind": kind_of_class[type(self.classifier)],
             "classifier": vars(self.classifier),
         }
-        return _copy(state)
+        return _contiguous_copy(state)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
+        """Rebuild a model from the result of the `state` method, and check that it can predict.
+
+        Raises:
+            UserError: If the state has another format version, or is damaged.
+        """
         if state.get("format_version") != FORMAT_VERSION:
             raise UserError(
-                f"The stored classical model has format {state.get('format_version')}, and this "
-                f"release reads format {FORMAT_VERSION}. Upgrade mi-lightning."
+                f"The stored classical model has format {state.get('format_version')}, but this "
+                f"release reads only format {FORMAT_VERSION}. Upgrade mi-lightning."
             )
         try:
             model = cls(
@@ -83,38 +115,46 @@ class Classical:
                 state["n_times"],
                 Features(**state["features"]),
                 Reduction(**state["reduction"]) if state["reduction"] else None,
-                KINDS[state["kind"]](**state["classifier"]),
+                CLASSIFIER_KINDS[state["kind"]](**state["classifier"]),
             )
-            if not all(np.isfinite(array).all() for array in _real_arrays(state)):
+            if not all(np.isfinite(array).all() for array in _float_arrays(state)):
                 raise ValueError("it holds NaN or infinity")
-            # Arrays that do not fit together show here, not in the middle of a session.
+            # A test prediction finds arrays that do not fit together before a live session does.
+            # The size of a covariance does not depend on the length, so two samples are enough.
             n_times = 2 if model.features.reads_only_covariances else model.n_times
             model.classify(model.features(np.zeros((1, model.n_chans, n_times))))
         except (LookupError, TypeError, ValueError, AttributeError, MemoryError) as error:
             raise UserError(
-                f"The stored classical model is damaged ({error}). Copy or train it again."
+                f"The stored classical model is damaged ({error}). Copy the decoder file again "
+                "from its source, or train the model again."
             ) from error
         return model
 
 
 def check_finite(x: np.ndarray) -> None:
-    spoilt = np.flatnonzero(~np.isfinite(x).all(axis=(1, 2)))
-    if len(spoilt):
-        raise UserError(f"Trial {spoilt[0]} holds NaN or infinity. Repair it or leave it out.")
+    """Raise a UserError if a trial of `x` (trial, channel, time) holds NaN or infinity."""
+    bad_trials = np.flatnonzero(~np.isfinite(x).all(axis=(1, 2)))
+    if len(bad_trials) > 0:
+        raise UserError(f"Trial {bad_trials[0]} holds NaN or infinity. Repair it or leave it out.")
 
 
-def _copy(value: Any) -> Any:
-    """With every array contiguous, which not all of scikit-learn's are."""
+def _contiguous_copy(value: Any) -> Any:
+    """Copy nested dicts and lists, and make each array contiguous, as some of sklearn's are not."""
     if isinstance(value, dict):
-        return {key: _copy(item) for key, item in value.items()}
+        return {key: _contiguous_copy(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_copy(item) for item in value]
-    return np.array(value, order="C") if isinstance(value, np.ndarray) else value
+        return [_contiguous_copy(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return np.array(value, order="C")
+    return value
 
 
-def _real_arrays(value: Any) -> Iterator[np.ndarray]:
+def _float_arrays(value: Any) -> Iterator[np.ndarray]:
+    """Yield every floating-point array inside nested dicts and lists."""
     if isinstance(value, np.ndarray) and value.dtype.kind == "f":
         yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _real_arrays(item)
+    elif isinstance(value, dict):
+        yield from _float_arrays(list(value.values()))
+    elif isinstance(value, list):
+        for item in value:
+            yield from _float_arrays(item)

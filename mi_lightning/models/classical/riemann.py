@@ -1,4 +1,11 @@
-"""Covariance matrices as vectors in the tangent space at their Riemannian mean."""
+"""This module turns covariance matrices into vectors in the tangent space at their mean.
+
+Covariance matrices lie on a curved surface, so a linear classifier works poorly on their entries.
+The tangent space is a flat approximation of that surface around a reference matrix M. In it, a
+covariance C becomes the matrix logarithm `log(W @ C @ W)`. The "whitener" W is the inverse square
+root of M. The reference here is the Riemannian mean of the training covariances: the M at which
+these logarithms average to zero.
+"""
 
 from collections.abc import Callable
 
@@ -7,85 +14,145 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from mi_lightning.data.covariances import compose, log_eigh, power, shrink, signal_space
 
-RIDGE = 1e-9  # of the mean variance, so that a flat or very short trial still has a logarithm
-# Of the root mean square of a step's entries; one trial's are about 0.1. The error that is left
-# after a step is of its square, here some ten-thousandths of a trial's distance from the mean.
-_LAST_STEP = 0.004
-_MOST_STEPS = 20
+# This share of the mean variance is added, so that a flat or very short trial has a logarithm.
+RIDGE = 1e-9
+# The search for the mean stops when the root mean square of a step's entries is below this.
+# For comparison, the entries of one trial's logarithm are about 0.1. The error that is left grows
+# with the square of the step, and is some ten-thousandths of a trial's distance from the mean.
+_STEP_TOLERANCE = 0.004
+_MAX_STEPS = 20
 
 
 def fit_tangent(
     covariances: np.ndarray, shrinkage: float
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The fitted arguments of `tangent_vectors`, and the vectors of these covariances."""
+    """Find the tangent space at the mean of the training covariances.
+
+    Args:
+        covariances: The training trials' covariances, (trial, channel, channel).
+        shrinkage: How far each covariance is moved towards a multiple of the identity, from 0 to 1.
+
+    Returns:
+        A dict with the arguments `basis` and `whitener` for `tangent_vectors`, and the tangent
+        vectors (trial, feature) of these covariances.
+    """
     pooled = covariances.mean(axis=0)
+    # The basis leaves out directions without signal, and scales the mean variance to one.
     basis = signal_space(pooled)
     basis /= np.sqrt(np.trace(pooled) / len(basis))
-    whitener, logarithms = centre(_regularise(covariances, basis, shrinkage))
+    whitener, logarithms = centre_on_mean(_regularise(covariances, basis, shrinkage))
     return {"basis": basis, "whitener": whitener}, _as_vectors(logarithms)
 
 
 def tangent_vectors(
     covariances: np.ndarray, shrinkage: float, basis: np.ndarray, whitener: np.ndarray
 ) -> np.ndarray:
-    """A vector for each covariance, whose length is the distance from the mean."""
-    centred = whitener @ _regularise(covariances, basis, shrinkage) @ whitener
-    return _as_vectors(compose(*log_eigh(centred)))
+    """Return the tangent vector of each covariance. Its length is the distance from the mean.
 
-
-def centre(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find the Riemannian mean by Newton's method, which mostly needs one step.
+    Args:
+        covariances: The trials' covariances, (trial, channel, channel).
+        shrinkage: The value that `fit_tangent` was given.
+        basis: The directions in which the training trials have signal, (rank, channel).
+        whitener: The inverse square root of the training trials' mean, (rank, rank).
 
     Returns:
-        The mean's inverse square root, and the logarithms of the matrices that it has whitened.
+        An array (trial, feature), with rank * (rank + 1) / 2 features.
     """
-    # The start lies midway between the arithmetic and the harmonic mean.
+    whitened = whitener @ _regularise(covariances, basis, shrinkage) @ whitener
+    return _as_vectors(compose(*log_eigh(whitened)))
+
+
+def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the Riemannian mean by Newton's method, and map the matrices to its tangent space.
+
+    A step is a symmetric matrix S, which moves the mean M to `sqrt(M) @ exp(S) @ sqrt(M)`. One step
+    is usually enough.
+
+    Args:
+        matrices: Positive definite matrices, (trial, rank, rank).
+
+    Returns:
+        The mean's inverse square root (rank, rank), and the logarithms (trial, rank, rank) of the
+        matrices after it has whitened them.
+    """
+    # The first guess lies midway between the arithmetic and the harmonic mean.
     root = power(matrices.mean(axis=0), 0.5)
     mean = root @ power(root @ np.linalg.inv(matrices).mean(axis=0) @ root, -0.5) @ root
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         whitener = power(mean, -0.5)
-        logs, vectors = log_eigh(whitener @ matrices @ whitener)
-        logarithms, decrease = compose(logs, vectors), _derivative(logs, vectors)
-        step = _newton_step(logarithms.mean(axis=0), decrease)
-        values, directions = np.linalg.eigh(step)
-        root = np.linalg.solve(whitener, compose(np.exp(values / 2), directions))
+        log_eigenvalues, eigenvectors = log_eigh(whitener @ matrices @ whitener)
+        logarithms = compose(log_eigenvalues, eigenvectors)
+        decrease_for = _linearise_logarithms(log_eigenvalues, eigenvectors)
+        step = _newton_step(logarithms.mean(axis=0), decrease_for)
+        step_values, step_vectors = np.linalg.eigh(step)
+        # This is sqrt(M) @ exp(S / 2). Its product with its own transpose is the new mean.
+        root = np.linalg.solve(whitener, compose(np.exp(step_values / 2), step_vectors))
         mean = root @ root.T
-        if np.sqrt(np.mean(step**2)) < _LAST_STEP:
+        if np.sqrt(np.mean(step**2)) < _STEP_TOLERANCE:
             break
-    # After so small a step the derivative gives the logarithms, which spares decomposing again.
+    # After so small a step, the linear estimate of the new logarithms is good enough, and saves
+    # decomposing every matrix again. The rotation takes them to the axes of the new whitener.
     whitener = power(mean, -0.5)
     rotation = whitener @ root
-    return whitener, rotation @ (logarithms - decrease(step)) @ rotation.T
+    return whitener, rotation @ (logarithms - decrease_for(step)) @ rotation.T
 
 
-def _derivative(logs: np.ndarray, vectors: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """By how much each of these decomposed logarithms falls when the mean takes a small step."""
-    logs, vectors = logs.astype(np.float32), vectors.astype(np.float32)  # enough for a step
-    halves = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
-    curvature = halves / np.tanh(halves)
+def _linearise_logarithms(
+    log_eigenvalues: np.ndarray, eigenvectors: np.ndarray
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that estimates how much each logarithm falls when the mean takes a step.
 
-    def decrease(step: np.ndarray) -> np.ndarray:
-        turned = vectors.mT @ step.astype(np.float32) @ vectors
-        return vectors @ (curvature * turned) @ vectors.mT
+    In the basis of a matrix's own eigenvectors, entry [i, j] of its logarithm falls by that entry
+    of the step times h / tanh(h). Here, h is half the difference of log-eigenvalues i and j.
 
-    return decrease
+    Args:
+        log_eigenvalues: The logarithms of the whitened matrices' eigenvalues, (trial, rank).
+        eigenvectors: Their eigenvectors as columns, (trial, rank, rank).
+
+    Returns:
+        A function from a small step (rank, rank) to the decreases (trial, rank, rank).
+    """
+    # Single precision is enough for a step, and is faster.
+    logs = log_eigenvalues.astype(np.float32)
+    vectors = eigenvectors.astype(np.float32)
+    half_gaps = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
+    curvature = half_gaps / np.tanh(half_gaps)
+
+    def decrease_for(step: np.ndarray) -> np.ndarray:
+        in_eigenbasis = vectors.mT @ step.astype(np.float32) @ vectors
+        return vectors @ (curvature * in_eigenbasis) @ vectors.mT
+
+    return decrease_for
 
 
-def _newton_step(slope: np.ndarray, decrease: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """The step after which the logarithms, whose mean is now `slope`, average to zero."""
+def _newton_step(
+    mean_logarithm: np.ndarray, decrease_for: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Return the step (rank, rank) after which the logarithms should average to zero.
 
-    def hessian(step: np.ndarray) -> np.ndarray:
-        return decrease(step.reshape(slope.shape)).mean(axis=0)
+    Their mean must fall by `mean_logarithm`. That is a linear equation in the step, which is solved
+    by conjugate gradients.
+    """
+    shape, size = mean_logarithm.shape, mean_logarithm.size
 
-    operator = LinearOperator((slope.size, slope.size), hessian, dtype=float)
-    return cg(operator, slope.ravel(), rtol=1e-3, maxiter=20)[0].reshape(slope.shape)
+    def mean_decrease(flat_step: np.ndarray) -> np.ndarray:
+        return decrease_for(flat_step.reshape(shape)).mean(axis=0)
+
+    hessian = LinearOperator((size, size), mean_decrease, dtype=float)
+    flat_step, _ = cg(hessian, mean_logarithm.ravel(), rtol=1e-3, maxiter=20)
+    return flat_step.reshape(shape)
 
 
 def _as_vectors(logarithms: np.ndarray) -> np.ndarray:
-    """Upper triangles, weighted so that a vector is as long as its matrix."""
+    """Flatten the upper triangles of symmetric matrices (trial, rank, rank) to (trial, feature).
+
+    An entry off the diagonal stands for two. It is multiplied by the root of 2, so that the
+    vector's length equals the matrix's Frobenius norm.
+    """
     rows, columns = np.triu_indices(logarithms.shape[-1])
     return logarithms[:, rows, columns] * np.where(rows == columns, 1, np.sqrt(2))
 
 
 def _regularise(covariances: np.ndarray, basis: np.ndarray, shrinkage: float) -> np.ndarray:
+    """Project covariances onto `basis` and shrink them, so that all eigenvalues are positive."""
     return shrink(basis @ covariances @ basis.T, shrinkage, RIDGE)

@@ -1,3 +1,5 @@
+"""This module defines a support vector machine (SVM) that classifies hand-designed features."""
+
 from typing import Any, Literal
 
 import numpy as np
@@ -6,21 +8,37 @@ from scipy.special import expit, log_expit
 
 from mi_lightning.config.section import Count, DistinctList, Fraction, Positive, Rate
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical.classifiers import Classifier, LinearSvm, RadialSvm
-from mi_lightning.models.classical.features import Feature, mix_of
+from mi_lightning.models.classical.classifiers import FittedClassifier, LinearSvm, RadialSvm
+from mi_lightning.models.classical.features import Feature, make_features
 from mi_lightning.models.classical.method import Bands, Method
+
+_MAX_CALIBRATION_FOLDS = 5
+_MAX_NEWTON_STEPS = 100
 
 
 class Svm(Method):
     """A support vector machine on any mix of classical features.
 
+    One machine separates each class from the rest. Platt's method turns their scores into
+    probabilities.
+
     Args:
-        features, bands: Which features, in which bands of Hz.
-        pairs, shrinkage, baseline: For csp, for csp and tangent, and for erd; see `Features`.
-        select: Keep this many features, by mutual information with the class.
-        pca: Then keep the principal components with this share of the variance.
-        kernel, c: Lower `c` is more regularised.
-        gamma: Of the rbf kernel; None is 1 / (the features' number times their variance).
+        sfreq: The sampling rate of the trials, in Hz.
+        features: The names of the features to compute. docs/classical.md describes each.
+        bands: The [low, high] edges of each frequency band, in Hz.
+        pairs: The number of pairs of CSP filters in each band, for the csp feature. None means 2.
+        shrinkage: How far the csp and tangent features move covariances towards a multiple of the
+            identity, from 0 to 1. None means 0.05.
+        baseline: The seconds at the start of a trial that the erd feature compares the rest with.
+            None means 0.5.
+        select: The number of features to keep, by mutual information with the class. None keeps
+            all.
+        pca: The share of the variance that principal components must keep, after the selection.
+            None means no PCA.
+        kernel: "linear", or "rbf" for the radial basis function.
+        c: The SVM's C. A lower value regularises more strongly.
+        gamma: The rbf kernel's parameter in exp(-gamma * squared distance). None means 1 / (the
+            number of features x their variance).
     """
 
     def __init__(
@@ -37,44 +55,60 @@ class Svm(Method):
         c: Positive = 1.0,
         gamma: Positive | None = None,
     ) -> None:
-        mix = mix_of(features, bands, sfreq, pairs=pairs, shrinkage=shrinkage, baseline=baseline)
-        super().__init__(mix, select, pca)
+        chosen = make_features(
+            features, bands, sfreq, pairs=pairs, shrinkage=shrinkage, baseline=baseline
+        )
+        super().__init__(chosen, select, pca)
         if gamma and kernel == "linear":
-            raise UserError("model.gamma has no effect with kernel=linear.")
-        self.kernel, self.c, self.gamma = kernel, c, gamma
+            raise UserError(
+                "model.gamma has no effect with kernel=linear. "
+                "Set model.kernel=rbf, or remove model.gamma."
+            )
+        self.kernel = kernel
+        self.c = c
+        self.gamma = gamma
 
-    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
-        """A machine for each class against the rest, with Platt's sigmoid on held-out scores.
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> FittedClassifier:
+        """Fit a machine for each class against the rest, and calibrate it on held-out scores.
 
-        This is scikit-learn's `CalibratedClassifierCV(OneVsRestClassifier(SVC()), ensemble=False)`.
-        On a few dozen trials, those wrappers take twice as long as the machines do.
+        This equals `CalibratedClassifierCV(OneVsRestClassifier(SVC()), ensemble=False)`. On a few
+        dozen trials, those scikit-learn wrappers take twice as long as the machines themselves.
         """
         from sklearn.model_selection import StratifiedKFold
         from sklearn.svm import SVC
 
         gamma = float(self.gamma or 1 / (z.shape[1] * z.var()))
 
-        def fit_machine(z: np.ndarray, is_own: np.ndarray) -> Any:
-            return SVC(kernel=self.kernel, C=self.c, gamma=gamma).fit(z, is_own)
+        def fit_machine(features: np.ndarray, is_positive: np.ndarray) -> Any:
+            return SVC(kernel=self.kernel, C=self.c, gamma=gamma).fit(features, is_positive)
 
-        counts = np.bincount(y)
-        # These folds are not shuffled, so windows of one trial mostly stay together.
-        folds = list(StratifiedKFold(min(5, int(counts.min()))).split(z, y))
+        class_counts = np.bincount(y)
+        n_classes = len(class_counts)
+        n_folds = min(_MAX_CALIBRATION_FOLDS, int(class_counts.min()))
+        # These folds are not shuffled, so the windows of one trial mostly stay together.
+        folds = list(StratifiedKFold(n_folds).split(z, y))
+        positive_classes = [1] if n_classes == 2 else range(n_classes)
+
         machines, sigmoids = [], []
-        for label in [1] if len(counts) == 2 else range(len(counts)):
-            is_own, scores = y == label, np.empty(len(y))
+        for label in positive_classes:
+            is_positive = y == label
+            held_out_scores = np.empty(len(y))
             for train, test in folds:
-                scores[test] = _decision_function(fit_machine(z[train], is_own[train]), z[test])
-            machines.append(fit_machine(z, is_own))
-            sigmoids.append(fit_sigmoid(scores, is_own))
+                machine = fit_machine(z[train], is_positive[train])
+                held_out_scores[test] = _decision_function(machine, z[test])
+            machines.append(fit_machine(z, is_positive))
+            sigmoids.append(fit_sigmoid(held_out_scores, is_positive))
         slopes, shifts = np.transpose(sigmoids)
         if self.kernel == "rbf":
-            return RadialSvm.of(machines, slopes, shifts, z)
-        return LinearSvm.of(machines, slopes, shifts)
+            return RadialSvm.from_sklearn(machines, slopes, shifts, z)
+        return LinearSvm.from_sklearn(machines, slopes, shifts)
 
 
 def _decision_function(machine: Any, z: np.ndarray) -> np.ndarray:
-    """As the fitted SVC's own, whose checks of the input take far longer than this."""
+    """Return a fitted binary SVC's scores (trial,) for features (trial, feature).
+
+    The SVC's own method gives the same scores, but spends far longer on checking its input.
+    """
     vectors = machine.support_vectors_
     if machine.kernel == "linear":
         kernel = z @ vectors.T
@@ -83,25 +117,34 @@ def _decision_function(machine: Any, z: np.ndarray) -> np.ndarray:
     return kernel @ machine.dual_coef_[0] + machine.intercept_[0]
 
 
-def fit_sigmoid(scores: np.ndarray, is_own: np.ndarray) -> np.ndarray:
-    """Platt's slope and shift, which turn a score into log-odds, by Newton's method."""
-    n_own, n_other = is_own.sum(), (~is_own).sum()
+def fit_sigmoid(scores: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
+    """Fit Platt's calibration, which is a logistic regression on one score, by Newton's method.
+
+    Args:
+        scores: A machine's scores for trials that it was not fitted on, (trial,).
+        is_positive: Whether each trial belongs to the machine's class, (trial,).
+
+    Returns:
+        The array [slope, shift], such that `slope * score + shift` is the log-odds of the class.
+    """
+    n_positive, n_negative = is_positive.sum(), (~is_positive).sum()
     # Targets just inside 0 and 1 keep the slope finite when the scores separate the classes.
-    targets = np.where(is_own, (n_own + 1) / (n_own + 2), 1 / (n_other + 2))
+    targets = np.where(is_positive, (n_positive + 1) / (n_positive + 2), 1 / (n_negative + 2))
     inputs = np.column_stack([scores, np.ones(len(scores))])
 
-    def loss(weights: np.ndarray) -> float:
+    def cross_entropy(weights: np.ndarray) -> float:
         logits = inputs @ weights
         return -(targets @ log_expit(logits) + (1 - targets) @ log_expit(-logits))
 
-    weights = np.array([0, np.log((n_own + 1) / (n_other + 1))])
-    for _ in range(100):
-        shares = expit(inputs @ weights)
-        gradient = inputs.T @ (shares - targets)
-        step = np.linalg.lstsq(inputs.T * (shares * (1 - shares)) @ inputs, gradient)[0]
-        if gradient @ step < 1e-12:
+    weights = np.array([0, np.log((n_positive + 1) / (n_negative + 1))])
+    for _ in range(_MAX_NEWTON_STEPS):
+        probabilities = expit(inputs @ weights)
+        gradient = inputs.T @ (probabilities - targets)
+        hessian = inputs.T * (probabilities * (1 - probabilities)) @ inputs
+        step = np.linalg.lstsq(hessian, gradient)[0]
+        if gradient @ step < 1e-12:  # The loss can hardly fall any further.
             break
-        while loss(weights - step) > loss(weights):
+        while cross_entropy(weights - step) > cross_entropy(weights):
             step /= 2
         weights = weights - step
     return weights

@@ -1,37 +1,50 @@
+"""This module defines the Riemannian baseline, which classifies each trial's covariance."""
+
 import numpy as np
 
 from mi_lightning.config.section import Positive, Rate
 from mi_lightning.data.covariances import signal_space
-from mi_lightning.models.classical.classifiers import Classifier, Linear
-from mi_lightning.models.classical.features import mix_of
+from mi_lightning.models.classical.classifiers import FittedClassifier, LinearClassifier
+from mi_lightning.models.classical.features import make_features
 from mi_lightning.models.classical.method import Band, Method
+
+# With at least this many features for each trial, the fit is done in a smaller space.
+_MIN_FEATURES_PER_TRIAL_TO_PROJECT = 4
 
 
 class TangentSpace(Method):
     """Covariances in the tangent space at their Riemannian mean, and logistic regression.
 
+    Each trial's covariance becomes a vector that says how it differs from the mean of the training
+    trials. `riemann.py` explains the geometry.
+
     Args:
-        band: In Hz.
-        shrinkage: Of each trial's covariance.
-        c: Lower is more regularised.
+        sfreq: The sampling rate of the trials, in Hz.
+        band: The [low, high] edges of the frequency band, in Hz.
+        shrinkage: How far each trial's covariance is moved towards a multiple of the identity, from
+            0 to 1.
+        c: The logistic regression's C. A lower value regularises more strongly.
     """
 
-    reduces = False  # scaling each axis would distort Riemannian distances
+    reduces = False  # Scaling each feature by itself would distort the Riemannian distances.
 
     def __init__(
         self, sfreq: float, band: Band = [8, 30], shrinkage: Rate = 0.01, c: Positive = 1.0
     ) -> None:
-        super().__init__(mix_of(["tangent"], [band], sfreq, shrinkage=shrinkage))
+        super().__init__(make_features(["tangent"], [band], sfreq, shrinkage=shrinkage))
         self.c = c
 
-    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> Classifier:
+    def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> FittedClassifier:
+        """Fit a logistic regression to the tangent vectors `z` (trial, feature)."""
         from sklearn.linear_model import LogisticRegression
 
         estimator = LogisticRegression(C=self.c, max_iter=1000)
-        if z.shape[1] < 4 * len(z) or not z.any():
-            return Linear.of(estimator.fit(z, y))
-        # The best weights lie in the span of the trials, which here has far fewer dimensions.
+        n_trials, n_features = z.shape
+        if n_features < _MIN_FEATURES_PER_TRIAL_TO_PROJECT * n_trials or not z.any():
+            return LinearClassifier.from_sklearn(estimator.fit(z, y))
+        # The best weights are a combination of the training vectors. So the fit can use an
+        # orthonormal basis (dimension, feature) of their span, which has far fewer dimensions.
         span = signal_space(z @ z.T) @ z
         span /= np.linalg.norm(span, axis=1, keepdims=True)
-        fitted = Linear.of(estimator.fit(z @ span.T, y))
-        return Linear(span.T @ fitted.weights, fitted.bias)
+        fitted = LinearClassifier.from_sklearn(estimator.fit(z @ span.T, y))
+        return LinearClassifier(span.T @ fitted.weights, fitted.bias)

@@ -27,7 +27,7 @@ def folds_of(overrides):
 
 @pytest.fixture(autouse=True)
 def _nothing_kept(monkeypatch):
-    monkeypatch.setattr(bands, "_kept", OrderedDict())
+    monkeypatch.setattr(bands, "_covariance_cache", OrderedDict())
 
 
 @pytest.mark.parametrize(
@@ -59,9 +59,9 @@ def test_a_fit_equals_one_that_filters_its_own_trials(overrides):
 
 def test_a_trial_is_filtered_once_and_only_when_it_is_needed(monkeypatch):
     config, trials, folds = folds_of("model=csp_lda")
-    right, counts = bands.filtered, []
+    right, counts = bands.filter_to_band, []
     monkeypatch.setattr(
-        bands, "filtered", lambda x, *rest: counts.append(len(x)) or right(x, *rest)
+        bands, "filter_to_band", lambda x, *rest: counts.append(len(x)) or right(x, *rest)
     )
     fit_decoder(config, trials, folds[0].blind(), 0)
     assert sum(counts) == len(folds[0].train)
@@ -77,7 +77,7 @@ def test_what_was_kept_changes_no_bit_of_a_result():
         return decode_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
 
     cold = result(folds[0])
-    bands._kept.clear()
+    bands._covariance_cache.clear()
     result(folds[1])
     np.testing.assert_array_equal(result(folds[0]), cold)
     changed = replace(trials, x=np.roll(trials.x, 1, axis=0))
@@ -85,8 +85,8 @@ def test_what_was_kept_changes_no_bit_of_a_result():
 
 
 def test_what_is_kept_has_a_limit(monkeypatch):
-    monkeypatch.setattr(bands, "KEPT_BYTES", 3000)
+    monkeypatch.setattr(bands, "MAX_CACHE_BYTES", 3000)
     x = np.random.default_rng(0).normal(size=(20, 4, 64))
     found = bands.Mixed(np.eye(4), list(x), [bytes(i) for i in range(20)]).covariances([8, 30], 128)
     np.testing.assert_allclose(found, bands.band_covariances(x, [8, 30], 128))
-    assert 0 < sum(kept.nbytes for kept in bands._kept.values()) < 1000
+    assert 0 < sum(kept.nbytes for kept in bands._covariance_cache.values()) < 1000
