@@ -1,4 +1,9 @@
-"""The networks, one to a file, and `create`, which builds one by its name.
+"""This package holds the models, and `create`, which builds a network by its name.
+
+Each built-in network has a file of its own and subclasses `Network`; start with `eegnet.py`.
+The networks are made of the layers in `layers/`, and `fast/` computes those layers faster.
+`classical/` holds the models that are not networks. `adapters.py`, `pretrained.py` and
+`estimator.py` bring in models that users or other libraries wrote.
 
 Importing this package does not import torch.
 """
@@ -18,7 +23,9 @@ if TYPE_CHECKING:
 __all__ = ["create"]
 
 
-class _Signal(Section):
+class _DataSizes(Section):
+    """Checks the arguments of `create` that describe the data."""
+
     n_chans: Count
     n_times: Count
     n_outputs: Count
@@ -63,25 +70,30 @@ def create(
     from mi_lightning.models import adapters, pretrained, size_limit
 
     sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs, "sfreq": sfreq}
-    signal = validate(_Signal, sizes).model_dump()
+    signal = validate(_DataSizes, sizes).model_dump()
     recipe = resolve_model({"name": name, **arguments})
     if not is_network(recipe) or recipe["name"] == "ensemble":
-        raise UserError(f"'{name}' is not a network. `mi-lightning list model` says which are.")
+        raise UserError(
+            f"'{name}' is not a network, so models.create cannot build it. "
+            "Run `mi-lightning list model` to see the networks."
+        )
     name, arguments = class_and_arguments(recipe)
     network: Network
+
     if not is_import_path(name):
         arguments = NETWORKS.complete(name, arguments, "model")
-        with size_limit.Budget():
+        with size_limit.AllocationLimit():
             network = NETWORKS.build(name, arguments, **signal)
         network.recipe = recipe
         return network
+
     channels = adapters.channel_arguments(name, ch_names, n_chans)
     if channels:
-        recipe["ch_names"] = list(map(str, ch_names or ()))
+        recipe["ch_names"] = [str(channel) for channel in ch_names or ()]
     if NETWORKS.loads_weights(name, arguments):
-        network, loaded = pretrained.build(name, arguments, signal | channels)
-        network.recipe = recipe | loaded
+        network, saved_settings = pretrained.build_pretrained(name, arguments, signal | channels)
+        network.recipe = recipe | saved_settings
     else:
-        network = adapters.build(name, arguments, signal | channels)
+        network = adapters.build_user_network(name, arguments, signal | channels)
         network.recipe = recipe
     return network

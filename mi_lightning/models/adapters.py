@@ -1,4 +1,9 @@
-"""A user's own torch module, or another library's, as a `Network`."""
+"""This module wraps a user's or another library's torch module, so that it acts as a `Network`.
+
+Training needs features as well as logits, but a plain module returns only logits. So the module is
+first run on a random batch, to check its output and to see which layers it calls. The input of one
+of these layers then serves as the features.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -15,86 +20,137 @@ from mi_lightning.data.montage import channel_info
 from mi_lightning.errors import UserError, listing, suggestion
 from mi_lightning.models.network import Network
 
+# The test batch has an unusual size, so that its axis is not mistaken for the axis of classes.
+_TEST_BATCH_SIZE = 7
 
-class Foreign(Network):
-    """Runs the module whole, and takes the input of `feature_layer` on the way as the features."""
+
+class WrappedModule(Network):
+    """Runs any torch module as a `Network`, and takes the input of one layer as the features.
+
+    Args:
+        module: A module that maps trials (batch, channel, time) to logits (batch, class).
+        feature_layer: The name of the layer whose input is the features. It is None only for a
+            subclass that gets the features in another way.
+        n_features: The number of values in that input, for one trial.
+
+    Attributes:
+        keywords: The arguments that the module's `forward` is given besides the trials.
+    """
 
     def __init__(self, module: nn.Module, feature_layer: str | None, n_features: int) -> None:
         super().__init__()
-        self.module, self.feature_layer, self.n_features = module, feature_layer, n_features
-        self.keywords: dict[str, Any] = {}  # what the module's `forward` takes besides the trials
-        # The hook stays for good, because `torch.compile` cannot follow the adding of one.
-        self._caught: list[Tensor] | None = None
+        self.module = module
+        self.feature_layer = feature_layer
+        self.n_features = n_features
+        self.keywords: dict[str, Any] = {}
+        self._captured: list[Tensor] | None = None  # a list only during `features_and_logits`
         if feature_layer is not None:
+            # The hook is never removed, because torch.compile cannot trace the adding of a hook.
             layer = module.get_submodule(feature_layer)
-            layer.register_forward_pre_hook(self._catch_features, with_kwargs=True)
+            layer.register_forward_pre_hook(self._capture_features, with_kwargs=True)
 
-    def _catch_features(self, layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+    def _capture_features(self, layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+        """Keep the feature layer's first input, if `features_and_logits` is waiting for it."""
         inputs = (*args, *kwargs.values())
-        if self._caught is not None and inputs and isinstance(inputs[0], Tensor):
-            self._caught.append(inputs[0])
+        if self._captured is not None and inputs and isinstance(inputs[0], Tensor):
+            self._captured.append(inputs[0])
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the module's logits (batch, class) for trials (batch, channel, time)."""
         return self.module(x, **self.keywords)
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        caught: list[Tensor] = []
-        self._caught = caught
+        """Run the module, and return the feature layer's last input, flattened, and the logits."""
+        captured: list[Tensor] = []
+        self._captured = captured
         try:
             logits = self(x)
         finally:
-            self._caught = None
-        return caught[-1].flatten(1), logits
+            self._captured = None
+        return captured[-1].flatten(1), logits
 
     def features(self, x: Tensor) -> Tensor:
-        return self.features_and_logits(x)[0]
+        """Run the whole module, and return only the features (batch, feature)."""
+        features, _ = self.features_and_logits(x)
+        return features
 
     def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
-        raise UserError("A module given by its import path runs whole: use features_and_logits.")
+        """Raise a UserError, because the end of a plain module cannot be run by itself."""
+        raise UserError(
+            "This network is a plain torch module, so it has no separate head to call. "
+            "Call features_and_logits on the trials instead."
+        )
 
     def attention_parameters(self) -> list[nn.Parameter]:
-        layers = [layer for layer in self.modules() if isinstance(layer, nn.MultiheadAttention)]
-        return super().attention_parameters() + [p for layer in layers for p in layer.parameters()]
+        """Return the parameters of the attention layers, including `nn.MultiheadAttention`."""
+        parameters = super().attention_parameters()
+        for layer in self.modules():
+            if isinstance(layer, nn.MultiheadAttention):
+                parameters.extend(layer.parameters())
+        return parameters
 
 
-class _OwnNetwork(Foreign):
-    """A subclass of `Network`, whose optional members count as a built-in one's do."""
+class _WrappedNetwork(WrappedModule):
+    """Wraps a user's subclass of `Network`, and passes each hook on to it."""
 
     module: Network
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the network's own features and logits, unless a feature layer was chosen."""
         if self.feature_layer is None:
             return self.module.features_and_logits(x)
         return super().features_and_logits(x)
 
     def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
+        """Return the logits (batch, class) that the user's head gives for features `z`."""
         return self.module.head(z)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
+        """Return the loss terms of the user's network."""
         return self.module.own_losses(z, target)
 
     def constrain(self) -> None:
+        """Let the user's network limit its weights."""
         self.module.constrain()
 
     def attention_parameters(self) -> list[nn.Parameter]:
+        """Ask the user's network if it overrides this hook, and otherwise search its layers."""
         if type(self.module).attention_parameters is Network.attention_parameters:
             return super().attention_parameters()
         return self.module.attention_parameters()
 
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
+        """Return the attention weights of the user's network."""
         return self.module.attention_maps(x)
 
     @property
     def cam_layer(self) -> nn.Module | None:
+        """The layer that the user's network offers to Grad-CAM."""
         return self.module.cam_layer
 
 
 def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -> dict[str, Any]:
-    """Those of `ch_names` and `chs_info` that the class at this import path takes."""
+    """Return the constructor arguments that describe the channels to a user's class.
+
+    Args:
+        path: The import path of the class.
+        ch_names: The channels' names, or None if they are unknown.
+        n_chans: The number of channels.
+
+    Returns:
+        Whichever of `ch_names` and `chs_info` the constructor takes. `chs_info` holds each
+        channel's name and position, in the form that MNE and braindecode use.
+
+    Raises:
+        UserError: If the number of names is not `n_chans`.
+    """
     if ch_names is None:
         return {}
     if len(ch_names) != n_chans:
-        raise UserError(f"ch_names lists {len(ch_names)} channels, but n_chans is {n_chans}.")
+        raise UserError(
+            f"ch_names lists {len(ch_names)} channels, but n_chans is {n_chans}. "
+            "Give one name for each channel."
+        )
     arguments: dict[str, Any] = {}
     if NETWORKS.names_argument(path, "ch_names"):
         arguments["ch_names"] = list(ch_names)
@@ -103,133 +159,179 @@ def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -
     return arguments
 
 
-def build(path: str, arguments: dict[str, Any], signal: dict[str, Any]) -> Foreign:
-    """Build the class at an import path, and wrap it.
+def build_user_network(
+    path: str, arguments: dict[str, Any], signal: dict[str, Any]
+) -> WrappedModule:
+    """Build the torch module that an import path names, and wrap it as a `Network`.
 
     Args:
-        path: The class's import path.
-        arguments: Its keys in the config.
-        signal: The sizes of the data, and the result of `channel_arguments`.
+        path: The import path of the module's class.
+        arguments: Its settings from the config.
+        signal: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, together with the result
+            of `channel_arguments`.
     """
     arguments = dict(arguments)
     if arguments.get(PRETRAINED) is None and not NETWORKS.names_argument(path, PRETRAINED):
         arguments.pop(PRETRAINED, None)
     NETWORKS.check_keys(path, arguments, "model")
     feature_layer = arguments.pop("feature_layer", None)
-    own_info = arguments.pop("chs_info", None)
-    if own_info is not None:
-        signal = signal | {"chs_info": own_info}
+    configured_chs_info = arguments.pop("chs_info", None)
+    if configured_chs_info is not None:
+        signal = signal | {"chs_info": configured_chs_info}
     return adapt(NETWORKS.build(path, arguments, **signal), path, signal, feature_layer)
 
 
-def adapt(module: nn.Module, path: str, signal: dict[str, Any], feature_layer: Any) -> Foreign:
-    inputs = _probe(path, module, signal)
+def adapt(
+    module: nn.Module, path: str, signal: dict[str, Any], feature_layer: Any
+) -> WrappedModule:
+    """Check a torch module on a random batch, and wrap it as a `Network`.
+
+    Args:
+        module: A module that should map trials (batch, channel, time) to logits (batch, class).
+        path: What error messages call the module.
+        signal: The data's `n_chans`, `n_times` and `n_outputs`, and its channels if they are known.
+        feature_layer: The name of the layer whose input is the features. With None, a `Network`
+            supplies its own features, and any other module uses its last layer with weights.
+
+    Raises:
+        UserError: If the module fails, gives a wrong shape, or has no usable feature layer.
+    """
+    layer_inputs = _run_test_batch(path, module, signal)
     if isinstance(module, Network) and feature_layer is None:
-        if type(module).forward is Network.forward:
-            x = torch.zeros(_PROBE_BATCH, signal["n_chans"], signal["n_times"])
-            with torch.no_grad(), _evaluating(module):
-                features = module.features_and_logits(x)[0]
-            if features.ndim == 2:
-                return _OwnNetwork(module, None, features.shape[1])
-        feature_layer = "head" if "head" in inputs else None
+        n_features = _count_own_features(module, signal)
+        if n_features is not None:
+            return _WrappedNetwork(module, None, n_features)
+        if "head" in layer_inputs:
+            feature_layer = "head"
+
     if feature_layer is None:
-        weighted = [name for name in inputs if _has_weights(module.get_submodule(name))]
-        if not weighted:
-            raise UserError(f"{path} calls no layer that has weights, so it cannot be trained.")
-        feature_layer = weighted[-1]
-    elif (feature_layer := str(feature_layer)) not in inputs:
+        feature_layer = _last_layer_with_weights(module, path, layer_inputs)
+    feature_layer = str(feature_layer)  # A config gives a name such as "3" as a number.
+    if feature_layer not in layer_inputs:
+        layer_names = [name for name in layer_inputs if name]
         raise UserError(
-            f"model.feature_layer: {path} calls no layer '{feature_layer}'. "
-            + suggestion(feature_layer, filter(None, inputs))
+            f"model.feature_layer is '{feature_layer}', but {path} calls no layer of that name. "
+            + suggestion(feature_layer, layer_names)
         )
-    features = inputs[feature_layer]
-    if features.ndim < 2 or len(features) != _PROBE_BATCH:
+    features = layer_inputs[feature_layer]
+    if features.ndim < 2 or len(features) != _TEST_BATCH_SIZE:
         raise UserError(
-            f"The input of layer '{feature_layer}' in {path} is not one row for each trial. "
-            "Name another layer with model.feature_layer=..."
+            f"The input of layer '{feature_layer}' in {path} does not have one row for each trial, "
+            "so it cannot serve as the features. Name another layer in model.feature_layer."
         )
-    kind = _OwnNetwork if isinstance(module, Network) else Foreign
-    network = kind(module, feature_layer, features[0].numel())
+    wrapper = _WrappedNetwork if isinstance(module, Network) else WrappedModule
+    network = wrapper(module, feature_layer, features[0].numel())
     network.keywords = _forward_keywords(module, signal)
     return network
 
 
+def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
+    """Return the length of the network's feature vector, or None if its `features` is not usable.
+
+    It is not usable if the class overrides `forward`, or if the result is not (batch, feature).
+    """
+    if type(network).forward is not Network.forward:
+        return None
+    x = torch.zeros(_TEST_BATCH_SIZE, signal["n_chans"], signal["n_times"])
+    with torch.no_grad(), _eval_mode(network):
+        features = network.features_and_logits(x)[0]
+    return features.shape[1] if features.ndim == 2 else None
+
+
+def _last_layer_with_weights(module: nn.Module, path: str, layer_inputs: dict[str, Tensor]) -> str:
+    """Return the name of the last layer with weights of its own that the test batch reached."""
+    for name in reversed(layer_inputs):
+        layer = module.get_submodule(name)
+        if is_parametrized(layer) or list(layer.parameters(recurse=False)):
+            return name
+    raise UserError(f"{path} calls no layer that has weights, so it cannot be trained.")
+
+
 def _forward_keywords(module: nn.Module, signal: dict[str, Any]) -> dict[str, Any]:
-    """The channels' names, for a module that takes them in every call, as LaBraM does."""
+    """Return `ch_names` as a keyword if the module's `forward` takes it, as LaBraM's does."""
     if "ch_names" not in signature(module.forward).parameters:
         return {}
-    names = signal.get("ch_names") or [entry["ch_name"] for entry in signal.get("chs_info") or ()]
+    names = signal.get("ch_names")
+    if not names:
+        names = [channel["ch_name"] for channel in signal.get("chs_info") or ()]
     return {"ch_names": names} if names else {}
 
 
-_PROBE_BATCH = 7  # unlike any usual number of classes
+def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
+    """Run the module on random trials and check its output. This also sizes any lazy layers.
 
-
-def _probe(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
-    """Check the module's output on a batch, which also sizes its lazy layers."""
-    shape = _PROBE_BATCH, signal["n_chans"], signal["n_times"]
-    names = list(dict(module.named_modules()))
-    inputs: dict[str, Tensor] = {}
+    Returns:
+        The input of each layer that was called, by the layer's name, in the order of the calls.
+    """
+    shape = _TEST_BATCH_SIZE, signal["n_chans"], signal["n_times"]
+    layer_inputs: dict[str, Tensor] = {}
     try:
-        with torch.no_grad(), _evaluating(module), _inputs_of(module, names) as inputs:
+        with torch.no_grad(), _eval_mode(module), _record_layer_inputs(module) as layer_inputs:
             output = module(torch.randn(shape), **_forward_keywords(module, signal))
     except Exception as error:
-        hint = ""
-        if isinstance(module, Network) and "head" in inputs:
-            hint = (
-                f". `features` gave {tuple(inputs['head'].shape)}; `head` takes (batch, feature)."
-            )
+        message = f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
+        if isinstance(module, Network) and "head" in layer_inputs:
+            feature_shape = tuple(layer_inputs["head"].shape)
+            message += f". `features` gave {feature_shape}, and `head` must take (batch, feature)."
+        raise UserError(message) from error
+    _check_logits(path, output, signal)
+    return layer_inputs
+
+
+def _check_logits(path: str, output: Any, signal: dict[str, Any]) -> None:
+    """Raise a UserError if the test batch's output has a wrong shape, or NaN with a known cause."""
+    expected = _TEST_BATCH_SIZE, signal["n_outputs"]
+    found = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
+    if found != expected:
         raise UserError(
-            f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}{hint}"
-        ) from error
-    expected = _PROBE_BATCH, signal["n_outputs"]
-    got = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
-    if got != expected:
-        raise UserError(
-            f"{path} must return logits of shape (batch, class), here {expected}, but gave {got}. "
-            "Its constructor can take the number of classes as n_outputs."
+            f"{path} must return logits of shape (batch, class), here {expected}, but gave "
+            f"{found}. Add an argument named n_outputs to its constructor, which then receives the "
+            "number of classes."
         )
-    unplaced = _channels_without_position(signal)
-    if unplaced and output.isnan().any():
+    without_position = _channels_without_position(signal)
+    if without_position and output.isnan().any():
         raise UserError(
             f"{path} gives NaN, probably because it needs the position of every channel. The "
-            f"positions of {listing(unplaced)} are unknown. Give them 10-20 names, or leave them "
-            "out with data.channels."
+            f"positions of {listing(without_position)} are unknown. Give these channels names from "
+            "the 10-20 system, or leave them out with data.channels."
         )
-    return inputs
 
 
 def _channels_without_position(signal: dict[str, Any]) -> list[str]:
-    described = [entry for entry in signal.get("chs_info") or () if isinstance(entry, dict)]
-    return [entry["ch_name"] for entry in described if np.isnan(entry.get("loc", [0])[0])]
+    """Return the names of the channels whose position in `chs_info` is NaN."""
+    names = []
+    for channel in signal.get("chs_info") or ():
+        if isinstance(channel, dict) and "loc" in channel and np.isnan(channel["loc"][0]):
+            names.append(channel["ch_name"])
+    return names
 
 
 @contextmanager
-def _evaluating(module: nn.Module) -> Iterator[None]:
-    modes = {layer: layer.training for layer in module.modules()}
+def _eval_mode(module: nn.Module) -> Iterator[None]:
+    """Put the module in eval mode inside a `with` block, and then restore each layer's mode."""
+    was_training = {layer: layer.training for layer in module.modules()}
     module.eval()
     yield
-    for layer, training in modes.items():
+    for layer, training in was_training.items():
         layer.training = training
 
 
-def _has_weights(layer: nn.Module) -> bool:
-    return is_parametrized(layer) or any(True for _ in layer.parameters(recurse=False))
-
-
 @contextmanager
-def _inputs_of(module: nn.Module, names: list[str]) -> Iterator[dict[str, Tensor]]:
-    """Each named layer's last input, in the order of those calls."""
-    inputs: dict[str, Tensor] = {}
-    layers = {module.get_submodule(name): name for name in names if "parametrizations" not in name}
+def _record_layer_inputs(module: nn.Module) -> Iterator[dict[str, Tensor]]:
+    """Yield a dict that collects each layer's latest input by name, in the order of the calls."""
+    layer_inputs: dict[str, Tensor] = {}
+    # A parametrization is a module too, but its input is a weight and not the signal.
+    names = {
+        layer: name for name, layer in module.named_modules() if "parametrizations" not in name
+    }
 
-    def keep(layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
-        for value in (*args, *kwargs.values())[:1]:
-            if isinstance(value, Tensor):
-                inputs.pop(layers[layer], None)
-                inputs[layers[layer]] = value
+    def record_input(layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
+        inputs = (*args, *kwargs.values())
+        if inputs and isinstance(inputs[0], Tensor):
+            layer_inputs.pop(names[layer], None)  # A layer that is called again moves to the end.
+            layer_inputs[names[layer]] = inputs[0]
 
     with ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_pre_hook(keep, with_kwargs=True))
-        yield inputs
+        for layer in names:
+            hooks.enter_context(layer.register_forward_pre_hook(record_input, with_kwargs=True))
+        yield layer_inputs

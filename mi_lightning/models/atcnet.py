@@ -1,3 +1,5 @@
+"""This module defines ATCNet, which classifies several overlapping windows of a trial."""
+
 import logging
 from typing import Annotated
 
@@ -6,12 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
-from mi_lightning.models.layers.attention import (
-    SelfAttention,
-    recording,
-)
-from mi_lightning.models.layers.eegnet_blocks import Front
-from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
+from mi_lightning.models.layers.attention import SelfAttention, record_attention
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
+from mi_lightning.models.layers.tcn import TCN, TCN_DEPTH_LIMIT
 from mi_lightning.models.layers.transformer import Residual
 from mi_lightning.models.network import Network, limit_norm, require_length
 
@@ -21,21 +20,43 @@ log = logging.getLogger(__name__)
 class ATCNet(Network):
     """ATCNet (Altaheri et al. 2022): a CNN, then attention and a TCN on sliding windows.
 
-    Each window has its own attention, TCN and head.
+    Two convolutional blocks turn the trial into a short sequence, which is cut into overlapping
+    windows. Each window has its own self-attention, its own temporal convolutional network (TCN)
+    and its own linear head. The logits are the mean over the windows.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, width, steps) -> each window's last step (batch,
-        windows x width) -> the mean of their logits; width = filters x multiplier, steps = n_times
-        / (pool x second_pool).
+        input      (batch, n_chans, n_times)
+        front      (batch, width, steps)
+        attention  (batch, length, width) for each window
+        tcn        (batch, windows x width, length)
+        last step  (batch, windows x width)
+        head       (batch, n_outputs)
+
+        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
+        A window's `length` is steps - windows + 1.
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        dropout: After each block.
-        windows: Each starts a step after the last.
-        heads, head_size, attention_dropout: Of each window's self-attention.
-        tcn_depth, tcn_kernel, tcn_dropout: The TCN's residual blocks, kernel and dropout.
-        spatial_max_norm, head_max_norm: Limits on each unit's weights; None for no limit.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        dropout: The dropout rate after each convolutional block.
+        windows: The number of windows. Each starts one step after the one before. A trial that is
+            too short gets fewer, with a warning.
+        heads: The number of heads in each window's self-attention.
+        head_size: The size of each attention head.
+        attention_dropout: The dropout rate of the attention weights.
+        tcn_depth: The number of residual blocks in the TCN.
+        tcn_kernel: The TCN's kernel length, in steps.
+        tcn_dropout: The dropout rate inside the TCN.
+        spatial_max_norm: The largest L2 norm of each spatial filter. None means no limit.
+        head_max_norm: The largest L2 norm of each output's weights in the head. None means no
+            limit.
     """
 
     def __init__(
@@ -55,7 +76,7 @@ class ATCNet(Network):
         heads: Count = 2,
         head_size: Count = 8,
         attention_dropout: Rate = 0.5,
-        tcn_depth: Annotated[Count, MOST_BLOCKS] = 2,
+        tcn_depth: Annotated[Count, TCN_DEPTH_LIMIT] = 2,
         tcn_kernel: Count = 4,
         tcn_dropout: Rate = 0.3,
         spatial_max_norm: Positive | None = 1.0,
@@ -63,59 +84,75 @@ class ATCNet(Network):
     ) -> None:
         super().__init__()
         self.max_norms = spatial_max_norm, head_max_norm
-        self.front = Front(
+        self.front = ConvFrontEnd(
             n_chans, filters, multiplier, (kernel, second_kernel), (pool, second_pool), dropout
         )
-        require_length(n_times, self.front.shortest(2))
+        require_length(n_times, self.front.min_samples(steps=2))
         width, steps = self.front.width, self.front.steps(n_times)
-        asked, windows = windows, min(windows, steps - 1)
-        if windows < asked:
+        max_windows = steps - 1  # A window needs at least two steps.
+        if windows > max_windows:
             log.warning(
-                "Trials of %d samples hold only %d of ATCNet's %d windows.",
+                "Trials of %d samples are long enough for only %d of ATCNet's %d windows, so it "
+                "uses fewer. To use them all, cut longer trials or lower model.second_pool.",
                 n_times,
+                max_windows,
                 windows,
-                asked,
             )
+            windows = max_windows
         self.length = steps - windows + 1
         self.attention = nn.ModuleList()
         for _ in range(windows):
             attention = SelfAttention(width, heads, head_size, attention_dropout)
-            self.attention.append(Residual(attention, width, 0.3, norm_first=True))
-        self.tcn = TCN(width, width, tcn_depth, tcn_kernel, tcn_dropout, windows)
+            self.attention.append(Residual(attention, width, dropout=0.3, norm_first=True))
+        self.tcn = TCN(width, width, tcn_depth, tcn_kernel, tcn_dropout, copies=windows)
         self.n_features = windows * width
         self.head: _MeanOfHeads = _MeanOfHeads(width, n_outputs, windows)
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.front(x).transpose(1, 2)
+        """Return the last step of each window's TCN, joined as (batch, windows x width)."""
+        tokens = self.front(x).transpose(1, 2)  # (batch, steps, width)
         windows = [
             attend(tokens[:, start : start + self.length])
             for start, attend in enumerate(self.attention)
         ]
-        return self.tcn(torch.cat(windows, 2).transpose(1, 2))[:, :, -1]
+        maps = torch.cat(windows, 2).transpose(1, 2)  # (batch, windows x width, length)
+        return self.tcn(maps)[:, :, -1]
 
     def constrain(self) -> None:
-        limit_norm(self.front.stem.spatial.weight, self.max_norms[0])
-        limit_norm(self.head.weight, self.max_norms[1])
+        """Apply the max-norm limits to the spatial filters and to the head."""
+        spatial_limit, head_limit = self.max_norms
+        limit_norm(self.front.stem.spatial.weight, spatial_limit)
+        limit_norm(self.head.weight, head_limit)
 
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
-        with recording(self) as maps:
+        """Return the attention over time (batch, steps), averaged over the windows."""
+        with record_attention(self) as maps:
             self(x)
-        last = len(self.attention) - 1
-        placed = [F.pad(weights, (i, last - i)) for i, weights in enumerate(maps["time"])]
-        return {"time": torch.stack(placed).mean(0)}
+        # Zeros on both sides put each window's weights at its own place in the trial.
+        last_start = len(self.attention) - 1
+        aligned = [
+            F.pad(weights, (start, last_start - start))
+            for start, weights in enumerate(maps["time"])
+        ]
+        return {"time": torch.stack(aligned).mean(0)}
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional blocks, whose output Grad-CAM reads."""
         return self.front
 
 
 class _MeanOfHeads(nn.Linear):
-    """A linear layer for each window's features, and the mean of their logits."""
+    """Applies a separate linear head to each window's features, and averages their logits."""
 
     def __init__(self, width: int, n_outputs: int, windows: int) -> None:
         super().__init__(width, windows * n_outputs)
         self.windows = windows
 
     def forward(self, z: Tensor) -> Tensor:
-        side_by_side = self.weight.unflatten(0, (self.windows, -1)).transpose(0, 1).flatten(1)
-        return F.linear(z, side_by_side / self.windows, self.bias.view(self.windows, -1).mean(0))
+        """Map features (batch, windows x width) to logits (batch, class)."""
+        # A mean of linear layers is one linear layer, whose weights are theirs side by side.
+        per_window = self.weight.unflatten(0, (self.windows, -1))  # (window, class, width)
+        weight = per_window.transpose(0, 1).flatten(1) / self.windows
+        bias = self.bias.view(self.windows, -1).mean(0)
+        return F.linear(z, weight, bias)

@@ -1,3 +1,5 @@
+"""This module defines Attention-BiLSTM, a recurrent network that has no convolution."""
+
 from typing import Literal
 
 from torch import Tensor, nn
@@ -12,17 +14,32 @@ from mi_lightning.models.network import Network, require_length
 class AttentionBiLSTM(Network):
     """Attention-BiLSTM: a two-way LSTM on the raw signal, with additive attention.
 
-    The Attention-BiLSTM paper, known from an excerpt that gives no sizes.
+    The trial is cut into short frames, and the LSTM reads one frame at each step. Attention then
+    takes a weighted mean of the LSTM's states.
+
+    The design follows an excerpt of the Attention-BiLSTM paper, which gives no sizes.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, n_times / frame, n_chans x frame) -> (batch, steps,
-        width) -> (batch, width) -> linear head; width = hidden x directions.
+        input      (batch, n_chans, n_times)
+        frames     (batch, steps, n_chans x frame)
+        lstm       (batch, steps, width)
+        attention  (batch, width)
+        head       (batch, n_outputs)
+
+        Here, `steps` is n_times // frame, and `width` is hidden x directions.
 
     Args:
-        frame: Samples of every channel in one step.
-        lstm_layers, hidden, bidirectional: The LSTM; `hidden` is for each direction.
-        attention: Additive, with a learned query, or none to use the final state.
-        dropout: Before the head.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        frame: The number of samples of every channel in one step. If the frames do not fill the
+            trial, its earliest samples are left out.
+        lstm_layers: The number of LSTM layers.
+        hidden: The number of LSTM units in each direction.
+        bidirectional: Whether the LSTM also reads the trial backwards.
+        attention: "additive" weighs the steps by attention with a learned query. "none" uses the
+            LSTM's final state.
+        dropout: The dropout rate before the linear head.
     """
 
     def __init__(
@@ -40,8 +57,9 @@ class AttentionBiLSTM(Network):
     ) -> None:
         super().__init__()
         require_length(n_times, frame)
-        self.frame, self.hidden = frame, hidden
-        self.unused = n_times % frame  # the earliest samples, which do not fill a frame
+        self.frame = frame
+        self.hidden = hidden
+        self.unused = n_times % frame  # the number of samples left out at the start
         self.lstm = Recurrent(n_chans * frame, hidden, lstm_layers, bidirectional)
         self.n_features = self.lstm.width
         self.attention = None
@@ -50,8 +68,10 @@ class AttentionBiLSTM(Network):
         self.head = nn.Sequential(Dropout(dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        frames = x[:, :, self.unused :].reshape(x.shape[0], x.shape[1], -1, self.frame)
-        states = self.lstm(frames.transpose(1, 2).flatten(2))
+        """Return the LSTM's states, reduced to one vector for each trial, as (batch, width)."""
+        batch, n_chans, _ = x.shape
+        frames = x[:, :, self.unused :].reshape(batch, n_chans, -1, self.frame)
+        states = self.lstm(frames.transpose(1, 2).flatten(2))  # (batch, steps, width)
         if self.attention is None:
             return final_state(states, self.hidden)
         return self.attention(states)

@@ -1,3 +1,5 @@
+"""This module defines a very small network that classifies the power of learned filters."""
+
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
@@ -11,18 +13,30 @@ from mi_lightning.models.network import Network, require_length
 class BandPower(Network):
     """The mean log power of learned filters, as in filter-bank CSP (Ang et al. 2008).
 
-    It averages over time, so it cannot tell when the cue came, and its weights suit trials of any
-    length.
+    Each filter mixes the channels and then filters the mixture in time. The network takes the log
+    power in overlapping windows, and averages it over the trial. So it cannot tell when the cue
+    came, and its weights suit trials of any length.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, filters, steps) -> (batch, filters) -> linear head.
+        input              (batch, n_chans, n_times)
+        decimate           (batch, n_chans, fewer samples)
+        spatial, temporal  (batch, filters, fewer samples)
+        power, norm        (batch, filters, windows)
+        mean over windows  (batch, filters)
+        head               (batch, n_outputs)
 
     Args:
-        rate: In Hz. The sampling rate is divided by the largest whole number that keeps this.
-        filters, kernel: Spatial filters, each with a temporal one, and its length in seconds.
-        stride: Seconds between the windows of mean power, which are twice as long. A trial too
-            short for two such windows has shorter ones.
-        dropout: Of each window's log power.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        sfreq: The sampling rate of the trials, in Hz.
+        rate: The lowest sampling rate to work at, in Hz. The network first averages neighbouring
+            samples, in the largest groups that keep at least this rate.
+        filters: The number of spatial filters. Each has a temporal filter of its own.
+        kernel: The length of the temporal filters, in seconds.
+        stride: The time between the starts of two power windows, in seconds. A window is twice as
+            long. Both shrink if a trial is too short for two windows.
+        dropout: The dropout rate of each window's log power.
     """
 
     def __init__(
@@ -40,21 +54,26 @@ class BandPower(Network):
     ) -> None:
         super().__init__()
         self.decimate = Decimate(sfreq, rate)
-        taps, length = self.decimate.samples(kernel), n_times // self.decimate.factor
+        taps = self.decimate.to_samples(kernel)
         require_length(n_times, (taps + 2) * self.decimate.factor)
-        step = min(self.decimate.samples(stride), (length - taps + 1) // 3)
+        filtered_length = n_times // self.decimate.factor - taps + 1
+        # Two windows overlap by half, so together they are three strides long.
+        stride_samples = min(self.decimate.to_samples(stride), filtered_length // 3)
         self.spatial = Conv(n_chans, filters, 1, bias=False)
         self.temporal = Conv(filters, filters, taps, groups=filters, bias=False)
-        self.power = NormPool(filters, 2 * step, step, "square")
+        self.power = NormPool(filters, 2 * stride_samples, stride_samples, "square")
         self.norm = nn.BatchNorm1d(filters)
         self.dropout = Dropout(dropout)
         self.n_features = filters
         self.head = nn.Linear(filters, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
+        """Return each filter's normalised log power, averaged over time, as (batch, filters)."""
         power = self.power(self.temporal(self.spatial(self.decimate(x))))
-        return self.dropout(self.norm(power.clamp_min(1e-6).log())).mean(2)
+        log_power = power.clamp_min(1e-6).log()  # The floor keeps a flat signal's logarithm finite.
+        return self.dropout(self.norm(log_power)).mean(2)
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The batch norm of the log power, whose output Grad-CAM reads."""
         return self.norm

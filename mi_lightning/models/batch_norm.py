@@ -1,4 +1,8 @@
-"""Batch norm from given statistics, and across the processes of a distributed run."""
+"""This module applies batch norm from statistics that were computed elsewhere.
+
+The fast paths need this, because they find a batch's mean and variance in their own way. So does
+distributed training, in which each process (a "rank") sees only its part of the batch.
+"""
 
 import torch
 from torch import Tensor, distributed, nn
@@ -7,23 +11,31 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from mi_lightning.errors import UserError
 
+# Each map's mean and biased variance, and the number of values that each was computed from.
+BatchStatistics = tuple[Tensor, Tensor, Tensor | int]
 
-def uses_batch(norm: _BatchNorm) -> bool:
+
+def uses_batch_statistics(norm: _BatchNorm) -> bool:
+    """Return whether `norm` normalises by each batch's statistics, and not by its running ones."""
     return norm.training or norm.running_mean is None
 
 
-def affine(
-    norm: _BatchNorm, batch: tuple[Tensor, Tensor, Tensor | int] | None
-) -> tuple[Tensor, Tensor]:
-    """The gain and offset that `norm` amounts to, given the batch's mean, variance and count.
+def gain_and_offset(norm: _BatchNorm, batch: BatchStatistics | None) -> tuple[Tensor, Tensor]:
+    """Express a batch norm as `gain * x + offset`.
 
-    As a call of `norm` would, this updates its running statistics, or uses them with no batch.
+    Args:
+        norm: The batch norm.
+        batch: The batch's statistics, which also update the running ones as a call of `norm` would.
+            If it is None, the running statistics are used.
+
+    Returns:
+        The gain (map,) and the offset (map,).
     """
     if batch is None:
         mean, variance = norm.running_mean, norm.running_var
     else:
-        mean, variance, _ = batch
-        track(norm, *batch)
+        mean, variance, count = batch
+        update_running_statistics(norm, mean, variance, count)
     assert mean is not None and variance is not None
     gain = (variance + norm.eps).rsqrt()
     if not norm.affine:
@@ -33,81 +45,120 @@ def affine(
 
 
 @torch.no_grad()
-def track(norm: _BatchNorm, mean: Tensor, variance: Tensor, count: Tensor | int) -> None:
-    """Update the running statistics with a batch's."""
+def update_running_statistics(
+    norm: _BatchNorm, mean: Tensor, variance: Tensor, count: Tensor | int
+) -> None:
+    """Move a batch norm's running statistics towards a batch's, as torch does in training.
+
+    Args:
+        norm: The batch norm. Nothing happens if it is in eval mode or tracks no statistics.
+        mean: The batch's mean, (map,).
+        variance: The batch's biased variance, (map,).
+        count: The number of values that each mean was computed from.
+    """
     if not (norm.training and norm.track_running_stats):
         return
+    assert norm.running_mean is not None and norm.running_var is not None
     assert norm.num_batches_tracked is not None
     norm.num_batches_tracked.add_(1)
+    # Without a momentum, all batches so far count equally.
     rate = 1 / norm.num_batches_tracked if norm.momentum is None else norm.momentum
-    for running, value in [
-        (norm.running_mean, mean),
-        (norm.running_var, variance * (count / (count - 1))),
-    ]:
-        assert running is not None
-        running.lerp_(value.to(running.dtype), rate)
+    unbiased_variance = variance * (count / (count - 1))
+    norm.running_mean.lerp_(mean.to(norm.running_mean.dtype), rate)
+    norm.running_var.lerp_(unbiased_variance.to(norm.running_var.dtype), rate)
 
 
 class _SumOverRanks(torch.autograd.Function):
+    """Sums a tensor over all ranks, in a way that lets gradients flow back to every rank."""
+
     @staticmethod
     def forward(ctx: FunctionCtx, x: Tensor) -> Tensor:
+        """Return the sum of every rank's `x`, in the same shape."""
         total = x.clone(memory_format=torch.contiguous_format)
         distributed.all_reduce(total)
         return total
 
     @staticmethod
     def backward(ctx: FunctionCtx, gradient: Tensor) -> Tensor:
+        """Sum the gradient over the ranks too, because every rank's loss depends on this `x`."""
         return _SumOverRanks.apply(gradient)
 
 
-def pool_ranks(mean: Tensor, variance: Tensor, count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, variance and count of all ranks' values together, in one exchange."""
-    own = torch.stack([mean, variance, torch.full_like(mean, count)])
-    ranks = torch.arange(distributed.get_world_size(), device=own.device)
-    table = _SumOverRanks.apply((ranks == distributed.get_rank())[:, None, None] * own)
+def combine_statistics_of_ranks(
+    mean: Tensor, variance: Tensor, count: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the statistics of all ranks' batches together. Every rank must call this.
+
+    Args:
+        mean: This rank's mean, (map,).
+        variance: This rank's biased variance, (map,).
+        count: The number of values that each of this rank's means was computed from.
+
+    Returns:
+        The overall mean, biased variance and count, each (map,).
+    """
+    # Each rank fills its own row of a table of zeros, so one sum gives every rank the whole table.
+    own_row = torch.stack([mean, variance, torch.full_like(mean, count)])
+    ranks = torch.arange(distributed.get_world_size(), device=own_row.device)
+    is_own_rank = ranks == distributed.get_rank()
+    table = _SumOverRanks.apply(is_own_rank[:, None, None] * own_row)  # (rank, 3, map)
     means, variances, counts = table.unbind(1)
-    total = counts.detach().sum(0)
-    shares = counts.detach() / total
-    mean = (shares * means).sum(0)
-    return mean, (shares * (variances + (means - mean).square())).sum(0), total
+
+    total_count = counts.detach().sum(0)
+    shares = counts.detach() / total_count
+    total_mean = (shares * means).sum(0)
+    # The overall variance is the variance within the ranks plus the variance between their means.
+    total_variance = (shares * (variances + (means - total_mean).square())).sum(0)
+    return total_mean, total_variance, total_count
 
 
 class SyncedNorm(_BatchNorm):
-    """Batch norm over every rank's batch. Unlike torch's, it runs on any device."""
+    """A batch norm over all ranks' batches. Unlike torch's SyncBatchNorm, it runs on any device."""
 
     def _check_input_dim(self, x: Tensor) -> None:
-        """Any number of axes may follow (batch, map)."""
+        """Accept any number of axes after (batch, map)."""
 
     def forward(self, x: Tensor) -> Tensor:
+        """Normalise each map of `x` (batch, map, ...), and keep the shape."""
         if not is_synced(self):
             return super().forward(x)
-        wide = x.to(torch.promote_types(x.dtype, torch.float32))
-        variance, mean = torch.var_mean(wide, [0, *range(2, x.ndim)], correction=0)
-        gain, offset = affine(self, pool_ranks(mean, variance, x.numel() // x.shape[1]))
-        shape = (-1, *[1] * (x.ndim - 2))
-        return torch.addcmul(offset.view(shape), wide, gain.view(shape)).to(x.dtype)
+        precise = x.to(torch.promote_types(x.dtype, torch.float32))
+        all_axes_but_map = [0, *range(2, x.ndim)]
+        variance, mean = torch.var_mean(precise, all_axes_but_map, correction=0)
+        count = x.numel() // x.shape[1]
+        gain, offset = gain_and_offset(self, combine_statistics_of_ranks(mean, variance, count))
+        per_map = (-1,) + (1,) * (x.ndim - 2)  # This shape broadcasts over the later axes.
+        return torch.addcmul(offset.view(per_map), precise, gain.view(per_map)).to(x.dtype)
 
 
 def is_synced(norm: _BatchNorm) -> bool:
+    """Return whether `norm` must combine its statistics with other ranks' in this call."""
     return isinstance(norm, SyncedNorm) and norm.training and distributed.is_initialized()
 
 
 def synchronise(network: nn.Module) -> nn.Module:
-    """Make every batch norm use the default process group's whole batch in training, in place.
+    """Make every batch norm of a network train on the statistics of all ranks' batches together.
 
-    Parameters and `state_dict` keys stay as they are. With no process group, nothing changes.
+    The ranks are those of torch's default process group. Without one, the layers work as before.
+
+    Args:
+        network: The network to change in place. Its parameters and `state_dict` keys are kept.
+
+    Returns:
+        The same network.
+
+    Raises:
+        UserError: If a batch norm has a `forward` method of its own, which would be lost.
     """
+    standard_forwards = (_BatchNorm.forward, nn.SyncBatchNorm.forward, SyncedNorm.forward)
     for name, layer in network.named_modules():
         if not isinstance(layer, _BatchNorm):
             continue
-        if type(layer).forward not in (
-            _BatchNorm.forward,
-            nn.SyncBatchNorm.forward,
-            SyncedNorm.forward,
-        ):
+        if type(layer).forward not in standard_forwards:
             raise UserError(
                 f"The batch norm '{name}' has a forward method of its own, so it cannot be "
-                "synchronised across devices. Use torch's own batch norm, or one device."
+                "synchronised across devices. Use torch's own batch norm, or train on one device."
             )
-        layer.__class__ = SyncedNorm  # keeps its tensors, its hooks, and every reference to it
+        # Changing the class keeps the layer's tensors, its hooks and every reference to it.
+        layer.__class__ = SyncedNorm
     return network

@@ -1,3 +1,5 @@
+"""This module defines CIACNet, which joins two convolutional branches, attention and a TCN."""
+
 from typing import Annotated, Literal
 
 import torch
@@ -7,31 +9,53 @@ from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import SelfAttention
 from mi_lightning.models.layers.cbam import CBAM, MapGate
-from mi_lightning.models.layers.eegnet_blocks import Front
-from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
-from mi_lightning.models.layers.transformer import Residual, head_width
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
+from mi_lightning.models.layers.tcn import TCN, TCN_DEPTH_LIMIT
+from mi_lightning.models.layers.transformer import Residual, width_per_head
 from mi_lightning.models.network import Network, require_length
 
 
 class CIACNet(Network):
     """CIACNet (Liao et al. 2025): two CNN branches, improved CBAM attention and a TCN.
 
-    The head sees the attention's output, the TCN's last step and the second branch.
+    The first branch is followed by attention, and then by a temporal convolutional network (TCN).
+    By default, the second branch has more and longer filters. The head reads the attention's
+    output, the TCN's last step and the second branch's output. CBAM is the convolutional block
+    attention module, which scales each map and each step.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, filters x multiplier, steps), (batch, tcn_filters) and
-        (batch, wide_filters x multiplier, steps), joined -> linear head; steps = n_times / (pool x
-        second_pool).
+        input              (batch, n_chans, n_times)
+        front, attention   (batch, width, steps)
+        tcn, last step     (batch, tcn_filters)
+        wide               (batch, wide_filters x multiplier, steps)
+        all three, joined  (batch, n_features)
+        head               (batch, n_outputs)
+
+        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        dropout: After each block.
-        wide_filters, wide_kernel: The second branch (CV2); 0 filters remove it.
-        attention: After the first branch.
-        reduction, heads: For the CBAMs and se, and for multihead.
-        tcn_depth, tcn_filters, tcn_kernel, tcn_dropout: The TCN's residual blocks, maps, kernel and
-            dropout. A depth of 0 removes it.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters in the first branch.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the first branch's temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        dropout: The dropout rate after each convolutional block.
+        wide_filters: The number of temporal filters in the second branch, which the paper calls
+            CV2. 0 removes that branch.
+        wide_kernel: The length of the second branch's temporal filters, in samples.
+        attention: The attention after the first branch. "cbam" pools by mean and maximum, and
+            "improved_cbam" adds stochastic pooling. "se" is squeeze-and-excitation, "multihead" is
+            self-attention, and "none" removes the attention.
+        reduction: In "se" and both kinds of CBAM, the hidden layer has width // reduction units.
+        heads: The number of heads of "multihead" attention. It must divide `width`.
+        tcn_depth: The number of residual blocks in the TCN. 0 removes the TCN.
+        tcn_filters: The number of maps in the TCN.
+        tcn_kernel: The TCN's kernel length, in steps.
+        tcn_dropout: The dropout rate inside the TCN.
     """
 
     def __init__(
@@ -52,31 +76,33 @@ class CIACNet(Network):
         attention: Literal["improved_cbam", "cbam", "se", "multihead", "none"] = "improved_cbam",
         reduction: Count = 8,
         heads: Count = 2,
-        tcn_depth: Annotated[NonNegativeInt, MOST_BLOCKS] = 2,
+        tcn_depth: Annotated[NonNegativeInt, TCN_DEPTH_LIMIT] = 2,
         tcn_filters: Count = 32,
         tcn_kernel: Count = 4,
         tcn_dropout: Rate = 0.3,
     ) -> None:
         super().__init__()
-        self.front = Front(
+        self.front = ConvFrontEnd(
             n_chans, filters, multiplier, (kernel, second_kernel), (pool, second_pool), dropout
         )
-        require_length(n_times, self.front.shortest(2 if tcn_depth else 1))
+        require_length(n_times, self.front.min_samples(steps=2 if tcn_depth else 1))
         width, steps = self.front.width, self.front.steps(n_times)
-        self.attention = _attention(attention, width, reduction, heads, dropout)
+        self.attention = _build_attention(attention, width, reduction, heads, dropout)
         self.n_features = width * steps
         self.tcn = self.wide = None
         if tcn_depth:
             self.tcn = TCN(width, tcn_filters, tcn_depth, tcn_kernel, tcn_dropout)
             self.n_features += tcn_filters
         if wide_filters:
-            kernels, pools = (wide_kernel, second_kernel), (pool, second_pool)
-            self.wide = Front(n_chans, wide_filters, multiplier, kernels, pools, dropout)
+            kernels = (wide_kernel, second_kernel)
+            pools = (pool, second_pool)
+            self.wide = ConvFrontEnd(n_chans, wide_filters, multiplier, kernels, pools, dropout)
             self.n_features += self.wide.width * steps
         self.head = nn.Linear(self.n_features, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
-        attended = self.attention(self.front(x))
+        """Return the outputs of the attention, TCN and second branch, as (batch, n_features)."""
+        attended = self.attention(self.front(x))  # (batch, width, steps)
         parts = [attended.flatten(1)]
         if self.tcn is not None:
             parts.append(self.tcn(attended)[:, :, -1])
@@ -86,23 +112,32 @@ class CIACNet(Network):
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The first branch's convolutional blocks, whose output Grad-CAM reads."""
         return self.front
 
 
-class _MultiHead(nn.Module):
+class _SelfAttentionOnMaps(nn.Module):
+    """Applies self-attention over the steps of feature maps, with a skip connection."""
+
     def __init__(self, width: int, heads: int, dropout: float) -> None:
         super().__init__()
-        self.block = Residual(
-            SelfAttention(width, heads, head_width(width, heads)), width, dropout, norm_first=True
-        )
+        attention = SelfAttention(width, heads, width_per_head(width, heads))
+        self.block = Residual(attention, width, dropout, norm_first=True)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Attend over the steps of `x` (batch, map, step), and keep the shape."""
         return self.block(x.transpose(1, 2)).transpose(1, 2)
 
 
-def _attention(kind: str, width: int, reduction: int, heads: int, dropout: float) -> nn.Module:
+def _build_attention(
+    kind: str, width: int, reduction: int, heads: int, dropout: float
+) -> nn.Module:
+    """Build the chosen kind of attention, which keeps the shape (batch, width, steps)."""
     if kind not in ("multihead", "none") and reduction > width:
-        raise UserError(f"model.reduction must be at most filters * multiplier ({width}).")
+        raise UserError(
+            f"model.reduction is {reduction}, which leaves the attention's hidden layer with no "
+            f"units. Set it to at most {width}, which is model.filters times model.multiplier."
+        )
     match kind:
         case "improved_cbam":
             return CBAM(width, reduction, ["mean", "max", "stochastic"])
@@ -111,5 +146,5 @@ def _attention(kind: str, width: int, reduction: int, heads: int, dropout: float
         case "se":
             return MapGate(width, reduction, ["mean"])
         case "multihead":
-            return _MultiHead(width, heads, dropout)
+            return _SelfAttentionOnMaps(width, heads, dropout)
     return nn.Identity()

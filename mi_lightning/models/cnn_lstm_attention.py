@@ -1,3 +1,5 @@
+"""This module defines CNN-LSTM-Attention. Its equation numbers are those of Chen et al. 2025."""
+
 from typing import Literal
 
 from torch import Tensor, nn
@@ -6,38 +8,67 @@ from mi_lightning.config.section import Count, NonNegativeInt, Rate
 from mi_lightning.errors import UserError
 from mi_lightning.models.layers.attention import AdditiveAttention, SelfAttention
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.eegnet_blocks import Front
-from mi_lightning.models.layers.electrodes import AttendingStem
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
+from mi_lightning.models.layers.electrodes import ElectrodeAttentionStem
 from mi_lightning.models.layers.fusion import SliceAttention
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
 from mi_lightning.models.layers.stem import Stem
-from mi_lightning.models.layers.transformer import Positions, Residual
+from mi_lightning.models.layers.transformer import PositionalEncoding, Residual
 from mi_lightning.models.network import Network, require_length
 
 
 class CNNLSTMAttention(Network):
     """CNN-LSTM-Attention (Chen et al. 2025): a CNN, a BiLSTM and spatio-temporal attention.
 
-    Equation numbers are the paper's. Self-attention blocks follow the LSTM, and then a sum weighted
-    by attention.
+    Convolutional blocks turn the trial into a short sequence. An LSTM and self-attention blocks
+    process that sequence. Another attention layer reduces it to one vector, which passes a dense
+    layer and the head.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, steps, filters x multiplier) -> (batch, steps, hidden x
-        directions) -> (batch, dense) -> linear head; steps = n_times / (pool x second_pool).
+        input     (batch, n_chans, n_times)
+        front     (batch, filters x multiplier, steps)
+        sequence  (batch, steps, width)
+        pool      (batch, width / slices), or (batch, width) without spatial attention
+        dense     (batch, dense)
+        head      (batch, n_outputs)
+
+        Here, `steps` is about n_times / (pool x second_pool). `width` is hidden x directions, or
+        filters x multiplier without the LSTM.
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        blocks: Convolutional blocks. A third and later ones repeat the second, but do not pool.
-        dropout: After each block.
-        electrode_attention: Weighs the electrodes in each trial, inside the spatial filter.
-        lstm_layers, hidden, bidirectional, peepholes: The LSTM; 0 layers remove it.
-        attention: How the steps become one vector.
-        slices: Parts of the state that spatial attention weighs; not electrodes.
-        depth, placement: The self-attention blocks, in every kind of attention but none.
-        heads, head_size, attention_dropout: Of those blocks.
-        positions: Sinusoidal, added before the blocks.
-        dense, head_dropout: Units before the head (0 for none), and the dropout after them.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        blocks: The number of convolutional blocks. A third or later block repeats the second
+            without its pooling.
+        dropout: The dropout rate after each convolutional block but the last. A lone block has it
+            too.
+        electrode_attention: Whether attention weighs the electrodes in each trial, inside the
+            spatial filter.
+        lstm_layers: The number of LSTM layers. 0 removes the LSTM.
+        hidden: The number of LSTM units in each direction.
+        bidirectional: Whether the LSTM also reads the sequence backwards.
+        peepholes: Whether the LSTM's gates also see its cell's value.
+        attention: How the sequence becomes one vector. "temporal" weighs the steps, "spatial"
+            weighs slices of each step's features, and "spatiotemporal" blends both. "self" takes
+            the mean of the steps. "none" also removes the self-attention blocks, and takes the
+            LSTM's final state, or all the steps if there is no LSTM.
+        slices: The number of equal parts of a step's features that spatial attention weighs. They
+            are learned features, not electrodes.
+        depth: The number of self-attention blocks at each place. 0 removes them.
+        placement: Where the self-attention blocks go. "both" means before and after the LSTM.
+        heads: The number of heads in each self-attention block.
+        head_size: The size of each attention head.
+        positions: Whether a sinusoidal position encoding is added before the self-attention blocks.
+        attention_dropout: The dropout rate of the self-attention weights.
+        dense: The number of units in the dense layer. 0 removes that layer.
+        head_dropout: The dropout rate before the linear head.
     """
 
     def __init__(
@@ -73,16 +104,18 @@ class CNNLSTMAttention(Network):
         head_dropout: Rate = 0.5,
     ) -> None:
         super().__init__()
-        has_blocks = bool(depth) and attention != "none"
-        if attention == "self" and not depth:
-            raise UserError("model.attention=self needs a depth of at least 1.")
-        if placement != "after_lstm" and not has_blocks:
-            raise UserError("model.placement moves the self-attention, but there is none.")
-        if lstm_layers < (needed := {"both": 1, "between_lstms": 2}.get(placement, 0)):
-            raise UserError(f"model.placement={placement} needs lstm_layers={needed} or more.")
-        self.is_mean, self.hidden = attention == "self", hidden if lstm_layers else None
-        stem = AttendingStem if electrode_attention else Stem
-        self.front = Front(
+        has_self_attention = depth > 0 and attention != "none"
+        if attention == "self" and not has_self_attention:
+            raise UserError(
+                "model.attention=self needs a self-attention block, but model.depth is 0. "
+                "Set model.depth to 1 or more."
+            )
+        _check_placement(placement, has_self_attention, lstm_layers)
+        self.is_mean = attention == "self"  # whether the steps are simply averaged
+        self.hidden = hidden if lstm_layers else None
+
+        stem = ElectrodeAttentionStem if electrode_attention else Stem
+        self.front = ConvFrontEnd(
             n_chans,
             filters,
             multiplier,
@@ -95,45 +128,58 @@ class CNNLSTMAttention(Network):
             stem=stem,
             blocks=blocks,
         )
-        require_length(n_times, self.front.shortest())
+        require_length(n_times, self.front.min_samples())
         width, steps = self.front.width, self.front.steps(n_times)
-        places = {
+
+        # A place is the number of LSTM layers that come before the self-attention blocks.
+        attention_places = {
             "after_cnn": {0},
             "between_lstms": {lstm_layers // 2},
             "after_lstm": {lstm_layers},
             "both": {0, lstm_layers},
         }[placement]
         self.sequence = nn.Sequential()
-        for layer in range(lstm_layers + 1):
-            if layer in places and has_blocks:
-                stack = nn.Sequential(Positions(width, steps)) if positions else nn.Sequential()
+        for place in range(lstm_layers + 1):
+            if has_self_attention and place in attention_places:
+                stack = nn.Sequential()
+                if positions:
+                    stack.append(PositionalEncoding(width, steps))
                 for _ in range(depth):
-                    stack.extend(_block(width, heads, head_size, attention_dropout))
+                    stack.extend(_self_attention_block(width, heads, head_size, attention_dropout))
                 self.sequence.append(stack)
-            if layer < lstm_layers:
+            if place < lstm_layers:
                 lstm = Recurrent(width, hidden, 1, bidirectional, peepholes)
                 lstm.initialise_orthogonally()
                 self.sequence.append(lstm)
                 width = lstm.width
+
         self.pool: nn.Module | None = None
         if attention == "temporal":
             self.pool = AdditiveAttention(width)
         elif attention in ("spatial", "spatiotemporal"):
             if width % slices:
-                raise UserError(f"model.slices ({slices}) must divide the state's size ({width}).")
+                raise UserError(
+                    f"model.slices ({slices}) must divide the number of features at each step "
+                    f"({width}). Set model.slices to a divisor of {width}."
+                )
             width //= slices
             self.pool = SliceAttention(width, fuse=attention == "spatiotemporal")
         elif attention == "none" and not lstm_layers:
             width *= steps
+
         self.dense = nn.Sequential()
         if dense:
             self.dense.extend([nn.Linear(width, dense), nn.ReLU()])
         self.n_features = dense or width
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
-        self._initialise(head_size)
+        self._initialise_weights(head_size)
 
-    def _initialise(self, head_size: int) -> None:
-        """Equations 74 and 115."""
+    def _initialise_weights(self, head_size: int) -> None:
+        """Draw the starting weights as equations 74 and 115 say.
+
+        Convolutions get Kaiming's initialisation. The query, key and value projections of each
+        attention head get Xavier's.
+        """
         for layer in self.modules():
             if isinstance(layer, nn.Conv1d | nn.Conv2d):
                 nn.init.kaiming_normal_(layer.weight)
@@ -142,7 +188,8 @@ class CNNLSTMAttention(Network):
                     nn.init.xavier_uniform_(head.detach())
 
     def features(self, x: Tensor) -> Tensor:
-        states = self.sequence(self.front(x).transpose(1, 2))
+        """Return the output of the dense layer, (batch, n_features)."""
+        states = self.sequence(self.front(x).transpose(1, 2))  # (batch, steps, width)
         if self.pool is not None:
             return self.dense(self.pool(states))
         if self.is_mean:
@@ -153,11 +200,30 @@ class CNNLSTMAttention(Network):
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional blocks, whose output Grad-CAM reads."""
         return self.front
 
 
-def _block(width: int, heads: int, size: int, dropout: float) -> list[nn.Module]:
-    """Equations 64 to 71."""
-    attention = SelfAttention(width, heads, size, dropout, 0.2)
+def _check_placement(placement: str, has_self_attention: bool, lstm_layers: int) -> None:
+    """Raise a UserError if the network lacks the layers that `placement` refers to."""
+    if placement != "after_lstm" and not has_self_attention:
+        raise UserError(
+            "model.placement says where the self-attention goes, but there is none, because "
+            "model.depth is 0 or model.attention is none. Change that, or remove model.placement."
+        )
+    needed_layers = {"both": 1, "between_lstms": 2}.get(placement, 0)
+    if lstm_layers < needed_layers:
+        raise UserError(
+            f"model.placement={placement} needs more LSTM layers. "
+            f"Set model.lstm_layers={needed_layers} or more."
+        )
+
+
+def _self_attention_block(width: int, heads: int, size: int, dropout: float) -> list[nn.Module]:
+    """Build the block of equations 64 to 71: self-attention, and then a feed-forward network."""
+    attention = SelfAttention(width, heads, size, dropout, head_dropout=0.2)
     feed_forward = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Linear(width, width))
-    return [Residual(f, width, 0.1, norm_first=True, eps=1e-6) for f in (attention, feed_forward)]
+    return [
+        Residual(attention, width, dropout=0.1, norm_first=True, eps=1e-6),
+        Residual(feed_forward, width, dropout=0.1, norm_first=True, eps=1e-6),
+    ]

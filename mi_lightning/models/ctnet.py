@@ -1,28 +1,46 @@
+"""This module defines CTNet, a convolutional network followed by a Transformer."""
+
 import torch
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Rate
 from mi_lightning.models.layers.dropout import Dropout
-from mi_lightning.models.layers.eegnet_blocks import Front
-from mi_lightning.models.layers.transformer import encoder
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
+from mi_lightning.models.layers.transformer import transformer_encoder
 from mi_lightning.models.network import Network, require_length
+
+_MIN_POSITIONS = 100  # The published network has this many, even if it uses only a few.
 
 
 class CTNet(Network):
     """CTNet (Zhao et al. 2024): a CNN and a Transformer.
 
-    Positions are learned, and a skip goes around the encoder.
+    Two convolutional blocks turn the trial into a short sequence, and a learned vector for each
+    position is added. A Transformer encodes the sequence, with a skip connection around it.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, steps, filters x multiplier) -> linear head; steps =
-        n_times / (pool x second_pool).
+        input    (batch, n_chans, n_times)
+        front    (batch, width, steps)
+        encoder  (batch, steps, width)
+        head     (batch, n_outputs)
+
+        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        dropout: After each block.
-        depth, heads, encoder_dropout: The Transformer.
-        head_dropout: Before the linear head.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        dropout: The dropout rate after each convolutional block.
+        depth: The number of Transformer layers.
+        heads: The number of attention heads. It must divide `width`.
+        encoder_dropout: The dropout rate inside the Transformer.
+        head_dropout: The dropout rate before the linear head.
     """
 
     def __init__(
@@ -44,22 +62,24 @@ class CTNet(Network):
         head_dropout: Rate = 0.5,
     ) -> None:
         super().__init__()
-        self.front = Front(
+        self.front = ConvFrontEnd(
             n_chans, filters, multiplier, (kernel, second_kernel), (pool, second_pool), dropout
         )
-        require_length(n_times, self.front.shortest())
+        require_length(n_times, self.front.min_samples())
         width, steps = self.front.width, self.front.steps(n_times)
-        self.positions = nn.Parameter(torch.randn(max(steps, 100), width))  # 100 as published
+        self.positions = nn.Parameter(torch.randn(max(steps, _MIN_POSITIONS), width))
         self.dropout = Dropout(0.1)
-        self.encoder = encoder(width, depth, heads, encoder_dropout)
+        self.encoder = transformer_encoder(width, depth, heads, encoder_dropout)
         self.n_features = width * steps
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        tokens = self.front(x).transpose(1, 2) * self.front.width**0.5
+        """Return the Transformer's input plus its output, as (batch, steps x width)."""
+        tokens = self.front(x).transpose(1, 2) * self.front.width**0.5  # (batch, steps, width)
         tokens = self.dropout(tokens + self.positions[: tokens.shape[1]])
         return (tokens + self.encoder(tokens)).flatten(1)
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional blocks, whose output Grad-CAM reads."""
         return self.front

@@ -1,24 +1,40 @@
+"""This module defines EEGNet, a short network that is a good one to read first."""
+
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
-from mi_lightning.models.layers.eegnet_blocks import Front
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
 from mi_lightning.models.network import Network, limit_norm, require_length
 
 
 class EEGNet(Network):
     """EEGNet (Lawhern et al. 2018): a compact CNN, and the usual baseline.
 
-    The second convolution is separable.
+    The first block learns temporal filters, and spatial filters for each of them. The second block
+    is a separable convolution: it filters each map by itself, and then mixes the maps. A linear
+    head reads the result.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, filters x multiplier, steps) -> linear head; steps =
-        n_times / (pool x second_pool).
+        input  (batch, n_chans, n_times)
+        front  (batch, width, steps)
+        head   (batch, n_outputs)
+
+        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        dropout: After each block.
-        spatial_max_norm, head_max_norm: Limits on each unit's weights; None for no limit.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        dropout: The dropout rate after each convolutional block.
+        spatial_max_norm: The largest L2 norm of each spatial filter. None means no limit.
+        head_max_norm: The largest L2 norm of each output's weights in the head. None means no
+            limit.
     """
 
     def __init__(
@@ -39,7 +55,7 @@ class EEGNet(Network):
     ) -> None:
         super().__init__()
         self.max_norms = spatial_max_norm, head_max_norm
-        self.front = Front(
+        self.front = ConvFrontEnd(
             n_chans,
             filters,
             multiplier,
@@ -49,7 +65,7 @@ class EEGNet(Network):
             separable=True,
             symmetric=True,
         )
-        require_length(n_times, self.front.shortest())
+        require_length(n_times, self.front.min_samples())
         self.n_features = self.front.width * self.front.steps(n_times)
         self.head: nn.Linear = nn.Linear(self.n_features, n_outputs)
         for layer in self.modules():
@@ -58,12 +74,16 @@ class EEGNet(Network):
         nn.init.zeros_(self.head.bias)
 
     def features(self, x: Tensor) -> Tensor:
+        """Return the convolutional blocks' maps, flattened to (batch, width x steps)."""
         return self.front(x).flatten(1)
 
     def constrain(self) -> None:
-        limit_norm(self.front.stem.spatial.weight, self.max_norms[0])
-        limit_norm(self.head.weight, self.max_norms[1])
+        """Apply the max-norm limits to the spatial filters and to the head."""
+        spatial_limit, head_limit = self.max_norms
+        limit_norm(self.front.stem.spatial.weight, spatial_limit)
+        limit_norm(self.head.weight, head_limit)
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional blocks, whose output Grad-CAM reads."""
         return self.front

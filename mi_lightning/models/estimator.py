@@ -1,7 +1,8 @@
-"""A user's scikit-learn estimator as a model: how it is built, seeded, fitted and stored.
+"""This module builds, seeds, fits and stores a user's scikit-learn estimator.
 
-It is stored with skops, whose files list their classes, so that these can be checked before any is
-imported. skops is imported late, because it loads all of scikit-learn.
+The estimator is stored with skops. A skops file lists the classes that it needs, so they can be
+checked before any of them is imported. skops itself is imported only inside functions, because it
+loads all of scikit-learn.
 """
 
 import io
@@ -23,67 +24,88 @@ from mi_lightning.config.registry import ESTIMATORS, class_and_arguments, is_tru
 from mi_lightning.config.user_code import current_sources
 from mi_lightning.errors import UserError, listing
 
-_CHECKED_TRIALS = 8  # on which the stored estimator must repeat the fitted one
-_TOLERANCE = 1e-4  # of a probability; it allows for round-off in float32
-_LIBRARIES = ("sklearn.", "pyriemann.", "mne.decoding.")  # their classes need no trust by name
-_INPUT = "It is given an array (trial, channel, time), and labels that count the classes from 0."
-_HOW_TO_STORE = (
-    "Define its functions and classes at the top level of a module, with no lambda. Keep what it "
-    "learns in its own attributes, as numbers, arrays or other estimators."
+_N_CHECKED_TRIALS = 8  # On this many trials, the stored estimator must agree with the fitted one.
+_PROBABILITY_TOLERANCE = 1e-4  # This allows for rounding error in float32.
+# A user who trusts an estimator need not name the classes that it takes from these libraries.
+_TRUSTED_LIBRARIES = ("sklearn.", "pyriemann.", "mne.decoding.")
+_INPUT_ADVICE = (
+    "The estimator must accept an array (trial, channel, time), and the labels 0, 1, 2 and so on."
+)
+_STORAGE_ADVICE = (
+    "Define the estimator's functions and classes at the top level of a module, and use no lambda. "
+    "Keep what it learns in its own attributes, as numbers, arrays or other estimators."
 )
 
 
 @dataclass(frozen=True)
 class FittedEstimator:
-    """A fitted estimator, as a Decoder holds it."""
+    """A user's estimator after fitting, in the form in which a `Decoder` holds it.
 
-    name: str  # the import path of the class or function that gave it
+    Attributes:
+        name: The import path of the class or function that made the estimator.
+        n_outputs: The number of classes.
+        estimator: The fitted scikit-learn estimator.
+        stored: The same estimator as the bytes of a skops file.
+    """
+
+    name: str
     n_outputs: int
     estimator: Any
-    stored: bytes = field(repr=False)  # the same estimator, as a skops file
+    stored: bytes = field(repr=False)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        """(trial, class) from preprocessed (trial, channel, time)."""
-        if not len(x):
+        """Return the probabilities (trial, class) of preprocessed trials (trial, channel, time)."""
+        if len(x) == 0:
             return np.zeros((0, self.n_outputs))
-        with _reporting(f"{self.name} cannot predict these trials"):
+        with _as_user_error(f"{self.name} cannot predict these trials"):
             return _probabilities(self.estimator, x, self.n_outputs)
 
     @property
     def n_parameters(self) -> int:
-        """How many real numbers its arrays hold."""
+        """The number of floating-point values in the estimator's arrays."""
+        count = 0
         with zipfile.ZipFile(io.BytesIO(self.stored)) as archive:
-            names = [name for name in archive.namelist() if name.endswith(".npy")]
-            arrays = (np.load(io.BytesIO(archive.read(name))) for name in names)
-            return sum(array.size for array in arrays if array.dtype.kind == "f")
+            for name in archive.namelist():
+                if name.endswith(".npy"):
+                    array = np.load(io.BytesIO(archive.read(name)))
+                    if array.dtype.kind == "f":
+                        count += array.size
+        return count
 
     def notes(self) -> list[str]:
-        """What a reader of its probabilities must know."""
+        """Return a note for the user if the estimator gives no real probabilities, or else []."""
         if hasattr(self.estimator, "predict_proba"):
             return []
-        stand_in = "0 or 1"
         if hasattr(self.estimator, "decision_function"):
-            stand_in = "a softmax of its decision_function"
+            substitute = "a softmax of its decision_function"
+        else:
+            substitute = "0 or 1"
         return [
-            f"{self.name} has no predict_proba, so its probabilities are {stand_in}. They are not "
-            "calibrated. For real ones, wrap its classifier in CalibratedClassifierCV."
+            f"{self.name} has no predict_proba, so its probabilities are {substitute}. They are "
+            "not calibrated. To calibrate them, wrap its classifier in CalibratedClassifierCV."
         ]
 
     def state(self) -> dict[str, Any]:
+        """Return the plain values and the array of bytes that a decoder file stores."""
         skops_file = np.frombuffer(self.stored, np.uint8)
         return {"name": self.name, "n_outputs": self.n_outputs, "skops": skops_file}
 
     @classmethod
     def from_state(cls, state: dict[str, Any], trust_code: bool | Sequence[str]) -> Self:
-        """Load a stored estimator.
+        """Load a stored estimator, if the user trusts all the code that it needs.
 
         Args:
-            state: What `state` gave.
-            trust_code: True, or import paths. These must include the estimator's own.
+            state: The result of the `state` method.
+            trust_code: True to trust any code, or the import paths to trust. These must include
+                the estimator's own path.
+
+        Raises:
+            UserError: If some of the code is not trusted, or the estimator cannot be loaded.
         """
-        name, stored = state["name"], state["skops"].tobytes()
+        name = state["name"]
+        stored = state["skops"].tobytes()
         if not is_import_path(name):
-            raise ValueError("an estimator is named by an import path")
+            raise ValueError("the estimator's name is not an import path")
         if not is_trusted(name, trust_code):
             raise UserError(
                 f"This decoder's model is the estimator '{name}', and loading it would import and "
@@ -91,35 +113,43 @@ class FittedEstimator:
             )
         from skops.io import get_untrusted_types, loads
 
-        own_modules = set(current_sources([name]))  # this imports them
-        with _reporting(f"The stored estimator {name} cannot be read"):
-            parts = get_untrusted_types(data=stored)
-        unknown = [
-            part
-            for part in parts
-            if not is_trusted(part, trust_code) and not _is_expected(part, own_modules)
+        user_modules = set(current_sources([name]))  # This call imports the user's modules.
+        with _as_user_error(f"The stored estimator {name} cannot be read"):
+            needed = get_untrusted_types(data=stored)
+        untrusted = [
+            path
+            for path in needed
+            if not is_trusted(path, trust_code) and not _is_covered_by_trust(path, user_modules)
         ]
-        if unknown:
+        if untrusted:
             raise UserError(
-                f"Besides {name}, this decoder would import and run {listing(unknown)}. If you "
+                f"Besides {name}, this decoder would import and run {listing(untrusted)}. If you "
                 "trust that code, name it in trust_code too, or pass trust_code=True."
             )
-        cure = "It needs the classes and the libraries that it was trained with."
-        with _reporting(f"The stored estimator {name} cannot be loaded", cure):
-            return cls(name, int(state["n_outputs"]), loads(stored, trusted=parts), stored)
+        advice = "Make sure that the classes and libraries that it was trained with are available."
+        with _as_user_error(f"The stored estimator {name} cannot be loaded", advice):
+            return cls(name, int(state["n_outputs"]), loads(stored, trusted=needed), stored)
 
 
 def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
-    """A new estimator. Its class or function gets the part of `signal` that it names."""
+    """Build a new, unfitted estimator by calling the user's class or function.
+
+    Args:
+        model: The import path, under the key `name`, and the arguments from the config.
+        signal: Facts about the data, such as `sfreq`. The class or function gets those it names.
+
+    Raises:
+        UserError: If the result is not an estimator, or cannot be copied.
+    """
     name, arguments = class_and_arguments(model)
     estimator = ESTIMATORS.build(name, arguments, **signal)
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise UserError(
             f"{name} gives {type(estimator).__name__}, but must give a scikit-learn estimator, "
-            "with the methods fit and predict. For a torch module, name its class instead."
+            "with the methods fit and predict. To use a torch module, set model to its class."
         )
     # A function may return the same object every time, and no fold may learn from another.
-    with _reporting(f"{name} cannot be copied", _HOW_TO_STORE):
+    with _as_user_error(f"{name} cannot be copied", _STORAGE_ADVICE):
         return deepcopy(estimator)
 
 
@@ -129,68 +159,94 @@ def fit_estimator(
     """Fit a user's estimator, and check that it gives the same outputs after it is stored.
 
     Args:
-        model: Its import path, as `name`, and its arguments.
+        model: The import path, under the key `name`, and the arguments from the config.
         x: The preprocessed training trials, (trial, channel, time).
-        y: Each trial's class, as an index.
-        signal: What its class or function may ask for, such as `sfreq`. It has `n_outputs`.
-        seed: For each `random_state` that is None, and for the global generators.
+        y: The index of each trial's class, (trial,).
+        signal: Facts about the data, as for `build_estimator`. They must include `n_outputs`.
+        seed: The seed for each `random_state` that is None, and for the global generators.
+
+    Returns:
+        The estimator as it is after storing and loading it.
+
+    Raises:
+        UserError: If the estimator fails, cannot be stored, or adapts to the trials it predicts.
     """
     from skops.io import dumps, get_untrusted_types, loads
 
-    name, n_outputs, checked = model["name"], signal["n_outputs"], x[:_CHECKED_TRIALS]
-    with _global_seed(seed):
+    name = model["name"]
+    n_outputs = signal["n_outputs"]
+    with _seeded_global_generators(seed):
         estimator = build_estimator(model, signal)
-        with _reporting(f"{name} cannot be fitted", _INPUT):
-            _seed_parts(estimator, seed)
-            estimator.fit(_own_copy(x), y.copy())
-    with _reporting(f"{name} cannot be stored in a decoder", _HOW_TO_STORE):
+        with _as_user_error(f"{name} cannot be fitted", _INPUT_ADVICE):
+            _seed_random_states(estimator, seed)
+            estimator.fit(_float64_copy(x), y.copy())
+    with _as_user_error(f"{name} cannot be stored in a decoder", _STORAGE_ADVICE):
         stored = dumps(estimator, compression=zipfile.ZIP_DEFLATED, compresslevel=1)
         restored = loads(stored, trusted=get_untrusted_types(data=stored))
-    with _reporting(f"{name} cannot predict its training trials", _INPUT):
-        expected = _probabilities(estimator, checked, n_outputs)
-    with _reporting(f"{name} does not work after it is stored", _HOW_TO_STORE):
-        found = _probabilities(restored, checked, n_outputs)
-    if not np.allclose(found, expected, rtol=0, atol=_TOLERANCE):
+
+    sample = x[:_N_CHECKED_TRIALS]
+    with _as_user_error(f"{name} cannot predict its training trials", _INPUT_ADVICE):
+        before_storing = _probabilities(estimator, sample, n_outputs)
+    with _as_user_error(f"{name} does not work after it is stored", _STORAGE_ADVICE):
+        after_storing = _probabilities(restored, sample, n_outputs)
+    if not np.allclose(after_storing, before_storing, rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
-            f"{name} gives other outputs after it is stored, so its decoder would not be what was "
-            f"fitted. It must not draw random numbers when it predicts. {_HOW_TO_STORE}"
+            f"{name} gives other outputs after it is stored, so the saved decoder would differ "
+            "from the fitted model. Check that it draws no random numbers when it predicts. "
+            f"{_STORAGE_ADVICE}"
         )
     fitted = FittedEstimator(name, n_outputs, restored, stored)
-    _check_single_trials(fitted, checked, expected)
+    _check_trials_are_independent(fitted, sample, before_storing)
     return fitted
 
 
-def _check_single_trials(fitted: FittedEstimator, x: np.ndarray, together: np.ndarray) -> None:
-    """An estimator that adapts to its batch would learn from the test trials, unmarked."""
+def _check_trials_are_independent(
+    fitted: FittedEstimator, x: np.ndarray, in_batch: np.ndarray
+) -> None:
+    """Raise a UserError if a trial by itself gets other probabilities than it got `in_batch`.
+
+    Such an estimator would learn from the test trials, and the run's results would not say so.
+    """
     alone = np.concatenate([fitted.predict_proba(trial[None]) for trial in x[:2]])
-    if not np.allclose(alone, together[:2], rtol=0, atol=_TOLERANCE):
+    if not np.allclose(alone, in_batch[:2], rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
             f"The output of {fitted.name} for a trial depends on the other trials that it is "
-            "given, as with pyRiemann's tsupdate=True. It would learn from the test trials. "
-            "Adapt with a preprocessing step or with adapt=causal, which mark the run."
+            "given, as with pyRiemann's tsupdate=True. So it would learn from the test trials. "
+            "To adapt to test data, use a preprocessing step or adapt=causal instead. The run's "
+            "results then say that it adapted."
         )
 
 
 def fixed_seeds(estimator: Any) -> list[str]:
-    """The `random_state` parameters to which the user gave a value. Those are left alone."""
-    return [key for key, value in _random_states(estimator).items() if value is not None]
+    """Return the names of the `random_state` parameters that the user set, which are not seeded."""
+    return [name for name, value in _random_states(estimator).items() if value is not None]
 
 
 def _random_states(estimator: Any) -> dict[str, Any]:
-    parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
-    return {k: v for k, v in parameters.items() if k.rpartition("__")[2] == "random_state"}
+    """Return the `random_state` of the estimator and of each part, by name: "svc__random_state"."""
+    if not hasattr(estimator, "get_params"):
+        return {}
+    return {
+        name: value
+        for name, value in estimator.get_params().items()
+        if name == "random_state" or name.endswith("__random_state")
+    }
 
 
-def _seed_parts(estimator: Any, seed: int) -> None:
+def _seed_random_states(estimator: Any, seed: int) -> None:
+    """Give each `random_state` that is None a value of its own, which is derived from `seed`."""
     generator = np.random.default_rng(seed)
-    for key, value in sorted(_random_states(estimator).items()):
+    for name, value in sorted(_random_states(estimator).items()):
         if value is None:
-            estimator.set_params(**{key: int(generator.integers(2**31))})
+            estimator.set_params(**{name: int(generator.integers(2**31))})
 
 
 @contextmanager
-def _global_seed(seed: int) -> Iterator[None]:
-    """Some parts draw from the global generators, as `KFold(shuffle=True)` does."""
+def _seeded_global_generators(seed: int) -> Iterator[None]:
+    """Seed NumPy's and Python's global generators inside a `with` block, and then restore them.
+
+    Some parts of an estimator draw from these generators, as `KFold(shuffle=True)` does.
+    """
     numpy_state, python_state = np.random.get_state(), random.getstate()
     np.random.seed(seed)
     random.seed(seed)
@@ -201,61 +257,73 @@ def _global_seed(seed: int) -> Iterator[None]:
         random.setstate(python_state)
 
 
-def _own_copy(x: np.ndarray) -> np.ndarray:
-    """MNE and pyRiemann want float64, and an estimator may change its input in place."""
+def _float64_copy(x: np.ndarray) -> np.ndarray:
+    """Copy trials as float64, which MNE and pyRiemann need. An estimator may change its input."""
     return np.array(x, dtype=np.float64)
 
 
 def _probabilities(estimator: Any, x: np.ndarray, n_outputs: int) -> np.ndarray:
-    # A class that the training trials lack has no column of its own.
-    classes = np.asarray(getattr(estimator, "classes_", range(n_outputs))).astype(int)
+    """Return the estimator's probabilities (trial, class) for `x`, and check that they are valid.
+
+    A class that was missing from the training trials gets a column of zeros.
+    """
+    seen_classes = np.asarray(getattr(estimator, "classes_", range(n_outputs))).astype(int)
     if hasattr(estimator, "predict_proba"):
-        known = np.asarray(estimator.predict_proba(_own_copy(x)), dtype=float)
+        predicted = np.asarray(estimator.predict_proba(_float64_copy(x)), dtype=float)
     else:
-        known = _without_predict_proba(estimator, x, classes)
-    if known.shape != (len(x), len(classes)):
-        raise ValueError(f"its probabilities have shape {known.shape}, not {len(x), len(classes)}")
-    if not ((known >= 0).all() and np.allclose(known.sum(axis=1), 1, atol=1e-3)):
+        predicted = _substitute_probabilities(estimator, x, seen_classes)
+    expected_shape = (len(x), len(seen_classes))
+    if predicted.shape != expected_shape:
+        raise ValueError(f"its probabilities have shape {predicted.shape}, not {expected_shape}")
+    if not ((predicted >= 0).all() and np.allclose(predicted.sum(axis=1), 1, atol=1e-3)):
         raise ValueError("its probabilities are NaN or negative, or do not sum to one")
     probabilities = np.zeros((len(x), n_outputs))
-    probabilities[:, classes] = known
+    probabilities[:, seen_classes] = predicted
     return probabilities
 
 
-def _without_predict_proba(estimator: Any, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Stand-ins for probabilities, whose largest is always the class that `predict` gives."""
-    is_predicted = np.reshape(estimator.predict(_own_copy(x)), (len(x), 1)) == classes
+def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Make probabilities (trial, class) for an estimator that has no `predict_proba`.
+
+    They are a softmax of `decision_function`, or else zeros and ones. The largest one always
+    belongs to the class that `predict` gives.
+    """
+    is_predicted = np.reshape(estimator.predict(_float64_copy(x)), (len(x), 1)) == classes
     if not is_predicted.any(axis=1).all():
         raise ValueError("predict gives values that are not classes, as a regressor does")
     if not hasattr(estimator, "decision_function"):
         return is_predicted.astype(float)
-    scores = np.array(estimator.decision_function(_own_copy(x)), dtype=float)
-    if scores.ndim == 1:  # with two classes, the second one's score against the first
+    scores = np.array(estimator.decision_function(_float64_copy(x)), dtype=float)
+    if scores.ndim == 1:  # With two classes, the only score is that of the second class.
         scores = np.column_stack([np.zeros(len(x)), scores])
     if scores.shape != is_predicted.shape:
         raise ValueError("its decision_function does not give one score for each class")
-    # An SVC's vote can differ from its highest score.
+    # An SVC predicts by a vote, and the winner may not have the highest score. Give it that score.
     scores[is_predicted] = scores.max(axis=1) + 1e-9
     return softmax(scores, axis=1)
 
 
-def _is_expected(path: str, own_modules: set[str]) -> bool:
-    """Whether trust in an estimator covers this part of it. Nothing is imported to tell.
+def _is_covered_by_trust(path: str, user_modules: set[str]) -> bool:
+    """Return whether a user who trusts an estimator also trusts the class or function at `path`.
 
-    It covers what the user's modules define, and the classes of the usual libraries.
+    That is so for whatever the user's own modules define, and for the classes of the trusted
+    libraries. This check imports nothing: it looks only in modules that are already loaded.
     """
-    home, name = split_path(path)
-    part = vars(sys.modules[home]).get(name) if home in sys.modules else None
-    defined_in = str(getattr(part, "__module__", ""))
-    is_library_class = isinstance(part, type) and defined_in.startswith(_LIBRARIES)
-    return is_library_class or defined_in in own_modules
+    module_name, name = split_path(path)
+    definition = vars(sys.modules[module_name]).get(name) if module_name in sys.modules else None
+    defined_in = str(getattr(definition, "__module__", ""))
+    is_library_class = isinstance(definition, type) and defined_in.startswith(_TRUSTED_LIBRARIES)
+    return is_library_class or defined_in in user_modules
 
 
 @contextmanager
-def _reporting(failure: str, cure: str = "") -> Iterator[None]:
-    """The user's code can fail in any way. That is bad input, and not a fault of ours."""
+def _as_user_error(failure: str, advice: str = "") -> Iterator[None]:
+    """Turn any exception inside a `with` block into a UserError: "failure: cause. advice".
+
+    The block runs the user's code, so a failure there is bad input and not a bug in this package.
+    """
     try:
         yield
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".rstrip(".")
-        raise UserError(f"{failure}: {cause}. {cure}".strip()) from error
+        raise UserError(f"{failure}: {cause}. {advice}".strip()) from error

@@ -1,3 +1,5 @@
+"""This module defines a small ShallowConvNet that suits any high sampling rate."""
+
 from torch import Tensor
 
 from mi_lightning.config.section import Count, Positive, Rate
@@ -9,15 +11,28 @@ from mi_lightning.models.shallow import Shallow
 class LogPower(Shallow):
     """A narrow ShallowConvNet (Schirrmeister et al. 2017), sized in seconds, at a lower rate.
 
+    The network first lowers the sampling rate, and then works as `Shallow` does. Its sizes are in
+    seconds, so they mean the same at every sampling rate.
+
     Shapes:
-        (batch, n_chans, n_times) -> (batch, filters, steps) -> linear head.
+        input       (batch, n_chans, n_times)
+        decimate    (batch, n_chans, fewer samples)
+        conv        (batch, filters, fewer samples)
+        power, log  (batch, filters, windows)
+        head        (batch, n_outputs)
 
     Args:
-        rate: In Hz. The sampling rate is divided by the largest whole number that keeps this.
-        filters, kernel: Temporal filters, each with a spatial one, and their length in seconds.
-        stride: Seconds between the windows of mean power, which are twice as long. A trial too
-            short for that is one window.
-        dropout: Before the linear head.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        sfreq: The sampling rate of the trials, in Hz.
+        rate: The lowest sampling rate to work at, in Hz. The network first averages neighbouring
+            samples, in the largest groups that keep at least this rate.
+        filters: The number of temporal filters, and of spatial filters.
+        kernel: The length of the temporal filters, in seconds.
+        stride: The time between the starts of two power windows, in seconds. A window is twice as
+            long. A trial that is shorter than a window becomes one window.
+        dropout: The dropout rate before the linear head.
     """
 
     def __init__(
@@ -33,13 +48,24 @@ class LogPower(Shallow):
         stride: Positive = 0.25,
         dropout: Rate = 0.5,
     ) -> None:
-        slow = Decimate(sfreq, rate)
-        taps, length = slow.samples(kernel), n_times // slow.factor
-        require_length(n_times, (taps + 1) * slow.factor)
-        step = min(slow.samples(stride), (length - taps + 1) // 2)
-        sizes = {"filters": filters, "kernel": taps, "pool": 2 * step, "stride": step}
-        super().__init__(n_chans, length, n_outputs, **sizes, dropout=dropout)
-        self.decimate = slow
+        decimate = Decimate(sfreq, rate)
+        taps = decimate.to_samples(kernel)
+        require_length(n_times, (taps + 1) * decimate.factor)
+        decimated_length = n_times // decimate.factor
+        filtered_length = decimated_length - taps + 1
+        stride_samples = min(decimate.to_samples(stride), filtered_length // 2)
+        super().__init__(
+            n_chans,
+            decimated_length,
+            n_outputs,
+            filters=filters,
+            kernel=taps,
+            pool=2 * stride_samples,
+            stride=stride_samples,
+            dropout=dropout,
+        )
+        self.decimate = decimate
 
     def features(self, x: Tensor) -> Tensor:
+        """Return each filter's log power in each window, as (batch, filters x windows)."""
         return super().features(self.decimate(x))

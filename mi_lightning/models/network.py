@@ -1,4 +1,4 @@
-"""What training, decoding and analysis may ask of any network."""
+"""This module defines `Network`, the interface between a network and the rest of the package."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,66 +7,234 @@ import torch
 from torch import Tensor, nn
 
 from mi_lightning.errors import UserError
-from mi_lightning.models.layers.attention import Attention, recording
+from mi_lightning.models.layers.attention import Attention, record_attention
 
 
 class Network(nn.Module):
-    """Maps trials (batch, channel, time) to logits. Subclasses supply `features` and `head`."""
+    """The base class of networks, which map trials (batch, channel, time) to logits (batch, class).
+
+    A subclass must define `features` and set `head`. It may also override these hooks:
+
+    - `own_losses`, to add terms to the training loss.
+    - `constrain`, to limit the weights after each optimiser step.
+    - `attention_parameters` and `attention_maps`, to expose its attention.
+    - `cam_layer`, to let `mi-lightning explain` compute Grad-CAM.
+
+    The constructor is given those of `n_chans`, `n_times`, `n_outputs` and `sfreq` that it names.
+    Its other arguments become config keys under `model`. A decoder stores only these arguments and
+    the `state_dict`, so every random or learned tensor must be a parameter or a persistent buffer.
+
+    Attributes:
+        head: The module that maps features (batch, feature) to logits (batch, class).
+        n_features: The number of features. For a user's class, `models.create` measures it.
+        recipe: The name and arguments with which `models.create` can build this network again. It
+            is None for a network that was constructed directly.
+        body: The names of the parameters that were loaded through `model.pretrained`.
+        notes: Sentences that tell the user how the network was built.
+
+    Example:
+        >>> import torch
+        >>> from torch import nn
+        >>> import mi_lightning as mi
+        >>> class PowerNet(mi.Network):
+        ...     def __init__(self, n_chans, n_outputs, width: int = 8):
+        ...         super().__init__()
+        ...         self.conv = nn.Conv1d(n_chans, width, 25)
+        ...         self.head = nn.Linear(width, n_outputs)
+        ...
+        ...     def features(self, x):
+        ...         return self.conv(x).square().mean(2).log1p()
+        >>> PowerNet(n_chans=3, n_outputs=2)(torch.randn(4, 3, 250)).shape
+        torch.Size([4, 2])
+    """
 
     n_features: int
-    head: nn.Module  # (batch, n_features) to logits
-    recipe: dict[str, Any] | None = None  # the name and arguments that `models.create` was given
-    body: Sequence[str] = ()  # the names of the parameters that `model.pretrained` has loaded
-    notes: Sequence[str] = ()  # what the user should be told about how it was built
+    head: nn.Module
+    recipe: dict[str, Any] | None = None
+    body: Sequence[str] = ()
+    notes: Sequence[str] = ()
 
     def features(self, x: Tensor) -> Tensor:
-        """(batch, n_features)."""
+        """Return the vector that the head classifies, for each trial. A subclass must define this.
+
+        Args:
+            x: The preprocessed trials, (batch, channel, time).
+
+        Returns:
+            The features, (batch, feature).
+
+        Example:
+            >>> import torch
+            >>> from mi_lightning.models import create
+            >>> network = create("eegnet", n_chans=3, n_times=256, n_outputs=2, sfreq=250)
+            >>> network.features(torch.randn(4, 3, 256)).shape
+            torch.Size([4, 128])
+        """
         raise NotImplementedError
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the features and the logits from one pass. Training calls this, not `forward`.
+
+        Args:
+            x: The preprocessed trials, (batch, channel, time).
+
+        Returns:
+            The features (batch, feature) and the logits (batch, class).
+
+        Example:
+            >>> import torch
+            >>> from mi_lightning.models import create
+            >>> network = create("eegnet", n_chans=3, n_times=256, n_outputs=2, sfreq=250)
+            >>> features, logits = network.features_and_logits(torch.randn(4, 3, 256))
+            >>> features.shape, logits.shape
+            (torch.Size([4, 128]), torch.Size([4, 2]))
+        """
         z = self.features(x)
         return z, self.head(z)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.features_and_logits(x)[1]
+        """Return the logits, whose softmax gives the probability of each class.
+
+        Args:
+            x: The preprocessed trials, (batch, channel, time).
+
+        Returns:
+            The logits, (batch, class).
+
+        Example:
+            >>> import torch
+            >>> from mi_lightning.models import create
+            >>> network = create("eegnet", n_chans=3, n_times=256, n_outputs=2, sfreq=250)
+            >>> network(torch.randn(4, 3, 256)).shape
+            torch.Size([4, 2])
+        """
+        _, logits = self.features_and_logits(x)
+        return logits
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
-        """Weighted terms to add to the cross-entropy. `target` is (batch, class), maybe soft."""
+        """Return the terms that this network adds to the cross-entropy. By default there are none.
+
+        Args:
+            z: The features of a training batch, (batch, feature).
+            target: The probability of each class, (batch, class). The rows are one-hot unless an
+                objective such as mixup has blended them.
+
+        Returns:
+            A scalar loss for each name under which it is logged. Each is added as it is, so it must
+            already be multiplied by its weight.
+
+        Example:
+            >>> import torch
+            >>> import mi_lightning as mi
+            >>> class SmallFeatures(mi.Network):
+            ...     def own_losses(self, z, target):
+            ...         return {"feature_size": 0.01 * z.square().mean()}
+            >>> SmallFeatures().own_losses(torch.ones(2, 8), torch.eye(2))
+            {'feature_size': tensor(0.0100)}
+        """
         return {}
 
     def constrain(self) -> None:
-        """Apply the max-norm limits in place, after an optimiser step."""
+        """Limit the weights in place. Training calls this after each optimiser step.
+
+        By default it does nothing. EEGNet, for example, applies its max-norm limits here.
+
+        Example:
+            >>> from mi_lightning.models import create
+            >>> network = create("eegnet", n_chans=3, n_times=256, n_outputs=2, sfreq=250)
+            >>> network.constrain()
+            >>> round(network.head.weight[0].norm().item(), 2)
+            0.25
+        """
 
     def attention_parameters(self) -> list[nn.Parameter]:
-        layers = [layer for layer in self.modules() if isinstance(layer, Attention)]
-        return list(dict.fromkeys(p for layer in layers for p in layer.parameters()))
+        """Return the parameters of the attention layers, each only once.
+
+        The settings `objective.penalty.attention` and `optim.attention_grad_scale` act on these.
+        By default they are the parameters of every layer that subclasses `Attention`.
+
+        Example:
+            >>> from mi_lightning.models import create
+            >>> network = create("attention_bilstm", n_chans=3, n_times=200, n_outputs=2, sfreq=250)
+            >>> len(network.attention_parameters())
+            4
+        """
+        parameters: list[nn.Parameter] = []
+        for layer in self.modules():
+            if isinstance(layer, Attention):
+                parameters.extend(layer.parameters())
+        return list(dict.fromkeys(parameters))  # Nested attention layers list a parameter twice.
 
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
-        """Weights (batch, n) that sum to one, averaged over heads, queries and layers.
+        """Run the network, and return where its attention lies in each trial.
 
-        "time" is over equal slices of the window, "feature" over learned features, and "electrode"
-        over the input's channels.
+        By default, the weights are averaged over the heads, queries and `Attention` layers.
+
+        Args:
+            x: The preprocessed trials, (batch, channel, time).
+
+        Returns:
+            Weights (batch, n) whose rows sum to one, under any of three keys. "time" weighs n equal
+            parts of the trial, "feature" weighs n learned features, and "electrode" weighs the
+            input's channels. The dict is empty for a network without attention.
+
+        Example:
+            >>> import torch
+            >>> from mi_lightning.models import create
+            >>> network = create("attention_bilstm", n_chans=3, n_times=200, n_outputs=2, sfreq=250)
+            >>> network.attention_maps(torch.randn(4, 3, 200))["time"].shape
+            torch.Size([4, 10])
         """
-        with recording(self) as maps:
+        with record_attention(self) as maps:
             self(x)
         return {axis: torch.stack(weights).mean(0) for axis, weights in maps.items()}
 
     @property
     def cam_layer(self) -> nn.Module | None:
-        """The module that gives the last convolutional (batch, map, step) output, for Grad-CAM."""
+        """The module whose output (batch, map, step) Grad-CAM reads, or None to skip Grad-CAM.
+
+        This is usually the last convolutional block. By default it is None.
+
+        Example:
+            >>> from mi_lightning.models import create
+            >>> network = create("eegnet", n_chans=3, n_times=256, n_outputs=2, sfreq=250)
+            >>> network.cam_layer is network.front
+            True
+        """
         return None
 
 
 def require_length(n_times: int, minimum: int) -> None:
+    """Check that the trials are long enough for a network. Call this in the network's constructor.
+
+    Args:
+        n_times: The number of samples in a trial.
+        minimum: The smallest number of samples that the network can process.
+
+    Raises:
+        UserError: If the trials are too short. The message tells the user what to change.
+
+    Example:
+        >>> require_length(1000, minimum=64)
+        >>> require_length(50, minimum=64)  # doctest: +ELLIPSIS
+        Traceback (most recent call last):
+        mi_lightning.errors.UserError: This network needs trials of at least 64 samples, but ...
+    """
     if n_times < minimum:
         raise UserError(
             f"This network needs trials of at least {minimum} samples, but these have {n_times}. "
-            "Widen data.tmin to data.tmax, raise data.resample, or shorten the model's pools."
+            "Cut longer trials with data.tmin and data.tmax, raise data.resample, or make the "
+            "model's pooling sizes smaller."
         )
 
 
 @torch.no_grad()
 def limit_norm(weight: Tensor, limit: float | None) -> None:
-    """Shrink each output unit's weights, if need be, to an L2 norm of `limit`."""
+    """Apply a max-norm constraint: scale down, in place, each unit whose weights are too large.
+
+    Args:
+        weight: A layer's weights, (output unit, ...).
+        limit: The largest L2 norm that one unit's weights may have. None means no limit.
+    """
     if limit is not None:
-        weight.renorm_(2, 0, limit)
+        weight.renorm_(p=2, dim=0, maxnorm=limit)

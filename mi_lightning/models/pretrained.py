@@ -1,8 +1,11 @@
-"""Starts a network from the weights that its class's `from_pretrained` loads.
+"""This module starts a network from the weights that its class's `from_pretrained` method loads.
 
 The saved network is loaded as it is, once in each process. A new network is then built for the
 run's own channels, trial length and classes. It takes every saved weight that fits, except those
 of the head. A decoder stores the saved settings, so it opens without the original files.
+
+Throughout, `path` is the import path of the class, and `source` is the value of `model.pretrained`:
+a folder, or the name of a model on a hub.
 """
 
 import hashlib
@@ -12,10 +15,10 @@ import re
 from contextlib import redirect_stdout
 from dataclasses import dataclass
 from functools import cache
-from inspect import signature
+from inspect import Parameter, signature
 from pathlib import Path
 from textwrap import shorten
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -23,167 +26,214 @@ from torch import Tensor, nn
 from mi_lightning.config.registry import LOADED, NETWORKS, PRETRAINED, Arguments
 from mi_lightning.data.names import same_channels
 from mi_lightning.errors import UserError, listing
-from mi_lightning.models.adapters import Foreign, adapt
+from mi_lightning.models.adapters import WrappedModule, adapt
 
 # These saved settings describe the data that the weights were trained on, and not the network.
-_ABOUT_THE_DATA = (
-    *("n_chans", "n_times", "n_outputs", "sfreq"),
-    *("ch_names", "chs_info", "input_window_seconds"),
+_DATA_SETTINGS = (
+    "n_chans",
+    "n_times",
+    "n_outputs",
+    "sfreq",
+    "ch_names",
+    "chs_info",
+    "input_window_seconds",
 )
 _BRAINDECODE_HEAD = "final_layer."
-_UNUSED_SEED = 2**40 + 1  # nobody is likely to have saved an untrained network from this seed
+_UNUSUAL_SEED = 2**40 + 1  # Nobody is likely to have saved an untrained network from this seed.
+_MAX_ERROR_LENGTH = 300  # characters of another library's error message
 
 
 @dataclass(frozen=True)
 class SavedNetwork:
-    """What `from_pretrained` gave."""
+    """The settings and weights that `from_pretrained` loaded.
 
-    settings: Arguments  # the constructor's arguments, as plain values
-    weights: dict[str, Tensor]  # only those that came from the files
+    Attributes:
+        settings: The constructor's arguments, as plain values.
+        weights: The tensors by name, without those that the files lacked and that stayed random.
+    """
+
+    settings: Arguments
+    weights: dict[str, Tensor]
 
 
-_saved_networks: dict[str, SavedNetwork] = {}
+class _FileVersion(NamedTuple):
+    """A file with its size and modification time, which change when it is saved again."""
+
+    path: Path
+    size: int
+    modified_ns: int
 
 
-def build(path: str, arguments: Arguments, signal: dict[str, Any]) -> tuple[Foreign, Arguments]:
-    """Build a network for this signal, with pretrained weights and a new head.
+_saved_networks: dict[str, SavedNetwork] = {}  # what this process has loaded so far
+
+
+def build_pretrained(
+    path: str, arguments: Arguments, signal: dict[str, Any]
+) -> tuple[WrappedModule, Arguments]:
+    """Build a network for the given data, with pretrained weights and a new head.
 
     Args:
-        path: The class's import path.
-        arguments: Its keys in the config. If they come from a decoder or a checkpoint, they hold
-            the saved settings, and no weights are loaded: that file has its own.
+        path: The import path of the class.
+        arguments: Its settings from the config. If they come from a decoder or a checkpoint, they
+            include the saved settings. Then no weights are loaded, because that file has its own.
         signal: The sizes of the data, and its channels if the class takes them.
 
     Returns:
         The network, and the arguments to add so that it can be built again without the files.
+
+    Raises:
+        UserError: If the weights cannot be loaded, or if none of them fits the network.
     """
     arguments = NETWORKS.complete(path, arguments, "model")
-    source, loaded = arguments.pop(PRETRAINED), arguments.pop(LOADED, None)
+    source = arguments.pop(PRETRAINED)
+    # This record holds the saved settings, and the names of the parameters that started at random.
+    record = arguments.pop(LOADED, None)
     feature_layer = arguments.pop("feature_layer", None)
-    saved = None if loaded else _load(path, source, signal)
-    settings = _architecture(saved.settings) if saved else loaded["settings"]
+    saved = None if record else _load_saved_network(path, source, signal)
+    settings = _without_data_settings(saved.settings) if saved else record["settings"]
 
-    def construct(n_outputs: int) -> Foreign:
+    def build_with_classes(n_outputs: int) -> WrappedModule:
         sizes = signal | {"n_outputs": n_outputs}
-        module = _construct(path, settings, _accepted(path, sizes) | arguments)
+        module = _construct(path, settings, _accepted_arguments(path, sizes) | arguments)
         return adapt(module, path, sizes, feature_layer)
 
-    network = construct(signal["n_outputs"])
+    network = build_with_classes(signal["n_outputs"])
+    parameters = [name for name, _ in network.module.named_parameters()]
     if saved:
+        # This second network only shows which tensors form the head. It must not use up any of the
+        # run's random numbers.
         with torch.random.fork_rng(devices=[]):
-            head = _head(network.module, construct(signal["n_outputs"] + 1).module)
+            with_one_more_class = build_with_classes(signal["n_outputs"] + 1)
+        head = _head_tensor_names(network.module, with_one_more_class.module)
         copied = _copy_weights(saved, network.module, head)
-        parameters = [name for name, _ in network.module.named_parameters()]
         if copied.isdisjoint(parameters):
             raise UserError(
                 f"None of the weights in {source} fits {path}. Check that they were saved from "
-                "this class, and that your own model keys do not change its size."
+                "this class, and that your own model settings do not change the size of its layers."
             )
         new = [name for name in parameters if name not in copied]
-        loaded = {"settings": settings, "new": new}
-        network.notes = _notes(source, saved, signal, [name for name in new if name not in head])
-    body = [name for name, _ in network.module.named_parameters() if name not in loaded["new"]]
-    network.body = [f"module.{name}" for name in body]
-    return network, {LOADED: loaded}
+        record = {"settings": settings, "new": new}
+        new_outside_head = [name for name in new if name not in head]
+        network.notes = _notes_for_user(source, saved, signal, new_outside_head)
+    network.body = [f"module.{name}" for name in parameters if name not in record["new"]]
+    return network, {LOADED: record}
 
 
 def folder_digest(source: str) -> str | None:
-    """A digest of the files in a folder of weights. It is None for the name of a hub model."""
+    """Return a SHA-256 digest of the files in the folder `source`, or None if it is no folder.
+
+    The digest changes when the weights do. A model on a hub has no folder, and so no digest.
+    """
     if not Path(source).is_dir():
         return None
-    return _digest_of_files(_files(source))
+    return _digest_of_files(_file_versions(source))
 
 
-def _files(source: str) -> tuple[tuple[Path, int, int], ...]:
-    """Each file in the folder, with its size and time, which change when it is saved again."""
+def _file_versions(source: str) -> tuple[_FileVersion, ...]:
+    """List the files directly in the folder `source`. There are none if it is no folder."""
     folder = Path(source)
-    files = sorted(filter(Path.is_file, folder.iterdir())) if folder.is_dir() else []
-    return tuple((file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
+    if not folder.is_dir():
+        return ()
+    files = sorted(file for file in folder.iterdir() if file.is_file())
+    return tuple(_FileVersion(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files)
 
 
 @cache
-def _digest_of_files(files: tuple[tuple[Path, int, int], ...]) -> str:
+def _digest_of_files(files: tuple[_FileVersion, ...]) -> str:
+    """Hash the files' names and contents. The cache avoids reading unchanged files again."""
     digest = hashlib.sha256()
-    for file, _, _ in files:
-        with file.open("rb") as opened:
-            digest.update(file.name.encode() + hashlib.file_digest(opened, "sha256").digest())
+    for file in files:
+        with file.path.open("rb") as opened:
+            digest.update(file.path.name.encode() + hashlib.file_digest(opened, "sha256").digest())
     return digest.hexdigest()
 
 
-def _load(path: str, source: str, signal: dict[str, Any]) -> SavedNetwork:
-    """Call `from_pretrained`, unless this process has already loaded these files."""
-    cls, sizes = NETWORKS.find(path), _accepted(path, signal)
-    # braindecode saves all its settings, and refuses to load into a network of another size.
-    # Some published files leave the sizes out, though, and other classes always need them.
+def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> SavedNetwork:
+    """Load the saved network with `from_pretrained`, unless this process has already loaded it."""
+    cls = NETWORKS.find(path)
+    sizes = _accepted_arguments(path, signal)
+    # braindecode saves all its settings, and refuses to load into a network of another size. So its
+    # classes are first tried without the data's sizes. Some published files lack the sizes, though,
+    # and other classes always need them.
     attempts = [{}, sizes] if hasattr(cls, "get_config") else [sizes]
-    keys = [repr((id(cls), source, _files(source), given)) for given in attempts]
-    for key in keys:
+    cache_keys = [repr((id(cls), source, _file_versions(source), given)) for given in attempts]
+    for key in cache_keys:
         if key in _saved_networks:
             return _saved_networks[key]
-    _refuse_foreign_classes(cls, _config_file(cls, source))
+
+    _refuse_untrusted_classes(cls, _read_config_file(cls, source))
     errors = []
-    for key, given in zip(keys, attempts, strict=True):
+    for key, given in zip(cache_keys, attempts, strict=True):
         try:
             _saved_networks[key] = _call_from_pretrained(path, source, given)
             return _saved_networks[key]
-        except Exception as error:  # a library can fail in any way
+        except Exception as error:  # Another library can fail in any way.
             errors.append(error)
-    raise _cannot_load(source, errors[0]) from errors[0]
+    raise _loading_error(source, errors[0]) from errors[0]
 
 
-def _cannot_load(source: str, error: Exception) -> UserError:
-    advice = "Check that the folder holds what this class's save_pretrained writes."
-    if not Path(source).is_dir():
+def _loading_error(source: str, error: Exception) -> UserError:
+    """Turn a library's error into a UserError, with advice for a folder or for a model on a hub."""
+    if Path(source).is_dir():
+        advice = "Check that the folder holds the files that this class's save_pretrained writes."
+    else:
         advice = (
-            "There is no folder of that name, so it was taken for a model on a hub. Check the "
-            "name and the network connection, or download the model and name its folder."
+            "There is no folder of that name, so it was treated as the name of a model on a hub. "
+            "Check the name and the network connection, or download the model and give its folder."
         )
-    cause = shorten(str(error), 300).rstrip(".")
+    cause = shorten(str(error), _MAX_ERROR_LENGTH).rstrip(".")
     return UserError(
         f"Cannot load model.pretrained={source}: {type(error).__name__}: {cause}. {advice}"
     )
 
 
-def _call_from_pretrained(path: str, source: str, given: Arguments) -> SavedNetwork:
+def _call_from_pretrained(path: str, source: str, arguments: Arguments) -> SavedNetwork:
+    """Call `from_pretrained` with `arguments`, and keep only the weights that came from the files.
+
+    `from_pretrained` does not report a weight that its files lack, but leaves it at random values.
+    To find such weights, an untrained network is built from the same seed and compared.
+    """
     cls = NETWORKS.find(path)
-    # The hub's library prints to standard output, which is for results.
+    # The hub's library prints to standard output, which is reserved for results.
     with torch.random.fork_rng(devices=[]), redirect_stdout(io.StringIO()):
-        torch.default_generator.manual_seed(_UNUSED_SEED)
-        module = cls.from_pretrained(source, **given)
-        settings = _settings_of(module, path, source)
-        torch.default_generator.manual_seed(_UNUSED_SEED)
-        untrained = dict(_construct(path, settings, given).named_parameters())
-    # `from_pretrained` says nothing about a weight that its files lack. Such a weight still has
-    # the random values that this seed gave it.
-    weights = {
-        name: tensor
-        for name, tensor in module.state_dict().items()
-        if not nn.parameter.is_lazy(tensor) and not _is_same_draw(tensor, untrained.get(name))
-    }
-    drawn = [name for name, tensor in untrained.items() if _is_same_draw(tensor, tensor)]
-    if drawn and weights.keys().isdisjoint(drawn):
-        weights = {}  # what is left are constants, such as the ones and zeros of a batch norm
+        torch.default_generator.manual_seed(_UNUSUAL_SEED)
+        module = cls.from_pretrained(source, **arguments)
+        settings = _saved_settings(module, path, source)
+        torch.default_generator.manual_seed(_UNUSUAL_SEED)
+        untrained = dict(_construct(path, settings, arguments).named_parameters())
+    random_starts = {name: tensor for name, tensor in untrained.items() if _is_random(tensor)}
+
+    weights = {}
+    for name, tensor in module.state_dict().items():
+        if nn.parameter.is_lazy(tensor):
+            continue
+        is_unchanged = name in random_starts and torch.equal(tensor, random_starts[name])
+        if not is_unchanged:
+            weights[name] = tensor
+    if random_starts and weights.keys().isdisjoint(random_starts):
+        weights = {}  # Only constants are left, such as the ones and zeros of a batch norm.
     return SavedNetwork(settings, weights)
 
 
-def _is_same_draw(tensor: Tensor, untrained: Tensor | None) -> bool:
-    """Whether two tensors hold the same random values. Constant ones do not count."""
-    if untrained is None or nn.parameter.is_lazy(untrained) or not tensor.numel():
+def _is_random(parameter: Tensor) -> bool:
+    """Return whether an untrained parameter starts at random values, and not at one constant."""
+    if nn.parameter.is_lazy(parameter) or parameter.numel() == 0:
         return False
-    return torch.equal(tensor, untrained) and bool(tensor.min() < tensor.max())
+    return bool(parameter.min() < parameter.max())
 
 
-def _settings_of(module: Any, path: str, source: str) -> Arguments:
-    """The arguments that `from_pretrained` built the module with, as far as they are known."""
+def _saved_settings(module: Any, path: str, source: str) -> Arguments:
+    """Return the known arguments with which `from_pretrained` built the module."""
     if hasattr(module, "get_config"):
         settings = module.get_config()
     else:
-        settings = _config_file(type(module), source)
-    return json.loads(json.dumps(_accepted(path, settings)))
+        settings = _read_config_file(type(module), source)
+    # The trip through JSON leaves only plain values, which a decoder can store.
+    return json.loads(json.dumps(_accepted_arguments(path, settings)))
 
 
-def _config_file(cls: type, source: str) -> Arguments:
-    """The contents of the `config.json` beside the weights. It is empty if there is none."""
+def _read_config_file(cls: type, source: str) -> Arguments:
+    """Read the `config.json` that was saved with the weights, or return {} if there is none."""
     file = Path(source, "config.json")
     uses_hub = any(base.__module__.startswith("huggingface_hub") for base in cls.__mro__)
     try:
@@ -192,101 +242,125 @@ def _config_file(cls: type, source: str) -> Arguments:
 
             file = Path(hf_hub_download(source, "config.json"))
         return dict(json.loads(file.read_bytes())) if file.is_file() else {}
-    except Exception as error:  # the hub's library has errors of many kinds
-        raise _cannot_load(source, error) from error
+    except Exception as error:  # The hub's library has errors of many kinds.
+        raise _loading_error(source, error) from error
 
 
-def _refuse_foreign_classes(cls: Any, settings: Arguments) -> None:
-    """braindecode imports the classes that saved settings name, such as an activation.
+def _refuse_untrusted_classes(cls: Any, settings: Arguments) -> None:
+    """Raise a UserError if the saved settings name a class from an unexpected package.
 
-    Allow only torch's layers and the library's own, so that someone's file cannot run their code.
+    braindecode imports the classes that saved settings name, such as an activation. So a stranger's
+    file could run any code. Only `torch.nn` and the packages of `cls` and its bases are allowed.
     """
     packages = {base.__module__.partition(".")[0] for base in cls.__mro__} - {"builtins", "torch"}
-    homes = "|".join(map(re.escape, ["torch.nn", *packages]))
-    allowed = re.compile(rf"({homes})(\.\w+)*\._?[A-Z]\w*")
+    any_package = "|".join(re.escape(package) for package in ["torch.nn", *packages])
+    # The last part must start with a capital letter, as the name of a class does.
+    allowed_class = re.compile(rf"({any_package})(\.\w+)*\._?[A-Z]\w*")
     for name, parameter in signature(cls.__init__).parameters.items():
         value = settings.get(name)
-        takes_class = (
-            isinstance(parameter.default, type) and parameter.default is not parameter.empty
-        )
-        takes_class |= bool(re.search(r"\b[tT]ype\[|'type'|^type$", str(parameter.annotation)))
-        if takes_class and isinstance(value, str) and not allowed.fullmatch(value):
+        if (
+            _takes_class(parameter)
+            and isinstance(value, str)
+            and not allowed_class.fullmatch(value)
+        ):
             raise UserError(
-                f"The settings that were saved with these weights name the class '{value}' as "
-                f"{name}. Loading them would import and run that code, so they are refused."
+                f"The settings that were saved with these weights set {name} to the class "
+                f"'{value}'. Loading the weights would import and run that code, so they are "
+                "refused. Only classes from torch.nn or the network's own library are allowed."
             )
 
 
+def _takes_class(parameter: Parameter) -> bool:
+    """Return whether a constructor's argument takes a class, going by its default or annotation."""
+    if isinstance(parameter.default, type) and parameter.default is not parameter.empty:
+        return True
+    return re.search(r"\b[tT]ype\[|'type'|^type$", str(parameter.annotation)) is not None
+
+
 def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Module:
-    """Build the class from its saved `settings`. The `arguments` take precedence."""
+    """Build an untrained module from its saved `settings`, which the `arguments` override."""
     cls = NETWORKS.find(path)
-    _refuse_foreign_classes(cls, settings)
+    _refuse_untrusted_classes(cls, settings)
     try:
         if hasattr(cls, "from_config") and hasattr(cls, "get_config"):
-            return cls.from_config(settings | arguments)  # it turns saved names into classes
-        return cls(**settings | arguments)
+            return cls.from_config(settings | arguments)  # This turns saved names into classes.
+        return cls(**(settings | arguments))
     except Exception as error:
         raise UserError(
             f"Cannot build the pretrained {path} for this data: {type(error).__name__}: {error}"
         ) from error
 
 
-def _accepted(path: str, arguments: Arguments) -> Arguments:
+def _accepted_arguments(path: str, arguments: Arguments) -> Arguments:
+    """Keep only the arguments that the class's constructor names."""
     return {key: value for key, value in arguments.items() if NETWORKS.names_argument(path, key)}
 
 
-def _architecture(settings: Arguments) -> Arguments:
-    return {key: value for key, value in settings.items() if key not in _ABOUT_THE_DATA}
+def _without_data_settings(settings: Arguments) -> Arguments:
+    """Keep only the settings that describe the network, and not the data that it was trained on."""
+    return {key: value for key, value in settings.items() if key not in _DATA_SETTINGS}
 
 
-def _head(module: nn.Module, with_one_more_class: nn.Module) -> set[str]:
-    """The names of the head's tensors: braindecode's last block, and any that grow with classes."""
-    wider = with_one_more_class.state_dict()
-    return {
-        name
-        for name, tensor in module.state_dict().items()
-        if name.startswith(_BRAINDECODE_HEAD)
-        or (name in wider and wider[name].shape != tensor.shape)
-    }
+def _head_tensor_names(module: nn.Module, with_one_more_class: nn.Module) -> set[str]:
+    """Name the head's tensors: braindecode's final layer, and any that grow with the classes."""
+    larger = with_one_more_class.state_dict()
+    names = set()
+    for name, tensor in module.state_dict().items():
+        grows_with_classes = name in larger and larger[name].shape != tensor.shape
+        if grows_with_classes or name.startswith(_BRAINDECODE_HEAD):
+            names.add(name)
+    return names
 
 
 def _copy_weights(saved: SavedNetwork, module: nn.Module, head: set[str]) -> set[str]:
-    """Give the module every saved tensor that fits, outside its head. Returns their names."""
-    fitting = {
-        name: saved.weights[name]
-        for name, tensor in module.state_dict().items()
-        if name not in head and name in saved.weights and saved.weights[name].shape == tensor.shape
-    }
+    """Copy every saved tensor that fits into the module, except the head's. Return their names."""
+    fitting = {}
+    for name, tensor in module.state_dict().items():
+        if name not in head and name in saved.weights and saved.weights[name].shape == tensor.shape:
+            fitting[name] = saved.weights[name]
     module.load_state_dict(fitting, strict=False)
     return set(fitting)
 
 
-def _notes(source: str, saved: SavedNetwork, signal: dict[str, Any], new: list[str]) -> list[str]:
-    """What the user should know about these weights. `new` names those that did not fit."""
+def _notes_for_user(
+    source: str, saved: SavedNetwork, signal: dict[str, Any], not_loaded: list[str]
+) -> list[str]:
+    """Return the warnings about these weights: unknown training data, and what does not match.
+
+    Args:
+        source: Where the weights came from.
+        saved: The saved settings and weights.
+        signal: The sizes and channels of the run's data.
+        not_loaded: The names of the parameters outside the head that got no saved values.
+    """
     notes = [
-        f"We cannot see what the weights in {source} were trained on, so overlap with the test "
-        "data is unchecked. Check that their training data did not include your test data."
+        f"mi-lightning cannot tell what the weights in {source} were trained on, so overlap with "
+        "the test data is unchecked. Check that their training data did not include your test data."
     ]
-    if new:
+    if not_loaded:
         notes.append(
-            f"Besides the head, {len(new)} of the network's tensors start at random, because the "
-            f"saved ones are missing or have another size: {listing(new, 4)}."
+            f"Besides the head, {len(not_loaded)} of the network's tensors start at random, "
+            f"because the saved ones are missing or have another size: {listing(not_loaded, 4)}."
         )
-    rate = saved.settings.get("sfreq")
-    if rate and "sfreq" in signal and rate != signal["sfreq"]:
+    saved_rate = saved.settings.get("sfreq")
+    if saved_rate and "sfreq" in signal and saved_rate != signal["sfreq"]:
         notes.append(
-            f"The pretrained weights were saved for {rate:g} Hz, but the data has "
-            f"{signal['sfreq']:g} Hz. Set data.resample={rate:g} to match them."
+            f"The pretrained weights were saved for {saved_rate:g} Hz, but the data has "
+            f"{signal['sfreq']:g} Hz. Set data.resample={saved_rate:g} to match them."
         )
-    theirs, ours = _channel_names(saved.settings), _channel_names(signal)
-    if theirs and ours and not same_channels(theirs, ours):
+    saved_channels = _channel_names(saved.settings)
+    data_channels = _channel_names(signal)
+    if saved_channels and data_channels and not same_channels(saved_channels, data_channels):
         notes.append(
-            f"The pretrained weights were saved for other channels: {listing(theirs)}. Unless the "
-            "network looks its channels up by name or position, list them in data.channels."
+            f"The pretrained weights were saved for other channels: {listing(saved_channels)}. "
+            "List these in data.channels, unless the network finds its channels by name or by "
+            "position."
         )
     return notes
 
 
 def _channel_names(arguments: Arguments) -> list[str]:
-    described = arguments.get("chs_info") or []
-    return arguments.get("ch_names") or [entry.get("ch_name", "") for entry in described]
+    """Return the channels' names from `ch_names` or else `chs_info`, or [] if both are missing."""
+    if arguments.get("ch_names"):
+        return arguments["ch_names"]
+    return [channel.get("ch_name", "") for channel in arguments.get("chs_info") or []]

@@ -1,3 +1,5 @@
+"""This module defines ShallowConvNet, which learns the same kind of features as filter-bank CSP."""
+
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Rate
@@ -10,15 +12,27 @@ from mi_lightning.models.network import Network, require_length
 class Shallow(Network):
     """ShallowConvNet (Schirrmeister et al. 2017): learned filters and log band power.
 
-    It filters, squares, pools and takes the logarithm.
+    The network filters the trial in time and across the channels. It then squares the result,
+    averages it in overlapping windows and takes the logarithm. A linear head reads these log
+    powers.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, filters, steps) -> linear head; steps = (n_times -
-        kernel + 1 - pool) / stride + 1.
+        input       (batch, n_chans, n_times)
+        conv        (batch, filters, n_times - kernel + 1)
+        power, log  (batch, filters, steps)
+        head        (batch, n_outputs)
+
+        Here, `steps` is (n_times - kernel + 1 - pool) // stride + 1.
 
     Args:
-        filters, kernel: Temporal filters, each with a spatial one, and their samples.
-        pool, stride, dropout: The mean pooling in samples, and the dropout after it.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters, and of spatial filters.
+        kernel: The length of the temporal filters, in samples.
+        pool: The length of a mean pooling window, in samples.
+        stride: The distance between the starts of two pooling windows, in samples.
+        dropout: The dropout rate after the pooling.
     """
 
     def __init__(
@@ -34,6 +48,7 @@ class Shallow(Network):
         dropout: Rate = 0.5,
     ) -> None:
         super().__init__()
+        # The filtered signal must fill a pooling window, and give batch norm two values.
         require_length(n_times, kernel + max(pool, 2) - 1)
         self.conv = FilterBank(n_chans, filters, kernel, spatial_bias=False)
         self.power = NormPool(filters, pool, stride, "square")
@@ -47,13 +62,18 @@ class Shallow(Network):
                 nn.init.zeros_(parameter)
 
     def features(self, x: Tensor) -> Tensor:
+        """Return each filter's log power in each window, as (batch, filters x steps)."""
         return self.log(self.power(self.conv(x))).flatten(1)
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The logarithm of the pooled power, whose output Grad-CAM reads."""
         return self.log
 
 
 class _Log(nn.Module):
+    """Takes the logarithm of a power. It is a module so that Grad-CAM can read its output."""
+
     def forward(self, x: Tensor) -> Tensor:
+        """Return the logarithm of `x`, with a floor that keeps it finite for a flat signal."""
         return x.clamp_min(1e-6).log()

@@ -1,4 +1,4 @@
-"""Refuses a network that is far too large, before its memory is taken."""
+"""This module refuses a network that is far too large, before its weights fill the memory."""
 
 from collections.abc import Callable
 from math import prod
@@ -14,20 +14,30 @@ MAX_TENSORS = 5000
 _ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.randn)
 
 
-class Budget(TorchFunctionMode):
-    """Counts the tensors that this thread asks for inside the `with` block."""
+class AllocationLimit(TorchFunctionMode):
+    """Counts the tensors that this thread creates in a `with` block, and stops at the limits.
 
-    weights = tensors = 0
+    Attributes:
+        weights: The number of elements that were requested so far.
+        tensors: The number of tensors that were requested so far.
+    """
+
+    weights = 0
+    tensors = 0
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
+        """Call a torch function. If it creates a tensor, first check that the limits allow it."""
         if func in _ALLOCATORS and args:
-            self.weights += prod(args if isinstance(args[0], int) else args[0])
+            # The shape is given either as torch.empty(2, 3) or as torch.empty((2, 3)).
+            shape = args if isinstance(args[0], int) else args[0]
+            self.weights += prod(shape)
             self.tensors += 1
             if self.weights > MAX_WEIGHTS or self.tensors > MAX_TENSORS:
                 raise UserError(
                     f"This network is over the limit of {MAX_WEIGHTS:,} weights or "
-                    f"{MAX_TENSORS:,} tensors. Lower its sizes under model, or shorten the trials."
+                    f"{MAX_TENSORS:,} tensors. Give the model fewer or smaller layers, or shorten "
+                    "the trials."
                 )
         return func(*args, **(kwargs or {}))

@@ -1,3 +1,5 @@
+"""This module defines a CNN and LSTM whose attention is trained with an SVM's hinge loss."""
+
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -5,33 +7,58 @@ from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, NonNegativeInt, Positive, Rate, Weight
 from mi_lightning.errors import UserError
-from mi_lightning.models.fast.pooling import norm_halve, suits
+from mi_lightning.models.fast.pooling import norm_and_max_pool, use_fast_pooling
 from mi_lightning.models.layers.attention import Attention, SelfAttention
-from mi_lightning.models.layers.convolution import Conv, same
+from mi_lightning.models.layers.convolution import Conv, same_padding
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
-from mi_lightning.models.layers.transformer import Positions, Residual, encoder
+from mi_lightning.models.layers.transformer import PositionalEncoding, Residual, transformer_encoder
 from mi_lightning.models.network import Network, require_length
 
 
 class SVMAttention(Network):
     """SVM-enhanced attention (Otarbay and Kyzyrkanov 2025): a CNN, a BiLSTM and a margin.
 
-    Other arguments give that paper's baselines.
+    Convolutions shorten the trial, and a two-way LSTM reads the result. Attention then takes a
+    weighted mean of the steps, and favours those that a linear support vector machine (SVM) assigns
+    clearly to a class. With other arguments, this class gives the paper's baselines.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, steps, widths[-1]) -> (batch, steps, 2 x hidden) ->
-        (batch, 2 x hidden) -> head; steps = n_times / 2^layers.
+        input      (batch, n_chans, n_times)
+        cnn        (batch, widths[-1], steps)
+        sequence   (batch, steps, 2 x hidden)
+        attention  (batch, 2 x hidden)
+        head       (batch, n_outputs)
+
+        Here, `steps` is n_times // 2 ** layers. With `electrode_kernel`, the CNN gives n_chans
+        times as many maps.
 
     Args:
-        layers, kernel, dropout: The convolutions; each halves the length.
-        widths: None is 2, 3, 4... times the number of channels.
-        electrode_kernel: None makes electrodes the depth; 3 gives the paper's K(3, n) CNNs.
-        lstm_layers, hidden: The two-way LSTM; 0 layers remove it.
-        depth: Transformer layers.
-        attention, heads, head_size: How the steps become one vector.
-        margin_weight, margin_c: The SVM loss's weight beside the cross-entropy, and its C.
-        dense, activation, head_dropout: The head's units (0 for none); abs_tanh is |x| tanh(x).
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        layers: The number of convolutional layers. Each halves the number of steps.
+        widths: The number of maps in each convolutional layer. None means 2, 3, 4... times the
+            number of channels, or 8, 16, 32... if `electrode_kernel` is set.
+        kernel: The length of each convolution's kernel, in steps of its input.
+        electrode_kernel: With a number, the trial is treated as an image of electrodes by time, and
+            each kernel spans this many electrodes. 3 gives the paper's K(3, n) networks. With None,
+            the electrodes are the input maps of a convolution along time.
+        dropout: The dropout rate in the convolutional layers, in the Transformer, and after
+            "multihead" attention.
+        lstm_layers: The number of two-way LSTM layers. 0 removes the LSTM.
+        hidden: The number of LSTM units in each direction.
+        depth: The number of Transformer layers after the LSTM. 0 means no Transformer.
+        attention: How the sequence becomes one vector. "svm" is the attention described above.
+            "multihead" applies self-attention and averages the steps. "none" averages the
+            Transformer's steps, or else takes the LSTM's final state, or else keeps all the steps.
+        heads: The number of attention heads.
+        head_size: The size of each attention head.
+        margin_weight: The weight of the SVM's loss, which is added to the cross-entropy.
+        margin_c: The SVM's C. A lower value regularises more strongly.
+        dense: The number of units in the head's hidden layer. 0 removes that layer.
+        activation: The activation of that layer. "abs_tanh" is |x| tanh(x).
+        head_dropout: The dropout rate before the last linear layer.
     """
 
     def __init__(
@@ -60,120 +87,176 @@ class SVMAttention(Network):
         super().__init__()
         require_length(n_times, 2**layers)
         if widths and len(widths) != layers:
-            raise UserError(f"model.widths lists {len(widths)} layers: set layers={len(widths)}.")
-        self.hidden, self.margin_weight, self.margin_c = hidden, margin_weight, margin_c
-        self.is_mean = bool(depth) or attention == "multihead"
-        widths = widths or [
-            8 << i if electrode_kernel else n_chans * (i + 2) for i in range(layers)
-        ]
+            raise UserError(
+                f"model.widths lists {len(widths)} layers, but model.layers is {layers}. "
+                f"List one width for each layer, or set model.layers={len(widths)}."
+            )
+        self.hidden = hidden
+        self.margin_weight = margin_weight
+        self.margin_c = margin_c
+        self.is_mean = depth > 0 or attention == "multihead"  # whether the steps are averaged
+
+        widths = widths or _default_widths(n_chans, layers, as_image=electrode_kernel is not None)
         self.cnn = _CNN(n_chans, widths, kernel, electrode_kernel, dropout)
-        width, steps = self.cnn.width, n_times >> layers
+        width = self.cnn.width
+        steps = n_times // 2**layers
+
         self.sequence = nn.Sequential()
         if lstm_layers:
-            self.sequence.append(Recurrent(width, hidden, lstm_layers, True))
+            self.sequence.append(Recurrent(width, hidden, lstm_layers, bidirectional=True))
             width = 2 * hidden
         if depth:
-            self.sequence.append(Positions(width, steps))
+            self.sequence.append(PositionalEncoding(width, steps))
             self.sequence.append(
-                encoder(
-                    width,
-                    depth,
-                    heads,
-                    dropout,
-                    norm_first=True,
-                    size=head_size,
-                )
+                transformer_encoder(width, depth, heads, dropout, norm_first=True, size=head_size)
             )
         self.attention = None
         if attention == "svm":
             self.attention = MarginAttention(width, heads, head_size, n_outputs)
         elif attention == "multihead":
             self.sequence.append(Residual(SelfAttention(width, heads, head_size), width, dropout))
-        self.n_features = width if self.sequence or self.attention is not None else width * steps
+
+        keeps_all_steps = len(self.sequence) == 0 and self.attention is None
+        self.n_features = width * steps if keeps_all_steps else width
         self.head: nn.Sequential = nn.Sequential()
         if dense:
-            bend = AbsTanh() if activation == "abs_tanh" else nn.ReLU()
-            self.head.extend([nn.Linear(self.n_features, dense), bend])
+            nonlinearity = AbsTanh() if activation == "abs_tanh" else nn.ReLU()
+            self.head.extend([nn.Linear(self.n_features, dense), nonlinearity])
         self.head.extend([Dropout(head_dropout), nn.Linear(dense or self.n_features, n_outputs)])
 
     def features(self, x: Tensor) -> Tensor:
-        states = self.sequence(self.cnn(x).transpose(1, 2))
+        """Return the sequence, reduced to one vector for each trial, as (batch, n_features)."""
+        states = self.sequence(self.cnn(x).transpose(1, 2))  # (batch, steps, width)
         if self.attention is not None:
             return self.attention(states)
         if self.is_mean:
             return states.mean(1)
-        return final_state(states, self.hidden) if self.sequence else states.flatten(1)
+        if len(self.sequence) > 0:
+            return final_state(states, self.hidden)
+        return states.flatten(1)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
+        """Return the SVM's weighted loss as "margin", or nothing if the network has no SVM."""
         if self.attention is None or not self.margin_weight:
             return {}
         return {"margin": self.margin_weight * self.attention.loss(z, target, self.margin_c)}
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional layers, whose output Grad-CAM reads."""
         return self.cnn
 
 
 class MarginAttention(Attention):
-    """Self-attention that favours the steps lying furthest on a class's side of an SVM's planes.
+    """Reduces a sequence to a weighted mean that favours the steps with a large SVM margin.
 
-    The result is a weighted mean of the steps, so its margin is the same weighted mean of their
-    margins: the hinge loss trains the weights as well as the planes that help to set them.
+    A linear SVM has one plane for each class against the rest. A step's margin is its highest score
+    among these planes, and is added to its self-attention scores.
+
+    The planes are linear, so their score for the weighted mean is the weighted mean of their scores
+    for the steps. The hinge loss on that mean therefore trains the attention as well as the planes.
+
+    Args:
+        width: The number of features at each step.
+        heads: The number of attention heads.
+        size: The length of each head's queries and keys.
+        classes: The number of classes.
     """
 
     def __init__(self, width: int, heads: int, size: int, classes: int) -> None:
         super().__init__()
-        self.heads, self.scale = heads, size**-0.5
+        self.heads = heads
+        self.scale = size**-0.5
         self.qk = nn.Linear(width, 2 * heads * size, bias=False)
         self.planes = nn.Linear(width, classes)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Reduce `x` (batch, step, width) to (batch, width)."""
+        # The queries and the keys are each (batch, head, step, size).
         q, k = self.qk(x).unflatten(2, (2, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
-        margins = self.planes(x).amax(2)[:, None, None]
-        weights = (q @ k.transpose(2, 3) * self.scale + margins).softmax(3).mean((1, 2))
+        margins = self.planes(x).amax(2)[:, None, None]  # (batch, 1, 1, key step)
+        scores = q @ k.transpose(2, 3) * self.scale + margins  # (batch, head, query step, key step)
+        weights = scores.softmax(3).mean((1, 2))  # (batch, step)
         self.record("time", weights)
         return (weights[:, None] @ x)[:, 0]
 
     def loss(self, z: Tensor, target: Tensor, c: float) -> Tensor:
-        """The soft-margin objective of each class against the rest, per trial and class."""
-        scores = self.planes(z).float()
+        """Return the soft-margin SVM loss of each class against the rest.
+
+        Args:
+            z: The output of `forward`, (batch, width).
+            target: The probability of each class, (batch, class).
+            c: The weight of the hinge loss against the squared size of the planes' weights.
+
+        Returns:
+            A scalar, which is divided by the numbers of trials and classes.
+        """
+        scores = self.planes(z).float()  # (batch, class)
+        # A trial's own class should score at least 1, and every other class at most -1.
         hinge = target * (1 - scores).relu() + (1 - target) * (1 + scores).relu()
         return (self.planes.weight.square().sum() / 2 + c * hinge.sum()) / hinge.numel()
 
 
 class AbsTanh(nn.Module):
+    """The activation function |x| tanh(x)."""
+
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the activation to each element of `x`."""
         return x.abs() * x.tanh()
 
 
+def _default_widths(n_chans: int, layers: int, as_image: bool) -> list[int]:
+    """Return each layer's number of maps: 8, 16, 32... for an image, or 2, 3, 4... x n_chans."""
+    if as_image:
+        return [8 * 2**layer for layer in range(layers)]
+    return [n_chans * (layer + 2) for layer in range(layers)]
+
+
 class _CNN(nn.Module):
-    """(batch, channel, time) to (batch, width, steps). Each layer halves the steps."""
+    """A stack of layers that each apply convolution, batch norm, max pooling, ReLU and dropout.
+
+    Args:
+        n_chans: The number of channels.
+        widths: The number of maps in each layer.
+        kernel: The length of each kernel along time.
+        height: The number of electrodes that each kernel spans, with the trial as an image.
+            With None, the electrodes are the input maps.
+        dropout: The dropout rate after each layer.
+
+    Attributes:
+        width: The number of output maps. For an image, each electrode's row counts as a map.
+    """
+
+    _MODULES_PER_LAYER = 5  # when the trial is not treated as an image
 
     def __init__(
         self, n_chans: int, widths: list[int], kernel: int, height: int | None, dropout: float
     ) -> None:
         super().__init__()
         self.as_image = height is not None
-        depth = 1 if self.as_image else n_chans
+        n_maps = 1 if self.as_image else n_chans
         self.layers = nn.Sequential()
         for width in widths:
             if height is None:
-                conv = Conv(depth, width, kernel, same(kernel), bias=False)
+                conv = Conv(n_maps, width, kernel, same_padding(kernel), bias=False)
                 self.layers.extend([conv, nn.BatchNorm1d(width), nn.MaxPool1d(2)])
             else:
-                self.layers.append(nn.ZeroPad2d((*same(kernel), *same(height))))
-                self.layers.append(nn.Conv2d(depth, width, (height, kernel), bias=False))
+                self.layers.append(nn.ZeroPad2d((*same_padding(kernel), *same_padding(height))))
+                self.layers.append(nn.Conv2d(n_maps, width, (height, kernel), bias=False))
                 self.layers.extend([nn.BatchNorm2d(width), nn.MaxPool2d((1, 2))])
             self.layers.extend([nn.ReLU(), Dropout(dropout)])
-            depth = width
-        self.width = depth * n_chans if self.as_image else depth
+            n_maps = width
+        self.width = n_maps * n_chans if self.as_image else n_maps
 
     def forward(self, x: Tensor) -> Tensor:
+        """Turn trials (batch, channel, time) into maps (batch, width, time // 2 ** layers)."""
         if self.as_image:
             return self.layers(x[:, None]).flatten(1, 2)
-        layers: Any = list(self.layers)
-        for first in range(0, len(layers), 5):
-            conv, norm, pool, relu, dropout = layers[first : first + 5]
+        # The modules are called one by one, so that a fast path can join batch norm and pooling.
+        modules: Any = list(self.layers)
+        for start in range(0, len(modules), self._MODULES_PER_LAYER):
+            conv, norm, pool, relu, dropout = modules[start : start + self._MODULES_PER_LAYER]
             x = conv(x)
-            x = dropout(relu(norm_halve(x, norm) if suits(x, norm) else pool(norm(x))))
+            x = norm_and_max_pool(x, norm) if use_fast_pooling(x, norm) else pool(norm(x))
+            x = dropout(relu(x))
         return x

@@ -1,30 +1,50 @@
+"""This module defines TCNet-Fusion, which adds a temporal convolutional network to EEGNet."""
+
 from typing import Annotated
 
 import torch
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Count, Positive, Rate
-from mi_lightning.models.layers.eegnet_blocks import Front
-from mi_lightning.models.layers.tcn import MOST_BLOCKS, TCN
+from mi_lightning.models.layers.eegnet_blocks import ConvFrontEnd
+from mi_lightning.models.layers.tcn import TCN, TCN_DEPTH_LIMIT
 from mi_lightning.models.network import Network, limit_norm, require_length
 
 
 class TCNetFusion(Network):
     """TCNet-Fusion (Musallam et al. 2021): EEGNet's and a TCN's features together.
 
-    The head sees the front joined to the TCN, then the front again.
+    EEGNet's two convolutional blocks feed a temporal convolutional network (TCN). The head reads
+    the TCN's maps and two copies of the blocks' maps. The published network joins the blocks' maps
+    to the TCN's, and then joins them to the result again.
 
     Shapes:
-        (batch, n_chans, n_times) -> (batch, tcn_filters + 2 x filters x multiplier, steps) ->
-        linear head; steps = n_times / (pool x second_pool).
+        input   (batch, n_chans, n_times)
+        front   (batch, width, steps)
+        tcn     (batch, tcn_filters, steps)
+        joined  (batch, tcn_filters + 2 x width, steps)
+        head    (batch, n_outputs)
+
+        Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
 
     Args:
-        filters, multiplier: Temporal filters, and spatial filters for each.
-        kernel, pool, second_kernel, second_pool: Of the two convolutional blocks, in samples.
-        dropout: After each block.
-        tcn_depth, tcn_filters, tcn_kernel, tcn_dropout: The TCN's residual blocks, maps, kernel and
-            dropout.
-        spatial_max_norm, head_max_norm: Limits on each unit's weights; None for no limit.
+        n_chans: The number of channels in a trial.
+        n_times: The number of samples in a trial.
+        n_outputs: The number of classes.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of the temporal filters, in samples.
+        pool: The first block's pooling size, in samples.
+        second_kernel: The second block's kernel length, in steps of the first block's output.
+        second_pool: The second block's pooling size, in the same steps.
+        dropout: The dropout rate after each convolutional block.
+        tcn_depth: The number of residual blocks in the TCN.
+        tcn_filters: The number of maps in the TCN.
+        tcn_kernel: The TCN's kernel length, in steps.
+        tcn_dropout: The dropout rate inside the TCN.
+        spatial_max_norm: The largest L2 norm of each spatial filter. None means no limit.
+        head_max_norm: The largest L2 norm of each output's weights in the head. None means no
+            limit.
     """
 
     def __init__(
@@ -40,7 +60,7 @@ class TCNetFusion(Network):
         second_kernel: Count = 16,
         second_pool: Count = 8,
         dropout: Rate = 0.3,
-        tcn_depth: Annotated[Count, MOST_BLOCKS] = 2,
+        tcn_depth: Annotated[Count, TCN_DEPTH_LIMIT] = 2,
         tcn_filters: Count = 12,
         tcn_kernel: Count = 4,
         tcn_dropout: Rate = 0.3,
@@ -49,7 +69,7 @@ class TCNetFusion(Network):
     ) -> None:
         super().__init__()
         self.max_norms = spatial_max_norm, head_max_norm
-        self.front = Front(
+        self.front = ConvFrontEnd(
             n_chans,
             filters,
             multiplier,
@@ -58,20 +78,24 @@ class TCNetFusion(Network):
             dropout,
             separable=True,
         )
-        require_length(n_times, self.front.shortest(2))
+        require_length(n_times, self.front.min_samples(steps=2))
         width = self.front.width
         self.tcn = TCN(width, tcn_filters, tcn_depth, tcn_kernel, tcn_dropout)
         self.n_features = (2 * width + tcn_filters) * self.front.steps(n_times)
         self.head: nn.Linear = nn.Linear(self.n_features, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
-        maps = self.front(x)
+        """Return the TCN's maps and two copies of its input, as (batch, n_features)."""
+        maps = self.front(x)  # (batch, width, steps)
         return torch.cat([self.tcn(maps), maps, maps], 1).flatten(1)
 
     def constrain(self) -> None:
-        limit_norm(self.front.stem.spatial.weight, self.max_norms[0])
-        limit_norm(self.head.weight, self.max_norms[1])
+        """Apply the max-norm limits to the spatial filters and to the head."""
+        spatial_limit, head_limit = self.max_norms
+        limit_norm(self.front.stem.spatial.weight, spatial_limit)
+        limit_norm(self.head.weight, head_limit)
 
     @property
     def cam_layer(self) -> nn.Module:
+        """The convolutional blocks, whose output Grad-CAM reads."""
         return self.front

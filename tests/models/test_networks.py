@@ -1,6 +1,7 @@
 """What every network must do, whichever blocks it has."""
 
 import copy
+import inspect
 import re
 import subprocess
 import sys
@@ -217,9 +218,10 @@ def other_values(key, value, name):
         "windows": 2,
         "head_size": 4,
     }
-    return [
-        special[key] if key in special else value // 2 if value % 2 == 0 and value else value + 1
-    ]
+    if key in special:
+        return [special[key]]
+    can_be_halved = value > 0 and value % 2 == 0
+    return [value // 2 if can_be_halved else value + 1]
 
 
 @every_architecture
@@ -289,7 +291,7 @@ def test_max_norm_shrinks_only_what_is_over_its_limit(name):
         ("cnn_lstm_attention", {"placement": "between_lstms"}, "lstm_layers=2"),
         ("cnn_lstm_attention", {"slices": 22}, "must divide"),
         ("cnn_lstm", {"placement": "both"}, "there is none"),
-        ("svm_attention", {"widths": [6, 9]}, "set layers=2"),
+        ("svm_attention", {"widths": [6, 9]}, r"set model\.layers=2"),
     ],
 )
 def test_mistakes_are_explained(name, arguments, message):
@@ -299,10 +301,11 @@ def test_mistakes_are_explained(name, arguments, message):
 
 @every_architecture
 def test_the_docstring_gives_the_paper_the_shapes_and_every_argument(name):
-    head, shapes, arguments = re.split("Shapes:|Args:", NETWORKS.find(name).__doc__)
+    network_class = NETWORKS.find(name)
+    head, shapes, arguments = re.split("Shapes:|Args:", inspect.getdoc(network_class))
     assert re.search(r"20\d\d|paper", head) and "(batch, n_chans, n_times)" in shapes
-    described = re.findall(r"(?m)^ {8}([\w, ]+):", arguments)
-    assert sorted(", ".join(described).split(", ")) == sorted(builtins("network")[name].arguments)
+    described = re.findall(r"(?m)^ {4}(\w+):", arguments)
+    assert described == list(inspect.signature(network_class).parameters)
 
 
 def test_atcnet_says_when_its_windows_do_not_fit(caplog):

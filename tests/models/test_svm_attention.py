@@ -3,7 +3,7 @@ import torch
 import torch.nn.functional as F
 
 from mi_lightning.models import create
-from mi_lightning.models.layers.attention import recording
+from mi_lightning.models.layers.attention import record_attention
 from mi_lightning.models.svm_attention import AbsTanh, MarginAttention
 
 
@@ -41,7 +41,7 @@ def test_the_margin_alone_moves_attention_to_the_step_that_separates_the_classes
     optimiser = torch.optim.Adam(layer.parameters(), 0.03)
 
     def attention_on_the_step():
-        with recording(layer) as maps:
+        with record_attention(layer) as maps:
             layer(x)
         return maps["time"][0][:, 6].mean()
 

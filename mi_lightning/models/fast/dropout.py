@@ -1,4 +1,9 @@
-"""A dropout mask from fewer random numbers."""
+"""This module draws a dropout mask from fewer random bits than torch uses.
+
+Drawing random numbers is the slow part of dropout on a CPU, and torch draws a whole number for each
+element. But a rate of 1/2 needs only one random bit for an element, and a rate of 1/4 needs two. So
+this module draws 64-bit numbers and cuts each of them into many small ones.
+"""
 
 import math
 from functools import cache
@@ -8,24 +13,45 @@ from torch import Tensor
 
 
 def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
-    """Integer ones and zeros on the CPU, and the scale that makes their expectation one.
+    """Draw a dropout mask on the CPU.
 
-    torch draws a whole number for each element; this spends 1 to 16 bits. The rate is exact for
-    multiples of 1/256, and within 1/65536 otherwise.
+    Args:
+        shape: The shape of the mask.
+        rate: The probability that an element is dropped. It is met exactly if it is a multiple of
+            1/256, and to within 1/65536 otherwise.
+
+    Returns:
+        The mask and a scale. The mask holds integers: 0 to drop an element and 1 to keep it. The
+        scale is 1 / (1 - rate), so that the expected value of `mask * scale` is one.
     """
     if rate == 0:
         return torch.ones(shape, dtype=torch.int8), 1.0
     count = math.prod(shape)
-    bits = next((bits for bits in (1, 2, 8) if (rate * 2**bits).is_integer()), 16)
+    bits = _bits_per_element(rate)
     words = torch.empty(count * bits // 64 + 1, dtype=torch.int64).random_(-(2**63), None)
     draws = words.view(torch.int16 if bits == 16 else torch.int8)
-    if bits < 8:  # only a byte's top bits decide, so shifting it makes more draws
-        draws = (draws * _shifts(bits)).view(-1)
-    levels = 256**draws.itemsize
-    dropped = min(round(rate * levels), levels - 1)
-    return draws[:count].ge_(dropped - levels // 2).view(shape), levels / (levels - dropped)
+    if bits < 8:
+        # Only a byte's top bits decide the comparison below. Shifting the byte left moves unused
+        # bits to the top, so one byte gives 8 / bits independent draws.
+        draws = (draws * _left_shift_factors(bits)).view(-1)
+
+    # A draw is one of `n_values` equally likely signed integers. The lowest ones mean "drop".
+    n_values = 256**draws.itemsize
+    n_dropped = min(round(rate * n_values), n_values - 1)
+    lowest_kept = n_dropped - n_values // 2
+    mask = draws[:count].ge_(lowest_kept).view(shape)
+    return mask, n_values / (n_values - n_dropped)
+
+
+def _bits_per_element(rate: float) -> int:
+    """Return the first of 1, 2 and 8 bits that can express `rate` exactly, or else 16."""
+    for bits in (1, 2, 8):
+        if (rate * 2**bits).is_integer():
+            return bits
+    return 16
 
 
 @cache
-def _shifts(bits: int) -> Tensor:
+def _left_shift_factors(bits: int) -> Tensor:
+    """Return the powers of two that shift a byte left by each multiple of `bits`, (8 / bits, 1)."""
     return 2 ** torch.arange(0, 8, bits, dtype=torch.int8)[:, None]

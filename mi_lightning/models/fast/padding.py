@@ -1,11 +1,21 @@
-"""Zeros around a signal, in one pass: `F.pad` fills the whole result before it copies."""
+"""This module pads a tensor with zeros, and writes each value of the result only once."""
 
 import torch
 from torch import Tensor
 
 
-def padded(x: Tensor, before: int, after: int, dim: int = -1) -> Tensor:
+def zero_pad(x: Tensor, before: int, after: int, dim: int = -1) -> Tensor:
+    """Return `x` with zeros added at both ends of one axis.
+
+    This is faster than `F.pad`, which first fills the whole result and then copies `x` into it.
+
+    Args:
+        x: A tensor of any shape.
+        before: The number of zeros to add at the start.
+        after: The number of zeros to add at the end.
+        dim: The axis to pad.
+    """
     shape = list(x.shape)
     shape[dim] = before + after
-    zeros = x.new_zeros(shape).split([before, after], dim)
-    return torch.cat([zeros[0], x, zeros[1]], dim)
+    zeros_before, zeros_after = x.new_zeros(shape).split([before, after], dim)
+    return torch.cat([zeros_before, x, zeros_after], dim)

@@ -1,6 +1,15 @@
-"""Batch norm, activations and pooling, on operations that a CPU vectorises.
+"""This module runs batch norm, an activation and pooling together, during training on a CPU.
 
-They work on (map, batch, time), where each map's values lie together.
+These layers do little arithmetic, but they read a network's largest tensors. Four ideas speed them
+up:
+
+1. The tensors are arranged as (map, batch, time), so that each map's values lie together in memory.
+2. Batch norm scales each map by its statistics over the batch and time. That is group norm with the
+   whole batch as one sample and one group for each map, and torch's group norm is far faster.
+3. ELU(x) equals `relu(x) + exp(min(x, 0)) - 1`, and its derivative is the middle term. So the
+   forward pass can keep that term, and the backward pass is one multiplication. The exponential is
+   computed as `exp(x) = 2 ** (x * log2(e))`, which is several times as fast as ELU's own.
+4. The mean of a block of samples is a matrix product with a vector of equal weights.
 """
 
 import math
@@ -11,106 +20,174 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from mi_lightning.models.batch_norm import is_synced, track
-from mi_lightning.models.fast.switch import full_precision, tuned_for
+from mi_lightning.models.batch_norm import is_synced, update_running_statistics
+from mi_lightning.models.fast.switch import use_cpu_fast_paths, without_autocast
 
 Activation = Literal["elu", "square", "elu_before_norm"]
-_LOG2_E = 1 / math.log(2)  # exp2 is several times as quick as ELU's own exponential
+_LOG2_E = 1 / math.log(2)
+_FAST_ROW_LENGTH = 16  # A matrix product is slow if the rows of its result are much shorter.
 
 
-def suits(x: Tensor, norm: nn.BatchNorm1d) -> bool:
-    return tuned_for(x) and norm.training and not is_synced(norm)
+def use_fast_pooling(x: Tensor, norm: nn.BatchNorm1d) -> bool:
+    """Return whether this module's functions apply: in training, on a CPU, in one process."""
+    return use_cpu_fast_paths(x) and norm.training and not is_synced(norm)
 
 
-def norm_pool(
+def norm_and_mean_pool(
     x: Tensor, norm: nn.BatchNorm1d, activation: Activation, size: int, stride: int
 ) -> Tensor:
-    block = math.gcd(size, stride)  # overlapping pools share these blocks' means
+    """Apply batch norm, an activation and mean pooling.
+
+    Args:
+        x: The feature maps, (batch, map, time).
+        norm: A batch norm in training mode. Its running statistics are updated.
+        activation: "elu" or "square" follows the batch norm, and "elu_before_norm" precedes it.
+        size: The length of a pooling window, in samples.
+        stride: The distance between the starts of two windows, in samples.
+
+    Returns:
+        A tensor (batch, map, step), with (time - size) // stride + 1 steps.
+    """
+    # Every window consists of whole blocks of this length, so overlapping windows share the work.
+    block = math.gcd(size, stride)
     x = x.transpose(0, 1)
-    with full_precision(x):
-        x = _Elu.apply(x) if activation == "elu_before_norm" else x
-        y = _normalise(x, norm, _LOG2_E if activation == "elu" else 1)
-        means = _MeanOfBlocks.apply(y, activation, block).transpose(0, 1)
-    return means if size == stride else F.avg_pool1d(means, size // block, stride // block)
+    with without_autocast(x):
+        if activation == "elu_before_norm":
+            x = _Elu.apply(x)
+        # The batch norm multiplies anyway, so it can apply ELU's factor of log2(e) for free.
+        y = _batch_norm(x, norm, _LOG2_E if activation == "elu" else 1)
+        block_means = _ActivatedBlockMeans.apply(y, activation, block).transpose(0, 1)
+    if size == stride:
+        return block_means
+    return F.avg_pool1d(block_means, size // block, stride // block)
 
 
-def norm_halve(x: Tensor, norm: nn.BatchNorm1d) -> Tensor:
-    """Batch norm, and then the larger of each pair of steps."""
-    with full_precision(x):
-        return _MaxOfPairs.apply(_normalise(x.transpose(0, 1), norm)).transpose(0, 1)
+def norm_and_max_pool(x: Tensor, norm: nn.BatchNorm1d) -> Tensor:
+    """Apply batch norm, and then keep the larger value of each pair of samples.
+
+    Args:
+        x: The feature maps, (batch, map, time).
+        norm: A batch norm in training mode. Its running statistics are updated.
+
+    Returns:
+        A tensor (batch, map, time // 2).
+    """
+    with without_autocast(x):
+        return _MaxOfPairs.apply(_batch_norm(x.transpose(0, 1), norm)).transpose(0, 1)
 
 
-def _normalise(x: Tensor, norm: nn.BatchNorm1d, scale: float = 1) -> Tensor:
-    """Batch norm is group norm with the batch as one sample, whose kernel is far quicker."""
-    maps, count = len(x), x[0].numel()
-    rows, weight, bias = x.contiguous().view(1, maps, count), scale * norm.weight, scale * norm.bias
+def _batch_norm(x: Tensor, norm: nn.BatchNorm1d, scale: float = 1) -> Tensor:
+    """Apply `norm` to `x` (map, batch, time) by way of group norm, and multiply by `scale`."""
+    n_maps, count = len(x), x[0].numel()
+    one_sample = x.contiguous().view(1, n_maps, count)
+    weight, bias = scale * norm.weight, scale * norm.bias
+    # The four integers are the numbers of samples, maps, values in each map, and groups.
     y, mean, inverse_std = torch.native_group_norm(
-        rows, weight, bias, 1, maps, count, maps, norm.eps
+        one_sample, weight, bias, 1, n_maps, count, n_maps, norm.eps
     )
     variance = (inverse_std.detach().view(-1) ** -2 - norm.eps).clamp_min(0)
-    track(norm, mean.detach().view(-1), variance, count)
+    update_running_statistics(norm, mean.detach().view(-1), variance, count)
     return y.view(x.shape)
 
 
 class _Elu(torch.autograd.Function):
+    """Computes ELU with a base-2 exponential, and keeps its derivative for the backward pass."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor) -> Tensor:
-        slope = x.clamp_max(0).mul_(_LOG2_E).exp2_()
-        ctx.save_for_backward(slope)
-        return x.relu().add_(slope).sub_(1)
+        """Return ELU of `x`, which may have any shape."""
+        derivative = x.clamp_max(0).mul_(_LOG2_E).exp2_()  # exp(min(x, 0))
+        ctx.save_for_backward(derivative)
+        return x.relu().add_(derivative).sub_(1)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        return gradient * ctx.saved_tensors[0]
+    def backward(ctx: Any, grad_output: Tensor) -> Tensor:
+        """Return the gradient of `x`."""
+        (derivative,) = ctx.saved_tensors
+        return grad_output * derivative
 
 
-class _MeanOfBlocks(torch.autograd.Function):
-    """The activation and its means. For ELU, `y` comes multiplied by log2(e)."""
+class _ActivatedBlockMeans(torch.autograd.Function):
+    """Applies an activation, and averages the result in blocks that do not overlap."""
 
     @staticmethod
     def forward(ctx: Any, y: Tensor, activation: Activation, block: int) -> Tensor:
-        ctx.shape, ctx.block, ctx.factor, slope = y.shape, block, 1 / block, None
+        """Return the mean activation in each block of samples.
+
+        Args:
+            ctx: Autograd's store for what `backward` needs.
+            y: The batch norm's output, (map, batch, time). For "elu", it must already be multiplied
+                by log2(e), and it may be overwritten.
+            activation: The activation. "elu_before_norm" applies none here.
+            block: The number of samples in a block. Samples after the last whole block are ignored.
+
+        Returns:
+            A tensor (map, batch, time // block).
+        """
+        ctx.shape, ctx.block = y.shape, block
         y = y[..., : y.shape[2] - y.shape[2] % block]
+        # The derivative of a block's mean with respect to one sample is `slope * ctx.factor`.
         if activation == "elu":
-            slope, ctx.factor = y.clamp_max(0).exp2_(), 1 / (_LOG2_E * block)
-            y = y.relu_() if y.is_contiguous() else y.relu()  # nothing else reads it
-            torch.add(slope, y, alpha=1 / _LOG2_E, out=y)  # ELU plus one
+            slope = y.clamp_max(0).exp2_()
+            ctx.factor = 1 / (_LOG2_E * block)
+            y = y.relu_() if y.is_contiguous() else y.relu()
+            # This is ELU plus one. Subtracting the one from the means is less work.
+            torch.add(slope, y, alpha=1 / _LOG2_E, out=y)
         elif activation == "square":
-            slope, ctx.factor, y = y, 2 / block, y * y
+            slope = y
+            ctx.factor = 2 / block
+            y = y * y
+        else:
+            slope = None
+            ctx.factor = 1 / block
         ctx.save_for_backward(slope)
         means = (y.reshape(-1, block) @ y.new_full((block,), 1 / block)).view(*y.shape[:2], -1)
         return means.sub_(1) if activation == "elu" else means
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        (slope,), used = ctx.saved_tensors, gradient.shape[2] * ctx.block
-        with full_precision(gradient):
-            # As a product, repeating each value is quick if it makes rows of at least 16.
-            width = math.gcd(gradient.numel(), 16 // min(ctx.block, 16))
-            repeat = torch.eye(width, dtype=gradient.dtype).repeat_interleave(ctx.block, 1)
-            spread = gradient.reshape(-1, width) @ (repeat * ctx.factor)
-        spread = spread.view(*ctx.shape[:2], used)
-        to_y = spread if used == ctx.shape[2] else spread.new_empty(ctx.shape)
-        to_y[..., used:] = 0
-        torch.mul(spread, 1 if slope is None else slope, out=to_y[..., :used])
-        return to_y, None, None
+    def backward(ctx: Any, grad_means: Tensor) -> tuple[Tensor, None, None]:
+        """Return the gradient of `y`: each block's gradient, repeated, times the derivative."""
+        (slope,) = ctx.saved_tensors
+        n_maps, batch, time = ctx.shape
+        n_used = grad_means.shape[2] * ctx.block
+        with without_autocast(grad_means):
+            # A product with rows such as (1 1 1 0 0 0) and (0 0 0 1 1 1) repeats each value. Short
+            # blocks are taken several at a time, so that the rows are long enough to be fast.
+            blocks_per_row = _FAST_ROW_LENGTH // min(ctx.block, _FAST_ROW_LENGTH)
+            blocks_per_row = math.gcd(grad_means.numel(), blocks_per_row)
+            identity = torch.eye(blocks_per_row, dtype=grad_means.dtype)
+            repeater = identity.repeat_interleave(ctx.block, 1) * ctx.factor
+            repeated = grad_means.reshape(-1, blocks_per_row) @ repeater
+        repeated = repeated.view(n_maps, batch, n_used)
+        grad_y = repeated if n_used == time else repeated.new_empty(ctx.shape)
+        grad_y[..., n_used:] = 0
+        torch.mul(repeated, 1 if slope is None else slope, out=grad_y[..., :n_used])
+        return grad_y, None, None
 
 
 class _MaxOfPairs(torch.autograd.Function):
+    """Computes max pooling by two, using the identity max(a, b) = a + relu(b - a)."""
+
     @staticmethod
     def forward(ctx: Any, y: Tensor) -> Tensor:
-        first, rise = y[..., :-1:2], y[..., 1::2] - y[..., :-1:2]
-        larger = rise.relu_() + first
-        ctx.save_for_backward(rise.sign_())
-        ctx.is_odd = y.shape[2] % 2
+        """Pool (map, batch, time) to (map, batch, time // 2)."""
+        first, second = y[..., :-1:2], y[..., 1::2]
+        increase = (second - first).relu_()
+        larger = increase + first
+        second_is_larger = increase.sign_()
+        ctx.save_for_backward(second_is_larger)
+        ctx.has_odd_length = y.shape[2] % 2 == 1
         return larger
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        to_second = ctx.saved_tensors[0] * gradient
-        # Making complex numbers is the quickest way to interleave two tensors.
-        to_y = torch.view_as_real(torch.complex(gradient - to_second, to_second)).flatten(2)
-        return F.pad(to_y, (0, 1)) if ctx.is_odd else to_y
+    def backward(ctx: Any, grad_output: Tensor) -> Tensor:
+        """Give each pair's gradient to its larger sample, and zero to the other."""
+        (second_is_larger,) = ctx.saved_tensors
+        grad_second = second_is_larger * grad_output
+        grad_first = grad_output - grad_second
+        # Making complex numbers is the fastest way to interleave two tensors.
+        grad_y = torch.view_as_real(torch.complex(grad_first, grad_second)).flatten(2)
+        return F.pad(grad_y, (0, 1)) if ctx.has_odd_length else grad_y

@@ -1,9 +1,19 @@
-"""A `Stem`, evaluated spatial-first.
+"""This module computes a `Stem` with the spatial filter first, which is much faster.
 
-Given its statistics, batch norm is affine for each filter, so the three layers commute. Mixing the
-channels first leaves few signals to filter, and no (batch, filter, channel, time) tensor. One FFT
-of the input serves both the statistics and the filtering. The result lies in memory map by map,
-which is how the other fast layers want it.
+The literal stem filters every channel with every temporal filter, applies batch norm, and then
+mixes the channels. Between these layers lies a large (batch, filter, channel, time) tensor, which
+takes most of the time of a training step. That tensor is not needed:
+
+1. Once its mean and variance are known, batch norm is only a gain `g` and an offset `b` for each
+   filter. In training, `moments.py` finds that mean and variance directly from the input.
+2. Filtering acts along time and mixing acts across channels. Both are linear, so their order does
+   not matter. For a map with temporal kernel `w` and channel weights `s`:
+
+       sum over c of s[c] * (g * conv(x[c], w) + b)                 the literal order
+           = conv(sum over c of s[c] * x[c], g * w) + b * sum(s)    the order used here
+
+So only one signal is filtered for each map, however many channels there are. Filtering is done as a
+multiplication of spectra, and one FFT of the input serves both the statistics and the filtering.
 """
 
 from typing import Any
@@ -12,93 +22,168 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from mi_lightning.models.batch_norm import affine, is_synced, pool_ranks, uses_batch
+from mi_lightning.models.batch_norm import (
+    BatchStatistics,
+    combine_statistics_of_ranks,
+    gain_and_offset,
+    is_synced,
+    uses_batch_statistics,
+)
 from mi_lightning.models.fast.moments import filtered_moments
-from mi_lightning.models.fast.padding import padded
-from mi_lightning.models.fast.switch import full_precision, plain_ops
+from mi_lightning.models.fast.padding import zero_pad
+from mi_lightning.models.fast.switch import standard_ops_only, without_autocast
 
 
 def spatial_first(stem: Any, x: Tensor) -> Tensor:
-    if plain_ops():
-        kernels, bias = _fold(stem, None)
-        mixed = F.pad(stem.spatial.weight.flatten(1) @ x, stem.padding)
+    """Return the output of a stem, computed by mixing the channels before filtering.
+
+    Args:
+        stem: The `Stem` that holds the weights. If only standard operations are allowed, its batch
+            norm must be one that uses its running statistics.
+        x: The trials, (batch, channel, time).
+
+    Returns:
+        The feature maps, (batch, map, step).
+    """
+    if standard_ops_only():
+        kernels, bias = _kernels_with_batch_norm(stem, None)
+        mixed = F.pad(stem.spatial.weight.flatten(1) @ x, stem.padding)  # (batch, map, time)
         return F.conv1d(mixed, kernels[:, None], bias, groups=len(kernels))
-    with full_precision(x):
+    with without_autocast(x):
         return _by_fft(stem, x)
 
 
 def _by_fft(stem: Any, x: Tensor) -> Tensor:
-    wide = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits
-    x, filters = x.to(wide).transpose(0, 1), stem.temporal.weight.flatten(1).to(wide)
-    (_, batch, time), k = x.shape, filters.shape[1]
-    n = _fft_length(time + k)
-    x = padded(x, 0, n - time)
-    spectrum = torch.fft.rfft(x)
-    statistics: tuple[Tensor, Tensor, Tensor | int] | None = None
-    if uses_batch(stem.norm):
+    """Mix and filter `x` (batch, channel, time) in the frequency domain.
+
+    The result is (batch, map, step). It lies in memory map by map, as the other fast paths prefer.
+    """
+    dtype = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits.
+    x = x.to(dtype).transpose(0, 1)  # (channel, batch, time)
+    filters = stem.temporal.weight.flatten(1).to(dtype)  # (filter, tap)
+    _, batch, time = x.shape
+    n_taps = filters.shape[1]
+
+    # The FFT treats a signal as a circle. The added zeros keep the kernel from joining its ends.
+    n_fft = _fft_length(time + n_taps)
+    x = zero_pad(x, 0, n_fft - time)
+    spectrum = torch.fft.rfft(x)  # (channel, batch, frequency)
+
+    statistics: BatchStatistics | None = None
+    if uses_batch_statistics(stem.norm):
         moments = filtered_moments(x[..., :time], spectrum, filters, stem.padding)
-        statistics = pool_ranks(*moments) if is_synced(stem.norm) else moments
-    kernels, bias = _fold(stem, statistics)
-    mix = stem.spatial.weight.flatten(1).to(wide)
-    mixed = _Mix.apply(mix, torch.view_as_real(spectrum).flatten(1)).view(len(mix), batch, -1, 2)
-    # Turning the kernel by the padding makes the output start at the first sample.
-    turned = F.pad(kernels.to(wide), (0, n - k)).roll(-stem.padding[0], 1)
-    response = torch.fft.ihfft(turned)[:, None]
-    steps = time + sum(stem.padding) - k + 1
-    y = _Filter.apply(torch.view_as_complex(mixed), response, bias.to(wide), steps)
+        statistics = combine_statistics_of_ranks(*moments) if is_synced(stem.norm) else moments
+    kernels, bias = _kernels_with_batch_norm(stem, statistics)
+
+    # The FFT is linear, so mixing the spectra gives the spectra of the mixed signals.
+    spatial_weights = stem.spatial.weight.flatten(1).to(dtype)  # (map, channel)
+    mixed = _MixChannels.apply(spatial_weights, torch.view_as_real(spectrum).flatten(1))
+    mixed = mixed.view(len(spatial_weights), batch, -1, 2)  # (map, batch, frequency, 2 parts)
+
+    # Rolling the kernel left around the circle has the same effect as zeros before the signal.
+    rolled = F.pad(kernels.to(dtype), (0, n_fft - n_taps)).roll(-stem.padding[0], 1)
+    # torch's convolution does not reverse the kernel, so the response is the conjugate of its FFT.
+    # `ihfft` gives that conjugate, already divided by `n_fft` for the inverse transform.
+    response = torch.fft.ihfft(rolled)[:, None]  # (map, 1, frequency)
+    steps = time + sum(stem.padding) - n_taps + 1
+    y = _FilterSpectra.apply(torch.view_as_complex(mixed), response, bias.to(dtype), steps)
     return y.transpose(0, 1).to(stem.temporal.weight.dtype)
 
 
-class _Mix(torch.autograd.Function):
-    """`mix @ rows`. The gradient of `mix` is twice as quick to find transposed."""
+class _MixChannels(torch.autograd.Function):
+    """Computes a matrix product, and finds the weights' gradient twice as fast as autograd."""
 
     @staticmethod
-    def forward(ctx: Any, mix: Tensor, rows: Tensor) -> Tensor:
-        ctx.save_for_backward(mix, rows)
-        return mix @ rows
+    def forward(ctx: Any, weights: Tensor, signals: Tensor) -> Tensor:
+        """Return `weights` (map, channel) times `signals` (channel, value), as (map, value)."""
+        ctx.save_for_backward(weights, signals)
+        return weights @ signals
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        mix, rows = ctx.saved_tensors
-        with full_precision(rows):
-            to_mix = (rows @ gradient.T).T.contiguous()  # DDP wants the weight's own strides
-            return to_mix, mix.T @ gradient if ctx.needs_input_grad[1] else None
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the gradient of the weights, and that of the signals if it is needed."""
+        weights, signals = ctx.saved_tensors
+        with without_autocast(signals):
+            # This equals `grad_output @ signals.T`, but is faster. Distributed training needs the
+            # gradient to have the weights' memory layout, so it is made contiguous.
+            grad_weights = (signals @ grad_output.T).T.contiguous()
+            grad_signals = weights.T @ grad_output if ctx.needs_input_grad[1] else None
+        return grad_weights, grad_signals
 
 
-class _Filter(torch.autograd.Function):
-    """From spectra (map, batch, frequency) to signals, with half the passes of autograd's own."""
+class _FilterSpectra(torch.autograd.Function):
+    """Filters spectra and returns signals. Its backward pass needs half of autograd's passes."""
 
     @staticmethod
     def forward(ctx: Any, spectra: Tensor, response: Tensor, bias: Tensor, steps: int) -> Tensor:
+        """Multiply the spectra by the response, transform them back, and add the bias.
+
+        Args:
+            ctx: Autograd's store for what `backward` needs.
+            spectra: The complex spectra, (map, batch, frequency).
+            response: The frequency responses divided by the FFT's length, (map, 1, frequency).
+            bias: A value to add to each map.
+            steps: The number of samples to keep.
+
+        Returns:
+            The filtered signals, (map, batch, steps).
+        """
         ctx.save_for_backward(spectra, response)
-        y = torch.fft.irfft(spectra * response, norm="forward")
+        y = torch.fft.irfft(spectra * response, norm="forward")  # "forward" means no division here.
         return y[..., :steps] + bias[:, None, None]
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+    def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        """Return the gradients of the spectra, the response and the bias.
+
+        A gradient passes back through an inverse FFT by a forward FFT. It passes back through a
+        complex product by a multiplication with the conjugate of the other factor.
+        """
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
-        back = torch.fft.rfft(padded(gradient, 0, 2 * n_bins - 2 - gradient.shape[2]))
-        counts = F.pad(gradient.new_full((n_bins - 2,), 2), (1, 1), value=1)  # with their mirrors
-        to_response = spectra.conj_physical().mul_(back).sum(1, keepdim=True) * counts
-        to_bias, weights = back[..., 0].real.sum(1), response.conj() * counts
-        to_spectra = back * weights if torch.is_grad_enabled() else back.mul_(weights)
-        return to_spectra, to_response, to_bias, None
+        n_fft = 2 * n_bins - 2
+        grad_spectrum = torch.fft.rfft(zero_pad(grad_y, 0, n_fft - grad_y.shape[2]))
+        # Every bin but the first and the last also stands for its negative frequency, so it counts
+        # twice. These counts are (1, 2, 2, ..., 2, 1).
+        counts = F.pad(grad_y.new_full((n_bins - 2,), 2), (1, 1), value=1)
+        grad_response = spectra.conj_physical().mul_(grad_spectrum).sum(1, keepdim=True) * counts
+        grad_bias = grad_spectrum[..., 0].real.sum(1)  # The first bin is the sum over time.
+        factor = response.conj() * counts
+        if torch.is_grad_enabled():  # A second derivative needs `grad_spectrum` unchanged.
+            grad_spectra = grad_spectrum * factor
+        else:
+            grad_spectra = grad_spectrum.mul_(factor)
+        return grad_spectra, grad_response, grad_bias, None
 
 
-def _fold(
-    stem: Any, statistics: tuple[Tensor, Tensor, Tensor | int] | None
+def _kernels_with_batch_norm(
+    stem: Any, statistics: BatchStatistics | None
 ) -> tuple[Tensor, Tensor]:
-    """Each map's temporal kernel and bias, with the batch norm folded in."""
-    gain, offset = affine(stem.norm, statistics)
-    kernels = gain[:, None] * stem.temporal.weight.flatten(1)
-    return _each_map(stem, kernels), _each_map(stem, offset) * stem.spatial.weight.sum((1, 2, 3))
+    """Return the kernels (map, tap) and biases (map,) that include the effect of the batch norm.
+
+    They are `g * w` and `b * sum(s)` in the formula at the top of this module. If `statistics` is
+    None, the batch norm's running statistics are used.
+    """
+    gain, offset = gain_and_offset(stem.norm, statistics)
+    kernels = _repeat_for_maps(stem, gain[:, None] * stem.temporal.weight.flatten(1))
+    bias = _repeat_for_maps(stem, offset) * stem.spatial.weight.sum((1, 2, 3))
+    return kernels, bias
 
 
-def _each_map(stem: Any, per_filter: Tensor) -> Tensor:
+def _repeat_for_maps(stem: Any, per_filter: Tensor) -> Tensor:
+    """Repeat each temporal filter's row once for each of its maps: (filter, ...) to (map, ...)."""
     return torch.stack([per_filter] * stem.multiplier, 1).flatten(0, 1)
 
 
-def _fft_length(least: int) -> int:
-    """FFTs are several times faster at a power of two times a small odd number."""
-    return min(odd << max(1, ((least - 1) // odd).bit_length()) for odd in (1, 3, 5, 7, 9))
+def _fft_length(minimum: int) -> int:
+    """Return the shortest even length of at least `minimum` at which an FFT is fast.
+
+    An FFT is several times as fast if its length is a power of two times a small odd number.
+    """
+    lengths = []
+    for odd in (1, 3, 5, 7, 9):
+        length = 2 * odd
+        while length < minimum:
+            length *= 2
+        lengths.append(length)
+    return min(lengths)

@@ -1,4 +1,8 @@
-"""The switch between the fast paths and the torch layers that they are equal to."""
+"""This module decides whether a layer takes its fast path or runs torch's own operations.
+
+The choice depends on the `layers` setting, the device and the input's shape. While torch compiles
+or exports a network, only standard operations are used, whatever the setting is.
+"""
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -7,49 +11,88 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-_layers = ContextVar("layers", default="auto")
-# Off the CPU, each operation costs a launch, and the literal layers need fewer. They win until the
-# (batch, filter, channel, time) tensor that they build grows large.
-_FEWEST_CHANNELS_OFF_CPU = 8
+_layers_setting = ContextVar("layers", default="auto")
+# On a GPU, every operation has a fixed cost to launch, and the literal layers need fewer of them.
+# So they are faster until the (batch, filter, channel, time) tensor that they build grows large.
+_MIN_CHANNELS_FOR_FAST_GPU_PATH = 8
 
 
 @contextmanager
 def using_layers(kind: str) -> Iterator[None]:
-    """`fast`, `literal`, or `auto` to go by the device and the input's shape."""
-    token = _layers.set(kind)
+    """Choose how networks compute their layers inside a `with` block.
+
+    Args:
+        kind: "fast" for the fast paths, "literal" for torch's own layers, or "auto" to choose by
+            the device and the input's shape.
+    """
+    token = _layers_setting.set(kind)
     try:
         yield
     finally:
-        _layers.reset(token)
+        _layers_setting.reset(token)
 
 
 def literal_layers() -> AbstractContextManager[None]:
-    """Run every network layer by layer, as its paper draws it."""
+    """Turn the fast paths off inside a `with` block, so that networks run layer by layer.
+
+    The results are the same to rounding error, except that dropout draws other masks. Use this for
+    second derivatives, or for a hook on a layer that a fast path merges with its neighbours.
+
+    Returns:
+        A context manager that restores the previous setting when it ends.
+
+    Example:
+        >>> import torch
+        >>> import mi_lightning as mi
+        >>> from mi_lightning.models.layers.literal import literal_layers
+        >>> network = mi.models.create("eegnet", n_chans=3, n_times=250, n_outputs=2, sfreq=250)
+        >>> network = network.eval()
+        >>> x = torch.randn(4, 3, 250)
+        >>> with literal_layers():
+        ...     logits = network(x)
+        >>> torch.allclose(logits, network(x), atol=1e-4)
+        True
+    """
     return using_layers("literal")
 
 
-def is_literal(x: Tensor) -> bool:
-    """For a network's first layers, given its input."""
-    is_small = not x.is_cpu and x.shape[1] < _FEWEST_CHANNELS_OFF_CPU
-    return not _is_exporting() and {"literal": True, "fast": False}.get(_layers.get(), is_small)
+def use_literal_input_layers(x: Tensor) -> bool:
+    """Return whether a network's first temporal and spatial convolutions should run one by one.
+
+    Args:
+        x: The network's input, (batch, channel, time).
+    """
+    # This test comes first because torch.compile cannot trace the reading of a ContextVar.
+    if _is_compiling_or_tracing():
+        return False
+    setting = _layers_setting.get()
+    if setting in ("literal", "fast"):
+        return setting == "literal"
+    return not x.is_cpu and x.shape[1] < _MIN_CHANNELS_FOR_FAST_GPU_PATH
 
 
-def plain_ops() -> bool:
-    """Whether to keep to torch's standard operations, which is all that an exporter knows."""
-    return _is_exporting() or _layers.get() == "literal"
+def standard_ops_only() -> bool:
+    """Return whether layers must keep to torch's standard operations.
+
+    They must with `layers=literal`, and for a compiler or an exporter, which knows no others.
+    """
+    return _is_compiling_or_tracing() or _layers_setting.get() == "literal"
 
 
-def _is_exporting() -> bool:
+def _is_compiling_or_tracing() -> bool:
     return torch.compiler.is_compiling() or torch.jit.is_tracing()
 
 
-def tuned_for(x: Tensor) -> bool:
-    """Whether to take the paths that work around slow CPU kernels. A GPU's own are good."""
-    return x.is_cpu and x.dtype in (torch.float32, torch.float64) and not plain_ops()
+def use_cpu_fast_paths(x: Tensor) -> bool:
+    """Return whether the layer that reads `x` should work around torch's slow CPU kernels.
+
+    This holds only for float32 and float64 on the CPU. On a GPU, torch's own kernels are fast.
+    """
+    return x.is_cpu and x.dtype in (torch.float32, torch.float64) and not standard_ops_only()
 
 
-def full_precision(x: Tensor) -> AbstractContextManager:
-    """Suspends autocast on `x`'s device."""
+def without_autocast(x: Tensor) -> AbstractContextManager:
+    """Return a context manager that turns mixed precision off on the device of `x`."""
     if torch.amp.is_autocast_available(x.device.type):
         return torch.autocast(x.device.type, enabled=False)
     return nullcontext()

@@ -1,4 +1,4 @@
-"""Attention over a sequence (batch, step, width), and a way to read its weights."""
+"""This module provides attention over a sequence, and a way to read the attention's weights."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -8,24 +8,44 @@ import torch
 from torch import Tensor, nn
 
 from mi_lightning.models.fast.attention import ChunkedAttention
-from mi_lightning.models.fast.switch import tuned_for
+from mi_lightning.models.fast.switch import use_cpu_fast_paths
 from mi_lightning.models.layers.dropout import Dropout
+
+_MIN_STEPS_FOR_CHUNKS = 24
+_MIN_STEPS_FOR_FAST_SOFTMAX = 16  # On a CPU, torch does not vectorise a shorter last axis.
 
 
 class Attention(nn.Module):
-    """Marks a layer's parameters as attention's, and lets it report its weights."""
+    """The base class of attention layers, which lets a network find them and read their weights.
+
+    Attributes:
+        maps: The weights that were recorded, by the name of their axis. It is None except inside
+            `record_attention`.
+    """
 
     maps: dict[str, list[Tensor]] | None = None
 
     def record(self, axis: str, weights: Tensor) -> None:
-        """Report `weights` (batch, ..., n) over the named axis, if anyone is listening."""
+        """Store the attention weights if `record_attention` is active, and otherwise do nothing.
+
+        Args:
+            axis: What the weights are spread over: "time", "feature" or "electrode".
+            weights: The weights, (batch, ..., n). They are averaged over the middle axes, and then
+                scaled so that each trial's weights sum to one.
+        """
         if self.maps is not None:
             mean = weights.detach().float().reshape(len(weights), -1, weights.shape[-1]).mean(1)
             self.maps[axis].append(mean / mean.sum(1, keepdim=True))
 
 
 @contextmanager
-def recording(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
+def record_attention(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
+    """Collect the weights of every `Attention` layer of `network` inside a `with` block.
+
+    Yields:
+        A dict that fills as the network runs. For the name of each axis, it lists one tensor
+        (batch, n) for each call of a layer.
+    """
     maps: dict[str, list[Tensor]] = defaultdict(list)
     layers = [layer for layer in network.modules() if isinstance(layer, Attention)]
     for layer in layers:
@@ -38,49 +58,76 @@ def recording(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
 
 
 class SelfAttention(Attention):
-    """Multi-head scaled dot-product attention (Vaswani et al. 2017)."""
+    """Applies multi-head scaled dot-product attention (Vaswani et al. 2017).
+
+    Args:
+        width: The number of features at each step.
+        heads: The number of attention heads.
+        size: The length of each head's queries, keys and values.
+        dropout: The dropout rate of the attention weights.
+        head_dropout: The dropout rate of the heads' outputs, before the last linear layer.
+    """
 
     def __init__(
         self, width: int, heads: int, size: int, dropout: float = 0, head_dropout: float = 0
     ) -> None:
         super().__init__()
-        self.heads, self.scale = heads, size**-0.5
+        self.heads = heads
+        self.scale = size**-0.5
         self.qkv = nn.Linear(width, 3 * heads * size)
-        self.dropout, self.head_dropout = Dropout(dropout), Dropout(head_dropout)
+        self.dropout = Dropout(dropout)
+        self.head_dropout = Dropout(head_dropout)
         self.out = nn.Linear(heads * size, width)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Let each step of `x` (batch, step, width) attend to all steps, and keep the shape."""
+        # The queries, keys and values are stacked as (3, batch, head, step, size).
         qkv = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
-        in_chunks = tuned_for(qkv) and self.training and self.maps is None and x.shape[1] >= 24
-        heads = self._in_chunks(qkv) if in_chunks else self._at_once(qkv)
+        use_chunks = (
+            use_cpu_fast_paths(qkv)
+            and self.training
+            and self.maps is None  # The chunked path cannot record its weights.
+            and x.shape[1] >= _MIN_STEPS_FOR_CHUNKS
+        )
+        heads = self._attend_in_chunks(qkv) if use_chunks else self._attend(qkv)
         return self.out(self.head_dropout(heads.transpose(1, 2).flatten(2)))
 
-    def _at_once(self, qkv: Tensor) -> Tensor:
+    def _attend(self, qkv: Tensor) -> Tensor:
+        """Return each head's output (batch, head, step, size) for the stacked `qkv`."""
         q, k, v = qkv.unbind()
         q = q * self.scale
-        if tuned_for(q) and q.shape[2] < 16:
-            # Softmax along so short a last axis is not vectorised, so the keys go first.
-            weights = (k @ q.mT).movedim(2, 0).softmax(0)
-            weights, kept = weights.movedim(0, 3), self.dropout(weights).movedim(0, 3)
+        # In both branches, the weights end up as (batch, head, query step, key step).
+        if use_cpu_fast_paths(q) and q.shape[2] < _MIN_STEPS_FOR_FAST_SOFTMAX:
+            # Softmax is slow along so short a last axis, so the keys are moved to the first axis.
+            keys_first = (k @ q.mT).movedim(2, 0).softmax(0)
+            weights = keys_first.movedim(0, 3)
+            after_dropout = self.dropout(keys_first).movedim(0, 3)
         else:
             weights = (q @ k.transpose(2, 3)).softmax(3)
-            kept = self.dropout(weights)
+            after_dropout = self.dropout(weights)
         self.record("time", weights)
-        return kept @ v
+        return after_dropout @ v
 
-    def _in_chunks(self, qkv: Tensor) -> Tensor:
-        q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()
+    def _attend_in_chunks(self, qkv: Tensor) -> Tensor:
+        """Return what `_attend` does, by the path that is faster for long sequences on a CPU."""
+        q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()  # each (batch x head, size, step)
         heads = ChunkedAttention.apply(q * self.scale, k, v, self.dropout.p)
         return heads.unflatten(0, (-1, self.heads)).mT
 
 
 class AdditiveAttention(Attention):
-    """Sums (..., item, width) over its items, weighted by softmax(v . tanh(W item + context)).
+    """Reduces several items, such as time steps, to their mean under learned weights.
 
-    With `query`, the context is a projection of a learned vector (Bahdanau et al. 2015).
+    An item's score is `v @ tanh(W @ item + context)`, where `v` and `W` are learned. The weights
+    are the softmax of the scores (Bahdanau et al. 2015).
+
+    Args:
+        width: The number of features of each item.
+        query: Whether to learn a query vector, whose projection is then the context.
+        axis: What the items are, for `record`: "time", "feature" or "electrode".
     """
 
-    UNITS = 64
+    UNITS = 64  # the size of the hidden layer that scores an item
 
     def __init__(self, width: int, query: bool = False, axis: str = "time") -> None:
         super().__init__()
@@ -92,14 +139,28 @@ class AdditiveAttention(Attention):
             self.project_query = nn.Linear(width, self.UNITS, bias=False)
 
     def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
-        return (self.weigh(items, context)[..., None] * items).sum(-2)
+        """Return the weighted mean (..., width) of `items` (..., item, width).
 
-    def weigh(self, items: Tensor, context: Tensor | None = None) -> Tensor:
-        energy = self.project(items)
+        `context` has the same meaning as in `attention_weights`.
+        """
+        return (self.attention_weights(items, context)[..., None] * items).sum(-2)
+
+    def attention_weights(self, items: Tensor, context: Tensor | None = None) -> Tensor:
+        """Return a weight for each item.
+
+        Args:
+            items: The items, (..., item, width).
+            context: Values (..., item, UNITS) to add before the tanh. A layer with a learned query
+                ignores them.
+
+        Returns:
+            The weights (..., item), which sum to one over the items.
+        """
+        hidden = self.project(items)
         if self.query is not None:
             context = self.project_query(self.query)
         if context is not None:
-            energy = energy + context
-        weights = self.score(energy.tanh())[..., 0].softmax(-1)
+            hidden = hidden + context
+        weights = self.score(hidden.tanh())[..., 0].softmax(-1)
         self.record(self.axis, weights)
         return weights

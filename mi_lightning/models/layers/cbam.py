@@ -1,4 +1,8 @@
-"""Gates on (batch, map, step): squeeze-and-excitation, CBAM, and CIACNet's improved CBAM."""
+"""This module provides attention layers that scale feature maps by learned factors from 0 to 1.
+
+They are squeeze-and-excitation, the convolutional block attention module (CBAM), and CIACNet's
+improved CBAM. Each takes and returns (batch, map, step).
+"""
 
 from typing import Literal
 
@@ -11,28 +15,49 @@ Pool = Literal["mean", "max", "stochastic"]
 
 
 def stochastic_pool(x: Tensor, dim: int, training: bool) -> Tensor:
-    """Draw one value with odds in proportion to its magnitude; in eval mode, the expectation."""
-    odds = x.abs().float() + 1e-12
+    """Pool an axis by drawing one of its values, with a probability proportional to its magnitude.
+
+    Args:
+        x: A tensor of any shape.
+        dim: The axis to pool.
+        training: If false, nothing is drawn, and the result is the expected value of a draw.
+
+    Returns:
+        A tensor without the axis `dim`.
+    """
+    magnitudes = x.abs().float() + 1e-12  # The tiny addition makes an all-zero row valid.
     if not training:
-        return ((odds * x).sum(dim) / odds.sum(dim)).to(x.dtype)
-    bounds = odds.detach().cumsum(dim)
-    total = bounds.narrow(dim, -1, 1)
-    drawn = (bounds < torch.rand_like(total) * total).sum(dim, keepdim=True)
-    return x.gather(dim, drawn).squeeze(dim)
+        return ((magnitudes * x).sum(dim) / magnitudes.sum(dim)).to(x.dtype)
+    # Lay the magnitudes end to end, draw a point on that line, and find the piece that holds it.
+    piece_ends = magnitudes.detach().cumsum(dim)
+    total = piece_ends.narrow(dim, -1, 1)
+    index = (piece_ends < torch.rand_like(total) * total).sum(dim, keepdim=True)
+    return x.gather(dim, index).squeeze(dim)
 
 
-def _summarise(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Tensor:
-    """(batch, pool, the other axis)."""
-    ways = {
-        "mean": lambda: x.mean(dim),
-        "max": lambda: x.amax(dim),
-        "stochastic": lambda: stochastic_pool(x, dim, training),
-    }
-    return torch.stack([ways[pool]() for pool in pools], 1)
+def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Tensor:
+    """Pool axis `dim` of (batch, map, step) in each given way, to (batch, pool, the other axis)."""
+    pooled = []
+    for pool in pools:
+        if pool == "mean":
+            pooled.append(x.mean(dim))
+        elif pool == "max":
+            pooled.append(x.amax(dim))
+        else:
+            pooled.append(stochastic_pool(x, dim, training))
+    return torch.stack(pooled, 1)
 
 
 class MapGate(Attention):
-    """Scales each map by what a small perceptron makes of all maps' summaries over time."""
+    """Scales each map by a factor that a small perceptron computes from all maps' pooled values.
+
+    With mean pooling alone, this is squeeze-and-excitation.
+
+    Args:
+        width: The number of maps.
+        reduction: The perceptron's hidden layer has width // reduction units.
+        pools: The ways to pool each map over time. The perceptron's outputs for them are summed.
+    """
 
     def __init__(self, width: int, reduction: int, pools: list[Pool]) -> None:
         super().__init__()
@@ -43,22 +68,34 @@ class MapGate(Attention):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        gate = self.perceptron(_summarise(x, 2, self.pools, self.training)).sum(1).sigmoid()
+        """Return `x` (batch, map, step) with each map scaled by its factor."""
+        pooled = _pool_each_way(x, 2, self.pools, self.training)  # (batch, pool, map)
+        gate = self.perceptron(pooled).sum(1).sigmoid()  # (batch, map)
         self.record("feature", gate)
         return x * gate[:, :, None]
 
 
 class CBAM(Attention):
-    """Gates the maps, and then the steps by a convolution of their summaries over the maps."""
+    """Scales each map as `MapGate` does, and then scales each time step.
+
+    A step's factor comes from a convolution along time of the values pooled over the maps.
+
+    Args:
+        width: The number of maps.
+        reduction: The hidden layer of the `MapGate` has width // reduction units.
+        pools: The ways to pool, first over time and then over the maps.
+    """
 
     def __init__(self, width: int, reduction: int, pools: list[Pool]) -> None:
         super().__init__()
         self.pools = pools
         self.map_gate = MapGate(width, reduction, pools)
-        self.conv = nn.Conv1d(len(pools), 1, 7, padding=3, bias=False)
+        self.conv = nn.Conv1d(len(pools), 1, kernel_size=7, padding=3, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return `x` (batch, map, step) with its maps and steps scaled."""
         x = self.map_gate(x)
-        gate = self.conv(_summarise(x, 1, self.pools, self.training)).sigmoid()
+        pooled = _pool_each_way(x, 1, self.pools, self.training)  # (batch, pool, step)
+        gate = self.conv(pooled).sigmoid()  # (batch, 1, step)
         self.record("time", gate)
         return x * gate

@@ -1,17 +1,27 @@
-"""Convolution along time."""
+"""This module provides a convolution along time whose padding may differ at the two ends."""
 
 from torch import Tensor, nn
 
 from mi_lightning.models.fast.convolution import convolve
 
 
-def same(kernel: int) -> tuple[int, int]:
-    """The zeros before and after a signal that keep its length."""
+def same_padding(kernel: int) -> tuple[int, int]:
+    """Return how many zeros before and after a signal keep its length under `kernel` taps."""
     return (kernel - 1) // 2, kernel // 2
 
 
 class Conv(nn.Conv1d):
-    """torch's, with different padding on each side."""
+    """Works as `nn.Conv1d` does, but pads each end separately and takes a fast path on a CPU.
+
+    Args:
+        inputs: The number of input maps.
+        outputs: The number of output maps.
+        kernel: The number of taps in the kernel.
+        sides: The numbers of zeros to add before and after the signal.
+        dilation: The distance between the kernel's taps, in steps.
+        groups: The number of groups of maps that are convolved separately.
+        bias: Whether to learn a bias for each output map.
+    """
 
     def __init__(
         self,
@@ -27,4 +37,5 @@ class Conv(nn.Conv1d):
         self.sides = sides
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, inputs, time) to (batch, outputs, step)."""
         return convolve(x, self.weight, self.bias, self.sides, self.dilation[0], self.groups)

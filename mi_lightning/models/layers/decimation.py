@@ -1,12 +1,24 @@
-"""Lowers the sampling rate inside a network, so that its cost and sizes follow from seconds."""
+"""This module lowers the sampling rate inside a network.
+
+A network that starts with it can have its sizes in seconds, and costs about the same at any rate.
+"""
 
 from torch import Tensor, nn
 
 
 class Decimate(nn.Module):
-    """Means of neighbouring samples, at the lowest whole fraction of `sfreq` that reaches `rate`.
+    """Lowers the sampling rate by replacing each group of neighbouring samples with its mean.
 
-    A mean is a weak low-pass: the signal should hold little above half of `rate`.
+    A mean is only a weak low-pass filter, so the signal should hold little above half of `rate`.
+
+    Args:
+        sfreq: The input's sampling rate in Hz.
+        rate: The lowest rate to go down to, in Hz.
+
+    Attributes:
+        factor: The number of samples in a group. It is the largest whole number that keeps the
+            output at `rate` or above, and at least 1.
+        sfreq: The output's sampling rate in Hz.
     """
 
     def __init__(self, sfreq: float, rate: float) -> None:
@@ -14,13 +26,17 @@ class Decimate(nn.Module):
         self.factor = max(int(sfreq // rate), 1)
         self.sfreq = sfreq / self.factor
 
-    def samples(self, seconds: float) -> int:
+    def to_samples(self, seconds: float) -> int:
+        """Convert a duration to a number of samples at the output's rate, which is at least 1."""
         return max(round(seconds * self.sfreq), 1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Average (batch, channel, time) down to (batch, channel, time // factor)."""
         if self.factor == 1:
             return x
-        # On a CPU, this is several times as fast as avg_pool1d.
+        # On a CPU, adding slices is several times as fast as avg_pool1d.
         end = x.shape[-1] // self.factor * self.factor
-        first, *others = (x[..., start : end : self.factor] for start in range(self.factor))
-        return sum(others, first) / self.factor
+        total = x[..., 0 : end : self.factor]
+        for start in range(1, self.factor):
+            total = total + x[..., start : end : self.factor]
+        return total / self.factor

@@ -1,16 +1,19 @@
-"""torch's dropout, with a quicker mask on a CPU."""
+"""This module provides a dropout layer that is faster than torch's on a CPU."""
 
 from torch import Tensor, nn
 
 from mi_lightning.models.fast.dropout import draw_mask
-from mi_lightning.models.fast.switch import plain_ops
+from mi_lightning.models.fast.switch import standard_ops_only
 
 
 class Dropout(nn.Dropout):
+    """Works as `nn.Dropout` does, but draws its mask from fewer random bits on a CPU."""
+
     def forward(self, x: Tensor) -> Tensor:
+        """In training, set random elements of `x` to zero and scale the others up to compensate."""
         if not self.training or self.p == 0:
             return x
-        if plain_ops() or not x.is_cpu:
+        if standard_ops_only() or not x.is_cpu:
             return super().forward(x)
         mask, scale = draw_mask(x.shape, self.p)
         return x * mask.to(x.dtype).mul_(scale)

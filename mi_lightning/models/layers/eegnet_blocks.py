@@ -1,20 +1,37 @@
-"""The two convolutional blocks that EEGNet and its descendants begin with."""
+"""This module provides the convolutional blocks that EEGNet and its descendants begin with."""
 
 from torch import Tensor, nn
 
-from mi_lightning.models.layers.convolution import Conv, same
+from mi_lightning.models.layers.convolution import Conv, same_padding
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.pooling import NormPool
 from mi_lightning.models.layers.stem import Stem
 
 
-class Front(nn.Module):
-    """(batch, channel, time) to (batch, width, steps).
+class ConvFrontEnd(nn.Module):
+    """Turns trials (batch, channel, time) into feature maps (batch, width, step).
 
-    The stem, then a second temporal convolution, each followed by batch norm, ELU, mean pooling
-    and dropout. `symmetric` pads half a kernel on both sides, so an even kernel adds a sample.
-    `elu_first` swaps the first block's batch norm and ELU. With `blocks=1` there is only the
-    stem's block. Blocks beyond two repeat the second without its pooling.
+    The first block starts with a `Stem`, and the second with another temporal convolution. Each
+    block goes on with batch norm, ELU, mean pooling and dropout.
+
+    Args:
+        n_chans: The number of channels.
+        filters: The number of temporal filters in the stem.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernels: The kernel lengths of the first and the second block.
+        pools: The pooling sizes of the first and the second block.
+        dropout: The dropout rate after each block.
+        separable: Whether the second convolution filters each map by itself, and then mixes the
+            maps with a kernel of one tap.
+        symmetric: Whether to pad both ends by half a kernel. An even kernel then adds one sample.
+        elu_first: Whether the first block applies ELU before its batch norm.
+        last_dropout: Whether dropout follows the last block. A lone first block always has it.
+        stem: The class of the stem.
+        blocks: The number of blocks. A third or later block repeats the second without its pooling.
+
+    Attributes:
+        width: The number of output maps, which is filters x multiplier.
+        added: The number of samples that the padding adds in each of the first two blocks.
     """
 
     def __init__(
@@ -34,30 +51,34 @@ class Front(nn.Module):
         blocks: int = 2,
     ) -> None:
         super().__init__()
-        self.width = width = filters * multiplier
-        first, second = [(k // 2, k // 2) if symmetric else same(k) for k in kernels]
-        self.added = sum(first) + 1 - kernels[0], sum(second) + 1 - kernels[1]
-        self.pools, self.blocks = pools, blocks
-        self.stem = stem(n_chans, filters, multiplier, kernels[0], first)
+        width = filters * multiplier
+        self.width = width
+        self.blocks = blocks
+        first_kernel, second_kernel = kernels
+        first_padding = _padding(first_kernel, symmetric)
+        added_by_first = sum(first_padding) + 1 - first_kernel
+
+        self.stem = stem(n_chans, filters, multiplier, first_kernel, first_padding)
         self.first = NormPool(width, pools[0], activation="elu_before_norm" if elu_first else "elu")
-
-        def block(padding: tuple[int, int], pool: int) -> tuple[nn.Module, nn.Module, nn.Module]:
-            groups = width if separable else 1
-            conv = Conv(width, width, kernels[1], padding, groups=groups, bias=False)
-            pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
-            return conv, pointwise, NormPool(width, pool)
-
         if blocks == 1:
-            self.added, self.pools = (self.added[0], 0), (pools[0], 1)
+            self.added = (added_by_first, 0)
+            self.pools = (pools[0], 1)
         else:
-            self.conv, self.pointwise, self.second = block(second, pools[1])
+            second_padding = _padding(second_kernel, symmetric)
+            self.added = (added_by_first, sum(second_padding) + 1 - second_kernel)
+            self.pools = pools
+            self.conv, self.pointwise, self.second = _later_block(
+                width, second_kernel, second_padding, pools[1], separable
+            )
         self.further = nn.Sequential()
         for _ in range(blocks - 2):
-            self.further.extend([Dropout(dropout), *block(same(kernels[1]), 1)])
+            block = _later_block(width, second_kernel, same_padding(second_kernel), 1, separable)
+            self.further.extend([Dropout(dropout), *block])
         self.dropout = Dropout(dropout)
         self.last_dropout = Dropout(dropout if last_dropout else 0)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the feature maps (batch, width, step) of the trials (batch, channel, time)."""
         maps = self.dropout(self.first(self.stem(x)))
         if self.blocks == 1:
             return maps.contiguous()
@@ -65,12 +86,31 @@ class Front(nn.Module):
         return self.last_dropout(self.further(maps).contiguous())
 
     def steps(self, n_times: int) -> int:
+        """Return the number of steps in the output, for trials of `n_times` samples."""
+        steps = n_times
         for added, pool in zip(self.added, self.pools, strict=True):
-            n_times = (n_times + added) // pool
-        return n_times
+            steps = (steps + added) // pool
+        return steps
 
-    def shortest(self, steps: int = 1) -> int:
-        """The samples that fill `steps`, and give batch norm two values from one trial."""
-        if self.blocks > 2:  # these normalise after both pools
+    def min_samples(self, steps: int = 1) -> int:
+        """Return how many samples a trial needs for the output to have `steps` steps.
+
+        The result also leaves two values for every batch norm, so that a single trial can train.
+        """
+        if self.blocks > 2:  # The later blocks have a batch norm after both poolings.
             steps = max(steps, 2)
         return self.pools[0] * max(self.pools[1] * steps, 2)
+
+
+def _padding(kernel: int, symmetric: bool) -> tuple[int, int]:
+    """Return the numbers of zeros to add before and after a signal."""
+    return (kernel // 2, kernel // 2) if symmetric else same_padding(kernel)
+
+
+def _later_block(
+    width: int, kernel: int, padding: tuple[int, int], pool: int, separable: bool
+) -> tuple[nn.Module, nn.Module, nn.Module]:
+    """Build a block after the first: its convolution, its mixing of maps, and its pooling."""
+    conv = Conv(width, width, kernel, padding, groups=width if separable else 1, bias=False)
+    pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
+    return conv, pointwise, NormPool(width, pool)

@@ -1,4 +1,4 @@
-"""The attention over electrodes of Chen et al. 2025, equations 40 and 41."""
+"""This module provides the attention over electrodes of Chen et al. 2025, equations 40 and 41."""
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -7,11 +7,14 @@ from mi_lightning.models.layers.attention import AdditiveAttention
 from mi_lightning.models.layers.stem import Stem
 
 
-class AttendingStem(Stem):
-    """A stem whose spatial convolution weighs each electrode's term anew in each trial.
+class ElectrodeAttentionStem(Stem):
+    """A `Stem` that gives each electrode an attention weight, which differs from trial to trial.
 
-    An electrode is scored by its term's root mean square in each map. The weights depend on the
-    filtered signals, so this cannot mix the channels first, as the plain stem does.
+    The spatial convolution is a sum with one term for each electrode. Attention scores an electrode
+    by the root mean square of its term in each map, and the term is multiplied by the weight.
+
+    The weights depend on the filtered signals, so this stem cannot take the fast path that mixes
+    the channels first. Its arguments are those of `Stem`.
     """
 
     def __init__(
@@ -21,8 +24,12 @@ class AttendingStem(Stem):
         self.attention = AdditiveAttention(filters * multiplier, axis="electrode")
 
     def forward(self, x: Tensor) -> Tensor:
+        """Turn trials (batch, channel, time) into maps (batch, filters x multiplier, step)."""
+        # `filtered` is (batch, filter, channel, step). `spatial` is (filter, multiplier, channel).
         filtered = self.norm(self.temporal(F.pad(x, self.padding)[:, None]))
-        mix = self.spatial.weight.view(filtered.shape[1], self.multiplier, -1)
-        rms = (filtered.square().mean(3) + 1e-6).sqrt()  # a flat signal's root has no gradient
-        terms = (mix.abs() * rms[:, :, None]).flatten(1, 2).transpose(1, 2)
-        return (mix * self.attention.weigh(terms)[:, None, None] @ filtered).flatten(1, 2)
+        spatial = self.spatial.weight.view(filtered.shape[1], self.multiplier, -1)
+        # The small constant keeps the gradient of the root finite for a flat signal.
+        rms = (filtered.square().mean(3) + 1e-6).sqrt()  # (batch, filter, channel)
+        term_rms = (spatial.abs() * rms[:, :, None]).flatten(1, 2)  # (batch, map, channel)
+        weights = self.attention.attention_weights(term_rms.transpose(1, 2))  # (batch, channel)
+        return ((spatial * weights[:, None, None]) @ filtered).flatten(1, 2)

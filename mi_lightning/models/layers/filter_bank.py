@@ -1,13 +1,20 @@
-"""ShallowConvNet's temporal and spatial convolutions."""
+"""This module provides the first two convolutions of ShallowConvNet and EEG Conformer."""
 
 from torch import Tensor, nn
 
-from mi_lightning.models.fast.convolution import merged
-from mi_lightning.models.fast.switch import is_literal
+from mi_lightning.models.fast.convolution import merged_temporal_spatial_conv
+from mi_lightning.models.fast.switch import use_literal_input_layers
 
 
 class FilterBank(nn.Module):
-    """(batch, channel, time) to (batch, filters, time - kernel + 1)."""
+    """Filters each channel along time, and then mixes all filters and channels into maps.
+
+    Args:
+        n_chans: The number of channels.
+        filters: The number of temporal filters, which is also the number of output maps.
+        kernel: The length of a temporal filter, in samples.
+        spatial_bias: Whether the spatial convolution has a bias.
+    """
 
     def __init__(self, n_chans: int, filters: int, kernel: int, spatial_bias: bool) -> None:
         super().__init__()
@@ -15,6 +22,8 @@ class FilterBank(nn.Module):
         self.spatial = nn.Conv2d(filters, filters, (n_chans, 1), bias=spatial_bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        if is_literal(x):
-            return self.spatial(self.temporal(x[:, None]))[:, :, 0]
-        return merged(x, self.temporal, self.spatial)
+        """Turn trials (batch, channel, time) into maps (batch, filters, time - kernel + 1)."""
+        if use_literal_input_layers(x):
+            filtered = self.temporal(x[:, None])  # (batch, filter, channel, step)
+            return self.spatial(filtered)[:, :, 0]
+        return merged_temporal_spatial_conv(x, self.temporal, self.spatial)

@@ -1,4 +1,7 @@
-"""The spatial and spatio-temporal attention of Chen et al. 2025, equations 120 to 128."""
+"""This module provides the spatial and spatio-temporal attention of Chen et al. 2025.
+
+It follows equations 120 to 128 of that paper.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -7,15 +10,21 @@ from mi_lightning.models.layers.attention import AdditiveAttention, Attention
 
 
 class SliceAttention(Attention):
-    """(batch, step, slices * size) to (batch, size).
+    """Reduces a sequence to one vector by attention over equal slices of each step's features.
 
-    At each step, attention weighs slices of the state. The paper calls them electrodes, but they
-    are learned features. `fuse` gates between the steps' mean and their sum under attention.
+    The paper calls the slices electrodes and this attention spatial, but the slices are learned
+    features. Each step becomes the weighted mean of its slices, and the steps are then averaged.
+
+    Args:
+        size: The number of features in a slice, and in the result.
+        fuse: Whether to also weigh the steps by attention. A learned gate then blends that weighted
+            mean with the plain mean of the steps.
     """
 
     def __init__(self, size: int, fuse: bool) -> None:
         super().__init__()
-        self.size, self.fuse = size, fuse
+        self.size = size
+        self.fuse = fuse
         self.over_slices = AdditiveAttention(size, axis="feature")
         if fuse:
             self.over_time = AdditiveAttention(size)
@@ -23,12 +32,13 @@ class SliceAttention(Attention):
             self.gate = nn.Linear(2 * size, size)
 
     def forward(self, states: Tensor) -> Tensor:
-        slices = states.unflatten(2, (-1, self.size))
-        steps = self.over_slices(slices)
+        """Reduce `states` (batch, step, slices x size) to (batch, size)."""
+        slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
+        steps = self.over_slices(slices)  # (batch, step, size)
         spatial = steps.mean(1)
         if not self.fuse:
             return spatial
-        context = slices.mean(2)
-        temporal = self.over_time(steps, self.context(context))
+        context = slices.mean(2)  # (batch, step, size)
+        temporal = self.over_time(steps, self.context(context))  # (batch, size)
         gate = self.gate(torch.cat([temporal, context.mean(1)], 1)).sigmoid()
         return gate * spatial + (1 - gate) * temporal

@@ -1,4 +1,4 @@
-"""A released path to the switch between these layers and their fast equivalents."""
+"""This module is the public import path of `literal_layers`, which turns the fast paths off."""
 
 from mi_lightning.models.fast.switch import literal_layers
 

@@ -1,14 +1,29 @@
-"""LSTMs on (batch, step, width)."""
+"""This module provides LSTMs that read a sequence (batch, step, width)."""
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.models.fast.switch import full_precision
+from mi_lightning.models.fast.switch import without_autocast
+
+_GATES = ("input", "forget", "cell", "output")  # in the order in which torch stacks their weights
 
 
 class Recurrent(nn.Module):
-    """A stacked LSTM that returns every step's state. `peepholes` let its gates see the cell."""
+    """Runs a stacked LSTM, and returns its state at every step.
+
+    Args:
+        width: The number of features at each input step.
+        hidden: The number of units in each layer and direction.
+        layers: The number of stacked layers.
+        bidirectional: Whether each layer also reads the sequence backwards.
+        peepholes: Whether the input, forget and output gates also see the cell's value. torch has
+            no such LSTM, so this one runs in a slower Python loop.
+
+    Attributes:
+        width: The number of features at each output step, which is hidden x directions.
+        peepholes: The peephole weights (layer, direction, gate, hidden), or None.
+    """
 
     def __init__(
         self,
@@ -20,60 +35,87 @@ class Recurrent(nn.Module):
     ) -> None:
         super().__init__()
         self.lstm = nn.LSTM(width, hidden, layers, batch_first=True, bidirectional=bidirectional)
-        self.width = hidden * (1 + bidirectional)
-        shape = layers, 1 + bidirectional, 3, hidden
-        bound = hidden**-0.5  # as torch starts the other weights
-        self.peepholes = (
-            nn.Parameter(torch.empty(shape).uniform_(-bound, bound)) if peepholes else None
-        )
+        directions = 2 if bidirectional else 1
+        self.width = hidden * directions
+        self.peepholes: nn.Parameter | None = None
+        if peepholes:
+            bound = hidden**-0.5  # torch draws the LSTM's other weights from the same range.
+            weights = torch.empty((layers, directions, 3, hidden)).uniform_(-bound, bound)
+            self.peepholes = nn.Parameter(weights)
 
     @torch.no_grad()
     def initialise_orthogonally(self) -> None:
-        """Orthogonal weights for each gate, and a bias of one for the forget gate alone."""
+        """Give each gate orthogonal weights and a bias of zero, or of one for the forget gate."""
         for name, parameter in self.lstm.named_parameters():
-            for index, gate in enumerate(parameter.chunk(4)):
+            for gate, values in zip(_GATES, parameter.chunk(len(_GATES)), strict=True):
                 if name.startswith("weight"):
-                    nn.init.orthogonal_(gate)
+                    nn.init.orthogonal_(values)
+                elif name.startswith("bias_ih") and gate == "forget":
+                    values.fill_(1)  # torch adds two biases, so only one of them is set.
                 else:
-                    gate.fill_(name.startswith("bias_ih") and index == 1)
+                    values.zero_()
 
     def forward(self, x: Tensor) -> Tensor:
-        with full_precision(x):  # not every CPU has a 16-bit LSTM
+        """Return the last layer's states (batch, step, hidden x directions) for a sequence."""
+        with without_autocast(x):  # Not every CPU has a 16-bit LSTM.
             x = x.to(self.lstm.weight_ih_l0.dtype)  # type: ignore[arg-type]
             if self.peepholes is not None:
-                return self._with_peepholes(x, self.peepholes)
+                return self._run_with_peepholes(x, self.peepholes)
             if x.is_cuda and x.requires_grad and not self.training:
-                with torch.backends.cudnn.flags(enabled=False):  # it has no backward in eval mode
+                # cuDNN's LSTM has no backward pass in eval mode.
+                with torch.backends.cudnn.flags(enabled=False):
                     return self.lstm(x)[0]
             return self.lstm(x)[0]
 
-    def _with_peepholes(self, x: Tensor, peepholes: Tensor) -> Tensor:
-        for index, layer in enumerate(peepholes):
-            states = [self._one_way(x, f"l{index}", layer[0])]
+    def _run_with_peepholes(self, x: Tensor, peepholes: Tensor) -> Tensor:
+        """Run every layer and direction over `x` (batch, step, width), with the LSTM's weights."""
+        for index, layer_peepholes in enumerate(peepholes):
+            states = [self._run_one_direction(x, f"l{index}", layer_peepholes[0])]
             if self.lstm.bidirectional:
-                states.append(self._one_way(x.flip(1), f"l{index}_reverse", layer[1]).flip(1))
+                reverse = self._run_one_direction(
+                    x.flip(1), f"l{index}_reverse", layer_peepholes[1]
+                )
+                states.append(reverse.flip(1))
             x = torch.cat(states, 2)
         return x
 
-    def _one_way(self, x: Tensor, suffix: str, peepholes: Tensor) -> Tensor:
-        w_ih, w_hh, b_ih, b_hh = (
-            getattr(self.lstm, f"{name}_{suffix}")
-            for name in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")
-        )
-        to_input, to_forget, to_output = peepholes.unbind()
+    def _run_one_direction(self, x: Tensor, suffix: str, peepholes: Tensor) -> Tensor:
+        """Run one layer from the first step to the last, and return (batch, step, hidden).
+
+        Args:
+            x: The layer's input, (batch, step, width).
+            suffix: The ending of torch's names for this layer's weights, such as "l0_reverse".
+            peepholes: The cell's weights in the input, forget and output gates, (3, hidden).
+        """
+        input_weights = getattr(self.lstm, f"weight_ih_{suffix}")
+        state_weights = getattr(self.lstm, f"weight_hh_{suffix}")
+        input_bias = getattr(self.lstm, f"bias_ih_{suffix}")
+        state_bias = getattr(self.lstm, f"bias_hh_{suffix}")
+        input_peephole, forget_peephole, output_peephole = peepholes.unbind()
         state = cell = x.new_zeros(x.shape[0], self.lstm.hidden_size)
         states = []
-        for step in F.linear(x, w_ih, b_ih + b_hh).unbind(1):
-            i, f, g, o = torch.addmm(step, state, w_hh.T).chunk(4, 1)
-            kept = (f + to_forget * cell).sigmoid() * cell
-            cell = kept + (i + to_input * cell).sigmoid() * g.tanh()
-            state = (o + to_output * cell).sigmoid() * cell.tanh()
+        for from_input in F.linear(x, input_weights, input_bias + state_bias).unbind(1):
+            gates = torch.addmm(from_input, state, state_weights.T)  # (batch, 4 x hidden)
+            input_gate, forget_gate, candidate, output_gate = gates.chunk(4, 1)
+            remembered = (forget_gate + forget_peephole * cell).sigmoid() * cell
+            cell = remembered + (input_gate + input_peephole * cell).sigmoid() * candidate.tanh()
+            state = (output_gate + output_peephole * cell).sigmoid() * cell.tanh()
             states.append(state)
         return torch.stack(states, 1)
 
 
 def final_state(states: Tensor, hidden: int) -> Tensor:
-    """Where each direction ends: the last step going forward, and the first going back."""
+    """Return an LSTM's state after it has read the whole sequence.
+
+    The forward direction ends at the last step, and the backward direction ends at the first.
+
+    Args:
+        states: The output of `Recurrent`, (batch, step, hidden x directions).
+        hidden: The number of units in each direction.
+
+    Returns:
+        A tensor (batch, hidden x directions).
+    """
     if states.shape[2] == hidden:
         return states[:, -1]
     return torch.cat([states[:, -1, :hidden], states[:, 0, hidden:]], 1)

@@ -1,21 +1,33 @@
-"""Temporal convolution, batch norm and depthwise spatial convolution."""
+"""This module provides the stem: the first three layers of EEGNet and its descendants."""
 
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from mi_lightning.models.batch_norm import uses_batch
+from mi_lightning.models.batch_norm import uses_batch_statistics
 from mi_lightning.models.fast.stem import spatial_first
-from mi_lightning.models.fast.switch import is_literal, plain_ops
+from mi_lightning.models.fast.switch import standard_ops_only, use_literal_input_layers
 
 
 class Stem(nn.Module):
-    """(batch, channel, time) to (batch, filters * multiplier, time)."""
+    """Applies a temporal convolution, batch norm and a depthwise spatial convolution.
+
+    Every channel passes through every temporal filter. For each temporal filter, `multiplier`
+    spatial filters then mix the channels, and each of them gives one map.
+
+    Args:
+        n_chans: The number of channels.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of a temporal filter, in samples.
+        padding: The numbers of zeros to add before and after the trial.
+    """
 
     def __init__(
         self, n_chans: int, filters: int, multiplier: int, kernel: int, padding: tuple[int, int]
     ) -> None:
         super().__init__()
-        self.multiplier, self.padding = multiplier, padding
+        self.multiplier = multiplier
+        self.padding = padding
         self.temporal = nn.Conv2d(1, filters, (1, kernel), bias=False)
         self.norm = nn.BatchNorm2d(filters)
         self.spatial = nn.Conv2d(
@@ -23,6 +35,12 @@ class Stem(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        if is_literal(x) or (plain_ops() and uses_batch(self.norm)):
-            return self.spatial(self.norm(self.temporal(F.pad(x, self.padding)[:, None])))[:, :, 0]
+        """Turn trials (batch, channel, time) into maps (batch, filters x multiplier, step)."""
+        # The fast path can find a batch's statistics only with operations that are not standard.
+        if use_literal_input_layers(x) or (
+            standard_ops_only() and uses_batch_statistics(self.norm)
+        ):
+            x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)
+            x = self.norm(x)
+            return self.spatial(x)[:, :, 0]
         return spatial_first(self, x)

@@ -1,4 +1,4 @@
-"""The temporal convolutional network of EEG-TCNet and its descendants."""
+"""This module provides the temporal convolutional network (TCN) of EEG-TCNet and its successors."""
 
 import torch.nn.functional as F
 from pydantic import Field
@@ -7,13 +7,23 @@ from torch import Tensor, nn
 from mi_lightning.models.layers.convolution import Conv
 from mi_lightning.models.layers.dropout import Dropout
 
-MOST_BLOCKS = Field(le=12)  # each pads its input twice as far as the last
+# The depth needs a limit, because each block pads its input twice as far as the one before.
+TCN_DEPTH_LIMIT = Field(le=12)
 
 
 class TCN(nn.Sequential):
-    """Residual blocks of two causal convolutions, whose dilation doubles with each block.
+    """A stack of residual blocks of causal convolutions, whose dilation doubles with each block.
 
-    `copies` independent TCNs run as one, their maps side by side.
+    It maps (batch, copies x width, step) to (batch, copies x filters, step). "Causal" means that an
+    output step depends only on the same and earlier input steps.
+
+    Args:
+        width: The number of input maps.
+        filters: The number of maps in each block's output.
+        depth: The number of blocks.
+        kernel: The number of taps in each convolution.
+        dropout: The dropout rate after each convolution.
+        copies: The number of independent TCNs to run at once. Their maps lie side by side.
     """
 
     def __init__(
@@ -21,23 +31,28 @@ class TCN(nn.Sequential):
     ) -> None:
         super().__init__()
         for level in range(depth):
-            inputs = filters if level else width
+            inputs = width if level == 0 else filters
+            dilation = 2**level
             self.append(
-                _Block(inputs * copies, filters * copies, kernel, 2**level, dropout, copies)
+                _CausalBlock(inputs * copies, filters * copies, kernel, dilation, dropout, copies)
             )
 
 
-class _Block(nn.Module):
+class _CausalBlock(nn.Module):
+    """Applies two causal convolutions, with a skip connection around them."""
+
     def __init__(
         self, inputs: int, outputs: int, kernel: int, dilation: int, dropout: float, groups: int
     ) -> None:
         super().__init__()
+        causal_padding = ((kernel - 1) * dilation, 0)
         self.layers = nn.Sequential()
         for width in (inputs, outputs):
-            conv = Conv(width, outputs, kernel, ((kernel - 1) * dilation, 0), dilation, groups)
+            conv = Conv(width, outputs, kernel, causal_padding, dilation, groups)
             nn.init.kaiming_uniform_(conv.weight)
             self.layers.extend([conv, nn.BatchNorm1d(outputs), nn.ELU(), Dropout(dropout)])
         self.skip = nn.Identity() if inputs == outputs else Conv(inputs, outputs, 1, groups=groups)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Map (batch, inputs, step) to (batch, outputs, step)."""
         return F.elu(self.layers(x) + self.skip(x))

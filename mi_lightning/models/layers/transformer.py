@@ -1,4 +1,4 @@
-"""The Transformer encoder, on (batch, step, width)."""
+"""This module provides the Transformer encoder and its parts, which keep (batch, step, width)."""
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,15 @@ from mi_lightning.models.layers.dropout import Dropout
 
 
 class Residual(nn.Module):
-    """A skip connection, with layer norm after the sum or before the layer."""
+    """Wraps a layer in a skip connection, with dropout and layer norm.
+
+    Args:
+        layer: A module that keeps the shape (batch, step, width).
+        width: The number of features at each step.
+        dropout: The dropout rate of the layer's output.
+        norm_first: Whether the layer norm comes before the layer. Otherwise it follows the sum.
+        eps: The small number that the layer norm adds to the variance.
+    """
 
     def __init__(
         self,
@@ -20,19 +28,27 @@ class Residual(nn.Module):
         eps: float = 1e-5,
     ) -> None:
         super().__init__()
-        self.layer, self.norm_first = layer, norm_first
-        self.norm, self.dropout = nn.LayerNorm(width, eps), Dropout(dropout)
+        self.layer = layer
+        self.norm_first = norm_first
+        self.norm = nn.LayerNorm(width, eps)
+        self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add the layer's output to its input `x` (batch, step, width)."""
         if self.norm_first:
             return x + self.dropout(self.layer(self.norm(x)))
         return self.norm(x + self.dropout(self.layer(x)))
 
 
-class Positions(nn.Module):
-    """Adds sines and cosines of each step's position."""
+class PositionalEncoding(nn.Module):
+    """Adds sines and cosines of each step's position, so that attention can tell the steps apart.
 
-    table: Tensor
+    Args:
+        width: The number of features at each step. Each pair of them has its own wavelength.
+        steps: The length of the sequence.
+    """
+
+    table: Tensor  # (step, width)
 
     def __init__(self, width: int, steps: int) -> None:
         super().__init__()
@@ -41,16 +57,25 @@ class Positions(nn.Module):
         self.register_buffer("table", table.contiguous(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return `x` (batch, step, width) plus the encoding of each step."""
         return x + self.table
 
 
-def head_width(width: int, heads: int) -> int:
+def width_per_head(width: int, heads: int) -> int:
+    """Return the size of each attention head when the heads share `width` features equally.
+
+    Raises:
+        UserError: If `heads` does not divide `width`.
+    """
     if width % heads:
-        raise UserError(f"model.heads ({heads}) must divide the attention's width ({width}).")
+        raise UserError(
+            f"model.heads ({heads}) must divide the attention's width ({width}), because the heads "
+            f"share it equally. Set model.heads to a divisor of {width}."
+        )
     return width // heads
 
 
-def encoder(
+def transformer_encoder(
     width: int,
     depth: int,
     heads: int,
@@ -58,12 +83,25 @@ def encoder(
     norm_first: bool = False,
     size: int | None = None,
 ) -> nn.Sequential:
-    """`depth` layers of attention and feed-forward. Heads share the width unless given a `size`."""
+    """Build a Transformer encoder. Each layer is self-attention and then a feed-forward network.
+
+    Args:
+        width: The number of features at each step.
+        depth: The number of layers. With 0, the encoder is empty and returns its input.
+        heads: The number of attention heads.
+        dropout: The dropout rate throughout the encoder.
+        norm_first: Whether each layer norm comes before its layer, and not after the skip's sum.
+        size: The size of each head. None means width / heads.
+
+    Returns:
+        A module that keeps the shape (batch, step, width).
+    """
     layers = nn.Sequential()
     for _ in range(depth):
-        attention = SelfAttention(width, heads, size or head_width(width, heads), dropout)
+        attention = SelfAttention(width, heads, size or width_per_head(width, heads), dropout)
         feed_forward = nn.Sequential(
             nn.Linear(width, 4 * width), nn.GELU(), Dropout(dropout), nn.Linear(4 * width, width)
         )
-        layers.extend(Residual(f, width, dropout, norm_first) for f in (attention, feed_forward))
+        layers.append(Residual(attention, width, dropout, norm_first))
+        layers.append(Residual(feed_forward, width, dropout, norm_first))
     return layers

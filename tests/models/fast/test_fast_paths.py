@@ -13,7 +13,7 @@ from mi_lightning.models.fast.block_dft import block_dft_conv
 from mi_lightning.models.fast.dropout import draw_mask
 from mi_lightning.models.fast.switch import literal_layers
 from mi_lightning.models.layers.attention import SelfAttention
-from mi_lightning.models.layers.convolution import Conv, same
+from mi_lightning.models.layers.convolution import Conv, same_padding
 from mi_lightning.models.layers.dropout import Dropout
 from mi_lightning.models.layers.filter_bank import FilterBank
 from mi_lightning.models.layers.pooling import NormPool
@@ -43,7 +43,7 @@ def assert_equals_literal(layer, *shape):
 @quick
 @given(ints(1, 3), ints(1, 4), ints(2, 150), ints(1, 70), ints(1, 3), st.booleans())
 def test_stem(batch, channels, time, kernel, multiplier, symmetric):
-    padding = (kernel // 2, kernel // 2) if symmetric else same(kernel)
+    padding = (kernel // 2, kernel // 2) if symmetric else same_padding(kernel)
     assert_equals_literal(Stem(channels, 2, multiplier, kernel, padding), batch, channels, time)
 
 
@@ -51,7 +51,7 @@ def test_stem(batch, channels, time, kernel, multiplier, symmetric):
 @pytest.mark.parametrize("blind_to_offset", [False, True])
 def test_the_stem_in_float32_survives_a_dc_offset(offset, blind_to_offset):
     torch.manual_seed(0)
-    stem, x = Stem(4, 8, 2, 64, same(64)), 10 * torch.randn(8, 4, 1000) + offset
+    stem, x = Stem(4, 8, 2, 64, same_padding(64)), 10 * torch.randn(8, 4, 1000) + offset
     if blind_to_offset:  # the worst case: large terms of the variance cancel
         stem.temporal.weight.data -= stem.temporal.weight.data.mean(3, keepdim=True)
     exact = copy.deepcopy(stem).double()
@@ -64,12 +64,12 @@ def test_the_stem_in_float32_survives_a_dc_offset(offset, blind_to_offset):
 
 
 def test_the_stem_survives_a_flat_signal():
-    stem = Stem(2, 2, 2, 16, same(16))
+    stem = Stem(2, 2, 2, 16, same_padding(16))
     torch.testing.assert_close(stem(torch.zeros(2, 2, 50)), torch.zeros(2, 4, 50))
 
 
 def test_a_cumulative_average_of_running_statistics():
-    stem = Stem(2, 2, 2, 16, same(16))
+    stem = Stem(2, 2, 2, 16, same_padding(16))
     stem.norm.momentum = None
     stem(torch.randn(3, 2, 40))
     assert_equals_literal(stem, 3, 2, 40)

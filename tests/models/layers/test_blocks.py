@@ -5,13 +5,13 @@ import math
 import pytest
 import torch
 
-from mi_lightning.models.layers.attention import AdditiveAttention, recording
+from mi_lightning.models.layers.attention import AdditiveAttention, record_attention
 from mi_lightning.models.layers.cbam import stochastic_pool
-from mi_lightning.models.layers.electrodes import AttendingStem
+from mi_lightning.models.layers.electrodes import ElectrodeAttentionStem
 from mi_lightning.models.layers.fusion import SliceAttention
 from mi_lightning.models.layers.recurrent import Recurrent, final_state
 from mi_lightning.models.layers.tcn import TCN
-from mi_lightning.models.layers.transformer import Positions
+from mi_lightning.models.layers.transformer import PositionalEncoding
 
 
 @pytest.fixture(autouse=True)
@@ -66,7 +66,7 @@ def test_orthogonal_initialisation():
 def test_sinusoidal_positions():
     angle = 3 / 10_000 ** (2 / 5)
     expected = [math.sin(3), math.cos(3), math.sin(angle), math.cos(angle)]
-    assert Positions(5, 4)(torch.zeros(1, 4, 5))[0, 3, :4].tolist() == pytest.approx(
+    assert PositionalEncoding(5, 4)(torch.zeros(1, 4, 5))[0, 3, :4].tolist() == pytest.approx(
         expected, abs=1e-6
     )
 
@@ -93,13 +93,13 @@ def test_spatio_temporal_fusion():
 
 
 def test_electrode_attention_follows_equations_40_and_41():
-    stem, x = AttendingStem(3, 2, 2, 5, (0, 0)).double(), torch.randn(4, 3, 40).double()
+    stem, x = ElectrodeAttentionStem(3, 2, 2, 5, (0, 0)).double(), torch.randn(4, 3, 40).double()
     filtered, layer = stem.norm(stem.temporal(x[:, None])), stem.attention
     alone = torch.eye(3)[:, :, None]
     h = torch.stack([stem.spatial(filtered * electrode)[:, :, 0] for electrode in alone], 1)
     summary = h.square().mean(3).sqrt()
     e = (summary @ layer.project.weight.T + layer.project.bias).tanh() @ layer.score.weight[0]
     alpha = e.exp() / e.exp().sum(1, keepdim=True)
-    with recording(stem) as maps:
+    with record_attention(stem) as maps:
         torch.testing.assert_close(stem(x), torch.einsum("bc,bcmt->bmt", alpha, h))
     torch.testing.assert_close(maps["electrode"], [alpha.float()])
