@@ -1,39 +1,72 @@
-"""Each subject on their own: some sessions train, and others test."""
+"""Implement `protocol=cross_session`: for each subject, some sessions train and others test."""
 
 from collections.abc import Iterator
 
 import pandas as pd
 
-from mi_lightning.config.protocols import (
-    CrossSession,
-)
+from mi_lightning.config.protocols import CrossSession
 from mi_lightning.data.names import in_order, select
-from mi_lightning.data.protocols.outer_split import Holdout
+from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.errors import UserError, listing
 
 
-def cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[Holdout]:
+def cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[OuterSplit]:
+    """Yield one split for each subject, which tests other sessions than it trains on.
+
+    Args:
+        config: The protocol's settings, which may name the training and test sessions.
+        table: The table of all trials.
+
+    Raises:
+        UserError: If a subject lacks a named session, or has no session left to train or to test.
+    """
     for subject in in_order(table["subject"]):
         rows = table[table["subject"] == subject]
-        sessions = in_order(rows["session"])
-        kind = f"session of subject {subject} named"
-        train = select(config.train_sessions or [], sessions, kind)
-        test = select(config.test_sessions or [], sessions, kind)
-        if both := set(train) & set(test):
-            raise UserError(f"Session {listing(in_order(both))} cannot both train and test.")
-        if not test:
-            official = in_order(rows["session"][rows["official_test"]])
-            if official == sessions and not rows["official_test"].all():
-                official = []  # that split lies inside each session
-            left = [session for session in sessions if session not in train]
-            test = [s for s in official if s in left] or (left if train else left[-1:])
-        train = train or [session for session in sessions if session not in test]
-        if not train or not test:
-            split = " protocol.split=official" if rows["official_test"].nunique() > 1 else ""
-            raise UserError(
-                f"cross_session needs a session to train on and another to test, but subject "
-                f"{subject} has {listing(sessions)}. Try protocol=within_session{split} or "
-                "protocol=loso."
-            )
+        train, test = _choose_sessions(config, subject, rows)
         in_train, in_test = rows["session"].isin(train), rows["session"].isin(test)
-        yield Holdout(f"subject-{subject}", rows[in_train], rows[in_test])
+        yield OuterSplit(f"subject-{subject}", rows[in_train], rows[in_test])
+
+
+def _choose_sessions(
+    config: CrossSession, subject: str, rows: pd.DataFrame
+) -> tuple[list[str], list[str]]:
+    """Return the names of one subject's training sessions, and those of the test sessions."""
+    sessions = in_order(rows["session"])
+    kind = f"session of subject {subject} named"
+    train = select(config.train_sessions or [], sessions, kind)
+    test = select(config.test_sessions or [], sessions, kind)
+    in_both = set(train) & set(test)
+    if in_both:
+        raise UserError(
+            f"Session {listing(in_order(in_both))} cannot both train and test. Remove it from "
+            "protocol.train_sessions or from protocol.test_sessions."
+        )
+    if not test:
+        test = _default_test_sessions(rows, train)
+    if not train:
+        train = [session for session in sessions if session not in test]
+    if not train or not test:
+        alternative = "protocol=within_session"
+        if rows["official_test"].nunique() > 1:
+            alternative += " protocol.split=official"
+        raise UserError(
+            f"cross_session needs a session to train on and another to test, but subject {subject} "
+            f"has only session {listing(sessions)}. Try {alternative} or protocol=loso."
+        )
+    return train, test
+
+
+def _default_test_sessions(rows: pd.DataFrame, train: list[str]) -> list[str]:
+    """Choose a subject's test sessions when the config names none.
+
+    They are the data set's official test sessions, if it has any. Otherwise they are all the
+    sessions that are not named in `train`, or just the last session if `train` is empty.
+    """
+    sessions = in_order(rows["session"])
+    candidates = [session for session in sessions if session not in train]
+    official = in_order(rows["session"][rows["official_test"]])
+    is_split_inside_sessions = official == sessions and not rows["official_test"].all()
+    official_candidates = [session for session in official if session in candidates]
+    if official_candidates and not is_split_inside_sessions:
+        return official_candidates
+    return candidates if train else candidates[-1:]

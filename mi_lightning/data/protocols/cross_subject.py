@@ -1,89 +1,115 @@
-"""Some subjects train, and others test: LOSO, L2SO, k folds of subjects and the single split."""
+"""Implement the protocols in which some subjects train and other subjects test.
 
-from collections.abc import Iterator
+`loso` leaves one subject out, `l2so` leaves two out, and `subject_kfold` leaves out each of k
+groups. `subject_split` makes a single random split.
+"""
+
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 from math import comb
 
 import numpy as np
 import pandas as pd
 
-from mi_lightning.config.protocols import (
-    MAX_FOLDS,
-    BySession,
-    L2so,
-    Loso,
-    SubjectKFold,
-    SubjectSplit,
-)
+from mi_lightning.config.protocols import MAX_FOLDS, L2so, Loso, SubjectKFold, SubjectSplit
 from mi_lightning.data.names import in_order, select
 from mi_lightning.data.protocols import splitters
-from mi_lightning.data.protocols.outer_split import Holdout
+from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.errors import UserError, listing
 
 AcrossSubjects = Loso | L2so | SubjectKFold | SubjectSplit
 
 
-def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Holdout]:
+def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[OuterSplit]:
+    """Yield one split for each set of test subjects. It learns only from the other subjects.
+
+    Args:
+        config: The protocol's settings. They may limit which sessions train and which test.
+        table: The table of all trials.
+
+    Raises:
+        UserError: If the data has too few subjects, or if a subject lacks a named session.
+    """
     subjects = in_order(table["subject"])
-    least = 3 if isinstance(config, L2so) else 2
-    if len(subjects) < least:
+    min_subjects = 3 if isinstance(config, L2so) else 2
+    if len(subjects) < min_subjects:
         raise UserError(
-            f"{config.name} needs at least {least} subjects, but the data has {listing(subjects)}. "
-            "Try protocol=within_session."
+            f"{config.name} needs at least {min_subjects} subjects, but the data has only subject "
+            f"{listing(subjects)}. Try protocol=within_session."
         )
-    train, test = (_in_sessions(config, key, table) for key in ("train_sessions", "test_sessions"))
-    for split, tested in enumerate(_test_subjects(config, subjects)):
-        yield Holdout(
-            _fold_name(config, split, tested),
-            train[~train["subject"].isin(tested)],
-            test[test["subject"].isin(tested)],
-            split,
+    may_train = _rows_in_sessions(table, config.train_sessions)
+    may_test = _rows_in_sessions(table, config.test_sessions)
+    for number, tested in enumerate(_test_subjects(config, subjects)):
+        yield OuterSplit(
+            name=_fold_name(config, number, tested),
+            train_and_val=may_train[~may_train["subject"].isin(tested)],
+            test=may_test[may_test["subject"].isin(tested)],
+            number=number,
         )
 
 
-def _fold_name(config: AcrossSubjects, split: int, tested: tuple[str, ...]) -> str:
+def _fold_name(config: AcrossSubjects, number: int, tested: tuple[str, ...]) -> str:
+    """Name a fold after the subjects that it tests, or after its number, which counts from 0."""
     if isinstance(config, SubjectSplit):
         return "split"
-    if isinstance(config, SubjectKFold):  # a list of its subjects could be too long for a folder
-        return f"group-{split + 1}"
+    if isinstance(config, SubjectKFold):  # A list of its subjects could be too long for a folder.
+        return f"group-{number + 1}"
     if len(tested) == 1:
         return f"subject-{tested[0]}"
     return f"subjects-{'+'.join(tested)}"
 
 
 def _test_subjects(config: AcrossSubjects, subjects: list[str]) -> list[tuple[str, ...]]:
+    """Return the subjects that each fold tests."""
     rng = np.random.default_rng(config.seed)
     if isinstance(config, Loso):
         return [(subject,) for subject in subjects]
     if isinstance(config, SubjectKFold):
-        if config.n_splits > len(subjects):
-            raise UserError(
-                f"protocol.n_splits is {config.n_splits}, but the data has only {len(subjects)} "
-                "subjects. Lower it, or use protocol=loso."
-            )
-        groups = np.array_split(rng.permutation(subjects), config.n_splits)
-        return [tuple(group.tolist()) for group in groups]
+        return _random_groups(subjects, config.n_splits, rng)
     if isinstance(config, SubjectSplit):
-        count = splitters.share_of(len(subjects), config.test_fraction)
-        return [tuple(rng.permutation(subjects)[:count].tolist())]
-    n_pairs = comb(len(subjects), 2)
-    if (config.n_splits or 0) > n_pairs:
-        raise UserError(f"protocol.n_splits: {len(subjects)} subjects make only {n_pairs} pairs.")
-    if (config.n_splits or n_pairs) > MAX_FOLDS:
+        n_tested = splitters.n_held_out(len(subjects), config.test_fraction)
+        return [tuple(rng.permutation(subjects)[:n_tested].tolist())]
+    return _random_pairs(subjects, config.n_splits, rng)
+
+
+def _random_groups(
+    subjects: list[str], n_splits: int, rng: np.random.Generator
+) -> list[tuple[str, ...]]:
+    """Divide the subjects at random into `n_splits` groups, whose sizes differ by at most one."""
+    if n_splits > len(subjects):
         raise UserError(
-            f"{n_pairs:,} pairs are over the limit of {MAX_FOLDS:,} folds. Set protocol.n_splits."
+            f"protocol.n_splits is {n_splits}, but the data has only {len(subjects)} subjects. "
+            "Lower it, or use protocol=loso."
+        )
+    groups = np.array_split(rng.permutation(subjects), n_splits)
+    return [tuple(group.tolist()) for group in groups]
+
+
+def _random_pairs(
+    subjects: list[str], n_splits: int | None, rng: np.random.Generator
+) -> list[tuple[str, ...]]:
+    """Draw `n_splits` different pairs of subjects, or return all pairs if it is None."""
+    n_pairs = comb(len(subjects), 2)
+    n_folds = n_splits or n_pairs
+    if n_folds > n_pairs:
+        raise UserError(
+            f"protocol.n_splits is {n_splits}, but {len(subjects)} subjects make only {n_pairs} "
+            "pairs. Lower it."
+        )
+    if n_folds > MAX_FOLDS:
+        raise UserError(
+            f"The subjects make {n_pairs:,} pairs, which is over the limit of {MAX_FOLDS:,} folds. "
+            "Set protocol.n_splits to test a random sample of the pairs."
         )
     pairs = list(combinations(subjects, 2))
-    return [pairs[i] for i in sorted(rng.permutation(n_pairs)[: config.n_splits])]
+    drawn = rng.permutation(n_pairs)[:n_folds]
+    return [pairs[index] for index in sorted(drawn)]
 
 
-def _in_sessions(config: BySession, key: str, table: pd.DataFrame) -> pd.DataFrame:
-    kept = [
-        rows[
-            rows["session"].isin(
-                select(getattr(config, key), rows["session"], f"session of subject {subject} named")
-            )
-        ]
-        for subject, rows in table.groupby("subject")
-    ]
+def _rows_in_sessions(table: pd.DataFrame, sessions: Sequence[str] | None) -> pd.DataFrame:
+    """Return the rows of the named sessions, which every subject must have. None means all."""
+    kept = []
+    for subject, rows in table.groupby("subject"):
+        names = select(sessions, rows["session"], f"session of subject {subject} named")
+        kept.append(rows[rows["session"].isin(names)])
     return pd.concat(kept).sort_index()

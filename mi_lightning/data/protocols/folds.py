@@ -1,5 +1,10 @@
-"""Completes a protocol's holdouts into folds: validation, pre-training and unlabelled trials."""
+"""Build the folds of a run, and the inner folds of a hyperparameter search.
 
+A protocol chooses each fold's test trials. This module then chooses which of the other trials
+train, which validate, and which pre-train. The trials for pre-training are called the fold's pool.
+"""
+
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
@@ -12,227 +17,339 @@ from mi_lightning.data.names import in_order
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.cross_session import cross_session
 from mi_lightning.data.protocols.cross_subject import cross_subject
-from mi_lightning.data.protocols.outer_split import Holdout
+from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.data.protocols.validation import cross_validation_masks, validation_mask
 from mi_lightning.data.protocols.within_session import within_session
 from mi_lightning.errors import UserError, listing
 
+_SEARCH_VAL_FRACTION = 0.2  # A search validates on this share if the fold has no validation trials.
+
 
 def _no_trials() -> np.ndarray:
+    """Return an empty array of trial indices."""
     return np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Indices into Trials. `train`, `val` and `test` are disjoint."""
+    """One division of the trials, as indices into `Trials`. `train`, `val` and `test` are disjoint.
+
+    Attributes:
+        name: The fold's name in folders and reports, such as "subject-3".
+        train: The trials that the preprocessing and the model are fitted to.
+        val: The trials for validation, which may be none.
+        test: The trials that are scored. `protocol=final` has none.
+        pretrain: The trials for pre-training, with `pretrain=others` or `pretrain=pooled`.
+        unlabelled: The trials whose signal, but not their labels, a transductive objective may use.
+    """
 
     name: str
     train: np.ndarray
     val: np.ndarray = field(default_factory=_no_trials)
     test: np.ndarray = field(default_factory=_no_trials)
     pretrain: np.ndarray = field(default_factory=_no_trials)
-    unlabelled: np.ndarray = field(default_factory=_no_trials)  # for transductive objectives
+    unlabelled: np.ndarray = field(default_factory=_no_trials)
 
     def blind(self) -> "Fold":
-        """All that fitting is told."""
+        """Return a copy without the test trials. The code that fits a model gets only this copy."""
         return replace(self, test=_no_trials())
 
 
 @dataclass(frozen=True)
 class SplitSettings:
-    """All of a config that its folds depend on."""
+    """The parts of a config that its folds depend on.
+
+    Attributes:
+        protocol: The `protocol` settings.
+        pretraining: The kind of pre-training, such as "others", or None if this model has none.
+        calibration_trials: How many of the tested subject's trials may train, if that is limited.
+        is_uncalibrated: Whether none of the tested subject's trials may train.
+        uses_unlabelled: Whether an objective uses the test trials without their labels.
+    """
 
     protocol: Protocol
-    pretraining: str | None  # the kind, if this model has any
+    pretraining: str | None
     calibration_trials: int | None
     is_uncalibrated: bool
     uses_unlabelled: bool
 
     @classmethod
     def of(cls, config: Config) -> "SplitSettings":
+        """Take these settings from a full config."""
+        # A classical model cannot be pre-trained. It uses the pool only if nothing else trains it.
         pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
         return cls(
-            config.protocol,
-            pretrain.name if pretrain else None,
-            config.calibration_trials,
-            config.is_uncalibrated,
-            config.uses_unlabelled,
+            protocol=config.protocol,
+            pretraining=pretrain.name if pretrain else None,
+            calibration_trials=config.calibration_trials,
+            is_uncalibrated=config.is_uncalibrated,
+            uses_unlabelled=config.uses_unlabelled,
         )
 
 
-_latest: dict[tuple[str, bytes], list[Fold]] = {}
+_last_folds: dict[tuple[str, bytes], list[Fold]] = {}  # holds only the latest `make_folds` result
 
 
 def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
-    """The folds of the config's protocol, over this table of trials.
+    """Divide the trials into the folds of the config's protocol.
 
-    The latest result is remembered, because a search plans every trial and most split alike.
+    The latest result is remembered, because a search plans many configs that have the same folds.
+
+    Args:
+        config: The run's full config.
+        table: `Trials.table`, which has one row for each trial.
+
+    Raises:
+        UserError: If the protocol cannot divide this data, or a fold cannot train on every class.
     """
-    splitting = SplitSettings.of(config)
-    key = repr(splitting), pd.util.hash_pandas_object(table).to_numpy().tobytes()
-    folds = _latest.get(key)
+    settings = SplitSettings.of(config)
+    key = repr(settings), pd.util.hash_pandas_object(table).to_numpy().tobytes()
+    folds = _last_folds.get(key)
     if folds is None:
-        folds = _split(splitting, table)
-        _latest.clear()
-        _latest[key] = folds
+        folds = _build_folds(settings, table)
+        _last_folds.clear()
+        _last_folds[key] = folds
     return list(folds)
 
 
-def _split(config: SplitSettings, table: pd.DataFrame) -> list[Fold]:
+def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
+    """Complete each of the protocol's outer splits into a fold."""
     folds: list[Fold] = []
-    numbers, people, learnable = [], [], np.zeros(len(table), bool)
-    for holdout in _holdouts(config.protocol, table):
-        test = holdout.test.index.to_numpy()
+    split_numbers, subjects = [], []
+    is_trainable = np.zeros(len(table), bool)  # whether any fold may learn from each trial
+    for split in _outer_splits(settings.protocol, table):
+        test = split.test.index.to_numpy()
         if len(folds) == MAX_FOLDS:
-            raise UserError(f"This protocol gives more than the limit of {MAX_FOLDS:,} folds.")
-        if not len(test) and config.protocol.name != "final":
-            raise UserError(f"{holdout.name} has too few trials to test any.")
-        learnable[holdout.rest.index] = True
-        fold = _training_part(config, holdout, table)
-        unlabelled = test if config.uses_unlabelled else _no_trials()
-        folds.append(replace(fold, test=test, unlabelled=unlabelled))
-        numbers.append(holdout.split)
-        people.append(holdout.rest["subject"].iloc[0])
-    if config.pretraining not in ("others", "pooled"):
-        return folds
-    if config.pretraining == "pooled" and not _pool_leaves_person_out(config, table):
-        pools = {
-            number: np.concatenate(
-                [f.train for f, n in zip(folds, numbers, strict=True) if n == number]
+            raise UserError(
+                f"This protocol gives more than the limit of {MAX_FOLDS:,} folds. Lower "
+                "protocol.n_splits, or choose fewer subjects with data.subjects."
             )
-            for number in set(numbers)
-        }
-        return [replace(fold, pretrain=pools[n]) for fold, n in zip(folds, numbers, strict=True)]
-    for index, person in enumerate(people):
-        pool = _others(config, person, table, learnable)
-        folds[index] = replace(folds[index], pretrain=pool)
-        if config.is_uncalibrated:  # the preprocessing and classical models learn from the pool too
-            folds[index] = replace(folds[index], train=pool)
-            _check_classes(folds[index], table)
-    return folds
+        if not len(test) and settings.protocol.name != "final":
+            raise UserError(
+                f"Fold {split.name} has too few trials to test any. Choose another protocol, or "
+                "add more trials."
+            )
+        is_trainable[split.train_and_val.index] = True
+        fold = _choose_train_and_val(settings, split, table)
+        unlabelled = test if settings.uses_unlabelled else _no_trials()
+        folds.append(replace(fold, test=test, unlabelled=unlabelled))
+        split_numbers.append(split.number)
+        subjects.append(split.train_and_val["subject"].iloc[0])
+
+    if settings.pretraining not in ("others", "pooled"):
+        return folds
+    if settings.pretraining == "pooled" and not _pool_must_exclude_subject(settings, table):
+        return _with_shared_pools(folds, split_numbers)
+    return [
+        _with_pool_of_others(fold, subject, settings, table, is_trainable)
+        for fold, subject in zip(folds, subjects, strict=True)
+    ]
 
 
-def _training_part(config: SplitSettings, holdout: Holdout, table: pd.DataFrame) -> Fold:
-    if config.is_uncalibrated:
-        return Fold(holdout.name, _no_trials())
-    rest, protocol = holdout.rest, config.protocol
-    if protocol.calibration_trials:  # only protocol=final has several people here
-        parts = [_calibration(own, config, holdout.name) for _, own in rest.groupby("subject")]
-        rest = pd.concat(parts).sort_index()
-    elif config.calibration_trials:
-        rest = _calibration(rest, config, holdout.name)
-    fraction = protocol.val_fraction / (1 - (getattr(protocol, "test_fraction", 0) or 0))
-    fold = _with_validation(holdout.name, rest, fraction, protocol)
-    _check_classes(fold, table)
+def _outer_splits(protocol: Protocol, table: pd.DataFrame) -> Iterator[OuterSplit]:
+    """Call the function that implements this protocol."""
+    match protocol:
+        case CrossSession():
+            return cross_session(protocol, table)
+        case WithinSession():
+            return within_session(protocol, table)
+        case Final():
+            return iter([OuterSplit("final", train_and_val=table, test=table[:0])])
+    return cross_subject(protocol, table)
+
+
+def _choose_train_and_val(settings: SplitSettings, split: OuterSplit, table: pd.DataFrame) -> Fold:
+    """Return a fold that has only training and validation trials, within any calibration limit."""
+    if settings.is_uncalibrated:
+        return Fold(split.name, _no_trials())
+    rows, protocol = split.train_and_val, settings.protocol
+    if protocol.calibration_trials:
+        # The limit applies to each subject. Only protocol=final has more than one subject here.
+        by_subject = [
+            _calibration_rows(subject_rows, settings, split.name)
+            for _, subject_rows in rows.groupby("subject")
+        ]
+        rows = pd.concat(by_subject).sort_index()
+    elif settings.calibration_trials:
+        rows = _calibration_rows(rows, settings, split.name)
+    # With a test_fraction, val_fraction is a share of all trials, and not only of these rows.
+    test_fraction = getattr(protocol, "test_fraction", None) or 0
+    fraction = protocol.val_fraction / (1 - test_fraction)
+    fold = _split_off_validation(split.name, rows, fraction, protocol)
+    _check_every_class_trains(fold, table)
     return fold
 
 
-def _pool_leaves_person_out(config: SplitSettings, table: pd.DataFrame) -> bool:
-    """Calibration limits the tested person alone, so everyone cannot share one pool."""
-    is_limited = config.protocol.calibration_trials is not None
-    has_others = config.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
-    return config.is_uncalibrated or (is_limited and has_others)
-
-
-def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
-    """What a search may use of a fold: its training and validation trials, and nothing else."""
-    rows = table.iloc[np.union1d(fold.train, fold.val)]
-    if n_splits == 1:
-        inner = [fold if len(fold.val) else _with_validation(fold.name, rows, 0.2, protocol)]
-    else:
-        parts = cross_validation_masks(rows, n_splits, protocol)
-        inner = [_masked(fold.name, rows, mask) for mask in parts]
-    for part in inner:
-        _check_classes(part, table)
-    return [
-        Fold(
-            fold.name,
-            part.train,
-            part.val,
-            pretrain=fold.pretrain[~np.isin(fold.pretrain, part.val)],
-            unlabelled=part.val,
+def _calibration_rows(rows: pd.DataFrame, settings: SplitSettings, fold_name: str) -> pd.DataFrame:
+    """Return the rows of the earliest `calibration_trials` trials, balanced over the classes."""
+    n_wanted = settings.calibration_trials or 0
+    n_trials = splitters.trial_numbers(rows).nunique()
+    if n_wanted > n_trials:
+        section = "protocol" if settings.protocol.calibration_trials else "pretrain"
+        raise UserError(
+            f"{section}.calibration_trials={n_wanted}, but {fold_name} has only {n_trials} trials "
+            "to train on. Lower that setting."
         )
-        for part in inner
-    ]
+    return splitters.earliest_of_each_class(rows, n_wanted)
 
 
-def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
-    """Folds with one pool get one inner pool too, without any of their validation trials."""
-    pools: dict[tuple[bytes, int], np.ndarray] = {}
-    keys = [fold.pretrain.tobytes() for fold in folds]
-    for key, parts in zip(keys, inner, strict=True):
-        for number, part in enumerate(parts):
-            pool = pools.get((key, number), part.pretrain)
-            pools[key, number] = pool[~np.isin(pool, part.val)]
-    return [
-        [replace(part, pretrain=pools[key, number]) for number, part in enumerate(parts)]
-        for key, parts in zip(keys, inner, strict=True)
-    ]
-
-
-def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -> list[str]:
-    """A drawn subset of pairs can miss subjects, and the mean would then pass for everyone's."""
-    if protocol.name != "l2so":
-        return []
-    tested = table["subject"].iloc[np.concatenate([fold.test for fold in folds])]
-    missed = in_order(table["subject"][~table["subject"].isin(tested)])
-    note = f"No drawn pair tests subject {listing(missed)}. Raise protocol.n_splits to include all."
-    return [note] if missed else []
-
-
-def overlap(folds: list[Fold]) -> bool:
-    """Whether some fold learns from trials that another tests."""
-    tested = np.unique(np.concatenate([fold.test for fold in folds]))
-    return any(np.isin(part, tested).any() for f in folds for part in (f.train, f.val, f.pretrain))
-
-
-def _with_validation(name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol) -> Fold:
+def _split_off_validation(
+    name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol
+) -> Fold:
+    """Return a fold that validates on about `fraction` of the rows, and trains on the others."""
     if not fraction:
         return Fold(name, rows.index.to_numpy())
-    return _masked(name, rows, validation_mask(name, rows, fraction, protocol))
+    return _fold_from_mask(name, rows, validation_mask(name, rows, fraction, protocol))
 
 
-def _masked(name: str, rows: pd.DataFrame, validation: np.ndarray) -> Fold:
-    if not validation.any():
-        raise UserError(f"{name} has too few trials to set any aside for validation.")
-    return Fold(name, rows.index[~validation].to_numpy(), rows.index[validation].to_numpy())
+def _fold_from_mask(name: str, rows: pd.DataFrame, is_val: np.ndarray) -> Fold:
+    """Return a fold that validates on the rows where `is_val` is true, and trains on the others."""
+    if not is_val.any():
+        raise UserError(
+            f"Fold {name} has too few trials to set any aside for validation. Choose a protocol "
+            "that leaves it more training trials."
+        )
+    return Fold(name, rows.index[~is_val].to_numpy(), rows.index[is_val].to_numpy())
 
 
-def _calibration(rows: pd.DataFrame, config: SplitSettings, name: str) -> pd.DataFrame:
-    count, n_trials = config.calibration_trials or 0, splitters.trial_numbers(rows).nunique()
-    if count > n_trials:
-        group = "protocol" if config.protocol.calibration_trials else "pretrain"
-        raise UserError(f"{group}.calibration_trials={count}, but {name} has only {n_trials}.")
-    return splitters.earliest_of_each_class(rows, count)
-
-
-def _others(
-    config: SplitSettings, person: str, table: pd.DataFrame, learnable: np.ndarray
-) -> np.ndarray:
-    pool = np.flatnonzero(learnable & (table["subject"] != person))
-    if not len(pool) or config.protocol.name not in WITHIN_SUBJECT:
-        asker = "protocol.calibration_trials=0" if config.is_uncalibrated else "pretrain=others"
-        raise UserError(f"{asker} needs more than one subject in the data, and a tested one.")
-    return pool
-
-
-def _check_classes(fold: Fold, table: pd.DataFrame) -> None:
+def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
+    """Refuse data with fewer than two classes, or a fold whose training trials lack a class."""
     classes = set(table["label"].unique())
     if len(classes) < 2:
-        raise UserError(f"Training needs two classes or more, but the data has {listing(classes)}.")
-    if missing := classes - set(table["label"].iloc[fold.train].unique()):
         raise UserError(
-            f"{fold.name} would have no training trial of {listing(sorted(missing))}. "
+            f"Training needs two classes or more, but the data has only {listing(classes)}. Check "
+            "the labels and data.events."
+        )
+    missing = classes - set(table["label"].iloc[fold.train].unique())
+    if missing:
+        raise UserError(
+            f"Fold {fold.name} would have no training trial of {listing(sorted(missing))}. "
             "Choose another protocol or split, or leave the class out of data.events."
         )
 
 
-def _holdouts(config: Protocol, table: pd.DataFrame) -> Iterator[Holdout]:
-    match config:
-        case CrossSession():
-            return cross_session(config, table)
-        case WithinSession():
-            return within_session(config, table)
-        case Final():
-            return iter([Holdout("final", table, table[:0])])
-    return cross_subject(config, table)
+def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> bool:
+    """Return whether `pretrain=pooled` must leave the tested subject out of each fold's pool.
+
+    A calibration limit applies only to the tested subject, and the others pre-train with all their
+    trials. So the subjects cannot share one pool then.
+    """
+    is_limited = settings.protocol.calibration_trials is not None
+    has_others = settings.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
+    return settings.is_uncalibrated or (is_limited and has_others)
+
+
+def _with_shared_pools(folds: list[Fold], split_numbers: list[int]) -> list[Fold]:
+    """Let each fold pre-train on the training trials of all folds with its `OuterSplit.number`."""
+    trains_by_number = defaultdict(list)
+    for fold, number in zip(folds, split_numbers, strict=True):
+        trains_by_number[number].append(fold.train)
+    pools = {number: np.concatenate(trains) for number, trains in trains_by_number.items()}
+    return [
+        replace(fold, pretrain=pools[number])
+        for fold, number in zip(folds, split_numbers, strict=True)
+    ]
+
+
+def _with_pool_of_others(
+    fold: Fold, subject: str, settings: SplitSettings, table: pd.DataFrame, is_trainable: np.ndarray
+) -> Fold:
+    """Let the fold of `subject` pre-train on the trainable trials of all the other subjects."""
+    pool = np.flatnonzero(is_trainable & (table["subject"] != subject))
+    if not len(pool) or settings.protocol.name not in WITHIN_SUBJECT:
+        setting = "protocol.calibration_trials=0" if settings.is_uncalibrated else "pretrain=others"
+        raise UserError(
+            f"{setting} learns from other subjects than the tested one. So it needs more than one "
+            "subject in the data, and a protocol that tests each subject separately, such as "
+            "cross_session or within_session."
+        )
+    fold = replace(fold, pretrain=pool)
+    if settings.is_uncalibrated:
+        # The subject has no training trials, so preprocessing and classical models need the pool.
+        fold = replace(fold, train=pool)
+        _check_every_class_trains(fold, table)
+    return fold
+
+
+def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
+    """Divide a fold's training and validation trials for a search, which never sees its test part.
+
+    Args:
+        fold: The outer fold.
+        table: The table of all trials.
+        protocol: The `protocol` settings, which say how validation trials are chosen.
+        n_splits: The number of inner folds. With 1, the fold's own validation trials are used if it
+            has any. There are fewer inner folds if there are too few subjects or runs.
+
+    Returns:
+        Folds without test trials. In each, the validation trials stand in for the test trials: they
+        are the unlabelled trials, and they are removed from the pre-training pool.
+    """
+    rows = table.iloc[np.union1d(fold.train, fold.val)]
+    if n_splits > 1:
+        masks = cross_validation_masks(rows, n_splits, protocol)
+        splits = [_fold_from_mask(fold.name, rows, mask) for mask in masks]
+    elif len(fold.val):
+        splits = [fold]
+    else:
+        splits = [_split_off_validation(fold.name, rows, _SEARCH_VAL_FRACTION, protocol)]
+    inner = []
+    for split in splits:
+        _check_every_class_trains(split, table)
+        pool = fold.pretrain[~np.isin(fold.pretrain, split.val)]
+        inner.append(Fold(fold.name, split.train, split.val, pretrain=pool, unlabelled=split.val))
+    return inner
+
+
+def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
+    """Let folds that share a pre-training pool share it in a search too, so it trains only once.
+
+    Args:
+        folds: The outer folds.
+        inner: For each outer fold, its result from `inner_folds`.
+
+    Returns:
+        A copy of `inner` with new pools. Where outer folds share a pool, their inner folds at the
+        same position share one too, which holds none of their validation trials.
+    """
+    pool_ids = [fold.pretrain.tobytes() for fold in folds]
+    shared: dict[tuple[bytes, int], np.ndarray] = {}
+    for pool_id, splits in zip(pool_ids, inner, strict=True):
+        for position, split in enumerate(splits):
+            pool = shared.get((pool_id, position), split.pretrain)
+            shared[pool_id, position] = pool[~np.isin(pool, split.val)]
+    result = []
+    for pool_id, splits in zip(pool_ids, inner, strict=True):
+        result.append([replace(fold, pretrain=shared[pool_id, i]) for i, fold in enumerate(splits)])
+    return result
+
+
+def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -> list[str]:
+    """Return a note if the pairs that `protocol=l2so` drew leave some subjects untested.
+
+    Without it, the user would take the mean score for a mean over all subjects.
+
+    Args:
+        protocol: The `protocol` settings. Any other protocol gets no note.
+        folds: The run's folds.
+        table: The table of all trials.
+    """
+    if protocol.name != "l2so":
+        return []
+    tested = table["subject"].iloc[np.concatenate([fold.test for fold in folds])]
+    untested = in_order(table["subject"][~table["subject"].isin(tested)])
+    if not untested:
+        return []
+    return [
+        f"No drawn pair tests subject {listing(untested)}, so the mean score does not cover "
+        "everyone. Raise protocol.n_splits to draw more pairs of subjects."
+    ]
+
+
+def overlap(folds: list[Fold]) -> bool:
+    """Return whether some fold trains, validates or pre-trains on trials that another one tests."""
+    tested = np.unique(np.concatenate([fold.test for fold in folds]))
+    for fold in folds:
+        if any(np.isin(part, tested).any() for part in (fold.train, fold.val, fold.pretrain)):
+            return True
+    return False

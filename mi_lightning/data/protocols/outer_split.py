@@ -1,4 +1,4 @@
-"""What a protocol gives. Each is a pure function of the trial table, in a file beside this."""
+"""Define the result of a protocol. Each protocol is a pure function from the trial table to it."""
 
 from dataclasses import dataclass
 
@@ -6,10 +6,18 @@ import pandas as pd
 
 
 @dataclass(frozen=True)
-class Holdout:
-    """A fold before its validation part is set aside."""
+class OuterSplit:
+    """A fold's test trials and its other trials, before any are set aside for validation.
+
+    Attributes:
+        name: The fold's name, such as "subject-3".
+        train_and_val: The rows of the trial table that the fold may learn from.
+        test: The rows that it tests.
+        number: Outer splits with the same number never test one another's `train_and_val`, so they
+            can share one pre-training.
+    """
 
     name: str
-    rest: pd.DataFrame
+    train_and_val: pd.DataFrame
     test: pd.DataFrame
-    split: int = 0  # holdouts with the same number never test one another's `rest`
+    number: int = 0

@@ -1,4 +1,9 @@
-"""Ways to divide rows of the trial table. None of them parts the trials of a group."""
+"""Divide rows of the trial table at random, by time, by run or by subject.
+
+The `group` column marks trials that are not independent, such as the windows of one trial. A
+function here that returns a mask never separates the rows of a group. A mask is a boolean array
+with one entry for each of the given rows.
+"""
 
 from collections.abc import Iterator
 
@@ -7,74 +12,107 @@ import pandas as pd
 
 from mi_lightning.data.names import in_order
 
-Rng = np.random.Generator
 
+def n_held_out(count: int, fraction: float) -> int:
+    """Return how many of `count` items to hold out: about `fraction` of them.
 
-def share_of(count: int, fraction: float) -> int:
-    """At least one, and never all."""
+    At least one item is held out, but never all. So a single item is not held out.
+    """
     return min(max(round(count * fraction), 1), count - 1)
 
 
 def groups_by_class(rows: pd.DataFrame) -> list[np.ndarray]:
-    """Each class's groups in time order. A group counts for the class of its first trial."""
-    firsts = rows.drop_duplicates("group")
-    return [part["group"].to_numpy() for _, part in firsts.groupby("label")]
+    """Return an array of group numbers for each class, in time order.
+
+    A group counts for the class of its first trial.
+    """
+    first_rows = rows.drop_duplicates("group")
+    return [of_class["group"].to_numpy() for _, of_class in first_rows.groupby("label")]
 
 
-def stratified_share(rows: pd.DataFrame, fraction: float, rng: Rng) -> np.ndarray:
-    """A mask of about `fraction` of each class. A class with a single group keeps it."""
-    picks = [rng.permutation(g)[: share_of(len(g), fraction)] for g in groups_by_class(rows)]
-    return rows["group"].isin(np.concatenate(picks)).to_numpy()
+def stratified_share(rows: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
+    """Return a mask of a random `fraction` of each class's groups.
+
+    If a class has only one group, that group is never chosen, so the class can still train.
+    """
+    chosen = []
+    for groups in groups_by_class(rows):
+        chosen.append(rng.permutation(groups)[: n_held_out(len(groups), fraction)])
+    return rows["group"].isin(np.concatenate(chosen)).to_numpy()
 
 
-def stratified_folds(rows: pd.DataFrame, n_splits: int, rng: Rng) -> Iterator[np.ndarray]:
-    """Masks that share out each class's groups like a deck of cards."""
-    deck = np.concatenate([rng.permutation(groups) for groups in groups_by_class(rows)])
+def stratified_folds(
+    rows: pd.DataFrame, n_splits: int, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Yield the mask of the held-out rows for each fold of a stratified cross-validation.
+
+    Each class's groups are shuffled and then given to the `n_splits` folds in turn. So every row is
+    held out exactly once.
+    """
+    shuffled = np.concatenate([rng.permutation(groups) for groups in groups_by_class(rows)])
     for split in range(n_splits):
-        yield rows["group"].isin(deck[split::n_splits]).to_numpy()
+        yield rows["group"].isin(shuffled[split::n_splits]).to_numpy()
 
 
 def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
-    """Each row's block: the fewest neighbouring runs with every class. The rest join the last.
+    """Join consecutive runs into blocks, each of which has every class.
 
-    In a session of one run, each unbroken stretch of one class stands for a run.
+    A block ends as soon as it has every class. Runs that are left over join the last block. If
+    there is only one run, each unbroken stretch of one class is treated as a run.
+
+    Returns:
+        Each row's block number, counted from 0.
     """
-    if len(runs := in_order(rows["run"])) > 1:
-        piece = pd.Index(runs).get_indexer(rows["run"])
-    else:
-        label = rows.groupby("group")["label"].transform("first")
-        piece = (
-            label.ne(label.shift()).cumsum().groupby(rows["group"]).transform("first").to_numpy()
-        )
-    classes, seen, n_whole = set(rows["label"]), set(), 0
-    block = np.zeros(len(rows), np.int64)
-    for number, labels in rows["label"].groupby(piece):
-        block[piece == number] = n_whole
-        seen |= set(labels)
-        if seen == classes:
-            seen, n_whole = set(), n_whole + 1
-    return np.minimum(block, n_whole - 1)
+    runs = in_order(rows["run"])
+    run_numbers = pd.Index(runs).get_indexer(rows["run"]) if len(runs) > 1 else _stretches(rows)
+    all_classes = set(rows["label"])
+    classes_in_block = set()
+    n_complete = 0
+    blocks = np.zeros(len(rows), np.int64)
+    for run_number, labels in rows["label"].groupby(run_numbers):
+        blocks[run_numbers == run_number] = n_complete
+        classes_in_block |= set(labels)
+        if classes_in_block == all_classes:
+            classes_in_block = set()
+            n_complete += 1
+    return np.minimum(blocks, n_complete - 1)
+
+
+def _stretches(rows: pd.DataFrame) -> np.ndarray:
+    """Number the unbroken stretches of one class, and return each row's number.
+
+    All the rows of a group take the class and the stretch of the group's first row.
+    """
+    labels = rows.groupby("group")["label"].transform("first")
+    stretch_numbers = labels.ne(labels.shift()).cumsum()
+    return stretch_numbers.groupby(rows["group"]).transform("first").to_numpy()
 
 
 def latest_share(rows: pd.DataFrame, fraction: float) -> np.ndarray:
+    """Return a mask of the last `fraction` of the groups. The rows must be in time order."""
     groups = rows["group"].unique()
-    return rows["group"].isin(groups[len(groups) - share_of(len(groups), fraction) :]).to_numpy()
+    n_earlier = len(groups) - n_held_out(len(groups), fraction)
+    return rows["group"].isin(groups[n_earlier:]).to_numpy()
 
 
-def random_subjects(rows: pd.DataFrame, count: int, rng: Rng) -> np.ndarray:
+def random_subjects(rows: pd.DataFrame, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return a mask of all the rows of `count` subjects, who are chosen at random."""
     subjects = sorted(rows["subject"].unique())
     return rows["subject"].isin(rng.permutation(subjects)[:count]).to_numpy()
 
 
 def trial_numbers(rows: pd.DataFrame) -> pd.Series:
-    """A number for each row, which the windows of one trial share."""
+    """Return a trial number for each row. The windows that were cut from one trial share it."""
     return rows.groupby(["group", "label", "onset"], sort=False, dropna=False).ngroup()
 
 
 def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-    """The rows of `count` trials, with all their windows. The classes take turns."""
+    """Return the rows of `count` early trials, with all their windows.
+
+    The first trial of every class is taken, then the second of every class, and so on.
+    """
     numbers = trial_numbers(rows)
-    firsts = rows[~numbers.duplicated()]
-    turn = firsts.groupby("label").cumcount()
-    chosen = numbers[turn.sort_values(kind="stable").index[:count]]
+    first_windows = rows[~numbers.duplicated()]
+    rank_in_class = first_windows.groupby("label").cumcount()
+    chosen = numbers[rank_in_class.sort_values(kind="stable").index[:count]]
     return rows[numbers.isin(chosen)].sort_index()

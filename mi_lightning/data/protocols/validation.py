@@ -1,4 +1,4 @@
-"""Which of a fold's trials validate: in a run, and in each inner fold of a search."""
+"""Choose which of a fold's trials validate, both for a run and for the inner folds of a search."""
 
 import numpy as np
 import pandas as pd
@@ -11,14 +11,30 @@ from mi_lightning.errors import UserError
 def validation_mask(
     name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol
 ) -> np.ndarray:
+    """Choose the rows that a fold sets aside for validation.
+
+    If the rows have several subjects, whole subjects validate. For a single subject, they are the
+    latest runs with `protocol.val_by=run`, or the latest trials with a chronological split.
+    Otherwise they are a random share of each class.
+
+    Args:
+        name: The fold's name. It is part of the random seed, so each fold draws differently.
+        rows: The rows of the trial table that the fold may learn from.
+        fraction: About what share of them to set aside.
+        protocol: The `protocol` settings.
+
+    Returns:
+        A boolean array that is true for the validation rows.
+    """
     rng = np.random.default_rng([protocol.seed, *name.encode()])
     n_subjects = rows["subject"].nunique()
     if n_subjects > 1:
-        return splitters.random_subjects(rows, splitters.share_of(n_subjects, fraction), rng)
+        return splitters.random_subjects(rows, splitters.n_held_out(n_subjects, fraction), rng)
     if protocol.val_by == "run":
-        block = _blocks(rows)
-        return block > block.max() - splitters.share_of(block.max() + 1, fraction)
-    if getattr(protocol, "split", None) == "chronological":
+        blocks = _blocks_of_runs(rows)
+        n_blocks = blocks.max() + 1
+        return blocks >= n_blocks - splitters.n_held_out(n_blocks, fraction)
+    if _is_chronological(protocol):
         return splitters.latest_share(rows, fraction)
     return splitters.stratified_share(rows, fraction, rng)
 
@@ -26,29 +42,59 @@ def validation_mask(
 def cross_validation_masks(
     rows: pd.DataFrame, n_splits: int, protocol: Protocol
 ) -> list[np.ndarray]:
-    if getattr(protocol, "split", None) == "chronological":
+    """Choose the validation rows of each inner fold, so that every row validates exactly once.
+
+    If the rows have several subjects, whole subjects validate. For a single subject, whole runs do
+    with `protocol.val_by=run`, and otherwise a random share of each class.
+
+    Args:
+        rows: The rows of the trial table that the outer fold may learn from.
+        n_splits: The number of inner folds. There are fewer if there are too few subjects or runs.
+        protocol: The `protocol` settings.
+
+    Returns:
+        For each inner fold, a boolean array that is true for its validation rows.
+
+    Raises:
+        UserError: If the protocol's split is chronological.
+    """
+    if _is_chronological(protocol):
         raise UserError(
-            "Inner cross-validation would undo the time order: set sweep.inner_splits=1."
+            "protocol.split=chronological keeps the trials in time order, but inner "
+            "cross-validation would mix early and late ones. Set sweep.inner_splits=1."
         )
     rng = np.random.default_rng(protocol.seed)
     subjects = rng.permutation(sorted(rows["subject"].unique()))
-    if len(subjects) == 1 and protocol.val_by == "run":
-        block = _blocks(rows)
-        return [block % n_splits == i for i in range(min(n_splits, block.max() + 1))]
-    if len(subjects) == 1:
-        return list(splitters.stratified_folds(rows, n_splits, rng))
-    n_splits = min(n_splits, len(subjects))
-    return [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
+    if len(subjects) > 1:
+        n_splits = min(n_splits, len(subjects))
+        return [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
+    if protocol.val_by == "run":
+        blocks = _blocks_of_runs(rows)
+        return [blocks % n_splits == i for i in range(min(n_splits, blocks.max() + 1))]
+    return list(splitters.stratified_folds(rows, n_splits, rng))
 
 
-def _blocks(rows: pd.DataFrame) -> np.ndarray:
-    """Neighbouring runs that have every class between them, through all of a subject's sessions."""
+def _is_chronological(protocol: Protocol) -> bool:
+    """Return whether `protocol.split` is chronological. Not every protocol has that key."""
+    return getattr(protocol, "split", None) == "chronological"
+
+
+def _blocks_of_runs(rows: pd.DataFrame) -> np.ndarray:
+    """Join one subject's consecutive runs into blocks that have every class, across sessions.
+
+    Returns:
+        Each row's block number, counted from 0.
+
+    Raises:
+        UserError: If the runs make fewer than two blocks.
+    """
     runs = rows["session"] + " " + rows["run"]
     if runs.nunique() > 1:
-        block = splitters.blocks_with_every_class(rows.assign(run=runs))
-        if block.any():
-            return block
+        blocks = splitters.blocks_with_every_class(rows.assign(run=runs))
+        if blocks.max() > 0:
+            return blocks
     raise UserError(
-        f"Subject {rows['subject'].iloc[0]} has too few training runs to validate on some with "
-        "every class, and train on the rest. Set protocol.val_by=trial."
+        f"Subject {rows['subject'].iloc[0]} has too few training runs for protocol.val_by=run. "
+        "Both the runs that train and the runs that validate must have every class. Set "
+        "protocol.val_by=trial."
     )

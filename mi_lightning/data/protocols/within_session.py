@@ -1,84 +1,172 @@
-"""Each session on its own, or each subject's sessions pooled, split by trial, run or time."""
+"""Implement `protocol=within_session`, which trains and tests on parts of the same session.
+
+With `pool_sessions`, as in `protocol=within_subject`, all of a subject's sessions count as one.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from mi_lightning.config.protocols import (
-    WithinSession,
-)
+from mi_lightning.config.protocols import WithinSession
 from mi_lightning.data.names import in_order
 from mi_lightning.data.protocols import splitters
-from mi_lightning.data.protocols.outer_split import Holdout
+from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.errors import UserError
 
+_DEFAULT_SPLITS = 5
 
-def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[Holdout]:
+
+def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[OuterSplit]:
+    """Yield the splits of each session, or of each subject if the sessions are pooled.
+
+    Args:
+        config: The protocol's settings. Its `split` says whether to divide by trial, run or time.
+        table: The table of all trials.
+
+    Raises:
+        UserError: If a session has too few trials or runs for the splits.
+    """
     for subject in in_order(table["subject"]):
-        own = table[table["subject"] == subject]
-        sessions = {name: own[own["session"] == name] for name in in_order(own["session"])}
+        subject_rows = table[table["subject"] == subject]
+        sessions = {
+            session: subject_rows[subject_rows["session"] == session]
+            for session in in_order(subject_rows["session"])
+        }
         if config.pool_sessions:
             rows = pd.concat(sessions.values())
-            yield from _holdouts(config, rows, f"subject-{subject}", f"subject {subject}")
-            continue
-        for session, rows in sessions.items():
-            name = f"subject-{subject}_session-{session}"
-            yield from _holdouts(config, rows, name, f"subject {subject}, session {session}")
+            yield from _split_rows(config, rows, f"subject-{subject}", f"Subject {subject}")
+        else:
+            for session, rows in sessions.items():
+                name = f"subject-{subject}_session-{session}"
+                yield from _split_rows(config, rows, name, f"Subject {subject}, session {session}")
 
 
-def _holdouts(
-    config: WithinSession, rows: pd.DataFrame, name: str, where: str
-) -> Iterator[Holdout]:
-    named = rows
-    if config.pool_sessions:  # each session numbers its runs afresh
-        named = rows.assign(run=rows["session"] + " " + rows["run"])
-    for split, (rest, test) in enumerate(_masks(config, named, where), 1):
-        yield Holdout(f"{name}_split-{split}", rows[rest], rows[test], split)
+def _split_rows(
+    config: WithinSession, rows: pd.DataFrame, name: str, title: str
+) -> Iterator[OuterSplit]:
+    """Yield the splits of one session or one pooled subject.
+
+    Args:
+        config: The protocol's settings.
+        rows: The rows of the trial table to divide.
+        name: The start of each fold's name.
+        title: What error messages call these rows.
+    """
+    with_unique_runs = rows
+    if config.pool_sessions:  # Different sessions can have runs with the same name.
+        with_unique_runs = rows.assign(run=rows["session"] + " " + rows["run"])
+    masks = _train_and_test_masks(config, with_unique_runs, title)
+    for number, (is_train, is_test) in enumerate(masks, 1):
+        yield OuterSplit(f"{name}_split-{number}", rows[is_train], rows[is_test], number)
 
 
-def _masks(
-    config: WithinSession, rows: pd.DataFrame, where: str
+def _train_and_test_masks(
+    config: WithinSession, rows: pd.DataFrame, title: str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    def count(most: int, of: str, default: int = 5, least: int = 2) -> int:
-        n_splits = config.n_splits or max(min(default, most), least)
-        if n_splits > most:
-            raise UserError(
-                f"{where} has too few {of} for {n_splits} {config.split} splits: it allows {most}. "
-                "Lower protocol.n_splits, or change protocol.split. "
-                "(Windows of one block count once.)"
-            )
-        return n_splits
-
-    if config.split == "official":
-        test = rows["official_test"].to_numpy()
-        if test.all() or not test.any():
-            raise UserError(
-                f"{where} is not split into official training and test runs. If the data set holds "
-                "whole sessions out, use protocol=cross_session; if not, change protocol.split."
-            )
-        return [(~test, test)]
-    rng = np.random.default_rng(config.seed)
+    """Return two boolean masks for each split: the rows to learn from, and the rows to test."""
     if config.split == "chronological":
-        if config.test_fraction:
-            test = splitters.latest_share(rows, config.test_fraction)
-            return [(~test, test)]
-        order = pd.factorize(rows["group"])[0]
-        n_blocks = count(order.max(), "trials", least=1) + 1
-        block = order * n_blocks // (order.max() + 1)
-        return [(block < number, block == number) for number in range(1, n_blocks)]
-    if config.split == "by_run":
-        runs = in_order(rows["run"])
-        n_splits = count(len(runs), "runs", default=len(runs))
-        tests = [rows["run"].isin(runs[i::n_splits]).to_numpy() for i in range(n_splits)]
+        return _chronological_masks(config, rows, title)
+    if config.split == "official":
+        test_masks = [_official_test_mask(rows, title)]
+    elif config.split == "by_run":
+        test_masks = _test_masks_by_run(config, rows, title)
     elif config.split == "by_block":
-        block = splitters.blocks_with_every_class(rows)
-        n_splits = count(block.max() + 1, "blocks of neighbouring runs with every class")
-        tests = [block * n_splits // (block.max() + 1) == i for i in range(n_splits)]
-    elif config.test_fraction:
-        repeats = range(config.n_splits or 5)
-        tests = [splitters.stratified_share(rows, config.test_fraction, rng) for _ in repeats]
+        test_masks = _test_masks_by_block(config, rows, title)
     else:
-        fewest = min(map(len, splitters.groups_by_class(rows)))
-        tests = list(splitters.stratified_folds(rows, count(fewest, "trials of a class"), rng))
-    return [(~test, test) for test in tests]
+        test_masks = _stratified_test_masks(config, rows, title)
+    return [(~is_test, is_test) for is_test in test_masks]
+
+
+def _chronological_masks(
+    config: WithinSession, rows: pd.DataFrame, title: str
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return (train, test) masks in which the test trials always come after the training trials.
+
+    With a `test_fraction`, one split tests the latest trials. Otherwise the rows are cut into
+    consecutive parts, and each part after the first is tested on all the parts before it.
+    """
+    if config.test_fraction:
+        is_test = splitters.latest_share(rows, config.test_fraction)
+        return [(~is_test, is_test)]
+    group_order, groups = pd.factorize(rows["group"])
+    n_parts = _choose_n_splits(config, title, len(groups) - 1, "trials", minimum=1) + 1
+    part = group_order * n_parts // len(groups)
+    return [(part < number, part == number) for number in range(1, n_parts)]
+
+
+def _official_test_mask(rows: pd.DataFrame, title: str) -> np.ndarray:
+    """Return a mask of the rows that the data set's authors hold out for testing."""
+    is_test = rows["official_test"].to_numpy()
+    if is_test.all() or not is_test.any():
+        raise UserError(
+            f"{title} is not split into official training and test runs. If the data set holds "
+            "whole sessions out, use protocol=cross_session. Otherwise change protocol.split."
+        )
+    return is_test
+
+
+def _test_masks_by_run(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
+    """Give the runs to the splits in turn. By default, each split tests a single run."""
+    runs = in_order(rows["run"])
+    n_splits = _choose_n_splits(config, title, len(runs), "runs", default=len(runs))
+    return [rows["run"].isin(runs[split::n_splits]).to_numpy() for split in range(n_splits)]
+
+
+def _test_masks_by_block(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
+    """Let each split test consecutive runs that together have every class."""
+    blocks = splitters.blocks_with_every_class(rows)
+    n_blocks = blocks.max() + 1
+    unit = "blocks of neighbouring runs with every class"
+    n_splits = _choose_n_splits(config, title, n_blocks, unit)
+    split_of_row = blocks * n_splits // n_blocks
+    return [split_of_row == split for split in range(n_splits)]
+
+
+def _stratified_test_masks(
+    config: WithinSession, rows: pd.DataFrame, title: str
+) -> list[np.ndarray]:
+    """Let each split test a random share of each class.
+
+    With a `test_fraction`, each split draws its trials anew. Otherwise each trial is tested once.
+    """
+    rng = np.random.default_rng(config.seed)
+    if config.test_fraction:
+        n_splits = config.n_splits or _DEFAULT_SPLITS
+        return [
+            splitters.stratified_share(rows, config.test_fraction, rng) for _ in range(n_splits)
+        ]
+    smallest_class = min(len(groups) for groups in splitters.groups_by_class(rows))
+    n_splits = _choose_n_splits(config, title, smallest_class, "trials of a class")
+    return list(splitters.stratified_folds(rows, n_splits, rng))
+
+
+def _choose_n_splits(
+    config: WithinSession,
+    title: str,
+    maximum: int,
+    unit: str,
+    default: int = _DEFAULT_SPLITS,
+    minimum: int = 2,
+) -> int:
+    """Return `protocol.n_splits` if it is set, or else the default, lowered to fit the data.
+
+    Args:
+        config: The protocol's settings.
+        title: What the error message calls the session.
+        maximum: The most splits that the session allows.
+        unit: What limits the splits, for the error message, such as "runs".
+        default: The number of splits if the config sets none.
+        minimum: The default is never lowered below this.
+
+    Raises:
+        UserError: If the number of splits is over `maximum`.
+    """
+    n_splits = config.n_splits or max(min(default, maximum), minimum)
+    if n_splits > maximum:
+        raise UserError(
+            f"{title} has too few {unit} for {n_splits} {config.split} splits: it allows "
+            f"{maximum}. Lower protocol.n_splits, or change protocol.split. Windows that were cut "
+            "from the same trial or block count only once."
+        )
+    return n_splits

@@ -16,7 +16,7 @@ TRANSDUCTIVE = "objective=[domain] objective.domain.transductive=true"
 
 
 def table_of(subjects=4, sessions=2):
-    """A session has 15 trials of one class, and then 5 of the other."""
+    """Return a table in which each session has 15 trials of one class, and then 5 of the other."""
     cells = product(range(1, subjects + 1), range(1, sessions + 1), "a" * 15 + "b" * 5)
     table = pd.DataFrame(cells, columns=["subject", "session", "label"]).astype(str)
     return table.assign(run="1", group=table.index, official_test=False, onset=np.nan)
@@ -27,10 +27,12 @@ def folds_of(overrides, table):
 
 
 def values(table, column, rows):
+    """Return the distinct values that these rows have in a column."""
     return set(table[column].iloc[rows])
 
 
 def inner_of(overrides, table, n_splits):
+    """Return the first fold, and the inner folds that a search would make of it."""
     config = compose(overrides.split())
     fold = make_folds(config, table)[0]
     return fold, inner_folds(fold, table, config.protocol, n_splits)
@@ -110,7 +112,7 @@ def test_a_search_across_subjects_validates_on_each_subject_unseen():
 
 
 def table_of_runs(*runs):
-    """One session, with each run's labels."""
+    """Return the table of one session. Each argument spells the labels of one run."""
     cells = [("1", "1", number, label) for number, run in enumerate(runs, 8) for label in run]
     table = pd.DataFrame(cells, columns=["subject", "session", "run", "label"]).astype(str)
     return table.assign(group=table.index, official_test=False, onset=np.nan)

@@ -1,3 +1,5 @@
+"""Every protocol keeps its test trials apart from all the trials that a fold learns from."""
+
 from itertools import combinations, product
 
 import numpy as np
@@ -25,6 +27,7 @@ ACROSS = ["protocol=loso", "protocol=l2so", "protocol=subject_split"]
 
 
 def table_of(subjects=4, sessions=2, blocks=20, windows=1):
+    """Return a table in which each session has four runs, and its blocks alternate two classes."""
     cells = product(range(1, subjects + 1), range(1, sessions + 1), range(blocks))
     rows = [
         (str(subject), str(session), str(block * 4 // blocks), group, "ab"[block % 2], False)
@@ -41,6 +44,7 @@ def folds_of(overrides, table):
 
 
 def values(table, column, rows):
+    """Return the distinct values that these rows have in a column."""
     return set(table[column].iloc[rows])
 
 
