@@ -1,4 +1,4 @@
-"""Tells when a session's classes are too uneven for a decoder that adapts to that session."""
+"""Warn when a session's classes are too unbalanced for a decoder that adapts to that session."""
 
 from collections.abc import Sequence
 
@@ -7,28 +7,38 @@ import pandas as pd
 
 from mi_lightning.errors import listing
 
-FEWEST_TRIALS = 20  # in fewer, chance alone is often uneven
-MOST_EXCESS = 0.2  # three trials in four of one class exceed this, and so do two long blocks
+# A shorter session is not judged, because chance alone often makes it unbalanced.
+MIN_TRIALS = 20
+# How far a class's share may lie above an equal share. With two classes, a session exceeds this if
+# three trials in four are of one class, or if the classes come in two long blocks.
+MAX_EXCESS_SHARE = 0.2
 
 
 def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
-    """A note on the sessions whose trials so far are, on average, mostly of one class.
+    """Return a note that names the sessions in which one class dominates.
+
+    `align_causal` whitens each trial by the session's trials so far. So this function measures each
+    class's share of the trials so far, and averages it over the last three quarters of the session.
 
     Args:
-        table: The `subject`, `session` and `label` of the trials that are decoded, in their order.
-        classes: The decoder's.
+        table: The `subject`, `session` and `label` of the decoded trials, in the order of decoding.
+        classes: The classes that the decoder knows.
+
+    Returns:
+        One note for all the unbalanced sessions, or an empty list if there are none.
     """
-    uneven = []
-    for (subject, session), own in table.groupby(["subject", "session"], sort=False):
-        is_class = own["label"].to_numpy()[:, None] == np.array(classes)
-        shares = is_class.cumsum(axis=0) / np.arange(1, len(own) + 1)[:, None]
-        excess = shares[len(own) // 4 :].mean(axis=0).max() - 1 / len(classes)
-        if len(own) >= FEWEST_TRIALS and excess > MOST_EXCESS:
-            uneven.append(f"subject {subject} session {session}")
-    if not uneven:
+    unbalanced = []
+    for (subject, session), rows in table.groupby(["subject", "session"], sort=False):
+        is_class = rows["label"].to_numpy()[:, None] == np.array(classes)
+        shares_so_far = is_class.cumsum(axis=0) / np.arange(1, len(rows) + 1)[:, None]
+        largest_share = shares_so_far[len(rows) // 4 :].mean(axis=0).max()
+        if len(rows) >= MIN_TRIALS and largest_share - 1 / len(classes) > MAX_EXCESS_SHARE:
+            unbalanced.append(f"subject {subject} session {session}")
+    if not unbalanced:
         return []
     return [
-        f"In {listing(uneven, 4)} the classes are unbalanced, or come in long blocks. align_causal "
-        "then takes part of a class for a drift and removes it, which costs accuracy. Training "
-        "with preprocess.align_causal.prior=20 adapt=none limits that, and align avoids it."
+        f"In {listing(unbalanced, 4)} the classes are unbalanced, or come in long blocks. The "
+        "align_causal step then mistakes part of the class difference for drift and removes it, "
+        "which lowers the accuracy. To limit this, train with preprocess.align_causal.prior=20 "
+        "adapt=none. To avoid it, use the align step instead."
     ]

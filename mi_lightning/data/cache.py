@@ -1,4 +1,9 @@
-"""Cut trials on disk. They are memory-mapped, so workers share one copy."""
+"""Keep cut trials on disk, so that each set of recordings is read and filtered only once.
+
+A cache entry is a folder that is named after a hash of all that its trials depend on. It holds the
+raw float32 arrays `x` and `eog`, their metadata in `trials.json`, and checksums. The arrays are
+memory-mapped, so all workers share one copy. `load.py` decides what goes into an entry.
+"""
 
 import hashlib
 import json
@@ -19,147 +24,210 @@ import pandas as pd
 from filelock import FileLock
 
 from mi_lightning.data import checksums
-from mi_lightning.data.trials import Trials
+from mi_lightning.data.trials import TRIAL_DIGEST_BYTES, Trials
 from mi_lightning.errors import UserError
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 3
-DEFAULT_GB = 20
-_ENTRY = re.compile(r"[0-9a-f]{24}(\.draft)?")  # anything else in the folder is not ours
-_LIBRARIES = (  # those that read, filter or resample a recording
+DEFAULT_LIMIT_GB = 20
+_BYTES_PER_GB = 1e9
+# Anything in the cache folder that has another name is not ours, and is never deleted.
+_ENTRY_NAME = re.compile(r"[0-9a-f]{24}(\.draft)?")
+# These libraries read, filter or resample a recording, so a new version may change the trials.
+_LIBRARIES = (
     *("mne", "moabb", "scipy", "numpy", "pandas"),
     *("antio", "h5py", "mne-bids", "openpyxl", "pymatreader", "pyxdf"),
 )
 
 
 def cache_root() -> Path:
+    """Return the cache folder: `MI_LIGHTNING_CACHE`, or by default `~/.cache/mi-lightning`.
+
+    If `XDG_CACHE_HOME` is set, it takes the place of `~/.cache`.
+    """
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mi-lightning"
     return Path(os.environ.get("MI_LIGHTNING_CACHE") or default).absolute()
 
 
-def stamps(files: Iterable[Path]) -> list[list[Any]]:
-    stats = {str(path): path.stat() if path.exists() else None for path in files}
-    return [[name, s and s.st_size, s and s.st_mtime_ns] for name, s in stats.items()]
+def file_stamps(files: Iterable[Path]) -> list[list[Any]]:
+    """Return `[path, size, modification time]` for each file, so that a change can be noticed.
+
+    A file that does not exist has None for its size and its time.
+    """
+    stamps: list[list[Any]] = []
+    for path in dict.fromkeys(files):
+        if path.exists():
+            status = path.stat()
+            stamps.append([str(path), status.st_size, status.st_mtime_ns])
+        else:
+            stamps.append([str(path), None, None])
+    return stamps
 
 
-def entry_folder(recipe: Any) -> Path:
-    """Where the trials of `recipe` lie, if they are cached."""
-    key = json.dumps([FORMAT_VERSION, _own_code(), _libraries(), recipe])
-    return cache_root() / hashlib.sha256(key.encode()).hexdigest()[:24]
+def entry_folder(key: Any) -> Path:
+    """Return the folder of the entry for `key`, whether or not it exists yet.
+
+    Args:
+        key: All the settings that the trials depend on, as values that JSON can hold. This function
+            adds the source code of the `data` package and the versions of the libraries.
+    """
+    text = json.dumps([FORMAT_VERSION, _source_code_digest(), _library_versions(), key])
+    return cache_root() / hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def cached(recipe: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
-    """The trials of `recipe`. If need be, `write` fills a folder and describes its arrays."""
-    folder, limit = entry_folder(recipe), size_limit("MI_LIGHTNING_CACHE_GB")
+def read_or_create(key: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
+    """Return the cached trials for `key`, creating the entry if it is missing, stale or damaged.
+
+    The entry is locked meanwhile, so workers that start together create it only once. It is written
+    as a draft and then renamed, so an interruption leaves no partial entry.
+
+    Args:
+        key: All the settings that the trials depend on, as for `entry_folder`.
+        write: A function that writes the arrays into an empty folder, and returns their metadata.
+
+    Returns:
+        The trials, with read-only arrays that are mapped from the entry's files.
+    """
+    folder = entry_folder(key)
+    limit = size_limit("MI_LIGHTNING_CACHE_GB")
     folder.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(folder.with_suffix(".lock")):
-        if trials := _open_if_current(folder):
-            with suppress(OSError):  # a colleague's entry
+        trials = _open_if_current(folder)
+        if trials is not None:
+            # Mark the entry as recently used. That can fail if another user owns it.
+            with suppress(OSError):
                 os.utime(folder)
             return trials
         draft = folder.with_suffix(".draft")
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         try:
-            about = write(draft)
-            (draft / "trials.json").write_text(json.dumps(about), "utf-8")
-            checksums.record(draft)
+            metadata = write(draft)
+            (draft / "trials.json").write_text(json.dumps(metadata), "utf-8")
+            checksums.write_checksums(draft)
             shutil.rmtree(folder, ignore_errors=True)
             draft.rename(folder)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        trials = _open(folder, about)
-        _evict(folder.parent, limit)
+        trials = _open_entry(folder, metadata)
+        _evict_old_entries(folder.parent, limit)
         return trials
 
 
 def _open_if_current(folder: Path) -> Trials | None:
+    """Open an entry. Return None if it is missing or damaged, or if its recordings have changed."""
     if not folder.exists():
         return None
     if not checksums.is_intact(folder):
-        log.warning(f"The cached trials in {folder} are damaged, so they are made again.")
+        log.warning(f"The cached trials in {folder} are damaged, so the data is being read again.")
         return None
     try:
-        about = json.loads((folder / "trials.json").read_text("utf-8"))
-        is_current = about["files"] == stamps(Path(name) for name, *_ in about["files"])
-        return _open(folder, about) if is_current else None
+        metadata = json.loads((folder / "trials.json").read_text("utf-8"))
+        recordings = [Path(name) for name, *_ in metadata["files"]]
+        if file_stamps(recordings) != metadata["files"]:
+            return None
+        return _open_entry(folder, metadata)
     except (OSError, ValueError, KeyError):
         return None
 
 
-def _open(folder: Path, about: dict[str, Any]) -> Trials:
+def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
+    """Map an entry's arrays into memory, and join them with their metadata into `Trials`."""
     arrays = {}
-    for name, shape in about["shapes"].items():
+    for name, shape in metadata["shapes"].items():
         with (folder / name).open("rb") as file:
-            with suppress(OSError):  # where nothing can be locked, nothing is evicted
-                _lock(file, exclusive=False)  # the mapping keeps it for as long as it lives
+            # The shared lock lasts as long as the mapping, and protects the entry from eviction.
+            # A file system without locks needs no protection, because eviction needs a lock too.
+            with suppress(OSError):
+                _lock_file(file, exclusive=False)
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
-    table = pd.DataFrame(about["table"])
+    table = pd.DataFrame(metadata["table"])
+    digest_bytes = np.frombuffer(bytes.fromhex(metadata["digests"]), np.uint8)
     return Trials(
         x=arrays["x"],
         eog=arrays.get("eog"),
-        y=pd.Index(about["classes"]).get_indexer(table["label"]).astype(np.int64),
+        y=pd.Index(metadata["classes"]).get_indexer(table["label"]).astype(np.int64),
         table=table,
-        channels=tuple(about["channels"]),
-        classes=tuple(about["classes"]),
-        sfreq=about["sfreq"],
-        tmin=about["tmin"],
-        digest=about["digest"],
-        fingerprints=np.array(about["fingerprints"], np.int64),
-        signal_digests=np.frombuffer(bytes.fromhex(about["digests"]), np.uint8).reshape(-1, 16),
-        notes=tuple(about["notes"]),
+        channels=tuple(metadata["channels"]),
+        classes=tuple(metadata["classes"]),
+        sfreq=metadata["sfreq"],
+        tmin=metadata["tmin"],
+        digest=metadata["digest"],
+        fingerprints=np.array(metadata["fingerprints"], np.int64),
+        signal_digests=digest_bytes.reshape(-1, TRIAL_DIGEST_BYTES),
+        notes=tuple(metadata["notes"]),
     )
 
 
 def size_limit(*variables: str) -> float:
-    """In bytes, from the first of these environment variables that is set."""
+    """Return a cache's size limit in bytes.
+
+    Args:
+        *variables: Names of environment variables that give a limit in gigabytes. The first one
+            that is set is used. If none is set, the limit is `DEFAULT_LIMIT_GB`.
+
+    Raises:
+        UserError: If the variable's value is negative or not a number.
+    """
     for variable in variables:
-        if text := os.environ.get(variable):
-            with suppress(ValueError):
-                if float(text) >= 0:
-                    return float(text) * 1e9
-            raise UserError(f"{variable} is '{text}'. Set it to a number of gigabytes.")
-    return DEFAULT_GB * 1e9
+        text = os.environ.get(variable)
+        if not text:
+            continue
+        with suppress(ValueError):
+            if float(text) >= 0:
+                return float(text) * _BYTES_PER_GB
+        raise UserError(
+            f"The environment variable {variable} is '{text}'. Set it to a number of gigabytes, "
+            f"such as {DEFAULT_LIMIT_GB}."
+        )
+    return DEFAULT_LIMIT_GB * _BYTES_PER_GB
 
 
-def _evict(root: Path, limit: float) -> None:
-    """The entries used longest ago go first, but none that a process is writing or has mapped."""
+def _evict_old_entries(root: Path, limit: float) -> None:
+    """Delete the least recently used entries until the cache takes at most `limit` bytes.
+
+    An entry that some process is writing or has mapped is never deleted.
+    """
     entries = []
     for folder in root.iterdir():
-        with suppress(OSError):  # another process may be evicting too
-            if _ENTRY.fullmatch(folder.name):
+        with suppress(OSError):  # Another process may be deleting entries too.
+            if _ENTRY_NAME.fullmatch(folder.name):
                 size = sum(file.stat().st_size for file in folder.iterdir())
                 entries.append((folder.stat().st_mtime_ns, size, folder))
     excess = sum(size for _, size, _ in entries) - limit
     for _, size, folder in sorted(entries):
         if excess <= 0:
             return
+        # If either lock is taken, the entry is in use, and the error skips it.
         with suppress(OSError, RuntimeError), FileLock(folder.with_suffix(".lock"), timeout=0):
             with (folder / "x").open("ab") as file:
-                _lock(file, exclusive=True)
+                _lock_file(file, exclusive=True)
             (folder / "x").unlink()
             shutil.rmtree(folder)
             excess -= size
 
 
-def _lock(file: BinaryIO, exclusive: bool) -> None:
-    if sys.platform != "win32":  # which itself refuses to delete a mapped file
+def _lock_file(file: BinaryIO, exclusive: bool) -> None:
+    """Lock an open file without waiting. Raise OSError if another lock is in the way."""
+    if sys.platform != "win32":  # Windows needs no lock, as it refuses to delete a mapped file.
         import fcntl
 
-        fcntl.flock(file, (fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+        mode = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH
+        fcntl.flock(file, mode | fcntl.LOCK_NB)
 
 
 @cache
-def _libraries() -> dict[str, str]:
+def _library_versions() -> dict[str, str]:
+    """Return the version of each of `_LIBRARIES` that is installed."""
     versions = {}
     for name in _LIBRARIES:
-        with suppress(PackageNotFoundError):  # antio is optional
+        with suppress(PackageNotFoundError):  # antio is optional.
             versions[name] = version(name)
     return versions
 
 
 @cache
-def _own_code() -> str:
-    """A mended reader or filter must not be hidden by trials cached before it."""
+def _source_code_digest() -> str:
+    """Hash the `data` package's code, so that a fix to a reader or a filter gives new entries."""
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

@@ -1,4 +1,7 @@
-"""Converts a signal from one set of electrodes to another."""
+"""Convert a signal from one cap, that is, one set of electrodes, to another.
+
+A run needs this when it starts from a decoder or a data set that has other channels.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,76 +9,121 @@ from functools import lru_cache
 
 import numpy as np
 
-from mi_lightning.data.montage import interpolation, positions
+from mi_lightning.data.montage import interpolation_matrix, positions
 from mi_lightning.data.names import channel_key, channel_rows
 from mi_lightning.errors import UserError, listing
 
-REACH_METRES = 0.045  # a little over one step of the 10-10 system
-FEWEST_TO_INTERPOLATE = 3
-FEWEST_IN_COMMON = 2
+# A channel is interpolated only if an electrode lies this near to it. The distance is a little over
+# one step of the 10-10 system.
+MAX_DISTANCE_METRES = 0.045
+MIN_ELECTRODES_TO_INTERPOLATE = 3
+MIN_CHANNELS_IN_COMMON = 2
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """How each wanted channel is made. The three lists together hold all the wanted names."""
+    """How the wanted channels are made from the present ones.
 
-    matrix: np.ndarray  # (wanted, present)
+    Every wanted channel is in exactly one of the three lists.
+
+    Attributes:
+        matrix: The weights, (wanted channel, present channel). `matrix @ x` converts a signal.
+        shared: The channels that both caps have, which are copied.
+        interpolated: The channels that are estimated from the present electrodes.
+        out_of_reach: The channels that are set to zero, because no electrode is known to be near.
+    """
+
+    matrix: np.ndarray
     shared: list[str]
     interpolated: list[str]
-    out_of_reach: list[str]  # these are zero
+    out_of_reach: list[str]
 
     def describe(self) -> str:
-        """A clause such as 'takes C3, C4 by name, and interpolates Cz with MNE'."""
-        parts = []
+        """Return a clause for a note, such as 'takes the shared channels C3, C4 by name'."""
+        clauses = []
         if self.shared:
-            parts.append(f"takes the shared channels {listing(self.shared, 8)} by name")
+            clauses.append(f"takes the shared channels {listing(self.shared, 8)} by name")
         if self.interpolated:
-            parts.append(f"interpolates {listing(self.interpolated, 8)} with MNE")
+            clauses.append(f"interpolates {listing(self.interpolated, 8)} with MNE")
         if self.out_of_reach:
-            parts.append(f"sets {listing(self.out_of_reach, 8)} to zero, as no electrode is near")
-        return ", and ".join(parts)
+            clauses.append(f"sets {listing(self.out_of_reach, 8)} to zero, as no electrode is near")
+        return ", and ".join(clauses)
 
 
 @lru_cache(maxsize=32)
 def convert(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
-    """A wanted channel is taken by its name, or else interpolated if an electrode lies near it."""
-    keys = set(map(channel_key, present))
-    shared = [row for row, name in enumerate(wanted) if channel_key(name) in keys]
+    """Return the conversion from the `present` channels to the `wanted` ones.
+
+    A wanted channel is copied if a present one has its name. Otherwise it is interpolated if a
+    present electrode lies near it, and set to zero if none does.
+
+    Args:
+        present: The names of the signal's channels, in its order.
+        wanted: The names of the channels to make, in their order.
+    """
+    present_keys = set(map(channel_key, present))
+    shared_rows = [row for row, name in enumerate(wanted) if channel_key(name) in present_keys]
+    shared = [wanted[row] for row in shared_rows]
     matrix = np.zeros((len(wanted), len(present)))
-    matrix[shared, channel_rows([wanted[row] for row in shared], present, "The data")] = 1
-    near: dict[int, np.ndarray] = {}
+    matrix[shared_rows, channel_rows(shared, present, "The data")] = 1
+
+    # Looking positions up imports MNE, so it is done only if a channel is missing.
     sources = positions(present) if len(shared) < len(wanted) else {}
-    if len(sources) >= FEWEST_TO_INTERPOLATE:
-        places = np.array(list(sources.values()))
-        for row, place in positions(wanted).items():
-            if row not in shared and np.linalg.norm(places - place, axis=1).min() <= REACH_METRES:
-                near[row] = place
-    if near:
-        both = dict(enumerate([*sources.values(), *near.values()]))
-        weights = interpolation(both, bad=list(both)[len(sources) :])
-        matrix[np.ix_(list(near), list(sources))] = weights[len(sources) :, : len(sources)]
+    targets: dict[int, np.ndarray] = {}
+    if len(sources) >= MIN_ELECTRODES_TO_INTERPOLATE:
+        source_positions = np.array(list(sources.values()))
+        for row, position in positions(wanted).items():
+            distance = np.linalg.norm(source_positions - position, axis=1).min()
+            if row not in shared_rows and distance <= MAX_DISTANCE_METRES:
+                targets[row] = position
+    if targets:
+        # MNE interpolates bad channels, so the targets join the cap as bad ones.
+        joint_cap = dict(enumerate([*sources.values(), *targets.values()]))
+        n_sources = len(sources)
+        weights = interpolation_matrix(joint_cap, bad=list(range(n_sources, len(joint_cap))))
+        matrix[np.ix_(list(targets), list(sources))] = weights[n_sources:, :n_sources]
     return Conversion(
         matrix,
-        shared=[wanted[row] for row in shared],
-        interpolated=[wanted[row] for row in near],
+        shared=shared,
+        interpolated=[wanted[row] for row in targets],
         out_of_reach=[name for row, name in enumerate(wanted) if not matrix[row].any()],
     )
 
 
 def enough_in_common(count: int, *caps: Sequence[str]) -> bool:
-    """Whether `count` channels are at least half of the smallest cap, and not a lone one."""
-    is_whole = all(len(cap) == count for cap in caps)
-    return is_whole or count >= max(min(map(len, caps)) / 2, FEWEST_IN_COMMON)
+    """Return whether `count` matching channels are enough to convert between these caps.
+
+    They are enough if every channel of every cap matches. Otherwise there must be at least two, and
+    at least half as many as the smallest cap has.
+
+    Args:
+        count: The number of channels that match.
+        *caps: The channel names of each cap.
+    """
+    if all(len(cap) == count for cap in caps):
+        return True
+    smallest_cap = min(map(len, caps))
+    return count >= max(smallest_cap / 2, MIN_CHANNELS_IN_COMMON)
 
 
-def require_overlap(present: Sequence[str], wanted: Sequence[str], whose: str) -> None:
-    """Refuse caps that cover different parts of the head. `whose` names the owner of `wanted`."""
-    there, back = convert(tuple(present), tuple(wanted)), convert(tuple(wanted), tuple(present))
-    count = min(len(wanted) - len(there.out_of_reach), len(present) - len(back.out_of_reach))
+def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -> None:
+    """Check that two caps cover about the same part of the head.
+
+    Args:
+        present: The names of the data's channels.
+        wanted: The names of the other cap's channels.
+        owner: What the other cap belongs to, for the message, such as "the decoder".
+
+    Raises:
+        UserError: If too few channels can be copied or interpolated, in either direction.
+    """
+    forward = convert(tuple(present), tuple(wanted))
+    backward = convert(tuple(wanted), tuple(present))
+    count = min(len(wanted) - len(forward.out_of_reach), len(present) - len(backward.out_of_reach))
     if not enough_in_common(count, present, wanted):
         raise UserError(
-            f"The data's channels overlap too little with those of {whose}: only {count} can be "
-            f"matched by name or interpolated. The data has {listing(present, 12)}, and {whose} "
+            f"The data's channels overlap too little with those of {owner}: only {count} can be "
+            f"matched by name or interpolated. The data has {listing(present, 12)}, and {owner} "
             f"has {listing(wanted, 12)}. At least two channels, and half of the smaller cap, must "
-            "match. If your channels have no 10-20 names, give them those in the files."
+            "match. If your files do not use 10-20 names such as C3, rename their channels."
         )

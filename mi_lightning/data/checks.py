@@ -1,4 +1,9 @@
-"""What can be wrong with a signal from any source."""
+"""Find the faults that a signal from any source can have.
+
+These are a wrong unit, a large offset, flat channels, missing samples, and jumps where two pieces
+of a recording were joined. A note from this module starts in lower case, because the caller puts
+the recording's name before it.
+"""
 
 from collections.abc import Sequence
 
@@ -8,109 +13,186 @@ from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.errors import listing
 
 PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
+_TYPICAL_MICROVOLTS = 20
+# An offset is large if it exceeds both this voltage and this multiple of the amplitude.
 _LARGE_OFFSET_MICROVOLTS = 200.0
+_LARGE_OFFSET_RATIO = 5
+# The amplitude is measured on short excerpts of the signal.
+_EXCERPT_SAMPLES = 256
+_MIN_EXCERPTS, _MAX_EXCERPTS = 16, 64  # for each channel
+_TOTAL_EXCERPTS = 1024  # over all channels, as far as those limits allow
 
 
 def amplitude_and_offset(signal: np.ndarray, rows: list[int] | None = None) -> tuple[float, float]:
-    """The typical amplitude (standard deviation) and offset, unmoved by drift and artefacts."""
-    length = min(signal.shape[-1], 256)
-    if signal.ndim == 3:
-        pieces = signal[:: max(len(signal) // 64, 1), :, :length]
-    else:
-        n_pieces = np.clip(
-            1024 // max(len(rows) if rows else signal.shape[0], 1), 16, 64
-        )  # of each channel
-        starts = np.linspace(0, signal.shape[-1] - length, n_pieces).astype(int)
-        pieces = np.stack([signal[:, start : start + length] for start in starts])
-    pieces = pieces if rows is None else pieces[:, rows]
+    """Estimate a signal's typical amplitude and offset.
+
+    Both are medians over short excerpts of each channel, so drift and artefacts hardly affect them.
+
+    Args:
+        signal: A continuous signal (channel, time), or trials (trial, channel, time).
+        rows: The channels to measure. By default, all are measured.
+
+    Returns:
+        The standard deviation and the absolute mean, in the signal's unit. Both are zero if every
+        excerpt is flat or has missing samples.
+    """
+    excerpts = _take_excerpts(signal, rows)
+    length = excerpts.shape[-1]
     with np.errstate(invalid="ignore", over="ignore"):
-        alive = np.isfinite(pieces).all(axis=-1) & (np.ptp(pieces, axis=-1) > 0)
-        if not alive.any():
+        is_usable = np.isfinite(excerpts).all(axis=-1) & (np.ptp(excerpts, axis=-1) > 0)
+        if not is_usable.any():
             return 0.0, 0.0
-        # An amplifier's first sample can be wild, so each piece's extremes are left out.
-        extremes = min(max(length // 100, 1), (length - 2) // 2)
-        kept = np.sort(pieces[alive].astype(np.float64))[:, extremes : length - extremes]
-        return float(np.median(kept.std(axis=-1))), float(np.median(abs(kept.mean(axis=-1))))
+        # An amplifier's first sample can be far off, so the highest and lowest 1% are left out.
+        n_trimmed = min(max(length // 100, 1), (length - 2) // 2)
+        trimmed = np.sort(excerpts[is_usable].astype(np.float64))[:, n_trimmed : length - n_trimmed]
+        return float(np.median(trimmed.std(axis=-1))), float(np.median(abs(trimmed.mean(axis=-1))))
+
+
+def _take_excerpts(signal: np.ndarray, rows: list[int] | None) -> np.ndarray:
+    """Return short excerpts that are spread evenly over the signal, as (excerpt, channel, time)."""
+    length = min(signal.shape[-1], _EXCERPT_SAMPLES)
+    if signal.ndim == 3:
+        trial_step = max(len(signal) // _MAX_EXCERPTS, 1)
+        excerpts = signal[::trial_step, :, :length]
+    else:
+        n_channels = len(rows) if rows else signal.shape[0]
+        n_excerpts = np.clip(_TOTAL_EXCERPTS // max(n_channels, 1), _MIN_EXCERPTS, _MAX_EXCERPTS)
+        starts = np.linspace(0, signal.shape[-1] - length, n_excerpts).astype(int)
+        excerpts = np.stack([signal[:, start : start + length] for start in starts])
+    return excerpts if rows is None else excerpts[:, rows]
 
 
 def is_plausible(microvolts: float) -> bool:
-    return PLAUSIBLE_MICROVOLTS[0] <= microvolts <= PLAUSIBLE_MICROVOLTS[1]
+    """Return whether EEG could have this amplitude, which is a standard deviation in microvolts."""
+    lowest, highest = PLAUSIBLE_MICROVOLTS
+    return lowest <= microvolts <= highest
 
 
 def level_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[str]:
+    """Return a note if the signal's unit seems wrong, or if no filter removes its large offset.
+
+    Args:
+        signal: The unfiltered signal in microvolts, (channel, time) or (trial, channel, time).
+        steps: The preprocessing steps that will run on the continuous signal.
+
+    Returns:
+        One note, or an empty list if the signal looks right.
+    """
     amplitude, offset = amplitude_and_offset(signal)
     if amplitude and not is_plausible(amplitude):
-        thousands = max(round(abs(np.log10(amplitude / 20)) / 3), 1)
+        # Units differ by powers of 1,000, so the nearest such power is the likely mistake.
+        exponent = max(round(abs(np.log10(amplitude / _TYPICAL_MICROVOLTS)) / 3), 1)
+        direction = "large" if amplitude > _TYPICAL_MICROVOLTS else "small"
         return [
-            f"the amplitude is about {amplitude:.1g} µV, some {1000**thousands:,} times too "
-            f"{'large' if amplitude > 20 else 'small'} for EEG. Check its unit (data.unit)."
+            f"the amplitude is about {amplitude:.1g} µV, which is roughly {1000**exponent:,} times "
+            f"too {direction} for EEG. Check the signal's unit (data.unit)."
         ]
-    filtered = any(step["name"] in ("bandpass", "highpass") for step in steps)
-    if offset > max(_LARGE_OFFSET_MICROVOLTS, 5 * amplitude) and not filtered:
+    has_highpass = any(step["name"] in ("bandpass", "highpass") for step in steps)
+    if offset > max(_LARGE_OFFSET_MICROVOLTS, _LARGE_OFFSET_RATIO * amplitude) and not has_highpass:
         return [
             "the signal has a large offset, and no high-pass step removes it. A model may learn "
-            "its drift: start preprocess with highpass or bandpass."
+            "how the offset drifts. Put highpass or bandpass at the start of preprocess."
         ]
     return []
 
 
-def flat_notes(flat: np.ndarray, channels: Sequence[str], places: Sequence[str]) -> list[str]:
-    """`flat` is (trial, channel), and `places` says where each trial is."""
-    always, names = flat.all(axis=0), np.array(channels)
+def flat_channel_notes(
+    is_flat: np.ndarray, channels: Sequence[str], locations: Sequence[str]
+) -> list[str]:
+    """Return a note on the channels that are always flat, and one on those that sometimes are.
+
+    Args:
+        is_flat: Whether each channel is constant in each trial, (trial, channel).
+        channels: The channels' names.
+        locations: Where each trial is in its recording, such as "12 s" or "trial 3".
+    """
+    names = np.array(channels)
     notes = []
-    if always.any():
-        notes.append(f"flat in every trial: {listing(names[always])}. See data.channels.")
-    sometimes = flat & ~always
-    if len(trials := np.flatnonzero(sometimes.any(axis=1))):
+    always_flat = is_flat.all(axis=0)
+    if always_flat.any():
         notes.append(
-            f"flat in {len(trials)} trial(s): {listing(names[sometimes.any(axis=0)])}, "
-            f"at {listing((places[trial] for trial in trials.tolist()), 5)}."
+            f"these channels are flat in every trial: {listing(names[always_flat])}. "
+            "You can leave them out with data.channels."
+        )
+    sometimes_flat = is_flat & ~always_flat
+    affected_trials = np.flatnonzero(sometimes_flat.any(axis=1)).tolist()
+    affected = [locations[trial] for trial in affected_trials]
+    if affected:
+        notes.append(
+            f"these channels are flat in {len(affected)} trial(s): "
+            f"{listing(names[sometimes_flat.any(axis=0)])}, at {listing(affected, 5)}."
         )
     return notes
 
 
-def describe_missing(missing: np.ndarray, channels: Sequence[str], sfreq: float) -> str:
-    *trial, row, sample = np.unravel_index(missing.argmax(), missing.shape)
-    affected = np.array(channels)[missing.any(axis=-1).reshape(-1, len(channels)).any(axis=0)]
-    where = f"{sample / sfreq:g} s" + (f" of trial {trial[0] + 1}" if trial else "")
+def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq: float) -> str:
+    """Return a note that counts the missing samples, names their channels, and locates one.
+
+    Args:
+        is_missing: Whether each sample is NaN or infinite, (channel, time) or
+            (trial, channel, time). At least one must be.
+        channels: The channels' names.
+        sfreq: The sampling rate in Hz.
+    """
+    first = np.unravel_index(is_missing.argmax(), is_missing.shape)
+    location = f"{channels[int(first[-2])]} at {first[-1] / sfreq:g} s"
+    if is_missing.ndim == 3:
+        location += f" of trial {first[0] + 1}"
+    is_affected = is_missing.any(axis=-1).reshape(-1, len(channels)).any(axis=0)
+    affected = np.array(channels)[is_affected]
     return (
-        f"{missing.sum()} sample(s) of {listing(affected, 8)} are NaN or infinite, "
-        f"such as {channels[int(row)]} at {where}"
+        f"{is_missing.sum()} sample(s) of {listing(affected, 8)} are NaN or infinite, "
+        f"such as {location}."
     )
 
 
-def jumps(signal: np.ndarray, gaps: Sequence[float], sfreq: float) -> list[int]:
-    """The first samples after those gaps at which a filter would ring.
+def find_jumps(signal: np.ndarray, gaps: Sequence[float], sfreq: float) -> list[int]:
+    """Find the gaps at which the signal jumps so far that a filter would ring.
 
-    There some channel moves further in one sample than it does in the second on either side.
+    A jump is where some channel changes more in one sample than it does within the second before
+    the gap, and more than within the second after it.
 
     Args:
-        signal: (channel, time).
-        gaps: The seconds at which stretches of signal were put end to end.
-        sfreq: The rate in Hz.
+        signal: The continuous signal, (channel, time).
+        gaps: The times in seconds at which two pieces of signal were joined.
+        sfreq: The sampling rate in Hz.
+
+    Returns:
+        The index of the first sample after each jump, in ascending order.
     """
-    found, second = set(), max(round(sfreq), 1)
+    one_second = max(round(sfreq), 1)
+    jumps = set()
     for gap in gaps:
-        # Formats differ by a sample in where they mark a join.
+        # Formats differ by a sample in where they mark a join, so four samples are searched.
         first = max(round(gap * sfreq) - 2, 0)
-        steps = np.nan_to_num(abs(np.diff(signal[:, first : first + 4].astype(float))))
-        if not steps.size:
+        changes = np.nan_to_num(abs(np.diff(signal[:, first : first + 4].astype(float))))
+        if not changes.size:
             continue
-        offset = int(steps.max(axis=0).argmax())
-        join = first + offset + 1
-        before, after = signal[:, max(join - second, 0) : join], signal[:, join : join + second]
-        if (steps[:, offset] > np.fmax(np.ptp(before, axis=1), np.ptp(after, axis=1))).any():
-            found.add(join)
-    return sorted(found)
+        steepest = int(changes.max(axis=0).argmax())
+        join = first + steepest + 1
+        range_before = np.ptp(signal[:, max(join - one_second, 0) : join], axis=1)
+        range_after = np.ptp(signal[:, join : join + one_second], axis=1)
+        if (changes[:, steepest] > np.fmax(range_before, range_after)).any():
+            jumps.add(join)
+    return sorted(jumps)
 
 
-def bridged(signal: np.ndarray) -> np.ndarray:
-    """Missing samples replaced by straight lines, so that a filter does not spread them."""
+def interpolate_missing(signal: np.ndarray) -> np.ndarray:
+    """Replace NaN and infinite samples by straight lines, so that a filter does not spread them.
+
+    Args:
+        signal: An array (..., time), which is not changed.
+
+    Returns:
+        An array of the same shape. A channel with no finite sample becomes zero.
+    """
     if np.isfinite(signal).all():
         return signal
     rows = signal.reshape(-1, signal.shape[-1]).copy()
     for row in rows:
         known = np.flatnonzero(np.isfinite(row))
-        if len(known) < len(row):
-            row[:] = np.interp(np.arange(len(row)), known, row[known]) if len(known) else 0
+        if len(known) == 0:
+            row[:] = 0
+        elif len(known) < len(row):
+            row[:] = np.interp(np.arange(len(row)), known, row[known])
     return rows.reshape(signal.shape)

@@ -1,12 +1,23 @@
-"""Spatial covariances and functions of them, for preprocessing and the classical models."""
+"""Compute spatial covariances and functions of them, for preprocessing and the classical models."""
 
 import numpy as np
 
 from mi_lightning.errors import UserError
 
+# An eigenvalue below this share of the largest one is round-off, and its direction holds no signal.
+_RANK_TOLERANCE = 1e-9
+_MIN_EIGENVALUE = 1e-30  # keeps a logarithm finite
+
 
 def covariances(x: np.ndarray) -> np.ndarray:
-    """Each trial's spatial covariance, in double precision."""
+    """Return each trial's spatial covariance, in double precision.
+
+    Args:
+        x: Trials, (trial, channel, time).
+
+    Returns:
+        The covariances, (trial, channel, channel).
+    """
     result = np.empty((len(x), x.shape[1], x.shape[1]))
     for index, trial in enumerate(x):
         centred = trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64)
@@ -15,15 +26,38 @@ def covariances(x: np.ndarray) -> np.ndarray:
 
 
 def signal_space(covariance: np.ndarray) -> np.ndarray:
-    """Orthonormal rows, strongest first, without the directions that earlier steps emptied."""
+    """Return an orthonormal basis of the directions in which the signal varies.
+
+    Re-referencing and ICA lower a signal's rank. The directions that they emptied are left out.
+
+    Args:
+        covariance: The signal's covariance, (channel, channel).
+
+    Returns:
+        The principal directions, (rank, channel), with the strongest first.
+
+    Raises:
+        UserError: If the signal has no variance at all.
+    """
     values, vectors = np.linalg.eigh(covariance)
-    if values[-1] <= 0:
+    largest = values[-1]
+    if largest <= 0:
         raise UserError("Every channel of the training trials is flat. Check data.channels.")
-    return vectors[:, values > values[-1] * 1e-9].T[::-1].copy()
+    has_signal = values > largest * _RANK_TOLERANCE
+    return vectors[:, has_signal].T[::-1].copy()
 
 
 def shrink(covariance: np.ndarray, shrinkage: float, ridge: float = 0.0) -> np.ndarray:
-    """Move towards the multiple of the identity with the same trace. `ridge` adds to variances."""
+    """Regularise covariances by moving each towards a multiple of the identity with the same trace.
+
+    Args:
+        covariance: One or more covariances, (..., channel, channel).
+        shrinkage: How far to move, from 0 (no change) to 1 (all the way).
+        ridge: A constant that is then added to the diagonal.
+
+    Returns:
+        A new array of the same shape.
+    """
     diagonal = np.arange(covariance.shape[-1])
     mean_variance = np.einsum("...ii", covariance)[..., None] / len(diagonal)
     shrunk = (1 - shrinkage) * covariance
@@ -32,28 +66,51 @@ def shrink(covariance: np.ndarray, shrinkage: float, ridge: float = 0.0) -> np.n
 
 
 def compose(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The symmetric matrix, or matrices, with these eigenvalues and columns of eigenvectors."""
+    """Build symmetric matrices from their eigendecomposition, which undoes `np.linalg.eigh`.
+
+    Args:
+        values: The eigenvalues, (..., k).
+        vectors: The eigenvectors as columns, (..., n, k).
+
+    Returns:
+        The matrices, (..., n, n).
+    """
     return vectors * values[..., None, :] @ vectors.mT
 
 
 def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    """A power of a positive definite matrix."""
+    """Raise a positive definite matrix (..., n, n) to a real power, such as -0.5 for whitening."""
     values, vectors = np.linalg.eigh(matrix)
     return compose(values**exponent, vectors)
 
 
 def log_eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues and eigenvectors of each matrix's logarithm. A flat signal stays finite."""
+    """Return the eigendecomposition of each covariance's matrix logarithm.
+
+    Args:
+        matrices: Covariances, (..., n, n). The result is finite even for those of a flat signal.
+
+    Returns:
+        The logarithms of the eigenvalues (..., n), and the eigenvectors as columns (..., n, n).
+    """
     values, vectors = np.linalg.eigh(matrices)
-    return np.log(np.maximum(values, 1e-30)), vectors
+    return np.log(np.maximum(values, _MIN_EIGENVALUE)), vectors
 
 
-def whitening(covariance: np.ndarray, floor: float) -> np.ndarray:
-    """The inverse square root, leaving out directions that re-referencing or ICA emptied.
+def whitening_matrix(covariance: np.ndarray, floor: float) -> np.ndarray:
+    """Return the inverse square root of a covariance, which whitens the signal.
 
-    Weaker directions are scaled as if they had the share `floor` of the mean variance.
+    The directions that re-referencing or ICA emptied are left at zero.
+
+    Args:
+        covariance: The signal's covariance, (channel, channel).
+        floor: Eigenvalues below this share of their mean are first raised to it. That limits how
+            much weak directions, which are mostly noise, are amplified.
+
+    Returns:
+        The matrix, (channel, channel).
     """
     values, vectors = np.linalg.eigh(covariance)
-    kept = values > values.max() * 1e-9
+    has_signal = values > values.max() * _RANK_TOLERANCE
     values = np.maximum(values, floor * values.mean())
-    return compose(values[kept] ** -0.5, vectors[:, kept])
+    return compose(values[has_signal] ** -0.5, vectors[:, has_signal])

@@ -1,18 +1,22 @@
-"""From one recording to its trials: pick channels, check, filter, resample, cut."""
+"""Turn one recording into trials: pick its channels, filter, resample, cut, and check the result.
+
+`load.py` calls `cut` for each recording of a data set. A decoder calls it for a new recording too,
+so that new trials are prepared exactly as the training trials were.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from mi_lightning.config.data import Selection
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.data import checks, memory
-from mi_lightning.data.fingerprints import both_sets, central_rows
+from mi_lightning.data.fingerprints import central_rows, trial_fingerprints
 from mi_lightning.data.names import channel_rows
 from mi_lightning.data.preprocessing.filters import Filter
 from mi_lightning.data.preprocessing.pipeline import apply_fixed, build_steps
@@ -21,207 +25,366 @@ from mi_lightning.data.resampling import resample
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
-MAX_RATE_CHANGE = 1000
-_PART_SAMPLES = 500_000
-FINGERPRINT_SECONDS = 3  # from the cue, whatever the window
-SLACK_SECONDS = 0.05  # markers jitter by about this much
+MAX_RATE_CHANGE = 1000  # the largest factor by which resampling may raise or lower the rate
+FINGERPRINT_SECONDS = 3  # Fingerprints cover this long from the cue, wherever the trial is cut.
+SLACK_SECONDS = 0.05  # The times of markers jitter by about this much.
+_VALUES_PER_CHUNK = 500_000  # About this many values are filtered at a time.
+_LONG_BLOCK_RATIO = 3  # A label that lasts this many times as long as its trial is a long block.
 
 
 @dataclass(frozen=True)
-class Cut:
+class CutRecording:
+    """The trials of one recording. With `data.window`, every window counts as a trial.
+
+    Attributes:
+        x: The filtered EEG in microvolts, as float32 (trial, channel, time).
+        eog: The filtered EOG in the same layout, if the recording has any.
+        cues: For each trial, the index of its cue in `Recording.cues`.
+        sfreq: The sampling rate in Hz, after resampling.
+        notes: Warnings for the user. Each starts with the recording's name.
+        starts: For each trial, the index of its first sample in the resampled signal.
+        fingerprints: For each trial, the fingerprints of its cue. See `fingerprints.py`.
+    """
+
     x: np.ndarray
     eog: np.ndarray | None
-    cues: list[int]  # for each trial, the index of its cue
+    cues: list[int]
     sfreq: float
     notes: list[str]
-    starts: list[int]  # for each trial, its first sample
-    fingerprints: list[list[int]]  # for each trial, those of its cue
+    starts: list[int]
+    fingerprints: list[list[int]]
+
+
+class _Span(NamedTuple):
+    """Where one trial lies: the index of its cue, and its samples in the resampled signal."""
+
+    cue: int
+    samples: slice
 
 
 def cut(
     recording: Recording, channels: Sequence[str], steps: Sequence[StepSettings], config: Selection
-) -> Cut:
+) -> CutRecording:
+    """Filter and resample a recording, and cut out a trial at each of its cues.
+
+    A trial is dropped, with a note, if it does not fit in the recording, has missing samples, or
+    crosses a gap.
+
+    Args:
+        recording: The signal and its cues. It must have at least one cue.
+        channels: The names of the channels to keep, in the order that the trials will have.
+        steps: The preprocessing steps that learn nothing. They run before the trials are cut.
+        config: The `data` settings, which give the trials' start, end, windows and sampling rate.
+
+    Returns:
+        The trials, in the order of their cues.
+
+    Raises:
+        UserError: If a channel is missing, the settings leave no trial, or memory is too short.
+    """
     sfreq = config.resample or recording.sfreq
+    _check_rate_and_stride(recording, sfreq, config)
+    raw = _pick_channels(recording, channels, sfreq)
+    built_steps = build_steps(steps, recording.sfreq, channels)
+    signal = _filter_and_resample(raw, built_steps, recording, sfreq)
+
+    spans, notes = _locate_trials(recording, signal.shape[-1], sfreq, config, len(channels))
+    spans, damage_notes = _drop_damaged_trials(recording, raw, channels, spans, sfreq)
+    notes += damage_notes + checks.level_notes(raw, steps) + _timing_notes(recording, config)
+
+    eog = None
+    if recording.eog is not None:
+        # The other steps are built for the EEG channels, so the EOG gets only the filters.
+        filters = [step for step in built_steps if isinstance(step, Filter)]
+        eog = _stack_trials(_filter_and_resample(recording.eog, filters, recording, sfreq), spans)
+    cues = [span.cue for span in spans]
+    return CutRecording(
+        x=_stack_trials(signal, spans),
+        eog=eog,
+        cues=cues,
+        sfreq=sfreq,
+        notes=[f"{recording.origin}: {note}" for note in notes],
+        starts=[span.samples.start for span in spans],
+        fingerprints=_cue_fingerprints(recording, raw, channels, cues),
+    )
+
+
+def _check_rate_and_stride(recording: Recording, sfreq: float, config: Selection) -> None:
+    """Refuse an extreme change of the sampling rate to `sfreq`, or a stride under one sample."""
     if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:
         raise UserError(
             f"Resampling {recording.origin} from {recording.sfreq:g} to {sfreq:g} Hz is over the "
-            f"limit of {MAX_RATE_CHANGE:,} times. Check data.resample and data.sfreq, in Hz."
+            f"limit of {MAX_RATE_CHANGE:,} times. Check data.resample and data.sfreq, which are "
+            "in Hz."
         )
     if config.stride and round(config.stride * sfreq) < 1:
         raise UserError(
-            f"data.stride={config.stride:g} is less than one sample, which takes {1 / sfreq:g} s."
+            f"data.stride={config.stride:g} is less than one sample, which takes {1 / sfreq:g} s. "
+            "Raise data.stride, which is in seconds."
         )
-    growth = max(sfreq / recording.sfreq, 1)
+
+
+def _pick_channels(recording: Recording, channels: Sequence[str], sfreq: float) -> np.ndarray:
+    """Return the named channels as an array, if there is memory to filter them at `sfreq` Hz."""
     rows = channel_rows(channels, recording.channels, recording.origin)
+    is_in_memory = isinstance(recording.signal, np.ndarray)
     n_values = math.prod(recording.signal.shape) // len(recording.channels) * len(rows)
-    in_memory = isinstance(recording.signal, np.ndarray)
-    n_copies = memory.WORKING_COPIES - 1 if in_memory else memory.WORKING_COPIES
+    n_more_copies = memory.WORKING_COPIES - 1 if is_in_memory else memory.WORKING_COPIES
+    upsampling = max(sfreq / recording.sfreq, 1)
     memory.require(
-        n_copies * 8 * n_values * growth,
+        n_more_copies * memory.FLOAT64_BYTES * n_values * upsampling,
         f"Filtering {recording.origin} at {sfreq:g} Hz",
-        "Lower data.resample." if growth > 1 else memory.FEWER_CHANNELS,
+        "Lower data.resample." if upsampling > 1 else memory.FEWER_CHANNELS,
     )
-    raw = recording.signal
-    if rows != list(range(len(recording.channels))) or not in_memory:
-        raw = raw[..., rows, :]
+    if is_in_memory and rows == list(range(len(recording.channels))):
+        return recording.signal  # Indexing would make a needless copy.
+    return recording.signal[..., rows, :]
 
-    def prepare(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
-        # A few channels at a time need less memory, and are faster for it.
-        together = any(step.mixes_channels for step in steps)
-        n_parts = 1 if together else min(x.size // _PART_SAMPLES + 1, x.shape[-2])
-        jumps = checks.jumps(x, recording.gaps, recording.sfreq) if x.ndim == 2 else []
-        parts = []
-        for part in np.array_split(x, n_parts, axis=-2):
-            stretches = [
-                apply_fixed(checks.bridged(stretch), steps)
-                for stretch in np.split(part, jumps, axis=-1)
-            ]
-            filtered = np.concatenate(stretches, axis=-1) if jumps else stretches[0]
-            parts.append(resample(filtered, recording.sfreq, sfreq).astype(np.float32))
-        return np.concatenate(parts, axis=-2)
 
-    built = build_steps(steps, recording.sfreq, channels)
-    signal = prepare(raw, built)
-    spans, notes = _spans(recording, signal.shape[-1], sfreq, config, len(channels))
-    spans, damage = _intact(recording, raw, channels, spans, sfreq)
-    notes += damage + checks.level_notes(raw, steps) + _timing_notes(recording, config)
+def _filter_and_resample(
+    x: np.ndarray, steps: Sequence[Step], recording: Recording, sfreq: float
+) -> np.ndarray:
+    """Apply `steps` to the recording's EEG or EOG `x`, and return it as float32 at `sfreq` Hz.
 
-    def gather(x: np.ndarray) -> np.ndarray:
-        trials = [(x[cue] if x.ndim == 3 else x)[:, span] for cue, span in spans]
-        return np.ascontiguousarray(np.stack(trials))
+    If the signal jumps at a gap, each side is filtered separately, so that no filter rings.
+    """
+    if any(step.mixes_channels for step in steps):
+        n_chunks = 1
+    else:  # Filtering a few channels at a time needs less memory, and is therefore faster too.
+        n_chunks = min(x.size // _VALUES_PER_CHUNK + 1, x.shape[-2])
+    jumps = checks.find_jumps(x, recording.gaps, recording.sfreq) if x.ndim == 2 else []
+    chunks = []
+    for chunk in np.array_split(x, n_chunks, axis=-2):
+        segments = [
+            apply_fixed(checks.interpolate_missing(segment), steps)
+            for segment in np.split(chunk, jumps, axis=-1)
+        ]
+        filtered = np.concatenate(segments, axis=-1) if jumps else segments[0]
+        chunks.append(resample(filtered, recording.sfreq, sfreq).astype(np.float32))
+    return np.concatenate(chunks, axis=-2)
 
+
+def _stack_trials(signal: np.ndarray, spans: list[_Span]) -> np.ndarray:
+    """Copy the spans out of a continuous or cut signal, into an array (trial, channel, time)."""
+    if signal.ndim == 3:
+        trials = [signal[span.cue, :, span.samples] for span in spans]
+    else:
+        trials = [signal[:, span.samples] for span in spans]
+    return np.ascontiguousarray(np.stack(trials))
+
+
+def _cue_fingerprints(
+    recording: Recording, raw: np.ndarray, channels: Sequence[str], cues: list[int]
+) -> list[list[int]]:
+    """Return the fingerprints of the unfiltered signal `raw` at each of these cue indices."""
     central = central_rows(channels)
-
-    @cache
-    def known_as(cue: int) -> list[int]:
+    by_cue = {}
+    for cue in set(cues):  # The windows of one trial share a cue, so it is computed only once.
         if raw.ndim == 3:
-            return both_sets(raw[cue], recording.sfreq, central)
-        first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
-        last = first + round(FINGERPRINT_SECONDS * recording.sfreq)
-        return both_sets(raw[:, first:last], recording.sfreq, central)
-
-    eog = recording.eog
-    if eog is not None:
-        eog = gather(prepare(eog, [step for step in built if isinstance(step, Filter)]))
-    return Cut(
-        x=gather(signal),
-        eog=eog,
-        cues=[cue for cue, _ in spans],
-        sfreq=sfreq,
-        notes=[f"{recording.origin}: {note}" for note in notes],
-        starts=[span.start for _, span in spans],
-        fingerprints=[known_as(cue) for cue, _ in spans],
-    )
+            excerpt = raw[cue]
+        else:
+            first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
+            excerpt = raw[:, first : first + round(FINGERPRINT_SECONDS * recording.sfreq)]
+        by_cue[cue] = trial_fingerprints(excerpt, recording.sfreq, central)
+    return [by_cue[cue] for cue in cues]
 
 
-def _tmax(recording: Recording, index: int, config: Selection) -> float:
-    if index in recording.own_tmax:
-        return recording.own_tmax[index]
+def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float:
+    """Return how many seconds after its cue a trial ends."""
+    if cue_index in recording.own_tmax:
+        return recording.own_tmax[cue_index]
     if config.tmax is not None:
         return config.tmax
     if recording.signal.ndim == 3:
         return recording.start + recording.signal.shape[-1] / recording.sfreq
-    return (config.window and recording.cues[index].duration) or recording.seconds
+    duration = recording.cues[cue_index].duration
+    if config.window and duration:  # Windows have one length even if their trials do not.
+        return duration
+    return recording.seconds
 
 
-def _place(recording: Recording, index: int) -> str:
-    cut_already = recording.signal.ndim == 3
-    return f"trial {index + 1}" if cut_already else f"{recording.cues[index].onset:g} s"
+def _trial_location(recording: Recording, cue_index: int) -> str:
+    """Say where a trial is, for a message: "12 s", or "trial 3" if the recording came cut."""
+    if recording.signal.ndim == 3:
+        return f"trial {cue_index + 1}"
+    return f"{recording.cues[cue_index].onset:g} s"
 
 
-def _spans(
+def _locate_trials(
     recording: Recording, n_samples: int, sfreq: float, config: Selection, n_channels: int
-) -> tuple[list[tuple[int, slice]], list[str]]:
-    starts, outside = {}, []
-    already_cut = recording.signal.ndim == 3
+) -> tuple[list[_Span], list[str]]:
+    """Work out which samples each trial, or each window of a trial, covers.
+
+    Args:
+        recording: The recording, for its cues.
+        n_samples: The length of the resampled signal.
+        sfreq: The sampling rate of the resampled signal, in Hz.
+        config: The `data` settings.
+        n_channels: The number of channels, to estimate the memory that the trials will need.
+
+    Returns:
+        The spans of the trials that fit in the signal, and a note if others do not fit.
+    """
+    window_starts: dict[int, range] = {}
+    dropped = []
     for index, cue in enumerate(recording.cues):
-        onset = -recording.start if already_cut else cue.onset
+        onset = -recording.start if recording.signal.ndim == 3 else cue.onset
         first = round(onset * sfreq) + round(config.tmin * sfreq)
-        length = round((_tmax(recording, index, config) - config.tmin) * sfreq)
-        size = round(config.window * sfreq) if config.window else length
-        if first < 0 or first + length > n_samples or not 0 < size <= length:
-            outside.append(_place(recording, index))
+        trial_length = round((_trial_end(recording, index, config) - config.tmin) * sfreq)
+        window_length = round(config.window * sfreq) if config.window else trial_length
+        end = first + trial_length
+        if first < 0 or end > n_samples or not 0 < window_length <= trial_length:
+            dropped.append(_trial_location(recording, index))
             continue
-        stride = round(config.stride * sfreq) if config.stride else size
-        starts[index] = range(first, first + length - size + 1, stride)
-    if not starts:
-        tmax = _tmax(recording, 0, config)
-        held = (
-            f"trials from {recording.start:g} to {recording.start + n_samples / sfreq:g} s"
-            if already_cut
-            else f"{n_samples / sfreq:g} s, with cues at {listing(outside, 3)}"
-        )
-        raise UserError(
-            f"No trial from {config.tmin:g} to {tmax:g} s fits in {recording.origin}, which holds "
-            f"{held}. Check data.tmin, data.tmax and data.window, which are in seconds."
-        )
-    n_bytes = 4 * sum(map(len, starts.values())) * n_channels * size
+        stride = round(config.stride * sfreq) if config.stride else window_length
+        window_starts[index] = range(first, end - window_length + 1, stride)
+    if not window_starts:
+        raise UserError(_no_trial_fits_message(recording, n_samples / sfreq, config, dropped))
+
+    # A tiny stride gives very many windows, so the memory is checked before they are listed.
+    n_windows = sum(len(starts) for starts in window_starts.values())
+    n_bytes = memory.FLOAT32_BYTES * n_windows * n_channels * window_length
     memory.require(n_bytes, f"The trials of {recording.origin}", memory.LESS_DATA)
-    spans = [(index, slice(s, s + size)) for index, firsts in starts.items() for s in firsts]
-    note = f"dropped {len(outside)} trial(s) that do not fit in it, cued at {listing(outside, 8)}."
-    return spans, [note] if outside else []
+    spans = []
+    for index, starts in window_starts.items():
+        spans += [_Span(index, slice(start, start + window_length)) for start in starts]
+    notes = []
+    if dropped:
+        notes.append(_dropped_trials_note("that do not fit in the recording", dropped))
+    return spans, notes
 
 
-def _intact(
+def _no_trial_fits_message(
+    recording: Recording, seconds: float, config: Selection, locations: list[str]
+) -> str:
+    """Explain that no trial fits in a signal of this many `seconds`, with cues at `locations`."""
+    if recording.signal.ndim == 3:
+        contents = f"trials from {recording.start:g} to {recording.start + seconds:g} s"
+    else:
+        contents = f"{seconds:g} s, with cues at {listing(locations, 3)}"
+    tmax = _trial_end(recording, 0, config)
+    return (
+        f"No trial from {config.tmin:g} to {tmax:g} s fits in {recording.origin}, which holds "
+        f"{contents}. Check data.tmin, data.tmax and data.window, which are in seconds."
+    )
+
+
+def _dropped_trials_note(reason: str, locations: list[str]) -> str:
+    """Word the note on the trials at `locations`. `reason` is a phrase such as "with NaN"."""
+    return f"dropped {len(locations)} trial(s) {reason}, cued at {listing(locations, 8)}."
+
+
+def _drop_damaged_trials(
     recording: Recording,
     raw: np.ndarray,
     channels: Sequence[str],
-    spans: list[tuple[int, slice]],
+    spans: list[_Span],
     sfreq: float,
-) -> tuple[list[tuple[int, slice]], list[str]]:
-    """The trials with no missing sample."""
-    kept, flat, dropped = [], [], defaultdict(list)
-    margin = 0.5 / recording.sfreq
-    for index, span in spans:
-        start, stop = span.start / sfreq, span.stop / sfreq
-        samples = slice(int(start * recording.sfreq), int(np.ceil(stop * recording.sfreq - 1e-6)))
-        trial = (raw[index] if raw.ndim == 3 else raw)[:, samples]
-        if not np.isfinite(trial).all():
-            dropped["with NaN"].append(_place(recording, index))
-        elif any(start < end - margin and begin + margin < stop for begin, end in recording.skips):
-            dropped["where nothing was recorded"].append(_place(recording, index))
-        elif any(start < gap < stop for gap in recording.gaps):
-            dropped["across a gap in the recording"].append(_place(recording, index))
+) -> tuple[list[_Span], list[str]]:
+    """Drop the trials that have missing samples or cross a gap in the recording.
+
+    Args:
+        recording: The recording, for its gaps and its original sampling rate.
+        raw: The chosen channels, before filtering and resampling.
+        channels: The names of those channels.
+        spans: The trials to check.
+        sfreq: The sampling rate in Hz at which `spans` counts its samples.
+
+    Returns:
+        The remaining spans, and notes on missing samples, dropped trials and flat channels.
+    """
+    kept, is_flat = [], []
+    dropped_by_reason = defaultdict(list)
+    for span in spans:
+        start, stop = span.samples.start / sfreq, span.samples.stop / sfreq
+        # The small subtraction keeps round-off from adding a sample.
+        raw_stop = int(np.ceil(stop * recording.sfreq - 1e-6))
+        signal = raw[span.cue] if raw.ndim == 3 else raw
+        trial = signal[:, int(start * recording.sfreq) : raw_stop]
+        reason = _reason_to_drop(trial, start, stop, recording)
+        if reason:
+            dropped_by_reason[reason].append(_trial_location(recording, span.cue))
         else:
-            kept.append((index, span))
-            flat.append(np.ptp(trial, axis=-1) == 0)
-    notes = [
-        f"dropped {len(places)} trial(s) {reason}, cued at {listing(places, 8)}."
-        for reason, places in dropped.items()
-    ]
-    if (missing := ~np.isfinite(raw)).any():
-        notes.insert(0, checks.describe_missing(missing, channels, recording.sfreq) + ".")
+            kept.append(span)
+            is_flat.append(np.ptp(trial, axis=-1) == 0)
+
+    notes = []
+    is_missing = ~np.isfinite(raw)
+    if is_missing.any():
+        notes.append(checks.missing_samples_note(is_missing, channels, recording.sfreq))
+    for reason, dropped in dropped_by_reason.items():
+        notes.append(_dropped_trials_note(reason, dropped))
     if not kept:
         raise UserError(
-            f"{recording.origin} has no whole trial: {notes[0]} Leave a dead channel out with "
-            "data.channels, or keep the whole parts with data.window."
+            f"{recording.origin} has no whole trial: {notes[0]} If a channel is dead, leave it out "
+            "with data.channels. Otherwise set data.window, which keeps the undamaged parts of "
+            "each trial."
         )
-    places = [_place(recording, index) for index, _ in kept]
-    return kept, notes + checks.flat_notes(np.array(flat), channels, places)
+    locations = [_trial_location(recording, span.cue) for span in kept]
+    return kept, notes + checks.flat_channel_notes(np.array(is_flat), channels, locations)
+
+
+def _reason_to_drop(
+    trial: np.ndarray, start: float, stop: float, recording: Recording
+) -> str | None:
+    """Say why the trial from `start` to `stop` seconds is unusable, or return None if it is not."""
+    if not np.isfinite(trial).all():
+        return "with NaN"
+    half_sample = 0.5 / recording.sfreq
+    for skip_start, skip_stop in recording.skips:
+        if start < skip_stop - half_sample and skip_start + half_sample < stop:
+            return "where nothing was recorded"
+    if any(start < gap < stop for gap in recording.gaps):
+        return "across a gap in the recording"
+    return None
 
 
 def _timing_notes(recording: Recording, config: Selection) -> list[str]:
+    """Warn if trials outlast their labels, overlap, or use only the start of long blocks."""
     if recording.signal.ndim == 3:
         return []
-    cues, notes = recording.cues, []
-    ends = [_tmax(recording, index, config) - SLACK_SECONDS for index in range(len(cues))]
-    timed = [(cue, end) for cue, end in zip(cues, ends, strict=True) if cue.duration]
-    if overrun := [cue for cue, end in timed if end > (cue.duration or 0)]:
+    cues = recording.cues
+    ends = [_trial_end(recording, index, config) - SLACK_SECONDS for index in range(len(cues))]
+    overrun_onsets, overrun_durations, is_long_block = [], [], []
+    for cue, end in zip(cues, ends, strict=True):
+        if cue.duration:
+            is_long_block.append(end > 0 and cue.duration > _LONG_BLOCK_RATIO * end)
+            if end > cue.duration:
+                overrun_onsets.append(f"{cue.onset:g} s")
+                overrun_durations.append(cue.duration)
+
+    notes = []
+    short_intervals = _overlapping_intervals(recording, ends, config.tmin)
+    if overrun_onsets:
         notes.append(
-            f"{len(overrun)} trial(s) run past the end of their label, cued at "
-            f"{listing((f'{cue.onset:g} s' for cue in overrun), 3)}. The shortest label lasts "
-            f"{min(cue.duration or 0 for cue in overrun):.3g} s: lower data.tmax."
+            f"{len(overrun_onsets)} trial(s) run past the end of their label, cued at "
+            f"{listing(overrun_onsets, 3)}. The shortest label lasts "
+            f"{min(overrun_durations):.3g} s. Lower data.tmax to stay within it."
         )
-    elif close := [
-        b.onset - a.onset
-        for (a, b), end in zip(pairwise(cues), ends, strict=False)
-        if 0 <= b.onset - a.onset < end - config.tmin and (a.group is None or a.group != b.group)
-    ]:
+    elif short_intervals:
         notes.append(
-            f"{len(close)} trial(s) overlap the next, whose cue comes as little as "
-            f"{min(close):.3g} s later. Lower data.tmax, or the test trials may share signal "
-            "with the training trials."
+            f"{len(short_intervals)} trial(s) overlap the next trial, whose cue comes as little as "
+            f"{min(short_intervals):.3g} s later. Test trials may then share signal with training "
+            "trials. Lower data.tmax to avoid that."
         )
-    if timed and not config.window and all((c.duration or 0) > 3 * e > 0 for c, e in timed):
-        notes.append("only the start of each long block is used. data.window=2 cuts up all of it.")
+    if is_long_block and all(is_long_block) and not config.window:
+        notes.append(
+            "the labels mark long blocks, and only the start of each long block is used. To use "
+            "all of it, cut it into windows, for example with data.window=2."
+        )
     return notes
+
+
+def _overlapping_intervals(recording: Recording, ends: list[float], tmin: float) -> list[float]:
+    """Return the seconds to the next cue, for each trial that overlaps the next trial.
+
+    Each trial lasts from `tmin` to its entry in `ends`, in seconds from its cue. Trials of the same
+    group are ignored, because no split separates them.
+    """
+    intervals = []
+    for (cue, next_cue), end in zip(pairwise(recording.cues), ends, strict=False):
+        interval = next_cue.onset - cue.onset
+        is_same_group = cue.group is not None and cue.group == next_cue.group
+        if 0 <= interval < end - tmin and not is_same_group:
+            intervals.append(interval)
+    return intervals

@@ -1,4 +1,4 @@
-"""MNE's Epochs as a Recording."""
+"""Convert MNE's Epochs into a `Recording`, for training on them or decoding them."""
 
 import logging
 from collections.abc import Sequence
@@ -14,26 +14,41 @@ ORIGIN = "The Epochs"
 
 
 def from_epochs(parts: Sequence[Any]) -> Recording:
-    """Join one or more Epochs that have the same channels. Each event's name is its class."""
+    """Join one or more `mne.Epochs` into a recording whose trials are already cut.
+
+    Args:
+        parts: Epochs that have the same channels. The name of each epoch's event is its class.
+
+    Returns:
+        The EEG and EOG channels in microvolts. If no channel has the type `eeg`, those of type
+        `csd` (current source density) are used instead.
+
+    Raises:
+        UserError: If the parts differ in their channels, or hold no trials or no EEG.
+    """
     first = parts[0]
     if any(part.ch_names != first.ch_names for part in parts):
         raise UserError("These Epochs differ in their channels. Decode them one at a time.")
-    # This comes first, since it may drop epochs that are marked for rejection.
+    # The data is read before the events, because reading may drop epochs that are to be rejected.
     x = np.concatenate([part.get_data(verbose="ERROR") for part in parts])
-    kinds = np.array(first.get_channel_types())
-    rows, scale = kinds == "eeg", MICROVOLTS["V"]
-    if "csd" in kinds and not rows.any():
+    types = np.array(first.get_channel_types())
+    is_eeg, scale = types == "eeg", MICROVOLTS["V"]
+    if "csd" in types and not is_eeg.any():
         log.warning(f"{ORIGIN}: {CSD_NOTE}")
-        rows, scale = kinds == "csd", CSD_SCALE
-    if not len(x) or not rows.any():
-        raise UserError("The Epochs hold no trial, or no channel of type eeg.")
-    names = {number: name for part in parts for name, number in part.event_id.items()}
+        is_eeg, scale = types == "csd", CSD_SCALE
+    if not len(x) or not is_eeg.any():
+        raise UserError(
+            "The Epochs hold no trial, or no channel of type eeg. Check their drop_log and "
+            "get_channel_types()."
+        )
+    event_names = {code: name for part in parts for name, code in part.event_id.items()}
+    event_codes = np.concatenate([part.events[:, 2] for part in parts])
     return Recording(
         origin=ORIGIN,
-        signal=x[:, rows] * scale,
-        eog=x[:, kinds == "eog"] * MICROVOLTS["V"] if "eog" in kinds else None,
+        signal=x[:, is_eeg] * scale,
+        eog=x[:, types == "eog"] * MICROVOLTS["V"] if "eog" in types else None,
         sfreq=float(first.info["sfreq"]),
-        channels=tuple(np.array(first.ch_names)[rows].tolist()),
-        cues=tuple(Cue(names[number]) for part in parts for number in part.events[:, 2]),
+        channels=tuple(np.array(first.ch_names)[is_eeg].tolist()),
+        cues=tuple(Cue(event_names[code]) for code in event_codes),
         start=float(first.tmin),
     )

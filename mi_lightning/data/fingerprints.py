@@ -1,12 +1,14 @@
-"""Knows a trial by its raw samples, whatever its file, names, unit, window or preprocessing.
+"""Recognise a trial by its raw samples, whatever its file, names, unit, window or preprocessing.
 
-A fingerprint is the rank order of a quarter of a second of samples, taken where the trial is
-steepest. Scaling and offsets change neither the place nor the order, and a copy that is cropped
-differently still has some of those places. A copy that was filtered or resampled is not known.
-Stored decoders and configs hold these numbers, so the method must not change.
+This reveals when a model is tested on a copy of a trial that it was trained on.
 
-A trial has two sets of them. The first is of channels from all over its cap. The second is of C3
-and C4 alone, so that a copy with other channels is known too.
+A fingerprint is a hash of the rank order of a quarter of a second of samples, taken where the trial
+is steepest. Scaling and offsets change neither that place nor the order, and a copy that is cropped
+differently still has some of those places. A copy that was filtered or resampled is not recognised.
+Stored decoders and configs hold fingerprints, so the method must not change.
+
+A trial has two sets of fingerprints. The first comes from channels all over its cap. The second
+comes from C3 and C4 alone, so that a copy with other channels is recognised too.
 """
 
 import hashlib
@@ -16,46 +18,78 @@ import numpy as np
 
 from mi_lightning.data.names import channel_key, same_channels
 
-PER_TRIAL = 2
-NONE = 0  # for a trial too short or too plain to be told from others
-_POINTS, _MOST_CHANNELS, _FEWEST_TURNS = 32, 4, 3
-_CENTRAL = ("c3", "c4")
+PER_TRIAL = 2  # the number of fingerprints in each of a trial's two sets
+NONE = 0  # stands in for a fingerprint if a trial is too short or too smooth to be recognised
+_N_POINTS = 32  # the samples that are ranked in each channel
+_POINTS_PER_SECOND = 128
+_MAX_CHANNELS = 4
+_MIN_TURNS = 3  # A signal that changes direction less often has the same order as many others.
+_HASH_BYTES = 6
+_CENTRAL_CHANNELS = ("c3", "c4")
 
 
 def central_rows(channels: Sequence[str]) -> list[int]:
-    """Where C3 and C4 are. It is empty unless both are there."""
+    """Return the indices of C3 and C4 in `channels`, or an empty list unless both are there."""
     keys = [channel_key(name) for name in channels]
-    return [keys.index(key) for key in _CENTRAL] if set(_CENTRAL) <= set(keys) else []
+    if not all(key in keys for key in _CENTRAL_CHANNELS):
+        return []
+    return [keys.index(key) for key in _CENTRAL_CHANNELS]
 
 
-def both_sets(trial: np.ndarray, sfreq: float, central: list[int]) -> list[int]:
-    """Twice `PER_TRIAL` numbers. `central` is the result of `central_rows`."""
-    second = fingerprint(trial[central], sfreq) if central else [NONE] * PER_TRIAL
-    return fingerprint(trial, sfreq) + second
+def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> list[int]:
+    """Return both sets of a trial's fingerprints: that of the whole cap, then that of C3 and C4.
+
+    Args:
+        trial: The unfiltered signal, (channel, time).
+        sfreq: The sampling rate in Hz.
+        central: The result of `central_rows`. If it is empty, the second set holds only `NONE`.
+
+    Returns:
+        `2 * PER_TRIAL` numbers.
+    """
+    central_set = fingerprint(trial[central], sfreq) if central else [NONE] * PER_TRIAL
+    return fingerprint(trial, sfreq) + central_set
 
 
 def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
-    """Whether one trial has a fingerprint in common on these two caps."""
+    """Return whether fingerprints can recognise a trial across these two lists of channels.
+
+    They can if the lists are the same, or if both have C3 and C4.
+    """
     return same_channels(channels, others) or bool(central_rows(channels) and central_rows(others))
 
 
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
-    """`PER_TRIAL` numbers of 48 bits, from (channel, time)."""
-    stride = max(round(sfreq / 128), 1)
-    span = (_POINTS - 1) * stride + 1
-    rows = np.unique(np.linspace(0, len(trial) - 1, _MOST_CHANNELS).round().astype(int))
+    """Return one set of fingerprints, taken at the trial's steepest places.
+
+    Args:
+        trial: The unfiltered signal, (channel, time). At most four evenly spaced channels are read.
+        sfreq: The sampling rate in Hz.
+
+    Returns:
+        `PER_TRIAL` numbers of 48 bits. `NONE` fills the list if too few places are distinctive.
+    """
+    stride = max(round(sfreq / _POINTS_PER_SECOND), 1)
+    span = (_N_POINTS - 1) * stride + 1
+    rows = np.unique(np.linspace(0, len(trial) - 1, _MAX_CHANNELS).round().astype(int))
     x = np.nan_to_num(trial[rows].astype(np.float64), posinf=0, neginf=0)
+    # A place counts only if a whole span of samples follows it.
     steepness = np.abs(np.diff(x[:, : max(x.shape[1] - span + 2, 0)])).sum(0)
-    found = []
+    hashes = []
     for start in np.argsort(-steepness, kind="stable")[:PER_TRIAL]:
         points = x[:, start : start + span : stride]
-        turns = np.diff(np.sign(np.diff(points))) != 0
-        if turns.sum(1).max() >= _FEWEST_TURNS:
+        changes_direction = np.diff(np.sign(np.diff(points))) != 0
+        if changes_direction.sum(1).max() >= _MIN_TURNS:
             order = np.argsort(points, kind="stable").astype(np.uint8)
-            found.append(int.from_bytes(hashlib.sha256(order.tobytes()).digest()[:6]))
-    return found + [NONE] * (PER_TRIAL - len(found))
+            hashes.append(int.from_bytes(hashlib.sha256(order.tobytes()).digest()[:_HASH_BYTES]))
+    return hashes + [NONE] * (PER_TRIAL - len(hashes))
 
 
 def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Which rows of (trial, n) have a fingerprint `among` those."""
+    """Return a mask (trial,) of the trials that have at least one known fingerprint.
+
+    Args:
+        fingerprints: The fingerprints of the trials to look up, (trial, fingerprint).
+        among: The known fingerprints, in an array of any shape. `NONE` never matches.
+    """
     return (np.isin(fingerprints, among) & (fingerprints != NONE)).any(1)

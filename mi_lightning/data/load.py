@@ -1,4 +1,8 @@
-"""Joins a source's recordings into Trials, one recording in memory at a time."""
+"""Load the trials that a `data` config describes.
+
+A source yields recordings. Each is cut into trials and appended to an entry of the cache, so only
+one recording is in memory at a time. A later load with the same settings just opens that entry.
+"""
 
 import hashlib
 import json
@@ -10,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -18,253 +22,400 @@ from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.user_code import code_of
 from mi_lightning.data import memory
-from mi_lightning.data.cache import cache_root, cached, entry_folder, stamps
-from mi_lightning.data.cutting import Cut, cut
+from mi_lightning.data.cache import cache_root, entry_folder, file_stamps, read_or_create
+from mi_lightning.data.cutting import CutRecording, cut
 from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
 from mi_lightning.data.rest import no_rest_message, with_rest
-from mi_lightning.data.trials import Recording, Trials
+from mi_lightning.data.trials import TRIAL_DIGEST_BYTES, Recording, Trials
 from mi_lightning.errors import ChangedError, UserError, listing
 
 log = logging.getLogger(__name__)
 
+# Sampling rates that differ by less than this share may be two measurements of the same rate.
+_RATE_TOLERANCE = 0.05
+# A group of trials within one recording: ("group", `Cue.group`), or else ("cue", the cue's index).
+_LocalGroup = tuple[str, int]
+
 
 def source_of(config: Data) -> ModuleType:
-    """The module in `data.sources` that reads this data."""
+    """Return the module in `data.sources` that reads the data of this config."""
     return import_module(f"mi_lightning.data.sources.{config.source}")
 
 
 def load(config: Data, steps: Sequence[StepSettings] = ()) -> Trials:
+    """Return the trials of a data set, from the cache if they are there.
+
+    Args:
+        config: The `data` settings, which choose the recordings and say how to cut them.
+        steps: The preprocessing steps that run on the continuous signal, before it is cut. They
+            are `preprocess.continuous` of the full config.
+
+    Raises:
+        UserError: If the data cannot be read or cut, or does not fit in memory or in the cache.
+    """
     source = source_of(config)
 
-    def write(folder: Path) -> dict[str, Any]:
+    def write_entry(folder: Path) -> dict[str, Any]:
+        """Read the recordings into `folder`. The cache calls this only if it lacks the trials."""
         log.info("Reading and cutting the data")
         try:
-            return _write(source.read(config), config, steps, folder)
+            return _write_trials(source.read(config), config, steps, folder)
         except MemoryError as error:
             raise UserError(
                 f"The data does not fit in memory. {error} {memory.LESS_DATA}"
             ) from None
 
     try:
-        return cached(_recipe(config, steps), write)
+        return read_or_create(_cache_key(config, steps), write_entry)
     except OSError as error:
         raise UserError(
-            f"Cannot load the data: {error}. Trials are cached in {cache_root()}; if that is full "
-            "or read-only, set MI_LIGHTNING_CACHE to another folder."
+            f"Cannot load the data: {error}. Trials are cached in {cache_root()}. If that folder "
+            "is full or read-only, set MI_LIGHTNING_CACHE to another one."
         ) from None
 
 
 def load_unchanged(
-    config: Data, steps: Sequence[StepSettings], digest: str, refusal: str
+    config: Data, steps: Sequence[StepSettings], digest: str, message: str
 ) -> Trials:
-    """As `load`, but raises `refusal` unless the recordings still have this `digest`."""
+    """Load trials again, and check that their recordings have not changed since an earlier load.
+
+    Args:
+        config: The `data` settings, as for `load`.
+        steps: The steps that run on the continuous signal, as for `load`.
+        digest: `Trials.digest` of the earlier load.
+        message: What to tell the user if the recordings have changed.
+
+    Raises:
+        ChangedError: If the recordings or their labels have changed.
+    """
     trials = load(config, steps)
     if trials.digest != digest:
-        raise ChangedError(refusal)
+        raise ChangedError(message)
     return trials
 
 
 def is_cached(config: Data, steps: Sequence[StepSettings] = ()) -> bool:
-    """Whether `load` will most likely find these trials without reading the recordings."""
+    """Return whether the cache has an entry for these arguments of `load`.
+
+    The entry is not opened, so `load` may still find that it is damaged or out of date.
+    """
     try:
-        return entry_folder(_recipe(config, steps)).exists()
-    except OSError:  # `load` explains it
+        return entry_folder(_cache_key(config, steps)).exists()
+    except OSError:  # `load` meets the same error, and explains it to the user.
         return False
 
 
-def _recipe(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
+def _cache_key(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
+    """List what the trials depend on: the settings, the code of users' steps, and the files."""
     source = source_of(config)
-    code = code_of(step["name"] for step in steps).digest
-    return [config.model_dump(mode="json"), *steps, code, stamps(source.files(config))]
+    user_code = code_of(step["name"] for step in steps).digest
+    return [config.model_dump(mode="json"), *steps, user_code, file_stamps(source.files(config))]
 
 
-def _write(
+def _write_trials(
     recordings: Iterable[Recording], config: Data, steps: Sequence[StepSettings], folder: Path
 ) -> dict[str, Any]:
-    table = _Table()
-    digest = hashlib.sha256()
-    notes: dict[str, list[str]] = defaultdict(list)  # each with the recordings it is about
-    origins: dict[bytes, str] = {}
-    first: tuple[Recording, Cut] | None = None
-    channels: list[str] = []
-    with_eog = True
-    with (folder / "x").open("wb") as x, (folder / "eog").open("wb") as eog:
+    """Cut the recordings, write their trials into `folder`, and return the entry's metadata."""
+    with (folder / "x").open("wb") as x_file, (folder / "eog").open("wb") as eog_file:
+        writer = _EntryWriter(config, steps, folder, x_file, eog_file)
         for recording in recordings:
-            if recording.cues:
-                recording = with_rest(recording, config, config.source)
-            _collect(notes, recording.origin, recording.notes)
-            table.files += recording.files
-            if not recording.cues:
-                continue
-            if not channels:
-                wanted = config.channels or recording.channels
-                rows = channel_rows(wanted, recording.channels, recording.origin)
-                channels = [recording.channels[row] for row in rows]
-            _check_channels(recording, channels)
-            trials = cut(recording, channels, steps, config)
-            first = first or (recording, trials)
-            _check_alike(recording, trials, *first)
-            _check_room(x.tell(), trials.x.nbytes, recording.progress, folder)
-            x.write(trials.x.data)
-            with_eog &= (
-                len({None if c.eog is None else c.eog.shape[1:] for c in (trials, first[1])}) == 1
+            writer.add(recording)
+    return writer.finish()
+
+
+class _EntryWriter:
+    """Appends the trials of one recording after another to a cache entry.
+
+    The first recording that has cues sets the channels, the sampling rate and the trial length.
+    Every later one must match it.
+
+    Args:
+        config: The `data` settings.
+        steps: The preprocessing steps that run on the continuous signal.
+        folder: The folder of the entry.
+        x_file: The open file for the EEG.
+        eog_file: The open file for the EOG.
+    """
+
+    def __init__(
+        self,
+        config: Data,
+        steps: Sequence[StepSettings],
+        folder: Path,
+        x_file: BinaryIO,
+        eog_file: BinaryIO,
+    ) -> None:
+        self._config, self._steps, self._folder = config, steps, folder
+        self._x_file, self._eog_file = x_file, eog_file
+        self._table = _TrialTable()
+        self._notes = _MergedNotes()
+        self._files: list[Path] = []
+        self._channels: list[str] = []
+        self._first_origin = ""
+        self._first_trials: CutRecording | None = None
+        self._eog_matches = True  # The EOG is kept only if it has one shape in every recording.
+        self._data_digest = hashlib.sha256()
+        self._origin_by_signal: dict[bytes, str] = {}
+
+    def add(self, recording: Recording) -> None:
+        """Cut a recording, and append its trials. One without cues adds only notes and files."""
+        if recording.cues:
+            recording = with_rest(recording, self._config, self._config.source)
+        self._notes.add(recording.origin, recording.notes)
+        self._files += recording.files
+        if not recording.cues:
+            return
+        if not self._channels:
+            wanted = self._config.channels or recording.channels
+            rows = channel_rows(wanted, recording.channels, recording.origin)
+            self._channels = [recording.channels[row] for row in rows]
+        _check_has_channels(recording, self._channels)
+        trials = cut(recording, self._channels, self._steps, self._config)
+        self._append_samples(recording, trials)
+        self._table.add(recording, trials)
+
+        digest = signal_digest(recording.signal)
+        self._notes.add(recording.origin, trials.notes)
+        self._note_duplicate(recording, digest)
+        self._note_extra_channels(recording)
+        identity = [without_slashes(recording.subject), without_slashes(recording.session)]
+        self._data_digest.update(digest)
+        self._data_digest.update(json.dumps([*identity, recording.cues]).encode())
+
+    def finish(self) -> dict[str, Any]:
+        """Return the entry's metadata. Call this once, after the last recording."""
+        first = self._first_trials
+        if first is None:
+            raise UserError("The data holds no trials of the classes in data.events.")
+        for name in self._table.replace_slashes():
+            self._data_digest.update(name.encode())
+        labels = self._table.columns["label"]
+        shapes = {"x": [len(labels), *first.x.shape[1:]]}
+        if self._eog_matches and first.eog is not None:
+            shapes["eog"] = [len(labels), *first.eog.shape[1:]]
+        return {
+            "shapes": shapes,
+            "table": self._table.columns,
+            "fingerprints": self._table.fingerprints,
+            "digests": "".join(self._table.digests),
+            "channels": self._channels,
+            "classes": _class_names(self._config, labels),
+            "sfreq": first.sfreq,
+            "tmin": self._config.tmin,
+            "digest": self._data_digest.hexdigest(),
+            "notes": self._notes.as_list(),
+            "files": file_stamps(self._files),
+        }
+
+    def _append_samples(self, recording: Recording, trials: CutRecording) -> None:
+        """Write the trials' EEG and EOG, after checking that they match the earlier trials."""
+        if self._first_trials is None:
+            self._first_origin, self._first_trials = recording.origin, trials
+        _check_same_rate_and_length(recording, trials, self._first_origin, self._first_trials)
+        _check_space(self._x_file.tell(), trials.x.nbytes, recording.progress, self._folder)
+        self._x_file.write(trials.x.data)
+        if _eog_shape(trials) != _eog_shape(self._first_trials):
+            self._eog_matches = False
+        if self._eog_matches and trials.eog is not None:
+            self._eog_file.write(trials.eog.data)
+
+    def _note_duplicate(self, recording: Recording, digest: bytes) -> None:
+        """Add a note if an earlier recording's signal has the same digest."""
+        original = self._origin_by_signal.setdefault(digest, recording.origin)
+        if original != recording.origin:
+            note = (
+                f"{recording.origin} holds the same signal as {original}. Remove one of them, "
+                "because a copy inflates test scores."
             )
-            if with_eog and trials.eog is not None:
-                eog.write(trials.eog.data)
-            table.add(recording, trials)
-            signal = signal_digest(recording.signal)
-            twin = origins.setdefault(signal, recording.origin)
-            _collect(notes, recording.origin, trials.notes)
-            _collect(notes, recording.origin, _oddities(recording, twin, channels, config))
-            digest.update(signal)
-            names = map(without_slashes, [recording.subject, recording.session])
-            digest.update(json.dumps([*names, recording.cues]).encode())
-    if first is None:
-        raise UserError("The data holds no trials of the classes in data.events.")
-    for name in table.replace_slashes():
-        digest.update(name.encode())
-    arrays = {"x": first[1].x, "eog": first[1].eog if with_eog else None}
-    n_trials = len(table.columns["label"])
-    return {
-        "shapes": {name: [n_trials, *a.shape[1:]] for name, a in arrays.items() if a is not None},
-        "table": table.columns,
-        "fingerprints": table.fingerprints,
-        "digests": "".join(table.digests),
-        "channels": channels,
-        "classes": _classes(config, table.columns["label"]),
-        "sfreq": first[1].sfreq,
-        "tmin": config.tmin,
-        "digest": digest.hexdigest(),
-        "notes": [
-            f"{listing(dict.fromkeys(about), 3)}: {n}" if about else n for n, about in notes.items()
-        ],
-        "files": stamps(table.files),
-    }
+            self._notes.add(recording.origin, [note])
+
+    def _note_extra_channels(self, recording: Recording) -> None:
+        """Add a note if channels are left out only because the first recording lacks them."""
+        kept = set(map(channel_key, self._channels))
+        extra = [name for name in recording.channels if channel_key(name) not in kept]
+        if extra and not self._config.channels:
+            note = (
+                f"{recording.origin}: these channels are left out, as the first recording lacks "
+                f"them: {listing(extra)}."
+            )
+            self._notes.add(recording.origin, [note])
 
 
-class _Table:
+class _MergedNotes:
+    """Collects notes, so that one that applies to many recordings is shown only once."""
+
+    def __init__(self) -> None:
+        self._origins_by_text: dict[str, list[str]] = {}
+
+    def add(self, origin: str, notes: Iterable[str]) -> None:
+        """Add the notes of the recording named `origin`. Each may start with "origin: "."""
+        prefix = f"{origin}: "
+        for note in notes:
+            origins = self._origins_by_text.setdefault(note.removeprefix(prefix), [])
+            if note.startswith(prefix):
+                origins.append(origin)
+
+    def as_list(self) -> list[str]:
+        """Return each distinct note once, after the names of the recordings that it is about."""
+        notes = []
+        for text, origins in self._origins_by_text.items():
+            distinct_origins = list(dict.fromkeys(origins))
+            notes.append(f"{listing(distinct_origins, 3)}: {text}" if origins else text)
+        return notes
+
+
+class _TrialTable:
+    """Collects what is stored about each trial, apart from its samples.
+
+    Attributes:
+        columns: The columns of `Trials.table`, by name.
+        fingerprints: Each trial's fingerprints.
+        digests: The hash of each trial's EEG and EOG, in hexadecimal.
+    """
+
     def __init__(self) -> None:
         self.columns: dict[str, list[Any]] = defaultdict(list)
-        self.files: list[Path] = []
         self.fingerprints: list[list[int]] = []
-        self.digests: list[str] = []  # of each trial's samples, in hexadecimal
-        self._counts: Counter[tuple[str, str]] = Counter()
-        self._groups: dict[Any, int] = {}
+        self.digests: list[str] = []
+        self._trials_per_session: Counter[tuple[str, str]] = Counter()
+        self._group_numbers: dict[Any, int] = {}
 
-    def add(self, recording: Recording, trials: Cut) -> None:
+    def add(self, recording: Recording, trials: CutRecording) -> None:
+        """Add a row for each trial of a recording. Groups are numbered through all the data."""
         session = recording.subject, recording.session
-        own_scope = len(self.fingerprints)  # no other recording has this number
+        recording_id = len(self.fingerprints)  # No other recording starts at this row.
         self.fingerprints += trials.fingerprints
         for number, samples in enumerate(trials.x):
             eog = b"" if trials.eog is None else trials.eog[number].tobytes()
-            self.digests.append(hashlib.sha256(samples.tobytes() + eog).hexdigest()[:32])
-        for index, block in zip(trials.cues, _blocks(recording, trials), strict=True):
+            digest = hashlib.sha256(samples.tobytes() + eog).digest()
+            self.digests.append(digest[:TRIAL_DIGEST_BYTES].hex())
+        for index, group in zip(trials.cues, _local_groups(recording, trials), strict=True):
             cue = recording.cues[index]
-            is_shared = recording.group_scope and block[0] == "group"
-            scope = (session, recording.group_scope) if is_shared else own_scope
+            may_span_recordings = recording.group_scope and group[0] == "group"
+            scope = (session, recording.group_scope) if may_span_recordings else recording_id
             row = {
                 "subject": recording.subject,
                 "session": recording.session,
                 "run": recording.run,
-                "trial": self._counts[session],
-                "group": self._groups.setdefault((scope, block), len(self._groups)),
+                "trial": self._trials_per_session[session],
+                "group": self._group_numbers.setdefault((scope, group), len(self._group_numbers)),
                 "official_test": recording.official_test,
                 "label": cue.label,
                 "onset": cue.onset if recording.signal.ndim == 2 else np.nan,
             }
-            self._counts[session] += 1
+            self._trials_per_session[session] += 1
             for column, value in row.items():
                 self.columns[column].append(value)
 
     def replace_slashes(self) -> list[str]:
-        """Spell `a/b` as `a_b`, unless that would merge two names. Returns those that it would."""
-        kept = []
+        """Respell subject, session and run names such as `a/b` as `a_b`.
+
+        Returns:
+            The names that were left as they are, because respelling would have made them equal.
+        """
+        clashing_names = []
         for column in ("subject", "session", "run"):
-            spelt = {name: without_slashes(name) for name in self.columns[column]}
-            counts = Counter(spelt.values())
-            clashing = [name for name in spelt if counts[spelt[name]] > 1]
-            spelt |= {name: name for name in clashing}
-            self.columns[column] = [spelt[name] for name in self.columns[column]]
-            kept += clashing
-        return kept
+            spellings = {name: without_slashes(name) for name in self.columns[column]}
+            counts = Counter(spellings.values())
+            clashing = [name for name, spelling in spellings.items() if counts[spelling] > 1]
+            spellings |= {name: name for name in clashing}
+            self.columns[column] = [spellings[name] for name in self.columns[column]]
+            clashing_names += clashing
+        return clashing_names
 
 
-def _blocks(recording: Recording, trials: Cut) -> Iterator[tuple[str, int]]:
-    """What each trial is part of. Overlapping trials of one class would give each other away."""
-    merged: dict[tuple[str, int], tuple[str, int]] = {}
-    latest: dict[str, tuple[int, tuple[str, int]]] = {}
+def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
+    """Yield the group of each trial in a recording. No split separates the trials of a group.
+
+    The windows of one cue form a group, and so do cues with the same `Cue.group`. A trial that
+    overlaps the previous trial of its class joins that trial's group. Otherwise the samples that
+    they share could leak the label from training into testing.
+    """
+    merged_into: dict[_LocalGroup, _LocalGroup] = {}
+    previous_by_class: dict[str, tuple[int, _LocalGroup]] = {}  # its end sample, and its group
     for index, start in zip(trials.cues, trials.starts, strict=True):
         cue = recording.cues[index]
-        block = ("cue", index) if cue.group is None else ("group", cue.group)
-        end, previous = latest.get(cue.label, (0, block))
-        overlaps = recording.signal.ndim == 2 and start < end - 1
-        block = merged.setdefault(block, previous if overlaps else block)
-        latest[cue.label] = start + trials.x.shape[-1], block
-        yield block
+        own_group = ("cue", index) if cue.group is None else ("group", cue.group)
+        previous_end, previous_group = previous_by_class.get(cue.label, (0, own_group))
+        # An overlap of a single sample can come from rounding, so it does not count.
+        overlaps = recording.signal.ndim == 2 and start < previous_end - 1
+        group = merged_into.setdefault(own_group, previous_group if overlaps else own_group)
+        previous_by_class[cue.label] = start + trials.x.shape[-1], group
+        yield group
 
 
-def _collect(notes: dict[str, list[str]], origin: str, new: Iterable[str]) -> None:
-    """The same remark about many recordings is made once."""
-    for note in new:
-        text = note.removeprefix(f"{origin}: ")
-        notes[text] += [origin] if text != note else []
+def _eog_shape(trials: CutRecording) -> tuple[int, ...] | None:
+    """Return the (channel, time) shape of one trial's EOG, or None if there is no EOG."""
+    return None if trials.eog is None else trials.eog.shape[1:]
 
 
-def _oddities(recording: Recording, twin: str, channels: list[str], config: Data) -> Iterator[str]:
-    if twin != recording.origin:
-        yield f"{recording.origin} holds the same signal as {twin}. A copy inflates test scores."
-    known = set(map(channel_key, channels))
-    extra = [name for name in recording.channels if channel_key(name) not in known]
-    if extra and not config.channels:
-        yield f"{recording.origin}: left out, as the first recording lacks them: {listing(extra)}."
+def _check_space(written_bytes: int, new_bytes: int, progress: float, folder: Path) -> None:
+    """Refuse a data set whose trials will not fit in memory, or on the disk that holds `folder`.
 
-
-def _check_room(written: int, more: int, progress: float, folder: Path) -> None:
-    """Judges the whole from the part read so far, so that a refusal comes early."""
-    total = (written + more) / progress
+    The total size is extrapolated from `progress`, the share of the data that has been read. So the
+    user learns of the problem early, and not after reading everything.
+    """
+    total = (written_bytes + new_bytes) / progress
     memory.require(total, "The trials", memory.LESS_DATA)
-    if total - written > (free := shutil.disk_usage(folder).free):
+    free = shutil.disk_usage(folder).free
+    if total - written_bytes > free:
         raise UserError(
-            f"The trials would take about {memory.size(total)} in {folder.parent}, where "
-            f"{memory.size(free + written)} is free. Empty that cache, or set MI_LIGHTNING_CACHE "
-            "to a folder on a larger disk."
+            f"The trials would take about {memory.format_size(total)} in the cache folder "
+            f"{folder.parent}, but only {memory.format_size(free + written_bytes)} is free there. "
+            "Empty that folder, or set MI_LIGHTNING_CACHE to a folder on a larger disk."
         )
 
 
-def _check_channels(recording: Recording, channels: list[str]) -> None:
+def _check_has_channels(recording: Recording, channels: list[str]) -> None:
+    """Refuse a recording that lacks one of `channels`, and suggest keeping the ones that it has."""
     present = set(map(channel_key, recording.channels))
-    if missing := [name for name in channels if channel_key(name) not in present]:
-        shared = ",".join(name for name in channels if name not in missing)
-        override = shlex.quote(f"data.channels=[{shared}]")
-        cure = f"Keep the shared ones with {override}." if shared else ""
-        raise UserError(
-            f"{recording.origin} has no channel {listing(missing, 8)}, which the recordings "
-            f"before it have. It has {listing(recording.channels)}. {cure}"
-        )
+    missing = [name for name in channels if channel_key(name) not in present]
+    if not missing:
+        return
+    message = (
+        f"{recording.origin} has no channel {listing(missing, 8)}, which the recordings before it "
+        f"have. Its channels are {listing(recording.channels)}."
+    )
+    shared = [name for name in channels if name not in missing]
+    if shared:
+        override = shlex.quote(f"data.channels=[{','.join(shared)}]")
+        message += f" Keep the shared ones with {override}."
+    raise UserError(message)
 
 
-def _check_alike(recording: Recording, trials: Cut, first: Recording, first_trials: Cut) -> None:
+def _check_same_rate_and_length(
+    recording: Recording, trials: CutRecording, first_origin: str, first_trials: CutRecording
+) -> None:
+    """Refuse trials whose sampling rate or length differs from that of the first recording."""
     if trials.sfreq != first_trials.sfreq:
-        cure = "Set data.resample to one rate."
-        if abs(trials.sfreq / first_trials.sfreq - 1) < 0.05:
-            cure += " If these rates were measured from time stamps, set data.sfreq instead."
+        advice = "Set data.resample to give all recordings one rate."
+        if abs(trials.sfreq / first_trials.sfreq - 1) < _RATE_TOLERANCE:
+            advice += " If these rates were measured from time stamps, set data.sfreq instead."
         raise UserError(
-            f"Subject {recording.subject} ({recording.origin}) is at {trials.sfreq:g} Hz, but "
-            f"{first.origin} is at {first_trials.sfreq:g} Hz. {cure}"
+            f"The sampling rates differ. Subject {recording.subject} ({recording.origin}) is at "
+            f"{trials.sfreq:g} Hz, but {first_origin} is at {first_trials.sfreq:g} Hz. {advice}"
         )
     if trials.x.shape[-1] != first_trials.x.shape[-1]:
         raise UserError(
             f"Trials have {trials.x.shape[-1]} samples in {recording.origin}, but "
-            f"{first_trials.x.shape[-1]} in {first.origin}. Set data.tmax to cut them alike."
+            f"{first_trials.x.shape[-1]} in {first_origin}. Set data.tmax to give them one length."
         )
 
 
-def _classes(config: Data, labels: list[str]) -> list[str]:
+def _class_names(config: Data, labels: list[str]) -> list[str]:
+    """Return the classes in the order of `data.events`, or else sorted by name.
+
+    The class of `data.rest` is added at the end if it is not among them. A class that the config
+    asks for, and that none of the trials' `labels` has, is an error.
+    """
     found = in_order(labels)
     missing = [name for name in config.events or () if name not in found]
     if missing:
         raise UserError(f"The data has no trial of {listing(missing)}. Check data.events.")
     if config.rest and config.rest not in found:
         raise UserError(no_rest_message(config))
-    return list(dict.fromkeys([*(config.events or found), *filter(None, [config.rest])]))
+    classes = list(config.events or found)
+    if config.rest and config.rest not in classes:
+        classes.append(config.rest)
+    return classes

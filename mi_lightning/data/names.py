@@ -1,65 +1,122 @@
-"""Matches the names that users type to the ones in the data."""
+"""Match the subject, session and channel names that users type to the names in the data."""
 
 import re
 from collections.abc import Iterable, Sequence
 
 from mi_lightning.errors import UserError, suggestion
 
+# What recording software adds to an electrode's name, as in "EEG:C3" and "C3-REF". The prefix stays
+# if a number follows it, as in "EEG 001".
+_CHANNEL_AFFIXES = re.compile(r"^(eeg|raw)[\s:._-]+(?=\D)|[\s_-]+(ref|le)$")
+
 
 def in_order(names: Iterable[str]) -> list[str]:
-    """Each name once, with S2 before S10."""
+    """Return the distinct names in natural order, in which S2 comes before S10."""
+    return sorted(set(names), key=_natural_sort_key)
 
-    def key(name: str) -> tuple[list[str], str]:
-        parts = re.split(r"(\d+)", name)
-        return [part.zfill(20) if part.isdigit() else part.lower() for part in parts], name
 
-    return sorted(set(names), key=key)
+def _natural_sort_key(name: str) -> tuple[list[str], str]:
+    """Return a sort key that ignores case, and pads numbers with zeros to compare them by value."""
+    parts = re.split(r"(\d+)", name)
+    return [part.zfill(20) if part.isdigit() else part.lower() for part in parts], name
 
 
 def without_slashes(name: str) -> str:
-    """A name that is taken from a path, such as `site/S1`, is shown as `site_S1`."""
+    """Replace the slashes in a name that comes from a path, so that `site/S1` becomes `site_S1`."""
     return re.sub(r"[/\\]", "_", name)
 
 
 def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> list[str]:
-    """The subjects or sessions asked for, as the data spells them: 1 finds 01 or S001."""
+    """Return the subjects or sessions that the user asked for, spelt as in the data.
+
+    An exact match always wins. Otherwise case and leading zeros are ignored, and a bare number
+    matches a name that ends in that number. So "1" finds "01" or "S001".
+
+    Args:
+        wanted: The names that the user gave, such as `config.subjects`. None selects all.
+        present: The names that the data has. They may repeat.
+        kind: What the names are, for the error message, such as "subject".
+
+    Returns:
+        The matching names, each once, in natural order.
+
+    Raises:
+        UserError: If a wanted name matches none of the data's names, or more than one.
+
+    Example:
+        >>> select(["10", "2"], ["S001", "S002", "S010"], "subject")
+        ['S002', 'S010']
+        >>> select(None, ["S10", "S2"], "subject")
+        ['S2', 'S10']
+    """
     names = in_order(present)
     if wanted is None:
         return names
-    found = []
+    selected = []
     for name in wanted:
-        alike = [n for n in names if n.lower().lstrip("0") == name.lower().lstrip("0")]
-        alike = alike or [n for n in names if name.isdigit() and number_in(n) == number_in(name)]
-        if name not in names and len(alike) != 1:
+        matches = _matching_names(name, names)
+        if len(matches) != 1:
             raise UserError(f"There is no {kind} '{name}'. {suggestion(name, names)}")
-        found.append(name if name in names else alike[0])
-    return in_order(found)
+        selected.append(matches[0])
+    return in_order(selected)
+
+
+def _matching_names(wanted: str, names: list[str]) -> list[str]:
+    """Return the names that `wanted` may mean, by the strictest rule that finds any."""
+    if wanted in names:
+        return [wanted]
+    simplified = wanted.lower().lstrip("0")
+    matches = [name for name in names if name.lower().lstrip("0") == simplified]
+    if not matches and wanted.isdigit():
+        matches = [name for name in names if number_in(name) == number_in(wanted)]
+    return matches
 
 
 def number_in(name: str) -> str | None:
-    """The number of a name such as `04`, `S004` or `run-4`."""
+    """Return the number that a name ends in, without leading zeros: "4" for `S004` or `run-4`.
+
+    The result is None if the name does not end in a number, or has another number before it.
+    """
     match = re.fullmatch(r"[^\d]*0*(\d+)", name)
     return match[1] if match else None
 
 
 def channel_key(name: str) -> str:
-    """`C3..`, `EEG:C3` and `eeg c3-REF` are one electrode."""
-    bare = re.sub(r"^(eeg|raw)[\s:._-]+(?=\D)|[\s_-]+(ref|le)$", "", name.strip().lower())
-    return bare.strip(" .")
+    """Return a channel's name in the form that is used to compare it with others.
+
+    `C3..`, `EEG:C3` and `eeg c3-REF` are the same electrode, and all become `c3`.
+    """
+    return _CHANNEL_AFFIXES.sub("", name.strip().lower()).strip(" .")
 
 
 def same_channels(names: Iterable[str], others: Iterable[str]) -> bool:
-    """Whether these are the same electrodes in the same order, however they are spelt."""
+    """Return whether two lists name the same electrodes in the same order, in any spelling."""
     return list(map(channel_key, names)) == list(map(channel_key, others))
 
 
 def channel_rows(
     wanted: Sequence[str], present: Sequence[str], origin: str, kind: str = "channel"
 ) -> list[int]:
+    """Return the index in `present` of each wanted channel, ignoring differences in spelling.
+
+    Args:
+        wanted: The names to find.
+        present: The names of the signal's channels, in its order.
+        origin: What the channels belong to, for error messages, such as a file's name.
+        kind: The word for a channel in those messages.
+
+    Raises:
+        UserError: If a wanted channel is missing, or if several channels have its name.
+    """
     keys = [channel_key(name) for name in present]
+    rows = []
     for name in wanted:
-        if channel_key(name) not in keys:
+        key = channel_key(name)
+        if key not in keys:
             raise UserError(f"{origin} has no {kind} '{name}'. {suggestion(name, present)}")
-        if keys.count(channel_key(name)) > 1:
-            raise UserError(f"{origin} has more than one {kind} named '{name}'.")
-    return [keys.index(channel_key(name)) for name in wanted]
+        if keys.count(key) > 1:
+            raise UserError(
+                f"{origin} has more than one {kind} named '{name}'. Give each a different name."
+            )
+        rows.append(keys.index(key))
+    return rows

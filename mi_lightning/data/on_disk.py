@@ -1,4 +1,4 @@
-"""A long recording that stays in its file, so that memory follows the channels that are used."""
+"""Leave a long recording in its file, so that only the channels that are used take up memory."""
 
 import hashlib
 from collections.abc import Callable
@@ -9,17 +9,18 @@ import numpy as np
 
 from mi_lightning.data import memory
 
-PART_BYTES = 128_000_000  # a larger signal is left on disk, and read in parts of this size
+PART_BYTES = 128_000_000  # A larger signal is left on disk, and is read in parts of this size.
 
 
 @dataclass(frozen=True)
 class SignalOnDisk:
-    """Stands in for a float64 array (channel, time), and reads only what is indexed.
+    """A stand-in for a float64 array (channel, time) that reads only the part that is indexed.
 
-    Args:
-        read: Gives the samples of these rows, from a first sample to one before a last.
-        shape: The numbers of channels and of samples.
-        origin: Names the file in messages.
+    Attributes:
+        read: A function `read(rows, start, stop)` that returns those channels as an array, from
+            sample `start` up to, but not including, sample `stop`.
+        shape: The number of channels and the number of samples.
+        origin: The name of the file, for messages.
     """
 
     read: Callable[[np.ndarray, int, int], np.ndarray]
@@ -28,51 +29,59 @@ class SignalOnDisk:
     ndim = 2
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        """Takes rows, or rows and a slice of time, as an array does."""
-        keys = key if isinstance(key, tuple) else (key, slice(None))
-        channels, times = (slice(None) if each is Ellipsis else each for each in keys[-2:])
+        """Read `signal[channels]` or `signal[channels, start:stop]`, as an array would give it."""
+        indices = key if isinstance(key, tuple) else (key, slice(None))
+        channels, times = [slice(None) if index is Ellipsis else index for index in indices[-2:]]
         rows = np.arange(self.shape[0])[channels]
         start, stop, step = times.indices(self.shape[1])
-        n_bytes = 8.0 * rows.size * (stop - start)
+        n_bytes = memory.FLOAT64_BYTES * rows.size * (stop - start)
         memory.require(2 * n_bytes, self.origin, memory.FEWER_CHANNELS)
         samples = self.read(np.atleast_1d(rows), start, stop)[:, ::step]
-        return samples if rows.ndim else samples[0]
+        is_single_channel = rows.ndim == 0
+        return samples[0] if is_single_channel else samples
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        """Read the whole signal. NumPy calls this in `np.asarray(signal)`."""
         return np.asarray(self[:], dtype)
 
 
 def scaled_rows(signal: Any, rows: list[int], scale: np.ndarray) -> Any:
-    """Some channels of a signal as float64, each times its factor. What is on disk stays there.
+    """Pick some channels of a signal, and multiply each by its own factor.
 
     Args:
         signal: An array (..., channel, time), or a `SignalOnDisk`.
-        rows: The channels to take.
+        rows: The indices of the channels to pick.
         scale: A factor for every channel of `signal`, as (channel, 1).
+
+    Returns:
+        A new float64 array. If `signal` is on disk, the result is a `SignalOnDisk` too, which picks
+        and scales whenever it is read.
     """
     if not isinstance(signal, SignalOnDisk):
-        taken = signal.take(rows, axis=-2).astype(np.float64, copy=False)
-        taken *= scale[rows]
-        return taken
+        picked = signal.take(rows, axis=-2).astype(np.float64, copy=False)
+        picked *= scale[rows]
+        return picked
 
-    def read(wanted: np.ndarray, start: int, stop: int) -> np.ndarray:
-        stored = np.array(rows)[wanted]
-        samples = signal.read(stored, start, stop)
-        samples *= scale[stored]
+    def read_scaled(wanted: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Read and scale the `wanted` channels, which are counted among the picked ones."""
+        rows_in_file = np.array(rows)[wanted]
+        samples = signal.read(rows_in_file, start, stop)
+        samples *= scale[rows_in_file]
         return samples
 
-    return SignalOnDisk(read, (len(rows), signal.shape[1]), signal.origin)
+    return SignalOnDisk(read_scaled, (len(rows), signal.shape[1]), signal.origin)
 
 
 def signal_digest(signal: Any) -> bytes:
-    """The SHA-256 of all of a signal's samples, whether it is an array or on disk.
+    """Return the SHA-256 of all the samples of an array or a `SignalOnDisk`.
 
-    Run folders hold this digest, so it must cover the channels that are not used, too.
+    Run folders store a digest that is built from this one. So it must not depend on whether the
+    signal is on disk, and it must cover the channels that are not used, too.
     """
     if not isinstance(signal, SignalOnDisk):
         return hashlib.sha256(np.ascontiguousarray(signal).data).digest()
     digest = hashlib.sha256()
-    n_rows = max(PART_BYTES // (8 * signal.shape[1]), 1)
-    for first in range(0, signal.shape[0], n_rows):
-        digest.update(np.ascontiguousarray(signal[first : first + n_rows]).data)
+    rows_per_part = max(PART_BYTES // (memory.FLOAT64_BYTES * signal.shape[1]), 1)
+    for first in range(0, signal.shape[0], rows_per_part):
+        digest.update(np.ascontiguousarray(signal[first : first + rows_per_part]).data)
     return digest.digest()

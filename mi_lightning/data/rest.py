@@ -1,4 +1,7 @@
-"""`data.rest`: adds cues of a rest class in the gaps between a recording's trials."""
+"""Add a rest class to a recording, by placing cues in the gaps between its trials.
+
+This implements the config key `data.rest`. The new cues are then cut like any others.
+"""
 
 from dataclasses import replace
 from itertools import count
@@ -9,25 +12,48 @@ from mi_lightning.config.selection import Selection
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError
 
-AFTER_IMAGERY = 0.5  # seconds, since people stop late
-BEFORE_CUE = 0.1  # seconds, since a zero-phase filter smears the response to a cue backwards
-_ROUNDING = 1e-3  # seconds
-_OTHER_CLASSES = (
-    "data.rest takes the signal after each trial for rest. If the recordings also have trials of a "
-    "class that data.events leaves out, check that the pause before those is a whole window long."
+# Rest starts this long after the imagery ends, because people stop imagining late.
+SECONDS_AFTER_IMAGERY = 0.5
+# Rest ends this long before the next cue, because a zero-phase filter smears the response to that
+# cue backwards in time.
+SECONDS_BEFORE_CUE = 0.1
+_ROUNDING_SECONDS = 1e-3
+_OTHER_CLASSES_NOTE = (
+    "data.rest treats the signal after each trial as rest. If data.events leaves out a class that "
+    "the recordings have, check that the pause before each of its trials lasts a whole window. "
+    "Otherwise its imagery may be labelled as rest."
 )
 
 
 def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float:
-    """How long a cue's imagery is taken to last: its marked duration or `tmax`, if that is more."""
-    return max(cue.duration or 0, tmax or (0 if cue.duration else recording.seconds))
+    """Return for how many seconds after a cue the person is assumed to imagine.
+
+    Args:
+        cue: The cue, which may have a marked duration.
+        tmax: The end of the imagery according to the config, in seconds from the cue, if it is set.
+        recording: The recording, whose default trial length applies if neither of those is known.
+
+    Returns:
+        The longer of the cue's duration and `tmax`, or else the default trial length.
+    """
+    if not cue.duration and not tmax:
+        return recording.seconds
+    return max(cue.duration or 0, tmax or 0)
 
 
 def with_rest(recording: Recording, config: Selection, source: str) -> Recording:
-    """The recording with a rest cue after each trial that leaves room for one.
+    """Return the recording with a rest cue after each trial that leaves room for one.
 
-    A rest cue is placed so that cutting it as any other cue gives the start of the gap. It is in
-    the group of the trial before it, so no split parts the two. `source` is that of the data.
+    A rest cue is placed so that its trial begins at the start of the gap. It joins the group of the
+    trial before it, so no split separates the two.
+
+    Args:
+        recording: A recording with at least one cue.
+        config: The `data` settings. If `rest` is not set, the recording is returned as it is.
+        source: The value of `data.source`, such as "files" or "moabb".
+
+    Raises:
+        UserError: If the recording is already cut into trials, and none has the rest class.
     """
     if not config.rest:
         return recording
@@ -35,59 +61,77 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
         if any(cue.label == config.rest for cue in recording.cues):
             return recording
         raise UserError(
-            f"data.rest is cut from the signal between trials, but {recording.origin} came already "
-            "cut. Give the continuous recordings, or leave data.rest out."
+            f"data.rest needs the signal between the trials, but {recording.origin} came already "
+            "cut into trials. Use the continuous recordings, or remove data.rest."
         )
     cues = sorted(recording.cues, key=lambda cue: cue.onset)
-    starts, gaps = _gaps(cues, recording, config, source)
-    longest = (config.tmax or recording.seconds) - config.tmin
-    shortest = config.window or longest
-    numbers = count(1 + max((cue.group or 0 for cue in cues), default=0))
-    with_gaps, own_tmax, has_short_gap = list[Cue](), {}, False
-    for cue, start, gap in zip(cues, starts.tolist(), gaps.tolist(), strict=True):
-        group = next(numbers) if cue.group is None else cue.group
-        with_gaps.append(cue._replace(group=group))
+    gap_starts, gap_lengths = _gaps_after_cues(cues, recording, config, source)
+    max_length = (config.tmax or recording.seconds) - config.tmin
+    min_length = config.window or max_length
+    unused_groups = count(1 + max((cue.group or 0 for cue in cues), default=0))
+
+    all_cues: list[Cue] = []
+    rest_ends = {}  # the `tmax` of each rest cue, by its index in `all_cues`
+    has_short_gap = False
+    for cue, start, length in zip(cues, gap_starts.tolist(), gap_lengths.tolist(), strict=True):
+        group = next(unused_groups) if cue.group is None else cue.group
+        all_cues.append(cue._replace(group=group))
         if cue.label == config.rest:
             continue
-        if gap < shortest - _ROUNDING:
+        if length < min_length - _ROUNDING_SECONDS:
             has_short_gap = True
             continue
-        own_tmax[len(with_gaps)] = config.tmin + min(max(gap, shortest), longest)
-        with_gaps.append(Cue(config.rest, start - config.tmin, group=group))
-    had_groups = any(cue.group is not None for cue in cues)
-    notes = [*recording.notes, _OTHER_CLASSES]
+        rest_ends[len(all_cues)] = config.tmin + min(max(length, min_length), max_length)
+        all_cues.append(Cue(config.rest, start - config.tmin, group=group))
+
+    notes = [*recording.notes, _OTHER_CLASSES_NOTE]
     if has_short_gap:
-        notes.append(f"{recording.origin}: some gaps between trials are too short for rest.")
+        notes.append(
+            f"{recording.origin}: some gaps between trials are too short to give a rest trial."
+        )
+    # The groups that were made up above must not be shared with other recordings.
+    had_groups = any(cue.group is not None for cue in cues)
     return replace(
         recording,
-        cues=tuple(with_gaps),
-        own_tmax=own_tmax,
+        cues=tuple(all_cues),
+        own_tmax=rest_ends,
         group_scope=recording.group_scope if had_groups else "",
         notes=tuple(notes),
     )
 
 
-def _gaps(
+def _gaps_after_cues(
     cues: list[Cue], recording: Recording, config: Selection, source: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each cue, the second at which the clear signal after it starts, and its length."""
-    # A public set states how long its imagery lasts, whatever part of it a run reads.
-    least = 0 if source == "files" else recording.seconds
+    """Return the start and the length, in seconds, of the signal without imagery after each cue.
+
+    `cues` must be in time order. A length is negative if the next trial leaves no gap.
+    """
+    # A public data set states how long its imagery lasts, even if a run reads only a part of it.
+    min_imagery = 0 if source == "files" else recording.seconds
     tmax = config.imagery_end or config.tmax
-    ends = [cue.onset + max(imagery_seconds(cue, tmax, recording), least) for cue in cues]
-    starts = np.maximum.accumulate(ends) + AFTER_IMAGERY
-    next_cues = [cue.onset + min(config.tmin, 0) - BEFORE_CUE for cue in cues[1:]]
-    gaps = np.array([*next_cues, recording.signal.shape[-1] / recording.sfreq]) - starts
-    # A long gap may hold a trial of a class that data.events leaves out, after a usual pause.
-    if len(usual := gaps[:-1][gaps[:-1] > 0]):
-        gaps = np.minimum(gaps, np.quantile(usual, 0.25, method="lower"))
-    return starts, gaps
+    imagery_ends = [
+        cue.onset + max(imagery_seconds(cue, tmax, recording), min_imagery) for cue in cues
+    ]
+    starts = np.maximum.accumulate(imagery_ends) + SECONDS_AFTER_IMAGERY
+    stops = [cue.onset + min(config.tmin, 0) - SECONDS_BEFORE_CUE for cue in cues[1:]]
+    stops.append(recording.signal.shape[-1] / recording.sfreq)
+    lengths = np.array(stops) - starts
+
+    # A long gap may be a usual pause, followed by a trial of a class that data.events leaves out.
+    # So no gap counts as longer than the lower quartile of the pauses between trials.
+    between_trials = lengths[:-1]
+    pauses = between_trials[between_trials > 0]
+    if len(pauses):
+        lengths = np.minimum(lengths, np.quantile(pauses, 0.25, method="lower"))
+    return starts, lengths
 
 
 def no_rest_message(config: Selection) -> str:
-    """Why a data set gave no trial of the rest class."""
+    """Return the error message for a data set in which no gap gave a trial of the rest class."""
     return (
         f"No gap between trials is long enough for data.rest={config.rest}. A rest window is as "
-        f"long as a trial, starts {AFTER_IMAGERY:g} s after the imagery, and ends {BEFORE_CUE:g} s "
-        "before the next cue. Cut the trials into shorter windows, as with data.window=1."
+        f"long as a trial. It starts {SECONDS_AFTER_IMAGERY:g} s after the imagery, and must end "
+        f"{SECONDS_BEFORE_CUE:g} s before the next cue. Cut the trials into shorter windows, for "
+        "example with data.window=1."
     )

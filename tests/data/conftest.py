@@ -1,3 +1,5 @@
+"""Fixtures that the tests of loading, preprocessing and protocols share."""
+
 from copy import deepcopy
 from functools import cache
 
@@ -12,8 +14,8 @@ _parsed = cache(presets.read_yaml)
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _quick(tmp_path_factory):
-    """Half of the time would go on parsing the same presets, and on sizing up a crowded cache."""
+def _fast_presets_and_empty_cache(tmp_path_factory):
+    """Parse each preset once, and use an empty cache. This halves the time that the tests take."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(presets, "read_yaml", lambda path: deepcopy(_parsed(path)))
         patch.setenv("MI_LIGHTNING_CACHE", str(tmp_path_factory.mktemp("cache")))
@@ -22,7 +24,7 @@ def _quick(tmp_path_factory):
 
 @pytest.fixture
 def trials_of():
-    """Loads `data=files` from a path, unfiltered unless the overrides choose a preprocess."""
+    """Return a function that loads `data=files` from a path, by default with no preprocessing."""
 
     def trials_of(path, *overrides):
         config = compose(["data=files", "preprocess=none", f"data.path={path}", *overrides])
@@ -33,13 +35,13 @@ def trials_of():
 
 @pytest.fixture
 def eeg():
-    """24 s of C3, Cz and C4 at 250 Hz, in microvolts with two decimals."""
+    """Return 24 s of C3, Cz and C4 at 250 Hz, in microvolts with two decimals."""
     return np.random.default_rng(0).normal(0, 20, (3, 6000)).round(2)
 
 
 @pytest.fixture
 def write_csv(eeg):
-    """Labels left, right, left, right last 4 s each, from 2, 7, 12 and 17 s."""
+    """Return a function that writes a CSV file with four labels of 4 s, at 2, 7, 12 and 17 s."""
 
     def write_csv(path, signal=eeg, names=("C3", "Cz", "C4"), change=str, encoding="utf-8"):
         labels = np.full(signal.shape[1], "", object)

@@ -1,3 +1,5 @@
+"""The trial cache keeps to its size limit, and notices damaged and outdated entries."""
+
 import gc
 import os
 import subprocess
@@ -24,16 +26,19 @@ with open(sys.argv[1], "rb") as file:
 
 @pytest.fixture
 def root(tmp_path, monkeypatch):
+    """Return an empty cache folder that has room for two small entries."""
     monkeypatch.setenv("MI_LIGHTNING_CACHE", str(tmp_path))
     monkeypatch.setenv("MI_LIGHTNING_CACHE_GB", "0.0012")
     return tmp_path
 
 
 def trials(seed):
+    """Load a small simulated data set. Each seed gives another cache entry."""
     return load(compose([*SMALL.split(), f"data.seed={seed}"]).data)
 
 
 def entry(seed):
+    """Load a small data set, release its mapped file, and return that file's path."""
     path = trials(seed).x.filename
     gc.collect()
     return path
@@ -61,9 +66,9 @@ def test_trials_in_use_stay_even_over_the_limit(root):
 
 @pytest.mark.parametrize("damage", ["half", "one number", "unseen half", "a label"])
 def test_a_damaged_entry_is_made_again(damage, root, monkeypatch, caplog):
-    monkeypatch.setattr(checksums, "_N_SAMPLED", 4)  # as for a large file
+    monkeypatch.setattr(checksums, "_N_SAMPLED_BLOCKS", 4)  # as for a large file
     if damage == "unseen half":  # a failing disk changes no time stamp
-        monkeypatch.setattr(checksums, "_stamp", lambda path: [])
+        monkeypatch.setattr(checksums, "_size_and_times", lambda path: [])
     sound = trials(1)
     x, y, path = np.array(sound.x), sound.y, Path(sound.x.filename)
     data, status = path.read_bytes(), path.stat()
@@ -81,10 +86,10 @@ def test_a_damaged_entry_is_made_again(damage, root, monkeypatch, caplog):
 
 
 def test_a_sound_entry_is_not_read_whole_and_survives_a_touch(root, monkeypatch):
-    monkeypatch.setattr(checksums, "_N_SAMPLED", 4)
-    path, read, whole = Path(trials(1).x.filename), [], checksums._whole
+    monkeypatch.setattr(checksums, "_N_SAMPLED_BLOCKS", 4)
+    path, read, whole = Path(trials(1).x.filename), [], checksums._full_checksum
     inode = path.stat().st_ino
-    monkeypatch.setattr(checksums, "_whole", lambda file: read.append(file) or whole(file))
+    monkeypatch.setattr(checksums, "_full_checksum", lambda file: read.append(file) or whole(file))
     trials(1)
     assert path not in read
     os.utime(path, (0, 0))
@@ -94,7 +99,7 @@ def test_a_sound_entry_is_not_read_whole_and_survives_a_touch(root, monkeypatch)
 
 def test_a_new_version_of_a_reader_gets_a_new_entry(root, monkeypatch):
     first, version = trials(1).x.filename, cache.version
-    monkeypatch.setattr(cache, "_libraries", cache._libraries.__wrapped__)
+    monkeypatch.setattr(cache, "_library_versions", cache._library_versions.__wrapped__)
     assert trials(1).x.filename == first
     monkeypatch.setattr(cache, "version", lambda name: "0" if name == "pyxdf" else version(name))
     assert trials(1).x.filename != first

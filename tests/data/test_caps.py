@@ -1,3 +1,5 @@
+"""A signal is converted between two sets of electrodes, if they overlap enough."""
+
 import mne
 import numpy as np
 import pytest

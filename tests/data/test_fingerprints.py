@@ -1,3 +1,5 @@
+"""Fingerprints recognise a copy of a trial, and do not confuse different trials."""
+
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st

@@ -1,4 +1,4 @@
-"""What holds for every source: checks of the signal, limits, and the cache."""
+"""Whatever the source, loading checks the signal, keeps to limits, and uses the cache."""
 
 import re
 import shutil
@@ -161,7 +161,7 @@ def test_an_interrupted_write_leaves_nothing(tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        cache.cached("recipe", write)
+        cache.read_or_create("key", write)
     assert not [path for path in tmp_path.iterdir() if path.suffix != ".lock"]
 
 
@@ -174,7 +174,7 @@ def test_workers_that_start_together_read_the_source_once(monkeypatch):
     assert (len(reads), [len(trials.y) for trials in loaded]) == (1, [12] * 4)
 
 
-def test_an_unwritable_cache_names_the_cure(tmp_path, monkeypatch):
+def test_an_unwritable_cache_says_what_to_set(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("MI_LIGHTNING_CACHE", str(tmp_path / "file" / "cache"))
     with pytest.raises(UserError, match="MI_LIGHTNING_CACHE"):

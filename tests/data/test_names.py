@@ -1,3 +1,5 @@
+"""The subjects and sessions that a user names are matched to those in the data."""
+
 import pytest
 
 from mi_lightning.data.names import select

@@ -1,3 +1,5 @@
+"""A long recording that stays on disk gives the same trials, and needs less memory."""
+
 import tracemalloc
 
 import mne
@@ -13,6 +15,7 @@ CHOSEN = ["data.channels=[E14,E3,E7]", "data.tmax=2", "preprocess=bandpass"]
 
 
 def write(path, n_times=5000):
+    """Write a recording with 16 channels and four cues, and return its size in memory in bytes."""
     signal = np.random.default_rng(0).normal(0, 2e-5, (16, n_times))
     info = mne.create_info(["VEOG", *(f"E{n}" for n in range(1, 16))], 250, "eeg")
     raw = mne.io.RawArray(signal, info)

@@ -1,3 +1,5 @@
+"""`data.rest` cuts a rest class from the gaps between trials, without any imagery in it."""
+
 import json
 from pathlib import Path
 

@@ -1,1 +1,4 @@
-"""One step to a file. `pipeline.py` runs them in order."""
+"""This package holds the preprocessing steps, each in a file that is named after it.
+
+`step.py` defines their base class, and `pipeline.py` builds, fits and applies a list of them.
+"""

@@ -1,17 +1,28 @@
+"""The `align` step whitens each session, so that sessions and subjects become more alike."""
+
+import math
+
 import numpy as np
 
 from mi_lightning.config.section import Rate
-from mi_lightning.data.covariances import whitening
-from mi_lightning.data.preprocessing.step import CHUNK, SpatialMap, Step, TrainingTrials, parts_of
+from mi_lightning.data.covariances import whitening_matrix
+from mi_lightning.data.preprocessing.step import (
+    TRIALS_PER_CHUNK,
+    SpatialMap,
+    Step,
+    TrainingTrials,
+    rows_by,
+)
 
 
 class Align(Step):
     """Euclidean alignment: whiten each session by its mean covariance.
 
     Args:
-        transductive: Whiten each test session by its own unlabelled trials, and not by the mean
-            covariance of the training trials.
-        floor: Weaker directions are scaled as if they had this share of the mean variance.
+        transductive: Whether to whiten each test session by its own unlabelled trials. Otherwise it
+            is whitened by the mean covariance of the training trials.
+        floor: Eigenvalues of the covariance below this share of their mean are raised to it. That
+            limits how much weak, noisy directions are amplified.
     """
 
     rescales = True
@@ -20,22 +31,31 @@ class Align(Step):
         self.transductive, self.floor = transductive, floor
 
     def learn(self, training: TrainingTrials) -> Step:
-        x, total = training.x, np.zeros((len(training.channels),) * 2)
-        for at in parts_of(training.table, "subject", "session").values():
-            scatter = _scatter(x[at])
-            x[at] = SpatialMap(whitening(scatter / len(at), self.floor)).in_chunks(x[at])
-            total += scatter
-        return self if self.transductive else SpatialMap(whitening(total / len(x), self.floor))
+        """Whiten each training session by its own trials, and return the step for other trials."""
+        x = training.x
+        n_channels = len(training.channels)
+        total = np.zeros((n_channels, n_channels))
+        for rows in rows_by(training.table, "subject", "session").values():
+            session_sum = _sum_of_covariances(x[rows])
+            whiten = SpatialMap(whitening_matrix(session_sum / len(rows), self.floor))
+            x[rows] = whiten.in_chunks(x[rows])
+            total += session_sum
+        if self.transductive:
+            return self
+        return SpatialMap(whitening_matrix(total / len(x), self.floor))
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return SpatialMap(whitening(_scatter(x) / len(x), self.floor)).in_chunks(
-            x.astype(np.float32)
-        )
+        """Whiten one session's trials by their own mean covariance, for `transductive=true`."""
+        mean_covariance = _sum_of_covariances(x) / len(x)
+        whiten = SpatialMap(whitening_matrix(mean_covariance, self.floor))
+        return whiten.in_chunks(x.astype(np.float32))
 
 
-def _scatter(x: np.ndarray) -> np.ndarray:
-    total = np.zeros((x.shape[1],) * 2)
-    for part in np.array_split(x, -(-len(x) // CHUNK)):
-        centred = part - part.mean(axis=-1, keepdims=True, dtype=np.float64)
-        total += (centred @ centred.mT).sum(axis=0) / x.shape[-1]
+def _sum_of_covariances(x: np.ndarray) -> np.ndarray:
+    """Sum the covariances of trials (trial, channel, time), in chunks to save memory."""
+    _, n_channels, n_times = x.shape
+    total = np.zeros((n_channels, n_channels))
+    for chunk in np.array_split(x, math.ceil(len(x) / TRIALS_PER_CHUNK)):
+        centred = chunk - chunk.mean(axis=-1, keepdims=True, dtype=np.float64)
+        total += (centred @ centred.mT).sum(axis=0) / n_times
     return total

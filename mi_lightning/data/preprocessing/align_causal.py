@@ -1,90 +1,118 @@
+"""The `align_causal` step whitens a session by its trials so far, so it also works live.
+
+The running mean that it whitens by is in `running_reference.py`.
+"""
+
 from typing import Any
 
 import numpy as np
 
 from mi_lightning.config.section import Positive, Rate, Weight
-from mi_lightning.data.preprocessing.filters import check_edge
+from mi_lightning.data.preprocessing.filters import check_below_nyquist
 from mi_lightning.data.preprocessing.running_reference import (
     RunningReference,
     SessionModel,
-    describe,
-    in_bands,
+    log_covariance_features,
+    split_into_bands,
     whiteners,
 )
-from mi_lightning.data.preprocessing.step import CHUNK, Step, TrainingTrials, parts_of
+from mi_lightning.data.preprocessing.step import TRIALS_PER_CHUNK, Step, TrainingTrials, rows_by
 
 
 class AlignCausal(Step):
-    """As `align`, with each test session whitened by its own trials so far. It reads no label.
+    """Whiten each test session by its own trials so far, without reading their labels.
 
-    The reference is a log-Euclidean mean, which a few loud trials hardly move.
+    It is like `align`, but a trial never depends on a later one. The reference covariance is a
+    log-Euclidean mean, which a few trials with large artefacts hardly move.
 
     Args:
-        floor: Weaker directions are scaled as if they had this share of the mean variance.
-        prior: A session starts from the training sessions' reference, with the weight of this
-            many trials. More is slower to follow a shift, and safer with unbalanced classes.
-        split: In Hz. The signal below and above it are whitened separately.
+        sfreq: The sampling rate in Hz.
+        floor: Eigenvalues of the reference below this share of their mean are raised to it. That
+            limits how much weak, noisy directions are amplified.
+        prior: A new session starts from the training sessions' reference, which counts as this many
+            trials. A larger value follows a shift more slowly, but is safer with unbalanced
+            classes.
+        split: A frequency in Hz. If it is set, the signal below it and the signal above it are
+            whitened separately.
+
+    Attributes:
+        learnt: The fields of the fitted `SessionModel`, as a dict that a decoder can store.
     """
 
     rescales = True
-    learnt: dict[str, Any]  # the fields of a SessionModel
+    learnt: dict[str, Any]
 
     def __init__(
         self, sfreq: float, floor: Rate = 0.0, prior: Weight = 2.0, split: Positive | None = None
     ) -> None:
         if split:
-            check_edge("align_causal", split, sfreq)
+            check_below_nyquist("align_causal", split, sfreq)
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session by all its trials, and learn what a session looks like."""
-        x, sessions = training.x, list(parts_of(training.table, "subject", "session").values())
-        features = np.concatenate(
-            [describe(self.bands(x[at])) for at in _chunks(np.arange(len(x)))]
-        )
+        """Whiten each training session by all its trials, and fit the model of a usual session."""
+        x = training.x
+        sessions = list(rows_by(training.table, "subject", "session").values())
+        chunks = _split_into_chunks(np.arange(len(x)))
+        features = np.concatenate([log_covariance_features(self.bands(x[rows])) for rows in chunks])
         self.learnt = vars(SessionModel.fit(features, training.y, sessions))
-        for rows in sessions:
-            matrices = whiteners(features[rows].mean(axis=0, dtype=np.float64), self.floor)
-            for at in _chunks(rows):
-                x[at] = (matrices @ self.bands(x[at])).sum(axis=1)
+        for session in sessions:
+            matrices = whiteners(features[session].mean(axis=0, dtype=np.float64), self.floor)
+            for rows in _split_into_chunks(session):
+                x[rows] = (matrices @ self.bands(x[rows])).sum(axis=1)
         return self
 
     def bands(self, x: np.ndarray) -> np.ndarray:
-        """(trial, band, channel, time). A trial's bands add up to it."""
-        return in_bands(x, self.sfreq, self.split)
+        """Split trials into the frequency bands that are whitened separately.
 
-    def start_session(self) -> "FollowingSession":
-        """A step that remembers the trials that it is given, from one call to the next."""
-        return FollowingSession(self)
+        Args:
+            x: Trials, (trial, channel, time).
+
+        Returns:
+            An array (trial, band, channel, time), whose one or two bands add up to `x`.
+        """
+        return split_into_bands(x, self.sfreq, self.split)
+
+    def start_session(self) -> "SessionAligner":
+        """Return a step for one new session, which remembers its trials from call to call."""
+        return SessionAligner(self)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """`x` is one session's trials, in order of time."""
+        """Whiten the trials of one whole session, which must be in time order."""
         return self.start_session().transform(x)
 
-    def _goes_by_session(self) -> bool:
+    def _needs_separate_sessions(self) -> bool:
+        """Return True, because the running reference starts again with each session."""
         return True
 
 
-class FollowingSession(Step):
-    """`AlignCausal` for one session that arrives a trial or a few at a time."""
+class SessionAligner(Step):
+    """Applies `AlignCausal` to one session whose trials arrive one or a few at a time.
+
+    Args:
+        step: The fitted step.
+    """
 
     def __init__(self, step: AlignCausal) -> None:
-        self.step, self.reference = step, RunningReference(SessionModel(**step.learnt), step.prior)
+        self.step = step
+        self.reference = RunningReference(SessionModel(**step.learnt), step.prior)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
+        """Add each trial in turn to the reference, and whiten it by the updated reference."""
         whitened = np.empty(x.shape, np.float32)
         for index, trial in enumerate(x):
             bands = self.step.bands(trial[None])
             # A trial that is flat or has NaN would spoil the reference for all later ones.
             if np.isfinite(trial).all() and np.ptp(trial, axis=-1).any():
-                self.reference.add(describe(bands)[0])
+                self.reference.add(log_covariance_features(bands)[0])
             whitened[index] = (self.matrices() @ bands[0]).sum(axis=0)
         return whitened
 
     def matrices(self) -> np.ndarray:
-        """What each band is now multiplied by, as (band, channel, channel)."""
+        """Return the current whitening matrix of each band, as (band, channel, channel)."""
         return whiteners(self.reference.mean, self.step.floor)
 
 
-def _chunks(rows: np.ndarray) -> list[np.ndarray]:
-    return np.split(rows, range(CHUNK, len(rows), CHUNK))
+def _split_into_chunks(rows: np.ndarray) -> list[np.ndarray]:
+    """Split trial indices into consecutive chunks of at most `TRIALS_PER_CHUNK`."""
+    return np.split(rows, range(TRIALS_PER_CHUNK, len(rows), TRIALS_PER_CHUNK))

@@ -1,3 +1,5 @@
+"""The `bad_channels` step finds faulty electrodes, and rebuilds their signal from the others."""
+
 from collections.abc import Sequence
 from typing import Annotated, Any
 
@@ -6,26 +8,36 @@ from pydantic import Field
 from scipy import signal as dsp
 
 from mi_lightning.config.section import Positive
-from mi_lightning.data.montage import interpolation, positions
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
+from mi_lightning.data.montage import interpolation_matrix, positions
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, rows_by
 from mi_lightning.errors import UserError, listing
 
+# A channel is flat if its amplitude is at most this voltage, or under this share of the median
+# channel's amplitude.
 FLAT_MICROVOLTS = 0.05
-FLAT_RATIO = 0.02  # of the median channel's amplitude
-FEWEST_FOR_SPLINE = 4
+FLAT_RATIO = 0.02
+MIN_CHANNELS_FOR_SPLINE = 4
+_HIGH_FREQUENCY_HZ = 40
+_MOTOR_BAND_HZ = (8, 30)
+_TINY = 1e-300  # avoids a division by zero for a flat channel
 
 
 class BadChannels(Step):
     """Find each session's flat, loud and spiky channels, and interpolate them.
 
-    New trials lose the channels that are bad over all training trials together.
+    Each training session is judged by itself. In all other trials, the step replaces the channels
+    that are bad over all the training trials together. A limit of None switches its test off.
 
     Args:
-        ratio: Times the median channel's amplitude.
-        kurtosis: A Gaussian signal has 3.
-        deviations: Of a trial's furthest sample.
-        high_frequency: Power above 40 Hz over power at 8-30 Hz.
-        transductive: Judge each test session by its own unlabelled trials instead.
+        sfreq: The sampling rate in Hz.
+        ch_names: The channels' names. A bad channel without a 10-05 name is set to zero.
+        ratio: A channel is bad if its amplitude is over this many times the median channel's.
+        kurtosis: A channel is bad if its kurtosis is over this. A Gaussian signal has 3.
+        deviations: A channel is bad if its largest sample in a typical trial is over this many
+            standard deviations from the mean.
+        high_frequency: A channel is bad if its power above 40 Hz is over this many times its power
+            at 8-30 Hz.
+        transductive: Whether to judge each test session by its own unlabelled trials instead.
     """
 
     def __init__(
@@ -44,101 +56,149 @@ class BadChannels(Step):
 
     @classmethod
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
+        """Return True, because the test for a flat channel has a limit in microvolts."""
         return True
 
     def learn(self, training: TrainingTrials) -> Step:
-        x, found = training.x, []
-        usual = repair_channels(self, x)[0]
-        for session, at in parts_of(training.table, "subject", "session").items():
-            matrix, notes = repair_channels(self, x[at], f" in {session}")
-            x[at] = SpatialMap(matrix).in_chunks(x[at])
-            found += notes
-        training.notes += found or ["bad_channels: none found"]
-        return self if self.transductive else SpatialMap(usual)
+        """Repair each training session by itself, and return the step for other trials."""
+        x = training.x
+        overall_repair, _ = self._repair_matrix(x)
+        notes = []
+        for session, rows in rows_by(training.table, "subject", "session").items():
+            matrix, session_notes = self._repair_matrix(x[rows], session)
+            x[rows] = SpatialMap(matrix).in_chunks(x[rows])
+            notes += session_notes
+        training.notes += notes or ["bad_channels: no channel is bad in the training trials"]
+        return self if self.transductive else SpatialMap(overall_repair)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        return repair_channels(self, x)[0] @ x
+        """Repair the channels that are bad in one session's trials, for `transductive=true`."""
+        matrix, _ = self._repair_matrix(x)
+        return matrix @ x
 
     def review(self, before: np.ndarray, after: np.ndarray, session: str) -> list[str]:
-        cure = "repaired" if self.transductive else "not repaired: see its transductive key"
+        """Return a note for each bad channel of a test session, saying whether it was repaired."""
+        if self.transductive:
+            faults = self._find_faults(before)
+            outcome = "It was repaired."
+        else:
+            faults = self._find_faults(after)
+            outcome = (
+                "It was not repaired. To repair each test session from its own signal, set "
+                "preprocess.bad_channels.transductive=true."
+            )
         return [
-            f"bad_channels: {self.channels[row]} ({fault}) is bad in the test trials of {session}, "
-            f"and is {cure}"
-            for row, fault in find_faults(self, before if self.transductive else after).items()
+            f"bad_channels: {self.channels[row]} ({fault}) is bad in the test trials of {session}. "
+            f"{outcome}"
+            for row, fault in faults.items()
         ]
 
+    def _repair_matrix(self, x: np.ndarray, session: str = "") -> tuple[np.ndarray, list[str]]:
+        """Find the bad channels of some trials, and build the matrix that replaces them.
 
-def repair_channels(
-    step: BadChannels, x: np.ndarray, where: str = ""
-) -> tuple[np.ndarray, list[str]]:
-    """The matrix that replaces bad channels, and a note on each."""
-    faults, channels = find_faults(step, x), step.channels
-    if len(faults) > len(channels) / 2:
-        found = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
-        most = f"{len(faults)} of {len(channels)} channels bad{where}: {found}"
-        if where:  # one session among others does not end the run
-            return np.eye(len(channels)), [f"bad_channels: finds {most}; too many to repair"]
-        raise UserError(
-            f"The bad_channels step finds {most}. Leave them out with data.channels, or raise "
-            "the limits under preprocess.bad_channels."
-        )
-    matrix = np.diag([float(row not in faults) for row in range(len(channels))])
-    if not faults:
-        return matrix, []
-    placed = positions(channels)
-    enough = len(placed.keys() - faults.keys()) >= FEWEST_FOR_SPLINE
-    if enough and placed.keys() & faults.keys():
-        matrix[np.ix_(list(placed), list(placed))] = interpolation(placed, list(faults))
-    notes = []
-    for row, fault in faults.items():
-        if row not in placed:
-            cure = "set to zero, since its name is no 10-05 position"
-        elif not enough:
-            cure = f"set to zero, since under {FEWEST_FOR_SPLINE} good channels have positions"
+        Args:
+            x: Trials in microvolts, (trial, channel, time).
+            session: The session's name, if `x` is one of the training sessions.
+
+        Returns:
+            The matrix (channel, channel), and a note on each bad channel.
+
+        Raises:
+            UserError: If over half of the channels are bad. A single training session must not end
+                the run, so it is left unchanged instead, with a note.
+        """
+        channels = self.channels
+        faults = self._find_faults(x)
+        in_session = f" in {session}" if session else ""
+        if len(faults) > len(channels) / 2:
+            details = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
+            summary = f"{len(faults)} of {len(channels)} channels are bad{in_session}: {details}"
+            if session:
+                note = f"bad_channels: {summary}. That is too many to repair, so none was changed."
+                return np.eye(len(channels)), [note]
+            raise UserError(
+                f"The bad_channels step finds that {summary}. That is too many to repair. Leave "
+                "them out with data.channels, or raise the limits under preprocess.bad_channels."
+            )
+
+        # This matrix keeps the good channels, and sets the bad ones to zero.
+        matrix = np.diag([0.0 if row in faults else 1.0 for row in range(len(channels))])
+        if not faults:
+            return matrix, []
+        electrodes = positions(channels)
+        can_interpolate = len(electrodes.keys() - faults.keys()) >= MIN_CHANNELS_FOR_SPLINE
+        if can_interpolate and any(row in electrodes for row in faults):
+            rows = list(electrodes)
+            matrix[np.ix_(rows, rows)] = interpolation_matrix(electrodes, list(faults))
+        notes = []
+        for row, fault in faults.items():
+            if row not in electrodes:
+                outcome = f"set to zero{in_session}, because its name has no 10-05 position"
+            elif not can_interpolate:
+                outcome = (
+                    f"set to zero{in_session}, because fewer than {MIN_CHANNELS_FOR_SPLINE} good "
+                    "channels have a known position to interpolate from"
+                )
+            else:
+                outcome = f"interpolated{in_session}"
+            notes.append(f"bad_channels: {channels[row]} ({fault}) was {outcome}")
+        return matrix, notes
+
+    def _find_faults(self, x: np.ndarray) -> dict[int, str]:
+        """Return what is wrong with each bad channel of these trials, by the channel's index."""
+        amplitudes, kurtoses, peaks = _channel_statistics(x)
+        if self.high_frequency:
+            noise_ratios = _high_frequency_ratio(x, self.sfreq)
         else:
-            cure = "interpolated"
-        notes.append(f"bad_channels: {channels[row]} ({fault}) {cure}{where}")
-    return matrix, notes
+            noise_ratios = np.zeros(x.shape[1])
+        # Flat channels would drag the median down until every working channel looked too loud.
+        working = amplitudes[amplitudes > FLAT_MICROVOLTS]
+        median_amplitude = np.quantile(working, 0.5, method="lower") if len(working) else np.inf
+        faults = {}
+        for row, ratio in enumerate(amplitudes / median_amplitude):
+            if ratio < FLAT_RATIO or amplitudes[row] <= FLAT_MICROVOLTS:
+                faults[row] = "flat"
+            elif ratio > self.ratio:
+                faults[row] = f"{ratio:.1f} times the median amplitude"
+            elif self.kurtosis and kurtoses[row] > self.kurtosis:
+                faults[row] = f"kurtosis {kurtoses[row]:.0f}"
+            elif self.deviations and peaks[row] > self.deviations:
+                faults[row] = f"peaks of {peaks[row]:.1f} standard deviations"
+            elif self.high_frequency and noise_ratios[row] > self.high_frequency:
+                faults[row] = f"high-frequency ratio {noise_ratios[row]:.2f}"
+        return faults
 
 
-def find_faults(step: BadChannels, x: np.ndarray) -> dict[int, str]:
-    """Medians over trials, so that blinks and a few spoilt trials do not condemn a channel."""
-    variances, kurtoses, peaks = np.zeros((3, *x.shape[:2]))
+def _channel_statistics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each channel's standard deviation, kurtosis, and peak in standard deviations.
+
+    Each is the median over the trials of `x` (trial, channel, time). So blinks and a few trials
+    with artefacts do not make a channel bad.
+    """
+    n_trials, n_channels, _ = x.shape
+    variances, kurtoses, peaks = np.zeros((3, n_trials, n_channels))
     for index, trial in enumerate(x):
         squares = np.square(trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64))
         variances[index] = squares.mean(axis=-1)
-        kurtoses[index] = np.square(squares).mean(axis=-1) / (variances[index] ** 2 + 1e-300)
-        peaks[index] = np.sqrt(squares.max(axis=-1) / (variances[index] + 1e-300))
-    amplitudes, kurtosis = np.sqrt(np.median(variances, axis=0)), np.median(kurtoses, axis=0)
-    peak = np.median(peaks, axis=0)
-    hiss = high_frequency_ratio(x, step.sfreq) if step.high_frequency else np.zeros(x.shape[1])
-    # Dead channels would drag the median down until every live one looked loud.
-    live = amplitudes[amplitudes > FLAT_MICROVOLTS]
-    typical = np.quantile(live, 0.5, method="lower") if len(live) else np.inf
-    faults = {}
-    for row, ratio in enumerate(amplitudes / typical):
-        if ratio < FLAT_RATIO or amplitudes[row] <= FLAT_MICROVOLTS:
-            faults[row] = "flat"
-        elif ratio > step.ratio:
-            faults[row] = f"{ratio:.1f} times the median amplitude"
-        elif step.kurtosis and kurtosis[row] > step.kurtosis:
-            faults[row] = f"kurtosis {kurtosis[row]:.0f}"
-        elif step.deviations and peak[row] > step.deviations:
-            faults[row] = f"peaks of {peak[row]:.1f} standard deviations"
-        elif step.high_frequency and hiss[row] > step.high_frequency:
-            faults[row] = f"high-frequency ratio {hiss[row]:.2f}"
-    return faults
+        kurtoses[index] = np.square(squares).mean(axis=-1) / (variances[index] ** 2 + _TINY)
+        peaks[index] = np.sqrt(squares.max(axis=-1) / (variances[index] + _TINY))
+    amplitudes = np.sqrt(np.median(variances, axis=0))
+    return amplitudes, np.median(kurtoses, axis=0), np.median(peaks, axis=0)
 
 
-def high_frequency_ratio(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Each channel's power above 40 Hz over its power at 8-30 Hz, as the median over trials."""
+def _high_frequency_ratio(x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return each channel's power above 40 Hz over its power at 8-30 Hz, for the median trial."""
     frequencies = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
-    high, motor = frequencies > 40, (frequencies >= 8) & (frequencies <= 30)
-    if not (high.any() and motor.any()):
+    is_high = frequencies > _HIGH_FREQUENCY_HZ
+    is_motor = (frequencies >= _MOTOR_BAND_HZ[0]) & (frequencies <= _MOTOR_BAND_HZ[1])
+    if not (is_high.any() and is_motor.any()):
         raise UserError(
-            "preprocess.bad_channels.high_frequency compares power above 40 Hz with 8-30 Hz, "
-            f"which {x.shape[-1]} samples at {sfreq:g} Hz do not hold. Raise data.resample or "
-            "data.tmax, or set it to null."
+            "preprocess.bad_channels.high_frequency compares the power above 40 Hz with that at "
+            f"8-30 Hz. Trials of {x.shape[-1]} samples at {sfreq:g} Hz do not hold both bands. "
+            "Raise data.resample or data.tmax, or set preprocess.bad_channels.high_frequency=null."
         )
-    powers = (dsp.periodogram(trial.astype(np.float64), sfreq, "hann")[1] for trial in x)
-    return np.median([p[:, high].sum(1) / (p[:, motor].sum(1) + 1e-300) for p in powers], axis=0)
+    ratios = []
+    for trial in x:
+        _, power = dsp.periodogram(trial.astype(np.float64), sfreq, "hann")
+        ratios.append(power[:, is_high].sum(1) / (power[:, is_motor].sum(1) + _TINY))
+    return np.median(ratios, axis=0)

@@ -1,3 +1,5 @@
+"""The `cap` step converts trials to another set of electrodes, with the help of `data/caps.py`."""
+
 from collections.abc import Sequence
 
 from mi_lightning.config.section import DistinctList, Name
@@ -8,10 +10,11 @@ from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrial
 class Cap(Step):
     """Convert to another cap: take its channels by name, and interpolate those that are missing.
 
-    A run gets this step by itself when it starts from a decoder or a data set with other channels.
+    A run adds this step by itself when it starts from a decoder or a data set with other channels.
 
     Args:
-        channels: The other cap's, in its order. By default the data's own.
+        ch_names: The names of the data's channels.
+        channels: The names of the other cap's channels, in its order. By default, the data's own.
     """
 
     def __init__(self, ch_names: Sequence[str], channels: DistinctList[Name] | None = None) -> None:
@@ -20,6 +23,8 @@ class Cap(Step):
         self.conversion = convert(tuple(ch_names), self.channels)
 
     def learn(self, training: TrainingTrials) -> Step:
-        fitted = SpatialMap(self.conversion.matrix)
-        training.x, training.channels = fitted.in_chunks(training.x), self.channels
-        return fitted
+        """Convert the training trials and their channel names, and return the conversion."""
+        to_other_cap = SpatialMap(self.conversion.matrix)
+        training.x = to_other_cap.in_chunks(training.x)
+        training.channels = self.channels
+        return to_other_cap

@@ -1,3 +1,5 @@
+"""Compute common spatial patterns (CSP), for the `csp` step and for the classical models."""
+
 import numpy as np
 from scipy.linalg import eigh
 
@@ -6,44 +8,85 @@ from mi_lightning.data.covariances import covariances, shrink, signal_space
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.errors import UserError
 
+_FLAT_TRIAL_RATIO = 1e-12  # A trial with at most this share of the largest power is ignored.
+
 
 class Csp(Step):
     """Replace the channels with regularised one-against-rest common spatial patterns.
 
     Args:
-        pairs: Filters from each end of each class's spectrum.
-        shrinkage: Of the class covariances.
+        pairs: The number of pairs of filters for each class. One filter of a pair maximises the
+            class's share of the variance, and the other minimises it.
+        shrinkage: How far each class's covariance is moved towards the identity, from 0 to 1.
     """
 
-    rescales = replaces_channels = True
+    rescales = True
+    replaces_channels = True
 
     def __init__(self, pairs: Count = 2, shrinkage: Rate = 0.05) -> None:
         self.pairs, self.shrinkage = pairs, shrinkage
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Step:
+        """Compute the spatial filters, and return the step that applies them."""
         return SpatialMap(csp_filters(covariances(x), y, self.pairs, self.shrinkage))
 
 
 def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float) -> np.ndarray:
-    """(filter, channel) from the trials' covariances: each class against the rest.
+    """Compute the spatial filters that set each class against the rest.
 
-    Two classes are one problem. Each problem gives `2 * pairs` filters, or as many as the signal
-    has dimensions if that is fewer. Every output has unit variance on these trials.
+    Each class gets `2 * pairs` filters, or as many as the signal's rank if that is fewer. If there
+    are only two classes, they share one set.
+
+    Args:
+        trials: Each trial's covariance, (trial, channel, channel).
+        y: Each trial's class, (trial,).
+        pairs: How many filters to take from each end of the eigenvalue spectrum.
+        shrinkage: How far each class's covariance is moved towards the identity, from 0 to 1.
+
+    Returns:
+        The filters, (filter, channel). Each output has unit variance on these trials.
+
+    Raises:
+        UserError: If the trials have fewer than two classes.
     """
-    classes = np.unique(y)
-    if len(classes) < 2:
+    if len(np.unique(y)) < 2:
         raise UserError("CSP needs training trials of at least two classes. Check data.events.")
     pooled = trials.mean(axis=0)
     basis = signal_space(pooled)
-    # Dividing by the trace keeps one loud trial from deciding its class's covariance.
-    traces = np.einsum("nii->n", trials)
-    weights = np.divide(1, traces, out=np.zeros_like(traces), where=traces > 1e-12 * traces.max())
-    means = np.stack([np.tensordot(weights * (y == c), trials, 1) / sum(y == c) for c in classes])
-    means = shrink(basis @ means @ basis.T, shrinkage)
-    rank = len(basis)
-    both_ends = [rank - 1 - i // 2 if i % 2 == 0 else i // 2 for i in range(min(2 * pairs, rank))]
-    problems = means[:1] if len(classes) == 2 else means
-    filters = np.vstack([eigh(own, means.sum(axis=0))[1].T[both_ends] for own in problems]) @ basis
-    # An eigenvector's sign is arbitrary; fixing it makes fits repeat across machines.
+    class_means = shrink(basis @ _class_covariances(trials, y) @ basis.T, shrinkage)
+    chosen = _alternate_ends(len(basis))[: 2 * pairs]
+    targets = class_means[:1] if len(class_means) == 2 else class_means
+    filters_by_class = []
+    for class_mean in targets:
+        _, vectors = eigh(class_mean, class_means.sum(axis=0))
+        filters_by_class.append(vectors.T[chosen])
+    filters = np.vstack(filters_by_class) @ basis
+
+    # An eigenvector's sign is arbitrary. Making its largest weight positive gives the same filters
+    # on every machine.
     signs = np.sign(filters[np.arange(len(filters)), np.abs(filters).argmax(axis=1)])
-    return filters * (signs / np.sqrt(np.sum(filters @ pooled * filters, axis=1)))[:, None]
+    output_variances = np.sum(filters @ pooled * filters, axis=1)
+    return filters * (signs / np.sqrt(output_variances))[:, None]
+
+
+def _class_covariances(trials: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return the mean of each class's trial covariances, as (class, channel, channel).
+
+    Each covariance is first divided by its trace, so that one loud trial cannot dominate its class.
+    """
+    traces = np.einsum("nii->n", trials)
+    has_signal = traces > _FLAT_TRIAL_RATIO * traces.max()
+    weights = np.divide(1, traces, out=np.zeros_like(traces), where=has_signal)
+    means = []
+    for label in np.unique(y):
+        in_class = y == label
+        means.append(np.tensordot(weights * in_class, trials, 1) / in_class.sum())
+    return np.stack(means)
+
+
+def _alternate_ends(count: int) -> list[int]:
+    """Return the indices below `count` in the order last, first, second last, second, and so on."""
+    order = []
+    for index in range(count):
+        order += [count - 1 - index, index]
+    return order[:count]

@@ -1,4 +1,4 @@
-"""What the temporal filters share."""
+"""Provide the base class and the design functions that the temporal filter steps share."""
 
 from functools import lru_cache
 from typing import Annotated
@@ -14,41 +14,75 @@ Order = Annotated[int, Field(ge=1, le=16)]
 
 
 class Filter(Step):
-    """Second-order sections, run forwards and backwards, or if `causal` only forwards."""
+    """An IIR filter that runs along the time axis of each channel.
+
+    Args:
+        sos: The filter's coefficients, as SciPy's second-order sections.
+        sfreq: The sampling rate in Hz.
+        causal: Whether to filter only forwards. Otherwise the filter runs forwards and backwards,
+            which delays nothing but needs later samples.
+    """
 
     mixes_channels = False
 
     def __init__(self, sos: np.ndarray, sfreq: float, causal: bool) -> None:
-        self.sos, self.padding, self.causal = sos, round(sfreq), causal
+        self.sos, self.causal = sos, causal
+        # A second of mirrored signal lets a slow filter settle before the first real sample.
+        self.padding = round(sfreq)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
+        """Filter each channel of each trial by itself."""
         if self.causal:
-            return dsp.sosfilt(self.sos, x, zi=settled_state(self.sos, x[..., 0]))[0]
-        # A second of mirrored signal lets slow filters settle before the first real sample.
-        return dsp.sosfiltfilt(
-            self.sos, x, padtype="even", padlen=min(x.shape[-1] - 1, self.padding)
-        )
+            filtered, _ = dsp.sosfilt(self.sos, x, zi=settled_state(self.sos, x[..., 0]))
+            return filtered
+        padding = min(x.shape[-1] - 1, self.padding)
+        return dsp.sosfiltfilt(self.sos, x, padtype="even", padlen=padding)
 
 
 def butterworth(kind: str, edges: list[float], order: int, sfreq: float) -> np.ndarray:
-    check_edge(kind, max(edges), sfreq)
-    return _designed(kind, tuple(edges), order, sfreq).copy()
+    """Design a Butterworth filter, and return its second-order sections.
+
+    Args:
+        kind: "lowpass", "highpass" or "bandpass".
+        edges: The cut-off frequencies in Hz: two for a band-pass, and otherwise one.
+        order: The filter's order.
+        sfreq: The sampling rate in Hz.
+
+    Raises:
+        UserError: If a cut-off frequency is not below half the sampling rate.
+    """
+    check_below_nyquist(kind, max(edges), sfreq)
+    return _cached_butterworth(kind, tuple(edges), order, sfreq).copy()
 
 
 @lru_cache(maxsize=64)
-def _designed(kind: str, edges: tuple[float, ...], order: int, sfreq: float) -> np.ndarray:
-    """Every recording asks for the same filter."""
+def _cached_butterworth(
+    kind: str, edges: tuple[float, ...], order: int, sfreq: float
+) -> np.ndarray:
+    """Design the filter only once, because every recording of a data set asks for the same one."""
     return dsp.butter(order, np.squeeze(edges), kind, fs=sfreq, output="sos")
 
 
-def check_edge(name: str, edge: float, sfreq: float) -> None:
-    if edge >= sfreq / 2:
+def check_below_nyquist(step_name: str, frequency: float, sfreq: float) -> None:
+    """Raise a UserError unless a step's `frequency` is below half of `sfreq`. Both are in Hz."""
+    if frequency >= sfreq / 2:
         raise UserError(
-            f"The {name} step's {edge:g} Hz must be below {sfreq / 2:g} Hz, half the sampling "
-            f"rate. Change it under preprocess.{name}, or choose another preprocess."
+            f"The {step_name} step's {frequency:g} Hz must be below {sfreq / 2:g} Hz, half the "
+            f"sampling rate. Lower that frequency under preprocess.{step_name}, or leave the step "
+            "out of preprocess."
         )
 
 
 def settled_state(sos: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """A causal filter's state had the signal always been at `first`, so an offset cannot ring."""
+    """Return the state that a causal filter would have if the signal had always been at `first`.
+
+    A filter that starts from this state does not ring when the signal has an offset.
+
+    Args:
+        sos: The filter's second-order sections.
+        first: The first sample of each channel, in an array of any shape.
+
+    Returns:
+        The argument `zi` for `scipy.signal.sosfilt`, with the shape (section, *first.shape, 2).
+    """
     return np.moveaxis(first[..., None, None] * dsp.sosfilt_zi(sos), -2, 0)

@@ -1,3 +1,5 @@
+"""The `ica` step removes eye movements and drift by independent component analysis (ICA)."""
+
 import inspect
 from typing import Annotated
 
@@ -7,23 +9,33 @@ from scipy import signal as dsp
 
 from mi_lightning.config.section import Positive, Seed
 from mi_lightning.data.covariances import covariances, signal_space
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, rows_by
 from mi_lightning.errors import UserError
 
-MOST_SAMPLES = 20_000  # drawn for the fit: 50 for each weight of 20 components
-MOST_ITERATIONS = 200
+# The fit draws at most this many samples. With 20 components, that is 50 for each weight.
+MAX_SAMPLES = 20_000
+MAX_ITERATIONS = 200
+_SLOW_HZ = 4
+_MU_BAND_HZ = (8, 13)
+_MIN_TRIAL_SECONDS = 0.5  # A shorter trial's spectrum is too coarse to compare those two bands.
+_TINY = 1e-150  # avoids a division by zero for a flat channel
 
 
 class Ica(Step):
     """Remove eye and drift components found by extended Infomax ICA.
 
-    Each head has its own sources. A new one gets the mean of the others' cleaning matrices.
+    Sources differ from head to head, so each training subject gets a separate ICA. All other trials
+    are cleaned with the mean of those subjects' cleaning matrices.
 
     Args:
-        components: At most; weaker directions are left as they are.
-        eog: A component goes if its correlation with an EOG channel is over this.
-        ratio: Or if its power below 4 Hz is over this many times that at 8-13 Hz.
-        seed: Draws the samples, and starts the search.
+        sfreq: The sampling rate in Hz.
+        components: The largest number of components. ICA runs on this many of the strongest
+            principal directions, and weaker directions pass unchanged.
+        eog: A component is removed if its absolute correlation with an EOG channel is over this.
+            None switches the rule off.
+        ratio: A component is removed if its power below 4 Hz is over this many times its power at
+            8-13 Hz. None switches the rule off.
+        seed: The random seed for drawing the samples and for the Infomax algorithm.
     """
 
     def __init__(
@@ -35,95 +47,130 @@ class Ica(Step):
         seed: Seed = 0,
     ) -> None:
         if eog is None and ratio is None:
-            raise UserError("The ica step needs eog, ratio or both.")
+            raise UserError(
+                "The ica step needs eog, ratio or both to decide which components to remove, but "
+                "both are null. Set preprocess.ica.eog or preprocess.ica.ratio."
+            )
         self.sfreq, self.components, self.seed = sfreq, components, seed
         self.eog, self.ratio = eog, ratio
 
     def learn(self, training: TrainingTrials) -> Step:
-        x, eog, matrices = training.x, training.eog, []
-        subjects = parts_of(training.table, "subject")
-        for subject, at in subjects.items():
-            matrix, note = remove_artefacts(
-                self, x[at], None if eog is None else eog[at], self.sfreq
-            )
-            x[at] = SpatialMap(matrix).in_chunks(x[at])
+        """Clean each subject's training trials, and return the mean of the cleaning matrices."""
+        x = training.x
+        subjects = rows_by(training.table, "subject")
+        matrices = []
+        for subject, rows in subjects.items():
+            eog = None if training.eog is None else training.eog[rows]
+            matrix, note = self._cleaning_matrix(x[rows], eog)
+            x[rows] = SpatialMap(matrix).in_chunks(x[rows])
             matrices.append(matrix)
-            training.notes.append(note + f" in {subject}" * (len(subjects) > 1))
+            training.notes.append(f"{note} in {subject}" if len(subjects) > 1 else note)
         if len(subjects) > 1:
             training.notes.append(
-                "ica: any other subject gets the mean of these subjects' cleaning"
+                "ica: any other subject is cleaned with the mean of these subjects' ICA matrices"
             )
         return SpatialMap(np.mean(matrices, axis=0))
 
+    def _cleaning_matrix(self, x: np.ndarray, eog: np.ndarray | None) -> tuple[np.ndarray, str]:
+        """Fit ICA to one subject's trials, and build the matrix that removes the artefacts.
 
-def remove_artefacts(
-    step: Ica, x: np.ndarray, eog: np.ndarray | None, sfreq: float
-) -> tuple[np.ndarray, str]:
-    """The (channel, channel) matrix, and a note on what it removes."""
-    if step.ratio is None and eog is None:
-        raise UserError("The data has no EOG channels for the ica step. Set preprocess.ica.ratio.")
-    if step.ratio and (sfreq <= 26 or x.shape[-1] < sfreq / 2):
-        raise UserError(
-            "preprocess.ica.ratio compares power below 4 Hz with 8-13 Hz, which needs trials of "
-            "half a second or more at over 26 Hz. Change data.tmax or data.resample."
-        )
-    unmixing = unmix(x, step.components, step.seed)
-    rules = {}
-    if step.eog and eog is not None:
-        rules["follow the EOG"] = eog_correlation(unmixing, x, eog) > step.eog
-    if step.ratio:
-        rules["are mostly below 4 Hz"] = spectral_ratio(unmixing, x, sfreq) > step.ratio
-    removed = np.any(list(rules.values()), axis=0)
-    reasons = ", ".join(f"{found.sum()} {reason}" for reason, found in rules.items())
-    if removed.all():
-        raise UserError(
-            f"The ica step would remove all {len(removed)} components ({reasons}). Put a highpass "
-            "or bandpass step before it, or raise preprocess.ica.ratio or preprocess.ica.eog."
-        )
-    if step.eog and eog is None:
-        reasons += "; the data has no EOG channels"
-    matrix = np.eye(x.shape[1]) - np.linalg.pinv(unmixing)[:, removed] @ unmixing[removed]
-    return matrix, f"ica: removed {removed.sum()} of {len(removed)} components ({reasons})"
+        Args:
+            x: The EEG, (trial, channel, time).
+            eog: The EOG of the same trials, if the data has any.
+
+        Returns:
+            The matrix (channel, channel), and a note that says which components it removes.
+        """
+        self._check_rules_apply(x.shape[-1], has_eog=eog is not None)
+        unmixing = _fit_unmixing(x, self.components, self.seed)
+        flagged_by_reason = {}
+        if self.eog and eog is not None:
+            flagged_by_reason["follow the EOG"] = _eog_correlation(unmixing, x, eog) > self.eog
+        if self.ratio:
+            slow_ratios = _slow_power_ratio(unmixing, x, self.sfreq)
+            flagged_by_reason["are mostly below 4 Hz"] = slow_ratios > self.ratio
+        removed = np.any(list(flagged_by_reason.values()), axis=0)
+        reasons = ", ".join(f"{mask.sum()} {reason}" for reason, mask in flagged_by_reason.items())
+        if removed.all():
+            raise UserError(
+                f"The ica step would remove all {len(removed)} components ({reasons}). Put a "
+                "highpass or bandpass step before it, or raise preprocess.ica.ratio or "
+                "preprocess.ica.eog."
+            )
+        if self.eog and eog is None:
+            reasons += "; the data has no EOG channels"
+        matrix = np.eye(x.shape[1]) - np.linalg.pinv(unmixing)[:, removed] @ unmixing[removed]
+        return matrix, f"ica: removed {removed.sum()} of {len(removed)} components ({reasons})"
+
+    def _check_rules_apply(self, n_times: int, has_eog: bool) -> None:
+        """Refuse data on which the chosen rules for removing a component cannot work."""
+        if self.ratio is None and not has_eog:
+            raise UserError(
+                "The data has no EOG channels, so the ica step cannot find eye movements by them. "
+                "Set preprocess.ica.ratio to find them by their spectrum instead."
+            )
+        is_too_slow = self.sfreq <= 2 * _MU_BAND_HZ[1]
+        is_too_short = n_times < self.sfreq * _MIN_TRIAL_SECONDS
+        if self.ratio and (is_too_slow or is_too_short):
+            raise UserError(
+                "preprocess.ica.ratio compares the power below 4 Hz with that at 8-13 Hz. This "
+                "needs trials of at least half a second, and a sampling rate over 26 Hz. Raise "
+                "data.tmax or data.resample."
+            )
 
 
-def unmix(x: np.ndarray, components: int, seed: int) -> np.ndarray:
-    """(component, channel), within the signal's strongest principal directions."""
+def _fit_unmixing(x: np.ndarray, components: int, seed: int) -> np.ndarray:
+    """Fit ICA to trials (trial, channel, time), and return the unmixing (component, channel).
+
+    The components lie within the signal's strongest principal directions.
+    """
     from mne.preprocessing import infomax
 
     covariance = covariances(x).mean(axis=0)
     basis = signal_space(covariance)[:components]
     if len(basis) < 2:
-        raise UserError("The ica step needs at least two independent channels. Leave it out.")
+        raise UserError(
+            "The ica step needs at least two independent channels, but the data has only one. "
+            "Remove ica from preprocess."
+        )
     sphering = basis / np.sqrt(np.diag(basis @ covariance @ basis.T))[:, None]
-    total = len(x) * x.shape[-1]
-    drawn = np.random.default_rng(seed).choice(total, min(total, MOST_SAMPLES), replace=False)
+    n_samples = len(x) * x.shape[-1]
+    rng = np.random.default_rng(seed)
+    drawn = rng.choice(n_samples, min(n_samples, MAX_SAMPLES), replace=False)
     trial, time = np.divmod(drawn, x.shape[-1])
     samples = x[trial, :, time] - x.mean(axis=-1, dtype=np.float64)[trial]
-    seeding = "rng" if "rng" in inspect.signature(infomax).parameters else "random_state"
+    # The name of this argument depends on the version of MNE.
+    seed_argument = "rng" if "rng" in inspect.signature(infomax).parameters else "random_state"
     weights = infomax(
         samples @ sphering.T,
         extended=True,
-        max_iter=MOST_ITERATIONS,
+        max_iter=MAX_ITERATIONS,
         w_change=1e-7,
-        ext_blocks=20,  # re-estimating each component's kurtosis at every block is most of the cost
+        ext_blocks=20,  # Estimating the kurtoses again after every block would be most of the cost.
         verbose="error",
-        **{seeding: seed},
+        **{seed_argument: seed},
     )
     return weights @ sphering
 
 
-def eog_correlation(unmixing: np.ndarray, x: np.ndarray, eog: np.ndarray) -> np.ndarray:
-    """Each component's largest absolute correlation with an EOG channel."""
-    n = len(unmixing)
-    stacked = (np.vstack([unmixing @ trial, eyes]) for trial, eyes in zip(x, eog, strict=True))
-    joint = np.asarray(sum(np.cov(signals) for signals in stacked))
-    scale = np.sqrt(np.diag(joint)) + 1e-150
-    return np.abs(joint / np.outer(scale, scale))[:n, n:].max(axis=1)
+def _eog_correlation(unmixing: np.ndarray, x: np.ndarray, eog: np.ndarray) -> np.ndarray:
+    """Return each component's largest absolute correlation with an EOG channel."""
+    n_components = len(unmixing)
+    n_signals = n_components + eog.shape[1]
+    covariance = np.zeros((n_signals, n_signals))
+    for trial, trial_eog in zip(x, eog, strict=True):
+        covariance += np.cov(np.vstack([unmixing @ trial, trial_eog]))
+    deviations = np.sqrt(np.diag(covariance)) + _TINY
+    correlation = covariance / np.outer(deviations, deviations)
+    return np.abs(correlation[:n_components, n_components:]).max(axis=1)
 
 
-def spectral_ratio(unmixing: np.ndarray, x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Each component's power below 4 Hz over its power at 8-13 Hz."""
+def _slow_power_ratio(unmixing: np.ndarray, x: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return each component's power below 4 Hz, divided by its power at 8-13 Hz."""
     frequencies = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
-    power = np.asarray(sum(dsp.periodogram(unmixing @ trial, sfreq, "hann")[1] for trial in x))
-    mu = (frequencies >= 8) & (frequencies <= 13)
-    return power[:, frequencies < 4].sum(axis=1) / power[:, mu].sum(axis=1)
+    power = np.zeros((len(unmixing), len(frequencies)))
+    for trial in x:
+        _, trial_power = dsp.periodogram(unmixing @ trial, sfreq, "hann")
+        power += trial_power
+    is_mu = (frequencies >= _MU_BAND_HZ[0]) & (frequencies <= _MU_BAND_HZ[1])
+    return power[:, frequencies < _SLOW_HZ].sum(axis=1) / power[:, is_mu].sum(axis=1)

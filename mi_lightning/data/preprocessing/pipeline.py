@@ -1,4 +1,9 @@
-"""Builds steps from a config, fits them to a fold, applies them, and stores them."""
+"""Build preprocessing steps from a config, fit them to a fold, apply them, and store them.
+
+Preprocessing has two stages. The leading steps that learn nothing run on the continuous signal,
+through `apply_fixed`. The others are fitted to each fold's training trials by `fit_preprocessing`,
+and then run on other trials through `apply_fitted`.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -10,35 +15,57 @@ from mi_lightning.config.catalog import is_import_path, short_name
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.registry import STEPS, class_and_arguments, require_trust
 from mi_lightning.data.preprocessing.filters import Filter
-from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, parts_of
+from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, rows_by
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
-_CHECKED_TRIALS = 16
+_N_CHECKED_TRIALS = 16  # On this many trials, a user's step must equal its stored copy.
 
 
 def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Step:
+    """Create an unfitted step from its settings.
+
+    Args:
+        spec: The step's `name`, which may be an import path, and its constructor's arguments.
+        sfreq: The sampling rate in Hz of the signal that the step will get.
+        channels: The names of that signal's channels.
+    """
     name, arguments = class_and_arguments(spec)
     if not is_import_path(name):
         arguments = STEPS.complete(name, arguments, f"preprocess.{name}")
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
     step.recipe = {"step": spec, "sfreq": sfreq, "channels": channels, "learnt": {}}
-    step.transductive = bool(spec.get("transductive"))  # the key that marks a run
+    # This setting is what marks a run as transductive, so the step must agree with it.
+    step.transductive = bool(spec.get("transductive"))
     return step
 
 
 def build_steps(specs: Sequence[StepSettings], sfreq: float, channels: Sequence[str]) -> list[Step]:
+    """Create an unfitted step from each of `specs`, as `build_step` does."""
     return [build_step(spec, sfreq, channels) for spec in specs]
 
 
 def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
-    """Steps that learn nothing, on trials or on a continuous signal, at its own precision."""
+    """Apply steps that learn nothing, in order. The result is not rounded to float32.
+
+    Args:
+        x: A continuous signal (channel, time), or trials (trial, channel, time).
+        steps: The steps to apply.
+
+    Returns:
+        An array of the same shape as `x`.
+
+    Raises:
+        UserError: If a step changes the shape.
+    """
     for step in steps:
-        before, x = x.shape, step.checked(x)
-        if x.shape != before:
+        shape = x.shape
+        x = step.checked(x)
+        if x.shape != shape:
             raise UserError(
-                f"{type(step).__name__} changes the number of channels, so it must come after a "
-                "step that learns, such as zscore."
+                f"{type(step).__name__} changes the number of channels, which a step cannot do on "
+                "the continuous signal. In preprocess, it must come after a step that learns, "
+                "such as zscore."
             )
     return x
 
@@ -46,6 +73,17 @@ def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
 def apply_fitted(
     x: np.ndarray, steps: Sequence[Step], sessions: np.ndarray | None = None
 ) -> np.ndarray:
+    """Apply fitted steps to trials, in order.
+
+    Args:
+        x: Trials, (trial, channel, time).
+        steps: The steps that `fit_preprocessing` returned.
+        sessions: A session number for each trial, for steps that adapt to each session. By default,
+            all the trials count as one session.
+
+    Returns:
+        The preprocessed trials, which may have another number of channels.
+    """
     for step in steps:
         x = step(x, sessions)
     return x
@@ -54,121 +92,195 @@ def apply_fitted(
 def fit_preprocessing(
     specs: Sequence[StepSettings], trials: Trials, train: np.ndarray
 ) -> tuple[TrainingTrials, list[Step]]:
-    """It is given a fold's training trials and no others."""
-    eog = None if trials.eog is None else np.asarray(trials.eog[train])
-    parts = np.asarray(trials.x[train]), trials.y[train], trials.table.iloc[train], eog
-    training, fitted = TrainingTrials(*parts, trials.channels, trials.classes), []
+    """Fit each step in turn to a fold's training trials. No step sees any other trial.
+
+    Args:
+        specs: The settings of the steps that run for each fold.
+        trials: The whole data set, which is not changed.
+        train: The indices of the fold's training trials.
+
+    Returns:
+        The preprocessed training trials, and the fitted steps to apply to all other trials. A step
+        that only affects training, such as `reject`, is not among those.
+    """
+    training = TrainingTrials(
+        x=np.asarray(trials.x[train]),
+        y=trials.y[train],
+        table=trials.table.iloc[train],
+        eog=None if trials.eog is None else np.asarray(trials.eog[train]),
+        channels=trials.channels,
+        classes=trials.classes,
+    )
+    fitted_steps = []
     mixing: np.ndarray | None = np.eye(len(trials.channels))
     for spec in specs:
         step = build_step(spec, trials.sfreq, training.channels)
-        before = dict(vars(step))
-        sample = training.x[:_CHECKED_TRIALS].copy() if is_own(step) else None
-        result = step.learn(training)
-        step.recipe["learnt"] = _learnt(step, before) if result is step else {}
-        if sample is not None and result is step and not step.training_only:
-            _check_restored(step, sample)
-        fitted += [] if step.training_only else [result]
+        fitted = _fit_step(step, training)
+        if not step.training_only:
+            fitted_steps.append(fitted)
         if isinstance(step, Filter) and training.eog is not None:
             training.eog = step.in_chunks(training.eog)
-        if step.replaces_channels or training.x.shape[1] != len(training.channels):
+        n_channels = training.x.shape[1]
+        if step.replaces_channels or n_channels != len(training.channels):
             prefix = short_name(spec["name"]).upper()
-            training.channels = tuple(f"{prefix}{i + 1}" for i in range(training.x.shape[1]))
-        if result is not step and type(result) is not SpatialMap:
-            raise UserError(
-                f"{spec['name']}.fit must set attributes, and return itself or nothing."
-            )
-        is_linear = type(step).learn is Step.learn and type(result) is SpatialMap
-        mixing = vars(result)["matrix"] @ mixing if is_linear and mixing is not None else None
+            training.channels = tuple(f"{prefix}{number + 1}" for number in range(n_channels))
+        # A step with its own `learn` may have treated the training trials in some other way.
+        treats_all_trials_alike = type(step).learn is Step.learn
+        if mixing is not None and treats_all_trials_alike and type(fitted) is SpatialMap:
+            mixing = fitted.matrix @ mixing
+        else:
+            mixing = None
     training.mixing = mixing
-    return training, fitted
+    return training, fitted_steps
 
 
-def _learnt(step: Step, before: dict[str, Any]) -> dict[str, Any]:
-    """The attributes that fitting set, or may have changed in place."""
+def _fit_step(step: Step, training: TrainingTrials) -> Step:
+    """Fit one step, apply it to `training`, and check that a decoder can store the result.
+
+    Returns:
+        The step to apply to other trials: `step` itself, or the `SpatialMap` that replaces it.
+    """
+    attributes_before = dict(vars(step))
+    sample = training.x[:_N_CHECKED_TRIALS].copy() if is_own(step) else None
+    fitted = step.learn(training)
+    if fitted is step:
+        step.recipe["learnt"] = _learnt_attributes(step, attributes_before)
+        if sample is not None and not step.training_only:
+            _check_can_be_restored(step, sample)
+    elif type(fitted) is not SpatialMap:
+        raise UserError(
+            f"{step.recipe['step']['name']}.fit returned another step, which a decoder cannot "
+            "store. It must set attributes, and return itself or nothing."
+        )
+    return fitted
+
+
+def _learnt_attributes(step: Step, before: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes that fitting set, or may have changed in place.
+
+    Args:
+        step: The fitted step.
+        before: Its attributes before it was fitted.
+
+    Raises:
+        UserError: If fitting set an attribute that a decoder cannot store.
+    """
     learnt = {}
-    for key, value in vars(step).items():
-        is_new = key not in before or value is not before[key]
-        if key != "recipe" and (is_new or isinstance(value, np.ndarray | list | dict)):
-            if _is_storable(value):
-                learnt[key] = value
-            elif is_new:
-                raise UserError(
-                    f"{type(step).__name__}.fit sets {key} to a {type(value).__name__}. A decoder "
-                    "holds only numbers, text and arrays of numbers, and lists and dicts of those."
-                )
+    for name, value in vars(step).items():
+        was_set = name not in before or value is not before[name]
+        is_mutable = isinstance(value, np.ndarray | list | dict)
+        if name == "recipe" or not (was_set or is_mutable):
+            continue
+        if _is_storable(value):
+            learnt[name] = value
+        elif was_set:
+            raise UserError(
+                f"{type(step).__name__}.fit sets {name} to a {type(value).__name__}, which a "
+                "decoder cannot store. Use only numbers, text and arrays of numbers, and lists "
+                "and dicts of those."
+            )
     return learnt
 
 
-def _check_restored(step: Step, sample: np.ndarray) -> None:
-    """A step may keep what it learns where no decoder can, such as in an estimator of its own."""
+def _check_can_be_restored(step: Step, sample: np.ndarray) -> None:
+    """Check that a user's step transforms `sample` in the same way after it is stored and restored.
+
+    The step may keep what it learns where a decoder cannot save it, such as inside an estimator.
+    """
     try:
-        restored = from_state(_as_stored(to_state(step)), trust_code=True)(sample)
-        is_same = np.allclose(restored, step(sample), rtol=1e-4, atol=1e-6, equal_nan=True)
-    except Exception:  # the fitted step has worked, so this one lacks something
+        restored = from_state(_copy_as_stored(to_state(step)), trust_code=True)
+        is_same = np.allclose(restored(sample), step(sample), rtol=1e-4, atol=1e-6, equal_nan=True)
+    except Exception:  # The fitted step has already worked, so the restored one lacks something.
         is_same = False
     if not is_same:
         raise UserError(
             f"{type(step).__name__} gives other results when it is restored from a decoder. Keep "
             "all that `fit` learns in attributes that hold numbers, text or arrays of numbers, or "
-            "lists and dicts of those, and draw no random numbers in `transform`."
+            "lists and dicts of those. Do not draw random numbers in `transform`."
         )
 
 
-def _as_stored(value: Any) -> Any:
-    """A copy, with lists in place of tuples, as a decoder's file gives it back."""
+def _copy_as_stored(value: Any) -> Any:
+    """Return a deep copy in which tuples have become lists, as they do in a decoder's file."""
     if isinstance(value, dict):
-        return {key: _as_stored(item) for key, item in value.items()}
+        return {key: _copy_as_stored(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_as_stored(item) for item in value]
+        return [_copy_as_stored(item) for item in value]
     return deepcopy(value)
 
 
 def _is_storable(value: Any) -> bool:
-    if isinstance(value, dict | list | tuple):
-        return all(map(_is_storable, value.items() if isinstance(value, dict) else value))
+    """Return whether a decoder's file can hold this value and everything inside it."""
+    if isinstance(value, dict):
+        return all(_is_storable(key) and _is_storable(item) for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return all(_is_storable(item) for item in value)
     if isinstance(value, np.ndarray | np.generic):
-        return value.dtype.kind in "biufc"
+        return value.dtype.kind in "biufc"  # boolean, integer, unsigned, float or complex
     return isinstance(value, int | float | str | None)
 
 
 def held_out_notes(
     specs: Sequence[StepSettings], fitted: Sequence[Step], trials: Trials, test: np.ndarray
 ) -> list[str]:
-    """What the steps have to say of the test sessions."""
-    kept = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
-    reviewers = {
-        position: build_step(spec, trials.sfreq, trials.channels)
-        for position, spec in enumerate(kept)
-        if STEPS.find(spec["name"]).review is not Step.review
-    }
+    """Collect the steps' notes on each test session, such as which of its channels are bad.
+
+    Args:
+        specs: The settings of the steps that run for each fold.
+        fitted: The steps that `fit_preprocessing` returned for those settings.
+        trials: The whole data set.
+        test: The indices of the fold's test trials.
+
+    Returns:
+        The notes of every step that overrides `Step.review`.
+    """
+    # A fitted step may be a bare matrix, so the steps that review are built again from `specs`.
+    stored_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
+    reviewers = {}
+    for position, spec in enumerate(stored_specs):
+        if STEPS.find(spec["name"]).review is not Step.review:
+            reviewers[position] = build_step(spec, trials.sfreq, trials.channels)
+    if not reviewers:
+        return []
     notes = []
-    for session, at in (
-        parts_of(trials.table.iloc[test], "subject", "session").items() if reviewers else ()
-    ):
-        x = np.asarray(trials.x[test[at]])
+    for session, rows in rows_by(trials.table.iloc[test], "subject", "session").items():
+        x = np.asarray(trials.x[test[rows]])
         for position, step in enumerate(fitted[: max(reviewers) + 1]):
-            before, x = x, step(x)
-            notes += reviewers[position].review(before, x, session) if position in reviewers else []
+            transformed = step(x)
+            if position in reviewers:
+                notes += reviewers[position].review(x, transformed, session)
+            x = transformed
     return notes
 
 
 def is_own(step: Step) -> bool:
-    """Whether it is a user's code, which may do anything."""
+    """Return whether a step is a user's own class, whose code may do anything."""
     return type(step) is not SpatialMap and is_import_path(step.recipe["step"]["name"])
 
 
 def to_state(step: Step) -> dict[str, Any]:
+    """Return the plain values and arrays from which `from_state` restores a fitted step."""
     if isinstance(step, SpatialMap) and not is_own(step):
         return {"kind": "spatial_map", "matrix": step.matrix, "offset": step.offset}
     return {"kind": "step", **step.recipe}
 
 
 def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) -> Step:
+    """Restore a fitted step from a decoder's file.
+
+    Args:
+        state: What `to_state` returned.
+        trust_code: Whether a user's class may be imported, or the import paths that may be.
+
+    Raises:
+        UserError: If the step is a user's class that is not trusted.
+    """
     if state["kind"] == "spatial_map":
         return SpatialMap(state["matrix"], state["offset"])
-    if state["kind"] == "session_whitening":  # of format 1, as is "trial_filter"
+    # Decoders of format 1 have two more kinds: this one, and "trial_filter", which reads as "step".
+    if state["kind"] == "session_whitening":
         spec = {"name": "align", "transductive": True, "floor": state.get("floor", 0)}
-        return build_step(spec, 1, ())
+        return build_step(spec, sfreq=1, channels=())  # `align` needs neither of these.
     require_trust(state["step"]["name"], trust_code, "This decoder's preprocessing has")
     step = build_step(state["step"], state["sfreq"], state["channels"])
     step.recipe["learnt"] = state.get("learnt", {})

@@ -1,3 +1,5 @@
+"""The `reference` step subtracts a new reference signal from every channel."""
+
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +10,12 @@ from mi_lightning.data.preprocessing.step import SpatialMap
 
 
 class Reference(SpatialMap):
-    """Re-reference to the mean of `channels`, or to the common average."""
+    """Re-reference to the mean of `channels`, or to the common average.
+
+    Args:
+        ch_names: The names of the data's channels.
+        channels: The channels whose mean is subtracted. By default, all of them.
+    """
 
     def __init__(self, ch_names: Sequence[str], channels: DistinctList[Name] | None = None) -> None:
         rows = channel_rows(channels or ch_names, ch_names, "The data to re-reference")

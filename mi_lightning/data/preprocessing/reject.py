@@ -1,3 +1,5 @@
+"""The `reject` step leaves trials with large artefacts out of training."""
+
 from typing import Any
 
 import numpy as np
@@ -8,47 +10,70 @@ from mi_lightning.errors import UserError
 
 
 class Reject(Step):
-    """Leave out the training trials that artefacts have spoilt. Other trials are never rejected.
+    """Leave out the training trials that artefacts have spoilt.
+
+    Validation and test trials are never rejected. A limit of None switches its rule off.
 
     Args:
-        peak: Microvolts from a channel's mean in the trial.
-        deviations: Of the mean absolute value, above the average trial's.
+        peak: A trial is rejected if any sample is over this many microvolts from its channel's mean
+            in that trial.
+        deviations: A trial is rejected if its mean absolute amplitude is over this many standard
+            deviations above that of the average training trial.
     """
 
     training_only = True
 
     def __init__(self, peak: Positive | None = None, deviations: Positive | None = 3.0) -> None:
         if peak is None and deviations is None:
-            raise UserError("The reject step needs peak, deviations or both.")
+            raise UserError(
+                "The reject step needs peak, deviations or both as a limit, but both are null. Set "
+                "preprocess.reject.peak or preprocess.reject.deviations."
+            )
         self.peak, self.deviations = peak, deviations
 
     @classmethod
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
+        """Return whether `peak` is set, because that limit is in microvolts."""
         return bool(arguments.get("peak"))
 
     def learn(self, training: TrainingTrials) -> Step:
-        x, y, classes = training.x, training.y, training.classes
-        peaks, levels = np.empty((2, len(x)))
-        for index, trial in enumerate(x):
-            amplitude = np.abs(trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64))
-            peaks[index], levels[index] = amplitude.max(), amplitude.mean()
-        kept = np.ones(len(x), bool)
+        """Remove the trials that exceed a limit from `training`, and note how many of each class.
+
+        Raises:
+            UserError: If no trial of some class would be left.
+        """
+        peaks, mean_amplitudes = _peak_and_mean_amplitudes(training.x)
+        kept = np.ones(len(training.x), bool)
         if self.peak:
             kept &= peaks <= self.peak
         if self.deviations:
-            kept &= levels - levels.mean() <= self.deviations * levels.std()
-        counts = []
-        for label in np.unique(y):
-            own = y == label
-            if not kept[own].any():
+            excess = mean_amplitudes - mean_amplitudes.mean()
+            kept &= excess <= self.deviations * mean_amplitudes.std()
+
+        class_counts = []
+        for label in np.unique(training.y):
+            name, in_class = training.classes[label], training.y == label
+            if not kept[in_class].any():
                 raise UserError(
-                    f"The reject step would remove all {own.sum()} training trials of "
-                    f"{classes[label]}, whose peaks are {peaks[own].min():.3g} to "
-                    f"{peaks[own].max():.3g}. Raise preprocess.reject.peak or .deviations, or "
-                    "repair a noisy channel first with the bad_channels step."
+                    f"The reject step would remove all {in_class.sum()} training trials of {name}. "
+                    f"Their peak amplitudes are {peaks[in_class].min():.3g} to "
+                    f"{peaks[in_class].max():.3g}. Raise preprocess.reject.peak or "
+                    "preprocess.reject.deviations. If one channel is noisy, put the bad_channels "
+                    "step before reject."
                 )
-            counts.append(f"{classes[label]} {np.sum(own & ~kept)}")
-        total = f"{np.sum(~kept)} of {len(x)} training trials"
-        training.notes.append(f"reject: removed {total} ({', '.join(counts)})")
+            class_counts.append(f"{name} {np.sum(in_class & ~kept)}")
+        training.notes.append(
+            f"reject: removed {np.sum(~kept)} of {len(kept)} training trials "
+            f"({', '.join(class_counts)})"
+        )
         training.keep(kept)
         return self
+
+
+def _peak_and_mean_amplitudes(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each trial's largest and mean absolute value, after centring each of its channels."""
+    peaks, means = np.empty((2, len(x)))
+    for index, trial in enumerate(x):
+        amplitude = np.abs(trial - trial.mean(axis=-1, keepdims=True, dtype=np.float64))
+        peaks[index], means[index] = amplitude.max(), amplitude.mean()
+    return peaks, means

@@ -1,8 +1,9 @@
-"""The reference that `align_causal` whitens by: a running mean of log covariances.
+"""Compute the reference that `align_causal` whitens by: a running mean of log covariances.
 
-Each band of a trial is described by its level, which is the logarithm of its mean variance, and by
-its shape, which is the matrix logarithm of its covariance at a mean variance of one. Together they
-are a trial's features, (band, 1 + channel x channel), with the level first.
+Each frequency band of a trial is described by a level and a shape. The level is the logarithm of
+the band's mean variance. The shape is the matrix logarithm of its covariance, scaled to a mean
+variance of one. A trial's features are an array (band, 1 + channel * channel), in which each row
+holds the level and then the flattened shape.
 """
 
 from collections.abc import Sequence
@@ -15,100 +16,159 @@ from scipy.special import softmax
 
 from mi_lightning.data.covariances import compose, covariances, log_eigh, shrink
 
-_SHRINKAGE = 0.01  # keeps the logarithm finite where a reference has emptied a direction
-_CROSSOVER_HZ = 2.0  # the width over which one band gives way to the other
-_LEAST_VARIANCE = 1e-30
-_EM_STEPS = 5
-_LATEST = 200  # trials whose classes are judged again as the reference moves
+# These two keep the logarithm finite where re-referencing has emptied a direction.
+_SHRINKAGE = 0.01
+_RIDGE = 1e-6
+_CROSSOVER_HZ = 2.0  # the width of the transition from one band to the other
+_MIN_VARIANCE = 1e-30
+_TINY = 1e-12  # avoids a division by zero if the classes do not differ
+_EM_STEPS = 5  # rounds of expectation-maximisation after each new trial
+_N_RECENT_TRIALS = 200  # The classes of this many trials are estimated again as the mean moves.
 
 
-def in_bands(x: np.ndarray, sfreq: float, split: float | None) -> np.ndarray:
-    """From (trial, channel, time) to (trial, band, channel, time). The bands add up to `x`."""
+def split_into_bands(x: np.ndarray, sfreq: float, split: float | None) -> np.ndarray:
+    """Split trials into the signal below a frequency and the signal above it.
+
+    Args:
+        x: Trials, (trial, channel, time).
+        sfreq: The sampling rate in Hz.
+        split: The frequency in Hz. If it is None, the whole signal is the only band.
+
+    Returns:
+        An array (trial, band, channel, time), whose bands add up to `x`.
+    """
     if not split:
         return x[:, None]
     frequencies = np.arange(x.shape[-1]) * sfreq / (2 * x.shape[-1])
     gain = np.clip((frequencies - split) / _CROSSOVER_HZ + 0.5, 0, 1).astype(x.dtype)
-    # The cosine transform mirrors a trial at its ends, where Fourier's would join them.
+    # The cosine transform mirrors a trial at its ends. A Fourier transform would join the two ends.
     high = fft.idct(fft.dct(x) * gain)
     return np.stack([x - high, high], axis=1)
 
 
-def describe(bands: np.ndarray) -> np.ndarray:
-    """The features of each trial, from (trial, band, channel, time)."""
+def log_covariance_features(bands: np.ndarray) -> np.ndarray:
+    """Return the level and the shape of each band's covariance, for each trial.
+
+    Args:
+        bands: The result of `split_into_bands`, (trial, band, channel, time).
+
+    Returns:
+        The features, as float32 (trial, band, 1 + channel * channel).
+    """
     n_trials, n_bands, n_channels, n_times = bands.shape
-    found = covariances(bands.reshape(-1, n_channels, n_times))
-    variance = np.maximum(np.einsum("nii->n", found) / n_channels, _LEAST_VARIANCE)
-    shapes = compose(*log_eigh(shrink(found / variance[:, None, None], _SHRINKAGE, ridge=1e-6)))
-    features = np.column_stack([np.log(variance), shapes.reshape(len(found), -1)])
+    matrices = covariances(bands.reshape(-1, n_channels, n_times))
+    mean_variance = np.maximum(np.einsum("nii->n", matrices) / n_channels, _MIN_VARIANCE)
+    normalised = shrink(matrices / mean_variance[:, None, None], _SHRINKAGE, ridge=_RIDGE)
+    shapes = compose(*log_eigh(normalised))
+    features = np.column_stack([np.log(mean_variance), shapes.reshape(len(matrices), -1)])
     return features.reshape(n_trials, n_bands, -1).astype(np.float32)
 
 
 def whiteners(features: np.ndarray, floor: float) -> np.ndarray:
-    """For each band, the inverse square root of the covariance that has these features."""
-    n_channels = isqrt(features.shape[1] - 1)
-    logarithms, vectors = np.linalg.eigh(features[:, 1:].reshape(-1, n_channels, n_channels))
-    variances = np.exp(logarithms + features[:, :1])
+    """Return each band's whitening matrix, for the covariances that these features describe.
+
+    Args:
+        features: The features of a reference, (band, 1 + channel * channel).
+        floor: Eigenvalues below this share of their mean are first raised to it.
+
+    Returns:
+        The inverse square roots of the covariances, as float32 (band, channel, channel).
+    """
+    levels, shapes = features[:, :1], features[:, 1:]
+    n_channels = isqrt(shapes.shape[1])
+    log_variances, vectors = np.linalg.eigh(shapes.reshape(-1, n_channels, n_channels))
+    variances = np.exp(log_variances + levels)
     variances = np.maximum(variances, floor * variances.mean(axis=1, keepdims=True))
     return compose(variances**-0.5, vectors).astype(np.float32)
 
 
 @dataclass
 class SessionModel:
-    """What the training trials say of any session's features."""
+    """What the training trials predict about the features of a new session.
 
-    usual: np.ndarray  # (band, feature): the mean of the sessions' means
-    effects: np.ndarray  # (class, band, feature): how each class departs from its session's mean
-    noise: float  # the variance within a class, in the directions of those effects
+    A trial's features are modelled as its session's mean, plus its class's effect, plus noise.
+
+    Attributes:
+        usual: The average of the training sessions' mean features, (band, feature).
+        effects: How each class differs from its session's mean, (class, band, feature).
+        noise: The variance within a class, measured along the directions of those effects.
+    """
+
+    usual: np.ndarray
+    effects: np.ndarray
+    noise: float
 
     @classmethod
     def fit(
         cls, features: np.ndarray, y: np.ndarray, sessions: Sequence[np.ndarray]
     ) -> "SessionModel":
-        """`sessions` holds the positions of each session's trials."""
-        means, centred = [], features.copy()
+        """Estimate the model from the training trials.
+
+        Args:
+            features: The trials' features, (trial, band, feature).
+            y: Each trial's class, (trial,).
+            sessions: For each session, the indices of its trials.
+        """
+        session_means, centred = [], features.copy()
         for rows in sessions:
-            means.append(features[rows].mean(axis=0, dtype=np.float64))
-            centred[rows] -= means[-1]
+            session_mean = features[rows].mean(axis=0, dtype=np.float64)
+            centred[rows] -= session_mean
+            session_means.append(session_mean)
         labels, y = np.unique(y, return_inverse=True)
-        effects = np.stack([centred[y == k].mean(axis=0) for k in range(len(labels))])
+        effects = np.stack([centred[y == index].mean(axis=0) for index in range(len(labels))])
         directions = effects.reshape(len(labels), -1)
-        scores = centred.reshape(len(y), -1) @ directions.T - (directions @ directions.T)[y]
-        noise = np.square(scores).mean(axis=0).sum() / max(np.square(directions).sum(), 1e-12)
-        return cls(np.mean(means, axis=0), effects, max(float(noise), 1e-12))
+        # Project what is left of each trial, once its class's effect is removed, on every effect.
+        residuals = centred.reshape(len(y), -1) @ directions.T - (directions @ directions.T)[y]
+        noise = np.square(residuals).mean(axis=0).sum() / max(np.square(directions).sum(), _TINY)
+        return cls(np.mean(session_means, axis=0), effects, max(float(noise), _TINY))
 
 
 class RunningReference:
-    """The mean features of a session's trials so far, less what their classes seem to add.
+    """The mean features of a session's trials so far, corrected for the classes of those trials.
 
-    A plain mean of mostly one class would hold that class, and whitening would then remove it.
-    The classes are not known, so they are estimated along with the mean, as in a Gaussian mixture.
+    If most trials were of one class, a plain mean would contain that class's effect, and whitening
+    would remove it from the signal. So the class effects are subtracted from the mean. The classes
+    are not known, so they are estimated along with the mean, as in a Gaussian mixture.
 
     Args:
-        model: From the training trials.
-        prior: The weight of the model's usual shape, in trials. Its level has none, since
-            amplifiers and references differ too much in that.
+        model: What was learnt from the training trials.
+        prior: How many trials the model's usual shape counts for. Its level counts for none,
+            because levels differ too much between amplifiers and reference electrodes.
+
+    Attributes:
+        mean: The current reference, (band, feature).
     """
 
     def __init__(self, model: SessionModel, prior: float) -> None:
         self.mean = model.usual
-        self._model, self._count = model, 0
+        self._noise = model.noise
         self._effects = model.effects.reshape(len(model.effects), -1).astype(np.float64)
-        self._prior = np.full(model.usual.shape, float(prior))
-        self._prior[:, 0] = 0
-        self._total = self._prior * model.usual
-        self._scores = np.empty((0, len(self._effects)))  # of the latest trials, along each effect
-        self._earlier = np.zeros(len(self._effects))  # the classes of the trials before those
+        self._prior_weights = np.full(model.usual.shape, float(prior))
+        self._prior_weights[:, 0] = 0  # The first feature of each band is its level.
+        self._feature_sum = self._prior_weights * model.usual
+        self._n_trials = 0
+        n_classes = len(self._effects)
+        # Each recent trial is kept as its projection on each class's effect.
+        self._recent_projections = np.empty((0, n_classes))
+        # Older trials are kept only as the sum of their class probabilities.
+        self._older_class_counts = np.zeros(n_classes)
 
     def add(self, features: np.ndarray) -> None:
-        """Take one more trial into `mean`."""
-        self._total, self._count = self._total + features, self._count + 1
-        self._scores = np.vstack([self._scores, self._effects @ features.ravel()])
-        half_sizes = np.square(self._effects).sum(axis=1) / 2
-        self.mean = self._total / (self._prior + self._count)
+        """Update `mean` with the features (band, feature) of one more trial."""
+        self._feature_sum = self._feature_sum + features
+        self._n_trials += 1
+        projection = self._effects @ features.ravel()
+        self._recent_projections = np.vstack([self._recent_projections, projection])
+        total_weight = self._prior_weights + self._n_trials
+        half_squared_norms = np.square(self._effects).sum(axis=1) / 2
+        self.mean = self._feature_sum / total_weight
         for _ in range(_EM_STEPS):
-            evidence = self._scores - self._effects @ self.mean.ravel() - half_sizes
-            classes = softmax(evidence / self._model.noise, axis=1)
-            added = ((self._earlier + classes.sum(axis=0)) @ self._effects).reshape(self.mean.shape)
-            self.mean = (self._total - added) / (self._prior + self._count)
-        if len(self._scores) == _LATEST:
-            self._earlier, self._scores = self._earlier + classes[0], self._scores[1:]
+            # Estimate each recent trial's class from the mean, and then the mean from the classes.
+            centred = self._recent_projections - self._effects @ self.mean.ravel()
+            probabilities = softmax((centred - half_squared_norms) / self._noise, axis=1)
+            class_counts = self._older_class_counts + probabilities.sum(axis=0)
+            effect_sum = (class_counts @ self._effects).reshape(self.mean.shape)
+            self.mean = (self._feature_sum - effect_sum) / total_weight
+        if len(self._recent_projections) == _N_RECENT_TRIALS:
+            self._older_class_counts = self._older_class_counts + probabilities[0]
+            self._recent_projections = self._recent_projections[1:]

@@ -1,3 +1,5 @@
+"""`align_causal` whitens a session by its trials so far, and never reads a label or later trial."""
+
 import json
 
 import numpy as np
@@ -16,11 +18,11 @@ from mi_lightning.data.preprocessing.step import TrainingTrials
 from mi_lightning.decoding import live
 from tests.probes import command
 
-CHANCES = ["p_1", "p_2"]
+PROBABILITIES = ["p_1", "p_2"]
 
 
 def session(y, seed=0, gains=(1, 1, 1), effect=0.25):
-    """Class 1 has more power in the first channel, and class 0 in the last."""
+    """Return trials in which class 1 is stronger in the first channel, and class 0 in the last."""
     x = np.random.default_rng(seed).normal(0, 10, (len(y), 3, 128))
     x[:, 0] *= np.exp(effect * (y - 0.5))[:, None]
     x[:, 2] *= np.exp(effect * (0.5 - y))[:, None]
@@ -28,10 +30,12 @@ def session(y, seed=0, gains=(1, 1, 1), effect=0.25):
 
 
 def shuffled(n, seed=0):
+    """Return `n` labels of two balanced classes, in random order."""
     return np.random.default_rng(seed).permutation(n) % 2
 
 
 def fitted(effect=0.25, **arguments):
+    """Fit the step to two sessions, and return it with the whitened training trials."""
     y = shuffled(120)
     table = pd.DataFrame({"subject": "1", "session": np.repeat(["1", "2"], 60)})
     x = np.r_[session(y[:60], 1, effect=effect), session(y[60:], 2, (2, 1, 1), effect)]
@@ -60,7 +64,7 @@ def test_each_training_session_comes_out_white_in_each_band(split):
 
 def test_the_bands_add_up_and_hold_their_own_frequencies():
     low, high = np.sin(2 * np.pi * np.array([[10], [22]]) * np.arange(256) / 128)
-    bands = running_reference.in_bands((low + high)[None, None], 128, 15)[0, :, 0]
+    bands = running_reference.split_into_bands((low + high)[None, None], 128, 15)[0, :, 0]
     np.testing.assert_allclose(bands.sum(0), low + high, atol=1e-9)
     np.testing.assert_allclose(bands[:, 40:-40], np.array([low, high])[:, 40:-40], atol=0.02)
 
@@ -82,7 +86,7 @@ def test_flat_trials_nan_and_one_loud_trial_hardly_touch_later_ones():
 
 
 def kept_effect(step, y):
-    """How much of the planted difference between the outer channels is left in class 1."""
+    """Return the share of the planted class difference that is left after whitening."""
     power = np.log(step(session(y, 5, (2**0.5, 1, 1))).std(axis=2))[y == 1][20:]
     return np.mean(power[:, 0] - power[:, 2]) / 0.25
 
@@ -115,6 +119,7 @@ X = np.r_[session(Y[:40]), session(Y[40:80], 1, (3, 1, 1)), session(Y[80:], 2, (
 
 
 def run_on(x, y, *overrides):
+    """Train on the first of three sessions of 40 trials, and test on the other two."""
     np.savez("eeg.npz", X=x, y=y + 1, sfreq=128, session=np.repeat([1, 2, 3], 40), unit="uV")
     keys = "data=files data.path=eeg.npz protocol=cross_session protocol.test_sessions=[2,3]"
     return mi.run([*keys.split(), "preprocess=align_causal", *overrides])
@@ -130,7 +135,7 @@ def test_it_mends_a_shifted_session_and_predict_and_stream_agree(unreported, cap
     assert run.summary["adaptive"] and not (
         run.summary["transductive"] or fixed.summary["adaptive"]
     )
-    scored, path = run.predictions[CHANCES].to_numpy(), str(run.fits[0].decoder_path)
+    scored, path = run.predictions[PROBABILITIES].to_numpy(), str(run.fits[0].decoder_path)
     np.testing.assert_allclose(mi.Decoder.load(path).predict_proba("eeg.npz")[40:], scored, 1e-4)
     _, out, _ = command(capsys, "stream", path, "--replay", "eeg.npz", "--speed", "inf")
     lines = [json.loads(line)["probabilities"] for line in out.splitlines()]
@@ -140,11 +145,11 @@ def test_it_mends_a_shifted_session_and_predict_and_stream_agree(unreported, cap
 
 
 def test_a_prediction_reads_no_label_no_later_trial_and_no_other_session(unreported):
-    before = run_on(X, Y, "model=csp_lda").predictions[CHANCES].to_numpy()
+    before = run_on(X, Y, "model=csp_lda").predictions[PROBABILITIES].to_numpy()
     x, y = X.copy(), np.r_[Y[:40], np.sort(Y[40:80]), Y[80:]]
     x[70, 0] *= 3
     after = run_on(x, y, "model=csp_lda")
-    changed = (before != after.predictions[CHANCES].to_numpy()).any(axis=1)
+    changed = (before != after.predictions[PROBABILITIES].to_numpy()).any(axis=1)
     assert np.flatnonzero(changed).tolist() == list(range(30, 40))
     assert any("session 2 the classes are unbalanced" in note for note in after.summary["notes"])
 

@@ -1,3 +1,5 @@
+"""Filters and resampling change a signal as their settings say."""
+
 import numpy as np
 import pytest
 from scipy import signal as dsp

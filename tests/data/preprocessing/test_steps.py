@@ -1,3 +1,5 @@
+"""Each preprocessing step does what it says, learns only from training trials, and is stored."""
+
 from dataclasses import replace
 
 import mne
@@ -11,7 +13,7 @@ from scipy import signal as dsp
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.preprocess import Preprocess
-from mi_lightning.data.preprocessing import pipeline as fitted
+from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.pipeline import (
     apply_fixed,
     build_steps,
@@ -27,7 +29,7 @@ LOWPASS = {"name": "lowpass", "high": 30}
 
 
 def make(n=40, channels=CHANNELS, classes=2, samples=128, seed=0, sessions=2):
-    """Mixed sources, of which the one that has a trial's class as its index is louder."""
+    """Return trials of mixed sources. The source whose index is the trial's class is louder."""
     rng = np.random.default_rng(seed)
     y = np.arange(n) % classes
     sources = rng.laplace(size=(n, len(channels), samples))
@@ -44,6 +46,7 @@ def make(n=40, channels=CHANNELS, classes=2, samples=128, seed=0, sessions=2):
 
 
 def fit(trials, *steps, train=None):
+    """Fit the steps, and return the training trials with the fitted steps in `.steps`."""
     steps = Preprocess(steps=[{"name": s} if isinstance(s, str) else s for s in steps]).steps
     train = np.arange(len(trials.y)) if train is None else train
     prepared, prepared.steps = fit_preprocessing(steps, trials, train)
@@ -72,18 +75,18 @@ def test_nothing_but_training_trials_reaches_a_fitted_statistic():
     spoilt = fit(trials, *EVERY_STEP, train=train)
     assert np.isfinite(spoilt.x).all()
     np.testing.assert_array_equal(spoilt.x, clean.x)
-    np.testing.assert_equal(*[[fitted.to_state(s) for s in p.steps] for p in (spoilt, clean)])
+    np.testing.assert_equal(*[[pipeline.to_state(s) for s in p.steps] for p in (spoilt, clean)])
 
 
 def test_stored_steps_repeat_the_fit_and_leave_their_input_alone(monkeypatch):
-    monkeypatch.setattr("mi_lightning.data.preprocessing.step.CHUNK", 7)
+    monkeypatch.setattr("mi_lightning.data.preprocessing.align.TRIALS_PER_CHUNK", 7)
     trials = make()
     trials.x[3] *= 4
     trials.x[:, 0] = 0
     before = trials.x.copy()
     steps = [{"name": "align", "transductive": True} if s == "align" else s for s in EVERY_STEP]
     prepared = fit(trials, *steps)
-    restored = [fitted.from_state(fitted.to_state(step)) for step in prepared.steps]
+    restored = [pipeline.from_state(pipeline.to_state(step)) for step in prepared.steps]
     rows = prepared.table.index.to_numpy()
     found = apply(restored, trials.x[rows], trials.sessions(rows))
     assert len(rows) == 39
@@ -139,6 +142,7 @@ def test_zscore_keeps_the_reference_channel_at_zero():
 
 
 def two_sessions():
+    """Return two sessions. In the second, the first channel's gain is five times as high."""
     trials = make()
     trials.x[20:, 0] *= 5
     return trials
@@ -174,13 +178,13 @@ def test_a_floor_keeps_weak_directions_weak(transductive):
     expected = np.minimum(before / (0.1 * before.mean()), 1)
     assert expected[0] < 0.1 and expected[-1] == 1
     prepared = fit(trials, {"name": "align", "floor": 0.1, "transductive": transductive})
-    stored = [fitted.from_state(fitted.to_state(step)) for step in prepared.steps]
+    stored = [pipeline.from_state(pipeline.to_state(step)) for step in prepared.steps]
     for x in (prepared.x, apply(stored, trials.x)):
         np.testing.assert_allclose(np.linalg.eigvalsh(covariance(x)), expected, atol=1e-4)
 
 
 def smooth_field():
-    """Activity that changes linearly over the scalp, which neighbours can therefore restore."""
+    """Return trials whose signal is linear over the scalp, so that interpolation can restore it."""
     right = np.array([-2, 0, 2, -1.9, -1.9, -2.7, -1, 0])
     front = np.array([0, 0, 0, 1, -1, 0, 0, 2])
     sources = np.random.default_rng(0).normal(size=(40, 3, 128))
@@ -228,7 +232,7 @@ def test_the_high_frequency_rule_needs_high_frequencies():
 
 @pytest.mark.parametrize(
     ("channels", "reason"),
-    [(("ch1", *CHANNELS[1:]), "no 10-05 position"), (CHANNELS[:3], "under 4 good channels")],
+    [(("ch1", *CHANNELS[1:]), "no 10-05 position"), (CHANNELS[:3], "fewer than 4 good channels")],
 )
 def test_a_bad_channel_that_cannot_be_interpolated_is_zeroed_and_reported(channels, reason):
     trials = make(channels=channels)
@@ -248,7 +252,7 @@ def test_half_the_channels_being_bad_does_not_condemn_the_other_half(factor):
 def test_mostly_bad_channels_are_refused():
     trials = make()
     trials.x[:, :5] = 0
-    with pytest.raises(UserError, match=r"5 of 8 channels bad: C3 \(flat\)"):
+    with pytest.raises(UserError, match=r"5 of 8 channels are bad: C3 \(flat\)"):
         fit(trials, "bad_channels")
 
 
@@ -281,7 +285,7 @@ def test_rejection_never_empties_a_class():
 
 
 def with_eyes(slow):
-    """Three sources on four channels with an artefact added, the EOG, and the clean signal."""
+    """Return trials with an eye artefact, their EOG, and their signal without the artefact."""
     rng = np.random.default_rng(0)
     clean = rng.normal(size=(4, 3)) @ rng.laplace(size=(30, 3, 256))
     eyes = 30 * rng.normal(size=(30, 1, 256)) * (rng.random((30, 1, 256)) < 0.01)
@@ -350,7 +354,8 @@ def test_csp_solves_each_class_against_the_rest(classes, shrinkage):
 
 @given(st.integers(2, 8), st.integers(2, 4), st.integers(1, 5), st.booleans())
 def test_csp_gives_as_many_unit_variance_outputs_as_the_rank_allows(n, classes, pairs, average):
-    steps = ["reference"] * average + [{"name": "csp", "pairs": pairs, "shrinkage": 0}]
+    csp = {"name": "csp", "pairs": pairs, "shrinkage": 0}
+    steps = ["reference", csp] if average else [csp]
     prepared = fit(make(12, CHANNELS[:n], classes), *steps)
     outputs = min(2 * pairs, n - average) * (1 if classes == 2 else classes)
     assert prepared.channels == tuple(f"CSP{i + 1}" for i in range(outputs))
@@ -364,11 +369,12 @@ def test_on_real_eeg_no_channel_is_bad_and_ica_removes_blinks_alone(real_data):
     trials = replace(make(30), x=x, channels=tuple(raw.ch_names), sfreq=160.0)
     prepared = fit(trials, "bad_channels", "ica")
     kept = dict(zip(raw.ch_names, prepared.x.std((0, 2)) / x.std((0, 2)), strict=True))
-    assert prepared.notes[0] == "bad_channels: none found"
+    assert prepared.notes[0] == "bad_channels: no channel is bad in the training trials"
     assert kept["Fp1."] < 0.6 and kept["Oz.."] > 0.9
 
 
 def five_subjects_with_one_broken_electrode():
+    """Return trials in which subject 3's C3 is noise, and the signal without that fault."""
     trials = smooth_field()
     table = pd.DataFrame({"subject": np.repeat(list("12345"), 8), "session": "1"})
     truth = trials.x.copy()
@@ -392,7 +398,7 @@ def test_a_test_subjects_broken_electrode_is_named_and_repaired_only_if_asked(tr
     config = Preprocess(steps=[{"name": "bad_channels", "transductive": transductive}])
     test = np.arange(16, 24)
     steps = fit_preprocessing(config.steps, trials, np.setdiff1d(range(40), test))[1]
-    steps = [fitted.from_state(fitted.to_state(step)) for step in steps]
+    steps = [pipeline.from_state(pipeline.to_state(step)) for step in steps]
     error = (apply(steps, trials.x[test]) - truth[test])[:, 0].std() / truth[:, 0].std()
     (note,) = held_out_notes(config.steps, steps, trials, test)
     assert "C3" in note and "subject 3" in note
