@@ -1,8 +1,12 @@
-"""BCI Competition IV 2a and 2b as epoched MAT files: `data` (time, channel, trial) and `label`."""
+"""Read BCI Competition IV 2a and 2b from MAT files whose trials are already cut.
+
+Each file holds one session, in the variables `data` (time, channel, trial) and `label`.
+"""
 
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,80 +18,117 @@ from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
 from mi_lightning.errors import UserError, listing
 
 
+class _SessionFile(NamedTuple):
+    """One session's file. The competition tested on the files that it marked for evaluation."""
+
+    subject: int
+    session: int
+    path: Path
+    is_evaluation: bool
+
+
 def files(config: CompetitionMat) -> list[Path]:
-    return [path for path, _ in _sessions(config).values()]
+    """Return the files of the chosen subjects, for the cache to watch."""
+    return [file.path for file in _find_session_files(config)]
 
 
 def read(config: CompetitionMat) -> Iterator[Recording]:
+    """Yield a recording for each session of the chosen subjects, with the chosen classes' trials.
+
+    Raises:
+        UserError: If no file is found, or if a file does not hold the expected variables.
+    """
     names, channels = CLASSES[config.competition], CHANNELS[config.competition]
     classes = classes_by_name(config, {name: number for number, name in enumerate(names, 1)})
-    sessions = _sessions(config)
-    for done, ((subject, session), (path, official_test)) in enumerate(sessions.items(), 1):
-        x, labels = _arrays(path, len(channels), len(names))
-        wanted = [i for i, label in enumerate(labels) if names[label - 1] in classes]
+    session_files = _find_session_files(config)
+    for n_read, file in enumerate(session_files, 1):
+        x, labels = _read_trials(file.path, len(channels), len(names))
+        markers = [names[label - 1] for label in labels]
+        wanted = [index for index, marker in enumerate(markers) if marker in classes]
         yield Recording(
-            origin=str(path),
+            origin=str(file.path),
             signal=x[wanted] * MICROVOLTS[config.unit],
             sfreq=config.sfreq,
             channels=channels,
-            cues=tuple(Cue(classes[names[labels[i] - 1]]) for i in wanted),
-            subject=str(subject),
-            session=str(session),
-            official_test=official_test,
-            progress=done / len(sessions),
+            cues=tuple(Cue(classes[markers[index]]) for index in wanted),
+            subject=str(file.subject),
+            session=str(file.session),
+            official_test=file.is_evaluation,
+            progress=n_read / len(session_files),
         )
 
 
-def _sessions(config: CompetitionMat) -> dict[tuple[int, int], tuple[Path, bool]]:
-    """Each subject's and session's file, and whether it is for evaluation."""
+def _find_session_files(config: CompetitionMat) -> list[_SessionFile]:
+    """Return the chosen subjects' files under `data.path`, sorted by subject and session."""
     root, letter = Path(config.path), config.competition[-1].upper()
     if not root.exists():
         raise UserError(f"data.path: there is no file or folder {root}.")
-    found: dict[tuple[int, int], tuple[Path, bool]] = {}
-    for path in sorted(root.iterdir()) if root.is_dir() else [root]:
-        if match := re.fullmatch(rf"{letter}(\d\d)(\d\d)?([TE])\.MAT", path.name.upper()):
-            evaluation = match[3] == "E"
-            key = int(match[1]), int(match[2] or 1 + evaluation)
-            if key in found:
-                raise UserError(
-                    f"{found[key][0]} and {path} are both subject {key[0]}, session {key[1]}."
-                )
-            found[key] = path, evaluation
+    paths = sorted(root.iterdir()) if root.is_dir() else [root]
+    found: dict[tuple[int, int], _SessionFile] = {}
+    for path in paths:
+        file = _parse_file_name(path, letter)
+        if file is None:
+            continue
+        key = file.subject, file.session
+        if key in found:
+            raise UserError(
+                f"{found[key].path} and {path} are both subject {file.subject}, session "
+                f"{file.session}. Move one of them out of the folder."
+            )
+        found[key] = file
     if not found:
         raise UserError(
             f"data.path: {root} has no file named like {letter}01T.mat or {letter}0101T.mat."
         )
     subjects = select(config.subjects, (str(subject) for subject, _ in found), "subject")
-    return {key: found[key] for key in sorted(found) if str(key[0]) in subjects}
+    return [file for file in sorted(found.values()) if str(file.subject) in subjects]
 
 
-def _arrays(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
+def _parse_file_name(path: Path, letter: str) -> _SessionFile | None:
+    """Read the subject and session from a name such as A01T.mat or B0104E.mat, or return None.
+
+    T stands for training and E for evaluation. In a name with no session number, they mean the
+    first session and the second.
+    """
+    match = re.fullmatch(rf"{letter}(\d\d)(\d\d)?([TE])\.MAT", path.name.upper())
+    if match is None:
+        return None
+    subject, session, purpose = match.groups()
+    is_evaluation = purpose == "E"
+    if session is None:
+        session = "2" if is_evaluation else "1"
+    return _SessionFile(int(subject), int(session), path, is_evaluation)
+
+
+def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Read and check a file's trials (trial, channel, time) and its labels, which count from 1."""
     from mi_lightning.data.formats.mat import variables
 
     try:
         content = variables(path)
     except (UserError, MemoryError):
         raise
-    except Exception as error:  # SciPy and HDF5 have many ways to say that a file is damaged
+    except Exception as error:  # SciPy and HDF5 have many ways to say that a file is damaged.
         raise UserError(f"{path} is damaged or not a MAT file: {error}") from error
     if "classlabel" in content and "data" not in content:
         raise UserError(
-            f"{path} is a label file, with only 'classlabel'. Signal files are needed, with "
-            "'data' and 'label'."
+            f"{path} is a label file, which holds only 'classlabel'. Signal files are needed, "
+            "which hold the variables 'data' and 'label'."
         )
     if "data" not in content or "label" not in content:
         raise UserError(
-            f"{path} has {listing(content)}, but needs 'data' (time, channel, trial) and 'label'. "
-            "For the original continuous files, use data=bci2a or data=bci2b."
+            f"{path} has the variables {listing(content)}, but needs 'data' (time, channel, trial) "
+            "and 'label'. For the original continuous files, use data=bci2a or data=bci2b."
         )
     x, labels = np.asarray(content["data"]), np.ravel(content["label"])
     if x.shape[1:] != (n_channels, len(labels)):
         raise UserError(
-            f"{path}: 'data' is {x.shape}, but should be (time, {n_channels}, {len(labels)}) to "
-            "match the channels and labels."
+            f"{path}: the shape of 'data' is {x.shape}, but should be (time, {n_channels}, "
+            f"{len(labels)}) to match the channels and labels."
         )
     if not np.isin(labels, range(1, n_classes + 1)).all():
         raise UserError(
-            f"{path}: labels must be 1 to {n_classes}, not {listing(np.unique(labels))}."
+            f"{path}: labels must be 1 to {n_classes}, but the file has "
+            f"{listing(np.unique(labels))}."
         )
     return x.T, labels.astype(int)

@@ -1,4 +1,7 @@
-"""Data from a notebook. It becomes a file, so that workers, `--resume` and `audit` can read it."""
+"""Turn the data that is passed to `mi.run(data=...)` into a file that `data=files` can load.
+
+It must be a file, because workers, `--resume` and `audit` read it again in other processes.
+"""
 
 import hashlib
 import io
@@ -8,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.data.epochs import from_epochs
@@ -19,58 +23,97 @@ FOLDER = Path("runs", "data")
 
 
 def as_overrides(data: Any, overrides: list[str]) -> list[str]:
-    """`overrides`, with the keys that load MNE Epochs or a mapping like an NPZ file's."""
-    for text in overrides:
-        if text.startswith(("data=", "data.path=")) and text != "data=files":
-            raise UserError(f"{text} names other data than the argument data=. Give one of them.")
-    if not isinstance(data, Mapping) and not hasattr(data, "event_id"):
+    """Save data as an NPZ file under `runs/data`, and return the overrides that load it.
+
+    The file's folder is named after a hash of its content, so the same data is saved only once.
+
+    Args:
+        data: MNE Epochs, or a mapping with the keys of an NPZ file, such as `X`, `y` and `sfreq`.
+        overrides: The user's other overrides.
+
+    Returns:
+        `data=files` and `data.path=...`, followed by `overrides`.
+
+    Raises:
+        UserError: If `overrides` names other data, or if `data` cannot be saved as plain arrays.
+    """
+    for override in overrides:
+        if override.startswith(("data=", "data.path=")) and override != "data=files":
+            raise UserError(
+                f"The override {override} and the argument data= both choose the data. Give one "
+                "of them, not both."
+            )
+    if isinstance(data, Mapping):
+        file_name, variables = "arrays.npz", data
+    elif hasattr(data, "event_id"):
+        file_name, variables = "epochs.npz", _variables_from_epochs(data)
+    else:
         raise UserError(
             f"data= takes MNE Epochs, or a dict with X, y and sfreq, not a {type(data).__name__}."
         )
-    kind, arrays = ("arrays", data) if isinstance(data, Mapping) else ("epochs", _of_epochs(data))
+    arrays: dict[str, Any] = {}
+    for key, value in variables.items():
+        arrays[str(key)] = _as_plain_array(key, value)
     buffer = io.BytesIO()
-    named: dict[str, Any] = {str(key): _array(key, value) for key, value in arrays.items()}
-    np.savez(buffer, **named)
-    path = FOLDER / hashlib.sha256(buffer.getbuffer()).hexdigest()[:12] / f"{kind}.npz"
+    np.savez(buffer, **arrays)
+    path = FOLDER / hashlib.sha256(buffer.getbuffer()).hexdigest()[:12] / file_name
     if not path.exists():
         write_atomically(path, buffer.getvalue())
     return ["data=files", f"data.path={path.absolute()}", *overrides]
 
 
-def _of_epochs(epochs: Any) -> dict[str, Any]:
+def _variables_from_epochs(epochs: Any) -> dict[str, Any]:
+    """Return the variables of an NPZ file with the Epochs' EEG, EOG, labels and metadata."""
     recording = from_epochs([epochs])
-    if bad := epochs.info["bads"]:
-        log.warning(f"Marked bad, but kept: {listing(bad)}. See data.channels.")
+    bad_channels = epochs.info["bads"]
+    if bad_channels:
+        log.warning(
+            f"The Epochs mark these channels as bad, but they are kept: {listing(bad_channels)}. "
+            "To leave them out, list the other channels in data.channels."
+        )
     x, channels = recording.signal, list(recording.channels)
     if recording.eog is not None:
         x = np.concatenate([x, recording.eog], axis=1)
-        kinds = zip(epochs.ch_names, epochs.get_channel_types(), strict=True)
-        channels += [f"EOG {name}" for name, kind in kinds if kind == "eog"]
-    columns = {}
-    for title, values in () if epochs.metadata is None else epochs.metadata.items():
-        if str(title).lower() in OWNERS:
-            columns[str(title).lower()] = values
-        else:  # kept apart, so that a column is never taken for the labels or the rate
-            columns[f"{METADATA_PREFIX}{title}"] = np.where(
-                values.isna(), "", [str(value) for value in values]
-            )
-    return {
+        for name, kind in zip(epochs.ch_names, epochs.get_channel_types(), strict=True):
+            if kind == "eog":  # The file stores no channel types, so the name must show the type.
+                channels.append(f"EOG {name}")
+    variables = {
         "X": x,
         "y": [cue.label for cue in recording.cues],
         "unit": "uV",
         "sfreq": recording.sfreq,
         "tmin": recording.start,
         "ch_names": channels,
-        **columns,
     }
+    if epochs.metadata is not None:
+        variables |= _variables_from_metadata(epochs.metadata)
+    return variables
 
 
-def _array(key: Any, value: Any) -> np.ndarray:
-    """Nothing is pickled, so text that pandas holds as objects becomes plain text."""
+def _variables_from_metadata(metadata: pd.DataFrame) -> dict[str, Any]:
+    """Return a variable for each column of the Epochs' metadata.
+
+    Columns such as `subject` and `session` keep their names. The others become text and get a
+    prefix, so that none is mistaken for the labels or the sampling rate.
+    """
+    variables = {}
+    for title, values in metadata.items():
+        if str(title).lower() in OWNERS:
+            variables[str(title).lower()] = values
+        else:
+            texts = [str(value) for value in values]
+            variables[f"{METADATA_PREFIX}{title}"] = np.where(values.isna(), "", texts)
+    return variables
+
+
+def _as_plain_array(key: Any, value: Any) -> np.ndarray:
+    """Convert `data[key]` to an array that needs no pickle. Text held as objects becomes text."""
     try:
         array = np.asarray(value)
     except ValueError:
-        raise UserError(f"data['{key}'] is ragged. Cut its trials to one length.") from None
+        raise UserError(
+            f"data['{key}'] is ragged: its trials differ in shape. Cut them to one length."
+        ) from None
     if array.dtype == object:
         if not all(isinstance(item, str | int | np.integer) for item in array.flat):
             raise UserError(f"data['{key}'] must hold numbers or text, with none missing.")

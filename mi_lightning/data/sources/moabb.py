@@ -1,7 +1,17 @@
-"""Public data sets, read through MOABB's loaders but filtered and cut by ours."""
+"""Read public data sets through MOABB's loaders. Filtering and cutting are left to this package.
+
+The other `moabb_*` modules support this one:
+
+- `moabb_quirks` lists the corrections and warnings for each data set.
+- `moabb_dataset` creates MOABB's object for a data set.
+- `moabb_requirements` checks that a loader can run, before anything is downloaded.
+- `moabb_files` controls where MOABB keeps its files, and finds the ones that it read.
+- `moabb_log`, `moabb_file_log` and `moabb_failures` work out why a loader failed.
+"""
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,182 +22,276 @@ from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import in_order, select
 from mi_lightning.data.sources import moabb_files
 from mi_lightning.data.sources.markers import classes_by_name
-from mi_lightning.data.sources.moabb_dataset import create
-from mi_lightning.data.sources.moabb_files import loading, settings
-from mi_lightning.data.sources.moabb_log import listening
+from mi_lightning.data.sources.moabb_dataset import create_dataset
+from mi_lightning.data.sources.moabb_files import explain_failures, moabb_environment
+from mi_lightning.data.sources.moabb_log import capture_warnings
+from mi_lightning.data.sources.moabb_quirks import EXECUTED, QUIRKS, Quirks
 from mi_lightning.data.sources.moabb_requirements import check_requirements
-from mi_lightning.data.sources.moabb_sets import EXECUTED, QUIRKS, Quirks
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import UserError, listing
 
-_PHYSIONET_SECONDS = 4.1  # each task's length in the files; MOABB's interval is the first 3 s
-_NO_TRIALS = "left out, as it has no trial of the chosen classes."
+_PHYSIONET = "PhysionetMI"
+# Each task lasts this long in PhysioNet's files. MOABB's interval covers only the first 3 s.
+_PHYSIONET_TASK_SECONDS = 4.1
 
 
 def files(config: Moabb) -> list[Path]:
-    """Asking MOABB would cost its import, so each recording names its own files. These paths only
-    tell one default folder from another."""
+    """Return paths that make the cache key depend on MNE's default data folders.
+
+    These are not the data files. Asking MOABB for those would need its slow import, so each
+    recording lists its own files instead. If `data.path` is set, the key already has the folder.
+    """
     if config.path:
         return []
     import mne
 
-    stored = sorted(mne.get_config().items())
-    return [Path(folder, config.name) for key, folder in stored if key.startswith("MNE_DATA")]
+    mne_settings = sorted(mne.get_config().items())
+    return [Path(folder, config.name) for key, folder in mne_settings if key.startswith("MNE_DATA")]
 
 
 def read(config: Moabb) -> Iterator[Recording]:
+    """Yield a recording for each run of the chosen subjects, downloading files that are missing.
+
+    Raises:
+        UserError: If a setting does not suit the data set, or if MOABB cannot load a subject.
+    """
     quirks = QUIRKS.get(config.name, Quirks())
-    with settings(config.path):
-        dataset = create(config, quirks)
-    classes = _classes(config, dataset, quirks)
-    physionet = config.name == "PhysionetMI"
-    seconds = float(dataset.interval[1] - dataset.interval[0])
-    duration = _PHYSIONET_SECONDS if physionet else seconds
-    subjects = _subjects(config, dataset, quirks)
-    with settings(config.path):
+    with moabb_environment(config.path):
+        dataset = create_dataset(config, quirks)
+    reader = _SubjectReader(config, dataset, quirks, _marker_classes(config, dataset, quirks))
+    subjects = _choose_subjects(config, dataset, quirks)
+    with moabb_environment(config.path):
         check_requirements(dataset, subjects.values(), quirks)
-    for done, (subject, theirs) in enumerate(subjects.items(), 1):
-        what = f"subject {subject} of {config.name}"
-        with loading(what, config.path, quirks):
-            sessions, remarks = _fetch(dataset, theirs, quirks)
-            paths = moabb_files.watched(dataset, theirs, sessions, quirks)
-        remarks += moabb_files.missing(paths, theirs, quirks)
-        notes = [f"{config.name}: {note}" for note in _set_notes(config, dataset, quirks, classes)]
-        notes += [f"{config.name} subject {subject}: {remark}" for remark in remarks]
-        for session, session_name in _numbered(sessions, quirks.first_session):
-            runs = sessions[session_name]
-            if not any(classes.keys() & set(raw.annotations.description) for raw in runs.values()):
-                notes.append(f"{config.name} subject {subject}, session {session}: {_NO_TRIALS}")
-            if physionet:  # MOABB lists the runs by task; they alternated
-                runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
-            for run, run_name in _numbered(runs, 0 if quirks.first_session == 0 else None):
-                raw = runs[run_name]
-                official_test = "test" in session_name or run_name.endswith("test")
-                eeg, eog, channel_notes = _sorted_channels(raw, config.name)
-                with loading(what, config.path, quirks):  # some loaders leave the reading until now
-                    microvolts = _microvolts(raw, dataset, quirks)
+    for n_read, (subject, moabb_subject) in enumerate(subjects.items(), 1):
+        yield from reader.read(subject, moabb_subject, progress=n_read / len(subjects))
+
+
+@dataclass(frozen=True)
+class _SubjectReader:
+    """Converts what MOABB loads for a subject into recordings.
+
+    Attributes:
+        config: The `data` settings.
+        dataset: MOABB's object for the data set.
+        quirks: The corrections and warnings for the data set.
+        classes: The class of each wanted marker, by the marker's name.
+    """
+
+    config: Moabb
+    dataset: Any
+    quirks: Quirks
+    classes: dict[str, str]
+
+    def read(self, subject: str, moabb_subject: int, progress: float) -> Iterator[Recording]:
+        """Yield a recording for each run of one subject.
+
+        Args:
+            subject: Our name for the subject.
+            moabb_subject: MOABB's number for the subject.
+            progress: The share of all chosen subjects that has been read, including this one.
+        """
+        name, quirks = self.config.name, self.quirks
+        what = f"subject {subject} of {name}"
+        with explain_failures(what, self.config.path, quirks):
+            sessions, subject_notes = _load_sessions(self.dataset, moabb_subject, quirks)
+            paths = moabb_files.files_to_watch(self.dataset, moabb_subject, sessions, quirks)
+        subject_notes += moabb_files.missing_file_notes(paths, moabb_subject, quirks)
+        notes = [f"{name}: {note}" for note in self._dataset_notes()]
+        notes += [f"{name} subject {subject}: {note}" for note in subject_notes]
+
+        for session, session_key in _number_from_one(sessions, quirks.first_session):
+            runs = sessions[session_key]
+            if not any(self._has_wanted_marker(raw) for raw in runs.values()):
+                notes.append(
+                    f"{name} subject {subject}, session {session}: this session is left out, as it "
+                    "has no trial of the chosen classes."
+                )
+            for run, run_key, raw in self._numbered_runs(runs):
+                official_test = "test" in session_key or run_key.endswith("test")
+                eeg, eog, channel_notes = _eeg_and_eog_rows(raw, name)
+                # Some loaders read the samples only now, so this can still fail.
+                with explain_failures(what, self.config.path, quirks):
+                    microvolts = self._read_microvolts(raw)
                 yield Recording(
-                    origin=f"{config.name} subject {subject}, session {session}, run {run}",
+                    origin=f"{name} subject {subject}, session {session}, run {run}",
                     signal=microvolts[eeg],
                     eog=microvolts[eog] if eog else None,
                     sfreq=raw.info["sfreq"],
                     channels=tuple(raw.ch_names[row] for row in eeg),
-                    cues=tuple(_cues(raw, classes, duration, quirks, official_test)),
-                    seconds=seconds,
+                    cues=tuple(self._cues(raw, official_test)),
+                    seconds=self._trial_seconds(),
                     subject=subject,
                     session=session,
                     run=run,
                     official_test=official_test,
                     files=paths,
-                    progress=done / len(subjects),
-                    notes=(*notes, *channel_notes, *moabb_files.truncation(raw, quirks)),
+                    progress=progress,
+                    notes=(*notes, *channel_notes, *moabb_files.truncation_notes(raw, quirks)),
+                )
+
+    def _has_wanted_marker(self, raw: Any) -> bool:
+        """Return whether a run has at least one marker of the chosen classes."""
+        return any(marker in self.classes for marker in raw.annotations.description)
+
+    def _numbered_runs(self, runs: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
+        """Yield each run of a session in order, as our number, its key, and its `mne.io.Raw`."""
+        if self.config.name == _PHYSIONET:
+            # MOABB lists these runs by task, but the tasks alternated. The file names are in order.
+            runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
+        first_run = 0 if self.quirks.first_session == 0 else None
+        for number, key in _number_from_one(runs, first_run):
+            yield number, key, runs[key]
+
+    def _trial_seconds(self) -> float:
+        """Return the length of the trial interval that MOABB gives for the data set."""
+        return float(self.dataset.interval[1] - self.dataset.interval[0])
+
+    def _read_microvolts(self, raw: Any) -> np.ndarray:
+        """Return all the channels of a run in microvolts, as (channel, time)."""
+        signal = raw.get_data() * self.dataset.unit_factor
+        step = self.quirks.microvolts_per_step
+        # If a version of MOABB scales the samples itself, they are no longer integers.
+        if step != 1 and np.allclose(signal[0], signal[0].round()):
+            signal *= step
+        return signal
+
+    def _cues(self, raw: Any, official_test: bool) -> Iterator[Cue]:
+        """Yield a cue for each of a run's annotations that has a wanted marker.
+
+        The onsets need no shift, because MOABB has already added `dataset.interval[0]` to them.
+        """
+        quirks = self.quirks
+        is_physionet = self.config.name == _PHYSIONET
+        duration = _PHYSIONET_TASK_SECONDS if is_physionet else self._trial_seconds()
+        corrected_names = {}
+        if official_test and quirks.merged_in_test:
+            moabb_name, true_name = quirks.merged_in_test
+            corrected_names[moabb_name] = true_name
+        for index, annotation in enumerate(raw.annotations):
+            marker = corrected_names.get(annotation["description"], annotation["description"])
+            if marker in self.classes:
+                onset = float(annotation["onset"] - raw.first_time)
+                group = index // quirks.windows_per_trial if quirks.windows_per_trial > 1 else None
+                yield Cue(self.classes[marker], onset, duration, group)
+
+    def _dataset_notes(self) -> Iterator[str]:
+        """Yield the warnings about the whole data set that apply with these settings."""
+        config, quirks = self.config, self.quirks
+        yield from quirks.notes
+        for marker, note in quirks.marker_notes.items():
+            if marker in self.classes:
+                yield note
+        for (argument, value), note in quirks.argument_notes.items():
+            given = config.arguments.get(argument)
+            if given == value or (isinstance(given, list) and value in given):
+                yield note
+        if getattr(self.dataset, "executed", False):
+            if self.dataset.imagined:
+                yield "executed movements are pooled with imagined ones, as data.executed is true."
+            elif EXECUTED not in quirks.notes:
+                yield EXECUTED
+        if config.arguments.get("return_all_modalities"):
+            yield "data.return_all_modalities has no effect, because models read only the EEG."
+        if quirks.joins_cut_trials and config.tmin < 0:
+            yield (
+                "its trials come already cut, so the signal before time 0 is padding or another "
+                "trial. Set data.tmin to 0 or more."
+            )
+        if quirks.merged_in_test:
+            _, merged_marker = quirks.merged_in_test
+            if merged_marker not in self.classes:
+                yield (
+                    "its test run gives two classes the same label, so their test trials are left "
+                    f"out. To keep them, give the marker {merged_marker} a class in data.events."
                 )
 
 
-def _classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, str]:
+def _marker_classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, str]:
+    """Return the class of each wanted marker, by the marker's name."""
     numbers = dict(dataset.event_id)
-    if quirks.merged_in_test and config.events:  # it overlaps two classes, so only by name
-        numbers.setdefault(quirks.merged_in_test[1], max(numbers.values()) + 1)
+    # A merged test marker overlaps two classes, so it is used only if data.events asks for it.
+    if quirks.merged_in_test and config.events:
+        _, merged_marker = quirks.merged_in_test
+        numbers.setdefault(merged_marker, max(numbers.values()) + 1)
     return classes_by_name(config, numbers)
 
 
-def _subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
-    """Our name for each chosen subject, and MOABB's."""
-    shift = 1 if 0 in dataset.subject_list else 0  # a few sets number their subjects from 0
-    known = {str(subject + shift): subject for subject in dataset.subject_list}
-    chosen = {name: known[name] for name in select(config.subjects, known, "subject")}
-    groups = [[name for name in chosen if chosen[name] in cap] for cap in quirks.caps]
-    if sum(map(bool, groups)) > 1 and not config.channels:  # said before any download
-        choices = " or ".join(f"'data.subjects=[{','.join(group)}]'" for group in groups if group)
+def _choose_subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
+    """Return MOABB's number for each chosen subject, by our name for that subject.
+
+    Subjects with different channels are refused here, before anything is downloaded.
+    """
+    shift = 1 if 0 in dataset.subject_list else 0  # A few data sets number their subjects from 0.
+    all_subjects = {str(number + shift): number for number in dataset.subject_list}
+    chosen = {name: all_subjects[name] for name in select(config.subjects, all_subjects, "subject")}
+    overrides = []
+    for cap_subjects in quirks.subjects_by_cap:
+        names = [name for name, number in chosen.items() if number in cap_subjects]
+        if names:
+            overrides.append(f"'data.subjects=[{','.join(names)}]'")
+    if len(overrides) > 1 and not config.channels:
         raise UserError(
             f"{config.name}'s subjects were recorded in groups with different channels. "
-            f"Choose one: {choices}."
+            f"Choose one group: {' or '.join(overrides)}."
         )
     return chosen
 
 
-def _fetch(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str, Any], list[str]]:
-    """A subject's sessions, and what is missing from them."""
-    moabb_files.prepare(dataset, subject)
-    with listening() as logged:
-        sessions = dataset.get_data([subject])[subject]
-    remarks = [f"MOABB warns: {remark}" for remark in logged]
-    if not any(sessions.values()):
-        raise UserError(
-            " ".join(["It has no recording with these settings.", *remarks])
-            + " Check the data keys, or leave it out with data.subjects."
-        )
-    if len(sessions) < dataset.n_sessions and not getattr(dataset, "sessions", None):
-        remarks.append(
-            f"{len(sessions)} of the set's {dataset.n_sessions} sessions were found."
-            + " MOABB counts what it finds, so later ones may have moved up." * quirks.by_position
-        )
-    return sessions, remarks
+def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str, Any], list[str]]:
+    """Load one subject with MOABB.
 
-
-def _numbered(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, str]]:
-    """Sessions or runs, numbered from 1. MOABB starts each one's name with a number of its own."""
-    for count, name in enumerate(in_order(parts), 1):
-        yield str(count if first is None else int(re.split(r"\D", name)[0]) - first + 1), name
-
-
-def _sorted_channels(raw: Any, set_name: str) -> tuple[list[int], list[int], list[str]]:
-    """The rows of EEG, the rows of EOG, and a note if names overruled the loader's types.
-
-    Some loaders type every channel as EEG. A name that says nothing, as in an earpiece, stays EEG.
+    Returns:
+        The runs as `{session: {run: raw}}`, and notes on anything that is missing from them.
     """
-    names, kinds = list(raw.ch_names), raw.get_channel_types()
-    eeg, eog = sort_channels(names, kinds, asked=names)
-    mistyped = [name for row, name in enumerate(names) if kinds[row] == "eeg" and row not in eeg]
+    moabb_files.use_local_copies(dataset, subject)
+    with capture_warnings() as warnings:
+        sessions = dataset.get_data([subject])[subject]
+    notes = [f"MOABB warns: {warning}" for warning in warnings]
+    if not any(sessions.values()):
+        sentences = [
+            "The subject has no recording with these settings.",
+            *notes,
+            "Check the settings under data, or leave the subject out with data.subjects.",
+        ]
+        raise UserError(" ".join(sentences))
+    user_chose_sessions = bool(getattr(dataset, "sessions", None))
+    if len(sessions) < dataset.n_sessions and not user_chose_sessions:
+        note = f"only {len(sessions)} of the data set's {dataset.n_sessions} sessions were found."
+        if quirks.numbers_by_position:
+            note += " MOABB numbers the sessions that it finds, so their numbers may be too low."
+        notes.append(note)
+    return sessions, notes
+
+
+def _number_from_one(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, str]]:
+    """Yield our number, which counts from 1, and MOABB's key for each session or run.
+
+    Args:
+        parts: The sessions or runs by MOABB's keys. Each key starts with a number, as "0train".
+        first: MOABB's number for the first one. If it is given, our numbers follow MOABB's, so a
+            missing part leaves a gap. If it is None, the parts are simply counted.
+    """
+    for position, key in enumerate(in_order(parts), 1):
+        if first is None:
+            yield str(position), key
+        else:
+            moabb_number = int(re.split(r"\D", key)[0])
+            yield str(moabb_number - first + 1), key
+
+
+def _eeg_and_eog_rows(raw: Any, dataset_name: str) -> tuple[list[int], list[int], list[str]]:
+    """Return the indices of a run's EEG channels, those of its EOG channels, and any note.
+
+    Some loaders give every channel the type EEG, so a name such as EMG_1 overrules the type. The
+    note lists such channels. A name that reveals nothing, as in an earpiece, stays EEG.
+    """
+    names, types = list(raw.ch_names), raw.get_channel_types()
+    eeg, eog = sort_channels(names, types, asked=names)
+    mistyped = [name for row, name in enumerate(names) if types[row] == "eeg" and row not in eeg]
     if not mistyped:
         return eeg, eog, []
     note = (
-        f"{set_name}: MOABB gives {listing(mistyped)} as EEG, but their names say otherwise. "
-        "No model reads them."
+        f"{dataset_name}: MOABB gives {listing(mistyped)} as EEG, but their names show that they "
+        "are other signals. They are left out of the model's input."
     )
     return eeg, eog, [note]
-
-
-def _set_notes(
-    config: Moabb, dataset: Any, quirks: Quirks, classes: dict[str, str]
-) -> Iterator[str]:
-    yield from quirks.notes
-    yield from (note for marker, note in quirks.marker_notes.items() if marker in classes)
-    for (key, value), note in quirks.argument_notes.items():
-        given = config.arguments.get(key)
-        if given == value or (isinstance(given, list) and value in given):
-            yield note
-    if getattr(dataset, "executed", False):
-        if dataset.imagined:
-            yield "executed movements are pooled with imagined ones, as data.executed asks."
-        elif EXECUTED not in quirks.notes:
-            yield EXECUTED
-    if config.arguments.get("return_all_modalities"):
-        yield "data.return_all_modalities has no effect: models read only the EEG."
-    if quirks.joined and config.tmin < 0:
-        yield "its trials come cut, so what lies before time 0 is padding or another trial."
-    if quirks.merged_in_test and (merged := quirks.merged_in_test[1]) not in classes:
-        yield (
-            f"its test run does not tell two classes apart, so their trials there are left out. "
-            f"To keep them, give the marker {merged} a class in data.events."
-        )
-
-
-def _microvolts(raw: Any, dataset: Any, quirks: Quirks) -> np.ndarray:
-    signal = raw.get_data() * dataset.unit_factor
-    # Were MOABB to scale them itself, they would no longer be integers.
-    if quirks.integer_microvolts != 1 and np.allclose(signal[0], signal[0].round()):
-        signal *= quirks.integer_microvolts
-    return signal
-
-
-def _cues(
-    raw: Any, classes: dict[str, str], duration: float, quirks: Quirks, official_test: bool
-) -> Iterator[Cue]:
-    """MOABB's annotations already start at the cue: it adds `interval[0]` in."""
-    renamed = dict([quirks.merged_in_test]) if quirks.merged_in_test and official_test else {}
-    for index, marker in enumerate(raw.annotations):
-        name = renamed.get(marker["description"], marker["description"])
-        group = index // quirks.windows_per_trial if quirks.windows_per_trial > 1 else None
-        if name in classes:
-            yield Cue(classes[name], float(marker["onset"] - raw.first_time), duration, group)

@@ -1,44 +1,66 @@
-"""Makes MOABB's object for a set, from the user's arguments and our corrections."""
+"""Create MOABB's object for a data set, from the user's arguments and our corrections."""
 
 from inspect import signature
 from typing import Any
 
 from mi_lightning.config.moabb import Moabb
-from mi_lightning.data.sources.moabb_sets import Quirks
+from mi_lightning.data.sources.moabb_quirks import Quirks
 from mi_lightning.errors import UserError, suggestion
 
-_OTHER_NUMBERS = "MOABB numbers this set's sessions otherwise. Choose them in the protocol"
+_WHY_NOT_SESSIONS = (
+    "MOABB numbers this set's sessions differently from mi-lightning. Choose them with "
+    "protocol.train_sessions and protocol.test_sessions"
+)
 
 
-def create(config: Moabb, quirks: Quirks) -> Any:
+def create_dataset(config: Moabb, quirks: Quirks) -> Any:
+    """Return MOABB's object for the data set that `data.name` names.
+
+    Args:
+        config: The `data` settings. The keys that are not our own go to MOABB's constructor.
+        quirks: The corrections for the data set.
+
+    Raises:
+        UserError: If MOABB has no such imagery data set, or if an argument does not suit it.
+    """
     from moabb.datasets.utils import dataset_list
 
     name = config.name
-    known = {cls.__name__: cls for cls in dataset_list if not cls.__name__.startswith("Fake")}
-    if name not in known:
-        raise UserError(f"MOABB has no data set '{name}'. {suggestion(name, known)}")
-    arguments = _arguments(config, known[name], quirks)
+    by_name = {cls.__name__: cls for cls in dataset_list if not cls.__name__.startswith("Fake")}
+    if name not in by_name:
+        raise UserError(f"MOABB has no data set '{name}'. {suggestion(name, by_name)}")
+    arguments = _constructor_arguments(config, by_name[name], quirks)
     try:
-        dataset = known[name](**arguments)
+        dataset = by_name[name](**arguments)
     except (AssertionError, LookupError, TypeError, ValueError) as error:
         given = " ".join(f"data.{key}={value}" for key, value in config.arguments.items())
-        raise UserError(f"{name} does not take {given}: {error}") from None
+        raise UserError(f"The data set {name} does not accept {given}: {error}") from None
     if dataset.paradigm != "imagery":
-        raise UserError(f"{name} is a {dataset.paradigm} data set, not motor imagery.")
+        raise UserError(
+            f"{name} is a {dataset.paradigm} data set, not motor imagery. Choose another data.name."
+        )
     vars(dataset).update(quirks.attributes)
     if getattr(dataset, "accept", None) is False:
-        dataset.nemar_id = None  # the mirror would download it without asking
+        # The user has not accepted the licence, and the NEMAR mirror would not ask for that.
+        dataset.nemar_id = None
     return dataset
 
 
-def _arguments(config: Moabb, kind: type, quirks: Quirks) -> dict[str, Any]:
-    """Checked here, since many constructors take any keyword, and any text for true."""
-    refused = quirks.refused | ({} if quirks.takes_sessions else {"sessions": _OTHER_NUMBERS})
-    defaults = {
-        key: parameter.default
-        for key, parameter in signature(kind).parameters.items()
-        if parameter.kind is not parameter.VAR_KEYWORD and key not in refused
-    } | quirks.defaults
+def _constructor_arguments(config: Moabb, dataset_class: type, quirks: Quirks) -> dict[str, Any]:
+    """Check the user's arguments for MOABB's constructor, and add our defaults to them.
+
+    MOABB would miss these mistakes. Many of its constructors accept any keyword, and treat any text
+    as true.
+    """
+    refused = dict(quirks.refused)
+    if not quirks.accepts_sessions:
+        refused["sessions"] = _WHY_NOT_SESSIONS
+    defaults = {}
+    for key, parameter in signature(dataset_class).parameters.items():
+        if parameter.kind is not parameter.VAR_KEYWORD and key not in refused:
+            defaults[key] = parameter.default
+    defaults |= quirks.defaults
+
     arguments = quirks.defaults | config.arguments
     for key, value in config.arguments.items():
         if key in refused:
@@ -47,7 +69,7 @@ def _arguments(config: Moabb, kind: type, quirks: Quirks) -> dict[str, Any]:
             keys = [*Moabb.model_fields, *defaults]
             raise UserError(f"Unknown key 'data.{key}' for {config.name}. {suggestion(key, keys)}")
         if isinstance(defaults[key], bool) and not isinstance(value, bool):
-            raise UserError(f"data.{key}={value}: write true or false.")
+            raise UserError(f"data.{key}={value} is not valid. For this key, write true or false.")
         if key == "sessions" and not isinstance(value, list | None):
             arguments[key] = [value]
     return arguments

@@ -1,4 +1,4 @@
-"""Records which data files a loader makes and reads, since its errors rarely name one.
+"""Record which data files a MOABB loader creates and reads, because its errors rarely name one.
 
 MOABB has no callback for this, so the record comes from Python's audit events (PEP 578).
 """
@@ -13,7 +13,10 @@ from typing import Any
 
 
 class FileLog:
-    """What happened to the files under `folders` during one call.
+    """A record of what happened to the files under some folders during one call of a loader.
+
+    Args:
+        folders: The folders to watch. Files anywhere else are ignored.
 
     Attributes:
         created: The files that did not exist before the call, under their latest names.
@@ -22,26 +25,32 @@ class FileLog:
     """
 
     def __init__(self, folders: Iterable[Path]) -> None:
-        self.folders = {
-            form for folder in folders for form in (folder.absolute(), folder.resolve())
-        }
+        self.folders: set[Path] = set()
+        for folder in folders:  # A loader may or may not follow symbolic links in the path.
+            self.folders |= {folder.absolute(), folder.resolve()}
         self.created: set[Path] = set()
         self.last_created: Path | None = None
         self.last_read: Path | None = None
 
-    def opened(self, name: Any, flags: int) -> None:
-        path = self._inside(name)
+    def record_open(self, name: Any, flags: int) -> None:
+        """Record that the file `name` is about to be opened, with these `os.open` flags."""
+        path = self._watched_path(name)
         if path is None:
             return
-        if not flags & (os.O_WRONLY | os.O_RDWR):
+        is_read_only = not flags & (os.O_WRONLY | os.O_RDWR)
+        if is_read_only:
             self.last_read = path
         elif flags & os.O_CREAT and not os.path.lexists(path):
             self.created.add(path)
             self.last_created = path
 
-    def renamed(self, old_name: Any, new_name: Any) -> None:
-        """A download gets its name when it is complete. A user's file that moves stays theirs."""
-        old, new = self._inside(old_name), self._inside(new_name)
+    def record_rename(self, old_name: Any, new_name: Any) -> None:
+        """Record that a file is about to be renamed.
+
+        A download gets its final name when it is complete, and still counts as created then. A file
+        that the user already had never counts as created, even if the loader moves it.
+        """
+        old, new = self._watched_path(old_name), self._watched_path(new_name)
         if old and new and old in self.created and not os.path.lexists(new):
             self.created.add(new)
         elif new:
@@ -49,37 +58,39 @@ class FileLog:
         if old:
             self.created.discard(old)
 
-    def _inside(self, name: Any) -> Path | None:
-        if isinstance(name, int):  # a file descriptor
+    def _watched_path(self, name: Any) -> Path | None:
+        """Return `name` as an absolute path if it lies in a watched folder, and otherwise None."""
+        if isinstance(name, int):  # A file descriptor has no path.
             return None
         path = Path(os.fsdecode(name)).absolute()
         return path if self.folders.intersection(path.parents) else None
 
 
-_active: list[FileLog] = []
+_active_logs: list[FileLog] = []
 
 
 @contextmanager
-def recording(folders: Iterable[Path]) -> Iterator[FileLog]:
-    """Gives a log that is filled until the block ends."""
-    _install_hook()
+def log_file_access(folders: Iterable[Path]) -> Iterator[FileLog]:
+    """Yield a `FileLog` that records the use of files under `folders` until the block ends."""
+    _install_audit_hook()
     log = FileLog(folders)
-    _active.append(log)
+    _active_logs.append(log)
     try:
         yield log
     finally:
-        _active.remove(log)
+        _active_logs.remove(log)
 
 
 @cache
-def _install_hook() -> None:
-    """Only once, as Python cannot remove a hook. It does nothing outside `recording`."""
-    sys.addaudithook(_on_event)
+def _install_audit_hook() -> None:
+    """Install the hook only once, since Python cannot remove it. It idles when no log is active."""
+    sys.addaudithook(_on_audit_event)
 
 
-def _on_event(event: str, arguments: tuple[Any, ...]) -> None:
-    for log in _active:
+def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
+    """Pass Python's events for opening and renaming a file on to every active log."""
+    for log in _active_logs:
         if event == "open":
-            log.opened(arguments[0], arguments[2])
+            log.record_open(name=arguments[0], flags=arguments[2])
         elif event == "os.rename":
-            log.renamed(arguments[0], arguments[1])
+            log.record_rename(old_name=arguments[0], new_name=arguments[1])

@@ -1,4 +1,4 @@
-"""Where MOABB keeps and downloads its files."""
+"""Control where MOABB keeps and downloads its files, and check the files that it has read."""
 
 import glob
 import logging
@@ -13,149 +13,236 @@ from typing import Any
 
 import numpy as np
 
-from mi_lightning.data.sources.moabb_failures import advice, replacing
-from mi_lightning.data.sources.moabb_file_log import recording
-from mi_lightning.data.sources.moabb_sets import Quirks
+from mi_lightning.data.sources.moabb_failures import diagnose_failure, how_to_replace
+from mi_lightning.data.sources.moabb_file_log import log_file_access
+from mi_lightning.data.sources.moabb_quirks import Quirks
 from mi_lightning.errors import UserError
+
+_MAX_ERROR_CHARACTERS = 300
+# The header of an EDF or BDF file states the number of data records, and how long each lasts.
+_EDF_HEADER_BYTES = 256
+_EDF_N_RECORDS = slice(236, 244)
+_EDF_RECORD_SECONDS = slice(244, 252)
+_TRUNCATION_TOLERANCE_SECONDS = 0.5
 
 
 @contextmanager
-def settings(path: str | None) -> Iterator[Path]:
-    """Steer MNE and MOABB by the environment, since they would write to MNE's own config file."""
-    import mne
-    import pooch  # MNE's and MOABB's downloader
+def moabb_environment(path: str | None) -> Iterator[Path]:
+    """Point MNE and MOABB at the data folder, and silence them, until the block ends.
 
-    stored = {key: str(value) for key, value in mne.get_config().items()}
-    folder = Path(path or stored.get("MNE_DATA") or Path.home() / "mne_data").expanduser()
-    if path and not folder.is_dir():
-        raise UserError(f"data.path: there is no folder {folder}. Create it to download there.")
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"Cannot make MNE's data folder: {error}. Set data.path.") from None
-    before = dict(os.environ)
+    Both would write their settings into the user's MNE config file. So the settings are passed as
+    environment variables, and MNE is given a temporary home folder.
+
+    Args:
+        path: The value of `data.path`. If it is None, MNE's own data folder is used.
+
+    Yields:
+        The data folder.
+
+    Raises:
+        UserError: If `path` is not a folder, or if MNE's data folder cannot be created.
+    """
+    import mne
+    import pooch  # MNE and MOABB download with pooch.
+
+    mne_settings = {key: str(value) for key, value in mne.get_config().items()}
+    folder = _ensure_data_folder(path, mne_settings)
+    original_environment = dict(os.environ)
     loggers = [logging.getLogger("moabb"), pooch.get_logger()]
-    levels = [logger.level for logger in loggers]
+    original_levels = [logger.level for logger in loggers]
     with (
         tempfile.TemporaryDirectory() as home,
         mne.use_log_level("ERROR"),
         warnings.catch_warnings(action="ignore"),
     ):
         # Without `upstream`, MOABB asks a mirror even for files that are already on disk.
-        os.environ.update({"MOABB_DOWNLOAD_PROVIDER": "upstream"} | stored | before)
+        defaults = {"MOABB_DOWNLOAD_PROVIDER": "upstream"}
+        os.environ.update(defaults | mne_settings | original_environment)
         os.environ.update(MNE_DATA=str(folder), _MNE_FAKE_HOME_DIR=home)
-        for key in list(os.environ):
-            if path and key.startswith("MNE_DATASETS_"):
-                del os.environ[key]
+        if path:  # The folders of single data sets would take precedence over `path`.
+            for key in list(os.environ):
+                if key.startswith("MNE_DATASETS_"):
+                    del os.environ[key]
         for logger in loggers:
             logger.setLevel(logging.ERROR)
         try:
             yield folder
         finally:
-            for logger, level in zip(loggers, levels, strict=True):
+            for logger, level in zip(loggers, original_levels, strict=True):
                 logger.setLevel(level)
-            for key in os.environ.keys() - before.keys():
+            for key in os.environ.keys() - original_environment.keys():
                 del os.environ[key]
-            os.environ.update(before)
+            os.environ.update(original_environment)
+
+
+def _ensure_data_folder(path: str | None, mne_settings: dict[str, str]) -> Path:
+    """Return the folder `path`, which must exist, or else MNE's data folder, which is created."""
+    folder = Path(path or mne_settings.get("MNE_DATA") or Path.home() / "mne_data").expanduser()
+    if path and not folder.is_dir():
+        raise UserError(
+            f"data.path: there is no folder {folder}. If you want to download the data there, "
+            "create the folder first."
+        )
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise UserError(
+            f"Cannot create MNE's data folder: {error}. Set data.path to a folder that you can "
+            "write to."
+        ) from None
+    return folder
 
 
 @contextmanager
-def loading(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
-    """The same settings, with any failure turned into its cause and cure."""
-    with settings(path) as folder, recording(_data_folders()) as log:
+def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
+    """Run a loader inside `moabb_environment`, and turn its errors into advice for the user.
+
+    Args:
+        what: What is being loaded, for the message, such as "subject 3 of Cho2017".
+        path: The value of `data.path`.
+        quirks: What we know about the data set.
+
+    Raises:
+        UserError: In place of any error in the block, except a MemoryError.
+    """
+    with moabb_environment(path) as folder, log_file_access(_data_folders()) as log:
         try:
             yield
         except MemoryError:
             raise
         except UserError as error:
             raise UserError(f"Cannot load {what}. {error}") from None
-        except Exception as error:  # each loader and downloader fails in its own way
-            if "must accept licence" in str(error):
+        except Exception as error:  # Each loader and downloader fails in its own way.
+            if "must accept licence" in str(error):  # Only the wording marks this error of MOABB's.
                 raise UserError(
-                    f"To download {what}, you must accept the licence that MOABB's page on the set "
-                    "names. If you do, add data.accept=true."
+                    f"To download {what}, you must accept its licence, which MOABB's page on the "
+                    "data set names. If you accept it, add data.accept=true."
                 ) from None
-            raise UserError(
-                f"MOABB could not load {what}: {type(error).__name__}: {str(error)[:300]}\n"
-                + advice(error, log, folder, quirks)
-            ) from error
+            cause = f"{type(error).__name__}: {str(error)[:_MAX_ERROR_CHARACTERS]}"
+            advice = diagnose_failure(error, log, folder, quirks)
+            raise UserError(f"MOABB could not load {what}: {cause}\n{advice}") from error
 
 
 def _data_folders() -> list[Path]:
-    """MNE's data folder, and those that its settings give to single sets."""
-    given = [value for key, value in os.environ.items() if key.startswith("MNE_DATA") and value]
-    return [Path(value).expanduser() for value in given]
+    """Return MNE's data folder, and any folders that its settings give to single data sets."""
+    return [
+        Path(value).expanduser()
+        for key, value in os.environ.items()
+        if key.startswith("MNE_DATA") and value
+    ]
 
 
-def prepare(dataset: Any, subject: int) -> None:
-    """Lets the loader find what is on the disk already."""
+def use_local_copies(dataset: Any, subject: int) -> None:
+    """Let the loader find files that were already downloaded from the NEMAR mirror.
+
+    By itself, MOABB reads those copies only when it is also allowed to contact that mirror.
+
+    Args:
+        dataset: MOABB's object for the data set, which is changed in place.
+        subject: MOABB's number for the subject that is about to be loaded.
+    """
     from moabb.datasets.download import get_dataset_path
 
-    if nemar_id := getattr(dataset, "nemar_id", None):
-        # MOABB reads its copies from the NEMAR mirror only when it may also ask that mirror.
-        store = Path(get_dataset_path(dataset.code, None), "NEMAR", nemar_id, "sourcedata")
-        dataset._sourcedata_store = lambda: store
-        if dataset.code == "Weibo2014":
-            folder = Path(get_dataset_path("WEIBO", None), "MNE-weibo-2014")
-            _prepare_weibo(folder / f"subject_{subject}.mat", store)
+    nemar_id = getattr(dataset, "nemar_id", None)
+    if not nemar_id:
+        return
+    mirror_folder = Path(get_dataset_path(dataset.code, None), "NEMAR", nemar_id, "sourcedata")
+    dataset._sourcedata_store = lambda: mirror_folder
+    if dataset.code == "Weibo2014":
+        folder = Path(get_dataset_path("WEIBO", None), "MNE-weibo-2014")
+        _restore_weibo_file(folder / f"subject_{subject}.mat", mirror_folder)
 
 
-def _prepare_weibo(file: Path, store: Path) -> None:
-    """Its loader never looks among the mirror's files. And it takes an archive that is there for
-    one that is unpacked: after an interruption it would fail for ever, or keep a half-written file
-    and delete the archive."""
+def _restore_weibo_file(file: Path, mirror_folder: Path) -> None:
+    """If a Weibo2014 file is missing, copy it from the mirror's folder or unpack the archives.
+
+    This works around two faults of that loader. It never looks in the mirror's folder. It also
+    assumes that an archive on disk has been unpacked. So after an interruption it would fail every
+    time, or keep a half-written file and delete the archive.
+    """
     import pooch
 
     if file.exists():
         return
-    if (store / file.name).is_file():
+    if (mirror_folder / file.name).is_file():
         file.parent.mkdir(exist_ok=True)
         draft = file.with_suffix(f".{os.getpid()}")
-        shutil.copyfile(store / file.name, draft)
+        shutil.copyfile(mirror_folder / file.name, draft)
         draft.replace(file)
         return
     for archive in file.parent.glob("data?.zip"):
         pooch.Unzip()(str(archive), "update", None)
 
 
-def watched(
+def files_to_watch(
     dataset: Any, subject: int, sessions: dict[str, Any], quirks: Quirks
 ) -> tuple[Path, ...]:
-    """The files that were read, and the folders in which one that was missing would turn up."""
-    raws = [raw for runs in sessions.values() for raw in runs.values()]
-    paths = [Path(file) for raw in raws for file in raw.filenames if file]
-    for query in quirks.path_queries:  # a loader of MAT files leaves no name in what it builds
-        with suppress(Exception):  # nor does each set answer this in the same form
-            paths += [Path(file) for file in np.ravel(dataset.data_path(subject, **query))]
-    if quirks.unpacked and paths:
-        paths.append(Path(os.path.commonpath([p if p.is_dir() else p.parent for p in paths])))
-    found = set(paths)
-    for path in set(paths):  # markers and samples may be in files beside a header
-        beside = f"{glob.escape(path.stem)}.*"
-        found.update(path.rglob("*") if path.is_dir() else path.parent.glob(beside))
-    return tuple(sorted(found))
+    """Return the paths whose change makes a subject's cached trials out of date.
+
+    They are the files that were read, and the folders in which a missing file would appear.
+
+    Args:
+        dataset: MOABB's object for the data set.
+        subject: MOABB's number for the subject.
+        sessions: What MOABB loaded for the subject, as `{session: {run: raw}}`.
+        quirks: What we know about the data set.
+    """
+    paths = []
+    for runs in sessions.values():
+        for raw in runs.values():
+            paths += [Path(file) for file in raw.filenames if file]
+    # A run that was built from a MAT file has no file name, so the data set is asked too.
+    for arguments in quirks.data_path_arguments:
+        with suppress(Exception):  # Not every data set answers in the same form.
+            paths += [Path(file) for file in np.ravel(dataset.data_path(subject, **arguments))]
+    if quirks.from_archives and paths:
+        folders = [path if path.is_dir() else path.parent for path in paths]
+        paths.append(Path(os.path.commonpath(folders)))
+
+    watched = set(paths)
+    for path in set(paths):
+        if path.is_dir():
+            watched.update(path.rglob("*"))
+        else:  # The markers and samples may be in other files with the same stem as a header.
+            watched.update(path.parent.glob(f"{glob.escape(path.stem)}.*"))
+    return tuple(sorted(watched))
 
 
-def missing(found: tuple[Path, ...], subject: int, quirks: Quirks) -> list[str]:
-    """A remark for each of the subject's expected files that is not among those `found`."""
-    names = [pattern.format(subject=subject) for pattern in quirks.expected_files]
-    return [
-        f"{name} is missing. {quirks.if_missing}"
-        for name in names
-        if not any(path.match(name) for path in found)
-    ]
+def missing_file_notes(found: tuple[Path, ...], subject: int, quirks: Quirks) -> list[str]:
+    """Return a note for each file that a subject should have but that was not found.
+
+    Args:
+        found: The result of `files_to_watch`.
+        subject: MOABB's number for the subject.
+        quirks: What we know about the data set, including its `expected_files`.
+    """
+    notes = []
+    for pattern in quirks.expected_files:
+        name = pattern.format(subject=subject)
+        if not any(path.match(name) for path in found):
+            notes.append(f"{name} is missing. {quirks.missing_file_effect}")
+    return notes
 
 
-def truncation(raw: Any, quirks: Quirks) -> tuple[str, ...]:
-    """MNE reads what there is of an EDF or BDF file, with a warning that loaders silence."""
+def truncation_notes(raw: Any, quirks: Quirks) -> list[str]:
+    """Return a note if a run's EDF or BDF file is shorter than its header says.
+
+    MNE reads as much as there is and warns, but MOABB's loaders silence that warning.
+
+    Args:
+        raw: The run, as an `mne.io.Raw`.
+        quirks: What we know about the data set.
+    """
     path = Path(raw.filenames[0] or "")
     if path.suffix.lower() not in (".edf", ".bdf"):
-        return ()
+        return []
     with path.open("rb") as file:
-        header = file.read(256).replace(b"\0", b" ")
-    stated, found = int(header[236:244]) * float(header[244:252]), raw.n_times / raw.info["sfreq"]
-    note = (
-        f"{path} seems truncated: it holds {found:g} s of {stated:g} s, so trials are missing. "
-        f"To mend it, {replacing(path, quirks)}"
-    )
-    return (note,) if found < stated - 0.5 else ()
+        header = file.read(_EDF_HEADER_BYTES).replace(b"\0", b" ")
+    stated_seconds = int(header[_EDF_N_RECORDS]) * float(header[_EDF_RECORD_SECONDS])
+    actual_seconds = raw.n_times / raw.info["sfreq"]
+    if actual_seconds >= stated_seconds - _TRUNCATION_TOLERANCE_SECONDS:
+        return []
+    return [
+        f"{path} seems truncated: it holds {actual_seconds:g} s of {stated_seconds:g} s, so trials "
+        f"are missing. To fix this, {how_to_replace(path, quirks)}"
+    ]

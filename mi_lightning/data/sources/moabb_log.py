@@ -1,4 +1,9 @@
-"""Many of MOABB's loaders only log a file that they cannot read or find, and go on without it."""
+"""Capture what MOABB logs while it loads a subject.
+
+Many of its loaders only log a file that they cannot read or find, and then go on without it. The
+user would lose trials without knowing. MOABB gives these events no codes, so they are recognised by
+their wording.
+"""
 
 import logging
 import re
@@ -8,49 +13,66 @@ from contextlib import contextmanager
 
 from mi_lightning.errors import UserError
 
-# Nothing is lost: how cut trials were joined, a default name, or a download that mended itself.
-_HARMLESS = re.compile(
+# These warnings mean no loss of data. They are about how cut trials were joined, about a default
+# name, or about a download that repaired itself.
+_HARMLESS_WARNINGS = re.compile(
     r"edge effects|de-meaned|(Session|Run) not found for|repairing|redownloading|NFS extraction"
 )
 
 
-class _Listener(logging.Handler):
+class _WarningCollector(logging.Handler):
+    """A logging handler that keeps MOABB's warnings in `messages`, and raises on serious ones."""
+
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
-        self.remarks: list[str] = []
+        self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Keep a warning, unless it is harmless. Raise if the loader would give wrong data."""
         message = record.getMessage()
-        if message.startswith("Failed to load") and (error := sys.exception()):
-            raise error  # out of the loader's `except` block, as if it had none
+        error = sys.exception()
+        if message.startswith("Failed to load") and error is not None:
+            # The loader logs this inside an `except` block. Raising stops it from going on.
+            raise error
         if message.startswith("Could not filter"):
             raise UserError(
-                "None of its files is of the chosen task, and MOABB would pool those of all the "
-                "others. Leave it out with data.subjects."
+                "None of its files belongs to the chosen task, and MOABB would use the files of "
+                "all the other tasks instead. Leave this subject out with data.subjects."
             )
-        if not _HARMLESS.search(message):
-            self.remarks.append(message)
+        if not _HARMLESS_WARNINGS.search(message):
+            self.messages.append(message)
 
 
 @contextmanager
-def listening() -> Iterator[list[str]]:
-    """Gives MOABB's warnings, whatever the caller did to logging. A damaged file raises."""
-    top, listener = logging.getLogger("moabb"), _Listener()
+def capture_warnings() -> Iterator[list[str]]:
+    """Collect MOABB's warnings until the block ends, even if the user has switched logging off.
+
+    A file that a loader cannot read raises its error, where MOABB would only log it. The logging
+    settings are restored afterwards.
+
+    Yields:
+        A list that is filled with the warnings' messages.
+    """
+    moabb_logger = logging.getLogger("moabb")
     names = [name for name in logging.root.manager.loggerDict if name.split(".")[0] == "moabb"]
-    before = {log: (log.level, log.disabled) for log in map(logging.getLogger, names)}
-    propagate, silenced = top.propagate, logging.root.manager.disable
+    loggers = [logging.getLogger(name) for name in names]
+    original_states = {logger: (logger.level, logger.disabled) for logger in loggers}
+    original_propagate = moabb_logger.propagate
+    original_disable_level = logging.root.manager.disable
+
     logging.disable(logging.NOTSET)
-    for logger in before:
+    for logger in loggers:
         logger.setLevel(logging.WARNING)
         logger.disabled = False
-    top.propagate = False
-    top.addHandler(listener)
+    moabb_logger.propagate = False
+    collector = _WarningCollector()
+    moabb_logger.addHandler(collector)
     try:
-        yield listener.remarks
+        yield collector.messages
     finally:
-        top.removeHandler(listener)
-        top.propagate = propagate
-        for logger, (level, disabled) in before.items():
+        moabb_logger.removeHandler(collector)
+        moabb_logger.propagate = original_propagate
+        for logger, (level, disabled) in original_states.items():
             logger.setLevel(level)
             logger.disabled = disabled
-        logging.disable(silenced)
+        logging.disable(original_disable_level)

@@ -1,4 +1,4 @@
-"""Checks, before any download, that a set's loader has the package and unpacker that it needs."""
+"""Check, before any download, that a MOABB loader has the package and program that it needs."""
 
 import shutil
 from collections.abc import Iterable
@@ -6,36 +6,42 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from mi_lightning.data.sources.moabb_sets import Quirks
+from mi_lightning.data.sources.moabb_quirks import Quirks
 from mi_lightning.errors import UserError
 
-RAR_PROGRAMS = ("unrar", "unar", "7z")  # those that MOABB tries
+RAR_PROGRAMS = ("unrar", "unar", "7z")  # MOABB tries these to unpack a RAR archive.
 
 
 def check_requirements(dataset: Any, subjects: Iterable[int], quirks: Quirks) -> None:
-    """Raises one UserError with all that is missing. Call it under `moabb_files.settings`.
+    """Check that the data set's loader can run. Call this inside `moabb_environment`.
 
     Args:
-        dataset: MOABB's object for the set.
+        dataset: MOABB's object for the data set.
         subjects: MOABB's numbers for the chosen subjects.
-        quirks: What we know of the set.
+        quirks: What we know about the data set.
+
+    Raises:
+        UserError: If anything is missing. The message lists all that is.
     """
-    missing = []
+    problems = []
     if quirks.package and not find_spec(quirks.package):
-        missing.append(f"Its loader needs a package: pip install {quirks.package}")
-    has_unpacker = any(shutil.which(program) for program in RAR_PROGRAMS)
-    if quirks.from_rar and not has_unpacker and not _is_unpacked(dataset, subjects, quirks):
-        missing.append(f"Its RAR archives need one of these programs: {', '.join(RAR_PROGRAMS)}")
-    if missing:
-        start = f"{type(dataset).__name__} cannot be loaded yet, so nothing was downloaded."
-        raise UserError("\n".join([start, *missing]))
+        problems.append(f"Its loader needs a package: pip install {quirks.package}")
+    can_unpack = any(shutil.which(program) for program in RAR_PROGRAMS)
+    if quirks.rar_contents and not can_unpack and not _are_unpacked(dataset, subjects, quirks):
+        problems.append(f"Its RAR archives need one of these programs: {', '.join(RAR_PROGRAMS)}")
+    if problems:
+        heading = f"{type(dataset).__name__} cannot be loaded yet, so nothing was downloaded."
+        raise UserError("\n".join([heading, *problems]))
 
 
-def _is_unpacked(dataset: Any, subjects: Iterable[int], quirks: Quirks) -> bool:
+def _are_unpacked(dataset: Any, subjects: Iterable[int], quirks: Quirks) -> bool:
+    """Return whether the RAR archives of all these subjects have already been unpacked."""
     from moabb.datasets.download import get_dataset_path
 
     folder = Path(get_dataset_path(dataset.code, None), f"MNE-{dataset.code.lower()}-data")
-    return all(
-        any(any(folder.glob(pattern.format(subject=subject))) for pattern in quirks.from_rar)
-        for subject in subjects
-    )
+    for subject in subjects:
+        patterns = [pattern.format(subject=subject) for pattern in quirks.rar_contents]
+        has_files = any(list(folder.glob(pattern)) for pattern in patterns)
+        if not has_files:
+            return False
+    return True

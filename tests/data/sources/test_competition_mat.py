@@ -1,3 +1,5 @@
+"""The cut MAT files of BCI Competition IV load with their labels and their official split."""
+
 import numpy as np
 import pytest
 from scipy.io import loadmat, savemat

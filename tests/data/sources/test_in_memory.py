@@ -1,3 +1,5 @@
+"""Epochs and dicts that are passed to `mi.run` load as they would from a file."""
+
 import os
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""MOABB's real loaders, on real files and on small ones in the original layouts."""
+"""These tests run MOABB's real loaders, on real files and on small ones in the same layouts."""
 
 import errno
 import logging
@@ -27,7 +27,7 @@ from mi_lightning.config.compose import as_yaml, compose, with_settings
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.competition_mat import CHANNELS
-from mi_lightning.data.sources.moabb_file_log import recording
+from mi_lightning.data.sources.moabb_file_log import log_file_access
 from mi_lightning.errors import UserError
 
 
@@ -55,13 +55,14 @@ def offline(monkeypatch, tmp_path):
 
 
 def trials_in(preset, path, *overrides):
+    """Load subject 1 of a data preset from the MNE data folder `path`."""
     return load(
         compose([f"data={preset}", f"data.path={path}", "data.subjects=1", *overrides]).data
     )
 
 
 def graz_run(n_channels, classes, cue_seconds, gain=1):
-    """Each trial has an impulse of 1000 times its label at its cue."""
+    """Return a run in the Graz MAT layout. Each cue has an impulse of 1000 times its label."""
     x = np.random.default_rng(gain).normal(0, 10, (2000 * len(classes) + 500, n_channels))
     starts, labels = 250 + 2000 * np.arange(len(classes)), np.arange(len(classes), 0, -1)
     x[starts + 250 * cue_seconds] = 1000 * labels[:, None] * gain
@@ -71,6 +72,7 @@ def graz_run(n_channels, classes, cue_seconds, gain=1):
 
 
 def save_graz(folder, url, runs):
+    """Save runs where MOABB would keep its download of `url`, and return the path."""
     from moabb.datasets.bnci.base import BNCI_URL
     from moabb.datasets.download import _normalize_destination
 
@@ -81,13 +83,14 @@ def save_graz(folder, url, runs):
 
 
 def save_2b(folder, gain=1):
-    """Impulses also grow with the session's number."""
+    """Save subject 1 of BCI IV 2b, with impulses that grow with the session's number."""
     runs = [graz_run(6, ["left hand", "right hand"], 3, gain * n) for n in range(1, 6)]
     save_graz(folder, "004-2014/B01E.mat", runs[3:])
     return save_graz(folder, "004-2014/B01T.mat", runs[:3])
 
 
 def save_weibo(path):
+    """Save a Weibo2014 subject with one trial of each class, and an impulse at each cue."""
     x = np.random.default_rng(0).normal(0, 10, (64, 1600, 7))
     x[:, 600] = 1000 * np.arange(1, 8)
     path.parent.mkdir(exist_ok=True)
@@ -95,6 +98,7 @@ def save_weibo(path):
 
 
 def link_physionet(real_data, folder):
+    """Link the real PhysioNet files of subject 1 into `folder`."""
     for path in (real_data / "mne_data").rglob("S001*.edf"):
         link = folder / path.relative_to(real_data)
         link.parent.mkdir(parents=True, exist_ok=True)
@@ -160,7 +164,7 @@ def test_physionet_loads_offline_and_leaves_mne_settings_alone(real_data, tmp_pa
         ("data.subjects=10", "no subject '10'.*1, 2, 3"),
         ("data.name=BNCI2014004x", "Did you mean 'BNCI2014_004'"),
         ("data.name=BNCI2014_008", "not motor imagery"),
-        ("data.events={left_hand:2}", "left_hand is 1"),
+        ("data.events={left_hand:2}", "marker of left_hand is 1"),
         ("data.tmin=0", "could not load subject 1.*\n.*needs a network"),
     ],
 )
@@ -246,7 +250,7 @@ def test_a_file_that_this_call_did_not_download_is_never_removed(tmp_path, conte
 
 def test_a_file_that_the_loader_only_moved_is_not_taken_for_a_download(tmp_path):
     (mine := tmp_path / "mine").touch()
-    with recording([tmp_path]) as log:
+    with log_file_access([tmp_path]) as log:
         (tmp_path / "draft").touch()
         (tmp_path / "draft").rename(tmp_path / "download")
         mine.write_text("changed")
@@ -296,10 +300,12 @@ def test_weibo2014_recovers_from_a_web_page_and_from_interrupted_unpacking(
 
 
 def named(name, path, *overrides):
+    """Load subject 1 of the data set that has this name in MOABB."""
     return trials_in("moabb", path, f"data.name={name}", *overrides)
 
 
 def where_moabb_keeps(folder, sign, url):
+    """Return the path at which MOABB would keep its download of `url`, and create its folder."""
     from moabb.datasets.download import _normalize_destination
 
     path = _normalize_destination(url, folder / f"MNE-{sign}-data")
@@ -356,6 +362,7 @@ def test_bnci2015_004_has_its_own_tasks_and_starts_at_the_cue(tmp_path):
 
 
 def official_parts(trials):
+    """Return the training and test indices of `protocol.split=official`."""
     config = compose(["protocol=within_session", "protocol.split=official"])
     (fold,) = make_folds(config, trials.table)
     return list(fold.train), list(fold.test)
@@ -436,7 +443,7 @@ def test_shin2017_is_downloaded_only_once_the_user_accepts(tmp_path, host):
         ("Shin2017A data.acept=true", r"Unknown key 'data\.acept'.*Did you mean 'accept'"),
         ("BNCI2014_004 data.accept=true", r"Unknown key 'data\.accept' for BNCI2014_004"),
         ("Yang2025 data.paradigm_type=4C", "must be '2C' or '3C'"),
-        ("BNCI2014_004 data.sessions=1", "numbers this set's sessions otherwise"),
+        ("BNCI2014_004 data.sessions=1", "numbers this set's sessions differently"),
         ("Beetl2021_A data.phase=leaderboard", "has no test labels"),
         ("Ofner2017 data.imagined=false", "no recording with these settings"),
         ("Zhou2020 data.subjects=[1,2,13]", r"subjects=\[1,2\]' or 'data\.subjects=\[13\]"),
@@ -459,7 +466,7 @@ def test_arguments_are_stored_and_a_misspelt_key_of_ours_needs_no_moabb():
 def test_the_corrections_name_sets_and_arguments_that_moabb_has():
     from moabb.datasets.utils import dataset_list
 
-    from mi_lightning.data.sources.moabb_sets import QUIRKS
+    from mi_lightning.data.sources.moabb_quirks import QUIRKS
 
     takes = {kind.__name__: set(signature(kind).parameters) for kind in dataset_list}
     for name, quirks in QUIRKS.items():
@@ -502,7 +509,7 @@ def test_sessions_keep_their_numbers_and_a_file_that_comes_back_is_read(tmp_path
     path.unlink()
     trials = named("Zhou2020", tmp_path)
     assert list(trials.table["session"]) == list("1133")
-    assert re.search("2 of the set's 7 sessions.*may have moved up", trials.notes[0])
+    assert re.search("2 of the data set's 7 sessions.*may be too low", trials.notes[0])
     written = Path(trials.x.filename).stat().st_mtime_ns
     assert Path(named("Zhou2020", tmp_path).x.filename).stat().st_mtime_ns == written
     save_zhou2020(tmp_path, 2)
@@ -531,7 +538,7 @@ def test_a_missing_file_is_noted_and_runs_keep_their_numbers(tmp_path):
     save_jeong2020(tmp_path, 2, "reaching")
     assert list(named("Jeong2020", tmp_path).table["session"]) == list("123")
     notes = named("Jeong2020", tmp_path, "data.events={reach:reach_forward}").notes
-    assert "subject 1, session 3: left out" in notes[-1]
+    assert "subject 1, session 3: this session is left out" in notes[-1]
 
 
 def test_chang2025_never_gives_execution_for_imagery_nor_skips_a_subject(tmp_path):

@@ -1,3 +1,5 @@
+"""Simulated EEG is repeatable, and has the rhythms and the noise of motor imagery."""
+
 import numpy as np
 from scipy.signal import welch
 

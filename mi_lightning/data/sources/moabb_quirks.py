@@ -1,0 +1,258 @@
+"""List what MOABB's loaders get wrong or do not mention, for each data set.
+
+The entries were taken from the source code of MOABB 1.7.2. `moabb.py` applies them.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quirks:
+    """The corrections and warnings for one data set. The defaults suit one that needs none.
+
+    A note starts in lower case, because the data set's name is put before it.
+
+    Attributes:
+        defaults: Our defaults for arguments of MOABB's constructor.
+        refused: The constructor's arguments that the user may not set, each with the reason.
+        attributes: Values that replace wrong attributes of MOABB's object, such as `interval`.
+        notes: Warnings that are always shown.
+        marker_notes: Warnings by a marker's name. Each is shown only if that marker is used.
+        argument_notes: Warnings by (argument, value). Each is shown only if the user gives that
+            argument of the constructor that value.
+        first_session: MOABB's number for the first session, for a data set in which a session can
+            be absent. If it is None, the sessions are simply counted, because MOABB's numbers may
+            skip the sessions of another task.
+        numbers_by_position: Whether MOABB numbers the files or folders that it finds, so that a
+            missing one shifts the numbers of the later ones.
+        accepts_sessions: Whether the user may set the constructor's `sessions` argument. That is so
+            if it counts sessions as we do, or if it takes their names.
+        subjects_by_cap: Groups of subjects that were recorded with different channels.
+        microvolts_per_step: The true size of one step of the integer samples, for a data set whose
+            samples MOABB mistakes for microvolts.
+        windows_per_trial: How many overlapping windows of one trial MOABB gives as separate trials.
+        merged_in_test: For a test label that covers two classes, MOABB's name and the true name.
+        data_path_arguments: The arguments of each call of `dataset.data_path` that is needed to
+            list all of a subject's files.
+        from_archives: Whether the files come in archives, and the loader reads those that it finds.
+        expected_files: The ends of the paths of files that the loader silently skips if they are
+            missing. `{subject}` stands for the subject's number.
+        missing_file_effect: A sentence that tells the user the effect of such a missing file.
+        joins_cut_trials: Whether the files hold cut trials, which MOABB joins into one recording.
+        package: A package that the loader imports, but that MOABB does not install.
+        rar_contents: Glob patterns, one of which matches once a subject's RAR archive is unpacked.
+    """
+
+    defaults: dict[str, Any] = field(default_factory=dict)
+    refused: dict[str, str] = field(default_factory=dict)
+    attributes: dict[str, Any] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    marker_notes: dict[str, str] = field(default_factory=dict)
+    argument_notes: dict[tuple[str, str], str] = field(default_factory=dict)
+    first_session: int | None = None
+    numbers_by_position: bool = False
+    accepts_sessions: bool = False
+    subjects_by_cap: tuple[range, ...] = ()
+    microvolts_per_step: float = 1.0
+    windows_per_trial: int = 1
+    merged_in_test: tuple[str, str] | None = None
+    data_path_arguments: tuple[dict[str, str], ...] = ({},)
+    from_archives: bool = False
+    expected_files: tuple[str, ...] = ()
+    missing_file_effect: str = "Its trials are left out."
+    joins_cut_trials: bool = False
+    package: str | None = None
+    rar_contents: tuple[str, ...] = ()
+
+
+EXECUTED = "these movements were executed, not imagined."
+_ATTEMPTED = "these movements were attempted, not imagined."
+_SPEECH = "its task is speech, not motor imagery."
+_SORTED_BY_CLASS = "its trials come sorted by class, so their order in time is lost."
+_STIMULATED = (
+    "electrical stimulation accompanied the imagery. A decoder may learn the response to the "
+    "stimulation instead of the imagery."
+)
+_BEETL_REFUSED = {
+    "phase": "the leaderboard phase has no test labels, and MOABB would give it the labels of the "
+    "final phase"
+}
+_ARCHIVED_SESSIONS = Quirks(from_archives=True, first_session=0)
+_NGUYEN = Quirks(notes=(_SPEECH, _SORTED_BY_CLASS), windows_per_trial=3)
+
+QUIRKS = {
+    "AguileraRodriguez2025": Quirks(notes=(_SPEECH,)),
+    "BCIComp2020UpperLimb": Quirks(
+        data_path_arguments=tuple({"split": split} for split in ("training", "validation", "test")),
+        joins_cut_trials=True,
+    ),
+    "BNCI2003_004": Quirks(microvolts_per_step=0.1),
+    "BNCI2014_001": Quirks(
+        refused={
+            "artifact_handling": "that argument only marks trials, and mi-lightning does not read "
+            "the marks"
+        }
+    ),
+    "BNCI2014_002": Quirks(
+        notes=(
+            "its files name no electrodes. The names are MOABB's guess, so do not rely on them "
+            "for scalp maps, data.channels or augment=mirror.",
+        )
+    ),
+    # MOABB gives this data set another study's tasks, and starts its trials at the fixation cross.
+    "BNCI2015_004": Quirks(
+        attributes={
+            "event_id": {
+                "word_ass": 1,
+                "subtraction": 2,
+                "navigation": 3,
+                "right_hand": 4,
+                "feet": 5,
+            },
+            "interval": [3, 10],
+        }
+    ),
+    "BNCI2019_001": Quirks(
+        notes=(_ATTEMPTED,),
+        from_archives=True,
+        expected_files=tuple(
+            f"P{{subject:02d}} Run {run}.gdf" for run in (3, 4, 5, 6, 7, 10, 11, 12, 13)
+        ),
+    ),
+    "BNCI2020_001": Quirks(
+        notes=(EXECUTED,), subjects_by_cap=(range(1, 16), range(16, 31), range(31, 46))
+    ),
+    "BNCI2022_001": Quirks(
+        notes=("its task is flying a simulated drone with a joystick, not motor imagery.",)
+    ),
+    "BNCI2024_001": Quirks(notes=(EXECUTED,)),
+    "BNCI2025_001": Quirks(notes=(EXECUTED,)),
+    "BNCI2025_002": Quirks(
+        notes=(
+            _ATTEMPTED,
+            "each of its classes is a kind of run, and MOABB may find only the kind snakerun.",
+        )
+    ),
+    "Beetl2021_A": Quirks(
+        from_archives=True,
+        joins_cut_trials=True,
+        refused=_BEETL_REFUSED,
+        merged_in_test=("right_hand", "right_hand_or_feet"),
+        expected_files=tuple(
+            f"S{{subject}}/testing/race{race}_padsData.npy" for race in range(6, 16)
+        ),
+        missing_file_effect="MOABB matches the test labels to the trials by position, so this "
+        "subject's labels may be wrong.",
+    ),
+    "Beetl2021_B": Quirks(
+        from_archives=True,
+        joins_cut_trials=True,
+        refused=_BEETL_REFUSED,
+        merged_in_test=("feet", "feet_or_rest"),
+    ),
+    "Chang2025": Quirks(
+        from_archives=True,
+        first_session=0,
+        numbers_by_position=True,
+        argument_notes={
+            ("paradigm_type", "ME"): EXECUTED,
+            ("paradigm_type", "MT"): "this task is mirror therapy, not motor imagery.",
+            ("paradigm_type", "SRG"): "this task uses a rehabilitation glove, not imagery alone.",
+            ("paradigm_type", "MG"): "this task uses a mirror glove, not imagery alone.",
+        },
+    ),
+    "Cho2017": Quirks(notes=(_SORTED_BY_CLASS,)),
+    "Forenzo2023": Quirks(
+        from_archives=True,
+        first_session=0,
+        refused={"axis": "MOABB would label the up and down trials as left_hand and right_hand"},
+    ),
+    "Gao2026": Quirks(
+        from_archives=True,
+        first_session=0,
+        notes=("its task is visual imagery, not motor imagery.",),
+    ),
+    "GuttmannFlury2025_ME": Quirks(from_archives=True, first_session=0, notes=(EXECUTED,)),
+    "GuttmannFlury2025_MI": _ARCHIVED_SESSIONS,
+    "HefmiIch2025": Quirks(first_session=0),
+    "Jeong2020": Quirks(
+        from_archives=True, first_session=0, argument_notes={("condition", "realMove"): EXECUTED}
+    ),
+    "Kaneshiro2015": Quirks(notes=("its task is looking at pictures, not motor imagery.",)),
+    "Kumar2024": _ARCHIVED_SESSIONS,
+    "Lee2019_MI": Quirks(
+        defaults={"test_run": False},
+        refused={"resting_state": "the resting-state runs hold no trials"},
+        first_session=1,
+        accepts_sessions=True,
+    ),
+    "Liu2025": Quirks(
+        refused={"selected_sessions": "MOABB ignores it. Use data.sessions instead"},
+        argument_notes={("sessions", "mises"): _STIMULATED, ("sessions", "miies"): _STIMULATED},
+        from_archives=True,
+        first_session=0,
+        accepts_sessions=True,
+    ),
+    "Ma2020": Quirks(first_session=0),
+    "Nguyen2017_L": _NGUYEN,
+    "Nguyen2017_S": _NGUYEN,
+    "Nguyen2017_SL": _NGUYEN,
+    "Nguyen2017_V": _NGUYEN,
+    "Nieto2022": Quirks(notes=(_SPEECH,), data_path_arguments=()),
+    "Ofner2017": Quirks(defaults={"executed": False}),
+    "PhysionetMI": Quirks(
+        marker_notes={
+            "rest": "MOABB leaves out the first rest trial of each run, which begins at the start "
+            "of the file."
+        },
+        data_path_arguments=(),  # Calling `data_path` would download the two baseline runs.
+    ),
+    "Pressel2016": Quirks(notes=(_SPEECH,)),
+    "Rozado2015": Quirks(
+        from_archives=True,
+        rar_contents=("**/{subject}/exp*/experiment.xdf", "**/{subject:02d}/exp*/experiment.xdf"),
+    ),
+    "Schirrmeister2017": Quirks(notes=(EXECUTED,)),
+    "Shin2017B": Quirks(notes=("its task is mental arithmetic, not motor imagery.",)),
+    "Stieger2021": Quirks(
+        notes=(
+            "MOABB leaves out trials that are marked as artefacts, or are shorter than "
+            "data.interval.",
+        ),
+        first_session=1,
+        accepts_sessions=True,
+    ),
+    "Tavakolan2017": Quirks(from_archives=True, first_session=0, package="BCI2kReader"),
+    "Wairagkar2018": Quirks(notes=(EXECUTED, _SORTED_BY_CLASS)),
+    "Wang2026": Quirks(
+        notes=(
+            "MOABB leaves out trials shorter than 5 s.",
+            "a cursor gave feedback, and some groups also had tactile guidance. A decoder may "
+            "learn the response to that feedback instead of the imagery.",
+        ),
+        first_session=0,
+        from_archives=True,
+        joins_cut_trials=True,
+    ),
+    "Wu2020": Quirks(from_archives=True, notes=(EXECUTED,), package="curryreader"),
+    "Yang2025": _ARCHIVED_SESSIONS,
+    "Yi2025": Quirks(from_archives=True),
+    "Zhang2017": Quirks(
+        from_archives=True, package="BCI2kReader", rar_contents=("extracted/**/*.dat",)
+    ),
+    "Zhou2016": _ARCHIVED_SESSIONS,
+    "Zhou2020": Quirks(
+        from_archives=True,
+        first_session=0,
+        numbers_by_position=True,
+        subjects_by_cap=(range(1, 13), range(13, 21)),
+    ),
+    "Zuo2025": Quirks(
+        notes=(
+            "left and right may be swapped. The data set's README and its events.json disagree, "
+            "and MOABB follows events.json.",
+        ),
+        first_session=1,
+    ),
+}
