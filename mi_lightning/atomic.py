@@ -1,4 +1,4 @@
-"""Writes a file whole or not at all."""
+"""This module writes files atomically, so that an interrupted write never leaves half a file."""
 
 import os
 from pathlib import Path
@@ -6,6 +6,12 @@ from uuid import uuid4
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write a file whole or not at all, by renaming a temporary file in the same folder.
+
+    Args:
+        path: The file to create or replace. Missing parent folders are created.
+        content: What to write. Text is encoded as UTF-8.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid4().hex[:8]}.draft")
     try:

@@ -1,4 +1,4 @@
-"""The error for a user's mistake, and the phrases that such errors share."""
+"""This module defines the package's exceptions, and helpers that build their messages."""
 
 import re
 from collections.abc import Iterable
@@ -8,44 +8,79 @@ from types import ModuleType
 
 
 class UserError(ValueError):
-    """Bad input. The message names the cause and the cure; commands show it with no traceback."""
+    """A mistake in the user's settings, data or files.
+
+    The message says what is wrong and what to do. A command prints it without a traceback, and
+    ends with status 2.
+
+    Example:
+        >>> import mi_lightning as mi
+        >>> try:
+        ...     mi.models.create("eegnt", n_chans=3, n_times=256, n_outputs=2, sfreq=128)
+        ... except mi.UserError as error:
+        ...     print(error)  # doctest: +ELLIPSIS
+        Unknown model 'eegnt'. Did you mean 'eegnet'? Choose from: ...
+    """
 
 
-def suggestion(name: object, valid: Iterable[object]) -> str:
-    """The nearest valid name, if any is near, and then all of them."""
-    names = {str(v).lower(): str(v) for v in valid}
-    close = get_close_matches(str(name).lower(), names, n=1)
-    guess = f"Did you mean '{names[close[0]]}'? " if close else ""
-    return f"{guess}Choose from: {listing(names.values())}."
+class ChangedError(UserError):
+    """The data or the user's code has changed since the current work was planned."""
 
 
-def listing(items: Iterable[object], most: int = 40) -> str:
-    names = [str(item) for item in items]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return (", ".join(names[:most]) or "(none)") + rest
-
-
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^:/@\s]*):\S*@", r"\1@", text)
-
-
-def import_extra(module: str, extra: str) -> ModuleType:
-    """Import a library that only some users need."""
-    try:
-        return import_module(module)
-    except ModuleNotFoundError as error:
-        raise UserError(
-            f"This needs {error.name}. Add it with: pip install 'mi-lightning[{extra}]'"
-        ) from error
+class DamagedFileError(UserError):
+    """A file that mi-lightning wrote cannot be read, and not because a newer release wrote it."""
 
 
 class RunError(RuntimeError):
     """Some of a run's work failed. What finished is kept, and the message says how to go on."""
 
 
-class ChangedError(UserError):
-    """The data or the user's code is no longer what the work under way was planned with."""
+def suggestion(name: object, valid: Iterable[object]) -> str:
+    """Return sentences that suggest the closest valid name, if any is close, and list them all.
+
+    Args:
+        name: The unknown name that the user gave. Letter case is ignored.
+        valid: The names that would have been accepted.
+    """
+    by_lower_case = {str(item).lower(): str(item) for item in valid}
+    closest = get_close_matches(str(name).lower(), by_lower_case, n=1)
+    guess = f"Did you mean '{by_lower_case[closest[0]]}'? " if closest else ""
+    return f"{guess}Choose from: {listing(by_lower_case.values())}."
 
 
-class DamagedFileError(UserError):
-    """One of our own files cannot be read, and not because a newer release wrote it."""
+def listing(items: Iterable[object], most: int = 40) -> str:
+    """Return items as text for a message, such as "a, b and 3 more", or "(none)" if it is empty.
+
+    Args:
+        items: The things to list.
+        most: How many of them to show. The others are only counted.
+    """
+    names = [str(item) for item in items]
+    shown = ", ".join(names[:most]) or "(none)"
+    if len(names) > most:
+        return f"{shown} and {len(names) - most} more"
+    return shown
+
+
+def without_password(text: str) -> str:
+    """Return `text` with the password removed from any URL of the form `x://user:password@host`."""
+    return re.sub(r"(://[^:/@\s]*):\S*@", r"\1@", text)
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import and return an optional dependency.
+
+    Args:
+        module: The name of the module to import.
+        extra: The extra of mi-lightning that installs it, such as "export".
+
+    Raises:
+        UserError: If it is not installed. The message has the command that installs it.
+    """
+    try:
+        return import_module(module)
+    except ModuleNotFoundError as error:
+        raise UserError(
+            f"This needs {error.name}, which is not installed. Add it with: "
+            f"pip install 'mi-lightning[{extra}]'"
+        ) from error

@@ -1,6 +1,7 @@
-"""Settings for the processes that are ours alone: the command, and its workers.
+"""This module sets up the processes that belong to mi-lightning: the command and its workers.
 
-They last for as long as the process does, so a caller's script or notebook never gets them.
+These settings last as long as the process does. So they are never applied to a user's own script
+or notebook.
 """
 
 import _thread
@@ -15,43 +16,58 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
+# The numbers of the options of `mallopt`, from glibc's malloc.h.
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 _MIB = 2**20
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 200_000
+_RESEND_DELAY_SECONDS = 0.005
 
 
 def tune_process() -> None:
     """Make imports and training steps faster, at the cost of holding more memory."""
     _collect_garbage_rarely()
-    _postpone_moabbs_benchmark()
+    _defer_moabb_benchmark_import()
     keep_freed_memory()
 
 
 def _collect_garbage_rarely() -> None:
-    """Importing torch, Lightning and MLflow makes a million objects that all stay alive. Searching
-    them for cycles takes a third of the start-up, and a second more on the way out."""
-    gc.set_threshold(200_000)
+    """Make Python's garbage collector run rarely, and skip its work at exit.
+
+    Importing torch, Lightning and MLflow makes a million objects that all stay alive. Searching
+    them for cycles takes a third of the start-up time, and another second at exit.
+    """
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
 
 
-def _postpone_moabbs_benchmark() -> None:
-    """We need only MOABB's data sets, but its package imports its `benchmark` function, and with
-    that torch, pyRiemann and Optuna. That is two thirds of its import. Let it wait for a call."""
+def _defer_moabb_benchmark_import() -> None:
+    """Replace `moabb.benchmark` by a placeholder that imports the real module when it is called.
+
+    We need only MOABB's data sets. But its package also imports its `benchmark` function, and
+    with that torch, pyRiemann and Optuna. Those take two thirds of MOABB's import time.
+    """
     name = "moabb.benchmark"
 
     def benchmark(*arguments: Any, **keywords: Any) -> Any:
-        if sys.modules[name] is waiting:
+        """Import MOABB's real `benchmark` function, and call it."""
+        if sys.modules[name] is placeholder:
             del sys.modules[name]
-        real = import_module(name).benchmark
-        vars(sys.modules["moabb"])["benchmark"] = real  # the import put the module there
-        return real(*arguments, **keywords)
+        real_benchmark = import_module(name).benchmark
+        # The import has set `moabb.benchmark` to the module, but users expect the function there.
+        vars(sys.modules["moabb"])["benchmark"] = real_benchmark
+        return real_benchmark(*arguments, **keywords)
 
-    waiting = ModuleType(name)
-    vars(waiting)["benchmark"] = benchmark
-    sys.modules.setdefault(name, waiting)
+    placeholder = ModuleType(name)
+    vars(placeholder)["benchmark"] = benchmark
+    sys.modules.setdefault(name, placeholder)
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's tensors to the kernel, only to ask for them again."""
+    """Tell glibc to keep freed memory for reuse. On other systems this does nothing.
+
+    Otherwise glibc returns each training step's tensors to the kernel, and has to ask for the
+    same memory again in the next step.
+    """
     if platform.libc_ver()[0] != "glibc":
         return
     mallopt = ctypes.CDLL(None).mallopt
@@ -61,18 +77,19 @@ def keep_freed_memory() -> None:
 
 
 def stop_on_signals() -> None:
-    """Make SIGTERM stop the command as cleanly as Ctrl-C does, and let neither be lost.
+    """Make SIGTERM stop the command as cleanly as Ctrl-C does, and make sure neither is lost.
 
     Python drops an exception that is raised inside a finaliser, and many finalisers run between
     two fits. An interrupt that is dropped in this way is sent again a moment later.
     """
+    previous_hook = sys.unraisablehook
 
     def resend_interrupt(unraisable: Any) -> None:
+        """Send a dropped interrupt again, and report any other dropped exception as usual."""
         if issubclass(unraisable.exc_type, KeyboardInterrupt):
-            threading.Timer(0.005, _thread.interrupt_main, [signal.SIGTERM]).start()
+            threading.Timer(_RESEND_DELAY_SECONDS, _thread.interrupt_main, [signal.SIGTERM]).start()
         else:
-            report(unraisable)
+            previous_hook(unraisable)
 
-    report = sys.unraisablehook
     sys.unraisablehook = resend_interrupt
     signal.signal(signal.SIGTERM, signal.default_int_handler)

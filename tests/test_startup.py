@@ -1,4 +1,4 @@
-"""What a classical run does not wait for."""
+"""A run of a classical model starts quickly, because it imports no torch."""
 
 import subprocess
 import sys

@@ -1,1 +1,5 @@
-"""Composition and the typed schema. Nothing here imports torch or numpy."""
+"""This package builds a config from files and overrides, and checks it against a typed schema.
+
+Start reading at `compose.py`, which builds a config, and `schema.py`, which defines one. Nothing
+here imports torch or numpy, so a mistake in a config is reported at once.
+"""

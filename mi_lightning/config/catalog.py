@@ -1,6 +1,7 @@
-"""The built-in classes, read from their source, so that naming or listing them imports nothing.
+"""This module finds the built-in classes by reading their source, without importing them.
 
-A file in one of `PACKAGES` is a choice if it has a subclass that is named after it, as
+So listing the choices, or reporting a mistyped key, does not wait for torch. A file in one of
+`PACKAGES` is a choice if it has a subclass that is named after the file. For example,
 `cnn_lstm_attention.py` has `CNNLSTMAttention`.
 """
 
@@ -12,6 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+# The package that holds each kind of built-in class.
 PACKAGES = {
     "network": "models",
     "classical": "models.classical",
@@ -19,77 +21,121 @@ PACKAGES = {
     "augmentation": "training.augment",
     "step": "data.preprocessing",
 }
-KINDS = {
+# The kinds of class that each config group chooses from.
+KINDS_BY_GROUP = {
     "model": ("network", "classical"),
     "objective": ("objective",),
     "augment": ("augmentation",),
     "preprocess": ("step",),
 }
-# What a constructor is told about the data, if it names it.
+# Constructor arguments with these names are filled in from the data, so they are not config keys.
 SUPPLIED = ("n_chans", "n_times", "n_outputs", "sfreq", "n_features", "ch_names", "class_names")
 
 
 @dataclass(frozen=True)
-class Entry:
+class ClassSource:
+    """A class as its source file describes it, read without importing the file.
+
+    Attributes:
+        file: The Python file that defines the class.
+        name: The name of the class.
+    """
+
     file: Path
-    name: str  # of the class
+    name: str
 
     @cached_property
-    def _node(self) -> ast.ClassDef:
-        nodes = ast.parse(self.file.read_bytes()).body
-        return next(n for n in nodes if isinstance(n, ast.ClassDef) and n.name == self.name)
+    def _class_node(self) -> ast.ClassDef:
+        """The syntax tree of the class."""
+        for node in ast.parse(self.file.read_bytes()).body:
+            if isinstance(node, ast.ClassDef) and node.name == self.name:
+                return node
+        raise LookupError(f"{self.file} does not define the class {self.name}.")
+
+    @property
+    def _constructor_signature(self) -> ast.arguments | None:
+        """The syntax tree of the constructor's arguments, or None if there is no constructor."""
+        for node in self._class_node.body:
+            if isinstance(node, ast.FunctionDef) and node.name == "__init__":
+                return node.args
+        return None
 
     @property
     def description(self) -> str:
-        return (ast.get_docstring(self._node) or "").partition("\n")[0].removesuffix(".")
+        """The first line of the class's docstring, without its full stop."""
+        return (ast.get_docstring(self._class_node) or "").partition("\n")[0].removesuffix(".")
 
     @property
     def arguments(self) -> list[str]:
-        for node in self._node.body:
-            if isinstance(node, ast.FunctionDef) and node.name == "__init__":
-                names = [argument.arg for argument in [*node.args.args[1:], *node.args.kwonlyargs]]
-                return [name for name in names if name not in SUPPLIED]
-        return []
+        """The names of the constructor's arguments that are config keys."""
+        signature = self._constructor_signature
+        if signature is None:
+            return []
+        names = [argument.arg for argument in [*signature.args[1:], *signature.kwonlyargs]]
+        return [name for name in names if name not in SUPPLIED]
 
     @property
     def defaults(self) -> dict[str, Any] | None:
-        """Of all its `arguments`, or None unless each has a plain number as its default."""
-        found = {}
-        for node in self._node.body:
-            if isinstance(node, ast.FunctionDef) and node.name == "__init__":
-                last = node.args.args[len(node.args.args) - len(node.args.defaults) :]
-                for argument, default in zip(last, node.args.defaults, strict=True):
-                    if isinstance(default, ast.Constant) and isinstance(default.value, int | float):
-                        found[argument.arg] = default.value
-        return found if list(found) == self.arguments else None
+        """The default of each of `arguments`, or None unless all of them are literal numbers."""
+        signature = self._constructor_signature
+        if signature is None:
+            return {}
+        with_default = signature.args[len(signature.args) - len(signature.defaults) :]
+        numbers = {}
+        for argument, default in zip(with_default, signature.defaults, strict=True):
+            if isinstance(default, ast.Constant) and isinstance(default.value, int | float):
+                numbers[argument.arg] = default.value
+        return numbers if list(numbers) == self.arguments else None
 
 
 @cache
-def builtins(kind: str) -> dict[str, Entry]:
-    found = {}
-    for file in sorted(Path(__file__).parents[1].joinpath(*PACKAGES[kind].split(".")).glob("*.py")):
+def builtins(kind: str) -> dict[str, ClassSource]:
+    """Return the built-in classes of one kind, by the name that chooses each in a config.
+
+    Args:
+        kind: A key of `PACKAGES`, such as "network".
+    """
+    folder = Path(__file__).parents[1].joinpath(*PACKAGES[kind].split("."))
+    classes = {}
+    for file in sorted(folder.glob("*.py")):
+        expected_name = file.stem.replace("_", "")
+        if expected_name == kind:  # This file holds the base class, which is not a choice.
+            continue
         for name in re.findall(r"(?m)^class (\w+)\(", file.read_text(encoding="utf-8")):
-            if name.lower() == file.stem.replace("_", "") != kind:  # not the base class itself
-                found[file.stem] = Entry(file, name)
-    return found
+            if name.lower() == expected_name:
+                classes[file.stem] = ClassSource(file, name)
+    return classes
+
+
+def builtins_in_group(group: str) -> dict[str, ClassSource]:
+    """Return the built-in classes that a config group chooses from, by name.
+
+    Args:
+        group: A config group, such as "model". A group such as "optim" has no classes.
+    """
+    classes: dict[str, ClassSource] = {}
+    for kind in KINDS_BY_GROUP.get(group, ()):
+        classes |= builtins(kind)
+    return classes
 
 
 def trainer_arguments() -> list[str]:
-    """Those of Lightning's Trainer, whose import takes seconds."""
+    """Return the argument names of Lightning's Trainer, without the slow import of Lightning."""
     spec = find_spec("lightning")
     assert spec and spec.origin
-    return Entry(Path(spec.origin).parent / "pytorch/trainer/trainer.py", "Trainer").arguments
-
-
-def in_group(group: str) -> dict[str, Entry]:
-    return {name: e for kind in KINDS.get(group, ()) for name, e in builtins(kind).items()}
+    return ClassSource(Path(spec.origin).parent / "pytorch/trainer/trainer.py", "Trainer").arguments
 
 
 def is_import_path(name: str) -> bool:
-    """Whether a name points at a user's own class."""
+    """Return whether `name` is an import path such as `my.Net`, and not a built-in choice."""
     return "." in name or ":" in name
 
 
 def short_name(name: str) -> str:
-    """What keys and logs call a class: `my.Compact` is `compact`."""
+    """Return the name that a class has in config keys and logs.
+
+    Args:
+        name: An import path or a built-in choice. `my.Compact` becomes `compact`, and a built-in
+            choice stays as it is.
+    """
     return re.split("[.:]", name)[-1].lower() if is_import_path(name) else name

@@ -1,4 +1,8 @@
-"""Has the chosen classes check their arguments and fill in their defaults, which imports them."""
+"""This module checks the arguments of a config's classes and fills in their defaults.
+
+It is the last stage of composition, and it imports the chosen models, preprocessing steps,
+objectives and augmentations.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,83 +18,120 @@ from mi_lightning.config.registry import (
     TARGET,
     Arguments,
     Registry,
-    check_keys,
     class_and_arguments,
     entry_class_and_arguments,
+    refuse_unknown_keys,
 )
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 
-# Takes a registry, a class's name, its arguments and its key, and gives the new arguments.
-Visit = Callable[[Registry, str, Arguments, str], Arguments]
+# A function that is given a class's registry, name, arguments and dotted config key, and that
+# returns the class's new arguments.
+ArgumentUpdate = Callable[[Registry, str, Arguments, str], Arguments]
 
 
 def complete(config: Config, is_old_format: bool = False) -> Config:
-    """`is_old_format` says that it comes from a stored config of format 1 or 2."""
-    if extra := config.trainer.model_extra:
-        check_keys(extra, trainer_arguments(), "trainer")
-    _each_part(config, _check_names)  # a mistyped key is answered before any import
+    """Return the config with the arguments of its classes checked and their defaults added.
+
+    Args:
+        config: A config whose typed sections have been validated.
+        is_old_format: Whether it comes from a stored config of format 1 or 2.
+
+    Raises:
+        UserError: If a key is unknown, a value is invalid or the steps are in an impossible order.
+    """
+    if config.trainer.model_extra:
+        refuse_unknown_keys(config.trainer.model_extra, trainer_arguments(), "trainer")
+    # Names are checked first, so that a mistyped key is reported before any slow import.
+    _update_all_classes(config, _check_names)
     if is_old_format:
-        config = _each_part(config, partial(_as_it_was_built, config.given))
-    config = _each_part(config, _with_defaults)
+        config = _update_all_classes(config, partial(_drop_inherited_defaults, config.given))
+    config = _update_all_classes(config, _with_defaults)
     _check_steps(config)
     return config
 
 
 def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
+    """Refuse an unknown built-in class or key, and return the arguments unchanged."""
     registry.check_names(name, arguments, at)
     return arguments
 
 
 def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
-    """An augmentation at its defaults is not imported, or every classical run would load torch."""
+    """Return one class's arguments, checked and with its defaults added.
+
+    A built-in augmentation that keeps its defaults is not imported. The default config has one,
+    so every run of a classical model would otherwise load torch.
+    """
     if registry is AUGMENTATIONS and name in registry:
         defaults = builtins(registry.kind)[name].defaults
+        # `repr` tells 1 from 1.0 and from True, which `==` does not.
         if defaults is not None and repr(defaults | arguments) == repr(defaults):
             return defaults
     return registry.complete(name, arguments, at)
 
 
-def _as_it_was_built(
-    given: set[str], registry: Registry, name: str, arguments: Arguments, at: str
+def _drop_inherited_defaults(
+    given_keys: set[str], registry: Registry, name: str, arguments: Arguments, at: str
 ) -> Arguments:
-    typed = {key: value for key, value in arguments.items() if f"{at}.{key}" in given}
-    return registry.without_inherited_defaults(name, arguments) | typed
+    """Remove the defaults that formats 1 and 2 stored but never passed to a user's class.
+
+    An argument stays if its dotted key is in `given_keys`, because the user has set it.
+    """
+    set_by_user = {key: value for key, value in arguments.items() if f"{at}.{key}" in given_keys}
+    return registry.without_inherited_defaults(name, arguments) | set_by_user
 
 
-def complete_model(model: Model, visit: Visit = _with_defaults, at: str = "model") -> Model:
+def complete_model(
+    model: Model, update: ArgumentUpdate = _with_defaults, at: str = "model"
+) -> Model:
+    """Return a model's settings with its arguments checked and its defaults added.
+
+    Args:
+        model: Settings from `resolve_model`. Each member of an ensemble is completed in turn.
+        update: What to do with each class's arguments, if not to check and complete them.
+        at: The model's dotted key, for error messages.
+    """
     if model["name"] == "ensemble":
-        members = [complete_model(member, visit, f"{at}.members") for member in model["members"]]
+        members = [complete_model(member, update, f"{at}.members") for member in model["members"]]
         return model | {"members": members}
     identity = {key: model[key] for key in ("name", KIND) if key in model}
-    return identity | visit(registry_of(model), *class_and_arguments(model), at)
+    return identity | update(registry_of(model), *class_and_arguments(model), at)
 
 
-def _each_part(config: Config, visit: Visit) -> Config:
-    steps = [
-        {"name": step["name"]}
-        | visit(STEPS, *class_and_arguments(step), f"preprocess.{short_name(step['name'])}")
-        for step in config.preprocess.steps
-    ]
-    parts: dict[str, Any] = {
-        "model": complete_model(config.model, visit),
+def _update_all_classes(config: Config, update: ArgumentUpdate) -> Config:
+    """Return the config with `update` applied to each step, model, objective and augmentation."""
+    steps = []
+    for step in config.preprocess.steps:
+        at = f"preprocess.{short_name(step['name'])}"
+        steps.append({"name": step["name"]} | update(STEPS, *class_and_arguments(step), at))
+    groups: dict[str, Any] = {
+        "model": complete_model(config.model, update),
         "preprocess": config.preprocess.model_copy(update={"steps": steps}),
     }
     for group, registry in {"objective": OBJECTIVES, "augment": AUGMENTATIONS}.items():
-        parts[group] = {
-            key: ({TARGET: values[TARGET]} if TARGET in values else {})
-            | visit(registry, *entry_class_and_arguments(key, values), f"{group}.{key}")
-            for key, values in getattr(config, group).items()
-        }
-    return config.model_copy(update=parts)
+        groups[group] = {}
+        for key, values in getattr(config, group).items():
+            target = {TARGET: values[TARGET]} if TARGET in values else {}
+            arguments = update(registry, *entry_class_and_arguments(key, values), f"{group}.{key}")
+            groups[group][key] = target | arguments
+    return config.model_copy(update=groups)
 
 
 def _check_steps(config: Config) -> None:
-    scaled_by = None
+    """Refuse preprocessing steps that are in the wrong order or that rule out pre-training."""
+    first_rescaling_step = None
     for step in config.preprocess.steps:
-        name, cls = step["name"], STEPS.find(step["name"])
-        if scaled_by and cls.needs_microvolts(step):
-            raise UserError(f"{name} needs the channels in microvolts: put it before {scaled_by}.")
-        scaled_by = scaled_by or (cls.rescales and name)
-        if cls.replaces_channels and config.pretrain and config.has_network:
-            raise UserError(f"pretrain cannot follow a {name} step, whose outputs differ by fold.")
+        name, step_class = step["name"], STEPS.find(step["name"])
+        if first_rescaling_step and step_class.needs_microvolts(step):
+            raise UserError(
+                f"The step {name} needs the channels in microvolts, but {first_rescaling_step} "
+                f"rescales them. Put it before {first_rescaling_step}."
+            )
+        if step_class.rescales and not first_rescaling_step:
+            first_rescaling_step = name
+        if step_class.replaces_channels and config.pretrain and config.has_network:
+            raise UserError(
+                f"pretrain cannot follow a {name} step, because that step gives each fold "
+                "different channels. Remove the step, or set pretrain=none."
+            )

@@ -1,7 +1,11 @@
-"""Builds a checked Config from `conf/`, a recipe, users' files and overrides, in that order.
+"""This module builds a checked `Config` from layers of settings.
+
+The layers are `conf/config.yaml`, a recipe (`experiment=NAME`), the user's files and the
+overrides, and later layers win. A layer holds choices, such as `model=eegnet`, and values, such
+as `model.dropout=0.4`.
 
 A choice discards what earlier layers set in its group. Hydra's own composition would merge the
-two, and so give one network another's arguments; only its override grammar is used.
+two, and so give one network another's arguments. Therefore only Hydra's override grammar is used.
 """
 
 import logging
@@ -14,12 +18,13 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from mi_lightning.config import overrides as grammar
-from mi_lightning.config.catalog import builtins, is_import_path, short_name
+from mi_lightning.config.catalog import is_import_path, short_name
 from mi_lightning.config.completion import complete
 from mi_lightning.config.execution import Sweep
+from mi_lightning.config.key_paths import paths_for_key
 from mi_lightning.config.layering import (
     LIST_GROUPS,
+    OPTIONAL_GROUPS,
     Layer,
     is_yaml,
     layer,
@@ -28,73 +33,111 @@ from mi_lightning.config.layering import (
 )
 from mi_lightning.config.model import resolve_model, with_kind
 from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
-from mi_lightning.config.presets import CONF, choices, note_if_hidden, preset, shipped
-from mi_lightning.config.recipe_losses import recipe_losses
-from mi_lightning.config.released_recipes import recipe_for
+from mi_lightning.config.overrides import parse, parse_grid
+from mi_lightning.config.presets import CONF, preset, shipped, warn_if_shadowed
+from mi_lightning.config.recipe_losses import describe_lost_settings
+from mi_lightning.config.released_recipes import compatible_recipe
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.errors import UserError, suggestion, without_password
+from mi_lightning.errors import UserError, without_password
 
 log = logging.getLogger(__name__)
-MAX_REFERENCES = 25  # chained, they multiply
+
+# References that refer to each other can multiply into a huge text, so their number is limited.
+MAX_REFERENCES = 25
 _REFERENCE = re.compile(r"(?<!\\)\$\{")
-_PARTIAL = {"optim": "adam", "trainer": "default"}  # a choice need name only what differs
-_OPTIONAL = {"pretrain": "others", "adapt": "causal"}  # each with a choice besides none
+_MAX_RECIPE_DEPTH = 8
+# In these groups every choice starts from this one, so its file needs only the keys that differ.
+_BASE_CHOICES = {"optim": "adam", "trainer": "default"}
 
 
 def compose(arguments: Sequence[str] = ()) -> Config:
-    """`arguments` are overrides and the paths of YAML files."""
-    files, overrides = _sort(arguments)
-    typed = layer(grammar.parse(overrides))
-    return _check_effect([build([*files, typed])], typed)[0]
+    """Return the checked config that command-line arguments describe.
+
+    Args:
+        arguments: Overrides such as `model=eegnet`, and the paths of YAML files.
+
+    Raises:
+        UserError: If a setting is unknown, invalid or in conflict with another.
+    """
+    file_layers, overrides = _split_files_and_overrides(arguments)
+    override_layer = layer(parse(overrides))
+    config = build([*file_layers, override_layer])
+    _check_network_settings_apply([config], override_layer)
+    return config
 
 
 def compose_without_imports(arguments: Sequence[str]) -> Config:
-    """As `compose`, but no class is imported, so no class's arguments are checked."""
-    files, overrides = _sort(arguments)
-    return assemble([*files, layer(grammar.parse(overrides))])
+    """Return the config that `arguments` describe, without importing any class that it names.
+
+    Unlike `compose`, this neither checks the classes' arguments nor adds their defaults.
+    """
+    file_layers, overrides = _split_files_and_overrides(arguments)
+    return assemble([*file_layers, layer(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
-    """One config for each combination of values, named as `compare` names methods."""
-    files, overrides = _sort(arguments)
-    configs, varied = [], []
-    for settings, keys in grammar.parse_grid(overrides):
-        typed = layer(settings)
-        configs.append(build([*files, typed]))
-        varied.append({key: settings[key] for key in keys})
+    """Return a checked config for each combination of values, as `-m` runs them.
+
+    Args:
+        arguments: As for `compose`, but an override may list values: `model=eegnet,cltnet`.
+
+    Returns:
+        The configs. If there are several, each is named by what tells it from the others, in the
+        way that `compare` names methods.
+    """
+    file_layers, overrides = _split_files_and_overrides(arguments)
+    configs, varied_settings = [], []
+    for settings, varied_keys in parse_grid(overrides):
+        override_layer = layer(settings)
+        configs.append(build([*file_layers, override_layer]))
+        varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
-        names = grid_names([config.model_dump(mode="json") for config in configs], varied)
+        names = grid_names([config.model_dump(mode="json") for config in configs], varied_settings)
         configs = [
             config.model_copy(update={"name": name})
             for config, name in zip(configs, names, strict=True)
         ]
-    return _check_effect(configs, typed)
+    _check_network_settings_apply(configs, override_layer)
+    return configs
 
 
 def refuse_sweep(config: Config) -> Config:
+    """Return `config` unchanged, or raise a UserError if it has a `sweep` section."""
     if config.sweep:
-        raise UserError("The sweep keys are for `mi-lightning sweep`.")
+        raise UserError(
+            "This config has sweep keys, which a single training run does not use. Run it with "
+            "`mi-lightning sweep`, or remove those keys."
+        )
     return config
 
 
 def with_settings(config: Config, settings: dict[str, Any]) -> Config:
-    """`config` with more overrides, given as dotted keys and values."""
+    """Return a checked copy of `config` with further overrides.
+
+    Args:
+        config: The config to start from.
+        settings: Values and choices by dotted key, such as `{"optim.lr": 0.01}`.
+    """
     return build([layer(as_dict(config)), layer(settings)])
 
 
 def as_dict(config: Config) -> dict[str, Any]:
-    """Plain values that `build` turns back into the same config."""
+    """Return `config` as nested plain values, from which `build` makes the same config again."""
     values = config.model_dump(mode="json")
-    return _escape({key: value for key, value in values.items() if value is not None})
+    return _escape_references({key: value for key, value in values.items() if value is not None})
 
 
 def as_yaml(config: Config) -> str:
+    """Return `config` as the text of a run's `config.yaml`, without passwords or `run_dir`."""
     return yaml.safe_dump(shareable(config), sort_keys=False, allow_unicode=True)
 
 
 def shareable(config: Config) -> dict[str, Any]:
-    """Without passwords, and without `run_dir`, which a second run could not use."""
+    """Return `config` as plain values that can be stored and given to other people.
+
+    Passwords are removed. So is `run_dir`, because a second run could not use the same folder.
+    """
     values = as_dict(config)
     values.pop("run_dir", None)
     for group, key in (("tracking", "uri"), ("sweep", "storage")):
@@ -104,212 +147,285 @@ def shareable(config: Config) -> dict[str, Any]:
 
 
 def build(layers: Sequence[Layer]) -> Config:
+    """Merge layers into a config, import its classes, check their arguments and add defaults.
+
+    Args:
+        layers: The user's files and overrides. Later ones win.
+    """
     is_old_format = any(source.values.get("format_version") in (1, 2) for source in layers)
     return complete(assemble(layers, may_import=True), is_old_format)
 
 
 def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
-    """The config, with no class's arguments checked.
+    """Merge layers into a config, without checking the arguments of the classes that it names.
 
-    Nothing that it names is imported, unless `may_import` allows a look at the kind of its model.
+    Args:
+        layers: The user's files and overrides. They are laid over the defaults and the recipe.
+        may_import: Whether to import a user's model, to see if it is a network or an estimator.
+            No other class is imported in either case.
     """
-    recipes = _recipes(layers)
+    recipes = _recipe_chain(layers)
+    stack = _stack_layers(recipes, layers)
+    tree, chosen_at = _load_chosen_presets(stack)
+    values, given_keys = _apply_values(tree, stack, chosen_at)
+    if not any("data.tmin" in source.values for source in stack[chosen_at["data"] :]):
+        _apply_earliest_tmin(values)
+    model = resolve_model(values["model"])
+    config = validate(Config, values | {"model": with_kind(model) if may_import else model})
+
+    config.given.update(given_keys)
+    first_user_position = len(stack) - len(layers)
+    for group, position in chosen_at.items():
+        if recipes and position >= first_user_position:
+            config.recipe_notes.extend(describe_lost_settings(group, recipes, values, given_keys))
+    lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
+    if "optim.lr" in given_keys and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
+        log.warning(f"optim.lr has no effect, since optim.optimizer has lr={config.optim.lr:g}.")
+    return config
+
+
+def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Layer]:
+    """Return all layers in order: our defaults, the data set's, the recipes and the user's."""
     stack = [read_layer(CONF / "config.yaml"), *recipes, *layers]
-    data = _preset("data", _one("data", _choose(stack, "data")[0]), stack)
+    data_name = _single_choice("data", _last_choice(stack, "data"))
+    data = _read_preset("data", data_name, stack)
+    # A data set may prefer other choices. For example, one with a single session sets the protocol.
     stack.insert(1, layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
-        raise UserError(f"The config is over the limit of {MAX_REFERENCES} ${{...}} references.")
+        raise UserError(
+            f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Write some of "
+            "the values out."
+        )
+    return stack
+
+
+def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[str, int]]:
+    """Load the values of each group's last choice.
+
+    Returns:
+        The nested values by group, with the choices themselves under "defaults". Also, for each
+        group, the position in `stack` of the first layer whose values apply to it.
+    """
     tree: dict[str, Any] = {"defaults": {}}
     chosen_at = {}
     for group in stack[0].choices:
-        choice, chosen_at[group] = _choose(stack, group)
-        tree["defaults"][group], tree[group] = _load(group, choice, stack)
-    given = set()
+        chosen_at[group] = _first_applicable_layer(stack, group)
+        tree["defaults"][group], tree[group] = _load_group(group, _last_choice(stack, group), stack)
+    return tree, chosen_at
+
+
+def _apply_values(
+    tree: dict[str, Any], stack: Sequence[Layer], chosen_at: dict[str, int]
+) -> tuple[dict[str, Any], set[str]]:
+    """Lay each layer's values over the chosen presets, and resolve `${...}` references.
+
+    Args:
+        tree: The presets' nested values.
+        stack: All layers, in order.
+        chosen_at: For each group, the position of the first layer whose values apply to it.
+
+    Returns:
+        The nested values, and the dotted keys that a recipe, a file or an override has set. The
+        keys of `conf/config.yaml` and of a run's stored config are not among those.
+    """
+    given_keys = set()
     try:
-        config = OmegaConf.create(tree)
+        merged = OmegaConf.create(tree)
         for position, source in enumerate(stack):
             for key, value in source.values.items():
-                if position >= chosen_at.get(key.split(".")[0], 0):
-                    for address in _addresses(key, config):
-                        OmegaConf.update(config, address, value, merge=False)
-                    given |= set() if source.is_resolved or not position else {key}
-        values: Any = OmegaConf.to_container(config, resolve=True)
+                group = key.split(".")[0]
+                if position < chosen_at.get(group, 0):
+                    continue
+                for path in paths_for_key(key, merged):
+                    OmegaConf.update(merged, path, value, merge=False)
+                if position > 0 and not source.is_resolved:
+                    given_keys.add(key)
+        values: Any = OmegaConf.to_container(merged, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
+        # OmegaConf appends indented lines about its own internals, which would not help a user.
         raise UserError(str(error).split("\n    ")[0]) from None
-    if not any("data.tmin" in source.values for source in stack[chosen_at["data"] :]):
-        _raise_tmin(values)
-    model = resolve_model(values["model"])
-    checked = validate(Config, values | {"model": with_kind(model) if may_import else model})
-    checked.given.update(given)
-    for group, position in chosen_at.items():
-        if recipes and position >= len(stack) - len(layers):
-            checked.recipe_notes.extend(recipe_losses(group, recipes, values, given))
-    lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
-    if "optim.lr" in given and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
-        log.warning(f"optim.lr has no effect, since optim.optimizer has lr={checked.optim.lr:g}.")
-    return checked
+    return values, given_keys
 
 
-def _raise_tmin(values: dict[str, Any]) -> None:
-    """A choice of data discards a recipe's `data.tmin`, so a recipe for any data sets this key."""
-    earliest, own = values["earliest_tmin"], values["data"].get("tmin", 0)
-    if isinstance(earliest, int | float) and isinstance(own, int | float):  # or validation fails
-        values["data"]["tmin"] = max(earliest, own)
+def _apply_earliest_tmin(values: dict[str, Any]) -> None:
+    """Increase `data.tmin` to `earliest_tmin` in place, if it is lower.
+
+    A choice of data discards a recipe's `data.tmin`. So a recipe that is meant for any data sets
+    `earliest_tmin` instead.
+    """
+    earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
+    # A value of the wrong type is left for validation to report.
+    if isinstance(earliest, int | float) and isinstance(tmin, int | float):
+        values["data"]["tmin"] = max(earliest, tmin)
 
 
-def _sort(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
-    paths = [a for a in arguments if is_yaml(a) and ("=" not in a or Path(a).is_file())]
-    return [read_layer(Path(p).expanduser()) for p in paths], [
-        a for a in arguments if a not in paths
-    ]
+def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
+    """Return a layer for each YAML file among `arguments`, and the other arguments."""
+    file_layers, overrides = [], []
+    for text in arguments:
+        # An override such as `experiment=mine.yaml` also ends like a file's name.
+        if is_yaml(text) and ("=" not in text or Path(text).is_file()):
+            file_layers.append(read_layer(Path(text).expanduser()))
+        else:
+            overrides.append(text)
+    return file_layers, overrides
 
 
-def _recipes(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
-    """The chosen recipe, after the one that it builds on."""
-    name = _choose(layers, "experiment")[0]
-    is_typed = not depth and not any(source.is_resolved for source in layers)
-    if name is None and is_typed and _choose(layers, "pretrain")[0] == "starter":
-        name = "imagery"  # which has the starter's model and preprocessing
+def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
+    """Return the recipe that `layers` choose, preceded by the recipes that it builds on."""
+    name = _last_choice(layers, "experiment")
+    is_user_input = depth == 0 and not any(source.is_resolved for source in layers)
+    if name is None and is_user_input and _last_choice(layers, "pretrain") == "starter":
+        name = "imagery"  # This recipe has the starter decoder's model and preprocessing.
     if name in (None, "none"):
         return []
-    if depth > 8:
-        raise UserError(f"The recipe '{name}' builds on itself.")
-    name = _one("experiment", name)
-    recipe = recipe_layer(name) if depth else recipe_for(name, layers)
-    return [*_recipes([recipe], depth + 1), recipe]
+    if depth > _MAX_RECIPE_DEPTH:
+        raise UserError(
+            f"The recipe '{name}' builds on itself. Check the experiment that its 'defaults' name."
+        )
+    name = _single_choice("experiment", name)
+    recipe = compatible_recipe(name, layers) if depth == 0 else recipe_layer(name)
+    return [*_recipe_chain([recipe], depth + 1), recipe]
 
 
-def _choose(layers: Sequence[Layer], group: str) -> tuple[Any, int]:
-    """The last choice, and the first layer whose values still count."""
-    choice, position = None, 0
-    for index, source in enumerate(layers):
+def _last_choice(layers: Sequence[Layer], group: str) -> Any:
+    """Return the last choice that any layer makes in `group`, or None if there is none."""
+    for source in reversed(layers):
         if group in source.choices:
-            # A file that repeats its recipe's choice keeps the recipe's values. Any recipe's
-            # epochs survive `trainer=ddp`, unless it chose a trainer of its own.
-            repeats = source.choices[group] == choice and source is not layers[-1]
-            first_trainer = group == "trainer" and not any(
-                group in s.choices for s in layers[1:index]
-            )
-            position = position if repeats or first_trainer else index
-            choice = source.choices[group]
-    return choice, position
+            return source.choices[group]
+    return None
 
 
-def _one(group: str, choice: Any) -> str:
+def _first_applicable_layer(stack: Sequence[Layer], group: str) -> int:
+    """Return the position of the first layer whose values still apply to `group`.
+
+    A choice discards the values of the layers before it, with two exceptions. A file that repeats
+    its recipe's choice keeps the recipe's values. And a recipe's epochs survive `trainer=ddp`,
+    unless the recipe chose a trainer of its own.
+    """
+    choice, first_position = None, 0
+    for position, source in enumerate(stack):
+        if group not in source.choices:
+            continue
+        is_repeated_by_file = source.choices[group] == choice and source is not stack[-1]
+        was_chosen_before = any(group in earlier.choices for earlier in stack[1:position])
+        is_first_trainer = group == "trainer" and not was_chosen_before
+        if not (is_repeated_by_file or is_first_trainer):
+            first_position = position
+        choice = source.choices[group]
+    return first_position
+
+
+def _single_choice(group: str, choice: Any) -> str:
+    """Return `choice` as text, and refuse a list because `group` takes only one choice."""
     if isinstance(choice, list):
         raise UserError(f"{group} takes one choice. For a run of each, use -m {group}=a,b.")
     return str(choice)
 
 
-def _load(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
-    """A choice in its plain form, and its values."""
+def _load_group(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
+    """Return a group's choice, as `config.yaml` stores it, and the values that it brings."""
     if group in LIST_GROUPS:
-        listed = choice if isinstance(choice, list) else [choice]
-        names = [str(name) for name in listed if name not in (None, "none")]
-        parts = [_preset(group, name, stack) for name in names]
-        if group == "preprocess":
-            if any(
-                not isinstance(part.get("steps", []), list) or {*part} - {"steps"} for part in parts
-            ):
-                raise UserError("A file in conf/preprocess holds one key, steps, with a list.")
-            return names, {"steps": [step for part in parts for step in part.get("steps", [])]}
-        if len({*map(short_name, names)}) < len({*names}):
-            raise UserError(f"Two of {group}={names} have one name in lower case. Rename one.")
-        return names, dict(zip(map(short_name, names), parts, strict=True))
-    if group in _OPTIONAL and choice in (None, "none"):
+        return _load_list_group(group, choice, stack)
+    if group in OPTIONAL_GROUPS and choice in (None, "none"):
         return "none", None
-    name = _one(group, choice)
-    values = {k: v for k, v in _preset(group, name, stack).items() if k != "defaults"}
-    if group in _PARTIAL:
-        values = preset(group, _PARTIAL[group]) | values
+    name = _single_choice(group, choice)
+    values = _read_preset(group, name, stack)
+    values = {key: value for key, value in values.items() if key != "defaults"}
+    if group in _BASE_CHOICES:
+        values = preset(group, _BASE_CHOICES[group]) | values
     return name, values
 
 
-def _preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
-    """A user's own choice may be gone or changed, so a config that spells it out does without."""
-    chooser = next((s for s in reversed(stack) if group in s.choices), stack[0])
-    spelt_out = chooser.is_resolved or f"{group}.{name}._target_" in chooser.values
-    if spelt_out and name not in shipped(group) and not is_import_path(name):
+def _load_list_group(
+    group: str, choice: Any, stack: Sequence[Layer]
+) -> tuple[list[str], dict[str, Any]]:
+    """Return the chosen names, and their values, for a group that takes several choices."""
+    listed = choice if isinstance(choice, list) else [choice]
+    names = [str(name) for name in listed if name not in (None, "none")]
+    presets = [_read_preset(group, name, stack) for name in names]
+    if group == "preprocess":
+        return names, {"steps": _join_steps(presets)}
+    short_names = [short_name(name) for name in names]
+    if len(set(short_names)) < len(set(names)):
+        raise UserError(
+            f"Two of the {group} classes ({', '.join(names)}) have the same name in lower case, so "
+            "their keys would clash. Rename one of them."
+        )
+    return names, dict(zip(short_names, presets, strict=True))
+
+
+def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
+    """Return the steps of several preprocessing presets as one list, in order."""
+    steps = []
+    for values in presets:
+        if set(values) - {"steps"} or not isinstance(values.get("steps", []), list):
+            raise UserError(
+                "A file in conf/preprocess must have only the key 'steps', with a list of steps."
+            )
+        steps += values.get("steps", [])
+    return steps
+
+
+def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
+    """Return the values of the choice `name` in `group`.
+
+    A file in the user's own `conf/` may have been changed or removed since a run was stored. So
+    that file is not read if the layer that chooses it already holds all of its values.
+    """
+    choosing_layer = next((one for one in reversed(stack) if group in one.choices), stack[0])
+    has_values = choosing_layer.is_resolved or f"{group}.{name}._target_" in choosing_layer.values
+    if not has_values:
+        warn_if_shadowed(group, name)
+    elif name not in shipped(group) and not is_import_path(name):
         return {}
-    if not spelt_out:
-        note_if_hidden(group, name)
     return preset(group, name)
 
 
-def _addresses(key: str, config: Any) -> list[str]:
-    """Where a key points. `preprocess.causal` stands for that key of every filter."""
-    if key != "preprocess.causal":
-        return [_address(key, config)]
-    filters = [name for name, step in builtins("step").items() if "causal" in step.arguments]
-    addresses = []
-    for position, step in enumerate(config.preprocess.steps):
-        if isinstance(step, str):
-            step = config.preprocess.steps[position] = {"name": step}
-        if step.get("name") in filters or "causal" in step:
-            addresses.append(f"preprocess.steps.{position}.causal")
-    if not addresses:
-        raise UserError("preprocess.causal has no effect, because no step is a filter.")
-    return addresses
+def _check_network_settings_apply(configs: Sequence[Config], override_layer: Layer) -> None:
+    """Complain if the command line has settings for networks, but a model is classical.
 
-
-def _address(key: str, config: Any) -> str:
-    """Where a key points; `preprocess.notch.frequency` finds its step in the list."""
-    group, _, rest = key.partition(".")
-    if group in _OPTIONAL and config[group] is None:
-        raise UserError(f"{key} has no effect without a choice such as {group}={_OPTIONAL[group]}.")
-    if group not in LIST_GROUPS:
-        return key
-    steps = config.preprocess.steps if group == "preprocess" else []
-    names = [str(s if isinstance(s, str) else s.get("name", s.get("_target_"))) for s in steps]
-    for path in filter(is_import_path, [*config.defaults[group], *names]):
-        if rest.startswith(f"{path}."):
-            rest = short_name(path) + rest.removeprefix(path)
-    part, dot, tail = rest.partition(".")
-    if group != "preprocess":
-        if part in config[group]:
-            return f"{group}.{rest}"
-        if part not in choices(group):
-            valid = dict.fromkeys([*config[group], *choices(group)])
-            raise UserError(f"Unknown key '{key}'. {suggestion(part, valid)}")
-        raise UserError(f"{key} has no effect unless it is chosen: add '{group}=[{part}]'.")
-    if part == "steps":
-        return key
-    names = [*map(short_name, names)]
-    if part not in names:
-        raise UserError(f"{key}: there is no step '{part}'. {suggestion(part, ['steps', *names])}")
-    if names.count(part) > 1:
-        raise UserError(f"{key}: '{part}' runs twice. Go by position: preprocess.steps.0.{tail}.")
-    return f"preprocess.steps.{names.index(part)}{dot}{tail}"
-
-
-def _check_effect(configs: list[Config], typed: Layer) -> list[Config]:
-    used = {key.split(".")[0] for key in typed.values}
-    used |= {group for group, choice in typed.choices.items() if choice not in ([], None, "none")}
+    This is only a warning if the settings are of `trainer` or `optim`, or if another config in
+    the grid has a network. Otherwise it is a UserError.
+    """
+    used_groups = {key.split(".")[0] for key in override_layer.values}
+    for group, choice in override_layer.choices.items():
+        if choice not in ([], None, "none"):
+            used_groups.add(group)
     if any(config.is_uncalibrated for config in configs):
-        used.discard("pretrain")  # there a classical model trains on the other people too
-    idle = [group for group in NETWORK_GROUPS if group in used]
-    fixed = [c for c in configs if not (c.sweep and _varies_model(c.sweep))]
-    classical = dict.fromkeys(c.defaults["model"] for c in fixed if not c.has_network)
-    if idle and classical:
-        names, groups = ", ".join(classical), " and ".join(idle)
+        # With no calibration trials, `pretrain` tells a classical model whom to train on.
+        used_groups.discard("pretrain")
+    network_groups = [group for group in NETWORK_GROUPS if group in used_groups]
+    classical_models = dict.fromkeys(
+        config.defaults["model"]
+        for config in configs
+        if not config.has_network and not _varies_model(config.sweep)
+    )
+    if not network_groups or not classical_models:
+        return
+    names, groups = ", ".join(classical_models), " and ".join(network_groups)
+    if len(classical_models) == 1:
         message = f"{names} is not a network, so the {groups} settings do not apply to it."
-        if len(classical) > 1:
-            message = f"{names} are not networks, so the {groups} settings do not apply to them."
-        if set(idle) - {"trainer", "optim"} and not any(c.has_network for c in configs):
-            raise UserError(message)
-        log.warning(message)
-    return configs
+    else:
+        message = f"{names} are not networks, so the {groups} settings do not apply to them."
+    is_harmless = set(network_groups) <= {"trainer", "optim"}
+    if not is_harmless and not any(config.has_network for config in configs):
+        raise UserError(f"{message} Remove those settings, or choose a network.")
+    log.warning(message)
 
 
-def _varies_model(sweep: Sweep) -> bool:
-    keys = [*sweep.space, *(key for row in sweep.rows.values() for key in row)]
+def _varies_model(sweep: Sweep | None) -> bool:
+    """Return whether there is a sweep that tries other models or other ensemble members."""
+    if sweep is None:
+        return False
+    keys = set(sweep.space).union(*sweep.rows.values())
     return "model" in keys or "model.members" in keys
 
 
-def _escape(value: Any) -> Any:
-    """Resolved text must not be read as an interpolation a second time."""
+def _escape_references(value: Any) -> Any:
+    """Escape `${` in all text, so that a resolved value is not read as a reference again."""
     if isinstance(value, dict):
-        return {key: _escape(item) for key, item in value.items()}
+        return {key: _escape_references(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_escape(item) for item in value]
+        return [_escape_references(item) for item in value]
     return value.replace("${", "\\${") if isinstance(value, str) else value

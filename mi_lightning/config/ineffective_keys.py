@@ -1,31 +1,65 @@
-"""Notes the keys that were set, but that other settings leave without effect."""
+"""This module finds keys that a user has set, but that other settings leave without effect.
+
+Such a key is not an error, so each one gets a note before training starts.
+"""
 
 from collections.abc import Iterator
 from operator import attrgetter
+from typing import NamedTuple
 
 from mi_lightning.config.presets import preset
 from mi_lightning.config.schema import ACROSS_SUBJECTS, Config
 
 
+class _IneffectiveKey(NamedTuple):
+    """A key that would not do what the user expects, if it were set.
+
+    Attributes:
+        key: The dotted key.
+        explanation: The rest of the note, which starts with the key.
+        depends_on: The keys that cause this. There is no note if a search varies one of them.
+    """
+
+    key: str
+    explanation: str
+    depends_on: tuple[str, ...] = ()
+
+
 def ineffective_key_notes(config: Config) -> list[str]:
-    searched = set(config.sweep.space) if config.sweep else set()
-    # A stored config spells out every key, so there a value counts if it is not the usual one.
-    usual = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
-    usual |= {"trainer.sync_batchnorm": False, "protocol.val_fraction": 0, "protocol.seed": 0}
-    usual["protocol.val_by"] = "trial"
-    given = config.given | searched | {k for k, v in usual.items() if attrgetter(k)(config) != v}
-    return _calibration_notes(config) + [
-        f"{key} {effect}."
-        for key, effect, *causes in _idle(config)
-        if key in given and not searched.intersection(causes)
-    ]
+    """Return a note for each key that is set in `config` but will not have its usual effect."""
+    searched_keys = set(config.sweep.space) if config.sweep else set()
+    set_keys = config.given | searched_keys | _keys_with_unusual_values(config)
+    notes = _calibration_notes(config)
+    for key, explanation, depends_on in _ineffective_keys(config):
+        if key in set_keys and searched_keys.isdisjoint(depends_on):
+            notes.append(f"{key} {explanation}.")
+    return notes
+
+
+def _keys_with_unusual_values(config: Config) -> set[str]:
+    """Return the keys, among some that are often without effect, that differ from their default.
+
+    A stored config lists every key, so only a changed value shows that someone has set one.
+    """
+    defaults = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
+    defaults |= {
+        "trainer.sync_batchnorm": False,
+        "protocol.val_fraction": 0,
+        "protocol.seed": 0,
+        "protocol.val_by": "trial",
+    }
+    return {key for key, default in defaults.items() if attrgetter(key)(config) != default}
 
 
 def _calibration_notes(config: Config) -> list[str]:
+    """Return a note if `protocol.calibration_trials` has no effect or changes `pretrain`."""
     if config.protocol.calibration_trials is None:
         return []
     if config.protocol.name in ACROSS_SUBJECTS:
-        return ["protocol.calibration_trials=0 has no effect: the tested person never trains here."]
+        return [
+            "protocol.calibration_trials=0 has no effect, because this protocol never trains on "
+            "the tested person."
+        ]
     if config.pretrain and not config.has_network and not config.is_uncalibrated:
         return [
             "A classical model cannot be fine-tuned. It trains on the other people only with "
@@ -39,79 +73,170 @@ def _calibration_notes(config: Config) -> list[str]:
     return []
 
 
-def _idle(config: Config) -> Iterator[tuple[str, ...]]:
-    """Each key, what becomes of it, and the keys that make it so."""
-    optim, protocol, sweep = config.optim, config.protocol, config.sweep
-    is_drawn = protocol.name in ("subject_kfold", "subject_split")
-    is_drawn |= getattr(protocol, "split", "") == "stratified"
-    is_drawn |= protocol.name == "l2so" and bool(protocol.n_splits)
-    if not (is_drawn or protocol.val_fraction or sweep):
-        yield "protocol.seed", "has no effect, since these splits draw nothing at random"
-    if protocol.name not in ("cross_session", "within_session", "final"):
-        yield "protocol.val_by", "has no effect where several subjects train: whole ones validate"
-    elif not (protocol.val_fraction or sweep):
-        yield "protocol.val_by", "has no effect without protocol.val_fraction or a search"
+def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield every key that would be without effect in `config`, whether or not it is set."""
+    yield from _protocol_keys(config)
     if config.earliest_tmin is not None and config.data.tmin < config.earliest_tmin:
-        earliest = f"{config.earliest_tmin:g}"
-        yield "data.tmin", f"is below earliest_tmin={earliest}, so the decoder may read the cue"
-    if sweep and sweep.sampler == "grid":
-        yield "sweep.seed", "has no effect with sweep.sampler=grid"
+        yield _IneffectiveKey(
+            "data.tmin",
+            f"is below earliest_tmin={config.earliest_tmin:g}, so the decoder may read the cue",
+        )
+    if config.sweep and config.sweep.sampler == "grid":
+        yield _IneffectiveKey("sweep.seed", "has no effect with sweep.sampler=grid")
     if not config.has_network:
-        yield "layers", "has no effect on a classical model"
-        yield "compile", "has no effect on a classical model"
-        for key in sweep.space if sweep else ():
-            if key.startswith(("optim.", "trainer.")):
-                yield key, "has no effect on a classical model, so it is not tuned", "model"
-        if config.launcher.name == "local":
-            yield "launcher.gpus", "has no effect: a classical model runs on the CPU"
-        if protocol.val_fraction and not sweep and not config.model.get("sharpness"):
-            yield "protocol.val_fraction", "only withholds trials: this model chooses no epoch"
+        yield from _classical_model_keys(config)
         return
     if config.compile and config.layers != "auto":
-        yield "layers", "has no effect on compiled steps, which use only torch's own operations"
-    if optim.optimizer:
-        yield "optim.betas", "has no effect with optim.optimizer, which takes its own arguments"
-    for key in ("schedule", "period", "min_lr") if optim.scheduler else ():
-        yield f"optim.{key}", "has no effect with optim.scheduler"
-    yield "trainer.num_nodes", "has no effect: torchrun says how many nodes there are"
-    yield "trainer.use_distributed_sampler", "has no effect: the ranks always share each batch"
-    yield "trainer.enable_checkpointing", "has no effect: a fit always saves its progress"
+        yield _IneffectiveKey(
+            "layers", "has no effect on compiled steps, which use only torch's own operations"
+        )
+    yield from _optimizer_keys(config)
+    yield from _trainer_keys(config)
+    yield from _schedule_keys(config)
+    yield from _epoch_selection_keys(config)
+    if config.trainer.sync_batchnorm and config.trainer.devices == 1:
+        yield _IneffectiveKey("trainer.sync_batchnorm", "has no effect on one device")
+
+
+def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the `protocol` keys that the chosen kind of split does not use."""
+    protocol = config.protocol
+    has_random_folds = (
+        protocol.name in ("subject_kfold", "subject_split")
+        or (protocol.name == "within_session" and protocol.split == "stratified")
+        or (protocol.name == "l2so" and bool(protocol.n_splits))
+    )
+    has_validation = bool(protocol.val_fraction or config.sweep)
+    if not has_random_folds and not has_validation:
+        yield _IneffectiveKey(
+            "protocol.seed", "has no effect, since these splits draw nothing at random"
+        )
+    if protocol.name in ACROSS_SUBJECTS:
+        yield _IneffectiveKey(
+            "protocol.val_by", "has no effect, because this protocol validates on whole subjects"
+        )
+    elif not has_validation:
+        yield _IneffectiveKey(
+            "protocol.val_by", "has no effect without protocol.val_fraction or a search"
+        )
+
+
+def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the keys that only a network uses, for a config that has no network."""
+    yield _IneffectiveKey("layers", "has no effect on a classical model")
+    yield _IneffectiveKey("compile", "has no effect on a classical model")
+    if config.sweep:
+        for key in config.sweep.space:
+            if key.startswith(("optim.", "trainer.")):
+                yield _IneffectiveKey(
+                    key, "has no effect on a classical model, so it is not tuned", ("model",)
+                )
+    if config.launcher.name == "local":
+        yield _IneffectiveKey("launcher.gpus", "has no effect: a classical model runs on the CPU")
+    if config.protocol.val_fraction and not config.sweep and not config.model.get("sharpness"):
+        yield _IneffectiveKey(
+            "protocol.val_fraction",
+            "only takes trials away from training, because a classical model does not use "
+            "validation trials",
+        )
+
+
+def _optimizer_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the `optim` keys that a user's own optimiser or scheduler replaces."""
+    if config.optim.optimizer:
+        yield _IneffectiveKey(
+            "optim.betas", "has no effect with optim.optimizer, which takes its own arguments"
+        )
+    if config.optim.scheduler:
+        for key in ("optim.schedule", "optim.period", "optim.min_lr"):
+            yield _IneffectiveKey(key, "has no effect with optim.scheduler")
+
+
+def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the arguments of Lightning's Trainer that we overrule, or that spoil the scores."""
+    yield _IneffectiveKey(
+        "trainer.num_nodes", "has no effect, because torchrun sets the number of nodes"
+    )
+    yield _IneffectiveKey(
+        "trainer.use_distributed_sampler",
+        "has no effect, because each batch is always divided among the devices",
+    )
+    yield _IneffectiveKey(
+        "trainer.enable_checkpointing", "has no effect, because a fit always saves its progress"
+    )
     strategy = getattr(config.trainer, "strategy", None)
     if config.trainer.devices == 1:
-        yield "trainer.strategy", "has no effect on one device"
+        yield _IneffectiveKey("trainer.strategy", "has no effect on one device")
     elif isinstance(strategy, dict) and "timeout" in strategy:
-        cure = "Set MI_LIGHTNING_RANK_MINUTES in the environment"
-        yield (
+        yield _IneffectiveKey(
             "trainer.strategy",
-            f"cannot set the timeout, since the ranks have already met. {cure}",
+            "cannot set the timeout, because the processes connect before Lightning starts. "
+            "Set MI_LIGHTNING_RANK_MINUTES in the environment instead",
         )
     if getattr(config.trainer, "fast_dev_run", False):
-        yield "trainer.fast_dev_run", "trains on a few batches only, so the scores say nothing"
-    under = f"has no effect with optim.schedule={optim.schedule}", "optim.schedule"
+        yield _IneffectiveKey(
+            "trainer.fast_dev_run", "trains on only a few batches, so the scores mean nothing"
+        )
+
+
+def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the `optim` keys that the chosen learning-rate schedule does not use."""
+    optim = config.optim
+    explanation = f"has no effect with optim.schedule={optim.schedule}"
     if optim.schedule in ("constant", "cosine") and not optim.scheduler:
-        yield "optim.period", *under
-    if optim.schedule == "constant" and not hasattr(config.pretrain, "epochs"):
-        yield "optim.min_lr", *under
-    blend = "optim.snapshots" if optim.snapshots else "optim.average" if optim.average else None
-    if blend:
-        yield "optim.select", f"has no effect with {blend}, which keeps no single epoch", blend
-    elif optim.select != "last" and not protocol.val_fraction:
-        yield "optim.select", "has no effect without protocol.val_fraction: the last epoch is kept"
-    chooses = protocol.val_fraction and optim.select != "last" and not blend
-    may_be_stopped = any(getattr(config.trainer, key, None) for key in ("callbacks", "max_time"))
-    if not (chooses or may_be_stopped):
-        effect = "has no effect, since validation chooses no epoch and nothing stops a fit early"
-        yield "optim.min_epochs", effect, "optim.select", "optim.average", "optim.snapshots"
-    elif (optim.min_epochs or 0) > config.trainer.max_epochs:
-        effect = "is above trainer.max_epochs, so the last epoch is kept"
-        yield "optim.min_epochs", effect, "optim.min_epochs", "trainer.max_epochs"
-    if chooses and (getattr(config.trainer, "min_epochs", None) or 0) > (optim.min_epochs or 0):
-        effect = "only delays a stop. To keep no earlier epoch either, set optim.min_epochs"
-        yield "trainer.min_epochs", effect, "optim.min_epochs"
+        yield _IneffectiveKey("optim.period", explanation, ("optim.schedule",))
+    runs_pretraining = hasattr(config.pretrain, "epochs")
+    if optim.schedule == "constant" and not runs_pretraining:
+        yield _IneffectiveKey("optim.min_lr", explanation, ("optim.schedule",))
+
+
+def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
+    """Yield the keys of early stopping and of the best epoch that have nothing to act on."""
+    optim, trainer = config.optim, config.trainer
+    averaging_key = None
+    if optim.snapshots:
+        averaging_key = "optim.snapshots"
+    elif optim.average:
+        averaging_key = "optim.average"
+
+    if averaging_key:
+        yield _IneffectiveKey(
+            "optim.select",
+            f"has no effect with {averaging_key}, which keeps no single epoch",
+            (averaging_key,),
+        )
+    elif optim.select != "last" and not config.protocol.val_fraction:
+        yield _IneffectiveKey(
+            "optim.select", "has no effect without protocol.val_fraction: the last epoch is kept"
+        )
+
+    keeps_best_epoch = config.protocol.val_fraction and optim.select != "last" and not averaging_key
+    may_stop_early = any(getattr(trainer, key, None) for key in ("callbacks", "max_time"))
+    min_epochs = optim.min_epochs or 0
+    if not keeps_best_epoch and not may_stop_early:
+        yield _IneffectiveKey(
+            "optim.min_epochs",
+            "has no effect, since validation chooses no epoch and nothing stops a fit early",
+            ("optim.select", "optim.average", "optim.snapshots"),
+        )
+    elif min_epochs > trainer.max_epochs:
+        yield _IneffectiveKey(
+            "optim.min_epochs",
+            "is above trainer.max_epochs, so the last epoch is kept",
+            ("optim.min_epochs", "trainer.max_epochs"),
+        )
+    if keeps_best_epoch and (getattr(trainer, "min_epochs", None) or 0) > min_epochs:
+        yield _IneffectiveKey(
+            "trainer.min_epochs",
+            "only delays early stopping, so an earlier epoch may still be kept as the best. To "
+            "prevent that, set optim.min_epochs",
+            ("optim.min_epochs",),
+        )
     if not optim.patience:
-        effect = "has no effect without optim.patience"
-        if chooses or optim.schedule == "plateau":
-            effect = "stops nothing without optim.patience; it only says what counts as a gain"
-        yield "optim.min_delta", effect, "optim.patience"
-    if config.trainer.sync_batchnorm and config.trainer.devices == 1:
-        yield "trainer.sync_batchnorm", "has no effect on one device"
+        explanation = "has no effect without optim.patience"
+        if keeps_best_epoch or optim.schedule == "plateau":
+            explanation = (
+                "does not stop training without optim.patience. It only sets how large a change "
+                "counts as an improvement"
+            )
+        yield _IneffectiveKey("optim.min_delta", explanation, ("optim.patience",))

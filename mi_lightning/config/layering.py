@@ -1,4 +1,7 @@
-"""One source of settings, be it a file or the command line, sorted into choices and values."""
+"""This module turns one source of settings, a file or the command line, into a `Layer`.
+
+`compose.py` then lays several layers over each other.
+"""
 
 import logging
 from dataclasses import dataclass, field
@@ -10,24 +13,38 @@ from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, suggestion
 
 log = logging.getLogger(__name__)
+
+# These groups take several choices at once.
 LIST_GROUPS = ("objective", "augment", "preprocess")
-# Mappings that are one value: a later one replaces an earlier one instead of merging with it.
-_WHOLE: tuple[str, ...] = (
+# These groups can be switched off with the choice `none`. Messages suggest the choice given here.
+OPTIONAL_GROUPS = {"pretrain": "others", "adapt": "causal"}
+# Each of these mappings is one value: a later layer replaces it, and does not merge with it.
+_UNMERGED_KEYS = (
     "data.events",
     "sweep.space",
     "sweep.rows",
     "launcher.sbatch",
     "paper",
     "chosen_by",
+    "optim.optimizer",
+    "optim.scheduler",
+    "pretrain.data",
 )
-_WHOLE += ("optim.optimizer", "optim.scheduler", "pretrain.data")
-_NAMED_GROUPS = ("model", "protocol", "launcher", "pretrain", "adapt")
+# In these groups, setting `name` also makes the choice of that name.
+_GROUPS_CHOSEN_BY_NAME = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 
 @dataclass
 class Layer:
+    """The settings from one file, one recipe or the command line.
+
+    Attributes:
+        choices: The choice in each group, such as `{"model": "eegnet"}`.
+        values: The values by dotted key, such as `{"model.dropout": 0.4}`.
+    """
+
     choices: dict[str, Any] = field(default_factory=dict)
-    values: dict[str, Any] = field(default_factory=dict)  # by dotted key
+    values: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_resolved(self) -> bool:
@@ -36,60 +53,72 @@ class Layer:
 
 
 def is_yaml(text: str) -> bool:
+    """Return whether `text` ends like the name of a YAML file."""
     return text.lower().endswith((".yaml", ".yml"))
 
 
 def read_layer(path: Path) -> Layer:
+    """Read the YAML file at `path` as a layer, and warn if it is empty."""
     settings = read_yaml(path)
     if not settings:
         log.warning(f"{path} holds no settings.")
-    if (
-        path.name == "best.yaml" and settings.get("format_version") == 1
-    ):  # it does not say so itself
+    # A best.yaml of format 1 does not record that a search chose its settings.
+    if path.name == "best.yaml" and settings.get("format_version") == 1:
         settings["chosen_by"] = {"search": path.absolute().parent.name}
     return layer(settings)
 
 
 def recipe_layer(name: str) -> Layer:
-    return (
-        read_layer(Path(name).expanduser()) if is_yaml(name) else layer(preset("experiment", name))
-    )
+    """Read a recipe as a layer. `name` is a choice of `experiment`, or a YAML file's path."""
+    if is_yaml(name):
+        return read_layer(Path(name).expanduser())
+    return layer(preset("experiment", name))
 
 
 def layer(settings: dict[str, Any]) -> Layer:
-    """`model: cltnet` and Hydra's `defaults:` are choices; `model: {depth: 2}` is a value."""
+    """Sort settings into choices and values.
+
+    Args:
+        settings: The content of a YAML file, or parsed overrides. `model: cltnet` and the entries
+            of Hydra's `defaults:` are choices, while `model: {depth: 2}` is a value.
+    """
     settings = dict(settings)
-    result = Layer(_defaults(settings.pop("defaults", {})))
+    choices = _choices_from_defaults(settings.pop("defaults", {}))
+    values: dict[str, Any] = {}
     for key, value in settings.items():
         if key not in groups() or isinstance(value, dict):
-            result.values |= _flatten(str(key), value)
-            if key in ("objective", "augment") and key not in result.choices:
-                result.choices[key] = list(value)
-        elif (
-            key == "preprocess"
-            and isinstance(value, list)
-            and any(isinstance(v, dict) for v in value)
-        ):
-            steps = [step if isinstance(step, dict) else {"name": step} for step in value]
-            result.choices[key], result.values["preprocess.steps"] = "none", steps
+            values |= _flatten(str(key), value)
+            if key in ("objective", "augment") and key not in choices:
+                choices[key] = list(value)
+        elif key == "preprocess" and _is_list_of_steps(value):
+            choices[key] = "none"
+            values["preprocess.steps"] = [
+                step if isinstance(step, dict) else {"name": step} for step in value
+            ]
         else:
-            result.choices[key] = value
-    if "model._target_" in result.values:
-        result.values["model.name"] = result.values.pop("model._target_")
-    for group in _NAMED_GROUPS:
-        if f"{group}.name" in result.values:
-            result.choices.setdefault(group, result.values[f"{group}.name"])
-    return result
+            choices[key] = value
+    if "model._target_" in values:
+        values["model.name"] = values.pop("model._target_")
+    for group in _GROUPS_CHOSEN_BY_NAME:
+        if f"{group}.name" in values:
+            choices.setdefault(group, values[f"{group}.name"])
+    return Layer(choices, values)
 
 
-def _defaults(defaults: Any) -> dict[str, Any]:
+def _is_list_of_steps(value: Any) -> bool:
+    """Return whether `value` writes steps out with their arguments, and does not only name them."""
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value)
+
+
+def _choices_from_defaults(defaults: Any) -> dict[str, Any]:
+    """Return each group's choice from a `defaults:` entry, which is a mapping or a Hydra list."""
     entries = defaults if isinstance(defaults, list) else [defaults]
     choices = {}
     for entry in entries:
         if entry == "_self_":
             continue
         if not isinstance(entry, dict):
-            raise UserError(f"Each entry of 'defaults' is 'group: choice', not '{entry}'.")
+            raise UserError(f"Each entry of 'defaults' must be 'group: choice', not '{entry}'.")
         for key, choice in entry.items():
             group = str(key).removeprefix("override").strip(" /")
             if group not in groups():
@@ -99,13 +128,16 @@ def _defaults(defaults: Any) -> dict[str, Any]:
 
 
 def _flatten(key: str, value: Any) -> dict[str, Any]:
-    if (
+    """Return the values nested under `key` by dotted key, but keep some mappings whole."""
+    is_single_value = (
         not isinstance(value, dict)
-        or key in _WHOLE
-        or key.startswith("trainer.")
-        or (key.startswith("model.") and not value)
-    ):
+        or key in _UNMERGED_KEYS
+        or key.startswith("trainer.")  # Such a mapping describes one object, such as a logger.
+        or (key.startswith("model.") and not value)  # An empty mapping would otherwise vanish.
+    )
+    if is_single_value:
         return {key: value}
-    return {
-        k: v for name, item in value.items() for k, v in _flatten(f"{key}.{name}", item).items()
-    }
+    flat: dict[str, Any] = {}
+    for name, item in value.items():
+        flat |= _flatten(f"{key}.{name}", item)
+    return flat

@@ -1,4 +1,8 @@
-"""Describes a class as it is in memory, which may no longer be what its file says."""
+"""This module computes a digest of a class or function as it is in memory.
+
+That can differ from its source file, for example after the file was edited while a notebook was
+open. `user_code.py` combines both digests, so that a fit is never reused for changed code.
+"""
 
 import hashlib
 import io
@@ -10,86 +14,101 @@ from collections.abc import Callable, Iterator, Mapping
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-_PLAIN = (type(None), type(Ellipsis), bool, int, float, complex, str)
-# No result depends on what these hold.
-_STATELESS = (type(threading.Lock()), type(threading.RLock()), io.IOBase, weakref.ref)
+# The `repr` of these types describes a value completely.
+_SCALAR_TYPES = (type(None), type(Ellipsis), bool, int, float, complex, str)
+# No result depends on what objects of these types hold.
+_STATELESS_TYPES = (type(threading.Lock()), type(threading.RLock()), io.IOBase, weakref.ref)
+_PICKLE_PROTOCOL = 4
 
 
-class LoadedCode:
-    """Digests objects together with the functions, classes and global values that they use.
-
-    It raises if it meets an object whose state it cannot see.
+class LoadedCodeHasher:
+    """Compute digests of objects, with the functions, classes and global values that they use.
 
     Args:
-        is_users: Says whether a module, by its name, is the user's. Others count by name alone.
+        is_user_module: Says whether the module of a given name is the user's. Classes and
+            functions from other modules count only by their names.
+
+    Attributes:
+        user_modules: The names of the user's modules that the digests have covered so far.
+        mentioned_names: The names that the user's code has mentioned so far.
     """
 
-    def __init__(self, is_users: Callable[[str], bool]) -> None:
-        self.is_users = is_users
-        self.modules: set[str] = set()  # the user's modules that were met
-        self.names: set[str] = set()  # that the user's code mentions, so far
-        self._digests: dict[int, str] = {}
-        self._kept: list[Any] = []  # so that no object's id is used twice
+    def __init__(self, is_user_module: Callable[[str], bool]) -> None:
+        self.is_user_module = is_user_module
+        self.user_modules: set[str] = set()
+        self.mentioned_names: set[str] = set()
+        self._digests_by_id: dict[int, str] = {}
+        # Python reuses the id of a freed object, so every object with a digest is kept alive.
+        self._kept_alive: list[Any] = []
 
     def digest(self, value: Any) -> str:
-        """The same for the same code and values, in any process and from any folder."""
-        if type(value) in _PLAIN:
+        """Return a digest of `value` that is the same in any process and from any folder.
+
+        Raises:
+            Exception: Of any type, if `value` uses an object whose state cannot be read.
+        """
+        if type(value) in _SCALAR_TYPES:
             return repr(value)
         if isinstance(value, bytes | bytearray):
             return hashlib.sha256(value).hexdigest()
-        if id(value) not in self._digests:
-            self._kept.append(value)
-            self._digests[id(value)] = "an object that contains itself"
-            parts = [type(value).__name__, *self._parts(value)]
-            self._digests[id(value)] = hashlib.sha256(repr(parts).encode()).hexdigest()
-        return self._digests[id(value)]
+        if id(value) not in self._digests_by_id:
+            self._kept_alive.append(value)
+            # This placeholder ends the recursion if the object refers to itself.
+            self._digests_by_id[id(value)] = "an object that contains itself"
+            parts = [type(value).__name__, *self._digests_of_parts(value)]
+            self._digests_by_id[id(value)] = hashlib.sha256(repr(parts).encode()).hexdigest()
+        return self._digests_by_id[id(value)]
 
-    def used_attributes(self, modules: list[ModuleType]) -> dict[str, str]:
-        """Digests of the values in `modules` whose names the code mentions, however indirectly."""
-        found: dict[str, str] = {}
-        n_names = -1
-        while n_names < len(self.names):
-            n_names = len(self.names)
+    def digest_used_attributes(self, modules: list[ModuleType]) -> dict[str, str]:
+        """Return a digest of each attribute of `modules` whose name the user's code mentions.
+
+        Such an attribute may mention further names, so this repeats until no new name appears.
+
+        Returns:
+            The digests by `module.attribute`, in alphabetical order.
+        """
+        digests: dict[str, str] = {}
+        n_names_before = -1
+        while n_names_before < len(self.mentioned_names):
+            n_names_before = len(self.mentioned_names)
             for module in modules:
-                for name in sorted(self.names & vars(module).keys()):
-                    found[f"{module.__name__}.{name}"] = self.digest(vars(module)[name])
-        return dict(sorted(found.items()))
+                for name in sorted(self.mentioned_names & vars(module).keys()):
+                    digests[f"{module.__name__}.{name}"] = self.digest(vars(module)[name])
+        return dict(sorted(digests.items()))
 
-    def _parts(self, value: Any) -> list[str]:
+    def _digests_of_parts(self, value: Any) -> list[str]:
+        """Return the digests or names that together identify `value`."""
         if type(value) in (set, frozenset):
-            # A set's order differs between processes. An enum lists its members in a fixed one.
-            for kind in sorted({type(item) for item in value}, key=repr):
-                self.digest(kind)
+            # A set's order differs between processes, and digests depend on the order of visits.
+            # So the items' types are visited first: an enum lists its members in a fixed order.
+            for item_type in sorted({type(item) for item in value}, key=repr):
+                self.digest(item_type)
             return sorted(map(self.digest, value))
         if isinstance(value, ModuleType):
-            self.modules |= {value.__name__} if self.is_users(value.__name__) else set()
+            if self.is_user_module(value.__name__):
+                self.user_modules.add(value.__name__)
             return [value.__name__]
         if isinstance(value, type | FunctionType):
             # A wrapper takes the `__module__` of what it wraps, but keeps its own globals.
-            home = value.__globals__ if isinstance(value, FunctionType) else {}
-            module = str(home.get("__name__", value.__module__))
-            if not self.is_users(module):
+            global_values = value.__globals__ if isinstance(value, FunctionType) else {}
+            module = str(global_values.get("__name__", value.__module__))
+            if not self.is_user_module(module):
                 # A library's decorator may wrap a function of the user's.
                 return [module, value.__name__, self.digest(vars(value).get("__wrapped__"))]
-            self.modules.add(module)
-        return [self.digest(part) for part in self._contents(value)]
+            self.user_modules.add(module)
+        return [self.digest(part) for part in self._parts(value)]
 
-    def _contents(self, value: Any) -> list[Any]:
+    def _parts(self, value: Any) -> list[Any]:
+        """Return the objects that `value` is made of, such as a list's items or a class's code."""
         if type(value) in (list, tuple):
             return list(value)
         if type(value) is dict:
             return list(value.items())
         if isinstance(value, type):
-            members = [item for item in vars(value).items() if _is_behaviour(*item)]
+            members = [item for item in vars(value).items() if _affects_behaviour(*item)]
             return [value.__name__, *value.__bases__, *members]
         if isinstance(value, FunctionType):
-            names = {name for name in _names_in(value.__code__) if not name.startswith("__")}
-            self.names |= names
-            used = [
-                (name, value.__globals__[name]) for name in sorted(names & value.__globals__.keys())
-            ]
-            enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
-            return [value.__code__, value.__defaults__, value.__kwdefaults__, *enclosed, *used]
+            return self._function_parts(value)
         if isinstance(value, CodeType):
             return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
         if isinstance(value, staticmethod | classmethod):
@@ -97,45 +116,66 @@ class LoadedCode:
         if isinstance(value, property):
             return [value.fget, value.fset]
         if isinstance(value, MethodType | BuiltinFunctionType):
-            # As after `from random import random`, whose generator starts anew in each process.
+            # `from random import random` gives a method of a generator whose state differs in
+            # each process, so that state is left out.
             owner = None if _is_global_generator(value.__self__) else value.__self__
             return [value.__name__, getattr(value, "__func__", None), owner]
-        return [type(value), *_state_of(value)]
+        return [type(value), *_instance_state(value)]
+
+    def _function_parts(self, function: FunctionType) -> list[Any]:
+        """Return a function's code and defaults, and the outer values that it uses."""
+        names = {name for name in _names_in(function.__code__) if not name.startswith("__")}
+        self.mentioned_names |= names
+        global_names = sorted(names & function.__globals__.keys())
+        used_globals = [(name, function.__globals__[name]) for name in global_names]
+        closure = [cell.cell_contents for cell in function.__closure__ or ()]
+        defaults = [function.__defaults__, function.__kwdefaults__]
+        return [function.__code__, *defaults, *closure, *used_globals]
 
 
-def _state_of(instance: Any) -> list[Any]:
-    """What pickling would save. It is walked instead, so that functions count by their code."""
-    kind = type(instance)
-    if isinstance(instance, _STATELESS):
+def _instance_state(instance: Any) -> list[Any]:
+    """Return the objects that pickling `instance` would save.
+
+    It is not really pickled, because pickle records a function by its name and not by its code.
+    """
+    if isinstance(instance, _STATELESS_TYPES):
         return []
-    if kind.__module__.startswith("torch") and hasattr(instance, "tolist"):
+    is_tensor = type(instance).__module__.startswith("torch") and hasattr(instance, "tolist")
+    if is_tensor:
         values = instance.detach().cpu().double().numpy()
         return [str(instance.dtype), values.shape, values.tobytes()]
-    wrapped = getattr(instance, "__wrapped__", None)  # as by functools.cache
+    wrapped = getattr(instance, "__wrapped__", None)  # `functools.cache` sets this, for example.
     try:
-        reduced = instance.__reduce_ex__(4)
+        reduced = instance.__reduce_ex__(_PICKLE_PROTOCOL)
     except Exception:
         return [wrapped, dict(instance) if isinstance(instance, Mapping) else vars(instance)]
-    if isinstance(reduced, str):  # it goes by its name
+    if isinstance(reduced, str):  # Pickle would save only the object's global name.
         return [wrapped, reduced]
     return [wrapped, *(list(part) if isinstance(part, Iterator) else part for part in reduced)]
 
 
 def _is_global_generator(owner: Any) -> bool:
+    """Return whether `owner` is the global random generator of Python or of NumPy."""
+    functions: list[Any] = [random.random]
     numpy_random = sys.modules.get("numpy.random")
-    draws: list[Any] = [random.random, *([numpy_random.rand] if numpy_random else [])]
-    return any(owner is draw.__self__ for draw in draws)
+    if numpy_random:
+        functions.append(numpy_random.rand)
+    return any(owner is function.__self__ for function in functions)
 
 
-def _is_behaviour(name: str, member: Any) -> bool:
-    """Python keeps records in a class, under names such as `__module__`, and adds to them."""
+def _affects_behaviour(name: str, member: Any) -> bool:
+    """Return whether a class's member is code or data, and not Python's own bookkeeping.
+
+    Python keeps records in a class, under names such as `__module__`, and adds to them over time.
+    """
     return isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
 
 
 def _names_in(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that `code` and its nested functions may use."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
-        elif isinstance(constant, str) and constant.isidentifier():  # as `getattr` may be given
-            yield constant
+        elif isinstance(constant, str) and constant.isidentifier():
+            yield constant  # The code may pass this text to `getattr`.

@@ -1,4 +1,4 @@
-"""The keys of MOABB's data sets."""
+"""This module defines the `data` keys of the public data sets that are read through MOABB."""
 
 from difflib import get_close_matches
 from typing import Any, Literal, Self
@@ -8,25 +8,36 @@ from pydantic import ConfigDict, ValidationError, model_validator
 from mi_lightning.config.section import Name
 from mi_lightning.config.selection import AbsolutePath, Selection
 
+# An unknown key that is at least this similar to one of ours is taken for a misspelling.
+_MISSPELLING_SIMILARITY = 0.75
+
 
 class Moabb(Selection):
-    """Any other key is an argument of the set's constructor, checked once MOABB is imported."""
+    """A public data set that MOABB downloads and reads.
+
+    Any other key under `data` goes to the set's constructor, and is checked once MOABB is imported.
+    """
 
     model_config = ConfigDict(extra="allow")
 
     source: Literal["moabb"]
+    """The kind of source. `data=moabb` sets it, and so do presets such as `data=bci2a`."""
     name: Name
-    path: AbsolutePath | None = None  # the MNE data folder
+    """The name of the data set's class in MOABB, such as `BNCI2014_001`."""
+    path: AbsolutePath | None = None
+    """The MNE data folder, which holds the downloaded files. Null is `MNE_DATA` if that is set,
+    and otherwise `~/mne_data`."""
 
     @property
     def arguments(self) -> dict[str, Any]:
+        """The further keys, which go to the data set's constructor."""
         return dict(self.model_extra or {})
 
     @model_validator(mode="after")
-    def _none_of_ours_misspelt(self) -> Self:
-        """That much can be said without the seconds that the import takes."""
+    def _refuse_misspelt_keys(self) -> Self:
+        """Report a misspelling of one of our own keys, without the slow import of MOABB."""
         for key, value in self.arguments.items():
-            if get_close_matches(key, type(self).model_fields, cutoff=0.75):
+            if get_close_matches(key, type(self).model_fields, cutoff=_MISSPELLING_SIMILARITY):
                 raise ValidationError.from_exception_data(
                     "data", [{"type": "extra_forbidden", "loc": (key,), "input": value}]
                 )

@@ -1,4 +1,7 @@
-"""The `model` group: a network, a classical model, a user's own estimator, or an ensemble."""
+"""This module resolves the `model` group, and tells which kind of model a config has.
+
+A model is a network, a classical model, a user's own estimator, or an ensemble of those.
+"""
 
 from typing import Annotated, Any
 
@@ -13,60 +16,88 @@ from mi_lightning.config.registry import (
     NETWORKS,
     TARGET,
     Registry,
-    import_home,
+    import_module_of,
     split_path,
 )
 from mi_lightning.config.section import Count, Section, Weight, validate
 from mi_lightning.errors import UserError, suggestion
 
-Model = dict[str, Any]  # `name`, and that model's arguments
+# A model's settings: its `name`, and the arguments of its constructor.
+Model = dict[str, Any]
 
 
 class EnsembleConfig(Section):
+    """The keys of `model=ensemble`, which averages the probabilities of several models."""
+
     members: Annotated[
         list[Any],
         Field(min_length=1, max_length=100),
-        BeforeValidator(lambda m: [m] if isinstance(m, str) else m),
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
     ]
+    """The models to combine. Each is a choice of `model`, or a mapping of its `name` and its
+    arguments."""
     repeats: Annotated[Count, Field(le=100)]
+    """How many times each member is trained, each time from another seed."""
     sharpness: Weight
+    """How strongly better members are favoured: the weights are a softmax of `sharpness` times
+    validation accuracy. 0 gives equal weights, and needs no validation trials."""
 
 
 def resolve_model(values: Model, at: str = "model") -> Model:
-    """From a choice's name to that of its class, with the choice's values. Nothing is imported."""
-    values = _named(values, at)
+    """Replace the name of a choice by the name of its class, and add the choice's values.
+
+    For example, `eegnet_pool8` becomes `eegnet` with `pool` set to 8. Nothing is imported.
+
+    Args:
+        values: A model's `name` or `_target_`, and any of its arguments.
+        at: The model's dotted key, for error messages.
+    """
+    values = _with_name_key(values, at)
     if not is_import_path(str(values["name"])):
-        chosen = _named(preset("model", str(values["name"])), at)
-        values = chosen | values | {"name": chosen["name"]}
-    if values["name"] != "ensemble":
-        return values
-    ensemble = validate(EnsembleConfig, {k: v for k, v in values.items() if k != "name"}, at)
-    parts = [
+        preset_values = _preset_for(values, at)
+        values = preset_values | values | {"name": preset_values["name"]}
+    if values["name"] == "ensemble":
+        return _resolve_ensemble(values, at)
+    return values
+
+
+def _resolve_ensemble(values: Model, at: str) -> Model:
+    """Check an ensemble's own keys, and resolve each of its members."""
+    arguments = {key: value for key, value in values.items() if key != "name"}
+    ensemble = validate(EnsembleConfig, arguments, at)
+    models = [
         member if isinstance(member, dict) else {"name": member} for member in ensemble.members
     ]
-    if any(
-        _named(preset("model", str(_named(p, at)["name"])), at)["name"] == "ensemble" for p in parts
-    ):
-        raise UserError("An ensemble cannot be a member of an ensemble.")
-    resolved = [resolve_model(part, f"{at}.members") for part in parts]
+    for model in models:
+        if _preset_for(_with_name_key(model, at), at)["name"] == "ensemble":
+            raise UserError("An ensemble cannot be a member of an ensemble.")
+    resolved = [resolve_model(model, f"{at}.members") for model in models]
     return {"name": "ensemble", **ensemble.model_dump(), "members": resolved}
 
 
-def _named(values: Model, at: str) -> Model:
-    if not values.keys() & {"name", TARGET}:
-        raise UserError(f"{at} needs a name: a choice of model, or a class's import path.")
-    return {"name": values.get(TARGET)} | {k: v for k, v in values.items() if k != TARGET}
+def _preset_for(values: Model, at: str) -> Model:
+    """Return the values of the choice that a model's `name` stands for."""
+    return _with_name_key(preset("model", str(values["name"])), at)
+
+
+def _with_name_key(values: Model, at: str) -> Model:
+    """Return a model's settings with its class under `name`, even if it was under `_target_`."""
+    if "name" not in values and TARGET not in values:
+        raise UserError(f"{at} needs a name. Give a choice of model, or a class's import path.")
+    others = {key: value for key, value in values.items() if key != TARGET}
+    return {"name": values.get(TARGET)} | others
 
 
 def members(model: Model) -> list[Model]:
-    """Every model that has to be fitted."""
+    """Return every model that has to be trained: an ensemble's repeated members, or `model`."""
     return model["members"] * model["repeats"] if model["name"] == "ensemble" else [model]
 
 
 def registry_of(model: Model) -> Registry:
-    """Which kind of model this is. Nothing is imported.
+    """Return the registry for a model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
 
-    An import path is a network unless `with_kind` has marked it, which a stored config keeps.
+    Nothing is imported. So an import path counts as a network unless `with_kind` has marked it as
+    an estimator. A stored config keeps that mark.
     """
     if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
         return ESTIMATORS
@@ -74,11 +105,15 @@ def registry_of(model: Model) -> Registry:
 
 
 def is_network(model: Model) -> bool:
+    """Return whether a single model is a neural network. Nothing is imported."""
     return registry_of(model) is NETWORKS
 
 
 def with_kind(model: Model) -> Model:
-    """Import a resolved model's own classes and functions, and mark those that give estimators."""
+    """Return a resolved model with each user's estimator marked as one, under the key `_kind_`.
+
+    This imports the classes and functions that the model names by an import path.
+    """
     if model["name"] == "ensemble":
         return model | {"members": [with_kind(member) for member in model["members"]]}
     unmarked = {key: value for key, value in model.items() if key != KIND}
@@ -88,31 +123,36 @@ def with_kind(model: Model) -> Model:
 
 
 def _gives_estimator(path: str) -> bool:
-    """True for an estimator's class or a function, and False for a torch module's class."""
-    home, name = split_path(path)
-    module = import_home(path)
-    found = getattr(module, name, None)
-    if not isinstance(found, type) and (hasattr(found, "fit") or hasattr(found, "forward")):
+    """Return True if `path` names an estimator's class or a function, and False for a network.
+
+    Raises:
+        UserError: If it names anything else, such as a model that is already built.
+    """
+    module_name, name = split_path(path)
+    module = import_module_of(path)
+    target = getattr(module, name, None)
+    if not isinstance(target, type) and (hasattr(target, "fit") or hasattr(target, "forward")):
         raise UserError(
             f"{path} is already built, but each fold needs a new model. Name its class, or a "
             "function that returns the estimator."
         )
-    if not _can_be_model(found):
-        others = [key for key, value in vars(module).items() if _can_be_model(value)]
+    if not _can_be_model(target):
+        candidates = [key for key, value in vars(module).items() if _can_be_model(value)]
         raise UserError(
-            f"{home} has no torch module class '{name}', and no estimator class or function of "
-            f"that name. {suggestion(name, others)}"
+            f"{module_name} has no torch module class '{name}', and no estimator class or "
+            f"function of that name. {suggestion(name, candidates)}"
         )
-    return not _is_torch_class(found)
+    return not _is_torch_class(target)
 
 
 def _can_be_model(value: object) -> bool:
+    """Return whether `value` is a torch module's class, a class with `fit`, or a function."""
     if isinstance(value, type):
         return _is_torch_class(value) or hasattr(value, "fit")
     return callable(value)
 
 
 def _is_torch_class(value: object) -> bool:
-    """Told by the names of its bases, so that torch need not be imported."""
+    """Return whether `value` is a subclass of `torch.nn.Module`, without importing torch."""
     bases = value.__mro__ if isinstance(value, type) else ()
     return any(base.__module__ == "torch.nn.modules.module" for base in bases)

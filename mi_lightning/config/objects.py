@@ -1,4 +1,7 @@
-"""Objects that a config gives as Hydra users do: `{_target_: my.Probe, every: 2}`."""
+"""This module builds objects that a config gives in Hydra's way: `{_target_: my.Probe, every: 2}`.
+
+Callbacks, loggers, optimisers and schedulers are given like this.
+"""
 
 from typing import Any
 
@@ -6,18 +9,33 @@ from mi_lightning.config.registry import TARGET, import_class
 from mi_lightning.errors import UserError
 
 
-def instantiate(spec: Any, at: str, *first: Any) -> Any:
-    """Lists and mappings are searched for objects too. `first` goes before the keywords."""
+def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
+    """Build the object that `spec` describes, and any objects that are nested in it.
+
+    Args:
+        spec: A mapping of `_target_` and the class's arguments. A list or another mapping is
+            searched for such objects, and any other value is returned as it is.
+        at: The dotted key of `spec`, for error messages.
+        *leading_arguments: The first arguments of the outermost class, such as the parameters
+            for an optimiser.
+
+    Raises:
+        UserError: If a class cannot be imported, or its constructor fails.
+    """
     if isinstance(spec, list):
         return [instantiate(item, at) for item in spec]
     if not isinstance(spec, dict):
         return spec
-    arguments = {k: instantiate(v, at) for k, v in spec.items() if k not in (TARGET, "_partial_")}
+    arguments = {
+        key: instantiate(value, at)
+        for key, value in spec.items()
+        if key not in (TARGET, "_partial_")
+    }
     if TARGET not in spec:
         return arguments
     cls = import_class(str(spec[TARGET]))
     try:
-        return cls(*first, *arguments.pop("_args_", ()), **arguments)
+        return cls(*leading_arguments, *arguments.pop("_args_", ()), **arguments)
     except Exception as error:
         raise UserError(
             f"{at}: cannot build {spec[TARGET]}: {type(error).__name__}: {error}"
@@ -25,14 +43,24 @@ def instantiate(spec: Any, at: str, *first: Any) -> Any:
 
 
 def as_object_list(objects: Any) -> list[Any]:
-    """Hydra users write callbacks as one, as a list, or as a mapping by name. Built or not."""
+    """Return callbacks or loggers as a list without None, however the config gives them.
+
+    Args:
+        objects: One object, a list of objects, or a mapping of them by name, as Hydra allows. An
+            object may be built already, or still be a mapping with `_target_`.
+    """
     if isinstance(objects, dict) and TARGET not in objects:
         objects = list(objects.values())
-    return [o for o in (objects if isinstance(objects, list) else [objects]) if o is not None]
+    elif not isinstance(objects, list):
+        objects = [objects]
+    return [item for item in objects if item is not None]
 
 
 def import_paths_in(value: Any) -> list[str]:
-    """The import path of every object that `value` names, however deep it lies."""
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else []
-    own = [str(value[TARGET])] if isinstance(value, dict) and TARGET in value else []
-    return own + [target for item in items for target in import_paths_in(item)]
+    """Return the `_target_` of every object in `value`, at any depth of lists and mappings."""
+    if isinstance(value, list):
+        return [path for item in value for path in import_paths_in(item)]
+    if not isinstance(value, dict):
+        return []
+    own_path = [str(value[TARGET])] if TARGET in value else []
+    return own_path + import_paths_in(list(value.values()))

@@ -1,40 +1,53 @@
-"""Command-line overrides, in Hydra's grammar."""
+"""This module parses command-line overrides, such as `optim.lr=0.01`, in Hydra's grammar."""
 
 import json
 import re
 import shlex
 from collections.abc import Sequence
-from itertools import product
+from itertools import islice, product
 from math import prod
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Transformer
+from hydra.core.override_parser.types import Override, Transformer, ValueType
 from hydra.errors import HydraException
 
 from mi_lightning.errors import UserError
 
-MAX_GRID = 10_000
-MAX_LENGTH = 20_000
-# Paths, patterns and names are taken as typed: Hydra would want brackets and spaces quoted.
+MAX_GRID = 10_000  # The largest number of combinations in a grid.
+MAX_OVERRIDE_CHARACTERS = 20_000
+# Paths, patterns and names are taken as typed. Hydra would want their brackets and spaces quoted.
 _TEXT_KEY = re.compile(r"(.*\.)?(path|pattern|uri|storage|experiment|label_column)|run_dir|name")
-_FOREIGN = re.compile(r"[^\x00-\x7f]")
-_ESCAPED = re.compile(r"_u([0-9a-f]{6})_")
+_NON_ASCII = re.compile(r"[^\x00-\x7f]")
+_ESCAPED_NON_ASCII = re.compile(r"_u([0-9a-f]{6})_")
 
 
 def parse(overrides: Sequence[str]) -> dict[str, Any]:
-    """Dotted keys and their values."""
-    options = dict(_options(text, grid=False) for text in overrides)
-    return {key: values[0] for key, values in options.items()}
+    """Return the value of each override by its dotted key. A repeated key keeps its last value.
+
+    Raises:
+        UserError: If an override cannot be read, or has several values as in a grid.
+    """
+    values_by_key = dict(_parse_override(text, allow_several=False) for text in overrides)
+    return {key: values[0] for key, values in values_by_key.items()}
 
 
 def as_override_text(value: Any) -> str:
-    """A value as it would be typed in an override."""
+    """Return a plain value as it would be typed in an override, such as `[a,b]` or `null`."""
     return json.dumps(value, ensure_ascii=False, separators=(",", ":")).replace('"', "")
 
 
 def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
-    """The value of the one key that a command takes, or None."""
+    """Return the value of the only key that a command takes, or None if it is not given.
+
+    Args:
+        overrides: The overrides that the command was given.
+        key: The dotted key that it takes.
+        command: The command's name, for the error message.
+
+    Raises:
+        UserError: If any other key is given.
+    """
     settings = parse(overrides)
     value = settings.pop(key, None)
     if settings:
@@ -43,58 +56,84 @@ def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
 
 
 def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]]]:
-    """Every combination of `a,b` values, each with the keys that vary."""
-    options = dict(_options(text, grid=True) for text in overrides)
-    if prod(len(values) for values in options.values()) > MAX_GRID:
-        raise UserError(f"That grid is over the limit of {MAX_GRID:,} runs.")
-    varied = [key for key, values in options.items() if len(values) > 1]
-    return [(dict(zip(options, row, strict=True)), varied) for row in product(*options.values())]
+    """Return every combination of the overrides' values, for `-m`.
+
+    Args:
+        overrides: Each may have several values, as `a,b` or as `range(start,stop)`.
+
+    Returns:
+        For each combination, its values by dotted key, and the keys that vary in the grid.
+    """
+    values_by_key = dict(_parse_override(text, allow_several=True) for text in overrides)
+    if prod(len(values) for values in values_by_key.values()) > MAX_GRID:
+        raise UserError(f"That grid is over the limit of {MAX_GRID:,} runs. Give fewer values.")
+    varied_keys = [key for key, values in values_by_key.items() if len(values) > 1]
+    return [
+        (dict(zip(values_by_key, combination, strict=True)), varied_keys)
+        for combination in product(*values_by_key.values())
+    ]
 
 
-def _options(text: str, grid: bool) -> tuple[str, list[Any]]:
-    key, equals, value = text.partition("=")
-    if key.startswith("~"):
+def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
+    """Return one override's key and its values. There is one value unless `allow_several`."""
+    key, equals_sign, value = text.partition("=")
+    if key.startswith("~"):  # This is Hydra's way to remove a key.
         return key[1:], [None]
     key = key.lstrip("+").strip()
-    if not equals or not key:
+    if not equals_sign or not key:
         raise UserError(f"'{text}' is not an override. Write key=value, with no space around '='.")
-    if len(text) > MAX_LENGTH:
-        raise UserError(f"{key} is over the limit of {MAX_LENGTH:,} characters.")
+    if len(text) > MAX_OVERRIDE_CHARACTERS:
+        raise UserError(
+            f"The override of {key} is over the limit of {MAX_OVERRIDE_CHARACTERS:,} characters."
+        )
     if _TEXT_KEY.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
-        return key, list(value.split(",")) if grid and key != "data.pattern" else [value]
+        # A comma in `data.pattern` belongs to the pattern.
+        if allow_several and key != "data.pattern":
+            return key, list(value.split(","))
+        return key, [value]
+    override = _parse_with_hydra(value, text)
+    if not override.is_sweep_override():
+        return key, [_as_python_value(override.value())]
+    if not allow_several:
+        items = "a,b" if "(" in value else value
+        as_list = shlex.quote(f"{key}=[{items}]")
+        raise UserError(
+            f"'{text}' has several values. Add -m to train or sweep, for a run of each. If the key "
+            f"takes a list, write {as_list}."
+        )
+    return key, _grid_values(override, text)
+
+
+def _parse_with_hydra(value: str, text: str) -> Override:
+    """Parse an override's value with Hydra. `text` is the whole override, for the message."""
+    # Hydra's lexer knows only ASCII. So other letters are escaped, and restored after parsing.
+    ascii_value = _NON_ASCII.sub(lambda letter: f"_u{ord(letter[0]):06x}_", value)
     try:
-        # Hydra's lexer knows only ASCII, so other letters cross it in disguise.
-        ascii_value = _FOREIGN.sub(lambda letter: f"_u{ord(letter[0]):06x}_", value)
-        override = OverridesParser.create().parse_override(f"key={ascii_value}")
+        return OverridesParser.create().parse_override(f"key={ascii_value}")
     except (HydraException, RecursionError):
         raise UserError(
             f"Cannot read '{text[:200]}'. Write a list as 'key=[a,b]' and a mapping as "
             "'key={a:1,b:2}', and put text with other punctuation in double quotes."
         ) from None
-    if not override.is_sweep_override():
-        return key, [_plain(override.value())]
-    if not grid:
-        as_list = shlex.quote(f"{key}=[{'a,b' if '(' in value else value}]")
+
+
+def _grid_values(override: Override, text: str) -> list[Any]:
+    """Return the values of an `a,b` or `range(...)` override, up to one more than MAX_GRID."""
+    if not override.is_discrete_sweep() or override.value_type == ValueType.GLOB_CHOICE_SWEEP:
         raise UserError(
-            f"'{text}' has several values. Add -m to train or sweep, for a run of each. If the key "
-            f"takes a list, write {as_list}."
+            f"Cannot make a grid from '{text}'. Write the values as a,b,c or range(start,stop)."
         )
-    return key, _swept(override, text)
+    values = islice(override.sweep_iterator(Transformer.identity), MAX_GRID + 1)
+    return [_as_python_value(value) for value in values]
 
 
-def _swept(override: Override, text: str) -> list[Any]:
-    if not override.is_discrete_sweep() or override.value_type.name == "GLOB_CHOICE_SWEEP":  # type: ignore[union-attr]
-        raise UserError(f"'{text}': a grid takes a,b,c or range(start,stop).")
-    values = zip(override.sweep_iterator(Transformer.identity), range(MAX_GRID + 1), strict=False)
-    return [_plain(value) for value, _ in values]
-
-
-def _plain(value: Any) -> Any:
+def _as_python_value(value: Any) -> Any:
+    """Convert a value that Hydra has parsed to plain Python, and restore its non-ASCII letters."""
     if isinstance(value, dict):
-        return {_plain(key): _plain(item) for key, item in value.items()}
+        return {_as_python_value(key): _as_python_value(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_plain(item) for item in value]
-    value = getattr(value, "text", value)  # a quoted string
+        return [_as_python_value(item) for item in value]
+    value = getattr(value, "text", value)  # Hydra wraps a quoted string in an object.
     if isinstance(value, str):
-        return _ESCAPED.sub(lambda code: chr(int(code[1], 16)), value)
+        return _ESCAPED_NON_ASCII.sub(lambda code: chr(int(code[1], 16)), value)
     return value

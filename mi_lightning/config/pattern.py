@@ -1,20 +1,38 @@
-"""`data.pattern`: a glob with {fields}, or a regular expression with named groups."""
+"""This module compiles `data.pattern`, which chooses files and reads names from their paths.
+
+A pattern is a glob with fields, such as `{subject}/{session}/*.edf`, or a regular expression with
+named groups.
+"""
 
 import re
 
 from mi_lightning.errors import UserError, suggestion
 
+# What a pattern can read from a path.
 FIELDS = ("subject", "session", "run", "label")
-_REGEX = re.compile(r"\(\?|\\[dw.]|\(.*\|.*\)|^\^|\$$")
-_TOKEN = re.compile(r"\{[^{}]*\}|\[[^\]]+\]|\*\*/?|.")
-_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "\\": "/"}
+_FIELD_ALIASES = {"class": "label", "sub": "subject", "ses": "session"}
+# A pattern that has any of this syntax is a regular expression, and not a glob.
+_REGEX_SYNTAX = re.compile(r"\(\?|\\[dw.]|\(.*\|.*\)|^\^|\$$")
+# One part of a glob: text in braces, a set in brackets, a double star, or any one character.
+_GLOB_TOKEN = re.compile(r"\{[^{}]*\}|\[[^\]]+\]|\*\*/?|.")
+_REGEX_FOR_WILDCARD = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]", "\\": "/"}
 
 
 def compile_pattern(pattern: str) -> re.Pattern[str]:
-    """To be searched for in a file's path. A glob may leave out upper folders and the extension."""
-    text = pattern if _REGEX.search(pattern) else _from_glob(pattern)
+    """Return a regular expression to search for in a file's path, in any letter case.
+
+    Args:
+        pattern: A glob or a regular expression. A glob may leave out the upper folders and the
+            file's extension.
+
+    Raises:
+        UserError: If the pattern is invalid, or has a field that is not in `FIELDS`.
+    """
+    regex = pattern if _REGEX_SYNTAX.search(pattern) else _glob_to_regex(pattern)
+    # Other languages write a named group without Python's P.
+    regex = re.sub(r"\(\?<(?=\w)", "(?P<", regex)
     try:
-        compiled = re.compile(re.sub(r"\(\?<(?=\w)", "(?P<", text), re.IGNORECASE)
+        compiled = re.compile(regex, re.IGNORECASE)
     except (re.error, RecursionError, OverflowError) as error:
         raise UserError(f"'{pattern[:200]}' is not a valid pattern: {error}.") from None
     for field in compiled.groupindex:
@@ -23,22 +41,35 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
     return compiled
 
 
-def _from_glob(glob: str) -> str:
-    tokens = _TOKEN.findall(re.sub(r"\*{3,}", "**", glob.removeprefix("./")))
-    parts, seen = [], set()
-    for token, following in zip(tokens, [*tokens[1:], ""], strict=False):
+def _glob_to_regex(glob: str) -> str:
+    """Translate a glob into a regular expression, with a named group for each field."""
+    tokens = _GLOB_TOKEN.findall(re.sub(r"\*{3,}", "**", glob.removeprefix("./")))
+    parts, seen_fields = [], set()
+    for token, next_token in zip(tokens, [*tokens[1:], ""], strict=False):
         if token.startswith("{") and "," in token:
-            parts.append(f"(?:{'|'.join(map(re.escape, token[1:-1].split(',')))})")
+            alternatives = map(re.escape, token[1:-1].split(","))
+            parts.append(f"(?:{'|'.join(alternatives)})")
         elif token.startswith("{") and len(token) > 1:
             field = token[1:-1].partition(":")[0].strip().lower()
-            field = {"class": "label", "sub": "subject", "ses": "session"}.get(field, field)
-            # Just before a wildcard, nothing marks a field's end but the end of its word.
-            value = r"(?:[^\W\d_]+|\d+)" if field == "label" else r"[^\W_]+"
-            value = value if following == "*" else "[^/]+?"
-            parts.append(f"(?P={field})" if field in seen else f"(?P<{field}>{value})")
-            seen.add(field)
+            field = _FIELD_ALIASES.get(field, field)
+            if field in seen_fields:  # A repeated field must match the same text again.
+                parts.append(f"(?P={field})")
+            else:
+                parts.append(f"(?P<{field}>{_field_regex(field, next_token)})")
+            seen_fields.add(field)
         elif token.startswith("[") and len(token) > 1:
             parts.append(token.replace("[!", "[^"))
         else:
-            parts.append(_WILDCARDS.get(token, re.escape(token)))
-    return rf"(?:^|/){''.join(parts)}(?:\.\w+(?:\.gz)?)?$"
+            parts.append(_REGEX_FOR_WILDCARD.get(token, re.escape(token)))
+    optional_extension = r"(?:\.\w+(?:\.gz)?)?"
+    return f"(?:^|/){''.join(parts)}{optional_extension}$"
+
+
+def _field_regex(field: str, next_token: str) -> str:
+    """Return the regular expression for a field's value, given the token that follows it."""
+    if next_token != "*":
+        return "[^/]+?"
+    # Just before a wildcard, only the end of a word can mark the end of the field.
+    if field == "label":
+        return r"(?:[^\W\d_]+|\d+)"  # Letters or digits, so that `left01` gives `left`.
+    return r"[^\W_]+"

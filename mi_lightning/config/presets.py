@@ -1,4 +1,8 @@
-"""Each group's choices: the built-in classes, our files in `conf/`, and the user's own `conf/`."""
+"""This module finds the choices of each config group, and reads their values.
+
+A choice is a built-in class, a file in our `conf/` folder, or a file in a `conf/` folder in the
+user's working folder. The values that a choice brings are its preset.
+"""
 
 import logging
 from pathlib import Path
@@ -10,78 +14,136 @@ from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError, suggestion
 
 log = logging.getLogger(__name__)
+
 _PACKAGE = Path(__file__).parent.parent
-# A wheel has both folders inside the package, and a checkout beside it.
+# A wheel has `conf/` and `sweeps/` inside the package, while a checkout has them next to it.
 _ROOT = _PACKAGE if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent
 CONF = _ROOT / "conf"
 SWEEPS = _ROOT / "sweeps"
 STARTER = _PACKAGE / "starter.pt"
-_MOST_EXTENDS = 8
+_MAX_EXTENDS_DEPTH = 8
+_MAX_DESCRIPTION_BYTES = 400
+
+# Where a choice is defined: in a YAML file, or by a built-in class.
+ChoiceSource = Path | catalog.ClassSource
 
 
 def groups() -> list[str]:
-    return sorted({path.name for path in CONF.iterdir() if path.is_dir()} | {*catalog.KINDS})
+    """Return the names of the config groups, such as "data" and "model", in alphabetical order."""
+    folders = {path.name for path in CONF.iterdir() if path.is_dir()}
+    return sorted(folders.union(catalog.KINDS_BY_GROUP))
 
 
-def shipped(group: str) -> dict[str, Path | catalog.Entry]:
+def shipped(group: str) -> dict[str, ChoiceSource]:
+    """Return the built-in choices of a group by name, each with its file or class.
+
+    Raises:
+        UserError: If there is no such group.
+    """
     if group not in groups():
         raise UserError(f"Unknown group '{group}'. {suggestion(group, groups())}")
-    return {**catalog.in_group(group), **_files(CONF / group)}
+    return {**catalog.builtins_in_group(group), **_yaml_files(CONF / group)}
 
 
-def choices(group: str) -> dict[str, Path | catalog.Entry]:
-    """A user's file adds a choice, but never replaces one: a name means the same everywhere."""
-    return dict(sorted((_files(Path("conf", group)) | shipped(group)).items()))
+def choices(group: str) -> dict[str, ChoiceSource]:
+    """Return the built-in and the user's choices of a group, by name in alphabetical order.
+
+    A user's file never replaces a built-in choice, so that a name means the same everywhere.
+    """
+    return dict(sorted((_yaml_files(Path("conf", group)) | shipped(group)).items()))
 
 
-def note_if_hidden(group: str, name: str) -> None:
-    own, ours = _files(Path("conf", group)).get(name), shipped(group).get(name)
-    if own and ours and not (isinstance(ours, Path) and ours.read_bytes() == own.read_bytes()):
-        log.warning(f"{own} is not used, since {group}={name} is built in. Give it another name.")
+def warn_if_shadowed(group: str, name: str) -> None:
+    """Warn if the user's file for the choice `name` in `group` is hidden by a built-in choice."""
+    user_file, builtin = _yaml_files(Path("conf", group)).get(name), shipped(group).get(name)
+    if not user_file or not builtin:
+        return
+    # In a checkout, the working folder's `conf/` is our own.
+    is_identical = isinstance(builtin, Path) and builtin.read_bytes() == user_file.read_bytes()
+    if not is_identical:
+        log.warning(
+            f"{user_file} is not used, since {group}={name} is built in. Give it another name."
+        )
 
 
-def _files(folder: Path) -> dict[str, Path]:
-    return {p.stem: p for p in folder.glob("[!.]*") if p.suffix.lower() in (".yaml", ".yml")}
+def _yaml_files(folder: Path) -> dict[str, Path]:
+    """Return the YAML files in `folder`, by their names without the suffix. Skip hidden files."""
+    return {
+        path.stem: path for path in folder.glob("[!.]*") if path.suffix.lower() in (".yaml", ".yml")
+    }
+
+
+def shipped_sweeps() -> dict[str, Path]:
+    """Return the built-in sweep files, by their names without the suffix."""
+    return {file.stem: file for file in sorted(SWEEPS.glob("*.yaml"))}
 
 
 def sweep_file(name: str) -> Path:
-    """The user's file; failing that, the shipped one, with or without its folder and suffix."""
+    """Return the user's sweep file at the path `name`, or else the built-in one of that name.
+
+    A built-in sweep may be named as `cltnet`, `cltnet.yaml` or `sweeps/cltnet.yaml`.
+
+    Raises:
+        UserError: If there is neither.
+    """
     path = Path(name).expanduser()
     if path.is_file():
         return path
-    shipped = {file.stem: file for file in sorted(SWEEPS.glob("*.yaml"))}
-    if path.stem not in shipped or str(path.parent) not in (".", "sweeps"):
-        raise UserError(f"There is no sweep file {name}. {suggestion(path.stem, shipped)}")
-    return shipped[path.stem]
+    builtin_files = shipped_sweeps()
+    if path.stem not in builtin_files or str(path.parent) not in (".", "sweeps"):
+        raise UserError(f"There is no sweep file {name}. {suggestion(path.stem, builtin_files)}")
+    return builtin_files[path.stem]
 
 
-def description(choice: Path | catalog.Entry) -> str:
-    """The first line of a class's docstring, or of a file if that is a comment."""
-    if isinstance(choice, catalog.Entry):
+def description(choice: ChoiceSource) -> str:
+    """Return the line that `mi-lightning list` shows for a choice.
+
+    It is the first line of a class's docstring, or the first line of a file if that is a comment.
+    """
+    if isinstance(choice, catalog.ClassSource):
         return choice.description
     with choice.open("rb") as file:
-        line = decode_lines(file.read(400))[0].strip()
+        line = decode_lines(file.read(_MAX_DESCRIPTION_BYTES))[0].strip()
     return line.removeprefix("#").strip() if line.startswith("#") else ""
 
 
 def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
-    """A choice's values, laid over those of the choice that it `extends`."""
-    found = choices(group).get(name)
-    if isinstance(found, Path):
-        values = read_yaml(found)
-        if (parent := values.pop("extends", None)) is None:
-            return values
-        if depth > _MOST_EXTENDS:
-            raise UserError(f"{found} extends itself.")
-        return _extended(group, str(parent), depth) | values
-    if not found and not (group in catalog.KINDS and catalog.is_import_path(name)):
-        own = " For class Mine in my.py, write my.Mine." * (group in catalog.KINDS)
-        raise UserError(f"Unknown {group} '{name}'. {suggestion(name, choices(group))}{own}")
+    """Return the values of a choice, laid over those of the choice that it `extends`.
+
+    Args:
+        group: The config group, such as "model".
+        name: A choice in that group, or a class's import path if the group has classes.
+        depth: How many `extends` have led here, so that a circle can be detected.
+
+    Raises:
+        UserError: If there is no such choice, or if it extends itself.
+    """
+    source = choices(group).get(name)
+    if isinstance(source, Path):
+        return _read_preset_file(group, source, depth)
+    has_classes = group in catalog.KINDS_BY_GROUP
+    if source is None and not (has_classes and catalog.is_import_path(name)):
+        message = f"Unknown {group} '{name}'. {suggestion(name, choices(group))}"
+        if has_classes:
+            message += " For your own class Mine in my.py, write my.Mine."
+        raise UserError(message)
     if group in ("objective", "augment"):
-        return {} if found else {"_target_": name}
-    return {"name": name} if group == "model" else {"steps": [{"name": name}]}
+        return {} if source else {"_target_": name}
+    if group == "model":
+        return {"name": name}
+    return {"steps": [{"name": name}]}
 
 
-def _extended(group: str, parent: str, depth: int) -> dict[str, Any]:
-    values = preset(group, parent, depth + 1)
-    return {"_target_": parent} | values if group in ("objective", "augment") else values
+def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
+    """Return the values in a choice's file, laid over those of the choice that it `extends`."""
+    values = read_yaml(file)
+    parent = values.pop("extends", None)
+    if parent is None:
+        return values
+    if depth > _MAX_EXTENDS_DEPTH:
+        raise UserError(f"{file} extends itself. Check its 'extends' line.")
+    inherited = preset(group, str(parent), depth + 1)
+    if group in ("objective", "augment"):
+        # The entry will have the file's name, so it must say which class it stands for.
+        inherited = {"_target_": str(parent)} | inherited
+    return inherited | values

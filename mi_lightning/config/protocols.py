@@ -1,4 +1,7 @@
-"""How trials are split into folds."""
+"""This module defines the `protocol` keys, which say how trials are split into folds.
+
+The splitting itself is done in `mi_lightning.data.protocols`.
+"""
 
 from typing import Annotated, Literal, Self
 
@@ -16,80 +19,132 @@ from mi_lightning.config.section import (
 )
 
 MAX_FOLDS = 20_000
-Splits = Annotated[Count, Field(le=MAX_FOLDS)]
+SplitCount = Annotated[Count, Field(le=MAX_FOLDS)]
 
 
 class Split(Section):
-    # A share of the non-test trials; of all trials in a protocol whose test_fraction is set.
+    """The keys that every protocol has."""
+
     val_fraction: Rate = 0.0
-    val_by: Literal["trial", "run"] = "trial"  # what validates whole, where one subject trains
-    calibration_trials: NonNegativeInt | None = (
-        None  # the most of the tested person's trials that train
-    )
-    seed: Seed = 0  # apart from `seeds`, so that every seed and model meets the same folds
+    """The share of the non-test trials that is set aside for validation, as whole subjects if
+    several train. Where `test_fraction` is set, it is a share of all trials."""
+    val_by: Literal["trial", "run"] = "trial"
+    """What is set aside for validation when one subject trains: single trials, or the subject's
+    latest runs or sessions."""
+    calibration_trials: NonNegativeInt | None = None
+    """Use only this many of the tested person's first training trials; null uses all of them. 0
+    tests the starting point from `pretrain` as it is."""
+    seed: Seed = 0
+    """The seed of the random splits. It is separate from `seeds`, so that every seed and model is
+    tested on the same folds."""
 
     @model_validator(mode="after")
-    def _leaves_training_trials(self) -> Self:
+    def _check_training_trials_remain(self) -> Self:
+        """Refuse validation and test shares that leave no trials to train on."""
         if self.val_fraction + (getattr(self, "test_fraction", None) or 0) >= 1:
-            raise ValueError("val_fraction and test_fraction must add up to less than 1")
+            raise ValueError(
+                "val_fraction and test_fraction must add up to less than 1, so that some trials "
+                "are left for training."
+            )
         return self
 
 
 class BySession(Split):
+    """The keys of the protocols that can limit training and testing to certain sessions."""
+
     train_sessions: DistinctList[Name] | None = None
+    """The sessions to train on. Null is every session, except those that `cross_session` tests."""
     test_sessions: DistinctList[Name] | None = None
+    """The sessions to test on; across subjects, null is all of them. For `cross_session`, null is
+    the official test sessions, or else those that `train_sessions` leaves, or else the last one."""
 
 
 class CrossSession(BySession):
+    """For each subject, train on some sessions and test on others."""
+
     name: Literal["cross_session"]
+    """The kind of protocol. `protocol=cross_session` sets it."""
 
 
 class WithinSession(Split):
+    """Split each session, or each subject's pooled sessions, into training and test trials."""
+
     name: Literal["within_session"]
+    """The kind of protocol. `protocol=within_session` and `protocol=within_subject` set it."""
     split: Literal["stratified", "by_run", "by_block", "chronological", "official"]
-    n_splits: Splits | None
+    """What a fold tests: random trials with the classes in proportion, whole runs, blocks of
+    neighbouring runs, a later stretch of time, or the data set's official test runs."""
+    n_splits: SplitCount | None
+    """The number of folds for each session. Null is up to 5, or one for each run with `by_run`."""
     test_fraction: Fraction | None
+    """The share of the trials that each fold tests. It gives independent random splits, or one
+    chronological split; null gives k-fold cross-validation."""
     pool_sessions: bool = False
+    """Whether all sessions of a subject are split as one. The same session can then train and
+    test, so the score says nothing about a new day."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_keys_suit_split(self) -> Self:
+        """Refuse an `n_splits` or a `test_fraction` that the kind of split cannot follow."""
+        has_several_splits = self.n_splits not in (1, None)
         if self.split == "official":
-            if self.test_fraction or self.n_splits not in (1, None):
-                raise ValueError("split=official is one given split: no n_splits or test_fraction")
+            if self.test_fraction or has_several_splits:
+                raise ValueError(
+                    "split=official uses the data set's own split, so it takes no n_splits or "
+                    "test_fraction."
+                )
             return self
         if self.split in ("by_run", "by_block") and self.test_fraction:
-            whole = f"{self.split.removeprefix('by_')}s"
+            unit = self.split.removeprefix("by_")
             raise ValueError(
-                f"split={self.split} tests whole {whole}, so test_fraction must be null"
+                f"split={self.split} tests whole {unit}s, so test_fraction must be null."
             )
-        if self.split == "chronological" and self.test_fraction and self.n_splits not in (1, None):
-            raise ValueError("split=chronological takes n_splits or test_fraction, not both")
+        if self.split == "chronological" and self.test_fraction and has_several_splits:
+            raise ValueError("split=chronological takes n_splits or test_fraction, not both.")
         if self.n_splits == 1 and not self.test_fraction and self.split != "chronological":
-            raise ValueError("n_splits must be at least 2, unless test_fraction is set")
+            raise ValueError("n_splits must be at least 2, unless test_fraction is set.")
         return self
 
 
 class Loso(BySession):
+    """Leave one subject out: test each subject in turn, and train on the others."""
+
     name: Literal["loso"]
+    """The kind of protocol. `protocol=loso` sets it."""
 
 
 class L2so(BySession):
+    """Leave two subjects out: test each pair of subjects in turn, and train on the others."""
+
     name: Literal["l2so"]
-    n_splits: Splits | None
+    """The kind of protocol. `protocol=l2so` sets it."""
+    n_splits: SplitCount | None
+    """The number of pairs to test, drawn with `protocol.seed`. Null tests every pair."""
 
 
 class SubjectKFold(BySession):
+    """Divide the subjects into groups at random, and test each group in turn."""
+
     name: Literal["subject_kfold"]
-    n_splits: Annotated[Splits, Field(ge=2)]
+    """The kind of protocol. `protocol=subject_kfold` sets it."""
+    n_splits: Annotated[SplitCount, Field(ge=2)]
+    """The number of groups of subjects, which is also the number of folds."""
 
 
 class SubjectSplit(BySession):
+    """Split the subjects once, at random, into training, validation and test subjects."""
+
     name: Literal["subject_split"]
+    """The kind of protocol. `protocol=subject_split` sets it."""
     test_fraction: Fraction
+    """The share of the subjects that is tested."""
 
 
 class Final(Split):
+    """Train one decoder on all the data, for later use. There is no test score."""
+
     name: Literal["final"]
+    """The kind of protocol. `protocol=final` sets it."""
 
 
 Protocol = Annotated[

@@ -1,4 +1,7 @@
-"""Says what a recipe loses when a later choice replaces one of its groups."""
+"""This module tells the user which settings a recipe loses when a later choice replaces a group.
+
+For example, `experiment=imagery preprocess=live` discards the recipe's alignment step.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,53 +11,67 @@ from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import listing
 
 # One model's arguments mean nothing to another, and the launcher changes no result.
-_EXPECTED_TO_GO = ("model", "launcher")
+_GROUPS_WITHOUT_NOTE = ("model", "launcher")
 
 
-def recipe_losses(
-    group: str, recipes: Sequence[Layer], values: dict[str, Any], given: set[str]
+def describe_lost_settings(
+    group: str, recipes: Sequence[Layer], values: dict[str, Any], given_keys: set[str]
 ) -> list[str]:
-    """A note if the recipe had parts or keys in `group` that the resolved `values` lack.
+    """Return a note on what the recipe had in `group` that the config lacks, or an empty list.
 
     Args:
         group: A group whose choice was made after the recipe.
-        recipes: The recipe, after those that it builds on.
-        values: The resolved config.
-        given: The keys that were set after that choice, which are therefore not lost.
+        recipes: The recipe, preceded by those that it builds on.
+        values: The resolved config, as nested plain values.
+        given_keys: The keys that were set after that choice, which are therefore not lost.
     """
     choice = values["defaults"][group]
-    if group in _EXPECTED_TO_GO or choice in ([], "none"):  # to choose none is to ask for the loss
+    # A user who switches a group off expects to lose its settings.
+    if group in _GROUPS_WITHOUT_NOTE or choice in ([], "none"):
         return []
-    parts: list[str] = []
-    keys: dict[str, Any] = {}
-    for recipe in recipes:
-        if group in recipe.choices:
-            chosen = recipe.choices[group]
-            parts, keys = (chosen if isinstance(chosen, list) else [chosen]), {}
-        keys |= {k: v for k, v in recipe.values.items() if k.startswith(f"{group}.")}
-    lost = [part for part in parts if group in LIST_GROUPS and part not in (*choice, "none")]
+    recipe_choices, recipe_values = _recipe_settings(group, recipes)
     if group == "pretrain" and choice in ("decoder", "starter"):
-        keys.pop("pretrain.epochs", None)  # their pre-training is already done
-    for key, value in keys.items():
-        if key not in given and _look_up(values, key) != value:
+        recipe_values.pop("pretrain.epochs", None)  # A saved decoder is already pre-trained.
+    lost = []
+    if group in LIST_GROUPS:
+        lost += [name for name in recipe_choices if name not in (*choice, "none")]
+    for key, value in recipe_values.items():
+        if key not in given_keys and _look_up(values, key) != value:
             lost.append(f"{key}={as_override_text(value)}")
     if not lost:
         return []
-    typed = as_override_text(choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice)
-    note = f"{group}={typed} replaces the recipe's {group}, so the run does without: "
-    note += f"{listing(lost)}."
+    shown_choice = choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice
+    note = (
+        f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings, so the "
+        f"run does not use these: {listing(lost)}."
+    )
     if group == "preprocess" and "live" in choice:
         note += " To make the recipe's own filters causal, use preprocess.causal=true instead."
     return [note]
 
 
+def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], dict[str, Any]]:
+    """Return the choices, and the values by dotted key, that a chain of recipes has in `group`."""
+    choices: list[str] = []
+    values: dict[str, Any] = {}
+    for recipe in recipes:
+        if group in recipe.choices:
+            choice = recipe.choices[group]
+            choices = choice if isinstance(choice, list) else [choice]
+            values = {}
+        for key, value in recipe.values.items():
+            if key.startswith(f"{group}."):
+                values[key] = value
+    return choices, values
+
+
 def _look_up(values: Any, key: str) -> Any:
-    """The value at a dotted key, or None. A preprocessing step goes by its name."""
+    """Return the nested value at a dotted key, or None. The key may name a preprocessing step."""
     for name in key.split("."):
         if not isinstance(values, dict):
             return None
-        steps = {
+        steps_by_name = {
             step.get("name"): step for step in values.get("steps", []) if isinstance(step, dict)
         }
-        values = (steps | values).get(name)
+        values = (steps_by_name | values).get(name)
     return values

@@ -1,7 +1,8 @@
-"""Finds a model, objective, augmentation or preprocessing step, checks it and builds it.
+"""This module finds, checks and builds models, objectives, augmentations and preprocessing steps.
 
-Ours and a user's are alike: a class whose constructor's annotations and defaults are its schema.
-A user's estimator may also come from a function, whose arguments are read in the same way.
+Built-in classes and a user's own are treated alike: the annotations and defaults of a class's
+constructor are the schema of its config keys. A user's estimator may also come from a function,
+whose arguments are read in the same way.
 """
 
 import inspect
@@ -13,7 +14,7 @@ from importlib import import_module, invalidate_caches
 from math import isfinite
 from pathlib import Path
 from types import ModuleType
-from typing import Annotated, Any, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, WrapValidator, create_model
 
@@ -22,143 +23,230 @@ from mi_lightning.config.catalog import SUPPLIED, is_import_path
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, listing, suggestion
 
+# A constructor's arguments by name.
 Arguments = dict[str, Any]
+
+# The key that holds a class's import path, as in Hydra.
 TARGET = "_target_"
-KIND = "_kind_"  # no argument is likely to have this name
+# The key that marks a user's model as an estimator. No argument is likely to have this name.
+KIND = "_kind_"
+# The key that marks a step or objective which reads the test trials' unlabelled signal.
 TRANSDUCTIVE = "transductive"
-PRETRAINED = "pretrained"  # where a network's `from_pretrained` finds its weights
-LOADED = "_loaded_"  # what was read there, apart from the weights. Decoders store it.
-_FIELD = "field: "
-_NOT_PLAIN = NotImplemented
+# The key that says where a network's `from_pretrained` finds its weights.
+PRETRAINED = "pretrained"
+# The key for what `from_pretrained` has read apart from the weights. Decoders store it.
+LOADED = "_loaded_"
+
+# An argument may have any name, even one that pydantic reserves, so its field gets this prefix.
+_FIELD_PREFIX = "field: "
+# This stands for a value that a YAML file cannot hold.
+_NOT_STORABLE = NotImplemented
+# The sorting position of a class that has no `order`, which is after all built-in classes.
+_DEFAULT_ORDER = 100
 
 
 @dataclass(frozen=True)
 class Registry:
+    """The classes of one kind, such as networks, that a config can name.
+
+    In all methods, `name` is a built-in choice such as `eegnet`, or an import path such as
+    `my.Net`. `at` is the dotted key under which the arguments stand, for error messages.
+
+    Attributes:
+        kind: The kind of class, such as "network".
+        base: The import path of the class that a user's class must derive from. None allows any
+            class or function.
+        base_description: What error messages call such a class.
+        reserved_keys: Keys that mi-lightning reads itself. A user's constructor gets one only if
+            it has an argument of that name.
+        supplied: The arguments that come from the data, and not from the config.
+    """
+
     kind: str
-    base: str | None  # the import path of what a user's class must derive from, if anything
-    base_name: str  # and what a message calls that
-    extra: tuple[str, ...] = ()  # keys that are for us, unless a user's constructor names them
-    supplied: tuple[str, ...] = SUPPLIED  # arguments that come from the data, not from the config
+    base: str | None
+    base_description: str
+    reserved_keys: tuple[str, ...] = ()
+    supplied: tuple[str, ...] = SUPPLIED
 
     def __contains__(self, name: object) -> bool:
+        """Return whether `name` is a built-in class of this kind."""
         return name in catalog.builtins(self.kind)
 
     def find(self, name: str) -> Any:
+        """Import and return the class or function that `name` stands for.
+
+        Raises:
+            UserError: If it does not exist, cannot be imported or is of the wrong kind.
+        """
         if self.base is None:
             return import_callable(name)
         if is_import_path(name):
-            return import_class(name, import_class(self.base), self.base_name)
-        entry = self._entry(name)
-        return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{entry.name}")
+            return import_class(name, import_class(self.base), self.base_description)
+        class_name = self._builtin(name).name
+        return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{class_name}")
 
     def check_names(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """As much as can be said without an import."""
+        """Refuse an unknown built-in class, or an unknown argument of one, with no import.
+
+        A user's class is not checked here, because that needs its import. See `check_keys`.
+        """
         if not is_import_path(name):
-            check_keys(arguments, self._entry(name).arguments, at)
+            refuse_unknown_keys(arguments, self._builtin(name).arguments, at)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
+        """Import the class `name`, and refuse any of `arguments` that it does not take."""
         self.check_names(name, arguments, at)
-        parameters, takes_any = _parameters(self.find(name))
-        if is_import_path(name) and not takes_any:
-            valid = [key for key in parameters if key not in self.supplied]
-            check_keys(arguments, [*valid, *self.extra], at, f" for {name}")
+        signature = _constructor_signature(self.find(name))
+        if is_import_path(name) and not signature.has_kwargs:
+            valid_keys = [key for key in signature.parameters if key not in self.supplied]
+            refuse_unknown_keys(arguments, [*valid_keys, *self.reserved_keys], at, user_class=name)
 
     def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
-        """Check the arguments, and add the constructor's defaults that a config file can hold.
+        """Return the checked arguments, with the constructor's defaults that YAML can hold.
 
         A default that is inherited through `**kwargs` is not added: the subclass may change it.
+
+        Raises:
+            UserError: If an argument is unknown, missing or invalid.
         """
         self.check_keys(name, arguments, at)
         cls = self.find(name)
-        checked = validate(_schema(cls, is_import_path(name), self.supplied), arguments, at)
-        values = {key.removeprefix(_FIELD): _plain(value) for key, value in checked}
-        if TRANSDUCTIVE in self.extra and getattr(cls, TRANSDUCTIVE, False) is True:
-            values.setdefault(TRANSDUCTIVE, True)  # the key is what marks a run
-        # A path or an enum stays as it was typed.
-        return {k: v for k, v in values.items() if v is not _NOT_PLAIN} | {
-            k: v for k, v in arguments.items() if values[k] is _NOT_PLAIN
+        schema = _argument_schema(cls, is_import_path(name), self.supplied)
+        values = {
+            field.removeprefix(_FIELD_PREFIX): _as_storable(value)
+            for field, value in validate(schema, arguments, at)
         }
+        if TRANSDUCTIVE in self.reserved_keys and getattr(cls, TRANSDUCTIVE, False) is True:
+            values.setdefault(TRANSDUCTIVE, True)  # Only the config key marks a run as such.
+        completed = {key: value for key, value in values.items() if value is not _NOT_STORABLE}
+        # Validation may have made a path or an enum of a value. That value stays as it was typed.
+        for key, value in arguments.items():
+            if values[key] is _NOT_STORABLE:
+                completed[key] = value
+        return completed
 
     def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
-        """Arguments that formats 1 and 2 recorded, less those that the class was never given."""
+        """Return arguments from a file of format 1 or 2, without those the class was never given.
+
+        Those formats listed the defaults that a user's class inherits through `**kwargs`, but
+        never passed them to it.
+        """
         if not is_import_path(name):
             return arguments
         cls = self.find(name)
-        defaults = {key: _plain(_parameters(cls)[0][key].default) for key in _inherited(cls)}
-        return {k: v for k, v in arguments.items() if defaults.get(k, _NOT_PLAIN) != v}
+        parameters = _constructor_signature(cls).parameters
+        defaults = {key: _as_storable(parameters[key].default) for key in _inherited_arguments(cls)}
+        return {
+            key: value
+            for key, value in arguments.items()
+            if defaults.get(key, _NOT_STORABLE) != value
+        }
 
     def names_argument(self, name: str, argument: str) -> bool:
-        """Whether the class's constructor has this argument."""
-        return argument in _parameters(self.find(name))[0]
+        """Return whether the constructor of the class `name` has an argument called `argument`."""
+        return argument in _constructor_signature(self.find(name)).parameters
 
     def build(self, name: str, arguments: Arguments, **data: Any) -> Any:
-        """`data` describes the signal; the constructor gets the part that it names."""
+        """Return a new instance of the class `name`.
+
+        Args:
+            name: A built-in choice or an import path.
+            arguments: The class's arguments from the config.
+            **data: Facts about the data, such as `n_chans` and `sfreq`. The constructor gets only
+                those that it has an argument for.
+
+        Raises:
+            UserError: If the constructor of a user's class fails.
+        """
         cls = self.find(name)
-        parameters = _parameters(cls)[0]
+        parameters = _constructor_signature(cls).parameters
         supplied = {key: value for key, value in data.items() if key in parameters}
         if not is_import_path(name):
             return cls(**supplied, **arguments)
-        passed = {}
-        for key, value in arguments.items():
-            if key not in parameters:
-                if key not in self.extra:
-                    passed[key] = value
-            elif _plain(parameters[key].default) != value:
-                passed[key] = value
-            elif key in _inherited(cls):  # the subclass may have changed this default
-                passed[key] = parameters[key].default  # storing has turned its tuples into lists
+        passed = self._arguments_to_pass(cls, arguments)
         try:
             return cls(**supplied, **passed)
         except Exception as error:
             raise UserError(
-                f"Cannot build {name}: {type(error).__name__}: {error}. It is given those of "
-                f"{listing(data)} that it names, and its other arguments from the config."
+                f"Cannot build {name}: {type(error).__name__}: {error}. Its constructor can ask "
+                f"for {listing(data)} by name. Its other arguments come from the config."
             ) from error
 
+    def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
+        """Return the arguments for a user's class, without reserved keys and its own defaults."""
+        parameters = _constructor_signature(cls).parameters
+        passed = {}
+        for key, value in arguments.items():
+            if key not in parameters:
+                if key not in self.reserved_keys:
+                    passed[key] = value
+            elif _as_storable(parameters[key].default) != value:
+                passed[key] = value
+            elif key in _inherited_arguments(cls):
+                # The subclass may have changed this default, so it has to be passed. The original
+                # is used, because the stored value has lists in place of tuples.
+                passed[key] = parameters[key].default
+        return passed
+
     def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
-        """Ours by their `order`, and then the user's as they are listed."""
+        """Build all objectives or augmentations of a config.
+
+        Args:
+            parts: `config.objective` or `config.augment`.
+            **data: Facts about the data, as for `build`.
+
+        Returns:
+            The instances by key, in the order in which they apply: the built-in ones by their
+            class's `order`, and then the user's as they are listed.
+        """
         built = {
             key: self.build(*entry_class_and_arguments(key, values), **data)
             for key, values in parts.items()
         }
-        return dict(sorted(built.items(), key=lambda item: getattr(type(item[1]), "order", 100)))
+        keys = sorted(built, key=lambda key: getattr(type(built[key]), "order", _DEFAULT_ORDER))
+        return {key: built[key] for key in keys}
 
-    def _entry(self, name: str) -> catalog.Entry:
-        entries = catalog.builtins(self.kind)
-        if name not in entries:
-            raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, entries)}")
-        return entries[name]
+    def _builtin(self, name: str) -> catalog.ClassSource:
+        """Return the source of the built-in class `name`, or raise a UserError if it is unknown."""
+        classes = catalog.builtins(self.kind)
+        if name not in classes:
+            raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, classes)}")
+        return classes[name]
 
 
 class NetworkRegistry(Registry):
     """The registry of networks, some of which can load pretrained weights."""
 
     def loads_weights(self, name: str, arguments: Arguments) -> bool:
-        """Whether `pretrained` is set, and is meant for the class's `from_pretrained`."""
+        """Return whether `arguments` set `pretrained` for the class's `from_pretrained` method."""
         return arguments.get(PRETRAINED) is not None and self._can_load_weights(name)
 
     def _can_load_weights(self, name: str) -> bool:
-        """A constructor that names `pretrained` takes it as an ordinary argument."""
+        """Return whether `name` is a user's class whose `from_pretrained` we may call.
+
+        A constructor that has an argument `pretrained` takes that key as an ordinary argument.
+        """
         if not is_import_path(name):
             return False
-        cls = self.find(name)
-        return hasattr(cls, "from_pretrained") and PRETRAINED not in _parameters(cls)[0]
+        has_method = hasattr(self.find(name), "from_pretrained")
+        return has_method and not self.names_argument(name, PRETRAINED)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """As for any class, but one that can load weights also takes the keys for that."""
-        ours = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
-        super().check_keys(name, [key for key in arguments if key not in ours], at)
+        """Refuse unknown arguments, but allow the keys for loading weights if the class can."""
+        loading_keys = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
+        super().check_keys(name, [key for key in arguments if key not in loading_keys], at)
 
     def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
-        """As for any class, except that a pretrained network gets no defaults.
+        """Return the checked arguments with their defaults, unless the network is pretrained.
 
-        The settings that were saved with its weights take their place.
+        A pretrained network gets no defaults, because the settings that were saved with its
+        weights take their place.
         """
         if PRETRAINED not in arguments or not is_import_path(name):
             return super().complete(name, arguments, at)
         if not self._can_load_weights(name):
-            parameters, takes_any = _parameters(self.find(name))
-            if PRETRAINED in parameters or takes_any:
+            signature = _constructor_signature(self.find(name))
+            if PRETRAINED in signature.parameters or signature.has_kwargs:
                 return super().complete(name, arguments, at)
             raise UserError(
                 f"{at}.pretrained needs a class with a from_pretrained method, and {name} has "
@@ -172,50 +260,86 @@ class NetworkRegistry(Registry):
         if not isinstance(source, str) or not source:
             raise UserError(f"{at}.pretrained must be a folder, or the name of a model on a hub.")
         folder = Path(source).expanduser()
-        if folder.is_dir():  # a resumed run may have another working folder
+        if folder.is_dir():  # A resumed run may have another working folder.
             source = str(folder.absolute())
         return others | {PRETRAINED: source}
 
 
 NETWORKS = NetworkRegistry(
-    "network",
-    "torch.nn.Module",
-    "torch module class",
-    extra=("feature_layer", "chs_info"),
+    kind="network",
+    base="torch.nn.Module",
+    base_description="torch module class",
+    reserved_keys=("feature_layer", "chs_info"),
     supplied=(*SUPPLIED, "chs_info"),
 )
-CLASSICAL = Registry("classical", "mi_lightning.models.classical.method.Method", "classical model")
+CLASSICAL = Registry(
+    kind="classical",
+    base="mi_lightning.models.classical.method.Method",
+    base_description="classical model",
+)
 ESTIMATORS = Registry(
-    "estimator",
-    None,
-    "class or function",
+    kind="estimator",
+    base=None,
+    base_description="class or function",
     supplied=("n_chans", "n_times", "n_outputs", "sfreq", "ch_names", "class_names"),
 )
 OBJECTIVES = Registry(
-    "objective", "mi_lightning.Objective", "subclass of mi.Objective", (TRANSDUCTIVE,)
+    kind="objective",
+    base="mi_lightning.Objective",
+    base_description="subclass of mi.Objective",
+    reserved_keys=(TRANSDUCTIVE,),
 )
-AUGMENTATIONS = Registry("augmentation", "torch.nn.Module", "torch module class")
-STEPS = Registry("step", "mi_lightning.Step", "subclass of mi.Step", (TRANSDUCTIVE,))
+AUGMENTATIONS = Registry(
+    kind="augmentation",
+    base="torch.nn.Module",
+    base_description="torch module class",
+)
+STEPS = Registry(
+    kind="step",
+    base="mi_lightning.Step",
+    base_description="subclass of mi.Step",
+    reserved_keys=(TRANSDUCTIVE,),
+)
 
 
 def entry_class_and_arguments(key: str, values: Arguments) -> tuple[str, Arguments]:
-    """The class and the arguments of an objective or augmentation, from its place in a config."""
-    return str(values.get(TARGET, key)), {k: v for k, v in values.items() if k != TARGET}
+    """Return the class's name and the arguments of an objective or an augmentation.
+
+    Args:
+        key: Its key in `config.objective` or `config.augment`.
+        values: Its settings. The class is their `_target_` if they have one, and otherwise `key`.
+    """
+    arguments = {name: value for name, value in values.items() if name != TARGET}
+    return str(values.get(TARGET, key)), arguments
 
 
 def class_and_arguments(values: Arguments) -> tuple[str, Arguments]:
-    """Likewise for a model or a step, whose class is its `name`."""
+    """Split the settings of a model or a preprocessing step into its `name` and its arguments."""
     arguments = {key: value for key, value in values.items() if key not in ("name", KIND)}
     return str(values["name"]), arguments
 
 
 def is_trusted(name: str, trust_code: bool | str | Iterable[str]) -> bool:
-    """`trust_code` allows any class, or those that it names. Ours are always allowed."""
+    """Return whether a class that a stored file names may be imported.
+
+    Args:
+        name: A built-in choice, which is always trusted, or an import path.
+        trust_code: True to trust every class, or the import paths that are trusted.
+    """
+    if not is_import_path(name):
+        return True
     trusted = [trust_code] if isinstance(trust_code, bool | str) else list(trust_code)
-    return not is_import_path(name) or True in trusted or name in trusted
+    return True in trusted or name in trusted
 
 
 def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str) -> None:
+    """Raise a UserError unless a class that a stored file names may be imported.
+
+    Args:
+        name: A built-in choice, which is always trusted, or an import path.
+        trust_code: True to trust every class, or the import paths that are trusted.
+        holder: The start of the message, such as "This checkpoint names".
+    """
     if not is_trusted(name, trust_code):
         raise UserError(
             f"{holder} the class '{name}', and loading it would import and run that code. "
@@ -224,147 +348,210 @@ def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str
 
 
 def split_path(path: str) -> tuple[str, str]:
-    """The module of an import path, and the name within that module."""
-    home, _, name = path.rpartition(":" if ":" in path else ".")
-    return home, name
+    """Split an import path, `my.Net` or `my:Net`, into the module and the name within it."""
+    module_name, _, name = path.rpartition(":" if ":" in path else ".")
+    return module_name, name
 
 
-def import_class(path: str, base: type = object, what: str = "class") -> Any:
-    """The subclass of `base` at an import path. A message calls such a class `what`."""
-    home, name = split_path(path)
-    module = import_home(path)
+def import_class(path: str, base: type = object, description: str = "class") -> Any:
+    """Import and return the class at an import path.
 
-    def fits(value: object) -> bool:
+    Args:
+        path: An import path such as `my.Net`.
+        base: The class that it must derive from.
+        description: What the error message calls such a class.
+
+    Raises:
+        UserError: If the module cannot be imported, or has no such class.
+    """
+    module_name, name = split_path(path)
+    module = import_module_of(path)
+
+    def is_subclass(value: object) -> bool:
         return isinstance(value, type) and issubclass(value, base)
 
-    if not fits(found := getattr(module, name, None)):
-        others = [key for key, value in vars(module).items() if fits(value) and value is not base]
-        raise UserError(f"{home} has no {what} '{name}'. {suggestion(name, others)}")
-    return found
+    cls = getattr(module, name, None)
+    if not is_subclass(cls):
+        candidates = [
+            key for key, value in vars(module).items() if is_subclass(value) and value is not base
+        ]
+        raise UserError(
+            f"{module_name} has no {description} '{name}'. {suggestion(name, candidates)}"
+        )
+    return cls
 
 
 def import_callable(path: str) -> Any:
-    """The class or function at an import path."""
-    home, name = split_path(path)
-    module = import_home(path)
-    found = getattr(module, name, None)
-    if not callable(found):
-        others = [key for key, value in vars(module).items() if callable(value)]
-        raise UserError(f"{home} has no class or function '{name}'. {suggestion(name, others)}")
-    return found
+    """Import and return the class or function at an import path, or raise a UserError."""
+    module_name, name = split_path(path)
+    module = import_module_of(path)
+    target = getattr(module, name, None)
+    if not callable(target):
+        candidates = [key for key, value in vars(module).items() if callable(value)]
+        raise UserError(
+            f"{module_name} has no class or function '{name}'. {suggestion(name, candidates)}"
+        )
+    return target
 
 
-def import_home(path: str) -> ModuleType:
-    """Import the module of an import path. It may lie in the working folder."""
-    home, name = split_path(path)
-    parts = [*home.split("."), name]
-    if not all(part.isidentifier() for part in parts) or "py" in parts[1:][-2:]:
+def import_module_of(path: str) -> ModuleType:
+    """Import and return the module of an import path. It may lie in the working folder.
+
+    Raises:
+        UserError: If `path` is not an import path, or if the import fails.
+    """
+    module_name, name = split_path(path)
+    parts = [*module_name.split("."), name]
+    has_file_suffix = "py" in parts[1:][-2:]  # As in `net.py` or `net.py:Net`.
+    if has_file_suffix or not all(part.isidentifier() for part in parts):
         raise UserError(f"'{path}' is not an import path. For class Net in net.py, write net.Net.")
-    if home not in sys.modules and not home.startswith("mi_lightning."):
-        if (folder := str(Path.cwd())) not in sys.path:
-            sys.path.append(folder)  # last, so that a file here cannot replace an installed library
+    if module_name not in sys.modules and not module_name.startswith("mi_lightning."):
+        working_folder = str(Path.cwd())
+        if working_folder not in sys.path:
+            # It goes last, so that a file in it cannot replace an installed library.
+            sys.path.append(working_folder)
         invalidate_caches()
     try:
-        return import_module(home)
+        return import_module(module_name)
     except Exception as error:
         raise UserError(
-            f"Cannot import {home} for {path}: {type(error).__name__}: {error}. "
+            f"Cannot import {module_name} for {path}: {type(error).__name__}: {error}. "
             "It must be installed, or be in the working folder."
         ) from error
 
 
-def check_keys(given: Iterable[str], valid: list[str], at: str, owner: str = "") -> None:
-    for key in given:
-        if key not in valid:
-            group = catalog.in_group(at)
-            others = [name for name, entry in group.items() if key in entry.arguments]
-            goes = f"It goes with {at}={listing(others)}. " if others and not owner else ""
-            raise UserError(f"Unknown key '{at}.{key}'{owner}. {goes}{suggestion(key, valid)}")
+def refuse_unknown_keys(
+    keys: Iterable[str], valid_keys: list[str], at: str, user_class: str | None = None
+) -> None:
+    """Raise a UserError, with suggestions, for the first of `keys` that is not valid.
+
+    Args:
+        keys: The names of the arguments that were given.
+        valid_keys: The names that the class takes.
+        at: The dotted key under which they stand, such as "model".
+        user_class: The class's import path, if it is a user's. Otherwise the message also names
+            the built-in classes that do take the key.
+    """
+    for key in keys:
+        if key in valid_keys:
+            continue
+        hint = suggestion(key, valid_keys)
+        if user_class:
+            raise UserError(f"Unknown key '{at}.{key}' for {user_class}. {hint}")
+        classes = catalog.builtins_in_group(at)
+        classes_with_key = [name for name, source in classes.items() if key in source.arguments]
+        if classes_with_key:
+            hint = f"It goes with {at}={listing(classes_with_key)}. {hint}"
+        raise UserError(f"Unknown key '{at}.{key}'. {hint}")
+
+
+class _Signature(NamedTuple):
+    """The arguments of a constructor or function.
+
+    Attributes:
+        parameters: The named arguments, with their annotations and defaults.
+        has_kwargs: Whether it takes any further keyword through `**kwargs`.
+    """
+
+    parameters: dict[str, inspect.Parameter]
+    has_kwargs: bool
 
 
 @cache
-def _parameters(cls: Any) -> tuple[dict[str, inspect.Parameter], bool]:
-    """A constructor's arguments, following `**kwargs` up to its bases, and if it takes any."""
+def _constructor_signature(cls: Any) -> _Signature:
+    """Return the arguments of a class or function, with those that `**kwargs` passes to a base."""
     if not isinstance(cls, type):
-        return _signature(cls)
-    found: dict[str, inspect.Parameter] = {}
-    takes_any = False
+        return _function_signature(cls)
+    parameters: dict[str, inspect.Parameter] = {}
+    has_kwargs = False
     for base in cls.__mro__[:-1]:
-        if (init := vars(base).get("__init__")) and base.__module__ != "torch.nn.modules.module":
-            parameters, takes_any = _signature(init, is_method=True)
-            for name, parameter in parameters.items():
-                found.setdefault(name, parameter)
-            if not takes_any:
-                break
-    return found, takes_any
+        constructor = vars(base).get("__init__")
+        # The constructor of `torch.nn.Module` has `**kwargs`, but refuses every keyword.
+        if not constructor or base.__module__ == "torch.nn.modules.module":
+            continue
+        base_parameters, has_kwargs = _function_signature(constructor, is_method=True)
+        for name, parameter in base_parameters.items():
+            parameters.setdefault(name, parameter)
+        if not has_kwargs:
+            break
+    return _Signature(parameters, has_kwargs)
 
 
-def _signature(
-    function: Callable[..., Any], is_method: bool = False
-) -> tuple[dict[str, inspect.Parameter], bool]:
-    """A function's named arguments with their annotations, and whether it has `**kwargs`."""
+def _function_signature(function: Callable[..., Any], is_method: bool = False) -> _Signature:
+    """Return the arguments of one function. A method's `self` is left out."""
     try:
         parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # a function that is written in C
-        return {}, True
+    except ValueError:  # A function that is written in C may have no signature.
+        return _Signature({}, has_kwargs=True)
     try:
         hints = get_type_hints(function, include_extras=True)
-    except Exception:  # names that only a type checker knows
+    except Exception:  # An annotation may use a name that only a type checker knows.
         hints = {}
-    found = {
-        p.name: p.replace(annotation=hints.get(p.name, Any))
-        for p in (parameters[1:] if is_method else parameters)
-        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-    }
-    return found, any(p.kind is p.VAR_KEYWORD for p in parameters)
+    named = {}
+    for parameter in parameters[1:] if is_method else parameters:
+        if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            named[parameter.name] = parameter.replace(annotation=hints.get(parameter.name, Any))
+    has_kwargs = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return _Signature(named, has_kwargs)
 
 
-def _inherited(cls: Any) -> set[str]:
-    """The arguments that reach a base class only through the constructor's `**kwargs`."""
+def _inherited_arguments(cls: Any) -> set[str]:
+    """Return the arguments that reach a base class only through the constructor's `**kwargs`."""
     if not isinstance(cls, type):
         return set()
-    return _parameters(cls)[0].keys() - inspect.signature(cls.__init__).parameters.keys()  # type: ignore[misc]
+    own_parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
+    return _constructor_signature(cls).parameters.keys() - own_parameters.keys()
 
 
 @cache
-def _schema(cls: Any, own: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
+def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
+    """Return a pydantic model that validates the arguments of `cls`, except those `supplied`."""
     fields: dict[str, Any] = {}
-    for key, parameter in _parameters(cls)[0].items():
-        if key not in supplied:
-            default = ... if parameter.default is parameter.empty else _plain(parameter.default)
-            hint = _loosely(parameter.annotation, default) if own else parameter.annotation
-            if own and key in _inherited(cls):
-                default = _NOT_PLAIN
-            # An argument may have any name, even one that pydantic keeps for itself.
-            fields[_FIELD + key] = Annotated[hint, Field(alias=key)], default
+    for key, parameter in _constructor_signature(cls).parameters.items():
+        if key in supplied:
+            continue
+        # To pydantic, a default of `...` means that the argument is required.
+        default = ... if parameter.default is parameter.empty else _as_storable(parameter.default)
+        hint = parameter.annotation
+        if is_user_class:
+            hint = _lenient_hint(hint, default)
+            if key in _inherited_arguments(cls):
+                default = _NOT_STORABLE  # The subclass may change this default.
+        fields[_FIELD_PREFIX + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
     # Our default of 8 for a float becomes 8.0 at once, as it does when a stored config is read.
-    config["validate_default"] = not own
+    config["validate_default"] = not is_user_class
     return create_model(getattr(cls, "__name__", "Arguments"), __config__=config, **fields)
 
 
-def _loosely(hint: Any, default: Any) -> Any:
-    """Python does not enforce hints, so a user's may be wrong about a value that works."""
+def _lenient_hint(hint: Any, default: Any) -> Any:
+    """Return the type against which to check an argument of a user's class.
+
+    Python does not enforce annotations, so a user's may be wrong about a value that works.
+    """
     try:
         adapter = TypeAdapter(hint)
         if default is not ...:
             adapter.validate_python(default)
-    except Exception:  # no schema for it, or its own default does not fit
+    except Exception:  # Pydantic cannot check this type, or the default itself does not fit it.
         return Any
     if hint in (int, float):
-        return Annotated[
-            hint, WrapValidator(lambda v, check: check(v) if isinstance(v, str) else v)
-        ]
+        return Annotated[hint, WrapValidator(_validate_only_text)]
     return Any if hint is str else hint
 
 
-def _plain(value: Any) -> Any:
-    """As YAML would hold it."""
+def _validate_only_text(value: Any, validator: Callable[[Any], Any]) -> Any:
+    """Convert text to a number with pydantic's `validator`, and let any other value pass."""
+    return validator(value) if isinstance(value, str) else value
+
+
+def _as_storable(value: Any) -> Any:
+    """Return `value` as a YAML file would hold it, or `_NOT_STORABLE` if none can."""
     if isinstance(value, list | tuple):
-        items = [_plain(item) for item in value]
-        return _NOT_PLAIN if any(item is _NOT_PLAIN for item in items) else items
+        items = [_as_storable(item) for item in value]
+        return _NOT_STORABLE if any(item is _NOT_STORABLE for item in items) else items
     if isinstance(value, dict):
-        pairs = _plain(list(value.items()))
-        return pairs if pairs is _NOT_PLAIN else dict(pairs)
+        pairs = _as_storable(list(value.items()))
+        return _NOT_STORABLE if pairs is _NOT_STORABLE else dict(pairs)
     is_number = type(value) in (bool, int, float) and isfinite(value)
-    return value if is_number or value is None or type(value) is str else _NOT_PLAIN
+    return value if is_number or value is None or type(value) is str else _NOT_STORABLE

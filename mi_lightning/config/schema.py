@@ -1,4 +1,4 @@
-"""The whole config, and the checks that span its groups."""
+"""This module defines `Config`, the whole config of a run, with the checks that span its groups."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
@@ -17,109 +17,166 @@ from mi_lightning.config.section import DistinctList, Name, Section, Seed
 from mi_lightning.config.selection import Instant
 from mi_lightning.config.training import FromFile, Optim, Pretrain, Trainer
 
+# The protocols that train and test on the same subject, and those that test on other subjects.
 WITHIN_SUBJECT = ("cross_session", "within_session")
 ACROSS_SUBJECTS = ("loso", "l2so", "subject_kfold", "subject_split")
-FORMAT_VERSION = 3  # docs/architecture.md says how it differs from 1 and 2
+# The version of stored configs. docs/architecture.md says how it differs from 1 and 2.
+FORMAT_VERSION = 3
 
 
-def _upgraded(version: int) -> int:
+def _upgrade_format_version(version: int) -> int:
+    """Return the current format version, if this release can read a config of `version`."""
     if not 1 <= version <= FORMAT_VERSION:
-        raise ValueError(f"this release reads 1 to {FORMAT_VERSION}. Upgrade mi-lightning")
+        raise ValueError(
+            f"this release reads 1 to {FORMAT_VERSION}, but the config has format {version}. "
+            "Upgrade mi-lightning."
+        )
     return FORMAT_VERSION
 
 
 class Paper(Section):
-    """What a paper reports for the set-up that a recipe follows."""
+    """What a paper reports for the set-up that a recipe follows. Results are shown next to it."""
 
     source: str
-    data: list[str]  # the choices of `data` that hold its data set
+    """The citation that reports show, such as "Gu et al. 2025"."""
+    data: list[str]
+    """The choices of `data` that hold the paper's data set."""
     protocol: str
+    """The `protocol.name` that the paper's figures belong to."""
     classes: int
-    accuracy: dict[str, float]  # per cent, by choice of `model`
-    difference: str  # how its protocol differs from the recipe's
-    subjects: int | None = None  # these three describe the whole data set
+    """The number of classes that the paper decodes."""
+    accuracy: dict[str, float]
+    """The accuracy that the paper reports, in per cent, for each choice of `model`."""
+    difference: str
+    """Sentences that say how the paper's protocol differs from the recipe's."""
+    subjects: int | None = None
+    """The number of subjects in the whole data set. Null leaves a run's number unchecked."""
     trials: int | None = None
+    """The number of trials of the paper's classes in the whole data set. Null leaves a run's
+    number unchecked."""
     test_sessions: tuple[Name, ...] = ()
-    runs: int = 1  # trainings behind each subject's score
-    baselines: tuple[str, ...] = ()  # overrides that go with every model but the recipe's own
+    """The sessions that are tested when the whole data set is present."""
+    runs: int = 1
+    """The number of trainings behind each subject's score in the paper."""
+    baselines: tuple[str, ...] = ()
+    """The overrides that give the paper's set-up for every model other than the recipe's own."""
 
 
 class ChosenBy(Section):
-    """The search that chose a config's settings."""
+    """The search that chose a config's settings. A sweep writes this into its `best.yaml`."""
 
     search: str
-    trials: str | None = None  # a sample of the fingerprints of those that it saw, in base 64
+    """The name of the search."""
+    trials: str | None = None
+    """Fingerprints of a sample of the EEG trials that the search saw, in base 64. A run that tests
+    any of those trials is marked as optimistic."""
 
 
 @dataclass
-class _Given:
-    keys: set[str] = field(default_factory=set, compare=False)
+class _CompositionRecord:
+    """What `compose` found out while it built a config. It is neither stored nor compared."""
+
+    given_keys: set[str] = field(default_factory=set, compare=False)
     recipe_notes: list[str] = field(default_factory=list, compare=False)
 
 
 class Config(Section):
-    format_version: Annotated[int, AfterValidator(_upgraded)] = FORMAT_VERSION
-    defaults: dict[str, Any]  # each group's choice
+    """All the settings of a run. A run stores them in its `config.yaml`."""
+
+    format_version: Annotated[int, AfterValidator(_upgrade_format_version)] = FORMAT_VERSION
+    """The version of the format of a stored config. It is written for you, so leave it out of your
+    own files."""
+    defaults: dict[str, Any]
+    """The choice in each group, such as `eegnet` for `model`. `mi-lightning list` shows them."""
     name: Name | None = None
+    """The name of the run in tables, reports and MLflow. Null is the model, the data and the
+    protocol."""
     seeds: Annotated[DistinctList[Seed], Field(max_length=1000)]
+    """The random seeds of training. Each fold is trained once for each seed, and the scores are
+    averaged."""
     layers: Literal["auto", "fast", "literal"] = "auto"
+    """How a network's layers are computed: `literal` uses torch's own, as the papers draw them,
+    and `fast` uses faster equivalents. `auto` is `fast`, except for the first layers on a GPU with
+    fewer than 8 EEG channels."""
     compile: bool = False
+    """Whether to pass the network through `torch.compile`, with CUDA graphs on a GPU."""
     reuse: bool = True
+    """Whether to take finished fits from the store. False trains every fit again."""
     run_dir: AbsolutePath | None = None
-    earliest_tmin: Instant | None = None  # raises the data.tmin of any choice of data
+    """The folder for the run's files. Null is a new folder under `runs/`."""
+    earliest_tmin: Instant | None = None
+    """The earliest start of a trial, in seconds from the cue. It increases the `data.tmin` of any
+    choice of data, but not one that you set yourself."""
     data: Data
+    """Where the trials come from, and how they are cut."""
     preprocess: Preprocess
+    """The steps that prepare the signal for the model."""
     protocol: Protocol
+    """How the trials are split into folds for training, validation and testing."""
     model: Model
+    """The model's `name`, and the arguments of its class."""
     objective: dict[str, Arguments]
+    """The objectives that change a network's loss, each with its arguments."""
     augment: dict[str, Arguments]
+    """The augmentations of a network's training batches, each with its arguments."""
     optim: Optim
+    """A network's optimiser and learning-rate schedule, and the choice of the epoch to keep."""
     pretrain: Pretrain | None = None
+    """What a network starts from. `pretrain=none` starts from random weights."""
     adapt: Adapt | None = None
+    """How the decoder adapts during a session. `adapt=none` decodes each trial on its own."""
     trainer: Trainer
+    """The arguments of Lightning's Trainer, such as the number of epochs."""
     launcher: Launcher
+    """Where the fits run: on this machine, or on a Slurm cluster."""
     tracking: Tracking = Tracking()
+    """Where the run is recorded in MLflow."""
     sweep: Sweep | None = None
+    """The search or ablation table that `mi-lightning sweep` runs. It is null in other runs."""
     paper: Paper | None = None
+    """The published results that a paper's recipe is compared with."""
     chosen_by: ChosenBy | None = None
-    _given: _Given = PrivateAttr(default_factory=_Given)
+    """The search that chose these settings, if they come from a sweep's `best.yaml`."""
+    _composition: _CompositionRecord = PrivateAttr(default_factory=_CompositionRecord)
 
     @property
     def given(self) -> set[str]:
-        """The keys that someone spelt out, in a recipe, a file or an override."""
-        return self._given.keys
+        """The dotted keys that a recipe, a user's file or an override has set."""
+        return self._composition.given_keys
 
     @property
     def recipe_notes(self) -> list[str]:
-        """What the recipe lost to choices that were made after it."""
-        return self._given.recipe_notes
+        """Notes on the settings that the recipe lost to choices that were made after it."""
+        return self._composition.recipe_notes
 
     @property
     def has_network(self) -> bool:
+        """Whether the model is a network, or an ensemble with at least one network."""
         return any(is_network(model) for model in members(self.model))
 
     @property
     def classes(self) -> list[str]:
-        """The names of its models, steps, objectives and augmentations."""
-        parts = [*self.objective.items(), *self.augment.items()]
-        names = [part["name"] for part in (*members(self.model), *self.preprocess.steps)]
-        return names + [entry_class_and_arguments(*part)[0] for part in parts]
+        """The names or import paths of its models, steps, objectives and augmentations."""
+        names = [settings["name"] for settings in (*members(self.model), *self.preprocess.steps)]
+        for key, values in [*self.objective.items(), *self.augment.items()]:
+            names.append(entry_class_and_arguments(key, values)[0])
+        return names
 
     @property
     def all_classes(self) -> list[str]:
-        """As `classes`, with the objects that `optim` and `trainer` name, such as callbacks."""
+        """The names in `classes`, and those of objects in `optim` and `trainer`, like callbacks."""
         return self.classes + import_paths_in([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
     def calibration_trials(self) -> int | None:
-        """How many of the tested person's trials train, if that is limited by either key."""
+        """The limit on the tested person's training trials, from `pretrain` or `protocol`."""
         if self.pretrain and self.pretrain.calibration_trials and self.has_network:
             return self.pretrain.calibration_trials
         return self.protocol.calibration_trials
 
     @property
     def is_uncalibrated(self) -> bool:
-        """Whether the decoder is its starting point, with no trial of the tested person's."""
+        """Whether the starting point is tested as it is, with no training on the tested person."""
         return self.calibration_trials == 0 and self.protocol.name not in ACROSS_SUBJECTS
 
     @property
@@ -129,74 +186,103 @@ class Config(Section):
 
     @property
     def transductive(self) -> bool:
+        """Whether a step or an objective learns from the test trials' unlabelled signal."""
         return self.preprocess.transductive or self.uses_unlabelled
 
     @property
     def uses_unlabelled(self) -> bool:
-        """Whether an objective asks for the test trials' signal."""
+        """Whether an objective trains on the test trials' unlabelled signal."""
         return self.has_network and any(
-            part.get("transductive") for part in self.objective.values()
+            arguments.get("transductive") for arguments in self.objective.values()
         )
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_groups_agree(self) -> Self:
+        """Refuse settings that are each valid in their own group, but conflict with each other."""
         if self.protocol.name == "final" and self.uses_unlabelled:
-            raise ValueError("protocol=final has no test trials for a transductive objective")
-        if self.has_network and not self.protocol.val_fraction:
-            if self.optim.patience:
-                raise ValueError(_needs_validation("optim.patience", "optim.patience=null"))
-            if self.optim.select == "accuracy":
-                raise ValueError(_needs_validation("optim.select=accuracy", "optim.select=last"))
-            if self.optim.schedule == "plateau":
-                raise ValueError(_needs_validation("A plateau schedule", "optim.schedule=cosine"))
-        if self.model.get("sharpness") and not self.protocol.val_fraction:
-            raise ValueError(_needs_validation("Weighing members", "model.sharpness=0"))
+            raise ValueError(
+                "protocol=final has no test trials for a transductive objective to learn from. "
+                "Choose another protocol, or set that objective's transductive key to false."
+            )
+        self._check_validation_trials()
         if self.optim.snapshots and self.trainer.max_epochs < self.optim.period:
-            raise ValueError("optim.snapshots needs trainer.max_epochs of at least optim.period")
-        if self.launcher.name == "slurm" and self.trainer.devices > 1:
             raise ValueError(
-                "launcher=slurm gives each fit one device. For several, start torchrun in your "
-                "own allocation"
+                "optim.snapshots needs trainer.max_epochs of at least optim.period, because a "
+                "snapshot is taken at the end of each period."
             )
-        storage = (self.sweep and self.sweep.storage) or ""
-        if self.launcher.name == "slurm" and storage.startswith("sqlite"):
-            raise ValueError(
-                "Several hosts cannot share one SQLite file. Set sweep.storage to a journal "
-                "file's path (the default) or to a PostgreSQL URL"
-            )
-        from_others = self.has_network and self.pretrain and self.pretrain.name == "others"
-        if from_others and self.protocol.name not in WITHIN_SUBJECT:
-            raise ValueError(
-                f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}; "
-                f"{self.protocol.name} already trains on the other subjects: set pretrain=none"
-            )
+        self._check_slurm()
+        self._check_pretraining_on_others()
         self._check_calibration()
         return self
 
-    def _check_calibration(self) -> None:
-        count = self.protocol.calibration_trials
-        if count is not None and self.pretrain and self.pretrain.calibration_trials:
+    def _check_validation_trials(self) -> None:
+        """Refuse settings that need validation trials, if the protocol sets none aside."""
+        if self.protocol.val_fraction:
+            return
+        if self.has_network:
+            if self.optim.patience:
+                raise _no_validation_error("optim.patience", "optim.patience=null")
+            if self.optim.select == "accuracy":
+                raise _no_validation_error("optim.select=accuracy", "optim.select=last")
+            if self.optim.schedule == "plateau":
+                raise _no_validation_error("optim.schedule=plateau", "optim.schedule=cosine")
+        if self.model.get("sharpness"):
+            raise _no_validation_error("model.sharpness", "model.sharpness=0")
+
+    def _check_slurm(self) -> None:
+        """Refuse settings that cannot work with the Slurm launcher, if that is chosen."""
+        if self.launcher.name != "slurm":
+            return
+        if self.trainer.devices > 1:
             raise ValueError(
-                "set protocol.calibration_trials or pretrain.calibration_trials, not both"
+                "launcher=slurm gives each fit one device. For several, start torchrun in your "
+                "own allocation."
             )
-        if count and self.protocol.name in ACROSS_SUBJECTS:
+        if self.sweep and self.sweep.storage and self.sweep.storage.startswith("sqlite"):
             raise ValueError(
-                f"{self.protocol.name} trains on none of the tested person's trials. To add some, "
-                "use protocol=cross_session or within_session, with pretrain=others"
+                "Several hosts cannot share one SQLite file. Set sweep.storage to a journal "
+                "file's path (the default) or to a PostgreSQL URL."
+            )
+
+    def _check_pretraining_on_others(self) -> None:
+        """Refuse `pretrain=others` with a protocol that trains on the other subjects anyway."""
+        pretrains_on_others = self.has_network and self.pretrain and self.pretrain.name == "others"
+        if pretrains_on_others and self.protocol.name not in WITHIN_SUBJECT:
+            raise ValueError(
+                f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}, because "
+                f"{self.protocol.name} already trains on the other subjects. Change the protocol, "
+                "or set pretrain=none."
+            )
+
+    def _check_calibration(self) -> None:
+        """Refuse a number of calibration trials that the other settings cannot work with."""
+        n_trials = self.protocol.calibration_trials
+        if n_trials is not None and self.pretrain and self.pretrain.calibration_trials:
+            raise ValueError(
+                "Set protocol.calibration_trials or pretrain.calibration_trials, not both."
+            )
+        if n_trials and self.protocol.name in ACROSS_SUBJECTS:
+            raise ValueError(
+                f"protocol={self.protocol.name} trains on none of the tested person's trials, so "
+                "it cannot use calibration trials. To add some, use protocol=cross_session or "
+                "within_session, with pretrain=others."
             )
         if not self.is_uncalibrated:
             return
         if not self.pretrain or (isinstance(self.pretrain, FromFile) and not self.has_network):
             raise ValueError(
                 "protocol.calibration_trials=0 needs something to start from. Add pretrain=others "
-                "or datasets, or for a network pretrain=decoder or starter"
+                "or pretrain=datasets. A network can also use pretrain=decoder or pretrain=starter."
             )
         if self.model.get("sharpness") or self.uses_unlabelled:
             raise ValueError(
-                "protocol.calibration_trials=0 trains nothing for the tested person, so it goes "
-                "with neither model.sharpness nor a transductive objective"
+                "protocol.calibration_trials=0 trains nothing for the tested person, so it cannot "
+                "be combined with model.sharpness or with a transductive objective."
             )
 
 
-def _needs_validation(what: str, otherwise: str) -> str:
-    return f"{what} needs validation trials: set protocol.val_fraction=0.2, or {otherwise}"
+def _no_validation_error(setting: str, alternative: str) -> ValueError:
+    """Return the error for a `setting` that needs validation trials, with an `alternative`."""
+    return ValueError(
+        f"{setting} needs validation trials. Set protocol.val_fraction=0.2, or {alternative}."
+    )

@@ -1,31 +1,46 @@
-"""The base of every part of the schema, and validation with messages that a person can act on."""
+"""This module holds the base class and the value types of the config's sections.
+
+It also validates a section, and turns pydantic's errors into messages that a user can act on.
+"""
 
 import re
 from collections.abc import Iterator
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, NamedTuple, TypeVar, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic.fields import FieldInfo
 from pydantic_core import ErrorDetails
 
-from mi_lightning.config.catalog import in_group
+from mi_lightning.config.catalog import builtins_in_group
 from mi_lightning.config.presets import choices, groups, preset
 from mi_lightning.errors import UserError, listing, suggestion
 
+_MAX_ERRORS_SHOWN = 5
+_MAX_KEYS_SUGGESTED = 3
+_MAX_VALUE_CHARACTERS = 80
+# In the location of an error, pydantic names the branch of a union, such as `int` or `list[str]`.
+_UNION_BRANCH = re.compile(r"^(int|float|str)$|^constrained-|\[")
+_BOUND_WORDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
-def _as_text(value: Any) -> Any:
+
+def _number_as_text(value: Any) -> Any:
+    """Turn a number into text, so that a name such as subject 1 needs no quotes."""
     return str(value) if type(value) in (int, float) else value
 
 
 def _as_list(value: Any) -> Any:
+    """Put a single value into a list, and leave a list or a tuple as it is."""
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _distinct(values: Any) -> Any:
+def _refuse_duplicates(values: Any) -> Any:
+    """Return `values` unchanged, or raise a ValueError if one of them is listed twice."""
     seen = set()
     for value in values:
-        if (key := repr(value) if isinstance(value, list | tuple | dict) else value) in seen:
-            raise ValueError(f"{value} is listed twice")
-        seen.add(key)
+        hashable = repr(value) if isinstance(value, list | tuple | dict) else value
+        if hashable in seen:
+            raise ValueError(f"{value} is listed twice.")
+        seen.add(hashable)
     return values
 
 
@@ -35,122 +50,185 @@ NonNegativeInt = Annotated[int, Field(ge=0)]
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Positive = Annotated[float, Field(gt=0)]
 Weight = Annotated[float, Field(ge=0)]
+# These three lie between 0 and 1. A Rate may be 0, a Share may be 1, and a Fraction is neither.
 Rate = Annotated[float, Field(ge=0, lt=1)]
 Fraction = Annotated[float, Field(gt=0, lt=1)]
 Share = Annotated[float, Field(gt=0, le=1)]
-Name = Annotated[str, BeforeValidator(_as_text), Field(min_length=1)]
-# One or more different items; a lone item needs no brackets.
+Name = Annotated[str, BeforeValidator(_number_as_text), Field(min_length=1)]
+# A list of one or more different items. A single item needs no brackets.
 DistinctList = Annotated[
-    list[Item], Field(min_length=1), BeforeValidator(_distinct), BeforeValidator(_as_list)
+    list[Item], Field(min_length=1), BeforeValidator(_refuse_duplicates), BeforeValidator(_as_list)
 ]
 
 
 class Section(BaseModel):
+    """The base of every part of the config. It is immutable, and refuses unknown keys and NaN."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
-S = TypeVar("S", bound=BaseModel)
+SectionT = TypeVar("SectionT", bound=BaseModel)
 
 
-def validate(section: type[S], values: Any, at: str = "") -> S:
-    """Check `values`, which users know by the key `at`."""
+def validate(section: type[SectionT], values: Any, at: str = "") -> SectionT:
+    """Check `values`, and return them as an instance of `section`.
+
+    Args:
+        section: The pydantic model to check against.
+        values: Its values, as nested plain values.
+        at: The dotted key by which users know the section. It is empty for the whole config.
+
+    Raises:
+        UserError: With a line for each of the first few mistakes.
+    """
     try:
         return section.model_validate(values)
     except ValidationError as error:
-        lines = dict.fromkeys(_explain(section, problem, at) for problem in error.errors())
-        raise UserError("\n".join(list(lines)[:5])) from None
+        lines = dict.fromkeys(_describe_error(section, details, at) for details in error.errors())
+        raise UserError("\n".join(list(lines)[:_MAX_ERRORS_SHOWN])) from None
 
 
-def _explain(section: type[BaseModel], problem: ErrorDetails, at: str) -> str:
-    path, owner, field = [at] if at else [], section, None
-    inner: list[type[BaseModel]] = [section]
-    for part in problem["loc"]:
-        tagged = [s for s in inner if len(inner) > 1 and part in _tags(s)]
-        if tagged:  # pydantic names the branch of a union; users do not
-            inner = tagged
-            continue
-        if not inner and re.search(r"^(int|float|str)$|^constrained-|\[", str(part)):
+class _ErrorLocation(NamedTuple):
+    """Where in the config a validation error lies.
+
+    Attributes:
+        path: The parts of the dotted key, as a user would type it.
+        section: The innermost section on that path.
+        field: The key's field in that section, or None if it has no such field.
+    """
+
+    path: list[str]
+    section: type[BaseModel]
+    field: FieldInfo | None
+
+
+def _locate_error(root: type[BaseModel], details: ErrorDetails, at: str) -> _ErrorLocation:
+    """Follow a pydantic error's location from the section `root`, whose own key is `at`.
+
+    Pydantic includes the branch of each union in the location. Users do not type those, so they
+    are left out of the path.
+    """
+    path = [at] if at else []
+    section, field = root, None
+    candidates = [root]  # The next part of the location may be a key of any of these sections.
+    for part in details["loc"]:
+        if len(candidates) > 1:
+            tagged = [candidate for candidate in candidates if part in _union_tags(candidate)]
+            if tagged:
+                candidates = tagged
+                continue
+        if not candidates and _UNION_BRANCH.search(str(part)):
             continue
         path.append(str(part))
-        if inner and isinstance(part, str):
-            owner, field = inner[0], _fields(inner[0]).get(part)
-            inner = list(_sections(field.annotation)) if field else []
-    key, value, context = ".".join(path), problem["input"], problem.get("ctx", {})
-    match problem["type"]:
+        if candidates and isinstance(part, str):
+            section = candidates[0]
+            field = _fields_by_key(section).get(part)
+            candidates = list(_sections_in(field.annotation)) if field else []
+    return _ErrorLocation(path, section, field)
+
+
+def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> str:
+    """Return the message for one pydantic error in the section `root`, whose own key is `at`."""
+    location = _locate_error(root, details, at)
+    key, context = ".".join(location.path), details.get("ctx", {})
+    setting = f"{key}={str(details['input'])[:_MAX_VALUE_CHARACTERS]}"
+    match details["type"]:
         case "extra_forbidden":
-            return f"Unknown key '{key}'. {_cure(section, path, owner)}"
+            return f"Unknown key '{key}'. {_suggest_key(root, location)}"
         case "dict_type":
-            return f"{key}={str(value)[:80]}: write a mapping, as in '{key}={{a:1,b:2}}'."
+            return f"{setting}: write a mapping, as in '{key}={{a:1,b:2}}'."
         case "missing":
             return f"{key} is needed: set {key}=..."
         case "union_tag_not_found":
-            return f"{key} is incomplete. In a file of conf/{key}/, start with 'extends: CHOICE'."
+            return (
+                f"The {key} settings do not say which choice they build on. In a file of "
+                f"conf/{key}/, start with 'extends: CHOICE'."
+            )
         case "literal_error" | "union_tag_invalid":
-            given = context.get("tag", value)
+            given = context.get("tag", details["input"])
             expected = context.get("expected_tags") or context["expected"].replace(" or ", ", ")
             names = [choice.strip("'") for choice in expected.split(", ")]
             return f"{key} cannot be '{given}'. {suggestion(given, names)}"
         case "value_error":
             return f"{key}: {context['error']}" if key else str(context["error"])
-    bounds = " and ".join(dict.fromkeys(_bounds(field))) if field else ""
-    allowed = f"must be {bounds}" if bounds and "than" in problem["type"] else problem["msg"]
-    return f"{key}={str(value)[:80]}: {allowed[0].lower()}{allowed[1:]}."
+    # Pydantic names only the bound that was broken, but a user needs to know both.
+    is_out_of_bounds = details["type"].startswith(("greater_than", "less_than"))
+    bounds = dict.fromkeys(_describe_bounds(location.field))
+    if is_out_of_bounds and bounds:
+        return f"{setting}: must be {' and '.join(bounds)}."
+    reason = details["msg"]
+    return f"{setting}: {reason[0].lower()}{reason[1:]}."
 
 
-def _cure(section: type[BaseModel], path: list[str], owner: type[BaseModel]) -> str:
-    """For an unknown key. It may be misspelt, lack its group, or belong to another choice."""
-    *parents, key = path
-    near = suggestion(key, owner.model_fields)
+def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
+    """Return advice on an unknown key. It may lack its group, be another choice's or be a typo."""
+    *parents, key = location.path
+    valid_keys = suggestion(key, location.section.model_fields)
     if not parents:
-        homes = [
+        # For example, `epochs` may stand for `trainer.max_epochs`.
+        full_keys = [
             f"{group}.{name}"
-            for group in section.model_fields
-            for name in _keys_by_choice(section, group)
+            for group in root.model_fields
+            for name in _choices_by_key(root, group)
             if name in (key, f"{key}s") or name.endswith(f"_{key}")
         ]
-        if homes:
-            return f"Did you mean {' or '.join(sorted(homes, key=len)[:3])}?"
-    elif len(parents) == 1 and (others := _keys_by_choice(section, parents[0]).get(key)):
-        return f"It goes with {parents[0]}={listing(others)}. {near}"
-    return near
+        if full_keys:
+            shortest = sorted(full_keys, key=len)[:_MAX_KEYS_SUGGESTED]
+            return f"Did you mean {' or '.join(shortest)}?"
+    elif len(parents) == 1:
+        choices_with_key = _choices_by_key(root, parents[0]).get(key)
+        if choices_with_key:
+            return f"It goes with {parents[0]}={listing(choices_with_key)}. {valid_keys}"
+    return valid_keys
 
 
-def _keys_by_choice(section: type[BaseModel], group: str) -> dict[str, list[str]]:
-    """Each key of a group, and the choices that have it."""
-    field = section.model_fields.get(group)
-    kinds = list(_sections(field.annotation)) if field and group != "paper" else []
-    keys: dict[str, list[str]] = {key: [] for kind in kinds for key in kind.model_fields}
+def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
+    """Return every key that `group` can have, each with the choices that have that key."""
+    field = root.model_fields.get(group)
+    sections = list(_sections_in(field.annotation)) if field and group != "paper" else []
+    choices_by_key: dict[str, list[str]] = {
+        key: [] for section in sections for key in section.model_fields
+    }
     if group == "model":
-        for name, entry in in_group(group).items():
-            for key in entry.arguments:
-                keys.setdefault(key, []).append(name)
-    for choice in choices(group) if kinds and group in groups() else ():
+        for name, source in builtins_in_group(group).items():
+            for key in source.arguments:
+                choices_by_key.setdefault(key, []).append(name)
+    if not sections or group not in groups():
+        return choices_by_key
+    for choice in choices(group):
         values = preset(group, choice)
         tag = values.get("source", values.get("name"))
-        for key in (key for kind in kinds if tag in _tags(kind) for key in kind.model_fields):
-            keys[key].append(choice)
-    return keys
+        for section in sections:
+            if tag in _union_tags(section):
+                for key in section.model_fields:
+                    choices_by_key[key].append(choice)
+    return choices_by_key
 
 
-def _fields(section: type[BaseModel]) -> dict[str, Any]:
+def _fields_by_key(section: type[BaseModel]) -> dict[str, FieldInfo]:
+    """Return a section's fields by the key that users type, which is the alias if there is one."""
     return {field.alias or name: field for name, field in section.model_fields.items()}
 
 
-def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
+def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
+    """Yield the sections that a type annotation mentions, for example as members of a union."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
-        yield from _sections(argument)
+        yield from _sections_in(argument)
 
 
-def _tags(section: type[BaseModel]) -> list[Any]:
-    tags = [section.model_fields.get(key) for key in ("source", "name")]
-    return [tag for field in tags if field for tag in get_args(field.annotation)]
+def _union_tags(section: type[BaseModel]) -> list[Any]:
+    """Return the values of `source` or `name` that select this section from a union."""
+    fields = [section.model_fields.get(key) for key in ("source", "name")]
+    return [tag for field in fields if field for tag in get_args(field.annotation)]
 
 
-def _bounds(spec: Any) -> Iterator[str]:
-    words = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
-    yield from (f"{word} {getattr(spec, op)}" for op, word in words.items() if hasattr(spec, op))
+def _describe_bounds(spec: Any) -> Iterator[str]:
+    """Yield a phrase such as "at least 1" for each bound in a field, annotation or constraint."""
+    for attribute, word in _BOUND_WORDS.items():
+        if hasattr(spec, attribute):
+            yield f"{word} {getattr(spec, attribute)}"
     nested = [*getattr(spec, "metadata", []), *get_args(getattr(spec, "annotation", spec))]
     for part in nested:
-        yield from _bounds(part)
+        yield from _describe_bounds(part)

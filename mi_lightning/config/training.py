@@ -1,4 +1,7 @@
-"""How a network is fitted. The values, and what they mean, are in `conf/`."""
+"""This module defines the `optim`, `trainer` and `pretrain` keys, which say how a network trains.
+
+Their defaults are in the folders of the same names in `conf/`.
+"""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -9,45 +12,86 @@ from mi_lightning.config.data import AbsolutePath, Data
 from mi_lightning.config.presets import STARTER, preset
 from mi_lightning.config.section import Count, Positive, Rate, Section, Weight
 
+_PRECISION_ALIASES = {"16": "16-mixed", "bf16": "bf16-mixed"}
+_ALLOWED_STRATEGIES = re.compile(r"auto|ddp(_find_unused_parameters_\w+)?|.*\.DDPStrategy")
 
-def _has_target(spec: Any) -> Any:
+
+def _require_target(spec: Any) -> Any:
+    """Return an object's settings as a mapping with `_target_`. An import path alone will do."""
     spec = {"_target_": spec} if isinstance(spec, str) else spec
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise ValueError(
-            "give a class and its arguments, as in {_target_:torch.optim.SGD,momentum:0.9}"
+            "give a class and its arguments, as in {_target_:torch.optim.SGD,momentum:0.9}."
         )
     return spec
 
 
-Target = Annotated[dict[str, Any], BeforeValidator(_has_target)]
+# An object that is built later: the import path of its class under `_target_`, and its arguments.
+ObjectSettings = Annotated[dict[str, Any], BeforeValidator(_require_target)]
 
 
 class Optim(Section):
+    """A network's optimiser and learning-rate schedule, and the choice of the epoch to keep."""
+
     name: Literal["adam", "adamw"]
+    """The optimiser, unless `optim.optimizer` gives another."""
     lr: Positive
+    """The learning rate at the start of the schedule."""
     betas: Annotated[list[Rate], Field(min_length=2, max_length=2)]
+    """Adam's decay rates for the running means of the gradient and of its square."""
     weight_decay: Weight
+    """The optimiser's weight decay. Adam adds it to the gradient, while AdamW decouples it."""
     batch_size: Count
+    """The number of real trials in a batch on each device. `augment=sr` adds its trials to them."""
     schedule: Literal["constant", "cosine", "warm_restarts", "plateau"]
+    """How the learning rate changes from epoch to epoch. `plateau` halves it when the validation
+    loss stops improving, and so needs validation trials."""
     min_lr: Weight
+    """The lowest learning rate that the schedule reaches."""
     period: Count
+    """For `warm_restarts`, the number of epochs between restarts. For `plateau`, the number of
+    epochs without improvement after which the learning rate is halved."""
     snapshots: bool
+    """Whether the decoder averages the networks from just before each warm restart. It needs
+    `optim.schedule=warm_restarts`."""
     average: Rate
+    """The share of the epochs, at the end of training, whose weights are averaged for the decoder.
+    0 keeps a single epoch."""
     select: Literal["loss", "accuracy", "last"]
+    """Which epoch the decoder keeps: that of the best validation loss or accuracy, or the last.
+    Without validation trials, `loss` also keeps the last."""
     patience: Count | None
+    """Stop after this many epochs without improvement on the validation trials. Null never stops
+    early."""
     min_delta: Weight
+    """The margin by which the validation score must get better to count as an improvement."""
     min_epochs: Count | None = None
+    """A fit runs at least this many epochs, and keeps no earlier one. `patience` counts from this
+    epoch on."""
     class_weights: bool
+    """Whether the loss weighs each class by the inverse of its frequency in the training trials."""
     max_norm: Positive | None
+    """The limit on the norm of each unit's weights, which is applied after every step. Null adds
+    no limit to those that the network has itself."""
     attention_grad_scale: Positive
+    """The factor by which the gradients of the attention's parameters are multiplied."""
     body_lr_scale: Weight = 1.0
-    optimizer: Target | None = None
-    scheduler: Target | None = None
+    """The learning rate of the weights from `model.pretrained`, as a multiple of `optim.lr`. 0
+    freezes them."""
+    optimizer: ObjectSettings | None = None
+    """Another optimiser to use in place of Adam, as in
+    `'optim.optimizer={_target_:torch.optim.SGD,momentum:0.9}'`."""
+    scheduler: ObjectSettings | None = None
+    """One of torch's learning-rate schedulers to use in place of `schedule`. It is written like
+    `optimizer`, with `_target_` and its arguments."""
 
     @model_validator(mode="before")
     @classmethod
-    def _one_rate(cls, values: Any) -> Any:
-        """Schedules, searches and fine-tuning all go by optim.lr."""
+    def _move_optimizer_lr(cls, values: Any) -> Any:
+        """Move an `lr` in `optim.optimizer` to `optim.lr`.
+
+        Schedules, searches and fine-tuning all read `optim.lr`.
+        """
         optimizer = values.get("optimizer") if isinstance(values, dict) else None
         if not isinstance(optimizer, dict) or "lr" not in optimizer:
             return values
@@ -55,96 +99,150 @@ class Optim(Section):
         return values | {"lr": optimizer["lr"], "optimizer": others}
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_keys_agree(self) -> Self:
+        """Refuse keys of the schedule and of the epoch to keep that contradict each other."""
         if self.min_lr > self.lr:
-            raise ValueError("optim.min_lr must not be above optim.lr")
+            raise ValueError("optim.min_lr must not be above optim.lr.")
         if self.snapshots and self.schedule != "warm_restarts":
-            raise ValueError("optim.snapshots needs optim.schedule=warm_restarts")
+            raise ValueError("optim.snapshots needs optim.schedule=warm_restarts.")
         if self.patience and self.select == "last":
-            raise ValueError("optim.patience needs optim.select=loss or accuracy")
+            raise ValueError(
+                "optim.patience needs a score to watch. Set optim.select=loss or "
+                "optim.select=accuracy."
+            )
         if sum(map(bool, (self.patience, self.snapshots, self.average))) > 1:
-            raise ValueError("choose one of optim.patience, optim.snapshots and optim.average")
+            raise ValueError(
+                "choose one of optim.patience, optim.snapshots and optim.average, because each "
+                "of them decides which weights are kept."
+            )
         return self
 
 
-def _per_fit(devices: object) -> object:
+def _devices_per_fit(devices: object) -> object:
+    """Turn `auto` into one device for each fit, and refuse Lightning's ways to pick devices."""
     if isinstance(devices, list) or devices == -1:
-        raise ValueError("give the number of devices for each fit; launcher.gpus says which to use")
-    return 1 if devices == "auto" else devices  # the folds then spread over all of them
+        raise ValueError(
+            "give the number of devices for each fit. To choose which GPUs are used, set "
+            "launcher.gpus."
+        )
+    # With one device for each fit, the launcher spreads the folds over all devices.
+    return 1 if devices == "auto" else devices
+
+
+def _normalise_precision(precision: object) -> str:
+    """Return a precision as text, with the short forms `16` and `bf16` written out."""
+    return _PRECISION_ALIASES.get(str(precision), str(precision))
 
 
 class Trainer(Section):
-    """Any other argument of Lightning's Trainer is passed on."""
+    """The arguments of Lightning's Trainer. Any other argument that it takes is passed on too."""
 
     model_config = ConfigDict(extra="allow")
 
     max_epochs: Count
+    """The number of epochs to train, unless the fit stops early. With `pretrain`, it is the number
+    of epochs of fine-tuning."""
     accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"]
-    devices: Annotated[Count, Field(le=1024), BeforeValidator(_per_fit)]
+    """The kind of device to train on. `auto` takes a GPU if there is one."""
+    devices: Annotated[Count, Field(le=1024), BeforeValidator(_devices_per_fit)]
+    """The number of devices that train one fit together, through DDP. With 1, several fits run
+    side by side, and `launcher.gpus` says on which GPUs."""
     precision: Annotated[
         Literal["32", "32-true", "16-mixed", "bf16-mixed", "bf16-true", "16-true", "64", "64-true"],
-        BeforeValidator(lambda p: {"16": "16-mixed", "bf16": "bf16-mixed"}.get(str(p), str(p))),
+        BeforeValidator(_normalise_precision),
     ]
+    """The floating-point precision of training. `16` and `bf16` stand for the mixed forms."""
     gradient_clip_val: Positive | None
+    """The limit on the norm of the gradient. Null does not clip it."""
     limit_train_batches: Annotated[int | float, Field(gt=0)] | None
+    """The limit on each epoch: an integer is a number of batches, and a float is a share of them.
+    Null trains on all batches."""
     sync_batchnorm: bool
+    """Whether batch norm pools its statistics over all the devices of a fit."""
 
     @model_validator(mode="after")
-    def _placed_by_the_launcher(self) -> Self:
+    def _check_strategy(self) -> Self:
+        """Refuse a Lightning strategy that cannot use the processes which our launcher starts."""
         strategy = (self.model_extra or {}).get("strategy", "auto")
         name = strategy.get("_target_", "") if isinstance(strategy, dict) else strategy
-        if not re.fullmatch(r"auto|ddp(_find_unused_parameters_\w+)?|.*\.DDPStrategy", str(name)):
+        if not _ALLOWED_STRATEGIES.fullmatch(str(name)):
             raise ValueError(
-                "the launcher starts the ranks, so trainer.strategy is ddp, "
-                "ddp_find_unused_parameters_true or a DDPStrategy"
+                "trainer.strategy must be ddp, ddp_find_unused_parameters_true or a DDPStrategy, "
+                "because the launcher starts the ranks itself."
             )
         return self
 
 
 class FineTuning(Section):
+    """The keys that every kind of pre-training has, which concern the fine-tuning after it."""
+
     calibration_trials: Count | None
+    """Fine-tune on only this many of the tested person's first training trials. It is the same
+    limit as `protocol.calibration_trials`, but applies only to networks."""
     lr_scale: Positive
+    """The learning rate of fine-tuning, as a multiple of `optim.lr`."""
 
 
 class FromSubjects(FineTuning):
+    """Pre-train on subjects of the run's own data, and then fine-tune for each fold."""
+
     name: Literal["others", "pooled"]
+    """`others` pre-trains for each subject, on the other subjects. `pooled` pre-trains once, on
+    the training trials of all subjects."""
     epochs: Count
+    """The number of epochs of pre-training. `trainer.max_epochs` is for fine-tuning."""
 
     @model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def _check_calibration(self) -> Self:
+        """Refuse a limit on calibration trials that pooled pre-training would defeat."""
         if self.name == "pooled" and self.calibration_trials:
             raise ValueError(
-                "a pool holds all of a subject's trials: limit them with pretrain=others"
+                "pretrain=pooled trains on all of a subject's training trials, so "
+                "pretrain.calibration_trials cannot limit them. Use pretrain=others."
             )
         return self
 
 
 class FromDecoder(FineTuning):
+    """Start from a saved decoder, which must have the same model, and fine-tune it."""
+
     name: Literal["decoder"]
+    """The kind of pre-training. `pretrain=decoder` sets it."""
     path: AbsolutePath
+    """The saved decoder: a `decoder.pt` file, or a folder that holds one."""
 
     @property
     def title(self) -> str:
-        """What messages call it."""
+        """What messages call this decoder."""
         return "the decoder at pretrain.path"
 
 
 class FromStarter(FineTuning):
+    """Start from the decoder of left against right hand that comes with mi-lightning."""
+
     name: Literal["starter"]
+    """The kind of pre-training. `pretrain=starter` sets it."""
 
     @property
     def path(self) -> str:
+        """The file of the starter decoder, inside the package."""
         return str(STARTER)
 
     @property
     def title(self) -> str:
+        """What messages call this decoder."""
         return "the starter decoder"
 
 
-def _data_choices(entries: Any) -> Any:
-    """Each entry is a choice of `data`, or a mapping of keys that may extend one."""
+def _resolve_data_choices(entries: Any) -> Any:
+    """Return the full data keys for each entry of `pretrain.data`.
+
+    An entry is a choice of `data`, or a mapping of keys that `extends` one, by default `files`.
+    """
+    if not isinstance(entries, list):
+        entries = [entries]
     resolved = []
-    for entry in entries if isinstance(entries, list) else [entries]:
+    for entry in entries:
         keys = dict(entry) if isinstance(entry, dict) else {"extends": entry}
         if "source" not in keys:
             keys = preset("data", str(keys.pop("extends", "files"))) | keys
@@ -153,11 +251,20 @@ def _data_choices(entries: Any) -> Any:
 
 
 class FromDatasets(FineTuning):
+    """Pre-train on other data sets, whose channels and rates are converted, and then fine-tune."""
+
     name: Literal["datasets"]
+    """The kind of pre-training. `pretrain=datasets` sets it."""
     epochs: Count
-    data: Annotated[list[Data], Field(min_length=1, max_length=100), BeforeValidator(_data_choices)]
+    """The number of epochs of pre-training. `trainer.max_epochs` is for fine-tuning."""
+    data: Annotated[
+        list[Data], Field(min_length=1, max_length=100), BeforeValidator(_resolve_data_choices)
+    ]
+    """The data sets to pre-train on. Each is a choice of `data`, or a mapping of data keys that
+    `extends` a choice, by default `files`."""
 
 
+# The kinds of pre-training that start from a saved decoder.
 FromFile = FromDecoder | FromStarter
 Pretrain = Annotated[
     FromSubjects | FromDecoder | FromStarter | FromDatasets, Field(discriminator="name")

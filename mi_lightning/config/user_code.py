@@ -1,4 +1,8 @@
-"""Identifies the code of a user's classes and functions, with the modules that those import."""
+"""This module computes digests of a user's classes and functions, with the modules they import.
+
+The digests are part of the keys of stored fits and cached trials, so edited code is never mistaken
+for its earlier version. They also let `--resume` name the module that was edited.
+"""
 
 import ast
 import hashlib
@@ -15,113 +19,156 @@ from pathlib import Path
 from uuid import uuid4
 
 from mi_lightning.config.catalog import is_import_path
-from mi_lightning.config.loaded_code import LoadedCode
+from mi_lightning.config.loaded_code import LoadedCodeHasher
 from mi_lightning.config.registry import import_callable, split_path
 
-# These count by their versions, which every key has.
+# These packages are not examined, because every key already has their versions.
 _DEPENDENCIES = ("mi_lightning", "torch", "lightning", "torchmetrics", "numpy", "scipy", "sklearn")
 _LIBRARY_FOLDERS = {"site-packages", "dist-packages"}
+_SOURCE_DIGEST_CHARACTERS = 24
 
 
 @dataclass(frozen=True)
-class Code:
-    """What is known of some classes' code."""
+class CodeDigests:
+    """Digests that identify the code of some of a user's classes.
 
-    sources: dict[str, str]  # a digest of each module's source, which ignores comments and layout
-    digest: str  # of those, of the objects in memory, and of the installed packages that they use
-    is_known: bool  # False if some of it cannot be read. The digest then matches no other.
-
-
-def code_of(names: Iterable[str]) -> Code:
-    """The code of those of these classes that are given by an import path.
-
-    Each class is looked at once, before it has run. `forget_code_digests` makes that happen again.
+    Attributes:
+        sources: A digest of each module's source by module name. It ignores comments and layout.
+        digest: One digest of those sources, of the objects in memory, and of the installed
+            packages that they use.
+        is_known: False if some of the code cannot be read. `digest` then matches no other.
     """
-    codes = [_remembered(name) for name in sorted(set(filter(is_import_path, names)))]
-    return Code(
+
+    sources: dict[str, str]
+    digest: str
+    is_known: bool
+
+
+def code_of(names: Iterable[str]) -> CodeDigests:
+    """Return digests of the code of a user's classes and functions.
+
+    Each one is examined only once, before it has run, until `forget_code_digests` is called.
+
+    Args:
+        names: Import paths. The names of built-in classes among them are ignored.
+    """
+    paths = sorted(set(filter(is_import_path, names)))
+    codes = [_cached_digests(path) for path in paths]
+    return CodeDigests(
         sources={module: digest for code in codes for module, digest in code.sources.items()},
-        digest=_digest([code.digest for code in codes]),
+        digest=_hash([code.digest for code in codes]),
         is_known=all(code.is_known for code in codes),
     )
 
 
 def forget_code_digests() -> None:
-    """Call this when new work begins, because a notebook's classes may have changed since."""
-    _remembered.cache_clear()
+    """Clear the remembered digests. Call this when new work begins.
+
+    A notebook's classes may have changed since the last run.
+    """
+    _cached_digests.cache_clear()
 
 
 def current_sources(names: Iterable[str]) -> dict[str, str]:
-    """As `code_of(names).sources`, from the files as they are now."""
-    codes = [_examine(name) for name in filter(is_import_path, names)]
+    """Return `code_of(names).sources`, but read from the files as they are at this moment."""
+    codes = [_compute_digests(name) for name in filter(is_import_path, names)]
     return {module: digest for code in codes for module, digest in code.sources.items()}
 
 
 def edited_modules(before: dict[str, str], now: dict[str, str]) -> list[str]:
-    """The modules whose source differs between two values of `Code.sources`."""
+    """Return the modules that are in two values of `CodeDigests.sources` with different digests."""
     return sorted(module for module in before.keys() & now.keys() if before[module] != now[module])
 
 
-def _examine(name: str) -> Code:
-    cls = import_callable(name)
-    loaded = LoadedCode(_is_users)
+def _compute_digests(path: str) -> CodeDigests:
+    """Import the class or function at an import path, and compute the digests of its code."""
+    cls = import_callable(path)
+    hasher = LoadedCodeHasher(_is_user_module)
     try:
-        parts, is_known = [loaded.digest(cls)], True
-    except Exception:  # the user's objects can do anything when they are looked at
+        parts, is_known = [hasher.digest(cls)], True
+    except Exception:  # A user's object can raise anything when it is examined.
         parts, is_known = [], False
+
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The named module counts even if it only passes on what another one defines.
-    homes = {split_path(name)[0], *(base.__module__ for base in bases), *loaded.modules}
-    files, packages = follow_imports(homes)
+    modules = {split_path(path)[0], *(base.__module__ for base in bases), *hasher.user_modules}
+    files, packages = follow_imports(modules)
     sources = {module: source_digest(file) for module, file in files.items() if file}
     # A class that `exec` made outside any module says that it is built in.
     is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
     if is_known:
         try:
-            # A module that the code imports when it runs must count alike before and after that.
-            for module in files.keys() & loaded.names:
-                with suppress(ImportError):
-                    import_module(module)
-            others = sorted(files.keys() & sys.modules.keys() - {cls.__module__})
-            parts.append(repr(loaded.used_attributes([sys.modules[module] for module in others])))
+            parts.append(_digest_module_attributes(hasher, set(files), cls.__module__))
         except Exception:
             is_known = False
-    home = file_of(cls.__module__)
-    if home and cls.__module__ not in files and not _is_dependency(cls.__module__):
-        sources[cls.__module__] = source_digest(home)  # the class is from an installed package
-    parts += [_installation(package) for package in sorted(packages)]
-    digest = _digest([name, sorted(sources.items()), parts]) if is_known else uuid4().hex
-    return Code(sources, digest, is_known)
+
+    # A class from an installed package is not among `files`, but its own module still counts.
+    own_file = file_of(cls.__module__)
+    if own_file and cls.__module__ not in files and not _is_dependency(cls.__module__):
+        sources[cls.__module__] = source_digest(own_file)
+    parts += [_installation_stamp(package) for package in sorted(packages)]
+    digest = _hash([path, sorted(sources.items()), parts]) if is_known else uuid4().hex
+    return CodeDigests(sources, digest, is_known)
 
 
-_remembered = cache(_examine)
+_cached_digests = cache(_compute_digests)
+
+
+def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_module: str) -> str:
+    """Return digests, as text, of the values that a class uses from the user's other modules.
+
+    Args:
+        hasher: The hasher that has seen the class, and so knows the names that its code mentions.
+        modules: The names of the user's modules that the class imports.
+        own_module: The module that defines the class, whose values are already covered.
+    """
+    # A module that the code imports only when it runs must count alike before and after that.
+    for module in modules & hasher.mentioned_names:
+        with suppress(ImportError):
+            import_module(module)
+    others = sorted(name for name in modules if name in sys.modules and name != own_module)
+    return repr(hasher.digest_used_attributes([sys.modules[name] for name in others]))
 
 
 def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]:
-    """Follow the imports. Returns the user's modules' files, and the installed packages' names."""
+    """Find all code that some modules import, directly or through the user's other modules.
+
+    Args:
+        modules: The names of the modules to start from.
+
+    Returns:
+        The file of each of the user's modules by name, which is None if it has none, as in a
+        notebook. Also the names of the installed packages, apart from our own dependencies.
+    """
     files: dict[str, Path | None] = {}
-    packages, seen, waiting = set(), set(), sorted(modules)
-    while waiting:
-        module = waiting.pop()
-        if module in seen or _is_dependency(module):
+    packages, visited = set(), set()
+    pending = sorted(modules)
+    while pending:
+        module = pending.pop()
+        if module in visited or _is_dependency(module):
             continue
-        seen.add(module)
+        visited.add(module)
         file = file_of(module)
         if file and _LIBRARY_FOLDERS.intersection(file.parts):
             packages.add(module.partition(".")[0])
-        elif file and _is_users(module):
+        elif file and _is_user_module(module):
             files[module] = file
-            waiting += _imports(module, file)
-        elif _is_users(module) and (module in modules or module in sys.modules):
-            files[module] = None  # such as a notebook's
+            pending += _imported_names(module, file)
+        elif _is_user_module(module) and (module in modules or module in sys.modules):
+            files[module] = None
     return files, packages
 
 
-def _imports(module: str, file: Path) -> Iterator[str]:
-    """Every name that may be an imported module. Imports inside functions count too."""
-    package = module if file.stem == "__init__" else module.rpartition(".")[0]
-    if parent := module.rpartition(".")[0]:
+def _imported_names(module: str, file: Path) -> Iterator[str]:
+    """Yield every name that may be a module which `module` imports, even inside a function."""
+    parent = module.rpartition(".")[0]
+    package = module if file.stem == "__init__" else parent
+    if parent:
         yield parent
-    for node in ast.walk(_parse(file) or ast.Module([], [])):
+    tree = _parse_source(file)
+    if tree is None:
+        return
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom) and (package or not node.level):
@@ -131,40 +178,39 @@ def _imports(module: str, file: Path) -> Iterator[str]:
 
 
 def _is_dependency(module: str) -> bool:
+    """Return whether a module is part of mi-lightning or of one of its main dependencies."""
     return module.partition(".")[0] in _DEPENDENCIES
 
 
-def _is_users(module: str) -> bool:
-    """Whether a module is neither ours, nor Python's, nor part of an installed package."""
-    top = module.partition(".")[0]
+def _is_user_module(module: str) -> bool:
+    """Return whether a module is neither ours, nor Python's, nor part of an installed package."""
     if _is_dependency(module):
         return False
-    file = file_of(module) or file_of(top)
+    top_level = module.partition(".")[0]
+    has_stdlib_name = top_level in sys.stdlib_module_names
+    file = file_of(module) or file_of(top_level)
     if file is None:
-        is_folder = hasattr(sys.modules.get(module), "__path__")  # a package with no code
-        return (
-            top not in sys.stdlib_module_names and not is_folder and not top.startswith("_cython")
-        )
-    is_pythons = top in sys.stdlib_module_names and file.is_relative_to(
-        sysconfig.get_path("stdlib")
-    )
-    return not is_pythons and not _LIBRARY_FOLDERS.intersection(file.parts)
+        is_namespace_package = hasattr(sys.modules.get(module), "__path__")
+        return not (has_stdlib_name or is_namespace_package or top_level.startswith("_cython"))
+    is_stdlib = has_stdlib_name and file.is_relative_to(sysconfig.get_path("stdlib"))
+    return not is_stdlib and not _LIBRARY_FOLDERS.intersection(file.parts)
 
 
 def file_of(module: str) -> Path | None:
-    """The file of a module, found without importing anything."""
+    """Return the file of the module with this name, or None. Nothing is imported."""
     if module in sys.modules:
         origin = getattr(sys.modules[module], "__file__", None)
     else:
-        origin = _origin_of(module)
+        origin = _find_origin(module)
     return Path(origin) if origin and Path(origin).is_file() else None
 
 
-def _origin_of(module: str) -> str | None:
-    top, *below = module.split(".")
+def _find_origin(module: str) -> str | None:
+    """Return where Python would load a module from, without importing its parent packages."""
+    top_level, *submodules = module.split(".")
     try:
-        spec = find_spec(top)
-        for name in below:
+        spec = find_spec(top_level)
+        for name in submodules:
             folders = list(spec.submodule_search_locations or ()) if spec else []
             # With its full name, a folder that has no __init__.py would need its parent imported.
             spec = PathFinder.find_spec(name, folders) if folders else None
@@ -173,25 +219,27 @@ def _origin_of(module: str) -> str | None:
     return spec.origin if spec else None
 
 
-def _installation(package: str) -> str:
-    """Installing a package again changes its files' times, even if its version stays the same."""
+def _installation_stamp(package: str) -> str:
+    """Return text that changes when a package is installed again, even in the same version."""
     file = file_of(package)
     return f"{package} {file.stat().st_size} {file.stat().st_mtime_ns}" if file else package
 
 
-def _parse(file: Path) -> ast.Module | None:
+def _parse_source(file: Path) -> ast.Module | None:
+    """Return a file's syntax tree, or None for a compiled module or one that is half edited."""
     try:
         return ast.parse(file.read_bytes())
-    except (SyntaxError, ValueError):  # a compiled module, or one that is being edited
+    except (SyntaxError, ValueError):
         return None
 
 
 def source_digest(file: Path) -> str:
-    """A digest of a module's source, which ignores comments and layout."""
-    tree = _parse(file)
-    text = ast.unparse(tree).encode() if tree else file.read_bytes()
-    return hashlib.sha256(text).hexdigest()[:24]
+    """Return a digest of a module's source file, which ignores comments and layout."""
+    tree = _parse_source(file)
+    content = ast.unparse(tree).encode() if tree else file.read_bytes()
+    return hashlib.sha256(content).hexdigest()[:_SOURCE_DIGEST_CHARACTERS]
 
 
-def _digest(value: object) -> str:
+def _hash(value: object) -> str:
+    """Return the SHA-256 digest of a plain value's `repr`, in hexadecimal."""
     return hashlib.sha256(repr(value).encode()).hexdigest()

@@ -1,4 +1,7 @@
-"""Reads a YAML file as people save and type it."""
+"""This module reads YAML config files, in the encodings and spellings that people use.
+
+It also limits their size, so that a huge or malformed file gives an error and not a long wait.
+"""
 
 import re
 from pathlib import Path
@@ -12,43 +15,59 @@ from mi_lightning.errors import UserError
 MAX_BYTES = 1_000_000
 MAX_NODES = 20_000
 MAX_DEPTH = 32
+# What unquoted text must look like to be read as each type. Anything else stays text.
+_SCALAR_PATTERNS = {
+    "null": r"~|null|Null|NULL|",
+    "bool": r"true|True|TRUE|false|False|FALSE",
+    "int": r"[-+]?(0|[1-9]\d{0,30})",
+    "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
+    "merge": "<<",
+}
 
 
-class _Loader(yaml.SafeLoader):
-    """YAML 1.2's scalars: `1e-3` is a number, while `010`, `no` and dates stay text."""
+class _ConfigLoader(yaml.SafeLoader):
+    """A safe YAML loader that refuses repeated keys and very long files.
+
+    It reads scalars as YAML 1.2 does: `1e-3` is a number, while `010`, `no` and dates stay text.
+    """
 
     yaml_implicit_resolvers: ClassVar[dict[Any, Any]] = {}  # type: ignore[misc]
 
     n_nodes = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
+        """Read one node, but stop at `MAX_NODES`, since reading on could take many seconds."""
         self.n_nodes += 1
-        if self.n_nodes > MAX_NODES:  # reading on to the end would take many seconds
-            raise yaml.MarkedYAMLError(None, None, f"over the limit of {MAX_NODES:,} values")
+        if self.n_nodes > MAX_NODES:
+            raise yaml.MarkedYAMLError(
+                problem=f"the file is over the limit of {MAX_NODES:,} values"
+            )
         return super().compose_node(parent, index)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        """Build a mapping, and refuse a repeated key, which PyYAML would silently overwrite."""
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
                 raise yaml.MarkedYAMLError(
-                    None, None, f"'{key.value}' is set twice", key.start_mark
+                    problem=f"'{key.value}' is set twice", problem_mark=key.start_mark
                 )
             seen.add(str(key.value))
         return super().construct_mapping(node, deep)
 
 
-for _tag, _pattern in {
-    "null": r"~|null|Null|NULL|",
-    "bool": r"true|True|TRUE|false|False|FALSE",
-    "int": r"[-+]?(0|[1-9]\d{0,30})",
-    "float": r"[-+]?((\d+\.\d*|\.\d+)([eE][-+]?\d+)?|\d+[eE][-+]?\d+)",
-    "merge": "<<",
-}.items():
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
+for _tag, _pattern in _SCALAR_PATTERNS.items():
+    _ConfigLoader.add_implicit_resolver(
+        f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None
+    )
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    """Return the mapping that a YAML file holds. An empty file gives an empty mapping.
+
+    Raises:
+        UserError: If the file is unreadable, is too large, or does not hold a valid mapping.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_BYTES + 1)
@@ -57,11 +76,11 @@ def read_yaml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_BYTES:
         raise UserError(f"{path} is over the {MAX_BYTES:,}-byte limit for a config file.")
     try:
-        values = yaml.load(_text(raw, path), _Loader)
+        values = yaml.load(_decode(raw, path), _ConfigLoader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        tabs = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
-        raise UserError(f"{path}{line}: {error.problem}.{tabs}") from None
+        advice = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        raise UserError(f"{path}{line}: {error.problem}.{advice}") from None
     except yaml.YAMLError as error:
         raise UserError(f"{path} is not a YAML text file: {error}") from None
     except RecursionError:
@@ -72,24 +91,28 @@ def read_yaml(path: Path) -> dict[str, Any]:
     return values or {}
 
 
-def _text(raw: bytes, path: Path) -> str:
+def _decode(raw: bytes, path: Path) -> str:
+    """Return the file's text, with tabs inside a line, which PyYAML refuses, turned into spaces."""
     lines = decode_lines(raw)
     for number, line in enumerate(lines, 1):
-        if UNREADABLE in re.split(r"(?:^|\s)#", line)[0]:  # a comment's code page does not matter
+        # A comment is never used, so its encoding does not matter.
+        before_comment = re.split(r"(?:^|\s)#", line)[0]
+        if UNREADABLE in before_comment:
             raise UserError(f"{path}, line {number}, is not UTF-8 text. Save the file as UTF-8.")
     return "\n".join(re.sub(r"(?<=\S)\t+", " ", line).rstrip() for line in lines)
 
 
 def _check_size(values: Any, path: Path) -> None:
-    """Aliases let a small file stand for a huge or endless one."""
-    stack, count = [(values, 0)], 0
-    while stack:
-        node, depth = stack.pop()
-        count += 1
-        if depth > MAX_DEPTH or count > MAX_NODES:
+    """Refuse too many or too deeply nested values. With aliases, a small file can hold those."""
+    pending = [(values, 0)]
+    n_nodes = 0
+    while pending:
+        node, depth = pending.pop()
+        n_nodes += 1
+        if depth > MAX_DEPTH or n_nodes > MAX_NODES:
             raise UserError(
                 f"{path} is over the limit of {MAX_DEPTH} levels or {MAX_NODES:,} values."
             )
         if isinstance(node, dict | list):
             children = node.values() if isinstance(node, dict) else node
-            stack += [(child, depth + 1) for child in children]
+            pending += [(child, depth + 1) for child in children]

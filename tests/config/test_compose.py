@@ -1,3 +1,5 @@
+"""Layers of settings compose into one config, and mistakes in them are explained."""
+
 import inspect
 
 import pytest
@@ -24,7 +26,7 @@ def test_events_replace_the_presets(data):
     }
 
 
-def test_a_choice_replaces_the_recipes_keys_and_all():
+def test_a_choice_discards_the_recipes_keys_in_its_group():
     recipe = "experiment=cnn_lstm_attention"
     assert config_of(recipe).objective["penalty"]["attention"] == 1e-3
     assert config_of(f"{recipe} objective=[]").objective == config_of("").objective
@@ -163,12 +165,12 @@ def test_a_grid_is_every_combination_named_by_what_varies():
         ("optim.lr=${nope}", "nope"),
     ],
 )
-def test_a_mistake_names_its_cure(overrides, message):
+def test_a_mistake_is_explained(overrides, message):
     with pytest.raises(UserError, match=message):
         config_of(overrides)
 
 
-def test_the_trainer_s_arguments_that_are_read_from_its_source_are_its_real_ones():
+def test_trainer_arguments_read_from_the_source_match_its_signature():
     from lightning import Trainer
 
     assert trainer_arguments() == list(inspect.signature(Trainer).parameters)

@@ -1,3 +1,5 @@
+"""A key that other settings leave without effect gets a note."""
+
 import pytest
 
 from mi_lightning.config.compose import as_yaml, compose
@@ -8,7 +10,7 @@ VALIDATED = "protocol.val_fraction=0.2"
 
 
 @pytest.mark.parametrize(
-    ("key", "idle", "active"),
+    ("key", "without_effect", "with_effect"),
     [
         ("optim.period=50", "", "optim.schedule=warm_restarts"),
         ("optim.min_lr=1e-5", "optim.schedule=constant", ""),
@@ -25,10 +27,10 @@ VALIDATED = "protocol.val_fraction=0.2"
         ("layers=fast", "model=csp_lda", ""),
     ],
 )
-def test_a_key_without_effect_is_named(key, idle, active):
-    (note,) = ineffective_key_notes(compose([*idle.split(), key]))
+def test_a_key_without_effect_is_named(key, without_effect, with_effect):
+    (note,) = ineffective_key_notes(compose([*without_effect.split(), key]))
     assert note.startswith(key.split("=")[0])
-    assert not ineffective_key_notes(compose([*active.split(), key]))
+    assert not ineffective_key_notes(compose([*with_effect.split(), key]))
 
 
 def test_a_stored_config_is_noted_only_for_what_was_changed(tmp_path):

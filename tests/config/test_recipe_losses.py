@@ -1,3 +1,5 @@
+"""A note lists the settings that a recipe loses to a later choice."""
+
 import pytest
 
 import mi_lightning as mi

@@ -1,3 +1,5 @@
+"""Config files are read in whichever encoding an editor saved them."""
+
 import pytest
 
 from mi_lightning.config.compose import compose

@@ -1,0 +1,99 @@
+"""This module translates a key that a user types into its path in the nested config.
+
+Most keys are their own path. The others name an entry of a list by its class: for example,
+`preprocess.notch.frequency` may stand for `preprocess.steps.0.frequency`.
+"""
+
+from omegaconf import DictConfig
+
+from mi_lightning.config.catalog import builtins, is_import_path, short_name
+from mi_lightning.config.layering import LIST_GROUPS, OPTIONAL_GROUPS
+from mi_lightning.config.presets import choices
+from mi_lightning.errors import UserError, suggestion
+
+
+def paths_for_key(key: str, config: DictConfig) -> list[str]:
+    """Return the dotted paths in `config` that a key sets.
+
+    Args:
+        key: A dotted key from a file or an override.
+        config: The config as it has been merged so far.
+
+    Returns:
+        One path, except that `preprocess.causal` stands for the `causal` key of every filter.
+
+    Raises:
+        UserError: If the key belongs to a choice that has not been made.
+    """
+    if key == "preprocess.causal":
+        return _causal_paths(config)
+    group, _, rest = key.partition(".")
+    if group in OPTIONAL_GROUPS and config[group] is None:
+        example = f"{group}={OPTIONAL_GROUPS[group]}"
+        raise UserError(f"{key} has no effect without a choice such as {example}.")
+    if group == "preprocess":
+        return [_step_path(key, config)]
+    if group in LIST_GROUPS:
+        rest = _shorten_import_path(rest, list(config.defaults[group]))
+        _require_chosen(key, rest.partition(".")[0], config)
+        return [f"{group}.{rest}"]
+    return [key]
+
+
+def _causal_paths(config: DictConfig) -> list[str]:
+    """Return the path of every filter's `causal` key.
+
+    A step that is only a name is turned into a mapping in place, so that it can take the key.
+    """
+    filters = [name for name, step in builtins("step").items() if "causal" in step.arguments]
+    paths = []
+    for position, step in enumerate(config.preprocess.steps):
+        if isinstance(step, str):
+            step = config.preprocess.steps[position] = {"name": step}
+        if step.get("name") in filters or "causal" in step:
+            paths.append(f"preprocess.steps.{position}.causal")
+    if not paths:
+        raise UserError("preprocess.causal has no effect, because no step is a filter.")
+    return paths
+
+
+def _step_path(key: str, config: DictConfig) -> str:
+    """Return a `preprocess` key with the step's name replaced by its position in the list."""
+    step_names = [
+        str(step if isinstance(step, str) else step.get("name", step.get("_target_")))
+        for step in config.preprocess.steps
+    ]
+    rest = _shorten_import_path(key.partition(".")[2], [*config.defaults.preprocess, *step_names])
+    name, dot, argument = rest.partition(".")
+    if name == "steps":
+        return key
+    short_names = [short_name(step_name) for step_name in step_names]
+    if name not in short_names:
+        hint = suggestion(name, ["steps", *short_names])
+        raise UserError(f"Cannot set {key}, because there is no step '{name}'. {hint}")
+    position = short_names.index(name)
+    if short_names.count(name) > 1:
+        raise UserError(
+            f"{key} is ambiguous, because the step '{name}' runs more than once. Name the step by "
+            f"its position, as in preprocess.steps.{position}.{argument}."
+        )
+    return f"preprocess.steps.{position}{dot}{argument}"
+
+
+def _shorten_import_path(key: str, class_names: list[str]) -> str:
+    """Turn a key such as `my.Clip.share` into `clip.share`, if `my.Clip` is in `class_names`."""
+    for path in filter(is_import_path, class_names):
+        if key.startswith(f"{path}."):
+            key = short_name(path) + key.removeprefix(path)
+    return key
+
+
+def _require_chosen(key: str, name: str, config: DictConfig) -> None:
+    """Refuse `key` unless the objective or augmentation `name`, which it sets, is chosen."""
+    group = key.partition(".")[0]
+    if name in config[group]:
+        return
+    if name not in choices(group):
+        valid_names = dict.fromkeys([*config[group], *choices(group)])
+        raise UserError(f"Unknown key '{key}'. {suggestion(name, valid_names)}")
+    raise UserError(f"{key} has no effect unless {name} is chosen: add '{group}=[{name}]'.")
