@@ -1,4 +1,4 @@
-# What `train` does when given nothing.
+# These are the defaults. A recipe, your own files and overrides are laid over them, in that order.
 defaults:
   - data: simulated
   - preprocess: standard
@@ -13,12 +13,12 @@ defaults:
   - launcher: local
 
 seeds: [0]
-layers: auto   # or fast, or literal: the same mathematics, as the papers write it
-compile: false # true passes the network through torch.compile, with CUDA graphs on a GPU
-reuse: true    # take finished fits from the store; false trains every fit anew
-earliest_tmin: null  # set, no data's trials start before this second, unless you give data.tmin
-name: null     # the run's name; null is "<model> <data> <protocol>"
-run_dir: null  # null is a new folder under runs/
+layers: auto   # Or fast, or literal. All compute the same; literal uses torch's own layers.
+compile: false # True passes the network through torch.compile, with CUDA graphs on a GPU.
+reuse: true    # True takes finished fits from the store. False trains every fit again.
+earliest_tmin: null  # If set, trials start no earlier than this many seconds, unless you give data.tmin.
+name: null     # The run's name. Null is "<model> <data> <protocol>".
+run_dir: null  # The run's folder. Null is a new folder under runs/.
 tracking:
-  uri: null    # null is MLFLOW_TRACKING_URI, or else runs/mlflow.db
+  uri: null    # The MLflow store. Null is MLFLOW_TRACKING_URI, or else runs/mlflow.db.
   experiment: mi-lightning

@@ -1,4 +1,4 @@
-# The share of the loss that is taken on nudged trials; add data= and model=
+# Try three weights of the adversarial loss; add data= and model=
 defaults: {experiment: plain, objective: [adversarial]}
 sweep:
   sampler: grid

@@ -1,4 +1,4 @@
-# The weight of the center loss; add data= and model=
+# Try three weights of the center loss; add data= and model=
 defaults: {experiment: plain, objective: [center]}
 sweep:
   sampler: grid

@@ -1,6 +1,6 @@
-# Chen et al. 2025's search of depth: each fold's convolutional blocks and LSTM layers; add data=
+# Chen et al. 2025: search for each fold's number of convolutional blocks and LSTM layers; add data=
 defaults: {experiment: cnn_lstm_attention_loso}
-optim: {patience: 20, min_delta: 1.0e-3}  # the paper's searches stop early
+optim: {patience: 20, min_delta: 1.0e-3}  # The paper's searches use early stopping.
 sweep:
   sampler: grid
   pruner: none

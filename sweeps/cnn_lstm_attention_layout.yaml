@@ -19,4 +19,4 @@ sweep:
     after the CNN: {model.placement: after_cnn}
     in both places: {model.placement: both}
     between LSTMs: {model.placement: between_lstms, model.lstm_layers: 2}
-    no second pool: {model.second_pool: 1}  # 125 steps in 1000 samples
+    no second pool: {model.second_pool: 1}  # This leaves 125 time steps of 1000 samples.

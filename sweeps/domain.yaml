@@ -1,4 +1,4 @@
-# The weight of the domain critic; add data= and model=
+# Try three weights of the domain-adversarial loss; add data= and model=
 defaults: {experiment: plain, objective: [domain], protocol: loso}
 sweep:
   sampler: grid

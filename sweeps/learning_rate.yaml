@@ -1,4 +1,4 @@
-# The same small search for any network; add data= and model=
+# Try three learning rates, for any network; add data= and model=
 defaults: {experiment: plain}
 sweep:
   sampler: grid

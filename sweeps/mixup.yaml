@@ -1,4 +1,4 @@
-# How far mixup blends; add data= and model=
+# Try three strengths of mixup; add data= and model=
 defaults: {experiment: plain, objective: [mixup]}
 sweep:
   sampler: grid

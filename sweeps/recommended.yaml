@@ -1,4 +1,4 @@
-# The last choices of `experiment=recommended`, for one of its networks, on held-out runs; add data=
+# Try the high-pass edge and the mirroring of `recommended`, on one of its networks; add data=
 defaults: {experiment: recommended}
 model: {members: [compact]}
 sweep:

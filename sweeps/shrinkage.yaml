@@ -1,4 +1,5 @@
-# For any classical model, a search of the size that `learning_rate` gives a network; add data= and model=
+# Try three amounts of shrinkage, for any classical model; add data= and model=
+# This gives a classical model a search of the same size as `learning_rate` gives a network.
 defaults: {model: csp_lda}
 sweep:
   sampler: grid

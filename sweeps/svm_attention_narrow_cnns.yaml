@@ -1,7 +1,7 @@
 # Otarbay and Kyzyrkanov 2025, tables 6 and 7: plain CNNs on many channels
 defaults: {experiment: svm_attention_weibo2014}
 model: {electrode_kernel: 3, lstm_layers: 0, attention: none}
-optim: {lr: 1.0e-3}  # the recipe's lower rate is for its wide convolutions
+optim: {lr: 1.0e-3}  # Only the recipe's own wide convolutions need its lower rate.
 sweep:
   rows:
     C[16, 8] K(3, 8): {model.widths: [16, 8], model.layers: 2, model.kernel: 8}

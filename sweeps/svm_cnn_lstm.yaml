@@ -1,4 +1,4 @@
-# Otarbay and Kyzyrkanov 2025, tables 1 to 3: each fold's own depth and kernel
+# Otarbay and Kyzyrkanov 2025, tables 1 to 3: search for each fold's depth and kernel size
 defaults: {experiment: svm_cnn_lstm_2a}
 sweep:
   sampler: grid

@@ -1,3 +1,3 @@
-# Any motor-imagery set of MOABB's, by data.name
+# Any motor-imagery data set in MOABB, chosen by data.name
 defaults: {protocol: within_session}
 source: moabb

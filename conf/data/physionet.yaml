@@ -4,4 +4,4 @@ source: moabb
 name: PhysionetMI
 events: {left_hand: 2, right_hand: 3, hands: 4, feet: 5}
 tmax: 4
-resample: 160  # a few subjects were recorded at 128 Hz
+resample: 160  # A few subjects were recorded at 128 Hz.

@@ -7,7 +7,7 @@ defaults:
   augment: []
 data: {tmin: 0.5, tmax: 4.5}
 preprocess: {bandpass: {order: 5}}
-optim: {lr: 1.0e-3, batch_size: 36, schedule: cosine}  # the excerpt gives none
+optim: {lr: 1.0e-3, batch_size: 36, schedule: cosine}  # The excerpt of the paper gives none of these.
 trainer: {max_epochs: 100}
 paper:
   source: The Attention-BiLSTM paper

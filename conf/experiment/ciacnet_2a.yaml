@@ -1,9 +1,9 @@
 # Liao et al. 2025 on 2a, by subject: session 1 trains and session 2 tests
 defaults:
   {data: bci2a, model: ciacnet, preprocess: zscore, protocol: cross_session, augment: [], objective: [penalty]}
-data: {tmin: -0.5}  # its 140 steps after pooling by 8 mean 4.5 s
+data: {tmin: -0.5}  # The paper's 140 steps after pooling by 8 imply trials of 4.5 s.
 protocol: {val_fraction: 0.2}
-objective: {penalty: {l1: 0}}  # the paper has a ridge penalty, but not its weight
+objective: {penalty: {l1: 0}}  # The paper has a ridge penalty, but does not give its weight.
 optim: {lr: 1.0e-3, batch_size: 64, schedule: plateau, min_lr: 1.0e-4, select: accuracy, patience: 300}
 trainer: {max_epochs: 1000}
 paper:

@@ -1,8 +1,8 @@
 # Gu et al. 2025 on 2a, by subject: session 1 trains and session 2 tests
 defaults: {data: bci2a, model: cltnet, preprocess: zscore, protocol: cross_session, augment: [sr]}
 protocol: {val_fraction: 0.3}
-model: {head_size: 16}  # its table 3 has the headline figure at two heads of 16
-# The paper gives neither the ratio nor the betas. These are from CTNet's code; see docs/papers.md.
+model: {head_size: 16}  # In the paper's table 3, the main result has two heads of size 16.
+# The paper gives neither the S&R ratio nor Adam's betas. These are from CTNet's code; see docs/papers.md.
 augment: {sr: {ratio: 3}}
 optim: {lr: 1.0e-3, betas: [0.5, 0.999], batch_size: 72, schedule: constant}
 trainer: {max_epochs: 1000}

@@ -1,6 +1,6 @@
 # Gu et al. 2025 on 2a, leaving one subject out
 defaults: {experiment: cltnet_2a, protocol: loso}
-protocol: {val_fraction: 0}  # all eight other subjects train, so the last epoch is kept
+protocol: {val_fraction: 0}  # All eight other subjects train, so the last epoch is kept.
 model: {dropout: 0.25}
 optim: {batch_size: 512}
 trainer: {max_epochs: 600}

@@ -7,8 +7,8 @@ defaults:
   objective: [center, mixup, penalty]
   augment: [shift, scale, noise]
 preprocess: {highpass: {low: 1}, bad_channels: {kurtosis: 10, deviations: 5}}
-# The paper sums its loss over a batch of 32, and ours is the mean. So the penalties and the
-# gradient's limit are 1/32 of its numbers.
+# The paper sums its loss over a batch of 32, while we take the mean. So the penalties and the
+# limit on the gradient are 1/32 of the paper's numbers.
 objective: {penalty: {weight: 0.03125, attention: 1.0e-3}}
 optim:
   lr: 1.0e-3

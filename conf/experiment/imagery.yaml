@@ -1,5 +1,5 @@
-# Mu and beta from 0.5 s after the cue, with each session aligned as it goes; start with this one
-# docs/results.md has how it was chosen.
+# Start here: mu and beta rhythms from 0.5 s after the cue, with causal alignment of each session
+# docs/results.md says how this recipe was chosen.
 defaults:
   experiment: plain
   model: ensemble
@@ -17,4 +17,4 @@ pretrain: {epochs: 60, lr_scale: 0.5}
 optim: {lr: 3.0e-3}
 trainer:
   max_epochs: 20
-  limit_train_batches: 16  # so a fit on many people takes no longer than one on a few
+  limit_train_batches: 16  # With this limit, a fit on many people takes no longer than one on a few.

@@ -1,5 +1,5 @@
-# Three small networks, pre-trained on all subjects' aligned trials; it also reads eyes and cues
-# docs/audit.md has how much, and docs/results.md how it was chosen.
+# Three small networks, pre-trained on all subjects; it also uses eye movements and cue responses
+# docs/audit.md says how much those add to its score, and docs/results.md how it was chosen.
 defaults:
   experiment: plain
   model: ensemble

@@ -1,4 +1,4 @@
-# Three larger networks than `recommended` has, at several times the cost
+# An earlier `recommended`, with three larger networks at several times the cost
 defaults: {experiment: plain, model: ensemble, preprocess: [standard, align], pretrain: pooled}
 name: recommended_v1
 preprocess: {align: {floor: 0.1}}

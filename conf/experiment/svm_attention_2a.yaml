@@ -2,7 +2,7 @@
 defaults:
   {data: bci2a, model: svm_attention, preprocess: [highpass, bad_channels, reject], protocol: loso, augment: [], optim: adamw}
 data: {events: {left_hand: 1, right_hand: 2}}
-model: {hidden: 256, activation: relu}  # the paper has abs_tanh only within subjects
+model: {hidden: 256, activation: relu}  # The paper uses abs_tanh only within subjects.
 protocol: {val_fraction: 0.15}
 optim: {lr: 1.0e-3, batch_size: 36, schedule: cosine, patience: 20}
 trainer: {max_epochs: 100}

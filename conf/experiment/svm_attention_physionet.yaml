@@ -2,7 +2,7 @@
 defaults: {experiment: svm_attention_2a, data: physionet}
 data: {events: {left_hand: 2, right_hand: 3}}
 model: {hidden: 128}
-optim: {lr: 1.0e-4}  # on this many channels, 1e-3 leaves the training loss at that of guessing
+optim: {lr: 1.0e-4}  # With this many channels, the network does not learn at 1e-3.
 paper:
   source: Otarbay and Kyzyrkanov 2025
   data: [physionet]

@@ -1,3 +1,3 @@
-# A plain two-way LSTM on the raw signal
+# A plain bidirectional LSTM on the raw signal
 extends: attention_bilstm
 attention: none

@@ -1,4 +1,4 @@
-# As standard, but filtered forwards only, as a live stream must be
+# Like standard, but with a causal filter, as a live stream needs
 steps:
   - {name: bandpass, low: 1, high: 40, causal: true}
   - {name: zscore}

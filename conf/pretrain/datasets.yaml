@@ -1,4 +1,4 @@
-# Pre-train on the choices of data that pretrain.data lists, whatever their caps and rates
+# Pre-train on the other data sets in pretrain.data, even if their channels and rates differ
 extends: others
 name: datasets
 epochs: 60

@@ -1,3 +1,3 @@
-# Pre-train once on all subjects' training trials, then fine-tune for each
+# Pre-train once on all subjects' training trials, then fine-tune for each subject
 extends: others
 name: pooled

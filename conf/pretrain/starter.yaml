@@ -1,4 +1,4 @@
-# Fine-tune the shipped decoder of left against right hand; it implies experiment=imagery
+# Fine-tune the built-in decoder of left against right hand; by default with experiment=imagery
 name: starter
 lr_scale: 0.5
 calibration_trials: null

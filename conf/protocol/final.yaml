@@ -1,3 +1,3 @@
-# Train one decoder on all the data, for use; there is no test score
+# Train one decoder on all the data, for later use; there is no test score
 name: final
 val_fraction: 0

@@ -1,3 +1,3 @@
-# Leave one subject out
+# Leave one subject out: test each subject in turn, and train on the others
 name: loso
-val_fraction: 0  # whole subjects
+val_fraction: 0  # Whole subjects are set aside for validation.

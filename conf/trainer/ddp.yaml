@@ -1,4 +1,4 @@
-# Each fit on several devices, with synchronised batch norm
+# Train each fit on several devices, with synchronised batch norm
 extends: default
 devices: 2
 sync_batchnorm: true

@@ -1,4 +1,4 @@
-# One device for each fit; any other argument of Lightning's Trainer can be added
+# Train each fit on one device; you can add any other argument of Lightning's Trainer
 max_epochs: 100
 accelerator: auto
 devices: 1
