@@ -1,14 +1,18 @@
-"""The `mi-lightning` command. A command imports what it needs when it runs, so help is instant."""
+"""This package is the `mi-lightning` command, with one module for each subcommand.
+
+A subcommand imports what it needs only when it runs, so that help and mistakes are answered at
+once. Its function's docstring is its `--help` text.
+"""
 
 import os
 import sys
 from collections.abc import Sequence
-from itertools import takewhile
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 from typer.core import TyperCommand
 
+from mi_lightning import __version__
 from mi_lightning.cli.audit import audit
 from mi_lightning.cli.bundle import bundle
 from mi_lightning.cli.choices import list_choices
@@ -21,20 +25,24 @@ from mi_lightning.cli.online import online
 from mi_lightning.cli.predict import predict
 from mi_lightning.cli.stream import stream
 from mi_lightning.cli.sweep import sweep
-from mi_lightning.cli.terminal import show_notes, suit_any_console
+from mi_lightning.cli.terminal import send_log_to_stderr, tolerate_console_encoding
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
 from mi_lightning.errors import RunError, UserError, listing
 from mi_lightning.startup import stop_on_signals, tune_process
 
 
-class _WithKeys(TyperCommand):
-    """A command whose settings are overrides, which people take for options: `--epochs 5`."""
+class _CommandWithOverrides(TyperCommand):
+    """A command that takes overrides, which people often mistake for options: `--epochs 5`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        options = [name for parameter in self.get_params(ctx) for name in parameter.opts]
-        options = [name for name in options if name.startswith("-")]
-        for name in (text.partition("=")[0] for text in takewhile("--".__ne__, args)):
+        """Parse the arguments, but answer an unknown option by showing how to write a setting."""
+        names = [name for parameter in self.get_params(ctx) for name in parameter.opts]
+        options = [name for name in names if name.startswith("-")]
+        for text in args:
+            if text == "--":  # Nothing after this is an option.
+                break
+            name = text.partition("=")[0]
             if name.startswith("--") and name not in options:
                 raise UserError(
                     f"There is no option {name}. Settings have no dashes, as in model=cltnet or "
@@ -43,18 +51,38 @@ class _WithKeys(TyperCommand):
         return super().parse_args(ctx, args)
 
 
+def _print_version(is_requested: bool) -> None:
+    """Print the version and exit, if `--version` was given."""
+    if is_requested:
+        print(f"mi-lightning {__version__}")
+        raise typer.Exit
+
+
+def _before_every_command(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Show the version and exit."
+        ),
+    ] = False,
+) -> None:
+    """Declare the options of `mi-lightning` itself, and set up the printing of notes."""
+    send_log_to_stderr()
+
+
 app = typer.Typer(
     help="Train, tune and compare motor-imagery EEG decoders.",
+    epilog="Run `mi-lightning COMMAND --help` for a command's options and examples.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.callback()(show_notes)
-app.command(cls=_WithKeys)(train)
-app.command(cls=_WithKeys)(sweep)
-app.command(cls=_WithKeys)(inspect)
+app.callback()(_before_every_command)
+app.command(cls=_CommandWithOverrides)(train)
+app.command(cls=_CommandWithOverrides)(sweep)
+app.command(cls=_CommandWithOverrides)(inspect)
 app.command()(compare)
 app.command()(explain)
 app.command()(audit)
@@ -69,11 +97,16 @@ app.command("list")(list_choices)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    # Python puts a script's folder on the path, but not that of an installed command.
+    """Run the command line, and exit with status 0, with 1 for a failure or 2 for a user's mistake.
+
+    Args:
+        arguments: The words after `mi-lightning`. None takes them from `sys.argv`.
+    """
+    # A user's classes may lie in the working folder, which an installed command would not search.
     sys.path.append(os.getcwd())  # noqa: PTH109
     stop_on_signals()
     tune_process()
-    suit_any_console()
+    tolerate_console_encoding()
     try:
         app(arguments, prog_name="mi-lightning")
     except (UserError, RunError, OSError) as error:

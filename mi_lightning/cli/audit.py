@@ -1,59 +1,46 @@
+"""This module is the `audit` command, which checks whether a run's score comes from imagery."""
+
 import logging
 import shlex
 from pathlib import Path
 from textwrap import TextWrapper
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-from mi_lightning.cli.predict import TrustCode
-from mi_lightning.errors import UserError, listing
-
-if TYPE_CHECKING:
-    from mi_lightning.runs.folder import Run
+from mi_lightning.cli.options import (
+    LocationOverrides,
+    RunDir,
+    TrustCode,
+    open_single_run,
+    parse_locations,
+)
+from mi_lightning.errors import UserError
 
 log = logging.getLogger(__name__)
-wrap = TextWrapper(100, initial_indent="  ", subsequent_indent="  ").fill
-
-
-RunDir = Annotated[Path, typer.Argument(metavar="RUN_DIR", show_default=False)]
-Whereabouts = Annotated[
-    list[str] | None,
-    typer.Argument(
-        metavar="[data.path=PATH] [tracking.uri=URI]",
-        help="If the data moved; if the run is on an MLflow server.",
-        show_default=False,
-    ),
-]
-
-
-def open_run(
-    command: str, run_dir: Path, overrides: list[str] | None
-) -> tuple["Run", str | None, str | None]:
-    """The one run that a report is of, and the `data.path` and `tracking.uri` that were given."""
-    from mi_lightning.config.overrides import parse
-    from mi_lightning.runs.folder import Run, shell_path
-
-    given = {key: value and str(value) for key, value in parse(overrides or []).items()}
-    data_path, uri = given.pop("data.path", None), given.pop("tracking.uri", None)
-    if given:
-        raise UserError(f"{command} takes only data.path and tracking.uri, not {listing(given)}.")
-    if (run_dir / "grid.json").exists():
-        runs = listing(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
-        raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
-    return Run(run_dir), data_path, uri
+_WRAPPER = TextWrapper(width=100, initial_indent="  ", subsequent_indent="  ")
 
 
 def audit(
     run_dir: RunDir,
-    overrides: Whereabouts = None,
+    overrides: LocationOverrides = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where to write; RUN_DIR/audit if unset.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The report's folder. The default is RUN_DIR/audit."),
     ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Check whether a score is about imagery, or about order, eyes, muscle or copies."""
-    run, data_path, uri = open_run("audit", run_dir, overrides)
+    """Check whether a run's score really comes from motor imagery.
+
+    A decoder can also score by the order of the trials, by eye movements, by muscle activity, or
+    by copies of test trials among the training trials. The command prints a verdict for each
+    check, and writes a report.
+
+    \b
+      audit runs/eegnet
+    """
+    data_path, uri = parse_locations(overrides, "audit")
+    run = open_single_run(run_dir)
     out = out or run_dir / "audit"
     from mi_lightning.analysis.attach import attach
     from mi_lightning.analysis.audit.report import PAGE, RESULTS, describe_score, write_audit
@@ -62,17 +49,23 @@ def audit(
     results = write_audit(run, out, data_path, trust_code)
     print(describe_score(results))
     for name, check in results["checks"].items():
-        print(f"\n{name}: {check['verdict']}")
-        cure = shlex.join(check["cure"])
-        print(wrap(check["sentence"].removesuffix(cure)))
-        if cure:
-            print(f"    {cure}")  # on one line, to be pasted
-        if check["use"]:
-            print(wrap(check["use"]["sentence"]))
+        _print_check(name, check)
     print("", *results["notes"], results["verdict"], sep="\n")
     print(f"\nReport: {shell_path(out / PAGE)}")
+    flagged = [name for name, check in results["checks"].items() if check["flagged"]]
     try:
-        flagged = [name for name, check in results["checks"].items() if check["flagged"]]
         attach(run, "audit", [out / PAGE, out / RESULTS], ",".join(flagged) or "none", uri)
     except UserError as error:
         log.warning(f"The report is not attached in MLflow. {error}")
+
+
+def _print_check(name: str, check: dict[str, Any]) -> None:
+    """Print one check of `audit.json`: its verdict, its explanation and the overrides to try."""
+    print(f"\n{name}: {check['verdict']}")
+    # The explanation ends with the overrides. They get a line of their own, to be pasted.
+    suggested_overrides = shlex.join(check["cure"])
+    print(_WRAPPER.fill(check["sentence"].removesuffix(suggested_overrides)))
+    if suggested_overrides:
+        print(f"    {suggested_overrides}")
+    if check["use"]:
+        print(_WRAPPER.fill(check["use"]["sentence"]))

@@ -1,3 +1,5 @@
+"""This module is the `bundle` command, which packs a study so that others can run it again."""
+
 import logging
 from pathlib import Path
 from typing import Annotated
@@ -14,29 +16,38 @@ def bundle(
     runs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="RUN_DIR...", help="Folders of runs, sweeps or grids.", show_default=False
+            metavar="RUN_DIR", help="Folders of runs, sweeps or grids.", show_default=False
         ),
     ],
     out: Annotated[
-        Path | None, typer.Option(metavar="FILE.zip", help="The bundle to write.")
+        Path | None, typer.Option(metavar="FILE.zip", help="Write a bundle to this file.")
     ] = None,
     check: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Compare the runs with the bundle that is unzipped here."),
     ] = None,
 ) -> None:
-    """Pack what someone else needs to run a study again, or check that runs repeat a study."""
+    """Pack a study for others to repeat, or check such a repeat.
+
+    With --out, the command packs what someone else needs to train the runs again. With --check,
+    it tests whether your runs have the data, settings and predictions of a bundle.
+
+    \b
+      bundle runs/study --out study.zip
+      bundle runs/repeat --check study
+    """
     if out and not check:
-        _write(runs, out.expanduser())
+        _write_bundle(runs, out.expanduser())
     elif check and not out:
-        _check(runs, check.expanduser())
+        _check_against_bundle(runs, check.expanduser())
     else:
         raise UserError(
             "Give --out FILE.zip to write a bundle, or --check DIR to compare with one."
         )
 
 
-def _write(folders: list[Path], out: Path) -> None:
+def _write_bundle(folders: list[Path], out: Path) -> None:
+    """Write the finished runs in `folders` to the zip file `out`, and print what it holds."""
     from mi_lightning.analysis.bundle.layout import ORIGINAL, finished_runs
     from mi_lightning.analysis.bundle.write import write_bundle
 
@@ -45,20 +56,24 @@ def _write(folders: list[Path], out: Path) -> None:
         for note in run["notes"]:
             log.warning(f"{run['name']}: {note}")
     print(f"Runs: {listing(run['name'] for run in written.runs)}")
-    own = sorted(name for name in written.files if not name.startswith(f"{ORIGINAL}/"))
-    if own:
-        print(f"Your own files: {listing(own)}")
+    user_files = sorted(name for name in written.files if not name.startswith(f"{ORIGINAL}/"))
+    if user_files:
+        print(f"Your own files: {listing(user_files)}")
     print(f"Bundle: {out}")
 
 
-def _check(folders: list[Path], unzipped: Path) -> None:
+def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
+    """Print how the runs in `folders` compare with an unzipped bundle, and fail if they differ."""
     from mi_lightning.analysis.bundle.check import check_runs
     from mi_lightning.analysis.bundle.layout import finished_runs
 
-    findings, not_run = check_runs(finished_runs(folders), unzipped)
-    rows = [[one.folder, one.data, one.settings, one.predictions] for one in findings]
+    findings, not_run = check_runs(finished_runs(folders), bundle_dir)
+    rows = [[row.folder, row.data, row.settings, row.predictions] for row in findings]
     print_table(["Run", "Data", "Settings", "Predictions"], rows, left=4)
     if not_run:
         log.warning(f"The bundle has other runs too, which were not checked: {listing(not_run)}.")
-    if different := [one.folder for one in findings if not one.is_repeated]:
-        raise RunError(f"The data or the predictions are not the author's in {listing(different)}.")
+    different = [finding.folder for finding in findings if not finding.is_repeated]
+    if different:
+        raise RunError(
+            f"These runs differ from the bundle in their data or predictions: {listing(different)}."
+        )

@@ -1,23 +1,118 @@
+"""This module is the `list` command, which shows the choices of each config group."""
+
+from collections.abc import Mapping
 from typing import Annotated
 
 import typer
 
 from mi_lightning.config import presets
+from mi_lightning.config.yaml_file import read_yaml
+from mi_lightning.errors import UserError, suggestion
+
+# The groups in the order in which they are shown. `sweeps` is not a config group, but is listed
+# like one.
+_HEADINGS = {
+    "experiment": "recipes, which are named sets of settings",
+    "data": "where the trials come from",
+    "model": "the network or classical model",
+    "protocol": "how trials are split for training and testing",
+    "preprocess": "preprocessing steps, and presets of several steps",
+    "augment": "augmentations of a network's training trials",
+    "objective": "additions to a network's loss",
+    "pretrain": "what a network starts from",
+    "adapt": "how a decoder adapts during a session",
+    "optim": "the optimiser",
+    "trainer": "the devices of one fit",
+    "launcher": "where the fits run",
+    "sweeps": "searches for `mi-lightning sweep`",
+}
+_PAPER_HEADINGS = {
+    "experiment": "recipes that follow a paper",
+    "sweeps": "searches and ablation tables that follow a paper",
+}
+# Every other built-in recipe follows a paper.
+_GENERAL_RECIPES = (
+    "imagery",
+    "plain",
+    "recommended",
+    "recommended_rhythms",
+    "recommended_v1",
+    "starter",
+)
+# These come first in their group, in this order. The other choices follow alphabetically.
+_COMMON_CHOICES = {
+    "experiment": ("imagery", "plain"),
+    "data": ("files", "simulated", "bci2a", "bci2b", "physionet", "moabb"),
+    "model": ("eegnet", "shallow", "atcnet", "csp_lda", "tangent_space", "ensemble"),
+    "protocol": ("cross_session", "within_session", "loso", "final"),
+    "preprocess": ("standard", "live", "none", "bandpass", "zscore"),
+    "augment": ("sr",),
+    "pretrain": ("none", "starter"),
+    "adapt": ("none",),
+    "trainer": ("default",),
+    "sweeps": ("learning_rate", "shrinkage"),
+}
+
+Choices = Mapping[str, presets.ChoiceSource]
 
 
 def list_choices(
-    group: Annotated[str | None, typer.Argument(help="Such as model, data or sweeps.")] = None,
+    group: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="GROUP",
+            help="Show only this group, such as model, data or sweeps.",
+            show_default=False,
+        ),
+    ] = None,
 ) -> None:
-    """Show each choice, with a line about it."""
-    for name in [group] if group else [*presets.groups(), "sweeps"]:
-        is_sweep = name == "sweeps"
-        found = (
-            {p.stem: p for p in sorted(presets.SWEEPS.glob("*.yaml"))}
-            if is_sweep
-            else presets.choices(name)
-        )
-        print(name)
-        width = max(map(len, found), default=0)
-        for choice, source in found.items():
-            own = "" if is_sweep or choice in presets.shipped(name) else f" ({source})"
-            print(f"  {choice:{width}}  {presets.description(source)}{own}")
+    """List the choices of model, data, protocol and other groups.
+
+    The common choices of each group come first, and the papers' recipes come last. Make a choice
+    as GROUP=NAME, as in `mi-lightning train model=eegnet`.
+    """
+    all_groups = list(dict.fromkeys([*_HEADINGS, *presets.groups()]))
+    if group and group not in all_groups:
+        raise UserError(f"Unknown group '{group}'. {suggestion(group, all_groups)}")
+    sections, paper_sections = [], []
+    for name in [group] if group else all_groups:
+        general, from_papers = _split_off_papers(name)
+        sections.append(_format_section(name, _HEADINGS.get(name), general))
+        if from_papers:
+            paper_sections.append(_format_section(name, _PAPER_HEADINGS[name], from_papers))
+    print("\n\n".join(sections + paper_sections))
+
+
+def _split_off_papers(group: str) -> tuple[Choices, Choices]:
+    """Return a group's general choices, with the common ones first, and those from papers."""
+    choices: Choices = presets.shipped_sweeps() if group == "sweeps" else presets.choices(group)
+    general, from_papers = {}, {}
+    for name in dict.fromkeys([*_COMMON_CHOICES.get(group, ()), *choices]):
+        if _follows_paper(group, name):
+            from_papers[name] = choices[name]
+        else:
+            general[name] = choices[name]
+    return general, from_papers
+
+
+def _follows_paper(group: str, name: str) -> bool:
+    """Return whether a choice is a paper's recipe, or a sweep that builds on such a recipe."""
+    if group == "experiment":
+        return name not in _GENERAL_RECIPES and name in presets.shipped(group)
+    if group == "sweeps":
+        recipe = read_yaml(presets.shipped_sweeps()[name]).get("defaults", {}).get("experiment")
+        return recipe is not None and recipe not in _GENERAL_RECIPES
+    return False
+
+
+def _format_section(group: str, heading: str | None, choices: Choices) -> str:
+    """Return a heading and a line for each choice. A user's own choice also shows its file."""
+    lines = [f"{group}: {heading}" if heading else group]
+    builtin_names = presets.shipped_sweeps() if group == "sweeps" else presets.shipped(group)
+    width = max(map(len, choices), default=0)
+    for name, source in choices.items():
+        line = f"  {name:{width}}  {presets.description(source)}"
+        if name not in builtin_names:
+            line += f" ({source})"
+        lines.append(line)
+    return "\n".join(lines)

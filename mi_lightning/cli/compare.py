@@ -1,37 +1,45 @@
+"""This module is the `compare` command, which sets runs side by side with statistics."""
+
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mi_lightning.cli.predict import TrustCode
+from mi_lightning.cli.options import TrustCode
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError
 
 if TYPE_CHECKING:
     from mi_lightning.analysis.compare.overview import Overview
 
-Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="Where to write; a new folder in runs/ if unset.")
-]
-
 
 def compare(
     runs: Annotated[
         list[str],
         typer.Argument(
-            metavar="RUN... [tracking.uri=URI]",
-            help="Folders of runs or grids, or MLflow run ids, run names or experiments.",
+            metavar="RUN",
+            help="Folders of runs or grids, or MLflow run ids, run names or experiments. "
+            "Add tracking.uri=URI to look in another MLflow store.",
             show_default=False,
         ),
     ],
-    out: Out = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The report's folder. The default is a new one in runs/."),
+    ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Compare methods on one data set or several, and write a report with tables and figures."""
+    """Compare methods, and write a report with tables and figures.
+
+    The runs may be on one data set or on several.
+
+    \b
+      compare runs/eegnet runs/csp_lda
+    """
     from mi_lightning.config.overrides import parse_only
 
-    # A run's name can hold '=', as those of a grid do.
+    # A run's name can hold '=', as those in a grid do. So only this one key is an override.
     sources = [text for text in runs if not text.startswith("tracking.uri=")]
     uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
     if not sources or not all(sources):
@@ -44,20 +52,23 @@ def compare(
         from mi_lightning.analysis.compare.report import write_report
 
         out = out or new_folder(None, "compare")
-        _show(write_report(found, out, left_out, trust_code))
+        _print_overview(write_report(found, out, left_out, trust_code))
     print(f"\nReport: {shell_path(out / 'report.html')}")
 
 
-def _show(overview: "Overview") -> None:
-    """What the report opens with. With one data set, the fuller ranking stands for its table."""
+def _print_overview(overview: "Overview") -> None:
+    """Print the tables and the conclusion that the report opens with.
+
+    For one data set without a calibration curve, the more detailed ranking replaces those tables.
+    """
     from mi_lightning.analysis.compare import tables
 
     study = overview.study
-    shown = [(table.title, table) for table in overview.tables]
+    titled_tables = [(table.title, table) for table in overview.tables]
     if len(study.tasks) == 1 and not study.tasks[0].points:
         (task,) = study.tasks
-        shown = [(task.description, tables.ranking(task.comparison))]
-    for title, table in shown:
+        titled_tables = [(task.description, tables.ranking(task.comparison))]
+    for title, table in titled_tables:
         print(f"\n{title}")
         print_table(table.header, table.rows)
     print("", overview.claim, *overview.cautions, sep="\n")

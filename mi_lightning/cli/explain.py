@@ -1,36 +1,50 @@
+"""This module is the `explain` command, which shows what a run's decoders respond to."""
+
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from mi_lightning.cli.predict import TrustCode
-from mi_lightning.errors import UserError, listing
+from mi_lightning.cli.options import RunDir, TrustCode, open_single_run
 
 
 def explain(
-    run_dir: Annotated[Path, typer.Argument(metavar="RUN_DIR", show_default=False)],
+    run_dir: RunDir,
     overrides: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[data.path=PATH]", help="If the data moved.", show_default=False),
+        typer.Argument(
+            metavar="data.path=PATH",
+            help="Give data.path if the data has moved.",
+            show_default=False,
+        ),
     ] = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where to write; RUN_DIR/explain if unset.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The report's folder. The default is RUN_DIR/explain."),
     ] = None,
-    max_trials: Annotated[int, typer.Option(min=1, help="Test trials to use of each fold.")] = 64,
+    max_trials: Annotated[
+        int,
+        typer.Option(metavar="N", min=1, help="Use at most this many test trials of each fold."),
+    ] = 64,
     trust_code: TrustCode = False,
 ) -> None:
-    """Show what a run's decoders respond to: attribution, attention, ERD/ERS and features."""
+    """Show what a run's decoders respond to.
+
+    The report has attribution, attention, ERD/ERS and the decoders' features.
+
+    \b
+      explain runs/eegnet
+    """
     from mi_lightning.config.overrides import parse_only
-    from mi_lightning.runs.folder import Run, shell_path
+    from mi_lightning.runs.folder import shell_path
 
     data_path = parse_only(overrides or [], "data.path", "explain")
-    if (run_dir / "grid.json").exists():
-        runs = listing(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
-        raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
-    run, out = Run(run_dir), out or run_dir / "explain"
+    run = open_single_run(run_dir)
+    out = out or run_dir / "explain"
     from mi_lightning.analysis.explain.report import PAGE, write_explanation
 
     for section in write_explanation(run, out, max_trials, data_path, trust_code):
-        for sentence in filter(None, [section.lead, *section.notes]):
-            print(sentence)
+        for sentence in [section.lead, *section.notes]:
+            if sentence:
+                print(sentence)
     print(f"\nReport: {shell_path(out / PAGE)}")

@@ -1,18 +1,33 @@
+"""This module is the `export` command, which writes a decoder as an ONNX file."""
+
 import logging
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mi_lightning.cli.predict import DataOverrides, DecoderPath, TrustCode, check_output, data_keys
+from mi_lightning.cli.options import (
+    DataOverrides,
+    DecoderPath,
+    TrustCode,
+    check_output_file,
+    parse_data_overrides,
+)
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
 
 
 class Precision(StrEnum):
+    """The number formats in which a network's weights can be exported."""
+
     fp32 = "fp32"
     fp16 = "fp16"
     int8 = "int8"
@@ -20,63 +35,96 @@ class Precision(StrEnum):
 
 def export(
     decoder_path: DecoderPath,
-    out: Annotated[Path, typer.Option(metavar="FILE.onnx", help="FILE.onnx.json describes it.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="FILE.onnx", help="The file to write. Its description goes to FILE.onnx.json."
+        ),
+    ],
     overrides: DataOverrides = None,
-    precision: Annotated[Precision, typer.Option(help="Of the network.")] = Precision.fp32,
+    precision: Annotated[
+        Precision, typer.Option(help="The number format of the network's weights.")
+    ] = Precision.fp32,
     recording: Annotated[
         Path | None,
-        typer.Option(metavar="PATH", help="Measure on this, in place of the fold's test trials."),
+        typer.Option(
+            metavar="PATH",
+            help="Measure the export on this recording, and not on the decoder's own test trials.",
+        ),
     ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Write a decoder as ONNX, checked and measured in onnxruntime.
+    """Write a decoder as an ONNX file.
+
+    The command runs the file in onnxruntime, and prints its size, its latency and how well it
+    agrees with the decoder.
 
     \b
       export runs/final --out decoder.onnx
       export runs/final --out small.onnx --precision int8 --recording B0104E.mat
     """
-    keys = data_keys(overrides)
-    if keys and not recording:
-        raise UserError("data.* keys describe a recording: add --recording PATH.")
-    check_output(out, ".onnx", decoder_path)
-    import numpy as np
-
+    data_keys = parse_data_overrides(overrides)
+    if data_keys and not recording:
+        raise UserError("The data.* keys describe a recording, so add --recording PATH.")
+    check_output_file(out, ".onnx", decoder_path)
     from mi_lightning.decoding import export as exporting
     from mi_lightning.decoding.decoder import Decoder, find_decoder_file
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     exporting.check_exportable(decoder)
-    x, labels, what = _trials(decoder, find_decoder_file(decoder_path), recording, keys, trust_code)
-    results = exporting.export(decoder, out, precision.value, x)
-    known = np.isin(labels, decoder.classes)
-    header = ["Precision", "Size kB", "Latency ms", "Largest error", "Same class %"]
-    rows = [
-        [
-            r.precision,
-            f"{r.n_bytes / 1e3:.1f}",
-            f"{r.seconds * 1e3:.2f}",
-            f"{r.difference:.1e}",
-            f"{100 * r.agreement:.1f}",
-        ]
-        for r in results
-    ]
-    print(f"Against the decoder, on {len(x)} {what}. Latency is for one trial on one thread.")
-    if known.any():
-        header += ["Accuracy %", "Change"]
-        chosen = [np.array(decoder.classes)[r.probabilities.argmax(1)] for r in results]
-        scores = [100 * np.mean(names[known] == labels[known]) for names in chosen]
-        for row, score in zip(rows, scores, strict=True):
-            row += [f"{score:.1f}", f"{score - scores[0]:+.1f}"]
-    print_table(header, rows)
-    if not known.any():
-        print("Accuracy was not measured. For that, give labelled data with --recording PATH.")
+    x, labels, trials_name = _trials_to_measure_on(
+        decoder, find_decoder_file(decoder_path), recording, data_keys, trust_code
+    )
+    measurements = exporting.export(decoder, out, precision.value, x)
+    print(
+        f"The export is compared with the decoder on {len(x)} {trials_name}. Latency is for one "
+        "trial on one thread."
+    )
+    _print_measurements(measurements, decoder, labels)
     print(f"Files: {out}, {exporting.notes_path(out)}")
 
 
-def _trials(
-    decoder: Any, path: Path, recording: Path | None, keys: dict[str, Any], trust_code: bool
-) -> tuple[Any, Any, str]:
-    """What to measure on: the signal, its labels, and a name for them."""
+def _print_measurements(measurements: list[Any], decoder: "Decoder", labels: "np.ndarray") -> None:
+    """Print a row for each precision, with its accuracy if any of `labels` is a known class."""
+    import numpy as np
+
+    header = ["Precision", "Size kB", "Latency ms", "Largest error", "Same class %"]
+    rows = [
+        [
+            measured.precision,
+            f"{measured.n_bytes / 1e3:.1f}",
+            f"{measured.seconds * 1e3:.2f}",
+            f"{measured.difference:.1e}",
+            f"{100 * measured.agreement:.1f}",
+        ]
+        for measured in measurements
+    ]
+    is_labelled = np.isin(labels, decoder.classes)
+    if not is_labelled.any():
+        print_table(header, rows)
+        print("Accuracy was not measured. For that, give labelled data with --recording PATH.")
+        return
+    accuracies = []
+    for measured in measurements:
+        predicted = np.array(decoder.classes)[measured.probabilities.argmax(1)]
+        accuracies.append(100 * np.mean(predicted[is_labelled] == labels[is_labelled]))
+    for row, accuracy in zip(rows, accuracies, strict=True):
+        row += [f"{accuracy:.1f}", f"{accuracy - accuracies[0]:+.1f}"]
+    print_table([*header, "Accuracy %", "Change"], rows)
+
+
+def _trials_to_measure_on(
+    decoder: "Decoder",
+    decoder_file: Path,
+    recording: Path | None,
+    data_keys: dict[str, Any],
+    trust_code: bool,
+) -> tuple["np.ndarray", "np.ndarray", str]:
+    """Return the trials of `recording`, or else the decoder's test trials, or else synthetic ones.
+
+    Returns:
+        The signal (trial, channel, time), each trial's label, and what to call these trials.
+    """
     import numpy as np
 
     from mi_lightning.decoding.export import synthetic_trials
@@ -84,15 +132,15 @@ def _trials(
     from mi_lightning.runs.folder import fit_with_decoder
 
     if recording:
-        tables, signals = zip(*sessions(decoder, recording, keys), strict=True)
+        tables, signals = zip(*sessions(decoder, recording, data_keys), strict=True)
         labels = np.concatenate([table["label"] for table in tables])
         return np.concatenate(signals), labels, f"trials of {recording}"
     try:
-        run, fit = fit_with_decoder(path)
+        run, fit = fit_with_decoder(decoder_file)
         held_out = run.held_out(fit, trust_code=trust_code)
         labels = held_out.trials.table["label"].to_numpy()[held_out.rows]
         return held_out.trials.x[held_out.rows], labels, "test trials of its fold"
     except UserError as error:
-        log.warning(f"Checking on synthetic input. {error}")
+        log.warning(f"The export is checked on synthetic input, for lack of test trials. {error}")
     x = synthetic_trials(decoder)
     return x, np.full(len(x), ""), "synthetic trials"

@@ -1,9 +1,11 @@
+"""This module is the `inspect` command, which describes data before anything is trained."""
+
 import json
 import logging
 import re
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -19,123 +21,195 @@ if TYPE_CHECKING:
     from mi_lightning.data.trials import Trials
 
 log = logging.getLogger(__name__)
+_MAX_MARKERS_SHOWN = 60
+_IMPORT_PATH = re.compile(r"\w+(?:\.\w+)*(?::\w+)?")
+
+# A function that makes a config from overrides.
 Composer = Callable[[list[str]], "Config"]
 
 
 def inspect(
     arguments: Annotated[
-        list[str] | None, typer.Argument(help="A file or folder, or overrides as for train.")
+        list[str] | None,
+        typer.Argument(
+            metavar="PATH | KEY=VALUE | FILE.yaml",
+            help="A recording or a folder of recordings, or overrides and files as for `train`.",
+            show_default=False,
+        ),
     ] = None,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print one JSON object in place of the tables.")
+    ] = False,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="Draw traces, spectra, cues and band power here."),
+        typer.Option(
+            metavar="DIR", help="Write figures of traces, spectra, cues and band power here."
+        ),
     ] = None,
     trust_code: Annotated[
-        bool, typer.Option("--trust-code", help="Import the classes that a config file names.")
+        bool,
+        typer.Option(
+            "--trust-code",
+            help="Allow importing the classes that a config file names. This runs their code.",
+        ),
     ] = False,
 ) -> None:
-    """Show what the data holds, before training."""
-    overrides = _as_overrides(arguments or [])
-    untrusted = [] if trust_code else _classes_from_files(overrides)
-    compose = _composer(untrusted)
-    data = compose(overrides).data
-    if untrusted:
-        log.warning(f"Not imported or checked without --trust-code: {listing(untrusted)}.")
-    if data.source != "files" or data.events:
-        return _report([overrides], compose, {}, as_json, out)
-    from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT, survey
+    """Show what the data holds, before training.
 
-    found = survey(data)
-    has_protocol = any(text.lstrip("+").startswith("protocol") for text in overrides)
-    more = [text for text in found.overrides if not (has_protocol and text.startswith("protocol"))]
-    suggested = [*overrides, *more]
-    unknown = [text for text in more if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
-    attempts = [overrides] if unknown else [overrides, suggested]
-    if as_json:
-        return _report(
-            attempts, compose, {"markers": found.markers, "overrides": suggested}, True, out
+    The command prints the channels, the rate and the number of trials. For your own recordings,
+    it also prints their markers and a `train` command to paste.
+
+    \b
+      inspect my_recordings
+      inspect data=bci2b data.subjects=1
+    """
+    overrides = _as_overrides(arguments or [])
+    untrusted_classes = [] if trust_code else _classes_named_by_files(overrides)
+    compose = _composer_without(untrusted_classes)
+    data = compose(overrides).data
+    if untrusted_classes:
+        log.warning(
+            "These classes are not imported or checked without --trust-code: "
+            f"{listing(untrusted_classes)}."
         )
-    _print_markers(found)
+    if data.source == "files" and not data.events:
+        from mi_lightning.data.sources.files.survey import survey
+
+        _report_with_suggestions(survey(data), overrides, compose, as_json, out)
+    else:
+        _report_trials([overrides], compose, as_json, out)
+
+
+def _report_with_suggestions(
+    survey: "Survey", overrides: list[str], compose: Composer, as_json: bool, out: Path | None
+) -> None:
+    """Describe recordings whose classes are not set yet, and suggest overrides to train on them."""
+    from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT
+
+    additions = list(survey.overrides)
+    if any(text.lstrip("+").startswith("protocol") for text in overrides):
+        additions = [text for text in additions if not text.startswith("protocol")]
+    suggested = [*overrides, *additions]
+    # These overrides have a blank for the user to fill in, so the data cannot be loaded with them.
+    placeholders = [text for text in additions if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    attempts = [overrides] if placeholders else [overrides, suggested]
+    if as_json:
+        extra_json = {"markers": survey.markers, "overrides": suggested}
+        _report_trials(attempts, compose, as_json, out, extra_json)
+        return
+    _print_markers(survey)
+    # If the user gave only a path, describe the trials that the suggested command would train on.
     if all(text.startswith(("data=", "data.path=")) for text in overrides):
         del attempts[0]
     try:
         if attempts:
-            _report(attempts, compose, {}, False, out)
+            _report_trials(attempts, compose, as_json, out)
         elif out:
-            raise UserError(f"Nothing can be drawn without {listing(unknown)}.")
+            raise UserError(f"No figures can be drawn until you fill in {listing(placeholders)}.")
     finally:
-        _print_command(suggested, unknown)
+        _print_command(suggested, placeholders)
 
 
-def _classes_from_files(overrides: list[str]) -> list[str]:
-    """The import paths that a config file brings in. It may be someone else's."""
+def _classes_named_by_files(overrides: list[str]) -> list[str]:
+    """Return the import paths that come from a config file, and that the user has not typed.
+
+    The file may be someone else's, so these classes are not trusted.
+    """
     from mi_lightning.config.catalog import is_import_path
     from mi_lightning.config.compose import compose_without_imports
     from mi_lightning.config.layering import is_yaml
 
     if not any(is_yaml(text.rstrip("'\"")) for text in overrides):
         return []
-    typed = re.findall(r"\w+(?:\.\w+)*(?::\w+)?", " ".join(t for t in overrides if not is_yaml(t)))
+    typed_names = _IMPORT_PATH.findall(" ".join(text for text in overrides if not is_yaml(text)))
     names = dict.fromkeys(compose_without_imports(overrides).classes)
-    return [name for name in names if is_import_path(name) and name not in typed]
+    return [name for name in names if is_import_path(name) and name not in typed_names]
 
 
-def _composer(untrusted: list[str]) -> Composer:
-    """A `compose` that imports none of these classes. Only a step is needed to show the data."""
+def _composer_without(untrusted_classes: list[str]) -> Composer:
+    """Return a function like `compose` that imports none of these classes.
+
+    Showing the data needs only the preprocessing steps. So an untrusted step is an error, while
+    the model, the objectives and the augmentations are simply left unchecked.
+    """
     from mi_lightning.config.completion import complete
     from mi_lightning.config.compose import compose, compose_without_imports
     from mi_lightning.config.registry import require_trust
 
-    def compose_steps(overrides: list[str]) -> "Config":
+    def compose_steps_only(overrides: list[str]) -> "Config":
+        """Return the config with only its preprocessing steps imported and checked."""
         config = compose_without_imports(overrides)
         for step in config.preprocess.steps:
-            if step["name"] in untrusted:
+            if step["name"] in untrusted_classes:
                 require_trust(step["name"], False, "This config's preprocessing has")
-        steps_only = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
-        checked = complete(config.model_copy(update=steps_only))
+        stand_ins = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
+        checked = complete(config.model_copy(update=stand_ins))
         return config.model_copy(update={"preprocess": checked.preprocess})
 
-    return compose_steps if untrusted else compose
+    return compose_steps_only if untrusted_classes else compose
 
 
-def _report(
+def _report_trials(
     attempts: list[list[str]],
     compose: Composer,
-    more: dict[str, Any],
     as_json: bool,
     out: Path | None,
+    extra_json: dict[str, Any] | None = None,
 ) -> None:
-    """Of the first set of overrides that loads."""
+    """Load the trials, print their summary and notes, and draw figures if that was asked for.
+
+    Args:
+        attempts: Lists of overrides. The first with which the data loads is used.
+        compose: Makes a config from overrides.
+        as_json: Whether to print one JSON object in place of the tables.
+        out: The folder for the figures, or None for no figures.
+        extra_json: Further entries for the JSON object.
+    """
     from mi_lightning.data.load import load
 
-    config = compose(attempts[0])
-    try:
-        trials = load(config.data, config.preprocess.continuous)
-    except UserError:
-        if attempts[0] == attempts[-1]:
-            raise
-        log.warning("These figures are with %s", shlex.join(attempts[1][len(attempts[0]) :]))
-        return _report(attempts[1:], compose, more, as_json, out)
+    config, trials = _load_first(attempts, compose)
     for note in trials.notes:
         log.warning(note)
     if not as_json:
         _print_summary(trials, simulated=config.data.source == "simulated")
-    confounds, notes = _check_folds(config, trials)
-    for note in notes:
+    confounds, fold_notes = _check_folds(config, trials)
+    for note in fold_notes:
         log.warning(note)
     if as_json:
-        print(json.dumps(_summary(trials) | {"confounds": confounds} | more))
+        print(json.dumps(_summarise(trials) | {"confounds": confounds} | (extra_json or {})))
     if out:
         from mi_lightning.analysis.inspection import PAGE, write_inspection
 
-        raw = load(config.data)
-        write_inspection(replace(raw, notes=(*trials.notes, *notes)), out)
+        unfiltered = load(config.data)
+        write_inspection(replace(unfiltered, notes=(*trials.notes, *fold_notes)), out)
         print(f"\nFigures: {out / PAGE}", file=sys.stderr if as_json else sys.stdout)
 
 
+def _load_first(attempts: list[list[str]], compose: Composer) -> tuple["Config", "Trials"]:
+    """Return the config and the filtered trials of the first list of overrides that loads.
+
+    Each list in `attempts` is the one before it with further overrides at its end.
+    """
+    from mi_lightning.data.load import load
+
+    overrides = attempts[0]
+    config = compose(overrides)
+    try:
+        return config, load(config.data, config.preprocess.continuous)
+    except UserError:
+        if overrides == attempts[-1]:
+            raise
+    additions = shlex.join(attempts[1][len(overrides) :])
+    log.warning(f"The data does not load with your settings alone, so these are added: {additions}")
+    return _load_first(attempts[1:], compose)
+
+
 def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, list[str]]:
-    """The confounds, or None if there are no folds to check, and what to say."""
+    """Split the trials as training would, and look for confounds in those folds.
+
+    Returns:
+        The names of the confounds, or None if the trials cannot be split, and the notes to print.
+    """
     from mi_lightning.analysis.audit.before_training import find_confounds
     from mi_lightning.data.protocols.folds import make_folds
 
@@ -147,33 +221,33 @@ def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, 
 
 
 def _as_overrides(arguments: list[str]) -> list[str]:
-    """A bare path is `data.path`, and a path with no choice of data means `data=files`."""
+    """Turn a bare path into `data.path`, and add `data=files` if nothing else chooses the data."""
     from mi_lightning.config.layering import is_yaml
 
-    overrides = [
-        f"data.path={text}" if not is_yaml(text) and ("=" not in text or _exists(text)) else text
-        for text in arguments
-    ]
+    overrides = []
+    for text in arguments:
+        is_data_path = not is_yaml(text) and ("=" not in text or _path_exists(text))
+        overrides.append(f"data.path={text}" if is_data_path else text)
     keys = [text.partition("=")[0].lstrip("+") for text in overrides]
     if keys.count("data.path") > 1:
         raise UserError("Give one file or folder. To choose files in a folder, add data.pattern.")
-    chosen = {"data", "experiment"} & set(keys) or any(map(is_yaml, overrides))
-    return ["data=files", *overrides] if "data.path" in keys and not chosen else overrides
+    may_choose_data = "data" in keys or "experiment" in keys or any(map(is_yaml, overrides))
+    if "data.path" in keys and not may_choose_data:
+        return ["data=files", *overrides]
+    return overrides
 
 
-def _exists(text: str) -> bool:
+def _path_exists(text: str) -> bool:
+    """Return whether `text` is an existing path. Text that is too long for a path gives False."""
     try:
         return Path(text).exists()
-    except OSError:  # an override may be too long for a file's name
+    except OSError:
         return False
 
 
-def _summary(trials: "Trials") -> dict[str, Any]:
+def _summarise(trials: "Trials") -> dict[str, Any]:
+    """Return the facts about the trials that `--json` prints."""
     from mi_lightning.data.checks import amplitude_and_offset
-    from mi_lightning.data.names import in_order
-
-    def plain(names: Any) -> list[int | str]:
-        return [int(n) if re.fullmatch("0|[1-9][0-9]*", n) else n for n in in_order(names)]
 
     counts = trials.table["label"].value_counts()
     return {
@@ -183,46 +257,65 @@ def _summary(trials: "Trials") -> dict[str, Any]:
         "n_times": trials.x.shape[-1],
         "sfreq": trials.sfreq,
         "channels": list(trials.channels),
-        "subjects": plain(trials.table["subject"]),
-        "sessions": plain(trials.table["session"]),
+        "subjects": _distinct_names(trials.table["subject"]),
+        "sessions": _distinct_names(trials.table["session"]),
         "classes": {name: int(counts[name]) for name in trials.classes},
         "amplitude_uv": amplitude_and_offset(trials.x)[0],
         "warnings": list(trials.notes),
     }
 
 
-def _print_markers(found: "Survey") -> None:
-    if found.markers:
-        header = ["word in the name", "files"] if found.from_names else ["marker", "count"]
-        commonest = set(sorted(found.markers, key=lambda text: -found.markers[text])[:60])
-        print_table(header, [row for row in found.markers.items() if row[0] in commonest])
-        if len(found.markers) > len(commonest):
-            print(f"and {len(found.markers) - len(commonest)} rarer ones")
-        print()
+def _distinct_names(names: Iterable[str]) -> list[int | str]:
+    """Return the different names in natural order. "7" becomes 7, while "07" stays text."""
+    from mi_lightning.data.names import in_order
+
+    return [int(name) if re.fullmatch("0|[1-9][0-9]*", name) else name for name in in_order(names)]
 
 
-def _print_command(overrides: list[str], unknown: list[str]) -> None:
-    if unknown:
-        print(f"The files do not state everything. Fill in: {listing(unknown)}")
-        print("Give that to inspect too, and it checks the trials and suggests their length.")
+def _print_markers(survey: "Survey") -> None:
+    """Print a table of the commonest markers, or of the words in file names that may be classes."""
+    counts = survey.markers
+    if not counts:
+        return
+    header = ["word in the name", "files"] if survey.from_names else ["marker", "count"]
+    commonest = set(sorted(counts, key=lambda marker: -counts[marker])[:_MAX_MARKERS_SHOWN])
+    print_table(header, [(marker, n) for marker, n in counts.items() if marker in commonest])
+    if len(counts) > len(commonest):
+        print(f"and {len(counts) - len(commonest)} rarer ones")
+    print()
+
+
+def _print_command(overrides: list[str], placeholders: list[str]) -> None:
+    """Print a `train` command with `overrides`, and ask the user to fill in any `placeholders`."""
+    if placeholders:
+        print(f"The files do not state everything. Fill in: {listing(placeholders)}")
+        print("Run inspect again with your values, to check the trials and get their length.")
     if any(text.startswith("data.events=") for text in overrides):
         print("\nTo train on these (keep the classes you want, and name them as you like):")
         print(f"\n  mi-lightning train {shlex.join(overrides)}")
     else:
-        print("No classes are evident. Set data.events, data.label_column or data.pattern.")
+        print(
+            "No classes were found in the markers or the file names. Set data.events, "
+            "data.label_column or data.pattern."
+        )
 
 
 def _print_summary(trials: "Trials", simulated: bool) -> None:
-    summary, table = _summary(trials), trials.table
+    """Print the trials' size, channels and amplitude, and each session's count of each class."""
+    summary = _summarise(trials)
+    kind = "simulated trials" if simulated else "trials"
+    n_subjects = len(summary["subjects"])
+    subjects = "1 subject" if n_subjects == 1 else f"{n_subjects} subjects"
     print(
-        f"{summary['n_trials']} {'simulated ' * simulated}trials of {summary['n_times']} samples "
-        f"at {trials.sfreq:g} Hz, from {len(summary['subjects'])} subject(s)\n"
+        f"{summary['n_trials']} {kind} of {summary['n_times']} samples "
+        f"at {trials.sfreq:g} Hz, from {subjects}\n"
         f"{len(trials.channels)} channels: {' '.join(trials.channels)}\n"
         f"Amplitude after filtering: {summary['amplitude_uv']:.3g} µV\n"
     )
-    rows = [
-        [*session, part["run"].nunique(), *((part["label"] == c).sum() for c in trials.classes)]
-        for session, part in table.groupby(["subject", "session"], sort=False)
-    ]
-    total = [["all", "", "", *summary["classes"].values()]] if len(rows) > 1 else []
-    print_table(["subject", "session", "runs", *trials.classes], rows + total, left=2)
+    rows = []
+    for (subject, session), table in trials.table.groupby(["subject", "session"], sort=False):
+        counts = [(table["label"] == name).sum() for name in trials.classes]
+        rows.append([subject, session, table["run"].nunique(), *counts])
+    if len(rows) > 1:
+        rows.append(["all", "", "", *summary["classes"].values()])
+    print_table(["subject", "session", "runs", *trials.classes], rows, left=2)

@@ -1,62 +1,82 @@
+"""This module is the `online` command, which estimates how a run's decoders would do live."""
+
 import logging
 from math import inf
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from mi_lightning.cli.audit import RunDir, Whereabouts, open_run
-from mi_lightning.cli.predict import TrustCode
-from mi_lightning.cli.stream import (
-    USUAL_THRESHOLD,
-    Dwell,
-    Refractory,
-    Smoothing,
-    Step,
+from mi_lightning.cli.options import (
+    DEFAULT_THRESHOLD,
+    DwellSeconds,
+    LocationOverrides,
+    RefractorySeconds,
+    RunDir,
+    SmoothingSeconds,
+    StepSeconds,
+    TrustCode,
     checked_policy,
+    open_single_run,
+    parse_locations,
 )
 from mi_lightning.cli.terminal import print_table
 from mi_lightning.errors import UserError
 
 log = logging.getLogger(__name__)
-_MOST_COMMANDS = 5
+_MAX_COMMANDS_SHOWN = 5
 
 
 def online(
     run_dir: RunDir,
-    overrides: Whereabouts = None,
+    overrides: LocationOverrides = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Where to write; RUN_DIR/online if unset.")
+        Path | None,
+        typer.Option(metavar="DIR", help="The report's folder. The default is RUN_DIR/online."),
     ] = None,
     threshold: Annotated[
         float | None,
-        typer.Option(metavar="P", help=f"Of the headline; {USUAL_THRESHOLD} if unset."),
+        typer.Option(
+            metavar="P",
+            help="The probability that a command needs, for the main scores. The default is "
+            f"{DEFAULT_THRESHOLD}.",
+        ),
     ] = None,
     false_per_minute: Annotated[
         float | None,
-        typer.Option(metavar="RATE", help="Choose the threshold on validation, for this rate."),
+        typer.Option(
+            metavar="RATE",
+            help="Choose the threshold on the validation recordings, so that they have at most "
+            "this many false activations a minute.",
+        ),
     ] = None,
-    step: Step = 0.1,
-    smoothing: Smoothing = 0.5,
-    dwell: Dwell = 0.0,
-    refractory: Refractory = 0.0,
+    step: StepSeconds = 0.1,
+    smoothing: SmoothingSeconds = 0.5,
+    dwell: DwellSeconds = 0.0,
+    refractory: RefractorySeconds = 0.0,
     trust_code: TrustCode = False,
 ) -> None:
-    """Play a run's held-out recordings as a live stream, and score the commands against the cues.
+    """Estimate how a run's decoders would do in live use.
+
+    The command plays the run's test recordings as a stream, and scores the decoders' commands
+    against the cues.
 
     \b
       online runs/live --threshold 0.8 --dwell 0.5 --refractory 2
       online runs/live --false-per-minute 1
 
-    The run must hold out whole recordings. The second form also needs some for validation.
+    The run must hold out whole recordings for testing. With --false-per-minute, it must also hold
+    out some for validation.
     """
     if threshold is not None and false_per_minute is not None:
-        raise UserError("Give either --threshold or --false-per-minute.")
+        raise UserError("Give either --threshold or --false-per-minute, but not both.")
     if false_per_minute is not None and not 0 <= false_per_minute < inf:
         raise UserError("--false-per-minute must be 0 or more.")
-    given = USUAL_THRESHOLD if threshold is None else threshold
-    policy = checked_policy(step, smoothing, given, dwell, refractory)
-    run, data_path, uri = open_run("online", run_dir, overrides)
+    if threshold is None:
+        threshold = DEFAULT_THRESHOLD
+    policy = checked_policy(step, smoothing, threshold, dwell, refractory)
+    data_path, uri = parse_locations(overrides, "online")
+    run = open_single_run(run_dir)
     out = out or run_dir / "online"
     from mi_lightning.analysis.attach import attach
     from mi_lightning.analysis.online.report import FILES, subject_table, write_online
@@ -69,14 +89,23 @@ def online(
     table = subject_table(results)
     print(results["sentence"], end="\n\n")
     print_table(table.header, table.rows)
-    print("\nTo run a decoder live in this way, add --lsl NAME to:")
-    for fit in results["fits"][: _MOST_COMMANDS if false_per_minute is not None else 1]:
-        print(f"  mi-lightning stream {shell_path(run.run_dir / fit['decoder'])} {fit['options']}")
-    if false_per_minute is not None and len(results["fits"]) > _MOST_COMMANDS:
-        print("online.json has the other decoders' options.")
+    # Each decoder has a threshold of its own only if validation chose it.
+    fits = results["fits"][:1] if false_per_minute is None else results["fits"]
+    _print_stream_commands(run.run_dir, fits)
     print(f"\nReport: {shell_path(out / FILES[0])}")
+    metrics = {key: results[key] for key in ("threshold", *TITLES)}
     try:
-        metrics = {key: results[key] for key in ("threshold", *TITLES)}
         attach(run, "online", [out / name for name in FILES], results["options"], uri, metrics)
     except UserError as error:
         log.warning(f"The report is not attached in MLflow. {error}")
+
+
+def _print_stream_commands(run_dir: Path, fits: list[dict[str, Any]]) -> None:
+    """Print the `stream` command for each of the first few `fits` of `online.json`."""
+    from mi_lightning.runs.folder import shell_path
+
+    print("\nTo run a decoder live with these settings, add --lsl NAME to its command:")
+    for fit in fits[:_MAX_COMMANDS_SHOWN]:
+        print(f"  mi-lightning stream {shell_path(run_dir / fit['decoder'])} {fit['options']}")
+    if len(fits) > _MAX_COMMANDS_SHOWN:
+        print("online.json has the other decoders' options.")

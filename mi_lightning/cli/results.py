@@ -1,4 +1,4 @@
-"""The tables that `train` and `sweep` end with."""
+"""This module prints the tables and notes that `train` and `sweep` end with."""
 
 import logging
 import shlex
@@ -17,7 +17,7 @@ from mi_lightning.runs.store import tracking_uri
 from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 
 log = logging.getLogger(__name__)
-_COLUMNS = {
+_COLUMN_TITLES = {
     "accuracy": "Accuracy %",
     "chance": "Chance %",
     "balanced_accuracy": "Balanced %",
@@ -25,184 +25,245 @@ _COLUMNS = {
     "f1": "F1 %",
     "auc": "AUC",
 }
+_PERCENT_METRICS = ("accuracy", "chance", "balanced_accuracy", "f1")
+# The keys of `summary.json` that count fits, and what messages call those fits.
 _KINDS_OF_FIT = {"fits": "fits", "pretrainings": "pre-trainings", "search_fits": "search fits"}
-_MOST_NOTES = 10
+_MAX_NOTES_SHOWN = 10
 
 
 def show_run(run: Run) -> None:
+    """Print a finished run's scores, the cautions that go with them, and where its files are."""
     summary = run.summary
-    cautions = _chance_cautions(run) if run.metrics else []
-    _show_fit_notes([run])
+    _log_training_notes([run])
     print(f"\n{_title(summary)}")
     if summary["metrics"]:
-        scores, columns = _scores(run), _columns([run])
-        table = pd.concat([scores, scores.agg(["mean", "std"])])
-        rows = [(name, *(_number(m, row[m]) for m in columns)) for name, row in table.iterrows()]
-        print_table(["Subject", *columns.values()], rows)
+        _print_scores(run)
     else:
-        n_trained = run.fits[0].result()["trials"]["train"]
-        print(
-            f"Trained on {n_trained} of the data's {run.about['data']['n_trials']} trials. "
-            "protocol=final tests none, so there is no test score."
-        )
-        for fit in run.fits:
-            print(f"Decoder: {shell_path(fit.decoder_path)}")
-    for caution in cautions:
+        _print_final_decoders(run)
+    for caution in _chance_cautions(run):
         print(caution)
-    _show_eyes(run, "This run")
+    _print_eye_score(run, "This run")
     print(f"Device: {summary.get('device', 'unrecorded')}.")
-    _show_reuse([run])
-    if epoch := summary["selection"]["epoch"]:
-        print(f"Epoch: {epoch}.")
-    if (settings := summary["selection"]["settings"]) != "fixed":
-        print(f"Settings: {settings}{', on validation trials' * ('optimistic' not in settings)}.")
-    if "optimistic" in settings:
-        print(OPTIMISTIC)
-    if confounds := summary.get("confounds"):
-        print(confound_warning("This score", confounds))
+    _print_reuse([run])
+    _print_selection(summary)
+    if summary.get("confounds"):
+        print(confound_warning("This score", summary["confounds"]))
     if run.about["command"] == "sweep":
-        _show_chosen(summary.get("chosen") or {})
+        _print_chosen_settings(run)
         print(f"Best config: {shell_path(run.run_dir / 'best.yaml')}")
-    if paper := summary["paper"]:
+    paper = summary["paper"]
+    if paper:
         print(f"{paper['source']} report {paper['accuracy']:.2%}. {paper['difference']}")
-    _show_next(run.run_dir, run)
-
-
-def _show_eyes(run: Run, name: str) -> None:
-    if eyes := run.summary.get("eyes"):
-        print(
-            f"{name} can read slow waves. On the same folds the eyes alone, as slow waves at "
-            f"{eyes['channels']}, score {eyes['balanced_accuracy']:.1%} balanced accuracy. "
-            "experiment=imagery filters them out."
-        )
-
-
-def _show_chosen(chosen: dict[str, dict[str, Any]], whose: str = "") -> None:
-    """`chosen` has the winning values of each study: one for all folds, or one for each fold."""
-    studies_by_values: dict[str, list[str]] = {}
-    for study, values in chosen.items():
-        typed = [shlex.quote(f"{key}={as_override_text(value)}") for key, value in values.items()]
-        studies_by_values.setdefault(" ".join(typed), []).append(study)
-    for text, studies in studies_by_values.items():
-        where = f" in {listing(studies, 4)}" if len(studies_by_values) > 1 else ""
-        print(f"Chosen{whose}{where}: {text}")
+    _print_next_steps(run.run_dir, run)
 
 
 def show_grid(path: Path, runs: list[Run]) -> None:
-    _show_fit_notes(runs)
-    scored = [run for run in runs if run.metrics]
+    """Print the scores of a finished grid's runs side by side, with their cautions.
+
+    Args:
+        path: The grid's folder.
+        runs: Its runs.
+    """
+    _log_training_notes(runs)
+    scored_runs = [run for run in runs if run.metrics]
     # Subject 10 of one data set is not subject 10 of another, so each set has a table of its own.
-    by_data: dict[str, list[Run]] = {}
-    for run in scored:
-        by_data.setdefault(run.about["data"]["digest"], []).append(run)
-    for same_data in by_data.values():
-        where = f" of {data_name(same_data[0].config.model_dump())}" if len(by_data) > 1 else ""
-        print(f"\nAccuracy % by subject{where}")
-        _show_subjects(same_data)
-    if scored:
-        columns = _columns(scored)
-        rows = []
-        for run in scored:
-            scores = _scores(run)
-            rows.append((_title(run.summary), *(_spread(m, scores[m]) for m in columns)))
-        print("\nMean ± standard deviation across subjects")
-        print_table(["Run", *columns.values()], rows)
-    for run in scored:
+    runs_by_data: dict[str, list[Run]] = {}
+    for run in scored_runs:
+        runs_by_data.setdefault(run.about["data"]["digest"], []).append(run)
+    for same_data in runs_by_data.values():
+        heading = "Accuracy % by subject"
+        if len(runs_by_data) > 1:
+            heading += f" of {data_name(same_data[0].config.model_dump())}"
+        print(f"\n{heading}")
+        _print_accuracy_by_subject(same_data)
+    if scored_runs:
+        _print_mean_scores(scored_runs)
+    for run in scored_runs:
         for caution in _chance_cautions(run):
             print(caution)
-        if confounds := run.summary.get("confounds"):
-            print(confound_warning(run.name, confounds))
-        _show_eyes(run, run.name)
+        if run.summary.get("confounds"):
+            print(confound_warning(run.name, run.summary["confounds"]))
+        _print_eye_score(run, run.name)
     for run in runs:
-        _show_chosen(run.summary.get("chosen") or {}, f" for {run.name}")
-    _show_reuse(runs)
-    _show_next(path, runs[0])
+        _print_chosen_settings(run, label=f"Chosen for {run.name}")
+    _print_reuse(runs)
+    _print_next_steps(path, runs[0])
 
 
-def _show_fit_notes(runs: list[Run]) -> None:
-    """The notes that arose while fitting, each once. The others are shown before or below."""
-    names_by_note: dict[str, list[str]] = {}
+def _print_scores(run: Run) -> None:
+    """Print a table of each subject's metrics, with their mean and standard deviation."""
+    scores, columns = _scores_with_chance(run), _columns_to_show([run])
+    table = pd.concat([scores, scores.agg(["mean", "std"])])
+    rows = []
+    for subject, row in table.iterrows():
+        rows.append([subject, *(_format_score(metric, row[metric]) for metric in columns)])
+    print_table(["Subject", *columns.values()], rows)
+
+
+def _print_final_decoders(run: Run) -> None:
+    """Print the decoders of a `protocol=final` run, which has no scores."""
+    n_trained = run.fits[0].result()["trials"]["train"]
+    print(
+        f"Trained on {n_trained} of the data's {run.about['data']['n_trials']} trials. "
+        "protocol=final tests none, so there is no test score."
+    )
+    for fit in run.fits:
+        print(f"Decoder: {shell_path(fit.decoder_path)}")
+
+
+def _print_selection(summary: dict[str, Any]) -> None:
+    """Print how the tested epoch was chosen, and how the settings were if a search chose them."""
+    epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
+    if epoch:
+        print(f"Epoch: {epoch}.")
+    if "optimistic" in score_marks(summary):
+        print(f"Settings: {settings}.")
+        print(OPTIMISTIC)
+    elif settings != "fixed":
+        print(f"Settings: {settings}, on validation trials.")
+
+
+def _print_eye_score(run: Run, name: str) -> None:
+    """Print what eye movements alone score on the run's folds, if that was measured.
+
+    `name` is what the sentence calls the run.
+    """
+    eyes = run.summary.get("eyes")
+    if eyes:
+        print(
+            f"{name} keeps slow waves, so its score may come from eye movements. On the same "
+            f"folds the eyes alone, as slow waves at {eyes['channels']}, score "
+            f"{eyes['balanced_accuracy']:.1%} balanced accuracy. experiment=imagery filters slow "
+            "waves out."
+        )
+
+
+def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
+    """Print the values that a search chose, as overrides, on lines that start with `label`.
+
+    A nested search has a study for each fold. Studies that chose the same values share a line.
+    """
+    studies_by_overrides: dict[str, list[str]] = {}
+    for study, values in (run.summary.get("chosen") or {}).items():
+        words = [shlex.quote(f"{key}={as_override_text(value)}") for key, value in values.items()]
+        studies_by_overrides.setdefault(" ".join(words), []).append(study)
+    for overrides, studies in studies_by_overrides.items():
+        where = f" in {listing(studies, 4)}" if len(studies_by_overrides) > 1 else ""
+        print(f"{label}{where}: {overrides}")
+
+
+def _log_training_notes(runs: list[Run]) -> None:
+    """Log the notes that arose during training, each once, with the runs that they concern."""
+    run_names_by_note: dict[str, list[str]] = {}
     for run in runs:
-        elsewhere = [*run.about["notes"], *(_chance_cautions(run) if run.metrics else [])]
+        # These notes were shown before training, or are shown below the scores.
+        shown_elsewhere = [*run.about["notes"], *_chance_cautions(run)]
         for note in run.summary["notes"]:
-            if note not in elsewhere:
-                names_by_note.setdefault(note, []).append(run.name)
-    for note, names in list(names_by_note.items())[:_MOST_NOTES]:
+            if note not in shown_elsewhere:
+                run_names_by_note.setdefault(note, []).append(run.name)
+    for note, names in list(run_names_by_note.items())[:_MAX_NOTES_SHOWN]:
         log.warning(note if len(names) == len(runs) else f"{listing(names, 3)}: {note}")
-    if len(names_by_note) > _MOST_NOTES:
-        log.warning(f"summary.json has {len(names_by_note) - _MOST_NOTES} more notes.")
+    if len(run_names_by_note) > _MAX_NOTES_SHOWN:
+        log.warning(f"summary.json has {len(run_names_by_note) - _MAX_NOTES_SHOWN} more notes.")
 
 
-def _show_reuse(runs: list[Run]) -> None:
+def _print_reuse(runs: list[Run]) -> None:
+    """Print how many of the runs' fits were taken from the store, if any were."""
     parts = []
     for key, title in _KINDS_OF_FIT.items():
-        trained, reused = (
-            sum(run.summary[key][how] for run in runs) for how in ("trained", "reused")
-        )
-        if reused:
-            parts.append(f"{reused} of {trained + reused} {title}")
+        n_trained = sum(run.summary[key]["trained"] for run in runs)
+        n_reused = sum(run.summary[key]["reused"] for run in runs)
+        if n_reused:
+            parts.append(f"{n_reused} of {n_trained + n_reused} {title}")
     if parts:
-        print(f"Reused: {', '.join(parts)}. Their costs are the times that they once took.")
+        print(f"Reused: {', '.join(parts)}. The reported cost includes their original time.")
 
 
-def _show_subjects(runs: list[Run]) -> None:
-    """One column of chance levels serves all the runs, unless their test trials differ in it."""
-    scores = [_scores(run) for run in runs]
-    is_shared = all(own["chance"].equals(scores[0]["chance"]) for own in scores)
+def _print_accuracy_by_subject(runs: list[Run]) -> None:
+    """Print a table of accuracy with a row for each subject and a column for each run.
+
+    The runs share one column of chance levels, unless their test trials give different levels.
+    """
+    all_scores = [_scores_with_chance(run) for run in runs]
+    has_same_chance = all(scores["chance"].equals(all_scores[0]["chance"]) for scores in all_scores)
     header, columns = ["Subject"], []
-    for run, own in zip(runs, scores, strict=True):
+    for run, scores in zip(runs, all_scores, strict=True):
         header.append(run.name)
-        columns.append(own["accuracy"])
-        if not is_shared or run is runs[-1]:
+        columns.append(scores["accuracy"])
+        if not has_same_chance or run is runs[-1]:
             header.append("Chance")
-            columns.append(own["chance"])
-    rows = [
-        (subject, *(_number("accuracy", value) for value in row))
-        for subject, row in pd.concat(columns, axis=1).iterrows()
-    ]
+            columns.append(scores["chance"])
+    rows = []
+    for subject, row in pd.concat(columns, axis=1).iterrows():
+        rows.append([subject, *(_format_score("accuracy", value) for value in row)])
     print_table(header, rows)
 
 
-def _scores(run: Run) -> pd.DataFrame:
+def _print_mean_scores(runs: list[Run]) -> None:
+    """Print a table with each run's mean and standard deviation of each metric across subjects."""
+    columns = _columns_to_show(runs)
+    rows = []
+    for run in runs:
+        scores = _scores_with_chance(run)
+        cells = [_format_mean_and_std(metric, scores[metric]) for metric in columns]
+        rows.append([_title(run.summary), *cells])
+    print("\nMean ± standard deviation across subjects")
+    print_table(["Run", *columns.values()], rows)
+
+
+def _scores_with_chance(run: Run) -> pd.DataFrame:
+    """Return each subject's metrics, with a column `chance` for the chance level of accuracy."""
     return run.scores.assign(chance=chance_levels(run.predictions)["accuracy"])
 
 
-def _columns(runs: list[Run]) -> dict[str, str]:
-    """With balanced classes, balanced accuracy would only repeat accuracy."""
+def _columns_to_show(runs: list[Run]) -> dict[str, str]:
+    """Return the title of each metric to show.
+
+    Balanced accuracy is left out if the classes are balanced, since it would repeat accuracy.
+    """
     if any(against_chance(run.predictions).unbalanced for run in runs):
-        return _COLUMNS
-    return {key: title for key, title in _COLUMNS.items() if key != "balanced_accuracy"}
+        return _COLUMN_TITLES
+    return {key: title for key, title in _COLUMN_TITLES.items() if key != "balanced_accuracy"}
 
 
 def _chance_cautions(run: Run) -> list[str]:
+    """Return the cautions on how a run's score compares with chance. It may have no score."""
+    if not run.metrics:
+        return []
     balanced_accuracy = run.summary["metrics"]["balanced_accuracy"]["mean"]
     return against_chance(run.predictions).cautions(run.name, balanced_accuracy)
 
 
 def _title(summary: dict[str, Any]) -> str:
+    """Return a run's name with the marks that qualify its score, such as "[simulated]"."""
     return with_marks(summary["name"], score_marks(summary))
 
 
-def _number(metric: str, value: float | None) -> str:
+def _format_score(metric: str, value: float | None) -> str:
+    """Format a metric's value as a percentage or with three decimals, or as "-" if it is absent."""
     if value is None or pd.isna(value):
         return "-"
-    return f"{100 * value:.1f}" if _COLUMNS[metric].endswith("%") else f"{value:.3f}"
+    return f"{100 * value:.1f}" if metric in _PERCENT_METRICS else f"{value:.3f}"
 
 
-def _spread(metric: str, values: pd.Series) -> str:
+def _format_mean_and_std(metric: str, values: pd.Series) -> str:
+    """Format the subjects' values of a metric as "mean ± std". Chance shows only its mean."""
+    mean = _format_score(metric, values.mean())
     if metric == "chance":
-        return _number(metric, values.mean())
-    return f"{_number(metric, values.mean())} ± {_number(metric, values.std())}"
+        return mean
+    return f"{mean} ± {_format_score(metric, values.std())}"
 
 
-def _show_next(path: Path, run: Run) -> None:
+def _print_next_steps(path: Path, run: Run) -> None:
+    """Print the folder `path` of a run or grid, and how to open it in MLflow and in a report."""
     uri = run.config.tracking.uri
-    option = (
-        f" tracking.uri={shlex.quote(uri)}"
-        if uri and tracking_uri(uri) != tracking_uri(None)
-        else ""
-    )
+    if uri and uri.startswith("http"):
+        mlflow_hint = uri
+    elif uri and tracking_uri(uri) != tracking_uri(None):
+        mlflow_hint = f"mi-lightning ui tracking.uri={shlex.quote(uri)}"
+    else:
+        mlflow_hint = "mi-lightning ui"
     print(f"\nFiles:  {shell_path(path)}")
-    print(f"MLflow: {uri if uri and uri.startswith('http') else f'mi-lightning ui{option}'}")
+    print(f"MLflow: {mlflow_hint}")
     if run.metrics:
         print(f"Report: mi-lightning compare {shell_path(path)}")

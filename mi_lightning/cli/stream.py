@@ -1,3 +1,5 @@
+"""This module is the `stream` command, which decodes a live or replayed signal as it arrives."""
+
 import logging
 import os
 import sys
@@ -10,7 +12,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mi_lightning.cli.predict import DataOverrides, DecoderPath, TrustCode, data_keys
+from mi_lightning.cli.options import (
+    DEFAULT_THRESHOLD,
+    DataOverrides,
+    DecoderPath,
+    DwellSeconds,
+    RefractorySeconds,
+    SmoothingSeconds,
+    StepSeconds,
+    TrustCode,
+    checked_policy,
+    parse_data_overrides,
+)
 from mi_lightning.decoding.commands import Policy
 from mi_lightning.errors import UserError
 
@@ -18,72 +31,57 @@ if TYPE_CHECKING:
     from mi_lightning.decoding.cue_scores import Trace
 
 log = logging.getLogger(__name__)
-
-
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
-
-
-Step = Annotated[float, _option("SECONDS", "Between decisions.")]
-Smoothing = Annotated[float, _option("SECONDS", "Of the probabilities; 0 is none.")]
-Dwell = Annotated[float, _option("SECONDS", "A class must stay at the threshold this long.")]
-Refractory = Annotated[float, _option("SECONDS", "After a command, send no other for this long.")]
-USUAL_THRESHOLD = 0.6
-
-
-def checked_policy(
-    step: float, smoothing: float, threshold: float, dwell: float, refractory: float
-) -> Policy:
-    for holds, message in (
-        (0 < step <= 3600, "--step must be above 0 and at most 3600."),
-        (0 <= smoothing < inf, "--smoothing must be 0 or more."),
-        (0 <= threshold <= 1, "--threshold must be from 0 to 1."),
-        (0 <= dwell < inf, "--dwell must be 0 or more."),
-        (0 <= refractory < inf, "--refractory must be 0 or more."),
-    ):
-        if not holds:
-            raise UserError(message)
-    return Policy(step, smoothing, threshold, dwell, refractory)
+_MIN_SPEED = 0.01
 
 
 def stream(
     decoder_path: DecoderPath,
     overrides: DataOverrides = None,
-    lsl: Annotated[str | None, _option("NAME", "The LSL stream to decode.")] = None,
-    replay: Annotated[Path | None, _option("RECORDING", "A recording to play instead.")] = None,
-    speed: Annotated[
-        float | None, _option("TIMES", "Of the replay: 1 by default, and inf for no waiting.")
+    lsl: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The Lab Streaming Layer (LSL) stream to decode."),
     ] = None,
-    outlet: Annotated[str | None, _option("NAME", "Also send decisions over LSL.")] = None,
-    step: Step = 0.1,
-    smoothing: Smoothing = 0.5,
-    threshold: Annotated[float, _option("P", "Abstain below this probability.")] = USUAL_THRESHOLD,
-    dwell: Dwell = 0.0,
-    refractory: Refractory = 0.0,
-    duration: Annotated[float | None, _option("SECONDS", "Stop after this long.")] = None,
+    replay: Annotated[
+        Path | None,
+        typer.Option(metavar="RECORDING", help="A recording to play in place of a live stream."),
+    ] = None,
+    speed: Annotated[
+        float | None,
+        typer.Option(
+            metavar="TIMES",
+            help="The speed of the replay. The default, 1, is real time, and inf does not wait.",
+        ),
+    ] = None,
+    outlet: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="Also send the decisions as an LSL stream of this name."),
+    ] = None,
+    step: StepSeconds = 0.1,
+    smoothing: SmoothingSeconds = 0.5,
+    threshold: Annotated[
+        float, typer.Option(metavar="P", help="Give no command below this probability.")
+    ] = DEFAULT_THRESHOLD,
+    dwell: DwellSeconds = 0.0,
+    refractory: RefractorySeconds = 0.0,
+    duration: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Stop after this long.")
+    ] = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Decode a live or replayed signal. Each decision is a line of JSON.
+    """Decode a live or replayed signal.
+
+    The command prints each decision as a line of JSON, until you press Ctrl-C. After a replay
+    with markers, it also prints the hits and false activations.
 
     \b
       stream runs/final --lsl my-amplifier --outlet decisions
       stream runs/final --replay session.xdf --speed inf
 
-    Train the decoder with preprocess.causal=true. Ctrl-C stops. A replay with markers ends with
-    its hits and false activations.
+    Train the decoder with preprocess.causal=true, because a live filter cannot look ahead.
     """
-    for holds, message in (
-        ((lsl is None) != (replay is None), "Give either --lsl NAME or --replay RECORDING."),
-        (lsl != "" and outlet != "", "An LSL stream's name cannot be empty."),
-        (outlet is None or outlet != lsl, "--outlet needs another name than --lsl."),
-        (speed is None or replay, "--speed goes with --replay."),
-        (speed is None or speed >= 0.01, "--speed must be at least 0.01; inf does not wait."),
-        (duration is None or duration > 0, "--duration must be above 0."),
-    ):
-        if not holds:
-            raise UserError(message)
+    _check_source_options(lsl, replay, outlet, speed, duration)
     policy = checked_policy(step, smoothing, threshold, dwell, refractory)
-    keys = data_keys(overrides)
+    data_keys = parse_data_overrides(overrides)
     from mi_lightning.decoding import live
     from mi_lightning.decoding.cue_scores import Trace
     from mi_lightning.decoding.decoder import Decoder
@@ -94,49 +92,86 @@ def stream(
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     live.prepare(decoder)
     trace = Trace(decoder)
-    source = play(decoder, replay, keys, step, speed or 1, trace.periods) if replay else None
-    chunks = source or receive(decoder, str(lsl), keys)
+    if replay:
+        chunks = play(decoder, replay, data_keys, step, speed or 1, trace.periods)
+    else:
+        chunks = receive(decoder, str(lsl), data_keys)
     sender = Outlet(outlet, decoder.classes) if outlet else None
-    timely, counts = _for(duration or inf, chunks), Counter[str]()
+    status_counts = Counter[str]()
     try:
-        with using_threads(1):  # one window is too little work to share out
-            for decision in live.decisions(decoder, timely, policy):
+        with using_threads(1):  # One window is too little work to share among threads.
+            for decision in live.decisions(decoder, _stop_after(duration or inf, chunks), policy):
                 if sender:
                     sender.send(decision)
                 print(decision.as_json(decoder.classes), flush=True)
-                counts[decision.status] += 1
+                status_counts[decision.status] += 1
                 if trace.periods:
                     trace.add(decision)
     except KeyboardInterrupt:
-        pass  # the usual way to stop
-    except BrokenPipeError:  # the reader has had enough; Python would complain again as it exits
+        pass  # Ctrl-C is the usual way to stop.
+    except BrokenPipeError:
+        # The program that read our output has closed it. Python would fail again when it flushes
+        # standard output at exit, so that is pointed at the null device.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    if counts.keys() - {"gap"}:
-        log.info("Decisions: " + ", ".join(f"{n} {status}" for status, n in counts.items()))
-        _show_scores(trace, policy)
+    if status_counts.keys() - {"gap"}:
+        log.info("Decisions: " + ", ".join(f"{n} {status}" for status, n in status_counts.items()))
+        _log_cue_scores(trace, policy)
     else:
-        log.warning(f"No decision: one takes {decoder.seconds:g} s of unbroken signal.")
+        log.warning(
+            f"No decision was made, because the decoder needs {decoder.seconds:g} s of signal "
+            "without a gap."
+        )
 
 
-def _show_scores(trace: "Trace", policy: Policy) -> None:
-    """On standard error, since standard output holds only the lines of JSON."""
+def _check_source_options(
+    lsl: str | None,
+    replay: Path | None,
+    outlet: str | None,
+    speed: float | None,
+    duration: float | None,
+) -> None:
+    """Refuse options of these names that are out of range or that contradict each other."""
+    if (lsl is None) == (replay is None):
+        raise UserError("Give either --lsl NAME or --replay RECORDING.")
+    if lsl == "" or outlet == "":
+        raise UserError("An LSL stream's name cannot be empty.")
+    if outlet is not None and outlet == lsl:
+        raise UserError("--outlet needs another name than --lsl.")
+    if speed is not None and replay is None:
+        raise UserError("--speed goes with --replay. A live stream has its own speed.")
+    # These two conditions are negated so that NaN is refused too.
+    if speed is not None and not speed >= _MIN_SPEED:
+        raise UserError(f"--speed must be at least {_MIN_SPEED}. Use inf for no waiting.")
+    if duration is not None and not duration > 0:
+        raise UserError("--duration must be above 0.")
+
+
+def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
+    """Log how well the commands matched a replay's cues, if it had any.
+
+    The scores go to standard error, since standard output holds only the lines of JSON.
+    """
     from mi_lightning.decoding.cue_scores import TITLES, with_chance
 
-    counts, by_chance = trace.count(policy)
+    counts, chance_counts = trace.count(policy)
     if not counts.cues:
         return
-    scores, chance = counts.scores(trace.n_commands), by_chance.scores(trace.n_commands)
+    scores, chance = counts.scores(trace.n_commands), chance_counts.scores(trace.n_commands)
     log.info(f"Against the {counts.cues} cues, with chance in brackets:")
     for key, title in TITLES.items():
         log.info(f"  {title}: {with_chance(key, scores[key], chance[key])}")
     log.info("Those are test scores only if the decoder was not trained on this signal.")
 
 
-def _for(seconds: float, chunks: Iterator[Any]) -> Iterator[Any]:
-    """Counted from the first chunk, since opening the source takes a while."""
-    end = inf
+def _stop_after(seconds: float, chunks: Iterator[Any]) -> Iterator[Any]:
+    """Yield chunks of signal for `seconds` of wall-clock time.
+
+    The time counts from the first chunk, since opening the source takes a while.
+    """
+    deadline = None
     for chunk in chunks:
-        end = min(end, time.monotonic() + seconds)
-        if time.monotonic() >= end:
+        if deadline is None:
+            deadline = time.monotonic() + seconds
+        if time.monotonic() >= deadline:
             return
         yield chunk

@@ -1,10 +1,12 @@
+"""This module is the `sweep` command, which searches for settings or runs an ablation table."""
+
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from mi_lightning.cli.train import Resume, finish
+from mi_lightning.cli.train import ResumeDir, resume_and_show
 from mi_lightning.config.presets import sweep_file
 from mi_lightning.errors import UserError
 
@@ -18,29 +20,33 @@ def sweep(
     arguments: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="SWEEP.yaml [KEY=VALUE]...",
-            help="Your own file, or one from `list sweeps`.",
+            metavar="SWEEP | KEY=VALUE",
+            help="Your own sweep file or a name from `list sweeps`, and then any settings.",
             show_default=False,
         ),
     ] = None,
     multirun: Annotated[
         bool,
-        typer.Option("-m", "--multirun", help="One search for each combination of a,b values."),
+        typer.Option("-m", "--multirun", help="Run one search for each combination of a,b values."),
     ] = False,
-    resume: Resume = None,
+    resume: ResumeDir = None,
 ) -> None:
-    """Search for settings on validation trials and test the winner, or run an ablation table.
+    """Search for good settings, or run an ablation table.
+
+    A search scores settings on validation trials, and then tests only the winner. A key that you
+    set on the command line is left out of the search.
 
     \b
       sweep cltnet data=bci2b sweep.n_trials=20
       sweep -m learning_rate model=eegnet,cltnet data=bci2a,bci2b
     """
-    files = [str(sweep_file(a)) for a in arguments or [] if "=" not in a]
-    overrides = [a for a in arguments or [] if "=" in a]
+    files = [str(sweep_file(text)) for text in arguments or [] if "=" not in text]
+    overrides = [text for text in arguments or [] if "=" in text]
     if resume:
         if multirun:
             raise UserError("--resume does not go with -m. It finishes a whole grid by itself.")
-        return finish(resume, overrides)
+        resume_and_show(resume, overrides)
+        return
     if not files:
         raise UserError("Name a sweep file, as in: mi-lightning sweep sweeps/cltnet.yaml")
     from mi_lightning.config.compose import compose, compose_grid
@@ -48,36 +54,46 @@ def sweep(
     configs = compose_grid([*files, *overrides]) if multirun else [compose([*files, *overrides])]
     if not all(config.sweep for config in configs):
         raise UserError(f"{files[0]} has no 'sweep' section. To run it as it is, use `train`.")
-    configs = [_without_pinned_keys(config, overrides) for config in configs]
+    configs = [_exclude_overridden_keys(config, overrides) for config in configs]
+    _run_and_show(configs, Path(files[0]).stem, multirun)
+
+
+def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> None:
+    """Run an ablation table, a grid of searches or a single search, and print the results.
+
+    Args:
+        configs: Configs with a `sweep` section. There is only one unless `multirun` is true.
+        sweep_name: The sweep file's name without its suffix, which names the run by default.
+        multirun: Whether `-m` was given.
+    """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start
 
-    first, stem = configs[0], Path(files[0]).stem
+    first = configs[0]
     if first.sweep and first.sweep.rows:
         rows = [row for config in configs for row in ablation_rows(config, with_name=multirun)]
-        run_once_for_all_ranks(
-            lambda: show_grid(*start_grid(rows, stem if multirun else first.name or stem))
-        )
+        grid_name = first.name if first.name and not multirun else sweep_name
+        run_once_for_all_ranks(lambda: show_grid(*start_grid(rows, grid_name)))
     elif multirun:
-        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, stem)))
+        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, sweep_name)))
     else:
-        named = first.model_copy(update={"name": first.name or f"{stem} sweep"})
+        named = first.model_copy(update={"name": first.name or f"{sweep_name} sweep"})
         run_once_for_all_ranks(lambda: show_run(start(named)))
 
 
-def _without_pinned_keys(config: "Config", overrides: list[str]) -> "Config":
-    """A key that is set on the command line is left out of the search."""
+def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config":
+    """Return `config` with the keys that `overrides` set removed from its search space."""
     from mi_lightning.config.compose import with_settings
 
     assert config.sweep
-    typed = [text.partition("=")[0].lstrip("+").strip() for text in overrides]
-    pinned = [key for key in typed if key in config.sweep.space]
-    if not pinned:
+    overridden_keys = [text.partition("=")[0].lstrip("+").strip() for text in overrides]
+    excluded = [key for key in overridden_keys if key in config.sweep.space]
+    if not excluded:
         return config
-    log.warning(f"Not searched, since you have set it: {', '.join(pinned)}.")
-    space = {key: values for key, values in config.sweep.space.items() if key not in pinned}
+    log.warning(f"A key is left out of the search, since you have set it: {', '.join(excluded)}.")
+    space = {key: values for key, values in config.sweep.space.items() if key not in excluded}
     revised = with_settings(config, {"sweep.space": space})
     revised.recipe_notes.extend(config.recipe_notes)
     return revised

@@ -1,4 +1,4 @@
-"""Notes and progress go to standard error, and results to standard output."""
+"""This module prints for the commands: results to standard output, and notes to standard error."""
 
 import codecs
 import io
@@ -6,51 +6,73 @@ import logging
 import sys
 from collections.abc import Iterable, Sequence
 
-_IN_ASCII = {"µ": "u", "±": "+/-", "–": "-"}
+_ASCII_SPELLINGS = {"µ": "u", "±": "+/-", "–": "-"}
 
 
-def suit_any_console() -> None:
-    """A console that is not UTF-8 lacks some of our signs, and some letters of users' names."""
-    codecs.register_error("spell_out", _spell_out)
+def tolerate_console_encoding() -> None:
+    """Make printing replace a character that the console's encoding lacks, and not fail on it.
+
+    A console that is not UTF-8 lacks some of our signs, and some letters of users' names.
+    """
+    codecs.register_error("spell_out", _replace_unencodable)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="spell_out")
 
 
-def _spell_out(error: UnicodeError) -> tuple[bytes, int]:
+def _replace_unencodable(error: UnicodeError) -> tuple[bytes, int]:
+    """Return bytes for a character that could not be encoded, and the position to go on from."""
     assert isinstance(error, UnicodeEncodeError)
-    letter = error.object[error.start]
-    # The first kind stands for a byte of a file's name that the locale could not decode.
-    how = "surrogateescape" if "\udc80" <= letter <= "\udcff" else "backslashreplace"
-    return _IN_ASCII.get(letter, letter).encode("ascii", how), error.start + 1
+    character = error.object[error.start]
+    # Such a character stands for a byte of a file's name that the locale could not decode.
+    is_escaped_byte = "\udc80" <= character <= "\udcff"
+    handler = "surrogateescape" if is_escaped_byte else "backslashreplace"
+    return _ASCII_SPELLINGS.get(character, character).encode("ascii", handler), error.start + 1
 
 
-class _Notes(logging.Handler):
+class _NoteHandler(logging.Handler):
+    """A log handler that prints to standard error, and shows each warning once, as a note."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.shown: set[str] = set()  # a grid's runs often have the same notes
+        self.shown_notes: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a record, unless it repeats a note. A grid's runs often have the same notes."""
+        message = record.getMessage()
         if record.levelno == logging.WARNING:
-            if record.getMessage() in self.shown:
+            if message in self.shown_notes:
                 return
-            self.shown.add(record.getMessage())
-        prefix = "Note: " if record.levelno == logging.WARNING else ""
-        # Looked up each time, because a progress bar stands in for it while it is shown.
-        print(prefix + record.getMessage(), file=sys.stderr, flush=True)
+            self.shown_notes.add(message)
+            message = f"Note: {message}"
+        # `sys.stderr` is looked up each time, because a progress bar replaces it while it is shown.
+        print(message, file=sys.stderr, flush=True)
 
 
-def show_notes() -> None:
+def send_log_to_stderr() -> None:
+    """Print the package's progress messages and notes to standard error, and nowhere else."""
     log = logging.getLogger("mi_lightning")
-    log.handlers, log.propagate = [_Notes()], False
+    log.handlers = [_NoteHandler()]
+    log.propagate = False
     log.setLevel(logging.INFO)
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
-    """Plain columns, the first `left` of them flush left. Nothing is wrapped or cut short."""
-    lines = [list(header), *([str(cell) for cell in row] for row in rows)]
+    """Print a plain text table to standard output. No cell is wrapped or cut short.
+
+    Args:
+        header: The title of each column.
+        rows: The cells of each row.
+        left: How many of the first columns are aligned left. The others are aligned right.
+    """
+    lines = [list(header)]
+    for row in rows:
+        lines.append([str(cell) for cell in row])
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     for line in lines:
-        cells = enumerate(zip(line, widths, strict=True))
-        print("  ".join(c.ljust(w) if i < left else c.rjust(w) for i, (c, w) in cells).rstrip())
+        cells = [
+            cell.ljust(widths[column]) if column < left else cell.rjust(widths[column])
+            for column, cell in enumerate(line)
+        ]
+        print("  ".join(cells).rstrip())

@@ -1,70 +1,98 @@
+"""This module is the `train` command, which trains and tests a config or a grid of configs."""
+
 import logging
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mi_lightning.errors import UserError
 
+if TYPE_CHECKING:
+    from mi_lightning.config.schema import Config
+
 log = logging.getLogger(__name__)
 
-Overrides = Annotated[
-    list[str] | None,
-    typer.Argument(
-        metavar="[KEY=VALUE | FILE.yaml]...",
-        help="Overrides, and config files of your own.",
-        show_default=False,
-    ),
+ResumeDir = Annotated[
+    Path | None,
+    typer.Option(metavar="RUN_DIR", help="Finish the interrupted run or grid in this folder."),
 ]
-Resume = Annotated[Path | None, typer.Option(metavar="RUN_DIR", help="Finish an interrupted run.")]
 
 
 def train(
-    overrides: Overrides = None,
+    overrides: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="KEY=VALUE | FILE.yaml",
+            help="Settings such as model=eegnet, and config files of your own.",
+            show_default=False,
+        ),
+    ] = None,
     multirun: Annotated[
-        bool, typer.Option("-m", "--multirun", help="Run every combination of a,b values.")
+        bool,
+        typer.Option("-m", "--multirun", help="Make one run for each combination of a,b values."),
     ] = False,
-    resume: Resume = None,
+    resume: ResumeDir = None,
     config: Annotated[
         str | None, typer.Option(metavar="FILE.yaml", help="A config file of your own.")
     ] = None,
     show: Annotated[
-        bool, typer.Option("--show", help="Print the resolved config, and stop.")
+        bool, typer.Option("--show", help="Print the complete config, and do not train.")
     ] = False,
 ) -> None:
     """Train and test a decoder on every fold.
+
+    With no settings, the command trains EEGNet on simulated EEG.
 
     \b
       train model=cltnet data=bci2a protocol=cross_session 'seeds=[0,1,2]'
       train -m model=eegnet,cltnet,csp_lda
       train data=files data.path=my_recordings 'data.events={left:1,right:2}'
 
-    `mi-lightning list` shows the choices, and --show their keys.
+    `mi-lightning list` shows the choices. Add --show to see the keys that your choices have.
     """
-    arguments = [*filter(None, [config]), *(overrides or [])]
+    arguments = [config] if config else []
+    arguments += overrides or []
     if resume:
         if multirun or show:
-            raise UserError("--resume goes with neither -m nor --show.")
-        return finish(resume, arguments)
-    from mi_lightning.config.compose import as_yaml, compose, compose_grid, refuse_sweep
+            raise UserError("--resume cannot be combined with -m or --show.")
+        resume_and_show(resume, arguments)
+        return
+    from mi_lightning.config.compose import compose, compose_grid, refuse_sweep
 
     configs = compose_grid(arguments) if multirun else [compose(arguments)]
-    configs = [refuse_sweep(config) for config in configs]
+    for composed in configs:
+        refuse_sweep(composed)
     if show:
-        for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):
-            log.warning(note)
-        return print("---\n".join(map(as_yaml, configs)), end="")
+        _print_configs(configs)
+        return
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import start_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start
 
-    run_once_for_all_ranks(
-        lambda: show_grid(*start_grid(configs, "grid")) if multirun else show_run(start(configs[0]))
-    )
+    if multirun:
+        run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, "grid")))
+    else:
+        run_once_for_all_ranks(lambda: show_run(start(configs[0])))
 
 
-def finish(run_dir: Path, overrides: list[str]) -> None:
+def _print_configs(configs: list["Config"]) -> None:
+    """Print the configs as YAML documents, with a note on any settings that a recipe has lost."""
+    from mi_lightning.config.compose import as_yaml
+
+    for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):
+        log.warning(note)
+    print("---\n".join(map(as_yaml, configs)), end="")
+
+
+def resume_and_show(run_dir: Path, overrides: list[str]) -> None:
+    """Finish an interrupted run, sweep or grid, and print its results.
+
+    Args:
+        run_dir: Its folder.
+        overrides: Changes to the few settings that may differ on a resume, such as the launcher.
+    """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import resume_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks

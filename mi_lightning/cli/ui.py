@@ -1,3 +1,5 @@
+"""This module is the `ui` command, which serves MLflow's web interface on the local runs."""
+
 import logging
 import os
 import socket
@@ -5,96 +7,136 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from mi_lightning.errors import RunError, UserError
 
+if TYPE_CHECKING:
+    import psutil
+
 log = logging.getLogger(__name__)
+_HOST = "127.0.0.1"
+_POLL_SECONDS = 0.2
 
 
 def ui(
     overrides: Annotated[
-        list[str] | None, typer.Argument(metavar="[tracking.uri=URI]", show_default=False)
+        list[str] | None,
+        typer.Argument(
+            metavar="tracking.uri=URI",
+            help="The MLflow store to show. The default is MLFLOW_TRACKING_URI, or else "
+            "runs/mlflow.db.",
+            show_default=False,
+        ),
     ] = None,
-    port: Annotated[int, typer.Option(min=1, max=65535)] = 5000,
+    port: Annotated[
+        int, typer.Option("--port", metavar="PORT", min=1, max=65535, help="The port to serve on.")
+    ] = 5000,
 ) -> None:
-    """Serve the MLflow UI on this folder's runs, to this machine only."""
+    """Browse your runs in MLflow's web interface.
+
+    The command prints the address to open. Only this machine can reach it, and Ctrl-C stops it.
+    """
     from mi_lightning.config.overrides import parse_only
     from mi_lightning.runs import store
 
     uri = store.tracking_uri(parse_only(overrides or [], "tracking.uri", "ui"))
     if uri.startswith("http"):
         raise UserError(f"{uri} is a server with a UI of its own: open it in a browser.")
-    if (file := store.sqlite_file(uri)) and not file.exists():
+    database_file = store.sqlite_file(uri)
+    if database_file and not database_file.exists():
         raise UserError(
-            f"There are no runs in {file}. Run this where you trained, or give tracking.uri."
+            f"There are no runs in {database_file}. Run this where you trained, or give "
+            "tracking.uri."
         )
     try:
-        socket.create_server(("127.0.0.1", port)).close()
+        socket.create_server((_HOST, port)).close()
     except OSError as error:
         raise UserError(
             f"Cannot serve on port {port}: {error.strerror}. Choose another --port."
         ) from None
     store.quiet_mlflow()
-    # Its job runners serve only LLM evaluation.
+    # MLflow's background jobs are only for evaluating language models.
     os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
     os.environ.setdefault("PYTHONWARNINGS", "ignore")
-    os.environ["MLFLOW_BACKEND_STORE_URI"] = uri  # a password stays out of the process list
-    options = ["--host=127.0.0.1", f"--port={port}", "--workers=1"]
+    # As an argument, a password in the URI would show in the list of processes.
+    os.environ["MLFLOW_BACKEND_STORE_URI"] = uri
+    options = [f"--host={_HOST}", f"--port={port}", "--workers=1"]
     options.append("--uvicorn-opts=--log-level warning")
     log.info("Starting MLflow")
-    _serve([sys.executable, "-m", "mlflow", "server", *options], port, _runs_page(uri))
+    _serve([sys.executable, "-m", "mlflow", "server", *options], port, _prepare_start_page(uri))
 
 
 def _serve(command: list[str], port: int, page: str) -> None:
+    """Run MLflow's server until Ctrl-C, and print the link to `page` once `port` answers."""
     import psutil
 
-    server = psutil.Popen(command, stdout=subprocess.DEVNULL)  # its errors still show
+    server = psutil.Popen(command, stdout=subprocess.DEVNULL)  # Its errors still show.
     try:
-        while server.poll() is None and not _answers(port):  # or the link would be dead at first
-            time.sleep(0.2)
+        while server.poll() is None and not _is_listening(port):
+            time.sleep(_POLL_SECONDS)
         if server.poll() is None:
-            print(f"MLflow UI at http://127.0.0.1:{port}{page} (Ctrl-C stops it)", flush=True)
-        if status := server.wait():
+            print(f"MLflow UI at http://{_HOST}:{port}{page} (Ctrl-C stops it)", flush=True)
+        status = server.wait()
+        if status:
             raise RunError(f"MLflow's server stopped with status {status}.")
     except KeyboardInterrupt:
-        pass
+        pass  # Ctrl-C is the usual way to stop.
     finally:
-        family = []
+        _kill_with_children(server)
+
+
+def _kill_with_children(server: "psutil.Popen") -> None:
+    """Kill the server and its child processes, which would otherwise keep the port."""
+    import psutil
+
+    processes = []
+    with suppress(psutil.NoSuchProcess):
+        server.suspend()  # This keeps it from starting another child in the meantime.
+        processes = [*server.children(recursive=True), server]
+    for process in processes:
         with suppress(psutil.NoSuchProcess):
-            server.suspend()  # so that it starts nothing more
-            # It serves from a child of its own, which would outlive it and keep the port.
-            family = [*server.children(recursive=True), server]
-        for process in family:
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
-        server.wait()
+            process.kill()
+    server.wait()
 
 
-def _answers(port: int) -> bool:
+def _is_listening(port: int) -> bool:
+    """Return whether a server on this machine accepts connections on `port`."""
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((_HOST, port)) == 0
 
 
-def _runs_page(uri: str) -> str:
-    """The table of the experiment with the latest run. MLflow's front page leads to LLM traces."""
+def _prepare_start_page(uri: str) -> str:
+    """Return the URL path of the table of runs, for the experiment that has the latest run.
+
+    MLflow's own front page leads to traces of language models instead. This also gives the
+    experiment the tags that set up the table's columns, if it lacks them.
+    """
     from mlflow.exceptions import MlflowException
 
     from mi_lightning.runs import mlflow_view, store
 
     client = store.connect(uri)
-    experiments = {e.experiment_id: e for e in store.pages(client.search_experiments)}
+    experiments = {
+        experiment.experiment_id: experiment
+        for experiment in store.pages(client.search_experiments)
+    }
     latest = client.search_runs(list(experiments), "tags.kind != 'fit'", max_results=1)
     if not latest:
         return "/#/experiments?workflowType=machine_learning"
-    chosen = latest[0].info.experiment_id
-    page = mlflow_view.runs_page(chosen)
-    try:  # an experiment may be older than the view, or made by something else
-        for key, value in mlflow_view.EXPERIMENT_TAGS.items() - experiments[chosen].tags.items():
-            client.set_experiment_tag(chosen, key, value)
+    experiment_id = latest[0].info.experiment_id
+    page = mlflow_view.runs_page(experiment_id)
+    # An experiment lacks the tags if an earlier release or another program made it.
+    missing_tags = mlflow_view.EXPERIMENT_TAGS.items() - experiments[experiment_id].tags.items()
+    try:
+        for key, value in missing_tags:
+            client.set_experiment_tag(experiment_id, key, value)
     except MlflowException:
-        log.warning("The store cannot be written to, so choose accuracy and kappa under Columns.")
+        log.warning(
+            "The MLflow store cannot be written to, so its table of runs was not set up. To see "
+            "the scores there, choose accuracy and kappa under Columns."
+        )
         return page.partition("&")[0]
     return page

@@ -1,3 +1,5 @@
+"""`inspect` describes data, and the `train` command that it suggests works."""
+
 import json
 import shlex
 import sys
@@ -82,7 +84,7 @@ def test_markers_that_come_with_every_trial_are_no_classes(markers, classes, ins
     assert f"data.events={classes}" in printed_overrides(inspect(tmp_path).out.splitlines()[-1])
 
 
-def test_a_command_that_cannot_train_is_said_to_be_one(inspect, tmp_path, caplog):
+def test_a_note_says_if_training_would_stop(inspect, tmp_path, caplog):
     write_session(tmp_path / "a_raw.fif", ["1", "2"])
     assert "Training would stop" in inspect(tmp_path).err + caplog.text
 
@@ -94,7 +96,7 @@ def test_peterson_needs_no_argument(inspect, real_data):
 
 
 @pytest.mark.parametrize("more", [[], ["Cz"]])
-def test_a_muse_s_rate_is_suggested_aloud(more, inspect, tmp_path, caplog):
+def test_a_muse_s_rate_is_suggested_with_a_note(more, inspect, tmp_path, caplog):
     names = ["TP9", "AF7", "AF8", "TP10", *more]
     for seed, name in enumerate(["left", "right"]):
         rows = np.random.default_rng(seed).normal(0, 20, (512, len(names)))
@@ -168,8 +170,8 @@ def test_a_baseline_beside_the_classes_is_no_class(other, inspect, tmp_path, cap
     assert {"data.events={left:left,right:right}", "data.tmax=2"} < {
         *printed_overrides(printed.out)
     }
-    said = printed.err + caplog.text
-    assert f"no class's recordings: {other}.npz" in said and "would stop" not in said
+    notes = printed.err + caplog.text
+    assert f"no class's recordings: {other}.npz" in notes and "would stop" not in notes
 
 
 def test_rates_that_differ_by_their_measurement_get_one_rate(inspect, tmp_path):

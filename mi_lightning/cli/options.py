@@ -1,0 +1,190 @@
+"""This module declares and checks the arguments and options that several commands share."""
+
+from math import inf
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from mi_lightning.decoding.commands import Policy
+from mi_lightning.errors import UserError, listing
+
+if TYPE_CHECKING:
+    from mi_lightning.runs.folder import Run
+
+DEFAULT_THRESHOLD = 0.6
+_MAX_STEP_SECONDS = 3600
+_RUN_TABLES = ("predictions.csv", "subjects.csv", "trials.csv")
+
+TrustCode = Annotated[
+    bool,
+    typer.Option(
+        "--trust-code",
+        help="Allow importing classes that are not built in, such as your own network. This runs "
+        "their code.",
+    ),
+]
+
+# These are for the commands that report on one run.
+RunDir = Annotated[
+    Path, typer.Argument(metavar="RUN_DIR", help="The folder of one run.", show_default=False)
+]
+LocationOverrides = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="data.path=PATH | tracking.uri=URI",
+        help="Give data.path if the data has moved, and tracking.uri if the run is on an MLflow "
+        "server.",
+        show_default=False,
+    ),
+]
+
+# These are for the commands that use a trained decoder.
+DecoderPath = Annotated[
+    Path,
+    typer.Argument(
+        metavar="DECODER",
+        help="A decoder.pt file, a folder that holds one, or `starter` for the built-in decoder.",
+    ),
+]
+DataOverrides = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="data.KEY=VALUE",
+        help="Settings for a signal that differs from the training data, such as data.unit=uV.",
+        show_default=False,
+    ),
+]
+
+# These say how `stream` and `online` turn probabilities into commands.
+StepSeconds = Annotated[
+    float, typer.Option(metavar="SECONDS", help="The time between two decisions.")
+]
+SmoothingSeconds = Annotated[
+    float,
+    typer.Option(
+        metavar="SECONDS",
+        help="The time constant for smoothing the probabilities. 0 turns smoothing off.",
+    ),
+]
+DwellSeconds = Annotated[
+    float,
+    typer.Option(
+        metavar="SECONDS",
+        help="How long a class must stay at or above the threshold to become a command.",
+    ),
+]
+RefractorySeconds = Annotated[
+    float, typer.Option(metavar="SECONDS", help="After a command, send no other for this long.")
+]
+
+
+def open_single_run(run_dir: Path) -> "Run":
+    """Return the run in `run_dir`. If that is a grid, raise a UserError that lists its runs."""
+    from mi_lightning.runs.folder import Run, shell_path
+
+    if (run_dir / "grid.json").exists():
+        runs = listing(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
+        raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
+    return Run(run_dir)
+
+
+def parse_locations(overrides: list[str] | None, command: str) -> tuple[str | None, str | None]:
+    """Return the `data.path` and `tracking.uri` among the overrides, each None if it is not given.
+
+    Args:
+        overrides: The overrides that the command was given. Any other key is a UserError.
+        command: The command's name, for the error message.
+    """
+    from mi_lightning.config.overrides import parse
+
+    settings = parse(overrides or [])
+    data_path, uri = settings.pop("data.path", None), settings.pop("tracking.uri", None)
+    if settings:
+        raise UserError(
+            f"{command} takes only data.path and tracking.uri, not {listing(settings)}."
+        )
+    return data_path, uri
+
+
+def parse_data_overrides(overrides: list[str] | None) -> dict[str, Any]:
+    """Return `data.*` overrides as keyword arguments for reading a recording, without `data.`.
+
+    Raises:
+        UserError: If an override sets anything that a trained decoder does not let a user change.
+    """
+    from mi_lightning.config.overrides import parse
+
+    keys: dict[str, Any] = {}
+    for key, value in parse(overrides or []).items():
+        group, _, name = key.partition(".")
+        if group != "data" or not name:
+            raise UserError(f"'{key}' is fixed in a trained decoder. Only data.* keys can be set.")
+        if name == "source":
+            raise UserError("data.source cannot be set: a file's ending tells its format.")
+        if name.startswith(("events.", "variables.")):
+            mapping, _, entry = name.partition(".")
+            keys[mapping] = (keys.get(mapping) or {}) | {entry: value}
+        else:
+            keys[name] = value
+    return keys
+
+
+def check_output_file(out: Path, suffix: str, decoder: Path, *recordings: Path) -> None:
+    """Refuse an `--out` that cannot be written, or that would overwrite an input or a run's table.
+
+    Args:
+        out: The file to write.
+        suffix: The suffix that it must have, such as ".csv".
+        decoder: The decoder that the command reads.
+        *recordings: The files or folders that it reads.
+    """
+    if out.suffix.lower() != suffix or out.is_dir():
+        raise UserError(f"--out must be a file that ends in {suffix}, not {out}.")
+    for parent in out.parents:
+        if parent.is_file():
+            raise UserError(f"--out cannot be written, because {parent} is a file, not a folder.")
+    if not out.exists():
+        return
+    is_in_run_folder = any(out.with_name(name).exists() for name in ("run.json", "result.json"))
+    if is_in_run_folder and out.name in _RUN_TABLES:
+        raise UserError(f"{out} is part of a run's record. Choose another name for --out.")
+    inputs = [decoder] if decoder.is_file() else []
+    inputs += [path for path in recordings if path.exists()]
+    if any(_is_read_with(out, path) for path in inputs):
+        raise UserError(f"{out} is among the inputs. Choose another name for --out.")
+
+
+def _is_read_with(file: Path, source: Path) -> bool:
+    """Return whether `file` is `source`, a sidecar of it such as its labels, or in that folder."""
+    from mi_lightning.data.sources.files.sidecar_detection import match_sidecars
+
+    if source.is_dir():
+        candidates = list(source.rglob(f"*{file.suffix}"))
+    else:
+        sidecars = match_sidecars(source.parent.iterdir(), {source}).get(source, {})
+        candidates = [source, *sidecars.values()]
+    return any(path.exists() and path.samefile(file) for path in candidates)
+
+
+def checked_policy(
+    step: float, smoothing: float, threshold: float, dwell: float, refractory: float
+) -> Policy:
+    """Return the rules for turning probabilities into commands, from the options of those names.
+
+    `threshold` is a probability, and the other arguments are in seconds.
+
+    Raises:
+        UserError: If an option is outside its range.
+    """
+    if not 0 < step <= _MAX_STEP_SECONDS:
+        raise UserError(f"--step must be above 0 and at most {_MAX_STEP_SECONDS}.")
+    if not 0 <= smoothing < inf:
+        raise UserError("--smoothing must be 0 or more.")
+    if not 0 <= threshold <= 1:
+        raise UserError("--threshold must be from 0 to 1.")
+    if not 0 <= dwell < inf:
+        raise UserError("--dwell must be 0 or more.")
+    if not 0 <= refractory < inf:
+        raise UserError("--refractory must be 0 or more.")
+    return Policy(step, smoothing, threshold, dwell, refractory)
