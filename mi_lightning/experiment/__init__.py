@@ -1,1 +1,10 @@
-"""Runs a config over its folds: planning, launching, resuming and searching."""
+"""Runs a config over its folds and seeds: it plans, launches, resumes and searches.
+
+Start reading at `run.py`. These terms are used throughout the package:
+
+- A *fit* is one training of one model, with one seed, on the training trials of one fold.
+- The *store* is the cache of finished fits. A fit's *key* identifies it there.
+- A *task* is a function call that a *launcher* runs, in this process, in a worker or on Slurm.
+- A *rank* is one of the processes that share a fit in distributed (DDP) training.
+- A *search trial* is one choice of settings in an Optuna search. Other "trials" are EEG trials.
+"""

@@ -1,4 +1,7 @@
-"""Gets the fits that one or more runs need: from the store, or else from a launcher."""
+"""Obtains the fits that one or more runs need.
+
+A fit that is in the store is copied from there. Every other fit becomes a task for a launcher.
+"""
 
 import logging
 import threading
@@ -12,9 +15,9 @@ from pathlib import Path
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.obtain import can_reuse, finished_record
-from mi_lightning.experiment.job import FoldFit, Job, Start
-from mi_lightning.experiment.launchers.task import Task, attempt
-from mi_lightning.experiment.launching import Launchers
+from mi_lightning.experiment.job import FoldFit, Job, PretrainingFit
+from mi_lightning.experiment.launchers.task import Task, catch_error
+from mi_lightning.experiment.launching import LauncherManager
 from mi_lightning.experiment.progress import watching
 from mi_lightning.experiment.run_fold import RunContext, reuse_and_test
 from mi_lightning.runs.fold_folder import count_epochs
@@ -24,136 +27,176 @@ log = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Finishes each job as soon as its fits are done, while the launcher goes on with others."""
+    """Hands out the fits of several jobs, and finishes each job as soon as its fits are done.
 
-    def __init__(self, jobs: Sequence[Job], launchers: Launchers) -> None:
-        self.jobs, self.launchers = jobs, launchers
+    Args:
+        jobs: The runs to complete. Each must have listed its unfinished fits.
+        launchers: Runs the tasks.
+    """
+
+    def __init__(self, jobs: Sequence[Job], launchers: LauncherManager) -> None:
+        self.jobs = jobs
+        self.launchers = launchers
         self._n_fits = sum(len(job.run.fits) for job in jobs)
-        self._to_train: dict[Path, Fit] = {}  # by their folders, pre-trainings included
-        self._finished: set[Path] = set()
-        self._tracking = threading.Lock()  # the progress thread logs to MLflow too
+        self._to_train: dict[Path, Fit] = {}  # Maps folders to fits, pre-trainings included.
+        self._ended_folders: set[Path] = set()
+        self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
 
     def run(self) -> None:
-        self._announce()
-        with watching(self._measure, self._sync):
+        """Reuse or train every unfinished fit, while showing the progress.
+
+        Raises:
+            UserError: If a fit raises one. Any other error fails only that fit and its job.
+        """
+        self._count_and_announce_work()
+        with watching(self._measure_progress, self._sync_to_mlflow):
             for job in self.jobs:
                 self._finish_if_done(job)
             # A fit that two runs need is trained for the first, and reused in the next round.
-            while self._unfinished():
-                for needed in self._unfinished():
-                    self._reuse(needed)
-                self._pretrain(_first_of_each_key(self._unfinished()))
-                self._train(_first_of_each_key(self._unfinished()))
+            while self._unfinished_fits():
+                for fold_fit in self._unfinished_fits():
+                    self._reuse_if_stored(fold_fit)
+                self._pretrain(_without_duplicates(self._unfinished_fits()))
+                self._train(_without_duplicates(self._unfinished_fits()))
 
-    def _unfinished(self) -> list[FoldFit]:
-        return [needed for job in self.jobs for needed in job.unfinished]
+    def _unfinished_fits(self) -> list[FoldFit]:
+        return [fold_fit for job in self.jobs for fold_fit in job.unfinished]
 
-    def _announce(self) -> None:
-        unfinished = self._unfinished()
-        missing = [one for one in unfinished if not can_reuse(one.folder.path, one.key)]
-        fits = _first_of_each_key(missing)
-        starts = _missing_starts(fits)
-        self._to_train = {start.folder: start.fit for start in starts}
-        self._to_train |= {needed.folder.path: needed.fit for needed in fits}
-        self.launchers.n_tasks = max(len(fits), len(starts), 1)
-        n_reused, n_done = len(unfinished) - len(fits), self._n_fits - len(unfinished)
-        sentence = f"{len(fits)} fit(s) will be trained, and {n_reused} reused from the store."
+    def _count_and_announce_work(self) -> None:
+        """Find the fits that must be trained, and tell the launchers and the user how many."""
+        unfinished = self._unfinished_fits()
+        not_stored = [fit for fit in unfinished if not can_reuse(fit.folder.path, fit.key)]
+        fold_fits = _without_duplicates(not_stored)
+        pretrainings = _missing_pretrainings(fold_fits)
+        self._to_train = {pretraining.folder: pretraining.fit for pretraining in pretrainings}
+        self._to_train |= {fold_fit.folder.path: fold_fit.fit for fold_fit in fold_fits}
+        self.launchers.n_tasks = max(len(fold_fits), len(pretrainings), 1)
+
+        n_reused = len(unfinished) - len(fold_fits)
+        n_done = self._n_fits - len(unfinished)
+        needed = {pretraining.identity for fit in fold_fits for pretraining in fit.pretrainings}
+        message = f"{len(fold_fits)} fit(s) will be trained, and {n_reused} reused from the store."
         if n_done:
-            sentence += f" The other {n_done} are already done."
-        if n_starts := len({start.identity for needed in fits for start in needed.starts}):
-            sentence += f" Of the {n_starts} pre-training(s) needed, {len(starts)} will be trained."
-        log.info(sentence)
+            message += f" The other {n_done} are already done."
+        if needed:
+            message += (
+                f" Of the {len(needed)} pre-training(s) needed, {len(pretrainings)} will be "
+                "trained."
+            )
+        log.info(message)
 
-    def _reuse(self, needed: FoldFit) -> None:
-        """This is quick, so it is done here, without a worker or a place in a cluster's queue."""
-        if needed.key and can_reuse(needed.folder.path, needed.key):
-            arguments = needed.fit, needed.plan.trials, needed.fold.test, needed.folder, needed.key
-            error = attempt(partial(reuse_and_test, *arguments))
-            if error or needed.folder.is_done:
-                self._ended(needed, error)
+    def _reuse_if_stored(self, fold_fit: FoldFit) -> None:
+        """Copy the fit from the store and test it, if the store has it.
 
-    def _pretrain(self, fits: list[FoldFit]) -> None:
-        waiting = defaultdict(list)
-        for needed in fits:
-            for start in needed.starts:
-                waiting[start.identity].append(needed)
+        This is quick, so it runs in this process and does not wait for a worker or a cluster.
+        """
+        folder, key = fold_fit.folder, fold_fit.key
+        if not (key and can_reuse(folder.path, key)):
+            return
+        arguments = fold_fit.fit, fold_fit.plan.trials, fold_fit.fold.test, folder, key
+        error = catch_error(partial(reuse_and_test, *arguments))
+        if error or folder.is_done:
+            self._record_outcome(fold_fit, error)
+
+    def _pretrain(self, fold_fits: list[FoldFit]) -> None:
+        """Train the missing pre-trainings. If one fails, so does every fit that needs it."""
+        dependants = defaultdict(list)
+        for fold_fit in fold_fits:
+            for pretraining in fold_fit.pretrainings:
+                dependants[pretraining.identity].append(fold_fit)
         tasks = []
-        for start in _missing_starts(fits):
-            first = waiting[start.identity][0]
-            arguments = RunContext.of(first.job.run), start.fit
-            tasks.append((Task(start.identity, "run_fold:pretrain", arguments), first.plan))
+        for pretraining in _missing_pretrainings(fold_fits):
+            first = dependants[pretraining.identity][0]
+            arguments = RunContext.from_run(first.job.run), pretraining.fit
+            tasks.append((Task(pretraining.identity, "run_fold:pretrain", arguments), first.plan))
         for task, error in self.launchers.run(tasks):
-            for needed in waiting[task.name] if error else ():
-                if needed in needed.job.unfinished:
-                    self._ended(needed, error)
+            if not error:
+                continue
+            for fold_fit in dependants[task.name]:
+                if fold_fit in fold_fit.job.unfinished:
+                    self._record_outcome(fold_fit, error)
 
-    def _train(self, fits: list[FoldFit]) -> None:
-        by_name, tasks = {str(needed.folder.path): needed for needed in fits}, []
-        for name, needed in by_name.items():
-            context = RunContext.of(needed.job.run, needed.plan.trials)
-            arguments = context, needed.fit, needed.fold.test, needed.folder
-            tasks.append((Task(name, "run_fold:fit_and_test", arguments), needed.plan))
+    def _train(self, fold_fits: list[FoldFit]) -> None:
+        """Train and test these fits, each in a task of its own."""
+        by_task_name = {str(fold_fit.folder.path): fold_fit for fold_fit in fold_fits}
+        tasks = []
+        for name, fold_fit in by_task_name.items():
+            context = RunContext.from_run(fold_fit.job.run, fold_fit.plan.trials)
+            arguments = context, fold_fit.fit, fold_fit.fold.test, fold_fit.folder
+            tasks.append((Task(name, "run_fold:fit_and_test", arguments), fold_fit.plan))
         for task, error in self.launchers.run(tasks):
-            self._ended(by_name[task.name], error)
+            self._record_outcome(by_task_name[task.name], error)
 
-    def _ended(self, needed: FoldFit, error: BaseException | None) -> None:
+    def _record_outcome(self, fold_fit: FoldFit, error: BaseException | None) -> None:
+        """Mark a fit as done or failed, and finish its job if this was the job's last fit."""
         if isinstance(error, UserError):
             raise error
-        job = needed.job
-        job.unfinished.remove(needed)
-        self._finished.add(needed.folder.path)
-        if not needed.folder.is_done:
-            job.failed.append(needed)
-            name = f"{job.run.name}, " if len(self.jobs) > 1 else ""
-            _report(name, needed, error or FileNotFoundError("its results were not written"))
+        job = fold_fit.job
+        job.unfinished.remove(fold_fit)
+        self._ended_folders.add(fold_fit.folder.path)
+        if not fold_fit.folder.is_done:
+            job.failed.append(fold_fit)
+            prefix = f"{job.run.name}, " if len(self.jobs) > 1 else ""
+            error = error or FileNotFoundError("its results were not written")
+            _report_failure(prefix, fold_fit, error)
         self._finish_if_done(job)
 
     def _finish_if_done(self, job: Job) -> None:
         if not job.unfinished:
-            with self._tracking:
+            with self._mlflow_lock:
                 job.finish()
 
-    def _sync(self) -> None:
+    def _sync_to_mlflow(self) -> None:
+        """Copy the latest results of every active run to MLflow."""
         for job in self.jobs:
-            with self._tracking:
+            with self._mlflow_lock:
                 if job.has_begun and not job.has_ended:
-                    job.begin().sync(job.run.fits)
+                    job.start_tracking().sync(job.run.fits)
 
-    def _measure(self) -> tuple[float, str]:
-        """The work of a fit is taken to be its epochs times its trials."""
-        done = total = 0
+    def _measure_progress(self) -> tuple[float, str]:
+        """Return the fraction of the work that is done, and a caption for the progress bar.
+
+        The work of a fit is estimated as its number of epochs times its number of training trials.
+        """
+        work_done = total_work = 0
         for folder, fit in self._to_train.items():
             n_epochs, n_trials = max(fit.n_epochs, 1), max(len(fit.fold.train), 1)
-            is_finished = folder in self._finished
-            done += n_trials * (n_epochs if is_finished else min(count_epochs(folder), n_epochs))
-            total += n_trials * n_epochs
+            has_ended = folder in self._ended_folders
+            epochs_done = n_epochs if has_ended else min(count_epochs(folder), n_epochs)
+            work_done += n_trials * epochs_done
+            total_work += n_trials * n_epochs
         n_done = self._n_fits - sum(len(job.unfinished) for job in self.jobs)
         caption = f"{n_done} of {self._n_fits} fits done"
         if len(self.jobs) > 1:
             caption += f", {sum(job.has_ended for job in self.jobs)} of {len(self.jobs)} runs"
-        return (done / total if total else n_done / self._n_fits), caption
+        fraction = work_done / total_work if total_work else n_done / self._n_fits
+        return fraction, caption
 
 
-def _first_of_each_key(fits: list[FoldFit]) -> list[FoldFit]:
+def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
+    """Keep only the first of the fits that share a key. Fits with no key are all kept."""
     first: dict[object, FoldFit] = {}
-    for needed in fits:
-        first.setdefault(needed.key or needed, needed)
+    for fold_fit in fold_fits:
+        first.setdefault(fold_fit.key or fold_fit, fold_fit)
     return list(first.values())
 
 
-def _missing_starts(fits: list[FoldFit]) -> list[Start]:
-    """The pre-trainings that these fits need, and that neither the store nor their runs have."""
-    missing: dict[str, Start] = {}
-    for start in (start for needed in fits for start in needed.starts):
-        if not (finished_record(start.folder) or can_reuse(start.folder, start.key)):
-            missing.setdefault(start.identity, start)
+def _missing_pretrainings(fold_fits: list[FoldFit]) -> list[PretrainingFit]:
+    """Return the pre-trainings of these fits that are in neither their runs nor the store."""
+    missing: dict[str, PretrainingFit] = {}
+    for fold_fit in fold_fits:
+        for pretraining in fold_fit.pretrainings:
+            folder = pretraining.folder
+            if not (finished_record(folder) or can_reuse(folder, pretraining.key)):
+                missing.setdefault(pretraining.identity, pretraining)
     return list(missing.values())
 
 
-def _report(run_name: str, needed: FoldFit, error: BaseException) -> None:
-    folder = needed.folder
-    message = f"{run_name}{folder.name} failed: {str(error).strip() or type(error).__name__}"
-    with suppress(OSError):  # a full disk may be the very cause
+def _report_failure(prefix: str, fold_fit: FoldFit, error: BaseException) -> None:
+    """Log that a fit failed, and save the traceback in the fit's folder."""
+    folder = fold_fit.folder
+    message = f"{prefix}{folder.name} failed: {str(error).strip() or type(error).__name__}"
+    with suppress(OSError):  # The fit may have failed because the disk is full.
         folder.path.mkdir(parents=True, exist_ok=True)
         folder.error_path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
         message += f" (details in {shell_path(folder.error_path)})"

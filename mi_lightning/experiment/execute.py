@@ -1,4 +1,7 @@
-"""Takes runs to their end on one launcher, whether they are new or resumed, alone or a grid."""
+"""Completes runs: first their searches, and then their fits.
+
+New runs, resumed runs and the runs of a grid all pass through `execute`.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -10,7 +13,7 @@ from mi_lightning.experiment.dispatch import Dispatcher
 from mi_lightning.experiment.job import Job
 from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.experiment.launchers.local import Worker
-from mi_lightning.experiment.launching import Launchers
+from mi_lightning.experiment.launching import LauncherManager
 from mi_lightning.experiment.search.design import config_for_launcher, design_search
 from mi_lightning.experiment.search.points import plan_winners
 from mi_lightning.runs.folder import Run
@@ -18,74 +21,91 @@ from mi_lightning.runs.folder import Run
 log = logging.getLogger(__name__)
 
 
-def execute_one(job: Job, first: Worker | None = None) -> Run:
-    """As `execute`, but a failed fit is an error."""
-    job.begin()
-    execute([job], job.run.run_dir, job.run.resume_command, first)
+def execute_one(job: Job, early_worker: Worker | None = None) -> Run:
+    """Complete a single run.
+
+    Args:
+        job: The run to complete.
+        early_worker: A worker that was started while the data was loading.
+
+    Returns:
+        The finished run.
+
+    Raises:
+        RunError: If a fit or the search failed.
+    """
+    job.start_tracking()
+    execute([job], job.run.run_dir, job.run.resume_command, early_worker)
     if job.error:
         raise job.error
     return job.run
 
 
 def execute(
-    jobs: Sequence[Job], folder: Path, resume_command: str, first: Worker | None = None
+    jobs: Sequence[Job], folder: Path, resume_command: str, early_worker: Worker | None = None
 ) -> None:
-    """Do whatever these runs still lack. A job that fails gets an `error`; the others go on.
+    """Do the remaining work of these runs, which share their workers.
+
+    If a job fails, its `error` is set and the other jobs continue.
 
     Args:
-        jobs: The runs.
-        folder: The run's folder, or the grid's.
-        resume_command: What to suggest after Ctrl-C.
-        first: A worker that was started ahead.
+        jobs: The runs to complete.
+        folder: The folder of the run, or of the grid if there are several runs.
+        resume_command: The command to suggest after Ctrl-C.
+        early_worker: A worker that was started while the data was loading.
     """
     for note in dict.fromkeys(note for job in jobs for note in job.plan.notes):
         log.warning(note)
     for job in jobs:
-        log.info(_describe(job))
+        log.info(_describe_job(job))
     try:
-        with closing(Launchers(folder, first)) as launchers:
+        with closing(LauncherManager(folder, early_worker)) as launchers:
             for number, job in enumerate(jobs, 1):
                 try:
                     if job.plan.config.sweep:
-                        place = f"Search {number} of {len(jobs)}, {job.run.name}. "
-                        _search(job, launchers, place if len(jobs) > 1 else "")
-                    job.list_fits()
+                        heading = f"Search {number} of {len(jobs)}, {job.run.name}. "
+                        _complete_search(job, launchers, heading if len(jobs) > 1 else "")
+                    job.find_unfinished_fits()
                 except RunError as error:
-                    launchers.close()  # some of its trials may still be running
+                    launchers.close()  # Some of its search trials may still be running.
                     job.fail(error)
-            if going_on := [job for job in jobs if not job.error]:
-                Dispatcher(going_on, launchers).run()
+            remaining = [job for job in jobs if not job.error]
+            if remaining:
+                Dispatcher(remaining, launchers).run()
     except BaseException as error:
         is_interrupted = isinstance(error, KeyboardInterrupt)
         for job in jobs:
             if job.has_begun and not job.has_ended:
                 job.end("KILLED" if is_interrupted else "FAILED")
         if is_interrupted:
-            log.error(f"Interrupted. To go on: {resume_command}")
+            log.error(f"Interrupted. To continue, run: {resume_command}")
         raise
 
 
-def _search(job: Job, launchers: Launchers, heading: str) -> None:
-    """Finish the job's search, and give the job the plans of the winners."""
-    from mi_lightning.experiment.search.run_studies import run_search  # Optuna is slow to import
+def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None:
+    """Finish the job's search, and give each fold the plan of its winning settings."""
+    from mi_lightning.experiment.search.run_studies import run_search  # Optuna imports slowly.
 
-    run, plan, search = job.run, job.plan, design_search(job.plan)
+    run, plan = job.run, job.plan
+    search = design_search(plan)
     log.info(heading + search.describe())
     launchers.n_tasks = max(search.n_tasks, len(run.fits))
     launcher = launchers.get(config_for_launcher(plan.config), plan.fit_bytes)
-    notes = run_search(search, run, launcher, job.begin())
+    notes = run_search(search, run, launcher, job.start_tracking())
     job.plans = plan_winners(run, plan)
-    for note in run.add_notes(notes + [note for won in job.plans.values() for note in won.notes]):
-        if note not in plan.notes:
+    notes += [note for winner in job.plans.values() for note in winner.notes]
+    for note in run.add_notes(notes):
+        if note not in plan.notes:  # `execute` has already printed those.
             log.warning(note)
 
 
-def _describe(job: Job) -> str:
+def _describe_job(job: Job) -> str:
+    """Return one line with the size of the job's data, its number of fits and its device."""
     plan, config = job.plan, config_for_launcher(job.plan.config)
     n_trials, n_channels, n_times = plan.trials.x.shape
-    place = "Slurm" if config.launcher.name == "slurm" else expected_device(config)
+    device = "Slurm" if config.launcher.name == "slurm" else expected_device(config)
     return (
         f"{job.run.name}: {n_trials} trials of {n_channels} channels x {n_times} samples; "
         f"{len(plan.folds)} fold(s) x {len(config.seeds)} seed(s) = {len(job.run.fits)} fit(s), "
-        f"on {place}"
+        f"on {device}"
     )

@@ -1,4 +1,4 @@
-"""Several runs or searches in one folder: a `-m` grid, or the rows of an ablation."""
+"""Runs several configs in one folder: the combinations of a `-m` grid, or an ablation's rows."""
 
 import logging
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from mi_lightning.config.user_code import forget_code_digests
 from mi_lightning.errors import RunError, UserError
 from mi_lightning.experiment.execute import execute
 from mi_lightning.experiment.launchers import check_launcher
-from mi_lightning.experiment.plan import Plan, make_plan, sharing
-from mi_lightning.experiment.resume import check_changes, check_resume, reopen
+from mi_lightning.experiment.plan import Plan, deduplicate_plans, make_plan
+from mi_lightning.experiment.resume import check_changes, check_resume, reopen_run
 from mi_lightning.experiment.run import create_run, describe_run
 from mi_lightning.experiment.search.design import config_for_launcher, design_search
 from mi_lightning.runs import store
@@ -25,26 +25,46 @@ log = logging.getLogger(__name__)
 
 
 def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
-    """A config for each row of the table. `with_name` puts the config's name before the row's."""
+    """Return one config for each row of an ablation table.
+
+    Args:
+        config: A config with `sweep.rows`. If `sweep.n_trials` is set, only that many are used.
+        with_name: Whether to put the config's name before the name of each row.
+    """
     assert config.sweep
-    base, rows = config.model_copy(update={"sweep": None, "paper": None}), []
+    base = config.model_copy(update={"sweep": None, "paper": None})
+    rows = []
     for name, settings in list(config.sweep.rows.items())[: config.sweep.n_trials]:
         full_name = f"{config.name} {name}" if with_name and config.name else name
-        rows.append(with_settings(base, settings | {"name": full_name}))
-        rows[-1].recipe_notes.extend(config.recipe_notes)
+        row = with_settings(base, settings | {"name": full_name})
+        row.recipe_notes.extend(config.recipe_notes)
+        rows.append(row)
     return rows
 
 
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
-    """Run each config in a folder of its own, inside one that is named after `name`."""
+    """Run each config in its own subfolder of a new grid folder.
+
+    Args:
+        configs: One config for each run. They must all have the same `run_dir`.
+        name: The name for the grid's folder, if the configs set no `run_dir`.
+
+    Returns:
+        The grid's folder and the finished runs.
+
+    Raises:
+        RunError: If a run failed. The other runs are completed first.
+    """
     forget_code_digests()
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
-        raise UserError("A grid has one run_dir, with its runs inside.")
+        raise UserError(
+            "A grid cannot vary run_dir. Give one run_dir, and each run gets a folder inside it."
+        )
     if run_dir:
         check_free(Path(run_dir))
-    # A mistake in the last row is found before the first is trained.
-    plans = sharing(map(_checked_plan, configs))
+    # All rows are planned now, so that a mistake in the last is found before any training.
+    plans = deduplicate_plans(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
     rows = {slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)}
@@ -54,42 +74,54 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
 
 
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
-    """Finish every run of the grid in `path`."""
+    """Finish every run of a grid that was stopped.
+
+    Args:
+        path: The grid's folder.
+        overrides: Changes for every run. `check_changes` decides which are allowed.
+
+    Returns:
+        The grid's folder and the finished runs.
+    """
     forget_code_digests()
     path = path.absolute()
 
     def plan_row(folder: str, stored: dict[str, Any]) -> Plan:
+        """Plan one run of the grid, whether or not it had started."""
         config = build([layer(stored), layer(parse(overrides))])
         check_changes(build([layer(stored)]), config)
         if not (path / folder / "run.json").exists():
             return _checked_plan(config)
-        with locked(path / folder):  # it may be being resumed by itself
+        with locked(path / folder):  # Another command may be resuming this run alone.
             epochs = f"trainer.max_epochs={config.trainer.max_epochs}"
             return check_resume(Run(path / folder), [epochs, *overrides])
 
     with locked(path):
         stored = {slug(name): row for name, row in read_json(path / "grid.json")["runs"].items()}
-        plans = sharing(map(plan_row, stored, stored.values()))
+        plans = deduplicate_plans(map(plan_row, stored, stored.values()))
         return path, _execute_rows(path, dict(zip(stored, plans, strict=True)))
 
 
 def _checked_plan(config: Config) -> Plan:
+    """Plan a config, and also check its launcher and its search."""
     check_launcher(config_for_launcher(config))
     plan = make_plan(config)
     if config.sweep:
-        design_search(plan)  # refuses a search that cannot be made
+        design_search(plan)  # This raises an error if the search is invalid.
     return plan
 
 
 def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
-    """grid.json lists the runs. Each resumes from its own folder, as a run by itself does."""
-    write_json(
-        {"runs": {name: shareable(p.config) for name, p in rows.items()}}, path / "grid.json"
-    )
+    """Create or reopen the run of each row, complete them all, and report those that failed.
+
+    grid.json lists the runs. Each run resumes from its own folder, as a single run does.
+    """
+    configs = {name: shareable(plan.config) for name, plan in rows.items()}
+    write_json({"runs": configs}, path / "grid.json")
     jobs = []
     for name, plan in rows.items():
         if (path / name / "run.json").exists():
-            jobs.append(reopen(Run(path / name), plan))
+            jobs.append(reopen_run(Run(path / name), plan))
         else:
             jobs.append(create_run(plan, describe_run(plan, path.name), path / name))
     resume_command = f"mi-lightning {jobs[0].run.about['command']} --resume {shell_path(path)}"
@@ -99,6 +131,7 @@ def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
         log.error(f"{job.run.name}: {job.error}")
     if failed:
         raise RunError(
-            f"{len(failed)} of the grid's {len(jobs)} runs failed. To go on:\n  {resume_command}"
+            f"{len(failed)} of the grid's {len(jobs)} runs failed. To continue, run:\n"
+            f"  {resume_command}"
         )
     return [job.run for job in jobs]

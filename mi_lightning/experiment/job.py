@@ -1,4 +1,4 @@
-"""A run that is under way: the fits that it still needs, and what is done when they are."""
+"""Keeps track of a run in progress: which fits it still needs, and what to write at its end."""
 
 import logging
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from mi_lightning.errors import RunError, listing
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.key import key_of, name_of
+from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.runs.fold_folder import FitFolder
@@ -26,76 +26,110 @@ log = logging.getLogger(__name__)
 
 
 class Job:
-    """`plan` is that of the run's own config. Whoever makes a job holds the run's lock."""
+    """A run in progress. The code that creates a job must hold the lock of the run's folder.
+
+    Attributes:
+        run: The run's folder.
+        plan: The plan of the run's own config.
+        plans: The plan for each fold, by the fold's name. A search replaces these with the plans of
+            its winning settings.
+        unfinished: The fits that have neither finished nor failed.
+        failed: The fits that have failed.
+        has_ended: Whether the run's final status has been recorded.
+        error: Why the run ended without a summary, if it did.
+    """
 
     def __init__(self, run: Run, plan: Plan) -> None:
         self.run, self.plan = run, plan
-        self.plans = {fold.name: plan for fold in plan.folds}  # a search sets its winners' here
+        self.plans = {fold.name: plan for fold in plan.folds}
         self.unfinished: list[FoldFit] = []
         self.failed: list[FoldFit] = []
         self.has_ended = False
-        self.error: RunError | None = None  # why it ended without a summary
+        self.error: RunError | None = None
         self._tracker: Tracker | None = None
 
-    def begin(self) -> Tracker:
-        """The run's tracker. It is made late, so that a grid's runs enter MLflow as they begin."""
+    def start_tracking(self) -> Tracker:
+        """Return the run's MLflow tracker, which the first call creates.
+
+        The tracker is created late, so that each run of a grid appears in MLflow when it begins.
+        """
         self._tracker = self._tracker or Tracker(self.run, self.plan.config)
         return self._tracker
 
     @property
     def has_begun(self) -> bool:
+        """Whether the run is being tracked, or a fit has written to its folder."""
         return self._tracker is not None or (self.run.run_dir / "folds").exists()
 
-    def list_fits(self) -> None:
-        """Find out which fits are still needed, once the plans are final."""
+    def find_unfinished_fits(self) -> None:
+        """Fill `unfinished` with the fits that are not done. Call this once `plans` is final."""
         notes = []
-        # Plans have their folds in the same order.
+        # Every plan has its folds in the same order.
         positions = {fold.name: position for position, fold in enumerate(self.plan.folds)}
         for folder in self.run.fits:
             plan = self.plans[folder.fold]
-            needed = FoldFit(self, plan, plan.folds[positions[folder.fold]], folder)
-            notes += migration.adopt_fold(self.run, needed.fit, plan.trials, folder)
+            fold_fit = FoldFit(self, plan, plan.folds[positions[folder.fold]], folder)
+            notes += migration.migrate_fold_fit(self.run, fold_fit.fit, plan.trials, folder)
             if not folder.is_done:
                 folder.error_path.unlink(missing_ok=True)
-                self.unfinished.append(needed)
-        for note in self.run.add_notes(notes) if notes else ():
-            log.warning(note)
+                self.unfinished.append(fold_fit)
+        if notes:
+            for note in self.run.add_notes(notes):
+                log.warning(note)
 
     def finish(self) -> None:
-        """Write and log the results. Call it when no fit is unfinished."""
+        """Write the summary and the figures and end the run. If a fit failed, fail the run.
+
+        Call this only when `unfinished` is empty.
+        """
         if self.failed:
-            names = [needed.folder.name for needed in self.failed]
-            return self.fail(
-                RunError(
-                    f"{len(names)} of {len(self.run.fits)} fits failed: {listing(names)}. There is "
-                    "no summary until all are done. Finished fits are kept; to go on:\n"
-                    f"  {self.run.resume_command}"
-                )
+            names = [fold_fit.folder.name for fold_fit in self.failed]
+            message = (
+                f"{len(names)} of {len(self.run.fits)} fits failed: {listing(names)}. The run has "
+                "no summary until every fit is done. The finished fits are kept. To continue, "
+                f"run:\n  {self.run.resume_command}"
             )
+            self.fail(RunError(message))
+            return
         confounds = [name for plan in self.plans.values() for name in plan.confounds]
-        write_summary(self.run, list(dict.fromkeys(confounds)), self._eyes_alone())
+        write_summary(self.run, list(dict.fromkeys(confounds)), self._score_from_eyes_alone())
         write_run_figures(self.run)
         self.end("FINISHED")
 
-    def _eyes_alone(self) -> dict[str, Any] | None:
-        """Of the first plan that can read slow waves, since a search's winners may differ."""
-        for plan in {id(plan): plan for plan in self.plans.values()}.values():
-            if found := eyes_alone(Design(plan.config, plan.trials, plan.folds)):
-                return found
+    def _score_from_eyes_alone(self) -> dict[str, Any] | None:
+        """Return how well eye movements alone predict the labels, or None if that does not apply.
+
+        The winners of a search may differ between folds. This uses the first plan whose model can
+        read slow waves.
+        """
+        distinct_plans = {id(plan): plan for plan in self.plans.values()}
+        for plan in distinct_plans.values():
+            result = eyes_alone(Design(plan.config, plan.trials, plan.folds))
+            if result:
+                return result
         return None
 
     def fail(self, error: RunError) -> None:
+        """End the run as failed, and keep `error` for the caller to report."""
         self.error = error
         self.end("FAILED")
 
     def end(self, status: str) -> None:
-        self.begin().finish(status)
+        """Record the run's final status in MLflow: FINISHED, FAILED or KILLED."""
+        self.start_tracking().finish(status)
         self.has_ended = True
 
 
 @dataclass(eq=False)
 class FoldFit:
-    """The fit of one fold and seed, as the process that hands out the work sees it."""
+    """The fit of one fold and seed, with what the main process needs to hand it out.
+
+    Attributes:
+        job: The run that needs the fit.
+        plan: The plan for this fold.
+        fold: The fold, including its test trials.
+        folder: Where the fit's files are written. It also gives the seed.
+    """
 
     job: Job
     plan: Plan
@@ -104,35 +138,49 @@ class FoldFit:
 
     @cached_property
     def fit(self) -> Fit:
+        """The training to do. Its fold has no test trials."""
         return Fit(self.plan.config, self.fold.blind(), self.folder.seed)
 
     @cached_property
     def key(self) -> str | None:
-        """Its key, if it may be reused. A worker works it out again from what it really has."""
-        return self._key_of(self.fit)
+        """The key that the fit should have in the store, or None if it may not be reused.
+
+        A worker computes the key again, from the code and the device that it really has.
+        """
+        return self._reuse_key(self.fit)
 
     @cached_property
-    def starts(self) -> list["Start"]:
-        """Its pre-trainings."""
-        found = []
-        for fit in filter(None, self.fit.starts(self.plan.trials)):
-            folder = self.job.run.workspace / name_of(fit, self.plan.trials)
-            found.append(Start(fit, folder, self._key_of(fit)))
-        return found
+    def pretrainings(self) -> list["PretrainingFit"]:
+        """The pre-trainings that this fit starts from."""
+        pretrainings = []
+        for fit in self.fit.pretrainings(self.plan.trials):
+            if fit is not None:
+                folder = self.job.run.workspace / fit_folder_name(fit, self.plan.trials)
+                pretrainings.append(PretrainingFit(fit, folder, self._reuse_key(fit)))
+        return pretrainings
 
-    def _key_of(self, fit: Fit) -> str | None:
-        if not (fit.config.reuse and store.limit()):
+    def _reuse_key(self, fit: Fit) -> str | None:
+        """Return the expected key of a fit, or None if reuse or the store is switched off."""
+        if not (fit.config.reuse and store.max_bytes()):
             return None
-        return key_of(fit, self.plan.trials, expected_device(fit.config))
+        return store_key(fit, self.plan.trials, expected_device(fit.config))
 
 
 @dataclass(frozen=True)
-class Start:
+class PretrainingFit:
+    """A pre-training that the fit of a fold starts from.
+
+    Attributes:
+        fit: The training to do.
+        folder: Where its files are written, inside the run's `fits/` folder.
+        key: Its key in the store, or None if it may not be reused.
+    """
+
     fit: Fit
     folder: Path
     key: str | None
 
     @property
     def identity(self) -> str:
-        """The same wherever one training can serve, even in different runs."""
+        """A name that equal pre-trainings share, even across runs, so that only one is trained."""
         return self.key or str(self.folder)

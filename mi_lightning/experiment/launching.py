@@ -1,4 +1,4 @@
-"""Gives a command's tasks their launcher, and keeps it open from one run of a grid to the next."""
+"""Opens the launcher that a command's tasks need, and keeps it open between a grid's runs."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -11,39 +11,56 @@ from mi_lightning.experiment.launchers.task import Launcher, Outcome, Task
 from mi_lightning.experiment.plan import Plan
 
 
-class Launchers:
-    """At most one launcher is open. It is replaced only for tasks that need other processes.
+class LauncherManager:
+    """Holds at most one open launcher, and replaces it only if tasks need other workers.
 
     Args:
-        folder: The run's or the grid's, for a cluster's logs.
-        first: A worker that was started ahead.
+        folder: The folder of the run or the grid. Slurm's logs are written inside it.
+        early_worker: A worker that was started while the data was loading.
+
+    Attributes:
+        n_tasks: The most tasks that could run at once. No more workers than this are started.
     """
 
-    def __init__(self, folder: Path, first: Worker | None = None) -> None:
-        self.folder, self.first = folder, first
-        self.n_tasks = 1  # the most that may run at once; no more workers are started
+    def __init__(self, folder: Path, early_worker: Worker | None = None) -> None:
+        self.folder, self.early_worker = folder, early_worker
+        self.n_tasks = 1
         self._open: dict[object, Launcher] = {}
 
     def run(self, tasks: Sequence[tuple[Task, Plan]]) -> Iterator[Outcome]:
-        """Each task comes with its plan. Tasks that need the same processes run together."""
+        """Run tasks, grouped so that those that need the same kind of worker run together.
+
+        Args:
+            tasks: Each task with the plan that it belongs to.
+
+        Yields:
+            Each task when it ends, with its error or None.
+        """
         groups = defaultdict(list)
         for task, plan in tasks:
-            groups[_processes(plan.config)].append((task, plan))
+            groups[_worker_requirements(plan.config)].append((task, plan))
         for group in groups.values():
             plans = {id(plan): plan for _, plan in group}.values()
-            config = max((plan.config for plan in plans), key=lambda config: config.has_network)
+            # Workers that can train a network can also fit a classical model, so prefer those.
+            configs = [plan.config for plan in plans]
+            config = next((config for config in configs if config.has_network), configs[0])
             launcher = self.get(config, max(plan.fit_bytes for plan in plans))
             yield from launcher.run([task for task, _ in group])
 
     def get(self, config: Config, task_bytes: int) -> Launcher:
-        """For tasks of this config that each hold `task_bytes` of trials."""
-        needs = _processes(config), config.has_network
+        """Return the open launcher if it suits `config`, or else close it and open one that does.
+
+        Args:
+            config: The config of the tasks.
+            task_bytes: The size of the trials that each task holds in memory.
+        """
+        needs = _worker_requirements(config), config.has_network
         if needs not in self._open:
             self.close()
             launcher = launchers.make_launcher(
-                config, self.folder, self.n_tasks, task_bytes, self.first
+                config, self.folder, self.n_tasks, task_bytes, self.early_worker
             )
-            self._open, self.first = {needs: launcher}, None
+            self._open, self.early_worker = {needs: launcher}, None
         return self._open[needs]
 
     def close(self) -> None:
@@ -53,7 +70,7 @@ class Launchers:
         self._open = {}
 
 
-def _processes(config: Config) -> tuple[str, int, str]:
-    """What must be equal for two configs' fits to share workers."""
+def _worker_requirements(config: Config) -> tuple[str, int, str]:
+    """Return the settings that two configs must share for their fits to use the same workers."""
     ranks = config.trainer.devices if config.has_network else 1
     return config.launcher.model_dump_json(), ranks, config.trainer.accelerator

@@ -1,7 +1,8 @@
-"""Brings a run folder of format 1 up to date, when it is resumed.
+"""Converts a run folder of format 1 to the current format when the run is resumed.
 
 Format 1 kept pre-trainings in `pretraining/`, and a search trial's fits in `unfinished-trials/`.
-Both now lie in `fits/`. They have no key, so they finish their run but never enter the store.
+The current format keeps both in `fits/`. The old fits have no key, so they serve their own run but
+never enter the store.
 """
 
 import hashlib
@@ -14,18 +15,25 @@ from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.key import name_of
+from mi_lightning.experiment.fits.key import fit_folder_name
 from mi_lightning.experiment.fits.obtain import finished_record
 from mi_lightning.runs.fold_folder import DECODER, RECORD, FitFolder, seconds_in_epochs
 from mi_lightning.runs.folder import FORMAT_VERSION, Run
 from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import read_json, write_json
 
-TRIAL_SCORES = "scores.json"  # of the fits that a search trial had finished
+TRIAL_SCORES = "scores.json"  # In format 1, the scores of a search trial's finished fits.
 
 
 def upgrade_run(run: Run, folds: list[Fold]) -> None:
-    """Do what needs no winner of a search. `adopt_fold` and `adopt_trial` do the rest."""
+    """Convert the parts of a run folder that do not depend on the winners of a search.
+
+    `migrate_fold_fit` and `migrate_search_trial` convert the rest later.
+
+    Args:
+        run: The run. Nothing happens if it already has the current format.
+        folds: The run's folds.
+    """
     if run.about["format_version"] == FORMAT_VERSION:
         return
     _rename_oldest_pretrainings(run, folds)
@@ -36,11 +44,23 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
     run.about |= {"format_version": FORMAT_VERSION, "began_in_format": 1}
 
 
-def adopt_fold(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[str]:
-    """Move this fit's pre-trainings, and add their cost to its result. Returns notes."""
+def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[str]:
+    """Move the old pre-trainings of one fold's fit, and add their cost to the fit's result.
+
+    Args:
+        run: The run. Nothing happens unless it began in format 1.
+        fit: The fit, as this release would train it.
+        trials: The run's trials.
+        folder: The fit's folder.
+
+    Returns:
+        A note for the user if the fit was finished with a different number of training trials.
+    """
     if run.about.get("began_in_format") != 1:
         return []
-    pretrainings = _adopt_pretrainings(fit, trials, _old_root(run, folder.fold), run.workspace)
+    pretrainings = _move_pretrainings(
+        fit, trials, _old_pretraining_root(run, folder.fold), run.workspace
+    )
     if not folder.is_done:
         return []
     result = folder.result()
@@ -49,18 +69,29 @@ def adopt_fold(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[st
     if result["trials"]["train"] == len(fit.fold.train):
         return []
     return [
-        "An earlier release finished some of this run's fits, and gave them other training trials "
-        "than this one would. Start a new run to train all fits alike."
+        "An earlier release of mi-lightning finished some fits of this run. It chose their "
+        "training trials differently from this release. To train all fits alike, start a new run."
     ]
 
 
-def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[float, FitRecord]]:
-    """Move a search trial's progress. Returns the score and cost of each fit it had finished."""
+def migrate_search_trial(
+    fits: list[Fit], trials: Trials, workspace: Path
+) -> list[tuple[float, FitRecord]]:
+    """Move the saved progress of an unfinished search trial to the current layout.
+
+    Args:
+        fits: The search trial's fits, in the order in which they are trained.
+        trials: The EEG trials that the fits refer to.
+        workspace: The search trial's folder.
+
+    Returns:
+        The score and the cost of each fit that was finished in format 1.
+    """
     for number, fit in enumerate(fits, 1):
         if (workspace / "pretraining").exists():
-            _adopt_pretrainings(fit, trials, workspace / "pretraining", workspace)
+            _move_pretrainings(fit, trials, workspace / "pretraining", workspace)
         if (workspace / f"fit-{number}").exists():
-            _move(workspace / f"fit-{number}", workspace / name_of(fit, trials))
+            _move(workspace / f"fit-{number}", workspace / fit_folder_name(fit, trials))
     if not (workspace / TRIAL_SCORES).exists():
         return []
     saved = read_json(workspace / TRIAL_SCORES)
@@ -68,17 +99,24 @@ def adopt_trial(fits: list[Fit], trials: Trials, workspace: Path) -> list[tuple[
     return [(score, cost) for score in saved["scores"]]
 
 
-def _adopt_pretrainings(
+def _move_pretrainings(
     fit: Fit, trials: Trials, root: Path, workspace: Path
 ) -> dict[str, FitRecord]:
+    """Move a fit's pre-trainings from `root` to `workspace`, and return their costs by name."""
     costs = {}
-    for member, start in enumerate(fit.starts(trials)):
-        if start is None:
+    for member, pretraining in enumerate(fit.pretrainings(trials)):
+        if pretraining is None:
             continue
-        old, name = root / _old_name(fit.fold, fit.seed, member), name_of(start, trials)
+        old, name = (
+            root / _old_pretraining_name(fit.fold, fit.seed, member),
+            fit_folder_name(pretraining, trials),
+        )
         if (old / "pretrained.pt").exists():
-            timed = old / "result.json"
-            seconds = read_json(timed)["seconds"] if timed.exists() else seconds_in_epochs(old)
+            result_path = old / "result.json"
+            if result_path.exists():
+                seconds = read_json(result_path)["seconds"]
+            else:
+                seconds = seconds_in_epochs(old)
             record: FitRecord = {
                 "key": None,
                 "seconds": seconds,
@@ -89,7 +127,8 @@ def _adopt_pretrainings(
             (old / "pretrained.pt").replace(old / DECODER)
         if old.exists():
             _move(old, workspace / name)
-        if finished := finished_record(workspace / name):
+        finished = finished_record(workspace / name)
+        if finished:
             costs[name] = {"seconds": finished["seconds"], "reused": False}
     if root.exists() and not any(root.iterdir()):
         root.rmdir()
@@ -97,7 +136,10 @@ def _adopt_pretrainings(
 
 
 def _move(old: Path, new: Path) -> None:
-    """Two folds of a nested search could each have a copy of the same pre-training."""
+    """Move the folder `old` to `new`, or delete it if `new` already exists.
+
+    It can exist because two folds of a nested search may each have a copy of one pre-training.
+    """
     new.parent.mkdir(exist_ok=True)
     if new.exists():
         shutil.rmtree(old)
@@ -105,20 +147,29 @@ def _move(old: Path, new: Path) -> None:
         old.rename(new)
 
 
-def _old_root(run: Run, fold: str) -> Path:
-    own = run.fold_dir(fold)
-    return (own if (own / "config.yaml").exists() else run.run_dir) / "pretraining"
+def _old_pretraining_root(run: Run, fold: str) -> Path:
+    """Return the folder in which format 1 kept this fold's pre-trainings."""
+    fold_dir = run.fold_dir(fold)
+    if (fold_dir / "config.yaml").exists():  # The fold has its own winner of a nested search.
+        return fold_dir / "pretraining"
+    return run.run_dir / "pretraining"
 
 
-def _old_name(fold: Fold, seed: int, member: int) -> str:
+def _old_pretraining_name(fold: Fold, seed: int, member: int) -> str:
+    """Return the folder name that format 1 gave to the pre-training of one ensemble member."""
     described = json.dumps([seed, member, fold.pretrain.tolist()])
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
 
 def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
-    """Release 078ae45 named a pre-training after all its settings, as they were then spelt."""
+    """Give the pre-trainings of release 078ae45 the names that later releases of format 1 used.
+
+    That release named a pre-training by a hash of all its settings, as they were then written.
+    """
+    if not (run.run_dir / "pretraining").exists():
+        return
     used = set()
-    for fold in folds if (run.run_dir / "pretraining").exists() else ():
+    for fold in folds:
         stored = read_yaml(run.fold_config_path(fold.name))
         if stored["format_version"] != 1:
             return
@@ -126,17 +177,22 @@ def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
         members = model["members"] * model["repeats"] if model["name"] == "ensemble" else [model]
         for seed in run.about["seeds"]:
             for index, member in enumerate(members):
-                recipe = json.dumps([_settings(stored, member), seed, index, pool], sort_keys=True)
+                recipe = json.dumps(
+                    [_oldest_settings(stored, member), seed, index, pool], sort_keys=True
+                )
                 old = run.run_dir / "pretraining" / hashlib.sha256(recipe.encode()).hexdigest()[:16]
                 if old.exists():
-                    new = _old_root(run, fold.name) / _old_name(fold, seed, index)
+                    new = _old_pretraining_root(run, fold.name) / _old_pretraining_name(
+                        fold, seed, index
+                    )
                     shutil.copytree(old, new, dirs_exist_ok=True)
                     used.add(old)
     for old in used:
         shutil.rmtree(old)
 
 
-def _settings(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
+def _oldest_settings(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
+    """Rebuild the settings that release 078ae45 hashed to name the pre-training of `model`."""
     objective = dict.fromkeys(["center", "mixup", "adversarial", "domain", "penalty"])
     objective |= stored["objective"]
     if objective["domain"]:

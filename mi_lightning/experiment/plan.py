@@ -1,4 +1,4 @@
-"""All that can be found out, or found wrong, before a run folder is made."""
+"""Loads, splits and checks a config before its run folder is made, so that errors come early."""
 
 import subprocess
 from collections.abc import Iterable
@@ -23,7 +23,7 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, SplitSettings, make_folds, untested_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits import store
-from mi_lightning.experiment.fits.key import why_always_trained
+from mi_lightning.experiment.fits.key import reason_not_reusable
 from mi_lightning.training.learnt import check_unseen
 from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.preflight import dry_run
@@ -49,58 +49,72 @@ _LIBRARIES = (
 
 @dataclass(frozen=True)
 class Plan:
-    """A config that has passed every check, with its trials and folds."""
+    """A config that has passed every check, with its trials and folds.
+
+    Attributes:
+        config: The config, adjusted to the input that its starting point needs, if it has one.
+        trials: All trials of the run.
+        folds: The splits of those trials.
+        setting_notes: Notes for the user about the data and the settings.
+        shares_audit_with: Another plan with the same trials and folds, whose audit this one uses.
+    """
 
     config: Config
     trials: Trials
     folds: list[Fold]
-    setting_notes: list[str]  # about the data and the settings
-    audited_like: "Plan | None" = None  # another plan with the same trials and folds
+    setting_notes: list[str]
+    shares_audit_with: "Plan | None" = None
 
     @cached_property
     def _audit(self) -> tuple[list[str], list[str]]:
-        """Made on first use, because a search plans many configs and reports only its winners."""
-        if self.audited_like:
-            return self.audited_like._audit
+        """The names of the confounds in the design, and the notes that describe them.
+
+        The audit runs on first use, because a search plans many configs but reports only its
+        winners.
+        """
+        if self.shares_audit_with:
+            return self.shares_audit_with._audit
         return find_confounds(self.config, self.trials, self.folds)
 
     @property
     def confounds(self) -> list[str]:
-        """The names of the audit's checks that the labels and folds alone fail."""
+        """The names of the audit checks that fail on the labels and folds, before training."""
         return self._audit[0]
 
     @property
     def notes(self) -> list[str]:
-        """All that the user should be told about this plan."""
+        """All notes for the user about this plan, including those on confounds."""
         return self.setting_notes + self._audit[1]
 
     @property
     def name(self) -> str:
+        """The config's `name`, or else a name made from its model, data and protocol."""
         chosen, data = self.config.defaults, data_name(self.config.model_dump())
         return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 
     @property
     def fit_bytes(self) -> int:
-        """The size of the trials that its largest fit trains on."""
+        """The size in bytes of the trials that the largest fit trains on."""
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
-        pool = self._pool
+        pool = self._pretraining_pool
         return max(n_trials * self.trials.x[0].nbytes, pool.x.nbytes if pool else 0)
 
     @property
-    def _pool(self) -> Trials | None:
-        """The trials of the other data sets that it pre-trains on."""
+    def _pretraining_pool(self) -> Trials | None:
+        """The trials of the other data sets that the plan pre-trains on, if there are any."""
         if has_outside_start(self.config) and isinstance(self.config.pretrain, FromDatasets):
             return load_pool(self.config, self.trials)
         return None
 
     def describe(self) -> dict[str, Any]:
-        """For run.json."""
+        """Return the plan's entries for run.json: name, data, folds, seeds, notes and versions."""
         n_trials, _, n_times = self.trials.x.shape
         data = {
             key: getattr(self.trials, key)
             for key in ("digest", "classes", "channels", "sfreq", "tmin")
         }
-        if pool := self._pool:  # so that a resume notices if those recordings have changed
+        pool = self._pretraining_pool
+        if pool:  # The digest lets a resume notice that those recordings have changed.
             data["pretraining_digest"] = pool.digest
         return {
             "name": self.name,
@@ -113,8 +127,21 @@ class Plan:
 
 
 def make_plan(config: Config) -> Plan:
-    """Load and split the data, and check the config against it. Nothing trains without this."""
-    code_of(config.all_classes)  # looked at now, before running them changes their state
+    """Load and split the data, and check that the config can be trained on it.
+
+    Every config passes through here before it is trained, whether a user or a search wrote it.
+
+    Args:
+        config: The config to plan.
+
+    Returns:
+        The plan. Use its `config` from here on, because a starting point may have changed it.
+
+    Raises:
+        UserError: If the data cannot be loaded or split, or does not suit the config.
+    """
+    # Record the code of the user's classes now, because running them may change their state.
+    code_of(config.all_classes)
     trials = load(config.data, config.preprocess.continuous)
     notes: list[str] = []
     if has_outside_start(config):
@@ -129,33 +156,43 @@ def make_plan(config: Config) -> Plan:
         tested = np.unique(np.concatenate([fold.test for fold in folds]))
         notes += imbalance_notes(trials.table.iloc[tested], trials.classes)
     notes += dry_run(config, trials, folds)
-    reason = why_always_trained(config)
-    if reason and config.reuse and store.limit():
+    reason = reason_not_reusable(config)
+    if reason and config.reuse and store.max_bytes():
         notes.append(f"These fits are trained anew and not kept for reuse, because {reason}.")
     return Plan(config, trials, folds, notes)
 
 
-def sharing(plans: Iterable[Plan]) -> list[Plan]:
-    """The same plans, with what they have in common held once.
+def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
+    """Return the same plans, but with equal trials and equal audits shared between them.
 
-    There may be thousands. Each copy of the trials keeps a file open, and each audit takes seconds.
+    A grid may have thousands of plans. Each copy of the trials keeps a file open, and each audit
+    takes seconds.
+
+    Args:
+        plans: The plans. Pass an iterator, so that each duplicate is freed before the next is made.
     """
-    trials: dict[str, Trials] = {}
-    designs: dict[str, Plan] = {}
-    shared = []
+    trials_by_settings: dict[str, Trials] = {}
+    first_plan_by_split: dict[str, Plan] = {}
+    deduplicated = []
     for plan in plans:
         config = plan.config
-        recipe = repr((config.data, config.preprocess.continuous))
-        design = repr((config.data, SplitSettings.of(config)))
-        own = replace(
-            plan, trials=trials.setdefault(recipe, plan.trials), audited_like=designs.get(design)
+        trials_key = repr((config.data, config.preprocess.continuous))
+        split_key = repr((config.data, SplitSettings.of(config)))
+        shared = replace(
+            plan,
+            trials=trials_by_settings.setdefault(trials_key, plan.trials),
+            shares_audit_with=first_plan_by_split.get(split_key),
         )
-        designs.setdefault(design, own)
-        shared.append(own)
-    return shared
+        first_plan_by_split.setdefault(split_key, shared)
+        deduplicated.append(shared)
+    return deduplicated
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of Python and the main libraries, by name.
+
+    If mi-lightning runs from a git checkout, the entry `code` gives its commit.
+    """
     found = {name: version(name) for name in _LIBRARIES} | {"python": python_version()}
     checkout = Path(__file__).parents[2]
     if (checkout / ".git").exists():

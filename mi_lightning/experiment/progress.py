@@ -1,4 +1,4 @@
-"""Shows how far a run is, and the time left, while its tasks run here or elsewhere."""
+"""Shows a run's progress and the time left, and keeps MLflow up to date while tasks run."""
 
 import logging
 import sys
@@ -15,58 +15,74 @@ from rich.progress import BarColumn, Progress, TextColumn
 from mi_lightning.errors import without_password
 
 log = logging.getLogger(__name__)
-LINE_SECONDS = 20  # between lines in a log file
-SYNC_SECONDS = 15
+REFRESH_SECONDS = 0.5  # How often the progress is measured.
+LINE_SECONDS = 20  # How often a line is logged when there is no terminal for a bar.
+SYNC_SECONDS = 15  # How often results are copied to MLflow.
 
 
 @contextmanager
 def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None]) -> Iterator[None]:
-    """`measure` gives the share that is done and a caption; `sync` is called now and then."""
-    shown = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
-    columns = BarColumn(), TextColumn("{task.description}", markup=False)
+    """Show progress and update MLflow from background threads while the `with` block runs.
+
+    A terminal gets a progress bar. Any other output gets a line every `LINE_SECONDS`.
+
+    Args:
+        measure: Returns the fraction of the work that is done, and a caption.
+        sync: Copies results to MLflow. It is called every `SYNC_SECONDS`.
+    """
+    shows_bar = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
     bar = Progress(
-        *columns,
+        BarColumn(),
+        TextColumn("{task.description}", markup=False),
         console=Console(stderr=True),
         transient=True,
-        disable=not shown,
+        disable=not shows_bar,
         auto_refresh=False,
     )
-    line = bar.add_task("", total=1)
+    bar_task = bar.add_task("", total=1)
     stopped = threading.Event()
 
-    def watch() -> None:
+    def update_until_stopped() -> None:
+        """Measure the progress again and again, and show it with the time left."""
         began = last_line = time.monotonic()
-        first: tuple[float, float] | None = None  # timed from the first step, not from start-up
-        before = measure()[0]
-        while not stopped.wait(0.5):
-            now, (share, caption) = time.monotonic(), measure()
-            if first is None and share > before:
-                first = now, share
-            text = f"{share:.0%}, {caption}, {_clock(now - began)} so far"
-            if first and share > first[1]:
-                text += f", {_clock((now - first[0]) / (share - first[1]) * (1 - share))} left"
-            bar.update(line, completed=share, description=text, refresh=shown)
-            if not shown and now - last_line > LINE_SECONDS:
+        initial_fraction = measure()[0]
+        # Speed is measured from the first progress, so that the start-up does not count.
+        first_time, first_fraction = None, 0.0
+        while not stopped.wait(REFRESH_SECONDS):
+            now = time.monotonic()
+            fraction, caption = measure()
+            if first_time is None and fraction > initial_fraction:
+                first_time, first_fraction = now, fraction
+            text = f"{fraction:.0%}, {caption}, {_format_duration(now - began)} so far"
+            if first_time is not None and fraction > first_fraction:
+                seconds_left = (now - first_time) / (fraction - first_fraction) * (1 - fraction)
+                text += f", {_format_duration(seconds_left)} left"
+            bar.update(bar_task, completed=fraction, description=text, refresh=shows_bar)
+            if not shows_bar and now - last_line > LINE_SECONDS:
                 log.info(text)
                 last_line = now
 
-    def watch_quietly() -> None:
-        with suppress(OSError):  # the tasks report a failing disk
-            watch()
+    def update_ignoring_disk_errors() -> None:
+        with suppress(OSError):  # The tasks themselves report a failing disk.
+            update_until_stopped()
 
-    def keep_syncing() -> None:
-        """In a thread of its own, so that a store that hangs does not stop the bar."""
+    def sync_until_stopped() -> None:
+        """Call `sync` regularly. It has its own thread, so a slow store cannot freeze the bar."""
         while not stopped.wait(SYNC_SECONDS):
             try:
                 sync()
-            except Exception as error:  # such as a study's database that is away for a moment
-                log.warning(f"MLflow is behind for now: {without_password(str(error))[:200]}")
+            except Exception as error:  # For example, a study's database is briefly unreachable.
+                reason = without_password(str(error))[:200]
+                log.warning(f"MLflow could not be updated, and will be tried again: {reason}")
 
     # `sync` may be the first to import requests, which hides this warning by a filter of its own.
     # Filters are shared by all threads, so a `catch_warnings` in this one can drop that filter.
     warnings.filterwarnings("ignore", "SOCKS support in urllib3")
-    threads = [threading.Thread(target=job, daemon=True) for job in (watch_quietly, keep_syncing)]
-    with bar if shown else nullcontext():
+    threads = [
+        threading.Thread(target=update_ignoring_disk_errors, daemon=True),
+        threading.Thread(target=sync_until_stopped, daemon=True),
+    ]
+    with bar if shows_bar else nullcontext():
         for thread in threads:
             thread.start()
         try:
@@ -77,5 +93,5 @@ def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None])
                 thread.join()
 
 
-def _clock(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))

@@ -1,4 +1,4 @@
-"""Takes up a run where it stopped, if it is still the same experiment."""
+"""Continues a run that was stopped, after checking that it is still the same experiment."""
 
 import json
 import logging
@@ -17,7 +17,7 @@ from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
 from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.experiment.plan import Plan, make_plan
-from mi_lightning.experiment.run import user_sources
+from mi_lightning.experiment.run import user_code_digests
 from mi_lightning.experiment.search.design import config_for_launcher, possible_configs
 from mi_lightning.runs.fold_folder import CHECKPOINT, DECODER, RECORD
 from mi_lightning.runs.folder import Run, locked, shell_path, write_config
@@ -25,8 +25,9 @@ from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import read_json
 
 log = logging.getLogger(__name__)
-# These say where things run or lie. The data is known by its digest, not by its path.
-_FREE = (
+# Prefixes of the keys that may change in a resume. They say only where the work runs and where
+# files are. The data's path may change because the data is checked by its digest.
+_MAY_CHANGE = (
     "format_version",
     "launcher.",
     "defaults.",
@@ -39,19 +40,39 @@ _FREE = (
 
 
 def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
-    """Finish the run or search in `run_dir`."""
+    """Finish a run or a search that was stopped.
+
+    Args:
+        run_dir: The run's folder.
+        overrides: Changes to its config. `check_changes` decides which are allowed.
+
+    Returns:
+        The finished run.
+    """
     forget_code_digests()
     run = Run(run_dir)
     if (run.run_dir.parent / "grid.json").exists():
-        with locked(run.run_dir.parent):  # a grid holds only its own lock while its runs train
+        # A running grid locks only its own folder, so check that this lock is free too.
+        with locked(run.run_dir.parent):
             pass
     with locked(run.run_dir):
-        return execute_one(reopen(run, check_resume(run, overrides)))
+        return execute_one(reopen_run(run, check_resume(run, overrides)))
 
 
 def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
-    """The plan with which `run` goes on. Nothing is written, so a refusal leaves it as it was."""
-    before = build([layer(run.about["config"])])  # config.yaml may have been edited
+    """Check that a run can be resumed, without writing anything to its folder.
+
+    Args:
+        run: The run to resume.
+        overrides: Changes to its config.
+
+    Returns:
+        The plan with which the run continues.
+
+    Raises:
+        UserError: If the config, the user's code or the data has changed in a way that matters.
+    """
+    before = build([layer(run.about["config"])])  # The user may have edited config.yaml.
     config = compose([str(run.run_dir / "config.yaml"), *overrides])
     check_changes(before, config)
     if _has_more_epochs(run, config) or not all(fit.is_done for fit in run.fits):
@@ -62,8 +83,19 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
     return plan
 
 
-def reopen(run: Run, plan: Plan) -> Job:
-    """Make the folder ready to go on with the plan that `check_resume` gave."""
+def reopen_run(run: Run, plan: Plan) -> Job:
+    """Prepare a run's folder so that the run can continue.
+
+    This cancels leftover Slurm jobs, converts an old format, discards damaged files and saves the
+    new config.
+
+    Args:
+        run: The run to resume.
+        plan: The plan that `check_resume` returned.
+
+    Returns:
+        The job that continues the run.
+    """
     config, notes = plan.config, []
     if config.launcher.name == "slurm":
         from mi_lightning.experiment.launchers.slurm import cancel_leftovers
@@ -79,8 +111,9 @@ def reopen(run: Run, plan: Plan) -> Job:
     before, now = run.about["config"]["trainer"]["accelerator"], config.trainer.accelerator
     if before != now and config.has_network:
         notes.append(
-            f"The run was resumed with trainer.accelerator={now} in place of {before}. Another "
-            "device draws other random numbers, so the result differs from an unbroken run's."
+            f"The run was resumed with trainer.accelerator={now} in place of {before}. Each kind "
+            "of device draws different random numbers, so an uninterrupted run would have given "
+            "a different result."
         )
     run.reopen_damaged_fits()
     if not all(fit.is_done for fit in run.fits):
@@ -97,10 +130,13 @@ def _has_more_epochs(run: Run, config: Config) -> bool:
 
 
 def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
-    """A run of format 1 has no record of the user's code, and a notebook's has no source."""
+    """Return a note if edits to the user's code cannot be detected, and record its digests.
+
+    A run of format 1 has no record of the code, and a class from a notebook has no source file.
+    """
     code = code_of(config.all_classes)
     is_checked = code.is_known and ("code" in run.about or not code.sources)
-    run.about.setdefault("code", user_sources(config))
+    run.about.setdefault("code", user_code_digests(config))
     if is_checked:
         return []
     return [
@@ -110,27 +146,39 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
 
 
 def check_changes(before: Config, after: Config) -> None:
+    """Check that two configs differ only in ways that a resume allows.
+
+    Args:
+        before: The config with which the run last ran.
+        after: The config with which it would continue.
+
+    Raises:
+        UserError: If a setting that defines the experiment has changed.
+    """
     old, new = flatten(shareable(before)), flatten(shareable(after))
-    free: tuple[str, ...] = _FREE
+    may_change: tuple[str, ...] = _MAY_CHANGE
     if after.trainer.max_epochs > before.trainer.max_epochs and not before.sweep:
-        free += ("trainer.max_epochs",)
-    # A data key that the run did not have may be needed to get its data back: the digest decides.
-    keys = [key for key in old | new if key in old or not key.startswith("data.")]
-    changed = [key for key in keys if old.get(key) != new.get(key) and not key.startswith(free)]
-    if changed:
-        changes = "; ".join(
-            f"{k} from {old.get(k, 'unset')} to {new.get(k, 'unset')}" for k in changed[:5]
-        )
+        may_change += ("trainer.max_epochs",)
+    changes = []
+    for key in old | new:
+        # A new data key may be needed to load the same data again. `_check_data` verifies that.
+        is_new_data_key = key.startswith("data.") and key not in old
+        if old.get(key) != new.get(key) and not (is_new_data_key or key.startswith(may_change)):
+            changes.append(f"{key} from {old.get(key, 'unset')} to {new.get(key, 'unset')}")
+    if changes:
         raise UserError(
-            f"Cannot resume with a changed config: {changes}. Start a new run instead. "
-            "Only the launcher, tracking, reuse, trainer.accelerator and data.path may change, and "
-            "a run's epochs may grow."
+            f"Cannot resume with a changed config: {'; '.join(changes[:5])}. Start a new run "
+            "instead. A resume may change only launcher, tracking, reuse, trainer.accelerator and "
+            "data.path. It may also raise trainer.max_epochs, except in a search."
         )
 
 
 def _check_code(run: Run, config: Config) -> None:
-    for name in dict.fromkeys(name for one in possible_configs(config) for name in one.all_classes):
-        if edited := edited_modules(run.about.get("code", {}), code_of([name]).sources):
+    """Raise a UserError if one of the user's classes was edited since the run began."""
+    class_names = [name for variant in possible_configs(config) for name in variant.all_classes]
+    for name in dict.fromkeys(class_names):
+        edited = edited_modules(run.about.get("code", {}), code_of([name]).sources)
+        if edited:
             raise UserError(
                 f"Cannot resume, because the code of {name} has been edited since the run began, "
                 f"in the module {listing(edited)}. The run would mix two methods. Undo the edit, "
@@ -139,15 +187,25 @@ def _check_code(run: Run, config: Config) -> None:
 
 
 def _check_data(run: Run, plan: Plan) -> None:
-    then, now = run.about["data"], json.loads(json.dumps(plan.describe()["data"]))
-    if changed := [key for key in then if then[key] != now[key]]:
-        sizes = [f"{key} from {then[key]} to {now[key]}" for key in changed if "digest" not in key]
-        what = "; ".join(sizes) or "its samples or labels differ"
-        raise UserError(f"Cannot resume, because the data has changed: {what}.")
+    """Raise a UserError if the plan's data differs from the data that the run began with."""
+    old = run.about["data"]
+    # Passing through JSON gives the values the same types as those read from run.json.
+    new = json.loads(json.dumps(plan.describe()["data"]))
+    changed = [key for key in old if old[key] != new[key]]
+    if changed:
+        details = [f"{key} from {old[key]} to {new[key]}" for key in changed if "digest" not in key]
+        difference = "; ".join(details) or "its samples or labels differ"
+        raise UserError(
+            f"Cannot resume, because the data has changed: {difference}. Restore the data, or "
+            "start a new run."
+        )
 
 
 def _reopen_fits(run: Run) -> None:
-    """Their checkpoints stay, so each goes on from its last epoch."""
+    """Delete the run's results, so that its fits count as unfinished.
+
+    The checkpoints are kept, so each fit continues from its last epoch.
+    """
     for name in ("summary.json", "predictions.csv", "subjects.csv"):
         (run.run_dir / name).unlink(missing_ok=True)
     for fit in run.fits:
@@ -156,7 +214,10 @@ def _reopen_fits(run: Run) -> None:
 
 
 def _discard_damaged_progress(run: Run) -> list[str]:
-    """Remove the saved progress that cannot be read, and say so. Its fit then starts again."""
+    """Delete saved progress that cannot be read, and return a note for each deleted file.
+
+    The fit that the file belongs to then starts again.
+    """
     unfinished = [fit.path for fit in run.fits if not fit.is_done]
     # Format 1 may still have pre-trainings in its own places.
     others = [
@@ -171,7 +232,8 @@ def _discard_damaged_progress(run: Run) -> list[str]:
         RECORD: read_json,
     }
     notes = []
-    for file in [file for folder in unfinished + others for file in folder.rglob("*")]:
+    files = [file for folder in unfinished + others for file in folder.rglob("*")]
+    for file in files:
         try:
             if file.name in readers:
                 readers[file.name](file)

@@ -1,4 +1,4 @@
-"""Starts a run: from a config to a folder, and on to its summary."""
+"""Starts a new run: plans its config, creates its folder and executes it."""
 
 import re
 import shutil
@@ -13,7 +13,7 @@ from mi_lightning.config.user_code import code_of, forget_code_digests
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
-from mi_lightning.experiment.launchers import check_launcher, first_worker
+from mi_lightning.experiment.launchers import check_launcher, start_worker_early
 from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.search.design import (
@@ -21,7 +21,7 @@ from mi_lightning.experiment.search.design import (
     design_search,
     possible_configs,
 )
-from mi_lightning.experiment.search.provenance import earlier_search
+from mi_lightning.experiment.search.provenance import describe_earlier_search
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import (
     FORMAT_VERSION,
@@ -35,40 +35,77 @@ from mi_lightning.runs.tables import write_json
 
 
 def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
-    """Do what `mi-lightning train` does with these overrides and YAML files.
+    """Train and test a model, as the command `mi-lightning train` does.
 
-    Fits run in the calling process, unless `launcher.workers` asks for more. `data` is MNE Epochs,
-    whose metadata may name each trial's subject, session and run, or a dict with the keys of an NPZ
-    file. A copy of it is kept in runs/data/.
+    The fits run in the calling process, unless `launcher.workers` asks for more processes. The
+    results are written to a new folder under `runs/`, or to `run_dir`, and logged to MLflow.
+
+    Args:
+        overrides: The command's arguments: overrides such as `"model=eegnet"`, and paths of YAML
+            files. A single string is split at its spaces.
+        data: Trials that are already in memory. This is either MNE Epochs, whose metadata may give
+            each trial's subject, session and run, or a dict with the keys of an NPZ file. A copy is
+            saved in `runs/data/`.
+
+    Returns:
+        The finished run, with its `metrics`, `scores`, `predictions` and `run_dir`.
+
+    Raises:
+        UserError: If the config or the data is invalid.
+        RunError: If a fit failed. The finished fits are kept, and the run can be resumed.
+
+    Example:
+        Test CSP with LDA on two simulated subjects, in a temporary folder:
+
+        >>> import contextlib, tempfile
+        >>> import mi_lightning as mi
+        >>> with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        ...     result = mi.run(["model=csp_lda", "data.n_subjects=2", "data.n_trials=10"])
+        ...     accuracy = result.scores["accuracy"]
+        >>> len(accuracy)  # There is one score for each subject.
+        2
     """
     overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
-    config = refuse_sweep(compose(overrides if data is None else as_overrides(data, overrides)))
+    if data is not None:
+        overrides = as_overrides(data, overrides)
+    config = refuse_sweep(compose(overrides))
     if config.launcher.name == "local" and not config.launcher.workers:
-        config = config.model_copy(
-            update={"launcher": config.launcher.model_copy(update={"workers": 1})}
-        )
+        in_this_process = config.launcher.model_copy(update={"workers": 1})
+        config = config.model_copy(update={"launcher": in_this_process})
     return run_once_for_all_ranks(lambda: start(config))
 
 
 def start(config: Config) -> Run:
-    """Plan a run or a search, give it a folder, and take it to its end."""
+    """Plan a run or a search, create its folder, and execute it.
+
+    Args:
+        config: The config. It describes a search if it has a `sweep`.
+
+    Returns:
+        The finished run.
+    """
     forget_code_digests()
     if config.run_dir:
         check_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))
-    with first_worker(config) as first:
+    with start_worker_early(config) as early_worker:
         plan = make_plan(config)
         about = describe_run(plan)
         store.check(config.tracking)
         path = new_folder(config.run_dir, plan.name)
         with locked(path):
-            return execute_one(create_run(plan, about, path), first)
+            return execute_one(create_run(plan, about, path), early_worker)
 
 
 def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
-    """What run.json holds. `grid` names the grid that the run is part of."""
+    """Return the contents of a new run's run.json.
+
+    Args:
+        plan: The run's plan.
+        grid: The name of the grid that the run belongs to, if any.
+    """
     config = plan.config
-    earlier = earlier_search(config, plan.trials, plan.folds)
+    earlier = describe_earlier_search(config, plan.trials, plan.folds)
     tags = {"grid": grid} if grid else {}
     about = plan.describe() | {
         "format_version": FORMAT_VERSION,
@@ -76,26 +113,39 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
         "settings": earlier or "fixed",
         "tags": tags,
         "config": shareable(config),
-        "code": user_sources(config),
+        "code": user_code_digests(config),
     }
     if config.sweep:
+        selection = design_search(plan).kind
+        if earlier:
+            selection += f", after an {earlier}"
         about |= {
             "command": "sweep",
-            "settings": design_search(plan).kind + (f", after an {earlier}" if earlier else ""),
+            "settings": selection,
             "tags": tags | {"sweep": plan.name},
-            "notes": plan.setting_notes,  # those on confounds wait for the winners
+            "notes": plan.setting_notes,  # Notes on confounds are added for the winners.
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }
     return about
 
 
-def user_sources(config: Config) -> dict[str, str]:
-    """A digest of each of the user's modules that this run or search may use."""
-    return code_of(name for one in possible_configs(config) for name in one.all_classes).sources
+def user_code_digests(config: Config) -> dict[str, str]:
+    """Return a digest of each of the user's modules that this run or search may use."""
+    class_names = (name for variant in possible_configs(config) for name in variant.all_classes)
+    return code_of(class_names).sources
 
 
 def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
-    """Make `path` the folder of a new run."""
+    """Write the first files of a new run.
+
+    Args:
+        plan: The run's plan, whose config is saved as config.yaml.
+        about: The contents of run.json, from `describe_run`.
+        path: The run's folder. It must not already hold a run.
+
+    Returns:
+        The job that executes the run.
+    """
     check_free(path)
     # A run whose other files were deleted may have left fits here.
     for leftover in path.glob("fits/*"):

@@ -1,4 +1,8 @@
-"""What is done for one fold: obtain its fit blind, and only then test the saved decoder."""
+"""Holds the tasks that workers run for a fold: obtain its fit, and then test the saved decoder.
+
+Training never receives the test trials. Testing loads the decoder from its file, so the scores
+belong to the decoder that the user gets.
+"""
 
 from dataclasses import dataclass
 from importlib import import_module
@@ -18,7 +22,7 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import ChangedError, listing
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.obtain import obtain, obtain_shared, reuse
+from mi_lightning.experiment.fits.obtain import obtain_fit, obtain_pretraining, reuse_fit
 from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import score
@@ -30,90 +34,147 @@ from mi_lightning.training.fold import using_threads
 
 @dataclass(frozen=True)
 class RunContext:
-    """What a worker must know of the run that a task belongs to."""
+    """What a worker needs to know about the run that its task belongs to.
 
-    data: str  # the digest of its recordings
-    code: dict[str, str]  # the digests of the user's modules
+    Attributes:
+        data_digest: The digest of the run's recordings.
+        code_digests: The digest of each of the user's modules, by its name.
+        workspace: The run's folder for pre-trainings and for the fits of search trials.
+        trials: The task's trials, if it runs in the process that has already loaded them.
+    """
+
+    data_digest: str
+    code_digests: dict[str, str]
     workspace: Path
-    trials: Trials | None = None  # the task's own, if it runs in the process that has them open
+    trials: Trials | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """A worker maps the trials from the cache. Pickling would copy them."""
+        """Leave the trials out of the pickle, because a worker maps them from the cache."""
         return vars(self) | {"trials": None}
 
     @classmethod
-    def of(cls, run: Run, trials: Trials | None = None) -> "RunContext":
+    def from_run(cls, run: Run, trials: Trials | None = None) -> "RunContext":
+        """Return the context of `run`. Pass `trials` if they are already loaded."""
         return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace, trials)
 
-    def load(self, config: Config) -> Trials:
-        """The trials, from the cache. The data and the user's code must be as they were."""
-        if edited := edited_modules(self.code, code_of(config.all_classes).sources):
+    def load_trials(self, config: Config) -> Trials:
+        """Return the trials that `config` describes, from the cache if they are not loaded.
+
+        Raises:
+            ChangedError: If the data or the user's code has changed since the run began.
+        """
+        edited = edited_modules(self.code_digests, code_of(config.all_classes).sources)
+        if edited:
             raise ChangedError(
                 f"The module {listing(edited)} was edited while the run was under way. Undo the "
                 "edit and resume the run, or start a new one."
             )
         if self.trials:
             return self.trials
-        refusal = "The data changed while the run was under way."
-        return load_unchanged(config.data, config.preprocess.continuous, self.data, refusal)
+        message = (
+            "The data changed while the run was under way. Restore the data and resume the run, "
+            "or start a new one."
+        )
+        return load_unchanged(config.data, config.preprocess.continuous, self.data_digest, message)
 
 
 def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFolder) -> None:
-    """A task. `test` holds the rows of the test trials, which the fit is never given."""
-    if ranks.from_first(folder.is_done):  # a requeued job starts its tasks again
+    """Train or reuse the fit of one fold, test it, and write its results.
+
+    Args:
+        context: The run that this task belongs to.
+        fit: The training to do.
+        test: The row numbers of the test trials. Training never receives them.
+        folder: Where the decoder and the results are written.
+    """
+    if ranks.from_first(folder.is_done):  # A requeued Slurm job repeats its finished tasks.
         return
-    trials = context.load(fit.config)
+    trials = context.load_trials(fit.config)
     with using_threads(fit.config.launcher.threads, fit.config.has_network):
-        record = obtain(fit, trials, folder.path, context.workspace)
+        record = obtain_fit(fit, trials, folder.path, context.workspace)
         if ranks.rank() == 0:
-            _test(fit, trials, test, folder, record)
+            _test_and_save(fit, trials, test, folder, record)
 
 
 def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, key: str) -> None:
-    """As `fit_and_test`, but it does nothing if the fit would have to be trained."""
-    if record := reuse(fit, trials, folder.path, key):
+    """Copy a fit from the store and test it. Do nothing if the fit would have to be trained.
+
+    Args:
+        fit: The fit to reuse.
+        trials: The run's trials.
+        test: The row numbers of the test trials.
+        folder: Where the decoder and the results are written.
+        key: The fit's key in the store.
+    """
+    record = reuse_fit(fit, trials, folder.path, key)
+    if record:
         with using_threads(fit.config.launcher.threads, fit.config.has_network):
-            _test(fit, trials, test, folder, record)
+            _test_and_save(fit, trials, test, folder, record)
 
 
 def pretrain(context: RunContext, fit: Fit) -> None:
-    """A task, which leaves a pre-training in the run's workspace."""
-    trials = context.load(fit.config)
+    """Train or reuse one pre-training, and leave it in the run's workspace.
+
+    Args:
+        context: The run that this task belongs to.
+        fit: The pre-training to do.
+    """
+    trials = context.load_trials(fit.config)
     with using_threads(fit.config.launcher.threads, fit.config.has_network):
-        obtain_shared(fit, trials, context.workspace)
+        obtain_pretraining(fit, trials, context.workspace)
 
 
 def import_lightning() -> None:
+    """Import Lightning, so that an idle worker is ready when its first fit arrives."""
     import_module("mi_lightning.training.trainer")
 
 
 def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
-    """A session at a time, as a user of the decoder would."""
+    """Predict some trials as a user of the decoder would: each session apart, in time order.
+
+    Args:
+        decoder: The fitted decoder.
+        trials: The run's trials.
+        rows: The row numbers of the trials to predict.
+
+    Returns:
+        The class probabilities, of shape (len(rows), classes), in the order of `rows`.
+
+    Raises:
+        FloatingPointError: If a probability is not finite.
+    """
     probabilities = decode_by_covariances(decoder, trials, rows)
     if probabilities is None:
-        sessions, probabilities = trials.sessions(rows), np.empty((len(rows), len(trials.classes)))
+        sessions = trials.sessions(rows)
+        probabilities = np.empty((len(rows), len(trials.classes)))
         for session in np.unique(sessions):
-            in_time = np.flatnonzero(sessions == session)[rows[sessions == session].argsort()]
-            probabilities[in_time] = decoder.decode_cut(trials.x[rows[in_time]])
+            positions = np.flatnonzero(sessions == session)
+            in_time_order = positions[rows[positions].argsort()]
+            probabilities[in_time_order] = decoder.decode_cut(trials.x[rows[in_time_order]])
     if not np.isfinite(probabilities).all():
-        raise FloatingPointError("The decoder gives NaN: training diverged. Lower optim.lr.")
+        raise FloatingPointError("The decoder gives NaN because training diverged. Lower optim.lr.")
     return probabilities
 
 
-def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: FitRecord) -> None:
-    config, metrics = fit.config, {}
+def _test_and_save(
+    fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: FitRecord
+) -> None:
+    """Test the decoder that is saved in `folder`, and write its predictions and result.json."""
+    config = fit.config
+    metrics: dict[str, float | None] = {}
     decoder = Decoder.load(folder.decoder_path, trust_code=True)
     if len(test):
-        predictions = _predict(decoder, trials, test, folder)
+        predictions = _prediction_table(decoder, trials, test, folder)
         write_csv(predictions, folder.predictions_path)
-        metrics = {k: None if np.isnan(v) else v for k, v in score(predictions).items()}
+        for name, value in score(predictions).items():
+            metrics[name] = None if np.isnan(value) else value
     notes = decoder.about["notes"]
     notes += held_out_notes(config.preprocess.per_fold, decoder.steps, trials, test)
     notes = [f"{folder.name}: {note}" for note in notes]
     if "not_stored" in record:
         notes.append(
             f"Fits could not be kept for reuse in {store.folder()}: {record['not_stored']}. "
-            "The run is complete without them."
+            "This does not affect the run's results."
         )
     sizes = {part: len(getattr(fit.fold, part)) for part in ("train", "val", "pretrain")}
     result = {
@@ -129,7 +190,10 @@ def _test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record:
     write_json(result, folder.result_path)
 
 
-def _predict(decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder) -> pd.DataFrame:
+def _prediction_table(
+    decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder
+) -> pd.DataFrame:
+    """Return one row for each test trial, with its label, prediction and class probabilities."""
     probabilities, rows = decode_rows(decoder, trials, test), trials.table.iloc[test]
     columns = {name: rows[name].to_numpy() for name in ("subject", "session", "trial")}
     columns |= {"fold": folder.fold, "seed": folder.seed, "label": rows["label"].to_numpy()}

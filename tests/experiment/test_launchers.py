@@ -19,7 +19,7 @@ from mi_lightning.errors import UserError
 from mi_lightning.experiment import dispatch, launchers
 from mi_lightning.experiment.grid import start_grid
 from mi_lightning.experiment.launchers import slurm
-from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
+from mi_lightning.experiment.launchers.local import InlineFirstLauncher, Worker, WorkerPool
 from mi_lightning.experiment.launchers.task import Task
 from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
 from mi_lightning.experiment.plan import make_plan
@@ -38,7 +38,7 @@ def environments(monkeypatch, tmp_path):
 
     def environments(overrides=""):
         launcher = launchers.make_launcher(compose(overrides.split()), tmp_path, 10, 0)
-        pool = launcher.workers if isinstance(launcher, InlineFirst) else launcher
+        pool = launcher.workers if isinstance(launcher, InlineFirstLauncher) else launcher
         return [worker._environment(0) for worker in pool.workers]
 
     return environments
@@ -121,7 +121,7 @@ def fake_gpus(monkeypatch, fails):
         return [future]
 
     monkeypatch.setattr(Worker, "submit", submit)
-    with closing(Workers(3, 1, 1, ["0", "1", "2"])) as workers:
+    with closing(WorkerPool(3, 1, 1, ["0", "1", "2"])) as workers:
         outcomes = workers.run([Task(str(number), "", ()) for number in range(27)])
         return sorted(task.name for task, error in outcomes if error), given
 
@@ -145,7 +145,9 @@ def test_a_login_node_with_no_gpu_accepts_a_job_for_one(tiny):
 def test_a_macs_gpu_takes_one_fit_and_no_ddp(environments, monkeypatch, tmp_path):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
-    assert isinstance(launchers.make_launcher(compose([]), tmp_path, 10, 0), launchers.Inline)
+    assert isinstance(
+        launchers.make_launcher(compose([]), tmp_path, 10, 0), launchers.InlineLauncher
+    )
     assert len(environments("model=csp_lda")) == len(environments("trainer.accelerator=cpu")) == 3
     with pytest.raises(UserError, match="DDP cannot use it"):
         environments("trainer=ddp")
@@ -164,9 +166,9 @@ def test_workers_fit_in_the_memory_of_the_slurm_job_around_them(environments, mo
     ("overrides", "message"),
     [
         ("launcher.gpus=[3]", "the GPUs here are: 0, 1, 2"),
-        ("launcher.gpus=0 trainer.accelerator=cuda", "is none"),
+        ("launcher.gpus=0 trainer.accelerator=cuda", "selects none"),
         ("launcher.gpus=[1,1] trainer=ddp", "repeats a GPU"),
-        ("launcher.gpus=1 trainer=ddp", "there are 1 GPUs"),
+        ("launcher.gpus=1 trainer=ddp", "can use only 1"),
         ("launcher=slurm launcher.sbatch={job-name:mine}", "cannot set job-name"),
         ("launcher=slurm launcher.sbatch={ntasks_per_node:2}", "cannot set ntasks-per-node"),
     ],
@@ -247,7 +249,7 @@ def test_an_error_that_cannot_be_unpickled_still_gets_home(monkeypatch):
         raise ContentTooShortError("half a file", b"")
 
     monkeypatch.setitem(sys.modules, "mi_lightning.experiment.odd", SimpleNamespace(fail=fail))
-    (error,) = pickle.loads(pickle.dumps(slurm.Element([Task("a", "odd:fail", ())])()))
+    (error,) = pickle.loads(pickle.dumps(slurm.ArrayElement([Task("a", "odd:fail", ())])()))
     assert "ContentTooShortError" in str(error) and "half a file" in str(error)
     assert "in fail" in error.__notes__[0]  # its traceback
 
@@ -277,7 +279,7 @@ def test_what_sbatch_is_given(fake_slurm, tmp_path, monkeypatch):
         monkeypatch.setenv(name, value)
     resources = ["launcher.gpus=1", "launcher.mem_gb=1.5", "launcher.workers=2"]
     with fake_slurm(*resources, "launcher.sbatch={cpus-per-task:6,qos:long}") as array:
-        array._submit([slurm.Element([])] * 3)
+        array._submit([slurm.ArrayElement([])] * 3)
     lines = (tmp_path / "run/slurm/7_submission.sh").read_text().splitlines()
     flags = [line.removeprefix("#SBATCH --") for line in lines]
     assert {"gpus-per-node=1", "mem=1536M", "array=0-2%2", "qos=long", "requeue"} <= set(flags)
@@ -320,13 +322,13 @@ def test_the_first_worker_starts_before_the_data_is_read_and_is_kept(monkeypatch
     monkeypatch.setattr(Worker, "submit", lambda self, task: calls.append(task))
     monkeypatch.setattr(Worker, "stop", lambda self: calls.append("stop"))
     config = compose(["launcher.workers=2", "data.seed=271828"])  # these trials are not cached
-    with launchers.first_worker(config) as first:
+    with launchers.start_worker_early(config) as first:
         assert launchers.make_launcher(config, tmp_path, 4, 0, first).workers[0] is first
         (imports,) = calls
     imports()
     assert calls[1:] == ["stop"] and "mi_lightning.training.trainer" in sys.modules
     for overrides in ("model=csp_lda", "launcher.workers=1", "trainer=ddp"):
-        with launchers.first_worker(compose([overrides])) as first:
+        with launchers.start_worker_early(compose([overrides])) as first:
             assert first is None
 
 
@@ -340,7 +342,7 @@ def test_workers_get_their_next_tasks_while_the_caller_is_busy(monkeypatch):
         return [future]
 
     monkeypatch.setattr(Worker, "submit", submit)
-    with closing(Workers(1, 1, 1, [])) as workers:
+    with closing(WorkerPool(1, 1, 1, [])) as workers:
         outcomes = workers.run(range(5))
         next(outcomes)
         wait_for(lambda: len(submitted) == 5, seconds=20)  # nobody asks for the second outcome
@@ -349,7 +351,9 @@ def test_workers_get_their_next_tasks_while_the_caller_is_busy(monkeypatch):
 
 def test_a_grid_s_runs_share_one_launcher_and_one_progress_display(tiny, unreported, monkeypatch):
     made, displays, watching = [], [], dispatch.watching
-    monkeypatch.setattr(launchers, "make_launcher", lambda *_: made.append(1) or launchers.Inline())
+    monkeypatch.setattr(
+        launchers, "make_launcher", lambda *_: made.append(1) or launchers.InlineLauncher()
+    )
     monkeypatch.setattr(dispatch, "watching", lambda *a: displays.append(a[0]) or watching(*a))
     start_grid(compose_grid([*tiny, "model=eegnet,csp_lda", "seeds=0,1"]), "grid")
     (measure,) = displays

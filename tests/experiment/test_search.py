@@ -10,7 +10,7 @@ from scipy.io import savemat
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.fits import obtain
-from mi_lightning.experiment.launchers.task import Inline
+from mi_lightning.experiment.launchers.task import InlineLauncher
 from mi_lightning.experiment.resume import resume
 from mi_lightning.experiment.run import start
 from mi_lightning.experiment.search import scoring
@@ -145,7 +145,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
 
     monkeypatch.setattr(scoring, "decode_rows", count_fits)
     if stop == "requeue":
-        monkeypatch.setattr(Inline, "run", requeueing)
+        monkeypatch.setattr(InlineLauncher, "run", requeueing)
         run = sweep(*overrides, "run_dir=run", "sweep.storage=sqlite:///study.db")
     else:
         with pytest.raises(KeyboardInterrupt):

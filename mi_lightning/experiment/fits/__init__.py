@@ -1,1 +1,1 @@
-"""One type of fit, known by a key of all that went into it, and a store of finished ones."""
+"""Describes fits, gives each a key, and keeps finished fits in a store for later runs."""

@@ -1,4 +1,7 @@
-"""One training. A fold's fit, a pre-training and a search trial's fit are all of this type."""
+"""Defines `Fit`, the description of one training.
+
+The fit of a fold, a pre-training and the fit of a search trial all have this type.
+"""
 
 from dataclasses import dataclass
 
@@ -12,23 +15,37 @@ from mi_lightning.training.pretraining import pretrainings
 
 @dataclass(frozen=True)
 class Fit:
+    """One training of one model.
+
+    Attributes:
+        config: The settings to train with.
+        fold: The trials to train and validate on. It has no test part.
+        seed: The random seed.
+        pool_config: For a pre-training on other data sets, the config that names them. The row
+            numbers in `fold` then refer to those data sets, and not to the run's trials.
+    """
+
     config: Config
-    fold: Fold  # with no test part
+    fold: Fold
     seed: int
-    pool_of: Config | None = None  # set, `fold` refers to the other data sets that this names
+    pool_config: Config | None = None
 
-    def own_trials(self, trials: Trials) -> Trials:
-        """The trials that `fold` refers to, given those of the run."""
-        return load_pool(self.pool_of, trials) if self.pool_of else trials
+    def source_trials(self, trials: Trials) -> Trials:
+        """Return the trials that `fold` refers to: the run's `trials`, or the other data sets."""
+        return load_pool(self.pool_config, trials) if self.pool_config else trials
 
-    def starts(self, trials: Trials) -> list["Fit | None"]:
-        """For each member of the model, the pre-training that it starts from, if it has one."""
+    def pretrainings(self, trials: Trials) -> list["Fit | None"]:
+        """Return the pre-training of each member of the model, or None where it has none.
+
+        Args:
+            trials: The run's trials.
+        """
         needed = pretrainings(self.config, trials, self.fold, self.seed)
-        return [one and Fit(*one) for one in needed]
+        return [None if pretraining is None else Fit(*pretraining) for pretraining in needed]
 
     @property
     def n_epochs(self) -> int:
-        """At most, over all its networks. A classical model has none."""
+        """The most epochs that it may train, summed over its networks. It is 0 if it has none."""
         if self.config.is_uncalibrated:
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))

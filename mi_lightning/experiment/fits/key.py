@@ -1,7 +1,7 @@
-"""A fit's key: a digest of all that its result depends on, and of nothing else.
+"""Computes a fit's key, which is a digest of everything that its result depends on.
 
-A setting is part of the key unless this module leaves it out by name. So a new setting that
-nobody thinks of here can cost a needless fit, but never a wrong reuse.
+Every setting is part of the key unless this module leaves it out by name. A new setting that is
+forgotten here can therefore cause a needless training, but never a wrong reuse.
 """
 
 import hashlib
@@ -28,19 +28,21 @@ from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.training.other_datasets import load_pool
 
-# These name, place or report a run, or act only when it is tested.
+# These settings say how a run is named, where it runs or how it is reported, or they act only at
+# test time.
 _NO_EFFECT = (
     *("format_version", "defaults", "name", "run_dir", "reuse", "tracking", "paper", "chosen_by"),
     *("sweep", "launcher", "adapt", "trainer.accelerator", "trainer.default_root_dir"),
 )
-# The key has what these lead to: the trials, the fit's own seed, and the network it starts from.
-_BY_THEIR_RESULT = (
+# The key holds the effects of these settings: the trials, the fit's seed and its starting network.
+_COVERED_INDIRECTLY = (
     *("data", "earliest_tmin", "protocol", "seeds", "pretrain.data"),
     *("pretrain.name", "pretrain.epochs", "pretrain.path", "pretrain.calibration_trials"),
 )
 _NETWORKS_ONLY = ("objective", "augment", "optim", "pretrain", "trainer", "layers", "compile")
-# Lightning's callbacks whose only effect is on the weights. Any other may have work of its own.
-_PURE_CALLBACKS = (
+# These Lightning callbacks affect only the weights. Any other callback may have side effects, such
+# as writing a file, which a reused fit would skip.
+_WEIGHT_ONLY_CALLBACKS = (
     *("EarlyStopping", "GradientAccumulationScheduler"),
     *("WeightAveraging", "EMAWeightAveraging"),
 )
@@ -50,31 +52,50 @@ _LIBRARIES = (
 )
 
 
-def key_of(fit: Fit, trials: Trials, device: str) -> str | None:
-    """What names `fit` in the store, if it is trained on this kind of `device`.
+def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
+    """Return the key that identifies a fit in the store.
 
-    It is None where no key could be trusted.
+    Args:
+        fit: The fit.
+        trials: The run's trials.
+        device: The kind of device that trains it: cpu, cuda or mps.
+
+    Returns:
+        32 hexadecimal digits, or None if the fit must not be reused (see `reason_not_reusable`).
     """
     config = fit.config
-    if why_always_trained(config):
+    if reason_not_reusable(config):
         return None
-    code = [_own_files()[1], code_of(config.all_classes).digest, _versions()]
+    _, package_digest = _package_files_and_digest()
+    code = [package_digest, code_of(config.all_classes).digest, _versions()]
     # Round-off depends on the processor and the threads, and each node adds to the batch.
     machine = [platform.machine(), config.launcher.threads]
     if config.has_network:
         machine += [device, torchrun.n_nodes()]
-    return _digest([_inputs(fit, trials), code, machine])
+    return _digest([_describe_inputs(fit, trials), code, machine])
 
 
-def name_of(fit: Fit, trials: Trials) -> str:
-    """What names `fit` within one run. It is the key without the code and the device, so that a
-    newer release or another machine can resume the run."""
-    return _digest(_inputs(fit, trials))[:16]
+def fit_folder_name(fit: Fit, trials: Trials) -> str:
+    """Return the name of a fit's folder inside a run's workspace.
+
+    The name is a digest like the key, but it leaves out the code and the device. A newer release or
+    another machine can therefore resume the run.
+
+    Args:
+        fit: The fit.
+        trials: The run's trials.
+    """
+    return _digest(_describe_inputs(fit, trials))[:16]
 
 
-def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
-    config, fold, trials = fit.config, fit.fold, fit.own_trials(trials)
+def _describe_inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
+    """Describe the data, settings, seed and starting weights of a fit as plain JSON values."""
+    config, fold, trials = fit.config, fit.fold, fit.source_trials(trials)
     unlabelled = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
+    pretrainings = [
+        None if pretraining is None else _describe_inputs(pretraining, trials)
+        for pretraining in fit.pretrainings(trials)
+    ]
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
         "has_eog": trials.eog is not None,
@@ -84,60 +105,73 @@ def _inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
         "settings": effective_settings(config),
         "is_uncalibrated": config.is_uncalibrated,
         "seed": fit.seed,
-        "starts": [start and _inputs(start, trials) for start in fit.starts(trials)],
-        "decoder": _starting_decoder(config),
-        "pretrained": _pretrained_weights(config),
-        "pool": _pool_without_calibration(config, trials),
+        "starts": pretrainings,
+        "decoder": _starting_decoder_digest(config),
+        "pretrained": _pretrained_weight_digests(config),
+        "pool": _uncalibrated_pool_digest(config, trials),
     }
 
 
 def effective_settings(config: Config) -> dict[str, Any]:
-    """The part of `config` that a fit's key holds."""
+    """Return the part of `config` that goes into a fit's key, as plain JSON values."""
     settings = config.model_dump(mode="json")
-    # The steps before these have already acted on the trials.
+    # The continuous steps are left out, because their effect is already in the trials.
     settings["preprocess"]["steps"] = config.preprocess.per_fold
-    left_out = _NO_EFFECT + _BY_THEIR_RESULT + (() if config.has_network else _NETWORKS_ONLY)
+    left_out: tuple[str, ...] = _NO_EFFECT + _COVERED_INDIRECTLY
+    if not config.has_network:
+        left_out += _NETWORKS_ONLY
     for key in left_out:
         group, _, name = key.rpartition(".")
-        holder = settings.get(group) if group else settings
-        if holder:
-            holder.pop(name, None)
-    # Lightning does not care for the order of its arguments. Other orders can matter.
+        section = settings.get(group) if group else settings
+        if section:
+            section.pop(name, None)
+    # The order of the Trainer's arguments has no effect. In other sections the order can matter.
     if "trainer" in settings:
         settings["trainer"] = sorted(settings["trainer"].items())
     return settings
 
 
-def why_always_trained(config: Config) -> str | None:
-    """Why the store must not answer for this config's fits, if it must not."""
-    if _own_code_has_changed():
+def reason_not_reusable(config: Config) -> str | None:
+    """Return why this config's fits must always be trained, or None if they can be reused.
+
+    The reason is a clause that follows "because" in a note to the user.
+    """
+    if _package_code_has_changed():
         return "mi-lightning's files have changed since it was imported"
     unknown = [name for name in config.all_classes if not code_of([name]).is_known]
     if unknown:
-        return f"{unknown[0]} uses code that is in no file, as a notebook's is, or an opaque object"
+        return (
+            f"{unknown[0]} uses code that is in no file, such as a notebook's cell, or an object "
+            "whose state cannot be read"
+        )
     if not config.has_network:
         return None
-    if None in _pretrained_weights(config):
+    if None in _pretrained_weight_digests(config):
         return "the weights on a hub can change. Name a folder in model.pretrained to reuse fits"
     trainer = config.trainer.model_extra or {}
     for callback in as_object_list(trainer.get("callbacks")):
         path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
-        if not (path.startswith("lightning.") and path.rpartition(".")[2] in _PURE_CALLBACKS):
+        if not (
+            path.startswith("lightning.") and path.rpartition(".")[2] in _WEIGHT_ONLY_CALLBACKS
+        ):
             return f"the callback {path} has to run"
     for key in ("logger", "profiler"):
         if trainer.get(key):
             return f"trainer.{key} has to run"
-    return "trainer.max_time depends on the clock" if trainer.get("max_time") else None
+    if trainer.get("max_time"):
+        return "trainer.max_time makes the result depend on the machine's speed"
+    return None
 
 
-def _starting_decoder(config: Config) -> str | None:
+def _starting_decoder_digest(config: Config) -> str | None:
+    """Return a digest of the saved decoder that training starts from, if there is one."""
     if not (config.has_network and isinstance(config.pretrain, FromFile)):
         return None
     return hashlib.sha256(find_decoder_file(config.pretrain.path).read_bytes()).hexdigest()
 
 
-def _pretrained_weights(config: Config) -> list[str | None]:
-    """A digest of the folder that each `model.pretrained` names. It is None for a hub's model."""
+def _pretrained_weight_digests(config: Config) -> list[str | None]:
+    """Return a digest of each folder that `model.pretrained` names, or None for a hub's model."""
     networks = [model for model in members(config.model) if is_network(model)]
     sources = [
         model[PRETRAINED]
@@ -151,17 +185,24 @@ def _pretrained_weights(config: Config) -> list[str | None]:
     return [folder_digest(source) for source in sources]
 
 
-def _pool_without_calibration(config: Config, trials: Trials) -> str | None:
-    """Such a fit has no trials of its own, and its classical members learn from the other sets."""
+def _uncalibrated_pool_digest(config: Config, trials: Trials) -> str | None:
+    """Return a digest of the other data sets, if the fit uses them with no calibration trials.
+
+    Such a fit has no trials of its own, and its classical members learn from those data sets.
+    """
     if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
         return None
     pool = load_pool(config, trials)
     return pool.content(np.arange(len(pool.y)))
 
 
-def _own_code_has_changed() -> bool:
-    """After an edit or an upgrade, a process that is still alive may run either version."""
-    for file in _own_files()[0]:
+def _package_code_has_changed() -> bool:
+    """Return whether a source file of mi-lightning has changed since the package was imported.
+
+    After an edit or an upgrade, this process may be running either version of the code.
+    """
+    files, _ = _package_files_and_digest()
+    for file in files:
         try:
             # A time in the future comes from another machine's clock, and not from an edit.
             if mi_lightning._IMPORTED_AT < file.stat().st_mtime <= time.time():
@@ -172,8 +213,11 @@ def _own_code_has_changed() -> bool:
 
 
 @cache
-def _own_files() -> tuple[list[Path], str]:
-    """All our code, but for the commands and the reports, which no fit uses."""
+def _package_files_and_digest() -> tuple[list[Path], str]:
+    """Return mi-lightning's source files and their digest.
+
+    The packages `cli` and `analysis` are left out, because no fit uses them.
+    """
     root = Path(mi_lightning.__file__).parent
     files = sorted(root.rglob("*.py"))
     files = [file for file in files if file.relative_to(root).parts[0] not in ("cli", "analysis")]

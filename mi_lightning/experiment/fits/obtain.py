@@ -1,7 +1,8 @@
-"""Brings a fit's decoder into a folder of a run: from the store, or else by training it.
+"""Puts a fit's decoder into a run's folder, by copying it from the store or by training it.
 
-The folder is the run's own, so a fit that is stopped resumes without the store. Its `fit.json` has
-the key under which training began, and once the fit is finished, what it cost.
+Training happens in the run's folder, so a stopped fit can resume without the store. The fit's
+`fit.json` records the key under which training began. Once the fit is finished, it also records the
+cost.
 """
 
 import json
@@ -17,7 +18,7 @@ from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.key import key_of, name_of
+from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import device_name, kind_of_device
 from mi_lightning.runs.fold_folder import (
     CHECKPOINT,
@@ -36,56 +37,82 @@ from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.prepared import describe_decoder
 
 
-def obtain(
+def obtain_fit(
     fit: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
 ) -> FitRecord:
-    """Leave the finished fit in `folder`, and return its record. Every rank calls this.
+    """Reuse or train a fit, and leave its files in `folder`. Every rank must call this.
 
     Args:
-        fit: What to obtain.
+        fit: The fit to obtain.
         trials: The run's trials.
-        folder: Where its files go. Progress that is found there is continued.
-        workspace: Where its pre-trainings get their folders.
-        on_epoch: Called for each epoch that is trained now.
+        folder: Where the fit's files go. Training continues from any progress that is there.
+        workspace: The folder in which the fit's pre-trainings get their own folders.
+        on_epoch: Called with the history row of each epoch that is trained by this call.
+
+    Returns:
+        The fit's record, with its key, time and device, and whether it was reused.
     """
-    key = local_key(fit, trials)
-    if record := ranks.on_first(reuse, fit, trials, folder, key):
+    key = key_in_this_process(fit, trials)
+    record = ranks.on_first(reuse_fit, fit, trials, folder, key)
+    if record:
         return record
-    starts: list[Decoder | None] = []
-    pretrainings = {}
-    for start in fit.starts(trials):
-        if start is None:
-            starts.append(None)
+    starting_decoders: list[Decoder | None] = []
+    pretraining_costs = {}
+    for pretraining in fit.pretrainings(trials):
+        if pretraining is None:
+            starting_decoders.append(None)
             continue
-        name, record = obtain_shared(start, trials, workspace)
-        starts.append(Decoder.load(workspace / name / DECODER, trust_code=True))
-        pretrainings[name] = {field: record[field] for field in ("seconds", "reused")}
-        if record["key"] != local_key(start, trials):
-            key = None  # this fit will start from other weights than its key would say
-    with _claimed(key if fit.config.reuse else None):
-        if record := ranks.on_first(reuse, fit, trials, folder, key):  # another command had it
+        name, record = obtain_pretraining(pretraining, trials, workspace)
+        starting_decoders.append(Decoder.load(workspace / name / DECODER, trust_code=True))
+        pretraining_costs[name] = {field: record[field] for field in ("seconds", "reused")}
+        if record["key"] != key_in_this_process(pretraining, trials):
+            key = None  # The starting weights are not the ones that this fit's key describes.
+    with _lock_for_training(key if fit.config.reuse else None):
+        # Another command may have trained the fit while this one waited for the lock.
+        record = ranks.on_first(reuse_fit, fit, trials, folder, key)
+        if record:
             return record
-        return _train(fit, trials, folder, key, starts, pretrainings, on_epoch)
+        return _train(fit, trials, folder, key, starting_decoders, pretraining_costs, on_epoch)
 
 
-def obtain_shared(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
-    """As `obtain`, for a fit that others start from. Also returns its folder's name."""
-    name = ranks.from_first(name_of(fit, trials))
+def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
+    """Reuse or train a pre-training. A lock keeps two workers from both training it.
+
+    Args:
+        fit: The pre-training.
+        trials: The run's trials.
+        workspace: The folder in which the pre-training gets its own folder.
+
+    Returns:
+        The name of that folder, and the pre-training's record.
+    """
+    name = ranks.from_first(fit_folder_name(fit, trials))
     workspace.mkdir(parents=True, exist_ok=True)
     with FileLock(workspace / f".{name}.lock") if ranks.rank() == 0 else nullcontext():
-        return name, obtain(fit, trials, workspace / name, workspace)
+        return name, obtain_fit(fit, trials, workspace / name, workspace)
 
 
-def local_key(fit: Fit, trials: Trials) -> str | None:
-    """The key in the store, for the code and the device that this very process has."""
+def key_in_this_process(fit: Fit, trials: Trials) -> str | None:
+    """Return the fit's key in the store, for the code and the device that this process has."""
     config = fit.config
     device = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"
-    return key_of(fit, trials, device)
+    return store_key(fit, trials, device)
 
 
-def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord | None:
-    """The fit's record, if it is finished in `folder` or can be copied there from the store."""
-    if record := finished_record(folder):
+def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord | None:
+    """Get a fit without training: it is either finished in `folder`, or copied from the store.
+
+    Args:
+        fit: The fit to reuse.
+        trials: The run's trials.
+        folder: Where the fit's files go.
+        key: The fit's key in the store, or None if it has none.
+
+    Returns:
+        The fit's record, or None if the fit must be trained.
+    """
+    record = finished_record(folder)
+    if record:
         return record
     if not (key and fit.config.reuse and can_reuse(folder, key)):
         return None
@@ -95,41 +122,57 @@ def reuse(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord 
     record = _as_reused(json.loads(files.pop(RECORD)))
     for name, content in files.items():
         write_atomically(folder / name, content)
-    # The weights are the same, but the data's path, the test-time settings and the names are not.
+    # The stored decoder has another run's names, data path and test-time settings. Replace them.
     state = storage.load_arrays("decoder", folder / DECODER)
-    fields = describe_decoder(fit.config, fit.own_trials(trials), fit.fold, state["about"]["notes"])
-    fields["adapt"] = fields["adapt"] and fields["adapt"].model_dump()
+    fields = describe_decoder(
+        fit.config, fit.source_trials(trials), fit.fold, state["about"]["notes"]
+    )
+    if fields["adapt"]:
+        fields["adapt"] = fields["adapt"].model_dump()
     storage.save_arrays("decoder", state | fields, folder / DECODER)
     write_json(record, folder / RECORD)
     return record
 
 
 def can_reuse(folder: Path, key: str | None) -> bool:
-    """Whether the store seems to have the fit, and `folder` holds no other progress on it."""
-    return bool(key and store.has(key) and _continues(folder, key))
+    """Return whether the store has `key`, and `folder` holds no progress under another key.
+
+    The stored entry may still turn out to be damaged when it is read.
+    """
+    return bool(key and store.has(key) and _progress_matches_key(folder, key))
 
 
 def finished_record(folder: Path) -> FitRecord | None:
-    """The record of the fit in `folder`, if that is finished."""
+    """Return the record of the fit in `folder`, or None if that fit is not finished."""
     if not ((folder / RECORD).exists() and (folder / DECODER).exists()):
         return None
     record = read_json(folder / RECORD)
     return record if "seconds" in record else None
 
 
-def keep_epochs(folder: Path) -> FitRecord:
-    """Store the epochs of a fit that a search has pruned, so that they can prune it again."""
+def store_pruned_history(folder: Path) -> FitRecord:
+    """Store the epochs of a fit that a search has pruned.
+
+    A later search can then replay them to its pruner, and prune the fit again without training.
+
+    Args:
+        folder: The folder of the pruned fit.
+
+    Returns:
+        The fit's record.
+    """
     record = read_json(folder / RECORD) | {"reused": False}
     if record["key"]:
         files = {RECORD: json.dumps(record).encode(), HISTORY: (folder / HISTORY).read_bytes()}
         store.write(f"{record['key']}-pruned", files)
-        store.remove(str(record["key"]))  # with reuse=false, these epochs may replace a whole fit
+        # With reuse=false the store may have a finished fit, which these epochs replace.
+        store.remove(str(record["key"]))
     return record
 
 
-def kept_epochs(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
-    """What `keep_epochs` has stored of this fit."""
-    key = local_key(fit, trials) if fit.config.reuse else None
+def read_pruned_history(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
+    """Return the record and the epochs that `store_pruned_history` stored for `fit`, if any."""
+    key = key_in_this_process(fit, trials) if fit.config.reuse else None
     files = store.read(f"{key}-pruned") if key else None
     if files is None:
         return None
@@ -137,18 +180,22 @@ def kept_epochs(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
 
 
 def _as_reused(record: FitRecord) -> FitRecord:
-    pretrainings = {name: own | {"reused": True} for name, own in record["pretrainings"].items()}
+    """Return a copy of a record in which the fit and its pre-trainings are marked as reused."""
+    pretrainings = {name: cost | {"reused": True} for name, cost in record["pretrainings"].items()}
     return record | {"reused": True, "pretrainings": pretrainings}
 
 
-def _claimed(key: str | None) -> AbstractContextManager[None]:
-    return store.training(key) if key and store.limit() and ranks.rank() == 0 else nullcontext()
+def _lock_for_training(key: str | None) -> AbstractContextManager[None]:
+    """Return the store's lock for `key` on rank 0, or a context that does nothing."""
+    if key and store.max_bytes() and ranks.rank() == 0:
+        return store.training_lock(key)
+    return nullcontext()
 
 
-def _continues(folder: Path, key: str | None) -> bool:
-    """Whether all progress in `folder` was made under `key`.
+def _progress_matches_key(folder: Path, key: str | None) -> bool:
+    """Return whether all progress in `folder` was made under `key`.
 
-    It was not if the fit has since been given more epochs, another device or a newer release.
+    A fit's key changes if it is resumed with more epochs, on another device or by a newer release.
     """
     if not any(folder.rglob(CHECKPOINT)):
         return True
@@ -160,39 +207,50 @@ def _train(
     trials: Trials,
     folder: Path,
     key: str | None,
-    starts: list[Decoder | None],
-    pretrainings: dict[str, FitRecord],
+    starting_decoders: list[Decoder | None],
+    pretraining_costs: dict[str, FitRecord],
     on_epoch: OnEpoch | None,
 ) -> FitRecord:
-    record: FitRecord = {"pretrainings": pretrainings}
+    """Train the fit in `folder`, save its decoder and record, and add it to the store.
+
+    The fit is stored only if all of its training happened under `key`.
+    """
+    record: FitRecord = {"pretrainings": pretraining_costs}
     if ranks.rank() == 0:
-        record["key"] = key if _continues(folder, key) else None
+        record["key"] = key if _progress_matches_key(folder, key) else None
         if fit.n_epochs:
             write_json(record, folder / RECORD)
-    began, in_epochs = time.perf_counter(), []
+    began, epoch_seconds = time.perf_counter(), []
 
-    def count_epoch(row: dict[str, float]) -> None:
-        in_epochs.append(row["seconds"])
+    def record_epoch(row: dict[str, float]) -> None:
+        epoch_seconds.append(row["seconds"])
         if on_epoch:
             on_epoch(row)
 
-    trials = fit.own_trials(trials)
-    decoder = fit_decoder(fit.config, trials, fit.fold, fit.seed, folder, starts, count_epoch)
+    trials = fit.source_trials(trials)
+    decoder = fit_decoder(
+        fit.config, trials, fit.fold, fit.seed, folder, starting_decoders, record_epoch
+    )
     if ranks.rank() == 0:
-        # The history also has the epochs from before a resume.
-        seconds = time.perf_counter() - began - sum(in_epochs) + seconds_in_epochs(folder)
+        # The epochs' time is read from the history, which includes those from before a resume.
+        overhead = time.perf_counter() - began - sum(epoch_seconds)
+        seconds = overhead + seconds_in_epochs(folder)
         record |= {"seconds": seconds, "device": device_name(fit.config), "reused": False}
         decoder.save(folder / DECODER)
-        if record["key"] and store.limit():
-            record |= _publish(folder, record)
+        if record["key"] and store.max_bytes():
+            record |= _add_to_store(folder, record)
         write_json(record, folder / RECORD)
     return ranks.from_first(record)
 
 
-def _publish(folder: Path, record: FitRecord) -> FitRecord:
-    """Returns what must be added to the record."""
+def _add_to_store(folder: Path, record: FitRecord) -> FitRecord:
+    """Copy a finished fit into the store.
+
+    Returns:
+        The entries to add to the fit's record: `not_stored` with the reason if writing failed.
+    """
     paths = [path for name in (DECODER, CHECKPOINT, HISTORY) for path in folder.rglob(name)]
     files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
-    refusal = store.write(record["key"], files | {RECORD: json.dumps(record).encode()})
+    failure = store.write(record["key"], files | {RECORD: json.dumps(record).encode()})
     store.remove(f"{record['key']}-pruned")
-    return {"not_stored": refusal} if refusal else {}
+    return {"not_stored": failure} if failure else {}

@@ -1,6 +1,7 @@
-"""Finished fits, by their keys. It is a cache: any part of it may be deleted at any time.
+"""Keeps finished fits on disk by their keys, so that later runs can reuse them.
 
-An entry is one zip file. It appears whole or not at all, and its checksums show any damage.
+The store is a cache: any part of it may be deleted at any time. Each entry is one zip file. An
+entry appears whole or not at all, and its checksums reveal any damage.
 """
 
 import logging
@@ -18,64 +19,80 @@ from filelock import FileLock, Timeout
 from mi_lightning.data.cache import cache_root, size_limit
 
 log = logging.getLogger(__name__)
-PATIENCE_SECONDS = 30  # before a note says what a command is waiting for
-_ENTRY = re.compile(r"[0-9a-f]{32}(-\w+)?\.(zip|draft)")  # anything else in the folder is not ours
-_MEMBER = re.compile(r"(member-\d+/)?\w+\.\w+")
-_DRAFT_SECONDS = 3600  # an older draft was left by a process that was killed
-_MEASURED_EVERY = 0.01  # of the limit: measuring a large store takes longer than a small fit
-_unmeasured: dict[Path, float] = {}  # the bytes that this process has added since it last did
+PATIENCE_SECONDS = 30  # After this long, a command tells the user that it is waiting for a lock.
+# Files with other names do not belong to the store, and are never deleted.
+_ENTRY_NAME = re.compile(r"[0-9a-f]{32}(-\w+)?\.(zip|draft)")
+# The files inside an entry must have names of this form.
+_ARCHIVED_NAME = re.compile(r"(member-\d+/)?\w+\.\w+")
+_DRAFT_SECONDS = 3600  # An older draft was left by a process that was killed.
+# Measuring a large store takes longer than a small fit. So the store is measured only after this
+# process has added this fraction of the size limit.
+_MEASURING_FRACTION = 0.01
+_bytes_since_measured: dict[Path, float] = {}
 
 
 def folder() -> Path:
+    """Return the store's folder, which is inside mi-lightning's cache."""
     return cache_root() / "fits"
 
 
-def limit() -> float:
-    """In bytes. With a limit of 0 there is no store."""
+def max_bytes() -> float:
+    """Return the store's size limit in bytes. A limit of 0 switches the store off."""
     return size_limit("MI_LIGHTNING_FITS_GB", "MI_LIGHTNING_CACHE_GB")
 
 
 def has(key: str) -> bool:
-    """Whether there is an entry. It may still prove damaged, or be gone when it is read."""
-    return limit() > 0 and os.path.exists(_path(key))  # noqa: PTH110, as it never raises
+    """Return whether `key` has an entry. It may still be damaged, or gone when it is read."""
+    return max_bytes() > 0 and os.path.exists(_entry_path(key))  # noqa: PTH110, as it never raises
 
 
 def read(key: str) -> dict[str, bytes] | None:
-    """An entry's files by their names, or None. A damaged entry is removed, with a note."""
+    """Return the contents of an entry's files by their names, or None if `key` has no entry.
+
+    A damaged entry is deleted with a warning, and counts as missing.
+    """
     if not has(key):
         return None
-    path = _path(key)
+    path = _entry_path(key)
     try:
         with zipfile.ZipFile(path) as archive:
             files = {name: archive.read(name) for name in archive.namelist()}
-            # The comment shows a file that was renamed, or whose list of members is incomplete.
-            if archive.comment != _comment(key, files) or not all(map(_MEMBER.fullmatch, files)):
+            has_valid_names = all(map(_ARCHIVED_NAME.fullmatch, files))
+            if archive.comment != _archive_comment(key, files) or not has_valid_names:
                 raise zipfile.BadZipFile
-    except (FileNotFoundError, PermissionError):  # just evicted, or a colleague's
+    except (FileNotFoundError, PermissionError):  # It was just evicted, or is another user's.
         return None
-    except Exception:  # a damaged archive fails in many ways
+    except Exception:  # A damaged archive can raise many kinds of error.
         log.warning(f"The stored fit {path} is damaged, so it is trained again.")
         remove(key)
         return None
     with suppress(OSError):
-        os.utime(path)  # the entries that were used longest ago go first
+        os.utime(path)  # Mark the entry as recently used, so that it is evicted last.
     return files
 
 
 def write(key: str, files: dict[str, bytes]) -> str | None:
-    """Add an entry, or replace it. If the disk refuses, the result is the reason."""
+    """Add or replace an entry. An entry that is larger than the whole store is skipped.
+
+    Args:
+        key: The entry's key.
+        files: The contents of its files, by their relative paths.
+
+    Returns:
+        The operating system's reason if the entry could not be written, or else None.
+    """
     size = sum(map(len, files.values()))
-    if size > limit():
+    if size > max_bytes():
         return None
     draft = folder() / f"{key[:32]}-{uuid4().hex[:8]}.draft"
     try:
         folder().mkdir(parents=True, exist_ok=True)
         with zipfile.ZipFile(draft, "w") as archive:
-            archive.comment = _comment(key, files)
+            archive.comment = _archive_comment(key, files)
             for name, content in files.items():
                 archive.writestr(name, content)
-        draft.replace(_path(key))
-        _make_room(size)
+        draft.replace(_entry_path(key))
+        _evict_if_full(size)
     except OSError as error:
         return error.strerror or str(error)
     finally:
@@ -85,15 +102,17 @@ def write(key: str, files: dict[str, bytes]) -> str | None:
 
 
 def remove(key: str) -> None:
+    """Delete the entry for `key`, if it exists and can be deleted."""
     with suppress(OSError):
-        _path(key).unlink()
+        _entry_path(key).unlink()
 
 
 @contextmanager
-def training(key: str) -> Iterator[None]:
-    """Hold this while a fit is trained, so that another command waits for it and reuses it.
+def training_lock(key: str) -> Iterator[None]:
+    """Lock `key` while its fit trains, so that another command waits and then reuses the fit.
 
-    The system frees the lock however its holder ends. Where there is no lock, both commands train.
+    The operating system frees the lock even if its holder is killed. If the file system has no
+    locks, both commands train the fit.
     """
     path = folder() / f"{key}.lock"
     with ExitStack() as stack:
@@ -111,30 +130,36 @@ def training(key: str) -> Iterator[None]:
                 path.unlink()
 
 
-def _path(key: str) -> Path:
+def _entry_path(key: str) -> Path:
     return folder() / f"{key}.zip"
 
 
-def _comment(key: str, files: dict[str, bytes]) -> bytes:
+def _archive_comment(key: str, files: dict[str, bytes]) -> bytes:
+    """Return an entry's zip comment, which reveals a renamed archive or a missing file."""
     return f"mi-lightning fit 1 {key} {len(files)}".encode()
 
 
-def _make_room(added: int) -> None:
-    root, most = folder(), limit()
-    _unmeasured[root] = _unmeasured.get(root, most) + added
-    if _unmeasured[root] < _MEASURED_EVERY * most:
+def _evict_if_full(added_bytes: int) -> None:
+    """Delete the least recently used entries until the store is within its size limit.
+
+    Drafts that killed processes left behind are deleted too.
+    """
+    root, limit_bytes = folder(), max_bytes()
+    # The default makes each process measure the store on its first write.
+    _bytes_since_measured[root] = _bytes_since_measured.get(root, limit_bytes) + added_bytes
+    if _bytes_since_measured[root] < _MEASURING_FRACTION * limit_bytes:
         return
-    _unmeasured[root] = 0
+    _bytes_since_measured[root] = 0
     entries = []
     for file in root.iterdir():
-        with suppress(OSError):  # another process may be evicting too
-            if _ENTRY.fullmatch(file.name):
+        with suppress(OSError):  # Another process may be evicting entries too.
+            if _ENTRY_NAME.fullmatch(file.name):
                 status = file.stat()
                 if file.suffix == ".zip":
                     entries.append((status.st_mtime_ns, status.st_size, file))
                 elif status.st_mtime < time.time() - _DRAFT_SECONDS:
                     file.unlink()
-    excess = sum(size for _, size, _ in entries) - (1 - _MEASURED_EVERY) * most
+    excess = sum(size for _, size, _ in entries) - (1 - _MEASURING_FRACTION) * limit_bytes
     for _, size, file in sorted(entries):
         if excess <= 0:
             break

@@ -1,4 +1,4 @@
-"""Where tasks run: in this process, in local workers, under torchrun, or on Slurm."""
+"""Chooses where tasks run: in this process, in local workers, under torchrun, or on Slurm."""
 
 import logging
 from collections.abc import Iterator
@@ -7,30 +7,36 @@ from pathlib import Path
 
 from loky import cpu_count
 
+from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
 from mi_lightning.data import memory
 from mi_lightning.data.load import is_cached
 from mi_lightning.errors import listing
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.experiment.launchers.devices import (
-    fits_for_each_gpu,
-    gpus_for,
+    gpu_capacities,
     kind_of_device,
     require_working_gpu,
+    select_gpus,
 )
-from mi_lightning.experiment.launchers.local import InlineFirst, Worker, Workers
-from mi_lightning.experiment.launchers.task import Inline, Launcher, Task
+from mi_lightning.experiment.launchers.local import InlineFirstLauncher, Worker, WorkerPool
+from mi_lightning.experiment.launchers.task import InlineLauncher, Launcher, Task
 
 log = logging.getLogger(__name__)
-WORKER_BYTES = 2**30  # libraries and activations, apart from its fold's trials
-_SMALL_FOLD_BYTES = 2**26
+WORKER_BYTES = 2**30  # A worker's memory for libraries and activations, not counting its trials.
+_SMALL_FOLD_BYTES = 2**26  # Classical fits on less data may finish before workers have started.
 
 
 def check_launcher(config: Config) -> None:
+    """Check that the config's launcher can work on this machine.
+
+    Raises:
+        UserError: If the settings conflict, or a GPU or a Slurm command cannot be used.
+    """
     if torchrun.is_active():
         torchrun.check(config)
     elif config.launcher.name == "local":
-        require_working_gpu(gpus_for(config, config.launcher))
+        require_working_gpu(select_gpus(config, config.launcher))
     else:
         from mi_lightning.experiment.launchers.slurm import check
 
@@ -38,20 +44,26 @@ def check_launcher(config: Config) -> None:
 
 
 @contextmanager
-def first_worker(config: Config) -> Iterator[Worker | None]:
-    """One that imports Lightning while this process reads the data, if workers are likely.
+def start_worker_early(config: Config) -> Iterator[Worker | None]:
+    """Start one worker, which imports Lightning while this process reads the data.
 
-    If the trials are cached, the store may have all the fits too, and no worker would be needed.
+    Args:
+        config: The run's config.
+
+    Yields:
+        The worker, or None if the run is unlikely to use local workers.
     """
     local = config.launcher
-    is_plain = config.has_network and config.trainer.devices == 1 and not torchrun.is_active()
-    if not is_plain or local.name != "local" or (local.workers or cpu_count() // local.threads) < 2:
+    trains_on_one_device = config.has_network and config.trainer.devices == 1
+    if not trains_on_one_device or torchrun.is_active() or local.name != "local":
         yield None
         return
-    if config.reuse and is_cached(config.data, config.preprocess.continuous):
+    n_workers = local.workers or cpu_count() // local.threads
+    # If the trials are cached, the store may have all the fits too, and no worker is needed.
+    if n_workers < 2 or (config.reuse and is_cached(config.data, config.preprocess.continuous)):
         yield None
         return
-    worker = Worker(1, local.threads, gpus_for(config, local)[:1])
+    worker = Worker(1, local.threads, select_gpus(config, local)[:1])
     try:
         worker.submit(Task("imports", "run_fold:import_lightning", ()))
         yield worker
@@ -60,38 +72,74 @@ def first_worker(config: Config) -> Iterator[Worker | None]:
 
 
 def make_launcher(
-    config: Config, run_dir: Path, n_tasks: int, task_bytes: int, first: Worker | None = None
+    config: Config, run_dir: Path, n_tasks: int, task_bytes: int, early_worker: Worker | None = None
 ) -> Launcher:
+    """Create the launcher that a config asks for.
+
+    Args:
+        config: The config of the tasks.
+        run_dir: The folder of the run or the grid. Slurm's logs are written inside it.
+        n_tasks: The most tasks that could run at once. No more workers than this are started.
+        task_bytes: The size of the trials that each task holds in memory.
+        early_worker: A worker from `start_worker_early`. It is either used or stopped.
+
+    Returns:
+        The launcher. The caller must close it.
+    """
     if torchrun.is_active():
-        return torchrun.Torchrun()
+        return torchrun.TorchrunLauncher()
     if config.launcher.name == "slurm":
         from mi_lightning.experiment.launchers.slurm import SlurmArray
 
         return SlurmArray(config.launcher, run_dir / "slurm")
-    local, ranks = config.launcher, config.trainer.devices if config.has_network else 1
-    gpus = gpus_for(config, local)
-    by_memory = memory.available() // (WORKER_BYTES + task_bytes)
-    places = cpu_count() // local.threads
-    has_full_gpu = False
+    return _make_local_launcher(config, config.launcher, n_tasks, task_bytes, early_worker)
+
+
+def _make_local_launcher(
+    config: Config, local: Local, n_tasks: int, task_bytes: int, early_worker: Worker | None
+) -> Launcher:
+    """Create a launcher with as many workers as this machine's cores, memory and GPUs allow."""
+    ranks = config.trainer.devices if config.has_network else 1
+    gpus = select_gpus(config, local)
+    max_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
+    max_processes = cpu_count() // local.threads
+    skips_a_gpu = False
     if gpus:
-        room = fits_for_each_gpu(gpus, task_bytes)
-        usable = [gpu for gpu in gpus if room[gpu]]
-        if has_full_gpu := ranks <= len(usable) < len(gpus):
-            full = listing(gpu for gpu in gpus if not room[gpu])
-            log.warning(f"GPU {full} has too little free memory, and gets no fit.")
-            gpus = usable
-        # Each gets a fit, however few the cores. The GPUs with more room get further turns.
-        turns = max(places // len(gpus), 1) if ranks == 1 else 1
-        slots = [gpu for turn in range(turns) for gpu in gpus if turn < max(room[gpu], 1)]
-        gpus, places = (gpus if local.workers else slots), len(slots)
+        capacities = gpu_capacities(gpus, task_bytes)
+        usable = _skip_full_gpus(gpus, capacities, ranks)
+        skips_a_gpu = len(usable) < len(gpus)
+        # Each GPU gets at least one process, even if there are fewer cores than GPUs.
+        max_per_gpu = max(max_processes // len(usable), 1) if ranks == 1 else 1
+        slots = _gpu_slots(usable, capacities, max_per_gpu)
+        gpus = usable if local.workers else slots
+        max_processes = len(slots)
     elif config.has_network and kind_of_device(config.trainer.accelerator) == "mps":
-        places = 1
-    fitting = min(places, by_memory) // ranks
-    workers = max(min(local.workers or fitting, n_tasks), 1)
-    if workers == 1 and ranks == 1 and local.gpus is None and not has_full_gpu:
-        if first:
-            first.stop()
-        return Inline()
-    pool = Workers(workers, ranks, local.threads, gpus, first)
+        max_processes = 1
+
+    n_workers = local.workers or min(max_processes, max_by_memory) // ranks
+    n_workers = max(min(n_workers, n_tasks), 1)
+    if n_workers == 1 and ranks == 1 and local.gpus is None and not skips_a_gpu:
+        if early_worker:
+            early_worker.stop()
+        return InlineLauncher()
+    pool = WorkerPool(n_workers, ranks, local.threads, gpus, early_worker)
     may_be_quick = not (config.has_network or config.sweep) and task_bytes < _SMALL_FOLD_BYTES
-    return InlineFirst(pool) if may_be_quick and not local.workers else pool
+    return InlineFirstLauncher(pool) if may_be_quick and not local.workers else pool
+
+
+def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> list[str]:
+    """Leave out the GPUs that have no room, unless too few would remain for one fit's ranks."""
+    usable = [gpu for gpu in gpus if capacities[gpu]]
+    if len(usable) == len(gpus) or len(usable) < ranks:
+        return gpus
+    full = listing(gpu for gpu in gpus if not capacities[gpu])
+    log.warning(f"GPU {full} has too little free memory, so the fits run on the other GPUs.")
+    return usable
+
+
+def _gpu_slots(gpus: list[str], capacities: dict[str, int], max_per_gpu: int) -> list[str]:
+    """List each GPU once for every process that it can take, in round-robin order."""
+    slots = []
+    for turn in range(max_per_gpu):
+        slots += [gpu for gpu in gpus if turn < max(capacities[gpu], 1)]
+    return slots

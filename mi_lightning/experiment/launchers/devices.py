@@ -1,4 +1,4 @@
-"""Which device a fit gets, and how many fits can share it."""
+"""Decides which device a fit runs on, and how many fits can share a GPU."""
 
 import os
 import re
@@ -12,28 +12,27 @@ from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError, listing
 
-FITS_FOR_A_GPU = 4  # one small network leaves a GPU idle most of the time
-_CONTEXT_BYTES = 2 * 2**30  # of a GPU's memory for each process, apart from its fold's trials
-_ONE_OPERATION = "import torch; x = torch.ones(8, 8, device='cuda'); (x @ x + 1).sum().item()"
+MAX_FITS_PER_GPU = 4  # A single small network leaves a GPU idle most of the time.
+_CONTEXT_BYTES = 2 * 2**30  # The GPU memory that each process needs, not counting its trials.
+_GPU_TEST_SCRIPT = "import torch; x = torch.ones(8, 8, device='cuda'); (x @ x + 1).sum().item()"
 
 
 def kind_of_device(accelerator: str) -> str:
-    """As Lightning chooses: cpu, cuda or mps."""
+    """Return the device that Lightning would choose for `trainer.accelerator`: cpu, cuda or mps."""
     if accelerator not in ("auto", "gpu"):
         return accelerator
     import torch
 
-    return (
-        "mps"
-        if torch.backends.mps.is_available()
-        else "cuda"
-        if torch.cuda.device_count()
-        else "cpu"
-    )
+    if torch.backends.mps.is_available():
+        return "mps"
+    return "cuda" if torch.cuda.device_count() else "cpu"
 
 
 def expected_device(config: Config) -> str:
-    """The kind of device that a fit will get, as the process that hands it out can tell."""
+    """Predict the kind of device that a fit will get: cpu, cuda or mps.
+
+    This runs in the main process, which may be on a cluster's login node and see no GPU.
+    """
     launcher, accelerator = config.launcher, config.trainer.accelerator
     if not config.has_network or accelerator == "cpu":
         return "cpu"
@@ -44,94 +43,127 @@ def expected_device(config: Config) -> str:
 
 
 def device_name(config: Config) -> str:
-    """In the process that fits."""
-    kind = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"
-    if kind == "cuda":
+    """Describe the device on which this process trains, such as "cuda (NVIDIA H100) x 2"."""
+    if not config.has_network:
+        return "cpu"
+    name = kind_of_device(config.trainer.accelerator)
+    if name == "cuda":
         import torch
 
-        kind = f"cuda ({torch.cuda.get_device_name()})"
-    return kind + f" x {config.trainer.devices}" * (
-        config.has_network and config.trainer.devices > 1
-    )
+        name = f"cuda ({torch.cuda.get_device_name()})"
+    if config.trainer.devices > 1:
+        name += f" x {config.trainer.devices}"
+    return name
 
 
-def fits_for_each_gpu(gpus: Sequence[str], task_bytes: int) -> dict[str, int]:
-    """How many fits each GPU has room for, by what the driver says of that very GPU.
+def gpu_capacities(gpus: Sequence[str], task_bytes: int) -> dict[str, int]:
+    """Return how many fits each GPU has room for, according to nvidia-smi.
 
-    A GPU that is full gets none, unless they all are.
+    Args:
+        gpus: The GPUs, by their index or UUID.
+        task_bytes: The size of the trials that each fit holds in memory.
+
+    Returns:
+        The number of fits for each GPU. A full GPU gets 0, but if all are full, each gets 1. A GPU
+        that nvidia-smi does not report gets `MAX_FITS_PER_GPU`.
     """
     fields = "--query-gpu=index,uuid,compute_mode,memory.free"
-    room = dict.fromkeys(gpus, FITS_FOR_A_GPU)
+    capacities = dict.fromkeys(gpus, MAX_FITS_PER_GPU)
     with suppress(OSError, ValueError, subprocess.SubprocessError):
         query = ["nvidia-smi", fields, "--format=csv,noheader,nounits"]
         for line in subprocess.check_output(query, encoding="utf-8", timeout=20).splitlines():
             index, uuid, mode, megabytes = (cell.strip() for cell in line.split(","))
-            fitting = int(megabytes) * 2**20 // (_CONTEXT_BYTES + task_bytes)
+            max_by_memory = int(megabytes) * 2**20 // (_CONTEXT_BYTES + task_bytes)
+            max_by_mode = MAX_FITS_PER_GPU if mode == "Default" else 1  # Others allow no sharing.
             for gpu in gpus:
                 if gpu == index or (gpu.startswith("GPU-") and uuid.startswith(gpu)):
-                    room[gpu] = min(FITS_FOR_A_GPU if mode == "Default" else 1, fitting)
-    return room if any(room.values()) else dict.fromkeys(gpus, 1)
+                    capacities[gpu] = min(max_by_mode, max_by_memory)
+    return capacities if any(capacities.values()) else dict.fromkeys(gpus, 1)
 
 
 def require_working_gpu(gpus: Sequence[str]) -> None:
-    """torch counts a GPU that its build cannot use, so one real operation is tried first."""
-    faults = []
+    """Check that torch can compute on at least one of these GPUs, if there are any.
+
+    torch also counts GPUs that its build cannot use, so this tries a real operation.
+
+    Raises:
+        UserError: If the operation fails on every GPU.
+    """
+    errors = []
     for gpu in dict.fromkeys(gpus):
-        if (fault := _fault_of(gpu)) is None:
+        error = _test_gpu(gpu)
+        if error is None:
             return
-        faults.append(fault)
-    if not faults:
+        errors.append(error)
+    if not errors:
         return
-    cure = (
-        "If the driver or the card is too old for this build of torch, install its build for "
-        "CUDA 12.6 (cu126) as pytorch.org describes"
-    )
-    if is_device_error(faults[0]) and "memory" in faults[0]:
-        cure = "Wait until a GPU has free memory"
+    if is_device_error(errors[0]) and "memory" in errors[0]:
+        suggestion = "Wait until a GPU has free memory."
+    else:
+        suggestion = (
+            "If the driver or the card is too old for this build of torch, install the build for "
+            "CUDA 12.6 (cu126) as pytorch.org describes."
+        )
     raise UserError(
-        f"torch finds a GPU, but cannot compute on it: {faults[0]} {cure}, or use "
-        "trainer.accelerator=cpu."
+        f"torch finds a GPU, but cannot compute on it: {errors[0]} {suggestion} To train on the "
+        "CPU instead, set trainer.accelerator=cpu."
     )
 
 
 @cache
-def _fault_of(gpu: str) -> str | None:
-    """In a process of its own, so that this one holds no memory on the GPU."""
+def _test_gpu(gpu: str) -> str | None:
+    """Try one operation on a GPU, and return the error message, or None if it works.
+
+    The test runs in a new process, so that this process holds no memory on the GPU.
+    """
     environment = os.environ | gpu_environment([gpu])
-    command = [sys.executable, "-c", _ONE_OPERATION]
-    done = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
-    if not done.returncode:
+    command = [sys.executable, "-c", _GPU_TEST_SCRIPT]
+    result = subprocess.run(command, env=environment, capture_output=True, encoding="utf-8")
+    if not result.returncode:
         return None
-    errors = [line for line in done.stderr.splitlines() if re.match(r"[\w.]*Error: ", line)]
+    errors = [line for line in result.stderr.splitlines() if re.match(r"[\w.]*Error: ", line)]
     return (errors[-1] if errors else "The attempt crashed").rstrip(". ") + "."
 
 
 def gpu_environment(gpus: Sequence[str]) -> dict[str, str]:
-    """The variables that give a new process these GPUs and no others."""
+    """Return the environment variables that let a new process see these GPUs and no others."""
     values = {"CUDA_VISIBLE_DEVICES": ",".join(gpus) or "-1"}
     if not os.environ.keys() & {"CUDA_VISIBLE_DEVICES", "CUDA_DEVICE_ORDER"}:
-        values["CUDA_DEVICE_ORDER"] = "PCI_BUS_ID"  # as nvidia-smi; CUDA puts the fastest first
+        # Number the GPUs as nvidia-smi does. By default, CUDA puts the fastest first.
+        values["CUDA_DEVICE_ORDER"] = "PCI_BUS_ID"
     return values
 
 
 def is_device_error(error: object) -> bool:
-    """Whether an error may be the GPU's and not the fit's, so that another GPU might do."""
+    """Return whether the GPU may have caused `error`, so that the fit might work on another."""
     return bool(re.search(r"CUDA (out of memory|error)|CU(BLAS|DNN)_STATUS_", str(error)))
 
 
-def gpus_for(config: Config, launcher: Local) -> list[str]:
-    """The GPUs to use, as CUDA_VISIBLE_DEVICES names them."""
-    accelerator, wanted = config.trainer.accelerator, launcher.gpus
+def select_gpus(config: Config, launcher: Local) -> list[str]:
+    """Return the CUDA GPUs that the local launcher may use.
+
+    Args:
+        config: The run's config.
+        launcher: Its launcher settings.
+
+    Returns:
+        The GPUs as CUDA_VISIBLE_DEVICES names them. The list is empty if no CUDA GPU is used.
+
+    Raises:
+        UserError: If the settings conflict, or ask for GPUs that this machine does not have.
+    """
+    accelerator, requested = config.trainer.accelerator, launcher.gpus
     if not config.has_network:
         return []
     import torch
 
-    count = torch.cuda.device_count()
+    n_gpus = torch.cuda.device_count()
     has_mps = torch.backends.mps.is_available()
-    present = {"cuda": count, "mps": has_mps, "gpu": count or has_mps}.get(accelerator, True)
-    if not present:
+    is_available = {"cuda": n_gpus > 0, "mps": has_mps, "gpu": n_gpus > 0 or has_mps}
+    if not is_available.get(accelerator, True):
         raise UserError(
-            f"trainer.accelerator={accelerator}, but torch finds none. Use auto or cpu."
+            f"trainer.accelerator={accelerator}, but torch finds no such device. Set "
+            "trainer.accelerator to auto or cpu."
         )
     if kind_of_device(accelerator) == "mps" and config.trainer.devices > 1:
         raise UserError(
@@ -139,23 +171,47 @@ def gpus_for(config: Config, launcher: Local) -> list[str]:
             "trainer.accelerator=cpu."
         )
     if accelerator in ("cpu", "mps"):
-        if wanted:
-            raise UserError(f"launcher.gpus has no effect with trainer.accelerator={accelerator}.")
+        if requested:
+            raise UserError(
+                f"launcher.gpus has no effect with trainer.accelerator={accelerator}. Leave out "
+                "one of the two."
+            )
         return []
-    if has_mps and wanted is not None:
+    if has_mps and requested is not None:
         raise UserError(
             "launcher.gpus chooses among CUDA GPUs. On a Mac, use trainer.accelerator=mps or cpu."
         )
-    indices = wanted if isinstance(wanted, list) else range(count if wanted is None else wanted)
-    if any(index >= count for index in indices):
-        raise UserError(f"launcher.gpus={wanted}, but the GPUs here are: {listing(range(count))}.")
-    if count and not indices and accelerator != "auto":
-        raise UserError(f"trainer.accelerator={accelerator}, but launcher.gpus={wanted} is none.")
-    if config.trainer.devices > 1 and len(set(indices)) < len(indices):
-        raise UserError(f"launcher.gpus={wanted} repeats a GPU, which two ranks cannot share.")
-    if 0 < len(indices) < config.trainer.devices:
-        raise UserError(
-            f"trainer.devices={config.trainer.devices}, but there are {len(indices)} GPUs."
-        )
+    indices = _gpu_indices(config, requested, n_gpus)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return [visible.split(",")[index].strip() if visible else str(index) for index in indices]
+
+
+def _gpu_indices(config: Config, requested: int | list[int] | None, n_gpus: int) -> Sequence[int]:
+    """Turn `launcher.gpus` into indices of the visible GPUs, and check that they suit the run."""
+    accelerator, ranks = config.trainer.accelerator, config.trainer.devices
+    indices: Sequence[int]
+    if isinstance(requested, list):
+        indices = requested
+    else:
+        indices = range(n_gpus if requested is None else requested)
+    if any(index >= n_gpus for index in indices):
+        raise UserError(
+            f"launcher.gpus={requested}, but the GPUs here are: {listing(range(n_gpus))}. Choose "
+            "among those, or leave out launcher.gpus."
+        )
+    if n_gpus and not indices and accelerator != "auto":
+        raise UserError(
+            f"trainer.accelerator={accelerator} needs a GPU, but launcher.gpus={requested} "
+            "selects none. Leave out launcher.gpus, or set trainer.accelerator=cpu."
+        )
+    if ranks > 1 and len(set(indices)) < len(indices):
+        raise UserError(
+            f"launcher.gpus={requested} repeats a GPU, but each DDP process needs its own. List "
+            "each GPU once."
+        )
+    if 0 < len(indices) < ranks:
+        raise UserError(
+            f"trainer.devices={ranks} needs {ranks} GPUs, but this run can use only "
+            f"{len(indices)}. Lower trainer.devices, or give the run more GPUs."
+        )
+    return indices

@@ -1,4 +1,7 @@
-"""Workers on this machine. loky starts them afresh, without running the caller's script."""
+"""Runs tasks in worker processes on this machine.
+
+The workers come from loky, which starts new interpreters without running the caller's script.
+"""
 
 import logging
 import os
@@ -21,46 +24,65 @@ from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
 from mi_lightning.errors import listing
 from mi_lightning.experiment.launchers.devices import gpu_environment, is_device_error
-from mi_lightning.experiment.launchers.task import Outcome, Task, attempt
+from mi_lightning.experiment.launchers.task import Outcome, Task, catch_error
 from mi_lightning.startup import tune_process
 
 log = logging.getLogger(__name__)
-_TRIAL_SECONDS, _WORTH_WORKERS = 4, 45  # of work done, and of work left
+_TIMING_SECONDS = 4  # Tasks are timed for this long in the main process before workers may start.
+_MIN_SECONDS_LEFT = 45  # Starting workers pays only if more work than this is left.
+_POLL_SECONDS = 0.2
 
 
 class Worker:
-    """A process for each rank of one fit. Each has its own pool, since a crash breaks a pool."""
+    """Runs one task at a time, with one process for each DDP rank.
+
+    Each process has its own loky pool, because a crash breaks the whole pool that it happens in.
+
+    Args:
+        ranks: The number of processes that share each fit.
+        threads: The number of threads in each process.
+        gpus: The GPUs that the processes may see.
+    """
 
     def __init__(self, ranks: int, threads: int, gpus: Sequence[str]) -> None:
         self.ranks, self.threads, self.gpus = ranks, threads, gpus
         self.pools: list[ProcessPoolExecutor] = []
-        self.meeting = Path(tempfile.gettempdir())
+        self.rendezvous = Path(tempfile.gettempdir())  # `submit` sets the real file.
 
     def submit(self, task: Task) -> list[Future[None]]:
+        """Start `task` on every rank, and return one future for each rank.
+
+        The processes are started first if they are not running.
+        """
         if not self.pools:
-            self.meeting = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
-            arguments = (os.getpid(), self.meeting.as_uri() if self.ranks > 1 else None)
+            self.rendezvous = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
+            arguments = (os.getpid(), self.rendezvous.as_uri() if self.ranks > 1 else None)
             self.pools = [
                 ProcessPoolExecutor(
-                    1, initializer=_start, initargs=arguments, env=self._environment(rank)
+                    1,
+                    initializer=_initialize_worker,
+                    initargs=arguments,
+                    env=self._environment(rank),
                 )
                 for rank in range(self.ranks)
             ]
         try:
             return [pool.submit(task) for pool in self.pools]
-        except BrokenProcessPool:  # it died between two tasks
+        except BrokenProcessPool:  # A process died between two tasks.
             self.stop()
             return self.submit(task)
 
     def stop(self) -> None:
+        """Kill the processes. The next `submit` starts new ones."""
         for pool in self.pools:
             pool.shutdown(kill_workers=True)
-            self.meeting.unlink(missing_ok=True)
+            self.rendezvous.unlink(missing_ok=True)
         self.pools = []
 
     def _environment(self, rank: int) -> dict[str, str]:
+        """Return the environment variables for the process of one rank."""
         values: dict[str, object] = {
-            # loky would take mapped trials for a leak, and restart one rank without the others.
+            # loky would mistake memory-mapped trials for a leak, and restart that rank alone.
             "LOKY_MAX_MEMORY_LEAK_SIZE": 2**62,
             **gpu_environment(self.gpus),
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
@@ -68,52 +90,70 @@ class Worker:
         if self.ranks > 1:
             values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
             values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
-            values |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0}  # unused: they meet in a file
+            # The address is not used, because the ranks find each other through a file.
+            values |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0}
             if sys.platform == "linux":
                 values["GLOO_SOCKET_IFNAME"] = "lo"
         return {key: str(value) for key, value in values.items()}
 
 
-class Workers:
+class WorkerPool:
+    """A launcher that runs tasks in parallel on several workers.
+
+    Args:
+        count: The number of workers.
+        ranks: The number of processes in each worker.
+        threads: The number of threads in each process.
+        gpus: The GPUs, which are given to the processes in turn. It is empty for the CPU.
+        early_worker: A running worker, which becomes the first worker if it has the right GPU.
+    """
+
     def __init__(
-        self, count: int, ranks: int, threads: int, gpus: Sequence[str], first: Worker | None = None
+        self,
+        count: int,
+        ranks: int,
+        threads: int,
+        gpus: Sequence[str],
+        early_worker: Worker | None = None,
     ) -> None:
-        """`first` has been started ahead, to take the first place."""
-        self.workers = [
-            Worker(
-                ranks,
-                threads,
-                [gpus[(index * ranks + r) % len(gpus)] for r in range(ranks) if gpus],
-            )
-            for index in range(count)
-        ]
-        if first and list(first.gpus) == list(self.workers[0].gpus):
-            self.workers[0] = first
-        elif first:  # its GPU has turned out to be full
-            first.stop()
-        self._retired: set[str] = set()  # GPUs
-        self._moved: dict[str, Sequence[str]] = {}  # by a task's name, the GPUs that it failed on
+        self.workers = []
+        for index in range(count):
+            processes = range(index * ranks, (index + 1) * ranks)
+            worker_gpus = [gpus[process % len(gpus)] for process in processes] if gpus else []
+            self.workers.append(Worker(ranks, threads, worker_gpus))
+        if early_worker and list(early_worker.gpus) == list(self.workers[0].gpus):
+            self.workers[0] = early_worker
+        elif early_worker:  # Its GPU has turned out to be full.
+            early_worker.stop()
+        self._retired_gpus: set[str] = set()  # These have failed, and get no more tasks.
+        self._failed_gpus_by_task: dict[str, Sequence[str]] = {}
         self._thread: threading.Thread | None = None
         self._is_closing = False
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        """A thread hands out the tasks, so workers stay busy while the caller logs results."""
+        """Run the tasks, and yield each with its error or None when it ends.
+
+        A background thread hands out the tasks, so the workers stay busy while the caller logs
+        results.
+        """
         outcomes: SimpleQueue[Outcome | BaseException] = SimpleQueue()
 
-        def hand_out() -> None:
+        def collect_outcomes() -> None:
+            """Run the tasks, and queue each outcome or any unexpected error for the caller."""
             try:
-                for outcome in self._hand_out(tasks):
+                for outcome in self._schedule(tasks):
                     outcomes.put(outcome)
             except BaseException as error:
                 outcomes.put(error)
 
         self._is_closing = False
-        self._thread = threading.Thread(target=hand_out, daemon=True)
+        self._thread = threading.Thread(target=collect_outcomes, daemon=True)
         self._thread.start()
         n_left = len(tasks)
         while n_left:
             try:
-                outcome = outcomes.get(timeout=0.2)  # on Windows, Ctrl-C does not end a wait
+                # On Windows, Ctrl-C cannot interrupt a wait that has no timeout.
+                outcome = outcomes.get(timeout=_POLL_SECONDS)
             except Empty:
                 continue
             if isinstance(outcome, BaseException):
@@ -121,43 +161,54 @@ class Workers:
             n_left -= 1
             yield outcome
 
-    def _hand_out(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+    def _schedule(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        """Give each waiting task to the next free worker, and yield the outcomes."""
         waiting = deque(tasks)
         busy: dict[Worker, tuple[Task, list[Future[None]]]] = {}
         while (waiting or busy) and not self._is_closing:
             for worker in self.workers:
-                if waiting and worker not in busy and self._retired.isdisjoint(worker.gpus):
+                if waiting and worker not in busy and self._retired_gpus.isdisjoint(worker.gpus):
                     task = waiting.popleft()
                     busy[worker] = task, worker.submit(task)
-            running = [f for _, futures in busy.values() for f in futures if not f.done()]
-            wait(running, timeout=0.2, return_when=FIRST_COMPLETED)
+            submitted = [future for _, futures in busy.values() for future in futures]
+            running = [future for future in submitted if not future.done()]
+            wait(running, timeout=_POLL_SECONDS, return_when=FIRST_COMPLETED)
             for worker, (task, futures) in list(busy.items()):
-                error = next((f.exception() for f in futures if f.done() and f.exception()), None)
-                if error or all(future.done() for future in futures):
-                    del busy[worker]
-                    # Ranks that lose a partner would wait for it for ever.
-                    if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
-                        worker.stop()
-                    if is_device_error(error) and self._move(task, worker, error):
-                        waiting.appendleft(task)
-                    else:
-                        yield task, _plainly(error)
+                finished = [future for future in futures if future.done()]
+                error = _first_error(finished)
+                if not error and len(finished) < len(futures):
+                    continue
+                del busy[worker]
+                # If one rank fails, the others would wait for it for ever.
+                if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
+                    worker.stop()
+                if is_device_error(error) and self._retire_gpus(task, worker, error):
+                    waiting.appendleft(task)
+                else:
+                    yield task, _explain_crash(error)
 
-    def _move(self, task: Task, worker: Worker, error: object) -> bool:
-        """Retire the GPUs of a worker that failed, if others are left to take its task."""
-        worker.stop()  # after most of CUDA's errors, a process cannot use the GPU again
-        if task.name in self._moved:  # it has failed on two, so the first was not to blame
-            self._retired.difference_update(self._moved.pop(task.name))
+    def _retire_gpus(self, task: Task, worker: Worker, error: object) -> bool:
+        """Stop using the GPUs of a worker that failed, if another worker can take its task.
+
+        Returns:
+            Whether the task should be tried again on another worker.
+        """
+        worker.stop()  # After most CUDA errors, a process cannot use the GPU again.
+        if task.name in self._failed_gpus_by_task:
+            # The task has failed on two workers, so the task is at fault. Use its first GPUs again.
+            self._retired_gpus.difference_update(self._failed_gpus_by_task.pop(task.name))
             return False
-        without = self._retired.union(worker.gpus)
-        if not worker.gpus or not any(without.isdisjoint(other.gpus) for other in self.workers):
+        retired = self._retired_gpus.union(worker.gpus)
+        if not worker.gpus or not any(retired.isdisjoint(other.gpus) for other in self.workers):
             return False
-        self._retired, self._moved[task.name] = without, worker.gpus
+        self._retired_gpus = retired
+        self._failed_gpus_by_task[task.name] = worker.gpus
         reason = str(error).partition("\n")[0][:200]
         log.warning(f"GPU {listing(worker.gpus)} failed, so its fits move to the others: {reason}")
         return True
 
     def close(self) -> None:
+        """Stop handing out tasks, and kill the workers."""
         self._is_closing = True
         if self._thread:
             self._thread.join()
@@ -165,42 +216,68 @@ class Workers:
             worker.stop()
 
 
-class InlineFirst:
-    """For tasks that may all be done before workers had started. The slow ones do get workers."""
+class InlineFirstLauncher:
+    """A launcher that starts in this process, and moves to workers if the tasks prove slow.
 
-    def __init__(self, workers: Workers) -> None:
-        self.workers, self.close = workers, workers.close
+    Small classical fits may all be done in less time than workers need to start.
+
+    Args:
+        workers: The pool that takes over the remaining tasks.
+    """
+
+    def __init__(self, workers: WorkerPool) -> None:
+        self.workers = workers
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        began = time.thread_time()  # on a busy machine, workers would be no quicker
-        for done, task in enumerate(tasks, 1):
-            yield task, attempt(task)
-            spent = time.thread_time() - began
-            if spent > _TRIAL_SECONDS and spent / done * (len(tasks) - done) > _WORTH_WORKERS:
-                yield from self.workers.run(tasks[done:])
+        """Run the tasks, and yield each with its error or None when it ends."""
+        # This measures CPU time, because workers would be no quicker on a busy machine.
+        began = time.thread_time()
+        for n_done, task in enumerate(tasks, 1):
+            yield task, catch_error(task)
+            seconds_spent = time.thread_time() - began
+            seconds_left = seconds_spent / n_done * (len(tasks) - n_done)
+            if seconds_spent > _TIMING_SECONDS and seconds_left > _MIN_SECONDS_LEFT:
+                yield from self.workers.run(tasks[n_done:])
                 return
 
+    def close(self) -> None:
+        """Kill the workers, if any were started."""
+        self.workers.close()
 
-def _plainly(error: BaseException | None) -> BaseException | None:
+
+def _first_error(finished: Sequence[Future[None]]) -> BaseException | None:
+    """Return the first exception among these finished futures, or None if there is none."""
+    for future in finished:
+        if future.exception():
+            return future.exception()
+    return None
+
+
+def _explain_crash(error: BaseException | None) -> BaseException | None:
+    """Replace loky's long error about a dead worker with a short one. Keep any other error."""
     if isinstance(error, TerminatedWorkerError):
         return ChildProcessError("its worker died: it crashed, was killed or ran out of memory")
     return error
 
 
-def _start(parent: int, meeting: str | None) -> None:
+def _initialize_worker(parent_pid: int, rendezvous: str | None) -> None:
+    """Set up a new worker process, and connect it to the other ranks if there are any."""
     tune_process()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which stops us
-    threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
-    if meeting:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C, and stops us.
+    threading.Thread(target=_exit_when_parent_dies, args=(parent_pid,), daemon=True).start()
+    if rendezvous:
         from mi_lightning.training.ranks import join
 
-        join(meeting)
+        join(rendezvous)
 
 
-def _exit_with(parent: int) -> None:
-    """A worker that outlived a killed run would write into the folder while it is resumed."""
+def _exit_when_parent_dies(parent_pid: int) -> None:
+    """Wait until the parent process has ended, and then end this process at once.
+
+    A worker that outlived a killed run could write to the run's folder during a resume.
+    """
     with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(parent)
+        process = psutil.Process(parent_pid)
         while process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.2)
+            time.sleep(_POLL_SECONDS)
     os._exit(1)

@@ -1,14 +1,18 @@
-"""Refuses a command that srun or mpirun has started several times. Lightning would make ranks of
-the copies; here each would do the whole job."""
+"""Refuses a command that srun or mpirun has started several times.
+
+A plain Lightning script would turn the copies into DDP ranks. Here each copy would do the whole run
+by itself.
+"""
 
 import os
 
 from mi_lightning.errors import UserError
 
-_CONSENT = "MI_LIGHTNING_RUN_PER_TASK"
-# How many copies there are, and which this is. MPI comes first, since its daemons may be a step
-# of Slurm's. SLURM_NTASKS would not do: a batch script has it too, and runs once.
-_VARIABLES = {
+_ALLOW_COPIES = "MI_LIGHTNING_RUN_PER_TASK"
+# Each pair of variables gives the number of copies and the index of this copy. MPI comes first,
+# because its daemons may run as a Slurm step. SLURM_NTASKS is not used, because a batch script has
+# it too and runs only once.
+_RANK_VARIABLE_BY_SIZE = {
     "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
     "PMI_SIZE": "PMI_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
@@ -16,24 +20,26 @@ _VARIABLES = {
 
 
 def refuse_copies() -> None:
-    size = next((name for name in _VARIABLES if os.environ.get(name)), None)
-    if size is None or os.environ.get(_CONSENT) == "1":
+    """Raise a UserError if srun or mpirun has started several copies of this command."""
+    size_variable = next((name for name in _RANK_VARIABLE_BY_SIZE if os.environ.get(name)), None)
+    if size_variable is None or os.environ.get(_ALLOW_COPIES) == "1":
         return
-    count = int(os.environ[size])
+    count = int(os.environ[size_variable])
     # A torchrun in each task joins the tasks into one run, as its nodes.
     if count <= int(os.environ.get("GROUP_WORLD_SIZE", 1)):
         return
     # Under `srun --pty bash` only the first task has the terminal, so what is typed runs once.
-    if "SLURM_PTY_PORT" in os.environ and os.environ.get(_VARIABLES[size]) == "0":
+    is_first_copy = os.environ.get(_RANK_VARIABLE_BY_SIZE[size_variable]) == "0"
+    if "SLURM_PTY_PORT" in os.environ and is_first_copy:
         return
     by_srun = os.environ.get("SLURM_STEP_NUM_TASKS") == str(count)
     once = f"srun --nodes=1 --ntasks=1 --cpus-per-task={count} " if by_srun else ""
     raise UserError(
         f"{'srun' if by_srun else 'mpirun'} started this command {count} times, and each would do "
-        "the whole job. Start it once. For folds side by side:\n"
+        "the whole job. Start it once. To train folds in parallel:\n"
         f"  {once}python train.py launcher.workers={count} ...\n"
-        "For one fit on several devices:\n"
+        "To train one fit on several devices:\n"
         f"  {once}python train.py trainer=ddp trainer.devices={count} ...\n"
         "For several nodes, use launcher=slurm or torchrun (see docs/scaling.md). If each task has "
-        f"settings of its own, set {_CONSENT}=1."
+        f"settings of its own, set {_ALLOW_COPIES}=1."
     )

@@ -1,4 +1,4 @@
-"""What a launcher runs, and what every launcher offers."""
+"""Defines a task, the interface of every launcher, and the launcher that uses no workers."""
 
 import gc
 import pickle
@@ -11,37 +11,53 @@ from typing import Any, Protocol
 
 @dataclass(frozen=True)
 class Task:
-    """A call that leaves its results on disk. The function goes by name, so that a process that
-    only hands out work never imports Lightning."""
+    """A function call that writes its results to disk and returns nothing.
+
+    The function is given by name, so a process that only hands out work never imports Lightning.
+
+    Attributes:
+        name: Identifies the task to the code that submitted it.
+        function: "module:function", where the module is relative to `mi_lightning.experiment`.
+        arguments: The function's positional arguments. They must be picklable.
+    """
 
     name: str
-    function: str  # "module:function", under mi_lightning.experiment
+    function: str
     arguments: tuple[Any, ...]
 
     def __call__(self) -> None:
+        """Import the function and call it."""
         module, function = self.function.split(":")
         try:
             getattr(import_module(f"mi_lightning.experiment.{module}"), function)(*self.arguments)
         except Exception as error:
-            # Errors travel home as pickles, and not every library's can be rebuilt from one.
-            if attempt(partial(_copy, error)):
+            # An error reaches the main process as a pickle, but some errors cannot be unpickled.
+            if catch_error(partial(_pickle_and_unpickle, error)):
                 raise RuntimeError(f"{type(error).__name__}: {error}") from error
             raise
-        gc.collect(1)  # a finished Trainer is a reference cycle
+        gc.collect(1)  # A finished Trainer is a reference cycle, which only the collector frees.
 
 
-Outcome = tuple[Task, BaseException | None]
+Outcome = tuple[Task, BaseException | None]  # The error is None if the task succeeded.
 
 
 class Launcher(Protocol):
+    """Anything that runs tasks, in this process or elsewhere."""
+
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        """Each task as it ends, with its error if it failed."""
+        """Run the tasks.
+
+        Yields:
+            Each task when it ends, with its error or None. The order may differ from that of
+            `tasks`.
+        """
 
     def close(self) -> None:
         """Stop whatever is still running."""
 
 
-def attempt(call: Callable[[], object]) -> Exception | None:
+def catch_error(call: Callable[[], object]) -> Exception | None:
+    """Call a function, and return the exception that it raises, or None if it succeeds."""
     try:
         call()
     except Exception as error:
@@ -49,15 +65,16 @@ def attempt(call: Callable[[], object]) -> Exception | None:
     return None
 
 
-def _copy(error: Exception) -> object:
+def _pickle_and_unpickle(error: Exception) -> object:
     return pickle.loads(pickle.dumps(error))
 
 
-class Inline:
-    """One task after another, in this process."""
+class InlineLauncher:
+    """A launcher that runs one task after another in this process."""
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        return ((task, attempt(task)) for task in tasks)
+        """Run the tasks in order, and yield each with its error or None."""
+        return ((task, catch_error(task)) for task in tasks)
 
     def close(self) -> None:
-        pass
+        """Do nothing, because no task runs in the background."""

@@ -1,4 +1,8 @@
-"""Under torchrun every rank runs the command. Rank 0 leads, and the others run what it sends."""
+"""Runs tasks on the processes that torchrun has started.
+
+torchrun starts the same command on every rank. Rank 0 runs the command and sends each task to the
+other ranks, which run only those tasks.
+"""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -13,29 +17,47 @@ T = TypeVar("T")
 
 
 def is_active() -> bool:
+    """Return whether torchrun started this process as one of several ranks."""
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
 
 
 def n_nodes() -> int:
-    """How many machines share each fit. `trainer.devices` counts the ranks of only one."""
-    return (
-        int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"]) if is_active() else 1
-    )
+    """Return how many machines share each fit. `trainer.devices` counts the ranks on only one."""
+    if not is_active():
+        return 1
+    return int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"])
 
 
 def check(config: Config) -> None:
-    local = int(os.environ["LOCAL_WORLD_SIZE"])
-    if config.trainer.devices != local:
+    """Raise a UserError if the config does not match the processes that torchrun started."""
+    ranks_per_node = int(os.environ["LOCAL_WORLD_SIZE"])
+    if config.trainer.devices != ranks_per_node:
         raise UserError(
-            f"torchrun started {local} ranks a node: set trainer=ddp trainer.devices={local}."
+            f"torchrun started {ranks_per_node} processes on each node, but trainer.devices is "
+            f"{config.trainer.devices}. Set trainer=ddp trainer.devices={ranks_per_node}."
         )
     launcher = config.launcher
     if launcher.name != "local" or (launcher.workers or 1) > 1 or launcher.gpus is not None:
-        raise UserError("torchrun places the processes, so leave out the launcher's settings.")
+        raise UserError(
+            "torchrun decides which processes run and which GPUs they use. Leave out "
+            "launcher=slurm, launcher.workers and launcher.gpus."
+        )
 
 
 def run_once_for_all_ranks(command: Callable[[], T]) -> T:
-    """Run `command` once, however many ranks call this; each gets its result."""
+    """Run a command on rank 0 only, while the other ranks run the tasks that it sends them.
+
+    Without torchrun, this simply calls the command.
+
+    Args:
+        command: The function that starts or resumes a run.
+
+    Returns:
+        The command's result, on every rank.
+
+    Raises:
+        UserError: If srun or mpirun has started several independent copies of the program.
+    """
     refuse_copies()
     if not is_active():
         return command()
@@ -44,13 +66,19 @@ def run_once_for_all_ranks(command: Callable[[], T]) -> T:
     ranks.join()
     if ranks.rank() == 0:
         return ranks.from_first(command())
-    while isinstance(message := ranks.from_first(None), Task):
+    # Rank 0 sends each task, and at the end it sends the command's result.
+    message: object = ranks.from_first(None)
+    while isinstance(message, Task):
         message()
+        message = ranks.from_first(None)
     return message  # type: ignore[return-value]
 
 
-class Torchrun:
+class TorchrunLauncher:
+    """A launcher that runs one task after another, each on all of torchrun's ranks."""
+
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        """Send each task to every rank and run it. A task's error is raised, and not yielded."""
         from mi_lightning.training import ranks
 
         for task in tasks:
@@ -59,4 +87,4 @@ class Torchrun:
             yield task, None
 
     def close(self) -> None:
-        pass
+        """Do nothing, because torchrun owns the processes."""

@@ -1,4 +1,4 @@
-"""What a search will do: its space, its studies, and how many fits that is."""
+"""Works out what a search will do: its space of settings, its studies and its number of fits."""
 
 import json
 from dataclasses import dataclass
@@ -16,8 +16,9 @@ from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.search.points import validation_folds
 
-# Trials must be scored on the same validation trials, and the winner on the same test trials.
-_FIXED = (
+# A search cannot vary keys with these prefixes. All search trials must be scored on the same
+# validation data, and the winner on the same test data.
+_FIXED_KEYS = (
     "protocol",
     "seeds",
     "launcher",
@@ -33,77 +34,120 @@ _FIXED = (
     "earliest_tmin",
     "pretrain.calibration_trials",
 )
-_DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")
+_SEARCHABLE_DATA_KEYS = ("data.tmin", "data.tmax", "data.channels", "data.resample")
 
-Space = dict[str, Range | dict[Any, Any]]  # a choice's value goes by a label that Optuna can store
+# For each config key, either a range or the choices. The choices map a label that Optuna can store
+# to the real value, which may be a list or a dict.
+Space = dict[str, Range | dict[Any, Any]]
 
 
 @dataclass(frozen=True)
 class Search:
-    config: Config  # without its sweep
+    """A search that has been checked and is ready to run.
+
+    Attributes:
+        config: The base config, without its `sweep` section.
+        sweep: That section.
+        space: The values that each searched key may take.
+        studies: For each study's name, the folds that will use its winner.
+        plan: The plan of the base config.
+        nested: Whether each fold has its own study.
+        n_trials: The number of search trials in each study.
+    """
+
+    config: Config
     sweep: Sweep
     space: Space
-    studies: dict[str, list[Fold]]  # the folds that each study's winner is for
+    studies: dict[str, list[Fold]]
     plan: Plan
     nested: bool
-    n_trials: int  # of each study
+    n_trials: int
 
     @property
     def kind(self) -> str:
+        """The kind of search, as the run's summary names it.
+
+        A shared search is "optimistic" if one fold learns from trials that another fold tests.
+        """
         if self.nested:
             return "nested search"
         return "shared search, optimistic" if overlap(self.plan.folds) else "shared search"
 
     @property
     def n_tasks(self) -> int:
+        """The number of search trials in all studies together."""
         return len(self.studies) * self.n_trials
 
     def inner(self, study: str) -> list[Fold]:
-        """A study's validation folds under the sweep's own config. Each point makes its own."""
+        """Return the validation folds of the named study under the base config.
+
+        Each search trial makes its own validation folds in the same way, from its own settings.
+        """
         return validation_folds(self.plan, [fold.name for fold in self.studies[study]])
 
     def describe(self) -> str:
-        each = len(self.inner(next(iter(self.studies))))
-        final = len(self.plan.folds) * len(self.config.seeds)
-        return (
-            f"A {self.kind}: {len(self.studies)} study(ies) x {self.n_trials} trials "
-            f"x {each} fit(s) on validation, then {final} to test the winner: "
-            f"up to {self.n_tasks * each + final:,} fits"
-            + (", less those that the store already has" if self.config.reuse else "")
+        """Return a line that tells the user how many fits the search will need."""
+        first_study = next(iter(self.studies))
+        fits_per_trial = len(self.inner(first_study))
+        final_fits = len(self.plan.folds) * len(self.config.seeds)
+        total = self.n_tasks * fits_per_trial + final_fits
+        studies = "1 study" if len(self.studies) == 1 else f"{len(self.studies)} studies"
+        text = (
+            f"A {self.kind}: {studies} x {self.n_trials} search trials x {fits_per_trial} fit(s) "
+            f"on validation data, then {final_fits} to test the winner. That is up to "
+            f"{total:,} fits."
         )
+        if self.config.reuse:
+            text += " Those that are already in the store are reused."
+        return text
 
 
 def design_search(plan: Plan) -> Search:
+    """Check a search, and divide it into studies.
+
+    Args:
+        plan: The plan of a config that has `sweep.space`.
+
+    Returns:
+        The search. If `sweep.nested` is unset, it is nested whenever a shared search would leak.
+
+    Raises:
+        UserError: If the space is invalid, or a fold is too small to give validation trials.
+    """
     sweep, config = plan.config.sweep, plan.config.model_copy(update={"sweep": None})
     assert sweep
-    space = {key: _dimension(key, values) for key, values in sweep.space.items()}
-    _edge_configs(config, space)  # refuses a value that its key does not accept
+    space = {key: _parse_dimension(key, values) for key, values in sweep.space.items()}
+    _edge_configs(config, space)  # This raises an error if a key does not accept a value.
     n_trials = sweep.n_trials or MAX_GRID
     if sweep.sampler == "grid":
         n_trials = min(n_trials, len(grid_points(space)))
-    # One person's pool holds all of another's trials, which that person's calibration withholds.
-    withholds = config.protocol.calibration_trials is not None and config.pretrain is not None
+    # One subject's pre-training uses all trials of the others. A shared search would therefore see
+    # trials that `calibration_trials` withholds from those subjects.
+    withholds_trials = (
+        config.protocol.calibration_trials is not None and config.pretrain is not None
+    )
     nested = sweep.nested
     if nested is None:
-        nested = withholds or overlap(plan.folds)
+        nested = withholds_trials or overlap(plan.folds)
     studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
     search = Search(config, sweep, space, studies, plan, nested, n_trials)
-    search.describe()  # refuses folds that are too small to divide
+    search.describe()  # This raises an error if a fold is too small to divide.
     return search
 
 
 def possible_configs(config: Config) -> list[Config]:
-    """The config itself, and for a search enough others to name every class that it may use."""
+    """Return `config`, and for a search also enough variants to name every class it may use."""
     if not config.sweep:
         return [config]
-    space = {key: _dimension(key, values) for key, values in config.sweep.space.items()}
+    space = {key: _parse_dimension(key, values) for key, values in config.sweep.space.items()}
     return [config, *_edge_configs(config, space)]
 
 
 def config_for_launcher(config: Config) -> Config:
-    """A config that needs the devices that any of this one's fits may need.
+    """Return the config from which the launcher should choose its devices.
 
-    A search may try networks although the sweep's own model is classical.
+    This is `config`, unless its model is classical and its search also tries a network. Then it is
+    a variant with a network.
     """
     if config.has_network:
         return config
@@ -111,7 +155,7 @@ def config_for_launcher(config: Config) -> Config:
 
 
 def _edge_configs(config: Config, space: Space) -> list[Config]:
-    """The config with one key changed, to each listed value and to both ends of each range."""
+    """Return variants of `config` with one key changed: to each choice, or to a range's ends."""
     configs = []
     for key, dimension in space.items():
         if isinstance(dimension, Range):
@@ -123,42 +167,72 @@ def _edge_configs(config: Config, space: Space) -> list[Config]:
     return configs
 
 
-def settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:
-    """A trial's overrides."""
-    return {k: params[k] if isinstance(d, Range) else d[params[k]] for k, d in space.items()}
+def trial_settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:
+    """Convert the parameters of a search trial to config settings.
+
+    Args:
+        space: The search space.
+        params: Optuna's parameters, in which each choice appears as its label.
+
+    Returns:
+        The value of each searched config key.
+    """
+    return {
+        key: params[key] if isinstance(dimension, Range) else dimension[params[key]]
+        for key, dimension in space.items()
+    }
 
 
 def grid_points(space: Space) -> list[dict[str, Any]]:
-    axes = [_axis(key, dimension) for key, dimension in space.items()]
+    """Return Optuna's parameters for every combination of the values in `space`.
+
+    Raises:
+        UserError: If a range of real numbers has no step, or there are too many combinations.
+    """
+    axes = [_grid_values(key, dimension) for key, dimension in space.items()]
     if prod(map(len, axes)) > MAX_GRID:
-        raise UserError(f"The grid is over the limit of {MAX_GRID:,} points. Use another sampler.")
+        raise UserError(
+            f"The grid is over the limit of {MAX_GRID:,} points. Make sweep.space smaller, or "
+            "choose another sweep.sampler."
+        )
     return [dict(zip(space, point, strict=True)) for point in product(*axes)]
 
 
-def is_whole(dimension: Range) -> bool:
+def is_integer_range(dimension: Range) -> bool:
+    """Return whether both ends of the range, and its step if it has one, are integers."""
     return all(isinstance(n, int) for n in (dimension.low, dimension.high, dimension.step or 1))
 
 
-def _axis(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
+def _grid_values(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
+    """Return the values that a grid tries for one key: its labels, or the steps of its range."""
     if not isinstance(dimension, Range):
         return list(dimension)
-    if not dimension.step and not is_whole(dimension):
+    if not dimension.step and not is_integer_range(dimension):
         raise UserError(f"sweep.sampler=grid needs a list or a step for {key}.")
     step = dimension.step or 1
+    # The small offset and the rounding below correct floating-point error in steps such as 0.1.
     count = min(floor((dimension.high - dimension.low) / step + 1e-9), MAX_GRID) + 1
     return [round(dimension.low + index * step, 12) for index in range(count)]
 
 
-def _dimension(key: str, values: Any) -> Range | dict[Any, Any]:
+def _parse_dimension(key: str, values: Any) -> Range | dict[Any, Any]:
+    """Check one entry of `sweep.space`, and return its range or its choices by label."""
     if (
-        key.startswith(_FIXED)
+        key.startswith(_FIXED_KEYS)
         or key == "pretrain"
         or (key.startswith("objective.") and key.endswith(".transductive"))
-        or (key.split(".")[0] == "data" and key not in _DATA_KEYS)
+        or (key.split(".")[0] == "data" and key not in _SEARCHABLE_DATA_KEYS)
     ):
-        raise UserError(f"A search cannot vary {key}: its trials would not be comparable. Use -m.")
+        raise UserError(
+            f"A search cannot vary {key}, because the scores of its search trials would not be "
+            "comparable. To compare values of this key, run a grid with `train -m`."
+        )
     if isinstance(values, dict):
         return validate(Range, values, f"sweep.space.{key}")
     if not isinstance(values, list) or not values:
         raise UserError(f"sweep.space.{key} must be a list of choices, or {{low: ..., high: ...}}.")
-    return {json.dumps(v) if isinstance(v, list | dict) else v: v for v in values}
+    choices = {}
+    for value in values:
+        label = json.dumps(value) if isinstance(value, list | dict) else value
+        choices[label] = value
+    return choices

@@ -1,4 +1,4 @@
-"""A search's history, and which of its settings mattered."""
+"""Draws the history of a search's scores, and how much each setting mattered."""
 
 import warnings
 from collections.abc import Sequence
@@ -13,38 +13,51 @@ from optuna.trial import TrialState
 
 
 def plot_search(studies: Sequence[optuna.Study], metric: str, folder: Path) -> None:
-    for name, draw in {"history": _history, "importance": _importance}.items():
+    """Save the figures `history` and `importance`, each as PNG and PDF.
+
+    Args:
+        studies: The search's studies.
+        metric: What the search optimised: "accuracy" or "loss".
+        folder: Where the figures are written.
+    """
+    for name, draw in {"history": _draw_history, "importance": _draw_importance}.items():
         figure = Figure(figsize=(6, 3.6), layout="constrained")
         draw(figure, studies, metric)
         for suffix in ("png", "pdf"):
             figure.savefig(folder / f"{name}.{suffix}", dpi=150)
 
 
-def _history(figure: Figure, studies: Sequence[optuna.Study], metric: str) -> None:
+def _draw_history(figure: Figure, studies: Sequence[optuna.Study], metric: str) -> None:
+    """Plot the score of each completed search trial, and each study's best score so far."""
     axes = figure.subplots()
     best = np.maximum if metric == "accuracy" else np.minimum
     for study in studies:
         done = study.get_trials(deepcopy=False, states=[TrialState.COMPLETE])
-        numbers, values = [t.number for t in done], [t.value or 0.0 for t in done]
+        numbers = [trial.number for trial in done]
+        values = [trial.value or 0.0 for trial in done]
         axes.plot(numbers, values, ".", color="#0072B2", alpha=0.6)
         axes.step(numbers, best.accumulate(values), where="post", color="#D55E00", alpha=0.8)
-    axes.legend(["Completed trial", "Best so far" + " in each fold" * (len(studies) > 1)])
+    best_label = "Best so far in each fold" if len(studies) > 1 else "Best so far"
+    axes.legend(["Completed trial", best_label])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Trial", ylabel=f"Validation {metric}")
 
 
-def _importance(figure: Figure, studies: Sequence[optuna.Study], metric: str) -> None:
+def _draw_importance(figure: Figure, studies: Sequence[optuna.Study], metric: str) -> None:
+    """Plot the importance of each setting, averaged over the studies whose scores vary."""
     axes = figure.subplots()
     evaluator = optuna.importance.PedAnovaImportanceEvaluator
+    importances = []
     with warnings.catch_warnings(action="ignore"):
-        shares = [
-            optuna.importance.get_param_importances(study, evaluator=evaluator())
-            for study in studies
-            if len({t.value for t in study.get_trials(states=[TrialState.COMPLETE])}) > 1
-        ]
-    if not shares:
+        for study in studies:
+            scores = {trial.value for trial in study.get_trials(states=[TrialState.COMPLETE])}
+            if len(scores) > 1:
+                importances.append(
+                    optuna.importance.get_param_importances(study, evaluator=evaluator())
+                )
+    if not importances:
         axes.text(0.5, 0.5, "Too few different scores to rank the settings", ha="center")
         return
-    mean = pd.DataFrame(shares).mean().sort_values()
+    mean = pd.DataFrame(importances).mean().sort_values()
     axes.barh(mean.index, mean, color="#0072B2")
     axes.set(xlabel=f"Importance for validation {metric} (PED-ANOVA)")

@@ -1,4 +1,7 @@
-"""Plans one point of a search, be it a search trial or a winner, as `train` would plan it."""
+"""Plans one point of a search space in the same way as `train` would plan those settings.
+
+A point is one choice of settings: that of a search trial, or of a winner.
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -8,36 +11,53 @@ from mi_lightning.config.layering import layer, read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
 from mi_lightning.errors import UserError
-from mi_lightning.experiment.plan import Plan, make_plan, sharing
+from mi_lightning.experiment.plan import Plan, deduplicate_plans, make_plan
 from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.runs.folder import Run
 
 
-def held_out_by(plan: Plan) -> str:
-    """A digest of which trials each fold tests. It is small enough to send with every task."""
+def held_out_digest(plan: Plan) -> str:
+    """Return a digest of which trials each fold tests. It is small enough to send with a task."""
     tests = [(fold.name, sorted(fold.test.tolist())) for fold in plan.folds]
     described = repr((plan.trials.digest, len(plan.trials.y), tests))
     return hashlib.sha256(described.encode()).hexdigest()
 
 
 def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
-    """Plan `config`, and require that it tests the trials that the search holds out.
+    """Plan one point, and check that it holds out the same test trials as the base config.
 
     If two points held out different trials, one would validate on the other's test trials.
+
+    Args:
+        config: The base config with the point's settings.
+        held_out: The `held_out_digest` of the base config's plan.
+        context: The run that the search belongs to.
+
+    Returns:
+        The point's plan.
+
+    Raises:
+        UserError: If the settings cannot be trained, or would test different trials.
     """
-    context.load(config)  # raises if the data or the user's code has changed
+    context.load_trials(config)  # This raises an error if the data or the user's code has changed.
     plan = make_plan(config)
-    if held_out_by(plan) != held_out:
+    if held_out_digest(plan) != held_out:
         raise UserError(
-            "These settings would test other trials than the sweep's own config does, because "
-            "their window drops trials or makes neighbouring trials overlap. Compare such windows "
-            "with `train -m`. If they only overlap, you can also hold out whole runs or sessions."
+            "These settings would test different trials than the sweep's own config, because "
+            "their time window drops trials or makes neighbouring trials overlap. Compare such "
+            "windows with `train -m`. If the trials only overlap, you can instead hold out whole "
+            "runs or sessions."
         )
     return plan
 
 
 def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
-    """The folds on which a search scores this plan, made from its folds with these `names`."""
+    """Return the folds on which a search scores a plan. They have no test part.
+
+    Args:
+        plan: The plan of one point.
+        names: The names of the plan's folds that are divided into training and validation trials.
+    """
     config, table = plan.config, plan.trials.table
     assert config.sweep
     wanted = set(names)
@@ -49,21 +69,37 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
 
 
 def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
-    """For each fold of a finished search, the plan of the settings that won there."""
+    """Plan the winning settings of a finished search.
+
+    Args:
+        run: The search's run, in whose folder the winners' configs are saved.
+        base: The plan of the search's base config.
+
+    Returns:
+        The plan for each fold, by the fold's name. Folds with equal winners share one plan.
+    """
     # A resume may have moved the data or changed the launcher since the winners were written.
-    path = getattr(base.config.data, "path", None)
-    moved = {"data.path": path.replace("${", "\\${")} if path else {}
-    moved["trainer.accelerator"] = base.config.trainer.accelerator
+    overrides: dict[str, str] = {}
+    data_path = getattr(base.config.data, "path", None)
+    if data_path:
+        overrides["data.path"] = data_path.replace("${", "\\${")
+    overrides["trainer.accelerator"] = base.config.trainer.accelerator
     current = {key: getattr(base.config, key) for key in ("launcher", "reuse", "sweep")}
-    current["chosen_by"] = None  # it differs from fold to fold, and plays no part in training
-    files = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
-    by_file = {
-        file: build([read_layer(file), layer(moved)]).model_copy(update=current)
-        for file in set(files.values())
+    current["chosen_by"] = None  # It differs from fold to fold, and plays no part in training.
+
+    file_by_fold = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
+    config_by_file = {
+        file: build([read_layer(file), layer(overrides)]).model_copy(update=current)
+        for file in set(file_by_fold.values())
     }
-    settings = {fold: by_file[file].model_dump_json() for fold, file in files.items()}
-    distinct = {settings[fold]: by_file[file] for fold, file in files.items()}
-    held_out, context = held_out_by(base), RunContext.of(run)
-    plans = sharing(plan_point(config, held_out, context) for config in distinct.values())
-    by_settings = dict(zip(distinct, plans, strict=True))
-    return {fold: by_settings[text] for fold, text in settings.items()}
+    # Equal configs have equal JSON, so each distinct winner is planned only once.
+    json_by_fold, config_by_json = {}, {}
+    for fold, file in file_by_fold.items():
+        json_by_fold[fold] = config_by_file[file].model_dump_json()
+        config_by_json[json_by_fold[fold]] = config_by_file[file]
+    held_out, context = held_out_digest(base), RunContext.from_run(run)
+    plans = deduplicate_plans(
+        plan_point(config, held_out, context) for config in config_by_json.values()
+    )
+    plan_by_json = dict(zip(config_by_json, plans, strict=True))
+    return {fold: plan_by_json[text] for fold, text in json_by_fold.items()}

@@ -1,4 +1,8 @@
-"""A winner's config remembers its search, so a later run can tell if it tests those trials."""
+"""Records in a winner's config which trials its search saw.
+
+A later run with that config can then tell whether it tests the same trials, which would make its
+score optimistic. Trials are recognised by their fingerprints (see `data/fingerprints.py`).
+"""
 
 from base64 import b64decode, b64encode
 
@@ -10,38 +14,66 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 
-PER_SESSION = 48  # a later test of a tenth of a session's trials then shows 99 times in 100
-MOST = 50_000  # a config file has a limit
-_BYTES = 6
+# With this many, a later test on a tenth of a session's trials is detected 99 times in 100.
+FINGERPRINTS_PER_SESSION = 48
+MAX_FINGERPRINTS = 50_000  # The size of a config file is limited.
+_FINGERPRINT_BYTES = 6
 
 
-def chosen_by(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
-    """For the winner of a search on these folds."""
+def record_search(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
+    """Build the `chosen_by` section of a winner's config.
+
+    Args:
+        name: The name of the search.
+        config: The search's base config. If an earlier search chose it, that record is kept too.
+        trials: The run's trials.
+        folds: The folds whose training, validation and pre-training trials the search saw.
+
+    Returns:
+        The search's name, with a sample of the fingerprints of the trials that it saw.
+    """
     assert trials.fingerprints is not None
-    rows = np.unique(np.concatenate([part for f in folds for part in (f.train, f.val, f.pretrain)]))
+    parts = [part for fold in folds for part in (fold.train, fold.val, fold.pretrain)]
+    rows = np.unique(np.concatenate(parts))
     sessions = trials.sessions(rows)
-    each = min(PER_SESSION, max(MOST // (sessions.max() + 1), 1))
-    sample = [np.unique(trials.fingerprints[rows[sessions == s], 0])[-each:] for s in set(sessions)]
-    seen = np.unique(np.concatenate([*sample, _seen(config.chosen_by)]))
-    text = b64encode(b"".join(int(number).to_bytes(_BYTES) for number in seen)).decode()
-    return ChosenBy(search=name, trials=text)
+    n_sessions = sessions.max() + 1
+    per_session = min(FINGERPRINTS_PER_SESSION, max(MAX_FINGERPRINTS // n_sessions, 1))
+    samples = [
+        np.unique(trials.fingerprints[rows[sessions == session], 0])[-per_session:]
+        for session in set(sessions)
+    ]
+    seen = np.unique(np.concatenate([*samples, _recorded_fingerprints(config.chosen_by)]))
+    packed = b"".join(int(fingerprint).to_bytes(_FINGERPRINT_BYTES) for fingerprint in seen)
+    return ChosenBy(search=name, trials=b64encode(packed).decode())
 
 
-def earlier_search(config: Config, trials: Trials, folds: list[Fold]) -> str | None:
-    """How the summary describes settings that come from a search's `best.yaml`."""
+def describe_earlier_search(config: Config, trials: Trials, folds: list[Fold]) -> str | None:
+    """Say whether an earlier search chose these settings, and whether it saw the test trials.
+
+    Args:
+        config: The new run's config, which may come from a search's `best.yaml`.
+        trials: The new run's trials.
+        folds: The new run's folds.
+
+    Returns:
+        A phrase for the run's summary, or None if no search chose the settings.
+    """
     if not config.chosen_by:
         return None
     if not config.chosen_by.trials or trials.fingerprints is None:
         return "earlier search on unrecorded trials, maybe optimistic"
     tested = trials.fingerprints[np.concatenate([fold.test for fold in folds])]
-    return "earlier search" + ", optimistic" * bool(
-        has_known_fingerprint(tested, _seen(config.chosen_by)).any()
-    )
+    if has_known_fingerprint(tested, _recorded_fingerprints(config.chosen_by)).any():
+        return "earlier search, optimistic"
+    return "earlier search"
 
 
-def _seen(search: ChosenBy | None) -> np.ndarray:
+def _recorded_fingerprints(search: ChosenBy | None) -> np.ndarray:
+    """Decode the fingerprints in a `chosen_by` section. The array is empty if there are none."""
+    text = search.trials if search else None
     try:
-        raw = b64decode((search and search.trials) or "", validate=True)
+        packed = b64decode(text or "", validate=True)
     except ValueError:
         raise UserError("chosen_by.trials is damaged. Copy the search's best.yaml again.") from None
-    return np.array([int.from_bytes(raw[i : i + _BYTES]) for i in range(0, len(raw), _BYTES)], int)
+    starts = range(0, len(packed), _FINGERPRINT_BYTES)
+    return np.array([int.from_bytes(packed[i : i + _FINGERPRINT_BYTES]) for i in starts], int)

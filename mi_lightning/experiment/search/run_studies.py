@@ -1,4 +1,8 @@
-"""Brings every study to its exact budget, a task for each trial, and then writes the winners."""
+"""Runs the studies of a search, and then saves the winning settings.
+
+This module runs in the main process. It queues search trials until each study has exactly
+`sweep.n_trials` completed or pruned ones. Workers run them with `trial.run_trial`.
+"""
 
 import logging
 import shutil
@@ -16,17 +20,17 @@ from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.migration import TRIAL_SCORES
 from mi_lightning.experiment.progress import watching
 from mi_lightning.experiment.run_fold import RunContext
-from mi_lightning.experiment.search.design import Search, grid_points, settings
+from mi_lightning.experiment.search.design import Search, grid_points, trial_settings
 from mi_lightning.experiment.search.plots import plot_search
-from mi_lightning.experiment.search.points import held_out_by
-from mi_lightning.experiment.search.provenance import chosen_by
+from mi_lightning.experiment.search.points import held_out_digest
+from mi_lightning.experiment.search.provenance import record_search
 from mi_lightning.experiment.search.study import (
-    COUNTED,
-    n_counted,
+    FINISHED_STATES,
+    count_finished_trials,
     open_storage,
-    seconds_at_work,
     storage_uri,
     trial_folder,
+    trial_seconds,
 )
 from mi_lightning.runs.fold_folder import CHECKPOINT, DECODER
 from mi_lightning.runs.folder import Run, write_config
@@ -34,17 +38,34 @@ from mi_lightning.runs.tables import write_csv
 from mi_lightning.runs.tracking import SearchTrial, Tracker
 
 log = logging.getLogger(__name__)
-SPARE_FAILURES = 3
-MOST_REASONS = 3  # that get a note of their own
-ROUND = 8  # a free cluster would start every trial at once, leaving a sampler nothing to learn from
-LARGEST_ROUND = 1000  # its trials are queued in the study, which every task reads
-_OPEN = (TrialState.RUNNING, TrialState.WAITING)
+SPARE_FAILURES = 3  # The search stops if failures outnumber finished trials by more than this.
+MAX_REASON_NOTES = 3  # This many reasons for a missing score get a note of their own.
+# An idle cluster would start every trial at once, and the sampler would have no scores to learn
+# from. So trials are queued in rounds: a quarter of the study at a time, but at least this many.
+MIN_ROUND_SIZE = 8
+MAX_ROUND_SIZE = 1000  # Every task reads the whole study, including its queued trials.
+_MLFLOW_STATUS = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}
+_UNFINISHED_STATES = (TrialState.RUNNING, TrialState.WAITING)
 _COLUMNS = ("number", "value", "datetime_start", "duration", "params", "user_attrs", "state")
 Studies = dict[str, optuna.Study]
 
 
 def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> list[str]:
-    """Finish the search and write its winners. Returns notes on the settings it could not try."""
+    """Run the remaining trials of a search, and write its winners, trials.csv and figures.
+
+    Args:
+        search: The search to run.
+        run: The run in whose folder the results are written.
+        launcher: Runs the search trials.
+        tracker: Logs the search trials to MLflow.
+
+    Returns:
+        Notes for the user about settings that could not be scored.
+
+    Raises:
+        RunError: If most search trials fail.
+        UserError: If a study has no completed trial, or `sweep.storage` has lost its trials.
+    """
     uri = storage_uri(search.sweep.storage, run.run_dir)
     storage = open_storage(uri)
     studies = {
@@ -56,163 +77,207 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
         )
         for key in search.studies
     }
-    if (run.run_dir / "best.yaml").exists() and any(
-        n_counted(s) < search.n_trials for s in studies.values()
-    ):
+    has_winners = (run.run_dir / "best.yaml").exists()
+    if has_winners and min(map(count_finished_trials, studies.values())) < search.n_trials:
         raise UserError(
-            "This sweep has chosen its winner, but its trials are not in sweep.storage."
+            "This sweep has chosen its winner, but its trials are not in sweep.storage. Resume "
+            "with the sweep.storage that the search used."
         )
     try:
-        if not (run.run_dir / "best.yaml").exists():
-            _meet_budget(search, studies, uri, run, launcher, tracker)
+        if not has_winners:
+            _run_remaining_trials(search, studies, uri, run, launcher, tracker)
     finally:
-        tables = [_table(study).assign(fold=key) for key, study in studies.items()]
+        tables = [_trials_table(study).assign(fold=key) for key, study in studies.items()]
         write_csv(pd.concat(tables).query("state != 'WAITING'"), run.run_dir / "trials.csv")
         _log_trials(search, studies, run, tracker)
-    if not (run.run_dir / "best.yaml").exists():
+    if not has_winners:
         plot_search(list(studies.values()), search.sweep.metric, run.run_dir)
         _write_winners(search, studies, run)
     run.about["chosen"] = {
-        key: settings(search.space, study.best_params) for key, study in studies.items()
+        key: trial_settings(search.space, study.best_params) for key, study in studies.items()
     }
     trials = [trial for study in studies.values() for trial in study.get_trials(deepcopy=False)]
     run.about["search_fits"] = {
         outcome: sum(trial.user_attrs.get(outcome, 0) for trial in trials)
         for outcome in ("trained", "reused")
     }
-    return _untried_notes(trials)
+    return _unscored_trial_notes(trials)
 
 
-def _untried_notes(trials: list[FrozenTrial]) -> list[str]:
+def _unscored_trial_notes(trials: list[FrozenTrial]) -> list[str]:
+    """Return a note for each reason why search trials got no score, with example settings."""
     by_reason = defaultdict(list)
     for trial in trials:
         if "reason" in trial.user_attrs:
             by_reason[trial.user_attrs["reason"]].append(trial)
     notes = []
-    for reason, untried in list(by_reason.items())[:MOST_REASONS]:
-        example = " ".join(f"{key}={value}" for key, value in untried[0].params.items())
+    for reason, unscored in list(by_reason.items())[:MAX_REASON_NOTES]:
+        example = " ".join(f"{key}={value}" for key, value in unscored[0].params.items())
         notes.append(
-            f"{len(untried)} of {len(trials)} search trials have no score, such as {example}. "
+            f"{len(unscored)} of {len(trials)} search trials have no score, such as {example}. "
             f"{reason}"
         )
-    if len(by_reason) > MOST_REASONS:
+    if len(by_reason) > MAX_REASON_NOTES:
         notes.append("trials.csv has the reasons why other search trials have no score.")
     return notes
 
 
-def _table(study: optuna.Study) -> pd.DataFrame:
+def _trials_table(study: optuna.Study) -> pd.DataFrame:
+    """Return a study's rows of trials.csv, in which `duration` counts only working time."""
     table = study.trials_dataframe(_COLUMNS).drop(columns="user_attrs_seconds", errors="ignore")
-    seconds = [seconds_at_work(trial) for trial in study.get_trials(deepcopy=False)]
+    seconds = [trial_seconds(trial) for trial in study.get_trials(deepcopy=False)]
     return table.assign(duration=pd.to_timedelta(pd.Series(seconds, dtype=float), unit="s"))
 
 
-def _meet_budget(
+def _run_remaining_trials(
     search: Search, studies: Studies, uri: str, run: Run, launcher: Launcher, tracker: Tracker
 ) -> None:
-    tally: Counter[str] = Counter()
+    """Run rounds of search trials until every study has enough. Failed trials are replaced."""
+    counts: Counter[str] = Counter()
 
     def measure() -> tuple[float, str]:
-        return tally["done"] / search.n_tasks, f"{tally['done']} of {search.n_tasks} trials done"
+        return counts["done"] / search.n_tasks, f"{counts['done']} of {search.n_tasks} trials done"
 
     for study in studies.values():
-        _fail_running(study, unless_saved_in=run.workspace)
+        _fail_killed_trials(study, unless_saved_in=run.workspace)
     while True:
         # Studies take turns, so that few of one study's trials start without the others' scores.
-        each = [_missing(search, key, study, uri, run) for key, study in studies.items()]
-        if not (tasks := [task for turn in zip_longest(*each) for task in turn if task]):
+        tasks_by_study = [
+            _tasks_for_next_round(search, key, study, uri, run) for key, study in studies.items()
+        ]
+        tasks = [task for turn in zip_longest(*tasks_by_study) for task in turn if task]
+        if not tasks:
             break
-        tally["done"] = sum(map(n_counted, studies.values()))
+        counts["done"] = sum(map(count_finished_trials, studies.values()))
         with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
             for task, error in launcher.run(tasks):
                 if isinstance(error, ChangedError):
                     raise error
-                tally["failed" if error else "done"] += 1
-                if error:
-                    log.error(f"A trial for {task.name} failed, and is replaced: {error}")
-                if error and tally["failed"] > SPARE_FAILURES + tally["done"]:
-                    raise RunError(f"Most trials fail: {error}\nTo go on: {run.resume_command}")
+                if not error:
+                    counts["done"] += 1
+                    continue
+                counts["failed"] += 1
+                log.error(
+                    f"A search trial of the study '{task.name}' failed, and another will replace "
+                    f"it: {error}"
+                )
+                if counts["failed"] > SPARE_FAILURES + counts["done"]:
+                    raise RunError(
+                        "The search was stopped because most of its trials fail. The last error "
+                        f"was: {error}\nTo continue, run: {run.resume_command}"
+                    )
         for study in studies.values():
-            _fail_running(study)
-    for folder in run.workspace.glob("trial-*"):  # of the trials that failed
+            _fail_killed_trials(study)
+    for folder in run.workspace.glob("trial-*"):  # Only failed trials leave a folder behind.
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _fail_running(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
-    """No worker is alive now, so any trial marked RUNNING was killed. Fail it unless it can resume.
+def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
+    """Mark as failed the search trials that were killed, unless they can resume.
 
-    Its settings may be what killed it, unless the whole search was stopped and it had saved work.
+    No worker is alive now, so any trial marked RUNNING was killed, perhaps by its own settings.
+
+    Args:
+        study: The study to clean up.
+        unless_saved_in: The run's workspace, if the whole search had been stopped. A trial with
+            saved progress there stays RUNNING, so that it resumes.
     """
     for trial in study.get_trials(states=[TrialState.RUNNING]):
-        folder = unless_saved_in and trial_folder(unless_saved_in, study.study_name, trial)
-        saved = {file.name for file in folder.rglob("*")} if folder else set()
-        if not saved & {CHECKPOINT, DECODER, TRIAL_SCORES}:
-            study.tell(trial.number, state=TrialState.FAIL)
+        if unless_saved_in:
+            folder = trial_folder(unless_saved_in, study.study_name, trial)
+            saved = {file.name for file in folder.rglob("*")}
+            if saved & {CHECKPOINT, DECODER, TRIAL_SCORES}:
+                continue
+        study.tell(trial.number, state=TrialState.FAIL)
 
 
 def _queue_round(search: Search, study: optuna.Study) -> list[int]:
-    """The numbers of the next trials. They are made here, so that each task has its own."""
+    """Queue a study's next round of search trials, and return their numbers.
+
+    The trials are created in the main process, so that each task gets a different one.
+    """
     if search.sweep.sampler == "grid":
-        trials = study.get_trials(deepcopy=False, states=[*COUNTED, *_OPEN])
+        trials = study.get_trials(deepcopy=False, states=[*FINISHED_STATES, *_UNFINISHED_STATES])
         taken = [trial.system_attrs.get("fixed_params") for trial in trials]
         for point in grid_points(search.space)[: search.n_trials]:
             if point not in taken:
                 study.enqueue_trial(point)
-        return [trial.number for trial in study.get_trials(deepcopy=False, states=_OPEN)]
-    count = max(min(search.n_trials - n_counted(study), LARGEST_ROUND), 0)
+        return [
+            trial.number for trial in study.get_trials(deepcopy=False, states=_UNFINISHED_STATES)
+        ]
+    count = max(min(search.n_trials - count_finished_trials(study), MAX_ROUND_SIZE), 0)
     if search.sweep.sampler in ("tpe", "gp") and not search.config.launcher.workers:
-        count = min(count, max(search.n_trials // 4, ROUND))
-    for _ in range(count - len(study.get_trials(deepcopy=False, states=_OPEN))):
-        study.enqueue_trial({})  # its settings are drawn when it starts
-    return [trial.number for trial in study.get_trials(deepcopy=False, states=_OPEN)][:count]
-
-
-def _missing(search: Search, key: str, study: optuna.Study, uri: str, run: Run) -> list[Task]:
-    if not (numbers := _queue_round(search, study)):
-        return []
-    sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
-    folds = held_out_by(search.plan), [f.name for f in search.studies[key]], len(search.inner(key))
-    arguments = search.config, sweep, search.space, *folds, uri, study.study_name
-    return [
-        Task(key, "search.trial:run_trial", (*arguments, RunContext.of(run), n)) for n in numbers
+        count = min(count, max(search.n_trials // 4, MIN_ROUND_SIZE))
+    for _ in range(count - len(study.get_trials(deepcopy=False, states=_UNFINISHED_STATES))):
+        study.enqueue_trial({})  # Its settings are drawn when it starts.
+    return [trial.number for trial in study.get_trials(deepcopy=False, states=_UNFINISHED_STATES)][
+        :count
     ]
 
 
+def _tasks_for_next_round(
+    search: Search, key: str, study: optuna.Study, uri: str, run: Run
+) -> list[Task]:
+    """Queue the next round of the study named `key`, and return a task for each search trial."""
+    numbers = _queue_round(search, study)
+    if not numbers:
+        return []
+    sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
+    fold_names = [fold.name for fold in search.studies[key]]
+    n_fits = len(search.inner(key))
+    arguments = (
+        search.config,
+        sweep,
+        search.space,
+        held_out_digest(search.plan),
+        fold_names,
+        n_fits,
+        uri,
+        study.study_name,
+        RunContext.from_run(run),
+    )
+    return [Task(key, "search.trial:run_trial", (*arguments, number)) for number in numbers]
+
+
 def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:
+    """Copy every search trial that has ended to MLflow, with its settings and scores."""
     ended = []
     for key, study in studies.items():
-        for trial in study.get_trials(deepcopy=False, states=[*COUNTED, TrialState.FAIL]):
+        for trial in study.get_trials(deepcopy=False, states=[*FINISHED_STATES, TrialState.FAIL]):
             metric = f"val/{search.sweep.metric}"
             metrics = [
                 (f"interim/{metric}", value, step)
                 for step, value in trial.intermediate_values.items()
             ]
             if trial.state == TrialState.COMPLETE and trial.value is not None:
-                metrics.insert(0, (metric, trial.value, 0))  # Compare plots the first
-            name = f"{run.name} / {f'{key} ' * search.nested}trial {trial.number}"
+                # The final score goes first, because MLflow's Compare page plots the first metric.
+                metrics.insert(0, (metric, trial.value, 0))
+            prefix = f"{key} " if search.nested else ""
+            name = f"{run.name} / {prefix}trial {trial.number}"
             tags = {"kind": "trial", "state": trial.state.name, "fold": key}
-            status = {"COMPLETE": "FINISHED", "PRUNED": "KILLED", "FAIL": "FAILED"}[
-                trial.state.name
-            ]
-            seconds = seconds_at_work(trial)
+            status = _MLFLOW_STATUS[trial.state.name]
+            seconds = trial_seconds(trial)
             ended.append(SearchTrial(name, trial.params, tags, metrics, status, seconds))
     tracker.sync_trials(ended)
 
 
 def _write_winners(search: Search, studies: Studies, run: Run) -> None:
+    """Save the best config as best.yaml, and in a nested search also each fold's own winner."""
     winners = []
     for key, study in studies.items():
         if not study.get_trials(states=[TrialState.COMPLETE]):
             reasons = [t.user_attrs["reason"] for t in study.trials if "reason" in t.user_attrs]
-            raise UserError(f"No trial for {key} could be completed. {reasons[0]}")
+            raise UserError(
+                f"No search trial of the study '{key}' could be completed. {reasons[0]}"
+            )
         config = with_settings(
-            search.config, settings(search.space, study.best_params) | {"name": None}
+            search.config, trial_settings(search.space, study.best_params) | {"name": None}
         )
-        seen = chosen_by(run.name, search.config, search.plan.trials, search.studies[key])
+        seen = record_search(run.name, search.config, search.plan.trials, search.studies[key])
         config = config.model_copy(update={"chosen_by": seen})
         winners.append((study.best_value, config))
         if search.nested:
             write_config(config, run.fold_dir(key) / "config.yaml")
-    best = (max if search.sweep.metric == "accuracy" else min)(
-        winners, key=lambda winner: winner[0]
-    )
-    write_config(best[1], run.run_dir / "best.yaml")
+    choose_best = max if search.sweep.metric == "accuracy" else min
+    _, best_config = choose_best(winners, key=lambda winner: winner[0])
+    write_config(best_config, run.run_dir / "best.yaml")

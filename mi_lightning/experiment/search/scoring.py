@@ -1,4 +1,4 @@
-"""Scores one point of a search on its validation trials, reporting to the pruner as it goes."""
+"""Scores one choice of settings on validation trials, and reports progress to Optuna's pruner."""
 
 import time
 from collections.abc import Callable
@@ -13,8 +13,12 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.key import name_of
-from mi_lightning.experiment.fits.obtain import keep_epochs, kept_epochs, obtain
+from mi_lightning.experiment.fits.key import fit_folder_name
+from mi_lightning.experiment.fits.obtain import (
+    obtain_fit,
+    read_pruned_history,
+    store_pruned_history,
+)
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.run_fold import decode_rows
 from mi_lightning.runs.fold_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
@@ -25,16 +29,36 @@ from mi_lightning.training.fold import using_threads
 
 @dataclass
 class Scorer:
-    """A fit from the store is reported just as if it were being trained, so the pruner and the
-    sampler decide as they would without the store."""
+    """Obtains and scores the fits of one search trial.
+
+    A fit from the store is reported just as if it were being trained. The pruner and the sampler
+    therefore decide as they would without the store.
+
+    Attributes:
+        metric: The validation metric: "accuracy" or "loss".
+        workspace: The folder for this search trial's fits.
+        report: Takes an interim score and its step, and raises `TrialPruned` to stop the trial.
+        records: The records of the fits so far, from which the trial's cost is computed.
+    """
 
     metric: str
-    workspace: Path  # for this search trial's fits
-    report: Callable[[float, int], None]  # takes a value and its step, and raises TrialPruned
-    records: list[FitRecord] = field(default_factory=list)  # of the fits so far, for their cost
+    workspace: Path
+    report: Callable[[float, int], None]
+    records: list[FitRecord] = field(default_factory=list)
 
     def score(self, plan: Plan, folds: list[Fold]) -> float:
-        """The mean over these validation folds of the plan. Every rank calls this."""
+        """Return the mean validation score over the folds. Every rank must call this.
+
+        A single network on a single fold reports to the pruner after each epoch. With several
+        folds, the mean so far is reported after each fold but the last.
+
+        Args:
+            plan: The plan of the settings to score.
+            folds: The plan's validation folds.
+
+        Raises:
+            optuna.TrialPruned: If the pruner stops the search trial.
+        """
         config = plan.config
         if not config.protocol.val_fraction:
             # The winner will have no validation trials with which to choose an epoch.
@@ -42,18 +66,18 @@ class Scorer:
             config = config.model_copy(update={"optim": optim})
         fits = [Fit(config, fold, config.seeds[0]) for fold in folds]
         is_one_network = len(fits) == 1 and len(members(config.model)) == 1 and fits[0].n_epochs
-        earlier = ranks.on_first(migration.adopt_trial, fits, plan.trials, self.workspace)
-        scores = [score for score, _ in earlier]
-        self.records += [record for _, record in earlier]
+        migrated = ranks.on_first(migration.migrate_search_trial, fits, plan.trials, self.workspace)
+        scores = [score for score, _ in migrated]
+        self.records += [record for _, record in migrated]
         with using_threads(config.launcher.threads, config.has_network):
             for count, fit in enumerate(fits, 1):
                 if count > len(scores):
-                    folder = self.workspace / name_of(fit, plan.trials)
+                    folder = self.workspace / fit_folder_name(fit, plan.trials)
                     if is_one_network:
-                        self._obtain_by_epoch(plan, fit, folder)
+                        self._obtain_reporting_epochs(plan, fit, folder)
                     else:
                         self.records.append(self._obtain(plan, fit, folder))
-                    scores.append(self._validate(plan, fit, folder))
+                    scores.append(self._validation_score(plan, fit, folder))
                 if count < len(fits):
                     self.report(float(np.mean(scores[:count])), count)
         return float(np.mean(scores))
@@ -61,27 +85,37 @@ class Scorer:
     def _obtain(
         self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
     ) -> FitRecord:
-        """A fit that is pruned, diverges or fails has its cost too."""
+        """Reuse or train a fit. If it is pruned or fails, record its cost before raising."""
         began = time.perf_counter()
         try:
-            return obtain(fit, plan.trials, folder, self.workspace, on_epoch)
+            return obtain_fit(fit, plan.trials, folder, self.workspace, on_epoch)
         except optuna.TrialPruned:
             if ranks.rank() == 0:
-                self.records.append(keep_epochs(folder) | {"seconds": seconds_in_epochs(folder)})
+                self.records.append(
+                    store_pruned_history(folder) | {"seconds": seconds_in_epochs(folder)}
+                )
             raise
         except Exception:
             self.records.append({"seconds": time.perf_counter() - began, "reused": False})
             raise
 
-    def _obtain_by_epoch(self, plan: Plan, fit: Fit, folder: Path) -> None:
-        if pruned_before := ranks.on_first(kept_epochs, fit, plan.trials):
+    def _obtain_reporting_epochs(self, plan: Plan, fit: Fit, folder: Path) -> None:
+        """Reuse or train a fit, and report each of its epochs to the pruner.
+
+        If an earlier search pruned this fit, its stored epochs are reported first. They may prune
+        it again without any training.
+        """
+        pruned_before = ranks.on_first(read_pruned_history, fit, plan.trials)
+        if pruned_before:
             self._replay(*pruned_before)
         record = self._obtain(plan, fit, folder, self._report_epoch)
         if record["reused"]:
-            self._replay(record, ranks.on_first(FitFolder("", 0, folder).histories)[""])
+            histories = ranks.on_first(FitFolder("", 0, folder).histories)
+            self._replay(record, histories[""])  # A single network's history has an empty name.
         self.records.append(record)
 
     def _replay(self, record: FitRecord, history: History) -> None:
+        """Report stored epochs to the pruner. If it prunes, record the cost up to that epoch."""
         seconds = 0.0
         try:
             for row in history:
@@ -92,13 +126,17 @@ class Scorer:
             raise
 
     def _report_epoch(self, row: dict[str, float]) -> None:
-        if f"val/{self.metric}" in row:  # Lightning can be told to skip some epochs' validation
+        """Report the validation score in one row of a fit's history, if the row has one."""
+        if f"val/{self.metric}" in row:  # Lightning may validate only every few epochs.
             self.report(row[f"val/{self.metric}"], int(row["epoch"]))
 
-    def _validate(self, plan: Plan, fit: Fit, folder: Path) -> float:
+    def _validation_score(self, plan: Plan, fit: Fit, folder: Path) -> float:
+        """Return the accuracy or cross-entropy of the saved decoder on its validation trials."""
         decoder = Decoder.load(folder / DECODER, trust_code=True)
-        ranks.wait_for_all()  # rank 0 removes the file when the trial ends
+        ranks.wait_for_all()  # Rank 0 deletes the file when the search trial ends.
         rows, trials = fit.fold.val, plan.trials
         probabilities, y = decode_rows(decoder, trials, rows), trials.y[rows]
-        losses = -np.log(np.maximum(probabilities[np.arange(len(y)), y], 1e-12))
-        return float(np.mean(losses if self.metric == "loss" else probabilities.argmax(1) == y))
+        if self.metric == "accuracy":
+            return float(np.mean(probabilities.argmax(1) == y))
+        true_class_probabilities = probabilities[np.arange(len(y)), y]
+        return float(np.mean(-np.log(np.maximum(true_class_probabilities, 1e-12))))

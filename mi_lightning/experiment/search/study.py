@@ -1,4 +1,4 @@
-"""Opens Optuna's storage, and says where an unfinished trial keeps its progress."""
+"""Opens the storage of Optuna's studies, and answers questions about their trials."""
 
 import hashlib
 import os
@@ -15,17 +15,22 @@ from mi_lightning.errors import UserError, without_password
 from mi_lightning.runs import store
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
-COUNTED = (TrialState.COMPLETE, TrialState.PRUNED)  # towards the budget
+FINISHED_STATES = (TrialState.COMPLETE, TrialState.PRUNED)  # These count towards sweep.n_trials.
 
 
 class _Journal(JournalFileBackend):
+    """Optuna's journal file, made safe against killed workers and full disks."""
+
     def __init__(self, path: Path) -> None:
-        # Optuna's own lock is a file, which a killed worker would leave behind.
+        # A killed worker would never release Optuna's own lock. The system releases a FileLock.
         self.path, self.lock = path, FileLock(path.with_name(f".{path.name}.lock"))
         super().__init__(str(path), self.lock)  # type: ignore[arg-type]
 
     def append_logs(self, logs: list[dict[str, Any]]) -> None:
-        """A full disk can leave half a line, which would spoil the next one for good."""
+        """Append to the journal, after removing any incomplete last line.
+
+        A full disk can leave half a line, which would corrupt the next line permanently.
+        """
         with self.lock, self.path.open("r+b") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
             if file.read(1) not in (b"", b"\n"):
@@ -34,8 +39,17 @@ class _Journal(JournalFileBackend):
 
 
 def storage_uri(storage: str | None, run_dir: Path) -> str:
-    """A database's URL, or else the path of a journal file, which several hosts can share."""
-    if storage and (file := store.sqlite_file(storage)):
+    """Return where a search keeps its studies.
+
+    Args:
+        storage: The value of `sweep.storage`. None means `study.log` in the run's folder.
+        run_dir: The run's folder.
+
+    Returns:
+        A database's URL, or the absolute path of a journal file, which several hosts can share.
+    """
+    file = store.sqlite_file(storage) if storage else None
+    if file:
         return f"sqlite:///{file.absolute()}"
     if storage and "://" in storage:
         return store.database_url(storage)
@@ -43,36 +57,57 @@ def storage_uri(storage: str | None, run_dir: Path) -> str:
 
 
 def open_storage(uri: str) -> Any:
+    """Return Optuna's storage for a URI from `storage_uri`.
+
+    Raises:
+        UserError: If the file or the database cannot be opened.
+    """
     try:
         if "://" not in uri:
             Path(uri).parent.mkdir(parents=True, exist_ok=True)
             return JournalStorage(_Journal(Path(uri)))
+        engine_options: dict[str, Any]
+        if store.sqlite_file(uri):
+            engine_options = {"connect_args": {"timeout": 60}}  # Wait for other workers' writes.
+        else:
+            engine_options = {"poolclass": NullPool}
         with store.creating(uri):
-            patient = (
-                {"connect_args": {"timeout": 60}}
-                if store.sqlite_file(uri)
-                else {"poolclass": NullPool}
-            )
-            return optuna.storages.RDBStorage(uri, patient)
-    except Exception as error:  # each kind of storage fails in its own way
+            return optuna.storages.RDBStorage(uri, engine_options)
+    except Exception as error:  # Each kind of storage raises its own kinds of error.
         raise UserError(
             without_password(f"Cannot open sweep.storage {uri}: {str(error)[:300]}")
         ) from error
 
 
-def n_counted(study: optuna.Study) -> int:
-    return len(study.get_trials(deepcopy=False, states=COUNTED))
+def count_finished_trials(study: optuna.Study) -> int:
+    """Return how many of a study's trials were completed or pruned. Failures do not count."""
+    return len(study.get_trials(deepcopy=False, states=FINISHED_STATES))
 
 
-def seconds_at_work(trial: FrozenTrial) -> float | None:
-    """Optuna's duration runs on while a search is stopped, as it does for a killed trial."""
+def trial_seconds(trial: FrozenTrial) -> float | None:
+    """Return the seconds of work in a search trial, or None if that is unknown.
+
+    Optuna's own duration is only a fallback. It keeps growing while a search is stopped, and after
+    a trial is killed.
+    """
     if "seconds" in trial.user_attrs:
         return trial.user_attrs["seconds"]
-    return trial.duration.total_seconds() if trial.duration and trial.state in COUNTED else None
+    if trial.duration and trial.state in FINISHED_STATES:
+        return trial.duration.total_seconds()
+    return None
 
 
 def trial_folder(workspace: Path, study_name: str, trial: FrozenTrial) -> Path:
-    """Named by its settings too, since another sweep.storage has other trials by these numbers."""
+    """Return the folder in which a search trial keeps its progress.
+
+    The name includes a digest of the trial's settings, because the same number means a different
+    trial in another `sweep.storage`.
+
+    Args:
+        workspace: The run's workspace.
+        study_name: The study's name in the storage.
+        trial: The search trial, with its settings already drawn.
+    """
     identity = repr((study_name, sorted(trial.params.items())))
     digest = hashlib.sha256(identity.encode()).hexdigest()[:16]
     return workspace / f"trial-{trial.number}-{digest}"

@@ -1,4 +1,4 @@
-"""What a worker does for one trial of a search."""
+"""Holds the task that a worker runs for one search trial."""
 
 import shutil
 import warnings
@@ -12,7 +12,7 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import ChangedError, UserError
 from mi_lightning.experiment.run_fold import RunContext
-from mi_lightning.experiment.search.design import Space, is_whole, settings
+from mi_lightning.experiment.search.design import Space, is_integer_range, trial_settings
 from mi_lightning.experiment.search.points import plan_point, validation_folds
 from mi_lightning.experiment.search.scoring import Scorer
 from mi_lightning.experiment.search.study import open_storage, trial_folder
@@ -29,31 +29,49 @@ def run_trial(
     fold_names: list[str],
     n_fits: int,
     storage: str,
-    name: str,
+    study_name: str,
     context: RunContext,
     number: int,
 ) -> None:
-    """Take the study's trial of this number to its end, from wherever it has got to: a requeued
-    job starts its tasks again. Rank 0 talks to the study, and tells the others what it hears."""
-    trial = work = None
-    reported: set[int] = set()
+    """Draw the settings of one search trial, score them, and record the result in the study.
+
+    The trial may already have begun or ended, because a requeued Slurm job repeats its tasks. Only
+    rank 0 uses the study. It passes the settings and the pruner's decisions to the other ranks.
+
+    Args:
+        base: The config to which the drawn settings are applied.
+        sweep: The search's settings.
+        space: The values that each searched key may take.
+        held_out: The `held_out_digest` of the base config's plan.
+        fold_names: The folds that will use this study's winner.
+        n_fits: The number of validation folds, each of which needs one fit.
+        storage: The URI of the study's storage.
+        study_name: The study's name in that storage.
+        context: The run that the search belongs to.
+        number: The trial's number in the study.
+    """
+    trial = params_and_folder = None
+    reported: set[int] = set()  # The steps whose scores the study already has.
     if ranks.rank() == 0:
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
         ):
             # A range that its step does not divide ends at the last step, as in a grid.
             warnings.filterwarnings("ignore", "The distribution is specified by")
-            pruner = _pruner(sweep, base, n_fits)
-            if trial := _take_up(storage, name, number, _sampler(sweep, number), pruner):
+            pruner = _make_pruner(sweep, base, n_fits)
+            trial = _open_trial(storage, study_name, number, _make_sampler(sweep, number), pruner)
+            if trial:
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
                 stored = trial.study.get_trials(deepcopy=False)[number]
                 reported = set(stored.intermediate_values)
-                work = params, trial_folder(context.workspace, name, stored)
-    if (work := ranks.from_first(work)) is None:
+                params_and_folder = params, trial_folder(context.workspace, study_name, stored)
+    params_and_folder = ranks.from_first(params_and_folder)
+    if params_and_folder is None:  # The trial has already ended.
         return
-    params, folder = work
+    params, folder = params_and_folder
 
     def report(value: float, step: int) -> None:
+        """Give the study an interim score, and stop the trial if the pruner says so."""
         if trial and step not in reported:
             trial.report(value, step)
             reported.add(step)
@@ -63,17 +81,20 @@ def run_trial(
     scorer = Scorer(sweep.metric, folder, report)
 
     def end(state: TrialState, value: float | None = None) -> None:
+        """Record the trial's outcome and cost in the study, and delete its folder."""
         if trial:
-            work_done = [*scorer.records, *distinct_pretrainings(scorer.records)]
-            trial.set_user_attr("seconds", sum(record["seconds"] for record in work_done))
-            for outcome, count in count_trained_and_reused(work_done).items():
+            records = [*scorer.records, *distinct_pretrainings(scorer.records)]
+            trial.set_user_attr("seconds", sum(record["seconds"] for record in records))
+            for outcome, count in count_trained_and_reused(records).items():
                 trial.set_user_attr(outcome, count)
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
-    # Ctrl-C and a requeue are not an Exception: they leave the trial running, to be taken up.
+    # Ctrl-C and a requeue are not caught below. The trial stays RUNNING, so that it can resume.
     try:
-        config = with_settings(base, settings(space, params)).model_copy(update={"sweep": sweep})
+        config = with_settings(base, trial_settings(space, params)).model_copy(
+            update={"sweep": sweep}
+        )
         plan = plan_point(config, held_out, context)
         value = scorer.score(plan, validation_folds(plan, fold_names))
     except optuna.TrialPruned:
@@ -81,7 +102,8 @@ def run_trial(
     except ChangedError:
         end(TrialState.FAIL)
         raise
-    except (FloatingPointError, UserError) as error:  # an answer about these settings
+    except (FloatingPointError, UserError) as error:
+        # These settings diverge or are invalid. That is a result, so the trial is not repeated.
         if trial:
             trial.set_user_attr("reason", str(error))
         end(TrialState.PRUNED)
@@ -92,21 +114,26 @@ def run_trial(
         end(TrialState.COMPLETE, value)
 
 
-def _take_up(
+def _open_trial(
     uri: str,
-    name: str,
+    study_name: str,
     number: int,
     sampler: optuna.samplers.BaseSampler,
     pruner: optuna.pruners.BasePruner,
 ) -> optuna.Trial | None:
-    """As `study.ask()`, but for one trial of the queue. None if that has ended."""
+    """Mark the queued trial with this number as running and return it, or None if it has ended.
+
+    `study.ask()` does the same, but it cannot be told which trial to take.
+    """
     storage = open_storage(uri)
-    study = optuna.load_study(study_name=name, storage=storage, sampler=sampler, pruner=pruner)
+    study = optuna.load_study(
+        study_name=study_name, storage=storage, sampler=sampler, pruner=pruner
+    )
     # Read through the study, whose cache of a database must know a trial before it is written to.
     state = study.get_trials(deepcopy=False)[number].state
     if state.is_finished():
         return None
-    study_id = storage.get_study_id_from_name(name)
+    study_id = storage.get_study_id_from_name(study_name)
     trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
     if state == TrialState.WAITING:
         storage.set_trial_state_values(trial_id, TrialState.RUNNING)
@@ -114,26 +141,37 @@ def _take_up(
 
 
 def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -> Any:
+    """Draw the trial's value for one key: a number from a range, or the label of a choice."""
     if not isinstance(dimension, Range):
         return trial.suggest_categorical(key, list(dimension))
     low, high, step, log = dimension.low, dimension.high, dimension.step, dimension.log
-    if is_whole(dimension):
+    if is_integer_range(dimension):
         return trial.suggest_int(key, int(low), int(high), step=int(step or 1), log=log)
     return trial.suggest_float(key, low, high, step=step, log=log)
 
 
-def _sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
-    """Each trial has its own seed, or every worker and resume would draw the first trial again."""
-    seed = derive_seed(sweep.seed, number, number)  # twice, so that a seed's draws stay as released
+def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
+    """Return the sampler that draws the settings of the trial with this number.
+
+    Each trial has its own seed. With one seed, every worker and every resume would draw the first
+    trial's settings again.
+    """
+    # The number is passed twice so that each `sweep.seed` gives the same draws in every release.
+    seed = derive_seed(sweep.seed, number, number)
+    # The first third of the trials are drawn at random, but at least 2 and at most 10.
     startup = min(max((sweep.n_trials or 0) // 3, 2), 10)
     if sweep.sampler == "tpe":
         return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)
     if sweep.sampler == "gp":
         return optuna.samplers.GPSampler(seed=seed, n_startup_trials=startup)
-    return optuna.samplers.RandomSampler(seed)  # a grid's points are queued, and never sampled
+    return optuna.samplers.RandomSampler(seed)  # A grid's points are queued, and never drawn.
 
 
-def _pruner(sweep: Sweep, config: Config, n_folds: int) -> optuna.pruners.BasePruner:
+def _make_pruner(sweep: Sweep, config: Config, n_folds: int) -> optuna.pruners.BasePruner:
+    """Return the pruner, which never stops a trial in the first third of its steps.
+
+    A step is an epoch if there is one validation fold, and otherwise a fold.
+    """
     if sweep.pruner == "none":
         return optuna.pruners.NopPruner()
     steps = config.trainer.max_epochs if n_folds == 1 else n_folds

@@ -17,7 +17,7 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.experiment.fits import key as keys
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.key import key_of
+from mi_lightning.experiment.fits.key import store_key
 
 X = np.random.default_rng(0).normal(0, 10, (48, 3, 160))
 DATA = {
@@ -53,7 +53,7 @@ def key(overrides="", device="cpu", **data):
     if data:
         np.savez("other.npz", **DATA | data)
         overrides += " data.path=other.npz"
-    found = key_of(*fit_of(overrides), device)
+    found = store_key(*fit_of(overrides), device)
     assert found
     return found
 
@@ -97,7 +97,7 @@ THROUGH_THE_TRIALS = (
 @pytest.mark.filterwarnings("ignore:Pydantic serializer")
 def test_every_setting_in_the_schema_changes_the_key_or_is_accounted_for():
     fit, trials = fit_of(EVERYTHING)
-    usual, walked = key_of(fit, trials, "cpu"), set()
+    usual, walked = store_key(fit, trials, "cpu"), set()
     for path, value in leaves(fit.config):
         walked.add(path[0])
         dotted = ".".join(map(str, path)) + "."
@@ -107,7 +107,7 @@ def test_every_setting_in_the_schema_changes_the_key_or_is_accounted_for():
         other = not value if isinstance(value, bool) else value + 1 if is_number else 7
         other = {"x": 1} if path[-1] in ("optimizer", "scheduler") else other
         config = changed(fit.config, path, other)
-        is_same = key_of(replace(fit, config=config), trials, "cpu") == usual
+        is_same = store_key(replace(fit, config=config), trials, "cpu") == usual
         exempt = tuple(f"{name}." for name in f"{PLACES_AND_REPORTS} {THROUGH_THE_TRIALS}".split())
         assert is_same == dotted.startswith(exempt), dotted
     assert walked == set(Config.model_fields)
@@ -141,7 +141,7 @@ def test_what_only_places_names_or_tests_a_fit_leaves_its_key():
     assert {key(change) for change in changes} == {key()}
     assert key("model=csp_lda optim.lr=0.5 trainer.max_epochs=3", "cuda") == key("model=csp_lda")
     # A subject's place in the data plays no part either.
-    second = [key_of(*fit_of(others, subject="2"), "cpu") for others in ("", "data.subjects=2")]
+    second = [store_key(*fit_of(others, subject="2"), "cpu") for others in ("", "data.subjects=2")]
     assert second[0] == second[1] != key()
 
 
@@ -178,10 +178,10 @@ def test_a_starting_decoder_counts_by_its_content():
 
 
 def test_our_own_code_and_the_libraries_are_part_of_the_key(monkeypatch):
-    usual, (files, _) = key(), keys._own_files()
+    usual, (files, _) = key(), keys._package_files_and_digest()
     assert {"eegnet.py", "module.py", "zscore.py"} <= {file.name for file in files}
     with monkeypatch.context() as patch:
-        patch.setattr(keys, "_own_files", lambda: (files, "edited"))
+        patch.setattr(keys, "_package_files_and_digest", lambda: (files, "edited"))
         assert key() != usual
     with monkeypatch.context() as patch:
         patch.setattr(keys, "_versions", keys._versions.__wrapped__)
@@ -189,7 +189,7 @@ def test_our_own_code_and_the_libraries_are_part_of_the_key(monkeypatch):
         patch.setattr(keys, "version", lambda name: "0")
         assert key() != usual
     monkeypatch.setattr(mi, "_IMPORTED_AT", 0)  # so every file is newer than the running code
-    assert key_of(*fit_of(), "cpu") is None
+    assert store_key(*fit_of(), "cpu") is None
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_our_own_code_and_the_libraries_are_part_of_the_key(monkeypatch):
     ],
 )
 def test_a_fit_has_no_key_if_something_must_really_run(setting, has_key):
-    assert bool(key_of(*fit_of(f"trainer.{setting}"), "cpu")) == has_key
+    assert bool(store_key(*fit_of(f"trainer.{setting}"), "cpu")) == has_key
 
 
 def test_a_second_node_changes_the_key(monkeypatch):
