@@ -1,1 +1,4 @@
-"""A bundle: one zip file with what someone else needs to run a study again."""
+"""Writes and checks bundles. A bundle is a zip file with what others need to repeat a study.
+
+This package serves the `bundle` command. Start reading at `write.py`.
+"""

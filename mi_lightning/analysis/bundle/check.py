@@ -1,4 +1,4 @@
-"""Tells whether runs repeat those of a bundle."""
+"""Checks whether new runs have the same data, settings and predictions as a bundle's runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,31 +8,43 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.analysis.bundle.layout import FORMAT_VERSION, MANIFEST, ORIGINAL
-from mi_lightning.analysis.bundle.settings import PLACING
+from mi_lightning.analysis.bundle.settings import LOCATION_KEYS
 from mi_lightning.errors import UserError, listing
 from mi_lightning.runs.folder import Run, slug
 from mi_lightning.runs.tables import read_json
 
-_ROW = ["subject", "session", "trial", "fold", "seed", "label"]
+_PREDICTION_KEY = ["subject", "session", "trial", "fold", "seed", "label"]
 
 
 @dataclass(frozen=True)
-class Finding:
-    """How a run compares with the author's. Each text is short enough for a table."""
+class RunComparison:
+    """How a run compares with the author's run. Each text is short enough for a table cell.
 
-    folder: str  # of the author's run
+    Attributes:
+        folder: The name of the author's run folder in the bundle.
+        data: "same", or which properties of the data differ.
+        settings: "same", or which settings differ.
+        predictions: Whether the predictions are the same, or how many differ.
+        is_repeated: Whether the data is the same, and every test trial got the same class.
+    """
+
+    folder: str
     data: str
     settings: str
     predictions: str
-    is_repeated: bool  # the same data, and the same class for every test trial
+    is_repeated: bool
 
 
-def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[Finding], list[str]]:
-    """A finding for each run, and the folders of the bundle's runs that none of them repeats.
+def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], list[str]]:
+    """Compare each run with the run of the bundle that it repeats.
 
     Args:
         runs: Finished runs. Each is matched by its folder's name, or else by its own name.
         bundle: The folder into which a bundle was unpacked.
+
+    Returns:
+        A comparison for each run, and the folder names of the bundle's runs that none of them
+        matched.
     """
     if not (bundle / MANIFEST).is_file():
         raise UserError(
@@ -40,60 +52,72 @@ def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[Finding], list[s
         )
     listed = read_json(bundle / MANIFEST, FORMAT_VERSION).get("runs", [])
     originals = [Run(bundle / ORIGINAL / slug(entry["folder"])) for entry in listed]
-    findings = [_compare(run, _original_of(run, originals)) for run in runs]
-    checked = {finding.folder for finding in findings}
-    return findings, [one.run_dir.name for one in originals if one.run_dir.name not in checked]
+    comparisons = [_compare_runs(run, _find_original(run, originals)) for run in runs]
+    checked = {comparison.folder for comparison in comparisons}
+    folders = [original.run_dir.name for original in originals]
+    return comparisons, [folder for folder in folders if folder not in checked]
 
 
-def _original_of(run: Run, originals: list[Run]) -> Run:
-    by_folder = [one for one in originals if one.run_dir.name == run.run_dir.name]
-    by_name = [one for one in originals if one.name == run.name]
+def _find_original(run: Run, originals: list[Run]) -> Run:
+    """Return the author's run that `run` repeats.
+
+    The match is by folder name, or else by run name. If the bundle has only one run, that is used.
+    """
+    by_folder = [original for original in originals if original.run_dir.name == run.run_dir.name]
+    by_name = [original for original in originals if original.name == run.name]
     matches = by_folder or by_name or originals
     if len(matches) != 1:
         raise UserError(
             f"Cannot tell which run of the bundle {run.run_dir.name} repeats. Give its folder one "
-            f"of these names: {listing(one.run_dir.name for one in originals)}."
+            f"of these names: {listing(original.run_dir.name for original in originals)}."
         )
     if matches[0].run_dir.samefile(run.run_dir):
         raise UserError(f"{run.run_dir} is the author's own run. Name the runs that you made.")
     return matches[0]
 
 
-def _compare(run: Run, original: Run) -> Finding:
-    other_data = _differences(original.about["data"], run.about["data"])
-    settings = _differences(original.about["config"], run.about["config"])
-    settings = [key for key in settings if not key.startswith(PLACING)]
+def _compare_runs(run: Run, original: Run) -> RunComparison:
+    """Compare a run's data, settings and predictions with those of the author's run."""
+    data_differences = _differing_keys(original.about["data"], run.about["data"])
+    settings = _differing_keys(original.about["config"], run.about["config"])
+    settings = [key for key in settings if not key.startswith(LOCATION_KEYS)]
     if run.metrics and original.metrics:
         is_same, predictions = _compare_predictions(original.predictions, run.predictions)
     else:
         is_same, predictions = not (run.metrics or original.metrics), "no test trials"
-    return Finding(
+    return RunComparison(
         folder=original.run_dir.name,
-        data=f"differs in {listing(other_data)}" if other_data else "same",
+        data=f"differs in {listing(data_differences)}" if data_differences else "same",
         settings=f"differ in {listing(settings, 3)}" if settings else "same",
         predictions=predictions,
-        is_repeated=is_same and not other_data,
+        is_repeated=is_same and not data_differences,
     )
 
 
-def _differences(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
-    """The dotted keys whose values differ. One that only a newer release has is no difference."""
+def _differing_keys(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
+    """Return the dotted keys whose values differ between two nested dicts.
+
+    A key that only `ours` has is ignored, because a newer release may have added it.
+    """
     keys = []
     for key, value in theirs.items():
         if value and isinstance(value, dict) and isinstance(ours.get(key), dict):
-            keys += [f"{key}.{inner}" for inner in _differences(value, ours[key])]
+            keys += [f"{key}.{inner}" for inner in _differing_keys(value, ours[key])]
         elif ours.get(key) != value:
             keys.append(key)
     return keys
 
 
 def _compare_predictions(theirs: pd.DataFrame, ours: pd.DataFrame) -> tuple[bool, str]:
-    theirs, ours = (table.set_index(_ROW).sort_index() for table in (theirs, ours))
+    """Return whether every trial got the same class, and a short description of the result."""
+    theirs, ours = (table.set_index(_PREDICTION_KEY).sort_index() for table in (theirs, ours))
     if not theirs.index.equals(ours.index) or set(theirs.columns) != set(ours.columns):
-        return False, "of other trials or classes"
+        return False, "have other trials or classes"
     n_different = int((theirs["predicted"] != ours["predicted"]).sum())
     probabilities = [name for name in theirs.columns if name.startswith("p_")]
     largest = (theirs[probabilities] - ours[probabilities]).abs().to_numpy().max()
     if n_different:
         return False, f"{n_different} of {len(ours)} differ"
-    return True, f"same classes, probabilities within {largest:.1g}" if largest else "same"
+    if largest:
+        return True, f"same classes, probabilities within {largest:.1g}"
+    return True, "same"

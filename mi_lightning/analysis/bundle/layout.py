@@ -1,4 +1,4 @@
-"""Where things lie in a bundle, and which runs a command names."""
+"""Names the files and folders in a bundle, and finds the runs that a command refers to."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,12 +10,19 @@ from mi_lightning.runs.folder import Run
 FORMAT = "mi-lightning bundle"
 FORMAT_VERSION = 1
 MANIFEST = "bundle.json"
-ORIGINAL = "original"  # the folder of the author's runs
-RERUN = "rerun"  # the folder into which the README's commands train
+ORIGINAL = "original"  # This folder holds the author's runs.
+RERUN = "rerun"  # The README's commands train into this folder.
 
 
 def finished_runs(folders: Sequence[Path]) -> list[Run]:
-    """Each run once, from the folders of runs, of grids, or of several of these."""
+    """Return every run in these folders, each only once.
+
+    Args:
+        folders: Folders of runs, of grids, or of several of these.
+
+    Raises:
+        UserError: If a folder holds no run, or a run is unfinished.
+    """
     runs: dict[Path, Run] = {}
     for folder in folders:
         found = list(run_folders(folder.expanduser())) if folder.expanduser().is_dir() else []

@@ -1,56 +1,82 @@
-"""Takes the author's paths and passwords out of what goes into a bundle."""
+"""Removes the author's paths and passwords from everything that goes into a bundle."""
 
 import re
-from itertools import count
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
 REMOVED = "REMOVED"
+# This matches names such as db_password or api_key, but not a Transformer's cls_token.
 _SECRET_NAME = (
     r"(?!(?:cls|class|mask)_)(?:\w*_)?"
     r"(?:password|passwd|pwd|secret|token|credentials?|(?:api|access|secret|private)_?key)"
 )
 _SECRET_KEY = re.compile(rf"(?i)(?:.*\.)?{_SECRET_NAME}")
+# This matches a secret in source code, such as API_KEY = "abc". Group 1 is all before the value.
 _SECRET_ASSIGNMENT = re.compile(rf"""(?i)(\b{_SECRET_NAME}["']?(?:: *str)? *[=:] *["'])[^"'\n]+""")
+# These match the user:password@ of a URL, and a secret in its query such as ?token=abc.
 _URL_LOGIN = re.compile(r"""(?<=://)[^\s/"']*:[^\s"']*@|(?<=://)[^\s/"']+@""")
 _URL_SECRET = re.compile(rf"""(?i)([?&](?:{_SECRET_NAME}|key|sig|signature)=)[^&\s"']+""")
+# This matches a string that is entirely an absolute path, on Unix or Windows. It may have spaces.
 _WHOLE_PATH = re.compile(r"(?:/|~\w*/|[A-Za-z]:[\\/]|\\\\)[^\n]+")
 _FILE_URL = re.compile(r"""(file:(?://)?|sqlite:///)((?:/|[A-Za-z]:)[^\s"']+)""")
-_NAME = r"""[^\s/\\"'`,;:()\[\]{}<>|]+"""
+_PATH_PART = r"""[^\s/\\"'`,;:()\[\]{}<>|]+"""
+# This matches an absolute path among other words. It must have at least two parts and no spaces.
 _PATH_IN_TEXT = re.compile(
-    rf"(?<![\w.:/\\~)\]}}])(?:(?:~|/{_NAME})(?:/{_NAME})+|[A-Za-z]:(?:[\\/]+{_NAME}){{2,}})"
+    rf"(?<![\w.:/\\~)\]}}])(?:(?:~|/{_PATH_PART})(?:/{_PATH_PART})+|[A-Za-z]:(?:[\\/]+{_PATH_PART}){{2,}})"
 )
-# In source code, other text can look like a path. Only these are taken for the author's.
-_PERSONAL = re.compile(r"~|[A-Za-z]:|/(?:home|Users|root|mnt|media|scratch|Volumes)/")
-_SYSTEM = ("/usr/", "/bin/", "/dev/", "/proc/", "/sys/", "/etc/")
+# In source code, other text can look like a path. So a path there is replaced only if it begins
+# like this, or if its top folder exists on this machine and is not a system folder.
+_PERSONAL_PATH = re.compile(r"~|[A-Za-z]:|/(?:home|Users|root|mnt|media|scratch|Volumes)/")
+_SYSTEM_FOLDERS = ("/usr/", "/bin/", "/dev/", "/proc/", "/sys/", "/etc/")
 
 
 class Cleaner:
-    """Replaces each absolute path by a relative one that keeps only its last name.
+    """Removes secrets, and replaces each absolute path by a short relative one.
 
-    A path gets the same replacement wherever it appears, and no two paths share one.
+    The replacement keeps only the path's last name. A path gets the same replacement wherever it
+    appears, and no two paths share one.
+
+    Attributes:
+        replacements: The replacement of each path that has been seen.
+        secrets: The secret values that have been seen in settings.
     """
 
     def __init__(self) -> None:
         self.replacements: dict[str, str] = {}
         self.secrets: set[str] = set()
         for folder in map(str, (Path.home(), Path.cwd())):
-            if " " in folder:  # among other words, a pattern would find only its first part
+            # In running text the pattern stops at a space, so register such a folder now.
+            if " " in folder:
                 self.path(folder)
 
     def path(self, path: str, folder: str = "files") -> str:
-        """The replacement of `path`. The first call decides which `folder` it lies in."""
+        """Return the replacement for a path, and remember it for later text.
+
+        Args:
+            path: The author's path.
+            folder: The bundle's folder for the replacement. Only the first call for a path uses it.
+        """
         if path not in self.replacements:
-            parts = PureWindowsPath(path).parts  # this reads either kind of slash
+            parts = PureWindowsPath(path).parts  # This class reads both kinds of slash.
+            # The last name of a home folder is the user's name, so it is not kept.
             is_home = Path(path) == Path.home() or parts[-2:-1] in (("home",), ("Users",))
             name = "home" if is_home else PureWindowsPath(path).name or "root"
-            choices = (f"{folder}/{name}" if n == 1 else f"{folder}/{n}/{name}" for n in count(1))
             taken = set(self.replacements.values())
-            self.replacements[path] = next(choice for choice in choices if choice not in taken)
+            replacement, number = f"{folder}/{name}", 1
+            while replacement in taken:
+                number += 1
+                replacement = f"{folder}/{number}/{name}"
+            self.replacements[path] = replacement
         return self.replacements[path]
 
     def value(self, value: Any, is_secret: bool = False) -> Any:
-        """A copy of some settings, with every text in them cleaned."""
+        """Return a copy of some settings in which every string is cleaned.
+
+        Args:
+            value: A plain value, or nested dicts and lists of them.
+            is_secret: Whether the value is under a key such as `password`. Its strings are then
+                replaced by `REMOVED`.
+        """
         if isinstance(value, dict):
             return {
                 key: self.value(item, is_secret or bool(_SECRET_KEY.fullmatch(str(key))))
@@ -66,27 +92,33 @@ class Cleaner:
         return self.path(value) if _WHOLE_PATH.fullmatch(value) else self.text(value)
 
     def text(self, text: str) -> str:
-        """A name, a note or a setting, in which a path may stand among other words."""
-        for secret in self.secrets:  # a grid's run is named after its settings
+        """Clean a name, a note or a setting, in which paths may appear among other words."""
+        for secret in self.secrets:  # A grid names its runs after their settings.
             text = text.replace(f"={secret}", f"={REMOVED}")
-        return _PATH_IN_TEXT.sub(lambda found: self.path(found[0]), self._without_known(text))
+        return _PATH_IN_TEXT.sub(
+            lambda match: self.path(match[0]), self._clean_known_paths_and_urls(text)
+        )
 
     def source(self, source: str) -> str:
-        """The text of a Python module."""
+        """Clean the source of a Python module, but keep text that only looks like a path."""
 
-        def replace(found: re.Match[str]) -> str:
-            path = found[0]
-            is_here = Path(*Path(path).parts[:2]).exists() and not path.startswith(_SYSTEM)
-            return self.path(path) if is_here or _PERSONAL.match(path) else path
+        def replace(match: re.Match[str]) -> str:
+            path = match[0]
+            top_folder = Path(*Path(path).parts[:2])
+            is_local = top_folder.exists() and not path.startswith(_SYSTEM_FOLDERS)
+            return self.path(path) if is_local or _PERSONAL_PATH.match(path) else path
 
-        source = _SECRET_ASSIGNMENT.sub(rf"\1{REMOVED}", self._without_known(source))
+        source = _SECRET_ASSIGNMENT.sub(rf"\1{REMOVED}", self._clean_known_paths_and_urls(source))
         return _PATH_IN_TEXT.sub(replace, source)
 
-    def _without_known(self, text: str) -> str:
-        """Paths that are known already go first, because they may have spaces in them."""
+    def _clean_known_paths_and_urls(self, text: str) -> str:
+        """Replace the paths that were seen before, and remove paths and secrets from URLs.
+
+        This must run before the pattern for unknown paths, because a known path may contain spaces.
+        """
         for path in sorted(self.replacements, key=len, reverse=True):
             if len(PureWindowsPath(path).parts) > 2 and path in text:
                 pieces = re.split(rf"(?<![\w.]){re.escape(path)}(?![\w-])", text)
                 text = self.replacements[path].join(pieces)
-        text = _FILE_URL.sub(lambda found: found[1] + self.path(found[2]), text)
+        text = _FILE_URL.sub(lambda match: match[1] + self.path(match[2]), text)
         return _URL_SECRET.sub(rf"\1{REMOVED}", _URL_LOGIN.sub("", text))

@@ -1,4 +1,4 @@
-"""A bundle's README.md and requirements.txt."""
+"""Writes the text of a bundle's README.md and requirements.txt."""
 
 import re
 import shlex
@@ -7,11 +7,11 @@ from typing import Any
 from mi_lightning.analysis.bundle.layout import ORIGINAL, RERUN
 
 _NOT_FROM_PIP = ("python", "code", "mi-lightning")
-_SOURCES = {
+_DATA_SENTENCES = {
     "simulated": "Its data is simulated, and needs no file.",
     "moabb": "Its data is a public set, which is downloaded. To use a copy, add `data.path`.",
 }
-_OWN_DATA = "Its recordings are not in this bundle. Set `data.path` to where your copy is."
+_OWN_DATA_SENTENCE = "Its recordings are not in this bundle. Set `data.path` to where your copy is."
 _PAGE = """\
 # A study made with mi-lightning
 
@@ -43,22 +43,32 @@ The author's results are in `{original}/`, where each `run.json` has the version
 
 
 def readme(runs: list[dict[str, Any]]) -> str:
-    """The page for the runs, as bundle.json lists them."""
+    """Return the text of README.md.
+
+    Args:
+        runs: The runs as bundle.json lists them. The first gives the versions to install.
+    """
     versions = runs[0]["versions"]
     release = versions["mi-lightning"]
     if "code" in versions:
         release += f" (commit {versions['code']})"
     return _PAGE.format(
-        python=_as_text(versions["python"]),
-        release=_as_text(release),
-        runs="\n".join(_section(run, versions) for run in runs),
+        python=_escape_markdown(versions["python"]),
+        release=_escape_markdown(release),
+        runs="\n".join(_run_section(run, versions) for run in runs),
         rerun=RERUN,
         original=ORIGINAL,
     )
 
 
 def requirements(versions: dict[str, str]) -> str:
-    """Each library at its version, less a suffix such as `+cpu` that suits only one machine."""
+    """Return the text of requirements.txt, which pins each library to its version.
+
+    A suffix such as `+cpu` is dropped, because it suits only some machines.
+
+    Args:
+        versions: The version of each library, by its name.
+    """
     pins = [
         f"{name}=={version.partition('+')[0]}"
         for name, version in sorted(versions.items())
@@ -67,25 +77,30 @@ def requirements(versions: dict[str, str]) -> str:
     return "".join(f"{pin}\n" for pin in pins if re.fullmatch(r"\w[\w.-]*==[\w.!]+", pin))
 
 
-def _section(run: dict[str, Any], first_versions: dict[str, str]) -> str:
+def _run_section(run: dict[str, Any], first_versions: dict[str, str]) -> str:
+    """Return the README's section for one run: its command, its data and its notes."""
     data, notes = run["data"], list(run["notes"])
-    others = [f"{k} {v}" for k, v in run["versions"].items() if first_versions.get(k) != v]
+    others = [
+        f"{name} {version}"
+        for name, version in run["versions"].items()
+        if first_versions.get(name) != version
+    ]
     if others:
-        notes.append(f"It was made with other versions than the first run: {', '.join(others)}.")
+        notes.append(f"This run used different versions than the first: {', '.join(others)}.")
     lines = [
-        f"### {_as_text(run['name'])}",
+        f"### {_escape_markdown(run['name'])}",
         "",
         "    " + shlex.join(run["command"]).replace("\n", "\n    "),
         "",
-        _SOURCES.get(data["source"], _OWN_DATA),
+        _DATA_SENTENCES.get(data["source"], _OWN_DATA_SENTENCE),
         f"It has {data['n_trials']} trials of {len(data['channels'])} channels, with the digest",
-        f"{_as_text(data['digest'])}.",
+        f"{_escape_markdown(data['digest'])}.",
     ]
     if notes:
-        lines += ["", *(f"- {_as_text(note)}" for note in notes)]
+        lines += ["", *(f"- {_escape_markdown(note)}" for note in notes)]
     return "\n".join(lines) + "\n"
 
 
-def _as_text(text: str) -> str:
-    """Markdown must not read a user's name as a link or as HTML."""
+def _escape_markdown(text: str) -> str:
+    """Put text on one line, and escape it so that Markdown finds no link or HTML in it."""
     return re.sub(r"([\\`*\[\]<>&])", r"\\\1", " ".join(text.split()))

@@ -1,4 +1,4 @@
-"""A run's settings as a bundle holds them: with nothing that belongs to the author's machine."""
+"""Prepares a run's settings for a bundle, by removing the details of the author's machine."""
 
 from copy import deepcopy
 from pathlib import Path
@@ -13,15 +13,20 @@ from mi_lightning.errors import UserError
 from mi_lightning.runs.params import flatten
 
 Settings = dict[str, Any]
-# These keys say where or under what name a run takes place, and not what it does.
-PLACING = (
+# Keys with these prefixes say where a run takes place or what it is called, and not what it does.
+LOCATION_KEYS = (
     *("format_version", "name", "defaults.", "launcher.", "tracking.", "reuse", "chosen_by."),
     *("data.path", "pretrain.path", "sweep.storage"),
 )
 
 
 def portable(stored: Settings, cleaner: Cleaner) -> Settings:
-    """A stored config that runs on any machine. It keeps its format version."""
+    """Return a copy of a stored config that runs anywhere and reveals no path or secret.
+
+    Args:
+        stored: The config as the run stored it. The copy keeps its format version.
+        cleaner: Replaces paths and secrets, and remembers them for the run's other files.
+    """
     config = deepcopy(stored)
     config.pop("run_dir", None)
     config["tracking"] = Tracking().model_dump()
@@ -36,11 +41,14 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
     data = config["data"]
     if data.get("path"):
         replacement = cleaner.path(data["path"], "data")
-        data["path"] = None if data["source"] == "moabb" else replacement  # MOABB downloads it
+        # MOABB downloads its data, so it needs no path.
+        data["path"] = None if data["source"] == "moabb" else replacement
     if (config.get("pretrain") or {}).get("path"):
         cleaner.path(config["pretrain"]["path"], "start")
-    cleaner.value(config | {"data": None})  # to learn its paths and secrets before its name is read
-    # A marker or a variable may look like a path, as `/eeg/signal` does in an HDF5 file.
+    # The first pass only teaches the cleaner the paths and secrets, which the name may repeat.
+    cleaner.value(config | {"data": None})
+    # The data section is skipped, because a marker or an HDF5 variable such as `/eeg/signal` may
+    # look like a path.
     cleaned = cleaner.value(config | {"data": None}) | {"data": data}
     if data.get("label_file"):
         data["label_file"] = cleaner.value(data["label_file"])
@@ -48,40 +56,63 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
 
 
 def searched_names(config: Settings) -> tuple[list[str], dict[str, Settings]]:
-    """What a search may choose, and the user's files in `conf/` that define those choices.
+    """Find the choices that a search may try, and the user's files in `conf/` that define them.
 
-    A run's own settings are spelt out in its config, but those that a search tries are not.
+    A run's config spells out its own settings, but only names those that its search tries.
+
+    Args:
+        config: The run's stored config.
+
+    Returns:
+        Every string in the search space and in those files, and the contents of each file by its
+        path.
     """
     space = (config.get("sweep") or {}).get("space", {})
-    waiting = [(key.split(".")[0], name) for key in space for name in _texts(space[key])]
+    pending = [(key.split(".")[0], name) for key in space for name in _strings_in(space[key])]
     names: list[str] = []
     files: dict[str, Settings] = {}
-    for group, name in waiting:
+    for group, name in pending:  # The list grows when a file names further choices.
         names.append(name)
-        is_own = group in groups() and name not in shipped(group)
-        file = choices(group).get(name) if is_own else None
+        is_users_choice = group in groups() and name not in shipped(group)
+        file = choices(group).get(name) if is_users_choice else None
         if isinstance(file, Path) and file.as_posix() not in files:
             values = files[file.as_posix()] = read_yaml(file)
-            waiting += [(group, text) for text in _texts(values)]
+            pending += [(group, text) for text in _strings_in(values)]
     return names, files
 
 
-def _texts(value: Any) -> list[str]:
+def _strings_in(value: Any) -> list[str]:
+    """Return every string in a value or in its nested lists and dict values."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list):
-        return [text for item in value for text in _texts(item)]
+        return [text for item in value for text in _strings_in(item)]
     return [value] if isinstance(value, str) else []
 
 
 def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
-    """The settings that lost a path or a secret, and that whoever runs them has to supply."""
+    """Return the keys that lost a path or a secret, which the bundle's reader must supply.
+
+    Args:
+        stored: The config as the run stored it.
+        cleaned: The same config after `portable`.
+    """
     before, after = flatten(stored), flatten(cleaned)
-    return [key for key in after if before.get(key) != after[key] and not key.startswith(PLACING)]
+    return [
+        key for key in after if before.get(key) != after[key] and not key.startswith(LOCATION_KEYS)
+    ]
 
 
 def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
-    """The decoder file at `path`, without its data's path. None of its classes is imported."""
+    """Return the bytes of a decoder file without its paths, and without importing its classes.
+
+    Args:
+        path: The decoder's file.
+        cleaner: Replaces the paths.
+
+    Raises:
+        UserError: If the decoder holds a scikit-learn estimator.
+    """
     from mi_lightning.decoding import storage
 
     state = storage.load("decoder", path)
@@ -95,5 +126,6 @@ def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
 
 
 def _has_estimator(model: dict[str, Any]) -> bool:
+    """Return whether a stored model is a scikit-learn estimator, or an ensemble that has one."""
     members = model["state"]["members"] if model["kind"] == "ensemble" else []
     return model["kind"] == "estimator" or any(map(_has_estimator, members))

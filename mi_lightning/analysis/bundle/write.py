@@ -1,4 +1,4 @@
-"""Collects a bundle's files and writes its zip file."""
+"""Collects the files of a bundle, and writes them to a zip file."""
 
 import csv
 import io
@@ -33,16 +33,23 @@ _DATA_NAMES = ("data", "folds")
 
 @dataclass
 class Bundle:
-    """A bundle while it is put together."""
+    """A bundle that is being assembled in memory.
 
-    files: dict[str, bytes] = field(default_factory=dict)  # by their paths in the zip file
-    runs: list[dict[str, Any]] = field(default_factory=list)  # as bundle.json lists them
-    packages: set[str] = field(default_factory=set)  # installed ones that the user's code needs
+    Attributes:
+        files: The contents of each file, by its path in the zip file.
+        runs: The entry of each run for bundle.json.
+        packages: The installed packages that the user's code needs.
+        cleaner: Removes the author's paths and secrets.
+    """
+
+    files: dict[str, bytes] = field(default_factory=dict)
+    runs: list[dict[str, Any]] = field(default_factory=list)
+    packages: set[str] = field(default_factory=set)
     cleaner: Cleaner = field(default_factory=Cleaner)
 
     def add(self, run: Run) -> None:
         """Add a finished run's settings, code and results."""
-        stored = run.about["config"]  # config.yaml may have been edited
+        stored = run.about["config"]  # The user may have edited config.yaml.
         config = settings.portable(stored, self.cleaner)
         self.cleaner.path(str(run.run_dir))
         name = self.cleaner.text(run.name)
@@ -50,10 +57,11 @@ class Bundle:
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
         self._add_results(run, config, f"{ORIGINAL}/{folder}")
         notes = self._add_code(run) + self._add_starting_decoder(run, config)
-        if changed := settings.changed_keys(stored, config):
+        changed = settings.changed_keys(stored, config)
+        if changed:
             notes.append(
                 f"A path or a password was taken out of {listing(changed)}. If the run needs it, "
-                f"put your own in the config, in the place of files/... or {REMOVED}."
+                f"put your own in the config, in place of files/... or {REMOVED}."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -71,46 +79,48 @@ class Bundle:
         )
 
     def content(self) -> bytes:
-        """The zip file. The same runs always give the same bytes."""
+        """Return the bytes of the zip file. The same runs always give the same bytes."""
         libraries = installed_versions(self.packages)
         files = self.files | {
             "README.md": readme(self.runs).encode(),
             "requirements.txt": requirements(libraries | self.runs[0]["versions"]).encode(),
         }
         manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "runs": self.runs}
-        files[MANIFEST] = _json(manifest | {"files": sorted(files)})
+        files[MANIFEST] = _json_bytes(manifest | {"files": sorted(files)})
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             for name, content in sorted(files.items()):
-                entry = zipfile.ZipInfo(name)  # with no date
-                entry.external_attr = 0o644 << 16
+                entry = zipfile.ZipInfo(name)  # Its date is fixed, so the bytes are repeatable.
+                entry.external_attr = 0o644 << 16  # These are the permissions rw-r--r--.
                 archive.writestr(entry, content, zipfile.ZIP_DEFLATED)
         return buffer.getvalue()
 
     def _add_results(self, run: Run, config: dict[str, Any], folder: str) -> None:
-        """They keep the layout of a run folder, so that `compare` reads them."""
+        """Add a run's config and results in the layout of a run folder, which `compare` reads."""
         about = self.cleaner.value(run.about | dict.fromkeys(["config", *_DATA_NAMES]))
         about |= {key: run.about[key] for key in _DATA_NAMES} | {"config": config, "tags": {}}
         files = {
-            "config.yaml": _yaml(config),
-            "run.json": _json(about),
-            "summary.json": _json(self.cleaner.value(run.summary)),
+            "config.yaml": _yaml_bytes(config),
+            "run.json": _json_bytes(about),
+            "summary.json": _json_bytes(self.cleaner.value(run.summary)),
         }
         if run.metrics:
-            _ = run.predictions, run.scores  # reading them refuses a damaged file
+            _ = run.predictions, run.scores  # Reading raises an error if a file is damaged.
             for name in ("predictions.csv", "subjects.csv"):
                 files[name] = (run.run_dir / name).read_bytes()
-        for fit in (fit for fit in run.fits if fit.is_done):
-            place = fit.result_path.relative_to(run.run_dir).as_posix()
-            files[place] = _json(self.cleaner.value(read_json(fit.result_path)))
+        for fit in run.fits:
+            if fit.is_done:
+                name = fit.result_path.relative_to(run.run_dir).as_posix()
+                files[name] = _json_bytes(self.cleaner.value(read_json(fit.result_path)))
         if (run.run_dir / "best.yaml").exists():
             best = read_yaml(run.run_dir / "best.yaml")
-            files["best.yaml"] = _yaml(settings.portable(best, self.cleaner))
+            files["best.yaml"] = _yaml_bytes(settings.portable(best, self.cleaner))
         if (run.run_dir / "trials.csv").exists():
             files["trials.csv"] = self._cleaned_table(run.run_dir / "trials.csv")
         self.files |= {f"{folder}/{name}": content for name, content in files.items()}
 
     def _cleaned_table(self, path: Path) -> bytes:
+        """Return the bytes of a CSV file with the paths and secrets removed from its cells."""
         with path.open(encoding="utf-8", newline="") as file:
             reader = csv.DictReader(file)
             rows, header = [self.cleaner.value(row) for row in reader], reader.fieldnames or []
@@ -121,7 +131,7 @@ class Bundle:
         return text.getvalue().encode()
 
     def _add_code(self, run: Run) -> list[str]:
-        """Add the user's modules, and the files in conf/ that a search needs. Gives notes."""
+        """Add the user's modules and the files in conf/ that a search needs, and return notes."""
         config = assemble([layer(run.about["config"])])
         searched, choices = settings.searched_names(run.about["config"])
         code = find_code(run, config.all_classes, searched)
@@ -130,7 +140,7 @@ class Bundle:
         if any(registry_of(model) is ESTIMATORS for model in members(config.model)):
             self.packages.add("skops")
         for name, values in choices.items():
-            self.files[name] = _yaml(self.cleaner.value(values))
+            self.files[name] = _yaml_bytes(self.cleaner.value(values))
             notes.append(f"The search reads {name}, which the bundle has as it is now.")
         for name, file in code.files.items():
             with tokenize.open(file) as opened:  # in the encoding that the module declares
@@ -140,32 +150,45 @@ class Bundle:
             if cleaned != source:
                 notes.append(
                     f"A path or a password was taken out of {name}. If the code needs it, put "
-                    f"your own in the place of files/... or {REMOVED}."
+                    f"your own in place of files/... or {REMOVED}."
                 )
         return notes
 
     def _add_starting_decoder(self, run: Run, config: dict[str, Any]) -> list[str]:
-        """Add the decoder at `pretrain.path`, if there is one. Gives notes."""
-        place = (config.get("pretrain") or {}).get("path")
-        if not place:
+        """Add the decoder at `pretrain.path` if there is one, and return notes on any problem."""
+        destination = (config.get("pretrain") or {}).get("path")
+        if not destination:
             return []
         from mi_lightning.decoding.decoder import find_decoder_file
 
+        original = run.about["config"]["pretrain"]["path"]
         try:
-            path = find_decoder_file(run.about["config"]["pretrain"]["path"])
+            path = find_decoder_file(original)
             content = settings.starting_decoder(path, self.cleaner)
         except UserError as error:
-            return [f"Its starting decoder is not in this bundle, and belongs at {place}. {error}"]
-        was_folder = Path(run.about["config"]["pretrain"]["path"]).is_dir()
-        self.files[f"{place}/decoder.pt" if was_folder else place] = content
+            return [
+                f"The run's starting decoder is not in this bundle. Put it at {destination} before "
+                f"you train. {error}"
+            ]
+        if Path(original).is_dir():
+            destination += "/decoder.pt"
+        self.files[destination] = content
         if path.stat().st_mtime > (run.run_dir / "summary.json").stat().st_mtime:
-            return ["Its starting decoder is newer than the run, and may have been replaced."]
+            return ["The starting decoder is newer than the run, so it may have been replaced."]
         return []
 
 
 def write_bundle(runs: Sequence[Run], out: Path) -> Bundle:
-    """Write these finished runs to the zip file `out`. No code of theirs is imported."""
-    _check_out(out)
+    """Write a bundle of finished runs, without importing any of the user's code.
+
+    Args:
+        runs: The runs to include.
+        out: The zip file to write. It may replace an earlier bundle, but no other file.
+
+    Returns:
+        The bundle that was written.
+    """
+    _check_out_path(out)
     bundle = Bundle()
     for run in runs:
         bundle.add(run)
@@ -173,17 +196,25 @@ def write_bundle(runs: Sequence[Run], out: Path) -> Bundle:
     return bundle
 
 
-def _check_out(out: Path) -> None:
+def _check_out_path(out: Path) -> None:
+    """Raise a UserError unless `out` is a free path for a zip file, or an earlier bundle."""
     if out.suffix.lower() != ".zip" or out.is_dir():
         raise UserError(f"--out must be a file that ends in .zip, not {out}.")
-    if blocking := next((folder for folder in out.parents if folder.is_file()), None):
-        raise UserError(f"--out: {blocking} is a file, not a folder.")
-    if out.exists() and not _is_ours(out):
-        raise UserError(f"--out: {out} exists, and is not a bundle as we wrote it. Choose another.")
+    for parent in out.parents:
+        if parent.is_file():
+            raise UserError(f"--out: {parent} is a file, not a folder. Choose another path.")
+    if out.exists() and not _is_unchanged_bundle(out):
+        raise UserError(
+            f"--out: {out} exists, and it is either not a bundle or has had files added or "
+            "removed. Choose another file name."
+        )
 
 
-def _is_ours(path: Path) -> bool:
-    """A bundle to which someone has added files is theirs."""
+def _is_unchanged_bundle(path: Path) -> bool:
+    """Return whether `path` is a bundle that has exactly the files in its manifest.
+
+    If someone has added files to a bundle, it holds their work and must not be overwritten.
+    """
     try:
         with zipfile.ZipFile(path) as archive:
             manifest, names = json.loads(archive.read(MANIFEST)), set(archive.namelist())
@@ -192,9 +223,9 @@ def _is_ours(path: Path) -> bool:
         return False
 
 
-def _json(values: dict[str, Any]) -> bytes:
+def _json_bytes(values: dict[str, Any]) -> bytes:
     return (json.dumps(values, indent=2, ensure_ascii=False) + "\n").encode()
 
 
-def _yaml(values: dict[str, Any]) -> bytes:
+def _yaml_bytes(values: dict[str, Any]) -> bytes:
     return yaml.safe_dump(values, sort_keys=False, allow_unicode=True).encode()

@@ -1,1 +1,4 @@
-"""What a run's decoders respond to, on their own test trials."""
+"""Shows what a run's decoders respond to, using their own test trials.
+
+This package serves the `explain` command. Start reading at `report.py`.
+"""

@@ -1,4 +1,8 @@
-"""Gradients of a network's decision, taken back through preprocessing to the electrodes."""
+"""Computes which electrodes and times drive a network's decision.
+
+Gradients are taken back through the decoder's preprocessing, so the maps refer to the real
+electrodes even if a step mixes them.
+"""
 
 from collections.abc import Sequence
 
@@ -14,14 +18,26 @@ from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.errors import UserError, import_extra
 from mi_lightning.models.network import Network
 
-STEPS = 32  # along the path of integrated gradients
-BATCH = 32
+INTEGRATION_STEPS = 32  # The number of points on the path of integrated gradients.
+BATCH = 32  # The number of trials that are processed at once.
+
+# The term (space, time) maps a trial x to space @ x @ time. If time is None, it gives space @ x.
+_LinearTerm = tuple[np.ndarray, np.ndarray | None]
 
 
-class FromElectrodes(nn.Module):
-    """A decoder's fitted steps, which are all affine, and then its network.
+class DifferentiableDecoder(nn.Module):
+    """A decoder's fitted preprocessing and its network, as one torch module.
 
-    `session` is one session's trials, on which a transductive or causal alignment depends.
+    Each fitted step is affine, so it is rewritten as matrix products that gradients can pass.
+
+    Args:
+        steps: The decoder's fitted steps.
+        network: The network that follows them.
+        session: One session's trials, of shape (trial, channel, time). A transductive or causal
+            alignment depends on them.
+
+    Attributes:
+        deviation: The standard deviation of each electrode in the session, of shape (channel, 1).
     """
 
     def __init__(self, steps: Sequence[Step], network: Network, session: np.ndarray) -> None:
@@ -34,32 +50,46 @@ class FromElectrodes(nn.Module):
             after = step(session)
             terms = [
                 (self.tensor(space), None if time is None else self.tensor(time))
-                for space, time in _terms(step, session, after)
+                for space, time in _linear_terms(step, session, after)
             ]
             offset = step.offset[:, None] if isinstance(step, SpatialMap) else np.zeros(1)
             self.affine.append((terms, self.tensor(offset)))
             session = after
 
     def tensor(self, array: np.ndarray) -> Tensor:
+        """Copy an array to a float32 tensor on the network's device."""
         return torch.from_numpy(np.array(array, np.float32, order="C")).to(self.device)
 
     def preprocess(self, x: Tensor) -> Tensor:
+        """Apply the fitted steps to trials of shape (trial, channel, time)."""
         for terms, offset in self.affine:
-            x = sum(
-                (space @ x if time is None else space @ x @ time for space, time in terms), offset
-            )
+            result = offset
+            for space, time in terms:
+                result = result + (space @ x if time is None else space @ x @ time)
+            x = result
         return x
 
     def forward(self, x: Tensor) -> Tensor:
-        """Each class's logit over their mean, since what moves them all alike decides nothing."""
+        """Return the logits minus their mean over the classes, of shape (trial, class).
+
+        The mean is removed because a change that moves all logits equally cannot affect the
+        decision.
+        """
         logits = self.network(self.preprocess(x))
         return logits - logits.mean(1, keepdim=True)
 
 
-def _terms(
-    step: Step, before: np.ndarray, after: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray | None]]:
-    """The step as a sum of terms, each of which multiplies a trial from the left and the right."""
+def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_LinearTerm]:
+    """Write the linear part of a fitted step as a sum of matrix products.
+
+    Args:
+        step: The fitted step.
+        before: A session's trials before the step, of shape (trial, channel, time).
+        after: The same trials after the step.
+
+    Raises:
+        UserError: If the step is one of the user's own, which need not be linear.
+    """
     _, n_chans, n_times = before.shape
     if is_own(step):
         raise UserError(
@@ -70,21 +100,34 @@ def _terms(
         return [(step.matrix, None)]
     if isinstance(step, Filter):
         return [(np.eye(n_chans), step(np.eye(n_times)))]
-    if isinstance(step, AlignCausal):  # with the reference that it has at the session's end
-        following = step.start_session()
-        following(before)
-        return list(zip(following.matrices(), step.bands(np.eye(n_times)[None])[0], strict=True))
+    if isinstance(step, AlignCausal):
+        # Its reference changes with each trial. Use the one that it has at the session's end.
+        session_state = step.start_session()
+        session_state(before)
+        return list(
+            zip(session_state.matrices(), step.bands(np.eye(n_times)[None])[0], strict=True)
+        )
+    # Any other step mixes the channels, and least squares recovers its matrix.
     inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))
     return [(np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None)]
 
 
 def attribute(
-    model: FromElectrodes, trials: np.ndarray, y: np.ndarray, baselines: np.ndarray
+    model: DifferentiableDecoder, trials: np.ndarray, y: np.ndarray, baselines: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each trial's true class. Only integrated gradients, from `baselines`, have a sign.
+    """Compute the attribution maps of some trials for their true classes.
 
-    "saliency" and "integrated_gradients" are (trial, channel, time); "cam" and "attention" are
-    (trial, time); "feature_attention" is (trial, feature). A network may lack the last three.
+    Args:
+        model: The decoder to explain.
+        trials: The trials, of shape (trial, channel, time).
+        y: The index of each trial's true class.
+        baselines: For each trial, the signal from which integrated gradients start.
+
+    Returns:
+        The maps by method. "saliency" and "integrated_gradients" have the shape (trial, channel,
+        time). If the network offers them, "cam" and "attention" have the shape (trial, time), and
+        "feature_attention" has the shape (trial, feature). Only integrated gradients can be
+        negative.
     """
     captum = import_extra("captum.attr", "explain")
     x = model.tensor(trials).requires_grad_()
@@ -92,17 +135,18 @@ def attribute(
     # cuDNN has no backward pass for an LSTM in eval mode, and its kernels do not repeat exactly.
     with torch.backends.cudnn.flags(enabled=False):
         maps = {
-            # Per microvolt, a quiet electrode would seem to matter more than a loud one.
+            # Without scaling, an electrode with a weak signal would seem to matter the most.
             "saliency": captum.Saliency(model).attribute(x, target) * model.deviation,
             "integrated_gradients": captum.IntegratedGradients(model).attribute(
                 x,
                 model.tensor(baselines),
                 target,
-                n_steps=STEPS,
+                n_steps=INTEGRATION_STEPS,
                 internal_batch_size=max(len(x), 64),
             ),
         }
-        if (layer := model.network.cam_layer) is not None:
+        layer = model.network.cam_layer
+        if layer is not None:
             cam = captum.LayerGradCam(model, layer).attribute(x, target, relu_attributions=True)
             maps["cam"] = F.interpolate(cam, x.shape[2], mode="linear")[:, 0]
     with torch.no_grad():

@@ -1,14 +1,15 @@
-"""Each fold's decoder, explained on that fold's test trials."""
+"""Explains the decoder of each fold on that fold's test trials."""
 
 from collections import defaultdict
 from dataclasses import dataclass
+from math import ceil
 
 import numpy as np
 import pandas as pd
 import torch
 from sklearn.metrics import silhouette_score
 
-from mi_lightning.analysis.explain.attribution import BATCH, FromElectrodes, attribute
+from mi_lightning.analysis.explain.attribution import BATCH, DifferentiableDecoder, attribute
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork, Predictor, networks, single_models
@@ -19,97 +20,145 @@ from mi_lightning.runs.folder import Run
 
 
 @dataclass(frozen=True)
-class Explained:
+class FoldExplanation:
+    """What was computed for one fold's decoder.
+
+    Attributes:
+        fold: The fold's name.
+        decoder: The fold's decoder.
+        maps: Each method's attribution, averaged over the trials of each class. The first axis is
+            the class. Each map is scaled to a mean magnitude of 1. A classical model has no maps.
+        features: The classifier's input for the explained trials, of shape (trial, feature).
+        y: The class index of each explained trial.
+        n_tested: The number of the fold's test trials, which may be more than were explained.
+    """
+
     fold: str
     decoder: Decoder
-    maps: dict[
-        str, np.ndarray
-    ]  # (class, ...): means over trials, scaled to a mean magnitude of one
-    features: np.ndarray  # (trial, feature)
+    maps: dict[str, np.ndarray]
+    features: np.ndarray
     y: np.ndarray
     n_tested: int
 
     @property
     def separation(self) -> float:
-        """The classes' silhouette among the features themselves, not in a t-SNE of them."""
-        enough = 1 < len(np.unique(self.y)) < len(self.y)
-        return float(silhouette_score(self.features, self.y)) if enough else np.nan
+        """The silhouette score of the classes among the features, or NaN if it is undefined."""
+        is_defined = 1 < len(np.unique(self.y)) < len(self.y)
+        return float(silhouette_score(self.features, self.y)) if is_defined else np.nan
 
 
 def explain_fit(
     run: Run, fit: FitFolder, max_trials: int, data_path: str | None, trust_code: bool
-) -> Explained:
+) -> FoldExplanation:
+    """Compute the attribution maps and the features of one fit on its test trials.
+
+    Args:
+        run: The finished run.
+        fit: One of its fits.
+        max_trials: The most test trials to explain. They are drawn evenly from the classes.
+        data_path: Where the data is, if it has moved.
+        trust_code: Whether the user's classes that the decoder names may be imported.
+
+    Returns:
+        The fold's explanation.
+    """
     held_out = run.held_out(fit, data_path, trust_code)
     decoder, trials, rows = held_out.decoder, held_out.trials, held_out.rows
-    chosen = np.isin(rows, _sample(rows, trials.y[rows], max_trials))
+    chosen = np.isin(rows, _balanced_sample(rows, trials.y[rows], max_trials))
     sessions = trials.sessions(rows)
     totals: dict[str, list[np.ndarray]] = defaultdict(list)
     features, labels = [], []
     for session in np.unique(sessions[chosen]):
-        own, kept = rows[sessions == session], chosen[sessions == session]
-        for name, total in _class_sums(decoder, trials, own, own[kept]).items():
+        session_rows, is_chosen = rows[sessions == session], chosen[sessions == session]
+        chosen_rows = session_rows[is_chosen]
+        for name, total in _sum_maps_by_class(decoder, trials, session_rows, chosen_rows).items():
             totals[name].append(total)
-        features.append(_features(decoder.model, decoder.preprocess_cut(trials.x[own])[kept]))
-        labels.append(trials.y[own[kept]])
+        # The whole session is preprocessed, because an alignment depends on all of its trials.
+        preprocessed = decoder.preprocess_cut(trials.x[session_rows])
+        features.append(_classifier_input(decoder.model, preprocessed[is_chosen]))
+        labels.append(trials.y[chosen_rows])
     y = np.concatenate(labels)
     counts = np.bincount(y, minlength=len(decoder.classes))
     maps = {}
-    with np.errstate(invalid="ignore"):  # a class that the fold does not test is NaN
+    with np.errstate(invalid="ignore"):  # A class that the fold does not test becomes NaN.
         for name, parts in totals.items():
             means = (np.sum(parts, axis=0).T / counts).T
             maps[name] = means / (np.nanmean(np.abs(means)) or 1)
-    return Explained(fit.fold, decoder, maps, np.concatenate(features), y, len(rows))
+    return FoldExplanation(fit.fold, decoder, maps, np.concatenate(features), y, len(rows))
 
 
 def stability(profiles: np.ndarray) -> float:
-    """The mean of Pearson's r over all pairs of rows; NaN for one row, or for flat ones."""
+    """Return the mean Pearson correlation over all pairs of profiles.
+
+    Args:
+        profiles: One row for each fold. Rows that are flat are ignored.
+
+    Returns:
+        The mean correlation. It is NaN with fewer than two varying rows or three columns.
+    """
     varying = profiles[np.ptp(profiles, axis=1) > 1e-6]
     if len(varying) < 2 or profiles.shape[1] < 3:
         return np.nan
     return float(np.corrcoef(varying)[np.triu_indices(len(varying), 1)].mean())
 
 
-def _sample(rows: np.ndarray, y: np.ndarray, most: int) -> np.ndarray:
-    """At random, taking from each class in turn."""
+def _balanced_sample(rows: np.ndarray, y: np.ndarray, max_trials: int) -> np.ndarray:
+    """Draw at most `max_trials` of `rows` at random, taking one from each class in turn."""
     order = np.random.default_rng(0).permutation(len(rows))
     turn = pd.Series(y[order]).groupby(y[order]).cumcount().to_numpy()
-    return rows[order[np.argsort(turn, kind="stable")[:most]]]
+    return rows[order[np.argsort(turn, kind="stable")[:max_trials]]]
 
 
-def _class_sums(
+def _sum_maps_by_class(
     decoder: Decoder, trials: Trials, session: np.ndarray, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
+    """Sum the attribution maps of some trials for each class, over all the decoder's networks.
+
+    Args:
+        decoder: The decoder to explain.
+        trials: The run's trials.
+        session: The row numbers of all test trials of one session.
+        rows: The row numbers of those trials that are explained.
+
+    Returns:
+        The sum for each method. Its first axis is the class.
+    """
     sums: dict[str, np.ndarray] = {}
     members = networks(decoder.model)
     for member in members:
-        model = FromElectrodes(decoder.steps, member.network, trials.x[session])
-        for batch in np.array_split(rows, -(-len(rows) // BATCH)):
+        model = DifferentiableDecoder(decoder.steps, member.network, trials.x[session])
+        for batch in np.array_split(rows, ceil(len(rows) / BATCH)):
             one_hot = np.eye(len(decoder.classes))[trials.y[batch]]
-            baselines = _baselines(trials, session, batch)
-            for name, values in attribute(
-                model, trials.x[batch], trials.y[batch], baselines
-            ).items():
-                if name != "feature_attention" or len(members) == 1:  # members' features differ
+            baselines = _gradient_baselines(trials, session, batch)
+            maps = attribute(model, trials.x[batch], trials.y[batch], baselines)
+            for name, values in maps.items():
+                # An ensemble's members have different features, so those maps cannot be added.
+                if name != "feature_attention" or len(members) == 1:
                     sums[name] = sums.get(name, 0) + np.tensordot(one_hot.T, values, 1)
     return sums
 
 
-def _baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """For each row, a test trial of another class; no signal at all, if the session has none.
+def _gradient_baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Choose the signal from which integrated gradients start, for each trial in `rows`.
 
-    From no signal, an electrode that only cancels noise would get as much credit as the source.
-    Between two real trials its share averages to nothing.
+    It is a random test trial of another class from the same session, or a flat signal if there is
+    none. From a flat signal, an electrode that only cancels noise would get as much credit as the
+    source. Between two real trials, its share averages to zero.
     """
     baselines = np.zeros_like(trials.x[rows]) + trials.x[rows].mean(2, keepdims=True)
     for index, row in enumerate(rows):
-        if len(others := session[trials.y[session] != trials.y[row]]):
+        others = session[trials.y[session] != trials.y[row]]
+        if len(others):
             baselines[index] = trials.x[np.random.default_rng(row).choice(others)]
     return baselines
 
 
 @torch.no_grad()
-def _features(model: Predictor, x: np.ndarray) -> np.ndarray:
-    """What the classifier is given; in an ensemble, the first member's that has features."""
+def _classifier_input(model: Predictor, x: np.ndarray) -> np.ndarray:
+    """Return the features that the model's classifier receives, of shape (trial, feature).
+
+    For an ensemble, they come from the first member that is not a scikit-learn estimator.
+    """
     members = [leaf for _, leaf in single_models(model) if not isinstance(leaf, FittedEstimator)]
     if not members:
         raise UserError(

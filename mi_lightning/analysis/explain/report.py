@@ -1,4 +1,4 @@
-"""What `explain` writes."""
+"""Writes the report of the `explain` command."""
 
 import logging
 import warnings
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
-from mi_lightning.analysis.explain.folds import explain_fit
+from mi_lightning.analysis.explain.folds import FoldExplanation, explain_fit
 from mi_lightning.analysis.explain.sections import (
     attention_section,
     attribution_section,
@@ -28,38 +28,38 @@ PAGE = "explanation.html"
 def write_explanation(
     run: Run, out: Path, max_trials: int, data_path: str | None = None, trust_code: bool = False
 ) -> list[Section]:
+    """Explain each fold's decoder of the run's first seed, and write the report.
+
+    Args:
+        run: A finished run that has test trials.
+        out: The folder for the page, its figures and its tables.
+        max_trials: The most test trials to explain in each fold.
+        data_path: Where the data is, if it has moved.
+        trust_code: Whether the user's classes that the decoders name may be imported.
+
+    Returns:
+        The report's sections. The first has no title, and holds the general notes.
+    """
     if not run.metrics:
         raise UserError(f"{run.name} has protocol=final, so it has no test trials to explain.")
     check_out(out / PAGE)
-    seed, folds = run.about["seeds"][0], []
-    for fit in (fit for fit in run.fits if fit.seed == seed):
-        log.info(f"Explaining {fit.name}")
-        folds.append(explain_fit(run, fit, max_trials, data_path, trust_code))
+    seed = run.about["seeds"][0]
+    folds = []
+    for fit in run.fits:
+        if fit.seed == seed:
+            log.info(f"Explaining {fit.name}")
+            folds.append(explain_fit(run, fit, max_trials, data_path, trust_code))
     decoder, result = folds[0].decoder, Result(run, run.name)
-    notes = [
-        f"Each fold's decoder of seed {seed} is explained on its own test trials: "
-        f"{sum(len(f.y) for f in folds)} of {sum(f.n_tested for f in folds)} trials in "
-        f"{counted(len(folds), 'fold')}. The run's mean accuracy is {result.accuracy.mean():.1%}."
-    ]
-    if weak := list(result.chance.index[result.accuracy <= result.chance["chance_threshold"]]):
-        notes.append(
-            f"Accuracy is within chance for subject {listing(weak, 12)}. Such a decoder's maps say "
-            "little about the EEG."
-        )
-    if other := [fold.fold for fold in folds if _layout(fold.decoder) != _layout(decoder)]:
-        notes.append(f"Left out of the maps, as a search cut them otherwise: {listing(other)}.")
-    if isinstance(decoder.model, Ensemble):
-        notes.append(
-            "This is an ensemble. The maps are the plain mean of its networks' own maps, and the "
-            "features are those of its first member that is not a scikit-learn estimator."
-        )
-    alike = [fold for fold in folds if fold.fold not in other]
+    # Maps can be averaged only over folds whose decoders take the same input.
+    comparable = [fold for fold in folds if _input_layout(fold.decoder) == _input_layout(decoder)]
+    notes = _general_notes(result, seed, folds, comparable)
     erd = measure_erd(load_with_baseline(run.fold_config(folds[0].fold, data_path).data))
     with style.styled(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Mean of empty slice|All-NaN")  # a class is absent
+        # NumPy gives these warnings if a fold does not test some class.
+        warnings.filterwarnings("ignore", "Mean of empty slice|All-NaN")
         sections = [
-            attribution_section(alike),
-            attention_section(alike),
+            attribution_section(comparable),
+            attention_section(comparable),
             erd_section(erd, decoder),
             features_section(folds),
         ]
@@ -67,5 +67,38 @@ def write_explanation(
     return [Section("", notes=notes), *sections]
 
 
-def _layout(decoder: Decoder) -> tuple[object, ...]:
+def _general_notes(
+    result: Result, seed: int, folds: list[FoldExplanation], comparable: list[FoldExplanation]
+) -> list[str]:
+    """Return the notes that say what was explained, and what limits the maps."""
+    n_explained = sum(len(fold.y) for fold in folds)
+    n_tested = sum(fold.n_tested for fold in folds)
+    notes = [
+        f"Each fold's decoder of seed {seed} is explained on its own test trials: "
+        f"{n_explained} of {n_tested} trials in {counted(len(folds), 'fold')}. The run's mean "
+        f"accuracy is {result.accuracy.mean():.1%}."
+    ]
+    at_chance = list(result.chance.index[result.accuracy <= result.chance["chance_threshold"]])
+    if at_chance:
+        notes.append(
+            f"Accuracy is within chance for subject {listing(at_chance, 12)}. The maps of such a "
+            "decoder say little about the EEG."
+        )
+    comparable_names = {fold.fold for fold in comparable}
+    left_out = [fold.fold for fold in folds if fold.fold not in comparable_names]
+    if left_out:
+        notes.append(
+            "These folds are left out of the maps, because a search gave them different channels, "
+            f"times or sampling rates than the first fold: {listing(left_out)}."
+        )
+    if isinstance(folds[0].decoder.model, Ensemble):
+        notes.append(
+            "This is an ensemble. The maps are the plain mean of its networks' own maps, and the "
+            "features are those of its first member that is not a scikit-learn estimator."
+        )
+    return notes
+
+
+def _input_layout(decoder: Decoder) -> tuple[object, ...]:
+    """Return what two decoders must have in common for their maps to be averaged."""
     return decoder.channels, decoder.classes, decoder.tmin, decoder.sfreq, decoder.n_times

@@ -1,9 +1,10 @@
-"""Values at electrodes, drawn on a head seen from above."""
+"""Draws a value for each electrode on a head that is seen from above."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
@@ -11,51 +12,83 @@ from matplotlib.patches import Circle
 from mi_lightning.analysis import style
 from mi_lightning.data.montage import positions
 
-_CENTRE = (0, 0.015, 0.04)  # of the head, in metres, in MNE's head frame
-_LUMA = (0.3, 0.59, 0.11, 0)
-_MOST_NAMED = 24
+_HEAD_CENTRE = (0, 0.015, 0.04)  # In metres, in MNE's head frame.
+_BRIGHTNESS_WEIGHTS = (0.3, 0.59, 0.11, 0)  # For red, green, blue and alpha.
+_MAX_LABELLED_ELECTRODES = 24
 
 
-def places(channels: Sequence[str]) -> dict[int, np.ndarray]:
-    """By row, for the electrodes of the 10-05 system. The head's outline has radius one."""
-    flat = {}
+def scalp_positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
+    """Project the electrodes of the 10-05 system onto a plane. The head's outline has radius 1.
+
+    Args:
+        channels: The names of the channels.
+
+    Returns:
+        The (x, y) position for each channel's index. Channels with no known position are left out.
+    """
+    projected = {}
     for row, position in positions(channels).items():
-        x, y, z = position - _CENTRE
+        x, y, z = position - _HEAD_CENTRE
         radius, angle = np.arctan2(np.hypot(x, y), z) / (np.pi / 2), np.arctan2(y, x)
-        flat[row] = radius * np.array([np.cos(angle), np.sin(angle)])
-    return flat
+        projected[row] = radius * np.array([np.cos(angle), np.sin(angle)])
+    return projected
 
 
 def scalp_maps(
     values: dict[str, np.ndarray], channels: Sequence[str], label: str, most: int, signed: bool
 ) -> Figure | None:
-    """A disc for each electrode: nothing is made up between them."""
-    if not (placed := places(channels)):
+    """Draw heads with a coloured disc for each electrode, and no interpolation between them.
+
+    Args:
+        values: For each head's title, one value for each channel.
+        channels: The names of the channels.
+        label: The label of the colour bar.
+        most: The most heads in one row.
+        signed: Whether the colour scale is centred on zero. Otherwise it starts at zero.
+
+    Returns:
+        The figure, or None if no channel has a known position.
+    """
+    located = scalp_positions(channels)
+    if not located:
         return None
-    rows, xy = list(placed), np.array(list(placed.values()))
-    top = np.nanmax(np.abs(np.array(list(values.values()))[:, rows]), initial=1e-9)
-    look: dict[str, Any] = {
+    rows, xy = list(located), np.array(list(located.values()))
+    largest = np.nanmax(np.abs(np.array(list(values.values()))[:, rows]), initial=1e-9)
+    colour_scale: dict[str, Any] = {
         "cmap": "RdBu_r" if signed else "viridis",
-        "norm": Normalize(-top * signed, top),
+        "norm": Normalize(-largest if signed else 0, largest),
     }
+    has_labels = len(rows) <= _MAX_LABELLED_ELECTRODES
+    disc_size = min(260, 3000 / len(rows)) if has_labels else 4500 / len(rows)
+    limit = max(np.abs(xy).max() + 0.15, 1.15)
     figure, grid = style.panels(len(values), (2.3, 2.3), most)
-    named, reach = len(rows) <= _MOST_NAMED, max(np.abs(xy).max() + 0.15, 1.15)
-    for axes, (title, own) in zip(grid, values.items(), strict=True):
-        axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
-        axes.plot([-0.12, 0, 0.12], [0.993, 1.12, 0.993], color="black", linewidth=0.8)
-        size = min(260, 3000 / len(rows)) if named else 4500 / len(rows)
+    for axes, (title, channel_values) in zip(grid, values.items(), strict=True):
+        _draw_head(axes)
         discs = axes.scatter(
-            xy[:, 0], xy[:, 1], size, own[rows], edgecolors="#444", lw=0.4, zorder=3, **look
+            xy[:, 0],
+            xy[:, 1],
+            disc_size,
+            channel_values[rows],
+            edgecolors="#444",
+            lw=0.4,
+            zorder=3,
+            **colour_scale,
         )
-        for row, place in placed.items() if named else ():
-            is_dark = np.dot(discs.to_rgba(own[row]), _LUMA) < 0.5 and np.isfinite(own[row])
-            ink: dict[str, Any] = {
-                "color": "white" if is_dark else "black",
-                "fontsize": size**0.5 / 2.5,
-            }
-            axes.text(place[0], place[1], channels[row][:4], ha="center", va="center", **ink)
-        axes.set(xlim=(-reach, reach), ylim=(-reach, reach), title=style.wrapped(title, 32))
+        if has_labels:
+            for row, (x, y) in located.items():
+                value = channel_values[row]
+                brightness = np.dot(discs.to_rgba(value), _BRIGHTNESS_WEIGHTS)
+                colour = "white" if brightness < 0.5 and np.isfinite(value) else "black"
+                name, fontsize = channels[row][:4], disc_size**0.5 / 2.5
+                axes.text(x, y, name, ha="center", va="center", color=colour, fontsize=fontsize)
+        axes.set(xlim=(-limit, limit), ylim=(-limit, limit), title=style.wrapped(title, 32))
         axes.set_aspect("equal")
         axes.set_axis_off()
     figure.colorbar(discs, ax=grid, label=label, shrink=0.7)
     return figure
+
+
+def _draw_head(axes: Axes) -> None:
+    """Draw the outline of a head, with the nose at the top."""
+    axes.add_patch(Circle((0, 0), 1, fill=False, linewidth=0.8))
+    axes.plot([-0.12, 0, 0.12], [0.993, 1.12, 0.993], color="black", linewidth=0.8)

@@ -1,197 +1,286 @@
-"""The four parts of an explanation."""
+"""Builds the sections of the `explain` report: attribution, attention, ERD/ERS and features."""
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 
 import numpy as np
 
 from mi_lightning.analysis.explain import figures, scalp
 from mi_lightning.analysis.explain.erd import Erd
-from mi_lightning.analysis.explain.folds import Explained, stability
+from mi_lightning.analysis.explain.folds import FoldExplanation, stability
 from mi_lightning.analysis.page import Section
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import Table, number
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import listing
 
-_GRADIENTS = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
-_METHODS = _GRADIENTS | {"cam": "Grad-CAM", "attention": "Attention"}
-_MEANINGS = {
+_GRADIENT_TITLES = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
+_METHOD_TITLES = _GRADIENT_TITLES | {"cam": "Grad-CAM", "attention": "Attention"}
+_METHOD_CAPTIONS = {
     "integrated_gradients": "What makes the network favour a trial's true class more than it does "
     "for a trial of another class. Red is evidence for the class, and blue against it.",
     "saliency": "How much the decision moves with each sample. That includes electrodes which "
     "carry no class information and only cancel noise.",
 }
-_MOST_EMBEDDED = 9
+_MAX_TSNE_FOLDS = 9
+_MIN_TSNE_TRIALS = 4
+_FLAT_ATTENTION_RANGE = 0.1  # Attention that varies by less than this counts as even.
 
 
-def _times(decoder: Decoder) -> np.ndarray:
+def _sample_times(decoder: Decoder) -> np.ndarray:
+    """Return the time of each sample in the decoder's input, in seconds from the cue."""
     return decoder.tmin + np.arange(decoder.n_times) / decoder.sfreq
 
 
-def _span(decoder: Decoder) -> tuple[float, float]:
+def _time_span(decoder: Decoder) -> tuple[float, float]:
+    """Return the start and the end of the decoder's input, in seconds from the cue."""
     return decoder.tmin, decoder.tmin + decoder.n_times / decoder.sfreq
 
 
-def _stacked(folds: list[Explained], names: dict[str, str]) -> dict[str, np.ndarray]:
-    """By title: (fold, class, ...)."""
-    have = [name for name in names if all(name in fold.maps for fold in folds)]
-    return {names[name]: np.stack([fold.maps[name] for fold in folds]) for name in have}
+def _stack_maps(folds: list[FoldExplanation], method: str) -> np.ndarray | None:
+    """Stack one method's maps to the shape (fold, class, ...). Return None if a fold has none."""
+    if not all(method in fold.maps for fold in folds):
+        return None
+    return np.stack([fold.maps[method] for fold in folds])
 
 
-def attribution_section(folds: list[Explained]) -> Section:
+def _maps_by_title(folds: list[FoldExplanation], titles: dict[str, str]) -> dict[str, np.ndarray]:
+    """Return the stacked maps of each method in `titles` that all folds have, by its title."""
+    stacked = {title: _stack_maps(folds, method) for method, title in titles.items()}
+    return {title: values for title, values in stacked.items() if values is not None}
+
+
+def attribution_section(folds: list[FoldExplanation]) -> Section:
+    """Build the section that shows which electrodes and times drive the decisions.
+
+    Args:
+        folds: The explained folds. Their decoders must all take the same input.
+    """
     decoder, section = folds[0].decoder, Section("Attribution")
-    if not (maps := _stacked(folds, _GRADIENTS)):
+    maps = _maps_by_title(folds, _GRADIENT_TITLES)
+    if not maps:
         section.notes.append(
             "Saliency, integrated gradients and Grad-CAM need a network's gradients, so they do "
             "not apply to a classical model."
         )
         return section
-    channels, times = decoder.channels, _times(decoder)
-    courses = {
-        title: figures.smoothed(values.mean(2) if values.ndim == 4 else values, decoder.sfreq)
-        for title, values in _stacked(folds, _METHODS).items()
-    }
-    electrodes = {title: np.nanmean(values, (1, 3)) for title, values in maps.items()}
-    shares = {title: own.mean(0) / np.abs(own.mean(0)).sum() for title, own in electrodes.items()}
-    first = _GRADIENTS["integrated_gradients"]
-    order, course = np.argsort(-shares[first]), np.nanmean(courses[first], (0, 1)).clip(0)
-    low, high = np.interp([0.25, 0.75], course.cumsum() / course.sum(), times)
+    channels, times = decoder.channels, _sample_times(decoder)
+    time_courses = {}  # Each has the shape (fold, class, time).
+    for title, values in _maps_by_title(folds, _METHOD_TITLES).items():
+        has_channel_axis = values.ndim == 4
+        course = values.mean(2) if has_channel_axis else values
+        time_courses[title] = figures.smoothed(course, decoder.sfreq)
+    by_electrode = {title: np.nanmean(values, (1, 3)) for title, values in maps.items()}
+    shares = {}
+    for title, values in by_electrode.items():
+        mean_over_folds = values.mean(0)
+        shares[title] = mean_over_folds / np.abs(mean_over_folds).sum()
+
+    main_title = _GRADIENT_TITLES["integrated_gradients"]
+    order = np.argsort(-shares[main_title])
+    strongest = listing(f"{channels[row]} ({shares[main_title][row]:.0%})" for row in order[:3])
+    evidence = np.nanmean(time_courses[main_title], (0, 1)).clip(0)
+    low, high = np.interp([0.25, 0.75], evidence.cumsum() / evidence.sum(), times)
     section.lead = (
-        "Integrated gradients are largest at "
-        f"{listing(f'{channels[row]} ({shares[first][row]:.0%})' for row in order[:3])}, and the "
-        f"middle half of their total lies between {low:.2f} and {high:.2f} s."
+        f"Integrated gradients are largest at {strongest}, and the middle half of their total "
+        f"lies between {low:.2f} and {high:.2f} s."
     )
-    section.parts = [
-        *(plot for name in _GRADIENTS for plot in _maps(name, maps[_GRADIENTS[name]], decoder)),
-        Plot(
-            "time",
-            "Over time",
-            "The mean over folds, and their quartiles. A flat line favours no time.",
-            figures.time_courses(courses, times, decoder.classes),
-        ),
-        Table(
-            "electrodes",
-            "Share of each electrode",
-            "Per cent of the whole; a negative share spoke against the true class.",
-            ["Electrode", *shares],
-            [[channels[i], *(number(100 * own[i]) for own in shares.values())] for i in order],
-        ),
-        Table(
-            "stability",
-            "Stability across folds",
-            "The mean correlation between two folds' profiles: 1 is the same shape. It takes two "
-            "folds, and profiles that are not flat. Folds share their seed, so a decoder that has "
-            "learnt little can look stable.",
-            ["Method", "Over time", "Over electrodes"],
-            [
-                [
-                    title,
-                    number(stability(np.nanmean(values, 1)), ".2f"),
-                    number(stability(electrodes[title]) if title in electrodes else None, ".2f"),
-                ]
-                for title, values in courses.items()
-            ],
-        ),
-    ]
-    placed = scalp.places(channels)
-    if unplaced := [name for row, name in enumerate(channels) if row not in placed]:
-        section.notes.append(f"Not on the scalp maps, for lack of a position: {listing(unplaced)}.")
-    if _METHODS["cam"] not in courses:
-        section.notes.append("Grad-CAM does not apply: this network names no convolutional layer.")
+
+    for method, title in _GRADIENT_TITLES.items():
+        section.parts.extend(_gradient_plots(method, maps[title], decoder))
+    caption = (
+        "Lines are the mean over folds, and bands span their quartiles. A flat line means that "
+        "all times matter equally."
+    )
+    figure = figures.time_courses(time_courses, times, decoder.classes)
+    section.parts.append(Plot("time", "Over time", caption, figure))
+    section.parts.append(_electrode_table(shares, channels, order))
+    section.parts.append(_stability_table(time_courses, by_electrode))
+
+    located = scalp.scalp_positions(channels)
+    unlocated = [name for row, name in enumerate(channels) if row not in located]
+    if unlocated:
+        section.notes.append(
+            "These channels have no known position, so the scalp maps leave them out: "
+            f"{listing(unlocated)}."
+        )
+    if _METHOD_TITLES["cam"] not in time_courses:
+        section.notes.append(
+            "Grad-CAM does not apply, because this network names no convolutional layer for it."
+        )
     return section
 
 
-def _maps(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
-    title, channels = _GRADIENTS[method], decoder.channels
+def _electrode_table(
+    shares: dict[str, np.ndarray], channels: Sequence[str], order: np.ndarray
+) -> Table:
+    """Tabulate each electrode's share of each method's attribution, with the rows in `order`."""
+    rows = []
+    for row in order:
+        percentages = [number(100 * share[row]) for share in shares.values()]
+        rows.append([channels[row], *percentages])
+    caption = (
+        "Each value is a percentage of the total. A negative share is evidence against the true "
+        "class."
+    )
+    return Table("electrodes", "Share of each electrode", caption, ["Electrode", *shares], rows)
+
+
+def _stability_table(
+    time_courses: dict[str, np.ndarray], by_electrode: dict[str, np.ndarray]
+) -> Table:
+    """Tabulate how similar the folds' maps are, over time and over electrodes.
+
+    Args:
+        time_courses: The values for each method's title, of shape (fold, class, time).
+        by_electrode: The values of shape (fold, channel), for the methods that have them.
+    """
+    rows = []
+    for title, values in time_courses.items():
+        over_time = stability(np.nanmean(values, 1))
+        over_electrodes = stability(by_electrode[title]) if title in by_electrode else None
+        rows.append([title, number(over_time, ".2f"), number(over_electrodes, ".2f")])
+    caption = (
+        "Each value is the mean correlation between the profiles of two folds, where 1 means the "
+        "same shape. It needs at least two folds whose profiles are not flat. The folds share "
+        "their seed, so a decoder that has learnt little can look stable."
+    )
+    header = ["Method", "Over time", "Over electrodes"]
+    return Table("stability", "Stability across folds", caption, header, rows)
+
+
+def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
+    """Yield one method's heat maps, and its scalp maps if the electrodes have positions.
+
+    Args:
+        method: A key of `_GRADIENT_TITLES`.
+        values: Its maps, of shape (fold, class, channel, time).
+        decoder: A decoder that gives the names of the classes and channels, and the times.
+    """
+    title, channels = _GRADIENT_TITLES[method], decoder.channels
     means = dict(zip(decoder.classes, np.nanmean(values, 0), strict=True))
-    smooth = {name: figures.smoothed(mean, decoder.sfreq) for name, mean in means.items()}
-    heat = figures.heat_maps(smooth, channels, _span(decoder), (figures.TIME, "Electrode"))
-    caption = f"{_MEANINGS[method]} The mean over trials and folds, smoothed over 0.25 s."
-    yield Plot(method, title, caption, heat)
-    flat, signed = {name: mean.mean(1) for name, mean in means.items()}, method != "saliency"
-    if heads := scalp.scalp_maps(flat, channels, figures.RELATIVE, _row(decoder.classes), signed):
+    smoothed = {name: figures.smoothed(mean, decoder.sfreq) for name, mean in means.items()}
+    axis_labels = figures.TIME_LABEL, "Electrode"
+    heat_maps = figures.heat_maps(smoothed, channels, _time_span(decoder), axis_labels)
+    caption = f"{_METHOD_CAPTIONS[method]} The mean over trials and folds, smoothed over 0.25 s."
+    yield Plot(method, title, caption, heat_maps)
+
+    by_electrode = {name: mean.mean(1) for name, mean in means.items()}
+    per_row, is_signed = _heads_per_row(decoder.classes), method != "saliency"
+    heads = scalp.scalp_maps(by_electrode, channels, figures.STRENGTH_LABEL, per_row, is_signed)
+    if heads:
         yield Plot(f"{method}_scalp", f"{title} on the scalp", "The mean over time.", heads)
 
 
-def attention_section(folds: list[Explained]) -> Section:
+def attention_section(folds: list[FoldExplanation]) -> Section:
+    """Build the section that shows a network's attention over time and over learned channels.
+
+    Args:
+        folds: The explained folds. Their decoders must all take the same input.
+    """
     decoder, section = folds[0].decoder, Section("Attention")
     names = [fold.fold for fold in folds]
-    for values in _stacked(folds, {"attention": ""}).values():
-        profiles = np.nanmean(values, 1)
+    over_time = _stack_maps(folds, "attention")
+    if over_time is not None:
+        profiles = np.nanmean(over_time, 1)
+        ending = ", so it favours no time" if np.ptp(profiles) < _FLAT_ATTENTION_RANGE else ""
         section.lead = (
             f"Attention over time ranges from {profiles.min():.2f} to {profiles.max():.2f} times "
-            f"an even spread{', so it favours no time' * bool(np.ptp(profiles) < 0.1)}."
+            f"an even spread{ending}."
         )
-        figure = figures.heat_maps({"": profiles}, names, _span(decoder), (figures.TIME, "Fold"))
+        axis_labels = figures.TIME_LABEL, "Fold"
+        figure = figures.heat_maps({"": profiles}, names, _time_span(decoder), axis_labels)
         caption = (
-            "The mean over trials, heads, queries and layers. A step has already drawn on other "
-            "times, through convolutions or an LSTM, so this shows where the network reads, not "
-            "where the evidence arose."
+            "The mean over trials, heads, queries and layers. Convolutions or an LSTM have already "
+            "mixed other times into each time step. So this shows where the network reads, and "
+            "not when the evidence arose."
         )
         section.parts.append(Plot("attention_time", "Attention over time", caption, figure))
-    if len({np.shape(fold.maps.get("feature_attention", np.empty(0))) for fold in folds}) == 1:
-        for values in _stacked(folds, {"feature_attention": ""}).values():
-            span, axis = (0.5, values.shape[2] + 0.5), ("Learned channel", "Fold")
-            figure = figures.heat_maps({"": np.nanmean(values, 1)}, names, span, axis)
-            figure.axes[0].locator_params("x", integer=True)
-            caption = (
-                "These are feature maps or slices of an LSTM's state, not electrodes. They have no "
-                "place on the scalp, and each fold learns its own, so rows cannot be compared."
-            )
-            section.parts.append(Plot("attention_features", "Over channels", caption, figure))
+
+    # A search may have given the folds different numbers of features, which cannot be stacked.
+    shapes = {np.shape(fold.maps.get("feature_attention", np.empty(0))) for fold in folds}
+    over_features = _stack_maps(folds, "feature_attention") if len(shapes) == 1 else None
+    if over_features is not None:
+        span = 0.5, over_features.shape[2] + 0.5
+        profiles = np.nanmean(over_features, 1)
+        figure = figures.heat_maps({"": profiles}, names, span, ("Learned channel", "Fold"))
+        figure.axes[0].locator_params("x", integer=True)
+        caption = (
+            "These are feature maps or slices of an LSTM's state, not electrodes. They have no "
+            "place on the scalp, and each fold learns its own, so rows cannot be compared."
+        )
+        section.parts.append(Plot("attention_features", "Over channels", caption, figure))
     if not section.parts:
         section.notes.append("Attention maps do not apply: this model reports no attention.")
     return section
 
 
 def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
+    """Build the section that shows how band power changes during imagery.
+
+    Args:
+        erd: The measured changes, or None if they could not be measured.
+        decoder: A decoder that gives the names of the channels.
+    """
+    section = Section("ERD/ERS")
     if erd is None:
-        return Section("ERD/ERS", notes=["The trials are too short or coarse to measure ERD/ERS."])
-    (start, end), task, notes = erd.baseline, erd.times[erd.task], []
+        section.notes.append(
+            "ERD/ERS cannot be measured, because the trials are too short or their sampling rate "
+            "is too low."
+        )
+        return section
+    channels, (start, end) = decoder.channels, erd.baseline
     if end > 0:
-        notes.append(
-            f"The data has too little from before the cue, so the ERD/ERS baseline is {start:g} "
+        section.notes.append(
+            f"The data has too little signal before the cue, so the ERD/ERS baseline is {start:g} "
             f"to {end:g} s, inside the trial. Any change that has begun by then is understated."
         )
-    means = {
-        f"{band}: {name}": np.nanmean(change[:, index][..., erd.task], (0, 2))
-        for band, change in erd.change.items()
-        for index, name in enumerate(erd.classes)
-    }
-    channels, during = decoder.channels, f"The mean from {task[0]:.1f} to {task[-1]:.1f} s."
-    heads = scalp.scalp_maps(means, channels, "Change in power (%)", _row(erd.classes), signed=True)
     caption = (
-        f"Band power against the shaded baseline, {start:g} to {end:g} s; below zero is "
-        f"desynchronisation. It describes the data, not the decoder: {erd.n_trials} trials of all "
-        "sessions, before preprocessing, with every subject weighing the same."
+        f"Band power relative to the shaded baseline, {start:g} to {end:g} s. Values below zero "
+        "are desynchronisation. This describes the data, and not the decoder. It uses "
+        f"{erd.n_trials} trials of all sessions before preprocessing, and every subject has the "
+        "same weight."
     )
-    rows = [
-        [c, *(number(own[i], "+.1f") for own in means.values())] for i, c in enumerate(channels)
-    ]
-    parts: list[Table | Plot] = [
-        Plot("erd", "Over time", caption, figures.erd_courses(erd, channels, erd.classes)),
-        *([Plot("erd_scalp", "On the scalp", during, heads)] if heads else []),
-        Table("erd", "Change in power, %", during, ["Electrode", *means], rows),
-    ]
-    return Section("ERD/ERS", "", notes, parts)
+    figure = figures.erd_courses(erd, channels, erd.classes)
+    section.parts.append(Plot("erd", "Over time", caption, figure))
 
-
-def features_section(folds: list[Explained]) -> Section:
-    mean = number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
-    lead = f"The classes' mean silhouette among the features is {mean}: 0 is mixed, 1 is apart."
-    rows = [[fold.fold, str(len(fold.y)), number(fold.separation, ".3f")] for fold in folds]
-    caption = "Measured on the classifier's input, not on the t-SNE."
-    header = ["Fold", "Trials", "Silhouette"]
-    section = Section(
-        "Features", lead, [], [Table("separation", "Separation", caption, header, rows)]
-    )
-    if shown := [fold for fold in folds if len(fold.y) > 3][:_MOST_EMBEDDED]:
-        caption = (
-            f"Test trials of {len(shown)} of the folds. Distances between clusters mean little."
-        )
-        section.parts.insert(0, Plot("tsne", "t-SNE", caption, figures.embeddings(shown)))
+    means = {}  # Each has one value for each channel.
+    for band, change in erd.change.items():
+        for index, name in enumerate(erd.classes):
+            means[f"{band}: {name}"] = np.nanmean(change[:, index][..., erd.during_imagery], (0, 2))
+    imagery_times = erd.times[erd.during_imagery]
+    caption = f"The mean from {imagery_times[0]:.1f} to {imagery_times[-1]:.1f} s."
+    per_row = _heads_per_row(erd.classes)
+    heads = scalp.scalp_maps(means, channels, "Change in power (%)", per_row, signed=True)
+    if heads:
+        section.parts.append(Plot("erd_scalp", "On the scalp", caption, heads))
+    rows = []
+    for row, channel in enumerate(channels):
+        rows.append([channel, *(number(mean[row], "+.1f") for mean in means.values())])
+    section.parts.append(Table("erd", "Change in power, %", caption, ["Electrode", *means], rows))
     return section
 
 
-def _row(classes: Sized) -> int:
+def features_section(folds: list[FoldExplanation]) -> Section:
+    """Build the section that shows how well each fold's features separate the classes."""
+    section = Section("Features")
+    mean = number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
+    section.lead = (
+        f"The classes' mean silhouette among the features is {mean}. A value of 0 means that they "
+        "are mixed, and 1 that they are well apart."
+    )
+    shown = [fold for fold in folds if len(fold.y) >= _MIN_TSNE_TRIALS][:_MAX_TSNE_FOLDS]
+    if shown:
+        caption = (
+            f"Test trials of {len(shown)} of the folds. Distances between clusters mean little."
+        )
+        section.parts.append(Plot("tsne", "t-SNE", caption, figures.embeddings(shown)))
+    rows = [[fold.fold, str(len(fold.y)), number(fold.separation, ".3f")] for fold in folds]
+    caption = "The silhouette is measured on the classifier's input, and not on the t-SNE."
+    header = ["Fold", "Trials", "Silhouette"]
+    section.parts.append(Table("separation", "Separation", caption, header, rows))
+    return section
+
+
+def _heads_per_row(classes: Sized) -> int:
+    """Return how many scalp maps go in one row: one for each class, but at most four."""
     return min(len(classes), 4)

@@ -1,1 +1,4 @@
-"""How a run's decoders would have done live."""
+"""Estimates how a run's decoders would do in live use, by replaying held-out recordings.
+
+This package serves the `online` command. Start reading at `report.py`.
+"""

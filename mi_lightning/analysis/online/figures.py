@@ -1,4 +1,4 @@
-"""The two figures of the report of `online`."""
+"""Draws the two figures of the `online` report."""
 
 from typing import Any
 
@@ -14,16 +14,24 @@ _TIMELINE_SECONDS = 90
 
 
 def trade_off(curve: pd.DataFrame, chance: pd.DataFrame, results: dict[str, Any]) -> Plot:
-    """`curve` and `chance` have a row for each threshold."""
+    """Plot the rates of hits and wrong commands against the rate of false activations.
+
+    Args:
+        curve: The scores on the test signal, with one row for each threshold.
+        chance: The same scores by chance.
+        results: The contents of online.json. Its overall scores are marked with a circle.
+    """
     figure, axes = style.single(height=3)
     lines = [
         ("Hits", curve, "hit_rate", style.line(0)),
         ("Wrong commands", curve, "wrong_rate", style.line(1)),
         ("Hits by chance", chance, "hit_rate", {"color": style.GREY, "linestyle": ":"}),
     ]
-    for label, table, key, look in lines:
+    for label, table, key, line_style in lines:
         rates = table[["false_per_minute", key]].astype(float)
-        axes.plot(rates["false_per_minute"], 100 * rates[key], label=label, marker=".", **look)
+        axes.plot(
+            rates["false_per_minute"], 100 * rates[key], label=label, marker=".", **line_style
+        )
     if None not in (results["false_per_minute"], results["hit_rate"]):
         point = results["false_per_minute"], 100 * results["hit_rate"]
         axes.plot(*point, "ko", label="Headline", markersize=9, fillstyle="none")
@@ -31,33 +39,40 @@ def trade_off(curve: pd.DataFrame, chance: pd.DataFrame, results: dict[str, Any]
     axes.set(xlim=(0, None), ylim=(0, 102))
     style.legend_below(figure, axes)
     caption = (
-        "Each point is a threshold. The curve is of the test signal, so a threshold that is read "
-        "off it will do less well on new signal."
+        "Each point is a threshold. The curve is measured on the test signal, so a threshold that "
+        "you choose from it will do less well on new signal."
     )
     return Plot("trade_off", "Hits against false activations", caption, figure)
 
 
 def timeline(origin: str, trace: Trace, policy: Policy) -> Plot:
-    """The start of one recording, with the commands that `policy` gives."""
+    """Plot the class probabilities, the cues and the commands at the start of one recording.
+
+    Args:
+        origin: The recording's name, for the caption.
+        trace: The decisions and the cues of the recording.
+        policy: How probabilities become commands.
+    """
     figure, axes = style.single(height=2.6)
-    is_shown, (steps, commands) = trace.times <= _TIMELINE_SECONDS, trace.activations(policy)
+    is_shown = trace.times <= _TIMELINE_SECONDS
+    steps, commands = trace.activations(policy)
     for index, name in enumerate(trace.classes):
-        look = style.line(index)
+        line_style = style.line(index)
         if index == trace.rest:
-            look["color"] = style.GREY
-        own = trace.probabilities[is_shown, index]
-        axes.plot(trace.times[is_shown], own, label=name, linewidth=1, **look)
+            line_style["color"] = style.GREY
+        probabilities = trace.probabilities[is_shown, index]
+        axes.plot(trace.times[is_shown], probabilities, label=name, linewidth=1, **line_style)
         for start, end, label in trace.periods:
             if label == name and index != trace.rest and start < _TIMELINE_SECONDS:
-                axes.axvspan(start, end, color=look["color"], alpha=0.15, linewidth=0)
+                axes.axvspan(start, end, color=line_style["color"], alpha=0.15, linewidth=0)
         times = trace.times[steps[commands == index]]
-        axes.scatter(times, np.full(len(times), 1.06), s=25, color=look["color"], marker="v")
+        axes.scatter(times, np.full(len(times), 1.06), s=25, color=line_style["color"], marker="v")
     axes.axhline(policy.threshold, color="black", linewidth=0.6)
     end = min(trace.times.max(initial=1), _TIMELINE_SECONDS)
     axes.set(xlabel="Seconds", ylabel="Probability", xlim=(0, end), ylim=(0, 1.12))
     style.legend_below(figure, axes)
     caption = (
         f"The start of the first test recording, {origin}. Bands are the cued imagery, triangles "
-        "are activations, and the level line is the threshold."
+        "are activations, and the horizontal line is the threshold."
     )
     return Plot("timeline", "Probabilities, cues and commands", caption, figure)

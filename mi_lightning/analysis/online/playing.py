@@ -1,4 +1,7 @@
-"""Plays recordings to a run's decoders with the code of `stream`, and counts at each threshold."""
+"""Replays recordings to a run's decoders, and counts their commands at each threshold.
+
+The decoding uses the same code as the `stream` command, so the counts are those of live use.
+"""
 
 import logging
 from collections import defaultdict
@@ -6,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 from math import inf
 
-from mi_lightning.analysis.online.unseen import Key, Unseen
+from mi_lightning.analysis.online.unseen import RecordingKey, UnseenRecordings
 from mi_lightning.data.load import source_of
 from mi_lightning.data.names import without_slashes
 from mi_lightning.data.trials import Recording
@@ -22,74 +25,114 @@ log = logging.getLogger(__name__)
 
 
 @dataclass
-class Played:
-    """What one fit's decoder did. Each mapping goes by the threshold first."""
+class PlaybackResult:
+    """What one fit's decoder did on its held-out recordings.
 
-    unseen: Unseen
-    test: dict[float, dict[str, Counts]] = field(default_factory=dict)  # then by subject
+    Attributes:
+        unseen: The fit, and the recordings that were played to it.
+        test: The counts on the test recordings, by threshold and then by subject.
+        chance: The same counts by chance, with the commands shifted in time against the cues.
+        val: The counts on the validation recordings, by threshold.
+        n_commands: The number of classes that are commands, which excludes a rest class.
+        example: The name and the trace of the first test recording. Only the first fit keeps it.
+    """
+
+    unseen: UnseenRecordings
+    test: dict[float, dict[str, Counts]] = field(default_factory=dict)
     chance: dict[float, dict[str, Counts]] = field(default_factory=dict)
     val: dict[float, Counts] = field(default_factory=dict)
     n_commands: int = 0
-    example: tuple[str, Trace] | None = None  # the first fit has its first recording
+    example: tuple[str, Trace] | None = None
 
 
 def play_all(
-    fits: list[Unseen], policy: Policy, thresholds: list[float], trust_code: bool
-) -> list[Played]:
-    """The data is read once, and one recording is in memory at a time."""
-    players = [_Player(one, policy, thresholds, trust_code, one is fits[0]) for one in fits]
+    fits: list[UnseenRecordings], policy: Policy, thresholds: list[float], trust_code: bool
+) -> list[PlaybackResult]:
+    """Play each fit's held-out recordings to its decoder.
+
+    The data is read once, and only one recording is in memory at a time.
+
+    Args:
+        fits: Each fit with the recordings that it has not seen.
+        policy: How probabilities become commands. Its threshold is replaced by each of
+            `thresholds`.
+        thresholds: The probability thresholds at which the commands are counted.
+        trust_code: Whether the user's classes that the decoders name may be imported.
+
+    Returns:
+        The result for each fit, in the order of `fits`.
+    """
+    players = [
+        _Player(unseen, policy, thresholds, trust_code, unseen is fits[0]) for unseen in fits
+    ]
     by_data = defaultdict(list)
     for player in players:
-        by_data[player.played.unseen.data.model_dump_json()].append(player)
-    n_plays = sum(len(one.test | one.val) for one in fits)
+        by_data[player.result.unseen.data.model_dump_json()].append(player)
+    n_plays = sum(len(unseen.test | unseen.val) for unseen in fits)
     log.info(f"Playing {n_plays} recording(s) to {len(fits)} decoder(s)")
-    with using_threads(1):  # one window is too little work to share out
+    with using_threads(1):  # One window is too little work for several threads.
         for group in by_data.values():
-            data = group[0].played.unseen.data
+            data = group[0].result.unseen.data
             for recording in source_of(data).read(data):
                 for player in group:
-                    player.offer(recording)
+                    player.play_if_held_out(recording)
     for player in players:
-        if player.waiting:
-            missing = listing(", ".join(key) for key in sorted(player.waiting))
-            raise UserError(f"The recordings of {missing} were not found again in the data.")
-    return [player.played for player in players]
+        if player.remaining:
+            missing = listing(", ".join(key) for key in sorted(player.remaining))
+            raise UserError(f"The recordings of {missing} were not found in the data.")
+    return [player.result for player in players]
 
 
 class _Player:
+    """Plays one fit's held-out recordings to its decoder, and adds up the counts.
+
+    Attributes:
+        result: The counts so far.
+        remaining: The recordings that have not been played yet.
+    """
+
     def __init__(
-        self, unseen: Unseen, policy: Policy, thresholds: list[float], trust_code: bool, keeps: bool
+        self,
+        unseen: UnseenRecordings,
+        policy: Policy,
+        thresholds: list[float],
+        trust_code: bool,
+        keeps_example: bool,
     ) -> None:
-        self.played, self.waiting = Played(unseen), set(unseen.test | unseen.val)
+        self.result, self.remaining = PlaybackResult(unseen), set(unseen.test | unseen.val)
         self._policy, self._thresholds = policy, thresholds
-        self._trust_code, self._keeps_example = trust_code, keeps
-        # A decoder that adapts must not carry what it met in validation into the test.
-        self._sessions: dict[bool, live.Sessions] = {True: {}, False: {}}
+        self._trust_code, self._keeps_example = trust_code, keeps_example
+        # The two states are separate, so that adapting to validation data cannot affect the test.
+        self._test_sessions: live.Sessions = {}
+        self._val_sessions: live.Sessions = {}
         self._decoder: Decoder | None = None
 
-    def offer(self, recording: Recording) -> None:
-        """Play the recording if it is one of this fit's."""
-        unseen = self.played.unseen
-        if not recording.cues or (key := _key_of(recording, unseen.test | unseen.val)) is None:
+    def play_if_held_out(self, recording: Recording) -> None:
+        """Play the recording and count its commands, if it is one of this fit's held-out ones."""
+        unseen = self.result.unseen
+        key = _matching_key(recording, unseen.test | unseen.val) if recording.cues else None
+        if key is None:
             return
-        trace = self._play(recording, self._sessions[key in unseen.test])
-        self.played.n_commands = trace.n_commands
+        subject, is_test = key[0], key in unseen.test
+        trace = self._play(recording, self._test_sessions if is_test else self._val_sessions)
+        self.result.n_commands = trace.n_commands
         for threshold in self._thresholds:
             counts, chance = trace.count(replace(self._policy, threshold=threshold))
-            if key in unseen.test:
-                _add(self.played.test.setdefault(threshold, {}), key[0], counts)
-                _add(self.played.chance.setdefault(threshold, {}), key[0], chance)
+            if is_test:
+                _add_counts(self.result.test.setdefault(threshold, {}), subject, counts)
+                _add_counts(self.result.chance.setdefault(threshold, {}), subject, chance)
             else:
-                self.played.val[threshold] = self.played.val.get(threshold, Counts()) + counts
-        if self._keeps_example and key in unseen.test and not self.played.example:
-            self.played.example = recording.origin, trace
-        self.waiting.discard(key)
-        if not self.waiting:
-            self._decoder = None  # a study may have thousands
+                self.result.val[threshold] = self.result.val.get(threshold, Counts()) + counts
+        if self._keeps_example and is_test and not self.result.example:
+            self.result.example = recording.origin, trace
+        self.remaining.discard(key)
+        if not self.remaining:
+            self._decoder = None  # Free its memory, because a run may have thousands of decoders.
 
     def _play(self, recording: Recording, sessions: live.Sessions) -> Trace:
+        """Decode one recording as a stream at full speed, and return its decisions and cues."""
         if self._decoder is None:
-            path = self.played.unseen.fit.decoder_path
+            path = self.result.unseen.fit.decoder_path
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
             live.prepare(self._decoder)
         trace = Trace(self._decoder)
@@ -100,12 +143,15 @@ class _Player:
         return trace
 
 
-def _key_of(recording: Recording, among: frozenset[Key]) -> Key | None:
-    """The table of trials spells a name that has slashes in either of two ways."""
+def _matching_key(recording: Recording, keys: frozenset[RecordingKey]) -> RecordingKey | None:
+    """Return the recording's key if it is among `keys`, or else None.
+
+    The table of trials may spell a name with or without its slashes, so both spellings are tried.
+    """
     names = recording.subject, recording.session, recording.run
     spellings = [(name, without_slashes(name)) for name in names]
-    return next((key for key in product(*spellings) if key in among), None)
+    return next((key for key in product(*spellings) if key in keys), None)
 
 
-def _add(totals: dict[str, Counts], subject: str, counts: Counts) -> None:
+def _add_counts(totals: dict[str, Counts], subject: str, counts: Counts) -> None:
     totals[subject] = totals.get(subject, Counts()) + counts

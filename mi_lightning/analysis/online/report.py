@@ -1,4 +1,4 @@
-"""What `online` writes."""
+"""Scores a run's decoders in simulated live use, and writes the report of `online`."""
 
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -10,7 +10,7 @@ import pandas as pd
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.online import figures
-from mi_lightning.analysis.online.playing import Played, play_all
+from mi_lightning.analysis.online.playing import PlaybackResult, play_all
 from mi_lightning.analysis.online.unseen import unseen_recordings
 from mi_lightning.analysis.page import Section, check_out, write_page
 from mi_lightning.analysis.table_formats import Table
@@ -23,8 +23,9 @@ from mi_lightning.runs.tables import read_json, write_csv, write_json
 
 FILES = PAGE, RESULTS, CURVE = "report.html", "online.json", "curve.csv"
 _CURVE_COLUMNS = ["threshold", "hit_rate", "wrong_rate", "false_per_minute", "latency"]
-_HIGHEST = (0.99, 0.995, 0.999, 1.0)  # a confident network's choices lie among these
-_LEAST_REST_SECONDS = 60
+# A confident network gives probabilities close to 1, so the thresholds are finer there.
+_HIGH_THRESHOLDS = (0.99, 0.995, 0.999, 1.0)
+_MIN_REST_SECONDS = 60  # With less rest than this, the rate of false activations is imprecise.
 
 
 def write_online(
@@ -35,170 +36,220 @@ def write_online(
     data_path: str | None = None,
     trust_code: bool = False,
 ) -> dict[str, Any]:
-    """Play the run's held-out signal, write the report, and return what online.json holds.
+    """Play a run's held-out recordings to its decoders, and write the report.
 
     Args:
         run: A finished run that holds whole recordings out.
         out: The folder for the report.
         policy: How probabilities become commands.
-        false_per_minute: If set, each fit's threshold is the lowest that keeps its validation
-            recordings to this rate. Otherwise it is that of `policy`.
+        false_per_minute: If set, each fit gets the lowest threshold that keeps its validation
+            recordings to this rate of false activations. Otherwise the threshold is that of
+            `policy`.
         data_path: Where the data is, if it has moved.
-        trust_code: Allows importing the user's classes that the decoders name.
+        trust_code: Whether the user's classes that the decoders name may be imported.
+
+    Returns:
+        The contents of online.json. A copy is also saved in the run's folder, for `compare`.
     """
     check_out(out / PAGE, [out / RESULTS, out / CURVE])
     unseen = unseen_recordings(run, data_path, with_validation=false_per_minute is not None)
     classes = run.about["data"]["classes"]
+    # The highest class probability is never below 1 / classes, so lower thresholds add nothing.
     grid = [percent / 100 for percent in range(2, 100, 2) if percent / 100 >= 1 / len(classes)]
-    thresholds = sorted({*grid, *_HIGHEST, policy.threshold})
-    played = play_all(unseen, policy, thresholds, trust_code)
-    chosen = [policy.threshold] * len(played)
+    thresholds = sorted({*grid, *_HIGH_THRESHOLDS, policy.threshold})
+    playbacks = play_all(unseen, policy, thresholds, trust_code)
+    chosen = [policy.threshold] * len(playbacks)
     if false_per_minute is not None:
-        chosen = [_choose_threshold(one, false_per_minute) for one in played]
-    results = _results(run, played, policy, chosen, false_per_minute)
-    curve, chance = (_curve(played, part, thresholds) for part in ("test", "chance"))
-    assert played[0].example
+        chosen = [_choose_threshold(playback, false_per_minute) for playback in playbacks]
+    results = _collect_results(run, playbacks, policy, chosen, false_per_minute)
+    curve, chance = (
+        _scores_by_threshold(playbacks, part, thresholds) for part in ("test", "chance")
+    )
+    assert playbacks[0].example
     with style.styled():
         parts: list[Table | style.Plot] = [
             figures.trade_off(curve, chance, results),
-            figures.timeline(*played[0].example, replace(policy, threshold=chosen[0])),
+            figures.timeline(*playbacks[0].example, replace(policy, threshold=chosen[0])),
             subject_table(results),
         ]
         opening = Section("", results["sentence"], results["notes"], parts, "opening")
         write_page(out / PAGE, f"{results['run']}, played live", [], [opening])
     write_csv(curve[_CURVE_COLUMNS], out / CURVE)
     write_json(results, out / RESULTS)
-    with suppress(OSError):  # the run may be someone else's, and read-only
+    with suppress(OSError):  # The run may be someone else's, and read-only.
         write_json(results, run.run_dir / RESULTS)
     return results
 
 
 def stored_results(run: Run) -> dict[str, Any] | None:
-    """What `online` last found of this run, unless the run has been trained further since."""
+    """Return what `online` last saved for this run.
+
+    The result is None if nothing was saved, or if the run has been trained further since then.
+    """
     if not (run.run_dir / RESULTS).exists():
         return None
     results = read_json(run.run_dir / RESULTS)
     return results if results.get("of_metrics") == run.metrics else None
 
 
-def _choose_threshold(played: Played, most: float) -> float:
-    """The lowest threshold from which on the validation signal has at most this rate."""
-    chosen = None
-    for threshold in sorted(played.val, reverse=True):
-        rate = played.val[threshold].scores(played.n_commands)["false_per_minute"]
+def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
+    """Choose the lowest threshold that keeps false activations on validation within `max_rate`.
+
+    Every higher threshold must keep within that rate too. The rate is per minute of rest.
+    """
+    fold, chosen = playback.unseen.fit.fold, None
+    for threshold in sorted(playback.val, reverse=True):
+        rate = playback.val[threshold].scores(playback.n_commands)["false_per_minute"]
         if rate is None:
             raise UserError(
-                f"The validation signal of {played.unseen.fit.fold} has no rest in which to count "
-                "false activations. Train on shorter windows, or give --threshold."
+                f"The validation signal of {fold} has no rest in which to count false "
+                "activations. Train on shorter windows, or give --threshold."
             )
-        if rate > most:
+        if rate > max_rate:
             break
         chosen = threshold
     if chosen is None:
         raise UserError(
-            f"No threshold keeps the validation signal of {played.unseen.fit.fold} to {most:g} "
-            "false activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
+            f"No threshold keeps the validation signal of {fold} to {max_rate:g} false "
+            "activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
         )
     return chosen
 
 
-def _by_subject(played: list[Played], part: str, thresholds: list[float]) -> dict[str, Counts]:
-    """Each subject's counts over all folds and seeds, with each fit at its own threshold."""
+def _counts_by_subject(
+    playbacks: list[PlaybackResult], part: str, thresholds: list[float]
+) -> dict[str, Counts]:
+    """Add up each subject's counts over all folds and seeds.
+
+    Args:
+        playbacks: The result of each fit.
+        part: Which counts to add: "test" or "chance".
+        thresholds: The threshold for each fit.
+    """
     totals: dict[str, Counts] = {}
-    for one, threshold in zip(played, thresholds, strict=True):
-        for subject, counts in getattr(one, part)[threshold].items():
+    for playback, threshold in zip(playbacks, thresholds, strict=True):
+        for subject, counts in getattr(playback, part)[threshold].items():
             totals[subject] = totals.get(subject, Counts()) + counts
     return {subject: totals[subject] for subject in in_order(totals)}
 
 
-def _curve(played: list[Played], part: str, thresholds: list[float]) -> pd.DataFrame:
+def _scores_by_threshold(
+    playbacks: list[PlaybackResult], part: str, thresholds: list[float]
+) -> pd.DataFrame:
+    """Return a row of mean scores for each threshold. `part` is "test" or "chance"."""
     rows = []
     for threshold in thresholds:
-        counts = _by_subject(played, part, [threshold] * len(played))
-        rows.append(
-            {"threshold": threshold} | mean_scores([*counts.values()], played[0].n_commands)
-        )
+        counts = _counts_by_subject(playbacks, part, [threshold] * len(playbacks))
+        scores = mean_scores([*counts.values()], playbacks[0].n_commands)
+        rows.append({"threshold": threshold} | scores)
     return pd.DataFrame(rows)
 
 
-def _results(
-    run: Run, played: list[Played], policy: Policy, chosen: list[float], wanted: float | None
+def _collect_results(
+    run: Run,
+    playbacks: list[PlaybackResult],
+    policy: Policy,
+    chosen: list[float],
+    max_false_rate: float | None,
 ) -> dict[str, Any]:
-    test, shifted = (_by_subject(played, part, chosen) for part in ("test", "chance"))
-    n_commands, typical = played[0].n_commands, replace(policy, threshold=median(chosen))
-    scores, chance = (mean_scores([*part.values()], n_commands) for part in (test, shifted))
+    """Build the contents of online.json.
+
+    Args:
+        run: The run that was played.
+        playbacks: The result of each fit.
+        policy: How probabilities become commands.
+        chosen: The threshold of each fit.
+        max_false_rate: The rate for which those thresholds were chosen, if they were.
+    """
+    test, chance_counts = (
+        _counts_by_subject(playbacks, part, chosen) for part in ("test", "chance")
+    )
+    n_commands, typical = playbacks[0].n_commands, replace(policy, threshold=median(chosen))
+    scores, chance = (mean_scores([*part.values()], n_commands) for part in (test, chance_counts))
     if scores["hit_rate"] is None:
         raise UserError("No cue came after the first whole window, so there is nothing to score.")
     subjects = {
-        name: counts.scores(n_commands) | {"chance": shifted[name].scores(n_commands)}
+        name: counts.scores(n_commands) | {"chance": chance_counts[name].scores(n_commands)}
         for name, counts in test.items()
     }
     fits = [
         {
-            "fold": one.unseen.fit.fold,
-            "seed": one.unseen.fit.seed,
-            "decoder": one.unseen.fit.decoder_path.relative_to(run.run_dir).as_posix(),
+            "fold": playback.unseen.fit.fold,
+            "seed": playback.unseen.fit.seed,
+            "decoder": playback.unseen.fit.decoder_path.relative_to(run.run_dir).as_posix(),
             "options": replace(policy, threshold=threshold).as_options(),
         }
-        for one, threshold in zip(played, chosen, strict=True)
+        for playback, threshold in zip(playbacks, chosen, strict=True)
     ]
     return {
         "run": with_marks(run.name, score_marks(run.summary)),
         **asdict(typical),
         "options": typical.as_options(),
-        "wanted_false_per_minute": wanted,
+        "wanted_false_per_minute": max_false_rate,
         **scores,
         "chance": chance,
-        "sentence": _sentence(scores, chance, chosen, wanted),
-        "notes": _notes(run, test),
+        "sentence": _summary_sentence(scores, chance, chosen, max_false_rate),
+        "notes": _notes_on_rest(run, test),
         "subjects": subjects,
         "fits": fits,
         "of_metrics": run.metrics,
     }
 
 
-def _sentence(scores: Scores, chance: Scores, chosen: list[float], wanted: float | None) -> str:
-    span = f"{min(chosen):g}" + (f" to {max(chosen):g}" if len(set(chosen)) > 1 else "")
-    setting = f"At a threshold of {span}"
-    if wanted is not None:
-        setting += f", chosen on validation for at most {wanted:g} false activation(s) a minute"
-    false = "There was no rest in which to count false activations."
-    if scores["false_per_minute"] is not None:
-        false = f"A minute of rest has {scores['false_per_minute']:.1f} false activations."
+def _summary_sentence(
+    scores: Scores, chance: Scores, chosen: list[float], max_false_rate: float | None
+) -> str:
+    """Describe the thresholds, the hit rate and the false activations in a few sentences."""
+    setting = f"At a threshold of {min(chosen):g}"
+    if len(set(chosen)) > 1:
+        setting += f" to {max(chosen):g}"
+    if max_false_rate is not None:
+        setting += (
+            f", chosen on validation for at most {max_false_rate:g} false activation(s) a minute"
+        )
+    if scores["false_per_minute"] is None:
+        at_rest = "There was no rest in which to count false activations."
+    else:
+        at_rest = f"A minute of rest has {scores['false_per_minute']:.1f} false activations."
     return (
-        f"{setting}, {scores['hit_rate']:.1%} of the cues are answered rightly and "
-        f"{scores['wrong_rate']:.1%} wrongly. By chance, the same commands would answer "
-        f"{chance['hit_rate']:.1%} rightly. {false}"
+        f"{setting}, {scores['hit_rate']:.1%} of the cues get the right command and "
+        f"{scores['wrong_rate']:.1%} get a wrong one. By chance, the same commands would be right "
+        f"for {chance['hit_rate']:.1%} of the cues. {at_rest}"
     )
 
 
-def _notes(run: Run, test: dict[str, Counts]) -> list[str]:
-    notes, least = [], _LEAST_REST_SECONDS * len(run.about["seeds"])
+def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
+    """Return notes on how the decoders treat rest, and on subjects that have too little of it."""
+    notes, min_seconds = [], _MIN_REST_SECONDS * len(run.about["seeds"])
     classes, declared = run.about["data"]["classes"], run.config.data.rest
     rest = rest_index(classes, declared)
     if rest is None:
         notes.append(
-            "These decoders have no rest class, so only the threshold keeps them quiet at rest. "
-            "Train with data.rest=rest to give them one."
+            "These decoders have no rest class, so only the threshold stops them from sending "
+            "commands at rest. To give them a rest class, train with data.rest=rest."
         )
     elif not declared:
         notes.append(
-            f"The class {classes[rest]} is taken for rest, and not for a command. With "
-            f"data.rest={classes[rest]}, `stream` would never send it either."
+            f"The class {classes[rest]} is taken for rest, and not for a command. `stream` still "
+            f"sends it as a command, unless you train with data.rest={classes[rest]}."
         )
-    if scarce := [name for name, counts in test.items() if counts.rest_seconds < least]:
+    scarce = [name for name, counts in test.items() if counts.rest_seconds < min_seconds]
+    if scarce:
         notes.append(
             f"Subject {listing(scarce, 8)} has under a minute of rest, so the rate of false "
-            "activations is rough. Shorter windows leave more of each gap to count."
+            "activations is imprecise. With shorter windows, more of each gap counts as rest."
         )
     return notes
 
 
 def subject_table(results: dict[str, Any]) -> Table:
-    """From what online.json holds."""
-    rows = [
-        [name, *score_cells(own)] for name, own in [*results["subjects"].items(), ("All", results)]
-    ]
+    """Return a table with the scores of each subject, and a last row for all subjects.
+
+    Args:
+        results: The contents of online.json.
+    """
+    rows = [[name, *score_cells(scores)] for name, scores in results["subjects"].items()]
+    rows.append(["All", *score_cells(results)])
     caption = (
         f"Chance is in brackets. The options of `stream` were {results['options']}. The last row "
         "is the mean over subjects, with the median latency of all hits."
@@ -207,5 +258,9 @@ def subject_table(results: dict[str, Any]) -> Table:
 
 
 def score_cells(scores: dict[str, Any]) -> list[str]:
-    """A cell for each of `TITLES`, with its value by chance in brackets."""
+    """Format each score in `TITLES` as a table cell, with its value by chance in brackets.
+
+    Args:
+        scores: The contents of online.json, or one subject's entry in it.
+    """
     return [with_chance(key, scores[key], scores["chance"][key]) for key in TITLES]

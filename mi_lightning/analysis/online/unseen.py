@@ -1,4 +1,4 @@
-"""Finds the recordings that a fit never saw, since only those may be played to it."""
+"""Finds the recordings that each fit has never seen, because only those give a fair replay."""
 
 from dataclasses import dataclass
 
@@ -14,19 +14,42 @@ from mi_lightning.errors import UserError
 from mi_lightning.runs.fold_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
-Key = tuple[str, str, str]  # a recording's subject, session and run
+RecordingKey = tuple[str, str, str]  # A recording's subject, session and run.
 
 
 @dataclass(frozen=True)
-class Unseen:
+class UnseenRecordings:
+    """The whole recordings that one fit was not trained on.
+
+    Attributes:
+        fit: The fit's folder.
+        data: The data settings with which the recordings are read.
+        test: The recordings that hold its test trials.
+        val: The recordings that hold its validation trials. It is empty unless they were requested.
+    """
+
     fit: FitFolder
     data: Data
-    test: frozenset[Key]
-    val: frozenset[Key]  # empty unless they were asked for
+    test: frozenset[RecordingKey]
+    val: frozenset[RecordingKey]
 
 
-def unseen_recordings(run: Run, data_path: str | None, with_validation: bool) -> list[Unseen]:
-    """For each fit, the recordings of its test trials, and if asked, of its validation trials."""
+def unseen_recordings(
+    run: Run, data_path: str | None, with_validation: bool
+) -> list[UnseenRecordings]:
+    """Find the held-out recordings of each fit of a run.
+
+    Args:
+        run: A finished run.
+        data_path: Where the data is, if it has moved.
+        with_validation: Whether whole validation recordings are needed too.
+
+    Returns:
+        One entry for each fit, in the order of `run.fits`.
+
+    Raises:
+        UserError: If the run has no continuous recordings that its fits have never seen.
+    """
     if not run.metrics:
         raise UserError(
             f"{run.name} has protocol=final, so it holds no signal out. Train with another "
@@ -35,43 +58,52 @@ def unseen_recordings(run: Run, data_path: str | None, with_validation: bool) ->
     by_settings: dict[str, tuple[Data, pd.DataFrame, dict[str, Fold]]] = {}
     found = []
     for fit in run.fits:
-        file = str(run.fold_config_path(fit.fold))  # a search may have chosen for each fold
+        # After a nested search, each fold has its own config.
+        file = str(run.fold_config_path(fit.fold))
         if file not in by_settings:
             config = run.fold_config(fit.fold, data_path)
             table = run.load_trials(config.data, _cached_steps(config)).table
             _require_continuous(table)
-            by_settings[file] = config.data, table, {f.name: f for f in make_folds(config, table)}
+            folds = {fold.name: fold for fold in make_folds(config, table)}
+            by_settings[file] = config.data, table, folds
         data, table, folds = by_settings[file]
         fold = folds[fit.fold]
-        test, val = _keys(table, fold.test), _keys(table, fold.val)
-        learnt = _keys(table, np.concatenate([fold.train, fold.pretrain]))
+        test, val = _recording_keys(table, fold.test), _recording_keys(table, fold.val)
+        trained_on = _recording_keys(table, np.concatenate([fold.train, fold.pretrain]))
         if len(fold.unlabelled):
             raise UserError(
                 f"{run.name} is transductive, so its fits have seen the test signal. Train it "
                 "with no transductive objective."
             )
-        if mixed := test & (learnt | val):
+        mixed = test & (trained_on | val)
+        if mixed:
             raise UserError(
-                f"{_name(min(mixed))} holds both training and test trials of {fit.fold}, so the "
-                f"decoder has seen part of its signal. {_whole_recordings(table)}"
+                f"{_recording_name(min(mixed))} holds both training and test trials of "
+                f"{fit.fold}, so the decoder has seen part of its signal. "
+                f"{_suggest_protocols(table)}"
             )
-        if with_validation and (not val or val & learnt):
+        if with_validation and (not val or val & trained_on):
             raise UserError(
                 "--false-per-minute chooses the threshold on whole recordings that were set aside "
                 f"for validation, and {fit.fold} has none. Train with protocol.val_fraction=0.25 "
                 "protocol.val_by=run, or give --threshold."
             )
-        found.append(Unseen(fit, data, test, val if with_validation else frozenset()))
+        found.append(UnseenRecordings(fit, data, test, val if with_validation else frozenset()))
     return found
 
 
 def _cached_steps(config: Config) -> list[StepSettings]:
-    """Any steps give the same table. The run's own are in the cache, but may be a user's code."""
-    is_ours = not any(is_import_path(step["name"]) for step in config.preprocess.steps)
-    return config.preprocess.continuous if is_ours else []
+    """Return the preprocessing steps with which the table of trials is quickest to load.
+
+    The table is the same with any steps. The run's own steps are probably cached, but they are not
+    used if that could import a user's class.
+    """
+    has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
+    return [] if has_user_step else config.preprocess.continuous
 
 
 def _require_continuous(table: pd.DataFrame) -> None:
+    """Raise a UserError unless every trial has an onset in a continuous recording."""
     if table["onset"].isna().any():
         raise UserError(
             "This run's trials came already cut, so there is no signal between them to play. "
@@ -79,25 +111,26 @@ def _require_continuous(table: pd.DataFrame) -> None:
         )
 
 
-def _keys(table: pd.DataFrame, rows: np.ndarray) -> frozenset[Key]:
-    places = table[["subject", "session", "run"]].iloc[rows].drop_duplicates()
-    return frozenset(places.itertuples(index=False, name=None))
+def _recording_keys(table: pd.DataFrame, rows: np.ndarray) -> frozenset[RecordingKey]:
+    """Return the recordings that hold the trials with these row numbers."""
+    recordings = table[["subject", "session", "run"]].iloc[rows].drop_duplicates()
+    return frozenset(recordings.itertuples(index=False, name=None))
 
 
-def _name(key: Key) -> str:
-    return "Run {2} of subject {0}, session {1}".format(*key)
+def _recording_name(key: RecordingKey) -> str:
+    subject, session, run = key
+    return f"Run {run} of subject {subject}, session {session}"
 
 
-def _whole_recordings(table: pd.DataFrame) -> str:
-    """Which protocols would hold whole recordings out of this data."""
-    cures = {
-        "protocol=within_session protocol.split=by_run": table.groupby(["subject", "session"])[
-            "run"
-        ],
-        "protocol=cross_session": table.groupby("subject")["session"],
-    }
-    possible = [cure for cure, parts in cures.items() if parts.nunique().min() > 1]
-    possible += ["protocol=loso"] if table["subject"].nunique() > 1 else []
-    if not possible:
+def _suggest_protocols(table: pd.DataFrame) -> str:
+    """Return a sentence that names the protocols which hold out whole recordings of this data."""
+    protocols = []
+    if table.groupby(["subject", "session"])["run"].nunique().min() > 1:
+        protocols.append("protocol=within_session protocol.split=by_run")
+    if table.groupby("subject")["session"].nunique().min() > 1:
+        protocols.append("protocol=cross_session")
+    if table["subject"].nunique() > 1:
+        protocols.append("protocol=loso")
+    if not protocols:
         return "Record a second run, and hold it out with protocol.split=by_run."
-    return f"Hold whole recordings out: train with {', or with '.join(possible)}."
+    return f"Hold whole recordings out: train with {', or with '.join(protocols)}."

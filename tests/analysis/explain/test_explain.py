@@ -7,10 +7,10 @@ import torch
 from pytest import approx
 
 from mi_lightning import models
-from mi_lightning.analysis.explain.attribution import FromElectrodes, attribute
+from mi_lightning.analysis.explain.attribution import DifferentiableDecoder, attribute
 from mi_lightning.analysis.explain.erd import load_with_baseline, measure_erd
 from mi_lightning.analysis.explain.folds import explain_fit, stability
-from mi_lightning.analysis.explain.scalp import places
+from mi_lightning.analysis.explain.scalp import scalp_positions
 from mi_lightning.cli import app
 from mi_lightning.config.catalog import builtins
 from mi_lightning.config.compose import compose
@@ -53,12 +53,12 @@ def test_every_fitted_step_is_followed_back_to_the_electrodes():
     steps, expected = [*build_steps(names, 128, ("C3", "Cz", "C4")), MIX], X
     for step in steps:
         expected = step(expected)
-    model = FromElectrodes(steps, network("eegnet", 2), X)
+    model = DifferentiableDecoder(steps, network("eegnet", 2), X)
     assert model.preprocess(torch.from_numpy(X)).numpy() == approx(expected, abs=2e-3)
 
 
 def test_integrated_gradients_add_up_and_spare_an_unused_electrode():
-    model = FromElectrodes([MIX], network("eegnet", 2), X)
+    model = DifferentiableDecoder([MIX], network("eegnet", 2), X)
     maps, x = attribute(model, X, Y, X[[1, 0, 3, 2]]), torch.from_numpy(X)
     change = (model(x) - model(x[[1, 0, 3, 2]]))[range(4), Y]
     assert maps["integrated_gradients"].sum((1, 2)) == approx(change.detach().numpy(), abs=1e-3)
@@ -67,8 +67,8 @@ def test_integrated_gradients_add_up_and_spare_an_unused_electrode():
 
 @pytest.mark.parametrize("name", builtins("network"))
 def test_maps_repeat_exactly_and_match_the_literal_layers(name, monkeypatch):
-    monkeypatch.setattr("mi_lightning.analysis.explain.attribution.STEPS", 2)
-    model = FromElectrodes([], network(name), X)
+    monkeypatch.setattr("mi_lightning.analysis.explain.attribution.INTEGRATION_STEPS", 2)
+    model = DifferentiableDecoder([], network(name), X)
     cudnn = []
     model.register_forward_pre_hook(lambda *_: cudnn.append(torch.backends.cudnn.enabled))
     first, second = (attribute(model, X[:2], Y[:2], X[2:]) for _ in range(2))
@@ -108,7 +108,7 @@ def test_stability_is_the_mean_correlation():
 
 
 def test_only_known_electrodes_have_a_place_and_left_is_left():
-    placed = places(["EEG C3", "slice 1", "c4..", "Fz"])
+    placed = scalp_positions(["EEG C3", "slice 1", "c4..", "Fz"])
     assert list(placed) == [0, 2, 3]
     assert placed[0][0] < -0.3 < 0.3 < placed[2][0] and placed[3][1] > 0.3
 
