@@ -188,6 +188,63 @@ def test_a_starting_decoder_goes_along_without_its_datas_path(capsys, tmp_path, 
     assert succeed(capsys, *check).split().count("same") == 3
 
 
+FOUNDATION = """
+import torch
+from torch import nn
+
+
+class Net(nn.Module):
+    def __init__(self, n_chans, n_outputs):
+        super().__init__()
+        self.body, self.out = nn.Conv1d(n_chans, 4, 5), nn.Linear(4, n_outputs)
+
+    def forward(self, x):
+        return self.out(self.body(x).square().mean(2))
+
+    @classmethod
+    def from_pretrained(cls, source, **arguments):
+        network, folder = cls(**arguments), {"lab/on-a-hub": "hub"}.get(source, source)
+        network.body.load_state_dict(torch.load(f"{folder}/body.pt"))
+        return network
+"""
+PRETRAINED = ["model=study_net.Net", "trainer.max_epochs=1", *DATA]
+
+
+def save_weights(folder):
+    write("study_net.py", FOUNDATION)
+    Path(folder).mkdir()
+    torch.save(torch.nn.Conv1d(3, 4, 5).state_dict(), Path(folder, "body.pt"))
+
+
+def test_the_reader_is_told_where_to_put_pretrained_weights(capsys, tmp_path, monkeypatch):
+    save_weights("private data/weights")
+    mi.run([*PRETRAINED, "model.pretrained=private data/weights", "run_dir=run"])
+    forget()
+    status, _, err = command(capsys, "bundle", "run", "--out", "study.zip")
+    assert status == 0 and "needs pretrained weights" in err and "was taken out" not in err
+    assert "study_net" not in sys.modules
+    files = contents("study.zip")
+    assert not re.search(b"alice|private", b"".join(files.values()))
+    assert b"folder of weights at files/weights before you train" in files["README.md"]
+
+    weights = shutil.move("private data/weights", tmp_path)
+    training, check = become_a_stranger("study.zip", tmp_path, monkeypatch)
+    shutil.copytree(weights, "files/weights")
+    succeed(capsys, *training, HERE)
+    assert succeed(capsys, *check).split().count("same") == 3
+
+
+def test_weights_that_only_a_search_names_get_a_note_too(capsys):
+    save_weights("hub")
+    save_weights("local")
+    space = "{model.pretrained: [lab/on-a-hub, local]}"
+    write("search.yaml", f"sweep: {{sampler: grid, space: {space}}}")
+    succeed(capsys, "sweep", "search.yaml", *PRETRAINED, HERE, "run_dir=search")
+    succeed(capsys, "bundle", "search", "--out", "study.zip")
+    readme = contents("study.zip")["README.md"].decode()
+    assert "weights lab/on-a-hub, which are not in" in readme and "weights at local" in readme
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_runs_of_each_release_are_bundled_and_repeat(version, capsys, tmp_path, monkeypatch):
     shutil.rmtree("private data")

@@ -8,9 +8,11 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.analysis.bundle.layout import FORMAT_VERSION, MANIFEST, ORIGINAL
-from mi_lightning.analysis.bundle.settings import LOCATION_KEYS
+from mi_lightning.analysis.bundle.privacy import OTHER_FILES
+from mi_lightning.analysis.bundle.settings import LOCATION_KEYS, is_weights_key
 from mi_lightning.errors import UserError, listing
 from mi_lightning.runs.folder import Run, slug
+from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import read_json
 
 _PREDICTION_KEY = ["subject", "session", "trial", "fold", "seed", "label"]
@@ -80,7 +82,7 @@ def _compare_runs(run: Run, original: Run) -> RunComparison:
     """Compare a run's data, settings and predictions with those of the author's run."""
     data_differences = _differing_keys(original.about["data"], run.about["data"])
     settings = _differing_keys(original.about["config"], run.about["config"])
-    settings = [key for key in settings if not key.startswith(LOCATION_KEYS)]
+    settings = [key for key in settings if not _is_only_a_location(key, original)]
     if run.metrics and original.metrics:
         is_same, predictions = _compare_predictions(original.predictions, run.predictions)
     else:
@@ -92,6 +94,17 @@ def _compare_runs(run: Run, original: Run) -> RunComparison:
         predictions=predictions,
         is_repeated=is_same and not data_differences,
     )
+
+
+def _is_only_a_location(key: str, original: Run) -> bool:
+    """Return whether a setting is expected to differ on another machine.
+
+    That includes a folder of pretrained weights, but not the name of a model on a hub.
+    """
+    if is_weights_key(key):
+        source = flatten(original.about["config"]).get(key, "")
+        return source.startswith(f"{OTHER_FILES}/")
+    return key.startswith(LOCATION_KEYS)
 
 
 def _differing_keys(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:

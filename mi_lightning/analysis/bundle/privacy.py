@@ -5,6 +5,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 REMOVED = "REMOVED"
+OTHER_FILES = "files"  # A replaced path points into this folder, unless another is chosen.
 # This matches names such as db_password or api_key, but not a Transformer's cls_token.
 _SECRET_NAME = (
     r"(?!(?:cls|class|mask)_)(?:\w*_)?"
@@ -49,7 +50,7 @@ class Cleaner:
             if " " in folder:
                 self.path(folder)
 
-    def path(self, path: str, folder: str = "files") -> str:
+    def path(self, path: str, folder: str = OTHER_FILES) -> str:
         """Return the replacement for a path, and remember it for later text.
 
         Args:
@@ -103,6 +104,7 @@ class Cleaner:
         """Clean the source of a Python module, but keep text that only looks like a path."""
 
         def replace(match: re.Match[str]) -> str:
+            """Return the replacement if the match is a path of the author's. Keep other text."""
             path = match[0]
             top_folder = Path(*Path(path).parts[:2])
             is_local = top_folder.exists() and not path.startswith(_SYSTEM_FOLDERS)

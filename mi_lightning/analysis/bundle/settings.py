@@ -8,6 +8,7 @@ from typing import Any
 from mi_lightning.analysis.bundle.privacy import Cleaner
 from mi_lightning.config.execution import Tracking
 from mi_lightning.config.presets import choices, groups, shipped
+from mi_lightning.config.registry import PRETRAINED
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError
 from mi_lightning.runs.params import flatten
@@ -90,6 +91,23 @@ def _strings_in(value: Any) -> list[str]:
     return [value] if isinstance(value, str) else []
 
 
+def is_weights_key(key: str) -> bool:
+    """Return whether a plain or dotted key names pretrained weights, as `model.pretrained` does."""
+    return key.rpartition(".")[2] == PRETRAINED
+
+
+def pretrained_sources(value: Any) -> list[str]:
+    """Return every folder or hub name that `pretrained` keys give in these nested settings."""
+    sources = []
+    if isinstance(value, list):
+        for item in value:
+            sources += pretrained_sources(item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            sources += _strings_in(item) if is_weights_key(str(key)) else pretrained_sources(item)
+    return sources
+
+
 def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
     """Return the keys that lost a path or a secret, which the bundle's reader must supply.
 
@@ -98,9 +116,9 @@ def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
         cleaned: The same config after `portable`.
     """
     before, after = flatten(stored), flatten(cleaned)
-    return [
-        key for key in after if before.get(key) != after[key] and not key.startswith(LOCATION_KEYS)
-    ]
+    changed = [key for key in after if before.get(key) != after[key]]
+    # Pretrained weights get a note of their own.
+    return [key for key in changed if not (key.startswith(LOCATION_KEYS) or is_weights_key(key))]
 
 
 def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:

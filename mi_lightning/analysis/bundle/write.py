@@ -57,6 +57,7 @@ class Bundle:
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
         self._add_results(run, config, f"{ORIGINAL}/{folder}")
         notes = self._add_code(run) + self._add_starting_decoder(run, config)
+        notes += self._notes_on_pretrained_weights(stored)
         changed = settings.changed_keys(stored, config)
         if changed:
             notes.append(
@@ -151,6 +152,29 @@ class Bundle:
                 notes.append(
                     f"A path or a password was taken out of {name}. If the code needs it, put "
                     f"your own in place of files/... or {REMOVED}."
+                )
+        return notes
+
+    def _notes_on_pretrained_weights(self, stored: dict[str, Any]) -> list[str]:
+        """Return a note for each set of pretrained weights that the run or its search loads.
+
+        The weights are never included, because they may be large or not the author's to share.
+        """
+        search_space = (stored.get("sweep") or {}).get("space")
+        _, searched_files = settings.searched_names(stored)
+        sources = settings.pretrained_sources([stored["model"], search_space, searched_files])
+        notes = []
+        for source in dict.fromkeys(sources):
+            destination = self.cleaner.value(source)
+            if destination != source or Path(source).is_dir():
+                notes.append(
+                    "This run needs pretrained weights, which are not in this bundle. Put a copy "
+                    f"of the author's folder of weights at {destination} before you train."
+                )
+            else:
+                notes.append(
+                    f"This run needs the pretrained weights {source}, which are not in this "
+                    "bundle. Training loads them from a hub, where they may have changed."
                 )
         return notes
 
