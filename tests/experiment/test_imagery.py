@@ -48,7 +48,7 @@ def test_its_window_holds_for_any_data_and_in_its_stored_config(tmp_path):
 def test_it_works_with_every_protocol_and_in_its_causal_form(protocol):
     tiny = "data.n_subjects=4 data.n_trials=5 data.n_channels=3 data.tmax=1.5 data.sfreq=80"
     tiny += " pretrain.epochs=1 trainer.max_epochs=1 model.members=[band_power]"
-    tiny += " protocol.n_splits=2" * protocol.startswith(("within", "l2so"))
+    tiny += " protocol.n_splits=2" * protocol.startswith(("within", "l2so", "subject_kfold"))
     tiny += " data.subjects=1" * protocol.startswith(("within", "cross"))
     run = mi.run(
         ["experiment=imagery", f"protocol={protocol}", "preprocess.causal=true", *tiny.split()]
