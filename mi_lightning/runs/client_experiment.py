@@ -1,4 +1,7 @@
-"""What the tracker does to an MLflow experiment, through MLflow's client. It suits any store."""
+"""Reads and writes an MLflow experiment through MLflow's client, which works with any store.
+
+`SqliteExperiment` has the same methods, and is faster for a local store.
+"""
 
 import tempfile
 from collections.abc import Sequence
@@ -15,14 +18,31 @@ Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 @dataclass(frozen=True)
 class StoredRun:
+    """What the store holds for one MLflow run.
+
+    Attributes:
+        id: MLflow's ID of the run.
+        start_time: When the run was created, in milliseconds since 1970.
+        params: Its logged parameters.
+        metrics: The latest value of each of its metrics.
+    """
+
     id: str
-    start_time: int  # in milliseconds
+    start_time: int
     params: dict[str, str] = field(default_factory=dict)
-    metrics: dict[str, float] = field(default_factory=dict)  # the latest of each
+    metrics: dict[str, float] = field(default_factory=dict)
 
 
 class Dataset(NamedTuple):
-    """As MLflow describes one. `source` and `profile` are JSON."""
+    """A data set as MLflow records it.
+
+    Attributes:
+        name: The name that the UI shows.
+        digest: A short hash of the data.
+        source_type: `local` for data with a path, or else `code`.
+        source: Where the data is, as JSON.
+        profile: Its classes, channels and sizes, as JSON.
+    """
 
     name: str
     digest: str
@@ -32,7 +52,12 @@ class Dataset(NamedTuple):
 
 
 class ClientExperiment:
-    """The experiment `name` in the store at `uri`. Both are created if need be."""
+    """One MLflow experiment, reached through MLflow's client.
+
+    Args:
+        uri: The store's address. A local store is created if it does not exist.
+        name: The experiment's name. The experiment is created if it does not exist.
+    """
 
     def __init__(self, uri: str, name: str) -> None:
         self.client = store.connect(uri)
@@ -40,18 +65,21 @@ class ClientExperiment:
 
     @property
     def artifact_location(self) -> str:
+        """The address of the folder that holds the experiment's files."""
         return self.client.get_experiment(self.id).artifact_location
 
     def create_run(self, name: str, tags: dict[str, str]) -> StoredRun:
+        """Create a run with this name and these tags, and return its ID and start time."""
         info = self.client.create_run(self.id, tags=tags, run_name=name).info
         return StoredRun(info.run_id, info.start_time)
 
     def get_run(self, run_id: str) -> StoredRun:
+        """Return a run's start time, parameters and latest metrics."""
         run = self.client.get_run(run_id)
         return StoredRun(run_id, run.info.start_time, run.data.params, run.data.metrics)
 
     def has_run(self, run_id: str) -> bool:
-        """Whether it is there, and not deleted."""
+        """Return whether the run exists and has not been deleted."""
         from mlflow.exceptions import MlflowException
 
         try:
@@ -62,71 +90,95 @@ class ClientExperiment:
             return False
 
     def children(self, run_id: str) -> dict[str, str]:
-        """The IDs of a run's children, by their tag `part`."""
+        """Return the IDs of a run's children, by the value of their tag `part`."""
         query = f"tags.mlflow.parentRunId = '{run_id}'"
         found = store.pages(self.client.search_runs, [self.id], query)
         return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
 
     def reopen(self, run_id: str) -> None:
+        """Set a run's status to RUNNING."""
         self.client.update_run(run_id, "RUNNING")
 
-    def end(self, run_id: str, status: str, at: int | None = None) -> None:
-        """`at` is in milliseconds, and by default now."""
-        self.client.set_terminated(run_id, status, at)
+    def end(self, run_id: str, status: str, end_time: int | None = None) -> None:
+        """Set a run's final status. `end_time` is in milliseconds since 1970, by default now."""
+        self.client.set_terminated(run_id, status, end_time)
 
     def log(
         self, run_id: str, points: Sequence[Point], params: dict[str, str], tags: dict[str, str]
     ) -> None:
+        """Add metric points, parameters and tags to a run.
+
+        A point that the run already has is ignored, and a tag replaces an earlier value. A new
+        value for a logged parameter is an error.
+        """
         from mlflow.entities import Metric, Param, RunTag
 
         self.client.log_batch(
             run_id,
-            [Metric(key, value, at, step) for key, value, step, at in points],
+            [Metric(key, value, timestamp, step) for key, value, step, timestamp in points],
             [Param(*item) for item in params.items()],
             [RunTag(*item) for item in tags.items()],
         )
 
     def log_dataset(self, run_id: str, dataset: Dataset) -> None:
+        """Record that a run was trained on this data set."""
         from mlflow import entities
 
-        described = entities.Dataset(**dataset._asdict())
-        use = entities.InputTag("mlflow.data.context", "training")
-        self.client.log_inputs(run_id, [entities.DatasetInput(described, [use])])
+        entity = entities.Dataset(**dataset._asdict())
+        context = entities.InputTag("mlflow.data.context", "training")
+        self.client.log_inputs(run_id, [entities.DatasetInput(entity, [context])])
 
     def upload(self, run_id: str, file: Path, folder: str) -> None:
-        """`folder` is among the run's artifacts, or empty for their top."""
+        """Copy a file into `folder` among a run's artifacts. An empty `folder` is the top level."""
         self.client.log_artifact(run_id, str(file), folder or None)
 
     def log_model(
         self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
     ) -> None:
-        """Log a decoder as the run's output. `is_first` says that none has been tried before."""
+        """Log a decoder as an MLflow model, and make it an output of the run.
+
+        Args:
+            run_id: The run that trained the decoder.
+            decoder_path: The decoder's file.
+            data: Describes the decoder's input and classes, as for `write_model`.
+            is_first: True if no upload has begun for this run, so there is none to clean up.
+        """
         from mlflow.entities import LoggedModelOutput
 
-        earlier = set() if is_first else self._keep_finished_models(run_id)
+        n_earlier = 0
+        if not is_first:
+            finished = self._finished_models(run_id)
+            self._delete_models(run_id, keep=finished)
+            n_earlier = len(finished)
         model_id = self.client.create_logged_model(self.id, MODEL_NAME, run_id).model_id
         try:
             with tempfile.TemporaryDirectory() as folder:
                 write_model(decoder_path, data, Path(folder), model_id, run_id)
                 self.client.log_model_artifacts(model_id, folder)
             self.client.finalize_logged_model(model_id, "READY")
-            # A fit with more epochs logs again, and `runs:/ID/decoder` means the highest step.
-            self.client.log_outputs(run_id, [LoggedModelOutput(model_id, len(earlier))])
+            # A fit that was given more epochs logs another model. That one gets a higher step,
+            # because `runs:/ID/decoder` means the model with the highest step.
+            self.client.log_outputs(run_id, [LoggedModelOutput(model_id, n_earlier)])
         except Exception:
-            with suppress(Exception):  # or each attempt would leave an empty model in the list
+            # Without this, each failed attempt would leave an empty model in MLflow's list.
+            with suppress(Exception):
                 self.client.delete_logged_model(model_id)
             raise
 
     def close(self) -> None:
-        """MLflow looks after its client's connections."""
+        """Do nothing, because MLflow manages its client's connections."""
 
-    def _keep_finished_models(self, run_id: str) -> set[str]:
-        """A kill can leave a model that is no output of its run, and `register_model` fails on
-        that. Delete those, and return the IDs of the outputs."""
+    def _finished_models(self, run_id: str) -> set[str]:
+        """Return the IDs of the run's outputs. A model becomes one when its upload is complete."""
         outputs = self.client.get_run(run_id).outputs
-        finished = {output.model_id for output in outputs.model_outputs} if outputs else set()
+        return {output.model_id for output in outputs.model_outputs} if outputs else set()
+
+    def _delete_models(self, run_id: str, keep: set[str]) -> None:
+        """Delete the run's decoders, except those with the IDs in `keep`.
+
+        A killed upload leaves an unfinished model, on which `mlflow.register_model` fails.
+        """
         query = f"source_run_id = '{run_id}' AND name = '{MODEL_NAME}'"
         for model in self.client.search_logged_models([self.id], query):
-            if model.model_id not in finished:
+            if model.model_id not in keep:
                 self.client.delete_logged_model(model.model_id)
-        return finished

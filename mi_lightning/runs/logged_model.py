@@ -1,4 +1,4 @@
-"""A decoder as an MLflow model. MLflow loads it through this module, so nothing is pickled."""
+"""Saves a decoder as an MLflow model, which loads through this module without any pickle."""
 
 import json
 import platform
@@ -14,39 +14,46 @@ import yaml
 
 MODEL_NAME = "decoder"
 _REQUIREMENTS = ("mi-lightning", "mlflow", "torch", "numpy", "scipy")
-_SIGNAL = ("channels", "classes", "sfreq", "tmin", "n_times")
+_INPUT_AND_CLASS_KEYS = ("channels", "classes", "sfreq", "tmin", "n_times")
 
 
 def write_model(
     decoder_path: Path, data: dict[str, Any], folder: Path, model_id: str, run_id: str
 ) -> None:
-    """Write the files of one logged model, as `mlflow.pyfunc.save_model` does in a second or two.
+    """Write the files of one logged model.
+
+    `mlflow.pyfunc.save_model` writes the same files, but takes a second or two for each model.
 
     Args:
         decoder_path: The decoder's file.
-        data: That part of run.json, which spares opening the decoder.
+        data: The decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`. They are passed
+            in so that the decoder need not be opened.
         folder: Where the files go.
         model_id: MLflow's ID of the model.
         run_id: MLflow's ID of the run that made it.
     """
-    own = {
+    identity = {
         "model_id": model_id,
         "model_size_bytes": decoder_path.stat().st_size,
         "model_uuid": uuid4().hex,
         "run_id": run_id,
         "utc_time_created": datetime.now(UTC).strftime("%Y-%m-%d %H:%M:%S.%f"),
     }
-    shared = _description(json.dumps({key: data[key] for key in _SIGNAL}))
+    shared = _shared_mlmodel_text(json.dumps({key: data[key] for key in _INPUT_AND_CLASS_KEYS}))
     (folder / "data").mkdir(parents=True)
     shutil.copyfile(decoder_path, folder / "data/decoder.pt")
-    for name, text in (_environment() | {"MLmodel": shared + yaml.safe_dump(own)}).items():
+    files = _environment_files() | {"MLmodel": shared + yaml.safe_dump(identity)}
+    for name, text in files.items():
         (folder / name).write_text(text, "utf-8")
 
 
 @lru_cache(maxsize=16)
-def _description(signal: str) -> str:
-    """The part of the MLmodel file that all fits on this signal share."""
-    data = json.loads(signal)
+def _shared_mlmodel_text(data_json: str) -> str:
+    """Return the part of the MLmodel file that is the same for all fits on the same data.
+
+    The data's description is passed as JSON, because a dict cannot be a key of the cache.
+    """
+    data = json.loads(data_json)
     shape = [-1, len(data["channels"]), data.pop("n_times")]
     inputs = [{"type": "tensor", "tensor-spec": {"dtype": "float32", "shape": shape}}]
     columns = {"predicted": "string"} | {f"p_{name}": "double" for name in data["classes"]}
@@ -68,8 +75,8 @@ def _description(signal: str) -> str:
 
 
 @lru_cache(maxsize=1)
-def _environment() -> dict[str, str]:
-    """The files that say what a model needs."""
+def _environment_files() -> dict[str, str]:
+    """Return the text of each file that lists the packages a model needs, by the file's name."""
     python = platform.python_version()
     packages = [f"{name}=={version(name).split('+')[0]}" for name in _REQUIREMENTS]
     conda = {
@@ -89,19 +96,33 @@ def _environment() -> dict[str, str]:
     }
 
 
-class _Model:
+class _PyfuncModel:
+    """Wraps a `Decoder` in the interface that `mlflow.pyfunc` expects."""
+
     def __init__(self, decoder: Any) -> None:
         self.decoder = decoder
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Any:
+        """Return a table with each trial's predicted class and its probability for each class.
+
+        Args:
+            model_input: Trials of shape (trial, channel, time), as for `Decoder.predict_table`.
+            params: Ignored. MLflow passes it to every model.
+        """
         return self.decoder.predict_table(model_input).loc[:, "predicted":]
 
     def get_raw_model(self) -> Any:
+        """Return the `Decoder` itself."""
         return self.decoder
 
 
-def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Model:
-    """MLflow calls this by name, and every logged model names this module: neither can move."""
+def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _PyfuncModel:
+    """Load the decoder at `path` for `mlflow.pyfunc.load_model`.
+
+    MLflow calls this function by name, and every logged model names this module. So neither may be
+    renamed or moved. The user's own classes are imported only if `model_config` sets `trust_code`.
+    """
     from mi_lightning.decoding.decoder import Decoder
 
-    return _Model(Decoder.load(path, trust_code=(model_config or {}).get("trust_code") is True))
+    trust_code = (model_config or {}).get("trust_code") is True
+    return _PyfuncModel(Decoder.load(path, trust_code=trust_code))

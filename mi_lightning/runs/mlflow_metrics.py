@@ -32,9 +32,9 @@ def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
                 totals[member] = _add(totals[member], history) if member in totals else history
                 n_fits[member] += 1
     means: dict[str, History] = {}
-    for member, history in totals.items():
+    for member, summed in totals.items():
         count = n_fits[member]
-        means[member] = [{name: total / count for name, total in row.items()} for row in history]
+        means[member] = [{name: total / count for name, total in row.items()} for row in summed]
     return means
 
 
@@ -70,6 +70,19 @@ def curve_points(history: History, prefix: str, start_time: int, n_logged: int) 
             if name not in ("epoch", "seconds"):
                 points.append((keys[name], value, int(row["epoch"]), timestamp))
     return points
+
+
+def summary_metrics(run: Run) -> dict[str, float]:
+    """Return each metric's mean and standard deviation across subjects, and the run's cost.
+
+    Accuracy comes first, because MLflow's Compare page plots the first metric.
+    """
+    summary = run.summary
+    scores = {}
+    for name, metric in summary["metrics"].items():
+        scores[name] = metric["mean"]
+        scores[f"{name}_std"] = metric["std"]
+    return scores | {f"cost/{name}": value for name, value in summary["cost"].items()}
 
 
 def subject_metrics(run: Run) -> dict[str, float]:

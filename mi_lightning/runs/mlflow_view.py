@@ -1,12 +1,16 @@
-"""How MLflow's UI shows an experiment of ours: the table of runs, with the columns that matter."""
+"""Sets which runs and columns MLflow's UI shows for an experiment, and links to that view."""
 
 import json
 
-_KEY = "mi-lightning"
-# MLflow always shows these columns: the check boxes, the name and the date. Its own widths leave a
-# name about 20 characters. A width counts only if the column is also in `columnOrder`.
-_FIXED_WIDTHS = {"0": 73, "attributes.`Run Name`": 260, "runDateAndNestInfo": 135}
-_WIDTHS = {  # in pixels, and from the left, so that a laptop shows the scores without scrolling
+_VIEW_NAME = "mi-lightning"
+# Columns are listed from the left, with widths in pixels that fit on a laptop without scrolling.
+# MLflow always shows these three, but uses a width only if the column is in `columnOrder`.
+_FIXED_COLUMNS = {
+    "0": 73,  # the check boxes
+    "attributes.`Run Name`": 260,  # MLflow's own width cuts a name off at about 22 characters.
+    "runDateAndNestInfo": 135,
+}
+_CHOSEN_COLUMNS = {
     "metrics.`accuracy`": 85,
     "metrics.`kappa`": 70,
     "tags.`model`": 105,
@@ -15,20 +19,20 @@ _WIDTHS = {  # in pixels, and from the left, so that a laptop shows the scores w
     "attributes.`Source`": 135,
 }
 _VIEW = {
-    # A page is 100 runs, folded or not, so one run's fits would push all the others off it.
+    # A page holds 100 runs, folded children included. One run's fits could fill it, so hide them.
     "searchFilter": "tags.kind != 'fit'",
-    "selectedColumns": list(_WIDTHS),
-    "columnOrder": [*_FIXED_WIDTHS, *_WIDTHS],
-    "columnWidths": _FIXED_WIDTHS | _WIDTHS,
+    "selectedColumns": list(_CHOSEN_COLUMNS),
+    "columnOrder": [*_FIXED_COLUMNS, *_CHOSEN_COLUMNS],
+    "columnWidths": _FIXED_COLUMNS | _CHOSEN_COLUMNS,
 }
-# What the UI itself stores for its Share button, and for an experiment that is not about LLMs.
+# The UI stores the same tags for its Share button, and for an experiment that is not about LLMs.
 EXPERIMENT_TAGS = {
-    f"mlflow.sharedViewState.{_KEY}": json.dumps(_VIEW),
+    f"mlflow.sharedViewState.{_VIEW_NAME}": json.dumps(_VIEW),
     "mlflow.experimentKind": "custom_model_development",
 }
 
 
 def runs_page(experiment_id: str) -> str:
-    """After the server's address."""
-    query = f"workflowType=machine_learning&viewStateShareKey={_KEY}"
+    """Return the link to an experiment's table of runs, without the server's address."""
+    query = f"workflowType=machine_learning&viewStateShareKey={_VIEW_NAME}"
     return f"/#/experiments/{experiment_id}/runs?{query}"

@@ -1,33 +1,51 @@
-"""A config as MLflow's flat parameters, and names that MLflow accepts."""
+"""Turns nested settings into MLflow's flat parameters, with keys that MLflow accepts."""
 
 import json
 import re
 from typing import Any
 
-MAX_VALUE = 6000  # MLflow's limit; a longer value continues under `key.part2` and so on
+# MLflow's limits, in characters.
+_LONGEST_VALUE = 6000
+_LONGEST_KEY = 250
+_LONGEST_KEY_PART = 80  # This keeps a nested key within `_LONGEST_KEY` in practice.
+# The keys inside these dicts are the user's own text, so each dict stays one value.
+_KEPT_WHOLE = ("data.events", "sweep.space")
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """Dotted keys that MLflow accepts, with values as text."""
+    """Return nested settings as dotted keys, with each value as text.
+
+    A value that is too long for MLflow continues under `KEY.part2`, `KEY.part3` and so on.
+
+    Args:
+        values: The nested settings.
+        prefix: Goes before each key.
+    """
     flat: dict[str, str] = {}
     for name, value in values.items():
-        key = prefix + _escaped(str(name))[:80]
-        if key == "chosen_by.trials":  # pages of base 64, which config.yaml keeps
+        key = prefix + _escape(str(name))[:_LONGEST_KEY_PART]
+        if key == "chosen_by.trials":  # This is pages of base 64, and config.yaml keeps it.
             continue
-        if isinstance(value, dict) and value and key not in ("data.events", "sweep.space"):
+        if isinstance(value, dict) and value and key not in _KEPT_WHOLE:
             flat |= flatten(value, f"{key}.")
             continue
         text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-        for part, start in enumerate(range(0, len(text) or 1, MAX_VALUE), 1):
-            flat[f"{key}.part{part}" if start else key] = text[start : start + MAX_VALUE]
+        flat[key] = text[:_LONGEST_VALUE]
+        for number, start in enumerate(range(_LONGEST_VALUE, len(text), _LONGEST_VALUE), 2):
+            flat[f"{key}.part{number}"] = text[start : start + _LONGEST_VALUE]
     return flat
 
 
 def metric_key(name: str) -> str:
-    """MLflow refuses a whole batch for one odd name, and a callback may log any."""
-    parts = [_escaped(part) for part in name.split("/")]
-    return "/".join(part if part.strip(".") else "_" for part in parts)[:250]
+    """Return a metric's name in a form that MLflow accepts.
+
+    A user's callback may log any name, and MLflow refuses a whole batch for one invalid key. It
+    treats a key as a path, so a part that is empty or only dots becomes `_`.
+    """
+    parts = [_escape(part) for part in name.split("/")]
+    return "/".join(part if part.strip(".") else "_" for part in parts)[:_LONGEST_KEY]
 
 
-def _escaped(name: str) -> str:
-    return re.sub(r"[^\w. -]", lambda odd: f"_{ord(odd[0]):x}", name)
+def _escape(name: str) -> str:
+    """Replace each character that MLflow refuses by its hexadecimal code, as `(` by `_28`."""
+    return re.sub(r"[^\w. -]", lambda match: f"_{ord(match[0]):x}", name)

@@ -1,4 +1,4 @@
-"""Sends things to a store one by one, so that a failure loses only itself and is tried again."""
+"""Sends items to MLflow one by one, so that a failure loses only that item until it is retried."""
 
 import logging
 import time
@@ -8,86 +8,120 @@ from collections.abc import Callable
 from mi_lightning.errors import listing, without_password
 
 log = logging.getLogger(__name__)
-PATIENCE_SECONDS = 60  # that one kind of thing may spend on failing, in one round
-Item = tuple[str, str]  # its kind, such as "the model of", and its name
+PATIENCE_SECONDS = 60  # The failed calls for one kind of item may take this long in a round.
+_LONGEST_REASON = 300  # characters of an error that a warning quotes
+# An item's kind and name. Joined, they describe it in a warning: "the model of", "fold-1 seed 0".
+Item = tuple[str, str]
 
 
-class Attempts:
-    """`ping` raises if the store has gone, which tells an outage from a refusal."""
+class RetryingSender:
+    """Makes calls to the store, and remembers which succeeded and which must be tried again.
+
+    The caller works in rounds, and offers every item in each round. An item that the store refuses
+    waits for 1, 2, 4, ... rounds before its next try. During an outage nothing is tried.
+
+    Args:
+        ping: Raises an error if the store does not answer. It is called after each failure, to tell
+            an outage from the refusal of one item.
+
+    Attributes:
+        outage: Why the store does not answer, or None if it does.
+        sent: The items that the store has accepted.
+        missing: The items that failed and have not succeeded since, each with the reason.
+    """
 
     def __init__(self, ping: Callable[[], object]) -> None:
         self.ping = ping
-        self.outage: str | None = None  # its reason
+        self.outage: str | None = None
         self.sent: set[Item] = set()
-        self.missing: dict[Item, str] = {}  # with the reason
-        self._refusals: Counter[Item] = Counter()
-        self._due: dict[Item, int] = {}
-        self._wasted: dict[str, float] = defaultdict(float)
-        self._warned: set[str] = set()
+        self.missing: dict[Item, str] = {}
+        self._n_refusals: Counter[Item] = Counter()
+        self._retry_round: dict[Item, int] = {}
+        self._seconds_failing: dict[str, float] = defaultdict(float)  # by kind, in this round
+        self._warned_topics: set[str] = set()
         self._round = 0
 
     def new_round(self, is_last: bool = False) -> None:
-        """A last round tries everything that is missing, however often it was refused."""
+        """Start a round. The last one tries every missing item, however often it was refused."""
         self._round += 1
-        self._wasted.clear()
+        self._seconds_failing.clear()
         if is_last:
-            self._due.clear()
+            self._retry_round.clear()
 
-    def connect(self, call: Callable[[], object]) -> None:
+    def check_connection(self, call: Callable[[], object]) -> None:
+        """Make a call that needs the store. If it fails, an outage begins; if not, it ends."""
         try:
             call()
             self.outage = None
-        except Exception as error:  # training outlives the store, however that fails
+        except Exception as error:  # Training must go on, whatever is wrong with the store.
             self.outage = _reason(error)
             self._warn_once("outage", f"MLflow is not answering ({self.outage}).")
 
-    def send(self, kind: str, name: str, call: Callable[[], object], again: bool = False) -> bool:
-        """Whether the store now has it. It is sent once, unless there may be more: `again`."""
+    def send(self, kind: str, name: str, call: Callable[[], object], repeat: bool = False) -> bool:
+        """Send an item, unless it was sent before or has to wait.
+
+        Args:
+            kind: The start of the item's description, such as "the model of".
+            name: The rest of its description, such as a fit's name.
+            call: Writes the item to the store.
+            repeat: Whether to send it even if it was sent before, as for a curve that grows.
+
+        Returns:
+            Whether the store now has the item.
+        """
         item = kind, name
-        if item in self.sent and not again:
+        if item in self.sent and not repeat:
             return True
-        if self.outage or self._round < self._due.get(item, 0):
+        if self.outage or self._round < self._retry_round.get(item, 0):
             return False
-        if self._wasted[kind] > PATIENCE_SECONDS:
-            self.missing.setdefault(item, "not tried, since others took so long to fail")
+        if self._seconds_failing[kind] > PATIENCE_SECONDS:
+            self.missing.setdefault(item, "not tried, because similar calls took too long to fail")
             return False
-        began = time.monotonic()
+        started = time.monotonic()
         try:
             call()
         except Exception as error:
-            self._wasted[kind] += time.monotonic() - began
-            self._note_failure(item, _reason(error))
+            self._seconds_failing[kind] += time.monotonic() - started
+            self._record_failure(item, _reason(error))
             return False
         self.sent.add(item)
         self.missing.pop(item, None)
-        self._refusals.pop(item, None)
+        self._n_refusals.pop(item, None)
         return True
 
-    def losses(self) -> list[str]:
-        """A sentence for each kind of thing that the store lacks."""
+    def describe_missing(self) -> list[str]:
+        """Return a sentence for each kind of item that the store lacks."""
         if self.outage:
             return [f"MLflow is not answering ({self.outage}), so it lacks some of this run."]
-        kinds = defaultdict(list)
+        names_by_kind = defaultdict(list)
         for kind, name in self.missing:
-            kinds[kind].append(name)
+            names_by_kind[kind].append(name)
         return [
             f"MLflow lacks {kind} {listing(names, 20)} ({self.missing[kind, names[0]]})."
-            for kind, names in kinds.items()
+            for kind, names in names_by_kind.items()
         ]
 
-    def _note_failure(self, item: Item, reason: str) -> None:
+    def _record_failure(self, item: Item, reason: str) -> None:
+        """Mark an item as missing. If the store still answers, it refused: delay the next try."""
+        kind, name = item
         self.missing[item] = reason
-        self.connect(self.ping)
+        self.check_connection(self.ping)
         if not self.outage:
-            self._due[item] = self._round + 2 ** self._refusals[item]
-            self._refusals[item] += 1
-            self._warn_once(item[0], f"MLflow did not take {' '.join(item)} ({reason}).")
+            self._retry_round[item] = self._round + 2 ** self._n_refusals[item]
+            self._n_refusals[item] += 1
+            self._warn_once(kind, f"MLflow did not accept {kind} {name} ({reason}).")
 
     def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            log.warning(f"{message} It will be tried again; the run folder has everything.")
+        """Log a warning, unless one was already given on this topic."""
+        if topic not in self._warned_topics:
+            self._warned_topics.add(topic)
+            log.warning(
+                f"{message} Logging will be tried again. Nothing is lost, because the run folder "
+                "has all the results."
+            )
 
 
 def _reason(error: Exception) -> str:
-    return " ".join(without_password(str(error)).split())[:300] or type(error).__name__
+    """Return an error's text as one short line, without any password."""
+    one_line = " ".join(without_password(str(error)).split())
+    return one_line[:_LONGEST_REASON] or type(error).__name__

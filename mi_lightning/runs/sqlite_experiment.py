@@ -1,8 +1,9 @@
-"""What `ClientExperiment` does, written straight into the SQLite file of a local MLflow store.
+"""Writes an MLflow experiment straight into the SQLite file of a local store, for speed.
 
-Importing MLflow takes seconds, and its client then takes longer to log a classical fit than the fit
-took. A test checks that both classes leave the same rows and files. MLflow still creates the store
-and the experiment, and its client is used if a table has other columns than those below.
+Importing MLflow takes seconds, and its client takes longer to log a classical fit than the fit took
+to train. A test checks that `SqliteExperiment` and `ClientExperiment` leave the same rows and
+files. MLflow still creates the store and the experiment. Its client is also used if a table's
+columns differ from those listed here.
 """
 
 import shutil
@@ -32,50 +33,81 @@ _COLUMNS = {
     "logged_models": "model_id experiment_id source_run_id name artifact_location status "
     "creation_timestamp_ms last_updated_timestamp_ms lifecycle_stage model_type status_message",
 }
-_MODEL_IS_READY = 2
-_BUSY_SECONDS = 20  # MLflow waits as long for another writer
-_LONGEST_TAG = 8000  # MLflow cuts a longer one
+_OUTPUTS_OF_RUN = "destination_id FROM inputs WHERE source_type = 'RUN_OUTPUT' AND source_id = ?"
+_MODEL_IS_READY = 2  # MLflow's code for the status READY
+_BUSY_SECONDS = 20  # MLflow's client waits as long for another writer.
+_LONGEST_TAG = 8000  # MLflow's client cuts a tag's value to this many characters.
 
 
 class SqliteExperiment:
-    """One experiment in a SQLite file. `ClientExperiment` documents the methods."""
+    """One MLflow experiment in a SQLite file. Open one with `find`.
+
+    The methods behave like those of `ClientExperiment`, which documents their arguments.
+
+    Args:
+        file: The store's SQLite file.
+        experiment_id: MLflow's ID of the experiment.
+        artifact_location: The `file:///` address of the folder that holds the experiment's files.
+    """
 
     def __init__(self, file: Path, experiment_id: str, artifact_location: str) -> None:
-        self.file, self.id, self.artifact_location = file, experiment_id, artifact_location
+        self.file = file
+        self.id = experiment_id
+        self.artifact_location = artifact_location
         self._connection: sqlite3.Connection | None = None
 
     @classmethod
     def find(cls, uri: str, name: str) -> Self | None:
-        """None if the experiment does not exist yet, or only MLflow's client can write to it."""
+        """Open the experiment `name` in the store at `uri`, if it can be written directly.
+
+        Returns:
+            The experiment, or None if it does not exist yet or needs MLflow's client.
+        """
         file = store.sqlite_file(uri)
-        if not file or "?" in uri:  # options may change how the file is opened
+        if not file or "?" in uri:  # Options in the URL may change how the file must be opened.
             return None
-        query = "SELECT experiment_id, artifact_location, lifecycle_stage, workspace"
+        query = """SELECT experiment_id, artifact_location, lifecycle_stage, workspace
+            FROM experiments WHERE name = ?"""
         with (
             suppress(OSError, sqlite3.Error),
             store.creating(uri),
             closing(_open(file)) as database,
         ):
-            for table, known in _COLUMNS.items():
-                columns = database.execute("SELECT name FROM pragma_table_info(?)", [table])
-                if {column for (column,) in columns} != set(known.split()):
-                    return None
-            found = database.execute(f"{query} FROM experiments WHERE name = ?", [name]).fetchall()
+            if not _has_known_columns(database):
+                return None
+            found = database.execute(query, [name]).fetchall()
             if len(found) == 1:
-                number, location, stage, workspace = found[0]
-                if (stage, workspace) == ("active", "default") and store.local_folder(location):
-                    return cls(file, str(number), location)
+                experiment_id, location, stage, workspace = found[0]
+                if stage == "active" and workspace == "default" and store.local_folder(location):
+                    return cls(file, str(experiment_id), location)
         return None
 
     def create_run(self, name: str, tags: dict[str, str]) -> StoredRun:
-        run_id, now, user = uuid4().hex, _now(), tags.get("mlflow.user", "unknown")
-        run = run_id, self.id, name, user, "RUNNING", now, None, self._location(run_id), "active"
+        """Create a run with this name and these tags, and return its ID and start time."""
+        run_id, now = uuid4().hex, _now()
+        row = {
+            "run_uuid": run_id,
+            "experiment_id": self.id,
+            "name": name,
+            "user_id": tags.get("mlflow.user", "unknown"),
+            "status": "RUNNING",
+            "start_time": now,
+            "end_time": None,
+            "artifact_uri": self._artifact_uri(run_id),
+            "lifecycle_stage": "active",
+            "deleted_time": None,
+            "source_type": "UNKNOWN",
+            "source_name": "",
+            "source_version": "",
+            "entry_point_name": "",
+        }
         with self._database():
-            self._insert("runs", (*run, None, "UNKNOWN", "", "", ""))
+            self._insert("runs", tuple(row[column] for column in _COLUMNS["runs"].split()))
             self._set_tags(run_id, tags | {"mlflow.runName": name})
         return StoredRun(run_id, now)
 
     def get_run(self, run_id: str) -> StoredRun:
+        """Return a run's start time, parameters and latest metrics."""
         started = self._select("start_time FROM runs WHERE run_uuid = ?", run_id)
         if not started:
             raise LookupError(f"The store has no run {run_id}.")
@@ -84,9 +116,11 @@ class SqliteExperiment:
         return StoredRun(run_id, started[0][0], dict(params), dict(metrics))
 
     def has_run(self, run_id: str) -> bool:
+        """Return whether the run exists and has not been deleted."""
         return self._select("lifecycle_stage FROM runs WHERE run_uuid = ?", run_id) == [("active",)]
 
     def children(self, run_id: str) -> dict[str, str]:
+        """Return the IDs of a run's children, by the value of their tag `part`."""
         query = """part.value, run_uuid FROM runs
             JOIN tags AS parent USING (run_uuid) JOIN tags AS part USING (run_uuid)
             WHERE parent.key = 'mlflow.parentRunId' AND parent.value = ? AND part.key = 'part'
@@ -94,30 +128,39 @@ class SqliteExperiment:
         return dict(self._select(query, run_id))
 
     def reopen(self, run_id: str) -> None:
+        """Set a run's status to RUNNING."""
         with self._changing(run_id) as database:
             database.execute("UPDATE runs SET status = 'RUNNING' WHERE run_uuid = ?", [run_id])
 
-    def end(self, run_id: str, status: str, at: int | None = None) -> None:
+    def end(self, run_id: str, status: str, end_time: int | None = None) -> None:
+        """Set a run's final status and its end time."""
         with self._changing(run_id) as database:
             change = "UPDATE runs SET status = ?, end_time = ? WHERE run_uuid = ?"
-            database.execute(change, [status, at or _now(), run_id])
+            database.execute(change, [status, end_time or _now(), run_id])
 
     def log(
         self, run_id: str, points: Sequence[Point], params: dict[str, str], tags: dict[str, str]
     ) -> None:
-        rows = [(run_id, key, float(value), step, at, False) for key, value, step, at in points]
+        """Add metric points, parameters and tags to a run, in one transaction."""
+        is_nan = False
+        rows = [
+            (run_id, key, float(value), step, timestamp, is_nan)
+            for key, value, step, timestamp in points
+        ]
         keep_later = """ON CONFLICT (key, run_uuid) DO UPDATE SET (step, timestamp, value, is_nan)
             = (excluded.step, excluded.timestamp, excluded.value, excluded.is_nan)
             WHERE (excluded.step, excluded.timestamp, excluded.value) > (step, timestamp, value)"""
         with self._changing(run_id):
             logged = dict(self._select("key, value FROM params WHERE run_uuid = ?", run_id))
-            # A parameter cannot change, so another value for a logged one is refused here.
-            self._insert("params", *((run_id, *item) for item in params.items() - logged.items()))
+            # A logged parameter must not change. A new value breaks the table's unique key.
+            new_params = params.items() - logged.items()
+            self._insert("params", *((run_id, key, value) for key, value in new_params))
             self._insert("metrics", *rows, clause="ON CONFLICT DO NOTHING")
             self._insert("latest_metrics", *rows, clause=keep_later)
             self._set_tags(run_id, tags)
 
     def log_dataset(self, run_id: str, dataset: Dataset) -> None:
+        """Record that a run was trained on this data set, unless that is already recorded."""
         with self._changing(run_id):
             row = uuid4().hex, self.id, *dataset, None
             self._insert("datasets", row, clause="ON CONFLICT DO NOTHING")
@@ -130,78 +173,103 @@ class SqliteExperiment:
                 self._insert("input_tags", (input_id, "mlflow.data.context", "training"))
 
     def upload(self, run_id: str, file: Path, folder: str) -> None:
-        target = self._folder(run_id) / folder
+        """Copy a file into `folder` among a run's artifacts."""
+        target = self._artifact_folder(run_id) / folder
         target.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, target / file.name)
 
     def log_model(
         self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
     ) -> None:
+        """Log a decoder as an MLflow model. If that fails, the model's files are removed."""
         model_id, now = f"m-{uuid4().hex}", _now()
-        folder, location = self._folder(f"models/{model_id}"), self._location(f"models/{model_id}")
-        outputs = "destination_id FROM inputs WHERE source_type = 'RUN_OUTPUT' AND source_id = ?"
+        folder = self._artifact_folder(f"models/{model_id}")
+        location = self._artifact_uri(f"models/{model_id}")
         try:
             write_model(decoder_path, data, folder, model_id, run_id)
-            with self._changing(run_id) as database:
-                if not is_first:  # MLflow's client may have been killed in the middle of one
-                    database.execute(
-                        f"""UPDATE logged_models SET lifecycle_stage = 'deleted'
-                        WHERE source_run_id = ? AND name = ?
-                        AND model_id NOT IN (SELECT {outputs})""",
-                        [run_id, MODEL_NAME, run_id],
-                    )
+            with self._changing(run_id):
+                if not is_first:
+                    self._delete_unfinished_models(run_id)
                 model = model_id, self.id, run_id, MODEL_NAME, location, _MODEL_IS_READY
                 self._insert("logged_models", (*model, now, now, "active", None, None))
-                output = uuid4().hex, "RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id
-                self._insert("inputs", (*output, len(self._select(outputs, run_id))))
+                step = len(self._select(_OUTPUTS_OF_RUN, run_id))
+                output = uuid4().hex, "RUN_OUTPUT", run_id, "MODEL_OUTPUT", model_id, step
+                self._insert("inputs", output)
         except Exception:
             shutil.rmtree(folder.parent, ignore_errors=True)
             raise
 
     def close(self) -> None:
-        """The next call opens the file again."""
+        """Close the file. The next call that needs it opens it again."""
         if self._connection:
             self._connection.close()
         self._connection = None
 
-    def _location(self, owner: str) -> str:
+    def _delete_unfinished_models(self, run_id: str) -> None:
+        """Mark as deleted any model that MLflow's client left behind when it was killed."""
+        self._database().execute(
+            f"""UPDATE logged_models SET lifecycle_stage = 'deleted'
+            WHERE source_run_id = ? AND name = ? AND model_id NOT IN (SELECT {_OUTPUTS_OF_RUN})""",
+            [run_id, MODEL_NAME, run_id],
+        )
+
+    def _artifact_uri(self, owner: str) -> str:
+        """Return the address of the files of `owner`, which is a run's ID or `models/MODEL_ID`."""
         return f"{self.artifact_location.rstrip('/')}/{owner}/artifacts"
 
-    def _folder(self, owner: str) -> Path:
-        folder = store.local_folder(self._location(owner))
+    def _artifact_folder(self, owner: str) -> Path:
+        """Return `_artifact_uri(owner)` as a path on this machine."""
+        folder = store.local_folder(self._artifact_uri(owner))
         assert folder, "`find` has checked the location"
         return folder
 
     def _database(self) -> sqlite3.Connection:
-        """A `with` block around it is one transaction."""
-        self._connection = self._connection or _open(self.file)
+        """Return the open connection. A `with` block around it is one transaction."""
+        if self._connection is None:
+            self._connection = _open(self.file)
         return self._connection
 
     @contextmanager
     def _changing(self, run_id: str) -> Iterator[sqlite3.Connection]:
+        """Open a transaction that changes a run. Raise LookupError if the run has been deleted."""
         if not self.has_run(run_id):
             raise LookupError(f"The run {run_id} has been deleted.")
         with self._database() as database:
             yield database
 
     def _select(self, query: str, *values: Any) -> list[Any]:
+        """Return the rows of `SELECT query`, with `values` in place of its question marks."""
         return self._database().execute(f"SELECT {query}", values).fetchall()
 
     def _insert(self, table: str, *rows: tuple[Any, ...], clause: str = "") -> None:
-        """Each row is in the order of `_COLUMNS`."""
+        """Insert rows whose values are in the order of `_COLUMNS`. `clause` ends the statement."""
         columns = _COLUMNS[table].split()
-        names, places = ", ".join(columns), ", ".join("?" * len(columns))
-        statement = f"INSERT INTO {table} ({names}) VALUES ({places}) {clause}"
+        names = ", ".join(columns)
+        placeholders = ", ".join("?" for _ in columns)
+        statement = f"INSERT INTO {table} ({names}) VALUES ({placeholders}) {clause}"
         self._database().executemany(statement, rows)
 
     def _set_tags(self, run_id: str, tags: dict[str, str]) -> None:
+        """Add tags to a run, replacing earlier values."""
         rows = [(run_id, key, value[:_LONGEST_TAG]) for key, value in tags.items()]
         replace = "ON CONFLICT (key, run_uuid) DO UPDATE SET value = excluded.value"
         self._insert("tags", *rows, clause=replace)
 
 
+def _has_known_columns(database: sqlite3.Connection) -> bool:
+    """Return whether each table that this module writes has exactly the columns in `_COLUMNS`."""
+    for table, known in _COLUMNS.items():
+        columns = database.execute("SELECT name FROM pragma_table_info(?)", [table])
+        if {column for (column,) in columns} != set(known.split()):
+            return False
+    return True
+
+
 def _open(file: Path) -> sqlite3.Connection:
-    """This never creates the file. The tracker's threads take turns, so they can share it."""
+    """Connect to a SQLite file that exists. This never creates the file.
+
+    The tracker's threads never work at the same time, so they can share the connection.
+    """
     address = f"{file.absolute().as_uri()}?mode=rw"
     database = sqlite3.connect(address, timeout=_BUSY_SECONDS, check_same_thread=False, uri=True)
     database.execute("PRAGMA foreign_keys = ON")
@@ -209,4 +277,5 @@ def _open(file: Path) -> sqlite3.Connection:
 
 
 def _now() -> int:
+    """Return the time in milliseconds since 1970, as MLflow stores it."""
     return round(time.time() * 1000)

@@ -1,4 +1,7 @@
-"""Opens an MLflow store."""
+"""Finds, checks and opens an MLflow store, which is a SQLite file, a database or a server.
+
+MLflow takes seconds to import, so only the functions that need it import it.
+"""
 
 import logging
 import os
@@ -22,38 +25,59 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 log = logging.getLogger(__name__)
-PAGE = 1000
+PAGE = 1000  # results that one search request asks for
+_LONGEST_EXPERIMENT_NAME = 255  # characters that every store accepts
+_LONGEST_REASON = 300  # characters of MLflow's error that a message quotes
 _SQLITE = "sqlite:///"
 
 
 def tracking_uri(uri: str | None, default: str = "runs") -> str:
-    """A plain folder stands for the SQLite file in it, since MLflow refuses folders."""
+    """Return the full address of the store that the user means.
+
+    A folder stands for the SQLite file `mlflow.db` in it, because MLflow refuses folders.
+
+    Args:
+        uri: The user's `tracking.uri`: a server's or database's URL, a SQLite file, or a folder.
+            If it is not set, the environment variable `MLFLOW_TRACKING_URI` is used.
+        default: What to use if neither is set.
+    """
     uri = uri or os.environ.get("MLFLOW_TRACKING_URI") or default
-    if not uri.startswith((_SQLITE, "file:")) and ("://" in uri or uri == "databricks"):
+    is_sqlite_url = uri.startswith(_SQLITE)
+    is_local_url = is_sqlite_url or uri.startswith("file:")
+    if not is_local_url and ("://" in uri or uri == "databricks"):
         return database_url(uri)
-    uri, mark, options = uri.partition("?") if uri.startswith(_SQLITE) else (uri, "", "")
+    question_mark = options = ""
+    if is_sqlite_url:
+        uri, question_mark, options = uri.partition("?")
     text = uri.removeprefix(_SQLITE).removeprefix("file:").removeprefix("//")
-    if sys.platform == "win32":  # file:///C:/runs has a slash before its drive
+    if sys.platform == "win32":  # file:///C:/runs has a slash before its drive letter.
         text = re.sub(r"^/(?=[A-Za-z]:)", "", text)
     path = Path(unquote(text)).expanduser()
-    if not uri.startswith(_SQLITE) and path.suffix not in (".db", ".sqlite"):
+    if not is_sqlite_url and path.suffix not in (".db", ".sqlite"):
         path /= "mlflow.db"
     escaped = path.absolute().as_posix().replace("%", "%25").replace("?", "%3F")
-    return _SQLITE + escaped + mark + options
+    return _SQLITE + escaped + question_mark + options
 
 
 def database_url(url: str) -> str:
-    """Names the driver that the `cluster` extra installs; SQLAlchemy's default has changed."""
+    """Make a PostgreSQL URL name the driver that the `cluster` extra installs.
+
+    SQLAlchemy's default driver depends on its version. Any other URL is returned unchanged.
+    """
     return re.sub(r"^postgres(ql)?://", "postgresql+psycopg2://", url)
 
 
 def sqlite_file(uri: str) -> Path | None:
+    """Return the file that a `sqlite:///` address names, or None for any other address."""
     path = uri.removeprefix(_SQLITE).partition("?")[0]
     return Path(unquote(path)) if uri.startswith(_SQLITE) else None
 
 
 def quiet_mlflow() -> None:
-    """Call before importing MLflow. Whatever the user has set is kept."""
+    """Turn off MLflow's telemetry and progress output, and shorten its timeouts.
+
+    Call this before importing MLflow. Environment variables that the user has set are kept.
+    """
     os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
     os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "ERROR")
     os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
@@ -66,6 +90,11 @@ def quiet_mlflow() -> None:
 
 
 def connect(uri: str) -> "MlflowClient":
+    """Return MLflow's client for the store at `uri`. A new local store is created.
+
+    Raises:
+        UserError: If the store does not answer, or its database driver is not installed.
+    """
     quiet_mlflow()
     from mlflow import MlflowClient
 
@@ -75,25 +104,33 @@ def connect(uri: str) -> "MlflowClient":
             client.search_experiments(max_results=1)
     except ModuleNotFoundError as error:
         raise UserError(
-            f"tracking.uri needs {error.name}. For PostgreSQL: pip install 'mi-lightning[cluster]'"
+            f"This tracking.uri needs the package {error.name}, which is not installed. For "
+            "PostgreSQL, run: pip install 'mi-lightning[cluster]'"
         ) from None
-    except Exception as error:  # each kind of store fails in its own way
-        raise UserError(
-            without_password(f"Cannot open the MLflow store {uri}: {str(error)[:300]}")
-        ) from error
+    except Exception as error:  # Each kind of store raises its own errors.
+        message = f"Cannot open the MLflow store {uri}: {str(error)[:_LONGEST_REASON]}"
+        raise UserError(without_password(message)) from error
     return client
 
 
 def check(tracking: Tracking) -> None:
-    """Find a mistyped store before anything is trained."""
+    """Check the store and the experiment, so that a mistake is found before anything is trained.
+
+    Raises:
+        UserError: If the store cannot be opened, or the experiment cannot be used.
+    """
     uri = tracking_uri(tracking.uri)
-    if "mlflow" in sys.modules or not _looks_sound(uri, tracking.experiment):
+    if "mlflow" in sys.modules or not _is_usable_local_store(uri, tracking.experiment):
         experiment_id(connect(uri), tracking.experiment)
 
 
-def _looks_sound(uri: str, experiment: str) -> bool:
-    """A local store can be checked without the seconds that importing MLflow takes."""
-    if not (file := sqlite_file(uri)) or not 0 < len(experiment) < 256:
+def _is_usable_local_store(uri: str, experiment: str) -> bool:
+    """Return whether `uri` is a SQLite store that is either new or has this experiment.
+
+    This avoids the slow import of MLflow. False only means that MLflow's client has to decide.
+    """
+    file = sqlite_file(uri)
+    if not file or not 0 < len(experiment) <= _LONGEST_EXPERIMENT_NAME:
         return False
     with suppress(OSError, sqlite3.Error), creating(uri):
         if not file.exists():
@@ -105,62 +142,88 @@ def _looks_sound(uri: str, experiment: str) -> bool:
 
 
 def experiment_id(client: "MlflowClient", name: str) -> str:
+    """Return the ID of the experiment with this name, and create the experiment if it is new.
+
+    Raises:
+        UserError: If MLflow refuses the name, or the experiment has been deleted.
+    """
     from mlflow.exceptions import MlflowException
 
     with creating(client.tracking_uri):
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
             folder = _artifacts_folder(client.tracking_uri)
-            served = client.tracking_uri.startswith(("http", "databricks"))
+            is_server = client.tracking_uri.startswith(("http", "databricks"))
+            artifact_location = None if is_server else folder.as_uri()  # A server chooses its own.
             try:
-                return client.create_experiment(
-                    name, None if served else folder.as_uri(), EXPERIMENT_TAGS
-                )
+                return client.create_experiment(name, artifact_location, EXPERIMENT_TAGS)
             except MlflowException as error:
-                # A server has no lock to take, so another run may have been quicker.
-                if (experiment := client.get_experiment_by_name(name)) is None:
-                    reason = without_password(str(error))[:300]
+                # A server has no lock to take, so another run may have just created it.
+                experiment = client.get_experiment_by_name(name)
+                if experiment is None:
+                    reason = without_password(str(error))[:_LONGEST_REASON]
                     raise UserError(f"MLflow refuses this tracking.experiment: {reason}") from None
     if experiment.lifecycle_stage != "active":
         raise UserError(
-            f"The MLflow experiment '{name}' is deleted. Set another tracking.experiment."
+            f"The MLflow experiment '{name}' has been deleted. Set another tracking.experiment."
         )
     return experiment.experiment_id
 
 
 def _artifacts_folder(uri: str) -> Path:
+    """Return where a new experiment keeps its files: beside a SQLite store, or else in runs/."""
     file = sqlite_file(uri)
     return (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
 
 
 def local_folder(location: str) -> Path | None:
-    """The folder that an artifact location names, if it is on this machine."""
-    return Path(url2pathname(urlparse(location).path)) if location.startswith("file:///") else None
+    """Return the folder that an artifact location names, or None if it is not on this machine."""
+    if not location.startswith("file:///"):
+        return None
+    return Path(url2pathname(urlparse(location).path))
 
 
-def note_stray_artifacts(uri: str, location: str) -> None:
-    """Warn if an experiment's artifact folder is missing or unwritable. MLflow cannot change it."""
+def warn_if_artifacts_unwritable(uri: str, location: str) -> None:
+    """Warn if an experiment's artifact folder is missing or unwritable. MLflow cannot change it.
+
+    Args:
+        uri: The store's address. Its default artifact folder gets no warning, because that
+            folder is created when it is first needed.
+        location: The experiment's artifact location.
+    """
     folder = local_folder(location)
     if folder and folder != _artifacts_folder(uri) and not os.access(folder, os.W_OK):
         log.warning(
-            f"This MLflow experiment keeps its files in {folder}, which is gone or closed to "
-            "you. Set a new tracking.experiment to keep them here."
+            f"This MLflow experiment keeps its files in {folder}, but that folder is missing or "
+            "you cannot write to it. MLflow cannot change an experiment's folder, so set "
+            "tracking.experiment to a new name."
         )
 
 
 def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
-    """Every result of one of the client's searches, not only the first page."""
+    """Yield every result of an MLflow search, and not only its first page.
+
+    Args:
+        search: A method of the client, such as `search_runs`.
+        *arguments: The method's positional arguments.
+    """
     token = None
     while True:
         page = search(*arguments, max_results=PAGE, page_token=token)
         yield from page
-        if not (token := page.token):
+        token = page.token
+        if not token:
             return
 
 
 def creating(uri: str) -> AbstractContextManager[object]:
-    """Runs that start together must not both create the tables or the experiment."""
-    if file := sqlite_file(uri):
+    """Return a lock to hold while the store's tables or an experiment may be created.
+
+    Without it, two runs that start together could both create them. Only SQLite and PostgreSQL
+    stores have a lock. The folder of a SQLite file is created if it is missing.
+    """
+    file = sqlite_file(uri)
+    if file:
         file.parent.mkdir(parents=True, exist_ok=True)
         return FileLock(file.with_name(f".{file.name}.lock"))
     return database_lock(uri) if uri.startswith("postgresql") else nullcontext()
@@ -168,7 +231,10 @@ def creating(uri: str) -> AbstractContextManager[object]:
 
 @contextmanager
 def database_lock(uri: str) -> Iterator[None]:
-    """Held across hosts. It also fails at once, where MLflow would retry for minutes."""
+    """Hold a lock in the PostgreSQL database at `uri`, which works across machines.
+
+    If the database cannot be reached, this fails at once. MLflow would retry for minutes.
+    """
     import sqlalchemy
 
     engine = sqlalchemy.create_engine(

@@ -143,8 +143,8 @@ def test_a_local_store_is_checked_without_mlflow(tmp_path, tracking_uri):
     store.experiment_id(client, "kept")
     client.delete_experiment(store.experiment_id(client, "gone"))
     (tmp_path / "text.db").write_text("not a database" * 99)
-    assert store._looks_sound(tracking_uri, "kept")
-    assert store._looks_sound(store.tracking_uri(f"{tmp_path}/new"), "any")
+    assert store._is_usable_local_store(tracking_uri, "kept")
+    assert store._is_usable_local_store(store.tracking_uri(f"{tmp_path}/new"), "any")
     for uri, experiment in [
         (tracking_uri, "gone"),
         (tracking_uri, ""),
@@ -152,7 +152,7 @@ def test_a_local_store_is_checked_without_mlflow(tmp_path, tracking_uri):
         (f"{tmp_path}/text.db/inside.db", "kept"),
         ("http://127.0.0.1:1", "kept"),
     ]:
-        assert not store._looks_sound(store.tracking_uri(uri), experiment)
+        assert not store._is_usable_local_store(store.tracking_uri(uri), experiment)
 
 
 def test_a_subject_with_any_name_is_fetched_whole(tiny, tracking_uri, tmp_path):

@@ -1,0 +1,207 @@
+"""Writes to the MLflow runs of one run folder, and records in `mlflow.json` what they hold.
+
+The `Tracker` decides what to write and when. The methods here raise if the store fails.
+"""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from math import isfinite
+from pathlib import Path
+from typing import Any
+
+from mi_lightning.errors import without_password
+from mi_lightning.runs.client_experiment import ClientExperiment, Point, StoredRun
+from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.mlflow_metrics import curve_points
+from mi_lightning.runs.sqlite_experiment import SqliteExperiment
+from mi_lightning.runs.tables import read_json, write_json
+
+Experiment = ClientExperiment | SqliteExperiment
+PARENT = ""  # the key of the parent run
+_LONGEST_RUN_NAME = 250  # characters that MLflow's database holds
+
+
+class MlflowRuns:
+    """The parent run and the child runs that MLflow has for one run folder.
+
+    Each run is known by a key: `PARENT`, a fit's name, or a search trial's name.
+
+    Args:
+        run_dir: The run folder.
+
+    Attributes:
+        experiment: The experiment that holds the runs. `connect` sets it.
+        state: The contents of `mlflow.json`, which are empty at first. `uri` and `experiment_id`
+            say where the runs are, and `runs` has each run's ID by its key. `epochs` counts the
+            logged epochs by `KEY/MEMBER`. `done` lists the children that need nothing more.
+    """
+
+    experiment: Experiment
+
+    def __init__(self, run_dir: Path) -> None:
+        self._file = run_dir / "mlflow.json"
+        self.state: dict[str, Any] = read_json(self._file) if self._file.exists() else {}
+        # These three remember what this process did, which saves questions to the store.
+        self._just_created: dict[str, StoredRun] = {}  # by key
+        self._start_times: dict[str, int] = {}  # by run ID
+        self._without_model: set[str] = set()  # keys of runs for which no upload has begun
+
+    @property
+    def ids(self) -> dict[str, str]:
+        """MLflow's ID of each run that exists, by its key."""
+        return self.state.get("runs", {})
+
+    @property
+    def done(self) -> list[str]:
+        """The keys of the children that are completely logged."""
+        return self.state["done"]
+
+    def connect(self, experiment: Experiment, uri: str) -> bool:
+        """Use this experiment from now on, and find out which of the recorded runs it has.
+
+        If it lacks the parent run, the record starts afresh. A child that was deleted in MLflow is
+        forgotten, because MLflow accepts nothing more for it. Its fit then gets a new child.
+
+        Args:
+            experiment: The open experiment.
+            uri: The address of its store.
+
+        Returns:
+            Whether all the recorded runs are still there.
+        """
+        self.experiment = experiment
+        recorded = dict(self.ids)
+        location = {"uri": without_password(uri), "experiment_id": experiment.id}
+        is_same_location = self.state.items() >= location.items()
+        if is_same_location and PARENT in recorded and experiment.has_run(recorded[PARENT]):
+            self.state["runs"] = {PARENT: recorded[PARENT]} | experiment.children(recorded[PARENT])
+            self.state["epochs"] = {
+                curve: count
+                for curve, count in self.state["epochs"].items()
+                if curve.rpartition("/")[0] in self.ids
+            }
+        else:
+            self.state = location | {"runs": {}, "epochs": {}, "done": []}
+        return recorded.items() <= self.ids.items()
+
+    def ping(self) -> None:
+        """Raise an error unless the store answers."""
+        self.experiment.get_run(self.ids[PARENT])
+
+    def find_children(self) -> None:
+        """Add the children that the store has and the record lacks, as after a lost answer."""
+        self.state["runs"] |= self.experiment.children(self.ids[PARENT])
+
+    def create(self, key: str, name: str, tags: dict[str, str]) -> None:
+        """Create the run with this key. Any run but `PARENT` becomes a child of the parent."""
+        if key != PARENT:
+            tags = tags | {"mlflow.parentRunId": self.ids[PARENT], "part": key}
+        created = self.experiment.create_run(name[:_LONGEST_RUN_NAME], tags)
+        self.state["runs"][key] = created.id
+        self._just_created[key] = created
+        self._start_times[created.id] = created.start_time
+        self._without_model.add(key)
+        self.save()
+
+    def reopen(self, key: str) -> None:
+        """Set a run's status to RUNNING."""
+        self.experiment.reopen(self.ids[key])
+
+    def end(self, key: str, status: str, seconds: float | None = None) -> None:
+        """Give a run its final status.
+
+        Args:
+            key: The run's key.
+            status: FINISHED, FAILED or KILLED.
+            seconds: How long its work took. By default the run ends now. A child is logged some
+                time after its work, so for a child the clock would give a wrong duration.
+        """
+        end_time = self.start_time(key) + round(1000 * seconds) if seconds else None
+        self.experiment.end(self.ids[key], status, end_time)
+
+    def log(
+        self,
+        key: str,
+        points: Iterable[Point] = (),
+        params: dict[str, str] | None = None,
+        tags: dict[str, str] | None = None,
+    ) -> None:
+        """Log metrics, parameters and tags to a run. Points with no finite value are left out."""
+        finite = [point for point in points if point[1] is not None and isfinite(point[1])]
+        self.experiment.log(self.ids[key], finite, params or {}, tags or {})
+
+    def log_scores(self, key: str, scores: dict[str, float]) -> None:
+        """Log each score at step 0, unless the run already has the same value for it."""
+        logged = self._stored(key).metrics
+        now = round(time.time() * 1000)
+        new = {name: value for name, value in scores.items() if logged.get(name) != value}
+        self.log(key, [(name, value, 0, now) for name, value in new.items()])
+
+    def log_params_or_tags(self, key: str, params: dict[str, str]) -> None:
+        """Log the parameters that a run lacks, and a tag `resumed.NAME` for each that has changed.
+
+        MLflow does not let a logged parameter change, but `--resume` may change a setting.
+        """
+        logged = self._stored(key).params
+        new, changed = {}, {}
+        for name, value in params.items():
+            if name not in logged:
+                new[name] = value
+            elif logged[name] != value:
+                changed[f"resumed.{name}"] = value
+        self.log(key, params=new, tags=changed)
+
+    def log_curves(
+        self, key: str, histories: Mapping[str, History], prefix: str = "", reopen: bool = False
+    ) -> None:
+        """Log the epochs that a run does not have yet.
+
+        Args:
+            key: The run's key.
+            histories: Each ensemble member's history, as `FitFolder.histories` gives them.
+            prefix: Goes before each metric's name.
+            reopen: Whether new epochs set the run's status to RUNNING.
+        """
+        for member, history in histories.items():
+            curve = f"{key}/{member}"
+            n_logged = self.state["epochs"].get(curve, 0)
+            if len(history) <= n_logged:
+                continue
+            if reopen:
+                self.reopen(key)
+            member_prefix = f"{prefix}{member}/" if member else prefix
+            self.log(key, curve_points(history, member_prefix, self.start_time(key), n_logged))
+            self.state["epochs"][curve] = len(history)
+            self.save()
+
+    def log_model(self, key: str, decoder_path: Path, data: dict[str, Any]) -> None:
+        """Log a decoder as a run's model. `data` describes its input, as for `write_model`."""
+        is_first = key in self._without_model
+        self._without_model.discard(key)
+        self.experiment.log_model(self.ids[key], decoder_path, data, is_first)
+
+    def mark_done(self, key: str) -> None:
+        """Record that a child is completely logged."""
+        self.done.append(key)
+        with suppress(OSError):  # If the disk is full, a resume logs this child again.
+            self.save()
+
+    def mark_not_done(self, keys: set[str]) -> None:
+        """Let these children be logged again, as when their fits were given more epochs."""
+        self.state["done"] = [key for key in self.done if key not in keys]
+
+    def start_time(self, key: str) -> int:
+        """Return when a run was created, in milliseconds since 1970."""
+        run_id = self.ids[key]
+        if run_id not in self._start_times:
+            self._start_times[run_id] = self.experiment.get_run(run_id).start_time
+        return self._start_times[run_id]
+
+    def save(self) -> None:
+        """Write `state` to `mlflow.json`."""
+        write_json(self.state, self._file)
+
+    def _stored(self, key: str) -> StoredRun:
+        """Return what a run holds, before it is written to. A new run is known to be empty."""
+        return self._just_created.pop(key, None) or self.experiment.get_run(self.ids[key])
