@@ -1,6 +1,10 @@
-"""Which settings make a method, and the short names that grids and `compare` give to methods.
+"""Decides which settings make up a method, and builds short names for methods and a grid's runs.
 
-All of it works on a config's plain values, as `config.yaml` stores them, and imports no class.
+A method is a way to make a decoder: the model, the preprocessing and the training. A task is what
+it is tested on: the data and the protocol. `train -m` and `compare` both use these names.
+
+Everything here works on a config's plain values, as `config.yaml` stores them, so no model or
+other class is imported.
 """
 
 import re
@@ -18,8 +22,8 @@ FlatSettings = dict[str, str]  # dotted keys, with their values as they would be
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
-# These often follow the data set or the machine. So they tell two methods apart only if both
-# values were tried on the same data.
+# These keys often depend on the data set or the machine. So they tell two methods apart only if
+# both values were tried on the same data.
 LOCAL_KEYS = (
     *("data.channels", "data.tmin", "data.tmax", "data.resample", "data.window", "data.stride"),
     "data.imagery_end",
@@ -29,12 +33,13 @@ LOCAL_KEYS = (
 CALIBRATION_KEYS = ("protocol.calibration_trials", "pretrain.calibration_trials")
 NETWORK_GROUPS = ("objective", "augment", "pretrain", "optim", "trainer")
 _METHOD_GROUPS = ("model", "preprocess", "adapt", *NETWORK_GROUPS, "sweep")
-_TUNED = "tuned"
+_TUNED = "tuned"  # the word in a name, and the key in `method_settings`, for a search
 _UNSET = ("null", "false", "auto", "none", "[]", "{}")
 _LONGEST_VALUE = 24  # characters in a name
 _VISIBLE_CHARACTERS = 22  # of a name in a narrow column or legend
 # A key of these groups is still clear without the group, as `lr` is for `optim.lr`.
 _OBVIOUS_GROUP = re.compile(r"^(?:model|optim|preprocess|trainer)\.(?=[^=]+=)")
+# A word `key=value` in a name, with the key as group 1. A value in brackets may contain spaces.
 _SETTING = re.compile(
     rf"(?<!\S)((?:{'|'.join([*Config.model_fields, 'experiment'])})(?:\.[^\s=]+)?)"
     r"=(?:\{.*?\}(?!\S)|\[.*?\](?!\S)|\S*)"
@@ -42,12 +47,18 @@ _SETTING = re.compile(
 
 
 def method_settings(settings: dict[str, Any]) -> FlatSettings:
-    """The settings that say how a decoder is made, with the most telling first.
+    """Return the settings that say how a decoder is made, with the most informative first.
 
-    Those of a sweep are its base settings and its search, and not the values that won.
+    The order is the model, whether it is tuned, each group's choice, the groups' keys, and last the
+    `LOCAL_KEYS`. A search is described by its base settings and its space, not by its winner.
+
+    Args:
+        settings: A config as plain values.
     """
-    groups = [g for g in _METHOD_GROUPS if g not in NETWORK_GROUPS or _may_train_network(settings)]
-    space = (settings.get("sweep") or {}).get("space") or {}
+    groups = list(_METHOD_GROUPS)
+    if not _may_train_network(settings):
+        groups = [group for group in groups if group not in NETWORK_GROUPS]
+    space = _search_space(settings)
     flat = {"model": _as_text(settings["defaults"]["model"]), _TUNED: _as_text(bool(space))}
     for group in groups:
         if group in settings["defaults"] and group != "trainer":
@@ -63,7 +74,7 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
             flat.pop(key, None)
     for key in LOCAL_KEYS:
         group, _, name = key.partition(".")
-        flat.pop(key, None)  # so that it comes last
+        flat.pop(key, None)  # It is added again below, so that it comes last.
         if group not in NETWORK_GROUPS or group in groups:
             value = (settings.get(group) or {}).get(name) if name else settings.get(key)
             flat[key] = _as_text(value)
@@ -71,12 +82,15 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
 
 
 def settings_key(flat: FlatSettings) -> frozenset[tuple[str, str]]:
-    """What is equal for equal settings, even if an earlier release had fewer keys."""
+    """Return a hashable value that is the same for equal settings.
+
+    Unset keys are left out, so a run from an earlier release with fewer keys still matches.
+    """
     return frozenset((key, value) for key, value in flat.items() if value not in _UNSET)
 
 
 def calibration_trials(settings: dict[str, Any]) -> int | None:
-    """As `Config.calibration_trials`, from plain values."""
+    """Return what `Config.calibration_trials` does, for a config given as plain values."""
     count = (settings.get("pretrain") or {}).get("calibration_trials")
     if count and _may_train_network(settings):
         return count
@@ -84,81 +98,92 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
 
 
 def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -> list[str]:
-    """A name for each method, made of what tells it from the others.
+    """Return a name for each method, made of the words that tell it from the others.
 
     Args:
-        methods: Each one's `method_settings`.
-        given: Each one's name from a user or a recipe, or None. Such a name stays, and more words
-            follow it only if several methods share it.
+        methods: The `method_settings` of each method.
+        given: The name that a user or a recipe gave each method, or None. A given name is kept, and
+            more words follow it only if several methods share it.
     """
-    has_one_model = len({flat["model"] for flat in methods}) == 1
-    has_one_kind = len({flat[_TUNED] for flat in methods}) == 1
-    starts = [
-        (name, None if name else flat["model"]) for name, flat in zip(given, methods, strict=True)
-    ]
+    models_differ = len({flat["model"] for flat in methods}) > 1
+    only_some_are_tuned = len({flat[_TUNED] for flat in methods}) > 1
+
+    def given_name_or_model(index: int) -> tuple[str | None, str | None]:
+        return (given[index], None) if given[index] else (None, methods[index]["model"])
+
     names = [""] * len(methods)
-    for (name, model), indices in group_by(range(len(methods)), starts.__getitem__).items():
+    # Words for settings are needed only among methods whose names start the same.
+    for (name, model), indices in group_by(range(len(methods)), given_name_or_model).items():
         differences = distinguishing_words([methods[index] for index in indices])
         for index, words in zip(indices, differences, strict=True):
-            if not name and not has_one_kind and methods[index][_TUNED] == "true":
+            if name:
+                names[index] = " ".join([name, *words])
+                continue
+            if only_some_are_tuned and methods[index][_TUNED] == "true":
                 words = [_TUNED, *(word for word in words if word != _TUNED)]
-            needs_model = not has_one_model or not words or words[0] == _TUNED
-            start = name or (model if needs_model else None)
-            names[index] = " ".join([start, *words] if start else words)
+            needs_model = models_differ or not words or words[0] == _TUNED
+            names[index] = " ".join([model, *words] if model and needs_model else words)
     return names
 
 
 def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
-    """For each of these settings, a few `key=value` words that tell it from the others.
+    """Return, for each of these settings, a few `key=value` words that tell it from the others.
 
-    The first key that differs splits them, and so on within each part. Equal settings stay equal.
+    The first key that differs splits the settings into groups, and each group is then split in the
+    same way. Equal settings get equal words.
     """
     for key in dict.fromkeys(key for flat in settings for key in flat):
-        words = [_word(key, flat.get(key)) for flat in settings]
+        words = [_name_word(key, flat.get(key)) for flat in settings]
         if len(set(words)) == 1 or all(flat.get(key, "null") in _UNSET for flat in settings):
             continue
-        found: list[list[str]] = [[] for _ in settings]
+        words_of: list[list[str]] = [[] for _ in settings]
         for word, indices in group_by(range(len(words)), words.__getitem__).items():
-            further = distinguishing_words([settings[index] for index in indices])
-            for index, more in zip(indices, further, strict=True):
-                found[index] = [word, *more] if word else more
-        return found
+            within_group = distinguishing_words([settings[index] for index in indices])
+            for index, later_words in zip(indices, within_group, strict=True):
+                words_of[index] = [word, *later_words] if word else later_words
+        return words_of
     return [[] for _ in settings]
 
 
 def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]) -> list[str]:
-    """The names of a grid's runs: the method's name, and then the data, protocol or seeds.
+    """Return the names of a grid's runs: the method, then the data, protocol or seeds that vary.
 
     Args:
         rows: Each run's config as plain values.
         varied: Each run's values of the overrides that vary in the grid.
     """
-    # A window or a list of channels that merely came with a data set tells no methods apart.
-    incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
-    methods = [
-        {key: value for key, value in method_settings(row).items() if key not in incidental}
-        for row in rows
-    ]
-    given = []
-    for row, own in zip(rows, varied, strict=True):
-        recipe = own.get("experiment")
-        given.append(row.get("name") or (None if recipe == "none" else recipe))
-    keys = list(zip(given, map(settings_key, methods), strict=True))
-    distinct = dict(zip(keys, methods, strict=True))
-    short = method_names(list(distinct.values()), [name for name, _ in distinct])
-    name_of = dict(zip(distinct, short, strict=True))
-    names = [
-        " ".join([name_of[key], *(_typed(k, v) for k, v in own.items() if _is_of_the_task(k))])
-        for key, own in zip(keys, varied, strict=True)
-    ]
+    names = []
+    for method, overrides in zip(_grid_method_names(rows, varied), varied, strict=True):
+        task = [_as_override(key, value) for key, value in overrides.items() if _changes_task(key)]
+        names.append(" ".join([method, *task]))
     # Runs of one method may still differ, as in a learning rate that a classical model ignores.
     for indices in group_by(range(len(names)), names.__getitem__).values():
         for key in varied[0]:
-            words = [_typed(key, varied[index][key]) for index in indices]
+            words = [_as_override(key, varied[index][key]) for index in indices]
             if len(set(words)) > 1:
                 for index, word in zip(indices, words, strict=True):
                     names[index] += f" {word}"
     return names
+
+
+def _grid_method_names(
+    rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]
+) -> list[str]:
+    """Return the name of each run's method. Runs that use the same method get the same name."""
+    # A time window or a list of channels that merely came with a data set is not part of a method.
+    incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
+    identities = []
+    methods = {}
+    for row, overrides in zip(rows, varied, strict=True):
+        flat = {key: value for key, value in method_settings(row).items() if key not in incidental}
+        recipe = overrides.get("experiment")
+        given = row.get("name") or (None if recipe == "none" else recipe)
+        identity = given, settings_key(flat)
+        identities.append(identity)
+        methods[identity] = flat
+    names = method_names(list(methods.values()), [given for given, _ in methods])
+    name_of = dict(zip(methods, names, strict=True))
+    return [name_of[identity] for identity in identities]
 
 
 def differences_first(names: Sequence[str]) -> list[str]:
@@ -175,8 +200,8 @@ def differences_first(names: Sequence[str]) -> list[str]:
     """
     split_names = [name.split() for name in names]
     n_shared = 0
-    for words in zip(*split_names, strict=False):
-        if len(set(words)) > 1:
+    for words_at_position in zip(*split_names, strict=False):
+        if len(set(words_at_position)) > 1:
             break
         n_shared += 1
     differences = [words[n_shared:] for words in split_names]
@@ -204,57 +229,79 @@ def _without_obvious_groups(split_names: list[list[str]]) -> list[list[str]]:
 
 
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
-    """The part of a run's name that a user or a recipe chose, or None if we made all of it."""
+    """Return the part of a run's name that a user or a recipe chose.
+
+    Args:
+        name: The run's name.
+        settings: The run's config as plain values.
+        in_grid: Whether the run is part of a grid, which adds words to its runs' names.
+
+    Returns:
+        The name without any words for the data, protocol or seeds. None if the whole name was
+        generated.
+    """
     model, protocol = settings["defaults"]["model"], settings["defaults"]["protocol"]
-    sets = (data_name(settings), settings["defaults"]["data"])
-    if name in [f"{model} {data} {protocol}" for data in sets]:
+    data_names = (data_name(settings), settings["defaults"]["data"])
+    if name in [f"{model} {data} {protocol}" for data in data_names]:
         return None
-    stem = name.removesuffix(" sweep")
-    if settings.get("sweep") and stem != name and stem in (f.stem for f in SWEEPS.glob("*.yaml")):
-        return None
+    if settings.get("sweep") and name.endswith(" sweep"):
+        built_in_sweeps = [file.stem for file in SWEEPS.glob("*.yaml")]
+        if name.removesuffix(" sweep") in built_in_sweeps:
+            return None
     if not in_grid and not _SETTING.search(name):
         return name
-    if set(_SETTING.sub("", name).split()) <= {model, _TUNED}:
+    other_words = set(_SETTING.sub("", name).split())
+    if other_words <= {model, _TUNED}:
         return None
-    kept = _SETTING.sub(lambda found: "" if _is_of_the_task(found[1]) else found[0], name)
-    return " ".join(kept.split())
+    without_task = _SETTING.sub(lambda match: "" if _changes_task(match[1]) else match[0], name)
+    return " ".join(without_task.split())
 
 
 def task_settings(settings: dict[str, Any]) -> FlatSettings:
-    """The settings that say which trials are decoded, and how they are split."""
+    """Return the settings that say which trials are decoded, and how they are split into folds."""
     flat = _flatten(settings["data"], "data") | _flatten(settings["protocol"], "protocol")
     return {key: value for key, value in flat.items() if key not in LOCAL_KEYS + CALIBRATION_KEYS}
 
 
 def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
-    """The items that share each key, in the order in which they come."""
+    """Group items by the value of `key(item)`. Groups and their items keep the order of `items`."""
     groups = defaultdict(list)
     for item in items:
         groups[key(item)].append(item)
     return dict(groups)
 
 
-def _is_of_the_task(key: str) -> bool:
-    """Whether an override changes the data, the split or the seeds, and leaves the method."""
-    is_of_the_data = key.split(".")[0] in ("data", "protocol") and key not in LOCAL_KEYS
-    return is_of_the_data or key == "seeds" or key in CALIBRATION_KEYS
+def _changes_task(key: str) -> bool:
+    """Return whether a key changes the data, the split or the seeds, and not the method."""
+    changes_data = key.split(".")[0] in ("data", "protocol") and key not in LOCAL_KEYS
+    return changes_data or key == "seeds" or key in CALIBRATION_KEYS
+
+
+def _search_space(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the config's `sweep.space`, which is empty if the config is not a search."""
+    return (settings.get("sweep") or {}).get("space") or {}
 
 
 def _may_train_network(settings: dict[str, Any]) -> bool:
-    space = (settings.get("sweep") or {}).get("space") or {}
+    """Return whether the model includes a network, or a search could choose one."""
+    space = _search_space(settings)
     if "model" in space or "model.members" in space or "model" not in settings:
         return True
     return any(is_network(model) for model in members(settings["model"]))
 
 
 def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
-    """Steps and ensemble members go by their names, as in `preprocess.bandpass.low`."""
+    """Return nested settings as dotted keys that start with `prefix`.
+
+    A preprocessing step is addressed by its name, as in `preprocess.bandpass.low`. A repeated step
+    or an ensemble member is addressed by its position.
+    """
     flat: FlatSettings = {}
     for name, value in values.items():
         key = f"{prefix}.{name}"
         if isinstance(value, dict) and key != "data.events":
             flat |= _flatten(value, key)
-        elif value and isinstance(value, list) and all(_is_named(part) for part in value):
+        elif value and isinstance(value, list) and all(_has_name(part) for part in value):
             names = [part["name"] for part in value]
             flat[key] = _as_text(names)
             for position, part in enumerate(value):
@@ -266,12 +313,12 @@ def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
     return flat
 
 
-def _is_named(value: Any) -> bool:
+def _has_name(value: Any) -> bool:
     return isinstance(value, dict) and "name" in value
 
 
 def _as_text(value: Any) -> str:
-    """A whole number reads the same whether it was stored as 1 or as 1.0."""
+    """Return a value as it would be typed in an override. Both 1 and 1.0 give `1`."""
     if isinstance(value, list):
         return f"[{','.join(map(_as_text, value))}]"
     if isinstance(value, float) and value.is_integer():
@@ -279,12 +326,17 @@ def _as_text(value: Any) -> str:
     return value if isinstance(value, str) else as_override_text(value)
 
 
-def _typed(key: str, value: Any) -> str:
+def _as_override(key: str, value: Any) -> str:
+    """Return `key=value` as a single word, with `_` in place of any spaces."""
     return "_".join(f"{key}={_as_text(value)}".split())
 
 
-def _word(key: str, value: str | None) -> str:
-    """How a name mentions a setting. It is empty for a key that these settings do not have."""
+def _name_word(key: str, value: str | None) -> str:
+    """Return the word for a setting in a name, or an empty string if `value` is None.
+
+    The model is named without its key. A long list is shortened as in `[C3,+21]`, and any other
+    long value keeps only its end.
+    """
     if value is None or key == "model":
         return value or ""
     if key == _TUNED:
@@ -294,4 +346,4 @@ def _word(key: str, value: str | None) -> str:
         value = f"[{first},+{len(others)}]" if others else value
     elif len(value) > _LONGEST_VALUE:
         value = "..." + value[-_LONGEST_VALUE:]
-    return _typed(key, value)
+    return _as_override(key, value)

@@ -1,4 +1,4 @@
-"""What a decoder would score without reading the signal, and whether a run does better."""
+"""Computes what a decoder would score without reading the signal, and whether a run does better."""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -9,24 +9,39 @@ import pandas as pd
 from mi_lightning.data.names import in_order
 from mi_lightning.errors import listing
 
-TRIAL = ["subject", "session", "trial"]
+TRIAL = ["subject", "session", "trial"]  # These columns together identify a trial.
 # Classes are unbalanced if the commonest has this many times its even share, as at 60 to 40.
 UNBALANCED_FROM = 1.2
-ALPHA = 0.05
+ALPHA = 0.05  # the significance level of the test against guessing
 
 
 @dataclass(frozen=True)
 class Chance:
-    """A run beside chance, as `summary.json` records it. Levels are means over subjects."""
+    """How a run compares with chance, as `summary.json` records it.
 
-    accuracy: float  # of always answering with the subject's commonest class
-    balanced_accuracy: float  # of any guess
-    unbalanced: bool  # in at least one subject
-    exceeded: bool  # by the run's balanced accuracy, significantly
-    constant: dict[str, str]  # each subject whose trials all got one answer, with that answer
+    Attributes:
+        accuracy: The accuracy of always answering with a subject's commonest class, averaged over
+            subjects.
+        balanced_accuracy: The balanced accuracy of guessing, averaged over subjects.
+        unbalanced: Whether the classes are unbalanced in at least one subject.
+        exceeded: Whether the run's balanced accuracy is significantly above chance.
+        constant: Each subject whose test trials all got the same answer from some seed, with that
+            answer.
+    """
+
+    accuracy: float
+    balanced_accuracy: float
+    unbalanced: bool
+    exceeded: bool
+    constant: dict[str, str]
 
     def cautions(self, name: str, balanced_accuracy: float) -> list[str]:
-        """What must be said beside the score of the run with this name and balanced accuracy."""
+        """Return warnings about unbalanced classes and constant answers, to show with the score.
+
+        Args:
+            name: The run's name.
+            balanced_accuracy: The run's mean balanced accuracy, from 0 to 1.
+        """
         sentences = []
         if self.unbalanced:
             judgement = "" if self.exceeded else ", so it is not clearly above chance"
@@ -40,6 +55,7 @@ class Chance:
         return sentences
 
     def constant_predictor(self, name: str) -> str:
+        """Return a sentence on the subjects for whom the run `name` always gave the same answer."""
         answers = " or ".join(f"'{answer}'" for answer in in_order(self.constant.values()))
         return (
             f"{name} is a constant predictor in subject {listing(self.constant, 10)}: with at "
@@ -48,23 +64,24 @@ class Chance:
 
 
 def against_chance(predictions: pd.DataFrame) -> Chance:
-    """Compare the rows of a `predictions.csv` with guessing."""
+    """Compare a run's test predictions, as in `Run.predictions`, with guessing."""
     levels = chance_levels(predictions)
+    is_unbalanced = levels["accuracy"] >= UNBALANCED_FROM * levels["balanced_accuracy"]
     return Chance(
         accuracy=float(levels["accuracy"].mean()),
         balanced_accuracy=float(levels["balanced_accuracy"].mean()),
-        unbalanced=bool(
-            (levels["accuracy"] >= UNBALANCED_FROM * levels["balanced_accuracy"]).any()
-        ),
+        unbalanced=bool(is_unbalanced.any()),
         exceeded=p_of_guessing(predictions) < ALPHA,
         constant=_constant_answers(predictions),
     )
 
 
 def chance_levels(predictions: pd.DataFrame) -> pd.DataFrame:
-    """For each subject: `n_trials`, and the chance level of `accuracy` and `balanced_accuracy`.
+    """Return each subject's chance levels, from a table such as `Run.predictions`.
 
-    A trial counts once, however many seeds and folds tested it.
+    Returns:
+        A row for each subject, with `n_trials` and the chance level of `accuracy` and
+        `balanced_accuracy`. A trial counts once, however many seeds and folds tested it.
     """
     counts = predictions.drop_duplicates(TRIAL).groupby(["subject", "label"]).size()
     by_subject = counts.groupby("subject")
@@ -77,22 +94,24 @@ def chance_levels(predictions: pd.DataFrame) -> pd.DataFrame:
 
 
 def p_of_guessing(predictions: pd.DataFrame) -> float:
-    """The one-sided p value of the subjects' mean balanced accuracy, if each answer were a guess.
+    """Return the one-sided p value for the subjects' mean balanced accuracy against guessing.
 
-    It is the normal approximation to a binomial count for each subject and class. Trials count as
-    independent, and a trial counts once.
+    The number of correct answers for each subject and class is binomial, and the test uses its
+    normal approximation. It treats trials as independent, and counts each trial once.
     """
     keys = ["subject", "label"]
     is_right = predictions["label"] == predictions["predicted"]
     recall = predictions.assign(right=is_right).groupby(keys)["right"].mean()
     n_trials = predictions.drop_duplicates(TRIAL).groupby(keys).size()
-    level = 1 / recall.groupby("subject").transform("size")  # also a class's weight in its subject
-    excess = (level * (recall - level)).sum()
-    variance = (level**2 * level * (1 - level) / n_trials).sum()
+    chance = 1 / recall.groupby("subject").transform("size")
+    weight = chance  # Balanced accuracy gives each of a subject's classes the same weight.
+    excess = (weight * (recall - chance)).sum()
+    variance = (weight**2 * chance * (1 - chance) / n_trials).sum()
     return NormalDist().cdf(-excess / np.sqrt(variance)) if variance else 1.0
 
 
 def _constant_answers(predictions: pd.DataFrame) -> dict[str, str]:
+    """Find the subjects in whom a seed gave one answer to trials of several classes."""
     found = {}
     for (subject, _), rows in predictions.groupby(["subject", "seed"]):
         if rows["predicted"].nunique() == 1 and rows["label"].nunique() > 1:

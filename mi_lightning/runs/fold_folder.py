@@ -1,4 +1,4 @@
-"""The folder of one fold and seed."""
+"""Names and reads the files of one fit, which is the training of one fold with one seed."""
 
 import json
 import zipfile
@@ -16,55 +16,74 @@ CHECKPOINT = "checkpoint.pt"
 DECODER = "decoder.pt"
 HISTORY = "history.jsonl"
 RECORD = "fit.json"
-History = Sequence[dict[str, float]]  # a row for each epoch
-OnEpoch = Callable[[dict[str, float]], None]
+History = Sequence[dict[str, float]]  # It has a row of logged values for each epoch.
+OnEpoch = Callable[[dict[str, float]], None]  # It is called with each new row of a history.
 
 
 @dataclass(frozen=True)
 class FitFolder:
+    """The folder `folds/FOLD/seed-N` of a run. It does not exist until the fit starts.
+
+    Attributes:
+        fold: The fold's name, such as `subject-1`.
+        seed: The fit's seed.
+        path: The folder.
+    """
+
     fold: str
     seed: int
     path: Path
 
     @property
     def name(self) -> str:
+        """The fit's name in messages, such as `subject-1 seed 0`."""
         return f"{self.fold} seed {self.seed}"
 
     @property
     def decoder_path(self) -> Path:
+        """The file of the trained decoder, which `Decoder.load` opens."""
         return self.path / DECODER
 
     @property
     def predictions_path(self) -> Path:
+        """The CSV file with the fit's predictions for its test trials."""
         return self.path / "predictions.csv"
 
     @property
     def result_path(self) -> Path:
-        """Written last, so that it marks the fit as done."""
+        """The JSON file with the fit's scores. It is written last, so it marks the fit as done."""
         return self.path / "result.json"
 
     @property
     def error_path(self) -> Path:
+        """The text file that says why the fit failed, if it did."""
         return self.path / "error.txt"
 
     @property
     def is_done(self) -> bool:
+        """Whether the fit has finished and written all its files."""
         return self.result_path.exists()
 
     def result(self) -> dict[str, Any]:
+        """Read `result.json`, which has the fit's scores, trial counts, duration and notes."""
         return read_json(self.result_path)
 
     def predictions(self) -> pd.DataFrame:
-        """A row for each test trial. A file that lacks some is refused."""
+        """Read the fit's predictions, with a row for each test trial.
+
+        Raises:
+            UserError: If the file is missing, or lacks some of the trials.
+        """
         return read_csv(self.predictions_path, n_rows=self.result()["trials"]["test"])
 
     def damaged_file(self) -> Path | None:
-        """A file of this finished fit that is no longer whole, as after a broken copy."""
+        """Return a file of this finished fit that is damaged, as after a broken copy, or None."""
         try:
             n_tested = self.result()["trials"]["test"]
         except UserError:
             return self.result_path
-        # A decoder is a zip archive, whose index is at its end. One that was deleted is no damage.
+        # A decoder is a zip archive with its index at the end, so this finds one that was cut
+        # short. A decoder that is missing does not count, since a user may delete it on purpose.
         if self.decoder_path.exists() and not zipfile.is_zipfile(self.decoder_path):
             return self.decoder_path
         try:
@@ -75,25 +94,35 @@ class FitFolder:
         return None
 
     def histories(self) -> dict[str, list[dict[str, float]]]:
-        """A row for each epoch so far, by ensemble member; a lone network's name is ''."""
-        found = {}
-        for path in sorted(self.path.rglob(HISTORY)):
-            member = "" if path.parent == self.path else path.parent.name
-            found[member] = read_history(path.read_text("utf-8"))
-        return found
+        """Read the values that training has logged so far. Pre-training is not included.
+
+        Returns:
+            A row for each epoch, by ensemble member (`member-1`, ...). A single network has the
+            name `""`. A classical model has no history.
+        """
+        return _read_histories(self.path)
+
+
+def _read_histories(folder: Path) -> dict[str, list[dict[str, float]]]:
+    """Read every history in a fit's folder. Each ensemble member has a subfolder for its own."""
+    histories = {}
+    for path in sorted(folder.rglob(HISTORY)):
+        member = "" if path.parent == folder else path.parent.name
+        histories[member] = read_history(path.read_text("utf-8"))
+    return histories
 
 
 def count_epochs(folder: Path) -> int:
+    """Return the number of finished epochs, summed over all histories in or below `folder`."""
     return sum(path.read_bytes().count(b"\n") for path in folder.rglob(HISTORY))
 
 
 def read_history(text: str) -> list[dict[str, float]]:
-    """A line that is still being written is left out."""
+    """Parse the text of a `history.jsonl`. A last line that is still being written is left out."""
     return [json.loads(line) for line in text.split("\n")[:-1]]
 
 
 def seconds_in_epochs(folder: Path) -> float:
-    """Those from before a resume too."""
-    return sum(
-        row["seconds"] for rows in FitFolder("", 0, folder).histories().values() for row in rows
-    )
+    """Return the total duration of a fit's epochs, including those from before a resume."""
+    histories = _read_histories(folder).values()
+    return sum(row["seconds"] for history in histories for row in history)

@@ -1,4 +1,7 @@
-"""A run folder: the whole record of a run. MLflow holds a copy of what is here."""
+"""Creates and reads a run folder, which is the complete record of a run.
+
+MLflow holds only a copy of what is in the folder.
+"""
 
 import hashlib
 import logging
@@ -8,14 +11,15 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from html import escape
-from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import quote
 
+import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
@@ -31,13 +35,17 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
 from mi_lightning.runs.chance import TRIAL, chance_levels
 from mi_lightning.runs.fold_folder import FitFolder
-from mi_lightning.runs.held_out import HeldOut
 from mi_lightning.runs.tables import read_csv, read_json, write_json
+
+if TYPE_CHECKING:
+    from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
 FORMAT_VERSION = 2  # of a run folder, as its run.json states it
 LONGEST_NAME = 255  # bytes in the name of a file, on nearly every file system
-# What a run writes and uploads. Anything else in its folder is the user's.
+_LONGEST_SLUG = 70  # characters
+_MOST_NOTES_IN_NOTEBOOK = 10
+# A run writes and uploads these files and folders. Anything else in its folder is the user's.
 CONTENTS = (
     *("run.json", "config.yaml", "summary.json", "predictions.csv", "subjects.csv"),
     *("folds", "figures", "trials.csv", "best.yaml"),
@@ -46,27 +54,75 @@ CONTENTS = (
 
 
 class Picture(NamedTuple):
+    """A PNG file that a notebook shows as an image.
+
+    Attributes:
+        path: The file.
+    """
+
     path: Path
 
     def _repr_png_(self) -> bytes:
         return self.path.read_bytes()
 
 
+@dataclass(frozen=True)
+class HeldOut:
+    """A fit's decoder together with the trials that it was tested on. `Run.held_out` returns one.
+
+    Attributes:
+        decoder: The fitted decoder.
+        trials: All of the run's trials, after the decoder's `continuous` preprocessing steps.
+        rows: The indices in `trials` of the fit's test trials, in the order of its predictions.
+    """
+
+    decoder: "Decoder"
+    trials: Trials
+    rows: np.ndarray
+
+
 class Run:
-    """What `mi_lightning.run` returns."""
+    """The results of one run, read from its folder. `mi_lightning.run` returns one.
+
+    A notebook shows it as a table of each subject's scores.
+
+    Args:
+        run_dir: The run's folder.
+
+    Attributes:
+        run_dir: The run's folder, as an absolute path.
+        about: The contents of `run.json`: the run's name, folds, seeds and software versions, and
+            its data's digest, classes, channels and sizes.
+
+    Raises:
+        UserError: If the folder holds no run, or a run from a newer release.
+
+    Example:
+        >>> import tempfile
+        >>> import mi_lightning as mi
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> outputs = [f"run_dir={folder.name}/run", f"tracking.uri={folder.name}"]
+        >>> result = mi.run(["model=csp_lda", "data.n_subjects=2", "data.n_trials=12", *outputs])
+        >>> list(result.scores.index)
+        ['1', '2']
+        >>> sorted(result.metrics["accuracy"])
+        ['mean', 'std']
+        >>> result.fits[0].decoder_path.name
+        'decoder.pt'
+        >>> folder.cleanup()
+    """
 
     def __init__(self, run_dir: str | Path) -> None:
         self.run_dir = Path(run_dir).absolute()
         if not (self.run_dir / "run.json").is_file():
             raise UserError(f"{run_dir} is not a run folder: it has no run.json.")
-        # Its name, data (digest, classes, channels, sizes), folds, seeds and software versions.
         self.about = read_json(self.run_dir / "run.json", FORMAT_VERSION)
 
     def __repr__(self) -> str:
         return f"Run({str(self.run_dir)!r})"
 
     def _repr_html_(self) -> str:
-        """In a notebook: each subject's scores, with their mean, and what must be said of them."""
+        """Show each subject's scores, their mean and the run's notes in a notebook."""
         if not (self.run_dir / "summary.json").exists():
             return f"<p>{escape(self.name)} is unfinished.</p>"
         summary = self.summary
@@ -77,44 +133,83 @@ class Run:
             scores.insert(1, "chance", chance_levels(self.predictions)["accuracy"])
             table = pd.concat([scores, scores.agg(["mean", "std"])])
             body = table.to_html(float_format="{:.3f}".format, na_rep="-")
-        notes = "".join(f"<li>{escape(note)}</li>" for note in summary["notes"][:10])
+        notes = "".join(
+            f"<li>{escape(note)}</li>" for note in summary["notes"][:_MOST_NOTES_IN_NOTEBOOK]
+        )
         return f"<p><b>{escape(title)}</b></p>{body}<ul>{notes}</ul>"
 
     @property
     def figures(self) -> dict[str, Picture]:
-        """By name, such as `confusion`. A notebook shows each."""
+        """The run's figures by name, such as `confusion` or `roc`. A notebook shows each one.
+
+        Example:
+            >>> Run("runs/my-run").figures["confusion"]  # doctest: +SKIP
+        """
         return {path.stem: Picture(path) for path in sorted(self.run_dir.glob("figures/*.png"))}
 
     @property
     def name(self) -> str:
+        """The name that the user gave the run, or else one made from its settings."""
         return self.about["name"]
 
     @cached_property
     def config(self) -> Config:
+        """The run's settings. For a search, `fold_config` gives the settings that won."""
         return read_config(self.run_dir / "config.yaml")
 
     @property
     def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`: mean scores, chance levels, cost and notes.
+
+        Raises:
+            UserError: If the run is unfinished.
+        """
         if not (self.run_dir / "summary.json").exists():
             raise UserError(f"{self.run_dir} is unfinished. Finish it with: {self.resume_command}")
         return read_json(self.run_dir / "summary.json")
 
     @property
     def metrics(self) -> dict[str, dict[str, float | None]]:
+        """Each metric's `mean` and `std` across subjects. It is empty for `protocol=final`.
+
+        A value is None where it is undefined, such as the `std` of a single subject.
+
+        Example:
+            >>> Run("runs/my-run").metrics["accuracy"]["mean"]  # doctest: +SKIP
+        """
         return self.summary["metrics"]
 
     @property
     def predictions(self) -> pd.DataFrame:
+        """A table with a row for each test trial of each fit.
+
+        The columns are `subject`, `session`, `trial`, `fold`, `seed`, the true `label`, the
+        `predicted` class, and a probability `p_CLASS` for each class.
+
+        Raises:
+            UserError: If the run is unfinished or tested nothing, or the file is damaged.
+
+        Example:
+            >>> table = Run("runs/my-run").predictions  # doctest: +SKIP
+            >>> mistakes = table[table["label"] != table["predicted"]]  # doctest: +SKIP
+        """
         if not self.summary["metrics"]:
             raise UserError(f"{self.run_dir} has protocol=final, so it has no test scores.")
         return self._read_table("predictions.csv", self.summary.get("n_predictions"))
 
     @property
     def scores(self) -> pd.DataFrame:
-        """A row for each subject."""
+        """A table with a row for each subject and a column for each metric.
+
+        A subject's folds are pooled, and its seeds are then averaged. Accuracy is from 0 to 1.
+
+        Example:
+            >>> Run("runs/my-run").scores.loc["1", "accuracy"]  # doctest: +SKIP
+        """
         return self._read_table("subjects.csv", self.summary.get("n_subjects")).set_index("subject")
 
     def _read_table(self, name: str, n_rows: int | None) -> pd.DataFrame:
+        """Read one of the run's CSV files. If it is damaged, the error says how to remake it."""
         try:
             return read_csv(self.run_dir / name, n_rows)
         except UserError as error:
@@ -124,6 +219,11 @@ class Run:
 
     @property
     def fits(self) -> list[FitFolder]:
+        """The folder of each fold and seed, whether or not that fit has started.
+
+        Example:
+            >>> decoder_file = Run("runs/my-run").fits[0].decoder_path  # doctest: +SKIP
+        """
         return [
             FitFolder(fold, seed, self.fold_dir(fold) / f"seed-{seed}")
             for fold in self.about["folds"]
@@ -132,96 +232,123 @@ class Run:
 
     @property
     def resume_command(self) -> str:
+        """The shell command that finishes this run."""
         return f"mi-lightning {self.about['command']} --resume {shell_path(self.run_dir)}"
 
     def fold_dir(self, fold: str) -> Path:
-        """Where a fold's fits lie. No two folds share it, even on a disk that ignores case."""
+        """Return the folder of a fold's fits. It is unique even on a disk that ignores case."""
         return self.run_dir / "folds" / self._folder_names[fold]
 
     @cached_property
     def _folder_names(self) -> dict[str, str]:
+        """Each fold's folder name. Names that differ only in case get a digest added."""
         names = {fold: file_name(fold) for fold in self.about["folds"]}
-        spellings = Counter(name.lower() for name in names.values())
-        # Earlier releases gave subjects `a` and `A` their plain names, and those folders stay.
-        stored = {path.name for path in self.run_dir.glob("folds/*")}
+        n_alike = Counter(name.lower() for name in names.values())
+        # An earlier release gave such folds their plain names, so a folder that exists is kept.
+        existing = {path.name for path in self.run_dir.glob("folds/*")}
         for fold, name in names.items():
-            if spellings[name.lower()] > 1 and name not in stored:
+            if n_alike[name.lower()] > 1 and name not in existing:
                 names[fold] = _name_with_digest(fold)
         return names
 
     def add_notes(self, notes: Iterable[str]) -> list[str]:
-        """Record the notes that the run does not have yet, and return those."""
+        """Save the notes that the run does not have yet in `run.json`, and return those notes."""
         new = [note for note in dict.fromkeys(notes) if note not in self.about["notes"]]
         self.about["notes"] += new
         self.save()
         return new
 
     def save(self) -> None:
-        """Write `about` to run.json."""
+        """Write `about` to `run.json`."""
         write_json(self.about, self.run_dir / "run.json")
 
     def reopen_damaged_fits(self) -> None:
-        """Mark as unfinished each fit whose files are no longer whole, so that it is made again."""
+        """Mark each finished fit that has a damaged file as unfinished, so a resume remakes it."""
         for fit in self.fits:
             damaged = fit.damaged_file() if fit.is_done else None
             if damaged:
-                log.warning(f"{shell_path(damaged)} is missing or damaged, and is made again.")
+                log.warning(f"{shell_path(damaged)} is missing or damaged, so it is made again.")
                 fit.result_path.unlink()
                 if damaged == fit.decoder_path:
                     damaged.unlink()
 
     @property
     def workspace(self) -> Path:
-        """Where the fits lie that are not a fold's own: pre-trainings, and a search's."""
+        """The folder for the fits that belong to no fold: pre-trainings and a search's fits."""
         return self.run_dir / "fits"
 
     def held_out(
         self, fit: FitFolder, data_path: str | None = None, trust_code: bool = False
     ) -> HeldOut:
-        """Open a fit's decoder, and find again the trials that it was tested on.
+        """Load a fit's decoder, together with the trials that it was tested on.
 
         Args:
             fit: One of `fits`.
             data_path: Where the data is, if it has moved since the run.
             trust_code: Allows importing the user's classes that the decoder names.
+
+        Raises:
+            UserError: If the run tested nothing, or its data has changed.
         """
-        from mi_lightning.decoding.decoder import Decoder  # this is slow to import
+        from mi_lightning.decoding.decoder import Decoder  # This is slow to import.
 
         if not fit.result()["trials"]["test"]:
             raise UserError(f"{self.name} has protocol=final, so it has no test trials.")
         decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
-        data = self.fold_config(fit.fold, data_path).data  # a search may have changed the window
+        # A search may have chosen another time window for this fold.
+        data = self.fold_config(fit.fold, data_path).data
         trials = self.load_trials(data, decoder.continuous)
         rows = fit.predictions()[TRIAL].merge(trials.table.reset_index(), on=TRIAL)["index"]
         return HeldOut(decoder, trials, rows.to_numpy())
 
     def load_trials(self, data: Data, steps: Sequence[StepSettings] = ()) -> Trials:
-        """Cut the run's recordings as `data` and `steps` say. They must not have changed."""
+        """Load the run's recordings again, and cut them into trials.
+
+        Args:
+            data: The data settings. They may have another time window than the run's.
+            steps: The preprocessing steps to apply to the continuous signal.
+
+        Raises:
+            UserError: If the recordings are not those that the run was trained on.
+        """
         refusal = (
-            "The data is not what this run was trained on. Name the original with data.path=PATH."
+            "The data is not what this run was trained on. Give the location of the original data "
+            "with data.path=PATH."
         )
         return load_unchanged(data, steps, self.about["data"]["digest"], refusal)
 
     def fold_config_path(self, fold: str) -> Path:
-        """A search chooses settings, maybe others for each fold; else they are the run's."""
-        chosen = [
-            self.fold_dir(fold) / "config.yaml",
-            self.run_dir / "best.yaml",
-        ]
-        return next((path for path in chosen if path.exists()), self.run_dir / "config.yaml")
+        """Return the file with the settings that a fold was tested with.
+
+        That is the fold's own winner after a nested search, `best.yaml` after any other search, and
+        otherwise the run's `config.yaml`.
+        """
+        for path in (self.fold_dir(fold) / "config.yaml", self.run_dir / "best.yaml"):
+            if path.exists():
+                return path
+        return self.run_dir / "config.yaml"
 
     def fold_config(self, fold: str, data_path: str | None = None) -> Config:
-        """The settings that this fold was tested with. `data_path` is where the data is now."""
+        """Return the settings that a fold was tested with. `data_path` is as for `with_data_at`."""
         file = self.fold_config_path(fold)
-        return self.with_data_at(
-            self.config if file == self.run_dir / "config.yaml" else read_config(file), data_path
-        )
+        config = self.config if file == self.run_dir / "config.yaml" else read_config(file)
+        return self.with_data_at(config, data_path)
 
     def with_data_at(self, config: Config, data_path: str | None) -> Config:
-        """`config` with its data at `data_path`, or else where the run last found it."""
+        """Return `config` with another `data.path`.
+
+        Args:
+            config: The run's config, or one that its search chose.
+            data_path: Where the data is. None means where the run last found it.
+
+        Raises:
+            UserError: If a path is given for simulated data.
+        """
         if not hasattr(config.data, "path"):
             if data_path:
-                raise UserError("data.path: this run's data is simulated, and has no path.")
+                raise UserError(
+                    "This run's data is simulated and has no path. Leave out data.path."
+                )
             return config
         path = data_path or getattr(self.config.data, "path", None)
         data = validate(type(config.data), config.data.model_dump() | {"path": path}, "data")
@@ -229,9 +356,13 @@ class Run:
 
 
 def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
-    """The run and the fit that the decoder file at `path` belongs to."""
+    """Return the run and the fit that the decoder file at `path` belongs to.
+
+    Raises:
+        UserError: If the file is not the decoder of a fit in a run folder.
+    """
     path = path.resolve()
-    for folder in path.parents[:4]:
+    for folder in path.parents[:4]:  # A decoder lies in RUN/folds/FOLD/seed-N/.
         if (folder / "run.json").is_file():
             run = Run(folder)
             for fit in run.fits:
@@ -241,82 +372,111 @@ def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
 
 
 def score_marks(summary: dict[str, Any]) -> list[str]:
-    """What must be said wherever the run's score stands."""
-    found = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
-    return found + ["optimistic"] * ("optimistic" in summary["selection"]["settings"])
+    """Return the labels, such as `simulated`, that must be shown with the score in a summary."""
+    marks = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
+    # Released summaries record this only as a word in their description of the search.
+    if "optimistic" in summary["selection"]["settings"]:
+        marks.append("optimistic")
+    return marks
 
 
 def with_marks(text: str, marks: list[str]) -> str:
-    """The text, followed by each mark in brackets."""
+    """Return the text followed by each mark in brackets, as in `eegnet [simulated]`."""
     return text + "".join(f" [{mark}]" for mark in marks)
 
 
 def file_name(name: str) -> str:
-    """A folder's name that stands for this name alone, and that any file system takes."""
-    quoted = quote(name, safe="+")  # a Cyrillic letter takes six characters
+    """Return a folder name that every file system accepts, and that no other `name` gives."""
+    quoted = quote(name, safe="+")  # This can be long: a Cyrillic letter takes six characters.
     return quoted if len(quoted) <= LONGEST_NAME else _name_with_digest(name)
 
 
 def _name_with_digest(name: str) -> str:
+    """Return the readable start of a name, followed by a hash that makes it unique."""
     start = re.sub(r"[^A-Za-z0-9.+-]+", "_", name)[:60]
     return f"{start}~{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
 
 def slug(name: str, most_bytes: int = LONGEST_NAME) -> str:
-    """A short and readable name for a folder. Unlike `file_name`, two names may share it."""
-    plain = re.sub(r"[^\w.=-]+", "_", name)[:70]
+    """Return a short, readable folder name. Unlike with `file_name`, two names may give the same.
+
+    Args:
+        name: Any text.
+        most_bytes: The greatest length of the result in UTF-8.
+    """
+    plain = re.sub(r"[^\w.=-]+", "_", name)[:_LONGEST_SLUG]
     return plain.encode()[:most_bytes].decode(errors="ignore").strip("_.")
 
 
 def shell_path(path: Path) -> str:
-    """Short, and safe to paste into a command."""
-    text = str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
-    text = f"./{text}" if text.startswith(("=", "-")) else text  # zsh expands =name
-    if sys.platform == "win32":  # cmd.exe keeps single quotes, and a name cannot hold double ones
+    """Return a path as text that is safe to paste into a shell, and relative where possible."""
+    if path.is_relative_to(Path.cwd()):
+        path = path.relative_to(Path.cwd())
+    text = str(path)
+    if text.startswith(("=", "-")):  # zsh would expand =name, and -name looks like an option.
+        text = f"./{text}"
+    if sys.platform == "win32":
+        # cmd.exe understands only double quotes, and a Windows file name cannot contain them.
         return text if re.fullmatch(r"[\w.:\\/-]+", text) else f'"{text}"'
     return shlex.quote(text)
 
 
 def read_config(path: Path) -> Config:
-    """It may be anyone's, so the classes that it names are not imported."""
+    """Read a stored config. It may come from anyone, so the classes it names are not imported."""
     return assemble([read_layer(path)])
 
 
 def write_config(config: Config, path: Path) -> None:
+    """Write a config to `path` as YAML."""
     write_atomically(path, as_yaml(config))
 
 
 def check_free(path: Path) -> None:
+    """Raise a UserError if a new run in the folder `path` would overwrite anything."""
     if (path / "run.json").exists() or (path / "grid.json").exists():
         raise UserError(
             f"{path} already holds a run. Choose another run_dir, or continue it with --resume."
         )
     if path.exists() and not path.is_dir():
-        raise UserError(f"run_dir: {path} is a file.")
-    if taken := [name for name in CONTENTS if (path / name).exists()]:
-        raise UserError(f"run_dir: the run would overwrite {path / taken[0]}. Choose another.")
+        raise UserError(f"run_dir must be a folder, but {path} is a file.")
+    for name in CONTENTS:
+        if (path / name).exists():
+            raise UserError(f"The run would overwrite {path / name}. Choose another run_dir.")
 
 
 def new_folder(run_dir: str | None, name: str) -> Path:
-    """`run_dir`, or else a folder of its own under runs/."""
+    """Create the folder for a run or a report, and return its path.
+
+    Args:
+        run_dir: The folder that the user chose, which may already exist. If it is None, a new
+            folder is made under runs/.
+        name: Follows the date and time in the name of a new folder.
+    """
     stem = Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name, 200)}").absolute()
-    for attempt in count(1):
-        path = Path(run_dir or (f"{stem}_{attempt}" if attempt > 1 else stem))
+    path = Path(run_dir) if run_dir else stem
+    number = 1
+    while True:
         try:
             path.mkdir(parents=True, exist_ok=bool(run_dir))
-            break
+            return path
         except OSError as error:
             if run_dir or not path.is_dir():
                 raise UserError(f"Cannot create the run folder {path}: {error.strerror}.") from None
-    return path
+        # Another run with the same name started in the same second.
+        number += 1
+        path = Path(f"{stem}_{number}")
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """The system frees the lock however its holder ends."""
+    """Hold the lock of a run folder. The system releases it even if this process is killed.
+
+    Raises:
+        UserError: If another process holds the lock.
+    """
     try:
         lock = FileLock(path / ".lock").acquire(timeout=0)
     except Timeout:
-        raise UserError(f"Another process is working in {path}.") from None
+        raise UserError(f"Another process is working in {path}. Wait until it has ended.") from None
     with lock:
         yield

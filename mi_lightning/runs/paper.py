@@ -1,4 +1,4 @@
-"""A paper's figure, and every way in which a run departs from the recipe behind it."""
+"""Finds the accuracy that a paper reports, and lists how a run departs from the paper's set-up."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from mi_lightning.config.compose import compose, shareable
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.config.schema import Config, Paper
 
-# All other keys count, so that a new one cannot go unnamed.
+# Every key that is not listed here is compared, so a newly added key cannot be overlooked.
 _NOT_SETTINGS = (
     "defaults",
     "name",
@@ -22,41 +22,60 @@ _NOT_SETTINGS = (
     "layers",
     "reuse",
 )
-# Each source has keys of its own. Subjects and the window are read from the trials instead.
+# Only these data keys are compared, because the others depend on the source. The subjects and the
+# time window are compared through the trials instead.
 _DATA_SETTINGS = ("channels", "events", "resample", "window", "stride")
+_SHORTENED_BELOW = 0.9  # of the paper's number of trials for each subject
 
 
 def compare_with_paper(
     config: Config, data: dict[str, Any], predictions: pd.DataFrame
 ) -> dict[str, Any] | None:
-    """None if the run has left the paper's data set, number of classes, protocol or models.
+    """Return the published result that belongs beside a run's score, if there is one.
 
-    `data` describes the run's trials, as in run.json.
+    Args:
+        config: The run's settings. Its `paper` section comes from a recipe (`experiment=`).
+        data: The description of the run's trials, as in `run.json`.
+        predictions: The run's test predictions.
+
+    Returns:
+        The paper's `source`, its `accuracy` from 0 to 1, a list of the run's `departures`, and
+        `difference`, a text with all that differs. None if the run has no paper, or if the paper
+        does not cover its data set, model, protocol or number of classes.
     """
     paper, model = config.paper, config.defaults["model"]
     if not paper or config.defaults["data"] not in paper.data or model not in paper.accuracy:
         return None
     if config.protocol.name != paper.protocol or len(data["classes"]) != paper.classes:
         return None
-    recipe = _recipe(paper, model)
-    facts = (recipe and recipe.paper) or paper  # a stored config may hold fewer of them
-    departures = [*_of_data(facts, data, predictions), *_of_choosing(facts, config)]
+    recipe = _find_recipe(paper, model)
+    # The recipe's description of the paper is preferred, since a stored config may say less.
+    facts = recipe.paper if recipe and recipe.paper else paper
+    departures = [
+        *_data_departures(facts, data, predictions),
+        *_seed_and_search_departures(facts, config),
+    ]
     if recipe:
-        departures += _of_window(recipe, data)
-        departures += _differences(_settings(config), _settings(recipe))
+        departures += _window_departures(recipe, data)
+        departures += _setting_departures(
+            _comparable_settings(config), _comparable_settings(recipe)
+        )
     else:
         departures.append("settings not checked, as no choice of experiment= has this paper")
-    said = f"This run departs from its set-up: {'; '.join(departures)}. " if departures else ""
+    preface = f"This run departs from its set-up: {'; '.join(departures)}. " if departures else ""
     return {
         "source": paper.source,
         "accuracy": paper.accuracy[model] / 100,
         "departures": departures,
-        "difference": said + paper.difference,
+        "difference": preface + paper.difference,
     }
 
 
-def _recipe(paper: Paper, model: str) -> Config | None:
-    """How the paper trained this model. A stored config does not name the recipe it came from."""
+def _find_recipe(paper: Paper, model: str) -> Config | None:
+    """Return the config with which the paper trained this model, or None if no recipe has it.
+
+    A stored config does not name its recipe, so the recipes are searched for the same paper.
+    """
     identity = paper.model_dump(include={"source", "data", "protocol"})
     for name in presets.choices("experiment"):
         if presets.preset("experiment", name).get("paper", {}).items() >= identity.items():
@@ -68,36 +87,45 @@ def _recipe(paper: Paper, model: str) -> Config | None:
     return None
 
 
-def _of_data(paper: Paper, data: dict[str, Any], predictions: pd.DataFrame) -> Iterator[str]:
+def _data_departures(
+    paper: Paper, data: dict[str, Any], predictions: pd.DataFrame
+) -> Iterator[str]:
+    """Yield a phrase for each way in which the subjects, trials or test sessions differ."""
     subjects, trials = predictions["subject"].nunique(), data["n_trials"]
     if paper.subjects and subjects != paper.subjects:
         yield f"{subjects} of {paper.subjects} subjects"
     if not paper.trials or trials == paper.trials:
         return
     yield f"{trials:,} trials, not {paper.trials:,}"
-    # Some copies join sessions in one file, so their numbers count only where subjects lack trials.
-    shortened = trials / subjects < 0.9 * paper.trials / (paper.subjects or subjects)
+    # Some copies of a data set join sessions in one file, which changes the sessions' numbers. So
+    # the sessions are compared only if the subjects lack trials.
+    shortened = trials / subjects < _SHORTENED_BELOW * paper.trials / (paper.subjects or subjects)
     tested = tuple(sorted(set(predictions["session"].astype(str))))
     if shortened and paper.test_sessions and tested != paper.test_sessions:
         yield f"tested on session {' + '.join(tested)}, not {' + '.join(paper.test_sessions)}"
 
 
-def _of_window(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
+def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
+    """Yield a phrase if the trials' time window differs from the recipe's by over one sample."""
     start, stop = data["tmin"], data["tmin"] + data["n_times"] / data["sfreq"]
     tmin, tmax = recipe.data.tmin, recipe.data.tmax or stop
     if max(abs(start - tmin), abs(stop - tmax)) > 1 / data["sfreq"]:
         yield f"{start:g} to {stop:g} s from the cue, not {tmin:g} to {tmax:g}"
 
 
-def _of_choosing(paper: Paper, config: Config) -> Iterator[str]:
-    if (seeds := len(config.seeds)) != paper.runs:
-        ours = f"the mean of {seeds} seeds" if seeds > 1 else "1 seed"
-        yield f"{ours}, not {paper.runs} run{'s' * (paper.runs > 1)}"
+def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
+    """Yield a phrase if the number of seeds differs, and one if a search chose settings."""
+    n_seeds = len(config.seeds)
+    if n_seeds != paper.runs:
+        ours = f"the mean of {n_seeds} seeds" if n_seeds > 1 else "1 seed"
+        theirs = f"{paper.runs} runs" if paper.runs > 1 else f"{paper.runs} run"
+        yield f"{ours}, not {theirs}"
     if config.sweep:
         yield f"a search chose {', '.join(config.sweep.space)}"
 
 
-def _settings(config: Config) -> dict[str, Any]:
+def _comparable_settings(config: Config) -> dict[str, Any]:
+    """Return the settings that can affect the score, with each preprocessing step by its name."""
     values = {key: value for key, value in shareable(config).items() if key not in _NOT_SETTINGS}
     values["data"] = {key: values["data"][key] for key in _DATA_SETTINGS}
     values["trainer"].pop("accelerator", None)
@@ -107,14 +135,18 @@ def _settings(config: Config) -> dict[str, Any]:
     return values
 
 
-def _differences(ours: dict[str, Any], theirs: dict[str, Any], at: str = "") -> Iterator[str]:
+def _setting_departures(
+    ours: dict[str, Any], theirs: dict[str, Any], prefix: str = ""
+) -> Iterator[str]:
+    """Yield a phrase such as `optim.lr=0.01, not 0.001` for each nested setting that differs."""
     for name in ours | theirs:
-        key, mine, other = at + name, ours.get(name), theirs.get(name)
+        key = prefix + name
+        mine, other = ours.get(name), theirs.get(name)
         if mine == other:
             continue
         if isinstance(mine, dict) and isinstance(other, dict) and key != "data.events":
-            yield from _differences(mine, other, f"{key}.")
+            yield from _setting_departures(mine, other, f"{key}.")
         elif name in ours and name in theirs:
             yield f"{key}={as_override_text(mine)}, not {as_override_text(other)}"
-        elif at != "preprocess.":  # its list of steps says which were added or left out
+        elif prefix != "preprocess.":  # `preprocess.steps` already shows added or missing steps.
             yield f"{key} {'added' if name in ours else 'left out'}"

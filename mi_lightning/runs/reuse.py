@@ -1,21 +1,24 @@
-"""Counts which fits a run trained, and which it took from the store."""
+"""Counts how many fits a run trained, and how many it copied from the store of finished fits."""
 
 from collections.abc import Iterable
 from typing import Any
 
-# A fit's `key`, `seconds`, `device` and `reused`, as its fit.json and result.json have them. Its
-# `pretrainings` have the `seconds` and `reused` of each, by name.
+# A fit's record, as in its fit.json and result.json. It has `key`, `seconds`, `device` and
+# `reused`. Its entry `pretrainings` gives the `seconds` and `reused` of each pre-training, by name.
 FitRecord = dict[str, Any]
 
 
 def count_trained_and_reused(records: Iterable[FitRecord]) -> dict[str, int]:
-    """How many of these fits were `trained`, and how many `reused`."""
+    """Return how many of these fits were `trained`, and how many were `reused`."""
     reused = [record.get("reused", False) for record in records]
     return {"trained": reused.count(False), "reused": reused.count(True)}
 
 
 def distinct_pretrainings(records: Iterable[FitRecord]) -> list[FitRecord]:
-    """Those that these fits started from, each once. One that any of them trained is trained."""
+    """Return the records of the pre-trainings that these fits started from, each only once.
+
+    A pre-training counts as trained if any of the fits trained it, even though others reused it.
+    """
     found: dict[str, FitRecord] = {}
     for record in records:
         for name, pretraining in record.get("pretrainings", {}).items():

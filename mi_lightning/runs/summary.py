@@ -1,4 +1,4 @@
-"""Joins a run's finished fits into its predictions and summary."""
+"""Joins a run's finished fits into `predictions.csv`, `subjects.csv` and `summary.json`."""
 
 from collections import Counter
 from dataclasses import asdict
@@ -19,31 +19,40 @@ from mi_lightning.runs.reuse import count_trained_and_reused, distinct_pretraini
 from mi_lightning.runs.tables import read_csv, write_csv, write_json
 
 OPTIMISTIC = (
-    "An [optimistic] run has settings from a search that saw some of its test trials, or may have. "
-    "Expect less on new data; a nested search gives a fair score."
+    "A run marked [optimistic] got its settings from a search that saw some of its test trials, or "
+    "may have seen them. Expect a lower score on new data. A nested search (sweep.nested=true) "
+    "gives a fair score."
 )
 _NOT_VALIDATED = (
-    "Trials were set aside for validation, but some fits never scored them, so those kept their "
-    "last epoch. See trainer.limit_val_batches and trainer.check_val_every_n_epoch."
+    "Trials were set aside for validation, but some fits never scored them. Those fits kept the "
+    "weights of their last epoch. Check trainer.limit_val_batches and "
+    "trainer.check_val_every_n_epoch."
 )
 
 
 def confound_warning(name: str, confounds: list[str]) -> str:
+    """Return the warning for the run `name`, whose folds failed these checks of the audit."""
     return (
-        f"{name} is confounded by {' and '.join(confounds)}: its folds let a decoder score without "
-        "reading imagery. `mi-lightning audit RUN_DIR` shows how much, and the cure."
+        f"{name} is confounded by {' and '.join(confounds)}: with these folds, a decoder can score "
+        "well without detecting motor imagery. Run `mi-lightning audit RUN_DIR` to see how large "
+        "the effect is and how to avoid it."
     )
 
 
 def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = None) -> None:
-    """Only when every fit is done: a part never stands for the whole.
+    """Write a run's predictions, its subjects' scores and its summary.
 
-    `eyes` is what the eyes alone score on the same folds, if that is known.
+    Call this only when every fit is done, so that no score stands for just a part of the run.
+
+    Args:
+        run: The run.
+        confounds: The names of the audit's checks that the run's folds failed.
+        eyes: What eye movements alone score on the same folds, if that is known.
     """
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics: dict[str, Any] = {}
     n_subjects, n_predictions, chance = 0, 0, None
-    epoch, notes = _epoch_choice(run)
+    epoch, notes = _epoch_selection(run)
     if config.protocol.name != "final":
         predictions = pd.concat([fit.predictions() for fit in run.fits])
         scores = subject_scores(predictions)
@@ -53,6 +62,7 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         n_predictions, chance = len(predictions), against_chance(predictions)
         notes += chance.cautions(run.name, scores["balanced_accuracy"].mean())
     notes += [note for result in results for note in result["notes"]]
+    devices = dict.fromkeys(result.get("device", "unrecorded") for result in results)
     summary = {
         "name": run.name,
         "simulated": config.data.source == "simulated",
@@ -62,7 +72,7 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         "eyes": eyes,
         "selection": {"settings": run.about["settings"], "epoch": epoch},
         "chosen": run.about.get("chosen"),
-        "device": ", ".join(dict.fromkeys(r.get("device", "unrecorded") for r in results)),
+        "device": ", ".join(devices),
         "n_subjects": n_subjects,
         "n_fits": len(results),
         "fits": count_trained_and_reused(results),
@@ -72,14 +82,18 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
         "metrics": metrics,
         "chance": asdict(chance) if chance else None,
         "cost": _cost(run, results),
-        "paper": _beside_paper(run, results[0], predictions) if metrics else None,
+        "paper": _paper_comparison(run, results[0], predictions) if metrics else None,
         "notes": list(dict.fromkeys(run.about["notes"] + notes)),
     }
     write_json(summary, run.run_dir / "summary.json")
 
 
-def _beside_paper(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
-    """A shared search's departures are its winner's. A nested one has no single winner."""
+def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
+    """Compare the run with its paper. `result` is the result of any one of its fits.
+
+    If a search has one winner for all folds, the winner's settings are compared. A nested search
+    has no single winner, so its base settings are compared.
+    """
     config, data = run.config, run.about["data"]
     if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
         config = run.fold_config(run.about["folds"][0]).model_copy(update={"sweep": config.sweep})
@@ -88,7 +102,10 @@ def _beside_paper(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -
 
 
 def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
-    """`seconds` is for each fit, with its share of the pre-training that fits have in common."""
+    """Return the mean number of parameters, and how many seconds training took.
+
+    `seconds` is the mean for one fit, including its share of any pre-training that fits share.
+    """
     pretraining = sum(record["seconds"] for record in distinct_pretrainings(results))
     total = pretraining + sum(result["seconds"] for result in results)
     cost = {
@@ -97,36 +114,45 @@ def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
         "total_seconds": total,
         "pretraining_seconds": pretraining,
     }
-    if (trials := run.run_dir / "trials.csv").exists():
-        cost["search_seconds"] = pd.to_timedelta(read_csv(trials)["duration"]).sum().total_seconds()
+    trials_file = run.run_dir / "trials.csv"
+    if trials_file.exists():
+        durations = pd.to_timedelta(read_csv(trials_file)["duration"])
+        cost["search_seconds"] = durations.sum().total_seconds()
     return cost
 
 
-def _epoch_choice(run: Run) -> tuple[str | None, list[str]]:
-    """What chose the weights that were tested, and a note if validation was meant to but did not.
+def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
+    """Describe how the tested weights were chosen from each fit's epochs.
 
-    The fits' histories decide, since a config can ask for a choice that never takes place.
+    This reads the histories, because a config can ask for a selection that never takes place.
+
+    Returns:
+        The description, which is None for a classical model, and a list of notes. The list has a
+        note if validation should have chosen the epoch but did not.
     """
-    config_of = cache(run.fold_config)  # a search may have chosen other settings than the run's
+    config_of = cache(run.fold_config)  # A search may have chosen settings for each fold.
     choices: Counter[str] = Counter()
     notes = []
     for fit in run.fits:
         config = config_of(fit.fold) if run.about["command"] == "sweep" else run.config
         for history in fit.histories().values():
-            choice = _choice_in(history, config)
+            choice = _selection_in_history(history, config)
             choices[choice] += 1
-            blends = config.optim.snapshots or config.optim.average
-            validates = config.protocol.val_fraction and config.optim.select != "last"
-            if choice == "last" and validates and not blends:
+            combines_epochs = config.optim.snapshots or config.optim.average
+            should_validate = config.protocol.val_fraction and config.optim.select != "last"
+            if choice == "last" and should_validate and not combines_epochs:
                 notes = [_NOT_VALIDATED]
     if len(choices) > 1:
-        total = choices.total()
-        return "; ".join(f"{how} in {n} of {total} networks" for how, n in choices.items()), notes
+        counts = [f"{choice} in {n} of {choices.total()} networks" for choice, n in choices.items()]
+        return "; ".join(counts), notes
     return next(iter(choices), None), notes
 
 
-def _choice_in(history: History, config: Config) -> str:
-    """A fit that stops before its first snapshot, or before averaging starts, keeps its last."""
+def _selection_in_history(history: History, config: Config) -> str:
+    """Return how one network's weights were chosen, such as `best validation loss` or `last`.
+
+    A fit that stops before its first snapshot, or before averaging starts, keeps its last epoch.
+    """
     optim, max_epochs = config.optim, config.trainer.max_epochs
     if optim.snapshots:
         return "snapshots" if len(history) >= optim.period else "last"

@@ -1,4 +1,4 @@
-"""The settings that a run's tested fits used. After a search, these are the winners'."""
+"""Reads the settings that a run's tested fits used. After a search, these are the winners'."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -10,12 +10,17 @@ from mi_lightning.errors import UserError, listing
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.params import flatten
 
-# A winner's file does not say what the search said of these, or where the run was resumed.
-_OF_THE_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
+# These are read from the run's own config. A winner's file lacks the search's values for them, and
+# does not record what a resume changed.
+_KEYS_FROM_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """A stored config as plain values. This needs neither the data nor a user's own classes."""
+    """Read a stored config as plain values. This needs neither the data nor a user's own classes.
+
+    Raises:
+        UserError: If the file is missing or damaged.
+    """
     try:
         return dict(yaml.safe_load(path.read_bytes()))
     except (OSError, yaml.YAMLError, TypeError, ValueError):
@@ -23,26 +28,28 @@ def read_settings(path: Path) -> dict[str, Any]:
 
 
 def tested_settings(run: Run) -> dict[str, str]:
-    """Dotted keys, with their values as text.
+    """Return the settings that the run's folds were tested with, as dotted keys and text.
 
     A value that differs between folds is given for each, as in `0.01 (subject-1); 0.1 (subject-2)`.
     """
-    own = read_settings(run.run_dir / "config.yaml")
+    run_settings = read_settings(run.run_dir / "config.yaml")
     folds_by_file = defaultdict(list)
     for fold in run.about["folds"]:
         folds_by_file[run.fold_config_path(fold)].append(fold)
     folds_by_value: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for file, folds in folds_by_file.items():
-        settings = {k: v for k, v in read_settings(file).items() if k not in _OF_THE_RUN}
-        settings |= {key: own[key] for key in _OF_THE_RUN if key in own}
+        settings = {k: v for k, v in read_settings(file).items() if k not in _KEYS_FROM_RUN}
+        settings |= {key: run_settings[key] for key in _KEYS_FROM_RUN if key in run_settings}
         for key, value in flatten(settings).items():
             folds_by_value[key][value] += folds
     return {
-        key: _as_text(values, len(run.about["folds"])) for key, values in folds_by_value.items()
+        key: _describe_values(values, len(run.about["folds"]))
+        for key, values in folds_by_value.items()
     }
 
 
-def _as_text(folds_by_value: dict[str, list[str]], n_folds: int) -> str:
+def _describe_values(folds_by_value: dict[str, list[str]], n_folds: int) -> str:
+    """Return the value that all folds share, or else each value followed by its folds."""
     for value, folds in folds_by_value.items():
         if len(folds) == n_folds:
             return value
