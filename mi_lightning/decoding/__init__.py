@@ -1,1 +1,4 @@
-"""The Decoder and what is done with it. Nothing here imports Lightning."""
+"""This package holds the `Decoder`, and the code that stores it, exports it and runs it live.
+
+Start at `decoder.py`. Nothing here imports Lightning.
+"""

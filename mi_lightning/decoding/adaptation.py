@@ -1,4 +1,7 @@
-"""`adapt=causal`: corrects each trial's logits by the session's earlier trials, unlabelled."""
+"""This module implements `adapt=causal`, which corrects predictions for drift in a session.
+
+Each trial's logits are corrected from the session's earlier trials. No labels are used.
+"""
 
 from collections import deque
 
@@ -8,51 +11,76 @@ from scipy.special import softmax
 from mi_lightning.config.adapt import Adapt
 from mi_lightning.data.covariances import compose, covariances, log_eigh, shrink
 
-_LEAST_PROBABILITY = 1e-6  # a forest gives zeros, which have no logarithm
-_RIDGE = 5  # in trials, for each feature of typical variance
+_LEAST_PROBABILITY = 1e-6  # A random forest gives zeros, which have no logarithm.
+_RIDGE = 5  # The ridge penalty weighs as much as this many trials, for a feature of usual variance.
+_SHRINKAGE = 0.01
 
 
-class Session:
-    """What one session's trials have shown so far."""
+class SessionAdapter:
+    """Correct the predictions of one session, using the trials that came earlier in it.
+
+    Args:
+        settings: The `adapt` section of the config.
+    """
 
     def __init__(self, settings: Adapt) -> None:
         self.settings = settings
-        self._seen: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=settings.memory)
+        self._earlier_trials: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=settings.memory)
 
     def correct(self, x: np.ndarray, probabilities: np.ndarray, keep: bool = True) -> np.ndarray:
-        """For one preprocessed trial. If `keep`, later ones learn from it."""
-        if not np.isfinite(probabilities).all():  # the caller reports it
+        """Return one trial's corrected class probabilities.
+
+        Args:
+            x: The preprocessed trial, as (channel, time).
+            probabilities: The model's probability for each class.
+            keep: Whether to remember this trial for the correction of later ones.
+        """
+        if not np.isfinite(probabilities).all():  # The caller reports this.
             return probabilities
         logits = np.log(np.maximum(probabilities, _LEAST_PROBABILITY))
         trial = logits - logits.mean(), _log_covariance(x)
-        if len(self._seen) > 1:
-            probabilities = softmax(self._corrected(*trial))
+        if len(self._earlier_trials) > 1:
+            probabilities = softmax(self._corrected_logits(*trial))
         if keep:
-            self._seen.append(trial)
+            self._earlier_trials.append(trial)
         return probabilities
 
-    def _corrected(self, logits: np.ndarray, features: np.ndarray) -> np.ndarray:
-        earlier, their_features = map(np.array, zip(*self._seen, strict=True))
-        trust = len(earlier) / (len(earlier) + self.settings.prior)
-        mean = earlier.mean(axis=0)
+    def _corrected_logits(self, logits: np.ndarray, features: np.ndarray) -> np.ndarray:
+        """Blend the logits with a prediction from `features`, and subtract the session's drift.
+
+        Both corrections grow stronger with the number of earlier trials.
+        """
+        earlier_logits, earlier_features = map(np.array, zip(*self._earlier_trials, strict=True))
+        strength = len(earlier_logits) / (len(earlier_logits) + self.settings.prior)
+        mean = earlier_logits.mean(axis=0)
         # What the power in this session's channels does not explain is mostly the model's noise.
-        expected = mean + _regress(their_features, earlier - mean, features)
-        blended = logits + trust * self.settings.blend * (expected - logits)
-        # A drift and a stretch of one class look alike, so only so much is taken for drift.
-        offset, spread = trust * mean, np.linalg.norm(earlier.std(axis=0))
-        if self.settings.limit is not None and (size := np.linalg.norm(offset)):
+        expected = mean + _regress(earlier_features, earlier_logits - mean, features)
+        blended = logits + strength * self.settings.blend * (expected - logits)
+        # A drift looks like a long stretch of one class, so the offset's size is limited.
+        offset, spread = strength * mean, np.linalg.norm(earlier_logits.std(axis=0))
+        size = np.linalg.norm(offset)
+        if self.settings.limit is not None and size:
             offset *= min(self.settings.limit * spread / size, 1)
         return blended - offset
 
 
 def _log_covariance(x: np.ndarray) -> np.ndarray:
-    return compose(*log_eigh(shrink(covariances(x[None])[0], 0.01))).ravel()
+    """Return the matrix logarithm of a trial's channel covariance, as a flat vector."""
+    covariance = shrink(covariances(x[None])[0], _SHRINKAGE)
+    return compose(*log_eigh(covariance)).ravel()
 
 
 def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Ridge regression through the trials' products, since features may far outnumber them."""
+    """Fit a ridge regression, and return its prediction for the features `new`.
+
+    `inputs` is (trial, feature), and `targets` is (trial, class) with zero mean. The regression is
+    solved in its dual form, because there may be many more features than trials.
+    """
     centred = inputs - inputs.mean(axis=0)
-    products, size = centred @ centred.T, np.sqrt(len(new))
-    typical = np.trace(products) / len(inputs) / min(size * (size + 1) / 2, len(inputs))
-    weights = np.linalg.solve(products + (_RIDGE * typical + 1e-12) * np.eye(len(inputs)), targets)
+    gram = centred @ centred.T
+    n_channels = np.sqrt(len(new))
+    n_distinct_features = n_channels * (n_channels + 1) / 2  # A covariance is symmetric.
+    typical_variance = np.trace(gram) / len(inputs) / min(n_distinct_features, len(inputs))
+    penalty = _RIDGE * typical_variance + 1e-12
+    weights = np.linalg.solve(gram + penalty * np.eye(len(inputs)), targets)
     return centred @ (new - inputs.mean(axis=0)) @ weights

@@ -1,4 +1,7 @@
-"""Tests a classical decoder on the covariances that folds share, without filtering trials again."""
+"""This module is a fast way to test a classical decoder that only needs covariances.
+
+The folds of a run share the trials' covariances, so the trials are not filtered again for each.
+"""
 
 import numpy as np
 
@@ -8,15 +11,24 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.models.classical.bands import Mixed
 from mi_lightning.models.classical.pipeline import Classical
 
-_ROWS_AT_A_TIME = 256  # which limits the memory that their covariances take
+_ROWS_AT_A_TIME = 256  # This limits the memory that the covariances take.
 
 
 def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray | None:
-    """What `decode_cut` gives for these rows, to round-off. None if it needs the signal itself."""
+    """Compute the same probabilities as `Decoder.decode_cut`, up to rounding, from covariances.
+
+    Args:
+        decoder: The decoder to test.
+        trials: All of the run's trials.
+        rows: The indices of the trials to decode.
+
+    Returns:
+        The probabilities (trial, class), or None if this decoder needs the signal itself.
+    """
     model, matrix = decoder.model, np.eye(len(decoder.channels))
-    if decoder.adapt or not (
-        isinstance(model, Classical) and model.features.reads_only_covariances
-    ):
+    if decoder.adapt or not isinstance(model, Classical):
+        return None
+    if not model.features.reads_only_covariances:
         return None
     for step in decoder.steps:
         if type(step) is not SpatialMap:

@@ -1,4 +1,4 @@
-"""Scores a stream's commands against the cues. docs/online.md defines each figure."""
+"""This module scores a stream's commands against the cues. docs/online.md defines the scores."""
 
 from array import array
 from collections.abc import Sequence
@@ -13,8 +13,8 @@ from mi_lightning.decoding.commands import Policy, Trigger, rest_index
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Decision
 
-N_SHIFTS = 20
-_NONE = -1
+N_SHIFTS = 20  # The chance level is estimated from this many shifts of the commands in time.
+_NONE = -1  # This index stands for no cue, or no class.
 Scores = dict[str, float | None]
 TITLES = {
     "hit_rate": "Hits %",
@@ -26,16 +26,32 @@ TITLES = {
 
 
 class Period(NamedTuple):
-    """A cue, on the stream's clock."""
+    """The time during which one cue asks for imagery.
+
+    Attributes:
+        start: The cue's onset, in seconds on the stream's clock.
+        end: The end of the imagery, on the same clock.
+        label: The class that was cued.
+    """
 
     start: float
-    end: float  # of the imagery
+    end: float
     label: str
 
 
 @dataclass
 class Counts:
-    """What was counted in some signal. Two of them add up."""
+    """The cues and commands in a stretch of signal. Add two of these to combine their stretches.
+
+    Attributes:
+        cues: The cues that asked for a command.
+        hits: The cues whose first command was right.
+        wrong: The cues whose first command was wrong.
+        false: The commands that were given during rest.
+        rest_seconds: The seconds of decoded signal outside the cues.
+        seconds: The seconds of decoded signal in all.
+        latencies: The seconds from the cue to the command, for each hit.
+    """
 
     cues: float = 0
     hits: float = 0
@@ -46,10 +62,14 @@ class Counts:
     latencies: list[float] = field(default_factory=list)
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(**{name: own + vars(other)[name] for name, own in vars(self).items()})
+        return Counts(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     def scores(self, n_commands: int) -> Scores:
-        """A figure is None where nothing was counted that it needs."""
+        """Compute the scores that `TITLES` lists. A score is None if it has no data.
+
+        Args:
+            n_commands: The number of classes that can give a command.
+        """
         return {
             "hit_rate": _ratio(self.hits, self.cues),
             "wrong_rate": _ratio(self.wrong, self.cues),
@@ -59,26 +79,53 @@ class Counts:
         }
 
     def _bits_per_minute(self, n_commands: int) -> float | None:
-        """Wolpaw's bits for each answered cue, over all the time that was played."""
+        """Return Wolpaw's information transfer rate: the bits of all answered cues, per minute."""
         if n_commands < 2 or not self.seconds:
             return None
         answered = self.hits + self.wrong
-        if not answered or (right := self.hits / answered) <= 1 / n_commands:
+        if not answered:
             return 0.0
-        bits = log2(n_commands) + right * log2(right)
-        if right < 1:
-            bits += (1 - right) * log2((1 - right) / (n_commands - 1))
+        accuracy = self.hits / answered
+        if accuracy <= 1 / n_commands:
+            return 0.0
+        bits = log2(n_commands) + accuracy * log2(accuracy)
+        if accuracy < 1:
+            bits += (1 - accuracy) * log2((1 - accuracy) / (n_commands - 1))
         return 60 * bits * answered / self.seconds
 
 
+class _CueTimeline(NamedTuple):
+    """How the decisions of a stream line up with its cues.
+
+    Attributes:
+        cue_of: For each decision, the index of the cue that it can answer, or `_NONE`.
+        class_in_window: For each decision, the class whose imagery is in its window, or `_NONE`.
+        starts: Each cue's onset in seconds.
+        labels: Each cue's class index.
+    """
+
+    cue_of: np.ndarray
+    class_in_window: np.ndarray
+    starts: np.ndarray
+    labels: np.ndarray
+
+
 def _ratio(count: float, total: float) -> float | None:
+    """Return `count / total`, or None if the total is zero."""
     return count / total if total else None
 
 
 class Trace:
-    """A stream's decisions and its cues. Add all of both before asking for anything.
+    """A record of a stream's probabilities and cues, on which any threshold can be tried later.
 
-    It keeps a few numbers for each decision, so that any threshold can be tried afterwards.
+    Add all decisions and cues before reading any result, because the results are cached.
+
+    Args:
+        decoder: The decoder that made the decisions.
+
+    Attributes:
+        periods: The cues. The caller appends them to this list.
+        n_commands: The number of classes that can give a command.
     """
 
     def __init__(self, decoder: Decoder) -> None:
@@ -89,24 +136,33 @@ class Trace:
         self._values = array("d")
 
     def add(self, decision: Decision) -> None:
-        given = decision.probabilities
-        self._values.extend(
-            [decision.time, *([np.nan] * len(self.classes) if given is None else given)]
-        )
+        """Record a decision's time and probabilities."""
+        self._values.append(decision.time)
+        if decision.probabilities is None:
+            self._values.extend([np.nan] * len(self.classes))
+        else:
+            self._values.extend(decision.probabilities)
 
     @cached_property
     def times(self) -> np.ndarray:
+        """The time of each decision, in seconds."""
         return np.array(self._values[:: 1 + len(self.classes)])
 
     @cached_property
     def probabilities(self) -> np.ndarray:
-        """(decision, class). They are NaN where the signal was missing."""
+        """The probabilities as (decision, class). They are NaN where the signal was missing."""
         return np.array(self._values).reshape(-1, 1 + len(self.classes))[:, 1:]
 
     def activations(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-        """The decisions at which a command begins, and their classes.
+        """Find the commands that a policy gives on this trace.
 
         A command that is held from step to step counts again after each window's length.
+
+        Args:
+            policy: The threshold, dwell time and refractory period to apply.
+
+        Returns:
+            The indices of the decisions at which a command begins, and each command's class index.
         """
         trigger, steps = Trigger(policy, self.rest), []
         best = self.probabilities.argmax(axis=1)
@@ -126,17 +182,29 @@ class Trace:
         return np.array(steps, int), best[steps]
 
     def count(self, policy: Policy) -> tuple[Counts, Counts]:
-        """What this policy does, and what the same commands do against cues shifted in time."""
-        steps, commands = self.activations(policy)
-        n_steps, exposure, chance = max(len(self.times), 1), self._exposure(policy), Counts()
-        for share in np.linspace(0.1, 0.9, N_SHIFTS):
-            chance += exposure + self._answers((steps + round(share * n_steps)) % n_steps, commands)
-        chance.latencies = []  # they say nothing, and are many
-        return exposure + self._answers(steps, commands), chance
+        """Count the hits, wrong commands and false commands that a policy gives.
 
-    def _exposure(self, policy: Policy) -> Counts:
-        """The cues and the time that there were to decide on."""
-        cue_of, is_valid = self._layout[0], ~np.isnan(self.probabilities[:, 0])
+        Args:
+            policy: The threshold, dwell time and refractory period to apply.
+
+        Returns:
+            The real counts, and the counts for the chance level. The latter are summed over
+            `N_SHIFTS` copies of the same commands, each shifted in time against the cues.
+        """
+        steps, commands = self.activations(policy)
+        n_steps = max(len(self.times), 1)
+        totals = self._count_cues_and_time(policy)
+        chance = Counts()
+        for share in np.linspace(0.1, 0.9, N_SHIFTS):
+            shifted_steps = (steps + round(share * n_steps)) % n_steps
+            chance += totals + self._count_commands(shifted_steps, commands)
+        chance.latencies = []  # The latencies of shifted commands have no meaning.
+        return totals + self._count_commands(steps, commands), chance
+
+    def _count_cues_and_time(self, policy: Policy) -> Counts:
+        """Count the cues, the seconds of rest and the total seconds that the decisions cover."""
+        cue_of = self._cue_timeline.cue_of
+        is_valid = ~np.isnan(self.probabilities[:, 0])
         # A slow machine skips steps, and after a gap there is no decision for a whole window.
         seconds = np.diff(self.times, prepend=-np.inf)
         seconds = np.where(seconds < max(self.window, 1.5 * policy.step), seconds, policy.step)
@@ -146,57 +214,75 @@ class Trace:
             seconds=float(seconds[is_valid].sum()),
         )
 
-    def _answers(self, steps: np.ndarray, commands: np.ndarray) -> Counts:
+    def _count_commands(self, steps: np.ndarray, commands: np.ndarray) -> Counts:
+        """Count hits, wrong and false commands. Only the first command of a cue answers that cue.
+
+        `steps` holds the index of each command's decision, and `commands` its class index.
+        """
         order = np.argsort(steps)
         steps, commands = steps[order], commands[order]
-        cue_of, lingering, starts, labels = self._layout
-        cues = cue_of[steps]
-        answered, first = np.unique(cues[cues != _NONE], return_index=True)
-        answers, times = commands[cues != _NONE][first], self.times[steps[cues != _NONE][first]]
-        is_hit = answers == labels[answered]
+        timeline = self._cue_timeline
+        cues = timeline.cue_of[steps]
+        during_cue = cues != _NONE
+        answered, first = np.unique(cues[during_cue], return_index=True)
+        is_hit = commands[during_cue][first] == timeline.labels[answered]
+        latencies = self.times[steps[during_cue][first]] - timeline.starts[answered]
+        # A command after a cue is not false while that cue's imagery is still in the window.
+        is_false = ~during_cue & (commands != timeline.class_in_window[steps])
         return Counts(
             hits=int(is_hit.sum()),
             wrong=int((~is_hit).sum()),
-            false=int(((cues == _NONE) & (commands != lingering[steps])).sum()),
-            latencies=(times - starts[answered])[is_hit].tolist(),
+            false=int(is_false.sum()),
+            latencies=latencies[is_hit].tolist(),
         )
 
     @cached_property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """For each decision, the cue that it may answer, and the class whose imagery is still in
-        its window. Then each cue's start and class."""
+    def _cue_timeline(self) -> _CueTimeline:
+        """The cue that each decision can answer, and the imagery that is in its window."""
         periods = sorted(period for period in self.periods if period.label in self.classes)
         labels = np.array([self.classes.index(period.label) for period in periods], int)
-        cue_of, lingering = np.full((2, len(self.times)), _NONE)
-        for number, (start, end, _) in enumerate(periods):  # a later cue ends an earlier one
+        cue_of, class_in_window = np.full((2, len(self.times)), _NONE)
+        for number, (start, end, _) in enumerate(periods):  # A later cue ends an earlier one.
             # At most half of a pause goes to late answers, so that some rest is left to count.
             is_last = number == len(periods) - 1
             pause = np.inf if is_last else periods[number + 1].start - end
             limits = start, end + min(self.window, max(pause, 0)) / 2, end + self.window
-            first, last, faded = np.searchsorted(self.times, limits, side="right")
+            first, last, out_of_window = np.searchsorted(self.times, limits, side="right")
             is_command = labels[number] != self.rest
             cue_of[first:last] = number if is_command else _NONE
             if is_command:
-                lingering[first:faded] = labels[number]
-        return cue_of, lingering, np.array([period.start for period in periods]), labels
+                class_in_window[first:out_of_window] = labels[number]
+        starts = np.array([period.start for period in periods])
+        return _CueTimeline(cue_of, class_in_window, starts, labels)
 
 
-def as_text(key: str, value: float | None) -> str:
+def format_score(key: str, value: float | None) -> str:
+    """Format the score named `key` for a table. Rates become percentages, and None a dash."""
     if value is None:
         return "-"
     return f"{100 * value:.1f}" if key.endswith("_rate") else f"{value:.2f}"
 
 
 def with_chance(key: str, value: float | None, chance: float | None) -> str:
-    """The value, and in brackets what chance gives, if that is known."""
-    return as_text(key, value) + ("" if chance is None else f" ({as_text(key, chance)})")
+    """Format the score named `key`, followed by its chance level in brackets if that is known."""
+    text = format_score(key, value)
+    return text if chance is None else f"{text} ({format_score(key, chance)})"
 
 
 def mean_scores(parts: Sequence[Counts], n_commands: int) -> Scores:
-    """The mean over subjects, with one of `parts` for each. The latency is all hits' median."""
-    own = [part.scores(n_commands) for part in parts]
+    """Average the scores over subjects.
+
+    Args:
+        parts: The counts of each subject.
+        n_commands: The number of classes that can give a command.
+
+    Returns:
+        The mean of each score. The latency is instead the median over the hits of all subjects.
+    """
+    by_subject = [part.scores(n_commands) for part in parts]
     means: Scores = {}
     for key in TITLES:
-        known = [value for scores in own if (value := scores[key]) is not None]
+        values = [scores[key] for scores in by_subject]
+        known = [value for value in values if value is not None]
         means[key] = float(np.mean(known)) if known else None
     return means | {"latency": sum(parts, Counts()).scores(n_commands)["latency"]}

@@ -1,4 +1,7 @@
-"""Fitted preprocessing and a model. Test scores come from it, so what is scored is deployed."""
+"""This module defines the `Decoder`, which holds fitted preprocessing and a fitted model.
+
+A run's test scores come from this same object, so the deployed decoder is the one that was scored.
+"""
 
 import logging
 from collections import defaultdict
@@ -18,7 +21,7 @@ from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.decoding import migration, predictors, storage
-from mi_lightning.decoding.adaptation import Session
+from mi_lightning.decoding.adaptation import SessionAdapter
 from mi_lightning.decoding.predictors import Predictor
 from mi_lightning.errors import UserError, listing
 
@@ -30,10 +33,31 @@ log = logging.getLogger(__name__)
 
 @dataclass(kw_only=True)
 class Decoder:
-    """A fit's preprocessing and model, which turn a recording into class probabilities.
+    """Turn EEG into class probabilities, with the preprocessing and the model of one fit.
 
     Open one with `Decoder.load`, and use `predict`, `predict_proba` or `predict_table`. The methods
     whose names end in `_cut` take trials that have already been through the `continuous` steps.
+
+    Attributes:
+        channels: The names of the channels that the decoder reads.
+        classes: The class names, in the order of the probabilities.
+        sfreq: The sampling rate of a trial, in Hz.
+        tmin: The start of a trial, in seconds after the cue.
+        n_times: The samples in a trial.
+        continuous: The settings of the preprocessing steps that run before trials are cut.
+        steps: The fitted preprocessing steps that run on the cut trials.
+        model: The fitted model.
+        about: The `data` config, and other facts about the training.
+        adapt: The settings of `adapt=causal`, or None if predictions are not corrected.
+
+    Example:
+        >>> import numpy as np
+        >>> import mi_lightning as mi
+        >>> decoder = mi.Decoder.load("starter")
+        >>> shape = (5, len(decoder.channels), decoder.n_times)
+        >>> x = np.random.default_rng(0).normal(0, 10, shape)  # microvolts
+        >>> decoder.predict(x).shape
+        (5,)
     """
 
     channels: tuple[str, ...]
@@ -41,14 +65,15 @@ class Decoder:
     sfreq: float
     tmin: float
     n_times: int
-    continuous: list[StepSettings]  # applied before trials are cut
-    steps: list[Step] = field(repr=False)  # applied after
+    continuous: list[StepSettings]
+    steps: list[Step] = field(repr=False)
     model: Predictor = field(repr=False)
-    about: dict[str, Any] = field(repr=False)  # its `data` config, and how it was trained
+    about: dict[str, Any] = field(repr=False)
     adapt: Adapt | None = None
 
     @property
     def seconds(self) -> float:
+        """The length of a trial, in seconds."""
         return self.n_times / self.sfreq
 
     @property
@@ -72,62 +97,151 @@ class Decoder:
         return self.aligns_sessions or self.follows_sessions or bool(self.adapt)
 
     def require_single_trials(self, use: str) -> None:
+        """Refuse a use that provides one trial at a time, if the decoder needs whole sessions.
+
+        Args:
+            use: The words that complete "it cannot be ..." in the message, such as "exported".
+
+        Raises:
+            UserError: The decoder has a transductive preprocessing step.
+        """
         if self.aligns_sessions:
             raise UserError(
                 f"This decoder adapts to a whole session's trials, so it cannot be {use}. Use "
-                "`predict`, or train with no transductive step, as with align."
+                "`predict`, or train without a transductive step, as with preprocess=align."
             )
 
     def preprocess_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        """The model's input, for trials that have been through the `continuous` steps."""
+        """Apply the fitted preprocessing steps, and return the model's input.
+
+        Args:
+            x: Trials (trial, channel, time) that have been through the `continuous` steps.
+            sessions: A session number for each trial. By default all are from one session.
+        """
         return pipeline.apply_fitted(x, self.steps, sessions)
 
     def decode_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        """Probabilities (trial, class), for trials that are through the `continuous` steps.
+        """Return the class probabilities (trial, class) of trials that are filtered and cut.
 
-        To a decoder that adapts, they are in order of time, and of one session unless told.
+        Args:
+            x: Trials (trial, channel, time) that have been through the `continuous` steps. A
+                decoder that adapts needs them in order of time.
+            sessions: A session number for each trial. By default all are from one session.
         """
         x = self.preprocess_cut(x, sessions)
         probabilities = self.model.predict_proba(x)
-        if settings := self.adapt:
-            states: dict[int, Session] = defaultdict(lambda: Session(settings))
+        settings = self.adapt
+        if settings:
+            adapters: dict[int, SessionAdapter] = defaultdict(lambda: SessionAdapter(settings))
             for row, session in enumerate([0] * len(x) if sessions is None else sessions):
-                probabilities[row] = states[session].correct(x[row], probabilities[row])
+                probabilities[row] = adapters[session].correct(x[row], probabilities[row])
         return probabilities
 
     def continuous_steps(self, sfreq: float | None = None) -> list[Step]:
+        """Build the preprocessing steps that run before trials are cut.
+
+        Args:
+            sfreq: The rate of the signal to filter, in Hz. By default it is the decoder's rate.
+        """
         return pipeline.build_steps(self.continuous, sfreq or self.sfreq, self.channels)
 
     def predict_table(self, source: Any, **data: Any) -> "pd.DataFrame":
-        """A row for each trial: where it is, its label if known, `predicted` and `p_<class>`.
+        """Decode a recording or some trials, and return a table with one row for each trial.
 
-        `source` is a path, MNE Epochs or Raw, or an array (trial, channel, time) in microvolts.
-        `data` takes keys of the `data` config, such as `channels`, `sfreq` and `events`.
+        Args:
+            source: A file or folder, MNE Epochs or Raw, or an array in microvolts. An array is
+                (trial, channel, time), or (channel, time) to decode in consecutive windows.
+            **data: Keys of the `data` config, such as `channels`, `sfreq`, `unit` and `events`.
+                Give those in which the source differs from the training data.
+
+        Returns:
+            The columns `file`, `subject`, `session`, `trial`, `start` (in seconds), `label` (empty
+            if unknown), `predicted`, and `p_<class>` for each class.
+
+        Raises:
+            UserError: The source cannot be read, lacks a channel, or has trials of another length.
+
+        Example:
+            >>> decoder = Decoder.load("starter")
+            >>> shape = (5, len(decoder.channels), decoder.n_times)
+            >>> table = decoder.predict_table(np.random.default_rng(0).normal(0, 10, shape))
+            >>> table["trial"].tolist()
+            [0, 1, 2, 3, 4]
         """
         from mi_lightning.decoding.offline import decode
 
         return decode(self, source, data)
 
     def predict_proba(self, source: Any, **data: Any) -> np.ndarray:
-        """Probabilities (trial, class), in the order of `classes`. See `predict_table`."""
+        """Return the class probabilities of each trial.
+
+        Args:
+            source: A path, MNE Epochs or Raw, or an array in microvolts, as for `predict_table`.
+            **data: Keys of the `data` config, as for `predict_table`.
+
+        Returns:
+            An array (trial, class), with the columns in the order of `classes`.
+
+        Example:
+            >>> decoder = Decoder.load("starter")
+            >>> shape = (5, len(decoder.channels), decoder.n_times)
+            >>> decoder.predict_proba(np.random.default_rng(0).normal(0, 10, shape)).shape
+            (5, 2)
+        """
         table = self.predict_table(source, **data)
         return table[[f"p_{name}" for name in self.classes]].to_numpy(copy=True)
 
     def predict(self, source: Any, **data: Any) -> np.ndarray:
-        """Each trial's class name. See `predict_table`."""
+        """Return the name of each trial's most probable class.
+
+        Args:
+            source: A path, MNE Epochs or Raw, or an array in microvolts, as for `predict_table`.
+            **data: Keys of the `data` config, as for `predict_table`.
+
+        Example:
+            >>> decoder = Decoder.load("starter")
+            >>> events = {"left_hand": "T1", "right_hand": "T2"}
+            >>> names = decoder.predict("session.edf", events=events)  # doctest: +SKIP
+        """
         return np.array(self.classes)[self.predict_proba(source, **data).argmax(1)]
 
     def save(self, path: str | Path) -> None:
+        """Write the decoder to one file, which `Decoder.load` reads.
+
+        Args:
+            path: The file to write. An existing file is replaced.
+
+        Example:
+            >>> import tempfile
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     Decoder.load("starter").save(f"{folder}/decoder.pt")
+        """
         state = vars(self) | {
             "steps": [pipeline.to_state(step) for step in self.steps],
             "model": predictors.to_state(self.model),
-            "adapt": self.adapt and self.adapt.model_dump(),
+            "adapt": self.adapt.model_dump() if self.adapt else None,
         }
         storage.save_arrays("decoder", state, Path(path))
 
     @classmethod
     def load(cls, path: str | Path, *, trust_code: bool | Sequence[str] = False) -> "Decoder":
-        """`trust_code` allows importing a user's own classes: any, or those that it names."""
+        """Read a decoder from a file, without running any code from that file.
+
+        Args:
+            path: A decoder file, a folder that holds exactly one, or "starter" for the decoder
+                that comes with mi-lightning.
+            trust_code: Whether the user's own classes that the file names may be imported. True
+                allows any class, and a list of import paths allows only those.
+
+        Raises:
+            UserError: The file is missing, damaged, from a newer release, or names a class that is
+                not trusted.
+
+        Example:
+            >>> Decoder.load("starter").classes
+            ('left_hand', 'right_hand')
+            >>> decoder = Decoder.load("runs/final")  # doctest: +SKIP
+        """
         path = find_decoder_file(path)
         try:
             state = storage.load_arrays("decoder", path)
@@ -151,42 +265,63 @@ class Decoder:
             raise
         except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
             raise UserError(f"{path} is damaged: its parts do not fit together.") from error
-        decoder._note_edited_code()
+        decoder._warn_if_code_changed()
         return decoder
 
-    def _note_edited_code(self) -> None:
-        """The file holds the weights, but a user's classes come from their modules as they are."""
+    def _warn_if_code_changed(self) -> None:
+        """Warn if the source of a user's class has changed since the decoder was trained.
+
+        The file holds only the weights. The classes come from the user's modules as they are today.
+        """
         names = [step["name"] for step in self.continuous]
         names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_own(step)]
         names += predictors.class_names(self.model)
-        if edited := edited_modules(self.about.get("code", {}), current_sources(set(names))):
+        edited = edited_modules(self.about.get("code", {}), current_sources(set(names)))
+        if edited:
             log.warning(
                 f"The module {listing(edited)} has been edited since this decoder was trained, so "
                 "its predictions may differ from those that were scored."
             )
 
     def _check_sizes(self) -> None:
+        """Raise a ValueError if the networks do not match the channels, classes or trial length."""
         sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}
-        if not any(map(pipeline.is_own, self.steps)):  # those may give any number of channels
+        # A user's own step may return any number of channels.
+        if not any(map(pipeline.is_own, self.steps)):
             maps = [step for step in self.steps if isinstance(step, SpatialMap)]
             sizes["n_chans"] = len(pipeline.apply_fitted(np.zeros((len(self.channels), 1)), maps))
-        fits = all(n.arguments.items() >= sizes.items() for n in predictors.networks(self.model))
-        if not (fits and self.sfreq > 0 and self.n_times > 0 and self.about["data"]["source"]):
-            raise ValueError
+        for network in predictors.networks(self.model):
+            if any(network.arguments.get(key) != size for key, size in sizes.items()):
+                raise ValueError("A network was built for other sizes than the decoder has.")
+        if not (self.sfreq > 0 and self.n_times > 0 and self.about["data"]["source"]):
+            raise ValueError("The decoder lacks a sampling rate, a trial length or a data source.")
 
 
 def find_decoder_file(path: str | Path) -> Path:
-    """A folder stands for the one decoder in it, and the word `starter` for the shipped one."""
+    """Return the decoder file that a path stands for.
+
+    Args:
+        path: A file, a folder that holds exactly one `decoder.pt`, or "starter" for the decoder
+            that comes with mi-lightning.
+
+    Raises:
+        UserError: The folder holds no decoder, or several.
+    """
     path = Path(path).expanduser()
     if path == Path("starter"):
         if not (path.is_file() or any(path.rglob("decoder.pt"))):
             return STARTER
-        log.warning("`starter` means your own decoder of that name here, not the shipped one.")
+        log.warning(
+            "The working folder has your own decoder named `starter`, so that one is used, and "
+            "not the shipped one. Rename yours to use the shipped one."
+        )
     if not path.is_dir():
         return path
     # A run keeps its pre-trainings and a search's fits apart from its folds' own decoders.
-    workspaces = {file.with_name("fits") for file in path.rglob("run.json")}
-    found = sorted(file for file in path.rglob("decoder.pt") if workspaces.isdisjoint(file.parents))
+    fits_folders = {file.with_name("fits") for file in path.rglob("run.json")}
+    found = sorted(
+        file for file in path.rglob("decoder.pt") if fits_folders.isdisjoint(file.parents)
+    )
     if not found:
         raise UserError(f"{path} holds no decoder.pt. Give a decoder, or a finished run's folder.")
     if len(found) > 1:

@@ -1,4 +1,7 @@
-"""Writes a decoder as ONNX, once onnxruntime has been seen to agree with it."""
+"""This module exports a decoder to ONNX, after checking its results in onnxruntime.
+
+`onnx_graph.py` builds the graph. It is imported late, because its libraries are optional.
+"""
 
 import json
 import os
@@ -15,32 +18,51 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork, single_models
 from mi_lightning.errors import RunError, UserError, import_extra
 
-TOLERANCE = 1e-4  # of a probability, in float32
+TOLERANCE = 1e-4  # A probability of the fp32 graph may differ from the decoder's by this much.
 N_SYNTHETIC = 32
 _TIMED_CALLS = 20
 
 
 @dataclass(frozen=True)
-class Measured:
+class Measurement:
+    """The size, speed and results of one exported graph.
+
+    Attributes:
+        precision: "fp32", "fp16" or "int8".
+        n_bytes: The size of the ONNX file.
+        seconds: The median time to decode one trial, on one thread.
+        probabilities: The graph's output, as (trial, class).
+        difference: The largest difference from the decoder's probabilities.
+        agreement: The share of trials for which the graph predicts the decoder's class.
+    """
+
     precision: str
     n_bytes: int
-    seconds: float  # the median for one trial, on one thread
+    seconds: float
     probabilities: np.ndarray
-    difference: float  # the largest from the Decoder's probabilities
-    agreement: float  # the share of trials with the Decoder's class
+    difference: float
+    agreement: float
 
 
 def notes_path(out: Path) -> Path:
+    """Return the path of the JSON file that describes the ONNX file `out`."""
     return out.with_name(f"{out.name}.json")
 
 
 def synthetic_trials(decoder: Decoder) -> np.ndarray:
+    """Return filtered noise (trial, channel, time), to check an export when there is no data."""
     shape = N_SYNTHETIC, len(decoder.channels), decoder.n_times
     noise = np.random.default_rng(0).normal(0, 10, shape)
     return apply_fixed(noise, decoder.continuous_steps())
 
 
 def check_exportable(decoder: Decoder) -> None:
+    """Check that a decoder can be exported, and that the ONNX libraries are installed.
+
+    Raises:
+        UserError: The decoder depends on other trials, has a model that is not a network, or has a
+            user's own preprocessing step. It is also raised if a library is missing.
+    """
     decoder.require_single_trials("exported")
     if decoder.remembers_trials:
         raise UserError(
@@ -54,71 +76,94 @@ def check_exportable(decoder: Decoder) -> None:
             "classical model or a scikit-learn estimator: use it with `predict`, `stream` or "
             "Decoder.load."
         )
-    if own := [s for s in (*decoder.continuous_steps(), *decoder.steps) if is_own(s)]:
-        raise UserError(
-            f"The step {type(own[0]).__name__} is Python code, which an ONNX graph cannot hold. "
-            "Use this decoder with `predict`, `stream` or Decoder.load."
-        )
+    for step in (*decoder.continuous_steps(), *decoder.steps):
+        if is_own(step):
+            raise UserError(
+                f"The step {type(step).__name__} is Python code, which an ONNX graph cannot hold. "
+                "Use this decoder with `predict`, `stream` or Decoder.load."
+            )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     for module in ("onnx", "onnxruntime", "onnxscript"):
         import_extra(module, "export")
 
 
-def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> list[Measured]:
-    """Measures fp32, and `precision` if it is another, on trials through the `continuous` steps."""
+def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> list[Measurement]:
+    """Write a decoder as an ONNX file, with a JSON file that describes its input.
+
+    Args:
+        decoder: The decoder to export.
+        out: The ONNX file to write.
+        precision: "fp32", "fp16" or "int8".
+        trials: Trials (trial, channel, time) on which to compare the graph with the decoder. They
+            must have been through the decoder's `continuous` steps.
+
+    Returns:
+        The measurement of the fp32 graph, and then that of `precision` if it is another.
+
+    Raises:
+        UserError: The decoder cannot be exported.
+        RunError: A graph fails in onnxruntime, or disagrees with the decoder. Nothing is written.
+    """
     check_exportable(decoder)
     from mi_lightning.decoding import onnx_graph
 
     trials = np.ascontiguousarray(trials, np.float32)
     captured = onnx_graph.capture(decoder, trials[[0, -1]])
     expected, results = decoder.decode_cut(trials), []
-    for each in dict.fromkeys(["fp32", precision]):
+    for candidate in dict.fromkeys(["fp32", precision]):
         try:
-            content = onnx_graph.complete(onnx_graph.convert(captured, each), decoder, each)
-            result = _measure(content, each, trials, expected)
-        except Exception as error:  # onnxruntime's errors share no base
+            graph = onnx_graph.convert(captured, candidate)
+            graph_bytes = onnx_graph.add_preprocessing(graph, decoder, candidate)
+            result = _measure(graph_bytes, candidate, trials, expected)
+        except Exception as error:  # The errors of onnxruntime have no common base class.
             raise RunError(
-                f"This network does not run in onnxruntime as {each}, so nothing was written: "
+                f"This network does not run in onnxruntime as {candidate}, so nothing was written: "
                 f"{str(error)[:400]}"
             ) from error
-        if not result.difference <= (TOLERANCE if each == "fp32" else 1):
+        # A smaller precision may differ by any amount, but NaN fails this comparison too.
+        tolerance = TOLERANCE if candidate == "fp32" else 1
+        if not result.difference <= tolerance:
             raise RunError(
-                f"The {each} graph's probabilities differ from the decoder's by "
+                f"The {candidate} graph's probabilities differ from the decoder's by "
                 f"{result.difference:.2g}, so nothing was written."
             )
         results.append(result)
-    write_atomically(out, content)
+    write_atomically(out, graph_bytes)
     write_atomically(notes_path(out), json.dumps(onnx_graph.describe(decoder, precision), indent=2))
     return results
 
 
-def _measure(content: bytes, precision: str, trials: np.ndarray, expected: np.ndarray) -> Measured:
+def _measure(
+    graph_bytes: bytes, precision: str, trials: np.ndarray, expected: np.ndarray
+) -> Measurement:
+    """Run a graph in onnxruntime, time it, and compare its output with the `expected` one."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = 1, 4
-    session = onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
+    session = onnxruntime.InferenceSession(graph_bytes, options, providers=["CPUExecutionProvider"])
 
     def run(x: np.ndarray) -> Any:
         return session.run(None, {session.get_inputs()[0].name: x})[0]
 
-    # One at a time, as in use: int8 scales its activations to the batch that it is given.
-    found = np.concatenate([run(trial[None]) for trial in trials])
-    errors = [abs(found - expected).max()]
-    batch = np.arange(5) % len(trials)  # neither one, nor the size that was captured
-    together = run(trials[batch]).reshape(expected[batch].shape)
+    # Trials run one at a time, as in live use, because int8 scales its activations to the batch.
+    probabilities = np.concatenate([run(trial[None]) for trial in trials])
+    errors = [abs(probabilities - expected).max()]
+    # The graph was captured with two trials, so five show that any batch size works.
+    batch = np.arange(5) % len(trials)
+    batch_probabilities = run(trials[batch]).reshape(expected[batch].shape)
     if precision == "fp32":
-        errors.append(abs(together - expected[batch]).max())
+        errors.append(abs(batch_probabilities - expected[batch]).max())
     times = []
     for _ in range(_TIMED_CALLS):
         started = time.perf_counter()
         run(trials[:1])
         times.append(time.perf_counter() - started)
-    return Measured(
+    return Measurement(
         precision=precision,
-        n_bytes=len(content),
+        n_bytes=len(graph_bytes),
         seconds=float(np.median(times)),
-        probabilities=found,
+        probabilities=probabilities,
         difference=float(np.max(errors)),
-        agreement=float(np.mean(found.argmax(1) == expected.argmax(1))),
+        agreement=float(np.mean(probabilities.argmax(1) == expected.argmax(1))),
     )

@@ -1,4 +1,7 @@
-"""Decides on the newest window of a signal that arrives in pieces."""
+"""This module decodes a signal that arrives in pieces, always from its newest window.
+
+`decisions` is the entry point. Its chunks come from `lsl.py` or from `replay.py`.
+"""
 
 import json
 import logging
@@ -13,184 +16,289 @@ from mi_lightning.data import checks
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.filters import Filter, settled_state
 from mi_lightning.data.preprocessing.pipeline import apply_fitted, apply_fixed, is_own
-from mi_lightning.data.preprocessing.step import SpatialMap
+from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.data.resampling import resample
-from mi_lightning.decoding.adaptation import Session
+from mi_lightning.decoding.adaptation import SessionAdapter
 from mi_lightning.decoding.commands import Policy, Status, Trigger, rest_index
 from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
-GAP_SECONDS = 0.25  # a larger jump in the timestamps breaks the signal; wireless links jitter
-MOST_MISSING = 0.05  # of a window's samples; fewer are bridged
-_LARGEST_MICROVOLTS = 1e7  # above any amplifier's range, and it would ring for minutes
-_RESAMPLER_MARGIN = 16  # samples before the window, so that its start has no edge effect
+# A larger jump in the timestamps is a gap. Smaller ones are the jitter of wireless links.
+GAP_SECONDS = 0.25
+# A window is not decoded if more than this share of its samples is missing.
+MOST_MISSING = 0.05
+# A larger value counts as missing. No amplifier gives it, and the filters would ring for minutes.
+_LARGEST_MICROVOLTS = 1e7
+# This many samples are kept before the window, so that resampling leaves no edge effect in it.
+_RESAMPLER_MARGIN = 16
+# This second-order section changes nothing. It keeps the cascade valid if there is no filter.
+_IDENTITY_SECTION = np.array([[1.0, 0, 0, 1, 0, 0]])
 
 
 class Chunk(NamedTuple):
-    """All that has arrived since the last one. An empty one says that the signal has stopped."""
+    """The samples that have arrived since the last chunk. An empty chunk means no signal.
 
-    samples: np.ndarray  # (channel, time) in microvolts, in the decoder's order of channels
-    times: np.ndarray  # seconds
+    Attributes:
+        samples: The signal (channel, time) in microvolts, in the decoder's order of channels.
+        times: The time of each sample, in seconds.
+        sfreq: The sampling rate in Hz.
+        session: What identifies the session. A decoder that adapts treats each one separately.
+    """
+
+    samples: np.ndarray
+    times: np.ndarray
     sfreq: float
-    session: tuple[str, ...] = ()  # a decoder that adapts starts afresh in each
+    session: tuple[str, ...] = ()
 
 
 class Decision(NamedTuple):
-    time: float  # of the newest sample
+    """The result of decoding one window of a stream.
+
+    Attributes:
+        time: The time of the newest sample, in seconds.
+        status: "decided" for a command. Any other value says why there is none.
+        predicted: The command's class, or None if there is no command.
+        probabilities: The smoothed class probabilities, or None if the signal was missing.
+    """
+
+    time: float
     status: Status
-    predicted: str | None = None  # None abstains
-    probabilities: np.ndarray | None = None  # smoothed
+    predicted: str | None = None
+    probabilities: np.ndarray | None = None
 
     def as_json(self, classes: tuple[str, ...]) -> str:
-        p = self.probabilities
-        named = None if p is None else dict(zip(classes, p.round(6).tolist(), strict=True))
+        """Return the decision as one line of JSON, with the probabilities named by `classes`."""
+        named = None
+        if self.probabilities is not None:
+            named = dict(zip(classes, self.probabilities.round(6).tolist(), strict=True))
         return json.dumps(self._asdict() | {"time": round(self.time, 6), "probabilities": named})
 
 
 def prepare(decoder: Decoder) -> None:
-    """Check that it suits live use, and get its slow first call over with."""
+    """Check that a decoder can run live, and warm it up, because its first call is slow.
+
+    It warns about preprocessing steps that behave differently on a live signal.
+
+    Raises:
+        UserError: The decoder needs a whole session's trials at once.
+    """
     decoder.require_single_trials("run live")
     shape = 1, len(decoder.channels), decoder.n_times
     decoder.decode_cut(np.random.default_rng(0).standard_normal(shape, np.float32))
-    if names := [s["name"] for s in decoder.continuous if not s.get("causal", True)]:
+    names = [step["name"] for step in decoder.continuous if not step.get("causal", True)]
+    if names:
         log.warning(
             f"This decoder was trained with a {' and '.join(names)} filter that looks ahead. A "
             "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
             "with preprocess.causal=true."
         )
-    if own := [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]:
-        log.warning(f"From {own[0]} on, the steps run on each window, not on the unbroken signal.")
+    user_steps = [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]
+    if user_steps:
+        log.warning(
+            f"Your step {user_steps[0]} and the steps after it run on each window separately. In "
+            "training they ran on the continuous signal, so their results may differ."
+        )
 
 
 def decisions(
     decoder: Decoder, chunks: Iterable[Chunk], policy: Policy, sessions: "Sessions | None" = None
 ) -> Iterator[Decision]:
-    """At most one for each chunk, however long: a slow machine decides less often, not later.
+    """Decode a stream of chunks.
 
-    `sessions` carries what the decoder has learnt from one call to the next.
+    However long a chunk is, only its newest window is decoded. A slow machine therefore decides
+    less often, but does not fall behind.
+
+    Args:
+        decoder: The decoder to run.
+        chunks: The signal, in order of time.
+        policy: How often to decide, and when a decision is a command.
+        sessions: What an adapting decoder has learnt of each session. It is updated in place, so
+            pass the same dict again to continue those sessions.
+
+    Yields:
+        A decision every `policy.step` seconds, and one with the status "gap" where the signal
+        breaks off.
     """
-    # Without the newer options, a class that is only called rest is a command like any other.
+    # A class that is merely named rest is an ordinary command, unless dwell or refractory is set.
     has_rest = decoder.rest or policy.dwell or policy.refractory
     trigger = Trigger(policy, rest_index(decoder.classes, decoder.rest) if has_rest else None)
-    window: Window | None = None
-    opening: np.ndarray | None = np.empty((len(decoder.channels), 0))
-    newest = 0.0
+    window: SlidingWindow | None = None
+    first_samples: np.ndarray | None = np.empty((len(decoder.channels), 0))
+    newest_time = 0.0
     sessions = {} if sessions is None else sessions
     for samples, times, sfreq, session in chunks:
-        jumps = np.flatnonzero(abs(np.diff(times, prepend=newest) - 1 / sfreq) > GAP_SECONDS)
+        jumps = np.flatnonzero(abs(np.diff(times, prepend=newest_time) - 1 / sfreq) > GAP_SECONDS)
         if window and (len(jumps) or not len(times) or sfreq != window.sfreq):
             window = None
             trigger.interrupt()
-            yield Decision(newest, "gap")
+            yield Decision(newest_time, "gap")
         if not len(times):
             continue
-        start, newest = jumps[-1] if len(jumps) else 0, float(times[-1])
+        start = jumps[-1] if len(jumps) else 0  # Only the samples after the last gap are used.
+        newest_time = float(times[-1])
         if session not in sessions:
             sessions[session] = LiveSession(decoder)
-        window = window or Window(decoder, sfreq, trigger, sessions[session])
-        if opening is not None:
-            opening = _check_level(np.hstack([opening, samples]), decoder)
-        if decision := window.push(samples[:, start:], newest):
+        window = window or SlidingWindow(decoder, sfreq, trigger, sessions[session])
+        if first_samples is not None:
+            first_samples = _check_signal_level(np.hstack([first_samples, samples]), decoder)
+        decision = window.push(samples[:, start:], newest_time)
+        if decision:
             yield decision
 
 
-def _check_level(opening: np.ndarray, decoder: Decoder) -> np.ndarray | None:
-    """Gives the stream's first samples back until they are enough to show a wrong unit."""
-    if opening.shape[1] < decoder.n_times // 2:
-        return opening
-    for note in checks.level_notes(opening, decoder.continuous):
+def _check_signal_level(first_samples: np.ndarray, decoder: Decoder) -> np.ndarray | None:
+    """Warn if the amplitude of the stream's first samples suggests a wrong unit.
+
+    Returns:
+        The samples if they are still too few to judge, and None once the check is done.
+    """
+    if first_samples.shape[1] < decoder.n_times // 2:
+        return first_samples
+    for note in checks.level_notes(first_samples, decoder.continuous):
         log.warning(f"In the stream, {note}")
     return None
 
 
 class LiveSession:
-    """What a decoder has learnt of one session. It outlasts a gap in the signal."""
+    """A decoder's state for one live session. It is kept across gaps in the signal.
+
+    Args:
+        decoder: The decoder. Its `align_causal` step and its `adapt` correction start afresh.
+    """
 
     def __init__(self, decoder: Decoder) -> None:
-        self._model, self._correction = decoder.model, decoder.adapt and Session(decoder.adapt)
+        self._model = decoder.model
+        self._adapter = SessionAdapter(decoder.adapt) if decoder.adapt else None
         self._steps = [
             step.start_session() if isinstance(step, AlignCausal) else step
             for step in decoder.steps
         ]
 
     def decode(self, window: np.ndarray, is_new: bool) -> np.ndarray:
-        """The probabilities of (channel, time). `is_new` says that `adapt` may learn from it."""
+        """Return the class probabilities of one window.
+
+        Args:
+            window: The filtered signal, as (channel, time) at the decoder's rate.
+            is_new: Whether `adapt` may remember this window as a new trial.
+        """
         x = apply_fitted(window[None].astype(np.float32), self._steps)
         (probabilities,) = self._model.predict_proba(x)
-        if not self._correction:
+        if not self._adapter:
             return probabilities
-        return self._correction.correct(x[0], probabilities, keep=is_new)
+        return self._adapter.correct(x[0], probabilities, keep=is_new)
 
 
 Sessions = dict[tuple[str, ...], LiveSession]
 
 
-class Window:
-    """The filters' state and the newest samples of one unbroken stretch of signal."""
+class SlidingWindow:
+    """Filter an unbroken stretch of live signal, and decode its newest window at every step.
+
+    Args:
+        decoder: The decoder to run.
+        sfreq: The stream's sampling rate in Hz.
+        trigger: The object that turns probabilities into commands.
+        session: The decoder's state for the current session.
+    """
 
     def __init__(
         self, decoder: Decoder, sfreq: float, trigger: Trigger, session: LiveSession
     ) -> None:
         self.decoder, self.sfreq, self.trigger, self.session = decoder, sfreq, trigger, session
-        self.policy = policy = trigger.policy
-        # Filters treat every channel alike, so the references can all go first.
-        self._spatial, sections = np.eye(len(decoder.channels)), [np.array([[1.0, 0, 0, 1, 0, 0]])]
-        self._by_window = decoder.continuous_steps(sfreq)
-        while self._by_window and not is_own(self._by_window[0]):
-            if isinstance(step := self._by_window.pop(0), SpatialMap):
-                self._spatial = step.matrix @ self._spatial
-            elif isinstance(step, Filter):  # twice forwards has the gain of forwards and backwards
-                sections += [step.sos] * (1 if step.causal else 2)
-        self._sos = np.concatenate(sections)
-        self._state: np.ndarray | None = None
-        self._size = ceil(decoder.seconds * sfreq - 1e-6)
-        self._hop = max(round(policy.step * sfreq), 1)
-        self._signal = np.empty((len(decoder.channels), 0))
+        self.policy = trigger.policy
+        n_channels = len(decoder.channels)
+        self._spatial, self._sos, self._per_window_steps = _merge_steps(decoder, sfreq)
+        self._filter_state: np.ndarray | None = None
+        self._signal = np.empty((n_channels, 0))
         self._missing = np.empty(0, bool)
-        self._held = np.full(len(decoder.channels), np.nan)  # each channel's last good value
-        self._count, self._due, self._decided_at, self._learnt_at = 0, self._size, 0, 0
+        self._last_good_values = np.full(n_channels, np.nan)
         self._smoothed: np.ndarray | None = None
+        # The sizes and positions below count samples at the stream's rate.
+        self._window_size = ceil(decoder.seconds * sfreq - 1e-6)
+        self._hop = max(round(self.policy.step * sfreq), 1)
+        self._n_samples = 0
+        self._next_decision_at = self._window_size
+        self._last_decision_at = 0
+        self._last_adapted_at = 0
 
     def push(self, samples: np.ndarray, time: float) -> Decision | None:
+        """Add new samples, and return a decision if one is due.
+
+        Args:
+            samples: The new signal, as (channel, time) in microvolts.
+            time: The time of the last sample, in seconds.
+        """
         self._append(samples)
-        if self._count < self._due:
+        if self._n_samples < self._next_decision_at:
             return None
-        self._due += ((self._count - self._due) // self._hop + 1) * self._hop
-        elapsed, self._decided_at = (self._count - self._decided_at) / self.sfreq, self._count
-        p = self._probabilities() if self._missing.mean() <= MOST_MISSING else None
-        if p is None or not np.isfinite(p).all():
+        n_skipped_steps = (self._n_samples - self._next_decision_at) // self._hop
+        self._next_decision_at += (n_skipped_steps + 1) * self._hop
+        elapsed = (self._n_samples - self._last_decision_at) / self.sfreq
+        self._last_decision_at = self._n_samples
+        probabilities = self._probabilities() if self._missing.mean() <= MOST_MISSING else None
+        if probabilities is None or not np.isfinite(probabilities).all():
             self._smoothed = None
             self.trigger.interrupt()
             return Decision(time, "missing")
         if self._smoothed is not None and self.policy.smoothing:
-            p = p + (self._smoothed - p) * exp(-elapsed / self.policy.smoothing)
-        self._smoothed = p
-        status = self.trigger.update(time, int(p.argmax()), float(p.max()))
-        command = self.decoder.classes[p.argmax()] if status == "decided" else None
-        return Decision(time, status, command, p)
+            decay = exp(-elapsed / self.policy.smoothing)
+            probabilities = probabilities + (self._smoothed - probabilities) * decay
+        self._smoothed = probabilities
+        best = int(probabilities.argmax())
+        status = self.trigger.update(time, best, float(probabilities[best]))
+        command = self.decoder.classes[best] if status == "decided" else None
+        return Decision(time, status, command, probabilities)
 
     def _append(self, samples: np.ndarray) -> None:
+        """Filter new samples into the buffer. A missing value repeats its channel's last value."""
         is_good = abs(samples) < _LARGEST_MICROVOLTS
         if not is_good.all():
             latest = np.maximum.accumulate(is_good * np.arange(1, samples.shape[1] + 1), axis=1)
-            samples = np.take_along_axis(np.column_stack([self._held, samples]), latest, axis=1)
-        self._held = samples[:, -1].copy()
-        # The filters start once every channel has had a value, so that no offset rings.
+            candidates = np.column_stack([self._last_good_values, samples])
+            samples = np.take_along_axis(candidates, latest, axis=1)
+        self._last_good_values = samples[:, -1].copy()
+        # The filters start once every channel has had a value. A jump to its offset would ring.
         has_begun = ~np.isnan(samples).any(axis=0)
         new = self._spatial @ samples[:, has_begun]
         if new.size:
-            if self._state is None:
-                self._state = settled_state(self._sos, new[:, 0])
-            new, self._state = dsp.sosfilt(self._sos, new, zi=self._state)
-        before = np.zeros((len(new), len(has_begun) - new.shape[1]))
-        kept = self._size + (0 if self.sfreq == self.decoder.sfreq else _RESAMPLER_MARGIN)
-        self._signal = np.concatenate([self._signal, before, new], axis=1)[:, -kept:]
-        self._missing = np.append(self._missing, ~is_good.all(axis=0))[-self._size :]
-        self._count += len(has_begun)
+            if self._filter_state is None:
+                self._filter_state = settled_state(self._sos, new[:, 0])
+            new, self._filter_state = dsp.sosfilt(self._sos, new, zi=self._filter_state)
+        padding = np.zeros((len(new), len(has_begun) - new.shape[1]))
+        n_kept = self._window_size + (0 if self.sfreq == self.decoder.sfreq else _RESAMPLER_MARGIN)
+        self._signal = np.concatenate([self._signal, padding, new], axis=1)[:, -n_kept:]
+        self._missing = np.append(self._missing, ~is_good.all(axis=0))[-self._window_size :]
+        self._n_samples += len(has_begun)
 
     def _probabilities(self) -> np.ndarray:
-        x = resample(apply_fixed(self._signal, self._by_window), self.sfreq, self.decoder.sfreq)
-        # Windows that overlap are one trial, or a single movement would fill the memory.
-        if is_new := self._count - self._learnt_at >= self._size:
-            self._learnt_at = self._count
+        """Return the unsmoothed class probabilities of the newest window."""
+        x = apply_fixed(self._signal, self._per_window_steps)
+        x = resample(x, self.sfreq, self.decoder.sfreq)
+        # Overlapping windows count as one trial, or a single movement would fill adapt's memory.
+        is_new = self._n_samples - self._last_adapted_at >= self._window_size
+        if is_new:
+            self._last_adapted_at = self._n_samples
         return self.session.decode(x[:, -self.decoder.n_times :], is_new)
+
+
+def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray, list[Step]]:
+    """Merge the decoder's leading built-in continuous steps into one matrix and one causal filter.
+
+    Filters treat every channel alike, so all the spatial maps can be applied first.
+
+    Returns:
+        The spatial matrix, the filter's second-order sections, and the remaining steps. Those begin
+        with the user's first own step, and must run on each window.
+    """
+    spatial = np.eye(len(decoder.channels))
+    sections = [_IDENTITY_SECTION]
+    remaining = decoder.continuous_steps(sfreq)
+    while remaining and not is_own(remaining[0]):
+        step = remaining.pop(0)
+        if isinstance(step, SpatialMap):
+            spatial = step.matrix @ spatial
+        elif isinstance(step, Filter):
+            sections.append(step.sos)
+            if not step.causal:  # Two forward passes have the gain of a forward-backward pass.
+                sections.append(step.sos)
+    return spatial, np.concatenate(sections), remaining

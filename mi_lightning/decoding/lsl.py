@@ -1,4 +1,4 @@
-"""Signal from, and decisions to, the Lab Streaming Layer."""
+"""This module reads EEG from the Lab Streaming Layer (LSL), and publishes decisions to it."""
 
 import logging
 import time
@@ -24,24 +24,38 @@ from mi_lightning.decoding.reading import (
 from mi_lightning.errors import UserError, import_extra, listing
 
 log = logging.getLogger(__name__)
-FIND_SECONDS = 10.0  # at the start; a stream that was lost is awaited for ever
-SILENT_SECONDS = 1.0  # with no sample, before the signal counts as stopped
-RECONNECT_SECONDS = 5.0  # with no sample, before the stream is looked for anew
+FIND_SECONDS = 10.0  # The first search for a stream ends after this. A lost one is always awaited.
+SILENT_SECONDS = 1.0  # After this long with no sample, the signal counts as stopped.
+RECONNECT_SECONDS = 5.0  # After this long with no sample, the stream is searched for again.
+_RATE_TOLERANCE = 0.02  # data.sfreq may differ from the stream's stated rate by this share.
 
 
-def _pylsl() -> Any:
+def _import_pylsl() -> Any:
+    """Import the optional library pylsl, and explain the failure if that is not possible."""
     try:
         return import_extra("pylsl", "stream")
-    except RuntimeError as error:  # how pylsl says that it cannot load liblsl
+    except RuntimeError as error:  # pylsl raises this if it cannot load liblsl.
         raise UserError(f"pylsl cannot load liblsl: {error}") from error
 
 
 def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
-    """Never ends. While there is no signal it yields an empty chunk every second."""
+    """Read an LSL stream without end, and reconnect whenever it is lost.
+
+    Args:
+        decoder: The decoder whose channels are read.
+        name: The stream's name.
+        keys: The `channels`, `sfreq` and `unit` of a stream that does not state them.
+
+    Yields:
+        Chunks of signal. While there is no signal, an empty chunk comes every second.
+
+    Raises:
+        UserError: No stream or several have this name, or the stream does not suit the decoder.
+    """
     check_keys(keys, SIGNAL_KEYS, "an LSL stream")
-    said, pylsl = signal_settings(keys), _pylsl()
-    nothing = Chunk(np.empty((len(decoder.channels), 0)), np.empty(0), decoder.sfreq)
-    give_up = time.monotonic() + FIND_SECONDS
+    settings, pylsl = signal_settings(keys), _import_pylsl()
+    empty_chunk = Chunk(np.empty((len(decoder.channels), 0)), np.empty(0), decoder.sfreq)
+    deadline = time.monotonic() + FIND_SECONDS
     while True:
         streams = pylsl.resolve_streams(SILENT_SECONDS)
         found = [info for info in streams if info.name() == name]
@@ -49,64 +63,87 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
             hosts = listing(info.hostname() for info in found)
             raise UserError(f"Several LSL streams are named '{name}', on {hosts}. Rename one.")
         if found:
-            give_up = np.inf
+            deadline = np.inf
             with suppress(pylsl.util.LostError, pylsl.util.TimeoutError):
-                yield from _pull(decoder, found[0], said, nothing)
+                yield from _read_stream(decoder, found[0], settings, empty_chunk)
             log.warning(f"Lost the stream '{name}'. Waiting for it to return.")
-        if give_up == np.inf:
-            yield nothing
-        elif time.monotonic() > give_up:
+        if deadline == np.inf:
+            yield empty_chunk
+        elif time.monotonic() > deadline:
             seen = listing(info.name() for info in streams)
             raise UserError(f"There is no LSL stream named '{name}'. These were found: {seen}.")
 
 
-def _pull(decoder: Decoder, found: Any, said: Files, nothing: Chunk) -> Iterator[Chunk]:
-    """One connection. It is not recovered by liblsl, since the channels may come back changed."""
-    pylsl = _pylsl()
+def _read_stream(
+    decoder: Decoder, found: Any, settings: Files, empty_chunk: Chunk
+) -> Iterator[Chunk]:
+    """Yield the chunks of one connection, until it has been silent for `RECONNECT_SECONDS`.
+
+    liblsl's own reconnection is turned off, because a stream may return with other channels.
+    """
+    pylsl = _import_pylsl()
     # The inlet drops what is older than this, so a stalled reader cannot fall far behind.
     seconds = ceil(decoder.seconds) + 2
-    backlog = seconds if found.nominal_srate() else 100  # with no rate, in hundreds of samples
+    # For a stream with no stated rate, liblsl counts the backlog in hundreds of samples.
+    backlog = seconds if found.nominal_srate() else 100
     inlet = pylsl.StreamInlet(found, backlog, recover=False, processing_flags=pylsl.proc_clocksync)
     info = inlet.info(RECONNECT_SECONDS)
-    rows, scale, sfreq = _layout(decoder, info, said)
-    inlet.time_correction(RECONNECT_SECONDS)  # the first estimate is slow
+    rows, scale, sfreq = _stream_layout(decoder, info, settings)
+    inlet.time_correction(RECONNECT_SECONDS)  # The first estimate is slow, so it is made now.
     inlet.open_stream(RECONNECT_SECONDS)
     log.info(f"Reading '{info.name()}': {len(rows)} channels at {sfreq:g} Hz")
-    most = 2 * ceil(seconds * sfreq if found.nominal_srate() else 100 * backlog)
-    buffer = np.empty((most, info.channel_count()), inlet.value_type)
-    heard = time.monotonic()
-    while time.monotonic() - heard < RECONNECT_SECONDS:
-        samples, times = inlet.pull_chunk(SILENT_SECONDS, most, buffer, 1, as_numpy=True)
-        yield Chunk(samples[:, rows].T * scale, times.copy(), sfreq) if len(times) else nothing
-        heard = time.monotonic() if len(times) else heard
+    max_samples = 2 * ceil(seconds * sfreq if found.nominal_srate() else 100 * backlog)
+    buffer = np.empty((max_samples, info.channel_count()), inlet.value_type)
+    last_sample_at = time.monotonic()
+    while time.monotonic() - last_sample_at < RECONNECT_SECONDS:
+        samples, times = inlet.pull_chunk(SILENT_SECONDS, max_samples, buffer, 1, as_numpy=True)
+        if len(times):
+            yield Chunk(samples[:, rows].T * scale, times.copy(), sfreq)
+            last_sample_at = time.monotonic()
+        else:
+            yield empty_chunk
 
 
-def _layout(decoder: Decoder, info: Any, said: Files) -> tuple[list[int], np.ndarray, float]:
-    """The decoder's channels in the stream, the microvolts in a unit of each, and the rate."""
+def _stream_layout(
+    decoder: Decoder, info: Any, settings: Files
+) -> tuple[list[int], np.ndarray, float]:
+    """Work out how to read a stream, from its description and the user's settings.
+
+    Returns:
+        The indices of the decoder's channels in the stream, the factors (channel, 1) that convert
+        them to microvolts, and the sampling rate in Hz.
+    """
     origin, count = f"The stream '{info.name()}'", info.channel_count()
-    if info.channel_format() == _pylsl().cf_string:
+    if info.channel_format() == _import_pylsl().cf_string:
         raise UserError(f"{origin} carries markers, not a signal.")
-    stated, sfreq = info.nominal_srate(), said.sfreq or info.nominal_srate()
+    stated_sfreq, sfreq = info.nominal_srate(), settings.sfreq or info.nominal_srate()
     if not sfreq:
         raise UserError(f"{origin} does not state its sampling rate. Set data.sfreq, in Hz.")
-    if stated and abs(stated / sfreq - 1) > 0.02:
-        raise UserError(f"{origin} is at {stated:g} Hz, but data.sfreq is {sfreq:g}.")
-    names = said.channels or _column(info, "label")
+    if stated_sfreq and abs(stated_sfreq / sfreq - 1) > _RATE_TOLERANCE:
+        raise UserError(f"{origin} is at {stated_sfreq:g} Hz, but data.sfreq is {sfreq:g}.")
+    names = settings.channels or _channel_field(info, "label")
     if not any(names) and count == len(decoder.channels):
         names = list(decoder.channels)
         log.warning(f"{origin} names no channels; they are taken to be {listing(names)}.")
     if len(names) != count or not any(names):
         raise UserError(f"{origin} has {count} channels. Name them all with 'data.channels=[...]'.")
     rows = decoder_rows(decoder, names, origin)
-    units = [*_column(info, "unit"), *[""] * count]
-    scale = np.array([MICROVOLTS[said.unit] if said.unit else _scale(units[r]) for r in rows])
+    if settings.unit:
+        scale = np.full(len(rows), MICROVOLTS[settings.unit])
+    else:
+        units = _channel_field(info, "unit")
+        units += [""] * (count - len(units))  # The description may list too few channels.
+        scale = np.array([_microvolts_per_unit(units[row]) for row in rows])
     if np.isnan(scale).any():
         log.warning(f"{origin} states no unit; uV is assumed. Confirm with data.unit=uV.")
     return rows, np.nan_to_num(scale, nan=1.0)[:, None], sfreq
 
 
-def _column(info: Any, field: str) -> list[str]:
-    """pylsl's own getters print to standard output, where the decisions go."""
+def _channel_field(info: Any, field: str) -> list[str]:
+    """Return one field, such as "label", of every channel in a stream's description.
+
+    pylsl's own getters are avoided, because they print to standard output, where decisions go.
+    """
     channel, values = info.desc().child("channels").child("channel"), []
     while not channel.empty():
         values.append(channel.child_value(field))
@@ -114,16 +151,26 @@ def _column(info: Any, field: str) -> list[str]:
     return values
 
 
-def _scale(unit: str) -> float:
-    """MNE-LSL writes a unit as its power of ten, in volts."""
+def _microvolts_per_unit(unit: str) -> float:
+    """Return the microvolts in one `unit`, or NaN if the unit is unknown.
+
+    MNE-LSL writes a unit as a power of ten of volts, such as "-6".
+    """
     return {"0": 1e6, "-3": 1e3, "-6": 1.0}.get(unit) or microvolts_in(unit)
 
 
 class Outlet:
-    """A sample for each decision: the class's index, or -1 to abstain, then the probabilities."""
+    """An LSL stream that publishes one sample for each decision.
+
+    A sample holds the command's class index, or -1 for no command, and then the probabilities.
+
+    Args:
+        name: The name of the new stream.
+        classes: The decoder's class names.
+    """
 
     def __init__(self, name: str, classes: tuple[str, ...]) -> None:
-        pylsl, self.classes = _pylsl(), classes
+        pylsl, self.classes = _import_pylsl(), classes
         info = pylsl.StreamInfo(
             name, "Decisions", 1 + len(classes), 0, "float32", f"mi-lightning {name}"
         )
@@ -131,6 +178,9 @@ class Outlet:
         self._outlet = pylsl.StreamOutlet(info)
 
     def send(self, decision: Decision) -> None:
-        _, _, predicted, p = decision
-        index = -1 if predicted is None else self.classes.index(predicted)
-        self._outlet.push_sample([index, *([np.nan] * len(self.classes) if p is None else p)])
+        """Publish a decision. Its probabilities are NaN if the signal was missing."""
+        index = -1 if decision.predicted is None else self.classes.index(decision.predicted)
+        probabilities = decision.probabilities
+        if probabilities is None:
+            probabilities = np.full(len(self.classes), np.nan)
+        self._outlet.push_sample([index, *probabilities])

@@ -1,4 +1,4 @@
-"""Brings the state of an older decoder file up to date."""
+"""This module upgrades the contents of an older decoder file to the current format."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -8,20 +8,29 @@ from mi_lightning.config.registry import NETWORKS, STEPS, Registry, is_trusted
 
 
 def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
-    """Formats 1 and 2 recorded some defaults that a user's class was never given. Remove those."""
+    """Upgrade a decoder's stored state in place.
+
+    Formats 1 and 2 list some defaults that a user's class was never given. They are removed, so
+    that the class is built as it was in training.
+
+    Args:
+        state: The contents of the decoder file.
+        trust_code: Which of the user's classes may be imported, as for `Decoder.load`.
+    """
     if state["format_version"] > 2:
         return
     steps = [*state["continuous"], *(step["step"] for step in state["steps"] if "step" in step)]
     specs: list[tuple[Registry, dict[str, Any]]] = [(STEPS, spec) for spec in steps]
     specs += [(NETWORKS, spec) for spec in _network_specs(state["model"])]
     for registry, spec in specs:
-        if is_trusted(spec["name"], trust_code):  # loading refuses the others
+        if is_trusted(spec["name"], trust_code):  # `Decoder.load` refuses the others.
             kept = registry.without_inherited_defaults(spec["name"], dict(spec))
             for key in spec.keys() - kept.keys() - set(SUPPLIED):
                 del spec[key]
 
 
 def _network_specs(model: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the arguments of every network in a stored model, including those in ensembles."""
     if model["kind"] == "network":
         yield model["state"]["arguments"]
     elif model["kind"] == "ensemble":

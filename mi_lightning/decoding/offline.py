@@ -1,9 +1,13 @@
-"""Cuts new recordings as a decoder's training data was cut, and decodes them."""
+"""This module implements `Decoder.predict_table` for recordings and trials that are complete.
+
+It cuts new recordings in the same way as the decoder's training data, and then decodes them.
+"""
 
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,7 +24,7 @@ from mi_lightning.decoding.reading import (
     TIME_KEYS,
     Keys,
     decoder_rows,
-    is_stored,
+    is_path_or_raw,
     recordings,
 )
 from mi_lightning.errors import UserError, listing
@@ -29,17 +33,30 @@ if TYPE_CHECKING:
     from mi_lightning.decoding.decoder import Decoder
 
 log = logging.getLogger(__name__)
-_AT_ONCE = 1024  # trials; preprocessing makes several copies of them
+_TRIALS_PER_BATCH = 1024  # This limits memory, as preprocessing copies trials several times.
 
 
 def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
+    """Decode every trial in a source, and return the table of `Decoder.predict_table`.
+
+    Args:
+        decoder: The decoder to apply.
+        source: A path, MNE Epochs or Raw, or an array.
+        keys: The keys of `data` in which the source differs from the training data.
+    """
     tables = []
     for rows, x in sessions(decoder, source, keys):
-        step = len(x) if decoder.remembers_trials else _AT_ONCE
-        parts = [decoder.decode_cut(x[first : first + step]) for first in range(0, len(x), step)]
+        batch_size = len(x) if decoder.remembers_trials else _TRIALS_PER_BATCH
+        parts = [
+            decoder.decode_cut(x[first : first + batch_size])
+            for first in range(0, len(x), batch_size)
+        ]
         probabilities = np.concatenate(parts)
         if not np.isfinite(probabilities).all():
-            raise UserError(f"The decoder gives NaN for {rows['file'][0]}. Check its unit.")
+            raise UserError(
+                f"The decoder gives NaN for {rows['file'][0]}. The signal's unit may be wrong: "
+                "check data.unit."
+            )
         columns = zip(decoder.classes, probabilities.T, strict=True)
         rows["predicted"] = np.array(decoder.classes)[probabilities.argmax(1)]
         tables.append(rows.assign(**{f"p_{name}": column for name, column in columns}))
@@ -54,17 +71,35 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
 def sessions(
     decoder: "Decoder", source: Any, keys: Keys
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-    """Each session's table of trials, and their signal after the `continuous` steps."""
+    """Read, filter and cut a source, one session at a time.
+
+    Args:
+        decoder: The decoder whose channels, filters and timing are used.
+        source: A path, MNE Epochs or Raw, or an array.
+        keys: The keys of `data` in which the source differs from the training data.
+
+    Yields:
+        A session's table of trials, and its signal (trial, channel, time) after the `continuous`
+        steps.
+
+    Raises:
+        UserError: No recording has a marker of `data.events`.
+    """
+    may_drop = is_path_or_raw(source)
     parts: Any = (
-        (recording.subject, recording.session, *_cut(decoder, recording, keys, is_stored(source)))
+        (
+            (recording.subject, recording.session),
+            *_cut_recording(decoder, recording, keys, may_drop),
+        )
         for recording in recordings(decoder, source, keys)
-        if not _is_unmarked(recording, keys)
+        if not _warn_if_unmarked(recording, keys)
     )
-    if decoder.remembers_trials:  # it needs a session whole, however the files are ordered
-        parts = sorted(parts, key=lambda part: part[:2])
+    subject_and_session = itemgetter(0)
+    if decoder.remembers_trials:  # It needs whole sessions, however the files are ordered.
+        parts = sorted(parts, key=subject_and_session)
     is_empty = True
-    for _, group in groupby(parts, lambda part: part[:2]):
-        _, _, tables, signals = zip(*group, strict=True)
+    for _, group in groupby(parts, subject_and_session):
+        _, tables, signals = zip(*group, strict=True)
         is_empty = False
         yield pd.concat(tables, ignore_index=True), np.concatenate(signals)
     if is_empty:
@@ -73,20 +108,26 @@ def sessions(
         )
 
 
-def _is_unmarked(recording: Recording, keys: Keys) -> bool:
-    if unmarked := bool(keys.get("events") and not recording.cues):
-        log.warning(f"{recording.origin}: not decoded, as it has no marker of data.events.")
-    return unmarked
+def _warn_if_unmarked(recording: Recording, keys: Keys) -> bool:
+    """Warn and return True if `data.events` was given and the recording has none of its markers."""
+    if keys.get("events") and not recording.cues:
+        log.warning(f"{recording.origin} is not decoded, as it has no marker of data.events.")
+        return True
+    return False
 
 
-def _cut(
+def _cut_recording(
     decoder: "Decoder", recording: Recording, keys: Keys, may_drop: bool
 ) -> tuple[pd.DataFrame, np.ndarray]:
+    """Filter and cut one recording, and return its table of trials and their signal.
+
+    If `may_drop` is false, a trial that cannot be used is an error, and is not just left out.
+    """
     decoder_rows(decoder, recording.channels, recording.origin)
-    recording, timing = _timing(decoder, recording, keys, may_drop)
+    recording, timing = _choose_timing(decoder, recording, keys, may_drop)
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
     has_cues = recording.signal.ndim == 2 and all(cue.label for cue in recording.cues)
-    if decoder.rest and has_cues:  # its rest windows were among the trials that were scored
+    if decoder.rest and has_cues:  # The run scored rest windows too, so they are cut here as well.
         data = decoder.about["data"]
         config = config.model_copy(
             update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
@@ -99,9 +140,9 @@ def _cut(
             f"data.window give {trials.x.shape[-1] / decoder.sfreq:g} s."
         )
     is_cut = recording.signal.ndim == 3
-    lost = sorted(set(range(len(recording.cues))) - set(trials.cues))
-    if lost and not may_drop:  # the rows would no longer be the caller's
-        raise UserError(f"{recording.origin} has NaN or infinity in trial {listing(lost, 8)}.")
+    dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
+    if dropped and not may_drop:  # The rows would no longer match the caller's trials.
+        raise UserError(f"{recording.origin} has NaN or infinity in trial {listing(dropped, 8)}.")
     for note in trials.notes:
         log.warning(note)
     table = {
@@ -114,41 +155,56 @@ def _cut(
     return pd.DataFrame(table), trials.x
 
 
-def _timing(
+def _choose_timing(
     decoder: "Decoder", recording: Recording, keys: Keys, is_file: bool
 ) -> tuple[Recording, Keys]:
-    """Where to cut: at the cues as in training, or else all along the signal."""
-    own = {key: keys[key] for key in TIME_KEYS if key in keys}
+    """Decide where to cut: at the cues as in training, or else in windows along the whole signal.
+
+    Returns:
+        The recording, with its start or cues adjusted if needed, and the keys of `TIME_KEYS` to cut
+        it with.
+    """
+    given = {key: keys[key] for key in TIME_KEYS if key in keys}
     timing = {key: decoder.about["data"].get(key) for key in TIME_KEYS} | {"tmin": decoder.tmin}
-    n_samples, seconds = recording.signal.shape[-1], decoder.seconds
-    length = n_samples / recording.sfreq
-    if recording.signal.ndim == 3 and not own:
-        # MNE's and MOABB's trials include their last instant, and so are a sample longer.
-        rounding = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
-        is_one_window = -rounding <= n_samples - seconds * recording.sfreq <= 1 + rounding
-        if is_one_window and (not recording.start or timing["window"]):
+    seconds = decoder.seconds
+    length = recording.signal.shape[-1] / recording.sfreq
+    if recording.signal.ndim == 3 and not given:
+        if _has_decoder_length(decoder, recording) and (not recording.start or timing["window"]):
             start = timing["tmin"]
             return replace(recording, start=start), {"tmin": start, "tmax": start + seconds}
         if recording.origin == ARRAY:
             raise UserError(
                 f"The array's trials last {length:g} s at {recording.sfreq:g} Hz, but the decoder "
-                f"takes {seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). Give "
-                "their rate as sfreq=, or with tmin= the second at which to start."
+                f"takes {seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If "
+                "their rate is different, pass sfreq=. To decode a part of each trial, pass its "
+                "start in seconds as tmin=."
             )
-    asks_to_slide = set(own) == {"stride"} and not timing["window"] and not keys.get("events")
+    asks_to_slide = set(given) == {"stride"} and not timing["window"] and not keys.get("events")
     if recording.signal.ndim == 2 and (asks_to_slide or not recording.cues):
         if length < seconds - 0.5 / decoder.sfreq:
-            raise UserError(f"{recording.origin} lasts {length:g} s; a trial takes {seconds:g} s.")
-        if is_file and "stride" not in own:
+            raise UserError(
+                f"{recording.origin} lasts {length:g} s, which is too short to decode: a trial "
+                f"takes {seconds:g} s."
+            )
+        if is_file and "stride" not in given:
             log.warning(
                 f"{recording.origin} has no marker of the decoder's classes, so all of it is "
                 f"decoded in windows of {seconds:g} s. To cut at markers, set data.events."
             )
         whole = {"tmin": 0.0, "tmax": length, "window": seconds, "stride": timing["stride"]}
-        return replace(recording, cues=(Cue(""),)), whole | own
-    timing |= own
-    if own.get("stride"):
+        return replace(recording, cues=(Cue(""),)), whole | given
+    timing |= given
+    if given.get("stride"):
         timing["window"] = timing["window"] or seconds
-    if not timing["window"] and isinstance(own.get("tmin", 0), int | float):
-        timing["tmax"] = own.get("tmax", timing["tmin"] + seconds)
+    # A tmin that is not a number is left for the validation of these keys to report.
+    if not timing["window"] and isinstance(given.get("tmin", 0), int | float):
+        timing["tmax"] = given.get("tmax", timing["tmin"] + seconds)
     return recording, timing
+
+
+def _has_decoder_length(decoder: "Decoder", recording: Recording) -> bool:
+    """Return whether cut trials are as long as the decoder's window, up to rounding."""
+    n_extra_samples = recording.signal.shape[-1] - decoder.seconds * recording.sfreq
+    rounding = 0.5 * max(recording.sfreq / decoder.sfreq, 1)
+    # MNE's and MOABB's trials include their last instant, and so are a sample longer.
+    return -rounding <= n_extra_samples <= 1 + rounding

@@ -1,4 +1,7 @@
-"""A decoder as one ONNX graph, from cut trials to probabilities, and the notes that go with it."""
+"""This module builds the ONNX graph of a decoder, from cut trials to class probabilities.
+
+`export.py` calls `capture`, `convert` and `add_preprocessing`, in that order.
+"""
 
 import io
 import json
@@ -28,26 +31,38 @@ FORMAT_VERSION = 1
 INPUT, OUTPUT = "trials", "probabilities"
 _PREPARED = "prepared"
 _OPSET = 18
-_WORTH_A_CAST = 64  # values; the node that widens them takes room too
+# A tensor with fewer values stays in float32, because its Cast node would outweigh the saving.
+_MIN_SIZE_FOR_FP16 = 64
 
 
-class _Probabilities(torch.nn.Module):
+class _ProbabilityModel(torch.nn.Module):
+    """A torch module that gives the weighted mean probabilities of a predictor's networks."""
+
     def __init__(self, predictor: Predictor) -> None:
         super().__init__()
         self.weights, members = zip(*single_models(predictor), strict=True)
         self.networks = torch.nn.ModuleList(member.network for member in members)
 
     def forward(self, x: torch.Tensor) -> Any:
+        """Return the probabilities (batch, class) of preprocessed (batch, channel, time)."""
         members = zip(self.weights, self.networks, strict=True)
         return sum(weight * network(x).softmax(1) for weight, network in members)
 
 
 def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
-    """The model alone, without its preprocessing."""
+    """Convert a decoder's networks, without the preprocessing, to a float32 ONNX graph.
+
+    Args:
+        decoder: The decoder to export.
+        trials: Two example trials (trial, channel, time), after the `continuous` steps.
+
+    Raises:
+        UserError: torch cannot export a network.
+    """
     example = torch.from_numpy(decoder.preprocess_cut(trials[:2]))
     with torch.no_grad(), _quiet():
         try:
-            module = deepcopy(_Probabilities(decoder.model))
+            module = deepcopy(_ProbabilityModel(decoder.model))
             replace_lstms(module)
             module.eval()
             # Given a module, torch.onnx tries one way after another, and may fix the batch size.
@@ -59,17 +74,17 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
                 output_names=[OUTPUT],
                 opset_version=_OPSET,
                 dynamo=True,
-                optimize=False,  # onnxruntime does that, in far less time
+                optimize=False,  # onnxruntime optimises the graph in far less time.
                 verbose=False,
             )
-        except Exception as error:  # a user's own class may do anything
-            raise UserError(f"torch cannot export this network: {_cause(error)}") from error
+        except Exception as error:  # A user's own class may raise anything.
+            raise UserError(f"torch cannot export this network: {_root_cause(error)}") from error
     assert program
-    return _folded(program.model_proto.SerializeToString())
+    return _fold_constants(program.model_proto.SerializeToString())
 
 
-def _cause(error: BaseException) -> str:
-    """The exporter wraps it in pages of advice."""
+def _root_cause(error: BaseException) -> str:
+    """Return a short text of an error's original cause, without the exporter's pages of advice."""
     while error.__cause__:
         error = error.__cause__
     return " ".join(str(error).strip().splitlines()[:2])[:400]
@@ -77,19 +92,22 @@ def _cause(error: BaseException) -> str:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter and the quantiser log advice, and print the whole graph when they fail."""
-    before = logging.root.manager.disable, logging.root.handlers[:]
+    """Silence logs, warnings and standard error in a `with` block.
+
+    The exporter and the quantiser log advice, and print the whole graph when they fail.
+    """
+    disabled_level, handlers = logging.root.manager.disable, logging.root.handlers[:]
     logging.disable(logging.ERROR)
     try:
         with warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
             yield
     finally:
-        logging.disable(before[0])
-        logging.root.handlers[:] = before[1]
+        logging.disable(disabled_level)
+        logging.root.handlers[:] = handlers
 
 
-def _folded(content: bytes) -> onnx.ModelProto:
-    """Weights that the graph computes become constants, which is all that can be quantised."""
+def _fold_constants(content: bytes) -> onnx.ModelProto:
+    """Replace the weights that a graph computes by constants, as only those can be quantised."""
     options = onnxruntime.SessionOptions()
     # The basic level keeps to standard operators, so that any runtime can read the result.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -98,23 +116,29 @@ def _folded(content: bytes) -> onnx.ModelProto:
         options.optimized_model_filepath = str(Path(folder, "folded.onnx"))
         onnxruntime.InferenceSession(content, options, providers=["CPUExecutionProvider"])
         model = onnx.load(options.optimized_model_filepath)
-    del model.opset_import[:], model.graph.value_info[:]  # it lists all of onnxruntime's own sets
+    del model.opset_import[:]  # onnxruntime has added all of its own operator sets.
+    del model.graph.value_info[:]
     for node in model.graph.node:
-        del node.metadata_props[:]  # stack traces, with this machine's paths, outweigh the weights
+        # These stack traces hold local paths, and take more room than the weights.
+        del node.metadata_props[:]
     model.opset_import.append(helper.make_opsetid("", _OPSET))
     return model
 
 
 def convert(model: onnx.ModelProto, precision: str) -> onnx.ModelProto:
+    """Return a copy of a float32 graph in the given precision: "fp32", "fp16" or "int8"."""
     copy = onnx.load_from_string(model.SerializeToString())
-    return {"fp16": _halved, "int8": _quantised}[precision](copy) if precision != "fp32" else copy
+    if precision == "fp32":
+        return copy
+    converters = {"fp16": _to_fp16, "int8": _to_int8}
+    return converters[precision](copy)
 
 
-def _halved(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Stores weights as halves. The arithmetic stays float32, which every runtime has."""
+def _to_fp16(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Store a graph's weights as float16. The arithmetic stays float32, which every runtime has."""
     for tensor in model.graph.initializer:
         name, values = tensor.name, numpy_helper.to_array(tensor)
-        is_weight = values.dtype == np.float32 and values.size >= _WORTH_A_CAST
+        is_weight = values.dtype == np.float32 and values.size >= _MIN_SIZE_FOR_FP16
         if is_weight and abs(values).max() <= np.finfo(np.float16).max:
             tensor.CopyFrom(numpy_helper.from_array(values.astype(np.float16), f"{name}/half"))
             cast = helper.make_node("Cast", [tensor.name], [name], to=onnx.TensorProto.FLOAT)
@@ -122,8 +146,8 @@ def _halved(model: onnx.ModelProto) -> onnx.ModelProto:
     return model
 
 
-def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
-    """Dynamic quantisation, which needs no trials to calibrate on."""
+def _to_int8(model: onnx.ModelProto) -> onnx.ModelProto:
+    """Quantise a graph to 8 bits. The quantisation is dynamic, so it needs no calibration data."""
     from onnxruntime.quantization import QuantType, quantize_dynamic
 
     with _quiet(), tempfile.TemporaryDirectory() as folder:
@@ -131,38 +155,62 @@ def _quantised(model: onnx.ModelProto) -> onnx.ModelProto:
         return onnx.load(Path(folder, "int8.onnx"))
 
 
-def complete(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
-    """Put the fitted steps in front. They stay in float32: the signal may have a large offset."""
-    graph, flow = model.graph, INPUT
+def add_preprocessing(model: onnx.ModelProto, decoder: Decoder, precision: str) -> bytes:
+    """Put the decoder's fitted preprocessing in front of a graph, and serialise the result.
+
+    The preprocessing stays in float32, because the signal may have a large offset.
+
+    Args:
+        model: The graph of the networks. It is changed in place.
+        decoder: The decoder that the graph came from.
+        precision: The graph's precision, for its metadata.
+
+    Returns:
+        The contents of the ONNX file.
+    """
+    graph, current_tensor = model.graph, INPUT
     nodes: list[onnx.NodeProto] = []
 
-    def apply(operator: str, values: np.ndarray, from_left: bool = False) -> None:
-        nonlocal flow
+    def add_node(operator: str, values: np.ndarray, from_left: bool = False) -> None:
+        """Append a node that combines the latest output with the constant `values`."""
+        nonlocal current_tensor
         name = f"preprocess/{len(nodes)}"
         graph.initializer.append(numpy_helper.from_array(values.astype(np.float32), f"{name}/w"))
-        inputs = [f"{name}/w", flow] if from_left else [flow, f"{name}/w"]
-        nodes.append(helper.make_node(operator, inputs, [flow := name]))
+        inputs = [f"{name}/w", current_tensor] if from_left else [current_tensor, f"{name}/w"]
+        nodes.append(helper.make_node(operator, inputs, [name]))
+        current_tensor = name
 
     for step in decoder.steps:
         if isinstance(step, SpatialMap):
-            apply("MatMul", step.matrix, from_left=True)
-            apply("Add", step.offset[:, None])
-        else:  # a filter is linear, so its responses to all impulses are its matrix
-            apply("MatMul", step(np.eye(decoder.n_times)))
-    for position, node in enumerate([*nodes, helper.make_node("Identity", [flow], [_PREPARED])]):
+            add_node("MatMul", step.matrix, from_left=True)
+            add_node("Add", step.offset[:, None])
+        else:  # A filter is linear, so its responses to all impulses form its matrix.
+            add_node("MatMul", step(np.eye(decoder.n_times)))
+    nodes.append(helper.make_node("Identity", [current_tensor], [_PREPARED]))
+    for position, node in enumerate(nodes):
         graph.node.insert(position, node)
-    for end, name, shape in (
+    for value_info, name, shape in (
         (graph.input[0], INPUT, [len(decoder.channels), decoder.n_times]),
         (graph.output[0], OUTPUT, [len(decoder.classes)]),
     ):
-        end.CopyFrom(helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", *shape]))
+        value_info.CopyFrom(
+            helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["batch", *shape])
+        )
     helper.set_model_props(model, {"mi_lightning": json.dumps(describe(decoder, precision))})
     onnx.checker.check_model(model)
     return model.SerializeToString()
 
 
 def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
-    """All that a program needs to feed the graph, without mi-lightning."""
+    """Return what a program needs to know to feed the graph without mi-lightning.
+
+    Args:
+        decoder: The exported decoder.
+        precision: The graph's precision.
+
+    Returns:
+        Values for JSON: the channels, classes, timing, and coefficients of the `continuous` steps.
+    """
     steps = []
     for spec, step in zip(decoder.continuous, decoder.continuous_steps(), strict=True):
         if isinstance(step, SpatialMap):

@@ -1,48 +1,65 @@
-"""Our LSTMs as ONNX's own operator. torch would walk through every step, which takes minutes on a
-long trial, and leave weights that cannot be quantised."""
+"""This module replaces the LSTMs of built-in networks by ONNX's own LSTM operator for export.
+
+torch's exporter would unroll every time step. That takes minutes on a long trial, and leaves
+weights that cannot be quantised.
+"""
 
 import torch
 from torch import Tensor, nn
 
 from mi_lightning.models.layers.recurrent import Recurrent
 
-_GATES = [0, 3, 1, 2]  # torch has input, forget, cell, output; ONNX has input, output, forget, cell
-_PEEPHOLES = [0, 2, 1]
+# torch orders the gates as input, forget, cell, output. ONNX has input, output, forget, cell.
+_GATES = [0, 3, 1, 2]
+_PEEPHOLES = [0, 2, 1]  # The same reordering, without the cell gate.
 
 
 def replace_lstms(module: nn.Module) -> None:
-    """The result can be exported, but no longer run."""
+    """Replace every `Recurrent` layer in `module`, in place. It can then be exported, not run."""
     for name, child in module.named_children():
         if type(child) is Recurrent:
-            layers = [_Layer(child, index) for index in range(child.lstm.num_layers)]
+            layers = [_OnnxLSTMLayer(child, index) for index in range(child.lstm.num_layers)]
             setattr(module, name, nn.Sequential(*layers))
         else:
             replace_lstms(child)
 
 
-class _Layer(nn.Module):
+class _OnnxLSTMLayer(nn.Module):
+    """One layer of an LSTM, with its weights in the layout of ONNX's operator.
+
+    Args:
+        recurrent: The trained LSTM.
+        index: Which of its layers to take.
+    """
+
     def __init__(self, recurrent: Recurrent, index: int) -> None:
         super().__init__()
         lstm, peepholes = recurrent.lstm, recurrent.peepholes
-        self.hidden, self.ways = lstm.hidden_size, 1 + lstm.bidirectional
+        suffixes = ["", "_reverse"] if lstm.bidirectional else [""]
+        self.hidden = lstm.hidden_size
+        self.n_directions = len(suffixes)
 
         def stacked(name: str) -> Tensor:
-            ways = [getattr(lstm, f"{name}_l{index}{way}") for way in ("", "_reverse")[: self.ways]]
-            return torch.stack(ways).unflatten(1, (4, -1))[:, _GATES].flatten(1, 2)
+            """Stack one kind of weight over the directions, with the gates in ONNX's order."""
+            by_direction = [getattr(lstm, f"{name}_l{index}{suffix}") for suffix in suffixes]
+            return torch.stack(by_direction).unflatten(1, (4, -1))[:, _GATES].flatten(1, 2)
 
-        self.input, self.state = map(nn.Parameter, map(stacked, ("weight_ih", "weight_hh")))
+        self.input = nn.Parameter(stacked("weight_ih"))
+        self.state = nn.Parameter(stacked("weight_hh"))
         self.bias = nn.Parameter(torch.cat([stacked("bias_ih"), stacked("bias_hh")], 1))
         self.peepholes = (
             None if peepholes is None else nn.Parameter(peepholes[index][:, _PEEPHOLES].flatten(1))
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Emit an LSTM node that maps (batch, step, feature) to (batch, step, hidden state)."""
         steps = x.transpose(0, 1)
+        direction = "bidirectional" if self.n_directions == 2 else "forward"
         states = torch.onnx.ops.symbolic(
             "LSTM",
             (steps, self.input, self.state, self.bias, None, None, None, self.peepholes),
-            {"hidden_size": self.hidden, "direction": ("forward", "bidirectional")[self.ways - 1]},
+            {"hidden_size": self.hidden, "direction": direction},
             dtype=x.dtype,
-            shape=(steps.shape[0], self.ways, steps.shape[1], self.hidden),
+            shape=(steps.shape[0], self.n_directions, steps.shape[1], self.hidden),
         )
         return states.permute(2, 0, 1, 3).flatten(2)

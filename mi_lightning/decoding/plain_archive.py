@@ -1,8 +1,9 @@
-"""Writes and reads torch's file format without torch, for states of plain values and arrays.
+"""This module writes and reads torch's file format without torch, for plain values and arrays.
 
 Importing torch takes as long as a dozen classical fits. `torch.load(weights_only=True)` opens these
-files, and gives a tensor for each array. They also hold the state's outline as JSON, which torch
-ignores, so reading them here unpickles nothing.
+files, and gives a tensor for each array. The files also hold an outline: the same state as JSON,
+with a reference in place of each array. torch ignores the outline. This module reads it, and so
+unpickles nothing.
 """
 
 import io
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 OUTLINE = "archive/outline.json"
-_ARRAY = "__array__"  # the only key of the dict that stands for an array in the outline
+_ARRAY = "__array__"  # In the outline, an array is a dict with only this key.
 _STORAGES = {
     "float64": "DoubleStorage",
     "float32": "FloatStorage",
@@ -27,7 +28,7 @@ _STORAGES = {
 
 
 def can_hold(value: Any) -> bool:
-    """Whether `write` takes this value. Tensors, and keys that are not text, need torch."""
+    """Return whether `write` can store `value`. Tensors, and keys that are not text, need torch."""
     if isinstance(value, dict):
         has_text_keys = all(type(key) is str and key != _ARRAY for key in value)
         return has_text_keys and all(map(can_hold, value.values()))
@@ -41,18 +42,27 @@ def can_hold(value: Any) -> bool:
 
 
 def write(state: dict[str, Any]) -> bytes:
-    """The file's content. Tuples become lists, and numpy's scalars become Python's."""
+    """Return the contents of a file that holds `state`.
+
+    Args:
+        state: Values for which `can_hold` is true. Tuples become lists, and NumPy's scalars become
+            Python's.
+    """
     arrays: list[np.ndarray] = []
 
-    def set_aside(value: np.ndarray | np.generic) -> Any:
+    def replace_array(value: np.ndarray | np.generic) -> Any:
+        """Collect an array, and return the reference that takes its place in the outline."""
         if isinstance(value, np.generic):
             return value.item()
         arrays.append(value)
         return {_ARRAY: [len(arrays) - 1, value.dtype.name, value.shape]}
 
-    outline = json.dumps(state, default=set_aside)
+    outline = json.dumps(state, default=replace_array)
     members = {
-        "archive/data.pkl": pickle.PROTO + b"\x02" + _pickled(json.loads(outline)) + pickle.STOP,
+        "archive/data.pkl": pickle.PROTO
+        + b"\x02"
+        + _pickle_value(json.loads(outline))
+        + pickle.STOP,
         "archive/byteorder": sys.byteorder.encode(),
         "archive/version": b"3\n",
         OUTLINE: outline.encode(),
@@ -61,57 +71,68 @@ def write(state: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in members.items():
-            archive.writestr(zipfile.ZipInfo(name), content)  # with no date, so that files repeat
+            # A bare ZipInfo has a fixed date, so the same state always gives the same bytes.
+            archive.writestr(zipfile.ZipInfo(name), content)
     return buffer.getvalue()
 
 
 def read(archive: zipfile.ZipFile) -> Any:
-    """The state in a file that has an `OUTLINE`, with arrays where torch would give tensors."""
+    """Return the state in an archive that has an `OUTLINE`, with arrays in place of tensors."""
     order = {b"little": "<", b"big": ">"}[archive.read("archive/byteorder")]
     unread = set(archive.namelist())
 
-    def restore(value: dict[str, Any]) -> Any:
+    def restore_array(value: dict[str, Any]) -> Any:
+        """Return the array that a reference in the outline names. Other dicts are unchanged."""
         if _ARRAY not in value:
             return value
         index, dtype, shape = value[_ARRAY]
         if dtype not in _STORAGES:
             raise ValueError(f"an array has the type {dtype}")
         name = f"archive/data/{index}"
-        unread.remove(name)  # each is used once, so a small file cannot fill the memory
+        unread.remove(name)  # Each is read only once, so a small file cannot fill the memory.
         stored = np.frombuffer(archive.read(name), np.dtype(dtype).newbyteorder(order))
         return stored.astype(dtype).reshape(shape)
 
-    return json.loads(archive.read(OUTLINE), object_hook=restore)
+    return json.loads(archive.read(OUTLINE), object_hook=restore_array)
 
 
-def _pickled(value: Any) -> bytes:
-    """An outline as pickle's instructions. Python's pickler would have to import torch."""
+def _pickle_value(value: Any) -> bytes:
+    """Return the pickle opcodes for a part of the outline, with each array as a torch tensor.
+
+    Python's own pickler is not used for tensors, because it would have to import torch.
+    """
     if isinstance(value, dict) and _ARRAY in value:
-        return _pickled_tensor(*value[_ARRAY])
+        return _pickle_tensor(*value[_ARRAY])
     if isinstance(value, dict):
-        items = b"".join(_pickled(key) + _pickled(item) for key, item in value.items())
+        items = b"".join(_pickle_value(key) + _pickle_value(item) for key, item in value.items())
         return pickle.EMPTY_DICT + pickle.MARK + items + pickle.SETITEMS
     if isinstance(value, list):
-        return pickle.EMPTY_LIST + pickle.MARK + b"".join(map(_pickled, value)) + pickle.APPENDS
-    return pickle.dumps(value, protocol=2)[2:-1]  # without the header and the stop
+        return (
+            pickle.EMPTY_LIST + pickle.MARK + b"".join(map(_pickle_value, value)) + pickle.APPENDS
+        )
+    return pickle.dumps(value, protocol=2)[2:-1]  # The slice drops the header and the STOP opcode.
 
 
-def _pickled_tensor(index: int, dtype: str, shape: list[int]) -> bytes:
-    """The call that `torch.save` writes for a contiguous tensor."""
-    kind = _named("torch", _STORAGES[dtype])
-    place = map(_pickled, [str(index), "cpu", int(np.prod(shape))])
-    storage = _tuple(_pickled("storage"), kind, *place) + pickle.BINPERSID
+def _pickle_tensor(index: int, dtype: str, shape: list[int]) -> bytes:
+    """Return the pickle opcodes that `torch.save` writes for a contiguous tensor."""
+    storage_class = _pickle_global("torch", _STORAGES[dtype])
+    storage_fields = map(_pickle_value, [str(index), "cpu", int(np.prod(shape))])
+    storage = (
+        _pickle_tuple(_pickle_value("storage"), storage_class, *storage_fields) + pickle.BINPERSID
+    )
     strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(shape))]
-    offset, needs_gradient = _pickled(0), _pickled(False)
-    hooks = _named("collections", "OrderedDict") + pickle.EMPTY_TUPLE + pickle.REDUCE
-    layout = _tuple(*map(_pickled, shape)), _tuple(*map(_pickled, strides))
-    arguments = _tuple(storage, offset, *layout, needs_gradient, hooks)
-    return _named("torch._utils", "_rebuild_tensor_v2") + arguments + pickle.REDUCE
+    offset, needs_gradient = _pickle_value(0), _pickle_value(False)
+    hooks = _pickle_global("collections", "OrderedDict") + pickle.EMPTY_TUPLE + pickle.REDUCE
+    layout = _pickle_tuple(*map(_pickle_value, shape)), _pickle_tuple(*map(_pickle_value, strides))
+    arguments = _pickle_tuple(storage, offset, *layout, needs_gradient, hooks)
+    return _pickle_global("torch._utils", "_rebuild_tensor_v2") + arguments + pickle.REDUCE
 
 
-def _named(module: str, name: str) -> bytes:
+def _pickle_global(module: str, name: str) -> bytes:
+    """Return the pickle opcode that refers to the class or function `module.name`."""
     return pickle.GLOBAL + f"{module}\n{name}\n".encode()
 
 
-def _tuple(*items: bytes) -> bytes:
+def _pickle_tuple(*items: bytes) -> bytes:
+    """Return the pickle opcodes for a tuple of items that are already pickled."""
     return pickle.MARK + b"".join(items) + pickle.TUPLE

@@ -1,4 +1,7 @@
-"""What a Decoder can hold: something that turns preprocessed trials into probabilities."""
+"""This module defines the models that a `Decoder` can hold, and how they are stored.
+
+Each is a predictor: it turns preprocessed trials into class probabilities.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,31 +20,48 @@ if TYPE_CHECKING:
     from mi_lightning.models.network import Network
 
 BATCH = 64
-_UNUSED_SEED = 2**40  # beyond any run's, so that a constructor draws other numbers than it did
+# No run has this seed, so a rebuilt network draws other random numbers than the original did.
+_UNUSED_SEED = 2**40
 
 
 class Predictor(Protocol):
+    """The interface of a fitted model: a network, a classical model, an estimator or a mix."""
+
     @property
-    def n_parameters(self) -> int: ...
+    def n_parameters(self) -> int:
+        """The number of fitted values in the model."""
 
-    def predict_proba(self, x: np.ndarray) -> np.ndarray: ...
+    def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        """Return the probabilities (trial, class) of preprocessed (trial, channel, time)."""
 
-    def state(self) -> dict[str, Any]: ...
+    def state(self) -> dict[str, Any]:
+        """Return the plain values, arrays and tensors from which the model can be restored."""
 
 
 @dataclass
 class FittedNetwork:
-    """Its methods import torch themselves, so that a classical decoder never does."""
+    """A trained network, with the arguments that are needed to build it again.
+
+    Its methods import torch themselves, so that a classical decoder never imports it.
+
+    Attributes:
+        network: The network, on the CPU and in eval mode.
+        arguments: The arguments with which `models.create` builds it.
+        is_ready_made: Whether the user may have built the network. If so, `state` first checks
+            that `arguments` can build it again.
+    """
 
     network: "Network"
-    arguments: Model  # all that `models.create` needs
-    is_ready_made: bool = False  # if so, that those arguments build it is yet to be seen
+    arguments: Model
+    is_ready_made: bool = False
 
     @property
     def n_parameters(self) -> int:
+        """The number of values in the network's parameters."""
         return sum(parameter.numel() for parameter in self.network.parameters())
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        """Return the probabilities (trial, class) of preprocessed (trial, channel, time)."""
         import torch
 
         with torch.inference_mode():
@@ -49,6 +69,11 @@ class FittedNetwork:
             return torch.cat([self.network(part).double().softmax(1) for part in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
+        """Return the network's arguments and weights.
+
+        Raises:
+            UserError: The user built the network, and it cannot be restored from those.
+        """
         if self.is_ready_made and not self.is_restored_by_its_state():
             raise UserError(
                 f"{self.arguments['name']} could not be built again from a file. Define it in a "
@@ -58,7 +83,7 @@ class FittedNetwork:
         return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 
     def is_restored_by_its_state(self) -> bool:
-        """Whether a network that is built from the arguments and weights gives these outputs."""
+        """Return whether a copy built from the arguments and weights gives the same outputs."""
         import torch
 
         shape = 4, self.arguments["n_chans"], self.arguments["n_times"]
@@ -71,15 +96,21 @@ class FittedNetwork:
                 return False
             logits = []
             for network in (self.network, rebuilt.network):
-                torch.default_generator.manual_seed(0)  # some networks draw in eval mode too
+                torch.default_generator.manual_seed(0)  # Some networks are random in eval mode too.
                 logits.append(network(x))
         return torch.allclose(logits[0], logits[1], rtol=1e-3, atol=1e-4, equal_nan=True)
 
     @classmethod
     def build(cls, arguments: Model, weights: dict[str, Any]) -> "FittedNetwork":
+        """Build a network in eval mode and load its weights, without changing torch's seed.
+
+        Args:
+            arguments: The arguments for `models.create`.
+            weights: A state dict of tensors or arrays.
+        """
         import torch
 
-        with torch.random.fork_rng(devices=[]):  # loading a decoder leaves the caller's seed alone
+        with torch.random.fork_rng(devices=[]):
             network = models.create(**arguments)
         network.load_state_dict({key: torch.as_tensor(value) for key, value in weights.items()})
         return cls(network.eval(), arguments)
@@ -87,34 +118,55 @@ class FittedNetwork:
 
 @dataclass
 class Ensemble:
+    """A weighted average of the probabilities of several fitted models.
+
+    Attributes:
+        members: The models. A member may be an ensemble itself.
+        weights: One weight for each member. They sum to one.
+    """
+
     members: list[Predictor]
-    weights: np.ndarray  # sums to one
+    weights: np.ndarray
 
     @property
     def n_parameters(self) -> int:
+        """The number of fitted values in all members together."""
         return sum(member.n_parameters for member in self.members)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
+        """Return the weighted mean of the members' probabilities, as (trial, class)."""
         return np.tensordot(self.weights, [member.predict_proba(x) for member in self.members], 1)
 
     def state(self) -> dict[str, Any]:
+        """Return the members' states and their weights."""
         return {"members": [to_state(member) for member in self.members], "weights": self.weights}
 
 
 def single_models(predictor: Predictor, weight: float = 1.0) -> list[tuple[float, Predictor]]:
-    """Each single model and its weight, through ensembles of ensembles."""
+    """Flatten a predictor, including nested ensembles, into its single models.
+
+    Args:
+        predictor: Any fitted model.
+        weight: The weight of `predictor` as a whole.
+
+    Returns:
+        A pair (weight, model) for each single model.
+    """
     if not isinstance(predictor, Ensemble):
         return [(weight, predictor)]
-    members = zip(predictor.members, predictor.weights.tolist(), strict=True)
-    return [leaf for member, share in members for leaf in single_models(member, weight * share)]
+    flattened = []
+    for member, share in zip(predictor.members, predictor.weights.tolist(), strict=True):
+        flattened += single_models(member, weight * share)
+    return flattened
 
 
 def networks(predictor: Predictor) -> list[FittedNetwork]:
+    """Return all networks in a predictor, including those in nested ensembles."""
     return [member for _, member in single_models(predictor) if isinstance(member, FittedNetwork)]
 
 
 def class_names(predictor: Predictor) -> list[str]:
-    """What a config calls each network and each of the user's estimators in it."""
+    """Return the config name or import path of each network and user's estimator in a predictor."""
     estimators = [
         leaf.name for _, leaf in single_models(predictor) if isinstance(leaf, FittedEstimator)
     ]
@@ -122,6 +174,7 @@ def class_names(predictor: Predictor) -> list[str]:
 
 
 def to_state(predictor: Predictor) -> dict[str, Any]:
+    """Return a predictor's kind and its state, in the form that `from_state` reads."""
     kinds: dict[type, str] = {
         FittedNetwork: "network",
         FittedEstimator: "estimator",
@@ -131,6 +184,12 @@ def to_state(predictor: Predictor) -> dict[str, Any]:
 
 
 def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Predictor:
+    """Restore a predictor from the result of `to_state`.
+
+    Args:
+        stored: The predictor's kind and state.
+        trust_code: Which of the user's classes may be imported, as for `Decoder.load`.
+    """
     kind, state = stored["kind"], stored["state"]
     if kind == "ensemble":
         return Ensemble([from_state(m, trust_code) for m in state["members"]], state["weights"])
@@ -143,5 +202,6 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
     name = state["arguments"]["name"]
     require_trust(name, trust_code, "This decoder's network is")
     if not is_import_path(name) and name not in NETWORKS:
-        raise ValueError  # a choice in conf/ could name any class
+        # The name could match a file in the user's conf/, and so import any class.
+        raise ValueError(f"{name} is not a built-in network.")
     return FittedNetwork.build(state["arguments"], state["weights"])

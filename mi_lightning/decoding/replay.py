@@ -1,4 +1,4 @@
-"""Plays recordings back as a stream would deliver them."""
+"""This module plays recordings back in chunks, as a live stream would deliver them."""
 
 import time
 from collections.abc import Iterator
@@ -14,8 +14,9 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.live import Chunk
 from mi_lightning.decoding.reading import FILE_KEYS, Keys, check_keys, decoder_rows, recordings
 
-PAUSE_SECONDS = 1.0  # the timestamps jump by this between files and cut trials, and at a break
-_BLOCK_SECONDS = 60  # of a long file, this much is in memory at a time
+# The timestamps jump by this much between files, between cut trials, and at a recording's gaps.
+PAUSE_SECONDS = 1.0
+_BLOCK_SECONDS = 60  # Only this much of a long file is in memory at a time.
 
 
 def replay(
@@ -26,15 +27,19 @@ def replay(
     speed: float,
     cues: list[Period] | None = None,
 ) -> Iterator[Chunk]:
-    """Play a file or a folder.
+    """Play a file, or all recordings in a folder, as one stream.
 
     Args:
-        decoder: Says which channels to deliver, and how to read the files.
-        path: The recordings.
-        keys: Those of `data` in which they differ from the training data.
+        decoder: The decoder, which determines the channels and how the files are read.
+        path: The file or folder.
+        keys: The keys of `data` in which the recordings differ from the training data.
         step: The seconds in a chunk.
-        speed: In times real time. Infinite speed waits for the reader, and skips no step.
-        cues: Gets each recording's cues as that recording begins.
+        speed: The speed as a multiple of real time. Infinite speed waits for the reader, and skips
+            no step.
+        cues: A list to which each recording's cues are added when that recording begins.
+
+    Yields:
+        The chunks, on one clock that starts at 0.
     """
     check_keys(keys, FILE_KEYS, "a replay")
     clock = 0.0
@@ -49,16 +54,27 @@ def replay(
 def play(
     decoder: Decoder, recording: Recording, step: float, speed: float, clock: float = 0.0
 ) -> Iterator[Chunk]:
-    """One recording's chunks, with timestamps from `clock` on. See `replay`."""
+    """Play one recording as a stream.
+
+    Args:
+        decoder: The decoder whose channels are delivered.
+        recording: A continuous recording, or cut trials.
+        step: The seconds in a chunk.
+        speed: The speed as a multiple of real time, as for `replay`.
+        clock: The timestamp of the first sample, in seconds.
+
+    Yields:
+        The chunks. Their timestamps jump at each gap and between cut trials.
+    """
     sfreq, session = recording.sfreq, (recording.subject, recording.session)
     rows = decoder_rows(decoder, recording.channels, recording.origin)
     if recording.signal.ndim == 3:
         pieces = [(trial, 0, trial.shape[-1]) for trial in recording.signal]
     else:
-        pieces = [(recording.signal, *edges) for edges in pairwise(_edges(recording))]
+        pieces = [(recording.signal, *edges) for edges in pairwise(_stretch_boundaries(recording))]
     for signal, start, stop in pieces:
         block, block_start, block_stop = np.empty(0), 0, 0
-        for first, last in _paced(stop - start, max(round(step * sfreq), 1), speed * sfreq):
+        for first, last in _paced_spans(stop - start, max(round(step * sfreq), 1), speed * sfreq):
             if last > block_stop:
                 block_start, block_stop = first, last + round(_BLOCK_SECONDS * sfreq)
                 block = signal[rows, start + block_start : min(start + block_stop, stop)]
@@ -68,25 +84,36 @@ def play(
 
 
 def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[Period]:
-    """A continuous recording's cues, on the clock of `play`. Cut trials have none."""
+    """Return a recording's cues, with times that match the timestamps of `play`.
+
+    Args:
+        decoder: The decoder. Its `data` config says how long the imagery lasts.
+        recording: The recording. If it holds cut trials, the result is empty.
+        clock: The timestamp of the first sample, in seconds.
+    """
     if recording.signal.ndim == 3:
         return []
     data = decoder.about["data"]
-    breaks, found = np.array(_edges(recording)[1:-1]) / recording.sfreq, []
+    breaks, periods = np.array(_stretch_boundaries(recording)[1:-1]) / recording.sfreq, []
     for cue in recording.cues:
         start = clock + cue.onset + PAUSE_SECONDS * int((breaks <= cue.onset).sum())
         seconds = imagery_seconds(cue, data.get("imagery_end") or data.get("tmax"), recording)
-        found.append(Period(start, start + seconds, cue.label))
-    return found
+        periods.append(Period(start, start + seconds, cue.label))
+    return periods
 
 
-def _edges(recording: Recording) -> list[int]:
-    """The first sample of each unbroken stretch, and the end of the last."""
+def _stretch_boundaries(recording: Recording) -> list[int]:
+    """Return the first sample of each unbroken stretch of signal, and then the recording's end."""
     breaks = (round(gap * recording.sfreq) for gap in recording.gaps)
     return sorted({0, *breaks, recording.signal.shape[-1]})
 
 
-def _paced(n_samples: int, hop: int, rate: float) -> Iterator[tuple[int, int]]:
+def _paced_spans(n_samples: int, hop: int, rate: float) -> Iterator[tuple[int, int]]:
+    """Yield the (start, stop) of each chunk, at the moment when its last sample is due.
+
+    `rate` is in samples per second of real time. A chunk has `hop` samples, or more if the reader
+    has fallen behind.
+    """
     started, first = time.monotonic(), 0
     while first < n_samples:
         last = min(first + hop, n_samples)

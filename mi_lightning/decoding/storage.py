@@ -1,4 +1,4 @@
-"""Saves plain values and arrays in a versioned file that loads without running any code."""
+"""This module saves decoders and checkpoints in versioned files that load without running code."""
 
 import io
 import zipfile
@@ -16,7 +16,13 @@ FORMAT_VERSIONS = {"decoder": 3, "checkpoint": 2}
 
 
 def save(kind: str, state: dict[str, Any], path: Path) -> None:
-    """Save a state of tensors and plain values as it is."""
+    """Save a state atomically with torch.
+
+    Args:
+        kind: "decoder" or "checkpoint".
+        state: Tensors and plain values.
+        path: The file to write.
+    """
     import torch
 
     buffer = io.BytesIO()
@@ -25,7 +31,13 @@ def save(kind: str, state: dict[str, Any], path: Path) -> None:
 
 
 def save_arrays(kind: str, state: dict[str, Any], path: Path) -> None:
-    """Save a state that may hold numpy's arrays. Only one that also has tensors needs torch."""
+    """Save a state atomically, without importing torch if the state has no tensors.
+
+    Args:
+        kind: "decoder" or "checkpoint".
+        state: NumPy arrays, tensors and plain values.
+        path: The file to write.
+    """
     if plain_archive.can_hold(state):
         write_atomically(path, plain_archive.write(_versioned(kind, state)))
     else:
@@ -33,20 +45,33 @@ def save_arrays(kind: str, state: dict[str, Any], path: Path) -> None:
 
 
 def load(kind: str, path: Path) -> dict[str, Any]:
-    """The stored state, with tensors."""
+    """Load a saved state, with its arrays as tensors on the CPU.
+
+    Args:
+        kind: The kind of file to expect, "decoder" or "checkpoint".
+        path: The file to read.
+
+    Raises:
+        UserError: The file is missing, damaged, of another kind, or from a newer release.
+    """
     return _load(kind, path, needs_tensors=True)
 
 
 def load_arrays(kind: str, path: Path) -> dict[str, Any]:
-    """The stored state, with numpy's arrays. Only a file that torch wrote needs torch."""
+    """Load a saved state as `load` does, but with NumPy arrays in place of tensors.
+
+    torch is only imported if torch wrote the file.
+    """
     return _load(kind, path, needs_tensors=False)
 
 
 def _versioned(kind: str, state: dict[str, Any]) -> dict[str, Any]:
+    """Return the state with its kind and its format's version added."""
     return {"format": kind, "format_version": FORMAT_VERSIONS[kind], **state}
 
 
 def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
+    """Read a file, and check its size, checksums, kind and version."""
     if not path.is_file():
         raise UserError(f"There is no {kind} file at {path}.")
     try:
@@ -63,13 +88,13 @@ def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
 
                 state = {**torch.load(path, map_location="cpu", weights_only=True)}
                 state = state if needs_tensors else to_arrays(state)
-        found, version = state["format"], int(state["format_version"])
+        found_kind, version = state["format"], int(state["format_version"])
     except UserError:
         raise
-    except Exception as error:  # unpickling fails in many ways
+    except Exception as error:  # Unpickling can fail in many ways.
         raise DamagedFileError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error
-    if found != kind:
-        raise UserError(f"{path} is a {found}, not a {kind}.")
+    if found_kind != kind:
+        raise UserError(f"{path} is a {found_kind}, not a {kind}.")
     if version > FORMAT_VERSIONS[kind]:
         raise UserError(
             f"{path} has format version {version}, from a newer release. Upgrade mi-lightning."
@@ -78,21 +103,26 @@ def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
 
 
 def to_tensors(value: Any) -> Any:
-    """torch's safe loader takes tensors, but not numpy's arrays or scalars."""
+    """Convert the NumPy arrays in a nested value to tensors, and its NumPy scalars to Python's.
+
+    torch's safe loader accepts tensors, but not NumPy's types.
+    """
     if isinstance(value, np.ndarray):
         import torch
 
         return torch.from_numpy(value.copy())
-    return value.item() if isinstance(value, np.generic) else _each(to_tensors, value)
+    return value.item() if isinstance(value, np.generic) else _map_items(to_tensors, value)
 
 
 def to_arrays(value: Any) -> Any:
+    """Convert the tensors in a nested value to NumPy arrays."""
     import torch
 
-    return value.numpy() if isinstance(value, torch.Tensor) else _each(to_arrays, value)
+    return value.numpy() if isinstance(value, torch.Tensor) else _map_items(to_arrays, value)
 
 
-def _each(convert: Any, value: Any) -> Any:
+def _map_items(convert: Any, value: Any) -> Any:
+    """Apply `convert` to each item of a dict, list or tuple. Any other value is unchanged."""
     if isinstance(value, dict):
         return {key: convert(item) for key, item in value.items()}
     return [convert(item) for item in value] if isinstance(value, list | tuple) else value
