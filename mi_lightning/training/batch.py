@@ -1,4 +1,4 @@
-"""What a training step is given."""
+"""This module defines the batch of trials that a training step receives."""
 
 from typing import Any, NamedTuple
 
@@ -9,15 +9,29 @@ from mi_lightning.errors import UserError
 
 
 class Batch(NamedTuple):
-    """Labels are soft one-hot rows, since augmentation blends classes and domains."""
+    """A batch of preprocessed trials with their labels.
 
-    x: Tensor  # (trial, channel, time)
-    target: Tensor  # (trial, class)
-    domain: Tensor  # (trial, domain); it has no columns unless an objective supplies them
+    Labels are rows of probabilities, because augmentation can blend classes and domains.
+
+    Attributes:
+        x: The signal, as (trial, channel, time).
+        target: The class probabilities, as (trial, class).
+        domain: The probabilities of each subject or session, as (trial, domain). It has no columns
+            unless an objective supplies them.
+    """
+
+    x: Tensor
+    target: Tensor
+    domain: Tensor
 
 
 def as_batch(batch: Any, n_classes: int) -> Batch:
-    """From a plain loader's `(x, y)`, whose `y` holds class indices or rows of probabilities."""
+    """Convert what a data loader gives into a `Batch`.
+
+    Args:
+        batch: A `Batch`, or a pair `(x, y)`. `y` holds class indices or rows of probabilities.
+        n_classes: The number of classes.
+    """
     if isinstance(batch, Batch):
         return batch
     if not isinstance(batch, list | tuple) or len(batch) < 2:
@@ -25,5 +39,6 @@ def as_batch(batch: Any, n_classes: int) -> Batch:
             "A loader must give (x, y): trials (batch, channel, time) and their labels."
         )
     x, y, *_ = batch
-    target = y if y.shape[1:] == (n_classes,) else F.one_hot(y.flatten().long(), n_classes)
+    has_probabilities = y.shape[1:] == (n_classes,)
+    target = y if has_probabilities else F.one_hot(y.flatten().long(), n_classes)
     return Batch(x, target.float(), x.new_empty(len(x), 0))

@@ -1,4 +1,7 @@
-"""A fit's `checkpoint.pt`: Lightning's own, written whole or not at all, and safe to load."""
+"""This module reads and writes the `checkpoint.pt` from which an interrupted fit resumes.
+
+The file has Lightning's own layout. It is written atomically, and loading it runs no code.
+"""
 
 import logging
 from pathlib import Path
@@ -17,52 +20,86 @@ log = logging.getLogger(__name__)
 
 
 def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | None:
+    """Read the checkpoint in a fit's folder.
+
+    Args:
+        folder: The fit's folder, or None if the fit saves nothing.
+        module: The module that will be restored.
+
+    Returns:
+        The checkpoint, or None if there is none that this module can resume from.
+    """
     if not folder or not (folder / CHECKPOINT).exists():
         return None
     state = storage.load("checkpoint", folder / CHECKPOINT)
     if state["format_version"] > 1:
         return state
-    own = {f"objectives.{key}": value for key, value in module.objectives.state_dict().items()}
-    if any(state["learner"][key].shape != value.shape for key, value in own.items()):
-        # Format 1 took a Network subclass's features from its last layer, not from `features`.
-        log.warning(f"{folder} starts afresh: its objectives were given other features.")
-        return None
+    # Format 1 took a Network subclass's features from its last layer, not from `features`.
+    for key, tensor in module.objectives.state_dict().items():
+        if state["learner"][f"objectives.{key}"].shape != tensor.shape:
+            log.warning(
+                f"The fit in {folder} starts afresh. Its checkpoint is from an earlier release, "
+                "which gave the objectives features of another size."
+            )
+            return None
     return state
 
 
 class CheckpointFile(TorchCheckpointIO):
-    """Other callbacks' files are Lightning's business."""
+    """A Lightning plugin that saves and loads the fit's own `checkpoint.pt`.
+
+    Checkpoints at other paths, such as those of a user's `ModelCheckpoint`, are left to Lightning.
+
+    Args:
+        folder: The fit's folder, or None if the fit saves nothing.
+        state: The checkpoint to resume from, as `read_checkpoint` returns it.
+    """
 
     def __init__(self, folder: Path | None, state: dict[str, Any] | None) -> None:
         super().__init__()
-        self.path, self.state, self.is_tried = folder and folder / CHECKPOINT, state, False
+        self.path = folder / CHECKPOINT if folder else None
+        self.state = state
+        self._was_test_loaded = False
 
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
+        """Write a checkpoint. The first one with a callback's or scheduler's state is read back.
+
+        Raises:
+            UserError: The file cannot be loaded. The user learns this now, and not at a resume.
+        """
         if Path(path) != self.path:
             return super().save_checkpoint(checkpoint, path, storage_options)
         checkpoint["hyper_parameters"] = dict(checkpoint["hyper_parameters"])
         storage.save("checkpoint", checkpoint, Path(path))
-        if not self.is_tried and (checkpoint["callbacks"] or checkpoint["lr_schedulers"]):
-            self.is_tried = True  # now, and not when a resume needs it
+        if not self._was_test_loaded and (checkpoint["callbacks"] or checkpoint["lr_schedulers"]):
+            self._was_test_loaded = True
             try:
                 storage.load("checkpoint", Path(path))
             except UserError:
                 Path(path).unlink()
                 raise UserError(
                     "A callback's or scheduler's state_dict holds more than tensors and plain "
-                    "values, so the fit could not be resumed. Convert its arrays and objects."
+                    "values, so the fit could not be resumed. Make state_dict return only tensors, "
+                    "numbers, strings, lists and dicts."
                 ) from None
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
+        """Return the checkpoint at `path`. The fit's own checkpoint is already in memory."""
         if self.state is None or Path(path) != self.path:
             return super().load_checkpoint(path, *args, **kwargs)
         state, self.state = self.state, None
         return state
 
     def upgrade(self, trainer: Trainer) -> None:
-        """Format 1 had the weights, the optimiser and the history, under names of its own."""
+        """Convert a checkpoint of format 1 to Lightning's layout, in memory.
+
+        Format 1 held only the weights, the optimiser's state and the history.
+
+        Args:
+            trainer: A new Trainer. It supplies the layout of the fit loop's state.
+        """
         if self.state is None or self.state["format_version"] > 1:
             return
         old, loop = self.state, trainer.fit_loop.state_dict()

@@ -1,4 +1,4 @@
-"""Any model as a scikit-learn estimator."""
+"""This module wraps any mi-lightning model as a scikit-learn classifier."""
 
 import logging
 from collections.abc import Sequence
@@ -31,15 +31,47 @@ from mi_lightning.training.starting_point import (
 
 log = logging.getLogger(__name__)
 # The caller supplies the data and the splits, and nothing is written or launched.
-_IDLE = ("data", "protocol", "launcher", "tracking", "sweep", "seeds", "run_dir", "name", "reuse")
-_EXCEPT = ("data.resample", "protocol.val_fraction", "protocol.seed", "launcher.threads")
+_UNUSED_SECTIONS = (
+    "data",
+    "protocol",
+    "launcher",
+    "tracking",
+    "sweep",
+    "seeds",
+    "run_dir",
+    "name",
+    "reuse",
+)
+_USED_KEYS = ("data.resample", "protocol.val_fraction", "protocol.seed", "launcher.threads")
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
-    """Fits on MNE Epochs, or on an array (trial, channel, time) in microvolts.
+    """Train any mi-lightning model through scikit-learn's `fit` and `predict`.
 
-    `sfreq` and `channels` describe an array. `overrides` are those of `mi-lightning train`, as in
-    `["preprocess=zscore", "optim.lr=3e-4"]`. After `fit`, `decoder_` is the Decoder.
+    It takes MNE Epochs, or an array (trial, channel, time) in microvolts. It works in
+    scikit-learn's cross-validation and in MOABB's evaluations, and it writes no files.
+
+    Args:
+        model: The name or import path of a model. By default it is the config's default model.
+        sfreq: The sampling rate of an array, in Hz. Epochs state their own.
+        channels: The channel names of an array. For Epochs, the channels to use.
+        max_epochs: The largest number of epochs to train a network for.
+        seed: The seed of the fit.
+        overrides: Overrides as for `mi-lightning train`, such as `["optim.lr=3e-4"]`.
+
+    Attributes:
+        classes_: The sorted class labels, in the order of `predict_proba`'s columns.
+        decoder_: The fitted `Decoder`, which can be saved or run live.
+
+    Example:
+        >>> import numpy as np
+        >>> import mi_lightning as mi
+        >>> X = np.random.default_rng(0).normal(0, 10, (20, 4, 128))
+        >>> y = np.array(["left", "right"] * 10)
+        >>> X[y == "left", 0] *= 3
+        >>> classifier = mi.Classifier("csp_lda", sfreq=128).fit(X, y)
+        >>> classifier.predict(X[:2]).tolist()
+        ['left', 'right']
     """
 
     def __init__(
@@ -60,8 +92,20 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.overrides = overrides
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit the preprocessing and the model.
+
+        Args:
+            X: MNE Epochs, or an array (trial, channel, time) in microvolts.
+            y: The label of each trial, as numbers or text.
+
+        Returns:
+            This classifier.
+
+        Raises:
+            UserError: The data or a setting cannot be used. This is a kind of ValueError.
+        """
         forget_code_digests()
-        config = self._config()
+        config = self._compose_config()
         recording = in_memory(X, signal_settings({"sfreq": self.sfreq, "channels": self.channels}))
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
             raise UserError(f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz.")
@@ -73,10 +117,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         classes, indices = np.unique(y, return_inverse=True)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
-        trials = _trials(*labelled, config)
+        trials = _cut_trials(*labelled, config)
         if has_outside_start(config):
             config, notes = match_input_to_start(config, trials)
-            trials = _trials(*labelled, config)
+            trials = _cut_trials(*labelled, config)
             for note in notes + cap_notes(config, trials) + check_start(config, trials):
                 log.warning(note)
         (fold,) = make_folds(config, trials.table)
@@ -89,46 +133,68 @@ class Classifier(ClassifierMixin, BaseEstimator):
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
+        """Return the probabilities (trial, class), with the columns in the order of `classes_`.
+
+        Args:
+            X: MNE Epochs, or an array (trial, channel, time) in microvolts, cut as for `fit`.
+        """
         check_is_fitted(self)
         recording = in_memory(X, signal_settings(self._arrays), self.decoder_.channels)
         if recording.signal.ndim != 3:
             raise UserError(f"X is {recording.signal.shape}, but should be (trial, channel, time).")
         keys = self._arrays if recording.origin == ARRAY else {}
-        if getattr(self, "_is_cropped", False):  # a pickle of an earlier release lacks it
+        if getattr(self, "_is_cropped", False):  # A pickle from an earlier release lacks this.
             keys = keys | {"tmin": self.decoder_.tmin}
         return self.decoder_.predict_proba(X, **keys)
 
     def predict(self, X: Any) -> np.ndarray:
+        """Return the most probable label of each trial.
+
+        Args:
+            X: MNE Epochs, or an array (trial, channel, time) in microvolts, cut as for `fit`.
+        """
         probabilities = self.predict_proba(X)
         return self.classes_[probabilities.argmax(1)]
 
     def __sklearn_tags__(self) -> Any:
+        """Tell scikit-learn that the input is a 3-D array, and not the usual 2-D one."""
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
         return tags
 
-    def _config(self) -> Config:
-        own = self.overrides.split() if isinstance(self.overrides, str) else list(self.overrides)
-        for key in parse([text for text in own if "=" in text]):
-            if key.split(".")[0] in _IDLE and key not in _EXCEPT:
+    def _compose_config(self) -> Config:
+        """Build the config from the parameters, and refuse overrides that would have no effect."""
+        if isinstance(self.overrides, str):
+            overrides = self.overrides.split()
+        else:
+            overrides = list(self.overrides)
+        for key in parse([text for text in overrides if "=" in text]):
+            if key.split(".")[0] in _UNUSED_SECTIONS and key not in _USED_KEYS:
                 raise UserError(
-                    f"{key} has no effect in a Classifier, which fits what it is given."
+                    f"{key} has no effect in a Classifier, which only fits the X and y that you "
+                    "give it. Remove it from overrides."
                 )
-        named = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
-        given = [f"{key}={value}" for key, value in named.items() if value is not None]
-        config = compose(["data=simulated", "data.tmax=null", "protocol=final", *given, *own])
+        values = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
+        parameters = [f"{key}={value}" for key, value in values.items() if value is not None]
+        # The config needs some data source, but nothing is ever loaded from it.
+        base = ["data=simulated", "data.tmax=null", "protocol=final"]
+        config = compose([*base, *parameters, *overrides])
         if config.trainer.devices != 1:
             raise UserError("A Classifier trains on one device: set trainer.devices=1.")
         return config
 
 
-def _trials(
+def _cut_trials(
     recording: Recording,
     channels: Sequence[str] | None,
     classes: tuple[str, ...],
     y: np.ndarray,
     config: Config,
 ) -> Trials:
+    """Filter and crop the caller's trials, and return them as one session of one subject.
+
+    `y` holds each trial's index in `classes`. A trial that cannot be used is an error.
+    """
     names = recording.channels if channels is None else tuple(map(str, channels))
     tmin = recording.start
     if config.earliest_tmin is not None:

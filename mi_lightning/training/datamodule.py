@@ -1,4 +1,8 @@
-"""The one LightningDataModule. Trials stay on the device, so a batch is a gather, not a loop."""
+"""This module serves one fold's trials to Lightning, in batches.
+
+All trials stay on the training device, so a batch is made by indexing a tensor. That is much
+faster than a `DataLoader`, which collects the trials one by one.
+"""
 
 import inspect
 import logging
@@ -29,73 +33,111 @@ from mi_lightning.training.prepared import PreparedFold, prepare_fold
 
 log = logging.getLogger(__name__)
 VALIDATION_BATCH = 128
-SAMPLE = 64
-COUNTED_TRIALS = 4096  # at least, which gives a class's share to within a point
-_OWN_KEYS = ("data", "preprocess", "protocol", "augment", "optim.batch_size", "experiment")
+TRAINING_SAMPLE_SIZE = 64
+# Counting at least this many augmented trials gives a class's share to about one percentage point.
+COUNTED_TRIALS = 4096
+_DATA_KEYS = ("data", "preprocess", "protocol", "augment", "optim.batch_size", "experiment")
 
 
 class EEGDataModule(LightningDataModule):
-    """One fold of a config's data, with its preprocessing fitted on the training part.
+    """Serve one fold of a data set, with the preprocessing fitted on its training trials.
 
-    `overrides` are those of `train` for `data`, `preprocess`, `protocol`, `augment` and
-    `optim.batch_size`. `fold` counts from 0, below `n_folds`. `shape` is what a network needs.
-    `data` is as for `mi.run`.
+    Args:
+        overrides: Overrides as for `mi-lightning train`. Only those for `data`, `preprocess`,
+            `protocol`, `augment` and `optim.batch_size` apply. The default data is simulated.
+        fold: Which fold to serve, counted from 0.
+        data: Trials in memory, as for `mi.run`: MNE Epochs, or a dict with `X`, `y` and `sfreq`.
+
+    Attributes:
+        shape: `n_chans`, `n_times`, `n_outputs` and `sfreq`, as keywords for `EEGModule`.
+        classes: The class names, in the order of the network's outputs.
+        ch_names: The channel names after preprocessing.
+        n_folds: The number of folds in the protocol.
+        fold_name: The name of the fold that is served.
+
+    Example:
+        >>> import mi_lightning as mi
+        >>> data = mi.EEGDataModule(["data.n_subjects=1", "data.n_channels=4"], fold=0)
+        >>> data.shape["n_chans"]
+        4
+        >>> batch = next(iter(data.train_dataloader()))
+        >>> batch.x.ndim  # (trial, channel, time)
+        3
     """
 
     def __init__(
         self, overrides: Sequence[str] | PreparedFold = (), fold: int = 0, *, data: Any = None
     ) -> None:
         super().__init__()
-        self.n_folds, self._tested = 1, np.empty(0, int)
-        self.prepared = (
-            overrides if isinstance(overrides, PreparedFold) else self._load(overrides, fold, data)
-        )
+        self.n_folds, self._test_rows = 1, np.empty(0, int)
+        if isinstance(overrides, PreparedFold):  # `train` has already loaded and split the data.
+            self.prepared = overrides
+        else:
+            self.prepared = self._load(overrides, fold, data)
         config, self.shape = self.prepared.config, self.prepared.shape
         self.batch_size, self.classes = config.optim.batch_size, self.prepared.train.classes
         self.ch_names = self.prepared.train.channels
         names = {"ch_names": self.ch_names, "class_names": self.classes}
         self.augmentations = AUGMENTATIONS.build_all(config.augment, **self.shape, **names)
-        self.domain: Tensor | None = None  # a row for each training trial, if an objective has one
+        # An objective may label each training trial with its domain, as (trial, domain).
+        self.domain: Tensor | None = None
         self.train: Batch | None = None
         self._is_fitting = False
 
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
+        """Load the data that the overrides describe, split it, and preprocess one fold."""
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
         forget_code_digests()
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
-        if idle := [key for key in keys if not key.startswith(_OWN_KEYS)]:
-            log.warning(f"{listing(idle)}: no effect on the data. Tell EEGModule or the Trainer.")
+        ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]
+        if ignored:
+            log.warning(
+                f"EEGDataModule ignores {listing(ignored)}, which has no effect on the data. Pass "
+                "such settings to EEGModule or to the Trainer."
+            )
         trials = load(config.data, config.preprocess.continuous)
         for note in trials.notes:
             log.warning(note)
         folds = make_folds(config, trials.table)
         if not isinstance(fold, int | np.integer) or not 0 <= fold < len(folds):
-            raise UserError(f"fold={fold}, but this protocol has folds 0 to {len(folds) - 1}.")
-        self.n_folds, self.fold_name, self._tested = len(folds), folds[fold].name, folds[fold].test
+            raise UserError(
+                f"fold={fold} does not exist: this protocol has folds 0 to {len(folds) - 1}."
+            )
+        self.n_folds, self.fold_name, self._test_rows = (
+            len(folds),
+            folds[fold].name,
+            folds[fold].test,
+        )
         self._digest = trials.digest
         return prepare_fold(config, trials, folds[fold].blind())
 
     def unlabelled(self) -> Tensor:
-        """The test trials' signal, for an objective that was made transductive."""
-        if len(self.prepared.unlabelled) or not len(self._tested):
+        """Return the test trials without their labels, for a transductive objective.
+
+        A decoder that is made from this data afterwards is marked as transductive.
+
+        Returns:
+            The preprocessed signal, as (trial, channel, time).
+        """
+        if len(self.prepared.unlabelled) or not len(self._test_rows):
             return torch.from_numpy(self.prepared.unlabelled)
-        self.prepared.signal["about"]["transductive"] = True
+        self.prepared.decoder_fields["about"]["transductive"] = True
         return self._test_part().x
 
     @cached_property
     def class_counts(self) -> np.ndarray:
-        """How often the network meets each class in training, up to a common factor.
+        """How often each class occurs in the training batches, up to a common factor.
 
-        Some augmentations change the classes, as `mirror` does, so their output is counted.
+        Some augmentations change the labels, as `mirror` does, so their output is counted.
         """
         train = self.prepared.train
         if not any(map(_may_change_classes, self.augmentations.values())):
             return np.bincount(train.y, minlength=len(self.classes))
         # Copies are counted, so that the augmentations of the fit itself keep their state.
-        augmentations = [deepcopy(change).cpu() for change in self.augmentations.values()]
+        augmentations = [deepcopy(original).cpu() for original in self.augmentations.values()]
         source = self._as_batch(train.x, train.y, self.domain)
-        batches = Shuffled(source, augmentations, self.batch_size)
+        batches = TrainingLoader(source, augmentations, self.batch_size)
         rows = torch.arange(len(train.y)).repeat(ceil(COUNTED_TRIALS / len(train.y)))
         with torch.random.fork_rng(devices=[]), torch.no_grad():
             torch.default_generator.manual_seed(0)
@@ -103,38 +145,57 @@ class EEGDataModule(LightningDataModule):
         return torch.cat(targets).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
-        self._is_fitting |= stage == "fit"  # it stays so if a callback calls `trainer.test`
-        # A callback may copy the module before that has its own `setup`, and so its domain critic.
-        if stage == "fit" and self.trainer and hasattr(self.trainer.lightning_module, "meet"):
-            cast(Any, self.trainer.lightning_module).meet(self)
+        """When a fit begins, lock the test trials and let the module set up its objectives."""
+        if stage != "fit":
+            return
+        # Only `teardown` clears this, so the lock holds if a callback calls `trainer.test`.
+        self._is_fitting = True
+        # A callback may copy the module before the module's own `setup` runs. The copy would then
+        # lack the layers that an objective builds from the data, such as the domain critic.
+        if self.trainer and hasattr(self.trainer.lightning_module, "setup_from_data"):
+            cast(Any, self.trainer.lightning_module).setup_from_data(self)
 
     def teardown(self, stage: str) -> None:
+        """When a fit ends, free the training trials on the device and unlock the test trials."""
         if stage == "fit":
             self.train, self._is_fitting = None, False
 
     def on_exception(self, exception: BaseException) -> None:
+        """Clean up after a fit that failed, for which Lightning does not call `teardown`."""
         self.teardown("fit")
 
-    def train_dataloader(self) -> "Shuffled":
+    def train_dataloader(self) -> "TrainingLoader":
+        """Move the training trials to the device, and return shuffled, augmented batches."""
         self.train = self._on_device(self.prepared.train.x, self.prepared.train.y, self.domain)
-        return Shuffled(self.train, list(self.augmentations.values()), self.batch_size)
+        return TrainingLoader(self.train, list(self.augmentations.values()), self.batch_size)
 
-    def val_dataloader(self) -> "InOrder | list[Any]":
+    def val_dataloader(self) -> "EvaluationLoader | list[Any]":
+        """Return the validation batches, or an empty list if the fold has no validation trials."""
         x, y = self.prepared.val_x, self.prepared.val_y
         if not len(y) and self.trainer and self.trainer.state.fn == TrainerFn.VALIDATING:
             raise UserError("There are no validation trials. Set protocol.val_fraction=0.2.")
-        return InOrder(self._on_device(x, y)) if len(y) else []
+        return EvaluationLoader(self._on_device(x, y)) if len(y) else []
 
-    def test_dataloader(self) -> "InOrder":
+    def test_dataloader(self) -> "EvaluationLoader":
+        """Load the test trials, and return their batches in order.
+
+        Raises:
+            UserError: A fit is running, the fold has no test trials, or the data has changed.
+        """
         if self._is_fitting:
-            raise UserError("The test trials are not served during a fit.")
-        return InOrder(self._test_part())
+            raise UserError(
+                "The test trials are not served during a fit, so that they cannot influence it. "
+                "Call trainer.test or trainer.predict after trainer.fit has returned."
+            )
+        return EvaluationLoader(self._test_part())
 
     predict_dataloader = test_dataloader
 
     def _test_part(self) -> Batch:
-        if not len(rows := self._tested):
-            raise UserError("This fold has no test trials.")
+        """Load the test trials, and apply the preprocessing fitted on the training trials."""
+        rows = self._test_rows
+        if not len(rows):
+            raise UserError("This fold has no test trials. Choose a protocol that holds some out.")
         config = self.prepared.config
         refusal = (
             "The data has changed since this EEGDataModule was made, so its test trials may now be "
@@ -142,15 +203,17 @@ class EEGDataModule(LightningDataModule):
         )
         trials = load_unchanged(config.data, config.preprocess.continuous, self._digest, refusal)
         x = apply_fitted(
-            np.asarray(trials.x[rows]), self.prepared.signal["steps"], trials.sessions(rows)
+            np.asarray(trials.x[rows]), self.prepared.decoder_fields["steps"], trials.sessions(rows)
         )
         return self._on_device(x, trials.y[rows])
 
     def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
+        """Return the trials as one `Batch` on the Trainer's device, or on the CPU without one."""
         device = self.trainer.strategy.root_device if self.trainer else "cpu"
         return Batch(*(part.to(device) for part in self._as_batch(x, y, domain)))
 
     def _as_batch(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
+        """Return trials (trial, channel, time) and their class indices as one `Batch`."""
         target = torch.eye(len(self.classes))[torch.from_numpy(np.array(y))]
         domain = torch.empty(len(y), 0) if domain is None else domain
         return Batch(torch.from_numpy(x).float(), target, domain)
@@ -158,73 +221,105 @@ class EEGDataModule(LightningDataModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        # A Trainer that has met this data module asks it about other loaders' batches too.
+        """Move a batch to the device, unless it is a `Batch` that is already there."""
+        # A Trainer that has used this data module calls this for other loaders' batches too.
         if isinstance(batch, Batch) and batch.x.device == device:
             return batch
         return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_sample(self) -> Batch:
-        """The same few trials in every epoch, spread over the training part."""
+        """Return a small random sample of unaugmented training trials, the same in every epoch."""
         assert self.train
         rows = torch.randperm(len(self.train.x), generator=torch.Generator().manual_seed(0))
-        return Batch(*(part[rows[:SAMPLE]] for part in self.train))
+        return Batch(*(part[rows[:TRAINING_SAMPLE_SIZE]] for part in self.train))
 
 
-class Shuffled:
-    """One epoch. Ranks share each batch; the last is topped up if some rank would get nothing."""
+class TrainingLoader:
+    """Yield the training trials in shuffled, augmented batches. One iteration is one epoch.
+
+    Under DDP, the ranks divide each batch between them. If the last batch has fewer trials than
+    there are ranks, its trials are repeated so that every rank gets one.
+
+    Args:
+        train: All training trials, on the training device.
+        augmentations: The augmentations, in order. One with a `draw` method, such as `SR`, builds
+            the batch from all training trials. The others then transform that batch.
+        batch_size: The number of real trials in a batch, for each rank.
+    """
 
     def __init__(self, train: Batch, augmentations: list[Any], batch_size: int) -> None:
-        self.train, self.size = train, batch_size * ranks.world_size()
+        self.train = train
+        self.global_batch_size = batch_size * ranks.world_size()
+        self.draw = None
+        self.transforms: list[tuple[nn.Module, bool]] = []
         for augmentation in augmentations:
             augmentation.to(train.x.device)
             if hasattr(augmentation, "draw"):
                 augmentation.setup(train)
-        self.draw = next((a.draw for a in augmentations if hasattr(a, "draw")), None)
-        self.changes = [(a, _takes_target(a)) for a in augmentations if not hasattr(a, "draw")]
+                self.draw = self.draw or augmentation.draw
+            else:
+                self.transforms.append((augmentation, _takes_target(augmentation)))
 
     def __len__(self) -> int:
-        return ceil(len(self.train.x) / self.size)
+        return ceil(len(self.train.x) / self.global_batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
-        world, x = ranks.world_size(), self.train.x
+        n_ranks, x = ranks.world_size(), self.train.x
         order = ranks.from_first(torch.randperm(len(x))).to(x.device)
-        for rows in order.split(self.size):
-            rows = rows if len(rows) >= world else rows.repeat(world)[:world]
-            yield self.gather(rows[ranks.rank() :: world])
+        for rows in order.split(self.global_batch_size):
+            if len(rows) < n_ranks:
+                rows = rows.repeat(n_ranks)[:n_ranks]
+            yield self.gather(rows[ranks.rank() :: n_ranks])
 
     def gather(self, rows: Tensor) -> Batch:
-        batch = (
-            self.draw(rows) if self.draw else Batch(*(p.index_select(0, rows) for p in self.train))
-        )
-        for change, takes_target in self.changes:
-            batch = _augmented(batch, change, takes_target)
+        """Return the augmented batch of the training trials with the indices `rows`."""
+        if self.draw:
+            batch = self.draw(rows)
+        else:
+            batch = Batch(*(part.index_select(0, rows) for part in self.train))
+        for augmentation, takes_target in self.transforms:
+            batch = _apply_augmentation(batch, augmentation, takes_target)
         return batch
 
 
 def _takes_target(augmentation: nn.Module) -> bool:
+    """Return whether the augmentation's `forward` takes the labels as well as the signal."""
     return "target" in inspect.signature(augmentation.forward).parameters
 
 
 def _may_change_classes(augmentation: nn.Module) -> bool:
+    """Return whether the augmentation may change how often each class occurs."""
     if hasattr(augmentation, "draw"):
         return type(augmentation) is not SR
-    return _takes_target(augmentation) and not getattr(augmentation, "idle", None)
+    return _takes_target(augmentation) and not getattr(augmentation, "no_effect_reason", None)
 
 
-def _augmented(batch: Batch, change: nn.Module, takes_target: bool) -> Batch:
-    given = (batch.x, batch.target)[: 1 + takes_target]
-    result = change(*given) if takes_target else (change(batch.x),)
-    expected = [tuple(part.shape) for part in given]
-    if (shapes := [tuple(getattr(part, "shape", ())) for part in result]) != expected:
+def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: bool) -> Batch:
+    """Apply one augmentation to a batch, and check that it keeps the batch's shapes."""
+    if takes_target:
+        inputs = [batch.x, batch.target]
+        outputs = augmentation(batch.x, batch.target)
+    else:
+        inputs = [batch.x]
+        outputs = [augmentation(batch.x)]
+    expected = [tuple(part.shape) for part in inputs]
+    shapes = [tuple(getattr(part, "shape", ())) for part in outputs]
+    if shapes != expected:
         raise UserError(
-            f"The augmentation {type(change).__name__} must keep the shape of what it is given, "
-            f"{listing(expected)}, but gave {listing(shapes, 2)}."
+            f"The augmentation {type(augmentation).__name__} must keep the shape of what it is "
+            f"given, {listing(expected)}, but gave {listing(shapes, 2)}."
         )
-    return batch._replace(**dict(zip(("x", "target"), result, strict=False)))
+    return batch._replace(x=outputs[0], target=outputs[1] if takes_target else batch.target)
 
 
-class InOrder:
-    """Every rank scores all trials, so none is padded in or counted twice."""
+class EvaluationLoader:
+    """Yield validation or test trials in order, without augmentation.
+
+    Under DDP every rank gets all trials, so no trial is repeated as padding or counted twice.
+
+    Args:
+        trials: All the trials, on the device.
+    """
 
     def __init__(self, trials: Batch) -> None:
         self.trials = trials

@@ -1,4 +1,7 @@
-"""The best epoch, and when to stop. Both follow from the history, so a resumed fit agrees."""
+"""This module chooses the best epoch of a fit, and decides when to stop early.
+
+Both are computed from the history alone, so a resumed fit makes the same choices.
+"""
 
 from math import inf
 
@@ -7,17 +10,28 @@ from mi_lightning.runs.fold_folder import History
 
 
 def best_epoch(optim: Optim, history: History) -> int:
-    """The epoch whose weights are kept, counted from 1.
+    """Return the epoch whose weights are kept.
 
-    It is the last one if no epoch from `optim.min_epochs` on has been validated.
+    Args:
+        optim: The settings. `select`, `min_delta` and `min_epochs` are used.
+        history: One row of metrics for each finished epoch.
+
+    Returns:
+        The epoch, counted from 1, or 0 if the history is empty. It is the last epoch if no epoch
+        from `optim.min_epochs` on has been validated.
     """
     return _best_so_far(optim, history)[-1] if history else 0
 
 
-def is_stale(optim: Optim, history: History) -> bool:
-    """Whether `optim.patience` has run out, now or in an earlier epoch.
+def patience_has_run_out(optim: Optim, history: History) -> bool:
+    """Return whether the fit has ever gone `optim.patience` epochs without improving.
 
-    Lightning holds a stop back until `trainer.min_epochs`, and a resumed fit still owes that stop.
+    Earlier epochs count too. Lightning delays a stop until `trainer.min_epochs`, so a resumed fit
+    may still have to carry out a stop that was requested before the interruption.
+
+    Args:
+        optim: The settings.
+        history: One row of metrics for each finished epoch.
     """
     if not optim.patience:
         return False
@@ -26,7 +40,7 @@ def is_stale(optim: Optim, history: History) -> bool:
 
 
 def _best_so_far(optim: Optim, history: History) -> list[int]:
-    """For each epoch, the epoch that would be kept if the fit ended there."""
+    """Return, for each epoch, the epoch that would be kept if the fit ended there."""
     lowest, best, bests = inf, None, []
     for epoch, row in enumerate(history, 1):
         if optim.select != "last" and "val/loss" in row and epoch >= (optim.min_epochs or 1):

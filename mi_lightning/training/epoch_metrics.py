@@ -1,4 +1,4 @@
-"""An epoch's losses and accuracies, computed by torchmetrics."""
+"""This module averages losses and accuracies over an epoch, with torchmetrics."""
 
 from collections import defaultdict
 
@@ -9,50 +9,70 @@ from torchmetrics.classification import MulticlassAccuracy
 
 
 class EpochMetrics:
-    """Collects values under names such as `val/loss`, until `compute` ends their epoch."""
+    """Collect values during an epoch, under names such as `val/loss`, and average them at its end.
+
+    Args:
+        n_classes: The number of classes.
+    """
 
     def __init__(self, n_classes: int) -> None:
         self.n_classes = n_classes
         self._by_name: dict[str, Metric] = {}
-        self._waiting: dict[str, list[Tensor]] = defaultdict(list)
+        self._pending: dict[str, list[Tensor]] = defaultdict(list)
 
     def add_training(self, name: str, values: Tensor) -> None:
-        """Keep one step's values. They reach their metric together, when the epoch ends, because
-        several updates in every step would slow a small network by a tenth."""
-        self._waiting[name].append(values.detach().reshape(-1))
+        """Record the values of one training step.
+
+        The metric is only updated at the end of the epoch, because several updates in every step
+        would slow a small network by a tenth.
+
+        Args:
+            name: The metric's name, such as `train/loss`.
+            values: One number for the batch, or one for each trial.
+        """
+        self._pending[name].append(values.detach().reshape(-1))
 
     def add_scores(
-        self, loss_name: str, accuracy_name: str, logits: Tensor, labels: Tensor, is_shared: bool
+        self, loss_name: str, accuracy_name: str, logits: Tensor, labels: Tensor, is_split: bool
     ) -> None:
-        """Score a batch of logits (trial, class) against the classes' indices.
+        """Record the cross-entropy and the accuracy of one evaluation batch.
 
-        `is_shared` says that each rank has only its share of the trials. Otherwise every rank
-        scores all of them, and the metrics are not synchronised.
+        Args:
+            loss_name: The name of the cross-entropy's metric.
+            accuracy_name: The name of the accuracy's metric.
+            logits: The network's output, as (trial, class).
+            labels: Each trial's class index.
+            is_split: Whether each rank has only its share of the trials. If not, every rank scores
+                all of them, and the metrics are not synchronised.
         """
         if loss_name not in self._by_name:
             accuracy = MulticlassAccuracy(
-                self.n_classes, average="micro", validate_args=False, sync_on_compute=is_shared
+                self.n_classes, average="micro", validate_args=False, sync_on_compute=is_split
             )
-            self._start(loss_name, _mean(is_shared), logits.device)
-            self._start(accuracy_name, accuracy, logits.device)
+            self._register(loss_name, _mean_metric(is_split), logits.device)
+            self._register(accuracy_name, accuracy, logits.device)
         self._by_name[loss_name].update(
             nn.functional.cross_entropy(logits, labels, reduction="none")
         )
         self._by_name[accuracy_name].update(logits.argmax(1), labels)
 
     def compute(self, *prefixes: str) -> dict[str, float]:
-        """The metrics whose names begin with one of `prefixes`. Those then start afresh."""
-        for name in [name for name in self._waiting if name.startswith(prefixes)]:
-            values = torch.cat(self._waiting.pop(name)).float()
-            self._start(name, _mean(is_shared=True), values.device)
+        """Return the means of some metrics by name, and reset those metrics.
+
+        Args:
+            *prefixes: A metric is included if its name starts with one of these, such as `val/`.
+        """
+        for name in [name for name in self._pending if name.startswith(prefixes)]:
+            values = torch.cat(self._pending.pop(name)).float()
+            self._register(name, _mean_metric(is_split=True), values.device)
             self._by_name[name].update(values)
         ended = [name for name in self._by_name if name.startswith(prefixes)]
         return {name: self._by_name.pop(name).compute().item() for name in ended}
 
-    def _start(self, name: str, metric: Metric, device: torch.device) -> None:
+    def _register(self, name: str, metric: Metric, device: torch.device) -> None:
         self._by_name[name] = metric.to(device)
 
 
-def _mean(is_shared: bool) -> MeanMetric:
-    # By default it would leave out a NaN, and hide that training has diverged.
-    return MeanMetric(nan_strategy="disable", sync_on_compute=is_shared)
+def _mean_metric(is_split: bool) -> MeanMetric:
+    """Return a running mean that keeps NaN, so that it shows when training has diverged."""
+    return MeanMetric(nan_strategy="disable", sync_on_compute=is_split)

@@ -1,4 +1,4 @@
-"""The callback that steers one of `train`'s fits: its seeds, its end, and the weights it keeps."""
+"""This module holds the Lightning callback that controls each fit of `mi-lightning train`."""
 
 import json
 import time
@@ -15,15 +15,33 @@ from mi_lightning.atomic import write_atomically
 from mi_lightning.config.training import Optim
 from mi_lightning.runs.fold_folder import CHECKPOINT, HISTORY, OnEpoch
 from mi_lightning.training import ranks
-from mi_lightning.training.early_stopping import best_epoch, is_stale
+from mi_lightning.training.early_stopping import best_epoch, patience_has_run_out
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.seeds import derive_seed
 
-CHECKPOINT_SHARE = 0.01  # of the training time, at most
+# Checkpoints are spaced so that writing them takes at most this share of the training time.
+CHECKPOINT_SHARE = 0.01
 
 
-class Steering(Checkpoint):
-    """Lightning calls a Checkpoint last, so what it saves has every other callback's state."""
+class FitCallback(Checkpoint):
+    """Seed each epoch, stop the fit early, keep the weights for the decoder, and save progress.
+
+    It subclasses `Checkpoint` because Lightning calls those callbacks last. The checkpoint that it
+    saves therefore has the current state of every other callback.
+
+    Args:
+        module: The module to train.
+        optim: The settings for stopping and for choosing the weights.
+        max_epochs: The largest number of epochs.
+        seed: The fit's seed.
+        folder: Where to save the checkpoint and the history, or None to save nothing.
+        state: The checkpoint to resume from, or None for a new fit.
+        on_epoch: A function to call with each epoch's row of the history.
+
+    Attributes:
+        kept: The weights for the decoder. They are one state dict, of the best epoch or the
+            average, or one for each snapshot.
+    """
 
     def __init__(
         self,
@@ -35,89 +53,105 @@ class Steering(Checkpoint):
         state: dict[str, Any] | None,
         on_epoch: OnEpoch | None,
     ) -> None:
-        """`state` is the checkpoint to go on from."""
         self.module, self.optim, self.max_epochs, self.seed = module, optim, max_epochs, seed
         self.folder, self.on_epoch = folder, on_epoch
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
-        self.kept: list[dict[str, Tensor]] = state["kept"]  # the best, the mean, or snapshots
-        # A fit that was given more epochs has a later stretch to average.
-        self.n_averaged = min(max(len(module.history) - self._unaveraged, 0), state["n_averaged"])
-        self.stopped_early = state.get("stopped_early", is_stale(optim, module.history))
+        self.kept: list[dict[str, Tensor]] = state["kept"]
+        # If a fit resumes with more epochs, averaging starts later, and earlier epochs drop out.
+        n_epochs_to_average = max(len(module.history) - self._epochs_before_averaging, 0)
+        self.n_averaged = min(n_epochs_to_average, state["n_averaged"])
+        self.stopped_early = state.get("stopped_early", patience_has_run_out(optim, module.history))
         self._next_save = self._started = 0.0
         if folder and ranks.rank() == 0:
-            write_atomically(
-                folder / HISTORY, "".join(f"{json.dumps(r)}\n" for r in module.history)
-            )
+            # The file may list epochs that ran after the last checkpoint. They will run again.
+            lines = [f"{json.dumps(row)}\n" for row in module.history]
+            write_atomically(folder / HISTORY, "".join(lines))
 
     @property
-    def is_over(self) -> bool:
+    def is_finished(self) -> bool:
+        """Whether the fit has stopped early or has run all its epochs."""
         return self.stopped_early or len(self.module.history) >= self.max_epochs
 
     @property
-    def _unaveraged(self) -> int:
+    def _epochs_before_averaging(self) -> int:
+        """The number of epochs that run before `optim.average` starts to average the weights."""
         return self.max_epochs - ceil(self.optim.average * self.max_epochs)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Lightning steps a plateau scheduler after the checkpoint, so a resume owes a step."""
+        """After a resume, give a plateau scheduler the step that its saved state lacks.
+
+        Lightning steps such a scheduler only after the checkpoint has been written.
+        """
         history = self.module.history
-        for due in trainer.lr_scheduler_configs if history else ():
-            is_due = due.interval == "epoch" and not len(history) % due.frequency
-            if due.reduce_on_plateau and is_due and due.monitor in history[-1]:
-                due.scheduler.step(history[-1][due.monitor])  # type: ignore[arg-type]
+        if not history:
+            return
+        for config in trainer.lr_scheduler_configs:
+            is_due = config.interval == "epoch" and len(history) % config.frequency == 0
+            if config.reduce_on_plateau and is_due and config.monitor in history[-1]:
+                config.scheduler.step(history[-1][config.monitor])  # type: ignore[arg-type]
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Seeding every epoch leaves no random state to save.
+        """Seed the epoch, so that a checkpoint needs no random state, and start its timer."""
         torch.manual_seed(derive_seed(self.seed, len(self.module.history), ranks.rank()))
         self._started = time.perf_counter()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Complete the epoch's row of the history, decide whether to stop, and save progress.
+
+        Raises:
+            FloatingPointError: A loss is NaN or infinite.
+        """
         history = self.module.history
         row = history[-1]
         if not all(map(isfinite, row.values())):
             raise FloatingPointError(f"The loss diverged in epoch {row['epoch']}. Lower optim.lr.")
-        logged = {k: v.item() for k, v in trainer.callback_metrics.items() if v.numel() == 1}
-        # In an epoch with no validation, Lightning still holds the last one's values.
-        stale = () if "val/loss" in row else ("val/", "train/plain_")
-        row |= {
-            k: v
-            for k, v in logged.items()
-            if k not in row and not k.startswith(stale) and isfinite(v)
-        }
+        _add_callback_metrics(row, trainer)
         row["seconds"] = time.perf_counter() - self._started
-        trainer.should_stop |= is_stale(self.optim, history)
+        trainer.should_stop |= patience_has_run_out(self.optim, history)
         self.stopped_early = trainer.fit_loop.done and (
             trainer.should_stop or len(history) < self.max_epochs
         )
-        self._keep()
+        self._update_kept_weights()
         if self.folder:
-            self._record(trainer, self.folder)
+            self._save_progress(trainer, self.folder)
         if self.on_epoch:
             self.on_epoch(row)
 
-    def _keep(self) -> None:
+    def _update_kept_weights(self) -> None:
+        """Keep this epoch's weights as a snapshot, in the average, or as the best so far."""
         history = self.module.history
         epoch = len(history)
         if self.optim.snapshots:
             if epoch % self.optim.period == 0:
-                self.kept.append(self._weights())
+                self.kept.append(self._copy_weights())
         elif self.optim.average:
-            if epoch > self._unaveraged:
-                self.n_averaged += 1
-                weights = self._weights()
-                for key, mean in self.kept[0].items() if self.n_averaged > 1 else ():
-                    if mean.is_floating_point():
-                        weights[key] = mean.lerp(weights[key], 1 / self.n_averaged)
-                self.kept = [weights]
-        elif best_epoch(self.optim, history) == epoch and (
-            "val/loss" in history[-1] or self.is_over
-        ):
-            self.kept = [self._weights()]
-        if self.is_over and not self.kept:  # a callback has stopped it before any was due
-            self.kept = [self._weights()]
+            if epoch > self._epochs_before_averaging:
+                self._add_to_average()
+        elif best_epoch(self.optim, history) == epoch:
+            was_validated = "val/loss" in history[-1]
+            if was_validated or self.is_finished:
+                self.kept = [self._copy_weights()]
+        # A user's callback may stop the fit before any weights were due to be kept.
+        if self.is_finished and not self.kept:
+            self.kept = [self._copy_weights()]
 
-    def _weights(self) -> dict[str, Tensor]:
-        """Those that validation sees: an averaging callback swaps its own in only for that."""
+    def _add_to_average(self) -> None:
+        """Update the running mean of the weights. Integer buffers take their newest value."""
+        self.n_averaged += 1
+        weights = self._copy_weights()
+        if self.n_averaged > 1:
+            for key, mean in self.kept[0].items():
+                if mean.is_floating_point():
+                    weights[key] = mean.lerp(weights[key], 1 / self.n_averaged)
+        self.kept = [weights]
+
+    def _copy_weights(self) -> dict[str, Tensor]:
+        """Return a copy, on the CPU, of the weights that validation uses.
+
+        Lightning's `WeightAveraging` swaps its averaged weights in only during validation, so its
+        validation hooks are called around the copy.
+        """
         trainer = self.module.trainer
         averagers = [c for c in trainer.callbacks if isinstance(c, WeightAveraging)]  # type: ignore[attr-defined]
         for averager in averagers:
@@ -127,9 +161,10 @@ class Steering(Checkpoint):
             averager.on_validation_epoch_end(trainer, self.module)
         return state
 
-    def _record(self, trainer: Trainer, folder: Path) -> None:
+    def _save_progress(self, trainer: Trainer, folder: Path) -> None:
+        """Append the epoch to the history file, and write a checkpoint if one is due."""
         now = time.perf_counter()
-        if ranks.from_first(self.is_over or now >= self._next_save):
+        if ranks.from_first(self.is_finished or now >= self._next_save):
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
             self._next_save = now + (time.perf_counter() - now) / CHECKPOINT_SHARE
         if ranks.rank() == 0:
@@ -139,4 +174,18 @@ class Steering(Checkpoint):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        checkpoint |= {key: getattr(self, key) for key in ("kept", "n_averaged", "stopped_early")}
+        """Add this callback's state to the checkpoint."""
+        checkpoint["kept"] = self.kept
+        checkpoint["n_averaged"] = self.n_averaged
+        checkpoint["stopped_early"] = self.stopped_early
+
+
+def _add_callback_metrics(row: dict[str, float], trainer: Trainer) -> None:
+    """Add the numbers that other callbacks have logged to an epoch's row of the history."""
+    # In an epoch with no validation, Lightning still holds the last validation's values.
+    outdated_prefixes = () if "val/loss" in row else ("val/", "train/plain_")
+    for name, value in trainer.callback_metrics.items():
+        if name in row or name.startswith(outdated_prefixes):
+            continue
+        if value.numel() == 1 and isfinite(value.item()):
+            row[name] = value.item()

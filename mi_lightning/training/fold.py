@@ -1,4 +1,8 @@
-"""From a fold's training and validation trials to a Decoder."""
+"""This module fits a `Decoder` to the training and validation trials of one fold.
+
+`fit_decoder` is the entry point for every kind of model: networks, classical models, users'
+estimators and ensembles of them.
+"""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -41,35 +45,43 @@ def fit_decoder(
     """Fit the preprocessing and each member of the model.
 
     Args:
-        config: The settings.
+        config: The run's settings.
         trials: All trials. Only those that `fold` lists are read.
-        fold: With no test part.
+        fold: The fold without its test part, as `fold.blind()` returns it.
         seed: The run's seed.
-        folder: Where progress is saved, and taken up again if some is found.
-        starts: The result of each member's pre-training. If they are not given, they are trained.
-        on_epoch: Called with each epoch's row of the history.
+        folder: Where progress is saved. A fit resumes from any progress that it finds there.
+        starts: Each member's pre-trained decoder, or None for a member that has none. If the list
+            is not given, any pre-training runs here.
+        on_epoch: A function to call with each epoch's row of the history.
+
+    Returns:
+        The fitted preprocessing and model.
     """
     if config.is_uncalibrated and isinstance(config.pretrain, FromFile):
-        return _for_new_trials(starting_point.saved_decoder(config), config, trials, fold)
+        return _reuse_without_training(starting_point.saved_decoder(config), config, trials, fold)
     if starts is None:
-        needed = pretraining.pretrainings(config, trials, fold, seed)
-        starts = [one and _pretrain(one, trials) for one in needed]
+        plans = pretraining.pretrainings(config, trials, fold, seed)
+        starts = [_pretrain(plan, trials) if plan else None for plan in plans]
     if config.is_uncalibrated and isinstance(config.pretrain, FromDatasets):
         pool = load_pool(config, trials)
         everything = Fold(fold.name, np.arange(len(pool.y)))
         pooled = _fit_members(config, pool, everything, seed, folder, starts, on_epoch)
-        return _for_new_trials(pooled, config, trials, fold)
+        return _reuse_without_training(pooled, config, trials, fold)
     return _fit_members(config, trials, fold, seed, folder, starts, on_epoch)
 
 
-def _pretrain(one: pretraining.Pretraining, trials: Trials) -> Decoder:
-    pool = load_pool(one.pool_of, trials) if one.pool_of else trials
-    return fit_decoder(one.config, pool, one.fold, one.seed)
+def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
+    """Pre-train one network, on the run's own trials or on the other data sets."""
+    pool = load_pool(plan.pool_of, trials) if plan.pool_of else trials
+    return fit_decoder(plan.config, pool, plan.fold, plan.seed)
 
 
-def _for_new_trials(decoder: Decoder, config: Config, trials: Trials, fold: Fold) -> Decoder:
-    suited = starting_point.as_it_is(decoder, config, trials)
-    return replace(suited, **describe_decoder(config, trials, fold, notes=[]))
+def _reuse_without_training(
+    decoder: Decoder, config: Config, trials: Trials, fold: Fold
+) -> Decoder:
+    """Return a decoder from other data, changed to accept these trials and describe this run."""
+    adapted = starting_point.adapt_without_training(decoder, config, trials)
+    return replace(adapted, **describe_decoder(config, trials, fold, notes=[]))
 
 
 def _fit_members(
@@ -81,30 +93,44 @@ def _fit_members(
     starts: Sequence[Decoder | None],
     on_epoch: OnEpoch | None,
 ) -> Decoder:
-    parts = members(config.model)
-    prepared, tuning = prepare_fold(config, trials, fold), pretraining.for_fine_tuning(config)
+    """Fit the preprocessing once, and then each member of the model. See `fit_decoder`."""
+    models = members(config.model)
+    prepared = prepare_fold(config, trials, fold)
+    tuning_config = pretraining.for_fine_tuning(config)
     fitted: list[Predictor] = []
-    for index, model in enumerate(parts):
+    for index, model in enumerate(models):
+        member_seed = derive_seed(seed, index)
         if not is_network(model):
-            fitted.append(_fit_classical(model, prepared, trials, derive_seed(seed, index)))
+            fitted.append(_fit_classical(model, prepared, trials, member_seed))
             continue
-        start = _starting_network(config, trials, index, starts[index], derive_seed(seed, index))
+        start = _starting_network(config, trials, index, starts[index], member_seed)
         if start and config.is_uncalibrated:
             fitted.append(start)
             continue
-        from mi_lightning.training.trainer import fit_network  # only a network needs Lightning
+        # Lightning is slow to import, and only a network needs it.
+        from mi_lightning.training.trainer import fit_network
 
-        name = f"member-{index + 1}" if len(parts) > 1 else ""
-        own, own_seed = folder and folder / name, derive_seed(seed, index)
-        fitted.append(fit_network(tuning, model, prepared, own_seed, own, start, on_epoch, name))
-    return prepared.decoder(
-        _combine(fitted, config.model, prepared) if len(fitted) > 1 else fitted[0]
-    )
+        name = f"member-{index + 1}" if len(models) > 1 else ""
+        member_folder = folder / name if folder else None
+        network = fit_network(
+            tuning_config, model, prepared, member_seed, member_folder, start, on_epoch, name
+        )
+        fitted.append(network)
+    if len(fitted) == 1:
+        return prepared.decoder(fitted[0])
+    return prepared.decoder(_make_ensemble(fitted, config.model, prepared))
 
 
 @contextmanager
 def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
-    """Round-off depends on the number of threads, so every fit fixes it."""
+    """Set the number of CPU threads of torch and BLAS inside a `with` block.
+
+    Rounding errors depend on the number of threads, so a fit must fix it to be repeatable.
+
+    Args:
+        count: The number of threads.
+        needs_torch: If False, torch is only limited when it has already been imported.
+    """
     with ExitStack() as stack:
         if needs_torch or "torch" in sys.modules:
             import torch
@@ -117,13 +143,18 @@ def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
 
 @lru_cache(maxsize=1)
 def _thread_pools(n_modules: int) -> ThreadpoolController:
-    """Finding the loaded libraries is slow, so it is done again only after an import."""
+    """Return a controller for the thread pools of the loaded libraries.
+
+    Finding the libraries is slow, so the result is cached. `n_modules`, the number of imported
+    modules, is only the cache's key: it makes the search run again after an import.
+    """
     return ThreadpoolController()
 
 
 def _starting_network(
     config: Config, trials: Trials, member: int, pretrained: Decoder | None, seed: int
 ) -> FittedNetwork | None:
+    """Return the trained network that a member starts from, or None if it starts at random."""
     if isinstance(config.pretrain, FromFile):
         pretrained = starting_point.saved_decoder(config)
         network = starting_point.saved_network(config, pretrained, member)
@@ -135,6 +166,7 @@ def _starting_network(
 
 
 def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:
+    """Fit a built-in classical model, or a user's scikit-learn estimator."""
     train, mixed = prepared.train, None
     if registry_of(model) is ESTIMATORS:
         return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
@@ -144,10 +176,14 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
     return method.fit(train.x, train.y, len(train.classes), seed, mixed)
 
 
-def _combine(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:
+def _make_ensemble(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:
+    """Combine the fitted members, weighted by a softmax of `sharpness` times their accuracy.
+
+    The accuracy is that on the validation trials. With `sharpness=0` all weights are equal.
+    """
     accuracy = np.zeros(len(fitted))
     if model["sharpness"]:
-        accuracy[:] = [
-            (m.predict_proba(prepared.val_x).argmax(1) == prepared.val_y).mean() for m in fitted
-        ]
+        for index, member in enumerate(fitted):
+            predicted = member.predict_proba(prepared.val_x).argmax(1)
+            accuracy[index] = (predicted == prepared.val_y).mean()
     return Ensemble(fitted, softmax(model["sharpness"] * accuracy))

@@ -1,4 +1,7 @@
-"""An EEGModule's arguments as plain values, so that its checkpoints load with `weights_only`."""
+"""This module checks an `EEGModule`'s arguments and turns them into plain values.
+
+A checkpoint stores those values, so it can be loaded with `weights_only=True`.
+"""
 
 import re
 from collections.abc import Sequence
@@ -24,9 +27,9 @@ from mi_lightning.config.section import validate
 from mi_lightning.config.training import Optim
 from mi_lightning.errors import UserError
 
-VERSION_KEY = "module_version"  # in a Lightning checkpoint
-# The keys of `optim` that are not the module's, and who takes them under a Trainer of one's own.
-ELSEWHERE = {
+VERSION_KEY = "module_version"  # The key of the format's version in a Lightning checkpoint.
+# These keys of `optim` do not belong to the module. Each value says what to use in their place.
+SET_ELSEWHERE = {
     "batch_size": "EEGDataModule, as optim.batch_size",
     "patience": "EarlyStopping",
     "min_epochs": "the Trainer's min_epochs",
@@ -34,54 +37,92 @@ ELSEWHERE = {
     "snapshots": "ModelCheckpoint",
     "average": "WeightAveraging",
 }
+# A checkpoint may name torch's own optimisers and schedulers without being trusted.
+_TORCH_OPTIM_CLASS = r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*"
 
 
-def settings_of(optim: Optim) -> dict[str, Any]:
-    """The keywords that give a module this `optim`."""
-    return {"optim": optim.name} | optim.model_dump(exclude={"name", *ELSEWHERE})
+def optim_keywords(optim: Optim) -> dict[str, Any]:
+    """Return the keyword arguments that give an `EEGModule` the settings in `optim`."""
+    return {"optim": optim.name} | optim.model_dump(exclude={"name", *SET_ELSEWHERE})
 
 
-def check(
+def resolve_arguments(
     model: Any, objectives: Sequence[str] | dict[str, Any], settings: dict[str, Any]
 ) -> tuple[Optim, dict[str, Any]]:
-    for key in settings.keys() & ELSEWHERE.keys():
-        raise UserError(f"{key} has no effect on an EEGModule. Use {ELSEWHERE[key]}.")
-    of_optim = {key: value for key, value in settings.items() if key in Optim.model_fields}
-    optim = validate(Optim, preset("optim", settings.get("optim", "adam")) | of_optim, "optim")
-    arguments = {k: v for k, v in settings.items() if k not in of_optim and k != "optim"}
+    """Check the arguments of an `EEGModule`, and fill in their defaults.
+
+    Args:
+        model: A model's name, a dict of its name and arguments, or a torch module.
+        objectives: Names or import paths, or a mapping from those to their arguments.
+        settings: The other keywords, which are keys of `optim` and arguments of the model.
+
+    Returns:
+        The optimiser's settings, and the hyperparameters as plain values. Their `model` is None
+        for a torch module.
+
+    Raises:
+        UserError: An argument is unknown, invalid, or has no effect on the module.
+    """
+    for key in settings:
+        if key in SET_ELSEWHERE:
+            raise UserError(f"{key} has no effect on an EEGModule. Use {SET_ELSEWHERE[key]}.")
+    optim_values = {key: value for key, value in settings.items() if key in Optim.model_fields}
+    optim = validate(Optim, preset("optim", settings.get("optim", "adam")) | optim_values, "optim")
+    model_arguments = {
+        key: value for key, value in settings.items() if key not in optim_values and key != "optim"
+    }
+    plain = {
+        "model": _resolve_model(model, model_arguments),
+        "objectives": _resolve_objectives(objectives),
+    }
+    return optim, plain | optim_keywords(optim)
+
+
+def _resolve_model(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
+    """Return the model's name and all its arguments, or None for a torch module."""
     if model is None:
-        raise UserError("This checkpoint was made with a torch module. Give one: model=Net(...).")
-    if isinstance(model, nn.Module) and arguments:
-        raise UserError(f"Unknown argument '{min(arguments)}': the torch module is already built.")
+        raise UserError(
+            "This checkpoint was made with a torch module of your own, and holds only its weights. "
+            "Give one of the same kind to load_from_checkpoint, as in model=Net(...)."
+        )
+    if isinstance(model, nn.Module):
+        if arguments:
+            raise UserError(
+                f"Unknown argument '{min(arguments)}'. The torch module is already built, so "
+                "EEGModule cannot pass arguments to it."
+            )
+        return None
     named_model = model if isinstance(model, dict) else {"name": model}
-    plain = None
-    if not isinstance(model, nn.Module):
-        values = resolve_model(named_model | arguments)
-        # A checkpoint's model lists the channels that it was built for. They are not settings.
-        channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
-        plain = complete_model(values) | channels
-    return optim, {"model": plain, "objectives": _objectives(objectives)} | settings_of(optim)
+    values = resolve_model(named_model | arguments)
+    # A checkpoint's model lists the channels that it was built for. They are not settings.
+    channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
+    return complete_model(values) | channels
 
 
-def _objectives(given: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
-    listed = [given] if isinstance(given, str) else given
-    parts = {}
-    for name, values in (
-        given if isinstance(given, dict) else {name: {} for name in listed}
-    ).items():
+def _resolve_objectives(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
+    """Return all the arguments of each objective, under the objective's short name."""
+    if isinstance(objectives, str):
+        objectives = [objectives]
+    if not isinstance(objectives, dict):
+        objectives = {name: {} for name in objectives}
+    resolved = {}
+    for name, values in objectives.items():
         name = f"{name.__module__}.{name.__name__}" if isinstance(name, type) else str(name)
-        key, values = (
-            short_name(name),
-            values if TARGET in values else preset("objective", name) | values,
-        )
-        parts[key] = values | OBJECTIVES.complete(
-            *entry_class_and_arguments(key, values), f"objective.{key}"
-        )
-    return parts
+        key = short_name(name)
+        if TARGET not in values:
+            values = preset("objective", name) | values
+        class_name, arguments = entry_class_and_arguments(key, values)
+        resolved[key] = values | OBJECTIVES.complete(class_name, arguments, f"objective.{key}")
+    return resolved
 
 
 def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
-    """`source` is a path, a URL or an open file, which is left at its start."""
+    """Load a Lightning checkpoint onto the CPU.
+
+    Args:
+        source: A path, a URL or an open file. An open file is rewound afterwards.
+        weights_only: Whether to refuse anything but tensors and plain values.
+    """
     if hasattr(source, "read"):
         state = torch.load(source, "cpu", weights_only=weights_only)
         source.seek(0)
@@ -90,41 +131,58 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
         return torch.load(file, "cpu", weights_only=weights_only)
 
 
-def upgraded(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
-    """The arguments to give in place of those that an older checkpoint has.
+def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
+    """Return corrected `model` and `objectives` arguments for a checkpoint with no version.
 
-    Before it had a version, a checkpoint recorded defaults that a user's class was never given.
+    Such a checkpoint lists defaults that a user's class was never given. They are left out, so
+    that the class is built as it was in training.
+
+    Args:
+        state: The checkpoint.
+        replaced: The arguments that the caller gives in place of the stored ones.
     """
     if VERSION_KEY in state:
         return {}
-    stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
+    stored = _stored_arguments(state, replaced)
     arguments: dict[str, Any] = {}
-    if model := stored.get("model"):
+    if stored.get("model"):
+        model = stored["model"]
         arguments["model"] = NETWORKS.without_inherited_defaults(model["name"], model)
-    if objectives := stored.get("objectives"):
-        arguments["objectives"] = {
-            key: OBJECTIVES.without_inherited_defaults(
-                entry_class_and_arguments(key, values)[0], values
-            )
-            for key, values in objectives.items()
-        }
+    if stored.get("objectives"):
+        arguments["objectives"] = {}
+        for key, values in stored["objectives"].items():
+            class_name, _ = entry_class_and_arguments(key, values)
+            arguments["objectives"][key] = OBJECTIVES.without_inherited_defaults(class_name, values)
     return arguments
 
 
 def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
-    """Building the module from this checkpoint must import nothing that it names."""
-    stored = {k: v for k, v in state.get("hyper_parameters", {}).items() if k not in replaced}
-    model, objectives = stored.pop("model", None) or {}, stored.pop("objectives", {})
+    """Refuse a checkpoint if building its module would import a class that the file names.
+
+    Args:
+        state: The checkpoint.
+        replaced: The arguments that the caller gives in place of the stored ones.
+
+    Raises:
+        UserError: The checkpoint names a class that is neither built in nor from `torch.optim`.
+    """
+    stored = _stored_arguments(state, replaced)
+    model = stored.pop("model", None) or {}
+    objectives = stored.pop("objectives", {})
     names = [
         model.get("name", "eegnet"),
-        *(entry_class_and_arguments(*part)[0] for part in objectives.items()),
-    ]
-    names += [
+        *(entry_class_and_arguments(key, values)[0] for key, values in objectives.items()),
         *objectives,
         *import_paths_in([model, stored]),
         stored.get("_instantiator", ""),
         stored.get("name", ""),
     ]
     for name in map(str, names):
-        if not re.fullmatch(r"torch\.optim\.(lr_scheduler\.)?[A-Z]\w*", name):
+        if not re.fullmatch(_TORCH_OPTIM_CLASS, name):
             require_trust(name, False, "This checkpoint names")
+
+
+def _stored_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
+    """Return the checkpoint's hyperparameters, without those that the caller replaces."""
+    stored = state.get("hyper_parameters", {})
+    return {key: value for key, value in stored.items() if key not in replaced}

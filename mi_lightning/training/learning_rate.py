@@ -1,4 +1,7 @@
-"""The schedules. Each follows from the history alone, so a resumed fit cannot differ."""
+"""This module computes the learning rate of each epoch for `optim.schedule`.
+
+The rate depends on the history alone, so a resumed fit uses the same rates.
+"""
 
 from math import cos, inf, pi
 
@@ -7,22 +10,34 @@ from mi_lightning.runs.fold_folder import History
 
 
 def learning_rate(optim: Optim, history: History, max_epochs: int) -> float:
-    """For the epoch that follows `history`."""
+    """Return the learning rate for the next epoch.
+
+    Args:
+        optim: The settings, which name the schedule.
+        history: One row of metrics for each finished epoch.
+        max_epochs: The length of the fit, over which the `cosine` schedule decays.
+    """
     if optim.schedule == "constant":
         return optim.lr
     if optim.schedule == "plateau":
-        best, waited, halvings = inf, 0, 0
-        for row in (row for row in history if "val/loss" in row):
-            best, waited = (
-                (row["val/loss"], 0)
-                if row["val/loss"] < best - optim.min_delta
-                else (best, waited + 1)
-            )
-            if waited == optim.period:
-                halvings, waited = halvings + 1, 0
-        return max(optim.lr * 0.5**halvings, optim.min_lr)
+        return max(optim.lr * 0.5 ** _count_plateaus(optim, history), optim.min_lr)
     period = optim.period if optim.schedule == "warm_restarts" else max_epochs
-    return (
-        optim.min_lr
-        + (optim.lr - optim.min_lr) * (1 + cos(pi * (len(history) % period) / period)) / 2
-    )
+    angle = pi * (len(history) % period) / period
+    return optim.min_lr + (optim.lr - optim.min_lr) * (1 + cos(angle)) / 2
+
+
+def _count_plateaus(optim: Optim, history: History) -> int:
+    """Count how often the validation loss failed to improve `optim.period` times in a row."""
+    best_loss, n_without_improvement, n_plateaus = inf, 0, 0
+    for row in history:
+        if "val/loss" not in row:
+            continue
+        if row["val/loss"] < best_loss - optim.min_delta:
+            best_loss = row["val/loss"]
+            n_without_improvement = 0
+        else:
+            n_without_improvement += 1
+        if n_without_improvement == optim.period:
+            n_plateaus += 1
+            n_without_improvement = 0
+    return n_plateaus

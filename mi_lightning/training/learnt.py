@@ -1,4 +1,8 @@
-"""Which trials a decoder has met, and the guard against testing on them after a warm start."""
+"""This module records which trials a decoder has seen in training.
+
+A run that starts from a saved decoder, or pre-trains on other data sets, uses the records to refuse
+test trials that its starting point has already seen.
+"""
 
 from typing import Any
 
@@ -18,77 +22,108 @@ from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.errors import UserError, listing
 from mi_lightning.training.other_datasets import load_sets
 
-# One set of data: its `digest`, and the `sessions`, `channels` and `fingerprints` that were met.
+# A record describes one data set. It has the set's `digest` and `channels`, and the `sessions` and
+# the trials' `fingerprints` that were seen.
 Record = dict[str, Any]
 
 
-def learnt(config: Config, trials: Trials, fold: Fold) -> list[Record]:
-    """The sessions that a decoder has met, its starting point's included."""
+def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
+    """Return a record of each data set that a fit sees, including those of its starting point.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        fold: The fold that is fitted.
+
+    Returns:
+        The records that a decoder stores as `about["learnt"]`.
+    """
     unlabelled = fold.unlabelled if config.transductive else fold.train
     rows = np.concatenate([fold.train, fold.val, fold.pretrain, unlabelled])
-    return [*_learnt_before(config, trials), _record(trials, rows)]
+    return [*_seen_by_starting_point(config, trials), _make_record(trials, rows)]
 
 
 def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
-    """Refuse a run whose starting point has met what it tests. Gives notes where that is unsure."""
+    """Check that the run's starting point was not trained on any of the run's test trials.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        folds: The run's folds, with their test parts.
+
+    Returns:
+        A note for each reason why the check could not be made.
+
+    Raises:
+        UserError: The starting point has seen a test trial or its session.
+    """
     tested = np.concatenate([fold.test for fold in folds])
     if not len(tested):
         return []
-    sessions, notes = _sessions(trials)[tested], []
+    sessions, notes = _session_names(trials)[tested], []
     title = config.pretrain.title if isinstance(config.pretrain, FromFile) else "pretrain.data"
-    for record in _learnt_before(config, trials):
-        same_names = record["digest"] == trials.digest or record.get("origin") == _origin(config)
-        met = np.isin(sessions, record["sessions"]) & same_names
+    for record in _seen_by_starting_point(config, trials):
+        is_same_data = record["digest"] == trials.digest or record.get("origin") == _data_origin(
+            config
+        )
+        seen = np.isin(sessions, record["sessions"]) & is_same_data
         if "fingerprints" in record and trials.fingerprints is not None:
-            met |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
-        if met.any():
+            seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
+        if seen.any():
             raise UserError(
-                f"The signal of {listing(dict.fromkeys(sessions[met]), 5)}, which this run would "
+                f"The signal of {listing(dict.fromkeys(sessions[seen]), 5)}, which this run would "
                 f"test, is among the training trials of {title}. Choose other data.subjects or "
                 "test sessions, or protocol=final."
             )
-        if not same_names and (doubt := _why_unchecked(record, trials)):
+        reason = None if is_same_data else _why_unchecked(record, trials)
+        if reason:
             notes.append(
-                f"The test trials cannot be checked against {title}, because {doubt}. If this run "
+                f"The test trials cannot be checked against {title}, because {reason}. If this run "
                 "tests a copy of its training trials, the score is too high."
             )
     return list(dict.fromkeys(notes))
 
 
 def _why_unchecked(record: Record, trials: Trials) -> str | None:
+    """Return why the trials' fingerprints cannot be compared with a record, or None if they can."""
     if "fingerprints" not in record:
-        return "it does not record its trials, and its data is no longer where it was"
-    if not record.get("lacks_central"):
-        is_comparable = can_be_compared(record["channels"], trials.channels)
-        return None if is_comparable else "the two caps differ, and do not both have C3 and C4"
-    is_same = same_channels(record["channels"], trials.channels)
-    return None if is_same else "it is from an earlier release, and knows only its own cap's trials"
+        return "it does not record its trials, and its training data can no longer be found"
+    if record.get("lacks_central"):
+        if not same_channels(record["channels"], trials.channels):
+            return "it is from an earlier release, and only recognises data with its own channels"
+    elif not can_be_compared(record["channels"], trials.channels):
+        return "the two have different channels, and do not both have C3 and C4"
+    return None
 
 
-def _record(trials: Trials, rows: np.ndarray) -> Record:
-    sessions = _sessions(trials)
-    met = [str(name) for name in dict.fromkeys(sessions[rows])]
-    record = {"digest": trials.digest, "sessions": met, "channels": list(trials.channels)}
+def _make_record(trials: Trials, rows: np.ndarray) -> Record:
+    """Return a record of the whole sessions to which the trials at `rows` belong."""
+    sessions = _session_names(trials)
+    seen = [str(name) for name in dict.fromkeys(sessions[rows])]
+    record = {"digest": trials.digest, "sessions": seen, "channels": list(trials.channels)}
     if trials.fingerprints is None:
         return record
-    return record | {"fingerprints": np.unique(trials.fingerprints[np.isin(sessions, met)])}
+    return record | {"fingerprints": np.unique(trials.fingerprints[np.isin(sessions, seen)])}
 
 
-def _learnt_before(config: Config, trials: Trials) -> list[Record]:
-    if not config.has_network and not config.is_uncalibrated:  # it starts from nothing
+def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
+    """Return the records of the saved decoder or the other data sets that the run starts from."""
+    if not config.has_network and not config.is_uncalibrated:  # Nothing is carried over.
         return []
     if isinstance(config.pretrain, FromDatasets):
-        return [_record(one, np.arange(len(one.y))) for one in load_sets(config, trials.sfreq)]
+        datasets = load_sets(config, trials.sfreq)
+        return [_make_record(dataset, np.arange(len(dataset.y))) for dataset in datasets]
     if not isinstance(config.pretrain, FromFile):
         return []
     state = storage.load_arrays("decoder", find_decoder_file(config.pretrain.path))
-    return [_up_to_date(record, state) for record in state["about"]["learnt"]]
+    return [_upgrade_record(record, state) for record in state["about"]["learnt"]]
 
 
-def _up_to_date(record: Record, decoder: dict[str, Any]) -> Record:
-    """Format 1 has no fingerprints, and format 2 none of C3 and C4 alone.
+def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
+    """Add the missing fingerprints to a record from an older decoder file, where possible.
 
-    The decoder's data may still be at hand to supply them. Nothing is downloaded.
+    Format 1 has no fingerprints, and format 2 has none of C3 and C4 alone. They are computed if
+    the decoder's training data is still on disk and unchanged. Nothing is downloaded.
     """
     if "channels" in record:
         return record
@@ -100,14 +135,20 @@ def _up_to_date(record: Record, decoder: dict[str, Any]) -> Record:
         trials = load_unchanged(data, (), record["digest"], "The decoder's data has changed.")
     except ValueError:
         return as_stored
-    return record | _record(trials, np.flatnonzero(np.isin(_sessions(trials), record["sessions"])))
+    return record | _make_record(
+        trials, np.flatnonzero(np.isin(_session_names(trials), record["sessions"]))
+    )
 
 
-def _origin(config: Config) -> list[Any]:
-    """How a decoder of format 1 knows its data, whichever subjects or window are taken."""
+def _data_origin(config: Config) -> list[Any]:
+    """Return the settings by which a decoder of format 1 identifies its data set.
+
+    They do not depend on which subjects or which time window a run selects.
+    """
     return [getattr(config.data, key, None) for key in ("source", "name", "path", "seed")]
 
 
-def _sessions(trials: Trials) -> np.ndarray:
+def _session_names(trials: Trials) -> np.ndarray:
+    """Return the session of each trial, as text such as "subject 1 session 2"."""
     table = trials.table
     return ("subject " + table["subject"] + " session " + table["session"]).to_numpy(str)

@@ -1,4 +1,4 @@
-"""The one LightningModule, around any network."""
+"""This module defines `EEGModule`, the LightningModule that trains every network."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -27,25 +27,48 @@ from mi_lightning.training.cross_entropy import cross_entropy, inverse_frequenci
 from mi_lightning.training.datamodule import EEGDataModule
 from mi_lightning.training.epoch_metrics import EpochMetrics
 from mi_lightning.training.learning_rate import learning_rate
-from mi_lightning.training.objectives.objective import Pass
+from mi_lightning.training.objectives.objective import ForwardPass
 from mi_lightning.training.optimizers import make_optimizers
 
-_DEFAULT_EPOCHS = 1000  # Lightning's own, for a schedule whose Trainer names no end
-_OWN_NAMES = ("loss", "accuracy", "cross_entropy", "plain_loss", "plain_accuracy")
+# The schedule assumes Lightning's default length if the Trainer limits neither epochs nor steps.
+_DEFAULT_EPOCHS = 1000
+_PROGRESS_BAR_METRICS = ("train/loss", "val/loss", "val/accuracy")
+_RESERVED_METRIC_NAMES = ("loss", "accuracy", "cross_entropy", "plain_loss", "plain_accuracy")
 
 
 class EEGModule(LightningModule):
-    """A network, its objectives and its optimiser. `train` fits this very class.
+    """Train a network with its objectives and its optimiser, under any Lightning Trainer.
+
+    `mi-lightning train` uses this same class. Once an epoch it logs `loss` and `accuracy` under
+    `train/`, `val/` and `test/`. Each objective's loss is logged as `train/<name>`, or as
+    `train/<name>_term` if that name is taken.
 
     Args:
-        model: A choice of `model`, an import path, or a torch module.
-        n_chans, n_times, n_outputs, sfreq: As in `EEGDataModule.shape`.
-        ch_names: As in `EEGDataModule.ch_names`. Only some of other libraries' networks need them.
-        objectives: Names or import paths, or a mapping from those to their arguments.
-        **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own.
+        model: The name of a network, an import path, or a torch module.
+        n_chans: The channels in a preprocessed trial. `EEGDataModule.shape` has this argument and
+            the next three.
+        n_times: The samples in a preprocessed trial.
+        n_outputs: The number of classes.
+        sfreq: The sampling rate in Hz.
+        ch_names: The channel names. Only some networks of other libraries need them.
+        objectives: Extra losses, as names or import paths, or a mapping from those to arguments.
+        **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own
+            arguments.
 
-    Once an epoch it logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and each
-    objective's loss as `train/<name>`, or as `train/<name>_term` if that name is taken.
+    Attributes:
+        network: The network that is trained.
+        history: One row of metrics for each finished epoch.
+        progress: The share of the epochs that is done, from 0 to 1.
+
+    Example:
+        >>> import lightning
+        >>> import mi_lightning as mi
+        >>> data = mi.EEGDataModule(["data.n_subjects=1", "data.n_channels=4"])
+        >>> module = mi.EEGModule("eegnet", objectives=["center"], lr=1e-3, **data.shape)
+        >>> trainer = lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True)
+        >>> trainer.fit(module, data)
+        >>> len(module.history)
+        1
     """
 
     class_weights: Tensor
@@ -66,7 +89,7 @@ class EEGModule(LightningModule):
         sizes = {"n_chans": int(n_chans), "n_times": int(n_times), "n_outputs": int(n_outputs)}
         self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
         recipe = model.recipe if isinstance(model, Network) else None
-        self.optim, plain = hyperparameters.check(recipe or model, objectives, settings)
+        self.optim, plain = hyperparameters.resolve_arguments(recipe or model, objectives, settings)
         if recipe and isinstance(model, Network):
             self.network: Network = model
         elif isinstance(model, nn.Module):
@@ -74,8 +97,9 @@ class EEGModule(LightningModule):
         else:
             arguments = {"ch_names": ch_names} | plain["model"] | self.shape
             self.network = models.create(**arguments)
-            self.network.train()  # a pretrained network inside it may have arrived in eval mode
-            plain["model"] = self.network.recipe  # with what a checkpoint needs to stand alone
+            self.network.train()  # A pretrained network inside it may be in eval mode.
+            # The recipe holds all that is needed to build the network again from a checkpoint.
+            plain["model"] = self.network.recipe
         self.save_hyperparameters(plain | self.shape)
         self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
         # `train` replaces this with a compiled function if the config asks for one.
@@ -85,16 +109,15 @@ class EEGModule(LightningModule):
             OBJECTIVES.build_all(plain["objectives"], **self.shape, n_features=n_features)
         )
         self.register_buffer("class_weights", torch.ones(n_outputs), persistent=False)
-        self.damped = (
-            self.network.attention_parameters() if self.optim.attention_grad_scale != 1 else []
-        )
-        self.history: list[dict[str, float]] = []  # a row for each epoch
+        scales_attention = self.optim.attention_grad_scale != 1
+        self._scaled_parameters = self.network.attention_parameters() if scales_attention else []
+        self.history: list[dict[str, float]] = []
         self.progress = 0.0
         self.metrics = EpochMetrics(sizes["n_outputs"])
-        self._row: dict[str, float] = {}
+        self._epoch_row: dict[str, float] = {}
 
     def _freeze_body(self) -> list[nn.Module]:
-        """Stop the pretrained weights from learning. Returns the batch norms among their layers."""
+        """Freeze the pretrained weights, and return the batch norms that are fully frozen."""
         for name in self.network.body:
             self.network.get_parameter(name).requires_grad_(False)
         return [
@@ -106,108 +129,161 @@ class EEGModule(LightningModule):
         ]
 
     def forward(self, x: Tensor) -> Tensor:
-        """Logits (batch, class) from preprocessed (batch, channel, time)."""
+        """Return the logits (batch, class) of preprocessed trials (batch, channel, time)."""
         return self.network(x.to(self.dtype))
 
     def criterion(self, logits: Tensor, target: Tensor) -> Tensor:
+        """Return the class-weighted cross-entropy of `logits` and `target`, both (batch, class)."""
         return cross_entropy(logits, target, self.class_weights)
 
     def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
-        batch = as_batch(batch, self.shape["n_outputs"])
-        batch, unlabelled = batch._replace(x=batch.x.to(self.dtype)), []
+        """Compute the loss of one batch, and record its parts for the epoch's metrics.
+
+        Args:
+            batch: A `Batch`, or a pair `(x, y)` from any data loader.
+            batch_idx: The batch's index, which is not used.
+
+        Returns:
+            The sum of the cross-entropy, the network's own losses and the objectives' losses.
+        """
+        step = self._forward_pass(as_batch(batch, self.shape["n_outputs"]))
+        target = step.batch.target
+        network_losses = self.network.own_losses(step.features, target)
+        total = sum(network_losses.values(), step.task_loss)
+        terms = list(network_losses.items())
+        for name, objective in self.objectives.items():
+            logged, added = _call_objective(objective, step)
+            terms.append((name, logged))
+            total = total + added
+        losses = {"loss": total, "cross_entropy": step.task_loss, **_with_unique_names(terms)}
+        for name, loss in losses.items():
+            self.metrics.add_training(f"train/{name}", loss)
+        # A blended trial counts as correct by the share that the predicted class has in its label.
+        predicted = step.logits.argmax(1, keepdim=True)
+        self.metrics.add_training("train/accuracy", target.gather(1, predicted))
+        return total
+
+    def _forward_pass(self, batch: Batch) -> ForwardPass:
+        """Let the objectives prepare the batch, and then run the network on it."""
+        batch = batch._replace(x=batch.x.to(self.dtype))
+        unlabelled = []
         for objective in self.objectives.values():
             batch = objective.prepare(batch)
-            unlabelled += [x for x in [objective.unlabelled_trials(batch)] if x is not None]
+            extra_trials = objective.unlabelled_trials(batch)
+            if extra_trials is not None:
+                unlabelled.append(extra_trials)
 
         def with_unlabelled(x: Tensor) -> Tensor:
-            # In two batches, batch norm would remove the very shift between the two domains.
+            """Append the unlabelled trials, so that they go through the network with `x`."""
+            # In separate batches, batch norm would hide the shift between the two domains.
             return torch.cat([x, *unlabelled]) if unlabelled else x
 
         def logits_of(x: Tensor) -> Tensor:
-            return plain_pass(self.network, with_unlabelled(x))[1][: len(x)]
+            """Run the network on other trials in place of the batch, and return their logits."""
+            _, logits = plain_pass(self.network, with_unlabelled(x))
+            return logits[: len(x)]
 
-        for layer in self._frozen_layers:  # so that their running statistics are frozen too
-            layer.eval()
-        n = len(batch.x)
-        features, logits = self.training_pass(self.network, with_unlabelled(batch.x))
-        features, others, logits = features[:n], features[n:], logits[:n]
-        task_loss = self.criterion(logits, batch.target)
-        own_losses = self.network.own_losses(features, batch.target)
-        total = sum(own_losses.values(), task_loss)
-        terms = list(own_losses.items())
-        step = Pass(
-            self.network, batch, features, logits, task_loss, self.criterion, self.progress,
-            others, logits_of,
-        )  # fmt: skip
-        for name, objective in self.objectives.items():
-            logged, added = _terms(objective, step)
-            terms.append((name, logged))
-            total = total + added
-        for name, loss in {"loss": total, "cross_entropy": task_loss, **_named(terms)}.items():
-            self.metrics.add_training(f"train/{name}", loss)
-        # A blended trial is right by its share of the predicted class.
-        self.metrics.add_training("train/accuracy", batch.target.gather(1, logits.argmax(1, True)))
-        return total
+        for layer in self._frozen_layers:
+            layer.eval()  # This freezes the running statistics too.
+        n_labelled = len(batch.x)
+        all_features, all_logits = self.training_pass(self.network, with_unlabelled(batch.x))
+        features, unlabelled_features = all_features[:n_labelled], all_features[n_labelled:]
+        logits = all_logits[:n_labelled]
+        return ForwardPass(
+            network=self.network,
+            batch=batch,
+            features=features,
+            logits=logits,
+            task_loss=self.criterion(logits, batch.target),
+            criterion=self.criterion,
+            progress=self.progress,
+            unlabelled_features=unlabelled_features,
+            logits_of=logits_of,
+        )
 
     def validation_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Record a batch's loss and accuracy for `val/loss` and `val/accuracy`."""
         self._score("val/", batch, dataloader_idx)
 
     def test_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        """Record a batch's loss and accuracy for `test/loss` and `test/accuracy`."""
         self._score("test/", batch, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        """Return the logits (batch, class) of a tensor of trials, or of a batch `(x, ...)`."""
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def _score(self, prefix: str, batch: Any, loader: int = 0) -> None:
+        """Record a batch's loss and accuracy. Loaders after the first add their index to names."""
         x, target, _ = as_batch(batch, self.shape["n_outputs"])
         suffix = f"_{loader}" if loader else ""
         names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
         # Our own loaders give a Batch, and give every rank all trials. Lightning divides others.
-        is_shared = not isinstance(batch, Batch)
-        self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_shared)
+        is_split = not isinstance(batch, Batch)
+        self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_split)
 
-    def _log(self, *prefixes: str) -> dict[str, float]:
+    def _log_epoch_metrics(self, *prefixes: str) -> dict[str, float]:
+        """Log and return the epoch's means of the metrics whose names start with a prefix."""
         means = self.metrics.compute(*prefixes)
         if "val/" in prefixes:
-            # GPUs round differently, and all ranks must choose the same rate and the same end.
+            # GPUs round differently, but all ranks must choose the same rate and last epoch.
             means = ranks.from_first(means)
         for name, value in means.items():
-            shown = name in ("train/loss", "val/loss", "val/accuracy")
-            self.log(name, value, shown, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+            prog_bar = name in _PROGRESS_BAR_METRICS
+            self.log(
+                name, value, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
+            )
         return means
 
     def setup(self, stage: str) -> None:
+        """Set up the objectives and the class weights when a fit begins."""
         if stage == "fit":
-            self.meet(self._data)
+            self.setup_from_data(self._data)
 
-    def meet(self, data: EEGDataModule | None) -> None:
-        """Take from the training trials what the loss needs."""
+    def setup_from_data(self, data: EEGDataModule | None) -> None:
+        """Set up the objectives and the class weights from the training trials.
+
+        Args:
+            data: The data module, or None if the Trainer uses other data loaders.
+
+        Raises:
+            UserError: The data has another shape, or the loss needs a data module and has none.
+        """
         if data and data.shape != self.shape:
-            raise UserError(f"The module was built for {self.shape}, but the data is {data.shape}.")
+            raise UserError(
+                f"The module was built for {self.shape}, but the data is {data.shape}. Build it "
+                "with EEGModule(..., **data.shape)."
+            )
+        table = data.prepared.train.table if data else None
         for objective in self.objectives.values():
-            uses_test = data and getattr(objective, "transductive", False)
-            unlabelled = data.unlabelled() if data and uses_test else torch.empty(0)
-            domain = objective.setup(data.prepared.train.table if data else None, unlabelled)
+            is_transductive = getattr(objective, "transductive", False)
+            unlabelled = data.unlabelled() if data and is_transductive else torch.empty(0)
+            domain = objective.setup(table, unlabelled)
             if data and domain is not None:
                 data.domain = domain
         if self.optim.class_weights:
             if not data:
-                raise UserError("class_weights counts the training trials: use mi.EEGDataModule.")
+                raise UserError(
+                    "class_weights needs to count the classes of all training trials, which a "
+                    "plain data loader does not allow. Use mi.EEGDataModule."
+                )
             self.class_weights.copy_(inverse_frequencies(data.class_counts))
 
     @property
     def _data(self) -> EEGDataModule | None:
+        """The Trainer's `EEGDataModule`, or None if it uses other data loaders."""
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, EEGDataModule) else None
 
     def configure_optimizers(self) -> Any:
-        self._take_found_rate()
+        """Build the optimiser, and the scheduler if the settings name one."""
+        self._sync_learning_rate()
         clips = bool(self.trainer.gradient_clip_val)
         return make_optimizers(self.optim, self._parameter_groups(), self.trainer.precision, clips)
 
     def _parameter_groups(self) -> list[Any]:
-        """All parameters, or two groups of them if the pretrained ones have a rate of their own."""
-        if not self._has_slower_body:
+        """Return all parameters, in two groups if the pretrained ones have their own rate."""
+        if not self._body_has_own_rate:
             return list(self.parameters())
         body = dict.fromkeys(self.network.get_parameter(name) for name in self.network.body)
         others = [parameter for parameter in self.parameters() if parameter not in body]
@@ -215,36 +291,47 @@ class EEGModule(LightningModule):
         return [{"params": others}, {"params": list(body), "lr": rate}]
 
     @property
-    def _has_slower_body(self) -> bool:
+    def _body_has_own_rate(self) -> bool:
+        """Whether the network has pretrained weights that train at a learning rate of their own."""
         return bool(self.network.body) and self.optim.body_lr_scale not in (0, 1)
 
-    def _take_found_rate(self) -> None:
-        """A Tuner sets it before the optimiser is made, and a LearningRateFinder after."""
+    def _sync_learning_rate(self) -> None:
+        """Copy `hparams.lr` into the settings, since Lightning's rate finders change it there.
+
+        A `Tuner` sets it before the optimiser is built, and a `LearningRateFinder` after.
+        """
         self.optim = self.optim.model_copy(update={"lr": self.hparams["lr"]})
 
     def on_fit_start(self) -> None:
-        if not self.training:  # as a loaded checkpoint is
+        """Switch to training mode, because a module from a checkpoint is in eval mode."""
+        if not self.training:
             self.train()
 
     def on_train_start(self) -> None:
+        """Cut the history back to the Trainer's current epoch, and set the learning rate."""
         del self.history[self.trainer.current_epoch :]
-        self._take_found_rate()
-        self._follow_schedule()
+        self._sync_learning_rate()
+        self._update_schedule()
 
     def on_train_epoch_start(self) -> None:
-        self._row = {"lr": self.trainer.optimizers[0].param_groups[0]["lr"]}
+        """Start the epoch's row of the history with the learning rate."""
+        self._epoch_row = {"lr": self.trainer.optimizers[0].param_groups[0]["lr"]}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        for parameter in self.damped:
+        """Multiply the gradients of the attention's parameters by `attention_grad_scale`."""
+        for parameter in self._scaled_parameters:
             if parameter.grad is not None:
                 parameter.grad *= self.optim.attention_grad_scale
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        """Constrain the weights, and log the training metrics after the epoch's last batch."""
         self.constrain()
-        if batch_idx + 1 == self.trainer.num_training_batches:  # in time for every callback
-            self._row |= self._log("train/")
+        # Logging here makes the metrics available to every callback at the end of the epoch.
+        if batch_idx + 1 == self.trainer.num_training_batches:
+            self._epoch_row |= self._log_epoch_metrics("train/")
 
     def constrain(self) -> None:
+        """Apply the network's own weight constraints, and then `max_norm` if it is set."""
         self.network.constrain()
         if self.optim.max_norm:
             for parameter in self.network.parameters():
@@ -252,18 +339,24 @@ class EEGModule(LightningModule):
                     limit_norm(parameter, self.optim.max_norm)
 
     def on_validation_epoch_end(self) -> None:
-        if (data := self._data) and data.train and not self.trainer.sanity_checking:
+        """Log the validation metrics, and `train/plain_*` for unaugmented training trials."""
+        data = self._data
+        if data and data.train and not self.trainer.sanity_checking:
             self._score("train/plain_", data.training_sample())
-        self._row |= self._log("val/", "train/plain_")
+        self._epoch_row |= self._log_epoch_metrics("val/", "train/plain_")
 
     def on_test_epoch_end(self) -> None:
-        self._log("test/")
+        """Log the test metrics."""
+        self._log_epoch_metrics("test/")
 
     def on_train_epoch_end(self) -> None:
-        self.history.append(self._row | self._log("train/") | {"epoch": len(self.history) + 1})
-        self._follow_schedule()
+        """Add the epoch to the history, and set the next epoch's learning rate."""
+        row = self._epoch_row | self._log_epoch_metrics("train/")
+        self.history.append(row | {"epoch": len(self.history) + 1})
+        self._update_schedule()
 
-    def _follow_schedule(self) -> None:
+    def _update_schedule(self) -> None:
+        """Update `progress`, and set the learning rate unless a torch scheduler controls it."""
         trainer, n_epochs = self.trainer, self.trainer.max_epochs or -1
         if n_epochs < 0:
             by_steps = ceil(
@@ -274,32 +367,58 @@ class EEGModule(LightningModule):
         if not trainer.lr_scheduler_configs and self.optim.schedule != "constant":
             rate = learning_rate(self.optim, self.history, n_epochs)
             trainer.optimizers[0].param_groups[0]["lr"] = rate
-            if self._has_slower_body:
+            if self._body_has_own_rate:
                 trainer.optimizers[0].param_groups[1]["lr"] = rate * self.optim.body_lr_scale
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Add the history and the format's version to a checkpoint."""
         checkpoint |= {"history": self.history, hyperparameters.VERSION_KEY: 1}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """Restore the history from a checkpoint."""
         self.history = list(checkpoint.get("history", []))
 
     @classmethod
     def load_from_checkpoint(
         cls, checkpoint_path: Any, *args: Any, trust_code: bool = False, **kwargs: Any
     ) -> Self:
-        """In eval mode. `trust_code` allows importing the user's classes that the file names."""
+        """Load a module from a Lightning checkpoint, without running code from the file.
+
+        Args:
+            checkpoint_path: A path, a URL or an open file.
+            *args: Lightning's other arguments, such as `map_location`.
+            trust_code: Whether to import the user's own classes that the file names.
+            **kwargs: Arguments that replace the stored ones. A checkpoint that was made with a
+                torch module needs that module again, as `model=`.
+
+        Returns:
+            The module, in eval mode.
+
+        Example:
+            >>> module = EEGModule.load_from_checkpoint("best.ckpt")  # doctest: +SKIP
+        """
         kwargs.setdefault("weights_only", True)
         weights_only = kwargs["weights_only"] is not False or not trust_code
         state = hyperparameters.read_checkpoint(checkpoint_path, weights_only)
         if not trust_code:
             hyperparameters.check_trust(state, kwargs)
-        kwargs |= hyperparameters.upgraded(state, kwargs)
+        kwargs |= hyperparameters.upgraded_arguments(state, kwargs)
         return super().load_from_checkpoint(checkpoint_path, *args, **kwargs).eval()
 
     def to_decoder(self, data: EEGDataModule, **arguments: Any) -> Decoder:
-        """This network as it is now, behind the preprocessing that `data` has fitted.
+        """Return a decoder made of a copy of the network and the data's fitted preprocessing.
 
-        To be saved, a ready-made torch module needs the `arguments` that it was built with.
+        Args:
+            data: The data module that the network was trained on.
+            **arguments: If the module was given a torch module, the arguments that it was built
+                with. They are needed to save the decoder.
+
+        Example:
+            >>> import mi_lightning as mi
+            >>> data = mi.EEGDataModule(["data.n_subjects=1", "data.n_channels=4"])
+            >>> decoder = mi.EEGModule("eegnet", **data.shape).to_decoder(data)
+            >>> len(decoder.channels)
+            4
         """
         cls = type(getattr(self.network, "module", None))
         model = self.hparams["model"] or {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
@@ -307,23 +426,24 @@ class EEGModule(LightningModule):
         fitted.is_ready_made = is_import_path(model["name"])
         decoder = data.prepared.decoder(fitted)
         code = decoder.about["code"]
-        with suppress(UserError):  # a ready-made module's class may have no import path
+        with suppress(UserError):  # The class of a user's torch module may have no import path.
             code = code | current_sources([model["name"]])
         decoder.about = decoder.about | {"model": model["name"], "code": code}
         return decoder
 
 
-def _named(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
-    """A term whose name is taken, as that of an objective called Loss is, gets `_term` added."""
+def _with_unique_names(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
+    """Return the losses by name, with `_term` added to any name that is already taken."""
     named: dict[str, Tensor] = {}
     for name, loss in terms:
-        while name in _OWN_NAMES or name in named:
+        while name in _RESERVED_METRIC_NAMES or name in named:
             name += "_term"
         named[name] = loss
     return named
 
 
-def _terms(objective: nn.Module, step: Pass) -> tuple[Tensor, Tensor | float]:
+def _call_objective(objective: nn.Module, step: ForwardPass) -> tuple[Tensor, Tensor | float]:
+    """Call an objective, check its result, and return the loss to log and the loss to add."""
     terms = objective(step)
     is_pair = isinstance(terms, tuple | list) and len(terms) == 2
     if not is_pair or any(getattr(term, "ndim", 0) or term is None for term in terms):

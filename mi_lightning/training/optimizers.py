@@ -1,4 +1,4 @@
-"""Builds the optimiser, and a scheduler if one of torch's takes the place of `optim.schedule`."""
+"""This module builds the optimiser, and the torch scheduler that `optim.scheduler` may name."""
 
 from typing import Any
 
@@ -6,6 +6,9 @@ import torch
 
 from mi_lightning.config.objects import instantiate
 from mi_lightning.config.training import Optim
+
+# These keys of `optim.scheduler` are for Lightning, and not for the scheduler's constructor.
+_LIGHTNING_DEFAULTS = {"interval": "epoch", "frequency": 1, "monitor": "val/loss"}
 
 
 def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: bool) -> Any:
@@ -22,18 +25,18 @@ def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: 
         spec = decay | optim.optimizer | {"lr": optim.lr}
         optimizer = instantiate(spec, "optim.optimizer", parameters)
     else:
-        kind = torch.optim.AdamW if optim.name == "adamw" else torch.optim.Adam
-        first, second = optim.betas
+        adam_class = torch.optim.AdamW if optim.name == "adamw" else torch.optim.Adam
+        beta1, beta2 = optim.betas
         # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
         # None leaves torch its own choice, where False would also turn `foreach` off.
-        fused = precision == "32-true" or (precision.endswith("-mixed") and not clips) or None
-        optimizer = kind(
-            parameters, optim.lr, (first, second), weight_decay=optim.weight_decay, fused=fused
+        can_fuse = precision == "32-true" or (precision.endswith("-mixed") and not clips)
+        fused = True if can_fuse else None
+        optimizer = adam_class(
+            parameters, optim.lr, (beta1, beta2), weight_decay=optim.weight_decay, fused=fused
         )
     if not optim.scheduler:
         return optimizer
-    stepping = {"interval": "epoch", "frequency": 1, "monitor": "val/loss"}
-    spec = {key: value for key, value in optim.scheduler.items() if key not in stepping}
-    stepping = {key: optim.scheduler.get(key, usual) for key, usual in stepping.items()}
+    spec = dict(optim.scheduler)
+    stepping = {key: spec.pop(key, default) for key, default in _LIGHTNING_DEFAULTS.items()}
     scheduler = instantiate(spec, "optim.scheduler", optimizer)
     return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **stepping}}

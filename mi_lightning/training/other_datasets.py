@@ -1,4 +1,7 @@
-"""`pretrain=datasets`: joins other data sets into trials that suit the run's own."""
+"""This module loads the other data sets that `pretrain=datasets` pre-trains on.
+
+It joins them into one pool of trials with the channels, rate and length of the run's own trials.
+"""
 
 import hashlib
 import re
@@ -16,99 +19,142 @@ from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError, listing
 
-_latest: dict[str, Trials] = {}
+_pool_cache: dict[str, Trials] = {}
 
 
 def class_key(name: str) -> str:
-    """`Left`, `left hand` and `LEFT_HAND` are one class."""
+    """Return a class name in a standard form, so that `Left` and `left hand` compare equal."""
     key = re.sub(r"[\s_-]+", "_", name.strip().lower())
     return f"{key}_hand" if key in ("left", "right") else key
 
 
 def matching_classes(wanted: Sequence[str], known: Sequence[str]) -> list[int] | None:
-    """Where each wanted class is among the known ones, or None unless all of them are there."""
+    """Find each wanted class among the known classes, by its name or else by `class_key`.
+
+    Args:
+        wanted: The class names to look for.
+        known: The class names to search.
+
+    Returns:
+        The index in `known` of each wanted class, or None if any is missing or ambiguous.
+    """
     if set(wanted) <= set(known):
         return [known.index(name) for name in wanted]
-    keys, own = [class_key(name) for name in known], [class_key(name) for name in wanted]
-    if len(set(own)) < len(own) or any(keys.count(key) != 1 for key in own):
+    known_keys = [class_key(name) for name in known]
+    wanted_keys = [class_key(name) for name in wanted]
+    has_duplicates = len(set(wanted_keys)) < len(wanted_keys)
+    if has_duplicates or any(known_keys.count(key) != 1 for key in wanted_keys):
         return None
-    return [keys.index(key) for key in own]
+    return [known_keys.index(key) for key in wanted_keys]
 
 
 def set_name(number: int) -> str:
-    """What messages call the set at this position of `pretrain.data`, counted from 0."""
+    """Return the name that messages use for the data set at index `number` of `pretrain.data`."""
     return f"set {number + 1} of pretrain.data"
 
 
 def load_sets(config: Config, sfreq: float) -> list[Trials]:
-    """Each set, filtered as the run's data is, at the run's rate and from its `data.tmin`."""
+    """Load each data set of `pretrain.data`, filtered and cut in the same way as the run's data.
+
+    Args:
+        config: The run's settings.
+        sfreq: The run's sampling rate in Hz. Every set is resampled to it.
+    """
     assert isinstance(config.pretrain, FromDatasets)
     sets = []
     for number, data in enumerate(config.pretrain.data):
         try:
-            sets.append(load(_cut_alike(data, config.data, sfreq), config.preprocess.continuous))
+            sets.append(
+                load(_with_run_timing(data, config.data, sfreq), config.preprocess.continuous)
+            )
         except UserError as error:
             raise UserError(f"In {set_name(number)}: {error}") from None
     return sets
 
 
-def _cut_alike(data: Data, own: Data, sfreq: float) -> Data:
-    changes = {"resample": sfreq, "tmin": max(data.tmin, own.tmin) if data.tmin else own.tmin}
-    if own.window and not data.window:
-        changes |= {"window": own.window, "stride": own.stride or own.window}
+def _with_run_timing(data: Data, run_data: Data, sfreq: float) -> Data:
+    """Return another data set's settings with the run's rate, trial start and windows."""
+    tmin = max(data.tmin, run_data.tmin) if data.tmin else run_data.tmin
+    changes = {"resample": sfreq, "tmin": tmin}
+    if run_data.window and not data.window:
+        changes |= {"window": run_data.window, "stride": run_data.stride or run_data.window}
     return data.model_copy(update=changes)
 
 
 def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
-    """The run's channels that every set has. If those are too few, also those that it can
-    interpolate."""
+    """Choose the channels on which to pre-train and fine-tune.
+
+    Args:
+        own: The run's channels.
+        sets: The other data sets.
+
+    Returns:
+        The run's channels that every set has. If those are too few, the result also includes the
+        channels that can be interpolated in every set.
+
+    Raises:
+        UserError: Too few channels remain even with interpolation.
+    """
     for number, trials in enumerate(sets):
         require_overlap(own, trials.channels, set_name(number))
     caps = [own, *(trials.channels for trials in sets)]
     conversions = [convert(trials.channels, tuple(own)) for trials in sets]
-    shared = [name for name in own if all(name in one.shared for one in conversions)]
+    shared = [name for name in own if all(name in c.shared for c in conversions)]
     within_reach = [name for name in own if all(name not in c.out_of_reach for c in conversions)]
     for channels in (shared, within_reach):
         if enough_in_common(len(channels), *caps):
             return channels
     raise UserError(
-        "The channels of the sets in pretrain.data overlap too little with each other: of the "
-        f"data's, all of them cover only {listing(within_reach) or 'none'}. Leave a set out."
+        "The channels of the sets in pretrain.data overlap too little with each other. Of this "
+        f"run's channels, only these are covered by every set: {listing(within_reach)}. Remove a "
+        "set from pretrain.data."
     )
 
 
 def load_pool(config: Config, trials: Trials) -> Trials:
-    """All sets as one, with the channels, rate and length that the run's networks will get.
+    """Join all data sets of `pretrain.data` into one set of trials. The last result is cached.
 
-    If the sets have all of the run's classes, the pool holds only those, in the run's order.
+    Args:
+        config: The run's settings.
+        trials: The run's own trials.
+
+    Returns:
+        Trials with the channels, rate and length that the run's networks take. If the sets have
+        all of the run's classes, the pool holds only those classes, in the run's order.
     """
     sets, n_times = load_sets(config, trials.sfreq), trials.x.shape[-1]
     channels = tuple(config.preprocess.cap or trials.channels)
     contents = [(one.content(np.arange(len(one.y))), one.channels, one.classes) for one in sets]
     key = repr((contents, [one.digest for one in sets], channels, n_times, trials.classes))
-    if key not in _latest:  # every fit of a run asks for the same pool
-        _latest.clear()
-        _latest[key] = _join(sets, channels, n_times, trials.classes)
-    return _latest[key]
+    if key not in _pool_cache:  # Every fit of a run asks for the same pool.
+        _pool_cache.clear()
+        _pool_cache[key] = _join_sets(sets, channels, n_times, trials.classes)
+    return _pool_cache[key]
 
 
-def _join(
+def _join_sets(
     sets: list[Trials], channels: tuple[str, ...], n_times: int, own_classes: tuple[str, ...]
 ) -> Trials:
+    """Convert each set to the given channels and length, and concatenate the sets.
+
+    Classes are matched by `class_key`. Subjects and groups are renamed to stay distinct.
+    """
     names = {class_key(name): name for trials in reversed(sets) for name in trials.classes}
     classes = tuple(sorted(names.values()))
     if matching_classes(own_classes, classes) is not None:
         classes = own_classes
     indices = {class_key(name): index for index, name in enumerate(classes)}
     n_values = sum(len(trials.y) for trials in sets) * len(channels) * n_times
-    memory.require(2 * 4 * n_values, "The trials of pretrain.data", memory.LESS_DATA)
+    n_bytes = 2 * 4 * n_values  # The float32 values exist twice while they are concatenated.
+    memory.require(n_bytes, "The trials of pretrain.data", memory.LESS_DATA)
     signals, tables, n_groups = [], [], 0
     for number, trials in enumerate(sets):
         y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
         if not (y >= 0).any():
             raise UserError(
-                f"The classes of {set_name(number)}, {listing(trials.classes)}, are none of this "
-                f"run's, {listing(classes)}, which the other sets have. Leave that set out."
+                f"The classes of {set_name(number)} ({listing(trials.classes)}) are none of this "
+                f"run's ({listing(classes)}). Pre-training uses only this run's classes, because "
+                "the other sets have them all. Leave that set out."
             )
         matrix = convert(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[y >= 0, :, :n_times])
@@ -120,7 +166,7 @@ def _join(
         tables.append(table[y >= 0])
         n_groups += int(trials.table["group"].max()) + 1
     x, table = np.concatenate(signals), pd.concat(tables, ignore_index=True)
-    x.flags.writeable = False  # it is shared, as the cache's trials are
+    x.flags.writeable = False  # All fits share this array.
     digests = b"".join(hashlib.sha256(trial.data).digest()[:16] for trial in x)
     return Trials(
         x=x,

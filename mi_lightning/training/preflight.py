@@ -1,11 +1,14 @@
-"""Builds all that a config names, and tries a user's own classes on one batch, before training."""
+"""This module finds mistakes in a config before any training starts.
+
+It builds every class that the config names, and tries the user's own classes on a few trials.
+"""
 
 import sys
 import tempfile
 import traceback
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -30,78 +33,130 @@ from mi_lightning.training.prepared import prepare_fold
 from mi_lightning.training.rebuilding import check_rebuilt
 from mi_lightning.training.starting_point import cap_notes
 
-_FEW_TRIALS = 10  # of each class
+if TYPE_CHECKING:
+    from mi_lightning.models.network import Network
+
+_TRIALS_PER_CLASS = 10  # A user's estimator is first tried on this many trials of each class.
+_TEST_BATCH_SIZE = 4
 
 
 def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
-    """Gives notes on the settings that a network cannot use."""
-    channels, notes = tuple(config.preprocess.cap or trials.channels), cap_notes(config, trials)
-    if not len(folds[0].train):  # the starting point is used as it is
+    """Build and try everything that the config names, without training.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        folds: The run's folds.
+
+    Returns:
+        Notes for the user, such as on settings that have no effect on the chosen model.
+
+    Raises:
+        UserError: A class cannot be built, or one of the user's classes fails.
+    """
+    notes = cap_notes(config, trials)
+    if not len(folds[0].train):  # The starting point is used without training.
         return notes
-    n_chans = len(channels)
-    shape: dict[str, Any] = {
-        "n_chans": n_chans,
-        "n_times": trials.x.shape[-1],
-        "n_outputs": len(trials.classes),
-        "sfreq": trials.sfreq,
-    }
-    steps = build_steps(
-        [s for s in config.preprocess.per_fold if not s.get("channels")], trials.sfreq, channels
-    )
-    names = {"ch_names": channels, "class_names": trials.classes}
-    if any(step.replaces_channels for step in steps):
-        names["ch_names"] = tuple(f"component {row + 1}" for row in range(n_chans))
+    shape, ch_names = _model_input(config, trials)
     _check_transductive_steps(config, trials)
-    has_body = False
-    with _keeping_seed(config):
+    has_pretrained_body = False
+    with _preserving_torch_seed(config):
         for model in members(config.model):
             if registry_of(model) is CLASSICAL:
                 CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
             if not is_network(model):
                 continue
-            import torch
-
-            network = models.create(**model, **shape, ch_names=names["ch_names"])
+            network = models.create(**model, **shape, ch_names=ch_names)
             check_rebuilt(network, (network.recipe or model) | shape)
+            has_pretrained_body = has_pretrained_body or bool(network.body)
             notes += network.notes
-            has_body = has_body or bool(network.body)
-            for key, change in AUGMENTATIONS.build_all(config.augment, **shape, **names).items():
-                if reason := getattr(change, "idle", None):
-                    notes.append(f"The augmentation {key} has no effect, since {reason}.")
-            for objective in OBJECTIVES.build_all(
-                config.objective, **shape, n_features=network.n_features
-            ).values():
-                for fold in folds:
-                    objective.setup(trials.table.iloc[fold.train], torch.empty(0))
-            idle = [key for key, values in config.objective.items() if values.get("attention")]
-            idle = [f"objective.{key}.attention" for key in idle]
-            idle += ["optim.attention_grad_scale"] * (config.optim.attention_grad_scale != 1)
-            if not network.attention_parameters():
-                notes += [f"This {model['name']} has no attention for {key}." for key in idle]
-        if config.has_network and config.optim.body_lr_scale != 1 and not has_body:
+            notes += _augmentation_notes(config, shape, ch_names, trials.classes)
+            _check_objectives(config, shape, network, trials, folds)
+            notes += _attention_notes(config, model["name"], network)
+        if config.has_network and config.optim.body_lr_scale != 1 and not has_pretrained_body:
             notes.append("optim.body_lr_scale has no effect without model.pretrained.")
         try:
-            _try_own(config, trials, folds[0])
+            _try_user_classes(config, trials, folds[0])
             notes += _try_estimators(config, trials, folds[0])
         except UserError:
             raise
         except Exception as error:
-            frames = traceback.extract_tb(error.__traceback__)
-            own = [
-                f
-                for f in frames
-                if not {"mi_lightning", "site-packages"} & {*Path(f.filename).parts}
-            ]
-            last = (own or frames)[-1]
+            frame = _last_user_frame(error)
             raise UserError(
-                f"A trial of your own classes fails in {last.filename}, line {last.lineno}: "
-                f"{type(error).__name__}: {error}"
+                f"Your own code failed in a test before training, in {frame.filename}, line "
+                f"{frame.lineno}: {type(error).__name__}: {error}"
             ) from error
     return list(dict.fromkeys(notes))
 
 
-def _keeping_seed(config: Config) -> AbstractContextManager[None]:
-    """Restores torch's random numbers. A classical run does not import torch for that."""
+def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """Return the sizes and the channel names to build a model with, without fitting any step."""
+    channels = tuple(config.preprocess.cap or trials.channels)
+    shape: dict[str, Any] = {
+        "n_chans": len(channels),
+        "n_times": trials.x.shape[-1],
+        "n_outputs": len(trials.classes),
+        "sfreq": trials.sfreq,
+    }
+    settings = [step for step in config.preprocess.per_fold if not step.get("channels")]
+    steps = build_steps(settings, trials.sfreq, channels)
+    if any(step.replaces_channels for step in steps):
+        channels = tuple(f"component {row + 1}" for row in range(len(channels)))
+    return shape, channels
+
+
+def _augmentation_notes(
+    config: Config, shape: dict[str, Any], ch_names: tuple[str, ...], classes: tuple[str, ...]
+) -> list[str]:
+    """Build the augmentations, and return a note for each one that has no effect on this data."""
+    augmentations = AUGMENTATIONS.build_all(
+        config.augment, **shape, ch_names=ch_names, class_names=classes
+    )
+    notes = []
+    for name, augmentation in augmentations.items():
+        reason = getattr(augmentation, "no_effect_reason", None)
+        if reason:
+            notes.append(f"The augmentation {name} has no effect, since {reason}.")
+    return notes
+
+
+def _check_objectives(
+    config: Config, shape: dict[str, Any], network: "Network", trials: Trials, folds: list[Fold]
+) -> None:
+    """Build the objectives, and set each one up on every fold, so that it can refuse a fold."""
+    import torch
+
+    objectives = OBJECTIVES.build_all(config.objective, **shape, n_features=network.n_features)
+    for objective in objectives.values():
+        for fold in folds:
+            objective.setup(trials.table.iloc[fold.train], torch.empty(0))
+
+
+def _attention_notes(config: Config, model_name: str, network: "Network") -> list[str]:
+    """Return a note for each setting that acts on attention, if the network has no attention."""
+    if network.attention_parameters():
+        return []
+    keys = [
+        f"objective.{name}.attention"
+        for name, values in config.objective.items()
+        if values.get("attention")
+    ]
+    if config.optim.attention_grad_scale != 1:
+        keys.append("optim.attention_grad_scale")
+    return [f"This {model_name} has no attention, so {key} has no effect." for key in keys]
+
+
+def _last_user_frame(error: Exception) -> traceback.FrameSummary:
+    """Return the innermost traceback frame in the user's own files, or else the innermost one."""
+    frames = traceback.extract_tb(error.__traceback__)
+    for frame in reversed(frames):
+        if {"mi_lightning", "site-packages"}.isdisjoint(Path(frame.filename).parts):
+            return frame
+    return frames[-1]
+
+
+def _preserving_torch_seed(config: Config) -> AbstractContextManager[None]:
+    """Return a context that restores torch's random state. It never imports torch needlessly."""
     if not config.has_network and "torch" not in sys.modules:
         return nullcontext()
     import torch
@@ -110,36 +165,41 @@ def _keeping_seed(config: Config) -> AbstractContextManager[None]:
 
 
 def _check_transductive_steps(config: Config, trials: Trials) -> None:
-    """Runs are marked from their config, which cannot see what a constructor sets."""
+    """Refuse a user's step that only becomes transductive in its constructor.
+
+    A run is marked as transductive from its config, which does not show what a constructor sets.
+    """
     for name, arguments in map(class_and_arguments, config.preprocess.steps):
         if is_import_path(name) and "transductive" not in arguments:
             step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
             if step.transductive:
                 raise UserError(
-                    f"{name} sets self.transductive in its constructor, where that cannot mark the "
-                    "run. Make it a class attribute, or an argument of the constructor."
+                    f"{name} sets self.transductive in its constructor, which is too late to mark "
+                    "the run as transductive. Make it a class attribute, or an argument of the "
+                    "constructor."
                 )
 
 
 def _estimators(config: Config) -> list[Model]:
-    """The user's estimators among the model's members, without their repeats."""
+    """Return the user's scikit-learn estimators among the model's members, ignoring `repeats`."""
     parts = config.model["members"] if config.model["name"] == "ensemble" else [config.model]
     return [model for model in parts if registry_of(model) is ESTIMATORS]
 
 
 def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
-    """Fit and store each estimator on a few training trials. Gives the notes on them."""
+    """Fit and store each of the user's estimators on a few trials, and return notes on them."""
     if not _estimators(config):
         return []
     prepared = prepare_fold(config, trials, fold.blind())
     x, y, signal = prepared.train.x, prepared.train.y, prepared.shape | prepared.names
-    few = np.sort(np.concatenate([np.flatnonzero(y == k)[:_FEW_TRIALS] for k in np.unique(y)]))
+    rows_by_class = [np.flatnonzero(y == label)[:_TRIALS_PER_CLASS] for label in np.unique(y)]
+    few = np.sort(np.concatenate(rows_by_class))
     is_repeated = len(config.seeds) > 1 or config.model.get("repeats", 1) != 1
     notes = []
     for model in _estimators(config):
         try:
             fitted = fit_estimator(model, x[few], y[few], signal, seed=0)
-        except UserError:  # it may only need more trials
+        except UserError:  # The estimator may only need more trials.
             fitted = fit_estimator(model, x, y, signal, seed=0)
         notes += fitted.notes()
         fixed = fixed_seeds(build_estimator(model, signal))
@@ -151,30 +211,35 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
     return notes
 
 
-def _try_own(config: Config, trials: Trials, fold: Fold) -> None:
+def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
+    """Preprocess one fold and run one training step, if the config names the user's own classes.
+
+    The Trainer and the optimiser are built too, so extra settings for them are also checked.
+    """
     network = next(filter(is_network, members(config.model)), None)
-    tried_elsewhere = [model["name"] for model in (network, *_estimators(config)) if model]
-    has_objects = network and (
+    already_tried = [model["name"] for model in (network, *_estimators(config)) if model]
+    has_user_classes = any(
+        is_import_path(name) for name in config.classes if name not in already_tried
+    )
+    has_extra_settings = network and (
         config.trainer.model_extra or config.optim.optimizer or config.optim.scheduler
     )
-    if not has_objects and not any(
-        is_import_path(name) for name in config.classes if name not in tried_elsewhere
-    ):
+    if not has_user_classes and not has_extra_settings:
         return
     prepared = prepare_fold(config, trials, fold.blind())
-    if network:
-        import torch
+    if not network:
+        return
+    import torch
 
-        from mi_lightning.training import trainer
+    from mi_lightning.training import trainer
 
-        data = trainer.EEGDataModule(prepared)
-        module = trainer.build_module(config, network, data).eval()
-        module.training_step(
-            data.train_dataloader().gather(torch.arange(min(len(prepared.train.y), 4)))
-        )
-        with trainer.contained(), tempfile.TemporaryDirectory() as scratch:
-            settings = config.trainer
-            if config.launcher.name == "slurm":  # this machine may lack the nodes' GPUs
-                settings = settings.model_copy(update={"accelerator": "cpu"})
-            module.trainer = trainer.build_trainer(settings, Path(scratch), [], [], alone=True)
-            module.configure_optimizers()
+    data = trainer.EEGDataModule(prepared)
+    module = trainer.build_module(config, network, data).eval()
+    rows = torch.arange(min(len(prepared.train.y), _TEST_BATCH_SIZE))
+    module.training_step(data.train_dataloader().gather(rows))
+    with trainer.isolated_lightning(), tempfile.TemporaryDirectory() as scratch:
+        settings = config.trainer
+        if config.launcher.name == "slurm":  # The submitting machine may have no GPU.
+            settings = settings.model_copy(update={"accelerator": "cpu"})
+        module.trainer = trainer.build_trainer(settings, Path(scratch), [], [], single_process=True)
+        module.configure_optimizers()

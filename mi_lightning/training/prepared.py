@@ -1,4 +1,4 @@
-"""A fold's trials, preprocessed for a model. It holds copies of those, and no way to the rest."""
+"""This module fits a fold's preprocessing, and applies it to the trials that a model may see."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,52 +14,89 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Predictor
-from mi_lightning.training.learnt import learnt
+from mi_lightning.training.learnt import seen_data
 
 
 @dataclass(frozen=True)
 class PreparedFold:
+    """The preprocessed trials of one fold. They are copies, and give no access to test labels.
+
+    Attributes:
+        config: The run's settings.
+        train: The training trials, with their labels and their table.
+        val_x: The validation trials, as (trial, channel, time).
+        val_y: The class index of each validation trial.
+        unlabelled: The test trials' signal if an objective is transductive, and otherwise empty.
+        decoder_fields: All fields of the fold's `Decoder` except its model.
+    """
+
     config: Config
     train: TrainingTrials
     val_x: np.ndarray
     val_y: np.ndarray
     unlabelled: np.ndarray
-    signal: dict[str, Any]  # all of a Decoder but its model
+    decoder_fields: dict[str, Any]
 
     @property
     def shape(self) -> dict[str, Any]:
+        """The `n_chans`, `n_times`, `n_outputs` and `sfreq` that a model is built with."""
         _, n_chans, n_times = self.train.x.shape
         sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": len(self.train.classes)}
-        return sizes | {"sfreq": self.signal["sfreq"]}
+        return sizes | {"sfreq": self.decoder_fields["sfreq"]}
 
     @property
     def names(self) -> dict[str, Any]:
+        """The `ch_names` and `class_names` that a model is built with."""
         return {"ch_names": list(self.train.channels), "class_names": list(self.train.classes)}
 
     def decoder(self, model: Predictor) -> Decoder:
-        return Decoder(**self.signal, model=model)
+        """Return a decoder made of this fold's preprocessing and the fitted `model`."""
+        return Decoder(**self.decoder_fields, model=model)
 
 
 def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
+    """Fit the preprocessing on a fold's training trials, and apply it to the fold's other parts.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        fold: The fold without its test part, as `fold.blind()` returns it.
+    """
     assert not len(fold.test), "fitting takes fold.blind()"
     train, steps = fit_preprocessing(config.preprocess.per_fold, trials, fold.train)
 
     def preprocess(rows: np.ndarray) -> np.ndarray:
+        """Apply the fitted steps to the trials at `rows`."""
         if not len(rows):
             return train.x[:0]
         return apply_fitted(np.asarray(trials.x[rows]), steps, trials.sessions(rows))
 
-    signal = describe_decoder(config, trials, fold, train.notes) | {"steps": steps}
-    unlabelled = preprocess(fold.unlabelled[: None if config.uses_unlabelled else 0])
-    return PreparedFold(config, train, preprocess(fold.val), trials.y[fold.val], unlabelled, signal)
+    decoder_fields = describe_decoder(config, trials, fold, train.notes) | {"steps": steps}
+    unlabelled = preprocess(fold.unlabelled) if config.uses_unlabelled else train.x[:0]
+    return PreparedFold(
+        config, train, preprocess(fold.val), trials.y[fold.val], unlabelled, decoder_fields
+    )
 
 
 def describe_decoder(
     config: Config, trials: Trials, fold: Fold, notes: list[str]
 ) -> dict[str, Any]:
-    """The fields of a Decoder that are not fitted. A reused fit gets them from its new run."""
+    """Return the fields of a `Decoder` that are not fitted: all except `steps` and `model`.
+
+    When a stored fit is reused, these fields are replaced by those of the run that reuses it.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        fold: The fold that is fitted.
+        notes: The notes from fitting, to store in the decoder.
+    """
     deployed = [part["name"] for part in (*members(config.model), *config.preprocess.steps)]
-    return {key: getattr(trials, key) for key in ("channels", "classes", "sfreq", "tmin")} | {
+    return {
+        "channels": trials.channels,
+        "classes": trials.classes,
+        "sfreq": trials.sfreq,
+        "tmin": trials.tmin,
         "n_times": trials.x.shape[-1],
         "continuous": config.preprocess.continuous,
         "adapt": config.adapt,
@@ -69,7 +106,7 @@ def describe_decoder(
             "preprocess": config.preprocess.steps,
             "code": code_of(deployed).sources,
             "transductive": config.transductive,
-            "learnt": learnt(config, trials, fold),
+            "learnt": seen_data(config, trials, fold),
             "notes": notes,
         },
     }

@@ -1,4 +1,4 @@
-"""The settings of pre-training and of fine-tuning."""
+"""This module derives the settings for pre-training and for fine-tuning from a run's config."""
 
 from typing import Any, NamedTuple
 
@@ -16,41 +16,73 @@ from mi_lightning.training.seeds import derive_seed
 
 
 class Pretraining(NamedTuple):
-    """What `fit_decoder` needs to train one member's starting network."""
+    """The arguments with which `fit_decoder` pre-trains the network of one ensemble member.
+
+    Attributes:
+        config: The settings for pre-training.
+        fold: The trials to pre-train on.
+        seed: The seed of this pre-training.
+        pool_of: The run's config if `fold` indexes the other data sets that it names. It is None
+            if `fold` indexes the run's own trials.
+    """
 
     config: Config
     fold: Fold
     seed: int
-    pool_of: Config | None  # set, `fold` refers to the other data sets that this config names
+    pool_of: Config | None
 
 
 def pretrainings(config: Config, trials: Trials, fold: Fold, seed: int) -> list[Pretraining | None]:
-    """For each member of the model, its pre-training, if it has one."""
+    """Plan the pre-training of each member of the model.
+
+    Args:
+        config: The run's settings.
+        trials: All of the run's trials.
+        fold: The fold that will be fine-tuned on.
+        seed: The run's seed.
+
+    Returns:
+        One entry for each member. It is None for a member that is not pre-trained in this run.
+    """
     models = members(config.model)
     if not (config.has_network and isinstance(config.pretrain, FromSubjects | FromDatasets)):
         return [None] * len(models)
     pool_of = config if isinstance(config.pretrain, FromDatasets) else None
     rows = np.arange(len(load_pool(config, trials).y)) if pool_of else fold.pretrain
     pool = Fold(fold.name, rows)
-    return [
-        Pretraining(for_pretraining(config, member), pool, derive_seed(seed, member, 1), pool_of)
-        if is_network(model)
-        else None
-        for member, model in enumerate(models)
-    ]
+    plans: list[Pretraining | None] = []
+    for member, model in enumerate(models):
+        if is_network(model):
+            member_seed = derive_seed(seed, member, 1)
+            plans.append(Pretraining(for_pretraining(config, member), pool, member_seed, pool_of))
+        else:
+            plans.append(None)
+    return plans
 
 
 def for_pretraining(config: Config, member: int) -> Config:
-    """One network for a fixed number of epochs: the pool has no validation or unlabelled part."""
+    """Return the config that pre-trains one network for a fixed number of epochs.
+
+    Pre-training has no validation or unlabelled trials, so all that needs them is turned off.
+
+    Args:
+        config: The run's settings.
+        member: The network's index among the members of the model.
+    """
     assert isinstance(config.pretrain, FromSubjects | FromDatasets)
-    optim: dict[str, Any] = {"patience": None, "snapshots": False, "schedule": "cosine"}
-    optim["min_epochs"] = None
-    if _watches_validation(config.optim.scheduler):
+    optim: dict[str, Any] = {
+        "patience": None,
+        "snapshots": False,
+        "schedule": "cosine",
+        "min_epochs": None,
+    }
+    if _monitors_validation(config.optim.scheduler):
         optim["scheduler"] = None
     trainer: dict[str, Any] = {"max_epochs": config.pretrain.epochs}
-    if given := getattr(config.trainer, "callbacks", None):
+    callbacks = getattr(config.trainer, "callbacks", None)
+    if callbacks:
         trainer["callbacks"] = [
-            spec for spec in as_object_list(given) if not _watches_validation(spec)
+            spec for spec in as_object_list(callbacks) if not _monitors_validation(spec)
         ]
     changes = {
         "model": members(config.model)[member],
@@ -66,14 +98,16 @@ def for_pretraining(config: Config, member: int) -> Config:
     return config.model_copy(update=changes)
 
 
-def _watches_validation(spec: dict[str, Any] | None) -> bool:
+def _monitors_validation(spec: dict[str, Any] | None) -> bool:
+    """Return whether a callback or scheduler monitors a metric that only validation logs."""
     if not spec:
         return False
-    usual = "val/loss" if spec.get(TARGET, "").endswith("ReduceLROnPlateau") else ""
-    return str(spec.get("monitor", usual)).startswith(("val/", "train/plain_"))
+    default_metric = "val/loss" if spec.get(TARGET, "").endswith("ReduceLROnPlateau") else ""
+    return str(spec.get("monitor", default_metric)).startswith(("val/", "train/plain_"))
 
 
 def for_fine_tuning(config: Config) -> Config:
+    """Return the config with its learning rates scaled by `pretrain.lr_scale`, if that is set."""
     if not config.pretrain:
         return config
     scale = config.pretrain.lr_scale

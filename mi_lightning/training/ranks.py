@@ -1,4 +1,7 @@
-"""The processes that share one fit. With no process group, there is only rank 0."""
+"""This module lets the processes (ranks) that train one network under DDP communicate.
+
+Everything here also works without a process group. The only process is then rank 0.
+"""
 
 import atexit
 import os
@@ -15,35 +18,42 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 T = TypeVar("T")
-TIMEOUT_VARIABLE, _USUAL_MINUTES = "MI_LIGHTNING_RANK_MINUTES", 15
-# The others wait in this group while rank 0 downloads, cuts the data, or waits for the store.
-_patient: dict[str, Any] = {}
+TIMEOUT_VARIABLE = "MI_LIGHTNING_RANK_MINUTES"
+_DEFAULT_TIMEOUT_MINUTES = 15
+# This holds a second process group with a long timeout. The other ranks wait in it while rank 0
+# downloads data, cuts trials, or waits for the store of fits.
+_long_wait: dict[str, Any] = {}
 
 
-def _dist() -> Any:
+def _distributed() -> Any:
+    """Import `torch.distributed` on first use, and return it."""
     import torch.distributed
 
     return torch.distributed
 
 
-def _grouped() -> bool:
-    """A classical fit never imports torch, and without torch there is no group."""
-    return "torch" in sys.modules and _dist().is_available() and _dist().is_initialized()
+def _has_process_group() -> bool:
+    """Return whether a process group exists, without importing torch in a classical fit."""
+    if "torch" not in sys.modules:
+        return False
+    return _distributed().is_available() and _distributed().is_initialized()
 
 
 def rank() -> int:
-    return _dist().get_rank() if _grouped() else 0
+    """Return the rank of this process, counted from 0."""
+    return _distributed().get_rank() if _has_process_group() else 0
 
 
 def world_size() -> int:
-    return _dist().get_world_size() if _grouped() else 1
+    """Return the number of processes that share the fit."""
+    return _distributed().get_world_size() if _has_process_group() else 1
 
 
 def from_first(value: T) -> T:
-    """Rank 0's value, on every rank."""
+    """Return rank 0's `value` on every rank. All ranks must call this."""
     box = [value]
-    if _grouped():
-        _dist().broadcast_object_list(box, group=_patient.get("group"))
+    if _has_process_group():
+        _distributed().broadcast_object_list(box, group=_long_wait.get("group"))
     return box[0]
 
 
@@ -53,47 +63,55 @@ def on_first(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def summed(tensor: "Tensor") -> "Tensor":
-    if _grouped():
-        _dist().all_reduce(tensor)
+    """Sum `tensor` over all ranks in place, and return it."""
+    if _has_process_group():
+        _distributed().all_reduce(tensor)
     return tensor
 
 
 def wait_for_all() -> None:
-    if _grouped():
+    """Block until every rank has called this function."""
+    if _has_process_group():
         import torch
 
-        summed(torch.zeros(1))  # unlike a barrier, this needs no GPU to be chosen
+        summed(torch.zeros(1))  # Unlike a barrier, this works before a GPU has been chosen.
 
 
-def join(meeting: str = "env://") -> None:
-    """Form the process group that RANK and WORLD_SIZE describe."""
+def join(init_method: str = "env://") -> None:
+    """Join the process group that the variables RANK and WORLD_SIZE describe, if not yet joined.
+
+    Args:
+        init_method: The URL at which the ranks find each other, as for `init_process_group`.
+    """
     import torch
     import torch.distributed as dist
 
-    if _grouped():
+    if _has_process_group():
         return
     backend = "gloo"
     if torch.cuda.is_available() and dist.is_nccl_available():
         backend = "cpu:gloo,cuda:nccl"
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
-    size, own = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
-    dist.init_process_group(backend, meeting, _timeout(), size, own)
-    _patient["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
-    atexit.register(_leave)
+    n_ranks, own_rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
+    dist.init_process_group(backend, init_method, _timeout(), n_ranks, own_rank)
+    _long_wait["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
+    atexit.register(_destroy_process_group)
 
 
 def _timeout() -> timedelta:
-    """How long a rank waits for the others in a training step."""
-    text = os.environ.get(TIMEOUT_VARIABLE) or str(_USUAL_MINUTES)
+    """Return how long a rank waits for the others in a training step."""
+    text = os.environ.get(TIMEOUT_VARIABLE) or str(_DEFAULT_TIMEOUT_MINUTES)
     with suppress(ValueError, OverflowError):
-        if (minutes := float(text)) > 0:
+        minutes = float(text)
+        if minutes > 0:
             return timedelta(minutes=minutes)
     raise UserError(f"{TIMEOUT_VARIABLE} must be a number of minutes above 0, not '{text}'.")
 
 
-def _leave() -> None:
+def _destroy_process_group() -> None:
+    """Destroy the process group when Python exits, after a short pause for Gloo's threads."""
     # Gloo's threads need the GIL to free the last message, and abort the process if they ask for
     # it once Python is ending. They outlive the group, and cannot be joined.
     time.sleep(0.25)
-    if _grouped():
-        _dist().destroy_process_group()
+    if _has_process_group():
+        _distributed().destroy_process_group()

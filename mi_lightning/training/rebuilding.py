@@ -1,4 +1,4 @@
-"""Checks that a decoder file can hold all that a user's network computes with."""
+"""This module checks that a user's network can be restored from a decoder file."""
 
 from typing import TYPE_CHECKING
 
@@ -12,11 +12,16 @@ if TYPE_CHECKING:
 
 
 def check_rebuilt(network: "Network", arguments: Model) -> None:
-    """Require that a new network with this one's weights gives the same outputs.
+    """Check that a network gives the same outputs when it is rebuilt from its `state_dict`.
+
+    Built-in networks are not checked.
 
     Args:
-        network: It is left on the CPU, in single precision and in eval mode.
-        arguments: All that `models.create` needs.
+        network: The network. The check leaves it on the CPU, in float32 and in eval mode.
+        arguments: The arguments with which `models.create` builds it.
+
+    Raises:
+        UserError: The outputs differ.
     """
     if not is_import_path(arguments["name"]):
         return

@@ -1,7 +1,12 @@
-"""A seed for each member, epoch and rank, from the run's."""
+"""This module derives the seed of each ensemble member, epoch and rank from the run's seed."""
 
 import numpy as np
 
 
 def derive_seed(*parts: int) -> int:
+    """Return a 32-bit seed that depends on all the given integers and on their order.
+
+    Args:
+        *parts: A seed, followed by indices such as those of the member or the epoch.
+    """
     return int(np.random.SeedSequence(parts).generate_state(1)[0])

@@ -1,7 +1,7 @@
-"""Suits a run to the saved decoder or the other data sets that it starts from.
+"""This module adapts a run to its starting point: a saved decoder, or other data sets.
 
 A trained network takes certain channels, at a certain rate, for a certain time. The run's config is
-changed to give it those, so the stored config says all that was done.
+changed to give it that input, so the stored config records everything that was done.
 """
 
 from collections.abc import Sequence
@@ -36,13 +36,21 @@ from mi_lightning.training.transfer import transfer
 
 
 def has_outside_start(config: Config) -> bool:
-    """Whether the run's fits start from something outside its own data."""
+    """Return whether the run's fits start from a saved decoder or from other data sets."""
     is_used = config.has_network or config.is_uncalibrated
     return is_used and isinstance(config.pretrain, FromFile | FromDatasets)
 
 
 def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[str]]:
-    """The config whose trials suit the starting point, and notes on what had to change."""
+    """Change a config so that its trials have the channels, rate and length of the starting point.
+
+    Args:
+        config: The run's settings, for which `has_outside_start` is true.
+        trials: The trials as that config loads them.
+
+    Returns:
+        The changed config, and notes on the changes. The trials must be loaded again with it.
+    """
     own = config.preprocess.cap or trials.channels
     if isinstance(config.pretrain, FromFile):
         decoder, title = saved_decoder(config), config.pretrain.title
@@ -52,7 +60,7 @@ def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[s
     else:
         sets, title = other_datasets.load_sets(config, trials.sfreq), "pretrain.data"
         channels = config.preprocess.cap or other_datasets.common_channels(own, sets)
-        sfreq, n_times = trials.sfreq, min(one.x.shape[-1] for one in sets)
+        sfreq, n_times = trials.sfreq, min(dataset.x.shape[-1] for dataset in sets)
     data: dict[str, Any] = {}
     preprocess, notes, seconds = config.preprocess, [], n_times / sfreq
     if not same_channels(channels, own):
@@ -71,18 +79,30 @@ def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[s
 
 
 def check_start(config: Config, trials: Trials) -> list[str]:
-    """Check a config that `match_input_to_start` has given. Gives notes on what carries over."""
+    """Check that the run can start from its saved decoder or its other data sets.
+
+    Args:
+        config: The settings, as `match_input_to_start` returns them.
+        trials: The trials as that config loads them.
+
+    Returns:
+        Notes on what is not carried over, and on differences from the starting point.
+
+    Raises:
+        UserError: The starting point does not fit the run's model, classes or preprocessing.
+    """
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
     assert isinstance(config.pretrain, FromFile)
-    decoder, title, renewed = saved_decoder(config), config.pretrain.title, []
+    decoder, title, reinitialised = saved_decoder(config), config.pretrain.title, []
     knows_classes = matching_classes(trials.classes, decoder.classes) is not None
-    classes = trials.classes if knows_classes else decoder.classes  # a new head has its own note
+    # A new head gets a note of its own, so it is not counted among the reinitialised layers.
+    classes = trials.classes if knows_classes else decoder.classes
     for member, model in enumerate(members(config.model)):
         if is_network(model):
             trained = saved_network(config, decoder, member)
-            if transfer(trained, decoder.classes, classes, trials.x.shape[-1]).renewed:
-                renewed.append(model["name"])
+            if transfer(trained, decoder.classes, classes, trials.x.shape[-1]).reinitialised:
+                reinitialised.append(model["name"])
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
     if config.is_uncalibrated:
@@ -90,107 +110,148 @@ def check_start(config: Config, trials: Trials) -> list[str]:
         if n_kept < n_members:
             notes.append(
                 f"Only {n_kept} of the {n_members} models in {title} can be used as they are. The "
-                f"others are left out, since they need {_needs(decoder)}."
+                f"others are left out, since they need {_describe_input(decoder)}."
             )
-    elif renewed:
+    elif reinitialised:
         notes.append(
-            f"Some layers of {listing(renewed)} in {title} are trained anew, since they need "
-            f"{_needs(decoder)}."
+            f"Some layers of {listing(reinitialised)} in {title} are trained anew, since they "
+            f"need {_describe_input(decoder)}."
         )
     if decoder.tmin != trials.tmin:
         notes.append(
-            f"{_capital(title)} was trained on trials from {decoder.tmin:g} s after the cue, but "
-            f"this run has data.tmin={trials.tmin:g}."
+            f"{_capitalise(title)} was trained on trials from {decoder.tmin:g} s after the cue, "
+            f"but this run has data.tmin={trials.tmin:g}."
         )
     return notes
 
 
 def cap_notes(config: Config, trials: Trials) -> list[str]:
-    """How the data's channels become those of the config's `cap` step, if it has one."""
-    if not (cap := config.preprocess.cap):
+    """Return a note on how the config's `cap` step converts the trials' channels, if it has one."""
+    cap = config.preprocess.cap
+    if not cap:
         return []
     how = convert(trials.channels, tuple(cap)).describe()
     return [f"To convert the data's {len(trials.channels)} channels, the run {how}."]
 
 
 def saved_decoder(config: Config) -> Decoder:
-    """The decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
+    """Load the decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
     assert isinstance(config.pretrain, FromFile)
-    # Naming one's own classes in the config is consent to import them, but no other.
+    # The user's classes that the config names may be imported. No other classes are trusted.
     return Decoder.load(config.pretrain.path, trust_code=config.classes)
 
 
 def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwork:
-    """The decoder's network for this member of the run's model."""
+    """Return the network in a saved decoder that one member of the run's model starts from.
+
+    Args:
+        config: The run's settings.
+        decoder: The saved decoder.
+        member: The member's index. If several networks match, the members take them in turn.
+
+    Raises:
+        UserError: The decoder has no network with that member's name and arguments.
+    """
     assert isinstance(config.pretrain, FromFile)
     model = members(config.model)[member]
-    # A decoder lists the arguments that its release had, or that were set.
-    alike = [
-        n for n in networks(decoder.model) if complete_model(_without_shape(n.arguments)) == model
+    # An older decoder may lack some arguments, so the defaults are filled in before comparing.
+    matching = [
+        network
+        for network in networks(decoder.model)
+        if complete_model(_without_shape(network.arguments)) == model
     ]
-    if not alike:
-        cure = "Give the same model and model arguments as in its run's config.yaml."
+    if not matching:
+        advice = "Give the same model and model arguments as in its run's config.yaml."
         if config.pretrain.name == "starter":
-            cure = "Use experiment=imagery, and leave the model as it is."
+            advice = "Use experiment=imagery, and leave the model as it is."
         held = listing(dict.fromkeys(n.arguments["name"] for n in networks(decoder.model)))
         raise UserError(
-            f"{_capital(config.pretrain.title)} holds {held or 'no network'}, which is not this "
-            f"model. {cure}"
+            f"{_capitalise(config.pretrain.title)} holds {held or 'no network'}, which is not this "
+            f"model. {advice}"
         )
-    return alike[member % len(alike)]
+    return matching[member % len(matching)]
 
 
-def as_it_is(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
-    """A decoder that has seen none of these trials, made to take their channels and classes."""
+def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
+    """Make a decoder from other data accept the run's channels and classes, with no training.
+
+    Args:
+        decoder: The starting point.
+        config: The run's settings. Its `cap` step, if any, replaces that of the decoder.
+        trials: The run's trials.
+
+    Returns:
+        The decoder, without any ensemble members that would need training for these trials.
+    """
     steps = decoder.steps[1:] if _stored_cap(decoder) else decoder.steps
-    if cap := config.preprocess.cap:
+    cap = config.preprocess.cap
+    if cap:
         steps = [SpatialMap(convert(trials.channels, tuple(cap)).matrix), *steps]
-    weights, kept = zip(*_usable_members(decoder, trials), strict=True)
-    model = Ensemble(list(kept), np.divide(weights, sum(weights))) if kept[1:] else kept[0]
-    return replace(decoder, steps=steps, model=model)
+    weights, usable = zip(*_usable_members(decoder, trials), strict=True)
+    if len(usable) == 1:
+        return replace(decoder, steps=steps, model=usable[0])
+    ensemble = Ensemble(list(usable), np.divide(weights, sum(weights)))
+    return replace(decoder, steps=steps, model=ensemble)
 
 
 def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predictor]]:
-    """Each model that needs no training for these trials, with its weight."""
-    n_times, usable = trials.x.shape[-1], list[tuple[float, Predictor]]()
-    in_order = matching_classes(trials.classes, decoder.classes) == [*range(len(decoder.classes))]
+    """Return (weight, model) for each of the decoder's models that needs no training here."""
+    n_times = trials.x.shape[-1]
+    class_indices = matching_classes(trials.classes, decoder.classes)
+    has_same_classes = class_indices == list(range(len(decoder.classes)))
+    usable: list[tuple[float, Predictor]] = []
     for weight, model in single_models(decoder.model):
         if isinstance(model, FittedNetwork):
-            network, renewed = transfer(model, decoder.classes, trials.classes, n_times)
-            usable += [] if renewed else [(weight, network)]
-        elif in_order and n_times == decoder.n_times:
+            network, reinitialised = transfer(model, decoder.classes, trials.classes, n_times)
+            if not reinitialised:
+                usable.append((weight, network))
+        elif has_same_classes and n_times == decoder.n_times:
             usable.append((weight, model))
     if not usable:
         raise UserError(
             "With protocol.calibration_trials=0 the starting decoder is used as it is, and needs "
-            f"{_needs(decoder)}. Change data.tmax or data.events, or calibrate on some trials."
+            f"{_describe_input(decoder)}. Change data.tmax or data.events, or calibrate on some "
+            "trials."
         )
     return usable
 
 
-def _needs(decoder: Decoder) -> str:
+def _describe_input(decoder: Decoder) -> str:
+    """Return a phrase for messages that gives the decoder's trial length and classes."""
     return f"trials of {decoder.seconds:g} s, of the classes {listing(decoder.classes)}"
 
 
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
+    """Load the other data sets, and return notes on how their channels and classes are used."""
     sets, notes = other_datasets.load_sets(config, trials.sfreq), []
     pool = other_datasets.load_pool(config, trials)
-    for number, one in enumerate(sets):
-        notes += [f"In {set_name(number)}: {note}" for note in one.notes]
-        conversion = convert(one.channels, pool.channels)
-        if len(one.channels) != len(pool.channels) or len(conversion.shared) < len(pool.channels):
+    for number, dataset in enumerate(sets):
+        notes += [f"In {set_name(number)}: {note}" for note in dataset.notes]
+        conversion = convert(dataset.channels, pool.channels)
+        n_channels = len(pool.channels)
+        if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
             notes.append(f"From {set_name(number)}, pre-training {conversion.describe()}.")
-    if n_left_out := sum(len(one.y) for one in sets) - len(pool.y):
+    n_left_out = sum(len(dataset.y) for dataset in sets) - len(pool.y)
+    if n_left_out:
         notes.append(f"Pre-training leaves out {n_left_out} trials of classes that this run lacks.")
     return notes + _class_notes(config, trials.classes, pool.classes, "pretrain.data")
 
 
 def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title: str) -> list[str]:
+    """Return a note if the run's classes (`own`) differ from the starting point's (`known`).
+
+    Raises:
+        UserError: The classes need a new head, and the run has no trials to train one.
+    """
     rows = matching_classes(own, known)
+    if set(own) <= set(known):
+        return []
     if rows is not None:
         pairs = [f"{name} as {known[row]}" for name, row in zip(own, rows, strict=True)]
-        return [] if set(own) <= set(known) else [f"{_capital(title)} knows {listing(pairs)}."]
-    sentence = f"{_capital(title)} has the classes {listing(known)}, and this run {listing(own)}"
+        return [f"The class names differ, so {title} reads {listing(pairs)}."]
+    sentence = (
+        f"{_capitalise(title)} has the classes {listing(known)}, but this run has {listing(own)}"
+    )
     if config.is_uncalibrated:
         raise UserError(
             f"{sentence}. Other classes need a new head, which protocol.calibration_trials=0 "
@@ -200,40 +261,52 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
 
 
 def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[str]:
-    """A network that is fine-tuned on another band must first unlearn its own."""
-    theirs, ours = _stored_steps(decoder), config.preprocess.without_cap().steps
+    """Return a note if the run's preprocessing differs from that of the saved decoder.
+
+    The difference matters: a network that is fine-tuned on another band must unlearn its own.
+
+    Raises:
+        UserError: The preprocessing differs, and the run uses the decoder without training.
+    """
+    decoder_steps, run_steps = _stored_steps(decoder), config.preprocess.without_cap().steps
     if "preprocess" not in decoder.about:
-        ours = config.preprocess.continuous
+        run_steps = config.preprocess.continuous
     # An older decoder lacks the arguments that our steps have gained since.
-    theirs = [
+    decoder_steps = [
         step | STEPS.complete(*class_and_arguments(step), "preprocess")
         if step["name"] in STEPS
         else step
-        for step in theirs
+        for step in decoder_steps
     ]
-    is_alike = list(map(_either_way, theirs)) == list(map(_either_way, ours))
-    adapts_alike = decoder.aligns_sessions == config.preprocess.transductive
-    adapts_alike &= decoder.follows_sessions == config.preprocess.adaptive
-    if config.is_uncalibrated and not (is_alike and adapts_alike):
+    has_same_steps = list(map(_without_causal, decoder_steps)) == list(
+        map(_without_causal, run_steps)
+    )
+    adapts_the_same = decoder.aligns_sessions == config.preprocess.transductive
+    adapts_the_same &= decoder.follows_sessions == config.preprocess.adaptive
+    if config.is_uncalibrated and not (has_same_steps and adapts_the_same):
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
-            f"its own, which has {_describe(theirs)}."
+            f"the same as in its training. Its steps are: {_describe_steps(decoder_steps)}."
         )
-    if is_alike:
+    if has_same_steps:
         return []
     return [
-        f"{_capital(title)} was trained on {_describe(theirs)}, but this run fine-tunes it on "
-        f"{_describe(ours)}. Use its preprocessing, unless you mean to differ."
+        f"{_capitalise(title)} was trained on {_describe_steps(decoder_steps)}, but this run "
+        f"fine-tunes it on {_describe_steps(run_steps)}. Use the same preprocessing, unless the "
+        "change is intended."
     ]
 
 
-def _either_way(step: dict[str, Any]) -> dict[str, Any]:
-    """A filter passes the same band whether or not it is causal."""
+def _without_causal(step: dict[str, Any]) -> dict[str, Any]:
+    """Return a step's settings without `causal`, which does not change a filter's band."""
     return {key: value for key, value in step.items() if key != "causal"}
 
 
 def _stored_steps(decoder: Decoder) -> list[StepSettings]:
-    """Its steps, less a leading `cap`. Formats 1 and 2 record only those before cutting."""
+    """Return the settings of a decoder's preprocessing steps, without a leading `cap` step.
+
+    Decoder files of formats 1 and 2 record only the steps that run before trials are cut.
+    """
     steps = list(decoder.about.get("preprocess", decoder.continuous))
     if _stored_cap(decoder):
         del steps[len(decoder.continuous)]
@@ -241,19 +314,23 @@ def _stored_steps(decoder: Decoder) -> list[StepSettings]:
 
 
 def _stored_cap(decoder: Decoder) -> list[str] | None:
-    """The channels that a decoder converts its input to, if it started from another cap itself.
+    """Return the channels that a decoder's `cap` step converts to, or None if it has no such step.
 
-    `Preprocess.cap` would import the steps that the file names, which nobody has trusted.
+    `Preprocess.cap` is not used, because it would import untrusted steps that the file names.
     """
     per_fold = decoder.about.get("preprocess", [])[len(decoder.continuous) :]
-    return per_fold[0].get("channels") if per_fold and per_fold[0]["name"] == "cap" else None
+    if per_fold and per_fold[0]["name"] == "cap":
+        return per_fold[0].get("channels")
+    return None
 
 
 def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return a network's arguments without those that come from the data or from loading it."""
     return {key: value for key, value in arguments.items() if key not in (*SUPPLIED, LOADED)}
 
 
-def _describe(steps: list[dict[str, Any]]) -> str:
+def _describe_steps(steps: list[dict[str, Any]]) -> str:
+    """Return preprocessing steps as text for a message, joined by "then"."""
     described = []
     for name, arguments in map(class_and_arguments, steps):
         values = ", ".join(f"{key}={value}" for key, value in arguments.items())
@@ -261,5 +338,6 @@ def _describe(steps: list[dict[str, Any]]) -> str:
     return " then ".join(described) or "the signal as recorded"
 
 
-def _capital(title: str) -> str:
+def _capitalise(title: str) -> str:
+    """Capitalise the starting point's name to begin a sentence, unless the name is a config key."""
     return title if title.startswith("pretrain.") else title[0].upper() + title[1:]

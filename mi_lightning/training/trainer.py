@@ -1,4 +1,7 @@
-"""Runs Lightning's Trainer on one network, as a quiet part of a larger job."""
+"""This module trains one network with Lightning's Trainer.
+
+A run has many fits, so each fit keeps Lightning quiet and restores the global state it changes.
+"""
 
 import logging
 import os
@@ -40,14 +43,15 @@ from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.compiling import CompiledPass
 from mi_lightning.training.datamodule import EEGDataModule
-from mi_lightning.training.failure_to_learn import stall_notes
-from mi_lightning.training.fit_callback import Steering
-from mi_lightning.training.hyperparameters import settings_of
+from mi_lightning.training.failure_to_learn import failure_to_learn_notes
+from mi_lightning.training.fit_callback import FitCallback
+from mi_lightning.training.hyperparameters import optim_keywords
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
 from mi_lightning.training.rebuilding import check_rebuilt
 
-# What Lightning says of our own way of running it. Its other warnings reach the user.
+# These warnings are about how this module runs Lightning, so the user cannot act on them.
+# Lightning's other warnings are shown.
 _EXPECTED_WARNINGS = (
     "available but not used",  # a GPU, where the CPU was asked for
     "`srun` command is available",
@@ -62,9 +66,16 @@ _EXPECTED_WARNINGS = (
 
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
-    settings = data.shape | settings_of(config.optim)
+    """Build the `EEGModule` for one network, and set it up for the data.
+
+    Args:
+        config: The run's settings, which supply `optim` and the objectives.
+        model: The network's name and arguments.
+        data: The fold to train on.
+    """
+    settings = data.shape | optim_keywords(config.optim)
     module = EEGModule(model, ch_names=data.ch_names, objectives=config.objective, **settings)
-    module.meet(data)
+    module.setup_from_data(data)
     return module
 
 
@@ -78,9 +89,20 @@ def fit_network(
     on_epoch: OnEpoch | None = None,
     name: str = "",
 ) -> Predictor:
-    """With a `folder`, progress is saved there, and taken up again if some is found.
+    """Train one network on a prepared fold.
 
-    `name` is what notes call a member of an ensemble.
+    Args:
+        config: The run's settings.
+        model: The network's name and arguments.
+        prepared: The preprocessed fold. A note is added to it if the network fails to learn.
+        seed: The seed for the initial weights and for every epoch.
+        folder: Where progress is saved. The fit resumes from any progress that it finds there.
+        start: A trained network whose weights replace the initial ones.
+        on_epoch: A function to call with each epoch's row of the history.
+        name: The network's name in notes, if it is a member of an ensemble.
+
+    Returns:
+        The trained network, or an ensemble of its snapshots if `optim.snapshots` is set.
     """
     with torch.random.fork_rng(devices=[]), using_layers(config.layers):
         torch.manual_seed(seed)
@@ -92,55 +114,74 @@ def fit_network(
         if start:
             module.network.load_state_dict(start.network.state_dict())
         state = read_checkpoint(folder, module)
-        steering = Steering(
+        fit_callback = FitCallback(
             module, config.optim, config.trainer.max_epochs, seed, folder, state, on_epoch
         )
-        if not steering.is_over:
-            _run(_trainer_settings(config), data, steering, CheckpointFile(folder, state))
+        if not fit_callback.is_finished:
+            _run_trainer(
+                _trainer_settings(config), data, fit_callback, CheckpointFile(folder, state)
+            )
             check_rebuilt(module.network, arguments)
-        prepared.train.notes += stall_notes({name: module.history}, data.class_counts, config.optim)
-        vars(data).clear()  # the Trainer's cycles would keep a fold in memory into the next one
-    kept: list[Predictor] = [FittedNetwork.build(arguments, w) for w in steering.kept]
-    return Ensemble(kept, np.full(len(kept), 1 / len(kept))) if len(kept) > 1 else kept[0]
+        prepared.train.notes += failure_to_learn_notes(
+            {name: module.history}, data.class_counts, config.optim
+        )
+        # The Trainer's reference cycles would keep this fold in memory during the next one.
+        vars(data).clear()
+    kept: list[Predictor] = [
+        FittedNetwork.build(arguments, weights) for weights in fit_callback.kept
+    ]
+    if len(kept) == 1:
+        return kept[0]
+    return Ensemble(kept, np.full(len(kept), 1 / len(kept)))
 
 
 def _trainer_settings(config: Config) -> schema.Trainer:
-    """Lightning must know `optim.min_epochs`, or a user's callback could stop the fit earlier."""
+    """Return the Trainer's settings, with `min_epochs` raised to at least `optim.min_epochs`.
+
+    Without that, a user's callback could stop the fit earlier.
+    """
     if not config.optim.min_epochs:
         return config.trainer
-    least = max(config.optim.min_epochs, getattr(config.trainer, "min_epochs", None) or 0)
-    return config.trainer.model_copy(update={"min_epochs": least})
+    min_epochs = max(config.optim.min_epochs, getattr(config.trainer, "min_epochs", None) or 0)
+    return config.trainer.model_copy(update={"min_epochs": min_epochs})
 
 
-def _run(
-    config: schema.Trainer, data: EEGDataModule, steering: Steering, file: CheckpointFile
+def _run_trainer(
+    config: schema.Trainer,
+    data: EEGDataModule,
+    fit_callback: FitCallback,
+    checkpoint_file: CheckpointFile,
 ) -> None:
+    """Build a Trainer and fit the callback's module, resuming from any checkpoint."""
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore_signals(*_: object) -> None:
-        """What a signal means is for the launcher to say: under Slurm, it can mean 'requeue'."""
+        """Put the launcher's handlers back. Under Slurm, a signal can mean "requeue the job"."""
         for number, handler in handlers.items():
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
-    def begin(trainer: Trainer, _: object) -> None:
+    def on_train_start(trainer: Trainer, _: object) -> None:
+        """Undo Lightning's signal handlers, and restore the step limit that a resume lifts."""
         restore_signals()
         trainer.fit_loop.epoch_loop.max_steps = max_steps
 
     if config.sync_batchnorm and ranks.world_size() > 1:
-        synchronise(steering.module.network)
-    with contained(), tempfile.TemporaryDirectory() as scratch:
-        own = [steering, LambdaCallback(on_train_start=begin)]
-        trainer = build_trainer(config, steering.folder or Path(scratch), own, [file])
-        file.upgrade(trainer)
+        synchronise(fit_callback.module.network)
+    with isolated_lightning(), tempfile.TemporaryDirectory() as scratch:
+        own_callbacks = [fit_callback, LambdaCallback(on_train_start=on_train_start)]
+        trainer = build_trainer(
+            config, fit_callback.folder or Path(scratch), own_callbacks, [checkpoint_file]
+        )
+        checkpoint_file.upgrade(trainer)
         max_steps = trainer.max_steps
-        if file.state:  # with a limit, Lightning would take it that the last epoch was cut short
+        if checkpoint_file.state:
+            # With a step limit, Lightning would assume that the last epoch was cut short.
             trainer.fit_loop.epoch_loop.max_steps = -1
+        resume_path = checkpoint_file.path if checkpoint_file.state else None
         try:
-            trainer.fit(
-                steering.module, datamodule=data, ckpt_path=file.path if file.state else None
-            )
-        except SystemExit as stop:  # Lightning's answer to Ctrl-C, or submitit's to a requeue
+            trainer.fit(fit_callback.module, datamodule=data, ckpt_path=resume_path)
+        except SystemExit as stop:  # Lightning raises this on Ctrl-C, and submitit on a requeue.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
@@ -155,30 +196,36 @@ def build_trainer(
     folder: Path,
     callbacks: list[Any],
     plugins: list[Any],
-    alone: bool = False,
+    single_process: bool = False,
 ) -> Trainer:
-    given = config.model_dump(exclude={"devices", "sync_batchnorm"})
-    given = {key: instantiate(value, f"trainer.{key}") for key, value in given.items()}
-    callbacks = [*as_object_list(given.pop("callbacks", None)), *callbacks]
+    """Build a Lightning Trainer from the `trainer` section of a config.
+
+    Args:
+        config: The Trainer's settings. Any objects that they describe are built here.
+        folder: The default folder for the files of callbacks and loggers.
+        callbacks: Callbacks to add after the user's.
+        plugins: Plugins to add after the user's.
+        single_process: Whether to ignore a process group, and use one device.
+
+    Raises:
+        UserError: A callback is not supported, or Lightning refuses the settings.
+    """
+    values = config.model_dump(exclude={"devices", "sync_batchnorm"})
+    arguments = {key: instantiate(value, f"trainer.{key}") for key, value in values.items()}
+    callbacks = [*as_object_list(arguments.pop("callbacks", None)), *callbacks]
     for callback in callbacks:
-        if isinstance(callback, StochasticWeightAveraging):
-            raise UserError(
-                "StochasticWeightAveraging's weights would not reach the decoder. Use "
-                "optim.average, or Lightning's WeightAveraging."
-            )
-        if isinstance(callback, ModelPruning):
-            raise UserError(
-                "ModelPruning replaces a network's weights with masked copies, which a decoder "
-                "cannot hold. Leave it out of trainer.callbacks."
-            )
+        _check_supported(callback)
         if isinstance(callback, ModelCheckpoint) and not callback.dirpath:
-            callback.dirpath = os.path.realpath(folder / "checkpoints")  # and not a logger's
-    plugins = [*as_object_list(given.pop("plugins", None)), *plugins]
-    if given["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
-        del given["precision"]  # only our default, which Lightning would take for a second choice
-    strategy, _ = given.pop("strategy", "auto"), given.pop("num_nodes", None)
-    given.pop("enable_checkpointing", None)  # a fit always saves its own
-    usual: dict[str, Any] = {
+            # Lightning would otherwise put the files in a logger's folder.
+            callback.dirpath = os.path.realpath(folder / "checkpoints")
+    plugins = [*as_object_list(arguments.pop("plugins", None)), *plugins]
+    if arguments["precision"] == "32-true" and any(isinstance(p, Precision) for p in plugins):
+        # This value is only the default, but Lightning would see a conflict with the plugin.
+        del arguments["precision"]
+    strategy = arguments.pop("strategy", "auto")
+    arguments.pop("num_nodes", None)  # The launcher decides this.
+    arguments.pop("enable_checkpointing", None)  # A fit always saves its own checkpoint.
+    defaults: dict[str, Any] = {
         "default_root_dir": folder,
         "logger": False,
         "enable_progress_bar": any(isinstance(c, ProgressBar) for c in callbacks),
@@ -187,25 +234,48 @@ def build_trainer(
         "inference_mode": False,
         "devices": 1,
     }
-    if alone or ranks.world_size() == 1:
-        # Left to itself, Lightning would take a Slurm job's tasks for the ranks of one fit.
+    if single_process or ranks.world_size() == 1:
+        # Without this, Lightning would treat the tasks of a Slurm job as the ranks of one fit.
         plugins.append(LightningEnvironment())
-    else:  # the launcher has started the ranks, so Lightning must not run the command again
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        usual |= {"devices": local, "num_nodes": ranks.world_size() // local}
-        if isinstance(strategy, str):
-            strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))
-        strategy.cluster_environment = TorchElasticEnvironment()
-        usual["strategy"] = strategy
+    else:
+        defaults |= _ddp_arguments(strategy)
     try:
-        return Trainer(**usual | given, callbacks=callbacks, plugins=plugins)
+        return Trainer(**defaults | arguments, callbacks=callbacks, plugins=plugins)
     except (MisconfigurationException, TypeError, ValueError, AttributeError, ImportError) as error:
         raise UserError(f"Lightning refuses these trainer settings: {error}") from error
 
 
+def _check_supported(callback: Any) -> None:
+    """Refuse a callback whose changes to the weights cannot be stored in a decoder."""
+    if isinstance(callback, StochasticWeightAveraging):
+        raise UserError(
+            "StochasticWeightAveraging is not supported, because its averaged weights would not "
+            "reach the decoder. Use optim.average, or Lightning's WeightAveraging."
+        )
+    if isinstance(callback, ModelPruning):
+        raise UserError(
+            "ModelPruning replaces a network's weights with masked copies, which a decoder "
+            "cannot hold. Leave it out of trainer.callbacks."
+        )
+
+
+def _ddp_arguments(strategy: Any) -> dict[str, Any]:
+    """Return the Trainer's arguments for DDP over the ranks that the launcher has started."""
+    n_local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
+    if isinstance(strategy, str):
+        strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))
+    # This tells Lightning that the ranks exist, so that it does not run the command again.
+    strategy.cluster_environment = TorchElasticEnvironment()
+    n_nodes = ranks.world_size() // n_local_ranks
+    return {"devices": n_local_ranks, "num_nodes": n_nodes, "strategy": strategy}
+
+
 @contextmanager
-def contained() -> Iterator[None]:
-    """Lightning's chatter and its global switches stay inside the fit."""
+def isolated_lightning() -> Iterator[None]:
+    """Hide Lightning's routine messages in a `with` block, and then restore torch's global flags.
+
+    A Trainer changes the flags for cuDNN's benchmarking and for deterministic algorithms.
+    """
     loggers = [
         logging.getLogger(f"lightning.{name}")
         for name in ("pytorch.utilities.rank_zero", "fabric", "pytorch.accelerators")

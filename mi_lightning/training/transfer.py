@@ -1,4 +1,4 @@
-"""Carries a trained network's weights over to other classes or to shorter trials."""
+"""This module carries a trained network's weights over to other classes or another length."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,8 +11,15 @@ from mi_lightning.training.other_datasets import matching_classes
 
 
 class Transfer(NamedTuple):
+    """The result of `transfer`.
+
+    Attributes:
+        network: The network for the new trials.
+        reinitialised: The names of the tensors that did not fit, and so start from new values.
+    """
+
     network: FittedNetwork
-    renewed: list[str]  # the tensors that could not be carried over, and start at random
+    reinitialised: list[str]
 
 
 def transfer(
@@ -22,15 +29,18 @@ def transfer(
     n_times: int,
     seed: int = 0,
 ) -> Transfer:
-    """Build the network for new trials, with all the trained weights that still fit.
+    """Build a network for new trials, and copy into it all the trained weights that still fit.
 
     Args:
         trained: The network to start from.
         trained_classes: The names of its outputs.
-        classes: The new ones. If it knows them all, its head keeps their rows. If not, the head
-            is new.
+        classes: The new class names. If the trained network has them all, their weights in the
+            head are kept. Otherwise the head is new.
         n_times: The samples in a new trial.
-        seed: For the weights that are new.
+        seed: The seed for the weights that are new.
+
+    Returns:
+        The new network, and the names of the tensors that could not be copied.
     """
     arguments: Model = trained.arguments | {"n_times": n_times, "n_outputs": len(classes)}
     rows = matching_classes(classes, trained_classes)
@@ -44,34 +54,36 @@ def transfer(
         weights = models.create(**arguments).state_dict()
         # The head is whatever grows with the number of classes, in any user's network too.
         wider = models.create(**with_one_more).state_dict()
-    old, renewed = trained.network.state_dict(), []
+    trained_weights, reinitialised = trained.network.state_dict(), []
     for name, fresh in weights.items():
-        kept: Any = old.get(name)
+        kept: Any = trained_weights.get(name)
         for axis in range(fresh.ndim):
-            if kept is not None and (each := wider[name].shape[axis] - fresh.shape[axis]):
-                kept = _rows_of_classes(trained, kept, axis, each, rows)
+            if kept is None:
+                break
+            per_class = wider[name].shape[axis] - fresh.shape[axis]
+            if per_class:
+                kept = _select_classes(trained, kept, axis, per_class, rows)
         if kept is not None and kept.shape == fresh.shape:
             weights[name] = kept
         else:
-            renewed.append(name)
-    return Transfer(FittedNetwork.build(arguments, weights), renewed)
+            reinitialised.append(name)
+    return Transfer(FittedNetwork.build(arguments, weights), reinitialised)
 
 
-def _rows_of_classes(
-    trained: FittedNetwork, tensor: Any, axis: int, each: int, rows: list[int] | None
+def _select_classes(
+    trained: FittedNetwork, tensor: Any, axis: int, per_class: int, rows: list[int] | None
 ) -> Any:
-    """The part of a tensor that belongs to the classes `rows`, or None if that cannot be told.
+    """Return the part of a tensor that belongs to the classes `rows`, or None if it is unknown.
 
-    Each class has `each` entries along `axis`. Where that is several, only our own networks are
-    known to list all classes in turn, as ATCNet does for its windows.
+    Each class has `per_class` entries along `axis`. If there are several, their order is known only
+    for built-in networks. Those list all classes once, then again, as ATCNet does for its windows.
     """
     import torch
 
-    n_classes, is_ours = (
-        trained.arguments["n_outputs"],
-        not is_import_path(trained.arguments["name"]),
-    )
-    if rows is None or tensor.shape[axis] != each * n_classes or not (each == 1 or is_ours):
+    n_classes = trained.arguments["n_outputs"]
+    if rows is None or tensor.shape[axis] != per_class * n_classes:
         return None
-    blocks = tensor.unflatten(axis, (each, n_classes))
+    if per_class != 1 and is_import_path(trained.arguments["name"]):
+        return None
+    blocks = tensor.unflatten(axis, (per_class, n_classes))
     return blocks.index_select(axis + 1, torch.tensor(rows)).flatten(axis, axis + 1)

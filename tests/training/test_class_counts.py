@@ -30,7 +30,7 @@ class Prior(nn.Module):
 def test_the_weights_undo_the_frequencies_in_the_batches(augment, weights):
     data = mi.EEGDataModule(["protocol=final", f"augment={augment}"], data=DATA)
     module = mi.EEGModule(Prior(2), class_weights=True, **data.shape)
-    module.meet(data)
+    module.setup_from_data(data)
     assert module.class_weights.tolist() == pytest.approx(weights, rel=0.04)
 
 

@@ -3,7 +3,7 @@ import pytest
 import torch
 
 from mi_lightning.config.compose import compose
-from mi_lightning.training.failure_to_learn import stall_notes
+from mi_lightning.training.failure_to_learn import failure_to_learn_notes
 
 COUNTS = np.array([70, 20, 10])
 LABELS = np.repeat([0, 1, 2], COUNTS)
@@ -25,25 +25,25 @@ def test_the_bar_is_the_best_loss_that_ignores_the_signal(weighted):
     best_constant = (counts * weights).log().expand(len(LABELS), 3)
     loss = torch.nn.functional.cross_entropy(best_constant, target, weights).item()
     settings = optim(f"optim.class_weights={weighted}")
-    (note,) = stall_notes(histories(loss), COUNTS, settings)
+    (note,) = failure_to_learn_notes(histories(loss), COUNTS, settings)
     assert note.startswith("member-2 ") and f"guessing gives {loss:.2f}" in note
-    assert not stall_notes(histories(0.95 * loss), COUNTS, settings)
+    assert not failure_to_learn_notes(histories(0.95 * loss), COUNTS, settings)
 
 
 def test_a_short_try_gets_no_note():
-    assert not stall_notes(histories(5.0, epochs=9), COUNTS, optim())
+    assert not failure_to_learn_notes(histories(5.0, epochs=9), COUNTS, optim())
 
 
 def test_the_kept_epoch_is_judged_and_not_the_last():
     train = [0.82] * 6 + [0.3] * 6  # guessing gives 0.80
     val = [0.9, 0.7] + [0.9] * 10
     history = [{"train/cross_entropy": t, "val/loss": v} for t, v in zip(train, val, strict=True)]
-    (note,) = stall_notes({"": history}, COUNTS, optim())
+    (note,) = failure_to_learn_notes({"": history}, COUNTS, optim())
     assert "by epoch 2, whose weights were kept: the loss was 0.82" in note
     for keeps_later in ("optim.min_epochs=7", "optim.select=last", "optim.average=0.3"):
-        assert not stall_notes({"": history}, COUNTS, optim(keeps_later))
+        assert not failure_to_learn_notes({"": history}, COUNTS, optim(keeps_later))
 
 
 def test_good_weights_get_no_note_for_what_came_after_them():
     history = [{"train/cross_entropy": loss, "val/loss": loss} for loss in [0.3] * 5 + [2.0] * 5]
-    assert not stall_notes({"": history}, COUNTS, optim())
+    assert not failure_to_learn_notes({"": history}, COUNTS, optim())

@@ -11,7 +11,7 @@ from mi_lightning.decoding.predictors import networks
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.runs.fold_folder import FitFolder
-from mi_lightning.training.early_stopping import best_epoch, is_stale
+from mi_lightning.training.early_stopping import best_epoch, patience_has_run_out
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.learning_rate import learning_rate
 
@@ -77,12 +77,12 @@ def test_early_stopping_counts_epochs_since_a_real_gain():
     optim = compose(["protocol.val_fraction=0.2", "optim.patience=2", "optim.min_delta=0.1"]).optim
     history = [{"val/loss": loss} for loss in (1, 0.8, 0.75, 0.9)]
     assert best_epoch(optim, history) == 2
-    assert [is_stale(optim, history[:n]) for n in (3, 4)] == [False, True]
+    assert [patience_has_run_out(optim, history[:n]) for n in (3, 4)] == [False, True]
 
 
 def test_a_stop_that_lightning_holds_back_is_still_owed_after_a_later_gain():
     optim = compose(["protocol.val_fraction=0.2", "optim.patience=2"]).optim
-    assert is_stale(optim, [{"val/loss": loss} for loss in (1, 2, 2, 0.5)])
+    assert patience_has_run_out(optim, [{"val/loss": loss} for loss in (1, 2, 2, 0.5)])
 
 
 def test_no_epoch_before_min_epochs_is_kept_or_counts_towards_patience(fit):

@@ -24,7 +24,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.experiment.plan import make_plan
 from mi_lightning.experiment.resume import resume
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.datamodule import Shuffled
+from mi_lightning.training.datamodule import TrainingLoader
 from mi_lightning.training.fold import fit_decoder
 from tests.probes import Probe, probe
 
@@ -253,7 +253,7 @@ def test_a_wrong_object_is_refused(tiny, override, message):
 def everything(data, name):
     objectives = {key: {} for key in builtins("objective")} | {"domain": {"transductive": True}}
     module = mi.EEGModule(name, objectives=objectives, max_norm=1, **data.shape)
-    module.meet(data)
+    module.setup_from_data(data)
     return module
 
 
@@ -280,7 +280,7 @@ def test_a_step_leaves_nothing_on_the_cpu_and_reads_nothing_back(augmented, name
     module = everything(augmented, name).to("meta")
     train = Batch(*(part.to("meta") for part in augmented.train_dataloader().train))
     augmentations = [deepcopy(change) for change in augmented.augmentations.values()]
-    batch = Shuffled(train, augmentations, 4).gather(torch.arange(4, device="meta"))
+    batch = TrainingLoader(train, augmentations, 4).gather(torch.arange(4, device="meta"))
     module.training_step(batch).backward()
     module.constrain()
     assert all(parameter.grad.is_meta for parameter in module.parameters())

@@ -1,1 +1,4 @@
-"""Augmentations of whole batches on the device, one to a file, run by their `order`."""
+"""This package holds the augmentations, one in each file.
+
+Each one changes a whole training batch on the device. They run in the order of their `order`.
+"""

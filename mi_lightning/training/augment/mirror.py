@@ -1,3 +1,5 @@
+"""This module holds the `mirror` augmentation, which swaps the two hemispheres."""
+
 import re
 from collections.abc import Sequence
 from functools import cache
@@ -12,7 +14,15 @@ from mi_lightning.data.names import channel_key
 class Mirror(nn.Module):
     """Swap the sides of the head in half of the trials, and left and right in their labels.
 
-    Each right class needs a left one, and each electrode off the midline its 10-20 partner.
+    Each right class needs a left one, and each electrode off the midline needs its 10-20 partner.
+    Otherwise the trials are left unchanged.
+
+    Args:
+        ch_names: The channel names.
+        class_names: The class names, in the order of the targets' columns.
+
+    Attributes:
+        no_effect_reason: Why the trials are left unchanged, or None if they can be mirrored.
     """
 
     order = 1
@@ -21,40 +31,66 @@ class Mirror(nn.Module):
 
     def __init__(self, ch_names: Sequence[str], class_names: Sequence[str]) -> None:
         super().__init__()
-        self.idle = None  # why it has no effect, if it has none
+        self.no_effect_reason = None
         try:
-            columns, rows = _other_classes(class_names), _other_electrodes(tuple(ch_names))
+            columns, rows = _mirrored_classes(class_names), _mirrored_electrodes(tuple(ch_names))
         except LookupError as error:
-            self.idle, columns, rows = str(error), [], []
+            self.no_effect_reason, columns, rows = str(error), [], []
         self.register_buffer("rows", torch.tensor(rows), persistent=False)
         self.register_buffer("columns", torch.tensor(columns), persistent=False)
 
     def forward(self, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        if self.idle:
+        """Mirror each trial with a probability of one half.
+
+        Args:
+            x: The trials, as (batch, channel, time).
+            target: Their class probabilities, as (batch, class).
+
+        Returns:
+            The new trials and targets, in the same shapes.
+        """
+        if self.no_effect_reason:
             return x, target
         flip = torch.rand(len(x), 1, device=x.device) < 0.5
-        own = torch.arange(x.shape[:2].numel(), device=x.device).view(x.shape[:2])
-        signals = x.flatten(0, 1).index_select(0, own[:, self.rows].where(flip, own).flatten())
+        # Each channel of each trial is one row of a matrix, so a single lookup mirrors the batch.
+        rows = torch.arange(x.shape[:2].numel(), device=x.device).view(x.shape[:2])
+        source_rows = torch.where(flip, rows[:, self.rows], rows)
+        signals = x.flatten(0, 1).index_select(0, source_rows.flatten())
         return signals.view_as(x), target[:, self.columns].where(flip, target)
 
 
-def _other_classes(names: Sequence[str]) -> list[int]:
-    """A class that names no side, such as feet or rest, is its own mirror image."""
+def _mirrored_classes(names: Sequence[str]) -> list[int]:
+    """Return the index of each class's mirror image. A class such as feet or rest is its own.
+
+    Raises:
+        LookupError: The names do not form pairs of left and right.
+    """
     keys, other = [name.lower() for name in names], {"left": "right", "right": "left"}
-    images = [re.sub("left|right", lambda side: other[side[0]], key) for key in keys]
-    if images == keys or sorted(images) != sorted(keys):
+    mirrored = [re.sub("left|right", lambda side: other[side[0]], key) for key in keys]
+    if mirrored == keys or sorted(mirrored) != sorted(keys):
         raise LookupError("the classes' names are not in pairs of left and right")
-    return [*map(keys.index, images)]
+    return [keys.index(key) for key in mirrored]
 
 
 @cache
-def _other_electrodes(names: tuple[str, ...]) -> list[int]:
-    keys, known = [*map(channel_key, names)], positions(names)
-    # Odd numbers are on the left, and the next even one is opposite.
-    images = [re.sub(r"\d+", lambda n: str(((int(n[0]) - 1) ^ 1) + 1), key) for key in keys]
-    for row, image in enumerate(images):
-        if row not in known or image not in keys:
+def _mirrored_electrodes(names: tuple[str, ...]) -> list[int]:
+    """Return the index of the electrode opposite each one. A midline electrode is its own.
+
+    Raises:
+        LookupError: An electrode has no opposite, or all are on the midline.
+    """
+    keys = [channel_key(name) for name in names]
+    known_rows = positions(names)
+    mirrored = [re.sub(r"\d+", _opposite_number, key) for key in keys]
+    for row, opposite in enumerate(mirrored):
+        if row not in known_rows or opposite not in keys:
             raise LookupError(f"{names[row]} has no opposite electrode among the channels")
-    if images == keys:
+    if mirrored == keys:
         raise LookupError("every electrode is on the midline")
-    return [*map(keys.index, images)]
+    return [keys.index(key) for key in mirrored]
+
+
+def _opposite_number(match: re.Match[str]) -> str:
+    """Return the 10-20 number on the other side of the head: 3 gives 4, and 4 gives 3."""
+    number = int(match[0])
+    return str(number + 1 if number % 2 else number - 1)

@@ -1,3 +1,5 @@
+"""This module holds the `scale` augmentation, which varies each channel's amplitude."""
+
 import torch
 from torch import Tensor, nn
 
@@ -5,7 +7,11 @@ from mi_lightning.config.section import Positive
 
 
 class Scale(nn.Module):
-    """Scale each channel by a random gain, of mean 1 and deviation `std`."""
+    """Scale each channel by a random gain, of mean 1 and deviation `std`.
+
+    Args:
+        std: The standard deviation of the gains.
+    """
 
     order = 2
 
@@ -14,4 +20,5 @@ class Scale(nn.Module):
         self.std = std
 
     def forward(self, x: Tensor) -> Tensor:
+        """Return the trials (batch, channel, time) with a new gain on each channel of each."""
         return x * (1 + self.std * torch.randn_like(x[..., :1]))

@@ -1,3 +1,5 @@
+"""This module holds the `sr` augmentation: segmentation and recombination of trials."""
+
 from itertools import pairwise
 from typing import Annotated
 
@@ -15,8 +17,9 @@ class SR(nn.Module):
     Each piece of a new trial comes from the same place in a random training trial of its class.
 
     Args:
-        segments: Pieces in a trial.
-        ratio: New trials for each real one in a batch.
+        n_times: The samples in a trial.
+        segments: The number of pieces in a trial.
+        ratio: The number of new trials for each real one in a batch.
     """
 
     order = 0
@@ -34,24 +37,35 @@ class SR(nn.Module):
         self.pieces = list(pairwise(n_times * i // segments for i in range(segments + 1)))
 
     def setup(self, source: Batch) -> None:
-        self.source, self.by_class = source, source.target.argmax(1).argsort(stable=True)
-        self.counts = source.target.sum(0).long()
-        self.starts = self.counts.cumsum(0) - self.counts
+        """Store `source`, which holds all training trials, and index those trials by class."""
+        self.source, self.rows_by_class = source, source.target.argmax(1).argsort(stable=True)
+        self.class_counts = source.target.sum(0).long()
+        self.class_starts = self.class_counts.cumsum(0) - self.class_counts
 
     def draw(self, real: Tensor) -> Batch:
-        """These training trials, and then new ones of the same classes."""
+        """Build a batch of real trials, followed by new trials of the same classes.
+
+        Args:
+            real: The indices of the real trials among the training trials.
+
+        Returns:
+            The batch. A new trial's domain is the mean of the domains of its pieces.
+        """
         source, n_real, device = self.source, len(real), real.device
         n_new = max(round(n_real * self.ratio), 1)
         target = source.target[real[torch.arange(n_new, device=device) % n_real]]
         labels = target.argmax(1)
         draws = torch.randint(2**31 - 1, (len(self.pieces), n_new), device=device)
-        donors = self.by_class[self.starts[labels] + draws % self.counts[labels]]
+        donors = self.rows_by_class[self.class_starts[labels] + draws % self.class_counts[labels]]
         x = self._splice(torch.cat([real.expand(len(donors), -1), donors], 1))
         domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
         return Batch(x, torch.cat([source.target[real], target]), domain)
 
     def _splice(self, donors: Tensor) -> Tensor:
-        """`donors` is (piece, trial): the training trial that each piece is taken from."""
+        """Join pieces of training trials into new trials (trial, channel, time).
+
+        `donors` is (piece, trial). It says which training trial each piece comes from.
+        """
         x, n_pieces = self.source.x, len(donors)
         _, n_chans, n_times = x.shape
         if n_times % n_pieces or not x.is_contiguous():

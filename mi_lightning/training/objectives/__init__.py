@@ -1,4 +1,4 @@
-"""Additions to the cross-entropy, one to a file. The LightningModule composes them."""
+"""This package holds the objectives: losses that `EEGModule` adds to the cross-entropy."""
 
 from mi_lightning.training.objectives.objective import Objective, Term
 

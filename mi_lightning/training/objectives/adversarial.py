@@ -1,3 +1,5 @@
+"""This module holds the `adversarial` objective, which trains on worst-case perturbations."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated
@@ -9,20 +11,23 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from mi_lightning.config.section import Positive
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.objectives.objective import Objective, Pass, Term
+from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
+
+# Only the gradient's sign is used. Scaling the loss keeps it from underflowing in half precision.
+_LOSS_SCALE = 1024
 
 
 class Adversarial(Objective):
-    """Also train on trials nudged against the network (FGSM, Goodfellow et al. 2015).
+    """Also train on adversarially perturbed trials (FGSM, Goodfellow et al. 2015).
 
     The loss is (1 - weight) L(x) + weight L(x + epsilon sign(dL/dx)).
 
     Args:
-        weight: The nudged trials' share of the loss.
-        epsilon: In units of the preprocessed signal.
+        weight: The perturbed trials' share of the loss.
+        epsilon: The size of the perturbation, in units of the preprocessed signal.
     """
 
-    order = 2  # the nudge is taken from the blended trials
+    order = 2  # It follows mixup, so that the blended trials are the ones perturbed.
 
     def __init__(
         self, weight: Annotated[float, Field(ge=0, le=1)] = 0.5, epsilon: Positive = 0.01
@@ -31,21 +36,25 @@ class Adversarial(Objective):
         self.weight, self.epsilon = weight, epsilon
 
     def prepare(self, batch: Batch) -> Batch:
+        """Make the trials require a gradient, which `forward` needs for the perturbation."""
         return batch._replace(x=batch.x.detach().requires_grad_())
 
-    def forward(self, step: Pass) -> Term:
+    def forward(self, step: ForwardPass) -> Term:
+        """Run the network again on the perturbed trials, and mix that loss into the total."""
         x = step.batch.x
-        # Scaled so that the gradient, of which only the sign is used, survives half precision.
-        (slope,) = torch.autograd.grad(step.task_loss * 1024, x, retain_graph=True)
+        (gradient,) = torch.autograd.grad(step.task_loss * _LOSS_SCALE, x, retain_graph=True)
         with frozen_statistics(step.network):
-            logits = step.logits_of(x.detach() + self.epsilon * slope.sign().nan_to_num())
+            logits = step.logits_of(x.detach() + self.epsilon * gradient.sign().nan_to_num())
         loss = step.criterion(logits, step.batch.target)
         return Term(loss, self.weight * (loss - step.task_loss))
 
 
 @contextmanager
 def frozen_statistics(network: nn.Module) -> Iterator[None]:
-    """Batch norm uses each batch's own statistics, but does not remember them."""
+    """Stop the network's batch norms from updating their running statistics in a `with` block.
+
+    In training mode they still normalise each batch by its own statistics.
+    """
     norms = [m for m in network.modules() if isinstance(m, _BatchNorm) and m.track_running_stats]
     for norm in norms:
         norm.track_running_stats = False

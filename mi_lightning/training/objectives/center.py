@@ -1,9 +1,11 @@
+"""This module holds the `center` objective, which makes each class's features compact."""
+
 import torch
 from torch import Tensor
 
 from mi_lightning.config.section import Share, Weight
 from mi_lightning.training import ranks
-from mi_lightning.training.objectives.objective import Objective, Pass, Term
+from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
 
 
 class Center(Objective):
@@ -12,7 +14,9 @@ class Center(Objective):
     A blended trial belongs to each class by its share of the label.
 
     Args:
-        weight: Beside the cross-entropy.
+        n_outputs: The number of classes.
+        n_features: The number of features that the network gives for a trial.
+        weight: The weight of this loss, relative to the cross-entropy.
         rate: How far a centre moves towards its trials in a step.
     """
 
@@ -26,7 +30,8 @@ class Center(Objective):
         self.weight, self.rate = weight, rate
         self.register_buffer("centers", torch.zeros(n_outputs, n_features))
 
-    def forward(self, step: Pass) -> Term:
+    def forward(self, step: ForwardPass) -> Term:
+        """Compute half the mean squared distance to the centres, and then move the centres."""
         target = step.batch.target
         offsets = step.features.float()[:, None] - self.centers
         loss = (target * offsets.square().sum(2)).sum(1).mean() / 2

@@ -1,3 +1,5 @@
+"""This module holds the `domain` objective, for domain-adversarial training."""
+
 from math import tanh
 from typing import Any, Literal
 
@@ -9,17 +11,24 @@ from torch import Tensor, nn
 from mi_lightning.config.section import Weight
 from mi_lightning.errors import UserError
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.objectives.objective import Objective, Pass, Term
+from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
+
+_CRITIC_WIDTH = 64
 
 
 class Domain(Objective):
     """Make the features hide which subject or session they came from (Ganin et al. 2016).
 
+    A small network, the critic, learns to predict each trial's domain from its features. The
+    critic's gradient is reversed before it reaches the main network.
+
     Args:
-        weight: Of the critic's loss.
-        by: With auto, by subject if the fold trains on several.
-        ramp: How steeply the gradient's reversal rises from 0; 0 is full strength throughout.
-        transductive: Also use the test trials, unlabelled, as the last domain.
+        n_features: The number of features that the network gives for a trial.
+        weight: The weight of the critic's loss, relative to the cross-entropy.
+        by: What counts as a domain. `auto` means subjects if the fold trains on several, and
+            otherwise sessions.
+        ramp: How steeply the reversed gradient grows from 0. With 0 it always has full strength.
+        transductive: Whether to also use the test trials, without labels, as one more domain.
     """
 
     order = 4
@@ -36,9 +45,15 @@ class Domain(Objective):
         self.n_features, self.weight, self.by = n_features, weight, by
         self.ramp, self.transductive = ramp, transductive
         self.critic = nn.Sequential()
-        self.unlabelled = torch.empty(0)  # not a buffer, which DDP would send at every step
+        # This is not a buffer, because DDP would send a buffer to all ranks at every step.
+        self.unlabelled = torch.empty(0)
 
     def setup(self, table: pd.DataFrame | None, unlabelled: Tensor) -> Tensor:
+        """Build the critic, and return each training trial's domain as one-hot (trial, domain).
+
+        Raises:
+            UserError: There is no table of trials, or there are fewer than two domains.
+        """
         if table is None:
             raise UserError(
                 "The domain objective needs subjects and sessions: use mi.EEGDataModule."
@@ -46,45 +61,56 @@ class Domain(Objective):
         by: str = self.by
         if by == "auto":
             by = "subject" if table["subject"].nunique() > 1 else "session"
-        numbers = table.groupby(["subject", "session"] if by == "session" else by).ngroup()
-        if (count := int(numbers.max()) + 1 + self.transductive) < 2:
+        domain_indices = table.groupby(["subject", "session"] if by == "session" else by).ngroup()
+        n_domains = int(domain_indices.max()) + 1
+        if self.transductive:
+            n_domains += 1
+        if n_domains < 2:
             raise UserError(
                 f"The domain objective needs two domains or more, but a fold trains on one {by}. "
                 "Train on several sessions, or across subjects with protocol=loso."
             )
         self.unlabelled = unlabelled
-        self._size_critic(count)
-        return torch.eye(count)[numbers.tolist()]
+        self._build_critic(n_domains)
+        return torch.eye(n_domains)[domain_indices.tolist()]
 
-    def _size_critic(self, count: int) -> None:
-        if not self.critic or self.critic[-1].out_features != count:
+    def _build_critic(self, n_domains: int) -> None:
+        """Build the critic, unless there already is one for this number of domains."""
+        if not self.critic or self.critic[-1].out_features != n_domains:
             self.critic = nn.Sequential(
-                nn.Linear(self.n_features, 64), nn.ReLU(), nn.Linear(64, count)
+                nn.Linear(self.n_features, _CRITIC_WIDTH),
+                nn.ReLU(),
+                nn.Linear(_CRITIC_WIDTH, n_domains),
             )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """A checkpoint can be loaded with no data at hand."""
+        """Build the critic at its stored size first, so that a checkpoint loads without data."""
         if not self.critic and f"{prefix}critic.2.bias" in state:
-            self._size_critic(len(state[f"{prefix}critic.2.bias"]))
+            self._build_critic(len(state[f"{prefix}critic.2.bias"]))
         super()._load_from_state_dict(state, prefix, *rest)
 
     def strength(self, progress: float) -> float:
+        """Return the reversed gradient's factor, from 0 to 1, at this `progress` through a fit."""
         return tanh(self.ramp * progress / 2) if self.ramp else 1.0
 
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
+        """Return as many random test trials as the batch has, or None unless transductive."""
         if not len(self.unlabelled):
             return None
         self.unlabelled = self.unlabelled.to(batch.x)
         return self.unlabelled[torch.randint(len(self.unlabelled), (len(batch.x),))]
 
-    def forward(self, step: Pass) -> Term:
+    def forward(self, step: ForwardPass) -> Term:
+        """Compute the critic's cross-entropy, with its gradient reversed for the network."""
         features, domain = step.features, step.batch.domain
         if len(self.unlabelled):
             features = torch.cat([features, step.unlabelled_features])
-            domain = torch.cat(
-                [domain, F.pad(torch.ones_like(domain[:, :1]), (domain.shape[1] - 1, 0))]
-            )
-        # The same values, with the gradient multiplied by minus the strength.
-        turned = features.detach() - self.strength(step.progress) * (features - features.detach())
-        loss = F.cross_entropy(self.critic(turned).float(), domain)
+            test_domain = torch.zeros_like(domain)
+            test_domain[:, -1] = 1  # The test trials are the last domain.
+            domain = torch.cat([domain, test_domain])
+        # This keeps the features' values, but multiplies their gradient by minus the strength.
+        reversed_features = features.detach() - self.strength(step.progress) * (
+            features - features.detach()
+        )
+        loss = F.cross_entropy(self.critic(reversed_features).float(), domain)
         return Term(loss, self.weight * loss)

@@ -1,9 +1,11 @@
+"""This module holds the `mixup` objective, which blends pairs of training trials."""
+
 import torch
 from torch import Tensor
 
 from mi_lightning.config.section import Positive
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.objectives.objective import Objective, Pass, Term
+from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
 
 
 class Mixup(Objective):
@@ -23,10 +25,17 @@ class Mixup(Objective):
         self.register_buffer("alpha", torch.tensor(alpha), persistent=False)
 
     def prepare(self, batch: Batch) -> Batch:
+        """Blend each trial, with its label and its domain, with a random trial of the batch."""
         n = len(batch.x)
         share = torch.distributions.Beta(self.alpha, self.alpha, validate_args=False).sample((n,))
         partner = torch.randperm(n, device=share.device)
-        return Batch(*(p.lerp(p[partner], share.view(n, *[1] * (p.ndim - 1))) for p in batch))
 
-    def forward(self, step: Pass) -> Term:
+        def blend(values: Tensor) -> Tensor:
+            broadcast_shape = (n,) + (1,) * (values.ndim - 1)
+            return values.lerp(values[partner], share.view(broadcast_shape))
+
+        return Batch(blend(batch.x), blend(batch.target), blend(batch.domain))
+
+    def forward(self, step: ForwardPass) -> Term:
+        """Log the cross-entropy of the blended batch, and add nothing to the total."""
         return Term(step.task_loss, 0.0)

@@ -1,4 +1,4 @@
-"""What an objective is, and what it is given."""
+"""This module defines the base class of objectives, and what an objective takes and returns."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,49 +10,108 @@ from mi_lightning.models.network import Network
 from mi_lightning.training.batch import Batch
 
 
-class Pass(NamedTuple):
-    """One forward pass of training."""
+class ForwardPass(NamedTuple):
+    """The inputs and results of the network's forward pass in one training step.
+
+    Attributes:
+        network: The network that is trained.
+        batch: The batch, after augmentation and after every objective's `prepare`.
+        features: The network's features, as (batch, feature).
+        logits: The network's output, as (batch, class).
+        task_loss: The cross-entropy of the batch.
+        criterion: The function that computed `task_loss` from the logits and the target.
+        progress: The share of the epochs that is done, from 0 to 1.
+        unlabelled_features: The features of the trials that `unlabelled_trials` returned.
+        logits_of: A function that runs the network on other trials, and returns their logits.
+    """
 
     network: Network
     batch: Batch
     features: Tensor
     logits: Tensor
     task_loss: Tensor
-    criterion: Callable[[Tensor, Tensor], Tensor]  # gave task_loss, from logits and target
-    progress: float  # through the epochs, from 0 to 1
-    unlabelled_features: Tensor  # of the trials that `unlabelled_trials` gave
-    logits_of: Callable[[Tensor], Tensor]  # another pass, on trials in place of the batch's
+    criterion: Callable[[Tensor, Tensor], Tensor]
+    progress: float
+    unlabelled_features: Tensor
+    logits_of: Callable[[Tensor], Tensor]
 
 
 class Term(NamedTuple):
+    """The result of an objective for one batch. A plain pair works too.
+
+    Attributes:
+        logged: The single number to log, usually the loss before it is weighted.
+        added: The single number to add to the total loss.
+
+    Example:
+        >>> import torch
+        >>> loss = torch.tensor(2.0)
+        >>> Term(logged=loss, added=0.25 * loss)
+        Term(logged=tensor(2.), added=tensor(0.5000))
+    """
+
     logged: Tensor
-    added: Tensor | float  # to the total loss
+    added: Tensor | float
 
 
 class Objective(nn.Module):
-    """A loss beside the cross-entropy. Only `forward` is needed.
+    """The base class for a loss that is added to the cross-entropy.
 
-    The constructor is given those of `n_chans`, `n_times`, `n_outputs`, `sfreq` and `n_features`
-    that it names, and its keys from the config.
+    A subclass only has to define `forward`. Its constructor's arguments are its config keys. The
+    constructor is also given any of `n_chans`, `n_times`, `n_outputs`, `sfreq` and `n_features`
+    that it names.
+
+    Attributes:
+        order: Objectives with a lower value prepare the batch first.
+
+    Example:
+        >>> import mi_lightning as mi
+        >>> class Compact(mi.Objective):
+        ...     def __init__(self, weight: float = 0.01):
+        ...         super().__init__()
+        ...         self.weight = weight
+        ...
+        ...     def forward(self, step):
+        ...         loss = step.features.square().mean()
+        ...         return loss, self.weight * loss
+
+        If the class is in `my.py`, train with it by `'objective=[my.Compact]'`.
     """
 
-    order = 100  # lower ones prepare a batch first
+    order = 100
 
-    def forward(self, step: Pass) -> tuple[Tensor, Tensor | float]:
-        """The loss to log, and the loss to add."""
+    def forward(self, step: ForwardPass) -> tuple[Tensor, Tensor | float]:
+        """Compute the objective's loss for one batch.
+
+        Args:
+            step: The batch, and the network's features, logits and cross-entropy on it.
+
+        Returns:
+            Two single numbers: the loss to log, and the loss to add to the total.
+        """
         raise NotImplementedError
 
     def prepare(self, batch: Batch) -> Batch:
-        """Change the batch before the network meets it."""
+        """Return the batch for the network to train on. By default it is `batch`, unchanged."""
         return batch
 
     def setup(self, table: pd.DataFrame | None, unlabelled: Tensor) -> Tensor | None:
-        """Meet the training trials' table, and if `transductive` is set, the test trials' signal.
+        """Prepare for a fit. It may be called more than once. By default it does nothing.
 
-        It may give a row for each training trial, which batches then carry as their `domain`.
+        Args:
+            table: The subject, session and label of each training trial. It is None if the fit
+                does not use an `EEGDataModule`.
+            unlabelled: The test trials (trial, channel, time) if the objective's `transductive`
+                attribute is true, and otherwise an empty tensor.
+
+        Returns:
+            None, or one row for each training trial. Batches then carry those rows as `domain`.
         """
         return None
 
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
-        """Trials to pass through the network together with the batch."""
+        """Return extra trials (trial, channel, time) to run with `batch`, or None for none.
+
+        `forward` gets their features as `step.unlabelled_features`.
+        """
         return None

@@ -1,20 +1,24 @@
+"""This module holds the `penalty` objective, which regularises the network's weights."""
+
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
 from mi_lightning.config.section import Weight
-from mi_lightning.training.objectives.objective import Objective, Pass, Term
+from mi_lightning.training.objectives.objective import ForwardPass, Objective, Term
 
 
 class Penalty(Objective):
     """L1 and L2 penalties on the weights, and L2 on the attention's.
 
-    They act on matrices and kernels; biases and normalisation gains go free.
+    They act on matrices and kernels. Biases and normalisation gains are not penalised.
 
     Args:
-        weight: Of the three together.
-        l2, l1, attention: Of each.
+        weight: The factor on the sum of the three penalties.
+        l2: The factor on the sum of all squared weights.
+        l1: The factor on the sum of all absolute weights.
+        attention: The factor on the sum of the attention's squared weights.
     """
 
     order = 5
@@ -25,13 +29,16 @@ class Penalty(Objective):
         super().__init__()
         self.weight, self.l2, self.l1, self.attention = weight, l2, l1, attention
 
-    def forward(self, step: Pass) -> Term:
-        weights = _matrices(step.network.parameters())
+    def forward(self, step: ForwardPass) -> Term:
+        """Compute the penalties from the network's current weights."""
+        weights = _flatten_weights(step.network.parameters())
         loss = self.l2 * weights.square().sum() + self.l1 * weights.abs().sum()
-        if self.attention and (attention := step.network.attention_parameters()):
-            loss = loss + self.attention * _matrices(attention).square().sum()
+        attention = step.network.attention_parameters() if self.attention else []
+        if attention:
+            loss = loss + self.attention * _flatten_weights(attention).square().sum()
         return Term(loss, self.weight * loss)
 
 
-def _matrices(parameters: Iterable[nn.Parameter]) -> Tensor:
+def _flatten_weights(parameters: Iterable[nn.Parameter]) -> Tensor:
+    """Return all matrices and kernels among the parameters as one vector."""
     return torch.cat([p.flatten() for p in parameters if p.ndim > 1])

@@ -81,7 +81,7 @@ def test_what_has_no_mirror_image_is_left_alone(channels, classes, reason):
     mirror = Mirror(channels.split(), classes.split())
     x, target = torch.randn(20, len(channels.split()), 7), torch.rand(20, len(classes.split()))
     torch.testing.assert_close(mirror(x.clone(), target.clone()), (x, target))
-    assert reason in mirror.idle
+    assert reason in mirror.no_effect_reason
 
 
 def test_training_mirrors_the_datas_own_channels_and_says_when_it_cannot():

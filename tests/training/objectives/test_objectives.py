@@ -14,7 +14,7 @@ from mi_lightning import models
 from mi_lightning.config.compose import compose
 from mi_lightning.models.network import Network
 from mi_lightning.training.batch import Batch
-from mi_lightning.training.hyperparameters import settings_of
+from mi_lightning.training.hyperparameters import optim_keywords
 from mi_lightning.training.module import EEGModule
 
 
@@ -46,11 +46,15 @@ def learner_for(overrides, batch, network=None, unlabelled=None):
     sizes = dict(zip(("n_chans", "n_times"), batch.x.shape[1:], strict=True))
     shape = sizes | {"n_outputs": batch.target.shape[1], "sfreq": 128}
     network.recipe = network.recipe or {"name": f"{__name__}.Small"}  # so that it is not wrapped
-    module = EEGModule(network, objectives=config.objective, **shape, **settings_of(config.optim))
+    module = EEGModule(
+        network, objectives=config.objective, **shape, **optim_keywords(config.optim)
+    )
     table = pd.DataFrame({"subject": "1", "session": batch.domain.argmax(1)})
     train = SimpleNamespace(table=table, y=batch.target.argmax(1).numpy())
     data = {"prepared": SimpleNamespace(train=train), "unlabelled": lambda: unlabelled}
-    module.meet(SimpleNamespace(shape=shape, class_counts=batch.target.sum(0).numpy(), **data))
+    module.setup_from_data(
+        SimpleNamespace(shape=shape, class_counts=batch.target.sum(0).numpy(), **data)
+    )
     return module
 
 
