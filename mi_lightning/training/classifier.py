@@ -7,9 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from mi_lightning.config.compose import compose
 from mi_lightning.config.data import Selection
@@ -19,8 +20,8 @@ from mi_lightning.config.user_code import forget_code_digests
 from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
-from mi_lightning.decoding.reading import ARRAY, in_memory, signal_settings
-from mi_lightning.errors import UserError
+from mi_lightning.decoding.reading import ARRAY, as_epochs_list, in_memory, signal_settings
+from mi_lightning.errors import UserError, listing
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
     cap_notes,
@@ -62,6 +63,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
     Attributes:
         classes_: The sorted class labels, in the order of `predict_proba`'s columns.
         decoder_: The fitted `Decoder`, which can be saved or run live.
+        n_features_in_: The number of channels that an array must have for `predict`.
 
     Example:
         >>> import numpy as np
@@ -106,16 +108,11 @@ class Classifier(ClassifierMixin, BaseEstimator):
         """
         forget_code_digests()
         config = self._compose_config()
-        recording = in_memory(X, signal_settings({"sfreq": self.sfreq, "channels": self.channels}))
+        settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
+        recording = in_memory(_check_input(X), settings)
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
             raise UserError(f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz.")
-        if recording.signal.ndim != 3 or np.shape(y) != (len(recording.signal),):
-            raise UserError(
-                f"X should be (trial, channel, time) and y (trial,), but they are "
-                f"{recording.signal.shape} and {np.shape(y)}."
-            )
-        check_classification_targets(y)
-        classes, indices = np.unique(y, return_inverse=True)
+        classes, indices = _encode_labels(y, recording.signal.shape)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
         trials = _cut_trials(*labelled, config)
         if has_outside_start(config):
@@ -128,6 +125,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             decoder = fit_decoder(config, trials, fold, config.seeds[0])
         self.decoder_ = replace(decoder, about=decoder.about | {"data": {"source": "array"}})
         self.classes_ = classes
+        self.n_features_in_ = len(decoder.channels)
         self._arrays = {"sfreq": recording.sfreq}
         self._is_cropped = trials.tmin != recording.start or config.data.tmax is not None
         return self
@@ -139,9 +137,15 @@ class Classifier(ClassifierMixin, BaseEstimator):
             X: MNE Epochs, or an array (trial, channel, time) in microvolts, cut as for `fit`.
         """
         check_is_fitted(self)
-        recording = in_memory(X, signal_settings(self._arrays), self.decoder_.channels)
-        if recording.signal.ndim != 3:
-            raise UserError(f"X is {recording.signal.shape}, but should be (trial, channel, time).")
+        X = _check_input(X)
+        channels = self.decoder_.channels
+        if isinstance(X, np.ndarray) and X.shape[1] != len(channels):
+            raise UserError(
+                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
+                f"{len(channels)} features as input. The features are the channels "
+                f"{listing(channels, 8)}, so X should be (trial, {len(channels)}, time)."
+            )
+        recording = in_memory(X, signal_settings(self._arrays), channels)
         keys = self._arrays if recording.origin == ARRAY else {}
         if getattr(self, "_is_cropped", False):  # A pickle from an earlier release lacks this.
             keys = keys | {"tmin": self.decoder_.tmin}
@@ -182,6 +186,52 @@ class Classifier(ClassifierMixin, BaseEstimator):
         if config.trainer.devices != 1:
             raise UserError("A Classifier trains on one device: set trainer.devices=1.")
         return config
+
+
+def _check_input(X: Any) -> Any:
+    """Return MNE Epochs unchanged, and any other input as an array (trial, channel, time).
+
+    The messages contain the phrases that scikit-learn's own estimators use for the same mistakes.
+    """
+    if as_epochs_list(X):
+        return X
+    if issparse(X):
+        raise UserError("Sparse data is not supported. Give a dense array (trial, channel, time).")
+    try:
+        array = np.asarray(X)
+    except ValueError:
+        raise UserError("The trials in X differ in shape. Cut them all to one length.") from None
+    if array.ndim == 0:
+        raise UserError(
+            f"X cannot be a {type(X).__name__}. Give MNE Epochs, or an array of numbers (trial, "
+            "channel, time)."
+        )
+    if array.ndim != 3:
+        raise UserError(
+            f"X has the shape {array.shape}. Reshape your data to (trial, channel, time)."
+        )
+    if np.iscomplexobj(array):
+        raise UserError("Complex data not supported. Give real values, in microvolts.")
+    return array.astype(np.float64) if array.dtype == object else array
+
+
+def _encode_labels(y: Any, x_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Check the labels, and return the sorted classes and each trial's index among them."""
+    if y is None:
+        raise UserError("Classifier requires y to be passed, but the target y is None.")
+    y = np.asarray(y)
+    if y.shape[1:] == (1,):
+        y = column_or_1d(y, warn=True)
+    if y.shape != x_shape[:1]:
+        raise UserError(
+            f"X should be (trial, channel, time) and y (trial,), but they are {x_shape} and "
+            f"{y.shape}."
+        )
+    check_classification_targets(y)
+    classes, indices = np.unique(y, return_inverse=True)
+    if len(classes) < 2:
+        raise UserError("Training needs two classes or more, but y has only one class.")
+    return classes, indices
 
 
 def _cut_trials(

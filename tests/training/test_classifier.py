@@ -3,9 +3,11 @@ import pickle
 import mne
 import numpy as np
 import pytest
+from scipy.sparse import issparse
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
+from sklearn.utils import estimator_checks, get_tags
 
 import mi_lightning as mi
 
@@ -57,12 +59,115 @@ def test_it_can_resample_and_pick_channels(rate):
         ({}, X[:, 0], Y, "trial, channel, time"),
         ({}, X, Y[1:], "trial, channel, time"),
         ({}, X, np.zeros(40), "two classes"),
+        ({}, X[:0], Y[:0], r"shape \(0, 4, 129\)"),
+        ({}, X[:, :0], Y, r"shape \(40, 0, 129\)"),
+        ({}, [X[0], X[1, :, 1:]], Y[:2], "differ in shape"),
+        ({}, {"X": X}, Y, "cannot be a dict"),
         ({}, np.where(X.max() == X, np.nan, X), Y, "NaN"),
     ],
 )
 def test_mistakes_are_named(arguments, x, y, message):
     with pytest.raises(mi.UserError, match=message):
         mi.Classifier(**{"sfreq": 128} | arguments).fit(x, y)
+
+
+def test_its_tags_say_that_it_takes_only_3d_arrays():
+    tags = get_tags(mi.Classifier())
+    assert tags.estimator_type == "classifier" and tags.target_tags.required
+    assert tags.input_tags.three_d_array
+    assert not (tags.input_tags.two_d_array or tags.input_tags.sparse or tags.input_tags.allow_nan)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_it_passes_check_estimator():
+    """For 3-D input, scikit-learn checks only cloning. The next two tests run its other checks."""
+    estimator_checks.check_estimator(mi.Classifier())
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "check_do_not_raise_errors_in_init_or_set_params",
+        "check_estimator_repr",
+        "check_estimator_tags_renamed",
+        "check_estimators_unfitted",
+        "check_get_params_invariance",
+        "check_mixin_order",
+        "check_no_attributes_set_in_init",
+        "check_parameters_default_constructible",
+        "check_set_params",
+        "check_valid_tag_types",
+    ],
+)
+def test_it_passes_the_estimator_checks_that_fit_nothing(name):
+    getattr(estimator_checks, name)("Classifier", mi.Classifier())
+
+
+class TableClassifier(mi.Classifier):
+    """A Classifier for scikit-learn's 2-D test data. It validates nothing by itself."""
+
+    def fit(self, X, y):
+        return super().fit(table_to_trials(X), y)
+
+    def predict_proba(self, X):
+        return super().predict_proba(table_to_trials(X))
+
+    def __sklearn_tags__(self):
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array = True, False
+        return tags
+
+
+def table_to_trials(table):
+    """Turn each feature into a channel: a sine wave whose amplitude grows with the feature.
+
+    Bad input stays bad in the same way, so that the Classifier is the one to refuse it.
+    """
+    if issparse(table):
+        return table
+    table = np.asarray(table)
+    if table.ndim != 2:
+        return table
+    if table.dtype == object:
+        try:
+            return table_to_trials(table.astype(float)).astype(object)
+        except TypeError:
+            return table[..., None]
+    frequencies = 9 + np.arange(table.shape[1])
+    waves = np.sin(2 * np.pi * frequencies[:, None] * np.arange(64) / 64)
+    return 10 * np.exp(np.arcsinh(table[..., None]) / 2) * waves
+
+
+# The checks for sample weights, sparse input and several outputs are not generated at all, because
+# the Classifier's signature and tags say that it has none of those.
+NOT_APPLICABLE = {
+    "check_estimators_empty_data_messages": (
+        "It needs a message that quotes a 2-D shape. test_mistakes_are_named covers empty input."
+    ),
+    "check_array_api_input": (
+        "It needs SCIPY_ARRAY_API to be set before SciPy is imported. Only NumPy is supported."
+    ),
+}
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@estimator_checks.parametrize_with_checks(
+    [TableClassifier("tangent_space", 64, overrides=("preprocess=none",))]
+)
+def test_it_passes_the_estimator_checks_on_tables_turned_into_trials(estimator, check):
+    if check.func.__name__ in NOT_APPLICABLE:
+        pytest.skip(NOT_APPLICABLE[check.func.__name__])
+    check(estimator)
+
+
+def test_lists_objects_and_a_column_of_labels_are_read_as_arrays():
+    expected = mi.Classifier("csp_lda", 128).fit(X, Y).predict_proba(X)
+    with pytest.warns(match="column-vector"):
+        fitted = mi.Classifier("csp_lda", 128).fit(X.astype(object), Y[:, None])
+    np.testing.assert_array_equal(fitted.predict_proba(X.tolist()), expected)
+    assert fitted.n_features_in_ == 4
+    with pytest.raises(mi.UserError, match=r"should be \(trial, 4, time\)"):
+        fitted.predict(X[:, :3])
 
 
 @pytest.mark.filterwarnings("ignore")
