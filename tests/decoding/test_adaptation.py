@@ -16,7 +16,9 @@ CHANCES = ["p_1", "p_2"]
 
 
 def corrected(probabilities, x, *overrides):
-    session = adaptation.SessionAdapter(compose(["model=csp_lda", "adapt=causal", *overrides]).adapt)
+    session = adaptation.SessionAdapter(
+        compose(["model=csp_lda", "adapt=causal", *overrides]).adapt
+    )
     return np.array([session.correct(*trial) for trial in zip(x, probabilities, strict=True)])
 
 
