@@ -1,8 +1,12 @@
-"""One module for each file format, behind one table. Only the module that is needed is imported.
+"""This package has one reader module for each file format, listed by file ending in `READERS`.
 
-A format's module has `read(path, config)`, which gives a Content for each recording in the file.
-One of named arrays has `variables(path)` instead, and `arrays` works out which is what. If a
-recording is spread over several files, `companions(path)` lists the others.
+A reader reports only what the file says. `data.sources.files` applies the config to the result.
+A module is imported when a file needs it, and it defines these functions:
+
+- `read(path, config)` returns a `Content` for each recording in the file.
+- `variables(path)` replaces `read` in a format of named arrays. The `arrays` package then works
+  out which array is the signal, which holds the labels, and so on.
+- `companions(path)` lists the other files of a recording that is spread over several.
 """
 
 from importlib import import_module
@@ -35,9 +39,16 @@ READERS = {
 }
 
 
-def suffix(path: Path) -> str | None:
+def known_suffix(path: Path) -> str | None:
+    """Return the ending in `READERS` that `path` has, or None if its format is not supported."""
     return next((ending for ending in READERS if path.name.lower().endswith(ending)), None)
 
 
-def reader(path: Path) -> ModuleType:
-    return import_module(f"{__name__}.{READERS[suffix(path) or '']}")
+def format_of(path: Path) -> str:
+    """Return the name of the module that reads `path`, which must have a known suffix."""
+    return READERS[known_suffix(path) or ""]
+
+
+def reader_for(path: Path) -> ModuleType:
+    """Import and return the module that reads `path`, which must have a known suffix."""
+    return import_module(f"{__name__}.{format_of(path)}")

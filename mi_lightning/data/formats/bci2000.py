@@ -1,6 +1,8 @@
-"""BCI2000's .dat: a text header, then each sample's channels and its vector of states.
+"""This module reads BCI2000's .dat files.
 
-MNE 1.13 reads it without the gains, the channels' names or any state but StimulusCode.
+A file has a text header. After it, each sample has its channel values and a vector of "states",
+which are bit fields such as the current target. MNE 1.13 is not used, because it ignores the gains,
+the channel names and every state except StimulusCode.
 """
 
 import re
@@ -15,75 +17,129 @@ from mi_lightning.data.formats.content import (
     Content,
     NotARecording,
     column_markers,
+    index_for_role,
     microvolts_in,
-    named_row,
 )
 
-_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
+_DTYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _LABEL_STATES = ("TargetCode", "StimulusCode")
-_QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(\w*)")
+_NUMBER_AND_UNIT = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(\w*)")
 
 
 def read(path: Path, config: Files) -> list[Content]:
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        sizes = dict(re.findall(r"(\w+)=\s*(\S+)", file.readline(1000).decode("latin1")))
-        if "HeaderLen" not in sizes:
-            raise NotARecording(f"{path} is not a BCI2000 file. If it is text, name it .txt.")
-        memory.require(4 * memory.WORKING_COPIES * size, str(path))
-        file.seek(0)
-        header = file.read(min(int(sizes["HeaderLen"]), size)).decode("latin1")
-        count, kind = int(sizes["SourceCh"]), _TYPES[sizes.get("DataFormat", "int16")]
-        n_states = int(sizes.get("StatevectorLen") or sizes["StateVectorLength"])
-        row = np.dtype([("signal", kind, (count,)), ("states", "u1", (n_states,))])
-        n_samples, rest = divmod(size - len(header), row.itemsize)
-        rows = np.fromfile(file, row, n_samples)
-    gains = _quantities(_listed(header, "SourceChGain")[:count])
-    offsets = [offset for offset, _ in _quantities(_listed(header, "SourceChOffset")[:count])]
-    rate, prefix = _quantities(re.findall(r"(?m)\sSamplingRate=\s*(\S+)", header))[0]
-    names = _listed(header, "ChannelNames")
+    """Read a BCI2000 file.
+
+    Args:
+        path: The .dat file.
+        config: The data settings. `label_column` may name the state that holds the labels.
+
+    Returns:
+        A list with the file's one continuous recording.
+
+    Raises:
+        NotARecording: If the file has no BCI2000 header.
+    """
+    header, samples, is_truncated = _read_header_and_samples(path)
+    n_channels = samples["signal"].shape[1]
+    gains = _parse_quantities(_list_parameter(header, "SourceChGain")[:n_channels])
+    microvolts = [gain * microvolts_in(unit.replace("mu", "u") or "uV") for gain, unit in gains]
+    stated_offsets = _parse_quantities(_list_parameter(header, "SourceChOffset")[:n_channels])
+    offsets = [offset for offset, _ in stated_offsets]
+    rate, rate_unit = _parse_quantities(re.findall(r"(?m)\sSamplingRate=\s*(\S+)", header))[0]
+    names = _list_parameter(header, "ChannelNames")
     content = Content(
-        signal=(rows["signal"].astype(float) - (offsets or 0)).T,
-        channels=names if len(names) == count else None,
-        microvolts=[g * microvolts_in(u.replace("mu", "u") or "uV") for g, u in gains] or np.nan,
-        sfreq=rate * (1000 if prefix == "kHz" else 1),
+        signal=(samples["signal"].astype(float) - (offsets or 0)).T,
+        channels=names if len(names) == n_channels else None,
+        microvolts=microvolts or np.nan,
+        sfreq=rate * (1000 if rate_unit == "kHz" else 1),
     )
-    if rest:
-        content.notes.append(f"seems truncated: the signal ends at {n_samples / rate:g} s.")
-    _add_markers(content, header, rows["states"], path, config)
+    if is_truncated:
+        content.notes.append(
+            f"the file seems truncated: the signal ends at {len(samples) / rate:g} s."
+        )
+    _add_markers(content, header, samples["states"], path, config)
     return [content]
 
 
-def _listed(header: str, name: str) -> list[str]:
-    """A list starts with its length, or with its labels in braces; its defaults follow it."""
-    found = re.search(rf"(?m)\s{name}=[ \t]*(?:(\d+)|\{{([^}}\n]*)\}})(.*)$", header)
-    if not found:
+def _read_header_and_samples(path: Path) -> tuple[str, np.ndarray, bool]:
+    """Return the header, the samples, and whether the file ends in the middle of a sample.
+
+    The samples are a structured array with the fields `signal` and `states`.
+    """
+    file_size = path.stat().st_size
+    with path.open("rb") as file:
+        layout = dict(re.findall(r"(\w+)=\s*(\S+)", file.readline(1000).decode("latin1")))
+        if "HeaderLen" not in layout:
+            raise NotARecording(
+                f"{path} is not a BCI2000 file. If it is a text file, change its ending to .txt."
+            )
+        memory.require(4 * memory.WORKING_COPIES * file_size, str(path))
+        file.seek(0)
+        header = file.read(min(int(layout["HeaderLen"]), file_size)).decode("latin1")
+        n_channels = int(layout["SourceCh"])
+        value_dtype = _DTYPES[layout.get("DataFormat", "int16")]
+        n_state_bytes = int(layout.get("StatevectorLen") or layout["StateVectorLength"])
+        dtype = np.dtype(
+            [("signal", value_dtype, (n_channels,)), ("states", "u1", (n_state_bytes,))]
+        )
+        n_samples, leftover_bytes = divmod(file_size - len(header), dtype.itemsize)
+        return header, np.fromfile(file, dtype, n_samples), leftover_bytes != 0
+
+
+def _list_parameter(header: str, name: str) -> list[str]:
+    """Return the values of a list parameter of the header, or [] if it is absent or `auto`.
+
+    A list starts with its length, or with its labels in braces. Defaults follow the values.
+    """
+    match = re.search(rf"(?m)\s{name}=[ \t]*(?:(\d+)|\{{([^}}\n]*)\}})(.*)$", header)
+    if not match:
         return []
-    values = found[3].split()[: int(found[1] or len(found[2].split()))]
-    return [] if "auto" in values else [unquote(value, "latin1") for value in values]
+    stated_length, labels, rest = match.groups()
+    length = int(stated_length) if stated_length else len(labels.split())
+    values = rest.split()[:length]
+    if "auto" in values:
+        return []
+    return [unquote(value, "latin1") for value in values]
 
 
-def _quantities(values: list[str]) -> list[tuple[float, str]]:
-    return [(float(m[1]), m[2]) for value in values if (m := _QUANTITY.fullmatch(value))]
+def _parse_quantities(values: list[str]) -> list[tuple[float, str]]:
+    """Split each text such as `0.1muV` into its number and its unit, and skip any other text."""
+    matches = map(_NUMBER_AND_UNIT.fullmatch, values)
+    return [(float(match[1]), match[2]) for match in matches if match]
 
 
 def _add_markers(
-    content: Content, header: str, vectors: np.ndarray, path: Path, config: Files
+    content: Content, header: str, state_vectors: np.ndarray, path: Path, config: Files
 ) -> None:
-    lines = re.findall(r"(?m)^(\w+) +(\d+) +\d+ +(\d+) +(\d+)\s*$", header)
-    places = {name: (8 * int(byte) + int(bit), int(length)) for name, length, byte, bit in lines}
-
-    def state(name: str) -> np.ndarray:
-        first, length = places[name]
-        bits = np.unpackbits(vectors[:, first // 8 : first // 8 + 5], axis=1, bitorder="little")
-        bits = bits[:, first % 8 :][:, :length]
-        return bits @ (1 << np.arange(bits.shape[1]))
-
-    names = [name for name in _LABEL_STATES if name in places and state(name).any()]
+    """Set the markers from the state that the user named, or else from a usual label state."""
+    definitions = re.findall(r"(?m)^(\w+) +(\d+) +\d+ +(\d+) +(\d+)\s*$", header)
+    bit_fields = {
+        name: (8 * int(byte) + int(bit), int(n_bits)) for name, n_bits, byte, bit in definitions
+    }
+    sfreq = content.sfreq or 1
     if config.named("labels"):
-        names = [list(places)[named_row(config, "labels", list(places), path, "state")]]
-    if names:
-        content.markers = column_markers(state(names[0]), content.sfreq or 1)
-        if not config.named("labels"):  # there 0 is the pause between trials
-            content.markers = [marker for marker in content.markers if marker.text != "0"]
-            content.notes.append(f"the labels are the state {names[0]}; data.label_column chooses.")
+        names = list(bit_fields)
+        name = names[index_for_role(config, "labels", names, path, "state")]
+        content.markers = column_markers(_state_values(state_vectors, *bit_fields[name]), sfreq)
+        return
+    for name in _LABEL_STATES:
+        if name not in bit_fields:
+            continue
+        values = _state_values(state_vectors, *bit_fields[name])
+        if values.any():
+            # In these states, 0 is the pause between trials.
+            content.markers = [m for m in column_markers(values, sfreq) if m.text != "0"]
+            content.notes.append(
+                f"the labels are read from the state {name}. To use another state, set "
+                "data.label_column."
+            )
+            return
+
+
+def _state_values(state_vectors: np.ndarray, first_bit: int, n_bits: int) -> np.ndarray:
+    """Unpack one state's value at each sample from the (sample, byte) state vectors."""
+    byte, bit = divmod(first_bit, 8)
+    # A state has at most 32 bits, so it lies within five bytes.
+    bits = np.unpackbits(state_vectors[:, byte : byte + 5], axis=1, bitorder="little")
+    bits = bits[:, bit : bit + n_bits]
+    return bits @ (1 << np.arange(bits.shape[1]))

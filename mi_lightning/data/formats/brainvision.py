@@ -1,4 +1,4 @@
-"""BrainVision: a .vhdr header, which names a file of samples and one of markers."""
+"""This module reads BrainVision recordings, whose .vhdr header names a data and a marker file."""
 
 import re
 from pathlib import Path
@@ -14,28 +14,40 @@ from mi_lightning.data.names import channel_key
 
 
 def read(path: Path, config: Files) -> list[Content]:
+    """Read a BrainVision recording.
+
+    Args:
+        path: The .vhdr file.
+        config: The data settings.
+
+    Returns:
+        A list with the one continuous recording.
+    """
     content = content_of(path, config, mne.io.read_raw, _units)
-    # MNE gives the type misc to an electrode that has no coordinates.
-    kinds, asked = content.kinds or [], {*map(channel_key, config.channels or ())}
-    content.kinds = [
-        "eeg" if kind == "misc" and ("eeg" not in kinds or channel_key(name) in asked) else kind
-        for name, kind in zip(content.channels or [], kinds, strict=True)
-    ]
+    # MNE gives the type misc to an electrode that has no coordinates. Such a channel counts as
+    # EEG if the user asked for it, or if the file has no other EEG.
+    types = content.channel_types or []
+    requested = {channel_key(name) for name in config.channels or ()}
+    has_eeg = "eeg" in types
+    for row, name in enumerate(content.channels or []):
+        if types[row] == "misc" and (not has_eeg or channel_key(name) in requested):
+            types[row] = "eeg"
     return [content]
 
 
 def _units(raw: Any) -> Units:
-    """MNE scales only voltages, so a trigger channel's codes are as stored."""
-    spelt = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
-    return np.where(np.isnan(spelt), 1, 1e-6), 1.0
+    """Return the channels' units. MNE scales only voltages, so trigger codes are as stored."""
+    stated = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
+    return np.where(np.isnan(stated), 1, 1e-6), 1.0
 
 
 def companions(path: Path) -> list[Path]:
+    """Return the data and marker files that the .vhdr header at `path` names."""
     try:
         header = path.read_text("utf-8")
-    except UnicodeDecodeError:  # the format's other code page
+    except UnicodeDecodeError:  # The format also allows Windows-1252.
         header = path.read_text("cp1252", "replace")
-    except OSError:  # reading it will say what is wrong
+    except OSError:  # `read` reports the problem later.
         return []
-    named = re.findall(r"(?im)^(?:Data|Marker)File=(.+)$", header)
-    return [path.parent / name.strip() for name in named]
+    names = re.findall(r"(?im)^(?:Data|Marker)File=(.+)$", header)
+    return [path.parent / name.strip() for name in names]

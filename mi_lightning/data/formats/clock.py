@@ -1,4 +1,4 @@
-"""What a table's time column says about its sampling rate, and about rows that are missing."""
+"""This module finds the sampling rate, and any missing samples, from a column of time stamps."""
 
 import re
 import warnings
@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import pandas as pd
 
-GAP_SECONDS = 0.25  # a trial across a longer gap is dropped
-_USUAL_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
-_SECONDS_IN = {
+GAP_SECONDS = 0.25  # A trial that spans a longer gap is dropped.
+_COMMON_RATES = np.array([100, 125, 128, 160, 200, 250, 256, 300, 500, 512, 1000, 1024, 2000, 2048])
+_SECONDS_PER_UNIT = {
     "s|secs?|seconds?": 1.0,
     "ms|msec|millis(econds?)?": 1e-3,
     "[u\u03bc]s": 1e-6,
@@ -16,96 +16,171 @@ _SECONDS_IN = {
 }
 
 
-def stamps(column: pd.Series) -> np.ndarray:
-    """Numbers as they are, and dates as seconds. Holes are filled."""
+def is_unix_time(seconds: float) -> bool:
+    """Return whether `seconds`, counted from 1970, is a date between 2001 and 2096."""
+    return 1e9 < seconds < 4e9
+
+
+def timestamps(column: pd.Series) -> np.ndarray:
+    """Convert a time column to floats, and interpolate its missing values.
+
+    Args:
+        column: Numbers, which keep their unit, or dates and times of day, which become seconds.
+
+    Returns:
+        A time stamp for each row.
+    """
     if column.dtype.kind not in "fiu":
         text = column.astype(str).str.strip().str.replace(r"(?<=\d),(?=\d+$)", ".", regex=True)
         with warnings.catch_warnings(action="ignore"):
             dates = pd.to_datetime(text, errors="coerce", utc=True, format="ISO8601")
-            since = dates - pd.Timestamp(0, tz="UTC")
-            if dates.isna().mean() > 0.5:  # only the time of day matters, however dates are spelt
-                since = pd.to_timedelta(text.str.extract(r"(\d+:\d+:[\d.]+)")[0], errors="coerce")
-        column = since.dt.total_seconds()
+            elapsed = dates - pd.Timestamp(0, tz="UTC")
+            if dates.isna().mean() > 0.5:  # The dates are not ISO, so use only the time of day.
+                time_of_day = text.str.extract(r"(\d+:\d+:[\d.]+)")[0]
+                elapsed = pd.to_timedelta(time_of_day, errors="coerce")
+        column = elapsed.dt.total_seconds()
     column = column.where(np.isfinite(column))
     return column.interpolate(limit_direction="both").to_numpy(float)
 
 
-def first_sample(times: np.ndarray) -> float:
-    """Of a trial: samples from its cue, in whichever unit. Counting from 1 is no delay."""
-    first = round(float(times[0] * (len(times) - 1) / (np.ptp(times) or np.inf)))
-    return first if first != 1 and first < 1e6 else 0
+def trial_start_in_samples(times: np.ndarray) -> float:
+    """Return where a trial starts, in samples from its cue.
+
+    Args:
+        times: The time of each of the trial's samples, in any unit.
+
+    Returns:
+        A negative number if the trial starts before its cue. It is 0 if the times only count the
+        samples from 1, or are too large to be measured from a cue.
+    """
+    start = round(float(times[0] * (len(times) - 1) / (np.ptp(times) or np.inf)))
+    return start if start != 1 and start < 1e6 else 0
 
 
-def seconds(column: pd.Series) -> np.ndarray | None:
-    """None for a row counter, or for anything else that is not clearly a time."""
-    name = str(column.name).lower()
-    stated = (v for k, v in _SECONDS_IN.items() if re.search(rf"(?<![a-z])({k})\W*$", name))
-    unit = next(stated, 0.0) if column.dtype.kind in "fiu" else 1.0
-    times = stamps(column)
-    steps = np.diff(times)
-    if len(times) < 2 or not np.isfinite(times).all() or not (steps > 0).any():
+def elapsed_seconds(column: pd.Series) -> np.ndarray | None:
+    """Convert a time column to seconds from its first row.
+
+    Args:
+        column: The time stamps. Their unit comes from the column's name, or else from the values.
+
+    Returns:
+        The seconds, or None for a row counter and for anything else that is not clearly a time.
+    """
+    times = timestamps(column)
+    if len(times) < 2 or not np.isfinite(times).all() or not (np.diff(times) > 0).any():
         return None
-    if not unit:
-        step = np.minimum(steps[steps >= 0], np.percentile(steps[steps > 0], 95)).mean()
-        since_1970 = (u for u in _SECONDS_IN.values() if 1e9 < times[0] * u < 4e9)
-        unit = next(since_1970, 1.0 if step < 0.05 else 1e-3 if 1.5 < step < 20 else 0.0)
+    if column.dtype.kind in "fiu":
+        unit = _unit_from_name(str(column.name)) or _unit_from_values(times)
+    else:
+        unit = 1.0  # Dates were converted to seconds.
     return (times - times[0]) * unit if unit else None
 
 
-def rate(times: np.ndarray) -> float | None:
-    """Clocks drift and round, so a rate within 0.5 % of a usual one is that one."""
+def _unit_from_name(name: str) -> float | None:
+    """Return the seconds in the unit that ends a column name such as `time (ms)`, if any does."""
+    for pattern, seconds in _SECONDS_PER_UNIT.items():
+        if re.search(rf"(?<![a-z])({pattern})\W*$", name.lower()):
+            return seconds
+    return None
+
+
+def _unit_from_values(times: np.ndarray) -> float | None:
+    """Guess the seconds in one unit of `times`. Steps of about 1 are a counter, and give None."""
+    for seconds in _SECONDS_PER_UNIT.values():
+        if is_unix_time(times[0] * seconds):
+            return seconds
     steps = np.diff(times)
-    regular = steps[abs(steps) <= GAP_SECONDS]
-    if len(regular) < 0.9 * len(steps) or regular.sum() <= 0 or np.mean(steps != 0) < 0.02:
+    # The longest steps are clipped, so that pauses do not raise the mean.
+    mean_step = np.minimum(steps[steps >= 0], np.percentile(steps[steps > 0], 95)).mean()
+    if mean_step < 0.05:  # In seconds, this is more than 20 Hz.
+        return 1.0
+    if 1.5 < mean_step < 20:  # In milliseconds, this is 50 to 667 Hz.
+        return 1e-3
+    return None
+
+
+def estimate_rate(times: np.ndarray) -> float | None:
+    """Estimate the sampling rate from time stamps.
+
+    Clocks drift and round, so an estimate within 0.5% of a common rate is replaced by that rate.
+
+    Args:
+        times: Each sample's time in seconds.
+
+    Returns:
+        The rate in Hz, or None if the time stamps jump too often or hardly advance.
+    """
+    steps = np.diff(times)
+    gapless = steps[abs(steps) <= GAP_SECONDS]
+    if len(gapless) < 0.9 * len(steps) or gapless.sum() <= 0 or np.mean(steps != 0) < 0.02:
         return None
-    typical = np.median(regular)
-    even = regular[abs(regular - typical) < 0.5 * typical]
-    # Rows that arrive in packets have no typical step; otherwise a long step is a lost row.
-    measured = 1 / (even if len(even) > 0.9 * len(regular) else regular).mean()
-    return _usual(measured) or _usual(_rate_of_packets(times)) or float(f"{measured:.4g}")
+    median = np.median(gapless)
+    typical = gapless[abs(gapless - median) < 0.5 * median]
+    # If nearly all steps are alike, a long step is a lost row and must not count. Rows that arrive
+    # in packets have no typical step, so there every step counts.
+    counted = typical if len(typical) > 0.9 * len(gapless) else gapless
+    measured = 1 / counted.mean()
+    return _common_rate(measured) or _common_rate(_packet_rate(times)) or float(f"{measured:.4g}")
 
 
-def _usual(measured: float) -> float | None:
-    nearest = _USUAL_RATES[abs(_USUAL_RATES - measured).argmin()]
+def _common_rate(measured: float) -> float | None:
+    """Return the common sampling rate within 0.5% of `measured`, if there is one."""
+    nearest = _COMMON_RATES[abs(_COMMON_RATES - measured).argmin()]
     return float(nearest) if abs(measured / nearest - 1) < 0.005 else None
 
 
-def _rate_of_packets(times: np.ndarray) -> float:
-    """The rate of rows that were stamped as they arrived in packets, or else 0.
+def _packet_rate(times: np.ndarray) -> float:
+    """Return the rate of rows that were stamped as they arrived in packets, or 0 for other rows.
 
-    It is the median over many spans of whole packets, so that a late packet does not count.
+    It is the median over many spans of whole packets, so that one late packet does not change it.
     """
     steps = np.diff(times)
-    firsts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
-    if len(firsts) < 8 or np.percentile(steps, 40) > 0.25 * steps.mean():
+    packet_starts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
+    if len(packet_starts) < 8 or np.percentile(steps, 40) > 0.25 * steps.mean():
         return 0.0
-    span = len(firsts) // 8
-    starts, ends = firsts[:-span], firsts[span:]
+    span = len(packet_starts) // 8
+    starts, ends = packet_starts[:-span], packet_starts[span:]
     return float(np.median((ends - starts) / (times[ends] - times[starts])))
 
 
-def dropouts(times: np.ndarray, sfreq: float) -> list[int]:
-    """The samples before which others were lost.
+def find_dropouts(times: np.ndarray, sfreq: float) -> list[int]:
+    """Find the places where samples were lost.
 
-    After a stall, the late samples catch up with the clock. After a loss they never do.
+    A long step between time stamps is either a stall or a loss. After a stall, the late samples
+    catch up with the clock. After a loss they never do.
 
     Args:
         times: Each sample's time stamp in seconds, as it was recorded.
         sfreq: The stated rate in Hz.
+
+    Returns:
+        The index of the first sample after each loss.
     """
-    delays, steps = times - np.arange(len(times)) / sfreq, np.diff(times)
-    found, margin = [0], max(round(2 * sfreq), 1)
+    delays = times - np.arange(len(times)) / sfreq
+    steps = np.diff(times)
+    margin = max(round(2 * sfreq), 1)
+    dropouts: list[int] = []
     for row in (np.flatnonzero(steps > GAP_SECONDS) + 1).tolist():
-        before = delays[max(row - margin, found[-1]) : row]
+        previous = dropouts[-1] if dropouts else 0
+        before = delays[max(row - margin, previous) : row]
         after = delays[row : row + margin + round(steps[row - 1] * sfreq)]
         if len(after) >= margin and after.min() - before.min() > GAP_SECONDS:
-            found.append(row)
-    return found[1:]
+            dropouts.append(row)
+    return dropouts
 
 
-def skips(values: np.ndarray) -> np.ndarray:
-    """The rows before which an otherwise even clock or counter skips or goes back."""
+def find_jumps(values: np.ndarray) -> np.ndarray:
+    """Find where an otherwise regular clock or counter skips ahead or goes back.
+
+    Args:
+        values: The clock's or the counter's value in each row.
+
+    Returns:
+        The index of the first row after each jump. It is empty if the values are not regular.
+    """
     steps = np.diff(values)
     typical = np.median(steps) if len(steps) else 0
-    uneven = abs(steps - typical) > 0.6 * typical
-    return np.flatnonzero(uneven) + 1 if typical > 0 and uneven.mean() < 0.1 else np.empty(0, int)
+    is_jump = abs(steps - typical) > 0.6 * typical
+    if typical > 0 and is_jump.mean() < 0.1:
+        return np.flatnonzero(is_jump) + 1
+    return np.empty(0, int)

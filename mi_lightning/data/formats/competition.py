@@ -1,7 +1,11 @@
-"""What the files of BCI Competition IV 2a and 2b leave unsaid, in whichever format they come."""
+"""This module holds the classes and channels of BCI Competition IV 2a and 2b.
+
+The competition's files, in any format, do not state them fully.
+"""
 
 import re
 
+# The groups are the subject, the session (2b only), and T for training or E for evaluation.
 FILE_NAME = re.compile(r"[AB](\d\d)(\d\d)?([TE])\.(gdf|mat)", re.IGNORECASE)
 CLASSES = {"2a": ["left_hand", "right_hand", "feet", "tongue"], "2b": ["left_hand", "right_hand"]}
 CHANNELS = {

@@ -1,4 +1,7 @@
-"""What a file says, before any key of the config is applied to it."""
+"""This module defines `Content`, which every reader returns, and the helpers that readers share.
+
+A `Content` is what a file says, before the config is applied to it.
+"""
 
 import re
 from collections.abc import Iterable
@@ -15,79 +18,132 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.names import channel_rows
 from mi_lightning.errors import UserError
 
-JOINED_CODES = re.compile(r"\d+(?:[:;|]\d+)+")  # OpenViBE puts simultaneous markers in one cell
-BREAK = re.compile("boundary|New Segment|BAD_ACQ_SKIP")  # markers at which the signal is broken
-_UNITS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
+JOINED_CODES = re.compile(r"\d+(?:[:;|]\d+)+")  # OpenViBE puts simultaneous markers in one cell.
+BREAK_MARKER = re.compile("boundary|New Segment|BAD_ACQ_SKIP")  # The signal is interrupted there.
+_MICROVOLTS_PER_UNIT = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 
-
-MOST_CHANNELS = 300  # with more, the axes are probably not what they seem
-MOST_LEVELS = 32  # of structs, cells and groups within each other
-MOST_VALUES = 1_000_000  # structs, cells and arrays in one file
+PULSE_SECONDS = 0.25  # A shorter event marks a moment, and its duration is ignored.
+MAX_CHANNELS = 300  # A longer axis is probably not the channel axis.
+MAX_NESTING = 32  # The most levels of structs, cells and groups inside each other.
+MAX_VALUES = 1_000_000  # The most structs, cells and arrays in one file.
 CLASS_WORDS = frozenset(
     "left right hand hands feet foot tongue rest idle relax fist fists both lh rh".split()  # noqa: SIM905
 )
 
 
 class NotARecording(UserError):
-    """A sound file of another kind, such as a list of participants."""
+    """The file is not damaged, but it holds something else, such as a list of participants."""
 
 
 class SettingMismatchError(UserError):
-    """A key of `data` says something that is not so of this file."""
+    """A setting under `data` does not fit this file.
+
+    Attributes:
+        key: The setting without `data.`, such as `variables.signal`. When a decoder reads a new
+            file, it drops that setting if it was only inherited from training, and tries again.
+    """
 
     def __init__(self, message: str, key: str = "") -> None:
         super().__init__(message)
         self.key = key
 
 
-def unreadable(path: object, error: Exception) -> UserError:
-    """The error for a file on which a library's reader has failed."""
+class UnusedNote(str):
+    """A note about a file, column or variable that was not used.
+
+    If no labels are found at all, the error repeats these notes, because the labels may be there.
+    """
+
+
+def unreadable_error(path: object, error: Exception) -> UserError:
+    """Return the error to raise when a library's reader has failed on `path` with `error`."""
     return UserError(
         f"Cannot read {path}: it is damaged, truncated, incomplete or in another format "
-        f"({type(error).__name__}: {str(error)[:200]}). Restore it, or leave it out with "
-        "data.pattern."
+        f"({type(error).__name__}: {str(error)[:200]}). Restore it from a copy, or leave it out "
+        "with data.pattern."
     )
 
 
 class Marker(NamedTuple):
+    """An event of a continuous recording, or the label of a trial that is already cut.
+
+    Attributes:
+        text: The event's name or code. It is empty if the event has no label.
+        onset: Seconds from the first sample.
+        duration: Seconds, or None if the event only marks a moment.
+        aliases: Other names that `data.events` may use for it, such as its number.
+        group: Cut trials that share a group stay on one side of every split.
+        stage: The event's name as `class/stage`, if a table has several events for each trial.
+    """
+
     text: str
-    onset: float = 0.0  # seconds
+    onset: float = 0.0
     duration: float | None = None
-    aliases: tuple[str, ...] = ()  # other names for it, such as its number
-    group: int | None = None  # cut trials that share it stay on one side of any split
-    stage: str = ""  # as `class/stage`, where a table of events has several rows for each trial
+    aliases: tuple[str, ...] = ()
+    group: int | None = None
+    stage: str = ""
 
 
 @dataclass(kw_only=True)
 class Content:
-    signal: np.ndarray  # as stored: (channel, time) or (trial, channel, time)
+    """One recording as its file describes it. Only `signal` is required.
+
+    Attributes:
+        signal: The values as stored, shaped (channel, time) or (trial, channel, time).
+        channels: The channel names, or None if the file has none.
+        channel_types: MNE's type for each channel. "eeg" may be only a reader's default.
+        microvolts: The microvolts in one stored unit, as one number or one for each channel. It is
+            NaN where the file does not state the unit.
+        sfreq: The sampling rate in Hz, or None if it is unknown.
+        markers: The events. Cut trials have either one marker each or none at all.
+        start: For cut trials, the seconds from the cue to their first sample.
+        gaps: The seconds at which a continuous signal is interrupted.
+        skips: The (start, end) seconds of each span in which nothing was recorded.
+        first_sample: The number that MNE's event files give to the first sample.
+        cue_time: For a file that is one trial, the seconds from its start to its cue.
+        paired_with: A file that gave the labels, although its name does not say that it has any.
+        rate_is_measured: Whether `sfreq` was measured from time stamps, as the file states none.
+        timestamps: Each sample's time stamp. Event onsets may refer to this clock.
+        ids: The `subject`, `session` and `run`, as far as the file gives them.
+        metadata: Vectors with a value for each cut trial, by name.
+        part_name: The recording's name in a file that has several: `train`, `2` or a sheet's name.
+        signal_columns: For a table with no header, the columns taken as channels, counted from 1.
+        used_keys: The settings under `data` that applied to this file, such as `axes`.
+        notes: Sentences that tell the user what was inferred or left out. Each is printed after
+            the file's name and a colon, so it starts in lower case.
+    """
+
+    signal: np.ndarray
     channels: list[str] | None = None
-    kinds: list[str] | None = None  # MNE's channel types; "eeg" may be a reader's default
-    microvolts: Any = np.nan  # in one stored unit, for all channels or each; NaN if unsaid
+    channel_types: list[str] | None = None
+    microvolts: Any = np.nan
     sfreq: float | None = None
-    markers: list[Marker] = field(default_factory=list)  # of cut trials: one each, or none
+    markers: list[Marker] = field(default_factory=list)
     start: float = 0.0
     gaps: list[float] = field(default_factory=list)
-    skips: list[tuple[float, float]] = field(default_factory=list)  # seconds with nothing recorded
-    first_sample: int = 0  # the number that MNE's files of events give the first sample
-    cue: float | None = None  # of a file that is one trial: the second at which it is cued
-    paired_with: Path | None = None  # a file that gave the labels, though its name does not say so
-    rate_is_measured: bool = False  # from time stamps, where the file states none
-    clock: np.ndarray | None = None  # each sample's time stamp, which events may refer to
-    names: dict[str, str] = field(default_factory=dict)  # its subject, session or run
-    metadata: dict[str, np.ndarray] = field(default_factory=dict)  # a value for each cut trial
-    part: str = ""  # what the file calls it, if it holds several: `train`, `2`, a sheet's name
-    columns: tuple[int, ...] = ()  # of a table with no header: those taken to be channels
-    used: set[str] = field(default_factory=set)  # the keys of a layout that had a say
+    skips: list[tuple[float, float]] = field(default_factory=list)
+    first_sample: int = 0
+    cue_time: float | None = None
+    paired_with: Path | None = None
+    rate_is_measured: bool = False
+    timestamps: np.ndarray | None = None
+    ids: dict[str, str] = field(default_factory=dict)
+    metadata: dict[str, np.ndarray] = field(default_factory=dict)
+    part_name: str = ""
+    signal_columns: tuple[int, ...] = ()
+    used_keys: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
 
-    def rate(self, config: Files) -> float:
-        """To place markers by. A file whose rate is still unknown is refused later."""
+    def effective_sfreq(self, config: Files) -> float:
+        """Return the rate in Hz for placing markers: that of `config`, or else the file's.
+
+        If neither is known, the result is the placeholder 1.0, and the file is refused later.
+        """
         return config.sfreq or self.sfreq or 1.0
 
     def add_breaks(self, markers: list[Marker]) -> None:
-        """Record where these markers say that the signal was joined, or that MNE padded it."""
-        self.gaps += [marker.onset for marker in markers if BREAK.search(marker.text)]
+        """Add to `gaps` and `skips` the places where `markers` show a join or MNE's padding."""
+        self.gaps += [marker.onset for marker in markers if BREAK_MARKER.search(marker.text)]
         for marker in markers:
             if "BAD_ACQ_SKIP" in marker.text and marker.duration:
                 self.skips.append((marker.onset, marker.onset + marker.duration))
@@ -95,69 +151,122 @@ class Content:
         self.gaps = sorted(set(self.gaps))
 
 
-def named_row(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
-    """Which of a file's columns, channels or variables the user gave this role."""
+def key_for_role(config: Files, role: str) -> str:
+    """Return the key under `data` through which `config` names a role such as "labels"."""
+    return "label_column" if role == "labels" and config.label_column else f"variables.{role}"
+
+
+def index_for_role(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
+    """Find the column, channel or variable that the user named for a role.
+
+    Args:
+        config: The data settings, which must name something for `role`.
+        role: A key of `data.variables`, such as "labels".
+        names: The names that the file has.
+        origin: The file's name, for messages.
+        kind: What the names are, for messages: "column", "channel" and so on.
+
+    Returns:
+        The index into `names`.
+
+    Raises:
+        SettingMismatchError: If the file lacks that name.
+    """
     try:
         return channel_rows([str(config.named(role))], names, str(origin), kind)[0]
     except UserError as error:
-        key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
+        key = key_for_role(config, role)
         raise SettingMismatchError(f"data.{key}: {error}", key) from None
 
 
 def check_nesting(depth: int, count: int, origin: object) -> None:
-    if depth > MOST_LEVELS or count > MOST_VALUES:
+    """Refuse a file whose structs and cells are too deep or too many to read safely.
+
+    Args:
+        depth: The levels of nesting reached so far.
+        count: The values found so far.
+        origin: The file's name, for messages.
+    """
+    if depth > MAX_NESTING or count > MAX_VALUES:
         raise UserError(
-            f"{origin} is over the limit of {MOST_LEVELS} levels or {MOST_VALUES:,} values in its "
+            f"{origin} is over the limit of {MAX_NESTING} levels or {MAX_VALUES:,} values in its "
             "structs and cells. Save the signal and its labels as plain arrays."
         )
 
 
-def words(name: str) -> list[str]:
-    """`rawEEGData_2` is raw, eeg, data and 2."""
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
-    parted = re.sub(r"(?i)(train(ing)?|(?<!la)test(ing)?)", r" \1 ", parted)
-    return re.findall(r"[^\W\d_]+|\d+", parted.casefold())
+def split_words(name: str) -> list[str]:
+    """Split a name into lower-case words and numbers: `rawEEGData_2` gives raw, eeg, data, 2."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+    # `Xtest` is two words, but `latest` is one.
+    spaced = re.sub(r"(?i)(train(ing)?|(?<!la)test(ing)?)", r" \1 ", spaced)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
 
 
 def microvolts_in(unit: object) -> float:
-    """NaN for anything but a voltage."""
+    """Return the microvolts in a `unit` such as "mV" or "volts", or NaN if it is no voltage."""
     text = re.sub(r"volts?$", "v", str(unit).strip().casefold().replace(" ", ""))
     text = re.sub(r"^(micro|\u03bc)", "u", text).replace("milli", "m").replace("nano", "n")
-    return _UNITS.get(text, np.nan)
+    return _MICROVOLTS_PER_UNIT.get(text, np.nan)
 
 
 def as_text(value: object) -> str:
-    """A label or a name: 1.0 is "1", and a missing one is empty."""
+    """Convert a label or a name to text: 1.0 becomes "1", and a missing value becomes ""."""
     text = (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
     if text.lower() in ("nan", "n/a", "<na>"):
         return ""
-    if re.fullmatch(r"-?\d\.\d+e\+0\d", text) and float(text).is_integer():  # as np.savetxt writes
+    # `np.savetxt` writes whole numbers in scientific notation.
+    if re.fullmatch(r"-?\d\.\d+e\+0\d", text) and float(text).is_integer():
         return str(int(float(text)))
     return re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", normalize("NFC", text))
 
 
-def stretches(values: np.ndarray, breaks: Iterable[int] = ()) -> list[tuple[str, slice]]:
-    """Each unbroken run of one value."""
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
+def constant_spans(values: np.ndarray, breaks: Iterable[int] = ()) -> list[tuple[str, slice]]:
+    """Split a column of labels into spans of rows that have the same label.
+
+    Case and surrounding spaces are ignored. `Left` and `left ` are one label, which keeps the
+    spelling that came first.
+
+    Args:
+        values: A label for each row.
+        breaks: Rows at which a new span starts even if the label stays the same.
+
+    Returns:
+        The label and the rows of each span, in order.
+    """
+    value_codes, distinct = pd.factorize(values, use_na_sentinel=False)
     texts = np.array([as_text(value) for value in distinct], dtype=object)
-    # Spelling does not break a run: `Left` and `left ` are one label, written as it first was.
-    same = pd.factorize(np.array([text.casefold() for text in texts], dtype=object))[0]
-    spelling = texts[np.unique(same, return_index=True)[1]]
-    codes = same[codes]
-    edges = sorted({0, *(np.flatnonzero(np.diff(codes)) + 1).tolist(), *breaks, len(codes)})
-    return [(spelling[codes[a]], slice(a, b)) for a, b in pairwise(edges)]
+    label_codes = pd.factorize(np.array([text.casefold() for text in texts], dtype=object))[0]
+    first_spellings = texts[np.unique(label_codes, return_index=True)[1]]
+    codes = label_codes[value_codes]
+    changes = np.flatnonzero(np.diff(codes)) + 1
+    edges = sorted({0, *changes.tolist(), *breaks, len(codes)})
+    return [(first_spellings[codes[start]], slice(start, end)) for start, end in pairwise(edges)]
 
 
 def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ()) -> list[Marker]:
-    """A label for every sample, or short pulses with 0 or nothing between them.
+    """Make markers from a column or channel that has a value for each sample.
 
-    A new trial starts at each of `breaks`, though the label may stay the same.
+    The column holds either short pulses with 0 or nothing between them, or labels that last for
+    a whole trial. A pulse gives a marker with no duration. A lasting label, even 0, gives a marker
+    with its duration.
+
+    Args:
+        values: The code or label at each sample.
+        sfreq: The sampling rate in Hz.
+        breaks: Samples at which a new trial starts even if a lasting label stays the same.
+
+    Returns:
+        The markers, in order of time.
     """
-    lengths = [rows.stop - rows.start for text, rows in stretches(values) if text not in ("", "0")]
-    pulses = not lengths or np.median(lengths) < max(0.25 * sfreq, 2)
-    return [
-        Marker(code, rows.start / sfreq, None if pulses else (rows.stop - rows.start) / sfreq)
-        for text, rows in stretches(values, () if pulses else breaks)
-        if text and not (pulses and text == "0")
-        for code in (re.split(r"\D+", text) if JOINED_CODES.fullmatch(text) else [text])
+    lengths = [
+        rows.stop - rows.start for text, rows in constant_spans(values) if text not in ("", "0")
     ]
+    are_pulses = not lengths or np.median(lengths) < max(PULSE_SECONDS * sfreq, 2)
+    markers = []
+    for text, rows in constant_spans(values, () if are_pulses else breaks):
+        if not text or (are_pulses and text == "0"):
+            continue
+        duration = None if are_pulses else (rows.stop - rows.start) / sfreq
+        codes = re.split(r"\D+", text) if JOINED_CODES.fullmatch(text) else [text]
+        markers += [Marker(code, rows.start / sfreq, duration) for code in codes]
+    return markers

@@ -1,31 +1,55 @@
-"""EDF, EDF+ and BioSemi's BDF. Markers are annotations, and the codes of a stim channel."""
+"""This module reads EDF, EDF+ and BioSemi's BDF files.
+
+The markers are the annotations and the codes of a stim channel.
+"""
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, Marker
-from mi_lightning.data.formats.through_mne import content_of, in_header_units
+from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker
+from mi_lightning.data.formats.through_mne import MarkerOutsideNote, content_of, in_header_units
 from mi_lightning.errors import listing
 
 _ANNOTATION = re.compile(r"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)\0")
+# The header has one block of this size for the file, and as many bytes again for each channel.
+_HEADER_BYTES = 256
+
+
+class _Annotation(NamedTuple):
+    """One entry of an EDF+ annotation channel, with its onset and duration in seconds as text."""
+
+    onset: str
+    duration: str
+    texts: list[str]
 
 
 def read(path: Path, config: Files) -> list[Content]:
+    """Read an EDF, EDF+ or BDF file.
+
+    Args:
+        path: The .edf or .bdf file.
+        config: The data settings.
+
+    Returns:
+        A list with the file's one continuous recording.
+    """
     # In BDF the upper bits of the status channel report the amplifier's state.
-    code_bits = 0xFFFF if path.suffix.lower() == ".bdf" else -1
-    content = content_of(path, config, _open, in_header_units, code_bits)
+    code_mask = 0xFFFF if path.suffix.lower() == ".bdf" else -1
+    content = content_of(path, config, _open, in_header_units, code_mask)
     with path.open("rb") as file:
-        if file.read(197).endswith(b"DF+D"):
-            _close_pauses(content, path, config)
+        is_discontinuous = file.read(197).endswith(b"DF+D")
+    if is_discontinuous:
+        _correct_for_pauses(content, path, config)
     return [content]
 
 
 def _open(path: Path, **options: Any) -> Any:
+    """Open the file with MNE, and try Latin-1 if its annotations are not UTF-8."""
     try:
         return mne.io.read_raw(path, **options)
     except Exception as error:
@@ -34,46 +58,81 @@ def _open(path: Path, **options: Any) -> Any:
         return mne.io.read_raw(path, encoding="latin1", **options)
 
 
-def _close_pauses(content: Content, path: Path, config: Files) -> None:
-    """In EDF+D each record states its time. MNE joins the records, but leaves the annotations."""
-    seconds, records = _annotations(path)
-    starts = np.array([float(record[0][0]) for record in records])
-    paused = np.flatnonzero(abs(np.diff(starts) - seconds) > 0.5 / (content.sfreq or 1)) + 1
-    if not len(paused):
+def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
+    """Record the pauses of a discontinuous (EDF+D) file as gaps, and move its markers to match.
+
+    Each data record states its own start time. MNE joins the records without the pauses, but
+    leaves the annotations at their original times.
+    """
+    record_seconds, records = _read_annotations(path)
+    starts = np.array([float(record[0].onset) for record in records])
+    half_sample = 0.5 / (content.sfreq or 1)
+    records_after_pause = np.flatnonzero(abs(np.diff(starts) - record_seconds) > half_sample) + 1
+    if not len(records_after_pause):
         return
-    content.gaps = (paused * seconds).tolist()
-    content.notes.append(f"has pauses at {listing((f'{t:g} s' for t in content.gaps), 5)}.")
-    content.notes[:] = [note for note in content.notes if "outside" not in note]
+    content.gaps = (records_after_pause * record_seconds).tolist()
+    pauses = listing((f"{gap:g} s" for gap in content.gaps), 5)
+    content.notes.append(f"the recording has pauses at {pauses}.")
+    # Late annotations only seemed to be outside the signal because the pauses were removed.
+    content.notes = [note for note in content.notes if not isinstance(note, MarkerOutsideNote)]
     if config.named("labels"):
         return
-    markers, lost = [], []
-    for onset, duration, texts in (entry for record in records for entry in record):
-        record = max(int(np.searchsorted(starts, float(onset), "right")) - 1, 0)
-        within, lasts = float(onset) - float(starts[record]), float(duration or 0)
-        for text in filter(None, map(str.strip, texts.split("\x14"))):
-            if within < seconds:
+
+    annotations = [annotation for record in records for annotation in record]
+    markers, dropped = _place_annotations(annotations, starts, record_seconds)
+    # The markers of a stim channel are at the right samples already.
+    annotated = {text for annotation in annotations for text in annotation.texts}
+    content.markers = markers + [m for m in content.markers if m.text not in annotated]
+    if dropped:
+        content.notes.append(f"dropped {len(dropped)} marker(s) in a pause: {listing(dropped, 5)}.")
+
+
+def _place_annotations(
+    annotations: list[_Annotation], record_starts: np.ndarray, record_seconds: float
+) -> tuple[list[Marker], list[str]]:
+    """Return markers timed along the joined records, and a description of each one in a pause."""
+    markers, dropped = [], []
+    for annotation in annotations:
+        onset, duration = float(annotation.onset), float(annotation.duration or 0)
+        record = max(int(np.searchsorted(record_starts, onset, "right")) - 1, 0)
+        into_record = onset - float(record_starts[record])
+        for text in filter(None, annotation.texts):
+            if into_record < record_seconds:
+                new_onset = record * record_seconds + into_record
                 markers.append(
-                    Marker(text, record * seconds + within, lasts if lasts > 0.25 else None)
+                    Marker(text, new_onset, duration if duration > PULSE_SECONDS else None)
                 )
             else:
-                lost.append(f"'{text}' at {float(onset):g} s")
-    # The codes of a stim channel are on their samples already.
-    annotated = {
-        text.strip() for record in records for entry in record for text in entry[2].split("\x14")
-    }
-    content.markers = markers + [m for m in content.markers if m.text not in annotated]
-    if lost:
-        content.notes.append(f"dropped {len(lost)} marker(s) in a pause: {listing(lost, 5)}.")
+                dropped.append(f"'{text}' at {onset:g} s")
+    return markers, dropped
 
 
-def _annotations(path: Path) -> tuple[float, list[list[tuple[str, str, str]]]]:
-    """A record's duration, and each record's onsets, durations and texts. The first is its own."""
+def _read_annotations(path: Path) -> tuple[float, list[list[_Annotation]]]:
+    """Return the seconds in one data record, and the annotations of each record.
+
+    The first annotation of a record gives the time at which that record starts.
+    """
     data = np.memmap(path, np.uint8, "r")
-    count, width = int(bytes(data[252:256])), 3 if path.suffix.lower() == ".bdf" else 2
-    fields = bytes(data[256 : 256 * (count + 1)])
-    sizes = [width * int(fields[216 * count + 8 * i :][:8]) for i in range(count)]
-    body = data[256 * (count + 1) :]
-    rows = body[: len(body) // sum(sizes) * sum(sizes)].reshape(-1, sum(sizes))
-    kept = np.repeat([b"DF Annotations" in fields[16 * i :][:16] for i in range(count)], sizes)
-    texts = (bytes(row).decode(errors="replace") for row in rows[:, kept])
-    return float(bytes(data[244:252])), [_ANNOTATION.findall(text) for text in texts]
+    record_seconds = float(bytes(data[244:252]))
+    n_channels = int(bytes(data[252:256]))
+    bytes_per_sample = 3 if path.suffix.lower() == ".bdf" else 2
+    header_end = _HEADER_BYTES * (n_channels + 1)
+    channel_header = bytes(data[_HEADER_BYTES:header_end])
+    labels = [channel_header[16 * i :][:16] for i in range(n_channels)]
+    n_samples = [int(channel_header[216 * n_channels + 8 * i :][:8]) for i in range(n_channels)]
+    channel_bytes = [bytes_per_sample * count for count in n_samples]
+    record_bytes = sum(channel_bytes)
+
+    body = data[header_end:]
+    whole_records = body[: len(body) // record_bytes * record_bytes].reshape(-1, record_bytes)
+    is_annotation = np.repeat([b"DF Annotations" in label for label in labels], channel_bytes)
+    texts = (bytes(record).decode(errors="replace") for record in whole_records[:, is_annotation])
+    return record_seconds, [_parse_annotations(text) for text in texts]
+
+
+def _parse_annotations(record_text: str) -> list[_Annotation]:
+    """Split the text of one record's annotation channels into annotations."""
+    return [
+        _Annotation(onset, duration, [text.strip() for text in texts.split("\x14")])
+        for onset, duration, texts in _ANNOTATION.findall(record_text)
+    ]

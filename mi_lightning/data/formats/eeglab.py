@@ -1,4 +1,4 @@
-"""EEGLAB's .set, continuous or in epochs, with its samples inside or in a .fdt file."""
+"""This module reads EEGLAB's .set files, whose samples are inside them or in a .fdt file."""
 
 from pathlib import Path
 from typing import Any
@@ -7,41 +7,66 @@ import mne
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import mat
-from mi_lightning.data.formats.arrays.labels import locked_events
-from mi_lightning.data.formats.arrays.roles import as_array, texts
-from mi_lightning.data.formats.content import Content
+from mi_lightning.data.formats.arrays.labels import time_locked_markers
+from mi_lightning.data.formats.arrays.roles import as_array, as_texts
+from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.formats.through_mne import content_of, in_microvolts
 
 
 def read(path: Path, config: Files) -> list[Content]:
+    """Read an EEGLAB data set.
+
+    Args:
+        path: The .set file.
+        config: The data settings.
+
+    Returns:
+        A list with the one recording, which is continuous or cut into epochs.
+    """
     mat.check_size(path)
     content = content_of(path, config, _open, in_microvolts)
     if content.signal.ndim == 2:
         return [content]
     if any("/" in marker.text for marker in content.markers):
-        # MNE joins all the events within an epoch, among them the next trial's cue.
-        held = {n.removeprefix("EEG."): v for n, v in mat.variables(path, ["EEG", "event"]).items()}
-        labels, samples = texts(as_array(held["event.type"])), as_array(held["event.latency"]) - 1
-        n_trials, _, n_times = content.signal.shape
-        cue = -content.start * (content.sfreq or 1)
-        content.markers = locked_events(labels, samples.ravel(), (n_trials, n_times), cue)
+        # MNE joins the names of all events within an epoch, including the next trial's cue.
+        content.markers = _markers_from_event_struct(path, content)
     else:
-        # The file has no numbers, and MNE's differ from file to file. A class of the marker's own
-        # name is still safe to match, whichever number it is given.
-        own = {label.casefold(): entries for label, entries in (config.events or {}).items()}
-        content.markers = [
-            m._replace(aliases=tuple(filter(str.isdigit, own.get(m.text.casefold(), ()))))
-            for m in content.markers
-        ]
+        content.markers = _with_numbers_from_config(content.markers, config)
     return [content]
 
 
 def companions(path: Path) -> list[Path]:
+    """Return the .fdt file that may hold the samples of the .set file at `path`."""
     return [path.with_suffix(".fdt")]
 
 
 def _open(path: Path) -> Any:
+    """Open the file as continuous data, or else as epochs."""
     try:
         return mne.io.read_raw_eeglab(path)
-    except TypeError:  # how MNE says that the file holds epochs
+    except TypeError:  # MNE raises this if the file holds epochs.
         return mne.read_epochs_eeglab(path)
+
+
+def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
+    """Label each epoch with the event that it was cut around, as the file's `event` lists it."""
+    stored = mat.variables(path, ["EEG", "event"])
+    variables = {name.removeprefix("EEG."): value for name, value in stored.items()}
+    labels = as_texts(as_array(variables["event.type"]))
+    samples = as_array(variables["event.latency"]).ravel() - 1
+    n_trials, _, n_times = content.signal.shape
+    cue_sample = -content.start * (content.sfreq or 1)
+    return time_locked_markers(labels, samples, (n_trials, n_times), cue_sample)
+
+
+def _with_numbers_from_config(markers: list[Marker], config: Files) -> list[Marker]:
+    """Replace MNE's event numbers by those that `data.events` gives the class of the same name.
+
+    The file stores no numbers, and MNE's differ from file to file. A marker that is named like a
+    class belongs to that class, whichever number the user gave for it.
+    """
+    numbers = {
+        label.casefold(): tuple(entry for entry in entries if entry.isdigit())
+        for label, entries in (config.events or {}).items()
+    }
+    return [marker._replace(aliases=numbers.get(marker.text.casefold(), ())) for marker in markers]

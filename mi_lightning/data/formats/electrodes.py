@@ -1,4 +1,4 @@
-"""Which names are those of EEG channels."""
+"""This module tells EEG, EOG and label channels apart by their names."""
 
 import re
 
@@ -11,54 +11,76 @@ _NOT_EEG = re.compile(
     r"analog|digital|other|subject|session|trial|epoch|run|unnamed|valid|interpolated|cq|eq|"
     r"delta|theta|alpha|beta|gamma)|quality"
 )
-_ELECTRODE = re.compile(
+_POSSIBLE_ELECTRODE = re.compile(
     r"([a-z]{1,3}\d{1,3}h?|(af|[fcpoin])[fcpo]{0,2}z"  # C3, E12, FCz
     r"|(eeg|exg channel|ch[a-z]*)[\W_]*\d+)(-\w+)?|\d+"
 )
-_PLAIN = re.compile(r"(fp|af|f[ct]?|cp?|tp?|po?|o)(\d{1,2}|z)|(eeg|ch|chan|channel)[\W_]*\d+")
-STIM = re.compile(r"(?i)(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?")
-_LABEL_WORDS = (
+_CLEAR_ELECTRODE = re.compile(
+    r"(fp|af|f[ct]?|cp?|tp?|po?|o)(\d{1,2}|z)|(eeg|ch|chan|channel)[\W_]*\d+"
+)
+STIM_CHANNEL = re.compile(
+    r"(?i)(sti|stim|status|trig|trigger|trg|markers?|events?)([\W_]*(\d+|channel))?"
+)
+_LABEL_WORDS = (  # The likeliest comes first.
     "label class target condition trialtype marker event trigger stim annotation task cue y "
     "classlabel eventtype stimulus stimulation triallabel trig direction movement action elements"
 )
 # BioSemi's external inputs may be wired to anything.
-_EXTERNAL = re.compile(r"exg?[\W_]*\d+")
+_EXTERNAL_INPUT = re.compile(r"exg?[\W_]*\d+")
 
 
-def is_electrode(name: str) -> bool:
+def may_be_electrode(name: str) -> bool:
+    """Return whether `name` has the form of an EEG channel's name, such as `C3`, `E12` or `7`."""
     key = channel_key(name)
-    return bool(_ELECTRODE.fullmatch(key)) and not (_NOT_EEG.search(key) or _EOG.search(key))
+    if _NOT_EEG.search(key) or _EOG.search(key):
+        return False
+    return bool(_POSSIBLE_ELECTRODE.fullmatch(key))
 
 
-def is_plainly_electrode(name: str) -> bool:
-    """`C3` or `ch3`, but not `S3` or `run3`."""
-    return bool(_PLAIN.fullmatch(channel_key(name)))
+def is_clearly_electrode(name: str) -> bool:
+    """Return whether `name` can only be an EEG channel's: `C3` or `ch3`, but not `S3` or `run3`."""
+    return bool(_CLEAR_ELECTRODE.fullmatch(channel_key(name)))
 
 
 def named_like_labels(names: list[str]) -> list[int]:
-    """The columns or channels whose names suggest that they hold labels, the likeliest first."""
+    """Return the indices of the `names` that suggest a column of labels, the likeliest first."""
     keys = [re.sub(r"[\W_]", "", name.lower()) for name in names]
-    return [
-        index
-        for word in _LABEL_WORDS.split()
-        for index, key in enumerate(keys)
-        if re.fullmatch(rf"{word}(s|id|name|code|value(int)?|channel|\d)?", key)
-    ]
+    indices = []
+    for word in _LABEL_WORDS.split():
+        pattern = rf"{word}(s|id|name|code|value(int)?|channel|\d)?"
+        indices += [index for index, key in enumerate(keys) if re.fullmatch(pattern, key)]
+    return indices
 
 
 def sort_channels(
-    names: list[str], kinds: list[str] | None, asked: list[str] | None
+    names: list[str], types: list[str] | None, requested: list[str] | None
 ) -> tuple[list[int], list[int]]:
-    """The rows of EEG and of EOG. A name that says neither is EEG only if asked for, or alone."""
-    wanted = {channel_key(name) for name in asked or ()}
-    eeg: list[int] = []
-    eog: list[int] = []
-    unclear: list[int] = []
-    for row, (name, kind) in enumerate(zip(names, kinds or ["eeg"] * len(names), strict=True)):
+    """Find the EEG channels and the EOG channels of a recording.
+
+    A channel whose name does not show what it is counts as EEG only if the user asked for it, or
+    if fewer than two other channels are EEG.
+
+    Args:
+        names: The recording's channel names.
+        types: MNE's type for each channel, or None if the file has no types.
+        requested: The channels in `data.channels`, if it is set.
+
+    Returns:
+        The indices of the EEG channels, and the indices of the EOG channels.
+    """
+    requested_keys = {channel_key(name) for name in requested or ()}
+    types = types or ["eeg"] * len(names)
+    eeg, eog, unclear = [], [], []
+    for row, (name, channel_type) in enumerate(zip(names, types, strict=True)):
         key = channel_key(name)
-        if kind == "eog" or _EOG.search(key):
+        if channel_type == "eog" or _EOG.search(key):
             eog.append(row)
-        elif kind == "eeg" and not _NOT_EEG.search(key):
-            known = is_electrode(name) and not _EXTERNAL.fullmatch(key)
-            (eeg if known or key in wanted else unclear).append(row)
-    return sorted(eeg + unclear) if len(eeg) < 2 else eeg, eog
+        elif channel_type == "eeg" and not _NOT_EEG.search(key):
+            is_electrode = may_be_electrode(name) and not _EXTERNAL_INPUT.fullmatch(key)
+            if is_electrode or key in requested_keys:
+                eeg.append(row)
+            else:
+                unclear.append(row)
+    if len(eeg) < 2:
+        eeg = sorted(eeg + unclear)
+    return eeg, eog

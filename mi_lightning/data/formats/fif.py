@@ -1,4 +1,4 @@
-"""MNE's FIF: a continuous recording, which may be split over several files, or epochs."""
+"""This module reads MNE's FIF files, which hold a continuous recording, epochs or events."""
 
 import re
 from pathlib import Path
@@ -7,37 +7,52 @@ from typing import Any
 import mne
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.arrays.per_trial import divide
-from mi_lightning.data.formats.content import Content, NotARecording, unreadable
+from mi_lightning.data.formats.arrays.per_trial import split_by_ids
+from mi_lightning.data.formats.content import Content, NotARecording, unreadable_error
 from mi_lightning.data.formats.through_mne import content_of, in_volts
 
-# The endings that MNE asks for in the names of its other files.
-_OTHER_KIND = re.compile(r"[-_](eve|annot|ave|cov|ica|proj|trans|fwd|inv|src|bem)\.fif(\.gz)?$")
+# MNE asks for these endings in the names of FIF files that are not recordings.
+_NOT_A_RECORDING = re.compile(
+    r"[-_](eve|annot|ave|cov|ica|proj|trans|fwd|inv|src|bem)\.fif(\.gz)?$"
+)
 
 
 def read(path: Path, config: Files) -> list[Content]:
+    """Read a FIF file of raw data or of epochs.
+
+    Args:
+        path: The file, or the first file of a recording that is split over several.
+        config: The data settings.
+
+    Returns:
+        One continuous recording, or the epochs of each subject, session and run in the metadata.
+    """
     content = content_of(path, config, _open, in_volts)
-    return divide(content, {}, path, config) if content.signal.ndim == 3 else [content]
+    if content.signal.ndim == 3:
+        return split_by_ids(content, {}, path, config)
+    return [content]
 
 
 def companions(path: Path) -> list[Path]:
+    """Return the FIF files that may be parts of the same split recording as `path`."""
     stem = re.sub(r"_split-.*", "", path.stem)
-    return sorted(p for p in path.parent.glob("*.fif") if p.name.startswith(stem))
+    return sorted(other for other in path.parent.glob("*.fif") if other.name.startswith(stem))
 
 
 def event_lines(path: Path) -> list[str]:
-    """The events of an `-eve.fif` file, as the lines of a table with MNE's three columns."""
+    """Read the `-eve.fif` file at `path` as CSV lines, with a header and MNE's three columns."""
     try:
         events = mne.read_events(path, verbose="ERROR")
-    except Exception as error:  # MNE has many ways to say that a file is damaged
-        raise unreadable(path, error) from error
+    except Exception as error:  # MNE raises many kinds of error for a damaged file.
+        raise unreadable_error(path, error) from error
     return ["start,other,label", *(",".join(map(str, event)) for event in events)]
 
 
 def _open(path: Path) -> Any:
+    """Open the file as raw data, or else as epochs."""
     try:
         return mne.io.read_raw_fif(path)
     except ValueError:
-        if _OTHER_KIND.search(path.name):
+        if _NOT_A_RECORDING.search(path.name):
             raise NotARecording(f"{path} holds neither a raw recording nor epochs.") from None
         return mne.read_epochs(path, preload=False)

@@ -1,4 +1,4 @@
-"""HDF5, as h5py writes it: data sets in groups, with attributes. MAT v7.3 is HDF5 too."""
+"""This module reads HDF5 files as h5py writes them. It also checks MAT v7.3, which is HDF5."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,43 +13,63 @@ from mi_lightning.errors import UserError
 
 
 def variables(path: Path) -> dict[str, Any]:
+    """Read every data set and attribute of an HDF5 file.
+
+    Args:
+        path: The .h5 or .hdf5 file.
+
+    Returns:
+        The values by their dotted names, such as `group.eeg` and `group.eeg.sfreq`.
+    """
     check_size(path)
-    held: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     with h5py.File(path, "r") as file:
-        for name, node in _nodes(file, path):
-            held |= {f"{name}.{key}".lstrip("."): _plain(v) for key, v in node.attrs.items()}
+        for name, node in _walk(file, path):
+            for key, attribute in node.attrs.items():
+                values[f"{name}.{key}".lstrip(".")] = _objects_as_lists(attribute)
             if isinstance(node, h5py.Dataset):
-                held[name] = _plain(node[()])
-    return held
+                values[name] = _objects_as_lists(node[()])
+    return values
 
 
 def check_size(path: Path) -> None:
-    """A small file can declare arrays of any size, and refer to one of them any number of times."""
+    """Refuse the HDF5 file at `path` if its arrays would not fit in memory.
+
+    A small file can declare arrays of any size, and refer to one array any number of times.
+    """
     with h5py.File(path, "r") as file:
-        n_bytes = sum(getattr(node, "nbytes", 0) for _, node in _nodes(file, path))
+        n_bytes = sum(getattr(node, "nbytes", 0) for _, node in _walk(file, path))
     memory.require(memory.WORKING_COPIES * n_bytes, str(path))
 
 
-def _nodes(file: h5py.File, path: Path) -> Iterator[tuple[str, Any]]:
-    pending, count = [("", file, 0)], 0
+def _walk(file: h5py.File, path: Path) -> Iterator[tuple[str, Any]]:
+    """Yield the dotted name and the node of each group and data set, following references."""
+    pending = [("", file, 0)]
+    n_nodes = 0
     while pending:
         name, node, depth = pending.pop()
         yield name, node
-        if isinstance(node, h5py.Group):
-            outside = any(isinstance(node.get(k, getlink=True), h5py.ExternalLink) for k in node)
-            inner = {} if outside else {k: node[k] for k in node if not k.startswith("#")}
-        else:
-            outside, inner = node.external or node.is_virtual, {}
-            if h5py.check_ref_dtype(node.dtype):
-                check_nesting(depth, count + node.size, path)
-                inner = {str(i): file[ref] for i, ref in enumerate(np.ravel(node[()]))}
-        if outside:
+        if _refers_to_another_file(node):
             raise UserError(f"{path}: '{name}' refers to another file. Save the data in one file.")
-        count += len(inner)
-        check_nesting(depth, count, path)
-        pending += [(f"{name}.{k}".lstrip("."), inner[k], depth + 1) for k in reversed(inner)]
+        children = {}
+        if isinstance(node, h5py.Group):
+            # MATLAB keeps the targets of its references in groups such as `#refs#`.
+            children = {key: node[key] for key in node if not key.startswith("#")}
+        elif h5py.check_ref_dtype(node.dtype):
+            check_nesting(depth, n_nodes + node.size, path)
+            children = {str(i): file[ref] for i, ref in enumerate(np.ravel(node[()]))}
+        n_nodes += len(children)
+        check_nesting(depth, n_nodes, path)
+        for key in reversed(children):
+            pending.append((f"{name}.{key}".lstrip("."), children[key], depth + 1))
 
 
-def _plain(value: Any) -> Any:
-    """Strings of any length come as objects."""
+def _refers_to_another_file(node: Any) -> bool:
+    if isinstance(node, h5py.Group):
+        return any(isinstance(node.get(key, getlink=True), h5py.ExternalLink) for key in node)
+    return bool(node.external or node.is_virtual)
+
+
+def _objects_as_lists(value: Any) -> Any:
+    """Convert an array of objects to a list. h5py returns variable-length strings as objects."""
     return value.tolist() if isinstance(value, np.ndarray) and value.dtype == object else value

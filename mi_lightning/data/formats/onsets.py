@@ -1,4 +1,4 @@
-"""Events' onsets in seconds, from samples, milliseconds or a clock's time stamps."""
+"""This module converts event onsets to seconds, from samples, milliseconds or time stamps."""
 
 import re
 
@@ -8,70 +8,127 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content
 from mi_lightning.errors import UserError
 
-_SAYS = {
+_UNIT_IN_NAME = {
     "ms": re.compile(r"(?i)(^|[\W_])(ms|msec|millis\w*)\W*$|^mrk\.time$"),
     "s": re.compile(r"(?i)(^|[\W_])(s|secs?|seconds)\W*$"),
     "samples": re.compile(r"(?i)sampl|index|idx|pos|frame"),
 }
+_STANDARD_NAMES = (("onset", "s"), ("events", "samples"))  # BIDS and MNE define these units.
+_MIN_COVERAGE = 0.55  # Real events spread over more than this share of a recording.
+_BEFORE_RECORDING = -1e3  # An event with this onset in seconds gives no trial.
 
 
-def in_seconds(
-    onsets: np.ndarray, name: str, first: int, content: Content, config: Files, origin: object
+def onsets_in_seconds(
+    onsets: np.ndarray,
+    name: str,
+    first_sample: int,
+    content: Content,
+    config: Files,
+    origin: object,
 ) -> np.ndarray:
-    """`first` is the number of the first sample. What is inferred goes into the notes."""
+    """Convert event onsets to seconds from the start of the signal.
+
+    Args:
+        onsets: The onsets as the file stores them.
+        name: The name of their column or variable, which may state the unit.
+        first_sample: The number that the file gives to the first sample, 0 or 1.
+        content: The recording. A note is added to it if the unit is inferred.
+        config: The data settings. If `onset_unit` is set, nothing is inferred.
+        origin: The file's name, for messages.
+
+    Returns:
+        The seconds. If the sampling rate is unknown, the onsets are returned as they are, and the
+        file is refused later.
+
+    Raises:
+        UserError: If no unit puts most of the onsets inside the signal.
+    """
     sfreq = config.sfreq or content.sfreq
-    if not sfreq or not len(onsets):  # with no rate, the file is refused later
+    if not sfreq or not len(onsets):
         return onsets
-    readings = {"s": onsets, "samples": (onsets - first) / sfreq, "ms": onsets / 1000}
+    seconds_by_unit = {"s": onsets, "samples": (onsets - first_sample) / sfreq, "ms": onsets / 1000}
     if config.onset_unit:
-        content.used.add("onset_unit")
-        return readings[config.onset_unit]
-    stamps, length = content.clock, content.signal.shape[-1] / sfreq
-    unit = next((unit for unit, form in _SAYS.items() if form.search(name)), None)
-    if stamps is not None and unit != "samples":
-        for factor in (1, 1e3, 1e-3) if stamps[0] > 1e9 else (1,):  # since 1970, in s or ms
-            if _are_stamps(factor * onsets, name, stamps, length):
+        content.used_keys.add("onset_unit")
+        return seconds_by_unit[config.onset_unit]
+
+    duration = content.signal.shape[-1] / sfreq
+    stated_unit = next((unit for unit, form in _UNIT_IN_NAME.items() if form.search(name)), None)
+    timestamps = content.timestamps
+    if timestamps is not None and stated_unit != "samples":
+        # If the clock counts from 1970, one side may be in seconds and the other in milliseconds.
+        factors = (1, 1e3, 1e-3) if timestamps[0] > 1e9 else (1,)
+        for factor in factors:
+            if _are_timestamps(factor * onsets, name, timestamps, duration):
                 content.notes.append(f"the onsets in '{name}' are matched to the signal's clock.")
-                return _on_clock(factor * onsets, stamps, sfreq)
-    timely = re.search("(?i)time", name) or (np.any(onsets % 1) and "latency" not in name.lower())
-    units = [unit] if unit else ["s", *(["ms", "samples"] if timely else ["samples", "ms"])]
-    fitting = (
-        each
-        for share in (0.9, 0.5)  # a recording may be cut short
-        for each in units
-        if np.mean(readings[each] <= length) >= share
-        if each != "ms" or unit or _spread(readings[each], length)
-    )
-    if not (unit := next(fitting, None)):
+                return _match_to_timestamps(factor * onsets, timestamps, sfreq)
+
+    candidates = [stated_unit] if stated_unit else _likely_units(onsets, name)
+    unit = _first_unit_that_fits({unit: seconds_by_unit[unit] for unit in candidates}, duration)
+    if not unit:
         raise UserError(
             f"{origin}: the onsets in '{name}' run from {onsets.min():.13g} to "
-            f"{onsets.max():.13g}, but the signal lasts {length:g} s. Give them from its start, "
-            "and set data.onset_unit to s, ms or samples."
+            f"{onsets.max():.13g}, but the signal lasts {duration:g} s. Count the onsets from the "
+            "start of the signal, and set data.onset_unit to s, ms or samples."
         )
-    if (name, unit) not in (("onset", "s"), ("events", "samples")):
-        said = {"s": "seconds", "ms": "milliseconds", "samples": f"samples from {first}"}[unit]
-        content.notes.append(f"the onsets in '{name}' are read as {said} (data.onset_unit).")
-    return readings[unit]
+    if (name, unit) not in _STANDARD_NAMES:
+        in_words = {"s": "seconds", "ms": "milliseconds", "samples": f"samples from {first_sample}"}
+        content.notes.append(
+            f"the onsets in '{name}' are read as {in_words[unit]}. If that is wrong, set "
+            "data.onset_unit."
+        )
+    return seconds_by_unit[unit]
 
 
-def _are_stamps(onsets: np.ndarray, name: str, stamps: np.ndarray, length: float) -> bool:
-    """A clock that starts near zero holds any small number, so the name and span must fit too."""
-    if np.mean((stamps[0] <= onsets) & (onsets <= stamps[-1])) <= 0.5:
+def _likely_units(onsets: np.ndarray, name: str) -> list[str]:
+    """Return the units to try for onsets whose name states none, the likeliest first."""
+    # EEGLAB's latencies are samples, although they can have fractions.
+    has_fractions = np.any(onsets % 1) and "latency" not in name.lower()
+    if re.search("(?i)time", name) or has_fractions:
+        return ["s", "ms", "samples"]
+    return ["s", "samples", "ms"]
+
+
+def _first_unit_that_fits(seconds_by_unit: dict[str, np.ndarray], duration: float) -> str | None:
+    """Return the first unit in which most onsets lie within `duration` seconds, if any does."""
+    is_guess = len(seconds_by_unit) > 1
+    for required_share in (0.9, 0.5):  # The lower share allows for a recording that was cut short.
+        for unit, seconds in seconds_by_unit.items():
+            if unit == "ms" and is_guess and not _covers_recording(seconds, duration):
+                continue
+            if np.mean(seconds <= duration) >= required_share:
+                return unit
+    return None
+
+
+def _covers_recording(seconds: np.ndarray, duration: float) -> bool:
+    """Return whether onsets reach late into the signal. Samples misread as milliseconds do not."""
+    return len(seconds) < 4 or seconds.max() > _MIN_COVERAGE * duration
+
+
+def _are_timestamps(onsets: np.ndarray, name: str, timestamps: np.ndarray, duration: float) -> bool:
+    """Return whether the onsets are readings of the same clock as the signal's time stamps.
+
+    The range of a clock that starts near zero includes any small number. For such a clock, the
+    onsets must also be named as times, and spread over most of that range.
+    """
+    if np.mean((timestamps[0] <= onsets) & (onsets <= timestamps[-1])) <= 0.5:
         return False
-    is_absolute = stamps[0] > max(np.ptp(stamps), length)
-    is_timely = "time" in name.lower() and np.ptp(onsets) > 0.55 * np.ptp(stamps)
-    return bool(is_absolute or is_timely)
+    clock_is_absolute = timestamps[0] > max(np.ptp(timestamps), duration)
+    covers_clock = np.ptp(onsets) > _MIN_COVERAGE * np.ptp(timestamps)
+    return bool(clock_is_absolute or ("time" in name.lower() and covers_clock))
 
 
-def _spread(seconds: np.ndarray, length: float) -> bool:
-    """Samples that are mistaken for milliseconds crowd into the start."""
-    return len(seconds) < 4 or seconds.max() > 0.55 * length
+def _match_to_timestamps(onsets: np.ndarray, timestamps: np.ndarray, sfreq: float) -> np.ndarray:
+    """Return, in seconds into the signal, the sample whose time stamp is nearest to each onset.
 
-
-def _on_clock(onsets: np.ndarray, stamps: np.ndarray, sfreq: float) -> np.ndarray:
-    """The nearest sample. An event outside the recording, or in a pause, is put before it."""
-    stamps = np.maximum.accumulate(stamps)
-    after = np.searchsorted(stamps, onsets).clip(1, len(stamps) - 1)
-    nearest = after - (onsets - stamps[after - 1] < stamps[after] - onsets)
-    second = np.median(np.diff(stamps[:: max(round(sfreq), 1)])) if len(stamps) > sfreq else np.inf
-    return np.where(abs(stamps[nearest] - onsets) > second / 4, -1e3, nearest / sfreq)
+    An event outside the recording, or in a pause, is moved to long before the recording.
+    """
+    timestamps = np.maximum.accumulate(timestamps)
+    after = np.searchsorted(timestamps, onsets).clip(1, len(timestamps) - 1)
+    previous_is_nearer = onsets - timestamps[after - 1] < timestamps[after] - onsets
+    nearest = np.where(previous_is_nearer, after - 1, after)
+    units_per_second = np.inf
+    if len(timestamps) > sfreq:
+        units_per_second = np.median(np.diff(timestamps[:: max(round(sfreq), 1)]))
+    has_no_sample = abs(timestamps[nearest] - onsets) > units_per_second / 4
+    return np.where(has_no_sample, _BEFORE_RECORDING, nearest / sfreq)

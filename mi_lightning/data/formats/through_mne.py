@@ -1,4 +1,4 @@
-"""From what one of MNE's readers opens to a Content."""
+"""This module converts a Raw or Epochs object from one of MNE's readers to a `Content`."""
 
 import re
 import warnings
@@ -14,37 +14,48 @@ from mi_lightning.config.data import Files
 from mi_lightning.data import memory, on_disk
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.formats.content import (
-    BREAK,
+    BREAK_MARKER,
+    PULSE_SECONDS,
     Content,
     Marker,
+    UnusedNote,
     as_text,
+    index_for_role,
     microvolts_in,
-    named_row,
-    unreadable,
+    unreadable_error,
 )
-from mi_lightning.data.formats.electrodes import STIM, named_like_labels
+from mi_lightning.data.formats.electrodes import STIM_CHANNEL, named_like_labels
 from mi_lightning.data.formats.triggers import trigger_markers
 from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
 from mi_lightning.errors import listing
 
-# What MNE multiplied each channel's stored numbers by, and the microvolts that one stands for.
+# The first item is the gain by which MNE multiplied each channel's stored values. The second is
+# the microvolts in one stored unit, as one number or one for each channel.
 Units = tuple[np.ndarray, Any]
-_TRUNCATED = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
+_TRUNCATION_WARNING = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
+_NEUROMAG_SUM_CHANNELS = ("STI 014", "STI101")
+
+
+class MarkerOutsideNote(str):
+    """A note that MNE found markers outside the signal. A reader that knows why may remove it."""
 
 
 def in_volts(data: Any) -> Units:
+    """Return the `Units` of the Raw or Epochs `data`, for a format that stores volts."""
     return np.ones(len(data.ch_names)), 1e6
 
 
 def in_microvolts(data: Any) -> Units:
+    """Return the `Units` of the Raw or Epochs `data`, for a format that stores microvolts."""
     return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
 
 
 def in_header_units(data: Any) -> Units:
-    # MNE takes a unit that is blank or spelt unusually for volts, and has no public way to tell.
+    """Return the `Units` of the Raw `data`, for a format whose header has each channel's unit."""
+    # MNE assumes volts if a unit is blank or unusually spelt, and has no public way to tell.
     gain = np.asarray(data._raw_extras[0]["units"], float)
-    spelt = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
-    return gain, np.where(gain == 1, spelt, gain * 1e6)
+    stated = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
+    return gain, np.where(gain == 1, stated, gain * 1e6)
 
 
 def content_of(
@@ -52,9 +63,21 @@ def content_of(
     config: Files,
     open_file: Callable[..., Any],
     units: Callable[[Any], Units],
-    code_bits: int = -1,
+    code_mask: int = -1,
 ) -> Content:
-    """`open_file` gives a Raw or Epochs. `code_bits` masks the values of a stim channel."""
+    """Read a file with one of MNE's readers.
+
+    Args:
+        path: The file.
+        config: The data settings.
+        open_file: The reader. It takes `path`, and returns a Raw or an Epochs.
+        units: `in_volts`, `in_microvolts`, `in_header_units` or another function of that kind.
+        code_mask: The bits of a stim channel that hold the event code. The default keeps all.
+
+    Returns:
+        The recording, with its values as the file stores them. A long continuous signal stays on
+        disk until it is indexed.
+    """
     with warnings.catch_warnings(record=True) as caught, mne.use_log_level("WARNING"):
         warnings.simplefilter("always")
         data = open_file(path)
@@ -62,123 +85,179 @@ def content_of(
         n_samples = data.n_times if is_raw else len(data.events) * len(data.times)
         n_bytes = 8.0 * len(data.ch_names) * n_samples
         stays_on_disk = is_raw and n_bytes > on_disk.PART_BYTES
-        least = 8.0 * n_samples if stays_on_disk else n_bytes
-        memory.require(memory.WORKING_COPIES * least, str(path))
+        bytes_in_memory = 8.0 * n_samples if stays_on_disk else n_bytes
+        memory.require(memory.WORKING_COPIES * bytes_in_memory, str(path))
         gain, microvolts = units(data)
         content = Content(
-            signal=_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
-            channels=_names(data.ch_names),
-            kinds=data.get_channel_types(),
+            signal=_signal_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
+            channels=_restore_competition_names(data.ch_names),
+            channel_types=data.get_channel_types(),
             microvolts=microvolts,
             sfreq=data.info["sfreq"],
         )
     if not stays_on_disk:
         content.signal /= gain[:, None]
-    _accept_csd(content)
+    _treat_csd_as_eeg(content)
 
-    def codes_of(row: int) -> np.ndarray:
+    def read_codes(row: int) -> np.ndarray:
+        """Return a channel's samples as event codes, undoing any resampling by MNE."""
         if _is_resampled(data, row):
             with mne.use_log_level("ERROR"):
                 stored = open_file(path, include=[data.ch_names[row]]).get_data()[0] / gain[row]
             values = stored[np.arange(n_samples) * len(stored) // n_samples]
         else:
             values = content.signal[row]
-        return np.nan_to_num(values).round().astype(np.int64) & code_bits
+        return np.nan_to_num(values).round().astype(np.int64) & code_mask
 
     if is_raw:
         content.first_sample = int(data.first_samp)
-        _add_markers(content, data, path, config, codes_of)
+        _add_raw_markers(content, data, path, config, read_codes)
     else:
-        names = {number: name for name, number in data.event_id.items()}
-        content.markers = [Marker(names[n], aliases=(str(n),)) for n in data.events[:, 2]]
-        content.start = float(data.tmin)
-        if data.metadata is not None:
-            content.metadata = {str(c): np.asarray(v) for c, v in data.metadata.items()}
-        if data.metadata is not None and config.named("labels"):
-            row = named_row(config, "labels", list(data.metadata), path, "column")
-            content.markers = [Marker(as_text(value)) for value in data.metadata.iloc[:, row]]
-            del content.metadata[str(data.metadata.columns[row])]
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        if message.startswith("Omitted 1 "):  # often the mark that ends the recording
-            content.notes.append("a marker lies outside the signal, which may be truncated.")
-        elif _TRUNCATED.search(message) and not message.startswith("Limited"):
-            end = n_samples / data.info["sfreq"]
-            content.notes.append(f"seems truncated: the signal ends at {end:g} s. {message}")
+        _add_epoch_markers(content, data, path, config)
+    mne_warnings = [str(warning.message) for warning in caught]
+    content.notes += _truncation_notes(mne_warnings, n_samples / data.info["sfreq"])
     if data.info["bads"]:
-        bad = listing(data.info["bads"])
-        content.notes.append(f"marked bad, but kept: {bad}. See data.channels.")
+        content.notes.append(
+            f"these channels are marked bad, but kept: {listing(data.info['bads'])}. To leave "
+            "them out, list the others in data.channels."
+        )
     return content
 
 
-def _names(names: list[str]) -> list[str]:
-    """The competition's 2a files, and exports of them, name only five of their 22 electrodes."""
+def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
+    """Return a note for each of MNE's warnings that suggests a truncated file."""
+    notes = []
+    for warning in dict.fromkeys(mne_warnings):
+        if warning.startswith("Omitted 1 "):  # This is often the marker that ends the recording.
+            note = "a marker lies outside the signal, which may be truncated."
+        elif _TRUNCATION_WARNING.search(warning) and not warning.startswith("Limited"):
+            note = f"the file seems truncated: the signal ends at {duration:g} s. {warning}"
+        else:
+            continue
+        notes.append(MarkerOutsideNote(note) if "outside" in warning else note)
+    return notes
+
+
+def _restore_competition_names(names: list[str]) -> list[str]:
+    """Name all 22 electrodes of a BCI Competition IV 2a file or its export, which names five."""
     if len(names) == 25 and names[:2] == ["EEG-Fz", "EEG-0"] and names[7] == "EEG-C3":
         return [*CHANNELS["2a"], *names[22:]]
     return list(names)
 
 
-def _on_disk(raw: Any, gain: np.ndarray, path: Path) -> Any:
+def _signal_on_disk(raw: Any, gain: np.ndarray, path: Path) -> Any:
+    """Return a signal that reads its stored values from `raw` only when it is indexed."""
+
     def read(rows: np.ndarray, start: int, stop: int) -> np.ndarray:
+        """Read the channels `rows` from sample `start` up to `stop`, and undo MNE's scaling."""
         try:
             samples = raw.get_data(rows, start, stop, verbose="ERROR")
         except (OSError, RuntimeError, ValueError, AssertionError) as error:
-            raise unreadable(path, error) from error
+            raise unreadable_error(path, error) from error
         samples /= gain[rows, None]
         return samples
 
     return on_disk.SignalOnDisk(read, (len(raw.ch_names), int(raw.n_times)), str(path))
 
 
-def _accept_csd(content: Content) -> None:
-    """Current source density is EEG after a spatial filter. MNE stores it in V/m²."""
-    kinds = content.kinds or []
-    if "csd" in kinds and "eeg" not in kinds:
-        content.microvolts = np.where(np.equal(kinds, "csd"), CSD_SCALE, content.microvolts)
-        content.kinds = ["eeg" if kind == "csd" else kind for kind in kinds]
+def _treat_csd_as_eeg(content: Content) -> None:
+    """Use current source density channels as EEG, if the recording has no other EEG.
+
+    They are EEG after a spatial filter, and MNE stores them in V/m².
+    """
+    types = content.channel_types or []
+    if "csd" in types and "eeg" not in types:
+        content.microvolts = np.where(np.equal(types, "csd"), CSD_SCALE, content.microvolts)
+        content.channel_types = ["eeg" if kind == "csd" else kind for kind in types]
         content.notes.append(CSD_NOTE)
 
 
 def _is_resampled(raw: Any, row: int) -> bool:
-    """MNE brings a slower channel of an EDF or GDF file up to the rate, which makes pulses ring."""
+    """Return whether MNE upsampled this channel of an EDF or GDF file, which distorts pulses."""
     header = raw._raw_extras[0]
     if "max_samp" not in header or row in header["stim_channel_idxs"]:
         return False
     return bool(header["n_samps"][header["sel"][row]] < header["max_samp"])
 
 
-def _add_markers(
-    content: Content, raw: Any, path: Path, config: Files, codes_of: Callable[[int], np.ndarray]
-) -> None:
-    annotations = [
-        Marker(
-            str(a["description"]).strip(),
-            float(a["onset"] - raw.first_time),
-            float(a["duration"]) if a["duration"] > 0.25 else None,
-        )
-        for a in raw.annotations
-    ]
-    content.add_breaks(annotations)
-    names, kinds = raw.ch_names, content.kinds or []
+def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files) -> None:
+    """Label each epoch by its event, or by the metadata column that the user named."""
+    names = {number: name for name, number in epochs.event_id.items()}
+    content.markers = [Marker(names[code], aliases=(str(code),)) for code in epochs.events[:, 2]]
+    content.start = float(epochs.tmin)
+    metadata = epochs.metadata
+    if metadata is None:
+        return
+    content.metadata = {str(name): np.asarray(values) for name, values in metadata.items()}
+    if config.named("labels"):
+        column = index_for_role(config, "labels", list(metadata), path, "column")
+        content.markers = [Marker(as_text(value)) for value in metadata.iloc[:, column]]
+        del content.metadata[str(metadata.columns[column])]
 
-    def add_channel(row: int) -> None:
-        kinds[row] = "stim"
-        content.markers += trigger_markers(codes_of(row), names[row], content, config)
+
+def _add_raw_markers(
+    content: Content, raw: Any, path: Path, config: Files, read_codes: Callable[[int], np.ndarray]
+) -> None:
+    """Set the markers from the channel that the user named, or from annotations and stim channels.
+
+    If those give no cues, a channel with a name such as `label` is used as well. `read_codes`
+    takes a channel's index, and returns its samples as integers.
+    """
+    annotations = _annotation_markers(raw)
+    content.add_breaks(annotations)
+    names, types = raw.ch_names, content.channel_types or []
+
+    def add_markers_of_channel(row: int) -> None:
+        """Treat the channel at index `row` as a stim channel, and add its codes as markers."""
+        types[row] = "stim"
+        content.markers += trigger_markers(read_codes(row), names[row], content, config)
 
     if config.named("labels"):
-        return add_channel(named_row(config, "labels", names, path, "channel"))
+        add_markers_of_channel(index_for_role(config, "labels", names, path, "channel"))
+        return
     content.markers = list(annotations)
-    rows = [row for row, name in enumerate(names) if kinds[row] == "stim" or STIM.fullmatch(name)]
-    # Neuromag's single lines are the bits of its sum channel.
-    for row in [row for row in rows if names[row] in ("STI 014", "STI101")] or rows:
-        add_channel(row)
-    counts = Counter(marker.text for marker in content.markers if not BREAK.search(marker.text))
+    stim_rows = [
+        row
+        for row, name in enumerate(names)
+        if types[row] == "stim" or STIM_CHANNEL.fullmatch(name)
+    ]
+    # Neuromag's other stim channels only repeat the bits of its sum channel.
+    sum_rows = [row for row in stim_rows if names[row] in _NEUROMAG_SUM_CHANNELS]
+    for row in sum_rows or stim_rows:
+        add_markers_of_channel(row)
+
+    counts = Counter(m.text for m in content.markers if not BREAK_MARKER.search(m.text))
     has_cues = max(counts.values(), default=0) > 1 or bool(set(config.markers) & set(counts))
     for row in named_like_labels(names):
-        if row in rows or not 0 < np.mean(np.diff(codes_of(row)) != 0) < 0.1:
+        if row in stim_rows or not _changes_rarely(read_codes(row)):
             continue
         if has_cues:
-            content.notes.append(f"the codes in {names[row]} are not used; see data.label_column.")
+            note = (
+                f"the codes in the channel {names[row]} are not used. If they are the labels, "
+                "name the channel in data.label_column."
+            )
+            content.notes.append(UnusedNote(note))
         else:
-            add_channel(row)
-            content.notes.append(f"the labels are channel {names[row]}; data.label_column chooses.")
+            add_markers_of_channel(row)
+            content.notes.append(
+                f"the labels are read from channel {names[row]}. To use another channel, set "
+                "data.label_column."
+            )
         return
+
+
+def _annotation_markers(raw: Any) -> list[Marker]:
+    """Convert MNE's annotations to markers, timed from the first sample."""
+    return [
+        Marker(
+            str(annotation["description"]).strip(),
+            float(annotation["onset"] - raw.first_time),
+            float(annotation["duration"]) if annotation["duration"] > PULSE_SECONDS else None,
+        )
+        for annotation in raw.annotations
+    ]
+
+
+def _changes_rarely(codes: np.ndarray) -> bool:
+    """Return whether a channel's value changes, but at under a tenth of its samples."""
+    return bool(0 < np.mean(np.diff(codes) != 0) < 0.1)

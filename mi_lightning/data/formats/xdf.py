@@ -1,4 +1,4 @@
-"""XDF, as LabRecorder writes it: one EEG stream, and any number of marker streams."""
+"""This module reads LabRecorder's XDF files, with one EEG stream and any marker streams."""
 
 import logging
 from bisect import bisect_left
@@ -12,188 +12,253 @@ import pyxdf
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.formats.clock import GAP_SECONDS, dropouts
+from mi_lightning.data.formats.clock import GAP_SECONDS, find_dropouts
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
+    UnusedNote,
     as_text,
     column_markers,
+    index_for_role,
     microvolts_in,
-    named_row,
 )
 from mi_lightning.data.names import channel_key
 from mi_lightning.errors import UserError, listing
 
-Stream = dict[str, Any]
+Stream = dict[str, Any]  # A stream as pyxdf returns it.
+Event = tuple[float, str]  # A marker's time stamp and its text.
+_MARKER_CHANNELS = ("trigger", "marker", "markers")
 
 
 def read(path: Path, config: Files) -> list[Content]:
-    memory.require(2 * memory.WORKING_COPIES * path.stat().st_size, str(path))
-    streams, damaged = _load(path)
-    eeg = _eeg_stream(streams, path, config)
-    sfreq, times = _rate(eeg), eeg["time_stamps"]
-    described = _channels(eeg)
-    content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq, clock=times)
-    if described:
-        content.channels = [_text(channel, "label") for channel in described]
-        kinds = [_text(channel, "type").lower() for channel in described]
-        content.kinds = [kind or "eeg" for kind in kinds] if "eeg" in kinds else None
-        content.microvolts = [microvolts_in(_text(channel, "unit")) for channel in described]
-    if damaged or "footer" not in eeg:
-        content.notes.append(f"is damaged or truncated; {len(times) / sfreq:g} s could be read.")
-    if abs((effective := eeg["info"]["effective_srate"] or sfreq) / sfreq - 1) > 0.01:
-        content.notes.append(f"states {sfreq:g} Hz, but its time stamps give {effective:.4g} Hz.")
-    content.gaps = ((np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1) / sfreq).tolist()
-    if content.gaps:
-        content.notes.append(f"has gaps at {listing((f'{t:g} s' for t in content.gaps), 5)}.")
+    """Read the EEG stream of an XDF file, with its markers.
 
-    marking = [s for s in streams if s is not eeg and _is_markers(s)]
-    inside = [n for n in content.channels or () if n.lower() in ("trigger", "marker", "markers")]
+    Args:
+        path: The file.
+        config: The data settings. `channels` chooses among several EEG streams, and
+            `label_column` may name the one stream or channel that holds the markers.
+
+    Returns:
+        A list with the one continuous recording.
+    """
+    memory.require(2 * memory.WORKING_COPIES * path.stat().st_size, str(path))
+    streams, is_damaged = _load_streams(path)
+    eeg = _choose_eeg_stream(streams, path, config)
+    content = _content_of_stream(eeg, is_damaged)
+    sfreq, times = _nominal_rate(eeg), eeg["time_stamps"]
+
+    marker_streams = [s for s in streams if s is not eeg and _is_marker_stream(s)]
+    channels = content.channels or []
+    marker_channels = [name for name in channels if name.lower() in _MARKER_CHANNELS]
     if config.named("labels"):
-        names = [*(_text(s["info"], "name") for s in marking), *(content.channels or ())]
-        row = named_row(config, "labels", names, path, "stream or channel")
-        marking, inside = ([marking[row]], []) if row < len(marking) else ([], [names[row]])
-    for name in inside:
-        assert content.channels
-        row = content.channels.index(name)
+        names = [*map(_stream_name, marker_streams), *channels]
+        index = index_for_role(config, "labels", names, path, "stream or channel")
+        if index < len(marker_streams):
+            marker_streams, marker_channels = [marker_streams[index]], []
+        else:
+            marker_streams, marker_channels = [], [names[index]]
+
+    for name in marker_channels:
+        row = channels.index(name)
         content.markers += column_markers(content.signal[row], sfreq)
-        content.kinds = content.kinds or ["eeg"] * len(content.channels)
-        content.kinds[row] = "stim"
-    lists = [_events(stream) for stream in marking]
-    for stream, events in zip(marking, lists, strict=True):
-        if any(_echoes(events, other) for other in lists if other is not events):
-            name = _text(stream["info"], "name")
-            content.notes.append(f"the stream {name} echoes another's markers, and is not used.")
+        content.channel_types = content.channel_types or ["eeg"] * len(channels)
+        content.channel_types[row] = "stim"
+    event_lists = [_stream_events(stream) for stream in marker_streams]
+    for stream, events in zip(marker_streams, event_lists, strict=True):
+        if any(_is_echo(events, other) for other in event_lists if other is not events):
+            note = (
+                f"the stream {_stream_name(stream)} echoes the markers of another stream, so it is "
+                "not used."
+            )
+            content.notes.append(UnusedNote(note))
         else:
             _add_events(content, events, times, sfreq)
     return [content]
 
 
-def _add_events(
-    content: Content, events: list[tuple[float, str]], times: np.ndarray, sfreq: float
-) -> None:
-    lost = []
+def _content_of_stream(eeg: Stream, is_damaged: bool) -> Content:
+    """Convert the EEG stream to a `Content` with no markers, and note any faults in its timing."""
+    sfreq, times = _nominal_rate(eeg), eeg["time_stamps"]
+    channels = _channel_descriptions(eeg)
+    content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq, timestamps=times)
+    if channels:
+        content.channels = [_xml_text(channel, "label") for channel in channels]
+        types = [_xml_text(channel, "type").lower() for channel in channels]
+        if "eeg" in types:
+            content.channel_types = [kind or "eeg" for kind in types]
+        content.microvolts = [microvolts_in(_xml_text(channel, "unit")) for channel in channels]
+    if is_damaged or "footer" not in eeg:
+        content.notes.append(
+            f"the file is damaged or truncated. Only {len(times) / sfreq:g} s could be read."
+        )
+    measured = eeg["info"]["effective_srate"] or sfreq
+    if abs(measured / sfreq - 1) > 0.01:
+        content.notes.append(
+            f"the file states {sfreq:g} Hz, but its time stamps give {measured:.4g} Hz."
+        )
+    content.gaps = ((np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1) / sfreq).tolist()
+    if content.gaps:
+        gaps = listing((f"{gap:g} s" for gap in content.gaps), 5)
+        content.notes.append(f"the signal has gaps at {gaps}.")
+    return content
+
+
+def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq: float) -> None:
+    """Add the events as markers, except those in a gap between the EEG's time stamps `times`."""
+    dropped = []
     for time, text in events:
-        after = int(np.searchsorted(times, time))
-        if 0 < after < len(times) and times[after] - time > GAP_SECONDS:
-            lost.append(f"'{text}' at {time - times[0]:g} s")
+        next_sample = int(np.searchsorted(times, time))
+        if 0 < next_sample < len(times) and times[next_sample] - time > GAP_SECONDS:
+            dropped.append(f"'{text}' at {time - times[0]:g} s")
         else:
-            content.markers.append(Marker(text, _onset(time, times, sfreq)))
-    if lost:
-        content.notes.append(f"dropped {len(lost)} marker(s) in a gap: {listing(lost, 5)}.")
+            content.markers.append(Marker(text, _seconds_into_signal(time, times, sfreq)))
+    if dropped:
+        content.notes.append(f"dropped {len(dropped)} marker(s) in a gap: {listing(dropped, 5)}.")
 
 
-def _load(path: Path) -> tuple[list[Stream], bool]:
-    """The streams that hold samples. pyxdf reports damage only by logging it."""
+def _load_streams(path: Path) -> tuple[list[Stream], bool]:
+    """Return the streams that hold samples, and whether the file is damaged."""
+    # pyxdf reports damage only by logging it, so its log is captured.
     logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**6)
     logger.addHandler(handler)
     logger.propagate = False
-    recorded: dict[int, list[np.ndarray]] = defaultdict(list)
+    raw_times: dict[int, list[np.ndarray]] = defaultdict(list)
 
-    def keep_stamps(values: Any, stamps: np.ndarray, header: Any, number: int) -> tuple[Any, ...]:
-        recorded[number].append(stamps)
-        return values, stamps, header
+    def keep_times(values: Any, times: np.ndarray, header: Any, stream_id: int) -> tuple[Any, ...]:
+        """Keep a chunk's time stamps before pyxdf smooths them."""
+        raw_times[stream_id].append(times)
+        return values, times, header
 
     try:
-        streams = pyxdf.load_xdf(path, on_chunk=keep_stamps)[0]
+        streams = pyxdf.load_xdf(path, on_chunk=keep_times)[0]
         for stream in streams:
-            if _hides_dropout(stream, recorded[stream["info"]["stream_id"]]):
+            if _has_hidden_dropout(stream, raw_times[stream["info"]["stream_id"]]):
                 _restore_dropouts(stream, path)
     finally:
         logger.removeHandler(handler)
         logger.propagate = True
-    damaged = any(record.levelno >= logging.ERROR for record in handler.buffer)
-    return [stream for stream in streams if len(stream["time_stamps"])], damaged
+    is_damaged = any(record.levelno >= logging.ERROR for record in handler.buffer)
+    return [stream for stream in streams if len(stream["time_stamps"])], is_damaged
 
 
-def _hides_dropout(stream: Stream, chunks: list[np.ndarray]) -> bool:
-    """pyxdf fits one line to the time stamps, across any gap of under 500 samples."""
-    if not _rate(stream) or not len(stream["time_stamps"]):
+def _has_hidden_dropout(stream: Stream, raw_times: list[np.ndarray]) -> bool:
+    """Return whether the recorded time stamps show lost samples that the smoothed ones do not.
+
+    pyxdf smooths the time stamps by fitting one line, even across a gap of under 500 samples.
+    """
+    sfreq = _nominal_rate(stream)
+    if not sfreq or not len(stream["time_stamps"]):
         return False
-    gaps = np.flatnonzero(np.diff(stream["time_stamps"]) > GAP_SECONDS) + 1
-    return not set(dropouts(np.concatenate(chunks), _rate(stream))) <= set(gaps.tolist())
+    visible_gaps = np.flatnonzero(np.diff(stream["time_stamps"]) > GAP_SECONDS) + 1
+    dropouts = find_dropouts(np.concatenate(raw_times), sfreq)
+    return not set(dropouts) <= set(visible_gaps.tolist())
 
 
 def _restore_dropouts(stream: Stream, path: Path) -> None:
-    """Fit a line to the time stamps of each unbroken stretch."""
-    number = stream["info"]["stream_id"]
-    times = pyxdf.load_xdf(path, select_streams=number, dejitter_timestamps=False)[0][0][
-        "time_stamps"
-    ]
-    breaks = dropouts(times, _rate(stream))
-    if not breaks:  # it was a reset of the sender's clock, which pyxdf has mended
+    """Read the stream's time stamps again, and smooth each span between dropouts by itself."""
+    stream_id = stream["info"]["stream_id"]
+    unsmoothed, _ = pyxdf.load_xdf(path, select_streams=stream_id, dejitter_timestamps=False)
+    times = unsmoothed[0]["time_stamps"]
+    dropouts = find_dropouts(times, _nominal_rate(stream))
+    if not dropouts:  # The jump was a reset of the sender's clock, which pyxdf has corrected.
         return
-    stretches = np.split(times, breaks)
-    for stretch in stretches:
-        if len(stretch) > 1:
-            rows = np.arange(len(stretch))
-            stretch[:] = np.polyval(np.polyfit(rows, stretch, 1), rows)
+    spans = np.split(times, dropouts)  # These are views, so `times` changes with them.
+    for span in spans:
+        if len(span) > 1:
+            rows = np.arange(len(span))
+            span[:] = np.polyval(np.polyfit(rows, span, 1), rows)
     stream["time_stamps"] = times
-    stream["info"]["effective_srate"] = (len(times) - len(stretches)) / sum(map(np.ptp, stretches))
+    stream["info"]["effective_srate"] = (len(times) - len(spans)) / sum(map(np.ptp, spans))
 
 
-def _eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:
-    signals = [stream for stream in streams if not _is_markers(stream)]
-    signals = [s for s in signals if _text(s["info"], "type").lower() == "eeg"] or signals
-    if len(signals) > 1 and config.channels:
-        wanted = set(map(channel_key, config.channels))
-        signals = [
-            s for s in signals if wanted <= {channel_key(_text(c, "label")) for c in _channels(s)}
-        ]
-    if len(signals) != 1:
-        names = listing(_text(stream["info"], "name") for stream in streams)
+def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:
+    """Return the one EEG stream. Of several, it is the one that has all of `data.channels`."""
+    signals = [stream for stream in streams if not _is_marker_stream(stream)]
+    typed_as_eeg = [s for s in signals if _xml_text(s["info"], "type").lower() == "eeg"]
+    candidates = typed_as_eeg or signals
+    if len(candidates) > 1 and config.channels:
+        requested = set(map(channel_key, config.channels))
+        candidates = [stream for stream in candidates if requested <= _channel_keys(stream)]
+    if len(candidates) != 1:
         raise UserError(
-            f"{path} needs one EEG stream, and has {len(signals)} among: {names}. Of several, "
-            "the one that has all of data.channels is read."
+            f"{path} needs one EEG stream, but has {len(candidates)}. Its streams are: "
+            f"{listing(map(_stream_name, streams))}. To choose among several, set data.channels "
+            "to channels that only one of them has."
         )
-    return signals[0]
+    return candidates[0]
 
 
-def _text(node: Any, key: str) -> str:
-    return str(((node or {}).get(key) or [""])[0] or "").strip()
+def _xml_text(node: Any, key: str) -> str:
+    """Return the text of a header node's child, or "". pyxdf wraps each child in a list."""
+    children = node.get(key) if node else None
+    return str(children[0] or "").strip() if children else ""
 
 
-def _rate(stream: Stream) -> float:
-    return float(_text(stream["info"], "nominal_srate") or 0)
+def _stream_name(stream: Stream) -> str:
+    return _xml_text(stream["info"], "name")
 
 
-def _is_markers(stream: Stream) -> bool:
-    kind, form = _text(stream["info"], "type").lower(), _text(stream["info"], "channel_format")
-    return form == "string" or not _rate(stream) or kind.startswith(("marker", "event", "stim"))
+def _nominal_rate(stream: Stream) -> float:
+    """Return the rate in Hz that the stream states. It is 0 for an irregular stream."""
+    return float(_xml_text(stream["info"], "nominal_srate") or 0)
 
 
-def _channels(stream: Stream) -> list[Any]:
+def _is_marker_stream(stream: Stream) -> bool:
+    """Return whether the stream holds strings, has no rate, or has a type that means markers."""
+    return (
+        _xml_text(stream["info"], "channel_format") == "string"
+        or not _nominal_rate(stream)
+        or _xml_text(stream["info"], "type").lower().startswith(("marker", "event", "stim"))
+    )
+
+
+def _channel_descriptions(stream: Stream) -> list[Any]:
+    """Return the header's node for each channel, or [] unless every channel has a label."""
     try:
         channels = stream["info"]["desc"][0]["channels"][0]["channel"]
     except (TypeError, IndexError, KeyError):
         return []
-    complete = len(channels) == stream["time_series"].shape[1]
-    return channels if complete and all(_text(channel, "label") for channel in channels) else []
+    is_complete = len(channels) == stream["time_series"].shape[1]
+    return channels if is_complete and all(_xml_text(c, "label") for c in channels) else []
 
 
-def _events(stream: Stream) -> list[tuple[float, str]]:
-    times, rate = stream["time_stamps"], _rate(stream)
-    if rate and isinstance(stream["time_series"], np.ndarray):  # a trigger line, always sampled
-        pulses = column_markers(stream["time_series"][:, 0], rate)
-        return [(times[round(pulse.onset * rate)], pulse.text) for pulse in pulses]
-    events = [(t, as_text(row[0])) for t, row in zip(times, stream["time_series"], strict=True)]
-    return sorted(((t, text) for t, text in events if text), key=lambda event: event[0])
+def _channel_keys(stream: Stream) -> set[str]:
+    return {channel_key(_xml_text(channel, "label")) for channel in _channel_descriptions(stream)}
 
 
-def _echoes(events: list[tuple[float, str]], original: list[tuple[float, str]]) -> bool:
-    """Whether `events` repeats nearly all of `original` soon after, perhaps with more text."""
+def _stream_events(stream: Stream) -> list[Event]:
+    """Return the events of a marker stream, in order of time."""
+    times, values, sfreq = stream["time_stamps"], stream["time_series"], _nominal_rate(stream)
+    is_trigger_channel = sfreq and isinstance(values, np.ndarray)
+    if is_trigger_channel:
+        pulses = column_markers(values[:, 0], sfreq)
+        return [(times[round(pulse.onset * sfreq)], pulse.text) for pulse in pulses]
+    events = [(time, as_text(row[0])) for time, row in zip(times, values, strict=True)]
+    return sorted(((time, text) for time, text in events if text), key=lambda event: event[0])
+
+
+def _is_echo(events: list[Event], original: list[Event]) -> bool:
+    """Return whether `events` repeats nearly all of `original` within seconds.
+
+    A repeat has more text, or has the same text and comes later. So the original is never an
+    echo of its own echo.
+    """
     times = [time for time, _ in events]
-    repeated = sum(
-        any(
-            text in echo and (len(echo), later) > (len(text), time)
-            for later, echo in events[bisect_left(times, time - 0.1) : bisect_left(times, time + 5)]
-        )
-        for time, text in original
-    )
-    return repeated > max(0.9 * len(original), 1)
+    n_repeated = 0
+    for time, text in original:
+        nearby = events[bisect_left(times, time - 0.1) : bisect_left(times, time + 5)]
+        if any(
+            text in echo and (len(echo) > len(text) or echo_time > time)
+            for echo_time, echo in nearby
+        ):
+            n_repeated += 1
+    return n_repeated > max(0.9 * len(original), 1)
 
 
-def _onset(time: float, times: np.ndarray, sfreq: float) -> float:
-    """Seconds into the samples. Their clock drifts from the nominal rate, and may pause."""
-    after = min(int(np.searchsorted(times, time)), len(times) - 1)
-    return float(after / sfreq + time - times[after])
+def _seconds_into_signal(time: float, times: np.ndarray, sfreq: float) -> float:
+    """Convert a time stamp to seconds into the signal, whose samples have the stamps `times`.
+
+    It is measured from the next sample, because the clock drifts from `sfreq` and may pause.
+    """
+    next_sample = min(int(np.searchsorted(times, time)), len(times) - 1)
+    return float(next_sample / sfreq + time - times[next_sample])

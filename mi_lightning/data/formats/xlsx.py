@@ -1,4 +1,7 @@
-"""Excel's .xlsx. Each sheet is a table. Formulas count by their saved values; no macro runs."""
+"""This module reads Excel's .xlsx workbooks, with each sheet as one table.
+
+A formula gives the value that was saved with it, and no macro is run.
+"""
 
 import warnings
 import zipfile
@@ -9,49 +12,68 @@ import openpyxl
 
 from mi_lightning.config.data import Files
 from mi_lightning.data import memory
-from mi_lightning.data.formats.content import Content, NotARecording
+from mi_lightning.data.formats.content import Content, NotARecording, UnusedNote
 from mi_lightning.data.formats.tables.delimited import parse_table
-from mi_lightning.data.formats.tables.layout import arrange
+from mi_lightning.data.formats.tables.layout import contents_from_table
 from mi_lightning.errors import UserError
 
-_MOST_ROWS = 1_048_576  # Excel's own limit
+_MAX_ROWS = 1_048_576  # This is Excel's own limit.
+_MAX_CELLS_PER_BYTE = 10  # Only the empty cells before a stray one can be this many.
 
 
 def read(path: Path, config: Files) -> list[Content]:
-    contents, skipped = [], []
-    for title, lines in sheets(path).items():
+    """Read every sheet of a workbook that holds a signal.
+
+    Args:
+        path: The .xlsx file.
+        config: The data settings.
+
+    Returns:
+        The recordings of all sheets. The first has a note for each other sheet that is not empty.
+
+    Raises:
+        NotARecording: If no sheet holds a signal.
+    """
+    by_sheet: dict[str, list[Content]] = {}
+    skip_reasons = []
+    for title, lines in read_sheets(path).items():
         origin = Path(f"{path} (sheet {title})")
         try:
-            contents += [(title, c) for c in arrange(parse_table(lines, origin), origin, config)]
+            by_sheet[title] = contents_from_table(parse_table(lines, origin), origin, config)
         except NotARecording as error:
-            skipped += [str(error)] if any(lines) else []
+            if any(lines):
+                skip_reasons.append(str(error))
+    contents = []
+    for title, sheet_contents in by_sheet.items():
+        for content in sheet_contents:
+            if len(by_sheet) > 1:
+                content.part_name = title
+            contents.append(content)
     if not contents:
-        raise NotARecording("\n".join(skipped[:5]) or f"{path} has only empty sheets.")
-    if len({title for title, _ in contents}) > 1:
-        for title, content in contents:
-            content.part = title
-    contents[0][1].notes += [f"not used: {reason}" for reason in skipped]
-    return [content for _, content in contents]
+        raise NotARecording("\n".join(skip_reasons[:5]) or f"{path} has only empty sheets.")
+    contents[0].notes += [UnusedNote(f"a sheet is not used: {reason}") for reason in skip_reasons]
+    return contents
 
 
-def sheets(path: Path) -> dict[str, list[str]]:
-    """Each sheet's rows, as lines with tabs between the cells."""
+def read_sheets(path: Path) -> dict[str, list[str]]:
+    """Return the rows of each sheet of the workbook at `path`, as tab-separated lines by title."""
     with zipfile.ZipFile(path) as archive:
         n_bytes = sum(entry.file_size for entry in archive.infolist())
     memory.require(memory.WORKING_COPIES * n_bytes, str(path))
-    result, n_cells = {}, 0
+    sheets, n_cells = {}, 0
     with (
         warnings.catch_warnings(action="ignore"),
         closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book,
     ):
         for sheet in book.worksheets:
-            sheet.reset_dimensions()  # which a sheet may state wrongly
+            sheet.reset_dimensions()  # A sheet may state its size wrongly.
             rows = []
             for row in sheet.iter_rows(values_only=True):
                 rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row])
-                if len(rows) > _MOST_ROWS or (n_cells := n_cells + len(row)) > 10 * n_bytes:
+                n_cells += len(row)
+                if len(rows) > _MAX_ROWS or n_cells > _MAX_CELLS_PER_BYTE * n_bytes:
                     raise UserError(f"{path} has stray cells far from its table. Delete them.")
             width = max(map(len, rows), default=0)
             memory.require(10 * width * len(rows), str(path))
-            result[sheet.title] = ["\t".join(row) + "\t" * (width - len(row)) for row in rows]
-    return result
+            sheets[sheet.title] = ["\t".join(row) + "\t" * (width - len(row)) for row in rows]
+    return sheets

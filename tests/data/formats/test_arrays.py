@@ -14,39 +14,11 @@ from scipy.io import savemat
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats import mat
-from mi_lightning.data.formats.arrays.layout import arrange
+from mi_lightning.data.formats.arrays.layout import contents_from_arrays
 from mi_lightning.errors import UserError
+from tests.data.formats.writers import HALVES, by_class, cells, one_hot, run, save_npy, structs
 
 WORDS = "{left:left,right:right}"
-HALVES = slice(0, 6), slice(6, 12)
-
-
-def cells(items):
-    array = np.empty(len(items), object)
-    for index, item in enumerate(items):
-        array[index] = item
-    return array
-
-
-def structs(**fields):
-    array = np.empty(len(next(iter(fields.values()))), [(name, object) for name in fields])
-    for name, items in fields.items():
-        array[name] = cells(items)
-    return array
-
-
-def run(s, half):
-    """Half of the session: its signal, onsets from 1, and codes."""
-    first = 1850 * half
-    return (
-        s.signal[:, first : first + 1950],
-        s.onsets[HALVES[half]] - first + 1,
-        s.codes[HALVES[half]],
-    )
-
-
-def one_hot(codes):
-    return np.eye(2)[codes - 1]
 
 
 def ragged(s):
@@ -55,10 +27,6 @@ def ragged(s):
 
 def ragged_times(s):
     return [np.arange(10 * (i % 3) - 50, 200 + i) / 100 for i in range(12)]
-
-
-def by_class(s, code):
-    return s.x[s.codes == code]
 
 
 def joined(s, code):
@@ -257,12 +225,6 @@ def test_a_layout_gives_the_session_s_trials(name, lab, tmp_path, check):
     check(**({"events": WORDS} if name in NAMED else {}))
 
 
-def save_npy(folder, **arrays):
-    for name, array in arrays.items():
-        (path := folder / name.replace("__", "/")).parent.mkdir(exist_ok=True)
-        np.save(path, array)
-
-
 PAIRS = {
     "splits": lambda f, s: save_npy(
         f, X_train=s.x[:8], y_train=s.codes[:8], X_test=s.x[8:], y_test=s.codes[8:], fs=100
@@ -369,7 +331,7 @@ def test_variables_that_may_matter_are_named(lab, tmp_path, trials_of):
     savemat(tmp_path / "a.mat", {"X": lab.long, "y": lab.codes, "fs": 100, "baseline": 0.5})
     assert "not used: baseline=0.5. If the cue comes later" in str(trials_of(tmp_path).notes)
     savemat(tmp_path / "a.mat", {"X": lab.signal, "fs": 100, "when": lab.onsets})
-    with pytest.raises(UserError, match="no labels are evident; variables not used: when"):
+    with pytest.raises(UserError, match=r"no labels were found.* not used: when"):
         trials_of(tmp_path)
 
 
@@ -391,7 +353,7 @@ def test_any_order_of_axes(order, n_trials, n_channels, n_times):
     x = np.random.default_rng(0).normal(size=(n_trials, n_channels, n_times))
     config = Files(source="files", path="a.npz")
     held = {"X": x.transpose(order), "y": np.arange(n_trials) % 2}
-    np.testing.assert_array_equal(arrange(held, Path("a.npz"), config)[0].signal, x)
+    np.testing.assert_array_equal(contents_from_arrays(held, Path("a.npz"), config)[0].signal, x)
 
 
 def matrix(kind, shape, body):

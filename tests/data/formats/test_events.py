@@ -129,7 +129,7 @@ def test_a_number_must_mean_one_marker_in_every_file(ids, lab, check, tmp_path):
 def test_the_rate_of_rows_that_arrive_in_packets(size, stall):
     rows = np.arange(600)
     times = (rows // size) * size / 125 + rows % size * 2e-5 + stall * (rows >= 288)
-    assert clock.rate(times) == 125
+    assert clock.estimate_rate(times) == 125
 
 
 def test_a_file_of_one_trial_with_its_cue_and_a_count_of_classes(lab, check, tmp_path):

@@ -11,22 +11,10 @@ from scipy.io import savemat
 from mi_lightning.config.compose import compose
 from mi_lightning.data.sources import files
 from mi_lightning.errors import UserError
+from tests.data.formats.writers import CLASSES, CODES, EVENTS, NAMES, STARTS, cut, raw_of, xdf
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 mne.set_log_level("ERROR")
-NAMES = ["C3", "Cz", "C4"]
-STARTS, CODES = np.array([500, 1750, 3000, 4250]), np.array([1, 2, 1, 2])
-EVENTS = np.c_[STARTS, 0 * STARTS, CODES]
-CLASSES = "data.events={left:1,right:2}"
-
-
-def cut(eeg):
-    return np.stack([eeg[:, start : start + 1000] for start in STARTS])
-
-
-def raw_of(eeg, first_samp=0):
-    raw = mne.io.RawArray(eeg * 1e-6, mne.create_info(NAMES, 250, "eeg"), first_samp)
-    return raw.set_annotations(mne.Annotations(STARTS / 250, 0, CODES.astype(str)))
 
 
 def epochs_of(eeg):
@@ -90,38 +78,6 @@ def gdf(folder, eeg, codes=CODES, name="a.gdf"):
     head += b" " * 80 * n + struct.pack(f"<{2 * n}I", *[1] * n, *[3] * n) + bytes(32 * n)
     events = b"\1" + (250).to_bytes(3, "little") + struct.pack("<I4I4H", 4, *STARTS + 1, *codes)
     (folder / name).write_bytes(head + (eeg.T * 100).round().astype("<i2").tobytes() + events)
-
-
-def xdf(folder, eeg, pause=0, marker="{}", late=0, more=()):
-    def chunk(tag, body):
-        return struct.pack("<BIH", 4, len(body) + 2, tag) + body
-
-    def stream(number, name, form, rate, count, desc, samples):
-        header = (
-            f"<info><name>{name}</name><type>{name}</type><channel_count>{count}</channel_count>"
-            f"<nominal_srate>{rate}</nominal_srate><channel_format>{form}</channel_format>"
-            f"<desc>{desc}</desc></info>"
-        )
-        body = b"".join(struct.pack("<Bd", 8, 100 + t) + value for t, value in samples)
-        key = struct.pack("<I", number)
-        return (
-            chunk(2, key + header.encode())
-            + chunk(3, key + struct.pack("<BI", 4, len(samples)) + body)
-            + chunk(6, key + b"<info></info>")
-        )
-
-    times = np.arange(eeg.shape[1]) / 250 + pause * (np.arange(eeg.shape[1]) >= 2000)
-    desc = "".join(f"<channel><label>{n}</label><unit>microvolts</unit></channel>" for n in NAMES)
-    arrivals = np.where(times >= 8, np.maximum(times, 8 + late), times)
-    samples = [(t, row.astype("<f4").tobytes()) for t, row in zip(arrivals, eeg.T, strict=True)]
-    texts = [*((times[s], marker.format(c).encode()) for s, _, c in EVENTS), *more]
-    markers = [(t, bytes([1, len(text)]) + text) for t, text in texts]
-    (folder / "a.xdf").write_bytes(
-        b"XDF:"
-        + chunk(1, b"<info><version>1.0</version></info>")
-        + stream(1, "Markers", "string", 0, 1, "", markers)
-        + stream(2, "EEG", "float32", 250, 3, f"<channels>{desc}</channels>", samples)
-    )
 
 
 def mat73(folder, eeg):

@@ -6,7 +6,7 @@ import pytest
 from scipy.io import savemat
 
 from mi_lightning.errors import UserError
-from tests.data.formats.test_arrays import HALVES, by_class, cells, one_hot, run, save_npy, structs
+from tests.data.formats.writers import HALVES, by_class, cells, one_hot, run, save_npy, structs
 
 RATE = "data.sfreq=100"
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mi_lightning.errors import UserError
-from tests.data.formats.test_formats import CLASSES, NAMES, STARTS, cut, raw_of
+from tests.data.formats.writers import CLASSES, NAMES, STARTS, cut, raw_of
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 LABELS = ["left", "right"] * 2
@@ -146,7 +146,7 @@ def test_neuroscan_samples_of_either_width(width, counted, eeg, tmp_path, trials
     (tmp_path / "a.cnt").write_bytes(head + eeg.T.round().astype(f"<i{width}").tobytes() + table)
     trials = trials_of(tmp_path, CLASSES)
     np.testing.assert_allclose(trials.x, cut(eeg.round()), atol=0.01)
-    assert any("miscounts" in note for note in trials.notes) != counted
+    assert any("wrong number of samples" in note for note in trials.notes) != counted
 
 
 def test_a_cell_of_several_lines_keeps_its_row(eeg, tmp_path, trials_of):

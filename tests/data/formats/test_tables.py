@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mi_lightning.data.formats.tables.delimited import parse_table, records
+from mi_lightning.data.formats.tables.delimited import parse_records, parse_table
 from mi_lightning.errors import UserError
 
 WORDS = "{left:left,right:right}"
@@ -220,8 +220,8 @@ def test_a_sheet_for_each_class(lab, tmp_path, check):
 def test_any_numbers_come_back_as_written(rows, marks, form):
     lines = [marks[0].join(form.format(v).replace(".", marks[1]) for v in row) for row in rows]
     table = parse_table([marks[0].join(["C3", "Cz", "C4"]), *lines], Path("a.csv"))
-    np.testing.assert_allclose(table.columns, rows, atol=0.006, rtol=1e-6)
-    assert list(table.columns) == ["C3", "Cz", "C4"]
+    np.testing.assert_allclose(table.frame, rows, atol=0.006, rtol=1e-6)
+    assert list(table.frame) == ["C3", "Cz", "C4"]
 
 
 @given(
@@ -235,7 +235,7 @@ def test_any_numbers_come_back_as_written(rows, marks, form):
 def test_any_events_come_back_as_written(labels, separator, title, index):
     frame = pd.DataFrame({"Onset": np.arange(len(labels)) / 2, "Label": labels})
     lines = (title + frame.to_csv(sep=separator, index=index)).splitlines()
-    found = [(float(row["onset"]), row["label"]) for _, row in records(lines)]
+    found = [(float(row["onset"]), row["label"]) for _, row in parse_records(lines)]
     assert found == list(frame.itertuples(index=False))
 
 
@@ -244,8 +244,8 @@ def test_any_events_come_back_as_written(labels, separator, title, index):
     [
         (lambda t: "sep=,\nCues of day 2,\n\n" + t, ""),
         (lambda t: re.sub(r"(\d)\.5,", r"\g<1>500,", t), ""),
-        (lambda t: t.replace("right", "Right.", 1), "spelt nearly as a class is: 'Right.' (1)"),
-        (lambda t: t.replace("right", "<b>right</b>", 1), "nearly as a class is: '<b>right</b>'"),
+        (lambda t: t.replace("right", "Right.", 1), "spelt almost like a class: 'Right.' (1)"),
+        (lambda t: t.replace("right", "<b>right</b>", 1), "almost like a class: '<b>right</b>'"),
         (lambda t: t.replace("1700000004.5", "#REF!"), "line 3: timestamp must be a number"),
         (lambda t: t.replace("1700000004.5", "inf"), "line 3: timestamp must be a number"),
     ],

@@ -1,154 +1,290 @@
-"""A continuous signal in an array: its axes, and its events in the ways that labs keep them."""
+"""This module orients a continuous signal that is stored as a matrix, and finds its events."""
 
 import re
 
 import numpy as np
 
-from mi_lightning.data.formats.arrays.labels import is_one_hot, is_trigger_line, label_markers
-from mi_lightning.data.formats.arrays.roles import Part, is_numeric, rank, texts
-from mi_lightning.data.formats.arrays.timing import add_clock, add_rate_of_clock
+from mi_lightning.data.formats.arrays.labels import (
+    is_one_hot,
+    is_trigger_channel,
+    markers_from_labels,
+)
+from mi_lightning.data.formats.arrays.roles import (
+    ArrayRecording,
+    NamedArray,
+    as_texts,
+    is_numeric,
+    suggests_role,
+)
+from mi_lightning.data.formats.arrays.timing import add_measured_rate, add_timestamps
 from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, column_markers
-from mi_lightning.data.formats.electrodes import STIM
-from mi_lightning.data.formats.onsets import in_seconds
+from mi_lightning.data.formats.electrodes import STIM_CHANNEL
+from mi_lightning.data.formats.onsets import onsets_in_seconds
 from mi_lightning.errors import UserError, listing
 
+_MAX_EVENT_COLUMNS = 5
+_TRIAL_START_NAME = re.compile(r"(?i)(^|\.)(trial_?(start\w*)?|trig)$")
 
-def arrange_continuous(part: Part, content: Content) -> None:
-    signal, names, axes = part.signal, content.channels, part.config.axes
+
+def fill_continuous(recording: ArrayRecording, content: Content) -> None:
+    """Fill `content` with a continuous signal, its time stamps and its markers.
+
+    Args:
+        recording: A signal with two axes, in either order, and its variables.
+        content: The result. It has the file's channel names and rate already, if there are any.
+    """
+    signal, axes = recording.signal, recording.config.axes
     if axes and len(axes) != 2:
-        message = f"data.axes names {len(axes)} axes, but '{part.name}' of {part.path} is"
-        raise SettingMismatchError(f"{message} {signal.shape}.", "axes")
+        raise SettingMismatchError(
+            f"data.axes names {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
+            f"has the shape {signal.shape}. Give one name for each axis.",
+            "axes",
+        )
     if axes:
-        content.used.add("axes")
-    turned = len(signal) != len(names) if names else len(signal) > signal.shape[1]
-    content.signal = signal.T if (axes[0] == "time" if axes else turned) else signal
-    add_clock(part, content)
-    if not _add_row_of_labels(part, content):
-        _add_events(part, content)
+        content.used_keys.add("axes")
+        time_is_first = axes[0] == "time"
+    elif content.channels:
+        time_is_first = len(signal) != len(content.channels)
+    else:
+        time_is_first = len(signal) > signal.shape[1]
+    content.signal = signal.T if time_is_first else signal
+    add_timestamps(recording, content)
+    has_label_row = _extract_clock_and_trigger_rows(recording, content)
+    if not has_label_row:
+        _add_events(recording, content)
     content.gaps = [marker.onset for marker in content.markers if marker.text == "boundary"]
 
 
-def _add_row_of_labels(part: Part, content: Content) -> bool:
-    """Simulink and BrainFlow save the time and the trigger as rows of the signal."""
-    signal, wanted = content.signal, part.config.named("labels")
+def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content) -> bool:
+    """Use and remove the rows of the signal that hold a clock or triggers.
+
+    Simulink and BrainFlow save both as rows of the signal.
+
+    Returns:
+        Whether one of the rows gave the markers.
+    """
+    signal, requested = content.signal, recording.config.named("labels")
     names = content.channels or [str(row + 1) for row in range(len(signal))]
     if len(names) != len(signal):
         return False
-    clocks, codes = [], [row for row, name in enumerate(names) if STIM.fullmatch(name)]
-    if not content.channels and signal.shape[1] > 100:
+    clock_rows, trigger_rows = _find_clock_and_trigger_rows(signal, content.channels)
+    if clock_rows and content.timestamps is None:
+        content.timestamps = signal[clock_rows[-1]].astype(float)
+        recording.assigned["time"] = f"row {clock_rows[-1] + 1}"
+        add_measured_rate(recording, content)
+
+    label_rows = []
+    if requested:
+        if requested not in recording.variables:
+            label_rows = [row for row, name in enumerate(names) if name == requested]
+    elif not any(values.size > 1 for _, values in recording.candidates("labels")):
+        label_rows = trigger_rows[-1:]
+    for row in label_rows:
+        content.markers = column_markers(signal[row], content.effective_sfreq(recording.config))
+        content.used_keys.add("variables.labels")
+        content.notes.append(
+            f"the labels are read from channel {names[row]}. To use another channel, set "
+            "data.label_column."
+        )
+
+    removed = sorted({*clock_rows, *trigger_rows, *label_rows})
+    if removed:
+        content.signal = np.delete(signal, removed, axis=0)
+        if content.channels:
+            content.channels = np.delete(names, removed).tolist()
+        if np.size(content.microvolts) == len(signal):
+            content.microvolts = np.delete(content.microvolts, removed)
+        content.notes.append(
+            "these channels hold times or codes, so they are left out of the signal: "
+            f"{listing(names[row] for row in removed)}."
+        )
+    return bool(label_rows)
+
+
+def _find_clock_and_trigger_rows(
+    signal: np.ndarray, channels: list[str] | None
+) -> tuple[list[int], list[int]]:
+    """Return the clock rows and the trigger rows: by name, or by their values if they have none."""
+    clock_rows, trigger_rows = [], []
+    if channels:
+        trigger_rows = [row for row, name in enumerate(channels) if STIM_CHANNEL.fullmatch(name)]
+    elif signal.shape[1] > 100:  # Fewer samples are too few to judge.
         for row, values in enumerate(signal):
             if np.mean(np.diff(values.astype(float)) > 0) > 0.98:
-                clocks.append(row)
-            elif is_trigger_line(values):
-                codes.append(row)
-    if len(clocks) + len(codes) == len(signal):
-        clocks = codes = []
-    if clocks and content.clock is None:
-        content.clock, part.taken["time"] = (
-            signal[clocks[-1]].astype(float),
-            f"row {clocks[-1] + 1}",
-        )
-        add_rate_of_clock(part, content)
-    own = [row for row, name in enumerate(names) if name == wanted and wanted not in part.held]
-    described = wanted or any(v.size > 1 for _, v in part.candidates("labels"))
-    chosen = own or ([] if described else codes[-1:])
-    for row in chosen:
-        content.markers = column_markers(signal[row], content.rate(part.config))
-        content.used.add("variables.labels")
-        content.notes.append(f"the labels are channel {names[row]}; data.label_column chooses.")
-    if others := sorted({*clocks, *codes, *chosen}):
-        content.signal = np.delete(signal, others, axis=0)
-        content.channels = content.channels and np.delete(names, others).tolist()
-        if np.size(content.microvolts) == len(signal):
-            content.microvolts = np.delete(content.microvolts, others)
-        content.notes.append(
-            f"left out as clocks or codes: channel {listing(names[r] for r in others)}."
-        )
-    return bool(chosen)
+                clock_rows.append(row)
+            elif is_trigger_channel(values):
+                trigger_rows.append(row)
+    if len(clock_rows) + len(trigger_rows) == len(signal):  # No EEG would be left.
+        return [], []
+    return clock_rows, trigger_rows
 
 
-def _add_events(part: Part, content: Content) -> None:
-    n_times, sfreq = content.signal.shape[-1], content.rate(part.config)
-    found = part.labels()
-    starts = [(n, v.ravel()) for n, v in part.candidates("onsets") if _are_onsets(v, n_times)]
-    if found and not any(onsets.size > 1 for _, onsets in starts):
-        # Whatever its name, the only vector that rises with the labels.
-        shape = found[0][1].shape
-        rising = [(n, v) for n, v in part.unnamed() if v.shape == shape and _are_onsets(v, n_times)]
-        rising = [pair for pair in rising if len(np.unique(pair[1])) == pair[1].size > 4]
-        starts = rising if len(rising) == 1 else starts
-    for name, values in found:
-        part.take("labels", name, content)
-        struct = name.rpartition(".")[0]
-        paired = [(n, v) for n, v in starts if n != name and len(v) in (values.shape or (1,))]
-        if values.shape == (n_times,):
-            content.markers = column_markers(values, sfreq)
-        elif is_one_hot(values) and n_times in values.shape:
-            rows = values if len(values) == n_times else values.T
-            content.markers = column_markers((rows.argmax(1) + 1) * rows.any(1), sfreq)
-            content.notes.append("the one-hot labels are numbered from 1.")
-        elif paired and not len(np.unique(values)) == values.size > 8:  # else they are no codes
-            source, onsets = min(paired, key=lambda pair: not pair[0].startswith(struct))
-            markers = label_markers(values, len(onsets), part, content)
-            _place(markers, source, onsets, part, content)
-        elif values.ndim == 2 and is_numeric(values) and min(values.shape) <= 5:
-            _add_table(name, values, part, content)
-        elif not values.ndim and values.dtype.kind in "Uiuf" and name == found[0][0] and not starts:
-            content.markers = [Marker(texts(values)[0], 0.0, n_times / sfreq)]
-        else:
-            del part.taken["labels"]
-            continue
-        return
-    if starts and (part.of_class or not found):
-        _place([Marker("")] * len(starts[0][1]), *starts[0], part, content)
-        if len(content.markers) == 1 and rank(starts[0][0], "cue") is not None:
-            content.cue = content.markers[0].onset
-    elif found and part.names("labels") and not part.of_class:
+def _add_events(recording: ArrayRecording, content: Content) -> None:
+    """Set the markers from the likeliest labels that fit, or else from onsets alone."""
+    labels = recording.label_candidates()
+    onsets = _onset_candidates(recording, labels, content.signal.shape[-1])
+    for index, (name, values) in enumerate(labels):
+        recording.assign("labels", name, content)
+        if _try_labels(name, values, onsets, recording, content):
+            return
+        is_single_label = not values.ndim and values.dtype.kind in "Uiuf"
+        if is_single_label and index == 0 and not onsets:  # It labels the whole signal.
+            seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
+            content.markers = [Marker(as_texts(values)[0], 0.0, seconds)]
+            return
+        del recording.assigned["labels"]
+
+    if onsets and (recording.is_one_class or not labels):
+        name, values = onsets[0]
+        _place_markers([Marker("")] * len(values), name, values, recording, content)
+        if len(content.markers) == 1 and suggests_role(name, "cue"):
+            content.cue_time = content.markers[0].onset
+    elif labels and recording.names_for("labels") and not recording.is_one_class:
+        name, values = labels[0]
         raise UserError(
-            f"{part.path}: the signal is {content.signal.shape} and the labels '{found[0][0]}' "
-            f"{found[0][1].shape}. Give a label for each sample, rows of (sample, code), or their "
-            "onsets with data.variables.onsets. If trials lie end to end, name the axes in order: "
-            "'data.axes=[channel,trial,time]'; if each is a row, also name data.channels."
+            f"{recording.path}: the labels '{name}' have the shape {values.shape}, which does not "
+            f"fit a continuous signal of shape {content.signal.shape}. Give a label for each "
+            "sample, or rows of (sample, code), or name the labels' onsets in "
+            "data.variables.onsets. If trials lie end to end, name the axes in order, as in "
+            "'data.axes=[channel,trial,time]'. If each row is a trial, also set data.channels."
         )
 
 
-def _are_onsets(values: np.ndarray, n_times: int) -> bool:
+def _onset_candidates(
+    recording: ArrayRecording, labels: list[NamedArray], n_times: int
+) -> list[NamedArray]:
+    """Return the vectors that may hold event onsets, the likeliest first."""
+    named = [
+        (name, values.ravel())
+        for name, values in recording.candidates("onsets")
+        if _may_be_onsets(values, n_times)
+    ]
+    if not labels or any(values.size > 1 for _, values in named):
+        return named
+    # Accept a vector of any name if it is the only increasing one that is as long as the labels.
+    _, likeliest_labels = labels[0]
+    increasing = [
+        (name, values)
+        for name, values in recording.without_role()
+        if values.shape == likeliest_labels.shape
+        and _may_be_onsets(values, n_times)
+        and len(np.unique(values)) == values.size > 4
+    ]
+    return increasing if len(increasing) == 1 else named
+
+
+def _try_labels(
+    name: str,
+    values: np.ndarray,
+    onset_candidates: list[NamedArray],
+    recording: ArrayRecording,
+    content: Content,
+) -> bool:
+    """Set the markers from one variable of labels if its shape fits, and return whether it did.
+
+    It may have a label for each sample, have a label for each onset, or be a table of events.
+    """
+    n_times, sfreq = content.signal.shape[-1], content.effective_sfreq(recording.config)
+    if values.shape == (n_times,):
+        content.markers = column_markers(values, sfreq)
+        return True
+    if is_one_hot(values) and n_times in values.shape:
+        rows = values if len(values) == n_times else values.T
+        codes = np.where(rows.any(1), rows.argmax(1) + 1, 0)
+        content.markers = column_markers(codes, sfreq)
+        content.notes.append("the one-hot labels are numbered from 1.")
+        return True
+
+    fitting = [
+        (onsets_name, onsets)
+        for onsets_name, onsets in onset_candidates
+        if onsets_name != name and len(onsets) in (values.shape or (1,))
+    ]
+    # Many values that are all different are not class codes.
+    if fitting and (values.size <= 8 or len(np.unique(values)) < values.size):
+        struct = name.rpartition(".")[0]
+        in_same_struct = [pair for pair in fitting if pair[0].startswith(struct)]
+        onsets_name, onsets = (in_same_struct or fitting)[0]
+        markers = markers_from_labels(values, len(onsets), recording, content)
+        _place_markers(markers, onsets_name, onsets, recording, content)
+        return True
+    if values.ndim == 2 and is_numeric(values) and min(values.shape) <= _MAX_EVENT_COLUMNS:
+        _add_event_table(name, values, recording, content)
+        return True
+    return False
+
+
+def _may_be_onsets(values: np.ndarray, n_times: int) -> bool:
+    """Return whether these are mostly increasing numbers, and far fewer than the samples."""
     if not is_numeric(values) or values.ndim > 1 or values.size >= n_times / 2:
         return False
-    return values.size < 3 or bool(np.mean(np.diff(values.astype(float)) >= 0) > 0.9)
+    return values.size < 3 or _mostly_increases(values)
 
 
-def _place(
-    markers: list[Marker], name: str, onsets: np.ndarray, part: Part, content: Content
+def _mostly_increases(values: np.ndarray) -> bool:
+    return bool(np.mean(np.diff(values.astype(float)) >= 0) > 0.9)
+
+
+def _place_markers(
+    markers: list[Marker],
+    name: str,
+    onsets: np.ndarray,
+    recording: ArrayRecording,
+    content: Content,
 ) -> None:
-    part.take("onsets", name, content)
-    seconds = in_seconds(onsets.astype(float), name, part.first, content, part.config, part.path)
-    pairs = zip(markers, seconds.tolist(), strict=True)
-    content.markers = [marker._replace(onset=at) for marker, at in pairs if np.isfinite(at)]
-    if re.search(r"(?i)(^|\.)(trial_?(start\w*)?|trig)$", name):
+    """Store `markers` in `content` at the `onsets` of the variable `name`, skipping NaN onsets."""
+    recording.assign("onsets", name, content)
+    seconds = onsets_in_seconds(
+        onsets.astype(float), name, recording.first_index, content, recording.config, recording.path
+    )
+    content.markers = [
+        marker._replace(onset=onset)
+        for marker, onset in zip(markers, seconds.tolist(), strict=True)
+        if np.isfinite(onset)
+    ]
+    if _TRIAL_START_NAME.search(name):
         content.notes.append(
             f"time 0 is at '{name}', which may be the start of a trial and not its cue. In BNCI's "
-            "files the cue comes 2 or 3 s later: see data.tmin."
+            "files the cue comes 2 or 3 s later. If it does here, set data.tmin to that delay."
         )
 
 
-def _add_table(name: str, values: np.ndarray, part: Part, content: Content) -> None:
-    """Rows of an onset, a code and perhaps a duration, in any order."""
-    columns = list((values if values.shape[1] <= 5 else values.T).T.astype(float))
-    rising = [i for i, column in enumerate(columns) if np.mean(np.diff(column) >= 0) > 0.9] or [0]
-    widest = max(np.ptp(columns[i]) for i in rising)
-    at = next(i for i in rising if np.ptp(columns[i]) >= 0.9 * widest)
-    wanted = set(part.config.markers)
+def _add_event_table(
+    name: str, values: np.ndarray, recording: ArrayRecording, content: Content
+) -> None:
+    """Set the markers from a matrix of onsets, codes and perhaps durations, in any column order."""
+    rows = values if values.shape[1] <= _MAX_EVENT_COLUMNS else values.T
+    columns = list(rows.T.astype(float))
+    onset_column = _find_onset_column(columns)
+    code_column = _find_code_column(columns, onset_column, set(recording.config.markers))
+    if (onset_column, code_column) != (0, len(columns) - 1):
+        content.notes.append(
+            f"in '{name}', column {onset_column + 1} is read as the onset, and column "
+            f"{code_column + 1} as the code."
+        )
+    seconds = onsets_in_seconds(
+        columns[onset_column], name, 0, content, recording.config, recording.path
+    )
+    content.markers = list(map(Marker, as_texts(columns[code_column]), seconds.tolist()))
 
-    def promise(index: int) -> tuple[int, ...]:
-        codes = set(texts(columns[index]))
-        whole = not np.any(columns[index] % 1)
-        return len(wanted & codes), whole, len(codes) > 1, codes != {"0"}, -len(codes), index
 
-    others = [index for index in range(len(columns)) if index != at]
-    is_of_mne = at == 0 and len(columns) == 3 and np.mean(columns[1] == 0) > 0.5
-    code = 2 if is_of_mne else max(others, key=promise)
-    if (at, code) != (0, len(columns) - 1):
-        content.notes.append(f"of '{name}', column {at + 1} is the onset and {code + 1} the code.")
-    onsets = in_seconds(columns[at], name, 0, content, part.config, part.path).tolist()
-    content.markers = list(map(Marker, texts(columns[code]), onsets))
+def _find_onset_column(columns: list[np.ndarray]) -> int:
+    """Return the first increasing column whose range is about the widest, or else column 0."""
+    increasing = [index for index, column in enumerate(columns) if _mostly_increases(column)] or [0]
+    widest = max(np.ptp(columns[index]) for index in increasing)
+    return next(index for index in increasing if np.ptp(columns[index]) >= 0.9 * widest)
+
+
+def _find_code_column(columns: list[np.ndarray], onset_column: int, requested: set[str]) -> int:
+    """Return the column that most likely holds event codes, such as the `requested` ones."""
+    is_mne_events = onset_column == 0 and len(columns) == 3 and np.mean(columns[1] == 0) > 0.5
+    if is_mne_events:
+        return 2
+
+    def preference(index: int) -> tuple[int, ...]:
+        """Prefer requested codes, whole numbers, some variation, few values, and late columns."""
+        codes = set(as_texts(columns[index]))
+        are_whole = not np.any(columns[index] % 1)
+        return len(requested & codes), are_whole, len(codes) > 1, codes != {"0"}, -len(codes), index
+
+    return max((index for index in range(len(columns)) if index != onset_column), key=preference)

@@ -1,69 +1,115 @@
-"""Labels as files of arrays hold them: codes, names, or a row or column for each class."""
+"""This module makes markers from an array of labels, which may be codes, names or one-hot rows."""
 
 import numpy as np
 
-from mi_lightning.data.formats.arrays.roles import Part, is_numeric, texts
+from mi_lightning.data.formats.arrays.roles import ArrayRecording, as_texts, is_numeric
 from mi_lightning.data.formats.content import Content, Marker
 
 
 def is_one_hot(values: np.ndarray) -> bool:
+    """Return whether `values` is a matrix of only zeros and ones."""
     return values.ndim == 2 and values.dtype.kind in "bfiu" and bool(np.isin(values, (0, 1)).all())
 
 
-def is_trigger_line(values: np.ndarray) -> bool:
-    """Small whole numbers that seldom change."""
+def is_trigger_channel(values: np.ndarray) -> bool:
+    """Return whether a channel's `values` are small whole numbers that change, but rarely."""
     values = values.ravel()
-    changes = np.mean(values[1:] != values[:-1])
-    return bool(0 < changes < 0.1 and not np.any(values % 1) and abs(values).max() < 2**16)
+    change_rate = np.mean(values[1:] != values[:-1])
+    return bool(0 < change_rate < 0.1 and not np.any(values % 1) and abs(values).max() < 2**16)
 
 
-def label_markers(values: np.ndarray, count: int, part: Part, content: Content) -> list[Marker]:
-    """One for each of `count` trials or cues, under its class's name if the file gives one."""
-    known = next((texts(v) for _, v in part.candidates("classes") if not is_numeric(v)), [])
-    if is_one_hot(values):
-        first = 0 if len(values) == count else part.first
-        rows = values if len(values) == count else values.T
-        codes = [str(first + index) for index in range(rows.shape[1])]
-        if len(known) != len(codes):
-            content.notes.append(f"the one-hot labels are numbered from {first}.")
-            known = codes
-        return [
-            Marker("/".join(known[i] for i in on), aliases=tuple(codes[i] for i in on))
-            for on in map(np.flatnonzero, rows)
-        ]
-    if values.ndim == 2:  # FieldTrip's first column, or the last of MNE's events
-        column = 0 if "trialinfo" in part.taken["labels"] else -1
-        content.notes.append(
-            f"the labels are the {'last' if column else 'first'} of several columns."
-        )
-        values = (values if len(values) == count else values.T)[:, column]
-    labels = texts(values)
-    name = _names_of_codes(set(labels) - {""}, known, part.first)
-    return [Marker(name.get(text, text), aliases=(text,)) for text in labels]
+def markers_from_labels(
+    values: np.ndarray, n_trials: int, recording: ArrayRecording, content: Content
+) -> list[Marker]:
+    """Make a marker, without an onset, for each trial or cue.
+
+    Args:
+        values: A vector of labels, a one-hot matrix, or a matrix with the labels in one column.
+            A matrix may be transposed.
+        n_trials: The number of trials or cues.
+        recording: The signal that the labels belong to. Its role "labels" must be assigned.
+        content: It gets a note on anything that is inferred.
+
+    Returns:
+        The markers. If the file names its classes, a marker's text is that name, and its code is
+        an alias.
+    """
+    class_names = next(
+        (as_texts(names) for _, names in recording.candidates("classes") if not is_numeric(names)),
+        [],
+    )
+    is_transposed = values.ndim == 2 and len(values) != n_trials
+    rows = values.T if is_transposed else values
+    if is_one_hot(rows):
+        first_code = recording.first_index if is_transposed else 0
+        return _markers_from_one_hot(rows, first_code, class_names, content)
+    if rows.ndim == 2:
+        # FieldTrip's `trialinfo` has the labels first, and MNE's events have them last.
+        is_fieldtrip = "trialinfo" in recording.assigned["labels"]
+        column, position = (0, "first") if is_fieldtrip else (-1, "last")
+        content.notes.append(f"the labels are read from the {position} of several columns.")
+        rows = rows[:, column]
+    codes = as_texts(rows)
+    names = _names_by_code(set(codes) - {""}, class_names, recording.first_index)
+    return [Marker(names.get(code, code), aliases=(code,)) for code in codes]
 
 
-def _names_of_codes(codes: set[str], known: list[str], first: int) -> dict[str, str]:
+def _markers_from_one_hot(
+    rows: np.ndarray, first_code: int, class_names: list[str], content: Content
+) -> list[Marker]:
+    """Make a marker for each row of a (trial, class) matrix. Several ones give a text `a/b`."""
+    codes = [str(first_code + index) for index in range(rows.shape[1])]
+    if len(class_names) != len(codes):
+        content.notes.append(f"the one-hot labels are numbered from {first_code}.")
+        class_names = codes
+    markers = []
+    for row in rows:
+        classes = np.flatnonzero(row)
+        text = "/".join(class_names[index] for index in classes)
+        markers.append(Marker(text, aliases=tuple(codes[index] for index in classes)))
+    return markers
+
+
+def _names_by_code(codes: set[str], class_names: list[str], first_index: int) -> dict[str, str]:
+    """Match integer codes to the file's class names in order, or return {} if that is unsafe."""
     if not all(code.removeprefix("-").isdigit() for code in codes):
         return {}
-    if len(codes) == len(known):
-        return dict(zip(sorted(codes, key=int), known, strict=True))
-    numbered = {str(number): name for number, name in enumerate(known, first)}
-    return numbered if first and codes <= set(numbered) else {}  # a run may lack a class
+    if len(codes) == len(class_names):
+        return dict(zip(sorted(codes, key=int), class_names, strict=True))
+    # A run may lack a class. In a MATLAB file, the codes are then taken as indices from 1.
+    by_index = {str(index): name for index, name in enumerate(class_names, first_index)}
+    return by_index if first_index == 1 and codes <= set(by_index) else {}
 
 
-def locked_events(
-    labels: list[str], samples: np.ndarray, shape: tuple[int, int], cue: float
+def time_locked_markers(
+    labels: list[str], samples: np.ndarray, shape: tuple[int, int], cue_sample: float
 ) -> list[Marker]:
-    """For each of EEGLAB's epochs, the events that it was cut around.
+    """Label each of EEGLAB's epochs with the events that it was cut around.
 
-    `samples` count through all the epochs from 0; `shape` is (trial, time), and `cue` a sample.
+    If those are the same in every epoch, as a fixation cross is, the class must come later. Then
+    each epoch is labelled with all its events.
+
+    Args:
+        labels: Each event's type.
+        samples: Each event's sample, counted from 0 through all the epochs in a row.
+        shape: The number of epochs, and the number of samples in each.
+        cue_sample: The sample within an epoch that is time 0.
+
+    Returns:
+        A marker for each epoch. The types of several events are joined with slashes.
     """
-    epochs: list[dict[str, float]] = [{} for _ in range(shape[0])]
+    n_epochs, n_times = shape
+    # For each epoch, this has the samples from time 0 to the nearest event of each type.
+    distances: list[dict[str, float]] = [{} for _ in range(n_epochs)]
     for label, sample in zip(labels, samples.tolist(), strict=True):
-        epoch, offset = divmod(round(sample), shape[1])
-        if 0 <= epoch < shape[0]:
-            epochs[epoch][label] = min(abs(offset - cue), epochs[epoch].get(label, np.inf))
-    locked = [[k for k, far in e.items() if far <= min(e.values()) + 1] for e in epochs]
-    if len({tuple(names) for names in locked}) == 1:  # cut around a cross: the class comes later
-        locked = [list(events) for events in epochs]
+        epoch, offset = divmod(round(sample), n_times)
+        if 0 <= epoch < n_epochs:
+            nearest_so_far = distances[epoch].get(label, np.inf)
+            distances[epoch][label] = min(abs(offset - cue_sample), nearest_so_far)
+    locked = []
+    for events in distances:
+        nearest = min(events.values(), default=0)
+        locked.append([label for label, distance in events.items() if distance <= nearest + 1])
+    if len({tuple(names) for names in locked}) == 1:
+        locked = [list(events) for events in distances]
     return [Marker("/".join(names)) for names in locked]

@@ -1,4 +1,4 @@
-"""From a file's variables to its recordings, with all that the file states about them."""
+"""This module builds recordings from a file's variables, with all that the file says about them."""
 
 import re
 import shlex
@@ -9,165 +9,231 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.arrays.continuous import arrange_continuous
-from mi_lightning.data.formats.arrays.cut import arrange_trials, unfolded, unused_vectors
-from mi_lightning.data.formats.arrays.parts import find_parts
-from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, divide
+from mi_lightning.data.formats import competition
+from mi_lightning.data.formats.arrays.continuous import fill_continuous
+from mi_lightning.data.formats.arrays.cut import fill_trials, unfold_trials, unused_vectors
+from mi_lightning.data.formats.arrays.parts import find_recordings
+from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, split_by_ids
 from mi_lightning.data.formats.arrays.roles import (
-    SPLITS,
-    Part,
+    SPLIT_WORDS,
+    ArrayRecording,
     as_array,
+    as_texts,
+    field_name,
     is_numeric,
-    leaf,
-    rank,
-    texts,
+    suggests_role,
 )
-from mi_lightning.data.formats.competition import CHANNELS, CLASSES, FILE_NAME
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
     SettingMismatchError,
+    UnusedNote,
     microvolts_in,
-    words,
+    split_words,
 )
-from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
+from mi_lightning.data.formats.electrodes import is_clearly_electrode, may_be_electrode
 from mi_lightning.errors import UserError, listing
 
-_PLAIN_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
+_OBVIOUS_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
 
-def arrange(held: dict[str, Any], path: Path, config: Files) -> list[Content]:
-    columns = [name for name in held if name.startswith(METADATA_PREFIX)]
-    metadata = {name.removeprefix(METADATA_PREFIX): held[name] for name in columns}
-    parts, notes = find_parts({n: v for n, v in held.items() if n not in columns}, path, config)
-    contents = [content for part in parts for content in _contents(part, metadata)]
+def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -> list[Content]:
+    """Build the recordings that a file of named arrays holds.
+
+    Args:
+        variables: The file's values by name, with dotted names for the fields of structs.
+        path: The file.
+        config: The data settings, which may name variables and describe the axes.
+
+    Returns:
+        A recording for each signal in the file, and for each subject, session and run in a signal.
+
+    Raises:
+        NotARecording: If no variable is a signal.
+    """
+    metadata, others = {}, {}
+    for name, value in variables.items():
+        if name.startswith(METADATA_PREFIX):
+            metadata[name.removeprefix(METADATA_PREFIX)] = value
+        else:
+            others[name] = value
+    recordings, notes = find_recordings(others, path, config)
+    contents = []
+    for recording in recordings:
+        contents += _build_contents(recording, metadata)
     contents[0].notes += notes
     return contents
 
 
-def _contents(part: Part, metadata: dict[str, np.ndarray]) -> list[Content]:
-    content = Content(signal=np.empty(0), used={"variables.signal"})
-    if isinstance(part.signal, np.ndarray) and part.signal.ndim > 3 and not part.config.axes:
-        part.signal = np.squeeze(part.signal)  # as (trial, 1, channel, time), for a network
-    _add_stated(part, content)
-    owners = {}
-    if getattr(part.signal, "ndim", 0) == 2 and part.config.axes:
-        part.signal = unfolded(part, content)
-    if getattr(part.signal, "ndim", 0) == 2:
-        arrange_continuous(part, content)
+def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) -> list[Content]:
+    """Describe one signal by its variables, and split cut trials by subject, session and run."""
+    content = Content(signal=np.empty(0), used_keys={"variables.signal"})
+    axes = recording.config.axes
+    if _n_axes(recording) > 3 and not axes:  # Networks often take (trial, 1, channel, time).
+        recording.signal = np.squeeze(recording.signal)
+    _add_channel_names(recording, content)
+    _add_rate(recording, content)
+    _add_unit(recording, content)
+    if _n_axes(recording) == 2 and axes:
+        recording.signal = unfold_trials(recording, content)
+    ids = {}
+    if _n_axes(recording) == 2:
+        fill_continuous(recording, content)
     else:
-        owners = arrange_trials(part, content)
+        ids = fill_trials(recording, content)
+
     n_channels = content.signal.shape[-2]
     if content.channels and len(content.channels) != n_channels:
         raise SettingMismatchError(
-            f"{part.path} names {len(content.channels)} channels, but its signal has {n_channels}. "
-            "See data.variables.channels and data.axes.",
+            f"{recording.path} names {len(content.channels)} channels, but its signal has "
+            f"{n_channels}. Set data.variables.channels to the variable with the names, or "
+            "data.axes to the order of the signal's axes.",
             "axes",
         )
     if np.size(content.microvolts) not in (1, n_channels):
         content.microvolts = np.nan
-    if part.of_class:
-        _name_class(part, content)
+    if recording.is_one_class:
+        _label_by_signal_name(recording, content)
     else:
-        content.part = "_".join(part.tag)
-    _recognise_competition(part, content)
-    said = {"signal": part.name} | {
-        r: n for r, n in part.taken.items() if r in ("labels", "onsets")
-    }
-    if not {name.lower() for name in said.values()} <= _PLAIN_NAMES:
-        roles = ",".join(f"{role}:{name}" for role, name in said.items())
-        content.notes.insert(0, f"read as {shlex.quote(f'data.variables={{{roles}}}')}.")
-    unused = [
-        n for n, v in part.held.items() if n not in part.taken.values() and as_array(v).size > 1
-    ]
-    if unused and not content.markers:
-        content.notes.append(f"no labels are evident; variables not used: {listing(unused, 12)}.")
-    for name, flags in part.candidates("rejected"):
-        if flags.shape == (len(content.markers),) and (count := np.sum(flags == 1)):
-            content.notes.append(f"'{name}' marks {count} trial(s). They are kept.")
+        content.part_name = "_".join(recording.tags)
+    _apply_competition_defaults(recording, content)
+    _add_notes_on_variables(recording, content)
     if content.signal.ndim == 2:
         return [content]
-    content.metadata = unused_vectors(part) | metadata
-    return divide(content, owners, part.path, part.config)
+    content.metadata = unused_vectors(recording) | metadata
+    return split_by_ids(content, ids, recording.path, recording.config)
 
 
-def _are_channels(name: str, names: list[str], part: Part) -> bool:
-    """FieldTrip, BioSig and EEGLAB call their channels' names labels."""
-    if part.config.named("channels") or not re.fullmatch(r"(?i)labels?|names?", leaf(name)):
-        return True
-    if "ch" in name.lower() or leaf(part.name) == "trial":
-        return True
-    return len(set(names)) == len(names) and sum(map(is_electrode, names)) > 0.4 * len(names)
+def _n_axes(recording: ArrayRecording) -> int:
+    """Return the number of axes of the signal, or 0 if it is a list of trials."""
+    return getattr(recording.signal, "ndim", 0)
 
 
-def _add_stated(part: Part, content: Content) -> None:
-    electrodes = (
+def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None:
+    """Tell the user which variables were chosen, unless that is obvious, and which were ignored."""
+    chosen = {"signal": recording.signal_name}
+    chosen |= {role: n for role, n in recording.assigned.items() if role in ("labels", "onsets")}
+    if any(name.lower() not in _OBVIOUS_NAMES for name in chosen.values()):
+        roles = ",".join(f"{role}:{name}" for role, name in chosen.items())
+        override = shlex.quote(f"data.variables={{{roles}}}")
+        content.notes.insert(0, f"the file is read as {override}.")
+    unused = [
+        name
+        for name, value in recording.variables.items()
+        if name not in recording.assigned.values() and as_array(value).size > 1
+    ]
+    if unused and not content.markers:
+        note = f"no labels were found in the file. Variables not used: {listing(unused, 12)}."
+        content.notes.append(UnusedNote(note))
+    for name, flags in recording.candidates("rejected"):
+        if flags.shape == (len(content.markers),) and np.any(flags == 1):
+            content.notes.append(
+                f"'{name}' marks {np.sum(flags == 1)} trial(s) as bad. They are kept."
+            )
+
+
+def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
+    """Set the channels from a variable that is named for them, or else that lists electrodes."""
+    electrode_lists = (
         (name, values)
-        for name, values in part.unnamed()
+        for name, values in recording.without_role()
         if values.ndim == 1
         and values.dtype.kind in "US"
-        and values.size in getattr(part.signal, "shape", ())
-        if all(map(is_plainly_electrode, texts(values)))
+        and values.size in getattr(recording.signal, "shape", ())
+        and all(map(is_clearly_electrode, as_texts(values)))
     )
-    for name, values in chain(part.candidates("channels"), electrodes):
-        repeated = values.ndim == 2 and (values == values[0]).all()  # with every trial
-        names = texts(values[0] if repeated else values)
-        if values.dtype.kind in "US" and _are_channels(name, names, part):
-            part.take("channels", name, content)
-            content.channels = names
-            break
-    for name, values in part.candidates("sfreq"):
-        part.take("sfreq", name, content)
-        content.sfreq = float(texts(values)[0].lower().removesuffix("hz") or "nan")
-        if not 0 < content.sfreq < np.inf:
-            raise UserError(f"{part.path}: '{name}' is {content.sfreq:g}, not a rate in Hz.")
-        break
-    for _, values in part.candidates("unit"):
-        if not is_numeric(values):
-            content.microvolts = [microvolts_in(unit) for unit in texts(values)]
+    for name, values in chain(recording.candidates("channels"), electrode_lists):
+        is_repeated_per_trial = values.ndim == 2 and (values == values[0]).all()
+        channels = as_texts(values[0] if is_repeated_per_trial else values)
+        if values.dtype.kind in "US" and _are_channel_names(name, channels, recording):
+            recording.assign("channels", name, content)
+            content.channels = channels
             return
-    if (
-        part.name == "cnt"
-        and getattr(part.signal, "dtype", None) == np.int16
-        and "nfo.fs" in part.held
-    ):
-        content.microvolts = 0.1
-        content.notes.append("'cnt' is read in steps of 0.1 µV, as the Berlin group stores it.")
 
 
-def _name_class(part: Part, content: Content) -> None:
-    """An array for each class. It may have pulses or onsets that say where its trials start."""
-    if len({marker.text for marker in content.markers} - {"0"}) > 1:
-        content.part = "_".join(part.tag)
+def _are_channel_names(name: str, texts: list[str], recording: ArrayRecording) -> bool:
+    """Return whether the variable `name`, which holds `texts`, names channels and not classes.
+
+    Only `labels` and `names` are in doubt: FieldTrip, BioSig and EEGLAB use them for channels.
+    """
+    is_in_doubt = re.fullmatch(r"(?i)labels?|names?", field_name(name))
+    if recording.config.named("channels") or not is_in_doubt:
+        return True
+    is_fieldtrip = field_name(recording.signal_name) == "trial"
+    if "ch" in name.lower() or is_fieldtrip:
+        return True
+    return len(set(texts)) == len(texts) and sum(map(may_be_electrode, texts)) > 0.4 * len(texts)
+
+
+def _add_rate(recording: ArrayRecording, content: Content) -> None:
+    """Set the sampling rate from the likeliest variable, which may be text such as `250Hz`."""
+    candidate = next(recording.candidates("sfreq"), None)
+    if candidate is None:
         return
-    *structs, last = part.name.split(".")
-    text = structs[-1] if structs and rank(last, "signal") is not None else last
-    spelt = words(text)
-    phrases = ["_".join(spelt[a:b]) for b in range(len(spelt) + 1) for a in range(b)]
-    marker = Marker(text, aliases=tuple(phrases))
-    sfreq = content.rate(part.config)
+    name, values = candidate
+    recording.assign("sfreq", name, content)
+    content.sfreq = float(as_texts(values)[0].lower().removesuffix("hz") or "nan")
+    if not 0 < content.sfreq < np.inf:
+        raise UserError(
+            f"{recording.path}: '{name}' is {content.sfreq:g}, not a rate in Hz. Correct it, or "
+            "name the right variable in data.variables.sfreq."
+        )
+
+
+def _add_unit(recording: ArrayRecording, content: Content) -> None:
+    """Set the unit from a variable that states it, or from the convention of BBCI's files."""
+    for _, values in recording.candidates("unit"):
+        if not is_numeric(values):
+            content.microvolts = [microvolts_in(unit) for unit in as_texts(values)]
+            return
+    is_bbci = recording.signal_name == "cnt" and "nfo.fs" in recording.variables
+    if is_bbci and getattr(recording.signal, "dtype", None) == np.int16:
+        content.microvolts = 0.1
+        content.notes.append("'cnt' is read in steps of 0.1 µV, as the Berlin BCI group stores it.")
+
+
+def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
+    """Give every trial the signal's name as its label, in a file with an array for each class.
+
+    A continuous signal keeps the onsets of its markers, or is one long block if it has none. If
+    the markers show several classes, the name is not used as a label.
+    """
+    if len({marker.text for marker in content.markers} - {"0"}) > 1:
+        content.part_name = "_".join(recording.tags)
+        return
+    *structs, last = recording.signal_name.split(".")
+    # In `left.data`, the class is the struct's name.
+    label = structs[-1] if structs and suggests_role(last, "signal") else last
+    # `data.events` may use any consecutive words of the name.
+    words = split_words(label)
+    phrases = ["_".join(words[start:end]) for end in range(len(words) + 1) for start in range(end)]
+    marker = Marker(label, aliases=tuple(phrases))
     if content.signal.ndim == 3:
         content.markers = [marker] * len(content.signal)
     else:
-        cues = [cue for cue in content.markers if cue.text != "0"]
-        cues = cues or [Marker("", 0.0, content.signal.shape[-1] / sfreq)]
-        content.markers = [marker._replace(onset=c.onset, duration=c.duration) for c in cues]
-    content.part = "_".join(word for word in part.tag if word in SPLITS)
+        seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
+        cues = [cue for cue in content.markers if cue.text != "0"] or [Marker("", 0.0, seconds)]
+        content.markers = [marker._replace(onset=cue.onset, duration=cue.duration) for cue in cues]
+    content.part_name = "_".join(word for word in recording.tags if word in SPLIT_WORDS)
 
 
-def _recognise_competition(part: Part, content: Content) -> None:
-    competition, config = "2" + part.path.name[0].lower(), part.config
-    if not FILE_NAME.fullmatch(part.path.name) or content.channels:
+def _apply_competition_defaults(recording: ArrayRecording, content: Content) -> None:
+    """Add the channels, rate, unit and class names that BCI Competition IV's MAT files omit."""
+    if not competition.FILE_NAME.fullmatch(recording.path.name) or content.channels:
         return
-    channels = list(CHANNELS[competition])
-    if content.signal.ndim == 2:  # BNCI's copy
+    data_set = "2" + recording.path.name[0].lower()
+    channels = list(competition.CHANNELS[data_set])
+    if content.signal.ndim == 2:  # BNCI's copy is continuous, and includes the EOG.
         channels += ["EOG1", "EOG2", "EOG3"]
-    if content.signal.shape[-2] == len(channels):
-        content.channels = channels
-        content.sfreq = content.sfreq or config.sfreq or 250.0
-        content.microvolts = content.microvolts if config.unit else 1.0
-        content.notes.append(
-            f"read as BCI Competition IV {competition}, with its channels, rate and unit."
-        )
-        names = {str(number): name for number, name in enumerate(CLASSES[competition], 1)}
-        content.markers = [m._replace(text=names.get(m.text, m.text)) for m in content.markers]
+    if content.signal.shape[-2] != len(channels):
+        return
+    content.channels = channels
+    content.sfreq = content.sfreq or recording.config.sfreq or 250.0
+    if not recording.config.unit:
+        content.microvolts = 1.0
+    content.notes.append(
+        f"the file is read as BCI Competition IV {data_set}, with that data set's channels, rate "
+        "and unit."
+    )
+    names = {str(code): name for code, name in enumerate(competition.CLASSES[data_set], 1)}
+    content.markers = [m._replace(text=names.get(m.text, m.text)) for m in content.markers]

@@ -1,4 +1,8 @@
-"""Finds the signals among a file's variables: one, or one for each run, split or class."""
+"""This module finds the signals among a file's variables.
+
+A file may hold one signal, or one for each run, split or class. Each signal is paired with the
+variables whose names fit it, as `y_train` fits `X_train`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,212 +15,334 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.roles import (
     PICKLED,
-    SPLITS,
-    Part,
+    SPLIT_WORDS,
+    ArrayRecording,
     as_array,
+    field_name,
     is_numeric,
-    leaf,
-    pickled,
-    rank,
+    name_rank,
+    pickle_error,
+    suggests_role,
 )
 from mi_lightning.data.formats.content import (
     CLASS_WORDS,
-    MOST_CHANNELS,
+    MAX_CHANNELS,
     NotARecording,
     SettingMismatchError,
-    words,
+    split_words,
 )
-from mi_lightning.data.formats.electrodes import is_plainly_electrode
+from mi_lightning.data.formats.electrodes import is_clearly_electrode
 from mi_lightning.data.names import in_order
 from mi_lightning.errors import UserError, listing
 
 _SIGNAL_WORDS = {"data", "eeg", "x", "signal", "signals", "epochs", "trials"}
-_OTHER_WORDS = {"emg", "eog", "ecg", "acc", "aux", "info"}
-_COUNTING = SPLITS | {"run", "block", "session", "sess", "ses", "day", "subject", "sub", "s", "p"}
-_SHORTEST = 32  # samples, of an array whose name does not say that it is a signal
+_NOT_EEG_WORDS = {"emg", "eog", "ecg", "acc", "aux", "info"}
+# Two signals whose names differ in these words are different recordings.
+_ID_WORDS = SPLIT_WORDS | {
+    *("run", "block"),
+    *("session", "sess", "ses", "day"),
+    *("subject", "sub", "s", "p"),
+}
+_MIN_SAMPLES = 32  # A shorter array is a signal only if its name says so.
 
 
-def find_parts(held: dict[str, Any], path: Path, config: Files) -> tuple[list[Part], list[str]]:
-    """The file's recordings, and notes."""
-    held = _with_channels_joined(held)
-    arrays = [name for name, value in held.items() if _is_signal(name, value, config)]
-    names, is_sure = _signals(held, arrays, path, config)
-    common = set.intersection(*(set(words(name)) for name in names))
-    tags = {name: tuple(word for word in words(name) if word not in common) for name in names}
-    telling = SPLITS.union(*tags.values()) - _SIGNAL_WORDS
-    spelt = {name: set(words(name)) & telling for name in held if name not in tags}
-    # A rate, or names of channels, that the user points to serve every part.
-    spelt |= {n: set() for n in spelt for role in ("sfreq", "channels") if n == config.named(role)}
-    parts = []
-    for name in names:
-        own = set(words(name))
-        visible = {n: held[n] for n, has in spelt.items() if has <= own}
-        of_class = len(names) > 1 and bool(_classes_in(" ".join(tags[name]), config))
-        of_class |= bool(_entries_in(name, config))
-        parts.append(Part(name, held[name], visible, path, config, tags[name], of_class))
-    parts = _with_named_labels(parts, list(spelt))
+def find_recordings(
+    variables: dict[str, Any], path: Path, config: Files
+) -> tuple[list[ArrayRecording], list[str]]:
+    """Find a file's signals, and the variables that belong to each.
+
+    Args:
+        variables: The file's values by name.
+        path: The file.
+        config: The data settings. `variables.signal` may name the signals.
+
+    Returns:
+        The recordings, and a list with a note if some other large array is not read.
+
+    Raises:
+        NotARecording: If no variable is a signal.
+    """
+    variables = _stack_channel_variables(variables)
+    arrays = [name for name, value in variables.items() if _may_be_signal(name, value, config)]
+    signals, is_certain = _choose_signals(variables, arrays, path, config)
+    recordings = _pair_with_variables(signals, variables, path, config)
+    others = [name for name in variables if name not in signals]
+    recordings = _keep_those_with_requested_labels(recordings, others)
     if not config.named("signal"):
-        parts = _distinct(parts, is_sure)
-    least = min(_size(part.signal) for part in parts) / 10
-    read = {part.name for part in parts}
-    others = [name for name in arrays if _size(held[name]) > least and name not in read]
-    notes = [f"not read: {listing(others, 8)}. See data.variables.signal."] if others else []
-    return [run for part in parts for run in _runs(part)], notes
+        recordings = _drop_duplicates(recordings, is_certain)
 
-
-def _with_named_labels(parts: list[Part], variables: list[str]) -> list[Part]:
-    """Labels such as `test.y` belong to one of the signals, and so choose it."""
-    wanted = (parts[0].config.named("labels") or "").lower()
-    name = next((name for name in variables if name.lower() == wanted), None)
-    if name is None:
-        return parts
-    chosen = [part for part in parts if name in part.held]
-    if not chosen:
-        raise UserError(
-            f"{parts[0].path}: going by its name, '{name}' does not hold the labels of "
-            f"{listing(repr(part.name) for part in parts)}. Name its own signal in "
-            "data.variables.signal."
+    min_size = min(_total_size(recording.signal) for recording in recordings) / 10
+    read = {recording.signal_name for recording in recordings}
+    unread = [n for n in arrays if _total_size(variables[n]) > min_size and n not in read]
+    notes = []
+    if unread:
+        notes.append(
+            f"these arrays are not read: {listing(unread, 8)}. To read one of them as the signal, "
+            "set data.variables.signal."
         )
-    return chosen
+    return [run for recording in recordings for run in _split_into_runs(recording)], notes
 
 
-def _with_channels_joined(held: dict[str, Any]) -> dict[str, Any]:
-    """A variable for each channel."""
-    rows = {
-        name: value
-        for name, value in held.items()
-        if is_plainly_electrode(leaf(name)) and isinstance(value, np.ndarray)
+def _pair_with_variables(
+    signals: list[str], variables: dict[str, Any], path: Path, config: Files
+) -> list[ArrayRecording]:
+    """Make a recording of each signal, with the variables whose names do not point elsewhere.
+
+    For example, `X_train` gets `y_train` and `fs`, but not `y_test`.
+    """
+    common_words = set.intersection(*(set(split_words(name)) for name in signals))
+    tags = {
+        name: tuple(word for word in split_words(name) if word not in common_words)
+        for name in signals
     }
-    shapes = {row.shape for row in rows.values()}
-    if len(rows) < 2 or len(shapes) > 1 or max(shapes.pop(), default=0) < _SHORTEST:
-        return held
-    rest = {name: value for name, value in held.items() if name not in rows}
-    names = [leaf(name) for name in rows]
-    return {"signal": np.stack(list(rows.values()), axis=-2), "ch_names": names} | rest
+    distinguishing = SPLIT_WORDS.union(*tags.values()) - _SIGNAL_WORDS
+    # A rate or a list of channels that the user named serves every signal.
+    shared = (config.named("sfreq"), config.named("channels"))
+    required_words = {
+        name: set() if name in shared else set(split_words(name)) & distinguishing
+        for name in variables
+        if name not in tags
+    }
+    recordings = []
+    for name in signals:
+        signal_words = set(split_words(name))
+        own = {n: variables[n] for n, words in required_words.items() if words <= signal_words}
+        differs_by_class = len(signals) > 1 and _suggests_class(" ".join(tags[name]), config)
+        is_one_class = differs_by_class or bool(_event_entries_in(name, config))
+        recordings.append(
+            ArrayRecording(name, variables[name], own, path, config, tags[name], is_one_class)
+        )
+    return recordings
 
 
-def _is_signal(name: str, value: Any, config: Files) -> bool:
-    items = [item for item in (value if isinstance(value, list) else [value]) if _size(item)]
+def _keep_those_with_requested_labels(
+    recordings: list[ArrayRecording], variable_names: list[str]
+) -> list[ArrayRecording]:
+    """If the user named labels such as `test.y`, keep only the signals that they belong to."""
+    requested = (recordings[0].config.named("labels") or "").lower()
+    labels_name = next((name for name in variable_names if name.lower() == requested), None)
+    if labels_name is None:
+        return recordings
+    kept = [recording for recording in recordings if labels_name in recording.variables]
+    if not kept:
+        signals = listing(repr(recording.signal_name) for recording in recordings)
+        raise UserError(
+            f"{recordings[0].path}: judging by its name, '{labels_name}' does not hold the labels "
+            f"of {signals}. Set data.variables.signal to the signal that it belongs to."
+        )
+    return kept
+
+
+def _stack_channel_variables(variables: dict[str, Any]) -> dict[str, Any]:
+    """If each channel is a variable, such as `C3`, stack them into `signal` and `ch_names`."""
+    channels = {
+        name: value
+        for name, value in variables.items()
+        if is_clearly_electrode(field_name(name)) and isinstance(value, np.ndarray)
+    }
+    shapes = {channel.shape for channel in channels.values()}
+    if len(channels) < 2 or len(shapes) > 1 or max(shapes.pop(), default=0) < _MIN_SAMPLES:
+        return variables
+    others = {name: value for name, value in variables.items() if name not in channels}
+    names = [field_name(name) for name in channels]
+    return {"signal": np.stack(list(channels.values()), axis=-2), "ch_names": names} | others
+
+
+def _may_be_signal(name: str, value: Any, config: Files) -> bool:
+    """Return whether a variable is a numeric matrix, or a list of them, that could be a signal."""
+    items = value if isinstance(value, list) else [value]
+    items = [item for item in items if _total_size(item)]
     if not items or not all(isinstance(item, np.ndarray) and is_numeric(item) for item in items):
         return False
     if any(np.squeeze(item).ndim < 2 for item in items) or name == config.named("labels"):
         return False
     if config.named("signal"):
         return True
-    if rank(name, "labels") is not None:  # g.tec's Simulink models call the signal `y`
-        return rank(name, "signal") is not None and len(np.unique(items[0][:1000])) > 50
-    return rank(name, "signal") is not None or max(items[0].shape) >= _SHORTEST
+    if suggests_role(name, "labels"):
+        # g.tec's Simulink models call the signal `y`. Labels have far fewer distinct values.
+        return suggests_role(name, "signal") and len(np.unique(items[0][:1000])) > 50
+    return suggests_role(name, "signal") or max(items[0].shape) >= _MIN_SAMPLES
 
 
-def _is_small(value: Any) -> bool:
-    return isinstance(value, np.ndarray) and max(value.shape) <= MOST_CHANNELS
+def _is_small_array(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and max(value.shape) <= MAX_CHANNELS
 
 
-def _size(value: Any) -> int:
-    return sum(map(_size, value)) if isinstance(value, list) else np.size(value)
+def _total_size(value: Any) -> int:
+    """Count the elements of an array, or of all arrays in nested lists."""
+    return sum(map(_total_size, value)) if isinstance(value, list) else np.size(value)
 
 
-def _signals(
-    held: dict[str, Any], arrays: list[str], path: Path, config: Files
+def _choose_signals(
+    variables: dict[str, Any], arrays: list[str], path: Path, config: Files
 ) -> tuple[list[str], bool]:
-    """The likeliest arrays, and whether their names say plainly that they are signals."""
-    shapes = listing((f"{name} {_shape(value)}".strip() for name, value in held.items()), 12)
-    if wanted := (config.named("signal") or "").lower():
-        forms = wanted, f"*.{wanted}"
-        if found := [n for n in arrays if any(fnmatchcase(n.lower(), form) for form in forms)]:
-            return in_order(found), True
-        message = f"data.variables.signal: {path} has no array '{wanted}'. It has {shapes}."
-        raise SettingMismatchError(message, "variables.signal")
-    numbers = SPLITS | {word for name in arrays for word in words(name) if word.isdigit()}
-    ranks = {n: place for n in arrays if (place := rank(n, "signal", numbers)) is not None}
-    if ranks:
-        best = min(ranks.values())
-        return [n for n in ranks if ranks[n] == best or SPLITS & set(words(leaf(n)))], True
-    for name, value in held.items():
-        if value is PICKLED and (len(held) == 1 or rank(name, "signal") is not None):
-            raise pickled(path, name)
-    if any(name.endswith("EVENT.POS") for name in held):  # BioSig's header has matrices of its own
-        arrays = [name for name in arrays if not _is_small(held[name])]
-    arrays = [name for name in arrays if not _OTHER_WORDS & set(words(name))] or arrays
-    classes = [name for name in arrays if _entries_in(name, config)]
-    classes = classes or [name for name in arrays if _classes_in(name, config)]
-    likely = [n for n in arrays if n in classes or _SIGNAL_WORDS & set(words(leaf(n)))]
-    if arrays:
-        return likely or arrays, False
-    if "classlabel" in held:
-        raise NotARecording(
+    """Return the likeliest signals among `arrays`, and whether their names clearly say so."""
+    requested = (config.named("signal") or "").lower()
+    if requested:
+        globs = requested, f"*.{requested}"
+        matches = [name for name in arrays if any(fnmatchcase(name.lower(), g) for g in globs)]
+        if not matches:
+            raise SettingMismatchError(
+                f"data.variables.signal: {path} has no array '{requested}'. It has "
+                f"{_describe_variables(variables)}.",
+                "variables.signal",
+            )
+        return in_order(matches), True
+
+    named = _best_named_signals(arrays)
+    if named:
+        return named, True
+    for name, value in variables.items():
+        if value is PICKLED and (len(variables) == 1 or suggests_role(name, "signal")):
+            raise pickle_error(path, name)
+    if any(name.endswith("EVENT.POS") for name in variables):
+        # BioSig's header has small matrices of its own.
+        arrays = [name for name in arrays if not _is_small_array(variables[name])]
+    if not arrays:
+        raise _no_signal_error(variables, path)
+    return _guess_signals(arrays, config), False
+
+
+def _best_named_signals(arrays: list[str]) -> list[str]:
+    """Return the arrays with the likeliest name for a signal, and any that belong to a split."""
+    numbers = {word for name in arrays for word in split_words(name) if word.isdigit()}
+    ranks = {}
+    for name in arrays:
+        rank = name_rank(name, "signal", SPLIT_WORDS | numbers)
+        if rank is not None:
+            ranks[name] = rank
+    best = min(ranks.values(), default=None)
+    return [
+        name
+        for name, rank in ranks.items()
+        if rank == best or SPLIT_WORDS & set(split_words(field_name(name)))
+    ]
+
+
+def _guess_signals(arrays: list[str], config: Files) -> list[str]:
+    """Choose among arrays with unusual names. Prefer names with a class or a word like `eeg`."""
+    arrays = [name for name in arrays if not _NOT_EEG_WORDS & set(split_words(name))] or arrays
+    of_classes = [name for name in arrays if _event_entries_in(name, config)]
+    of_classes = of_classes or [name for name in arrays if _suggests_class(name, config)]
+    likely = [
+        name
+        for name in arrays
+        if name in of_classes or _SIGNAL_WORDS & set(split_words(field_name(name)))
+    ]
+    return likely or arrays
+
+
+def _no_signal_error(variables: dict[str, Any], path: Path) -> UserError:
+    """Return the error for a file with no signal. A `NotARecording` lets the file be skipped."""
+    if "classlabel" in variables:
+        return NotARecording(
             f"{path} is a label file, with only 'classlabel'. A signal file is needed: the GDF "
             "file of that name, or a MAT file with 'data' and 'label'."
         )
-    named = any(rank(name, "signal") == 0 for name in held)
-    raise (UserError if named else NotARecording)(
-        f"{path} has {shapes}, but no array of signals, with 2 or more dimensions."
+    message = (
+        f"{path} has no array of signals, which needs 2 or more dimensions. It has "
+        f"{_describe_variables(variables)}."
     )
+    # A file with a variable `data` was meant as a recording, so skipping it would hide a mistake.
+    if any(name_rank(name, "signal") == 0 for name in variables):
+        return UserError(message)
+    return NotARecording(message)
 
 
-def _shape(value: Any) -> str:
-    if isinstance(value, list):
-        return f"({len(value)} cells)"
-    return str(value.shape) if isinstance(value, np.ndarray) and value.ndim else ""
+def _describe_variables(variables: dict[str, Any]) -> str:
+    """List the first few variables with their shapes, for a message."""
+    descriptions = []
+    for name, value in variables.items():
+        if isinstance(value, list):
+            descriptions.append(f"{name} ({len(value)} cells)")
+        elif isinstance(value, np.ndarray) and value.ndim:
+            descriptions.append(f"{name} {value.shape}")
+        else:
+            descriptions.append(name)
+    return listing(descriptions, 12)
 
 
-def _entries_in(name: str, config: Files) -> list[str]:
-    spelt = f" {' '.join(words(name))} "
+def _event_entries_in(name: str, config: Files) -> list[str]:
+    """Return the entries of `data.events`, except numbers, that occur as whole words in `name`."""
+    padded_name = f" {' '.join(split_words(name))} "
     return [
-        e
-        for e in config.markers
-        if not e.lstrip("-").isdigit() and f" {' '.join(words(e))} " in spelt
+        entry
+        for entry in config.markers
+        if not entry.lstrip("-").isdigit() and f" {' '.join(split_words(entry))} " in padded_name
     ]
 
 
-def _classes_in(name: str, config: Files) -> set[str]:
-    return {*_entries_in(name, config), *(CLASS_WORDS | {"class"}) & set(words(name))}
+def _suggests_class(name: str, config: Files) -> bool:
+    """Return whether `name` has an entry of `data.events`, or a word such as `left` or `class`."""
+    words = set(split_words(name))
+    return bool(_event_entries_in(name, config) or words & CLASS_WORDS or "class" in words)
 
 
-def _distinct(parts: list[Part], is_sure: bool) -> list[Part]:
-    """Two arrays may be one recording, raw and cleaned. Pooling those would inflate the scores."""
-    kept: dict[Any, Part] = {}
-    for part in parts:
-        key: Any = [word for word in part.tag if word in _COUNTING or word.isdigit()]
-        if part.of_class:
-            key += _entries_in(part.name, part.config) or part.tag
-        elif not key:
-            key = [str(part.held[name]) for name in part.names("labels")[:1]]
-        first = kept.setdefault(tuple(key), part)
-        if first is not part and not is_sure:
+def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list[ArrayRecording]:
+    """Keep only the first of any signals that may be one recording, such as raw and cleaned.
+
+    Pooling those would inflate the scores. Unless `is_certain` says that the names clearly mean
+    signals, the user is asked to choose.
+    """
+    kept: dict[tuple[str, ...], ArrayRecording] = {}
+    for recording in recordings:
+        first = kept.setdefault(_identity(recording), recording)
+        if first is not recording and not is_certain:
             raise UserError(
-                f"{part.path}: both '{first.name}' and '{part.name}' may be the signal. Choose, as "
-                f"in data.variables.signal={first.name}; a * in the name takes several."
+                f"{recording.path}: both '{first.signal_name}' and '{recording.signal_name}' may "
+                f"be the signal. Choose one, as in data.variables.signal={first.signal_name}. To "
+                "read several, use * in the name."
             )
-    return list(kept.values()) if len(kept) > 1 else [replace(*kept.values(), tag=())]
+    distinct = list(kept.values())
+    return distinct if len(distinct) > 1 else [replace(distinct[0], tags=())]
 
 
-def _runs(part: Part) -> Iterator[Part]:
-    """A cell or struct array holds runs if each has labels of its own, and otherwise trials."""
-    if not isinstance(part.signal, list):
-        yield part
+def _identity(recording: ArrayRecording) -> tuple[str, ...]:
+    """Return what sets a signal apart: its run, split and class, or else its labels."""
+    key = [word for word in recording.tags if word in _ID_WORDS or word.isdigit()]
+    if recording.is_one_class:
+        key += _event_entries_in(recording.signal_name, recording.config) or recording.tags
+    elif not key:
+        key = [str(recording.variables[name]) for name in recording.names_for("labels")[:1]]
+    return tuple(key)
+
+
+def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
+    """Yield a recording for each run, if the signal is a list of runs, or else the one recording.
+
+    A list of matrices holds trials, unless its items have more than one label or onset each.
+    """
+    if not isinstance(recording.signal, list):
+        yield recording
         return
-    count = len(part.signal)
-    each = {n: v for n, v in part.held.items() if isinstance(v, list) and len(v) == count}
-    described = [
-        each[n]
-        for role in ("labels", "onsets")
-        for n in part.names(role)
-        if n in each and n not in part.names("time")
+    n_items = len(recording.signal)
+    per_item = {
+        name: values
+        for name, values in recording.variables.items()
+        if isinstance(values, list) and len(values) == n_items
+    }
+    event_lists = [
+        per_item[name]
+        for name in recording.names_for("labels") + recording.names_for("onsets")
+        if name in per_item and name not in recording.names_for("time")
     ]
-    if max(map(np.ndim, part.signal)) == 2 and not any(_size(v) > count for v in described[:1]):
-        yield part
+    has_several_events_each = event_lists and _total_size(event_lists[0]) > n_items
+    if max(map(np.ndim, recording.signal)) == 2 and not has_several_events_each:
+        yield recording
         return
-    for index, signal in enumerate(part.signal):
-        # A list of channels or classes may happen to be as long as the list of runs.
-        own = {
-            n: v[index] for n, v in each.items() if as_array(v).dtype.kind != "U" or _is_nested(v)
-        }
-        if _size(signal):
+    # A list of channel names or class names may happen to be as long as the list of runs.
+    per_run = {name: values for name, values in per_item.items() if not _is_list_of_names(values)}
+    for index, signal in enumerate(recording.signal):
+        if _total_size(signal):
+            own = {name: values[index] for name, values in per_run.items()}
             yield replace(
-                part, signal=signal, held=part.held | own, tag=(*part.tag, str(index + 1)), taken={}
+                recording,
+                signal=signal,
+                variables=recording.variables | own,
+                tags=(*recording.tags, str(index + 1)),
+                assigned={},
             )
 
 
-def _is_nested(values: list[Any]) -> bool:
-    return not all(map(np.isscalar, values))
+def _is_list_of_names(values: list[Any]) -> bool:
+    return as_array(values).dtype.kind == "U" and all(map(np.isscalar, values))

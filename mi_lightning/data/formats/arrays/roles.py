@@ -1,4 +1,4 @@
-"""Which of a file's variables may hold what, going by their names."""
+"""This module guesses each variable's role, such as labels or sampling rate, from its name."""
 
 import re
 from collections.abc import Iterator
@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, as_text, named_row, words
+from mi_lightning.data.formats.content import Content, as_text, index_for_role, split_words
 from mi_lightning.errors import UserError
 
-# For each role, the likeliest first. Each is matched to a name's words, run together.
-_NAMES = {
+# Each role has a list of regular expressions, the likeliest first. They are matched against a name
+# in lower case, without its punctuation.
+_ROLE_NAMES = {
     "signal": r"data x eeg signal signals epochs trials eegdata rawdata raw(eeg)?(data|signals?)? "
     "eeg(signals?|epochs|trials|raw) cnt s samples trial epo smt sig timeseries y",
     "labels": "label labels y classlabel target targets class markers marker events stim trigger "
@@ -39,30 +40,65 @@ _NAMES = {
     "session": "sessions?",
     "run": "runs?",
 }
-_FORMS = {role: [re.compile(form) for form in forms.split()] for role, forms in _NAMES.items()}
-SPLITS = frozenset(
+_ROLE_PATTERNS = {role: list(map(re.compile, names.split())) for role, names in _ROLE_NAMES.items()}
+SPLIT_WORDS = frozenset(
     "train training test testing val valid validation eval evaluation calib calibration".split()  # noqa: SIM905
 )
-_HISTORY = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")  # of EEGLAB and FieldTrip
-OF_EVENTS = re.compile(r"(?i)(^|\.)events?\.")
-_COUNT = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
-_OF_CHANNELS = re.compile(r"(?i)chan|elec|(^|[._])ch_")
+# EEGLAB and FieldTrip keep the history of a recording in these structs.
+_HISTORY_FIELD = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")
+EVENT_FIELD = re.compile(r"(?i)(^|\.)events?\.")
+_CHANNEL_FIELD = re.compile(r"(?i)chan|elec|(^|[._])ch_")
+_COUNT_NAME = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
+_MAX_LABEL_CODES = 20
+
+PICKLED = object()  # This stands for a variable that was not opened, because it is a pickle.
+NamedArray = tuple[str, np.ndarray]
 
 
-def leaf(name: str) -> str:
+def pickle_error(path: Path, name: str) -> UserError:
+    """Return the error to raise when the variable `name` of `path` is needed, but is a pickle."""
+    return UserError(
+        f"{path}: '{name}' is a pickled Python object, and opening it could run code. Save it as "
+        "a plain array, such as np.array(values, dtype=str)."
+    )
+
+
+def field_name(name: str) -> str:
+    """Return the last part of a dotted `name`: `HDR.EVENT.POS` gives `POS`."""
     return name.rpartition(".")[2]
 
 
-def rank(name: str, role: str, ignored: frozenset[str] = SPLITS) -> int | None:
-    """How likely a variable of this name has the role: 0 is the likeliest."""
-    spelt = words(leaf(name))
-    keys = {"".join(spelt), "".join(word for word in spelt if word not in ignored)}
-    return next((i for i, form in enumerate(_FORMS[role]) if any(map(form.fullmatch, keys))), None)
+def name_rank(name: str, role: str, ignored: frozenset[str] = SPLIT_WORDS) -> int | None:
+    """Rank how well a variable's name suggests a role.
+
+    Args:
+        name: The variable's name. Only the part after the last dot counts.
+        role: A role such as "signal", "labels" or "sfreq".
+        ignored: Words that the name may have in addition, such as `train` in `train_labels`.
+
+    Returns:
+        0 for the likeliest name, a higher number for a less likely one, and None for no match.
+    """
+    words = split_words(field_name(name))
+    keys = {"".join(words), "".join(word for word in words if word not in ignored)}
+    for rank, pattern in enumerate(_ROLE_PATTERNS[role]):
+        if any(pattern.fullmatch(key) for key in keys):
+            return rank
+    return None
+
+
+def suggests_role(name: str, role: str) -> bool:
+    """Return whether a variable called `name` may have a `role` such as "labels"."""
+    return name_rank(name, role) is not None
 
 
 def as_array(value: Any) -> np.ndarray:
-    """A cell array of single values is a vector. Anything ragged is empty."""
-    if isinstance(value, list) and all(np.isscalar(v) or _is_empty(v) for v in value):
+    """Convert a variable's `value` to an array of numbers or text, without axes of length 1.
+
+    A cell array of single values becomes a vector, with NaN for its empty cells. Anything ragged,
+    or of another type, becomes an empty array.
+    """
+    if isinstance(value, list) and all(np.isscalar(item) or _is_empty(item) for item in value):
         value = [np.nan if _is_empty(item) else item for item in value]
     try:
         array = np.squeeze(value)
@@ -71,25 +107,29 @@ def as_array(value: Any) -> np.ndarray:
     return array if array.dtype.kind in "biufUS" else np.empty(0)
 
 
-def texts(values: np.ndarray) -> list[str]:
+def as_texts(values: np.ndarray) -> list[str]:
+    """Flatten `values`, and convert each one to text as `as_text` does."""
     return [as_text(value) for value in values.ravel().tolist()]
 
 
 def is_numeric(values: np.ndarray) -> bool:
+    """Return whether `values` holds integers or floats. Booleans do not count."""
     return values.dtype.kind in "fiu"
 
 
 def _holds_codes(values: np.ndarray) -> bool:
+    """Return whether this is a vector of a few recurring codes, or rows of (onset, code)."""
     if values.ndim == 2 and values.shape[1] in (2, 3) and is_numeric(values):
-        rises = bool((np.diff(values[:, 0].astype(float)) > 0).all())
-        return rises and any(map(_holds_codes, values.T[1:]))
-    whole = values.ndim == 1 and not (is_numeric(values) and np.any(np.nan_to_num(values) % 1))
-    return whole and 1 < len(np.unique(values)) <= min(20, values.size / 2)
+        onsets_increase = bool((np.diff(values[:, 0].astype(float)) > 0).all())
+        return onsets_increase and any(map(_holds_codes, values.T[1:]))
+    if values.ndim != 1 or (is_numeric(values) and np.any(np.nan_to_num(values) % 1)):
+        return False
+    return 1 < len(np.unique(values)) <= min(_MAX_LABEL_CODES, values.size / 2)
 
 
-def _is_count(name: str) -> bool:
-    """`numClass` says how many classes there are, and `classNum` which one this is."""
-    return bool(_COUNT.match("".join(words(leaf(name)))))
+def _names_a_count(name: str) -> bool:
+    """Return whether a name means "how many", as `numClass` does. `classNum` means "which"."""
+    return bool(_COUNT_NAME.match("".join(split_words(field_name(name)))))
 
 
 def _is_empty(value: Any) -> bool:
@@ -97,93 +137,125 @@ def _is_empty(value: Any) -> bool:
 
 
 @dataclass
-class Part:
-    """One recording of a file: its signal, and the variables that may describe it."""
+class ArrayRecording:
+    """One signal of a file, with the other variables that may describe it.
 
-    name: str
-    signal: Any  # an array, or a list of trials
-    held: dict[str, Any]
+    Attributes:
+        signal_name: The name of the variable that holds the signal.
+        signal: An array, or a list of trials.
+        variables: The other variables that may belong to this signal, by name.
+        path: The file.
+        config: The data settings.
+        tags: The words that set it apart from the file's other signals, such as ("train",).
+        is_one_class: Whether the signal is named after a class, and so holds only that class.
+        assigned: The name of the variable that was chosen for each role so far.
+    """
+
+    signal_name: str
+    signal: Any
+    variables: dict[str, Any]
     path: Path
     config: Files
-    tag: tuple[str, ...] = ()  # the words that tell it from the file's other recordings
-    of_class: bool = False  # its name is a class's
-    taken: dict[str, str] = field(default_factory=dict)  # the variable in each role
+    tags: tuple[str, ...] = ()
+    is_one_class: bool = False
+    assigned: dict[str, str] = field(default_factory=dict)
 
     @property
-    def first(self) -> int:
-        """The number of the first sample."""
-        return int(self.path.suffix.lower() in (".mat", ".set"))
+    def first_index(self) -> int:
+        """Return the number from which the file counts: 1 for MATLAB, and 0 otherwise."""
+        return 1 if self.path.suffix.lower() in (".mat", ".set") else 0
 
-    def names(self, role: str) -> list[str]:
-        """The variables that may have the role, the likeliest first."""
-        if wanted := self.config.named(role):
-            full = [n for n in self.held if n.lower().endswith(f".{wanted.lower()}")]
-            if wanted not in self.held and full:
-                return sorted(full, key=self._distance)[:1]
-            names = list(self.held)
-            return [names[named_row(self.config, role, names, self.path, "variable")]]
-        ignored = SPLITS | set(self.tag)
-        ranks = {
-            name: found
-            for name in self.held
-            if name not in self.taken.values()
-            if (found := rank(name, role, ignored)) is not None
-            if not _HISTORY.search(name)
-            if not (OF_EVENTS if role == "channels" else _OF_CHANNELS).search(name)
-        }
-        return sorted(ranks, key=lambda n: (self._distance(n), ranks[n], n.count(".")))
+    def names_for(self, role: str) -> list[str]:
+        """Return the names of the unassigned variables that may have `role`, the likeliest first.
 
-    def candidates(self, role: str) -> Iterator[tuple[str, np.ndarray]]:
-        for name in self.names(role):
-            if self.held[name] is PICKLED:
-                raise pickled(self.path, name)
-            values = as_array(self.held[name])
-            # `classes` may hold each trial's class, or each class's name.
-            of_classes = role == "labels" and rank(name, "classes") is not None
-            is_count = role == "labels" and values.size == 1 and _is_count(name)
-            if is_count and not self.config.named(role):
+        If the user named a variable for the role, only that one is returned.
+        """
+        requested = self.config.named(role)
+        if requested:
+            return [self._requested_variable(role, requested)]
+        ignored = SPLIT_WORDS | set(self.tags)
+        # `event.labels` does not name channels, and `chanlocs.labels` does not name classes.
+        wrong_struct = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
+        ranks = {}
+        for name in self.variables:
+            if name in self.assigned.values():
                 continue
-            if values.size and not (of_classes and len(np.unique(values)) == values.size):
+            rank = name_rank(name, role, ignored)
+            if rank is not None and not (_HISTORY_FIELD.search(name) or wrong_struct.search(name)):
+                ranks[name] = rank
+        return sorted(ranks, key=lambda name: (self._distance(name), ranks[name], name.count(".")))
+
+    def candidates(self, role: str) -> Iterator[NamedArray]:
+        """Yield the name and the values of each variable that may have `role`, likeliest first.
+
+        Raises:
+            UserError: On reaching a variable that is a pickle.
+        """
+        for name in self.names_for(role):
+            if self.variables[name] is PICKLED:
+                raise pickle_error(self.path, name)
+            values = as_array(self.variables[name])
+            if values.size and not (role == "labels" and self._only_lists_classes(name, values)):
                 yield name, values
 
-    def labels(self) -> list[tuple[str, np.ndarray]]:
-        """Where every event's type is `STATUS`, its value tells the classes apart."""
-        wanted = self.config.markers
+    def label_candidates(self) -> list[NamedArray]:
+        """Return the name and the values of each variable that may hold labels, likeliest first.
 
-        def is_idle(values: np.ndarray) -> bool:
-            return bool((values == values.flat[0]).all()) and as_text(values.flat[0]) not in wanted
+        A constant variable comes last unless `data.events` asks for its value. For example, if
+        every event's type is `STATUS`, the events' values tell the classes apart.
+        """
+        requested = self.config.markers
 
-        found = sorted(self.candidates("labels"), key=lambda found: is_idle(found[1]))
-        if found or self.of_class or not all(map(_is_count, self.names("labels"))):
-            return found
-        # No name says so. But one variable alone may hold a few values that come back.
-        coded = [(name, values) for name, values in self.unnamed() if _holds_codes(values)]
-        coded = [pair for pair in coded if set(wanted) & set(texts(np.unique(pair[1])))] or coded
+        def is_uninformative(candidate: NamedArray) -> bool:
+            """Return whether the variable has only one value, which is not a requested marker."""
+            _, values = candidate
+            first = values.flat[0]
+            return bool((values == first).all()) and as_text(first) not in requested
+
+        named = sorted(self.candidates("labels"), key=is_uninformative)
+        if named or self.is_one_class or not all(map(_names_a_count, self.names_for("labels"))):
+            return named
+        # No name suggests labels. Accept a variable if it is the only one that holds codes.
+        coded = [(name, values) for name, values in self.without_role() if _holds_codes(values)]
+        with_requested = [
+            (name, values)
+            for name, values in coded
+            if set(requested) & set(as_texts(np.unique(values)))
+        ]
+        coded = with_requested or coded
         return coded if len(coded) == 1 else []
 
-    def unnamed(self) -> list[tuple[str, np.ndarray]]:
-        """The variables whose names give them no role."""
+    def without_role(self) -> list[NamedArray]:
+        """Return the name and the values of each variable whose name suggests no role."""
         return [
             (name, as_array(value))
-            for name, value in self.held.items()
-            if not _HISTORY.search(name) and all(rank(name, role) is None for role in _NAMES)
+            for name, value in self.variables.items()
+            if not _HISTORY_FIELD.search(name)
+            and not any(suggests_role(name, role) for role in _ROLE_NAMES)
         ]
 
-    def take(self, role: str, name: str, content: Content) -> None:
-        self.taken[role] = name
-        content.used.add(f"variables.{role}")
+    def assign(self, role: str, name: str, content: Content) -> None:
+        """Record that the variable `name` has `role`, and mark that key as used in `content`."""
+        self.assigned[role] = name
+        content.used_keys.add(f"variables.{role}")
+
+    def _requested_variable(self, role: str, requested: str) -> str:
+        """Return the variable that the user named. They may leave out the structs around it."""
+        in_structs = [n for n in self.variables if n.lower().endswith(f".{requested.lower()}")]
+        if requested not in self.variables and in_structs:
+            return min(in_structs, key=self._distance)
+        names = list(self.variables)
+        return names[index_for_role(self.config, role, names, self.path, "variable")]
+
+    def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
+        """Return whether a variable counts or names the classes, and does not label trials."""
+        if values.size == 1 and _names_a_count(name) and not self.config.named("labels"):
+            return True
+        # `classes` may hold each trial's class, or each class's name once.
+        return suggests_role(name, "classes") and len(np.unique(values)) == values.size
 
     def _distance(self, name: str) -> tuple[bool, int]:
-        """A table of events comes first, and then what is named like the signal."""
-        shared = set(words(name)) & set(words(self.name)) - {"data", "eeg"}
-        return not OF_EVENTS.search(name), -len(shared)
-
-
-PICKLED = object()  # stands for a variable that was not opened
-
-
-def pickled(path: Path, name: str) -> UserError:
-    return UserError(
-        f"{path}: '{name}' is a pickled Python object, and opening it could run code. Save it as "
-        "a plain array, such as np.array(values, dtype=str)."
-    )
+        """Return a sort key that puts event fields first, and then names like the signal's."""
+        signal_words = set(split_words(self.signal_name)) - {"data", "eeg"}
+        n_shared = len(signal_words & set(split_words(name)))
+        return not EVENT_FIELD.search(name), -n_shared

@@ -1,47 +1,65 @@
-"""Flattens nested variables, so that each has a name such as `HDR.EVENT.POS`."""
+"""This module flattens MATLAB's nested structs, so that each value has a dotted name."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mi_lightning.data.formats.arrays.roles import OF_EVENTS
+from mi_lightning.data.formats.arrays.roles import EVENT_FIELD
 from mi_lightning.data.formats.content import check_nesting
 
 
-def flattened(variables: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A cell array of structs becomes what a struct array is: a list for each field."""
-    pending = [(name, value, 1) for name, value in variables.items() if name[:2] != "__"]
-    held = {}
-    for name, value, depth in pending:
-        check_nesting(depth, len(pending), path)
+def flatten_structs(variables: dict[str, Any], path: Path) -> dict[str, Any]:
+    """Replace each struct by its fields, under names such as `HDR.EVENT.POS`.
+
+    Args:
+        variables: A MAT file's variables, with structs as dicts and cell arrays as lists.
+        path: The file's name, for messages.
+
+    Returns:
+        The values by name. A cell array of structs gives a list for each field, as a struct array
+        does.
+    """
+    queue = [(name, value, 1) for name, value in variables.items() if not name.startswith("__")]
+    flat = {}
+    for name, value, depth in queue:  # The queue grows during the loop.
+        check_nesting(depth, len(queue), path)
         if isinstance(value, list) and any(isinstance(item, dict) for item in value):
-            items = [item if isinstance(item, dict) else {} for item in value]
-            fields = dict.fromkeys(key for item in items for key in item)
-            check_nesting(depth, len(fields) * len(items), path)
-            value = {key: [item.get(key, np.empty(0)) for item in items] for key in fields}
+            structs = [item if isinstance(item, dict) else {} for item in value]
+            keys = dict.fromkeys(key for struct in structs for key in struct)
+            check_nesting(depth, len(keys) * len(structs), path)
+            value = {key: [struct.get(key, np.empty(0)) for struct in structs] for key in keys}
         if isinstance(value, dict):
-            pending += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]
+            queue += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]
         else:
-            held[name] = _as_grid(value)
-    return held | _one_for_each_event(held)
+            flat[name] = _cell_grid_as_array(value)
+    return flat | _expand_brainstorm_events(flat)
 
 
-def _one_for_each_event(held: dict[str, Any]) -> dict[str, Any]:
-    """Brainstorm lists each label once, with its times: a row of onsets, and perhaps of ends."""
-    for name, times in held.items():
-        kind = name.removesuffix("times") + "label"
-        if OF_EVENTS.search(name) and isinstance(times, list) and isinstance(held.get(kind), list):
-            onsets = [np.atleast_2d(each)[0] for each in times]
-            order = np.argsort(joined := np.concatenate(onsets))
-            return {name: joined[order], kind: np.repeat(held[kind], list(map(len, onsets)))[order]}
+def _expand_brainstorm_events(variables: dict[str, Any]) -> dict[str, Any]:
+    """Return Brainstorm's events as one onset and one label for each event, or {} if it has none.
+
+    Brainstorm lists each label once, with a row of its onsets and perhaps a row of its ends.
+    """
+    for times_name, times in variables.items():
+        labels_name = times_name.removesuffix("times") + "label"
+        labels = variables.get(labels_name)
+        if EVENT_FIELD.search(times_name) and isinstance(times, list) and isinstance(labels, list):
+            onsets_by_label = [np.atleast_2d(rows)[0] for rows in times]
+            onsets = np.concatenate(onsets_by_label)
+            event_labels = np.repeat(labels, list(map(len, onsets_by_label)))
+            order = np.argsort(onsets)
+            return {times_name: onsets[order], labels_name: event_labels[order]}
     return {}
 
 
-def _as_grid(value: Any) -> Any:
-    """Cells in rows and columns, each with an array of one shape, are one array of more axes."""
+def _cell_grid_as_array(value: Any) -> Any:
+    """Stack a grid of cells into one array if they hold arrays of one shape, or return it as is."""
     cells, depth = [value], 0
     while cells and all(isinstance(cell, list) and len(cell) == len(cells[0]) for cell in cells):
-        cells, depth = [item for cell in cells for item in cell], depth + 1
+        cells = [item for cell in cells for item in cell]
+        depth += 1
     shapes = {cell.shape if isinstance(cell, np.ndarray) else () for cell in cells}
-    return np.array(value) if depth > 1 and len(shapes) == 1 and shapes != {()} else value
+    if depth > 1 and len(shapes) == 1 and shapes != {()}:
+        return np.array(value)
+    return value

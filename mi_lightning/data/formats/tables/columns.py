@@ -1,4 +1,4 @@
-"""Which of a table's columns hold the signal, the labels and the time."""
+"""This module decides which columns of a table hold the signal, the labels and the time."""
 
 import re
 from fnmatch import fnmatchcase
@@ -8,182 +8,299 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
+from mi_lightning.data.formats.clock import is_unix_time
 from mi_lightning.data.formats.content import (
     SettingMismatchError,
     as_text,
+    index_for_role,
     microvolts_in,
-    named_row,
 )
-from mi_lightning.data.formats.electrodes import is_electrode, named_like_labels
+from mi_lightning.data.formats.electrodes import may_be_electrode, named_like_labels
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.errors import UserError, listing
 
-TIME = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.IGNORECASE)
-_STATUS = re.compile(
+_TIME_TITLE = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.IGNORECASE)
+# These columns hold a few codes, but they are a device's status or an identifier, and not labels.
+_STATUS_TITLE = re.compile(
     r"(?i)hsi|cq|eq|qual|batt|valid|interp|headband|digital|subj|sess|run|trial|epoch"
 )
-_UNIT = re.compile(r"(.+?)[\s_/]*[\s_/(\[]([a-zµμ]*v(?:olts?)?)[)\]]?", re.IGNORECASE)
-# BrainFlow writes a counter, the EEG, other sensors, a time stamp and a marker. By the number of
-# columns, the channels of OpenBCI's Ganglion, Cyton, and Cyton with Daisy.
-_BRAINFLOW = {15: 4, 24: 8, 32: 16}
-_RAILED = 1000  # microvolts: an amplifier at its limit gives a constant far above this
+_NAME_AND_UNIT = re.compile(r"(.+?)[\s_/]*[\s_/(\[]([a-zµμ]*v(?:olts?)?)[)\]]?", re.IGNORECASE)
+# BrainFlow writes a counter, the EEG, other sensors, a time stamp and a marker. This maps its
+# number of columns to the EEG channels of OpenBCI's Ganglion, Cyton, and Cyton with Daisy.
+_BRAINFLOW_CHANNELS = {15: 4, 24: 8, 32: 16}
+_SATURATED_MICROVOLTS = 1000  # An amplifier at its limit gives a constant far above this.
+_MAX_ACCELERATION_G = 16
+_MAX_LABEL_CODES = 20
 
 
 def name_and_unit(title: str) -> tuple[str, float]:
-    match = _UNIT.fullmatch(title)
-    if match and np.isfinite(microvolts := microvolts_in(match[2])):
-        return match[1], microvolts
+    """Split a column's `title`, such as `C3 (mV)`, into its name and the microvolts in its unit.
+
+    The microvolts are NaN if the title has no unit of voltage.
+    """
+    match = _NAME_AND_UNIT.fullmatch(title)
+    if match:
+        microvolts = microvolts_in(match[2])
+        if np.isfinite(microvolts):
+            return match[1], microvolts
     return title or "unnamed", np.nan
 
 
-def named_column(table: Table, role: str, path: Path, config: Files) -> int | None:
-    """The column that the user gave this role, by its name or its number from 1."""
-    titles, wanted = list(table.columns), config.named(role)
-    if not wanted:
+def column_for_role(table: Table, role: str, path: Path, config: Files) -> int | None:
+    """Find the column that the user named for a role, by its title or by its number from 1.
+
+    Args:
+        table: The table.
+        role: A key of `data.variables`, such as "labels".
+        path: The file's name, for messages.
+        config: The data settings.
+
+    Returns:
+        The column's index, or None if the config names nothing for the role.
+    """
+    titles, requested = list(table.frame), config.named(role)
+    if not requested:
         return None
-    if re.fullmatch(r"[1-9]\d*", wanted) and wanted not in titles and int(wanted) <= len(titles):
-        return int(wanted) - 1
-    return named_row(config, role, titles, path, "column")
+    is_number = re.fullmatch(r"[1-9]\d*", requested) and requested not in titles
+    if is_number and int(requested) <= len(titles):
+        return int(requested) - 1
+    return index_for_role(config, role, titles, path, "column")
 
 
-def titled(table: Table, form: str) -> list[int]:
-    """The columns whose titles, without spaces and punctuation, match."""
-    keys = (re.sub(r"[\W_]", "", title.lower()) for title in table.columns)
-    return [index for index, key in enumerate(keys) if re.fullmatch(form, key)]
+def columns_titled(table: Table, pattern: str) -> list[int]:
+    """Return the indices of the columns of `table` whose whole title matches the regex `pattern`.
+
+    Titles are compared in lower case, without spaces and punctuation.
+    """
+    keys = (re.sub(r"[\W_]", "", title.lower()) for title in table.frame)
+    return [index for index, key in enumerate(keys) if re.fullmatch(pattern, key)]
 
 
-def label_column(table: Table, path: Path, config: Files) -> tuple[int | None, list[str]]:
-    """The column, and notes on the choice."""
-    if config.named("labels"):
-        return named_column(table, "labels", path, config), []
-    frame = table.columns
-    found = [i for i in named_like_labels(list(frame)) if frame.iloc[:, i].notna().any()]
-    if not found:
-        codes = _coded_columns(table, config)[-1:]
-        titles = [frame.columns[i] if table.has_header else i + 1 for i in codes]
-        notes = [f"the labels are column {title}; data.label_column chooses." for title in titles]
-        return next(iter(codes), None), notes
-    found.sort(key=lambda i: frame.iloc[:, i].dropna().eq(0).all())  # an input that was not used
-    if len(found) < 2:
-        return next(iter(found), None), []
-    first, *others = frame.columns[found]
-    return found[0], [
-        f"labels come from the column {first}, not {listing(others)}. data.label_column chooses."
-    ]
+def find_time_columns(table: Table, path: Path, config: Files) -> list[int]:
+    """Find the columns that may hold each sample's time.
 
+    Args:
+        table: A table with one row for each sample.
+        path: The file's name, for messages.
+        config: The data settings, which may name the column.
 
-def _coded_columns(table: Table, config: Files) -> list[int]:
-    """Those that may hold labels, though no title says so."""
-    columns = enumerate(column for _, column in table.columns.items())
-    coded = {i: column for i, column in columns if _holds_codes(column)}
+    Returns:
+        The indices of the columns. With no header, they are recognised by their values.
+    """
+    requested = column_for_role(table, "time", path, config)
+    if requested is not None:
+        return [requested]
     if table.has_header:
-        coded = {i: column for i, column in coded.items() if not _STATUS.search(str(column.name))}
-    wanted = {marker.casefold() for marker in config.markers}
-    fitting = [i for i in coded if wanted & {as_text(v).casefold() for v in coded[i].unique()}]
-    likely = fitting if wanted else list(coded)
-    return likely if len(likely) == 1 or not table.has_header else []
+        return [index for index, title in enumerate(table.frame) if _TIME_TITLE.search(title)]
+    columns = [column for _, column in table.frame.items()]
+    unix_times = [index for index, column in enumerate(columns) if _holds_unix_times(column)]
+    if unix_times:
+        return unix_times
+    # Whole numbers that increase are a counter, whatever their step.
+    return [i for i, column in enumerate(columns) if is_increasing(column) and (column % 1).any()]
 
 
-def signal_columns(table: Table, taken: set[int | None], path: Path, config: Files) -> list[int]:
-    frame = table.columns
+def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | None, list[str]]:
+    """Find the column of labels: by the config, else by its title, else by its values.
+
+    Args:
+        table: A table with one row for each sample.
+        path: The file's name, for messages.
+        config: The data settings.
+
+    Returns:
+        The column's index, or None if there is none, and a list with a note if it was a guess.
+    """
+    if config.named("labels"):
+        return column_for_role(table, "labels", path, config), []
+    frame = table.frame
+    how_to_change = "To use another column, set data.label_column."
+    candidates = [i for i in named_like_labels(list(frame)) if frame.iloc[:, i].notna().any()]
+    if not candidates:
+        coded = _columns_of_codes(table, config)
+        if not coded:
+            return None, []
+        title = frame.columns[coded[-1]] if table.has_header else coded[-1] + 1
+        return coded[-1], [f"the labels are read from column {title}. {how_to_change}"]
+    if len(candidates) == 1:
+        return candidates[0], []
+    # A column of only zeros is an input that was not used, so it goes last.
+    candidates.sort(key=lambda index: frame.iloc[:, index].dropna().eq(0).all())
+    chosen, *others = frame.columns[candidates]
+    note = f"the labels come from the column {chosen}, not {listing(others)}. {how_to_change}"
+    return candidates[0], [note]
+
+
+def _columns_of_codes(table: Table, config: Files) -> list[int]:
+    """Return the columns whose values look like labels, although their titles do not say so.
+
+    With `data.events`, a column must hold one of its markers. In a table with a header, the
+    result is empty unless exactly one column qualifies.
+    """
+    requested = {marker.casefold() for marker in config.markers}
+    indices = []
+    for index, (title, column) in enumerate(table.frame.items()):
+        if not _holds_codes(column) or (table.has_header and _STATUS_TITLE.search(str(title))):
+            continue
+        codes = {as_text(value).casefold() for value in column.unique()}
+        if not requested or requested & codes:
+            indices.append(index)
+    if table.has_header and len(indices) > 1:
+        return []
+    return indices
+
+
+def find_signal_columns(
+    table: Table, taken: set[int | None], path: Path, config: Files
+) -> list[int]:
+    """Find the columns that are channels. Some of them may be other signals than EEG.
+
+    Args:
+        table: A table with one row for each sample.
+        taken: The indices of the columns that have another role already.
+        path: The file's name, for messages.
+        config: The data settings. `variables.signal` may be a glob, or a range such as `2-9`.
+
+    Returns:
+        The indices of the columns, in order.
+    """
+    frame = table.frame
     free = [index for index in range(frame.shape[1]) if index not in taken]
-    if wanted := config.named("signal"):
-        span = re.fullmatch(r"(\d+)-(\d+)", wanted)
-        chosen = [
-            i
-            for i in free
-            if frame.dtypes.iloc[i].kind in "fiu"
-            and (
-                int(span[1]) <= i + 1 <= int(span[2])
-                if span
-                else fnmatchcase(frame.columns[i].lower(), wanted.lower())
-            )
-        ]
-        if not chosen or (span and int(span[2]) > frame.shape[1]):
-            raise SettingMismatchError(
-                f"data.variables.signal: {path} has no columns '{wanted}' of numbers. It has "
-                f"{listing(frame, 12)}.",
-                "variables.signal",
-            )
-        return chosen
+    requested = config.named("signal")
+    if requested:
+        return _requested_signal_columns(frame, free, requested, path)
     if table.has_header:
         return [index for index in free if _is_signal(frame.iloc[:, index], path)]
+    n_channels = _openbci_channel_count(table)
+    if 0 < n_channels < frame.shape[1] and _is_counter(frame.iloc[:, 0]):
+        channels = [index for index in range(1, n_channels + 1) if index in free]
+        for index in channels:
+            _require_numbers(frame.iloc[:, index], path)
+        return channels
+    return _signal_columns_by_values(frame, free)
+
+
+def _requested_signal_columns(
+    frame: pd.DataFrame, free: list[int], requested: str, path: Path
+) -> list[int]:
+    """Return the numeric columns among `free` that match a glob, or a range counted from 1."""
+    numeric = [index for index in free if frame.dtypes.iloc[index].kind in "fiu"]
+    column_range = re.fullmatch(r"(\d+)-(\d+)", requested)
+    if column_range:
+        first, last = int(column_range[1]), int(column_range[2])
+        chosen = [i for i in numeric if first <= i + 1 <= last] if last <= frame.shape[1] else []
+    else:
+        chosen = [i for i in numeric if fnmatchcase(frame.columns[i].lower(), requested.lower())]
+    if not chosen:
+        raise SettingMismatchError(
+            f"data.variables.signal: {path} has no columns '{requested}' of numbers. Its columns "
+            f"are: {listing(frame, 12)}.",
+            "variables.signal",
+        )
+    return chosen
+
+
+def _openbci_channel_count(table: Table) -> int:
+    """Return the number of channels that the preamble states or BrainFlow's layout shows, or 0."""
     stated = re.search(r"(?i)number of channels\W+(\d+)", table.preamble)
-    count = (
-        int(stated[1])
-        if stated
-        else _BRAINFLOW.get(frame.shape[1], 0) * is_stamp(frame.iloc[:, -2])
-    )
-    if 0 < count < frame.shape[1] and _is_counter(frame.iloc[:, 0]):
-        return [
-            i for i in range(1, count + 1) if i in free and _has_numbers(frame.iloc[:, i], path)
-        ]
-    moving = _before_motion(frame, [index for index in free if _moves(frame.iloc[:, index])])
-    near = range(min(moving) - 1, max(moving) + 2) if moving else ()
-    railed = [index for index in free if index not in moving and _is_railed(frame.iloc[:, index])]
-    return sorted(moving + [i for i in railed if i in near or {i - 1, i + 1} & set(railed)])
+    if stated:
+        return int(stated[1])
+    if _holds_unix_times(table.frame.iloc[:, -2]):
+        return _BRAINFLOW_CHANNELS.get(table.frame.shape[1], 0)
+    return 0
 
 
-def is_stamp(column: pd.Series) -> bool:
-    """Seconds or milliseconds since 1970."""
-    return column.dtype.kind in "fiu" and any(1e9 < column.median() / k < 4e9 for k in (1, 1e3))
+def _signal_columns_by_values(frame: pd.DataFrame, free: list[int]) -> list[int]:
+    """Return the columns among `free` that fluctuate like EEG, and saturated ones next to them."""
+    fluctuating = [index for index in free if _fluctuates(frame.iloc[:, index])]
+    eeg = _columns_before_accelerometer(frame, fluctuating)
+    near_eeg = range(min(eeg) - 1, max(eeg) + 2) if eeg else ()
+    saturated = [i for i in free if i not in eeg and _is_saturated(frame.iloc[:, i])]
+    kept = [i for i in saturated if i in near_eeg or i - 1 in saturated or i + 1 in saturated]
+    return sorted(eeg + kept)
 
 
-def is_clock(column: pd.Series) -> bool:
+def _holds_unix_times(column: pd.Series) -> bool:
+    """Return whether the column holds seconds or milliseconds since 1970."""
+    if column.dtype.kind not in "fiu":
+        return False
+    median = column.median()
+    return is_unix_time(median) or is_unix_time(median / 1e3)
+
+
+def is_increasing(column: pd.Series) -> bool:
+    """Return whether `column` holds numbers that increase in nearly every row, as a clock does."""
     return column.dtype.kind in "fiu" and bool(np.mean(np.diff(column.to_numpy(float)) > 0) > 0.98)
 
 
 def _is_counter(column: pd.Series) -> bool:
-    return column.dtype.kind in "fiu" and not _moves(column)
+    return column.dtype.kind in "fiu" and not _fluctuates(column)
 
 
 def _is_signal(column: pd.Series, path: Path) -> bool:
-    if not is_electrode(name_and_unit(str(column.name))[0]):
-        return not TIME.search(str(column.name)) and _moves(column)
-    return _has_numbers(column, path)
+    """Return whether a column is named like an electrode, or fluctuates and is not a time."""
+    title = str(column.name)
+    if may_be_electrode(name_and_unit(title)[0]):
+        _require_numbers(column, path)
+        return True
+    return not _TIME_TITLE.search(title) and _fluctuates(column)
 
 
-def _has_numbers(column: pd.Series, path: Path) -> bool:
-    if column.dtype.kind not in "fiu":
-        odd = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
-        where = f", line {odd.index[0]}: '{odd.iloc[0]}' in" if len(odd) else ": the text in"
-        raise UserError(f"{path}{where} {column.name} is not a number. Write it like -12.5.")
-    return True
+def _require_numbers(column: pd.Series, path: Path) -> None:
+    """Raise an error that shows the first bad cell, if a channel's column holds text."""
+    if column.dtype.kind in "fiu":
+        return
+    bad_cells = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
+    if len(bad_cells):
+        culprit = f"{path}, line {bad_cells.index[0]}: '{bad_cells.iloc[0]}'"
+    else:
+        culprit = f"{path}: the text"
+    raise UserError(f"{culprit} in {column.name} is not a number. Write it like -12.5.")
 
 
-def _moves(column: pd.Series) -> bool:
-    """Whatever its name, a column that only rises is a clock, and one that seldom moves a code."""
+def _fluctuates(column: pd.Series) -> bool:
+    """Return whether a column goes up and down often. A clock only rises, and codes are steady."""
     if column.dtype.kind not in "fiu":
         return False
     steps = np.diff(column.dropna().to_numpy(float))
     return bool(len(steps) and np.mean(steps < 0) > 0.02 and np.mean(steps != 0) > 0.1)
 
 
-def _is_railed(column: pd.Series) -> bool:
+def _is_saturated(column: pd.Series) -> bool:
+    """Return whether a column mostly stays at one large value, as a railed amplifier does."""
     if column.dtype.kind not in "fiu" or column.isna().all():
         return False
-    return _RAILED < abs(usual := column.median()) < 1e8 and (column == usual).mean() > 0.5
+    median = column.median()
+    return _SATURATED_MICROVOLTS < abs(median) < 1e8 and (column == median).mean() > 0.5
 
 
 def _holds_codes(column: pd.Series) -> bool:
-    """A few values, which come back."""
-    values = (
-        column.fillna(0).to_numpy() if column.dtype.kind in "fiu" else column.fillna("").to_numpy()
-    )
-    changes, distinct = int(np.sum(values[1:] != values[:-1])), len(pd.unique(values))
-    whole = column.dtype.kind not in "fiu" or not (np.any(values % 1) or _is_railed(column))
-    return whole and 1 < distinct <= min(changes, 20) and changes < 0.1 * len(values)
+    """Return whether a column has a few words or whole numbers, which recur and change rarely."""
+    if column.dtype.kind in "fiu":
+        values = column.fillna(0).to_numpy()
+        if np.any(values % 1) or _is_saturated(column):
+            return False
+    else:
+        values = column.fillna("").to_numpy()
+    n_changes = int(np.sum(values[1:] != values[:-1]))
+    n_distinct = len(pd.unique(values))
+    return 1 < n_distinct <= min(n_changes, _MAX_LABEL_CODES) and n_changes < 0.1 * len(values)
 
 
-def _before_motion(frame: pd.DataFrame, moving: list[int]) -> list[int]:
-    """Headsets write the EEG, then three axes of acceleration in g, then other sensors."""
-    values = frame.iloc[:, moving]
-    spread, size = values.diff().std().to_numpy(), values.abs().max().to_numpy()
-    for first in range(2, len(moving) - 2):
+def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> list[int]:
+    """Return the `indices` before an accelerometer's three columns, or all if there are none.
+
+    Headsets write the EEG, then three axes of acceleration in g, then other sensors. The three
+    axes are recognised by their small values, on another scale than the columns before them.
+    """
+    values = frame.iloc[:, indices]
+    step_sizes = values.diff().std().to_numpy()
+    peaks = values.abs().max().to_numpy()
+    for first in range(2, len(indices) - 2):
         axes = slice(first, first + 3)
-        ratio = np.median(spread[:first]) / spread[axes].max()
-        if size[axes].max() < 16 and (
-            (ratio > 5 and size[:first].min() > 16) or not 0.01 < ratio < 20
-        ):
-            return moving[:first]
-    return moving
+        ratio = np.median(step_sizes[:first]) / step_sizes[axes].max()
+        earlier_are_larger = ratio > 5 and peaks[:first].min() > _MAX_ACCELERATION_G
+        scales_differ = not 0.01 < ratio < 20
+        if peaks[axes].max() < _MAX_ACCELERATION_G and (earlier_are_larger or scales_differ):
+            return indices[:first]
+    return indices

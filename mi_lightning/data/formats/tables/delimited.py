@@ -1,4 +1,8 @@
-"""Splits a CSV or TSV file into named columns, as headsets and spreadsheets write them."""
+"""This module splits CSV or TSV text into named columns.
+
+It detects the separator, the header and the decimal mark, which headsets and spreadsheets write in
+many ways.
+"""
 
 import csv
 import io
@@ -17,74 +21,84 @@ from mi_lightning.data import memory
 from mi_lightning.data.formats.content import JOINED_CODES, NotARecording, microvolts_in
 from mi_lightning.errors import UserError
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_COMMENT = ("#", "%", "//", '"#', "```")
+NumberedLine = tuple[int, str]
+_VISIBLE_SEPARATORS = ("\t", ";", ",", "|")
+_SEPARATORS = (*_VISIBLE_SEPARATORS, " ")
+_SAFE_SEPARATOR = "\x1f"  # Rows are passed to pandas with this control character between cells.
+_COMMENT_STARTS = ("#", "%", "//", '"#', "```")
 _NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,' ]*|[.,]\d+)([eE][-+]?\d+)?")
-_GROUPED = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
+_GROUPED_THOUSANDS = re.compile(r"[-+\u2212]?[1-9]\d{0,2}([.,])\d{3}(\1\d{3})*")
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "inf", "-inf")
-_SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x1f]")
-_LONGEST_TITLE = 200  # patterns take quadratic time in a title's length
-_SAMPLED_BYTES = 300_000  # tell the separator and the types of the columns
-_BYTES_PER_BYTE, _BYTES_PER_COLUMN = 15, 3000  # of memory while parsing
+_SPREADSHEET_ERROR = re.compile(r'"?#[A-Z/0]+[!?]|#N/A')  # It starts with #, but is no comment.
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # These are ZIP, XLS, gzip.
+_MAX_TITLE_LENGTH = 200  # Some patterns take quadratic time in the length of a column's title.
+_SAMPLE_BYTES = 300_000  # About this much text decides the separator and the column types.
+_MEMORY_PER_BYTE, _MEMORY_PER_COLUMN = 15, 3000  # Parsing needs this many bytes.
 
 
 @dataclass
 class Table:
-    columns: pd.DataFrame  # indexed by line number; floats where a column holds numbers
-    preamble: str  # the header, and all above it
+    """A parsed table, with a record of what could not be read.
+
+    Attributes:
+        frame: The cells, indexed by line number. Columns of numbers have a numeric type.
+        preamble: The header line and all lines above it.
+        has_header: Whether the file names its columns. If not, they are `ch1`, `ch2` and so on.
+        damaged_lines: The numbers of the lines that were left out because they are malformed.
+        is_unreadable: True for each cell of a numeric column that holds something else.
+        notes: Notes for the user about how the table was read.
+    """
+
+    frame: pd.DataFrame
+    preamble: str
     has_header: bool
-    damaged: list[int]  # the lines left out
-    unreadable: pd.DataFrame  # true for each cell of a numeric column that holds something else
+    damaged_lines: list[int]
+    is_unreadable: pd.DataFrame
     notes: list[str]
 
 
 def read_table(path: Path) -> Table:
-    lines, notes = text_lines(path)
+    """Read and parse the text file at `path`, which holds a table of numbers."""
+    lines, notes = read_text_lines(path)
     return replace(parse_table(lines, path), notes=notes)
 
 
 def parse_table(lines: list[str], path: Path) -> Table:
-    rows = [(n, line) for n, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
-    body = [line for _, line in rows if not line.lstrip().startswith(_COMMENT)]
-    n_sampled = int(np.clip(_SAMPLED_BYTES * len(body) / max(sum(map(len, body)), 1), 4, 200))
-    sample = body[len(body) // 4 :: max(len(body) // n_sampled, 1)]
-    separator = max(_SEPARATORS, key=lambda s: sum(_count_numbers(line, s) for line in sample))
-    cells = [_split(line, separator) for line in sample]
-    width = Counter(map(len, cells)).most_common(1)[0][0] if cells else 0
-    cells = [row for row in cells if len(row) == width]
-    numeric = [i for i in range(width) if _holds_numbers([row[i] for row in cells])]
+    """Parse the lines of a table of numbers, which may have comments and a header above it.
+
+    Args:
+        lines: All lines of the file.
+        path: The file's name, for messages.
+
+    Returns:
+        The table, with no notes.
+
+    Raises:
+        NotARecording: If no column holds numbers.
+    """
+    rows = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
+    separator, sample = _sample_cells([line for _, line in rows])
+    numeric = [i for i, cells in enumerate(zip(*sample, strict=True)) if _holds_numbers(cells)]
     if not numeric:
         raise NotARecording(f"{path} has no column of numbers.")
-    width = max(i for row in cells for i, cell in enumerate(row, 1) if cell)
-    memory.require(_BYTES_PER_COLUMN * width, str(path))
-    names, first = _header(rows, separator, numeric, width, path)
-    preamble = "\n".join(line for _, line in rows[:first])
-    has_header = bool(names)
-    names = [normalize("NFKC", name[:_LONGEST_TITLE]) for name in names] or [
-        f"ch{number}" for number in range(1, width + 1)
-    ]
+    # Empty cells at the end of every row do not count as columns.
+    width = max(number for row in sample for number, cell in enumerate(row, 1) if cell)
+    memory.require(_MEMORY_PER_COLUMN * width, str(path))
 
-    whole, damaged = {}, []
-    for number, line in rows[first:]:
-        if line.lstrip().startswith(_COMMENT) and not _SPREADSHEET_ERROR.match(line):
-            continue
-        count = line.count(separator) + 1
-        if separator == " " or '"' in line or count > len(names):
-            parts = _split(line, separator)
-            count = len(parts) if any(parts[len(names) :]) else min(len(parts), len(names))
-            line = "\x1f".join(parts[:count])
-        else:
-            line = line.replace(separator, "\x1f")
-        if width <= count <= len(names) and not _CONTROL.search(line.replace("\x1f", "")):
-            whole[number] = line + "\x1f" * (len(names) - count)
-        else:
-            damaged.append(number)
-    decimal = _decimal_mark([row[i] for row in cells for i in numeric], path)
-    columns = pd.read_csv(
-        io.BytesIO("\n".join(whole.values()).encode()),
-        sep="\x1f",
-        names=range(len(names)),
+    header, first_data_row = _find_header(rows, separator, numeric, width, path)
+    preamble = "\n".join(line for _, line in rows[:first_data_row])
+    if header:
+        titles = [normalize("NFKC", title[:_MAX_TITLE_LENGTH]) for title in header]
+    else:
+        titles = [f"ch{number}" for number in range(1, width + 1)]
+
+    intact, damaged = _normalise_rows(rows[first_data_row:], separator, width, len(titles))
+    decimal = _decimal_mark([row[i] for row in sample for i in numeric], path)
+    frame = pd.read_csv(
+        io.BytesIO("\n".join(intact.values()).encode()),
+        sep=_SAFE_SEPARATOR,
+        names=range(len(titles)),
         decimal=decimal,
         quoting=csv.QUOTE_NONE,
         keep_default_na=False,
@@ -92,78 +106,148 @@ def parse_table(lines: list[str], path: Path) -> Table:
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
-    ).set_axis(list(whole))
-    unreadable = pd.DataFrame(False, columns.index, columns.columns)
+    ).set_axis(list(intact))
+    is_unreadable = pd.DataFrame(False, frame.index, frame.columns)
     for i in numeric:
-        if columns[i].dtype.kind not in "fiu" and not _joins_codes(names[i], columns[i]):
-            values = _numbers(columns[i], decimal)
-            missing = columns[i].fillna("").str.strip().str.lower().isin(_MISSING)
-            unreadable[i] = values.isna() & ~missing
-            columns[i] = values
-    columns.columns = unreadable.columns = pd.Index(names)
-    return Table(columns, preamble, has_header, damaged, unreadable, [])
+        if frame[i].dtype.kind not in "fiu" and not _has_joined_codes(titles[i], frame[i]):
+            values = _parse_numbers(frame[i], decimal)
+            is_missing = frame[i].fillna("").str.strip().str.lower().isin(_MISSING)
+            is_unreadable[i] = values.isna() & ~is_missing
+            frame[i] = values
+    frame.columns = is_unreadable.columns = pd.Index(titles)
+    return Table(frame, preamble, bool(header), damaged, is_unreadable, [])
 
 
-def _joins_codes(name: str, column: pd.Series) -> bool:
-    marks = re.search(r"(?i)event|mark|stim|trig|label", name)
-    return bool(marks and column.dropna().astype(str).str.contains(JOINED_CODES).any())
+def _sample_cells(lines: list[str]) -> tuple[str, list[list[str]]]:
+    """Return the separator, and the cells of some sampled rows that have the most common length.
+
+    The separator is the one that yields the most numbers. The first quarter of the lines is not
+    sampled, because the header is there.
+    """
+    body = [line for line in lines if not line.lstrip().startswith(_COMMENT_STARTS)]
+    n_bytes = max(sum(map(len, body)), 1)
+    n_sampled = int(np.clip(_SAMPLE_BYTES * len(body) / n_bytes, 4, 200))
+    sample = body[len(body) // 4 :: max(len(body) // n_sampled, 1)]
+    separator = max(_SEPARATORS, key=lambda sep: sum(_count_numbers(line, sep) for line in sample))
+    rows = [_split_cells(line, separator) for line in sample]
+    usual_length = Counter(map(len, rows)).most_common(1)[0][0] if rows else 0
+    return separator, [row for row in rows if len(row) == usual_length]
 
 
-def records(lines: list[str], first: int = 1) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each line of a small table with its number, by lower-case column name."""
-    rows = [
-        (number, line)
-        for number, line in _whole_rows(lines, first)
-        if line.strip(" \t,;") and (not line.startswith(_COMMENT) or _SPREADSHEET_ERROR.match(line))
-    ]
+def _normalise_rows(
+    rows: list[NumberedLine], separator: str, min_cells: int, n_columns: int
+) -> tuple[dict[int, str], list[int]]:
+    """Rewrite each data row with exactly `n_columns` cells, separated by `_SAFE_SEPARATOR`.
+
+    Returns:
+        The rewritten rows by line number, and the numbers of the damaged lines. A damaged line has
+        too few cells, too many cells or a control character.
+    """
+    intact, damaged = {}, []
+    for number, line in rows:
+        if line.lstrip().startswith(_COMMENT_STARTS) and not _SPREADSHEET_ERROR.match(line):
+            continue
+        n_cells = line.count(separator) + 1
+        if separator == " " or '"' in line or n_cells > n_columns:
+            cells = _split_cells(line, separator)
+            if not any(cells[n_columns:]):  # Extra cells are harmless if they are empty.
+                cells = cells[:n_columns]
+            n_cells, line = len(cells), _SAFE_SEPARATOR.join(cells)
+        else:  # Most lines need no CSV parser, and this is much faster.
+            line = line.replace(separator, _SAFE_SEPARATOR)
+        has_control = _CONTROL_CHARACTER.search(line.replace(_SAFE_SEPARATOR, ""))
+        if min_cells <= n_cells <= n_columns and not has_control:
+            intact[number] = line + _SAFE_SEPARATOR * (n_columns - n_cells)
+        else:
+            damaged.append(number)
+    return intact, damaged
+
+
+def _has_joined_codes(title: str, column: pd.Series) -> bool:
+    """Return whether this is a column of markers with cells such as `768:769`."""
+    if not re.search(r"(?i)event|mark|stim|trig|label", title):
+        return False
+    return bool(column.dropna().astype(str).str.contains(JOINED_CODES).any())
+
+
+def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int, dict[str, str]]]:
+    """Parse a small table with a header, such as a list of events, and keep its cells as text.
+
+    Args:
+        lines: All lines of the file.
+        first_number: The line number of the first of `lines`.
+
+    Yields:
+        Each row's line number, and its cells by lower-case column title.
+    """
+    rows = []
+    for number, line in _join_multiline_cells(lines, first_number):
+        is_comment = line.startswith(_COMMENT_STARTS) and not _SPREADSHEET_ERROR.match(line)
+        if line.strip(" \t,;") and not is_comment:
+            rows.append((number, line))
     if not rows:
         return
-    last = rows[-1][1]
+    top_lines, last_line = [line for _, line in rows[:20]], rows[-1][1]
     separator = max(
-        _SEPARATORS[:4], key=lambda s: sum(s in line for _, line in rows[:20]) + (s in last)
+        _VISIBLE_SEPARATORS, key=lambda sep: sum(sep in line for line in [*top_lines, last_line])
     )
-    if separator not in last and _count_numbers(last, " "):
+    if separator not in last_line and _count_numbers(last_line, " "):
         separator = " "
-    top = [_split(line, separator) or [""] for _, line in rows[:20]]
-    # The header is below any title. It may lack a name for the rows' numbers, and no other.
-    filled = [len(cells) if all(cells[1:]) else sum(map(bool, cells)) for cells in top]
-    header = next(row for row, count in enumerate(filled) if count >= filled[-1])
-    names = [name.casefold() for name in top[header]]
+    top_rows = [_split_cells(line, separator) or [""] for line in top_lines]
+    # The header is the first row that is as full as a data row, so a title above it is skipped.
+    # Its first cell may be empty, because a column of row numbers often has no name.
+    n_filled = [len(cells) if all(cells[1:]) else sum(map(bool, cells)) for cells in top_rows]
+    header = next(row for row, count in enumerate(n_filled) if count >= n_filled[-1])
+    titles = [title.casefold() for title in top_rows[header]]
     for number, line in rows[header + 1 :]:
-        yield number, dict(zip(names, _split(line, separator) + [""] * len(names), strict=False))
+        padded_cells = _split_cells(line, separator) + [""] * len(titles)
+        yield number, dict(zip(titles, padded_cells, strict=False))
 
 
-def _whole_rows(lines: list[str], first: int) -> Iterator[tuple[int, str]]:
-    """A spreadsheet quotes a cell that has line breaks. Its lines are joined with spaces."""
+def _join_multiline_cells(lines: list[str], first_number: int) -> Iterator[NumberedLine]:
+    """Yield each row with its line number. The lines of a quoted cell are joined with spaces."""
     start = 0
     while start < len(lines):
         end = start
-        if lines[start].count('"') % 2 and re.search(r'(^|[\t,;])"', lines[start]):
-            later = range(start + 1, min(start + 20, len(lines)))
-            closing = next((n for n in later if lines[n].count('"') % 2), None)
+        opens_quote = lines[start].count('"') % 2 and re.search(r'(^|[\t,;])"', lines[start])
+        if opens_quote:
+            following = range(start + 1, min(start + 20, len(lines)))
+            closing = next((row for row in following if lines[row].count('"') % 2), None)
             if closing and re.match(r'([^"]|"")*(?<![\t,;])"([\t,;]|$)', lines[closing]):
                 end = closing
-        yield start + first, " ".join(lines[start : end + 1])
+        yield start + first_number, " ".join(lines[start : end + 1])
         start = end + 1
 
 
-def text_lines(path: Path) -> tuple[list[str], list[str]]:
-    """The lines, and notes."""
-    memory.require(_BYTES_PER_BYTE * path.stat().st_size, str(path))
+def read_text_lines(path: Path) -> tuple[list[str], list[str]]:
+    """Read the lines of a text file. A line that is not valid UTF-8 is read as Windows-1252.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The lines, and a list with a note if Windows-1252 was needed.
+    """
+    memory.require(_MEMORY_PER_BYTE * path.stat().st_size, str(path))
     raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
+    if raw.startswith(_ARCHIVE_SIGNATURES):
         raise UserError(f"{path} is a workbook or an archive, not text. Save it as CSV or XLSX.")
     lines = decode_lines(raw)
-    odd = next((n for n, line in enumerate(lines, 1) if UNREADABLE in line), None)
-    if odd is None:
+    first_bad = next((number for number, line in enumerate(lines, 1) if UNREADABLE in line), None)
+    if first_bad is None:
         return lines, []
-    note = f"line {odd} is not UTF-8. Such lines are read as Windows-1252: check their names."
+    note = (
+        f"line {first_bad} is not UTF-8, so such lines are read as Windows-1252. Check that the "
+        "names in them are right."
+    )
     pairs = zip(lines, decode_lines(raw, "cp1252"), strict=True)
     return [legacy if UNREADABLE in line else line for line, legacy in pairs], [note]
 
 
-def _split(line: str, separator: str) -> list[str]:
-    line = line.strip() if separator == " " else line
+def _split_cells(line: str, separator: str) -> list[str]:
+    """Split a line into stripped cells, respecting quotes. A malformed line gives []."""
+    if separator == " ":
+        line = line.strip()
     try:
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     except csv.Error:
@@ -172,80 +256,133 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _count_numbers(line: str, separator: str) -> int:
-    cells = _split(line, separator)
+    """Count the numbers into which `separator` splits the line. It is 0 if it does not split it."""
+    cells = _split_cells(line, separator)
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) if len(cells) > 1 else 0
 
 
-def _holds_numbers(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell and cell.lower() not in _MISSING]
+def _holds_numbers(cells: tuple[str, ...]) -> bool:
+    """Return whether over 80% of a column's filled cells are numbers, or it holds only NaN."""
+    filled = [cell for cell in cells if cell.lower() not in _MISSING]
     if not filled:
         return "nan" in map(str.lower, cells)
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > 0.8 * len(filled)
 
 
-def _header(
-    rows: list[tuple[int, str]], separator: str, numeric: list[int], width: int, path: Path
+def _find_header(
+    rows: list[NumberedLine], separator: str, numeric: list[int], width: int, path: Path
 ) -> tuple[list[str], int]:
-    """The columns' names, if there are any, and the index of the row after them."""
-    names: list[str] = []
-    first, best, above = 0, 0, 0
-    for above, (_, line) in enumerate(rows):
-        listed = re.search(r"\blabels:([^,;|\t]+)", line)  # Emotiv's TestBench
-        if listed and len(listed[1].split()) >= width:
-            return listed[1].split(), above + 1
-        cells = _split(line.lstrip("#%/ "), separator)
+    """Find the header, which is the line above the data with the most distinct names.
+
+    Args:
+        rows: The lines that are not blank.
+        separator: The character between cells.
+        numeric: The indices of the columns that hold numbers.
+        width: The number of columns.
+        path: The file's name, for messages.
+
+    Returns:
+        The column titles, and the index into `rows` at which the data starts. The titles are []
+        if there is no header.
+    """
+    titles: list[str] = []
+    after_header = best_score = index = 0
+    for index, (_, line) in enumerate(rows):
+        emotiv_labels = re.search(r"\blabels:([^,;|\t]+)", line)  # Emotiv's TestBench writes this.
+        if emotiv_labels and len(emotiv_labels[1].split()) >= width:
+            return emotiv_labels[1].split(), index + 1
+        cells = _split_cells(line.lstrip("#%/ "), separator)
         values = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in _MISSING]
         numbers = [value for value in values if _NUMBER.fullmatch(value)]
-        counting = any(numbers == [str(n + i) for i in range(len(numbers))] for n in (0, 1))
-        # One spoilt cell does not make a row of measurements a header.
-        spoilt = len(numbers) > 0.7 * len(values) and not counting and not names and _falls(numbers)
-        is_data = len(cells) >= width and values and (numbers == values or spoilt)
-        if (is_data and not line.startswith(_COMMENT)) or _SPREADSHEET_ERROR.match(line):
-            if names or not counting or len(numbers) < 3:
-                break
-            return cells, above + 1  # columns named 0, 1, 2
-        if names and sum(np.isfinite(microvolts_in(c.strip("()[]"))) for c in cells) > width / 3:
-            units = [cell.strip("()[]") for cell in cells] + [""] * len(names)
-            names = [f"{n} ({u})" if u else n for n, u in zip(names, units, strict=False)]
-            first = above + 1
+        # One bad cell does not turn a row of measurements into a header.
+        is_damaged_data = not titles and len(numbers) > 0.7 * len(values) and _are_unsorted(numbers)
+        is_data = len(cells) >= width and values and (numbers == values or is_damaged_data)
+        if (is_data and not line.startswith(_COMMENT_STARTS)) or _SPREADSHEET_ERROR.match(line):
+            if not titles and _are_column_numbers(numbers):
+                return cells, index + 1
+            break
+        if titles and _is_row_of_units(cells, width):
+            titles, after_header = _with_units(titles, cells), index + 1
             continue
         score = len({cell for cell in cells[:width] if cell}) - len(numbers) / 2
-        if len(cells) >= width and score >= max(best, width / 2):
-            names, first, best = cells, above + 1, int(score)
-    if not names and above:
-        count = len(_split(rows[above - 1][1], separator))
-        if width / 2 < count < width:
-            number = next(n for n, line in rows if len(_split(line, separator)) == count)
-            raise UserError(
-                f"{path}, line {number}: the header has {count} names, but the rows have {width} "
-                "cells. Name every column; with decimal commas, separate the cells by semicolons."
-            )
-    while len(names) > width and not names[-1]:
-        names.pop()
-    return names, first if names else above
+        if len(cells) >= width and score >= max(best_score, width / 2):
+            titles, after_header, best_score = cells, index + 1, int(score)
+    while len(titles) > width and not titles[-1]:
+        titles.pop()
+    if titles:
+        return titles, after_header
+    if index:
+        _refuse_short_header(rows, index - 1, separator, width, path)
+    return [], index
 
 
-def _falls(numbers: list[str]) -> bool:
+def _are_unsorted(numbers: list[str]) -> bool:
+    """Return whether the numbers are out of order, unlike times or indices used as titles."""
     return not pd.to_numeric(pd.Series(numbers), errors="coerce").is_monotonic_increasing
 
 
+def _are_column_numbers(numbers: list[str]) -> bool:
+    """Return whether there are at least three numbers, and they count up from 0 or from 1."""
+    if len(numbers) < 3:
+        return False
+    return any(numbers == [str(first + i) for i in range(len(numbers))] for first in (0, 1))
+
+
+def _is_row_of_units(cells: list[str], width: int) -> bool:
+    """Return whether over a third of the columns have a unit of voltage in this row."""
+    return sum(np.isfinite(microvolts_in(cell.strip("()[]"))) for cell in cells) > width / 3
+
+
+def _with_units(titles: list[str], unit_cells: list[str]) -> list[str]:
+    """Add each column's unit to its title, as in `C3 (uV)`."""
+    units = [cell.strip("()[]") for cell in unit_cells] + [""] * len(titles)
+    pairs = zip(titles, units, strict=False)
+    return [f"{title} ({unit})" if unit else title for title, unit in pairs]
+
+
+def _refuse_short_header(
+    rows: list[NumberedLine], index: int, separator: str, width: int, path: Path
+) -> None:
+    """Raise an error if `rows[index]` looks like a header that names too few of the columns."""
+    n_titles = len(_split_cells(rows[index][1], separator))
+    if width / 2 < n_titles < width:
+        number = next(n for n, line in rows if len(_split_cells(line, separator)) == n_titles)
+        raise UserError(
+            f"{path}, line {number}: the header has {n_titles} names, but the rows have {width} "
+            "cells. Name every column. If the numbers have decimal commas, separate the cells "
+            "with semicolons."
+        )
+
+
 def _decimal_mark(cells: list[str], path: Path) -> str:
-    """In 1.234 or 1,234 the mark may group thousands, so other numbers decide."""
-    marked = {cell: match[1] for cell in cells if (match := re.search(r"([.,])[^.,]*$", cell))}
-    clear = [mark for cell, mark in marked.items() if not _GROUPED.fullmatch(cell)]
-    if not clear and len(examples := {mark: cell for cell, mark in marked.items()}) > 1:
+    """Return "." or ",", whichever most of these numbers use as their decimal mark.
+
+    In 1.234 or 1,234 the mark may group thousands, so such numbers count only if there are no
+    others.
+    """
+    last_marks = {}
+    for cell in cells:
+        match = re.search(r"([.,])[^.,]*$", cell)
+        if match:
+            last_marks[cell] = match[1]
+    certain = [mark for cell, mark in last_marks.items() if not _GROUPED_THOUSANDS.fullmatch(cell)]
+    examples = {mark: cell for cell, mark in last_marks.items()}
+    if not certain and len(examples) > 1:
         raise UserError(
             f"{path} has both {' and '.join(examples.values())}, so its decimal mark is unclear. "
             "Save it without thousands separators."
         )
-    marks = Counter(clear or marked.values())
-    return "," if marks[","] > marks["."] else "."
+    counts = Counter(certain or last_marks.values())
+    return "," if counts[","] > counts["."] else "."
 
 
-def _numbers(column: pd.Series, decimal: str) -> pd.Series:
-    """Numbers that were typed with a typographic minus, or with their thousands grouped."""
+def _parse_numbers(column: pd.Series, decimal: str) -> pd.Series:
+    """Convert text to floats, accepting a typographic minus and grouped thousands.
+
+    A cell that is not a number becomes NaN.
+    """
     text = column.astype(str).str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
-    group = "[.' ]" if decimal == "," else "[,' ]"
-    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group}\d{{3}})+(\{decimal}\d*)?")
-    text = text.mask(grouped, text.str.replace(group, "", regex=True))
+    group_mark = "[.' ]" if decimal == "," else "[,' ]"
+    is_grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group_mark}\d{{3}})+(\{decimal}\d*)?")
+    text = text.mask(is_grouped, text.str.replace(group_mark, "", regex=True))
     return pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").astype(float)

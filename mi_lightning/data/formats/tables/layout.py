@@ -1,4 +1,4 @@
-"""From a table to its recordings: continuous, or in trials."""
+"""This module builds recordings, continuous or cut into trials, from a parsed table."""
 
 import re
 from bisect import bisect
@@ -15,240 +15,361 @@ from mi_lightning.data.formats.content import (
     Content,
     Marker,
     NotARecording,
+    UnusedNote,
     as_text,
     column_markers,
+    constant_spans,
     microvolts_in,
-    stretches,
 )
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.formats.tables import columns
 from mi_lightning.data.formats.tables.delimited import Table
-from mi_lightning.data.formats.tables.reshaping import with_a_row_for_each_sample
+from mi_lightning.data.formats.tables.reshaping import to_one_row_per_sample
 from mi_lightning.errors import UserError, listing
 
-MIN_ROWS = 32
-MOST_DAMAGED = 0.01  # of a file's rows
-_OWNERS = {"subject": "subject|participant|patient", "session": "session", "run": "run"}
-_TRIAL = r"(trial|epoch|segment|repetition)s?(id|idx|index|no|nr|num|number)?"
-_RATE = re.compile(
+_MIN_ROWS = 32
+_MAX_DAMAGED_SHARE = 0.01
+_MIN_LABEL_SHARE = 0.95  # In a cut trial, one label must cover this share of the labelled rows.
+_ID_TITLES = {"subject": "subject|participant|patient", "session": "session", "run": "run"}
+_TRIAL_TITLE = r"(trial|epoch|segment|repetition)s?(id|idx|index|no|nr|num|number)?"
+_TABLE_KEYS = {"axes", *(f"variables.{role}" for role in ("signal", "time", "trial", *_ID_TITLES))}
+_RATE_IN_PREAMBLE = re.compile(
     r"(?:sampl\w{0,9} ?(?:rate|freq\w{0,9})|\b(?:sfreq|srate|fs|sampling(?=:))\b|^time(?=:\d+hz))"
     r"[^\d\n]{0,12}(\d+(?:\.\d+)?)",
     re.IGNORECASE,
 )
-_UNIT = re.compile(r"(?i)(?:\bunits?\W+|\bdata in )(\w*v(?:olts?)?)\b")
+_UNIT_IN_PREAMBLE = re.compile(r"(?i)(?:\bunits?\W+|\bdata in )(\w*v(?:olts?)?)\b")
 
 
-def arrange(table: Table, path: Path, config: Files) -> list[Content]:
-    table = with_a_row_for_each_sample(table, path, config)
-    frame, titles = table.columns, list(table.columns)
-    if len(frame) + len(table.damaged) < MIN_ROWS:
-        raise NotARecording(f"{path} has only {len(frame)} rows of numbers, too few for a signal.")
-    numbered = [i for i, title in enumerate(titles) if title.isdigit()]
-    if len(numbered) >= len(titles) - 1 and any(
-        columns.is_clock(frame.iloc[:, i]) for i in numbered
-    ):
-        table.has_header = False  # pandas numbered the columns of a device's whole array
-    names, units = zip(*map(columns.name_and_unit, titles), strict=True)
-    label, notes = columns.label_column(table, path, config)
-    trial = columns.named_column(table, "trial", path, config)
-    trial = next(iter(columns.titled(table, _TRIAL)), None) if trial is None else trial
-    times = _time_columns(table, path, config)
-    named = {kind: columns.named_column(table, kind, path, config) for kind in _OWNERS}
-    signals = columns.signal_columns(table, {label, trial, *times, *named.values()}, path, config)
-    taken = {label, trial, *times, *signals, *named.values()}
-    unused = [title for i, title in enumerate(titles) if i not in taken]
-    if table.has_header and any(unused):
-        notes.append(f"columns not used: {listing(filter(None, unused), 12)}.")
-    eeg = sort_channels([names[i] for i in signals], None, config.channels)[0]
+def contents_from_table(table: Table, path: Path, config: Files) -> list[Content]:
+    """Build the recordings that a table holds.
+
+    Args:
+        table: The parsed table, in any supported layout.
+        path: The file's name, for messages.
+        config: The data settings, which may name columns and describe the layout.
+
+    Returns:
+        A recording for each subject, session and run in the table.
+
+    Raises:
+        NotARecording: If the table is too short, or has no EEG column.
+    """
+    table = to_one_row_per_sample(table, path, config)
+    titles, n_rows = list(table.frame), len(table.frame)
+    if n_rows + len(table.damaged_lines) < _MIN_ROWS:
+        raise NotARecording(f"{path} has only {n_rows} rows of numbers, too few for a signal.")
+    if _has_default_pandas_header(table.frame):
+        table.has_header = False
+
+    label, notes = columns.find_label_column(table, path, config)
+    trial = _find_trial_column(table, path, config)
+    times = columns.find_time_columns(table, path, config)
+    id_columns = {role: columns.column_for_role(table, role, path, config) for role in _ID_TITLES}
+    taken = {label, trial, *times, *id_columns.values()}
+    signals = columns.find_signal_columns(table, taken, path, config)
+    channels = [columns.name_and_unit(titles[index])[0] for index in signals]
+    eeg = [signals[row] for row in sort_channels(channels, None, config.channels)[0]]
     if not eeg:
         raise NotARecording(f"{path} has no EEG among its columns: {listing(titles, 12)}.")
-    frame = _whole_rows(table, [signals[row] for row in eeg], label, path)
-    if (not table.has_header and len(signals) < len(titles)) or not (
-        table.has_header or table.notes
-    ):
-        kept = listing(i + 1 for i in signals)
-        notes.append(
-            f"has no header. Columns {kept} are taken to be channels; see data.variables.signal."
-        )
-    rate, unit = _RATE.search(table.preamble), _UNIT.search(table.preamble)
-    usual = microvolts_in(unit[1]) if unit else np.nan
+    frame = _drop_damaged_rows(table, eeg, label, path)
+    frame = _drop_event_rows(frame, eeg, label, table.notes)
+    notes += _notes_on_columns(table, signals, taken)
 
+    stated_rate = _RATE_IN_PREAMBLE.search(table.preamble)
     contents = []
-    for owner, part in _by_owner(frame, named, path):
+    for ids, rows in _split_rows_by_ids(frame, id_columns, path):
         content = Content(
-            signal=part.iloc[:, signals].to_numpy(float).T,
-            channels=[names[i] for i in signals] if table.has_header else None,
-            microvolts=[usual if np.isnan(units[i]) else units[i] for i in signals],
-            sfreq=float(rate[1]) if rate else None,
-            names=owner,
-            columns=() if table.has_header else tuple(i + 1 for i in signals),
-            used={"axes", *(f"variables.{role}" for role in ("signal", "time", "trial", *_OWNERS))},
+            signal=rows.iloc[:, signals].to_numpy(float).T,
+            channels=list(channels) if table.has_header else None,
+            microvolts=_stated_units(table, signals),
+            sfreq=float(stated_rate[1]) if stated_rate else None,
+            ids=ids,
+            signal_columns=() if table.has_header else tuple(index + 1 for index in signals),
+            used_keys=set(_TABLE_KEYS),
             notes=table.notes + notes,
         )
-        labels = None if label is None else part.iloc[:, label].to_numpy()
-        numbers = None if trial is None else part.iloc[:, trial]
-        _divide(content, part.iloc[:, times], labels, numbers, config)
-        if content.signal.ndim == 2 and "Event Date" in titles and content.clock is not None:
-            _date_events(content, part)
+        labels = None if label is None else rows.iloc[:, label].to_numpy()
+        trial_numbers = None if trial is None else rows.iloc[:, trial]
+        _add_trials_or_markers(content, rows.iloc[:, times], labels, trial_numbers, config)
+        if content.signal.ndim == 2 and "Event Date" in titles and content.timestamps is not None:
+            _apply_openvibe_event_dates(content, rows)
         contents.append(content)
     return contents
 
 
-def _time_columns(table: Table, path: Path, config: Files) -> list[int]:
-    if (named := columns.named_column(table, "time", path, config)) is not None:
-        return [named]
+def _has_default_pandas_header(frame: pd.DataFrame) -> bool:
+    """Return whether pandas only numbered the columns of a device's array, including its clock."""
+    numbered = [index for index, title in enumerate(frame) if title.isdigit()]
+    if len(numbered) < frame.shape[1] - 1:
+        return False
+    return any(columns.is_increasing(frame.iloc[:, index]) for index in numbered)
+
+
+def _find_trial_column(table: Table, path: Path, config: Files) -> int | None:
+    """Return the index of the column that numbers the trials, if there is one."""
+    requested = columns.column_for_role(table, "trial", path, config)
+    if requested is not None:
+        return requested
+    return next(iter(columns.columns_titled(table, _TRIAL_TITLE)), None)
+
+
+def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) -> list[str]:
+    """Return a note on the unused columns or, with no header, on those taken as channels."""
+    titles = list(table.frame)
     if table.has_header:
-        return [i for i, title in enumerate(table.columns) if columns.TIME.search(title)]
-    each = [column for _, column in table.columns.items()]
-    stamps = [i for i, column in enumerate(each) if columns.is_stamp(column)]
-    # Whole numbers that rise are a counter, whatever their step.
-    return stamps or [i for i, c in enumerate(each) if columns.is_clock(c) and (c % 1).any()]
+        used = taken | set(signals)
+        unused = [title for index, title in enumerate(titles) if title and index not in used]
+        if unused:
+            return [UnusedNote(f"these columns are not used: {listing(unused, 12)}.")]
+    elif len(signals) < len(titles) or not table.notes:
+        numbers = listing(index + 1 for index in signals)
+        return [
+            f"the table has no header. Columns {numbers} are taken to be channels. To choose "
+            "others, set data.variables.signal."
+        ]
+    return []
 
 
-def _whole_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> pd.DataFrame:
-    frame = table.columns
-    broken = table.unreadable.iloc[:, eeg if label is None else [*eeg, label]].any(axis=1)
-    damaged = sorted([*table.damaged, *frame.index[broken]])
-    if len(damaged) > max(MOST_DAMAGED * len(frame), 2):
+def _stated_units(table: Table, signals: list[int]) -> list[float]:
+    """Return the microvolts in each signal column's unit, from its title or the preamble."""
+    match = _UNIT_IN_PREAMBLE.search(table.preamble)
+    default = microvolts_in(match[1]) if match else np.nan
+    in_titles = [columns.name_and_unit(table.frame.columns[index])[1] for index in signals]
+    return [default if np.isnan(microvolts) else microvolts for microvolts in in_titles]
+
+
+def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> pd.DataFrame:
+    """Return the rows whose EEG and label are readable, or raise an error if too many are not."""
+    frame = table.frame
+    needed = eeg if label is None else [*eeg, label]
+    is_unreadable = table.is_unreadable.iloc[:, needed].any(axis=1)
+    damaged = sorted([*table.damaged_lines, *frame.index[is_unreadable]])
+    if len(damaged) > max(_MAX_DAMAGED_SHARE * len(frame), 2):
         raise UserError(
-            f"{path} has {len(damaged)} damaged rows, at line {listing(damaged, 8)}: cells are "
-            "missing, extra or not numbers. Mend them, or leave the file out with data.pattern."
+            f"{path} has {len(damaged)} damaged rows, at line {listing(damaged, 8)}. Their cells "
+            "are missing, extra or not numbers. Correct those rows, or leave the file out with "
+            "data.pattern."
         )
     if damaged:
         table.notes.append(
             f"dropped {len(damaged)} damaged row(s), at line {listing(damaged, 20)}."
         )
-    frame = frame[~broken]
-    empty = frame.iloc[:, eeg].isna()
-    # Some recorders give an event a row of its own, with no samples in it.
-    event = empty.all(axis=1) & frame.select_dtypes(exclude="number").notna().any(axis=1)
+    return frame[~is_unreadable]
+
+
+def _drop_event_rows(
+    frame: pd.DataFrame, eeg: list[int], label: int | None, notes: list[str]
+) -> pd.DataFrame:
+    """Remove the rows that hold an event but no samples, and move each label to the next row.
+
+    Some recorders give every event a row of its own. `notes` gets a note on those rows, and one on
+    any other rows with missing samples.
+    """
+    is_missing = frame.iloc[:, eeg].isna()
+    has_text = frame.select_dtypes(exclude="number").notna().any(axis=1)
+    is_event = is_missing.all(axis=1) & has_text
     if label is not None:
         labels = frame.iloc[:, label]
-        event &= labels.isna() | (labels != labels.shift()) & (labels != labels.shift(-1))
-        frame.isetitem(label, labels.where(event).shift().where(lambda s: s.notna(), labels))
-    if event.any():
-        lines = listing(frame.index[event], 3)
-        table.notes.append(f"{event.sum()} row(s) hold text but no samples, at line {lines}.")
-    if (holes := empty.any(axis=1) & ~event).any():
-        table.notes.append(f"empty or NaN cells at line {listing(frame.index[holes], 5)}.")
-    return frame[~event]
+        # A row that shares its label with a neighbour is a lost sample inside a trial.
+        differs_from_neighbours = (labels != labels.shift()) & (labels != labels.shift(-1))
+        is_event &= labels.isna() | differs_from_neighbours
+        moved = labels.where(is_event).shift()
+        frame.isetitem(label, moved.where(moved.notna(), labels))
+    if is_event.any():
+        lines = listing(frame.index[is_event], 3)
+        notes.append(f"{is_event.sum()} row(s) hold text but no samples, at line {lines}.")
+    has_holes = is_missing.any(axis=1) & ~is_event
+    if has_holes.any():
+        notes.append(f"there are empty or NaN cells at line {listing(frame.index[has_holes], 5)}.")
+    return frame[~is_event]
 
 
-def _by_owner(
-    frame: pd.DataFrame, named: dict[str, int | None], path: Path
+def _split_rows_by_ids(
+    frame: pd.DataFrame, requested: dict[str, int | None], path: Path
 ) -> list[tuple[dict[str, str], pd.DataFrame]]:
-    """One file may hold several subjects, sessions or runs."""
-    columns = {
-        kind: frame.iloc[:, i].ffill().bfill()
-        for kind, words in _OWNERS.items()
-        for i, title in enumerate(frame)
-        if re.fullmatch(rf"({words})[\W_]?(id)?", title.lower())
-    }
-    columns = {kind: column for kind, column in columns.items() if column.nunique() > 1}
-    columns |= {
-        kind: frame.iloc[:, i].ffill().bfill() for kind, i in named.items() if i is not None
-    }
-    if not columns:
+    """Split a table by subject, session and run, and return each part's identifiers and rows.
+
+    `requested` has the column that the user named for each of the three, or None. A column that is
+    only recognised by its title is ignored if it has just one value.
+    """
+    id_columns = {}
+    for role, words in _ID_TITLES.items():
+        for index, title in enumerate(frame):
+            if re.fullmatch(rf"({words})[\W_]?(id)?", title.lower()):
+                id_columns[role] = frame.iloc[:, index].ffill().bfill()
+    id_columns = {role: column for role, column in id_columns.items() if column.nunique() > 1}
+    for role, requested_index in requested.items():
+        if requested_index is not None:
+            id_columns[role] = frame.iloc[:, requested_index].ffill().bfill()
+    if not id_columns:
         return [({}, frame)]
-    keys = [column.map({v: as_text(v) for v in column.unique()}) for column in columns.values()]
-    parts = [
-        (dict(zip(columns, k, strict=True)), part) for k, part in frame.groupby(keys, sort=False)
-    ]
-    for owner, part in parts:
-        if len(part) < 3:
-            who = ", ".join(f"{kind} '{name}'" for kind, name in owner.items())
+
+    keys = [column.map({v: as_text(v) for v in column.unique()}) for column in id_columns.values()]
+    parts = []
+    for key, rows in frame.groupby(keys, sort=False):
+        ids = dict(zip(id_columns, key, strict=True))
+        if len(rows) < 3:
+            description = ", ".join(f"{role} '{name}'" for role, name in ids.items())
             raise UserError(
-                f"{path}, line {part.index[0]}: {who} has only {len(part)} row(s). Check its "
-                "spelling, or remove it."
+                f"{path}, line {rows.index[0]}: {description} has only {len(rows)} row(s). Check "
+                "its spelling, or remove it."
             )
+        parts.append((ids, rows))
     return parts
 
 
-def _divide(
+def _add_trials_or_markers(
     content: Content,
-    times: pd.DataFrame,
+    time_columns: pd.DataFrame,
     labels: np.ndarray | None,
-    numbers: pd.Series | None,
+    trial_numbers: pd.Series | None,
     config: Files,
 ) -> None:
-    """Into cut trials, or else by markers along a continuous signal."""
-    time = _add_rate(content, times, config)
-    sfreq = content.rate(config)
-    changes = np.flatnonzero(np.diff([0] if numbers is None else pd.factorize(numbers)[0])) + 1
-    # OpenViBE numbers its buffers, which are shorter than any trial, in a column `Epoch`.
-    numbered = changes.tolist() if len(times) / (len(changes) + 1) > 0.5 * sfreq else []
-    starts = numbered if time is None else _restarts(time, list(changes), labels, sfreq)
-    trials = [slice(a, b) for a, b in pairwise([0, *starts, len(times)])]
-    held = [Counter[str]() for _ in trials]
-    for text, rows in stretches(labels, starts) if labels is not None and starts else ():
-        held[bisect(starts, rows.start)][text] += (rows.stop - rows.start) * bool(text)
-    if not starts or any(max(each.values(), default=0) < 0.95 * each.total() for each in held):
-        _add_gaps(content, times, time, sfreq)
+    """Cut the signal into trials if the rows are trials with one label each, or else add markers.
+
+    A new trial starts where the time starts again. In a table with no clock, it starts where the
+    trial number changes. `labels` and `trial_numbers` have a value for each row, if they exist.
+    """
+    seconds = _add_rate_and_timestamps(content, time_columns, config)
+    sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
+    number_changes = []
+    if trial_numbers is not None:
+        number_changes = (np.flatnonzero(np.diff(pd.factorize(trial_numbers)[0])) + 1).tolist()
+    # OpenViBE has a column `Epoch` that numbers its buffers, which are shorter than any trial.
+    are_long_enough = n_rows / (len(number_changes) + 1) > 0.5 * sfreq
+    numbered_starts = number_changes if are_long_enough else []
+    if seconds is None:
+        starts = numbered_starts
+    else:
+        starts = _rows_where_time_restarts(seconds, number_changes, labels is not None, sfreq)
+
+    label_counts = _count_labels_per_trial(labels, starts)
+    has_mixed_trial = any(
+        max(counts.values(), default=0) < _MIN_LABEL_SHARE * counts.total()
+        for counts in label_counts
+    )
+    if not starts or has_mixed_trial:
+        _add_gaps(content, time_columns, seconds, sfreq)
         if labels is not None:
-            content.markers = column_markers(labels, sfreq, numbered)
+            content.markers = column_markers(labels, sfreq, numbered_starts)
         return
-    stamps, content.clock = content.clock, None
-    firsts = [0 if stamps is None else clock.first_sample(stamps[trial]) for trial in trials]
-    if max(firsts) > config.tmin * sfreq + 0.5 and max(firsts) > 0:
-        content.notes.append("its times start after data.tmin, so they count from the first row.")
-        firsts = [0] * len(trials)
-    ragged.stack([content.signal[:, trial] for trial in trials], firsts, content, config)
-    content.markers = [] if labels is None else [Marker(each.most_common()[0][0]) for each in held]
-    if mixed := [number for number, each in enumerate(held, 1) if len(+each) > 1]:
-        content.notes.append(f"a few rows of trial {listing(mixed, 5)} have another label.")
-    by = "trial" if time is None else "time"
-    content.notes.append(f"holds {len(trials)} trials, by its {by} column.")
+
+    _cut_into_trials(content, starts, config)
+    if labels is not None:
+        content.markers = [Marker(counts.most_common()[0][0]) for counts in label_counts]
+    impure = [
+        number
+        for number, counts in enumerate(label_counts, 1)
+        if sum(count > 0 for count in counts.values()) > 1
+    ]
+    if impure:
+        content.notes.append(
+            f"a few rows of trial {listing(impure, 5)} have another label. Each trial gets its "
+            "most common label."
+        )
+    column = "trial" if seconds is None else "time"
+    content.notes.append(f"the table holds {len(starts) + 1} trials, by its {column} column.")
 
 
-def _restarts(
-    time: np.ndarray, numbered: list[int], labels: np.ndarray | None, sfreq: float
+def _count_labels_per_trial(labels: np.ndarray | None, starts: list[int]) -> list[Counter[str]]:
+    """Count the rows of each label in each trial. The empty label always counts as 0 rows.
+
+    `starts` has the first row of every trial except the first.
+    """
+    counts = [Counter[str]() for _ in range(len(starts) + 1)]
+    if labels is not None and starts:
+        for text, rows in constant_spans(labels, starts):
+            counts[bisect(starts, rows.start)][text] += rows.stop - rows.start if text else 0
+    return counts
+
+
+def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None:
+    """Cut the continuous signal at the rows `starts`, and align the trials by their time stamps."""
+    trials = [slice(*edges) for edges in pairwise([0, *starts, content.signal.shape[-1]])]
+    timestamps, content.timestamps = content.timestamps, None
+    offsets: list[float] = [0] * len(trials)
+    if timestamps is not None:
+        stated = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
+        if max(stated) > max(config.tmin * content.effective_sfreq(config) + 0.5, 0):
+            content.notes.append(
+                "the trials' times start after data.tmin, so time is counted from each trial's "
+                "first row instead."
+            )
+        else:
+            offsets = stated
+    ragged.stack([content.signal[:, trial] for trial in trials], offsets, content, config)
+
+
+def _rows_where_time_restarts(
+    seconds: np.ndarray, number_changes: list[int], has_labels: bool, sfreq: float
 ) -> list[int]:
-    """The rows at which time starts again for a new trial, and not because a clock wraps."""
-    rows = (np.flatnonzero(np.diff(time) < -np.ptp(time) / 4) + 1).tolist()
-    are_alike = len(rows) > 2 and np.ptp(time[[0, *rows]]) < 0.5 / sfreq
-    return rows if set(rows) <= set(numbered) or (are_alike and labels is not None) else []
+    """Return the rows at which time starts again for a new trial, or [] if a clock only wraps.
+
+    The restarts mean trials if the trial number changes at each of them. They also do if there are
+    labels, and time goes back to the same value at least three times.
+    """
+    rows = (np.flatnonzero(np.diff(seconds) < -np.ptp(seconds) / 4) + 1).tolist()
+    restart_alike = len(rows) > 2 and np.ptp(seconds[[0, *rows]]) < 0.5 / sfreq
+    if set(rows) <= set(number_changes) or (restart_alike and has_labels):
+        return rows
+    return []
 
 
-def _add_rate(content: Content, times: pd.DataFrame, config: Files) -> np.ndarray | None:
-    """Returns the seconds of the first column that is a clock."""
-    for name, column in times.items():
-        time = clock.seconds(column)
-        if time is None or not (measured := clock.rate(time)):
+def _add_rate_and_timestamps(
+    content: Content, time_columns: pd.DataFrame, config: Files
+) -> np.ndarray | None:
+    """Set the rate and the time stamps from the first column that is a usable clock.
+
+    Returns:
+        That column in seconds from its first row, or None if no column is usable.
+    """
+    for name, column in time_columns.items():
+        seconds = clock.elapsed_seconds(column)
+        measured = None if seconds is None else clock.estimate_rate(seconds)
+        if not measured:
             continue
-        sfreq = content.sfreq or config.sfreq or measured
-        if not (content.sfreq or config.sfreq):
+        stated = content.sfreq or config.sfreq
+        if not stated:
             content.rate_is_measured = True
             content.notes.append(f"the rate, {measured:g} Hz, is measured from the column {name}.")
-        elif abs(measured / sfreq - 1) > 0.02:
+        elif abs(measured / stated - 1) > 0.02:
             content.notes.append(
-                f"is read at {sfreq:g} Hz, but its column {name} gives {measured:g} Hz. Check "
-                "data.sfreq; data.resample changes the rate."
+                f"the file is read at {stated:g} Hz, but its column {name} gives {measured:g} Hz. "
+                "Check data.sfreq. To change the rate, set data.resample instead."
             )
-        content.sfreq, content.clock = sfreq, clock.stamps(column)
-        return time
+        content.sfreq, content.timestamps = stated or measured, clock.timestamps(column)
+        return seconds
     return None
 
 
-def _add_gaps(content: Content, times: pd.DataFrame, time: np.ndarray | None, sfreq: float) -> None:
-    counters = [column.to_numpy(float) for _, column in times.items() if column.dtype.kind in "fiu"]
-    skips = clock.skips(next(iter(counters), np.empty(0)) if time is None else time)
-    if time is not None:
-        gaps = np.flatnonzero(abs(np.diff(time)) > clock.GAP_SECONDS) + 1
-        content.gaps, skips = (gaps / sfreq).tolist(), np.union1d(skips, gaps)
-    if len(skips):
-        content.notes.append(f"the time column jumps at line {listing(times.index[skips], 5)}.")
+def _add_gaps(
+    content: Content, time_columns: pd.DataFrame, seconds: np.ndarray | None, sfreq: float
+) -> None:
+    """Record the gaps in the clock `seconds`, and note every jump in it or in a row counter."""
+    if seconds is None:
+        counters = [column for _, column in time_columns.items() if column.dtype.kind in "fiu"]
+        jumps = clock.find_jumps(counters[0].to_numpy(float) if counters else np.empty(0))
+    else:
+        gaps = np.flatnonzero(abs(np.diff(seconds)) > clock.GAP_SECONDS) + 1
+        content.gaps = (gaps / sfreq).tolist()
+        jumps = np.union1d(clock.find_jumps(seconds), gaps)
+    if len(jumps):
+        lines = listing(time_columns.index[jumps], 5)
+        content.notes.append(f"the time column jumps at line {lines}.")
 
 
-def _date_events(content: Content, frame: pd.DataFrame) -> None:
-    """OpenViBE may write an event in another row than that of its date."""
-    assert content.clock is not None and content.sfreq
-    dates = [
-        (row, float(date))
-        for row in np.flatnonzero(frame["Event Date"].notna())
-        for date in str(frame["Event Date"].iloc[row]).replace(",", ".").split(":")
-    ]
-    if [row for row, _ in dates] == [round(m.onset * content.sfreq) for m in content.markers]:
-        for index, (row, date) in enumerate(dates):
-            if abs(late := date - content.clock[row]) * content.sfreq > 1:
-                marker = content.markers[index]
-                content.markers[index] = marker._replace(onset=marker.onset + late)
+def _apply_openvibe_event_dates(content: Content, frame: pd.DataFrame) -> None:
+    """Move each marker to the time in `Event Date`. OpenViBE may write an event in another row."""
+    assert content.timestamps is not None and content.sfreq
+    rows, dates = [], []
+    for row in np.flatnonzero(frame["Event Date"].notna()):
+        for date in str(frame["Event Date"].iloc[row]).replace(",", ".").split(":"):
+            rows.append(row)
+            dates.append(float(date))
+    if rows != [round(marker.onset * content.sfreq) for marker in content.markers]:
+        return
+    for index, marker in enumerate(content.markers):
+        shift = dates[index] - content.timestamps[rows[index]]
+        if abs(shift) * content.sfreq > 1:
+            content.markers[index] = marker._replace(onset=marker.onset + shift)

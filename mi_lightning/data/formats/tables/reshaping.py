@@ -1,6 +1,6 @@
-"""Turns tables that run another way into ones with a row for each sample.
+"""This module reshapes a table so that it has one row for each sample.
 
-They have a row for each channel, each trial, each channel of a trial, or each value.
+The original may have a row for each channel, each trial, each channel of a trial, or each value.
 """
 
 import re
@@ -11,144 +11,221 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import MOST_CHANNELS, as_text
-from mi_lightning.data.formats.electrodes import is_electrode, is_plainly_electrode
-from mi_lightning.data.formats.tables.columns import named_column, titled
+from mi_lightning.data.formats.content import MAX_CHANNELS, as_text
+from mi_lightning.data.formats.electrodes import is_clearly_electrode, may_be_electrode
+from mi_lightning.data.formats.tables.columns import column_for_role, columns_titled
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.errors import UserError, listing
 
-_FEWEST_SAMPLES = 32
-_CHANNEL = "ch|chan|chname|channel(name)?|electrode"
-_NUMBER = r"(?:t|s|time|sample)?_?\d+"
-_CHANNEL_AND_SAMPLE = re.compile(rf"(?i)(.+?)[\W_]+{_NUMBER}|{_NUMBER}[\W_]+(.+)")
-_SAMPLE = re.compile(r"(?i)[a-z]*[ _]?-?\d+(\.\d+)?")
+_MIN_SAMPLES = 32
+_CHANNEL_TITLE = "ch|chan|chname|channel(name)?|electrode"
+_SAMPLE_NUMBER = r"(?:t|s|time|sample)?_?\d+"
+# This matches titles such as `C3_12` and `t12_C3`, and captures the channel.
+_CHANNEL_AND_SAMPLE = re.compile(rf"(?i)(.+?)[\W_]+{_SAMPLE_NUMBER}|{_SAMPLE_NUMBER}[\W_]+(.+)")
+_NUMBERED_TITLE = re.compile(r"(?i)[a-z]*[ _]?-?\d+(\.\d+)?")
 
 
-def with_a_row_for_each_sample(table: Table, path: Path, config: Files) -> Table:
-    frame = table.columns
+def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
+    """Detect what a table's rows are, and reshape it so that each row is one sample.
+
+    Args:
+        table: The parsed table.
+        path: The file's name, for messages.
+        config: The data settings. `axes` may describe the layout.
+
+    Returns:
+        The same table if its rows are samples already. Otherwise a new table, with a column for
+        each channel, and a column `trial` if it holds trials.
+    """
+    frame = table.frame
     if config.axes == ["time", "channel"]:
         return table
-    channel, value = titled(table, _CHANNEL), titled(table, "value|amplitude|voltage|uv")
-    if channel and value:
-        return _from_values(table, channel[0], value[0], path)
+    channel_columns = columns_titled(table, _CHANNEL_TITLE)
+    value_columns = columns_titled(table, "value|amplitude|voltage|uv")
+    if channel_columns and value_columns:
+        return _from_long_format(table, channel_columns[0], value_columns[0], path)
+
     by_channel: dict[str, list[int]] = {}
     for index, title in enumerate(frame):
-        if (match := _CHANNEL_AND_SAMPLE.fullmatch(title)) and is_electrode(match[1] or match[2]):
+        match = _CHANNEL_AND_SAMPLE.fullmatch(title)
+        if match and may_be_electrode(match[1] or match[2]):
             by_channel.setdefault(match[1] or match[2], []).append(index)
-    if len(lengths := set(map(len, by_channel.values()))) == 1 and min(lengths) >= _FEWEST_SAMPLES:
-        indices = [index for indices in by_channel.values() for index in indices]
-        x = _numbers(frame, indices, path).reshape(len(frame), len(by_channel), -1)
-        return _from_trials(table, x, list(by_channel), _without(frame, indices), path, "a trial")
-    return _from_unnamed_samples(table, path, config)
+    lengths = {len(indices) for indices in by_channel.values()}
+    if len(lengths) == 1 and min(lengths) >= _MIN_SAMPLES:
+        samples = [index for indices in by_channel.values() for index in indices]
+        x = _numeric_values(frame, samples, path).reshape(len(frame), len(by_channel), -1)
+        trial_info = _other_columns(frame, samples)
+        return _from_trial_array(table, x, list(by_channel), trial_info, path, "a trial")
+    return _from_numbered_columns(table, path, config)
 
 
-def _from_unnamed_samples(table: Table, path: Path, config: Files) -> Table:
-    frame, axes = table.columns, config.axes or []
+def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
+    """Reshape a table if its columns with titles such as `12` or `t12` are samples.
+
+    If those columns are few, or seem to be channels, the table is returned unchanged.
+    """
+    frame, axes = table.frame, config.axes or []
     numbered = [
         index
         for index, (title, dtype) in enumerate(frame.dtypes.items())
-        if dtype.kind in "fiu" and _SAMPLE.fullmatch(str(title))
+        if dtype.kind in "fiu" and _NUMBERED_TITLE.fullmatch(str(title))
     ]
-    if len(numbered) < _FEWEST_SAMPLES:
+    if len(numbered) < _MIN_SAMPLES:
         return table
-    rest = _without(frame, numbered)
-    naming = [t for t in rest if rest[t].map(as_text).map(is_plainly_electrode).mean() > 0.5]
-    if naming := naming or list(frame.columns[titled(table, _CHANNEL)]):
-        return _from_named_rows(table, _numbers(frame, numbered, path), rest, naming[0], path)
-    are_channels = table.has_header and all(map(is_plainly_electrode, frame.columns[numbered]))
-    is_long = are_channels or len(numbered) <= max(len(frame), 2 * _FEWEST_SAMPLES)
-    if is_long and len(numbered) <= MOST_CHANNELS and not axes:
-        return table
-    is_labelled = config.named("labels") or titled(table, "label|class|target|condition|y")
-    if axes == ["channel", "time"] or not (axes or is_labelled or len(frame) > MOST_CHANNELS):
-        turned = pd.DataFrame(_numbers(frame, numbered, path).T)
-        turned.columns = [f"ch{row + 1}" for row in range(len(frame))]
-        return _rebuilt(table, turned, path, "a channel", has_header=False)
+    others = _other_columns(frame, numbered)
+    channel_titles = [title for title in others if _holds_electrode_names(others[title])]
+    channel_titles = channel_titles or list(frame.columns[columns_titled(table, _CHANNEL_TITLE)])
+    if channel_titles:
+        values = _numeric_values(frame, numbered, path)
+        return _from_channel_rows(table, values, others, channel_titles[0], path)
 
-    label = named_column(table, "labels", path, config)
+    are_electrodes = table.has_header and all(map(is_clearly_electrode, frame.columns[numbered]))
+    is_tall = len(numbered) <= max(len(frame), 2 * _MIN_SAMPLES)
+    if (are_electrodes or is_tall) and len(numbered) <= MAX_CHANNELS and not axes:
+        return table
+    has_labels = config.named("labels") or columns_titled(table, "label|class|target|condition|y")
+    rows_may_be_channels = not has_labels and len(frame) <= MAX_CHANNELS
+    if axes == ["channel", "time"] or (not axes and rows_may_be_channels):
+        transposed = pd.DataFrame(_numeric_values(frame, numbered, path).T)
+        transposed.columns = [f"ch{row + 1}" for row in range(len(frame))]
+        return _replace_frame(table, transposed, path, "a channel", has_header=False)
+    return _from_flat_trials(table, numbered, path, config)
+
+
+def _holds_electrode_names(column: pd.Series) -> bool:
+    return bool(column.map(as_text).map(is_clearly_electrode).mean() > 0.5)
+
+
+def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Files) -> Table:
+    """Reshape a table in which each row is a whole trial, flattened into the columns `numbered`.
+
+    The file does not show where one channel ends, so `data.channels` and `data.axes` must be set.
+    """
+    frame, axes, channels = table.frame, config.axes or [], list(config.channels or ())
+    label = column_for_role(table, "labels", path, config)
     samples = [index for index in numbered if index != label]
-    x, count = _numbers(frame, samples, path), len(config.channels or ())
-    if not count or len(samples) % count or set(axes) != {"trial", "channel", "time"}:
+    x = _numeric_values(frame, samples, path)
+    if not channels or len(samples) % len(channels) or set(axes) != {"trial", "channel", "time"}:
         raise UserError(
-            f"{path} has {len(x)} rows of {len(samples)} numbers. If each row is a trial, name all "
-            "its channels in data.channels, and set 'data.axes=[trial,channel,time]', or "
-            "[trial,time,channel] if they alternate. If each is a channel, set "
-            "'data.axes=[channel,time]'; if a sample, [time,channel]."
+            f"{path} has {len(x)} rows of {len(samples)} numbers, and its layout is unclear. If "
+            "each row is a trial, name all its channels in data.channels. Then set "
+            "'data.axes=[trial,channel,time]' if the row has one channel after another, or "
+            "'data.axes=[trial,time,channel]' if it has one sample after another. If each row is "
+            "a channel, set 'data.axes=[channel,time]'. If each row is a sample, set "
+            "'data.axes=[time,channel]'."
         )
-    in_turn = axes[-1] == "time"
-    x = x.reshape(len(x), count, -1) if in_turn else x.reshape(len(x), -1, count).swapaxes(1, 2)
-    about = _without(frame, samples)
-    if label is not None:  # its number will be another
-        about = about.rename(columns={frame.columns[label]: config.named("labels")})
-    return _from_trials(table, x, list(config.channels or ()), about, path, "a trial")
+    if axes[-1] == "time":
+        x = x.reshape(len(x), len(channels), -1)
+    else:
+        x = x.reshape(len(x), -1, len(channels)).swapaxes(1, 2)
+    trial_info = _other_columns(frame, samples)
+    if label is not None:
+        # The user may have given the column's number, which changes. So that becomes its title.
+        trial_info = trial_info.rename(columns={frame.columns[label]: config.named("labels")})
+    return _from_trial_array(table, x, channels, trial_info, path, "a trial")
 
 
-def _numbers(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
-    part = frame.iloc[:, indices]
-    if wordy := [title for title, dtype in part.dtypes.items() if dtype.kind not in "fiu"]:
-        raise UserError(f"{path}: the text in {listing(wordy, 5)} is no number.")
-    return part.to_numpy(float)
+def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
+    """Return these columns as a (row, column) array of floats, and refuse any that holds text."""
+    selected = frame.iloc[:, indices]
+    text_titles = [title for title, dtype in selected.dtypes.items() if dtype.kind not in "fiu"]
+    if text_titles:
+        raise UserError(
+            f"{path}: these columns must hold numbers, but hold text: {listing(text_titles, 5)}."
+        )
+    return selected.to_numpy(float)
 
 
-def _without(frame: pd.DataFrame, indices: list[int]) -> pd.DataFrame:
-    rest = frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), indices)]
-    return rest.loc[:, ~rest.columns.duplicated()]
+def _other_columns(frame: pd.DataFrame, indices: list[int]) -> pd.DataFrame:
+    """Return the columns that are not in `indices`, keeping the first of any repeated title."""
+    others = frame.iloc[:, np.setdiff1d(np.arange(frame.shape[1]), indices)]
+    return others.loc[:, ~others.columns.duplicated()]
 
 
-def _from_named_rows(
-    table: Table, x: np.ndarray, rest: pd.DataFrame, title: str, path: Path
+def _from_channel_rows(
+    table: Table, values: np.ndarray, others: pd.DataFrame, channel_title: str, path: Path
 ) -> Table:
-    names = rest[title].map(as_text)
+    """Reshape a table in which each row is a named channel, of the recording or of one trial.
+
+    `values` is (row, time). `others` has the remaining columns, including `channel_title`, which
+    holds the channel names. A channel's first row belongs to the first trial, and so on.
+    """
+    names = others[channel_title].map(as_text)
+    channels = list(names.unique())
     trials = names.groupby(names).cumcount().to_numpy()
     if names.value_counts().nunique() > 1:
         raise UserError(
-            f"{path}: not every trial has a row for each of {listing(names.unique(), 8)}."
+            f"{path}: not every trial has a row for each of the channels {listing(channels, 8)}. "
+            "Add the missing rows, or remove the incomplete trials."
         )
     order = np.lexsort((pd.factorize(names)[0], trials))
-    x, channels = x[order].reshape(trials.max() + 1, -1, x.shape[1]), list(names.unique())
+    x = values[order].reshape(trials.max() + 1, -1, values.shape[1])
     if len(x) == 1:
-        return _rebuilt(table, pd.DataFrame(x[0].T, columns=channels), path, "a channel")
-    about = rest.drop(columns=title).iloc[order[:: len(channels)]]
-    if not table.has_header:  # of the words beside the channel's name, the last is the label
-        about = about.iloc[:, -1:].set_axis(["label"][: about.shape[1]], axis=1)
-    return _from_trials(table, x, channels, about, path, "one channel of a trial")
+        return _replace_frame(table, pd.DataFrame(x[0].T, columns=channels), path, "a channel")
+    trial_info = others.drop(columns=channel_title).iloc[order[:: len(channels)]]
+    if not table.has_header and trial_info.shape[1]:  # The last other column is the label.
+        trial_info = trial_info.iloc[:, -1:].set_axis(["label"], axis=1)
+    return _from_trial_array(table, x, channels, trial_info, path, "one channel of a trial")
 
 
-def _from_trials(
-    table: Table, x: np.ndarray, channels: list[str], about: pd.DataFrame, path: Path, row: str
+def _from_trial_array(
+    table: Table,
+    x: np.ndarray,
+    channels: list[str],
+    trial_info: pd.DataFrame,
+    path: Path,
+    row_meaning: str,
 ) -> Table:
-    """`x` is (trial, channel, time), and `about` has a row for each trial."""
-    frame = pd.DataFrame(x.swapaxes(1, 2).reshape(-1, len(channels)), columns=channels)
+    """Lay out the (trial, channel, time) array `x` with one row for each sample.
+
+    `trial_info` has a row for each trial, which is repeated for each of that trial's samples.
+    """
+    signals = pd.DataFrame(x.swapaxes(1, 2).reshape(-1, len(channels)), columns=channels)
     trials = np.arange(len(x)).repeat(x.shape[-1])
-    others = {str(title): about[title].to_numpy()[trials] for title in about if title}
-    frame = pd.concat([pd.DataFrame({"trial": trials}), frame, pd.DataFrame(others)], axis=1)
-    return _rebuilt(table, frame, path, row)
+    repeated = {str(title): trial_info[title].to_numpy()[trials] for title in trial_info if title}
+    frame = pd.concat([pd.DataFrame({"trial": trials}), signals, pd.DataFrame(repeated)], axis=1)
+    return _replace_frame(table, frame, path, row_meaning)
 
 
-def _from_values(table: Table, channel: int, value: int, path: Path) -> Table:
-    frame = table.columns
-    names = frame.iloc[:, channel].map(as_text)
-    rows = {name: frame[names == name] for name in names.unique()[: MOST_CHANNELS + 1]}
-    if len(set(map(len, rows.values()))) > 1 or len(rows) > MOST_CHANNELS:
-        raise UserError(f"{path}: its channels {listing(rows, 8)} differ in their numbers of rows.")
-    about = _without(next(iter(rows.values())), [channel, value]).reset_index(drop=True)
-    signals = pd.DataFrame({name: part.iloc[:, value].to_numpy() for name, part in rows.items()})
-    return _rebuilt(table, pd.concat([about, signals], axis=1), path, "one value")
+def _from_long_format(table: Table, channel_column: int, value_column: int, path: Path) -> Table:
+    """Reshape a table in which each row has one channel's name and one of its values."""
+    frame = table.frame
+    names = frame.iloc[:, channel_column].map(as_text)
+    by_channel = {name: frame[names == name] for name in names.unique()[: MAX_CHANNELS + 1]}
+    if len(set(map(len, by_channel.values()))) > 1 or len(by_channel) > MAX_CHANNELS:
+        raise UserError(
+            f"{path}: its channels {listing(by_channel, 8)} differ in their numbers of rows, or "
+            f"there are more than {MAX_CHANNELS} of them. Give every channel a row for each sample."
+        )
+    first_channel = next(iter(by_channel.values()))
+    others = _other_columns(first_channel, [channel_column, value_column]).reset_index(drop=True)
+    signals = pd.DataFrame(
+        {name: rows.iloc[:, value_column].to_numpy() for name, rows in by_channel.items()}
+    )
+    return _replace_frame(table, pd.concat([others, signals], axis=1), path, "one value")
 
 
-def _rebuilt(
-    table: Table, frame: pd.DataFrame, path: Path, row: str, has_header: bool = True
+def _replace_frame(
+    table: Table, frame: pd.DataFrame, path: Path, row_meaning: str, has_header: bool = True
 ) -> Table:
-    if damaged := sorted({*table.damaged, *table.columns.index[table.unreadable.any(axis=1)]}):
+    """Return the table with its reshaped `frame`, and a note that says what its rows were.
+
+    A table with any damaged row is refused, because such a row is not just one lost sample.
+    `row_meaning` completes the phrase "each row is", as in "a channel".
+    """
+    unreadable_lines = table.frame.index[table.is_unreadable.any(axis=1)]
+    damaged = sorted({*table.damaged_lines, *unreadable_lines})
+    if damaged:
         raise UserError(
             f"{path}, line {listing(damaged, 8)}: cells are missing, extra or not numbers, in a "
-            f"table where each row is {row}. Mend or remove such rows."
+            f"table where each row is {row_meaning}. Correct or remove those rows."
         )
     frame.index += 1
+    note = f"each row is read as {row_meaning}. If that is wrong, set data.axes."
     return replace(
         table,
-        columns=frame,
+        frame=frame,
         has_header=has_header,
-        unreadable=pd.DataFrame(False, frame.index, frame.columns),
-        notes=[*table.notes, f"each row is read as {row}. data.axes says otherwise."],
+        is_unreadable=pd.DataFrame(False, frame.index, frame.columns),
+        notes=[*table.notes, note],
     )

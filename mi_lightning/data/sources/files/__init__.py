@@ -1,4 +1,9 @@
-"""Users' own recordings. A format's reader gives a Content, and the config makes it a Recording."""
+"""This source reads the user's own recordings from a file or a folder.
+
+`discovery` finds the files, with their subjects, sessions and runs. `opening` reads each one into a
+`Content`, together with its sidecars: the separate files that hold its events, labels or channels.
+This module then applies the config to make a `Recording`, with help from `channels` and `cues`.
+"""
 
 import logging
 from collections import Counter
@@ -9,104 +14,134 @@ from pathlib import Path
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import Content, SettingMismatchError
+from mi_lightning.data.formats.content import Content, SettingMismatchError, UnusedNote
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.on_disk import scaled_rows
-from mi_lightning.data.sources.files.channels import channel_names, scales
+from mi_lightning.data.sources.files import review
+from mi_lightning.data.sources.files.channels import channel_names, microvolt_scales
 from mi_lightning.data.sources.files.cues import with_cues
-from mi_lightning.data.sources.files.discovery import Found, find
+from mi_lightning.data.sources.files.discovery import RecordingFile, find_files
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE
-from mi_lightning.data.sources.files.opening import companions, contents
-from mi_lightning.data.sources.files.review import Numbering, check_found, idle_keys, pooled
+from mi_lightning.data.sources.files.opening import input_paths, read_contents
 from mi_lightning.data.trials import Recording
 from mi_lightning.errors import UserError, listing
 
 log = logging.getLogger(__name__)
-_PHYSIONET_TASKS = ({"03", "04", "07", "08", "11", "12"}, {"05", "06", "09", "10", "13", "14"})
+_PHYSIONET_LEFT_RIGHT_RUNS = {"03", "04", "07", "08", "11", "12"}
+_PHYSIONET_HANDS_FEET_RUNS = {"05", "06", "09", "10", "13", "14"}
+_MIXED_PHYSIONET_NOTE = (
+    "In PhysioNet's files, T1 and T2 mean left and right hand in runs 4, 8 and 12, but both hands "
+    "and both feet in runs 6, 10 and 14. Runs of both kinds are mixed here. To keep one kind, set "
+    "'data.runs=[4,8,12]'."
+)
 
 
 def files(config: Files) -> list[Path]:
-    return companions(find(config), config)
+    """Return the files that reading `config` depends on, so that the cache can watch them."""
+    return input_paths(find_files(config), config)
 
 
 def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Iterator[Recording]:
-    """Unless `labelled`, missing labels are no fault: such a cue's label is empty.
+    """Read the recordings under `data.path`, one at a time.
 
-    `mend_units` overrules a stated unit that cannot be right.
+    Args:
+        config: The data settings.
+        labelled: Whether labels are required. If not, a cue with no known class has an empty label.
+        mend_units: Whether to override a stated unit in which the signal cannot be EEG.
+
+    Yields:
+        Each recording, in microvolts. If `labelled` is set and there are notes on the folder as a
+        whole, a last recording with no cues carries them.
     """
-    seen: Counter[str] = Counter()
-    used: set[str] = set()
-    labels: dict[str, set[str]] = {}
-    runs: set[str] = set()
-    applied = {"variables.labels"}
-    origins: list[Found] = []
-    numbering = Numbering(config)
-    skipped: list[str] = []
-    for found, content, progress in contents(config, labelled, skipped):
-        recording = _recording(found, content, config, mend_units)
+    marker_counts: Counter[str] = Counter()
+    matched_entries: set[str] = set()
+    classes_by_subject: dict[str, set[str]] = {}
+    physionet_runs: set[str] = set()
+    used_keys = {"variables.labels"}
+    files_with_cues: list[RecordingFile] = []
+    numbering = review.MarkerNumberCheck(config)
+    folder_notes: list[str] = []
+    for file, content, progress in read_contents(config, labelled, folder_notes):
+        recording = _to_recording(file, content, config, mend_units)
         if labelled:
-            numbering.check(found.name, content)
-        seen.update([found.names.get("label", ""), *(marker.text for marker in content.markers)])
-        recording, entries = with_cues(recording, found, content, config, labelled)
-        applied |= content.used
-        used |= entries
-        origins += [found] if recording.cues else []
-        labels.setdefault(recording.subject, set()).update(cue.label for cue in recording.cues)
-        notes = [f"{found.name}: {note}" for note in content.notes]
-        if {"T1", "T2"} & entries and (match := PHYSIONET_FILE.search(found.name)):
-            runs.add(match["run"])
-            if all(runs & task for task in _PHYSIONET_TASKS):
-                notes.append(
-                    "In PhysioNet's files T1 and T2 are left and right hand in runs 4, 8 and 12, "
-                    "but both hands and feet in runs 6, 10 and 14. These are mixed: set "
-                    "'data.runs=[4,8,12]'."
-                )
+            numbering.check(file.name, content)
+        marker_counts.update([file.ids.get("label", ""), *(m.text for m in content.markers)])
+        recording, entries = with_cues(recording, file, content, config, labelled)
+        used_keys |= content.used_keys
+        matched_entries |= entries
+        if recording.cues:
+            files_with_cues.append(file)
+        classes = classes_by_subject.setdefault(recording.subject, set())
+        classes.update(cue.label for cue in recording.cues)
+
+        notes = [f"{file.name}: {note}" for note in content.notes]
+        physionet_name = PHYSIONET_FILE.search(file.name)
+        if physionet_name and entries & {"T1", "T2"}:
+            physionet_runs.add(physionet_name["run"])
+            if _mixes_physionet_tasks(physionet_runs):
+                notes.append(_MIXED_PHYSIONET_NOTE)
         yield replace(recording, notes=tuple(notes), progress=progress)
-    if labelled:
-        check_found(config, seen, used, labels, notes + skipped)
-        skipped += [*idle_keys(config, applied), *pooled(origins, config)]
-        if skipped:  # with no cues, a recording carries nothing but its notes
-            yield replace(recording, cues=(), notes=tuple(skipped))
-    else:
-        for note in skipped:
+
+    if not labelled:
+        for note in folder_notes:
             log.warning(note)
+        return
+    # The last file stands for the others in showing what was not used.
+    unused = [f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)]
+    unused += [note for note in folder_notes if isinstance(note, UnusedNote)]
+    review.check_classes(config, marker_counts, matched_entries, classes_by_subject, unused)
+    folder_notes += review.unused_key_notes(config, used_keys)
+    folder_notes += review.pooling_notes(files_with_cues, config)
+    if folder_notes:
+        yield replace(recording, cues=(), notes=tuple(map(str, folder_notes)))
 
 
-def _recording(found: Found, content: Content, config: Files, mend_units: bool) -> Recording:
+def _mixes_physionet_tasks(runs: set[str]) -> bool:
+    return bool(runs & _PHYSIONET_LEFT_RIGHT_RUNS and runs & _PHYSIONET_HANDS_FEET_RUNS)
+
+
+def _to_recording(
+    file: RecordingFile, content: Content, config: Files, mend_units: bool
+) -> Recording:
+    """Make a recording, still without cues, from the EEG and EOG channels in microvolts."""
     names = channel_names(content, config.channels)
-    eeg, eog = sort_channels(names, content.kinds, config.channels)
+    eeg, eog = sort_channels(names, content.channel_types, config.channels)
     if not eeg:
-        raise UserError(f"{found.name} has no EEG channel among {listing(names)}.")
-    if others := [name for row, name in enumerate(names) if row not in eeg]:
-        content.notes.append(f"left out as not EEG: {listing(others, 12)}.")
-    scale = scales(content, eeg, config, found.name, mend_units)[:, None]
-    signal = scaled_rows(content.signal, eeg, scale)
+        raise UserError(f"{file.name} has no EEG channel among {listing(names)}.")
+    others = [name for row, name in enumerate(names) if row not in eeg]
+    if others:
+        content.notes.append(f"these channels are left out as not EEG: {listing(others, 12)}.")
+    scales = microvolt_scales(content, eeg, config, file.name, mend_units)[:, None]
+    signal = scaled_rows(content.signal, eeg, scales)
     return Recording(
-        origin=found.name,
+        origin=file.name,
+        # With `data.channels`, a long signal stays on disk until those channels are picked.
         signal=signal if config.channels else np.asarray(signal),
-        eog=content.signal[..., eog, :] * scale[eog] if eog else None,
-        sfreq=_rate(content, config, found.name),
+        eog=content.signal[..., eog, :] * scales[eog] if eog else None,
+        sfreq=_sampling_rate(content, config, file.name),
         channels=tuple(names[row] for row in eeg),
         cues=(),
         start=content.start,
         gaps=tuple(content.gaps),
         skips=tuple(content.skips),
-        group_scope=found.name if signal.ndim == 3 else "",
+        group_scope=file.name if signal.ndim == 3 else "",
         files=(content.paired_with,) if content.paired_with else (),
-        subject=found.names["subject"],
-        session=found.names["session"],
-        run=found.names["run"],
-        official_test=found.official_test,
+        subject=file.ids["subject"],
+        session=file.ids["session"],
+        run=file.ids["run"],
+        official_test=file.official_test,
     )
 
 
-def _rate(content: Content, config: Files, origin: str) -> float:
+def _sampling_rate(content: Content, config: Files, origin: str) -> float:
+    """Return the rate in Hz. If both the config and the file state it, they must agree to 2%."""
     if content.sfreq and config.sfreq and abs(content.sfreq / config.sfreq - 1) > 0.02:
         raise SettingMismatchError(
             f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Leave "
-            "data.sfreq out; to change the rate, set data.resample.",
+            "data.sfreq out. To change the rate, set data.resample.",
             "sfreq",
         )
-    if sfreq := config.sfreq or content.sfreq:
-        return float(sfreq)
-    raise UserError(f"{origin} does not state its sampling rate. Set data.sfreq, in Hz.")
+    sfreq = config.sfreq or content.sfreq
+    if not sfreq:
+        raise UserError(f"{origin} does not state its sampling rate. Set data.sfreq, in Hz.")
+    return float(sfreq)

@@ -1,4 +1,4 @@
-"""The names and the unit of a file's channels, where the config has a say."""
+"""This module decides the names and the unit of a file's channels, from the file and the config."""
 
 import numpy as np
 
@@ -8,58 +8,115 @@ from mi_lightning.data.formats.content import Content
 from mi_lightning.data.trials import MICROVOLTS
 from mi_lightning.errors import UserError, listing
 
+_MIN_EEG_MICROVOLTS, _MAX_EEG_MICROVOLTS = 1, 300  # Ordinary EEG has an amplitude in this range.
 
-def channel_names(content: Content, declared: list[str] | None) -> list[str]:
+
+def channel_names(content: Content, requested: list[str] | None) -> list[str]:
+    """Return a name for every channel of a recording.
+
+    Args:
+        content: The recording. It gets a note if `requested` is used to name its channels.
+        requested: The channels in `data.channels`, if it is set.
+
+    Returns:
+        The file's own names. If it has none, `requested` if that has the right length, and
+        otherwise `ch1`, `ch2` and so on.
+    """
     if content.channels is not None:
         return content.channels
-    count = content.signal.shape[-2]
-    numbered = [f"ch{number}" for number in range(1, count + 1)]
-    if declared and len(declared) == count and not set(declared) <= set(numbered):
-        content.notes.append(f"names no channels; they are taken to be {listing(declared)}.")
-        return declared
+    n_channels = content.signal.shape[-2]
+    numbered = [f"ch{number}" for number in range(1, n_channels + 1)]
+    if requested and len(requested) == n_channels and not set(requested) <= set(numbered):
+        content.notes.append(
+            f"the file does not name its channels. They are taken to be {listing(requested)}."
+        )
+        return requested
     return numbered
 
 
-def scales(content: Content, eeg: list[int], config: Files, origin: str, mend: bool) -> np.ndarray:
-    """Microvolts in one stored unit, for every channel."""
+def microvolt_scales(
+    content: Content, eeg: list[int], config: Files, origin: str, mend_units: bool
+) -> np.ndarray:
+    """Return the factor that converts each channel's stored values to microvolts.
+
+    A unit that the file states is used unless the signal could not be EEG in it. Where the file
+    states none, the unit is `data.unit`, or else is inferred from the amplitude.
+
+    Args:
+        content: The recording. It gets a note if a unit is inferred, replaced or ignored.
+        eeg: The indices of its EEG channels.
+        config: The data settings.
+        origin: The file's name, for messages.
+        mend_units: Whether to replace a stated unit that is clearly wrong, without `data.unit`.
+
+    Returns:
+        A factor for every channel, including those that are not EEG.
+    """
     stated = np.broadcast_to(content.microvolts, content.signal.shape[-2]).astype(float)
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
-    declared = MICROVOLTS[config.unit] if config.unit else None
+    configured = MICROVOLTS[config.unit] if config.unit else None
     if np.isnan(stated[eeg]).any():
-        default = declared or _evident_unit(content, amplitude, stated[eeg], origin)
+        default = configured or _infer_missing_scale(content, amplitude, stated[eeg], origin)
         return np.where(np.isnan(stated), default, stated)
-    usual = float(np.median(stated[eeg]))
-    if declared and not np.isclose(declared, usual):
-        if not is_plausible(amplitude * usual):
-            content.notes.append(f"read in {config.unit}, in place of the unit that it states.")
-            return np.full_like(stated, declared)
-        content.notes.append(f"states its own unit, so data.unit={config.unit} is not used for it.")
-    if mend and not declared and (unit := evident_in_place_of(usual, amplitude)):
-        times = usual / MICROVOLTS[unit]
+
+    typical = float(np.median(stated[eeg]))
+    if configured and not np.isclose(configured, typical):
+        if not is_plausible(amplitude * typical):
+            content.notes.append(
+                f"the signal is read in {config.unit}, in place of the unit that the file states."
+            )
+            return np.full_like(stated, configured)
         content.notes.append(
-            f"in the unit that it states, the signal is {max(times, 1 / times):,.0f} times too "
-            f"{'large' if times > 1 else 'small'} for EEG. It is read in {unit}; confirm with "
-            f"data.unit={unit}."
+            f"the file states its own unit, so data.unit={config.unit} is not used for it."
+        )
+    unit = corrected_unit(typical, amplitude) if mend_units and not configured else None
+    if unit:
+        ratio = typical / MICROVOLTS[unit]
+        direction = "large" if ratio > 1 else "small"
+        content.notes.append(
+            f"in the unit that the file states, the signal is {max(ratio, 1 / ratio):,.0f} times "
+            f"too {direction} for EEG. It is read in {unit} instead. Confirm with data.unit={unit}."
         )
         return np.full_like(stated, MICROVOLTS[unit])
-    return np.where(np.isnan(stated), usual, stated)
+    return np.where(np.isnan(stated), typical, stated)
 
 
-def evident_in_place_of(stated: float, amplitude: float) -> str | None:
-    """Microvolts saved as volts, or the reverse. A smaller error may be a real signal's."""
+def corrected_unit(stated_microvolts: float, amplitude: float) -> str | None:
+    """Detect microvolts that were saved as volts, or the reverse.
+
+    A smaller mismatch is left alone, because a real signal may be that large or that small.
+
+    Args:
+        stated_microvolts: The microvolts in one stored unit, according to the file.
+        amplitude: The signal's amplitude in stored units.
+
+    Returns:
+        The unit that the amplitude shows, if the stated one is over 100,000 times off, or None.
+    """
     unit = likely_unit(amplitude)
-    return unit if unit and abs(np.log10(abs(stated) / MICROVOLTS[unit])) > 5 else None
+    if unit and abs(np.log10(abs(stated_microvolts) / MICROVOLTS[unit])) > 5:
+        return unit
+    return None
 
 
 def likely_unit(amplitude: float) -> str | None:
-    """The unit in which this amplitude is ordinary EEG. The three ranges lie well apart."""
-    return next((u for u, scale in MICROVOLTS.items() if 1 <= amplitude * scale <= 300), None)
+    """Return the unit in which `amplitude` is that of ordinary EEG, or None if there is none.
+
+    The units are 1,000 times apart, so at most one can fit.
+    """
+    for unit, microvolts in MICROVOLTS.items():
+        if _MIN_EEG_MICROVOLTS <= amplitude * microvolts <= _MAX_EEG_MICROVOLTS:
+            return unit
+    return None
 
 
-def _evident_unit(content: Content, amplitude: float, others: np.ndarray, origin: str) -> float:
-    if np.isfinite(others).any():
-        content.notes.append("some channels state no unit, and are given that of the others.")
-        return float(np.nanmedian(others))
+def _infer_missing_scale(
+    content: Content, amplitude: float, stated: np.ndarray, origin: str
+) -> float:
+    """Return the scale for channels with no unit: that of the others, or else by the amplitude."""
+    if np.isfinite(stated).any():
+        content.notes.append("some channels state no unit, so they get the unit of the others.")
+        return float(np.nanmedian(stated))
     unit = likely_unit(amplitude)
     if unit is None:
         raise UserError(
@@ -67,6 +124,7 @@ def _evident_unit(content: Content, amplitude: float, others: np.ndarray, origin
             "show it. Set data.unit to V, mV or uV."
         )
     content.notes.append(
-        f"no unit is stated; {unit} is assumed from the amplitude. Confirm with data.unit={unit}."
+        f"the file states no unit, so {unit} is assumed from the amplitude. Confirm with "
+        f"data.unit={unit}."
     )
     return MICROVOLTS[unit]

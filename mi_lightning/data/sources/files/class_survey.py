@@ -1,4 +1,7 @@
-"""Which of a folder's markers, or which words of its files' names, are likely to be classes."""
+"""This module guesses a folder's classes, from its markers or from words in its file names.
+
+`survey` turns the guess into a suggestion for `data.events`.
+"""
 
 import logging
 import re
@@ -7,80 +10,131 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import CLASS_WORDS, Marker, words
+from mi_lightning.data.formats.content import CLASS_WORDS, Marker, split_words
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.labels import MOST_CLASSES, classes_in_name, likely_classes
+from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name, likely_classes
 from mi_lightning.errors import listing
 
 log = logging.getLogger(__name__)
-_ENDING = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # a sheet's or a struct's name may follow it
+_EXTENSION = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # The name of a sheet or a struct may follow it.
 _BASELINE = re.compile(r"(?i)base_?line|resting|eyes?[\W_]?(open|closed?)|impedance")
+_MIN_TRIALS_FOR_SEQUENCE = 6
+_MAX_MARKERS_PER_TRIAL = 20
 
 
 @dataclass(frozen=True)
-class Seen:
-    """What a survey keeps of one recording."""
+class RecordingSummary:
+    """What a survey keeps of one recording, so that the signal need not stay in memory.
 
-    path: str  # from data.path down
+    Attributes:
+        path: The file's path, relative to `data.path`.
+        name: The same, followed by the recording's name if the file holds several.
+        markers: Its markers.
+        sfreq: The sampling rate in Hz, or None if it is unknown.
+        seconds: The length of a continuous signal, from its cue if it is one trial. It is None for
+            cut trials. With an unknown rate, it is None or only a rough guess.
+        unit_override: A `data.unit=...` override, if the file states no unit or a wrong one.
+        subject: The subject's name.
+        session: The session's name.
+        official_test: Whether its name marks it as test data.
+        layout: "cut trials" or "a continuous signal", as messages say it.
+        n_trials: The number of trials if the whole file is one class: 1 for a continuous signal.
+        rate_is_measured: Whether `sfreq` was measured from time stamps.
+    """
+
+    path: str
     name: str
     markers: list[Marker]
     sfreq: float | None
-    seconds: float | None  # None if the trials are cut already, or the rate is unknown
-    unit: str | None  # the override for it, if the file states none or a wrong one
+    seconds: float | None
+    unit_override: str | None
     subject: str
     session: str
     official_test: bool
-    form: str  # as a message names it
-    n_trials: int  # of a file that is one class
+    layout: str
+    n_trials: int
     rate_is_measured: bool
 
 
-def classes_among_markers(seen: list[Seen], counts: Counter[str]) -> dict[str, str]:
-    """A class's name for each marker that looks like a cue. `counts` has how often each occurs."""
+def classes_from_markers(
+    recordings: list[RecordingSummary], counts: Counter[str]
+) -> dict[str, str]:
+    """Guess which markers are the cues of classes.
+
+    Args:
+        recordings: The folder's recordings.
+        counts: How often each marker text occurs in them.
+
+    Returns:
+        A class name for each marker text that looks like a cue.
+    """
     classes = likely_classes(in_order(counts))
-    repeated = _repeated((f, m.text, 1) for f in seen for m in f.markers if m.text in classes)
-    repeated = repeated if len(repeated) > 1 else {text for text in classes if counts[text] > 1}
+    repeated = _repeated_within_a_session(
+        (recording, marker.text, 1)
+        for recording in recordings
+        for marker in recording.markers
+        if marker.text in classes
+    )
+    if len(repeated) < 2:
+        repeated = {text for text in classes if counts[text] > 1}
     if len(repeated) > 1:
         classes = {text: label for text, label in classes.items() if text in repeated}
-    return _cues(classes, counts, seen)
+    cues = _without_per_trial_markers(list(classes), counts, recordings)
+    return {text: _without_openvibe_prefix(classes[text]) for text in cues}
 
 
-def _repeated(trials: Iterable[tuple[Seen, str, int]]) -> set[str]:
-    """The classes that some session has more than one trial of, from (file, class, count)."""
+def _without_openvibe_prefix(label: str) -> str:
+    """Shorten a label such as `OVTK_GDF_Left` to `left`, and leave any other as it is."""
+    return label.removeprefix("OVTK_GDF_").lower() if label.startswith("OVTK_GDF_") else label
+
+
+def _repeated_within_a_session(trials: Iterable[tuple[RecordingSummary, str, int]]) -> set[str]:
+    """Return the classes with several trials in some session, given (recording, class, count)."""
     counts = Counter[tuple[str, str, str]]()
-    for file, text, count in trials:
-        counts[file.subject, file.session, text] += count
+    for recording, text, count in trials:
+        counts[recording.subject, recording.session, text] += count
     return {text for (_, _, text), count in counts.items() if count > 1}
 
 
-def _cues(classes: dict[str, str], counts: Counter[str], seen: list[Seen]) -> dict[str, str]:
-    """Leaves out markers that come with every trial, such as a cross or a beep."""
-    named = [counts[text] for text in classes if CLASS_WORDS & set(words(text))]
+def _without_per_trial_markers(
+    texts: list[str], counts: Counter[str], recordings: list[RecordingSummary]
+) -> list[str]:
+    """Remove the marker texts that come with every trial, such as a fixation cross or a beep."""
+    named = [text for text in texts if CLASS_WORDS & set(split_words(text))]
     if len(named) > 1:
-        kept = [
-            t
-            for t in classes
-            if CLASS_WORDS & set(words(t)) or min(named) / 2 < counts[t] < 1.5 * max(named)
-        ]
+        # Markers such as `left` and `right` are classes, and so is any that is about as frequent.
+        named_counts = [counts[text] for text in named]
+        low, high = min(named_counts) / 2, 1.5 * max(named_counts)
+        kept = [text for text in texts if text in named or low < counts[text] < high]
     else:
-        kept = list(classes)
-        for count in sorted({counts[text] for text in classes}):
-            rarer = [text for text in classes if counts[text] < 0.75 * count]
-            if len(rarer) > 1 and abs(sum(counts[text] for text in rarer) / count - 1) < 0.05:
-                kept = rarer
-                break
-        fixed = set().union(*(_fixed_markers(file.markers, classes) for file in seen))
+        kept = _markers_that_add_up(texts, counts)
+        fixed = set().union(*(_fixed_in_sequence(r.markers, set(texts)) for r in recordings))
         if len(set(kept) - fixed) > 1:
             kept = [text for text in kept if text not in fixed]
-    if len(kept) > 2 and counts["0"] >= sum(counts[text] for text in kept if text != "0") - 1:
-        kept = [text for text in kept if text != "0"]  # the pauses between trials
-    return {text: re.sub("^OVTK_GDF_(.*)", lambda m: m[1].lower(), classes[text]) for text in kept}
+    # A 0 that is as frequent as all the others together marks the pauses between trials.
+    nonzero = [text for text in kept if text != "0"]
+    if len(kept) > 2 and counts["0"] >= sum(counts[text] for text in nonzero) - 1:
+        return nonzero
+    return kept
 
 
-def _fixed_markers(markers: list[Marker], classes: dict[str, str]) -> set[str]:
-    """The markers that keep their place in every trial's sequence, while the class varies."""
-    texts = [m.text for m in sorted(markers, key=lambda m: m.onset) if m.text in classes]
-    for period in range(2, min(len(texts) // 6, 20) + 1):
+def _markers_that_add_up(texts: list[str], counts: Counter[str]) -> list[str]:
+    """Return the rarer texts if their counts add up to a frequent one's, or else all `texts`.
+
+    The frequent marker then comes once in each trial, and the rarer ones are the classes.
+    """
+    for count in sorted({counts[text] for text in texts}):
+        rarer = [text for text in texts if counts[text] < 0.75 * count]
+        if len(rarer) > 1 and abs(sum(counts[text] for text in rarer) / count - 1) < 0.05:
+            return rarer
+    return texts
+
+
+def _fixed_in_sequence(markers: list[Marker], candidates: set[str]) -> set[str]:
+    """Return the candidates that have the same place in every trial, while other markers vary."""
+    texts = [m.text for m in sorted(markers, key=lambda m: m.onset) if m.text in candidates]
+    max_period = min(len(texts) // _MIN_TRIALS_FOR_SEQUENCE, _MAX_MARKERS_PER_TRIAL)
+    for period in range(2, max_period + 1):
         places = [set(texts[first::period]) for first in range(period)]
         fixed = set().union(*(place for place in places if len(place) == 1))
         varying = set().union(*(place for place in places if len(place) > 1))
@@ -89,27 +143,48 @@ def _fixed_markers(markers: list[Marker], classes: dict[str, str]) -> set[str]:
     return set()
 
 
-def classes_among_names(seen: list[Seen], config: Files) -> tuple[Counter[str], list[Seen]]:
-    """The words that tell the classes, and the files that have them. A baseline is no class."""
-    tasks = [file for file in seen if not _BASELINE.search(file.name)]
-    named = _telling_words(tasks, config) or _telling_words(seen, config)
-    repeated = _repeated((file, word, file.n_trials) for file, word in named)
-    if len(repeated) > 1:  # one recording of a class cannot be split for training and testing
-        named = [(file, word) for file, word in named if word in repeated]
-    kept = {file.name for file, _ in named}
-    others = [file.name for file in seen if file.name not in kept]
-    if named and others:
-        log.warning(f"Left out, as they seem to be no class's recordings: {listing(others, 5)}.")
-    return Counter(word for _, word in named), [file for file, _ in named]
+def classes_from_names(
+    recordings: list[RecordingSummary], config: Files
+) -> tuple[Counter[str], list[RecordingSummary]]:
+    """Guess the classes from a word that differs between the recordings' names.
+
+    Baseline recordings are left out unless there would be no classes without them.
+
+    Args:
+        recordings: The folder's recordings.
+        config: The data settings.
+
+    Returns:
+        The number of recordings with each such word, and the recordings that have one.
+    """
+    tasks = [recording for recording in recordings if not _BASELINE.search(recording.name)]
+    labelled = _label_by_varying_word(tasks, config) or _label_by_varying_word(recordings, config)
+    repeated = _repeated_within_a_session((r, word, r.n_trials) for r, word in labelled)
+    if len(repeated) > 1:  # A class with one trial cannot be split for training and testing.
+        labelled = [(recording, word) for recording, word in labelled if word in repeated]
+    kept = {recording.name for recording, _ in labelled}
+    others = [recording.name for recording in recordings if recording.name not in kept]
+    if labelled and others:
+        log.warning(
+            "These files are left out, as their names show none of the classes: "
+            f"{listing(others, 5)}."
+        )
+    return Counter(word for _, word in labelled), [recording for recording, _ in labelled]
 
 
-def _telling_words(seen: list[Seen], config: Files) -> list[tuple[Seen, str]]:
-    """Each file with the last word of its path to take a few values, each path having just one."""
-    paths = [re.findall(r"[^\W\d_]+", _ENDING.sub("", f.name)) for f in seen]
-    for position in range(1, min(map(len, paths), default=0) + 1):
-        found = [path[-position].lower() for path in paths]
-        trial = config.model_copy(update={"events": {word: [word] for word in found}})
-        unique = all(len(classes_in_name(file.name, trial)) == 1 for file in seen)
-        if 1 < len(set(found)) <= MOST_CLASSES and unique:
-            return list(zip(seen, found, strict=True))
+def _label_by_varying_word(
+    recordings: list[RecordingSummary], config: Files
+) -> list[tuple[RecordingSummary, str]]:
+    """Pair each recording with the word of its path that may be its class, or return [].
+
+    Word positions are tried from the end of the paths. A position qualifies if a few different
+    words occur there, and no path has more than one of those words.
+    """
+    paths = [re.findall(r"[^\W\d_]+", _EXTENSION.sub("", r.name)) for r in recordings]
+    for from_end in range(1, min(map(len, paths), default=0) + 1):
+        words = [path[-from_end].lower() for path in paths]
+        with_words = config.model_copy(update={"events": {word: [word] for word in words}})
+        is_unambiguous = all(len(classes_in_name(r.name, with_words)) == 1 for r in recordings)
+        if 1 < len(set(words)) <= MAX_CLASSES and is_unambiguous:
+            return list(zip(recordings, words, strict=True))
     return []

@@ -1,4 +1,4 @@
-"""Gives a recording its cues: from its markers, or from its name."""
+"""This module gives a recording its cues, from its markers or from its file's name."""
 
 import re
 from collections import Counter
@@ -9,165 +9,253 @@ from unicodedata import normalize
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats.content import BREAK, Content, Marker, SettingMismatchError
+from mi_lightning.data.formats.content import (
+    BREAK_MARKER,
+    Content,
+    Marker,
+    SettingMismatchError,
+    UnusedNote,
+)
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.discovery import Found
+from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
     UNKNOWN_CUE,
     classes_in_name,
-    classes_of,
+    classes_of_markers,
     continuous_cues,
-    one_class,
+    single_class,
 )
 from mi_lightning.data.trials import Cue, Recording
 from mi_lightning.errors import listing
 
 
 def with_cues(
-    recording: Recording, found: Found, content: Content, config: Files, labelled: bool
+    recording: Recording, file: RecordingFile, content: Content, config: Files, labelled: bool
 ) -> tuple[Recording, set[str]]:
-    """The recording with its cues, and the entries of `data.events` that gave them."""
-    signal, markers = recording.signal, content.markers
-    whole: str | None = None  # the class of the whole file
-    if "label" in found.names:
-        classes, used = classes_of([Marker(found.names["label"])], recording.run, config)
-        whole = classes.get(found.names["label"]) if config.events else found.names["label"]
-        classes = {}
-    else:
-        classes, used = classes_of(markers, recording.run, config, signal.ndim == 3)
-        if config.events is None and signal.ndim == 3:
-            classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
-        if not classes and (named := classes_in_name(found.name, config)):
-            whole, used = one_class(named, found.name), set(named)
+    """Add the cues to a recording.
+
+    Args:
+        recording: The recording, without cues.
+        file: Its file, whose name may give the class.
+        content: What the file says. Notes on the labels are added to it.
+        config: The data settings.
+        labelled: Whether labels are required. If they are, cut trials with no class are removed.
+
+    Returns:
+        The recording with its cues, and the entries of `data.events` that matched.
+    """
+    file_class, classes, entries = _find_classes(recording, file, content.markers, config)
     if not labelled:
         classes = {UNKNOWN_CUE: "", "": ""} | classes
-    if signal.ndim == 2:
-        length = signal.shape[-1] / recording.sfreq
-        onset = _cue_of_file(content, length, config) if whole else 0.0
-        if whole:
-            cues = [Cue(whole, onset, length - onset)]
-        else:
-            cues = continuous_cues(markers, classes, recording.sfreq)
-            cues = _one_of_each_pair(cues, content, found.name, config)
-        if len(cues) == 1 and cues[0].duration == length - onset:
-            # A file that is one short trial ends where it ends.
-            recording = replace(recording, seconds=min(recording.seconds, cues[0].duration or 0))
+    if recording.signal.ndim == 2:
+        recording = _with_continuous_cues(recording, content, file_class, classes, config)
     else:
-        texts = [marker.text for marker in markers] or [""] * len(signal)
-        rows = [row for row, text in enumerate(texts) if whole or classes.get(text) or not labelled]
-        groups = [marker.group for marker in markers] or [None] * len(signal)
-        cues = [Cue(whole or classes.get(texts[row], ""), group=groups[row]) for row in rows]
-        if others := Counter(filter(None, np.delete(texts, rows))):
-            counts = listing((f"'{text}' ({count})" for text, count in others.items()), 8)
-            content.notes.append(f"left out trials that are not in data.events: {counts}.")
-        eog = None if recording.eog is None else recording.eog[rows]
-        recording = replace(recording, signal=signal[rows], eog=eog)
-    if labelled:
-        if unmarked := sum(not marker.text for marker in markers if not whole):
-            content.notes.append(f"dropped {unmarked} trial(s) with no label.")
-        content.notes += _label_notes(cues, whole, markers, classes, config)
-    return replace(recording, cues=tuple(cues)), used
+        recording = _with_trial_cues(recording, content, file_class, classes, labelled)
+    if not labelled:
+        return recording, entries
+
+    n_unlabelled = sum(not marker.text for marker in content.markers)
+    if n_unlabelled and not file_class:
+        content.notes.append(f"dropped {n_unlabelled} trial(s) with no label.")
+    if not recording.cues:
+        content.notes.append(UnusedNote("the file is not used, as it has no marker of any class."))
+    elif not file_class:
+        content.notes += _marker_notes(recording.cues, content.markers, classes, config)
+    return recording, entries
 
 
-def _cue_of_file(content: Content, length: float, config: Files) -> float:
-    """The second at which a file of one class is cued."""
-    if not content.cue:
+def _find_classes(
+    recording: Recording, file: RecordingFile, markers: list[Marker], config: Files
+) -> tuple[str | None, dict[str, str], set[str]]:
+    """Find the classes from the file's label, else from its markers, else from its name.
+
+    Returns:
+        The class of the whole file or None, the class of each marker text, and the entries of
+        `data.events` that matched.
+    """
+    if "label" in file.ids:
+        label = file.ids["label"]
+        classes, entries = classes_of_markers([Marker(label)], recording.run, config)
+        return classes.get(label) if config.events else label, {}, entries
+    is_cut = recording.signal.ndim == 3
+    classes, entries = classes_of_markers(markers, recording.run, config, is_cut)
+    if config.events is None and is_cut:
+        classes = {marker.text: GDF_CUES.get(marker.text, marker.text) for marker in markers}
+    if not classes:
+        in_name = classes_in_name(file.name, config)
+        if in_name:
+            return single_class(in_name, file.name), {}, set(in_name)
+    return None, classes, entries
+
+
+def _with_continuous_cues(
+    recording: Recording,
+    content: Content,
+    file_class: str | None,
+    classes: dict[str, str],
+    config: Files,
+) -> Recording:
+    """Give a continuous recording one cue for `file_class`, or else a cue for each class marker."""
+    length = recording.signal.shape[-1] / recording.sfreq
+    if file_class:
+        onset = _cue_time_of_file(content, length, config)
+        cues = [Cue(file_class, onset, length - onset)]
+    else:
+        onset = 0.0
+        cues = continuous_cues(content.markers, classes, recording.sfreq)
+        cues = _resolve_paired_cues(cues, content, recording.origin, config)
+    if len(cues) == 1 and cues[0].duration == length - onset:
+        # If the file is one short trial, the trial ends with the file by default.
+        recording = replace(recording, seconds=min(recording.seconds, length - onset))
+    return replace(recording, cues=tuple(cues))
+
+
+def _with_trial_cues(
+    recording: Recording,
+    content: Content,
+    file_class: str | None,
+    classes: dict[str, str],
+    labelled: bool,
+) -> Recording:
+    """Give each cut trial a cue. If `labelled` is set, remove the trials that have no class."""
+    markers = content.markers or [Marker("")] * len(recording.signal)
+    rows, cues, left_out = [], [], Counter[str]()
+    for row, marker in enumerate(markers):
+        label = file_class or classes.get(marker.text, "")
+        if label or not labelled:
+            rows.append(row)
+            cues.append(Cue(label, group=marker.group))
+        elif marker.text:
+            left_out[marker.text] += 1
+    if left_out:
+        counts = listing((f"'{text}' ({count})" for text, count in left_out.items()), 8)
+        content.notes.append(f"left out trials that are not in data.events: {counts}.")
+    eog = None if recording.eog is None else recording.eog[rows]
+    return replace(recording, signal=recording.signal[rows], eog=eog, cues=tuple(cues))
+
+
+def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
+    """Return the cue's time in a file of one class that lasts `length` seconds.
+
+    It is 0 if the file states no cue, or if a trial from that cue would pass the file's end.
+    """
+    if not content.cue_time:
         return 0.0
-    if content.cue + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
+    if content.cue_time + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
         content.notes.append(
-            f"it is cued at {content.cue:g} s, but from there the trial would not fit. So "
-            "data.tmin and data.tmax count from its first sample."
+            f"the file's cue is at {content.cue_time:g} s, but a trial from there would not fit in "
+            "the file. So data.tmin and data.tmax count from its first sample."
         )
         return 0.0
     content.notes.append(
-        f"it is cued at {content.cue:g} s; data.tmin and data.tmax count from there."
+        f"the file's cue is at {content.cue_time:g} s. data.tmin and data.tmax count from there."
     )
-    return content.cue
+    return content.cue_time
 
 
-def _one_of_each_pair(cues: list[Cue], content: Content, origin: str, config: Files) -> list[Cue]:
-    """Some programs send a trial's code twice: to announce the task, and again as it starts."""
-    firsts, seconds = cues[::2], cues[1::2]
-    unlike = [a for a, b in zip(firsts, seconds, strict=False) if a.label != b.label]
+def _resolve_paired_cues(
+    cues: list[Cue], content: Content, origin: str, config: Files
+) -> list[Cue]:
+    """Keep one cue of each pair if `data.paired_cues` is set, or else add a note if they pair up.
+
+    Some programs send a trial's code twice: to announce the task, and again when it starts.
+    """
+    first_cues, second_cues = cues[::2], cues[1::2]
+    pairs = zip(first_cues, second_cues, strict=False)
+    mismatched = [first for first, second in pairs if first.label != second.label]
     if config.paired_cues:
-        if unlike:
+        if mismatched:
             raise SettingMismatchError(
-                f"data.paired_cues is set, but in {origin} the cue at {unlike[0].onset:g} s is "
-                "followed by one of another class. Leave the key out, or mend the markers.",
+                f"data.paired_cues is set, but in {origin} the cue at {mismatched[0].onset:g} s is "
+                "followed by one of another class. Remove that setting, or correct the markers.",
                 "paired_cues",
             )
-        content.used.add("paired_cues")
-        return firsts if config.paired_cues == "first" else seconds
-    if len(seconds) >= 4 and not unlike and all(cue.group is None for cue in cues):
+        content.used_keys.add("paired_cues")
+        return first_cues if config.paired_cues == "first" else second_cues
+    if len(second_cues) >= 4 and not mismatched and all(cue.group is None for cue in cues):
         steps = np.diff([cue.onset for cue in cues])
         within, between = steps[::2], steps[1::2]
         if within.max() < 0.9 * between.min() or between.max() < 0.9 * within.min():
             content.notes.append(
-                f"its cues come in pairs of one class, {np.median(within):.2g} s apart, and each "
-                "is cut as a trial. If only one starts the task, set data.paired_cues=first or "
-                "data.paired_cues=second."
+                f"the cues come in pairs of one class, {np.median(within):.2g} s apart, and each "
+                "cue is cut as a trial. If only one of them starts the task, set "
+                "data.paired_cues=first or data.paired_cues=second."
             )
     return cues
 
 
-def _label_notes(
-    cues: list[Cue],
-    whole: str | None,
-    markers: list[Marker],
-    classes: dict[str, str],
-    config: Files,
+def _marker_notes(
+    cues: tuple[Cue, ...], markers: list[Marker], classes: dict[str, str], config: Files
 ) -> list[str]:
-    present = {cue.label for cue in cues}
-    if not cues:
-        return ["not used: it has no marker of any class."]
-    if whole:
-        return []
+    """Return notes on missing classes, likely typos, merged trials and spans marked as bad."""
     notes = []
     if config.events is None:
         others = in_order(marker.text for marker in markers if marker.text not in classes)
-        but = f" but {listing(others, 8)}" if others else ""
-        notes.append(f"data.events is not set, so every marker{but} is a class.")
-    elif absent := [
-        label
-        for label, entries in config.events.items()
-        if label not in present and not all("@" in entry for entry in entries)
-    ]:
-        notes.append(f"no marker of {listing(absent)}.")
-    if near := list(_near_misses(markers, classes)):
+        exceptions = f" except {listing(others, 8)}" if others else ""
+        notes.append(f"data.events is not set, so every marker{exceptions} is a class.")
+    else:
+        present = {cue.label for cue in cues}
+        # A class whose entries are all tied to runs, as `T1@4` is, need not be in every file.
+        absent = [
+            label
+            for label, entries in config.events.items()
+            if label not in present and not all("@" in entry for entry in entries)
+        ]
+        if absent:
+            notes.append(f"the file has no marker of {listing(absent)}.")
+    typos = list(_likely_typos(markers, classes))
+    if typos:
         notes.append(
-            f"left out, though spelt nearly as a class is: {listing(near, 5)}. See data.events."
+            "these markers are left out, although they are spelt almost like a class: "
+            f"{listing(typos, 5)}. To use them, add them to data.events."
         )
-    if not config.window and (seconds := _merged(cues)):
+    trial_seconds = None if config.window else _length_of_merged_trials(cues)
+    if trial_seconds:
         notes.append(
-            f"some labels last a multiple of {seconds:g} s: trials of one class may have run "
-            f"together. Set data.window={seconds:g}, or name their column in data.variables.trial."
+            f"some labels last a multiple of {trial_seconds:g} s, so trials of one class may have "
+            f"run together. Set data.window={trial_seconds:g}, or name the column of trial numbers "
+            "in data.variables.trial."
         )
-    spans = [marker for marker in markers if not BREAK.search(marker.text)]
-    if bad := [f"{m.onset:g} s" for m in spans if re.match("(?i)(comment/)?bad", m.text)]:
-        notes.append(f"marked bad at {listing(bad, 5)}. Trials there are kept.")
+    bad_onsets = [
+        f"{marker.onset:g} s"
+        for marker in markers
+        if re.match("(?i)(comment/)?bad", marker.text) and not BREAK_MARKER.search(marker.text)
+    ]
+    if bad_onsets:
+        notes.append(
+            f"the signal is marked bad at {listing(bad_onsets, 5)}. Trials there are kept."
+        )
     return notes
 
 
-def _merged(cues: list[Cue]) -> float | None:
-    """The shortest duration, if the others are multiples of it, and differ within a class."""
-    lengths = {(cue.label, round(cue.duration, 6)) for cue in cues if cue.duration}
-    if len(lengths) == len(dict(lengths)):
+def _length_of_merged_trials(cues: tuple[Cue, ...]) -> float | None:
+    """Return the seconds in one trial, if consecutive trials of a class seem to have merged.
+
+    The sign is that durations differ within a class, and are all multiples of the shortest.
+    """
+    distinct = {(cue.label, round(cue.duration, 6)) for cue in cues if cue.duration}
+    if len(distinct) == len({label for label, _ in distinct}):
         return None
-    seconds = np.array([duration for _, duration in lengths])
-    multiples = seconds / seconds.min()
-    is_even = multiples.max() > 1.5 and np.allclose(multiples, multiples.round(), atol=1e-3)
-    return float(seconds.min()) if is_even else None
+    durations = np.array([duration for _, duration in distinct])
+    ratios = durations / durations.min()
+    are_multiples = ratios.max() > 1.5 and np.allclose(ratios, ratios.round(), atol=1e-3)
+    return float(durations.min()) if are_multiples else None
 
 
-def _near_misses(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:
-    """`Left.` is one, and so is a lone `<b>left</b>`, but not a `left_end` after every trial."""
-    used = set(map(_letters, classes))
-    long = [word for word in used if len(word) > 2 and not word.isdigit()]
+def _likely_typos(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:
+    """Yield each unused marker that is spelt almost like a class's marker, with its count.
+
+    `Left.` is one, and so is a single `<b>left</b>`. A `left_end` after every trial is not.
+    """
+    class_keys = set(map(_spelling_key, classes))
+    class_words = [key for key in class_keys if len(key) > 2 and not key.isdigit()]
     for text, count in Counter(m.text for m in markers if m.text not in classes).items():
-        if (own := _letters(text)) in used or (count == 1 and any(word in own for word in long)):
+        key = _spelling_key(text)
+        if key in class_keys or (count == 1 and any(word in key for word in class_words)):
             yield f"{text!r} ({count})"
 
 
-def _letters(text: str) -> str:
+def _spelling_key(text: str) -> str:
+    """Return the text in lower case, with only its letters, digits, hyphens and underscores."""
     return re.sub(r"[^\w-]", "", normalize("NFKC", text).casefold()) or text

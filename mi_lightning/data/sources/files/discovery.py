@@ -1,4 +1,8 @@
-"""Finds the recordings under data.path, and whose they are."""
+"""This module finds the recordings under `data.path`, with their subjects, sessions and runs.
+
+Those come from `data.pattern`, a table that lists the files, BIDS names, folder names or file
+names, in that order of priority.
+"""
 
 import re
 from collections import Counter
@@ -8,29 +12,34 @@ from pathlib import Path
 
 from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import FIELDS, compile_pattern
-from mi_lightning.data.formats import competition, suffix
-from mi_lightning.data.formats.content import SettingMismatchError, as_text, words
+from mi_lightning.data.formats import competition, known_suffix
+from mi_lightning.data.formats.content import SettingMismatchError, as_text, split_words
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.event_tables import lists_events, rows_of
-from mi_lightning.data.sources.files.label_files import is_label_file, named_label_file
+from mi_lightning.data.sources.files.event_tables import is_event_table, read_rows
+from mi_lightning.data.sources.files.label_files import configured_label_file, is_label_file
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
-from mi_lightning.data.sources.files.sidecar_detection import Beside
-from mi_lightning.data.sources.files.walking import recordings, walk
+from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
+from mi_lightning.data.sources.files.walking import list_recordings, walk
 from mi_lightning.errors import listing
 
-_CONTAINER = re.compile(r"(raw|source)?[_ -]?(data|eeg)?|recordings?|files|csv|edf|sub-.*|ses-.*")
-_FOLDERS = {
+Ids = dict[str, str]  # It may have a subject, a session, a run and a label.
+# These folders are not taken as a subject or a session. BIDS names are read separately.
+_GENERIC_FOLDER = re.compile(
+    r"(raw|source)?[_ -]?(data|eeg)?|recordings?|files|csv|edf|sub-.*|ses-.*"
+)
+_NAMED_FOLDERS = {
     "session": re.compile(r"(ses|sess|session|day|visit)[_ -]?\d+|train(ing)?|test|eval(uation)?"),
     "run": re.compile(r"(run|block)[_ -]?\d+"),
 }
-_BIDS = re.compile(r"(?:^|[/_])(sub|ses|run)-([^\W_]+)")
-_ENTITIES = {"sub": "subject", "ses": "session", "run": "run"}
-_CODED = re.compile(r"(?:^|[_ -])(?P<subject>[SsPp]\d{1,3})(?P<session>[TE])?(?![^\W_])")
-_SPLITS = {"t": "train", "e": "test"}
+_BIDS_ENTITY = re.compile(r"(?:^|[/_])(sub|ses|run)-([^\W_]+)")
+_BIDS_KEYS = {"sub": "subject", "ses": "session", "run": "run"}
+_SHORT_CODE = re.compile(r"(?:^|[_ -])(?P<subject>[SsPp]\d{1,3})(?P<session>[TE])?(?![^\W_])")
+_SESSION_LETTERS = {"t": "train", "e": "test"}
 _MANIFEST = re.compile(r"(?i).*(labels?|meta(data)?|index|manifest|annotations?|info|list)\.[ct]sv")
 _FILE_COLUMN = re.compile("file|path|recording|id$|name$")
-_LISTED = {"target": "label", "condition": "label", "class": "label"} | {key: key for key in FIELDS}
-_IN_FILE_NAME = [
+_MANIFEST_COLUMNS = {"target": "label", "condition": "label", "class": "label"}
+_MANIFEST_COLUMNS |= {key: key for key in FIELDS}
+_IDS_IN_FILE_NAME = [
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
         PHYSIONET_FILE.pattern,
@@ -42,148 +51,246 @@ _IN_FILE_NAME = [
 
 
 @dataclass(frozen=True)
-class Found:
+class RecordingFile:
+    """A file to read, with what its name and its folder say about it.
+
+    Attributes:
+        path: The file.
+        name: Its path relative to `data.path`, with forward slashes. Messages use this name.
+        ids: Its subject, session and run, and its label if the pattern or a manifest gives one.
+        official_test: Whether its name marks it as test data.
+        sidecars: The files that describe it, by role.
+    """
+
     path: Path
-    name: str  # from data.path down, with forward slashes
-    names: dict[str, str]  # subject, session and run; label, if the pattern has one
+    name: str
+    ids: Ids
     official_test: bool
-    beside: Beside
+    sidecars: Sidecars
 
 
-def find(config: Files, notes: list[str] | None = None) -> list[Found]:
-    """Adds to `notes` what was left out or inferred."""
-    root, notes = Path(config.path), [] if notes is None else notes
-    paths = recordings(root, bool(config.pattern), notes)
+def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingFile]:
+    """Find the recordings under `data.path`, without opening them.
+
+    Args:
+        config: The data settings. `subjects` and `runs` are not applied here.
+        notes: If given, notes on what was left out or inferred are added to it.
+
+    Returns:
+        The files, in natural order. The subject and the session default to "1", and runs with no
+        name are numbered within their session.
+    """
+    if notes is None:
+        notes = []
+    root = Path(config.path)
+    sidecars = list_recordings(root, bool(config.pattern), notes)
     base = root if root.is_dir() else root.parent
-    listed = _in_manifest(paths, base, notes) if root.is_dir() else {}
-    relative = {path: path.relative_to(base).as_posix() for path in paths}
-    fields: dict[Path, dict[str, str]] = {path: {} for path in paths}
-    if config.pattern:
-        pattern = compile_pattern(config.pattern)
-        matches = {path: pattern.search(name) for path, name in relative.items()}
-        fields = {p: {k: v for k, v in m.groupdict().items() if v} for p, m in matches.items() if m}
-        if not fields:
-            raise SettingMismatchError(
-                f"data.pattern '{config.pattern}' matches none of {listing(relative.values(), 5)}. "
-                "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
-                "pattern",
-            )
+    from_manifests = _apply_manifests(sidecars, base, notes) if root.is_dir() else {}
+    names = {path: path.relative_to(base).as_posix() for path in sidecars}
+    from_pattern = _match_pattern(names, config)
+    sidecars = {path: sidecars[path] for path in from_pattern}
     if config.label_file:
-        paths = _with_label_files({path: paths[path] for path in fields}, config)
-    fields = {path: listed.get(path, {}) | given for path, given in fields.items() if path in paths}
-    coded = _coded_subjects(list(fields))
-    folders = _folders({path: relative[path] for path in fields}, fields, config)
-    found, counts = [], Counter[tuple[str, str]]()
-    for path, given in fields.items():
-        bids = {_ENTITIES[key]: value for key, value in _BIDS.findall(relative[path])}
-        names = {"subject": "1", "session": "1"} | coded.get(path, {}) | _in_file_name(path.name)
-        names |= folders[path] | bids | given
-        if match := competition.FILE_NAME.fullmatch(path.name):
-            session = int(match[2] or 1 + (match[3] in "Ee"))
-            names |= {"subject": str(int(match[1])), "session": str(session)} | given
-        counts[names["subject"], names["session"]] += 1
-        names.setdefault("run", str(counts[names["subject"], names["session"]]))
-        held_out = match[3] in "Ee" if match else re.match("(?i)test|eval", names["session"])
-        found.append(Found(path, relative[path], names, bool(held_out), paths[path]))
-    if guessed := [
-        f.names["subject"]
-        for f in found
-        if f.names["subject"] == coded.get(f.path, {}).get("subject")
-    ]:
+        sidecars = _with_configured_label_files(sidecars, config)
+    stated = {path: from_manifests.get(path, {}) | from_pattern[path] for path in sidecars}
+    from_codes = _ids_from_short_codes(list(stated))
+    from_folders = _ids_from_folders({path: names[path] for path in stated}, stated, config)
+
+    files, guessed_subjects = [], []
+    n_runs = Counter[tuple[str, str]]()
+    for path in stated:
+        # Each source of identifiers overrides those before it.
+        ids = {"subject": "1", "session": "1"} | from_codes[path] | _ids_from_file_name(path.name)
+        ids |= from_folders[path] | _ids_from_bids(names[path])
+        ids |= _ids_from_competition_name(path.name) | stated[path]
+        n_runs[ids["subject"], ids["session"]] += 1
+        ids.setdefault("run", str(n_runs[ids["subject"], ids["session"]]))
+        official_test = _is_official_test(path.name, ids["session"])
+        files.append(RecordingFile(path, names[path], ids, official_test, sidecars[path]))
+        if ids["subject"] == from_codes[path].get("subject"):
+            guessed_subjects.append(ids["subject"])
+    if guessed_subjects:
         notes.append(
-            f"{listing(in_order(guessed), 5)} in the files' names are taken to be subjects. "
-            "data.pattern says otherwise, as in '{session}.*'."
+            f"{listing(in_order(guessed_subjects), 5)} in the files' names are taken to be "
+            "subjects. If they are not, say what they are, as in data.pattern='{session}.*'."
         )
-    return found
+    return files
 
 
-def _with_label_files(paths: dict[Path, Beside], config: Files) -> dict[Path, Beside]:
-    """The file that the user names takes the place of any labels that were found by their names."""
+def _match_pattern(names: dict[Path, str], config: Files) -> dict[Path, Ids]:
+    """Return the files that `data.pattern` matches, with its fields. With no pattern, all match."""
+    if not config.pattern:
+        return {path: {} for path in names}
+    pattern = compile_pattern(config.pattern)
+    matched = {}
+    for path, name in names.items():
+        match = pattern.search(name)
+        if match:
+            matched[path] = {key: value for key, value in match.groupdict().items() if value}
+    if not matched:
+        raise SettingMismatchError(
+            f"data.pattern '{config.pattern}' matches none of {listing(names.values(), 5)}. "
+            "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
+            "pattern",
+        )
+    return matched
+
+
+def _with_configured_label_files(
+    sidecars_by_path: dict[Path, Sidecars], config: Files
+) -> dict[Path, Sidecars]:
+    """Give each recording the file in `data.label_file`, in place of its other label sidecars."""
     result = {}
-    for path, beside in paths.items():
-        if not is_label_file(path, config):
-            labels = named_label_file(path, config)
-            kept = {r: p for r, p in beside.items() if r not in ("events", "markers", "labels")}
-            result[path] = kept | {"events" if lists_events(labels) else "labels": labels}
+    for path, sidecars in sidecars_by_path.items():
+        if is_label_file(path, config):
+            continue
+        label_file = configured_label_file(path, config)
+        result[path] = {role: other for role, other in sidecars.items() if role not in LABEL_ROLES}
+        result[path]["events" if is_event_table(label_file) else "labels"] = label_file
     if not result:
         raise SettingMismatchError(
-            f"data.label_file={config.label_file} names every file.", "label_file"
+            f"data.label_file={config.label_file} names every file, so no recording is left. Make "
+            "it match only the files of labels.",
+            "label_file",
         )
     return result
 
 
-def _coded_subjects(paths: list[Path]) -> dict[Path, dict[str, str]]:
-    """S01.mat and S02.mat are two people; S01T.mat and S01E.mat are one's two sessions."""
-    matches = {path: match for path in paths if (match := _CODED.search(path.name))}
-    result: dict[Path, dict[str, str]] = {path: {} for path in matches}
+def _ids_from_short_codes(paths: list[Path]) -> dict[Path, Ids]:
+    """Read subjects and sessions from short codes in file names, where those differ between files.
+
+    `S01.mat` and `S02.mat` are two subjects. `S01T.mat` and `S01E.mat` are two sessions of one
+    subject, and so are `X_train.npy` and `X_test.npy`.
+    """
+    result: dict[Path, Ids] = {path: {} for path in paths}
+    matches = {path: _SHORT_CODE.search(path.name) for path in paths}
     for key in ("subject", "session"):
-        values = {path: match[key] for path, match in matches.items() if match[key]}
-        if len(set(values.values())) > 1:
-            for path, value in values.items():
-                result[path][key] = _SPLITS.get(value.lower(), value)
+        codes = {path: match[key] for path, match in matches.items() if match and match[key]}
+        if len(set(codes.values())) > 1:
+            for path, code in codes.items():
+                result[path][key] = _SESSION_LETTERS.get(code.lower(), code)
     for path in paths:
-        split = [word for word in words(path.stem) if word in ("train", "test")]
-        if split and suffix(path) == ".npy":
-            result.setdefault(path, {})["session"] = split[0]
+        splits = [word for word in split_words(path.stem) if word in ("train", "test")]
+        if splits and known_suffix(path) == ".npy":
+            result[path]["session"] = splits[0]
     return result
 
 
-def _in_manifest(
-    paths: dict[Path, Beside], base: Path, notes: list[str]
-) -> dict[Path, dict[str, str]]:
-    """A table with a row for each file may give its label, subject, session and run.
+def _apply_manifests(
+    sidecars_by_path: dict[Path, Sidecars], base: Path, notes: list[str]
+) -> dict[Path, Ids]:
+    """Return the identifiers that manifests under the folder `base` give to the recordings.
 
-    It is taken out of `paths`, and put beside the files that it lists.
+    A manifest is a table with a row for each file, which gives its label, subject, session or run.
+    In `sidecars_by_path`, it stops being a recording and becomes a sidecar of the files it lists.
     """
-    listed: dict[Path, dict[str, str]] = {}
-    for table in filter(lambda path: _MANIFEST.fullmatch(path.name), walk(base)):
-        header = next(rows_of(table), (0, {}))[1]
-        column = next(filter(_FILE_COLUMN.match, header), None)
-        if not column or not header.keys() & _LISTED.keys():
+    result: dict[Path, Ids] = {}
+    for manifest in walk(base):
+        if not _MANIFEST.fullmatch(manifest.name):
             continue
-        rows = {row[column].replace("\\", "/").removeprefix("./"): row for _, row in rows_of(table)}
-        below = [path for path in paths if path.is_relative_to(table.parent) and path != table]
-        for path in below:
-            name = path.relative_to(table.parent).as_posix()
-            if row := rows.get(name) or rows.get(path.name) or rows.get(path.stem):
-                given = {_LISTED[t]: as_text(row[t]) for t in _LISTED if as_text(row.get(t, ""))}
-                others = {role: other for role, other in paths[path].items() if other != table}
-                listed[path], paths[path] = given, others | {"manifest": table}
-        if any(beside.get("manifest") == table for beside in paths.values()):
-            paths.pop(table, None)
-            notes.append(f"{table.name} lists the files, and gives their labels or subjects.")
-            stated = {_LISTED[title] for title in header if title in _LISTED}
-            if lacking := [path.name for path in below if stated - set(listed.get(path, ()))]:
-                notes.append(f"{table.name} has no full row for {listing(lacking, 5)}.")
-    return listed
+        rows, fields = _read_manifest(manifest)
+        folder = manifest.parent
+        covered = [p for p in sidecars_by_path if p.is_relative_to(folder) and p != manifest]
+        lists_a_file = False
+        for path in covered:
+            spellings = path.relative_to(folder).as_posix(), path.name, path.stem
+            ids = next((rows[name] for name in spellings if name in rows), None)
+            if ids is not None:
+                others = {
+                    r: other for r, other in sidecars_by_path[path].items() if other != manifest
+                }
+                sidecars_by_path[path] = others | {"manifest": manifest}
+                result[path] = ids
+                lists_a_file = True
+        if not lists_a_file:
+            continue
+        sidecars_by_path.pop(manifest, None)
+        notes.append(f"{manifest.name} lists the files, and gives their labels or subjects.")
+        incomplete = [path.name for path in covered if fields - set(result.get(path, ()))]
+        if incomplete:
+            notes.append(f"{manifest.name} has no full row for {listing(incomplete, 5)}.")
+    return result
 
 
-def _in_file_name(name: str) -> dict[str, str]:
-    matches = filter(None, (pattern.search(name) for pattern in _IN_FILE_NAME))
-    return {key: value for match in matches for key, value in match.groupdict().items()}
+def _read_manifest(path: Path) -> tuple[dict[str, Ids], set[str]]:
+    """Return the identifiers by file name, and which kinds of identifier the table has columns for.
+
+    Both are empty if the table is not a manifest.
+    """
+    _, first_row = next(read_rows(path), (0, {}))
+    file_column = next(filter(_FILE_COLUMN.match, first_row), None)
+    fields = {title: key for title, key in _MANIFEST_COLUMNS.items() if title in first_row}
+    if not file_column or not fields:
+        return {}, set()
+    ids_by_name = {}
+    for _, row in read_rows(path):
+        name = row[file_column].replace("\\", "/").removeprefix("./")
+        filled = [title for title in fields if as_text(row[title])]
+        ids_by_name[name] = {fields[title]: as_text(row[title]) for title in filled}
+    return ids_by_name, set(fields.values())
 
 
-def _folders(
-    names: dict[Path, str], fields: dict[Path, dict[str, str]], config: Files
-) -> dict[Path, dict[str, str]]:
-    """Folders stand for subject, then session, unless their names say otherwise."""
-    result: dict[Path, dict[str, str]] = {path: {} for path in names}
-    levels: dict[Path, list[str]] = {path: [] for path in names}
+def _ids_from_file_name(name: str) -> Ids:
+    """Read identifiers from a name such as `subject3_run2.edf` or PhysioNet's `S001R04.edf`."""
+    ids: Ids = {}
+    for pattern in _IDS_IN_FILE_NAME:
+        match = pattern.search(name)
+        if match:
+            ids |= match.groupdict()
+    return ids
+
+
+def _ids_from_bids(relative_path: str) -> Ids:
+    """Read identifiers from BIDS entities such as `sub-01` anywhere in the path."""
+    return {_BIDS_KEYS[key]: value for key, value in _BIDS_ENTITY.findall(relative_path)}
+
+
+def _ids_from_competition_name(name: str) -> Ids:
+    """Read the subject and session from a BCI Competition IV name: `A01T.gdf` or `B0104E.gdf`."""
+    match = competition.FILE_NAME.fullmatch(name)
+    if not match:
+        return {}
+    subject, session, split, _ = match.groups()
+    if not session:  # Data set 2a has one session for training, and then one for evaluation.
+        session = "2" if split.upper() == "E" else "1"
+    return {"subject": str(int(subject)), "session": str(int(session))}
+
+
+def _is_official_test(file_name: str, session: str) -> bool:
+    """Return whether the competition's file name, or else the session's name, means test data."""
+    match = competition.FILE_NAME.fullmatch(file_name)
+    if match:
+        return match[3].upper() == "E"
+    return bool(re.match("(?i)test|eval", session))
+
+
+def _ids_from_folders(
+    names: dict[Path, str], stated: dict[Path, Ids], config: Files
+) -> dict[Path, Ids]:
+    """Read identifiers from the folders in each file's relative path, which `names` holds.
+
+    A folder such as `day2` or `run1` says what it is. Other folders stand for the subject and then
+    the session, unless those are in `stated` or in a BIDS name. Folders that name a class are
+    skipped.
+    """
+    result: dict[Path, Ids] = {path: {} for path in names}
+    other_folders: dict[Path, list[str]] = {path: [] for path in names}
     for path, name in names.items():
         for folder in name.split("/")[:-1]:
-            kind = next((k for k, form in _FOLDERS.items() if form.fullmatch(folder.lower())), None)
-            if folder in fields[path].values() or classes_in_name(folder, config):
+            if folder in stated[path].values() or classes_in_name(folder, config):
                 continue
-            if kind:
-                result[path][kind] = folder
-            elif not _CONTAINER.fullmatch(folder.lower()):
-                levels[path].append(folder)
-    shared = 0
-    if max(map(len, levels.values())) > 2:  # a deep tree starts with folders that all files share
-        upper = zip(*(parts[:-1] for parts in levels.values()), strict=False)
-        shared = len(list(takewhile(lambda level: len(set(level)) == 1, upper)))
-    for path, parts in levels.items():
-        known = {*fields[path], *(_ENTITIES[key] for key, _ in _BIDS.findall(names[path]))}
-        free = [key for key in ("subject", "session") if key not in known]
-        result[path] = dict(zip(free, parts[shared:], strict=False)) | result[path]
+            keys = [k for k, pattern in _NAMED_FOLDERS.items() if pattern.fullmatch(folder.lower())]
+            if keys:
+                result[path][keys[0]] = folder
+            elif not _GENERIC_FOLDER.fullmatch(folder.lower()):
+                other_folders[path].append(folder)
+
+    n_shared = 0
+    if max(map(len, other_folders.values())) > 2:
+        # A deep tree starts with folders that all files share, and those say nothing.
+        levels = zip(*(folders[:-1] for folders in other_folders.values()), strict=False)
+        n_shared = len(list(takewhile(lambda level: len(set(level)) == 1, levels)))
+    for path, folders in other_folders.items():
+        known = stated[path] | _ids_from_bids(names[path])
+        missing = [key for key in ("subject", "session") if key not in known]
+        result[path] = dict(zip(missing, folders[n_shared:], strict=False)) | result[path]
     return result

@@ -1,4 +1,4 @@
-"""Reads the tables that lie beside a recording, and makes markers of a table of events."""
+"""This module reads sidecar tables, and makes markers from a table of events."""
 
 import re
 from collections import Counter
@@ -9,200 +9,278 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import READERS, clock, reader, suffix
+from mi_lightning.data.formats import clock, format_of, reader_for
 from mi_lightning.data.formats.content import (
+    PULSE_SECONDS,
     Content,
     Marker,
     SettingMismatchError,
     as_text,
     column_markers,
+    key_for_role,
 )
-from mi_lightning.data.formats.onsets import in_seconds
-from mi_lightning.data.formats.tables.delimited import records, text_lines
+from mi_lightning.data.formats.onsets import onsets_in_seconds
+from mi_lightning.data.formats.tables.delimited import parse_records, read_text_lines
 from mi_lightning.errors import UserError, listing, suggestion
 
-_MNE_COLUMNS = ["start", "other", "label"]  # what `rows_of` calls the columns of MNE's events
-_LABEL_COLUMNS = (
+_MNE_TITLES = ["start", "other", "label"]  # `read_rows` gives these to the columns of MNE's events.
+# In both of these lists, the likeliest title comes first.
+_LABEL_TITLES = (
     "trial_type value label class marker event description condition type marker_value code "
     "event_id event_type event_code trigger stimulus identifier annotation name"
 )
-_ONSET_COLUMN = (
+_ONSET_TITLES = (
     r"onset.*",
     r"latency.*",
     r"(start|begin).*",
     r"(event_?)?(time|sec|t$).*",
     r"(sample|pos|index|frame).*",
 )
+# This matches a number and one or two more cells, as BBCI and MNE write their events.
+_EVENT_LINE = re.compile(r"[\d.e+]+(?P<separator>\s*[,;\t ])\s*[^,;\t ]+(?P<third>\1\s*[^,;\t ]+)?")
+_MIN_TRIALS_FOR_STAGES = 4
 
 
-def rows_of(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each row's line number, and its cells by their lower-case titles."""
-    lines = lines_of(path)
-    first = next((line.strip() for line in lines if line.strip()), "")
-    if (
-        cells := re.fullmatch(r"[\d.e+]+(\s*[,;\t ])\s*[^,;\t ]+(\1\s*[^,;\t ]+)?", first)
-    ) and _rises(lines):
-        titles = ["start", *["other"] * bool(cells[2]), "label"]  # as BBCI and MNE write them
-        return records([cells[1][-1].join(titles), *lines], 0)
-    return records(lines)
+def read_rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    """Read a sidecar table row by row.
+
+    Args:
+        path: A text file, a workbook or an `-eve.fif` file.
+
+    Returns:
+        Each row's line number, and its cells by lower-case title. A list of events with no header
+        gets the titles `start` and `label`, with `other` between them if it has three columns.
+    """
+    lines = read_lines(path)
+    first_line = next((line.strip() for line in lines if line.strip()), "")
+    event = _EVENT_LINE.fullmatch(first_line)
+    if event and _first_column_has_onsets(lines):
+        titles = _MNE_TITLES if event["third"] else ["start", "label"]
+        header = event["separator"][-1].join(titles)
+        return parse_records([header, *lines], first_number=0)
+    return parse_records(lines)
 
 
-def _rises(lines: list[str]) -> bool:
-    """Whether the first column has onsets, and not the numbers of the rows."""
-    firsts = pd.to_numeric(
-        pd.Series([re.split(r"[,;\s]", s.strip())[0] for s in lines if s.strip()]), errors="coerce"
-    )
-    return bool(firsts.is_monotonic_increasing and (firsts.diff() > 1).any())
+def _first_column_has_onsets(lines: list[str]) -> bool:
+    """Return whether the first column increases, and does not merely number the rows."""
+    cells = [re.split(r"[,;\s]", line.strip())[0] for line in lines if line.strip()]
+    numbers = pd.to_numeric(pd.Series(cells), errors="coerce")
+    return bool(numbers.is_monotonic_increasing and (numbers.diff() > 1).any())
 
 
-def lines_of(path: Path) -> list[str]:
-    """The lines of a text file, a workbook's first sheet or an `-eve.fif` file."""
-    if suffix(path) == ".xlsx":
-        return next(iter(reader(path).sheets(path).values()))
-    if READERS[suffix(path) or ""] == "fif":
-        return reader(path).event_lines(path)
-    return text_lines(path)[0]
+def read_lines(path: Path) -> list[str]:
+    """Return the lines of the text file, workbook's first sheet or `-eve.fif` file at `path`."""
+    if format_of(path) == "xlsx":
+        return next(iter(reader_for(path).read_sheets(path).values()))
+    if format_of(path) == "fif":
+        return reader_for(path).event_lines(path)
+    return read_text_lines(path)[0]
 
 
 def is_table(path: Path) -> bool:
-    return READERS[suffix(path) or ""] in ("text", "xlsx", "fif")
+    """Return whether the sidecar at `path` is in a format that `read_lines` can read."""
+    return format_of(path) in ("text", "xlsx", "fif")
 
 
-def lists_events(path: Path, content: Content | None = None) -> bool:
-    """Whether it has onsets, or several columns and a row for each sample."""
-    rows = [row for _, row in rows_of(path)] if is_table(path) else []
+def is_event_table(path: Path, content: Content | None = None) -> bool:
+    """Return whether a sidecar is a table of timed events, and not only a list of labels.
+
+    Args:
+        path: The sidecar. It must have at least two columns, and one of them must hold onsets.
+        content: Its recording. If this is given, a row for each sample will do in place of onsets.
+    """
+    rows = [row for _, row in read_rows(path)] if is_table(path) else []
     if not rows or len(rows[0]) < 2:
         return False
-    is_timed = any(re.fullmatch(form, title) for form in _ONSET_COLUMN for title in rows[0])
-    return is_timed or bool(content and len(rows) == content.signal.shape[-1])
+    has_row_per_sample = content is not None and len(rows) == content.signal.shape[-1]
+    return bool(_onset_titles(list(rows[0]))) or has_row_per_sample
+
+
+def _onset_titles(titles: list[str]) -> list[str]:
+    """Return the titles that suggest a column of onsets, the likeliest first."""
+    return [title for form in _ONSET_TITLES for title in titles if re.fullmatch(form, title)]
 
 
 def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
-    """The markers that the table at `path` gives `content`, whose notes say what was inferred."""
-    if not (rows := dict(rows_of(path))):
+    """Read the markers of a continuous recording from a table of events.
+
+    Args:
+        path: The table. It has a row for each event, or a row for each sample.
+        content: The recording. It gets a note on anything that is inferred or left out.
+        config: The data settings, which may name the columns of onsets and of labels.
+
+    Returns:
+        The markers. If several columns describe the events, the others give a marker's aliases.
+    """
+    rows = dict(read_rows(path))
+    if not rows:
         return []
     table = pd.DataFrame(rows.values(), list(rows)).map(as_text)
     if len(table) == content.signal.shape[-1]:
-        return _flags(table, content.rate(config))
-    timed = [title for form in _ONSET_COLUMN for title in table if re.fullmatch(form, title)]
-    onset = _chosen("onsets", timed[:1], table, path, config)[0]
-    known = [c for c in _LABEL_COLUMNS.split() if c in table]
-    known = known or [c for c in table if c not in timed and not re.match("dur|end|stop", c)][:1]
-    titles = _chosen("labels", known, table, path, config)
-    wanted = set(config.markers)
-    # Where `trial_type` is always `stimulus`, another column tells the classes apart.
-    titles.sort(key=lambda title: table[title].nunique() < 2 and not wanted & set(table[title]))
-    table = table[(table[titles] != "").any(axis=1)]
-    untimed = table[onset] == ""  # BIDS allows an onset of n/a
-    if untimed.any() and not untimed.all():
-        places = (
-            f"'{text}' in line {line}" for line, text in table.loc[untimed, titles[0]].items()
-        )
-        content.notes.append(f"left out, as {path.name} gives no onset: {listing(places, 5)}.")
-        table = table[~untimed]
-    onsets = _numbers(table[onset], path)
-    if list(table) == _MNE_COLUMNS and 0 < content.first_sample <= onsets.min():
+        return _markers_from_sample_rows(table, content.effective_sfreq(config))
+
+    onset_title, label_titles = _find_event_columns(table, path, config)
+    table = table[(table[label_titles] != "").any(axis=1)]
+    has_no_onset = table[onset_title] == ""  # BIDS allows an onset of n/a.
+    if has_no_onset.any() and not has_no_onset.all():
+        labels = table.loc[has_no_onset, label_titles[0]]
+        events = listing((f"'{text}' in line {line}" for line, text in labels.items()), 5)
+        content.notes.append(f"these events are left out, as {path.name} gives no onset: {events}.")
+        table = table[~has_no_onset]
+    onsets, durations = _event_times(table, onset_title, path, content, config)
+    names = _marker_names(table[label_titles], set(config.markers))
+    stages = _stage_names(table[label_titles], content, config)
+    markers = []
+    for (text, *aliases), onset, seconds, stage in zip(
+        names, onsets.tolist(), durations.tolist(), stages, strict=True
+    ):
+        duration = seconds if seconds > PULSE_SECONDS else None
+        markers.append(Marker(text, onset, duration, tuple(aliases), stage=stage))
+    return markers
+
+
+def _find_event_columns(table: pd.DataFrame, path: Path, config: Files) -> tuple[str, list[str]]:
+    """Return the title of the onset column, and those of the label columns, the best first."""
+    timed = _onset_titles(list(table))
+    onset_title = _choose_columns("onsets", timed[:1], table, path, config)[0]
+    likely = [title for title in _LABEL_TITLES.split() if title in table]
+    if not likely:
+        likely = [t for t in table if t not in timed and not re.match("dur|end|stop", t)][:1]
+    label_titles = _choose_columns("labels", likely, table, path, config)
+    # A constant column goes last, unless `data.events` asks for its value. For example, where
+    # `trial_type` is always `stimulus`, another column tells the classes apart.
+    requested = set(config.markers)
+    label_titles.sort(key=lambda t: table[t].nunique() < 2 and not requested & set(table[t]))
+    return onset_title, label_titles
+
+
+def _event_times(
+    table: pd.DataFrame, onset_title: str, path: Path, content: Content, config: Files
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each event's onset and duration in seconds. A missing duration is 0."""
+    onsets = _parse_times(table[onset_title], path)
+    if list(table) == _MNE_TITLES and 0 < content.first_sample <= onsets.min():
         onsets -= content.first_sample
         content.notes.append(
-            f"its first sample is number {content.first_sample} in {path.name}, as MNE counts."
+            f"the onsets in {path.name} are taken to count as MNE does, with the recording's first "
+            f"sample as number {content.first_sample}."
         )
-    seconds = onsets
-    if (
-        not (path.name.endswith("_events.tsv") and onset == "onset" and "duration" in table)
-        or config.onset_unit
-    ):
-        first = int(onset.startswith("latency"))  # as EEGLAB counts
-        seconds = in_seconds(onsets, onset, first, content, config, path)
-    content.used.add("variables.onsets")
-    durations = (
-        _numbers(table["duration"].replace("", "0"), path) if "duration" in table else 0 * onsets
-    )
+    is_bids = path.name.endswith("_events.tsv") and onset_title == "onset" and "duration" in table
+    if is_bids and not config.onset_unit:  # BIDS requires seconds.
+        seconds = onsets
+    else:
+        first_sample = 1 if onset_title.startswith("latency") else 0  # EEGLAB counts from 1.
+        seconds = onsets_in_seconds(onsets, onset_title, first_sample, content, config, path)
+    content.used_keys.add("variables.onsets")
+
+    if "duration" not in table:
+        return seconds, np.zeros(len(onsets))
+    durations = _parse_times(table["duration"].replace("", "0"), path)
+    # The durations are in the same unit as the onsets, so they are scaled as those were.
     if len(onsets) > 1 and np.ptp(seconds) and not 0.5 < np.ptp(onsets) / np.ptp(seconds) < 2:
-        durations *= np.ptp(seconds) / np.ptp(onsets)  # they are in the onsets' unit
-    names = _marker_names(table[titles], wanted)
-    stages = _stages(table[titles], content, config)
-    return [
-        Marker(text, at, duration if duration > 0.25 else None, tuple(aliases), stage=stage)
-        for (text, *aliases), at, duration, stage in zip(
-            names, seconds.tolist(), durations.tolist(), stages, strict=True
-        )
-    ]
+        durations *= np.ptp(seconds) / np.ptp(onsets)
+    return seconds, durations
 
 
-def _marker_names(table: pd.DataFrame, wanted: set[str]) -> list[list[str]]:
-    """Each row's text, and then its aliases.
+def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
+    """Return, for each row of the label columns, its marker's text and then its aliases.
 
-    Classes go by text, so a type whose rows differ in a wanted value becomes `type/value`. An
-    entry of `data.events` may be written in that way too. One that is a type never means a value.
+    A row's first filled cell is its type, and the others are its values. Classes are assigned by
+    text, so the text is `type/value` if rows of one type differ in a `requested` value. An entry of
+    `data.events` may be written in that way too. An entry that is a type never means a value.
     """
-    names = [[name for name in row if name] for row in table.to_numpy().tolist()]
-    wanted_values = wanted - {row[0] for row in names}
-    full_names = []
-    for kind, *values in names:
-        chosen = {v for v in values if v in wanted_values or f"{kind}/{v}" in wanted}
-        full_names.append("/".join([kind, *sorted(chosen)]))
-    rows = list(zip(names, full_names, strict=True))
-    n_full_names = Counter({full: row[0] for row, full in rows}.values())
-    return [
-        [full, *row] if n_full_names[row[0]] > 1 or (full != row[0] and full in wanted) else row
-        for row, full in rows
-    ]
+    rows = [[cell for cell in row if cell] for row in labels.to_numpy().tolist()]
+    requested_values = requested - {row[0] for row in rows}
+    full_names, type_by_full_name = [], {}
+    for kind, *values in rows:
+        chosen = {v for v in values if v in requested_values or f"{kind}/{v}" in requested}
+        full_name = "/".join([kind, *sorted(chosen)])
+        full_names.append(full_name)
+        type_by_full_name[full_name] = kind
+    n_variants = Counter(type_by_full_name.values())
+
+    names = []
+    for row, full_name in zip(rows, full_names, strict=True):
+        kind = row[0]
+        needs_full_name = n_variants[kind] > 1 or (full_name != kind and full_name in requested)
+        names.append([full_name, *row] if needs_full_name else row)
+    return names
 
 
-def _stages(table: pd.DataFrame, content: Content, config: Files) -> list[str]:
-    """Each row as `type/value`, if every trial has a row for each of its stages. Otherwise empty.
+def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[str]:
+    """Name each row by its first two label columns, if every trial has a row for each stage.
 
-    Then one of the two columns goes round its values, while the other keeps the trial's class.
+    The stages may be a fixation, a cue and the task, for example. If the table has no such pattern,
+    every name is empty. If it has, and `data.events` picks no stage, a note explains how to.
     """
-    if table.shape[1] < 2:
-        return [""] * len(table)
-    first, second = table.columns[:2]
-    for classes, stages in ((first, second), (second, first)):
-        rows = table[table[classes] != ""]
-        turn = rows[stages].nunique()
-        n_trials = len(rows) // max(turn, 1)
-        if turn < 2 or n_trials < 4 or rows[classes].nunique() < 2:
+    if labels.shape[1] < 2:
+        return [""] * len(labels)
+    first, second = labels.columns[:2]
+    for class_title, stage_title in ((first, second), (second, first)):
+        rows = labels[labels[class_title] != ""]
+        stages = _repeating_stages(rows[class_title], rows[stage_title])
+        if not stages:
             continue
-        trials = rows[[classes, stages]].to_numpy()[: n_trials * turn].reshape(n_trials, turn, 2)
-        keeps_class = (trials[..., 0] == trials[:, :1, 0]).all()
-        if keeps_class and (trials[..., 1] == trials[0, :, 1]).all():
-            names = (table[first] + "/" + table[second]).where(table[classes] != "", "")
-            if not set(names) & set(config.markers):
-                content.notes.append(
-                    f"each trial seems to have {turn} events, whose {stages} is "
-                    f"{listing(trials[0, :, 1], 6)}. To cut at one of them, write the markers in "
-                    f"data.events as {first}/{second}, such as {names[rows.index[1]]}."
-                )
-            return names.tolist()
-    return [""] * len(table)
+        names = (labels[first] + "/" + labels[second]).where(labels[class_title] != "", "")
+        if not set(names) & set(config.markers):
+            content.notes.append(
+                f"each trial seems to have {len(stages)} events, whose {stage_title} is "
+                f"{listing(stages, 6)}. To cut at one of them, write the markers in data.events as "
+                f"{first}/{second}, such as {names[rows.index[1]]}."
+            )
+        return names.tolist()
+    return [""] * len(labels)
 
 
-def _flags(table: pd.DataFrame, sfreq: float) -> list[Marker]:
-    """A row for each sample, with a column of labels, or one of 0 and 1 for each kind of event."""
-    flags = [title for title in table if set(table[title]) == {"0", "1"}]
-    if len(flags) < 2:
+def _repeating_stages(classes: pd.Series, stages: pd.Series) -> list[str]:
+    """Return the cycle that `stages` repeats, if `classes` is constant in each cycle, or []."""
+    n_stages = stages.nunique()
+    n_trials = len(stages) // max(n_stages, 1)
+    if n_stages < 2 or n_trials < _MIN_TRIALS_FOR_STAGES or classes.nunique() < 2:
+        return []
+    class_grid = classes.to_numpy()[: n_trials * n_stages].reshape(n_trials, n_stages)
+    stage_grid = stages.to_numpy()[: n_trials * n_stages].reshape(n_trials, n_stages)
+    if (class_grid == class_grid[:, :1]).all() and (stage_grid == stage_grid[0]).all():
+        return stage_grid[0].tolist()
+    return []
+
+
+def _markers_from_sample_rows(table: pd.DataFrame, sfreq: float) -> list[Marker]:
+    """Make markers from a table with a row for each sample.
+
+    It has a column of 0 and 1 for each kind of event, or else its last column holds the labels.
+    """
+    flag_titles = [title for title in table if set(table[title]) == {"0", "1"}]
+    if len(flag_titles) < 2:
         return column_markers(table.iloc[:, -1].to_numpy(), sfreq)
-    found = ((title, column_markers(table[title].to_numpy(), sfreq)) for title in flags)
-    return [m._replace(text=title) for title, markers in found for m in markers if m.text == "1"]
+    markers = []
+    for title in flag_titles:
+        spans = column_markers(table[title].to_numpy(), sfreq)
+        markers += [span._replace(text=title) for span in spans if span.text == "1"]
+    return markers
 
 
-def _chosen(
+def _choose_columns(
     role: str, likely: list[str], table: pd.DataFrame, path: Path, config: Files
 ) -> list[str]:
-    wanted = (config.named(role) or "").casefold()
-    if wanted in table or (likely and not wanted):
-        return [wanted] if wanted else likely
-    needed = wanted or ("onset" if role == "onsets" else "trial_type")
-    key = "label_column" if role == "labels" and config.label_column else f"variables.{role}"
+    """Return the column that the user named for "onsets" or "labels", or else the `likely` ones."""
+    requested = (config.named(role) or "").casefold()
+    if requested in table or (likely and not requested):
+        return [requested] if requested else likely
+    usual_title = "onset" if role == "onsets" else "trial_type"
+    missing = requested or usual_title
+    key = key_for_role(config, role)
     raise SettingMismatchError(
-        f"{path} has no column '{needed}' (data.{key}). {suggestion(needed, table)}", key
+        f"{path} has no column '{missing}' (data.{key}). {suggestion(missing, table)}", key
     )
 
 
-def _numbers(column: pd.Series, path: Path) -> np.ndarray:
+def _parse_times(column: pd.Series, path: Path) -> np.ndarray:
+    """Convert a column of numbers, or of clock times such as `12:30:05`, from text to floats."""
     if column.str.contains(":").all():
-        return clock.stamps(column)
-    plain = column.str.replace(",", ".").str.normalize("NFKC")
-    if (odd := ~np.isfinite(pd.to_numeric(plain, errors="coerce").astype(float))).any():
-        raise UserError(f"{path}, line {odd.idxmax()}: {column.name} must be a number.")
-    return np.array(list(map(float, plain)))
+        return clock.timestamps(column)
+    texts = column.str.replace(",", ".").str.normalize("NFKC")
+    is_invalid = ~np.isfinite(pd.to_numeric(texts, errors="coerce").astype(float))
+    if is_invalid.any():
+        raise UserError(f"{path}, line {is_invalid.idxmax()}: {column.name} must be a number.")
+    return np.array(list(map(float, texts)))

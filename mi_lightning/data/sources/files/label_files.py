@@ -1,87 +1,121 @@
-"""Finds a recording's labels in a file whose name does not say that it holds them."""
+"""This module finds a recording's labels in a file whose name does not say that it has labels.
+
+The user may name that file in `data.label_file`. For a MAT file, it may also be found by trying
+the other MAT files in the folder.
+"""
 
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import reader, suffix
-from mi_lightning.data.formats.arrays.layout import arrange
-from mi_lightning.data.formats.arrays.parts import find_parts
-from mi_lightning.data.formats.content import Content, NotARecording, SettingMismatchError, words
+from mi_lightning.data.formats import known_suffix, reader_for
+from mi_lightning.data.formats.arrays.layout import contents_from_arrays
+from mi_lightning.data.formats.arrays.parts import find_recordings
+from mi_lightning.data.formats.content import (
+    Content,
+    NotARecording,
+    SettingMismatchError,
+    split_words,
+)
 from mi_lightning.errors import UserError, listing
 
-_OF_ANY_SIGNAL = {"s", "x", "cnt", "data", "eeg", "raw", "signal", "signals", "epochs", "trials"}
+_SIGNAL_WORDS = {"s", "x", "cnt", "data", "eeg", "raw", "signal", "signals", "epochs", "trials"}
 
 
 def is_label_file(path: Path, config: Files) -> bool:
-    """Whether `data.label_file` names this file."""
+    """Return whether the name of `path` matches the glob `config.label_file`, in any case."""
     return fnmatchcase(path.name.lower(), (config.label_file or "").lower())
 
 
-def named_label_file(recording: Path, config: Files) -> Path:
-    """The file beside `recording` that `data.label_file` names. Of several, the most alike."""
-    near = [
-        path for path in sorted(recording.parent.iterdir()) if suffix(path) and path != recording
-    ]
-    named = [path for path in near if is_label_file(path, config)]
-    if named and "*" in str(config.label_file):
-        own = set(words(recording.stem))
-        named = [path for path in named if _numbers(path) == _numbers(recording)]
-        shared = {path: len(own & set(words(path.stem))) for path in named}
-        named = [path for path in named if shared[path] == max(shared.values())]
-    if len(named) != 1:
-        raise SettingMismatchError(
-            f"data.label_file={config.label_file} must name one file beside {recording}, and names "
-            f"{len(named)}. With a *, the numbers in the two names must agree. The folder has "
-            f"{listing((path.name for path in near), 8)}.",
-            "label_file",
-        )
-    return named[0]
-
-
-def paired(
-    held: dict[str, Any], recording: Path, config: Files
-) -> tuple[list[Content], Path] | None:
-    """A MAT file's contents with the labels of another, and that other, if only one can be meant.
-
-    The other file lies beside it and has no signal. Its labels fit, and it is named alike or is
-    the only one there.
+def configured_label_file(recording: Path, config: Files) -> Path:
+    """Find the file that `data.label_file` names in a recording's folder.
 
     Args:
-        held: The variables of `recording`, among which no labels were found.
         recording: The file with the signal.
-        config: How to read both.
+        config: The data settings. If `label_file` has a `*`, the label file's name must have the
+            same numbers as the recording's. Of several, the one that shares the most words wins.
+
+    Returns:
+        The label file.
+
+    Raises:
+        SettingMismatchError: If no file fits, or several fit equally well.
     """
-    near = [p for p in sorted(recording.parent.iterdir()) if suffix(p) == ".mat" and p != recording]
-    near = [path for path in near if not path.name.startswith(".")]
-    own = set(words(recording.stem)) - _OF_ANY_SIGNAL
-    found = []
-    for path in near:
-        is_alike = own <= set(words(path.stem)) and _numbers(path) == _numbers(recording)
-        if not (is_alike or len(near) == 1):
+    neighbours = [path for path in _neighbours(recording) if known_suffix(path)]
+    matches = [path for path in neighbours if is_label_file(path, config)]
+    if "*" in str(config.label_file):
+        own_words = set(split_words(recording.stem))
+        matches = [path for path in matches if _numbers_in(path) == _numbers_in(recording)]
+        n_shared = {path: len(own_words & set(split_words(path.stem))) for path in matches}
+        matches = [path for path in matches if n_shared[path] == max(n_shared.values())]
+    if len(matches) != 1:
+        raise SettingMismatchError(
+            f"data.label_file={config.label_file} must name one file in the folder of {recording}, "
+            f"but it names {len(matches)}. If it has a *, the label file's name must have the same "
+            "numbers as the recording's name. The folder has "
+            f"{listing((path.name for path in neighbours), 8)}.",
+            "label_file",
+        )
+    return matches[0]
+
+
+def read_with_neighbour_labels(
+    variables: dict[str, Any], recording: Path, config: Files
+) -> tuple[list[Content], Path] | None:
+    """Read a MAT file that has no labels together with another MAT file that has them.
+
+    The other file must be in the same folder, have no signal, and have labels that fit. It must
+    also be named like the recording, or be the only other MAT file there.
+
+    Args:
+        variables: The variables of `recording`.
+        recording: The file with the signal.
+        config: The data settings.
+
+    Returns:
+        The labelled recordings and the other file, or None unless exactly one file qualifies.
+    """
+    neighbours = [
+        path
+        for path in _neighbours(recording)
+        if known_suffix(path) == ".mat" and not path.name.startswith(".")
+    ]
+    own_words = set(split_words(recording.stem)) - _SIGNAL_WORDS
+    results = []
+    for path in neighbours:
+        has_same_words = own_words <= set(split_words(path.stem))
+        is_named_alike = has_same_words and _numbers_in(path) == _numbers_in(recording)
+        if not is_named_alike and len(neighbours) > 1:
             continue
         try:
-            contents = arrange(_without_signal(path, config) | held, recording, config)
+            combined = _variables_unless_recording(path, config) | variables
+            contents = contents_from_arrays(combined, recording, config)
         except UserError:
             continue
         if all(any(marker.text for marker in content.markers) for content in contents):
-            found.append((contents, path))
-    return found[0] if len(found) == 1 else None
+            results.append((contents, path))
+    return results[0] if len(results) == 1 else None
 
 
-def _without_signal(path: Path, config: Files) -> dict[str, Any]:
-    """A file's variables, or none if it is a recording itself. Damage is reported on its turn."""
+def _neighbours(path: Path) -> list[Path]:
+    """Return everything else in the same folder, sorted by name."""
+    return [other for other in sorted(path.parent.iterdir()) if other != path]
+
+
+def _variables_unless_recording(path: Path, config: Files) -> dict[str, Any]:
+    """Return a file's variables, or {} if it has a signal of its own or cannot be read."""
     try:
-        held = reader(path).variables(path)
-    except Exception:  # each library has its own ways to say that a file is damaged
+        variables = reader_for(path).variables(path)
+    except Exception:  # The damage is reported when this file is opened as a recording.
         return {}
     try:
-        find_parts(held, path, config.model_copy(update={"variables": None}))
+        find_recordings(variables, path, config.model_copy(update={"variables": None}))
     except NotARecording:
-        return held
+        return variables
     return {}
 
 
-def _numbers(path: Path) -> list[int]:
-    return [int(word) for word in words(path.stem) if word.isdecimal()]
+def _numbers_in(path: Path) -> list[int]:
+    """Return the numbers in a file's name: `s01_run2.mat` gives [1, 2]."""
+    return [int(word) for word in split_words(path.stem) if word.isdecimal()]

@@ -1,4 +1,8 @@
-"""From a file's markers, or its name, to the cues of the classes in `data.events`."""
+"""This module matches a file's markers, or words in its name, to the classes in `data.events`.
+
+`data.events` maps each class to a list of entries. An entry is a marker's text or code, a glob, or
+one of those followed by `@RUN` to limit it to one run.
+"""
 
 import re
 from collections.abc import Iterable
@@ -11,155 +15,224 @@ from mi_lightning.data.names import number_in
 from mi_lightning.data.trials import Cue
 from mi_lightning.errors import UserError, listing
 
-MOST_CLASSES = 20  # unless `data.events` names them
+MAX_CLASSES = 20  # More classes than this must be named in `data.events`.
 PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECASE)
-UNKNOWN_CUE = "783"
-# The cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
+# These are the cue codes of the GDF standard, which the BCI competitions and OpenViBE use.
 GDF_CUES = {"769": "left_hand", "770": "right_hand", "771": "feet", "772": "tongue"}
+GDF_CUE_BASE = 768  # The code of class 1 is this plus 1, and so on.
+UNKNOWN_CUE = "783"
 _OPENVIBE_CUES = {
-    "Left": "769",
-    "Right": "770",
-    "Foot": "771",
-    "Tongue": "772",
-    "Down": "774",
-    "Up": "780",
+    "OVTK_GDF_Left": "769",
+    "OVTK_GDF_Right": "770",
+    "OVTK_GDF_Foot": "771",
+    "OVTK_GDF_Tongue": "772",
+    "OVTK_GDF_Down": "774",
+    "OVTK_GDF_Up": "780",
 }
-_EDGE = re.compile(r"(?P<start>start|begin|new)|end|stop", re.IGNORECASE)
-_HOUSEKEEPING = re.compile(
+_START_OR_END = re.compile(r"(?P<start>start|begin|new)|end|stop", re.IGNORECASE)
+_NOT_A_CUE = re.compile(
     r"^(comment/)?(bad|edge)|boundary|new segment|sync|^response/|impedance|fixation|^/muse/|"
     r"(?<![a-z])(start(ed|s)?|begins?|end(ed|s)?|stop(ped)?|completed?|finished|pause|ping)(?![a-z])",
     re.IGNORECASE,
 )
+_CODE = re.compile(r"[\W\d_]*|[A-Za-z][ *?]*\d+")
+
+_TextAndAliases = tuple[str, tuple[str, ...]]
 
 
 def likely_classes(texts: Iterable[str]) -> dict[str, str]:
-    """A class for each marker that looks like a cue."""
+    """Return a class name for each of the marker `texts` that looks like a cue.
+
+    If there are standard GDF or OpenViBE cues, only those count. Otherwise every marker does,
+    except those such as `boundary` and `start`.
+    """
     texts = list(dict.fromkeys(texts))
-    if cues := {text: GDF_CUES[text] for text in texts if text in GDF_CUES}:
-        return cues
-    if cues := {t: t for t in texts if t.removeprefix("OVTK_GDF_") in _OPENVIBE_CUES and "_" in t}:
-        return cues
-    idle = ("", UNKNOWN_CUE)
-    return {text: text for text in texts if text not in idle and not _HOUSEKEEPING.search(text)}
+    gdf_cues = {text: GDF_CUES[text] for text in texts if text in GDF_CUES}
+    if gdf_cues:
+        return gdf_cues
+    openvibe_cues = {text: text for text in texts if text in _OPENVIBE_CUES}
+    if openvibe_cues:
+        return openvibe_cues
+    labelled = [text for text in texts if text not in ("", UNKNOWN_CUE)]
+    return {text: text for text in labelled if not _NOT_A_CUE.search(text)}
 
 
-def classes_of(
+def classes_of_markers(
     markers: list[Marker], run: str, config: Files, are_cut: bool = False
 ) -> tuple[dict[str, str], set[str]]:
-    """The class of each marker text that is wanted, and the entries of `data.events` that match."""
-    distinct = {(marker.text, marker.aliases) for marker in markers}
+    """Match a recording's markers to the classes of `data.events`, or guess if that is not set.
+
+    Args:
+        markers: The recording's markers.
+        run: The recording's run, for entries such as `T1@4`.
+        config: The data settings.
+        are_cut: Whether the markers label cut trials. Then, as in MNE, the entry `left` also takes
+            `imagery/left`. Otherwise it does so only if it matches nothing else.
+
+    Returns:
+        The class of each marker text that has one, and the entries that matched.
+
+    Raises:
+        UserError: If one marker matches entries of two classes.
+    """
     if config.events is None:
         return likely_classes(marker.text for marker in markers), set()
+    distinct = {(marker.text, marker.aliases) for marker in markers}
+    texts = [text for text, _ in distinct]
+    # A marker that has an entry of its own is never taken by its tags.
+    texts_without_entry = [text for text in texts if text not in config.markers]
     classes: dict[str, str] = {}
-    used = set()
-    spelt_out = config.markers
+    matched_entries = set()
     for label, entries in config.events.items():
         for entry in entries:
-            wanted, at, only_run = entry.rpartition("@")
-            if not at or any(entry == text for text, _ in distinct):
-                wanted = entry
-            elif only_run != run and (number_in(only_run) or only_run) != number_in(run):
-                continue
-            found = _matching(wanted, distinct)
-            if are_cut or not found:  # as in MNE, `left` takes `imagery/left`
-                found += [t for t, _ in distinct if t not in spelt_out and _has_tags(t, wanted)]
-            for text in found:
-                used.add(entry)
+            pattern = entry
+            if "@" in entry and entry not in texts:
+                pattern, _, entry_run = entry.rpartition("@")
+                if not _is_same_run(entry_run, run):
+                    continue
+            matches = _strictest_matches(pattern, distinct)
+            if are_cut or not matches:
+                matches += [text for text in texts_without_entry if _has_tags(text, pattern)]
+            for text in matches:
+                matched_entries.add(entry)
                 if classes.setdefault(text, label) != label:
                     raise UserError(
-                        f"data.events gives '{text}' to both {classes[text]} and {label}."
+                        f"data.events gives '{text}' to both {classes[text]} and {label}. A marker "
+                        "can belong to only one class."
                     )
-    return classes, used
+    return classes, matched_entries
+
+
+def _is_same_run(entry_run: str, run: str) -> bool:
+    """Return whether two run names are equal or have the same number, as `4` and `R04` do."""
+    return entry_run == run or (number_in(entry_run) or entry_run) == number_in(run)
 
 
 def classes_in_name(name: str, config: Files) -> dict[str, str]:
-    """The entries of `data.events` that are words of a file's name or folders, and their classes.
+    """Find the entries of `data.events` that occur as whole words in a file's name or folders.
 
-    A code such as 1 or S1 is never one: in a name it is more likely a run or a subject.
+    A code such as 1 or S1 never counts, because in a name it is more likely a run or a subject.
+
+    Args:
+        name: The file's relative path, with forward slashes.
+        config: The data settings.
+
+    Returns:
+        The class of each entry that occurs. An entry that is part of a longer one that occurs is
+        left out, so `left_hand_right_foot` is not also `left_hand`.
     """
-    words = f" {_words(name)} "
-    found = {
-        entry: label
-        for label, entries in (config.events or {}).items()
-        for entry in entries
-        if not re.fullmatch(r"[\W\d_]*|[A-Za-z][ *?]*\d+", entry)
-        and (
-            any(fnmatchcase(_key(part), _key(entry)) for part in (name, *name.split("/")))
-            if re.search(r"[*?]", entry)
-            else f" {_words(entry)} " in words
-        )
-    }
-    return {  # `left_hand_right_foot` is not also `left_hand`
-        entry: label
-        for entry, label in found.items()
-        if not any(_words(entry) in _words(other) != _words(entry) for other in found)
-    }
+    found = {}
+    for label, entries in (config.events or {}).items():
+        for entry in entries:
+            if not _CODE.fullmatch(entry) and _occurs_in_name(entry, name):
+                found[entry] = label
+    phrases = {_as_phrase(entry) for entry in found}
+    nested = {phrase for phrase in phrases if any(phrase in other for other in phrases - {phrase})}
+    return {entry: label for entry, label in found.items() if _as_phrase(entry) not in nested}
 
 
-def one_class(named: dict[str, str], origin: str) -> str:
-    if len(set(named.values())) > 1:
+def _occurs_in_name(entry: str, name: str) -> bool:
+    """Return whether a path has the entry as whole words, or it or a part matches it as a glob."""
+    if "*" in entry or "?" in entry:
+        parts = (name, *name.split("/"))
+        return any(fnmatchcase(_match_key(part), _match_key(entry)) for part in parts)
+    return f" {_as_phrase(entry)} " in f" {_as_phrase(name)} "
+
+
+def single_class(classes: dict[str, str], origin: str) -> str:
+    """Return the one class in a file's name, and refuse a name that has several.
+
+    Args:
+        classes: The result of `classes_in_name`, which must not be empty.
+        origin: The file's name, for the message.
+    """
+    if len(set(classes.values())) > 1:
         raise UserError(
-            f"The name of {origin} holds more than one class: {listing(named)}. Say where the "
-            "class is with {label} in data.pattern."
+            f"The name of {origin} holds more than one class: {listing(classes)}. Put {{label}} in "
+            "data.pattern to show which part of the name is the class."
         )
-    return next(iter(named.values()))
+    return next(iter(classes.values()))
 
 
 def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float) -> list[Cue]:
-    """The cues between marks such as `Trial Started` and `Trial Ends` are parts of one trial."""
-    cues: dict[tuple[int, str], Cue] = {}  # an annotation and a stim channel may say the same
+    """Make the cues of a continuous recording.
+
+    Cues between markers such as `Trial Started` and `Trial Ends` are parts of one trial, so they
+    share a group. A class is cued at most once at each sample, because an annotation and a stim
+    channel may report the same event.
+
+    Args:
+        markers: All markers of the recording.
+        classes: The class of each marker text that is a cue.
+        sfreq: The sampling rate in Hz.
+
+    Returns:
+        The cues, in order of time.
+    """
+    by_sample_and_label: dict[tuple[int, str], Cue] = {}
     group = None
     for position, marker in enumerate(sorted(markers, key=lambda marker: marker.onset)):
-        if (label := classes.get(marker.text)) is not None:
+        if marker.text in classes:
+            label = classes[marker.text]
             # A GDF cue's duration is how long the arrow was shown, not how long the task lasted.
             duration = None if marker.text in (*GDF_CUES, UNKNOWN_CUE) else marker.duration
             cue = Cue(label, marker.onset, duration, group)
-            cues.setdefault((round(marker.onset * sfreq), label), cue)
-        elif "trial" in marker.text.lower() and (edge := _EDGE.search(marker.text)):
-            group = position if edge["start"] else None
-    whole_file = len({cue.group for cue in cues.values()}) == 1  # there, "trial" means the run
-    mixed = len({cue.label for cue in cues.values()}) > 1
-    return [cue._replace(group=None) if whole_file and mixed else cue for cue in cues.values()]
+            by_sample_and_label.setdefault((round(marker.onset * sfreq), label), cue)
+        elif "trial" in marker.text.lower():
+            edge = _START_OR_END.search(marker.text)
+            if edge:
+                group = position if edge["start"] else None
+    cues = list(by_sample_and_label.values())
+    # If one "trial" spans all cues and has several classes, the word means the whole run.
+    if len({cue.group for cue in cues}) == 1 and len({cue.label for cue in cues}) > 1:
+        return [cue._replace(group=None) for cue in cues]
+    return cues
 
 
-def _matching(wanted: str, markers: set[tuple[str, tuple[str, ...]]]) -> list[str]:
-    """The markers that match in the strictest way that any does."""
-    key = _key(wanted)
-    return (
-        [text for text, _ in markers if text == wanted]
-        or [text for text, aliases in markers if key in map(_key, _spellings(text, aliases))]
-        or [
-            text
-            for text, aliases in markers
-            if any(fnmatchcase(_key(name), key) for name in _spellings(text, aliases))
-        ]
-    )
+def _strictest_matches(pattern: str, markers: set[_TextAndAliases]) -> list[str]:
+    """Return the texts that equal `pattern`, else those with a spelling that does, else by glob."""
+    exact = [text for text, _ in markers if text == pattern]
+    if exact:
+        return exact
+    key = _match_key(pattern)
+    spellings = [(text, list(map(_match_key, _spellings(text, names)))) for text, names in markers]
+    by_spelling = [text for text, keys in spellings if key in keys]
+    if by_spelling:
+        return by_spelling
+    return [text for text, keys in spellings if any(fnmatchcase(other, key) for other in keys)]
 
 
-def _has_tags(text: str, wanted: str) -> bool:
-    tags = set(map(_key, text.split("/"))) if not text.startswith("Response/") else set()
-    return set(map(_key, wanted.split("/"))) <= tags
+def _has_tags(text: str, pattern: str) -> bool:
+    """Return whether a marker such as `imagery/left` has every slash-separated tag of `pattern`."""
+    if text.startswith("Response/"):  # In BrainVision this is a button press, and not a cue.
+        return False
+    return set(map(_match_key, pattern.split("/"))) <= set(map(_match_key, text.split("/")))
 
 
 def _spellings(text: str, aliases: tuple[str, ...]) -> list[str]:
-    """BrainVision's `Stimulus/S  1` is also `S1` and `1`."""
+    """Return every name for a marker. BrainVision's `Stimulus/S  1` is also `S  1` and `1`."""
     names = [text, *aliases]
     if not text.startswith("Response/") or re.fullmatch(r"Response/R *\d+", text):
         names.append(re.sub(r"^(Stimulus|Response|Comment|Event|Marker)/", "", text))
-    if number := re.fullmatch(r"(?:Stimulus/)?[Ss] *(\d+)", text):
-        names.append(number[1])
-    if text.startswith("OVTK_GDF_") and (cue := text.removeprefix("OVTK_GDF_")) in _OPENVIBE_CUES:
-        names += [cue, _OPENVIBE_CUES[cue]]
+    stimulus = re.fullmatch(r"(?:Stimulus/)?[Ss] *(\d+)", text)
+    if stimulus:
+        names.append(stimulus[1])
+    if text in _OPENVIBE_CUES:
+        names += [text.removeprefix("OVTK_GDF_"), _OPENVIBE_CUES[text]]
     if text in GDF_CUES:
-        names += [GDF_CUES[text], str(int(text) - 768)]
+        names += [GDF_CUES[text], str(int(text) - GDF_CUE_BASE)]
     return names
 
 
-def _key(text: str) -> str:
+def _match_key(text: str) -> str:
+    """Return the text in lower case, without spaces, and without a number's leading zeros."""
     key = "".join(as_text(text).casefold().split())
-    return key.lstrip("0") or "0" if key.isdigit() else key
+    if key.isdigit():
+        return key.lstrip("0") or "0"
+    return key
 
 
-def _words(name: str) -> str:
-    parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalize("NFC", name))
-    return " ".join(re.findall(r"[^\W\d_]+|\d+", parted.casefold()))
+def _as_phrase(name: str) -> str:
+    """Return a name's words in lower case, with spaces: `leftHand_2` gives `left hand 2`."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalize("NFC", name))
+    return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))

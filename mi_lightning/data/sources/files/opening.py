@@ -1,4 +1,4 @@
-"""Opens each chosen file with its format's reader, and adds what the files beside it say."""
+"""This module opens each selected file with its format's reader, and applies its sidecars."""
 
 import re
 from collections.abc import Iterator
@@ -10,169 +10,228 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import READERS, reader, suffix
-from mi_lightning.data.formats.arrays.layout import arrange
-from mi_lightning.data.formats.arrays.roles import SPLITS
+from mi_lightning.data.formats import format_of, known_suffix, reader_for
+from mi_lightning.data.formats.arrays.layout import contents_from_arrays
+from mi_lightning.data.formats.arrays.roles import SPLIT_WORDS
 from mi_lightning.data.formats.content import (
     Content,
     NotARecording,
     SettingMismatchError,
-    unreadable,
-    words,
+    UnusedNote,
+    split_words,
+    unreadable_error,
 )
 from mi_lightning.data.names import select
-from mi_lightning.data.sources.files import sidecars
-from mi_lightning.data.sources.files.discovery import Found, find
-from mi_lightning.data.sources.files.label_files import paired
+from mi_lightning.data.sources.files.discovery import RecordingFile, find_files
+from mi_lightning.data.sources.files.label_files import read_with_neighbour_labels
 from mi_lightning.data.sources.files.labels import classes_in_name
+from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES
+from mi_lightning.data.sources.files.sidecars import (
+    apply_competition_labels,
+    apply_sidecars,
+    competition_label_file,
+    with_sidecar_variables,
+)
 from mi_lightning.errors import UserError, listing
 
-_NAMING_OWNERS = ("mat", "npy", "hdf5", "text", "xlsx", "fif")  # may hold several subjects
+# One file in these formats may hold several subjects or runs.
+_FORMATS_WITH_IDS = ("mat", "npy", "hdf5", "text", "xlsx", "fif")
+_SESSION_WORDS = SPLIT_WORDS | {"session", "ses", "day"}
+_SUBJECT_NAME = re.compile(r"(?i)(s|p|sub|subj|subject)[\W_]*\d+")
 
 
-def companions(found: list[Found], config: Files) -> list[Path]:
-    """Every file that has a say in these recordings."""
+def input_paths(files: list[RecordingFile], config: Files) -> list[Path]:
+    """List the paths that reading some recordings depends on.
+
+    Args:
+        files: The recordings.
+        config: The data settings.
+
+    Returns:
+        Each recording's own file, its sidecars, and any other files of its format.
+    """
     paths = []
-    for each in found:
-        paths += [each.path, *each.beside.values()]
-        if suffix(each.path) == ".gdf":
-            paths += sidecars.label_files(each.path, Path(config.path))
-        if hasattr(module := reader(each.path), "companions"):
-            paths += module.companions(each.path)
+    for file in files:
+        paths += [file.path, *file.sidecars.values()]
+        if known_suffix(file.path) == ".gdf":
+            label_file = competition_label_file(file.path, Path(config.path))
+            if label_file:
+                paths.append(label_file)
+        reader = reader_for(file.path)
+        if hasattr(reader, "companions"):
+            paths += reader.companions(file.path)
     return paths
 
 
-def contents(
+def read_contents(
     config: Files, labelled: bool, notes: list[str]
-) -> Iterator[tuple[Found, Content, float]]:
-    """What the chosen files hold, and the share of their bytes read so far. Adds to `notes`."""
-    found = _chosen(find(config, notes), config)
-    sizes = [max(each.path.stat().st_size, 1) if each.path.exists() else 1 for each in found]
-    skipped: dict[Path, str] = {}
-    partners: set[Path | None] = set()
-    present: dict[str, set[str]] = {"subject": set(), "run": set()}
-    first: dict[str, tuple[int, ...]] = {}
-    done, total = 0, sum(sizes)
-    for each, size in zip(found, sizes, strict=True):
-        done += size
+) -> Iterator[tuple[RecordingFile, Content, float]]:
+    """Read the recordings of the subjects and runs that the config selects, one file at a time.
+
+    Args:
+        config: The data settings.
+        labelled: Whether labels are required.
+        notes: Notes on the folder as a whole, such as files that were skipped, are added to it.
+
+    Yields:
+        A recording's file and identifiers, its content, and the share of all bytes read so far.
+
+    Raises:
+        UserError: If no file is a recording, or a requested subject or run does not exist.
+    """
+    files = _select_files(find_files(config, notes), config)
+    sizes = [max(file.path.stat().st_size, 1) if file.path.exists() else 1 for file in files]
+    bytes_read, total_bytes = 0, sum(sizes)
+    skip_reasons: dict[Path, str] = {}
+    label_files: set[Path | None] = set()
+    subjects: set[str] = set()
+    runs: set[str] = set()
+    first_headerless: tuple[str, tuple[int, ...]] | None = None
+    for file, size in zip(files, sizes, strict=True):
+        bytes_read += size
         try:
-            with np.errstate(all="ignore"):  # what is not finite is reported later
-                parts = _open(each, config, labelled)
+            with np.errstate(all="ignore"):  # Values that are not finite are reported later.
+                contents = _open(file, config, labelled)
         except NotARecording as error:
-            skipped[each.path] = str(error)
+            skip_reasons[file.path] = str(error)
             continue
-        for content in parts:
-            partners.add(content.paired_with)
-            part = _of_part(each, content)
-            names = part.names
-            for kind, seen in present.items():
-                seen.add(names[kind])
-            if _is_asked(names["subject"], config.subjects) and _is_asked(
-                names["run"], config.runs
-            ):
-                _check_columns(part, content, first)
-                yield part, content, done / total
-    if len(skipped) == len(found):
-        raise UserError("\n".join(list(skipped.values())[:5]))
-    notes += [f"Not used: {reason}" for path, reason in skipped.items() if path not in partners]
-    select(config.subjects, present["subject"], "subject")
-    select(config.runs, present["run"], "run")
+        for content in contents:
+            label_files.add(content.paired_with)
+            part = _with_ids_from_content(file, content)
+            subject, run = part.ids["subject"], part.ids["run"]
+            subjects.add(subject)
+            runs.add(run)
+            if not (_is_selected(subject, config.subjects) and _is_selected(run, config.runs)):
+                continue
+            if content.signal_columns:
+                first_headerless = first_headerless or (part.name, content.signal_columns)
+                _check_same_columns(part.name, content.signal_columns, *first_headerless)
+            yield part, content, bytes_read / total_bytes
+    if len(skip_reasons) == len(files):
+        raise UserError("\n".join(list(skip_reasons.values())[:5]))
+    for path, reason in skip_reasons.items():
+        if path not in label_files:
+            notes.append(UnusedNote(f"Not used: {reason}"))
+    # These calls raise an error for a requested subject or run that no file has.
+    select(config.subjects, subjects, "subject")
+    select(config.runs, runs, "run")
 
 
-def _chosen(found: list[Found], config: Files) -> list[Found]:
-    for kind, wanted in (("subject", config.subjects), ("run", config.runs)):
-        names = {each.names[kind] for each in found}
-        inside = all(READERS[suffix(each.path) or ""] in _NAMING_OWNERS for each in found)
-        if not (inside and names == {"1"}):  # a column may yet name several
-            kept = select(wanted, names, kind)
-            found = [each for each in found if each.names[kind] in kept]
-    return found
+def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFile]:
+    """Keep the files of the requested subjects and runs, as far as their names show those."""
+    for key, requested in (("subject", config.subjects), ("run", config.runs)):
+        names = {file.ids[key] for file in files}
+        may_hold_ids = all(format_of(file.path) in _FORMATS_WITH_IDS for file in files)
+        if may_hold_ids and names == {"1"}:  # A column inside the files may still name several.
+            continue
+        kept = select(requested, names, key)
+        files = [file for file in files if file.ids[key] in kept]
+    return files
 
 
-def _is_asked(name: str, wanted: list[str] | None) -> bool:
-    for candidate in wanted or ():
-        with suppress(UserError):
+def _is_selected(name: str, requested: list[str] | None) -> bool:
+    """Return whether a subject's or run's name is among the `requested` ones. None selects all."""
+    if requested is None:
+        return True
+    for candidate in requested:
+        with suppress(UserError):  # `select` raises this if the two do not match.
             return bool(select([candidate], [name], "name"))
-    return wanted is None
+    return False
 
 
-def _of_part(found: Found, content: Content) -> Found:
-    """One of several recordings in a file is a session, a subject or a run of its own."""
-    names = found.names | content.names
-    if not (part := content.part):
-        return replace(found, names=names)
-    kind = "session" if SPLITS.union(("session", "ses", "day")) & set(words(part)) else "run"
-    kind = "subject" if re.fullmatch(r"(?i)(s|p|sub|subj|subject)[\W_]*\d+", part) else kind
-    names[kind] = part if names[kind] == "1" else f"{names[kind]}-{part}"
-    held_out = found.official_test or bool(re.search("(?i)test|eval", part))
-    return replace(found, name=f"{found.name}/{part}", names=names, official_test=held_out)
+def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFile:
+    """Return the file with the identifiers of one recording in it.
+
+    If the file holds several recordings, each one's name becomes its subject, session or run.
+    """
+    ids, part_name = file.ids | content.ids, content.part_name
+    if not part_name:
+        return replace(file, ids=ids)
+    if _SUBJECT_NAME.fullmatch(part_name):
+        key = "subject"
+    elif _SESSION_WORDS & set(split_words(part_name)):
+        key = "session"
+    else:
+        key = "run"
+    ids[key] = part_name if ids[key] == "1" else f"{ids[key]}-{part_name}"
+    official_test = file.official_test or bool(re.search("(?i)test|eval", part_name))
+    return replace(file, name=f"{file.name}/{part_name}", ids=ids, official_test=official_test)
 
 
-def _check_columns(found: Found, content: Content, first: dict[str, tuple[int, ...]]) -> None:
-    """Without names, only its place says that a column is the same electrode in every file."""
-    if not content.columns:
-        return
-    if not first:
-        first[found.name] = content.columns
-    ((name, columns),) = first.items()
-    if columns != content.columns:
-        both = {*columns, *content.columns}
+def _check_same_columns(
+    name: str, columns: tuple[int, ...], first_name: str, first_columns: tuple[int, ...]
+) -> None:
+    """Refuse two tables without headers whose EEG seems to be in different columns.
+
+    Only a column's position can show that it is the same electrode in both files.
+    """
+    if columns != first_columns:
+        both = {*columns, *first_columns}
         raise UserError(
-            f"Columns {listing(content.columns)} of {found.name} look like EEG, but columns "
-            f"{listing(columns)} of {name}. Say which are, as in "
+            f"Columns {listing(columns)} of {name} look like EEG, but in {first_name} it is "
+            f"columns {listing(first_columns)}. Say which columns are EEG, as in "
             f"data.variables.signal={min(both)}-{max(both)}."
         )
 
 
-def _arrange(held: dict[str, Any], found: Found, config: Files) -> list[Content]:
-    """A MAT file that has no labels by any other means may have them in its neighbour."""
-    has_labels = (
-        found.beside.keys() & {"events", "markers", "labels"}
-        or "label" in found.names
-        or classes_in_name(found.name, config)
-    )
-    if has_labels or suffix(found.path) != ".mat":
-        return arrange(held, found.path, config)
+def _open(file: RecordingFile, config: Files, labelled: bool) -> list[Content]:
+    """Read one file and apply its sidecars. A reader's failure becomes a `UserError`."""
+    reader = reader_for(file.path)
+    holds_arrays = hasattr(reader, "variables")
+    # With a table of events, the labels and onsets that the user named are that table's columns.
+    file_config = _without_label_settings(config) if "events" in file.sidecars else config
     try:
-        parts = arrange(held, found.path, config)
-        if any(marker.text for content in parts for marker in content.markers):
-            return parts
-        pair = paired(held, found.path, config)
-    except SettingMismatchError:  # the config may name a variable of the other file
-        pair = paired(held, found.path, config)
-        if not pair:
-            raise
-    if pair:
-        parts, other = pair
-        for content in parts:
-            content.paired_with = other
-            content.notes.append(f"is read together with {other.name}; data.label_file chooses.")
-    return parts
-
-
-def _open(found: Found, config: Files, labelled: bool) -> list[Content]:
-    module = reader(found.path)
-    try:
-        if not found.path.stat().st_size:
-            raise UserError(f"{found.path} is empty. Remove it, or restore it from a copy.")
-        own = config
-        if "events" in found.beside:  # the labels and onsets that the user names are its columns
-            rest = config.variables and config.variables.model_copy(
-                update={"labels": None, "onsets": None}
-            )
-            own = config.model_copy(update={"label_column": None, "variables": rest})
-        if of_arrays := hasattr(module, "variables"):
-            parts = _arrange(
-                sidecars.variables(module.variables(found.path), found.beside, own), found, own
-            )
+        if not file.path.stat().st_size:
+            raise UserError(f"{file.path} is empty. Remove it, or restore it from a copy.")
+        if holds_arrays:
+            own_variables = reader.variables(file.path)
+            variables = with_sidecar_variables(own_variables, file.sidecars, file_config)
+            contents = _read_arrays(variables, file, file_config)
         else:
-            parts = module.read(found.path, own)
-        for content in parts:
-            sidecars.apply(content, found.beside, config, of_arrays)
-            if suffix(found.path) == ".gdf":
-                sidecars.reveal_cues(content, found.path, Path(config.path), labelled)
+            contents = reader.read(file.path, file_config)
+        for content in contents:
+            apply_sidecars(content, file.sidecars, config, holds_arrays)
+            if known_suffix(file.path) == ".gdf":
+                apply_competition_labels(content, file.path, Path(config.path), labelled)
     except (UserError, MemoryError):
         raise
-    except Exception as error:  # each library has its own ways to say that a file is damaged
-        raise unreadable(found.path, error) from error
-    return parts
+    except Exception as error:  # Each library raises its own errors for a damaged file.
+        raise unreadable_error(file.path, error) from error
+    return contents
+
+
+def _without_label_settings(config: Files) -> Files:
+    """Return a copy of the config that names no column or variable of labels or of onsets."""
+    variables = config.variables
+    if variables:
+        variables = variables.model_copy(update={"labels": None, "onsets": None})
+    return config.model_copy(update={"label_column": None, "variables": variables})
+
+
+def _read_arrays(variables: dict[str, Any], file: RecordingFile, config: Files) -> list[Content]:
+    """Build the recordings of a file of arrays. A MAT file with no labels tries its neighbours."""
+    has_labels_elsewhere = (
+        any(role in file.sidecars for role in LABEL_ROLES)
+        or "label" in file.ids
+        or classes_in_name(file.name, config)
+    )
+    if has_labels_elsewhere or known_suffix(file.path) != ".mat":
+        return contents_from_arrays(variables, file.path, config)
+    try:
+        contents = contents_from_arrays(variables, file.path, config)
+        if any(marker.text for content in contents for marker in content.markers):
+            return contents
+        paired = read_with_neighbour_labels(variables, file.path, config)
+    except SettingMismatchError:  # The config may name a variable of the other file.
+        paired = read_with_neighbour_labels(variables, file.path, config)
+        if not paired:
+            raise
+    if paired:
+        contents, label_file = paired
+        for content in contents:
+            content.paired_with = label_file
+            content.notes.append(
+                f"the file is read together with {label_file.name}, which has its labels. To use "
+                "another file, set data.label_file."
+            )
+    return contents

@@ -1,4 +1,4 @@
-"""What only the files together show: unused markers and keys, and what was pooled."""
+"""This module has the checks that need all files: unmatched markers, unused keys and pooling."""
 
 import re
 from collections import Counter
@@ -7,100 +7,155 @@ from collections.abc import Iterator
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.discovery import Found
-from mi_lightning.data.sources.files.labels import (
-    MOST_CLASSES,
-    classes_in_name,
-)
+from mi_lightning.data.sources.files.discovery import RecordingFile
+from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name
 from mi_lightning.errors import UserError, listing
 
 
-class Numbering:
-    """Refuses a number in `data.events` that stands for different markers in different files.
+class MarkerNumberCheck:
+    """Refuse a number in `data.events` that stands for different markers in different files.
 
     MNE numbers a recording's markers by their sorted names, so one more marker shifts the rest.
+
+    Args:
+        config: The data settings.
     """
 
     def __init__(self, config: Files) -> None:
         self._config = config
-        self._earlier: dict[frozenset[tuple[str, str]], str] = {}  # each with its first file
+        # This maps each set of (number, name) pairs seen so far to the first file that had it.
+        self._numberings: dict[frozenset[tuple[str, str]], str] = {}
 
     def check(self, origin: str, content: Content) -> None:
-        """Compare the numbers of a file's markers with those of the files before it."""
-        pairs = frozenset(
+        """Compare the numbers of a file's markers with those of the files checked before it.
+
+        Args:
+            origin: The file's name, for messages.
+            content: The recording. It gets a note if a class's number points away from the marker
+                that has the class's own name.
+        """
+        numbering = frozenset(
             (marker.aliases[0], marker.text)
             for marker in content.markers
             if len(marker.aliases) == 1 and marker.aliases[0] != marker.text
         )
-        names = dict(pairs)
-        if not len(pairs) == len(names) == len(set(names.values())):
+        name_of = dict(numbering)
+        names = set(name_of.values())
+        is_one_to_one = len(numbering) == len(name_of) == len(names)
+        if not is_one_to_one:
             return
         for label, entries in (self._config.events or {}).items():
             for number in entries:
-                if number in names and number not in names.values():
-                    self._compare(label, number, names, origin)
-                    if label in names.values() and label not in map(names.get, entries):
-                        content.notes.append(
-                            f"data.events gives {label} the marker {number}, which is named "
-                            f"'{names[number]}' here. Another marker is named '{label}'."
-                        )
-        self._earlier.setdefault(pairs, origin)
+                if number not in name_of or number in names:
+                    continue
+                self._compare_with_earlier_files(label, number, name_of, origin)
+                if label in names and label not in map(name_of.get, entries):
+                    content.notes.append(
+                        f"data.events gives {label} the marker {number}, which is named "
+                        f"'{name_of[number]}' in this file. Another marker is named '{label}', so "
+                        "check that the number is right."
+                    )
+        self._numberings.setdefault(numbering, origin)
 
-    def _compare(self, label: str, number: str, names: dict[str, str], origin: str) -> None:
-        name = names[number]
-        for pairs, first in self._earlier.items():
-            earlier = dict(pairs)
-            other = earlier.get(number, name)
-            if other != name and (other in names.values() or name in earlier.values()):
+    def _compare_with_earlier_files(
+        self, label: str, number: str, name_of: dict[str, str], origin: str
+    ) -> None:
+        """Raise an error if an earlier file gave `number` to a different marker.
+
+        Two names that each occur in only one of the files may mean the same, so they pass.
+        """
+        name = name_of[number]
+        for numbering, earlier_file in self._numberings.items():
+            earlier_name_of = dict(numbering)
+            earlier_name = earlier_name_of.get(number, name)
+            is_shifted = earlier_name in name_of.values() or name in earlier_name_of.values()
+            if earlier_name != name and is_shifted:
                 raise UserError(
-                    f"The marker {number} has different names in the files: '{other}' in {first}, "
-                    f"but '{name}' in {origin}. In data.events, give the markers' names in place "
-                    f"of their numbers, as in {label}:{other}."
+                    f"The marker {number} has different names in the files: '{earlier_name}' in "
+                    f"{earlier_file}, but '{name}' in {origin}. In data.events, give the markers' "
+                    f"names in place of their numbers, as in {label}:{earlier_name}."
                 )
 
 
-def check_found(
-    config: Files, seen: Counter[str], used: set[str], labels: dict[str, set[str]], notes: list[str]
+def check_classes(
+    config: Files,
+    marker_counts: Counter[str],
+    matched_entries: set[str],
+    classes_by_subject: dict[str, set[str]],
+    unused_notes: list[str],
 ) -> None:
-    markers = listing((f"'{text}' ({count})" for text, count in seen.most_common() if text), 20)
+    """Check, after all files are read, that they gave usable classes.
+
+    Args:
+        config: The data settings.
+        marker_counts: How often each marker text occurred.
+        matched_entries: The entries of `data.events` that matched in any file.
+        classes_by_subject: The classes of which each subject has trials.
+        unused_notes: Notes on files, columns and variables that were not used. The error repeats
+            them if there were no markers at all, because the labels may be there.
+
+    Raises:
+        UserError: If an entry matched nothing, if the classes cannot be guessed, or if a subject
+            has no trials.
+    """
+    counts = (f"'{text}' ({count})" for text, count in marker_counts.most_common() if text)
     hint = (
-        f"The markers found are: {markers}. A class can also be a word of the file's name. "
-        "data.label_column names a column or variable of labels, and data.label_file another "
-        "file. `mi-lightning inspect PATH` prints overrides that fit."
+        f"The markers found are: {listing(counts, 20)}. A class can also be a word of the file's "
+        "name. If the labels are in a column or a variable, name it in data.label_column. If they "
+        "are in another file, name it in data.label_file. `mi-lightning inspect PATH` prints "
+        "overrides that fit."
     )
-    if not any(seen):  # the labels may be in what was passed over
-        hint = "\n".join([hint, *[note for note in notes if "not used" in note.lower()][:5]])
-    classes = set().union(*labels.values())
-    unused = [entry for entry in config.markers if entry not in used]
-    if unused:
-        raise UserError(f"data.events: no file has the marker {listing(map(repr, unused))}. {hint}")
-    if not config.events and not 0 < len(classes) <= MOST_CLASSES:
-        raise UserError(f"Name the classes, as in 'data.events={{left:1,right:2}}'. {hint}")
-    if empty := [subject for subject, found in labels.items() if not found]:
+    if not any(marker_counts):
+        hint = "\n".join([hint, *unused_notes[:5]])
+    unmatched = [entry for entry in config.markers if entry not in matched_entries]
+    if unmatched:
         raise UserError(
-            f"Subject {listing(empty)} has no trial of any class. Check data.events, or leave "
-            f"the subject out with data.subjects. {hint}"
+            f"data.events: no file has the marker {listing(map(repr, unmatched))}. {hint}"
+        )
+    classes = set().union(*classes_by_subject.values())
+    if not config.events and not 0 < len(classes) <= MAX_CLASSES:
+        raise UserError(
+            "The markers do not show what the classes are. Name the classes, as in "
+            f"'data.events={{left:1,right:2}}'. {hint}"
+        )
+    without_trials = [subject for subject, found in classes_by_subject.items() if not found]
+    if without_trials:
+        raise UserError(
+            f"Subject {listing(without_trials)} has no trial of any class. Check data.events, or "
+            f"leave the subject out with data.subjects. {hint}"
         )
 
 
-def idle_keys(config: Files, applied: set[str]) -> Iterator[str]:
-    given = config.model_dump(include={"axes", "onset_unit", "paired_cues"}, exclude_none=True)
-    roles = config.variables.model_dump(exclude_none=True) if config.variables else {}
-    for key in (*given, *(f"variables.{role}" for role in roles)):
-        if key not in applied:
+def unused_key_notes(config: Files, used_keys: set[str]) -> Iterator[str]:
+    """Yield a note for each layout key that `config` sets, but that is not in `used_keys`."""
+    keys = list(config.model_dump(include={"axes", "onset_unit", "paired_cues"}, exclude_none=True))
+    if config.variables:
+        keys += [f"variables.{role}" for role in config.variables.model_dump(exclude_none=True)]
+    for key in keys:
+        if key not in used_keys:
             yield f"data.{key} has no effect on these files."
 
 
-def pooled(origins: list[Found], config: Files) -> Iterator[str]:
-    names = list(dict.fromkeys(found.path.name for found in origins))
-    if len(tasks := {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}) > 1:
+def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
+    """Point out files that are pooled, although the user may want them apart.
+
+    Args:
+        files: The recordings that gave trials.
+        config: The data settings.
+
+    Yields:
+        A note if several BIDS tasks are pooled, and one if nothing says whose the files are.
+    """
+    names = list(dict.fromkeys(file.path.name for file in files))
+    tasks = {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}
+    if len(tasks) > 1:
         yield (
-            f"The tasks {listing(in_order(tasks))} are pooled. To take one, set "
+            f"The tasks {listing(in_order(tasks))} are pooled. To use only one, set "
             f"data.pattern='*task-{min(tasks)}_*'."
         )
-    unnamed = all(found.names["subject"] == found.names["session"] == "1" for found in origins)
-    told = any("label" in f.names or classes_in_name(f.name, config) for f in origins)
-    if len(names) > 1 and unnamed and not told and not config.pattern:
+    have_default_ids = all(file.ids["subject"] == file.ids["session"] == "1" for file in files)
+    named_by_class = any("label" in f.ids or classes_in_name(f.name, config) for f in files)
+    if len(names) > 1 and have_default_ids and not named_by_class and not config.pattern:
         yield (
             f"{listing(names, 3)} are taken to be runs of one subject's session. If they are not, "
             "say what their names mean, as in data.pattern='{subject}_{session}.*'."

@@ -1,16 +1,22 @@
-"""Which files describe a recording, and are none themselves: its events, labels or channels."""
+"""This module pairs recordings with their sidecars by the files' names.
+
+A sidecar is a file that describes a recording, such as a table of its events, labels or channels.
+"""
 
 import re
 from collections import Counter, defaultdict
 from collections.abc import Container, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
-from mi_lightning.data.formats import READERS, suffix
-from mi_lightning.data.formats.content import words
+from mi_lightning.data.formats import READERS, known_suffix
+from mi_lightning.data.formats.content import split_words
 
-Beside = dict[str, Path]  # by role
-_ROLES = {
+# A recording's sidecars by role: a key of `_ROLE_WORDS` or `_TABLE_ENDINGS`, or "manifest".
+Sidecars = dict[str, Path]
+LABEL_ROLES = ("events", "markers", "labels")  # These give labels. An earlier one has priority.
+_ROLE_WORDS = {
     "labels": re.compile(r"(true|class)?labels?|y|targets?|classes"),
     "markers": re.compile(
         r"(interval)?markers?|mrk|eve|events?|triggers?|stim(s|ulations?)?|annotations?"
@@ -20,90 +26,148 @@ _ROLES = {
     "sfreq": re.compile(r"fs|sfreq|srate"),
     "time": re.compile(r"times|timestamps"),
 }
-_SIGNAL = re.compile(r"x|cnt|(raw)?(eeg)?(data|signals?)?|epochs|trials")
+_TABLE_ENDINGS = {"events": "events", "channel_table": "channels"}
+_SIGNAL_WORD = re.compile(r"x|cnt|(raw)?(eeg)?(data|signals?)?|epochs|trials")
 _MNE_EVENTS = re.compile(r"[-_]eve\.fif(\.gz)?$")
-_TABLES = ("text", "xlsx")
-_DESCRIBING = (*_TABLES, "mat", "npy")
+_SIDECAR_FORMATS = ("text", "xlsx", "mat", "npy")
 
 
-def match_sidecars(paths: Iterable[Path], wanted: Container[Path]) -> dict[Path, Beside]:
-    """Each wanted file that describes no other, with those of `paths` that describe it.
+class _NameKey(NamedTuple):
+    """What a recording and its sidecars share: a folder, and the words other than their roles."""
 
-    They go together if their paths differ only in words such as `data` and `labels`.
+    folder: str
+    words: tuple[str, ...]
+
+
+def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[Path, Sidecars]:
+    """Pair recordings with their sidecars.
+
+    Files belong together if their paths differ only in words such as `data` and `labels`.
+
+    Args:
+        paths: All files to consider. Those in unknown formats are ignored.
+        candidates: The files among them that may be recordings.
+
+    Returns:
+        The sidecars of each candidate that is not itself a sidecar of another.
     """
-    groups = defaultdict[tuple[str, ...], Beside](dict)
-    keys: dict[Path, tuple[str, ...] | None] = {}
-    label_files = defaultdict[str, dict[tuple[str, ...], Path]](dict)  # by folder and other words
+    by_key = defaultdict[_NameKey, Sidecars](dict)
+    mat_label_files = defaultdict[str, dict[tuple[str, ...], Path]](dict)
+    recording_keys: dict[Path, _NameKey | None] = {}  # A file named like a sidecar has None.
     for path in paths:
-        if ending := suffix(path):
-            role, rest = _role(path.name[: -len(ending)])
-            outer, folder = _role(path.parent.name)
-            key = str(path.parent if folder else path.parent.parent), *rest
-            may_describe = READERS[ending] in _DESCRIBING or _MNE_EVENTS.search(path.name)
-            role = (role or outer * (not folder)) if may_describe else ""
-            keys[path] = None if role else key
-            if role:
-                groups[key].setdefault(role, path)
-            if role == "labels" and ending == ".mat":
-                label_files[key[0]][key[1:]] = path
-    result, crowd = {}, Counter(own[0] for own in keys.values() if own)
-    for path, own in keys.items():
-        if path in wanted:
+        ending = known_suffix(path)
+        if not ending:
+            continue
+        role, key = _role_and_key(path, ending)
+        recording_keys[path] = None if role else key
+        if role:
+            by_key[key].setdefault(role, path)
+        if role == "labels" and ending == ".mat":
+            mat_label_files[key.folder][key.words] = path
+    n_recordings = Counter(key.folder for key in recording_keys.values() if key)
+
+    result = {}
+    for path, own_key in recording_keys.items():
+        if path not in candidates:
+            continue
+        ending = known_suffix(path)
+        sidecars: Sidecars = {}  # Each closer match below overrides those before it.
+        if own_key:
+            is_alone = n_recordings[own_key.folder] == 1
+            if ending == ".mat":
+                label_files = mat_label_files[own_key.folder]
+                sidecars |= _published_labels(own_key.words, label_files, is_alone)
             # A plain `labels.npy` may serve every array, and `events.csv` a lone recording.
-            shares = own and (suffix(path) in (".mat", ".npy", ".npz") or crowd[own[0]] == 1)
-            shared = groups[own[:1]] if own and shares else {}
-            if own and suffix(path) == ".mat":
-                shared = _late_labels(own[1:], label_files[own[0]], crowd[own[0]]) | shared
-            result[path] = shared | groups[own or ()] | _tables(path)
-            if suffix(path) == ".gdf":  # the competition's label files have rules of their own
-                result[path].pop("labels", None)
-    taken = {path for beside in result.values() for path in beside.values()}
-    return {path: beside for path, beside in result.items() if path not in taken}
+            if ending in (".mat", ".npy", ".npz") or is_alone:
+                sidecars |= by_key[_NameKey(own_key.folder, ())]
+            sidecars |= by_key[own_key]
+        sidecars |= _event_and_channel_tables(path)
+        if ending == ".gdf":  # `apply_competition_labels` finds the label file of a GDF file.
+            sidecars.pop("labels", None)
+        result[path] = sidecars
+    all_sidecars = {path for sidecars in result.values() for path in sidecars.values()}
+    return {path: sidecars for path, sidecars in result.items() if path not in all_sidecars}
 
 
-def _late_labels(name: tuple[str, ...], near: dict[tuple[str, ...], Path], crowd: int) -> Beside:
-    """Competitions publish test labels later, under a name that ends as the recording's does."""
-    if crowd == len(near) == 1:
-        return {"labels": next(iter(near.values()))}
-    endings = [name[first:] for first in range(len(name)) if not name[-1].isdigit()]
-    return next(({"labels": near[ending]} for ending in endings if ending in near), {})
+def _role_and_key(path: Path, ending: str) -> tuple[str, _NameKey]:
+    """Return the sidecar role that a file's name or folder gives it, or "", and its key.
+
+    A folder with only a name such as `labels` or `data` counts as part of the folder above it.
+    """
+    role, words = _split_off_role(path.name[: -len(ending)])
+    folder_role, folder_words = _split_off_role(path.parent.name)
+    folder = path.parent
+    if not folder_words:
+        folder = folder.parent
+        role = role or folder_role
+    may_be_sidecar = READERS[ending] in _SIDECAR_FORMATS or _MNE_EVENTS.search(path.name)
+    return role if may_be_sidecar else "", _NameKey(str(folder), tuple(words))
 
 
-def _role(name: str) -> tuple[str, list[str]]:
-    """The role that a word or two of the name give a file, and its other words."""
-    spelt, role = words(name), ""
+def _published_labels(
+    words: tuple[str, ...], label_files: dict[tuple[str, ...], Path], is_alone: bool
+) -> Sidecars:
+    """Find the test labels that a competition published later, as a MAT file in the same folder.
+
+    The words of its name are the last of the recording's `words`. If the recording `is_alone` in
+    its folder, a single label file may have any name.
+    """
+    if is_alone and len(label_files) == 1:
+        return {"labels": next(iter(label_files.values()))}
+    if words and not words[-1].isdigit():
+        for start in range(len(words)):
+            if words[start:] in label_files:
+                return {"labels": label_files[words[start:]]}
+    return {}
+
+
+def _split_off_role(name: str) -> tuple[str, list[str]]:
+    """Return the role that one or two words of a name suggest, or "", and its other words.
+
+    Words such as `data` and `eeg` are dropped: `s1_eeg_true_labels` gives "labels" and [s, 1].
+    """
+    words = split_words(name)
+    role, span = _find_role_words(words)
+    del words[span]
+    return role, [word for word in words if not _SIGNAL_WORD.fullmatch(word)]
+
+
+def _find_role_words(words: list[str]) -> tuple[str, slice]:
+    """Return a role and the span of `words` that names it, preferring two words and late ones."""
     for length in (2, 1):
-        for first in reversed(range(len(spelt) - length + 1)):
-            joined = "".join(spelt[first : first + length])
-            if not role and (
-                role := next((r for r, f in _ROLES.items() if f.fullmatch(joined)), "")
-            ):
-                del spelt[first : first + length]
-    return role, [word for word in spelt if not _SIGNAL.fullmatch(word)]
+        for start in reversed(range(len(words) - length + 1)):
+            span = slice(start, start + length)
+            for role, pattern in _ROLE_WORDS.items():
+                if pattern.fullmatch("".join(words[span])):
+                    return role, span
+    return "", slice(0, 0)
 
 
-def _tables(path: Path) -> Beside:
-    """The recording's `_events` and `_channels` tables, which replace what it says itself."""
+def _event_and_channel_tables(path: Path) -> Sidecars:
+    """Find a recording's `_events` and `_channels` tables, which override what the file says."""
     stem = re.sub(r"(_split-\d+)?(_eeg|_raw)?\.\w+(\.gz)?$", "", path.name)
-    candidates = [
-        (role, path.with_name(f"{name}_{kind}.{ending}"))
-        for role, kind in (("events", "events"), ("channel_table", "channels"))
-        for name in (re.sub(r"_run-\d+", "", stem), stem, path.stem)
-        for ending in ("csv", "tsv")
-    ]
-    return _of_bids(path) | {role: table for role, table in candidates if table.is_file()}
+    tables = _bids_tables(path)
+    for role, ending in _TABLE_ENDINGS.items():
+        # The names go from general to specific, so the most specific table is kept.
+        for name in (re.sub(r"_run-\d+", "", stem), stem, path.stem):
+            for extension in ("csv", "tsv"):
+                table = path.with_name(f"{name}_{ending}.{extension}")
+                if table.is_file():
+                    tables[role] = table
+    return tables
 
 
-def _of_bids(path: Path) -> Beside:
-    """In BIDS a table may lie in any folder above, and serve many recordings."""
+def _bids_tables(path: Path) -> Sidecars:
+    """Find a BIDS recording's tables, which may be in any folder above it and serve many files."""
     if path.parent.name != "eeg" or not re.match(r"sub-.*_eeg\.", path.name):
         return {}
     import mne
     import mne_bids
 
-    found = {}
-    with suppress(KeyError, ValueError), mne.use_log_level("ERROR"):  # a name like BIDS's
+    tables = {}
+    # mne-bids raises these errors for a name that only resembles BIDS.
+    with suppress(KeyError, ValueError), mne.use_log_level("ERROR"):
         recording = mne_bids.get_bids_path_from_fname(path, check=False)
-        for role, kind in (("events", "events"), ("channel_table", "channels")):
-            found[role] = recording.find_matching_sidecar(kind, ".tsv", on_error="ignore")
-    return {role: Path(table) for role, table in found.items() if table}
+        for role, ending in _TABLE_ENDINGS.items():
+            tables[role] = recording.find_matching_sidecar(ending, ".tsv", on_error="ignore")
+    return {role: Path(table) for role, table in tables.items() if table}

@@ -1,4 +1,4 @@
-"""Adds to a recording what the files beside it say: events, labels and channels."""
+"""This module adds to a recording the events, labels and channels that its sidecar files hold."""
 
 import re
 from itertools import product
@@ -8,90 +8,136 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.config.data import Files
-from mi_lightning.data.formats import reader, suffix
+from mi_lightning.data.formats import known_suffix, reader_for
 from mi_lightning.data.formats.arrays.roles import (
     PICKLED,
-    SPLITS,
+    SPLIT_WORDS,
     as_array,
+    as_texts,
     is_numeric,
-    pickled,
-    rank,
-    texts,
+    pickle_error,
+    suggests_role,
 )
 from mi_lightning.data.formats.content import (
     Content,
     Marker,
+    UnusedNote,
     as_text,
     column_markers,
     microvolts_in,
-    words,
+    split_words,
 )
 from mi_lightning.data.names import channel_key
 from mi_lightning.data.sources.files.event_tables import (
+    is_event_table,
     is_table,
-    lines_of,
-    lists_events,
     read_events,
-    rows_of,
+    read_lines,
+    read_rows,
 )
-from mi_lightning.data.sources.files.labels import UNKNOWN_CUE, classes_of
-from mi_lightning.data.sources.files.sidecar_detection import Beside
+from mi_lightning.data.sources.files.labels import GDF_CUE_BASE, UNKNOWN_CUE, classes_of_markers
+from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
 from mi_lightning.data.sources.files.walking import walk
 from mi_lightning.errors import UserError, listing
 
 
-def variables(own: dict[str, Any], beside: Beside, config: Files) -> dict[str, Any]:
-    """A file's variables, and what it lacks from the files beside it."""
-    held: dict[str, Any] = {}
+def with_sidecar_variables(
+    variables: dict[str, Any], sidecars: Sidecars, config: Files
+) -> dict[str, Any]:
+    """Complete the variables of a file of arrays with what its sidecars hold.
+
+    A sidecar is used only for a role that no variable of the file has. The exception is
+    `data.label_file`, which replaces the file's own labels. Tables of events are left for
+    `apply_sidecars`.
+
+    Args:
+        variables: The file's own variables. They are not changed.
+        sidecars: The file's sidecars.
+        config: The data settings.
+
+    Returns:
+        The variables of the file and of its sidecars.
+    """
+    own = dict(variables)
+    added: dict[str, Any] = {}
     for role in ("labels", "markers", "onsets", "channels", "sfreq", "time"):
-        path = beside.get(role)
-        kind = "labels" if role == "markers" else role
-        if not path or path == beside.get("events") or (kind == "labels" and lists_events(path)):
+        path = sidecars.get(role)
+        if not path or path == sidecars.get("events"):
             continue
-        named = (name for name in own if rank(name, kind) is not None)
-        # `y` may be the signal too.
-        known = [n for n in named if rank(n, "signal") is None or as_array(own[n]).ndim == 1]
-        if role == "labels" and config.label_file:  # which overrules the file's own labels
-            own = {
-                n: v for n, v in own.items() if n not in known or rank(n, "channels") is not None
-            }
-        elif known:
-            if role == "labels" and suffix(path) == ".mat":
-                own = own | _withheld({n: own[n] for n in known}, reader(path).variables(path))
+        variable_role = "labels" if role == "markers" else role
+        if variable_role == "labels" and is_event_table(path):
             continue
-        more = {role: _column(path, kind)} if is_table(path) else reader(path).variables(path)
-        if any(value is PICKLED for value in more.values()):
-            raise pickled(path, path.stem)
-        is_nameless = len(more) == 1 and config.named(role) not in more
-        held |= {role: next(iter(more.values()))} if is_nameless else more
-    return held | own
+        existing = {n: v for n, v in own.items() if _has_role(n, v, variable_role)}
+        if role == "labels" and config.label_file:
+            for name in existing:
+                if not suggests_role(name, "channels"):  # `labels` may also name the channels.
+                    del own[name]
+        elif existing:
+            if role == "labels" and known_suffix(path) == ".mat":
+                own |= _withheld_labels(existing, reader_for(path).variables(path))
+            continue
+        added |= _read_sidecar_variables(path, role, variable_role, config)
+    return added | own
 
 
-def _withheld(own: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
-    """The labels of a split that has none, or all of those that have NaN for the test trials."""
-    splits = {word for name in own for word in words(name)} & SPLITS
-    found = {n: v for n, v in later.items() if splits and SPLITS & set(words(n)) - splits}
-    for name, whole in product(own, map(as_array, later.values())):
-        part = as_array(own[name])
-        if (
-            part.shape == whole.shape
-            and is_numeric(part)
-            and (np.isnan(part) | (part == whole)).all()
-        ):
-            found[name] = whole
-    return found
+def _has_role(name: str, value: Any, role: str) -> bool:
+    """Return whether a variable is named for `role`. A matrix called `y` is the signal instead."""
+    if not suggests_role(name, role):
+        return False
+    return not suggests_role(name, "signal") or as_array(value).ndim == 1
 
 
-def _column(path: Path, role: str) -> np.ndarray:
-    """A list of values, on one line or one to a line, with or without a title."""
-    lines = filter(None, (line.strip(" \t,;") for line in lines_of(path) if line[:3] != "```"))
-    rows = [[cell.strip("\"'") for cell in re.split(r"\s*[,;\t]\s*", line)] for line in lines]
+def _read_sidecar_variables(
+    path: Path, role: str, variable_role: str, config: Files
+) -> dict[str, Any]:
+    """Read a sidecar's variables. A single one is renamed to `role`, unless the user named it."""
+    if is_table(path):
+        return {role: _read_value_list(path, variable_role)}
+    variables = reader_for(path).variables(path)
+    if any(value is PICKLED for value in variables.values()):
+        raise pickle_error(path, path.stem)
+    if len(variables) == 1 and config.named(role) not in variables:
+        return {role: next(iter(variables.values()))}
+    return variables
+
+
+def _withheld_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
+    """Return the labels that a competition's file lacks, from the file that was published later.
+
+    They are those of another split, such as `y_test` where `own` has only `y_train`. Or they are a
+    complete version of a vector in `own` that has NaN for its test trials.
+    """
+    own_splits = {word for name in own for word in split_words(name)} & SPLIT_WORDS
+    labels = {}
+    if own_splits:
+        other_splits = SPLIT_WORDS - own_splits
+        labels = {n: v for n, v in published.items() if other_splits & set(split_words(n))}
+    for name, complete in product(own, map(as_array, published.values())):
+        partial = as_array(own[name])
+        is_comparable = partial.shape == complete.shape and is_numeric(partial)
+        if is_comparable and (np.isnan(partial) | (partial == complete)).all():
+            labels[name] = complete
+    return labels
+
+
+def _read_value_list(path: Path, role: str) -> np.ndarray:
+    """Read a list of values that are all on one line, or one to a line.
+
+    If a column's title suggests `role`, only that column is read. Otherwise numbers are read as a
+    whole array, and text is read from the last column.
+    """
+    lines = [line.strip(" \t,;") for line in read_lines(path) if not line.startswith("```")]
+    rows = [_split_unquoted(line) for line in lines if line]
     if len(rows) == 1:
-        rows = [[cell] for cell in (rows[0] if len(rows[0]) > 1 else rows[0][0].split())]
-    for number, row in enumerate(rows[:10]):  # the title may have other lines above it
-        titles = [i for i, cell in enumerate(row) if rank(cell, role) is not None]
-        if titles and (not number or (len(row) == len(rows[-1]) and row not in rows[number + 1 :])):
-            rows = [cells[titles[0] - len(row) :][:1] for cells in rows[number + 1 :]]
+        cells = rows[0] if len(rows[0]) > 1 else rows[0][0].split()
+        rows = [[cell] for cell in cells]
+    for index, row in enumerate(rows[:10]):  # Other lines may be above the header.
+        columns = [column for column, cell in enumerate(row) if suggests_role(cell, role)]
+        below = rows[index + 1 :]
+        if columns and (index == 0 or (len(row) == len(rows[-1]) and row not in below)):
+            # The column is counted from the right, because a column of row numbers has no title.
+            from_right = columns[0] - len(row)
+            rows = [cells[from_right:][:1] for cells in below]
             break
     try:
         return np.array(rows, float).squeeze()
@@ -99,98 +145,157 @@ def _column(path: Path, role: str) -> np.ndarray:
         return np.array([row[-1] for row in rows])
 
 
-def apply(content: Content, beside: Beside, config: Files, of_arrays: bool) -> None:
-    """A file `of_arrays` has had the `variables` beside it already."""
-    path = next((beside[role] for role in ("events", "markers", "labels") if role in beside), None)
-    has_onsets = path and content.signal.ndim == 2 and lists_events(path, content)
-    if path and "events" in beside and content.signal.ndim == 2:
+def _split_unquoted(line: str) -> list[str]:
+    """Split a line at commas, semicolons and tabs, and remove the quotes around each cell."""
+    return [cell.strip("\"'") for cell in re.split(r"\s*[,;\t]\s*", line)]
+
+
+def apply_sidecars(content: Content, sidecars: Sidecars, config: Files, holds_arrays: bool) -> None:
+    """Update a recording's markers and channels from its sidecars.
+
+    Args:
+        content: The recording, which is changed in place.
+        sidecars: Its sidecars.
+        config: The data settings.
+        holds_arrays: Whether the file holds named arrays. If so, `with_sidecar_variables` has
+            already added any plain list of labels.
+    """
+    role = next((role for role in LABEL_ROLES if role in sidecars), None)
+    if role:
+        _apply_label_sidecar(content, role, sidecars[role], config, holds_arrays)
+        if content.signal.ndim == 2:
+            content.add_breaks(content.markers)
+    if "channel_table" in sidecars:
+        _apply_channel_table(content, sidecars["channel_table"])
+
+
+def _apply_label_sidecar(
+    content: Content, role: str, path: Path, config: Files, holds_arrays: bool
+) -> None:
+    """Set the markers from a sidecar.
+
+    The role "events" always replaces a continuous recording's markers. Any other sidecar is used
+    only if the recording has no class markers, or if `data.label_file` names it.
+    """
+    is_continuous = content.signal.ndim == 2
+    if is_continuous and role == "events":
         content.markers = read_events(path, content, config)
-    elif path and (has_onsets or not of_arrays or not content.markers):
-        has_own = classes_of(content.markers, "", config, content.signal.ndim == 3)[0]
-        if has_own and not config.label_file:
-            content.notes.append(f"has labels of its own, so {path.name} is not used.")
-        else:
-            content.markers = (read_events if has_onsets else _labels)(path, content, config)
-            content.notes.append(f"its labels are in {path.name}.")
-    elif path:
-        content.notes.append(f"is read together with {path.name}.")
-    if path and content.signal.ndim == 2:
-        content.add_breaks(content.markers)
-    if "channel_table" in beside:
-        _describe_channels(content, beside["channel_table"])
+        return
+    has_onsets = is_continuous and is_event_table(path, content)
+    if holds_arrays and content.markers and not has_onsets:
+        content.notes.append(f"the file is read together with {path.name}.")
+        return
+    own_classes, _ = classes_of_markers(content.markers, "", config, content.signal.ndim == 3)
+    if own_classes and not config.label_file:
+        note = f"the file has labels of its own, so {path.name} is not used."
+        content.notes.append(UnusedNote(note))
+        return
+    if has_onsets:
+        content.markers = read_events(path, content, config)
+    else:
+        content.markers = _markers_from_label_list(path, content, config)
+    content.notes.append(f"its labels are in {path.name}.")
 
 
-def _labels(path: Path, content: Content, config: Files) -> list[Marker]:
-    """One for each trial, for each sample, or for each cue of the file's only kind."""
-    labels = (
-        _column(path, "labels")
-        if is_table(path)
-        else as_array(variables({}, {"labels": path}, config).get("labels", []))
-    )
+def _markers_from_label_list(path: Path, content: Content, config: Files) -> list[Marker]:
+    """Make markers from a list with a label for each trial, each sample or each existing marker."""
+    if is_table(path):
+        labels = _read_value_list(path, "labels")
+    else:
+        labels = as_array(with_sidecar_variables({}, {"labels": path}, config).get("labels", []))
     if content.signal.ndim == 3 and labels.shape == content.signal.shape[:1]:
-        return list(map(Marker, texts(labels)))
+        return list(map(Marker, as_texts(labels)))
     if content.signal.ndim == 2 and labels.shape == content.signal.shape[1:]:
-        return column_markers(labels, content.rate(config))
+        return column_markers(labels, content.effective_sfreq(config))
     if labels.shape == (len(content.markers),):
-        return [
-            m._replace(text=text) for m, text in zip(content.markers, texts(labels), strict=True)
-        ]
+        pairs = zip(content.markers, as_texts(labels), strict=True)
+        return [marker._replace(text=text) for marker, text in pairs]
     raise UserError(
-        f"{path} has {labels.size} labels, but its recording is {content.signal.shape}, with "
-        f"{len(content.markers)} markers. Give one for each trial or sample, or a table with the "
-        "columns onset and label."
+        f"{path} has {labels.size} labels, but its recording has the shape {content.signal.shape} "
+        f"and {len(content.markers)} markers. Give one label for each trial or sample, or a table "
+        "with the columns onset and label."
     )
 
 
-def _describe_channels(content: Content, path: Path) -> None:
-    rows = {channel_key(row.get("name", "")): row for _, row in rows_of(path)}
-    if not content.channels and len(rows) == content.signal.shape[-2]:
-        content.channels = [row["name"] for row in rows.values()]
+def _apply_channel_table(content: Content, path: Path) -> None:
+    """Set the channel types, and any missing names and units, from a BIDS-style channel table."""
+    rows_by_key = {channel_key(row.get("name", "")): row for _, row in read_rows(path)}
+    if not content.channels and len(rows_by_key) == content.signal.shape[-2]:
+        content.channels = [row["name"] for row in rows_by_key.values()]
     if not content.channels:
         return
-    listed = [rows.get(channel_key(name), {}) for name in content.channels]
-    if unlisted := [name for name, row in zip(content.channels, listed, strict=True) if not row]:
+    rows = [rows_by_key.get(channel_key(name), {}) for name in content.channels]
+    unlisted = [name for name, row in zip(content.channels, rows, strict=True) if not row]
+    if unlisted:
         content.notes.append(f"its table of channels has no row for {listing(unlisted, 8)}.")
-    kinds = content.kinds or ["eeg"] * len(listed)
-    content.kinds = [
-        re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or kind)
-        for row, kind in zip(listed, kinds, strict=True)
+    own_types = content.channel_types or ["eeg"] * len(rows)
+    content.channel_types = [
+        re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or own_type)
+        for row, own_type in zip(rows, own_types, strict=True)
     ]
-    units = [microvolts_in(row.get("units")) for row in listed]
+    units = [microvolts_in(row.get("units")) for row in rows]
     content.microvolts = np.where(np.isnan(content.microvolts), units, content.microvolts)
-    if bad := [row["name"] for row in listed if row.get("status", "").lower() == "bad"]:
-        content.notes.append(f"marked bad, but kept: {listing(bad)}. See data.channels.")
+    bad = [row["name"] for row in rows if row.get("status", "").lower() == "bad"]
+    if bad:
+        content.notes.append(
+            f"these channels are marked bad, but kept: {listing(bad)}. To leave them out, list the "
+            "others in data.channels."
+        )
 
 
-def label_files(path: Path, root: Path) -> list[Path]:
-    """MAT files of the same name: under data.path, or in a folder of labels next to the file."""
-    near = [p for folder in path.parents[:2] for p in sorted(folder.glob("*[lL]abel*/*"))]
-    candidates = [*sorted(path.parent.iterdir()), *near, *(walk(root) if root.is_dir() else ())]
-    return [p for p in candidates if p.name.lower() == f"{path.stem}.mat".lower()][:1]
+def competition_label_file(path: Path, root: Path) -> Path | None:
+    """Find the MAT file with the same name as a GDF file, which holds its true labels.
+
+    Args:
+        path: The GDF file.
+        root: The `data.path` of the config.
+
+    Returns:
+        The first such file in the same folder, in a nearby folder with `label` in its name, or
+        anywhere under `root`. It is None if there is none.
+    """
+    candidates = sorted(path.parent.iterdir())
+    for folder in path.parents[:2]:
+        candidates += sorted(folder.glob("*[lL]abel*/*"))
+    if root.is_dir():
+        candidates += walk(root)
+    name = f"{path.stem}.mat".lower()
+    return next((candidate for candidate in candidates if candidate.name.lower() == name), None)
 
 
-def reveal_cues(content: Content, path: Path, root: Path, labelled: bool) -> None:
-    """The competition's evaluation files give every cue one code, and its class elsewhere."""
-    hidden = [index for index, marker in enumerate(content.markers) if marker.text == UNKNOWN_CUE]
-    found = label_files(path, root) if hidden else []
-    if not found:
-        if hidden and labelled:
+def apply_competition_labels(content: Content, path: Path, root: Path, labelled: bool) -> None:
+    """Replace the "unknown" cues of a BCI competition's evaluation file by their true classes.
+
+    Args:
+        content: The recording, whose markers are changed in place.
+        path: The GDF file.
+        root: The `data.path` of the config, under which the label file may be.
+        labelled: Whether it is an error if the label file is missing.
+    """
+    unknown = [index for index, marker in enumerate(content.markers) if marker.text == UNKNOWN_CUE]
+    if not unknown:
+        return
+    label_file = competition_label_file(path, root)
+    if not label_file:
+        if labelled:
             raise UserError(
-                f"The {len(hidden)} cues of {path} are code 783, 'unknown'. Put the competition's "
-                f"label file {path.stem}.mat, which holds 'classlabel', beside it."
+                f"The {len(unknown)} cues of {path} have the code 783, which means 'unknown'. Put "
+                f"the competition's label file {path.stem}.mat, which holds 'classlabel', in the "
+                "same folder."
             )
         return
-    held = reader(found[0]).variables(found[0])
-    if "classlabel" not in held:
+    variables = reader_for(label_file).variables(label_file)
+    if "classlabel" not in variables:
         raise UserError(
-            f"{found[0]} is a signal file, with {listing(held, 8)}. {path.name} needs the label "
-            "file of that name, with 'classlabel'."
+            f"{label_file} is a signal file, with {listing(variables, 8)}. {path.name} needs the "
+            "label file of that name, which holds 'classlabel'."
         )
-    labels = np.ravel(held["classlabel"])
-    if len(labels) != len(hidden) or not np.isin(labels, (1, 2, 3, 4)).all():
+    labels = np.ravel(variables["classlabel"])
+    if len(labels) != len(unknown) or not np.isin(labels, (1, 2, 3, 4)).all():
         raise UserError(
-            f"{found[0]} has {len(labels)} labels ({listing(np.unique(labels), 8)}), but "
-            f"{path.name} needs {len(hidden)}, from 1 to 4: one for each cue 783."
+            f"{label_file} has {len(labels)} labels ({listing(np.unique(labels), 8)}), but "
+            f"{path.name} needs {len(unknown)}: a label from 1 to 4 for each cue with the code 783."
         )
-    for index, label in zip(hidden, labels, strict=True):
-        content.markers[index] = content.markers[index]._replace(text=str(768 + int(label)))
+    for index, label in zip(unknown, labels, strict=True):
+        code = str(GDF_CUE_BASE + int(label))
+        content.markers[index] = content.markers[index]._replace(text=code)

@@ -1,4 +1,7 @@
-"""What a folder's markers are, and settings that would make trials of them."""
+"""This module surveys a folder's recordings, and suggests the overrides that make trials of them.
+
+`mi-lightning inspect` prints the result.
+"""
 
 import logging
 import re
@@ -15,151 +18,203 @@ from mi_lightning.data.cutting import SLACK_SECONDS
 from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.names import channel_key, in_order
-from mi_lightning.data.sources.files.channels import evident_in_place_of, likely_unit
+from mi_lightning.data.sources.files.channels import corrected_unit, likely_unit
 from mi_lightning.data.sources.files.class_survey import (
-    Seen,
-    classes_among_markers,
-    classes_among_names,
+    RecordingSummary,
+    classes_from_markers,
+    classes_from_names,
 )
-from mi_lightning.data.sources.files.discovery import Found
+from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
-    MOST_CLASSES,
+    MAX_CLASSES,
     PHYSIONET_FILE,
     UNKNOWN_CUE,
 )
-from mi_lightning.data.sources.files.opening import contents
+from mi_lightning.data.sources.files.opening import read_contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
 from mi_lightning.errors import listing
 
 log = logging.getLogger(__name__)
-_DEVICES = {  # whose files state no rate: how many EEG channels, some names, and the rate
+# The files of these devices state no rate. Each has its number of EEG channels, some channel names
+# that identify it, and its rate in Hz.
+_DEVICES = {
     "Muse": (4, ("TP9", "AF7", "AF8", "TP10"), 256),
     "Unicorn": (8, ("EEG 8", "Accelerometer X", "Gyroscope X"), 250),
 }
-_KIND_AND_FORMAT = re.compile(r"([_-](raw|epo|eeg))?\.\w+(\.gz)?$")
+_TYPICAL_SFREQ = 256  # With no rate, this is close enough to tell a long block from a trial.
+_PHYSIONET_HAND_IMAGERY_RUNS = {4, 8, 12}
+_FILE_ENDING = re.compile(r"([_-](raw|epo|eeg))?\.\w+(\.gz)?$")
+# An override's value or key must match these to be read as plain text without quotes.
+_PLAIN_VALUE = re.compile(r"(?i)(?!(true|false|null|nan|inf)$)([a-z]\w*|0|[1-9]\d*)")
+_PLAIN_KEY = re.compile(r"(?i)(?!(true|false|null|nan|inf)$)([^\W\d]\w*|0|[1-9]\d*)")
+# The user must fill in these two overrides.
 UNKNOWN_RATE = "data.sfreq=RATE_IN_HZ"
 UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
 
 
 @dataclass(frozen=True)
 class Survey:
-    markers: dict[str, int]  # or the words that tell the files' names apart
-    overrides: list[str]  # for the keys that the config leaves unset
+    """What a folder holds, and how to make trials of it.
+
+    Attributes:
+        markers: How often each marker occurs. With `from_names`, it counts the files that have
+            each class word in their name.
+        overrides: Suggested overrides for the keys that the config leaves unset.
+        from_names: Whether the classes come from the files' names, and not from markers.
+    """
+
+    markers: dict[str, int]
+    overrides: list[str]
     from_names: bool
 
 
 def survey(config: Files) -> Survey:
-    """Read the files, and suggest the overrides that `config` lacks to make trials of them."""
-    seen = []
-    for found, content, _ in contents(config, False, []):
-        if not (config.sfreq or content.sfreq) and (usual := _usual_rate(content)):
-            known = survey(config.model_copy(update={"sfreq": usual}))
-            return replace(known, overrides=[*known.overrides, f"data.sfreq={usual}"])
-        seen.append(_describe(found, content, config))
-    if any(marker.stage for file in seen for marker in file.markers):
+    """Read the files, and suggest the overrides that are needed to make trials of them.
+
+    Args:
+        config: The data settings so far, without `events`.
+
+    Returns:
+        The markers that were found, and the overrides.
+    """
+    all_recordings = []
+    for file, content, _ in read_contents(config, labelled=False, notes=[]):
+        device_rate = None if config.sfreq or content.sfreq else _rate_of_known_device(content)
+        if device_rate:
+            result = survey(config.model_copy(update={"sfreq": device_rate}))
+            return replace(result, overrides=[*result.overrides, f"data.sfreq={device_rate}"])
+        all_recordings.append(_summarise(file, content, config))
+    if any(marker.stage for recording in all_recordings for marker in recording.markers):
         log.warning(
             "Each trial seems to have an event for each of its stages. In data.events, keep only "
             "the stage in which the task is done."
         )
-    every = seen
-    seen = every if config.pattern else _majority(every)
+    recordings = all_recordings if config.pattern else _keep_majority_layout(all_recordings)
 
-    counts = Counter(marker.text for file in seen for marker in file.markers if marker.text)
-    classes = classes_among_markers(seen, counts)
-    overrides = []
+    counts = Counter(m.text for recording in recordings for m in recording.markers if m.text)
+    classes = classes_from_markers(recordings, counts)
     from_names = False
     if len(classes) < 2:
-        telling, named = classes_among_names(seen, config)
-        from_names = len(telling) > 1
-    if from_names:
-        counts, classes, seen = telling, {word: word.lower() for word in telling}, named
-    elif set(counts) == {"T0", "T1", "T2"} and not config.runs:
-        runs = {int(m["run"]) for f in seen if (m := PHYSIONET_FILE.search(f.name))}
-        if hands := sorted(runs & {4, 8, 12}):
+        word_counts, named_recordings = classes_from_names(recordings, config)
+        if len(word_counts) > 1:
+            from_names, counts, recordings = True, word_counts, named_recordings
+            classes = {word: word.lower() for word in word_counts}
+    overrides = []
+    if not from_names and set(counts) == {"T0", "T1", "T2"} and not config.runs:
+        runs = _physionet_hand_runs(recordings)
+        if runs:
             classes = {"T1": "left_hand", "T2": "right_hand"}
-            overrides.append(f"data.runs=[{','.join(map(str, hands))}]")
-    if 0 < len(classes) <= MOST_CLASSES:
-        overrides = [_events(classes), *overrides, *_timing(seen, classes, from_names, config)]
-    overrides += [] if config.pattern else _pattern(seen, every)
-    overrides += _rate(seen, config)
-    units = {file.unit for file in seen if file.unit}
+            overrides.append(f"data.runs=[{','.join(map(str, runs))}]")
+
+    if 0 < len(classes) <= MAX_CLASSES:
+        overrides.insert(0, _events_override(classes))
+        overrides += _timing_overrides(recordings, classes, from_names, config)
+    if not config.pattern:
+        overrides += _pattern_overrides(recordings, all_recordings)
+    overrides += _rate_overrides(recordings, config)
+    units = {recording.unit_override for recording in recordings if recording.unit_override}
     if len(units) == 1 and not config.unit:
         overrides += units
-    overrides += ["protocol=cross_session"] * _holds_out_sessions(seen, classes)
+    if _has_train_and_test_sessions(recordings, classes):
+        overrides.append("protocol=cross_session")
     return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
 
 
-def _describe(found: Found, content: Content, config: Files) -> Seen:
+def _summarise(file: RecordingFile, content: Content, config: Files) -> RecordingSummary:
+    """Reduce a recording to the facts that the survey needs."""
     signal, sfreq = content.signal, config.sfreq or content.sfreq
+    is_cut = signal.ndim == 3
     seconds = None
-    if sfreq and signal.ndim == 2:
-        seconds = signal.shape[-1] / sfreq - (content.cue or 0)
-    elif not content.markers and signal.ndim == 2:
-        seconds = signal.shape[-1] / 256  # enough to tell a long block from a trial
-    markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
-    return Seen(
-        path=found.name.removesuffix(f"/{content.part}"),
-        name=found.name,
-        markers=[Marker(found.names["label"], 0, seconds)] if "label" in found.names else markers,
+    if not is_cut and sfreq:
+        seconds = signal.shape[-1] / sfreq - (content.cue_time or 0)
+    elif not is_cut and not content.markers:
+        seconds = signal.shape[-1] / _TYPICAL_SFREQ
+    if "label" in file.ids:
+        markers = [Marker(file.ids["label"], 0, seconds)]
+    else:
+        markers = [marker._replace(text=marker.stage or marker.text) for marker in content.markers]
+    return RecordingSummary(
+        path=file.name.removesuffix(f"/{content.part_name}"),
+        name=file.name,
+        markers=markers,
         sfreq=sfreq,
         seconds=seconds,
-        unit=_unit(content),
-        subject=found.names["subject"],
-        session=found.names["session"],
-        official_test=found.official_test,
-        form="cut trials" if signal.ndim == 3 else "a continuous signal",
-        n_trials=len(signal) if signal.ndim == 3 else 1,
+        unit_override=_unit_override(content),
+        subject=file.ids["subject"],
+        session=file.ids["session"],
+        official_test=file.official_test,
+        layout="cut trials" if is_cut else "a continuous signal",
+        n_trials=len(signal) if is_cut else 1,
         rate_is_measured=content.rate_is_measured,
     )
 
 
-def _majority(seen: list[Seen]) -> list[Seen]:
-    """The continuous files or the cut ones, whichever are more."""
-    forms = Counter({file.path: file.form for file in seen}.values()).most_common()
-    if len(forms) < 2 or forms[0][1] == forms[1][1]:
-        return seen
-    kept = {file.path for file in seen if file.form == forms[0][0]}
-    strays = dict.fromkeys(file.path for file in seen if file.path not in kept)
-    if strays:
+def _physionet_hand_runs(recordings: list[RecordingSummary]) -> list[int]:
+    """Return the PhysioNet runs present in which the left or the right hand is imagined."""
+    matches = (PHYSIONET_FILE.search(recording.name) for recording in recordings)
+    return sorted({int(match["run"]) for match in matches if match} & _PHYSIONET_HAND_IMAGERY_RUNS)
+
+
+def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
+    """Keep the continuous files or the cut ones, whichever are more. A tie keeps all."""
+    layout_by_path = {recording.path: recording.layout for recording in recordings}
+    ranking = Counter(layout_by_path.values()).most_common()
+    if len(ranking) < 2:
+        return recordings
+    (majority, n_majority), (minority, n_minority) = ranking
+    if n_majority == n_minority:
+        return recordings
+    kept = {recording.path for recording in recordings if recording.layout == majority}
+    left_out = [path for path in layout_by_path if path not in kept]
+    if left_out:
         log.warning(
-            f"Most files hold {forms[0][0]}, so those with {forms[1][0]} are left out: "
-            f"{listing(strays, 5)}. data.pattern chooses the files."
+            f"Most files hold {majority}, so those with {minority} are left out: "
+            f"{listing(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
-    return [file for file in seen if file.path in kept]
+    return [recording for recording in recordings if recording.path in kept]
 
 
-def _pattern(kept: list[Seen], every: list[Seen]) -> list[str]:
-    """An override that takes only the files that are kept, if the others would get in the way."""
-    paths = {file.path for file in kept}
-    others = [file for file in every if file.path not in paths]
-    # A file with no class is passed over anyway, unless it is all that its subject has.
-    harmless = {(file.subject, file.form) for file in kept}
-    if all((file.subject, file.form) in harmless for file in others):
+def _pattern_overrides(
+    kept: list[RecordingSummary], all_recordings: list[RecordingSummary]
+) -> list[str]:
+    """Return a `data.pattern` that selects the `kept` files, or [] if the others do no harm.
+
+    It is a glob for the files' ending if that is enough, and otherwise a regular expression.
+    """
+    kept_paths = {recording.path for recording in kept}
+    others = [recording for recording in all_recordings if recording.path not in kept_paths]
+    # A file with no class is skipped anyway, unless its subject has no other file of its layout.
+    kept_kinds = {(recording.subject, recording.layout) for recording in kept}
+    if all((other.subject, other.layout) in kept_kinds for other in others):
         return []
-    endings = {match[0] for path in paths if (match := _KIND_AND_FORMAT.search(path))}
+    endings = {match[0] for match in map(_FILE_ENDING.search, kept_paths) if match}
     glob = f"*{min(endings)}"
-    if len(endings) == 1 and not any(compile_pattern(glob).search(file.path) for file in others):
+    if len(endings) == 1 and not any(compile_pattern(glob).search(other.path) for other in others):
         return [f"data.pattern={glob}"]
-    folders = {path.partition("/")[0] for path in paths}
-    left_out = set()
-    for file in others:
-        folder, slash, _ = file.path.partition("/")
-        is_whole_folder = slash and folder not in folders
-        left_out.add(f"{re.escape(folder)}/" if is_whole_folder else f"{re.escape(file.path)}$")
-    ending = "|".join(map(re.escape, sorted(endings)))
-    expression = f"^(?!{'|'.join(sorted(left_out))}).*({ending})$"
-    return [f"data.pattern={_quoted(expression)}"]
+
+    kept_folders = {path.partition("/")[0] for path in kept_paths}
+    exclusions = set()
+    for other in others:
+        folder, slash, _ = other.path.partition("/")
+        if slash and folder not in kept_folders:
+            exclusions.add(f"{re.escape(folder)}/")
+        else:
+            exclusions.add(f"{re.escape(other.path)}$")
+    any_ending = "|".join(map(re.escape, sorted(endings)))
+    expression = f"^(?!{'|'.join(sorted(exclusions))}).*({any_ending})$"
+    return [f"data.pattern={_quote_value(expression)}"]
 
 
-def _rate(seen: list[Seen], config: Files) -> list[str]:
-    """An override that gives the files one rate, if they need it."""
-    rates = [file.sfreq for file in seen if file.sfreq]
-    if len(rates) < len(seen):
+def _rate_overrides(recordings: list[RecordingSummary], config: Files) -> list[str]:
+    """Return an override that gives all files one known rate, or [] if they have one already."""
+    rates = [recording.sfreq for recording in recordings if recording.sfreq]
+    if len(rates) < len(recordings):
         return [UNKNOWN_RATE]
     if len(set(rates)) == 1 or config.resample:
         return []
-    if all(file.rate_is_measured for file in seen) and max(rates) < 1.04 * min(rates):
+    are_measured = all(recording.rate_is_measured for recording in recordings)
+    if are_measured and max(rates) < 1.04 * min(rates):  # The difference is only clock error.
         log.warning(
             f"The time stamps give rates from {min(rates):g} to {max(rates):g} Hz. Set data.sfreq "
             "to the device's true rate."
@@ -168,83 +223,132 @@ def _rate(seen: list[Seen], config: Files) -> list[str]:
     return [f"data.resample={min(rates):g}"]
 
 
-def _usual_rate(content: Content) -> int | None:
+def _rate_of_known_device(content: Content) -> int | None:
+    """Return the rate in Hz of the headset that these channel names identify, and warn of it."""
     names = content.channels or []
-    eeg = sort_channels(names, None, None)[0]
-    for device, (count, telling, sfreq) in _DEVICES.items():
-        if len(eeg) == count and set(map(channel_key, telling)) <= set(map(channel_key, names)):
+    keys = set(map(channel_key, names))
+    eeg, _ = sort_channels(names, None, None)
+    for device, (n_channels, typical_names, sfreq) in _DEVICES.items():
+        if len(eeg) == n_channels and set(map(channel_key, typical_names)) <= keys:
             log.warning(
-                f"No rate is stated. The channels are a {device}'s, which records at {sfreq} Hz: "
-                "change data.sfreq if yours did not."
+                f"The file states no sampling rate. Its channels are those of a {device}, which "
+                f"records at {sfreq} Hz. If yours used another rate, change data.sfreq."
             )
             return sfreq
     return None
 
 
-def _unit(content: Content) -> str | None:
-    eeg = list(range(content.signal.shape[-2]))
-    eeg = sort_channels(content.channels, content.kinds, None)[0] if content.channels else eeg
-    stated = np.broadcast_to(content.microvolts, content.signal.shape[-2])[eeg]
+def _unit_override(content: Content) -> str | None:
+    """Return a `data.unit` override if the file states no unit or a clearly wrong one."""
+    n_channels = content.signal.shape[-2]
+    if content.channels:
+        eeg, _ = sort_channels(content.channels, content.channel_types, None)
+    else:
+        eeg = list(range(n_channels))
+    stated = np.broadcast_to(content.microvolts, n_channels)[eeg]
     amplitude = amplitude_and_offset(content.signal, eeg)[0]
     if np.isnan(stated).all():
-        return f"data.unit={unit}" if (unit := likely_unit(amplitude)) else UNKNOWN_UNIT
-    unit = evident_in_place_of(float(np.nanmedian(stated)), amplitude)
-    return unit and f"data.unit={unit}"
+        unit = likely_unit(amplitude)
+        return f"data.unit={unit}" if unit else UNKNOWN_UNIT
+    unit = corrected_unit(float(np.nanmedian(stated)), amplitude)
+    return f"data.unit={unit}" if unit else None
 
 
-def _holds_out_sessions(seen: list[Seen], classes: dict[str, str]) -> bool:
-    """Whether every subject has labelled sessions both for training and for testing."""
-    wanted = {*classes, UNKNOWN_CUE}
-    kinds = {(f.subject, f.official_test) for f in seen if any(m.text in wanted for m in f.markers)}
-    return len(kinds) == 2 * len({file.subject for file in seen})
+def _has_train_and_test_sessions(
+    recordings: list[RecordingSummary], classes: dict[str, str]
+) -> bool:
+    """Return whether every subject has cues both in training data and in official test data."""
+    cue_texts = {*classes, UNKNOWN_CUE}
+    subject_splits = {
+        (recording.subject, recording.official_test)
+        for recording in recordings
+        if any(marker.text in cue_texts for marker in recording.markers)
+    }
+    return len(subject_splits) == 2 * len({recording.subject for recording in recordings})
 
 
-def _events(classes: dict[str, str]) -> str:
-    markers: dict[str, str] = {}
+def _events_override(classes: dict[str, str]) -> str:
+    """Write the `data.events` override for `classes`, which has the class of each marker text."""
+    entries: dict[str, str] = {}
     for text, label in classes.items():
-        name = re.sub(r"\W+", "_", label.replace("-", "minus_", label.startswith("-"))).strip("_")
-        plain = re.fullmatch(r"(?i)(?!(true|false|null|nan|inf)$)([a-z]\w*|0|[1-9]\d*)", text)
-        quoted = text if plain else _quoted(text)
-        if not re.fullmatch(r"(?i)(?!(true|false|null|nan|inf)$)([^\W\d]\w*|0|[1-9]\d*)", name):
-            name = f"class_{name}"
-        while name in markers:
-            name += "_"
-        markers[name] = quoted
-    entries = ",".join(f"{name}:{text}" for name, text in markers.items())
-    return f"data.events={{{entries}}}"
+        key = _as_class_key(label)
+        while key in entries:
+            key += "_"
+        entries[key] = text if _PLAIN_VALUE.fullmatch(text) else _quote_value(text)
+    pairs = ",".join(f"{key}:{value}" for key, value in entries.items())
+    return f"data.events={{{pairs}}}"
 
 
-def _quoted(text: str) -> str:
-    """In Hydra's grammar, a backslash is special only before a quote."""
-    escaped = re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + m[2].replace('"', '\\"'), text)
-    return '"' + escaped.replace("${", "\\${") + '"'
+def _as_class_key(label: str) -> str:
+    """Turn a label into a key that needs no quotes: `-1` gives `minus_1`, `a b` gives `a_b`."""
+    if label.startswith("-"):
+        label = f"minus_{label[1:]}"
+    key = re.sub(r"\W+", "_", label).strip("_")
+    return key if _PLAIN_KEY.fullmatch(key) else f"class_{key}"
 
 
-def _timing(
-    seen: list[Seen], classes: dict[str, str], from_names: bool, config: Files
+def _quote_value(text: str) -> str:
+    """Put text in double quotes for an override, escaping quotes and `${`.
+
+    In Hydra's grammar a backslash is special only before a quote, so only those are doubled.
+    """
+
+    def escape(match: re.Match[str]) -> str:
+        """Double the backslashes before a quote or the end of the text, and escape the quote."""
+        backslashes, quote = match.groups()
+        return 2 * backslashes + quote.replace('"', '\\"')
+
+    escaped = re.sub(r'(\\*)("|$)', escape, text).replace("${", "\\${")
+    return f'"{escaped}"'
+
+
+def _timing_overrides(
+    recordings: list[RecordingSummary], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
-    """A trial length that most cues have room for, or windows for long blocks."""
-    room, blocks, lasts = [], [], []
-    for file in (file for file in seen if file.seconds):
-        assert file.seconds
-        cues = [Marker("", 0, file.seconds)] if from_names else file.markers
-        cues = [cue for cue in cues if from_names or cue.text in classes]
-        onsets = sorted({*(cue.onset for cue in cues), file.seconds})
-        room += [after - before for before, after in pairwise(onsets)]
-        lasts += room[-1:]
-        blocks += [c.duration for c in cues if c.duration and c.text not in GDF_CUES]
-    if config.tmax is not None or config.window or not room:
+    """Return a `data.tmax` that most cues have room for, or a `data.window` for long blocks."""
+    intervals: list[float] = []  # These are the seconds from each cue to the next, or to the end.
+    final_intervals: list[float] = []
+    durations: list[float] = []
+    for recording in recordings:
+        if not recording.seconds:
+            continue
+        if from_names:
+            cues = [Marker("", 0, recording.seconds)]
+        else:
+            cues = [marker for marker in recording.markers if marker.text in classes]
+        edges = sorted({*(cue.onset for cue in cues), recording.seconds})
+        intervals += [end - start for start, end in pairwise(edges)]
+        final_intervals += intervals[-1:]
+        durations += [cue.duration for cue in cues if cue.duration and cue.text not in GDF_CUES]
+    if config.tmax is not None or config.window or not intervals:
         return []
-    if blocks and np.median(blocks) >= (2 if from_names else 3) * DEFAULT_SECONDS:
+    min_block_seconds = (2 if from_names else 3) * DEFAULT_SECONDS
+    if durations and np.median(durations) >= min_block_seconds:
         return ["data.window=2"]
-    if any(file.sfreq is None for file in seen):  # the length was a guess
+    if any(recording.sfreq is None for recording in recordings):  # The lengths are only guesses.
         return []
-    usual = np.percentile(room, 50, method="lower")
-    seconds = min(
-        [*(each for each in room if each >= 0.8 * usual), *sorted(blocks)[len(blocks) // 10 :][:1]]
-    )
-    # Markers jitter, but a trial that passes the end of its file is lost.
-    ends = (last + 1e-6 for last in lasts if last >= 0.8 * usual)
-    seconds = min([seconds + SLACK_SECONDS * (seconds > 1), *ends])
-    tmax = min(int(10 * seconds) / 10, DEFAULT_SECONDS)
+    tmax = _longest_safe_trial(intervals, final_intervals, durations)
     return [f"data.tmax={max(tmax, config.tmin + 0.1):g}"]
+
+
+def _longest_safe_trial(
+    intervals: list[float], final_intervals: list[float], durations: list[float]
+) -> float:
+    """Return a trial length that fits all but unusually short trials, rounded down to 0.1 s.
+
+    Args:
+        intervals: The seconds from each cue to the next cue, or to the end of its file.
+        final_intervals: Those of the intervals that end with their file.
+        durations: The seconds that each label lasts, where that is known.
+    """
+    shortest_normal = 0.8 * np.percentile(intervals, 50, method="lower")
+    seconds = min(interval for interval in intervals if interval >= shortest_normal)
+    if durations:
+        seconds = min(seconds, sorted(durations)[len(durations) // 10])
+    # Markers jitter, so a trial may overlap the next slightly. But it may not pass its file's end.
+    if seconds > 1:
+        seconds += SLACK_SECONDS
+    for interval in final_intervals:
+        if interval >= shortest_normal:
+            seconds = min(seconds, interval + 1e-6)
+    return min(int(10 * seconds) / 10, DEFAULT_SECONDS)

@@ -1,116 +1,165 @@
-"""Which files under data.path are recordings, and why others are left out."""
+"""This module lists the files under `data.path` that are recordings, and notes those left out."""
 
 import os
 import re
 from pathlib import Path
 
-from mi_lightning.data.formats import READERS, suffix
+from mi_lightning.data.formats import READERS, known_suffix
+from mi_lightning.data.formats.content import UnusedNote
 from mi_lightning.data.names import in_order
-from mi_lightning.data.sources.files.sidecar_detection import Beside, match_sidecars
+from mi_lightning.data.sources.files.sidecar_detection import Sidecars, match_sidecars
 from mi_lightning.errors import UserError, listing
 
-_COMPANIONS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}
-_SIDECAR = re.compile(r"(^|[_.-])(events|channels|electrodes|scans|sessions|participants)\.[ct]sv$")
-# Beside other formats, these are more likely somebody's notes or results.
-_SECONDARY = (".txt", ".asc", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
-_NO_DATA = re.compile(
+_HEADER_SUFFIX = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}  # The header is opened.
+_BIDS_TABLE = re.compile(
+    r"(^|[_.-])(events|channels|electrodes|scans|sessions|participants)\.[ct]sv$"
+)
+_BIDS_OTHER_MODALITY = re.compile(r"_(beh|physio|stim|motion|meg|ieeg)\.")
+_BIDS_OTHER_FOLDERS = ("derivatives", "sourcedata", "code", "stimuli", "phenotype")
+# Next to recordings in other formats, these are more likely somebody's notes or results.
+_SECONDARY_SUFFIXES = (".txt", ".asc", ".npy", ".xlsx", ".dat", ".h5", ".hdf5")
+_MIN_PRIMARY_SHARE = 0.02  # If the other formats have less of the bytes, they may be the notes.
+_NOT_DATA = re.compile(
     r"(?i)[^.]*|.*\.(json|md|pdf|png|jpe?g|svg|html?|docx?|py|m|ipynb|ya?ml|log|bib|ini|db)"
 )
-_PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+_PICKLE_SUFFIXES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 
 
 def walk(root: Path) -> list[Path]:
-    """Every visible file, but for run folders and what BIDS keeps apart from the raw data."""
-    paths, seen = [], set()
-    for folder, inner, names in os.walk(root, onerror=_unreadable, followlinks=True):
-        real = os.path.realpath(folder)
-        if real in seen or "mlflow.db" in names or {"config.yaml", "summary.json"} <= set(names):
-            inner.clear()
+    """Return every visible file under the folder `root`, in natural order.
+
+    Run folders, MLflow stores and the BIDS folders that hold no raw data are skipped. Symbolic
+    links are followed, but no folder is visited twice.
+    """
+    paths, visited = [], set()
+    for folder, subfolders, names in os.walk(root, onerror=_raise_unreadable, followlinks=True):
+        real_folder = os.path.realpath(folder)
+        holds_results = "mlflow.db" in names or {"config.yaml", "summary.json"} <= set(names)
+        if real_folder in visited or holds_results:
+            subfolders.clear()
             continue
-        seen.add(real)
-        apart = ["__MACOSX"]
+        visited.add(real_folder)
+        skipped = ["__MACOSX"]
         if "dataset_description.json" in names:
-            apart += ["derivatives", "sourcedata", "code", "stimuli", "phenotype"]
-        inner[:] = sorted(n for n in inner if not n.startswith(".") and n not in apart)
+            skipped += _BIDS_OTHER_FOLDERS
+        subfolders[:] = sorted(n for n in subfolders if not n.startswith(".") and n not in skipped)
         paths += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
     return [Path(name) for name in in_order(map(str, paths))]
 
 
-def _unreadable(error: OSError) -> None:
+def _raise_unreadable(error: OSError) -> None:
     raise UserError(f"Cannot read {error.filename}: {error.strerror}.")
 
 
-def recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Path, Beside]:
-    """Each recording, with the files that describe it. Adds to `notes`."""
+def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Path, Sidecars]:
+    """List the files that seem to be recordings, judging by their names.
+
+    Args:
+        root: The `data.path` of the config, which is a folder or one file.
+        has_pattern: Whether `data.pattern` will choose among the files. If not, notes and copies
+            in other formats are left out here.
+        notes: Notes on the files that are left out are added to it.
+
+    Returns:
+        The sidecars of each recording.
+
+    Raises:
+        UserError: If `root` does not exist, or holds no recording.
+    """
     if not root.exists():
-        cure = " Put wildcards in data.pattern." if re.search(r"[*?]", str(root)) else ""
-        raise UserError(f"data.path: there is no file or folder {root}.{cure}")
+        hint = " Put wildcards in data.pattern." if re.search(r"[*?]", str(root)) else ""
+        raise UserError(f"data.path: there is no file or folder {root}.{hint}")
     if root.is_dir():
-        everything = walk(root)
-        found = match_sidecars(everything, set(_without_companions(everything)))
+        all_files = walk(root)
+        recordings = match_sidecars(all_files, set(_possible_recordings(all_files)))
     else:
-        header = root.with_suffix(_COMPANIONS.get(root.suffix.lower(), root.suffix))
-        everything = [path := header if header.exists() else root]
-        found = (
-            {path: match_sidecars(sorted(root.parent.iterdir()), {path}).get(path, {})}
-            if suffix(path)
-            else {}
-        )
-    if not found:
-        pickles = " Pickles are never opened: save the arrays with np.savez." * any(
-            path.suffix in _PICKLES for path in everything
-        )
-        raise UserError(
-            f"data.path: {root} holds no recording, only {listing((p.name for p in everything), 5)}"
-            f". These formats are read: {listing(READERS)}.{pickles}"
-        )
+        header = root.with_suffix(_HEADER_SUFFIX.get(root.suffix.lower(), root.suffix))
+        path = header if header.exists() else root
+        all_files, recordings = [path], {}
+        if known_suffix(path):
+            recordings[path] = match_sidecars(sorted(root.parent.iterdir()), {path}).get(path, {})
+    if not recordings:
+        raise _no_recording_error(root, all_files)
     if has_pattern:
-        return found
-    kept = _without_copies(list(found), notes)
-    unknown = [
-        path.name
-        for path in everything
-        if not (suffix(path) or path.suffix.lower() in _COMPANIONS or _NO_DATA.fullmatch(path.name))
+        return recordings
+    kept = _without_notes_and_copies(list(recordings), notes)
+    unsupported = [path.name for path in all_files if _is_unsupported_data(path)]
+    if unsupported:
+        note = f"Not used, as their formats are not supported: {listing(unsupported, 5)}."
+        notes.append(UnusedNote(note))
+    return {path: recordings[path] for path in kept}
+
+
+def _no_recording_error(root: Path, files: list[Path]) -> UserError:
+    """Return the error for a `data.path` that holds only these `files`, and no recording."""
+    message = (
+        f"data.path: {root} holds no recording, only {listing((path.name for path in files), 5)}. "
+        f"These formats are read: {listing(READERS)}."
+    )
+    if any(path.suffix in _PICKLE_SUFFIXES for path in files):
+        message += " Pickles are never opened, as they can run code. Save the arrays with np.savez."
+    return UserError(message)
+
+
+def _is_unsupported_data(path: Path) -> bool:
+    """Return whether a file may hold data, but is in a format that no reader handles."""
+    if known_suffix(path) or path.suffix.lower() in _HEADER_SUFFIX:
+        return False
+    return not _NOT_DATA.fullmatch(path.name)
+
+
+def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]:
+    """Remove files that seem to be notes, and keep one format of a recording saved in several."""
+    # OpenBCI's program saves each recording twice, the second time in BrainFlow's format.
+    openbci_folders = {path.parent for path in paths if path.name.startswith("OpenBCI-RAW")}
+    kept = [
+        path
+        for path in paths
+        if not (path.name.startswith("BrainFlow-RAW") and path.parent in openbci_folders)
     ]
-    if unknown:
-        notes.append(f"Not used, as their formats are not read: {listing(unknown, 5)}.")
-    return {path: found[path] for path in kept}
-
-
-def _without_copies(paths: list[Path], notes: list[str]) -> list[Path]:
-    """Recorders and people save one recording in several formats."""
-    of_openbci = {path.parent for path in paths if path.name.startswith("OpenBCI-RAW")}
-    kept = [p for p in paths if not (p.name.startswith("BrainFlow-RAW") and p.parent in of_openbci)]
     sizes = {path: path.stat().st_size if path.exists() else 0 for path in kept}
-    main = [p for p in kept if suffix(p) not in _SECONDARY or p.name.startswith("OpenBCI-RAW")]
-    if main and sum(sizes[path] for path in main) >= 0.02 * sum(sizes.values()):
-        kept = main
-    best: dict[tuple[Path, str], Path] = {}
-    for path in sorted(kept, key=lambda path: list(READERS).index(suffix(path) or "")):
-        best.setdefault((path.parent, re.sub(r"(\.md)?\.\w+(\.gz)?$", "", path.name)), path)
-    chosen = set(best.values())
-    if left := [path.name for path in paths if path not in chosen]:
-        notes.append(
-            f"Not used, as they seem to be notes, or copies in another format: {listing(left, 5)}. "
-            "data.pattern chooses the files."
+    primary = [
+        path
+        for path in kept
+        if known_suffix(path) not in _SECONDARY_SUFFIXES or path.name.startswith("OpenBCI-RAW")
+    ]
+    if primary and sum(sizes[path] for path in primary) >= _MIN_PRIMARY_SHARE * sum(sizes.values()):
+        kept = primary
+
+    # Of files with the same stem, the one whose format comes first in `READERS` is kept.
+    by_stem: dict[tuple[Path, str], Path] = {}
+    for path in sorted(kept, key=lambda path: list(READERS).index(known_suffix(path) or "")):
+        stem = re.sub(r"(\.md)?\.\w+(\.gz)?$", "", path.name)
+        by_stem.setdefault((path.parent, stem), path)
+    chosen = set(by_stem.values())
+    left_out = [path.name for path in paths if path not in chosen]
+    if left_out:
+        note = (
+            "Not used, as they seem to be notes, or copies in another format: "
+            f"{listing(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
+        notes.append(UnusedNote(note))
     return [path for path in paths if path in chosen]
 
 
-def _without_companions(paths: list[Path]) -> list[Path]:
-    """Leaves out sidecars, the competition's label files and later parts of a split FIF file."""
-    present = set(paths)
-    with_labels = {path.stem.lower() for path in paths if suffix(path) == ".gdf"}
-    in_bids = any(re.match(r"sub-.*_eeg\.", path.name) for path in paths)
+def _possible_recordings(paths: list[Path]) -> list[Path]:
+    """Remove BIDS files that are not EEG, GDF files' label files and later parts of FIF files."""
+    all_paths = set(paths)
+    gdf_stems = {path.stem.lower() for path in paths if known_suffix(path) == ".gdf"}
+    is_bids = any(re.match(r"sub-.*_eeg\.", path.name) for path in paths)
     return [
         path
         for path in paths
-        if not _SIDECAR.search(path.name.lower())
-        and not (in_bids and re.search(r"_(beh|physio|stim|motion|meg|ieeg)\.", path.name))
-        and not (suffix(path) == ".mat" and path.stem.lower() in with_labels)
-        and not re.search(r"_split-(?!0*1_)\d+_\w+\.fif$", path.name)
-        and not (
-            (part := re.fullmatch(r"(.*)-\d+(\.fif)", path.name))
-            and path.with_name(part[1] + part[2]) in present
-        )
+        if not _BIDS_TABLE.search(path.name.lower())
+        and not (is_bids and _BIDS_OTHER_MODALITY.search(path.name))
+        and not (known_suffix(path) == ".mat" and path.stem.lower() in gdf_stems)
+        and not _is_later_fif_part(path, all_paths)
     ]
+
+
+def _is_later_fif_part(path: Path, all_paths: set[Path]) -> bool:
+    """Return whether a file continues a split FIF file, as `a-1.fif` continues `a.fif`."""
+    if re.search(r"_split-(?!0*1_)\d+_\w+\.fif$", path.name):
+        return True
+    numbered = re.fullmatch(r"(.*)-\d+\.fif", path.name)
+    return numbered is not None and path.with_name(f"{numbered[1]}.fif") in all_paths

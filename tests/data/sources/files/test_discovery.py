@@ -5,8 +5,12 @@ import pytest
 
 from mi_lightning.config.compose import compose
 from mi_lightning.data.formats.content import Marker
-from mi_lightning.data.sources.files.discovery import find
-from mi_lightning.data.sources.files.labels import classes_in_name, classes_of, continuous_cues
+from mi_lightning.data.sources.files.discovery import find_files
+from mi_lightning.data.sources.files.labels import (
+    classes_in_name,
+    classes_of_markers,
+    continuous_cues,
+)
 from mi_lightning.errors import UserError
 
 
@@ -40,8 +44,8 @@ def test_subject_session_and_run(names, pattern, expected, tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).touch()
     events = "data.events={l:left,r:right}"
-    found = find(config_of(tmp_path, events, f"data.pattern={pattern or 'null'}"))
-    who = ["/".join(each.names[key] for key in ("subject", "session", "run")) for each in found]
+    found = find_files(config_of(tmp_path, events, f"data.pattern={pattern or 'null'}"))
+    who = ["/".join(each.ids[key] for key in ("subject", "session", "run")) for each in found]
     assert who == expected.split()
 
 
@@ -61,7 +65,7 @@ def test_subject_session_and_run(names, pattern, expected, tmp_path):
 def test_ways_to_name_a_marker(entry, expected):
     texts = ["1.0", "11", "Stimulus/S  1", "Response/R  1", "Comment/left", "go,1", "go,2"]
     config = config_of(Path(), f"data.events={{a:{entry}}}")
-    assert sorted(classes_of(list(map(Marker, texts)), "04", config)[0]) == expected
+    assert sorted(classes_of_markers(list(map(Marker, texts)), "04", config)[0]) == expected
 
 
 @pytest.mark.parametrize(
@@ -94,7 +98,9 @@ def test_blocks_named_by_their_file_are_cut_into_grouped_windows(tmp_path, eeg, 
     trials = trials_of(tmp_path, "data.events={l:left,r:right}", "data.window=8", "data.stride=4")
     assert list(trials.table["group"]) == [0] * 5 + [1] * 5 + [2] * 5
     np.testing.assert_allclose(trials.x[6], 2 * eeg[:, 1000:3000], atol=1e-4)
-    assert "rest_1.npz: not used" in str(trials.notes) and "people.csv" in str(trials.notes)
+    assert "rest_1.npz: the file is not used" in str(trials.notes) and "people.csv" in str(
+        trials.notes
+    )
     assert trials_of(tmp_path, "data.pattern={label}_*").classes == ("left", "rest", "right")
 
 
@@ -120,6 +126,9 @@ def test_mistakes_are_named(override, message, tmp_path, write_csv, trials_of):
 def test_a_subject_is_never_skipped(tmp_path, write_csv, trials_of):
     write_csv(tmp_path / "ann" / "a.csv")
     write_csv(tmp_path / "bo" / "a.csv", change=lambda text: text.replace("left", "links"))
-    assert "bo/a.csv: no marker of l." in trials_of(tmp_path, "data.events={l:left,r:right}").notes
+    assert (
+        "bo/a.csv: the file has no marker of l."
+        in trials_of(tmp_path, "data.events={l:left,r:right}").notes
+    )
     with pytest.raises(UserError, match="Subject bo has no trial"):
         trials_of(tmp_path, "data.events={l:left}")
