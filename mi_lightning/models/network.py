@@ -29,7 +29,7 @@ class Network(nn.Module):
         n_features: The number of features. For a user's class, `models.create` measures it.
         recipe: The name and arguments with which `models.create` can build this network again. It
             is None for a network that was constructed directly.
-        body: The names of the parameters that were loaded through `model.pretrained`.
+        pretrained_names: The names of the parameters that came from `model.pretrained`.
         notes: Sentences that tell the user how the network was built.
 
     Example:
@@ -51,7 +51,7 @@ class Network(nn.Module):
     n_features: int
     head: nn.Module
     recipe: dict[str, Any] | None = None
-    body: Sequence[str] = ()
+    pretrained_names: Sequence[str] = ()
     notes: Sequence[str] = ()
 
     def features(self, x: Tensor) -> Tensor:

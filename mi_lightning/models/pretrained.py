@@ -115,7 +115,9 @@ def build_pretrained(
         record = {"settings": settings, "new": new}
         new_outside_head = [name for name in new if name not in head]
         network.notes = _notes_for_user(source, saved, signal, new_outside_head)
-    network.body = [f"module.{name}" for name in parameters if name not in record["new"]]
+    network.pretrained_names = [
+        f"module.{name}" for name in parameters if name not in record["new"]
+    ]
     return network, {LOADED: record}
 
 

@@ -118,13 +118,13 @@ class EEGModule(LightningModule):
 
     def _freeze_body(self) -> list[nn.Module]:
         """Freeze the pretrained weights, and return the batch norms that are fully frozen."""
-        for name in self.network.body:
+        for name in self.network.pretrained_names:
             self.network.get_parameter(name).requires_grad_(False)
         return [
             layer
             for layer in self.network.modules()
             if isinstance(layer, _BatchNorm)
-            and self.network.body
+            and self.network.pretrained_names
             and not any(parameter.requires_grad for parameter in layer.parameters())
         ]
 
@@ -285,7 +285,9 @@ class EEGModule(LightningModule):
         """Return all parameters, in two groups if the pretrained ones have their own rate."""
         if not self._body_has_own_rate:
             return list(self.parameters())
-        body = dict.fromkeys(self.network.get_parameter(name) for name in self.network.body)
+        body = dict.fromkeys(
+            self.network.get_parameter(name) for name in self.network.pretrained_names
+        )
         others = [parameter for parameter in self.parameters() if parameter not in body]
         rate = self.optim.lr * self.optim.body_lr_scale
         return [{"params": others}, {"params": list(body), "lr": rate}]
@@ -293,7 +295,7 @@ class EEGModule(LightningModule):
     @property
     def _body_has_own_rate(self) -> bool:
         """Whether the network has pretrained weights that train at a learning rate of their own."""
-        return bool(self.network.body) and self.optim.body_lr_scale not in (0, 1)
+        return bool(self.network.pretrained_names) and self.optim.body_lr_scale not in (0, 1)
 
     def _sync_learning_rate(self) -> None:
         """Copy `hparams.lr` into the settings, since Lightning's rate finders change it there.

@@ -68,7 +68,7 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
                 continue
             network = models.create(**model, **shape, ch_names=ch_names)
             check_rebuilt(network, (network.recipe or model) | shape)
-            has_pretrained_body = has_pretrained_body or bool(network.body)
+            has_pretrained_body = has_pretrained_body or bool(network.pretrained_names)
             notes += network.notes
             notes += _augmentation_notes(config, shape, ch_names, trials.classes)
             _check_objectives(config, shape, network, trials, folds)
