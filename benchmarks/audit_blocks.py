@@ -80,11 +80,11 @@ def report(blocks: str, size: int, protocol: str, n_seeds: int) -> str:
                 design = unfiltered(compose(overrides))
                 findings = make_checks(design).findings
                 order = findings.pop("order")
-                verdicts[" ".join([order.verdict, *order.cure])] += 1
+                verdicts[" ".join([order.verdict, *order.overrides])] += 1
                 blamed.update(name for name, finding in findings.items() if finding.flagged)
                 scores.setdefault(drift, []).append(decoder_score(design))
-                if order.cure and drift != "none":
-                    cured.append(decoder_score(unfiltered(compose(overrides + order.cure))))
+                if order.overrides and drift != "none":
+                    cured.append(decoder_score(unfiltered(compose(overrides + order.overrides))))
     decoded = ", ".join(f"{drift} {np.mean(own):.0f}" for drift, own in scores.items())
     after = f"; at most {max(cured):.0f} after the cure" if cured else ""
     return f"{dict(verdicts)}; also flagged {dict(blamed)}; score by drift: {decoded}{after}"

@@ -23,7 +23,7 @@ from scipy.io import savemat
 
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
-from tests.data.formats.test_formats import xdf
+from tests.data.formats.writers import xdf
 from tests.probes import command
 
 ROOT = Path(__file__).parents[1]

@@ -5,8 +5,8 @@ from pathlib import Path
 from mi_lightning.errors import UserError, without_password
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run
+from mi_lightning.runs.mlflow_runs import PARENT
 from mi_lightning.runs.tables import read_json
-from mi_lightning.runs.tracking import PARENT
 
 _MAX_ERROR_LENGTH = 300
 

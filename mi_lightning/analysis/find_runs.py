@@ -128,7 +128,9 @@ class _MlflowLookup:
         run_ids = [run.info.run_id for run in self.parents]
         run_names = [run.info.run_name for run in self.parents]
         experiment_names = [self.experiments[run.info.experiment_id] for run in self.parents]
-        for names in (run_ids, run_names, experiment_names):
+        # MLflow shows a grid's runs under reordered names. The tag has each run's own name.
+        full_names = [run.data.tags.get("full_name", run.info.run_name) for run in self.parents]
+        for names in (run_ids, full_names, run_names, experiment_names):
             if source in names:
                 named_runs = zip(names, self.parents, strict=True)
                 return [self._folder(run) for name, run in named_runs if name == source]

@@ -171,7 +171,7 @@ def test_a_baseline_beside_the_classes_is_no_class(other, inspect, tmp_path, cap
         *printed_overrides(printed.out)
     }
     notes = printed.err + caplog.text
-    assert f"no class's recordings: {other}.npz" in notes and "would stop" not in notes
+    assert f"none of the classes: {other}.npz" in notes and "would stop" not in notes
 
 
 def test_rates_that_differ_by_their_measurement_get_one_rate(inspect, tmp_path):

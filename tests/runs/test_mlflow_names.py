@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from mi_lightning.analysis.find_runs import find_runs
 from mi_lightning.config.compose import compose, compose_grid
 from mi_lightning.config.naming import differences_first
 from mi_lightning.experiment.grid import start_grid
@@ -62,6 +63,9 @@ def test_only_mlflow_has_the_reordered_names(classical):
     assert parent.info.run_name == "data.seed=1 (pilot)"
     assert parent.data.tags["full_name"] == run.name
     assert child.info.run_name == "subject-1 / data.seed=1 (pilot)"
+    for name in (run.name, parent.info.run_name):
+        (found,), _ = find_runs([name], run.config.tracking.uri, Path("downloads"))
+        assert found.run_dir == run.run_dir
     assert parent_name(Run(shutil.move(run.run_dir, "moved"))) == run.name
 
 
