@@ -15,7 +15,7 @@ import pandas as pd
 
 from mi_lightning.analysis.statistics import t_interval
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
-from mi_lightning.data.preprocessing.running_reference import whiteners
+from mi_lightning.data.preprocessing.running_reference import whitening_matrices
 from mi_lightning.data.preprocessing.step import Step
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.runs.folder import Run
@@ -27,7 +27,7 @@ class Frozen(Step):
     """`align_causal` with the training sessions' reference, whatever the new session holds."""
 
     def __init__(self, step: AlignCausal) -> None:
-        self.step, self.matrices = step, whiteners(step.learnt["usual"], step.floor)
+        self.step, self.matrices = step, whitening_matrices(step.learnt["usual"], step.floor)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         return (self.matrices @ self.step.bands(x)).sum(axis=1)

@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import balanced_accuracy_score
 
-from mi_lightning.analysis.audit.checks import make_checks, unfiltered
+from mi_lightning.analysis.audit.checks import load_design, run_checks
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.config.compose import compose
 
@@ -77,14 +77,14 @@ def report(blocks: str, size: int, protocol: str, n_seeds: int) -> str:
                 path = Path(os.environ["MI_LIGHTNING_CACHE"], "noise.npz")
                 write(path, blocks, size, drift, seed)
                 overrides = ["data=files", f"data.path={path}", "data.tmin=0", *protocol.split()]
-                design = unfiltered(compose(overrides))
-                findings = make_checks(design).findings
+                design = load_design(compose(overrides))
+                findings = run_checks(design).findings
                 order = findings.pop("order")
                 verdicts[" ".join([order.verdict, *order.overrides])] += 1
                 blamed.update(name for name, finding in findings.items() if finding.flagged)
                 scores.setdefault(drift, []).append(decoder_score(design))
                 if order.overrides and drift != "none":
-                    cured.append(decoder_score(unfiltered(compose(overrides + order.overrides))))
+                    cured.append(decoder_score(load_design(compose(overrides + order.overrides))))
     decoded = ", ".join(f"{drift} {np.mean(own):.0f}" for drift, own in scores.items())
     after = f"; at most {max(cured):.0f} after the cure" if cured else ""
     return f"{dict(verdicts)}; also flagged {dict(blamed)}; score by drift: {decoded}{after}"

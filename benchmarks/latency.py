@@ -56,7 +56,7 @@ def latencies(decoder: Decoder, count: int) -> Iterator[float]:
             arrived = time.perf_counter()
             yield live.Chunk(samples, times, SFREQ)
 
-    live.prepare(decoder)
+    live.check_and_warm_up(decoder)
     for decision in live.decisions(decoder, chunks(), live.Policy(HOP / SFREQ, 0.5, 0.6)):
         decision.as_json(decoder.classes)
         yield time.perf_counter() - arrived

@@ -45,10 +45,10 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
     by_lower_case = {str(item).lower(): str(item) for item in valid}
     closest = get_close_matches(str(name).lower(), by_lower_case, n=1)
     guess = f"Did you mean '{by_lower_case[closest[0]]}'? " if closest else ""
-    return f"{guess}Choose from: {listing(by_lower_case.values())}."
+    return f"{guess}Choose from: {format_list(by_lower_case.values())}."
 
 
-def listing(items: Iterable[object], most: int = 40) -> str:
+def format_list(items: Iterable[object], most: int = 40) -> str:
     """Return items as text for a message, such as "a, b and 3 more", or "(none)" if it is empty.
 
     Args:

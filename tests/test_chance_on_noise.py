@@ -11,7 +11,7 @@ import pytest
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.runs.folder import score_marks
 from tests.noise import MEMORISER, write_noise
 
@@ -89,7 +89,7 @@ def test_noise_scores_at_chance_or_the_run_says_why(seed):
         first = [f"model={MEMORISER}", "protocol=final", "run_dir=start"]
         mi.run([*learnt, *window, *TRAINING, *first])
     try:
-        run = start(compose([*data, *overrides]))
+        run = start_run(compose([*data, *overrides]))
     except mi.UserError as error:
         print(f"\nrefused: {error}")
         assert any(cause in str(error) for cause in REFUSALS)

@@ -99,7 +99,8 @@ class _MlflowLookup:
     def experiments(self) -> dict[str, str]:
         """The name of each experiment, by its id."""
         return {
-            found.experiment_id: found.name for found in store.pages(self.client.search_experiments)
+            found.experiment_id: found.name
+            for found in store.all_search_results(self.client.search_experiments)
         }
 
     @cached_property
@@ -111,7 +112,7 @@ class _MlflowLookup:
         found = [
             run
             for kind in ("train", "sweep")
-            for run in store.pages(
+            for run in store.all_search_results(
                 self.client.search_runs, [*self.experiments], f"tags.kind = '{kind}'"
             )
         ]

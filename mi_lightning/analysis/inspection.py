@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal as dsp
 
 from mi_lightning.analysis import style
-from mi_lightning.analysis.page import Section, write_page
+from mi_lightning.analysis.page import ReportSection, write_page
 from mi_lightning.analysis.style import Plot
 from mi_lightning.data.trials import Trials
 
@@ -22,7 +22,10 @@ def write_inspection(trials: Trials, out: Path) -> None:
     with style.styled():
         signal = [_plot_traces(trials), _plot_spectra(trials, frequencies, spectra)]
         labels = [_plot_cues(trials), *_plot_band_power(trials, frequencies, spectra)]
-        sections = [Section("The signal", parts=[*signal]), Section("The labels", parts=[*labels])]
+        sections = [
+            ReportSection("The signal", parts=[*signal]),
+            ReportSection("The labels", parts=[*labels]),
+        ]
         write_page(out / PAGE, "The data, before preprocessing", list(trials.notes), sections)
 
 

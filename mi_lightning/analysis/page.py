@@ -14,7 +14,7 @@ from typing import Literal
 import jinja2
 
 from mi_lightning.analysis.style import Plot
-from mi_lightning.analysis.table_formats import Table
+from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.atomic import write_atomically
 from mi_lightning.errors import UserError
 
@@ -22,12 +22,12 @@ _SIGNATURE = '<meta name="generator" content="mi-lightning">'
 
 
 @dataclass
-class Section:
+class ReportSection:
     """One section of a report's page.
 
     Attributes:
         title: The heading.
-        lead: The main finding, shown first in the section.
+        summary: The main finding, shown first in the section.
         notes: Cautions and other remarks, each shown as its own paragraph.
         parts: The tables and figures, in the order in which they are shown.
         kind: The layout. An "opening" section has no heading, and shows its notes next to its
@@ -35,13 +35,13 @@ class Section:
     """
 
     title: str
-    lead: str = ""
+    summary: str = ""
     notes: list[str] = field(default_factory=list)
-    parts: list[Table | Plot] = field(default_factory=list)
+    parts: list[ReportTable | Plot] = field(default_factory=list)
     kind: Literal["plain", "opening", "folded"] = "plain"
 
 
-def check_out(page: Path, others: Iterable[Path] = ()) -> None:
+def check_output_paths(page: Path, others: Iterable[Path] = ()) -> None:
     """Check that writing a report would overwrite nothing but an earlier report.
 
     Args:
@@ -62,7 +62,7 @@ def check_out(page: Path, others: Iterable[Path] = ()) -> None:
             raise UserError(f"--out: this would overwrite {path}. Choose another folder.")
 
 
-def write_page(page: Path, title: str, notes: list[str], sections: list[Section]) -> None:
+def write_page(page: Path, title: str, notes: list[str], sections: list[ReportSection]) -> None:
     """Write a report's page, and its `tables/` and `figures/` folders in the same folder.
 
     Args:
@@ -76,8 +76,10 @@ def write_page(page: Path, title: str, notes: list[str], sections: list[Section]
     """
     folder, images = page.parent, {}
     parts = [part for section in sections for part in section.parts]
-    names = [("tables" if isinstance(part, Table) else "figures", part.name) for part in parts]
-    check_out(page, _part_files(folder, names))
+    names = [
+        ("tables" if isinstance(part, ReportTable) else "figures", part.name) for part in parts
+    ]
+    check_output_paths(page, _part_files(folder, names))
     # Files left from an earlier report would look like a part of this one.
     earlier_names = re.findall(
         r'data-files="(tables|figures)/(\w[\w-]*)"', _read_earlier_report(page)
@@ -88,7 +90,7 @@ def write_page(page: Path, title: str, notes: list[str], sections: list[Section]
     write_atomically(page, _SIGNATURE)
     (folder / "figures").mkdir(exist_ok=True)
     for part in parts:
-        if isinstance(part, Table):
+        if isinstance(part, ReportTable):
             part.write(folder / "tables")
             continue
         part.figure.savefig(folder / "figures" / f"{part.name}.pdf", dpi=300)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mi_lightning.analysis.statistics import chance_threshold
 from mi_lightning.config.registry import PRETRAINED
-from mi_lightning.runs.chance import TRIAL, Chance, against_chance, chance_levels
+from mi_lightning.runs.chance import TRIAL_COLUMNS, Chance, against_chance, chance_levels
 from mi_lightning.runs.folder import Run, score_marks, with_marks
 from mi_lightning.runs.paper import compare_with_paper
 from mi_lightning.runs.tested_settings import read_settings, tested_settings
@@ -65,7 +65,7 @@ class Result:
     @cached_property
     def tested_trials(self) -> frozenset[tuple[Any, ...]]:
         """The subject, session, number, label and fold of every trial that the run tested."""
-        rows = self.all_predictions[[*TRIAL, "label", "fold"]]
+        rows = self.all_predictions[[*TRIAL_COLUMNS, "label", "fold"]]
         return frozenset(rows.itertuples(index=False, name=None))
 
     @cached_property
@@ -158,7 +158,11 @@ class Result:
     def fraction_correct(self) -> pd.Series:
         """For each trial, the fraction of its predictions (over seeds and folds) that is right."""
         rows = self.predictions
-        return rows.assign(right=rows["label"] == rows["predicted"]).groupby(TRIAL)["right"].mean()
+        return (
+            rows.assign(right=rows["label"] == rows["predicted"])
+            .groupby(TRIAL_COLUMNS)["right"]
+            .mean()
+        )
 
     @cached_property
     def subject_confusions(self) -> dict[str, np.ndarray]:

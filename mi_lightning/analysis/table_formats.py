@@ -33,7 +33,7 @@ _LATEX_ESCAPES = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     """A table of formatted text for a report.
 
     Attributes:
@@ -42,7 +42,8 @@ class Table:
         caption: The text that explains how to read it.
         header: The column headings.
         rows: The cells, row by row.
-        left: How many leading columns hold words, and are aligned left. The others hold numbers.
+        n_text_columns: How many leading columns hold words, and are aligned left. The others hold
+            numbers.
         break_at: If not 0, the HTML page moves the columns from this index on into a second table,
             which repeats the columns of words.
         fits_page: Whether the LaTeX version must fit the width of the text, however long the names
@@ -54,18 +55,18 @@ class Table:
     caption: str
     header: list[str]
     rows: list[list[str]]
-    left: int = 1
+    n_text_columns: int = 1
     break_at: int = 0
     fits_page: bool = False
 
     @property
-    def pieces(self) -> list["Table"]:
+    def pieces(self) -> list["ReportTable"]:
         """The tables that the HTML page shows: this one, or its two halves if `break_at` is set."""
         if not self.break_at:
             return [self]
         lines = [self.header, *self.rows]
         first = [line[: self.break_at] for line in lines]
-        rest = [line[: self.left] + line[self.break_at :] for line in lines]
+        rest = [line[: self.n_text_columns] + line[self.break_at :] for line in lines]
         return [replace(self, header=header, rows=rows) for header, *rows in (first, rest)]
 
     def write(self, folder: Path) -> None:
@@ -112,10 +113,10 @@ class Table:
     @property
     def _alignments(self) -> str:
         """A letter for each column: "l" to align it left, or "r" to align it right."""
-        return ("l" * self.left).ljust(len(self.header), "r")
+        return ("l" * self.n_text_columns).ljust(len(self.header), "r")
 
 
-def number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
+def format_number(value: float | None, spec: str = ".1f", scale: float = 1) -> str:
     """Format `scale * value` with the format `spec`. None and NaN become a dash."""
     if value is None or pd.isna(value):
         return MISSING
@@ -131,13 +132,13 @@ def counted(count: int, noun: str) -> str:
 
 def percent(value: float | None, spec: str = ".1f") -> str:
     """Format a fraction as a percentage, without the percent sign."""
-    return number(value, spec, 100)
+    return format_number(value, spec, 100)
 
 
 def spread(values: pd.Series, spec: str = ".1f", scale: float = 100) -> str:
     """Format `scale * values` as "mean ± standard deviation", or as the mean if there is one."""
-    mean = number(values.mean(), spec, scale)
-    return f"{mean} ± {number(values.std(), spec, scale)}" if values.count() > 1 else mean
+    mean = format_number(values.mean(), spec, scale)
+    return f"{mean} ± {format_number(values.std(), spec, scale)}" if values.count() > 1 else mean
 
 
 def interval(ends: tuple[float, float]) -> str:
@@ -147,7 +148,7 @@ def interval(ends: tuple[float, float]) -> str:
 
 def p_value(p: float) -> str:
     """Format a p value with three decimals, or as "<0.001"."""
-    return "<0.001" if p < 0.001 else number(p, ".3f")
+    return "<0.001" if p < 0.001 else format_number(p, ".3f")
 
 
 def _escape_markdown(text: str) -> str:

@@ -28,7 +28,7 @@ from mi_lightning.cli.sweep import sweep
 from mi_lightning.cli.terminal import send_log_to_stderr, tolerate_console_encoding
 from mi_lightning.cli.train import train
 from mi_lightning.cli.ui import ui
-from mi_lightning.errors import RunError, UserError, listing
+from mi_lightning.errors import RunError, UserError, format_list
 from mi_lightning.startup import stop_on_signals, tune_process
 
 
@@ -46,7 +46,7 @@ class _CommandWithOverrides(TyperCommand):
             if name.startswith("--") and name not in options:
                 raise UserError(
                     f"There is no option {name}. Settings have no dashes, as in model=cltnet or "
-                    f"trainer.max_epochs=50. The options are: {listing(options)}."
+                    f"trainer.max_epochs=50. The options are: {format_list(options)}."
                 )
         return super().parse_args(ctx, args)
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mi_lightning.cli.terminal import print_table
-from mi_lightning.errors import RunError, UserError, listing
+from mi_lightning.errors import RunError, UserError, format_list
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +55,10 @@ def _write_bundle(folders: list[Path], out: Path) -> None:
     for run in written.runs:
         for note in run["notes"]:
             log.warning(f"{run['name']}: {note}")
-    print(f"Runs: {listing(run['name'] for run in written.runs)}")
+    print(f"Runs: {format_list(run['name'] for run in written.runs)}")
     user_files = sorted(name for name in written.files if not name.startswith(f"{ORIGINAL}/"))
     if user_files:
-        print(f"Your own files: {listing(user_files)}")
+        print(f"Your own files: {format_list(user_files)}")
     print(f"Bundle: {out}")
 
 
@@ -71,9 +71,12 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     rows = [[row.folder, row.data, row.settings, row.predictions] for row in findings]
     print_table(["Run", "Data", "Settings", "Predictions"], rows, left=4)
     if not_run:
-        log.warning(f"The bundle has other runs too, which were not checked: {listing(not_run)}.")
+        log.warning(
+            f"The bundle has other runs too, which were not checked: {format_list(not_run)}."
+        )
     different = [finding.folder for finding in findings if not finding.is_repeated]
     if different:
         raise RunError(
-            f"These runs differ from the bundle in their data or predictions: {listing(different)}."
+            "These runs differ from the bundle in their data or predictions: "
+            f"{format_list(different)}."
         )

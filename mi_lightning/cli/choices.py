@@ -98,7 +98,7 @@ def _split_off_papers(group: str) -> tuple[Choices, Choices]:
 def _follows_paper(group: str, name: str) -> bool:
     """Return whether a choice is a paper's recipe, or a sweep that builds on such a recipe."""
     if group == "experiment":
-        return name not in _GENERAL_RECIPES and name in presets.shipped(group)
+        return name not in _GENERAL_RECIPES and name in presets.builtin_choices(group)
     if group == "sweeps":
         recipe = read_yaml(presets.shipped_sweeps()[name]).get("defaults", {}).get("experiment")
         return recipe is not None and recipe not in _GENERAL_RECIPES
@@ -108,7 +108,9 @@ def _follows_paper(group: str, name: str) -> bool:
 def _format_section(group: str, heading: str | None, choices: Choices) -> str:
     """Return a heading and a line for each choice. A user's own choice also shows its file."""
     lines = [f"{group}: {heading}" if heading else group]
-    builtin_names = presets.shipped_sweeps() if group == "sweeps" else presets.shipped(group)
+    builtin_names = (
+        presets.shipped_sweeps() if group == "sweeps" else presets.builtin_choices(group)
+    )
     width = max(map(len, choices), default=0)
     for name, source in choices.items():
         line = f"  {name:{width}}  {presets.description(source)}"

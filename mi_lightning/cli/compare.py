@@ -65,7 +65,7 @@ def _print_overview(overview: "Overview") -> None:
 
     study = overview.study
     titled_tables = [(table.title, table) for table in overview.tables]
-    if len(study.tasks) == 1 and not study.tasks[0].points:
+    if len(study.tasks) == 1 and not study.tasks[0].curve_points:
         (task,) = study.tasks
         titled_tables = [(task.description, tables.ranking(task.comparison))]
     for title, table in titled_tables:

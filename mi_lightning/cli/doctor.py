@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from mi_lightning.cli.terminal import print_table
-from mi_lightning.errors import RunError, UserError, listing
+from mi_lightning.errors import RunError, UserError, format_list
 
 _TIMED = [("eegnet", 3), ("eegnet", 22), ("cltnet", 22)]  # networks, and their numbers of channels
 _DEVICE_ERRORS = (RuntimeError, FloatingPointError, NotImplementedError, TypeError, UserError)
@@ -21,7 +21,7 @@ def doctor(
         typer.Argument(metavar="[trainer.accelerator=cpu] [compile=false]", show_default=False),
     ] = None,
 ) -> None:
-    """Check that this machine's device gives the right results, and time it.
+    """Check and time this machine's GPU or CPU.
 
     Compiling the timed networks takes a few minutes. compile=false leaves that out.
     """
@@ -44,8 +44,8 @@ def doctor(
         failed = _check_results(device)
         if failed:
             raise RunError(
-                f"These checks failed on {device}: {listing(failed)}. To train on the CPU instead, "
-                "set trainer.accelerator=cpu."
+                f"These checks failed on {device}: {format_list(failed)}. To train on the CPU "
+                "instead, set trainer.accelerator=cpu."
             )
         _print_timings(device, config.compile)
     print("\nEvery check passed.")
@@ -66,7 +66,7 @@ def _print_machine(device_name: str) -> None:
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     if torch.backends.mps.is_available():
         gpus.append("mps")
-    print(f"GPUs: {listing(gpus)}")
+    print(f"GPUs: {format_list(gpus)}")
     print(f"Device for a fit: {device_name}\n", flush=True)
 
 

@@ -44,7 +44,7 @@ def explain(
     from mi_lightning.analysis.explain.report import PAGE, write_explanation
 
     for section in write_explanation(run, out, max_trials, data_path, trust_code):
-        for sentence in [section.lead, *section.notes]:
+        for sentence in [section.summary, *section.notes]:
             if sentence:
                 print(sentence)
     print(f"\nReport: {shell_path(out / PAGE)}")

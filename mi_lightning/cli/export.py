@@ -128,11 +128,11 @@ def _trials_to_measure_on(
     import numpy as np
 
     from mi_lightning.decoding.export import synthetic_trials
-    from mi_lightning.decoding.offline import sessions
+    from mi_lightning.decoding.offline import cut_sessions
     from mi_lightning.runs.folder import fit_with_decoder
 
     if recording:
-        tables, signals = zip(*sessions(decoder, recording, data_keys), strict=True)
+        tables, signals = zip(*cut_sessions(decoder, recording, data_keys), strict=True)
         labels = np.concatenate([table["label"] for table in tables])
         return np.concatenate(signals), labels, f"trials of {recording}"
     try:

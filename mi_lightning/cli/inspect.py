@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mi_lightning.cli.terminal import print_table
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 if TYPE_CHECKING:
     from mi_lightning.config.schema import Config
@@ -70,7 +70,7 @@ def inspect(
     if untrusted_classes:
         log.warning(
             "These classes are not imported or checked without --trust-code: "
-            f"{listing(untrusted_classes)}."
+            f"{format_list(untrusted_classes)}."
         )
     if data.source == "files" and not data.events:
         from mi_lightning.data.sources.files.survey import survey
@@ -105,7 +105,9 @@ def _report_with_suggestions(
         if attempts:
             _report_trials(attempts, compose, as_json, out)
         elif out:
-            raise UserError(f"No figures can be drawn until you fill in {listing(placeholders)}.")
+            raise UserError(
+                f"No figures can be drawn until you fill in {format_list(placeholders)}."
+            )
     finally:
         _print_command(suggested, placeholders)
 
@@ -267,9 +269,11 @@ def _summarise(trials: "Trials") -> dict[str, Any]:
 
 def _distinct_names(names: Iterable[str]) -> list[int | str]:
     """Return the different names in natural order. "7" becomes 7, while "07" stays text."""
-    from mi_lightning.data.names import in_order
+    from mi_lightning.data.names import natural_order
 
-    return [int(name) if re.fullmatch("0|[1-9][0-9]*", name) else name for name in in_order(names)]
+    return [
+        int(name) if re.fullmatch("0|[1-9][0-9]*", name) else name for name in natural_order(names)
+    ]
 
 
 def _print_markers(survey: "Survey") -> None:
@@ -288,7 +292,7 @@ def _print_markers(survey: "Survey") -> None:
 def _print_command(overrides: list[str], placeholders: list[str]) -> None:
     """Print a `train` command with `overrides`, and ask the user to fill in any `placeholders`."""
     if placeholders:
-        print(f"The files do not state everything. Fill in: {listing(placeholders)}")
+        print(f"The files do not state everything. Fill in: {format_list(placeholders)}")
         print("Run inspect again with your values, to check the trials and get their length.")
     if any(text.startswith("data.events=") for text in overrides):
         print("\nTo train on these (keep the classes you want, and name them as you like):")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from mi_lightning.decoding.commands import Policy
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 if TYPE_CHECKING:
     from mi_lightning.runs.folder import Run
@@ -84,7 +84,7 @@ def open_single_run(run_dir: Path) -> "Run":
     from mi_lightning.runs.folder import Run, shell_path
 
     if (run_dir / "grid.json").exists():
-        runs = listing(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
+        runs = format_list(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
         raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
     return Run(run_dir)
 
@@ -102,7 +102,7 @@ def parse_locations(overrides: list[str] | None, command: str) -> tuple[str | No
     data_path, uri = settings.pop("data.path", None), settings.pop("tracking.uri", None)
     if settings:
         raise UserError(
-            f"{command} takes only data.path and tracking.uri, not {listing(settings)}."
+            f"{command} takes only data.path and tracking.uri, not {format_list(settings)}."
         )
     return data_path, uri
 

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.cli.terminal import print_table
-from mi_lightning.config.data import data_name
+from mi_lightning.config.data import dataset_name
 from mi_lightning.config.overrides import as_override_text
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.runs.chance import against_chance, chance_levels
 from mi_lightning.runs.folder import Run, score_marks, shell_path, with_marks
 from mi_lightning.runs.store import tracking_uri
@@ -73,7 +73,7 @@ def show_grid(path: Path, runs: list[Run]) -> None:
     for same_data in runs_by_data.values():
         heading = "Accuracy % by subject"
         if len(runs_by_data) > 1:
-            heading += f" of {data_name(same_data[0].config.model_dump())}"
+            heading += f" of {dataset_name(same_data[0].config.model_dump())}"
         print(f"\n{heading}")
         _print_accuracy_by_subject(same_data)
     if scored_runs:
@@ -148,7 +148,7 @@ def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
         words = [shlex.quote(f"{key}={as_override_text(value)}") for key, value in values.items()]
         studies_by_overrides.setdefault(" ".join(words), []).append(study)
     for overrides, studies in studies_by_overrides.items():
-        where = f" in {listing(studies, 4)}" if len(studies_by_overrides) > 1 else ""
+        where = f" in {format_list(studies, 4)}" if len(studies_by_overrides) > 1 else ""
         print(f"{label}{where}: {overrides}")
 
 
@@ -162,7 +162,7 @@ def _log_training_notes(runs: list[Run]) -> None:
             if note not in shown_elsewhere:
                 run_names_by_note.setdefault(note, []).append(run.name)
     for note, names in list(run_names_by_note.items())[:_MAX_NOTES_SHOWN]:
-        log.warning(note if len(names) == len(runs) else f"{listing(names, 3)}: {note}")
+        log.warning(note if len(names) == len(runs) else f"{format_list(names, 3)}: {note}")
     if len(run_names_by_note) > _MAX_NOTES_SHOWN:
         log.warning(f"summary.json has {len(run_names_by_note) - _MAX_NOTES_SHOWN} more notes.")
 

@@ -90,7 +90,7 @@ def stream(
     from mi_lightning.training.fold import using_threads
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
-    live.prepare(decoder)
+    live.check_and_warm_up(decoder)
     trace = Trace(decoder)
     if replay:
         chunks = play(decoder, replay, data_keys, step, speed or 1, trace.periods)
@@ -151,7 +151,7 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
 
     The scores go to standard error, since standard output holds only the lines of JSON.
     """
-    from mi_lightning.decoding.cue_scores import TITLES, with_chance
+    from mi_lightning.decoding.cue_scores import TITLES, format_with_chance
 
     counts, chance_counts = trace.count(policy)
     if not counts.cues:
@@ -159,7 +159,7 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
     scores, chance = counts.scores(trace.n_commands), chance_counts.scores(trace.n_commands)
     log.info(f"Against the {counts.cues} cues, with chance in brackets:")
     for key, title in TITLES.items():
-        log.info(f"  {title}: {with_chance(key, scores[key], chance[key])}")
+        log.info(f"  {title}: {format_with_chance(key, scores[key], chance[key])}")
     log.info("Those are test scores only if the decoder was not trained on this signal.")
 
 

@@ -69,7 +69,7 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
-    from mi_lightning.experiment.run import start
+    from mi_lightning.experiment.run import start_run
 
     first = configs[0]
     if first.sweep and first.sweep.rows:
@@ -80,7 +80,7 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
         run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, sweep_name)))
     else:
         named = first.model_copy(update={"name": first.name or f"{sweep_name} sweep"})
-        run_once_for_all_ranks(lambda: show_run(start(named)))
+        run_once_for_all_ranks(lambda: show_run(start_run(named)))
 
 
 def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config":

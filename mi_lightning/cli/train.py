@@ -69,12 +69,12 @@ def train(
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import start_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
-    from mi_lightning.experiment.run import start
+    from mi_lightning.experiment.run import start_run
 
     if multirun:
         run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, "grid")))
     else:
-        run_once_for_all_ranks(lambda: show_run(start(configs[0])))
+        run_once_for_all_ranks(lambda: show_run(start_run(configs[0])))
 
 
 def _print_configs(configs: list["Config"]) -> None:

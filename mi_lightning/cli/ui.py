@@ -121,7 +121,7 @@ def _prepare_start_page(uri: str) -> str:
     client = store.connect(uri)
     experiments = {
         experiment.experiment_id: experiment
-        for experiment in store.pages(client.search_experiments)
+        for experiment in store.all_search_results(client.search_experiments)
     }
     latest = client.search_runs(list(experiments), "tags.kind != 'fit'", max_results=1)
     if not latest:

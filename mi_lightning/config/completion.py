@@ -45,7 +45,7 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
     # Names are checked first, so that a mistyped key is reported before any slow import.
     _update_all_classes(config, _check_names)
     if is_old_format:
-        config = _update_all_classes(config, partial(_drop_inherited_defaults, config.given))
+        config = _update_all_classes(config, partial(_drop_inherited_defaults, config.given_keys))
     config = _update_all_classes(config, _with_defaults)
     _check_steps(config)
     return config

@@ -27,14 +27,14 @@ from mi_lightning.config.layering import (
     OPTIONAL_GROUPS,
     Layer,
     is_yaml,
-    layer,
+    make_layer,
     read_layer,
     recipe_layer,
 )
-from mi_lightning.config.model import resolve_model, with_kind
+from mi_lightning.config.model import mark_estimators, resolve_model
 from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
 from mi_lightning.config.overrides import parse, parse_grid
-from mi_lightning.config.presets import CONF, preset, shipped, warn_if_shadowed
+from mi_lightning.config.presets import CONF, builtin_choices, preset, warn_if_shadowed
 from mi_lightning.config.recipe_losses import describe_lost_settings
 from mi_lightning.config.released_recipes import compatible_recipe
 from mi_lightning.config.schema import Config
@@ -61,7 +61,7 @@ def compose(arguments: Sequence[str] = ()) -> Config:
         UserError: If a setting is unknown, invalid or in conflict with another.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
-    override_layer = layer(parse(overrides))
+    override_layer = make_layer(parse(overrides))
     config = build([*file_layers, override_layer])
     _check_network_settings_apply([config], override_layer)
     return config
@@ -73,7 +73,7 @@ def compose_without_imports(arguments: Sequence[str]) -> Config:
     Unlike `compose`, this neither checks the classes' arguments nor adds their defaults.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
-    return assemble([*file_layers, layer(parse(overrides))])
+    return assemble([*file_layers, make_layer(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
@@ -89,7 +89,7 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     file_layers, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
     for settings, varied_keys in parse_grid(overrides):
-        override_layer = layer(settings)
+        override_layer = make_layer(settings)
         configs.append(build([*file_layers, override_layer]))
         varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
@@ -119,7 +119,7 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
         config: The config to start from.
         settings: Values and choices by dotted key, such as `{"optim.lr": 0.01}`.
     """
-    return build([layer(as_dict(config)), layer(settings)])
+    return build([make_layer(as_dict(config)), make_layer(settings)])
 
 
 def as_dict(config: Config) -> dict[str, Any]:
@@ -130,10 +130,10 @@ def as_dict(config: Config) -> dict[str, Any]:
 
 def as_yaml(config: Config) -> str:
     """Return `config` as the text of a run's `config.yaml`, without passwords or `run_dir`."""
-    return yaml.safe_dump(shareable(config), sort_keys=False, allow_unicode=True)
+    return yaml.safe_dump(as_shareable_dict(config), sort_keys=False, allow_unicode=True)
 
 
-def shareable(config: Config) -> dict[str, Any]:
+def as_shareable_dict(config: Config) -> dict[str, Any]:
     """Return `config` as plain values that can be stored and given to other people.
 
     Passwords are removed. So is `run_dir`, because a second run could not use the same folder.
@@ -171,9 +171,9 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
     if not any("data.tmin" in source.values for source in stack[chosen_at["data"] :]):
         _apply_earliest_tmin(values)
     model = resolve_model(values["model"])
-    config = validate(Config, values | {"model": with_kind(model) if may_import else model})
+    config = validate(Config, values | {"model": mark_estimators(model) if may_import else model})
 
-    config.given.update(given_keys)
+    config.given_keys.update(given_keys)
     first_user_position = len(stack) - len(layers)
     for group, position in chosen_at.items():
         if recipes and position >= first_user_position:
@@ -190,7 +190,7 @@ def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Lay
     data_name = _single_choice("data", _last_choice(stack, "data"))
     data = _read_preset("data", data_name, stack)
     # A data set may prefer other choices. For example, one with a single session sets the protocol.
-    stack.insert(1, layer({"defaults": data.get("defaults", {})}))
+    stack.insert(1, make_layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
         raise UserError(
             f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Write some of "
@@ -377,7 +377,7 @@ def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any
     has_values = choosing_layer.is_resolved or f"{group}.{name}._target_" in choosing_layer.values
     if not has_values:
         warn_if_shadowed(group, name)
-    elif name not in shipped(group) and not is_import_path(name):
+    elif name not in builtin_choices(group) and not is_import_path(name):
         return {}
     return preset(group, name)
 

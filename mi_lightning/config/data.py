@@ -145,7 +145,7 @@ class Files(Selection):
         """The markers of all classes in `events`, as one list."""
         return [marker for markers in (self.events or {}).values() for marker in markers]
 
-    def named(self, role: str) -> str | None:
+    def variable_for(self, role: str) -> str | None:
         """Return the variable or column that the user has named for a role, or None.
 
         Args:
@@ -160,7 +160,7 @@ class Files(Selection):
 Data = Annotated[Simulated | Moabb | CompetitionMat | Files, Field(discriminator="source")]
 
 
-def data_name(settings: dict[str, Any]) -> str:
+def dataset_name(settings: dict[str, Any]) -> str:
     """Return a short name for a config's data, for use in run names and reports.
 
     This is the choice of `data`. But `files` and `moabb` say only how the data is read, so they

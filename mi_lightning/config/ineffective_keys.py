@@ -28,7 +28,7 @@ class _IneffectiveKey(NamedTuple):
 def ineffective_key_notes(config: Config) -> list[str]:
     """Return a note for each key that is set in `config` but will not have its usual effect."""
     searched_keys = set(config.sweep.space) if config.sweep else set()
-    set_keys = config.given | searched_keys | _keys_with_unusual_values(config)
+    set_keys = config.given_keys | searched_keys | _keys_with_unusual_values(config)
     notes = _calibration_notes(config)
     for key, explanation, depends_on in _ineffective_keys(config):
         if key in set_keys and searched_keys.isdisjoint(depends_on):

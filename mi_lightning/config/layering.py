@@ -65,17 +65,17 @@ def read_layer(path: Path) -> Layer:
     # A best.yaml of format 1 does not record that a search chose its settings.
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         settings["chosen_by"] = {"search": path.absolute().parent.name}
-    return layer(settings)
+    return make_layer(settings)
 
 
 def recipe_layer(name: str) -> Layer:
     """Read a recipe as a layer. `name` is a choice of `experiment`, or a YAML file's path."""
     if is_yaml(name):
         return read_layer(Path(name).expanduser())
-    return layer(preset("experiment", name))
+    return make_layer(preset("experiment", name))
 
 
-def layer(settings: dict[str, Any]) -> Layer:
+def make_layer(settings: dict[str, Any]) -> Layer:
     """Sort settings into choices and values.
 
     Args:

@@ -17,7 +17,7 @@ from mi_lightning.config.registry import (
     TARGET,
     Registry,
     import_module_of,
-    split_path,
+    split_import_path,
 )
 from mi_lightning.config.section import Count, Section, Weight, validate
 from mi_lightning.errors import UserError, suggestion
@@ -96,8 +96,8 @@ def members(model: Model) -> list[Model]:
 def registry_of(model: Model) -> Registry:
     """Return the registry for a model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
 
-    Nothing is imported. So an import path counts as a network unless `with_kind` has marked it as
-    an estimator. A stored config keeps that mark.
+    Nothing is imported. So an import path counts as a network unless `mark_estimators` has marked
+    it as an estimator. A stored config keeps that mark.
     """
     if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
         return ESTIMATORS
@@ -109,13 +109,13 @@ def is_network(model: Model) -> bool:
     return registry_of(model) is NETWORKS
 
 
-def with_kind(model: Model) -> Model:
+def mark_estimators(model: Model) -> Model:
     """Return a resolved model with each user's estimator marked as one, under the key `_kind_`.
 
     This imports the classes and functions that the model names by an import path.
     """
     if model["name"] == "ensemble":
-        return model | {"members": [with_kind(member) for member in model["members"]]}
+        return model | {"members": [mark_estimators(member) for member in model["members"]]}
     unmarked = {key: value for key, value in model.items() if key != KIND}
     if is_import_path(model["name"]) and _gives_estimator(model["name"]):
         return unmarked | {KIND: ESTIMATORS.kind}
@@ -128,7 +128,7 @@ def _gives_estimator(path: str) -> bool:
     Raises:
         UserError: If it names anything else, such as a model that is already built.
     """
-    module_name, name = split_path(path)
+    module_name, name = split_import_path(path)
     module = import_module_of(path)
     target = getattr(module, name, None)
     if not isinstance(target, type) and (hasattr(target, "fit") or hasattr(target, "forward")):

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
-from mi_lightning.config.data import data_name
+from mi_lightning.config.data import dataset_name
 from mi_lightning.config.model import is_network, members
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.config.presets import SWEEPS
@@ -241,7 +241,7 @@ def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None
         generated.
     """
     model, protocol = settings["defaults"]["model"], settings["defaults"]["protocol"]
-    data_names = (data_name(settings), settings["defaults"]["data"])
+    data_names = (dataset_name(settings), settings["defaults"]["data"])
     if name in [f"{model} {data} {protocol}" for data in data_names]:
         return None
     if settings.get("sweep") and name.endswith(" sweep"):

@@ -34,7 +34,7 @@ def groups() -> list[str]:
     return sorted(folders.union(catalog.KINDS_BY_GROUP))
 
 
-def shipped(group: str) -> dict[str, ChoiceSource]:
+def builtin_choices(group: str) -> dict[str, ChoiceSource]:
     """Return the built-in choices of a group by name, each with its file or class.
 
     Raises:
@@ -50,12 +50,15 @@ def choices(group: str) -> dict[str, ChoiceSource]:
 
     A user's file never replaces a built-in choice, so that a name means the same everywhere.
     """
-    return dict(sorted((_yaml_files(Path("conf", group)) | shipped(group)).items()))
+    return dict(sorted((_yaml_files(Path("conf", group)) | builtin_choices(group)).items()))
 
 
 def warn_if_shadowed(group: str, name: str) -> None:
     """Warn if the user's file for the choice `name` in `group` is hidden by a built-in choice."""
-    user_file, builtin = _yaml_files(Path("conf", group)).get(name), shipped(group).get(name)
+    user_file, builtin = (
+        _yaml_files(Path("conf", group)).get(name),
+        builtin_choices(group).get(name),
+    )
     if not user_file or not builtin:
         return
     # In a checkout, the working folder's `conf/` is our own.

@@ -8,7 +8,7 @@ from typing import Any
 
 from mi_lightning.config.layering import LIST_GROUPS, Layer
 from mi_lightning.config.overrides import as_override_text
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 # One model's arguments mean nothing to another, and the launcher changes no result.
 _GROUPS_WITHOUT_NOTE = ("model", "launcher")
@@ -43,7 +43,7 @@ def describe_lost_settings(
     shown_choice = choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice
     note = (
         f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings, so the "
-        f"run does not use these: {listing(lost)}."
+        f"run does not use these: {format_list(lost)}."
     )
     if group == "preprocess" and "live" in choice:
         note += " To make the recipe's own filters causal, use preprocess.causal=true instead."

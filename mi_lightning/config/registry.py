@@ -21,7 +21,7 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, WrapValidator, c
 from mi_lightning.config import catalog
 from mi_lightning.config.catalog import SUPPLIED, is_import_path
 from mi_lightning.config.section import validate
-from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 
 # A constructor's arguments by name.
 Arguments = dict[str, Any]
@@ -142,7 +142,7 @@ class Registry:
             if defaults.get(key, _NOT_STORABLE) != value
         }
 
-    def names_argument(self, name: str, argument: str) -> bool:
+    def has_argument(self, name: str, argument: str) -> bool:
         """Return whether the constructor of the class `name` has an argument called `argument`."""
         return argument in _constructor_signature(self.find(name)).parameters
 
@@ -169,7 +169,7 @@ class Registry:
         except Exception as error:
             raise UserError(
                 f"Cannot build {name}: {type(error).__name__}: {error}. Its constructor can ask "
-                f"for {listing(data)} by name. Its other arguments come from the config."
+                f"for {format_list(data)} by name. Its other arguments come from the config."
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
@@ -229,7 +229,7 @@ class NetworkRegistry(Registry):
         if not is_import_path(name):
             return False
         has_method = hasattr(self.find(name), "from_pretrained")
-        return has_method and not self.names_argument(name, PRETRAINED)
+        return has_method and not self.has_argument(name, PRETRAINED)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
         """Refuse unknown arguments, but allow the keys for loading weights if the class can."""
@@ -347,7 +347,7 @@ def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str
         )
 
 
-def split_path(path: str) -> tuple[str, str]:
+def split_import_path(path: str) -> tuple[str, str]:
     """Split an import path, `my.Net` or `my:Net`, into the module and the name within it."""
     module_name, _, name = path.rpartition(":" if ":" in path else ".")
     return module_name, name
@@ -364,7 +364,7 @@ def import_class(path: str, base: type = object, description: str = "class") -> 
     Raises:
         UserError: If the module cannot be imported, or has no such class.
     """
-    module_name, name = split_path(path)
+    module_name, name = split_import_path(path)
     module = import_module_of(path)
 
     def is_subclass(value: object) -> bool:
@@ -383,7 +383,7 @@ def import_class(path: str, base: type = object, description: str = "class") -> 
 
 def import_callable(path: str) -> Any:
     """Import and return the class or function at an import path, or raise a UserError."""
-    module_name, name = split_path(path)
+    module_name, name = split_import_path(path)
     module = import_module_of(path)
     target = getattr(module, name, None)
     if not callable(target):
@@ -400,7 +400,7 @@ def import_module_of(path: str) -> ModuleType:
     Raises:
         UserError: If `path` is not an import path, or if the import fails.
     """
-    module_name, name = split_path(path)
+    module_name, name = split_import_path(path)
     parts = [*module_name.split("."), name]
     has_file_suffix = "py" in parts[1:][-2:]  # As in `net.py` or `net.py:Net`.
     if has_file_suffix or not all(part.isidentifier() for part in parts):
@@ -441,7 +441,7 @@ def refuse_unknown_keys(
         classes = catalog.builtins_in_group(at)
         classes_with_key = [name for name, source in classes.items() if key in source.arguments]
         if classes_with_key:
-            hint = f"It goes with {at}={listing(classes_with_key)}. {hint}"
+            hint = f"It goes with {at}={format_list(classes_with_key)}. {hint}"
         raise UserError(f"Unknown key '{at}.{key}'. {hint}")
 
 

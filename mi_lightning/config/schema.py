@@ -15,7 +15,7 @@ from mi_lightning.config.protocols import Protocol
 from mi_lightning.config.registry import Arguments, entry_class_and_arguments
 from mi_lightning.config.section import DistinctList, Name, Section, Seed
 from mi_lightning.config.selection import Instant
-from mi_lightning.config.training import FromFile, Optim, Pretrain, Trainer
+from mi_lightning.config.training import FromSavedDecoder, Optim, Pretrain, Trainer
 
 # The protocols that train and test on the same subject, and those that test on other subjects.
 WITHIN_SUBJECT = ("cross_session", "within_session")
@@ -140,7 +140,7 @@ class Config(Section):
     _composition: _CompositionRecord = PrivateAttr(default_factory=_CompositionRecord)
 
     @property
-    def given(self) -> set[str]:
+    def given_keys(self) -> set[str]:
         """The dotted keys that a recipe, a user's file or an override has set."""
         return self._composition.given_keys
 
@@ -269,7 +269,9 @@ class Config(Section):
             )
         if not self.is_uncalibrated:
             return
-        if not self.pretrain or (isinstance(self.pretrain, FromFile) and not self.has_network):
+        if not self.pretrain or (
+            isinstance(self.pretrain, FromSavedDecoder) and not self.has_network
+        ):
             raise ValueError(
                 "protocol.calibration_trials=0 needs something to start from. Add pretrain=others "
                 "or pretrain=datasets. A network can also use pretrain=decoder or pretrain=starter."

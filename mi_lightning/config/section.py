@@ -13,7 +13,7 @@ from pydantic_core import ErrorDetails
 
 from mi_lightning.config.catalog import builtins_in_group
 from mi_lightning.config.presets import choices, groups, preset
-from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 
 _MAX_ERRORS_SHOWN = 5
 _MAX_KEYS_SUGGESTED = 3
@@ -178,7 +178,7 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
     elif len(parents) == 1:
         choices_with_key = _choices_by_key(root, parents[0]).get(key)
         if choices_with_key:
-            return f"It goes with {parents[0]}={listing(choices_with_key)}. {valid_keys}"
+            return f"It goes with {parents[0]}={format_list(choices_with_key)}. {valid_keys}"
     return valid_keys
 
 

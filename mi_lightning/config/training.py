@@ -265,7 +265,7 @@ class FromDatasets(FineTuning):
 
 
 # The kinds of pre-training that start from a saved decoder.
-FromFile = FromDecoder | FromStarter
+FromSavedDecoder = FromDecoder | FromStarter
 Pretrain = Annotated[
     FromSubjects | FromDecoder | FromStarter | FromDatasets, Field(discriminator="name")
 ]

@@ -20,7 +20,7 @@ from uuid import uuid4
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.loaded_code import LoadedCodeHasher
-from mi_lightning.config.registry import import_callable, split_path
+from mi_lightning.config.registry import import_callable, split_import_path
 
 # These packages are not examined, because every key already has their versions.
 _DEPENDENCIES = ("mi_lightning", "torch", "lightning", "torchmetrics", "numpy", "scipy", "sklearn")
@@ -44,7 +44,7 @@ class CodeDigests:
     is_known: bool
 
 
-def code_of(names: Iterable[str]) -> CodeDigests:
+def code_digests(names: Iterable[str]) -> CodeDigests:
     """Return digests of the code of a user's classes and functions.
 
     Each one is examined only once, before it has run, until `forget_code_digests` is called.
@@ -69,7 +69,7 @@ def forget_code_digests() -> None:
     _cached_digests.cache_clear()
 
 
-def current_sources(names: Iterable[str]) -> dict[str, str]:
+def current_source_digests(names: Iterable[str]) -> dict[str, str]:
     """Return `code_of(names).sources`, but read from the files as they are at this moment."""
     codes = [_compute_digests(name) for name in filter(is_import_path, names)]
     return {module: digest for code in codes for module, digest in code.sources.items()}
@@ -91,7 +91,11 @@ def _compute_digests(path: str) -> CodeDigests:
 
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The named module counts even if it only passes on what another one defines.
-    modules = {split_path(path)[0], *(base.__module__ for base in bases), *hasher.user_modules}
+    modules = {
+        split_import_path(path)[0],
+        *(base.__module__ for base in bases),
+        *hasher.user_modules,
+    }
     files, packages = follow_imports(modules)
     sources = {module: source_digest(file) for module, file in files.items() if file}
     # A class that `exec` made outside any module says that it is built in.
@@ -103,7 +107,7 @@ def _compute_digests(path: str) -> CodeDigests:
             is_known = False
 
     # A class from an installed package is not among `files`, but its own module still counts.
-    own_file = file_of(cls.__module__)
+    own_file = module_file(cls.__module__)
     if own_file and cls.__module__ not in files and not _is_dependency(cls.__module__):
         sources[cls.__module__] = source_digest(own_file)
     parts += [_installation_stamp(package) for package in sorted(packages)]
@@ -148,7 +152,7 @@ def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]
         if module in visited or _is_dependency(module):
             continue
         visited.add(module)
-        file = file_of(module)
+        file = module_file(module)
         if file and _LIBRARY_FOLDERS.intersection(file.parts):
             packages.add(module.partition(".")[0])
         elif file and _is_user_module(module):
@@ -188,7 +192,7 @@ def _is_user_module(module: str) -> bool:
         return False
     top_level = module.partition(".")[0]
     has_stdlib_name = top_level in sys.stdlib_module_names
-    file = file_of(module) or file_of(top_level)
+    file = module_file(module) or module_file(top_level)
     if file is None:
         is_namespace_package = hasattr(sys.modules.get(module), "__path__")
         return not (has_stdlib_name or is_namespace_package or top_level.startswith("_cython"))
@@ -196,7 +200,7 @@ def _is_user_module(module: str) -> bool:
     return not is_stdlib and not _LIBRARY_FOLDERS.intersection(file.parts)
 
 
-def file_of(module: str) -> Path | None:
+def module_file(module: str) -> Path | None:
     """Return the file of the module with this name, or None. Nothing is imported."""
     if module in sys.modules:
         origin = getattr(sys.modules[module], "__file__", None)
@@ -221,7 +225,7 @@ def _find_origin(module: str) -> str | None:
 
 def _installation_stamp(package: str) -> str:
     """Return text that changes when a package is installed again, even in the same version."""
-    file = file_of(package)
+    file = module_file(package)
     return f"{package} {file.stat().st_size} {file.stat().st_mtime_ns}" if file else package
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 # A shorter session is not judged, because chance alone often makes it unbalanced.
 MIN_TRIALS = 20
@@ -37,7 +37,7 @@ def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
     if not unbalanced:
         return []
     return [
-        f"In {listing(unbalanced, 4)} the classes are unbalanced, or come in long blocks. The "
+        f"In {format_list(unbalanced, 4)} the classes are unbalanced, or come in long blocks. The "
         "align_causal step then mistakes part of the class difference for drift and removes it, "
         "which lowers the accuracy. To limit this, train with preprocess.align_causal.prior=20 "
         "adapt=none. To avoid it, use the align step instead."

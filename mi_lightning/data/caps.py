@@ -11,7 +11,7 @@ import numpy as np
 
 from mi_lightning.data.montage import interpolation_matrix, positions
 from mi_lightning.data.names import channel_key, channel_rows
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 # A channel is interpolated only if an electrode lies this near to it. The distance is a little over
 # one step of the 10-10 system.
@@ -42,16 +42,18 @@ class Conversion:
         """Return a clause for a note, such as 'takes the shared channels C3, C4 by name'."""
         clauses = []
         if self.shared:
-            clauses.append(f"takes the shared channels {listing(self.shared, 8)} by name")
+            clauses.append(f"takes the shared channels {format_list(self.shared, 8)} by name")
         if self.interpolated:
-            clauses.append(f"interpolates {listing(self.interpolated, 8)} with MNE")
+            clauses.append(f"interpolates {format_list(self.interpolated, 8)} with MNE")
         if self.out_of_reach:
-            clauses.append(f"sets {listing(self.out_of_reach, 8)} to zero, as no electrode is near")
+            clauses.append(
+                f"sets {format_list(self.out_of_reach, 8)} to zero, as no electrode is near"
+            )
         return ", and ".join(clauses)
 
 
 @lru_cache(maxsize=32)
-def convert(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
+def cap_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
     """Return the conversion from the `present` channels to the `wanted` ones.
 
     A wanted channel is copied if a present one has its name. Otherwise it is interpolated if a
@@ -117,13 +119,14 @@ def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -
     Raises:
         UserError: If too few channels can be copied or interpolated, in either direction.
     """
-    forward = convert(tuple(present), tuple(wanted))
-    backward = convert(tuple(wanted), tuple(present))
+    forward = cap_conversion(tuple(present), tuple(wanted))
+    backward = cap_conversion(tuple(wanted), tuple(present))
     count = min(len(wanted) - len(forward.out_of_reach), len(present) - len(backward.out_of_reach))
     if not enough_in_common(count, present, wanted):
         raise UserError(
             f"The data's channels overlap too little with those of {owner}: only {count} can be "
-            f"matched by name or interpolated. The data has {listing(present, 12)}, and {owner} "
-            f"has {listing(wanted, 12)}. At least two channels, and half of the smaller cap, must "
-            "match. If your files do not use 10-20 names such as C3, rename their channels."
+            f"matched by name or interpolated. The data has {format_list(present, 12)}, and "
+            f"{owner} has {format_list(wanted, 12)}. At least two channels, and half of the "
+            "smaller cap, must match. If your files do not use 10-20 names such as C3, rename "
+            "their channels."
         )

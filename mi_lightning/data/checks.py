@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mi_lightning.config.preprocess import StepSettings
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 PLAUSIBLE_MICROVOLTS = (0.2, 2000.0)
 _TYPICAL_MICROVOLTS = 20
@@ -68,7 +68,7 @@ def is_plausible(microvolts: float) -> bool:
     return lowest <= microvolts <= highest
 
 
-def level_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[str]:
+def amplitude_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[str]:
     """Return a note if the signal's unit seems wrong, or if no filter removes its large offset.
 
     Args:
@@ -111,7 +111,7 @@ def flat_channel_notes(
     always_flat = is_flat.all(axis=0)
     if always_flat.any():
         notes.append(
-            f"these channels are flat in every trial: {listing(names[always_flat])}. "
+            f"these channels are flat in every trial: {format_list(names[always_flat])}. "
             "You can leave them out with data.channels."
         )
     sometimes_flat = is_flat & ~always_flat
@@ -120,7 +120,7 @@ def flat_channel_notes(
     if affected:
         notes.append(
             f"these channels are flat in {len(affected)} trial(s): "
-            f"{listing(names[sometimes_flat.any(axis=0)])}, at {listing(affected, 5)}."
+            f"{format_list(names[sometimes_flat.any(axis=0)])}, at {format_list(affected, 5)}."
         )
     return notes
 
@@ -141,7 +141,7 @@ def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq:
     is_affected = is_missing.any(axis=-1).reshape(-1, len(channels)).any(axis=0)
     affected = np.array(channels)[is_affected]
     return (
-        f"{is_missing.sum()} sample(s) of {listing(affected, 8)} are NaN or infinite, "
+        f"{is_missing.sum()} sample(s) of {format_list(affected, 8)} are NaN or infinite, "
         f"such as {location}."
     )
 

@@ -65,7 +65,7 @@ def shrink(covariance: np.ndarray, shrinkage: float, ridge: float = 0.0) -> np.n
     return shrunk
 
 
-def compose(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def from_eigh(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Build symmetric matrices from their eigendecomposition, which undoes `np.linalg.eigh`.
 
     Args:
@@ -78,10 +78,10 @@ def compose(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return vectors * values[..., None, :] @ vectors.mT
 
 
-def power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+def matrix_power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     """Raise a positive definite matrix (..., n, n) to a real power, such as -0.5 for whitening."""
     values, vectors = np.linalg.eigh(matrix)
-    return compose(values**exponent, vectors)
+    return from_eigh(values**exponent, vectors)
 
 
 def log_eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,4 +113,4 @@ def whitening_matrix(covariance: np.ndarray, floor: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     has_signal = values > values.max() * _RANK_TOLERANCE
     values = np.maximum(values, floor * values.mean())
-    return compose(values[has_signal] ** -0.5, vectors[:, has_signal])
+    return from_eigh(values[has_signal] ** -0.5, vectors[:, has_signal])

@@ -23,7 +23,7 @@ from mi_lightning.data.preprocessing.pipeline import apply_fixed, build_steps
 from mi_lightning.data.preprocessing.step import Step
 from mi_lightning.data.resampling import resample
 from mi_lightning.data.trials import Recording
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 MAX_RATE_CHANGE = 1000  # the largest factor by which resampling may raise or lower the rate
 FINGERPRINT_SECONDS = 3  # Fingerprints cover this long from the cue, wherever the trial is cut.
@@ -90,7 +90,7 @@ def cut(
 
     spans, notes = _locate_trials(recording, signal.shape[-1], sfreq, config, len(channels))
     spans, damage_notes = _drop_damaged_trials(recording, raw, channels, spans, sfreq)
-    notes += damage_notes + checks.level_notes(raw, steps) + _timing_notes(recording, config)
+    notes += damage_notes + checks.amplitude_notes(raw, steps) + _timing_notes(recording, config)
 
     eog = None
     if recording.eog is not None:
@@ -261,7 +261,7 @@ def _no_trial_fits_message(
     if recording.signal.ndim == 3:
         contents = f"trials from {recording.start:g} to {recording.start + seconds:g} s"
     else:
-        contents = f"{seconds:g} s, with cues at {listing(locations, 3)}"
+        contents = f"{seconds:g} s, with cues at {format_list(locations, 3)}"
     tmax = _trial_end(recording, 0, config)
     return (
         f"No trial from {config.tmin:g} to {tmax:g} s fits in {recording.origin}, which holds "
@@ -271,7 +271,7 @@ def _no_trial_fits_message(
 
 def _dropped_trials_note(reason: str, locations: list[str]) -> str:
     """Word the note on the trials at `locations`. `reason` is a phrase such as "with NaN"."""
-    return f"dropped {len(locations)} trial(s) {reason}, cued at {listing(locations, 8)}."
+    return f"dropped {len(locations)} trial(s) {reason}, cued at {format_list(locations, 8)}."
 
 
 def _drop_damaged_trials(
@@ -358,7 +358,7 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     if overrun_onsets:
         notes.append(
             f"{len(overrun_onsets)} trial(s) run past the end of their label, cued at "
-            f"{listing(overrun_onsets, 3)}. The shortest label lasts "
+            f"{format_list(overrun_onsets, 3)}. The shortest label lasts "
             f"{min(overrun_durations):.3g} s. Lower data.tmax to stay within it."
         )
     elif short_intervals:

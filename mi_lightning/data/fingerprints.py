@@ -18,8 +18,10 @@ import numpy as np
 
 from mi_lightning.data.names import channel_key, same_channels
 
-PER_TRIAL = 2  # the number of fingerprints in each of a trial's two sets
-NONE = 0  # stands in for a fingerprint if a trial is too short or too smooth to be recognised
+FINGERPRINTS_PER_SET = 2  # the number of fingerprints in each of a trial's two sets
+NO_FINGERPRINT = (
+    0  # stands in for a fingerprint if a trial is too short or too smooth to be recognised
+)
 _N_POINTS = 32  # the samples that are ranked in each channel
 _POINTS_PER_SECOND = 128
 _MAX_CHANNELS = 4
@@ -42,12 +44,15 @@ def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> l
     Args:
         trial: The unfiltered signal, (channel, time).
         sfreq: The sampling rate in Hz.
-        central: The result of `central_rows`. If it is empty, the second set holds only `NONE`.
+        central: The result of `central_rows`. If it is empty, the second set holds only
+            `NO_FINGERPRINT`.
 
     Returns:
         `2 * PER_TRIAL` numbers.
     """
-    central_set = fingerprint(trial[central], sfreq) if central else [NONE] * PER_TRIAL
+    central_set = (
+        fingerprint(trial[central], sfreq) if central else [NO_FINGERPRINT] * FINGERPRINTS_PER_SET
+    )
     return fingerprint(trial, sfreq) + central_set
 
 
@@ -67,7 +72,8 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
         sfreq: The sampling rate in Hz.
 
     Returns:
-        `PER_TRIAL` numbers of 48 bits. `NONE` fills the list if too few places are distinctive.
+        `FINGERPRINTS_PER_SET` numbers of 48 bits. `NO_FINGERPRINT` fills the list if too few places
+        are distinctive.
     """
     stride = max(round(sfreq / _POINTS_PER_SECOND), 1)
     span = (_N_POINTS - 1) * stride + 1
@@ -76,13 +82,13 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
     # A place counts only if a whole span of samples follows it.
     steepness = np.abs(np.diff(x[:, : max(x.shape[1] - span + 2, 0)])).sum(0)
     hashes = []
-    for start in np.argsort(-steepness, kind="stable")[:PER_TRIAL]:
+    for start in np.argsort(-steepness, kind="stable")[:FINGERPRINTS_PER_SET]:
         points = x[:, start : start + span : stride]
         changes_direction = np.diff(np.sign(np.diff(points))) != 0
         if changes_direction.sum(1).max() >= _MIN_TURNS:
             order = np.argsort(points, kind="stable").astype(np.uint8)
             hashes.append(int.from_bytes(hashlib.sha256(order.tobytes()).digest()[:_HASH_BYTES]))
-    return hashes + [NONE] * (PER_TRIAL - len(hashes))
+    return hashes + [NO_FINGERPRINT] * (FINGERPRINTS_PER_SET - len(hashes))
 
 
 def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
@@ -90,6 +96,6 @@ def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.nda
 
     Args:
         fingerprints: The fingerprints of the trials to look up, (trial, fingerprint).
-        among: The known fingerprints, in an array of any shape. `NONE` never matches.
+        among: The known fingerprints, in an array of any shape. `NO_FINGERPRINT` never matches.
     """
-    return (np.isin(fingerprints, among) & (fingerprints != NONE)).any(1)
+    return (np.isin(fingerprints, among) & (fingerprints != NO_FINGERPRINT)).any(1)

@@ -20,15 +20,15 @@ import numpy as np
 
 from mi_lightning.config.data import Data
 from mi_lightning.config.preprocess import StepSettings
-from mi_lightning.config.user_code import code_of
+from mi_lightning.config.user_code import code_digests
 from mi_lightning.data import memory
 from mi_lightning.data.cache import cache_root, entry_folder, file_stamps, read_or_create
 from mi_lightning.data.cutting import CutRecording, cut
-from mi_lightning.data.names import channel_key, channel_rows, in_order, without_slashes
+from mi_lightning.data.names import channel_key, channel_rows, natural_order, without_slashes
 from mi_lightning.data.on_disk import signal_digest
 from mi_lightning.data.rest import no_rest_message, with_rest
 from mi_lightning.data.trials import TRIAL_DIGEST_BYTES, Recording, Trials
-from mi_lightning.errors import ChangedError, UserError, listing
+from mi_lightning.errors import ChangedError, UserError, format_list
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ def is_cached(config: Data, steps: Sequence[StepSettings] = ()) -> bool:
 def _cache_key(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
     """List what the trials depend on: the settings, the code of users' steps, and the files."""
     source = source_of(config)
-    user_code = code_of(step["name"] for step in steps).digest
+    user_code = code_digests(step["name"] for step in steps).digest
     return [config.model_dump(mode="json"), *steps, user_code, file_stamps(source.files(config))]
 
 
@@ -237,7 +237,7 @@ class _EntryWriter:
         if extra and not self._config.channels:
             note = (
                 f"{recording.origin}: these channels are left out, as the first recording lacks "
-                f"them: {listing(extra)}."
+                f"them: {format_list(extra)}."
             )
             self._notes.add(recording.origin, [note])
 
@@ -261,7 +261,7 @@ class _MergedNotes:
         notes = []
         for text, origins in self._origins_by_text.items():
             distinct_origins = list(dict.fromkeys(origins))
-            notes.append(f"{listing(distinct_origins, 3)}: {text}" if origins else text)
+            notes.append(f"{format_list(distinct_origins, 3)}: {text}" if origins else text)
         return notes
 
 
@@ -374,8 +374,8 @@ def _check_has_channels(recording: Recording, channels: list[str]) -> None:
     if not missing:
         return
     message = (
-        f"{recording.origin} has no channel {listing(missing, 8)}, which the recordings before it "
-        f"have. Its channels are {listing(recording.channels)}."
+        f"{recording.origin} has no channel {format_list(missing, 8)}, which the recordings before "
+        f"it have. Its channels are {format_list(recording.channels)}."
     )
     shared = [name for name in channels if name not in missing]
     if shared:
@@ -409,10 +409,10 @@ def _class_names(config: Data, labels: list[str]) -> list[str]:
     The class of `data.rest` is added at the end if it is not among them. A class that the config
     asks for, and that none of the trials' `labels` has, is an error.
     """
-    found = in_order(labels)
+    found = natural_order(labels)
     missing = [name for name in config.events or () if name not in found]
     if missing:
-        raise UserError(f"The data has no trial of {listing(missing)}. Check data.events.")
+        raise UserError(f"The data has no trial of {format_list(missing)}. Check data.events.")
     if config.rest and config.rest not in found:
         raise UserError(no_rest_message(config))
     classes = list(config.events or found)

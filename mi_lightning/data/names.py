@@ -10,7 +10,7 @@ from mi_lightning.errors import UserError, suggestion
 _CHANNEL_AFFIXES = re.compile(r"^(eeg|raw)[\s:._-]+(?=\D)|[\s_-]+(ref|le)$")
 
 
-def in_order(names: Iterable[str]) -> list[str]:
+def natural_order(names: Iterable[str]) -> list[str]:
     """Return the distinct names in natural order, in which S2 comes before S10."""
     return sorted(set(names), key=_natural_sort_key)
 
@@ -49,7 +49,7 @@ def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> l
         >>> select(None, ["S10", "S2"], "subject")
         ['S2', 'S10']
     """
-    names = in_order(present)
+    names = natural_order(present)
     if wanted is None:
         return names
     selected = []
@@ -58,7 +58,7 @@ def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> l
         if len(matches) != 1:
             raise UserError(f"There is no {kind} '{name}'. {suggestion(name, names)}")
         selected.append(matches[0])
-    return in_order(selected)
+    return natural_order(selected)
 
 
 def _matching_names(wanted: str, names: list[str]) -> list[str]:

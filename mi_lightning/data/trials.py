@@ -146,7 +146,7 @@ class Trials:
     signal_digests: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
-    def content(self, indices: np.ndarray, with_labels: bool = True) -> str:
+    def content_digest(self, indices: np.ndarray, with_labels: bool = True) -> str:
         """Return a hash of some trials' samples and table rows, which no other trial affects.
 
         Args:

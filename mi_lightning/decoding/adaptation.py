@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import softmax
 
 from mi_lightning.config.adapt import Adapt
-from mi_lightning.data.covariances import compose, covariances, log_eigh, shrink
+from mi_lightning.data.covariances import covariances, from_eigh, log_eigh, shrink
 
 _LEAST_PROBABILITY = 1e-6  # A random forest gives zeros, which have no logarithm.
 _RIDGE = 5  # The ridge penalty weighs as much as this many trials, for a feature of usual variance.
@@ -67,7 +67,7 @@ class SessionAdapter:
 def _log_covariance(x: np.ndarray) -> np.ndarray:
     """Return the matrix logarithm of a trial's channel covariance, as a flat vector."""
     covariance = shrink(covariances(x[None])[0], _SHRINKAGE)
-    return compose(*log_eigh(covariance)).ravel()
+    return from_eigh(*log_eigh(covariance)).ravel()
 
 
 def _regress(inputs: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:

@@ -8,8 +8,8 @@ import numpy as np
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.models.classical.bands import Mixed
-from mi_lightning.models.classical.pipeline import Classical
+from mi_lightning.models.classical.bands import MixedTrials
+from mi_lightning.models.classical.pipeline import FittedClassicalModel
 
 _ROWS_AT_A_TIME = 256  # This limits the memory that the covariances take.
 
@@ -26,7 +26,7 @@ def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) ->
         The probabilities (trial, class), or None if this decoder needs the signal itself.
     """
     model, matrix = decoder.model, np.eye(len(decoder.channels))
-    if decoder.adapt or not isinstance(model, Classical):
+    if decoder.adapt or not isinstance(model, FittedClassicalModel):
         return None
     if not model.features.reads_only_covariances:
         return None
@@ -35,5 +35,8 @@ def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) ->
             return None
         matrix = step.matrix @ matrix
     parts = np.split(rows, range(_ROWS_AT_A_TIME, len(rows), _ROWS_AT_A_TIME))
-    features = (model.features.of_mixed(Mixed.of(matrix, trials, part)) for part in parts)
+    features = (
+        model.features.from_cached_covariances(MixedTrials.from_rows(matrix, trials, part))
+        for part in parts
+    )
     return np.concatenate([model.classify(z) for z in features])

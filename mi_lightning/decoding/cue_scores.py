@@ -263,7 +263,7 @@ def format_score(key: str, value: float | None) -> str:
     return f"{100 * value:.1f}" if key.endswith("_rate") else f"{value:.2f}"
 
 
-def with_chance(key: str, value: float | None, chance: float | None) -> str:
+def format_with_chance(key: str, value: float | None, chance: float | None) -> str:
     """Format the score named `key`, followed by its chance level in brackets if that is known."""
     text = format_score(key, value)
     return text if chance is None else f"{text} ({format_score(key, chance)})"

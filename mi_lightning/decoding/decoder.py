@@ -16,14 +16,14 @@ from mi_lightning.config.adapt import Adapt
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.presets import STARTER
 from mi_lightning.config.registry import require_trust
-from mi_lightning.config.user_code import current_sources, edited_modules
+from mi_lightning.config.user_code import current_source_digests, edited_modules
 from mi_lightning.data.preprocessing import pipeline
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.decoding import migration, predictors, storage
 from mi_lightning.decoding.adaptation import SessionAdapter
 from mi_lightning.decoding.predictors import Predictor
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -274,20 +274,20 @@ class Decoder:
         The file holds only the weights. The classes come from the user's modules as they are today.
         """
         names = [step["name"] for step in self.continuous]
-        names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_own(step)]
+        names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_user_step(step)]
         names += predictors.class_names(self.model)
-        edited = edited_modules(self.about.get("code", {}), current_sources(set(names)))
+        edited = edited_modules(self.about.get("code", {}), current_source_digests(set(names)))
         if edited:
             log.warning(
-                f"The module {listing(edited)} has been edited since this decoder was trained, so "
-                "its predictions may differ from those that were scored."
+                f"The module {format_list(edited)} has been edited since this decoder was trained, "
+                "so its predictions may differ from those that were scored."
             )
 
     def _check_sizes(self) -> None:
         """Raise a ValueError if the networks do not match the channels, classes or trial length."""
         sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}
         # A user's own step may return any number of channels.
-        if not any(map(pipeline.is_own, self.steps)):
+        if not any(map(pipeline.is_user_step, self.steps)):
             maps = [step for step in self.steps if isinstance(step, SpatialMap)]
             sizes["n_chans"] = len(pipeline.apply_fitted(np.zeros((len(self.channels), 1)), maps))
         for network in predictors.networks(self.model):
@@ -327,6 +327,6 @@ def find_decoder_file(path: str | Path) -> Path:
     if len(found) > 1:
         raise UserError(
             f"{path} holds {len(found)} decoders. Choose one, or train a single one with "
-            f"protocol=final: {listing(found, 10)}"
+            f"protocol=final: {format_list(found, 10)}"
         )
     return found[0]

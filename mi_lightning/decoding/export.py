@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.atomic import write_atomically
-from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_own
+from mi_lightning.data.preprocessing.pipeline import apply_fixed, is_user_step
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork, single_models
 from mi_lightning.errors import RunError, UserError, import_extra
@@ -77,7 +77,7 @@ def check_exportable(decoder: Decoder) -> None:
             "Decoder.load."
         )
     for step in (*decoder.continuous_steps(), *decoder.steps):
-        if is_own(step):
+        if is_user_step(step):
             raise UserError(
                 f"The step {type(step).__name__} is Python code, which an ONNX graph cannot hold. "
                 "Use this decoder with `predict`, `stream` or Decoder.load."

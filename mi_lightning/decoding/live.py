@@ -15,7 +15,7 @@ from scipy import signal as dsp
 from mi_lightning.data import checks
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.filters import Filter, settled_state
-from mi_lightning.data.preprocessing.pipeline import apply_fitted, apply_fixed, is_own
+from mi_lightning.data.preprocessing.pipeline import apply_fitted, apply_fixed, is_user_step
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.data.resampling import resample
 from mi_lightning.decoding.adaptation import SessionAdapter
@@ -74,7 +74,7 @@ class Decision(NamedTuple):
         return json.dumps(self._asdict() | {"time": round(self.time, 6), "probabilities": named})
 
 
-def prepare(decoder: Decoder) -> None:
+def check_and_warm_up(decoder: Decoder) -> None:
     """Check that a decoder can run live, and warm it up, because its first call is slow.
 
     It warns about preprocessing steps that behave differently on a live signal.
@@ -92,7 +92,7 @@ def prepare(decoder: Decoder) -> None:
             "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
             "with preprocess.causal=true."
         )
-    user_steps = [type(step).__name__ for step in decoder.continuous_steps() if is_own(step)]
+    user_steps = [type(step).__name__ for step in decoder.continuous_steps() if is_user_step(step)]
     if user_steps:
         log.warning(
             f"Your step {user_steps[0]} and the steps after it run on each window separately. In "
@@ -154,7 +154,7 @@ def _check_signal_level(first_samples: np.ndarray, decoder: Decoder) -> np.ndarr
     """
     if first_samples.shape[1] < decoder.n_times // 2:
         return first_samples
-    for note in checks.level_notes(first_samples, decoder.continuous):
+    for note in checks.amplitude_notes(first_samples, decoder.continuous):
         log.warning(f"In the stream, {note}")
     return None
 
@@ -293,7 +293,7 @@ def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray
     spatial = np.eye(len(decoder.channels))
     sections = [_IDENTITY_SECTION]
     remaining = decoder.continuous_steps(sfreq)
-    while remaining and not is_own(remaining[0]):
+    while remaining and not is_user_step(remaining[0]):
         step = remaining.pop(0)
         if isinstance(step, SpatialMap):
             spatial = step.matrix @ spatial

@@ -21,7 +21,7 @@ from mi_lightning.decoding.reading import (
     decoder_rows,
     signal_settings,
 )
-from mi_lightning.errors import UserError, import_extra, listing
+from mi_lightning.errors import UserError, format_list, import_extra
 
 log = logging.getLogger(__name__)
 FIND_SECONDS = 10.0  # The first search for a stream ends after this. A lost one is always awaited.
@@ -60,7 +60,7 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
         streams = pylsl.resolve_streams(SILENT_SECONDS)
         found = [info for info in streams if info.name() == name]
         if len(found) > 1:
-            hosts = listing(info.hostname() for info in found)
+            hosts = format_list(info.hostname() for info in found)
             raise UserError(f"Several LSL streams are named '{name}', on {hosts}. Rename one.")
         if found:
             deadline = np.inf
@@ -70,7 +70,7 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
         if deadline == np.inf:
             yield empty_chunk
         elif time.monotonic() > deadline:
-            seen = listing(info.name() for info in streams)
+            seen = format_list(info.name() for info in streams)
             raise UserError(f"There is no LSL stream named '{name}'. These were found: {seen}.")
 
 
@@ -124,7 +124,7 @@ def _stream_layout(
     names = settings.channels or _channel_field(info, "label")
     if not any(names) and count == len(decoder.channels):
         names = list(decoder.channels)
-        log.warning(f"{origin} names no channels; they are taken to be {listing(names)}.")
+        log.warning(f"{origin} names no channels; they are taken to be {format_list(names)}.")
     if len(names) != count or not any(names):
         raise UserError(f"{origin} has {count} channels. Name them all with 'data.channels=[...]'.")
     rows = decoder_rows(decoder, names, origin)

@@ -27,7 +27,7 @@ from mi_lightning.decoding.reading import (
     is_path_or_raw,
     recordings,
 )
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 if TYPE_CHECKING:
     from mi_lightning.decoding.decoder import Decoder
@@ -45,7 +45,7 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
         keys: The keys of `data` in which the source differs from the training data.
     """
     tables = []
-    for rows, x in sessions(decoder, source, keys):
+    for rows, x in cut_sessions(decoder, source, keys):
         batch_size = len(x) if decoder.remembers_trials else _TRIALS_PER_BATCH
         parts = [
             decoder.decode_cut(x[first : first + batch_size])
@@ -68,7 +68,7 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
     return table
 
 
-def sessions(
+def cut_sessions(
     decoder: "Decoder", source: Any, keys: Keys
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
     """Read, filter and cut a source, one session at a time.
@@ -142,7 +142,9 @@ def _cut_recording(
     is_cut = recording.signal.ndim == 3
     dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
     if dropped and not may_drop:  # The rows would no longer match the caller's trials.
-        raise UserError(f"{recording.origin} has NaN or infinity in trial {listing(dropped, 8)}.")
+        raise UserError(
+            f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}."
+        )
     for note in trials.notes:
         log.warning(note)
     table = {

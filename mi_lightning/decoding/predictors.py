@@ -196,9 +196,9 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
     if kind == "estimator":
         return FittedEstimator.from_state(state, trust_code)
     if kind == "classical":
-        from mi_lightning.models.classical.pipeline import Classical
+        from mi_lightning.models.classical.pipeline import FittedClassicalModel
 
-        return Classical.from_state(state)
+        return FittedClassicalModel.from_state(state)
     name = state["arguments"]["name"]
     require_trust(name, trust_code, "This decoder's network is")
     if not is_import_path(name) and name not in NETWORKS:

@@ -20,7 +20,7 @@ from mi_lightning.data.epochs import from_epochs
 from mi_lightning.data.formats.competition import CHANNELS
 from mi_lightning.data.names import channel_key, channel_rows
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
-from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 
 if TYPE_CHECKING:
     from mi_lightning.decoding.decoder import Decoder
@@ -62,8 +62,8 @@ def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> lis
     missing = [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]
     if missing:
         raise UserError(
-            f"{origin} has no channel {listing(missing, 8)}, which the decoder needs. It has "
-            f"{listing(present)}. Train a decoder on those, with data.channels."
+            f"{origin} has no channel {format_list(missing, 8)}, which the decoder needs. It has "
+            f"{format_list(present)}. Train a decoder on those, with data.channels."
         )
     return channel_rows(decoder.channels, present, origin)
 
@@ -141,7 +141,8 @@ def in_memory(
     if len(names) != x.shape[-2]:
         raise UserError(
             f"The array has the shape {x.shape}, but should be (trial, {len(names)}, time) for the "
-            f"channels {listing(names, 8)}. If it has others, name them all with channels=[...]."
+            f"channels {format_list(names, 8)}. If it has others, name them all with "
+            "channels=[...]."
         )
     sfreq = settings.sfreq or sfreq
     if not sfreq:

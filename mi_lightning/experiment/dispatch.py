@@ -18,9 +18,9 @@ from mi_lightning.experiment.fits.obtain import can_reuse, finished_record
 from mi_lightning.experiment.job import FoldFit, Job, PretrainingFit
 from mi_lightning.experiment.launchers.task import Task, catch_error
 from mi_lightning.experiment.launching import LauncherManager
-from mi_lightning.experiment.progress import watching
+from mi_lightning.experiment.progress import show_progress
 from mi_lightning.experiment.run_fold import RunContext, reuse_and_test
-from mi_lightning.runs.fold_folder import count_epochs
+from mi_lightning.runs.fit_folder import count_epochs
 from mi_lightning.runs.folder import shell_path
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Dispatcher:
             UserError: If a fit raises one. Any other error fails only that fit and its job.
         """
         self._count_and_announce_work()
-        with watching(self._measure_progress, self._sync_to_mlflow):
+        with show_progress(self._measure_progress, self._sync_to_mlflow):
             for job in self.jobs:
                 self._finish_if_done(job)
             # A fit that two runs need is trained for the first, and reused in the next round.

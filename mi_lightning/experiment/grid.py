@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mi_lightning.config.compose import build, shareable, with_settings
-from mi_lightning.config.layering import layer
+from mi_lightning.config.compose import as_shareable_dict, build, with_settings
+from mi_lightning.config.layering import make_layer
 from mi_lightning.config.overrides import parse
 from mi_lightning.config.schema import Config
 from mi_lightning.config.user_code import forget_code_digests
@@ -18,7 +18,14 @@ from mi_lightning.experiment.resume import check_changes, check_resume, reopen_r
 from mi_lightning.experiment.run import create_run, describe_run
 from mi_lightning.experiment.search.design import config_for_launcher, design_search
 from mi_lightning.runs import store
-from mi_lightning.runs.folder import Run, check_free, locked, new_folder, shell_path, slug
+from mi_lightning.runs.folder import (
+    Run,
+    check_folder_is_free,
+    lock_folder,
+    new_folder,
+    shell_path,
+    slug,
+)
 from mi_lightning.runs.tables import read_json, write_json
 
 log = logging.getLogger(__name__)
@@ -62,14 +69,14 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
             "A grid cannot vary run_dir. Give one run_dir, and each run gets a folder inside it."
         )
     if run_dir:
-        check_free(Path(run_dir))
+        check_folder_is_free(Path(run_dir))
     # All rows are planned now, so that a mistake in the last is found before any training.
     plans = deduplicate_plans(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
     rows = {slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)}
-    with locked(path):
-        check_free(path)
+    with lock_folder(path):
+        check_folder_is_free(path)
         return path, _execute_rows(path, rows)
 
 
@@ -88,15 +95,18 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
 
     def plan_row(folder: str, stored: dict[str, Any]) -> Plan:
         """Plan one run of the grid, whether or not it had started."""
-        config = build([layer(stored), layer(parse(overrides))])
-        check_changes(build([layer(stored)]), config)
+        config = build([make_layer(stored), make_layer(parse(overrides))])
+        check_changes(build([make_layer(stored)]), config)
         if not (path / folder / "run.json").exists():
             return _checked_plan(config)
-        with locked(path / folder):  # Another command may be resuming this run alone.
+        with lock_folder(path / folder):  # Another command may be resuming this run alone.
+            run = Run(path / folder)
+            if not config.has_network:
+                return check_resume(run, overrides)
             epochs = f"trainer.max_epochs={config.trainer.max_epochs}"
-            return check_resume(Run(path / folder), [epochs, *overrides])
+            return check_resume(run, [epochs, *overrides])
 
-    with locked(path):
+    with lock_folder(path):
         stored = {slug(name): row for name, row in read_json(path / "grid.json")["runs"].items()}
         plans = deduplicate_plans(map(plan_row, stored, stored.values()))
         return path, _execute_rows(path, dict(zip(stored, plans, strict=True)))
@@ -116,7 +126,7 @@ def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
 
     grid.json lists the runs. Each run resumes from its own folder, as a single run does.
     """
-    configs = {name: shareable(plan.config) for name, plan in rows.items()}
+    configs = {name: as_shareable_dict(plan.config) for name, plan in rows.items()}
     write_json({"runs": configs}, path / "grid.json")
     jobs = []
     for name, plan in rows.items():

@@ -7,17 +7,17 @@ from pathlib import Path
 from typing import Any
 
 from mi_lightning.analysis.audit.design import Design
-from mi_lightning.analysis.audit.eyes_alone import eyes_alone
+from mi_lightning.analysis.audit.eyes_alone import score_eye_probe
 from mi_lightning.analysis.run_figures import write_run_figures
 from mi_lightning.data.protocols.folds import Fold
-from mi_lightning.errors import RunError, listing
+from mi_lightning.errors import RunError, format_list
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.experiment.plan import Plan
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.summary import write_summary
 from mi_lightning.runs.tracking import Tracker
@@ -85,8 +85,8 @@ class Job:
         if self.failed:
             names = [fold_fit.folder.name for fold_fit in self.failed]
             message = (
-                f"{len(names)} of {len(self.run.fits)} fits failed: {listing(names)}. The run has "
-                "no summary until every fit is done. The finished fits are kept. To continue, "
+                f"{len(names)} of {len(self.run.fits)} fits failed: {format_list(names)}. The run "
+                "has no summary until every fit is done. The finished fits are kept. To continue, "
                 f"run:\n  {self.run.resume_command}"
             )
             self.fail(RunError(message))
@@ -104,7 +104,7 @@ class Job:
         """
         distinct_plans = {id(plan): plan for plan in self.plans.values()}
         for plan in distinct_plans.values():
-            result = eyes_alone(Design(plan.config, plan.trials, plan.folds))
+            result = score_eye_probe(Design(plan.config, plan.trials, plan.folds))
             if result:
                 return result
         return None

@@ -17,7 +17,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.key import fit_folder_name
 from mi_lightning.experiment.fits.obtain import finished_record
-from mi_lightning.runs.fold_folder import DECODER, RECORD, FitFolder, seconds_in_epochs
+from mi_lightning.runs.fit_folder import DECODER, RECORD, FitFolder, seconds_in_epochs
 from mi_lightning.runs.folder import FORMAT_VERSION, Run
 from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.runs.tables import read_json, write_json

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from mi_lightning.analysis.audit.before_training import find_confounds
-from mi_lightning.config.data import data_name
+from mi_lightning.config.data import dataset_name
 from mi_lightning.config.ineffective_keys import ineffective_key_notes
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets
-from mi_lightning.config.user_code import code_of
+from mi_lightning.config.user_code import code_digests
 from mi_lightning.data.balance import imbalance_notes
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, SplitSettings, make_folds, untested_notes
@@ -29,7 +29,7 @@ from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.preflight import dry_run
 from mi_lightning.training.starting_point import (
     check_start,
-    has_outside_start,
+    has_external_starting_point,
     match_input_to_start,
 )
 
@@ -89,7 +89,7 @@ class Plan:
     @property
     def name(self) -> str:
         """The config's `name`, or else a name made from its model, data and protocol."""
-        chosen, data = self.config.defaults, data_name(self.config.model_dump())
+        chosen, data = self.config.defaults, dataset_name(self.config.model_dump())
         return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 
     @property
@@ -102,7 +102,9 @@ class Plan:
     @property
     def _pretraining_pool(self) -> Trials | None:
         """The trials of the other data sets that the plan pre-trains on, if there are any."""
-        if has_outside_start(self.config) and isinstance(self.config.pretrain, FromDatasets):
+        if has_external_starting_point(self.config) and isinstance(
+            self.config.pretrain, FromDatasets
+        ):
             return load_pool(self.config, self.trials)
         return None
 
@@ -141,16 +143,16 @@ def make_plan(config: Config) -> Plan:
         UserError: If the data cannot be loaded or split, or does not suit the config.
     """
     # Record the code of the user's classes now, because running them may change their state.
-    code_of(config.all_classes)
+    code_digests(config.all_classes)
     trials = load(config.data, config.preprocess.continuous)
     notes: list[str] = []
-    if has_outside_start(config):
+    if has_external_starting_point(config):
         config, notes = match_input_to_start(config, trials)
         trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     notes += [*trials.notes, *config.recipe_notes, *ineffective_key_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
-    if has_outside_start(config):
+    if has_external_starting_point(config):
         notes += check_start(config, trials) + check_unseen(config, trials, folds)
     if config.preprocess.adaptive:
         tested = np.unique(np.concatenate([fold.test for fold in folds]))
@@ -177,7 +179,7 @@ def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
     for plan in plans:
         config = plan.config
         trials_key = repr((config.data, config.preprocess.continuous))
-        split_key = repr((config.data, SplitSettings.of(config)))
+        split_key = repr((config.data, SplitSettings.from_config(config)))
         shared = replace(
             plan,
             trials=trials_by_settings.setdefault(trials_key, plan.trials),

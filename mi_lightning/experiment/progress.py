@@ -21,7 +21,9 @@ SYNC_SECONDS = 15  # How often results are copied to MLflow.
 
 
 @contextmanager
-def watching(measure: Callable[[], tuple[float, str]], sync: Callable[[], None]) -> Iterator[None]:
+def show_progress(
+    measure: Callable[[], tuple[float, str]], sync: Callable[[], None]
+) -> Iterator[None]:
     """Show progress and update MLflow from background threads while the `with` block runs.
 
     A terminal gets a progress bar. Any other output gets a line every `LINE_SECONDS`.

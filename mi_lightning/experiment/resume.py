@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from mi_lightning.config.compose import build, compose, shareable
-from mi_lightning.config.layering import layer
+from mi_lightning.config.compose import as_shareable_dict, build, compose
+from mi_lightning.config.layering import make_layer
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of, edited_modules, forget_code_digests
+from mi_lightning.config.user_code import code_digests, edited_modules, forget_code_digests
 from mi_lightning.decoding import storage
-from mi_lightning.errors import DamagedFileError, UserError, listing
+from mi_lightning.errors import DamagedFileError, UserError, format_list
 from mi_lightning.experiment import migration
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
@@ -19,8 +19,8 @@ from mi_lightning.experiment.launchers import check_launcher
 from mi_lightning.experiment.plan import Plan, make_plan
 from mi_lightning.experiment.run import user_code_digests
 from mi_lightning.experiment.search.design import config_for_launcher, possible_configs
-from mi_lightning.runs.fold_folder import CHECKPOINT, DECODER, RECORD
-from mi_lightning.runs.folder import Run, locked, shell_path, write_config
+from mi_lightning.runs.fit_folder import CHECKPOINT, DECODER, RECORD
+from mi_lightning.runs.folder import Run, lock_folder, shell_path, write_config
 from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import read_json
 
@@ -53,9 +53,9 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     run = Run(run_dir)
     if (run.run_dir.parent / "grid.json").exists():
         # A running grid locks only its own folder, so check that this lock is free too.
-        with locked(run.run_dir.parent):
+        with lock_folder(run.run_dir.parent):
             pass
-    with locked(run.run_dir):
+    with lock_folder(run.run_dir):
         return execute_one(reopen_run(run, check_resume(run, overrides)))
 
 
@@ -72,7 +72,7 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
     Raises:
         UserError: If the config, the user's code or the data has changed in a way that matters.
     """
-    before = build([layer(run.about["config"])])  # The user may have edited config.yaml.
+    before = build([make_layer(run.about["config"])])  # The user may have edited config.yaml.
     config = compose([str(run.run_dir / "config.yaml"), *overrides])
     check_changes(before, config)
     if _has_more_epochs(run, config) or not all(fit.is_done for fit in run.fits):
@@ -119,7 +119,7 @@ def reopen_run(run: Run, plan: Plan) -> Job:
     if not all(fit.is_done for fit in run.fits):
         notes += _discard_damaged_progress(run) + _unchecked_code_notes(run, config)
     write_config(config, run.run_dir / "config.yaml")
-    run.about["config"] = shareable(config)
+    run.about["config"] = as_shareable_dict(config)
     for note in run.add_notes(notes):
         log.warning(note)
     return Job(run, plan)
@@ -134,7 +134,7 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
 
     A run of format 1 has no record of the code, and a class from a notebook has no source file.
     """
-    code = code_of(config.all_classes)
+    code = code_digests(config.all_classes)
     is_checked = code.is_known and ("code" in run.about or not code.sources)
     run.about.setdefault("code", user_code_digests(config))
     if is_checked:
@@ -155,7 +155,7 @@ def check_changes(before: Config, after: Config) -> None:
     Raises:
         UserError: If a setting that defines the experiment has changed.
     """
-    old, new = flatten(shareable(before)), flatten(shareable(after))
+    old, new = flatten(as_shareable_dict(before)), flatten(as_shareable_dict(after))
     may_change: tuple[str, ...] = _MAY_CHANGE
     if after.trainer.max_epochs > before.trainer.max_epochs and not before.sweep:
         may_change += ("trainer.max_epochs",)
@@ -177,12 +177,12 @@ def _check_code(run: Run, config: Config) -> None:
     """Raise a UserError if one of the user's classes was edited since the run began."""
     class_names = [name for variant in possible_configs(config) for name in variant.all_classes]
     for name in dict.fromkeys(class_names):
-        edited = edited_modules(run.about.get("code", {}), code_of([name]).sources)
+        edited = edited_modules(run.about.get("code", {}), code_digests([name]).sources)
         if edited:
             raise UserError(
                 f"Cannot resume, because the code of {name} has been edited since the run began, "
-                f"in the module {listing(edited)}. The run would mix two methods. Undo the edit, "
-                "or start a new run."
+                f"in the module {format_list(edited)}. The run would mix two methods. Undo the "
+                "edit, or start a new run."
             )
 
 

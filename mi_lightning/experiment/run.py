@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from mi_lightning.config.compose import compose, refuse_sweep, shareable
+from mi_lightning.config.compose import as_shareable_dict, compose, refuse_sweep
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of, forget_code_digests
+from mi_lightning.config.user_code import code_digests, forget_code_digests
 from mi_lightning.data.sources.in_memory import as_overrides
 from mi_lightning.experiment.execute import execute_one
 from mi_lightning.experiment.job import Job
@@ -26,8 +26,8 @@ from mi_lightning.runs import store
 from mi_lightning.runs.folder import (
     FORMAT_VERSION,
     Run,
-    check_free,
-    locked,
+    check_folder_is_free,
+    lock_folder,
     new_folder,
     write_config,
 )
@@ -72,10 +72,10 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
     if config.launcher.name == "local" and not config.launcher.workers:
         in_this_process = config.launcher.model_copy(update={"workers": 1})
         config = config.model_copy(update={"launcher": in_this_process})
-    return run_once_for_all_ranks(lambda: start(config))
+    return run_once_for_all_ranks(lambda: start_run(config))
 
 
-def start(config: Config) -> Run:
+def start_run(config: Config) -> Run:
     """Plan a run or a search, create its folder, and execute it.
 
     Args:
@@ -86,14 +86,14 @@ def start(config: Config) -> Run:
     """
     forget_code_digests()
     if config.run_dir:
-        check_free(Path(config.run_dir))
+        check_folder_is_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))
     with start_worker_early(config) as early_worker:
         plan = make_plan(config)
         about = describe_run(plan)
         store.check(config.tracking)
         path = new_folder(config.run_dir, plan.name)
-        with locked(path):
+        with lock_folder(path):
             return execute_one(create_run(plan, about, path), early_worker)
 
 
@@ -112,7 +112,7 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
         "command": "train",
         "settings": earlier or "fixed",
         "tags": tags,
-        "config": shareable(config),
+        "config": as_shareable_dict(config),
         "code": user_code_digests(config),
     }
     if config.sweep:
@@ -132,7 +132,7 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 def user_code_digests(config: Config) -> dict[str, str]:
     """Return a digest of each of the user's modules that this run or search may use."""
     class_names = (name for variant in possible_configs(config) for name in variant.all_classes)
-    return code_of(class_names).sources
+    return code_digests(class_names).sources
 
 
 def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
@@ -146,7 +146,7 @@ def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
     Returns:
         The job that executes the run.
     """
-    check_free(path)
+    check_folder_is_free(path)
     # A run whose other files were deleted may have left fits here.
     for leftover in path.glob("fits/*"):
         if re.fullmatch(r"(trial-\d+-)?[0-9a-f]{16}", leftover.name):

@@ -13,17 +13,17 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of, edited_modules
+from mi_lightning.config.user_code import code_digests, edited_modules
 from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.preprocessing.pipeline import held_out_notes
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.by_covariances import decode_by_covariances
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.errors import ChangedError, listing
+from mi_lightning.errors import ChangedError, format_list
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.obtain import obtain_fit, obtain_pretraining, reuse_fit
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import score
 from mi_lightning.runs.reuse import FitRecord
@@ -63,11 +63,11 @@ class RunContext:
         Raises:
             ChangedError: If the data or the user's code has changed since the run began.
         """
-        edited = edited_modules(self.code_digests, code_of(config.all_classes).sources)
+        edited = edited_modules(self.code_digests, code_digests(config.all_classes).sources)
         if edited:
             raise ChangedError(
-                f"The module {listing(edited)} was edited while the run was under way. Undo the "
-                "edit and resume the run, or start a new one."
+                f"The module {format_list(edited)} was edited while the run was under way. Undo "
+                "the edit and resume the run, or start a new one."
             )
         if self.trials:
             return self.trials
@@ -87,7 +87,9 @@ def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFol
         test: The row numbers of the test trials. Training never receives them.
         folder: Where the decoder and the results are written.
     """
-    if ranks.from_first(folder.is_done):  # A requeued Slurm job repeats its finished tasks.
+    if ranks.broadcast_from_rank_zero(
+        folder.is_done
+    ):  # A requeued Slurm job repeats its finished tasks.
         return
     trials = context.load_trials(fit.config)
     with using_threads(fit.config.launcher.threads, fit.config.has_network):
@@ -129,7 +131,7 @@ def import_lightning() -> None:
     import_module("mi_lightning.training.trainer")
 
 
-def decode_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
+def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
     """Predict some trials as a user of the decoder would: each session apart, in time order.
 
     Args:
@@ -194,7 +196,7 @@ def _prediction_table(
     decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder
 ) -> pd.DataFrame:
     """Return one row for each test trial, with its label, prediction and class probabilities."""
-    probabilities, rows = decode_rows(decoder, trials, test), trials.table.iloc[test]
+    probabilities, rows = predict_rows(decoder, trials, test), trials.table.iloc[test]
     columns = {name: rows[name].to_numpy() for name in ("subject", "session", "trial")}
     columns |= {"fold": folder.fold, "seed": folder.seed, "label": rows["label"].to_numpy()}
     columns["predicted"] = np.array(decoder.classes)[probabilities.argmax(1)]

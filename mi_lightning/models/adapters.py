@@ -17,7 +17,7 @@ from torch.nn.utils.parametrize import is_parametrized
 
 from mi_lightning.config.registry import NETWORKS, PRETRAINED
 from mi_lightning.data.montage import channel_info
-from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 from mi_lightning.models.network import Network
 
 # The test batch has an unusual size, so that its axis is not mistaken for the axis of classes.
@@ -152,9 +152,9 @@ def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -
             "Give one name for each channel."
         )
     arguments: dict[str, Any] = {}
-    if NETWORKS.names_argument(path, "ch_names"):
+    if NETWORKS.has_argument(path, "ch_names"):
         arguments["ch_names"] = list(ch_names)
-    if NETWORKS.names_argument(path, "chs_info"):
+    if NETWORKS.has_argument(path, "chs_info"):
         arguments["chs_info"] = channel_info(ch_names)
     return arguments
 
@@ -171,17 +171,17 @@ def build_user_network(
             of `channel_arguments`.
     """
     arguments = dict(arguments)
-    if arguments.get(PRETRAINED) is None and not NETWORKS.names_argument(path, PRETRAINED):
+    if arguments.get(PRETRAINED) is None and not NETWORKS.has_argument(path, PRETRAINED):
         arguments.pop(PRETRAINED, None)
     NETWORKS.check_keys(path, arguments, "model")
     feature_layer = arguments.pop("feature_layer", None)
     configured_chs_info = arguments.pop("chs_info", None)
     if configured_chs_info is not None:
         signal = signal | {"chs_info": configured_chs_info}
-    return adapt(NETWORKS.build(path, arguments, **signal), path, signal, feature_layer)
+    return wrap_as_network(NETWORKS.build(path, arguments, **signal), path, signal, feature_layer)
 
 
-def adapt(
+def wrap_as_network(
     module: nn.Module, path: str, signal: dict[str, Any], feature_layer: Any
 ) -> WrappedModule:
     """Check a torch module on a random batch, and wrap it as a `Network`.
@@ -292,8 +292,8 @@ def _check_logits(path: str, output: Any, signal: dict[str, Any]) -> None:
     if without_position and output.isnan().any():
         raise UserError(
             f"{path} gives NaN, probably because it needs the position of every channel. The "
-            f"positions of {listing(without_position)} are unknown. Give these channels names from "
-            "the 10-20 system, or leave them out with data.channels."
+            f"positions of {format_list(without_position)} are unknown. Give these channels names "
+            "from the 10-20 system, or leave them out with data.channels."
         )
 
 

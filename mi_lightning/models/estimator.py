@@ -20,9 +20,14 @@ from scipy.special import softmax
 
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.model import Model
-from mi_lightning.config.registry import ESTIMATORS, class_and_arguments, is_trusted, split_path
-from mi_lightning.config.user_code import current_sources
-from mi_lightning.errors import UserError, listing
+from mi_lightning.config.registry import (
+    ESTIMATORS,
+    class_and_arguments,
+    is_trusted,
+    split_import_path,
+)
+from mi_lightning.config.user_code import current_source_digests
+from mi_lightning.errors import UserError, format_list
 
 _N_CHECKED_TRIALS = 8  # On this many trials, the stored estimator must agree with the fitted one.
 _PROBABILITY_TOLERANCE = 1e-4  # This allows for rounding error in float32.
@@ -113,7 +118,7 @@ class FittedEstimator:
             )
         from skops.io import get_untrusted_types, loads
 
-        user_modules = set(current_sources([name]))  # This call imports the user's modules.
+        user_modules = set(current_source_digests([name]))  # This call imports the user's modules.
         with _as_user_error(f"The stored estimator {name} cannot be read"):
             needed = get_untrusted_types(data=stored)
         untrusted = [
@@ -123,8 +128,8 @@ class FittedEstimator:
         ]
         if untrusted:
             raise UserError(
-                f"Besides {name}, this decoder would import and run {listing(untrusted)}. If you "
-                "trust that code, name it in trust_code too, or pass trust_code=True."
+                f"Besides {name}, this decoder would import and run {format_list(untrusted)}. If "
+                "you trust that code, name it in trust_code too, or pass trust_code=True."
             )
         advice = "Make sure that the classes and libraries that it was trained with are available."
         with _as_user_error(f"The stored estimator {name} cannot be loaded", advice):
@@ -309,7 +314,7 @@ def _is_covered_by_trust(path: str, user_modules: set[str]) -> bool:
     That is so for whatever the user's own modules define, and for the classes of the trusted
     libraries. This check imports nothing: it looks only in modules that are already loaded.
     """
-    module_name, name = split_path(path)
+    module_name, name = split_import_path(path)
     definition = vars(sys.modules[module_name]).get(name) if module_name in sys.modules else None
     defined_in = str(getattr(definition, "__module__", ""))
     is_library_class = isinstance(definition, type) and defined_in.startswith(_TRUSTED_LIBRARIES)

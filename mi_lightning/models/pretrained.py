@@ -25,8 +25,8 @@ from torch import Tensor, nn
 
 from mi_lightning.config.registry import LOADED, NETWORKS, PRETRAINED, Arguments
 from mi_lightning.data.names import same_channels
-from mi_lightning.errors import UserError, listing
-from mi_lightning.models.adapters import WrappedModule, adapt
+from mi_lightning.errors import UserError, format_list
+from mi_lightning.models.adapters import WrappedModule, wrap_as_network
 
 # These saved settings describe the data that the weights were trained on, and not the network.
 _DATA_SETTINGS = (
@@ -95,7 +95,7 @@ def build_pretrained(
     def build_with_classes(n_outputs: int) -> WrappedModule:
         sizes = signal | {"n_outputs": n_outputs}
         module = _construct(path, settings, _accepted_arguments(path, sizes) | arguments)
-        return adapt(module, path, sizes, feature_layer)
+        return wrap_as_network(module, path, sizes, feature_layer)
 
     network = build_with_classes(signal["n_outputs"])
     parameters = [name for name, _ in network.module.named_parameters()]
@@ -295,7 +295,7 @@ def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Modul
 
 def _accepted_arguments(path: str, arguments: Arguments) -> Arguments:
     """Keep only the arguments that the class's constructor names."""
-    return {key: value for key, value in arguments.items() if NETWORKS.names_argument(path, key)}
+    return {key: value for key, value in arguments.items() if NETWORKS.has_argument(path, key)}
 
 
 def _without_data_settings(settings: Arguments) -> Arguments:
@@ -342,7 +342,8 @@ def _notes_for_user(
     if not_loaded:
         notes.append(
             f"Besides the head, {len(not_loaded)} of the network's tensors start at random, "
-            f"because the saved ones are missing or have another size: {listing(not_loaded, 4)}."
+            "because the saved ones are missing or have another size: "
+            f"{format_list(not_loaded, 4)}."
         )
     saved_rate = saved.settings.get("sfreq")
     if saved_rate and "sfreq" in signal and saved_rate != signal["sfreq"]:
@@ -354,7 +355,7 @@ def _notes_for_user(
     data_channels = _channel_names(signal)
     if saved_channels and data_channels and not same_channels(saved_channels, data_channels):
         notes.append(
-            f"The pretrained weights were saved for other channels: {listing(saved_channels)}. "
+            f"The pretrained weights were saved for other channels: {format_list(saved_channels)}. "
             "List these in data.channels, unless the network finds its channels by name or by "
             "position."
         )

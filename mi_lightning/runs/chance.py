@@ -6,10 +6,10 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from mi_lightning.data.names import in_order
-from mi_lightning.errors import listing
+from mi_lightning.data.names import natural_order
+from mi_lightning.errors import format_list
 
-TRIAL = ["subject", "session", "trial"]  # These columns together identify a trial.
+TRIAL_COLUMNS = ["subject", "session", "trial"]  # These columns together identify a trial.
 # Classes are unbalanced if the commonest has this many times its even share, as at 60 to 40.
 UNBALANCED_FROM = 1.2
 ALPHA = 0.05  # the significance level of the test against guessing
@@ -56,9 +56,9 @@ class Chance:
 
     def constant_predictor(self, name: str) -> str:
         """Return a sentence on the subjects for whom the run `name` always gave the same answer."""
-        answers = " or ".join(f"'{answer}'" for answer in in_order(self.constant.values()))
+        answers = " or ".join(f"'{answer}'" for answer in natural_order(self.constant.values()))
         return (
-            f"{name} is a constant predictor in subject {listing(self.constant, 10)}: with at "
+            f"{name} is a constant predictor in subject {format_list(self.constant, 10)}: with at "
             f"least one seed, it answers {answers} to every test trial."
         )
 
@@ -83,14 +83,14 @@ def chance_levels(predictions: pd.DataFrame) -> pd.DataFrame:
         A row for each subject, with `n_trials` and the chance level of `accuracy` and
         `balanced_accuracy`. A trial counts once, however many seeds and folds tested it.
     """
-    counts = predictions.drop_duplicates(TRIAL).groupby(["subject", "label"]).size()
+    counts = predictions.drop_duplicates(TRIAL_COLUMNS).groupby(["subject", "label"]).size()
     by_subject = counts.groupby("subject")
     levels = {
         "n_trials": by_subject.sum(),
         "accuracy": by_subject.max() / by_subject.sum(),
         "balanced_accuracy": 1 / by_subject.size(),
     }
-    return pd.DataFrame(levels).loc[in_order(predictions["subject"])]
+    return pd.DataFrame(levels).loc[natural_order(predictions["subject"])]
 
 
 def p_of_guessing(predictions: pd.DataFrame) -> float:
@@ -102,7 +102,7 @@ def p_of_guessing(predictions: pd.DataFrame) -> float:
     keys = ["subject", "label"]
     is_right = predictions["label"] == predictions["predicted"]
     recall = predictions.assign(right=is_right).groupby(keys)["right"].mean()
-    n_trials = predictions.drop_duplicates(TRIAL).groupby(keys).size()
+    n_trials = predictions.drop_duplicates(TRIAL_COLUMNS).groupby(keys).size()
     chance = 1 / recall.groupby("subject").transform("size")
     weight = chance  # Balanced accuracy gives each of a subject's classes the same weight.
     excess = (weight * (recall - chance)).sum()
@@ -116,4 +116,4 @@ def _constant_answers(predictions: pd.DataFrame) -> dict[str, str]:
     for (subject, _), rows in predictions.groupby(["subject", "seed"]):
         if rows["predicted"].nunique() == 1 and rows["label"].nunique() > 1:
             found[subject] = rows["predicted"].iloc[0]
-    return {subject: found[subject] for subject in in_order(found)}
+    return {subject: found[subject] for subject in natural_order(found)}

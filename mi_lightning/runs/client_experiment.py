@@ -92,7 +92,7 @@ class ClientExperiment:
     def children(self, run_id: str) -> dict[str, str]:
         """Return the IDs of a run's children, by the value of their tag `part`."""
         query = f"tags.mlflow.parentRunId = '{run_id}'"
-        found = store.pages(self.client.search_runs, [self.id], query)
+        found = store.all_search_results(self.client.search_runs, [self.id], query)
         return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
 
     def reopen(self, run_id: str) -> None:

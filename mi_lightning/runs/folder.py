@@ -33,8 +33,8 @@ from mi_lightning.config.section import validate
 from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
-from mi_lightning.runs.chance import TRIAL, chance_levels
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.chance import TRIAL_COLUMNS, chance_levels
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.tables import read_csv, read_json, write_json
 
 if TYPE_CHECKING:
@@ -298,7 +298,9 @@ class Run:
         # A search may have chosen another time window for this fold.
         data = self.fold_config(fit.fold, data_path).data
         trials = self.load_trials(data, decoder.continuous)
-        rows = fit.predictions()[TRIAL].merge(trials.table.reset_index(), on=TRIAL)["index"]
+        rows = fit.predictions()[TRIAL_COLUMNS].merge(trials.table.reset_index(), on=TRIAL_COLUMNS)[
+            "index"
+        ]
         return HeldOut(decoder, trials, rows.to_numpy())
 
     def load_trials(self, data: Data, steps: Sequence[StepSettings] = ()) -> Trials:
@@ -431,7 +433,7 @@ def write_config(config: Config, path: Path) -> None:
     write_atomically(path, as_yaml(config))
 
 
-def check_free(path: Path) -> None:
+def check_folder_is_free(path: Path) -> None:
     """Raise a UserError if a new run in the folder `path` would overwrite anything."""
     if (path / "run.json").exists() or (path / "grid.json").exists():
         raise UserError(
@@ -468,7 +470,7 @@ def new_folder(run_dir: str | None, name: str) -> Path:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
+def lock_folder(path: Path) -> Iterator[None]:
     """Hold the lock of a run folder. The system releases it even if this process is killed.
 
     Raises:

@@ -7,7 +7,7 @@ checks would take longer than a classical fit.
 import numpy as np
 import pandas as pd
 
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 
 METRICS = ("accuracy", "balanced_accuracy", "kappa", "mcc", "precision", "recall", "f1", "auc")
 
@@ -85,7 +85,7 @@ def subject_scores(predictions: pd.DataFrame) -> pd.DataFrame:
         {"subject": subject, **score(part)}
         for (subject, _), part in predictions.groupby(["subject", "seed"])
     ]
-    return pd.DataFrame(rows).groupby("subject").mean().loc[in_order(predictions["subject"])]
+    return pd.DataFrame(rows).groupby("subject").mean().loc[natural_order(predictions["subject"])]
 
 
 def across_subjects(scores: pd.DataFrame) -> dict[str, dict[str, float | None]]:

@@ -4,11 +4,11 @@ import json
 from contextlib import suppress
 from getpass import getuser
 
-from mi_lightning.config.compose import shareable
-from mi_lightning.config.data import data_name
+from mi_lightning.config.compose import as_shareable_dict
+from mi_lightning.config.data import dataset_name
 from mi_lightning.config.schema import Config
 from mi_lightning.runs.client_experiment import Dataset
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.params import flatten
 
@@ -21,7 +21,7 @@ def common_tags(run: Run, config: Config) -> dict[str, str]:
     tags = {
         "model": str(config.defaults["model"]),
         "protocol": str(config.defaults["protocol"]),
-        "data": data_name(config.model_dump()),
+        "data": dataset_name(config.model_dump()),
         "mlflow.source.name": f"mi-lightning {run.about['command']}",
         "mlflow.source.type": "LOCAL",
         "simulated": str(config.data.source == "simulated").lower(),
@@ -61,7 +61,7 @@ def initial_params(config: Config) -> dict[str, str]:
     MLflow does not let a logged parameter change. So a search starts with only the keys that its
     winner cannot affect.
     """
-    params = flatten(shareable(config))
+    params = flatten(as_shareable_dict(config))
     if not config.sweep:
         return params
     return {key: value for key, value in params.items() if key.startswith(_KNOWN_BEFORE_A_SEARCH)}
@@ -78,7 +78,7 @@ def describe_dataset(run: Run, config: Config) -> Dataset:
     data = run.about["data"]
     path = getattr(config.data, "path", None)
     return Dataset(
-        name=data_name(config.model_dump()),
+        name=dataset_name(config.model_dump()),
         digest=data["digest"][:_DIGEST_LENGTH],
         source_type="local" if path else "code",
         source=json.dumps({"uri": path} if path else {"tags": {}}),

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from mi_lightning.runs.client_experiment import Point
-from mi_lightning.runs.fold_folder import FitFolder, History
+from mi_lightning.runs.fit_folder import FitFolder, History
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.params import metric_key
 

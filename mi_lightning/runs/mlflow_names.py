@@ -9,7 +9,7 @@ from pathlib import Path
 
 from mi_lightning.config.naming import differences_first
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import read_json
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from mi_lightning.errors import without_password
 from mi_lightning.runs.client_experiment import ClientExperiment, Point, StoredRun
-from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.fit_folder import History
 from mi_lightning.runs.mlflow_metrics import curve_points
 from mi_lightning.runs.sqlite_experiment import SqliteExperiment
 from mi_lightning.runs.tables import read_json, write_json

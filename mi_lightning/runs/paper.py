@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from mi_lightning.config import presets
-from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.compose import as_shareable_dict, compose
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.config.schema import Config, Paper
 
@@ -126,7 +126,9 @@ def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
 
 def _comparable_settings(config: Config) -> dict[str, Any]:
     """Return the settings that can affect the score, with each preprocessing step by its name."""
-    values = {key: value for key, value in shareable(config).items() if key not in _NOT_SETTINGS}
+    values = {
+        key: value for key, value in as_shareable_dict(config).items() if key not in _NOT_SETTINGS
+    }
     values["data"] = {key: values["data"][key] for key in _DATA_SETTINGS}
     values["trainer"].pop("accelerator", None)
     steps = values["preprocess"]["steps"]

@@ -5,7 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Callable
 
-from mi_lightning.errors import listing, without_password
+from mi_lightning.errors import format_list, without_password
 
 log = logging.getLogger(__name__)
 PATIENCE_SECONDS = 60  # The failed calls for one kind of item may take this long in a round.
@@ -97,7 +97,7 @@ class RetryingSender:
         for kind, name in self.missing:
             names_by_kind[kind].append(name)
         return [
-            f"MLflow lacks {kind} {listing(names, 20)} ({self.missing[kind, names[0]]})."
+            f"MLflow lacks {kind} {format_list(names, 20)} ({self.missing[kind, names[0]]})."
             for kind, names in names_by_kind.items()
         ]
 

@@ -70,7 +70,7 @@ class SqliteExperiment:
             FROM experiments WHERE name = ?"""
         with (
             suppress(OSError, sqlite3.Error),
-            store.creating(uri),
+            store.creation_lock(uri),
             closing(_open(file)) as database,
         ):
             if not _has_known_columns(database):

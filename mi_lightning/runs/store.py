@@ -99,7 +99,7 @@ def connect(uri: str) -> "MlflowClient":
     from mlflow import MlflowClient
 
     try:
-        with creating(uri):
+        with creation_lock(uri):
             client = MlflowClient(uri)
             client.search_experiments(max_results=1)
     except ModuleNotFoundError as error:
@@ -132,7 +132,7 @@ def _is_usable_local_store(uri: str, experiment: str) -> bool:
     file = sqlite_file(uri)
     if not file or not 0 < len(experiment) <= _LONGEST_EXPERIMENT_NAME:
         return False
-    with suppress(OSError, sqlite3.Error), creating(uri):
+    with suppress(OSError, sqlite3.Error), creation_lock(uri):
         if not file.exists():
             return True
         with closing(sqlite3.connect(file)) as database:
@@ -149,7 +149,7 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
     """
     from mlflow.exceptions import MlflowException
 
-    with creating(client.tracking_uri):
+    with creation_lock(client.tracking_uri):
         experiment = client.get_experiment_by_name(name)
         if experiment is None:
             folder = _artifacts_folder(client.tracking_uri)
@@ -200,7 +200,7 @@ def warn_if_artifacts_unwritable(uri: str, location: str) -> None:
         )
 
 
-def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
+def all_search_results(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
     """Yield every result of an MLflow search, and not only its first page.
 
     Args:
@@ -216,7 +216,7 @@ def pages(search: Callable[..., Any], *arguments: Any) -> Iterator[Any]:
             return
 
 
-def creating(uri: str) -> AbstractContextManager[object]:
+def creation_lock(uri: str) -> AbstractContextManager[object]:
     """Return a lock to hold while the store's tables or an experiment may be created.
 
     Without it, two runs that start together could both create them. Only SQLite and PostgreSQL

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mi_lightning.config.schema import Config
 from mi_lightning.runs.chance import against_chance
-from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.fit_folder import History
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import across_subjects, subject_scores
 from mi_lightning.runs.paper import compare_with_paper

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.params import flatten
 
@@ -53,4 +53,6 @@ def _describe_values(folds_by_value: dict[str, list[str]], n_folds: int) -> str:
     for value, folds in folds_by_value.items():
         if len(folds) == n_folds:
             return value
-    return "; ".join(f"{value} ({listing(folds, 12)})" for value, folds in folds_by_value.items())
+    return "; ".join(
+        f"{value} ({format_list(folds, 12)})" for value, folds in folds_by_value.items()
+    )

@@ -18,7 +18,7 @@ from typing import Any
 from mi_lightning.config.schema import Config
 from mi_lightning.runs import mlflow_metadata, store
 from mi_lightning.runs.client_experiment import ClientExperiment
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import CONTENTS, Run
 from mi_lightning.runs.mlflow_metrics import mean_histories, subject_metrics, summary_metrics
 from mi_lightning.runs.mlflow_names import fit_name, parent_name, search_trial_name

@@ -13,7 +13,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from mi_lightning.decoding import storage
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fold_folder import CHECKPOINT
+from mi_lightning.runs.fit_folder import CHECKPOINT
 from mi_lightning.training.module import EEGModule
 
 log = logging.getLogger(__name__)

@@ -21,12 +21,12 @@ from mi_lightning.data.cutting import cut
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.trials import Recording, Trials
 from mi_lightning.decoding.reading import ARRAY, as_epochs_list, in_memory, signal_settings
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
     cap_notes,
     check_start,
-    has_outside_start,
+    has_external_starting_point,
     match_input_to_start,
 )
 
@@ -115,7 +115,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         classes, indices = _encode_labels(y, recording.signal.shape)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
         trials = _cut_trials(*labelled, config)
-        if has_outside_start(config):
+        if has_external_starting_point(config):
             config, notes = match_input_to_start(config, trials)
             trials = _cut_trials(*labelled, config)
             for note in notes + cap_notes(config, trials) + check_start(config, trials):
@@ -143,7 +143,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             raise UserError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} is expecting "
                 f"{len(channels)} features as input. The features are the channels "
-                f"{listing(channels, 8)}, so X should be (trial, {len(channels)}, time)."
+                f"{format_list(channels, 8)}, so X should be (trial, {len(channels)}, time)."
             )
         recording = in_memory(X, signal_settings(self._arrays), channels)
         keys = self._arrays if recording.origin == ARRAY else {}

@@ -25,7 +25,7 @@ from mi_lightning.data.load import load, load_unchanged
 from mi_lightning.data.preprocessing.pipeline import apply_fitted
 from mi_lightning.data.protocols.folds import make_folds
 from mi_lightning.data.sources.in_memory import as_overrides
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.training import ranks
 from mi_lightning.training.augment.sr import SR
 from mi_lightning.training.batch import Batch
@@ -93,8 +93,8 @@ class EEGDataModule(LightningDataModule):
         ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]
         if ignored:
             log.warning(
-                f"EEGDataModule ignores {listing(ignored)}, which has no effect on the data. Pass "
-                "such settings to EEGModule or to the Trainer."
+                f"EEGDataModule ignores {format_list(ignored)}, which has no effect on the data. "
+                "Pass such settings to EEGModule or to the Trainer."
             )
         trials = load(config.data, config.preprocess.continuous)
         for note in trials.notes:
@@ -265,7 +265,7 @@ class TrainingLoader:
 
     def __iter__(self) -> Iterator[Batch]:
         n_ranks, x = ranks.world_size(), self.train.x
-        order = ranks.from_first(torch.randperm(len(x))).to(x.device)
+        order = ranks.broadcast_from_rank_zero(torch.randperm(len(x))).to(x.device)
         for rows in order.split(self.global_batch_size):
             if len(rows) < n_ranks:
                 rows = rows.repeat(n_ranks)[:n_ranks]
@@ -307,7 +307,7 @@ def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: boo
     if shapes != expected:
         raise UserError(
             f"The augmentation {type(augmentation).__name__} must keep the shape of what it is "
-            f"given, {listing(expected)}, but gave {listing(shapes, 2)}."
+            f"given, {format_list(expected)}, but gave {format_list(shapes, 2)}."
         )
     return batch._replace(x=outputs[0], target=outputs[1] if takes_target else batch.target)
 

@@ -6,7 +6,7 @@ Both are computed from the history alone, so a resumed fit makes the same choice
 from math import inf
 
 from mi_lightning.config.training import Optim
-from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.fit_folder import History
 
 
 def best_epoch(optim: Optim, history: History) -> int:

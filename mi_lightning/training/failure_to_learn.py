@@ -10,7 +10,7 @@ import numpy as np
 from scipy.stats import entropy
 
 from mi_lightning.config.training import Optim
-from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.fit_folder import History
 from mi_lightning.training.early_stopping import best_epoch
 
 # A shorter fit is only a quick test, and is not expected to learn.

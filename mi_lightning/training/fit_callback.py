@@ -13,7 +13,7 @@ from torch import Tensor
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.training import Optim
-from mi_lightning.runs.fold_folder import CHECKPOINT, HISTORY, OnEpoch
+from mi_lightning.runs.fit_folder import CHECKPOINT, HISTORY, OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.early_stopping import best_epoch, patience_has_run_out
 from mi_lightning.training.module import EEGModule
@@ -164,7 +164,7 @@ class FitCallback(Checkpoint):
     def _save_progress(self, trainer: Trainer, folder: Path) -> None:
         """Append the epoch to the history file, and write a checkpoint if one is due."""
         now = time.perf_counter()
-        if ranks.from_first(self.is_finished or now >= self._next_save):
+        if ranks.broadcast_from_rank_zero(self.is_finished or now >= self._next_save):
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
             self._next_save = now + (time.perf_counter() - now) / CHECKPOINT_SHARE
         if ranks.rank() == 0:

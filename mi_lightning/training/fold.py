@@ -18,14 +18,14 @@ from threadpoolctl import ThreadpoolController
 from mi_lightning.config.model import Model, is_network, members, registry_of
 from mi_lightning.config.registry import CLASSICAL, ESTIMATORS, class_and_arguments
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDatasets, FromFile
+from mi_lightning.config.training import FromDatasets, FromSavedDecoder
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor, networks
-from mi_lightning.models.classical.bands import Mixed
+from mi_lightning.models.classical.bands import MixedTrials
 from mi_lightning.models.estimator import fit_estimator
-from mi_lightning.runs.fold_folder import OnEpoch
+from mi_lightning.runs.fit_folder import OnEpoch
 from mi_lightning.training import pretraining, starting_point
 from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.prepared import PreparedFold, describe_decoder, prepare_fold
@@ -57,10 +57,10 @@ def fit_decoder(
     Returns:
         The fitted preprocessing and model.
     """
-    if config.is_uncalibrated and isinstance(config.pretrain, FromFile):
+    if config.is_uncalibrated and isinstance(config.pretrain, FromSavedDecoder):
         return _reuse_without_training(starting_point.saved_decoder(config), config, trials, fold)
     if starts is None:
-        plans = pretraining.pretrainings(config, trials, fold, seed)
+        plans = pretraining.plan_pretrainings(config, trials, fold, seed)
         starts = [_pretrain(plan, trials) if plan else None for plan in plans]
     if config.is_uncalibrated and isinstance(config.pretrain, FromDatasets):
         pool = load_pool(config, trials)
@@ -155,7 +155,7 @@ def _starting_network(
     config: Config, trials: Trials, member: int, pretrained: Decoder | None, seed: int
 ) -> FittedNetwork | None:
     """Return the trained network that a member starts from, or None if it starts at random."""
-    if isinstance(config.pretrain, FromFile):
+    if isinstance(config.pretrain, FromSavedDecoder):
         pretrained = starting_point.saved_decoder(config)
         network = starting_point.saved_network(config, pretrained, member)
     elif pretrained:
@@ -171,7 +171,7 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
     if registry_of(model) is ESTIMATORS:
         return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
     if train.mixing is not None:
-        mixed = Mixed.of(train.mixing, trials, train.table.index.to_numpy())
+        mixed = MixedTrials.from_rows(train.mixing, trials, train.table.index.to_numpy())
     method = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
     return method.fit(train.x, train.y, len(train.classes), seed, mixed)
 

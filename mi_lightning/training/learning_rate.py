@@ -6,7 +6,7 @@ The rate depends on the history alone, so a resumed fit uses the same rates.
 from math import cos, inf, pi
 
 from mi_lightning.config.training import Optim
-from mi_lightning.runs.fold_folder import History
+from mi_lightning.runs.fit_folder import History
 
 
 def learning_rate(optim: Optim, history: History, max_epochs: int) -> float:

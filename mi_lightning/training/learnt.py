@@ -11,7 +11,7 @@ from pydantic import TypeAdapter
 
 from mi_lightning.config.data import Data
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDatasets, FromFile
+from mi_lightning.config.training import FromDatasets, FromSavedDecoder
 from mi_lightning.data.fingerprints import can_be_compared, has_known_fingerprint
 from mi_lightning.data.load import load_unchanged
 from mi_lightning.data.names import same_channels
@@ -19,7 +19,7 @@ from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import find_decoder_file
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.other_datasets import load_sets
 
 # A record describes one data set. It has the set's `digest` and `channels`, and the `sessions` and
@@ -61,7 +61,9 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
     if not len(tested):
         return []
     sessions, notes = _session_names(trials)[tested], []
-    title = config.pretrain.title if isinstance(config.pretrain, FromFile) else "pretrain.data"
+    title = (
+        config.pretrain.title if isinstance(config.pretrain, FromSavedDecoder) else "pretrain.data"
+    )
     for record in _seen_by_starting_point(config, trials):
         is_same_data = record["digest"] == trials.digest or record.get("origin") == _data_origin(
             config
@@ -71,9 +73,9 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
             seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
         if seen.any():
             raise UserError(
-                f"The signal of {listing(dict.fromkeys(sessions[seen]), 5)}, which this run would "
-                f"test, is among the training trials of {title}. Choose other data.subjects or "
-                "test sessions, or protocol=final."
+                f"The signal of {format_list(dict.fromkeys(sessions[seen]), 5)}, which this run "
+                f"would test, is among the training trials of {title}. Choose other data.subjects "
+                "or test sessions, or protocol=final."
             )
         reason = None if is_same_data else _why_unchecked(record, trials)
         if reason:
@@ -113,7 +115,7 @@ def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
     if isinstance(config.pretrain, FromDatasets):
         datasets = load_sets(config, trials.sfreq)
         return [_make_record(dataset, np.arange(len(dataset.y))) for dataset in datasets]
-    if not isinstance(config.pretrain, FromFile):
+    if not isinstance(config.pretrain, FromSavedDecoder):
         return []
     state = storage.load_arrays("decoder", find_decoder_file(config.pretrain.path))
     return [_upgrade_record(record, state) for record in state["about"]["learnt"]]

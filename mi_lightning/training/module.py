@@ -14,11 +14,11 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from mi_lightning import models
 from mi_lightning.config.catalog import is_import_path
 from mi_lightning.config.registry import OBJECTIVES
-from mi_lightning.config.user_code import current_sources
+from mi_lightning.config.user_code import current_source_digests
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork
 from mi_lightning.errors import UserError
-from mi_lightning.models.adapters import adapt
+from mi_lightning.models.adapters import wrap_as_network
 from mi_lightning.models.network import Network, limit_norm
 from mi_lightning.training import hyperparameters, ranks
 from mi_lightning.training.batch import Batch, as_batch
@@ -93,7 +93,7 @@ class EEGModule(LightningModule):
         if recipe and isinstance(model, Network):
             self.network: Network = model
         elif isinstance(model, nn.Module):
-            self.network = adapt(model, type(model).__name__, self.shape, None)
+            self.network = wrap_as_network(model, type(model).__name__, self.shape, None)
         else:
             arguments = {"ch_names": ch_names} | plain["model"] | self.shape
             self.network = models.create(**arguments)
@@ -227,7 +227,7 @@ class EEGModule(LightningModule):
         means = self.metrics.compute(*prefixes)
         if "val/" in prefixes:
             # GPUs round differently, but all ranks must choose the same rate and last epoch.
-            means = ranks.from_first(means)
+            means = ranks.broadcast_from_rank_zero(means)
         for name, value in means.items():
             prog_bar = name in _PROGRESS_BAR_METRICS
             self.log(
@@ -429,7 +429,7 @@ class EEGModule(LightningModule):
         decoder = data.prepared.decoder(fitted)
         code = decoder.about["code"]
         with suppress(UserError):  # The class of a user's torch module may have no import path.
-            code = code | current_sources([model["name"]])
+            code = code | current_source_digests([model["name"]])
         decoder.about = decoder.about | {"model": model["name"], "code": code}
         return decoder
 

@@ -14,10 +14,10 @@ from mi_lightning.config.data import Data
 from mi_lightning.config.schema import Config
 from mi_lightning.config.training import FromDatasets
 from mi_lightning.data import memory
-from mi_lightning.data.caps import convert, enough_in_common, require_overlap
+from mi_lightning.data.caps import cap_conversion, enough_in_common, require_overlap
 from mi_lightning.data.load import load
 from mi_lightning.data.trials import Trials
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _pool_cache: dict[str, Trials] = {}
 
@@ -98,7 +98,7 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
     for number, trials in enumerate(sets):
         require_overlap(own, trials.channels, set_name(number))
     caps = [own, *(trials.channels for trials in sets)]
-    conversions = [convert(trials.channels, tuple(own)) for trials in sets]
+    conversions = [cap_conversion(trials.channels, tuple(own)) for trials in sets]
     shared = [name for name in own if all(name in c.shared for c in conversions)]
     within_reach = [name for name in own if all(name not in c.out_of_reach for c in conversions)]
     for channels in (shared, within_reach):
@@ -106,8 +106,8 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
             return channels
     raise UserError(
         "The channels of the sets in pretrain.data overlap too little with each other. Of this "
-        f"run's channels, only these are covered by every set: {listing(within_reach)}. Remove a "
-        "set from pretrain.data."
+        f"run's channels, only these are covered by every set: {format_list(within_reach)}. Remove "
+        "a set from pretrain.data."
     )
 
 
@@ -124,7 +124,9 @@ def load_pool(config: Config, trials: Trials) -> Trials:
     """
     sets, n_times = load_sets(config, trials.sfreq), trials.x.shape[-1]
     channels = tuple(config.preprocess.cap or trials.channels)
-    contents = [(one.content(np.arange(len(one.y))), one.channels, one.classes) for one in sets]
+    contents = [
+        (one.content_digest(np.arange(len(one.y))), one.channels, one.classes) for one in sets
+    ]
     key = repr((contents, [one.digest for one in sets], channels, n_times, trials.classes))
     if key not in _pool_cache:  # Every fit of a run asks for the same pool.
         _pool_cache.clear()
@@ -152,11 +154,11 @@ def _join_sets(
         y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
         if not (y >= 0).any():
             raise UserError(
-                f"The classes of {set_name(number)} ({listing(trials.classes)}) are none of this "
-                f"run's ({listing(classes)}). Pre-training uses only this run's classes, because "
-                "the other sets have them all. Leave that set out."
+                f"The classes of {set_name(number)} ({format_list(trials.classes)}) are none of "
+                f"this run's ({format_list(classes)}). Pre-training uses only this run's classes, "
+                "because the other sets have them all. Leave that set out."
             )
-        matrix = convert(trials.channels, channels).matrix.astype(np.float32)
+        matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[y >= 0, :, :n_times])
         table = trials.table.assign(
             subject=f"{number + 1}_" + trials.table["subject"],

@@ -27,7 +27,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.data.preprocessing.pipeline import build_steps
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.models.estimator import build_estimator, fit_estimator, fixed_seeds
 from mi_lightning.training.prepared import prepare_fold
 from mi_lightning.training.rebuilding import check_rebuilt
@@ -205,8 +205,8 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
         fixed = fixed_seeds(build_estimator(model, signal))
         if fixed and is_repeated:
             notes.append(
-                f"{model['name']} fixes {listing(fixed)}, so that part draws the same numbers in "
-                "every seed and repeat. Leave it at None, and each fit seeds it."
+                f"{model['name']} fixes {format_list(fixed)}, so that part draws the same numbers "
+                "in every seed and repeat. Leave it at None, and each fit seeds it."
             )
     return notes
 

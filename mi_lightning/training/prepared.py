@@ -7,7 +7,7 @@ import numpy as np
 
 from mi_lightning.config.model import members
 from mi_lightning.config.schema import Config
-from mi_lightning.config.user_code import code_of
+from mi_lightning.config.user_code import code_digests
 from mi_lightning.data.preprocessing.pipeline import apply_fitted, fit_preprocessing
 from mi_lightning.data.preprocessing.step import TrainingTrials
 from mi_lightning.data.protocols.folds import Fold
@@ -104,7 +104,7 @@ def describe_decoder(
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],
             "preprocess": config.preprocess.steps,
-            "code": code_of(deployed).sources,
+            "code": code_digests(deployed).sources,
             "transductive": config.transductive,
             "learnt": seen_data(config, trials, fold),
             "notes": notes,

@@ -32,7 +32,9 @@ class Pretraining(NamedTuple):
     pool_of: Config | None
 
 
-def pretrainings(config: Config, trials: Trials, fold: Fold, seed: int) -> list[Pretraining | None]:
+def plan_pretrainings(
+    config: Config, trials: Trials, fold: Fold, seed: int
+) -> list[Pretraining | None]:
     """Plan the pre-training of each member of the model.
 
     Args:

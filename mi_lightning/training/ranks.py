@@ -49,7 +49,7 @@ def world_size() -> int:
     return _distributed().get_world_size() if _has_process_group() else 1
 
 
-def from_first(value: T) -> T:
+def broadcast_from_rank_zero(value: T) -> T:
     """Return rank 0's `value` on every rank. All ranks must call this."""
     box = [value]
     if _has_process_group():
@@ -57,12 +57,12 @@ def from_first(value: T) -> T:
     return box[0]
 
 
-def on_first(function: Callable[..., T], *arguments: Any) -> T:
+def call_on_rank_zero(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function` on rank 0 alone, and give every rank its result."""
-    return cast(T, from_first(function(*arguments) if rank() == 0 else None))
+    return cast(T, broadcast_from_rank_zero(function(*arguments) if rank() == 0 else None))
 
 
-def summed(tensor: "Tensor") -> "Tensor":
+def sum_over_ranks(tensor: "Tensor") -> "Tensor":
     """Sum `tensor` over all ranks in place, and return it."""
     if _has_process_group():
         _distributed().all_reduce(tensor)
@@ -74,10 +74,10 @@ def wait_for_all() -> None:
     if _has_process_group():
         import torch
 
-        summed(torch.zeros(1))  # Unlike a barrier, this works before a GPU has been chosen.
+        sum_over_ranks(torch.zeros(1))  # Unlike a barrier, this works before a GPU has been chosen.
 
 
-def join(init_method: str = "env://") -> None:
+def join_process_group(init_method: str = "env://") -> None:
     """Join the process group that the variables RANK and WORLD_SIZE describe, if not yet joined.
 
     Args:

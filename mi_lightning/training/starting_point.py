@@ -16,8 +16,8 @@ from mi_lightning.config.model import is_network, members
 from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.registry import LOADED, STEPS, class_and_arguments
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDatasets, FromFile
-from mi_lightning.data.caps import convert, require_overlap
+from mi_lightning.config.training import FromDatasets, FromSavedDecoder
+from mi_lightning.data.caps import cap_conversion, require_overlap
 from mi_lightning.data.names import same_channels
 from mi_lightning.data.preprocessing.step import SpatialMap
 from mi_lightning.data.trials import Trials
@@ -29,30 +29,30 @@ from mi_lightning.decoding.predictors import (
     networks,
     single_models,
 )
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.training import other_datasets
 from mi_lightning.training.other_datasets import matching_classes, set_name
 from mi_lightning.training.transfer import transfer
 
 
-def has_outside_start(config: Config) -> bool:
+def has_external_starting_point(config: Config) -> bool:
     """Return whether the run's fits start from a saved decoder or from other data sets."""
     is_used = config.has_network or config.is_uncalibrated
-    return is_used and isinstance(config.pretrain, FromFile | FromDatasets)
+    return is_used and isinstance(config.pretrain, FromSavedDecoder | FromDatasets)
 
 
 def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[str]]:
     """Change a config so that its trials have the channels, rate and length of the starting point.
 
     Args:
-        config: The run's settings, for which `has_outside_start` is true.
+        config: The run's settings, for which `has_external_starting_point` is true.
         trials: The trials as that config loads them.
 
     Returns:
         The changed config, and notes on the changes. The trials must be loaded again with it.
     """
     own = config.preprocess.cap or trials.channels
-    if isinstance(config.pretrain, FromFile):
+    if isinstance(config.pretrain, FromSavedDecoder):
         decoder, title = saved_decoder(config), config.pretrain.title
         channels = _stored_cap(decoder) or decoder.channels
         sfreq, n_times = decoder.sfreq, decoder.n_times
@@ -93,7 +93,7 @@ def check_start(config: Config, trials: Trials) -> list[str]:
     """
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
-    assert isinstance(config.pretrain, FromFile)
+    assert isinstance(config.pretrain, FromSavedDecoder)
     decoder, title, reinitialised = saved_decoder(config), config.pretrain.title, []
     knows_classes = matching_classes(trials.classes, decoder.classes) is not None
     # A new head gets a note of its own, so it is not counted among the reinitialised layers.
@@ -114,7 +114,7 @@ def check_start(config: Config, trials: Trials) -> list[str]:
             )
     elif reinitialised:
         notes.append(
-            f"Some layers of {listing(reinitialised)} in {title} are trained anew, since they "
+            f"Some layers of {format_list(reinitialised)} in {title} are trained anew, since they "
             f"need {_describe_input(decoder)}."
         )
     if decoder.tmin != trials.tmin:
@@ -130,13 +130,13 @@ def cap_notes(config: Config, trials: Trials) -> list[str]:
     cap = config.preprocess.cap
     if not cap:
         return []
-    how = convert(trials.channels, tuple(cap)).describe()
+    how = cap_conversion(trials.channels, tuple(cap)).describe()
     return [f"To convert the data's {len(trials.channels)} channels, the run {how}."]
 
 
 def saved_decoder(config: Config) -> Decoder:
     """Load the decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
-    assert isinstance(config.pretrain, FromFile)
+    assert isinstance(config.pretrain, FromSavedDecoder)
     # The user's classes that the config names may be imported. No other classes are trusted.
     return Decoder.load(config.pretrain.path, trust_code=config.classes)
 
@@ -152,7 +152,7 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
     Raises:
         UserError: The decoder has no network with that member's name and arguments.
     """
-    assert isinstance(config.pretrain, FromFile)
+    assert isinstance(config.pretrain, FromSavedDecoder)
     model = members(config.model)[member]
     # An older decoder may lack some arguments, so the defaults are filled in before comparing.
     matching = [
@@ -164,7 +164,7 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
         advice = "Give the same model and model arguments as in its run's config.yaml."
         if config.pretrain.name == "starter":
             advice = "Use experiment=imagery, and leave the model as it is."
-        held = listing(dict.fromkeys(n.arguments["name"] for n in networks(decoder.model)))
+        held = format_list(dict.fromkeys(n.arguments["name"] for n in networks(decoder.model)))
         raise UserError(
             f"{_capitalise(config.pretrain.title)} holds {held or 'no network'}, which is not this "
             f"model. {advice}"
@@ -186,7 +186,7 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
     steps = decoder.steps[1:] if _stored_cap(decoder) else decoder.steps
     cap = config.preprocess.cap
     if cap:
-        steps = [SpatialMap(convert(trials.channels, tuple(cap)).matrix), *steps]
+        steps = [SpatialMap(cap_conversion(trials.channels, tuple(cap)).matrix), *steps]
     weights, usable = zip(*_usable_members(decoder, trials), strict=True)
     if len(usable) == 1:
         return replace(decoder, steps=steps, model=usable[0])
@@ -218,7 +218,7 @@ def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predi
 
 def _describe_input(decoder: Decoder) -> str:
     """Return a phrase for messages that gives the decoder's trial length and classes."""
-    return f"trials of {decoder.seconds:g} s, of the classes {listing(decoder.classes)}"
+    return f"trials of {decoder.seconds:g} s, of the classes {format_list(decoder.classes)}"
 
 
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
@@ -227,7 +227,7 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
     pool = other_datasets.load_pool(config, trials)
     for number, dataset in enumerate(sets):
         notes += [f"In {set_name(number)}: {note}" for note in dataset.notes]
-        conversion = convert(dataset.channels, pool.channels)
+        conversion = cap_conversion(dataset.channels, pool.channels)
         n_channels = len(pool.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
             notes.append(f"From {set_name(number)}, pre-training {conversion.describe()}.")
@@ -248,9 +248,10 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
         return []
     if rows is not None:
         pairs = [f"{name} as {known[row]}" for name, row in zip(own, rows, strict=True)]
-        return [f"The class names differ, so {title} reads {listing(pairs)}."]
+        return [f"The class names differ, so {title} reads {format_list(pairs)}."]
     sentence = (
-        f"{_capitalise(title)} has the classes {listing(known)}, but this run has {listing(own)}"
+        f"{_capitalise(title)} has the classes {format_list(known)}, "
+        f"but this run has {format_list(own)}"
     )
     if config.is_uncalibrated:
         raise UserError(

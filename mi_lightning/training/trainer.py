@@ -38,7 +38,7 @@ from mi_lightning.decoding.predictors import Ensemble, FittedNetwork, Predictor
 from mi_lightning.errors import UserError
 from mi_lightning.models.batch_norm import synchronise
 from mi_lightning.models.fast.switch import using_layers
-from mi_lightning.runs.fold_folder import OnEpoch
+from mi_lightning.runs.fit_folder import OnEpoch
 from mi_lightning.training import ranks
 from mi_lightning.training.checkpoints import CheckpointFile, read_checkpoint
 from mi_lightning.training.compiling import CompiledPass

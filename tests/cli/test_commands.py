@@ -97,7 +97,7 @@ def test_list_shows_the_papers_recipes_last_under_their_own_heading(capsys):
     assert "learning_rate" not in sections[sweeps_heading]
     citing_a_paper = [
         name
-        for name, file in presets.shipped("experiment").items()
+        for name, file in presets.builtin_choices("experiment").items()
         if re.search(r" 20\d\d\b| paper ", presets.description(file))
     ]
     assert "cltnet_2a" in citing_a_paper and sections[recipes_heading] == sorted(citing_a_paper)

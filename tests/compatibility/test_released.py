@@ -18,7 +18,7 @@ import yaml
 import mi_lightning as mi
 from mi_lightning import cli
 from mi_lightning.config import presets
-from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.compose import as_shareable_dict, compose
 from mi_lightning.data.load import load
 from mi_lightning.runs.folder import Run
 from mi_lightning.training.module import EEGModule
@@ -177,7 +177,7 @@ def test_every_released_choice_and_key_is_accepted(tmp_path, version, group):
         if choice.startswith(f"{group}="):
             assert choice.split("=")[1] in presets.choices(group)
             (tmp_path / "config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
-            now = shareable(compose([str(tmp_path / "config.yaml")]))
+            now = as_shareable_dict(compose([str(tmp_path / "config.yaml")]))
             assert holds(now | {"format_version": version}, config), choice
 
 

@@ -19,7 +19,7 @@ import typer
 import mi_lightning as mi
 from mi_lightning import cli
 from mi_lightning.config import presets
-from mi_lightning.config.compose import compose, shareable
+from mi_lightning.config.compose import as_shareable_dict, compose
 from mi_lightning.data.load import load
 
 SIMULATED = "data.n_subjects=2 data.n_sessions=3 data.n_trials=3 data.n_channels=4 data.tmax=1"
@@ -155,7 +155,7 @@ def interface():
     needs["pretrain=decoder"] = "pretrain.path=/decoder.pt"
     for group in presets.groups():
         for choice in (f"{group}={name}" for name in presets.choices(group)):
-            configs[choice] = shareable(compose([choice, *needs.get(choice, "").split()]))
+            configs[choice] = as_shareable_dict(compose([choice, *needs.get(choice, "").split()]))
     callables = ["run", "models.create", "Classifier", "Classifier.fit", "Decoder.save"]
     callables += ["EEGModule", "EEGModule.to_decoder", "EEGDataModule"]
     callables += [f"Decoder.{n}" for n in ("load", "predict", "predict_proba", "predict_table")]

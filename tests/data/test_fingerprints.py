@@ -5,14 +5,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal as dsp
 
-from mi_lightning.data.fingerprints import NONE, fingerprint, has_known_fingerprint
+from mi_lightning.data.fingerprints import NO_FINGERPRINT, fingerprint, has_known_fingerprint
 
 
 @given(st.integers(0, 1000), st.sampled_from([1e-6, 1e-3, 7]), st.sampled_from([100, 250, 1000]))
 def test_a_unit_an_offset_and_single_precision_change_nothing(seed, scale, sfreq):
     trial = np.random.default_rng(seed).normal(0, 20, (5, 2 * sfreq))
     copy = np.float32(scale * (trial + 30))
-    assert fingerprint(copy, sfreq) == fingerprint(trial, sfreq) != [NONE, NONE]
+    assert fingerprint(copy, sfreq) == fingerprint(trial, sfreq) != [NO_FINGERPRINT, NO_FINGERPRINT]
 
 
 def test_other_trials_differ_even_in_one_narrow_band_channel():

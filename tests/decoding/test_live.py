@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mi_lightning.data.checks import level_notes
+from mi_lightning.data.checks import amplitude_notes
 from mi_lightning.decoding import replay
 from mi_lightning.decoding.live import Chunk, Policy, decisions
 
@@ -152,4 +152,4 @@ def test_mistakes_are_named(run, aligning_run, files, cli):
 def test_one_wild_first_sample_is_not_taken_for_a_wrong_unit(decoder, scale, is_noted):
     signal = np.random.default_rng(0).normal(0, 15 * scale, (len(decoder.channels), 128))
     signal[:, 0] = 2e5
-    assert bool(level_notes(signal, decoder.continuous)) == is_noted
+    assert bool(amplitude_notes(signal, decoder.continuous)) == is_noted

@@ -102,6 +102,6 @@ def test_a_search_never_reads_the_trials_that_calibration_withholds(tiny):
     )
     search, subjects = design_search(plan), plan.trials.table["subject"].to_numpy()
     for name, (fold,) in search.studies.items():
-        (inner,) = search.inner(name)
+        (inner,) = search.validation_folds_for(name)
         assert len(inner.pretrain) and not set(inner.pretrain) & set(inner.val)
         assert subjects[fold.test[0]] not in subjects[[*inner.train, *inner.val, *inner.pretrain]]

@@ -19,7 +19,7 @@ import sqlalchemy
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.launchers import make_launcher
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.runs import store
 from tests.probes import assert_all_reused, mlflow_runs, probe, wait_for
 from tests.test_extending import ALL, write_my_py
@@ -126,7 +126,7 @@ def test_a_pre_empted_search_with_both_stores_on_postgresql(tiny, tmp_path, new_
     stores = [f"tracking.uri={new_database()}", f"sweep.storage={new_database()}"]
     slurm = ["launcher=slurm", "launcher.max_array_size=2", "run_dir=run"]
     with pre_empting(tmp_path):
-        run = start(compose([*tiny, *stores, *search, *slurm]))
+        run = start_run(compose([*tiny, *stores, *search, *slurm]))
     table = pd.read_csv(run.run_dir / "trials.csv")
     assert table["state"].tolist() == ["COMPLETE"] * 3
     assert table["params_optim.lr"].tolist() == [0.1, 0.01, 0.001]

@@ -350,11 +350,11 @@ def test_workers_get_their_next_tasks_while_the_caller_is_busy(monkeypatch):
 
 
 def test_a_grid_s_runs_share_one_launcher_and_one_progress_display(tiny, unreported, monkeypatch):
-    made, displays, watching = [], [], dispatch.watching
+    made, displays, watching = [], [], dispatch.show_progress
     monkeypatch.setattr(
         launchers, "make_launcher", lambda *_: made.append(1) or launchers.InlineLauncher()
     )
-    monkeypatch.setattr(dispatch, "watching", lambda *a: displays.append(a[0]) or watching(*a))
+    monkeypatch.setattr(dispatch, "show_progress", lambda *a: displays.append(a[0]) or watching(*a))
     start_grid(compose_grid([*tiny, "model=eegnet,csp_lda", "seeds=0,1"]), "grid")
     (measure,) = displays
     assert made == [1] and measure() == (1, "8 of 8 fits done, 4 of 4 runs")

@@ -21,6 +21,6 @@ def test_mlflows_import_in_the_background_warns_of_no_missing_proxy_library(monk
     monkeypatch.setattr(progress, "SYNC_SECONDS", 0.01)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        with progress.watching(lambda: (0.0, ""), sync):
+        with progress.show_progress(lambda: (0.0, ""), sync):
             assert synced.wait(30)
     assert not caught

@@ -11,7 +11,7 @@ import mi_lightning as mi
 from mi_lightning.errors import RunError
 from mi_lightning.experiment.resume import resume
 from mi_lightning.runs.folder import Run
-from tests.probes import mlflow_runs, probe, wait_for
+from tests.probes import command, mlflow_runs, probe, wait_for
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 # State that a resume could lose: optimiser, centres, the critic, the schedule, the best epoch.
@@ -129,3 +129,11 @@ def test_a_fit_whose_saved_progress_is_damaged_starts_again_with_a_note(tiny, un
     resumed = resume(run.run_dir)
     assert resumed.predictions.equals(expected)
     assert sum("was damaged" in note for note in resumed.summary["notes"]) == len(damaged) == 2
+
+
+def test_a_grid_of_classical_models_resumes_without_a_note_on_the_trainer(tiny, unreported, capsys):
+    data = [override for override in tiny if override.startswith("data.")]
+    grid = ["-m", "model=csp_lda,tangent_space", *data, "run_dir=grid"]
+    assert command(capsys, "train", *grid)[0] == 0
+    status, out, err = command(capsys, "train", "--resume", "grid")
+    assert status == 0 and "trainer" not in out + err

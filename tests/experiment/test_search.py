@@ -12,7 +12,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.experiment.fits import obtain
 from mi_lightning.experiment.launchers.task import InlineLauncher
 from mi_lightning.experiment.resume import resume
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.experiment.search import scoring
 from mi_lightning.runs.folder import Run
 from tests.probes import command, mlflow_runs, probe
@@ -21,7 +21,7 @@ RATES = "sweep.space={optim.lr:{low:1e-4,high:0.1,log:true}}"
 
 
 def sweep(*overrides):
-    return start(compose(["launcher.workers=1", *overrides]))
+    return start_run(compose(["launcher.workers=1", *overrides]))
 
 
 def trials_of(run):
@@ -135,15 +135,15 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(
     Path("rank-0").unlink()
 
     # Stop in the second epoch of the second trial's last fit.
-    scored, decode_rows = [], scoring.decode_rows
+    scored, predict_rows = [], scoring.predict_rows
 
     def count_fits(*arguments):
         scored.append(None)
         if len(scored) == 2 * n_subjects - 1:
             Path("interrupt").touch()
-        return decode_rows(*arguments)
+        return predict_rows(*arguments)
 
-    monkeypatch.setattr(scoring, "decode_rows", count_fits)
+    monkeypatch.setattr(scoring, "predict_rows", count_fits)
     if stop == "requeue":
         monkeypatch.setattr(InlineLauncher, "run", requeueing)
         run = sweep(*overrides, "run_dir=run", "sweep.storage=sqlite:///study.db")

@@ -5,7 +5,7 @@ import pytest
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from tests.noise import MEMORISER, write_noise
 
 pytestmark = pytest.mark.usefixtures("unreported")
@@ -14,7 +14,7 @@ TRAINING = ["data.tmax=1", "trainer.max_epochs=8", "optim.lr=0.02"]
 
 
 def search(*overrides):
-    run = start(compose(["launcher.workers=1", "sweep.sampler=grid", *overrides]))
+    run = start_run(compose(["launcher.workers=1", "sweep.sampler=grid", *overrides]))
     return run, pd.read_csv(run.run_dir / "trials.csv")
 
 

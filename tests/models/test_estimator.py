@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import mi_lightning as mi
 from mi_lightning.config.compose import as_dict, compose
-from mi_lightning.config.model import resolve_model, with_kind
+from mi_lightning.config.model import mark_estimators, resolve_model
 from mi_lightning.models.estimator import FittedEstimator, fit_estimator
 from mi_lightning.runs.folder import Run, read_config
 from tests.probes import command
@@ -107,7 +107,7 @@ def trials(n_classes=2):
 
 
 def fit(name, x, y, seed=0, n_outputs=None, **arguments):
-    model = with_kind(resolve_model({"name": f"baseline.{name}", **arguments}))
+    model = mark_estimators(resolve_model({"name": f"baseline.{name}", **arguments}))
     signal = {"n_outputs": n_outputs or y.max() + 1, "sfreq": 250, "ch_names": list("abc")}
     return fit_estimator(model, x, y, signal, seed)
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.analysis.audit.report import _design
+from mi_lightning.analysis.audit.report import _load_tested_design
 from mi_lightning.config.compose import compose
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from tests.noise import write_noise
 
 pytestmark = pytest.mark.usefixtures("unreported")
@@ -15,11 +15,11 @@ pytestmark = pytest.mark.usefixtures("unreported")
 def test_a_tuned_fit_s_trials_are_found_again_after_the_data_has_moved():
     data = [*write_noise("noise", sessions=2, runs=2, streaks=6, length=1), "data.tmax=1"]
     search = "sweep.sampler=grid", "sweep.space={data.tmax:[2]}", "launcher.workers=1"
-    run = start(compose([*data, *search, "model=csp_lda", "protocol=cross_session"]))
+    run = start_run(compose([*data, *search, "model=csp_lda", "protocol=cross_session"]))
     shutil.move("noise", "moved")
     held_out = run.held_out(run.fits[0], "moved")
     x = held_out.trials.x[held_out.rows]
-    assert x.shape[-1] == _design(run, "moved").trials.x.shape[-1] == 200
+    assert x.shape[-1] == _load_tested_design(run, "moved").trials.x.shape[-1] == 200
     again = held_out.decoder.decode_cut(x)[:, 0]
     np.testing.assert_allclose(again, run.predictions["p_left"], atol=1e-6)
 

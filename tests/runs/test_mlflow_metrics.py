@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.resume import resume
-from mi_lightning.experiment.run import start
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.experiment.run import start_run
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.mlflow_metrics import mean_histories, subject_key
 from mi_lightning.runs.sqlite_experiment import SqliteExperiment
 from mi_lightning.runs.tables import read_json, write_json
@@ -98,7 +98,7 @@ def test_pretraining_stays_out_of_the_curves(tiny):
 
 def test_a_search_has_the_curves_and_subjects_of_its_winner(tiny):
     search = ["sweep.space={optim.lr:[0.1,0.001]}", "sweep.sampler=grid", "launcher.workers=1"]
-    run = start(compose([*tiny, *search, "protocol.val_fraction=0.3"]))
+    run = start_run(compose([*tiny, *search, "protocol.val_fraction=0.3"]))
     assert_has_mean_curves(run, n_epochs=2)
     assert_has_subjects(run)
 

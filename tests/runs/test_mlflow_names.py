@@ -10,7 +10,7 @@ from mi_lightning.config.compose import compose, compose_grid
 from mi_lightning.config.naming import differences_first
 from mi_lightning.experiment.grid import start_grid
 from mi_lightning.experiment.resume import resume
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.mlflow_names import parent_name
 from tests.probes import mlflow_runs
@@ -71,7 +71,7 @@ def test_only_mlflow_has_the_reordered_names(classical):
 
 def test_a_search_trial_starts_with_its_number_and_is_not_logged_again(classical):
     search = ["sweep.space={model.shrinkage:[0.1,0.2]}", "sweep.sampler=grid", "name=search"]
-    start(compose([*classical, *search, "seeds=[0,1]", "run_dir=run"]))
+    start_run(compose([*classical, *search, "seeds=[0,1]", "run_dir=run"]))
     children = mlflow_runs(resume(Path("run")))[2]
     assert sorted((child.info.run_name, child.data.tags["part"]) for child in children) == [
         ("subject-1 seed 0 / search", "subject-1 seed 0"),

@@ -15,9 +15,9 @@ import pytest
 
 import mi_lightning as mi
 from mi_lightning.config.compose import compose
-from mi_lightning.experiment.progress import watching
+from mi_lightning.experiment.progress import show_progress
 from mi_lightning.experiment.resume import resume
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.runs import store
 from mi_lightning.runs.folder import Run
 from tests.probes import mlflow_runs, probe, wait_for
@@ -188,7 +188,7 @@ def test_logging_catches_up_while_the_run_goes_on(served, proxy, tmp_path, monke
 def test_a_resume_logs_the_trials_that_the_server_refused(served, proxy, caplog):
     proxy.fault = lambda path, body: (b"trial 0" in body or "/mlflow-art" in path) and "refuse"
     search = ["sweep.space={model.shrinkage:[0.1,0.2]}", "sweep.sampler=grid", "model=csp_lda"]
-    run = start(compose([*served, *search, "data.subjects=1", "launcher.workers=1"]))
+    run = start_run(compose([*served, *search, "data.subjects=1", "launcher.workers=1"]))
 
     def scored():
         children = mlflow_runs(run)[2]
@@ -220,5 +220,5 @@ def test_a_sync_that_raises_is_called_again(monkeypatch):
         calls.append(None)
         raise ConnectionError("the study's database is restarting")
 
-    with watching(lambda: (0, ""), sync):
+    with show_progress(lambda: (0, ""), sync):
         assert wait_for(lambda: len(calls) > 1, seconds=10)

@@ -15,7 +15,7 @@ from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import networks
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.training.fold import fit_decoder
 
 

@@ -10,7 +10,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.decoding.predictors import networks
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import make_plan
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.training.early_stopping import best_epoch, patience_has_run_out
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.learning_rate import learning_rate

@@ -181,11 +181,11 @@ def test_workers_pre_train_on_other_sets_as_one_process_does(capsys):
 
 
 def test_a_search_and_a_classifier_start_from_another_cap_too(caplog):
-    from mi_lightning.experiment.run import start
+    from mi_lightning.experiment.run import start_run
 
     overrides, ours = from_decoder(), write("ours", OURS, 250, 3)
     search = ["sweep.space={optim.lr:[1e-3,1e-4]}", "sweep.sampler=grid", "launcher.workers=1"]
-    assert start(compose([*overrides, *ours, *search])).metrics["accuracy"]["mean"] > 0.85
+    assert start_run(compose([*overrides, *ours, *search])).metrics["accuracy"]["mean"] > 0.85
     x, y = (np.load("ours.npz")[key] for key in "Xy")
     classifier = mi.Classifier(sfreq=250, channels=OURS, overrides=[*overrides, "optim.lr=1e-3"])
     caplog.clear()

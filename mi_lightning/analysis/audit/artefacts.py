@@ -15,7 +15,7 @@ from mi_lightning.analysis.audit.features import (
 )
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.probes import run_probe
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 # Above 38 Hz, unfiltered EEG has about a tenth of its power density at 8-30 Hz. Data with less than
 # this ratio has been low-pass filtered.
@@ -46,7 +46,7 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
         return Finding(
             None, "The data has no slow waves, because it was filtered or its trials are too short."
         )
-    description = f"The signal below 4 Hz at {listing(dict.fromkeys(names), 6)}"
+    description = f"The signal below 4 Hz at {format_list(dict.fromkeys(names), 6)}"
     finding = run_probe(design, description, np.concatenate(parts, 1), names)
     if not finding.flagged:
         return finding
@@ -78,7 +78,7 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
     names = [trials.channels[row] for row in rows]
-    description = f"Power above 35 Hz at {listing(names, 6)}"
+    description = f"Power above 35 Hz at {format_list(names, 6)}"
     finding = run_probe(design, description, features.power[FAST][:, rows], names)
     if len(rows) < len(edge):
         finding = finding.followed_by(

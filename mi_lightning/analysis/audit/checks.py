@@ -34,13 +34,13 @@ class Audit:
     findings: dict[str, Finding]
 
 
-def unfiltered(config: Config) -> Design:
+def load_design(config: Config) -> Design:
     """Load a config's trials without any preprocessing, and split them into its folds."""
     trials = load(config.data)
     return Design(config, trials, make_folds(config, trials.table))
 
 
-def make_checks(design: Design) -> Audit:
+def run_checks(design: Design) -> Audit:
     """Run the five checks on a design whose trials have not been preprocessed."""
     design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
     features = compute_features(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mi_lightning.config.protocols import WithinSession
 from mi_lightning.config.schema import Config
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError
@@ -53,7 +53,7 @@ class Design:
         first = np.unique(self.unit_of, return_index=True)[1]
         units = self.trials.table.iloc[first].assign(y=self.trials.y[first]).reset_index(drop=True)
         units["session_index"] = units.groupby(["subject", "session"], sort=False).ngroup()
-        rank = {run: number for number, run in enumerate(in_order(units["run"]))}
+        rank = {run: number for number, run in enumerate(natural_order(units["run"]))}
         units["run_index"] = units.groupby(["session_index", units["run"].map(rank)]).ngroup()
         units["order_in_session"] = (
             units.sort_values("run_index", kind="stable").groupby("session_index").cumcount()
@@ -78,7 +78,7 @@ class Design:
     @cached_property
     def subjects(self) -> list[str]:
         """The names of the subjects, in natural order."""
-        return in_order(self.units["subject"])
+        return natural_order(self.units["subject"])
 
     @property
     def is_pre_cut(self) -> bool:

@@ -8,7 +8,7 @@ import pandas as pd
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.data.cutting import FINGERPRINT_SECONDS, SLACK_SECONDS
-from mi_lightning.data.fingerprints import NONE, PER_TRIAL
+from mi_lightning.data.fingerprints import FINGERPRINTS_PER_SET, NO_FINGERPRINT
 
 _MAX_PARTNERS = 20  # A trial is paired with at most this many others that share its fingerprint.
 
@@ -134,8 +134,10 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
 def exact_copies(design: Design) -> np.ndarray:
     """Return the rows of each pair of trials that share a fingerprint, as (pair, 2)."""
     assert design.trials.fingerprints is not None
-    fingerprints = pd.DataFrame(design.trials.fingerprints[:, :PER_TRIAL]).stack().droplevel(1)
-    fingerprints = fingerprints[fingerprints != NONE]
+    fingerprints = (
+        pd.DataFrame(design.trials.fingerprints[:, :FINGERPRINTS_PER_SET]).stack().droplevel(1)
+    )
+    fingerprints = fingerprints[fingerprints != NO_FINGERPRINT]
     # All windows of a cue have the same fingerprints, so the nth window is paired only with the nth
     # window of a copy.
     window = fingerprints.groupby(

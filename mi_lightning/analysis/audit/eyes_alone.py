@@ -23,7 +23,7 @@ SLOW_HZ = BANDS[SLOW][1]
 MIN_SLOW_POWER = 0.1
 
 
-def eyes_alone(design: Design) -> dict[str, Any] | None:
+def score_eye_probe(design: Design) -> dict[str, Any] | None:
     """Score the audit's eye probe on a run's own trials and folds, without a permutation test.
 
     Returns:

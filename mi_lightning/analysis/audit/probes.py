@@ -12,7 +12,7 @@ import numpy as np
 from mi_lightning.analysis.audit import shuffling
 from mi_lightning.analysis.audit.design import Design, Split
 from mi_lightning.analysis.audit.finding import Finding
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 SHRINKAGE = 0.3
 TRIALS_PER_CLASS = 4  # A stretch of neighbouring trials has about this many trials per class.
@@ -112,7 +112,7 @@ def _doubtful_finding(sentence: str, outcome: shuffling.PermutationResult) -> Fi
         subjects[name] = subjects[name] | {"flagged": None}
     level = f"the {outcome.metrics['chance']:.1%} of guessing"
     if len(outcome.above_chance) < len(subjects):
-        level += f" in subject {listing(outcome.above_chance, 10)}"
+        level += f" in subject {format_list(outcome.above_chance, 10)}"
     sentence += (
         f" A doubt remains, because the score is far above {level}. This may be luck. The signal "
         "may also predict the class by drifting over time, which the order check looks for."

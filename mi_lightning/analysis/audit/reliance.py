@@ -26,7 +26,7 @@ from mi_lightning.analysis.audit.features import (
     channels_in_region,
 )
 from mi_lightning.data.trials import Trials
-from mi_lightning.runs.chance import TRIAL
+from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import Run
 
 log = logging.getLogger(__name__)
@@ -173,7 +173,7 @@ def accuracy_without_trials(
         predictions: The rows of the run's `predictions.csv`.
         trials: The `subject`, `session` and `trial` of each trial to leave out.
     """
-    rows = predictions.merge(pd.DataFrame(trials), "left", TRIAL, indicator=True)
+    rows = predictions.merge(pd.DataFrame(trials), "left", TRIAL_COLUMNS, indicator=True)
     rows = rows[rows["_merge"] == "left_only"]
     return (rows["label"] == rows["predicted"]).groupby(rows["subject"]).mean()
 

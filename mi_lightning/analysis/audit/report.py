@@ -10,19 +10,19 @@ import numpy as np
 
 from mi_lightning.analysis import style
 from mi_lightning.analysis.audit import figures, reliance, suggestions
-from mi_lightning.analysis.audit.checks import Audit, make_checks
+from mi_lightning.analysis.audit.checks import Audit, run_checks
 from mi_lightning.analysis.audit.design import Design
 from mi_lightning.analysis.audit.features import SLOW
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.analysis.audit.reliance import AccuracyDrop
 from mi_lightning.analysis.audit.shuffling import ALPHA
-from mi_lightning.analysis.page import Section, check_out, write_page
+from mi_lightning.analysis.page import ReportSection, check_output_paths, write_page
 from mi_lightning.analysis.results import Result
-from mi_lightning.analysis.table_formats import MISSING, Table, interval, p_value, percent
+from mi_lightning.analysis.table_formats import MISSING, ReportTable, interval, p_value, percent
 from mi_lightning.data.protocols.folds import make_folds
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs import chance
-from mi_lightning.runs.chance import TRIAL
+from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.tables import write_json
 
@@ -58,10 +58,10 @@ def write_audit(
     """
     if not run.metrics:
         raise UserError(f"{run.name} has protocol=final, so it has no score to audit.")
-    check_out(out / PAGE, [out / RESULTS])
-    design, notes, drops = _design(run, data_path), [], {}
+    check_output_paths(out / PAGE, [out / RESULTS])
+    design, notes, drops = _load_tested_design(run, data_path), [], {}
     log.info("Running the checks")
-    audit = make_checks(design)
+    audit = run_checks(design)
     try:
         drops = reliance.measure_reliance(run, design, data_path, trust_code)
     except UserError as error:
@@ -127,7 +127,7 @@ def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any
     }
 
 
-def _design(run: Run, data_path: str | None) -> Design:
+def _load_tested_design(run: Run, data_path: str | None) -> Design:
     """Load the unfiltered trials and the folds of the settings that the run tested.
 
     After a nested search, the folds may have different windows. The longest one is then used for
@@ -144,8 +144,8 @@ def _design(run: Run, data_path: str | None) -> Design:
 
 def _test_trials_differ(run: Run, design: Design) -> bool:
     """Return whether the design's folds test other trials than the run's predictions hold."""
-    tested = run.predictions.drop_duplicates(["fold", *TRIAL])
-    rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL)
+    tested = run.predictions.drop_duplicates(["fold", *TRIAL_COLUMNS])
+    rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL_COLUMNS)
     stored = {name: np.sort(entry) for name, entry in rows.groupby("fold")["index"]}
     return not all(np.array_equal(stored.get(f.name, []), np.sort(f.test)) for f in design.folds)
 
@@ -157,7 +157,7 @@ def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
     """
     rows = result.predictions
     if not _test_trials_differ(result.run, design):
-        rows = rows.merge(design.trials.table[[*TRIAL, "group"]], on=TRIAL)
+        rows = rows.merge(design.trials.table[[*TRIAL_COLUMNS, "group"]], on=TRIAL_COLUMNS)
         rows["trial"] = rows.groupby(["group", "label"]).ngroup()
     p = chance.p_of_guessing(rows)
     return {
@@ -187,7 +187,7 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
     ]
     sentences = []
     if flagged:
-        sentences.append(f"These checks found a confound in the data: {listing(flagged)}.")
+        sentences.append(f"These checks found a confound in the data: {format_list(flagged)}.")
     elif not doubtful:
         sentences.append("No confound was found.")
     for name in flagged:
@@ -197,11 +197,11 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
             part = _lower_first_letter(reliance.PARTS_BY_CHECK[name][0])
             sentences.append(f"The decoders {relation} the signal {part}.")
     if doubtful:
-        sentences.append(f"These checks leave a doubt about the score: {listing(doubtful)}.")
+        sentences.append(f"These checks leave a doubt about the score: {format_list(doubtful)}.")
     if unanswered:
         sentences.append(
             "The data does not allow these checks, so their confounds are not ruled out: "
-            f"{listing(unanswered)}."
+            f"{format_list(unanswered)}."
         )
     return " ".join(sentences)
 
@@ -278,7 +278,7 @@ def _lower_first_letter(name: str) -> str:
 
 def _sections(
     audit: Audit, results: dict[str, Any], drops: dict[str, AccuracyDrop]
-) -> list[Section]:
+) -> list[ReportSection]:
     """Build the sections of the page. `results` holds the contents of `audit.json`."""
     summary = f"{describe_score(results)} {results['verdict']}"
     plots = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
@@ -286,22 +286,22 @@ def _sections(
     if audit.findings["order"].flagged:
         notes.append("The trial order is confounded, so drift raises the scores in these figures.")
     sections = [
-        Section(
+        ReportSection(
             "Findings", summary, parts=[_checks_table(results["checks"]), _subjects_table(audit)]
         ),
-        Section(
+        ReportSection(
             "Where the class can be read",
             notes=notes,
             parts=[*plots, figures.labels_over_time(audit.design)],
         ),
     ]
     if drops:
-        parts: list[Table | style.Plot] = [figures.losses(drops), _drops_table(drops)]
-        sections.append(Section("What the decoders rely on", parts=parts))
+        parts: list[ReportTable | style.Plot] = [figures.losses(drops), _drops_table(drops)]
+        sections.append(ReportSection("What the decoders rely on", parts=parts))
     return sections
 
 
-def _checks_table(checks: dict[str, dict[str, Any]]) -> Table:
+def _checks_table(checks: dict[str, dict[str, Any]]) -> ReportTable:
     """Tabulate each check's result and evidence, from its entry in `audit.json`."""
     rows = []
     for name, check in checks.items():
@@ -314,10 +314,10 @@ def _checks_table(checks: dict[str, dict[str, Any]]) -> Table:
         "drift raises both scores equally."
     )
     header = ["Check", "Result", "Evidence", "Do the run's decoders use it?"]
-    return Table("checks", "The five checks", caption, header, rows, left=4)
+    return ReportTable("checks", "The five checks", caption, header, rows, n_text_columns=4)
 
 
-def _subjects_table(audit: Audit) -> Table:
+def _subjects_table(audit: Audit) -> ReportTable:
     """Tabulate each check's result for each tested subject."""
 
     def cell(entry: dict[str, Any] | None) -> str:
@@ -331,7 +331,7 @@ def _subjects_table(audit: Audit) -> Table:
 
     findings = audit.findings.values()
     tested = audit.findings["duplicates"].subjects
-    return Table(
+    return ReportTable(
         "subjects",
         "By subject",
         "Each probe's score in percent, with a p value corrected for the number of subjects. "
@@ -345,9 +345,9 @@ def _subjects_table(audit: Audit) -> Table:
     )
 
 
-def _drops_table(drops: dict[str, AccuracyDrop]) -> Table:
+def _drops_table(drops: dict[str, AccuracyDrop]) -> ReportTable:
     """Tabulate the decoders' accuracy with and without each part of the signal."""
-    return Table(
+    return ReportTable(
         "taken-away",
         "With a part taken away",
         "The first seed's decoders are tested again, without retraining. Each part is replaced by "

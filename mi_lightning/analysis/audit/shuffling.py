@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis.audit.design import Design, Split
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 ALPHA = 0.01  # The five checks together then raise a false alarm in about 5% of clean runs.
 N_SHUFFLES = 499
@@ -77,7 +77,7 @@ class PermutationResult:
         significance = f"p = {p:.3f}"
         flagged = [name for name, subject in self.subjects.items() if subject["flagged"]]
         if flagged and len(self.subjects) > 1:
-            significance += f"; individually significant in subject {listing(flagged, 10)}"
+            significance += f"; individually significant in subject {format_list(flagged, 10)}"
         return f"{score:.1%}, against {shuffled:.1%} with shuffled labels ({significance})"
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from mi_lightning.analysis.bundle.layout import FORMAT_VERSION, MANIFEST, ORIGINAL
 from mi_lightning.analysis.bundle.privacy import OTHER_FILES
 from mi_lightning.analysis.bundle.settings import LOCATION_KEYS, is_weights_key
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run, slug
 from mi_lightning.runs.params import flatten
 from mi_lightning.runs.tables import read_json
@@ -71,7 +71,7 @@ def _find_original(run: Run, originals: list[Run]) -> Run:
     if len(matches) != 1:
         raise UserError(
             f"Cannot tell which run of the bundle {run.run_dir.name} repeats. Give its folder one "
-            f"of these names: {listing(original.run_dir.name for original in originals)}."
+            f"of these names: {format_list(original.run_dir.name for original in originals)}."
         )
     if matches[0].run_dir.samefile(run.run_dir):
         raise UserError(f"{run.run_dir} is the author's own run. Name the runs that you made.")
@@ -89,8 +89,8 @@ def _compare_runs(run: Run, original: Run) -> RunComparison:
         is_same, predictions = not (run.metrics or original.metrics), "no test trials"
     return RunComparison(
         folder=original.run_dir.name,
-        data=f"differs in {listing(data_differences)}" if data_differences else "same",
-        settings=f"differ in {listing(settings, 3)}" if settings else "same",
+        data=f"differs in {format_list(data_differences)}" if data_differences else "same",
+        settings=f"differ in {format_list(settings, 3)}" if settings else "same",
         predictions=predictions,
         is_repeated=is_same and not data_differences,
     )

@@ -6,9 +6,9 @@ from importlib.metadata import packages_distributions, version
 from pathlib import Path
 
 from mi_lightning.config.catalog import is_import_path
-from mi_lightning.config.registry import split_path
-from mi_lightning.config.user_code import file_of, follow_imports, source_digest
-from mi_lightning.errors import UserError, listing
+from mi_lightning.config.registry import split_import_path
+from mi_lightning.config.user_code import follow_imports, module_file, source_digest
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run
 
 # The user's script cannot be found, because in this process __main__ is mi-lightning's command.
@@ -54,7 +54,7 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
             "the class in a module, and name that module in the config."
         )
     modules = (needed | _modules_of(searched)) - {_SCRIPT}
-    found = {name: file_of(name) for name in modules if _MODULE_NAME.fullmatch(name)}
+    found = {name: module_file(name) for name in modules if _MODULE_NAME.fullmatch(name)}
     files = {name: file for name, file in found.items() if file}
     _check_modules(run, needed - {_SCRIPT}, files)
 
@@ -63,12 +63,12 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
     unrecorded = sorted(user_files.keys() - recorded.keys())
     if unrecorded:
         notes.append(
-            f"The run has no record of the module {listing(unrecorded)}. The bundle has it as it "
-            "is now, which may differ from what was run."
+            f"The run has no record of the module {format_list(unrecorded)}. The bundle has it as "
+            "it is now, which may differ from what was run."
         )
     compiled = sorted(name for name, file in user_files.items() if file.suffix != ".py")
     if compiled:
-        notes.append(f"The module {listing(compiled)} is compiled, and is not in this bundle.")
+        notes.append(f"The module {format_list(compiled)} is compiled, and is not in this bundle.")
     sources = {
         _path_in_bundle(name, file): file
         for name, file in user_files.items()
@@ -79,7 +79,7 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
 
 def _modules_of(names: list[str]) -> set[str]:
     """Return the modules of those names that are import paths."""
-    return {split_path(name)[0] for name in names if is_import_path(name)}
+    return {split_import_path(name)[0] for name in names if is_import_path(name)}
 
 
 def _check_modules(run: Run, needed: set[str], files: dict[str, Path]) -> None:
@@ -87,16 +87,16 @@ def _check_modules(run: Run, needed: set[str], files: dict[str, Path]) -> None:
     missing = sorted(needed - files.keys())
     if missing:
         raise UserError(
-            f"{run.name} uses the module {listing(missing)}, which is not found. Run this command "
-            "in the folder that holds it, or install it."
+            f"{run.name} uses the module {format_list(missing)}, which is not found. Run this "
+            "command in the folder that holds it, or install it."
         )
     recorded = run.about.get("code", {})
     digests = {name: source_digest(file) for name, file in files.items() if name in recorded}
     edited = sorted(name for name in digests if digests[name] != recorded[name])
     if edited:
         raise UserError(
-            f"The module {listing(edited)} has been edited since {run.name} was trained, so the "
-            "bundle would not repeat it. Undo the edit, or train again."
+            f"The module {format_list(edited)} has been edited since {run.name} was trained, so "
+            "the bundle would not repeat it. Undo the edit, or train again."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mi_lightning.analysis.bundle.privacy import Cleaner
 from mi_lightning.config.execution import Tracking
-from mi_lightning.config.presets import choices, groups, shipped
+from mi_lightning.config.presets import builtin_choices, choices, groups
 from mi_lightning.config.registry import PRETRAINED
 from mi_lightning.config.yaml_file import read_yaml
 from mi_lightning.errors import UserError
@@ -74,7 +74,7 @@ def searched_names(config: Settings) -> tuple[list[str], dict[str, Settings]]:
     files: dict[str, Settings] = {}
     for group, name in pending:  # The list grows when a file names further choices.
         names.append(name)
-        is_users_choice = group in groups() and name not in shipped(group)
+        is_users_choice = group in groups() and name not in builtin_choices(group)
         file = choices(group).get(name) if is_users_choice else None
         if isinstance(file, Path) and file.as_posix() not in files:
             values = files[file.as_posix()] = read_yaml(file)

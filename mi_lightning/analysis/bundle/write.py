@@ -19,11 +19,11 @@ from mi_lightning.analysis.bundle.privacy import REMOVED, Cleaner
 from mi_lightning.analysis.bundle.readme import readme, requirements
 from mi_lightning.atomic import write_atomically
 from mi_lightning.config.compose import assemble
-from mi_lightning.config.layering import layer
+from mi_lightning.config.layering import make_layer
 from mi_lightning.config.model import members, registry_of
 from mi_lightning.config.registry import ESTIMATORS
 from mi_lightning.config.yaml_file import read_yaml
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run, slug
 from mi_lightning.runs.tables import read_json
 
@@ -61,8 +61,8 @@ class Bundle:
         changed = settings.changed_keys(stored, config)
         if changed:
             notes.append(
-                f"A path or a password was taken out of {listing(changed)}. If the run needs it, "
-                f"put your own in the config, in place of files/... or {REMOVED}."
+                f"A path or a password was taken out of {format_list(changed)}. If the run needs "
+                f"it, put your own in the config, in place of files/... or {REMOVED}."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -133,7 +133,7 @@ class Bundle:
 
     def _add_code(self, run: Run) -> list[str]:
         """Add the user's modules and the files in conf/ that a search needs, and return notes."""
-        config = assemble([layer(run.about["config"])])
+        config = assemble([make_layer(run.about["config"])])
         searched, choices = settings.searched_names(run.about["config"])
         code = find_code(run, config.all_classes, searched)
         notes = list(code.notes)

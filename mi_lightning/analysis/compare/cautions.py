@@ -6,7 +6,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config.naming import calibration_trials, group_by
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 from mi_lightning.runs.tables import read_csv
 
@@ -37,9 +37,9 @@ def on_scores(results: Sequence[Result]) -> list[str]:
         if result.pretrained_sources:
             notes.append(
                 f"{result.title} starts from pretrained weights "
-                f"({listing(result.pretrained_sources, 3)}). Their training data is unknown, so "
-                "overlap with the test data is unchecked. If they were trained on your test data, "
-                "the score is too high."
+                f"({format_list(result.pretrained_sources, 3)}). Their training data is unknown, "
+                "so overlap with the test data is unchecked. If they were trained on your test "
+                "data, the score is too high."
             )
     if results[0].settings["data"].get("window"):
         notes.append(
@@ -72,7 +72,7 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
         if 0 < len(marked) < len(results):
             notes.append(
                 f"Only some methods are {mark}, so they did not compete on equal terms: "
-                f"{listing(dict.fromkeys(marked), 4)} {advantage}, and the others did not."
+                f"{format_list(dict.fromkeys(marked), 4)} {advantage}, and the others did not."
             )
     folds_overlap = results[0].settings["protocol"]["name"] in ("loso", "l2so", "subject_kfold")
     if len(results) > 1 and folds_overlap:
@@ -148,6 +148,6 @@ def _calibration_limit(result: Result) -> str:
 def _list_amounts(results_by_amount: dict[str, list[Result]]) -> str:
     """List each amount with its methods, as in "8 trials for a; no limit for b"."""
     return "; ".join(
-        f"{amount} for {listing(dict.fromkeys(result.title for result in results), 4)}"
+        f"{amount} for {format_list(dict.fromkeys(result.title for result in results), 4)}"
         for amount, results in results_by_amount.items()
     )

@@ -12,7 +12,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis.compare import cautions
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 TEST_COLUMNS = ["a", "b", "test", "statistic", "p", "p_holm"]
 _TestRow = tuple[str, str, str, float, float]  # These are the TEST_COLUMNS without p_holm.
@@ -251,7 +251,9 @@ class Comparison:
         """List the significant wins, as in "a beats b, c; b beats c"."""
         wins = set(self.wins)
         beaten = {a: [b.label for b in self.ranked if (a, b) in wins] for a in self.ranked}
-        claims = [f"{a.label} beats {listing(others, 4)}" for a, others in beaten.items() if others]
+        claims = [
+            f"{a.label} beats {format_list(others, 4)}" for a, others in beaten.items() if others
+        ]
         return "; ".join(claims) or "no single pair differs significantly"
 
     @property
@@ -278,7 +280,7 @@ class Comparison:
             ]
             if contradicted:
                 notes.append(
-                    f"Balanced accuracy does not confirm the win of {listing(contradicted, 4)}."
+                    f"Balanced accuracy does not confirm the win of {format_list(contradicted, 4)}."
                 )
         # With two runs, the verdict itself says if the means disagree.
         if len(self.results) > 2:

@@ -13,7 +13,7 @@ from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import EvaluationTask
 from mi_lightning.analysis.style import Plot
-from mi_lightning.analysis.table_formats import Table, counted
+from mi_lightning.analysis.table_formats import ReportTable, counted
 from mi_lightning.config.naming import group_by
 from mi_lightning.runs.folder import with_marks
 
@@ -46,7 +46,7 @@ def sentence(tasks: list[EvaluationTask]) -> str:
     return f"{'; '.join(descriptions)}. The points are not tested against each other."
 
 
-def table(task: EvaluationTask, name: str) -> Table:
+def table(task: EvaluationTask, name: str) -> ReportTable:
     """Tabulate one data set's curves, with a row per method and a column per calibration size.
 
     Args:
@@ -60,7 +60,7 @@ def table(task: EvaluationTask, name: str) -> Table:
     ]
     header, rows = score_grid(list(curves), sizes, [list(map(row.get, sizes)) for row in by_size])
     title = f"Accuracy % by calibration size: {task.name}"
-    return Table(name, title, CAPTION, header, rows, fits_page=True)
+    return ReportTable(name, title, CAPTION, header, rows, fits_page=True)
 
 
 def figure(tasks: list[EvaluationTask]) -> Plot:

@@ -3,13 +3,13 @@
 from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.online.report import score_cells, stored_results
-from mi_lightning.analysis.table_formats import Table
+from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.decoding.cue_scores import TITLES
 
 _SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
 
 
-def live_use(group: Comparison) -> Table | None:
+def live_use(group: Comparison) -> ReportTable | None:
     """Return a table with a row per run, or None unless every run has results of `online`."""
     rows = []
     for result in group.ranked:
@@ -26,4 +26,6 @@ def live_use(group: Comparison) -> Table | None:
         f"in brackets. The settings are {', '.join(_SETTINGS)}. Compare hits only between runs "
         "with similar rates of false activations."
     )
-    return Table("live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2)
+    return ReportTable(
+        "live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2
+    )

@@ -14,8 +14,8 @@ from mi_lightning.analysis.results import Result, number_duplicates
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.config import naming
 from mi_lightning.config.naming import FlatSettings, group_by
-from mi_lightning.errors import listing
-from mi_lightning.runs.chance import TRIAL
+from mi_lightning.errors import format_list
+from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import with_marks
 from mi_lightning.runs.metrics import subject_scores
 
@@ -261,7 +261,7 @@ def _split_disagreeing_repeats(
 
 def _predictions_digest(result: Result) -> int:
     """Return a digest of the run's predicted classes that ignores the order of the rows."""
-    rows = result.all_predictions[[*TRIAL, "fold", "seed", "predicted"]]
+    rows = result.all_predictions[[*TRIAL_COLUMNS, "fold", "seed", "predicted"]]
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
@@ -281,14 +281,14 @@ def _grouping_notes(
         if differing:
             notes.append(
                 f"{name} counts as one method, although its runs differ in "
-                f"{listing(dict.fromkeys(differing), 5)}."
+                f"{format_list(dict.fromkeys(differing), 5)}."
             )
     names_by_settings = group_by(
         runs_by_name, lambda name: naming.settings_key(settings[runs_by_name[name][0]])
     )
     notes += [
-        f"{listing(names, 4)} have the same settings. They count as separate methods because they "
-        "were given different names, or made different predictions with the same seeds."
+        f"{format_list(names, 4)} have the same settings. They count as separate methods because "
+        "they were given different names, or made different predictions with the same seeds."
         for names in names_by_settings.values()
         if len(names) > 1
     ]

@@ -15,7 +15,7 @@ from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.study import EvaluationTask
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import group_by
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.runs.folder import with_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
@@ -175,16 +175,17 @@ class OverallComparison:
             subjects = [subject for task in tasks for subject in task.subjects]
             if len(set(subjects)) < len(subjects):
                 notes.append(
-                    f"{listing((task.name for task in tasks), 4)} come from the same recordings. "
-                    "A person who is in several of them counts once, with the mean difference."
+                    f"{format_list((task.name for task in tasks), 4)} come from the same "
+                    "recordings. A person who is in several of them counts once, with the mean "
+                    "difference."
                 )
         incomplete = [
             method for method, results in self.results.items() if len(results) < len(self.tasks)
         ]
         if incomplete and len(self.results) > 1:
             notes.append(
-                f"Some methods are not compared on every data set: {listing(incomplete, 4)}. Each "
-                "pair of methods is tested on the data sets that both were run on."
+                f"Some methods are not compared on every data set: {format_list(incomplete, 4)}. "
+                "Each pair of methods is tested on the data sets that both were run on."
             )
         return notes
 
@@ -233,7 +234,7 @@ class OverallComparison:
             losers = [
                 f"{self.label(w.loser)} ({percent(w.difference, '+.1f')} points)" for w in wins
             ]
-            beaten = " and ".join(losers) if len(losers) == 2 else listing(losers, 4)
+            beaten = " and ".join(losers) if len(losers) == 2 else format_list(losers, 4)
             claims.append(f"{self.label(winner)} beats {beaten}")
         if len(claims) > _MAX_NAMED_WINNERS:
             claims[_MAX_NAMED_WINNERS:] = ["overall.csv has the other wins"]

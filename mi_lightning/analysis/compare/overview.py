@@ -9,9 +9,9 @@ from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
 from mi_lightning.analysis.compare.study import EvaluationTask, Study
 from mi_lightning.analysis.style import Plot
-from mi_lightning.analysis.table_formats import Table, counted, interval, p_value, percent
+from mi_lightning.analysis.table_formats import ReportTable, counted, interval, p_value, percent
 from mi_lightning.config.naming import group_by
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 
 @dataclass
@@ -32,12 +32,12 @@ class Overview:
     @cached_property
     def tasks_with_curves(self) -> list[EvaluationTask]:
         """The data sets that have calibration curves."""
-        return [task for task in self.study.tasks if task.points]
+        return [task for task in self.study.tasks if task.curve_points]
 
     @property
     def has_methods_table(self) -> bool:
         """Whether to show the table of methods. It is not shown if it only repeats the curves."""
-        return any(len(task.compared) > 1 or not task.points for task in self.study.tasks)
+        return any(len(task.compared) > 1 or not task.curve_points for task in self.study.tasks)
 
     @cached_property
     def claim(self) -> str:
@@ -50,7 +50,7 @@ class Overview:
         return " ".join(sentences)
 
     @cached_property
-    def tables(self) -> list[Table]:
+    def tables(self) -> list[ReportTable]:
         """A table for each data set with curves, followed by the table of methods."""
         tables = []
         for number, task in enumerate(self.tasks_with_curves, 1):
@@ -58,9 +58,9 @@ class Overview:
         return [*tables, self._methods_table()] if self.has_methods_table else tables
 
     @property
-    def parts(self) -> list[Table | Plot]:
+    def parts(self) -> list[ReportTable | Plot]:
         """The tables and the figures, in the order in which the page shows them."""
-        parts: list[Table | Plot] = [*self.tables]
+        parts: list[ReportTable | Plot] = [*self.tables]
         if self.tasks_with_curves:
             parts.insert(0, curves.figure(self.tasks_with_curves))
         if len(self.overall.paired):
@@ -75,7 +75,7 @@ class Overview:
         notes = []
         for note, entries in group_by(notes_with_task, lambda entry: entry[0]).items():
             names = list(dict.fromkeys(name for _, name in entries))
-            notes.append(note if len(names) == len(tasks) else f"{listing(names, 3)}: {note}")
+            notes.append(note if len(names) == len(tasks) else f"{format_list(names, 3)}: {note}")
         if len(self.overall.tasks) > 1:
             notes += self.overall.cautions
         sizes = {
@@ -83,10 +83,12 @@ class Overview:
         }
         if len(sizes) > 1 and len(self.overall.tasks) > 1:
             limits = sorted(f"{size}" for size in sizes if size is not None)
-            notes.append(f"Some scores come from a calibration of only {listing(limits)} trials.")
+            notes.append(
+                f"Some scores come from a calibration of only {format_list(limits)} trials."
+            )
         return notes + self.study.notes
 
-    def pairs_table(self) -> Table:
+    def pairs_table(self) -> ReportTable:
         """Tabulate the overall test of each pair of methods, as in `overall.csv`."""
         labels = {method: self.overall.label(method) for method in self.overall.results}
         rows = [
@@ -103,7 +105,9 @@ class Overview:
             "Two-sided Wilcoxon signed-rank tests on the subjects of all data sets, with A minus B "
             "in points. A person counts once."
         )
-        return Table("overall", "Paired tests over all data sets", caption, header, rows, left=2)
+        return ReportTable(
+            "overall", "Paired tests over all data sets", caption, header, rows, n_text_columns=2
+        )
 
     def _cautions_on(self, task: EvaluationTask) -> list[str]:
         """Return the cautions for one data set, without repeats."""
@@ -112,10 +116,10 @@ class Overview:
         else:
             notes = []
         notes += cautions.on_scores(task.results)
-        notes += cautions.on_fairness(task.results, with_calibration=not task.points)
+        notes += cautions.on_fairness(task.results, with_calibration=not task.curve_points)
         return list(dict.fromkeys(_on_uneven_subjects(task) + notes))
 
-    def _methods_table(self) -> Table:
+    def _methods_table(self) -> ReportTable:
         """Tabulate the accuracies with a row per method, best first, and a column per data set."""
         tasks, methods = self.overall.tasks, self.overall.ranked
         if len(tasks) == 1:
@@ -129,7 +133,9 @@ class Overview:
             rows.append(["Protocol", *protocols])
         else:
             caption += f" The protocol is {protocols[0]}."
-        return Table("methods", "Accuracy % by data set", caption, header, rows, fits_page=True)
+        return ReportTable(
+            "methods", "Accuracy % by data set", caption, header, rows, fits_page=True
+        )
 
 
 def _on_uneven_subjects(task: EvaluationTask) -> list[str]:
@@ -138,12 +144,12 @@ def _on_uneven_subjects(task: EvaluationTask) -> list[str]:
         return []
     by_count = group_by(task.results, lambda result: len(result.all_scores))
     counts = "; ".join(
-        f"{count} for {listing(dict.fromkeys(result.method for result in results), 3)}"
+        f"{count} for {format_list(dict.fromkeys(result.method for result in results), 3)}"
         for count, results in by_count.items()
     )
     return [
         f"The runs have different subjects ({counts}). The tables show the "
-        f"{counted(len(task.subjects), 'subject')} that all share ({listing(task.subjects, 10)}). "
-        "Each pair of methods is tested on all the subjects that both have. Methods that learn "
-        "across subjects were also trained on different people."
+        f"{counted(len(task.subjects), 'subject')} that all share "
+        f"({format_list(task.subjects, 10)}). Each pair of methods is tested on all the subjects "
+        "that both have. Methods that learn across subjects were also trained on different people."
     ]

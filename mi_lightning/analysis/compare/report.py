@@ -19,10 +19,10 @@ from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.overview import Overview
 from mi_lightning.analysis.compare.pairing import why_not_paired
 from mi_lightning.analysis.compare.study import EvaluationTask, Study, make_study
-from mi_lightning.analysis.page import Section, check_out, has_table, write_page
+from mi_lightning.analysis.page import ReportSection, check_output_paths, has_table, write_page
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.subject_confusion import subject_confusion
-from mi_lightning.analysis.table_formats import Table
+from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import UserError
 from mi_lightning.runs.folder import Run
@@ -30,7 +30,9 @@ from mi_lightning.runs.tables import write_csv
 
 log = logging.getLogger(__name__)
 Costs = dict[Result, dict[str, float]]
-PartsBySection = dict[str, list[Table | style.Plot | None]]  # The keys are the titles of sections.
+PartsBySection = dict[
+    str, list[ReportTable | style.Plot | None]
+]  # The keys are the titles of sections.
 _MARK_EXPLANATIONS = {
     "simulated": "Runs marked [simulated] used made-up EEG, and say nothing about real recordings.",
     "adaptive": "Runs marked [adaptive] learnt from each test session's earlier trials, without "
@@ -63,7 +65,7 @@ def write_report(
         UserError: If this would overwrite a file that is not part of an earlier report.
     """
     page = out / "report.html"
-    check_out(page, [out / "scores.csv", out / "tests.csv"])
+    check_output_paths(page, [out / "scores.csv", out / "tests.csv"])
     study = make_study(runs)
     overview = Overview(study)
     files = _optional_files(overview)
@@ -77,9 +79,11 @@ def write_report(
     with style.styled():
         sections = [_opening_section(overview, left_out)]
         if len(study.tasks) > 1:
-            pairs: list[Table | style.Plot] = [overview.pairs_table()] if "overall" in files else []
+            pairs: list[ReportTable | style.Plot] = (
+                [overview.pairs_table()] if "overall" in files else []
+            )
             sections.append(
-                Section("All data sets", "", list(_why_separate(study)), pairs, "folded")
+                ReportSection("All data sets", "", list(_why_separate(study)), pairs, "folded")
             )
         for task in overview.overall.tasks:
             sections += _task_sections(task, study, costs)
@@ -117,15 +121,15 @@ def _title(study: Study) -> str:
     return f"{what} on {where}"
 
 
-def _opening_section(overview: Overview, left_out: list[str]) -> Section:
+def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
     """Build the first section: the claim, the cautions, and the meaning of each mark in use."""
     marks = {mark for result in overview.study.results for mark in result.marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
     notes = [*left_out, *overview.cautions, *explanations]
-    return Section("", overview.claim, notes, overview.parts, "opening")
+    return ReportSection("", overview.claim, notes, overview.parts, "opening")
 
 
-def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> Section:
+def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> ReportSection:
     """Build the last section, with the runs' costs, folders, settings and notes."""
     machine = f"this {platform.machine()} CPU with {os.cpu_count()} cores"
     closing = [
@@ -137,11 +141,11 @@ def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> Secti
     notes = list(dict.fromkeys(note for run in runs for note in run.summary["notes"]))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = ["Each run's summary.json has more notes."]
-    parts: list[Table | style.Plot] = [table for table in closing if table.rows]
-    return Section("Cost and settings", "", unmeasured + notes, parts, "folded")
+    parts: list[ReportTable | style.Plot] = [table for table in closing if table.rows]
+    return ReportSection("Cost and settings", "", unmeasured + notes, parts, "folded")
 
 
-def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator[Section]:
+def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator[ReportSection]:
     """Yield the sections with one data set's tests, tables and figures.
 
     In a study of one data set, each topic is a section. Otherwise the whole data set is one.
@@ -157,7 +161,7 @@ def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator
     if len(study.tasks) == 1:
         for title, section_parts in parts.items():
             if any(section_parts):
-                yield Section(title, "", [], list(filter(None, section_parts)), "folded")
+                yield ReportSection(title, "", [], list(filter(None, section_parts)), "folded")
         return
     notes = group.cautions
     if not is_drawn:
@@ -167,7 +171,9 @@ def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator
         )
     all_parts = [part for section_parts in parts.values() for part in section_parts if part]
     named = [replace(part, name=f"{part.name}-{number}") for part in all_parts]
-    yield Section(f"{number}. Result: {task.description}", group.verdict, notes, named, "folded")
+    yield ReportSection(
+        f"{number}. Result: {task.description}", group.verdict, notes, named, "folded"
+    )
 
 
 def _tables(group: Comparison) -> PartsBySection:

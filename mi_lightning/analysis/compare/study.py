@@ -16,9 +16,9 @@ from mi_lightning.analysis.compare.pairing import (
 )
 from mi_lightning.analysis.results import Result, make_names_unique, number_duplicates
 from mi_lightning.analysis.table_formats import counted
-from mi_lightning.config.data import data_name
+from mi_lightning.config.data import dataset_name
 from mi_lightning.config.naming import FlatSettings, distinguishing_words, group_by, task_settings
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.runs.folder import Run
 
 
@@ -37,7 +37,7 @@ class EvaluationTask:
     results: list[MethodResult]
 
     @property
-    def points(self) -> list[MethodResult]:
+    def curve_points(self) -> list[MethodResult]:
         """The results that belong to calibration curves. They are neither ranked nor tested."""
         return [result for result in self.results if result.is_curve_point]
 
@@ -114,8 +114,8 @@ def make_study(runs: list[Run]) -> Study:
     ]
     if joined:
         notes.append(
-            f"Several runs of {listing(dict.fromkeys(joined), 4)} differ at most in their seeds, "
-            "so they are joined. Each seed counts once."
+            f"Several runs of {format_list(dict.fromkeys(joined), 4)} differ at most in their "
+            "seeds, so they are joined. Each seed counts once."
         )
     study = Study(tasks, notes)
     make_names_unique(sorted(study.results, key=lambda result: results.index(result.parts[0])))
@@ -195,7 +195,7 @@ def _make_task(name: str, recordings: int, results: list[MethodResult]) -> Evalu
 def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
     """Name each task after its data, adding the settings that tell apart tasks of equal name."""
     first_results = [task_results[0] for task_results in results_by_task]
-    names = [data_name(result.settings) for result in first_results]
+    names = [dataset_name(result.settings) for result in first_results]
     for indices in group_by(range(len(names)), names.__getitem__).values():
         differences = distinguishing_words(
             [_naming_settings(first_results[index]) for index in indices]

@@ -9,20 +9,20 @@ from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.study import Study
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import (
-    Table,
+    ReportTable,
     counted,
+    format_number,
     interval,
-    number,
     p_value,
     percent,
     spread,
 )
-from mi_lightning.config.data import data_name
+from mi_lightning.config.data import dataset_name
 
 _HIDDEN_KEY_PREFIXES = ("name", "reuse", "tracking.", "launcher.", "paper.", "defaults.launcher")
 
 
-def ranking(group: Comparison) -> Table:
+def ranking(group: Comparison) -> ReportTable:
     """Tabulate each run's mean scores and intervals, from the best mean accuracy to the worst."""
     rows = []
     for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True):
@@ -38,8 +38,8 @@ def ranking(group: Comparison) -> Table:
         row += [
             spread(result.scores["kappa"], ".3f", 1),
             percent(result.scores["f1"].mean()),
-            number(result.scores["auc"].mean(), ".3f"),
-            number(rank, ".2f"),
+            format_number(result.scores["auc"].mean(), ".3f"),
+            format_number(rank, ".2f"),
         ]
         rows.append(row)
     header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Chance %"]
@@ -52,10 +52,10 @@ def ranking(group: Comparison) -> Table:
         "runs are sorted by mean accuracy, which does not show that they differ significantly. "
         "Chance is the share of the commonest class."
     )
-    return Table("ranking", "Ranking", caption, header, rows)
+    return ReportTable("ranking", "Ranking", caption, header, rows)
 
 
-def by_subject(group: Comparison) -> Iterator[Table]:
+def by_subject(group: Comparison) -> Iterator[ReportTable]:
     """Yield tables of each subject's accuracy, balanced accuracy (if it matters) and kappa."""
     chance, labels = group.results[0].chance, [result.label for result in group.ranked]
 
@@ -64,7 +64,8 @@ def by_subject(group: Comparison) -> Iterator[Table]:
         scores = pd.concat([result.scores[metric] for result in group.ranked], axis=1)
         with_summary = pd.concat([scores, scores.agg(["mean", "std"])])
         return [
-            [name, *(number(v, spec, scale) for v in row)] for name, row in with_summary.iterrows()
+            [name, *(format_number(v, spec, scale) for v in row)]
+            for name, row in with_summary.iterrows()
         ]
 
     chance_cells = [
@@ -75,7 +76,7 @@ def by_subject(group: Comparison) -> Iterator[Table]:
         ["", percent(chance["chance"].mean()), ""],
         ["", "", ""],
     ]  # These rows are mean and std.
-    yield Table(
+    yield ReportTable(
         "accuracy",
         "Accuracy % by subject",
         "Guessing exceeds the threshold at most one time in twenty, given that many test trials "
@@ -84,7 +85,7 @@ def by_subject(group: Comparison) -> Iterator[Table]:
         [a + b for a, b in zip(rows("accuracy", ".1f", 100), chance_cells, strict=True)],
     )
     if group.is_unbalanced:
-        yield Table(
+        yield ReportTable(
             "balanced-accuracy",
             "Balanced accuracy % by subject",
             "The mean of the classes' recalls. Favouring the commonest class does not raise it.",
@@ -92,10 +93,12 @@ def by_subject(group: Comparison) -> Iterator[Table]:
             rows("balanced_accuracy", ".1f", 100),
         )
     caption = "Cohen's kappa: 0 is chance, and 1 is perfect."
-    yield Table("kappa", "Kappa by subject", caption, ["Subject", *labels], rows("kappa", ".3f", 1))
+    yield ReportTable(
+        "kappa", "Kappa by subject", caption, ["Subject", *labels], rows("kappa", ".3f", 1)
+    )
 
 
-def by_class(group: Comparison) -> Table:
+def by_class(group: Comparison) -> ReportTable:
     """Tabulate each run's precision, recall and F1 for each class."""
     rows = [
         [result.label, name, *(spread(column) for _, column in result.class_scores(name).items())]
@@ -104,10 +107,10 @@ def by_class(group: Comparison) -> Table:
     ]
     header = ["Run", "Class", "Precision %", "Recall %", "F1 %"]
     caption = "Mean ± standard deviation across subjects."
-    return Table("classes", "Scores by class", caption, header, rows, left=2)
+    return ReportTable("classes", "Scores by class", caption, header, rows, n_text_columns=2)
 
 
-def pairwise(group: Comparison) -> Table:
+def pairwise(group: Comparison) -> ReportTable:
     """Tabulate the difference between each pair of runs, with its intervals and tests."""
     rows = []
     outcomes = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
@@ -131,7 +134,7 @@ def pairwise(group: Comparison) -> Table:
                 percent(gap.mean(), "+.1f"),
                 interval(st.t_interval(gap, -1)),
                 interval(st.bootstrap_interval(gap)),
-                number(cohens_d.statistic, ".2f"),
+                format_number(cohens_d.statistic, ".2f"),
                 *map(p_value, p_values),
             ]
         )
@@ -157,10 +160,10 @@ def pairwise(group: Comparison) -> Table:
         "interval assume that the differences are normally distributed. A small Shapiro-Wilk p "
         "suggests that they are not."
     )
-    return Table("pairs", "Paired tests", caption, header, rows, left=3, break_at=7)
+    return ReportTable("pairs", "Paired tests", caption, header, rows, n_text_columns=3, break_at=7)
 
 
-def omnibus(group: Comparison) -> Table:
+def omnibus(group: Comparison) -> ReportTable:
     """Tabulate the Friedman test and the ANOVA, which ask whether any of the runs differ."""
     n_subjects, n_runs = group.accuracy.shape
     names = {
@@ -170,14 +173,14 @@ def omnibus(group: Comparison) -> Table:
     }
     outcomes = {name: group.outcomes(test).iloc[0] for test, name in names.items()}
     rows = [
-        [name, number(outcome["statistic"], ".2f"), p_value(outcome["p"])]
+        [name, format_number(outcome["statistic"], ".2f"), p_value(outcome["p"])]
         for name, outcome in outcomes.items()
     ]
     caption = "These tests ask whether any of the runs differ in accuracy."
-    return Table("omnibus", "Tests on all runs", caption, ["Test", "Statistic", "p"], rows)
+    return ReportTable("omnibus", "Tests on all runs", caption, ["Test", "Statistic", "p"], rows)
 
 
-def mcnemar(group: Comparison) -> Table:
+def mcnemar(group: Comparison) -> ReportTable:
     """Tabulate McNemar's test for each pair of runs within each subject."""
     label = {result.name: result.label for result in group.results}
     rows = []
@@ -191,10 +194,12 @@ def mcnemar(group: Comparison) -> Table:
         "trained decoders in one subject, so it says nothing about the methods in general. A trial "
         "that was tested several times counts once, by majority, and is left out if that is a tie."
     )
-    return Table("mcnemar", "McNemar's test within each subject", caption, header, rows, left=3)
+    return ReportTable(
+        "mcnemar", "McNemar's test within each subject", caption, header, rows, n_text_columns=3
+    )
 
 
-def papers(results: Sequence[Result]) -> Table:
+def papers(results: Sequence[Result]) -> ReportTable:
     """Tabulate each run's accuracy with the published one, for the runs that name a paper."""
     rows = [
         [
@@ -209,10 +214,12 @@ def papers(results: Sequence[Result]) -> Table:
     ]
     header = ["Run", "Paper", "How the protocols differ", "Here %", "Paper %"]
     caption = "The protocols differ, so the two accuracies are not tested against each other."
-    return Table("papers", "Compared with the papers", caption, header, rows, left=3)
+    return ReportTable(
+        "papers", "Compared with the papers", caption, header, rows, n_text_columns=3
+    )
 
 
-def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: str) -> Table:
+def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: str) -> ReportTable:
     """Tabulate what each run costs to train and to use.
 
     Args:
@@ -234,7 +241,7 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
     for result in study.results:
         row = [study.full_label(result)]
         for key, (_, spec, scale) in columns.items():
-            row.append(number(measured[result].get(key), spec, scale))
+            row.append(format_number(measured[result].get(key), spec, scale))
         rows.append(row)
     caption = (
         "Parameters and training time are means over fits. The time includes pre-training, where a "
@@ -243,10 +250,10 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
         "memory is the peak working memory. FLOPs count the convolutions and matrix products of "
         "networks, two for each multiply-add. Times are longer on a busy machine."
     )
-    return Table("cost", "Cost", caption, header, rows)
+    return ReportTable("cost", "Cost", caption, header, rows)
 
 
-def run_details(study: Study) -> Table:
+def run_details(study: Study) -> ReportTable:
     """Tabulate each result's run folders, and how its settings and epoch were chosen."""
     rows = [
         [
@@ -262,14 +269,14 @@ def run_details(study: Study) -> Table:
     ]
     header = ["Run", "Folder", "Settings", "Epoch", "Folds", "Seeds", "Data set"]
     caption = "Where each run is, and how its settings and epoch were chosen."
-    return Table("runs", "Runs", caption, header, rows, left=4)
+    return ReportTable("runs", "Runs", caption, header, rows, n_text_columns=4)
 
 
-def settings(study: Study) -> Table:
+def settings(study: Study) -> ReportTable:
     """Tabulate the settings in which the runs differ, with a column for each run."""
     results = study.results
     flat = pd.DataFrame([result.tested_settings for result in results]).fillna("")
-    flat["defaults.data"] = [data_name(result.settings) for result in results]
+    flat["defaults.data"] = [dataset_name(result.settings) for result in results]
     flat["seeds"] = [str(result.seeds) for result in results]
     same_model = flat.groupby("defaults.model")
     rows = []
@@ -282,4 +289,4 @@ def settings(study: Study) -> Table:
             rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
     caption = "A model's arguments are listed only where runs of that model differ."
-    return Table("settings", "Settings that differ", caption, header, rows, left=len(header))
+    return ReportTable("settings", "Settings that differ", caption, header, rows, left=len(header))

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from mi_lightning.data.preprocessing.align_causal import AlignCausal
 from mi_lightning.data.preprocessing.filters import Filter
-from mi_lightning.data.preprocessing.pipeline import is_own
+from mi_lightning.data.preprocessing.pipeline import is_user_step
 from mi_lightning.data.preprocessing.step import SpatialMap, Step
 from mi_lightning.errors import UserError, import_extra
 from mi_lightning.models.network import Network
@@ -91,7 +91,7 @@ def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_Li
         UserError: If the step is one of the user's own, which need not be linear.
     """
     _, n_chans, n_times = before.shape
-    if is_own(step):
+    if is_user_step(step):
         raise UserError(
             f"Gradients cannot be taken back through the step {type(step).__name__}. To explain a "
             "network, such a step must learn nothing and come before those that do."

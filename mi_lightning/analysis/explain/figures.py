@@ -11,7 +11,7 @@ from sklearn.manifold import TSNE
 from mi_lightning.analysis import style
 from mi_lightning.analysis.explain.erd import Erd
 from mi_lightning.analysis.explain.folds import FoldExplanation
-from mi_lightning.analysis.table_formats import number
+from mi_lightning.analysis.table_formats import format_number
 from mi_lightning.data.names import channel_key
 
 TIME_LABEL = "Time from the cue (s)"
@@ -145,7 +145,9 @@ def embeddings(folds: list[FoldExplanation]) -> Figure:
         for index, name in enumerate(fold.decoder.classes):
             marker = style.marker(index, linestyle="", markersize=3, alpha=0.8)
             axes.plot(*points[fold.y == index].T, label=name, **marker)
-        title = f"{style.wrapped(fold.fold, 30)}\nsilhouette {number(fold.separation, '.2f')}"
+        title = (
+            f"{style.wrapped(fold.fold, 30)}\nsilhouette {format_number(fold.separation, '.2f')}"
+        )
         axes.set(title=title, xlabel="t-SNE 1", ylabel="t-SNE 2", xticks=[], yticks=[])
     style.legend_below(figure, grid[0])
     return figure

@@ -15,7 +15,7 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import FittedNetwork, Predictor, networks, single_models
 from mi_lightning.errors import UserError
 from mi_lightning.models.estimator import FittedEstimator
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
 
@@ -170,7 +170,7 @@ def _classifier_input(model: Predictor, x: np.ndarray) -> np.ndarray:
     if isinstance(model, FittedNetwork):
         batches = torch.from_numpy(x.astype(np.float32)).split(BATCH)
         return torch.cat([model.network.features(batch) for batch in batches]).numpy()
-    from mi_lightning.models.classical.pipeline import Classical
+    from mi_lightning.models.classical.pipeline import FittedClassicalModel
 
-    assert isinstance(model, Classical)
+    assert isinstance(model, FittedClassicalModel)
     return model.reduction(model.features(x)) if model.reduction else model.features(x)

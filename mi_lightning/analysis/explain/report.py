@@ -13,12 +13,12 @@ from mi_lightning.analysis.explain.sections import (
     erd_section,
     features_section,
 )
-from mi_lightning.analysis.page import Section, check_out, write_page
+from mi_lightning.analysis.page import ReportSection, check_output_paths, write_page
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.predictors import Ensemble
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ PAGE = "explanation.html"
 
 def write_explanation(
     run: Run, out: Path, max_trials: int, data_path: str | None = None, trust_code: bool = False
-) -> list[Section]:
+) -> list[ReportSection]:
     """Explain each fold's decoder of the run's first seed, and write the report.
 
     Args:
@@ -42,7 +42,7 @@ def write_explanation(
     """
     if not run.metrics:
         raise UserError(f"{run.name} has protocol=final, so it has no test trials to explain.")
-    check_out(out / PAGE)
+    check_output_paths(out / PAGE)
     seed = run.about["seeds"][0]
     folds = []
     for fit in run.fits:
@@ -64,7 +64,7 @@ def write_explanation(
             features_section(folds),
         ]
         write_page(out / PAGE, f"Explanation of {result.label}", notes, sections)
-    return [Section("", notes=notes), *sections]
+    return [ReportSection("", notes=notes), *sections]
 
 
 def _general_notes(
@@ -81,15 +81,15 @@ def _general_notes(
     at_chance = list(result.chance.index[result.accuracy <= result.chance["chance_threshold"]])
     if at_chance:
         notes.append(
-            f"Accuracy is within chance for subject {listing(at_chance, 12)}. The maps of such a "
-            "decoder say little about the EEG."
+            f"Accuracy is within chance for subject {format_list(at_chance, 12)}. The maps of such "
+            "a decoder say little about the EEG."
         )
     comparable_names = {fold.fold for fold in comparable}
     left_out = [fold.fold for fold in folds if fold.fold not in comparable_names]
     if left_out:
         notes.append(
             "These folds are left out of the maps, because a search gave them different channels, "
-            f"times or sampling rates than the first fold: {listing(left_out)}."
+            f"times or sampling rates than the first fold: {format_list(left_out)}."
         )
     if isinstance(folds[0].decoder.model, Ensemble):
         notes.append(

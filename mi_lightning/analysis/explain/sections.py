@@ -7,11 +7,11 @@ import numpy as np
 from mi_lightning.analysis.explain import figures, scalp
 from mi_lightning.analysis.explain.erd import Erd
 from mi_lightning.analysis.explain.folds import FoldExplanation, stability
-from mi_lightning.analysis.page import Section
+from mi_lightning.analysis.page import ReportSection
 from mi_lightning.analysis.style import Plot
-from mi_lightning.analysis.table_formats import Table, number
+from mi_lightning.analysis.table_formats import ReportTable, format_number
 from mi_lightning.decoding.decoder import Decoder
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 _GRADIENT_TITLES = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
 _METHOD_TITLES = _GRADIENT_TITLES | {"cam": "Grad-CAM", "attention": "Attention"}
@@ -49,13 +49,13 @@ def _maps_by_title(folds: list[FoldExplanation], titles: dict[str, str]) -> dict
     return {title: values for title, values in stacked.items() if values is not None}
 
 
-def attribution_section(folds: list[FoldExplanation]) -> Section:
+def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
     """Build the section that shows which electrodes and times drive the decisions.
 
     Args:
         folds: The explained folds. Their decoders must all take the same input.
     """
-    decoder, section = folds[0].decoder, Section("Attribution")
+    decoder, section = folds[0].decoder, ReportSection("Attribution")
     maps = _maps_by_title(folds, _GRADIENT_TITLES)
     if not maps:
         section.notes.append(
@@ -77,10 +77,10 @@ def attribution_section(folds: list[FoldExplanation]) -> Section:
 
     main_title = _GRADIENT_TITLES["integrated_gradients"]
     order = np.argsort(-shares[main_title])
-    strongest = listing(f"{channels[row]} ({shares[main_title][row]:.0%})" for row in order[:3])
+    strongest = format_list(f"{channels[row]} ({shares[main_title][row]:.0%})" for row in order[:3])
     evidence = np.nanmean(time_courses[main_title], (0, 1)).clip(0)
     low, high = np.interp([0.25, 0.75], evidence.cumsum() / evidence.sum(), times)
-    section.lead = (
+    section.summary = (
         f"Integrated gradients are largest at {strongest}, and the middle half of their total "
         f"lies between {low:.2f} and {high:.2f} s."
     )
@@ -101,7 +101,7 @@ def attribution_section(folds: list[FoldExplanation]) -> Section:
     if unlocated:
         section.notes.append(
             "These channels have no known position, so the scalp maps leave them out: "
-            f"{listing(unlocated)}."
+            f"{format_list(unlocated)}."
         )
     if _METHOD_TITLES["cam"] not in time_courses:
         section.notes.append(
@@ -112,22 +112,24 @@ def attribution_section(folds: list[FoldExplanation]) -> Section:
 
 def _electrode_table(
     shares: dict[str, np.ndarray], channels: Sequence[str], order: np.ndarray
-) -> Table:
+) -> ReportTable:
     """Tabulate each electrode's share of each method's attribution, with the rows in `order`."""
     rows = []
     for row in order:
-        percentages = [number(100 * share[row]) for share in shares.values()]
+        percentages = [format_number(100 * share[row]) for share in shares.values()]
         rows.append([channels[row], *percentages])
     caption = (
         "Each value is a percentage of the total. A negative share is evidence against the true "
         "class."
     )
-    return Table("electrodes", "Share of each electrode", caption, ["Electrode", *shares], rows)
+    return ReportTable(
+        "electrodes", "Share of each electrode", caption, ["Electrode", *shares], rows
+    )
 
 
 def _stability_table(
     time_courses: dict[str, np.ndarray], by_electrode: dict[str, np.ndarray]
-) -> Table:
+) -> ReportTable:
     """Tabulate how similar the folds' maps are, over time and over electrodes.
 
     Args:
@@ -138,14 +140,14 @@ def _stability_table(
     for title, values in time_courses.items():
         over_time = stability(np.nanmean(values, 1))
         over_electrodes = stability(by_electrode[title]) if title in by_electrode else None
-        rows.append([title, number(over_time, ".2f"), number(over_electrodes, ".2f")])
+        rows.append([title, format_number(over_time, ".2f"), format_number(over_electrodes, ".2f")])
     caption = (
         "Each value is the mean correlation between the profiles of two folds, where 1 means the "
         "same shape. It needs at least two folds whose profiles are not flat. The folds share "
         "their seed, so a decoder that has learnt little can look stable."
     )
     header = ["Method", "Over time", "Over electrodes"]
-    return Table("stability", "Stability across folds", caption, header, rows)
+    return ReportTable("stability", "Stability across folds", caption, header, rows)
 
 
 def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterator[Plot]:
@@ -171,19 +173,19 @@ def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterat
         yield Plot(f"{method}_scalp", f"{title} on the scalp", "The mean over time.", heads)
 
 
-def attention_section(folds: list[FoldExplanation]) -> Section:
+def attention_section(folds: list[FoldExplanation]) -> ReportSection:
     """Build the section that shows a network's attention over time and over learned channels.
 
     Args:
         folds: The explained folds. Their decoders must all take the same input.
     """
-    decoder, section = folds[0].decoder, Section("Attention")
+    decoder, section = folds[0].decoder, ReportSection("Attention")
     names = [fold.fold for fold in folds]
     over_time = _stack_maps(folds, "attention")
     if over_time is not None:
         profiles = np.nanmean(over_time, 1)
         ending = ", so it favours no time" if np.ptp(profiles) < _FLAT_ATTENTION_RANGE else ""
-        section.lead = (
+        section.summary = (
             f"Attention over time ranges from {profiles.min():.2f} to {profiles.max():.2f} times "
             f"an even spread{ending}."
         )
@@ -214,14 +216,14 @@ def attention_section(folds: list[FoldExplanation]) -> Section:
     return section
 
 
-def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
+def erd_section(erd: Erd | None, decoder: Decoder) -> ReportSection:
     """Build the section that shows how band power changes during imagery.
 
     Args:
         erd: The measured changes, or None if they could not be measured.
         decoder: A decoder that gives the names of the channels.
     """
-    section = Section("ERD/ERS")
+    section = ReportSection("ERD/ERS")
     if erd is None:
         section.notes.append(
             "ERD/ERS cannot be measured, because the trials are too short or their sampling rate "
@@ -255,16 +257,18 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> Section:
         section.parts.append(Plot("erd_scalp", "On the scalp", caption, heads))
     rows = []
     for row, channel in enumerate(channels):
-        rows.append([channel, *(number(mean[row], "+.1f") for mean in means.values())])
-    section.parts.append(Table("erd", "Change in power, %", caption, ["Electrode", *means], rows))
+        rows.append([channel, *(format_number(mean[row], "+.1f") for mean in means.values())])
+    section.parts.append(
+        ReportTable("erd", "Change in power, %", caption, ["Electrode", *means], rows)
+    )
     return section
 
 
-def features_section(folds: list[FoldExplanation]) -> Section:
+def features_section(folds: list[FoldExplanation]) -> ReportSection:
     """Build the section that shows how well each fold's features separate the classes."""
-    section = Section("Features")
-    mean = number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
-    section.lead = (
+    section = ReportSection("Features")
+    mean = format_number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
+    section.summary = (
         f"The classes' mean silhouette among the features is {mean}. A value of 0 means that they "
         "are mixed, and 1 that they are well apart."
     )
@@ -274,10 +278,10 @@ def features_section(folds: list[FoldExplanation]) -> Section:
             f"Test trials of {len(shown)} of the folds. Distances between clusters mean little."
         )
         section.parts.append(Plot("tsne", "t-SNE", caption, figures.embeddings(shown)))
-    rows = [[fold.fold, str(len(fold.y)), number(fold.separation, ".3f")] for fold in folds]
+    rows = [[fold.fold, str(len(fold.y)), format_number(fold.separation, ".3f")] for fold in folds]
     caption = "The silhouette is measured on the classifier's input, and not on the t-SNE."
     header = ["Fold", "Trials", "Silhouette"]
-    section.parts.append(Table("separation", "Separation", caption, header, rows))
+    section.parts.append(ReportTable("separation", "Separation", caption, header, rows))
     return section
 
 

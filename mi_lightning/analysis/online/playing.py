@@ -18,7 +18,7 @@ from mi_lightning.decoding.commands import Policy
 from mi_lightning.decoding.cue_scores import Counts, Trace
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.decoding.replay import cue_periods, play
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.fold import using_threads
 
 log = logging.getLogger(__name__)
@@ -78,7 +78,7 @@ def play_all(
                     player.play_if_held_out(recording)
     for player in players:
         if player.remaining:
-            missing = listing(", ".join(key) for key in sorted(player.remaining))
+            missing = format_list(", ".join(key) for key in sorted(player.remaining))
             raise UserError(f"The recordings of {missing} were not found in the data.")
     return [player.result for player in players]
 
@@ -134,7 +134,7 @@ class _Player:
         if self._decoder is None:
             path = self.result.unseen.fit.decoder_path
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
-            live.prepare(self._decoder)
+            live.check_and_warm_up(self._decoder)
         trace = Trace(self._decoder)
         trace.periods = cue_periods(self._decoder, recording)
         chunks = play(self._decoder, recording, self._policy.step, inf)

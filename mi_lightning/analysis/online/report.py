@@ -12,12 +12,12 @@ from mi_lightning.analysis import style
 from mi_lightning.analysis.online import figures
 from mi_lightning.analysis.online.playing import PlaybackResult, play_all
 from mi_lightning.analysis.online.unseen import unseen_recordings
-from mi_lightning.analysis.page import Section, check_out, write_page
-from mi_lightning.analysis.table_formats import Table
-from mi_lightning.data.names import in_order
+from mi_lightning.analysis.page import ReportSection, check_output_paths, write_page
+from mi_lightning.analysis.table_formats import ReportTable
+from mi_lightning.data.names import natural_order
 from mi_lightning.decoding.commands import Policy, rest_index
-from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, mean_scores, with_chance
-from mi_lightning.errors import UserError, listing
+from mi_lightning.decoding.cue_scores import TITLES, Counts, Scores, format_with_chance, mean_scores
+from mi_lightning.errors import UserError, format_list
 from mi_lightning.runs.folder import Run, score_marks, with_marks
 from mi_lightning.runs.tables import read_json, write_csv, write_json
 
@@ -51,7 +51,7 @@ def write_online(
     Returns:
         The contents of online.json. A copy is also saved in the run's folder, for `compare`.
     """
-    check_out(out / PAGE, [out / RESULTS, out / CURVE])
+    check_output_paths(out / PAGE, [out / RESULTS, out / CURVE])
     unseen = unseen_recordings(run, data_path, with_validation=false_per_minute is not None)
     classes = run.about["data"]["classes"]
     # The highest class probability is never below 1 / classes, so lower thresholds add nothing.
@@ -67,12 +67,12 @@ def write_online(
     )
     assert playbacks[0].example
     with style.styled():
-        parts: list[Table | style.Plot] = [
+        parts: list[ReportTable | style.Plot] = [
             figures.trade_off(curve, chance, results),
             figures.timeline(*playbacks[0].example, replace(policy, threshold=chosen[0])),
             subject_table(results),
         ]
-        opening = Section("", results["sentence"], results["notes"], parts, "opening")
+        opening = ReportSection("", results["sentence"], results["notes"], parts, "opening")
         write_page(out / PAGE, f"{results['run']}, played live", [], [opening])
     write_csv(curve[_CURVE_COLUMNS], out / CURVE)
     write_json(results, out / RESULTS)
@@ -130,7 +130,7 @@ def _counts_by_subject(
     for playback, threshold in zip(playbacks, thresholds, strict=True):
         for subject, counts in getattr(playback, part)[threshold].items():
             totals[subject] = totals.get(subject, Counts()) + counts
-    return {subject: totals[subject] for subject in in_order(totals)}
+    return {subject: totals[subject] for subject in natural_order(totals)}
 
 
 def _scores_by_threshold(
@@ -236,13 +236,13 @@ def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
     scarce = [name for name, counts in test.items() if counts.rest_seconds < min_seconds]
     if scarce:
         notes.append(
-            f"Subject {listing(scarce, 8)} has under a minute of rest, so the rate of false "
+            f"Subject {format_list(scarce, 8)} has under a minute of rest, so the rate of false "
             "activations is imprecise. With shorter windows, more of each gap counts as rest."
         )
     return notes
 
 
-def subject_table(results: dict[str, Any]) -> Table:
+def subject_table(results: dict[str, Any]) -> ReportTable:
     """Return a table with the scores of each subject, and a last row for all subjects.
 
     Args:
@@ -254,7 +254,7 @@ def subject_table(results: dict[str, Any]) -> Table:
         f"Chance is in brackets. The options of `stream` were {results['options']}. The last row "
         "is the mean over subjects, with the median latency of all hits."
     )
-    return Table("subjects", "By subject", caption, ["Subject", *TITLES.values()], rows)
+    return ReportTable("subjects", "By subject", caption, ["Subject", *TITLES.values()], rows)
 
 
 def score_cells(scores: dict[str, Any]) -> list[str]:
@@ -263,4 +263,4 @@ def score_cells(scores: dict[str, Any]) -> list[str]:
     Args:
         scores: The contents of online.json, or one subject's entry in it.
     """
-    return [with_chance(key, scores[key], scores["chance"][key]) for key in TITLES]
+    return [format_with_chance(key, scores[key], scores["chance"][key]) for key in TITLES]

@@ -11,7 +11,7 @@ from mi_lightning.config.preprocess import StepSettings
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, make_folds
 from mi_lightning.errors import UserError
-from mi_lightning.runs.fold_folder import FitFolder
+from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 
 RecordingKey = tuple[str, str, str]  # A recording's subject, session and run.

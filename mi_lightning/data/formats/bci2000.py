@@ -117,7 +117,7 @@ def _add_markers(
         name: (8 * int(byte) + int(bit), int(n_bits)) for name, n_bits, byte, bit in definitions
     }
     sfreq = content.sfreq or 1
-    if config.named("labels"):
+    if config.variable_for("labels"):
         names = list(bit_fields)
         name = names[index_for_role(config, "labels", names, path, "state")]
         content.markers = column_markers(_state_values(state_vectors, *bit_fields[name]), sfreq)

@@ -173,7 +173,7 @@ def index_for_role(config: Files, role: str, names: list[str], origin: object, k
         SettingMismatchError: If the file lacks that name.
     """
     try:
-        return channel_rows([str(config.named(role))], names, str(origin), kind)[0]
+        return channel_rows([str(config.variable_for(role))], names, str(origin), kind)[0]
     except UserError as error:
         key = key_for_role(config, role)
         raise SettingMismatchError(f"data.{key}: {error}", key) from None

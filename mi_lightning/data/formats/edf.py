@@ -13,7 +13,7 @@ import numpy as np
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker
 from mi_lightning.data.formats.through_mne import MarkerOutsideNote, content_of, in_header_units
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 _ANNOTATION = re.compile(r"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)\0")
 # The header has one block of this size for the file, and as many bytes again for each channel.
@@ -71,11 +71,11 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
     if not len(records_after_pause):
         return
     content.gaps = (records_after_pause * record_seconds).tolist()
-    pauses = listing((f"{gap:g} s" for gap in content.gaps), 5)
+    pauses = format_list((f"{gap:g} s" for gap in content.gaps), 5)
     content.notes.append(f"the recording has pauses at {pauses}.")
     # Late annotations only seemed to be outside the signal because the pauses were removed.
     content.notes = [note for note in content.notes if not isinstance(note, MarkerOutsideNote)]
-    if config.named("labels"):
+    if config.variable_for("labels"):
         return
 
     annotations = [annotation for record in records for annotation in record]
@@ -84,7 +84,9 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
     annotated = {text for annotation in annotations for text in annotation.texts}
     content.markers = markers + [m for m in content.markers if m.text not in annotated]
     if dropped:
-        content.notes.append(f"dropped {len(dropped)} marker(s) in a pause: {listing(dropped, 5)}.")
+        content.notes.append(
+            f"dropped {len(dropped)} marker(s) in a pause: {format_list(dropped, 5)}."
+        )
 
 
 def _place_annotations(

@@ -27,7 +27,7 @@ from mi_lightning.data.formats.content import (
 from mi_lightning.data.formats.electrodes import STIM_CHANNEL, named_like_labels
 from mi_lightning.data.formats.triggers import trigger_markers
 from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 # The first item is the gain by which MNE multiplied each channel's stored values. The second is
 # the microvolts in one stored unit, as one number or one for each channel.
@@ -118,7 +118,7 @@ def content_of(
     content.notes += _truncation_notes(mne_warnings, n_samples / data.info["sfreq"])
     if data.info["bads"]:
         content.notes.append(
-            f"these channels are marked bad, but kept: {listing(data.info['bads'])}. To leave "
+            f"these channels are marked bad, but kept: {format_list(data.info['bads'])}. To leave "
             "them out, list the others in data.channels."
         )
     return content
@@ -189,7 +189,7 @@ def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files)
     if metadata is None:
         return
     content.metadata = {str(name): np.asarray(values) for name, values in metadata.items()}
-    if config.named("labels"):
+    if config.variable_for("labels"):
         column = index_for_role(config, "labels", list(metadata), path, "column")
         content.markers = [Marker(as_text(value)) for value in metadata.iloc[:, column]]
         del content.metadata[str(metadata.columns[column])]
@@ -212,7 +212,7 @@ def _add_raw_markers(
         types[row] = "stim"
         content.markers += trigger_markers(read_codes(row), names[row], content, config)
 
-    if config.named("labels"):
+    if config.variable_for("labels"):
         add_markers_of_channel(index_for_role(config, "labels", names, path, "channel"))
         return
     content.markers = list(annotations)

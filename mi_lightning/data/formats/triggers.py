@@ -7,7 +7,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker, column_markers
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 _PORT_CODES = 256  # Most triggers come through a port with eight lines.
 _GDF_TRIAL_START = 768  # GDF's cue codes are this plus 1 to 4.
@@ -36,7 +36,7 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
     )
     if resting.any() and not is_requested_as_stored:
         codes = np.repeat(values & ~resting, lengths)
-        levels = listing(np.unique(resting[resting != 0]), 5)
+        levels = format_list(np.unique(resting[resting != 0]), 5)
         content.notes.append(
             f"the channel {name} rests at {levels} between its pulses. That level is subtracted "
             "from their codes."
@@ -48,7 +48,7 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
             f"happens {n_glitches} time(s), and those codes are ignored."
         )
     markers = column_markers(codes, sfreq)
-    if config.named("labels"):
+    if config.variable_for("labels"):
         return markers
     return [marker for marker in markers if marker.text != "0"]
 

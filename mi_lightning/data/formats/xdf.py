@@ -23,7 +23,7 @@ from mi_lightning.data.formats.content import (
     microvolts_in,
 )
 from mi_lightning.data.names import channel_key
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 Stream = dict[str, Any]  # A stream as pyxdf returns it.
 Event = tuple[float, str]  # A marker's time stamp and its text.
@@ -50,7 +50,7 @@ def read(path: Path, config: Files) -> list[Content]:
     marker_streams = [s for s in streams if s is not eeg and _is_marker_stream(s)]
     channels = content.channels or []
     marker_channels = [name for name in channels if name.lower() in _MARKER_CHANNELS]
-    if config.named("labels"):
+    if config.variable_for("labels"):
         names = [*map(_stream_name, marker_streams), *channels]
         index = index_for_role(config, "labels", names, path, "stream or channel")
         if index < len(marker_streams):
@@ -98,7 +98,7 @@ def _content_of_stream(eeg: Stream, is_damaged: bool) -> Content:
         )
     content.gaps = ((np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1) / sfreq).tolist()
     if content.gaps:
-        gaps = listing((f"{gap:g} s" for gap in content.gaps), 5)
+        gaps = format_list((f"{gap:g} s" for gap in content.gaps), 5)
         content.notes.append(f"the signal has gaps at {gaps}.")
     return content
 
@@ -113,7 +113,9 @@ def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq:
         else:
             content.markers.append(Marker(text, _seconds_into_signal(time, times, sfreq)))
     if dropped:
-        content.notes.append(f"dropped {len(dropped)} marker(s) in a gap: {listing(dropped, 5)}.")
+        content.notes.append(
+            f"dropped {len(dropped)} marker(s) in a gap: {format_list(dropped, 5)}."
+        )
 
 
 def _load_streams(path: Path) -> tuple[list[Stream], bool]:
@@ -182,8 +184,8 @@ def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stre
     if len(candidates) != 1:
         raise UserError(
             f"{path} needs one EEG stream, but has {len(candidates)}. Its streams are: "
-            f"{listing(map(_stream_name, streams))}. To choose among several, set data.channels "
-            "to channels that only one of them has."
+            f"{format_list(map(_stream_name, streams))}. To choose among several, set "
+            "data.channels to channels that only one of them has."
         )
     return candidates[0]
 

@@ -14,7 +14,7 @@ from mi_lightning.data.preprocessing.running_reference import (
     SessionModel,
     log_covariance_features,
     split_into_bands,
-    whiteners,
+    whitening_matrices,
 )
 from mi_lightning.data.preprocessing.step import TRIALS_PER_CHUNK, Step, TrainingTrials, rows_by
 
@@ -57,7 +57,9 @@ class AlignCausal(Step):
         features = np.concatenate([log_covariance_features(self.bands(x[rows])) for rows in chunks])
         self.learnt = vars(SessionModel.fit(features, training.y, sessions))
         for session in sessions:
-            matrices = whiteners(features[session].mean(axis=0, dtype=np.float64), self.floor)
+            matrices = whitening_matrices(
+                features[session].mean(axis=0, dtype=np.float64), self.floor
+            )
             for rows in _split_into_chunks(session):
                 x[rows] = (matrices @ self.bands(x[rows])).sum(axis=1)
         return self
@@ -110,7 +112,7 @@ class SessionAligner(Step):
 
     def matrices(self) -> np.ndarray:
         """Return the current whitening matrix of each band, as (band, channel, channel)."""
-        return whiteners(self.reference.mean, self.step.floor)
+        return whitening_matrices(self.reference.mean, self.step.floor)
 
 
 def _split_into_chunks(rows: np.ndarray) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ from scipy import signal as dsp
 from mi_lightning.config.section import Positive
 from mi_lightning.data.montage import interpolation_matrix, positions
 from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials, rows_by
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 # A channel is flat if its amplitude is at most this voltage, or under this share of the median
 # channel's amplitude.
@@ -111,7 +111,7 @@ class BadChannels(Step):
         faults = self._find_faults(x)
         in_session = f" in {session}" if session else ""
         if len(faults) > len(channels) / 2:
-            details = listing(f"{channels[row]} ({fault})" for row, fault in faults.items())
+            details = format_list(f"{channels[row]} ({fault})" for row, fault in faults.items())
             summary = f"{len(faults)} of {len(channels)} channels are bad{in_session}: {details}"
             if session:
                 note = f"bad_channels: {summary}. That is too many to repair, so none was changed."

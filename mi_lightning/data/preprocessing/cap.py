@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mi_lightning.config.section import DistinctList, Name
-from mi_lightning.data.caps import convert, require_overlap
+from mi_lightning.data.caps import cap_conversion, require_overlap
 from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrials
 
 
@@ -20,7 +20,7 @@ class Cap(Step):
     def __init__(self, ch_names: Sequence[str], channels: DistinctList[Name] | None = None) -> None:
         self.channels = tuple(channels or ch_names)
         require_overlap(ch_names, self.channels, "preprocess.cap")
-        self.conversion = convert(tuple(ch_names), self.channels)
+        self.conversion = cap_conversion(tuple(ch_names), self.channels)
 
     def learn(self, training: TrainingTrials) -> Step:
         """Convert the training trials and their channel names, and return the conversion."""

@@ -141,7 +141,7 @@ def _fit_step(step: Step, training: TrainingTrials) -> Step:
         The step to apply to other trials: `step` itself, or the `SpatialMap` that replaces it.
     """
     attributes_before = dict(vars(step))
-    sample = training.x[:_N_CHECKED_TRIALS].copy() if is_own(step) else None
+    sample = training.x[:_N_CHECKED_TRIALS].copy() if is_user_step(step) else None
     fitted = step.learn(training)
     if fitted is step:
         step.recipe["learnt"] = _learnt_attributes(step, attributes_before)
@@ -253,14 +253,14 @@ def held_out_notes(
     return notes
 
 
-def is_own(step: Step) -> bool:
+def is_user_step(step: Step) -> bool:
     """Return whether a step is a user's own class, whose code may do anything."""
     return type(step) is not SpatialMap and is_import_path(step.recipe["step"]["name"])
 
 
 def to_state(step: Step) -> dict[str, Any]:
     """Return the plain values and arrays from which `from_state` restores a fitted step."""
-    if isinstance(step, SpatialMap) and not is_own(step):
+    if isinstance(step, SpatialMap) and not is_user_step(step):
         return {"kind": "spatial_map", "matrix": step.matrix, "offset": step.offset}
     return {"kind": "step", **step.recipe}
 

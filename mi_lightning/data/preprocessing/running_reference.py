@@ -14,7 +14,7 @@ import numpy as np
 from scipy import fft
 from scipy.special import softmax
 
-from mi_lightning.data.covariances import compose, covariances, log_eigh, shrink
+from mi_lightning.data.covariances import covariances, from_eigh, log_eigh, shrink
 
 # These two keep the logarithm finite where re-referencing has emptied a direction.
 _SHRINKAGE = 0.01
@@ -59,12 +59,12 @@ def log_covariance_features(bands: np.ndarray) -> np.ndarray:
     matrices = covariances(bands.reshape(-1, n_channels, n_times))
     mean_variance = np.maximum(np.einsum("nii->n", matrices) / n_channels, _MIN_VARIANCE)
     normalised = shrink(matrices / mean_variance[:, None, None], _SHRINKAGE, ridge=_RIDGE)
-    shapes = compose(*log_eigh(normalised))
+    shapes = from_eigh(*log_eigh(normalised))
     features = np.column_stack([np.log(mean_variance), shapes.reshape(len(matrices), -1)])
     return features.reshape(n_trials, n_bands, -1).astype(np.float32)
 
 
-def whiteners(features: np.ndarray, floor: float) -> np.ndarray:
+def whitening_matrices(features: np.ndarray, floor: float) -> np.ndarray:
     """Return each band's whitening matrix, for the covariances that these features describe.
 
     Args:
@@ -79,7 +79,7 @@ def whiteners(features: np.ndarray, floor: float) -> np.ndarray:
     log_variances, vectors = np.linalg.eigh(shapes.reshape(-1, n_channels, n_channels))
     variances = np.exp(log_variances + levels)
     variances = np.maximum(variances, floor * variances.mean(axis=1, keepdims=True))
-    return compose(variances**-0.5, vectors).astype(np.float32)
+    return from_eigh(variances**-0.5, vectors).astype(np.float32)
 
 
 @dataclass

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 
 from mi_lightning.config.protocols import CrossSession
-from mi_lightning.data.names import in_order, select
+from mi_lightning.data.names import natural_order, select
 from mi_lightning.data.protocols.outer_split import OuterSplit
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 
 def cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[OuterSplit]:
@@ -20,7 +20,7 @@ def cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[OuterSp
     Raises:
         UserError: If a subject lacks a named session, or has no session left to train or to test.
     """
-    for subject in in_order(table["subject"]):
+    for subject in natural_order(table["subject"]):
         rows = table[table["subject"] == subject]
         train, test = _choose_sessions(config, subject, rows)
         in_train, in_test = rows["session"].isin(train), rows["session"].isin(test)
@@ -31,15 +31,15 @@ def _choose_sessions(
     config: CrossSession, subject: str, rows: pd.DataFrame
 ) -> tuple[list[str], list[str]]:
     """Return the names of one subject's training sessions, and those of the test sessions."""
-    sessions = in_order(rows["session"])
+    sessions = natural_order(rows["session"])
     kind = f"session of subject {subject} named"
     train = select(config.train_sessions or [], sessions, kind)
     test = select(config.test_sessions or [], sessions, kind)
     in_both = set(train) & set(test)
     if in_both:
         raise UserError(
-            f"Session {listing(in_order(in_both))} cannot both train and test. Remove it from "
-            "protocol.train_sessions or from protocol.test_sessions."
+            f"Session {format_list(natural_order(in_both))} cannot both train and test. Remove it "
+            "from protocol.train_sessions or from protocol.test_sessions."
         )
     if not test:
         test = _default_test_sessions(rows, train)
@@ -51,7 +51,7 @@ def _choose_sessions(
             alternative += " protocol.split=official"
         raise UserError(
             f"cross_session needs a session to train on and another to test, but subject {subject} "
-            f"has only session {listing(sessions)}. Try {alternative} or protocol=loso."
+            f"has only session {format_list(sessions)}. Try {alternative} or protocol=loso."
         )
     return train, test
 
@@ -62,9 +62,9 @@ def _default_test_sessions(rows: pd.DataFrame, train: list[str]) -> list[str]:
     They are the data set's official test sessions, if it has any. Otherwise they are all the
     sessions that are not named in `train`, or just the last session if `train` is empty.
     """
-    sessions = in_order(rows["session"])
+    sessions = natural_order(rows["session"])
     candidates = [session for session in sessions if session not in train]
-    official = in_order(rows["session"][rows["official_test"]])
+    official = natural_order(rows["session"][rows["official_test"]])
     is_split_inside_sessions = official == sessions and not rows["official_test"].all()
     official_candidates = [session for session in official if session in candidates]
     if official_candidates and not is_split_inside_sessions:

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.protocols import MAX_FOLDS, L2so, Loso, SubjectKFold, SubjectSplit
-from mi_lightning.data.names import in_order, select
+from mi_lightning.data.names import natural_order, select
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.outer_split import OuterSplit
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 AcrossSubjects = Loso | L2so | SubjectKFold | SubjectSplit
 
@@ -30,12 +30,12 @@ def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Outer
     Raises:
         UserError: If the data has too few subjects, or if a subject lacks a named session.
     """
-    subjects = in_order(table["subject"])
+    subjects = natural_order(table["subject"])
     min_subjects = 3 if isinstance(config, L2so) else 2
     if len(subjects) < min_subjects:
         raise UserError(
             f"{config.name} needs at least {min_subjects} subjects, but the data has only subject "
-            f"{listing(subjects)}. Try protocol=within_session."
+            f"{format_list(subjects)}. Try protocol=within_session."
         )
     may_train = _rows_in_sessions(table, config.train_sessions)
     may_test = _rows_in_sessions(table, config.test_sessions)

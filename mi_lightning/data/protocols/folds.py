@@ -13,14 +13,14 @@ import pandas as pd
 
 from mi_lightning.config.protocols import MAX_FOLDS, CrossSession, Final, Protocol, WithinSession
 from mi_lightning.config.schema import WITHIN_SUBJECT, Config
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.cross_session import cross_session
 from mi_lightning.data.protocols.cross_subject import cross_subject
 from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.data.protocols.validation import cross_validation_masks, validation_mask
 from mi_lightning.data.protocols.within_session import within_session
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _SEARCH_VAL_FRACTION = 0.2  # A search validates on this share if the fold has no validation trials.
 
@@ -74,7 +74,7 @@ class SplitSettings:
     uses_unlabelled: bool
 
     @classmethod
-    def of(cls, config: Config) -> "SplitSettings":
+    def from_config(cls, config: Config) -> "SplitSettings":
         """Take these settings from a full config."""
         # A classical model cannot be pre-trained. It uses the pool only if nothing else trains it.
         pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
@@ -102,7 +102,7 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
     Raises:
         UserError: If the protocol cannot divide this data, or a fold cannot train on every class.
     """
-    settings = SplitSettings.of(config)
+    settings = SplitSettings.from_config(config)
     key = repr(settings), pd.util.hash_pandas_object(table).to_numpy().tobytes()
     folds = _last_folds.get(key)
     if folds is None:
@@ -217,13 +217,13 @@ def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
     classes = set(table["label"].unique())
     if len(classes) < 2:
         raise UserError(
-            f"Training needs two classes or more, but the data has only {listing(classes)}. Check "
-            "the labels and data.events."
+            f"Training needs two classes or more, but the data has only {format_list(classes)}. "
+            "Check the labels and data.events."
         )
     missing = classes - set(table["label"].iloc[fold.train].unique())
     if missing:
         raise UserError(
-            f"Fold {fold.name} would have no training trial of {listing(sorted(missing))}. "
+            f"Fold {fold.name} would have no training trial of {format_list(sorted(missing))}. "
             "Choose another protocol or split, or leave the class out of data.events."
         )
 
@@ -337,16 +337,16 @@ def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -
     if protocol.name != "l2so":
         return []
     tested = table["subject"].iloc[np.concatenate([fold.test for fold in folds])]
-    untested = in_order(table["subject"][~table["subject"].isin(tested)])
+    untested = natural_order(table["subject"][~table["subject"].isin(tested)])
     if not untested:
         return []
     return [
-        f"No drawn pair tests subject {listing(untested)}, so the mean score does not cover "
+        f"No drawn pair tests subject {format_list(untested)}, so the mean score does not cover "
         "everyone. Raise protocol.n_splits to draw more pairs of subjects."
     ]
 
 
-def overlap(folds: list[Fold]) -> bool:
+def folds_overlap(folds: list[Fold]) -> bool:
     """Return whether some fold trains, validates or pre-trains on trials that another one tests."""
     tested = np.unique(np.concatenate([fold.test for fold in folds]))
     for fold in folds:

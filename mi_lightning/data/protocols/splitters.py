@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 
 
 def n_held_out(count: int, fraction: float) -> int:
@@ -63,7 +63,7 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
     Returns:
         Each row's block number, counted from 0.
     """
-    runs = in_order(rows["run"])
+    runs = natural_order(rows["run"])
     run_numbers = pd.Index(runs).get_indexer(rows["run"]) if len(runs) > 1 else _stretches(rows)
     all_classes = set(rows["label"])
     classes_in_block = set()

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.config.protocols import WithinSession
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.protocols import splitters
 from mi_lightning.data.protocols.outer_split import OuterSplit
 from mi_lightning.errors import UserError
@@ -27,11 +27,11 @@ def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[Outer
     Raises:
         UserError: If a session has too few trials or runs for the splits.
     """
-    for subject in in_order(table["subject"]):
+    for subject in natural_order(table["subject"]):
         subject_rows = table[table["subject"] == subject]
         sessions = {
             session: subject_rows[subject_rows["session"] == session]
-            for session in in_order(subject_rows["session"])
+            for session in natural_order(subject_rows["session"])
         }
         if config.pool_sessions:
             rows = pd.concat(sessions.values())
@@ -108,7 +108,7 @@ def _official_test_mask(rows: pd.DataFrame, title: str) -> np.ndarray:
 
 def _test_masks_by_run(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
     """Give the runs to the splits in turn. By default, each split tests a single run."""
-    runs = in_order(rows["run"])
+    runs = natural_order(rows["run"])
     n_splits = _choose_n_splits(config, title, len(runs), "runs", default=len(runs))
     return [rows["run"].isin(runs[split::n_splits]).to_numpy() for split in range(n_splits)]
 

@@ -15,7 +15,7 @@ from mi_lightning.data.formats.competition import CHANNELS, CLASSES
 from mi_lightning.data.names import select
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.trials import MICROVOLTS, Cue, Recording
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 
 class _SessionFile(NamedTuple):
@@ -117,8 +117,8 @@ def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarra
         )
     if "data" not in content or "label" not in content:
         raise UserError(
-            f"{path} has the variables {listing(content)}, but needs 'data' (time, channel, trial) "
-            "and 'label'. For the original continuous files, use data=bci2a or data=bci2b."
+            f"{path} has the variables {format_list(content)}, but needs 'data' (time, channel, "
+            "trial) and 'label'. For the original continuous files, use data=bci2a or data=bci2b."
         )
     x, labels = np.asarray(content["data"]), np.ravel(content["label"])
     if x.shape[1:] != (n_channels, len(labels)):
@@ -129,6 +129,6 @@ def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarra
     if not np.isin(labels, range(1, n_classes + 1)).all():
         raise UserError(
             f"{path}: labels must be 1 to {n_classes}, but the file has "
-            f"{listing(np.unique(labels))}."
+            f"{format_list(np.unique(labels))}."
         )
     return x.T, labels.astype(int)

@@ -15,8 +15,8 @@ import pandas as pd
 
 from mi_lightning.atomic import write_atomically
 from mi_lightning.data.epochs import from_epochs
-from mi_lightning.data.formats.arrays.per_trial import METADATA_PREFIX, OWNERS
-from mi_lightning.errors import UserError, listing
+from mi_lightning.data.formats.arrays.per_trial import ID_FIELDS, METADATA_PREFIX
+from mi_lightning.errors import UserError, format_list
 
 log = logging.getLogger(__name__)
 FOLDER = Path("runs", "data")
@@ -68,8 +68,9 @@ def _variables_from_epochs(epochs: Any) -> dict[str, Any]:
     bad_channels = epochs.info["bads"]
     if bad_channels:
         log.warning(
-            f"The Epochs mark these channels as bad, but they are kept: {listing(bad_channels)}. "
-            "To leave them out, list the other channels in data.channels."
+            "The Epochs mark these channels as bad, but they are kept: "
+            f"{format_list(bad_channels)}. To leave them out, list the other channels in "
+            "data.channels."
         )
     x, channels = recording.signal, list(recording.channels)
     if recording.eog is not None:
@@ -98,7 +99,7 @@ def _variables_from_metadata(metadata: pd.DataFrame) -> dict[str, Any]:
     """
     variables = {}
     for title, values in metadata.items():
-        if str(title).lower() in OWNERS:
+        if str(title).lower() in ID_FIELDS:
             variables[str(title).lower()] = values
         else:
             texts = [str(value) for value in values]

@@ -19,7 +19,7 @@ import numpy as np
 
 from mi_lightning.config.moabb import Moabb
 from mi_lightning.data.formats.electrodes import sort_channels
-from mi_lightning.data.names import in_order, select
+from mi_lightning.data.names import natural_order, select
 from mi_lightning.data.sources import moabb_files
 from mi_lightning.data.sources.markers import classes_by_name
 from mi_lightning.data.sources.moabb_dataset import create_dataset
@@ -28,7 +28,7 @@ from mi_lightning.data.sources.moabb_log import capture_warnings
 from mi_lightning.data.sources.moabb_quirks import EXECUTED, QUIRKS, Quirks
 from mi_lightning.data.sources.moabb_requirements import check_requirements
 from mi_lightning.data.trials import Cue, Recording
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _PHYSIONET = "PhysionetMI"
 # Each task lasts this long in PhysioNet's files. MOABB's interval covers only the first 3 s.
@@ -271,7 +271,7 @@ def _number_from_one(parts: dict[str, Any], first: int | None) -> Iterator[tuple
         first: MOABB's number for the first one. If it is given, our numbers follow MOABB's, so a
             missing part leaves a gap. If it is None, the parts are simply counted.
     """
-    for position, key in enumerate(in_order(parts), 1):
+    for position, key in enumerate(natural_order(parts), 1):
         if first is None:
             yield str(position), key
         else:
@@ -286,12 +286,12 @@ def _eeg_and_eog_rows(raw: Any, dataset_name: str) -> tuple[list[int], list[int]
     note lists such channels. A name that reveals nothing, as in an earpiece, stays EEG.
     """
     names, types = list(raw.ch_names), raw.get_channel_types()
-    eeg, eog = sort_channels(names, types, asked=names)
+    eeg, eog = sort_channels(names, types, requested=names)
     mistyped = [name for row, name in enumerate(names) if types[row] == "eeg" and row not in eeg]
     if not mistyped:
         return eeg, eog, []
     note = (
-        f"{dataset_name}: MOABB gives {listing(mistyped)} as EEG, but their names show that they "
-        "are other signals. They are left out of the model's input."
+        f"{dataset_name}: MOABB gives {format_list(mistyped)} as EEG, but their names show that "
+        "they are other signals. They are left out of the model's input."
     )
     return eeg, eog, [note]

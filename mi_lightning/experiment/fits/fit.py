@@ -10,7 +10,7 @@ from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold
 from mi_lightning.data.trials import Trials
 from mi_lightning.training.other_datasets import load_pool
-from mi_lightning.training.pretraining import pretrainings
+from mi_lightning.training.pretraining import plan_pretrainings
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Fit:
         Args:
             trials: The run's trials.
         """
-        needed = pretrainings(self.config, trials, self.fold, self.seed)
+        needed = plan_pretrainings(self.config, trials, self.fold, self.seed)
         return [None if pretraining is None else Fit(*pretraining) for pretraining in needed]
 
     @property

@@ -20,8 +20,8 @@ from mi_lightning.config.model import is_network, members
 from mi_lightning.config.objects import as_object_list
 from mi_lightning.config.registry import NETWORKS, PRETRAINED, TARGET, class_and_arguments
 from mi_lightning.config.schema import Config
-from mi_lightning.config.training import FromDatasets, FromFile
-from mi_lightning.config.user_code import code_of
+from mi_lightning.config.training import FromDatasets, FromSavedDecoder
+from mi_lightning.config.user_code import code_digests
 from mi_lightning.data.trials import Trials
 from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.experiment.fits.fit import Fit
@@ -67,7 +67,7 @@ def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
     if reason_not_reusable(config):
         return None
     _, package_digest = _package_files_and_digest()
-    code = [package_digest, code_of(config.all_classes).digest, _versions()]
+    code = [package_digest, code_digests(config.all_classes).digest, _versions()]
     # Round-off depends on the processor and the threads, and each node adds to the batch.
     machine = [platform.machine(), config.launcher.threads]
     if config.has_network:
@@ -99,9 +99,9 @@ def _describe_inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
         "has_eog": trials.eog is not None,
-        "train": trials.content(fold.train),
-        "val": trials.content(fold.val),
-        "unlabelled": trials.content(unlabelled, with_labels=False),
+        "train": trials.content_digest(fold.train),
+        "val": trials.content_digest(fold.val),
+        "unlabelled": trials.content_digest(unlabelled, with_labels=False),
         "settings": effective_settings(config),
         "is_uncalibrated": config.is_uncalibrated,
         "seed": fit.seed,
@@ -138,7 +138,7 @@ def reason_not_reusable(config: Config) -> str | None:
     """
     if _package_code_has_changed():
         return "mi-lightning's files have changed since it was imported"
-    unknown = [name for name in config.all_classes if not code_of([name]).is_known]
+    unknown = [name for name in config.all_classes if not code_digests([name]).is_known]
     if unknown:
         return (
             f"{unknown[0]} uses code that is in no file, such as a notebook's cell, or an object "
@@ -165,7 +165,7 @@ def reason_not_reusable(config: Config) -> str | None:
 
 def _starting_decoder_digest(config: Config) -> str | None:
     """Return a digest of the saved decoder that training starts from, if there is one."""
-    if not (config.has_network and isinstance(config.pretrain, FromFile)):
+    if not (config.has_network and isinstance(config.pretrain, FromSavedDecoder)):
         return None
     return hashlib.sha256(find_decoder_file(config.pretrain.path).read_bytes()).hexdigest()
 
@@ -193,7 +193,7 @@ def _uncalibrated_pool_digest(config: Config, trials: Trials) -> str | None:
     if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
         return None
     pool = load_pool(config, trials)
-    return pool.content(np.arange(len(pool.y)))
+    return pool.content_digest(np.arange(len(pool.y)))
 
 
 def _package_code_has_changed() -> bool:

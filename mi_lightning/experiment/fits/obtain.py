@@ -20,7 +20,7 @@ from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.key import fit_folder_name, store_key
 from mi_lightning.experiment.launchers.devices import device_name, kind_of_device
-from mi_lightning.runs.fold_folder import (
+from mi_lightning.runs.fit_folder import (
     CHECKPOINT,
     DECODER,
     HISTORY,
@@ -53,7 +53,7 @@ def obtain_fit(
         The fit's record, with its key, time and device, and whether it was reused.
     """
     key = key_in_this_process(fit, trials)
-    record = ranks.on_first(reuse_fit, fit, trials, folder, key)
+    record = ranks.call_on_rank_zero(reuse_fit, fit, trials, folder, key)
     if record:
         return record
     starting_decoders: list[Decoder | None] = []
@@ -69,7 +69,7 @@ def obtain_fit(
             key = None  # The starting weights are not the ones that this fit's key describes.
     with _lock_for_training(key if fit.config.reuse else None):
         # Another command may have trained the fit while this one waited for the lock.
-        record = ranks.on_first(reuse_fit, fit, trials, folder, key)
+        record = ranks.call_on_rank_zero(reuse_fit, fit, trials, folder, key)
         if record:
             return record
         return _train(fit, trials, folder, key, starting_decoders, pretraining_costs, on_epoch)
@@ -86,7 +86,7 @@ def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, 
     Returns:
         The name of that folder, and the pre-training's record.
     """
-    name = ranks.from_first(fit_folder_name(fit, trials))
+    name = ranks.broadcast_from_rank_zero(fit_folder_name(fit, trials))
     workspace.mkdir(parents=True, exist_ok=True)
     with FileLock(workspace / f".{name}.lock") if ranks.rank() == 0 else nullcontext():
         return name, obtain_fit(fit, trials, workspace / name, workspace)
@@ -240,7 +240,7 @@ def _train(
         if record["key"] and store.max_bytes():
             record |= _add_to_store(folder, record)
         write_json(record, folder / RECORD)
-    return ranks.from_first(record)
+    return ranks.broadcast_from_rank_zero(record)
 
 
 def _add_to_store(folder: Path, record: FitRecord) -> FitRecord:

@@ -11,7 +11,7 @@ from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
 from mi_lightning.data import memory
 from mi_lightning.data.load import is_cached
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.experiment.launchers import torchrun
 from mi_lightning.experiment.launchers.devices import (
     gpu_capacities,
@@ -132,7 +132,7 @@ def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> 
     usable = [gpu for gpu in gpus if capacities[gpu]]
     if len(usable) == len(gpus) or len(usable) < ranks:
         return gpus
-    full = listing(gpu for gpu in gpus if not capacities[gpu])
+    full = format_list(gpu for gpu in gpus if not capacities[gpu])
     log.warning(f"GPU {full} has too little free memory, so the fits run on the other GPUs.")
     return usable
 

@@ -10,7 +10,7 @@ from functools import cache
 
 from mi_lightning.config.execution import Local
 from mi_lightning.config.schema import Config
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 MAX_FITS_PER_GPU = 4  # A single small network leaves a GPU idle most of the time.
 _CONTEXT_BYTES = 2 * 2**30  # The GPU memory that each process needs, not counting its trials.
@@ -196,8 +196,8 @@ def _gpu_indices(config: Config, requested: int | list[int] | None, n_gpus: int)
         indices = range(n_gpus if requested is None else requested)
     if any(index >= n_gpus for index in indices):
         raise UserError(
-            f"launcher.gpus={requested}, but the GPUs here are: {listing(range(n_gpus))}. Choose "
-            "among those, or leave out launcher.gpus."
+            f"launcher.gpus={requested}, but the GPUs here are: {format_list(range(n_gpus))}. "
+            "Choose among those, or leave out launcher.gpus."
         )
     if n_gpus and not indices and accelerator != "auto":
         raise UserError(

@@ -22,7 +22,7 @@ import psutil
 from loky import ProcessPoolExecutor
 from loky.process_executor import BrokenProcessPool, TerminatedWorkerError
 
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 from mi_lightning.experiment.launchers.devices import gpu_environment, is_device_error
 from mi_lightning.experiment.launchers.task import Outcome, Task, catch_error
 from mi_lightning.startup import tune_process
@@ -204,7 +204,9 @@ class WorkerPool:
         self._retired_gpus = retired
         self._failed_gpus_by_task[task.name] = worker.gpus
         reason = str(error).partition("\n")[0][:200]
-        log.warning(f"GPU {listing(worker.gpus)} failed, so its fits move to the others: {reason}")
+        log.warning(
+            f"GPU {format_list(worker.gpus)} failed, so its fits move to the others: {reason}"
+        )
         return True
 
     def close(self) -> None:
@@ -266,9 +268,9 @@ def _initialize_worker(parent_pid: int, rendezvous: str | None) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C, and stops us.
     threading.Thread(target=_exit_when_parent_dies, args=(parent_pid,), daemon=True).start()
     if rendezvous:
-        from mi_lightning.training.ranks import join
+        from mi_lightning.training.ranks import join_process_group
 
-        join(rendezvous)
+        join_process_group(rendezvous)
 
 
 def _exit_when_parent_dies(parent_pid: int) -> None:

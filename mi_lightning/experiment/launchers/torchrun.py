@@ -63,14 +63,14 @@ def run_once_for_all_ranks(command: Callable[[], T]) -> T:
         return command()
     from mi_lightning.training import ranks
 
-    ranks.join()
+    ranks.join_process_group()
     if ranks.rank() == 0:
-        return ranks.from_first(command())
+        return ranks.broadcast_from_rank_zero(command())
     # Rank 0 sends each task, and at the end it sends the command's result.
-    message: object = ranks.from_first(None)
+    message: object = ranks.broadcast_from_rank_zero(None)
     while isinstance(message, Task):
         message()
-        message = ranks.from_first(None)
+        message = ranks.broadcast_from_rank_zero(None)
     return message  # type: ignore[return-value]
 
 
@@ -83,7 +83,7 @@ class TorchrunLauncher:
 
         for task in tasks:
             # An error ends the run: ranks that are out of step cannot start another task.
-            ranks.from_first(task)()
+            ranks.broadcast_from_rank_zero(task)()
             yield task, None
 
     def close(self) -> None:

@@ -11,7 +11,7 @@ from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.overrides import MAX_GRID
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
-from mi_lightning.data.protocols.folds import Fold, overlap
+from mi_lightning.data.protocols.folds import Fold, folds_overlap
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
 from mi_lightning.experiment.search.points import validation_folds
@@ -71,14 +71,14 @@ class Search:
         """
         if self.nested:
             return "nested search"
-        return "shared search, optimistic" if overlap(self.plan.folds) else "shared search"
+        return "shared search, optimistic" if folds_overlap(self.plan.folds) else "shared search"
 
     @property
     def n_tasks(self) -> int:
         """The number of search trials in all studies together."""
         return len(self.studies) * self.n_trials
 
-    def inner(self, study: str) -> list[Fold]:
+    def validation_folds_for(self, study: str) -> list[Fold]:
         """Return the validation folds of the named study under the base config.
 
         Each search trial makes its own validation folds in the same way, from its own settings.
@@ -88,7 +88,7 @@ class Search:
     def describe(self) -> str:
         """Return a line that tells the user how many fits the search will need."""
         first_study = next(iter(self.studies))
-        fits_per_trial = len(self.inner(first_study))
+        fits_per_trial = len(self.validation_folds_for(first_study))
         final_fits = len(self.plan.folds) * len(self.config.seeds)
         total = self.n_tasks * fits_per_trial + final_fits
         studies = "1 study" if len(self.studies) == 1 else f"{len(self.studies)} studies"
@@ -128,7 +128,7 @@ def design_search(plan: Plan) -> Search:
     )
     nested = sweep.nested
     if nested is None:
-        nested = withholds_trials or overlap(plan.folds)
+        nested = withholds_trials or folds_overlap(plan.folds)
     studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
     search = Search(config, sweep, space, studies, plan, nested, n_trials)
     search.describe()  # This raises an error if a fold is too small to divide.

@@ -7,7 +7,7 @@ import hashlib
 from collections.abc import Sequence
 
 from mi_lightning.config.compose import build
-from mi_lightning.config.layering import layer, read_layer
+from mi_lightning.config.layering import make_layer, read_layer
 from mi_lightning.config.schema import Config
 from mi_lightning.data.protocols.folds import Fold, inner_folds, share_pools
 from mi_lightning.errors import UserError
@@ -89,7 +89,7 @@ def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
 
     file_by_fold = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
     config_by_file = {
-        file: build([read_layer(file), layer(overrides)]).model_copy(update=current)
+        file: build([read_layer(file), make_layer(overrides)]).model_copy(update=current)
         for file in set(file_by_fold.values())
     }
     # Equal configs have equal JSON, so each distinct winner is planned only once.

@@ -18,7 +18,7 @@ from mi_lightning.config.compose import with_settings
 from mi_lightning.errors import ChangedError, RunError, UserError
 from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.migration import TRIAL_SCORES
-from mi_lightning.experiment.progress import watching
+from mi_lightning.experiment.progress import show_progress
 from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.experiment.search.design import Search, grid_points, trial_settings
 from mi_lightning.experiment.search.plots import plot_search
@@ -32,7 +32,7 @@ from mi_lightning.experiment.search.study import (
     trial_folder,
     trial_seconds,
 )
-from mi_lightning.runs.fold_folder import CHECKPOINT, DECODER
+from mi_lightning.runs.fit_folder import CHECKPOINT, DECODER
 from mi_lightning.runs.folder import Run, write_config
 from mi_lightning.runs.tables import write_csv
 from mi_lightning.runs.tracking import SearchTrial, Tracker
@@ -149,7 +149,7 @@ def _run_remaining_trials(
         if not tasks:
             break
         counts["done"] = sum(map(count_finished_trials, studies.values()))
-        with watching(measure, lambda: _log_trials(search, studies, run, tracker)):
+        with show_progress(measure, lambda: _log_trials(search, studies, run, tracker)):
             for task, error in launcher.run(tasks):
                 if isinstance(error, ChangedError):
                     raise error
@@ -224,7 +224,7 @@ def _tasks_for_next_round(
         return []
     sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
     fold_names = [fold.name for fold in search.studies[key]]
-    n_fits = len(search.inner(key))
+    n_fits = len(search.validation_folds_for(key))
     arguments = (
         search.config,
         sweep,

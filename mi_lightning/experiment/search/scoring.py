@@ -20,8 +20,8 @@ from mi_lightning.experiment.fits.obtain import (
     store_pruned_history,
 )
 from mi_lightning.experiment.plan import Plan
-from mi_lightning.experiment.run_fold import decode_rows
-from mi_lightning.runs.fold_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
+from mi_lightning.experiment.run_fold import predict_rows
+from mi_lightning.runs.fit_folder import DECODER, FitFolder, History, OnEpoch, seconds_in_epochs
 from mi_lightning.runs.reuse import FitRecord
 from mi_lightning.training import ranks
 from mi_lightning.training.fold import using_threads
@@ -66,7 +66,9 @@ class Scorer:
             config = config.model_copy(update={"optim": optim})
         fits = [Fit(config, fold, config.seeds[0]) for fold in folds]
         is_one_network = len(fits) == 1 and len(members(config.model)) == 1 and fits[0].n_epochs
-        migrated = ranks.on_first(migration.migrate_search_trial, fits, plan.trials, self.workspace)
+        migrated = ranks.call_on_rank_zero(
+            migration.migrate_search_trial, fits, plan.trials, self.workspace
+        )
         scores = [score for score, _ in migrated]
         self.records += [record for _, record in migrated]
         with using_threads(config.launcher.threads, config.has_network):
@@ -105,12 +107,12 @@ class Scorer:
         If an earlier search pruned this fit, its stored epochs are reported first. They may prune
         it again without any training.
         """
-        pruned_before = ranks.on_first(read_pruned_history, fit, plan.trials)
+        pruned_before = ranks.call_on_rank_zero(read_pruned_history, fit, plan.trials)
         if pruned_before:
             self._replay(*pruned_before)
         record = self._obtain(plan, fit, folder, self._report_epoch)
         if record["reused"]:
-            histories = ranks.on_first(FitFolder("", 0, folder).histories)
+            histories = ranks.call_on_rank_zero(FitFolder("", 0, folder).histories)
             self._replay(record, histories[""])  # A single network's history has an empty name.
         self.records.append(record)
 
@@ -135,7 +137,7 @@ class Scorer:
         decoder = Decoder.load(folder / DECODER, trust_code=True)
         ranks.wait_for_all()  # Rank 0 deletes the file when the search trial ends.
         rows, trials = fit.fold.val, plan.trials
-        probabilities, y = decode_rows(decoder, trials, rows), trials.y[rows]
+        probabilities, y = predict_rows(decoder, trials, rows), trials.y[rows]
         if self.metric == "accuracy":
             return float(np.mean(probabilities.argmax(1) == y))
         true_class_probabilities = probabilities[np.arange(len(y)), y]

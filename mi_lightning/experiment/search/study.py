@@ -71,7 +71,7 @@ def open_storage(uri: str) -> Any:
             engine_options = {"connect_args": {"timeout": 60}}  # Wait for other workers' writes.
         else:
             engine_options = {"poolclass": NullPool}
-        with store.creating(uri):
+        with store.creation_lock(uri):
             return optuna.storages.RDBStorage(uri, engine_options)
     except Exception as error:  # Each kind of storage raises its own kinds of error.
         raise UserError(

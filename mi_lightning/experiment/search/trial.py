@@ -65,7 +65,7 @@ def run_trial(
                 stored = trial.study.get_trials(deepcopy=False)[number]
                 reported = set(stored.intermediate_values)
                 params_and_folder = params, trial_folder(context.workspace, study_name, stored)
-    params_and_folder = ranks.from_first(params_and_folder)
+    params_and_folder = ranks.broadcast_from_rank_zero(params_and_folder)
     if params_and_folder is None:  # The trial has already ended.
         return
     params, folder = params_and_folder
@@ -75,7 +75,7 @@ def run_trial(
         if trial and step not in reported:
             trial.report(value, step)
             reported.add(step)
-        if ranks.from_first(trial and trial.should_prune()):
+        if ranks.broadcast_from_rank_zero(trial and trial.should_prune()):
             raise optuna.TrialPruned
 
     scorer = Scorer(sweep.metric, folder, report)

@@ -69,7 +69,7 @@ def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
 
 
 @dataclass(frozen=True)
-class Mixed:
+class MixedTrials:
     """Preprocessed trials, described as the original trials and a matrix that mixes their channels.
 
     Steps such as `zscore` turn a trial into `matrix @ trial` plus an offset. It makes no difference
@@ -88,7 +88,7 @@ class Mixed:
     digests: list[bytes]
 
     @classmethod
-    def of(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
+    def from_rows(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
         """Describe some trials of a data set. The result gives no access to the other trials.
 
         Args:

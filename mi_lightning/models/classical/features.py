@@ -11,7 +11,7 @@ from mi_lightning.data.preprocessing.csp import csp_filters
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical import measures, packets
 from mi_lightning.models.classical.bands import (
-    Mixed,
+    MixedTrials,
     band_covariances,
     centred_chunks,
     filter_to_band,
@@ -76,7 +76,7 @@ class Features:
         return set(self.names) <= _COVARIANCE_FEATURES
 
     def fit(
-        self, x: np.ndarray, y: np.ndarray, mixed: Mixed | None = None
+        self, x: np.ndarray, y: np.ndarray, mixed: MixedTrials | None = None
     ) -> tuple[Self, np.ndarray]:
         """Learn the CSP filters, tangent spaces and wavelet basis that the chosen features need.
 
@@ -124,7 +124,7 @@ class Features:
             rows.append([block.reshape(len(chunk), -1) for block in self._blocks(chunk)])
         return np.block(rows)
 
-    def of_mixed(self, mixed: Mixed) -> np.ndarray:
+    def from_cached_covariances(self, mixed: MixedTrials) -> np.ndarray:
         """Return the features (trial, feature) of the trials in `mixed`, from cached covariances.
 
         This works only if `reads_only_covariances` is true. The result then equals that of calling

@@ -11,10 +11,10 @@ from pydantic import AfterValidator, BeforeValidator
 
 from mi_lightning.config.section import DistinctList, Positive
 from mi_lightning.errors import UserError
-from mi_lightning.models.classical.bands import Mixed
+from mi_lightning.models.classical.bands import MixedTrials
 from mi_lightning.models.classical.classifiers import FittedClassifier, LinearClassifier
 from mi_lightning.models.classical.features import Features
-from mi_lightning.models.classical.pipeline import Classical, Reduction, check_finite
+from mi_lightning.models.classical.pipeline import FittedClassicalModel, Reduction, check_finite
 
 MIN_SAMPLES = 8
 # Features are clipped this many interquartile ranges beyond the quartiles (Tukey's far outliers).
@@ -90,8 +90,13 @@ class Method:
         return LinearClassifier.from_sklearn(lda.fit(z, y))
 
     def fit(
-        self, x: np.ndarray, y: np.ndarray, n_classes: int, seed: int, mixed: Mixed | None = None
-    ) -> Classical:
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        n_classes: int,
+        seed: int,
+        mixed: MixedTrials | None = None,
+    ) -> FittedClassicalModel:
         """Fit the whole model, and return it. This object is not changed.
 
         Args:
@@ -116,7 +121,7 @@ class Method:
         # already checked them.
         with sklearn.config_context(skip_parameter_validation=True):
             classifier = self.fit_classifier(z, y, seed)
-        return Classical(x.shape[1], x.shape[2], features, reduction, classifier)
+        return FittedClassicalModel(x.shape[1], x.shape[2], features, reduction, classifier)
 
 
 def _check_training_trials(x: np.ndarray, class_counts: np.ndarray) -> None:

@@ -38,7 +38,7 @@ class Reduction:
 
 
 @dataclass(frozen=True)
-class Classical:
+class FittedClassicalModel:
     """A fitted classical model, in the form in which a `Decoder` holds it.
 
     Attributes:

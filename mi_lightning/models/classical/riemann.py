@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from mi_lightning.data.covariances import compose, log_eigh, power, shrink, signal_space
+from mi_lightning.data.covariances import from_eigh, log_eigh, matrix_power, shrink, signal_space
 
 # This share of the mean variance is added, so that a flat or very short trial has a logarithm.
 RIDGE = 1e-9
@@ -59,7 +59,7 @@ def tangent_vectors(
         An array (trial, feature), with rank * (rank + 1) / 2 features.
     """
     whitened = whitener @ _regularise(covariances, basis, shrinkage) @ whitener
-    return _as_vectors(compose(*log_eigh(whitened)))
+    return _as_vectors(from_eigh(*log_eigh(whitened)))
 
 
 def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -76,23 +76,23 @@ def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         matrices after it has whitened them.
     """
     # The first guess lies midway between the arithmetic and the harmonic mean.
-    root = power(matrices.mean(axis=0), 0.5)
-    mean = root @ power(root @ np.linalg.inv(matrices).mean(axis=0) @ root, -0.5) @ root
+    root = matrix_power(matrices.mean(axis=0), 0.5)
+    mean = root @ matrix_power(root @ np.linalg.inv(matrices).mean(axis=0) @ root, -0.5) @ root
     for _ in range(_MAX_STEPS):
-        whitener = power(mean, -0.5)
+        whitener = matrix_power(mean, -0.5)
         log_eigenvalues, eigenvectors = log_eigh(whitener @ matrices @ whitener)
-        logarithms = compose(log_eigenvalues, eigenvectors)
+        logarithms = from_eigh(log_eigenvalues, eigenvectors)
         decrease_for = _linearise_logarithms(log_eigenvalues, eigenvectors)
         step = _newton_step(logarithms.mean(axis=0), decrease_for)
         step_values, step_vectors = np.linalg.eigh(step)
         # This is sqrt(M) @ exp(S / 2). Its product with its own transpose is the new mean.
-        root = np.linalg.solve(whitener, compose(np.exp(step_values / 2), step_vectors))
+        root = np.linalg.solve(whitener, from_eigh(np.exp(step_values / 2), step_vectors))
         mean = root @ root.T
         if np.sqrt(np.mean(step**2)) < _STEP_TOLERANCE:
             break
     # After so small a step, the linear estimate of the new logarithms is good enough, and saves
     # decomposing every matrix again. The rotation takes them to the axes of the new whitener.
-    whitener = power(mean, -0.5)
+    whitener = matrix_power(mean, -0.5)
     rotation = whitener @ root
     return whitener, rotation @ (logarithms - decrease_for(step)) @ rotation.T
 

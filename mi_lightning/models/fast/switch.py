@@ -13,7 +13,8 @@ from torch import Tensor
 
 _layers_setting = ContextVar("layers", default="auto")
 # On a GPU, every operation has a fixed cost to launch, and the literal layers need fewer of them.
-# So they are faster until the (batch, filter, channel, time) tensor that they build grows large.
+# With more channels the literal layers keep the GPU busy for longer, which slows the other fits
+# that share it. docs/performance.md has the measurements.
 _MIN_CHANNELS_FOR_FAST_GPU_PATH = 8
 
 
@@ -93,6 +94,7 @@ def use_cpu_fast_paths(x: Tensor) -> bool:
 
 def without_autocast(x: Tensor) -> AbstractContextManager:
     """Return a context manager that turns mixed precision off on the device of `x`."""
-    if torch.amp.is_autocast_available(x.device.type):
+    # torch 2.11 cannot compile the second test, and a device that compiles always has autocast.
+    if torch.compiler.is_compiling() or torch.amp.is_autocast_available(x.device.type):
         return torch.autocast(x.device.type, enabled=False)
     return nullcontext()

@@ -36,6 +36,6 @@ class Center(Objective):
         offsets = step.features.float()[:, None] - self.centers
         loss = (target * offsets.square().sum(2)).sum(1).mean() / 2
         with torch.no_grad():
-            pull = ranks.summed((target[:, :, None] * offsets).sum(0))
-            self.centers += self.rate * pull / (1 + ranks.summed(target.sum(0)))[:, None]
+            pull = ranks.sum_over_ranks((target[:, :, None] * offsets).sum(0))
+            self.centers += self.rate * pull / (1 + ranks.sum_over_ranks(target.sum(0)))[:, None]
         return Term(loss, self.weight * loss)

@@ -14,7 +14,7 @@ from scipy.stats import kstest
 from sklearn.linear_model import Ridge
 
 from mi_lightning.analysis.audit import near_copies, probes, shuffling, suggestions
-from mi_lightning.analysis.audit.checks import make_checks, unfiltered
+from mi_lightning.analysis.audit.checks import load_design, run_checks
 from mi_lightning.analysis.audit.finding import Finding
 from mi_lightning.config.compose import compose
 from mi_lightning.data.load import load
@@ -23,7 +23,7 @@ from tests.analysis.audit.planted import at_random, design_of
 
 
 def findings_of(overrides):
-    return make_checks(unfiltered(compose(overrides))).findings
+    return run_checks(load_design(compose(overrides))).findings
 
 
 def names_flagged(findings, flagged=True):
@@ -152,8 +152,8 @@ def test_noisy_copies_and_shifted_windows_are_found(tmp_path, cut, shift):
     copies = cut.x[:6, :, shift : shift + 384]
     copies = copies + np.random.default_rng(0).normal(0, 2, copies.shape)
     overrides = saved(tmp_path, cut, np.r_[cut.x[..., :384], copies], np.r_[cut.y, cut.y[:6]])
-    design = unfiltered(compose(overrides))
-    findings = make_checks(design).findings
+    design = load_design(compose(overrides))
+    findings = run_checks(design).findings
     fold = {row: number for number, f in enumerate(design.folds) for row in f.test}
     parted = [row for i in range(6) if fold[i] != fold[48 + i] for row in (i, 48 + i)]
     assert names_flagged(findings) == ["duplicates"]

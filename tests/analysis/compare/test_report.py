@@ -11,8 +11,8 @@ from pytest import approx
 from mi_lightning import models
 from mi_lightning.analysis.compare.cost import count_flops, peak_bytes
 from mi_lightning.analysis.find_runs import find_runs
-from mi_lightning.analysis.page import Section, write_page
-from mi_lightning.analysis.table_formats import Table
+from mi_lightning.analysis.page import ReportSection, write_page
+from mi_lightning.analysis.table_formats import ReportTable
 from mi_lightning.cli import app
 from mi_lightning.errors import UserError
 from mi_lightning.runs.tables import read_csv, read_json, write_json
@@ -63,12 +63,14 @@ def test_a_report_keeps_odd_names_as_text_and_unlike_runs_apart(made_run, tmp_pa
 
 
 def test_a_latex_column_of_long_text_wraps():
-    table = Table("a", "", "", ["Key", "Value", "n"], [["steps", "word " * 20, "1"]], left=2)
+    table = ReportTable(
+        "a", "", "", ["Key", "Value", "n"], [["steps", "word " * 20, "1"]], n_text_columns=2
+    )
     assert table.as_latex().startswith(r"\begin{tabular}{lp{12em}r}")
 
 
 def test_markdown_and_latex_escape_names():
-    table = Table("t", "", "", ["Run", "%"], [[ODD, "1 ± 2"]])
+    table = ReportTable("t", "", "", ["Run", "%"], [[ODD, "1 ± 2"]])
     assert r"| =\<script\>\$\\x\_1\$ \& 50% \| \[a\] | 1 ± 2 |" in table.as_markdown()
     assert (
         r"=\textless{}script\textgreater{}\$\textbackslash{}x\_1\$ \& 50\% \textbar{} {[}a{]}"
@@ -78,7 +80,9 @@ def test_markdown_and_latex_escape_names():
 
 def test_a_page_replaces_only_its_own_files(tmp_path):
     def write(page, name):
-        write_page(page, "", [], [Section("", parts=[Table(name, "", "", ["x"], [["1"]])])])
+        write_page(
+            page, "", [], [ReportSection("", parts=[ReportTable(name, "", "", ["x"], [["1"]])])]
+        )
 
     write(tmp_path / "a.html", "old")
     (tmp_path / "tables" / "mine.csv").write_text("kept")

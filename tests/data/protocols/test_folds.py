@@ -141,7 +141,9 @@ def test_too_few_runs_to_validate_on_are_refused(runs):
 def test_a_shared_search_pretrains_once_on_what_nobody_validates(n_splits, tmp_path):
     (path := tmp_path / "s.yaml").write_text("sweep: {n_trials: 1, space: {optim.lr: [0.1]}}")
     overrides = f"pretrain=pooled data.n_subjects=3 data.n_trials=10 sweep.inner_splits={n_splits}"
-    inner = design_search(make_plan(compose([str(path), *overrides.split()]))).inner("all")
+    inner = design_search(make_plan(compose([str(path), *overrides.split()]))).validation_folds_for(
+        "all"
+    )
     assert len(inner) == 3 * n_splits
     for number in range(n_splits):
         parts = inner[number::n_splits]

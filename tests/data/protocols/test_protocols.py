@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mi_lightning.config.compose import compose
-from mi_lightning.data.protocols.folds import inner_folds, make_folds, overlap
+from mi_lightning.data.protocols.folds import folds_overlap, inner_folds, make_folds
 from mi_lightning.errors import UserError
 
 WITHIN = [
@@ -79,7 +79,7 @@ def test_parts_are_disjoint_and_nothing_crosses(table, protocol, fraction, seed)
 def test_cross_validation_tests_every_trial_once(table, protocol):
     folds = folds_of(protocol, table)
     assert sorted(np.concatenate([fold.test for fold in folds])) == list(range(len(table)))
-    assert overlap(folds) and len({fold.name for fold in folds}) == len(folds)
+    assert folds_overlap(folds) and len({fold.name for fold in folds}) == len(folds)
 
 
 @given(tables, st.sampled_from([*WITHIN[:3], *ACROSS]), st.sampled_from([1, 3]))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import mi_lightning as mi
-from mi_lightning.config.user_code import code_of, forget_code_digests
+from mi_lightning.config.user_code import code_digests, forget_code_digests
 from mi_lightning.experiment.resume import resume
 from tests.probes import command
 
@@ -68,7 +68,7 @@ def edit(file, old, new):
 
 def digest(name="lab.Net"):
     forget_code_digests()
-    return code_of([name]).digest
+    return code_digests([name]).digest
 
 
 @pytest.fixture(autouse=True)
@@ -231,7 +231,7 @@ def ordinary():
 
 def test_an_ordinary_module_has_the_same_digest_in_another_process_and_after_it_has_run(ordinary):
     before = digest(ordinary)
-    assert code_of([ordinary]).is_known
+    assert code_digests([ordinary]).is_known
     sys.modules["lab_ordinary"].Net()(None)
     sys.modules["lab_ordinary"].table(3)
     script = f"from mi_lightning.config.user_code import *; print(code_of([{ordinary!r}]).digest)"

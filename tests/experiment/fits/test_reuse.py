@@ -12,7 +12,7 @@ import mi_lightning as mi
 from mi_lightning.config.compose import compose
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.resume import resume
-from mi_lightning.experiment.run import start
+from mi_lightning.experiment.run import start_run
 from mi_lightning.runs.folder import Run
 from tests.probes import command, probe
 
@@ -121,7 +121,7 @@ def test_a_callback_that_must_run_does_run_with_a_note(tiny, trainings):
 
 
 def search(*overrides):
-    run = start(compose(["launcher.workers=1", "sweep.metric=loss", *overrides]))
+    run = start_run(compose(["launcher.workers=1", "sweep.metric=loss", *overrides]))
     return run, pd.read_csv(run.run_dir / "trials.csv")
 
 

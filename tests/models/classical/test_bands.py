@@ -10,7 +10,7 @@ from mi_lightning.config.compose import compose
 from mi_lightning.config.registry import CLASSICAL, class_and_arguments
 from mi_lightning.data.load import load
 from mi_lightning.data.protocols.folds import make_folds
-from mi_lightning.experiment.run_fold import decode_rows
+from mi_lightning.experiment.run_fold import predict_rows
 from mi_lightning.models.classical import bands
 from mi_lightning.training.fold import fit_decoder
 from mi_lightning.training.prepared import prepare_fold
@@ -53,7 +53,7 @@ def test_a_fit_equals_one_that_filters_its_own_trials(overrides):
         np.testing.assert_allclose(
             decoder.model.predict_proba(x), alone.predict_proba(x), atol=1e-4
         )
-        scored = decode_rows(decoder, trials, fold.test)
+        scored = predict_rows(decoder, trials, fold.test)
         np.testing.assert_allclose(scored, decoder.decode_cut(trials.x[fold.test]), atol=1e-5)
 
 
@@ -66,7 +66,7 @@ def test_a_trial_is_filtered_once_and_only_when_it_is_needed(monkeypatch):
     fit_decoder(config, trials, folds[0].blind(), 0)
     assert sum(counts) == len(folds[0].train)
     for fold in folds:
-        decode_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
+        predict_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
     assert sum(counts) == len(trials.x)
 
 
@@ -74,7 +74,7 @@ def test_what_was_kept_changes_no_bit_of_a_result():
     config, trials, folds = folds_of("model=tangent_space")
 
     def result(fold, trials=trials):
-        return decode_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
+        return predict_rows(fit_decoder(config, trials, fold.blind(), 0), trials, fold.test)
 
     cold = result(folds[0])
     bands._covariance_cache.clear()
@@ -87,6 +87,8 @@ def test_what_was_kept_changes_no_bit_of_a_result():
 def test_what_is_kept_has_a_limit(monkeypatch):
     monkeypatch.setattr(bands, "MAX_CACHE_BYTES", 3000)
     x = np.random.default_rng(0).normal(size=(20, 4, 64))
-    found = bands.Mixed(np.eye(4), list(x), [bytes(i) for i in range(20)]).covariances([8, 30], 128)
+    found = bands.MixedTrials(np.eye(4), list(x), [bytes(i) for i in range(20)]).covariances(
+        [8, 30], 128
+    )
     np.testing.assert_allclose(found, bands.band_covariances(x, [8, 30], 128))
     assert 0 < sum(kept.nbytes for kept in bands._covariance_cache.values()) < 1000

@@ -19,7 +19,7 @@ from mi_lightning.data.load import load
 from mi_lightning.errors import UserError
 from mi_lightning.models.classical.features import Feature
 from mi_lightning.models.classical.method import fit_reduction
-from mi_lightning.models.classical.pipeline import Classical
+from mi_lightning.models.classical.pipeline import FittedClassicalModel
 from mi_lightning.models.classical.svm import fit_sigmoid
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
@@ -181,7 +181,7 @@ def test_a_stored_model_is_plain_and_predicts_the_same_for_any_batch(model):
     x, y = make(classes=3)
     fitted = fit(model, x, y, sfreq=np.float64(SFREQ))
     assert is_plain(fitted.state())
-    restored = Classical.from_state(fitted.state())
+    restored = FittedClassicalModel.from_state(fitted.state())
     one_by_one = np.vstack([restored.predict_proba(trial[None]) for trial in x[:3]])
     np.testing.assert_allclose(one_by_one, fitted.predict_proba(x)[:3], atol=1e-9)
     assert restored.predict_proba(x[:0]).shape == (0, 3)
@@ -209,7 +209,7 @@ def test_format_1_keeps_its_meaning():
     band = dsp.sosfiltfilt(sos, x, padtype="even", padlen=128)
     z = np.log(np.hstack([filters @ band, band]).var(axis=-1))
     expected = 1 / (1 + np.exp(-(2 * (z.clip(-9, 0) - 1) @ weights[:, 0] + 0.1)))
-    model = Classical.from_state(state)
+    model = FittedClassicalModel.from_state(state)
     np.testing.assert_allclose(model.predict_proba(x)[:, 1], expected, atol=1e-5)
     assert model.n_parameters == 2 + 12 + 4
 
@@ -227,7 +227,7 @@ def test_a_damaged_tree_is_refused(key, place, value):
     state = fit(FOREST, *make()).state()
     state["classifier"][key][place] = value
     with pytest.raises(UserError, match="damaged"):
-        Classical.from_state(state)
+        FittedClassicalModel.from_state(state)
 
 
 @pytest.mark.parametrize(
@@ -236,7 +236,7 @@ def test_a_damaged_tree_is_refused(key, place, value):
 )
 def test_an_unreadable_state_is_refused(change, message):
     with pytest.raises(UserError, match=message):
-        Classical.from_state(fit({"name": "csp_lda"}, *make()).state() | change)
+        FittedClassicalModel.from_state(fit({"name": "csp_lda"}, *make()).state() | change)
 
 
 def test_the_seed_decides_a_forest():

@@ -20,7 +20,7 @@ from mi_lightning.data.formats.arrays.timing import add_measured_rate, add_times
 from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, column_markers
 from mi_lightning.data.formats.electrodes import STIM_CHANNEL
 from mi_lightning.data.formats.onsets import onsets_in_seconds
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _MAX_EVENT_COLUMNS = 5
 _TRIAL_START_NAME = re.compile(r"(?i)(^|\.)(trial_?(start\w*)?|trig)$")
@@ -63,7 +63,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
     Returns:
         Whether one of the rows gave the markers.
     """
-    signal, requested = content.signal, recording.config.named("labels")
+    signal, requested = content.signal, recording.config.variable_for("labels")
     names = content.channels or [str(row + 1) for row in range(len(signal))]
     if len(names) != len(signal):
         return False
@@ -96,7 +96,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
             content.microvolts = np.delete(content.microvolts, removed)
         content.notes.append(
             "these channels hold times or codes, so they are left out of the signal: "
-            f"{listing(names[row] for row in removed)}."
+            f"{format_list(names[row] for row in removed)}."
         )
     return bool(label_rows)
 

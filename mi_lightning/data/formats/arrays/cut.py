@@ -13,7 +13,7 @@ from mi_lightning.data.formats.arrays.labels import (
     time_locked_markers,
 )
 from mi_lightning.data.formats.arrays.per_trial import (
-    OWNERS,
+    ID_FIELDS,
     check_length,
     seems_per_trial,
     suggests_subject_or_group,
@@ -31,7 +31,7 @@ from mi_lightning.data.formats.arrays.roles import (
 )
 from mi_lightning.data.formats.arrays.timing import add_measured_rate, add_timestamps
 from mi_lightning.data.formats.content import Content, Marker, SettingMismatchError, UnusedNote
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _AXES = ("trial", "channel", "time")
 _TRIAL, _CHANNEL, _TIME = range(3)
@@ -70,9 +70,9 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
         content.markers = list(map(Marker, ids.pop("label")))
     else:
         _add_labels(recording, content)
-    for role in OWNERS:
+    for role in ID_FIELDS:
         # A vector that the user named is applied later, by `split_by_ids`.
-        if role not in ids and not recording.config.named(role):
+        if role not in ids and not recording.config.variable_for(role):
             values = _find_id_vector(role, recording, content)
             if values is not None:
                 ids[role] = values
@@ -161,7 +161,7 @@ def _remove_trigger_channels(content: Content) -> None:
         content.signal = np.delete(content.signal, rows, axis=1)
         content.notes.append(
             "these channels hold codes, so they are left out of the signal: "
-            f"{listing(row + 1 for row in rows)}."
+            f"{format_list(row + 1 for row in rows)}."
         )
 
 
@@ -336,7 +336,7 @@ def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
     if ignored:
         content.notes.append(
             "time 0 is each trial's first sample. These variables are not used: "
-            f"{listing(ignored, 5)}. If the cue comes later, set data.tmin."
+            f"{format_list(ignored, 5)}. If the cue comes later, set data.tmin."
         )
 
 

@@ -32,7 +32,7 @@ from mi_lightning.data.formats.content import (
     split_words,
 )
 from mi_lightning.data.formats.electrodes import is_clearly_electrode, may_be_electrode
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _OBVIOUS_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
@@ -123,7 +123,7 @@ def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None
         if name not in recording.assigned.values() and as_array(value).size > 1
     ]
     if unused and not content.markers:
-        note = f"no labels were found in the file. Variables not used: {listing(unused, 12)}."
+        note = f"no labels were found in the file. Variables not used: {format_list(unused, 12)}."
         content.notes.append(UnusedNote(note))
     for name, flags in recording.candidates("rejected"):
         if flags.shape == (len(content.markers),) and np.any(flags == 1):
@@ -157,7 +157,7 @@ def _are_channel_names(name: str, texts: list[str], recording: ArrayRecording) -
     Only `labels` and `names` are in doubt: FieldTrip, BioSig and EEGLAB use them for channels.
     """
     is_in_doubt = re.fullmatch(r"(?i)labels?|names?", field_name(name))
-    if recording.config.named("channels") or not is_in_doubt:
+    if recording.config.variable_for("channels") or not is_in_doubt:
         return True
     is_fieldtrip = field_name(recording.signal_name) == "trial"
     if "ch" in name.lower() or is_fieldtrip:

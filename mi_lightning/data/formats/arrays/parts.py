@@ -32,8 +32,8 @@ from mi_lightning.data.formats.content import (
     split_words,
 )
 from mi_lightning.data.formats.electrodes import is_clearly_electrode
-from mi_lightning.data.names import in_order
-from mi_lightning.errors import UserError, listing
+from mi_lightning.data.names import natural_order
+from mi_lightning.errors import UserError, format_list
 
 _SIGNAL_WORDS = {"data", "eeg", "x", "signal", "signals", "epochs", "trials"}
 _NOT_EEG_WORDS = {"emg", "eog", "ecg", "acc", "aux", "info"}
@@ -68,7 +68,7 @@ def find_recordings(
     recordings = _pair_with_variables(signals, variables, path, config)
     others = [name for name in variables if name not in signals]
     recordings = _keep_those_with_requested_labels(recordings, others)
-    if not config.named("signal"):
+    if not config.variable_for("signal"):
         recordings = _drop_duplicates(recordings, is_certain)
 
     min_size = min(_total_size(recording.signal) for recording in recordings) / 10
@@ -77,8 +77,8 @@ def find_recordings(
     notes = []
     if unread:
         notes.append(
-            f"these arrays are not read: {listing(unread, 8)}. To read one of them as the signal, "
-            "set data.variables.signal."
+            f"these arrays are not read: {format_list(unread, 8)}. To read one of them as the "
+            "signal, set data.variables.signal."
         )
     return [run for recording in recordings for run in _split_into_runs(recording)], notes
 
@@ -97,7 +97,7 @@ def _pair_with_variables(
     }
     distinguishing = SPLIT_WORDS.union(*tags.values()) - _SIGNAL_WORDS
     # A rate or a list of channels that the user named serves every signal.
-    shared = (config.named("sfreq"), config.named("channels"))
+    shared = (config.variable_for("sfreq"), config.variable_for("channels"))
     required_words = {
         name: set() if name in shared else set(split_words(name)) & distinguishing
         for name in variables
@@ -119,13 +119,13 @@ def _keep_those_with_requested_labels(
     recordings: list[ArrayRecording], variable_names: list[str]
 ) -> list[ArrayRecording]:
     """If the user named labels such as `test.y`, keep only the signals that they belong to."""
-    requested = (recordings[0].config.named("labels") or "").lower()
+    requested = (recordings[0].config.variable_for("labels") or "").lower()
     labels_name = next((name for name in variable_names if name.lower() == requested), None)
     if labels_name is None:
         return recordings
     kept = [recording for recording in recordings if labels_name in recording.variables]
     if not kept:
-        signals = listing(repr(recording.signal_name) for recording in recordings)
+        signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
             f"{recordings[0].path}: judging by its name, '{labels_name}' does not hold the labels "
             f"of {signals}. Set data.variables.signal to the signal that it belongs to."
@@ -154,9 +154,9 @@ def _may_be_signal(name: str, value: Any, config: Files) -> bool:
     items = [item for item in items if _total_size(item)]
     if not items or not all(isinstance(item, np.ndarray) and is_numeric(item) for item in items):
         return False
-    if any(np.squeeze(item).ndim < 2 for item in items) or name == config.named("labels"):
+    if any(np.squeeze(item).ndim < 2 for item in items) or name == config.variable_for("labels"):
         return False
-    if config.named("signal"):
+    if config.variable_for("signal"):
         return True
     if suggests_role(name, "labels"):
         # g.tec's Simulink models call the signal `y`. Labels have far fewer distinct values.
@@ -177,7 +177,7 @@ def _choose_signals(
     variables: dict[str, Any], arrays: list[str], path: Path, config: Files
 ) -> tuple[list[str], bool]:
     """Return the likeliest signals among `arrays`, and whether their names clearly say so."""
-    requested = (config.named("signal") or "").lower()
+    requested = (config.variable_for("signal") or "").lower()
     if requested:
         globs = requested, f"*.{requested}"
         matches = [name for name in arrays if any(fnmatchcase(name.lower(), g) for g in globs)]
@@ -187,7 +187,7 @@ def _choose_signals(
                 f"{_describe_variables(variables)}.",
                 "variables.signal",
             )
-        return in_order(matches), True
+        return natural_order(matches), True
 
     named = _best_named_signals(arrays)
     if named:
@@ -259,7 +259,7 @@ def _describe_variables(variables: dict[str, Any]) -> str:
             descriptions.append(f"{name} {value.shape}")
         else:
             descriptions.append(name)
-    return listing(descriptions, 12)
+    return format_list(descriptions, 12)
 
 
 def _event_entries_in(name: str, config: Files) -> list[str]:

@@ -18,11 +18,11 @@ from mi_lightning.data.formats.content import (
     index_for_role,
     split_words,
 )
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 # When Epochs are saved as arrays, the names of their metadata columns start with this.
 METADATA_PREFIX = "epochs_metadata."
-OWNERS = ("subject", "session", "run")  # These identify the recording that a trial belongs to.
+ID_FIELDS = ("subject", "session", "run")  # These identify the recording that a trial belongs to.
 _SUBJECT_NAME = re.compile(
     r"(subject|subj|sub|participant|patient|person)s?(id|no|nr|num|number|name)?s?"
 )
@@ -56,7 +56,7 @@ def split_by_ids(
         check_length(name, values, n_trials, origin)
         return name, [as_text(value) for value in values.tolist()]
 
-    for role in OWNERS:
+    for role in ID_FIELDS:
         patterns = [_SUBJECT_NAME] if role == "subject" and role not in ids else []
         vector = take_vector(role, patterns)
         if vector:
@@ -71,7 +71,7 @@ def split_by_ids(
     if ignored and content.markers:
         note = (
             "these variables are not used, although they have a value for each trial: "
-            f"{listing(ignored, 8)}. If one gives the subject, session or run, name it in "
+            f"{format_list(ignored, 8)}. If one gives the subject, session or run, name it in "
             "data.variables.subject, .session or .run. If one says which trial each window was "
             "cut from, name it in data.variables.trial."
         )
@@ -137,8 +137,8 @@ def _find_vector(
 ) -> str | None:
     """Return the name of the vector that the user chose for `role`, or that matches a pattern."""
     names = list(vectors)
-    if config.named(role):
-        in_structs = [name for name in names if name.endswith(f".{config.named(role)}")]
+    if config.variable_for(role):
+        in_structs = [name for name in names if name.endswith(f".{config.variable_for(role)}")]
         if in_structs:
             return in_structs[0]
         return names[index_for_role(config, role, names, origin, "variable")]
@@ -154,10 +154,10 @@ def _add_groups(
 ) -> None:
     """Put the trials of a session that share a value of the vector `name` into one group."""
     labels = [marker.text for marker in content.markers]
-    table = pd.DataFrame(dict.fromkeys(OWNERS, "") | ids | {"value": values, "label": labels})
+    table = pd.DataFrame(dict.fromkeys(ID_FIELDS, "") | ids | {"value": values, "label": labels})
     table = table[table["value"] != ""]
     keys = ["subject", "session", "value"]
-    may_be_counter = not config.named("trial") and _TRIAL_NAME.fullmatch(_name_key(name))
+    may_be_counter = not config.variable_for("trial") and _TRIAL_NAME.fullmatch(_name_key(name))
     if may_be_counter:
         keys += ["run", "label"]  # Trial numbers may start again in each run or class.
         if _is_restarting_counter(table):
@@ -179,7 +179,9 @@ def _add_groups(
         f"'{name}' ties its {len(table)} trials into {groups.ngroups} groups. Each group stays on "
         "one side of every split."
     )
-    if not may_be_counter and (table.groupby("value")[list(OWNERS)].nunique() > 1).any(axis=None):
+    if not may_be_counter and (table.groupby("value")[list(ID_FIELDS)].nunique() > 1).any(
+        axis=None
+    ):
         content.notes.append(
             f"a value of '{name}' occurs in several runs, sessions or subjects. A protocol that "
             "holds out whole runs, sessions or subjects can still separate the trials with that "

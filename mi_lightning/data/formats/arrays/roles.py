@@ -170,7 +170,7 @@ class ArrayRecording:
 
         If the user named a variable for the role, only that one is returned.
         """
-        requested = self.config.named(role)
+        requested = self.config.variable_for(role)
         if requested:
             return [self._requested_variable(role, requested)]
         ignored = SPLIT_WORDS | set(self.tags)
@@ -249,7 +249,7 @@ class ArrayRecording:
 
     def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
         """Return whether a variable counts or names the classes, and does not label trials."""
-        if values.size == 1 and _names_a_count(name) and not self.config.named("labels"):
+        if values.size == 1 and _names_a_count(name) and not self.config.variable_for("labels"):
             return True
         # `classes` may hold each trial's class, or each class's name once.
         return suggests_role(name, "classes") and len(np.unique(values)) == values.size

@@ -17,7 +17,7 @@ from mi_lightning.data.formats.content import (
 )
 from mi_lightning.data.formats.electrodes import may_be_electrode, named_like_labels
 from mi_lightning.data.formats.tables.delimited import Table
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _TIME_TITLE = re.compile(r"(^|[\W_])(time|zeit)|^(t|ms|secs?|seconds|ts)([\W_]|$)", re.IGNORECASE)
 # These columns hold a few codes, but they are a device's status or an identifier, and not labels.
@@ -58,7 +58,7 @@ def column_for_role(table: Table, role: str, path: Path, config: Files) -> int |
     Returns:
         The column's index, or None if the config names nothing for the role.
     """
-    titles, requested = list(table.frame), config.named(role)
+    titles, requested = list(table.frame), config.variable_for(role)
     if not requested:
         return None
     is_number = re.fullmatch(r"[1-9]\d*", requested) and requested not in titles
@@ -111,7 +111,7 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
     Returns:
         The column's index, or None if there is none, and a list with a note if it was a guess.
     """
-    if config.named("labels"):
+    if config.variable_for("labels"):
         return column_for_role(table, "labels", path, config), []
     frame = table.frame
     how_to_change = "To use another column, set data.label_column."
@@ -127,7 +127,7 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
     # A column of only zeros is an input that was not used, so it goes last.
     candidates.sort(key=lambda index: frame.iloc[:, index].dropna().eq(0).all())
     chosen, *others = frame.columns[candidates]
-    note = f"the labels come from the column {chosen}, not {listing(others)}. {how_to_change}"
+    note = f"the labels come from the column {chosen}, not {format_list(others)}. {how_to_change}"
     return candidates[0], [note]
 
 
@@ -166,7 +166,7 @@ def find_signal_columns(
     """
     frame = table.frame
     free = [index for index in range(frame.shape[1]) if index not in taken]
-    requested = config.named("signal")
+    requested = config.variable_for("signal")
     if requested:
         return _requested_signal_columns(frame, free, requested, path)
     if table.has_header:
@@ -194,7 +194,7 @@ def _requested_signal_columns(
     if not chosen:
         raise SettingMismatchError(
             f"data.variables.signal: {path} has no columns '{requested}' of numbers. Its columns "
-            f"are: {listing(frame, 12)}.",
+            f"are: {format_list(frame, 12)}.",
             "variables.signal",
         )
     return chosen

@@ -25,7 +25,7 @@ from mi_lightning.data.formats.electrodes import sort_channels
 from mi_lightning.data.formats.tables import columns
 from mi_lightning.data.formats.tables.delimited import Table
 from mi_lightning.data.formats.tables.reshaping import to_one_row_per_sample
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _MIN_ROWS = 32
 _MAX_DAMAGED_SHARE = 0.01
@@ -71,7 +71,7 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
     channels = [columns.name_and_unit(titles[index])[0] for index in signals]
     eeg = [signals[row] for row in sort_channels(channels, None, config.channels)[0]]
     if not eeg:
-        raise NotARecording(f"{path} has no EEG among its columns: {listing(titles, 12)}.")
+        raise NotARecording(f"{path} has no EEG among its columns: {format_list(titles, 12)}.")
     frame = _drop_damaged_rows(table, eeg, label, path)
     frame = _drop_event_rows(frame, eeg, label, table.notes)
     notes += _notes_on_columns(table, signals, taken)
@@ -121,9 +121,9 @@ def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) 
         used = taken | set(signals)
         unused = [title for index, title in enumerate(titles) if title and index not in used]
         if unused:
-            return [UnusedNote(f"these columns are not used: {listing(unused, 12)}.")]
+            return [UnusedNote(f"these columns are not used: {format_list(unused, 12)}.")]
     elif len(signals) < len(titles) or not table.notes:
-        numbers = listing(index + 1 for index in signals)
+        numbers = format_list(index + 1 for index in signals)
         return [
             f"the table has no header. Columns {numbers} are taken to be channels. To choose "
             "others, set data.variables.signal."
@@ -147,13 +147,13 @@ def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Pa
     damaged = sorted([*table.damaged_lines, *frame.index[is_unreadable]])
     if len(damaged) > max(_MAX_DAMAGED_SHARE * len(frame), 2):
         raise UserError(
-            f"{path} has {len(damaged)} damaged rows, at line {listing(damaged, 8)}. Their cells "
-            "are missing, extra or not numbers. Correct those rows, or leave the file out with "
-            "data.pattern."
+            f"{path} has {len(damaged)} damaged rows, at line {format_list(damaged, 8)}. Their "
+            "cells are missing, extra or not numbers. Correct those rows, or leave the file out "
+            "with data.pattern."
         )
     if damaged:
         table.notes.append(
-            f"dropped {len(damaged)} damaged row(s), at line {listing(damaged, 20)}."
+            f"dropped {len(damaged)} damaged row(s), at line {format_list(damaged, 20)}."
         )
     return frame[~is_unreadable]
 
@@ -177,11 +177,13 @@ def _drop_event_rows(
         moved = labels.where(is_event).shift()
         frame.isetitem(label, moved.where(moved.notna(), labels))
     if is_event.any():
-        lines = listing(frame.index[is_event], 3)
+        lines = format_list(frame.index[is_event], 3)
         notes.append(f"{is_event.sum()} row(s) hold text but no samples, at line {lines}.")
     has_holes = is_missing.any(axis=1) & ~is_event
     if has_holes.any():
-        notes.append(f"there are empty or NaN cells at line {listing(frame.index[has_holes], 5)}.")
+        notes.append(
+            f"there are empty or NaN cells at line {format_list(frame.index[has_holes], 5)}."
+        )
     return frame[~is_event]
 
 
@@ -265,7 +267,7 @@ def _add_trials_or_markers(
     ]
     if impure:
         content.notes.append(
-            f"a few rows of trial {listing(impure, 5)} have another label. Each trial gets its "
+            f"a few rows of trial {format_list(impure, 5)} have another label. Each trial gets its "
             "most common label."
         )
     column = "trial" if seconds is None else "time"
@@ -355,7 +357,7 @@ def _add_gaps(
         content.gaps = (gaps / sfreq).tolist()
         jumps = np.union1d(clock.find_jumps(seconds), gaps)
     if len(jumps):
-        lines = listing(time_columns.index[jumps], 5)
+        lines = format_list(time_columns.index[jumps], 5)
         content.notes.append(f"the time column jumps at line {lines}.")
 
 

@@ -15,7 +15,7 @@ from mi_lightning.data.formats.content import MAX_CHANNELS, as_text
 from mi_lightning.data.formats.electrodes import is_clearly_electrode, may_be_electrode
 from mi_lightning.data.formats.tables.columns import column_for_role, columns_titled
 from mi_lightning.data.formats.tables.delimited import Table
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _MIN_SAMPLES = 32
 _CHANNEL_TITLE = "ch|chan|chname|channel(name)?|electrode"
@@ -83,7 +83,9 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     is_tall = len(numbered) <= max(len(frame), 2 * _MIN_SAMPLES)
     if (are_electrodes or is_tall) and len(numbered) <= MAX_CHANNELS and not axes:
         return table
-    has_labels = config.named("labels") or columns_titled(table, "label|class|target|condition|y")
+    has_labels = config.variable_for("labels") or columns_titled(
+        table, "label|class|target|condition|y"
+    )
     rows_may_be_channels = not has_labels and len(frame) <= MAX_CHANNELS
     if axes == ["channel", "time"] or (not axes and rows_may_be_channels):
         transposed = pd.DataFrame(_numeric_values(frame, numbered, path).T)
@@ -121,7 +123,9 @@ def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Fil
     trial_info = _other_columns(frame, samples)
     if label is not None:
         # The user may have given the column's number, which changes. So that becomes its title.
-        trial_info = trial_info.rename(columns={frame.columns[label]: config.named("labels")})
+        trial_info = trial_info.rename(
+            columns={frame.columns[label]: config.variable_for("labels")}
+        )
     return _from_trial_array(table, x, channels, trial_info, path, "a trial")
 
 
@@ -131,7 +135,8 @@ def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.n
     text_titles = [title for title, dtype in selected.dtypes.items() if dtype.kind not in "fiu"]
     if text_titles:
         raise UserError(
-            f"{path}: these columns must hold numbers, but hold text: {listing(text_titles, 5)}."
+            f"{path}: these columns must hold numbers, but hold text: "
+            f"{format_list(text_titles, 5)}."
         )
     return selected.to_numpy(float)
 
@@ -155,8 +160,8 @@ def _from_channel_rows(
     trials = names.groupby(names).cumcount().to_numpy()
     if names.value_counts().nunique() > 1:
         raise UserError(
-            f"{path}: not every trial has a row for each of the channels {listing(channels, 8)}. "
-            "Add the missing rows, or remove the incomplete trials."
+            f"{path}: not every trial has a row for each of the channels "
+            f"{format_list(channels, 8)}. Add the missing rows, or remove the incomplete trials."
         )
     order = np.lexsort((pd.factorize(names)[0], trials))
     x = values[order].reshape(trials.max() + 1, -1, values.shape[1])
@@ -194,8 +199,9 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
     by_channel = {name: frame[names == name] for name in names.unique()[: MAX_CHANNELS + 1]}
     if len(set(map(len, by_channel.values()))) > 1 or len(by_channel) > MAX_CHANNELS:
         raise UserError(
-            f"{path}: its channels {listing(by_channel, 8)} differ in their numbers of rows, or "
-            f"there are more than {MAX_CHANNELS} of them. Give every channel a row for each sample."
+            f"{path}: its channels {format_list(by_channel, 8)} differ in their numbers of rows, "
+            f"or there are more than {MAX_CHANNELS} of them. Give every channel a row for each "
+            "sample."
         )
     first_channel = next(iter(by_channel.values()))
     others = _other_columns(first_channel, [channel_column, value_column]).reset_index(drop=True)
@@ -217,8 +223,8 @@ def _replace_frame(
     damaged = sorted({*table.damaged_lines, *unreadable_lines})
     if damaged:
         raise UserError(
-            f"{path}, line {listing(damaged, 8)}: cells are missing, extra or not numbers, in a "
-            f"table where each row is {row_meaning}. Correct or remove those rows."
+            f"{path}, line {format_list(damaged, 8)}: cells are missing, extra or not numbers, in "
+            f"a table where each row is {row_meaning}. Correct or remove those rows."
         )
     frame.index += 1
     note = f"each row is read as {row_meaning}. If that is wrong, set data.axes."

@@ -24,7 +24,7 @@ from mi_lightning.data.sources.files.discovery import RecordingFile, find_files
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE
 from mi_lightning.data.sources.files.opening import input_paths, read_contents
 from mi_lightning.data.trials import Recording
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 log = logging.getLogger(__name__)
 _PHYSIONET_LEFT_RIGHT_RUNS = {"03", "04", "07", "08", "11", "12"}
@@ -107,10 +107,10 @@ def _to_recording(
     names = channel_names(content, config.channels)
     eeg, eog = sort_channels(names, content.channel_types, config.channels)
     if not eeg:
-        raise UserError(f"{file.name} has no EEG channel among {listing(names)}.")
+        raise UserError(f"{file.name} has no EEG channel among {format_list(names)}.")
     others = [name for row, name in enumerate(names) if row not in eeg]
     if others:
-        content.notes.append(f"these channels are left out as not EEG: {listing(others, 12)}.")
+        content.notes.append(f"these channels are left out as not EEG: {format_list(others, 12)}.")
     scales = microvolt_scales(content, eeg, config, file.name, mend_units)[:, None]
     signal = scaled_rows(content.signal, eeg, scales)
     return Recording(

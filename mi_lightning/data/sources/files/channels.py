@@ -6,7 +6,7 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.checks import amplitude_and_offset, is_plausible
 from mi_lightning.data.formats.content import Content
 from mi_lightning.data.trials import MICROVOLTS
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _MIN_EEG_MICROVOLTS, _MAX_EEG_MICROVOLTS = 1, 300  # Ordinary EEG has an amplitude in this range.
 
@@ -28,7 +28,7 @@ def channel_names(content: Content, requested: list[str] | None) -> list[str]:
     numbered = [f"ch{number}" for number in range(1, n_channels + 1)]
     if requested and len(requested) == n_channels and not set(requested) <= set(numbered):
         content.notes.append(
-            f"the file does not name its channels. They are taken to be {listing(requested)}."
+            f"the file does not name its channels. They are taken to be {format_list(requested)}."
         )
         return requested
     return numbered

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import CLASS_WORDS, Marker, split_words
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name, likely_classes
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 log = logging.getLogger(__name__)
 _EXTENSION = re.compile(r"\.\w+(?=/[^/.]+$|$)")  # The name of a sheet or a struct may follow it.
@@ -68,7 +68,7 @@ def classes_from_markers(
     Returns:
         A class name for each marker text that looks like a cue.
     """
-    classes = likely_classes(in_order(counts))
+    classes = likely_classes(natural_order(counts))
     repeated = _repeated_within_a_session(
         (recording, marker.text, 1)
         for recording in recordings
@@ -167,7 +167,7 @@ def classes_from_names(
     if labelled and others:
         log.warning(
             "These files are left out, as their names show none of the classes: "
-            f"{listing(others, 5)}."
+            f"{format_list(others, 5)}."
         )
     return Counter(word for _, word in labelled), [recording for recording, _ in labelled]
 

@@ -16,7 +16,7 @@ from mi_lightning.data.formats.content import (
     SettingMismatchError,
     UnusedNote,
 )
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import (
     GDF_CUES,
@@ -27,7 +27,7 @@ from mi_lightning.data.sources.files.labels import (
     single_class,
 )
 from mi_lightning.data.trials import Cue, Recording
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 
 def with_cues(
@@ -129,7 +129,7 @@ def _with_trial_cues(
         elif marker.text:
             left_out[marker.text] += 1
     if left_out:
-        counts = listing((f"'{text}' ({count})" for text, count in left_out.items()), 8)
+        counts = format_list((f"'{text}' ({count})" for text, count in left_out.items()), 8)
         content.notes.append(f"left out trials that are not in data.events: {counts}.")
     eog = None if recording.eog is None else recording.eog[rows]
     return replace(recording, signal=recording.signal[rows], eog=eog, cues=tuple(cues))
@@ -191,8 +191,8 @@ def _marker_notes(
     """Return notes on missing classes, likely typos, merged trials and spans marked as bad."""
     notes = []
     if config.events is None:
-        others = in_order(marker.text for marker in markers if marker.text not in classes)
-        exceptions = f" except {listing(others, 8)}" if others else ""
+        others = natural_order(marker.text for marker in markers if marker.text not in classes)
+        exceptions = f" except {format_list(others, 8)}" if others else ""
         notes.append(f"data.events is not set, so every marker{exceptions} is a class.")
     else:
         present = {cue.label for cue in cues}
@@ -203,12 +203,12 @@ def _marker_notes(
             if label not in present and not all("@" in entry for entry in entries)
         ]
         if absent:
-            notes.append(f"the file has no marker of {listing(absent)}.")
+            notes.append(f"the file has no marker of {format_list(absent)}.")
     typos = list(_likely_typos(markers, classes))
     if typos:
         notes.append(
             "these markers are left out, although they are spelt almost like a class: "
-            f"{listing(typos, 5)}. To use them, add them to data.events."
+            f"{format_list(typos, 5)}. To use them, add them to data.events."
         )
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
@@ -224,7 +224,7 @@ def _marker_notes(
     ]
     if bad_onsets:
         notes.append(
-            f"the signal is marked bad at {listing(bad_onsets, 5)}. Trials there are kept."
+            f"the signal is marked bad at {format_list(bad_onsets, 5)}. Trials there are kept."
         )
     return notes
 

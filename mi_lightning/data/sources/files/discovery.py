@@ -14,13 +14,13 @@ from mi_lightning.config.data import Files
 from mi_lightning.config.pattern import FIELDS, compile_pattern
 from mi_lightning.data.formats import competition, known_suffix
 from mi_lightning.data.formats.content import SettingMismatchError, as_text, split_words
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.event_tables import is_event_table, read_rows
 from mi_lightning.data.sources.files.label_files import configured_label_file, is_label_file
 from mi_lightning.data.sources.files.labels import PHYSIONET_FILE, classes_in_name
 from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
 from mi_lightning.data.sources.files.walking import list_recordings, walk
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 Ids = dict[str, str]  # It may have a subject, a session, a run and a label.
 # These folders are not taken as a subject or a session. BIDS names are read separately.
@@ -110,7 +110,8 @@ def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingF
             guessed_subjects.append(ids["subject"])
     if guessed_subjects:
         notes.append(
-            f"{listing(in_order(guessed_subjects), 5)} in the files' names are taken to be "
+            f"{format_list(natural_order(guessed_subjects), 5)} in the files' names are taken to "
+            "be "
             "subjects. If they are not, say what they are, as in data.pattern='{session}.*'."
         )
     return files
@@ -128,7 +129,7 @@ def _match_pattern(names: dict[Path, str], config: Files) -> dict[Path, Ids]:
             matched[path] = {key: value for key, value in match.groupdict().items() if value}
     if not matched:
         raise SettingMismatchError(
-            f"data.pattern '{config.pattern}' matches none of {listing(names.values(), 5)}. "
+            f"data.pattern '{config.pattern}' matches none of {format_list(names.values(), 5)}. "
             "Write it like '{subject}/{session}/*.edf' or '{label}_*.csv'.",
             "pattern",
         )
@@ -207,7 +208,7 @@ def _apply_manifests(
         notes.append(f"{manifest.name} lists the files, and gives their labels or subjects.")
         incomplete = [path.name for path in covered if fields - set(result.get(path, ()))]
         if incomplete:
-            notes.append(f"{manifest.name} has no full row for {listing(incomplete, 5)}.")
+            notes.append(f"{manifest.name} has no full row for {format_list(incomplete, 5)}.")
     return result
 
 

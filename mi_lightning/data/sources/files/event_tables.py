@@ -21,7 +21,7 @@ from mi_lightning.data.formats.content import (
 )
 from mi_lightning.data.formats.onsets import onsets_in_seconds
 from mi_lightning.data.formats.tables.delimited import parse_records, read_text_lines
-from mi_lightning.errors import UserError, listing, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 
 _MNE_TITLES = ["start", "other", "label"]  # `read_rows` gives these to the columns of MNE's events.
 # In both of these lists, the likeliest title comes first.
@@ -124,7 +124,7 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     has_no_onset = table[onset_title] == ""  # BIDS allows an onset of n/a.
     if has_no_onset.any() and not has_no_onset.all():
         labels = table.loc[has_no_onset, label_titles[0]]
-        events = listing((f"'{text}' in line {line}" for line, text in labels.items()), 5)
+        events = format_list((f"'{text}' in line {line}" for line, text in labels.items()), 5)
         content.notes.append(f"these events are left out, as {path.name} gives no onset: {events}.")
         table = table[~has_no_onset]
     onsets, durations = _event_times(table, onset_title, path, content, config)
@@ -225,8 +225,8 @@ def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[
         if not set(names) & set(config.markers):
             content.notes.append(
                 f"each trial seems to have {len(stages)} events, whose {stage_title} is "
-                f"{listing(stages, 6)}. To cut at one of them, write the markers in data.events as "
-                f"{first}/{second}, such as {names[rows.index[1]]}."
+                f"{format_list(stages, 6)}. To cut at one of them, write the markers in "
+                f"data.events as {first}/{second}, such as {names[rows.index[1]]}."
             )
         return names.tolist()
     return [""] * len(labels)
@@ -264,7 +264,7 @@ def _choose_columns(
     role: str, likely: list[str], table: pd.DataFrame, path: Path, config: Files
 ) -> list[str]:
     """Return the column that the user named for "onsets" or "labels", or else the `likely` ones."""
-    requested = (config.named(role) or "").casefold()
+    requested = (config.variable_for(role) or "").casefold()
     if requested in table or (likely and not requested):
         return [requested] if requested else likely
     usual_title = "onset" if role == "onsets" else "trial_type"

@@ -18,7 +18,7 @@ from mi_lightning.data.formats.content import (
     SettingMismatchError,
     split_words,
 )
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _SIGNAL_WORDS = {"s", "x", "cnt", "data", "eeg", "raw", "signal", "signals", "epochs", "trials"}
 
@@ -54,7 +54,7 @@ def configured_label_file(recording: Path, config: Files) -> Path:
             f"data.label_file={config.label_file} must name one file in the folder of {recording}, "
             f"but it names {len(matches)}. If it has a *, the label file's name must have the same "
             "numbers as the recording's name. The folder has "
-            f"{listing((path.name for path in neighbours), 8)}.",
+            f"{format_list((path.name for path in neighbours), 8)}.",
             "label_file",
         )
     return matches[0]

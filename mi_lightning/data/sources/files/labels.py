@@ -13,7 +13,7 @@ from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Marker, as_text
 from mi_lightning.data.names import number_in
 from mi_lightning.data.trials import Cue
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 MAX_CLASSES = 20  # More classes than this must be named in `data.events`.
 PHYSIONET_FILE = re.compile(r"(?P<subject>S\d{3})R(?P<run>\d\d)\.", re.IGNORECASE)
@@ -148,8 +148,8 @@ def single_class(classes: dict[str, str], origin: str) -> str:
     """
     if len(set(classes.values())) > 1:
         raise UserError(
-            f"The name of {origin} holds more than one class: {listing(classes)}. Put {{label}} in "
-            "data.pattern to show which part of the name is the class."
+            f"The name of {origin} holds more than one class: {format_list(classes)}. Put "
+            f"{{label}} in data.pattern to show which part of the name is the class."
         )
     return next(iter(classes.values()))
 

@@ -32,7 +32,7 @@ from mi_lightning.data.sources.files.sidecars import (
     competition_label_file,
     with_sidecar_variables,
 )
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 # One file in these formats may hold several subjects or runs.
 _FORMATS_WITH_IDS = ("mat", "npy", "hdf5", "text", "xlsx", "fif")
@@ -168,8 +168,8 @@ def _check_same_columns(
     if columns != first_columns:
         both = {*columns, *first_columns}
         raise UserError(
-            f"Columns {listing(columns)} of {name} look like EEG, but in {first_name} it is "
-            f"columns {listing(first_columns)}. Say which columns are EEG, as in "
+            f"Columns {format_list(columns)} of {name} look like EEG, but in {first_name} it is "
+            f"columns {format_list(first_columns)}. Say which columns are EEG, as in "
             f"data.variables.signal={min(both)}-{max(both)}."
         )
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.discovery import RecordingFile
 from mi_lightning.data.sources.files.labels import MAX_CLASSES, classes_in_name
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 
 class MarkerNumberCheck:
@@ -100,17 +100,17 @@ def check_classes(
     """
     counts = (f"'{text}' ({count})" for text, count in marker_counts.most_common() if text)
     hint = (
-        f"The markers found are: {listing(counts, 20)}. A class can also be a word of the file's "
-        "name. If the labels are in a column or a variable, name it in data.label_column. If they "
-        "are in another file, name it in data.label_file. `mi-lightning inspect PATH` prints "
-        "overrides that fit."
+        f"The markers found are: {format_list(counts, 20)}. A class can also be a word of the "
+        "file's name. If the labels are in a column or a variable, name it in data.label_column. "
+        "If they are in another file, name it in data.label_file. `mi-lightning inspect PATH` "
+        "prints overrides that fit."
     )
     if not any(marker_counts):
         hint = "\n".join([hint, *unused_notes[:5]])
     unmatched = [entry for entry in config.markers if entry not in matched_entries]
     if unmatched:
         raise UserError(
-            f"data.events: no file has the marker {listing(map(repr, unmatched))}. {hint}"
+            f"data.events: no file has the marker {format_list(map(repr, unmatched))}. {hint}"
         )
     classes = set().union(*classes_by_subject.values())
     if not config.events and not 0 < len(classes) <= MAX_CLASSES:
@@ -121,8 +121,8 @@ def check_classes(
     without_trials = [subject for subject, found in classes_by_subject.items() if not found]
     if without_trials:
         raise UserError(
-            f"Subject {listing(without_trials)} has no trial of any class. Check data.events, or "
-            f"leave the subject out with data.subjects. {hint}"
+            f"Subject {format_list(without_trials)} has no trial of any class. Check data.events, "
+            f"or leave the subject out with data.subjects. {hint}"
         )
 
 
@@ -150,13 +150,14 @@ def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
     tasks = {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}
     if len(tasks) > 1:
         yield (
-            f"The tasks {listing(in_order(tasks))} are pooled. To use only one, set "
+            f"The tasks {format_list(natural_order(tasks))} are pooled. To use only one, set "
             f"data.pattern='*task-{min(tasks)}_*'."
         )
     have_default_ids = all(file.ids["subject"] == file.ids["session"] == "1" for file in files)
     named_by_class = any("label" in f.ids or classes_in_name(f.name, config) for f in files)
     if len(names) > 1 and have_default_ids and not named_by_class and not config.pattern:
         yield (
-            f"{listing(names, 3)} are taken to be runs of one subject's session. If they are not, "
+            f"{format_list(names, 3)} are taken to be runs of one subject's session. If they are "
+            "not, "
             "say what their names mean, as in data.pattern='{subject}_{session}.*'."
         )

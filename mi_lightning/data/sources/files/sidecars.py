@@ -38,7 +38,7 @@ from mi_lightning.data.sources.files.event_tables import (
 from mi_lightning.data.sources.files.labels import GDF_CUE_BASE, UNKNOWN_CUE, classes_of_markers
 from mi_lightning.data.sources.files.sidecar_detection import LABEL_ROLES, Sidecars
 from mi_lightning.data.sources.files.walking import walk
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 
 def with_sidecar_variables(
@@ -96,7 +96,7 @@ def _read_sidecar_variables(
     variables = reader_for(path).variables(path)
     if any(value is PICKLED for value in variables.values()):
         raise pickle_error(path, path.stem)
-    if len(variables) == 1 and config.named(role) not in variables:
+    if len(variables) == 1 and config.variable_for(role) not in variables:
         return {role: next(iter(variables.values()))}
     return variables
 
@@ -227,7 +227,7 @@ def _apply_channel_table(content: Content, path: Path) -> None:
     rows = [rows_by_key.get(channel_key(name), {}) for name in content.channels]
     unlisted = [name for name, row in zip(content.channels, rows, strict=True) if not row]
     if unlisted:
-        content.notes.append(f"its table of channels has no row for {listing(unlisted, 8)}.")
+        content.notes.append(f"its table of channels has no row for {format_list(unlisted, 8)}.")
     own_types = content.channel_types or ["eeg"] * len(rows)
     content.channel_types = [
         re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or own_type)
@@ -238,8 +238,8 @@ def _apply_channel_table(content: Content, path: Path) -> None:
     bad = [row["name"] for row in rows if row.get("status", "").lower() == "bad"]
     if bad:
         content.notes.append(
-            f"these channels are marked bad, but kept: {listing(bad)}. To leave them out, list the "
-            "others in data.channels."
+            f"these channels are marked bad, but kept: {format_list(bad)}. To leave them out, list "
+            "the others in data.channels."
         )
 
 
@@ -287,13 +287,13 @@ def apply_competition_labels(content: Content, path: Path, root: Path, labelled:
     variables = reader_for(label_file).variables(label_file)
     if "classlabel" not in variables:
         raise UserError(
-            f"{label_file} is a signal file, with {listing(variables, 8)}. {path.name} needs the "
-            "label file of that name, which holds 'classlabel'."
+            f"{label_file} is a signal file, with {format_list(variables, 8)}. {path.name} needs "
+            "the label file of that name, which holds 'classlabel'."
         )
     labels = np.ravel(variables["classlabel"])
     if len(labels) != len(unknown) or not np.isin(labels, (1, 2, 3, 4)).all():
         raise UserError(
-            f"{label_file} has {len(labels)} labels ({listing(np.unique(labels), 8)}), but "
+            f"{label_file} has {len(labels)} labels ({format_list(np.unique(labels), 8)}), but "
             f"{path.name} needs {len(unknown)}: a label from 1 to 4 for each cue with the code 783."
         )
     for index, label in zip(unknown, labels, strict=True):

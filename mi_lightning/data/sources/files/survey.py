@@ -17,7 +17,7 @@ from mi_lightning.data.checks import amplitude_and_offset
 from mi_lightning.data.cutting import SLACK_SECONDS
 from mi_lightning.data.formats.content import Content, Marker
 from mi_lightning.data.formats.electrodes import sort_channels
-from mi_lightning.data.names import channel_key, in_order
+from mi_lightning.data.names import channel_key, natural_order
 from mi_lightning.data.sources.files.channels import corrected_unit, likely_unit
 from mi_lightning.data.sources.files.class_survey import (
     RecordingSummary,
@@ -33,7 +33,7 @@ from mi_lightning.data.sources.files.labels import (
 )
 from mi_lightning.data.sources.files.opening import read_contents
 from mi_lightning.data.trials import DEFAULT_SECONDS
-from mi_lightning.errors import listing
+from mi_lightning.errors import format_list
 
 log = logging.getLogger(__name__)
 # The files of these devices state no rate. Each has its number of EEG channels, some channel names
@@ -118,7 +118,7 @@ def survey(config: Files) -> Survey:
         overrides += units
     if _has_train_and_test_sessions(recordings, classes):
         overrides.append("protocol=cross_session")
-    return Survey({text: counts[text] for text in in_order(counts)}, overrides, from_names)
+    return Survey({text: counts[text] for text in natural_order(counts)}, overrides, from_names)
 
 
 def _summarise(file: RecordingFile, content: Content, config: Files) -> RecordingSummary:
@@ -170,7 +170,7 @@ def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingS
     if left_out:
         log.warning(
             f"Most files hold {majority}, so those with {minority} are left out: "
-            f"{listing(left_out, 5)}. To choose the files yourself, set data.pattern."
+            f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
     return [recording for recording in recordings if recording.path in kept]
 

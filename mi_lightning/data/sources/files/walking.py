@@ -6,9 +6,9 @@ from pathlib import Path
 
 from mi_lightning.data.formats import READERS, known_suffix
 from mi_lightning.data.formats.content import UnusedNote
-from mi_lightning.data.names import in_order
+from mi_lightning.data.names import natural_order
 from mi_lightning.data.sources.files.sidecar_detection import Sidecars, match_sidecars
-from mi_lightning.errors import UserError, listing
+from mi_lightning.errors import UserError, format_list
 
 _HEADER_SUFFIX = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".fdt": ".set"}  # The header is opened.
 _BIDS_TABLE = re.compile(
@@ -44,7 +44,7 @@ def walk(root: Path) -> list[Path]:
             skipped += _BIDS_OTHER_FOLDERS
         subfolders[:] = sorted(n for n in subfolders if not n.startswith(".") and n not in skipped)
         paths += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
-    return [Path(name) for name in in_order(map(str, paths))]
+    return [Path(name) for name in natural_order(map(str, paths))]
 
 
 def _raise_unreadable(error: OSError) -> None:
@@ -85,7 +85,7 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
     kept = _without_notes_and_copies(list(recordings), notes)
     unsupported = [path.name for path in all_files if _is_unsupported_data(path)]
     if unsupported:
-        note = f"Not used, as their formats are not supported: {listing(unsupported, 5)}."
+        note = f"Not used, as their formats are not supported: {format_list(unsupported, 5)}."
         notes.append(UnusedNote(note))
     return {path: recordings[path] for path in kept}
 
@@ -93,8 +93,9 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
 def _no_recording_error(root: Path, files: list[Path]) -> UserError:
     """Return the error for a `data.path` that holds only these `files`, and no recording."""
     message = (
-        f"data.path: {root} holds no recording, only {listing((path.name for path in files), 5)}. "
-        f"These formats are read: {listing(READERS)}."
+        f"data.path: {root} holds no recording, only "
+        f"{format_list((path.name for path in files), 5)}. These formats are read: "
+        f"{format_list(READERS)}."
     )
     if any(path.suffix in _PICKLE_SUFFIXES for path in files):
         message += " Pickles are never opened, as they can run code. Save the arrays with np.savez."
@@ -136,7 +137,7 @@ def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]
     if left_out:
         note = (
             "Not used, as they seem to be notes, or copies in another format: "
-            f"{listing(left_out, 5)}. To choose the files yourself, set data.pattern."
+            f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
         notes.append(UnusedNote(note))
     return [path for path in paths if path in chosen]
