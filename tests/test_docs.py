@@ -13,7 +13,6 @@ import sys
 from copy import deepcopy
 from functools import cache
 from pathlib import Path
-from textwrap import dedent
 
 import mne
 import numpy as np
@@ -24,10 +23,9 @@ from scipy.io import savemat
 from mi_lightning.config import presets
 from mi_lightning.config.compose import compose_grid
 from tests.data.formats.writers import xdf
+from tests.pages import PAGES, examples, prose
 from tests.probes import command
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 # A command that holds one of these is not run, though its config is still checked.
@@ -39,7 +37,7 @@ LEFT_OUT = {
     r"launcher\.gpus": "needs GPUs",
     r"^mi-lightning ui": "run by analysis/test_mlflow_ui.py",
     r"--lsl": "run by decoding/test_lsl.py, in a network of its own",
-    r"braindecode": "not installed here; models/test_adapters.py runs other libraries' classes",
+    r"braindecode": "optional, and its weights need a download; see models/test_pretrained.py",
 }
 ONLY_CHECKED = ("results.md", "papers.md", "methods.md")  # config/test_recipes.py trains these
 SIMULATED = "data=simulated data.n_subjects=1 data.n_trials=5 data.n_channels=3 data.tmax=2"
@@ -51,13 +49,6 @@ class Net(nn.Sequential):
         layers = nn.Conv1d(n_chans, width, 1), nn.Flatten(), nn.Linear(width * n_times, n_outputs)
         super().__init__(*layers)
 """
-
-
-def examples(page):
-    """Each block's language and text. An indented block is shell."""
-    text = page.read_text(encoding="utf-8")
-    for block in re.finditer(r"(?ms)^```(\w*)\n(.*?)^```|(?<=\n\n)((?:    [^\n]*\n)+)", text):
-        yield block[1] or "sh", dedent(block[2] or block[3])
 
 
 def commands(page):
@@ -196,10 +187,6 @@ def test_the_examples_run(page, store, capsys):
         else:  # a synopsis
             usage = command(capsys, text.split()[1], "--help")[1]
             assert all(option in usage for option in re.findall(r"--[\w-]+", text)), text
-
-
-def prose(page):
-    return re.sub(r"(?ms)^```.*?^```", "", page.read_text(encoding="utf-8"))
 
 
 @every_page

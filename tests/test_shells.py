@@ -11,7 +11,7 @@ import pytest
 
 from mi_lightning.cli.inspect import _print_command
 from mi_lightning.runs.folder import shell_path
-from tests.test_docs import PAGES, ROOT, examples, prose
+from tests.pages import PAGES, ROOT, examples, prose
 
 # Interactive, as only then is # no comment to zsh, and ! special to both.
 SHELLS = {"bash": ["--norc", "--noediting", "-i"], "zsh": ["-f", "+Z", "-i"]}

@@ -52,6 +52,7 @@ def doctor(
 
 
 def _print_machine(device_name: str) -> None:
+    """Print the software versions, the hardware, and the device that a fit would get."""
     import psutil
     import torch
 
@@ -98,6 +99,7 @@ def _check(measure: Callable[[], float], passes: Callable[[float], bool]) -> tup
 
 
 def _print_timings(device: str, with_compile: bool) -> None:
+    """Print the time of a training step with each kind of layers, and compiled if wanted."""
     from mi_lightning.training.doctor import time_step
 
     def milliseconds(way: str) -> list[str]:

@@ -19,7 +19,15 @@ _MOST_COMPILATIONS = 256
 
 
 def plain_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
-    """The features (batch, feature) and logits (batch, class) of trials (batch, channel, time)."""
+    """Pass a batch through the network without compiling it.
+
+    Args:
+        network: The network.
+        x: The trials, of shape (batch, channel, time).
+
+    Returns:
+        The features, of shape (batch, feature), and the logits, of shape (batch, class).
+    """
     return network.features_and_logits(x)
 
 
@@ -38,6 +46,11 @@ class CompiledPass:
         self.full_size: int | None = None
 
     def __call__(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the features and logits of a batch, as `plain_pass` does.
+
+        Raises:
+            UserError: If the compiler is missing or fails.
+        """
         from torch._dynamo import config, exc
         from torch._functorch import config as autograd_config
 
@@ -67,6 +80,7 @@ class CompiledPass:
 
 @cache
 def _compiled(backend: str | Callable, uses_graphs: bool) -> TrainingPass:
+    """Return `plain_pass` compiled for this backend, with or without CUDA graphs."""
     # Small networks on a GPU mostly wait for kernel launches, which a CUDA graph makes all at once.
     mode = "reduce-overhead" if uses_graphs else None
     return torch.compile(plain_pass, backend=backend, mode=mode)

@@ -23,7 +23,15 @@ _FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr
 
 
 def disagreement(name: str, device: str) -> float:
-    """The fast layers on `device` against the literal ones on the CPU, in logits and gradients."""
+    """Compare a network's fast layers on a device with its literal layers in float64 on the CPU.
+
+    Args:
+        name: A choice of `model`.
+        device: Where the fast layers run.
+
+    Returns:
+        The largest error in the logits or the gradients, as a share of their largest value.
+    """
     torch.manual_seed(0)
     reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
     for layer in reference.modules():  # devices draw different random numbers
@@ -45,7 +53,7 @@ def disagreement(name: str, device: str) -> float:
 
 
 def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -> float:
-    """The seconds that a typical training step takes.
+    """Return the median seconds that a training step takes.
 
     Args:
         name: A choice of `model`.
@@ -75,7 +83,11 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
 
 
 def short_fit(device: str) -> float:
-    """EEGNet's accuracy on a simulated subject who is easy to decode."""
+    """Train EEGNet on a simulated subject who is easy to decode, and return its test accuracy.
+
+    Args:
+        device: Where it trains.
+    """
     config = compose([*_FIT.split(), "trainer.max_epochs=20", f"trainer.accelerator={device}"])
     trials = load(config.data, config.preprocess.continuous)
     (fold,) = make_folds(config, trials.table)
@@ -84,4 +96,5 @@ def short_fit(device: str) -> float:
 
 
 def _network(name: str, n_chans: int, n_times: int) -> Network:
+    """Build a network for two classes at 250 Hz."""
     return models.create(name, n_chans=n_chans, n_times=n_times, n_outputs=2, sfreq=250)

@@ -4,4 +4,4 @@ sweep:
   sampler: grid
   pruner: none
   space:
-    model.shrinkage: [0.002, 0.01, 0.05, 0.25, 0.6]
+    model.shrinkage: [0.002, 0.01, 0.05, 0.25, 0.6, 0.8, 0.95]

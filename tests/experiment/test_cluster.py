@@ -22,7 +22,7 @@ from mi_lightning.experiment.launchers import make_launcher
 from mi_lightning.experiment.run import start_run
 from mi_lightning.runs import store
 from tests.probes import assert_all_reused, mlflow_runs, probe, wait_for
-from tests.test_extending import ALL, write_my_py
+from tests.users_classes import ALL, write_my_py
 
 needs_slurm = pytest.mark.skipif(
     not os.environ.get("MI_TEST_SLURM"), reason="set MI_TEST_SLURM=1 to submit jobs to Slurm"
