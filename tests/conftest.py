@@ -10,6 +10,31 @@ tune_process()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
 
+# What `make quick` runs: the fast test files of every package, by the start of their paths.
+QUICK = (
+    "analysis/compare/test_comparison", "analysis/test_statistics", "cli/test_commands",
+    "config/test_compose", "config/test_key", "config/test_text", "data/formats/test_binary",
+    "data/formats/test_formats", "data/formats/test_public", "data/preprocessing/test_filters",
+    "data/protocols/test_folds", "data/test_caps", "data/test_load", "data/test_names",
+    "decoding/test_cue", "decoding/test_live", "decoding/test_plain", "decoding/test_predict",
+    "experiment/test_run", "models/classical/test_features", "models/fast/", "models/layers/",
+    "models/test_adapters", "models/test_networks", "runs/test_chance", "runs/test_folder",
+    "runs/test_tables", "training/augment/", "training/objectives/", "training/test_connections",
+    "training/test_honesty", "test_docs",
+)  # fmt: skip
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Run only the fast test files.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    if config.getoption("--quick") and collection_path.match("test_*.py"):
+        relative = collection_path.relative_to(Path(__file__).parent).as_posix()
+        if not relative.startswith(QUICK):
+            return True
+    return None
+
 
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("MI_TEST_SLOW"):

@@ -104,7 +104,7 @@ def test_a_muse_s_rate_is_suggested_with_a_note(more, inspect, tmp_path, caplog)
     printed = inspect(tmp_path)
     expected = {"data.sfreq=RATE_IN_HZ"} if more else {"data.sfreq=256", "data.tmax=2"}
     assert expected < set(printed_overrides(printed.out))
-    assert ("a Muse's" in printed.err + caplog.text) != bool(more)
+    assert ("those of a Muse" in printed.err + caplog.text) != bool(more)
 
 
 def test_the_figures_show_the_cues_and_the_rhythm(inspect, tmp_path, monkeypatch):

@@ -59,7 +59,7 @@ def test_with_no_trials_the_decoder_is_the_pretrained_one_and_the_run_can_be_aud
     assert command(capsys, "audit", "again")[0] == 0
     with pytest.raises(mi.UserError, match="which this run would test"):
         mi.run([*saved, "data.subjects=2", "protocol.test_sessions=1"])
-    with pytest.raises(mi.UserError, match="preprocess must be its own"):
+    with pytest.raises(mi.UserError, match="preprocess must be the same as in its"):
         mi.run([*saved, "data.subjects=1", "preprocess=zscore"])
 
 
