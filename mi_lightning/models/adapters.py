@@ -285,8 +285,8 @@ def _check_logits(path: str, output: Any, signal: dict[str, Any]) -> None:
     if found != expected:
         raise UserError(
             f"{path} must return logits of shape (batch, class), here {expected}, but gave "
-            f"{found}. Add an argument named n_outputs to its constructor, which then receives the "
-            "number of classes."
+            f"{found}. It must give one prediction for each trial. If its constructor has an "
+            "argument named n_outputs, that receives the number of classes."
         )
     without_position = _channels_without_position(signal)
     if without_position and output.isnan().any():

@@ -20,9 +20,10 @@ class Network(nn.Module):
     - `attention_parameters` and `attention_maps`, to expose its attention.
     - `cam_layer`, to let `mi-lightning explain` compute Grad-CAM.
 
-    The constructor is given those of `n_chans`, `n_times`, `n_outputs` and `sfreq` that it names.
-    Its other arguments become config keys under `model`. A decoder stores only these arguments and
-    the `state_dict`, so every random or learned tensor must be a parameter or a persistent buffer.
+    The constructor is given those of `n_chans`, `n_times`, `n_outputs`, `sfreq`, `ch_names` and
+    `chs_info` that it names. Its other arguments become config keys under `model`. A decoder stores
+    only these arguments and the `state_dict`, so every random or learned tensor must be a parameter
+    or a persistent buffer.
 
     Attributes:
         head: The module that maps features (batch, feature) to logits (batch, class).

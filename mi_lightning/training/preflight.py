@@ -113,6 +113,12 @@ def _augmentation_notes(
         config.augment, **shape, ch_names=ch_names, class_names=classes
     )
     notes = []
+    builders = [name for name, one in augmentations.items() if hasattr(one, "draw")]
+    for name in builders[1:]:
+        notes.append(
+            f"The augmentation {name} has no effect, because only one augmentation can build the "
+            f"batch, and {builders[0]} comes first. Remove one of them from augment."
+        )
     for name, augmentation in augmentations.items():
         reason = getattr(augmentation, "no_effect_reason", None)
         if reason:

@@ -136,7 +136,7 @@ def command(line, killed_after=None):
 def killed(n_epochs):
     from mi_lightning.training import fit_callback
 
-    end, seen = fit_callback.Steering.on_train_epoch_end, []
+    end, seen = fit_callback.FitCallback.on_train_epoch_end, []
 
     def end_and_die(self, *arguments):
         end(self, *arguments)
@@ -144,7 +144,7 @@ def killed(n_epochs):
         if len(seen) == n_epochs:
             os._exit(9)
 
-    fit_callback.Steering.on_train_epoch_end = end_and_die
+    fit_callback.FitCallback.on_train_epoch_end = end_and_die
     fit_callback.CHECKPOINT_SHARE = 1e9
 
 

@@ -10,6 +10,7 @@ from torch import nn
 
 import mi_lightning as mi
 from mi_lightning.config.compose import as_dict, compose
+from mi_lightning.experiment.plan import make_plan
 
 pytestmark = pytest.mark.usefixtures("unreported")
 HERE = "tests.training.test_own_classes"
@@ -169,3 +170,11 @@ def test_an_objective_does_not_overwrite_the_module_s_own_metrics(tiny):
     row = run.fits[0].histories()[""][-1]
     assert row["train/loss_term"] == row["train/accuracy_term"] == 7
     assert row["train/loss"] == row["train/cross_entropy"] and row["train/accuracy"] <= 1
+
+
+def test_a_second_augmentation_that_builds_the_batch_gets_a_note():
+    second = "mi_lightning.training.augment.sr.SR"
+    small = ["data.n_subjects=1", "data.n_trials=6", "data.n_channels=3", "data.tmax=1"]
+    both = f"augment={{first:{{_target_:{second}}},second:{{_target_:{second}}}}}"
+    (note,) = [note for note in make_plan(compose([*small, both])).notes if "batch" in note]
+    assert "second has no effect" in note and "first comes first" in note

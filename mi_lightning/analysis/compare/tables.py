@@ -289,4 +289,6 @@ def settings(study: Study) -> ReportTable:
             rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
     caption = "A model's arguments are listed only where runs of that model differ."
-    return ReportTable("settings", "Settings that differ", caption, header, rows, n_text_columns=len(header))
+    return ReportTable(
+        "settings", "Settings that differ", caption, header, rows, n_text_columns=len(header)
+    )

@@ -234,7 +234,9 @@ def test_an_ordinary_module_has_the_same_digest_in_another_process_and_after_it_
     assert code_digests([ordinary]).is_known
     sys.modules["lab_ordinary"].Net()(None)
     sys.modules["lab_ordinary"].table(3)
-    script = f"from mi_lightning.config.user_code import *; print(code_digests([{ordinary!r}]).digest)"
+    script = (
+        f"from mi_lightning.config.user_code import *; print(code_digests([{ordinary!r}]).digest)"
+    )
     environment = os.environ | {"PYTHONPATH": str(Path(mi.__file__).parents[1])}
     elsewhere = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert before == digest(ordinary) == elsewhere.strip()
