@@ -92,6 +92,8 @@ def online(
     # Each decoder has a threshold of its own only if validation chose it.
     fits = results["fits"][:1] if false_per_minute is None else results["fits"]
     _print_stream_commands(run.run_dir, fits)
+    if len(fits) > 1:
+        print(f"For a decoder trained on all the data, take their median: {results['options']}")
     print(f"\nReport: {shell_path(out / FILES[0])}")
     metrics = {key: results[key] for key in ("threshold", *TITLES)}
     try:
