@@ -50,9 +50,11 @@ def create(
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate in Hz.
-        ch_names: The channels' names. Only a class that takes `ch_names` or `chs_info` needs them.
+        ch_names: The channels' names. They are needed only if the class's constructor has an
+            argument `ch_names` or `chs_info`.
         **arguments: The network's own settings, which replace its defaults. For a class with a
-            `from_pretrained` method, `pretrained` names the folder or hub model to start from.
+            `from_pretrained` method, `pretrained` is the folder or the hub model whose weights are
+            loaded.
 
     Returns:
         A network that maps trials (batch, channel, time) to logits (batch, class).

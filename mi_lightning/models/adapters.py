@@ -25,7 +25,7 @@ _TEST_BATCH_SIZE = 7
 
 
 class WrappedModule(Network):
-    """Runs any torch module as a `Network`, and takes the input of one layer as the features.
+    """Runs any torch module as a `Network`, and uses the input of one layer as the features.
 
     Args:
         module: A module that maps trials (batch, channel, time) to logits (batch, class).
@@ -34,7 +34,7 @@ class WrappedModule(Network):
         n_features: The number of values in that input, for one trial.
 
     Attributes:
-        keywords: The arguments that the module's `forward` is given besides the trials.
+        keywords: The keyword arguments that are passed to the module's `forward` with the trials.
     """
 
     def __init__(self, module: nn.Module, feature_layer: str | None, n_features: int) -> None:
@@ -50,7 +50,10 @@ class WrappedModule(Network):
             layer.register_forward_pre_hook(self._capture_features, with_kwargs=True)
 
     def _capture_features(self, layer: nn.Module, args: tuple, kwargs: dict[str, Any]) -> None:
-        """Keep the feature layer's first input, if `features_and_logits` is waiting for it."""
+        """Record the feature layer's input, but only while `features_and_logits` is running.
+
+        torch calls this hook before each call of that layer. Only the first argument is recorded.
+        """
         inputs = (*args, *kwargs.values())
         if self._captured is not None and inputs and isinstance(inputs[0], Tensor):
             self._captured.append(inputs[0])
@@ -60,7 +63,11 @@ class WrappedModule(Network):
         return self.module(x, **self.keywords)
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Run the module, and return the feature layer's last input, flattened, and the logits."""
+        """Run the module, and return the features (batch, feature) and logits (batch, class).
+
+        The features are the flattened input of the layer `feature_layer`. If the module calls that
+        layer several times, the input of the last call is used.
+        """
         captured: list[Tensor] = []
         self._captured = captured
         try:
@@ -75,10 +82,10 @@ class WrappedModule(Network):
         return features
 
     def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
-        """Raise a UserError, because the end of a plain module cannot be run by itself."""
+        """Raise a UserError, because a plain torch module has no head that can be called alone."""
         raise UserError(
-            "This network is a plain torch module, so it has no separate head to call. "
-            "Call features_and_logits on the trials instead."
+            "This network is a plain torch module, so it has no separate head that turns features "
+            "into logits. Call features_and_logits on the trials instead."
         )
 
     def attention_parameters(self) -> list[nn.Parameter]:
@@ -91,12 +98,16 @@ class WrappedModule(Network):
 
 
 class _WrappedNetwork(WrappedModule):
-    """Wraps a user's subclass of `Network`, and passes each hook on to it."""
+    """Wraps a user's subclass of `Network`, and calls that subclass's own `Network` methods."""
 
     module: Network
 
     def features_and_logits(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the network's own features and logits, unless a feature layer was chosen."""
+        """Return the features (batch, feature) and the logits (batch, class) of the trials `x`.
+
+        If `feature_layer` is None, the user's network computes the features. Otherwise the features
+        are the input of that layer.
+        """
         if self.feature_layer is None:
             return self.module.features_and_logits(x)
         return super().features_and_logits(x)
@@ -114,7 +125,11 @@ class _WrappedNetwork(WrappedModule):
         self.module.constrain()
 
     def attention_parameters(self) -> list[nn.Parameter]:
-        """Ask the user's network if it overrides this hook, and otherwise search its layers."""
+        """Return the parameters of the attention layers in the user's network.
+
+        If the user's class overrides `attention_parameters`, that method is called. Otherwise the
+        network is searched for attention layers.
+        """
         if type(self.module).attention_parameters is Network.attention_parameters:
             return super().attention_parameters()
         return self.module.attention_parameters()
@@ -125,7 +140,7 @@ class _WrappedNetwork(WrappedModule):
 
     @property
     def cam_layer(self) -> nn.Module | None:
-        """The layer that the user's network offers to Grad-CAM."""
+        """The layer of the user's network whose output Grad-CAM reads, or None."""
         return self.module.cam_layer
 
 
@@ -138,8 +153,9 @@ def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -
         n_chans: The number of channels.
 
     Returns:
-        Whichever of `ch_names` and `chs_info` the constructor takes. `chs_info` holds each
-        channel's name and position, in the form that MNE and braindecode use.
+        A dict with `ch_names`, `chs_info`, both or neither, depending on which of them the
+        constructor accepts. `chs_info` lists each channel's name and position, in the form that MNE
+        and braindecode use.
 
     Raises:
         UserError: If the number of names is not `n_chans`.
@@ -162,11 +178,11 @@ def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -
 def build_user_network(
     path: str, arguments: dict[str, Any], signal: dict[str, Any]
 ) -> WrappedModule:
-    """Build the torch module that an import path names, and wrap it as a `Network`.
+    """Build the torch module whose class has the import path `path`, and wrap it as a `Network`.
 
     Args:
         path: The import path of the module's class.
-        arguments: Its settings from the config.
+        arguments: The module's settings from the config.
         signal: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, together with the result
             of `channel_arguments`.
     """
@@ -188,13 +204,13 @@ def wrap_as_network(
 
     Args:
         module: A module that should map trials (batch, channel, time) to logits (batch, class).
-        path: What error messages call the module.
+        path: The module's name in error messages, usually the import path of its class.
         signal: The data's `n_chans`, `n_times` and `n_outputs`, and its channels if they are known.
         feature_layer: The name of the layer whose input is the features. With None, a `Network`
             supplies its own features, and any other module uses its last layer with weights.
 
     Raises:
-        UserError: If the module fails, gives a wrong shape, or has no usable feature layer.
+        UserError: If the module fails, returns a wrong shape, or has no usable feature layer.
     """
     layer_inputs = _run_test_batch(path, module, signal)
     if isinstance(module, Network) and feature_layer is None:
@@ -217,7 +233,8 @@ def wrap_as_network(
     if features.ndim < 2 or len(features) != _TEST_BATCH_SIZE:
         raise UserError(
             f"The input of layer '{feature_layer}' in {path} does not have one row for each trial, "
-            "so it cannot serve as the features. Name another layer in model.feature_layer."
+            "so that input cannot be used as the features. Set model.feature_layer to a layer "
+            "whose input has the shape (batch, ...)."
         )
     wrapper = _WrappedNetwork if isinstance(module, Network) else WrappedModule
     network = wrapper(module, feature_layer, features[0].numel())
@@ -226,9 +243,10 @@ def wrap_as_network(
 
 
 def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
-    """Return the length of the network's feature vector, or None if its `features` is not usable.
+    """Return how many features the network's `features` method computes for one trial.
 
-    It is not usable if the class overrides `forward`, or if the result is not (batch, feature).
+    Return None if that method cannot be used. This happens if the class overrides `forward`, or if
+    the features do not have the shape (batch, feature).
     """
     if type(network).forward is not Network.forward:
         return None
@@ -239,16 +257,27 @@ def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
 
 
 def _last_layer_with_weights(module: nn.Module, path: str, layer_inputs: dict[str, Tensor]) -> str:
-    """Return the name of the last layer with weights of its own that the test batch reached."""
+    """Return the name of the last called layer that has weights, not counting its sublayers'.
+
+    `layer_inputs` is the result of `_run_test_batch`, which lists the layers in the order of their
+    calls. `path` is the module's name for the error message.
+    """
     for name in reversed(layer_inputs):
         layer = module.get_submodule(name)
         if is_parametrized(layer) or list(layer.parameters(recurse=False)):
             return name
-    raise UserError(f"{path} calls no layer that has weights, so it cannot be trained.")
+    raise UserError(
+        f"{path} calls no layer that has weights, so there is nothing to train. Make its forward "
+        "method call a layer with weights, such as nn.Linear."
+    )
 
 
 def _forward_keywords(module: nn.Module, signal: dict[str, Any]) -> dict[str, Any]:
-    """Return `ch_names` as a keyword if the module's `forward` takes it, as LaBraM's does."""
+    """Return the keyword arguments that the module's `forward` needs besides the trials.
+
+    Some networks, such as LaBraM, accept the channel names in `forward`. For these, the result is
+    like {"ch_names": ["C3", "C4"]}. It is {} for other networks, or if the names are unknown.
+    """
     if "ch_names" not in signature(module.forward).parameters:
         return {}
     names = signal.get("ch_names")
@@ -258,7 +287,9 @@ def _forward_keywords(module: nn.Module, signal: dict[str, Any]) -> dict[str, An
 
 
 def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
-    """Run the module on random trials and check its output. This also sizes any lazy layers.
+    """Run the module once on random trials, and check its output.
+
+    This call also creates the weights of lazy layers, such as `nn.LazyLinear`.
 
     Returns:
         The input of each layer that was called, by the layer's name, in the order of the calls.
@@ -272,28 +303,35 @@ def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dic
         message = f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
         if isinstance(module, Network) and "head" in layer_inputs:
             feature_shape = tuple(layer_inputs["head"].shape)
-            message += f". `features` gave {feature_shape}, and `head` must take (batch, feature)."
+            message += (
+                f". The method `features` returned the shape {feature_shape}. It must return "
+                "(batch, feature), and `head` must accept that shape."
+            )
         raise UserError(message) from error
     _check_logits(path, output, signal)
     return layer_inputs
 
 
 def _check_logits(path: str, output: Any, signal: dict[str, Any]) -> None:
-    """Raise a UserError if the test batch's output has a wrong shape, or NaN with a known cause."""
+    """Raise a UserError if the module's output for the random test batch is not usable.
+
+    The output must have the shape (batch, class). NaN is an error only if a channel's position is
+    unknown, because that is then the probable cause.
+    """
     expected = _TEST_BATCH_SIZE, signal["n_outputs"]
     found = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
     if found != expected:
         raise UserError(
             f"{path} must return logits of shape (batch, class), here {expected}, but gave "
-            f"{found}. It must give one prediction for each trial. If its constructor has an "
-            "argument named n_outputs, that receives the number of classes."
+            f"{found}. Make the module return one row for each trial and one column for each "
+            "class. To receive the number of classes, add an argument n_outputs to its constructor."
         )
     without_position = _channels_without_position(signal)
     if without_position and output.isnan().any():
         raise UserError(
-            f"{path} gives NaN, probably because it needs the position of every channel. The "
-            f"positions of {format_list(without_position)} are unknown. Give these channels names "
-            "from the 10-20 system, or leave them out with data.channels."
+            f"{path} returns NaN, probably because it needs the position of every channel. The "
+            f"positions of {format_list(without_position)} are unknown. Rename these channels with "
+            "names from the 10-20 system, or list only the other channels in data.channels."
         )
 
 

@@ -46,8 +46,8 @@ class ATCNet(Network):
         second_kernel: The second block's kernel length, in steps of the first block's output.
         second_pool: The second block's pooling size, in the same steps.
         dropout: The dropout rate after each convolutional block.
-        windows: The number of windows. Each starts one step after the one before. A trial that is
-            too short gets fewer, with a warning.
+        windows: The number of windows. Each window starts one step after the previous window. If
+            the trials are too short, fewer windows are used, and a warning is logged.
         heads: The number of heads in each window's self-attention.
         head_size: The size of each attention head.
         attention_dropout: The dropout rate of the attention weights.
@@ -92,8 +92,9 @@ class ATCNet(Network):
         max_windows = steps - 1  # A window needs at least two steps.
         if windows > max_windows:
             log.warning(
-                "Trials of %d samples are long enough for only %d of ATCNet's %d windows, so it "
-                "uses fewer. To use them all, cut longer trials or lower model.second_pool.",
+                "Trials of %d samples are long enough for only %d of ATCNet's %d windows, so the "
+                "network uses fewer windows. To use all the windows, raise data.tmax or lower "
+                "model.second_pool.",
                 n_times,
                 max_windows,
                 windows,
@@ -109,7 +110,7 @@ class ATCNet(Network):
         self.head: _MeanOfHeads = _MeanOfHeads(width, n_outputs, windows)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the last step of each window's TCN, joined as (batch, windows x width)."""
+        """Return the TCN's last output step for each window, joined as (batch, windows x width)."""
         tokens = self.front(x).transpose(1, 2)  # (batch, steps, width)
         windows = [
             attend(tokens[:, start : start + self.length])
@@ -119,7 +120,7 @@ class ATCNet(Network):
         return self.tcn(maps)[:, :, -1]
 
     def constrain(self) -> None:
-        """Apply the max-norm limits to the spatial filters and to the head."""
+        """Scale down any spatial filter or row of head weights whose L2 norm exceeds its limit."""
         spatial_limit, head_limit = self.max_norms
         limit_norm(self.front.stem.spatial.weight, spatial_limit)
         limit_norm(self.head.weight, head_limit)
@@ -151,7 +152,7 @@ class _MeanOfHeads(nn.Linear):
 
     def forward(self, z: Tensor) -> Tensor:
         """Map features (batch, windows x width) to logits (batch, class)."""
-        # A mean of linear layers is one linear layer, whose weights are theirs side by side.
+        # A mean of linear layers is one linear layer, made by joining their weights.
         per_window = self.weight.unflatten(0, (self.windows, -1))  # (window, class, width)
         weight = per_window.transpose(0, 1).flatten(1) / self.windows
         bias = self.bias.view(self.windows, -1).mean(0)

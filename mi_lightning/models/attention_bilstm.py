@@ -32,8 +32,8 @@ class AttentionBiLSTM(Network):
         n_chans: The number of channels in a trial.
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
-        frame: The number of samples of every channel in one step. If the frames do not fill the
-            trial, its earliest samples are left out.
+        frame: The length of a frame, in samples. If the trial's length is not a multiple of this,
+            the extra samples at the start of the trial are ignored.
         lstm_layers: The number of LSTM layers.
         hidden: The number of LSTM units in each direction.
         bidirectional: Whether the LSTM also reads the trial backwards.

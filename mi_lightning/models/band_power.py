@@ -13,9 +13,9 @@ from mi_lightning.models.network import Network, require_length
 class BandPower(Network):
     """The mean log power of learned filters, as in filter-bank CSP (Ang et al. 2008).
 
-    Each filter mixes the channels and then filters the mixture in time. The network takes the log
-    power in overlapping windows, and averages it over the trial. So it cannot tell when the cue
-    came, and its weights suit trials of any length.
+    Each filter mixes the channels and then filters the mixture in time. The network computes the
+    log power in overlapping windows, and averages it over the trial. The average discards the
+    timing of the cue, so the same weights work for trials of any length.
 
     Shapes:
         input              (batch, n_chans, n_times)
@@ -30,12 +30,12 @@ class BandPower(Network):
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate of the trials, in Hz.
-        rate: The lowest sampling rate to work at, in Hz. The network first averages neighbouring
-            samples, in the largest groups that keep at least this rate.
+        rate: The lowest sampling rate to work at, in Hz. The network first averages groups of
+            neighbouring samples. With 80, a trial at 250 Hz is averaged in groups of 3, to 83 Hz.
         filters: The number of spatial filters. Each has a temporal filter of its own.
         kernel: The length of the temporal filters, in seconds.
-        stride: The time between the starts of two power windows, in seconds. A window is twice as
-            long. Both shrink if a trial is too short for two windows.
+        stride: The time between the starts of two power windows, in seconds. A window is two
+            strides long. The stride is shortened if a trial is too short for two windows.
         dropout: The dropout rate of each window's log power.
     """
 

@@ -21,12 +21,12 @@ def uses_batch_statistics(norm: _BatchNorm) -> bool:
 
 
 def gain_and_offset(norm: _BatchNorm, batch: BatchStatistics | None) -> tuple[Tensor, Tensor]:
-    """Express a batch norm as `gain * x + offset`.
+    """Return the gain and offset for which the batch norm's output is `gain * x + offset`.
 
     Args:
         norm: The batch norm.
-        batch: The batch's statistics, which also update the running ones as a call of `norm` would.
-            If it is None, the running statistics are used.
+        batch: The batch's mean, variance and number of values. In training, they also update the
+            running statistics of `norm`. With None, the running statistics are used instead.
 
     Returns:
         The gain (map,) and the offset (map,).
@@ -48,7 +48,7 @@ def gain_and_offset(norm: _BatchNorm, batch: BatchStatistics | None) -> tuple[Te
 def update_running_statistics(
     norm: _BatchNorm, mean: Tensor, variance: Tensor, count: Tensor | int
 ) -> None:
-    """Move a batch norm's running statistics towards a batch's, as torch does in training.
+    """Update a batch norm's running mean and variance from one batch, as torch does in training.
 
     Args:
         norm: The batch norm. Nothing happens if it is in eval mode or tracks no statistics.
@@ -69,25 +69,28 @@ def update_running_statistics(
 
 
 class _SumOverRanks(torch.autograd.Function):
-    """Sums a tensor over all ranks, in a way that lets gradients flow back to every rank."""
+    """Sums a tensor over all training processes (ranks), and sends gradients back to each one."""
 
     @staticmethod
     def forward(ctx: FunctionCtx, x: Tensor) -> Tensor:
-        """Return the sum of every rank's `x`, in the same shape."""
+        """Return the sum of the tensors `x` of all training processes, in the same shape."""
         total = x.clone(memory_format=torch.contiguous_format)
         distributed.all_reduce(total)
         return total
 
     @staticmethod
     def backward(ctx: FunctionCtx, gradient: Tensor) -> Tensor:
-        """Sum the gradient over the ranks too, because every rank's loss depends on this `x`."""
+        """Sum the gradient over all processes, because the loss of each one depends on this `x`."""
         return _SumOverRanks.apply(gradient)
 
 
 def combine_statistics_of_ranks(
     mean: Tensor, variance: Tensor, count: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the statistics of all ranks' batches together. Every rank must call this.
+    """Return the mean and variance of a batch that is divided among several processes.
+
+    In distributed training, each process (a "rank") sees only its part of the batch. Every rank
+    must call this function, because the ranks wait for each other.
 
     Args:
         mean: This rank's mean, (map,).
@@ -113,10 +116,13 @@ def combine_statistics_of_ranks(
 
 
 class SyncedNorm(_BatchNorm):
-    """A batch norm over all ranks' batches. Unlike torch's SyncBatchNorm, it runs on any device."""
+    """A batch norm whose statistics cover the batches of all training processes (ranks).
+
+    Unlike torch's SyncBatchNorm, it runs on any device.
+    """
 
     def _check_input_dim(self, x: Tensor) -> None:
-        """Accept any number of axes after (batch, map)."""
+        """Skip torch's check of the number of axes, so that any (batch, map, ...) is accepted."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Normalise each map of `x` (batch, map, ...), and keep the shape."""
@@ -132,14 +138,18 @@ class SyncedNorm(_BatchNorm):
 
 
 def is_synced(norm: _BatchNorm) -> bool:
-    """Return whether `norm` must combine its statistics with other ranks' in this call."""
+    """Return whether `norm` must now combine its statistics with those of other processes.
+
+    This is true for a `SyncedNorm` in training mode, during distributed training.
+    """
     return isinstance(norm, SyncedNorm) and norm.training and distributed.is_initialized()
 
 
 def synchronise(network: nn.Module) -> nn.Module:
-    """Make every batch norm of a network train on the statistics of all ranks' batches together.
+    """Make every batch norm of a network use the statistics of all training processes together.
 
-    The ranks are those of torch's default process group. Without one, the layers work as before.
+    The processes are those of torch's default process group. If there is no process group, the
+    batch norms work as before.
 
     Args:
         network: The network to change in place. Its parameters and `state_dict` keys are kept.
@@ -148,7 +158,7 @@ def synchronise(network: nn.Module) -> nn.Module:
         The same network.
 
     Raises:
-        UserError: If a batch norm has a `forward` method of its own, which would be lost.
+        UserError: If a batch norm's class overrides `forward`, because that method would be lost.
     """
     standard_forwards = (_BatchNorm.forward, nn.SyncBatchNorm.forward, SyncedNorm.forward)
     for name, layer in network.named_modules():
@@ -156,8 +166,10 @@ def synchronise(network: nn.Module) -> nn.Module:
             continue
         if type(layer).forward not in standard_forwards:
             raise UserError(
-                f"The batch norm '{name}' has a forward method of its own, so it cannot be "
-                "synchronised across devices. Use torch's own batch norm, or train on one device."
+                f"The batch norm '{name}' has a forward method of its own. Training on several "
+                "devices must replace that method to share the batch statistics, so your code "
+                "would be lost. Use a standard batch norm such as nn.BatchNorm1d, or train on one "
+                "device."
             )
         # Changing the class keeps the layer's tensors, its hooks and every reference to it.
         layer.__class__ = SyncedNorm

@@ -101,7 +101,7 @@ class CIACNet(Network):
         self.head = nn.Linear(self.n_features, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the outputs of the attention, TCN and second branch, as (batch, n_features)."""
+        """Join the outputs of the attention, TCN and second branch, as (batch, n_features)."""
         attended = self.attention(self.front(x))  # (batch, width, steps)
         parts = [attended.flatten(1)]
         if self.tcn is not None:
@@ -132,11 +132,16 @@ class _SelfAttentionOnMaps(nn.Module):
 def _build_attention(
     kind: str, width: int, reduction: int, heads: int, dropout: float
 ) -> nn.Module:
-    """Build the chosen kind of attention, which keeps the shape (batch, width, steps)."""
+    """Build the attention layer that `kind` selects. Its input and output are (batch, map, step).
+
+    `kind` is the `attention` argument of `CIACNet`, which also describes `reduction` and `heads`.
+    `width` is the number of maps.
+    """
     if kind not in ("multihead", "none") and reduction > width:
         raise UserError(
-            f"model.reduction is {reduction}, which leaves the attention's hidden layer with no "
-            f"units. Set it to at most {width}, which is model.filters times model.multiplier."
+            f"model.reduction is {reduction}, so the attention's hidden layer would have {width} "
+            f"// {reduction} = 0 units. Set model.reduction to at most {width}, which is "
+            "model.filters times model.multiplier."
         )
     match kind:
         case "improved_cbam":

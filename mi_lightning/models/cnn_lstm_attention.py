@@ -47,8 +47,8 @@ class CNNLSTMAttention(Network):
         second_pool: The second block's pooling size, in the same steps.
         blocks: The number of convolutional blocks. A third or later block repeats the second
             without its pooling.
-        dropout: The dropout rate after each convolutional block but the last. A lone block has it
-            too.
+        dropout: The dropout rate after each convolutional block except the last. With only one
+            block, dropout follows that block.
         electrode_attention: Whether attention weighs the electrodes in each trial, inside the
             spatial filter.
         lstm_layers: The number of LSTM layers. 0 removes the LSTM.
@@ -61,7 +61,8 @@ class CNNLSTMAttention(Network):
             LSTM's final state, or all the steps if there is no LSTM.
         slices: The number of equal parts of a step's features that spatial attention weighs. They
             are learned features, not electrodes.
-        depth: The number of self-attention blocks at each place. 0 removes them.
+        depth: The number of self-attention blocks at each position that `placement` selects. 0
+            removes them.
         placement: Where the self-attention blocks go. "both" means before and after the LSTM.
         heads: The number of heads in each self-attention block.
         head_size: The size of each attention head.
@@ -175,10 +176,10 @@ class CNNLSTMAttention(Network):
         self._initialise_weights(head_size)
 
     def _initialise_weights(self, head_size: int) -> None:
-        """Draw the starting weights as equations 74 and 115 say.
+        """Draw the starting weights as in equations 74 and 115 of Chen et al. 2025.
 
-        Convolutions get Kaiming's initialisation. The query, key and value projections of each
-        attention head get Xavier's.
+        Convolutions use Kaiming initialisation. The query, key and value projections of each
+        attention head use Xavier initialisation.
         """
         for layer in self.modules():
             if isinstance(layer, nn.Conv1d | nn.Conv2d):
@@ -205,22 +206,23 @@ class CNNLSTMAttention(Network):
 
 
 def _check_placement(placement: str, has_self_attention: bool, lstm_layers: int) -> None:
-    """Raise a UserError if the network lacks the layers that `placement` refers to."""
+    """Raise a UserError if `placement` needs self-attention or LSTM layers that are missing."""
     if placement != "after_lstm" and not has_self_attention:
         raise UserError(
-            "model.placement says where the self-attention goes, but there is none, because "
-            "model.depth is 0 or model.attention is none. Change that, or remove model.placement."
+            f"model.placement={placement} sets the position of the self-attention, but there is "
+            "none in this network. Remove model.placement. Or add self-attention: set model.depth "
+            "to 1 or more, and model.attention to a value other than none."
         )
     needed_layers = {"both": 1, "between_lstms": 2}.get(placement, 0)
     if lstm_layers < needed_layers:
         raise UserError(
-            f"model.placement={placement} needs more LSTM layers. "
-            f"Set model.lstm_layers={needed_layers} or more."
+            f"model.placement={placement} needs more LSTM layers than the {lstm_layers} that the "
+            f"network has. Set model.lstm_layers={needed_layers} or more."
         )
 
 
 def _self_attention_block(width: int, heads: int, size: int, dropout: float) -> list[nn.Module]:
-    """Build the block of equations 64 to 71: self-attention, and then a feed-forward network."""
+    """Build self-attention and a feed-forward network (Chen et al. 2025, equations 64 to 71)."""
     attention = SelfAttention(width, heads, size, dropout, head_dropout=0.2)
     feed_forward = nn.Sequential(nn.Linear(width, width), nn.GELU(), nn.Linear(width, width))
     return [

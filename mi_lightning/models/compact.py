@@ -28,8 +28,8 @@ class Compact(Network):
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate of the trials, in Hz.
-        rate: The lowest sampling rate to work at, in Hz. The network first averages neighbouring
-            samples, in the largest groups that keep at least this rate.
+        rate: The lowest sampling rate to work at, in Hz. The network first averages groups of
+            neighbouring samples. With 80, a trial at 250 Hz is averaged in groups of 3, to 83 Hz.
         filters: The number of temporal filters.
         multiplier: The number of spatial filters for each temporal filter.
         kernel: The length of the temporal filters, in seconds.

@@ -78,7 +78,7 @@ class EEGNet(Network):
         return self.front(x).flatten(1)
 
     def constrain(self) -> None:
-        """Apply the max-norm limits to the spatial filters and to the head."""
+        """Scale down any spatial filter or row of head weights whose L2 norm exceeds its limit."""
         spatial_limit, head_limit = self.max_norms
         limit_norm(self.front.stem.spatial.weight, spatial_limit)
         limit_norm(self.head.weight, head_limit)

@@ -38,13 +38,14 @@ _INPUT_ADVICE = (
 )
 _STORAGE_ADVICE = (
     "Define the estimator's functions and classes at the top level of a module, and use no lambda. "
-    "Keep what it learns in its own attributes, as numbers, arrays or other estimators."
+    "The estimator must keep its fitted values in its own attributes, as numbers, arrays or other "
+    "estimators."
 )
 
 
 @dataclass(frozen=True)
 class FittedEstimator:
-    """A user's estimator after fitting, in the form in which a `Decoder` holds it.
+    """A user's fitted scikit-learn estimator, as it is stored in a `Decoder`.
 
     Attributes:
         name: The import path of the class or function that made the estimator.
@@ -78,7 +79,7 @@ class FittedEstimator:
         return count
 
     def notes(self) -> list[str]:
-        """Return a note for the user if the estimator gives no real probabilities, or else []."""
+        """Return one note for the user if the estimator lacks `predict_proba`, or else []."""
         if hasattr(self.estimator, "predict_proba"):
             return []
         if hasattr(self.estimator, "decision_function"):
@@ -86,8 +87,9 @@ class FittedEstimator:
         else:
             substitute = "0 or 1"
         return [
-            f"{self.name} has no predict_proba, so its probabilities are {substitute}. They are "
-            "not calibrated. To calibrate them, wrap its classifier in CalibratedClassifierCV."
+            f"{self.name} has no predict_proba method, so the reported probabilities are "
+            f"{substitute}. These values do not show how often a prediction is correct. If you "
+            "need real probabilities, wrap the classifier in scikit-learn's CalibratedClassifierCV."
         ]
 
     def state(self) -> dict[str, Any]:
@@ -128,10 +130,11 @@ class FittedEstimator:
         ]
         if untrusted:
             raise UserError(
-                f"Besides {name}, this decoder would import and run {format_list(untrusted)}. If "
-                "you trust that code, name it in trust_code too, or pass trust_code=True."
+                f"Besides the estimator {name}, loading this decoder would import and run "
+                f"{format_list(untrusted)}. If you trust that code, add these import paths to the "
+                "list trust_code, or pass trust_code=True."
             )
-        advice = "Make sure that the classes and libraries that it was trained with are available."
+        advice = "Check that the modules and libraries that were used in training can be imported."
         with _as_user_error(f"The stored estimator {name} cannot be loaded", advice):
             return cls(name, int(state["n_outputs"]), loads(stored, trusted=needed), stored)
 
@@ -141,7 +144,8 @@ def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
 
     Args:
         model: The import path, under the key `name`, and the arguments from the config.
-        signal: Facts about the data, such as `sfreq`. The class or function gets those it names.
+        signal: Facts about the data, such as `sfreq`. Each is passed to the class or function only
+            if that has a parameter of the same name.
 
     Raises:
         UserError: If the result is not an estimator, or cannot be copied.
@@ -150,8 +154,9 @@ def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
     estimator = ESTIMATORS.build(name, arguments, **signal)
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise UserError(
-            f"{name} gives {type(estimator).__name__}, but must give a scikit-learn estimator, "
-            "with the methods fit and predict. To use a torch module, set model to its class."
+            f"Calling {name} gives {type(estimator).__name__}, but it must return a scikit-learn "
+            "estimator: an object with the methods fit and predict. To use a torch module instead, "
+            "set model to the import path of the module's class."
         )
     # A function may return the same object every time, and no fold may learn from another.
     with _as_user_error(f"{name} cannot be copied", _STORAGE_ADVICE):
@@ -161,7 +166,7 @@ def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
 def fit_estimator(
     model: Model, x: np.ndarray, y: np.ndarray, signal: dict[str, Any], seed: int
 ) -> FittedEstimator:
-    """Fit a user's estimator, and check that it gives the same outputs after it is stored.
+    """Fit a user's estimator, and check that a stored and reloaded copy predicts the same.
 
     Args:
         model: The import path, under the key `name`, and the arguments from the config.
@@ -171,10 +176,11 @@ def fit_estimator(
         seed: The seed for each `random_state` that is None, and for the global generators.
 
     Returns:
-        The estimator as it is after storing and loading it.
+        The reloaded copy of the fitted estimator.
 
     Raises:
-        UserError: If the estimator fails, cannot be stored, or adapts to the trials it predicts.
+        UserError: If the estimator fails or cannot be stored, or if its prediction for one trial
+            depends on the other trials in the batch.
     """
     from skops.io import dumps, get_untrusted_types, loads
 
@@ -196,9 +202,9 @@ def fit_estimator(
         after_storing = _probabilities(restored, sample, n_outputs)
     if not np.allclose(after_storing, before_storing, rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
-            f"{name} gives other outputs after it is stored, so the saved decoder would differ "
-            "from the fitted model. Check that it draws no random numbers when it predicts. "
-            f"{_STORAGE_ADVICE}"
+            f"{name} gives other outputs after it is stored and reloaded, so the saved decoder "
+            "would differ from the fitted model. Check that the estimator uses no random numbers "
+            f"when it predicts. {_STORAGE_ADVICE}"
         )
     fitted = FittedEstimator(name, n_outputs, restored, stored)
     _check_trials_are_independent(fitted, sample, before_storing)
@@ -208,27 +214,36 @@ def fit_estimator(
 def _check_trials_are_independent(
     fitted: FittedEstimator, x: np.ndarray, in_batch: np.ndarray
 ) -> None:
-    """Raise a UserError if a trial by itself gets other probabilities than it got `in_batch`.
+    """Raise a UserError if the prediction for one trial depends on the other trials in the batch.
 
-    Such an estimator would learn from the test trials, and the run's results would not say so.
+    `in_batch` contains the probabilities from predicting all trials of `x` together. The first two
+    trials are predicted again, one at a time, and compared. An estimator that fails this check
+    would learn from the test trials, and the results would not be marked to show that.
     """
     alone = np.concatenate([fitted.predict_proba(trial[None]) for trial in x[:2]])
     if not np.allclose(alone, in_batch[:2], rtol=0, atol=_PROBABILITY_TOLERANCE):
         raise UserError(
-            f"The output of {fitted.name} for a trial depends on the other trials that it is "
-            "given, as with pyRiemann's tsupdate=True. So it would learn from the test trials. "
-            "To adapt to test data, use a preprocessing step or adapt=causal instead. The run's "
-            "results then say that it adapted."
+            f"The prediction of {fitted.name} for one trial depends on the other trials in the "
+            "same batch, so the estimator would learn from the test trials. Disable the option "
+            "that causes this, such as pyRiemann's tsupdate=True. To adapt to test data, use "
+            "preprocess=align_causal or adapt=causal instead. The scores are then marked as "
+            "adaptive."
         )
 
 
 def fixed_seeds(estimator: Any) -> list[str]:
-    """Return the names of the `random_state` parameters that the user set, which are not seeded."""
+    """Return the names of the estimator's `random_state` parameters that the user has set.
+
+    These parameters keep their values, so the run's seed does not affect them.
+    """
     return [name for name, value in _random_states(estimator).items() if value is not None]
 
 
 def _random_states(estimator: Any) -> dict[str, Any]:
-    """Return the `random_state` of the estimator and of each part, by name: "svc__random_state"."""
+    """Return the `random_state` parameters of the estimator and of the estimators inside it.
+
+    For a pipeline with an SVC, the result is like {"svc__random_state": None}.
+    """
     if not hasattr(estimator, "get_params"):
         return {}
     return {
@@ -239,7 +254,7 @@ def _random_states(estimator: Any) -> dict[str, Any]:
 
 
 def _seed_random_states(estimator: Any, seed: int) -> None:
-    """Give each `random_state` that is None a value of its own, which is derived from `seed`."""
+    """Set each `random_state` that is None to a different number, which is derived from `seed`."""
     generator = np.random.default_rng(seed)
     for name, value in sorted(_random_states(estimator).items()):
         if value is None:
@@ -263,7 +278,10 @@ def _seeded_global_generators(seed: int) -> Iterator[None]:
 
 
 def _float64_copy(x: np.ndarray) -> np.ndarray:
-    """Copy trials as float64, which MNE and pyRiemann need. An estimator may change its input."""
+    """Return a float64 copy of the trials.
+
+    MNE and pyRiemann need float64. The copy protects `x` from an estimator that changes its input.
+    """
     return np.array(x, dtype=np.float64)
 
 
@@ -279,23 +297,28 @@ def _probabilities(estimator: Any, x: np.ndarray, n_outputs: int) -> np.ndarray:
         predicted = _substitute_probabilities(estimator, x, seen_classes)
     expected_shape = (len(x), len(seen_classes))
     if predicted.shape != expected_shape:
-        raise ValueError(f"its probabilities have shape {predicted.shape}, not {expected_shape}")
+        raise ValueError(
+            f"the probabilities have shape {predicted.shape}, but must have {expected_shape}"
+        )
     if not ((predicted >= 0).all() and np.allclose(predicted.sum(axis=1), 1, atol=1e-3)):
-        raise ValueError("its probabilities are NaN or negative, or do not sum to one")
+        raise ValueError("the probabilities are NaN or negative, or do not sum to one")
     probabilities = np.zeros((len(x), n_outputs))
     probabilities[:, seen_classes] = predicted
     return probabilities
 
 
 def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray) -> np.ndarray:
-    """Make probabilities (trial, class) for an estimator that has no `predict_proba`.
+    """Compute substitute probabilities (trial, class) for an estimator without `predict_proba`.
 
-    They are a softmax of `decision_function`, or else zeros and ones. The largest one always
-    belongs to the class that `predict` gives.
+    They are the softmax of `decision_function`. If that method is missing too, the predicted class
+    gets 1 and the other classes get 0. In both cases, the class that `predict` returns gets the
+    highest probability.
     """
     is_predicted = np.reshape(estimator.predict(_float64_copy(x)), (len(x), 1)) == classes
     if not is_predicted.any(axis=1).all():
-        raise ValueError("predict gives values that are not classes, as a regressor does")
+        raise ValueError(
+            "predict returns values that are not class labels, so use a classifier, not a regressor"
+        )
     if not hasattr(estimator, "decision_function"):
         return is_predicted.astype(float)
     scores = np.array(estimator.decision_function(_float64_copy(x)), dtype=float)
@@ -309,10 +332,11 @@ def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray
 
 
 def _is_covered_by_trust(path: str, user_modules: set[str]) -> bool:
-    """Return whether a user who trusts an estimator also trusts the class or function at `path`.
+    """Return whether the code at the import path `path` needs no separate entry in `trust_code`.
 
-    That is so for whatever the user's own modules define, and for the classes of the trusted
-    libraries. This check imports nothing: it looks only in modules that are already loaded.
+    A user who trusts an estimator also trusts everything that `user_modules` define, and the
+    classes of scikit-learn, pyRiemann and `mne.decoding`. This check imports nothing: it looks only
+    in modules that are already loaded.
     """
     module_name, name = split_import_path(path)
     definition = vars(sys.modules[module_name]).get(name) if module_name in sys.modules else None
@@ -323,9 +347,10 @@ def _is_covered_by_trust(path: str, user_modules: set[str]) -> bool:
 
 @contextmanager
 def _as_user_error(failure: str, advice: str = "") -> Iterator[None]:
-    """Turn any exception inside a `with` block into a UserError: "failure: cause. advice".
+    """Turn any exception inside a `with` block into a UserError.
 
-    The block runs the user's code, so a failure there is bad input and not a bug in this package.
+    The message is "<failure>: <the exception>. <advice>". The block runs the user's code, so an
+    exception there means bad input and not a bug in this package.
     """
     try:
         yield

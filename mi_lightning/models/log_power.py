@@ -26,12 +26,12 @@ class LogPower(Shallow):
         n_times: The number of samples in a trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate of the trials, in Hz.
-        rate: The lowest sampling rate to work at, in Hz. The network first averages neighbouring
-            samples, in the largest groups that keep at least this rate.
+        rate: The lowest sampling rate to work at, in Hz. The network first averages groups of
+            neighbouring samples. With 80, a trial at 250 Hz is averaged in groups of 3, to 83 Hz.
         filters: The number of temporal filters, and of spatial filters.
         kernel: The length of the temporal filters, in seconds.
-        stride: The time between the starts of two power windows, in seconds. A window is twice as
-            long. A trial that is shorter than a window becomes one window.
+        stride: The time between the starts of two power windows, in seconds. A window is two
+            strides long. A trial that is shorter than a window becomes one window.
         dropout: The dropout rate before the linear head.
     """
 

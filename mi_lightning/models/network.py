@@ -20,10 +20,10 @@ class Network(nn.Module):
     - `attention_parameters` and `attention_maps`, to expose its attention.
     - `cam_layer`, to let `mi-lightning explain` compute Grad-CAM.
 
-    The constructor is given those of `n_chans`, `n_times`, `n_outputs`, `sfreq`, `ch_names` and
-    `chs_info` that it names. Its other arguments become config keys under `model`. A decoder stores
-    only these arguments and the `state_dict`, so every random or learned tensor must be a parameter
-    or a persistent buffer.
+    The constructor may have any of the arguments `n_chans`, `n_times`, `n_outputs`, `sfreq`,
+    `ch_names` and `chs_info`, whose values come from the data. Its other arguments become config
+    keys under `model`. A decoder stores only the constructor's arguments and the `state_dict`, so
+    every random or learned tensor must be a parameter or a persistent buffer.
 
     Attributes:
         head: The module that maps features (batch, feature) to logits (batch, class).
@@ -56,7 +56,7 @@ class Network(nn.Module):
     notes: Sequence[str] = ()
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the vector that the head classifies, for each trial. A subclass must define this.
+        """Return each trial's feature vector for the head. Every subclass must define this method.
 
         Args:
             x: The preprocessed trials, (batch, channel, time).
@@ -117,12 +117,12 @@ class Network(nn.Module):
 
         Args:
             z: The features of a training batch, (batch, feature).
-            target: The probability of each class, (batch, class). The rows are one-hot unless an
-                objective such as mixup has blended them.
+            target: The true classes as probabilities, (batch, class). The rows are one-hot, unless
+                the trials were blended, as with `objective=[mixup]`.
 
         Returns:
-            A scalar loss for each name under which it is logged. Each is added as it is, so it must
-            already be multiplied by its weight.
+            A dict from the name that is logged to a scalar loss. Training adds each loss unchanged,
+            so multiply it by its weight here.
 
         Example:
             >>> import torch
@@ -138,7 +138,8 @@ class Network(nn.Module):
     def constrain(self) -> None:
         """Limit the weights in place. Training calls this after each optimiser step.
 
-        By default it does nothing. EEGNet, for example, applies its max-norm limits here.
+        By default it does nothing. EEGNet, for example, scales down weights whose L2 norm is too
+        large.
 
         Example:
             >>> from mi_lightning.models import create
@@ -151,8 +152,8 @@ class Network(nn.Module):
     def attention_parameters(self) -> list[nn.Parameter]:
         """Return the parameters of the attention layers, each only once.
 
-        The settings `objective.penalty.attention` and `optim.attention_grad_scale` act on these.
-        By default they are the parameters of every layer that subclasses `Attention`.
+        The settings `objective.penalty.attention` and `optim.attention_grad_scale` apply to these
+        parameters. By default, they are the parameters of every layer that subclasses `Attention`.
 
         Example:
             >>> from mi_lightning.models import create
@@ -167,7 +168,7 @@ class Network(nn.Module):
         return list(dict.fromkeys(parameters))  # Nested attention layers list a parameter twice.
 
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
-        """Run the network, and return where its attention lies in each trial.
+        """Run the network, and return its attention weights for each trial.
 
         By default, the weights are averaged over the heads, queries and `Attention` layers.
 
@@ -175,9 +176,10 @@ class Network(nn.Module):
             x: The preprocessed trials, (batch, channel, time).
 
         Returns:
-            Weights (batch, n) whose rows sum to one, under any of three keys. "time" weighs n equal
-            parts of the trial, "feature" weighs n learned features, and "electrode" weighs the
-            input's channels. The dict is empty for a network without attention.
+            A dict of weights (batch, n) whose rows sum to one. Under "time", the n columns are
+            equal parts of the trial. Under "feature", they are learned features. Under "electrode",
+            they are the input's channels. The dict has only the keys that apply, and is empty for a
+            network without attention.
 
         Example:
             >>> import torch
@@ -223,15 +225,15 @@ def require_length(n_times: int, minimum: int) -> None:
     """
     if n_times < minimum:
         raise UserError(
-            f"This network needs trials of at least {minimum} samples, but these have {n_times}. "
-            "Cut longer trials with data.tmin and data.tmax, raise data.resample, or make the "
-            "model's pooling sizes smaller."
+            f"This network needs trials of at least {minimum} samples, but these trials have only "
+            f"{n_times}. Make the trials longer with data.tmin and data.tmax, raise data.resample, "
+            "or make the model's pooling sizes smaller."
         )
 
 
 @torch.no_grad()
 def limit_norm(weight: Tensor, limit: float | None) -> None:
-    """Apply a max-norm constraint: scale down, in place, each unit whose weights are too large.
+    """Scale down, in place, the weights of each output unit whose L2 norm exceeds `limit`.
 
     Args:
         weight: A layer's weights, (output unit, ...).

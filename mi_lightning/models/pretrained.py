@@ -49,7 +49,8 @@ class SavedNetwork:
 
     Attributes:
         settings: The constructor's arguments, as plain values.
-        weights: The tensors by name, without those that the files lacked and that stayed random.
+        weights: The tensors that were loaded from the files, by name. Tensors that kept their
+            random starting values are not included.
     """
 
     settings: Arguments
@@ -74,15 +75,18 @@ def build_pretrained(
 
     Args:
         path: The import path of the class.
-        arguments: Its settings from the config. If they come from a decoder or a checkpoint, they
-            include the saved settings. Then no weights are loaded, because that file has its own.
-        signal: The sizes of the data, and its channels if the class takes them.
+        arguments: The class's settings from the config, a decoder or a checkpoint. A decoder or a
+            checkpoint includes the settings of the pretrained network and its own weights. In that
+            case, this function loads no weights.
+        signal: The sizes of the data, and its channels if the constructor accepts them.
 
     Returns:
-        The network, and the arguments to add so that it can be built again without the files.
+        The network, and extra arguments. With these added to `arguments`, the network can be built
+        again without the pretrained files.
 
     Raises:
-        UserError: If the weights cannot be loaded, or if none of them fits the network.
+        UserError: If the weights cannot be loaded, or if none of them matches the network by name
+            and shape.
     """
     arguments = NETWORKS.complete(path, arguments, "model")
     source = arguments.pop(PRETRAINED)
@@ -108,8 +112,9 @@ def build_pretrained(
         copied = _copy_weights(saved, network.module, head)
         if copied.isdisjoint(parameters):
             raise UserError(
-                f"None of the weights in {source} fits {path}. Check that they were saved from "
-                "this class, and that your own model settings do not change the size of its layers."
+                f"None of the weights in {source} matches a layer of {path} by name and shape. "
+                "Check that the weights were saved from this class, and that your model settings "
+                "do not change the sizes of the layers."
             )
         new = [name for name in parameters if name not in copied]
         record = {"settings": settings, "new": new}
@@ -122,9 +127,10 @@ def build_pretrained(
 
 
 def folder_digest(source: str) -> str | None:
-    """Return a SHA-256 digest of the files in the folder `source`, or None if it is no folder.
+    """Return a SHA-256 digest of the files in the folder `source`, which contains saved weights.
 
-    The digest changes when the weights do. A model on a hub has no folder, and so no digest.
+    The digest changes when the weights change. Return None if `source` is not a folder, for example
+    if it is the name of a model on a hub.
     """
     if not Path(source).is_dir():
         return None
@@ -132,7 +138,10 @@ def folder_digest(source: str) -> str | None:
 
 
 def _file_versions(source: str) -> tuple[_FileVersion, ...]:
-    """List the files directly in the folder `source`. There are none if it is no folder."""
+    """Return the path, size and modification time of each file in the folder `source`.
+
+    Subfolders are not searched. The result is empty if `source` is not a folder.
+    """
     folder = Path(source)
     if not folder.is_dir():
         return ()
@@ -151,7 +160,11 @@ def _digest_of_files(files: tuple[_FileVersion, ...]) -> str:
 
 
 def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> SavedNetwork:
-    """Load the saved network with `from_pretrained`, unless this process has already loaded it."""
+    """Load the saved network with `from_pretrained`, unless this process has already loaded it.
+
+    `path` is the import path of the class, and `source` is a folder or the name of a model on a
+    hub. `signal` contains the data's sizes, which some classes need for loading.
+    """
     cls = NETWORKS.find(path)
     sizes = _accepted_arguments(path, signal)
     # braindecode saves all its settings, and refuses to load into a network of another size. So its
@@ -177,11 +190,12 @@ def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> Saved
 def _loading_error(source: str, error: Exception) -> UserError:
     """Turn a library's error into a UserError, with advice for a folder or for a model on a hub."""
     if Path(source).is_dir():
-        advice = "Check that the folder holds the files that this class's save_pretrained writes."
+        advice = "Check that the folder contains the files that the class's save_pretrained writes."
     else:
         advice = (
-            "There is no folder of that name, so it was treated as the name of a model on a hub. "
-            "Check the name and the network connection, or download the model and give its folder."
+            "There is no folder of that name, so the name was looked up on a model hub. Check the "
+            "name and your internet connection, or download the model and set model.pretrained to "
+            "its folder."
         )
     cause = shorten(str(error), _MAX_ERROR_LENGTH).rstrip(".")
     return UserError(
@@ -192,8 +206,9 @@ def _loading_error(source: str, error: Exception) -> UserError:
 def _call_from_pretrained(path: str, source: str, arguments: Arguments) -> SavedNetwork:
     """Call `from_pretrained` with `arguments`, and keep only the weights that came from the files.
 
-    `from_pretrained` does not report a weight that its files lack, but leaves it at random values.
-    To find such weights, an untrained network is built from the same seed and compared.
+    If a weight is missing from the files, `from_pretrained` silently leaves it at its random
+    starting values. To find such weights, an untrained network is built from the same seed. A
+    weight that is equal in both networks was not loaded.
     """
     cls = NETWORKS.find(path)
     # The hub's library prints to standard output, which is reserved for results.
@@ -225,7 +240,11 @@ def _is_random(parameter: Tensor) -> bool:
 
 
 def _saved_settings(module: Any, path: str, source: str) -> Arguments:
-    """Return the known arguments with which `from_pretrained` built the module."""
+    """Return the constructor arguments with which `from_pretrained` built `module`.
+
+    They come from `module.get_config()` if that exists, or else from the `config.json` in `source`.
+    Keys that the constructor does not accept are dropped.
+    """
     if hasattr(module, "get_config"):
         settings = module.get_config()
     else:
@@ -249,10 +268,11 @@ def _read_config_file(cls: type, source: str) -> Arguments:
 
 
 def _refuse_untrusted_classes(cls: Any, settings: Arguments) -> None:
-    """Raise a UserError if the saved settings name a class from an unexpected package.
+    """Raise a UserError if the saved settings refer to a class from an untrusted package.
 
-    braindecode imports the classes that saved settings name, such as an activation. So a stranger's
-    file could run any code. Only `torch.nn` and the packages of `cls` and its bases are allowed.
+    A saved setting can be the import path of a class, such as an activation, and braindecode
+    imports that class. So a file from an unknown source could run any code. Only `torch.nn` and the
+    packages of `cls` and its base classes are trusted.
     """
     packages = {base.__module__.partition(".")[0] for base in cls.__mro__} - {"builtins", "torch"}
     any_package = "|".join(re.escape(package) for package in ["torch.nn", *packages])
@@ -261,26 +281,34 @@ def _refuse_untrusted_classes(cls: Any, settings: Arguments) -> None:
     for name, parameter in signature(cls.__init__).parameters.items():
         value = settings.get(name)
         if (
-            _takes_class(parameter)
+            _expects_class(parameter)
             and isinstance(value, str)
             and not allowed_class.fullmatch(value)
         ):
             raise UserError(
-                f"The settings that were saved with these weights set {name} to the class "
-                f"'{value}'. Loading the weights would import and run that code, so they are "
-                "refused. Only classes from torch.nn or the network's own library are allowed."
+                f"The settings that were saved with the pretrained weights set {name} to the class "
+                f"'{value}'. Loading the weights would import and run that code, so they were not "
+                "loaded. Use weights whose settings refer only to classes from torch.nn or from "
+                "the network's own library."
             )
 
 
-def _takes_class(parameter: Parameter) -> bool:
-    """Return whether a constructor's argument takes a class, going by its default or annotation."""
+def _expects_class(parameter: Parameter) -> bool:
+    """Return whether a constructor's parameter expects a class, as in `activation=nn.ELU`.
+
+    This is true if the default is a class, or if the annotation is `type` or `type[...]`.
+    """
     if isinstance(parameter.default, type) and parameter.default is not parameter.empty:
         return True
     return re.search(r"\b[tT]ype\[|'type'|^type$", str(parameter.annotation)) is not None
 
 
 def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Module:
-    """Build an untrained module from its saved `settings`, which the `arguments` override."""
+    """Build an untrained module of the class at the import path `path`.
+
+    The constructor receives the saved `settings` and the `arguments`. If a key is in both, the
+    value in `arguments` is used.
+    """
     cls = NETWORKS.find(path)
     _refuse_untrusted_classes(cls, settings)
     try:
@@ -294,17 +322,21 @@ def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Modul
 
 
 def _accepted_arguments(path: str, arguments: Arguments) -> Arguments:
-    """Keep only the arguments that the class's constructor names."""
+    """Keep only the arguments that are parameters of the constructor of the class at `path`."""
     return {key: value for key, value in arguments.items() if NETWORKS.has_argument(path, key)}
 
 
 def _without_data_settings(settings: Arguments) -> Arguments:
-    """Keep only the settings that describe the network, and not the data that it was trained on."""
+    """Remove the settings that describe the training data, such as `n_chans` and `sfreq`."""
     return {key: value for key, value in settings.items() if key not in _DATA_SETTINGS}
 
 
 def _head_tensor_names(module: nn.Module, with_one_more_class: nn.Module) -> set[str]:
-    """Name the head's tensors: braindecode's final layer, and any that grow with the classes."""
+    """Return the names of the tensors that belong to the module's classification head.
+
+    `with_one_more_class` is the same network, built for one more class. A tensor belongs to the
+    head if its shape differs between the two networks, or if it is in braindecode's `final_layer`.
+    """
     larger = with_one_more_class.state_dict()
     names = set()
     for name, tensor in module.state_dict().items():
@@ -315,19 +347,26 @@ def _head_tensor_names(module: nn.Module, with_one_more_class: nn.Module) -> set
 
 
 def _copy_weights(saved: SavedNetwork, module: nn.Module, head: set[str]) -> set[str]:
-    """Copy every saved tensor that fits into the module, except the head's. Return their names."""
-    fitting = {}
+    """Copy the saved tensors into the module, and return the names of the copied tensors.
+
+    A tensor is copied only if the module has a tensor of the same name and shape, and the name is
+    not in `head`.
+    """
+    matching = {}
     for name, tensor in module.state_dict().items():
         if name not in head and name in saved.weights and saved.weights[name].shape == tensor.shape:
-            fitting[name] = saved.weights[name]
-    module.load_state_dict(fitting, strict=False)
-    return set(fitting)
+            matching[name] = saved.weights[name]
+    module.load_state_dict(matching, strict=False)
+    return set(matching)
 
 
 def _notes_for_user(
     source: str, saved: SavedNetwork, signal: dict[str, Any], not_loaded: list[str]
 ) -> list[str]:
-    """Return the warnings about these weights: unknown training data, and what does not match.
+    """Return the warnings that the user should see about pretrained weights.
+
+    One warning always says that the weights' training data is unknown. Others report tensors that
+    were not loaded, and a sampling rate or channels that differ from the run's data.
 
     Args:
         source: Where the weights came from.
@@ -336,28 +375,31 @@ def _notes_for_user(
         not_loaded: The names of the parameters outside the head that got no saved values.
     """
     notes = [
-        f"mi-lightning cannot tell what the weights in {source} were trained on, so overlap with "
-        "the test data is unchecked. Check that their training data did not include your test data."
+        f"mi-lightning does not know which data the weights in {source} were trained on, so "
+        "overlap with the test data is unchecked. Check yourself that the weights were not trained "
+        "on your test data, because the scores would then be too high."
     ]
     if not_loaded:
         notes.append(
-            f"Besides the head, {len(not_loaded)} of the network's tensors start at random, "
-            "because the saved ones are missing or have another size: "
-            f"{format_list(not_loaded, 4)}."
+            f"Besides the head, {len(not_loaded)} of the network's tensors start at random values, "
+            "because the saved weights lack them or have a different shape: "
+            f"{format_list(not_loaded, 4)}. These tensors are learned from your data alone. This "
+            "is expected if your channels or trial length differ from the pretrained network's."
         )
     saved_rate = saved.settings.get("sfreq")
     if saved_rate and "sfreq" in signal and saved_rate != signal["sfreq"]:
         notes.append(
-            f"The pretrained weights were saved for {saved_rate:g} Hz, but the data has "
-            f"{signal['sfreq']:g} Hz. Set data.resample={saved_rate:g} to match them."
+            f"The pretrained weights were saved for a sampling rate of {saved_rate:g} Hz, but the "
+            f"data is sampled at {signal['sfreq']:g} Hz. Set data.resample={saved_rate:g}, so that "
+            "the rates match."
         )
     saved_channels = _channel_names(saved.settings)
     data_channels = _channel_names(signal)
     if saved_channels and data_channels and not same_channels(saved_channels, data_channels):
         notes.append(
             f"The pretrained weights were saved for other channels: {format_list(saved_channels)}. "
-            "List these in data.channels, unless the network finds its channels by name or by "
-            "position."
+            "Set data.channels to this list. No change is needed if the network identifies "
+            "channels by their names or scalp positions."
         )
     return notes
 

@@ -15,7 +15,9 @@ _ALLOCATORS = (torch.empty, torch.zeros, torch.ones, torch.randn)
 
 
 class AllocationLimit(TorchFunctionMode):
-    """Counts the tensors that this thread creates in a `with` block, and stops at the limits.
+    """Raises a UserError if a `with` block creates too many tensors or too many weights.
+
+    Only tensors that the current thread creates are counted.
 
     Attributes:
         weights: The number of elements that were requested so far.
@@ -36,8 +38,8 @@ class AllocationLimit(TorchFunctionMode):
             self.tensors += 1
             if self.weights > MAX_WEIGHTS or self.tensors > MAX_TENSORS:
                 raise UserError(
-                    f"This network is over the limit of {MAX_WEIGHTS:,} weights or "
-                    f"{MAX_TENSORS:,} tensors. Give the model fewer or smaller layers, or shorten "
-                    "the trials."
+                    f"This network is too large: it is over the limit of {MAX_WEIGHTS:,} weights "
+                    f"or {MAX_TENSORS:,} tensors. Choose fewer or smaller layers in the model's "
+                    "settings, or shorten the trials."
                 )
         return func(*args, **(kwargs or {}))

@@ -19,9 +19,9 @@ from mi_lightning.models.network import Network, require_length
 class SVMAttention(Network):
     """SVM-enhanced attention (Otarbay and Kyzyrkanov 2025): a CNN, a BiLSTM and a margin.
 
-    Convolutions shorten the trial, and a two-way LSTM reads the result. Attention then takes a
-    weighted mean of the steps, and favours those that a linear support vector machine (SVM) assigns
-    clearly to a class. With other arguments, this class gives the paper's baselines.
+    Convolutions shorten the trial, and a two-way LSTM reads the result. Attention then computes a
+    weighted mean of the steps. A step gets more weight if a linear support vector machine (SVM)
+    assigns it clearly to a class. With other arguments, this class builds the paper's baselines.
 
     Shapes:
         input      (batch, n_chans, n_times)
@@ -136,7 +136,10 @@ class SVMAttention(Network):
         return states.flatten(1)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
-        """Return the SVM's weighted loss as "margin", or nothing if the network has no SVM."""
+        """Return {"margin": the SVM's loss times `margin_weight`}.
+
+        Return {} if the network has no SVM attention, or if `margin_weight` is 0.
+        """
         if self.attention is None or not self.margin_weight:
             return {}
         return {"margin": self.margin_weight * self.attention.loss(z, target, self.margin_c)}
@@ -150,11 +153,13 @@ class SVMAttention(Network):
 class MarginAttention(Attention):
     """Reduces a sequence to a weighted mean that favours the steps with a large SVM margin.
 
-    A linear SVM has one plane for each class against the rest. A step's margin is its highest score
-    among these planes, and is added to its self-attention scores.
+    A linear SVM has one plane for each class, which separates that class from the others. A step's
+    margin is its highest score among these planes. The margin is added to the attention score that
+    each query gives to that step.
 
-    The planes are linear, so their score for the weighted mean is the weighted mean of their scores
-    for the steps. The hinge loss on that mean therefore trains the attention as well as the planes.
+    The planes are linear, so scoring the weighted mean of the steps equals taking the weighted mean
+    of the steps' scores. The hinge loss on that mean therefore trains the attention as well as the
+    planes.
 
     Args:
         width: The number of features at each step.
@@ -181,15 +186,15 @@ class MarginAttention(Attention):
         return (weights[:, None] @ x)[:, 0]
 
     def loss(self, z: Tensor, target: Tensor, c: float) -> Tensor:
-        """Return the soft-margin SVM loss of each class against the rest.
+        """Return the soft-margin SVM loss, with one binary SVM for each class against the others.
 
         Args:
             z: The output of `forward`, (batch, width).
             target: The probability of each class, (batch, class).
-            c: The weight of the hinge loss against the squared size of the planes' weights.
+            c: The SVM's C: the weight of the hinge loss, relative to the L2 penalty on the weights.
 
         Returns:
-            A scalar, which is divided by the numbers of trials and classes.
+            A scalar: the total loss, divided by (trials x classes).
         """
         scores = self.planes(z).float()  # (batch, class)
         # A trial's own class should score at least 1, and every other class at most -1.
@@ -206,7 +211,11 @@ class AbsTanh(nn.Module):
 
 
 def _default_widths(n_chans: int, layers: int, as_image: bool) -> list[int]:
-    """Return each layer's number of maps: 8, 16, 32... for an image, or 2, 3, 4... x n_chans."""
+    """Return the default number of feature maps in each convolutional layer.
+
+    If the trial is treated as an image of electrodes by time, the numbers are 8, 16, 32 and so on.
+    Otherwise they are 2, 3, 4 and so on, times `n_chans`.
+    """
     if as_image:
         return [8 * 2**layer for layer in range(layers)]
     return [n_chans * (layer + 2) for layer in range(layers)]

@@ -15,11 +15,11 @@ from mi_lightning.models.network import Network, require_length
 class TBTSCTNet(Network):
     """An interpretation of TBTSCTNet: three CNN branches of different scales and a Transformer.
 
-    Each branch has temporal filters of another length, followed by spatial filters and pooling. A
-    Transformer encodes the maps of all branches together.
+    The length of the temporal filters differs between the branches. In each branch, spatial filters
+    and pooling follow. A Transformer encodes the maps of all branches together.
 
-    The design follows the short description in Liao et al. 2025. That gives no sizes, so all of
-    them were chosen for this package.
+    The design follows the short description in Liao et al. 2025. That description includes no
+    sizes, so all the sizes were chosen for this package.
 
     Shapes:
         input     (batch, n_chans, n_times)

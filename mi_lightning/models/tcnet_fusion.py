@@ -15,8 +15,8 @@ class TCNetFusion(Network):
     """TCNet-Fusion (Musallam et al. 2021): EEGNet's and a TCN's features together.
 
     EEGNet's two convolutional blocks feed a temporal convolutional network (TCN). The head reads
-    the TCN's maps and two copies of the blocks' maps. The published network joins the blocks' maps
-    to the TCN's, and then joins them to the result again.
+    the TCN's output and two copies of the TCN's input. There are two copies because the published
+    network appends that input twice.
 
     Shapes:
         input   (batch, n_chans, n_times)
@@ -85,12 +85,15 @@ class TCNetFusion(Network):
         self.head: nn.Linear = nn.Linear(self.n_features, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the TCN's maps and two copies of its input, as (batch, n_features)."""
+        """Join the TCN's output and two copies of its input, flattened to (batch, n_features).
+
+        The published network also uses two copies.
+        """
         maps = self.front(x)  # (batch, width, steps)
         return torch.cat([self.tcn(maps), maps, maps], 1).flatten(1)
 
     def constrain(self) -> None:
-        """Apply the max-norm limits to the spatial filters and to the head."""
+        """Scale down any spatial filter or row of head weights whose L2 norm exceeds its limit."""
         spatial_limit, head_limit = self.max_norms
         limit_norm(self.front.stem.spatial.weight, spatial_limit)
         limit_norm(self.head.weight, head_limit)

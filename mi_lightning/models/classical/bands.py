@@ -28,7 +28,10 @@ _covariance_cache: OrderedDict[tuple, np.ndarray] = OrderedDict()
 
 
 def centred_chunks(x: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield `x` (trial, channel, time) a few trials at a time, in float64 and with mean zero."""
+    """Yield `x` (trial, channel, time) a few trials at a time, as float64 copies.
+
+    Each channel's mean over time is subtracted, separately in each trial.
+    """
     trials_per_chunk = max(1, CHUNK_VALUES // x[0].size)
     for start in range(0, len(x), trials_per_chunk):
         chunk = x[start : start + trials_per_chunk].astype(np.float64)
@@ -64,7 +67,7 @@ def band_covariances(x: np.ndarray, band: list[float], sfreq: float) -> np.ndarr
 
 @cache
 def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
-    """Design the filter for a band, only once in each process."""
+    """Design the band-pass filter from `low` to `high` Hz. The result is cached."""
     return Bandpass(sfreq, low=low, high=high)
 
 
@@ -72,10 +75,10 @@ def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
 class MixedTrials:
     """Preprocessed trials, described as the original trials and a matrix that mixes their channels.
 
-    Steps such as `zscore` turn a trial into `matrix @ trial` plus an offset. It makes no difference
-    whether filtering comes before or after that. So if the original trial has the covariance C in a
-    band, the preprocessed trial has `matrix @ C @ matrix.T`. The matrix differs between folds, but
-    C does not, and so C is cached.
+    Preprocessing steps such as `zscore` turn a trial into `matrix @ trial` plus an offset.
+    Band-pass filtering gives the same result before or after such a step. So if the original trial
+    has the covariance C in a band, the preprocessed trial has `matrix @ C @ matrix.T`. The matrix
+    differs between folds, but C does not, and so C is cached.
 
     Attributes:
         matrix: The effect of the fold's preprocessing, (output channel, channel).
@@ -89,10 +92,14 @@ class MixedTrials:
 
     @classmethod
     def from_rows(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
-        """Describe some trials of a data set. The result gives no access to the other trials.
+        """Build a `MixedTrials` from the trials at `rows`. It keeps no reference to `trials`.
+
+        A model that is fitted on the result therefore cannot read other trials, such as test
+        trials.
 
         Args:
-            matrix: The effect of the fold's preprocessing, (output channel, channel).
+            matrix: The fold's preprocessing as a matrix that mixes the channels, (output channel,
+                channel).
             trials: All trials, before that preprocessing.
             rows: The indices of the trials to include.
         """
@@ -124,7 +131,12 @@ class MixedTrials:
 def _cached_covariances(
     source: list[np.ndarray], digests: list[bytes], band: list[float], sfreq: float
 ) -> np.ndarray:
-    """Return the covariances (trial, channel, channel), and compute only those not in the cache."""
+    """Return each trial's covariance in a band, as (trial, channel, channel).
+
+    `source` lists the trials (channel, time), and `digests` lists their hashes. Only covariances
+    that are missing from the cache are computed. If the cache grows beyond `MAX_CACHE_BYTES`, the
+    least recently used entries are deleted.
+    """
     keys = [(digest, source[0].shape, *band, sfreq) for digest in digests]
     # Entries are taken out and put back at the end, which marks them as the most recently used.
     found = {key: _covariance_cache.pop(key, None) for key in dict.fromkeys(keys)}

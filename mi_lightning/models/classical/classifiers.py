@@ -18,7 +18,8 @@ class LinearClassifier:
     """A fitted linear discriminant analysis or logistic regression.
 
     Attributes:
-        weights: The weights, (feature, class). Two classes have one column, for the second class.
+        weights: The weights, (feature, class). With two classes there is only one column, which
+            scores the second class.
         bias: One value for each column of `weights`.
     """
 
@@ -40,16 +41,16 @@ class LinearClassifier:
 
 @dataclass(frozen=True)
 class RadialSvm:
-    """Fitted support vector machines with a radial kernel, one for each class against the rest.
+    """Fitted binary SVMs with a radial kernel. Each separates one class from all the others.
 
-    Platt's calibration turns a machine's score into log-odds: `slope * score + shift`. The weights
-    and the bias already include that slope and shift.
+    Platt's calibration turns the score of an SVM into log-odds: `slope * score + shift`. The
+    weights and the bias already include that slope and shift.
 
     Attributes:
-        vectors: The support vectors of all machines, (support vector, feature).
+        vectors: The support vectors of all the SVMs, (support vector, feature).
         gamma: The kernel's parameter in `exp(-gamma * squared distance)`.
-        weights: The weights, (support vector, machine). Two classes need only one machine.
-        bias: One value for each machine.
+        weights: The weights, (support vector, SVM). Two classes need only one SVM.
+        bias: One value for each SVM.
     """
 
     vectors: np.ndarray
@@ -61,13 +62,15 @@ class RadialSvm:
     def from_sklearn(
         cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray, z: np.ndarray
     ) -> Self:
-        """Copy fitted machines, and merge their calibration into the weights.
+        """Copy scikit-learn's fitted SVMs, and include Platt's calibration in the weights.
+
+        That calibration turns the score of an SVM into log-odds: `slope * score + shift`.
 
         Args:
             machines: One fitted binary `SVC` for each class, or only one for two classes.
-            slopes: Platt's slope for each machine.
-            shifts: Platt's shift for each machine.
-            z: The features (trial, feature) that the machines were fitted on.
+            slopes: Platt's slope for each SVM.
+            shifts: Platt's shift for each SVM.
+            z: The features (trial, feature) that the SVMs were fitted on.
         """
         bias = _calibrated_bias(machines, slopes, shifts)
         weights = np.zeros((len(z), len(machines)))
@@ -84,13 +87,13 @@ class RadialSvm:
 
 @dataclass(frozen=True)
 class LinearSvm:
-    """Fitted linear support vector machines, one for each class against the rest.
+    """Fitted linear binary SVMs. Each separates one class from all the others.
 
     As in `RadialSvm`, the weights and the bias already include Platt's calibration.
 
     Attributes:
-        weights: The weights, (feature, machine). Two classes need only one machine.
-        bias: One value for each machine.
+        weights: The weights, (feature, SVM). Two classes need only one SVM.
+        bias: One value for each SVM.
     """
 
     weights: np.ndarray
@@ -98,12 +101,14 @@ class LinearSvm:
 
     @classmethod
     def from_sklearn(cls, machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> Self:
-        """Copy fitted machines, and merge their calibration into the weights.
+        """Copy scikit-learn's fitted SVMs, and include Platt's calibration in the weights.
+
+        That calibration turns the score of an SVM into log-odds: `slope * score + shift`.
 
         Args:
             machines: One fitted binary `SVC` for each class, or only one for two classes.
-            slopes: Platt's slope for each machine.
-            shifts: Platt's shift for each machine.
+            slopes: Platt's slope for each SVM.
+            shifts: Platt's shift for each SVM.
         """
         weights = np.vstack([machine.coef_ for machine in machines]).T * slopes
         return cls(weights, _calibrated_bias(machines, slopes, shifts))
@@ -114,7 +119,7 @@ class LinearSvm:
 
 
 def _calibrated_bias(machines: list[Any], slopes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Return each machine's intercept after Platt's slope and shift are applied to it."""
+    """Return each binary SVM's bias after Platt's calibration: `slope * intercept + shift`."""
     return slopes * [machine.intercept_[0] for machine in machines] + shifts
 
 
@@ -125,7 +130,10 @@ def _two_class_probabilities(log_odds: np.ndarray) -> np.ndarray:
 
 
 def _one_vs_rest_probabilities(log_odds: np.ndarray) -> np.ndarray:
-    """Turn each machine's log-odds (trial, machine) into probabilities that sum to one."""
+    """Turn the log-odds (trial, SVM) of binary SVMs into class probabilities that sum to one.
+
+    Each SVM separates one class from all the others. Two classes have only one SVM.
+    """
     if log_odds.shape[1] == 1:
         return _two_class_probabilities(log_odds)
     # This divides each sigmoid by the sum of all of them, and does not underflow.
@@ -138,8 +146,9 @@ class Forest:
 
     Attributes:
         roots: The index of each tree's first node, (tree,).
-        children: Where each node leads, (node, 2). The first child takes values at or below the
-            threshold, and the second takes those above it. A leaf leads to itself.
+        children: The indices of each node's two children, (node, 2). Values at or below the
+            threshold go to the first child, and higher values to the second. For a leaf, both
+            entries are the leaf's own index.
         feature: The index of the feature that each node tests, (node,).
         threshold: The value that each node compares its feature with, (node,).
         shares: The share of each class among a node's training trials, (node, class).
@@ -152,7 +161,10 @@ class Forest:
     shares: np.ndarray
 
     def __post_init__(self) -> None:
-        """Check that no node leads backwards, so that prediction ends even for a damaged file."""
+        """Raise ValueError if a child's index is lower than its parent's, or outside the table.
+
+        A damaged file could otherwise contain a loop, and prediction would never end.
+        """
         nodes = np.arange(len(self.children))[:, None]
         if ((self.children < nodes) | (self.children >= len(nodes))).any():
             raise ValueError("a tree has a loop or a missing node")
@@ -179,7 +191,8 @@ class Forest:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """Return the probabilities (trial, class) for features (trial, feature).
 
-        All trials walk down all trees together, until each has reached a leaf.
+        Each trial moves down each tree, one level at a time, until it reaches a leaf. The result is
+        the mean of the class shares in these leaves.
         """
         z = z.astype(np.float32)  # scikit-learn compares features in this precision.
         trials = np.arange(len(z))[:, None]

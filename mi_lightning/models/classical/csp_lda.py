@@ -14,9 +14,9 @@ class CspLda(Method):
     Args:
         sfreq: The sampling rate of the trials, in Hz.
         band: The [low, high] edges of the frequency band, in Hz.
-        pairs: The number of pairs of CSP filters. One filter of a pair gives a class high variance,
-            and the other gives it low variance. With three classes or more, each class has its own
-            pairs.
+        pairs: The number of pairs of CSP filters. For the trials of one class, one filter of a pair
+            has an output with high variance, and the other filter with low variance. With three
+            classes or more, each class has its own pairs.
         shrinkage: How far each class's covariance is moved towards a multiple of the identity, from
             0 to 1.
     """

@@ -17,9 +17,9 @@ class Fbcsp(Method):
         sfreq: The sampling rate of the trials, in Hz.
         bands: The [low, high] edges of each frequency band, in Hz. The default is nine bands from 4
             to 40 Hz.
-        pairs: The number of pairs of CSP filters in each band. One filter of a pair gives a class
-            high variance, and the other gives it low variance. With three classes or more, each
-            class has its own pairs.
+        pairs: The number of pairs of CSP filters in each band. For the trials of one class, one
+            filter of a pair has an output with high variance, and the other filter with low
+            variance. With three classes or more, each class has its own pairs.
         shrinkage: How far each class's covariance is moved towards a multiple of the identity, from
             0 to 1.
         select: The number of features to keep. None keeps all.

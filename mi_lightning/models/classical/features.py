@@ -54,7 +54,8 @@ class Features:
         sfreq: The sampling rate in Hz.
         pairs: The number of pairs of CSP filters in each band, for each class against the rest.
         shrinkage: How far csp and tangent move covariances towards a multiple of the identity.
-        baseline: The seconds at the start of a trial that erd compares the rest with.
+        baseline: The length of the erd feature's reference period at the start of a trial, in
+            seconds.
         csp: The CSP filters (filter, channel) of each band.
         tangent: The tangent space of each band, as `fit_tangent` returns it.
         basis: The nodes of the best wavelet packet basis.
@@ -83,7 +84,8 @@ class Features:
         Args:
             x: The preprocessed training trials, (trial, channel, time).
             y: The index of each trial's class, (trial,).
-            mixed: The same trials, in a form that can reuse covariances from other folds.
+            mixed: The same trials as a `MixedTrials`, which reuses covariances that other folds
+                have cached. With None, the covariances are computed from `x`.
 
         Returns:
             A fitted copy of this object, and the features (trial, feature) of these trials.
@@ -116,8 +118,8 @@ class Features:
         """Return the features (trial, feature) of preprocessed trials (trial, channel, time)."""
         if x.shape[1] < 2 and self._uses_any(["plv", "wpli"]):
             raise UserError(
-                "The features plv and wpli need two channels or more, but the trials have only "
-                "one. Remove these features from model.features."
+                "The features plv and wpli need two channels or more, but the trials have only one "
+                "channel. Remove plv and wpli from model.features, or use more channels."
             )
         rows = []
         for chunk in centred_chunks(x):
@@ -127,8 +129,8 @@ class Features:
     def from_cached_covariances(self, mixed: MixedTrials) -> np.ndarray:
         """Return the features (trial, feature) of the trials in `mixed`, from cached covariances.
 
-        This works only if `reads_only_covariances` is true. The result then equals that of calling
-        this object on the preprocessed trials, to rounding error.
+        Call this only if `reads_only_covariances` is true. The result then equals `self(x)` for the
+        preprocessed trials `x`, apart from rounding error.
         """
         blocks: list[np.ndarray] = []
         for band_index, band in enumerate(self.bands):
@@ -136,13 +138,14 @@ class Features:
         return np.hstack(blocks)
 
     def _uses_any(self, names: Iterable[str]) -> bool:
-        """Return whether any of these features is chosen."""
+        """Return whether any feature in the argument `names` is among the features to compute."""
         return any(name in self.names for name in names)
 
     def _blocks(self, x: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the values (trial, ...) of one feature after another, for the trials `x`.
+        """Yield an array (trial, ...) for each chosen kind of feature, computed from trials `x`.
 
-        The order must never change, because the weights of stored classifiers depend on it.
+        Most kinds yield a separate array for each band. The order must never change, because the
+        weights of stored classifiers depend on it.
         """
         for band_index, band in enumerate(self.bands):
             if "erd" in self.names:
@@ -198,10 +201,11 @@ def make_features(
     """
     given = {key: value for key, value in settings.items() if value is not None}
     for key in given:
-        features_using_it = _FEATURES_USING_SETTING[key]
-        if not any(name in names for name in features_using_it):
+        features_using_setting = _FEATURES_USING_SETTING[key]
+        if not any(name in names for name in features_using_setting):
             raise UserError(
-                f"model.{key} has no effect without {' or '.join(features_using_it)} in "
-                f"model.features. Add such a feature, or remove model.{key}."
+                f"model.{key} has no effect without {' or '.join(features_using_setting)} in "
+                f"model.features. Add {' or '.join(features_using_setting)} to model.features, or "
+                f"remove model.{key}."
             )
     return Features(names=list(names), bands=bands, sfreq=float(sfreq), **given)

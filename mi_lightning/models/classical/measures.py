@@ -23,7 +23,7 @@ def band_power(x: np.ndarray) -> np.ndarray:
 def hilbert_power(x: np.ndarray) -> np.ndarray:
     """Return the log of the mean squared Hilbert envelope in each quarter of a trial.
 
-    The trial is split because a mean over all of it would only repeat `band_power`.
+    The trial is split because the mean over the whole trial would add nothing to `band_power`.
 
     Args:
         x: The filtered trials, (trial, channel, time).
@@ -56,8 +56,9 @@ def erd(x: np.ndarray, sfreq: float, band: Sequence[float], baseline: float) -> 
     baseline_samples = round(baseline * sfreq)
     if not 0 < baseline_samples < x.shape[-1]:
         raise UserError(
-            f"The erd feature cannot use a baseline of {baseline:g} s. Set model.baseline to at "
-            f"least one sample and to less than the trial's length of {x.shape[-1] / sfreq:g} s."
+            f"model.baseline is {baseline:g} s, but the erd feature needs samples both in and "
+            f"after the baseline. Set model.baseline to at least {1 / sfreq:g} s (one sample), and "
+            f"to less than the trial's length of {x.shape[-1] / sfreq:g} s."
         )
     low, high = band
     frequencies = np.linspace(low, high, 2 + int((high - low) / _MAX_WAVELET_SPACING_HZ))
@@ -75,8 +76,9 @@ def erd(x: np.ndarray, sfreq: float, band: Sequence[float], baseline: float) -> 
 def approximate_entropy(x: np.ndarray) -> np.ndarray:
     """Return Pincus's approximate entropy (trial, channel) of trials (trial, channel, time).
 
-    It is low for a regular signal, in which two similar runs of 2 samples are usually still similar
-    at the third. Samples count as similar if they differ by at most 0.2 standard deviations.
+    The entropy is low for a regular signal. In such a signal, two similar segments of 2 samples
+    usually stay similar when each is extended to 3 samples. Two samples count as similar if they
+    differ by at most 0.2 standard deviations of the signal.
     """
     return np.apply_along_axis(_entropy_of_signal, -1, x)
 
@@ -84,7 +86,7 @@ def approximate_entropy(x: np.ndarray) -> np.ndarray:
 def _entropy_of_signal(signal: np.ndarray) -> float:
     """Return the approximate entropy of one signal (time,).
 
-    The antropy package has this too, but it compiles for many seconds at every import.
+    The antropy package computes the same value, but importing it takes many seconds every time.
     """
     # Comparing ranks in the sorted signal is faster than subtracting every pair of samples.
     tolerance = 0.2 * signal.std()
@@ -95,15 +97,15 @@ def _entropy_of_signal(signal: np.ndarray) -> float:
     after_similar = np.searchsorted(ordered, signal + tolerance, side="right").astype(small_int)
     similar = (rank >= first_similar[:, None]) & (rank < after_similar[:, None])  # (time, time)
 
-    # Entry [i, j] says whether the runs that start at samples i and j are similar throughout.
-    runs_of_two = similar[:-1, :-1] & similar[1:, 1:]
-    runs_of_three = runs_of_two[:-1, :-1] & similar[2:, 2:]
+    # Entry [i, j] says whether the segments that start at samples i and j are similar throughout.
+    segments_of_two = similar[:-1, :-1] & similar[1:, 1:]
+    segments_of_three = segments_of_two[:-1, :-1] & similar[2:, 2:]
 
     def mean_log_share(matches: np.ndarray) -> float:
-        """Return the mean, over all runs, of the log of the share of runs that match it."""
+        """Find the share of all segments that match each segment, and return its mean logarithm."""
         return np.log(matches.sum(axis=1, dtype=small_int) / len(matches)).mean()
 
-    return mean_log_share(runs_of_two) - mean_log_share(runs_of_three)
+    return mean_log_share(segments_of_two) - mean_log_share(segments_of_three)
 
 
 def plv(x: np.ndarray) -> np.ndarray:
@@ -128,7 +130,8 @@ def wpli(x: np.ndarray) -> np.ndarray:
         x: The filtered trials, (trial, channel, time).
 
     Returns:
-        Values from 0 to 1, as (trial, pair). A pair gives 1 if the same channel always leads.
+        Values from 0 to 1, as (trial, pair). The value is 1 if one channel's phase is always ahead
+        of the other channel's phase.
     """
     quadrature = dsp.hilbert(x).imag
     power = x.var(axis=-1)

@@ -56,7 +56,7 @@ class Method:
         reduces: Whether the features are clipped, selected and scaled before the classifier.
 
     Raises:
-        UserError: If a band reaches half the sampling rate.
+        UserError: If a band's upper edge is at or above half the sampling rate.
     """
 
     reduces = True
@@ -71,16 +71,16 @@ class Method:
         nyquist = features.sfreq / 2
         if highest >= nyquist:
             raise UserError(
-                f"The model's bands reach {highest:g} Hz, but they must stay below {nyquist:g} Hz, "
-                "which is half the sampling rate. Lower model.band or model.bands, or raise "
-                "data.resample."
+                f"The model's frequency bands reach {highest:g} Hz, but they must stay below "
+                f"{nyquist:g} Hz, which is half the sampling rate. Lower the upper edge in "
+                f"model.band or model.bands, or set data.resample above {2 * highest:g}."
             )
 
     def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> FittedClassifier:
         """Fit the classifier, which is the model's last stage.
 
         Args:
-            z: The features after any reduction, (trial, feature).
+            z: The features (trial, feature), after any clipping, selection, scaling and PCA.
             y: The index of each trial's class, (trial,).
             seed: The seed, for a classifier that draws random numbers.
         """
@@ -97,17 +97,18 @@ class Method:
         seed: int,
         mixed: MixedTrials | None = None,
     ) -> FittedClassicalModel:
-        """Fit the whole model, and return it. This object is not changed.
+        """Fit the features and the classifier, and return a new fitted model. `self` is unchanged.
 
         Args:
             x: The preprocessed training trials, (trial, channel, time).
             y: The index of each trial's class, (trial,).
             n_classes: The number of classes.
             seed: The seed for the feature selection and the classifier.
-            mixed: The same trials, in a form that can reuse covariances from other folds.
+            mixed: The same trials as a `MixedTrials`, which reuses covariances that other folds
+                have cached. With None, the covariances are computed from `x`.
 
         Raises:
-            UserError: If the trials are too few or too short, or hold NaN or infinity.
+            UserError: If the trials are too few or too short, or contain NaN or infinity.
         """
         _check_training_trials(x, np.bincount(y, minlength=n_classes))
         features, z = self.features.fit(x, y, mixed)
@@ -125,16 +126,17 @@ class Method:
 
 
 def _check_training_trials(x: np.ndarray, class_counts: np.ndarray) -> None:
-    """Raise a UserError if the trials are too few or too short, or hold NaN or infinity."""
+    """Raise a UserError if the trials are too few or too short, or contain NaN or infinity."""
     if len(class_counts) < 2 or class_counts.min() < 2:
         raise UserError(
-            "The model needs two or more classes with two or more training trials each, but "
-            f"the counts are {class_counts.tolist()}. Check data.events, or train on more trials."
+            "The model needs at least two classes, and at least two training trials of each class. "
+            f"But the classes' trial counts are {class_counts.tolist()}. Check that data.events "
+            "lists the markers of every class, or train on more trials."
         )
     if x.shape[-1] < MIN_SAMPLES:
         raise UserError(
-            f"The model needs trials of {MIN_SAMPLES} samples or more, but these have "
-            f"{x.shape[-1]}. Raise data.tmax or data.window."
+            f"The model needs trials of {MIN_SAMPLES} samples or more, but these trials have only "
+            f"{x.shape[-1]}. Raise data.tmax, or raise data.window if you have set it."
         )
     check_finite(x)
 

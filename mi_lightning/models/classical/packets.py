@@ -21,7 +21,9 @@ BandEdges = Sequence[Sequence[float]]
 
 
 def wavelet_packets(x: np.ndarray, sfreq: float, bands: BandEdges) -> np.ndarray:
-    """Return the log power of the narrowest packets that overlap any of the bands.
+    """Return the log power of the narrowest wavelet packets that overlap any of the bands.
+
+    A packet is the part of the signal in one frequency range, at most `MAX_PACKET_HZ` wide here.
 
     Args:
         x: The trials, (trial, channel, time).
@@ -40,13 +42,13 @@ def wavelet_packets(x: np.ndarray, sfreq: float, bands: BandEdges) -> np.ndarray
 def basis_packets(
     x: np.ndarray, sfreq: float, bands: BandEdges, basis: Iterable[Node]
 ) -> np.ndarray:
-    """Return the log power of those packets of a basis that overlap any of the bands.
+    """Return the log power of each wavelet packet in `basis` that overlaps any of the bands.
 
     Args:
         x: The trials, (trial, channel, time).
         sfreq: The sampling rate in Hz.
         bands: The [low, high] edges of each band, in Hz.
-        basis: The nodes that `best_basis` chose.
+        basis: The [level, index] of each packet that `best_basis` chose.
 
     Returns:
         An array (trial, channel, packet).
@@ -55,9 +57,11 @@ def basis_packets(
 
 
 def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
-    """Find the basis with the least Shannon entropy (Chen et al. 2025, equations 105 and 106).
+    """Choose the set of wavelet packets (the "basis") that has the least Shannon entropy.
 
-    One basis serves every trial and channel, so that a feature means the same in each.
+    The packets of a basis cover every frequency exactly once. The same basis is used for every
+    trial and channel, so that a feature always describes the same frequencies. The method is from
+    Chen et al. 2025, equations 105 and 106.
 
     Args:
         chunks: The training trials, in pieces of shape (trial, channel, time).
@@ -70,7 +74,7 @@ def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
     entropies = [np.sum(level, axis=0) for level in zip(*per_chunk, strict=True)]
 
     def best_below(level: int, index: int) -> tuple[float, list[list[int]]]:
-        """Return the entropy and the nodes of the best basis for one node's frequencies."""
+        """Return the lowest entropy for one packet's frequencies, and the packets that reach it."""
         unsplit_entropy = entropies[level][index]
         if level + 1 < len(entropies):
             low_entropy, low_nodes = best_below(level + 1, 2 * index)
@@ -84,10 +88,10 @@ def best_basis(chunks: Iterable[np.ndarray], sfreq: float) -> list[list[int]]:
 
 
 def _node_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
-    """Return the entropy of each node by level and index, summed over the trials and channels.
+    """Return `entropies[level][index]` for each wavelet packet, summed over trials and channels.
 
-    Each signal is first scaled to an energy of one. With periodic edges, every basis keeps that
-    energy, so the entropies of different bases can be compared.
+    Each signal is first scaled to an energy of one. The transform treats the signal as periodic, so
+    every basis has that same total energy, and the entropies of different bases can be compared.
     """
     unit_energy = x / (np.linalg.norm(x, axis=-1, keepdims=True) + FLOOR)
     entropies = []
@@ -97,9 +101,11 @@ def _node_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
 
 
 def _packet_tree(x: np.ndarray, sfreq: float, edge_mode: str) -> list[list[np.ndarray]]:
-    """Return the coefficients (trial, channel, coefficient) of each node, by level and index.
+    """Split trials (trial, channel, time) into wavelet packets, and return `tree[level][index]`.
 
-    `edge_mode` is PyWavelets' name for how a signal is continued beyond its ends.
+    Each entry is an array (trial, channel, coefficient). Level L has 2 ** L packets, with the
+    lowest frequency first. `edge_mode` is PyWavelets' name for how a signal is continued beyond its
+    ends.
     """
     import pywt
 
@@ -114,7 +120,11 @@ def _packet_tree(x: np.ndarray, sfreq: float, edge_mode: str) -> list[list[np.nd
 def _log_powers(
     tree: list[list[np.ndarray]], nodes: Iterable[Node], sfreq: float, bands: BandEdges
 ) -> np.ndarray:
-    """Return the log power (trial, channel, packet) of those `nodes` that overlap a band."""
+    """Return the log power (trial, channel, packet) of the packets that overlap a band.
+
+    `tree` is the result of `_packet_tree`. `nodes` lists the [level, index] of the packets to
+    consider.
+    """
     powers = []
     for level, index in nodes:
         width_hz = sfreq / 2 / len(tree[level])

@@ -39,7 +39,7 @@ class Reduction:
 
 @dataclass(frozen=True)
 class FittedClassicalModel:
-    """A fitted classical model, in the form in which a `Decoder` holds it.
+    """A fitted classical model, as it is stored in a `Decoder`.
 
     Attributes:
         n_chans: The number of channels in a preprocessed trial.
@@ -59,12 +59,13 @@ class FittedClassicalModel:
         """Return the probabilities (trial, class) of preprocessed trials (trial, channel, time).
 
         Raises:
-            UserError: If the trials have a wrong shape, or hold NaN or infinity.
+            UserError: If the trials have a wrong shape, or contain NaN or infinity.
         """
         if x.shape[1:] != (self.n_chans, self.n_times):
             raise UserError(
-                f"This model takes trials of {self.n_chans} channels and {self.n_times} samples, "
-                f"but it was given an array of shape {x.shape}."
+                f"This model needs trials of {self.n_chans} channels and {self.n_times} samples, "
+                f"but the array has the shape {x.shape}. Pass an array of shape (trial, "
+                f"{self.n_chans}, {self.n_times})."
             )
         if len(x) == 0:
             # Predicting one flat trial shows how many columns the empty result must have.
@@ -107,7 +108,7 @@ class FittedClassicalModel:
         if state.get("format_version") != FORMAT_VERSION:
             raise UserError(
                 f"The stored classical model has format {state.get('format_version')}, but this "
-                f"release reads only format {FORMAT_VERSION}. Upgrade mi-lightning."
+                f"version of mi-lightning reads only format {FORMAT_VERSION}. Upgrade mi-lightning."
             )
         try:
             model = cls(
@@ -118,7 +119,7 @@ class FittedClassicalModel:
                 CLASSIFIER_KINDS[state["kind"]](**state["classifier"]),
             )
             if not all(np.isfinite(array).all() for array in _float_arrays(state)):
-                raise ValueError("it holds NaN or infinity")
+                raise ValueError("its arrays contain NaN or infinity")
             # A test prediction finds arrays that do not fit together before a live session does.
             # The size of a covariance does not depend on the length, so two samples are enough.
             n_times = 2 if model.features.reads_only_covariances else model.n_times
@@ -132,14 +133,20 @@ class FittedClassicalModel:
 
 
 def check_finite(x: np.ndarray) -> None:
-    """Raise a UserError if a trial of `x` (trial, channel, time) holds NaN or infinity."""
+    """Raise a UserError if a trial of `x` (trial, channel, time) contains NaN or infinity."""
     bad_trials = np.flatnonzero(~np.isfinite(x).all(axis=(1, 2)))
     if len(bad_trials) > 0:
-        raise UserError(f"Trial {bad_trials[0]} holds NaN or infinity. Repair it or leave it out.")
+        raise UserError(
+            f"Trial {bad_trials[0]} contains NaN or infinity (trials are counted from 0). Replace "
+            "these values, or remove the trial."
+        )
 
 
 def _contiguous_copy(value: Any) -> Any:
-    """Copy nested dicts and lists, and make each array contiguous, as some of sklearn's are not."""
+    """Return a deep copy of nested dicts and lists, in which every array is C-contiguous.
+
+    Some arrays that scikit-learn returns are not contiguous in memory.
+    """
     if isinstance(value, dict):
         return {key: _contiguous_copy(item) for key, item in value.items()}
     if isinstance(value, list):

@@ -24,8 +24,8 @@ class RandomForest(Method):
         pairs: The number of pairs of CSP filters in each band, for the csp feature. None means 2.
         shrinkage: How far the csp and tangent features move covariances towards a multiple of the
             identity, from 0 to 1. None means 0.05.
-        baseline: The seconds at the start of a trial that the erd feature compares the rest with.
-            None means 0.5.
+        baseline: The length of the erd feature's reference period at the start of a trial, in
+            seconds. None means 0.5.
         select: The number of features to keep, by mutual information with the class. None keeps
             all.
         pca: The share of the variance that principal components must keep, after the selection.

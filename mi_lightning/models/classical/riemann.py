@@ -47,13 +47,15 @@ def fit_tangent(
 def tangent_vectors(
     covariances: np.ndarray, shrinkage: float, basis: np.ndarray, whitener: np.ndarray
 ) -> np.ndarray:
-    """Return the tangent vector of each covariance. Its length is the distance from the mean.
+    """Turn each covariance into a vector in the tangent space at the mean training covariance.
+
+    A vector's length is the Riemannian distance between the covariance and that mean.
 
     Args:
         covariances: The trials' covariances, (trial, channel, channel).
         shrinkage: The value that `fit_tangent` was given.
         basis: The directions in which the training trials have signal, (rank, channel).
-        whitener: The inverse square root of the training trials' mean, (rank, rank).
+        whitener: The inverse square root of the mean training covariance, (rank, rank).
 
     Returns:
         An array (trial, feature), with rank * (rank + 1) / 2 features.
@@ -65,15 +67,15 @@ def tangent_vectors(
 def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the Riemannian mean by Newton's method, and map the matrices to its tangent space.
 
-    A step is a symmetric matrix S, which moves the mean M to `sqrt(M) @ exp(S) @ sqrt(M)`. One step
-    is usually enough.
+    Each Newton step is a symmetric matrix S, which changes the estimated mean M to `sqrt(M) @
+    exp(S) @ sqrt(M)`. One step is usually enough.
 
     Args:
         matrices: Positive definite matrices, (trial, rank, rank).
 
     Returns:
-        The mean's inverse square root (rank, rank), and the logarithms (trial, rank, rank) of the
-        matrices after it has whitened them.
+        The whitener W (rank, rank), which is the inverse square root of the mean. And the matrix
+        logarithm `log(W @ C @ W)` of each matrix C, as (trial, rank, rank).
     """
     # The first guess lies midway between the arithmetic and the harmonic mean.
     root = matrix_power(matrices.mean(axis=0), 0.5)
@@ -100,10 +102,12 @@ def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _linearise_logarithms(
     log_eigenvalues: np.ndarray, eigenvectors: np.ndarray
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that estimates how much each logarithm falls when the mean takes a step.
+    """Return a function that estimates how the matrix logarithms change when the mean is moved.
 
-    In the basis of a matrix's own eigenvectors, entry [i, j] of its logarithm falls by that entry
-    of the step times h / tanh(h). Here, h is half the difference of log-eigenvalues i and j.
+    Each logarithm is `log(W @ C @ W)`, for a covariance C and the mean's inverse square root W.
+    Write the logarithm and the mean's step S in the eigenvectors of `W @ C @ W`. Then entry [i, j]
+    of the logarithm decreases by about `S[i, j] * h / tanh(h)`. Here, h is half the difference of
+    log-eigenvalues i and j.
 
     Args:
         log_eigenvalues: The logarithms of the whitened matrices' eigenvalues, (trial, rank).
@@ -128,10 +132,12 @@ def _linearise_logarithms(
 def _newton_step(
     mean_logarithm: np.ndarray, decrease_for: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Return the step (rank, rank) after which the logarithms should average to zero.
+    """Return the step (rank, rank) that moves the estimated mean towards the Riemannian mean.
 
-    Their mean must fall by `mean_logarithm`. That is a linear equation in the step, which is solved
-    by conjugate gradients.
+    At the Riemannian mean, the trials' matrix logarithms average to zero. Their average is now
+    `mean_logarithm`, so the step must decrease it by that much. `decrease_for(step)` estimates the
+    decrease of each logarithm. It is linear in the step, so conjugate gradients can solve for the
+    step.
     """
     shape, size = mean_logarithm.shape, mean_logarithm.size
 
@@ -146,8 +152,8 @@ def _newton_step(
 def _as_vectors(logarithms: np.ndarray) -> np.ndarray:
     """Flatten the upper triangles of symmetric matrices (trial, rank, rank) to (trial, feature).
 
-    An entry off the diagonal stands for two. It is multiplied by the root of 2, so that the
-    vector's length equals the matrix's Frobenius norm.
+    Each entry off the diagonal occurs twice in the matrix, but only once in the vector. So it is
+    multiplied by the square root of 2, and the vector's length equals the matrix's Frobenius norm.
     """
     rows, columns = np.triu_indices(logarithms.shape[-1])
     return logarithms[:, rows, columns] * np.where(rows == columns, 1, np.sqrt(2))

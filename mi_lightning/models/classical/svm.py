@@ -19,8 +19,8 @@ _MAX_NEWTON_STEPS = 100
 class Svm(Method):
     """A support vector machine on any mix of classical features.
 
-    One machine separates each class from the rest. Platt's method turns their scores into
-    probabilities.
+    For each class, one binary SVM separates that class from all the others. Platt's method turns
+    the scores of these SVMs into probabilities.
 
     Args:
         sfreq: The sampling rate of the trials, in Hz.
@@ -29,8 +29,8 @@ class Svm(Method):
         pairs: The number of pairs of CSP filters in each band, for the csp feature. None means 2.
         shrinkage: How far the csp and tangent features move covariances towards a multiple of the
             identity, from 0 to 1. None means 0.05.
-        baseline: The seconds at the start of a trial that the erd feature compares the rest with.
-            None means 0.5.
+        baseline: The length of the erd feature's reference period at the start of a trial, in
+            seconds. None means 0.5.
         select: The number of features to keep, by mutual information with the class. None keeps
             all.
         pca: The share of the variance that principal components must keep, after the selection.
@@ -69,17 +69,19 @@ class Svm(Method):
         self.gamma = gamma
 
     def fit_classifier(self, z: np.ndarray, y: np.ndarray, seed: int) -> FittedClassifier:
-        """Fit a machine for each class against the rest, and calibrate it on held-out scores.
+        """Fit a binary SVM for each class against the others, and calibrate its probabilities.
 
-        This equals `CalibratedClassifierCV(OneVsRestClassifier(SVC()), ensemble=False)`. On a few
-        dozen trials, those scikit-learn wrappers take twice as long as the machines themselves.
+        The calibration uses cross-validated scores. The result equals that of
+        `CalibratedClassifierCV(OneVsRestClassifier(SVC()), ensemble=False)`. Those scikit-learn
+        wrappers are not used, because on a few dozen trials they need twice as much time as the
+        SVMs themselves.
         """
         from sklearn.model_selection import StratifiedKFold
         from sklearn.svm import SVC
 
         gamma = float(self.gamma or 1 / (z.shape[1] * z.var()))
 
-        def fit_machine(features: np.ndarray, is_positive: np.ndarray) -> Any:
+        def fit_binary_svm(features: np.ndarray, is_positive: np.ndarray) -> Any:
             return SVC(kernel=self.kernel, C=self.c, gamma=gamma).fit(features, is_positive)
 
         class_counts = np.bincount(y)
@@ -94,9 +96,9 @@ class Svm(Method):
             is_positive = y == label
             held_out_scores = np.empty(len(y))
             for train, test in folds:
-                machine = fit_machine(z[train], is_positive[train])
+                machine = fit_binary_svm(z[train], is_positive[train])
                 held_out_scores[test] = _decision_function(machine, z[test])
-            machines.append(fit_machine(z, is_positive))
+            machines.append(fit_binary_svm(z, is_positive))
             sigmoids.append(fit_sigmoid(held_out_scores, is_positive))
         slopes, shifts = np.transpose(sigmoids)
         if self.kernel == "rbf":
@@ -107,7 +109,7 @@ class Svm(Method):
 def _decision_function(machine: Any, z: np.ndarray) -> np.ndarray:
     """Return a fitted binary SVC's scores (trial,) for features (trial, feature).
 
-    The SVC's own method gives the same scores, but spends far longer on checking its input.
+    `SVC.decision_function` returns the same scores, but is much slower because it checks its input.
     """
     vectors = machine.support_vectors_
     if machine.kernel == "linear":
@@ -121,8 +123,8 @@ def fit_sigmoid(scores: np.ndarray, is_positive: np.ndarray) -> np.ndarray:
     """Fit Platt's calibration, which is a logistic regression on one score, by Newton's method.
 
     Args:
-        scores: A machine's scores for trials that it was not fitted on, (trial,).
-        is_positive: Whether each trial belongs to the machine's class, (trial,).
+        scores: The scores of one binary SVM, for trials that were not used to fit it, (trial,).
+        is_positive: Whether each trial belongs to the class that this SVM detects, (trial,).
 
     Returns:
         The array [slope, shift], such that `slope * score + shift` is the log-odds of the class.

@@ -42,7 +42,7 @@ class ChunkedAttention(torch.autograd.Function):
 
         Args:
             ctx: Autograd's store for what `backward` needs.
-            q: The queries, (batch x head, size, step), already divided by the root of `size`.
+            q: The queries, (batch x head, size, step), already divided by sqrt(size).
             k: The keys, in the same shape.
             v: The values, in the same shape.
             rate: The dropout rate of the attention weights.

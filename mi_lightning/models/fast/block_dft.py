@@ -75,14 +75,14 @@ def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
 
 
 def _block_length(n_taps: int) -> int:
-    """Return twice the kernel's length, rounded up to a multiple of 16."""
+    """Return the length of one DFT block: 2 * `n_taps`, rounded up to a multiple of 16."""
     return (2 * n_taps + 15) // 16 * 16
 
 
 class _OverlappingBlocks(torch.autograd.Function):
     """Cuts signals into blocks as `Tensor.unfold` does, but has a faster backward pass.
 
-    The overlap must be shorter than `hop`, so that no sample lies in more than two blocks.
+    The overlap must be shorter than `hop`, so that no sample belongs to more than two blocks.
     """
 
     @staticmethod
@@ -93,7 +93,7 @@ class _OverlappingBlocks(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_blocks: Tensor) -> tuple[Tensor, None, None]:
-        """Return each sample's gradient, which is the sum over the blocks that hold the sample."""
+        """Return each sample's gradient, summed over the blocks that contain the sample."""
         hop = ctx.hop
         _, _, n_blocks, n = grad_blocks.shape
         overlap = n - hop
@@ -107,16 +107,18 @@ class _OverlappingBlocks(torch.autograd.Function):
 @cache
 @torch.inference_mode(False)  # The cached matrices must also serve calls that need gradients.
 def _dft_matrices(n: int, n_taps: int, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the matrices that take a block and a kernel to their spectra, and a spectrum back.
+    """Return the DFT matrices for a block of `n` samples and a kernel, and the inverse DFT matrix.
 
     The frequencies are 0.5, 1.5, 2.5... cycles per block, in place of the usual 0, 1, 2... Then a
     real block has exactly n / 2 complex bins, and no special case at 0 Hz or at half the sampling
-    rate. The shift changes only the outputs that wrap around, and those are discarded.
+    rate. This shift changes only the outputs for which the kernel passes the end of the block, and
+    `block_dft_conv` discards those outputs.
 
     Returns:
-        The block's DFT (n, n), whose rows give the real and imaginary part of each bin in turn.
-        The kernel's DFT (2n, n_taps), whose rows give a, -b, b and a for each bin's response
-        a + bi. And the inverse DFT (n, hop), which gives only the outputs that are kept.
+        Three matrices. The block's DFT (n, n) has two rows for each bin: the real and the imaginary
+        part. The kernel's DFT (2n, n_taps) has four rows for each bin: a, -b, b and a, where a + bi
+        is the kernel's response. The inverse DFT (n, n - n_taps + 1) computes only the outputs that
+        are kept.
     """
     frequencies = torch.arange(n // 2, dtype=torch.float64) + 0.5
     angles = 2 * math.pi / n * frequencies[:, None] * torch.arange(n)  # (bin, sample)

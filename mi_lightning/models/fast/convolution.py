@@ -55,7 +55,10 @@ def convolve(
 def _convolve_by_matrix_products(
     x: Tensor, weight: Tensor, sides: tuple[int, int], groups: int
 ) -> Tensor | None:
-    """Convolve by the matrix method that suits these shapes, or return None if none does."""
+    """Compute `convolve` without its bias as matrix products, which is faster on a CPU.
+
+    Return None if no matrix method is faster for these shapes. The caller then uses `F.conv1d`.
+    """
     n_outputs, n_inputs, n_taps = weight.shape
     if groups > 1:
         is_depthwise = groups == n_outputs == x.shape[1]
@@ -79,7 +82,7 @@ def _round_up(value: int, multiple: int) -> int:
 def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     """Filter each map of `x` (batch, map, time) with its own kernel in `weight` (map, 1, tap).
 
-    Filtering is a product with a band matrix, whose column j holds the kernel moved down by j rows.
+    Filtering is a product with a band matrix, whose column j is the kernel moved down by j rows.
     For the kernel (a, b) and three outputs:
 
                                           | a 0 0 |
@@ -89,7 +92,7 @@ def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor
 
     For a whole signal, that matrix would be large and mostly zero. So the signal is cut into blocks
     that are at least as long as the kernel. A block of outputs then depends only on the same block
-    of inputs and on the next one, and one small matrix serves all blocks.
+    of inputs and on the next one, and the same small matrix works for all blocks.
     """
     batch, n_maps, time = x.shape
     n_taps = weight.shape[2]
@@ -120,7 +123,7 @@ class _BandedProduct(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the gradients of the blocks and of both halves.
+        """Return the gradients of `blocks`, `upper` and `lower`.
 
         For each product Y = A @ B, the rule is grad_A = grad_Y @ B.T and grad_B = A.T @ grad_Y.
         """
@@ -136,7 +139,7 @@ class _BandedProduct(torch.autograd.Function):
 def merged_temporal_spatial_conv(x: Tensor, temporal: nn.Conv2d, spatial: nn.Conv2d) -> Tensor:
     """Apply a temporal and then a spatial convolution as one convolution.
 
-    Both are linear and nothing stands between them, so their weights multiply into one kernel:
+    Both are linear and no other layer is between them, so their weights combine into one kernel:
 
         kernel[map, channel, tap] = sum over f of spatial[map, f, channel] * temporal[f, tap]
 
@@ -150,7 +153,7 @@ def merged_temporal_spatial_conv(x: Tensor, temporal: nn.Conv2d, spatial: nn.Con
     """
     spatial_weights = spatial.weight[..., 0]  # (map, filter, channel)
     kernels = spatial_weights.transpose(1, 2) @ temporal.weight.flatten(1)  # (map, channel, tap)
-    # The temporal bias is a constant on every channel, so it passes the spatial weights too.
+    # The temporal bias is a constant on every channel, so the spatial weights scale it too.
     assert temporal.bias is not None
     bias = (spatial_weights.sum(2) * temporal.bias).sum(1)
     if spatial.bias is not None:

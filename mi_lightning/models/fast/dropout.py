@@ -17,11 +17,11 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
 
     Args:
         shape: The shape of the mask.
-        rate: The probability that an element is dropped. It is met exactly if it is a multiple of
-            1/256, and to within 1/65536 otherwise.
+        rate: The probability that an element is dropped. A multiple of 1/256 is used exactly. Any
+            other rate is rounded to a multiple of 1/65536.
 
     Returns:
-        The mask and a scale. The mask holds integers: 0 to drop an element and 1 to keep it. The
+        The mask and a scale. The mask contains integers: 0 to drop an element and 1 to keep it. The
         scale is 1 / (1 - rate), so that the expected value of `mask * scale` is one.
     """
     if rate == 0:
@@ -44,7 +44,11 @@ def draw_mask(shape: tuple[int, ...], rate: float) -> tuple[Tensor, float]:
 
 
 def _bits_per_element(rate: float) -> int:
-    """Return the first of 1, 2 and 8 bits that can express `rate` exactly, or else 16."""
+    """Return how many random bits are needed to drop one element with the probability `rate`.
+
+    A rate of 1/2 needs 1 bit, multiples of 1/4 need 2, and multiples of 1/256 need 8. Any other
+    rate is approximated with 16 bits.
+    """
     for bits in (1, 2, 8):
         if (rate * 2**bits).is_integer():
             return bits
@@ -53,5 +57,8 @@ def _bits_per_element(rate: float) -> int:
 
 @cache
 def _left_shift_factors(bits: int) -> Tensor:
-    """Return the powers of two that shift a byte left by each multiple of `bits`, (8 / bits, 1)."""
+    """Return a column (8 / bits, 1) of factors that shift a byte left by multiples of `bits`.
+
+    For `bits=2`, the factors are 1, 4, 16 and 64, which shift by 0, 2, 4 and 6 bits.
+    """
     return 2 ** torch.arange(0, 8, bits, dtype=torch.int8)[:, None]

@@ -59,7 +59,10 @@ def filtered_moments(
 
 
 def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, int]) -> Tensor:
-    """Sum the samples and their products over all windows of k samples.
+    """Slide a window of `k` samples over the padded signals, and sum its samples and products.
+
+    The sums run over all window positions and all signals. `signals` is (signal, time), and
+    `spectrum` is the real FFT of the same signals.
 
     Returns:
         A tensor (k, 1 + k). In row i, column 0 is the sum of `window[i]`, and column 1 + lag is the
@@ -81,11 +84,14 @@ def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, 
 
 
 def _edge_sums(edge: Tensor, n_zeros: int, k: int) -> Tensor:
-    """Return what each of k samples at one end of the signals adds to the sums of the whole.
+    """Sum the samples, and the products of samples, in a piece at one end of the signals.
+
+    `_window_sums` subtracts these terms from the sums of the whole signal, because a sliding window
+    does not see the samples near the ends at each of its positions.
 
     Args:
-        edge: A piece of every signal, (signal, sample). It is treated as if `n_zeros` zeros came
-            before it, and as many as needed after it.
+        edge: A piece of every signal, (signal, sample). The piece is padded with `n_zeros` zeros at
+            its start, and with zeros at its end up to a length of 2k.
         n_zeros: The number of zeros before the piece.
         k: The length of the kernel.
 

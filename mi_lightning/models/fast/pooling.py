@@ -29,7 +29,11 @@ _FAST_ROW_LENGTH = 16  # A matrix product is slow if the rows of its result are 
 
 
 def use_fast_pooling(x: Tensor, norm: nn.BatchNorm1d) -> bool:
-    """Return whether this module's functions apply: in training, on a CPU, in one process."""
+    """Return whether `norm_and_mean_pool` and `norm_and_max_pool` can be used for `x`.
+
+    They need the CPU fast paths, and a batch norm in training mode that does not share its
+    statistics with other processes.
+    """
     return use_cpu_fast_paths(x) and norm.training and not is_synced(norm)
 
 
@@ -77,7 +81,11 @@ def norm_and_max_pool(x: Tensor, norm: nn.BatchNorm1d) -> Tensor:
 
 
 def _batch_norm(x: Tensor, norm: nn.BatchNorm1d, scale: float = 1) -> Tensor:
-    """Apply `norm` to `x` (map, batch, time) by way of group norm, and multiply by `scale`."""
+    """Apply the batch norm `norm` to `x` (map, batch, time), and multiply the result by `scale`.
+
+    This calls torch's group norm with one group for each map, which is equivalent and much faster.
+    The running statistics of `norm` are updated too.
+    """
     n_maps, count = len(x), x[0].numel()
     one_sample = x.contiguous().view(1, n_maps, count)
     weight, bias = scale * norm.weight, scale * norm.bias
@@ -117,9 +125,10 @@ class _ActivatedBlockMeans(torch.autograd.Function):
 
         Args:
             ctx: Autograd's store for what `backward` needs.
-            y: The batch norm's output, (map, batch, time). For "elu", it must already be multiplied
-                by log2(e), and it may be overwritten.
-            activation: The activation. "elu_before_norm" applies none here.
+            y: The batch norm's output, (map, batch, time). For "elu", the caller must already have
+                multiplied `y` by log2(e), and this method may overwrite `y`.
+            activation: The activation. With "elu_before_norm", the caller has already applied ELU,
+                so the blocks are only averaged.
             block: The number of samples in a block. Samples after the last whole block are ignored.
 
         Returns:
@@ -148,7 +157,11 @@ class _ActivatedBlockMeans(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_means: Tensor) -> tuple[Tensor, None, None]:
-        """Return the gradient of `y`: each block's gradient, repeated, times the derivative."""
+        """Return the gradient of the input `y` of `forward`.
+
+        Each sample receives the gradient of its block's mean, times the activation's derivative at
+        that sample, divided by the block's length.
+        """
         (slope,) = ctx.saved_tensors
         n_maps, batch, time = ctx.shape
         n_used = grad_means.shape[2] * ctx.block
@@ -184,7 +197,7 @@ class _MaxOfPairs(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad_output: Tensor) -> Tensor:
-        """Give each pair's gradient to its larger sample, and zero to the other."""
+        """Pass each output's gradient to the larger sample of its pair. The other sample gets 0."""
         (second_is_larger,) = ctx.saved_tensors
         grad_second = second_is_larger * grad_output
         grad_first = grad_output - grad_second

@@ -35,11 +35,13 @@ from mi_lightning.models.fast.switch import standard_ops_only, without_autocast
 
 
 def spatial_first(stem: Any, x: Tensor) -> Tensor:
-    """Return the output of a stem, computed by mixing the channels before filtering.
+    """Return the output of a `Stem`, computed faster by mixing the channels before filtering.
+
+    A `Stem` is defined as a temporal convolution, a batch norm and a spatial convolution.
 
     Args:
-        stem: The `Stem` that holds the weights. If only standard operations are allowed, its batch
-            norm must be one that uses its running statistics.
+        stem: The `Stem` whose weights are used. If `standard_ops_only()` is true, the stem's batch
+            norm must use its running statistics, as it does in eval mode.
         x: The trials, (batch, channel, time).
 
     Returns:
@@ -54,9 +56,10 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 
 
 def _by_fft(stem: Any, x: Tensor) -> Tensor:
-    """Mix and filter `x` (batch, channel, time) in the frequency domain.
+    """Compute the output of a `Stem` for `x` (batch, channel, time) in the frequency domain.
 
-    The result is (batch, map, step). It lies in memory map by map, as the other fast paths prefer.
+    The result is (batch, map, step). The values of each map are adjacent in memory, because the
+    next layers are faster with that layout.
     """
     dtype = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits.
     x = x.to(dtype).transpose(0, 1)  # (channel, batch, time)
@@ -112,7 +115,10 @@ class _MixChannels(torch.autograd.Function):
 
 
 class _FilterSpectra(torch.autograd.Function):
-    """Filters spectra and returns signals. Its backward pass needs half of autograd's passes."""
+    """Filters spectra and returns signals.
+
+    Its backward pass goes through the data half as often as autograd's backward pass would.
+    """
 
     @staticmethod
     def forward(ctx: Any, spectra: Tensor, response: Tensor, bias: Tensor, steps: int) -> Tensor:
@@ -136,8 +142,9 @@ class _FilterSpectra(torch.autograd.Function):
     def backward(ctx: Any, grad_y: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         """Return the gradients of the spectra, the response and the bias.
 
-        A gradient passes back through an inverse FFT by a forward FFT. It passes back through a
-        complex product by a multiplication with the conjugate of the other factor.
+        The backward pass of an inverse FFT is a forward FFT. In the backward pass of a complex
+        product, the gradient of one factor is the product's gradient times the conjugate of the
+        other factor.
         """
         spectra, response = ctx.saved_tensors
         n_bins = spectra.shape[2]
@@ -159,10 +166,11 @@ class _FilterSpectra(torch.autograd.Function):
 def _kernels_with_batch_norm(
     stem: Any, statistics: BatchStatistics | None
 ) -> tuple[Tensor, Tensor]:
-    """Return the kernels (map, tap) and biases (map,) that include the effect of the batch norm.
+    """Return a stem's temporal kernels (map, tap) and biases (map,), with its batch norm included.
 
-    They are `g * w` and `b * sum(s)` in the formula at the top of this module. If `statistics` is
-    None, the batch norm's running statistics are used.
+    The batch norm acts as `gain * x + offset`. So a map's kernel is the gain times the temporal
+    kernel, and its bias is the offset times the sum of the map's spatial weights. If `statistics`
+    is None, the batch norm's running statistics are used.
     """
     gain, offset = gain_and_offset(stem.norm, statistics)
     kernels = _repeat_for_maps(stem, gain[:, None] * stem.temporal.weight.flatten(1))
@@ -171,7 +179,10 @@ def _kernels_with_batch_norm(
 
 
 def _repeat_for_maps(stem: Any, per_filter: Tensor) -> Tensor:
-    """Repeat each temporal filter's row once for each of its maps: (filter, ...) to (map, ...)."""
+    """Repeat each row `stem.multiplier` times, which turns (filter, ...) into (map, ...).
+
+    With a multiplier of 2, the rows [a, b] become [a, a, b, b].
+    """
     return torch.stack([per_filter] * stem.multiplier, 1).flatten(0, 1)
 
 

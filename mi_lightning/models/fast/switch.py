@@ -23,8 +23,8 @@ def using_layers(kind: str) -> Iterator[None]:
     """Choose how networks compute their layers inside a `with` block.
 
     Args:
-        kind: "fast" for the fast paths, "literal" for torch's own layers, or "auto" to choose by
-            the device and the input's shape.
+        kind: "fast" for this package's faster implementations, "literal" for torch's own layers, or
+            "auto" to choose by the device and the input's shape.
     """
     token = _layers_setting.set(kind)
     try:
@@ -34,10 +34,11 @@ def using_layers(kind: str) -> Iterator[None]:
 
 
 def literal_layers() -> AbstractContextManager[None]:
-    """Turn the fast paths off inside a `with` block, so that networks run layer by layer.
+    """Make networks run torch's own layers one by one, inside a `with` block.
 
-    The results are the same to rounding error, except that dropout draws other masks. Use this for
-    second derivatives, or for a hook on a layer that a fast path merges with its neighbours.
+    Normally, networks use "fast paths", which merge some layers to save time. The results are the
+    same apart from rounding error, except that dropout draws different masks. Use this function for
+    second derivatives, or for a hook on a layer that a fast path would merge with its neighbours.
 
     Returns:
         A context manager that restores the previous setting when it ends.
@@ -58,7 +59,10 @@ def literal_layers() -> AbstractContextManager[None]:
 
 
 def use_literal_input_layers(x: Tensor) -> bool:
-    """Return whether a network's first temporal and spatial convolutions should run one by one.
+    """Return whether a network's first temporal and spatial convolutions should run separately.
+
+    Otherwise they are merged, which is usually faster. They run separately with `layers=literal`,
+    and with `layers=auto` for an input with few channels that is not on the CPU.
 
     Args:
         x: The network's input, (batch, channel, time).
@@ -73,9 +77,10 @@ def use_literal_input_layers(x: Tensor) -> bool:
 
 
 def standard_ops_only() -> bool:
-    """Return whether layers must keep to torch's standard operations.
+    """Return whether layers may use only torch's standard operations.
 
-    They must with `layers=literal`, and for a compiler or an exporter, which knows no others.
+    This is true with `layers=literal`. It is also true while torch compiles or exports a network,
+    because the compiler and the exporter support only standard operations.
     """
     return _is_compiling_or_tracing() or _layers_setting.get() == "literal"
 
@@ -85,9 +90,10 @@ def _is_compiling_or_tracing() -> bool:
 
 
 def use_cpu_fast_paths(x: Tensor) -> bool:
-    """Return whether the layer that reads `x` should work around torch's slow CPU kernels.
+    """Return whether a layer should use this package's faster CPU code for the input `x`.
 
-    This holds only for float32 and float64 on the CPU. On a GPU, torch's own kernels are fast.
+    This requires float32 or float64 on the CPU, and that `standard_ops_only()` is false. On a GPU,
+    torch's own operations are already fast.
     """
     return x.is_cpu and x.dtype in (torch.float32, torch.float64) and not standard_ops_only()
 

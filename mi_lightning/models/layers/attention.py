@@ -29,7 +29,7 @@ class Attention(nn.Module):
         """Store the attention weights if `record_attention` is active, and otherwise do nothing.
 
         Args:
-            axis: What the weights are spread over: "time", "feature" or "electrode".
+            axis: What each weight belongs to: "time", "feature" or "electrode".
             weights: The weights, (batch, ..., n). They are averaged over the middle axes, and then
                 scaled so that each trial's weights sum to one.
         """
@@ -43,8 +43,8 @@ def record_attention(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
     """Collect the weights of every `Attention` layer of `network` inside a `with` block.
 
     Yields:
-        A dict that fills as the network runs. For the name of each axis, it lists one tensor
-        (batch, n) for each call of a layer.
+        A dict that is filled while the network runs. Its keys are "time", "feature" or "electrode".
+        Each value is a list of weights (batch, n), one for each call of a layer.
     """
     maps: dict[str, list[Tensor]] = defaultdict(list)
     layers = [layer for layer in network.modules() if isinstance(layer, Attention)]
@@ -93,7 +93,10 @@ class SelfAttention(Attention):
         return self.out(self.head_dropout(heads.transpose(1, 2).flatten(2)))
 
     def _attend(self, qkv: Tensor) -> Tensor:
-        """Return each head's output (batch, head, step, size) for the stacked `qkv`."""
+        """Compute attention, and return each head's output (batch, head, step, size).
+
+        `qkv` contains the queries, keys and values, as (3, batch, head, step, size).
+        """
         q, k, v = qkv.unbind()
         q = q * self.scale
         # In both branches, the weights end up as (batch, head, query step, key step).
@@ -109,7 +112,10 @@ class SelfAttention(Attention):
         return after_dropout @ v
 
     def _attend_in_chunks(self, qkv: Tensor) -> Tensor:
-        """Return what `_attend` does, by the path that is faster for long sequences on a CPU."""
+        """Compute the same as `_attend`, but a few heads at a time.
+
+        This is faster for long sequences on a CPU, because the data fits in the cache.
+        """
         q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()  # each (batch x head, size, step)
         heads = ChunkedAttention.apply(q * self.scale, k, v, self.dropout.p)
         return heads.unflatten(0, (-1, self.heads)).mT
@@ -141,7 +147,8 @@ class AdditiveAttention(Attention):
     def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
         """Return the weighted mean (..., width) of `items` (..., item, width).
 
-        `context` has the same meaning as in `attention_weights`.
+        `context` is optional. It is (..., item, UNITS), and is added to the projected items before
+        they are scored.
         """
         return (self.attention_weights(items, context)[..., None] * items).sum(-2)
 

@@ -20,7 +20,8 @@ def stochastic_pool(x: Tensor, dim: int, training: bool) -> Tensor:
     Args:
         x: A tensor of any shape.
         dim: The axis to pool.
-        training: If false, nothing is drawn, and the result is the expected value of a draw.
+        training: If false, nothing is drawn. The result is then the mean of the values, weighted by
+            their magnitudes.
 
     Returns:
         A tensor without the axis `dim`.
@@ -36,7 +37,10 @@ def stochastic_pool(x: Tensor, dim: int, training: bool) -> Tensor:
 
 
 def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Tensor:
-    """Pool axis `dim` of (batch, map, step) in each given way, to (batch, pool, the other axis)."""
+    """Pool axis `dim` of `x` (batch, map, step) once with each method in `pools`.
+
+    The results are stacked as (batch, pool, map) for `dim=2`, or (batch, pool, step) for `dim=1`.
+    """
     pooled = []
     for pool in pools:
         if pool == "mean":
@@ -78,7 +82,8 @@ class MapGate(Attention):
 class CBAM(Attention):
     """Scales each map as `MapGate` does, and then scales each time step.
 
-    A step's factor comes from a convolution along time of the values pooled over the maps.
+    To find the steps' factors, the maps are pooled at each step, and the result is convolved along
+    time.
 
     Args:
         width: The number of maps.

@@ -6,12 +6,15 @@ from mi_lightning.models.fast.convolution import convolve
 
 
 def same_padding(kernel: int) -> tuple[int, int]:
-    """Return how many zeros before and after a signal keep its length under `kernel` taps."""
+    """Return the numbers of zeros (before, after) with which a convolution keeps the length.
+
+    `kernel` is the length of the convolution's kernel. A kernel of 4 needs (1, 2).
+    """
     return (kernel - 1) // 2, kernel // 2
 
 
 class Conv(nn.Conv1d):
-    """Works as `nn.Conv1d` does, but pads each end separately and takes a fast path on a CPU.
+    """Works as `nn.Conv1d` does, but pads each end separately and is faster on a CPU.
 
     Args:
         inputs: The number of input maps.

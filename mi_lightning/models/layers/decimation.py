@@ -9,11 +9,12 @@ from torch import Tensor, nn
 class Decimate(nn.Module):
     """Lowers the sampling rate by replacing each group of neighbouring samples with its mean.
 
-    A mean is only a weak low-pass filter, so the signal should hold little above half of `rate`.
+    A mean is only a weak low-pass filter. To avoid aliasing, the signal should have little power at
+    frequencies above half of `rate`.
 
     Args:
         sfreq: The input's sampling rate in Hz.
-        rate: The lowest rate to go down to, in Hz.
+        rate: The lowest allowed sampling rate of the output, in Hz.
 
     Attributes:
         factor: The number of samples in a group. It is the largest whole number that keeps the
@@ -27,7 +28,7 @@ class Decimate(nn.Module):
         self.sfreq = sfreq / self.factor
 
     def to_samples(self, seconds: float) -> int:
-        """Convert a duration to a number of samples at the output's rate, which is at least 1."""
+        """Convert seconds to a number of samples at the output's rate. The minimum is 1 sample."""
         return max(round(seconds * self.sfreq), 1)
 
     def forward(self, x: Tensor) -> Tensor:

@@ -25,7 +25,8 @@ class ConvFrontEnd(nn.Module):
             maps with a kernel of one tap.
         symmetric: Whether to pad both ends by half a kernel. An even kernel then adds one sample.
         elu_first: Whether the first block applies ELU before its batch norm.
-        last_dropout: Whether dropout follows the last block. A lone first block always has it.
+        last_dropout: Whether dropout follows the last block. With only one block, dropout always
+            follows.
         stem: The class of the stem.
         blocks: The number of blocks. A third or later block repeats the second without its pooling.
 
@@ -95,7 +96,8 @@ class ConvFrontEnd(nn.Module):
     def min_samples(self, steps: int = 1) -> int:
         """Return how many samples a trial needs for the output to have `steps` steps.
 
-        The result also leaves two values for every batch norm, so that a single trial can train.
+        The result is also large enough that every batch norm receives at least two values for each
+        map. Without that, training would fail on a batch of one trial.
         """
         if self.blocks > 2:  # The later blocks have a batch norm after both poolings.
             steps = max(steps, 2)
@@ -110,7 +112,12 @@ def _padding(kernel: int, symmetric: bool) -> tuple[int, int]:
 def _later_block(
     width: int, kernel: int, padding: tuple[int, int], pool: int, separable: bool
 ) -> tuple[nn.Module, nn.Module, nn.Module]:
-    """Build a block after the first: its convolution, its mixing of maps, and its pooling."""
+    """Build the three layers of a second or later block of `ConvFrontEnd`.
+
+    They are a temporal convolution, a convolution that mixes the maps, and a `NormPool`. If
+    `separable` is false, the first convolution already mixes the maps, so the second is an
+    identity.
+    """
     conv = Conv(width, width, kernel, padding, groups=width if separable else 1, bias=False)
     pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()
     return conv, pointwise, NormPool(width, pool)

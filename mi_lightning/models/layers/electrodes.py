@@ -11,10 +11,11 @@ class ElectrodeAttentionStem(Stem):
     """A `Stem` that gives each electrode an attention weight, which differs from trial to trial.
 
     The spatial convolution is a sum with one term for each electrode. Attention scores an electrode
-    by the root mean square of its term in each map, and the term is multiplied by the weight.
+    by the root mean square of that electrode's term in each map. Each term is then multiplied by
+    its electrode's attention weight.
 
-    The weights depend on the filtered signals, so this stem cannot take the fast path that mixes
-    the channels first. Its arguments are those of `Stem`.
+    The weights depend on the filtered signals, so this stem cannot save time by mixing the channels
+    before filtering, as `Stem` does. The arguments are the same as for `Stem`.
     """
 
     def __init__(

@@ -45,7 +45,10 @@ class Recurrent(nn.Module):
 
     @torch.no_grad()
     def initialise_orthogonally(self) -> None:
-        """Give each gate orthogonal weights and a bias of zero, or of one for the forget gate."""
+        """Set each gate's weights to a random orthogonal matrix, and reset the biases.
+
+        The forget gate's bias becomes one, and all other biases become zero.
+        """
         for name, parameter in self.lstm.named_parameters():
             for gate, values in zip(_GATES, parameter.chunk(len(_GATES)), strict=True):
                 if name.startswith("weight"):
@@ -68,7 +71,11 @@ class Recurrent(nn.Module):
             return self.lstm(x)[0]
 
     def _run_with_peepholes(self, x: Tensor, peepholes: Tensor) -> Tensor:
-        """Run every layer and direction over `x` (batch, step, width), with the LSTM's weights."""
+        """Run the LSTM over `x` (batch, step, width) in Python, with peephole connections.
+
+        A peephole lets a gate also read the cell's value, which `nn.LSTM` cannot do. `peepholes` is
+        (layer, direction, gate, hidden). All other weights come from `self.lstm`.
+        """
         for index, layer_peepholes in enumerate(peepholes):
             states = [self._run_one_direction(x, f"l{index}", layer_peepholes[0])]
             if self.lstm.bidirectional:
@@ -85,7 +92,8 @@ class Recurrent(nn.Module):
         Args:
             x: The layer's input, (batch, step, width).
             suffix: The ending of torch's names for this layer's weights, such as "l0_reverse".
-            peepholes: The cell's weights in the input, forget and output gates, (3, hidden).
+            peepholes: The weights by which the input, forget and output gates multiply the cell's
+                value, (3, hidden).
         """
         input_weights = getattr(self.lstm, f"weight_ih_{suffix}")
         state_weights = getattr(self.lstm, f"weight_hh_{suffix}")

@@ -23,7 +23,8 @@ class TCN(nn.Sequential):
         depth: The number of blocks.
         kernel: The number of taps in each convolution.
         dropout: The dropout rate after each convolution.
-        copies: The number of independent TCNs to run at once. Their maps lie side by side.
+        copies: The number of independent TCNs to run at once. Their maps are concatenated along the
+            map axis.
     """
 
     def __init__(

@@ -41,7 +41,7 @@ class Residual(nn.Module):
 
 
 class PositionalEncoding(nn.Module):
-    """Adds sines and cosines of each step's position, so that attention can tell the steps apart.
+    """Adds sines and cosines of each step's position, so that attention knows the steps' order.
 
     Args:
         width: The number of features at each step. Each pair of them has its own wavelength.
@@ -69,8 +69,9 @@ def width_per_head(width: int, heads: int) -> int:
     """
     if width % heads:
         raise UserError(
-            f"model.heads ({heads}) must divide the attention's width ({width}), because the heads "
-            f"share it equally. Set model.heads to a divisor of {width}."
+            f"model.heads ({heads}) must divide the attention's width ({width}), which is the "
+            "number of features that the heads share equally. Set model.heads to a divisor of "
+            f"{width}."
         )
     return width // heads
 
@@ -90,7 +91,8 @@ def transformer_encoder(
         depth: The number of layers. With 0, the encoder is empty and returns its input.
         heads: The number of attention heads.
         dropout: The dropout rate throughout the encoder.
-        norm_first: Whether each layer norm comes before its layer, and not after the skip's sum.
+        norm_first: Whether each layer norm is applied to its layer's input. Otherwise it is applied
+            after the skip connection is added.
         size: The size of each head. None means width / heads.
 
     Returns:
