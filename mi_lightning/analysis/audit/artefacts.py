@@ -31,30 +31,42 @@ def check_eyes(design: Design, features: ProbeFeatures) -> Finding:
         design: The unfiltered trials and their folds.
         features: The features of the EEG channels of those trials.
     """
-    trials, rows = design.trials, channels_in_region(FRONTAL, design.trials.channels)
-    if not rows and trials.eog is None:
-        return Finding(None, "The data has no EOG, and no channel with a frontal name such as Fp1.")
-    names, parts = [], []
+    trials, frontal_rows = design.trials, channels_in_region(FRONTAL, design.trials.channels)
+    if not frontal_rows and trials.eog is None:
+        return Finding(
+            None,
+            "Eye movements cannot be checked, because the data has no EOG channel, and no channel "
+            "with a frontal name such as Fp1.",
+        )
+    names, slow_waves = [], []
     if trials.eog is not None:
         eog = compute_features(trials.eog, trials.sfreq, design.unit_of, len(design.units))
         if eog.relative_power(range(trials.eog.shape[1]), 1, 3) >= MIN_SLOW_POWER:
-            names, parts = ["the EOG"] * trials.eog.shape[1], [eog.slow]
-    if rows and features.relative_power(rows, 1, 3) >= MIN_SLOW_POWER:
-        names += [trials.channels[row] for row in rows]
-        parts.append(features.slow[:, rows])
-    if not parts:
+            names, slow_waves = ["the EOG"] * trials.eog.shape[1], [eog.slow]
+    if frontal_rows and features.relative_power(frontal_rows, 1, 3) >= MIN_SLOW_POWER:
+        names += [trials.channels[row] for row in frontal_rows]
+        slow_waves.append(features.slow[:, frontal_rows])
+    if not slow_waves:
         return Finding(
-            None, "The data has no slow waves, because it was filtered or its trials are too short."
+            None,
+            "Eye movements cannot be checked, because the data has no signal below 4 Hz. Either "
+            "the files were high-pass filtered, or the trials are too short.",
         )
     description = f"The signal below 4 Hz at {format_list(dict.fromkeys(names), 6)}"
-    finding = run_probe(design, description, np.concatenate(parts, 1), names)
+    finding = run_probe(design, description, np.concatenate(slow_waves, 1), names)
     if not finding.flagged:
         return finding
-    cause = "The eyes move with the class, or the cue evokes a slow response."
+    cause = (
+        "Either the eyes move differently for each class, or the cue evokes a slow brain response "
+        "that differs between the classes."
+    )
     finding, overrides = finding.followed_by(cause), suggestions.filter_below(design)
     if overrides:
         return finding.with_advice("To filter out the slow waves, train with:", overrides)
-    return finding.followed_by("This run's filter already removes these slow waves.")
+    return finding.followed_by(
+        "Nothing needs changing, because the run's filter already removes these slow waves before "
+        "the model sees them."
+    )
 
 
 def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Finding:
@@ -68,12 +80,22 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     trials, edge = design.trials, channels_in_region(EDGE, design.trials.channels)
     if not edge:
         return Finding(
-            None, "The data has no channel with a name from the edge of the cap, such as T7."
+            None,
+            "Muscle activity cannot be checked, because no channel has the name of an electrode "
+            "at the edge of the cap, such as T7.",
         )
     if FAST not in features.power or features.frequencies[-1] < _MIN_TOP_FREQUENCY_HZ:
-        return Finding(None, f"At {trials.sfreq:g} Hz, the data holds no high frequencies.")
+        return Finding(
+            None,
+            f"Muscle activity cannot be checked, because a sampling rate of {trials.sfreq:g} Hz "
+            "is too low to record it.",
+        )
     if features.relative_power(edge, *_MUSCLE_BAND_HZ) < MIN_FAST_POWER:
-        return Finding(None, "The data's high frequencies have been filtered out.")
+        return Finding(
+            None,
+            "Muscle activity cannot be checked, because the high frequencies were filtered out "
+            "before the files were saved.",
+        )
     # A saccade is a sharp step in the signal, so it has high frequencies too.
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
@@ -82,7 +104,8 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     finding = run_probe(design, description, features.power[FAST][:, rows], names)
     if len(rows) < len(edge):
         finding = finding.followed_by(
-            "Frontal channels are left out, because the eye check covers them."
+            "Frontal channels were not used, because the eye check found a confound, and eye "
+            "movements also cause high frequencies there."
         )
     if not finding.flagged:
         return finding
@@ -92,7 +115,10 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     )
     overrides = suggestions.filter_above(design) + suggestions.drop_channels(design, edge)
     if overrides:
-        return finding.with_advice("To remove as much of it as possible, train with:", overrides)
+        return finding.with_advice(
+            "To remove as much muscle activity as possible, train with:", overrides
+        )
     return finding.followed_by(
-        "This run already filters out high frequencies, and has too few channels to drop any."
+        "No setting removes more muscle activity: the run already filters out high frequencies, "
+        "and fewer than two channels would remain without the edge channels."
     )

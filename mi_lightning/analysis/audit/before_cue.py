@@ -17,7 +17,8 @@ from mi_lightning.errors import UserError
 # that fits. It ends before the cue, in case an earlier filter has spread later signal backwards.
 BASELINE_STARTS, BASELINE_END = (-1.25, -1.0, -0.75, -0.5), -0.2
 MIN_GAP = 0.5  # The baseline starts at least this long after the previous trial ends.
-SUGGESTED_TMIN = 0.5  # This long after the cue, a filter's output holds little of the baseline.
+# This long after the cue, a filter's output contains little of the baseline.
+SUGGESTED_TMIN = 0.5
 _CUE_COLUMNS = ["subject", "session", "run", "onset"]
 
 
@@ -26,9 +27,11 @@ class Baseline:
     """The signal shortly before each cue.
 
     Attributes:
-        start: When it starts, in seconds from the cue. This is negative.
-        features: Its features, with a row for every unit of the design.
-        kept: A mask of the units that have a baseline clear of the previous trial.
+        start: When the baseline starts, in seconds from the cue. This is negative.
+        features: The baseline's features, with a row for every unit. A unit is one trial with all
+            its windows.
+        kept: A mask of the units whose baseline starts at least `MIN_GAP` seconds after the
+            previous trial ends.
     """
 
     start: float
@@ -37,7 +40,10 @@ class Baseline:
 
 
 def read_baseline(design: Design) -> Baseline | Finding:
-    """Load the longest baseline that, for most trials, is clear of the previous trial.
+    """Load the baseline, which is the signal just before each cue, and compute its features.
+
+    The baseline starts at the earliest of `BASELINE_STARTS` that can be loaded and that, for most
+    trials, is at least `MIN_GAP` seconds after the previous trial ends.
 
     Returns:
         The baseline, or a "Cannot tell" finding that says why there is none.
@@ -46,7 +52,9 @@ def read_baseline(design: Design) -> Baseline | Finding:
     starts = [start for start in BASELINE_STARTS if np.mean(gaps[is_cued] >= MIN_GAP - start) > 0.5]
     if not starts:
         return Finding(
-            None, "The trials follow each other too closely to leave a baseline before the cue."
+            None,
+            "The signal before the cue cannot be checked, because each cue comes too soon after "
+            "the end of the previous trial.",
         )
     for start in starts:
         span = {"tmin": start, "tmax": BASELINE_END, "window": None, "stride": None, "rest": None}
@@ -64,7 +72,9 @@ def read_baseline(design: Design) -> Baseline | Finding:
             unit_of[_first_rows(trials.table)] = design.units.index
         else:
             return Finding(
-                None, "Some trials have missing samples, either before or after the cue."
+                None,
+                "The signal before the cue cannot be checked. Some trials have missing samples "
+                "before or after the cue, so the two parts of each trial cannot be matched.",
             )
         kept = np.isin(design.units.index, unit_of) & (gaps >= MIN_GAP - start)
         if kept.any():
@@ -72,18 +82,19 @@ def read_baseline(design: Design) -> Baseline | Finding:
                 start, compute_features(trials.x, trials.sfreq, unit_of, len(kept)), kept
             )
     if design.is_pre_cut:
-        reason = "The files hold trials that are already cut"
+        reason = "the files contain trials that are already cut"
     else:
-        reason = "A recording starts at its only cue"
-    return Finding(None, f"{reason}, so there is too little signal before the cue.")
+        reason = "a recording starts at its only cue"
+    return Finding(None, f"There is too little signal before the cue to check, because {reason}.")
 
 
 def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
-    """Check whether band power or slow waves in the baseline predict the class.
+    """Check whether band power or slow waves just before the cue predict the class.
 
     Args:
         design: The unfiltered trials and their folds.
-        baseline: The result of `read_baseline`. If that is a finding, it is returned as it is.
+        baseline: The result of `read_baseline`. A `Finding` here means that no baseline could be
+            loaded, and that finding is returned unchanged.
     """
     if isinstance(baseline, Finding):
         return baseline
@@ -98,14 +109,15 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
     n_left_out = (~baseline.kept & _is_cued(design)).sum()
     if n_left_out:
         finding = finding.followed_by(
-            f"That leaves out {n_left_out} trial(s) with no usable signal before the cue."
+            f"This check skipped {n_left_out} trial(s) that have no usable signal before the cue."
         )
     if not finding.flagged:
         return finding
     finding = finding.followed_by(
-        "Either the subject knew the class early, or the markers are late, or the previous trial "
-        "still shows and its class predicts the next one. If the effect lasts into the trial, only "
-        "a new recording can remove it."
+        "There are three possible causes. The subject may have known the class before the cue. "
+        "The markers may have been stored later than the cues appeared. Or activity may remain "
+        "from the previous trial, whose class predicts the next class. If the effect continues "
+        "after the cue, only a new recording can remove it."
     )
     data = design.config.data
     end = data.tmax or data.tmin + design.trials.x.shape[-1] / design.trials.sfreq
@@ -117,18 +129,26 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
 
 
 def _first_rows(table: pd.DataFrame) -> np.ndarray:
-    """Return the row of each unit's first trial in a table of trials."""
+    """Return the first row of each trial in `table`, where every window has a row of its own."""
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
 def _is_cued(design: Design) -> np.ndarray:
-    """Return a mask of the units that have a cue. Those that `data.rest` added have none."""
+    """Return a mask over `design.units` that is False for the rest trials added by `data.rest`.
+
+    Those trials are cut from the gaps between the other trials, so they have no cue.
+    """
     is_rest = design.units["label"] == design.config.data.rest
     return ~(is_rest & design.units.duplicated("group")).to_numpy()
 
 
 def _gaps_before_cues(design: Design) -> np.ndarray:
-    """Return, for each unit, the seconds from the end of the previous trial to its cue."""
+    """Return the seconds between the end of the previous trial and each trial's cue.
+
+    There is one value for each row of `design.units`. The value is infinite for the first trial of
+    an EEG run, and if the time of the cue is unknown. Rest trials that `data.rest` added do not
+    count as previous trials.
+    """
     spans = cue_spans(design)
     ends = spans["end"].groupby(design.unit_of[spans.index]).max()
     units = design.units.assign(end=ends.where(_is_cued(design)[ends.index], -np.inf))

@@ -16,16 +16,16 @@ from mi_lightning.data.trials import Trials
 def find_confounds(
     config: Config, trials: Trials, folds: list[Fold]
 ) -> tuple[list[str], list[str]]:
-    """Check whether trial order, exact copies or overlapping trials give away test labels.
+    """Check whether trial order, exact copies or overlapping trials reveal the test labels.
 
     Args:
         config: The run's settings.
-        trials: The trials that the folds index.
+        trials: All trials. Each fold contains row numbers into them.
         folds: The run's folds. If none has test trials, nothing is checked.
 
     Returns:
-        The names of the checks that found a confound, and a warning for each check that found one
-        or has a doubt.
+        Two lists. The first has the names of the checks that found a confound, such as "order". The
+        second has a warning for each check that found a confound or could not exclude one.
     """
     design = Design(config, trials, folds)
     if not design.first_tests:
@@ -35,7 +35,9 @@ def find_confounds(
     notes = []
     for name, finding in findings.items():
         if finding.flagged:
-            notes.append(f"Confounded by {name}. {finding.text}")
+            notes.append(
+                f"Confounded by {name}, so the test scores may not measure imagery. {finding.text}"
+            )
         elif finding.caution:
-            notes.append(f"A confound by {name} cannot be ruled out. {finding.text}")
+            notes.append(f"The {name} check could not exclude a confound. {finding.text}")
     return [name for name, finding in findings.items() if finding.flagged], notes

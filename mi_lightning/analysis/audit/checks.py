@@ -41,7 +41,10 @@ def load_design(config: Config) -> Design:
 
 
 def run_checks(design: Design) -> Audit:
-    """Run the five checks on a design whose trials have not been preprocessed."""
+    """Check for five confounds: trial order, signal before the cue, eyes, muscles and duplicates.
+
+    The trials in `design` must not have been preprocessed.
+    """
     design = replace(design, copies=np.r_[exact_copies(design), near_copies(design)])
     features = compute_features(
         design.trials.x, design.trials.sfreq, design.unit_of, len(design.units)

@@ -27,7 +27,7 @@ class Design:
 
     Attributes:
         config: The run's settings.
-        trials: The trials that the folds index.
+        trials: All trials. Each fold contains row numbers into them.
         folds: The run's folds.
         copies: The rows of trials that are copies of one another, as (pair, 2).
     """
@@ -39,7 +39,7 @@ class Design:
 
     @cached_property
     def unit_of(self) -> np.ndarray:
-        """The index of each trial's unit."""
+        """For each row of `trials`, its row in `units`. The windows of one trial share a unit."""
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
@@ -47,7 +47,7 @@ class Design:
         """A table with a row for each unit, which describes the unit's first trial.
 
         It adds four columns to the trials' table. `y` is the class index. `session_index` and
-        `run_index` number the sessions and the recording runs of all subjects. `order_in_session`
+        `run_index` number the sessions and the EEG runs of all subjects. `order_in_session`
         counts a session's units in order of time.
         """
         first = np.unique(self.unit_of, return_index=True)[1]
@@ -62,9 +62,10 @@ class Design:
 
     @cached_property
     def originals(self) -> np.ndarray:
-        """A mask of the units that are not copies of an earlier one. Probes read only these.
+        """A mask that is False for each unit that is a copy of an earlier unit.
 
-        Any probe would recognise a copy of a training trial, so a copy would fail every check.
+        The probes (the audit's small decoders) skip the copies. Any probe would recognise a copy of
+        a training trial, so copies would make every check report a confound.
         """
         pairs = np.sort(self.unit_of[self.copies])
         is_original = np.ones(len(self.units), bool)
@@ -72,7 +73,11 @@ class Design:
         return is_original
 
     def strata_of_originals(self, strata: np.ndarray) -> np.ndarray:
-        """Return `strata` with each copy in a stratum of its own, so no shuffle moves its label."""
+        """Return `strata` with a unique negative number for each unit that is a copy.
+
+        `strata` has a number for each unit, and labels are shuffled only among units with the same
+        number. So the label of a copy is never shuffled.
+        """
         return np.where(self.originals, strata, -1 - np.arange(len(strata)))
 
     @cached_property
@@ -82,14 +87,15 @@ class Design:
 
     @property
     def is_pre_cut(self) -> bool:
-        """Whether the files hold trials that are already cut, so that their onsets are unknown."""
+        """Whether the files contain trials that are already cut, so that cue times are unknown."""
         return bool(self.trials.table["onset"].isna().any())
 
     @cached_property
     def first_tests(self) -> list[tuple[Fold, np.ndarray]]:
-        """Pairs of a fold and those of its test trials that no earlier fold tests.
+        """Each fold, with the rows of the test trials that no earlier fold has tested.
 
-        Each trial thus counts once. A fold with no such trial is left out.
+        Repeated splits can test a trial several times, but here each trial counts once. A fold with
+        no new test trial is omitted.
         """
         folds_and_trials, tested = [], np.zeros(len(self.unit_of), bool)
         for fold in self.folds:
@@ -101,10 +107,12 @@ class Design:
 
     @cached_property
     def splits(self) -> list[Split]:
-        """The training and test units of each fold, for the probes. Copies are left out.
+        """The indices of the training units and of the test units, for each fold.
 
-        If many subjects train, only the few that follow the test subject are kept. The cost then
-        grows linearly with the number of subjects.
+        The probes (the audit's small decoders) use these splits. Units that are copies are omitted.
+        If a fold trains on many subjects, only `MAX_TRAINING_SUBJECTS` of them are kept: the next
+        ones in `subjects`, counting from the test subject. The cost then grows linearly with the
+        number of subjects.
         """
         subject = pd.Index(self.subjects).get_indexer(self.units["subject"])
         splits = []
@@ -119,11 +127,13 @@ class Design:
         return splits
 
     def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
-        """Try other values of `protocol.split`, if the protocol is within a session.
+        """Yield this design with other values of `protocol.split`, to find a better split.
+
+        Nothing is yielded unless the protocol trains and tests within one session.
 
         Args:
-            *names: The values to try, such as "by_block". Those that the data does not allow are
-                skipped.
+            *names: The values to try, such as "by_block". A value is skipped if the data cannot be
+                split in that way.
 
         Yields:
             The overrides that choose the split, and the design that they give.

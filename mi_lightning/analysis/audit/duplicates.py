@@ -14,9 +14,10 @@ _MAX_PARTNERS = 20  # A trial is paired with at most this many others that share
 
 
 def check_duplicates(design: Design) -> Finding:
-    """Count the test trials that share signal with a trial that their fold learns from.
+    """Count the test trials whose signal also occurs among the training trials of their fold.
 
-    Overlaps are found here. Copies must already be listed in `design.copies`.
+    Validation and pre-training trials count as training trials here. This function finds trials
+    that overlap in time. Copies must already be listed in `design.copies`.
     """
     (overlaps, gap), copies = _overlaps(design), design.copies
     pairs = np.r_[overlaps, copies]
@@ -35,14 +36,15 @@ def check_duplicates(design: Design) -> Finding:
     metrics |= {"leaked": table.loc[leaked, ["subject", "session", "trial"]].to_dict("records")}
     if not leaked.any():
         sentence = (
-            f"None of the {len(tested)} test trials has a copy or an overlapping window among the "
-            "trials that its fold learns from."
+            f"None of the {len(tested)} test trials is a copy of, or overlaps with, a trial that "
+            "is used to train or validate its decoder."
         )
         return Finding(False, sentence, metrics=metrics, subjects=subjects)
     has_copies = leaks(design, copies).any()
     sentence = (
-        f"{leaked.sum()} of {len(tested)} test trials share signal with a trial that their fold "
-        f"learns from, such as {_describe_example(design, copies if has_copies else overlaps)}."
+        f"{leaked.sum()} of {len(tested)} test trials contain the same signal as a trial that is "
+        "used to train or validate their decoder. One such pair is "
+        f"{_describe_example(design, copies if has_copies else overlaps)}."
     )
     finding = Finding(True, sentence, metrics=metrics, subjects=subjects)
     if not has_copies:
@@ -54,16 +56,20 @@ def check_duplicates(design: Design) -> Finding:
     for overrides, other in design.alternative_splits("by_block", "by_run"):
         if not leaks(other, pairs).any():
             return finding.with_advice(
-                "To keep such trials in the same fold, train with:", overrides
+                "To keep both trials of each pair on the same side of the split, train with:",
+                overrides,
             )
     advice = (
-        "Remove the copies. If they are overlapping windows, load the uncut recordings instead."
+        "Remove the repeated trials from your files. If the files contain overlapping windows of "
+        "a longer recording, load that uncut recording instead."
     )
     return finding.with_advice(advice, [])
 
 
 def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
-    """Return a mask of the trials that some fold tests while it learns from their partner.
+    """Return a mask of the test trials whose signal also occurs in their fold's training data.
+
+    Validation and pre-training trials count as training data here.
 
     Args:
         design: The trials and folds.
@@ -75,7 +81,11 @@ def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
 
 
 def _pairs_across_split(design: Design, pairs: np.ndarray) -> np.ndarray:
-    """Return the pairs that a fold splits, each as (tested trial, trial that it learns from)."""
+    """Return the `pairs` in which one trial is tested by a fold that learns from the other trial.
+
+    A fold learns from its training, validation and pre-training trials. The result has the shape
+    (pair, 2), and the test trial comes first in each pair.
+    """
     pairs = np.r_[pairs, pairs[:, ::-1]]
     crosses = np.zeros(len(pairs), bool)
     if not len(pairs):
@@ -88,7 +98,7 @@ def _pairs_across_split(design: Design, pairs: np.ndarray) -> np.ndarray:
 
 
 def _describe_example(design: Design, pairs: np.ndarray) -> str:
-    """Name the two trials of the first pair that a fold splits."""
+    """Describe, for a message, the first pair with one test trial and one training trial."""
     rows = design.trials.table.iloc[_pairs_across_split(design, pairs)[0]].itertuples()
     return " and ".join(
         f"trial {r.trial} of subject {r.subject}, session {r.session}" for r in rows
@@ -96,9 +106,10 @@ def _describe_example(design: Design, pairs: np.ndarray) -> str:
 
 
 def cue_spans(design: Design) -> pd.DataFrame:
-    """Return a table of each trial's `run_index`, and its `start` and `end` in seconds.
+    """Return a table with each trial's EEG run (`run_index`), and its `start` and `end`.
 
-    Trials with no onset in a continuous recording are left out.
+    Times are in seconds from the start of the recording. Each window of a trial has its own row.
+    Trials that were already cut in the files have no known time, so they are omitted.
     """
     data, trials, table = design.config.data, design.trials, design.trials.table
     seconds = trials.x.shape[-1] / trials.sfreq
@@ -110,10 +121,14 @@ def cue_spans(design: Design) -> pd.DataFrame:
 
 
 def _overlaps(design: Design) -> tuple[np.ndarray, float]:
-    """Find the trials that overlap in time, other than windows of the same group.
+    """Find the pairs of trials that overlap in time.
+
+    Pairs from one group, such as two windows of one trial, are ignored, because no split separates
+    them.
 
     Returns:
-        Their rows as (pair, 2), and the shortest time in seconds between the cues of a pair.
+        The rows of the trials as (pair, 2), and the shortest time in seconds between the two cues
+        of any pair.
     """
     spans = cue_spans(design).sort_values(["run_index", "start"])
     rows, table = spans.index.to_numpy(), design.trials.table
@@ -132,7 +147,11 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
 
 
 def exact_copies(design: Design) -> np.ndarray:
-    """Return the rows of each pair of trials that share a fingerprint, as (pair, 2)."""
+    """Return the rows of each pair of trials that are exact copies, as (pair, 2).
+
+    Two trials count as copies if they share a fingerprint, which is a hash of a short piece of a
+    trial's raw signal.
+    """
     assert design.trials.fingerprints is not None
     fingerprints = (
         pd.DataFrame(design.trials.fingerprints[:, :FINGERPRINTS_PER_SET]).stack().droplevel(1)
@@ -150,7 +169,7 @@ def exact_copies(design: Design) -> np.ndarray:
     pairs = np.concatenate(
         [np.c_[rows[:-n], rows[n:]][values[:-n] == values[n:]] for n in range(1, _MAX_PARTNERS + 1)]
     )
-    # A fingerprint may lie beyond its trial's end, in the next trial of the same recording.
+    # A fingerprint may come from after its trial's end, in the next trial of the same recording.
     run_index, table = design.units["run_index"].to_numpy()[design.unit_of], design.trials.table
     close = np.abs(np.diff(table["onset"].to_numpy()[pairs])[:, 0]) < FINGERPRINT_SECONDS
     return pairs[~(close & (run_index[pairs[:, 0]] == run_index[pairs[:, 1]]))]

@@ -24,11 +24,15 @@ MIN_SLOW_POWER = 0.1
 
 
 def score_eye_probe(design: Design) -> dict[str, Any] | None:
-    """Score the audit's eye probe on a run's own trials and folds, without a permutation test.
+    """Measure how well eye movements alone predict the class, on a run's own trials and folds.
+
+    A small linear decoder, the probe, reads the signal below 4 Hz at the EOG and the frontal
+    channels. Unlike the full audit, this function does no permutation test.
 
     Returns:
-        The probe's `balanced_accuracy`, and words for the `channels` that it read. None if the
-        run's model cannot read slow waves, or if the data has none at an EOG or a frontal channel.
+        A dict with the probe's `balanced_accuracy`, and a description of its `channels`, such as
+        "the EOG". None if the run's model cannot use signal below 4 Hz, or if no EOG or frontal
+        channel contains such signal.
     """
     trials = design.trials
     if not _can_read_slow_waves(design.config, trials.sfreq):
@@ -48,7 +52,11 @@ def score_eye_probe(design: Design) -> dict[str, Any] | None:
 
 
 def _can_read_slow_waves(config: Config, sfreq: float) -> bool:
-    """Return whether slow waves pass the run's filters, and some model of the run can use them."""
+    """Return whether signal below 4 Hz passes the run's filters and can be used by its model.
+
+    A network can always use that signal. A classical model can use it if one of the model's bands
+    starts below 4 Hz. For an ensemble, one such member is enough.
+    """
     filters = [step for step in config.preprocess.steps if step["name"] in ("bandpass", "highpass")]
     if any(step["low"] >= SLOW_HZ for step in filters):
         return False

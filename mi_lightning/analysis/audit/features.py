@@ -27,9 +27,10 @@ _CHUNK_SAMPLES = 2_000_000
 
 @dataclass(frozen=True)
 class ProbeFeatures:
-    """Band power and slow waves, averaged over the windows of each unit.
+    """Band power and slow waves for each unit, which is one trial with all its windows.
 
-    A trial is divided into time steps of about half a second.
+    The values are averaged over a unit's windows. Each trial or window is divided into time steps
+    of about half a second.
 
     Attributes:
         power: The mean log power in each band that the sampling rate allows, as (unit, channel, 1).
@@ -54,7 +55,7 @@ class ProbeFeatures:
     def slow(self) -> np.ndarray:
         """All features below 4 Hz, as (unit, channel, feature).
 
-        A held gaze shows in the levels, and a blink shows in the waves.
+        Looking steadily to one side changes `level`, and a blink changes `waves`.
         """
         mean = self.level.mean(2, keepdims=True)
         waves = self.waves.reshape(*mean.shape[:2], -1)
@@ -80,14 +81,16 @@ class ProbeFeatures:
 
 
 def channels_in_region(region: re.Pattern[str], channels: Sequence[str]) -> list[int]:
-    """Return the indices of the channels that belong to a region, such as `FRONTAL`."""
+    """Return the indices of the channels whose names match `region`, such as `FRONTAL`."""
     return [row for row, name in enumerate(channels) if region.fullmatch(channel_key(name))]
 
 
 def compute_features(
     x: np.ndarray, sfreq: float, unit_of: np.ndarray, n_units: int
 ) -> ProbeFeatures:
-    """Compute the features of each unit.
+    """Compute band power and slow waves, averaged over the windows of each trial.
+
+    A trial with all its windows is called a unit.
 
     Args:
         x: The trials, as (trial, channel, time).
@@ -130,13 +133,17 @@ def compute_features(
 def _trial_features(
     x: np.ndarray, sfreq: float, n_steps: int, band_masks: list[np.ndarray]
 ) -> np.ndarray:
-    """Return each trial's level, rhythm, band power and waves, joined as (trial, channel, feature).
+    """Return the features of each trial in `x`, as (trial, channel, feature).
+
+    A trial is divided into `n_steps` time steps. The last axis contains, in this order: the mean
+    voltage of each step, the log power at 8-30 Hz of each step, the log power of each band, and the
+    mean voltage of each quarter of a step minus the mean of that step.
 
     Each of `band_masks` selects the frequencies of one band in a whole trial's spectrum.
     """
     width, offset = x.shape[-1] // n_steps, x.mean(2, keepdims=True)
     centred = x - offset
-    # Logarithms are averaged, not power, so that mains hum cannot swamp a band.
+    # Logarithms are averaged, not power, so that mains hum cannot dominate a band.
     power = _log(_periodogram(centred))
     by_band = [power[..., mask].sum(2, keepdims=True) / max(mask.sum(), 1) for mask in band_masks]
     steps = centred[..., : n_steps * width].reshape(*x.shape[:2], n_steps, width)
@@ -148,7 +155,10 @@ def _trial_features(
 
 
 def keeps_drift(x: np.ndarray, sfreq: float) -> bool:
-    """Return whether the trials' means vary as much as they do without a high-pass filter.
+    """Return whether the trials still contain slow drift, which a high-pass filter would remove.
+
+    Drift makes the mean voltage differ between trials. So the power at 0 Hz is compared with the
+    highest power at 1-12 Hz.
 
     Args:
         x: The trials, as (trial, channel, time).
@@ -162,7 +172,10 @@ def keeps_drift(x: np.ndarray, sfreq: float) -> bool:
 
 
 def _sample_trials(x: np.ndarray, rows: np.ndarray, centred: bool = True) -> np.ndarray:
-    """Return up to 100 evenly spaced trials from `rows`. `centred` removes each channel's mean."""
+    """Return up to 100 of the trials `x[rows]`, evenly spaced.
+
+    If `centred` is True, the mean over time is subtracted from each channel of each trial.
+    """
     trials = x[rows[:: len(rows) // 100 + 1]].astype(np.float64)
     return trials - trials.mean(2, keepdims=True) if centred else trials
 

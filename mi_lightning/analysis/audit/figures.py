@@ -44,14 +44,14 @@ def labels_over_time(design: Design) -> Plot:
     axes.set_yticks(names.index, [style.wrapped(name) for name in names])
     axes.set(xlabel="Trial", ylabel="Subject, session", ylim=(len(names) - 0.5, -0.5))
     style.legend_below(figure, axes)
-    caption = "Lines divide the runs."
+    caption = "Each marker is one trial. Vertical lines separate the EEG runs."
     if len(units) < len(design.units):
         caption += f" The first {_MAX_SESSIONS} sessions are shown."
     return Plot("order", "The classes in order", caption, figure)
 
 
 def over_time(audit: Audit) -> Plot:
-    """Plot how well slow waves and rhythms predict the class at each time step."""
+    """Plot how well slow waves, and power at 8-30 Hz, predict the class at each time step."""
     design, features, baseline = audit.design, audit.features, audit.baseline
     figure, axes = style.single(height=2.8)
     spans: list[tuple[float, ProbeFeatures, np.ndarray | None]] = [
@@ -59,21 +59,24 @@ def over_time(audit: Audit) -> Plot:
     ]
     if baseline and design.trials.tmin > baseline.start:
         spans.append((baseline.start, baseline.features, baseline.kept))
-    for number, (start, selected, kept) in enumerate(spans):
-        kinds = {"Slow waves": selected.waves, RHYTHM_LABEL: selected.rhythm}
+    for number, (start, span_features, kept) in enumerate(spans):
+        kinds = {"Slow waves": span_features.waves, RHYTHM_LABEL: span_features.rhythm}
         for index, (name, values) in enumerate(kinds.items()):
             scores = [100 * accuracy(design, v, kept).mean() for v in np.moveaxis(values, 2, 0)]
             plot_style = style.line(index) | style.marker(index, markersize=4)
-            axes.plot(start + selected.steps, scores, **plot_style, label=None if number else name)
+            axes.plot(
+                start + span_features.steps, scores, **plot_style, label=None if number else name
+            )
     origin = "the start of a window" if design.config.data.window else "the cue"
     axes.axvline(0, color=style.GREY, linewidth=0.6)
     axes.set(xlabel=f"Time from {origin} (s)", ylabel=SCORE_LABEL)
     _draw_chance_line(axes, design)
     style.legend_below(figure, axes)
     caption = (
-        "Each point is a probe that reads one time step on all channels. Imagery weakens the "
-        "rhythms from about half a second after the cue. If slow waves score right after the cue, "
-        "they come from the response to the cue or from the eyes."
+        "Each point is the score of a small linear decoder that reads all channels during one "
+        "time step. Imagery lowers the power at 8-30 Hz from about half a second after the cue. "
+        "If slow waves predict the class just after the cue, they come from the brain's response "
+        "to the cue or from eye movements."
     )
     return Plot("time", "Over time", caption, figure)
 
@@ -90,12 +93,18 @@ def by_band(audit: Audit) -> Plot:
     axes.set_xticks(range(len(bands)), list(bands))
     axes.set(ylabel=SCORE_LABEL, ylim=(0, 100))
     _draw_chance_line(axes, design)
-    caption = "Each bar is a probe that reads one band on all channels. Dots are subjects."
+    caption = (
+        "Each bar is the mean score of a small linear decoder that reads one frequency band on "
+        "all channels. Each dot is one subject."
+    )
     return Plot("bands", "By band", caption, figure)
 
 
 def over_scalp(audit: Audit) -> list[Plot]:
-    """Map how well each electrode predicts the class. The list is empty if no map can be drawn."""
+    """Draw scalp maps of how well each single electrode predicts the class.
+
+    The list contains one plot, or no plot if no channel has a known position.
+    """
     design, features = audit.design, audit.features
     kinds = {"Slow waves": features.slow, RHYTHM_LABEL: features.rhythm}
     if FAST in features.power:
@@ -106,12 +115,16 @@ def over_scalp(audit: Audit) -> list[Plot]:
         scores = [accuracy(design, channel).mean() for channel in values.swapaxes(0, 1)]
         maps[name] = 100 * (np.array(scores) - chance)
     figure = scalp_maps(maps, design.trials.channels, "Points above chance", 3, signed=True)
-    caption = "Each electrode has its own probe. Imagery shows in the rhythms, near C3, Cz and C4."
+    caption = (
+        "The colour is the score of a small linear decoder that reads only that electrode, in "
+        "percentage points above chance. Imagery should appear in the power at 8-30 Hz, near C3, "
+        "Cz and C4."
+    )
     return [Plot("scalp", "Over the scalp", caption, figure)] if figure else []
 
 
 def losses(drops: dict[str, AccuracyDrop]) -> Plot:
-    """Plot the accuracy that the run's decoders lose without each part of the signal."""
+    """Plot the accuracy that the decoders lose without each band, channel group or time span."""
     figure, axes = style.single(height=0.8 + 0.22 * len(drops))
     for row, drop in enumerate(drops.values()):
         colour = style.COLOURS[1] if drop.is_clear else style.GREY
@@ -120,8 +133,16 @@ def losses(drops: dict[str, AccuracyDrop]) -> Plot:
             axes.plot(100 * np.array(drop.interval), [row, row], color=colour)
     axes.axvline(0, color=style.GREY, linewidth=0.6)
     axes.set_yticks(range(len(drops)), list(drops))
-    axes.set(xlabel="Points of accuracy lost without it", ylim=(len(drops) - 0.5, -0.5))
-    return Plot("losses", "What the decoders need", "Lines are 95% intervals.", figure)
+    axes.set(
+        xlabel="Accuracy lost without this part (percentage points)", ylim=(len(drops) - 0.5, -0.5)
+    )
+    return Plot(
+        "losses",
+        "What the decoders need",
+        "Each dot is the accuracy that the decoders lose when one part of the signal is replaced. "
+        "Lines are 95% confidence intervals.",
+        figure,
+    )
 
 
 def _draw_chance_line(axes: Axes, design: Design) -> None:

@@ -1,4 +1,4 @@
-"""Holds the result of one of the audit's checks."""
+"""Defines the result of one of the audit's checks."""
 
 import shlex
 from dataclasses import dataclass, field, replace
@@ -28,7 +28,7 @@ class Finding:
     advice: str = ""
 
     def followed_by(self, sentence: str) -> "Finding":
-        """Return a copy with one more sentence after the evidence."""
+        """Return a copy of this finding, with `sentence` added to the end of `self.sentence`."""
         return replace(self, sentence=f"{self.sentence} {sentence}")
 
     def with_advice(self, advice: str, overrides: list[str]) -> "Finding":

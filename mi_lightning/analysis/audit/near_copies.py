@@ -33,7 +33,11 @@ _MEDIAN_ABS_OF_NORMAL = 0.6745  # This is the median of |z| for a standard norma
 
 
 def near_copies(design: Design) -> np.ndarray:
-    """Return the rows of each pair of trials that are near copies, as (pair, 2)."""
+    """Return the rows of each pair of trials with nearly the same waveform, as (pair, 2).
+
+    This finds copies that were filtered or had noise added. If the files contain trials that are
+    already cut, it also finds trials of one session that overlap in time.
+    """
     trials, rng = design.trials, np.random.default_rng(0)
     stride = max(int(trials.sfreq / _TARGET_RATE_HZ), 1)
     signs = _whitened_signs(trials.x, trials.sfreq)[..., ::stride]
@@ -41,16 +45,18 @@ def near_copies(design: Design) -> np.ndarray:
         return np.empty((0, 2), np.int64)
     words = _words(signs, trials.sfreq / stride, rng)
     pairs = [_aligned_copies(signs, words, rng)]
-    if (
-        design.is_pre_cut
-    ):  # In a continuous recording, the onsets already show which trials overlap.
+    # In a continuous recording, the onsets already show which trials overlap.
+    if design.is_pre_cut:
         for rows in trials.table.groupby(["subject", "session"]).indices.values():
             pairs.append(rows[_shifted_copies(signs[rows], words[rows], rng)])
     return np.unique(np.concatenate(pairs), axis=0)
 
 
 def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Whiten a few channels over frequency and space, and keep only the signs of the result.
+    """Whiten a few channels, and keep only the sign of each sample.
+
+    Whitening makes the spectrum flat within `BAND_HZ` and the channels uncorrelated. Without it, a
+    strong rhythm or artefact could make two different trials look alike.
 
     Returns:
         An array of (trial, source, time) with 1 or -1, and 0 where a trial is padded. A source is a
@@ -76,7 +82,12 @@ def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
 
 
 def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
-    """Pack the signs that follow each moment into a 64-bit word. Return them as (trial, start)."""
+    """Summarise the signal after each sample as a "word": one integer that stores 64 signs.
+
+    `signs` has the shape (trial, source, time). Each bit is the sign of one source at one delay
+    after the starting sample, so similar signals have words that differ in few bits. The result has
+    the shape (trial, starting sample).
+    """
     n_trials, n_sources, n_times = signs.shape
     n_moments = ceil(_WORD_BITS / n_sources)
     # Signs this far apart are nearly independent. A short trial has to use closer ones.
@@ -93,35 +104,49 @@ def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndar
 
 
 def _aligned_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the pairs of trials that are copies with no shift in time, as (pair, 2)."""
+    """Return the pairs of trials that are copies with no shift in time, as (pair, 2).
+
+    `words` summarises short pieces of each trial in 64 bits. Only trials with similar words at the
+    same time are then compared in full, using `signs`.
+    """
     n_trials = len(signs)
-    starts = words[:, :: ceil(words.shape[1] / 64)].T
-    codes = [
+    words_by_time = words[:, :: ceil(words.shape[1] / 64)].T
+    pair_numbers = [
         (first % n_trials) * n_trials + second % n_trials
-        for first, second in _similar_words(starts, rng)
+        for first, second in _similar_words(words_by_time, rng)
     ]
-    first, second = np.divmod(pd.unique(np.concatenate(codes)), n_trials)
+    first, second = np.divmod(pd.unique(np.concatenate(pair_numbers)), n_trials)
     return _confirmed(signs, np.c_[first, second, np.zeros_like(first)], 0, rng)
 
 
 def _shifted_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the pairs of trials that share a stretch of signal at any shift, as (pair, 2)."""
+    """Return the pairs of trials that share a piece of signal at any shift in time, as (pair, 2).
+
+    `words` summarises short pieces of each trial in 64 bits. Two similar words suggest a pair of
+    trials and a shift. Only those candidates are then compared in full, using `signs`.
+    """
     (n_trials, n_starts), n_times = words.shape, signs.shape[2]
     shape = n_trials, n_trials, 2 * n_times
-    codes = []
+    candidate_numbers = []
     for pair in _similar_words(words.reshape(1, -1), rng):
         (first, second), (first_start, second_start) = np.divmod(pair, n_starts)
         shift = second_start - first_start
-        codes.append(pd.unique(np.ravel_multi_index((first, second, shift + n_times), shape)))
-    first, second, shift = np.unravel_index(pd.unique(np.concatenate(codes)), shape)
+        candidate_numbers.append(
+            pd.unique(np.ravel_multi_index((first, second, shift + n_times), shape))
+        )
+    first, second, shift = np.unravel_index(pd.unique(np.concatenate(candidate_numbers)), shape)
     candidates = np.c_[first, second, shift - n_times]
     return _confirmed(signs, candidates, int((1 - MIN_OVERLAP) * n_times), rng)
 
 
 def _similar_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
-    """Yield batches of pairs of words that are in the same row and differ in few bits.
+    """Yield batches of pairs of 64-bit integers that differ in only a few bits.
 
-    Each batch has the shape (2, pair), and holds indices into the flattened `words`.
+    Only integers in the same row of `words` are paired. To avoid comparing all pairs, the integers
+    are sorted by a key, which is a random subset of their bits. Only integers with equal keys are
+    compared. One sort can miss a pair, so the search is repeated with `_N_SORTS` different subsets.
+
+    Each batch has the shape (2, pair), and contains indices into the flattened `words`.
     """
     # With so many bits in the key, less than one other word shares it by chance, on average.
     n_key_bits = ceil(log2(words.shape[1])) + 1
@@ -130,7 +155,8 @@ def _similar_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.n
     for _ in range(_N_SORTS):
         chosen = rng.choice(_WORD_BITS, n_key_bits, replace=False)
         mask = np.uint64(sum(1 << int(bit) for bit in chosen))
-        # The high bits hold a hash of the key and the low bits the place, so one sort orders both.
+        # The high bits store a hash of the key. The low bits store the word's index, so that
+        # the index is still known after sorting.
         hashes = pd.util.hash_array(flat & mask) >> n_place_bits
         entries = np.sort((hashes << n_place_bits | places).reshape(words.shape)).ravel()
         keys, order = entries >> n_place_bits, (entries % (1 << n_place_bits)).astype(np.int64)
@@ -148,7 +174,9 @@ def _similar_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.n
 def _confirmed(
     signs: np.ndarray, candidates: np.ndarray, max_shift: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Compare the candidates in full, and return the pairs that agree far more than chance.
+    """Return the candidate pairs of trials whose signs agree far more than by chance.
+
+    The result has the shape (pair, 2).
 
     Args:
         signs: The signs of all trials, as (trial, source, time).
@@ -163,7 +191,7 @@ def _confirmed(
         return candidates[:, :2]
 
     def chance_scale(rows: np.ndarray) -> np.ndarray:
-        """Return how much more each pair can agree by chance because its overlap is short."""
+        """Return the factor by which each pair's short overlap increases its chance agreement."""
         return np.sqrt(n_times / (n_times - np.abs(rows[:, 2])))
 
     size = min(_N_UNRELATED, 20 * n_trials)
@@ -180,7 +208,11 @@ def _confirmed(
 
 
 def _agreement(signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Return the mean product of the overlapping signs for each row of (first, second, shift)."""
+    """Return how well the signs of two trials agree, from -1 (opposite) to 1 (identical).
+
+    Each of `rows` is (first trial, second trial, shift in samples), and gets one value. That value
+    is the mean product of the signs where the two trials overlap after the shift.
+    """
     _, n_sources, n_times = signs.shape
     padded = np.pad(signs, [(0, 0), (0, 0), (n_times, n_times)])
     moved = sliding_window_view(padded, n_times, axis=2)

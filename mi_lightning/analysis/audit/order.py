@@ -1,4 +1,4 @@
-"""Checks whether the recording run or the position in time alone predicts the class.
+"""Checks whether the EEG run or the position in time alone predicts the class.
 
 If it does, a decoder can score by recognising slow drift in the signal, without any imagery.
 """
@@ -31,17 +31,18 @@ WIDE_FRACTION = 1 / 3
 # the near probe needs a larger effect than the others before it is flagged.
 MIN_NEAR_EFFECT = 0.3
 _NO_SPLIT_HELPS = (
-    "No split avoids this, because none separates the class from time. Record the classes in "
-    "random order within each run."
+    "No split avoids this confound, because the time of recording predicts the class however the "
+    "trials are split. In new recordings, present the classes in random order within each EEG run."
 )
 
 
 @dataclass(frozen=True)
 class _ProbeTest:
-    """The permutation test of one probe of time.
+    """The permutation test of one probe that predicts the class from the time of recording.
 
     Attributes:
-        description: What the probe knew, worded as the subject of a sentence.
+        description: What the probe uses, such as "The position within the session". It starts a
+            sentence in the report.
         outcome: The result of the test.
     """
 
@@ -58,21 +59,33 @@ def check_order(design: Design) -> Finding:
     if _listed_by_class(design):
         return Finding(
             None,
-            "Each run holds one class, and the runs are listed class by class, so their order in "
-            "time is unknown. If they were also recorded class by class, a decoder can score from "
-            "drift alone, and no split avoids that.",
+            "Each EEG run contains only one class, and the names of the runs sort class by class, "
+            "so the order of recording is unknown. If the classes were also recorded one after "
+            "another, a decoder can predict the class from slow drift in the signal alone. Only a "
+            "new recording with the classes in random order avoids that.",
             caution=True,
         )
     if not design.splits:
-        return Finding(None, "No fold has trials both to train on and to test, other than copies.")
+        return Finding(
+            None,
+            "The trial order cannot be checked. After duplicate trials are removed, no fold has "
+            "both training trials and test trials.",
+        )
     sessions = design.strata_of_originals(units["session_index"].to_numpy())
     if not can_be_shuffled(units["y"].to_numpy(), sessions):
         n_units = design.originals.sum()
-        return Finding(None, f"{n_units} independent trials or blocks are too few for a test.")
+        return Finding(
+            None,
+            f"The trial order cannot be checked, because {n_units} independent trials or blocks "
+            "are too few for a statistical test.",
+        )
     labellings = shuffled(units["y"].to_numpy(), sessions)
     test = _strongest_test(design, labellings)
     outcome = test.outcome
-    sentence = f"{test.description} alone scores {outcome.evidence}."
+    sentence = (
+        f"{test.description} was used to predict each test trial's class, without any EEG. The "
+        f"balanced accuracy is {outcome.evidence}."
+    )
     finding = Finding(outcome.flagged, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
     if outcome.flagged:
         return _with_suggested_split(finding, design, labellings)
@@ -80,35 +93,54 @@ def check_order(design: Design) -> Finding:
     if caution:
         return replace(caution, caution=True)
     if outcome.metrics["p"] <= ALPHA:
-        finding = finding.followed_by("That is more than chance, but too little to matter.")
+        finding = finding.followed_by(
+            "That score is significantly above chance, but the effect is too small to matter."
+        )
     if design.is_pre_cut and units["run_index"].nunique() == units["session_index"].nunique():
         return Finding(
             None,
-            "The files hold trials that are already cut, and name no runs. Their order in the "
-            "files does not predict the class, but they may have been shuffled after recording.",
+            "The order of recording is unknown, because the files contain trials that are already "
+            "cut, and do not say which EEG run each trial came from. The order of the trials in "
+            "the files does not predict the class, but the trials may have been shuffled after "
+            "recording.",
         )
     if design.is_pre_cut:
         return finding.followed_by(
-            "The files hold trials that are already cut, so their order within a run is uncertain."
+            "The files contain trials that are already cut, so the order in which the trials of "
+            "an EEG run were recorded is uncertain."
         )
     return finding
 
 
 def _with_suggested_split(finding: Finding, design: Design, labellings: np.ndarray) -> Finding:
-    """Explain a flagged finding, and suggest a split under which time predicts nothing."""
-    finding = finding.followed_by("A decoder can score by recognising when a trial was recorded.")
+    """Add an explanation to a finding of confounded order, and suggest a better split.
+
+    A split is suggested only if, with that split, the time of recording no longer predicts the
+    class. `labellings` contains the true labels and their shuffles, as (unit, labelling).
+    """
+    finding = finding.followed_by(
+        "So a decoder can reach a high score without imagery, by recognising from slow drift in "
+        "the signal when a trial was recorded."
+    )
     if design.is_pre_cut:
         finding = finding.followed_by(
-            "(The files hold trials that are already cut. They are assumed to be in order of time.)"
+            "(The files contain trials that are already cut. This check assumes that the trials "
+            "are stored in the order of recording.)"
         )
     for overrides, other in design.alternative_splits("by_block", "chronological"):
-        if _is_clear_of_time(other, labellings):
-            return finding.with_advice("To hold out whole blocks of time, train with:", overrides)
+        if _time_predicts_nothing(other, labellings):
+            return finding.with_advice(
+                "To reserve whole blocks of neighbouring trials for testing, train with:", overrides
+            )
     return finding.followed_by(_NO_SPLIT_HELPS)
 
 
-def _is_clear_of_time(design: Design, labellings: np.ndarray) -> bool:
-    """Return whether, with these folds, no probe of time is flagged or far above chance."""
+def _time_predicts_nothing(design: Design, labellings: np.ndarray) -> bool:
+    """Return True if, with these folds, the time of recording does not reveal the class.
+
+    No prediction from time may be significantly better than with the shuffled labels in
+    `labellings`, or far above chance. The result is False if no fold can be tested.
+    """
     if not design.splits:
         return False
     outcome = _strongest_test(design, labellings).outcome
@@ -118,35 +150,43 @@ def _is_clear_of_time(design: Design, labellings: np.ndarray) -> bool:
 def _with_doubt(
     finding: Finding, outcome: PermutationResult, design: Design, labellings: np.ndarray
 ) -> Finding | None:
-    """Return the finding with the reason why a doubt remains, or None if there is no doubt."""
+    """Add a sentence to `finding` if the trial order may still affect the decoder's score.
+
+    This is called when the permutation test (`outcome`) found no confound. The result is None if
+    there is no reason for doubt.
+    """
     if outcome.above_chance:
         return finding.followed_by(
-            "A doubt remains, because the score is far above chance in some subjects."
+            "A confound is still possible, because that accuracy is far above chance in some "
+            "subjects."
         )
     if _tests_runs_that_lack_classes(design):
         finding = finding.followed_by(
-            "A doubt remains, because the runs hold different classes. A held-out run can resemble "
-            "neighbouring runs of other classes, so the decoder's score may be too low, even below "
+            "The order may still affect the decoder's score, because different EEG runs contain "
+            "different classes. A test run can resemble the training runs recorded next to it, "
+            "which contain other classes. So the decoder's score may be too low, or even below "
             "chance."
         )
         if getattr(design.config.protocol, "split", None) != "by_block":
             for overrides, other in design.alternative_splits("by_block"):
-                if _is_clear_of_time(other, labellings):
+                if _time_predicts_nothing(other, labellings):
                     return finding.with_advice("To reduce this bias, train with:", overrides)
         return finding
     if _comes_in_blocks(design, labellings):
         return finding.followed_by(
-            "A doubt remains, because the classes come in blocks. With these folds, time does not "
-            "predict the class, but a drift can still move the score up or down."
+            "The order may still affect the decoder's score, because trials of one class were "
+            "recorded in blocks. With these folds, the time of recording does not predict the "
+            "class, but slow drift in the signal can still raise or lower the score."
         )
     return None
 
 
 def _strongest_test(design: Design, labellings: np.ndarray) -> _ProbeTest:
-    """Test every probe of time, and return the test to report.
+    """Test each way of predicting the class from the time of recording, and return one test.
 
-    That is the best-scoring flagged probe, or else the best one far above chance, or else the
-    first.
+    Each way is called a probe. The result is the most accurate of the probes that found a confound.
+    If none found one, it is the most accurate of the probes that are far above chance. Otherwise it
+    is the first probe.
     """
     y = design.units["y"].to_numpy()
     # A probe that is always right and certain would have this margin.
@@ -172,11 +212,15 @@ def _strongest_test(design: Design, labellings: np.ndarray) -> _ProbeTest:
 
 
 def _score_probes(design: Design, labellings: np.ndarray) -> list[tuple[str, ProbeScores, float]]:
-    """Score each probe of time that suits the design.
+    """Score each probe that predicts the class from the time of recording, without any EEG.
+
+    One probe copies the class of the nearest training trials. It is used only if a fold trains and
+    tests within one session. The other probes use a trial's position within its session or its EEG
+    run.
 
     Returns:
-        For each probe: what it knows, in words; its scores; and the smallest effect that matters,
-        as a fraction of the way from chance to certainty.
+        A tuple for each probe, with its description, its scores, and the smallest effect that
+        matters. An effect of 0 is chance, and 1 is a prediction that is always right.
     """
     units, splits = design.units, design.splits
     session = units["session_index"].to_numpy()
@@ -186,17 +230,19 @@ def _score_probes(design: Design, labellings: np.ndarray) -> list[tuple[str, Pro
         nearest_trials = partial(time_probes.neighbours, design, False)
         # A majority vote would be biased against the class that was taken out of the run for
         # testing. So one voter is drawn at random.
-        run = score(design, splits, nearest_run, labellings, random_voter=True)
-        trials = score(design, splits, nearest_trials, labellings, random_voter=True)
+        run_scores = score(design, splits, nearest_run, labellings, random_voter=True)
+        trial_scores = score(design, splits, nearest_trials, labellings, random_voter=True)
         both = replace(
-            run,
-            margin=(run.margin + trials.margin) / 2,
-            accuracy=np.maximum(run.accuracy, trials.accuracy),
+            run_scores,
+            margin=(run_scores.margin + trial_scores.margin) / 2,
+            accuracy=np.maximum(run_scores.accuracy, trial_scores.accuracy),
         )
-        probes.append(("The class of the nearest training trials", both, MIN_EFFECT))
+        probes.append(
+            ("The class of the training trials recorded closest in time", both, MIN_EFFECT)
+        )
     spans = {"session_index": "The position within the session"}
     if units["run_index"].nunique() > units["session_index"].nunique():
-        spans["run_index"] = "The position within the run"
+        spans["run_index"] = "The position within the EEG run"
     for column, description in spans.items():
         places = units.groupby(column)["order_in_session"]
         length = places.transform("size").to_numpy()
@@ -212,7 +258,11 @@ def _score_probes(design: Design, labellings: np.ndarray) -> list[tuple[str, Pro
 
 
 def _comes_in_blocks(design: Design, labellings: np.ndarray) -> bool:
-    """Return whether a class follows itself far more often than it does in shuffled labels."""
+    """Return whether consecutive trials share a class far more often than with shuffled labels.
+
+    An example is the sequence AAAABBBB. The first column of `labellings` contains the true labels,
+    and the other columns contain shuffles.
+    """
     units = design.units[design.originals].sort_values(["session_index", "order_in_session"])
     rows, session = units.index.to_numpy(), units["session_index"].to_numpy()
     is_repeat = labellings[rows[1:]] == labellings[rows[:-1]]
@@ -224,10 +274,11 @@ def _comes_in_blocks(design: Design, labellings: np.ndarray) -> bool:
 
 
 def _listed_by_class(design: Design) -> bool:
-    """Return whether each run holds one class, and the runs are listed class by class.
+    """Return whether each EEG run contains one class, and the runs are sorted by class.
 
-    Files that are named after their class look like this, so their true order is unknown. It is
-    False if a fold divides a run, because that leaks the class whatever the order is.
+    An example is the files left_1, left_2, right_1 and right_2. Their names do not show the order
+    of recording. The result is False if a fold trains and tests on the same EEG run, because the
+    run then reveals the class in any order.
     """
     units, run_index = design.units, design.units["run_index"].to_numpy()
     if (units.groupby("run_index")["y"].nunique() > 1).any():
@@ -240,7 +291,11 @@ def _listed_by_class(design: Design) -> bool:
 
 
 def _tests_runs_that_lack_classes(design: Design) -> bool:
-    """Return whether folds hold out runs within a session, and most runs lack some class."""
+    """Return whether folds test on separate EEG runs of a session, and most runs lack a class.
+
+    For example, the runs of a session alternate between left/right and hands/feet, and a fold tests
+    on one run after training on the others.
+    """
     units = design.units
     run_index, session_index = units["run_index"].to_numpy(), units["session_index"].to_numpy()
     if not any(
@@ -251,6 +306,6 @@ def _tests_runs_that_lack_classes(design: Design) -> bool:
         return False
     in_session = units.groupby("session_index")["y"].transform("nunique")
     lacking = units.groupby("run_index")["y"].transform("nunique") < in_session
-    # A run with too few trials to hold every class does not count.
+    # An EEG run with too few trials to contain every class does not count.
     sizes = np.bincount(run_index[design.unit_of])[run_index]
     return bool((lacking & (sizes > in_session)).mean() > 0.5)

@@ -20,10 +20,11 @@ _MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of the units in stretch
 
 
 def stretches(design: Design) -> np.ndarray:
-    """Divide each run into short stretches of neighbouring units, and return each unit's stretch.
+    """Divide each EEG run into short stretches of neighbouring trials, and number the stretches.
 
-    Labels are shuffled only within a stretch. A feature that predicts the class only through time,
-    such as a drifting electrode, then scores as well on shuffled labels. The order check covers it.
+    The result is the stretch number for each row of `design.units`. The permutation test shuffles
+    labels only within a stretch. A feature that only drifts over time then scores equally well with
+    shuffled labels, so it is not reported here. The order check looks for such drift.
     """
     units = design.units
     runs = units.groupby("run_index")
@@ -38,11 +39,13 @@ def stretches(design: Design) -> np.ndarray:
 
 
 def accuracy(design: Design, values: np.ndarray, kept: np.ndarray | None = None) -> np.ndarray:
-    """Return a probe's balanced accuracy for each subject, without a permutation test.
+    """Train and test a small linear decoder on `values`, and return each subject's score.
+
+    The score is balanced accuracy. No permutation test is done.
 
     Args:
         design: The trials and folds.
-        values: The features that the probe reads, as (unit, ...).
+        values: The features, as (unit, ...). A unit is one trial with all its windows.
         kept: A mask of the units to use, or None for all.
     """
     labels, splits = design.units["y"].to_numpy()[:, None], _splits(design, kept)
@@ -63,8 +66,9 @@ def run_probe(
 
     Args:
         design: The trials and folds.
-        description: Names the features as the subject of a sentence, as in "Power above 35 Hz".
-        values: The features, as (unit, channel, ...).
+        description: The words for the features that start the finding's sentence, such as "Power
+            above 35 Hz".
+        values: The features, as (unit, channel, ...). A unit is one trial with all its windows.
         channels: The name of each channel in `values`.
         kept: A mask of the units to use, or None for all.
 
@@ -78,50 +82,64 @@ def run_probe(
     if not splits:
         return Finding(
             None,
-            f"{description} cannot be tested, because no fold has both training and test "
-            "trials with it.",
+            f"{description} cannot be checked, because no fold has both training trials and test "
+            "trials that contain this signal.",
         )
     if not shuffling.can_be_shuffled(y, strata) or mixed[kept].mean() < _MIN_MIXED_FRACTION:
         return Finding(
             None,
-            f"{description} scores {accuracy(design, values, kept).mean():.1%}, but too few "
-            "neighbouring trials differ in class to rule out chance or drift.",
+            f"{description} was used alone to predict the class. The balanced accuracy is "
+            f"{accuracy(design, values, kept).mean():.1%}. That score may come from luck or from "
+            "slow drift. A test of this would shuffle the labels of neighbouring trials, but too "
+            "few neighbouring trials differ in class.",
         )
     scaled, labellings = _scaled(design, values, kept), shuffling.shuffled(y, strata)
     scores = shuffling.score(design, splits, partial(_ridge, scaled), labellings)
-    # The ridge adds up many weak features, but loses one strong electrode among them.
+    # Ridge regression combines many weak features, but can miss a single strong electrode.
     singles = _single_feature_margins(design, splits, scaled, labellings)
     best = np.stack([singles[subject].max(1) for subject in scores.subjects], 1)
     margin = shuffling.standardised(scores.margin) + shuffling.standardised(best)
     outcome = shuffling.permutation_test(replace(scores, margin=margin))
-    sentence = f"{description} scores {outcome.evidence}."
+    sentence = (
+        f"{description} was used alone to predict the class. The balanced accuracy is "
+        f"{outcome.evidence}."
+    )
     if outcome.flagged and len(set(channels)) > 1:
         best_channel = (
             np.sum([margins[0] for margins in singles.values()], 0).argmax() // values[0, 0].size
         )
-        sentence += f" It shows most at {channels[best_channel]}."
+        sentence += f" The difference between the classes shows most at {channels[best_channel]}."
     if outcome.above_chance and not outcome.flagged:
         return _doubtful_finding(sentence, outcome)
     return Finding(outcome.flagged, sentence, metrics=outcome.metrics, subjects=outcome.subjects)
 
 
 def _doubtful_finding(sentence: str, outcome: shuffling.PermutationResult) -> Finding:
-    """Return "Cannot tell" for a probe that beats guessing, but does not beat shuffled labels."""
+    """Return the finding "Cannot tell" for a score that is high, but not significant.
+
+    The score is far above chance, but not significantly above the score with shuffled labels. The
+    reason for the doubt is added to `sentence`.
+    """
     subjects = dict(outcome.subjects)
     for name in outcome.above_chance:
         subjects[name] = subjects[name] | {"flagged": None}
-    level = f"the {outcome.metrics['chance']:.1%} of guessing"
+    level = f"the {outcome.metrics['chance']:.1%} expected from guessing"
     if len(outcome.above_chance) < len(subjects):
         level += f" in subject {format_list(outcome.above_chance, 10)}"
     sentence += (
-        f" A doubt remains, because the score is far above {level}. This may be luck. The signal "
-        "may also predict the class by drifting over time, which the order check looks for."
+        f" A confound is still possible, because that accuracy is far above {level}. The cause "
+        "may be luck, or a signal that drifts over time. See the result of the order check, which "
+        "looks for confounds with time."
     )
     return Finding(None, sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
 
 def _splits(design: Design, kept: np.ndarray | None) -> list[Split]:
-    """Return the design's splits with only the `kept` units. Splits left too small are dropped."""
+    """Return each fold's training and test indices, keeping only those where `kept` is True.
+
+    If `kept` is None, all are kept. A fold is dropped if fewer than two training indices or no test
+    index remains.
+    """
     if kept is None:
         return design.splits
     parts = [(train[kept[train]], test[kept[test]]) for train, test in design.splits]
@@ -145,9 +163,11 @@ def _scaled(design: Design, values: np.ndarray, kept: np.ndarray | None) -> np.n
 
 
 def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.Voter:
-    """Solve a ridge regression for one split, and return the function from labels to votes.
+    """Fit a ridge regression on the rows `train` of `scaled`, to predict the rows `test`.
 
-    The solution is linear in the labels, so it is computed once and serves every shuffle.
+    The result is a function. Its input is 1 for each training row of one class and 0 for the other
+    rows, as (train, labelling). Its output is each test row's vote for that class. Ridge regression
+    is linear in the labels, so the equations are solved only once for all shuffles of the labels.
     """
     mean, n_features = scaled[train].mean(0), scaled.shape[1]
     x_train, x_test = scaled[train] - mean, scaled[test] - mean
@@ -169,10 +189,14 @@ def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling
 def _single_feature_margins(
     design: Design, splits: list[Split], scaled: np.ndarray, labellings: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Score a probe on each single feature.
+    """Measure how well each feature alone predicts the class, with true and shuffled labels.
+
+    The measure, called the margin, is high if a feature's class means deviate in the same direction
+    in the training trials and in the test trials.
 
     Returns:
-        For each subject, the standardised margins as (labelling, feature).
+        For each subject, the margins as (labelling, feature). They are z-scores over the
+        labellings, which are the true labels followed by their shuffles.
     """
     subject_of, classes = design.units["subject"].to_numpy(), np.arange(len(design.trials.classes))
 

@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 BEFORE_CUE = "Before the cue"
 REGIONS = {"Frontal channels": FRONTAL, "Edge channels": EDGE}
 # These parts belong to each check. Only the first decides whether the decoders rely on the
-# confound, because channels also hold imagery and help to cancel noise.
+# confound, because channels also contain imagery and help to cancel noise.
 PARTS_BY_CHECK = {
     "eyes": (SLOW, "Frontal channels"),
     "muscle": (FAST, "Edge channels"),
@@ -51,9 +51,9 @@ class AccuracyDrop:
 
     Attributes:
         intact: The accuracy on the unchanged trials, as a mean over subjects.
-        without: The same with the part replaced.
-        interval: The 95% interval of the loss, or None if there are too few trials. It holds for
-            these subjects, not for new ones.
+        without: The accuracy after the part was replaced, as a mean over subjects.
+        interval: The 95% confidence interval of the loss, or None if there are too few trials. The
+            interval applies to these subjects, and not to new subjects.
         subjects: Each subject's loss.
     """
 
@@ -73,11 +73,14 @@ def measure_reliance(
 ) -> dict[str, AccuracyDrop]:
     """Test the first seed's decoders again, with each part of the signal replaced in turn.
 
+    A part is a frequency band, a group of channels or a span of time. Its replacement comes from
+    another trial of the same session.
+
     Args:
         run: The run whose decoders are tested.
         design: Its trials and folds.
         data_path: Where the data is, if it has moved.
-        trust_code: Whether the user's classes that the decoders name may be imported.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
         The loss in accuracy, by the name of the part.
@@ -87,7 +90,10 @@ def measure_reliance(
     """
     fits = {fit.fold: fit for fit in run.fits if fit.seed == run.about["seeds"][0]}
     outcomes: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    log.info(f"Testing {len(design.first_tests)} decoder(s) with parts of the signal taken away")
+    log.info(
+        f"Testing {len(design.first_tests)} decoder(s) again, to see which bands, channels and "
+        "times they rely on"
+    )
     for fold, _ in design.first_tests:
         held_out = run.held_out(fits[fold.name], data_path, trust_code)
         decoder, trials = held_out.decoder, held_out.trials
@@ -111,9 +117,11 @@ def measure_reliance(
 
 
 def _draw_donors(test_trials: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
-    """For each test trial, draw the row of a trial from `pool` to take the replacement from.
+    """For each test trial, draw a random trial from `pool` that supplies the replacement signal.
 
-    Labels play no part in the draw. The donor is from another group, if the pool has one.
+    The result contains the row numbers of the drawn trials. Labels are ignored. If possible, the
+    drawn trial is from another group than the test trial, so that it is not a window of the same
+    trial.
     """
     rng = np.random.default_rng(test_trials["index"].iloc[0])
     rows, groups = pool["index"].to_numpy(), pool["group"].to_numpy()
@@ -122,7 +130,11 @@ def _draw_donors(test_trials: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
 
 
 def _part_extractors(trials: Trials) -> dict[str, PartExtractor]:
-    """Return the function that extracts each band, group of channels and span of time."""
+    """Return a function for each frequency band, group of channels and span of time.
+
+    The keys are names such as "8-13 Hz". Each function receives trials, and returns an array of the
+    same shape that contains only that part of the signal.
+    """
     n_times = trials.x.shape[-1]
     frequencies = np.arange(n_times) * trials.sfreq / (2 * n_times)
     times = trials.tmin + np.arange(n_times) / trials.sfreq
@@ -146,14 +158,16 @@ def _part_extractors(trials: Trials) -> dict[str, PartExtractor]:
 
 
 def _band_part(in_band: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return one frequency band of `x`. `in_band` is a mask over its cosine transform."""
+    """Filter `x` to one band. `in_band` marks the cosine-transform coefficients to keep."""
     return fft.idct(fft.dct(x) * in_band)
 
 
 def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
-    """Return the part of the channels at `rows` that the other channels do not predict.
+    """Return the signal of the channels at `rows`, minus what the other channels predict of it.
 
-    Replacing the whole of these channels would disturb any spatial filter.
+    The prediction is a linear regression. The result has the shape of `x`, with zeros in the other
+    channels. The audit replaces only this remainder, because replacing whole channels would disturb
+    any spatial filter.
     """
     others, part = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
     # The regression uses differences between samples, so that slow drift does not dominate it.
@@ -179,16 +193,24 @@ def accuracy_without_trials(
 
 
 def _summarise_drop(rows: pd.DataFrame) -> AccuracyDrop:
-    """Summarise which trials were right with and without a part.
+    """Compute how much accuracy is lost when one part of the signal is replaced.
 
-    For the interval, the windows of one trial count once.
+    `rows` has a row for each test trial. Its columns `intact` and `without` say whether the
+    prediction was correct before and after the replacement. For the confidence interval, all
+    windows of one trial count as one observation.
     """
     rows = rows.astype({"intact": float, "without": float})
     means = rows.groupby("subject")[["intact", "without"]].mean()
-    gaps = (rows["intact"] - rows["without"]).groupby([rows["subject"], rows["group"]]).mean()
-    by_subject, gap = gaps.groupby("subject"), means["intact"] - means["without"]
+    trial_losses = (
+        (rows["intact"] - rows["without"]).groupby([rows["subject"], rows["group"]]).mean()
+    )
+    by_subject, subject_losses = trial_losses.groupby("subject"), means["intact"] - means["without"]
     margin = 1.96 * np.sqrt((by_subject.var() / by_subject.size()).sum()) / max(len(means), 1)
-    has_enough = len(gaps) >= _MIN_TRIALS_FOR_INTERVAL
-    interval = (float(gap.mean() - margin), float(gap.mean() + margin)) if has_enough else None
+    has_enough = len(trial_losses) >= _MIN_TRIALS_FOR_INTERVAL
+    interval = (
+        (float(subject_losses.mean() - margin), float(subject_losses.mean() + margin))
+        if has_enough
+        else None
+    )
     intact, without = means.mean()
-    return AccuracyDrop(intact, without, interval, gap.to_dict())
+    return AccuracyDrop(intact, without, interval, subject_losses.to_dict())

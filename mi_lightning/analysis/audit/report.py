@@ -46,8 +46,9 @@ def write_audit(
         run: The run to audit.
         out: The folder to write to. An earlier report in it is replaced.
         data_path: Where the data is, if it has moved.
-        trust_code: Whether the user's classes that the decoders name may be imported. If they are
-            needed but not allowed, the checks are still made, but the decoders are not tested.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
+            If a decoder needs them and this is False, the five checks still run, but the decoders
+            are not tested.
 
     Returns:
         The contents of `audit.json`.
@@ -57,7 +58,11 @@ def write_audit(
             file that is not part of an earlier report would be overwritten.
     """
     if not run.metrics:
-        raise UserError(f"{run.name} has protocol=final, so it has no score to audit.")
+        raise UserError(
+            f"{run.name} was trained with protocol=final, which reserves no trials for testing, "
+            "so there is no score to audit. Train with another protocol, such as "
+            "protocol=within_session, and audit that run."
+        )
     check_output_paths(out / PAGE, [out / RESULTS])
     design, notes, drops = _load_tested_design(run, data_path), [], {}
     log.info("Running the checks")
@@ -65,11 +70,15 @@ def write_audit(
     try:
         drops = reliance.measure_reliance(run, design, data_path, trust_code)
     except UserError as error:
-        notes.append(f"The audit could not test what the decoders rely on. {error}")
+        notes.append(
+            "The five checks ran, but the audit could not test which parts of the signal the "
+            f"decoders rely on. {error}"
+        )
     if _test_trials_differ(run, design):
         notes.append(
-            "Some decoders were tested on different trials from those that their config gives "
-            "today. The checks use the trials that it gives today."
+            "For some folds, the run's settings now select other test trials than those in "
+            "predictions.csv. The checks use the newly selected trials, so they may not describe "
+            "the reported score exactly."
         )
     result = Result(run, run.name)
     level = _test_against_chance(result, design)
@@ -105,9 +114,12 @@ def write_audit(
 
 
 def describe_score(results: dict[str, Any]) -> str:
-    """Return the audit's opening sentence on the score and chance, from `audit.json`'s contents."""
+    """Return the sentence that compares the run's accuracy with chance.
+
+    `results` is the contents of `audit.json`.
+    """
     level = results["chance"]
-    judgement = "" if level["exceeded"] else " It is not clearly better than guessing."
+    judgement = "" if level["exceeded"] else " That score is not clearly better than guessing."
     return (
         f"{results['run']} scores {results['accuracy']:.1%}, where chance is "
         f"{level['accuracy']:.1%}.{judgement}"
@@ -115,7 +127,7 @@ def describe_score(results: dict[str, Any]) -> str:
 
 
 def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any]:
-    """Return one check's entry in `audit.json`."""
+    """Return one check's entry in `audit.json`. `use` says if the decoders use the confound."""
     return {
         "flagged": finding.flagged,
         "verdict": finding.verdict,
@@ -128,22 +140,26 @@ def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any
 
 
 def _load_tested_design(run: Run, data_path: str | None) -> Design:
-    """Load the unfiltered trials and the folds of the settings that the run tested.
+    """Load a finished run's trials without preprocessing, and rebuild its folds.
 
-    After a nested search, the folds may have different windows. The longest one is then used for
-    all.
+    After a nested search, each fold may have its own `data.tmin` and `data.tmax`. The settings with
+    the longest trials are then used for all folds.
     """
     configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
     config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
     trials = run.load_trials(config.data)
     design = Design(config, trials, make_folds(config, trials.table))
     if [fold.name for fold in design.folds] != run.about["folds"]:
-        raise UserError(f"{run.run_dir / 'config.yaml'} no longer gives the run's folds.")
+        raise UserError(
+            f"The settings in {run.run_dir / 'config.yaml'} now produce other folds than the run "
+            "was trained on, so the run cannot be audited. If you edited that file, undo the "
+            "edit. Otherwise, train the run again."
+        )
     return design
 
 
 def _test_trials_differ(run: Run, design: Design) -> bool:
-    """Return whether the design's folds test other trials than the run's predictions hold."""
+    """Return whether the test trials in `design` differ from those in `predictions.csv`."""
     tested = run.predictions.drop_duplicates(["fold", *TRIAL_COLUMNS])
     rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL_COLUMNS)
     stored = {name: np.sort(entry) for name, entry in rows.groupby("fold")["index"]}
@@ -169,7 +185,11 @@ def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
 
 
 def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
-    """Remove the advice on hiding artefacts, which cannot help decoders that learnt nothing."""
+    """Return the findings without the advice of the eyes, muscle and before_cue checks.
+
+    That advice removes a confound from the signal, which is useless if the decoders score at
+    chance.
+    """
     return {
         name: finding.with_advice("", []) if name in reliance.PARTS_BY_CHECK else finding
         for name, finding in findings.items()
@@ -177,7 +197,11 @@ def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
 
 
 def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
-    """Sum up the checks, and whether the decoders rely on the confounds that were found."""
+    """Return a few sentences that summarise the checks, and what the decoders rely on.
+
+    `findings` and `uses` are both keyed by the name of the check. An entry of `uses` says whether
+    the decoders rely on that check's confound.
+    """
     flagged = [name for name, finding in findings.items() if finding.flagged]
     doubtful = [name for name, finding in findings.items() if finding.caution]
     unanswered = [
@@ -197,24 +221,26 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
             part = _lower_first_letter(reliance.PARTS_BY_CHECK[name][0])
             sentences.append(f"The decoders {relation} the signal {part}.")
     if doubtful:
-        sentences.append(f"These checks leave a doubt about the score: {format_list(doubtful)}.")
+        sentences.append(f"These checks could not exclude a confound: {format_list(doubtful)}.")
     if unanswered:
         sentences.append(
-            "The data does not allow these checks, so their confounds are not ruled out: "
+            "These checks could not be done on this data, so their confounds are still possible: "
             f"{format_list(unanswered)}."
         )
     return " ".join(sentences)
 
 
 def _slow_wave_warning(design: Design, drop: AccuracyDrop) -> str:
-    """Warn that the decoders rely on slow waves, although the eye check found nothing.
+    """Return a warning that the decoders rely on signal below 4 Hz.
 
-    No check looks for a response to the cue, because it cannot be told from a movement potential.
+    It is used when the eye check found nothing. The decoders may then be reading the brain's
+    response to the cue. No check looks for that response, because it cannot be distinguished from a
+    movement-related potential.
     """
     warning = (
-        f"But the decoders lose {100 * (drop.intact - drop.without):.1f} points without the signal "
-        "below 4 Hz. They may be reading the brain's response to the cue, which is absent when a "
-        "decoder is used without cues."
+        f"But the decoders lose {100 * (drop.intact - drop.without):.1f} percentage points of "
+        "accuracy without the signal below 4 Hz. They may be reading the brain's response to the "
+        "cue, which is absent when a decoder is used without cues."
     )
     overrides = suggestions.filter_below(design)
     if overrides:
@@ -228,39 +254,52 @@ def _describe_use(
     """Describe whether the decoders use the confound that the check `name` looks for.
 
     Returns:
-        The check's `use` in `audit.json`: a `sentence`, with `score` and `relied_on` where they
-        apply. None if there is nothing to say.
+        A dict that `audit.json` stores under the check's key `use`. It has a `sentence` for the
+        report. It may also have `score`, the accuracy without the confound, and the flag
+        `relied_on`. None if there is nothing to report.
     """
     finding = audit.findings[name]
     if name in reliance.PARTS_BY_CHECK:
         return _describe_signal_use(name, drops) if drops else None
     if name == "order" and finding.overrides:
         return {
-            "sentence": "Time cannot be removed from a trial. To see how much the decoders gain "
-            "from it, train again with the suggested split and compare the scores."
+            "sentence": (
+                "The audit cannot measure how much the decoders gain from the trial order. To "
+                "measure that, train again with the suggested split and compare the two scores."
+            )
         }
     if name != "duplicates" or not finding.flagged or _test_trials_differ(run, audit.design):
         return None
     score = float(
         reliance.accuracy_without_trials(run.predictions, finding.metrics["leaked"]).mean()
     )
-    sentence = f"On the other test trials the decoders score {score:.1%}."
+    sentence = (
+        "On the test trials that have no copy or overlap in the training data, the decoders score "
+        f"{score:.1%}."
+    )
     return None if np.isnan(score) else {"sentence": sentence, "score": score}
 
 
 def _describe_signal_use(name: str, drops: dict[str, AccuracyDrop]) -> dict[str, Any]:
-    """Describe what the decoders lose without the parts of the signal that check `name` reads."""
+    """Describe the accuracy that the decoders lose without the signal that one check examines.
+
+    For example, if `name` is "eyes", the result describes the loss without the signal below 4 Hz,
+    and the loss without the frontal channels.
+    """
     part, *regions = reliance.PARTS_BY_CHECK[name]
     if part not in drops:
-        sentence = f"The decoders' trials hold no signal {_lower_first_letter(part)}."
+        sentence = (
+            "The decoders cannot use this confound, because their input contains no signal "
+            f"{_lower_first_letter(part)}."
+        )
         return {"sentence": sentence, "relied_on": False}
     drop = drops[part]
     if drop.is_clear is None:
         judgement = "There are too few trials to judge the difference."
     elif drop.is_clear:
-        judgement = "That is a clear loss."
+        judgement = "That loss is statistically significant."
     else:
-        judgement = "That is not a clear loss."
+        judgement = "That loss is not statistically significant."
     sentence = (
         f"Without the signal {_lower_first_letter(part)} the decoders score {drop.without:.1%} "
         f"instead of {drop.intact:.1%}. {judgement}"
@@ -279,12 +318,15 @@ def _lower_first_letter(name: str) -> str:
 def _sections(
     audit: Audit, results: dict[str, Any], drops: dict[str, AccuracyDrop]
 ) -> list[ReportSection]:
-    """Build the sections of the page. `results` holds the contents of `audit.json`."""
+    """Build the sections of the page. `results` is the contents of `audit.json`."""
     summary = f"{describe_score(results)} {results['verdict']}"
     plots = [figures.over_time(audit), figures.by_band(audit), *figures.over_scalp(audit)]
     notes = []
     if audit.findings["order"].flagged:
-        notes.append("The trial order is confounded, so drift raises the scores in these figures.")
+        notes.append(
+            "The time of recording predicts the class (see the order check). So slow drift in the "
+            "signal can raise the scores in these figures."
+        )
     sections = [
         ReportSection(
             "Findings", summary, parts=[_checks_table(results["checks"]), _subjects_table(audit)]
@@ -308,10 +350,11 @@ def _checks_table(checks: dict[str, dict[str, Any]]) -> ReportTable:
         use = check["use"]["sentence"] if check["use"] else MISSING
         rows.append([TITLES[name], check["verdict"], check["sentence"], use])
     caption = (
-        "A probe is a small decoder that reads only the suspected confound, on the run's own "
-        f"folds. Its score is balanced accuracy, and a check is flagged at p ≤ {ALPHA:g}. Probes "
-        "of the signal are compared with labels shuffled among neighbouring trials, so a slow "
-        "drift raises both scores equally."
+        "Most checks train a probe: a small decoder that reads only the suspected confound, on "
+        "the run's own folds. A probe's score is its balanced accuracy. A confound is reported if "
+        f"the probe does better than with shuffled labels, at p ≤ {ALPHA:g}. For probes that read "
+        "the signal, labels are shuffled only among neighbouring trials, so a slow drift raises "
+        "the true and the shuffled score equally."
     )
     header = ["Check", "Result", "Evidence", "Do the run's decoders use it?"]
     return ReportTable("checks", "The five checks", caption, header, rows, n_text_columns=4)
@@ -321,7 +364,7 @@ def _subjects_table(audit: Audit) -> ReportTable:
     """Tabulate each check's result for each tested subject."""
 
     def cell(entry: dict[str, Any] | None) -> str:
-        """Format one subject's entry in one finding."""
+        """Format one check's result for one subject as a table cell."""
         if not entry or entry["flagged"] is None:
             return "Cannot tell"
         mark = "Found: " if entry["flagged"] else ""
@@ -334,8 +377,9 @@ def _subjects_table(audit: Audit) -> ReportTable:
     return ReportTable(
         "subjects",
         "By subject",
-        "Each probe's score in percent, with a p value corrected for the number of subjects. "
-        "Duplicates are counted among the test trials.",
+        "Each cell shows how well the confound alone predicts the class, as balanced accuracy in "
+        "percent. The p value in brackets is corrected for the number of subjects. The column "
+        "Duplicates counts the test trials that have a copy or an overlap in the training data.",
         ["Subject", *TITLES.values()],
         [
             [subject, *(cell(finding.subjects.get(subject)) for finding in findings)]
@@ -350,9 +394,10 @@ def _drops_table(drops: dict[str, AccuracyDrop]) -> ReportTable:
     return ReportTable(
         "taken-away",
         "With a part taken away",
-        "The first seed's decoders are tested again, without retraining. Each part is replaced by "
-        "the same part of another trial of the session, which can mislead a decoder. So the losses "
-        "do not add up, and a decoder that was trained without the part may lose less.",
+        "The first seed's decoders are tested again, without retraining. In each row, one part of "
+        "the signal is replaced by the same part of another trial of the session. The replacement "
+        "can mislead a decoder. So the losses of several rows cannot be added, and a decoder that "
+        "was trained without the part may lose less.",
         ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
         [
             [

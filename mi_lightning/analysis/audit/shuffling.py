@@ -25,9 +25,8 @@ N_SHUFFLES = 499
 # An effect matters only if it goes this fraction of the way from chance to certainty. With many
 # subjects, a far smaller one would be significant.
 MIN_EFFECT = 0.1
-FAR_ABOVE_CHANCE_ALPHA = (
-    0.001  # A score is "far above chance" if guessing reaches it at most this often.
-)
+# A score is "far above chance" if guessing reaches it at most this often.
+FAR_ABOVE_CHANCE_ALPHA = 0.001
 # A voter takes 1 for each training unit in a class and 0 for the others, as (train, labelling). It
 # returns the votes for that class, as (test, labelling). A class that has every training unit gets
 # a vote of zero, so the votes for all classes add up to zero.
@@ -72,13 +71,13 @@ class PermutationResult:
 
     @property
     def evidence(self) -> str:
-        """The scores and the p value, worded to follow "The probe scores"."""
+        """The scores and the p value, as text that completes "The balanced accuracy is ..."."""
         score, shuffled, p = (self.metrics[key] for key in ("score", "shuffled", "p"))
         significance = f"p = {p:.3f}"
         flagged = [name for name, subject in self.subjects.items() if subject["flagged"]]
         if flagged and len(self.subjects) > 1:
             significance += f"; individually significant in subject {format_list(flagged, 10)}"
-        return f"{score:.1%}, against {shuffled:.1%} with shuffled labels ({significance})"
+        return f"{score:.1%}, compared with {shuffled:.1%} for shuffled labels ({significance})"
 
 
 def score(
@@ -88,15 +87,20 @@ def score(
     labellings: np.ndarray,
     random_voter: bool = False,
 ) -> ProbeScores:
-    """Train and test a probe on every split, with every labelling.
+    """Train and test a probe on every split, with the true labels and with each shuffle.
+
+    A probe is a small decoder that gives each test unit a vote for each class. A unit is one trial
+    with all its windows.
 
     Args:
         design: The design that the units belong to.
         splits: The training and test units of each fold. No unit may be tested twice.
         probe: The probe to score.
-        labellings: The class indices, as (unit, labelling).
-        random_voter: If False, the class with the most votes is predicted. If True, the accuracy is
-            that expected from copying the label of one voting trial, drawn at random.
+        labellings: The class indices, as (unit, labelling). The first column contains the true
+            labels, and the other columns contain shuffles.
+        random_voter: If False, the class with the highest vote is predicted. If True, the
+            prediction is the label of one random training unit among those that vote, and the
+            expected accuracy of that prediction is returned.
     """
     n_classes, subject_of = len(design.trials.classes), design.units["subject"].to_numpy()
     margins, right = np.zeros((2, *labellings.shape), np.float32)
@@ -112,9 +116,8 @@ def score(
             right[test] = (margins[test] + true_share).clip(0, 1)
         else:
             top_vote = votes.max(0)
-            right[test] = (margins[test] == top_vote) / (votes == top_vote).sum(
-                0
-            )  # Ties share the credit.
+            # If the true class ties with one other class, the prediction counts as half right.
+            right[test] = (margins[test] == top_vote) / (votes == top_vote).sum(0)
     tested = np.concatenate([test for _, test in splits])
     places = pd.Series(tested).groupby(subject_of[tested]).indices
     rows = {subject: tested[places[subject]] for subject in design.subjects if subject in places}
@@ -135,7 +138,11 @@ def score(
 
 
 def _balanced_accuracy(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
-    """Return each labelling's balanced accuracy. `labels` and `right` are (unit, labelling)."""
+    """Return the balanced accuracy for each column of `labels`.
+
+    `labels` contains class indices. `right` has the same shape, and says how correct each
+    prediction was, from 0 to 1.
+    """
     members = labels == np.arange(n_classes)[:, None, None]
     counts = members.sum(1)
     return ((members * right).sum(1) / np.maximum(counts, 1)).sum(0) / (counts > 0).sum(0)
@@ -145,8 +152,8 @@ def shuffled(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
     """Return the true labels followed by their shuffles, as (unit, labelling).
 
     Args:
-        y: Each unit's class index.
-        strata: Each unit's stratum. Labels are shuffled only within a stratum.
+        y: The class index of each unit, which is one trial with all its windows.
+        strata: A number for each unit. Labels are shuffled only among units with the same number.
     """
     rng = np.random.default_rng(0)
     labellings = np.repeat(y.astype(np.int16)[:, None], N_SHUFFLES + 1, axis=1)
@@ -156,17 +163,22 @@ def shuffled(y: np.ndarray, strata: np.ndarray) -> np.ndarray:
 
 
 def can_be_shuffled(y: np.ndarray, strata: np.ndarray) -> bool:
-    """Return whether `y` has enough distinct shuffles within `strata` for p to reach `ALPHA`."""
+    """Return whether the labels `y` can be ordered in more than `N_SHUFFLES` different ways.
+
+    Labels move only among entries with the same value in `strata`. With fewer orders, a permutation
+    test could not reliably reach significance.
+    """
     counts = pd.Series(y).groupby([strata, y]).size()
     log_permutations = sum(lgamma(n + 1) for n in counts.groupby(level=0).sum())
     return log_permutations - sum(lgamma(n + 1) for n in counts) > log(N_SHUFFLES)
 
 
 def standardised(values: np.ndarray) -> np.ndarray:
-    """Return z-scores over the first axis, which is that of the labellings.
+    """Return z-scores over the first axis of `values`.
 
-    The true labelling is treated like any other, so that the test stays exact. Values that do not
-    vary become zero.
+    Along that axis, the first entry comes from the true labels and the others from shuffled labels.
+    The mean and the standard deviation include the first entry, so that the permutation test stays
+    exact. Values that do not vary become zero.
     """
     spread = values.std(0)
     return (values - values.mean(0)) / np.where(spread > 1e-6, spread, np.inf)
@@ -177,15 +189,18 @@ def permutation_test(
 ) -> PermutationResult:
     """Decide whether a probe does better with the true labels than with shuffled ones.
 
-    Two tests share `ALPHA`: one of the subjects' mean margin, and one of their highest margin. The
-    second finds one confounded subject among clean ones. It also gives each subject a p value that
-    is corrected for the number of subjects (Westfall and Young).
+    The statistic is the margin, which is the probe's mean vote for the correct class. With several
+    subjects there are two tests, each at half of `ALPHA`. One tests the mean margin over subjects.
+    The other tests the highest margin of any subject, so it finds a confound that only one subject
+    has. The second test also gives each subject a p value that is corrected for the number of
+    subjects (Westfall and Young).
 
     Args:
         scores: A probe's scores with the true and the shuffled labels.
         min_margin: A margin below this is too small to matter.
-        other_probes: The scores of the check's other probes, on the same shuffles. Each shuffle
-            counts with its best probe, so the p values are also corrected for the number of probes.
+        other_probes: The scores of the check's other probes, on the same shuffles. For each
+            shuffle, the best result of all probes is used, so the p values are also corrected for
+            the number of probes.
     """
     z = standardised(scores.margin)
     every_z = [z, *(standardised(other.margin) for other in other_probes)]
@@ -232,8 +247,8 @@ def permutation_test(
 def _far_above_chance(scores: ProbeScores, alpha: float) -> list[str]:
     """Return the subjects whose balanced accuracy is far above guessing, at the level `alpha`.
 
-    This holds even if shuffled labels score as well. If the subjects' mean is far above guessing,
-    all subjects are returned.
+    A subject is returned even if shuffled labels score equally well. If the mean over subjects is
+    far above guessing, all subjects are returned.
     """
     chance = 1 / np.count_nonzero(scores.counts, axis=1)
     per_trial = np.divide(1, scores.counts, np.zeros(scores.counts.shape), where=scores.counts > 0)

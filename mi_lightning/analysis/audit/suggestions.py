@@ -14,7 +14,7 @@ LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands
 
 
 def filter_below(design: Design) -> list[str]:
-    """Return overrides that filter out frequencies below 8 Hz, or none if the run already does."""
+    """Return overrides that remove frequencies below 8 Hz, or [] if the run removes them."""
     is_filtered = any(
         step.get("low", 0) >= LOW_HZ for step in _steps_named(design, "bandpass", "highpass")
     )
@@ -22,7 +22,7 @@ def filter_below(design: Design) -> list[str]:
 
 
 def filter_above(design: Design) -> list[str]:
-    """Return overrides that filter out frequencies above 30 Hz, or none if the run already does."""
+    """Return overrides that remove frequencies above 30 Hz, or [] if the run removes them."""
     is_filtered = any(
         step.get("high", HIGH_HZ) <= HIGH_HZ for step in _steps_named(design, "bandpass", "lowpass")
     )
@@ -30,7 +30,10 @@ def filter_above(design: Design) -> list[str]:
 
 
 def drop_channels(design: Design, rows: Sequence[int]) -> list[str]:
-    """Return an override that drops the channels at `rows`, or none if under two would remain."""
+    """Return a list with one override that drops the channels whose indices are in `rows`.
+
+    The list is empty if fewer than two channels would remain.
+    """
     kept = [name for row, name in enumerate(design.trials.channels) if row not in rows]
     return [f"data.channels={_format_value(kept)}"] if len(kept) > 1 else []
 
@@ -41,10 +44,11 @@ def _steps_named(design: Design, *names: str) -> list[dict[str, Any]]:
 
 
 def _bandpass_override(design: Design, edge: str) -> list[str]:
-    """Return an override that sets one `edge` of the band-pass filter, such as "low=8".
+    """Return an override that changes one cut-off of the run's band-pass filter.
 
-    That needs exactly one band-pass step, whose band overlaps 8-30 Hz. Otherwise the override
-    replaces the run's band-pass steps by a new one, and keeps its other steps.
+    For example, the `edge` "low=8" becomes "preprocess.bandpass.low=8". That works only if the run
+    has exactly one band-pass step, and its band overlaps 8-30 Hz. Otherwise the override replaces
+    all band-pass steps by one 8-30 Hz filter, and keeps the other steps.
     """
     existing = _steps_named(design, "bandpass")
     if (

@@ -20,14 +20,17 @@ Window = tuple[np.ndarray, np.ndarray]
 
 
 def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndarray) -> Voter:
-    """Return a voter in which the training units nearest in time vote.
+    """Return a function that predicts a test unit's class from the nearest training units.
 
-    Only the nearest run with training units votes. If two runs are equally near, both do.
+    A unit is one trial with all its windows. The training units that were recorded closest in time
+    each vote for their own class. Only units of the nearest EEG run with training units vote. If
+    two EEG runs are equally near, units of both vote.
 
     Args:
         design: The design that the units belong to.
-        whole_run: Whether all training units of that run vote, or only the nearest few. If the
-            whole run would be all the training units, the nearest few vote in either case.
+        whole_run: If True, all training units of that EEG run vote. If False, only the nearest
+            `NEIGHBOURS` units vote. False is also used if the EEG run contains all the training
+            units, because the votes would then be the same for every test unit.
         train: The units that may vote.
         test: The units whose class is predicted.
     """
@@ -51,15 +54,19 @@ def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndar
 def same_position(
     position: np.ndarray, length: np.ndarray, reach: np.ndarray, train: np.ndarray, test: np.ndarray
 ) -> Voter:
-    """Return a voter in which units at about the same position in any run or session vote.
+    """Return a function that predicts a test unit's class from its position in time.
 
-    Units at exactly the same position do not vote. Labs often repeat one random sequence in every
-    run, and a slow drift cannot follow such a sequence.
+    A unit is one trial with all its windows. Training units at about the same position in any EEG
+    run or session each vote for their own class. For example, early trials of other sessions
+    predict an early test trial.
+
+    Units at exactly the same position do not vote. Labs often repeat one random sequence of classes
+    in every EEG run, and a slow drift in the signal cannot reveal such a sequence.
 
     Args:
-        position: How far each unit lies into its run or session, from 0 to 1.
-        length: The number of units in that run or session.
-        reach: How many units away a voter may be, for each unit.
+        position: Each unit's position in its EEG run or session, from 0 (start) to 1 (end).
+        length: For each unit, the number of units in its EEG run or session.
+        reach: For each unit, the largest distance to a voter, counted in units.
         train: The units that may vote.
         test: The units whose class is predicted.
     """
@@ -78,10 +85,11 @@ def _within(values: np.ndarray, centres: np.ndarray, radius: np.ndarray) -> Wind
 
 
 def _voter(order: np.ndarray, windows: list[Window], weights: list[int]) -> Voter:
-    """Build a voter from weighted windows around each test unit.
+    """Return a function that computes each test unit's vote for one class.
 
-    The vote for a class is its weighted share in the windows, minus its share among all training
-    units. Empty windows give a vote of zero.
+    A unit is one trial. A window here is a range of training units that are near the test unit in
+    time. The vote is the weighted fraction of the units in the windows that belong to the class,
+    minus that fraction among all training units. If the windows are empty, the vote is zero.
 
     Args:
         order: The indices that sort the training units by time.

@@ -28,7 +28,8 @@ _LinearTerm = tuple[np.ndarray, np.ndarray | None]
 class DifferentiableDecoder(nn.Module):
     """A decoder's fitted preprocessing and its network, as one torch module.
 
-    Each fitted step is affine, so it is rewritten as matrix products that gradients can pass.
+    Each fitted step is affine (linear plus an offset). So each is rewritten as matrix products in
+    torch, through which gradients can be computed.
 
     Args:
         steps: The decoder's fitted steps.
@@ -80,7 +81,10 @@ class DifferentiableDecoder(nn.Module):
 
 
 def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_LinearTerm]:
-    """Write the linear part of a fitted step as a sum of matrix products.
+    """Return matrices that reproduce a fitted preprocessing step, apart from its offset.
+
+    The result is a list of pairs (space, time). The step maps a trial x to the sum of `space @ x @
+    time` over the pairs. If `time` is None, that term is `space @ x`.
 
     Args:
         step: The fitted step.
@@ -93,8 +97,11 @@ def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_Li
     _, n_chans, n_times = before.shape
     if is_user_step(step):
         raise UserError(
-            f"Gradients cannot be taken back through the step {type(step).__name__}. To explain a "
-            "network, such a step must learn nothing and come before those that do."
+            f"Gradients cannot be computed through your preprocessing step {type(step).__name__}, "
+            "so explain cannot trace the network's decisions to the electrodes. Your own step is "
+            "supported only if it learns nothing from the data, and comes before every step that "
+            "does learn. Change the steps in that way and train again, or use `mi-lightning "
+            "audit`, which needs no gradients."
         )
     if isinstance(step, SpatialMap):
         return [(step.matrix, None)]
@@ -115,7 +122,7 @@ def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_Li
 def attribute(
     model: DifferentiableDecoder, trials: np.ndarray, y: np.ndarray, baselines: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Compute the attribution maps of some trials for their true classes.
+    """Compute how much each electrode and time contributes to the logit of a trial's true class.
 
     Args:
         model: The decoder to explain.

@@ -48,7 +48,10 @@ class Erd:
 
     @property
     def during_imagery(self) -> np.ndarray:
-        """A mask of the `times` after imagery begins, or in short trials after the baseline."""
+        """A mask of the `times` that are after both the baseline and the start of imagery.
+
+        If the trials end before imagery starts, all times after the baseline are selected.
+        """
         later = self.times >= max(self.baseline[1], IMAGERY_ONSET)
         return later if later.any() else self.times >= self.baseline[1]
 

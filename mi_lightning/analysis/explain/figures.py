@@ -42,7 +42,7 @@ def heat_maps(
     if np.nanmin(list(maps.values())) < 0:
         colours, lowest, highest = "RdBu_r", -largest, largest
     else:
-        # An even spread has the value 1. It should not look stronger than the middle of the scale.
+        # A uniform map is 1 everywhere. It should not look stronger than the middle of the scale.
         colours, lowest, highest = "viridis", 0, max(largest, 2)
     labelled = range(0, len(rows), ceil(len(rows) / _MAX_ROW_LABELS))
     x_label, y_label = axis_labels
@@ -79,7 +79,7 @@ def smoothed(values: np.ndarray, sfreq: float) -> np.ndarray:
 def time_courses(
     courses: dict[str, np.ndarray], times: np.ndarray, classes: Sequence[str]
 ) -> Figure:
-    """Draw each class's mean over the folds, with a band between the quartiles.
+    """Draw each class's mean over the folds, and shade the range between the quartiles.
 
     Args:
         courses: The values for each panel's title, of shape (fold, class, time).
@@ -104,12 +104,14 @@ def time_courses(
 
 
 def erd_courses(erd: Erd, channels: Sequence[str], classes: Sequence[str]) -> Figure:
-    """Draw ERD/ERS over time at C3, Cz and C4, or at the first four channels if none is there.
+    """Draw ERD/ERS over time at C3, Cz and C4.
+
+    If the data has none of these three channels, the first four channels are drawn.
 
     Args:
         erd: The measured changes. They are averaged over the subjects.
-        channels: The names of their channels.
-        classes: The names of their classes.
+        channels: The names of the channels in `erd`.
+        classes: The names of the classes in `erd`.
     """
     keys = [channel_key(name) for name in channels]
     rows = [keys.index(key) for key in _MOTOR_CHANNELS if key in keys]

@@ -55,9 +55,10 @@ def explain_fit(
     Args:
         run: The finished run.
         fit: One of its fits.
-        max_trials: The most test trials to explain. They are drawn evenly from the classes.
+        max_trials: The maximum number of test trials to explain. They are drawn evenly from the
+            classes.
         data_path: Where the data is, if it has moved.
-        trust_code: Whether the user's classes that the decoder names may be imported.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
         The fold's explanation.
@@ -88,13 +89,15 @@ def explain_fit(
 
 
 def stability(profiles: np.ndarray) -> float:
-    """Return the mean Pearson correlation over all pairs of profiles.
+    """Measure how similar the folds are, as the mean Pearson correlation between two folds.
 
     Args:
-        profiles: One row for each fold. Rows that are flat are ignored.
+        profiles: One row for each fold, such as its attribution at each electrode. Constant rows
+            are ignored.
 
     Returns:
-        The mean correlation. It is NaN with fewer than two varying rows or three columns.
+        The mean over all pairs of rows. It is NaN if fewer than two rows vary, or if there are
+        fewer than three columns.
     """
     varying = profiles[np.ptp(profiles, axis=1) > 1e-6]
     if len(varying) < 2 or profiles.shape[1] < 3:
@@ -121,7 +124,8 @@ def _sum_maps_by_class(
         rows: The row numbers of those trials that are explained.
 
     Returns:
-        The sum for each method. Its first axis is the class.
+        The summed maps for each attribution method, such as "saliency". The first axis of each
+        array is the class.
     """
     sums: dict[str, np.ndarray] = {}
     members = networks(decoder.model)
@@ -141,9 +145,12 @@ def _sum_maps_by_class(
 def _gradient_baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Choose the signal from which integrated gradients start, for each trial in `rows`.
 
-    It is a random test trial of another class from the same session, or a flat signal if there is
-    none. From a flat signal, an electrode that only cancels noise would get as much credit as the
-    source. Between two real trials, its share averages to zero.
+    That signal is a random trial of another class from `session`, which lists the test trials of
+    the same session. If there is no such trial, a constant signal is used.
+
+    A real trial is better. With a constant signal, an electrode that only cancels noise would seem
+    as important as an electrode that records the imagery. Between two real trials, the attribution
+    of the noise electrode averages to zero.
     """
     baselines = np.zeros_like(trials.x[rows]) + trials.x[rows].mean(2, keepdims=True)
     for index, row in enumerate(rows):
@@ -162,9 +169,9 @@ def _classifier_input(model: Predictor, x: np.ndarray) -> np.ndarray:
     members = [leaf for _, leaf in single_models(model) if not isinstance(leaf, FittedEstimator)]
     if not members:
         raise UserError(
-            "explain cannot look inside a scikit-learn estimator: it needs a network's gradients "
-            "or a built-in model's features. `mi-lightning audit` shows which bands, channels "
-            "and times this model relies on."
+            "explain cannot look inside a scikit-learn estimator, because the command needs a "
+            "network's gradients or a built-in model's features. Use `mi-lightning audit` "
+            "instead, which shows the bands, channels and times that this model relies on."
         )
     model = members[0]
     if isinstance(model, FittedNetwork):

@@ -33,15 +33,18 @@ def write_explanation(
     Args:
         run: A finished run that has test trials.
         out: The folder for the page, its figures and its tables.
-        max_trials: The most test trials to explain in each fold.
+        max_trials: The maximum number of test trials to explain in each fold.
         data_path: Where the data is, if it has moved.
-        trust_code: Whether the user's classes that the decoders name may be imported.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
-        The report's sections. The first has no title, and holds the general notes.
+        The report's sections. The first has no title, and contains the general notes.
     """
     if not run.metrics:
-        raise UserError(f"{run.name} has protocol=final, so it has no test trials to explain.")
+        raise UserError(
+            f"{run.name} was trained with protocol=final, so it has no test trials to explain. "
+            "Train with another protocol, such as protocol=within_session, and explain that run."
+        )
     check_output_paths(out / PAGE)
     seed = run.about["seeds"][0]
     folds = []
@@ -70,7 +73,10 @@ def write_explanation(
 def _general_notes(
     result: Result, seed: int, folds: list[FoldExplanation], comparable: list[FoldExplanation]
 ) -> list[str]:
-    """Return the notes that say what was explained, and what limits the maps."""
+    """Return the notes at the top of the report: what was explained, and reasons for caution.
+
+    `comparable` lists the `folds` whose attribution maps are averaged.
+    """
     n_explained = sum(len(fold.y) for fold in folds)
     n_tested = sum(fold.n_tested for fold in folds)
     notes = [
@@ -81,20 +87,23 @@ def _general_notes(
     at_chance = list(result.chance.index[result.accuracy <= result.chance["chance_threshold"]])
     if at_chance:
         notes.append(
-            f"Accuracy is within chance for subject {format_list(at_chance, 12)}. The maps of such "
-            "a decoder say little about the EEG."
+            "Accuracy is not significantly above chance for subject "
+            f"{format_list(at_chance, 12)}. The maps of a decoder that only guesses say little "
+            "about the EEG."
         )
     comparable_names = {fold.fold for fold in comparable}
     left_out = [fold.fold for fold in folds if fold.fold not in comparable_names]
     if left_out:
         notes.append(
-            "These folds are left out of the maps, because a search gave them different channels, "
-            f"times or sampling rates than the first fold: {format_list(left_out)}."
+            f"The averaged maps omit these folds: {format_list(left_out)}. A hyperparameter "
+            "search chose other channels, times or sampling rates for them than for the first "
+            "fold, so their maps cannot be averaged with the rest."
         )
     if isinstance(folds[0].decoder.model, Ensemble):
         notes.append(
-            "This is an ensemble. The maps are the plain mean of its networks' own maps, and the "
-            "features are those of its first member that is not a scikit-learn estimator."
+            "The model is an ensemble. Each map is the unweighted mean of the maps of the "
+            "ensemble's networks. The section Features shows only the first member that is not a "
+            "scikit-learn estimator."
         )
     return notes
 

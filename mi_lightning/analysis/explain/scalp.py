@@ -43,7 +43,7 @@ def scalp_maps(
         values: For each head's title, one value for each channel.
         channels: The names of the channels.
         label: The label of the colour bar.
-        most: The most heads in one row.
+        most: The maximum number of heads in one row.
         signed: Whether the colour scale is centred on zero. Otherwise it starts at zero.
 
     Returns:

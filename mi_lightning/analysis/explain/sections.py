@@ -16,10 +16,15 @@ from mi_lightning.errors import format_list
 _GRADIENT_TITLES = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
 _METHOD_TITLES = _GRADIENT_TITLES | {"cam": "Grad-CAM", "attention": "Attention"}
 _METHOD_CAPTIONS = {
-    "integrated_gradients": "What makes the network favour a trial's true class more than it does "
-    "for a trial of another class. Red is evidence for the class, and blue against it.",
-    "saliency": "How much the decision moves with each sample. That includes electrodes which "
-    "carry no class information and only cancel noise.",
+    "integrated_gradients": (
+        "This shows which parts of a trial make the network favour the true class, compared with "
+        "a trial of another class. Red is evidence for the true class, and blue is evidence "
+        "against it."
+    ),
+    "saliency": (
+        "This shows how strongly the network's output reacts to a small change in each sample. An "
+        "electrode can be strong here even if it has no class information and only cancels noise."
+    ),
 }
 _MAX_TSNE_FOLDS = 9
 _MIN_TSNE_TRIALS = 4
@@ -37,14 +42,21 @@ def _time_span(decoder: Decoder) -> tuple[float, float]:
 
 
 def _stack_maps(folds: list[FoldExplanation], method: str) -> np.ndarray | None:
-    """Stack one method's maps to the shape (fold, class, ...). Return None if a fold has none."""
+    """Stack the folds' maps of one attribution method, such as "saliency".
+
+    The result has the shape (fold, class, ...). It is None if any fold lacks that method.
+    """
     if not all(method in fold.maps for fold in folds):
         return None
     return np.stack([fold.maps[method] for fold in folds])
 
 
 def _maps_by_title(folds: list[FoldExplanation], titles: dict[str, str]) -> dict[str, np.ndarray]:
-    """Return the stacked maps of each method in `titles` that all folds have, by its title."""
+    """Return the maps of each attribution method as (fold, class, ...), keyed by its title.
+
+    `titles` maps methods to titles, such as "cam" to "Grad-CAM". A method is omitted if any fold
+    lacks it.
+    """
     stacked = {title: _stack_maps(folds, method) for method, title in titles.items()}
     return {title: values for title, values in stacked.items() if values is not None}
 
@@ -81,15 +93,16 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
     evidence = np.nanmean(time_courses[main_title], (0, 1)).clip(0)
     low, high = np.interp([0.25, 0.75], evidence.cumsum() / evidence.sum(), times)
     section.summary = (
-        f"Integrated gradients are largest at {strongest}, and the middle half of their total "
-        f"lies between {low:.2f} and {high:.2f} s."
+        f"Integrated gradients are largest at the electrodes {strongest}. Over time, the evidence "
+        f"for the true class reaches 25% of its total at {low:.2f} s after the cue, and 75% at "
+        f"{high:.2f} s."
     )
 
     for method, title in _GRADIENT_TITLES.items():
         section.parts.extend(_gradient_plots(method, maps[title], decoder))
     caption = (
-        "Lines are the mean over folds, and bands span their quartiles. A flat line means that "
-        "all times matter equally."
+        "Each line is the mean over the folds, and the shading covers the range between the "
+        "quartiles. A flat line means that all times matter equally."
     )
     figure = figures.time_courses(time_courses, times, decoder.classes)
     section.parts.append(Plot("time", "Over time", caption, figure))
@@ -105,7 +118,8 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
         )
     if _METHOD_TITLES["cam"] not in time_courses:
         section.notes.append(
-            "Grad-CAM does not apply, because this network names no convolutional layer for it."
+            "There is no Grad-CAM map, because this network does not specify a convolutional "
+            "layer for Grad-CAM (its `cam_layer` is None). The other maps are not affected."
         )
     return section
 
@@ -119,8 +133,8 @@ def _electrode_table(
         percentages = [format_number(100 * share[row]) for share in shares.values()]
         rows.append([channels[row], *percentages])
     caption = (
-        "Each value is a percentage of the total. A negative share is evidence against the true "
-        "class."
+        "Each value is the electrode's percentage of the total attribution. A negative value "
+        "means that the electrode gives evidence against the true class."
     )
     return ReportTable(
         "electrodes", "Share of each electrode", caption, ["Electrode", *shares], rows
@@ -142,9 +156,10 @@ def _stability_table(
         over_electrodes = stability(by_electrode[title]) if title in by_electrode else None
         rows.append([title, format_number(over_time, ".2f"), format_number(over_electrodes, ".2f")])
     caption = (
-        "Each value is the mean correlation between the profiles of two folds, where 1 means the "
-        "same shape. It needs at least two folds whose profiles are not flat. The folds share "
-        "their seed, so a decoder that has learnt little can look stable."
+        "Each value is the correlation between the attribution of two folds, averaged over all "
+        "pairs of folds. A value of 1 means the same shape. A value is shown only if the "
+        "attribution varies in at least two folds. All folds start from the same seed, so "
+        "decoders that have learnt little can also look similar."
     )
     header = ["Method", "Over time", "Over electrodes"]
     return ReportTable("stability", "Stability across folds", caption, header, rows)
@@ -163,7 +178,10 @@ def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterat
     smoothed = {name: figures.smoothed(mean, decoder.sfreq) for name, mean in means.items()}
     axis_labels = figures.TIME_LABEL, "Electrode"
     heat_maps = figures.heat_maps(smoothed, channels, _time_span(decoder), axis_labels)
-    caption = f"{_METHOD_CAPTIONS[method]} The mean over trials and folds, smoothed over 0.25 s."
+    caption = (
+        f"{_METHOD_CAPTIONS[method]} The values are averaged over trials and folds, and smoothed "
+        "over 0.25 s."
+    )
     yield Plot(method, title, caption, heat_maps)
 
     by_electrode = {name: mean.mean(1) for name, mean in means.items()}
@@ -184,17 +202,22 @@ def attention_section(folds: list[FoldExplanation]) -> ReportSection:
     over_time = _stack_maps(folds, "attention")
     if over_time is not None:
         profiles = np.nanmean(over_time, 1)
-        ending = ", so it favours no time" if np.ptp(profiles) < _FLAT_ATTENTION_RANGE else ""
+        ending = (
+            " This is almost uniform, so the network favours no time."
+            if np.ptp(profiles) < _FLAT_ATTENTION_RANGE
+            else ""
+        )
         section.summary = (
-            f"Attention over time ranges from {profiles.min():.2f} to {profiles.max():.2f} times "
-            f"an even spread{ending}."
+            f"The attention weights over time range from {profiles.min():.2f} to "
+            f"{profiles.max():.2f}, where 1 means equal attention to all times.{ending}"
         )
         axis_labels = figures.TIME_LABEL, "Fold"
         figure = figures.heat_maps({"": profiles}, names, _time_span(decoder), axis_labels)
         caption = (
-            "The mean over trials, heads, queries and layers. Convolutions or an LSTM have already "
-            "mixed other times into each time step. So this shows where the network reads, and "
-            "not when the evidence arose."
+            "The weights are averaged over trials, attention heads, queries and layers. Before "
+            "the attention, convolutions or an LSTM have already mixed signal from other times "
+            "into each time step. So the figure shows which time steps the network reads, and not "
+            "when the useful EEG occurred."
         )
         section.parts.append(Plot("attention_time", "Attention over time", caption, figure))
 
@@ -207,12 +230,15 @@ def attention_section(folds: list[FoldExplanation]) -> ReportSection:
         figure = figures.heat_maps({"": profiles}, names, span, ("Learned channel", "Fold"))
         figure.axes[0].locator_params("x", integer=True)
         caption = (
-            "These are feature maps or slices of an LSTM's state, not electrodes. They have no "
-            "place on the scalp, and each fold learns its own, so rows cannot be compared."
+            "The columns are the network's internal channels (feature maps, or parts of an LSTM's "
+            "state), and not electrodes. They have no position on the scalp. Each fold learns "
+            "different internal channels, so the rows cannot be compared."
         )
         section.parts.append(Plot("attention_features", "Over channels", caption, figure))
     if not section.parts:
-        section.notes.append("Attention maps do not apply: this model reports no attention.")
+        section.notes.append(
+            "There are no attention maps, because this model reports no attention weights."
+        )
     return section
 
 
@@ -234,13 +260,14 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> ReportSection:
     if end > 0:
         section.notes.append(
             f"The data has too little signal before the cue, so the ERD/ERS baseline is {start:g} "
-            f"to {end:g} s, inside the trial. Any change that has begun by then is understated."
+            f"to {end:g} s, inside the trial. If the power has already begun to change during "
+            "that baseline, the figures show too small a change."
         )
     caption = (
-        f"Band power relative to the shaded baseline, {start:g} to {end:g} s. Values below zero "
-        "are desynchronisation. This describes the data, and not the decoder. It uses "
-        f"{erd.n_trials} trials of all sessions before preprocessing, and every subject has the "
-        "same weight."
+        f"The lines show band power relative to the shaded baseline, {start:g} to {end:g} s. "
+        "Values below zero are desynchronisation. The figure describes the data, and not the "
+        f"decoder. It is computed from {erd.n_trials} trials of all sessions before "
+        "preprocessing, and every subject has the same weight."
     )
     figure = figures.erd_courses(erd, channels, erd.classes)
     section.parts.append(Plot("erd", "Over time", caption, figure))
@@ -269,17 +296,22 @@ def features_section(folds: list[FoldExplanation]) -> ReportSection:
     section = ReportSection("Features")
     mean = format_number(float(np.nanmean([fold.separation for fold in folds])), ".2f")
     section.summary = (
-        f"The classes' mean silhouette among the features is {mean}. A value of 0 means that they "
-        "are mixed, and 1 that they are well apart."
+        "The silhouette score measures how well the decoder's features separate the classes. Its "
+        f"mean over the folds is {mean}. A value of 0 means that the classes are mixed, and 1 "
+        "means that they are well separated."
     )
     shown = [fold for fold in folds if len(fold.y) >= _MIN_TSNE_TRIALS][:_MAX_TSNE_FOLDS]
     if shown:
         caption = (
-            f"Test trials of {len(shown)} of the folds. Distances between clusters mean little."
+            f"Each panel shows one fold, for {len(shown)} of the folds. Each point represents the "
+            "features of one test trial. In t-SNE, distances between clusters mean little."
         )
         section.parts.append(Plot("tsne", "t-SNE", caption, figures.embeddings(shown)))
     rows = [[fold.fold, str(len(fold.y)), format_number(fold.separation, ".3f")] for fold in folds]
-    caption = "The silhouette is measured on the classifier's input, and not on the t-SNE."
+    caption = (
+        "The silhouette score is computed from the features that the classifier receives, and not "
+        "from the t-SNE points."
+    )
     header = ["Fold", "Trials", "Silhouette"]
     section.parts.append(ReportTable("separation", "Separation", caption, header, rows))
     return section

@@ -16,9 +16,11 @@ _TIMELINE_SECONDS = 90
 def trade_off(curve: pd.DataFrame, chance: pd.DataFrame, results: dict[str, Any]) -> Plot:
     """Plot the rates of hits and wrong commands against the rate of false activations.
 
+    A hit is a cue that gets the right command. A false activation is a command during rest.
+
     Args:
         curve: The scores on the test signal, with one row for each threshold.
-        chance: The same scores by chance.
+        chance: The same table, with the scores that are expected by chance.
         results: The contents of online.json. Its overall scores are marked with a circle.
     """
     figure, axes = style.single(height=3)
@@ -34,13 +36,15 @@ def trade_off(curve: pd.DataFrame, chance: pd.DataFrame, results: dict[str, Any]
         )
     if None not in (results["false_per_minute"], results["hit_rate"]):
         point = results["false_per_minute"], 100 * results["hit_rate"]
-        axes.plot(*point, "ko", label="Headline", markersize=9, fillstyle="none")
+        axes.plot(*point, "ko", label="Reported score", markersize=9, fillstyle="none")
     axes.set(xlabel="False activations in a minute of rest", ylabel="Share of cues (%)")
     axes.set(xlim=(0, None), ylim=(0, 102))
     style.legend_below(figure, axes)
     caption = (
-        "Each point is a threshold. The curve is measured on the test signal, so a threshold that "
-        "you choose from it will do less well on new signal."
+        "Each point is the result at one probability threshold. A hit is a cue that gets the "
+        "right command, and a false activation is a command during rest. The curve is measured on "
+        "the test recordings, so a threshold that you choose from the curve will do less well on "
+        "new recordings."
     )
     return Plot("trade_off", "Hits against false activations", caption, figure)
 
@@ -72,7 +76,8 @@ def timeline(origin: str, trace: Trace, policy: Policy) -> Plot:
     axes.set(xlabel="Seconds", ylabel="Probability", xlim=(0, end), ylim=(0, 1.12))
     style.legend_below(figure, axes)
     caption = (
-        f"The start of the first test recording, {origin}. Bands are the cued imagery, triangles "
-        "are activations, and the horizontal line is the threshold."
+        f"The figure shows the start of the first test recording, {origin}. Shaded areas are the "
+        "periods of cued imagery. Triangles mark the commands that were sent, and the horizontal "
+        "line is the probability threshold."
     )
     return Plot("timeline", "Probabilities, cues and commands", caption, figure)

@@ -48,7 +48,7 @@ class PlaybackResult:
 def play_all(
     fits: list[UnseenRecordings], policy: Policy, thresholds: list[float], trust_code: bool
 ) -> list[PlaybackResult]:
-    """Play each fit's held-out recordings to its decoder.
+    """Replay each fit's test and validation recordings to its decoder, and count the commands.
 
     The data is read once, and only one recording is in memory at a time.
 
@@ -57,7 +57,7 @@ def play_all(
         policy: How probabilities become commands. Its threshold is replaced by each of
             `thresholds`.
         thresholds: The probability thresholds at which the commands are counted.
-        trust_code: Whether the user's classes that the decoders name may be imported.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
         The result for each fit, in the order of `fits`.
@@ -69,7 +69,7 @@ def play_all(
     for player in players:
         by_data[player.result.unseen.data.model_dump_json()].append(player)
     n_plays = sum(len(unseen.test | unseen.val) for unseen in fits)
-    log.info(f"Playing {n_plays} recording(s) to {len(fits)} decoder(s)")
+    log.info(f"Replaying {n_plays} recording(s) to {len(fits)} decoder(s), to simulate live use")
     with using_threads(1):  # One window is too little work for several threads.
         for group in by_data.values():
             data = group[0].result.unseen.data
@@ -79,7 +79,11 @@ def play_all(
     for player in players:
         if player.remaining:
             missing = format_list(", ".join(key) for key in sorted(player.remaining))
-            raise UserError(f"The recordings of {missing} were not found in the data.")
+            raise UserError(
+                "The run needs these recordings (subject, session, EEG run), but they were not "
+                f"found in the data: {missing}. Set data.path to the data that the run was "
+                "trained on."
+            )
     return [player.result for player in players]
 
 
@@ -108,7 +112,7 @@ class _Player:
         self._decoder: Decoder | None = None
 
     def play_if_held_out(self, recording: Recording) -> None:
-        """Play the recording and count its commands, if it is one of this fit's held-out ones."""
+        """Replay a recording and count the commands, if it is a test or validation recording."""
         unseen = self.result.unseen
         key = _matching_key(recording, unseen.test | unseen.val) if recording.cues else None
         if key is None:
@@ -144,7 +148,7 @@ class _Player:
 
 
 def _matching_key(recording: Recording, keys: frozenset[RecordingKey]) -> RecordingKey | None:
-    """Return the recording's key if it is among `keys`, or else None.
+    """Return the recording's (subject, session, run) as it appears in `keys`, or None if absent.
 
     The table of trials may spell a name with or without its slashes, so both spellings are tried.
     """

@@ -36,17 +36,17 @@ def write_online(
     data_path: str | None = None,
     trust_code: bool = False,
 ) -> dict[str, Any]:
-    """Play a run's held-out recordings to its decoders, and write the report.
+    """Replay a run's test recordings to its decoders as if live, and write the report.
 
     Args:
-        run: A finished run that holds whole recordings out.
+        run: A finished run that reserved whole recordings for testing.
         out: The folder for the report.
         policy: How probabilities become commands.
-        false_per_minute: If set, each fit gets the lowest threshold that keeps its validation
-            recordings to this rate of false activations. Otherwise the threshold is that of
-            `policy`.
+        false_per_minute: The highest acceptable number of false activations (commands during rest)
+            per minute. Each fit then gets the lowest threshold that stays within this limit on its
+            validation recordings. If None, `policy.threshold` is used.
         data_path: Where the data is, if it has moved.
-        trust_code: Whether the user's classes that the decoders name may be imported.
+        trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
     Returns:
         The contents of online.json. A copy is also saved in the run's folder, for `compare`.
@@ -82,7 +82,7 @@ def write_online(
 
 
 def stored_results(run: Run) -> dict[str, Any] | None:
-    """Return what `online` last saved for this run.
+    """Return the contents of the online.json that the `online` command saved for this run.
 
     The result is None if nothing was saved, or if the run has been trained further since then.
     """
@@ -93,25 +93,30 @@ def stored_results(run: Run) -> dict[str, Any] | None:
 
 
 def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
-    """Choose the lowest threshold that keeps false activations on validation within `max_rate`.
+    """Choose the lowest probability threshold that causes few enough false activations.
 
-    Every higher threshold must keep within that rate too. The rate is per minute of rest.
+    A false activation is a command during rest. On the validation recordings, the chosen threshold
+    and every higher one must cause at most `max_rate` of them per minute of rest.
     """
     fold, chosen = playback.unseen.fit.fold, None
     for threshold in sorted(playback.val, reverse=True):
         rate = playback.val[threshold].scores(playback.n_commands)["false_per_minute"]
         if rate is None:
             raise UserError(
-                f"The validation signal of {fold} has no rest in which to count false "
-                "activations. Train on shorter windows, or give --threshold."
+                f"--false-per-minute cannot choose a threshold for the fold {fold}. Its "
+                "validation recordings have no rest period as long as the decoder's window, so "
+                "false activations (commands during rest) cannot be counted. Train with a shorter "
+                "data.window, or use --threshold instead of --false-per-minute."
             )
         if rate > max_rate:
             break
         chosen = threshold
     if chosen is None:
         raise UserError(
-            f"No threshold keeps the validation signal of {fold} to {max_rate:g} false "
-            "activation(s) a minute. Raise --smoothing, --dwell or --false-per-minute."
+            f"On the validation recordings of the fold {fold}, even the highest threshold causes "
+            f"more than {max_rate:g} false activation(s) per minute of rest. Allow more with a "
+            "higher --false-per-minute, or make commands rarer with a higher --smoothing or "
+            "--dwell."
         )
     return chosen
 
@@ -119,11 +124,11 @@ def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
 def _counts_by_subject(
     playbacks: list[PlaybackResult], part: str, thresholds: list[float]
 ) -> dict[str, Counts]:
-    """Add up each subject's counts over all folds and seeds.
+    """Sum each subject's counts of hits and errors over all folds and seeds.
 
     Args:
         playbacks: The result of each fit.
-        part: Which counts to add: "test" or "chance".
+        part: "test" for the real counts, or "chance" for the counts that are expected by chance.
         thresholds: The threshold for each fit.
     """
     totals: dict[str, Counts] = {}
@@ -136,7 +141,10 @@ def _counts_by_subject(
 def _scores_by_threshold(
     playbacks: list[PlaybackResult], part: str, thresholds: list[float]
 ) -> pd.DataFrame:
-    """Return a row of mean scores for each threshold. `part` is "test" or "chance"."""
+    """Return a table with a row for each threshold, and the mean scores over subjects.
+
+    `part` is "test" for the real scores, or "chance" for the scores that are expected by chance.
+    """
     rows = []
     for threshold in thresholds:
         counts = _counts_by_subject(playbacks, part, [threshold] * len(playbacks))
@@ -159,7 +167,8 @@ def _collect_results(
         playbacks: The result of each fit.
         policy: How probabilities become commands.
         chosen: The threshold of each fit.
-        max_false_rate: The rate for which those thresholds were chosen, if they were.
+        max_false_rate: The limit of false activations per minute that was used to choose the
+            thresholds, or None if the threshold was fixed.
     """
     test, chance_counts = (
         _counts_by_subject(playbacks, part, chosen) for part in ("test", "chance")
@@ -167,7 +176,11 @@ def _collect_results(
     n_commands, typical = playbacks[0].n_commands, replace(policy, threshold=median(chosen))
     scores, chance = (mean_scores([*part.values()], n_commands) for part in (test, chance_counts))
     if scores["hit_rate"] is None:
-        raise UserError("No cue came after the first whole window, so there is nothing to score.")
+        raise UserError(
+            "No cue can be scored. A decoder needs one full window of signal before its first "
+            "decision, and every cue in the test recordings came earlier than that. Use "
+            "recordings that start earlier before their cues, or train with a shorter data.window."
+        )
     subjects = {
         name: counts.scores(n_commands) | {"chance": chance_counts[name].scores(n_commands)}
         for name, counts in test.items()
@@ -205,21 +218,28 @@ def _summary_sentence(
         setting += f" to {max(chosen):g}"
     if max_false_rate is not None:
         setting += (
-            f", chosen on validation for at most {max_false_rate:g} false activation(s) a minute"
+            f", chosen on the validation recordings to allow at most {max_false_rate:g} false "
+            "activation(s) a minute"
         )
     if scores["false_per_minute"] is None:
-        at_rest = "There was no rest in which to count false activations."
+        at_rest = (
+            "False activations (commands during rest) could not be counted, because the "
+            "recordings have no rest period that is long enough."
+        )
     else:
-        at_rest = f"A minute of rest has {scores['false_per_minute']:.1f} false activations."
+        at_rest = (
+            f"During rest, the decoders send {scores['false_per_minute']:.1f} commands a minute "
+            "(false activations)."
+        )
     return (
         f"{setting}, {scores['hit_rate']:.1%} of the cues get the right command and "
-        f"{scores['wrong_rate']:.1%} get a wrong one. By chance, the same commands would be right "
-        f"for {chance['hit_rate']:.1%} of the cues. {at_rest}"
+        f"{scores['wrong_rate']:.1%} get a wrong one. The chance level for the right command is "
+        f"{chance['hit_rate']:.1%}, measured by shifting the commands in time. {at_rest}"
     )
 
 
 def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
-    """Return notes on how the decoders treat rest, and on subjects that have too little of it."""
+    """Return notes if `data.rest` is not set, or if a subject's recordings contain little rest."""
     notes, min_seconds = [], _MIN_REST_SECONDS * len(run.about["seeds"])
     classes, declared = run.about["data"]["classes"], run.config.data.rest
     rest = rest_index(classes, declared)
@@ -230,14 +250,16 @@ def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
         )
     elif not declared:
         notes.append(
-            f"The class {classes[rest]} is taken for rest, and not for a command. `stream` still "
-            f"sends it as a command, unless you train with data.rest={classes[rest]}."
+            f"This report treats the class {classes[rest]} as rest, and not as a command. But "
+            "`mi-lightning stream` sends that class as a command. To prevent that, train with "
+            f"data.rest={classes[rest]}."
         )
     scarce = [name for name, counts in test.items() if counts.rest_seconds < min_seconds]
     if scarce:
         notes.append(
-            f"Subject {format_list(scarce, 8)} has under a minute of rest, so the rate of false "
-            "activations is imprecise. With shorter windows, more of each gap counts as rest."
+            f"The test recordings of subject {format_list(scarce, 8)} contain less than a minute "
+            "of rest, so the rate of false activations is imprecise. If you train with a shorter "
+            "data.window, more of each gap between trials counts as rest."
         )
     return notes
 
@@ -251,8 +273,9 @@ def subject_table(results: dict[str, Any]) -> ReportTable:
     rows = [[name, *score_cells(scores)] for name, scores in results["subjects"].items()]
     rows.append(["All", *score_cells(results)])
     caption = (
-        f"Chance is in brackets. The options of `stream` were {results['options']}. The last row "
-        "is the mean over subjects, with the median latency of all hits."
+        "The values in brackets are the chance levels. The recordings were decoded as by "
+        f"`mi-lightning stream` with the options {results['options']}. The last row is the mean "
+        "over subjects, except that its latency is the median over all correct commands."
     )
     return ReportTable("subjects", "By subject", caption, ["Subject", *TITLES.values()], rows)
 

@@ -24,8 +24,9 @@ class UnseenRecordings:
     Attributes:
         fit: The fit's folder.
         data: The data settings with which the recordings are read.
-        test: The recordings that hold its test trials.
-        val: The recordings that hold its validation trials. It is empty unless they were requested.
+        test: The recordings that contain its test trials.
+        val: The recordings that contain its validation trials. The set is empty unless validation
+            recordings were requested.
     """
 
     fit: FitFolder
@@ -37,7 +38,7 @@ class UnseenRecordings:
 def unseen_recordings(
     run: Run, data_path: str | None, with_validation: bool
 ) -> list[UnseenRecordings]:
-    """Find the held-out recordings of each fit of a run.
+    """For each fit of a run, find the whole recordings that were not used to train it.
 
     Args:
         run: A finished run.
@@ -52,8 +53,9 @@ def unseen_recordings(
     """
     if not run.metrics:
         raise UserError(
-            f"{run.name} has protocol=final, so it holds no signal out. Train with another "
-            "protocol, or play a new recording with `mi-lightning stream DECODER --replay FILE`."
+            f"{run.name} was trained with protocol=final, which reserves no recordings for "
+            "testing. Train with another protocol, such as protocol=cross_session, or replay a "
+            "new recording with `mi-lightning stream DECODER --replay FILE`."
         )
     by_settings: dict[str, tuple[Data, pd.DataFrame, dict[str, Fold]]] = {}
     found = []
@@ -72,31 +74,35 @@ def unseen_recordings(
         trained_on = _recording_keys(table, np.concatenate([fold.train, fold.pretrain]))
         if len(fold.unlabelled):
             raise UserError(
-                f"{run.name} is transductive, so its fits have seen the test signal. Train it "
-                "with no transductive objective."
+                f"{run.name} cannot be scored as if live, because its training used the signal of "
+                "the test trials, without their labels. The cause is an objective with "
+                "transductive=true. Set that key to false, as in "
+                "objective.domain.transductive=false, and train again."
             )
         mixed = test & (trained_on | val)
         if mixed:
             raise UserError(
-                f"{_recording_name(min(mixed))} holds both training and test trials of "
-                f"{fit.fold}, so the decoder has seen part of its signal. "
-                f"{_suggest_protocols(table)}"
+                f"{_recording_name(min(mixed))} contains both training and test trials of the "
+                f"fold {fit.fold}. The decoder has seen part of that recording, so a replay would "
+                f"not be a fair test. {_suggest_protocols(table)}"
             )
         if with_validation and (not val or val & trained_on):
             raise UserError(
-                "--false-per-minute chooses the threshold on whole recordings that were set aside "
-                f"for validation, and {fit.fold} has none. Train with protocol.val_fraction=0.25 "
-                "protocol.val_by=run, or give --threshold."
+                "--false-per-minute needs whole recordings that were reserved for validation, to "
+                f"choose the threshold on them. The fold {fit.fold} has no such recording. Train "
+                "with protocol.val_fraction=0.25 protocol.val_by=run, or use --threshold instead "
+                "of --false-per-minute."
             )
         found.append(UnseenRecordings(fit, data, test, val if with_validation else frozenset()))
     return found
 
 
 def _cached_steps(config: Config) -> list[StepSettings]:
-    """Return the preprocessing steps with which the table of trials is quickest to load.
+    """Return the preprocessing steps to request when only the table of trials is needed.
 
-    The table is the same with any steps. The run's own steps are probably cached, but they are not
-    used if that could import a user's class.
+    The table is the same with any steps. Loading is quickest with the run's own steps, because
+    their result is probably cached. But if one of them is a user's class, no steps are returned, so
+    that the user's code is not imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
     return [] if has_user_step else config.preprocess.continuous
@@ -106,24 +112,25 @@ def _require_continuous(table: pd.DataFrame) -> None:
     """Raise a UserError unless every trial has an onset in a continuous recording."""
     if table["onset"].isna().any():
         raise UserError(
-            "This run's trials came already cut, so there is no signal between them to play. "
-            "Train on the continuous recordings, with their markers."
+            "This run's trials came already cut in the data files, so there is no continuous "
+            "signal to replay. Train on the continuous recordings with their markers, and use "
+            "`online` on that run."
         )
 
 
 def _recording_keys(table: pd.DataFrame, rows: np.ndarray) -> frozenset[RecordingKey]:
-    """Return the recordings that hold the trials with these row numbers."""
+    """Return the recordings that contain the trials with these row numbers."""
     recordings = table[["subject", "session", "run"]].iloc[rows].drop_duplicates()
     return frozenset(recordings.itertuples(index=False, name=None))
 
 
 def _recording_name(key: RecordingKey) -> str:
     subject, session, run = key
-    return f"Run {run} of subject {subject}, session {session}"
+    return f"EEG run {run} of subject {subject}, session {session}"
 
 
 def _suggest_protocols(table: pd.DataFrame) -> str:
-    """Return a sentence that names the protocols which hold out whole recordings of this data."""
+    """Return advice on which protocols would reserve whole recordings of this data for testing."""
     protocols = []
     if table.groupby(["subject", "session"])["run"].nunique().min() > 1:
         protocols.append("protocol=within_session protocol.split=by_run")
@@ -132,5 +139,8 @@ def _suggest_protocols(table: pd.DataFrame) -> str:
     if table["subject"].nunique() > 1:
         protocols.append("protocol=loso")
     if not protocols:
-        return "Record a second run, and hold it out with protocol.split=by_run."
-    return f"Hold whole recordings out: train with {', or with '.join(protocols)}."
+        return (
+            "Record a second EEG run. Then train with protocol.split=by_run, which reserves whole "
+            "EEG runs for testing."
+        )
+    return f"To reserve whole recordings for testing, train with {', or with '.join(protocols)}."
