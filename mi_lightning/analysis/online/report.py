@@ -103,9 +103,9 @@ def _choose_threshold(playback: PlaybackResult, max_rate: float) -> float:
         rate = playback.val[threshold].scores(playback.n_commands)["false_per_minute"]
         if rate is None:
             raise UserError(
-                f"--false-per-minute cannot choose a threshold for the fold {fold}. Its "
-                "validation recordings have no rest period as long as the decoder's window, so "
-                "false activations (commands during rest) cannot be counted. Train with a shorter "
+                f"--false-per-minute cannot choose a threshold for the fold {fold}. In its "
+                "validation recordings, the decoder makes no decision during rest, so false "
+                "activations (commands during rest) cannot be counted. Train with a shorter "
                 "data.window, or use --threshold instead of --false-per-minute."
             )
         if rate > max_rate:
@@ -223,8 +223,8 @@ def _summary_sentence(
         )
     if scores["false_per_minute"] is None:
         at_rest = (
-            "False activations (commands during rest) could not be counted, because the "
-            "recordings have no rest period that is long enough."
+            "False activations (commands during rest) could not be counted, because the decoded "
+            "signal contains no rest."
         )
     else:
         at_rest = (
