@@ -15,10 +15,11 @@ MAX_EXCESS_SHARE = 0.2
 
 
 def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
-    """Return a note that names the sessions in which one class dominates.
+    """Return a note that lists the sessions in which one class dominates.
 
-    `align_causal` whitens each trial by the session's trials so far. So this function measures each
-    class's share of the trials so far, and averages it over the last three quarters of the session.
+    `align_causal` whitens each trial with the mean covariance of the session up to that trial. So
+    this function measures, after every trial, each class's share of the trials so far. It averages
+    those shares over the last three quarters of the session.
 
     Args:
         table: The `subject`, `session` and `label` of the decoded trials, in the order of decoding.
@@ -37,8 +38,9 @@ def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
     if not unbalanced:
         return []
     return [
-        f"In {format_list(unbalanced, 4)} the classes are unbalanced, or come in long blocks. The "
-        "align_causal step then mistakes part of the class difference for drift and removes it, "
-        "which lowers the accuracy. To limit this, train with preprocess.align_causal.prior=20 "
-        "adapt=none. To avoid it, use the align step instead."
+        f"In {format_list(unbalanced, 4)} the classes are unbalanced, or many trials of one class "
+        "follow each other. The align_causal step then mistakes part of the class difference for "
+        "drift and removes it, which lowers the accuracy. To reduce this effect, train with "
+        "preprocess.align_causal.prior=20 adapt=none. To avoid it completely, use the align step "
+        "instead of align_causal."
     ]

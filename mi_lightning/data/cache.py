@@ -65,11 +65,12 @@ def file_stamps(files: Iterable[Path]) -> list[list[Any]]:
 
 
 def entry_folder(key: Any) -> Path:
-    """Return the folder of the entry for `key`, whether or not it exists yet.
+    """Return the cache folder for the trials that `key` describes. It may not exist yet.
 
     Args:
-        key: All the settings that the trials depend on, as values that JSON can hold. This function
-            adds the source code of the `data` package and the versions of the libraries.
+        key: All the settings that the trials depend on, as JSON-compatible values. The folder's
+            name is a hash of these settings, the source code of the `data` package, and the
+            versions of the libraries.
     """
     text = json.dumps([FORMAT_VERSION, _source_code_digest(), _library_versions(), key])
     return cache_root() / hashlib.sha256(text.encode()).hexdigest()[:24]
@@ -78,8 +79,9 @@ def entry_folder(key: Any) -> Path:
 def read_or_create(key: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
     """Return the cached trials for `key`, creating the entry if it is missing, stale or damaged.
 
-    The entry is locked meanwhile, so workers that start together create it only once. It is written
-    as a draft and then renamed, so an interruption leaves no partial entry.
+    An entry is one folder in the cache. It is locked during this call, so workers that start
+    together create it only once. The entry is written under a temporary name and then renamed, so
+    an interruption leaves no partial entry.
 
     Args:
         key: All the settings that the trials depend on, as for `entry_folder`.
@@ -115,11 +117,17 @@ def read_or_create(key: Any, write: Callable[[Path], dict[str, Any]]) -> Trials:
 
 
 def _open_if_current(folder: Path) -> Trials | None:
-    """Open an entry. Return None if it is missing or damaged, or if its recordings have changed."""
+    """Open the trials that are cached in `folder`.
+
+    Return None if the folder is missing or damaged, or if the recordings' files have changed.
+    """
     if not folder.exists():
         return None
     if not checksums.is_intact(folder):
-        log.warning(f"The cached trials in {folder} are damaged, so the data is being read again.")
+        log.warning(
+            f"The cached trials in {folder} are damaged, so the recordings are being read again. "
+            "You do not need to do anything."
+        )
         return None
     try:
         metadata = json.loads((folder / "trials.json").read_text("utf-8"))
@@ -184,9 +192,9 @@ def size_limit(*variables: str) -> float:
 
 
 def _evict_old_entries(root: Path, limit: float) -> None:
-    """Delete the least recently used entries until the cache takes at most `limit` bytes.
+    """Delete the least recently used entries until the cache's size is at most `limit` bytes.
 
-    An entry that some process is writing or has mapped is never deleted.
+    An entry that some process is writing, or has mapped into memory, is never deleted.
     """
     entries = []
     for folder in root.iterdir():
@@ -208,7 +216,7 @@ def _evict_old_entries(root: Path, limit: float) -> None:
 
 
 def _lock_file(file: BinaryIO, exclusive: bool) -> None:
-    """Lock an open file without waiting. Raise OSError if another lock is in the way."""
+    """Lock an open file without waiting. Raise OSError if a conflicting lock exists."""
     if sys.platform != "win32":  # Windows needs no lock, as it refuses to delete a mapped file.
         import fcntl
 
@@ -228,6 +236,10 @@ def _library_versions() -> dict[str, str]:
 
 @cache
 def _source_code_digest() -> str:
-    """Hash the `data` package's code, so that a fix to a reader or a filter gives new entries."""
+    """Return a hash of the `data` package's source code.
+
+    The hash is part of every cache key. So after a fix to a reader or a filter, the trials that the
+    old code cached are not used.
+    """
     sources = sorted(Path(__file__).parent.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()

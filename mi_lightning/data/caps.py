@@ -22,7 +22,7 @@ MIN_CHANNELS_IN_COMMON = 2
 
 @dataclass(frozen=True)
 class Conversion:
-    """How the wanted channels are made from the present ones.
+    """How the channels of another cap (wanted) are computed from a signal's channels (present).
 
     Every wanted channel is in exactly one of the three lists.
 
@@ -39,15 +39,16 @@ class Conversion:
     out_of_reach: list[str]
 
     def describe(self) -> str:
-        """Return a clause for a note, such as 'takes the shared channels C3, C4 by name'."""
+        """Return a clause for a note, such as 'copies the shared channels C3, C4'."""
         clauses = []
         if self.shared:
-            clauses.append(f"takes the shared channels {format_list(self.shared, 8)} by name")
+            clauses.append(f"copies the shared channels {format_list(self.shared, 8)}")
         if self.interpolated:
             clauses.append(f"interpolates {format_list(self.interpolated, 8)} with MNE")
         if self.out_of_reach:
             clauses.append(
-                f"sets {format_list(self.out_of_reach, 8)} to zero, as no electrode is near"
+                f"sets {format_list(self.out_of_reach, 8)} to zero, because no electrode is near "
+                "enough to interpolate from"
             )
         return ", and ".join(clauses)
 
@@ -56,12 +57,12 @@ class Conversion:
 def cap_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Conversion:
     """Return the conversion from the `present` channels to the `wanted` ones.
 
-    A wanted channel is copied if a present one has its name. Otherwise it is interpolated if a
-    present electrode lies near it, and set to zero if none does.
+    A wanted channel is copied if the signal has a channel with the same name. Otherwise the wanted
+    channel is interpolated if one of the signal's electrodes is near it, or else set to zero.
 
     Args:
         present: The names of the signal's channels, in its order.
-        wanted: The names of the channels to make, in their order.
+        wanted: The names of the channels that the converted signal must have, in order.
     """
     present_keys = set(map(channel_key, present))
     shared_rows = [row for row, name in enumerate(wanted) if channel_key(name) in present_keys]
@@ -95,8 +96,8 @@ def cap_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Convers
 def enough_in_common(count: int, *caps: Sequence[str]) -> bool:
     """Return whether `count` matching channels are enough to convert between these caps.
 
-    They are enough if every channel of every cap matches. Otherwise there must be at least two, and
-    at least half as many as the smallest cap has.
+    The result is True if every channel of every cap matches. Otherwise `count` must be at least 2,
+    and at least half the number of channels in the smallest cap.
 
     Args:
         count: The number of channels that match.
@@ -124,9 +125,9 @@ def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -
     count = min(len(wanted) - len(forward.out_of_reach), len(present) - len(backward.out_of_reach))
     if not enough_in_common(count, present, wanted):
         raise UserError(
-            f"The data's channels overlap too little with those of {owner}: only {count} can be "
-            f"matched by name or interpolated. The data has {format_list(present, 12)}, and "
-            f"{owner} has {format_list(wanted, 12)}. At least two channels, and half of the "
-            "smaller cap, must match. If your files do not use 10-20 names such as C3, rename "
-            "their channels."
+            f"The data's channels overlap too little with the channels of {owner}: only {count} "
+            f"can be matched by name or interpolated. The data has {format_list(present, 12)}, and "
+            f"{owner} has {format_list(wanted, 12)}. At least two channels must match, and at "
+            "least half of the channels in the shorter list. If your files do not use 10-20 names "
+            "such as C3, rename the channels in your files."
         )

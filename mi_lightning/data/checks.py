@@ -85,13 +85,15 @@ def amplitude_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[s
         direction = "large" if amplitude > _TYPICAL_MICROVOLTS else "small"
         return [
             f"the amplitude is about {amplitude:.1g} µV, which is roughly {1000**exponent:,} times "
-            f"too {direction} for EEG. Check the signal's unit (data.unit)."
+            f"too {direction} for EEG. Check that data.unit is the unit in which the signal is "
+            "stored."
         ]
     has_highpass = any(step["name"] in ("bandpass", "highpass") for step in steps)
     if offset > max(_LARGE_OFFSET_MICROVOLTS, _LARGE_OFFSET_RATIO * amplitude) and not has_highpass:
         return [
-            "the signal has a large offset, and no high-pass step removes it. A model may learn "
-            "how the offset drifts. Put highpass or bandpass at the start of preprocess."
+            "the signal has a large offset, and no high-pass step removes it. A model may then "
+            "learn the offset's drift instead of the imagery. Put highpass or bandpass at the "
+            "start of the preprocess list."
         ]
     return []
 
@@ -99,7 +101,7 @@ def amplitude_notes(signal: np.ndarray, steps: Sequence[StepSettings]) -> list[s
 def flat_channel_notes(
     is_flat: np.ndarray, channels: Sequence[str], locations: Sequence[str]
 ) -> list[str]:
-    """Return a note on the channels that are always flat, and one on those that sometimes are.
+    """Return up to two notes: on channels that are flat in all trials, and in only some trials.
 
     Args:
         is_flat: Whether each channel is constant in each trial, (trial, channel).
@@ -111,8 +113,8 @@ def flat_channel_notes(
     always_flat = is_flat.all(axis=0)
     if always_flat.any():
         notes.append(
-            f"these channels are flat in every trial: {format_list(names[always_flat])}. "
-            "You can leave them out with data.channels."
+            f"these channels are flat in every trial: {format_list(names[always_flat])}. To "
+            "exclude them, list only the other channels in data.channels."
         )
     sometimes_flat = is_flat & ~always_flat
     affected_trials = np.flatnonzero(sometimes_flat.any(axis=1)).tolist()
@@ -120,17 +122,18 @@ def flat_channel_notes(
     if affected:
         notes.append(
             f"these channels are flat in {len(affected)} trial(s): "
-            f"{format_list(names[sometimes_flat.any(axis=0)])}, at {format_list(affected, 5)}."
+            f"{format_list(names[sometimes_flat.any(axis=0)])}, at {format_list(affected, 5)}. "
+            "These trials are kept."
         )
     return notes
 
 
 def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq: float) -> str:
-    """Return a note that counts the missing samples, names their channels, and locates one.
+    """Return a note with the number of missing samples, their channels, and one example.
 
     Args:
         is_missing: Whether each sample is NaN or infinite, (channel, time) or
-            (trial, channel, time). At least one must be.
+            (trial, channel, time). At least one sample must be missing.
         channels: The channels' names.
         sfreq: The sampling rate in Hz.
     """
@@ -149,8 +152,8 @@ def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq:
 def find_jumps(signal: np.ndarray, gaps: Sequence[float], sfreq: float) -> list[int]:
     """Find the gaps at which the signal jumps so far that a filter would ring.
 
-    A jump is where some channel changes more in one sample than it does within the second before
-    the gap, and more than within the second after it.
+    A gap is a jump if, in some channel, the change between two neighbouring samples is larger than
+    both the channel's range in the second before the gap and its range in the second after.
 
     Args:
         signal: The continuous signal, (channel, time).

@@ -54,7 +54,10 @@ def _size_and_times(path: Path) -> list[int]:
 
 
 def _sampled_checksum(path: Path) -> int:
-    """Return the CRC-32 of blocks that are spread evenly over a file, or of all of a small file."""
+    """Return the CRC-32 of blocks that are spread evenly over a file.
+
+    A small file is read completely.
+    """
     size = path.stat().st_size
     if size <= _N_SAMPLED_BLOCKS * _SAMPLED_BLOCK_BYTES:
         return _full_checksum(path)

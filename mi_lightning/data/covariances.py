@@ -28,7 +28,8 @@ def covariances(x: np.ndarray) -> np.ndarray:
 def signal_space(covariance: np.ndarray) -> np.ndarray:
     """Return an orthonormal basis of the directions in which the signal varies.
 
-    Re-referencing and ICA lower a signal's rank. The directions that they emptied are left out.
+    Re-referencing and ICA lower a signal's rank. The directions that have no variance left are not
+    part of the basis.
 
     Args:
         covariance: The signal's covariance, (channel, channel).
@@ -42,7 +43,10 @@ def signal_space(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance)
     largest = values[-1]
     if largest <= 0:
-        raise UserError("Every channel of the training trials is flat. Check data.channels.")
+        raise UserError(
+            "Every channel of the training trials is flat. Check that data.channels selects "
+            "channels with an EEG signal."
+        )
     has_signal = values > largest * _RANK_TOLERANCE
     return vectors[:, has_signal].T[::-1].copy()
 
@@ -88,7 +92,7 @@ def log_eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the eigendecomposition of each covariance's matrix logarithm.
 
     Args:
-        matrices: Covariances, (..., n, n). The result is finite even for those of a flat signal.
+        matrices: Covariances, (..., n, n). The result is finite even if a covariance is zero.
 
     Returns:
         The logarithms of the eigenvalues (..., n), and the eigenvectors as columns (..., n, n).
@@ -100,12 +104,12 @@ def log_eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def whitening_matrix(covariance: np.ndarray, floor: float) -> np.ndarray:
     """Return the inverse square root of a covariance, which whitens the signal.
 
-    The directions that re-referencing or ICA emptied are left at zero.
+    Directions without variance, as after re-referencing or ICA, are mapped to zero.
 
     Args:
         covariance: The signal's covariance, (channel, channel).
-        floor: Eigenvalues below this share of their mean are first raised to it. That limits how
-            much weak directions, which are mostly noise, are amplified.
+        floor: Each eigenvalue is first raised to at least `floor` times the mean eigenvalue. That
+            limits how much weak directions, which are mostly noise, are amplified.
 
     Returns:
         The matrix, (channel, channel).

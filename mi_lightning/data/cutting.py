@@ -56,7 +56,7 @@ class CutRecording:
 
 
 class _Span(NamedTuple):
-    """Where one trial lies: the index of its cue, and its samples in the resampled signal."""
+    """The position of one trial: the index of its cue, and its samples in the resampled signal."""
 
     cue: int
     samples: slice
@@ -80,7 +80,8 @@ def cut(
         The trials, in the order of their cues.
 
     Raises:
-        UserError: If a channel is missing, the settings leave no trial, or memory is too short.
+        UserError: If a channel is missing, the settings leave no trial, or there is not enough
+            memory.
     """
     sfreq = config.resample or recording.sfreq
     _check_rate_and_stride(recording, sfreq, config)
@@ -110,22 +111,25 @@ def cut(
 
 
 def _check_rate_and_stride(recording: Recording, sfreq: float, config: Selection) -> None:
-    """Refuse an extreme change of the sampling rate to `sfreq`, or a stride under one sample."""
+    """Refuse a new rate `sfreq` that is far from the recording's, or a stride below one sample."""
     if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:
         raise UserError(
-            f"Resampling {recording.origin} from {recording.sfreq:g} to {sfreq:g} Hz is over the "
-            f"limit of {MAX_RATE_CHANGE:,} times. Check data.resample and data.sfreq, which are "
-            "in Hz."
+            f"Resampling {recording.origin} from {recording.sfreq:g} to {sfreq:g} Hz would change "
+            f"the sampling rate by more than the limit of {MAX_RATE_CHANGE:,} times. Check "
+            "data.resample and data.sfreq, which are in Hz."
         )
     if config.stride and round(config.stride * sfreq) < 1:
         raise UserError(
-            f"data.stride={config.stride:g} is less than one sample, which takes {1 / sfreq:g} s. "
-            "Raise data.stride, which is in seconds."
+            f"data.stride={config.stride:g} is less than one sample, which lasts {1 / sfreq:g} s. "
+            "Increase data.stride, which is the time in seconds from one window to the next."
         )
 
 
 def _pick_channels(recording: Recording, channels: Sequence[str], sfreq: float) -> np.ndarray:
-    """Return the named channels as an array, if there is memory to filter them at `sfreq` Hz."""
+    """Return the signal of these channels as an array.
+
+    Raise a UserError if there is not enough memory to filter them and resample them to `sfreq` Hz.
+    """
     rows = channel_rows(channels, recording.channels, recording.origin)
     is_in_memory = isinstance(recording.signal, np.ndarray)
     n_values = math.prod(recording.signal.shape) // len(recording.channels) * len(rows)
@@ -165,7 +169,10 @@ def _filter_and_resample(
 
 
 def _stack_trials(signal: np.ndarray, spans: list[_Span]) -> np.ndarray:
-    """Copy the spans out of a continuous or cut signal, into an array (trial, channel, time)."""
+    """Copy the samples of each span from `signal` into an array (trial, channel, time).
+
+    `signal` is either continuous, (channel, time), or already cut, (cue, channel, time).
+    """
     if signal.ndim == 3:
         trials = [signal[span.cue, :, span.samples] for span in spans]
     else:
@@ -176,7 +183,10 @@ def _stack_trials(signal: np.ndarray, spans: list[_Span]) -> np.ndarray:
 def _cue_fingerprints(
     recording: Recording, raw: np.ndarray, channels: Sequence[str], cues: list[int]
 ) -> list[list[int]]:
-    """Return the fingerprints of the unfiltered signal `raw` at each of these cue indices."""
+    """Return the fingerprints of the unfiltered signal `raw` for each cue index in `cues`.
+
+    Fingerprints are hashes by which a copy of a trial can be recognised. See `fingerprints.py`.
+    """
     central = central_rows(channels)
     by_cue = {}
     for cue in set(cues):  # The windows of one trial share a cue, so it is computed only once.
@@ -204,7 +214,7 @@ def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float
 
 
 def _trial_location(recording: Recording, cue_index: int) -> str:
-    """Say where a trial is, for a message: "12 s", or "trial 3" if the recording came cut."""
+    """Say where a trial is, for a message: "12 s", or "trial 3" in a file of cut trials."""
     if recording.signal.ndim == 3:
         return f"trial {cue_index + 1}"
     return f"{recording.cues[cue_index].onset:g} s"
@@ -213,7 +223,7 @@ def _trial_location(recording: Recording, cue_index: int) -> str:
 def _locate_trials(
     recording: Recording, n_samples: int, sfreq: float, config: Selection, n_channels: int
 ) -> tuple[list[_Span], list[str]]:
-    """Work out which samples each trial, or each window of a trial, covers.
+    """Compute which samples each trial, or each window of a trial, covers.
 
     Args:
         recording: The recording, for its cues.
@@ -257,20 +267,24 @@ def _locate_trials(
 def _no_trial_fits_message(
     recording: Recording, seconds: float, config: Selection, locations: list[str]
 ) -> str:
-    """Explain that no trial fits in a signal of this many `seconds`, with cues at `locations`."""
+    """Return the error message for a recording in which no trial fits.
+
+    `seconds` is the signal's duration, and `locations` says where the cues are, such as "12 s".
+    """
     if recording.signal.ndim == 3:
         contents = f"trials from {recording.start:g} to {recording.start + seconds:g} s"
     else:
-        contents = f"{seconds:g} s, with cues at {format_list(locations, 3)}"
+        contents = f"{seconds:g} s of signal, with cues at {format_list(locations, 3)}"
     tmax = _trial_end(recording, 0, config)
     return (
-        f"No trial from {config.tmin:g} to {tmax:g} s fits in {recording.origin}, which holds "
-        f"{contents}. Check data.tmin, data.tmax and data.window, which are in seconds."
+        f"No trial from {config.tmin:g} to {tmax:g} s after the cue fits in {recording.origin}, "
+        f"which contains {contents}. Check data.tmin, data.tmax and data.window, which are in "
+        "seconds."
     )
 
 
 def _dropped_trials_note(reason: str, locations: list[str]) -> str:
-    """Word the note on the trials at `locations`. `reason` is a phrase such as "with NaN"."""
+    """Return a note such as "dropped 2 trial(s) with NaN, cued at 4 s, 12 s"."""
     return f"dropped {len(locations)} trial(s) {reason}, cued at {format_list(locations, 8)}."
 
 
@@ -316,9 +330,9 @@ def _drop_damaged_trials(
         notes.append(_dropped_trials_note(reason, dropped))
     if not kept:
         raise UserError(
-            f"{recording.origin} has no whole trial: {notes[0]} If a channel is dead, leave it out "
-            "with data.channels. Otherwise set data.window, which keeps the undamaged parts of "
-            "each trial."
+            f"{recording.origin} has no undamaged trial: {notes[0]} If one channel is faulty, list "
+            "only the other channels in data.channels. Otherwise cut the trials into windows, for "
+            "example with data.window=1, so that the undamaged windows are kept."
         )
     locations = [_trial_location(recording, span.cue) for span in kept]
     return kept, notes + checks.flat_channel_notes(np.array(is_flat), channels, locations)
@@ -327,7 +341,7 @@ def _drop_damaged_trials(
 def _reason_to_drop(
     trial: np.ndarray, start: float, stop: float, recording: Recording
 ) -> str | None:
-    """Say why the trial from `start` to `stop` seconds is unusable, or return None if it is not."""
+    """Say why the trial from `start` to `stop` seconds is unusable, or return None if usable."""
     if not np.isfinite(trial).all():
         return "with NaN"
     half_sample = 0.5 / recording.sfreq
@@ -340,7 +354,11 @@ def _reason_to_drop(
 
 
 def _timing_notes(recording: Recording, config: Selection) -> list[str]:
-    """Warn if trials outlast their labels, overlap, or use only the start of long blocks."""
+    """Return warnings about trials whose length does not suit the recording.
+
+    A trial may end after the period that its label marks, overlap the next trial, or cover only the
+    start of a much longer labelled period.
+    """
     if recording.signal.ndim == 3:
         return []
     cues = recording.cues
@@ -358,19 +376,21 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     if overrun_onsets:
         notes.append(
             f"{len(overrun_onsets)} trial(s) run past the end of their label, cued at "
-            f"{format_list(overrun_onsets, 3)}. The shortest label lasts "
-            f"{min(overrun_durations):.3g} s. Lower data.tmax to stay within it."
+            f"{format_list(overrun_onsets, 3)}. The shortest of these labels lasts "
+            f"{min(overrun_durations):.3g} s. Lower data.tmax to that duration, so that each trial "
+            "contains only labelled signal."
         )
     elif short_intervals:
         notes.append(
-            f"{len(short_intervals)} trial(s) overlap the next trial, whose cue comes as little as "
-            f"{min(short_intervals):.3g} s later. Test trials may then share signal with training "
-            "trials. Lower data.tmax to avoid that."
+            f"{len(short_intervals)} trial(s) overlap the next trial, because their cues are too "
+            f"close together. The shortest interval is {min(short_intervals):.3g} s. Test trials "
+            "may then share signal with training trials. Lower data.tmax to avoid that."
         )
     if is_long_block and all(is_long_block) and not config.window:
         notes.append(
-            "the labels mark long blocks, and only the start of each long block is used. To use "
-            "all of it, cut it into windows, for example with data.window=2."
+            "each label marks a block of signal that is much longer than a trial, so only the "
+            "start of each long block is used. To use the whole blocks, cut them into windows, for "
+            "example with data.window=2."
         )
     return notes
 
@@ -378,8 +398,9 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
 def _overlapping_intervals(recording: Recording, ends: list[float], tmin: float) -> list[float]:
     """Return the seconds to the next cue, for each trial that overlaps the next trial.
 
-    Each trial lasts from `tmin` to its entry in `ends`, in seconds from its cue. Trials of the same
-    group are ignored, because no split separates them.
+    Each trial lasts from `tmin` to its entry in `ends`, in seconds from its cue. An overlap between
+    trials with the same `Cue.group` is ignored, because such trials are never divided between
+    training and testing.
     """
     intervals = []
     for (cue, next_cue), end in zip(pairwise(recording.cues), ends, strict=False):

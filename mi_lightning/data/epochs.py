@@ -24,7 +24,7 @@ def from_epochs(parts: Sequence[Any]) -> Recording:
         `csd` (current source density) are used instead.
 
     Raises:
-        UserError: If the parts differ in their channels, or hold no trials or no EEG.
+        UserError: If the parts differ in their channels, or contain no trials or no EEG.
     """
     first = parts[0]
     if any(part.ch_names != first.ch_names for part in parts):
@@ -38,8 +38,8 @@ def from_epochs(parts: Sequence[Any]) -> Recording:
         is_eeg, scale = types == "csd", CSD_SCALE
     if not len(x) or not is_eeg.any():
         raise UserError(
-            "The Epochs hold no trial, or no channel of type eeg. Check their drop_log and "
-            "get_channel_types()."
+            "The Epochs contain no trial, or no channel of type eeg. Check epochs.drop_log and "
+            "epochs.get_channel_types()."
         )
     event_names = {code: name for part in parts for name, code in part.event_id.items()}
     event_codes = np.concatenate([part.events[:, 2] for part in parts])

@@ -39,16 +39,19 @@ def central_rows(channels: Sequence[str]) -> list[int]:
 
 
 def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> list[int]:
-    """Return both sets of a trial's fingerprints: that of the whole cap, then that of C3 and C4.
+    """Return a trial's fingerprints, which are hashes by which a copy of it can be recognised.
+
+    The first set of fingerprints comes from channels all over the cap, and the second from C3 and
+    C4.
 
     Args:
         trial: The unfiltered signal, (channel, time).
         sfreq: The sampling rate in Hz.
-        central: The result of `central_rows`. If it is empty, the second set holds only
-            `NO_FINGERPRINT`.
+        central: The indices of C3 and C4, from `central_rows`. If the list is empty, the second set
+            contains only `NO_FINGERPRINT`.
 
     Returns:
-        `2 * PER_TRIAL` numbers.
+        Both sets in one list of `2 * FINGERPRINTS_PER_SET` numbers.
     """
     central_set = (
         fingerprint(trial[central], sfreq) if central else [NO_FINGERPRINT] * FINGERPRINTS_PER_SET
@@ -57,23 +60,26 @@ def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> l
 
 
 def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
-    """Return whether fingerprints can recognise a trial across these two lists of channels.
+    """Return whether fingerprints can be compared between data with these two lists of channels.
 
-    They can if the lists are the same, or if both have C3 and C4.
+    That is possible if the two lists are the same, or if both lists contain C3 and C4.
     """
     return same_channels(channels, others) or bool(central_rows(channels) and central_rows(others))
 
 
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
-    """Return one set of fingerprints, taken at the trial's steepest places.
+    """Return hashes by which a copy of this trial can be recognised.
+
+    Each hash covers the rank order of the samples in about a quarter of a second. These excerpts
+    start where the signal changes fastest.
 
     Args:
         trial: The unfiltered signal, (channel, time). At most four evenly spaced channels are read.
         sfreq: The sampling rate in Hz.
 
     Returns:
-        `FINGERPRINTS_PER_SET` numbers of 48 bits. `NO_FINGERPRINT` fills the list if too few places
-        are distinctive.
+        `FINGERPRINTS_PER_SET` numbers of 48 bits. If the trial is too short or an excerpt is too
+        smooth to be recognised, `NO_FINGERPRINT` replaces the hash.
     """
     stride = max(round(sfreq / _POINTS_PER_SECOND), 1)
     span = (_N_POINTS - 1) * stride + 1

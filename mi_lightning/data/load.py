@@ -57,7 +57,7 @@ def load(config: Data, steps: Sequence[StepSettings] = ()) -> Trials:
     source = source_of(config)
 
     def write_entry(folder: Path) -> dict[str, Any]:
-        """Read the recordings into `folder`. The cache calls this only if it lacks the trials."""
+        """Read the recordings into `folder`. This runs only if the trials are not cached."""
         log.info("Reading and cutting the data")
         try:
             return _write_trials(source.read(config), config, steps, folder)
@@ -71,7 +71,8 @@ def load(config: Data, steps: Sequence[StepSettings] = ()) -> Trials:
     except OSError as error:
         raise UserError(
             f"Cannot load the data: {error}. Trials are cached in {cache_root()}. If that folder "
-            "is full or read-only, set MI_LIGHTNING_CACHE to another one."
+            "is full or read-only, set the environment variable MI_LIGHTNING_CACHE to another "
+            "folder."
         ) from None
 
 
@@ -102,7 +103,7 @@ def is_cached(config: Data, steps: Sequence[StepSettings] = ()) -> bool:
     """
     try:
         return entry_folder(_cache_key(config, steps)).exists()
-    except OSError:  # `load` meets the same error, and explains it to the user.
+    except OSError:  # `load` gets the same error, and explains it to the user.
         return False
 
 
@@ -159,7 +160,10 @@ class _EntryWriter:
         self._origin_by_signal: dict[bytes, str] = {}
 
     def add(self, recording: Recording) -> None:
-        """Cut a recording, and append its trials. One without cues adds only notes and files."""
+        """Cut a recording into trials, and append them to the cache entry.
+
+        For a recording without cues, only its notes and the paths of its files are stored.
+        """
         if recording.cues:
             recording = with_rest(recording, self._config, self._config.source)
         self._notes.add(recording.origin, recording.notes)
@@ -187,7 +191,10 @@ class _EntryWriter:
         """Return the entry's metadata. Call this once, after the last recording."""
         first = self._first_trials
         if first is None:
-            raise UserError("The data holds no trials of the classes in data.events.")
+            raise UserError(
+                "The data contains no trials of the classes in data.events. Check that data.events "
+                "lists the markers that your recordings use."
+            )
         for name in self._table.replace_slashes():
             self._data_digest.update(name.encode())
         labels = self._table.columns["label"]
@@ -225,8 +232,8 @@ class _EntryWriter:
         original = self._origin_by_signal.setdefault(digest, recording.origin)
         if original != recording.origin:
             note = (
-                f"{recording.origin} holds the same signal as {original}. Remove one of them, "
-                "because a copy inflates test scores."
+                f"{recording.origin} contains the same signal as {original}. Remove one of the "
+                "two, because testing on a copy of training trials makes the scores too high."
             )
             self._notes.add(recording.origin, [note])
 
@@ -236,8 +243,8 @@ class _EntryWriter:
         extra = [name for name in recording.channels if channel_key(name) not in kept]
         if extra and not self._config.channels:
             note = (
-                f"{recording.origin}: these channels are left out, as the first recording lacks "
-                f"them: {format_list(extra)}."
+                f"{recording.origin}: these channels are left out, because the first recording "
+                f"does not have them: {format_list(extra)}."
             )
             self._notes.add(recording.origin, [note])
 
@@ -249,7 +256,10 @@ class _MergedNotes:
         self._origins_by_text: dict[str, list[str]] = {}
 
     def add(self, origin: str, notes: Iterable[str]) -> None:
-        """Add the notes of the recording named `origin`. Each may start with "origin: "."""
+        """Add the notes of the recording named `origin`.
+
+        A prefix such as "run1.edf: " is removed from each note, so that equal notes can be merged.
+        """
         prefix = f"{origin}: "
         for note in notes:
             origins = self._origins_by_text.setdefault(note.removeprefix(prefix), [])
@@ -257,7 +267,7 @@ class _MergedNotes:
                 origins.append(origin)
 
     def as_list(self) -> list[str]:
-        """Return each distinct note once, after the names of the recordings that it is about."""
+        """Return each distinct note once, with its recordings as a prefix: "a.edf, b.edf: ..."."""
         notes = []
         for text, origins in self._origins_by_text.items():
             distinct_origins = list(dict.fromkeys(origins))
@@ -282,7 +292,7 @@ class _TrialTable:
         self._group_numbers: dict[Any, int] = {}
 
     def add(self, recording: Recording, trials: CutRecording) -> None:
-        """Add a row for each trial of a recording. Groups are numbered through all the data."""
+        """Add a row for each trial of a recording. Group numbers are unique in the data set."""
         session = recording.subject, recording.session
         recording_id = len(self.fingerprints)  # No other recording starts at this row.
         self.fingerprints += trials.fingerprints
@@ -309,10 +319,10 @@ class _TrialTable:
                 self.columns[column].append(value)
 
     def replace_slashes(self) -> list[str]:
-        """Respell subject, session and run names such as `a/b` as `a_b`.
+        """Replace the slashes in the names of subjects, sessions and EEG runs: `a/b` to `a_b`.
 
         Returns:
-            The names that were left as they are, because respelling would have made them equal.
+            The names that were not changed, because two different names would have become equal.
         """
         clashing_names = []
         for column in ("subject", "session", "run"):
@@ -326,11 +336,11 @@ class _TrialTable:
 
 
 def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
-    """Yield the group of each trial in a recording. No split separates the trials of a group.
+    """Yield each trial's group. A group is never divided between training and testing.
 
     The windows of one cue form a group, and so do cues with the same `Cue.group`. A trial that
     overlaps the previous trial of its class joins that trial's group. Otherwise the samples that
-    they share could leak the label from training into testing.
+    the two trials share could leak the label from training into testing.
     """
     merged_into: dict[_LocalGroup, _LocalGroup] = {}
     previous_by_class: dict[str, tuple[int, _LocalGroup]] = {}  # its end sample, and its group
@@ -351,10 +361,10 @@ def _eog_shape(trials: CutRecording) -> tuple[int, ...] | None:
 
 
 def _check_space(written_bytes: int, new_bytes: int, progress: float, folder: Path) -> None:
-    """Refuse a data set whose trials will not fit in memory, or on the disk that holds `folder`.
+    """Refuse a data set whose trials will not fit in memory, or on the disk of `folder`.
 
     The total size is extrapolated from `progress`, the share of the data that has been read. So the
-    user learns of the problem early, and not after reading everything.
+    error comes early, before all the data has been read.
     """
     total = (written_bytes + new_bytes) / progress
     memory.require(total, "The trials", memory.LESS_DATA)
@@ -363,24 +373,25 @@ def _check_space(written_bytes: int, new_bytes: int, progress: float, folder: Pa
         raise UserError(
             f"The trials would take about {memory.format_size(total)} in the cache folder "
             f"{folder.parent}, but only {memory.format_size(free + written_bytes)} is free there. "
-            "Empty that folder, or set MI_LIGHTNING_CACHE to a folder on a larger disk."
+            "Empty that folder, or set the environment variable MI_LIGHTNING_CACHE to a folder on "
+            "a larger disk."
         )
 
 
 def _check_has_channels(recording: Recording, channels: list[str]) -> None:
-    """Refuse a recording that lacks one of `channels`, and suggest keeping the ones that it has."""
+    """Refuse a recording that lacks one of `channels`, and suggest using the shared channels."""
     present = set(map(channel_key, recording.channels))
     missing = [name for name in channels if channel_key(name) not in present]
     if not missing:
         return
     message = (
-        f"{recording.origin} has no channel {format_list(missing, 8)}, which the recordings before "
-        f"it have. Its channels are {format_list(recording.channels)}."
+        f"{recording.origin} has no channel {format_list(missing, 8)}, which the earlier "
+        f"recordings have. This recording has the channels {format_list(recording.channels)}."
     )
     shared = [name for name in channels if name not in missing]
     if shared:
         override = shlex.quote(f"data.channels=[{','.join(shared)}]")
-        message += f" Keep the shared ones with {override}."
+        message += f" To use only the shared channels, add {override}."
     raise UserError(message)
 
 
@@ -389,9 +400,12 @@ def _check_same_rate_and_length(
 ) -> None:
     """Refuse trials whose sampling rate or length differs from that of the first recording."""
     if trials.sfreq != first_trials.sfreq:
-        advice = "Set data.resample to give all recordings one rate."
+        advice = "Set data.resample to the rate in Hz at which to use all recordings."
         if abs(trials.sfreq / first_trials.sfreq - 1) < _RATE_TOLERANCE:
-            advice += " If these rates were measured from time stamps, set data.sfreq instead."
+            advice += (
+                " If these rates were measured from time stamps, set data.sfreq to the amplifier's "
+                "true rate instead."
+            )
         raise UserError(
             f"The sampling rates differ. Subject {recording.subject} ({recording.origin}) is at "
             f"{trials.sfreq:g} Hz, but {first_origin} is at {first_trials.sfreq:g} Hz. {advice}"
@@ -399,20 +413,24 @@ def _check_same_rate_and_length(
     if trials.x.shape[-1] != first_trials.x.shape[-1]:
         raise UserError(
             f"Trials have {trials.x.shape[-1]} samples in {recording.origin}, but "
-            f"{first_trials.x.shape[-1]} in {first_origin}. Set data.tmax to give them one length."
+            f"{first_trials.x.shape[-1]} in {first_origin}. Set data.tmax, the end of a trial in "
+            "seconds after its cue, so that all trials have the same length."
         )
 
 
 def _class_names(config: Data, labels: list[str]) -> list[str]:
     """Return the classes in the order of `data.events`, or else sorted by name.
 
-    The class of `data.rest` is added at the end if it is not among them. A class that the config
-    asks for, and that none of the trials' `labels` has, is an error.
+    The class of `data.rest` is added at the end, unless it is already in the list. A UserError is
+    raised if a class from the config does not occur in the trials' `labels`.
     """
     found = natural_order(labels)
     missing = [name for name in config.events or () if name not in found]
     if missing:
-        raise UserError(f"The data has no trial of {format_list(missing)}. Check data.events.")
+        raise UserError(
+            f"The data has no trial of {format_list(missing)}. Correct the markers in data.events, "
+            "or remove each class that has no trial from data.events."
+        )
     if config.rest and config.rest not in found:
         raise UserError(no_rest_message(config))
     classes = list(config.events or found)

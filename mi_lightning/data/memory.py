@@ -14,10 +14,13 @@ WORKING_COPIES = 4  # This many copies of a recording exist while it is scaled a
 
 # These sentences tell the user how to need less memory. `require` ends its message with one.
 LESS_DATA = (
-    "Load less data with data.subjects, data.channels, data.resample or a longer data.stride."
+    "Load less data: list fewer subjects in data.subjects or fewer channels in data.channels, or "
+    "set a lower data.resample or a longer data.stride."
 )
-SHORTER_RECORDINGS = "Split it into shorter recordings."
-FEWER_CHANNELS = "Split it into shorter recordings, or take fewer channels with data.channels."
+SHORTER_RECORDINGS = "Split the file into shorter recordings."
+FEWER_CHANNELS = (
+    "Split the file into shorter recordings, or choose fewer channels with data.channels."
+)
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -56,7 +59,7 @@ def require(n_bytes: float, what: str, advice: str = SHORTER_RECORDINGS) -> None
 
     Args:
         n_bytes: How much more memory the work needs.
-        what: What needs it, as the subject of the message, such as "Filtering run1.edf".
+        what: The work, in words that start the error message, such as "Filtering run1.edf".
         advice: A sentence that tells the user how to need less.
 
     Raises:

@@ -30,8 +30,8 @@ def positions(channels: Sequence[str]) -> dict[int, np.ndarray]:
         channels: The channels' names, in any spelling that `channel_key` understands.
 
     Returns:
-        The (x, y, z) in metres, in MNE's head coordinates, by the channel's index. A channel with
-        another name has no entry.
+        The (x, y, z) in metres, in MNE's head coordinates, by the channel's index. A channel
+        without a 10-05 name has no entry.
     """
     electrodes = _standard_electrodes()
     found = {}
@@ -50,7 +50,7 @@ def channel_info(channels: Sequence[str]) -> list[dict[str, Any]]:
 
     Returns:
         A dict for each channel. A channel with a 10-05 name gets that name's standard spelling and
-        position. Any other keeps its name, and its position is NaN.
+        position. Any other channel keeps its name, and its position is NaN.
     """
     import mne
 

@@ -16,7 +16,7 @@ def natural_order(names: Iterable[str]) -> list[str]:
 
 
 def _natural_sort_key(name: str) -> tuple[list[str], str]:
-    """Return a sort key that ignores case, and pads numbers with zeros to compare them by value."""
+    """Return a sort key that ignores upper and lower case, and puts `S2` before `S10`."""
     parts = re.split(r"(\d+)", name)
     return [part.zfill(20) if part.isdigit() else part.lower() for part in parts], name
 
@@ -62,7 +62,11 @@ def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> l
 
 
 def _matching_names(wanted: str, names: list[str]) -> list[str]:
-    """Return the names that `wanted` may mean, by the strictest rule that finds any."""
+    """Return the names that match `wanted`.
+
+    Three rules are tried in order, until one finds a name: the exact name, the same name apart from
+    case and leading zeros, and the same final number (so "1" matches "S001").
+    """
     if wanted in names:
         return [wanted]
     simplified = wanted.lower().lstrip("0")
@@ -90,7 +94,10 @@ def channel_key(name: str) -> str:
 
 
 def same_channels(names: Iterable[str], others: Iterable[str]) -> bool:
-    """Return whether two lists name the same electrodes in the same order, in any spelling."""
+    """Return whether two lists contain the same electrodes in the same order.
+
+    Spelling is ignored, so `C3` equals `EEG:C3`.
+    """
     return list(map(channel_key, names)) == list(map(channel_key, others))
 
 
@@ -106,7 +113,7 @@ def channel_rows(
         kind: The word for a channel in those messages.
 
     Raises:
-        UserError: If a wanted channel is missing, or if several channels have its name.
+        UserError: If a wanted channel is missing, or if its name matches several channels.
     """
     keys = [channel_key(name) for name in present]
     rows = []
@@ -116,7 +123,8 @@ def channel_rows(
             raise UserError(f"{origin} has no {kind} '{name}'. {suggestion(name, present)}")
         if keys.count(key) > 1:
             raise UserError(
-                f"{origin} has more than one {kind} named '{name}'. Give each a different name."
+                f"{origin} has more than one {kind} named '{name}'. Rename them so that each name "
+                "is unique."
             )
         rows.append(keys.index(key))
     return rows

@@ -14,7 +14,7 @@ PART_BYTES = 128_000_000  # A larger signal is left on disk, and is read in part
 
 @dataclass(frozen=True)
 class SignalOnDisk:
-    """A stand-in for a float64 array (channel, time) that reads only the part that is indexed.
+    """Acts like a float64 array (channel, time), but reads only the indexed part from a file.
 
     Attributes:
         read: A function `read(rows, start, stop)` that returns those channels as an array, from
@@ -29,7 +29,7 @@ class SignalOnDisk:
     ndim = 2
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        """Read `signal[channels]` or `signal[channels, start:stop]`, as an array would give it."""
+        """Read `signal[channels]` or `signal[channels, start:stop]` from the file."""
         indices = key if isinstance(key, tuple) else (key, slice(None))
         channels, times = [slice(None) if index is Ellipsis else index for index in indices[-2:]]
         rows = np.arange(self.shape[0])[channels]
@@ -63,7 +63,7 @@ def scaled_rows(signal: Any, rows: list[int], scale: np.ndarray) -> Any:
         return picked
 
     def read_scaled(wanted: np.ndarray, start: int, stop: int) -> np.ndarray:
-        """Read and scale the `wanted` channels, which are counted among the picked ones."""
+        """Read and scale some of the picked channels. `wanted` contains indices into `rows`."""
         rows_in_file = np.array(rows)[wanted]
         samples = signal.read(rows_in_file, start, stop)
         samples *= scale[rows_in_file]
@@ -75,8 +75,8 @@ def scaled_rows(signal: Any, rows: list[int], scale: np.ndarray) -> Any:
 def signal_digest(signal: Any) -> bytes:
     """Return the SHA-256 of all the samples of an array or a `SignalOnDisk`.
 
-    Run folders store a digest that is built from this one. So it must not depend on whether the
-    signal is on disk, and it must cover the channels that are not used, too.
+    Run folders store a digest that is built from this one. So the result must be the same for an
+    array and for a `SignalOnDisk`, and must also cover the channels that are not used.
     """
     if not isinstance(signal, SignalOnDisk):
         return hashlib.sha256(np.ascontiguousarray(signal).data).digest()

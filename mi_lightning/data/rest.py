@@ -19,9 +19,9 @@ SECONDS_AFTER_IMAGERY = 0.5
 SECONDS_BEFORE_CUE = 0.1
 _ROUNDING_SECONDS = 1e-3
 _OTHER_CLASSES_NOTE = (
-    "data.rest treats the signal after each trial as rest. If data.events leaves out a class that "
-    "the recordings have, check that the pause before each of its trials lasts a whole window. "
-    "Otherwise its imagery may be labelled as rest."
+    "data.rest labels the signal after each trial as rest. Your recordings may have a class that "
+    "is not in data.events. If so, check that the pause before each trial of that class is longer "
+    "than a rest window. Otherwise the imagery of that class may be labelled as rest."
 )
 
 
@@ -31,7 +31,8 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
     Args:
         cue: The cue, which may have a marked duration.
         tmax: The end of the imagery according to the config, in seconds from the cue, if it is set.
-        recording: The recording, whose default trial length applies if neither of those is known.
+        recording: The recording, whose default trial length applies if the cue has no duration and
+            `tmax` is not set.
 
     Returns:
         The longer of the cue's duration and `tmax`, or else the default trial length.
@@ -42,10 +43,10 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
 
 
 def with_rest(recording: Recording, config: Selection, source: str) -> Recording:
-    """Return the recording with a rest cue after each trial that leaves room for one.
+    """Return the recording with a rest cue after each trial, if the gap there is long enough.
 
-    A rest cue is placed so that its trial begins at the start of the gap. It joins the group of the
-    trial before it, so no split separates the two.
+    A rest trial begins at the start of the gap. It gets the same `Cue.group` as the preceding
+    trial, so the two trials are never divided between training and testing.
 
     Args:
         recording: A recording with at least one cue.
@@ -53,7 +54,7 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
         source: The value of `data.source`, such as "files" or "moabb".
 
     Raises:
-        UserError: If the recording is already cut into trials, and none has the rest class.
+        UserError: If the recording is already cut into trials, and no trial has the rest class.
     """
     if not config.rest:
         return recording
@@ -87,7 +88,8 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
     notes = [*recording.notes, _OTHER_CLASSES_NOTE]
     if has_short_gap:
         notes.append(
-            f"{recording.origin}: some gaps between trials are too short to give a rest trial."
+            f"{recording.origin}: some gaps between trials are too short for a rest trial, so "
+            "those gaps are not used."
         )
     # The groups that were made up above must not be shared with other recordings.
     had_groups = any(cue.group is not None for cue in cues)
@@ -107,7 +109,8 @@ def _gaps_after_cues(
 
     `cues` must be in time order. A length is negative if the next trial leaves no gap.
     """
-    # A public data set states how long its imagery lasts, even if a run reads only a part of it.
+    # The duration of the imagery is known for a public data set, even if the config cuts shorter
+    # trials.
     min_imagery = 0 if source == "files" else recording.seconds
     tmax = config.imagery_end or config.tmax
     imagery_ends = [
@@ -128,10 +131,10 @@ def _gaps_after_cues(
 
 
 def no_rest_message(config: Selection) -> str:
-    """Return the error message for a data set in which no gap gave a trial of the rest class."""
+    """Return the error message for a data set in which no gap is long enough for a rest trial."""
     return (
-        f"No gap between trials is long enough for data.rest={config.rest}. A rest window is as "
-        f"long as a trial. It starts {SECONDS_AFTER_IMAGERY:g} s after the imagery, and must end "
-        f"{SECONDS_BEFORE_CUE:g} s before the next cue. Cut the trials into shorter windows, for "
-        "example with data.window=1."
+        f"No gap between trials is long enough for data.rest={config.rest}. A rest trial is as "
+        f"long as the other trials. The rest trial starts {SECONDS_AFTER_IMAGERY:g} s after the "
+        f"imagery ends, and must end {SECONDS_BEFORE_CUE:g} s before the next cue. Cut the trials "
+        "into shorter windows, for example with data.window=1."
     )

@@ -30,9 +30,10 @@ class Cue(NamedTuple):
         label: The name of the class.
         onset: The time in seconds from the start of a continuous signal. It is not needed if the
             trials are already cut.
-        duration: For how many seconds the label holds, if that is known.
-        group: Cues of one recording with the same number stay on the same side of every split.
-            Use it for trials that are not independent, such as the parts of one long block.
+        duration: For how many seconds the label applies, if that is known.
+        group: Cues of one recording with the same number are never divided between training and
+            testing. Use it for trials that are not independent, such as the parts of one long
+            block.
 
     Example:
         >>> Cue("left_hand", onset=2.5, duration=4.0)
@@ -53,7 +54,7 @@ class Recording:
         origin: The recording's name in messages, such as its file's name.
         signal: The EEG in microvolts. It is either continuous, (channel, time), or already cut with
             one trial for each cue, (cue, channel, time). The signal of a long file may be a
-            `SignalOnDisk`, which gives an array when it is indexed.
+            `SignalOnDisk`, which reads an array from the file when it is indexed.
         sfreq: The sampling rate in Hz.
         channels: The names of the signal's channels.
         cues: One cue for each trial.
@@ -61,15 +62,15 @@ class Recording:
         start: For trials that are already cut, the seconds from the cue to their first sample.
         eog: The EOG in microvolts, in the same layout as `signal`.
         gaps: The times in seconds at which a continuous signal is interrupted.
-        own_tmax: For cues whose trials end early, that end in seconds from the cue, by the cue's
-            index. It takes the place of `data.tmax`.
+        own_tmax: Maps the index of a cue whose trial ends early to the end of that trial, in
+            seconds from the cue. This end is used instead of `data.tmax`.
         skips: The (start, stop) in seconds of each period in which nothing was recorded.
         group_scope: If recordings of one session have the same non-empty scope, then equal
             `Cue.group` numbers mean the same group in all of them.
         subject: The name of the subject.
         session: The name of the session.
-        run: The name of the run within the session.
-        official_test: Whether the data set's authors hold this recording out for testing.
+        run: The name of the EEG run within the session.
+        official_test: Whether the data set's authors reserve this recording for testing.
         files: Files that the cache should watch for changes, if the source cannot list them before
             it reads them.
         progress: About what share of the source has been read, including this recording. It is
@@ -147,7 +148,7 @@ class Trials:
     notes: tuple[str, ...] = ()
 
     def content_digest(self, indices: np.ndarray, with_labels: bool = True) -> str:
-        """Return a hash of some trials' samples and table rows, which no other trial affects.
+        """Return a hash of the samples and table rows of these trials only.
 
         Args:
             indices: The trials to hash. Their order matters.
@@ -156,7 +157,7 @@ class Trials:
         assert self.signal_digests is not None
         parts = [self.signal_digests[indices], self._row_digests[indices]]
         if with_labels:
-            # Groups are numbered through all the data, so they are renumbered within these trials.
+            # Group numbers depend on the other trials too, so the groups are numbered again.
             groups, _ = pd.factorize(self.table["group"].to_numpy()[indices])
             parts += [self.y[indices], groups]
         return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()

@@ -25,8 +25,8 @@ class Chance:
         balanced_accuracy: The balanced accuracy of guessing, averaged over subjects.
         unbalanced: Whether the classes are unbalanced in at least one subject.
         exceeded: Whether the run's balanced accuracy is significantly above chance.
-        constant: Each subject whose test trials all got the same answer from some seed, with that
-            answer.
+        constant: Maps a subject to a class if, with some seed, that class was predicted for all of
+            the subject's test trials.
     """
 
     accuracy: float
@@ -44,22 +44,23 @@ class Chance:
         """
         sentences = []
         if self.unbalanced:
-            judgement = "" if self.exceeded else ", so it is not clearly above chance"
+            judgement = "" if self.exceeded else ", so its score is not clearly above chance"
             sentences.append(
-                f"The classes are unbalanced: always answering with the commonest scores "
-                f"{self.accuracy:.1%}. {name} has a balanced accuracy of {balanced_accuracy:.1%}, "
-                f"where guessing gives {self.balanced_accuracy:.1%}{judgement}."
+                "The classes are unbalanced: always predicting the commonest class gives an "
+                f"accuracy of {self.accuracy:.1%}. {name} has a balanced accuracy of "
+                f"{balanced_accuracy:.1%}, compared with {self.balanced_accuracy:.1%} for "
+                f"guessing{judgement}."
             )
         if self.constant:
             sentences.append(self.constant_predictor(name))
         return sentences
 
     def constant_predictor(self, name: str) -> str:
-        """Return a sentence on the subjects for whom the run `name` always gave the same answer."""
+        """Return a sentence on the subjects for whom the run `name` predicted only one class."""
         answers = " or ".join(f"'{answer}'" for answer in natural_order(self.constant.values()))
         return (
             f"{name} is a constant predictor in subject {format_list(self.constant, 10)}: with at "
-            f"least one seed, it answers {answers} to every test trial."
+            f"least one seed, it predicts {answers} for every test trial."
         )
 
 
@@ -96,8 +97,9 @@ def chance_levels(predictions: pd.DataFrame) -> pd.DataFrame:
 def p_of_guessing(predictions: pd.DataFrame) -> float:
     """Return the one-sided p value for the subjects' mean balanced accuracy against guessing.
 
-    The number of correct answers for each subject and class is binomial, and the test uses its
-    normal approximation. It treats trials as independent, and counts each trial once.
+    The number of correct answers for each subject and class is binomial, and the test uses the
+    normal approximation of that distribution. The test treats trials as independent, and counts
+    each trial once.
     """
     keys = ["subject", "label"]
     is_right = predictions["label"] == predictions["predicted"]
@@ -111,7 +113,10 @@ def p_of_guessing(predictions: pd.DataFrame) -> float:
 
 
 def _constant_answers(predictions: pd.DataFrame) -> dict[str, str]:
-    """Find the subjects in whom a seed gave one answer to trials of several classes."""
+    """Find the subjects for whom, with some seed, every trial got the same predicted class.
+
+    Return that class by subject. A subject whose test trials all have one label is ignored.
+    """
     found = {}
     for (subject, _), rows in predictions.groupby(["subject", "seed"]):
         if rows["predicted"].nunique() == 1 and rows["label"].nunique() > 1:

@@ -18,7 +18,7 @@ Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 @dataclass(frozen=True)
 class StoredRun:
-    """What the store holds for one MLflow run.
+    """What the store contains for one MLflow run.
 
     Attributes:
         id: MLflow's ID of the run.
@@ -108,8 +108,8 @@ class ClientExperiment:
     ) -> None:
         """Add metric points, parameters and tags to a run.
 
-        A point that the run already has is ignored, and a tag replaces an earlier value. A new
-        value for a logged parameter is an error.
+        A point is one value of a metric at one step. A point that is already logged is ignored. A
+        tag's new value replaces its old value, but a new value for a logged parameter is an error.
         """
         from mlflow.entities import Metric, Param, RunTag
 
@@ -141,7 +141,8 @@ class ClientExperiment:
             run_id: The run that trained the decoder.
             decoder_path: The decoder's file.
             data: Describes the decoder's input and classes, as for `write_model`.
-            is_first: True if no upload has begun for this run, so there is none to clean up.
+            is_first: True if no model upload has begun for this run before. Otherwise unfinished
+                models from earlier uploads are deleted first.
         """
         from mlflow.entities import LoggedModelOutput
 
@@ -169,14 +170,14 @@ class ClientExperiment:
         """Do nothing, because MLflow manages its client's connections."""
 
     def _finished_models(self, run_id: str) -> set[str]:
-        """Return the IDs of the run's outputs. A model becomes one when its upload is complete."""
+        """Return the IDs of the run's completely uploaded models, which MLflow lists as outputs."""
         outputs = self.client.get_run(run_id).outputs
         return {output.model_id for output in outputs.model_outputs} if outputs else set()
 
     def _delete_models(self, run_id: str, keep: set[str]) -> None:
         """Delete the run's decoders, except those with the IDs in `keep`.
 
-        A killed upload leaves an unfinished model, on which `mlflow.register_model` fails.
+        An interrupted upload leaves an unfinished model, on which `mlflow.register_model` fails.
         """
         query = f"source_run_id = '{run_id}' AND name = '{MODEL_NAME}'"
         for model in self.client.search_logged_models([self.id], query):

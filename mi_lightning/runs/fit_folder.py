@@ -77,7 +77,10 @@ class FitFolder:
         return read_csv(self.predictions_path, n_rows=self.result()["trials"]["test"])
 
     def damaged_file(self) -> Path | None:
-        """Return a file of this finished fit that is damaged, as after a broken copy, or None."""
+        """Return the path of a damaged file of this finished fit, or None if there is none.
+
+        A file can be damaged if, for example, copying the run folder was interrupted.
+        """
         try:
             n_tested = self.result()["trials"]["test"]
         except UserError:
@@ -104,7 +107,7 @@ class FitFolder:
 
 
 def _read_histories(folder: Path) -> dict[str, list[dict[str, float]]]:
-    """Read every history in a fit's folder. Each ensemble member has a subfolder for its own."""
+    """Read every `history.jsonl` in a fit's folder, including ensemble members' subfolders."""
     histories = {}
     for path in sorted(folder.rglob(HISTORY)):
         member = "" if path.parent == folder else path.parent.name

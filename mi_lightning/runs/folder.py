@@ -95,7 +95,7 @@ class Run:
             its data's digest, classes, channels and sizes.
 
     Raises:
-        UserError: If the folder holds no run, or a run from a newer release.
+        UserError: If the folder contains no run, or a run from a newer release.
 
     Example:
         >>> import tempfile
@@ -115,7 +115,10 @@ class Run:
     def __init__(self, run_dir: str | Path) -> None:
         self.run_dir = Path(run_dir).absolute()
         if not (self.run_dir / "run.json").is_file():
-            raise UserError(f"{run_dir} is not a run folder: it has no run.json.")
+            raise UserError(
+                f"{run_dir} is not a run folder: it has no run.json. Use a folder that "
+                "`mi-lightning train` or `mi-lightning sweep` created, by default under runs/."
+            )
         self.about = read_json(self.run_dir / "run.json", FORMAT_VERSION)
 
     def __repr__(self) -> str:
@@ -154,7 +157,7 @@ class Run:
 
     @cached_property
     def config(self) -> Config:
-        """The run's settings. For a search, `fold_config` gives the settings that won."""
+        """The run's settings. For a search, `fold_config` returns the chosen settings."""
         return read_config(self.run_dir / "config.yaml")
 
     @property
@@ -194,14 +197,19 @@ class Run:
             >>> mistakes = table[table["label"] != table["predicted"]]  # doctest: +SKIP
         """
         if not self.summary["metrics"]:
-            raise UserError(f"{self.run_dir} has protocol=final, so it has no test scores.")
+            raise UserError(
+                f"{self.run_dir} has protocol=final, which reserves no trials for testing, so it "
+                "has no test scores. To get scores, train with another protocol, such as "
+                "protocol=within_session."
+            )
         return self._read_table("predictions.csv", self.summary.get("n_predictions"))
 
     @property
     def scores(self) -> pd.DataFrame:
         """A table with a row for each subject and a column for each metric.
 
-        A subject's folds are pooled, and its seeds are then averaged. Accuracy is from 0 to 1.
+        For each seed, the predictions from all of a subject's folds are scored together. The scores
+        are then averaged over the seeds. Accuracy is from 0 to 1.
 
         Example:
             >>> Run("runs/my-run").scores.loc["1", "accuracy"]  # doctest: +SKIP
@@ -241,7 +249,7 @@ class Run:
 
     @cached_property
     def _folder_names(self) -> dict[str, str]:
-        """Each fold's folder name. Names that differ only in case get a digest added."""
+        """Each fold's folder name. Names that differ only in letter case get a hash added."""
         names = {fold: file_name(fold) for fold in self.about["folds"]}
         n_alike = Counter(name.lower() for name in names.values())
         # An earlier release gave such folds their plain names, so a folder that exists is kept.
@@ -263,7 +271,7 @@ class Run:
         write_json(self.about, self.run_dir / "run.json")
 
     def reopen_damaged_fits(self) -> None:
-        """Mark each finished fit that has a damaged file as unfinished, so a resume remakes it."""
+        """Mark each fit that has a damaged file as unfinished, so that `--resume` repeats it."""
         for fit in self.fits:
             damaged = fit.damaged_file() if fit.is_done else None
             if damaged:
@@ -285,7 +293,7 @@ class Run:
         Args:
             fit: One of `fits`.
             data_path: Where the data is, if it has moved since the run.
-            trust_code: Allows importing the user's classes that the decoder names.
+            trust_code: Allows importing the user's own classes that the decoder uses.
 
         Raises:
             UserError: If the run tested nothing, or its data has changed.
@@ -293,7 +301,10 @@ class Run:
         from mi_lightning.decoding.decoder import Decoder  # This is slow to import.
 
         if not fit.result()["trials"]["test"]:
-            raise UserError(f"{self.name} has protocol=final, so it has no test trials.")
+            raise UserError(
+                f"{self.name} has protocol=final, so it has no test trials. Use a run with another "
+                "protocol, such as protocol=within_session."
+            )
         decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
         # A search may have chosen another time window for this fold.
         data = self.fold_config(fit.fold, data_path).data
@@ -322,8 +333,8 @@ class Run:
     def fold_config_path(self, fold: str) -> Path:
         """Return the file with the settings that a fold was tested with.
 
-        That is the fold's own winner after a nested search, `best.yaml` after any other search, and
-        otherwise the run's `config.yaml`.
+        After a nested search, that is the `config.yaml` in the fold's folder. After any other
+        search, it is `best.yaml`. Without a search, it is the run's `config.yaml`.
         """
         for path in (self.fold_dir(fold) / "config.yaml", self.run_dir / "best.yaml"):
             if path.exists():
@@ -331,7 +342,10 @@ class Run:
         return self.run_dir / "config.yaml"
 
     def fold_config(self, fold: str, data_path: str | None = None) -> Config:
-        """Return the settings that a fold was tested with. `data_path` is as for `with_data_at`."""
+        """Return the settings that a fold was tested with.
+
+        `data_path` is the location of the data, if the data has moved since the run.
+        """
         file = self.fold_config_path(fold)
         config = self.config if file == self.run_dir / "config.yaml" else read_config(file)
         return self.with_data_at(config, data_path)
@@ -349,7 +363,8 @@ class Run:
         if not hasattr(config.data, "path"):
             if data_path:
                 raise UserError(
-                    "This run's data is simulated and has no path. Leave out data.path."
+                    "This run's data is simulated and has no path. Remove data.path from the "
+                    "command."
                 )
             return config
         path = data_path or getattr(self.config.data, "path", None)
@@ -370,7 +385,10 @@ def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
             for fit in run.fits:
                 if fit.decoder_path == path:
                     return run, fit
-    raise UserError("The decoder is not in a run folder.")
+    raise UserError(
+        "The decoder is not in a run folder. Use the decoder's original file, "
+        "RUN_DIR/folds/FOLD/seed-N/decoder.pt."
+    )
 
 
 def score_marks(summary: dict[str, Any]) -> list[str]:
@@ -388,7 +406,10 @@ def with_marks(text: str, marks: list[str]) -> str:
 
 
 def file_name(name: str) -> str:
-    """Return a folder name that every file system accepts, and that no other `name` gives."""
+    """Convert `name` to a folder name that every file system accepts.
+
+    Different names are always converted to different folder names.
+    """
     quoted = quote(name, safe="+")  # This can be long: a Cyrillic letter takes six characters.
     return quoted if len(quoted) <= LONGEST_NAME else _name_with_digest(name)
 
@@ -400,11 +421,11 @@ def _name_with_digest(name: str) -> str:
 
 
 def slug(name: str, most_bytes: int = LONGEST_NAME) -> str:
-    """Return a short, readable folder name. Unlike with `file_name`, two names may give the same.
+    """Return a short, readable folder name. Unlike that of `file_name`, it may not be unique.
 
     Args:
         name: Any text.
-        most_bytes: The greatest length of the result in UTF-8.
+        most_bytes: The maximum length of the result, in bytes of UTF-8.
     """
     plain = re.sub(r"[^\w.=-]+", "_", name)[:_LONGEST_SLUG]
     return plain.encode()[:most_bytes].decode(errors="ignore").strip("_.")
@@ -424,7 +445,10 @@ def shell_path(path: Path) -> str:
 
 
 def read_config(path: Path) -> Config:
-    """Read a stored config. It may come from anyone, so the classes it names are not imported."""
+    """Read a stored config, without importing any class whose import path it contains.
+
+    The file may come from an untrusted person, and importing would run code.
+    """
     return assemble([read_layer(path)])
 
 
@@ -437,10 +461,11 @@ def check_folder_is_free(path: Path) -> None:
     """Raise a UserError if a new run in the folder `path` would overwrite anything."""
     if (path / "run.json").exists() or (path / "grid.json").exists():
         raise UserError(
-            f"{path} already holds a run. Choose another run_dir, or continue it with --resume."
+            f"{path} already holds a run. Choose another run_dir, or continue the existing run "
+            "with --resume."
         )
     if path.exists() and not path.is_dir():
-        raise UserError(f"run_dir must be a folder, but {path} is a file.")
+        raise UserError(f"run_dir must be a folder, but {path} is a file. Choose another run_dir.")
     for name in CONTENTS:
         if (path / name).exists():
             raise UserError(f"The run would overwrite {path / name}. Choose another run_dir.")
@@ -452,7 +477,7 @@ def new_folder(run_dir: str | None, name: str) -> Path:
     Args:
         run_dir: The folder that the user chose, which may already exist. If it is None, a new
             folder is made under runs/.
-        name: Follows the date and time in the name of a new folder.
+        name: The end of a new folder's name, after the date and time.
     """
     stem = Path("runs", f"{datetime.now():%Y-%m-%d_%H-%M-%S}_{slug(name, 200)}").absolute()
     path = Path(run_dir) if run_dir else stem
@@ -463,7 +488,10 @@ def new_folder(run_dir: str | None, name: str) -> Path:
             return path
         except OSError as error:
             if run_dir or not path.is_dir():
-                raise UserError(f"Cannot create the run folder {path}: {error.strerror}.") from None
+                raise UserError(
+                    f"Cannot create the run folder {path}: {error.strerror}. Set run_dir to a "
+                    "folder that you can write to."
+                ) from None
         # Another run with the same name started in the same second.
         number += 1
         path = Path(f"{stem}_{number}")
@@ -471,14 +499,17 @@ def new_folder(run_dir: str | None, name: str) -> Path:
 
 @contextmanager
 def lock_folder(path: Path) -> Iterator[None]:
-    """Hold the lock of a run folder. The system releases it even if this process is killed.
+    """Lock a run folder for a `with` block. The lock ends even if this process is killed.
 
     Raises:
-        UserError: If another process holds the lock.
+        UserError: If another process has locked the folder.
     """
     try:
         lock = FileLock(path / ".lock").acquire(timeout=0)
     except Timeout:
-        raise UserError(f"Another process is working in {path}. Wait until it has ended.") from None
+        raise UserError(
+            f"Another process is working in {path}. Wait until that process has ended, and try "
+            "again."
+        ) from None
     with lock:
         yield

@@ -30,6 +30,7 @@ def score(predictions: pd.DataFrame) -> dict[str, float]:
     present = n_true > 0
 
     def mean_over_classes(denominators: np.ndarray) -> float:
+        """Divide each class's correct count by its denominator, and average over the classes."""
         return np.mean(n_correct[present] / denominators[present])
 
     # Kappa and the Matthews correlation divide the same excess over chance agreement.
@@ -79,7 +80,8 @@ def _roc_auc(is_positive: np.ndarray, scores: pd.Series) -> float:
 def subject_scores(predictions: pd.DataFrame) -> pd.DataFrame:
     """Return a table with a row for each subject and a column for each metric.
 
-    A subject's folds are pooled and scored once for each seed. The seeds' scores are then averaged.
+    For each seed, the predictions from all of a subject's folds are scored together. The scores are
+    then averaged over the seeds.
     """
     rows = [
         {"subject": subject, **score(part)}

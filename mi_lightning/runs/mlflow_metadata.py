@@ -17,7 +17,7 @@ _DIGEST_LENGTH = 8  # characters, as in the digests that MLflow makes
 
 
 def common_tags(run: Run, config: Config) -> dict[str, str]:
-    """Return the tags that the parent and all its children get."""
+    """Return the tags that MLflow's parent run and all its child runs get."""
     tags = {
         "model": str(config.defaults["model"]),
         "protocol": str(config.defaults["protocol"]),
@@ -35,7 +35,7 @@ def common_tags(run: Run, config: Config) -> dict[str, str]:
 
 
 def parent_tags(run: Run) -> dict[str, str]:
-    """Return the tags that only the parent gets, when it is created."""
+    """Return the tags that only MLflow's parent run gets, when it is created."""
     return flatten(
         {
             "kind": run.about["command"],
@@ -58,8 +58,8 @@ def summary_tags(run: Run) -> dict[str, str]:
 def initial_params(config: Config) -> dict[str, str]:
     """Return the parameters that can be logged when a run starts.
 
-    MLflow does not let a logged parameter change. So a search starts with only the keys that its
-    winner cannot affect.
+    MLflow does not let a logged parameter change. So for a search, only the settings that the
+    search cannot change are returned.
     """
     params = flatten(as_shareable_dict(config))
     if not config.sweep:
@@ -68,7 +68,7 @@ def initial_params(config: Config) -> dict[str, str]:
 
 
 def chosen_params(run: Run, fit: FitFolder) -> dict[str, str]:
-    """Return the values that a search chose for this fit's fold. A plain run has none."""
+    """Return the values that a search chose for this fit's fold. Without a search, it is empty."""
     chosen_by_fold = run.about.get("chosen", {})
     return flatten(chosen_by_fold.get(fit.fold) or chosen_by_fold.get("all", {}))
 

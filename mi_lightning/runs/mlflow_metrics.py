@@ -16,9 +16,9 @@ _LONGEST_SUBJECT = 60  # characters of a subject's name in a key
 def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
     """Average the fits' learning curves, epoch by epoch.
 
-    A mean curve ends with the shortest fit, because it would jump whenever a fit dropped out of
-    it. For the same reason, an epoch has only the values that every fit logged in it. Pre-training
-    is not included: its epochs are recorded outside the fits' folders.
+    A mean curve ends with the shortest fit, because the mean would jump at each epoch where a fit
+    ended. For the same reason, a value is averaged only in the epochs where every fit logged it.
+    Pre-training is not included: its epochs are recorded outside the fits' folders.
 
     Returns:
         The mean history of each ensemble member, named as in `FitFolder.histories`. Fits that
@@ -29,7 +29,9 @@ def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
     for fit in fits:
         for member, history in fit.histories().items():
             if history:
-                totals[member] = _add(totals[member], history) if member in totals else history
+                totals[member] = (
+                    _sum_histories(totals[member], history) if member in totals else history
+                )
                 n_fits[member] += 1
     means: dict[str, History] = {}
     for member, summed in totals.items():
@@ -38,8 +40,8 @@ def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
     return means
 
 
-def _add(first: History, second: History) -> History:
-    """Add two histories, keeping only the epochs and the values that both have."""
+def _sum_histories(first: History, second: History) -> History:
+    """Sum two training histories value by value, keeping only the epochs and keys in both."""
     return [
         {name: value + other[name] for name, value in row.items() if name in other}
         for row, other in zip(first, second, strict=False)
@@ -47,14 +49,16 @@ def _add(first: History, second: History) -> History:
 
 
 def curve_points(history: History, prefix: str, start_time: int, n_logged: int) -> list[Point]:
-    """Return the points of a history that MLflow does not have yet, with the epoch as the step.
+    """Convert the epochs that are not yet logged into MLflow metric points.
 
-    A point's time comes from the epochs' durations and not from the clock. So a point that is sent
-    twice is the same both times, and MLflow keeps it once.
+    A point is (key, value, step, time), and its step is the epoch.
+
+    A point's time comes from the epochs' durations and not from the clock. So if a point is sent
+    twice, both copies are equal, and MLflow stores only one.
 
     Args:
         history: A row for each epoch.
-        prefix: Goes before each key, as in `mean/`.
+        prefix: The text to put before each key, such as `mean/`.
         start_time: When the MLflow run began, in milliseconds.
         n_logged: The number of epochs to skip, because they were logged before.
     """
@@ -88,8 +92,9 @@ def summary_metrics(run: Run) -> dict[str, float]:
 def subject_metrics(run: Run) -> dict[str, float]:
     """Return each subject's test accuracy, by its `subject_key`. `protocol=final` has none.
 
-    Each subject has a key of its own, and is not a step of one curve. MLflow cannot replace a
-    curve's points, so a run that is resumed with more epochs would show two scores for a subject.
+    Each subject is a separate metric. One curve with a step for each subject would not work,
+    because MLflow cannot replace a curve's points. A run that is resumed with more epochs would
+    then show two scores for each subject.
     """
     if not run.metrics:
         return {}
@@ -99,7 +104,7 @@ def subject_metrics(run: Run) -> dict[str, float]:
 def subject_key(subject: str) -> str:
     """Return the key of a subject's accuracy, as in `subject/7 accuracy`.
 
-    The key depends only on the name, so two runs give one subject the same key. A name that MLflow
+    The key depends only on the name, so a subject has the same key in every run. A name that MLflow
     would refuse is simplified, and a digest is added so that no two subjects share a key.
     """
     name = re.sub(r"[^\w. -]+", "_", subject)[:_LONGEST_SUBJECT]

@@ -1,7 +1,7 @@
 """Names runs in MLflow, whose table and chart legends cut a long name off.
 
-The words that tell a run from its neighbours come first. The run's own name and its folder's name
-do not change.
+The words that distinguish a run from similar runs come first. The run's own name and its folder's
+name do not change.
 """
 
 from functools import lru_cache
@@ -15,7 +15,11 @@ from mi_lightning.runs.tables import read_json
 
 
 def parent_name(run: Run) -> str:
-    """Return a run's name in MLflow. In a grid, it starts with what differs between the runs."""
+    """Return a run's name in MLflow.
+
+    For a run in a grid (`train -m`), the name starts with the settings that differ between the
+    runs.
+    """
     if "grid" not in run.about["tags"]:
         return run.name
     grid_file = run.run_dir.parent / "grid.json"
@@ -27,7 +31,10 @@ def parent_name(run: Run) -> str:
 
 
 def fit_name(run: Run, fit: FitFolder) -> str:
-    """Return a name such as `subject-1 / optim.lr=0.001`. It has the seed if there are several."""
+    """Return a fit's name in MLflow, such as `subject-1 / optim.lr=0.001`.
+
+    If the run has several seeds, the name also contains the fit's seed.
+    """
     own_part = fit.name if len(run.about["seeds"]) > 1 else fit.fold
     return f"{own_part} / {parent_name(run)}"
 
@@ -40,9 +47,10 @@ def search_trial_name(run: Run, key: str) -> str:
 
 @lru_cache(maxsize=1)
 def _names_in_grid(grid_file: Path, modified_ns: int) -> dict[str, str]:
-    """Map each run's name to its name in MLflow.
+    """Map the name of each run in a grid (`train -m`) to that run's name in MLflow.
 
-    A grid may have thousands of runs, so the result is cached until `modified_ns` changes.
+    A grid may have thousands of runs, so the result is cached until `modified_ns`, the file's
+    modification time, changes.
     """
     rows = read_json(grid_file)["runs"].values()
     names = [row["name"] for row in rows if row.get("name")]

@@ -60,8 +60,9 @@ class MlflowRuns:
     def connect(self, experiment: Experiment, uri: str) -> bool:
         """Use this experiment from now on, and find out which of the recorded runs it has.
 
-        If it lacks the parent run, the record starts afresh. A child that was deleted in MLflow is
-        forgotten, because MLflow accepts nothing more for it. Its fit then gets a new child.
+        The recorded runs are those in `mlflow.json`. If the experiment lacks the parent run, the
+        record is emptied. A child run that was deleted in MLflow is removed from the record,
+        because MLflow accepts nothing more for it. The fit then gets a new child run.
 
         Args:
             experiment: The open experiment.
@@ -90,11 +91,14 @@ class MlflowRuns:
         self.experiment.get_run(self.ids[PARENT])
 
     def find_children(self) -> None:
-        """Add the children that the store has and the record lacks, as after a lost answer."""
+        """Add to `state` the child runs that exist in MLflow but are not recorded yet.
+
+        That happens if MLflow created a run, but its reply was lost.
+        """
         self.state["runs"] |= self.experiment.children(self.ids[PARENT])
 
     def create(self, key: str, name: str, tags: dict[str, str]) -> None:
-        """Create the run with this key. Any run but `PARENT` becomes a child of the parent."""
+        """Create the run with this key. Every run except `PARENT` becomes a child run."""
         if key != PARENT:
             tags = tags | {"mlflow.parentRunId": self.ids[PARENT], "part": key}
         created = self.experiment.create_run(name[:_LONGEST_RUN_NAME], tags)
@@ -114,8 +118,8 @@ class MlflowRuns:
         Args:
             key: The run's key.
             status: FINISHED, FAILED or KILLED.
-            seconds: How long its work took. By default the run ends now. A child is logged some
-                time after its work, so for a child the clock would give a wrong duration.
+            seconds: How long its work took. By default the run ends now. A child run is logged some
+                time after its work, so the current time would make its duration wrong.
         """
         end_time = self.start_time(key) + round(1000 * seconds) if seconds else None
         self.experiment.end(self.ids[key], status, end_time)
@@ -139,7 +143,7 @@ class MlflowRuns:
         self.log(key, [(name, value, 0, now) for name, value in new.items()])
 
     def log_params_or_tags(self, key: str, params: dict[str, str]) -> None:
-        """Log the parameters that a run lacks, and a tag `resumed.NAME` for each that has changed.
+        """Log new parameters. For a parameter with a changed value, set the tag `resumed.NAME`.
 
         MLflow does not let a logged parameter change, but `--resume` may change a setting.
         """
@@ -155,12 +159,12 @@ class MlflowRuns:
     def log_curves(
         self, key: str, histories: Mapping[str, History], prefix: str = "", reopen: bool = False
     ) -> None:
-        """Log the epochs that a run does not have yet.
+        """Log the learning curves of the epochs that are not yet in the MLflow run.
 
         Args:
             key: The run's key.
             histories: Each ensemble member's history, as `FitFolder.histories` gives them.
-            prefix: Goes before each metric's name.
+            prefix: The text to put before each metric's name.
             reopen: Whether new epochs set the run's status to RUNNING.
         """
         for member, history in histories.items():
@@ -188,7 +192,7 @@ class MlflowRuns:
             self.save()
 
     def mark_not_done(self, keys: set[str]) -> None:
-        """Let these children be logged again, as when their fits were given more epochs."""
+        """Let these child runs be logged again, for example after their fits got more epochs."""
         self.state["done"] = [key for key in self.done if key not in keys]
 
     def start_time(self, key: str) -> int:
@@ -203,5 +207,8 @@ class MlflowRuns:
         write_json(self.state, self._file)
 
     def _stored(self, key: str) -> StoredRun:
-        """Return what a run holds, before it is written to. A new run is known to be empty."""
+        """Return the parameters and metrics that MLflow has for a run.
+
+        The first call for a newly created run does not query the store, because that run is empty.
+        """
         return self._just_created.pop(key, None) or self.experiment.get_run(self.ids[key])

@@ -31,7 +31,7 @@ _SHORTENED_BELOW = 0.9  # of the paper's number of trials for each subject
 def compare_with_paper(
     config: Config, data: dict[str, Any], predictions: pd.DataFrame
 ) -> dict[str, Any] | None:
-    """Return the published result that belongs beside a run's score, if there is one.
+    """Return the published accuracy to show beside a run's score, if there is one.
 
     Args:
         config: The run's settings. Its `paper` section comes from a recipe (`experiment=`).
@@ -39,9 +39,10 @@ def compare_with_paper(
         predictions: The run's test predictions.
 
     Returns:
-        The paper's `source`, its `accuracy` from 0 to 1, a list of the run's `departures`, and
-        `difference`, a text with all that differs. None if the run has no paper, or if the paper
-        does not cover its data set, model, protocol or number of classes.
+        The paper's `source`, its `accuracy` from 0 to 1, `departures`, which lists how the run
+        differs from the paper's set-up, and `difference`, a text that describes all the
+        differences. None if the run has no paper, or if the paper does not cover the run's data
+        set, model, protocol or number of classes.
     """
     paper, model = config.paper, config.defaults["model"]
     if not paper or config.defaults["data"] not in paper.data or model not in paper.accuracy:
@@ -74,7 +75,8 @@ def compare_with_paper(
 def _find_recipe(paper: Paper, model: str) -> Config | None:
     """Return the config with which the paper trained this model, or None if no recipe has it.
 
-    A stored config does not name its recipe, so the recipes are searched for the same paper.
+    A recipe is a choice of `experiment=`. A stored config does not contain its recipe's name, so
+    all recipes are searched for the same paper.
     """
     identity = paper.model_dump(include={"source", "data", "protocol"})
     for name in presets.choices("experiment"):
@@ -90,7 +92,7 @@ def _find_recipe(paper: Paper, model: str) -> Config | None:
 def _data_departures(
     paper: Paper, data: dict[str, Any], predictions: pd.DataFrame
 ) -> Iterator[str]:
-    """Yield a phrase for each way in which the subjects, trials or test sessions differ."""
+    """Yield a phrase, such as `3 of 9 subjects`, for each way the data differs from the paper's."""
     subjects, trials = predictions["subject"].nunique(), data["n_trials"]
     if paper.subjects and subjects != paper.subjects:
         yield f"{subjects} of {paper.subjects} subjects"
@@ -99,9 +101,11 @@ def _data_departures(
     yield f"{trials:,} trials, not {paper.trials:,}"
     # Some copies of a data set join sessions in one file, which changes the sessions' numbers. So
     # the sessions are compared only if the subjects lack trials.
-    shortened = trials / subjects < _SHORTENED_BELOW * paper.trials / (paper.subjects or subjects)
+    subjects_lack_trials = trials / subjects < _SHORTENED_BELOW * paper.trials / (
+        paper.subjects or subjects
+    )
     tested = tuple(sorted(set(predictions["session"].astype(str))))
-    if shortened and paper.test_sessions and tested != paper.test_sessions:
+    if subjects_lack_trials and paper.test_sessions and tested != paper.test_sessions:
         yield f"tested on session {' + '.join(tested)}, not {' + '.join(paper.test_sessions)}"
 
 
@@ -114,7 +118,7 @@ def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
 
 
 def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
-    """Yield a phrase if the number of seeds differs, and one if a search chose settings."""
+    """Yield phrases for two differences from the paper: the number of seeds, and any search."""
     n_seeds = len(config.seeds)
     if n_seeds != paper.runs:
         ours = f"the mean of {n_seeds} seeds" if n_seeds > 1 else "1 seed"
@@ -125,7 +129,7 @@ def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
 
 
 def _comparable_settings(config: Config) -> dict[str, Any]:
-    """Return the settings that can affect the score, with each preprocessing step by its name."""
+    """Return the settings that can affect the score, with preprocessing steps keyed by name."""
     values = {
         key: value for key, value in as_shareable_dict(config).items() if key not in _NOT_SETTINGS
     }

@@ -19,7 +19,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
 
     Args:
         values: The nested settings.
-        prefix: Goes before each key.
+        prefix: The text to put before each key.
     """
     flat: dict[str, str] = {}
     for name, value in values.items():
@@ -39,7 +39,7 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
 def metric_key(name: str) -> str:
     """Return a metric's name in a form that MLflow accepts.
 
-    A user's callback may log any name, and MLflow refuses a whole batch for one invalid key. It
+    A user's callback may log any name, and MLflow refuses a whole batch for one invalid key. MLflow
     treats a key as a path, so a part that is empty or only dots becomes `_`.
     """
     parts = [_escape(part) for part in name.split("/")]
@@ -47,5 +47,5 @@ def metric_key(name: str) -> str:
 
 
 def _escape(name: str) -> str:
-    """Replace each character that MLflow refuses by its hexadecimal code, as `(` by `_28`."""
+    """Replace each character that MLflow refuses by its hexadecimal code: `(` becomes `_28`."""
     return re.sub(r"[^\w. -]", lambda match: f"_{ord(match[0]):x}", name)

@@ -42,14 +42,21 @@ class RetryingSender:
         self._round = 0
 
     def new_round(self, is_last: bool = False) -> None:
-        """Start a round. The last one tries every missing item, however often it was refused."""
+        """Start a round, which is one pass in which the caller offers all its items.
+
+        In the last round, every missing item is tried, however often the store refused it before.
+        """
         self._round += 1
         self._seconds_failing.clear()
         if is_last:
             self._retry_round.clear()
 
     def check_connection(self, call: Callable[[], object]) -> None:
-        """Make a call that needs the store. If it fails, an outage begins; if not, it ends."""
+        """Run `call` to test whether the store answers.
+
+        If the call fails, set `outage` to the reason and warn the user. Otherwise set `outage` to
+        None.
+        """
         try:
             call()
             self.outage = None
@@ -58,7 +65,7 @@ class RetryingSender:
             self._warn_once("outage", f"MLflow is not answering ({self.outage}).")
 
     def send(self, kind: str, name: str, call: Callable[[], object], repeat: bool = False) -> bool:
-        """Send an item, unless it was sent before or has to wait.
+        """Send an item to the store, unless it was sent before or must wait after a failure.
 
         Args:
             kind: The start of the item's description, such as "the model of".
@@ -92,7 +99,10 @@ class RetryingSender:
     def describe_missing(self) -> list[str]:
         """Return a sentence for each kind of item that the store lacks."""
         if self.outage:
-            return [f"MLflow is not answering ({self.outage}), so it lacks some of this run."]
+            return [
+                f"MLflow is not answering ({self.outage}), so some results of this run are missing "
+                "from MLflow."
+            ]
         names_by_kind = defaultdict(list)
         for kind, name in self.missing:
             names_by_kind[kind].append(name)
@@ -102,7 +112,11 @@ class RetryingSender:
         ]
 
     def _record_failure(self, item: Item, reason: str) -> None:
-        """Mark an item as missing. If the store still answers, it refused: delay the next try."""
+        """Record that sending an item failed.
+
+        If the store still answers, only this item was refused. The wait before the item's next try
+        then doubles with each refusal.
+        """
         kind, name = item
         self.missing[item] = reason
         self.check_connection(self.ping)

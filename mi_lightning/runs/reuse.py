@@ -17,7 +17,7 @@ def count_trained_and_reused(records: Iterable[FitRecord]) -> dict[str, int]:
 def distinct_pretrainings(records: Iterable[FitRecord]) -> list[FitRecord]:
     """Return the records of the pre-trainings that these fits started from, each only once.
 
-    A pre-training counts as trained if any of the fits trained it, even though others reused it.
+    If one fit ran a pre-training and other fits reused it, the returned record has `reused=False`.
     """
     found: dict[str, FitRecord] = {}
     for record in records:

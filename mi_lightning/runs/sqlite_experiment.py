@@ -206,7 +206,7 @@ class SqliteExperiment:
         self._connection = None
 
     def _delete_unfinished_models(self, run_id: str) -> None:
-        """Mark as deleted any model that MLflow's client left behind when it was killed."""
+        """Mark as deleted the run's models whose upload by MLflow's client was interrupted."""
         self._database().execute(
             f"""UPDATE logged_models SET lifecycle_stage = 'deleted'
             WHERE source_run_id = ? AND name = ? AND model_id NOT IN (SELECT {_OUTPUTS_OF_RUN})""",

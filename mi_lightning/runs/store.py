@@ -34,7 +34,8 @@ _SQLITE = "sqlite:///"
 def tracking_uri(uri: str | None, default: str = "runs") -> str:
     """Return the full address of the store that the user means.
 
-    A folder stands for the SQLite file `mlflow.db` in it, because MLflow refuses folders.
+    If the user gives a folder, the SQLite file `mlflow.db` in that folder is used, because MLflow
+    refuses folders.
 
     Args:
         uri: The user's `tracking.uri`: a server's or database's URL, a SQLite file, or a folder.
@@ -60,7 +61,7 @@ def tracking_uri(uri: str | None, default: str = "runs") -> str:
 
 
 def database_url(url: str) -> str:
-    """Make a PostgreSQL URL name the driver that the `cluster` extra installs.
+    """Add the driver psycopg2, which the `cluster` extra installs, to a PostgreSQL URL.
 
     SQLAlchemy's default driver depends on its version. Any other URL is returned unchanged.
     """
@@ -68,7 +69,7 @@ def database_url(url: str) -> str:
 
 
 def sqlite_file(uri: str) -> Path | None:
-    """Return the file that a `sqlite:///` address names, or None for any other address."""
+    """Return the path in a `sqlite:///` address, or None for any other address."""
     path = uri.removeprefix(_SQLITE).partition("?")[0]
     return Path(unquote(path)) if uri.startswith(_SQLITE) else None
 
@@ -127,7 +128,8 @@ def check(tracking: Tracking) -> None:
 def _is_usable_local_store(uri: str, experiment: str) -> bool:
     """Return whether `uri` is a SQLite store that is either new or has this experiment.
 
-    This avoids the slow import of MLflow. False only means that MLflow's client has to decide.
+    This avoids the slow import of MLflow. False does not mean that the store is unusable, only that
+    MLflow's client must check it.
     """
     file = sqlite_file(uri)
     if not file or not 0 < len(experiment) <= _LONGEST_EXPERIMENT_NAME:
@@ -177,14 +179,14 @@ def _artifacts_folder(uri: str) -> Path:
 
 
 def local_folder(location: str) -> Path | None:
-    """Return the folder that an artifact location names, or None if it is not on this machine."""
+    """Return the folder of an artifact location, or None if it is not on this machine."""
     if not location.startswith("file:///"):
         return None
     return Path(url2pathname(urlparse(location).path))
 
 
 def warn_if_artifacts_unwritable(uri: str, location: str) -> None:
-    """Warn if an experiment's artifact folder is missing or unwritable. MLflow cannot change it.
+    """Warn if an experiment's artifact folder is missing or cannot be written to.
 
     Args:
         uri: The store's address. Its default artifact folder gets no warning, because that
@@ -219,8 +221,9 @@ def all_search_results(search: Callable[..., Any], *arguments: Any) -> Iterator[
 def creation_lock(uri: str) -> AbstractContextManager[object]:
     """Return a lock to hold while the store's tables or an experiment may be created.
 
-    Without it, two runs that start together could both create them. Only SQLite and PostgreSQL
-    stores have a lock. The folder of a SQLite file is created if it is missing.
+    Without the lock, two runs that start together could both create the same tables or experiment.
+    Only SQLite and PostgreSQL stores have a lock. The folder of a SQLite file is created if it is
+    missing.
     """
     file = sqlite_file(uri)
     if file:

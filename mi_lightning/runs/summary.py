@@ -24,14 +24,15 @@ OPTIMISTIC = (
     "gives a fair score."
 )
 _NOT_VALIDATED = (
-    "Trials were set aside for validation, but some fits never scored them. Those fits kept the "
-    "weights of their last epoch. Check trainer.limit_val_batches and "
-    "trainer.check_val_every_n_epoch."
+    "Some trials were reserved for validation, but some fits never scored them. Those fits kept "
+    "the weights of their last epoch instead of their best epoch. Check that "
+    "trainer.limit_val_batches is above 0, and that trainer.check_val_every_n_epoch is not above "
+    "the number of epochs."
 )
 
 
 def confound_warning(name: str, confounds: list[str]) -> str:
-    """Return the warning for the run `name`, whose folds failed these checks of the audit."""
+    """Return the warning for the run `name`, whose folds failed these `audit` checks."""
     return (
         f"{name} is confounded by {' and '.join(confounds)}: with these folds, a decoder can score "
         "well without detecting motor imagery. Run `mi-lightning audit RUN_DIR` to see how large "
@@ -42,12 +43,13 @@ def confound_warning(name: str, confounds: list[str]) -> str:
 def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = None) -> None:
     """Write a run's predictions, its subjects' scores and its summary.
 
-    Call this only when every fit is done, so that no score stands for just a part of the run.
+    Call this only when every fit is done, so that every score covers the whole run.
 
     Args:
         run: The run.
         confounds: The names of the audit's checks that the run's folds failed.
-        eyes: What eye movements alone score on the same folds, if that is known.
+        eyes: The score of a decoder that uses only eye movements, on the same folds, if that is
+            known.
     """
     config, results = run.config, [fit.result() for fit in run.fits]
     metrics: dict[str, Any] = {}
@@ -91,8 +93,9 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
 def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
     """Compare the run with its paper. `result` is the result of any one of its fits.
 
-    If a search has one winner for all folds, the winner's settings are compared. A nested search
-    has no single winner, so its base settings are compared.
+    If a search chose one set of settings for all folds, those settings are compared with the
+    paper's. A nested search chooses for each fold, so the settings that it started from are
+    compared.
     """
     config, data = run.config, run.about["data"]
     if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
@@ -124,7 +127,8 @@ def _cost(run: Run, results: list[dict[str, Any]]) -> dict[str, float]:
 def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
     """Describe how the tested weights were chosen from each fit's epochs.
 
-    This reads the histories, because a config can ask for a selection that never takes place.
+    This reads the training histories, because the config alone can mislead. For example, it may ask
+    for the best validation loss although validation never ran.
 
     Returns:
         The description, which is None for a classical model, and a list of notes. The list has a

@@ -65,14 +65,17 @@ def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
 
 
 def _looks_like_formula(cell: Any) -> bool:
+    """Return whether a spreadsheet could run this cell as a formula, such as `=A1`."""
     return isinstance(cell, str) and _FORMULA.match(cell) is not None
 
 
 def _escape_formula(cell: Any) -> Any:
+    """Put an apostrophe before a cell that looks like a formula, so that it stays text."""
     return f"'{cell}" if _looks_like_formula(cell) else cell
 
 
 def _unescape_formula(cell: str) -> str:
+    """Remove the apostrophe that `_escape_formula` added."""
     return cell[1:] if cell.startswith("'") and _looks_like_formula(cell[1:]) else cell
 
 

@@ -30,7 +30,8 @@ def read_settings(path: Path) -> dict[str, Any]:
 def tested_settings(run: Run) -> dict[str, str]:
     """Return the settings that the run's folds were tested with, as dotted keys and text.
 
-    A value that differs between folds is given for each, as in `0.01 (subject-1); 0.1 (subject-2)`.
+    A value that differs between folds is listed with its folds, as in `0.01 (subject-1); 0.1
+    (subject-2)`.
     """
     run_settings = read_settings(run.run_dir / "config.yaml")
     folds_by_file = defaultdict(list)

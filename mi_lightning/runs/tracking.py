@@ -109,7 +109,10 @@ class Tracker:
         log.warning(f"To log the rest to MLflow later, run: {self.run.resume_command}")
 
     def _begin_round(self, reconnect: bool = False, is_last: bool = False) -> bool:
-        """Connect if necessary, describe the parent run, and return whether the store answers."""
+        """Start a round of sending, and return whether the store answers.
+
+        This connects if necessary, and sends the parent run's status, parameters and data set.
+        """
         self._sender.new_round(is_last)
         if reconnect or self._sender.outage or not self._has_tried_to_connect:
             self._has_tried_to_connect = True
@@ -139,19 +142,24 @@ class Tracker:
         self._mlflow.save()
 
     def _tracking_uri(self) -> str:
-        """Return the store's address. A run resumed from another folder keeps its local store."""
+        """Return the MLflow store's address.
+
+        By default, a run keeps its earlier SQLite store, even if it is resumed from another working
+        directory.
+        """
         earlier_uri = self._mlflow.state.get("uri", "")
         earlier_file = store.sqlite_file(earlier_uri)
         default = earlier_uri if earlier_file and earlier_file.exists() else "runs"
         return store.tracking_uri(self.config.tracking.uri, default)
 
     def _search_has_winner(self) -> bool:
+        """Return whether this run is a search that has saved its best settings in `best.yaml`."""
         return bool(self.config.sweep) and (self.run.run_dir / "best.yaml").exists()
 
     def _send_remaining(self, status: str) -> None:
         """Send everything that the store lacks, and give every MLflow run its final status.
 
-        Scores go first, because uploads are what a server most often refuses or hangs on.
+        Scores are sent before files, because file uploads fail or hang more often.
         """
         if status == "FINISHED":
             self._send("the scores of", "the run", self._log_summary_scores)
@@ -169,10 +177,11 @@ class Tracker:
         self._send("the status of", "the run", end_parent, repeat=True)
 
     def _send_children(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
-        """Send the search trials and these fits, all but the fits' models.
+        """Send the search trials and these fits as child runs, but without the fits' models.
 
         Returns:
-            The finished fits that are not yet marked as done, each with whether it was all sent.
+            A dict whose keys are the finished fits that are not yet marked as completely logged. A
+            value is True if everything except that fit's model has been sent.
         """
         done = set(self._mlflow.done)
         for trial in self._trials:
@@ -191,15 +200,18 @@ class Tracker:
         return finished
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
-        """Send the decoders of the fits that `_send_children` returned, and mark complete fits."""
-        for fit, is_rest_sent in finished.items():
+        """Send the decoders of finished fits, and record which fits are now completely logged.
+
+        `finished` is the result of `_send_children`.
+        """
+        for fit, is_all_else_sent in finished.items():
             if fit.name in self._mlflow.ids:
                 is_model_sent = self._send("the model of", fit.name, partial(self._log_model, fit))
-                if is_model_sent and is_rest_sent:
+                if is_model_sent and is_all_else_sent:
                     self._mlflow.mark_done(fit.name)
 
     def _send_files(self) -> None:
-        """Upload the files that the run wrote, but none that the user put beside them."""
+        """Upload the files that the run wrote, but no files that the user added to its folder."""
         for name in CONTENTS:
             file_or_folder = self.run.run_dir / name
             for path in [file_or_folder, *sorted(file_or_folder.rglob("*"))]:
@@ -242,6 +254,7 @@ class Tracker:
         kind = "the child run of"
 
         def create() -> None:
+            """Create the child run, unless an earlier attempt that seemed to fail created it."""
             if (kind, key) in self._sender.missing:
                 # The earlier call may have created the run, and only its answer was lost.
                 self._mlflow.find_children()
@@ -251,13 +264,15 @@ class Tracker:
         return self._send(kind, key, create)
 
     def _send_params(self, key: str, params: dict[str, str]) -> bool:
+        """Send parameters to the MLflow run `key`, and return whether the store has them."""
         return self._send("the parameters of", key, partial(self._mlflow.log, key, params=params))
 
     def _send_status(self, key: str, status: str, seconds: float | None = None) -> bool:
+        """End the MLflow run `key` with this status, and return whether the store accepted it."""
         return self._send("the status of", key, partial(self._mlflow.end, key, status, seconds))
 
     def _log_config(self) -> None:
-        """Log the parent's parameters. Once a search has a winner, they are the winner's."""
+        """Log the settings as the parent run's parameters. After a search, log the chosen ones."""
         if self._search_has_winner():
             params = flatten(tested_settings(self.run))
             self._mlflow.log(PARENT, tags={"model": params["defaults.model"]})
@@ -282,6 +297,7 @@ class Tracker:
         self._mlflow.log_curves(PARENT, mean_histories(self.run.fits), prefix="mean/")
 
     def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
+        """Log a fit's new epochs. If the fit is not done, they also set its status to RUNNING."""
         self._mlflow.log_curves(fit.name, fit.histories(), reopen=not is_done)
 
     def _log_test_scores(self, fit: FitFolder) -> None:
@@ -289,11 +305,15 @@ class Tracker:
         self._mlflow.log_scores(fit.name, scores)
 
     def _log_trial_scores(self, trial: SearchTrial) -> None:
-        """Log a search trial's scores with its start time, so that a repeat adds no point."""
+        """Log a search trial's scores.
+
+        Their time stamp is the trial's start time, so logging them again creates no duplicates.
+        """
         start_time = self._mlflow.start_time(trial.name)
         self._mlflow.log(trial.name, [(*metric, start_time) for metric in trial.metrics])
 
     def _log_model(self, fit: FitFolder) -> None:
+        """Log a fit's decoder as an MLflow model, with a description of its input and classes."""
         data = self.run.about["data"] | fit.result()["input"]
         self._mlflow.log_model(fit.name, fit.decoder_path, data)
 

@@ -19,10 +19,10 @@ class Align(Step):
     """Euclidean alignment: whiten each session by its mean covariance.
 
     Args:
-        transductive: Whether to whiten each test session by its own unlabelled trials. Otherwise it
-            is whitened by the mean covariance of the training trials.
-        floor: Eigenvalues of the covariance below this share of their mean are raised to it. That
-            limits how much weak, noisy directions are amplified.
+        transductive: Whether to whiten each test session by its own unlabelled trials. Otherwise a
+            test session is whitened by the mean covariance of the training trials.
+        floor: Each eigenvalue of the covariance is raised to at least `floor` times the mean
+            eigenvalue. That limits how much weak, noisy directions are amplified.
     """
 
     rescales = True

@@ -27,11 +27,11 @@ class AlignCausal(Step):
 
     Args:
         sfreq: The sampling rate in Hz.
-        floor: Eigenvalues of the reference below this share of their mean are raised to it. That
-            limits how much weak, noisy directions are amplified.
+        floor: Each eigenvalue of the reference is raised to at least `floor` times the mean
+            eigenvalue. That limits how much weak, noisy directions are amplified.
         prior: A new session starts from the training sessions' reference, which counts as this many
-            trials. A larger value follows a shift more slowly, but is safer with unbalanced
-            classes.
+            trials. With a larger value, the step adapts to a new session more slowly, but is safer
+            with unbalanced classes.
         split: A frequency in Hz. If it is set, the signal below it and the signal above it are
             whitened separately.
 
@@ -50,7 +50,10 @@ class AlignCausal(Step):
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session by all its trials, and fit the model of a usual session."""
+        """Whiten each training session by the mean covariance of all its trials.
+
+        Also fit the `SessionModel`, from which the whitening of a new session starts.
+        """
         x = training.x
         sessions = list(rows_by(training.table, "subject", "session").values())
         chunks = _split_into_chunks(np.arange(len(x)))
@@ -100,7 +103,7 @@ class SessionAligner(Step):
         self.reference = RunningReference(SessionModel(**step.learnt), step.prior)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """Add each trial in turn to the reference, and whiten it by the updated reference."""
+        """For each trial in turn, update the reference covariance, and then whiten that trial."""
         whitened = np.empty(x.shape, np.float32)
         for index, trial in enumerate(x):
             bands = self.step.bands(trial[None])

@@ -25,8 +25,9 @@ _TINY = 1e-300  # avoids a division by zero for a flat channel
 class BadChannels(Step):
     """Find each session's flat, loud and spiky channels, and interpolate them.
 
-    Each training session is judged by itself. In all other trials, the step replaces the channels
-    that are bad over all the training trials together. A limit of None switches its test off.
+    Each training session is checked separately. In validation and test trials, the step replaces
+    the channels that are bad in all the training trials taken together. Setting a limit to None
+    disables that check.
 
     Args:
         sfreq: The sampling rate in Hz.
@@ -60,7 +61,7 @@ class BadChannels(Step):
         return True
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Repair each training session by itself, and return the step for other trials."""
+        """Repair each training session separately, and return the step for all other trials."""
         x = training.x
         overall_repair, _ = self._repair_matrix(x)
         notes = []
@@ -80,12 +81,12 @@ class BadChannels(Step):
         """Return a note for each bad channel of a test session, saying whether it was repaired."""
         if self.transductive:
             faults = self._find_faults(before)
-            outcome = "It was repaired."
+            outcome = "The channel was repaired."
         else:
             faults = self._find_faults(after)
             outcome = (
-                "It was not repaired. To repair each test session from its own signal, set "
-                "preprocess.bad_channels.transductive=true."
+                "The channel was not repaired. To repair each test session from its own signal, "
+                "set preprocess.bad_channels.transductive=true."
             )
         return [
             f"bad_channels: {self.channels[row]} ({fault}) is bad in the test trials of {session}. "
@@ -104,8 +105,9 @@ class BadChannels(Step):
             The matrix (channel, channel), and a note on each bad channel.
 
         Raises:
-            UserError: If over half of the channels are bad. A single training session must not end
-                the run, so it is left unchanged instead, with a note.
+            UserError: If over half of the channels are bad. This is not raised if `session` is
+                given, because one bad session should not stop the training. That session is left
+                unchanged, with a note.
         """
         channels = self.channels
         faults = self._find_faults(x)
@@ -114,11 +116,15 @@ class BadChannels(Step):
             details = format_list(f"{channels[row]} ({fault})" for row, fault in faults.items())
             summary = f"{len(faults)} of {len(channels)} channels are bad{in_session}: {details}"
             if session:
-                note = f"bad_channels: {summary}. That is too many to repair, so none was changed."
+                note = (
+                    f"bad_channels: {summary}. That is too many to repair, so no channel was "
+                    "changed in this session."
+                )
                 return np.eye(len(channels)), [note]
             raise UserError(
-                f"The bad_channels step finds that {summary}. That is too many to repair. Leave "
-                "them out with data.channels, or raise the limits under preprocess.bad_channels."
+                f"The bad_channels step finds that {summary}. That is too many to repair. List "
+                "only the good channels in data.channels, or increase the limits under "
+                "preprocess.bad_channels."
             )
 
         # This matrix keeps the good channels, and sets the bad ones to zero.
@@ -133,7 +139,10 @@ class BadChannels(Step):
         notes = []
         for row, fault in faults.items():
             if row not in electrodes:
-                outcome = f"set to zero{in_session}, because its name has no 10-05 position"
+                outcome = (
+                    f"set to zero{in_session}, because its name has no 10-05 position, which "
+                    "interpolation needs"
+                )
             elif not can_interpolate:
                 outcome = (
                     f"set to zero{in_session}, because fewer than {MIN_CHANNELS_FOR_SPLINE} good "
@@ -172,8 +181,8 @@ class BadChannels(Step):
 def _channel_statistics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each channel's standard deviation, kurtosis, and peak in standard deviations.
 
-    Each is the median over the trials of `x` (trial, channel, time). So blinks and a few trials
-    with artefacts do not make a channel bad.
+    Each value is the median over the trials of `x` (trial, channel, time). So blinks and a few
+    trials with artefacts do not make a channel bad.
     """
     n_trials, n_channels, _ = x.shape
     variances, kurtoses, peaks = np.zeros((3, n_trials, n_channels))
@@ -187,15 +196,19 @@ def _channel_statistics(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarr
 
 
 def _high_frequency_ratio(x: np.ndarray, sfreq: float) -> np.ndarray:
-    """Return each channel's power above 40 Hz over its power at 8-30 Hz, for the median trial."""
+    """Return each channel's power above 40 Hz divided by its power at 8-30 Hz.
+
+    The result is the median of this ratio over the trials.
+    """
     frequencies = np.fft.rfftfreq(x.shape[-1], 1 / sfreq)
     is_high = frequencies > _HIGH_FREQUENCY_HZ
     is_motor = (frequencies >= _MOTOR_BAND_HZ[0]) & (frequencies <= _MOTOR_BAND_HZ[1])
     if not (is_high.any() and is_motor.any()):
         raise UserError(
-            "preprocess.bad_channels.high_frequency compares the power above 40 Hz with that at "
-            f"8-30 Hz. Trials of {x.shape[-1]} samples at {sfreq:g} Hz do not hold both bands. "
-            "Raise data.resample or data.tmax, or set preprocess.bad_channels.high_frequency=null."
+            "preprocess.bad_channels.high_frequency compares the power above 40 Hz with the power "
+            f"at 8-30 Hz. Trials of {x.shape[-1]} samples at {sfreq:g} Hz do not contain both "
+            "bands. Raise data.resample or data.tmax, or set "
+            "preprocess.bad_channels.high_frequency=null."
         )
     ratios = []
     for trial in x:

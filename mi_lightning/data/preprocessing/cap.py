@@ -10,7 +10,8 @@ from mi_lightning.data.preprocessing.step import SpatialMap, Step, TrainingTrial
 class Cap(Step):
     """Convert to another cap: take its channels by name, and interpolate those that are missing.
 
-    A run adds this step by itself when it starts from a decoder or a data set with other channels.
+    This step is added automatically when training starts from a decoder or a data set with other
+    channels.
 
     Args:
         ch_names: The names of the data's channels.

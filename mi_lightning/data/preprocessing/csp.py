@@ -32,10 +32,10 @@ class Csp(Step):
 
 
 def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float) -> np.ndarray:
-    """Compute the spatial filters that set each class against the rest.
+    """Compute the spatial filters that separate each class from the other classes.
 
     Each class gets `2 * pairs` filters, or as many as the signal's rank if that is fewer. If there
-    are only two classes, they share one set.
+    are only two classes, both classes share one set of filters.
 
     Args:
         trials: Each trial's covariance, (trial, channel, channel).
@@ -72,7 +72,8 @@ def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float)
 def _class_covariances(trials: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the mean of each class's trial covariances, as (class, channel, channel).
 
-    Each covariance is first divided by its trace, so that one loud trial cannot dominate its class.
+    Each covariance is first divided by its trace, so that one trial with a large amplitude cannot
+    dominate its class.
     """
     traces = np.einsum("nii->n", trials)
     has_signal = traces > _FLAT_TRIAL_RATIO * traces.max()
@@ -85,7 +86,7 @@ def _class_covariances(trials: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _alternate_ends(count: int) -> list[int]:
-    """Return the indices below `count` in the order last, first, second last, second, and so on."""
+    """Return indices taken from both ends in turn. For `count=5`, they are [4, 0, 3, 1, 2]."""
     order = []
     for index in range(count):
         order += [count - 1 - index, index]

@@ -31,7 +31,7 @@ class Filter(Step):
         self.padding = round(sfreq)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """Filter each channel of each trial by itself."""
+        """Filter each channel of each trial separately."""
         if self.causal:
             filtered, _ = dsp.sosfilt(self.sos, x, zi=settled_state(self.sos, x[..., 0]))
             return filtered
@@ -67,14 +67,14 @@ def check_below_nyquist(step_name: str, frequency: float, sfreq: float) -> None:
     """Raise a UserError unless a step's `frequency` is below half of `sfreq`. Both are in Hz."""
     if frequency >= sfreq / 2:
         raise UserError(
-            f"The {step_name} step's {frequency:g} Hz must be below {sfreq / 2:g} Hz, half the "
-            f"sampling rate. Lower that frequency under preprocess.{step_name}, or leave the step "
-            "out of preprocess."
+            f"The {step_name} step is set to {frequency:g} Hz, but its frequency must be below "
+            f"{sfreq / 2:g} Hz, half the sampling rate. Lower that frequency under "
+            f"preprocess.{step_name}, or remove the step from preprocess."
         )
 
 
 def settled_state(sos: np.ndarray, first: np.ndarray) -> np.ndarray:
-    """Return the state that a causal filter would have if the signal had always been at `first`.
+    """Return the state of a causal filter after a long, constant input with the value `first`.
 
     A filter that starts from this state does not ring when the signal has an offset.
 

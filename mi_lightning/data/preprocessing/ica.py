@@ -32,9 +32,9 @@ class Ica(Step):
         components: The largest number of components. ICA runs on this many of the strongest
             principal directions, and weaker directions pass unchanged.
         eog: A component is removed if its absolute correlation with an EOG channel is over this.
-            None switches the rule off.
+            None disables the rule.
         ratio: A component is removed if its power below 4 Hz is over this many times its power at
-            8-13 Hz. None switches the rule off.
+            8-13 Hz. None disables the rule.
         seed: The random seed for drawing the samples and for the Infomax algorithm.
     """
 
@@ -49,7 +49,7 @@ class Ica(Step):
         if eog is None and ratio is None:
             raise UserError(
                 "The ica step needs eog, ratio or both to decide which components to remove, but "
-                "both are null. Set preprocess.ica.eog or preprocess.ica.ratio."
+                "both are null. Set preprocess.ica.eog=0.5 or preprocess.ica.ratio=10."
             )
         self.sfreq, self.components, self.seed = sfreq, components, seed
         self.eog, self.ratio = eog, ratio
@@ -94,7 +94,7 @@ class Ica(Step):
         if removed.all():
             raise UserError(
                 f"The ica step would remove all {len(removed)} components ({reasons}). Put a "
-                "highpass or bandpass step before it, or raise preprocess.ica.ratio or "
+                "highpass or bandpass step before the ica step, or raise preprocess.ica.ratio or "
                 "preprocess.ica.eog."
             )
         if self.eog and eog is None:
@@ -106,8 +106,9 @@ class Ica(Step):
         """Refuse data on which the chosen rules for removing a component cannot work."""
         if self.ratio is None and not has_eog:
             raise UserError(
-                "The data has no EOG channels, so the ica step cannot find eye movements by them. "
-                "Set preprocess.ica.ratio to find them by their spectrum instead."
+                "The data has no EOG channels, which preprocess.ica.eog needs to find eye "
+                "movements. Set preprocess.ica.ratio=10 to find eye movements by their power below "
+                "4 Hz instead."
             )
         is_too_slow = self.sfreq <= 2 * _MU_BAND_HZ[1]
         is_too_short = n_times < self.sfreq * _MIN_TRIAL_SECONDS
@@ -120,9 +121,10 @@ class Ica(Step):
 
 
 def _fit_unmixing(x: np.ndarray, components: int, seed: int) -> np.ndarray:
-    """Fit ICA to trials (trial, channel, time), and return the unmixing (component, channel).
+    """Fit ICA to trials (trial, channel, time), and return the unmixing matrix.
 
-    The components lie within the signal's strongest principal directions.
+    The matrix is (component, channel). The signal is first reduced to its strongest principal
+    directions, of which at most `components` are kept.
     """
     from mne.preprocessing import infomax
 

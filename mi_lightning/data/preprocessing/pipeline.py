@@ -64,8 +64,8 @@ def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
         if x.shape != shape:
             raise UserError(
                 f"{type(step).__name__} changes the number of channels, which a step cannot do on "
-                "the continuous signal. In preprocess, it must come after a step that learns, "
-                "such as zscore."
+                "the continuous signal. In the preprocess list, move it after a step that learns "
+                "from the training trials, such as zscore. It then runs on the cut trials."
             )
     return x
 
@@ -101,7 +101,7 @@ def fit_preprocessing(
 
     Returns:
         The preprocessed training trials, and the fitted steps to apply to all other trials. A step
-        that only affects training, such as `reject`, is not among those.
+        that only affects training, such as `reject`, is not among the returned steps.
     """
     training = TrainingTrials(
         x=np.asarray(trials.x[train]),
@@ -150,7 +150,8 @@ def _fit_step(step: Step, training: TrainingTrials) -> Step:
     elif type(fitted) is not SpatialMap:
         raise UserError(
             f"{step.recipe['step']['name']}.fit returned another step, which a decoder cannot "
-            "store. It must set attributes, and return itself or nothing."
+            "store. Change fit so that it stores what it learns in attributes, and returns self or "
+            "None."
         )
     return fitted
 
@@ -176,8 +177,8 @@ def _learnt_attributes(step: Step, before: dict[str, Any]) -> dict[str, Any]:
         elif was_set:
             raise UserError(
                 f"{type(step).__name__}.fit sets {name} to a {type(value).__name__}, which a "
-                "decoder cannot store. Use only numbers, text and arrays of numbers, and lists "
-                "and dicts of those."
+                "decoder cannot store. Store only numbers, text and arrays of numbers, or lists "
+                "and dicts that contain these types."
             )
     return learnt
 
@@ -194,9 +195,10 @@ def _check_can_be_restored(step: Step, sample: np.ndarray) -> None:
         is_same = False
     if not is_same:
         raise UserError(
-            f"{type(step).__name__} gives other results when it is restored from a decoder. Keep "
-            "all that `fit` learns in attributes that hold numbers, text or arrays of numbers, or "
-            "lists and dicts of those. Do not draw random numbers in `transform`."
+            f"{type(step).__name__} gives other results when it is restored from a saved decoder. "
+            "Store everything that `fit` learns in attributes that are numbers, text or arrays of "
+            "numbers, or lists and dicts that contain these types. Do not draw random numbers in "
+            "`transform`."
         )
 
 
@@ -210,7 +212,7 @@ def _copy_as_stored(value: Any) -> Any:
 
 
 def _is_storable(value: Any) -> bool:
-    """Return whether a decoder's file can hold this value and everything inside it."""
+    """Return whether a decoder's file can store this value and everything inside it."""
     if isinstance(value, dict):
         return all(_is_storable(key) and _is_storable(item) for key, item in value.items())
     if isinstance(value, list | tuple):
@@ -270,7 +272,7 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
 
     Args:
         state: What `to_state` returned.
-        trust_code: Whether a user's class may be imported, or the import paths that may be.
+        trust_code: Whether a user's class may be imported, or a list of the allowed import paths.
 
     Raises:
         UserError: If the step is a user's class that is not trusted.

@@ -12,7 +12,7 @@ from mi_lightning.errors import UserError
 class Reject(Step):
     """Leave out the training trials that artefacts have spoilt.
 
-    Validation and test trials are never rejected. A limit of None switches its rule off.
+    Validation and test trials are never rejected. Setting a limit to None disables that rule.
 
     Args:
         peak: A trial is rejected if any sample is over this many microvolts from its channel's mean
@@ -27,7 +27,8 @@ class Reject(Step):
         if peak is None and deviations is None:
             raise UserError(
                 "The reject step needs peak, deviations or both as a limit, but both are null. Set "
-                "preprocess.reject.peak or preprocess.reject.deviations."
+                "preprocess.reject.deviations=3, or set preprocess.reject.peak to a limit in "
+                "microvolts."
             )
         self.peak, self.deviations = peak, deviations
 
@@ -37,7 +38,7 @@ class Reject(Step):
         return bool(arguments.get("peak"))
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Remove the trials that exceed a limit from `training`, and note how many of each class.
+        """Remove the trials that exceed a limit, and add a note with their number per class.
 
         Raises:
             UserError: If no trial of some class would be left.

@@ -47,7 +47,10 @@ def split_into_bands(x: np.ndarray, sfreq: float, split: float | None) -> np.nda
 
 
 def log_covariance_features(bands: np.ndarray) -> np.ndarray:
-    """Return the level and the shape of each band's covariance, for each trial.
+    """Describe each band's covariance by its level and its shape, for each trial.
+
+    The level is the logarithm of the mean variance. The shape is the flattened matrix logarithm of
+    the covariance, which is first scaled to a mean variance of one.
 
     Args:
         bands: The result of `split_into_bands`, (trial, band, channel, time).
@@ -68,8 +71,8 @@ def whitening_matrices(features: np.ndarray, floor: float) -> np.ndarray:
     """Return each band's whitening matrix, for the covariances that these features describe.
 
     Args:
-        features: The features of a reference, (band, 1 + channel * channel).
-        floor: Eigenvalues below this share of their mean are first raised to it.
+        features: The mean of some trials' `log_covariance_features`, (band, 1 + channel * channel).
+        floor: Each eigenvalue is first raised to at least `floor` times the mean eigenvalue.
 
     Returns:
         The inverse square roots of the covariances, as float32 (band, channel, channel).
@@ -132,8 +135,9 @@ class RunningReference:
 
     Args:
         model: What was learnt from the training trials.
-        prior: How many trials the model's usual shape counts for. Its level counts for none,
-            because levels differ too much between amplifiers and reference electrodes.
+        prior: The weight of `model.usual` in the mean, as a number of trials. The level (the
+            logarithm of the mean variance) gets no such weight, because levels differ too much
+            between amplifiers and reference electrodes.
 
     Attributes:
         mean: The current reference, (band, feature).

@@ -109,7 +109,8 @@ class Step:
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Return the preprocessed trials. A subclass must implement this.
 
-        It must treat each trial by itself, unless the step is `transductive`.
+        The result for one trial must not depend on the other trials, unless the step is
+        `transductive`.
 
         Args:
             x: Trials, (trial, channel, time). A continuous recording comes as one long trial.
@@ -138,8 +139,8 @@ class Step:
             y: Each trial's class, counted from 0.
 
         Returns:
-            None or the step itself. A linear step may instead return a `SpatialMap`, which then
-            takes its place.
+            None or the step itself. A linear step may instead return a `SpatialMap`, which is then
+            used instead of the step.
 
         Example:
             >>> class Centre(Step):
@@ -188,12 +189,12 @@ class Step:
     def review(self, before: np.ndarray, after: np.ndarray, session: str) -> list[str]:
         """Return notes for the user about one test session. By default, there are none.
 
-        This is called after the session is scored, so it cannot affect the result. It is called on
-        a new, unfitted instance of the step.
+        This method is called after the session is scored, so it cannot affect the score. It is
+        called on a new, unfitted instance of the step.
 
         Args:
             before: The session's trials as they entered this step, (trial, channel, time).
-            after: The same trials as they left it.
+            after: The same trials after this step.
             session: The session's name, such as "subject 2, session 1".
 
         Example:
@@ -224,7 +225,7 @@ class Step:
 
     @classmethod
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
-        """Return whether the step needs microvolts, and so cannot follow a step that `rescales`.
+        """Return whether the step needs microvolts, so that no step before it may rescale.
 
         Args:
             arguments: The step's settings from the config.
@@ -282,7 +283,8 @@ class Step:
         if len(shape) != 3 or shape[0] != trials.shape[0] or shape[2] != trials.shape[2]:
             raise UserError(
                 f"{type(self).__name__}.transform must keep the trials and times of its input "
-                f"(trial, channel, time), but it turned the shape {trials.shape} into {shape}."
+                f"(trial, channel, time), but it turned the shape {trials.shape} into {shape}. "
+                "Change transform so that only the number of channels can differ."
             )
         return np.asarray(result if x.ndim == 3 else result[0])
 

@@ -11,14 +11,15 @@ from mi_lightning.errors import UserError, format_list
 
 
 def cross_session(config: CrossSession, table: pd.DataFrame) -> Iterator[OuterSplit]:
-    """Yield one split for each subject, which tests other sessions than it trains on.
+    """Yield one split for each subject, with different sessions for training and for testing.
 
     Args:
-        config: The protocol's settings, which may name the training and test sessions.
+        config: The protocol's settings, which may list the training and test sessions.
         table: The table of all trials.
 
     Raises:
-        UserError: If a subject lacks a named session, or has no session left to train or to test.
+        UserError: If a subject lacks a listed session, or has no session left for training or for
+            testing.
     """
     for subject in natural_order(table["subject"]):
         rows = table[table["subject"] == subject]
@@ -57,10 +58,10 @@ def _choose_sessions(
 
 
 def _default_test_sessions(rows: pd.DataFrame, train: list[str]) -> list[str]:
-    """Choose a subject's test sessions when the config names none.
+    """Choose a subject's test sessions when `protocol.test_sessions` is not set.
 
-    They are the data set's official test sessions, if it has any. Otherwise they are all the
-    sessions that are not named in `train`, or just the last session if `train` is empty.
+    The data set's official test sessions are used, if there are any. Otherwise all the sessions
+    that are not in `train` are tested. If `train` is empty, only the last session is tested.
     """
     sessions = natural_order(rows["session"])
     candidates = [session for session in sessions if session not in train]

@@ -21,14 +21,15 @@ AcrossSubjects = Loso | L2so | SubjectKFold | SubjectSplit
 
 
 def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[OuterSplit]:
-    """Yield one split for each set of test subjects. It learns only from the other subjects.
+    """Yield one split for each set of test subjects. Only the other subjects are trained on.
 
     Args:
-        config: The protocol's settings. They may limit which sessions train and which test.
+        config: The protocol's settings. They may list the sessions to use for training and for
+            testing.
         table: The table of all trials.
 
     Raises:
-        UserError: If the data has too few subjects, or if a subject lacks a named session.
+        UserError: If the data has too few subjects, or if a subject lacks a listed session.
     """
     subjects = natural_order(table["subject"])
     min_subjects = 3 if isinstance(config, L2so) else 2
@@ -49,7 +50,7 @@ def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Outer
 
 
 def _fold_name(config: AcrossSubjects, number: int, tested: tuple[str, ...]) -> str:
-    """Name a fold after the subjects that it tests, or after its number, which counts from 0."""
+    """Return a fold's name, such as `subject-3`, `subjects-1+4`, or `group-1` if `number` is 0."""
     if isinstance(config, SubjectSplit):
         return "split"
     if isinstance(config, SubjectKFold):  # A list of its subjects could be too long for a folder.
@@ -78,8 +79,8 @@ def _random_groups(
     """Divide the subjects at random into `n_splits` groups, whose sizes differ by at most one."""
     if n_splits > len(subjects):
         raise UserError(
-            f"protocol.n_splits is {n_splits}, but the data has only {len(subjects)} subjects. "
-            "Lower it, or use protocol=loso."
+            f"protocol.n_splits is {n_splits}, but the data has only {len(subjects)} subjects. Set "
+            f"protocol.n_splits to {len(subjects)} or less, or use protocol=loso."
         )
     groups = np.array_split(rng.permutation(subjects), n_splits)
     return [tuple(group.tolist()) for group in groups]
@@ -88,18 +89,19 @@ def _random_groups(
 def _random_pairs(
     subjects: list[str], n_splits: int | None, rng: np.random.Generator
 ) -> list[tuple[str, ...]]:
-    """Draw `n_splits` different pairs of subjects, or return all pairs if it is None."""
+    """Draw `n_splits` different pairs of subjects, or all pairs if `n_splits` is None."""
     n_pairs = comb(len(subjects), 2)
     n_folds = n_splits or n_pairs
     if n_folds > n_pairs:
         raise UserError(
-            f"protocol.n_splits is {n_splits}, but {len(subjects)} subjects make only {n_pairs} "
-            "pairs. Lower it."
+            f"protocol.n_splits is {n_splits}, but {len(subjects)} subjects form only {n_pairs} "
+            f"pairs. Set protocol.n_splits to {n_pairs} or less."
         )
     if n_folds > MAX_FOLDS:
         raise UserError(
-            f"The subjects make {n_pairs:,} pairs, which is over the limit of {MAX_FOLDS:,} folds. "
-            "Set protocol.n_splits to test a random sample of the pairs."
+            f"The subjects form {n_pairs:,} pairs, and each pair is one fold. That is over the "
+            f"limit of {MAX_FOLDS:,} folds. Set protocol.n_splits to the number of random pairs to "
+            "test."
         )
     pairs = list(combinations(subjects, 2))
     drawn = rng.permutation(n_pairs)[:n_folds]
@@ -107,7 +109,10 @@ def _random_pairs(
 
 
 def _rows_in_sessions(table: pd.DataFrame, sessions: Sequence[str] | None) -> pd.DataFrame:
-    """Return the rows of the named sessions, which every subject must have. None means all."""
+    """Return the rows of these sessions, or all rows if `sessions` is None.
+
+    Raise a UserError if a subject lacks one of the sessions.
+    """
     kept = []
     for subject, rows in table.groupby("subject"):
         names = select(sessions, rows["session"], f"session of subject {subject} named")

@@ -40,7 +40,8 @@ class Fold:
         val: The trials for validation, which may be none.
         test: The trials that are scored. `protocol=final` has none.
         pretrain: The trials for pre-training, with `pretrain=others` or `pretrain=pooled`.
-        unlabelled: The trials whose signal, but not their labels, a transductive objective may use.
+        unlabelled: The trials that an objective, such as a domain adaptation loss, may use without
+            their labels.
     """
 
     name: str
@@ -113,7 +114,11 @@ def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
 
 
 def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
-    """Complete each of the protocol's outer splits into a fold."""
+    """Build one fold for each of the protocol's splits.
+
+    The protocol chooses the test trials. This function then chooses the trials for training,
+    validation and pre-training.
+    """
     folds: list[Fold] = []
     split_numbers, subjects = [], []
     is_trainable = np.zeros(len(table), bool)  # whether any fold may learn from each trial
@@ -121,13 +126,13 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
         test = split.test.index.to_numpy()
         if len(folds) == MAX_FOLDS:
             raise UserError(
-                f"This protocol gives more than the limit of {MAX_FOLDS:,} folds. Lower "
+                f"This protocol would create more than the limit of {MAX_FOLDS:,} folds. Lower "
                 "protocol.n_splits, or choose fewer subjects with data.subjects."
             )
         if not len(test) and settings.protocol.name != "final":
             raise UserError(
-                f"Fold {split.name} has too few trials to test any. Choose another protocol, or "
-                "add more trials."
+                f"Fold {split.name} has too few trials to test any of them. Choose another "
+                "protocol, or add more trials."
             )
         is_trainable[split.train_and_val.index] = True
         fold = _choose_train_and_val(settings, split, table)
@@ -159,7 +164,11 @@ def _outer_splits(protocol: Protocol, table: pd.DataFrame) -> Iterator[OuterSpli
 
 
 def _choose_train_and_val(settings: SplitSettings, split: OuterSplit, table: pd.DataFrame) -> Fold:
-    """Return a fold that has only training and validation trials, within any calibration limit."""
+    """Divide the split's `train_and_val` rows into a fold's training and validation trials.
+
+    If `calibration_trials` is set, only that many early trials are used. With
+    `calibration_trials=0`, the returned fold is empty.
+    """
     if settings.is_uncalibrated:
         return Fold(split.name, _no_trials())
     rows, protocol = split.train_and_val, settings.protocol
@@ -188,7 +197,7 @@ def _calibration_rows(rows: pd.DataFrame, settings: SplitSettings, fold_name: st
         section = "protocol" if settings.protocol.calibration_trials else "pretrain"
         raise UserError(
             f"{section}.calibration_trials={n_wanted}, but {fold_name} has only {n_trials} trials "
-            "to train on. Lower that setting."
+            f"to train on. Set {section}.calibration_trials to {n_trials} or less."
         )
     return splitters.earliest_of_each_class(rows, n_wanted)
 
@@ -206,8 +215,8 @@ def _fold_from_mask(name: str, rows: pd.DataFrame, is_val: np.ndarray) -> Fold:
     """Return a fold that validates on the rows where `is_val` is true, and trains on the others."""
     if not is_val.any():
         raise UserError(
-            f"Fold {name} has too few trials to set any aside for validation. Choose a protocol "
-            "that leaves it more training trials."
+            f"Fold {name} has too few trials to use some of them for validation. Choose a protocol "
+            "with more training trials in each fold."
         )
     return Fold(name, rows.index[~is_val].to_numpy(), rows.index[is_val].to_numpy())
 
@@ -224,15 +233,17 @@ def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
     if missing:
         raise UserError(
             f"Fold {fold.name} would have no training trial of {format_list(sorted(missing))}. "
-            "Choose another protocol or split, or leave the class out of data.events."
+            "Choose another protocol or protocol.split, so that every class is among the training "
+            "trials. Or remove the class from data.events."
         )
 
 
 def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> bool:
-    """Return whether `pretrain=pooled` must leave the tested subject out of each fold's pool.
+    """Return whether `pretrain=pooled` must pre-train without each fold's tested subject.
 
-    A calibration limit applies only to the tested subject, and the others pre-train with all their
-    trials. So the subjects cannot share one pool then.
+    That is the case if `calibration_trials` is set. This limit applies only to the tested subject,
+    and the other subjects contribute all their training trials. So the folds of different subjects
+    cannot share the same pre-training trials.
     """
     is_limited = settings.protocol.calibration_trials is not None
     has_others = settings.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
@@ -240,7 +251,11 @@ def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> 
 
 
 def _with_shared_pools(folds: list[Fold], split_numbers: list[int]) -> list[Fold]:
-    """Let each fold pre-train on the training trials of all folds with its `OuterSplit.number`."""
+    """Return copies of the folds with their pre-training trials set.
+
+    `split_numbers` has the `OuterSplit.number` of each fold. All folds with the same number
+    pre-train on the same trials, which are the training trials of these folds together.
+    """
     trains_by_number = defaultdict(list)
     for fold, number in zip(folds, split_numbers, strict=True):
         trains_by_number[number].append(fold.train)
@@ -254,14 +269,18 @@ def _with_shared_pools(folds: list[Fold], split_numbers: list[int]) -> list[Fold
 def _with_pool_of_others(
     fold: Fold, subject: str, settings: SplitSettings, table: pd.DataFrame, is_trainable: np.ndarray
 ) -> Fold:
-    """Let the fold of `subject` pre-train on the trainable trials of all the other subjects."""
+    """Return a copy of `fold` that pre-trains on all the subjects except `subject`.
+
+    Only trials for which the mask `is_trainable` is true are used. These are the trials that some
+    fold may use for training or validation.
+    """
     pool = np.flatnonzero(is_trainable & (table["subject"] != subject))
     if not len(pool) or settings.protocol.name not in WITHIN_SUBJECT:
         setting = "protocol.calibration_trials=0" if settings.is_uncalibrated else "pretrain=others"
         raise UserError(
-            f"{setting} learns from other subjects than the tested one. So it needs more than one "
-            "subject in the data, and a protocol that tests each subject separately, such as "
-            "cross_session or within_session."
+            f"{setting} learns from all subjects except the tested one. This needs more than one "
+            "subject in the data, and a protocol that tests each subject separately. Load more "
+            "subjects, and use protocol=cross_session or protocol=within_session."
         )
     fold = replace(fold, pretrain=pool)
     if settings.is_uncalibrated:
@@ -272,18 +291,20 @@ def _with_pool_of_others(
 
 
 def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
-    """Divide a fold's training and validation trials for a search, which never sees its test part.
+    """Divide a fold's training and validation trials into inner folds for a search.
+
+    The search never sees the fold's test trials.
 
     Args:
         fold: The outer fold.
         table: The table of all trials.
         protocol: The `protocol` settings, which say how validation trials are chosen.
         n_splits: The number of inner folds. With 1, the fold's own validation trials are used if it
-            has any. There are fewer inner folds if there are too few subjects or runs.
+            has any. There are fewer inner folds if there are too few subjects or EEG runs.
 
     Returns:
-        Folds without test trials. In each, the validation trials stand in for the test trials: they
-        are the unlabelled trials, and they are removed from the pre-training pool.
+        Folds without test trials. In each inner fold, the validation trials are treated like test
+        trials: they are the fold's `unlabelled` trials, and they are not used for pre-training.
     """
     rows = table.iloc[np.union1d(fold.train, fold.val)]
     if n_splits > 1:
@@ -302,15 +323,18 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
 
 
 def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
-    """Let folds that share a pre-training pool share it in a search too, so it trains only once.
+    """Give inner folds the same pre-training trials if their outer folds have the same ones.
+
+    A search can then pre-train once for all these inner folds.
 
     Args:
         folds: The outer folds.
         inner: For each outer fold, its result from `inner_folds`.
 
     Returns:
-        A copy of `inner` with new pools. Where outer folds share a pool, their inner folds at the
-        same position share one too, which holds none of their validation trials.
+        A copy of `inner` with new `pretrain` trials. For example, if outer folds A and B have the
+        same pre-training trials, then so do the first inner fold of A and the first inner fold of
+        B. These shared trials exclude the validation trials of both inner folds.
     """
     pool_ids = [fold.pretrain.tobytes() for fold in folds]
     shared: dict[tuple[bytes, int], np.ndarray] = {}
@@ -327,7 +351,7 @@ def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
 def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -> list[str]:
     """Return a note if the pairs that `protocol=l2so` drew leave some subjects untested.
 
-    Without it, the user would take the mean score for a mean over all subjects.
+    Without the note, the user could think that the mean score covers all subjects.
 
     Args:
         protocol: The `protocol` settings. Any other protocol gets no note.
@@ -341,8 +365,8 @@ def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -
     if not untested:
         return []
     return [
-        f"No drawn pair tests subject {format_list(untested)}, so the mean score does not cover "
-        "everyone. Raise protocol.n_splits to draw more pairs of subjects."
+        f"No randomly drawn pair of test subjects contains subject {format_list(untested)}, so the "
+        "mean score does not cover all subjects. Raise protocol.n_splits to test more pairs."
     ]
 
 

@@ -14,9 +14,10 @@ from mi_lightning.data.names import natural_order
 
 
 def n_held_out(count: int, fraction: float) -> int:
-    """Return how many of `count` items to hold out: about `fraction` of them.
+    """Return how many of `count` items to reserve for validation or testing.
 
-    At least one item is held out, but never all. So a single item is not held out.
+    The result is about `fraction` of the items: at least one, but never all. So it is 0 if `count`
+    is 1.
     """
     return min(max(round(count * fraction), 1), count - 1)
 
@@ -24,16 +25,17 @@ def n_held_out(count: int, fraction: float) -> int:
 def groups_by_class(rows: pd.DataFrame) -> list[np.ndarray]:
     """Return an array of group numbers for each class, in time order.
 
-    A group counts for the class of its first trial.
+    A group is a set of dependent trials, such as the windows of one trial. It belongs to the class
+    of its first trial.
     """
     first_rows = rows.drop_duplicates("group")
     return [of_class["group"].to_numpy() for _, of_class in first_rows.groupby("label")]
 
 
 def stratified_share(rows: pd.DataFrame, fraction: float, rng: np.random.Generator) -> np.ndarray:
-    """Return a mask of a random `fraction` of each class's groups.
+    """Return a mask of the rows in a random `fraction` of each class's groups of trials.
 
-    If a class has only one group, that group is never chosen, so the class can still train.
+    If a class has only one group, that group is never chosen, so the class keeps training trials.
     """
     chosen = []
     for groups in groups_by_class(rows):
@@ -55,10 +57,10 @@ def stratified_folds(
 
 
 def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
-    """Join consecutive runs into blocks, each of which has every class.
+    """Join consecutive EEG runs into blocks, so that each block contains trials of every class.
 
-    A block ends as soon as it has every class. Runs that are left over join the last block. If
-    there is only one run, each unbroken stretch of one class is treated as a run.
+    A block ends as soon as it contains every class. Any remaining runs are added to the last block.
+    If there is only one run, each series of consecutive trials of one class is treated as a run.
 
     Returns:
         Each row's block number, counted from 0.
@@ -79,9 +81,10 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
 
 
 def _stretches(rows: pd.DataFrame) -> np.ndarray:
-    """Number the unbroken stretches of one class, and return each row's number.
+    """Number each series of consecutive rows with the same class, and return each row's number.
 
-    All the rows of a group take the class and the stretch of the group's first row.
+    For example, the labels A, A, B, A get 1, 1, 2, 3. All the rows with the same `group` get the
+    class and the number of that group's first row.
     """
     labels = rows.groupby("group")["label"].transform("first")
     stretch_numbers = labels.ne(labels.shift()).cumsum()
@@ -102,7 +105,7 @@ def random_subjects(rows: pd.DataFrame, count: int, rng: np.random.Generator) ->
 
 
 def trial_numbers(rows: pd.DataFrame) -> pd.Series:
-    """Return a trial number for each row. The windows that were cut from one trial share it."""
+    """Return a trial number for each row. All windows of one trial get the same number."""
     return rows.groupby(["group", "label", "onset"], sort=False, dropna=False).ngroup()
 
 

@@ -11,16 +11,16 @@ from mi_lightning.errors import UserError
 def validation_mask(
     name: str, rows: pd.DataFrame, fraction: float, protocol: Protocol
 ) -> np.ndarray:
-    """Choose the rows that a fold sets aside for validation.
+    """Choose the rows that a fold uses for validation.
 
-    If the rows have several subjects, whole subjects validate. For a single subject, they are the
-    latest runs with `protocol.val_by=run`, or the latest trials with a chronological split.
-    Otherwise they are a random share of each class.
+    If the rows have several subjects, whole subjects are chosen. For a single subject, the latest
+    EEG runs are chosen with `protocol.val_by=run`, or the latest trials with a chronological split.
+    Otherwise a random share of each class is chosen.
 
     Args:
         name: The fold's name. It is part of the random seed, so each fold draws differently.
         rows: The rows of the trial table that the fold may learn from.
-        fraction: About what share of them to set aside.
+        fraction: About what share of the rows to use for validation.
         protocol: The `protocol` settings.
 
     Returns:
@@ -42,10 +42,10 @@ def validation_mask(
 def cross_validation_masks(
     rows: pd.DataFrame, n_splits: int, protocol: Protocol
 ) -> list[np.ndarray]:
-    """Choose the validation rows of each inner fold, so that every row validates exactly once.
+    """Choose the validation rows of each inner fold, so that every row is chosen exactly once.
 
-    If the rows have several subjects, whole subjects validate. For a single subject, whole runs do
-    with `protocol.val_by=run`, and otherwise a random share of each class.
+    If the rows have several subjects, whole subjects are chosen. For a single subject, whole EEG
+    runs are chosen with `protocol.val_by=run`. Otherwise a random share of each class is chosen.
 
     Args:
         rows: The rows of the trial table that the outer fold may learn from.
@@ -80,13 +80,15 @@ def _is_chronological(protocol: Protocol) -> bool:
 
 
 def _blocks_of_runs(rows: pd.DataFrame) -> np.ndarray:
-    """Join one subject's consecutive runs into blocks that have every class, across sessions.
+    """Join one subject's consecutive EEG runs into blocks that each contain every class.
+
+    A block may include runs from several sessions.
 
     Returns:
         Each row's block number, counted from 0.
 
     Raises:
-        UserError: If the runs make fewer than two blocks.
+        UserError: If the runs form fewer than two blocks.
     """
     runs = rows["session"] + " " + rows["run"]
     if runs.nunique() > 1:
@@ -94,7 +96,7 @@ def _blocks_of_runs(rows: pd.DataFrame) -> np.ndarray:
         if blocks.max() > 0:
             return blocks
     raise UserError(
-        f"Subject {rows['subject'].iloc[0]} has too few training runs for protocol.val_by=run. "
-        "Both the runs that train and the runs that validate must have every class. Set "
-        "protocol.val_by=trial."
+        f"Subject {rows['subject'].iloc[0]} has too few EEG runs for protocol.val_by=run, which "
+        "validates on whole runs. The runs for training and the runs for validation must each "
+        "contain every class. Set protocol.val_by=trial to validate on single trials instead."
     )

@@ -45,13 +45,13 @@ def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[Outer
 def _split_rows(
     config: WithinSession, rows: pd.DataFrame, name: str, title: str
 ) -> Iterator[OuterSplit]:
-    """Yield the splits of one session or one pooled subject.
+    """Yield the splits of one session, or of all sessions of one subject together.
 
     Args:
         config: The protocol's settings.
         rows: The rows of the trial table to divide.
         name: The start of each fold's name.
-        title: What error messages call these rows.
+        title: The name of these rows in error messages, such as "Subject 1, session 2".
     """
     with_unique_runs = rows
     if config.pool_sessions:  # Different sessions can have runs with the same name.
@@ -84,7 +84,8 @@ def _chronological_masks(
     """Return (train, test) masks in which the test trials always come after the training trials.
 
     With a `test_fraction`, one split tests the latest trials. Otherwise the rows are cut into
-    consecutive parts, and each part after the first is tested on all the parts before it.
+    consecutive parts. Each split tests one part, and trains on all the earlier parts. So the first
+    part is never tested.
     """
     if config.test_fraction:
         is_test = splitters.latest_share(rows, config.test_fraction)
@@ -96,25 +97,29 @@ def _chronological_masks(
 
 
 def _official_test_mask(rows: pd.DataFrame, title: str) -> np.ndarray:
-    """Return a mask of the rows that the data set's authors hold out for testing."""
+    """Return a mask of the rows that the data set's authors reserve for testing."""
     is_test = rows["official_test"].to_numpy()
     if is_test.all() or not is_test.any():
         raise UserError(
-            f"{title} is not split into official training and test runs. If the data set holds "
-            "whole sessions out, use protocol=cross_session. Otherwise change protocol.split."
+            f"{title} is not split into official training and test runs, which "
+            "protocol.split=official needs. If the data set reserves whole sessions for testing, "
+            "use protocol=cross_session. Otherwise set protocol.split=stratified."
         )
     return is_test
 
 
 def _test_masks_by_run(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
-    """Give the runs to the splits in turn. By default, each split tests a single run."""
+    """Return a mask of each split's test rows, which are whole EEG runs.
+
+    By default, each split tests one run. With 2 splits, the first tests runs 1, 3, 5, and so on.
+    """
     runs = natural_order(rows["run"])
     n_splits = _choose_n_splits(config, title, len(runs), "runs", default=len(runs))
     return [rows["run"].isin(runs[split::n_splits]).to_numpy() for split in range(n_splits)]
 
 
 def _test_masks_by_block(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
-    """Let each split test consecutive runs that together have every class."""
+    """Return a mask of each split's test rows: consecutive EEG runs that contain every class."""
     blocks = splitters.blocks_with_every_class(rows)
     n_blocks = blocks.max() + 1
     unit = "blocks of neighbouring runs with every class"
@@ -126,9 +131,10 @@ def _test_masks_by_block(config: WithinSession, rows: pd.DataFrame, title: str) 
 def _stratified_test_masks(
     config: WithinSession, rows: pd.DataFrame, title: str
 ) -> list[np.ndarray]:
-    """Let each split test a random share of each class.
+    """Return a mask of each split's test rows, which are a random share of each class.
 
-    With a `test_fraction`, each split draws its trials anew. Otherwise each trial is tested once.
+    With a `test_fraction`, each split draws its test trials independently. Otherwise each trial is
+    tested once.
     """
     rng = np.random.default_rng(config.seed)
     if config.test_fraction:
@@ -153,7 +159,7 @@ def _choose_n_splits(
 
     Args:
         config: The protocol's settings.
-        title: What the error message calls the session.
+        title: The session's name in the error message.
         maximum: The most splits that the session allows.
         unit: What limits the splits, for the error message, such as "runs".
         default: The number of splits if the config sets none.
@@ -165,8 +171,9 @@ def _choose_n_splits(
     n_splits = config.n_splits or max(min(default, maximum), minimum)
     if n_splits > maximum:
         raise UserError(
-            f"{title} has too few {unit} for {n_splits} {config.split} splits: it allows "
-            f"{maximum}. Lower protocol.n_splits, or change protocol.split. Windows that were cut "
-            "from the same trial or block count only once."
+            f"{title} has too few {unit} for {n_splits} {config.split} splits: it allows {maximum} "
+            "split(s) at most. Lower protocol.n_splits, or set protocol.split to another of "
+            "stratified, chronological, by_run and by_block. Windows that were cut from the same "
+            "trial or block count as one trial."
         )
     return n_splits
