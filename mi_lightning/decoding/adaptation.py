@@ -46,9 +46,12 @@ class SessionAdapter:
         return probabilities
 
     def _corrected_logits(self, logits: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """Blend the logits with a prediction from `features`, and subtract the session's drift.
+        """Return one trial's logits after two corrections that use the session's earlier trials.
 
-        Both corrections grow stronger with the number of earlier trials.
+        First, a regression on the earlier trials predicts the logits from `features`, the trial's
+        log-covariance. The logits are moved towards that prediction, which reduces noise. Second,
+        the mean of the earlier logits is subtracted, which removes the session's drift towards one
+        class. Both corrections grow stronger with the number of earlier trials.
         """
         earlier_logits, earlier_features = map(np.array, zip(*self._earlier_trials, strict=True))
         strength = len(earlier_logits) / (len(earlier_logits) + self.settings.prior)

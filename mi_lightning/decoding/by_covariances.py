@@ -19,7 +19,7 @@ def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) ->
 
     Args:
         decoder: The decoder to test.
-        trials: All of the run's trials.
+        trials: All trials of the training run.
         rows: The indices of the trials to decode.
 
     Returns:

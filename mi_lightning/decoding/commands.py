@@ -17,7 +17,8 @@ class Policy:
         step: The seconds between decisions.
         smoothing: The time constant of the probabilities' moving average, in seconds.
         threshold: The lowest probability that can give a command.
-        dwell: For how many seconds one class must stay at or above the threshold.
+        dwell: For how many seconds one class must stay at or above the threshold before it becomes
+            a command.
         refractory: For how many seconds after a command no other command is given.
     """
 
@@ -37,7 +38,7 @@ def rest_index(classes: Sequence[str], declared: str | None) -> int | None:
 
     Args:
         classes: The class names.
-        declared: The name in `data.rest`. Without one, a class called "rest" is the rest class.
+        declared: The name in `data.rest`. If this is None, a class called "rest" is the rest class.
     """
     for index, name in enumerate(classes):
         is_rest = name == declared if declared else name.lower() == "rest"
@@ -47,7 +48,7 @@ def rest_index(classes: Sequence[str], declared: str | None) -> int | None:
 
 
 class Trigger:
-    """Decide, for one window after another, whether it gives a command.
+    """Decide for each new window of a stream whether to send a command.
 
     Args:
         policy: The threshold, dwell time and refractory period.

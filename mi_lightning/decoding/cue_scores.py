@@ -41,13 +41,13 @@ class Period(NamedTuple):
 
 @dataclass
 class Counts:
-    """The cues and commands in a stretch of signal. Add two of these to combine their stretches.
+    """The cues and commands in a stretch of signal. Two `Counts` can be added with `+`.
 
     Attributes:
-        cues: The cues that asked for a command.
-        hits: The cues whose first command was right.
-        wrong: The cues whose first command was wrong.
-        false: The commands that were given during rest.
+        cues: The number of cues that asked for a command.
+        hits: The number of cues whose first command was right.
+        wrong: The number of cues whose first command was wrong.
+        false: The number of commands that were given during rest.
         rest_seconds: The seconds of decoded signal outside the cues.
         seconds: The seconds of decoded signal in all.
         latencies: The seconds from the cue to the command, for each hit.
@@ -79,7 +79,11 @@ class Counts:
         }
 
     def _bits_per_minute(self, n_commands: int) -> float | None:
-        """Return Wolpaw's information transfer rate: the bits of all answered cues, per minute."""
+        """Return Wolpaw's information transfer rate, in bits per minute.
+
+        Only cues that were answered with a command add bits. The result is None if there are fewer
+        than two commands to choose from, or if no signal was decoded.
+        """
         if n_commands < 2 or not self.seconds:
             return None
         answered = self.hits + self.wrong
@@ -156,7 +160,8 @@ class Trace:
     def activations(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
         """Find the commands that a policy gives on this trace.
 
-        A command that is held from step to step counts again after each window's length.
+        If consecutive decisions repeat one command, it is counted once for each window length. With
+        a window of 2 s, a command that lasts 5 s is counted at 0, 2 and 4 s.
 
         Args:
             policy: The threshold, dwell time and refractory period to apply.
@@ -188,8 +193,9 @@ class Trace:
             policy: The threshold, dwell time and refractory period to apply.
 
         Returns:
-            The real counts, and the counts for the chance level. The latter are summed over
-            `N_SHIFTS` copies of the same commands, each shifted in time against the cues.
+            The real counts, and the counts for the chance level. For the chance level, the commands
+            are shifted in time, so that they are unrelated to the cues. This is done `N_SHIFTS`
+            times, and the counts are summed.
         """
         steps, commands = self.activations(policy)
         n_steps = max(len(self.times), 1)
@@ -215,7 +221,7 @@ class Trace:
         )
 
     def _count_commands(self, steps: np.ndarray, commands: np.ndarray) -> Counts:
-        """Count hits, wrong and false commands. Only the first command of a cue answers that cue.
+        """Count hits, wrong and false commands. Only the first command during a cue is scored.
 
         `steps` holds the index of each command's decision, and `commands` its class index.
         """

@@ -78,12 +78,12 @@ class Decoder:
 
     @property
     def rest(self) -> str | None:
-        """The class that `data.rest` named in training. A stream never sends it as a command."""
+        """The rest class (`data.rest` in training), or None. It is never sent as a command."""
         return self.about["data"].get("rest")
 
     @property
     def aligns_sessions(self) -> bool:
-        """Whether a trial's result depends on all the trials that come with it."""
+        """Whether preprocessing a trial uses all trials of its session, including later ones."""
         return any(step.transductive for step in self.steps)
 
     @property
@@ -97,18 +97,22 @@ class Decoder:
         return self.aligns_sessions or self.follows_sessions or bool(self.adapt)
 
     def require_single_trials(self, use: str) -> None:
-        """Refuse a use that provides one trial at a time, if the decoder needs whole sessions.
+        """Raise an error if the decoder cannot decode one trial at a time.
+
+        Live decoding and ONNX export both need this ability.
 
         Args:
             use: The words that complete "it cannot be ..." in the message, such as "exported".
 
         Raises:
-            UserError: The decoder has a transductive preprocessing step.
+            UserError: A preprocessing step needs all trials of a session at once.
         """
         if self.aligns_sessions:
             raise UserError(
-                f"This decoder adapts to a whole session's trials, so it cannot be {use}. Use "
-                "`predict`, or train without a transductive step, as with preprocess=align."
+                f"This decoder adapts to a whole session's trials, so it cannot be {use}. One of "
+                "its preprocessing steps, such as that of preprocess=align_transductive, needs "
+                "all those trials at once. Use `predict` on complete recordings, or train again "
+                "with preprocess=align."
             )
 
     def preprocess_cut(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
@@ -152,7 +156,7 @@ class Decoder:
             source: A file or folder, MNE Epochs or Raw, or an array in microvolts. An array is
                 (trial, channel, time), or (channel, time) to decode in consecutive windows.
             **data: Keys of the `data` config, such as `channels`, `sfreq`, `unit` and `events`.
-                Give those in which the source differs from the training data.
+                Pass only the keys whose values differ from the training data's.
 
         Returns:
             The columns `file`, `subject`, `session`, `trial`, `start` (in seconds), `label` (empty
@@ -230,12 +234,12 @@ class Decoder:
         Args:
             path: A decoder file, a folder that holds exactly one, or "starter" for the decoder
                 that comes with mi-lightning.
-            trust_code: Whether the user's own classes that the file names may be imported. True
-                allows any class, and a list of import paths allows only those.
+            trust_code: Whether to import the user's own Python classes that the file refers to.
+                True allows any class, and a list of import paths allows only those.
 
         Raises:
-            UserError: The file is missing, damaged, from a newer release, or names a class that is
-                not trusted.
+            UserError: The file is missing, damaged, from a newer release, or refers to a Python
+                class that is not trusted.
 
         Example:
             >>> Decoder.load("starter").classes
@@ -264,14 +268,18 @@ class Decoder:
         except UserError:
             raise
         except (AttributeError, LookupError, TypeError, ValueError, RuntimeError) as error:
-            raise UserError(f"{path} is damaged: its parts do not fit together.") from error
+            raise UserError(
+                f"{path} is damaged: its parts do not fit together. Restore the file from a copy, "
+                "or train the decoder again."
+            ) from error
         decoder._warn_if_code_changed()
         return decoder
 
     def _warn_if_code_changed(self) -> None:
-        """Warn if the source of a user's class has changed since the decoder was trained.
+        """Warn if the code of a user's own Python class was edited after the training.
 
-        The file holds only the weights. The classes come from the user's modules as they are today.
+        The decoder file stores the weights, but no code. The Python classes are imported from the
+        current version of the user's modules.
         """
         names = [step["name"] for step in self.continuous]
         names += [step.recipe["step"]["name"] for step in self.steps if pipeline.is_user_step(step)]
@@ -279,8 +287,9 @@ class Decoder:
         edited = edited_modules(self.about.get("code", {}), current_source_digests(set(names)))
         if edited:
             log.warning(
-                f"The module {format_list(edited)} has been edited since this decoder was trained, "
-                "so its predictions may differ from those that were scored."
+                f"The module {format_list(edited)} has been edited since this decoder was "
+                "trained, so the decoder's predictions may differ from those that were scored. "
+                "If the edit changes the results, restore the old code or train again."
             )
 
     def _check_sizes(self) -> None:
@@ -298,7 +307,7 @@ class Decoder:
 
 
 def find_decoder_file(path: str | Path) -> Path:
-    """Return the decoder file that a path stands for.
+    """Return the decoder file for a path, which may also be a folder or the word "starter".
 
     Args:
         path: A file, a folder that holds exactly one `decoder.pt`, or "starter" for the decoder
@@ -312,8 +321,8 @@ def find_decoder_file(path: str | Path) -> Path:
         if not (path.is_file() or any(path.rglob("decoder.pt"))):
             return STARTER
         log.warning(
-            "The working folder has your own decoder named `starter`, so that one is used, and "
-            "not the shipped one. Rename yours to use the shipped one."
+            "The working folder has your own decoder named `starter`, so your decoder is used. "
+            "To use the starter decoder that comes with mi-lightning, rename your file or folder."
         )
     if not path.is_dir():
         return path
@@ -323,10 +332,13 @@ def find_decoder_file(path: str | Path) -> Path:
         file for file in path.rglob("decoder.pt") if fits_folders.isdisjoint(file.parents)
     )
     if not found:
-        raise UserError(f"{path} holds no decoder.pt. Give a decoder, or a finished run's folder.")
+        raise UserError(
+            f"{path} holds no decoder.pt. Give a decoder file, or the folder of a finished "
+            "training run."
+        )
     if len(found) > 1:
         raise UserError(
-            f"{path} holds {len(found)} decoders. Choose one, or train a single one with "
-            f"protocol=final: {format_list(found, 10)}"
+            f"{path} holds {len(found)} decoders. Give the path of one of them, or train a single "
+            f"decoder with protocol=final. The decoders are: {format_list(found, 10)}"
         )
     return found[0]

@@ -67,20 +67,20 @@ def check_exportable(decoder: Decoder) -> None:
     if decoder.remembers_trials:
         raise UserError(
             "This decoder learns from earlier trials, which an ONNX graph cannot remember. Use "
-            "`predict` or `stream`, or train with adapt=none and with align in place of "
-            "align_causal."
+            "this decoder with `predict` or `stream`. To export a decoder, train again with "
+            "adapt=none, and with preprocess=align in place of preprocess=align_causal."
         )
     if not all(isinstance(member, FittedNetwork) for _, member in single_models(decoder.model)):
         raise UserError(
-            "Only networks, and ensembles of networks, export to ONNX. This decoder holds a "
-            "classical model or a scikit-learn estimator: use it with `predict`, `stream` or "
-            "Decoder.load."
+            "Only networks, and ensembles of networks, can be exported to ONNX. This decoder "
+            "contains a classical model or a scikit-learn estimator. Use this decoder with "
+            "`predict`, `stream` or Decoder.load."
         )
     for step in (*decoder.continuous_steps(), *decoder.steps):
         if is_user_step(step):
             raise UserError(
-                f"The step {type(step).__name__} is Python code, which an ONNX graph cannot hold. "
-                "Use this decoder with `predict`, `stream` or Decoder.load."
+                f"The step {type(step).__name__} is Python code, which cannot be exported to "
+                "ONNX. Use this decoder with `predict`, `stream` or Decoder.load."
             )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     for module in ("onnx", "onnxruntime", "onnxscript"):
@@ -98,7 +98,8 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
             must have been through the decoder's `continuous` steps.
 
     Returns:
-        The measurement of the fp32 graph, and then that of `precision` if it is another.
+        The measurement of the fp32 graph. If `precision` is not "fp32", the measurement of the
+        graph in that precision follows.
 
     Raises:
         UserError: The decoder cannot be exported.
@@ -125,7 +126,8 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
         if not result.difference <= tolerance:
             raise RunError(
                 f"The {candidate} graph's probabilities differ from the decoder's by "
-                f"{result.difference:.2g}, so nothing was written."
+                f"{result.difference:.2g}, so nothing was written. Use this decoder with "
+                "`predict`, `stream` or Decoder.load instead."
             )
         results.append(result)
     write_atomically(out, graph_bytes)

@@ -42,7 +42,7 @@ class Chunk(NamedTuple):
         samples: The signal (channel, time) in microvolts, in the decoder's order of channels.
         times: The time of each sample, in seconds.
         sfreq: The sampling rate in Hz.
-        session: What identifies the session. A decoder that adapts treats each one separately.
+        session: The session's identifier. A decoder that adapts treats each session separately.
     """
 
     samples: np.ndarray
@@ -75,9 +75,9 @@ class Decision(NamedTuple):
 
 
 def check_and_warm_up(decoder: Decoder) -> None:
-    """Check that a decoder can run live, and warm it up, because its first call is slow.
+    """Check that a decoder can run live, and call it once, because the first call is slow.
 
-    It warns about preprocessing steps that behave differently on a live signal.
+    This function also warns about preprocessing steps that behave differently on a live signal.
 
     Raises:
         UserError: The decoder needs a whole session's trials at once.
@@ -88,15 +88,18 @@ def check_and_warm_up(decoder: Decoder) -> None:
     names = [step["name"] for step in decoder.continuous if not step.get("causal", True)]
     if names:
         log.warning(
-            f"This decoder was trained with a {' and '.join(names)} filter that looks ahead. A "
-            "live filter is causal, which shifts the signal's phase and may cost accuracy: train "
-            "with preprocess.causal=true."
+            f"This decoder was trained with a {' and '.join(names)} filter that looks ahead to "
+            "later samples. A live filter can use only past samples, so it shifts the signal's "
+            "phase, which may lower the accuracy. To avoid this, train again with "
+            "preprocess.causal=true."
         )
     user_steps = [type(step).__name__ for step in decoder.continuous_steps() if is_user_step(step)]
     if user_steps:
         log.warning(
-            f"Your step {user_steps[0]} and the steps after it run on each window separately. In "
-            "training they ran on the continuous signal, so their results may differ."
+            f"In live decoding, your preprocessing step {user_steps[0]} and the steps after it "
+            "run on each window separately. In training, these steps ran on the continuous "
+            "signal, so their results may differ. This matters only for a step that uses "
+            "neighbouring samples, such as a filter."
         )
 
 
@@ -116,8 +119,8 @@ def decisions(
             pass the same dict again to continue those sessions.
 
     Yields:
-        A decision every `policy.step` seconds, and one with the status "gap" where the signal
-        breaks off.
+        A decision every `policy.step` seconds, and one with the status "gap" wherever the signal is
+        interrupted.
     """
     # A class that is merely named rest is an ordinary command, unless dwell or refractory is set.
     has_rest = decoder.rest or policy.dwell or policy.refractory
@@ -250,7 +253,10 @@ class SlidingWindow:
         return Decision(time, status, command, probabilities)
 
     def _append(self, samples: np.ndarray) -> None:
-        """Filter new samples into the buffer. A missing value repeats its channel's last value."""
+        """Filter new samples, and add them to the buffer.
+
+        A missing value is replaced by the last valid value of the same channel.
+        """
         is_good = abs(samples) < _LARGEST_MICROVOLTS
         if not is_good.all():
             latest = np.maximum.accumulate(is_good * np.arange(1, samples.shape[1] + 1), axis=1)
@@ -282,13 +288,14 @@ class SlidingWindow:
 
 
 def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray, list[Step]]:
-    """Merge the decoder's leading built-in continuous steps into one matrix and one causal filter.
+    """Merge the first `continuous` preprocessing steps into one matrix and one causal filter.
 
-    Filters treat every channel alike, so all the spatial maps can be applied first.
+    Merging stops at the first step that the user wrote. A filter treats every channel alike, so the
+    order does not matter, and all steps that mix channels can be applied first.
 
     Returns:
-        The spatial matrix, the filter's second-order sections, and the remaining steps. Those begin
-        with the user's first own step, and must run on each window.
+        The spatial matrix, the filter's second-order sections, and the remaining steps. The
+        remaining steps must run on each window separately.
     """
     spatial = np.eye(len(decoder.channels))
     sections = [_IDENTITY_SECTION]

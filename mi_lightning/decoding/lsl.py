@@ -61,7 +61,10 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
         found = [info for info in streams if info.name() == name]
         if len(found) > 1:
             hosts = format_list(info.hostname() for info in found)
-            raise UserError(f"Several LSL streams are named '{name}', on {hosts}. Rename one.")
+            raise UserError(
+                f"Several LSL streams are named '{name}', on the computers {hosts}. Give each "
+                "stream a different name."
+            )
         if found:
             deadline = np.inf
             with suppress(pylsl.util.LostError, pylsl.util.TimeoutError):
@@ -71,7 +74,10 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
             yield empty_chunk
         elif time.monotonic() > deadline:
             seen = format_list(info.name() for info in streams)
-            raise UserError(f"There is no LSL stream named '{name}'. These were found: {seen}.")
+            raise UserError(
+                f"There is no LSL stream named '{name}'. These streams were found: {seen}. Check "
+                "the name, and that the program that sends the EEG is running."
+            )
 
 
 def _read_stream(
@@ -79,7 +85,8 @@ def _read_stream(
 ) -> Iterator[Chunk]:
     """Yield the chunks of one connection, until it has been silent for `RECONNECT_SECONDS`.
 
-    liblsl's own reconnection is turned off, because a stream may return with other channels.
+    liblsl's own reconnection is disabled, because a lost stream may have different channels when it
+    returns.
     """
     pylsl = _import_pylsl()
     # The inlet drops what is older than this, so a stalled reader cannot fall far behind.
@@ -115,18 +122,30 @@ def _stream_layout(
     """
     origin, count = f"The stream '{info.name()}'", info.channel_count()
     if info.channel_format() == _import_pylsl().cf_string:
-        raise UserError(f"{origin} carries markers, not a signal.")
+        raise UserError(
+            f"{origin} carries markers, not a signal. Give the name of the EEG stream instead."
+        )
     stated_sfreq, sfreq = info.nominal_srate(), settings.sfreq or info.nominal_srate()
     if not sfreq:
         raise UserError(f"{origin} does not state its sampling rate. Set data.sfreq, in Hz.")
     if stated_sfreq and abs(stated_sfreq / sfreq - 1) > _RATE_TOLERANCE:
-        raise UserError(f"{origin} is at {stated_sfreq:g} Hz, but data.sfreq is {sfreq:g}.")
+        raise UserError(
+            f"{origin} is at {stated_sfreq:g} Hz, but data.sfreq is {sfreq:g}. Remove data.sfreq "
+            "to use the stream's own rate."
+        )
     names = settings.channels or _channel_field(info, "label")
     if not any(names) and count == len(decoder.channels):
         names = list(decoder.channels)
-        log.warning(f"{origin} names no channels; they are taken to be {format_list(names)}.")
+        log.warning(
+            f"{origin} has no channel names, so its channels are taken to be "
+            f"{format_list(names)}, in this order. If that is wrong, list the stream's channels "
+            "in data.channels."
+        )
     if len(names) != count or not any(names):
-        raise UserError(f"{origin} has {count} channels. Name them all with 'data.channels=[...]'.")
+        raise UserError(
+            f"{origin} has {count} channels, but there is not exactly one name for each. List all "
+            f"{count} names, in the stream's order, with 'data.channels=[...]'."
+        )
     rows = decoder_rows(decoder, names, origin)
     if settings.unit:
         scale = np.full(len(rows), MICROVOLTS[settings.unit])
@@ -135,7 +154,10 @@ def _stream_layout(
         units += [""] * (count - len(units))  # The description may list too few channels.
         scale = np.array([_microvolts_per_unit(units[row]) for row in rows])
     if np.isnan(scale).any():
-        log.warning(f"{origin} states no unit; uV is assumed. Confirm with data.unit=uV.")
+        log.warning(
+            f"{origin} states no unit, so uV is assumed. Set data.unit=uV to confirm this, or set "
+            "data.unit to V or mV."
+        )
     return rows, np.nan_to_num(scale, nan=1.0)[:, None], sfreq
 
 

@@ -10,8 +10,8 @@ from mi_lightning.config.registry import NETWORKS, STEPS, Registry, is_trusted
 def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
     """Upgrade a decoder's stored state in place.
 
-    Formats 1 and 2 list some defaults that a user's class was never given. They are removed, so
-    that the class is built as it was in training.
+    Files in formats 1 and 2 store some default arguments that were never passed to the user's own
+    Python class. Those arguments are removed, so that the class is built as it was in training.
 
     Args:
         state: The contents of the decoder file.

@@ -54,8 +54,8 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
         probabilities = np.concatenate(parts)
         if not np.isfinite(probabilities).all():
             raise UserError(
-                f"The decoder gives NaN for {rows['file'][0]}. The signal's unit may be wrong: "
-                "check data.unit."
+                f"The decoder's probabilities are NaN for {rows['file'][0]}. The signal's unit "
+                "may be wrong: check data.unit."
             )
         columns = zip(decoder.classes, probabilities.T, strict=True)
         rows["predicted"] = np.array(decoder.classes)[probabilities.argmax(1)]
@@ -109,9 +109,12 @@ def cut_sessions(
 
 
 def _warn_if_unmarked(recording: Recording, keys: Keys) -> bool:
-    """Warn and return True if `data.events` was given and the recording has none of its markers."""
+    """Warn and return True if `data.events` was given, but matches no marker in the recording."""
     if keys.get("events") and not recording.cues:
-        log.warning(f"{recording.origin} is not decoded, as it has no marker of data.events.")
+        log.warning(
+            f"{recording.origin} is not decoded, as it has no marker of data.events. To decode "
+            "it, add its markers to data.events."
+        )
         return True
     return False
 
@@ -121,7 +124,8 @@ def _cut_recording(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Filter and cut one recording, and return its table of trials and their signal.
 
-    If `may_drop` is false, a trial that cannot be used is an error, and is not just left out.
+    If `may_drop` is true, a trial that cannot be used is skipped. Otherwise such a trial raises a
+    UserError.
     """
     decoder_rows(decoder, recording.channels, recording.origin)
     recording, timing = _choose_timing(decoder, recording, keys, may_drop)
@@ -137,13 +141,15 @@ def _cut_recording(
     if trials.x.shape[-1] != decoder.n_times:
         raise UserError(
             f"The decoder takes {decoder.seconds:g} s of signal, but data.tmin, data.tmax and "
-            f"data.window give {trials.x.shape[-1] / decoder.sfreq:g} s."
+            f"data.window give {trials.x.shape[-1] / decoder.sfreq:g} s. Change these settings so "
+            f"that each trial lasts {decoder.seconds:g} s, or remove them."
         )
     is_cut = recording.signal.ndim == 3
     dropped = sorted(set(range(len(recording.cues))) - set(trials.cues))
     if dropped and not may_drop:  # The rows would no longer match the caller's trials.
         raise UserError(
-            f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}."
+            f"{recording.origin} has NaN or infinity in trial {format_list(dropped, 8)}. Remove "
+            "those trials, or replace the invalid values."
         )
     for note in trials.notes:
         log.warning(note)
@@ -177,16 +183,16 @@ def _choose_timing(
         if recording.origin == ARRAY:
             raise UserError(
                 f"The array's trials last {length:g} s at {recording.sfreq:g} Hz, but the decoder "
-                f"takes {seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If "
-                "their rate is different, pass sfreq=. To decode a part of each trial, pass its "
-                "start in seconds as tmin=."
+                f"needs {seconds:g} s ({decoder.n_times} samples at {decoder.sfreq:g} Hz). If the "
+                "array has another sampling rate, pass it as sfreq=. To decode a part of each "
+                "trial, pass the start of that part, in seconds, as tmin=."
             )
     asks_to_slide = set(given) == {"stride"} and not timing["window"] and not keys.get("events")
     if recording.signal.ndim == 2 and (asks_to_slide or not recording.cues):
         if length < seconds - 0.5 / decoder.sfreq:
             raise UserError(
-                f"{recording.origin} lasts {length:g} s, which is too short to decode: a trial "
-                f"takes {seconds:g} s."
+                f"{recording.origin} lasts {length:g} s, which is too short to decode. Use a "
+                f"signal that lasts at least {seconds:g} s, the length of one trial."
             )
         if is_file and "stride" not in given:
             log.warning(

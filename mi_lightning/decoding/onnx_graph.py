@@ -107,7 +107,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _fold_constants(content: bytes) -> onnx.ModelProto:
-    """Replace the weights that a graph computes by constants, as only those can be quantised."""
+    """Precompute the weights that a graph would compute, as only constants can be quantised."""
     options = onnxruntime.SessionOptions()
     # The basic level keeps to standard operators, so that any runtime can read the result.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -202,7 +202,7 @@ def add_preprocessing(model: onnx.ModelProto, decoder: Decoder, precision: str) 
 
 
 def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
-    """Return what a program needs to know to feed the graph without mi-lightning.
+    """Return what a program needs to know to prepare the graph's input without mi-lightning.
 
     Args:
         decoder: The exported decoder.

@@ -15,7 +15,10 @@ _PEEPHOLES = [0, 2, 1]  # The same reordering, without the cell gate.
 
 
 def replace_lstms(module: nn.Module) -> None:
-    """Replace every `Recurrent` layer in `module`, in place. It can then be exported, not run."""
+    """Replace every `Recurrent` layer in `module` by ONNX's LSTM operator, in place.
+
+    Afterwards, `module` can be exported, but torch can no longer compute its output.
+    """
     for name, child in module.named_children():
         if type(child) is Recurrent:
             layers = [_OnnxLSTMLayer(child, index) for index in range(child.lstm.num_layers)]

@@ -1,9 +1,9 @@
 """This module writes and reads torch's file format without torch, for plain values and arrays.
 
-Importing torch takes as long as a dozen classical fits. `torch.load(weights_only=True)` opens these
-files, and gives a tensor for each array. The files also hold an outline: the same state as JSON,
-with a reference in place of each array. torch ignores the outline. This module reads it, and so
-unpickles nothing.
+torch is avoided because importing it takes as long as a dozen classical fits.
+`torch.load(weights_only=True)` opens these files, and gives a tensor for each array. The files also
+hold an outline: the same state as JSON, with a reference in place of each array. torch ignores the
+outline. This module reads only the outline and the arrays, so it unpickles nothing.
 """
 
 import io
@@ -82,7 +82,7 @@ def read(archive: zipfile.ZipFile) -> Any:
     unread = set(archive.namelist())
 
     def restore_array(value: dict[str, Any]) -> Any:
-        """Return the array that a reference in the outline names. Other dicts are unchanged."""
+        """Return the array for a reference in the outline. Other dicts are unchanged."""
         if _ARRAY not in value:
             return value
         index, dtype, shape = value[_ARRAY]

@@ -25,7 +25,7 @@ _UNUSED_SEED = 2**40
 
 
 class Predictor(Protocol):
-    """The interface of a fitted model: a network, a classical model, an estimator or a mix."""
+    """The interface of a fitted network, classical model, estimator or ensemble."""
 
     @property
     def n_parameters(self) -> int:
@@ -72,13 +72,15 @@ class FittedNetwork:
         """Return the network's arguments and weights.
 
         Raises:
-            UserError: The user built the network, and it cannot be restored from those.
+            UserError: The user built the network, and it cannot be rebuilt from its arguments and
+                weights.
         """
         if self.is_ready_made and not self.is_restored_by_its_state():
             raise UserError(
-                f"{self.arguments['name']} could not be built again from a file. Define it in a "
-                "module, and give to_decoder the arguments that it was built with. Every tensor "
-                "that is random or learnt must be a Parameter or a persistent buffer."
+                f"{self.arguments['name']} could not be built again from a file. Define the "
+                "network's class in a module, and pass the network's constructor arguments to "
+                "to_decoder. Every tensor that is random or learnt must be a Parameter or a "
+                "persistent buffer."
             )
         return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 

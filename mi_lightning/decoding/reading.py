@@ -62,8 +62,9 @@ def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> lis
     missing = [f"'{name}'" for name in decoder.channels if channel_key(name) not in keys]
     if missing:
         raise UserError(
-            f"{origin} has no channel {format_list(missing, 8)}, which the decoder needs. It has "
-            f"{format_list(present)}. Train a decoder on those, with data.channels."
+            f"{origin} has no channel {format_list(missing, 8)}, which the decoder needs. The "
+            f"signal's channels are {format_list(present)}. To decode this signal, train a new "
+            "decoder with only such channels in data.channels."
         )
     return channel_rows(decoder.channels, present, origin)
 
@@ -136,13 +137,16 @@ def in_memory(
             "array of numbers (trial, channel, time)."
         ) from None
     if x.ndim not in (2, 3) or not x.size:
-        raise UserError(f"The array has the shape {x.shape}, but should be (trial, channel, time).")
+        raise UserError(
+            f"The array has the shape {x.shape}, but should be (trial, channel, time) or "
+            "(channel, time), and must not be empty."
+        )
     names = tuple(settings.channels or channels or (f"ch{n + 1}" for n in range(x.shape[-2])))
     if len(names) != x.shape[-2]:
         raise UserError(
-            f"The array has the shape {x.shape}, but should be (trial, {len(names)}, time) for the "
-            f"channels {format_list(names, 8)}. If it has others, name them all with "
-            "channels=[...]."
+            f"The array has the shape {x.shape}, but should be (trial, {len(names)}, time) for "
+            f"the channels {format_list(names, 8)}. If the array has other channels, list all "
+            "their names with channels=[...]."
         )
     sfreq = settings.sfreq or sfreq
     if not sfreq:
@@ -168,10 +172,12 @@ def as_epochs_list(source: Any) -> list[Any]:
 def _from_files(
     decoder: "Decoder", path: Path, keys: Keys, origin: str | None = None
 ) -> Iterator[Recording]:
-    """Yield the recordings at `path`, read with the user's keys and the training data's others.
+    """Yield the recordings at `path`.
 
-    If a setting from the training data does not fit the files, it is dropped and reading starts
-    again. `origin` replaces the file's name in the recordings.
+    The files are read with the user's settings in `keys`. Every other setting is taken from the
+    decoder's training data. If such an inherited setting does not fit the files, that setting is
+    dropped and reading starts again. If `origin` is given, it replaces the file's name in the
+    recordings.
     """
     from mi_lightning.data.formats.content import SettingMismatchError
     from mi_lightning.data.sources import files
@@ -210,7 +216,7 @@ def _from_files(
 
 
 def _training_keys(decoder: "Decoder") -> Keys:
-    """Return the keys of `data` that read new files in the same way as the training data."""
+    """Return the `data` settings with which new files are read like the training data."""
     data = decoder.about["data"]
     keys = {"channels": decoder.channels, "events": data.get("events")}
     if data["source"] == "files":

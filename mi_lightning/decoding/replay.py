@@ -34,8 +34,8 @@ def replay(
         path: The file or folder.
         keys: The keys of `data` in which the recordings differ from the training data.
         step: The seconds in a chunk.
-        speed: The speed as a multiple of real time. Infinite speed waits for the reader, and skips
-            no step.
+        speed: The speed as a multiple of real time. With an infinite speed, each chunk is delivered
+            as soon as the caller asks for it, and no step is skipped.
         cues: A list to which each recording's cues are added when that recording begins.
 
     Yields:
@@ -111,8 +111,8 @@ def _stretch_boundaries(recording: Recording) -> list[int]:
 def _paced_spans(n_samples: int, hop: int, rate: float) -> Iterator[tuple[int, int]]:
     """Yield the (start, stop) of each chunk, at the moment when its last sample is due.
 
-    `rate` is in samples per second of real time. A chunk has `hop` samples, or more if the reader
-    has fallen behind.
+    `rate` is in samples per second of real time. A chunk has `hop` samples, or more if the caller
+    was too slow to take the previous chunk in time.
     """
     started, first = time.monotonic(), 0
     while first < n_samples:

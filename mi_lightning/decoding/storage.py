@@ -73,7 +73,7 @@ def _versioned(kind: str, state: dict[str, Any]) -> dict[str, Any]:
 def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
     """Read a file, and check its size, checksums, kind and version."""
     if not path.is_file():
-        raise UserError(f"There is no {kind} file at {path}.")
+        raise UserError(f"There is no {kind} file at {path}. Check the path.")
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(entry.file_size for entry in archive.infolist())
@@ -92,9 +92,12 @@ def _load(kind: str, path: Path, needs_tensors: bool) -> dict[str, Any]:
     except UserError:
         raise
     except Exception as error:  # Unpickling can fail in many ways.
-        raise DamagedFileError(f"{path} is damaged, or is not a mi-lightning {kind}.") from error
+        raise DamagedFileError(
+            f"{path} is damaged, or is not a mi-lightning {kind}. Check the path, or restore the "
+            "file from a copy."
+        ) from error
     if found_kind != kind:
-        raise UserError(f"{path} is a {found_kind}, not a {kind}.")
+        raise UserError(f"{path} is a {found_kind}, not a {kind}. Give the path of a {kind} file.")
     if version > FORMAT_VERSIONS[kind]:
         raise UserError(
             f"{path} has format version {version}, from a newer release. Upgrade mi-lightning."

@@ -19,7 +19,7 @@ from mi_lightning.errors import UserError, format_list
 
 
 class _SessionFile(NamedTuple):
-    """One session's file. The competition tested on the files that it marked for evaluation."""
+    """One session's file. `is_evaluation` is true for the competition's test files."""
 
     subject: int
     session: int
@@ -28,7 +28,7 @@ class _SessionFile(NamedTuple):
 
 
 def files(config: CompetitionMat) -> list[Path]:
-    """Return the files of the chosen subjects, for the cache to watch."""
+    """Return the chosen subjects' files. If one of them changes, the trials are read again."""
     return [file.path for file in _find_session_files(config)]
 
 
@@ -62,7 +62,10 @@ def _find_session_files(config: CompetitionMat) -> list[_SessionFile]:
     """Return the chosen subjects' files under `data.path`, sorted by subject and session."""
     root, letter = Path(config.path), config.competition[-1].upper()
     if not root.exists():
-        raise UserError(f"data.path: there is no file or folder {root}.")
+        raise UserError(
+            f"data.path: there is no file or folder {root}. Set data.path to the folder that "
+            "contains the competition's MAT files."
+        )
     paths = sorted(root.iterdir()) if root.is_dir() else [root]
     found: dict[tuple[int, int], _SessionFile] = {}
     for path in paths:
@@ -78,7 +81,8 @@ def _find_session_files(config: CompetitionMat) -> list[_SessionFile]:
         found[key] = file
     if not found:
         raise UserError(
-            f"data.path: {root} has no file named like {letter}01T.mat or {letter}0101T.mat."
+            f"data.path: {root} has no file named like {letter}01T.mat or {letter}0101T.mat. Set "
+            "data.path to the folder that contains those files."
         )
     subjects = select(config.subjects, (str(subject) for subject, _ in found), "subject")
     return [file for file in sorted(found.values()) if str(file.subject) in subjects]
@@ -87,8 +91,8 @@ def _find_session_files(config: CompetitionMat) -> list[_SessionFile]:
 def _parse_file_name(path: Path, letter: str) -> _SessionFile | None:
     """Read the subject and session from a name such as A01T.mat or B0104E.mat, or return None.
 
-    T stands for training and E for evaluation. In a name with no session number, they mean the
-    first session and the second.
+    T stands for training and E for evaluation. If the name contains no session number, T means
+    session 1 and E means session 2.
     """
     match = re.fullmatch(rf"{letter}(\d\d)(\d\d)?([TE])\.MAT", path.name.upper())
     if match is None:
@@ -109,11 +113,14 @@ def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarra
     except (UserError, MemoryError):
         raise
     except Exception as error:  # SciPy and HDF5 have many ways to say that a file is damaged.
-        raise UserError(f"{path} is damaged or not a MAT file: {error}") from error
+        raise UserError(
+            f"{path} is damaged or not a MAT file: {error}. Replace it with an undamaged copy."
+        ) from error
     if "classlabel" in content and "data" not in content:
         raise UserError(
             f"{path} is a label file, which holds only 'classlabel'. Signal files are needed, "
-            "which hold the variables 'data' and 'label'."
+            "which hold the variables 'data' and 'label'. Set data.path to the folder of the "
+            "signal files."
         )
     if "data" not in content or "label" not in content:
         raise UserError(
@@ -124,11 +131,13 @@ def _read_trials(path: Path, n_channels: int, n_classes: int) -> tuple[np.ndarra
     if x.shape[1:] != (n_channels, len(labels)):
         raise UserError(
             f"{path}: the shape of 'data' is {x.shape}, but should be (time, {n_channels}, "
-            f"{len(labels)}) to match the channels and labels."
+            f"{len(labels)}) to match the {n_channels} channels and the {len(labels)} labels. "
+            "Check that the file belongs to the data set in data.competition, and that its axes "
+            "are (time, channel, trial)."
         )
     if not np.isin(labels, range(1, n_classes + 1)).all():
         raise UserError(
             f"{path}: labels must be 1 to {n_classes}, but the file has "
-            f"{format_list(np.unique(labels))}."
+            f"{format_list(np.unique(labels))}. Number the classes from 1 in the variable 'label'."
         )
     return x.T, labels.astype(int)

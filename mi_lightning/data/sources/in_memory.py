@@ -1,6 +1,6 @@
 """Turn the data that is passed to `mi.run(data=...)` into a file that `data=files` can load.
 
-It must be a file, because workers, `--resume` and `audit` read it again in other processes.
+A file is needed because workers, `--resume` and `audit` read the data again in other processes.
 """
 
 import hashlib
@@ -35,7 +35,8 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
         `data=files` and `data.path=...`, followed by `overrides`.
 
     Raises:
-        UserError: If `overrides` names other data, or if `data` cannot be saved as plain arrays.
+        UserError: If `overrides` also chooses the data, or if `data` cannot be saved as plain
+            arrays.
     """
     for override in overrides:
         if override.startswith(("data=", "data.path=")) and override != "data=files":
@@ -49,7 +50,8 @@ def as_overrides(data: Any, overrides: list[str]) -> list[str]:
         file_name, variables = "epochs.npz", _variables_from_epochs(data)
     else:
         raise UserError(
-            f"data= takes MNE Epochs, or a dict with X, y and sfreq, not a {type(data).__name__}."
+            "The argument data= must be MNE Epochs, or a dict with X, y and sfreq, not a "
+            f"{type(data).__name__}."
         )
     arrays: dict[str, Any] = {}
     for key, value in variables.items():
@@ -68,8 +70,8 @@ def _variables_from_epochs(epochs: Any) -> dict[str, Any]:
     bad_channels = epochs.info["bads"]
     if bad_channels:
         log.warning(
-            "The Epochs mark these channels as bad, but they are kept: "
-            f"{format_list(bad_channels)}. To leave them out, list the other channels in "
+            "These channels are marked as bad in the Epochs, but are still used: "
+            f"{format_list(bad_channels)}. To exclude them, list the other channels in "
             "data.channels."
         )
     x, channels = recording.signal, list(recording.channels)
@@ -108,12 +110,13 @@ def _variables_from_metadata(metadata: pd.DataFrame) -> dict[str, Any]:
 
 
 def _as_plain_array(key: Any, value: Any) -> np.ndarray:
-    """Convert `data[key]` to an array that needs no pickle. Text held as objects becomes text."""
+    """Convert `data[key]` to an array that needs no pickle. Object arrays become text."""
     try:
         array = np.asarray(value)
     except ValueError:
         raise UserError(
-            f"data['{key}'] is ragged: its trials differ in shape. Cut them to one length."
+            f"data['{key}'] cannot be stored as one array, because its trials differ in shape. "
+            "Cut all trials to the same length."
         ) from None
     if array.dtype == object:
         if not all(isinstance(item, str | int | np.integer) for item in array.flat):

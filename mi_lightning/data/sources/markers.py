@@ -5,7 +5,7 @@ from mi_lightning.errors import UserError, suggestion
 
 
 def classes_by_name(config: Selection, numbers: dict[str, int]) -> dict[str, str]:
-    """Return the class of each marker that `data.events` asks for.
+    """Return the class of each marker that is listed in `data.events`.
 
     Args:
         config: The `data` settings. Its `events` maps each class to its markers, which are given by
@@ -16,8 +16,8 @@ def classes_by_name(config: Selection, numbers: dict[str, int]) -> dict[str, str
         The name of the class, by the name of the marker. Markers that are not wanted have no entry.
 
     Raises:
-        UserError: If `data.events` has an unknown marker. Also if it names a class after one marker
-            but gives it only others, because the user has then probably mixed the numbers up.
+        UserError: If `data.events` lists an unknown marker, or probably a wrong one. For example,
+            `{feet: 1}` is refused if the marker named `feet` has the number 3.
 
     Example:
         >>> numbers = {"left_hand": 1, "right_hand": 2, "feet": 3}
@@ -41,8 +41,9 @@ def classes_by_name(config: Selection, numbers: dict[str, int]) -> dict[str, str
             classes[marker_names[marker]] = label
         if label in numbers and classes.get(label) != label:
             raise UserError(
-                f"data.events gives the class {label} the marker of {marker_names[markers[0]]}. In "
-                f"this data set, the marker of {label} is {numbers[label]}. Correct the marker, or "
-                "give the class another name."
+                f"In data.events, the class {label} uses the marker of "
+                f"{marker_names[markers[0]]}. This is probably a mistake, because in this data "
+                f"set the marker of {label} is {numbers[label]}. Correct the marker, or rename "
+                "the class."
             )
     return classes

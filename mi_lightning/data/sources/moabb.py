@@ -38,8 +38,10 @@ _PHYSIONET_TASK_SECONDS = 4.1
 def files(config: Moabb) -> list[Path]:
     """Return paths that make the cache key depend on MNE's default data folders.
 
-    These are not the data files. Asking MOABB for those would need its slow import, so each
-    recording lists its own files instead. If `data.path` is set, the key already has the folder.
+    With these paths in the key, the cached trials are not reused if MNE's data folder changes. They
+    are not the data files: listing those would need MOABB, which is slow to import. Each
+    `Recording` lists its own data files instead. If `data.path` is set, the result is empty,
+    because the key already contains that folder.
     """
     if config.path:
         return []
@@ -50,7 +52,7 @@ def files(config: Moabb) -> list[Path]:
 
 
 def read(config: Moabb) -> Iterator[Recording]:
-    """Yield a recording for each run of the chosen subjects, downloading files that are missing.
+    """Yield a recording for each EEG run of the chosen subjects. Missing files are downloaded.
 
     Raises:
         UserError: If a setting does not suit the data set, or if MOABB cannot load a subject.
@@ -83,7 +85,7 @@ class _SubjectReader:
     classes: dict[str, str]
 
     def read(self, subject: str, moabb_subject: int, progress: float) -> Iterator[Recording]:
-        """Yield a recording for each run of one subject.
+        """Yield a recording for each EEG run of one subject.
 
         Args:
             subject: Our name for the subject.
@@ -130,11 +132,11 @@ class _SubjectReader:
                 )
 
     def _has_wanted_marker(self, raw: Any) -> bool:
-        """Return whether a run has at least one marker of the chosen classes."""
+        """Return whether an EEG run has at least one marker of the chosen classes."""
         return any(marker in self.classes for marker in raw.annotations.description)
 
     def _numbered_runs(self, runs: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
-        """Yield each run of a session in order, as our number, its key, and its `mne.io.Raw`."""
+        """Yield (our run number, key in MOABB or file name, `mne.io.Raw`) for each EEG run."""
         if self.config.name == _PHYSIONET:
             # MOABB lists these runs by task, but the tasks alternated. The file names are in order.
             runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
@@ -147,7 +149,7 @@ class _SubjectReader:
         return float(self.dataset.interval[1] - self.dataset.interval[0])
 
     def _read_microvolts(self, raw: Any) -> np.ndarray:
-        """Return all the channels of a run in microvolts, as (channel, time)."""
+        """Return all the channels of an EEG run in microvolts, as (channel, time)."""
         signal = raw.get_data() * self.dataset.unit_factor
         step = self.quirks.microvolts_per_step
         # If a version of MOABB scales the samples itself, they are no longer integers.
@@ -156,7 +158,7 @@ class _SubjectReader:
         return signal
 
     def _cues(self, raw: Any, official_test: bool) -> Iterator[Cue]:
-        """Yield a cue for each of a run's annotations that has a wanted marker.
+        """Yield a cue for each annotation in an EEG run that marks one of the chosen classes.
 
         The onsets need no shift, because MOABB has already added `dataset.interval[0]` to them.
         """
@@ -187,22 +189,29 @@ class _SubjectReader:
                 yield note
         if getattr(self.dataset, "executed", False):
             if self.dataset.imagined:
-                yield "executed movements are pooled with imagined ones, as data.executed is true."
+                yield (
+                    "executed movements are pooled with imagined ones, because data.executed is "
+                    "true. To use only imagined movements, set data.executed=false."
+                )
             elif EXECUTED not in quirks.notes:
                 yield EXECUTED
         if config.arguments.get("return_all_modalities"):
-            yield "data.return_all_modalities has no effect, because models read only the EEG."
+            yield (
+                "data.return_all_modalities has no effect, because models read only the EEG. You "
+                "can remove this setting."
+            )
         if quirks.joins_cut_trials and config.tmin < 0:
             yield (
-                "its trials come already cut, so the signal before time 0 is padding or another "
-                "trial. Set data.tmin to 0 or more."
+                "the data set's files contain trials that are already cut, so the signal before "
+                "time 0 is padding or another trial. Set data.tmin to 0 or more."
             )
         if quirks.merged_in_test:
             _, merged_marker = quirks.merged_in_test
             if merged_marker not in self.classes:
                 yield (
-                    "its test run gives two classes the same label, so their test trials are left "
-                    f"out. To keep them, give the marker {merged_marker} a class in data.events."
+                    "the data set's test run uses one label for two classes, so the test trials "
+                    "of those classes are not used. To use them, add a class with the marker "
+                    f"{merged_marker} to data.events."
                 )
 
 
@@ -217,9 +226,10 @@ def _marker_classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, st
 
 
 def _choose_subjects(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, int]:
-    """Return MOABB's number for each chosen subject, by our name for that subject.
+    """Return a dict from our name for each chosen subject to MOABB's number for that subject.
 
-    Subjects with different channels are refused here, before anything is downloaded.
+    If the chosen subjects were recorded with different channels and `data.channels` is not set, a
+    UserError is raised. This happens before anything is downloaded.
     """
     shift = 1 if 0 in dataset.subject_list else 0  # A few data sets number their subjects from 0.
     all_subjects = {str(number + shift): number for number in dataset.subject_list}
@@ -241,7 +251,8 @@ def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str
     """Load one subject with MOABB.
 
     Returns:
-        The runs as `{session: {run: raw}}`, and notes on anything that is missing from them.
+        The EEG runs as `{session: {run: raw}}`, and notes on MOABB's warnings and on missing
+        sessions.
     """
     moabb_files.use_local_copies(dataset, subject)
     with capture_warnings() as warnings:
@@ -251,14 +262,20 @@ def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str
         sentences = [
             "The subject has no recording with these settings.",
             *notes,
-            "Check the settings under data, or leave the subject out with data.subjects.",
+            "Check the data.* settings, or list only the other subjects in data.subjects.",
         ]
         raise UserError(" ".join(sentences))
     user_chose_sessions = bool(getattr(dataset, "sessions", None))
     if len(sessions) < dataset.n_sessions and not user_chose_sessions:
-        note = f"only {len(sessions)} of the data set's {dataset.n_sessions} sessions were found."
+        note = (
+            f"only {len(sessions)} of the data set's {dataset.n_sessions} sessions were found. If "
+            "you expected more, check that the download is complete."
+        )
         if quirks.numbers_by_position:
-            note += " MOABB numbers the sessions that it finds, so their numbers may be too low."
+            note += (
+                " MOABB counts only the sessions that it finds, so the session numbers may be "
+                "too low."
+            )
         notes.append(note)
     return sessions, notes
 
@@ -267,9 +284,9 @@ def _number_from_one(parts: dict[str, Any], first: int | None) -> Iterator[tuple
     """Yield our number, which counts from 1, and MOABB's key for each session or run.
 
     Args:
-        parts: The sessions or runs by MOABB's keys. Each key starts with a number, as "0train".
-        first: MOABB's number for the first one. If it is given, our numbers follow MOABB's, so a
-            missing part leaves a gap. If it is None, the parts are simply counted.
+        parts: The sessions or runs by MOABB's keys. Each key starts with a number, as in "0train".
+        first: MOABB's number for the first session or run. With `first=0`, the keys "0" and "2" get
+            the numbers 1 and 3. With `first=None`, they get the numbers 1 and 2.
     """
     for position, key in enumerate(natural_order(parts), 1):
         if first is None:
@@ -280,10 +297,11 @@ def _number_from_one(parts: dict[str, Any], first: int | None) -> Iterator[tuple
 
 
 def _eeg_and_eog_rows(raw: Any, dataset_name: str) -> tuple[list[int], list[int], list[str]]:
-    """Return the indices of a run's EEG channels, those of its EOG channels, and any note.
+    """Return the indices of the EEG channels, the indices of the EOG channels, and any note.
 
-    Some loaders give every channel the type EEG, so a name such as EMG_1 overrules the type. The
-    note lists such channels. A name that reveals nothing, as in an earpiece, stays EEG.
+    Some of MOABB's loaders mark every channel as EEG. So a channel with a name such as EMG_1 is not
+    used as EEG, whatever its type, and the note lists it. A channel whose name does not show
+    another kind of signal, such as an electrode in an earpiece, remains EEG.
     """
     names, types = list(raw.ch_names), raw.get_channel_types()
     eeg, eog = sort_channels(names, types, requested=names)
@@ -291,7 +309,8 @@ def _eeg_and_eog_rows(raw: Any, dataset_name: str) -> tuple[list[int], list[int]
     if not mistyped:
         return eeg, eog, []
     note = (
-        f"{dataset_name}: MOABB gives {format_list(mistyped)} as EEG, but their names show that "
-        "they are other signals. They are left out of the model's input."
+        f"{dataset_name}: MOABB marks the channels {format_list(mistyped)} as EEG, but their "
+        "names show that they are other signals. These channels are left out of the model's "
+        "input."
     )
     return eeg, eog, [note]

@@ -14,10 +14,11 @@ _WHY_NOT_SESSIONS = (
 
 
 def create_dataset(config: Moabb, quirks: Quirks) -> Any:
-    """Return MOABB's object for the data set that `data.name` names.
+    """Return MOABB's object for the data set in `data.name`.
 
     Args:
-        config: The `data` settings. The keys that are not our own go to MOABB's constructor.
+        config: The `data` settings. Keys that mi-lightning does not know are passed to MOABB's
+            constructor.
         quirks: The corrections for the data set.
 
     Raises:
@@ -49,7 +50,8 @@ def create_dataset(config: Moabb, quirks: Quirks) -> Any:
 def _constructor_arguments(config: Moabb, dataset_class: type, quirks: Quirks) -> dict[str, Any]:
     """Check the user's arguments for MOABB's constructor, and add our defaults to them.
 
-    MOABB would miss these mistakes. Many of its constructors accept any keyword, and treat any text
+    Unknown keys, refused keys and non-boolean values for boolean keys raise a UserError. MOABB
+    would not notice them, because many of its constructors accept any keyword, and treat any text
     as true.
     """
     refused = dict(quirks.refused)

@@ -10,10 +10,10 @@ from mi_lightning.data.sources.moabb_quirks import Quirks
 
 
 def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Quirks) -> str:
-    """Return sentences that give the likely cause of a loader's error, and what to do.
+    """Return sentences that explain the likely cause of a loader's error, and what to do.
 
-    If the loader failed on a web page or an empty file that it had just downloaded, such downloads
-    are deleted. A file that was there before is never deleted.
+    Sometimes a download is only a web page or an empty file. If the loader failed on such a new
+    download, all such new downloads are deleted. A file that existed before is never deleted.
 
     Args:
         error: What the loader raised.
@@ -22,7 +22,10 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
         quirks: What we know about the data set.
     """
     if isinstance(error, ImportError) or isinstance(error.__cause__, ImportError):
-        return "Its loader needs a package that is missing or broken. Install that, and try again."
+        return (
+            "The data set's loader needs a package that is missing or broken. Install the "
+            "package that the error above mentions, and try again."
+        )
     error_number = error.errno if isinstance(error, OSError) else None
     if error_number in (errno.ENOSPC, errno.EDQUOT):
         return (
@@ -40,29 +43,30 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
     file = log.last_read
     if isinstance(error, FileNotFoundError) or not file or not file.is_file():
         return (
-            f"The data set's files belong in {folder}. Missing ones are downloaded, which needs a "
-            "network. To use a copy that you already have, set data.path to its MNE data folder."
+            f"MOABB looks for the data set's files in {folder}. It downloads missing files, which "
+            "needs a network. If you already have the files, set data.path to the MNE data "
+            "folder that contains them."
         )
     if not _is_web_page_or_empty(file):
         return (
-            f"The last file that it opened was {file.name}. If {file} is damaged or cut short, "
+            f"The last file that MOABB opened was {file.name}. If {file} is damaged or cut short, "
             + how_to_replace(file, quirks)
         )
     if file not in log.created or _came_from_archive(file, quirks):
         return f"{file} is a web page or empty. To fix this, {how_to_replace(file, quirks)}"
     _delete_failed_downloads(log, quirks)
     return (
-        f"The host sent a web page or nothing in place of {file}. That file has been deleted, so "
-        "you can try again."
+        f"The server sent a web page or an empty file in place of {file}. That file has been "
+        "deleted, so you can try again."
     )
 
 
 def how_to_replace(file: Path, quirks: Quirks) -> str:
-    """Say how to get an undamaged copy of a data set's file, as the end of a sentence."""
+    """Return advice on how to replace a damaged file, worded as the end of a sentence."""
     if _came_from_archive(file, quirks):
         return (
-            "replace it from the data set's archive. If you only delete it, MOABB goes on without "
-            "it."
+            "unpack the file again from the data set's archive. If you only delete the file, "
+            "MOABB will load the data set without it."
         )
     if any((folder / "NEMAR").is_dir() for folder in file.parents):
         return "delete it and any copy under NEMAR/, and it will be downloaded again."
@@ -80,22 +84,22 @@ def _find_network_error(error: BaseException | None) -> BaseException | None:
 
 
 def _network_advice(error: BaseException, log: FileLog, folder: Path) -> str:
-    """Tell the user how to get the data after a download has failed."""
+    """Return advice on how to get the data after a download has failed."""
     request = getattr(error, "request", None)
     url = getattr(request, "url", None) or "the data set's files"
     destination = log.last_created.parent if log.last_created else folder
     return (
-        f"Downloading {url} needs a network and a host that answers. Try again: the files that "
-        f"were finished are kept. You can also put a copy in {destination}, or set data.path to an "
-        "MNE data folder that has it. If the host is down, set MOABB_DOWNLOAD_PROVIDER=auto to try "
-        "a mirror."
+        f"Downloading {url} failed. Check your network connection and try again. Files that were "
+        f"downloaded completely are kept. You can also put a copy in {destination}, or set "
+        "data.path to an MNE data folder that contains the data. If the server is down, set the "
+        "environment variable MOABB_DOWNLOAD_PROVIDER=auto to try a mirror."
     )
 
 
 def _delete_failed_downloads(log: FileLog, quirks: Quirks) -> None:
-    """Delete the new downloads that hold no data, because MOABB would never fetch them again.
+    """Delete new downloads that are web pages or empty, so that MOABB downloads them again.
 
-    All of them are checked, because some loaders download several files before they read one.
+    All new downloads are checked, because some loaders download several files before they read one.
     """
     for download in log.created:
         if not _came_from_archive(download, quirks) and _is_web_page_or_empty(download):
@@ -110,7 +114,8 @@ def _came_from_archive(file: Path, quirks: Quirks) -> bool:
 def _is_web_page_or_empty(file: Path) -> bool:
     """Return whether a file is empty or starts like HTML.
 
-    A host's login or maintenance page comes with status 200, so it is saved in place of the data.
+    A server may send a login or maintenance page with the HTTP status 200 (success). The downloader
+    then saves that page in place of the data.
     """
     try:
         with file.open("rb") as stream:

@@ -1,4 +1,4 @@
-"""Record which data files a MOABB loader creates and reads, because its errors rarely name one.
+"""Record which data files a MOABB loader creates and reads, to show which file caused an error.
 
 MOABB has no callback for this, so the record comes from Python's audit events (PEP 578).
 """
@@ -20,7 +20,7 @@ class FileLog:
 
     Attributes:
         created: The files that did not exist before the call, under their latest names.
-        last_created: The newest of those.
+        last_created: The file that was created last.
         last_read: The file that was last opened for reading.
     """
 
@@ -59,7 +59,7 @@ class FileLog:
             self.created.discard(old)
 
     def _watched_path(self, name: Any) -> Path | None:
-        """Return `name` as an absolute path if it lies in a watched folder, and otherwise None."""
+        """Return `name` as an absolute path if it is inside a watched folder, or else None."""
         if isinstance(name, int):  # A file descriptor has no path.
             return None
         path = Path(os.fsdecode(name)).absolute()
@@ -83,12 +83,16 @@ def log_file_access(folders: Iterable[Path]) -> Iterator[FileLog]:
 
 @cache
 def _install_audit_hook() -> None:
-    """Install the hook only once, since Python cannot remove it. It idles when no log is active."""
+    """Install the audit hook that reports file access to the active logs.
+
+    This runs only once, because Python cannot remove a hook. The hook does nothing while no log is
+    active.
+    """
     sys.addaudithook(_on_audit_event)
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    """Pass Python's events for opening and renaming a file on to every active log."""
+    """Tell every active log when Python opens or renames a file."""
     for log in _active_logs:
         if event == "open":
             log.record_open(name=arguments[0], flags=arguments[2])

@@ -30,8 +30,8 @@ _TRUNCATION_TOLERANCE_SECONDS = 0.5
 def moabb_environment(path: str | None) -> Iterator[Path]:
     """Point MNE and MOABB at the data folder, and silence them, until the block ends.
 
-    Both would write their settings into the user's MNE config file. So the settings are passed as
-    environment variables, and MNE is given a temporary home folder.
+    MNE and MOABB would normally write their settings into the user's MNE config file. So the
+    settings are passed as environment variables, and MNE is given a temporary home folder.
 
     Args:
         path: The value of `data.path`. If it is None, MNE's own data folder is used.
@@ -76,7 +76,11 @@ def moabb_environment(path: str | None) -> Iterator[Path]:
 
 
 def _ensure_data_folder(path: str | None, mne_settings: dict[str, str]) -> Path:
-    """Return the folder `path`, which must exist, or else MNE's data folder, which is created."""
+    """Return the folder in which MOABB keeps its files.
+
+    If `path` is given, that folder must already exist. Otherwise MNE's data folder is used, and is
+    created if necessary.
+    """
     folder = Path(path or mne_settings.get("MNE_DATA") or Path.home() / "mne_data").expanduser()
     if path and not folder.is_dir():
         raise UserError(
@@ -115,8 +119,9 @@ def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[No
         except Exception as error:  # Each loader and downloader fails in its own way.
             if "must accept licence" in str(error):  # Only the wording marks this error of MOABB's.
                 raise UserError(
-                    f"To download {what}, you must accept its licence, which MOABB's page on the "
-                    "data set names. If you accept it, add data.accept=true."
+                    f"To download {what}, you must accept the data set's licence. MOABB's web "
+                    "page for the data set says which licence applies. If you accept the "
+                    "licence, add data.accept=true."
                 ) from None
             cause = f"{type(error).__name__}: {str(error)[:_MAX_ERROR_CHARACTERS]}"
             advice = diagnose_failure(error, log, folder, quirks)
@@ -124,7 +129,7 @@ def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[No
 
 
 def _data_folders() -> list[Path]:
-    """Return MNE's data folder, and any folders that its settings give to single data sets."""
+    """Return MNE's data folder, and any separate folders that are set for single data sets."""
     return [
         Path(value).expanduser()
         for key, value in os.environ.items()
@@ -135,7 +140,8 @@ def _data_folders() -> list[Path]:
 def use_local_copies(dataset: Any, subject: int) -> None:
     """Let the loader find files that were already downloaded from the NEMAR mirror.
 
-    By itself, MOABB reads those copies only when it is also allowed to contact that mirror.
+    Without this function, MOABB reads those copies only when MOABB is also allowed to contact that
+    mirror.
 
     Args:
         dataset: MOABB's object for the data set, which is changed in place.
@@ -156,9 +162,10 @@ def use_local_copies(dataset: Any, subject: int) -> None:
 def _restore_weibo_file(file: Path, mirror_folder: Path) -> None:
     """If a Weibo2014 file is missing, copy it from the mirror's folder or unpack the archives.
 
-    This works around two faults of that loader. It never looks in the mirror's folder. It also
-    assumes that an archive on disk has been unpacked. So after an interruption it would fail every
-    time, or keep a half-written file and delete the archive.
+    MOABB's loader for Weibo2014 has two faults. First, it never looks in the mirror's folder.
+    Second, it assumes that an archive on disk has been unpacked. So if the unpacking was
+    interrupted, the loader would fail every time, or keep a half-written file and delete the
+    archive.
     """
     import pooch
 
@@ -225,9 +232,9 @@ def missing_file_notes(found: tuple[Path, ...], subject: int, quirks: Quirks) ->
 
 
 def truncation_notes(raw: Any, quirks: Quirks) -> list[str]:
-    """Return a note if a run's EDF or BDF file is shorter than its header says.
+    """Return a note if an EEG run's EDF or BDF file is shorter than its header says.
 
-    MNE reads as much as there is and warns, but MOABB's loaders silence that warning.
+    MNE reads the part that exists and warns, but MOABB's loaders silence that warning.
 
     Args:
         raw: The run, as an `mne.io.Raw`.
@@ -243,6 +250,6 @@ def truncation_notes(raw: Any, quirks: Quirks) -> list[str]:
     if actual_seconds >= stated_seconds - _TRUNCATION_TOLERANCE_SECONDS:
         return []
     return [
-        f"{path} seems truncated: it holds {actual_seconds:g} s of {stated_seconds:g} s, so trials "
-        f"are missing. To fix this, {how_to_replace(path, quirks)}"
+        f"{path} seems truncated: it contains {actual_seconds:g} s of signal, but its header says "
+        f"{stated_seconds:g} s, so trials are missing. To fix this, {how_to_replace(path, quirks)}"
     ]

@@ -1,8 +1,8 @@
 """Capture what MOABB logs while it loads a subject.
 
-Many of its loaders only log a file that they cannot read or find, and then go on without it. The
-user would lose trials without knowing. MOABB gives these events no codes, so they are recognised by
-their wording.
+Many of its loaders only log a file that they cannot read or find, and then continue without that
+file. The user would lose trials without knowing. MOABB gives these events no codes, so they are
+recognised by their wording.
 """
 
 import logging
@@ -21,14 +21,14 @@ _HARMLESS_WARNINGS = re.compile(
 
 
 class _WarningCollector(logging.Handler):
-    """A logging handler that keeps MOABB's warnings in `messages`, and raises on serious ones."""
+    """A logging handler that stores MOABB's warnings in `messages`, but raises serious ones."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self.messages: list[str] = []
 
     def emit(self, record: logging.LogRecord) -> None:
-        """Keep a warning, unless it is harmless. Raise if the loader would give wrong data."""
+        """Store a warning, unless it is harmless. Raise an error if it means wrong data."""
         message = record.getMessage()
         error = sys.exception()
         if message.startswith("Failed to load") and error is not None:
@@ -36,8 +36,9 @@ class _WarningCollector(logging.Handler):
             raise error
         if message.startswith("Could not filter"):
             raise UserError(
-                "None of its files belongs to the chosen task, and MOABB would use the files of "
-                "all the other tasks instead. Leave this subject out with data.subjects."
+                "None of its files belongs to the chosen task. MOABB would wrongly use this "
+                "subject's files from all the other tasks instead. List only the other subjects "
+                "in data.subjects."
             )
         if not _HARMLESS_WARNINGS.search(message):
             self.messages.append(message)
@@ -45,10 +46,10 @@ class _WarningCollector(logging.Handler):
 
 @contextmanager
 def capture_warnings() -> Iterator[list[str]]:
-    """Collect MOABB's warnings until the block ends, even if the user has switched logging off.
+    """Collect MOABB's warnings until the block ends, even if the user has disabled logging.
 
-    A file that a loader cannot read raises its error, where MOABB would only log it. The logging
-    settings are restored afterwards.
+    If a loader cannot read a file, the error is raised. MOABB alone would only log that error. The
+    logging settings are restored afterwards.
 
     Yields:
         A list that is filled with the warnings' messages.

@@ -9,7 +9,7 @@ from typing import Any
 
 @dataclass(frozen=True, kw_only=True)
 class Quirks:
-    """The corrections and warnings for one data set. The defaults suit one that needs none.
+    """The corrections and warnings for one data set. By default, there are none.
 
     A note starts in lower case, because the data set's name is put before it.
 
@@ -19,23 +19,25 @@ class Quirks:
         attributes: Values that replace wrong attributes of MOABB's object, such as `interval`.
         notes: Warnings that are always shown.
         marker_notes: Warnings by a marker's name. Each is shown only if that marker is used.
-        argument_notes: Warnings by (argument, value). Each is shown only if the user gives that
-            argument of the constructor that value.
+        argument_notes: Warnings by (argument, value). Each is shown only if the user sets that
+            argument of the constructor to that value.
         first_session: MOABB's number for the first session, for a data set in which a session can
             be absent. If it is None, the sessions are simply counted, because MOABB's numbers may
             skip the sessions of another task.
         numbers_by_position: Whether MOABB numbers the files or folders that it finds, so that a
             missing one shifts the numbers of the later ones.
-        accepts_sessions: Whether the user may set the constructor's `sessions` argument. That is so
-            if it counts sessions as we do, or if it takes their names.
+        accepts_sessions: Whether the user may set the constructor's `sessions` argument. This is
+            true if that argument numbers sessions as we do, or accepts the sessions' names.
         subjects_by_cap: Groups of subjects that were recorded with different channels.
         microvolts_per_step: The true size of one step of the integer samples, for a data set whose
             samples MOABB mistakes for microvolts.
-        windows_per_trial: How many overlapping windows of one trial MOABB gives as separate trials.
+        windows_per_trial: How many overlapping windows of one trial MOABB returns as separate
+            trials.
         merged_in_test: For a test label that covers two classes, MOABB's name and the true name.
         data_path_arguments: The arguments of each call of `dataset.data_path` that is needed to
             list all of a subject's files.
-        from_archives: Whether the files come in archives, and the loader reads those that it finds.
+        from_archives: Whether the files are downloaded in archives. The loader then reads only the
+            unpacked files that it finds.
         expected_files: The ends of the paths of files that the loader silently skips if they are
             missing. `{subject}` stands for the subject's number.
         missing_file_effect: A sentence that tells the user the effect of such a missing file.
@@ -60,7 +62,7 @@ class Quirks:
     data_path_arguments: tuple[dict[str, str], ...] = ({},)
     from_archives: bool = False
     expected_files: tuple[str, ...] = ()
-    missing_file_effect: str = "Its trials are left out."
+    missing_file_effect: str = "The trials in that file are left out."
     joins_cut_trials: bool = False
     package: str | None = None
     rar_contents: tuple[str, ...] = ()
@@ -68,15 +70,19 @@ class Quirks:
 
 EXECUTED = "these movements were executed, not imagined."
 _ATTEMPTED = "these movements were attempted, not imagined."
-_SPEECH = "its task is speech, not motor imagery."
-_SORTED_BY_CLASS = "its trials come sorted by class, so their order in time is lost."
+_SPEECH = "the task is speech, not motor imagery."
+_SORTED_BY_CLASS = (
+    "the trials are stored sorted by class, so the order in which they were recorded is unknown."
+)
 _STIMULATED = (
     "electrical stimulation accompanied the imagery. A decoder may learn the response to the "
     "stimulation instead of the imagery."
 )
 _BEETL_REFUSED = {
-    "phase": "the leaderboard phase has no test labels, and MOABB would give it the labels of the "
-    "final phase"
+    "phase": (
+        "the leaderboard phase has no test labels, and MOABB would wrongly use the labels of the "
+        "final phase for it"
+    )
 }
 _ARCHIVED_SESSIONS = Quirks(from_archives=True, first_session=0)
 _NGUYEN = Quirks(notes=(_SPEECH, _SORTED_BY_CLASS), windows_per_trial=3)
@@ -90,14 +96,16 @@ QUIRKS = {
     "BNCI2003_004": Quirks(microvolts_per_step=0.1),
     "BNCI2014_001": Quirks(
         refused={
-            "artifact_handling": "that argument only marks trials, and mi-lightning does not read "
-            "the marks"
+            "artifact_handling": (
+                "that argument only marks trials that have artefacts, and mi-lightning does not "
+                "read the marks"
+            )
         }
     ),
     "BNCI2014_002": Quirks(
         notes=(
-            "its files name no electrodes. The names are MOABB's guess, so do not rely on them "
-            "for scalp maps, data.channels or augment=mirror.",
+            "the files contain no electrode names. The names are MOABB's guess, so do not rely "
+            "on them for scalp maps, data.channels or augment=mirror.",
         )
     ),
     # MOABB gives this data set another study's tasks, and starts its trials at the fixation cross.
@@ -124,14 +132,15 @@ QUIRKS = {
         notes=(EXECUTED,), subjects_by_cap=(range(1, 16), range(16, 31), range(31, 46))
     ),
     "BNCI2022_001": Quirks(
-        notes=("its task is flying a simulated drone with a joystick, not motor imagery.",)
+        notes=("the task is flying a simulated drone with a joystick, not motor imagery.",)
     ),
     "BNCI2024_001": Quirks(notes=(EXECUTED,)),
     "BNCI2025_001": Quirks(notes=(EXECUTED,)),
     "BNCI2025_002": Quirks(
         notes=(
             _ATTEMPTED,
-            "each of its classes is a kind of run, and MOABB may find only the kind snakerun.",
+            "each class is a type of EEG run. MOABB may find only the runs of the type "
+            "'snakerun', and then there is only one class.",
         )
     ),
     "Beetl2021_A": Quirks(
@@ -171,7 +180,7 @@ QUIRKS = {
     "Gao2026": Quirks(
         from_archives=True,
         first_session=0,
-        notes=("its task is visual imagery, not motor imagery.",),
+        notes=("the task is visual imagery, not motor imagery.",),
     ),
     "GuttmannFlury2025_ME": Quirks(from_archives=True, first_session=0, notes=(EXECUTED,)),
     "GuttmannFlury2025_MI": _ARCHIVED_SESSIONS,
@@ -179,11 +188,11 @@ QUIRKS = {
     "Jeong2020": Quirks(
         from_archives=True, first_session=0, argument_notes={("condition", "realMove"): EXECUTED}
     ),
-    "Kaneshiro2015": Quirks(notes=("its task is looking at pictures, not motor imagery.",)),
+    "Kaneshiro2015": Quirks(notes=("the task is looking at pictures, not motor imagery.",)),
     "Kumar2024": _ARCHIVED_SESSIONS,
     "Lee2019_MI": Quirks(
         defaults={"test_run": False},
-        refused={"resting_state": "the resting-state runs hold no trials"},
+        refused={"resting_state": "the resting-state runs contain no trials"},
         first_session=1,
         accepts_sessions=True,
     ),
@@ -214,7 +223,7 @@ QUIRKS = {
         rar_contents=("**/{subject}/exp*/experiment.xdf", "**/{subject:02d}/exp*/experiment.xdf"),
     ),
     "Schirrmeister2017": Quirks(notes=(EXECUTED,)),
-    "Shin2017B": Quirks(notes=("its task is mental arithmetic, not motor imagery.",)),
+    "Shin2017B": Quirks(notes=("the task is mental arithmetic, not motor imagery.",)),
     "Stieger2021": Quirks(
         notes=(
             "MOABB leaves out trials that are marked as artefacts, or are shorter than "

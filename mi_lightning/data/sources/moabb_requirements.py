@@ -21,14 +21,19 @@ def check_requirements(dataset: Any, subjects: Iterable[int], quirks: Quirks) ->
         quirks: What we know about the data set.
 
     Raises:
-        UserError: If anything is missing. The message lists all that is.
+        UserError: If anything is missing. The message lists everything that is missing.
     """
     problems = []
     if quirks.package and not find_spec(quirks.package):
-        problems.append(f"Its loader needs a package: pip install {quirks.package}")
+        problems.append(
+            f"The data set's loader needs a package. Install it with: pip install {quirks.package}"
+        )
     can_unpack = any(shutil.which(program) for program in RAR_PROGRAMS)
     if quirks.rar_contents and not can_unpack and not _are_unpacked(dataset, subjects, quirks):
-        problems.append(f"Its RAR archives need one of these programs: {', '.join(RAR_PROGRAMS)}")
+        problems.append(
+            "The data set's RAR archives need a program to unpack them. Install one of these: "
+            f"{', '.join(RAR_PROGRAMS)}"
+        )
     if problems:
         heading = f"{type(dataset).__name__} cannot be loaded yet, so nothing was downloaded."
         raise UserError("\n".join([heading, *problems]))

@@ -1,9 +1,9 @@
 """Simulate motor-imagery EEG, so that everything can be tried and tested without a download.
 
-A mu and a beta rhythm lie under C3, C4, Cz and the tongue areas, in 1/f noise. From half a second
-after the cue, the rhythm of the imagined limb weakens, which is called event-related
-desynchronisation (ERD). Subjects differ in their frequencies, in where their sources lie, and in
-the depth of their ERD. Sessions differ in gain and noise.
+The signal is 1/f noise, plus mu and beta rhythms from sources under C3, C4, Cz and the tongue
+areas. From half a second after the cue, the rhythm of the imagined limb weakens, which is called
+event-related desynchronisation (ERD). Subjects differ in their frequencies, in the positions of
+their sources, and in the depth of their ERD. Sessions differ in gain and noise.
 """
 
 from collections.abc import Iterator
@@ -78,7 +78,7 @@ def files(config: Simulated) -> list[Path]:
 
 
 def read(config: Simulated) -> Iterator[Recording]:
-    """Yield a simulated continuous recording for each run of the chosen subjects.
+    """Yield a simulated continuous recording for each EEG run of the chosen subjects.
 
     A subject's signal depends on `data.seed`, but not on which other subjects are chosen.
     """
@@ -118,11 +118,11 @@ def read(config: Simulated) -> Iterator[Recording]:
 
 
 def _check_memory(config: Simulated, n_markers: int, n_channels: int) -> None:
-    """Refuse settings with which a single run would not fit in memory."""
+    """Raise an error if simulating one EEG run with these settings would not fit in memory."""
     trials_per_run = config.n_trials * n_markers / _RUNS_PER_SESSION
     n_samples = trials_per_run * _SECONDS_PER_TRIAL * config.sfreq
     n_bytes = memory.FLOAT64_BYTES * memory.WORKING_COPIES * n_channels * n_samples
-    memory.require(n_bytes, "Simulating one run", "Lower data.n_trials.")
+    memory.require(n_bytes, "Simulating one EEG run", "Lower data.n_trials.")
 
 
 def _choose_electrodes(count: int) -> dict[str, tuple[int, int]]:
@@ -146,7 +146,7 @@ def _simulate_run(
     subject_rng: np.random.Generator,
     session_rng: np.random.Generator,
 ) -> np.ndarray:
-    """Simulate one run, and return its signal in microvolts, as (channel, time).
+    """Simulate one EEG run, and return its signal in microvolts, as (channel, time).
 
     Args:
         config: The `data` settings.
@@ -154,8 +154,9 @@ def _simulate_run(
         markers: The limb that is imagined in each trial.
         onsets: The time of each trial's cue, in seconds.
         background: The amplitude in microvolts of each source of 1/f noise.
-        subject_rng: Draws the subject's traits: frequencies, ERD depth and source positions.
-        session_rng: Draws the noise, and the strength of each trial's ERD.
+        subject_rng: The random generator for the subject's traits: frequencies, ERD depth and
+            source positions.
+        session_rng: The random generator for the noise, and for the strength of each trial's ERD.
     """
     n_times = round((_SECONDS_BEFORE_FIRST_CUE + _SECONDS_PER_TRIAL * len(onsets)) * config.sfreq)
     frequencies = np.fft.rfftfreq(n_times, 1 / config.sfreq)
@@ -183,7 +184,7 @@ def _simulate_run(
 def _coloured_noise(
     n_sources: int, n_times: int, spectrum: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return noise (source, time) with unit variance and this amplitude at each frequency."""
+    """Return noise (source, time) with unit variance. `spectrum` is its amplitude spectrum."""
     white = rng.standard_normal((n_sources, n_times))
     noise = np.fft.irfft(np.fft.rfft(white) * spectrum, n_times)
     return noise / noise.std(axis=1, keepdims=True)

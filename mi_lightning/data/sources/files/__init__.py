@@ -30,14 +30,15 @@ log = logging.getLogger(__name__)
 _PHYSIONET_LEFT_RIGHT_RUNS = {"03", "04", "07", "08", "11", "12"}
 _PHYSIONET_HANDS_FEET_RUNS = {"05", "06", "09", "10", "13", "14"}
 _MIXED_PHYSIONET_NOTE = (
-    "In PhysioNet's files, T1 and T2 mean left and right hand in runs 4, 8 and 12, but both hands "
-    "and both feet in runs 6, 10 and 14. Runs of both kinds are mixed here. To keep one kind, set "
+    "In PhysioNet's files, T1 and T2 mean left and right hand in runs 4, 8 and 12, but both "
+    "hands and both feet in runs 6, 10 and 14. Runs of both kinds are mixed here, so each class "
+    "contains two different tasks. To keep only the left and right hand, set "
     "'data.runs=[4,8,12]'."
 )
 
 
 def files(config: Files) -> list[Path]:
-    """Return the files that reading `config` depends on, so that the cache can watch them."""
+    """Return all files that `read` uses. If one of them changes, the trials are read again."""
     return input_paths(find_files(config), config)
 
 
@@ -47,11 +48,12 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
     Args:
         config: The data settings.
         labelled: Whether labels are required. If not, a cue with no known class has an empty label.
-        mend_units: Whether to override a stated unit in which the signal cannot be EEG.
+        mend_units: Whether to replace the file's unit if, in that unit, the signal would be far too
+            large or too small for EEG.
 
     Yields:
         Each recording, in microvolts. If `labelled` is set and there are notes on the folder as a
-        whole, a last recording with no cues carries them.
+        whole, one extra recording comes last. It has no cues, and only delivers those notes.
     """
     marker_counts: Counter[str] = Counter()
     matched_entries: set[str] = set()
@@ -97,6 +99,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
 
 
 def _mixes_physionet_tasks(runs: set[str]) -> bool:
+    """Return whether `runs` includes both a left/right hand run and a hands/feet run."""
     return bool(runs & _PHYSIONET_LEFT_RIGHT_RUNS and runs & _PHYSIONET_HANDS_FEET_RUNS)
 
 
@@ -107,7 +110,11 @@ def _to_recording(
     names = channel_names(content, config.channels)
     eeg, eog = sort_channels(names, content.channel_types, config.channels)
     if not eeg:
-        raise UserError(f"{file.name} has no EEG channel among {format_list(names)}.")
+        raise UserError(
+            f"{file.name} has no EEG channel among {format_list(names)}. The names or types of "
+            "these channels show that they are other signals. If some are EEG, correct their "
+            "names or types in the file."
+        )
     others = [name for row, name in enumerate(names) if row not in eeg]
     if others:
         content.notes.append(f"these channels are left out as not EEG: {format_list(others, 12)}.")
@@ -134,11 +141,14 @@ def _to_recording(
 
 
 def _sampling_rate(content: Content, config: Files, origin: str) -> float:
-    """Return the rate in Hz. If both the config and the file state it, they must agree to 2%."""
+    """Return the sampling rate in Hz: `data.sfreq` if it is set, or else the file's own rate.
+
+    Raise a UserError if neither is known, or if the two differ by more than 2%.
+    """
     if content.sfreq and config.sfreq and abs(content.sfreq / config.sfreq - 1) > 0.02:
         raise SettingMismatchError(
-            f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Leave "
-            "data.sfreq out. To change the rate, set data.resample.",
+            f"{origin} is at {content.sfreq:g} Hz, but data.sfreq is {config.sfreq:g}. Remove "
+            "data.sfreq to use the file's own rate. To change the rate, set data.resample.",
             "sfreq",
         )
     sfreq = config.sfreq or content.sfreq

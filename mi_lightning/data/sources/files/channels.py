@@ -19,8 +19,8 @@ def channel_names(content: Content, requested: list[str] | None) -> list[str]:
         requested: The channels in `data.channels`, if it is set.
 
     Returns:
-        The file's own names. If it has none, `requested` if that has the right length, and
-        otherwise `ch1`, `ch2` and so on.
+        The channel names in the file. If the file has no names, the result is `requested`, provided
+        that it has one name for each channel. Otherwise it is `ch1`, `ch2` and so on.
     """
     if content.channels is not None:
         return content.channels
@@ -28,7 +28,8 @@ def channel_names(content: Content, requested: list[str] | None) -> list[str]:
     numbered = [f"ch{number}" for number in range(1, n_channels + 1)]
     if requested and len(requested) == n_channels and not set(requested) <= set(numbered):
         content.notes.append(
-            f"the file does not name its channels. They are taken to be {format_list(requested)}."
+            f"the file does not name its channels. They are taken to be {format_list(requested)}, "
+            "in the order of data.channels. Check that this order is right."
         )
         return requested
     return numbered
@@ -39,15 +40,16 @@ def microvolt_scales(
 ) -> np.ndarray:
     """Return the factor that converts each channel's stored values to microvolts.
 
-    A unit that the file states is used unless the signal could not be EEG in it. Where the file
-    states none, the unit is `data.unit`, or else is inferred from the amplitude.
+    The file's own unit is used, unless the signal would then be too large or too small for EEG. If
+    the file has no unit, `data.unit` is used. If that is not set either, the unit is inferred from
+    the amplitude.
 
     Args:
         content: The recording. It gets a note if a unit is inferred, replaced or ignored.
         eeg: The indices of its EEG channels.
         config: The data settings.
         origin: The file's name, for messages.
-        mend_units: Whether to replace a stated unit that is clearly wrong, without `data.unit`.
+        mend_units: Whether to replace a clearly wrong unit even if `data.unit` is not set.
 
     Returns:
         A factor for every channel, including those that are not EEG.
@@ -63,11 +65,13 @@ def microvolt_scales(
     if configured and not np.isclose(configured, typical):
         if not is_plausible(amplitude * typical):
             content.notes.append(
-                f"the signal is read in {config.unit}, in place of the unit that the file states."
+                f"the signal is read in {config.unit}, in place of the unit that the file states. "
+                "In the file's own unit, the amplitude is not plausible for EEG, so data.unit is "
+                "used."
             )
             return np.full_like(stated, configured)
         content.notes.append(
-            f"the file states its own unit, so data.unit={config.unit} is not used for it."
+            f"the file states its own unit, so data.unit={config.unit} is not used for this file."
         )
     unit = corrected_unit(typical, amplitude) if mend_units and not configured else None
     if unit:
@@ -75,7 +79,8 @@ def microvolt_scales(
         direction = "large" if ratio > 1 else "small"
         content.notes.append(
             f"in the unit that the file states, the signal is {max(ratio, 1 / ratio):,.0f} times "
-            f"too {direction} for EEG. It is read in {unit} instead. Confirm with data.unit={unit}."
+            f"too {direction} for EEG. The signal is read in {unit} instead. If that is right, "
+            f"set data.unit={unit}."
         )
         return np.full_like(stated, MICROVOLTS[unit])
     return np.where(np.isnan(stated), typical, stated)
@@ -91,7 +96,8 @@ def corrected_unit(stated_microvolts: float, amplitude: float) -> str | None:
         amplitude: The signal's amplitude in stored units.
 
     Returns:
-        The unit that the amplitude shows, if the stated one is over 100,000 times off, or None.
+        The unit in which the amplitude is normal for EEG, if the file's unit differs from it by a
+        factor of more than 100,000. Otherwise None.
     """
     unit = likely_unit(amplitude)
     if unit and abs(np.log10(abs(stated_microvolts) / MICROVOLTS[unit])) > 5:
@@ -113,18 +119,25 @@ def likely_unit(amplitude: float) -> str | None:
 def _infer_missing_scale(
     content: Content, amplitude: float, stated: np.ndarray, origin: str
 ) -> float:
-    """Return the scale for channels with no unit: that of the others, or else by the amplitude."""
+    """Return the factor that converts channels with no unit to microvolts.
+
+    If other channels have a unit, their median factor is used. `stated` contains those factors, and
+    NaN for a channel with no unit. If no channel has a unit, the unit is inferred from `amplitude`.
+    """
     if np.isfinite(stated).any():
-        content.notes.append("some channels state no unit, so they get the unit of the others.")
+        content.notes.append(
+            "the file has no unit for some channels, so the unit of the other channels is used "
+            "for them."
+        )
         return float(np.nanmedian(stated))
     unit = likely_unit(amplitude)
     if unit is None:
         raise UserError(
-            f"{origin} does not state its unit, and its amplitude of {amplitude:.2g} does not "
-            "show it. Set data.unit to V, mV or uV."
+            f"{origin} does not state its unit. The unit cannot be inferred, because an amplitude "
+            f"of {amplitude:.2g} is unusual for EEG in every unit. Set data.unit to V, mV or uV."
         )
     content.notes.append(
-        f"the file states no unit, so {unit} is assumed from the amplitude. Confirm with "
+        f"the file states no unit, so {unit} is assumed from the amplitude. If that is right, set "
         f"data.unit={unit}."
     )
     return MICROVOLTS[unit]

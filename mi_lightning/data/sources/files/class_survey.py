@@ -31,13 +31,14 @@ class RecordingSummary:
         name: The same, followed by the recording's name if the file holds several.
         markers: Its markers.
         sfreq: The sampling rate in Hz, or None if it is unknown.
-        seconds: The length of a continuous signal, from its cue if it is one trial. It is None for
-            cut trials. With an unknown rate, it is None or only a rough guess.
+        seconds: The length of a continuous signal. If the file is one trial, the length is counted
+            from its cue. The value is None for cut trials. If the sampling rate is unknown, the
+            value is None or only a rough guess.
         unit_override: A `data.unit=...` override, if the file states no unit or a wrong one.
         subject: The subject's name.
         session: The session's name.
         official_test: Whether its name marks it as test data.
-        layout: "cut trials" or "a continuous signal", as messages say it.
+        layout: "cut trials" or "a continuous signal", for use in messages.
         n_trials: The number of trials if the whole file is one class: 1 for a continuous signal.
         rate_is_measured: Whether `sfreq` was measured from time stamps.
     """
@@ -89,7 +90,10 @@ def _without_openvibe_prefix(label: str) -> str:
 
 
 def _repeated_within_a_session(trials: Iterable[tuple[RecordingSummary, str, int]]) -> set[str]:
-    """Return the classes with several trials in some session, given (recording, class, count)."""
+    """Return the classes that have more than one trial in at least one session.
+
+    Each item of `trials` is (recording, class, number of trials).
+    """
     counts = Counter[tuple[str, str, str]]()
     for recording, text, count in trials:
         counts[recording.subject, recording.session, text] += count
@@ -99,7 +103,7 @@ def _repeated_within_a_session(trials: Iterable[tuple[RecordingSummary, str, int
 def _without_per_trial_markers(
     texts: list[str], counts: Counter[str], recordings: list[RecordingSummary]
 ) -> list[str]:
-    """Remove the marker texts that come with every trial, such as a fixation cross or a beep."""
+    """Remove the marker texts that occur in every trial, such as a fixation cross or a beep."""
     named = [text for text in texts if CLASS_WORDS & set(split_words(text))]
     if len(named) > 1:
         # Markers such as `left` and `right` are classes, and so is any that is about as frequent.
@@ -119,9 +123,11 @@ def _without_per_trial_markers(
 
 
 def _markers_that_add_up(texts: list[str], counts: Counter[str]) -> list[str]:
-    """Return the rarer texts if their counts add up to a frequent one's, or else all `texts`.
+    """Use the markers' counts to separate class markers from a marker that is in every trial.
 
-    The frequent marker then comes once in each trial, and the rarer ones are the classes.
+    For example, if `beep` occurs 40 times, and `a` and `b` occur 20 times each, the result is `a`
+    and `b`, because their counts add up to the count of `beep`. If no counts add up in this way,
+    the result is all `texts`.
     """
     for count in sorted({counts[text] for text in texts}):
         rarer = [text for text in texts if counts[text] < 0.75 * count]
@@ -131,7 +137,11 @@ def _markers_that_add_up(texts: list[str], counts: Counter[str]) -> list[str]:
 
 
 def _fixed_in_sequence(markers: list[Marker], candidates: set[str]) -> set[str]:
-    """Return the candidates that have the same place in every trial, while other markers vary."""
+    """Return the candidates that have the same place in every trial, while other markers vary.
+
+    For example, in a long sequence such as `cross, a, cross, b, cross, b, cross, a`, the result is
+    `cross`. The result is empty if the markers have no such pattern.
+    """
     texts = [m.text for m in sorted(markers, key=lambda m: m.onset) if m.text in candidates]
     max_period = min(len(texts) // _MIN_TRIALS_FOR_SEQUENCE, _MAX_MARKERS_PER_TRIAL)
     for period in range(2, max_period + 1):
@@ -148,14 +158,16 @@ def classes_from_names(
 ) -> tuple[Counter[str], list[RecordingSummary]]:
     """Guess the classes from a word that differs between the recordings' names.
 
-    Baseline recordings are left out unless there would be no classes without them.
+    For example, `s1_left.csv` and `s1_right.csv` suggest the classes `left` and `right`. Baseline
+    recordings are ignored, unless no classes can be found without them.
 
     Args:
         recordings: The folder's recordings.
         config: The data settings.
 
     Returns:
-        The number of recordings with each such word, and the recordings that have one.
+        The number of recordings for each class word, and the recordings whose names contain a class
+        word.
     """
     tasks = [recording for recording in recordings if not _BASELINE.search(recording.name)]
     labelled = _label_by_varying_word(tasks, config) or _label_by_varying_word(recordings, config)
@@ -166,8 +178,8 @@ def classes_from_names(
     others = [recording.name for recording in recordings if recording.name not in kept]
     if labelled and others:
         log.warning(
-            "These files are left out, as their names show none of the classes: "
-            f"{format_list(others, 5)}."
+            "These files are left out, because their names contain none of the classes: "
+            f"{format_list(others, 5)}. To use such a file, add a word of its name to data.events."
         )
     return Counter(word for _, word in labelled), [recording for recording, _ in labelled]
 
@@ -177,8 +189,9 @@ def _label_by_varying_word(
 ) -> list[tuple[RecordingSummary, str]]:
     """Pair each recording with the word of its path that may be its class, or return [].
 
-    Word positions are tried from the end of the paths. A position qualifies if a few different
-    words occur there, and no path has more than one of those words.
+    The last word of each path is tried first, then the second-last word, and so on. A position is
+    accepted if 2 to `MAX_CLASSES` different words occur there, and each path contains exactly one
+    of those words. For `left/trial1.csv` and `right/trial1.csv`, the words are `left` and `right`.
     """
     paths = [re.findall(r"[^\W\d_]+", _EXTENSION.sub("", r.name)) for r in recordings]
     for from_end in range(1, min(map(len, paths), default=0) + 1):

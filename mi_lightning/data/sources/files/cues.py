@@ -37,8 +37,8 @@ def with_cues(
 
     Args:
         recording: The recording, without cues.
-        file: Its file, whose name may give the class.
-        content: What the file says. Notes on the labels are added to it.
+        file: The recording's file, whose name may contain the class.
+        content: The file's content. Notes on the labels are added to `content.notes`.
         config: The data settings.
         labelled: Whether labels are required. If they are, cut trials with no class are removed.
 
@@ -59,7 +59,12 @@ def with_cues(
     if n_unlabelled and not file_class:
         content.notes.append(f"dropped {n_unlabelled} trial(s) with no label.")
     if not recording.cues:
-        content.notes.append(UnusedNote("the file is not used, as it has no marker of any class."))
+        content.notes.append(
+            UnusedNote(
+                "the file is not used, as it has no marker of any class. If it should contain "
+                "trials, check data.events."
+            )
+        )
     elif not file_class:
         content.notes += _marker_notes(recording.cues, content.markers, classes, config)
     return recording, entries
@@ -68,7 +73,10 @@ def with_cues(
 def _find_classes(
     recording: Recording, file: RecordingFile, markers: list[Marker], config: Files
 ) -> tuple[str | None, dict[str, str], set[str]]:
-    """Find the classes from the file's label, else from its markers, else from its name.
+    """Find the classes of a recording's trials.
+
+    A label from `data.pattern` or from a manifest is tried first, and applies to the whole file.
+    The markers are tried next, and the words of the file's name last.
 
     Returns:
         The class of the whole file or None, the class of each marker text, and the entries of
@@ -96,7 +104,11 @@ def _with_continuous_cues(
     classes: dict[str, str],
     config: Files,
 ) -> Recording:
-    """Give a continuous recording one cue for `file_class`, or else a cue for each class marker."""
+    """Return a continuous recording with its cues added.
+
+    If `file_class` is set, the whole file is one trial of that class. Otherwise each marker that is
+    in `classes` becomes a cue.
+    """
     length = recording.signal.shape[-1] / recording.sfreq
     if file_class:
         onset = _cue_time_of_file(content, length, config)
@@ -130,22 +142,27 @@ def _with_trial_cues(
             left_out[marker.text] += 1
     if left_out:
         counts = format_list((f"'{text}' ({count})" for text, count in left_out.items()), 8)
-        content.notes.append(f"left out trials that are not in data.events: {counts}.")
+        content.notes.append(
+            f"left out trials that are not in data.events: {counts}. To use these trials, add "
+            "their labels to data.events."
+        )
     eog = None if recording.eog is None else recording.eog[rows]
     return replace(recording, signal=recording.signal[rows], eog=eog, cues=tuple(cues))
 
 
 def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
-    """Return the cue's time in a file of one class that lasts `length` seconds.
+    """Return the cue's time in seconds, for a file in which the whole signal has one class.
 
-    It is 0 if the file states no cue, or if a trial from that cue would pass the file's end.
+    `length` is the file's length in seconds. The result is 0 if the file stores no cue time, or if
+    a trial cut at that cue would end after the file ends.
     """
     if not content.cue_time:
         return 0.0
     if content.cue_time + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
         content.notes.append(
-            f"the file's cue is at {content.cue_time:g} s, but a trial from there would not fit in "
-            "the file. So data.tmin and data.tmax count from its first sample."
+            f"the file's cue is at {content.cue_time:g} s, but a trial from there would not fit "
+            "in the file. So data.tmin and data.tmax count from its first sample, and not from "
+            "the cue."
         )
         return 0.0
     content.notes.append(
@@ -157,9 +174,11 @@ def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
 def _resolve_paired_cues(
     cues: list[Cue], content: Content, origin: str, config: Files
 ) -> list[Cue]:
-    """Keep one cue of each pair if `data.paired_cues` is set, or else add a note if they pair up.
+    """Handle recordings in which every trial has two cues.
 
-    Some programs send a trial's code twice: to announce the task, and again when it starts.
+    Some programs send a trial's code twice: to announce the task, and again when the task starts.
+    If `data.paired_cues` is set, only the first or the second cue of each pair is returned.
+    Otherwise all cues are returned, and `content` gets a note if the cues seem to be pairs.
     """
     first_cues, second_cues = cues[::2], cues[1::2]
     pairs = zip(first_cues, second_cues, strict=False)
@@ -167,8 +186,9 @@ def _resolve_paired_cues(
     if config.paired_cues:
         if mismatched:
             raise SettingMismatchError(
-                f"data.paired_cues is set, but in {origin} the cue at {mismatched[0].onset:g} s is "
-                "followed by one of another class. Remove that setting, or correct the markers.",
+                f"data.paired_cues is set, but in {origin} the cue at {mismatched[0].onset:g} s "
+                "is followed by one of another class. The two cues of a pair must have the same "
+                "class. Remove data.paired_cues, or correct the markers.",
                 "paired_cues",
             )
         content.used_keys.add("paired_cues")
@@ -178,9 +198,9 @@ def _resolve_paired_cues(
         within, between = steps[::2], steps[1::2]
         if within.max() < 0.9 * between.min() or between.max() < 0.9 * within.min():
             content.notes.append(
-                f"the cues come in pairs of one class, {np.median(within):.2g} s apart, and each "
-                "cue is cut as a trial. If only one of them starts the task, set "
-                "data.paired_cues=first or data.paired_cues=second."
+                f"the cues come in pairs of one class, {np.median(within):.2g} s apart, and a "
+                "separate trial is cut at each cue. If only one cue of each pair starts the "
+                "task, set data.paired_cues=first or data.paired_cues=second."
             )
     return cues
 
@@ -193,7 +213,10 @@ def _marker_notes(
     if config.events is None:
         others = natural_order(marker.text for marker in markers if marker.text not in classes)
         exceptions = f" except {format_list(others, 8)}" if others else ""
-        notes.append(f"data.events is not set, so every marker{exceptions} is a class.")
+        notes.append(
+            f"data.events is not set, so every marker{exceptions} is a class. To choose the "
+            "classes, set data.events."
+        )
     else:
         present = {cue.label for cue in cues}
         # A class whose entries are all tied to runs, as `T1@4` is, need not be in every file.
@@ -203,7 +226,10 @@ def _marker_notes(
             if label not in present and not all("@" in entry for entry in entries)
         ]
         if absent:
-            notes.append(f"the file has no marker of {format_list(absent)}.")
+            notes.append(
+                f"the file has no marker of {format_list(absent)}. If every file should contain "
+                "every class, check data.events."
+            )
     typos = list(_likely_typos(markers, classes))
     if typos:
         notes.append(
@@ -213,9 +239,9 @@ def _marker_notes(
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
         notes.append(
-            f"some labels last a multiple of {trial_seconds:g} s, so trials of one class may have "
-            f"run together. Set data.window={trial_seconds:g}, or name the column of trial numbers "
-            "in data.variables.trial."
+            f"some labels last a multiple of {trial_seconds:g} s, so consecutive trials of one "
+            f"class may have been joined together. Set data.window={trial_seconds:g}, or set "
+            "data.variables.trial to the name of the column that contains the trial numbers."
         )
     bad_onsets = [
         f"{marker.onset:g} s"
@@ -224,15 +250,17 @@ def _marker_notes(
     ]
     if bad_onsets:
         notes.append(
-            f"the signal is marked bad at {format_list(bad_onsets, 5)}. Trials there are kept."
+            f"the signal is marked bad at {format_list(bad_onsets, 5)}. Trials at those times are "
+            "still used."
         )
     return notes
 
 
 def _length_of_merged_trials(cues: tuple[Cue, ...]) -> float | None:
-    """Return the seconds in one trial, if consecutive trials of a class seem to have merged.
+    """Return one trial's length in seconds if consecutive trials seem merged, or else None.
 
-    The sign is that durations differ within a class, and are all multiples of the shortest.
+    Trials seem merged if the durations differ within a class, and all durations are multiples of
+    the shortest. For example, durations of 4, 8 and 12 s suggest trials of 4 s.
     """
     distinct = {(cue.label, round(cue.duration, 6)) for cue in cues if cue.duration}
     if len(distinct) == len({label for label, _ in distinct}):
@@ -246,7 +274,8 @@ def _length_of_merged_trials(cues: tuple[Cue, ...]) -> float | None:
 def _likely_typos(markers: list[Marker], classes: dict[str, str]) -> Iterator[str]:
     """Yield each unused marker that is spelt almost like a class's marker, with its count.
 
-    `Left.` is one, and so is a single `<b>left</b>`. A `left_end` after every trial is not.
+    Suppose that `left` is a class's marker. Then `Left.` counts as a typo, and so does
+    `<b>left</b>` if it occurs only once. A marker `left_end` that follows every trial does not.
     """
     class_keys = set(map(_spelling_key, classes))
     class_words = [key for key in class_keys if len(key) > 2 and not key.isdigit()]

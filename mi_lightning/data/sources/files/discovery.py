@@ -1,7 +1,7 @@
 """This module finds the recordings under `data.path`, with their subjects, sessions and runs.
 
-Those come from `data.pattern`, a table that lists the files, BIDS names, folder names or file
-names, in that order of priority.
+The subjects, sessions and runs come from `data.pattern`, a table that lists the files, BIDS names,
+folder names or file names, in that order of priority.
 """
 
 import re
@@ -74,7 +74,7 @@ def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingF
 
     Args:
         config: The data settings. `subjects` and `runs` are not applied here.
-        notes: If given, notes on what was left out or inferred are added to it.
+        notes: If given, this list receives notes on what was left out or inferred.
 
     Returns:
         The files, in natural order. The subject and the session default to "1", and runs with no
@@ -111,14 +111,18 @@ def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingF
     if guessed_subjects:
         notes.append(
             f"{format_list(natural_order(guessed_subjects), 5)} in the files' names are taken to "
-            "be "
-            "subjects. If they are not, say what they are, as in data.pattern='{session}.*'."
+            "be subjects. If these codes mean something else, set data.pattern. For example, use "
+            "data.pattern='{session}.*' if they are sessions."
         )
     return files
 
 
 def _match_pattern(names: dict[Path, str], config: Files) -> dict[Path, Ids]:
-    """Return the files that `data.pattern` matches, with its fields. With no pattern, all match."""
+    """Return the files that `data.pattern` matches, each with the values of the pattern's fields.
+
+    For example, `{subject}/*.edf` maps `ann/a.edf` to `{"subject": "ann"}`. If there is no pattern,
+    every file is returned, with no values.
+    """
     if not config.pattern:
         return {path: {} for path in names}
     pattern = compile_pattern(config.pattern)
@@ -139,7 +143,11 @@ def _match_pattern(names: dict[Path, str], config: Files) -> dict[Path, Ids]:
 def _with_configured_label_files(
     sidecars_by_path: dict[Path, Sidecars], config: Files
 ) -> dict[Path, Sidecars]:
-    """Give each recording the file in `data.label_file`, in place of its other label sidecars."""
+    """Replace each recording's label sidecars by the file that matches `data.label_file`.
+
+    A sidecar is a separate file that describes a recording. The label files themselves are removed
+    from the recordings.
+    """
     result = {}
     for path, sidecars in sidecars_by_path.items():
         if is_label_file(path, config):
@@ -149,8 +157,8 @@ def _with_configured_label_files(
         result[path]["events" if is_event_table(label_file) else "labels"] = label_file
     if not result:
         raise SettingMismatchError(
-            f"data.label_file={config.label_file} names every file, so no recording is left. Make "
-            "it match only the files of labels.",
+            f"data.label_file={config.label_file} matches every file, so no recording is left. "
+            "Change data.label_file so that it matches only the files that contain labels.",
             "label_file",
         )
     return result
@@ -179,10 +187,11 @@ def _ids_from_short_codes(paths: list[Path]) -> dict[Path, Ids]:
 def _apply_manifests(
     sidecars_by_path: dict[Path, Sidecars], base: Path, notes: list[str]
 ) -> dict[Path, Ids]:
-    """Return the identifiers that manifests under the folder `base` give to the recordings.
+    """Read each recording's identifiers from the manifests under the folder `base`.
 
-    A manifest is a table with a row for each file, which gives its label, subject, session or run.
-    In `sidecars_by_path`, it stops being a recording and becomes a sidecar of the files it lists.
+    A manifest is a table with a row for each file. The row contains that file's label, subject,
+    session or run. `sidecars_by_path` is changed in place: each manifest is removed from the
+    recordings, and is added as a sidecar of the files that it lists.
     """
     result: dict[Path, Ids] = {}
     for manifest in walk(base):
@@ -205,17 +214,25 @@ def _apply_manifests(
         if not lists_a_file:
             continue
         sidecars_by_path.pop(manifest, None)
-        notes.append(f"{manifest.name} lists the files, and gives their labels or subjects.")
+        notes.append(
+            f"{manifest.name} lists the files, so their labels, subjects, sessions or runs are "
+            "read from that table."
+        )
         incomplete = [path.name for path in covered if fields - set(result.get(path, ()))]
         if incomplete:
-            notes.append(f"{manifest.name} has no full row for {format_list(incomplete, 5)}.")
+            notes.append(
+                f"{manifest.name} has no full row for {format_list(incomplete, 5)}. Add the "
+                "missing rows, or fill in their empty cells."
+            )
     return result
 
 
 def _read_manifest(path: Path) -> tuple[dict[str, Ids], set[str]]:
-    """Return the identifiers by file name, and which kinds of identifier the table has columns for.
+    """Read a manifest: a table that lists files with their labels, subjects, sessions or runs.
 
-    Both are empty if the table is not a manifest.
+    The first result is a dict such as `{"a.csv": {"label": "left"}}`. The second is the set of
+    identifiers that have a column, such as `{"label"}`. Both are empty if the table is not a
+    manifest.
     """
     _, first_row = next(read_rows(path), (0, {}))
     file_column = next(filter(_FILE_COLUMN.match, first_row), None)
@@ -257,7 +274,11 @@ def _ids_from_competition_name(name: str) -> Ids:
 
 
 def _is_official_test(file_name: str, session: str) -> bool:
-    """Return whether the competition's file name, or else the session's name, means test data."""
+    """Return whether a file is marked as test data.
+
+    In a BCI Competition name such as `A01E.gdf`, the E marks test data. For any other file, the
+    session's name must start with `test` or `eval`.
+    """
     match = competition.FILE_NAME.fullmatch(file_name)
     if match:
         return match[3].upper() == "E"
@@ -267,11 +288,12 @@ def _is_official_test(file_name: str, session: str) -> bool:
 def _ids_from_folders(
     names: dict[Path, str], stated: dict[Path, Ids], config: Files
 ) -> dict[Path, Ids]:
-    """Read identifiers from the folders in each file's relative path, which `names` holds.
+    """Read each file's subject, session and run from the folders in its relative path.
 
-    A folder such as `day2` or `run1` says what it is. Other folders stand for the subject and then
-    the session, unless those are in `stated` or in a BIDS name. Folders that name a class are
-    skipped.
+    `names` contains those paths. A folder such as `day2` is a session, and a folder such as `run1`
+    is a run. Of the other folders, the first is the subject and the second is the session, as in
+    `ann/monday/a.edf`. A subject or session that is already in `stated` or in a BIDS name is not
+    read from these other folders. Folders whose names contain a class are skipped.
     """
     result: dict[Path, Ids] = {path: {} for path in names}
     other_folders: dict[Path, list[str]] = {path: [] for path in names}

@@ -62,7 +62,7 @@ def read_rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
 
 
 def _first_column_has_onsets(lines: list[str]) -> bool:
-    """Return whether the first column increases, and does not merely number the rows."""
+    """Return whether the first column looks like onsets: it increases, but not just as 1, 2, 3."""
     cells = [re.split(r"[,;\s]", line.strip())[0] for line in lines if line.strip()]
     numbers = pd.to_numeric(pd.Series(cells), errors="coerce")
     return bool(numbers.is_monotonic_increasing and (numbers.diff() > 1).any())
@@ -87,7 +87,8 @@ def is_event_table(path: Path, content: Content | None = None) -> bool:
 
     Args:
         path: The sidecar. It must have at least two columns, and one of them must hold onsets.
-        content: Its recording. If this is given, a row for each sample will do in place of onsets.
+        content: The sidecar's recording. If this is given, a table without onsets is also accepted,
+            provided that it has one row for each sample.
     """
     rows = [row for _, row in read_rows(path)] if is_table(path) else []
     if not rows or len(rows[0]) < 2:
@@ -107,10 +108,11 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     Args:
         path: The table. It has a row for each event, or a row for each sample.
         content: The recording. It gets a note on anything that is inferred or left out.
-        config: The data settings, which may name the columns of onsets and of labels.
+        config: The data settings, in which the user may have chosen the onset and label columns.
 
     Returns:
-        The markers. If several columns describe the events, the others give a marker's aliases.
+        The markers. If several columns describe the events, the best column is a marker's text, and
+        the other columns are its aliases (other names for the same marker).
     """
     rows = dict(read_rows(path))
     if not rows:
@@ -162,8 +164,8 @@ def _event_times(
     if list(table) == _MNE_TITLES and 0 < content.first_sample <= onsets.min():
         onsets -= content.first_sample
         content.notes.append(
-            f"the onsets in {path.name} are taken to count as MNE does, with the recording's first "
-            f"sample as number {content.first_sample}."
+            f"the onsets in {path.name} are assumed to be MNE's sample numbers, in which the "
+            f"recording's first sample has the number {content.first_sample}."
         )
     is_bids = path.name.endswith("_events.tsv") and onset_title == "onset" and "duration" in table
     if is_bids and not config.onset_unit:  # BIDS requires seconds.
@@ -185,9 +187,13 @@ def _event_times(
 def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
     """Return, for each row of the label columns, its marker's text and then its aliases.
 
-    A row's first filled cell is its type, and the others are its values. Classes are assigned by
-    text, so the text is `type/value` if rows of one type differ in a `requested` value. An entry of
-    `data.events` may be written in that way too. An entry that is a type never means a value.
+    A row's first filled cell is its type, and the other cells are its values. The text is normally
+    the type. Classes are assigned by text, so rows of different classes need different texts. For
+    example, take the rows (cue, left) and (cue, right). If `requested` contains `left` and `right`,
+    the texts are `cue/left` and `cue/right`.
+
+    `requested` contains the entries of `data.events`, which may also be written as `cue/left`. An
+    entry that equals the type of some row is never matched against the values.
     """
     rows = [[cell for cell in row if cell] for row in labels.to_numpy().tolist()]
     requested_values = requested - {row[0] for row in rows}
@@ -208,10 +214,11 @@ def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
 
 
 def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[str]:
-    """Name each row by its first two label columns, if every trial has a row for each stage.
+    """Return a name such as `left/cue` for each row, if every trial has a row for each stage.
 
-    The stages may be a fixation, a cue and the task, for example. If the table has no such pattern,
-    every name is empty. If it has, and `data.events` picks no stage, a note explains how to.
+    The stages may be a fixation, a cue and the task, for example. A name joins the row's first two
+    label columns. If the table has no such stages, every name is empty. If there are stages but
+    `data.events` contains none of the names, `content` gets a note on how to choose a stage.
     """
     if labels.shape[1] < 2:
         return [""] * len(labels)
@@ -225,15 +232,19 @@ def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[
         if not set(names) & set(config.markers):
             content.notes.append(
                 f"each trial seems to have {len(stages)} events, whose {stage_title} is "
-                f"{format_list(stages, 6)}. To cut at one of them, write the markers in "
-                f"data.events as {first}/{second}, such as {names[rows.index[1]]}."
+                f"{format_list(stages, 6)}. To cut the trials at one of these events, write the "
+                f"markers in data.events as {first}/{second}, such as {names[rows.index[1]]}."
             )
         return names.tolist()
     return [""] * len(labels)
 
 
 def _repeating_stages(classes: pd.Series, stages: pd.Series) -> list[str]:
-    """Return the cycle that `stages` repeats, if `classes` is constant in each cycle, or []."""
+    """Return the stages of one trial, such as ["fixation", "cue", "task"], or [] if there are none.
+
+    `stages` must repeat the same sequence for every trial, and `classes` must not change within a
+    trial.
+    """
     n_stages = stages.nunique()
     n_trials = len(stages) // max(n_stages, 1)
     if n_stages < 2 or n_trials < _MIN_TRIALS_FOR_STAGES or classes.nunique() < 2:
@@ -248,7 +259,8 @@ def _repeating_stages(classes: pd.Series, stages: pd.Series) -> list[str]:
 def _markers_from_sample_rows(table: pd.DataFrame, sfreq: float) -> list[Marker]:
     """Make markers from a table with a row for each sample.
 
-    It has a column of 0 and 1 for each kind of event, or else its last column holds the labels.
+    If at least two columns contain only 0 and 1, each of those columns is one kind of event.
+    Otherwise the last column contains the labels.
     """
     flag_titles = [title for title in table if set(table[title]) == {"0", "1"}]
     if len(flag_titles) < 2:
@@ -263,7 +275,11 @@ def _markers_from_sample_rows(table: pd.DataFrame, sfreq: float) -> list[Marker]
 def _choose_columns(
     role: str, likely: list[str], table: pd.DataFrame, path: Path, config: Files
 ) -> list[str]:
-    """Return the column that the user named for "onsets" or "labels", or else the `likely` ones."""
+    """Return the titles of the columns to use for `role`, which is "onsets" or "labels".
+
+    The column that the user chose is used if there is one, and otherwise the `likely` columns. A
+    SettingMismatchError is raised if the chosen column is missing, or if there is no column to use.
+    """
     requested = (config.variable_for(role) or "").casefold()
     if requested in table or (likely and not requested):
         return [requested] if requested else likely
@@ -271,7 +287,9 @@ def _choose_columns(
     missing = requested or usual_title
     key = key_for_role(config, role)
     raise SettingMismatchError(
-        f"{path} has no column '{missing}' (data.{key}). {suggestion(missing, table)}", key
+        f"{path} has no column '{missing}'. Set data.{key} to the column that contains the "
+        f"{role}. {suggestion(missing, table)}",
+        key,
     )
 
 
@@ -282,5 +300,8 @@ def _parse_times(column: pd.Series, path: Path) -> np.ndarray:
     texts = column.str.replace(",", ".").str.normalize("NFKC")
     is_invalid = ~np.isfinite(pd.to_numeric(texts, errors="coerce").astype(float))
     if is_invalid.any():
-        raise UserError(f"{path}, line {is_invalid.idxmax()}: {column.name} must be a number.")
+        raise UserError(
+            f"{path}, line {is_invalid.idxmax()}: {column.name} must be a number. Correct or "
+            "remove that line."
+        )
     return np.array(list(map(float, texts)))

@@ -1,7 +1,7 @@
 """This module finds a recording's labels in a file whose name does not say that it has labels.
 
-The user may name that file in `data.label_file`. For a MAT file, it may also be found by trying
-the other MAT files in the folder.
+The user may set `data.label_file` to that file. For a MAT recording, the label file may also be
+found by trying the other MAT files in the folder.
 """
 
 from fnmatch import fnmatchcase
@@ -24,17 +24,18 @@ _SIGNAL_WORDS = {"s", "x", "cnt", "data", "eeg", "raw", "signal", "signals", "ep
 
 
 def is_label_file(path: Path, config: Files) -> bool:
-    """Return whether the name of `path` matches the glob `config.label_file`, in any case."""
+    """Return whether the name of `path` matches the glob `config.label_file`, ignoring case."""
     return fnmatchcase(path.name.lower(), (config.label_file or "").lower())
 
 
 def configured_label_file(recording: Path, config: Files) -> Path:
-    """Find the file that `data.label_file` names in a recording's folder.
+    """Find the file in a recording's folder that matches `data.label_file`.
 
     Args:
         recording: The file with the signal.
-        config: The data settings. If `label_file` has a `*`, the label file's name must have the
-            same numbers as the recording's. Of several, the one that shares the most words wins.
+        config: The data settings. If `label_file` contains `*`, the two files' names must contain
+            the same numbers, as `s1_eeg.mat` and `s1_info.mat` do. If several files match, the one
+            whose name shares the most words with the recording's name is chosen.
 
     Returns:
         The label file.
@@ -51,9 +52,10 @@ def configured_label_file(recording: Path, config: Files) -> Path:
         matches = [path for path in matches if n_shared[path] == max(n_shared.values())]
     if len(matches) != 1:
         raise SettingMismatchError(
-            f"data.label_file={config.label_file} must name one file in the folder of {recording}, "
-            f"but it names {len(matches)}. If it has a *, the label file's name must have the same "
-            "numbers as the recording's name. The folder has "
+            f"data.label_file={config.label_file} must name one file in the folder of "
+            f"{recording}, but it matches {len(matches)} files. If the value contains *, the "
+            "label file's name must contain the same numbers as the recording's name. Change "
+            "data.label_file to match one of these: "
             f"{format_list((path.name for path in neighbours), 8)}.",
             "label_file",
         )
@@ -63,10 +65,10 @@ def configured_label_file(recording: Path, config: Files) -> Path:
 def read_with_neighbour_labels(
     variables: dict[str, Any], recording: Path, config: Files
 ) -> tuple[list[Content], Path] | None:
-    """Read a MAT file that has no labels together with another MAT file that has them.
+    """Read a MAT file that has no labels, and take its labels from another MAT file.
 
-    The other file must be in the same folder, have no signal, and have labels that fit. It must
-    also be named like the recording, or be the only other MAT file there.
+    The other file must be in the same folder, contain no signal, and contain labels that fit the
+    recording. It must also be named like the recording, or be the only other MAT file there.
 
     Args:
         variables: The variables of `recording`.

@@ -43,8 +43,8 @@ _TextAndAliases = tuple[str, tuple[str, ...]]
 def likely_classes(texts: Iterable[str]) -> dict[str, str]:
     """Return a class name for each of the marker `texts` that looks like a cue.
 
-    If there are standard GDF or OpenViBE cues, only those count. Otherwise every marker does,
-    except those such as `boundary` and `start`.
+    If there are standard GDF or OpenViBE cues, only those count. Otherwise every marker is a cue,
+    except markers such as `boundary` and `start`.
     """
     texts = list(dict.fromkeys(texts))
     gdf_cues = {text: GDF_CUES[text] for text in texts if text in GDF_CUES}
@@ -66,8 +66,9 @@ def classes_of_markers(
         markers: The recording's markers.
         run: The recording's run, for entries such as `T1@4`.
         config: The data settings.
-        are_cut: Whether the markers label cut trials. Then, as in MNE, the entry `left` also takes
-            `imagery/left`. Otherwise it does so only if it matches nothing else.
+        are_cut: Whether the markers label cut trials. If so, the entry `left` also matches the
+            marker `imagery/left`, as in MNE. If not, `left` matches `imagery/left` only when it
+            matches no other marker.
 
     Returns:
         The class of each marker text that has one, and the entries that matched.
@@ -97,8 +98,9 @@ def classes_of_markers(
                 matched_entries.add(entry)
                 if classes.setdefault(text, label) != label:
                     raise UserError(
-                        f"data.events gives '{text}' to both {classes[text]} and {label}. A marker "
-                        "can belong to only one class."
+                        f"data.events gives the marker '{text}' to both {classes[text]} and "
+                        f"{label}. A marker can belong to only one class. Change data.events so "
+                        f"that only one class matches '{text}'."
                     )
     return classes, matched_entries
 
@@ -118,8 +120,9 @@ def classes_in_name(name: str, config: Files) -> dict[str, str]:
         config: The data settings.
 
     Returns:
-        The class of each entry that occurs. An entry that is part of a longer one that occurs is
-        left out, so `left_hand_right_foot` is not also `left_hand`.
+        The class of each entry that occurs. If one entry is part of another and both occur, only
+        the longer is returned. For example, `left_hand_right_foot` does not also count as
+        `left_hand`.
     """
     found = {}
     for label, entries in (config.events or {}).items():
@@ -132,7 +135,12 @@ def classes_in_name(name: str, config: Files) -> dict[str, str]:
 
 
 def _occurs_in_name(entry: str, name: str) -> bool:
-    """Return whether a path has the entry as whole words, or it or a part matches it as a glob."""
+    """Return whether an entry of `data.events` occurs in the path `name`.
+
+    A plain entry must occur as whole words: `left` occurs in `s1_left.csv`, but not in
+    `leftover.csv`. An entry with `*` or `?` must match the whole path, a folder's name or the
+    file's name.
+    """
     if "*" in entry or "?" in entry:
         parts = (name, *name.split("/"))
         return any(fnmatchcase(_match_key(part), _match_key(entry)) for part in parts)
@@ -140,7 +148,7 @@ def _occurs_in_name(entry: str, name: str) -> bool:
 
 
 def single_class(classes: dict[str, str], origin: str) -> str:
-    """Return the one class in a file's name, and refuse a name that has several.
+    """Return the one class in a file's name, and raise an error if the name contains several.
 
     Args:
         classes: The result of `classes_in_name`, which must not be empty.
@@ -148,8 +156,8 @@ def single_class(classes: dict[str, str], origin: str) -> str:
     """
     if len(set(classes.values())) > 1:
         raise UserError(
-            f"The name of {origin} holds more than one class: {format_list(classes)}. Put "
-            f"{{label}} in data.pattern to show which part of the name is the class."
+            f"The name of {origin} contains more than one class: {format_list(classes)}. Put "
+            "{label} in data.pattern to show which part of the name is the class."
         )
     return next(iter(classes.values()))
 
@@ -158,8 +166,8 @@ def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float
     """Make the cues of a continuous recording.
 
     Cues between markers such as `Trial Started` and `Trial Ends` are parts of one trial, so they
-    share a group. A class is cued at most once at each sample, because an annotation and a stim
-    channel may report the same event.
+    share a group. Two cues of one class at the same sample are merged into one, because an
+    annotation and a stim channel may report the same event.
 
     Args:
         markers: All markers of the recording.
@@ -190,7 +198,11 @@ def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float
 
 
 def _strictest_matches(pattern: str, markers: set[_TextAndAliases]) -> list[str]:
-    """Return the texts that equal `pattern`, else those with a spelling that does, else by glob."""
+    """Return the texts of the markers that match `pattern`, by the strictest rule that finds any.
+
+    The first rule is that the text equals `pattern`. The second is that another spelling of the
+    marker equals `pattern`, ignoring case and spaces. The last rule treats `pattern` as a glob.
+    """
     exact = [text for text, _ in markers if text == pattern]
     if exact:
         return exact
@@ -203,7 +215,11 @@ def _strictest_matches(pattern: str, markers: set[_TextAndAliases]) -> list[str]
 
 
 def _has_tags(text: str, pattern: str) -> bool:
-    """Return whether a marker such as `imagery/left` has every slash-separated tag of `pattern`."""
+    """Return whether a marker such as `imagery/left` contains every tag of `pattern`.
+
+    Tags are the parts between slashes. For example, `imagery/left` matches the patterns `left` and
+    `left/imagery`.
+    """
     if text.startswith("Response/"):  # In BrainVision this is a button press, and not a cue.
         return False
     return set(map(_match_key, pattern.split("/"))) <= set(map(_match_key, text.split("/")))
@@ -233,6 +249,6 @@ def _match_key(text: str) -> str:
 
 
 def _as_phrase(name: str) -> str:
-    """Return a name's words in lower case, with spaces: `leftHand_2` gives `left hand 2`."""
+    """Return a name's words in lower case, with spaces: `leftHand_2` becomes `left hand 2`."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", normalize("NFC", name))
     return " ".join(re.findall(r"[^\W\d_]+|\d+", spaced.casefold()))

@@ -48,7 +48,8 @@ def input_paths(files: list[RecordingFile], config: Files) -> list[Path]:
         config: The data settings.
 
     Returns:
-        Each recording's own file, its sidecars, and any other files of its format.
+        Each recording's own file, its sidecars, and any other files that belong to it, such as the
+        `.eeg` file of a `.vhdr` header.
     """
     paths = []
     for file in files:
@@ -71,7 +72,7 @@ def read_contents(
     Args:
         config: The data settings.
         labelled: Whether labels are required.
-        notes: Notes on the folder as a whole, such as files that were skipped, are added to it.
+        notes: A list that receives notes on the folder as a whole, such as on skipped files.
 
     Yields:
         A recording's file and identifiers, its content, and the share of all bytes read so far.
@@ -118,7 +119,11 @@ def read_contents(
 
 
 def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFile]:
-    """Keep the files of the requested subjects and runs, as far as their names show those."""
+    """Return the files of the requested subjects and EEG runs, judging by the files' paths.
+
+    If the paths show no subjects (or no runs), and the format can store them inside a file, no file
+    is removed for that reason.
+    """
     for key, requested in (("subject", config.subjects), ("run", config.runs)):
         names = {file.ids[key] for file in files}
         may_hold_ids = all(format_of(file.path) in _FORMATS_WITH_IDS for file in files)
@@ -140,9 +145,10 @@ def _is_selected(name: str, requested: list[str] | None) -> bool:
 
 
 def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFile:
-    """Return the file with the identifiers of one recording in it.
+    """Return a copy of `file` with the subject, session and run of the recording `content`.
 
-    If the file holds several recordings, each one's name becomes its subject, session or run.
+    A file may contain several named recordings, such as the sheets of a workbook. A name such as
+    `S3` then becomes the subject, a name such as `day2` the session, and any other name the run.
     """
     ids, part_name = file.ids | content.ids, content.part_name
     if not part_name:
@@ -161,15 +167,16 @@ def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFi
 def _check_same_columns(
     name: str, columns: tuple[int, ...], first_name: str, first_columns: tuple[int, ...]
 ) -> None:
-    """Refuse two tables without headers whose EEG seems to be in different columns.
+    """Raise an error if two tables without headers seem to have their EEG in different columns.
 
     Only a column's position can show that it is the same electrode in both files.
     """
     if columns != first_columns:
         both = {*columns, *first_columns}
         raise UserError(
-            f"Columns {format_list(columns)} of {name} look like EEG, but in {first_name} it is "
-            f"columns {format_list(first_columns)}. Say which columns are EEG, as in "
+            f"Columns {format_list(columns)} of {name} look like EEG, but in {first_name} the "
+            f"columns {format_list(first_columns)} do. The files have no headers, so they must "
+            "use the same columns. Say which columns are EEG, as in "
             f"data.variables.signal={min(both)}-{max(both)}."
         )
 
@@ -201,7 +208,7 @@ def _open(file: RecordingFile, config: Files, labelled: bool) -> list[Content]:
 
 
 def _without_label_settings(config: Files) -> Files:
-    """Return a copy of the config that names no column or variable of labels or of onsets."""
+    """Return a copy of the config without the settings that say where labels and onsets are."""
     variables = config.variables
     if variables:
         variables = variables.model_copy(update={"labels": None, "onsets": None})
@@ -209,7 +216,10 @@ def _without_label_settings(config: Files) -> Files:
 
 
 def _read_arrays(variables: dict[str, Any], file: RecordingFile, config: Files) -> list[Content]:
-    """Build the recordings of a file of arrays. A MAT file with no labels tries its neighbours."""
+    """Build the recordings from the variables of a file of arrays, such as a MAT or NPZ file.
+
+    If a MAT file has no labels, the other MAT files in its folder are searched for the labels.
+    """
     has_labels_elsewhere = (
         any(role in file.sidecars for role in LABEL_ROLES)
         or "label" in file.ids
@@ -231,7 +241,7 @@ def _read_arrays(variables: dict[str, Any], file: RecordingFile, config: Files) 
         for content in contents:
             content.paired_with = label_file
             content.notes.append(
-                f"the file is read together with {label_file.name}, which has its labels. To use "
-                "another file, set data.label_file."
+                f"the file is read together with {label_file.name}, which contains the labels. To "
+                "use another file, set data.label_file."
             )
     return contents

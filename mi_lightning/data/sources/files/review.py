@@ -13,9 +13,10 @@ from mi_lightning.errors import UserError, format_list
 
 
 class MarkerNumberCheck:
-    """Refuse a number in `data.events` that stands for different markers in different files.
+    """Check that a number in `data.events` means the same marker in every file.
 
-    MNE numbers a recording's markers by their sorted names, so one more marker shifts the rest.
+    MNE numbers a recording's markers by their sorted names, so an extra marker in one file can
+    change the numbers of that file's other markers.
 
     Args:
         config: The data settings.
@@ -31,8 +32,9 @@ class MarkerNumberCheck:
 
         Args:
             origin: The file's name, for messages.
-            content: The recording. It gets a note if a class's number points away from the marker
-                that has the class's own name.
+            content: The recording. It gets a note if a number seems wrong. For example,
+                `data.events` may say `left: 1`, although in this file the marker named `left` has
+                the number 2.
         """
         numbering = frozenset(
             (marker.aliases[0], marker.text)
@@ -51,25 +53,27 @@ class MarkerNumberCheck:
                 self._compare_with_earlier_files(label, number, name_of, origin)
                 if label in names and label not in map(name_of.get, entries):
                     content.notes.append(
-                        f"data.events gives {label} the marker {number}, which is named "
-                        f"'{name_of[number]}' in this file. Another marker is named '{label}', so "
-                        "check that the number is right."
+                        f"in data.events, the class {label} uses the marker {number}, which is "
+                        f"named '{name_of[number]}' in this file. Another marker is named "
+                        f"'{label}', so check that the number is right."
                     )
         self._numberings.setdefault(numbering, origin)
 
     def _compare_with_earlier_files(
         self, label: str, number: str, name_of: dict[str, str], origin: str
     ) -> None:
-        """Raise an error if an earlier file gave `number` to a different marker.
+        """Raise an error if `number` meant a different marker in an earlier file.
 
-        Two names that each occur in only one of the files may mean the same, so they pass.
+        Different spellings of one event are allowed. For example, marker 1 may be `left` in one
+        file and `left_hand` in another. The error is raised only if one of the two names also
+        occurs in the other file, with another number.
         """
         name = name_of[number]
         for numbering, earlier_file in self._numberings.items():
             earlier_name_of = dict(numbering)
             earlier_name = earlier_name_of.get(number, name)
-            is_shifted = earlier_name in name_of.values() or name in earlier_name_of.values()
-            if earlier_name != name and is_shifted:
+            numbers_disagree = earlier_name in name_of.values() or name in earlier_name_of.values()
+            if earlier_name != name and numbers_disagree:
                 raise UserError(
                     f"The marker {number} has different names in the files: '{earlier_name}' in "
                     f"{earlier_file}, but '{name}' in {origin}. In data.events, give the markers' "
@@ -84,13 +88,13 @@ def check_classes(
     classes_by_subject: dict[str, set[str]],
     unused_notes: list[str],
 ) -> None:
-    """Check, after all files are read, that they gave usable classes.
+    """Check, after all files are read, that usable classes were found.
 
     Args:
         config: The data settings.
         marker_counts: How often each marker text occurred.
         matched_entries: The entries of `data.events` that matched in any file.
-        classes_by_subject: The classes of which each subject has trials.
+        classes_by_subject: For each subject, the classes that occur in that subject's trials.
         unused_notes: Notes on files, columns and variables that were not used. The error repeats
             them if there were no markers at all, because the labels may be there.
 
@@ -101,9 +105,9 @@ def check_classes(
     counts = (f"'{text}' ({count})" for text, count in marker_counts.most_common() if text)
     hint = (
         f"The markers found are: {format_list(counts, 20)}. A class can also be a word of the "
-        "file's name. If the labels are in a column or a variable, name it in data.label_column. "
-        "If they are in another file, name it in data.label_file. `mi-lightning inspect PATH` "
-        "prints overrides that fit."
+        "file's name. If the labels are in a column or a variable, set data.label_column to its "
+        "name. If the labels are in another file, set data.label_file. `mi-lightning inspect "
+        "PATH` suggests settings for your files."
     )
     if not any(marker_counts):
         hint = "\n".join([hint, *unused_notes[:5]])
@@ -122,29 +126,30 @@ def check_classes(
     if without_trials:
         raise UserError(
             f"Subject {format_list(without_trials)} has no trial of any class. Check data.events, "
-            f"or leave the subject out with data.subjects. {hint}"
+            f"or list only the other subjects in data.subjects. {hint}"
         )
 
 
 def unused_key_notes(config: Files, used_keys: set[str]) -> Iterator[str]:
-    """Yield a note for each layout key that `config` sets, but that is not in `used_keys`."""
+    """Yield a note for each setting, such as `data.axes`, that is set but is not in `used_keys`."""
     keys = list(config.model_dump(include={"axes", "onset_unit", "paired_cues"}, exclude_none=True))
     if config.variables:
         keys += [f"variables.{role}" for role in config.variables.model_dump(exclude_none=True)]
     for key in keys:
         if key not in used_keys:
-            yield f"data.{key} has no effect on these files."
+            yield f"data.{key} has no effect on these files. You can remove it."
 
 
 def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
-    """Point out files that are pooled, although the user may want them apart.
+    """Yield notes on files whose trials are combined, although the user may want them separate.
 
     Args:
-        files: The recordings that gave trials.
+        files: The recordings that contain trials.
         config: The data settings.
 
     Yields:
-        A note if several BIDS tasks are pooled, and one if nothing says whose the files are.
+        A note if several BIDS tasks are combined. Another note if no subject or session could be
+        read from the files' names, so that all files count as one session of one subject.
     """
     names = list(dict.fromkeys(file.path.name for file in files))
     tasks = {task for name in names for task in re.findall(r"_task-([^\W_]+)", name)}
@@ -157,7 +162,7 @@ def pooling_notes(files: list[RecordingFile], config: Files) -> Iterator[str]:
     named_by_class = any("label" in f.ids or classes_in_name(f.name, config) for f in files)
     if len(names) > 1 and have_default_ids and not named_by_class and not config.pattern:
         yield (
-            f"{format_list(names, 3)} are taken to be runs of one subject's session. If they are "
-            "not, "
-            "say what their names mean, as in data.pattern='{subject}_{session}.*'."
+            f"{format_list(names, 3)} are taken to be runs of one subject's session. If the files "
+            "are from several subjects or sessions, describe their names with a pattern, such as "
+            "data.pattern='{subject}_{session}.*'."
         )

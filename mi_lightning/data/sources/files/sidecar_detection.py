@@ -90,9 +90,11 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
 
 
 def _role_and_key(path: Path, ending: str) -> tuple[str, _NameKey]:
-    """Return the sidecar role that a file's name or folder gives it, or "", and its key.
+    """Return a file's role as a sidecar, and the key that it shares with its recording.
 
-    A folder with only a name such as `labels` or `data` counts as part of the folder above it.
+    The role, such as "labels", is read from the name of the file or of its folder. The role is ""
+    if the file is not a sidecar. A folder that is named just `labels` or `data`, for example,
+    counts as part of its parent folder. So `labels/s1.csv` and `data/s1.csv` have the same key.
     """
     role, words = _split_off_role(path.name[: -len(ending)])
     folder_role, folder_words = _split_off_role(path.parent.name)
@@ -109,8 +111,9 @@ def _published_labels(
 ) -> Sidecars:
     """Find the test labels that a competition published later, as a MAT file in the same folder.
 
-    The words of its name are the last of the recording's `words`. If the recording `is_alone` in
-    its folder, a single label file may have any name.
+    The words in the label file's name must equal the last `words` of the recording's name. For
+    example, `true_labels_aa.mat` belongs to `data_set_IVa_aa.mat`. `is_alone` means that the folder
+    contains no other recording. In that case, a single label file may have any name.
     """
     if is_alone and len(label_files) == 1:
         return {"labels": next(iter(label_files.values()))}
@@ -122,7 +125,7 @@ def _published_labels(
 
 
 def _split_off_role(name: str) -> tuple[str, list[str]]:
-    """Return the role that one or two words of a name suggest, or "", and its other words.
+    """Split a name into its sidecar role, which is "" if there is none, and its other words.
 
     Words such as `data` and `eeg` are dropped: `s1_eeg_true_labels` gives "labels" and [s, 1].
     """
@@ -133,7 +136,11 @@ def _split_off_role(name: str) -> tuple[str, list[str]]:
 
 
 def _find_role_words(words: list[str]) -> tuple[str, slice]:
-    """Return a role and the span of `words` that names it, preferring two words and late ones."""
+    """Return the sidecar role that `words` mention, and the slice of `words` that mentions it.
+
+    A two-word match, such as `true labels`, is preferred to a one-word match. Among matches of one
+    length, the last is chosen. If nothing matches, the role is "" and the slice is empty.
+    """
     for length in (2, 1):
         for start in reversed(range(len(words) - length + 1)):
             span = slice(start, start + length)
@@ -158,7 +165,10 @@ def _event_and_channel_tables(path: Path) -> Sidecars:
 
 
 def _bids_tables(path: Path) -> Sidecars:
-    """Find a BIDS recording's tables, which may be in any folder above it and serve many files."""
+    """Find the tables of events and channels for a BIDS recording.
+
+    A table may be in any parent folder, and may be shared by many recordings.
+    """
     if path.parent.name != "eeg" or not re.match(r"sub-.*_eeg\.", path.name):
         return {}
     import mne

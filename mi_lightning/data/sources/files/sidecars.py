@@ -44,11 +44,11 @@ from mi_lightning.errors import UserError, format_list
 def with_sidecar_variables(
     variables: dict[str, Any], sidecars: Sidecars, config: Files
 ) -> dict[str, Any]:
-    """Complete the variables of a file of arrays with what its sidecars hold.
+    """Add the variables in a file's sidecars to the file's own variables.
 
-    A sidecar is used only for a role that no variable of the file has. The exception is
-    `data.label_file`, which replaces the file's own labels. Tables of events are left for
-    `apply_sidecars`.
+    A sidecar is a separate file that supplies one role, such as the labels or the channel names. It
+    is used only if the file has no variable for that role. The exception is `data.label_file`,
+    which replaces the file's own labels. Tables of events are left for `apply_sidecars`.
 
     Args:
         variables: The file's own variables. They are not changed.
@@ -81,7 +81,11 @@ def with_sidecar_variables(
 
 
 def _has_role(name: str, value: Any, role: str) -> bool:
-    """Return whether a variable is named for `role`. A matrix called `y` is the signal instead."""
+    """Return whether a variable's name suggests `role`, such as "labels".
+
+    Some names, such as `y`, can also mean the signal. Such a variable counts only if it is a
+    vector.
+    """
     if not suggests_role(name, role):
         return False
     return not suggests_role(name, "signal") or as_array(value).ndim == 1
@@ -90,7 +94,11 @@ def _has_role(name: str, value: Any, role: str) -> bool:
 def _read_sidecar_variables(
     path: Path, role: str, variable_role: str, config: Files
 ) -> dict[str, Any]:
-    """Read a sidecar's variables. A single one is renamed to `role`, unless the user named it."""
+    """Read the variables in a sidecar file.
+
+    If there is only one variable, it is renamed to `role`, such as "labels". It keeps its name if
+    the user's settings refer to that name.
+    """
     if is_table(path):
         return {role: _read_value_list(path, variable_role)}
     variables = reader_for(path).variables(path)
@@ -104,8 +112,9 @@ def _read_sidecar_variables(
 def _withheld_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
     """Return the labels that a competition's file lacks, from the file that was published later.
 
-    They are those of another split, such as `y_test` where `own` has only `y_train`. Or they are a
-    complete version of a vector in `own` that has NaN for its test trials.
+    There are two cases. `published` may contain the labels of another split, such as `y_test` if
+    `own` contains only `y_train`. Or a vector in `own` may have NaN for its test trials, and
+    `published` contains the complete vector.
     """
     own_splits = {word for name in own for word in split_words(name)} & SPLIT_WORDS
     labels = {}
@@ -121,7 +130,7 @@ def _withheld_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str
 
 
 def _read_value_list(path: Path, role: str) -> np.ndarray:
-    """Read a list of values that are all on one line, or one to a line.
+    """Read a list of values from a file. The values may be all on one line, or one on each line.
 
     If a column's title suggests `role`, only that column is read. Otherwise numbers are read as a
     whole array, and text is read from the last column.
@@ -172,10 +181,11 @@ def apply_sidecars(content: Content, sidecars: Sidecars, config: Files, holds_ar
 def _apply_label_sidecar(
     content: Content, role: str, path: Path, config: Files, holds_arrays: bool
 ) -> None:
-    """Set the markers from a sidecar.
+    """Set a recording's markers from a sidecar, which is a separate file of events or labels.
 
-    The role "events" always replaces a continuous recording's markers. Any other sidecar is used
-    only if the recording has no class markers, or if `data.label_file` names it.
+    A sidecar with the role "events" always replaces a continuous recording's markers. Any other
+    sidecar is used only if the recording has no class markers, or if the user chose that sidecar
+    with `data.label_file`.
     """
     is_continuous = content.signal.ndim == 2
     if is_continuous and role == "events":
@@ -187,7 +197,10 @@ def _apply_label_sidecar(
         return
     own_classes, _ = classes_of_markers(content.markers, "", config, content.signal.ndim == 3)
     if own_classes and not config.label_file:
-        note = f"the file has labels of its own, so {path.name} is not used."
+        note = (
+            f"the file has labels of its own, so {path.name} is not used. To use that file "
+            "instead, set data.label_file to its name."
+        )
         content.notes.append(UnusedNote(note))
         return
     if has_onsets:
@@ -227,7 +240,10 @@ def _apply_channel_table(content: Content, path: Path) -> None:
     rows = [rows_by_key.get(channel_key(name), {}) for name in content.channels]
     unlisted = [name for name, row in zip(content.channels, rows, strict=True) if not row]
     if unlisted:
-        content.notes.append(f"its table of channels has no row for {format_list(unlisted, 8)}.")
+        content.notes.append(
+            f"its table of channels has no row for {format_list(unlisted, 8)}. To set the types "
+            "or units of these channels, add them to that table."
+        )
     own_types = content.channel_types or ["eeg"] * len(rows)
     content.channel_types = [
         re.sub("^[hv]eog", "eog", as_text(row.get("type", "")).lower() or own_type)
@@ -238,8 +254,8 @@ def _apply_channel_table(content: Content, path: Path) -> None:
     bad = [row["name"] for row in rows if row.get("status", "").lower() == "bad"]
     if bad:
         content.notes.append(
-            f"these channels are marked bad, but kept: {format_list(bad)}. To leave them out, list "
-            "the others in data.channels."
+            f"these channels are marked bad, but kept: {format_list(bad)}. To exclude them, list "
+            "the other channels in data.channels."
         )
 
 
@@ -288,13 +304,15 @@ def apply_competition_labels(content: Content, path: Path, root: Path, labelled:
     if "classlabel" not in variables:
         raise UserError(
             f"{label_file} is a signal file, with {format_list(variables, 8)}. {path.name} needs "
-            "the label file of that name, which holds 'classlabel'."
+            "the competition's label file, which has the same name but contains 'classlabel'. "
+            f"Put the label file in the folder of {path.name}."
         )
     labels = np.ravel(variables["classlabel"])
     if len(labels) != len(unknown) or not np.isin(labels, (1, 2, 3, 4)).all():
         raise UserError(
             f"{label_file} has {len(labels)} labels ({format_list(np.unique(labels), 8)}), but "
-            f"{path.name} needs {len(unknown)}: a label from 1 to 4 for each cue with the code 783."
+            f"{path.name} needs {len(unknown)}: a label from 1 to 4 for each cue with the code "
+            "783 (unknown class). Use the competition's label file for this recording."
         )
     for index, label in zip(unknown, labels, strict=True):
         code = str(GDF_CUE_BASE + int(label))

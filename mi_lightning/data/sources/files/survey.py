@@ -87,8 +87,8 @@ def survey(config: Files) -> Survey:
         all_recordings.append(_summarise(file, content, config))
     if any(marker.stage for recording in all_recordings for marker in recording.markers):
         log.warning(
-            "Each trial seems to have an event for each of its stages. In data.events, keep only "
-            "the stage in which the task is done."
+            "Each trial seems to have an event for each of its stages, such as fixation, cue and "
+            "task. In data.events, keep only the stage in which the subject performs the task."
         )
     recordings = all_recordings if config.pattern else _keep_majority_layout(all_recordings)
 
@@ -151,13 +151,16 @@ def _summarise(file: RecordingFile, content: Content, config: Files) -> Recordin
 
 
 def _physionet_hand_runs(recordings: list[RecordingSummary]) -> list[int]:
-    """Return the PhysioNet runs present in which the left or the right hand is imagined."""
+    """Return which of PhysioNet's left/right hand imagery runs (4, 8, 12) are in `recordings`."""
     matches = (PHYSIONET_FILE.search(recording.name) for recording in recordings)
     return sorted({int(match["run"]) for match in matches if match} & _PHYSIONET_HAND_IMAGERY_RUNS)
 
 
 def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingSummary]:
-    """Keep the continuous files or the cut ones, whichever are more. A tie keeps all."""
+    """Keep only the more common kind of file: continuous signals, or trials that are already cut.
+
+    If there are equally many files of each kind, all are kept.
+    """
     layout_by_path = {recording.path: recording.layout for recording in recordings}
     ranking = Counter(layout_by_path.values()).most_common()
     if len(ranking) < 2:
@@ -169,7 +172,7 @@ def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingS
     left_out = [path for path in layout_by_path if path not in kept]
     if left_out:
         log.warning(
-            f"Most files hold {majority}, so those with {minority} are left out: "
+            f"Most files hold {majority}, so the files with {minority} are left out: "
             f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
     return [recording for recording in recordings if recording.path in kept]
@@ -178,9 +181,10 @@ def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingS
 def _pattern_overrides(
     kept: list[RecordingSummary], all_recordings: list[RecordingSummary]
 ) -> list[str]:
-    """Return a `data.pattern` that selects the `kept` files, or [] if the others do no harm.
+    """Return a `data.pattern` override that selects only the `kept` files.
 
-    It is a glob for the files' ending if that is enough, and otherwise a regular expression.
+    The pattern is a glob such as `*.edf` if that is enough, and otherwise a regular expression. The
+    result is [] if no pattern is needed, because the other files would be skipped anyway.
     """
     kept_paths = {recording.path for recording in kept}
     others = [recording for recording in all_recordings if recording.path not in kept_paths]
@@ -207,7 +211,7 @@ def _pattern_overrides(
 
 
 def _rate_overrides(recordings: list[RecordingSummary], config: Files) -> list[str]:
-    """Return an override that gives all files one known rate, or [] if they have one already."""
+    """Return an override that makes all files use one known sampling rate, or [] if they do."""
     rates = [recording.sfreq for recording in recordings if recording.sfreq]
     if len(rates) < len(recordings):
         return [UNKNOWN_RATE]
@@ -224,15 +228,19 @@ def _rate_overrides(recordings: list[RecordingSummary], config: Files) -> list[s
 
 
 def _rate_of_known_device(content: Content) -> int | None:
-    """Return the rate in Hz of the headset that these channel names identify, and warn of it."""
+    """Return the sampling rate in Hz of a headset that is recognised by its channels, or None.
+
+    A warning tells the user that the rate was assumed.
+    """
     names = content.channels or []
     keys = set(map(channel_key, names))
     eeg, _ = sort_channels(names, None, None)
     for device, (n_channels, typical_names, sfreq) in _DEVICES.items():
         if len(eeg) == n_channels and set(map(channel_key, typical_names)) <= keys:
             log.warning(
-                f"The file states no sampling rate. Its channels are those of a {device}, which "
-                f"records at {sfreq} Hz. If yours used another rate, change data.sfreq."
+                f"The file states no sampling rate. Its channels are those of a {device} headset, "
+                f"which records at {sfreq} Hz, so that rate is assumed. If your headset used "
+                "another rate, change data.sfreq."
             )
             return sfreq
     return None
@@ -268,7 +276,7 @@ def _has_train_and_test_sessions(
 
 
 def _events_override(classes: dict[str, str]) -> str:
-    """Write the `data.events` override for `classes`, which has the class of each marker text."""
+    """Write the `data.events` override for `classes`, a dict from marker text to class."""
     entries: dict[str, str] = {}
     for text, label in classes.items():
         key = _as_class_key(label)
@@ -290,7 +298,8 @@ def _as_class_key(label: str) -> str:
 def _quote_value(text: str) -> str:
     """Put text in double quotes for an override, escaping quotes and `${`.
 
-    In Hydra's grammar a backslash is special only before a quote, so only those are doubled.
+    In Hydra's grammar a backslash is special only before a quote, so only the backslashes before a
+    quote are doubled.
     """
 
     def escape(match: re.Match[str]) -> str:
@@ -305,7 +314,11 @@ def _quote_value(text: str) -> str:
 def _timing_overrides(
     recordings: list[RecordingSummary], classes: dict[str, str], from_names: bool, config: Files
 ) -> list[str]:
-    """Return a `data.tmax` that most cues have room for, or a `data.window` for long blocks."""
+    """Suggest an override for the length of a trial, or return [] if none can or need be suggested.
+
+    If the labels last long enough for several trials, the suggestion is `data.window`. Otherwise it
+    is a `data.tmax` with which most trials end before the next cue.
+    """
     intervals: list[float] = []  # These are the seconds from each cue to the next, or to the end.
     final_intervals: list[float] = []
     durations: list[float] = []
@@ -338,7 +351,7 @@ def _longest_safe_trial(
 
     Args:
         intervals: The seconds from each cue to the next cue, or to the end of its file.
-        final_intervals: Those of the intervals that end with their file.
+        final_intervals: The intervals from each file's last cue to the end of that file.
         durations: The seconds that each label lasts, where that is known.
     """
     shortest_normal = 0.8 * np.percentile(intervals, 50, method="lower")

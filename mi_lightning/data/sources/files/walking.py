@@ -28,8 +28,8 @@ _PICKLE_SUFFIXES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 def walk(root: Path) -> list[Path]:
     """Return every visible file under the folder `root`, in natural order.
 
-    Run folders, MLflow stores and the BIDS folders that hold no raw data are skipped. Symbolic
-    links are followed, but no folder is visited twice.
+    The folders of training runs, MLflow stores and the BIDS folders that hold no raw data are
+    skipped. Symbolic links are followed, but no folder is visited twice.
     """
     paths, visited = [], set()
     for folder, subfolders, names in os.walk(root, onerror=_raise_unreadable, followlinks=True):
@@ -48,7 +48,11 @@ def walk(root: Path) -> list[Path]:
 
 
 def _raise_unreadable(error: OSError) -> None:
-    raise UserError(f"Cannot read {error.filename}: {error.strerror}.")
+    """Raise a UserError for a folder that `os.walk` cannot list."""
+    raise UserError(
+        f"Cannot read {error.filename}: {error.strerror}. Check the folder's permissions, or move "
+        "it out of data.path."
+    )
 
 
 def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Path, Sidecars]:
@@ -56,9 +60,10 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
 
     Args:
         root: The `data.path` of the config, which is a folder or one file.
-        has_pattern: Whether `data.pattern` will choose among the files. If not, notes and copies
-            in other formats are left out here.
-        notes: Notes on the files that are left out are added to it.
+        has_pattern: Whether `data.pattern` will choose among the files. If not, this function
+            removes files that seem to be the user's notes, or copies of a recording in another
+            format.
+        notes: A list that receives messages about the files that are left out.
 
     Returns:
         The sidecars of each recording.
@@ -67,7 +72,11 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
         UserError: If `root` does not exist, or holds no recording.
     """
     if not root.exists():
-        hint = " Put wildcards in data.pattern." if re.search(r"[*?]", str(root)) else ""
+        hint = (
+            " Wildcards such as * work only in data.pattern. Set data.path to the folder."
+            if re.search(r"[*?]", str(root))
+            else ""
+        )
         raise UserError(f"data.path: there is no file or folder {root}.{hint}")
     if root.is_dir():
         all_files = walk(root)
@@ -91,11 +100,11 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
 
 
 def _no_recording_error(root: Path, files: list[Path]) -> UserError:
-    """Return the error for a `data.path` that holds only these `files`, and no recording."""
+    """Return the error for a `data.path` that contains no recording. `files` are its files."""
     message = (
         f"data.path: {root} holds no recording, only "
-        f"{format_list((path.name for path in files), 5)}. These formats are read: "
-        f"{format_list(READERS)}."
+        f"{format_list((path.name for path in files), 5)}. Set data.path to a file or folder with "
+        f"recordings in one of these formats: {format_list(READERS)}."
     )
     if any(path.suffix in _PICKLE_SUFFIXES for path in files):
         message += " Pickles are never opened, as they can run code. Save the arrays with np.savez."
@@ -110,7 +119,12 @@ def _is_unsupported_data(path: Path) -> bool:
 
 
 def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]:
-    """Remove files that seem to be notes, and keep one format of a recording saved in several."""
+    """Return `paths` without the files that seem to be the user's notes or duplicate recordings.
+
+    For example, `notes.txt` beside EDF files is removed. If one recording is saved in several
+    formats, only one of its files is kept. A message that lists the removed files is added to
+    `notes`.
+    """
     # OpenBCI's program saves each recording twice, the second time in BrainFlow's format.
     openbci_folders = {path.parent for path in paths if path.name.startswith("OpenBCI-RAW")}
     kept = [
@@ -144,7 +158,11 @@ def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]
 
 
 def _possible_recordings(paths: list[Path]) -> list[Path]:
-    """Remove BIDS files that are not EEG, GDF files' label files and later parts of FIF files."""
+    """Return `paths` without the files that cannot be recordings of their own.
+
+    Those are BIDS files that are not EEG, the MAT files with the labels of GDF files, and the
+    second and later parts of split FIF files.
+    """
     all_paths = set(paths)
     gdf_stems = {path.stem.lower() for path in paths if known_suffix(path) == ".gdf"}
     is_bids = any(re.match(r"sub-.*_eeg\.", path.name) for path in paths)
