@@ -6,7 +6,9 @@ from uuid import uuid4
 
 
 def write_atomically(path: Path, content: str | bytes) -> None:
-    """Write a file whole or not at all, by renaming a temporary file in the same folder.
+    """Write a file so that an interruption never leaves it half written.
+
+    The content goes to a temporary file in the same folder, which is then renamed to `path`.
 
     Args:
         path: The file to create or replace. Missing parent folders are created.

@@ -28,15 +28,17 @@ class ChangedError(UserError):
 
 
 class DamagedFileError(UserError):
-    """A file that mi-lightning wrote cannot be read, and not because a newer release wrote it."""
+    """A file that mi-lightning wrote is damaged. This is not raised for a newer release's file."""
 
 
 class RunError(RuntimeError):
-    """Some of a run's work failed. What finished is kept, and the message says how to go on."""
+    """Part of a run failed. The finished work is kept, and the message says how to continue."""
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:
-    """Return sentences that suggest the closest valid name, if any is close, and list them all.
+    """Return advice on an unknown name, such as "Did you mean 'a'? Choose from: a, b.".
+
+    The first sentence is omitted if no valid name is similar.
 
     Args:
         name: The unknown name that the user gave. Letter case is ignored.
@@ -49,7 +51,7 @@ def suggestion(name: object, valid: Iterable[object]) -> str:
 
 
 def format_list(items: Iterable[object], most: int = 40) -> str:
-    """Return items as text for a message, such as "a, b and 3 more", or "(none)" if it is empty.
+    """Join items for a message, as in "a, b and 3 more". Return "(none)" if there are no items.
 
     Args:
         items: The things to list.
@@ -75,12 +77,12 @@ def import_extra(module: str, extra: str) -> ModuleType:
         extra: The extra of mi-lightning that installs it, such as "export".
 
     Raises:
-        UserError: If it is not installed. The message has the command that installs it.
+        UserError: If the module is not installed. The message contains the `pip install` command.
     """
     try:
         return import_module(module)
     except ModuleNotFoundError as error:
         raise UserError(
-            f"This needs {error.name}, which is not installed. Add it with: "
+            f"This feature needs the package {error.name}, which is not installed. Add it with: "
             f"pip install 'mi-lightning[{extra}]'"
         ) from error

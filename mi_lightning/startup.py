@@ -24,7 +24,7 @@ _RESEND_DELAY_SECONDS = 0.005
 
 
 def tune_process() -> None:
-    """Make imports and training steps faster, at the cost of holding more memory."""
+    """Make imports and training steps faster, at the cost of using more memory."""
     _collect_garbage_rarely()
     _defer_moabb_benchmark_import()
     keep_freed_memory()
@@ -33,8 +33,9 @@ def tune_process() -> None:
 def _collect_garbage_rarely() -> None:
     """Make Python's garbage collector run rarely, and skip its work at exit.
 
-    Importing torch, Lightning and MLflow makes a million objects that all stay alive. Searching
-    them for cycles takes a third of the start-up time, and another second at exit.
+    Importing torch, Lightning and MLflow creates a million objects, none of which is garbage. By
+    default, the collector spends a third of the start-up time on checking them, and another second
+    at exit.
     """
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
@@ -43,8 +44,9 @@ def _collect_garbage_rarely() -> None:
 def _defer_moabb_benchmark_import() -> None:
     """Replace `moabb.benchmark` by a placeholder that imports the real module when it is called.
 
-    We need only MOABB's data sets. But its package also imports its `benchmark` function, and
-    with that torch, pyRiemann and Optuna. Those take two thirds of MOABB's import time.
+    We need only MOABB's data sets. But `import moabb` also imports the `benchmark` function, which
+    imports torch, pyRiemann and Optuna. These three libraries cause two thirds of MOABB's import
+    time.
     """
     name = "moabb.benchmark"
 
@@ -79,8 +81,9 @@ def keep_freed_memory() -> None:
 def stop_on_signals() -> None:
     """Make SIGTERM stop the command as cleanly as Ctrl-C does, and make sure neither is lost.
 
-    Python drops an exception that is raised inside a finaliser, and many finalisers run between
-    two fits. An interrupt that is dropped in this way is sent again a moment later.
+    Both signals raise KeyboardInterrupt. But Python ignores an exception that is raised inside a
+    finaliser such as `__del__`, and many finalisers run between two fits. So an ignored interrupt
+    is sent again a moment later.
     """
     previous_hook = sys.unraisablehook
 

@@ -36,7 +36,7 @@ class _CommandWithOverrides(TyperCommand):
     """A command that takes overrides, which people often mistake for options: `--epochs 5`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        """Parse the arguments, but answer an unknown option by showing how to write a setting."""
+        """Parse the arguments. For an unknown option, explain that settings are `key=value`."""
         names = [name for parameter in self.get_params(ctx) for name in parameter.opts]
         options = [name for name in names if name.startswith("-")]
         for text in args:
@@ -97,12 +97,14 @@ app.command("list")(list_choices)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command line, and exit with status 0, with 1 for a failure or 2 for a user's mistake.
+    """Run the command line.
+
+    The exit status is 0 for success, 1 for a failure, and 2 for a mistake in the user's input.
 
     Args:
-        arguments: The words after `mi-lightning`. None takes them from `sys.argv`.
+        arguments: The words after `mi-lightning`. None reads them from `sys.argv`.
     """
-    # A user's classes may lie in the working folder, which an installed command would not search.
+    # A user's classes may be in the working folder, which an installed command would not search.
     sys.path.append(os.getcwd())  # noqa: PTH109
     stop_on_signals()
     tune_process()

@@ -32,9 +32,9 @@ def audit(
 ) -> None:
     """Check whether a run's score really comes from motor imagery.
 
-    A decoder can also score by the order of the trials, by eye movements, by muscle activity, or
-    by copies of test trials among the training trials. The command prints a verdict for each
-    check, and writes a report.
+    A high score can also come from the order of the trials, from eye movements, from muscle
+    activity, or from copies of test trials among the training trials. The command prints a verdict
+    for each check, and writes a report.
 
     \b
       audit runs/eegnet
@@ -56,7 +56,7 @@ def audit(
     try:
         attach(run, "audit", [out / PAGE, out / RESULTS], ",".join(flagged) or "none", uri)
     except UserError as error:
-        log.warning(f"The report is not attached in MLflow. {error}")
+        log.warning(f"The report is saved in {out}, but it is not attached in MLflow. {error}")
 
 
 def _print_check(name: str, check: dict[str, Any]) -> None:

@@ -27,10 +27,10 @@ def bundle(
         typer.Option(metavar="DIR", help="Compare the runs with the bundle that is unzipped here."),
     ] = None,
 ) -> None:
-    """Pack a study for others to repeat, or check such a repeat.
+    """Pack runs so that others can repeat them, or check repeated runs.
 
     With --out, the command packs what someone else needs to train the runs again. With --check,
-    it tests whether your runs have the data, settings and predictions of a bundle.
+    it tests whether your runs have the same data, settings and predictions as a bundle's runs.
 
     \b
       bundle runs/study --out study.zip
@@ -42,12 +42,13 @@ def bundle(
         _check_against_bundle(runs, check.expanduser())
     else:
         raise UserError(
-            "Give --out FILE.zip to write a bundle, or --check DIR to compare with one."
+            "Give exactly one of these options: --out FILE.zip to write a bundle, or --check DIR "
+            "to compare your runs with an unzipped bundle."
         )
 
 
 def _write_bundle(folders: list[Path], out: Path) -> None:
-    """Write the finished runs in `folders` to the zip file `out`, and print what it holds."""
+    """Write the finished runs in `folders` to the zip file `out`, and list its content."""
     from mi_lightning.analysis.bundle.layout import ORIGINAL, finished_runs
     from mi_lightning.analysis.bundle.write import write_bundle
 
@@ -72,11 +73,13 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     print_table(["Run", "Data", "Settings", "Predictions"], rows, left=4)
     if not_run:
         log.warning(
-            f"The bundle has other runs too, which were not checked: {format_list(not_run)}."
+            "These runs of the bundle were not checked, because your folders contain no matching "
+            f"run: {format_list(not_run)}. To check them too, train them and add their folders to "
+            "this command."
         )
     different = [finding.folder for finding in findings if not finding.is_repeated]
     if different:
         raise RunError(
             "These runs differ from the bundle in their data or predictions: "
-            f"{format_list(different)}."
+            f"{format_list(different)}. The table above shows what differs."
         )

@@ -76,15 +76,18 @@ def list_choices(
         raise UserError(f"Unknown group '{group}'. {suggestion(group, all_groups)}")
     sections, paper_sections = [], []
     for name in [group] if group else all_groups:
-        general, from_papers = _split_off_papers(name)
+        general, from_papers = _general_and_paper_choices(name)
         sections.append(_format_section(name, _HEADINGS.get(name), general))
         if from_papers:
             paper_sections.append(_format_section(name, _PAPER_HEADINGS[name], from_papers))
     print("\n\n".join(sections + paper_sections))
 
 
-def _split_off_papers(group: str) -> tuple[Choices, Choices]:
-    """Return a group's general choices, with the common ones first, and those from papers."""
+def _general_and_paper_choices(group: str) -> tuple[Choices, Choices]:
+    """Return a group's choices in two parts: the general ones, and those that follow a paper.
+
+    The most common choices come first among the general ones.
+    """
     choices: Choices = presets.shipped_sweeps() if group == "sweeps" else presets.choices(group)
     general, from_papers = {}, {}
     for name in dict.fromkeys([*_COMMON_CHOICES.get(group, ()), *choices]):

@@ -39,11 +39,11 @@ def compare(
     """
     from mi_lightning.config.overrides import parse_only
 
-    # A run's name can hold '=', as those in a grid do. So only this one key is an override.
+    # The name of a grid's run can contain '='. So only `tracking.uri=` counts as an override.
     sources = [text for text in runs if not text.startswith("tracking.uri=")]
     uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
     if not sources or not all(sources):
-        raise UserError("Name what to compare, as in: mi-lightning compare runs/a runs/b")
+        raise UserError("Give the runs to compare, as in: mi-lightning compare runs/a runs/b")
     from mi_lightning.analysis.find_runs import find_runs
     from mi_lightning.runs.folder import new_folder, shell_path
 
@@ -57,9 +57,10 @@ def compare(
 
 
 def _print_overview(overview: "Overview") -> None:
-    """Print the tables and the conclusion that the report opens with.
+    """Print the summary tables and the conclusion from the start of the report.
 
-    For one data set without a calibration curve, the more detailed ranking replaces those tables.
+    If all runs share one data set and protocol, and there is no calibration curve, a more detailed
+    ranking of the methods is printed in place of the summary tables.
     """
     from mi_lightning.analysis.compare import tables
 

@@ -1,4 +1,4 @@
-"""`mi-lightning doctor`: checks that this machine's device computes correctly, and times it."""
+"""This module is the `doctor` command, which checks and times this machine's GPU or CPU."""
 
 import platform
 import time
@@ -23,16 +23,17 @@ def doctor(
 ) -> None:
     """Check and time this machine's GPU or CPU.
 
-    Compiling the timed networks takes a few minutes. compile=false leaves that out.
+    The timing includes compiled networks, and compiling takes a few minutes. To skip the compiled
+    networks, add compile=false.
     """
     from mi_lightning.config.compose import compose
     from mi_lightning.config.overrides import parse_only
 
     overrides = overrides or []
-    of_compile = [text for text in overrides if text.startswith("compile=")]
-    others = [text for text in overrides if text not in of_compile]
+    compile_overrides = [text for text in overrides if text.startswith("compile=")]
+    others = [text for text in overrides if text not in compile_overrides]
     parse_only(others, "trainer.accelerator", "doctor")
-    config = compose(["compile=true", *overrides] if not of_compile else overrides)
+    config = compose(["compile=true", *overrides] if not compile_overrides else overrides)
 
     from mi_lightning.experiment.launchers import check_launcher, devices
     from mi_lightning.training.fold import using_threads
@@ -52,7 +53,7 @@ def doctor(
 
 
 def _print_machine(device_name: str) -> None:
-    """Print the software versions, the hardware, and the device that a fit would get."""
+    """Print the software versions, the hardware, and the device that training would use."""
     import psutil
     import torch
 
@@ -72,7 +73,11 @@ def _print_machine(device_name: str) -> None:
 
 
 def _check_results(device: str) -> list[str]:
-    """Print the result of each check, and return the names of those that failed."""
+    """Check that `device` computes correctly, and return the names of the failed checks.
+
+    For each built-in network, the fast layers are compared with torch's own (`layers=literal`).
+    Then a short training must reach a minimum accuracy. Every result is printed.
+    """
     from mi_lightning.config.catalog import builtins
     from mi_lightning.training.doctor import LEAST_ACCURACY, TOLERANCE, disagreement, short_fit
 
@@ -80,7 +85,7 @@ def _check_results(device: str) -> list[str]:
         [name, *_check(partial(disagreement, name, device), lambda error: error < TOLERANCE)]
         for name in builtins("network")
     ]
-    print_table(["Fast against literal layers", "", "Largest error"], rows, left=3)
+    print_table(["layers=fast compared with layers=literal", "", "Largest error"], rows, left=3)
     started = time.perf_counter()
     verdict, accuracy = _check(partial(short_fit, device), lambda score: score > LEAST_ACCURACY)
     seconds = time.perf_counter() - started
@@ -90,7 +95,11 @@ def _check_results(device: str) -> list[str]:
 
 
 def _check(measure: Callable[[], float], passes: Callable[[float], bool]) -> tuple[str, str]:
-    """The verdict, "ok" or "FAILED", and the measured value or the error."""
+    """Call `measure`, and return a verdict with the measured value as text.
+
+    The verdict is "ok" if `passes(value)` is true, and otherwise "FAILED". If `measure` raises a
+    device error, the verdict is "FAILED" and the error's first line replaces the value.
+    """
     try:
         value = measure()
     except _DEVICE_ERRORS as error:
@@ -99,14 +108,19 @@ def _check(measure: Callable[[], float], passes: Callable[[float], bool]) -> tup
 
 
 def _print_timings(device: str, with_compile: bool) -> None:
-    """Print the time of a training step with each kind of layers, and compiled if wanted."""
+    """Print how long one training step takes with `layers=fast` and with `layers=literal`.
+
+    If `with_compile` is true, `compile=true` is timed too.
+    """
     from mi_lightning.training.doctor import time_step
 
     def milliseconds(way: str) -> list[str]:
         return [f"{1e3 * time_step(name, n_chans, device, way):.1f}" for name, n_chans in _TIMED]
 
     columns = {
-        "A step of 32 trials, ms": [f"{name}, {n_chans} x 1000" for name, n_chans in _TIMED],
+        "Step of 32 trials (channels x samples), ms": [
+            f"{name}, {n_chans} x 1000" for name, n_chans in _TIMED
+        ],
         "layers=fast": milliseconds("fast"),
         "layers=literal": milliseconds("literal"),
     }
@@ -114,9 +128,13 @@ def _print_timings(device: str, with_compile: bool) -> None:
         try:
             columns["compile=true"] = milliseconds("compiled")
         except _DEVICE_ERRORS as error:  # everything else still works on such a machine
-            print(f"compile=true does not work on this machine: {_first_line(error)}\n")
+            print(
+                "compile=true does not work on this machine, so train without it. The error was: "
+                f"{_first_line(error)}\n"
+            )
     print_table(list(columns), zip(*columns.values(), strict=True))
 
 
 def _first_line(error: Exception) -> str:
+    """Return the first line of an error's message, cut to 300 characters."""
     return str(error).strip().partition("\n")[0][:300]

@@ -30,7 +30,8 @@ def explain(
 ) -> None:
     """Show what a run's decoders respond to.
 
-    The report has attribution, attention, ERD/ERS and the decoders' features.
+    The report shows which parts of the signal affect the decisions (attribution). It also shows
+    attention weights, ERD/ERS and the decoders' features.
 
     \b
       explain runs/eegnet

@@ -65,7 +65,10 @@ def export(
     """
     data_keys = parse_data_overrides(overrides)
     if data_keys and not recording:
-        raise UserError("The data.* keys describe a recording, so add --recording PATH.")
+        raise UserError(
+            "The data.* keys describe how to read a recording, but no recording was given. Add "
+            "--recording PATH, or remove those keys."
+        )
     check_output_file(out, ".onnx", decoder_path)
     from mi_lightning.decoding import export as exporting
     from mi_lightning.decoding.decoder import Decoder, find_decoder_file
@@ -85,7 +88,10 @@ def export(
 
 
 def _print_measurements(measurements: list[Any], decoder: "Decoder", labels: "np.ndarray") -> None:
-    """Print a row for each precision, with its accuracy if any of `labels` is a known class."""
+    """Print a table with the size, latency and error of the export at each precision.
+
+    The table also shows the accuracy if at least one of `labels` is a class of the decoder.
+    """
     import numpy as np
 
     header = ["Precision", "Size kB", "Latency ms", "Largest error", "Same class %"]
@@ -102,7 +108,10 @@ def _print_measurements(measurements: list[Any], decoder: "Decoder", labels: "np
     is_labelled = np.isin(labels, decoder.classes)
     if not is_labelled.any():
         print_table(header, rows)
-        print("Accuracy was not measured. For that, give labelled data with --recording PATH.")
+        print(
+            "Accuracy was not measured, because no trial is labelled with one of the decoder's "
+            "classes. To measure it, give labelled data with --recording PATH."
+        )
         return
     accuracies = []
     for measured in measurements:
@@ -120,7 +129,10 @@ def _trials_to_measure_on(
     data_keys: dict[str, Any],
     trust_code: bool,
 ) -> tuple["np.ndarray", "np.ndarray", str]:
-    """Return the trials of `recording`, or else the decoder's test trials, or else synthetic ones.
+    """Return the trials on which the export is compared with the decoder.
+
+    These are the trials of `recording` if it is given, and otherwise the decoder's own test trials.
+    If the test trials cannot be loaded, synthetic trials are used.
 
     Returns:
         The signal (trial, channel, time), each trial's label, and what to call these trials.
@@ -141,6 +153,9 @@ def _trials_to_measure_on(
         labels = held_out.trials.table["label"].to_numpy()[held_out.rows]
         return held_out.trials.x[held_out.rows], labels, "test trials of its fold"
     except UserError as error:
-        log.warning(f"The export is checked on synthetic input, for lack of test trials. {error}")
+        log.warning(
+            "The export is checked on synthetic input, because the decoder's test trials cannot "
+            f"be loaded. To check it on real EEG, add --recording PATH. {error}"
+        )
     x = synthetic_trials(decoder)
     return x, np.full(len(x), ""), "synthetic trials"

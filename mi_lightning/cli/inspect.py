@@ -50,14 +50,14 @@ def inspect(
         bool,
         typer.Option(
             "--trust-code",
-            help="Allow importing the classes that a config file names. This runs their code.",
+            help="Allow importing the classes listed in a config file. This runs their code.",
         ),
     ] = False,
 ) -> None:
-    """Show what the data holds, before training.
+    """Describe the data, before training.
 
-    The command prints the channels, the rate and the number of trials. For your own recordings,
-    it also prints their markers and a `train` command to paste.
+    The command prints the channels, the sampling rate and the number of trials. For your own
+    recordings, it also prints their markers and a `train` command to paste.
 
     \b
       inspect my_recordings
@@ -69,8 +69,9 @@ def inspect(
     data = compose(overrides).data
     if untrusted_classes:
         log.warning(
-            "These classes are not imported or checked without --trust-code: "
-            f"{format_list(untrusted_classes)}."
+            "These classes from the config file are not imported or checked without --trust-code: "
+            f"{format_list(untrusted_classes)}. Add that option if you trust their code and want "
+            "them checked."
         )
     if data.source == "files" and not data.events:
         from mi_lightning.data.sources.files.survey import survey
@@ -83,7 +84,7 @@ def inspect(
 def _report_with_suggestions(
     survey: "Survey", overrides: list[str], compose: Composer, as_json: bool, out: Path | None
 ) -> None:
-    """Describe recordings whose classes are not set yet, and suggest overrides to train on them."""
+    """Describe recordings for which `data.events` is not set, and suggest a `train` command."""
     from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT
 
     additions = list(survey.overrides)
@@ -113,9 +114,9 @@ def _report_with_suggestions(
 
 
 def _classes_named_by_files(overrides: list[str]) -> list[str]:
-    """Return the import paths that come from a config file, and that the user has not typed.
+    """Return the import paths that appear in a config file but not on the command line.
 
-    The file may be someone else's, so these classes are not trusted.
+    Someone else may have written the file, so these classes are not trusted.
     """
     from mi_lightning.config.catalog import is_import_path
     from mi_lightning.config.compose import compose_without_imports
@@ -129,10 +130,10 @@ def _classes_named_by_files(overrides: list[str]) -> list[str]:
 
 
 def _composer_without(untrusted_classes: list[str]) -> Composer:
-    """Return a function like `compose` that imports none of these classes.
+    """Return a function that works like `compose`, but imports none of `untrusted_classes`.
 
-    Showing the data needs only the preprocessing steps. So an untrusted step is an error, while
-    the model, the objectives and the augmentations are simply left unchecked.
+    Only the preprocessing steps are needed to show the data. So the function raises a UserError for
+    an untrusted step, and does not check the model, the objectives or the augmentations.
     """
     from mi_lightning.config.completion import complete
     from mi_lightning.config.compose import compose, compose_without_imports
@@ -161,7 +162,7 @@ def _report_trials(
     """Load the trials, print their summary and notes, and draw figures if that was asked for.
 
     Args:
-        attempts: Lists of overrides. The first with which the data loads is used.
+        attempts: Lists of overrides to try in order, until the data loads with one list.
         compose: Makes a config from overrides.
         as_json: Whether to print one JSON object in place of the tables.
         out: The folder for the figures, or None for no figures.
@@ -188,9 +189,10 @@ def _report_trials(
 
 
 def _load_first(attempts: list[list[str]], compose: Composer) -> tuple["Config", "Trials"]:
-    """Return the config and the filtered trials of the first list of overrides that loads.
+    """Try each list of overrides in `attempts`, until the data loads with one of them.
 
-    Each list in `attempts` is the one before it with further overrides at its end.
+    Each list must start with all the overrides of the previous list. If the last list fails too,
+    its error is raised. The result is the config and the filtered trials.
     """
     from mi_lightning.data.load import load
 
@@ -202,12 +204,17 @@ def _load_first(attempts: list[list[str]], compose: Composer) -> tuple["Config",
         if overrides == attempts[-1]:
             raise
     additions = shlex.join(attempts[1][len(overrides) :])
-    log.warning(f"The data does not load with your settings alone, so these are added: {additions}")
+    log.warning(
+        "The data does not load with your settings alone, so inspect tries again with these "
+        f"added: {additions}"
+    )
     return _load_first(attempts[1:], compose)
 
 
 def _check_folds(config: "Config", trials: "Trials") -> tuple[list[str] | None, list[str]]:
-    """Split the trials as training would, and look for confounds in those folds.
+    """Split the trials into folds as training would, and look for confounds in the folds.
+
+    A confound is something other than imagery that predicts the class, such as the trials' order.
 
     Returns:
         The names of the confounds, or None if the trials cannot be split, and the notes to print.
@@ -232,7 +239,10 @@ def _as_overrides(arguments: list[str]) -> list[str]:
         overrides.append(f"data.path={text}" if is_data_path else text)
     keys = [text.partition("=")[0].lstrip("+") for text in overrides]
     if keys.count("data.path") > 1:
-        raise UserError("Give one file or folder. To choose files in a folder, add data.pattern.")
+        raise UserError(
+            "Give one file or folder to inspect, not several. To select some files in a folder, "
+            "give the folder and add a pattern such as 'data.pattern=*.edf'."
+        )
     may_choose_data = "data" in keys or "experiment" in keys or any(map(is_yaml, overrides))
     if "data.path" in keys and not may_choose_data:
         return ["data=files", *overrides]
@@ -268,7 +278,10 @@ def _summarise(trials: "Trials") -> dict[str, Any]:
 
 
 def _distinct_names(names: Iterable[str]) -> list[int | str]:
-    """Return the different names in natural order. "7" becomes 7, while "07" stays text."""
+    """Return the names without duplicates, sorted so that "2" comes before "10".
+
+    A name such as "7" becomes the number 7, while "07" stays text.
+    """
     from mi_lightning.data.names import natural_order
 
     return [
@@ -277,7 +290,10 @@ def _distinct_names(names: Iterable[str]) -> list[int | str]:
 
 
 def _print_markers(survey: "Survey") -> None:
-    """Print a table of the commonest markers, or of the words in file names that may be classes."""
+    """Print a table of the most frequent markers, with their counts.
+
+    If the classes come from the file names, the table shows the words in those names instead.
+    """
     counts = survey.markers
     if not counts:
         return
@@ -292,15 +308,19 @@ def _print_markers(survey: "Survey") -> None:
 def _print_command(overrides: list[str], placeholders: list[str]) -> None:
     """Print a `train` command with `overrides`, and ask the user to fill in any `placeholders`."""
     if placeholders:
-        print(f"The files do not state everything. Fill in: {format_list(placeholders)}")
+        print(f"Some facts are missing from the files. Fill in: {format_list(placeholders)}")
         print("Run inspect again with your values, to check the trials and get their length.")
     if any(text.startswith("data.events=") for text in overrides):
-        print("\nTo train on these (keep the classes you want, and name them as you like):")
+        print(
+            "\nTo train on these recordings, run the command below. In data.events, keep the "
+            "classes that you want, and rename them as you like."
+        )
         print(f"\n  mi-lightning train {shlex.join(overrides)}")
     else:
         print(
-            "No classes were found in the markers or the file names. Set data.events, "
-            "data.label_column or data.pattern."
+            "No classes were found in the markers or the file names. Say where the classes are: "
+            "set data.events (the marker of each class), data.label_column (the column of "
+            "labels), or data.pattern (with {label} for the class in a file's path)."
         )
 
 

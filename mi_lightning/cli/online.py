@@ -38,8 +38,8 @@ def online(
         float | None,
         typer.Option(
             metavar="P",
-            help="The probability that a command needs, for the main scores. The default is "
-            f"{DEFAULT_THRESHOLD}.",
+            help="The probability that a class must reach to become a command. The main scores "
+            f"use this threshold. The default is {DEFAULT_THRESHOLD}.",
         ),
     ] = None,
     false_per_minute: Annotated[
@@ -65,8 +65,8 @@ def online(
       online runs/live --threshold 0.8 --dwell 0.5 --refractory 2
       online runs/live --false-per-minute 1
 
-    The run must hold out whole recordings for testing. With --false-per-minute, it must also hold
-    out some for validation.
+    The run must have used whole recordings for testing. With --false-per-minute, the run must also
+    have used whole recordings for validation.
     """
     if threshold is not None and false_per_minute is not None:
         raise UserError("Give either --threshold or --false-per-minute, but not both.")
@@ -93,21 +93,27 @@ def online(
     fits = results["fits"][:1] if false_per_minute is None else results["fits"]
     _print_stream_commands(run.run_dir, fits)
     if len(fits) > 1:
-        print(f"For a decoder trained on all the data, take their median: {results['options']}")
+        print(
+            "For a decoder trained on all the data, use the median of the chosen thresholds: "
+            f"{results['options']}"
+        )
     print(f"\nReport: {shell_path(out / FILES[0])}")
     metrics = {key: results[key] for key in ("threshold", *TITLES)}
     try:
         attach(run, "online", [out / name for name in FILES], results["options"], uri, metrics)
     except UserError as error:
-        log.warning(f"The report is not attached in MLflow. {error}")
+        log.warning(f"The report is saved in {out}, but it is not attached in MLflow. {error}")
 
 
 def _print_stream_commands(run_dir: Path, fits: list[dict[str, Any]]) -> None:
-    """Print the `stream` command for each of the first few `fits` of `online.json`."""
+    """Print the `stream` command that runs each fit's decoder live, for the first few fits.
+
+    `fits` are entries of the list "fits" in `online.json`.
+    """
     from mi_lightning.runs.folder import shell_path
 
     print("\nTo run a decoder live with these settings, add --lsl NAME to its command:")
     for fit in fits[:_MAX_COMMANDS_SHOWN]:
         print(f"  mi-lightning stream {shell_path(run_dir / fit['decoder'])} {fit['options']}")
     if len(fits) > _MAX_COMMANDS_SHOWN:
-        print("online.json has the other decoders' options.")
+        print("The options for the other decoders are in online.json, in the report's folder.")

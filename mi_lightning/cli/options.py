@@ -44,7 +44,7 @@ DecoderPath = Annotated[
     Path,
     typer.Argument(
         metavar="DECODER",
-        help="A decoder.pt file, a folder that holds one, or `starter` for the built-in decoder.",
+        help="A decoder.pt file, a folder with one, or `starter` for the built-in decoder.",
     ),
 ]
 DataOverrides = Annotated[
@@ -85,7 +85,10 @@ def open_single_run(run_dir: Path) -> "Run":
 
     if (run_dir / "grid.json").exists():
         runs = format_list(shell_path(file.parent) for file in sorted(run_dir.glob("*/run.json")))
-        raise UserError(f"{run_dir} is a grid. Name one of its runs: {runs}")
+        raise UserError(
+            f"{run_dir} is a grid of several runs, but this command needs a single run. Give one "
+            f"of these folders: {runs}"
+        )
     return Run(run_dir)
 
 
@@ -102,16 +105,19 @@ def parse_locations(overrides: list[str] | None, command: str) -> tuple[str | No
     data_path, uri = settings.pop("data.path", None), settings.pop("tracking.uri", None)
     if settings:
         raise UserError(
-            f"{command} takes only data.path and tracking.uri, not {format_list(settings)}."
+            f"The {command} command accepts only data.path and tracking.uri as settings. Remove "
+            f"{format_list(settings)}."
         )
     return data_path, uri
 
 
 def parse_data_overrides(overrides: list[str] | None) -> dict[str, Any]:
-    """Return `data.*` overrides as keyword arguments for reading a recording, without `data.`.
+    """Return `data.*` overrides as keyword arguments for reading a recording.
+
+    For example, `["data.unit=uV"]` becomes `{"unit": "uV"}`.
 
     Raises:
-        UserError: If an override sets anything that a trained decoder does not let a user change.
+        UserError: If an override sets `data.source`, or a key outside `data`.
     """
     from mi_lightning.config.overrides import parse
 
@@ -119,9 +125,15 @@ def parse_data_overrides(overrides: list[str] | None) -> dict[str, Any]:
     for key, value in parse(overrides or []).items():
         group, _, name = key.partition(".")
         if group != "data" or not name:
-            raise UserError(f"'{key}' is fixed in a trained decoder. Only data.* keys can be set.")
+            raise UserError(
+                f"'{key}' cannot be changed after a decoder is trained, so remove it. Only data.* "
+                "keys can be set."
+            )
         if name == "source":
-            raise UserError("data.source cannot be set: a file's ending tells its format.")
+            raise UserError(
+                "data.source cannot be set here, because the format is detected from the file's "
+                "extension. Remove data.source."
+            )
         if name.startswith(("events.", "variables.")):
             mapping, _, entry = name.partition(".")
             keys[mapping] = (keys.get(mapping) or {}) | {entry: value}
@@ -135,28 +147,41 @@ def check_output_file(out: Path, suffix: str, decoder: Path, *recordings: Path) 
 
     Args:
         out: The file to write.
-        suffix: The suffix that it must have, such as ".csv".
+        suffix: The suffix that `out` must have, such as ".csv".
         decoder: The decoder that the command reads.
-        *recordings: The files or folders that it reads.
+        *recordings: The files or folders that the command reads.
     """
     if out.suffix.lower() != suffix or out.is_dir():
         raise UserError(f"--out must be a file that ends in {suffix}, not {out}.")
     for parent in out.parents:
         if parent.is_file():
-            raise UserError(f"--out cannot be written, because {parent} is a file, not a folder.")
+            raise UserError(
+                f"--out cannot be written, because {parent} is a file, not a folder. Choose "
+                "another path for --out."
+            )
     if not out.exists():
         return
     is_in_run_folder = any(out.with_name(name).exists() for name in ("run.json", "result.json"))
     if is_in_run_folder and out.name in _RUN_TABLES:
-        raise UserError(f"{out} is part of a run's record. Choose another name for --out.")
+        raise UserError(
+            f"{out} is part of a run's record of results, and would be overwritten. Choose "
+            "another name for --out."
+        )
     inputs = [decoder] if decoder.is_file() else []
     inputs += [path for path in recordings if path.exists()]
-    if any(_is_read_with(out, path) for path in inputs):
-        raise UserError(f"{out} is among the inputs. Choose another name for --out.")
+    if any(_is_input_file(out, path) for path in inputs):
+        raise UserError(
+            f"{out} is among the inputs of this command, and would be overwritten. Choose another "
+            "name for --out."
+        )
 
 
-def _is_read_with(file: Path, source: Path) -> bool:
-    """Return whether `file` is `source`, a sidecar of it such as its labels, or in that folder."""
+def _is_input_file(file: Path, source: Path) -> bool:
+    """Return whether reading the file or folder `source` may also read `file`.
+
+    That is so if `file` is `source` itself, is a companion file of `source` such as its labels, or
+    is inside the folder `source`.
+    """
     from mi_lightning.data.sources.files.sidecar_detection import match_sidecars
 
     if source.is_dir():
@@ -170,9 +195,10 @@ def _is_read_with(file: Path, source: Path) -> bool:
 def checked_policy(
     step: float, smoothing: float, threshold: float, dwell: float, refractory: float
 ) -> Policy:
-    """Return the rules for turning probabilities into commands, from the options of those names.
+    """Check five command-line options, and return them as a `Policy`.
 
-    `threshold` is a probability, and the other arguments are in seconds.
+    The policy decides when a decoder's probabilities become a command. `threshold` is a
+    probability, and the other arguments are in seconds.
 
     Raises:
         UserError: If an option is outside its range.

@@ -101,18 +101,18 @@ def _print_scores(run: Run) -> None:
 
 
 def _print_final_decoders(run: Run) -> None:
-    """Print the decoders of a `protocol=final` run, which has no scores."""
+    """Print the paths of the decoders of a `protocol=final` run, which has no scores."""
     n_trained = run.fits[0].result()["trials"]["train"]
     print(
         f"Trained on {n_trained} of the data's {run.about['data']['n_trials']} trials. "
-        "protocol=final tests none, so there is no test score."
+        "protocol=final reserves no trials for testing, so there is no test score."
     )
     for fit in run.fits:
         print(f"Decoder: {shell_path(fit.decoder_path)}")
 
 
 def _print_selection(summary: dict[str, Any]) -> None:
-    """Print how the tested epoch was chosen, and how the settings were if a search chose them."""
+    """Print how the tested epoch was chosen, and whether a search chose the settings."""
     epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
     if epoch:
         print(f"Epoch: {epoch}.")
@@ -124,24 +124,25 @@ def _print_selection(summary: dict[str, Any]) -> None:
 
 
 def _print_eye_score(run: Run, name: str) -> None:
-    """Print what eye movements alone score on the run's folds, if that was measured.
+    """Print the score that eye movements alone reach on the run's folds, if it was measured.
 
-    `name` is what the sentence calls the run.
+    `name` is the first word or words of the printed sentence, such as "This run".
     """
     eyes = run.summary.get("eyes")
     if eyes:
         print(
-            f"{name} keeps slow waves, so its score may come from eye movements. On the same "
-            f"folds the eyes alone, as slow waves at {eyes['channels']}, score "
-            f"{eyes['balanced_accuracy']:.1%} balanced accuracy. experiment=imagery filters slow "
-            "waves out."
+            f"{name} keeps slow waves in the signal, so its score may come from eye movements. On "
+            f"the same folds, eye movements alone, measured as slow waves at {eyes['channels']}, "
+            f"score {eyes['balanced_accuracy']:.1%} balanced accuracy. To remove slow waves, use "
+            "experiment=imagery."
         )
 
 
 def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
     """Print the values that a search chose, as overrides, on lines that start with `label`.
 
-    A nested search has a study for each fold. Studies that chose the same values share a line.
+    A nested search chooses values separately for each fold. Folds with the same values share a
+    line.
     """
     studies_by_overrides: dict[str, list[str]] = {}
     for study, values in (run.summary.get("chosen") or {}).items():
@@ -153,7 +154,7 @@ def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
 
 
 def _log_training_notes(runs: list[Run]) -> None:
-    """Log the notes that arose during training, each once, with the runs that they concern."""
+    """Log each note from training once. If only some runs have a note, their names are added."""
     run_names_by_note: dict[str, list[str]] = {}
     for run in runs:
         # These notes were shown before training, or are shown below the scores.
@@ -164,11 +165,14 @@ def _log_training_notes(runs: list[Run]) -> None:
     for note, names in list(run_names_by_note.items())[:_MAX_NOTES_SHOWN]:
         log.warning(note if len(names) == len(runs) else f"{format_list(names, 3)}: {note}")
     if len(run_names_by_note) > _MAX_NOTES_SHOWN:
-        log.warning(f"summary.json has {len(run_names_by_note) - _MAX_NOTES_SHOWN} more notes.")
+        log.warning(
+            f"{len(run_names_by_note) - _MAX_NOTES_SHOWN} more notes are not shown here. You can "
+            "read them in each run's summary.json."
+        )
 
 
 def _print_reuse(runs: list[Run]) -> None:
-    """Print how many of the runs' fits were taken from the store, if any were."""
+    """Print how many fits were reused from earlier runs and not trained again, if any were."""
     parts = []
     for key, title in _KINDS_OF_FIT.items():
         n_trained = sum(run.summary[key]["trained"] for run in runs)
@@ -176,7 +180,10 @@ def _print_reuse(runs: list[Run]) -> None:
         if n_reused:
             parts.append(f"{n_reused} of {n_trained + n_reused} {title}")
     if parts:
-        print(f"Reused: {', '.join(parts)}. The reported cost includes their original time.")
+        print(
+            f"Reused: {', '.join(parts)}. These were trained earlier with the same settings and "
+            "data. The reported training time includes the time that they took then."
+        )
 
 
 def _print_accuracy_by_subject(runs: list[Run]) -> None:
@@ -227,7 +234,7 @@ def _columns_to_show(runs: list[Run]) -> dict[str, str]:
 
 
 def _chance_cautions(run: Run) -> list[str]:
-    """Return the cautions on how a run's score compares with chance. It may have no score."""
+    """Return warnings about how a run's score compares with chance, or none if it has no score."""
     if not run.metrics:
         return []
     balanced_accuracy = run.summary["metrics"]["balanced_accuracy"]["mean"]
@@ -255,7 +262,7 @@ def _format_mean_and_std(metric: str, values: pd.Series) -> str:
 
 
 def _print_next_steps(path: Path, run: Run) -> None:
-    """Print the folder `path` of a run or grid, and how to open it in MLflow and in a report."""
+    """Print the folder `path` of a run or grid, and the commands for MLflow and for a report."""
     uri = run.config.tracking.uri
     if uri and uri.startswith("http"):
         mlflow_hint = uri

@@ -49,7 +49,7 @@ def stream(
         float | None,
         typer.Option(
             metavar="TIMES",
-            help="The speed of the replay. The default, 1, is real time, and inf does not wait.",
+            help="The replay's speed. The default, 1, is real time. inf is as fast as possible.",
         ),
     ] = None,
     outlet: Annotated[
@@ -77,7 +77,7 @@ def stream(
       stream runs/final --lsl my-amplifier --outlet decisions
       stream runs/final --replay session.xdf --speed inf
 
-    Train the decoder with preprocess.causal=true, because a live filter cannot look ahead.
+    Train the decoder with preprocess.causal=true, because a live filter cannot use later samples.
     """
     _check_source_options(lsl, replay, outlet, speed, duration)
     policy = checked_policy(step, smoothing, threshold, dwell, refractory)
@@ -119,7 +119,8 @@ def stream(
     else:
         log.warning(
             f"No decision was made, because the decoder needs {decoder.seconds:g} s of signal "
-            "without a gap."
+            "without a gap. Use a longer recording or a longer --duration, and check the signal "
+            "for gaps."
         )
 
 
@@ -130,26 +131,36 @@ def _check_source_options(
     speed: float | None,
     duration: float | None,
 ) -> None:
-    """Refuse options of these names that are out of range or that contradict each other."""
+    """Refuse options of `stream` that are out of range or that contradict each other."""
     if (lsl is None) == (replay is None):
         raise UserError("Give either --lsl NAME or --replay RECORDING.")
     if lsl == "" or outlet == "":
-        raise UserError("An LSL stream's name cannot be empty.")
+        raise UserError(
+            "An LSL stream's name cannot be empty. Give a name after --lsl or --outlet."
+        )
     if outlet is not None and outlet == lsl:
-        raise UserError("--outlet needs another name than --lsl.")
+        raise UserError(
+            "--outlet and --lsl have the same stream name. Choose another name for --outlet."
+        )
     if speed is not None and replay is None:
-        raise UserError("--speed goes with --replay. A live stream has its own speed.")
+        raise UserError(
+            "--speed works only with --replay, because a live stream's speed cannot be changed. "
+            "Remove --speed."
+        )
     # These two conditions are negated so that NaN is refused too.
     if speed is not None and not speed >= _MIN_SPEED:
-        raise UserError(f"--speed must be at least {_MIN_SPEED}. Use inf for no waiting.")
+        raise UserError(
+            f"--speed must be at least {_MIN_SPEED}. To replay as fast as possible, use --speed "
+            "inf."
+        )
     if duration is not None and not duration > 0:
         raise UserError("--duration must be above 0.")
 
 
 def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
-    """Log how well the commands matched a replay's cues, if it had any.
+    """Log how well the decoder's commands matched the cues, if the replayed recording has cues.
 
-    The scores go to standard error, since standard output holds only the lines of JSON.
+    The scores go to standard error, because standard output must contain only lines of JSON.
     """
     from mi_lightning.decoding.cue_scores import TITLES, format_with_chance
 
@@ -157,7 +168,7 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
     if not counts.cues:
         return
     scores, chance = counts.scores(trace.n_commands), chance_counts.scores(trace.n_commands)
-    log.info(f"Against the {counts.cues} cues, with chance in brackets:")
+    log.info(f"Scores against the {counts.cues} cues, with the chance level in brackets:")
     for key, title in TITLES.items():
         log.info(f"  {title}: {format_with_chance(key, scores[key], chance[key])}")
     log.info("Those are test scores only if the decoder was not trained on this signal.")
@@ -166,7 +177,7 @@ def _log_cue_scores(trace: "Trace", policy: Policy) -> None:
 def _stop_after(seconds: float, chunks: Iterator[Any]) -> Iterator[Any]:
     """Yield chunks of signal for `seconds` of wall-clock time.
 
-    The time counts from the first chunk, since opening the source takes a while.
+    The clock starts at the first chunk, because opening the source can be slow.
     """
     deadline = None
     for chunk in chunks:

@@ -33,8 +33,8 @@ def sweep(
 ) -> None:
     """Search for good settings, or run an ablation table.
 
-    A search scores settings on validation trials, and then tests only the winner. A key that you
-    set on the command line is left out of the search.
+    A search scores settings on validation trials, and then tests only the winner. If you set a
+    searched key on the command line, it keeps your value and is not searched.
 
     \b
       sweep cltnet data=bci2b sweep.n_trials=20
@@ -44,16 +44,22 @@ def sweep(
     overrides = [text for text in arguments or [] if "=" in text]
     if resume:
         if multirun:
-            raise UserError("--resume does not go with -m. It finishes a whole grid by itself.")
+            raise UserError(
+                "--resume cannot be combined with -m. Remove -m: --resume finishes every run of a "
+                "grid."
+            )
         resume_and_show(resume, overrides)
         return
     if not files:
-        raise UserError("Name a sweep file, as in: mi-lightning sweep sweeps/cltnet.yaml")
+        raise UserError("Give a sweep file, as in: mi-lightning sweep sweeps/cltnet.yaml")
     from mi_lightning.config.compose import compose, compose_grid
 
     configs = compose_grid([*files, *overrides]) if multirun else [compose([*files, *overrides])]
     if not all(config.sweep for config in configs):
-        raise UserError(f"{files[0]} has no 'sweep' section. To run it as it is, use `train`.")
+        raise UserError(
+            f"{files[0]} has no 'sweep' section, so there is nothing to search. To train once "
+            "with its settings, use `mi-lightning train`."
+        )
     configs = [_exclude_overridden_keys(config, overrides) for config in configs]
     _run_and_show(configs, Path(files[0]).stem, multirun)
 
@@ -63,7 +69,7 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
 
     Args:
         configs: Configs with a `sweep` section. There is only one unless `multirun` is true.
-        sweep_name: The sweep file's name without its suffix, which names the run by default.
+        sweep_name: The sweep file's name without its suffix. The run's default name contains it.
         multirun: Whether `-m` was given.
     """
     from mi_lightning.cli.results import show_grid, show_run
@@ -84,7 +90,10 @@ def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> N
 
 
 def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config":
-    """Return `config` with the keys that `overrides` set removed from its search space."""
+    """Return `config` with the keys that are set in `overrides` removed from `sweep.space`.
+
+    For example, after `optim.lr=0.01` on the command line, the learning rate is not searched.
+    """
     from mi_lightning.config.compose import with_settings
 
     assert config.sweep
@@ -92,7 +101,10 @@ def _exclude_overridden_keys(config: "Config", overrides: list[str]) -> "Config"
     excluded = [key for key in overridden_keys if key in config.sweep.space]
     if not excluded:
         return config
-    log.warning(f"A key is left out of the search, since you have set it: {', '.join(excluded)}.")
+    log.warning(
+        f"These keys are not searched, because you have set them: {', '.join(excluded)}. To "
+        "search a key, remove it from the command line."
+    )
     space = {key: values for key, values in config.sweep.space.items() if key not in excluded}
     revised = with_settings(config, {"sweep.space": space})
     revised.recipe_notes.extend(config.recipe_notes)

@@ -10,9 +10,10 @@ _ASCII_SPELLINGS = {"µ": "u", "±": "+/-", "–": "-"}
 
 
 def tolerate_console_encoding() -> None:
-    """Make printing replace a character that the console's encoding lacks, and not fail on it.
+    """Prevent errors when a printed character does not exist in the console's encoding.
 
-    A console that is not UTF-8 lacks some of our signs, and some letters of users' names.
+    Such a character is replaced, for example `±` by `+/-`. This matters on consoles that do not use
+    UTF-8.
     """
     codecs.register_error("spell_out", _replace_unencodable)
     for stream in (sys.stdout, sys.stderr):
@@ -21,7 +22,10 @@ def tolerate_console_encoding() -> None:
 
 
 def _replace_unencodable(error: UnicodeError) -> tuple[bytes, int]:
-    """Return bytes for a character that could not be encoded, and the position to go on from."""
+    """Return ASCII bytes to print in place of a character, and the position at which to resume.
+
+    This is an error handler for `codecs.register_error`.
+    """
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
     # Such a character stands for a byte of a file's name that the locale could not decode.
@@ -38,7 +42,7 @@ class _NoteHandler(logging.Handler):
         self.shown_notes: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        """Print a record, unless it repeats a note. A grid's runs often have the same notes."""
+        """Print a record, but print each warning only once. A grid's runs often repeat warnings."""
         message = record.getMessage()
         if record.levelno == logging.WARNING:
             if message in self.shown_notes:

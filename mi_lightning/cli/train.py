@@ -55,7 +55,10 @@ def train(
     arguments += overrides or []
     if resume:
         if multirun or show:
-            raise UserError("--resume cannot be combined with -m or --show.")
+            raise UserError(
+                "--resume cannot be combined with -m or --show. To finish a run or a whole grid, "
+                "remove those options."
+            )
         resume_and_show(resume, arguments)
         return
     from mi_lightning.config.compose import compose, compose_grid, refuse_sweep
@@ -78,7 +81,7 @@ def train(
 
 
 def _print_configs(configs: list["Config"]) -> None:
-    """Print the configs as YAML documents, with a note on any settings that a recipe has lost."""
+    """Print the configs as YAML, and warn about recipe settings that later choices discarded."""
     from mi_lightning.config.compose import as_yaml
 
     for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):

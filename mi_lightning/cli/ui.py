@@ -44,12 +44,15 @@ def ui(
 
     uri = store.tracking_uri(parse_only(overrides or [], "tracking.uri", "ui"))
     if uri.startswith("http"):
-        raise UserError(f"{uri} is a server with a UI of its own: open it in a browser.")
+        raise UserError(
+            f"{uri} is a server with its own web interface, so this command is not needed. Open "
+            "that address in a browser."
+        )
     database_file = store.sqlite_file(uri)
     if database_file and not database_file.exists():
         raise UserError(
-            f"There are no runs in {database_file}. Run this where you trained, or give "
-            "tracking.uri."
+            f"There are no runs in {database_file}. Run this command in the folder where you "
+            "trained, or give tracking.uri=URI for another MLflow store."
         )
     try:
         socket.create_server((_HOST, port)).close()
@@ -70,7 +73,7 @@ def ui(
 
 
 def _serve(command: list[str], port: int, page: str) -> None:
-    """Run MLflow's server until Ctrl-C, and print the link to `page` once `port` answers."""
+    """Run MLflow's server until Ctrl-C. Print the link to `page` when the server is ready."""
     import psutil
 
     server = psutil.Popen(command, stdout=subprocess.DEVNULL)  # Its errors still show.
@@ -81,7 +84,10 @@ def _serve(command: list[str], port: int, page: str) -> None:
             print(f"MLflow UI at http://{_HOST}:{port}{page} (Ctrl-C stops it)", flush=True)
         status = server.wait()
         if status:
-            raise RunError(f"MLflow's server stopped with status {status}.")
+            raise RunError(
+                f"MLflow's server stopped with status {status}. Its own messages above may show "
+                "why."
+            )
     except KeyboardInterrupt:
         pass  # Ctrl-C is the usual way to stop.
     finally:
@@ -109,10 +115,10 @@ def _is_listening(port: int) -> bool:
 
 
 def _prepare_start_page(uri: str) -> str:
-    """Return the URL path of the table of runs, for the experiment that has the latest run.
+    """Return the URL path of the table of runs in the most recently used MLflow experiment.
 
-    MLflow's own front page leads to traces of language models instead. This also gives the
-    experiment the tags that set up the table's columns, if it lacks them.
+    MLflow's own start page is not useful here, because it shows traces of language models. This
+    function also adds any missing tags to the experiment. The tags choose the table's columns.
     """
     from mlflow.exceptions import MlflowException
 
@@ -135,8 +141,9 @@ def _prepare_start_page(uri: str) -> str:
             client.set_experiment_tag(experiment_id, key, value)
     except MlflowException:
         log.warning(
-            "The MLflow store cannot be written to, so its table of runs was not set up. To see "
-            "the scores there, choose accuracy and kappa under Columns."
+            "The MLflow store cannot be written to, so the score columns were not added to its "
+            "table of runs. To see the scores in MLflow, choose accuracy and kappa in the Columns "
+            "menu."
         )
         return page.partition("&")[0]
     return page

@@ -1,8 +1,8 @@
 """This module finds the built-in classes by reading their source, without importing them.
 
 So listing the choices, or reporting a mistyped key, does not wait for torch. A file in one of
-`PACKAGES` is a choice if it has a subclass that is named after the file. For example,
-`cnn_lstm_attention.py` has `CNNLSTMAttention`.
+`PACKAGES` is a choice if it defines a subclass that is named after the file. For example,
+`cnn_lstm_attention.py` defines `CNNLSTMAttention`.
 """
 
 import ast
@@ -76,7 +76,11 @@ class ClassSource:
 
     @property
     def defaults(self) -> dict[str, Any] | None:
-        """The default of each of `arguments`, or None unless all of them are literal numbers."""
+        """The default value of each name in `arguments`, read from the source file.
+
+        This is None if an argument has no default, or if its default is not a plain number such as
+        `0.5`. Other defaults can only be found by importing the class.
+        """
         signature = self._constructor_signature
         if signature is None:
             return {}
@@ -90,7 +94,7 @@ class ClassSource:
 
 @cache
 def builtins(kind: str) -> dict[str, ClassSource]:
-    """Return the built-in classes of one kind, by the name that chooses each in a config.
+    """Return the built-in classes of one kind, by their names in a config, such as "eegnet".
 
     Args:
         kind: A key of `PACKAGES`, such as "network".
@@ -111,7 +115,7 @@ def builtins_in_group(group: str) -> dict[str, ClassSource]:
     """Return the built-in classes that a config group chooses from, by name.
 
     Args:
-        group: A config group, such as "model". A group such as "optim" has no classes.
+        group: A config group, such as "model". The result is empty for a group such as "optim".
     """
     classes: dict[str, ClassSource] = {}
     for kind in KINDS_BY_GROUP.get(group, ()):
@@ -132,7 +136,7 @@ def is_import_path(name: str) -> bool:
 
 
 def short_name(name: str) -> str:
-    """Return the name that a class has in config keys and logs.
+    """Return the short name that stands for a class in config keys and logs.
 
     Args:
         name: An import path or a built-in choice. `my.Compact` becomes `compact`, and a built-in

@@ -52,16 +52,17 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
 
 
 def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
-    """Refuse an unknown built-in class or key, and return the arguments unchanged."""
+    """Raise a UserError for an unknown built-in class or argument, and else return `arguments`."""
     registry.check_names(name, arguments, at)
     return arguments
 
 
 def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
-    """Return one class's arguments, checked and with its defaults added.
+    """Check the arguments of one class, and return them with the class's defaults added.
 
-    A built-in augmentation that keeps its defaults is not imported. The default config has one,
-    so every run of a classical model would otherwise load torch.
+    This normally imports the class. The exception is a built-in augmentation whose arguments all
+    equal their defaults. The default config includes such an augmentation, so every run of a
+    classical model would otherwise import torch for nothing.
     """
     if registry is AUGMENTATIONS and name in registry:
         defaults = builtins(registry.kind)[name].defaults
@@ -74,9 +75,11 @@ def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str)
 def _drop_inherited_defaults(
     given_keys: set[str], registry: Registry, name: str, arguments: Arguments, at: str
 ) -> Arguments:
-    """Remove the defaults that formats 1 and 2 stored but never passed to a user's class.
+    """Return a class's arguments from an old stored config, without the inherited defaults.
 
-    An argument stays if its dotted key is in `given_keys`, because the user has set it.
+    Configs of format 1 and 2 listed the defaults that a user's class inherits from its base class,
+    but those values were never passed to the class. An argument is kept if its dotted key is in
+    `given_keys`, because then the user has set it.
     """
     set_by_user = {key: value for key, value in arguments.items() if f"{at}.{key}" in given_keys}
     return registry.without_inherited_defaults(name, arguments) | set_by_user
@@ -85,11 +88,12 @@ def _drop_inherited_defaults(
 def complete_model(
     model: Model, update: ArgumentUpdate = _with_defaults, at: str = "model"
 ) -> Model:
-    """Return a model's settings with its arguments checked and its defaults added.
+    """Check a model's arguments, and return its settings with the defaults added.
 
     Args:
         model: Settings from `resolve_model`. Each member of an ensemble is completed in turn.
-        update: What to do with each class's arguments, if not to check and complete them.
+        update: The function that is applied to each class's arguments. The default checks the
+            arguments and adds their defaults.
         at: The model's dotted key, for error messages.
     """
     if model["name"] == "ensemble":
@@ -100,7 +104,10 @@ def complete_model(
 
 
 def _update_all_classes(config: Config, update: ArgumentUpdate) -> Config:
-    """Return the config with `update` applied to each step, model, objective and augmentation."""
+    """Return a copy of the config in which `update` has replaced each class's arguments.
+
+    The classes are the preprocessing steps, the models, the objectives and the augmentations.
+    """
     steps = []
     for step in config.preprocess.steps:
         at = f"preprocess.{short_name(step['name'])}"
@@ -119,19 +126,21 @@ def _update_all_classes(config: Config, update: ArgumentUpdate) -> Config:
 
 
 def _check_steps(config: Config) -> None:
-    """Refuse preprocessing steps that are in the wrong order or that rule out pre-training."""
+    """Refuse preprocessing steps that are in the wrong order or make pre-training impossible."""
     first_rescaling_step = None
     for step in config.preprocess.steps:
         name, step_class = step["name"], STEPS.find(step["name"])
         if first_rescaling_step and step_class.needs_microvolts(step):
             raise UserError(
-                f"The step {name} needs the channels in microvolts, but {first_rescaling_step} "
-                f"rescales them. Put it before {first_rescaling_step}."
+                f"The step {name} needs the channels in microvolts, but the earlier step "
+                f"{first_rescaling_step} rescales them. In preprocess, put {name} before "
+                f"{first_rescaling_step}."
             )
         if step_class.rescales and not first_rescaling_step:
             first_rescaling_step = name
         if step_class.replaces_channels and config.pretrain and config.has_network:
             raise UserError(
-                f"pretrain cannot follow a {name} step, because that step gives each fold "
-                "different channels. Remove the step, or set pretrain=none."
+                f"pretrain cannot be combined with the preprocessing step {name}, because that "
+                "step creates different channels in each fold. Remove the step, or set "
+                "pretrain=none."
             )

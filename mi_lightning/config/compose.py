@@ -1,7 +1,7 @@
 """This module builds a checked `Config` from layers of settings.
 
 The layers are `conf/config.yaml`, a recipe (`experiment=NAME`), the user's files and the
-overrides, and later layers win. A layer holds choices, such as `model=eegnet`, and values, such
+overrides, and later layers win. A layer contains choices, such as `model=eegnet`, and values, such
 as `model.dropout=0.4`.
 
 A choice discards what earlier layers set in its group. Hydra's own composition would merge the
@@ -83,8 +83,8 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
         arguments: As for `compose`, but an override may list values: `model=eegnet,cltnet`.
 
     Returns:
-        The configs. If there are several, each is named by what tells it from the others, in the
-        way that `compare` names methods.
+        The configs. If there are several, each is named after the settings in which it differs from
+        the others, such as `eegnet` and `cltnet`. `compare` names methods in the same way.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
@@ -106,14 +106,14 @@ def refuse_sweep(config: Config) -> Config:
     """Return `config` unchanged, or raise a UserError if it has a `sweep` section."""
     if config.sweep:
         raise UserError(
-            "This config has sweep keys, which a single training run does not use. Run it with "
-            "`mi-lightning sweep`, or remove those keys."
+            "This config contains a sweep section, which a single training run cannot use. Run "
+            "the config with `mi-lightning sweep`, or remove the sweep.* keys."
         )
     return config
 
 
 def with_settings(config: Config, settings: dict[str, Any]) -> Config:
-    """Return a checked copy of `config` with further overrides.
+    """Return a checked copy of `config` in which `settings` replace the earlier values.
 
     Args:
         config: The config to start from.
@@ -123,7 +123,7 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
 
 
 def as_dict(config: Config) -> dict[str, Any]:
-    """Return `config` as nested plain values, from which `build` makes the same config again."""
+    """Return `config` as nested dicts and lists, from which `build` can recreate the config."""
     values = config.model_dump(mode="json")
     return _escape_references({key: value for key, value in values.items() if value is not None})
 
@@ -134,9 +134,10 @@ def as_yaml(config: Config) -> str:
 
 
 def as_shareable_dict(config: Config) -> dict[str, Any]:
-    """Return `config` as plain values that can be stored and given to other people.
+    """Return `config` as nested dicts and lists that are safe to store and to share.
 
-    Passwords are removed. So is `run_dir`, because a second run could not use the same folder.
+    Passwords are removed from URLs. `run_dir` is removed too, because a second run could not use
+    the same folder.
     """
     values = as_dict(config)
     values.pop("run_dir", None)
@@ -160,7 +161,7 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
     """Merge layers into a config, without checking the arguments of the classes that it names.
 
     Args:
-        layers: The user's files and overrides. They are laid over the defaults and the recipe.
+        layers: The user's files and overrides. They overrule the defaults and the recipe.
         may_import: Whether to import a user's model, to see if it is a network or an estimator.
             No other class is imported in either case.
     """
@@ -180,12 +181,19 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
             config.recipe_notes.extend(describe_lost_settings(group, recipes, values, given_keys))
     lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
     if "optim.lr" in given_keys and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
-        log.warning(f"optim.lr has no effect, since optim.optimizer has lr={config.optim.lr:g}.")
+        log.warning(
+            "optim.lr has no effect, because optim.optimizer sets its own "
+            f"lr={config.optim.lr:g}. To use optim.lr, remove lr from optim.optimizer."
+        )
     return config
 
 
 def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Layer]:
-    """Return all layers in order: our defaults, the data set's, the recipes and the user's."""
+    """Return all layers of settings, from the lowest priority to the highest.
+
+    The order is `conf/config.yaml`, the choices that the data set prefers, `recipes`, and the
+    user's `layers`.
+    """
     stack = [read_layer(CONF / "config.yaml"), *recipes, *layers]
     data_name = _single_choice("data", _last_choice(stack, "data"))
     data = _read_preset("data", data_name, stack)
@@ -193,18 +201,19 @@ def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Lay
     stack.insert(1, make_layer({"defaults": data.get("defaults", {})}))
     if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
         raise UserError(
-            f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Write some of "
-            "the values out."
+            f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Replace some "
+            "of the references by the values that they refer to."
         )
     return stack
 
 
 def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[str, int]]:
-    """Load the values of each group's last choice.
+    """Load the default values (the preset) of the choice that wins in each config group.
 
     Returns:
-        The nested values by group, with the choices themselves under "defaults". Also, for each
-        group, the position in `stack` of the first layer whose values apply to it.
+        Two dicts. The first contains each group's values, and the names of the choices under the
+        key "defaults". The second maps each group to a position in `stack`: the values that
+        earlier layers set in that group must be ignored.
     """
     tree: dict[str, Any] = {"defaults": {}}
     chosen_at = {}
@@ -217,16 +226,17 @@ def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[s
 def _apply_values(
     tree: dict[str, Any], stack: Sequence[Layer], chosen_at: dict[str, int]
 ) -> tuple[dict[str, Any], set[str]]:
-    """Lay each layer's values over the chosen presets, and resolve `${...}` references.
+    """Overwrite the presets' values with each layer's values, and resolve `${...}` references.
 
     Args:
         tree: The presets' nested values.
         stack: All layers, in order.
-        chosen_at: For each group, the position of the first layer whose values apply to it.
+        chosen_at: A position in `stack` for each group. The values that earlier layers set in that
+            group are ignored.
 
     Returns:
-        The nested values, and the dotted keys that a recipe, a file or an override has set. The
-        keys of `conf/config.yaml` and of a run's stored config are not among those.
+        The nested values, and the dotted keys that a recipe, a file or an override has set. A key
+        does not count as set if it comes only from `conf/config.yaml` or a run's stored config.
     """
     given_keys = set()
     try:
@@ -248,10 +258,10 @@ def _apply_values(
 
 
 def _apply_earliest_tmin(values: dict[str, Any]) -> None:
-    """Increase `data.tmin` to `earliest_tmin` in place, if it is lower.
+    """Change `values` so that `data.tmin` is at least `earliest_tmin`.
 
-    A choice of data discards a recipe's `data.tmin`. So a recipe that is meant for any data sets
-    `earliest_tmin` instead.
+    A recipe cannot simply set `data.tmin`, because a later choice such as `data=bci2a` discards the
+    recipe's `data.*` values. So a recipe that should work with every data set uses `earliest_tmin`.
     """
     earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
     # A value of the wrong type is left for validation to report.
@@ -272,7 +282,11 @@ def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], l
 
 
 def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
-    """Return the recipe that `layers` choose, preceded by the recipes that it builds on."""
+    """Return the recipe that `layers` choose with `experiment=`, and the recipes it builds on.
+
+    The base recipe comes first. For example, `experiment=imagery` returns the layers of `plain` and
+    `imagery`. `depth` counts the recursive calls, to detect a recipe that builds on itself.
+    """
     name = _last_choice(layers, "experiment")
     is_user_input = depth == 0 and not any(source.is_resolved for source in layers)
     if name is None and is_user_input and _last_choice(layers, "pretrain") == "starter":
@@ -281,7 +295,8 @@ def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
         return []
     if depth > _MAX_RECIPE_DEPTH:
         raise UserError(
-            f"The recipe '{name}' builds on itself. Check the experiment that its 'defaults' name."
+            f"The recipe '{name}' builds on itself, directly or through other recipes. In the "
+            "recipe's file, change or remove the 'experiment' entry under 'defaults'."
         )
     name = _single_choice("experiment", name)
     recipe = compatible_recipe(name, layers) if depth == 0 else recipe_layer(name)
@@ -297,11 +312,14 @@ def _last_choice(layers: Sequence[Layer], group: str) -> Any:
 
 
 def _first_applicable_layer(stack: Sequence[Layer], group: str) -> int:
-    """Return the position of the first layer whose values still apply to `group`.
+    """Return the position in `stack` of the first layer whose values for `group` are used.
 
-    A choice discards the values of the layers before it, with two exceptions. A file that repeats
-    its recipe's choice keeps the recipe's values. And a recipe's epochs survive `trainer=ddp`,
-    unless the recipe chose a trainer of its own.
+    Making a choice discards the values that earlier layers set in the same group. For example,
+    `model=cltnet` discards a recipe's `model.dropout`.
+
+    There are two exceptions, in which the earlier values are kept. One is a file that only repeats
+    the previous choice. The other is the first choice of a trainer after the defaults, so that
+    `trainer=ddp` keeps a recipe's `trainer.max_epochs`.
     """
     choice, first_position = None, 0
     for position, source in enumerate(stack):
@@ -317,14 +335,17 @@ def _first_applicable_layer(stack: Sequence[Layer], group: str) -> int:
 
 
 def _single_choice(group: str, choice: Any) -> str:
-    """Return `choice` as text, and refuse a list because `group` takes only one choice."""
+    """Return `choice` as text. Raise a UserError for a list, since `group` allows one choice."""
     if isinstance(choice, list):
-        raise UserError(f"{group} takes one choice. For a run of each, use -m {group}=a,b.")
+        raise UserError(
+            f"{group} accepts only one choice, not a list. To train once with each choice, add -m "
+            f"and write the choices without brackets: -m {group}=a,b."
+        )
     return str(choice)
 
 
 def _load_group(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
-    """Return a group's choice, as `config.yaml` stores it, and the values that it brings."""
+    """Return a group's choice in the form that `config.yaml` stores, and the choice's values."""
     if group in LIST_GROUPS:
         return _load_list_group(group, choice, stack)
     if group in OPTIONAL_GROUPS and choice in (None, "none"):
@@ -340,7 +361,10 @@ def _load_group(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, A
 def _load_list_group(
     group: str, choice: Any, stack: Sequence[Layer]
 ) -> tuple[list[str], dict[str, Any]]:
-    """Return the chosen names, and their values, for a group that takes several choices."""
+    """Return the chosen names and their values, for a group that allows several choices at once.
+
+    These groups are `preprocess`, `objective` and `augment`.
+    """
     listed = choice if isinstance(choice, list) else [choice]
     names = [str(name) for name in listed if name not in (None, "none")]
     presets = [_read_preset(group, name, stack) for name in names]
@@ -349,8 +373,8 @@ def _load_list_group(
     short_names = [short_name(name) for name in names]
     if len(set(short_names)) < len(set(names)):
         raise UserError(
-            f"Two of the {group} classes ({', '.join(names)}) have the same name in lower case, so "
-            "their keys would clash. Rename one of them."
+            f"Two of the {group} classes ({', '.join(names)}) have the same class name, apart "
+            "from letter case. Their config keys would be identical, so rename one of the classes."
         )
     return names, dict(zip(short_names, presets, strict=True))
 
@@ -361,17 +385,19 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
     for values in presets:
         if set(values) - {"steps"} or not isinstance(values.get("steps", []), list):
             raise UserError(
-                "A file in conf/preprocess must have only the key 'steps', with a list of steps."
+                "A file in conf/preprocess must contain only the key 'steps', with a list of "
+                "steps, as in 'steps: [bandpass, zscore]'."
             )
         steps += values.get("steps", [])
     return steps
 
 
 def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
-    """Return the values of the choice `name` in `group`.
+    """Return the default values (the preset) of the choice `name` in `group`.
 
-    A file in the user's own `conf/` may have been changed or removed since a run was stored. So
-    that file is not read if the layer that chooses it already holds all of its values.
+    A choice can be a file in the user's own `conf/` folder, and that file may have been changed or
+    removed since a run was stored. A stored config already contains all the values of its choices.
+    So for such a config the user's file is not read, and an empty dict is returned.
     """
     choosing_layer = next((one for one in reversed(stack) if group in one.choices), stack[0])
     has_values = choosing_layer.is_resolved or f"{group}.{name}._target_" in choosing_layer.values
@@ -383,17 +409,18 @@ def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any
 
 
 def _check_network_settings_apply(configs: Sequence[Config], override_layer: Layer) -> None:
-    """Complain if the command line has settings for networks, but a model is classical.
+    """Report command-line settings that only networks use, if a chosen model is classical.
 
-    This is only a warning if the settings are of `trainer` or `optim`, or if another config in
-    the grid has a network. Otherwise it is a UserError.
+    An example is `model=csp_lda augment=sr`, which raises a UserError. There is only a warning if
+    all such settings belong to `trainer` or `optim`, or if another config in the grid trains a
+    network.
     """
     used_groups = {key.split(".")[0] for key in override_layer.values}
     for group, choice in override_layer.choices.items():
         if choice not in ([], None, "none"):
             used_groups.add(group)
     if any(config.is_uncalibrated for config in configs):
-        # With no calibration trials, `pretrain` tells a classical model whom to train on.
+        # With no calibration trials, `pretrain` chooses the subjects that train a classical model.
         used_groups.discard("pretrain")
     network_groups = [group for group in NETWORK_GROUPS if group in used_groups]
     classical_models = dict.fromkeys(
@@ -415,7 +442,7 @@ def _check_network_settings_apply(configs: Sequence[Config], override_layer: Lay
 
 
 def _varies_model(sweep: Sweep | None) -> bool:
-    """Return whether there is a sweep that tries other models or other ensemble members."""
+    """Return whether `sweep` tries different models or different ensemble members."""
     if sweep is None:
         return False
     keys = set(sweep.space).union(*sweep.rows.values())

@@ -58,11 +58,11 @@ def _valid_pattern(pattern: str) -> str:
 
 
 class Variables(Section):
-    """Which variable or column of a file holds what, for files whose own names do not show it."""
+    """The role of each variable or column in a file, for names that are not recognised."""
 
     signal: Name | None = None
-    """The array that holds the EEG, or a glob such as `run*` for several arrays. In a table it
-    names columns, by a glob or by numbers such as `2-9`."""
+    """The array that holds the EEG, or a glob such as `run*` for several arrays. For a table, it
+    selects columns by a glob or by numbers such as `2-9`."""
     labels: Name | None = None
     """The variable or column that holds the labels. It means the same as `data.label_column`."""
     onsets: Name | None = None
@@ -81,14 +81,14 @@ class Variables(Section):
     session: Name | None = None
     """The column or vector that gives the session of each row or trial."""
     run: Name | None = None
-    """The column or vector that gives the run of each row or trial."""
+    """The column or vector that gives the EEG run of each row or trial."""
 
 
 def _valid_axes(axes: list[str]) -> list[str]:
     """Return `axes` unchanged if they include channel and time, which every signal has."""
     if not {"channel", "time"} <= set(axes):
         raise ValueError(
-            "the list must name channel and time, as in 'data.axes=[trial,channel,time]'."
+            "the list must include channel and time, as in 'data.axes=[trial,channel,time]'."
         )
     return axes
 
@@ -107,7 +107,7 @@ class Files(Selection):
     """A glob or regular expression that chooses the files, such as `{subject}/{session}/*.edf`.
     Its fields read the subject, session, run and label from each file's path."""
     runs: DistinctList[Name] | None = None
-    """The runs to keep. Null keeps all of them."""
+    """The EEG runs to keep. Null keeps all of them."""
     label_column: Name | None = None
     """The column, stim channel, marker stream or variable that holds the labels. Null finds it
     automatically."""
@@ -123,7 +123,7 @@ class Files(Selection):
     """The unit of the signal, for files that do not state it. It overrules a stated unit only if
     that unit gives an implausible amplitude."""
     variables: Variables | None = None
-    """Which variable or column holds what, for a layout that is not recognised."""
+    """The role of each variable or column, for a layout that is not recognised."""
     axes: Annotated[DistinctList[Axis], AfterValidator(_valid_axes)] | None = None
     """The axes of the signal's array in order, for a layout that is not recognised. They must
     include `channel` and `time`."""
@@ -133,10 +133,11 @@ class Files(Selection):
 
     @model_validator(mode="after")
     def _check_one_source_of_labels(self) -> Self:
-        """Refuse a config that names the labels by both of their keys."""
+        """Refuse a config that sets both `data.label_column` and `data.variables.labels`."""
         if self.label_column and self.variables and self.variables.labels:
             raise ValueError(
-                "data.label_column and data.variables.labels mean the same. Set only one of them."
+                "data.label_column and data.variables.labels are two names for the same setting. "
+                "Set only one of them."
             )
         return self
 
@@ -146,10 +147,11 @@ class Files(Selection):
         return [marker for markers in (self.events or {}).values() for marker in markers]
 
     def variable_for(self, role: str) -> str | None:
-        """Return the variable or column that the user has named for a role, or None.
+        """Return the name of the variable or column that the user set for `role`, or None.
 
         Args:
-            role: A field of `Variables`, such as "signal". For "labels", `label_column` counts too.
+            role: A field of `Variables`, such as "signal". For "labels", the name may also come
+                from `data.label_column`.
         """
         name = getattr(self.variables, role, None)
         if role == "labels" and not name:
@@ -163,8 +165,9 @@ Data = Annotated[Simulated | Moabb | CompetitionMat | Files, Field(discriminator
 def dataset_name(settings: dict[str, Any]) -> str:
     """Return a short name for a config's data, for use in run names and reports.
 
-    This is the choice of `data`. But `files` and `moabb` say only how the data is read, so they
-    are replaced by the last part of the path and by the name of the MOABB set.
+    This is usually the choice of `data`, such as `bci2a`. The choices `files` and `moabb` do not
+    identify a data set. So `files` is replaced by the last part of `data.path`, and `moabb` by
+    `data.name`.
 
     Args:
         settings: A whole config as nested plain values.

@@ -65,7 +65,7 @@ class Tracking(Section):
 
 
 class Range(Section):
-    """A range of numbers in `sweep.space`. It holds integers if both ends are written as such."""
+    """A range of numbers in `sweep.space`. Only integers are tried if both ends are integers."""
 
     low: int | float
     """The smallest value to try."""
@@ -80,11 +80,14 @@ class Range(Section):
     def _check_range(self) -> Self:
         """Refuse a range from which no value can be drawn."""
         if self.low > self.high:
-            raise ValueError("low must not be above high.")
+            raise ValueError("the range's low must not be above its high. Swap the two values.")
         if self.log and (self.low <= 0 or self.step):
-            raise ValueError("a log range needs a low above 0 and no step.")
+            raise ValueError(
+                "a range with log=true needs low to be above 0, and cannot use step. Change low "
+                "or remove step, or set log to false."
+            )
         if self.step is not None and self.step <= 0:
-            raise ValueError("step must be above 0.")
+            raise ValueError("the range's step must be above 0.")
         return self
 
 
@@ -121,12 +124,15 @@ class Sweep(Section):
 
     @model_validator(mode="after")
     def _check_search_or_table(self) -> Self:
-        """Require either a search with a known number of trials, or a table."""
+        """Require exactly one of `space` and `rows`, and a number of search trials for a search."""
         if bool(self.space) == bool(self.rows):
             raise ValueError(
                 "a sweep needs either sweep.space (the keys to search) or sweep.rows (an ablation "
                 "table), and cannot have both."
             )
         if self.space and self.sampler != "grid" and not self.n_trials:
-            raise ValueError("sweep.n_trials is needed, unless sweep.sampler=grid.")
+            raise ValueError(
+                "sweep.n_trials is needed. Set it to the number of settings to try, as in "
+                "sweep.n_trials=20, or set sweep.sampler=grid to try every combination."
+            )
         return self

@@ -16,8 +16,9 @@ class _IneffectiveKey(NamedTuple):
 
     Attributes:
         key: The dotted key.
-        explanation: The rest of the note, which starts with the key.
-        depends_on: The keys that cause this. There is no note if a search varies one of them.
+        explanation: The words that follow the key in the note, such as "has no effect on ...".
+        depends_on: The keys whose values make `key` ineffective. If a search varies one of them,
+            `key` may have an effect after all, so there is no note.
     """
 
     key: str
@@ -37,9 +38,11 @@ def ineffective_key_notes(config: Config) -> list[str]:
 
 
 def _keys_with_unusual_values(config: Config) -> set[str]:
-    """Return the keys, among some that are often without effect, that differ from their default.
+    """Return the keys whose value differs from the default, among a few selected keys.
 
-    A stored config lists every key, so only a changed value shows that someone has set one.
+    The selected keys are often without effect: all of `optim`, and some of `trainer` and
+    `protocol`. A stored config lists every key, so only a changed value shows that a user has set a
+    key.
     """
     defaults = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
     defaults |= {
@@ -52,7 +55,10 @@ def _keys_with_unusual_values(config: Config) -> set[str]:
 
 
 def _calibration_notes(config: Config) -> list[str]:
-    """Return a note if `protocol.calibration_trials` has no effect or changes `pretrain`."""
+    """Return a note if `protocol.calibration_trials` has no effect or changes what `pretrain` does.
+
+    The result is a list with one note, or an empty list.
+    """
     if config.protocol.calibration_trials is None:
         return []
     if config.protocol.name in ACROSS_SUBJECTS:
@@ -62,24 +68,31 @@ def _calibration_notes(config: Config) -> list[str]:
         ]
     if config.pretrain and not config.has_network and not config.is_uncalibrated:
         return [
-            "A classical model cannot be fine-tuned. It trains on the other people only with "
-            "protocol.calibration_trials=0, and otherwise on the tested person's trials alone."
+            "A classical model cannot be fine-tuned, so it ignores pretrain and trains only on "
+            "the tested person's trials. To train it on the other people instead, set "
+            "protocol.calibration_trials=0."
         ]
     if config.pretrain and config.pretrain.name == "pooled" and config.protocol.name != "final":
         return [
-            "With protocol.calibration_trials, pretrain=pooled leaves the tested person out of the "
-            "pool if there are other people, as pretrain=others does."
+            "Because protocol.calibration_trials is set, pretrain=pooled pre-trains only on the "
+            "other people, as pretrain=others does. The tested person is included only if there "
+            "is nobody else. You need to do nothing."
         ]
     return []
 
 
 def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield every key that would be without effect in `config`, whether or not it is set."""
+    """Yield every key that would have no effect with the settings in `config`.
+
+    This does not check whether the user has set the key. The caller does that.
+    """
     yield from _protocol_keys(config)
     if config.earliest_tmin is not None and config.data.tmin < config.earliest_tmin:
         yield _IneffectiveKey(
             "data.tmin",
-            f"is below earliest_tmin={config.earliest_tmin:g}, so the decoder may read the cue",
+            f"is below earliest_tmin={config.earliest_tmin:g}, so the decoder may read the cue "
+            "(the brain's response to seeing it) and not the imagery. To avoid that, set "
+            f"data.tmin={config.earliest_tmin:g}",
         )
     if config.sweep and config.sweep.sampler == "grid":
         yield _IneffectiveKey("sweep.seed", "has no effect with sweep.sampler=grid")
@@ -88,14 +101,16 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
         return
     if config.compile and config.layers != "auto":
         yield _IneffectiveKey(
-            "layers", "has no effect on compiled steps, which use only torch's own operations"
+            "layers",
+            "has no effect on the training steps with compile=true, because a compiled network "
+            "always uses torch's own layers",
         )
     yield from _optimizer_keys(config)
     yield from _trainer_keys(config)
     yield from _schedule_keys(config)
     yield from _epoch_selection_keys(config)
     if config.trainer.sync_batchnorm and config.trainer.devices == 1:
-        yield _IneffectiveKey("trainer.sync_batchnorm", "has no effect on one device")
+        yield _IneffectiveKey("trainer.sync_batchnorm", "has no effect with trainer.devices=1")
 
 
 def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
@@ -109,15 +124,19 @@ def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
     has_validation = bool(protocol.val_fraction or config.sweep)
     if not has_random_folds and not has_validation:
         yield _IneffectiveKey(
-            "protocol.seed", "has no effect, since these splits draw nothing at random"
+            "protocol.seed",
+            "has no effect, because nothing is random in how this protocol splits the trials",
         )
     if protocol.name in ACROSS_SUBJECTS:
         yield _IneffectiveKey(
-            "protocol.val_by", "has no effect, because this protocol validates on whole subjects"
+            "protocol.val_by",
+            "has no effect, because this protocol always uses whole subjects for validation",
         )
     elif not has_validation:
         yield _IneffectiveKey(
-            "protocol.val_by", "has no effect without protocol.val_fraction or a search"
+            "protocol.val_by",
+            "has no effect, because there are no validation trials. To get some, set "
+            "protocol.val_fraction=0.2",
         )
 
 
@@ -129,15 +148,18 @@ def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
         for key in config.sweep.space:
             if key.startswith(("optim.", "trainer.")):
                 yield _IneffectiveKey(
-                    key, "has no effect on a classical model, so it is not tuned", ("model",)
+                    key,
+                    "has no effect on a classical model, so searching it cannot help. Remove it "
+                    "from sweep.space",
+                    ("model",),
                 )
     if config.launcher.name == "local":
         yield _IneffectiveKey("launcher.gpus", "has no effect: a classical model runs on the CPU")
     if config.protocol.val_fraction and not config.sweep and not config.model.get("sharpness"):
         yield _IneffectiveKey(
             "protocol.val_fraction",
-            "only takes trials away from training, because a classical model does not use "
-            "validation trials",
+            "only reduces the number of training trials, because a classical model does not use "
+            "validation trials. To train on all of them, set protocol.val_fraction=0",
         )
 
 
@@ -145,15 +167,19 @@ def _optimizer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     """Yield the `optim` keys that a user's own optimiser or scheduler replaces."""
     if config.optim.optimizer:
         yield _IneffectiveKey(
-            "optim.betas", "has no effect with optim.optimizer, which takes its own arguments"
+            "optim.betas",
+            "has no effect with optim.optimizer. If that optimiser accepts betas, set them inside "
+            "optim.optimizer",
         )
     if config.optim.scheduler:
         for key in ("optim.schedule", "optim.period", "optim.min_lr"):
-            yield _IneffectiveKey(key, "has no effect with optim.scheduler")
+            yield _IneffectiveKey(
+                key, "has no effect with optim.scheduler, which replaces the built-in schedule"
+            )
 
 
 def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield the arguments of Lightning's Trainer that we overrule, or that spoil the scores."""
+    """Yield the `trainer` keys that mi-lightning ignores, or that make the scores meaningless."""
     yield _IneffectiveKey(
         "trainer.num_nodes", "has no effect, because torchrun sets the number of nodes"
     )
@@ -166,7 +192,7 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     )
     strategy = getattr(config.trainer, "strategy", None)
     if config.trainer.devices == 1:
-        yield _IneffectiveKey("trainer.strategy", "has no effect on one device")
+        yield _IneffectiveKey("trainer.strategy", "has no effect with trainer.devices=1")
     elif isinstance(strategy, dict) and "timeout" in strategy:
         yield _IneffectiveKey(
             "trainer.strategy",
@@ -175,7 +201,8 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
         )
     if getattr(config.trainer, "fast_dev_run", False):
         yield _IneffectiveKey(
-            "trainer.fast_dev_run", "trains on only a few batches, so the scores mean nothing"
+            "trainer.fast_dev_run",
+            "trains on only a few batches, so the scores mean nothing. Remove it for a real run",
         )
 
 
@@ -191,7 +218,7 @@ def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
 
 
 def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield the keys of early stopping and of the best epoch that have nothing to act on."""
+    """Yield the ineffective keys among those for early stopping and for choosing the best epoch."""
     optim, trainer = config.optim, config.trainer
     averaging_key = None
     if optim.snapshots:
@@ -202,12 +229,15 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if averaging_key:
         yield _IneffectiveKey(
             "optim.select",
-            f"has no effect with {averaging_key}, which keeps no single epoch",
+            f"has no effect with {averaging_key}, because the decoder then averages several "
+            "epochs and does not choose one",
             (averaging_key,),
         )
     elif optim.select != "last" and not config.protocol.val_fraction:
         yield _IneffectiveKey(
-            "optim.select", "has no effect without protocol.val_fraction: the last epoch is kept"
+            "optim.select",
+            "has no effect without validation trials, so the last epoch is kept. To choose the "
+            "best epoch, set protocol.val_fraction=0.2",
         )
 
     keeps_best_epoch = config.protocol.val_fraction and optim.select != "last" and not averaging_key
@@ -216,20 +246,22 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if not keeps_best_epoch and not may_stop_early:
         yield _IneffectiveKey(
             "optim.min_epochs",
-            "has no effect, since validation chooses no epoch and nothing stops a fit early",
+            "has no effect, because this run neither chooses its best epoch on validation trials "
+            "nor stops early",
             ("optim.select", "optim.average", "optim.snapshots"),
         )
     elif min_epochs > trainer.max_epochs:
         yield _IneffectiveKey(
             "optim.min_epochs",
-            "is above trainer.max_epochs, so the last epoch is kept",
+            "is above trainer.max_epochs, so the last epoch is always kept. To keep the best "
+            "epoch, lower optim.min_epochs",
             ("optim.min_epochs", "trainer.max_epochs"),
         )
     if keeps_best_epoch and (getattr(trainer, "min_epochs", None) or 0) > min_epochs:
         yield _IneffectiveKey(
             "trainer.min_epochs",
             "only delays early stopping, so an earlier epoch may still be kept as the best. To "
-            "prevent that, set optim.min_epochs",
+            "prevent that, set optim.min_epochs to the same number",
             ("optim.min_epochs",),
         )
     if not optim.patience:

@@ -13,7 +13,10 @@ from mi_lightning.errors import UserError, suggestion
 
 
 def paths_for_key(key: str, config: DictConfig) -> list[str]:
-    """Return the dotted paths in `config` that a key sets.
+    """Return the dotted paths in the nested `config` that must be changed to set `key`.
+
+    Most keys are their own path. But `preprocess.notch.frequency` becomes
+    `preprocess.steps.0.frequency` if `notch` is the first step.
 
     Args:
         key: A dotted key from a file or an override.
@@ -23,14 +26,17 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
         One path, except that `preprocess.causal` stands for the `causal` key of every filter.
 
     Raises:
-        UserError: If the key belongs to a choice that has not been made.
+        UserError: If the key needs a choice that the user has not made, such as `pretrain=others`.
     """
     if key == "preprocess.causal":
         return _causal_paths(config)
     group, _, rest = key.partition(".")
     if group in OPTIONAL_GROUPS and config[group] is None:
         example = f"{group}={OPTIONAL_GROUPS[group]}"
-        raise UserError(f"{key} has no effect without a choice such as {example}.")
+        raise UserError(
+            f"{key} has no effect while {group}=none. Add a choice such as {example}, or remove "
+            "the key."
+        )
     if group == "preprocess":
         return [_step_path(key, config)]
     if group in LIST_GROUPS:
@@ -41,9 +47,10 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
 
 
 def _causal_paths(config: DictConfig) -> list[str]:
-    """Return the path of every filter's `causal` key.
+    """Return the path of the `causal` key of every filter among the preprocessing steps.
 
-    A step that is only a name is turned into a mapping in place, so that it can take the key.
+    This also changes `config`: a step that is only a name, such as `"notch"`, becomes `{"name":
+    "notch"}`, so that a key can be added to the step.
     """
     filters = [name for name, step in builtins("step").items() if "causal" in step.arguments]
     paths = []
@@ -53,12 +60,18 @@ def _causal_paths(config: DictConfig) -> list[str]:
         if step.get("name") in filters or "causal" in step:
             paths.append(f"preprocess.steps.{position}.causal")
     if not paths:
-        raise UserError("preprocess.causal has no effect, because no step is a filter.")
+        raise UserError(
+            "preprocess.causal has no effect, because no step is a filter. Remove the key, or add "
+            "a filter such as bandpass to preprocess."
+        )
     return paths
 
 
 def _step_path(key: str, config: DictConfig) -> str:
-    """Return a `preprocess` key with the step's name replaced by its position in the list."""
+    """Return a `preprocess` key with the step's name replaced by its position in the list.
+
+    For example, `preprocess.notch.frequency` may become `preprocess.steps.0.frequency`.
+    """
     step_names = [
         str(step if isinstance(step, str) else step.get("name", step.get("_target_")))
         for step in config.preprocess.steps
@@ -74,8 +87,8 @@ def _step_path(key: str, config: DictConfig) -> str:
     position = short_names.index(name)
     if short_names.count(name) > 1:
         raise UserError(
-            f"{key} is ambiguous, because the step '{name}' runs more than once. Name the step by "
-            f"its position, as in preprocess.steps.{position}.{argument}."
+            f"{key} is ambiguous, because the step '{name}' runs more than once. Use the step's "
+            f"position in the list, counted from 0, as in preprocess.steps.{position}.{argument}."
         )
     return f"preprocess.steps.{position}{dot}{argument}"
 
@@ -89,7 +102,10 @@ def _shorten_import_path(key: str, class_names: list[str]) -> str:
 
 
 def _require_chosen(key: str, name: str, config: DictConfig) -> None:
-    """Refuse `key` unless the objective or augmentation `name`, which it sets, is chosen."""
+    """Raise a UserError if `key` belongs to an objective or augmentation that is not chosen.
+
+    For example, the key `augment.sr.segments` has the `name` "sr", and needs `augment=sr`.
+    """
     group = key.partition(".")[0]
     if name in config[group]:
         return

@@ -48,12 +48,12 @@ class Layer:
 
     @property
     def is_resolved(self) -> bool:
-        """Whether it is a whole config as a run stores it, rather than what someone typed."""
+        """Whether this layer is a complete config that a run stored, and not a user's own input."""
         return "format_version" in self.values
 
 
 def is_yaml(text: str) -> bool:
-    """Return whether `text` ends like the name of a YAML file."""
+    """Return whether `text` ends in `.yaml` or `.yml`, in any letter case."""
     return text.lower().endswith((".yaml", ".yml"))
 
 
@@ -61,7 +61,7 @@ def read_layer(path: Path) -> Layer:
     """Read the YAML file at `path` as a layer, and warn if it is empty."""
     settings = read_yaml(path)
     if not settings:
-        log.warning(f"{path} holds no settings.")
+        log.warning(f"{path} contains no settings, so it has no effect.")
     # A best.yaml of format 1 does not record that a search chose its settings.
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         settings["chosen_by"] = {"search": path.absolute().parent.name}
@@ -76,7 +76,7 @@ def recipe_layer(name: str) -> Layer:
 
 
 def make_layer(settings: dict[str, Any]) -> Layer:
-    """Sort settings into choices and values.
+    """Return a layer in which the settings are separated into choices and values.
 
     Args:
         settings: The content of a YAML file, or parsed overrides. `model: cltnet` and the entries
@@ -106,7 +106,10 @@ def make_layer(settings: dict[str, Any]) -> Layer:
 
 
 def _is_list_of_steps(value: Any) -> bool:
-    """Return whether `value` writes steps out with their arguments, and does not only name them."""
+    """Return whether `value` is a list in which at least one step is written as a mapping.
+
+    This is True for `[{"name": "bandpass", "low": 8}]`, and False for `["bandpass"]`.
+    """
     return isinstance(value, list) and any(isinstance(item, dict) for item in value)
 
 
@@ -128,7 +131,11 @@ def _choices_from_defaults(defaults: Any) -> dict[str, Any]:
 
 
 def _flatten(key: str, value: Any) -> dict[str, Any]:
-    """Return the values nested under `key` by dotted key, but keep some mappings whole."""
+    """Return the nested values under `key` as a flat dict with dotted keys.
+
+    For example, `_flatten("model", {"depth": 2})` returns `{"model.depth": 2}`. A mapping that
+    counts as one value, such as `data.events`, is not split into its entries.
+    """
     is_single_value = (
         not isinstance(value, dict)
         or key in _UNMERGED_KEYS

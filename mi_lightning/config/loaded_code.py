@@ -25,12 +25,12 @@ class LoadedCodeHasher:
     """Compute digests of objects, with the functions, classes and global values that they use.
 
     Args:
-        is_user_module: Says whether the module of a given name is the user's. Classes and
-            functions from other modules count only by their names.
+        is_user_module: Says whether the module of a given name is the user's. For a class or
+            function from another module, only its name goes into the digest.
 
     Attributes:
         user_modules: The names of the user's modules that the digests have covered so far.
-        mentioned_names: The names that the user's code has mentioned so far.
+        mentioned_names: The global and attribute names found so far in the user's code.
     """
 
     def __init__(self, is_user_module: Callable[[str], bool]) -> None:
@@ -60,9 +60,11 @@ class LoadedCodeHasher:
         return self._digests_by_id[id(value)]
 
     def digest_used_attributes(self, modules: list[ModuleType]) -> dict[str, str]:
-        """Return a digest of each attribute of `modules` whose name the user's code mentions.
+        """Return a digest of each attribute of `modules` whose name appears in the user's code.
 
-        Such an attribute may mention further names, so this repeats until no new name appears.
+        For example, `helpers.SCALE` is included if the code contains the name `SCALE`. An attribute
+        can be a function that contains further names, so the search repeats until it finds no new
+        name.
 
         Returns:
             The digests by `module.attribute`, in alphabetical order.
@@ -123,7 +125,7 @@ class LoadedCodeHasher:
         return [type(value), *_instance_state(value)]
 
     def _function_parts(self, function: FunctionType) -> list[Any]:
-        """Return a function's code and defaults, and the outer values that it uses."""
+        """Return a function's code and defaults, and the global and closure values it uses."""
         names = {name for name in _names_in(function.__code__) if not name.startswith("__")}
         self.mentioned_names |= names
         global_names = sorted(names & function.__globals__.keys())
@@ -134,9 +136,10 @@ class LoadedCodeHasher:
 
 
 def _instance_state(instance: Any) -> list[Any]:
-    """Return the objects that pickling `instance` would save.
+    """Return the objects that `pickle` would save for `instance`.
 
-    It is not really pickled, because pickle records a function by its name and not by its code.
+    `instance` is not really pickled, because pickle records only a function's name, and so would
+    miss a change to the function's code.
     """
     if isinstance(instance, _STATELESS_TYPES):
         return []
@@ -164,9 +167,10 @@ def _is_global_generator(owner: Any) -> bool:
 
 
 def _affects_behaviour(name: str, member: Any) -> bool:
-    """Return whether a class's member is code or data, and not Python's own bookkeeping.
+    """Return whether a class's member is the author's code or data, and not added by Python.
 
-    Python keeps records in a class, under names such as `__module__`, and adds to them over time.
+    Python stores its own records in a class, under names such as `__module__`, and adds more while
+    the program runs. Those records must not change the digest.
     """
     return isinstance(member, FunctionType) or not name.startswith(("__", "_abc_"))
 

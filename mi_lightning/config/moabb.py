@@ -30,12 +30,15 @@ class Moabb(Selection):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """The further keys, which go to the data set's constructor."""
+        """The `data.*` keys that this class does not define. They go to MOABB's constructor."""
         return dict(self.model_extra or {})
 
     @model_validator(mode="after")
     def _refuse_misspelt_keys(self) -> Self:
-        """Report a misspelling of one of our own keys, without the slow import of MOABB."""
+        """Refuse an extra key that looks like a misspelt field, such as `subjcts` for `subjects`.
+
+        The other extra keys are checked later, because that needs the slow import of MOABB.
+        """
         for key, value in self.arguments.items():
             if get_close_matches(key, type(self).model_fields, cutoff=_MISSPELLING_SIMILARITY):
                 raise ValidationError.from_exception_data(

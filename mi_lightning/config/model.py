@@ -44,9 +44,10 @@ class EnsembleConfig(Section):
 
 
 def resolve_model(values: Model, at: str = "model") -> Model:
-    """Replace the name of a choice by the name of its class, and add the choice's values.
+    """Return a model's settings with the default values of the chosen model added.
 
-    For example, `eegnet_pool8` becomes `eegnet` with `pool` set to 8. Nothing is imported.
+    The name of the choice is replaced by the name of its class. For example, `eegnet_pool8` becomes
+    `eegnet` with `pool` set to 8. Nothing is imported.
 
     Args:
         values: A model's `name` or `_target_`, and any of its arguments.
@@ -62,7 +63,7 @@ def resolve_model(values: Model, at: str = "model") -> Model:
 
 
 def _resolve_ensemble(values: Model, at: str) -> Model:
-    """Check an ensemble's own keys, and resolve each of its members."""
+    """Check an ensemble's own keys, and apply `resolve_model` to each of its members."""
     arguments = {key: value for key, value in values.items() if key != "name"}
     ensemble = validate(EnsembleConfig, arguments, at)
     models = [
@@ -70,34 +71,45 @@ def _resolve_ensemble(values: Model, at: str) -> Model:
     ]
     for model in models:
         if _preset_for(_with_name_key(model, at), at)["name"] == "ensemble":
-            raise UserError("An ensemble cannot be a member of an ensemble.")
+            raise UserError(
+                "An ensemble cannot be a member of an ensemble. List the inner ensemble's models "
+                "directly in model.members."
+            )
     resolved = [resolve_model(model, f"{at}.members") for model in models]
     return {"name": "ensemble", **ensemble.model_dump(), "members": resolved}
 
 
 def _preset_for(values: Model, at: str) -> Model:
-    """Return the values of the choice that a model's `name` stands for."""
+    """Return the default values (the preset) of the model choice `values["name"]`."""
     return _with_name_key(preset("model", str(values["name"])), at)
 
 
 def _with_name_key(values: Model, at: str) -> Model:
-    """Return a model's settings with its class under `name`, even if it was under `_target_`."""
+    """Return a model's settings with the key `_target_`, if there is one, replaced by `name`."""
     if "name" not in values and TARGET not in values:
-        raise UserError(f"{at} needs a name. Give a choice of model, or a class's import path.")
+        raise UserError(
+            f"{at} needs a name. Set its 'name' key to a built-in model such as eegnet, or to the "
+            "import path of your own class, such as my.Net."
+        )
     others = {key: value for key, value in values.items() if key != TARGET}
     return {"name": values.get(TARGET)} | others
 
 
 def members(model: Model) -> list[Model]:
-    """Return every model that has to be trained: an ensemble's repeated members, or `model`."""
+    """Return every model that must be trained.
+
+    For an ensemble, that is its list of members, repeated `repeats` times. Otherwise it is
+    `[model]`.
+    """
     return model["members"] * model["repeats"] if model["name"] == "ensemble" else [model]
 
 
 def registry_of(model: Model) -> Registry:
     """Return the registry for a model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
 
-    Nothing is imported. So an import path counts as a network unless `mark_estimators` has marked
-    it as an estimator. A stored config keeps that mark.
+    This imports nothing, so it cannot examine a user's class. Such a class is assumed to be a
+    network, unless `mark_estimators` has added the key `_kind_` to its settings. That key is saved
+    in stored configs too.
     """
     if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
         return ESTIMATORS
@@ -110,31 +122,32 @@ def is_network(model: Model) -> bool:
 
 
 def mark_estimators(model: Model) -> Model:
-    """Return a resolved model with each user's estimator marked as one, under the key `_kind_`.
+    """Return a model's settings with `_kind_: estimator` added to each estimator of the user's.
 
-    This imports the classes and functions that the model names by an import path.
+    `model` must come from `resolve_model`. Each class or function that is given by an import path
+    is imported, to find out whether it is a network or a scikit-learn estimator.
     """
     if model["name"] == "ensemble":
         return model | {"members": [mark_estimators(member) for member in model["members"]]}
     unmarked = {key: value for key, value in model.items() if key != KIND}
-    if is_import_path(model["name"]) and _gives_estimator(model["name"]):
+    if is_import_path(model["name"]) and _is_estimator_path(model["name"]):
         return unmarked | {KIND: ESTIMATORS.kind}
     return unmarked
 
 
-def _gives_estimator(path: str) -> bool:
-    """Return True if `path` names an estimator's class or a function, and False for a network.
+def _is_estimator_path(path: str) -> bool:
+    """Return True if `path` imports an estimator class or a function, and False for a network.
 
     Raises:
-        UserError: If it names anything else, such as a model that is already built.
+        UserError: If `path` imports anything else, such as a model that is already built.
     """
     module_name, name = split_import_path(path)
     module = import_module_of(path)
     target = getattr(module, name, None)
     if not isinstance(target, type) and (hasattr(target, "fit") or hasattr(target, "forward")):
         raise UserError(
-            f"{path} is already built, but each fold needs a new model. Name its class, or a "
-            "function that returns the estimator."
+            f"{path} is an already built model, but each fold needs a new one. Set model to the "
+            "import path of its class, or of a function that returns a new estimator."
         )
     if not _can_be_model(target):
         candidates = [key for key, value in vars(module).items() if _can_be_model(value)]

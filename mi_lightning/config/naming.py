@@ -1,4 +1,4 @@
-"""Decides which settings make up a method, and builds short names for methods and a grid's runs.
+"""This module decides which settings define a method, and builds names for methods and runs.
 
 A method is a way to make a decoder: the model, the preprocessing and the training. A task is what
 it is tested on: the data and the protocol. `train -m` and `compare` both use these names.
@@ -22,8 +22,8 @@ FlatSettings = dict[str, str]  # dotted keys, with their values as they would be
 Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
-# These keys often depend on the data set or the machine. So they tell two methods apart only if
-# both values were tried on the same data.
+# These keys often depend on the data set or the machine. So two runs that differ in one of
+# them count as different methods only if both runs used the same data.
 LOCAL_KEYS = (
     *("data.channels", "data.tmin", "data.tmax", "data.resample", "data.window", "data.stride"),
     "data.imagery_end",
@@ -47,10 +47,12 @@ _SETTING = re.compile(
 
 
 def method_settings(settings: dict[str, Any]) -> FlatSettings:
-    """Return the settings that say how a decoder is made, with the most informative first.
+    """Return the settings that define how a decoder is made, as text by dotted key.
 
-    The order is the model, whether it is tuned, each group's choice, the groups' keys, and last the
-    `LOCAL_KEYS`. A search is described by its base settings and its space, not by its winner.
+    The keys that are most useful in a name come first. The order is the model, whether a search
+    tuned it, each group's choice, the keys within the groups, and last the `LOCAL_KEYS`. For a
+    search, the result lists the searched keys and the fixed settings, but not the values that the
+    search chose.
 
     Args:
         settings: A config as plain values.
@@ -84,13 +86,17 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
 def settings_key(flat: FlatSettings) -> frozenset[tuple[str, str]]:
     """Return a hashable value that is the same for equal settings.
 
-    Unset keys are left out, so a run from an earlier release with fewer keys still matches.
+    Keys with an empty value, such as `null` or `false`, are omitted. So a run from an earlier
+    release, which did not have those keys, still matches.
     """
     return frozenset((key, value) for key, value in flat.items() if value not in _UNSET)
 
 
 def calibration_trials(settings: dict[str, Any]) -> int | None:
-    """Return what `Config.calibration_trials` does, for a config given as plain values."""
+    """Return the limit on the tested person's training trials, or None if there is no limit.
+
+    This is `Config.calibration_trials` for a config that is given as nested dicts.
+    """
     count = (settings.get("pretrain") or {}).get("calibration_trials")
     if count and _may_train_network(settings):
         return count
@@ -98,7 +104,10 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
 
 
 def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -> list[str]:
-    """Return a name for each method, made of the words that tell it from the others.
+    """Return a name for each method, built from the settings in which the methods differ.
+
+    For example, three methods may be named `csp_lda`, `eegnet optim.lr=0.1` and `eegnet
+    optim.lr=0.3`.
 
     Args:
         methods: The `method_settings` of each method.
@@ -127,10 +136,13 @@ def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -
 
 
 def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
-    """Return, for each of these settings, a few `key=value` words that tell it from the others.
+    """Return a few `key=value` words for each dict in `settings`, to show how the dicts differ.
 
-    The first key that differs splits the settings into groups, and each group is then split in the
-    same way. Equal settings get equal words.
+    For example, two dicts that differ only in the learning rate return `[["optim.lr=0.1"],
+    ["optim.lr=0.3"]]`.
+
+    To keep the names short, the dicts are grouped by the first key that differs, and further words
+    are added only within each group. Equal dicts get equal words.
     """
     for key in dict.fromkeys(key for flat in settings for key in flat):
         words = [_name_word(key, flat.get(key)) for flat in settings]
@@ -146,7 +158,9 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
 
 
 def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]) -> list[str]:
-    """Return the names of a grid's runs: the method, then the data, protocol or seeds that vary.
+    """Return a name for each run of a grid, such as `eegnet data=bci2a`.
+
+    A name starts with the method. Overrides of the data, protocol or seeds follow if they vary.
 
     Args:
         rows: Each run's config as plain values.
@@ -170,7 +184,7 @@ def _grid_method_names(
     rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]
 ) -> list[str]:
     """Return the name of each run's method. Runs that use the same method get the same name."""
-    # A time window or a list of channels that merely came with a data set is not part of a method.
+    # A time window or a list of channels that is a data set's default is not part of a method.
     incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
     identities = []
     methods = {}
@@ -187,10 +201,10 @@ def _grid_method_names(
 
 
 def differences_first(names: Sequence[str]) -> list[str]:
-    """Rewrite the names of a grid's runs so that they still differ when they are cut off.
+    """Rewrite the names of a grid's runs so that they still differ when a display shortens them.
 
-    The leading words that all names share move to the end, in brackets. If the rest is still long,
-    keys lose their group, unless two keys would then look the same.
+    The first words, which all names share, move to the end in brackets. If the remaining words are
+    still long, `optim.lr` is shortened to `lr` and so on, unless two keys would then look the same.
 
     Example:
         >>> differences_first(["pilot optim.lr=0.1", "pilot optim.lr=0.3"])
@@ -230,6 +244,8 @@ def _without_obvious_groups(split_names: list[list[str]]) -> list[list[str]]:
 
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
     """Return the part of a run's name that a user or a recipe chose.
+
+    For example, this returns `pilot` for a grid's run that is named `pilot data=bci2a`.
 
     Args:
         name: The run's name.
@@ -283,7 +299,7 @@ def _search_space(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def _may_train_network(settings: dict[str, Any]) -> bool:
-    """Return whether the model includes a network, or a search could choose one."""
+    """Return whether the model is or contains a network, or a search could choose a network."""
     space = _search_space(settings)
     if "model" in space or "model.members" in space or "model" not in settings:
         return True
@@ -291,10 +307,11 @@ def _may_train_network(settings: dict[str, Any]) -> bool:
 
 
 def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
-    """Return nested settings as dotted keys that start with `prefix`.
+    """Return nested settings as text by dotted key. Every key starts with `prefix`.
 
-    A preprocessing step is addressed by its name, as in `preprocess.bandpass.low`. A repeated step
-    or an ensemble member is addressed by its position.
+    The key of a preprocessing step contains the step's name, as in `preprocess.bandpass.low`. The
+    key of a repeated step or an ensemble member contains its position, as in
+    `model.members.0.pool`.
     """
     flat: FlatSettings = {}
     for name, value in values.items():
@@ -314,6 +331,7 @@ def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
 
 
 def _has_name(value: Any) -> bool:
+    """Return whether `value` is a dict with the key `name`, as a step or an ensemble member is."""
     return isinstance(value, dict) and "name" in value
 
 
@@ -332,10 +350,11 @@ def _as_override(key: str, value: Any) -> str:
 
 
 def _name_word(key: str, value: str | None) -> str:
-    """Return the word for a setting in a name, or an empty string if `value` is None.
+    """Return the word that shows one setting in a method's name, such as `optim.lr=0.1`.
 
-    The model is named without its key. A long list is shortened as in `[C3,+21]`, and any other
-    long value keeps only its end.
+    The word for the model is only its value, such as `eegnet`. A long list is shortened to its
+    first item and a count, as in `[C3,+21]`. Any other long value is cut to its last characters.
+    The result is an empty string if `value` is None.
     """
     if value is None or key == "model":
         return value or ""

@@ -1,6 +1,6 @@
-"""This module builds objects that a config gives in Hydra's way: `{_target_: my.Probe, every: 2}`.
+"""This module builds objects from Hydra-style mappings such as `{_target_: my.Probe, every: 2}`.
 
-Callbacks, loggers, optimisers and schedulers are given like this.
+Callbacks, loggers, optimisers and schedulers are written like this in a config.
 """
 
 from typing import Any
@@ -43,7 +43,7 @@ def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
 
 
 def as_object_list(objects: Any) -> list[Any]:
-    """Return callbacks or loggers as a list without None, however the config gives them.
+    """Return the config's callbacks or loggers as a flat list, with any None removed.
 
     Args:
         objects: One object, a list of objects, or a mapping of them by name, as Hydra allows. An

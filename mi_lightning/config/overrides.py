@@ -38,11 +38,11 @@ def as_override_text(value: Any) -> str:
 
 
 def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
-    """Return the value of the only key that a command takes, or None if it is not given.
+    """Return the value of `key` for a command that accepts no other key, or None if it is unset.
 
     Args:
         overrides: The overrides that the command was given.
-        key: The dotted key that it takes.
+        key: The only dotted key that the command accepts.
         command: The command's name, for the error message.
 
     Raises:
@@ -51,7 +51,9 @@ def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
     settings = parse(overrides)
     value = settings.pop(key, None)
     if settings:
-        raise UserError(f"{command} takes only {key}, not {', '.join(settings)}.")
+        raise UserError(
+            f"The {command} command accepts only the setting {key}. Remove {', '.join(settings)}."
+        )
     return value
 
 
@@ -66,7 +68,9 @@ def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]
     """
     values_by_key = dict(_parse_override(text, allow_several=True) for text in overrides)
     if prod(len(values) for values in values_by_key.values()) > MAX_GRID:
-        raise UserError(f"That grid is over the limit of {MAX_GRID:,} runs. Give fewer values.")
+        raise UserError(
+            f"This grid is over the limit of {MAX_GRID:,} runs. List fewer values in the overrides."
+        )
     varied_keys = [key for key, values in values_by_key.items() if len(values) > 1]
     return [
         (dict(zip(values_by_key, combination, strict=True)), varied_keys)
@@ -75,7 +79,11 @@ def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]
 
 
 def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
-    """Return one override's key and its values. There is one value unless `allow_several`."""
+    """Return the key of one override and a list of its values.
+
+    `model=a,b` returns `("model", ["a", "b"])` if `allow_several` is true, and otherwise raises a
+    UserError.
+    """
     key, equals_sign, value = text.partition("=")
     if key.startswith("~"):  # This is Hydra's way to remove a key.
         return key[1:], [None]
@@ -84,7 +92,8 @@ def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
         raise UserError(f"'{text}' is not an override. Write key=value, with no space around '='.")
     if len(text) > MAX_OVERRIDE_CHARACTERS:
         raise UserError(
-            f"The override of {key} is over the limit of {MAX_OVERRIDE_CHARACTERS:,} characters."
+            f"The override of {key} is over the limit of {MAX_OVERRIDE_CHARACTERS:,} characters. "
+            "Put this setting in a YAML file instead."
         )
     if _TEXT_KEY.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
         # A comma in `data.pattern` belongs to the pattern.
@@ -98,8 +107,8 @@ def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
         items = "a,b" if "(" in value else value
         as_list = shlex.quote(f"{key}=[{items}]")
         raise UserError(
-            f"'{text}' has several values. Add -m to train or sweep, for a run of each. If the key "
-            f"takes a list, write {as_list}."
+            f"'{text}' has several values. Add -m to the `train` or `sweep` command to start one "
+            f"run for each value. If you meant one list, write {as_list}."
         )
     return key, _grid_values(override, text)
 
@@ -118,7 +127,10 @@ def _parse_with_hydra(value: str, text: str) -> Override:
 
 
 def _grid_values(override: Override, text: str) -> list[Any]:
-    """Return the values of an `a,b` or `range(...)` override, up to one more than MAX_GRID."""
+    """Return the values of an override that is written as `a,b` or `range(...)`.
+
+    At most `MAX_GRID + 1` values are read, which is enough to detect a grid that is too large.
+    """
     if not override.is_discrete_sweep() or override.value_type == ValueType.GLOB_CHOICE_SWEEP:
         raise UserError(
             f"Cannot make a grid from '{text}'. Write the values as a,b,c or range(start,stop)."

@@ -19,10 +19,12 @@ _REGEX_FOR_WILDCARD = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]",
 
 
 def compile_pattern(pattern: str) -> re.Pattern[str]:
-    """Return a regular expression to search for in a file's path, in any letter case.
+    """Compile `data.pattern` into a regular expression that ignores letter case.
+
+    The result is meant to be searched for in a file's path.
 
     Args:
-        pattern: A glob or a regular expression. A glob may leave out the upper folders and the
+        pattern: A glob or a regular expression. A glob may omit the parent folders and the
             file's extension.
 
     Raises:
@@ -37,7 +39,9 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
         raise UserError(f"'{pattern[:200]}' is not a valid pattern: {error}.") from None
     for field in compiled.groupindex:
         if field not in FIELDS:
-            raise UserError(f"there is no field '{field}'. {suggestion(field, FIELDS)}")
+            raise UserError(
+                f"a pattern cannot contain the field '{field}'. {suggestion(field, FIELDS)}"
+            )
     return compiled
 
 
@@ -66,7 +70,11 @@ def _glob_to_regex(glob: str) -> str:
 
 
 def _field_regex(field: str, next_token: str) -> str:
-    """Return the regular expression for a field's value, given the token that follows it."""
+    """Return the regular expression for a glob's field, such as `{subject}`.
+
+    `next_token` is the part of the glob that follows the field. If that is `*`, the field matches
+    only one word, because nothing else marks where the field ends.
+    """
     if next_token != "*":
         return "[^/]+?"
     # Just before a wildcard, only the end of a word can mark the end of the field.

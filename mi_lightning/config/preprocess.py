@@ -11,7 +11,11 @@ from mi_lightning.config.section import Section
 
 
 def _with_name_key(step: Any) -> Any:
-    """Return a step as a mapping with `name`, even if it was only a name or had `_target_`."""
+    """Return a step as a mapping with the key `name`.
+
+    `"notch"` becomes `{"name": "notch"}`, and `{"_target_": "my.Clip"}` becomes `{"name":
+    "my.Clip"}`.
+    """
     step = step if isinstance(step, dict) else {"name": step}
     name = step.get("name", step.get(TARGET))
     if not isinstance(name, str):
@@ -32,31 +36,41 @@ class Preprocess(Section):
 
     @property
     def continuous(self) -> list[StepSettings]:
-        """The leading steps that learn nothing. They run on the signal before trials are cut."""
+        """The steps that run on the continuous signal, before trials are cut.
+
+        These are all the steps before the first step that learns from data.
+        """
         return list(takewhile(lambda step: STEPS.find(step["name"]).is_fixed(step), self.steps))
 
     @property
     def per_fold(self) -> list[StepSettings]:
-        """The steps from the first one that learns onwards. They run on each fold's cut trials."""
+        """The steps that run on each fold's cut trials.
+
+        These are the first step that learns from data, and all the steps after it.
+        """
         return self.steps[len(self.continuous) :]
 
     @property
     def cap(self) -> list[str] | None:
-        """The channels that a `cap` step converts to, or None unless it starts `per_fold`."""
+        """The channels that the `cap` step converts the signal to.
+
+        This is None unless the first of the `per_fold` steps is a `cap` step.
+        """
         steps = self.per_fold
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
     def with_cap(self, channels: Sequence[str]) -> "Preprocess":
-        """Return these steps with a conversion to `channels` before any step that learns.
+        """Return a copy with a `cap` step, which converts the signal to `channels`.
 
-        A `cap` step that is already in that place is replaced.
+        The new step goes just before the first step that learns from data. If a `cap` step is
+        already in that position, the new step replaces it.
         """
         cap = {"name": "cap", "channels": list(channels)}
         later_steps = self.per_fold[1:] if self.cap else self.per_fold
         return Preprocess(steps=[*self.continuous, cap, *later_steps])
 
     def without_cap(self) -> "Preprocess":
-        """Return these steps without the conversion that `with_cap` adds."""
+        """Return these steps without a `cap` step at the start of `per_fold`."""
         return Preprocess(steps=[*self.continuous, *self.per_fold[1:]]) if self.cap else self
 
     @property

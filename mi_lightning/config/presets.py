@@ -54,7 +54,7 @@ def choices(group: str) -> dict[str, ChoiceSource]:
 
 
 def warn_if_shadowed(group: str, name: str) -> None:
-    """Warn if the user's file for the choice `name` in `group` is hidden by a built-in choice."""
+    """Warn if the user's `conf/GROUP/NAME.yaml` is ignored because `name` is a built-in choice."""
     user_file, builtin = (
         _yaml_files(Path("conf", group)).get(name),
         builtin_choices(group).get(name),
@@ -65,7 +65,8 @@ def warn_if_shadowed(group: str, name: str) -> None:
     is_identical = isinstance(builtin, Path) and builtin.read_bytes() == user_file.read_bytes()
     if not is_identical:
         log.warning(
-            f"{user_file} is not used, since {group}={name} is built in. Give it another name."
+            f"{user_file} is not used, because {group}={name} is a built-in choice. To use your "
+            "file, rename it and choose it by its new name."
         )
 
 
@@ -99,9 +100,10 @@ def sweep_file(name: str) -> Path:
 
 
 def description(choice: ChoiceSource) -> str:
-    """Return the line that `mi-lightning list` shows for a choice.
+    """Return the description that `mi-lightning list` shows for a choice.
 
-    It is the first line of a class's docstring, or the first line of a file if that is a comment.
+    For a class, this is the first line of its docstring. For a YAML file, this is the comment on
+    the first line, or an empty string if that line is not a comment.
     """
     if isinstance(choice, catalog.ClassSource):
         return choice.description
@@ -111,12 +113,15 @@ def description(choice: ChoiceSource) -> str:
 
 
 def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
-    """Return the values of a choice, laid over those of the choice that it `extends`.
+    """Return the default values (the preset) of a choice such as `model=eegnet`.
+
+    If the choice's file has the line `extends: OTHER`, the values of OTHER are included, and the
+    file's own values overrule them.
 
     Args:
         group: The config group, such as "model".
         name: A choice in that group, or a class's import path if the group has classes.
-        depth: How many `extends` have led here, so that a circle can be detected.
+        depth: How many `extends` lines have been followed so far, to detect an endless loop.
 
     Raises:
         UserError: If there is no such choice, or if it extends itself.
@@ -128,7 +133,7 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
     if source is None and not (has_classes and catalog.is_import_path(name)):
         message = f"Unknown {group} '{name}'. {suggestion(name, choices(group))}"
         if has_classes:
-            message += " For your own class Mine in my.py, write my.Mine."
+            message += " To use your own class, such as Mine in my.py, write my.Mine."
         raise UserError(message)
     if group in ("objective", "augment"):
         return {} if source else {"_target_": name}
@@ -138,13 +143,16 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
 
 
 def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
-    """Return the values in a choice's file, laid over those of the choice that it `extends`."""
+    """Return the values in a choice's file, added to the values of the choice that it `extends`."""
     values = read_yaml(file)
     parent = values.pop("extends", None)
     if parent is None:
         return values
     if depth > _MAX_EXTENDS_DEPTH:
-        raise UserError(f"{file} extends itself. Check its 'extends' line.")
+        raise UserError(
+            f"{file} extends itself, directly or through other files. Change or remove its "
+            "'extends' line."
+        )
     inherited = preset(group, str(parent), depth + 1)
     if group in ("objective", "augment"):
         # The entry will have the file's name, so it must say which class it stands for.

@@ -26,11 +26,11 @@ class Split(Section):
     """The keys that every protocol has."""
 
     val_fraction: Rate = 0.0
-    """The share of the non-test trials that is set aside for validation, as whole subjects if
-    several train. Where `test_fraction` is set, it is a share of all trials."""
+    """The share of the non-test trials that is used for validation. A fold that trains on several
+    subjects validates on whole subjects. With `test_fraction`, this is a share of all trials."""
     val_by: Literal["trial", "run"] = "trial"
-    """What is set aside for validation when one subject trains: single trials, or the subject's
-    latest runs or sessions."""
+    """What is used for validation if a fold trains on one subject: single trials, or the subject's
+    latest EEG runs or sessions."""
     calibration_trials: NonNegativeInt | None = None
     """Use only this many of the tested person's first training trials; null uses all of them. 0
     tests the starting point from `pretrain` as it is."""
@@ -55,8 +55,9 @@ class BySession(Split):
     train_sessions: DistinctList[Name] | None = None
     """The sessions to train on. Null is every session, except those that `cross_session` tests."""
     test_sessions: DistinctList[Name] | None = None
-    """The sessions to test on; across subjects, null is all of them. For `cross_session`, null is
-    the official test sessions, or else those that `train_sessions` leaves, or else the last one."""
+    """The sessions to test on. If other subjects are tested, null is all sessions. For
+    `cross_session`, null is the official test sessions, or else the sessions that are not in
+    `train_sessions`, or else the last session."""
 
 
 class CrossSession(BySession):
@@ -80,29 +81,36 @@ class WithinSession(Split):
     """The share of the trials that each fold tests. It gives independent random splits, or one
     chronological split; null gives k-fold cross-validation."""
     pool_sessions: bool = False
-    """Whether all sessions of a subject are split as one. The same session can then train and
-    test, so the score says nothing about a new day."""
+    """Whether all sessions of a subject are split as one. Training and test trials can then come
+    from the same session, so the score says nothing about a new day."""
 
     @model_validator(mode="after")
     def _check_keys_suit_split(self) -> Self:
-        """Refuse an `n_splits` or a `test_fraction` that the kind of split cannot follow."""
+        """Refuse an `n_splits` or a `test_fraction` that does not work with the chosen `split`."""
         has_several_splits = self.n_splits not in (1, None)
         if self.split == "official":
             if self.test_fraction or has_several_splits:
                 raise ValueError(
-                    "split=official uses the data set's own split, so it takes no n_splits or "
-                    "test_fraction."
+                    "split=official uses the data set's own split, so it accepts no n_splits or "
+                    "test_fraction. Set protocol.n_splits=null and protocol.test_fraction=null."
                 )
             return self
         if self.split in ("by_run", "by_block") and self.test_fraction:
             unit = self.split.removeprefix("by_")
             raise ValueError(
-                f"split={self.split} tests whole {unit}s, so test_fraction must be null."
+                f"split={self.split} tests whole {unit}s, so it cannot test a chosen share of the "
+                "trials. Set protocol.test_fraction=null."
             )
         if self.split == "chronological" and self.test_fraction and has_several_splits:
-            raise ValueError("split=chronological takes n_splits or test_fraction, not both.")
+            raise ValueError(
+                "split=chronological accepts n_splits or test_fraction, not both. Set "
+                "protocol.n_splits=null or protocol.test_fraction=null."
+            )
         if self.n_splits == 1 and not self.test_fraction and self.split != "chronological":
-            raise ValueError("n_splits must be at least 2, unless test_fraction is set.")
+            raise ValueError(
+                "n_splits must be at least 2 for cross-validation. For a single split, also set "
+                "the share to test, as in protocol.test_fraction=0.2."
+            )
         return self
 
 

@@ -17,7 +17,10 @@ _GROUPS_WITHOUT_NOTE = ("model", "launcher")
 def describe_lost_settings(
     group: str, recipes: Sequence[Layer], values: dict[str, Any], given_keys: set[str]
 ) -> list[str]:
-    """Return a note on what the recipe had in `group` that the config lacks, or an empty list.
+    """Return a note that lists the recipe's settings which a later choice in `group` discarded.
+
+    For example, `experiment=imagery preprocess=live` discards the recipe's alignment step. The
+    result is a list with one note, or an empty list if nothing needs to be reported.
 
     Args:
         group: A group whose choice was made after the recipe.
@@ -51,7 +54,7 @@ def describe_lost_settings(
 
 
 def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], dict[str, Any]]:
-    """Return the choices, and the values by dotted key, that a chain of recipes has in `group`."""
+    """Return the choices that `recipes` make in `group`, and the values they set, by dotted key."""
     choices: list[str] = []
     values: dict[str, Any] = {}
     for recipe in recipes:
@@ -66,7 +69,10 @@ def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], d
 
 
 def _look_up(values: Any, key: str) -> Any:
-    """Return the nested value at a dotted key, or None. The key may name a preprocessing step."""
+    """Return the value at a dotted key in nested dicts, or None if there is no such value.
+
+    The key may contain the name of a preprocessing step, as in `preprocess.bandpass.low`.
+    """
     for name in key.split("."):
         if not isinstance(values, dict):
             return None

@@ -50,7 +50,7 @@ class Registry:
     """The classes of one kind, such as networks, that a config can name.
 
     In all methods, `name` is a built-in choice such as `eegnet`, or an import path such as
-    `my.Net`. `at` is the dotted key under which the arguments stand, for error messages.
+    `my.Net`. `at` is the dotted key of the class's settings, such as "model", for error messages.
 
     Attributes:
         kind: The kind of class, such as "network".
@@ -86,9 +86,10 @@ class Registry:
         return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{class_name}")
 
     def check_names(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """Refuse an unknown built-in class, or an unknown argument of one, with no import.
+        """Refuse an unknown built-in class or an unknown argument, without importing the class.
 
-        A user's class is not checked here, because that needs its import. See `check_keys`.
+        A user's class is not checked here, because it would have to be imported. `check_keys` does
+        that.
         """
         if not is_import_path(name):
             refuse_unknown_keys(arguments, self._builtin(name).arguments, at)
@@ -102,9 +103,10 @@ class Registry:
             refuse_unknown_keys(arguments, [*valid_keys, *self.reserved_keys], at, user_class=name)
 
     def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
-        """Return the checked arguments, with the constructor's defaults that YAML can hold.
+        """Check the arguments of the class `name`, and return them with its defaults added.
 
-        A default that is inherited through `**kwargs` is not added: the subclass may change it.
+        Two kinds of default are not added. One is a value that cannot be written in YAML. The other
+        is a default that is inherited through `**kwargs`, because the subclass may change it.
 
         Raises:
             UserError: If an argument is unknown, missing or invalid.
@@ -117,7 +119,7 @@ class Registry:
             for field, value in validate(schema, arguments, at)
         }
         if TRANSDUCTIVE in self.reserved_keys and getattr(cls, TRANSDUCTIVE, False) is True:
-            values.setdefault(TRANSDUCTIVE, True)  # Only the config key marks a run as such.
+            values.setdefault(TRANSDUCTIVE, True)  # Reports read the config, not the class.
         completed = {key: value for key, value in values.items() if value is not _NOT_STORABLE}
         # Validation may have made a path or an enum of a value. That value stays as it was typed.
         for key, value in arguments.items():
@@ -126,10 +128,11 @@ class Registry:
         return completed
 
     def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
-        """Return arguments from a file of format 1 or 2, without those the class was never given.
+        """Return the arguments from an old stored config, without a base class's default values.
 
-        Those formats listed the defaults that a user's class inherits through `**kwargs`, but
-        never passed them to it.
+        Configs of format 1 and 2 listed the defaults that a user's class inherits through
+        `**kwargs`, but those values were never passed to the class. Passing them now could change
+        the class's behaviour.
         """
         if not is_import_path(name):
             return arguments
@@ -152,8 +155,8 @@ class Registry:
         Args:
             name: A built-in choice or an import path.
             arguments: The class's arguments from the config.
-            **data: Facts about the data, such as `n_chans` and `sfreq`. The constructor gets only
-                those that it has an argument for.
+            **data: Facts about the data, such as `n_chans` and `sfreq`. A fact is passed only if
+                the constructor has an argument of that name.
 
         Raises:
             UserError: If the constructor of a user's class fails.
@@ -168,12 +171,17 @@ class Registry:
             return cls(**supplied, **passed)
         except Exception as error:
             raise UserError(
-                f"Cannot build {name}: {type(error).__name__}: {error}. Its constructor can ask "
-                f"for {format_list(data)} by name. Its other arguments come from the config."
+                f"Cannot build {name}: {type(error).__name__}: {error}. Check the arguments of "
+                "its constructor. mi-lightning fills in any argument with one of these names: "
+                f"{format_list(data)}. Set all other arguments in the config."
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
-        """Return the arguments for a user's class, without reserved keys and its own defaults."""
+        """Return the keyword arguments to pass to the constructor of a user's class.
+
+        Two kinds are omitted: the `reserved_keys` that the constructor does not list, and values
+        that equal the constructor's own default.
+        """
         parameters = _constructor_signature(cls).parameters
         passed = {}
         for key, value in arguments.items():
@@ -218,13 +226,17 @@ class NetworkRegistry(Registry):
     """The registry of networks, some of which can load pretrained weights."""
 
     def loads_weights(self, name: str, arguments: Arguments) -> bool:
-        """Return whether `arguments` set `pretrained` for the class's `from_pretrained` method."""
+        """Return whether the network is to be loaded with its class's `from_pretrained` method.
+
+        That needs a class with such a method, and a value for `pretrained` in `arguments`.
+        """
         return arguments.get(PRETRAINED) is not None and self._can_load_weights(name)
 
     def _can_load_weights(self, name: str) -> bool:
-        """Return whether `name` is a user's class whose `from_pretrained` we may call.
+        """Return whether `name` is a user's class that can be loaded with `from_pretrained`.
 
-        A constructor that has an argument `pretrained` takes that key as an ordinary argument.
+        This is False if the constructor has its own argument `pretrained`. The config key
+        `pretrained` is then passed to the constructor like any other argument.
         """
         if not is_import_path(name):
             return False
@@ -232,7 +244,7 @@ class NetworkRegistry(Registry):
         return has_method and not self.has_argument(name, PRETRAINED)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """Refuse unknown arguments, but allow the keys for loading weights if the class can."""
+        """Refuse unknown arguments. A class with `from_pretrained` may also get `pretrained`."""
         loading_keys = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
         super().check_keys(name, [key for key in arguments if key not in loading_keys], at)
 
@@ -320,7 +332,7 @@ def class_and_arguments(values: Arguments) -> tuple[str, Arguments]:
 
 
 def is_trusted(name: str, trust_code: bool | str | Iterable[str]) -> bool:
-    """Return whether a class that a stored file names may be imported.
+    """Return whether the user allows importing a class whose name was read from a stored file.
 
     Args:
         name: A built-in choice, which is always trusted, or an import path.
@@ -333,7 +345,7 @@ def is_trusted(name: str, trust_code: bool | str | Iterable[str]) -> bool:
 
 
 def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str) -> None:
-    """Raise a UserError unless a class that a stored file names may be imported.
+    """Raise a UserError unless the user allows importing a class that is named in a file.
 
     Args:
         name: A built-in choice, which is always trusted, or an import path.
@@ -342,8 +354,8 @@ def require_trust(name: str, trust_code: bool | str | Iterable[str], holder: str
     """
     if not is_trusted(name, trust_code):
         raise UserError(
-            f"{holder} the class '{name}', and loading it would import and run that code. "
-            "If you trust it, pass --trust-code (in Python, trust_code=True)."
+            f"{holder} the class '{name}', and loading it would import and run that code. If you "
+            "trust the code, add --trust-code (in Python, pass trust_code=True)."
         )
 
 
@@ -395,7 +407,7 @@ def import_callable(path: str) -> Any:
 
 
 def import_module_of(path: str) -> ModuleType:
-    """Import and return the module of an import path. It may lie in the working folder.
+    """Import and return the module of an import path. The working folder is searched too.
 
     Raises:
         UserError: If `path` is not an import path, or if the import fails.
@@ -415,8 +427,8 @@ def import_module_of(path: str) -> ModuleType:
         return import_module(module_name)
     except Exception as error:
         raise UserError(
-            f"Cannot import {module_name} for {path}: {type(error).__name__}: {error}. "
-            "It must be installed, or be in the working folder."
+            f"Cannot import {module_name} for {path}: {type(error).__name__}: {error}. The module "
+            "must be installed or be in the working folder, and must import without errors."
         ) from error
 
 
@@ -427,10 +439,10 @@ def refuse_unknown_keys(
 
     Args:
         keys: The names of the arguments that were given.
-        valid_keys: The names that the class takes.
-        at: The dotted key under which they stand, such as "model".
-        user_class: The class's import path, if it is a user's. Otherwise the message also names
-            the built-in classes that do take the key.
+        valid_keys: The names that the class accepts.
+        at: The dotted key of the class's settings, such as "model".
+        user_class: The import path of the class, if it is a user's own. If this is None, the
+            message also lists the built-in classes that accept the unknown key.
     """
     for key in keys:
         if key in valid_keys:
@@ -441,7 +453,7 @@ def refuse_unknown_keys(
         classes = catalog.builtins_in_group(at)
         classes_with_key = [name for name, source in classes.items() if key in source.arguments]
         if classes_with_key:
-            hint = f"It goes with {at}={format_list(classes_with_key)}. {hint}"
+            hint = f"This key exists only for {at}={format_list(classes_with_key)}. {hint}"
         raise UserError(f"Unknown key '{at}.{key}'. {hint}")
 
 
@@ -459,7 +471,10 @@ class _Signature(NamedTuple):
 
 @cache
 def _constructor_signature(cls: Any) -> _Signature:
-    """Return the arguments of a class or function, with those that `**kwargs` passes to a base."""
+    """Return the arguments of a class's constructor, or of a function.
+
+    If a constructor has `**kwargs`, the arguments of its base class's constructor are included.
+    """
     if not isinstance(cls, type):
         return _function_signature(cls)
     parameters: dict[str, inspect.Parameter] = {}
@@ -496,7 +511,7 @@ def _function_signature(function: Callable[..., Any], is_method: bool = False) -
 
 
 def _inherited_arguments(cls: Any) -> set[str]:
-    """Return the arguments that reach a base class only through the constructor's `**kwargs`."""
+    """Return the names of a base class's arguments that `cls` accepts only through `**kwargs`."""
     if not isinstance(cls, type):
         return set()
     own_parameters = inspect.signature(cls.__init__).parameters  # type: ignore[misc]
@@ -505,7 +520,10 @@ def _inherited_arguments(cls: Any) -> set[str]:
 
 @cache
 def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
-    """Return a pydantic model that validates the arguments of `cls`, except those `supplied`."""
+    """Return a pydantic model that validates the arguments of `cls`.
+
+    The arguments that are listed in `supplied` are omitted, because they come from the data.
+    """
     fields: dict[str, Any] = {}
     for key, parameter in _constructor_signature(cls).parameters.items():
         if key in supplied:
@@ -527,7 +545,9 @@ def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -
 def _lenient_hint(hint: Any, default: Any) -> Any:
     """Return the type against which to check an argument of a user's class.
 
-    Python does not enforce annotations, so a user's may be wrong about a value that works.
+    Python does not enforce annotations, so a user's annotation `hint` may reject a value that
+    works. The check is therefore relaxed. For example, `size: int = None` is not checked at all,
+    and `size: int` accepts 0.5.
     """
     try:
         adapter = TypeAdapter(hint)
@@ -546,7 +566,10 @@ def _validate_only_text(value: Any, validator: Callable[[Any], Any]) -> Any:
 
 
 def _as_storable(value: Any) -> Any:
-    """Return `value` as a YAML file would hold it, or `_NOT_STORABLE` if none can."""
+    """Return `value` in a form that can be written in YAML, or `_NOT_STORABLE` if there is none.
+
+    For example, a tuple becomes a list, while a function or an infinite number is not storable.
+    """
     if isinstance(value, list | tuple):
         items = [_as_storable(item) for item in value]
         return _NOT_STORABLE if any(item is _NOT_STORABLE for item in items) else items

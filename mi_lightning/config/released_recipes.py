@@ -1,4 +1,4 @@
-"""This module keeps commands working that rely on a recipe as an earlier release had it."""
+"""This module supports commands that depend on an earlier version of a recipe."""
 
 import logging
 from collections.abc import Sequence
@@ -13,7 +13,10 @@ _EARLIER_VAL_FRACTION = 0.3
 
 
 def compatible_recipe(name: str, layers: Sequence[Layer]) -> Layer:
-    """Return a recipe, or its earlier form with a warning if the user's settings need that form.
+    """Return the recipe `name` as a layer.
+
+    If the user's settings work only with an earlier version of the recipe, this returns the earlier
+    version and logs a warning.
 
     Args:
         name: A choice of `experiment`, or a YAML file's path.
@@ -26,23 +29,27 @@ def compatible_recipe(name: str, layers: Sequence[Layer]) -> Layer:
     sets_third_member = any(key.startswith("model.members.2.") for key in values)
     if name == "recommended" and keeps_members and sets_third_member:
         log.warning(
-            "The keys under model.members.2 exist only in experiment=recommended_v1, so that "
-            "recipe is used in place of recommended."
+            "You have set a key under model.members.2, which exists only in the earlier recipe "
+            "recommended_v1. So this run uses experiment=recommended_v1 in place of "
+            "experiment=recommended. You need to do nothing."
         )
         return recipe_layer("recommended_v1")
     recipe = recipe_layer(name)
     keeps_protocol = "protocol.val_fraction" not in values and "protocol" not in chosen_groups
     if name in _RECIPES_THAT_HAD_VALIDATION and keeps_protocol and _needs_validation(values):
         log.warning(
-            "These settings need validation trials, so "
-            f"protocol.val_fraction={_EARLIER_VAL_FRACTION} is used."
+            f"Your settings need validation trials, but the recipe {name} has none. So this run "
+            f"uses protocol.val_fraction={_EARLIER_VAL_FRACTION}. You need to do nothing."
         )
         recipe.values["protocol.val_fraction"] = _EARLIER_VAL_FRACTION
     return recipe
 
 
 def _needs_validation(values: dict[str, object]) -> bool:
-    """Return whether any of these values, by dotted key, needs a validation score."""
+    """Return whether a setting needs validation trials, as `optim.patience` does.
+
+    `values` contains the user's settings by dotted key.
+    """
     callbacks_and_scheduler = str([values.get("trainer.callbacks"), values.get("optim.scheduler")])
     return bool(
         values.get("optim.patience")

@@ -28,8 +28,8 @@ def _upgrade_format_version(version: int) -> int:
     """Return the current format version, if this release can read a config of `version`."""
     if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
-            f"this release reads 1 to {FORMAT_VERSION}, but the config has format {version}. "
-            "Upgrade mi-lightning."
+            f"the config has format {version}, but this release of mi-lightning reads 1 to "
+            f"{FORMAT_VERSION} only. Upgrade mi-lightning."
         )
     return FORMAT_VERSION
 
@@ -146,7 +146,7 @@ class Config(Section):
 
     @property
     def recipe_notes(self) -> list[str]:
-        """Notes on the settings that the recipe lost to choices that were made after it."""
+        """Notes that list the recipe's settings which the user's later choices discarded."""
         return self._composition.recipe_notes
 
     @property
@@ -156,7 +156,7 @@ class Config(Section):
 
     @property
     def classes(self) -> list[str]:
-        """The names or import paths of its models, steps, objectives and augmentations."""
+        """The names or import paths of the chosen models, steps, objectives and augmentations."""
         names = [settings["name"] for settings in (*members(self.model), *self.preprocess.steps)]
         for key, values in [*self.objective.items(), *self.augment.items()]:
             names.append(entry_class_and_arguments(key, values)[0])
@@ -164,7 +164,7 @@ class Config(Section):
 
     @property
     def all_classes(self) -> list[str]:
-        """The names in `classes`, and those of objects in `optim` and `trainer`, like callbacks."""
+        """The names in `classes`, plus each `_target_` in `optim` and `trainer`."""
         return self.classes + import_paths_in([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
@@ -176,7 +176,10 @@ class Config(Section):
 
     @property
     def is_uncalibrated(self) -> bool:
-        """Whether the starting point is tested as it is, with no training on the tested person."""
+        """Whether `calibration_trials=0` turns off all training on the tested person.
+
+        This is False for protocols such as `loso`, which never train on that person anyway.
+        """
         return self.calibration_trials == 0 and self.protocol.name not in ACROSS_SUBJECTS
 
     @property
@@ -201,8 +204,9 @@ class Config(Section):
         """Refuse settings that are each valid in their own group, but conflict with each other."""
         if self.protocol.name == "final" and self.uses_unlabelled:
             raise ValueError(
-                "protocol=final has no test trials for a transductive objective to learn from. "
-                "Choose another protocol, or set that objective's transductive key to false."
+                "protocol=final has no test trials, but an objective with transductive=true needs "
+                "their unlabelled signal for training. Choose another protocol, or set "
+                "objective.NAME.transductive=false for that objective."
             )
         self._check_validation_trials()
         if self.optim.snapshots and self.trainer.max_epochs < self.optim.period:
@@ -216,7 +220,7 @@ class Config(Section):
         return self
 
     def _check_validation_trials(self) -> None:
-        """Refuse settings that need validation trials, if the protocol sets none aside."""
+        """Refuse settings that need validation trials, if `protocol.val_fraction` is 0."""
         if self.protocol.val_fraction:
             return
         if self.has_network:
@@ -235,23 +239,25 @@ class Config(Section):
             return
         if self.trainer.devices > 1:
             raise ValueError(
-                "launcher=slurm gives each fit one device. For several, start torchrun in your "
-                "own allocation."
+                "launcher=slurm trains each fit on one device, so set trainer.devices=1. To train "
+                "one fit on several devices, write your own Slurm job that starts mi-lightning "
+                "with torchrun."
             )
         if self.sweep and self.sweep.storage and self.sweep.storage.startswith("sqlite"):
             raise ValueError(
-                "Several hosts cannot share one SQLite file. Set sweep.storage to a journal "
-                "file's path (the default) or to a PostgreSQL URL."
+                "launcher=slurm runs on several hosts, and they cannot share the SQLite file in "
+                "sweep.storage. Remove sweep.storage to use the default journal file, or set it "
+                "to another journal file's path or to a PostgreSQL URL."
             )
 
     def _check_pretraining_on_others(self) -> None:
-        """Refuse `pretrain=others` with a protocol that trains on the other subjects anyway."""
+        """Refuse `pretrain=others` with a protocol that already trains on the other subjects."""
         pretrains_on_others = self.has_network and self.pretrain and self.pretrain.name == "others"
         if pretrains_on_others and self.protocol.name not in WITHIN_SUBJECT:
             raise ValueError(
-                f"pretrain=others needs protocol={' or '.join(WITHIN_SUBJECT)}, because "
-                f"{self.protocol.name} already trains on the other subjects. Change the protocol, "
-                "or set pretrain=none."
+                f"pretrain=others cannot be used, because protocol={self.protocol.name} already "
+                "trains on the other subjects. Set pretrain=none, or use "
+                f"protocol={' or '.join(WITHIN_SUBJECT)}."
             )
 
     def _check_calibration(self) -> None:
@@ -264,8 +270,9 @@ class Config(Section):
         if n_trials and self.protocol.name in ACROSS_SUBJECTS:
             raise ValueError(
                 f"protocol={self.protocol.name} trains on none of the tested person's trials, so "
-                "it cannot use calibration trials. To add some, use protocol=cross_session or "
-                "within_session, with pretrain=others."
+                "it cannot use protocol.calibration_trials. Remove that key. Or, to train on the "
+                "other people and then calibrate, set pretrain=others with protocol=cross_session "
+                "or protocol=within_session."
             )
         if not self.is_uncalibrated:
             return
@@ -273,18 +280,26 @@ class Config(Section):
             isinstance(self.pretrain, FromSavedDecoder) and not self.has_network
         ):
             raise ValueError(
-                "protocol.calibration_trials=0 needs something to start from. Add pretrain=others "
-                "or pretrain=datasets. A network can also use pretrain=decoder or pretrain=starter."
+                "protocol.calibration_trials=0 trains nothing on the tested person, so it needs "
+                "something to start from: a model that is trained on other data. Add "
+                "pretrain=others or pretrain=datasets. A network can also use pretrain=decoder or "
+                "pretrain=starter."
             )
         if self.model.get("sharpness") or self.uses_unlabelled:
             raise ValueError(
-                "protocol.calibration_trials=0 trains nothing for the tested person, so it cannot "
-                "be combined with model.sharpness or with a transductive objective."
+                "protocol.calibration_trials=0 trains nothing for the tested person. But "
+                "model.sharpness needs that person's validation trials to weight an ensemble, and "
+                "a transductive objective trains on that person's unlabelled signal. Set "
+                "model.sharpness=0 or remove the transductive objective, whichever you use."
             )
 
 
 def _no_validation_error(setting: str, alternative: str) -> ValueError:
-    """Return the error for a `setting` that needs validation trials, with an `alternative`."""
+    """Return the error for a `setting` that needs validation trials when there are none.
+
+    `alternative` is an override that works without validation trials.
+    """
     return ValueError(
-        f"{setting} needs validation trials. Set protocol.val_fraction=0.2, or {alternative}."
+        f"{setting} needs validation trials, but this run has none. Set "
+        f"protocol.val_fraction=0.2, or set {alternative}."
     )

@@ -39,7 +39,7 @@ def _refuse_duplicates(values: Any) -> Any:
     for value in values:
         hashable = repr(value) if isinstance(value, list | tuple | dict) else value
         if hashable in seen:
-            raise ValueError(f"{value} is listed twice.")
+            raise ValueError(f"{value} is listed twice. List it only once.")
         seen.add(hashable)
     return values
 
@@ -89,7 +89,7 @@ def validate(section: type[SectionT], values: Any, at: str = "") -> SectionT:
 
 
 class _ErrorLocation(NamedTuple):
-    """Where in the config a validation error lies.
+    """The position of a validation error in the config.
 
     Attributes:
         path: The parts of the dotted key, as a user would type it.
@@ -103,10 +103,11 @@ class _ErrorLocation(NamedTuple):
 
 
 def _locate_error(root: type[BaseModel], details: ErrorDetails, at: str) -> _ErrorLocation:
-    """Follow a pydantic error's location from the section `root`, whose own key is `at`.
+    """Return the config key and the section in which a pydantic error occurred.
 
-    Pydantic includes the branch of each union in the location. Users do not type those, so they
-    are left out of the path.
+    `root` is the section that was validated, and `at` is its dotted key. Pydantic's location
+    includes the member of a union that it tried, as in `data.files.path`. Users type `data.path`,
+    so such parts are removed.
     """
     path = [at] if at else []
     section, field = root, None
@@ -128,7 +129,10 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, at: str) -> _Err
 
 
 def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> str:
-    """Return the message for one pydantic error in the section `root`, whose own key is `at`."""
+    """Return a message for the user about one pydantic error.
+
+    `root` is the section that was validated, and `at` is its dotted key.
+    """
     location = _locate_error(root, details, at)
     key, context = ".".join(location.path), details.get("ctx", {})
     setting = f"{key}={str(details['input'])[:_MAX_VALUE_CHARACTERS]}"
@@ -141,8 +145,9 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> st
             return f"{key} is needed: set {key}=..."
         case "union_tag_not_found":
             return (
-                f"The {key} settings do not say which choice they build on. In a file of "
-                f"conf/{key}/, start with 'extends: CHOICE'."
+                f"The {key} settings do not say which built-in choice they are based on. In your "
+                f"file in conf/{key}/, start with 'extends: CHOICE'. `mi-lightning list {key}` "
+                "shows the choices."
             )
         case "literal_error" | "union_tag_invalid":
             given = context.get("tag", details["input"])
@@ -161,7 +166,11 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> st
 
 
 def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
-    """Return advice on an unknown key. It may lack its group, be another choice's or be a typo."""
+    """Return advice for an unknown key.
+
+    There are three cases. The user forgot the group (`lr` for `optim.lr`), the key belongs to
+    another choice (`data.pattern` without `data=files`), or the key is misspelt.
+    """
     *parents, key = location.path
     valid_keys = suggestion(key, location.section.model_fields)
     if not parents:
@@ -178,12 +187,18 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
     elif len(parents) == 1:
         choices_with_key = _choices_by_key(root, parents[0]).get(key)
         if choices_with_key:
-            return f"It goes with {parents[0]}={format_list(choices_with_key)}. {valid_keys}"
+            return (
+                f"This key exists only for {parents[0]}={format_list(choices_with_key)}. "
+                f"{valid_keys}"
+            )
     return valid_keys
 
 
 def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
-    """Return every key that `group` can have, each with the choices that have that key."""
+    """Return every key that can be set in `group`, with the choices that accept the key.
+
+    For example, in the group "launcher", the key "partition" maps to `["slurm"]`.
+    """
     field = root.model_fields.get(group)
     sections = list(_sections_in(field.annotation)) if field and group != "paper" else []
     choices_by_key: dict[str, list[str]] = {
@@ -219,7 +234,7 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _union_tags(section: type[BaseModel]) -> list[Any]:
-    """Return the values of `source` or `name` that select this section from a union."""
+    """Return the values of `source` or `name` that select this section, such as `["slurm"]`."""
     fields = [section.model_fields.get(key) for key in ("source", "name")]
     return [tag for field in fields if field for tag in get_args(field.annotation)]
 

@@ -17,7 +17,10 @@ def _make_absolute(path: str) -> str:
 
 
 def _normalise_unit(unit: object) -> object:
-    """Return our spelling of a unit of voltage. An unknown unit is left for validation."""
+    """Return the standard spelling of a unit of voltage, such as "uV" for "uv".
+
+    An unknown unit is returned unchanged, so that validation reports it.
+    """
     return _UNIT_SPELLINGS.get(str(unit).casefold(), unit)
 
 
@@ -43,7 +46,7 @@ class Selection(Section):
     """The start of each trial, in seconds from the cue."""
     tmax: Instant | None = None
     """The end of each trial, in seconds from the cue; the sample at that time is excluded. Null
-    leaves it to the source, such as a MOABB set's interval or the end of trials that come cut."""
+    uses the source's own end, such as that of a MOABB set's interval or of already cut trials."""
     resample: Hertz | None = None
     """The sampling rate to convert to, in Hz. Null keeps the recordings' own rate."""
     window: Seconds | None = None
@@ -59,14 +62,17 @@ class Selection(Section):
 
     @model_validator(mode="after")
     def _check_window_and_events(self) -> Self:
-        """Refuse an empty trial, a stride without windows, and a marker that has two classes."""
+        """Refuse `tmax <= tmin`, a `stride` without a `window`, and one marker in two classes."""
         if self.tmax is not None and self.tmax <= self.tmin:
             raise ValueError(f"data.tmax ({self.tmax}) must be above data.tmin ({self.tmin}).")
         if self.stride and not self.window:
-            raise ValueError("data.stride needs data.window, the length of each window in seconds.")
+            raise ValueError(
+                "data.stride needs data.window. Set the length of each window in seconds, as in "
+                "data.window=2, or remove data.stride."
+            )
         markers = [marker for group in (self.events or {}).values() for marker in group]
         if len(set(markers)) < len(markers):
             raise ValueError(
-                "data.events gives one marker to two classes. List each marker only once."
+                "data.events assigns the same marker to two classes. List each marker only once."
             )
         return self

@@ -15,8 +15,8 @@ def decode_lines(raw: bytes, encoding: str = "utf-8") -> list[str]:
 
     Args:
         raw: The content of the file.
-        encoding: The encoding to use if the bytes do not show one. Bytes that are not valid in
-            the encoding become `UNREADABLE`.
+        encoding: The encoding to use if none can be detected. Bytes that are not valid in the
+            encoding become `UNREADABLE`.
     """
     text = raw.decode(_detect_encoding(raw) or encoding, errors="replace")
     text = text.rstrip(_DOS_END_OF_FILE).replace(_BYTE_ORDER_MARK, "")
@@ -26,7 +26,7 @@ def decode_lines(raw: bytes, encoding: str = "utf-8") -> list[str]:
 
 
 def _detect_encoding(raw: bytes) -> str | None:
-    """Return the encoding that a byte-order mark or the pattern of zero bytes shows, or None."""
+    """Detect the encoding from a byte-order mark or from zero bytes. Return None if unsure."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

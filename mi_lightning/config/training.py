@@ -17,7 +17,10 @@ _ALLOWED_STRATEGIES = re.compile(r"auto|ddp(_find_unused_parameters_\w+)?|.*\.DD
 
 
 def _require_target(spec: Any) -> Any:
-    """Return an object's settings as a mapping with `_target_`. An import path alone will do."""
+    """Return an object's settings as a mapping with the key `_target_`, or raise a ValueError.
+
+    An import path alone is accepted: `"torch.optim.SGD"` becomes `{"_target_": "torch.optim.SGD"}`.
+    """
     spec = {"_target_": spec} if isinstance(spec, str) else spec
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise ValueError(
@@ -88,9 +91,9 @@ class Optim(Section):
     @model_validator(mode="before")
     @classmethod
     def _move_optimizer_lr(cls, values: Any) -> Any:
-        """Move an `lr` in `optim.optimizer` to `optim.lr`.
+        """Move an `lr` that is set inside `optim.optimizer` to `optim.lr`.
 
-        Schedules, searches and fine-tuning all read `optim.lr`.
+        That is needed because schedules, searches and fine-tuning all read `optim.lr`.
         """
         optimizer = values.get("optimizer") if isinstance(values, dict) else None
         if not isinstance(optimizer, dict) or "lr" not in optimizer:
@@ -100,30 +103,40 @@ class Optim(Section):
 
     @model_validator(mode="after")
     def _check_keys_agree(self) -> Self:
-        """Refuse keys of the schedule and of the epoch to keep that contradict each other."""
+        """Refuse `optim` keys that contradict each other, such as a `min_lr` above `lr`."""
         if self.min_lr > self.lr:
-            raise ValueError("optim.min_lr must not be above optim.lr.")
+            raise ValueError(
+                "optim.min_lr must not be above optim.lr. Lower optim.min_lr, or increase optim.lr."
+            )
         if self.snapshots and self.schedule != "warm_restarts":
-            raise ValueError("optim.snapshots needs optim.schedule=warm_restarts.")
+            raise ValueError(
+                "optim.snapshots needs optim.schedule=warm_restarts, because a snapshot is taken "
+                "before each restart. Set that schedule, or set optim.snapshots=false."
+            )
         if self.patience and self.select == "last":
             raise ValueError(
-                "optim.patience needs a score to watch. Set optim.select=loss or "
-                "optim.select=accuracy."
+                "optim.patience stops training when a validation score stops improving, but "
+                "optim.select=last uses no score. Set optim.select=loss or optim.select=accuracy."
             )
         if sum(map(bool, (self.patience, self.snapshots, self.average))) > 1:
             raise ValueError(
-                "choose one of optim.patience, optim.snapshots and optim.average, because each "
-                "of them decides which weights are kept."
+                "set only one of optim.patience, optim.snapshots and optim.average, because each "
+                "of them decides which weights are kept. To turn one off, use "
+                "optim.patience=null, optim.snapshots=false or optim.average=0."
             )
         return self
 
 
 def _devices_per_fit(devices: object) -> object:
-    """Turn `auto` into one device for each fit, and refuse Lightning's ways to pick devices."""
+    """Return the value of `trainer.devices`, with `auto` replaced by 1.
+
+    Lightning also accepts a list of devices, or -1 for all devices. Both are refused here, because
+    `launcher.gpus` chooses the devices.
+    """
     if isinstance(devices, list) or devices == -1:
         raise ValueError(
-            "give the number of devices for each fit. To choose which GPUs are used, set "
-            "launcher.gpus."
+            "set this key to the number of devices that train one fit together, such as 1. To "
+            "choose which GPUs are used, set launcher.gpus, as in 'launcher.gpus=[0,2]'."
         )
     # With one device for each fit, the launcher spreads the folds over all devices.
     return 1 if devices == "auto" else devices
@@ -162,13 +175,14 @@ class Trainer(Section):
 
     @model_validator(mode="after")
     def _check_strategy(self) -> Self:
-        """Refuse a Lightning strategy that cannot use the processes which our launcher starts."""
+        """Refuse a Lightning strategy that would not work with the processes that we start."""
         strategy = (self.model_extra or {}).get("strategy", "auto")
         name = strategy.get("_target_", "") if isinstance(strategy, dict) else strategy
         if not _ALLOWED_STRATEGIES.fullmatch(str(name)):
             raise ValueError(
-                "trainer.strategy must be ddp, ddp_find_unused_parameters_true or a DDPStrategy, "
-                "because the launcher starts the ranks itself."
+                "trainer.strategy must be ddp, ddp_find_unused_parameters_true or a DDPStrategy. "
+                "Other strategies do not work, because mi-lightning itself starts the process for "
+                "each device."
             )
         return self
 
@@ -194,11 +208,12 @@ class FromSubjects(FineTuning):
 
     @model_validator(mode="after")
     def _check_calibration(self) -> Self:
-        """Refuse a limit on calibration trials that pooled pre-training would defeat."""
+        """Refuse `pretrain.calibration_trials` with `pretrain=pooled`, which uses all trials."""
         if self.name == "pooled" and self.calibration_trials:
             raise ValueError(
-                "pretrain=pooled trains on all of a subject's training trials, so "
-                "pretrain.calibration_trials cannot limit them. Use pretrain=others."
+                "pretrain=pooled pre-trains on all of a subject's training trials, so "
+                "pretrain.calibration_trials cannot limit them. Set pretrain=others, or remove "
+                "pretrain.calibration_trials."
             )
         return self
 
@@ -235,9 +250,10 @@ class FromStarter(FineTuning):
 
 
 def _resolve_data_choices(entries: Any) -> Any:
-    """Return the full data keys for each entry of `pretrain.data`.
+    """Return the complete `data` settings for each entry of `pretrain.data`.
 
-    An entry is a choice of `data`, or a mapping of keys that `extends` one, by default `files`.
+    An entry is either a choice of `data`, such as `bci2a`, or a mapping such as `{extends: bci2a,
+    subjects: [1]}`. A mapping without `extends` or `source` is based on `data=files`.
     """
     if not isinstance(entries, list):
         entries = [entries]

@@ -47,7 +47,8 @@ class CodeDigests:
 def code_digests(names: Iterable[str]) -> CodeDigests:
     """Return digests of the code of a user's classes and functions.
 
-    Each one is examined only once, before it has run, until `forget_code_digests` is called.
+    The digests of each class or function are computed on first use, before its code has run and
+    could change any state. They are then cached until `forget_code_digests` is called.
 
     Args:
         names: Import paths. The names of built-in classes among them are ignored.
@@ -62,21 +63,25 @@ def code_digests(names: Iterable[str]) -> CodeDigests:
 
 
 def forget_code_digests() -> None:
-    """Clear the remembered digests. Call this when new work begins.
+    """Clear the cached digests. Call this at the start of each new run.
 
-    A notebook's classes may have changed since the last run.
+    In a notebook, the user may have edited a class since the last run.
     """
     _cached_digests.cache_clear()
 
 
 def current_source_digests(names: Iterable[str]) -> dict[str, str]:
-    """Return `code_of(names).sources`, but read from the files as they are at this moment."""
+    """Return `code_digests(names).sources`, but read the files again and bypass the cache."""
     codes = [_compute_digests(name) for name in filter(is_import_path, names)]
     return {module: digest for code in codes for module, digest in code.sources.items()}
 
 
 def edited_modules(before: dict[str, str], now: dict[str, str]) -> list[str]:
-    """Return the modules that are in two values of `CodeDigests.sources` with different digests."""
+    """Return the names of the modules whose source digest differs between `before` and `now`.
+
+    Both arguments are values of `CodeDigests.sources`. A module that is in only one of them is
+    ignored.
+    """
     return sorted(module for module in before.keys() & now.keys() if before[module] != now[module])
 
 
@@ -90,7 +95,7 @@ def _compute_digests(path: str) -> CodeDigests:
         parts, is_known = [], False
 
     bases = cls.__mro__ if isinstance(cls, type) else ()
-    # The named module counts even if it only passes on what another one defines.
+    # The module in `path` is included even if it only imports the class from another module.
     modules = {
         split_import_path(path)[0],
         *(base.__module__ for base in bases),
@@ -126,7 +131,7 @@ def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_m
         modules: The names of the user's modules that the class imports.
         own_module: The module that defines the class, whose values are already covered.
     """
-    # A module that the code imports only when it runs must count alike before and after that.
+    # Import the modules that the code imports lazily, so that running it cannot change the digest.
     for module in modules & hasher.mentioned_names:
         with suppress(ImportError):
             import_module(module)
@@ -141,8 +146,9 @@ def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]
         modules: The names of the modules to start from.
 
     Returns:
-        The file of each of the user's modules by name, which is None if it has none, as in a
-        notebook. Also the names of the installed packages, apart from our own dependencies.
+        A dict and a set. The dict maps the name of each of the user's modules to its file, or to
+        None for code without a file, as in a notebook. The set contains the names of the imported
+        packages that are installed, except mi-lightning and its main dependencies.
     """
     files: dict[str, Path | None] = {}
     packages, visited = set(), set()
@@ -164,7 +170,11 @@ def follow_imports(modules: set[str]) -> tuple[dict[str, Path | None], set[str]]
 
 
 def _imported_names(module: str, file: Path) -> Iterator[str]:
-    """Yield every name that may be a module which `module` imports, even inside a function."""
+    """Yield the name of everything that `module` imports, even inside a function.
+
+    `from a import b` yields both `a` and `a.b`, because `b` may be a module. The parent package of
+    `module` is yielded too.
+    """
     parent = module.rpartition(".")[0]
     package = module if file.stem == "__init__" else parent
     if parent:
@@ -187,7 +197,10 @@ def _is_dependency(module: str) -> bool:
 
 
 def _is_user_module(module: str) -> bool:
-    """Return whether a module is neither ours, nor Python's, nor part of an installed package."""
+    """Return whether a module is the user's own code.
+
+    This is False for mi-lightning, the standard library and installed packages.
+    """
     if _is_dependency(module):
         return False
     top_level = module.partition(".")[0]
@@ -230,7 +243,7 @@ def _installation_stamp(package: str) -> str:
 
 
 def _parse_source(file: Path) -> ast.Module | None:
-    """Return a file's syntax tree, or None for a compiled module or one that is half edited."""
+    """Return a file's syntax tree, or None if the file is binary or has a syntax error."""
     try:
         return ast.parse(file.read_bytes())
     except (SyntaxError, ValueError):

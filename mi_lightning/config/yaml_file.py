@@ -36,7 +36,7 @@ class _ConfigLoader(yaml.SafeLoader):
     n_nodes = 0
 
     def compose_node(self, parent: Any, index: Any) -> Any:
-        """Read one node, but stop at `MAX_NODES`, since reading on could take many seconds."""
+        """Read one YAML node. Fail after `MAX_NODES` nodes, because a huge file is slow to read."""
         self.n_nodes += 1
         if self.n_nodes > MAX_NODES:
             raise yaml.MarkedYAMLError(
@@ -63,10 +63,10 @@ for _tag, _pattern in _SCALAR_PATTERNS.items():
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    """Return the mapping that a YAML file holds. An empty file gives an empty mapping.
+    """Return the content of a YAML file as a dict. The dict is empty for an empty file.
 
     Raises:
-        UserError: If the file is unreadable, is too large, or does not hold a valid mapping.
+        UserError: If the file is unreadable, is too large, or is not a valid YAML mapping.
     """
     try:
         with path.open("rb") as file:
@@ -74,7 +74,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}.") from None
     if len(raw) > MAX_BYTES:
-        raise UserError(f"{path} is over the {MAX_BYTES:,}-byte limit for a config file.")
+        raise UserError(
+            f"{path} is over the {MAX_BYTES:,}-byte limit for a config file. Check that this is "
+            "the file you meant."
+        )
     try:
         values = yaml.load(_decode(raw, path), _ConfigLoader)
     except yaml.MarkedYAMLError as error:
@@ -84,15 +87,24 @@ def read_yaml(path: Path) -> dict[str, Any]:
     except yaml.YAMLError as error:
         raise UserError(f"{path} is not a YAML text file: {error}") from None
     except RecursionError:
-        raise UserError(f"{path} is nested over the limit of {MAX_DEPTH} levels.") from None
+        raise UserError(
+            f"{path} is nested over the limit of {MAX_DEPTH} levels. Use fewer lists and mappings "
+            "inside each other."
+        ) from None
     if not isinstance(values, dict | None):
-        raise UserError(f"{path} must hold 'key: value' lines at its top level.")
+        raise UserError(
+            f"{path} must contain 'key: value' lines at its top level, such as 'model: eegnet'."
+        )
     _check_size(values, path)
     return values or {}
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    """Return the file's text, with tabs inside a line, which PyYAML refuses, turned into spaces."""
+    """Return the text of a YAML file, or raise a UserError if a setting cannot be decoded.
+
+    Tabs after the start of a line's text become spaces, because PyYAML refuses them. Tabs that
+    indent a line are kept.
+    """
     lines = decode_lines(raw)
     for number, line in enumerate(lines, 1):
         # A comment is never used, so its encoding does not matter.
@@ -103,7 +115,10 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def _check_size(values: Any, path: Path) -> None:
-    """Refuse too many or too deeply nested values. With aliases, a small file can hold those."""
+    """Raise a UserError if there are too many values, or if they are nested too deeply.
+
+    The file's size is not a sufficient check, because YAML aliases can repeat a value many times.
+    """
     pending = [(values, 0)]
     n_nodes = 0
     while pending:
@@ -111,7 +126,9 @@ def _check_size(values: Any, path: Path) -> None:
         n_nodes += 1
         if depth > MAX_DEPTH or n_nodes > MAX_NODES:
             raise UserError(
-                f"{path} is over the limit of {MAX_DEPTH} levels or {MAX_NODES:,} values."
+                f"{path} is over the limit of {MAX_DEPTH} levels of nesting or {MAX_NODES:,} "
+                "values. Simplify the file. A YAML alias (*name) counts as all the values that it "
+                "repeats."
             )
         if isinstance(node, dict | list):
             children = node.values() if isinstance(node, dict) else node
