@@ -115,8 +115,8 @@ def _as_plain_array(key: Any, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except ValueError:
         raise UserError(
-            f"data['{key}'] cannot be stored as one array, because its trials differ in shape. "
-            "Cut all trials to the same length."
+            f"data['{key}'] is ragged, which means that its trials differ in shape. Cut all "
+            "trials to the same length."
         ) from None
     if array.dtype == object:
         if not all(isinstance(item, str | int | np.integer) for item in array.flat):

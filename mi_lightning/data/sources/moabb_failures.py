@@ -23,8 +23,8 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
     """
     if isinstance(error, ImportError) or isinstance(error.__cause__, ImportError):
         return (
-            "The data set's loader needs a package that is missing or broken. Install the "
-            "package that the error above mentions, and try again."
+            "Its loader needs a package that is missing or broken. Install the package that the "
+            "error above mentions, and try again."
         )
     error_number = error.errno if isinstance(error, OSError) else None
     if error_number in (errno.ENOSPC, errno.EDQUOT):
@@ -56,8 +56,8 @@ def diagnose_failure(error: BaseException, log: FileLog, folder: Path, quirks: Q
         return f"{file} is a web page or empty. To fix this, {how_to_replace(file, quirks)}"
     _delete_failed_downloads(log, quirks)
     return (
-        f"The server sent a web page or an empty file in place of {file}. That file has been "
-        "deleted, so you can try again."
+        f"The server sent a web page or nothing in place of {file}. That file has been deleted, "
+        "so you can try again."
     )
 
 

@@ -26,12 +26,12 @@ def check_requirements(dataset: Any, subjects: Iterable[int], quirks: Quirks) ->
     problems = []
     if quirks.package and not find_spec(quirks.package):
         problems.append(
-            f"The data set's loader needs a package. Install it with: pip install {quirks.package}"
+            f"Its loader needs a package. Install it with: pip install {quirks.package}"
         )
     can_unpack = any(shutil.which(program) for program in RAR_PROGRAMS)
     if quirks.rar_contents and not can_unpack and not _are_unpacked(dataset, subjects, quirks):
         problems.append(
-            "The data set's RAR archives need a program to unpack them. Install one of these: "
+            "Its RAR archives need a program to unpack them. Install one of these: "
             f"{', '.join(RAR_PROGRAMS)}"
         )
     if problems:
