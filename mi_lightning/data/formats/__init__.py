@@ -40,7 +40,7 @@ READERS = {
 
 
 def known_suffix(path: Path) -> str | None:
-    """Return the ending in `READERS` that `path` has, or None if its format is not supported."""
+    """Return the file ending of `path`, such as ".fif.gz", or None if it is not in `READERS`."""
     return next((ending for ending in READERS if path.name.lower().endswith(ending)), None)
 
 

@@ -55,7 +55,8 @@ def read(path: Path, config: Files) -> list[Content]:
     )
     if is_truncated:
         content.notes.append(
-            f"the file seems truncated: the signal ends at {len(samples) / rate:g} s."
+            "the file seems truncated: it ends in the middle of a sample, at "
+            f"{len(samples) / rate:g} s. If the recording was longer, restore the file from a copy."
         )
     _add_markers(content, header, samples["states"], path, config)
     return [content]
@@ -87,9 +88,10 @@ def _read_header_and_samples(path: Path) -> tuple[str, np.ndarray, bool]:
 
 
 def _list_parameter(header: str, name: str) -> list[str]:
-    """Return the values of a list parameter of the header, or [] if it is absent or `auto`.
+    """Return the values of the header's list `name`, or [] if the list is absent or is `auto`.
 
-    A list starts with its length, or with its labels in braces. Defaults follow the values.
+    A list starts with its length, or with its labels in braces. Any default values after the list
+    are ignored. For example, `ChannelNames= 2 C3 C4 % % %` returns ["C3", "C4"].
     """
     match = re.search(rf"(?m)\s{name}=[ \t]*(?:(\d+)|\{{([^}}\n]*)\}})(.*)$", header)
     if not match:
@@ -111,7 +113,11 @@ def _parse_quantities(values: list[str]) -> list[tuple[float, str]]:
 def _add_markers(
     content: Content, header: str, state_vectors: np.ndarray, path: Path, config: Files
 ) -> None:
-    """Set the markers from the state that the user named, or else from a usual label state."""
+    """Set `content.markers` from a BCI2000 state, which is a number stored with every sample.
+
+    The state is the one in `data.label_column`. Without that setting, it is the first of TargetCode
+    and StimulusCode that is not always 0. `state_vectors` is (sample, byte).
+    """
     definitions = re.findall(r"(?m)^(\w+) +(\d+) +\d+ +(\d+) +(\d+)\s*$", header)
     bit_fields = {
         name: (8 * int(byte) + int(bit), int(n_bits)) for name, n_bits, byte, bit in definitions
@@ -130,8 +136,8 @@ def _add_markers(
             # In these states, 0 is the pause between trials.
             content.markers = [m for m in column_markers(values, sfreq) if m.text != "0"]
             content.notes.append(
-                f"the labels are read from the state {name}. To use another state, set "
-                "data.label_column."
+                f"the labels are read from the BCI2000 state {name}. To use another state, set "
+                "data.label_column to its name."
             )
             return
 
@@ -139,7 +145,7 @@ def _add_markers(
 def _state_values(state_vectors: np.ndarray, first_bit: int, n_bits: int) -> np.ndarray:
     """Unpack one state's value at each sample from the (sample, byte) state vectors."""
     byte, bit = divmod(first_bit, 8)
-    # A state has at most 32 bits, so it lies within five bytes.
+    # A state has at most 32 bits, so five bytes always contain it.
     bits = np.unpackbits(state_vectors[:, byte : byte + 5], axis=1, bitorder="little")
     bits = bits[:, bit : bit + n_bits]
     return bits @ (1 << np.arange(bits.shape[1]))

@@ -1,4 +1,4 @@
-"""This module reads BrainVision recordings, whose .vhdr header names a data and a marker file."""
+"""This module reads BrainVision recordings: a .vhdr header, a data file and a marker file."""
 
 import re
 from pathlib import Path
@@ -36,13 +36,17 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def _units(raw: Any) -> Units:
-    """Return the channels' units. MNE scales only voltages, so trigger codes are as stored."""
+    """Return the gain that MNE applied to each channel, and the microvolts in one unit (1.0).
+
+    MNE converts voltages to volts, so their gain from microvolts is 1e-6. It does not scale other
+    channels, such as triggers, so their gain is 1.
+    """
     stated = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
     return np.where(np.isnan(stated), 1, 1e-6), 1.0
 
 
 def companions(path: Path) -> list[Path]:
-    """Return the data and marker files that the .vhdr header at `path` names."""
+    """Return the data file and the marker file that are listed in the .vhdr header at `path`."""
     try:
         header = path.read_text("utf-8")
     except UnicodeDecodeError:  # The format also allows Windows-1252.

@@ -44,7 +44,9 @@ def timestamps(column: pd.Series) -> np.ndarray:
 
 
 def trial_start_in_samples(times: np.ndarray) -> float:
-    """Return where a trial starts, in samples from its cue.
+    """Return the position of a trial's first sample, counted in samples from the cue.
+
+    For example, times that start at -0.5 s with 100 samples per second return -50.
 
     Args:
         times: The time of each of the trial's samples, in any unit.
@@ -77,7 +79,10 @@ def elapsed_seconds(column: pd.Series) -> np.ndarray | None:
 
 
 def _unit_from_name(name: str) -> float | None:
-    """Return the seconds in the unit that ends a column name such as `time (ms)`, if any does."""
+    """Return the seconds in one unit, if the column's name ends with a unit of time, or else None.
+
+    For example, `time (ms)` returns 0.001.
+    """
     for pattern, seconds in _SECONDS_PER_UNIT.items():
         if re.search(rf"(?<![a-z])({pattern})\W*$", name.lower()):
             return seconds
@@ -85,7 +90,11 @@ def _unit_from_name(name: str) -> float | None:
 
 
 def _unit_from_values(times: np.ndarray) -> float | None:
-    """Guess the seconds in one unit of `times`. Steps of about 1 are a counter, and give None."""
+    """Guess the unit of `times`, and return it in seconds: 0.001 means milliseconds.
+
+    The result is None if no unit is plausible. For example, values that rise by about 1 in each row
+    are probably row numbers.
+    """
     for seconds in _SECONDS_PER_UNIT.values():
         if is_unix_time(times[0] * seconds):
             return seconds
@@ -116,8 +125,8 @@ def estimate_rate(times: np.ndarray) -> float | None:
         return None
     median = np.median(gapless)
     typical = gapless[abs(gapless - median) < 0.5 * median]
-    # If nearly all steps are alike, a long step is a lost row and must not count. Rows that arrive
-    # in packets have no typical step, so there every step counts.
+    # If nearly all steps are alike, a long step is a lost row and is ignored. Rows that arrive in
+    # packets have no typical step, so in that case every step is used.
     counted = typical if len(typical) > 0.9 * len(gapless) else gapless
     measured = 1 / counted.mean()
     return _common_rate(measured) or _common_rate(_packet_rate(times)) or float(f"{measured:.4g}")
@@ -130,9 +139,11 @@ def _common_rate(measured: float) -> float | None:
 
 
 def _packet_rate(times: np.ndarray) -> float:
-    """Return the rate of rows that were stamped as they arrived in packets, or 0 for other rows.
+    """Estimate the sampling rate in Hz of samples that arrived in packets, or return 0 if not.
 
-    It is the median over many spans of whole packets, so that one late packet does not change it.
+    A wireless headset sends several samples at once, so their time stamps are almost equal. The
+    rate is measured over many spans of whole packets. The median is returned, so that one late
+    packet does not change the result.
     """
     steps = np.diff(times)
     packet_starts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
@@ -146,12 +157,13 @@ def _packet_rate(times: np.ndarray) -> float:
 def find_dropouts(times: np.ndarray, sfreq: float) -> list[int]:
     """Find the places where samples were lost.
 
-    A long step between time stamps is either a stall or a loss. After a stall, the late samples
-    catch up with the clock. After a loss they never do.
+    A long step between time stamps means that samples were either delayed or lost. After a delay,
+    the time stamps soon return to the times that `sfreq` predicts. After a loss, they stay later
+    than those times.
 
     Args:
         times: Each sample's time stamp in seconds, as it was recorded.
-        sfreq: The stated rate in Hz.
+        sfreq: The sampling rate in Hz, according to the file.
 
     Returns:
         The index of the first sample after each loss.

@@ -1,6 +1,6 @@
-"""This module holds the classes and channels of BCI Competition IV 2a and 2b.
+"""This module lists the classes and channels of BCI Competition IV 2a and 2b.
 
-The competition's files, in any format, do not state them fully.
+In every format, the competition's own files omit some of this information.
 """
 
 import re

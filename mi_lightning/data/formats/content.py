@@ -32,15 +32,15 @@ CLASS_WORDS = frozenset(
 
 
 class NotARecording(UserError):
-    """The file is not damaged, but it holds something else, such as a list of participants."""
+    """The file is not damaged, but it is not EEG. For example, it is a list of participants."""
 
 
 class SettingMismatchError(UserError):
     """A setting under `data` does not fit this file.
 
     Attributes:
-        key: The setting without `data.`, such as `variables.signal`. When a decoder reads a new
-            file, it drops that setting if it was only inherited from training, and tries again.
+        key: The setting without `data.`, such as `variables.signal`. If a decoder fails on a new
+            file because of a setting from its training data, the file is read again without it.
     """
 
     def __init__(self, message: str, key: str = "") -> None:
@@ -58,9 +58,9 @@ class UnusedNote(str):
 def unreadable_error(path: object, error: Exception) -> UserError:
     """Return the error to raise when a library's reader has failed on `path` with `error`."""
     return UserError(
-        f"Cannot read {path}: it is damaged, truncated, incomplete or in another format "
-        f"({type(error).__name__}: {str(error)[:200]}). Restore it from a copy, or leave it out "
-        "with data.pattern."
+        f"Cannot read {path}: the file is damaged, truncated, incomplete or in another format "
+        f"({type(error).__name__}: {str(error)[:200]}). Restore the file from a copy, or set "
+        "data.pattern so that it matches only the other files."
     )
 
 
@@ -72,7 +72,8 @@ class Marker(NamedTuple):
         onset: Seconds from the first sample.
         duration: Seconds, or None if the event only marks a moment.
         aliases: Other names that `data.events` may use for it, such as its number.
-        group: Cut trials that share a group stay on one side of every split.
+        group: A number shared by cut trials that no split may separate, such as the windows of
+            one trial.
         stage: The event's name as `class/stage`, if a table has several events for each trial.
     """
 
@@ -101,10 +102,10 @@ class Content:
         skips: The (start, end) seconds of each span in which nothing was recorded.
         first_sample: The number that MNE's event files give to the first sample.
         cue_time: For a file that is one trial, the seconds from its start to its cue.
-        paired_with: A file that gave the labels, although its name does not say that it has any.
-        rate_is_measured: Whether `sfreq` was measured from time stamps, as the file states none.
+        paired_with: The file that the labels were read from, if its name does not suggest labels.
+        rate_is_measured: Whether `sfreq` was only estimated from the file's time stamps.
         timestamps: Each sample's time stamp. Event onsets may refer to this clock.
-        ids: The `subject`, `session` and `run`, as far as the file gives them.
+        ids: The `subject`, `session` and `run`, if the file identifies them.
         metadata: Vectors with a value for each cut trial, by name.
         part_name: The recording's name in a file that has several: `train`, `2` or a sheet's name.
         signal_columns: For a table with no header, the columns taken as channels, counted from 1.
@@ -135,14 +136,18 @@ class Content:
     notes: list[str] = field(default_factory=list)
 
     def effective_sfreq(self, config: Files) -> float:
-        """Return the rate in Hz for placing markers: that of `config`, or else the file's.
+        """Return the sampling rate in Hz: `data.sfreq` if it is set, or else the file's own rate.
 
         If neither is known, the result is the placeholder 1.0, and the file is refused later.
         """
         return config.sfreq or self.sfreq or 1.0
 
     def add_breaks(self, markers: list[Marker]) -> None:
-        """Add to `gaps` and `skips` the places where `markers` show a join or MNE's padding."""
+        """Record in `gaps` and `skips` the interruptions of the signal that `markers` report.
+
+        `boundary` and `New Segment` mark a place where two pieces of signal were joined. MNE's
+        `BAD_ACQ_SKIP` marks a span in which nothing was recorded.
+        """
         self.gaps += [marker.onset for marker in markers if BREAK_MARKER.search(marker.text)]
         for marker in markers:
             if "BAD_ACQ_SKIP" in marker.text and marker.duration:
@@ -152,15 +157,19 @@ class Content:
 
 
 def key_for_role(config: Files, role: str) -> str:
-    """Return the key under `data` through which `config` names a role such as "labels"."""
+    """Return the setting under `data` that chooses the variable or column for a `role`.
+
+    For example, "signal" returns "variables.signal". "labels" returns "label_column" if the user
+    set that key.
+    """
     return "label_column" if role == "labels" and config.label_column else f"variables.{role}"
 
 
 def index_for_role(config: Files, role: str, names: list[str], origin: object, kind: str) -> int:
-    """Find the column, channel or variable that the user named for a role.
+    """Find the column, channel or variable that the user chose for a role, such as the labels.
 
     Args:
-        config: The data settings, which must name something for `role`.
+        config: The data settings. They must contain a name for `role`.
         role: A key of `data.variables`, such as "labels".
         names: The names that the file has.
         origin: The file's name, for messages.
@@ -189,8 +198,9 @@ def check_nesting(depth: int, count: int, origin: object) -> None:
     """
     if depth > MAX_NESTING or count > MAX_VALUES:
         raise UserError(
-            f"{origin} is over the limit of {MAX_NESTING} levels or {MAX_VALUES:,} values in its "
-            "structs and cells. Save the signal and its labels as plain arrays."
+            f"{origin} has too many structs and cells to read safely. The limit is {MAX_NESTING} "
+            f"levels of nesting or {MAX_VALUES:,} values. Save the signal and its labels as plain "
+            "arrays."
         )
 
 
@@ -203,7 +213,7 @@ def split_words(name: str) -> list[str]:
 
 
 def microvolts_in(unit: object) -> float:
-    """Return the microvolts in a `unit` such as "mV" or "volts", or NaN if it is no voltage."""
+    """Return the microvolts in one `unit`: 1000 for "mV", or NaN if it is not a unit of voltage."""
     text = re.sub(r"volts?$", "v", str(unit).strip().casefold().replace(" ", ""))
     text = re.sub(r"^(micro|\u03bc)", "u", text).replace("milli", "m").replace("nano", "n")
     return _MICROVOLTS_PER_UNIT.get(text, np.nan)
@@ -246,9 +256,9 @@ def constant_spans(values: np.ndarray, breaks: Iterable[int] = ()) -> list[tuple
 def column_markers(values: np.ndarray, sfreq: float, breaks: Iterable[int] = ()) -> list[Marker]:
     """Make markers from a column or channel that has a value for each sample.
 
-    The column holds either short pulses with 0 or nothing between them, or labels that last for
-    a whole trial. A pulse gives a marker with no duration. A lasting label, even 0, gives a marker
-    with its duration.
+    The column contains either short pulses, such as `0 0 1 0 0 2 0`, or labels that last for a
+    whole trial. A pulse becomes a marker with no duration, and the zeros or empty cells between
+    pulses are ignored. A lasting label, even 0, becomes a marker with a duration.
 
     Args:
         values: The code or label at each sample.

@@ -59,10 +59,11 @@ def _open(path: Path, **options: Any) -> Any:
 
 
 def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
-    """Record the pauses of a discontinuous (EDF+D) file as gaps, and move its markers to match.
+    """Store the pauses of a discontinuous (EDF+D) file in `content.gaps`, and correct the markers.
 
-    Each data record states its own start time. MNE joins the records without the pauses, but
-    leaves the annotations at their original times.
+    The file consists of short blocks of samples, called records, each with its own start time. MNE
+    joins the records without the pauses, but leaves the annotations at their original times. So
+    after a pause of 5 s, every annotation must move 5 s earlier.
     """
     record_seconds, records = _read_annotations(path)
     starts = np.array([float(record[0].onset) for record in records])
@@ -72,7 +73,9 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
         return
     content.gaps = (records_after_pause * record_seconds).tolist()
     pauses = format_list((f"{gap:g} s" for gap in content.gaps), 5)
-    content.notes.append(f"the recording has pauses at {pauses}.")
+    content.notes.append(
+        f"the recording has pauses at {pauses}. A trial that crosses a pause is not used."
+    )
     # Late annotations only seemed to be outside the signal because the pauses were removed.
     content.notes = [note for note in content.notes if not isinstance(note, MarkerOutsideNote)]
     if config.variable_for("labels"):
@@ -85,14 +88,20 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
     content.markers = markers + [m for m in content.markers if m.text not in annotated]
     if dropped:
         content.notes.append(
-            f"dropped {len(dropped)} marker(s) in a pause: {format_list(dropped, 5)}."
+            f"dropped {len(dropped)} marker(s) in a pause: {format_list(dropped, 5)}. No EEG was "
+            "recorded at those times."
         )
 
 
 def _place_annotations(
     annotations: list[_Annotation], record_starts: np.ndarray, record_seconds: float
 ) -> tuple[list[Marker], list[str]]:
-    """Return markers timed along the joined records, and a description of each one in a pause."""
+    """Convert annotations to markers, with onsets that do not count the pauses.
+
+    A record is one block of samples. `record_starts` is the original time at which each record
+    starts, and `record_seconds` is the length of one record. The second result describes the
+    annotations that were dropped because they are inside a pause.
+    """
     markers, dropped = [], []
     for annotation in annotations:
         onset, duration = float(annotation.onset), float(annotation.duration or 0)
@@ -110,9 +119,9 @@ def _place_annotations(
 
 
 def _read_annotations(path: Path) -> tuple[float, list[list[_Annotation]]]:
-    """Return the seconds in one data record, and the annotations of each record.
+    """Return the seconds in one record (a block of samples), and each record's annotations.
 
-    The first annotation of a record gives the time at which that record starts.
+    The onset of a record's first annotation is the time at which that record starts.
     """
     data = np.memmap(path, np.uint8, "r")
     record_seconds = float(bytes(data[244:252]))

@@ -36,7 +36,7 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def companions(path: Path) -> list[Path]:
-    """Return the .fdt file that may hold the samples of the .set file at `path`."""
+    """Return the path of the .fdt file in which a .set file may store its samples."""
     return [path.with_suffix(".fdt")]
 
 
@@ -49,7 +49,7 @@ def _open(path: Path) -> Any:
 
 
 def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
-    """Label each epoch with the event that it was cut around, as the file's `event` lists it."""
+    """Return a marker for each epoch: the event at its time 0 in EEGLAB's `event` struct."""
     stored = mat.variables(path, ["EEG", "event"])
     variables = {name.removeprefix("EEG."): value for name, value in stored.items()}
     labels = as_texts(as_array(variables["event.type"]))
@@ -60,10 +60,11 @@ def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
 
 
 def _with_numbers_from_config(markers: list[Marker], config: Files) -> list[Marker]:
-    """Replace MNE's event numbers by those that `data.events` gives the class of the same name.
+    """Replace each marker's aliases with the numbers that `data.events` lists for its class.
 
-    The file stores no numbers, and MNE's differ from file to file. A marker that is named like a
-    class belongs to that class, whichever number the user gave for it.
+    The file stores only the names of events, and MNE invents numbers that differ from file to file.
+    So markers are matched by name. For example, with `data.events={left:1}`, the marker `left` gets
+    the alias "1".
     """
     numbers = {
         label.casefold(): tuple(entry for entry in entries if entry.isdigit())

@@ -1,4 +1,4 @@
-"""This module tells EEG, EOG and label channels apart by their names."""
+"""This module distinguishes EEG, EOG and label channels by their names."""
 
 import re
 
@@ -38,7 +38,10 @@ def may_be_electrode(name: str) -> bool:
 
 
 def is_clearly_electrode(name: str) -> bool:
-    """Return whether `name` can only be an EEG channel's: `C3` or `ch3`, but not `S3` or `run3`."""
+    """Return whether `name` certainly means an EEG channel.
+
+    `C3` and `ch3` do. `S3` and `run3` do not.
+    """
     return bool(_CLEAR_ELECTRODE.fullmatch(channel_key(name)))
 
 
@@ -57,8 +60,8 @@ def sort_channels(
 ) -> tuple[list[int], list[int]]:
     """Find the EEG channels and the EOG channels of a recording.
 
-    A channel whose name does not show what it is counts as EEG only if the user asked for it, or
-    if fewer than two other channels are EEG.
+    Some names, such as `EXG1`, do not show whether the channel is EEG. Such a channel counts as EEG
+    only if it is in `requested`, or if fewer than two other channels are EEG.
 
     Args:
         names: The recording's channel names.

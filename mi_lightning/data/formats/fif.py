@@ -40,7 +40,10 @@ def companions(path: Path) -> list[Path]:
 
 
 def event_lines(path: Path) -> list[str]:
-    """Read the `-eve.fif` file at `path` as CSV lines, with a header and MNE's three columns."""
+    """Read MNE's `-eve.fif` file at `path`, and return its events as the lines of a CSV file.
+
+    The first line is the header `start,other,label`, for the three columns of MNE's events.
+    """
     try:
         events = mne.read_events(path, verbose="ERROR")
     except Exception as error:  # MNE raises many kinds of error for a damaged file.
@@ -54,5 +57,7 @@ def _open(path: Path) -> Any:
         return mne.io.read_raw_fif(path)
     except ValueError:
         if _NOT_A_RECORDING.search(path.name):
-            raise NotARecording(f"{path} holds neither a raw recording nor epochs.") from None
+            raise NotARecording(
+                f"{path} contains neither a raw recording nor epochs, so it cannot be read as EEG."
+            ) from None
         return mne.read_epochs(path, preload=False)

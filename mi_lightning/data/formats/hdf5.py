@@ -43,14 +43,21 @@ def check_size(path: Path) -> None:
 
 
 def _walk(file: h5py.File, path: Path) -> Iterator[tuple[str, Any]]:
-    """Yield the dotted name and the node of each group and data set, following references."""
+    """Yield the dotted name and the h5py object of every group and data set in the file.
+
+    References inside the file are followed. A link to another file, or too much nesting, raises a
+    `UserError`.
+    """
     pending = [("", file, 0)]
     n_nodes = 0
     while pending:
         name, node, depth = pending.pop()
         yield name, node
         if _refers_to_another_file(node):
-            raise UserError(f"{path}: '{name}' refers to another file. Save the data in one file.")
+            raise UserError(
+                f"{path}: '{name}' refers to another file, and links between files are not "
+                "followed. Save all the data in one file."
+            )
         children = {}
         if isinstance(node, h5py.Group):
             # MATLAB keeps the targets of its references in groups such as `#refs#`.

@@ -1,7 +1,7 @@
 """This module reads MATLAB's MAT files, versions 5 to 7.3.
 
 It reads arrays, structs and cells, as BNCI, BBCI, BioSig, g.tec, OpenViBE, EEGLAB and FieldTrip
-lay them out. It cannot read objects, such as MATLAB's tables and strings.
+arrange them. It cannot read objects, such as MATLAB's tables and strings.
 """
 
 import struct
@@ -43,7 +43,8 @@ def variables(path: Path, names: list[str] | None = None) -> dict[str, Any]:
 def check_size(path: Path) -> None:
     """Refuse the MAT file at `path` if it is too large or too deeply nested to read safely.
 
-    SciPy decompresses and recurses without any limit, so this walks the file's elements first.
+    SciPy's reader has no limit on decompressed size or on nesting. So this function checks the size
+    and the depth of each variable before SciPy reads the file.
     """
     memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
     with path.open("rb") as file:
@@ -74,7 +75,11 @@ def _decompress(compressed: bytes, max_bytes: int) -> bytes:
 
 
 def _count_nested_values(element: bytes, byte_order: str, n_values: int, path: Path) -> int:
-    """Add the cells and structs inside `element` to `n_values`, and check the limits on the way."""
+    """Return `n_values` plus the number of cells and structs inside one variable of a MAT file.
+
+    `element` is the variable's uncompressed bytes. A `UserError` is raised as soon as the count or
+    the depth of nesting exceeds the limits of `check_nesting`.
+    """
     position = 0
     container_ends: list[int] = []  # There is one for each container around `position`.
     while position + _TAG_BYTES <= len(element):

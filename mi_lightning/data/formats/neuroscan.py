@@ -37,14 +37,15 @@ def read(path: Path, config: Files) -> list[Content]:
     open_file = partial(mne.io.read_raw_cnt, data_format=sample_type)
     content = content_of(path, config, open_file, in_microvolts)
     content.notes.append(
-        "the header gives a wrong number of samples. Judging by their values, they are "
-        f"{sample_type}, and they are read as that."
+        "the header has a wrong number of samples, so it does not show whether they are int16 or "
+        f"int32. The values look like {sample_type}, so they are read as {sample_type}. Check that "
+        "the signal looks like EEG."
     )
     return [content]
 
 
 def _open(path: Path) -> Any:
-    """Open the file with MNE's reader for its maker, which the first four bytes show."""
+    """Open the file with MNE. Its first four bytes show whether it is ANT Neuro or Neuroscan."""
     with path.open("rb") as file:
         is_ant = file.read(4) in (b"RIFF", b"RF64")
     if is_ant and not find_spec("antio"):
@@ -53,9 +54,10 @@ def _open(path: Path) -> Any:
 
 
 def _guess_sample_type(path: Path) -> str:
-    """Return "int32" or "int16", judging by the first samples read as pairs of 16-bit numbers.
+    """Guess whether the file stores its samples as "int32" or as "int16".
 
-    The upper half of a 32-bit sample hardly varies. Two 16-bit samples vary about equally.
+    The first samples are read as pairs of 16-bit numbers. If a pair is one 32-bit sample, its upper
+    half hardly varies. If a pair is two 16-bit samples, both halves vary about equally.
     """
     n_channels = int(np.fromfile(path, "<u2", 1, offset=_CHANNEL_COUNT_OFFSET)[0])
     data_offset = _HEADER_BYTES + _HEADER_BYTES_PER_CHANNEL * n_channels

@@ -30,8 +30,8 @@ def onsets_in_seconds(
 
     Args:
         onsets: The onsets as the file stores them.
-        name: The name of their column or variable, which may state the unit.
-        first_sample: The number that the file gives to the first sample, 0 or 1.
+        name: The name of their column or variable, which may include the unit.
+        first_sample: 0 or 1, depending on where the file starts to count samples.
         content: The recording. A note is added to it if the unit is inferred.
         config: The data settings. If `onset_unit` is set, nothing is inferred.
         origin: The file's name, for messages.
@@ -59,28 +59,37 @@ def onsets_in_seconds(
         factors = (1, 1e3, 1e-3) if timestamps[0] > 1e9 else (1,)
         for factor in factors:
             if _are_timestamps(factor * onsets, name, timestamps, duration):
-                content.notes.append(f"the onsets in '{name}' are matched to the signal's clock.")
+                content.notes.append(
+                    f"the onsets in '{name}' are read as times on the same clock as the signal's "
+                    "time stamps. If they count from the start of the signal instead, set "
+                    "data.onset_unit to s, ms or samples."
+                )
                 return _match_to_timestamps(factor * onsets, timestamps, sfreq)
 
     candidates = [stated_unit] if stated_unit else _likely_units(onsets, name)
     unit = _first_unit_that_fits({unit: seconds_by_unit[unit] for unit in candidates}, duration)
     if not unit:
         raise UserError(
-            f"{origin}: the onsets in '{name}' run from {onsets.min():.13g} to "
-            f"{onsets.max():.13g}, but the signal lasts {duration:g} s. Count the onsets from the "
-            "start of the signal, and set data.onset_unit to s, ms or samples."
+            f"{origin}: the onsets in '{name}' range from {onsets.min():.13g} to "
+            f"{onsets.max():.13g}, which does not fit a signal of {duration:g} s. Save the onsets "
+            "so that they count from the start of the signal, and set data.onset_unit to s, ms or "
+            "samples."
         )
     if (name, unit) not in _STANDARD_NAMES:
-        in_words = {"s": "seconds", "ms": "milliseconds", "samples": f"samples from {first_sample}"}
+        in_words = {
+            "s": "seconds",
+            "ms": "milliseconds",
+            "samples": f"sample numbers, counted from {first_sample}",
+        }
         content.notes.append(
             f"the onsets in '{name}' are read as {in_words[unit]}. If that is wrong, set "
-            "data.onset_unit."
+            "data.onset_unit to s, ms or samples."
         )
     return seconds_by_unit[unit]
 
 
 def _likely_units(onsets: np.ndarray, name: str) -> list[str]:
-    """Return the units to try for onsets whose name states none, the likeliest first."""
+    """Return the possible units of `onsets`, the likeliest first, when `name` includes no unit."""
     # EEGLAB's latencies are samples, although they can have fractions.
     has_fractions = np.any(onsets % 1) and "latency" not in name.lower()
     if re.search("(?i)time", name) or has_fractions:
@@ -89,7 +98,10 @@ def _likely_units(onsets: np.ndarray, name: str) -> list[str]:
 
 
 def _first_unit_that_fits(seconds_by_unit: dict[str, np.ndarray], duration: float) -> str | None:
-    """Return the first unit in which most onsets lie within `duration` seconds, if any does."""
+    """Return the first unit that puts most onsets inside a signal of `duration` seconds, or None.
+
+    `seconds_by_unit` maps each possible unit to the onsets, converted from that unit to seconds.
+    """
     is_guess = len(seconds_by_unit) > 1
     for required_share in (0.9, 0.5):  # The lower share allows for a recording that was cut short.
         for unit, seconds in seconds_by_unit.items():
@@ -101,15 +113,20 @@ def _first_unit_that_fits(seconds_by_unit: dict[str, np.ndarray], duration: floa
 
 
 def _covers_recording(seconds: np.ndarray, duration: float) -> bool:
-    """Return whether onsets reach late into the signal. Samples misread as milliseconds do not."""
+    """Return whether the last onset is late enough in a signal that lasts `duration` seconds.
+
+    Sample numbers that are wrongly read as milliseconds put all onsets near the start. Fewer than
+    four onsets are too few to judge, so the result is then True.
+    """
     return len(seconds) < 4 or seconds.max() > _MIN_COVERAGE * duration
 
 
 def _are_timestamps(onsets: np.ndarray, name: str, timestamps: np.ndarray, duration: float) -> bool:
-    """Return whether the onsets are readings of the same clock as the signal's time stamps.
+    """Return whether the onsets are times on the same clock as the signal's `timestamps`.
 
-    The range of a clock that starts near zero includes any small number. For such a clock, the
-    onsets must also be named as times, and spread over most of that range.
+    Most onsets must be between the first and the last time stamp. If the clock starts near zero,
+    that can happen by chance. In that case `name` must also contain "time", and the onsets must
+    spread over most of the recording.
     """
     if np.mean((timestamps[0] <= onsets) & (onsets <= timestamps[-1])) <= 0.5:
         return False
@@ -119,9 +136,10 @@ def _are_timestamps(onsets: np.ndarray, name: str, timestamps: np.ndarray, durat
 
 
 def _match_to_timestamps(onsets: np.ndarray, timestamps: np.ndarray, sfreq: float) -> np.ndarray:
-    """Return, in seconds into the signal, the sample whose time stamp is nearest to each onset.
+    """Find the sample nearest in time to each onset, and return its seconds from the first sample.
 
-    An event outside the recording, or in a pause, is moved to long before the recording.
+    An onset outside the recording, or in a pause, gets the large negative time `_BEFORE_RECORDING`,
+    so that no trial is cut for it.
     """
     timestamps = np.maximum.accumulate(timestamps)
     after = np.searchsorted(timestamps, onsets).clip(1, len(timestamps) - 1)

@@ -8,10 +8,11 @@ from mi_lightning.data.formats.content import Content
 
 
 def stack(trials: list[np.ndarray], starts: list[float], content: Content, config: Files) -> None:
-    """Align trials on their cues, and store them in `content` as (trial, channel, time).
+    """Align trials of different lengths on their cues, and store them as one array in `content`.
 
-    The trials are cut to the span that they all cover. If `data.tmax` is later than that, they
-    are cut there instead, and the shorter ones are padded with NaN.
+    The array is (trial, channel, time). Every trial is cut to the time span that all trials share.
+    If `data.tmax` is later than the end of that span, the trials are cut at `data.tmax` instead,
+    and the shorter ones are padded with NaN.
 
     Args:
         trials: A (channel, time) array for each trial.
@@ -36,13 +37,16 @@ def stack(trials: list[np.ndarray], starts: list[float], content: Content, confi
     if trial_ends.min() < trial_ends.max():
         n_short = int((trial_ends < end).sum())
         if n_short:
-            outcome = f"The {n_short} that end before data.tmax are filled with NaN."
+            outcome = (
+                f"{n_short} trial(s) end before data.tmax, so their missing samples are filled "
+                "with NaN. To use those trials, lower data.tmax."
+            )
         else:
             outcome = (
-                "All are cut to the shortest. With a later data.tmax, the short ones are dropped "
-                "instead."
+                "All trials are cut to the length of the shortest one. If you set a later "
+                "data.tmax, the trials that end before it are dropped instead."
             )
         content.notes.append(
-            f"its trials end from {trial_ends.min() / sfreq:g} to {trial_ends.max() / sfreq:g} s "
-            f"after the cue. {outcome}"
+            f"the trials differ in length: they end between {trial_ends.min() / sfreq:g} and "
+            f"{trial_ends.max() / sfreq:g} s after the cue. {outcome}"
         )

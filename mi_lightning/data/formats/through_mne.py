@@ -41,18 +41,29 @@ class MarkerOutsideNote(str):
 
 
 def in_volts(data: Any) -> Units:
-    """Return the `Units` of the Raw or Epochs `data`, for a format that stores volts."""
+    """Return MNE's gain for each channel, and the microvolts in one stored unit.
+
+    This is for a format that stores volts, which MNE does not scale. `data` is a Raw or an Epochs.
+    """
     return np.ones(len(data.ch_names)), 1e6
 
 
 def in_microvolts(data: Any) -> Units:
-    """Return the `Units` of the Raw or Epochs `data`, for a format that stores microvolts."""
+    """Return MNE's gain for each channel, and the microvolts in one stored unit.
+
+    This is for a format that stores microvolts. MNE multiplies all channels except stim channels by
+    1e-6. `data` is a Raw or an Epochs.
+    """
     return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
 
 
 def in_header_units(data: Any) -> Units:
-    """Return the `Units` of the Raw `data`, for a format whose header has each channel's unit."""
-    # MNE assumes volts if a unit is blank or unusually spelt, and has no public way to tell.
+    """Return MNE's gain for each channel, and the microvolts in each channel's stored unit.
+
+    This is for a format such as EDF, whose header lists a unit for each channel. The microvolts are
+    NaN where that unit is not recognised. `data` is a Raw.
+    """
+    # MNE assumes volts if a unit is blank or unusually spelt, so its private fields are read.
     gain = np.asarray(data._raw_extras[0]["units"], float)
     stated = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
     return gain, np.where(gain == 1, stated, gain * 1e6)
@@ -118,8 +129,9 @@ def content_of(
     content.notes += _truncation_notes(mne_warnings, n_samples / data.info["sfreq"])
     if data.info["bads"]:
         content.notes.append(
-            f"these channels are marked bad, but kept: {format_list(data.info['bads'])}. To leave "
-            "them out, list the others in data.channels."
+            "these channels are marked bad in the file, but they are still used: "
+            f"{format_list(data.info['bads'])}. To exclude them, list the good channels in "
+            "data.channels."
         )
     return content
 
@@ -129,9 +141,15 @@ def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
     notes = []
     for warning in dict.fromkeys(mne_warnings):
         if warning.startswith("Omitted 1 "):  # This is often the marker that ends the recording.
-            note = "a marker lies outside the signal, which may be truncated."
+            note = (
+                "one marker is outside the signal. This is harmless if it only marks the end of "
+                "the recording. Otherwise, the file may be truncated."
+            )
         elif _TRUNCATION_WARNING.search(warning) and not warning.startswith("Limited"):
-            note = f"the file seems truncated: the signal ends at {duration:g} s. {warning}"
+            note = (
+                f"the file seems truncated: the signal ends at {duration:g} s. If the recording "
+                f"was longer, restore the file from a copy. MNE reports: {warning}"
+            )
         else:
             continue
         notes.append(MarkerOutsideNote(note) if "outside" in warning else note)
@@ -139,7 +157,11 @@ def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
 
 
 def _restore_competition_names(names: list[str]) -> list[str]:
-    """Name all 22 electrodes of a BCI Competition IV 2a file or its export, which names five."""
+    """Return the channel names, with the missing names of a BCI Competition IV 2a file filled in.
+
+    Those files have real names for only five of their 22 electrodes. The others are called `EEG-0`,
+    `EEG-1` and so on. The names of any other file are returned unchanged.
+    """
     if len(names) == 25 and names[:2] == ["EEG-Fz", "EEG-0"] and names[7] == "EEG-C3":
         return [*CHANNELS["2a"], *names[22:]]
     return list(names)
@@ -161,9 +183,9 @@ def _signal_on_disk(raw: Any, gain: np.ndarray, path: Path) -> Any:
 
 
 def _treat_csd_as_eeg(content: Content) -> None:
-    """Use current source density channels as EEG, if the recording has no other EEG.
+    """Use current source density (CSD) channels as EEG, if the recording has no other EEG.
 
-    They are EEG after a spatial filter, and MNE stores them in V/m².
+    CSD channels are EEG after a spatial filter, and MNE stores them in V/m².
     """
     types = content.channel_types or []
     if "csd" in types and "eeg" not in types:
@@ -173,7 +195,10 @@ def _treat_csd_as_eeg(content: Content) -> None:
 
 
 def _is_resampled(raw: Any, row: int) -> bool:
-    """Return whether MNE upsampled this channel of an EDF or GDF file, which distorts pulses."""
+    """Return whether MNE upsampled the channel at index `row`, which distorts trigger pulses.
+
+    In an EDF or GDF file, MNE upsamples the slower channels to the rate of the fastest one.
+    """
     header = raw._raw_extras[0]
     if "max_samp" not in header or row in header["stim_channel_idxs"]:
         return False
@@ -181,7 +206,10 @@ def _is_resampled(raw: Any, row: int) -> bool:
 
 
 def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files) -> None:
-    """Label each epoch by its event, or by the metadata column that the user named."""
+    """Copy the labels, the start time and the metadata of MNE's `epochs` to `content`.
+
+    An epoch's label is the name of its event, unless `data.label_column` chooses a metadata column.
+    """
     names = {number: name for name, number in epochs.event_id.items()}
     content.markers = [Marker(names[code], aliases=(str(code),)) for code in epochs.events[:, 2]]
     content.start = float(epochs.tmin)
@@ -198,10 +226,13 @@ def _add_epoch_markers(content: Content, epochs: Any, path: Path, config: Files)
 def _add_raw_markers(
     content: Content, raw: Any, path: Path, config: Files, read_codes: Callable[[int], np.ndarray]
 ) -> None:
-    """Set the markers from the channel that the user named, or from annotations and stim channels.
+    """Set `content.markers` for a continuous recording.
 
-    If those give no cues, a channel with a name such as `label` is used as well. `read_codes`
-    takes a channel's index, and returns its samples as integers.
+    If `data.label_column` is set, the markers come only from that channel. Otherwise they come from
+    the annotations and the stim channels. If no marker repeats and none is in `data.events`, a
+    channel with a name such as `label` is used as well.
+
+    `read_codes` receives a channel's index, and returns that channel's samples as integers.
     """
     annotations = _annotation_markers(raw)
     content.add_breaks(annotations)
@@ -233,15 +264,15 @@ def _add_raw_markers(
             continue
         if has_cues:
             note = (
-                f"the codes in the channel {names[row]} are not used. If they are the labels, "
-                "name the channel in data.label_column."
+                f"the codes in the channel {names[row]} are not used, because the file has other "
+                "markers. If those codes are the labels, set data.label_column to that channel."
             )
             content.notes.append(UnusedNote(note))
         else:
             add_markers_of_channel(row)
             content.notes.append(
                 f"the labels are read from channel {names[row]}. To use another channel, set "
-                "data.label_column."
+                "data.label_column to its name."
             )
         return
 
@@ -259,5 +290,5 @@ def _annotation_markers(raw: Any) -> list[Marker]:
 
 
 def _changes_rarely(codes: np.ndarray) -> bool:
-    """Return whether a channel's value changes, but at under a tenth of its samples."""
+    """Return whether a channel's value changes at least once, but at under 10% of its samples."""
     return bool(0 < np.mean(np.diff(codes) != 0) < 0.1)

@@ -15,17 +15,20 @@ _MAX_GLITCH_SAMPLES = 2
 
 
 def trigger_markers(codes: np.ndarray, name: str, content: Content, config: Files) -> list[Marker]:
-    """Make markers from a trigger channel, without its resting level and its glitches.
+    """Make markers from a trigger channel, after correcting two common faults.
+
+    A resting level, which is a value other than 0 between the pulses, is subtracted from the codes.
+    A glitch, which is a wrong code for a sample or two at the edge of a pulse, is ignored.
 
     Args:
         codes: The channel's samples, as integers. They may be changed in place.
         name: The channel's name.
-        content: The recording that has the channel. It gets a note for each correction.
-        config: The data settings. If `events` names a code as it is stored, the resting level is
-            not removed.
+        content: The channel's recording. A note is added to it for each correction.
+        config: The data settings. If `events` lists a code that includes the resting level, that
+            level is not subtracted.
 
     Returns:
-        The markers. Code 0 is left out unless the user named the channel of labels.
+        The markers. Code 0 is left out unless the user chose the channel of labels.
     """
     sfreq = content.sfreq or 1.0
     _, values, lengths = _run_length_encode(codes)
@@ -38,14 +41,15 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
         codes = np.repeat(values & ~resting, lengths)
         levels = format_list(np.unique(resting[resting != 0]), 5)
         content.notes.append(
-            f"the channel {name} rests at {levels} between its pulses. That level is subtracted "
-            "from their codes."
+            f"the channel {name} rests at {levels} between its pulses, instead of at 0. That value "
+            "is subtracted from the code of each pulse, so use the reduced codes in data.events."
         )
     n_glitches = _clear_glitches(codes)
     if n_glitches:
         content.notes.append(
-            f"the channel {name} briefly shows another code while a pulse rises or falls. This "
-            f"happens {n_glitches} time(s), and those codes are ignored."
+            f"the channel {name} briefly shows a wrong code at the start or end of a pulse. This "
+            f"happens {n_glitches} time(s). The wrong codes are ignored, so nothing needs to be "
+            "done."
         )
     markers = column_markers(codes, sfreq)
     if config.variable_for("labels"):
@@ -54,15 +58,21 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
 
 
 def _run_length_encode(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the first sample, the code and the length of each span in which the code is fixed."""
+    """Split `codes` into spans of equal values, and return their starts, values and lengths.
+
+    For example, [0, 0, 5, 0] returns the starts [0, 2, 3], the values [0, 5, 0] and the lengths [2,
+    1, 1].
+    """
     starts = np.r_[0, np.flatnonzero(np.diff(codes)) + 1]
     return starts, codes[starts], np.diff(np.r_[starts, len(codes)])
 
 
 def _resting_bits(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.ndarray:
-    """Return, for each span of one code, the bits that are set even while no trigger is sent.
+    """Return the resting level to subtract from each span of a trigger channel, or 0 for none.
 
-    `values` and `lengths` are the spans' codes and their lengths in samples.
+    The resting level is the channel's value while no trigger is sent. A span is a series of samples
+    with the same code. `values` and `lengths` are the spans' codes and their lengths in samples.
+    For example, the values [256, 257, 256] return [256, 256, 256].
     """
     is_at_rest = np.isin(values, list(_resting_levels(values, lengths, sfreq)))
     # Each span takes the latest resting level. Spans before the first one take that first one.
@@ -73,11 +83,14 @@ def _resting_bits(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.n
 
 
 def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> set[int]:
-    """Return the codes, including 0, at which the channel rests between pulses.
+    """Return the values, including 0, that a trigger channel has while no trigger is sent.
 
-    A pulse adds its bits to a resting level, and then returns to it. A label that lasts for a
-    trial can look the same. So the level must also use only bits above the port's eight lines, or
-    carry short pulses of several codes.
+    `values` and `lengths` describe the channel's spans of equal samples. A pulse adds its bits to
+    the resting level, and then the channel returns to that level, as in 256, 257, 256.
+
+    Labels that last for a whole trial can form the same pattern, as in 1, 3, 1. So a resting level
+    must also meet one of two conditions. Either it is a multiple of 256, which a trigger port with
+    eight lines cannot send, or short pulses with different codes start from it.
     """
     before, current, after = values[:-2], values[1:-1], values[2:]
     pulse_codes = defaultdict(set)
@@ -93,9 +106,10 @@ def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> se
 
 
 def _clear_glitches(codes: np.ndarray) -> int:
-    """Set the partial codes at the edges of pulses to 0 in place, and return their number.
+    """Set the wrong codes at the edges of pulses to 0 in place, and return how many there were.
 
-    A port's lines do not switch together, so code 3 can show as 1 on its way to or from 0.
+    The bits of a trigger port do not all switch at the same moment. So a pulse with the code 3 can
+    be recorded as 0, 1, 3, 3, 3, 0, where the 1 is wrong.
     """
     starts, values, lengths = _run_length_encode(codes)
     before, current, after = values[:-2], values[1:-1], values[2:]

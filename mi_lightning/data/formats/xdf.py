@@ -67,8 +67,8 @@ def read(path: Path, config: Files) -> list[Content]:
     for stream, events in zip(marker_streams, event_lists, strict=True):
         if any(_is_echo(events, other) for other in event_lists if other is not events):
             note = (
-                f"the stream {_stream_name(stream)} echoes the markers of another stream, so it is "
-                "not used."
+                f"the stream {_stream_name(stream)} only repeats the markers of another stream, so "
+                "it is not used. To use it instead, set data.label_column to its name."
             )
             content.notes.append(UnusedNote(note))
         else:
@@ -89,22 +89,29 @@ def _content_of_stream(eeg: Stream, is_damaged: bool) -> Content:
         content.microvolts = [microvolts_in(_xml_text(channel, "unit")) for channel in channels]
     if is_damaged or "footer" not in eeg:
         content.notes.append(
-            f"the file is damaged or truncated. Only {len(times) / sfreq:g} s could be read."
+            f"the file is damaged or truncated. Only {len(times) / sfreq:g} s of EEG could be "
+            "read. If the recording was longer, restore the file from a copy."
         )
     measured = eeg["info"]["effective_srate"] or sfreq
     if abs(measured / sfreq - 1) > 0.01:
         content.notes.append(
-            f"the file states {sfreq:g} Hz, but its time stamps give {measured:.4g} Hz."
+            f"the file's header says {sfreq:g} Hz, but its time stamps show {measured:.4g} Hz. The "
+            "rate in the header is used. Check the sampling rate in the recording program."
         )
     content.gaps = ((np.flatnonzero(np.diff(times) > GAP_SECONDS) + 1) / sfreq).tolist()
     if content.gaps:
         gaps = format_list((f"{gap:g} s" for gap in content.gaps), 5)
-        content.notes.append(f"the signal has gaps at {gaps}.")
+        content.notes.append(
+            f"the signal has gaps at {gaps}. A trial that crosses a gap is not used."
+        )
     return content
 
 
 def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq: float) -> None:
-    """Add the events as markers, except those in a gap between the EEG's time stamps `times`."""
+    """Add `events` to `content.markers`, but drop each event that is inside a gap in the EEG.
+
+    `times` contains the time stamp of each EEG sample.
+    """
     dropped = []
     for time, text in events:
         next_sample = int(np.searchsorted(times, time))
@@ -114,12 +121,13 @@ def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq:
             content.markers.append(Marker(text, _seconds_into_signal(time, times, sfreq)))
     if dropped:
         content.notes.append(
-            f"dropped {len(dropped)} marker(s) in a gap: {format_list(dropped, 5)}."
+            f"dropped {len(dropped)} marker(s) in a gap: {format_list(dropped, 5)}. No EEG was "
+            "recorded at those times."
         )
 
 
 def _load_streams(path: Path) -> tuple[list[Stream], bool]:
-    """Return the streams that hold samples, and whether the file is damaged."""
+    """Return the file's streams that are not empty, and whether the file is damaged."""
     # pyxdf reports damage only by logging it, so its log is captured.
     logger, handler = logging.getLogger("pyxdf"), BufferingHandler(10**6)
     logger.addHandler(handler)
@@ -144,9 +152,10 @@ def _load_streams(path: Path) -> tuple[list[Stream], bool]:
 
 
 def _has_hidden_dropout(stream: Stream, raw_times: list[np.ndarray]) -> bool:
-    """Return whether the recorded time stamps show lost samples that the smoothed ones do not.
+    """Return whether samples were lost at a place where pyxdf's time stamps show no gap.
 
-    pyxdf smooths the time stamps by fitting one line, even across a gap of under 500 samples.
+    pyxdf smooths the time stamps by fitting a straight line, which hides a gap of under 500
+    samples. `raw_times` contains the time stamps of each chunk before that smoothing.
     """
     sfreq = _nominal_rate(stream)
     if not sfreq or not len(stream["time_stamps"]):
@@ -157,7 +166,11 @@ def _has_hidden_dropout(stream: Stream, raw_times: list[np.ndarray]) -> bool:
 
 
 def _restore_dropouts(stream: Stream, path: Path) -> None:
-    """Read the stream's time stamps again, and smooth each span between dropouts by itself."""
+    """Replace the stream's time stamps with ones that show a gap wherever samples were lost.
+
+    The original time stamps are read again, and each span between two losses is smoothed
+    separately.
+    """
     stream_id = stream["info"]["stream_id"]
     unsmoothed, _ = pyxdf.load_xdf(path, select_streams=stream_id, dejitter_timestamps=False)
     times = unsmoothed[0]["time_stamps"]
@@ -174,7 +187,7 @@ def _restore_dropouts(stream: Stream, path: Path) -> None:
 
 
 def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stream:
-    """Return the one EEG stream. Of several, it is the one that has all of `data.channels`."""
+    """Return the EEG stream. If there are several, return the one with all of `data.channels`."""
     signals = [stream for stream in streams if not _is_marker_stream(stream)]
     typed_as_eeg = [s for s in signals if _xml_text(s["info"], "type").lower() == "eeg"]
     candidates = typed_as_eeg or signals
@@ -183,15 +196,18 @@ def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stre
         candidates = [stream for stream in candidates if requested <= _channel_keys(stream)]
     if len(candidates) != 1:
         raise UserError(
-            f"{path} needs one EEG stream, but has {len(candidates)}. Its streams are: "
-            f"{format_list(map(_stream_name, streams))}. To choose among several, set "
-            "data.channels to channels that only one of them has."
+            f"{path}: exactly one EEG stream is needed, but {len(candidates)} were found that "
+            f"could be used. The file's streams are: {format_list(map(_stream_name, streams))}. If "
+            "several are EEG, set data.channels to channels that only one stream has."
         )
     return candidates[0]
 
 
 def _xml_text(node: Any, key: str) -> str:
-    """Return the text of a header node's child, or "". pyxdf wraps each child in a list."""
+    """Return the text of the child `key` of an XML node, or "" if there is no such child.
+
+    pyxdf represents a node as a dict, in which each child is wrapped in a list.
+    """
     children = node.get(key) if node else None
     return str(children[0] or "").strip() if children else ""
 
@@ -201,12 +217,12 @@ def _stream_name(stream: Stream) -> str:
 
 
 def _nominal_rate(stream: Stream) -> float:
-    """Return the rate in Hz that the stream states. It is 0 for an irregular stream."""
+    """Return the sampling rate in Hz from the stream's header, or 0 for an irregular stream."""
     return float(_xml_text(stream["info"], "nominal_srate") or 0)
 
 
 def _is_marker_stream(stream: Stream) -> bool:
-    """Return whether the stream holds strings, has no rate, or has a type that means markers."""
+    """Return whether the stream contains text, has no rate, or has a type such as `Markers`."""
     return (
         _xml_text(stream["info"], "channel_format") == "string"
         or not _nominal_rate(stream)
@@ -215,7 +231,7 @@ def _is_marker_stream(stream: Stream) -> bool:
 
 
 def _channel_descriptions(stream: Stream) -> list[Any]:
-    """Return the header's node for each channel, or [] unless every channel has a label."""
+    """Return the XML node that describes each channel, or [] if any channel lacks a label."""
     try:
         channels = stream["info"]["desc"][0]["channels"][0]["channel"]
     except (TypeError, IndexError, KeyError):
@@ -240,10 +256,11 @@ def _stream_events(stream: Stream) -> list[Event]:
 
 
 def _is_echo(events: list[Event], original: list[Event]) -> bool:
-    """Return whether `events` repeats nearly all of `original` within seconds.
+    """Return whether the marker stream `events` only repeats the marker stream `original`.
 
-    A repeat has more text, or has the same text and comes later. So the original is never an
-    echo of its own echo.
+    Over 90% of the original markers must be repeated within 5 s. A repeat contains the original
+    text, and is either longer (`got left` for `left`) or later. This condition distinguishes the
+    repeating stream from the original one.
     """
     times = [time for time, _ in events]
     n_repeated = 0
@@ -258,9 +275,11 @@ def _is_echo(events: list[Event], original: list[Event]) -> bool:
 
 
 def _seconds_into_signal(time: float, times: np.ndarray, sfreq: float) -> float:
-    """Convert a time stamp to seconds into the signal, whose samples have the stamps `times`.
+    """Convert the time stamp `time` to seconds from the first EEG sample.
 
-    It is measured from the next sample, because the clock drifts from `sfreq` and may pause.
+    `times` contains the time stamp of each sample. The clock can drift and can have gaps, so
+    subtracting `times[0]` would be wrong. Instead, the result is the position of the next sample,
+    minus the short time until that sample.
     """
     next_sample = min(int(np.searchsorted(times, time)), len(times) - 1)
     return float(next_sample / sfreq + time - times[next_sample])

@@ -1,6 +1,6 @@
 """This module reads Excel's .xlsx workbooks, with each sheet as one table.
 
-A formula gives the value that was saved with it, and no macro is run.
+For a formula, the result that Excel saved is read. No macro is run.
 """
 
 import warnings
@@ -22,17 +22,18 @@ _MAX_CELLS_PER_BYTE = 10  # Only the empty cells before a stray one can be this 
 
 
 def read(path: Path, config: Files) -> list[Content]:
-    """Read every sheet of a workbook that holds a signal.
+    """Read every sheet of a workbook that contains a signal.
 
     Args:
         path: The .xlsx file.
         config: The data settings.
 
     Returns:
-        The recordings of all sheets. The first has a note for each other sheet that is not empty.
+        The recordings of all sheets. The first recording gets a note for each sheet that was
+        skipped, unless that sheet is empty.
 
     Raises:
-        NotARecording: If no sheet holds a signal.
+        NotARecording: If no sheet contains a signal.
     """
     by_sheet: dict[str, list[Content]] = {}
     skip_reasons = []
@@ -56,7 +57,7 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def read_sheets(path: Path) -> dict[str, list[str]]:
-    """Return the rows of each sheet of the workbook at `path`, as tab-separated lines by title."""
+    """Read a workbook, and map each sheet's title to its rows as tab-separated lines."""
     with zipfile.ZipFile(path) as archive:
         n_bytes = sum(entry.file_size for entry in archive.infolist())
     memory.require(memory.WORKING_COPIES * n_bytes, str(path))
@@ -72,7 +73,11 @@ def read_sheets(path: Path) -> dict[str, list[str]]:
                 rows.append(["" if cell is None else " ".join(str(cell).split()) for cell in row])
                 n_cells += len(row)
                 if len(rows) > _MAX_ROWS or n_cells > _MAX_CELLS_PER_BYTE * n_bytes:
-                    raise UserError(f"{path} has stray cells far from its table. Delete them.")
+                    raise UserError(
+                        f"{path} has stray cells far from its table, which make the sheet "
+                        f"'{sheet.title}' too large to read. Delete the rows and columns outside "
+                        "the table."
+                    )
             width = max(map(len, rows), default=0)
             memory.require(10 * width * len(rows), str(path))
             sheets[sheet.title] = ["\t".join(row) + "\t" * (width - len(row)) for row in rows]

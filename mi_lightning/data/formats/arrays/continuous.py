@@ -1,4 +1,4 @@
-"""This module orients a continuous signal that is stored as a matrix, and finds its events."""
+"""This module reads a continuous signal that is stored as a matrix, and finds its events."""
 
 import re
 
@@ -31,13 +31,14 @@ def fill_continuous(recording: ArrayRecording, content: Content) -> None:
 
     Args:
         recording: A signal with two axes, in either order, and its variables.
-        content: The result. It has the file's channel names and rate already, if there are any.
+        content: The result. The file's channel names and sampling rate must be set already.
     """
     signal, axes = recording.signal, recording.config.axes
     if axes and len(axes) != 2:
         raise SettingMismatchError(
-            f"data.axes names {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
-            f"has the shape {signal.shape}. Give one name for each axis.",
+            f"data.axes lists {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
+            f"has the shape {signal.shape}. List one name for each axis, as in "
+            "'data.axes=[channel,time]'.",
             "axes",
         )
     if axes:
@@ -56,12 +57,13 @@ def fill_continuous(recording: ArrayRecording, content: Content) -> None:
 
 
 def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content) -> bool:
-    """Use and remove the rows of the signal that hold a clock or triggers.
+    """Remove the channels that contain times or trigger codes from `content.signal`.
 
-    Simulink and BrainFlow save both as rows of the signal.
+    Simulink and BrainFlow save times and triggers as if they were channels. They become the time
+    stamps and the markers, unless another variable already provides those.
 
     Returns:
-        Whether one of the rows gave the markers.
+        Whether the markers were read from one of the channels.
     """
     signal, requested = content.signal, recording.config.variable_for("labels")
     names = content.channels or [str(row + 1) for row in range(len(signal))]
@@ -84,7 +86,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         content.used_keys.add("variables.labels")
         content.notes.append(
             f"the labels are read from channel {names[row]}. To use another channel, set "
-            "data.label_column."
+            "data.label_column to that channel."
         )
 
     removed = sorted({*clock_rows, *trigger_rows, *label_rows})
@@ -95,7 +97,7 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
         if np.size(content.microvolts) == len(signal):
             content.microvolts = np.delete(content.microvolts, removed)
         content.notes.append(
-            "these channels hold times or codes, so they are left out of the signal: "
+            "these channels contain times or event codes, so they are not used as EEG: "
             f"{format_list(names[row] for row in removed)}."
         )
     return bool(label_rows)
@@ -104,7 +106,11 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
 def _find_clock_and_trigger_rows(
     signal: np.ndarray, channels: list[str] | None
 ) -> tuple[list[int], list[int]]:
-    """Return the clock rows and the trigger rows: by name, or by their values if they have none."""
+    """Return the indices of the channels that contain times, and of those with trigger codes.
+
+    If the channels have names, only trigger channels are found, by their names. Otherwise both
+    kinds are recognised by their values. `signal` is (channel, time).
+    """
     clock_rows, trigger_rows = [], []
     if channels:
         trigger_rows = [row for row, name in enumerate(channels) if STIM_CHANNEL.fullmatch(name)]
@@ -120,7 +126,11 @@ def _find_clock_and_trigger_rows(
 
 
 def _add_events(recording: ArrayRecording, content: Content) -> None:
-    """Set the markers from the likeliest labels that fit, or else from onsets alone."""
+    """Set `content.markers` from the first likely variable of labels whose shape fits the signal.
+
+    If the file has onsets but no labels, the markers get empty labels. If a variable is named like
+    labels but no variable fits, a `UserError` is raised.
+    """
     labels = recording.label_candidates()
     onsets = _onset_candidates(recording, labels, content.signal.shape[-1])
     for index, (name, values) in enumerate(labels):
@@ -143,17 +153,22 @@ def _add_events(recording: ArrayRecording, content: Content) -> None:
         name, values = labels[0]
         raise UserError(
             f"{recording.path}: the labels '{name}' have the shape {values.shape}, which does not "
-            f"fit a continuous signal of shape {content.signal.shape}. Give a label for each "
-            "sample, or rows of (sample, code), or name the labels' onsets in "
-            "data.variables.onsets. If trials lie end to end, name the axes in order, as in "
-            "'data.axes=[channel,trial,time]'. If each row is a trial, also set data.channels."
+            f"fit a continuous signal of shape {content.signal.shape}. Save a label for each "
+            "sample, or a row of (sample, code) for each cue. If another variable contains the "
+            "times of the cues, set data.variables.onsets to its name. If the matrix contains "
+            "trials one after another, list its axes in order, as in "
+            "'data.axes=[channel,trial,time]'. If each row is a whole trial, also list the "
+            "channels in data.channels."
         )
 
 
 def _onset_candidates(
     recording: ArrayRecording, labels: list[NamedArray], n_times: int
 ) -> list[NamedArray]:
-    """Return the vectors that may hold event onsets, the likeliest first."""
+    """Return the name and the values of each vector that may be event onsets, the likeliest first.
+
+    `labels` contains the variables that may be labels, and `n_times` is the signal's length.
+    """
     named = [
         (name, values.ravel())
         for name, values in recording.candidates("onsets")
@@ -180,9 +195,10 @@ def _try_labels(
     recording: ArrayRecording,
     content: Content,
 ) -> bool:
-    """Set the markers from one variable of labels if its shape fits, and return whether it did.
+    """Try to set `content.markers` from the variable `name`, and return whether that succeeded.
 
-    It may have a label for each sample, have a label for each onset, or be a table of events.
+    Three layouts of `values` are accepted: a label for each sample, a label for each onset in one
+    of `onset_candidates`, or a table with a row for each event.
     """
     n_times, sfreq = content.signal.shape[-1], content.effective_sfreq(recording.config)
     if values.shape == (n_times,):
@@ -192,7 +208,10 @@ def _try_labels(
         rows = values if len(values) == n_times else values.T
         codes = np.where(rows.any(1), rows.argmax(1) + 1, 0)
         content.markers = column_markers(codes, sfreq)
-        content.notes.append("the one-hot labels are numbered from 1.")
+        content.notes.append(
+            "the labels are one-hot, so the classes get the codes 1, 2 and so on. Use those codes "
+            "in data.events."
+        )
         return True
 
     fitting = [
@@ -215,7 +234,7 @@ def _try_labels(
 
 
 def _may_be_onsets(values: np.ndarray, n_times: int) -> bool:
-    """Return whether these are mostly increasing numbers, and far fewer than the samples."""
+    """Return whether `values` are mostly increasing numbers, and fewer than half of `n_times`."""
     if not is_numeric(values) or values.ndim > 1 or values.size >= n_times / 2:
         return False
     return values.size < 3 or _mostly_increases(values)
@@ -232,7 +251,11 @@ def _place_markers(
     recording: ArrayRecording,
     content: Content,
 ) -> None:
-    """Store `markers` in `content` at the `onsets` of the variable `name`, skipping NaN onsets."""
+    """Give each marker its onset in seconds, and store the markers in `content`.
+
+    `onsets` contains the values of the variable `name`, one for each marker. A marker whose onset
+    is NaN is dropped.
+    """
     recording.assign("onsets", name, content)
     seconds = onsets_in_seconds(
         onsets.astype(float), name, recording.first_index, content, recording.config, recording.path
@@ -244,15 +267,19 @@ def _place_markers(
     ]
     if _TRIAL_START_NAME.search(name):
         content.notes.append(
-            f"time 0 is at '{name}', which may be the start of a trial and not its cue. In BNCI's "
-            "files the cue comes 2 or 3 s later. If it does here, set data.tmin to that delay."
+            f"time 0 of each trial is taken from '{name}', which may mark the start of a trial and "
+            "not its cue. For example, in files from the BNCI database the cue comes 2 or 3 s "
+            "later. If your cue is later too, set data.tmin to that delay in seconds."
         )
 
 
 def _add_event_table(
     name: str, values: np.ndarray, recording: ArrayRecording, content: Content
 ) -> None:
-    """Set the markers from a matrix of onsets, codes and perhaps durations, in any column order."""
+    """Set `content.markers` from a matrix with a row for each event, or from its transpose.
+
+    The columns are the onset, the code and perhaps others such as the duration, in any order.
+    """
     rows = values if values.shape[1] <= _MAX_EVENT_COLUMNS else values.T
     columns = list(rows.T.astype(float))
     onset_column = _find_onset_column(columns)
@@ -269,20 +296,31 @@ def _add_event_table(
 
 
 def _find_onset_column(columns: list[np.ndarray]) -> int:
-    """Return the first increasing column whose range is about the widest, or else column 0."""
+    """Return the index of the column of an event table that most likely contains the onsets.
+
+    Onsets increase and have a wide range. So this is the first increasing column whose range is at
+    least 90% of the widest increasing column's range. If no column increases, the result is 0.
+    """
     increasing = [index for index, column in enumerate(columns) if _mostly_increases(column)] or [0]
     widest = max(np.ptp(columns[index]) for index in increasing)
     return next(index for index in increasing if np.ptp(columns[index]) >= 0.9 * widest)
 
 
 def _find_code_column(columns: list[np.ndarray], onset_column: int, requested: set[str]) -> int:
-    """Return the column that most likely holds event codes, such as the `requested` ones."""
+    """Return the index of the column of an event table that most likely contains the event codes.
+
+    `requested` contains the markers in `data.events`. A column with those markers is preferred.
+    """
     is_mne_events = onset_column == 0 and len(columns) == 3 and np.mean(columns[1] == 0) > 0.5
     if is_mne_events:
         return 2
 
     def preference(index: int) -> tuple[int, ...]:
-        """Prefer requested codes, whole numbers, some variation, few values, and late columns."""
+        """Return a sort key that is largest for the column most like event codes.
+
+        The criteria, in order, are: more requested codes, whole numbers, more than one value, not
+        all zeros, fewer distinct values, and a later position.
+        """
         codes = set(as_texts(columns[index]))
         are_whole = not np.any(columns[index] % 1)
         return len(requested & codes), are_whole, len(codes) > 1, codes != {"0"}, -len(codes), index

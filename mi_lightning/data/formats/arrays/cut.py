@@ -51,10 +51,11 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
 
     Args:
         recording: A list of trials or an array with three or more axes, and its variables.
-        content: The result. It has the file's channel names and rate already, if there are any.
+        content: The result. The file's channel names and sampling rate must be set already.
 
     Returns:
-        Each trial's subject, session and run, as far as the file gives them.
+        A list with a value for each trial, for each of "subject", "session" and "run" that the
+        file provides.
     """
     ids: dict[str, list[str]] = {}
     if isinstance(recording.signal, list):
@@ -80,7 +81,11 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
 
 
 def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> list[str] | None:
-    """Return each trial's subject, session or run from a vector named for that `role`, if any."""
+    """Return each trial's subject, session or run as text, or None if no vector provides it.
+
+    `role` is "subject", "session" or "run". The vector is recognised by its name, such as
+    `sessions`.
+    """
     n_trials = len(content.signal)
     vectors = [(name, values) for name, values in recording.candidates(role) if values.ndim == 1]
     vectors.sort(key=lambda vector: len(vector[1]) != n_trials)  # Those that fit come first.
@@ -95,10 +100,13 @@ def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> l
 
 
 def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
-    """Return by name the vectors of `recording` that have no role yet, except a toolbox's records.
+    """Return the vectors of `recording` that were not used for anything yet, by their names.
+
+    Class names, flags for rejected trials, and the internal fields of EEGLAB and FieldTrip are
+    excluded.
 
     Raises:
-        UserError: If a variable that seems to give the trials' subjects or groups is a pickle.
+        UserError: If a variable that seems to contain the trials' subjects or groups is a pickle.
     """
     vectors = {}
     for name, value in recording.variables.items():
@@ -115,15 +123,19 @@ def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
 
 
 def unfold_trials(recording: ArrayRecording, content: Content) -> np.ndarray:
-    """Reshape a matrix in which two axes are merged, as when trials lie end to end.
+    """Reshape a matrix that contains several trials into an array with three axes.
+
+    For example, with `data.axes=[channel,trial,time]`, a matrix of shape (22, 5000) with 10 labels
+    becomes (22, 10, 500).
 
     Args:
         recording: A signal with two axes. The number of its labels gives the number of trials.
-        content: It has the file's channel names, if there are any.
+        content: Only its channel names are used, to count the channels.
 
     Returns:
-        The signal with the three axes of `data.axes`, in that order. If `data.axes` is something
-        else or the sizes do not fit, the signal is returned unchanged.
+        The signal with the three axes of `data.axes`, in that order. The signal is returned
+        unchanged if `data.axes` is not trial, channel and time in some order, or if the sizes do
+        not fit.
     """
     signal, axes = recording.signal, list(recording.config.axes or ())
     candidates = recording.label_candidates()
@@ -152,7 +164,10 @@ def unfold_trials(recording: ArrayRecording, content: Content) -> np.ndarray:
 
 
 def _remove_trigger_channels(content: Content) -> None:
-    """Remove unnamed channels that hold trigger codes, which would reveal the labels to a model."""
+    """Remove the channels whose values look like trigger codes, if the channels have no names.
+
+    Such a channel would reveal the labels to a model.
+    """
     if content.channels:
         return
     channels = content.signal.swapaxes(0, 1)
@@ -160,13 +175,16 @@ def _remove_trigger_channels(content: Content) -> None:
     if 0 < len(rows) < len(channels):
         content.signal = np.delete(content.signal, rows, axis=1)
         content.notes.append(
-            "these channels hold codes, so they are left out of the signal: "
+            "these channels (counted from 1) contain event codes, so they are not used as EEG: "
             f"{format_list(row + 1 for row in rows)}."
         )
 
 
 def _apply_configured_axes(recording: ArrayRecording, content: Content) -> dict[str, list[str]]:
-    """Set the signal by `data.axes`, merging all axes except channel and time into the trials.
+    """Set `content.signal` to (trial, channel, time), from an array with the axes in `data.axes`.
+
+    All axes except channel and time are merged into the trial axis. For example, an array (label,
+    trial, channel, time) with 2 labels and 10 trials becomes 20 trials.
 
     Returns:
         Each trial's position along any label, subject, session or run axis, by the axis's name.
@@ -175,8 +193,9 @@ def _apply_configured_axes(recording: ArrayRecording, content: Content) -> dict[
     content.used_keys.add("axes")
     if len(axes) != recording.signal.ndim:
         raise SettingMismatchError(
-            f"data.axes names {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
-            f"has the shape {recording.signal.shape}. Give one name for each axis.",
+            f"data.axes lists {len(axes)} axes, but '{recording.signal_name}' of {recording.path} "
+            f"has the shape {recording.signal.shape}. List one name for each axis, as in "
+            "'data.axes=[trial,channel,time]' for three axes.",
             "axes",
         )
     outer_axes = [axis for axis in axes if axis not in ("channel", "time")]
@@ -193,10 +212,11 @@ def _apply_configured_axes(recording: ArrayRecording, content: Content) -> dict[
 
 
 def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
-    """Set the signal to (trial, channel, time), inferring the axes from the other variables.
+    """Guess the order of the array's axes, and set `content.signal` to (trial, channel, time).
 
-    The numbers of channel names, time stamps and labels each rule out some orders. Among the rest,
-    time is taken to be the longest axis.
+    The channel axis must be as long as the list of channel names. The time stamps and the labels
+    identify the time axis and the trial axis in the same way. If several orders are still possible,
+    the longest axis is assumed to be time.
     """
     shape, channels = recording.signal.shape, content.channels
     if len(shape) > 3:
@@ -211,8 +231,9 @@ def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
         orders = [order for order in _AXIS_ORDERS if shape[order[_CHANNEL]] <= shape[order[_TIME]]]
     if not orders:
         raise UserError(
-            f"{recording.path} names {len(channels or ())} channels, but its signal has the shape "
-            f"{shape}. Correct the names, or set data.variables.channels to the right variable."
+            f"{recording.path} has {len(channels or ())} channel names, but the signal has the "
+            f"shape {shape}, with no axis of that length. Correct the names, or set "
+            "data.variables.channels to the variable that contains the right names."
         )
     orders = _narrow_orders(orders, shape, _TIME, recording.candidates("time"))
     orders = _narrow_orders(orders, shape, _TRIAL, recording.label_candidates())
@@ -222,7 +243,8 @@ def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
     if is_ambiguous:
         axes = ",".join(_AXES[best.index(axis)] for axis in range(3))
         content.notes.append(
-            f"the signal has the shape {shape}, and its axes are taken to be 'data.axes=[{axes}]'."
+            f"the signal has the shape {shape}, so the order of its axes is unclear. It is read as "
+            f"'data.axes=[{axes}]'. If that is wrong, set data.axes to the right order."
         )
     content.signal = recording.signal.transpose(best)
 
@@ -233,7 +255,12 @@ def _narrow_orders(
     axis: int,
     variables: Iterable[NamedArray],
 ) -> list[tuple[int, int, int]]:
-    """Keep the orders in which `axis` is as long as the first variable that fits, if any does."""
+    """Keep the axis orders in which the length of `axis` matches one of the `variables`.
+
+    For example, 40 labels keep the orders whose trial axis has the length 40. An order lists the
+    positions in `shape` of the trial, channel and time axes. The first variable that matches any
+    order decides. If none matches, all orders are kept.
+    """
     for _, values in variables:
         for length in values.shape:
             fitting = [order for order in orders if shape[order[axis]] == length]
@@ -243,7 +270,10 @@ def _narrow_orders(
 
 
 def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
-    """Stack a list of trials, aligned by a list of their time vectors if the file has one."""
+    """Stack a list of trials into `content.signal`, shaped (trial, channel, time).
+
+    If the file also has a time vector for each trial, the trials are aligned on their time 0.
+    """
     trials = recording.signal
     if _channel_axis_of_trials(recording, content) != 0:
         trials = [trial.T for trial in trials]
@@ -267,10 +297,11 @@ def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
 
 
 def _channel_axis_of_trials(recording: ArrayRecording, content: Content) -> int:
-    """Return which axis of each trial in a list is the channel axis.
+    """Return the channel axis, 0 or 1, of trials that are stored as a list of matrices.
 
-    Unless `data.axes` says, it is an axis with the same size in all trials. If both are, it is the
-    one that fits the channel names, or else the shorter.
+    `data.axes` decides, if it is set. Otherwise the channel axis is the one with the same length in
+    all trials. If that is true of both axes, it is the axis as long as the list of channel names,
+    or else the shorter axis.
     """
     axes = [axis for axis in recording.config.axes or () if axis != "trial"]
     if axes:
@@ -283,9 +314,10 @@ def _channel_axis_of_trials(recording: ArrayRecording, content: Content) -> int:
 
 
 def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
-    """Set the seconds from the cue to each trial's first sample, if the file gives them.
+    """Set `content.start`, the seconds from the cue to each trial's first sample.
 
-    They may come from a variable such as `tmin`, from one such as `cue`, or from the time stamps.
+    The value comes from a variable such as `tmin`, from a variable such as `cue`, or from the time
+    stamps. If the file has none of these, the value stays 0.
     """
     add_timestamps(recording, content)
     sfreq = content.effective_sfreq(recording.config)
@@ -303,7 +335,9 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
         is_in_samples = "sample" in name.lower() or value > content.signal.shape[-1] / sfreq
         seconds = abs(value) / sfreq if is_in_samples else abs(value)
         content.start = -seconds
-        content.notes.append(f"the cue is {seconds:g} s into each trial, according to '{name}'.")
+        content.notes.append(
+            f"the cue is {seconds:g} s after the start of each trial, according to '{name}'."
+        )
     elif content.timestamps is not None:
         start = clock.trial_start_in_samples(content.timestamps) / sfreq
         if start <= 0 or recording.config.tmin >= start - 0.5 / sfreq:
@@ -311,14 +345,15 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
         else:
             content.notes.append(
                 f"according to '{recording.assigned['time']}', the trials start at {start:g} s, "
-                "which is later than data.tmin. Time is counted from their first sample instead."
+                "which is later than data.tmin. So those times are ignored, and time 0 is the "
+                "first sample of each trial."
             )
     else:
         _note_ignored_timing(recording, content)
 
 
 def _scalar_candidates(recording: ArrayRecording, role: str) -> list[tuple[str, float]]:
-    """Return the name and the value of each single number that may have `role`."""
+    """Return the name and the value of each variable that is one number and is named for `role`."""
     return [
         (name, float(values))
         for name, values in recording.candidates(role)
@@ -327,7 +362,10 @@ def _scalar_candidates(recording: ArrayRecording, role: str) -> list[tuple[str, 
 
 
 def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
-    """Point out variables such as `baseline`, which suggest that the cue is not at the start."""
+    """Add a note if an unused variable such as `baseline` suggests that the cue comes later.
+
+    Without other information, the cue is assumed to be at each trial's first sample.
+    """
     ignored = [
         f"{name}={values}"
         for name, values in recording.without_role()
@@ -335,13 +373,14 @@ def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
     ]
     if ignored:
         content.notes.append(
-            "time 0 is each trial's first sample. These variables are not used: "
-            f"{format_list(ignored, 5)}. If the cue comes later, set data.tmin."
+            "time 0 is the first sample of each trial. These variables may describe the timing, "
+            f"but they are not used: {format_list(ignored, 5)}. If the cue comes later, set "
+            "data.tmin to the seconds from the first sample to the cue."
         )
 
 
 def _add_labels(recording: ArrayRecording, content: Content) -> None:
-    """Give each trial a marker, from the likeliest variable of labels that fits."""
+    """Give each trial a marker, from the first likely variable of labels whose shape fits."""
     n_trials, _, n_times = content.signal.shape
     candidates = recording.label_candidates()
     for name, values in candidates:
@@ -359,15 +398,20 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
             recording.assign("labels", name, content)
             content.markers = markers_from_labels(values, n_trials, recording, content)
             if has_latencies:
-                content.notes.append(f"the events of '{name}' are matched to the trials in order.")
+                content.notes.append(
+                    f"the events of '{name}' are matched to the trials in order: the first event "
+                    "labels the first trial, and so on. Their latencies do not fit the cut trials, "
+                    "so they are ignored."
+                )
         if content.markers:
             recording.assign("labels", name, content)
             return
     if candidates and recording.names_for("labels") and not recording.is_one_class:
         name, values = candidates[0]
         raise SettingMismatchError(
-            f"{recording.path}: the signal has the shape {content.signal.shape}, which does not "
-            f"fit the {values.size} labels of '{name}'. Name the right variables in "
-            "data.variables, or the order of the signal's axes in data.axes.",
+            f"{recording.path}: the signal was read as {n_trials} trials, with the shape "
+            f"{content.signal.shape}, but '{name}' contains {values.size} labels. If those are not "
+            "the labels, set data.variables.labels to the right variable. If the axes were "
+            "misread, list them in their stored order, as in 'data.axes=[channel,time,trial]'.",
             "axes",
         )

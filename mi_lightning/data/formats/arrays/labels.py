@@ -27,12 +27,12 @@ def markers_from_labels(
         values: A vector of labels, a one-hot matrix, or a matrix with the labels in one column.
             A matrix may be transposed.
         n_trials: The number of trials or cues.
-        recording: The signal that the labels belong to. Its role "labels" must be assigned.
-        content: It gets a note on anything that is inferred.
+        recording: The signal that the labels belong to. `assigned["labels"]` must be set.
+        content: A note is added to it about anything that is inferred.
 
     Returns:
-        The markers. If the file names its classes, a marker's text is that name, and its code is
-        an alias.
+        The markers. If the file has a list of class names, a marker's text is the name of its
+        class, and the numeric code is an alias.
     """
     class_names = next(
         (as_texts(names) for _, names in recording.candidates("classes") if not is_numeric(names)),
@@ -47,7 +47,10 @@ def markers_from_labels(
         # FieldTrip's `trialinfo` has the labels first, and MNE's events have them last.
         is_fieldtrip = "trialinfo" in recording.assigned["labels"]
         column, position = (0, "first") if is_fieldtrip else (-1, "last")
-        content.notes.append(f"the labels are read from the {position} of several columns.")
+        content.notes.append(
+            f"the variable of labels has several columns. The labels are read from the {position} "
+            "column."
+        )
         rows = rows[:, column]
     codes = as_texts(rows)
     names = _names_by_code(set(codes) - {""}, class_names, recording.first_index)
@@ -57,10 +60,17 @@ def markers_from_labels(
 def _markers_from_one_hot(
     rows: np.ndarray, first_code: int, class_names: list[str], content: Content
 ) -> list[Marker]:
-    """Make a marker for each row of a (trial, class) matrix. Several ones give a text `a/b`."""
+    """Make a marker for each row of a one-hot (trial, class) matrix.
+
+    The columns are numbered from `first_code`, and are called by `class_names` if there is a name
+    for each. A row with ones for both `left` and `feet` gets the text `left/feet`.
+    """
     codes = [str(first_code + index) for index in range(rows.shape[1])]
     if len(class_names) != len(codes):
-        content.notes.append(f"the one-hot labels are numbered from {first_code}.")
+        content.notes.append(
+            f"the labels are one-hot, so the classes get the codes {first_code}, {first_code + 1} "
+            "and so on. Use those codes in data.events."
+        )
         class_names = codes
     markers = []
     for row in rows:
@@ -71,7 +81,11 @@ def _markers_from_one_hot(
 
 
 def _names_by_code(codes: set[str], class_names: list[str], first_index: int) -> dict[str, str]:
-    """Match integer codes to the file's class names in order, or return {} if that is unsafe."""
+    """Map integer codes to the file's class names in order, or return {} if the match is unclear.
+
+    For example, the codes 1 and 2 with the names `left` and `right` return {"1": "left", "2":
+    "right"}. `first_index` is 1 for a MATLAB file, and otherwise 0.
+    """
     if not all(code.removeprefix("-").isdigit() for code in codes):
         return {}
     if len(codes) == len(class_names):
@@ -84,14 +98,14 @@ def _names_by_code(codes: set[str], class_names: list[str], first_index: int) ->
 def time_locked_markers(
     labels: list[str], samples: np.ndarray, shape: tuple[int, int], cue_sample: float
 ) -> list[Marker]:
-    """Label each of EEGLAB's epochs with the events that it was cut around.
+    """Label each of EEGLAB's epochs with the events that are nearest to its time 0.
 
-    If those are the same in every epoch, as a fixation cross is, the class must come later. Then
-    each epoch is labelled with all its events.
+    If those events are the same in every epoch, such as a fixation cross, they cannot be the class.
+    Each epoch is then labelled with all its events instead.
 
     Args:
         labels: Each event's type.
-        samples: Each event's sample, counted from 0 through all the epochs in a row.
+        samples: Each event's sample, counted from 0 as if the epochs were joined into one signal.
         shape: The number of epochs, and the number of samples in each.
         cue_sample: The sample within an epoch that is time 0.
 
@@ -106,10 +120,12 @@ def time_locked_markers(
         if 0 <= epoch < n_epochs:
             nearest_so_far = distances[epoch].get(label, np.inf)
             distances[epoch][label] = min(abs(offset - cue_sample), nearest_so_far)
-    locked = []
+    labels_per_epoch = []
     for events in distances:
         nearest = min(events.values(), default=0)
-        locked.append([label for label, distance in events.items() if distance <= nearest + 1])
-    if len({tuple(names) for names in locked}) == 1:
-        locked = [list(events) for events in distances]
-    return [Marker("/".join(names)) for names in locked]
+        labels_per_epoch.append(
+            [label for label, distance in events.items() if distance <= nearest + 1]
+        )
+    if len({tuple(names) for names in labels_per_epoch}) == 1:
+        labels_per_epoch = [list(events) for events in distances]
+    return [Marker("/".join(names)) for names in labels_per_epoch]

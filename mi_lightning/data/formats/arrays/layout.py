@@ -38,12 +38,12 @@ _OBVIOUS_NAMES = {"data", "x", "eeg", "label", "labels", "y", "events"}
 
 
 def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -> list[Content]:
-    """Build the recordings that a file of named arrays holds.
+    """Convert the variables of a MAT, NumPy or HDF5 file to recordings.
 
     Args:
         variables: The file's values by name, with dotted names for the fields of structs.
         path: The file.
-        config: The data settings, which may name variables and describe the axes.
+        config: The data settings, which may choose variables and describe the axes.
 
     Returns:
         A recording for each signal in the file, and for each subject, session and run in a signal.
@@ -66,7 +66,11 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
 
 
 def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) -> list[Content]:
-    """Describe one signal by its variables, and split cut trials by subject, session and run."""
+    """Convert one signal to a `Content`, with its channels, rate, unit and labels.
+
+    Cut trials are split into one `Content` for each subject, session and run. `metadata` contains
+    extra vectors with a value for each trial.
+    """
     content = Content(signal=np.empty(0), used_keys={"variables.signal"})
     axes = recording.config.axes
     if _n_axes(recording) > 3 and not axes:  # Networks often take (trial, 1, channel, time).
@@ -85,9 +89,10 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     n_channels = content.signal.shape[-2]
     if content.channels and len(content.channels) != n_channels:
         raise SettingMismatchError(
-            f"{recording.path} names {len(content.channels)} channels, but its signal has "
-            f"{n_channels}. Set data.variables.channels to the variable with the names, or "
-            "data.axes to the order of the signal's axes.",
+            f"{recording.path} has {len(content.channels)} channel names, but its signal has "
+            f"{n_channels} channels. Set data.variables.channels to the variable with the right "
+            "names. If the axes were misread, list them in their stored order, as in "
+            "'data.axes=[time,channel]'.",
             "axes",
         )
     if np.size(content.microvolts) not in (1, n_channels):
@@ -116,24 +121,36 @@ def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None
     if any(name.lower() not in _OBVIOUS_NAMES for name in chosen.values()):
         roles = ",".join(f"{role}:{name}" for role, name in chosen.items())
         override = shlex.quote(f"data.variables={{{roles}}}")
-        content.notes.insert(0, f"the file is read as {override}.")
+        content.notes.insert(
+            0,
+            f"the variables are used as if you had set {override}. If that is wrong, set "
+            "data.variables to the right names.",
+        )
     unused = [
         name
         for name, value in recording.variables.items()
         if name not in recording.assigned.values() and as_array(value).size > 1
     ]
     if unused and not content.markers:
-        note = f"no labels were found in the file. Variables not used: {format_list(unused, 12)}."
+        note = (
+            "no labels were found in the file. These variables are not used: "
+            f"{format_list(unused, 12)}. If one of them contains the labels, set "
+            "data.variables.labels to its name."
+        )
         content.notes.append(UnusedNote(note))
     for name, flags in recording.candidates("rejected"):
         if flags.shape == (len(content.markers),) and np.any(flags == 1):
             content.notes.append(
-                f"'{name}' marks {np.sum(flags == 1)} trial(s) as bad. They are kept."
+                f"'{name}' marks {np.sum(flags == 1)} trial(s) as bad. These marks are ignored, so "
+                "the trials are still used."
             )
 
 
 def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
-    """Set the channels from a variable that is named for them, or else that lists electrodes."""
+    """Set `content.channels` from a variable with a name such as `ch_names`.
+
+    If there is none, any variable that contains only electrode names, such as C3 and C4, is used.
+    """
     electrode_lists = (
         (name, values)
         for name, values in recording.without_role()
@@ -152,9 +169,10 @@ def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
 
 
 def _are_channel_names(name: str, texts: list[str], recording: ArrayRecording) -> bool:
-    """Return whether the variable `name`, which holds `texts`, names channels and not classes.
+    """Return whether `texts`, the values of the variable `name`, are channel names.
 
-    Only `labels` and `names` are in doubt: FieldTrip, BioSig and EEGLAB use them for channels.
+    Only a variable called `labels` or `names` is in doubt. It may contain classes, but FieldTrip,
+    BioSig and EEGLAB use those names for channels.
     """
     is_in_doubt = re.fullmatch(r"(?i)labels?|names?", field_name(name))
     if recording.config.variable_for("channels") or not is_in_doubt:
@@ -175,13 +193,18 @@ def _add_rate(recording: ArrayRecording, content: Content) -> None:
     content.sfreq = float(as_texts(values)[0].lower().removesuffix("hz") or "nan")
     if not 0 < content.sfreq < np.inf:
         raise UserError(
-            f"{recording.path}: '{name}' is {content.sfreq:g}, not a rate in Hz. Correct it, or "
-            "name the right variable in data.variables.sfreq."
+            f"{recording.path}: '{name}' is {content.sfreq:g}, which cannot be a sampling rate in "
+            "Hz. Correct the value in the file, or set data.variables.sfreq to the variable that "
+            "contains the rate."
         )
 
 
 def _add_unit(recording: ArrayRecording, content: Content) -> None:
-    """Set the unit from a variable that states it, or from the convention of BBCI's files."""
+    """Set `content.microvolts` from a variable such as `unit`, if the file has one.
+
+    Files from the Berlin BCI group (BBCI) have no such variable. Their integers are in steps of 0.1
+    µV.
+    """
     for _, values in recording.candidates("unit"):
         if not is_numeric(values):
             content.microvolts = [microvolts_in(unit) for unit in as_texts(values)]
@@ -189,14 +212,18 @@ def _add_unit(recording: ArrayRecording, content: Content) -> None:
     is_bbci = recording.signal_name == "cnt" and "nfo.fs" in recording.variables
     if is_bbci and getattr(recording.signal, "dtype", None) == np.int16:
         content.microvolts = 0.1
-        content.notes.append("'cnt' is read in steps of 0.1 µV, as the Berlin BCI group stores it.")
+        content.notes.append(
+            "the integers in 'cnt' are multiplied by 0.1 to get µV, because the file has the "
+            "layout of the Berlin BCI group, which uses that unit."
+        )
 
 
 def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
-    """Give every trial the signal's name as its label, in a file with an array for each class.
+    """Use the name of the signal's variable, such as `left_hand`, as the label of all its trials.
 
-    A continuous signal keeps the onsets of its markers, or is one long block if it has none. If
-    the markers show several classes, the name is not used as a label.
+    This is for a file with one array for each class. In a continuous signal, the existing markers
+    get that label. If there are none, one marker covers the whole signal. If the markers already
+    show several classes, they are not changed.
     """
     if len({marker.text for marker in content.markers} - {"0"}) > 1:
         content.part_name = "_".join(recording.tags)
@@ -232,8 +259,8 @@ def _apply_competition_defaults(recording: ArrayRecording, content: Content) -> 
     if not recording.config.unit:
         content.microvolts = 1.0
     content.notes.append(
-        f"the file is read as BCI Competition IV {data_set}, with that data set's channels, rate "
-        "and unit."
+        f"the file's name and number of channels match BCI Competition IV {data_set}, so the "
+        "channel names, sampling rate and unit of that data set are used."
     )
     names = {str(code): name for code, name in enumerate(competition.CLASSES[data_set], 1)}
     content.markers = [m._replace(text=names.get(m.text, m.text)) for m in content.markers]

@@ -1,7 +1,7 @@
 """This module finds the signals among a file's variables.
 
-A file may hold one signal, or one for each run, split or class. Each signal is paired with the
-variables whose names fit it, as `y_train` fits `X_train`.
+A file may contain one signal, or one for each run, split or class. Each signal is paired with
+other variables by their names. For example, `X_train` is paired with `y_train`.
 """
 
 from collections.abc import Iterator
@@ -54,7 +54,7 @@ def find_recordings(
     Args:
         variables: The file's values by name.
         path: The file.
-        config: The data settings. `variables.signal` may name the signals.
+        config: The data settings. `variables.signal` may choose the signals.
 
     Returns:
         The recordings, and a list with a note if some other large array is not read.
@@ -78,7 +78,7 @@ def find_recordings(
     if unread:
         notes.append(
             f"these arrays are not read: {format_list(unread, 8)}. To read one of them as the "
-            "signal, set data.variables.signal."
+            "signal, set data.variables.signal to its name."
         )
     return [run for recording in recordings for run in _split_into_runs(recording)], notes
 
@@ -86,7 +86,7 @@ def find_recordings(
 def _pair_with_variables(
     signals: list[str], variables: dict[str, Any], path: Path, config: Files
 ) -> list[ArrayRecording]:
-    """Make a recording of each signal, with the variables whose names do not point elsewhere.
+    """Make a recording of each signal, with all variables except those named for another signal.
 
     For example, `X_train` gets `y_train` and `fs`, but not `y_test`.
     """
@@ -118,7 +118,11 @@ def _pair_with_variables(
 def _keep_those_with_requested_labels(
     recordings: list[ArrayRecording], variable_names: list[str]
 ) -> list[ArrayRecording]:
-    """If the user named labels such as `test.y`, keep only the signals that they belong to."""
+    """Keep only the recordings that the labels chosen by the user belong to.
+
+    For example, `data.label_column=test.y` keeps the signal `test.x`, and drops `train.x`. If that
+    setting is not one of `variable_names`, all recordings are kept.
+    """
     requested = (recordings[0].config.variable_for("labels") or "").lower()
     labels_name = next((name for name in variable_names if name.lower() == requested), None)
     if labels_name is None:
@@ -127,14 +131,19 @@ def _keep_those_with_requested_labels(
     if not kept:
         signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
-            f"{recordings[0].path}: judging by its name, '{labels_name}' does not hold the labels "
-            f"of {signals}. Set data.variables.signal to the signal that it belongs to."
+            f"{recordings[0].path}: judging by its name, '{labels_name}' does not contain the "
+            f"labels of {signals}. Set data.variables.signal to the signal that '{labels_name}' "
+            "belongs to."
         )
     return kept
 
 
 def _stack_channel_variables(variables: dict[str, Any]) -> dict[str, Any]:
-    """If each channel is a variable, such as `C3`, stack them into `signal` and `ch_names`."""
+    """Combine variables that are single channels, such as `C3` and `C4`, into one array.
+
+    The result has the variables `signal` and `ch_names` in their place. If the file does not store
+    its channels separately, `variables` is returned unchanged.
+    """
     channels = {
         name: value
         for name, value in variables.items()
@@ -165,6 +174,7 @@ def _may_be_signal(name: str, value: Any, config: Files) -> bool:
 
 
 def _is_small_array(value: Any) -> bool:
+    """Return whether `value` is an array with no axis longer than `MAX_CHANNELS`."""
     return isinstance(value, np.ndarray) and max(value.shape) <= MAX_CHANNELS
 
 
@@ -176,14 +186,19 @@ def _total_size(value: Any) -> int:
 def _choose_signals(
     variables: dict[str, Any], arrays: list[str], path: Path, config: Files
 ) -> tuple[list[str], bool]:
-    """Return the likeliest signals among `arrays`, and whether their names clearly say so."""
+    """Choose the signals among the variable names in `arrays`.
+
+    The second result is True if the user chose the signals, or if they have usual names such as
+    `eeg`. It is False if they were guessed.
+    """
     requested = (config.variable_for("signal") or "").lower()
     if requested:
         globs = requested, f"*.{requested}"
         matches = [name for name in arrays if any(fnmatchcase(name.lower(), g) for g in globs)]
         if not matches:
             raise SettingMismatchError(
-                f"data.variables.signal: {path} has no array '{requested}'. It has "
+                f"data.variables.signal: {path} has no array '{requested}' that can be a signal. "
+                "Choose a numeric array with 2 or more dimensions. The file contains "
                 f"{_describe_variables(variables)}.",
                 "variables.signal",
             )
@@ -204,7 +219,10 @@ def _choose_signals(
 
 
 def _best_named_signals(arrays: list[str]) -> list[str]:
-    """Return the arrays with the likeliest name for a signal, and any that belong to a split."""
+    """Return the names in `arrays` that most clearly mean a signal, such as `data` or `eeg`.
+
+    A less usual name for a signal is included too if it contains a word such as `train` or `test`.
+    """
     numbers = {word for name in arrays for word in split_words(name) if word.isdigit()}
     ranks = {}
     for name in arrays:
@@ -220,7 +238,11 @@ def _best_named_signals(arrays: list[str]) -> list[str]:
 
 
 def _guess_signals(arrays: list[str], config: Files) -> list[str]:
-    """Choose among arrays with unusual names. Prefer names with a class or a word like `eeg`."""
+    """Guess which of the names in `arrays` are signals, when none is a usual name for a signal.
+
+    Names with a word such as `emg` are avoided. Names with a class or a word such as `eeg` are
+    preferred, as in `left_trials` or `my_eeg`.
+    """
     arrays = [name for name in arrays if not _NOT_EEG_WORDS & set(split_words(name))] or arrays
     of_classes = [name for name in arrays if _event_entries_in(name, config)]
     of_classes = of_classes or [name for name in arrays if _suggests_class(name, config)]
@@ -233,14 +255,18 @@ def _guess_signals(arrays: list[str], config: Files) -> list[str]:
 
 
 def _no_signal_error(variables: dict[str, Any], path: Path) -> UserError:
-    """Return the error for a file with no signal. A `NotARecording` lets the file be skipped."""
+    """Return the error to raise for a file that contains no signal.
+
+    It is usually a `NotARecording`, which lets the caller skip the file and read the others.
+    """
     if "classlabel" in variables:
         return NotARecording(
-            f"{path} is a label file, with only 'classlabel'. A signal file is needed: the GDF "
-            "file of that name, or a MAT file with 'data' and 'label'."
+            f"{path} is a label file: it contains 'classlabel', but no EEG. Use the GDF file with "
+            "the same name, or a MAT file with the variables 'data' and 'label'."
         )
     message = (
-        f"{path} has no array of signals, which needs 2 or more dimensions. It has "
+        f"{path} has no array of signals. A signal must be a numeric array with 2 or more "
+        "dimensions, such as (channel, time), but the file contains only "
         f"{_describe_variables(variables)}."
     )
     # A file with a variable `data` was meant as a recording, so skipping it would hide a mistake.
@@ -263,7 +289,11 @@ def _describe_variables(variables: dict[str, Any]) -> str:
 
 
 def _event_entries_in(name: str, config: Files) -> list[str]:
-    """Return the entries of `data.events`, except numbers, that occur as whole words in `name`."""
+    """Return the event names in `data.events` that occur as whole words in the variable's `name`.
+
+    For example, the event `left` occurs in `eeg_left`, but not in `leftover`. Events that are
+    numbers are ignored.
+    """
     padded_name = f" {' '.join(split_words(name))} "
     return [
         entry
@@ -273,16 +303,21 @@ def _event_entries_in(name: str, config: Files) -> list[str]:
 
 
 def _suggests_class(name: str, config: Files) -> bool:
-    """Return whether `name` has an entry of `data.events`, or a word such as `left` or `class`."""
+    """Return whether a variable's `name` suggests that the variable contains only one class.
+
+    It does if it contains one of the event names in `data.events`, or a word such as `left` or
+    `class`.
+    """
     words = set(split_words(name))
     return bool(_event_entries_in(name, config) or words & CLASS_WORDS or "class" in words)
 
 
 def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list[ArrayRecording]:
-    """Keep only the first of any signals that may be one recording, such as raw and cleaned.
+    """Keep only the first of several signals that may be versions of the same recording.
 
-    Pooling those would inflate the scores. Unless `is_certain` says that the names clearly mean
-    signals, the user is asked to choose.
+    For example, a file may contain a raw and a cleaned signal. Using both would put the same trials
+    into training and testing, and inflate the scores. If the signals were only guessed
+    (`is_certain` is False), a `UserError` asks the user to choose instead.
     """
     kept: dict[tuple[str, ...], ArrayRecording] = {}
     for recording in recordings:
@@ -291,14 +326,18 @@ def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list
             raise UserError(
                 f"{recording.path}: both '{first.signal_name}' and '{recording.signal_name}' may "
                 f"be the signal. Choose one, as in data.variables.signal={first.signal_name}. To "
-                "read several, use * in the name."
+                "read several arrays, use a pattern with *, as in 'data.variables.signal=run*'."
             )
     distinct = list(kept.values())
     return distinct if len(distinct) > 1 else [replace(distinct[0], tags=())]
 
 
 def _identity(recording: ArrayRecording) -> tuple[str, ...]:
-    """Return what sets a signal apart: its run, split and class, or else its labels."""
+    """Return a key that is equal for two signals if they may be versions of the same recording.
+
+    The key is the words of the signal's name that identify a run, a split or a class, such as
+    ("run", "2"). If there are no such words, the key is the values of the signal's labels.
+    """
     key = [word for word in recording.tags if word in _ID_WORDS or word.isdigit()]
     if recording.is_one_class:
         key += _event_entries_in(recording.signal_name, recording.config) or recording.tags
@@ -308,9 +347,10 @@ def _identity(recording: ArrayRecording) -> tuple[str, ...]:
 
 
 def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
-    """Yield a recording for each run, if the signal is a list of runs, or else the one recording.
+    """Yield a recording for each EEG run if the signal is a list of runs, or else `recording`.
 
-    A list of matrices holds trials, unless its items have more than one label or onset each.
+    A list of matrices could be trials or runs. The matrices are runs only if there are more labels
+    or onsets than matrices. Arrays with three axes are always runs.
     """
     if not isinstance(recording.signal, list):
         yield recording

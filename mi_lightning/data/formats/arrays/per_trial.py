@@ -1,6 +1,7 @@
 """This module applies the vectors that have one value for each cut trial.
 
-They give each trial's subject, session and run, and say which trials must stay together.
+These vectors identify each trial's subject, session and run, and the groups of trials that a split
+must not separate.
 """
 
 import re
@@ -33,13 +34,16 @@ _TRIAL_NAME = re.compile(r"trials?(id|idx|index|no|nr|num|number)?s?")
 def split_by_ids(
     content: Content, ids: dict[str, list[str]], origin: object, config: Files
 ) -> list[Content]:
-    """Apply the `metadata` of cut trials, and split them by subject, session and run.
+    """Split cut trials by subject, session and run, using the vectors in `content.metadata`.
+
+    A vector such as `groups` also marks the trials that must not be separated into training and
+    test trials, such as the windows cut from one trial.
 
     Args:
-        content: The trials. Its `metadata` holds the file's vectors that have no other role.
+        content: The trials. Its `metadata` contains the file's vectors that are not used yet.
         ids: Each trial's subject, session and run, as far as they are known already.
         origin: The file's name, for messages.
-        config: The data settings. `variables` may name a vector for each role.
+        config: The data settings. `variables` may choose the vectors, as `variables.subject` does.
 
     Returns:
         A recording for each combination of subject, session and run.
@@ -63,7 +67,10 @@ def split_by_ids(
             name, ids[role] = vector
             if "" in ids[role]:
                 trial = ids[role].index("") + 1
-                raise UserError(f"{origin}: '{name}' has no value for trial {trial}. Fill it in.")
+                raise UserError(
+                    f"{origin}: '{name}' has no value for trial {trial}, so that trial's {role} is "
+                    "unknown. Add the missing value."
+                )
     groups = take_vector("trial", [_GROUP_NAME, _TRIAL_NAME])
     if groups and content.markers:
         _add_groups(content, *groups, ids, config)
@@ -71,9 +78,10 @@ def split_by_ids(
     if ignored and content.markers:
         note = (
             "these variables are not used, although they have a value for each trial: "
-            f"{format_list(ignored, 8)}. If one gives the subject, session or run, name it in "
-            "data.variables.subject, .session or .run. If one says which trial each window was "
-            "cut from, name it in data.variables.trial."
+            f"{format_list(ignored, 8)}. If one of them identifies the subject, session or run, "
+            "set data.variables.subject, data.variables.session or data.variables.run to its name. "
+            "If your trials are windows of longer trials, and a variable identifies the longer "
+            "trial, set data.variables.trial to its name."
         )
         content.notes.append(UnusedNote(note))
     if not ids:
@@ -101,23 +109,23 @@ def check_length(name: str, values: np.ndarray, n_trials: int, origin: object) -
     """
     if len(values) != n_trials:
         raise UserError(
-            f"{origin}: '{name}' has {len(values)} values, but there are {n_trials} trials. Give "
-            "it one for each trial, or remove it."
+            f"{origin}: '{name}' has {len(values)} values, but there are {n_trials} trials. Save "
+            f"one value for each trial in '{name}', or remove that variable."
         )
 
 
 def seems_per_trial(values: np.ndarray, n_trials: int) -> bool:
-    """Return whether the vector `values` seems meant to have a value for each of `n_trials`.
+    """Return whether the vector `values` was probably meant to have one value for each trial.
 
-    It must vary. If its length is wrong, it must also repeat a value: a vector with no repeats is
-    more likely a plain list, such as the names of the subjects.
+    The values must not all be equal. If their number is not `n_trials`, some value must also
+    repeat. A vector with no repeats is more likely a plain list, such as the names of the subjects.
     """
     n_distinct = len(pd.unique(values))
     return n_distinct > 1 and (len(values) == n_trials or n_distinct < len(values))
 
 
 def suggests_subject_or_group(name: str) -> bool:
-    """Return whether a variable called `name` would give each trial's subject or group."""
+    """Return whether a variable's `name` is like `subject_id`, `groups` or `trial_number`."""
     key = _name_key(name)
     return any(pattern.fullmatch(key) for pattern in (_SUBJECT_NAME, _GROUP_NAME, _TRIAL_NAME))
 
@@ -135,7 +143,11 @@ def _find_vector(
     origin: object,
     config: Files,
 ) -> str | None:
-    """Return the name of the vector that the user chose for `role`, or that matches a pattern."""
+    """Return the name of the vector to use for a `role` such as "subject", or None.
+
+    The user's choice in `data.variables` comes first. Otherwise the result is the first vector
+    whose name matches one of `patterns`, and that seems to have a value for each trial.
+    """
     names = list(vectors)
     if config.variable_for(role):
         in_structs = [name for name in names if name.endswith(f".{config.variable_for(role)}")]
@@ -152,7 +164,12 @@ def _find_vector(
 def _add_groups(
     content: Content, name: str, values: list[str], ids: dict[str, list[str]], config: Files
 ) -> None:
-    """Put the trials of a session that share a value of the vector `name` into one group."""
+    """Give the same `Marker.group` to the trials of a session that have the same item in `values`.
+
+    A split never separates a group, such as the windows cut from one trial. `values` comes from the
+    variable `name`, and `ids` contains each trial's subject, session and run. No groups are made if
+    `values` only counts the trials, or if each session would be a single group.
+    """
     labels = [marker.text for marker in content.markers]
     table = pd.DataFrame(dict.fromkeys(ID_FIELDS, "") | ids | {"value": values, "label": labels})
     table = table[table["value"] != ""]
@@ -162,37 +179,45 @@ def _add_groups(
         keys += ["run", "label"]  # Trial numbers may start again in each run or class.
         if _is_restarting_counter(table):
             content.notes.append(
-                f"'{name}' is taken to be a trial counter that sometimes starts again, so it forms "
-                "no groups. If it says which trial each window was cut from, set "
-                f"data.variables.trial={name}."
+                f"'{name}' seems to count the trials, and sometimes to start again. So trials with "
+                "the same number are treated as independent. If they are really windows cut from "
+                f"one longer trial, set data.variables.trial={name}, so that no split separates "
+                "them."
             )
             return
     groups = table.groupby(keys, sort=False)
     if groups.ngroups == len(table):
         return
     if groups.ngroups == table.groupby(["subject", "session"]).ngroups:
-        content.notes.append(f"'{name}' has one value in each session, so the splits ignore it.")
+        content.notes.append(
+            f"'{name}' has only one value in each session, so it is not used to group the trials "
+            "for splitting."
+        )
         return
     for row, group in groups.ngroup().items():
         content.markers[row] = content.markers[row]._replace(group=group)
     content.notes.append(
-        f"'{name}' ties its {len(table)} trials into {groups.ngroups} groups. Each group stays on "
-        "one side of every split."
+        f"'{name}' divides the {len(table)} trials into {groups.ngroups} groups. The trials of one "
+        "group are all used for training, all for validation or all for testing."
     )
     if not may_be_counter and (table.groupby("value")[list(ID_FIELDS)].nunique() > 1).any(
         axis=None
     ):
         content.notes.append(
-            f"a value of '{name}' occurs in several runs, sessions or subjects. A protocol that "
-            "holds out whole runs, sessions or subjects can still separate the trials with that "
-            "value."
+            f"the same value of '{name}' occurs in several runs, sessions or subjects. If the "
+            "protocol reserves whole runs, sessions or subjects for testing, trials with that "
+            "value can be in both the training and the test set. If those trials share samples, "
+            "the score may be too high."
         )
 
 
 def _is_restarting_counter(table: pd.DataFrame) -> bool:
-    """Return whether the column `value` only counts trials, in runs that the file does not name.
+    """Return whether the column `value` is a trial counter that sometimes starts again.
 
-    Such a counter mostly goes up by 1. A value recurs with different labels, and not equally often.
+    An example is 1, 2, 3, 1, 2, from two EEG runs that the file does not identify. Equal values
+    then do not mean windows of the same trial. Three signs are required: the value mostly rises by
+    1, some value occurs with different labels, and the pairs of value and label are not equally
+    frequent.
     """
     steps = pd.to_numeric(table["value"], errors="coerce").diff()
     keys = ["subject", "session", "value", "run"]

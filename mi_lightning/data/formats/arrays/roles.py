@@ -58,8 +58,8 @@ NamedArray = tuple[str, np.ndarray]
 def pickle_error(path: Path, name: str) -> UserError:
     """Return the error to raise when the variable `name` of `path` is needed, but is a pickle."""
     return UserError(
-        f"{path}: '{name}' is a pickled Python object, and opening it could run code. Save it as "
-        "a plain array, such as np.array(values, dtype=str)."
+        f"{path}: '{name}' is a pickled Python object. It is not opened, because that could run "
+        f"harmful code. Save '{name}' as a plain array, such as np.array(values, dtype=str)."
     )
 
 
@@ -74,7 +74,7 @@ def name_rank(name: str, role: str, ignored: frozenset[str] = SPLIT_WORDS) -> in
     Args:
         name: The variable's name. Only the part after the last dot counts.
         role: A role such as "signal", "labels" or "sfreq".
-        ignored: Words that the name may have in addition, such as `train` in `train_labels`.
+        ignored: Extra words that are allowed in the name, such as `train` in `train_labels`.
 
     Returns:
         0 for the likeliest name, a higher number for a less likely one, and None for no match.
@@ -88,15 +88,15 @@ def name_rank(name: str, role: str, ignored: frozenset[str] = SPLIT_WORDS) -> in
 
 
 def suggests_role(name: str, role: str) -> bool:
-    """Return whether a variable called `name` may have a `role` such as "labels"."""
+    """Return whether `name` is a usual variable name for a `role`, as `y` is for "labels"."""
     return name_rank(name, role) is not None
 
 
 def as_array(value: Any) -> np.ndarray:
     """Convert a variable's `value` to an array of numbers or text, without axes of length 1.
 
-    A cell array of single values becomes a vector, with NaN for its empty cells. Anything ragged,
-    or of another type, becomes an empty array.
+    A cell array of single values becomes a vector, with NaN for its empty cells. A list whose items
+    differ in length, or a value of any other type, becomes an empty array.
     """
     if isinstance(value, list) and all(np.isscalar(item) or _is_empty(item) for item in value):
         value = [np.nan if _is_empty(item) else item for item in value]
@@ -113,22 +113,25 @@ def as_texts(values: np.ndarray) -> list[str]:
 
 
 def is_numeric(values: np.ndarray) -> bool:
-    """Return whether `values` holds integers or floats. Booleans do not count."""
+    """Return whether `values` contains integers or floats. Booleans do not count."""
     return values.dtype.kind in "fiu"
 
 
-def _holds_codes(values: np.ndarray) -> bool:
-    """Return whether this is a vector of a few recurring codes, or rows of (onset, code)."""
+def _looks_like_labels(values: np.ndarray) -> bool:
+    """Return whether `values` is a vector of a few repeated codes, or rows of (onset, code)."""
     if values.ndim == 2 and values.shape[1] in (2, 3) and is_numeric(values):
         onsets_increase = bool((np.diff(values[:, 0].astype(float)) > 0).all())
-        return onsets_increase and any(map(_holds_codes, values.T[1:]))
+        return onsets_increase and any(map(_looks_like_labels, values.T[1:]))
     if values.ndim != 1 or (is_numeric(values) and np.any(np.nan_to_num(values) % 1)):
         return False
     return 1 < len(np.unique(values)) <= min(_MAX_LABEL_CODES, values.size / 2)
 
 
-def _names_a_count(name: str) -> bool:
-    """Return whether a name means "how many", as `numClass` does. `classNum` means "which"."""
+def _is_name_of_count(name: str) -> bool:
+    """Return whether a variable's name means a count, such as `numClass` or `n_events`.
+
+    `classNum` does not, because it means the number that identifies a class.
+    """
     return bool(_COUNT_NAME.match("".join(split_words(field_name(name)))))
 
 
@@ -141,13 +144,13 @@ class ArrayRecording:
     """One signal of a file, with the other variables that may describe it.
 
     Attributes:
-        signal_name: The name of the variable that holds the signal.
+        signal_name: The name of the signal's variable.
         signal: An array, or a list of trials.
         variables: The other variables that may belong to this signal, by name.
         path: The file.
         config: The data settings.
-        tags: The words that set it apart from the file's other signals, such as ("train",).
-        is_one_class: Whether the signal is named after a class, and so holds only that class.
+        tags: The words of `signal_name` that not all signals in the file share, such as ("train",).
+        is_one_class: Whether the signal is named after a class, and so contains only that class.
         assigned: The name of the variable that was chosen for each role so far.
     """
 
@@ -162,19 +165,20 @@ class ArrayRecording:
 
     @property
     def first_index(self) -> int:
-        """Return the number from which the file counts: 1 for MATLAB, and 0 otherwise."""
+        """Return the index of an array's first element: 1 in a MATLAB file, and 0 otherwise."""
         return 1 if self.path.suffix.lower() in (".mat", ".set") else 0
 
     def names_for(self, role: str) -> list[str]:
-        """Return the names of the unassigned variables that may have `role`, the likeliest first.
+        """Return the names of the unused variables that may have a `role`, the likeliest first.
 
-        If the user named a variable for the role, only that one is returned.
+        A role is what a variable is for, such as "labels" or "sfreq". If the user chose a variable
+        for the role in `data.variables`, only that name is returned.
         """
         requested = self.config.variable_for(role)
         if requested:
             return [self._requested_variable(role, requested)]
         ignored = SPLIT_WORDS | set(self.tags)
-        # `event.labels` does not name channels, and `chanlocs.labels` does not name classes.
+        # `event.labels` is not channel names, and `chanlocs.labels` is not classes.
         wrong_struct = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
         ranks = {}
         for name in self.variables:
@@ -186,7 +190,9 @@ class ArrayRecording:
         return sorted(ranks, key=lambda name: (self._distance(name), ranks[name], name.count(".")))
 
     def candidates(self, role: str) -> Iterator[NamedArray]:
-        """Yield the name and the values of each variable that may have `role`, likeliest first.
+        """Yield the name and the values of each variable that may have a `role`, such as "labels".
+
+        The likeliest variable comes first, and empty variables are skipped.
 
         Raises:
             UserError: On reaching a variable that is a pickle.
@@ -199,10 +205,10 @@ class ArrayRecording:
                 yield name, values
 
     def label_candidates(self) -> list[NamedArray]:
-        """Return the name and the values of each variable that may hold labels, likeliest first.
+        """Return the name and the values of each variable that may be the labels, likeliest first.
 
-        A constant variable comes last unless `data.events` asks for its value. For example, if
-        every event's type is `STATUS`, the events' values tell the classes apart.
+        A variable whose values are all equal comes last, unless that value is in `data.events`. For
+        example, if `event.type` is always `STATUS`, then `event.value` is more likely the labels.
         """
         requested = self.config.markers
 
@@ -213,10 +219,12 @@ class ArrayRecording:
             return bool((values == first).all()) and as_text(first) not in requested
 
         named = sorted(self.candidates("labels"), key=is_uninformative)
-        if named or self.is_one_class or not all(map(_names_a_count, self.names_for("labels"))):
+        if named or self.is_one_class or not all(map(_is_name_of_count, self.names_for("labels"))):
             return named
-        # No name suggests labels. Accept a variable if it is the only one that holds codes.
-        coded = [(name, values) for name, values in self.without_role() if _holds_codes(values)]
+        # No name suggests labels. Accept a variable if it is the only one that looks like labels.
+        coded = [
+            (name, values) for name, values in self.without_role() if _looks_like_labels(values)
+        ]
         with_requested = [
             (name, values)
             for name, values in coded
@@ -226,7 +234,10 @@ class ArrayRecording:
         return coded if len(coded) == 1 else []
 
     def without_role(self) -> list[NamedArray]:
-        """Return the name and the values of each variable whose name suggests no role."""
+        """Return the name and the values of each variable whose name is not recognised.
+
+        Such a name is not a usual name for the signal, the labels, the rate or any other role.
+        """
         return [
             (name, as_array(value))
             for name, value in self.variables.items()
@@ -235,12 +246,19 @@ class ArrayRecording:
         ]
 
     def assign(self, role: str, name: str, content: Content) -> None:
-        """Record that the variable `name` has `role`, and mark that key as used in `content`."""
+        """Record that the variable `name` is used for a `role`, such as "labels".
+
+        The setting `data.variables.<role>` is also marked as used in `content`, so that the user is
+        not told that it had no effect.
+        """
         self.assigned[role] = name
         content.used_keys.add(f"variables.{role}")
 
     def _requested_variable(self, role: str, requested: str) -> str:
-        """Return the variable that the user named. They may leave out the structs around it."""
+        """Return the full name of the variable that the user chose for `role`.
+
+        The user may omit the names of structs. For example, `POS` finds `HDR.EVENT.POS`.
+        """
         in_structs = [n for n in self.variables if n.lower().endswith(f".{requested.lower()}")]
         if requested not in self.variables and in_structs:
             return min(in_structs, key=self._distance)
@@ -248,14 +266,18 @@ class ArrayRecording:
         return names[index_for_role(self.config, role, names, self.path, "variable")]
 
     def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
-        """Return whether a variable counts or names the classes, and does not label trials."""
-        if values.size == 1 and _names_a_count(name) and not self.config.variable_for("labels"):
+        """Return whether a variable is only the number of classes, or a list of their names."""
+        if values.size == 1 and _is_name_of_count(name) and not self.config.variable_for("labels"):
             return True
         # `classes` may hold each trial's class, or each class's name once.
         return suggests_role(name, "classes") and len(np.unique(values)) == values.size
 
     def _distance(self, name: str) -> tuple[bool, int]:
-        """Return a sort key that puts event fields first, and then names like the signal's."""
+        """Return a sort key that is smaller for a variable that more likely belongs to the signal.
+
+        The fields of a struct called `event` or `events` come first. Then come the names that share
+        the most words with the signal's name, as `y_train` does with `X_train`.
+        """
         signal_words = set(split_words(self.signal_name)) - {"data", "eeg"}
         n_shared = len(signal_words & set(split_words(name)))
         return not EVENT_FIELD.search(name), -n_shared

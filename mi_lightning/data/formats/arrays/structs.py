@@ -37,9 +37,11 @@ def flatten_structs(variables: dict[str, Any], path: Path) -> dict[str, Any]:
 
 
 def _expand_brainstorm_events(variables: dict[str, Any]) -> dict[str, Any]:
-    """Return Brainstorm's events as one onset and one label for each event, or {} if it has none.
+    """Convert events saved by the Brainstorm toolbox to a vector of onsets and one of labels.
 
-    Brainstorm lists each label once, with a row of its onsets and perhaps a row of its ends.
+    Brainstorm lists each label once, with a row of its onsets and perhaps a row of its end times.
+    The two vectors are sorted by time, and returned under the names of the variables that they
+    replace. The result is {} if the file has no such events.
     """
     for times_name, times in variables.items():
         labels_name = times_name.removesuffix("times") + "label"
@@ -54,7 +56,10 @@ def _expand_brainstorm_events(variables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _cell_grid_as_array(value: Any) -> Any:
-    """Stack a grid of cells into one array if they hold arrays of one shape, or return it as is."""
+    """Stack a cell array with two or more axes into one array, if its cells have the same shape.
+
+    Such a cell array is a list of lists of arrays. Any other `value` is returned unchanged.
+    """
     cells, depth = [value], 0
     while cells and all(isinstance(cell, list) and len(cell) == len(cells[0]) for cell in cells):
         cells = [item for cell in cells for item in cell]

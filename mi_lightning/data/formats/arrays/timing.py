@@ -13,7 +13,8 @@ def add_timestamps(recording: ArrayRecording, content: Content) -> None:
 
     Args:
         recording: The signal and its variables.
-        content: Its `signal` must be set. It gets `timestamps`, and a rate if none is known.
+        content: Its `signal` must be set. This function sets its `timestamps`, and also its
+            `sfreq` if no sampling rate is known.
     """
     for name, values in recording.candidates("time"):
         fits = values.shape == content.signal.shape[-1:] and is_numeric(values)
@@ -25,11 +26,11 @@ def add_timestamps(recording: ArrayRecording, content: Content) -> None:
 
 
 def add_measured_rate(recording: ArrayRecording, content: Content) -> None:
-    """Measure the rate from the time stamps, if neither the file nor the config states it.
+    """Measure the sampling rate from the time stamps, unless the file or `data.sfreq` provides it.
 
     Args:
-        recording: The signal and its variables. The time variable's name may state its unit.
-        content: If it has usable `timestamps`, it gets the rate and a note.
+        recording: The signal and its variables. The time variable's name may include its unit.
+        content: If its `timestamps` are usable, its `sfreq` is set and a note is added.
     """
     if content.timestamps is None or content.sfreq or recording.config.sfreq:
         return
@@ -38,4 +39,7 @@ def add_measured_rate(recording: ArrayRecording, content: Content) -> None:
     sfreq = None if seconds is None else clock.estimate_rate(seconds)
     if sfreq:
         content.sfreq, content.rate_is_measured = sfreq, True
-        content.notes.append(f"the rate, {sfreq:g} Hz, is measured from '{name}'.")
+        content.notes.append(
+            f"the sampling rate, {sfreq:g} Hz, is measured from the times in '{name}'. If that "
+            "rate is wrong, set data.sfreq."
+        )

@@ -1,4 +1,4 @@
-"""This module decides which columns of a table hold the signal, the labels and the time."""
+"""This module decides which columns of a table contain the signal, the labels and the time."""
 
 import re
 from fnmatch import fnmatchcase
@@ -34,9 +34,10 @@ _MAX_LABEL_CODES = 20
 
 
 def name_and_unit(title: str) -> tuple[str, float]:
-    """Split a column's `title`, such as `C3 (mV)`, into its name and the microvolts in its unit.
+    """Split a column's `title` into the channel's name and the microvolts in its unit.
 
-    The microvolts are NaN if the title has no unit of voltage.
+    For example, `C3 (mV)` returns ("C3", 1000.0). The microvolts are NaN if the title has no unit
+    of voltage.
     """
     match = _NAME_AND_UNIT.fullmatch(title)
     if match:
@@ -47,7 +48,9 @@ def name_and_unit(title: str) -> tuple[str, float]:
 
 
 def column_for_role(table: Table, role: str, path: Path, config: Files) -> int | None:
-    """Find the column that the user named for a role, by its title or by its number from 1.
+    """Find the column that the user chose for a role, such as the labels.
+
+    The user may write the column's title, or its number counted from 1.
 
     Args:
         table: The table.
@@ -56,7 +59,7 @@ def column_for_role(table: Table, role: str, path: Path, config: Files) -> int |
         config: The data settings.
 
     Returns:
-        The column's index, or None if the config names nothing for the role.
+        The column's index, or None if the user chose no column for the role.
     """
     titles, requested = list(table.frame), config.variable_for(role)
     if not requested:
@@ -77,12 +80,12 @@ def columns_titled(table: Table, pattern: str) -> list[int]:
 
 
 def find_time_columns(table: Table, path: Path, config: Files) -> list[int]:
-    """Find the columns that may hold each sample's time.
+    """Find the columns that may contain each sample's time.
 
     Args:
         table: A table with one row for each sample.
         path: The file's name, for messages.
-        config: The data settings, which may name the column.
+        config: The data settings. `variables.time` may choose the column.
 
     Returns:
         The indices of the columns. With no header, they are recognised by their values.
@@ -93,7 +96,7 @@ def find_time_columns(table: Table, path: Path, config: Files) -> list[int]:
     if table.has_header:
         return [index for index, title in enumerate(table.frame) if _TIME_TITLE.search(title)]
     columns = [column for _, column in table.frame.items()]
-    unix_times = [index for index, column in enumerate(columns) if _holds_unix_times(column)]
+    unix_times = [index for index, column in enumerate(columns) if _contains_unix_times(column)]
     if unix_times:
         return unix_times
     # Whole numbers that increase are a counter, whatever their step.
@@ -101,7 +104,10 @@ def find_time_columns(table: Table, path: Path, config: Files) -> list[int]:
 
 
 def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | None, list[str]]:
-    """Find the column of labels: by the config, else by its title, else by its values.
+    """Find the column of labels.
+
+    If the user chose no column, one with a title such as `label` is used. If there is no such
+    title, a column whose values look like labels is used.
 
     Args:
         table: A table with one row for each sample.
@@ -109,12 +115,13 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
         config: The data settings.
 
     Returns:
-        The column's index, or None if there is none, and a list with a note if it was a guess.
+        The column's index (None if there are no labels), and a list of notes for the user. The
+        list is empty unless the column was guessed.
     """
     if config.variable_for("labels"):
         return column_for_role(table, "labels", path, config), []
     frame = table.frame
-    how_to_change = "To use another column, set data.label_column."
+    how_to_change = "To use another column, set data.label_column to its title or number."
     candidates = [i for i in named_like_labels(list(frame)) if frame.iloc[:, i].notna().any()]
     if not candidates:
         coded = _columns_of_codes(table, config)
@@ -132,15 +139,17 @@ def find_label_column(table: Table, path: Path, config: Files) -> tuple[int | No
 
 
 def _columns_of_codes(table: Table, config: Files) -> list[int]:
-    """Return the columns whose values look like labels, although their titles do not say so.
+    """Return the indices of the columns whose values look like labels.
 
-    With `data.events`, a column must hold one of its markers. In a table with a header, the
-    result is empty unless exactly one column qualifies.
+    If `data.events` is set, a column must contain one of the markers listed there. In a table with
+    a header, the result is empty unless exactly one column qualifies.
     """
     requested = {marker.casefold() for marker in config.markers}
     indices = []
     for index, (title, column) in enumerate(table.frame.items()):
-        if not _holds_codes(column) or (table.has_header and _STATUS_TITLE.search(str(title))):
+        if not _looks_like_labels(column) or (
+            table.has_header and _STATUS_TITLE.search(str(title))
+        ):
             continue
         codes = {as_text(value).casefold() for value in column.unique()}
         if not requested or requested & codes:
@@ -153,7 +162,7 @@ def _columns_of_codes(table: Table, config: Files) -> list[int]:
 def find_signal_columns(
     table: Table, taken: set[int | None], path: Path, config: Files
 ) -> list[int]:
-    """Find the columns that are channels. Some of them may be other signals than EEG.
+    """Find the columns that are channels. These may include signals that are not EEG.
 
     Args:
         table: A table with one row for each sample.
@@ -183,7 +192,11 @@ def find_signal_columns(
 def _requested_signal_columns(
     frame: pd.DataFrame, free: list[int], requested: str, path: Path
 ) -> list[int]:
-    """Return the numeric columns among `free` that match a glob, or a range counted from 1."""
+    """Return the indices of the numeric columns that `data.variables.signal` selects.
+
+    `requested` is that setting: a pattern such as `EEG*`, or a range such as `2-9`, counted from 1.
+    Only the columns in `free`, which have no other role, can be selected.
+    """
     numeric = [index for index in free if frame.dtypes.iloc[index].kind in "fiu"]
     column_range = re.fullmatch(r"(\d+)-(\d+)", requested)
     if column_range:
@@ -193,7 +206,8 @@ def _requested_signal_columns(
         chosen = [i for i in numeric if fnmatchcase(frame.columns[i].lower(), requested.lower())]
     if not chosen:
         raise SettingMismatchError(
-            f"data.variables.signal: {path} has no columns '{requested}' of numbers. Its columns "
+            f"data.variables.signal: {path} has no numeric columns that match '{requested}'. Use a "
+            "pattern such as 'EEG*', or a range of column numbers such as 2-9. The file's columns "
             f"are: {format_list(frame, 12)}.",
             "variables.signal",
         )
@@ -201,17 +215,26 @@ def _requested_signal_columns(
 
 
 def _openbci_channel_count(table: Table) -> int:
-    """Return the number of channels that the preamble states or BrainFlow's layout shows, or 0."""
+    """Return the number of EEG channels in an OpenBCI file, or 0 if the number is unknown.
+
+    The number is read from a comment above the table, such as `%Number of channels = 8`. In a file
+    from BrainFlow, it is inferred from the number of columns.
+    """
     stated = re.search(r"(?i)number of channels\W+(\d+)", table.preamble)
     if stated:
         return int(stated[1])
-    if _holds_unix_times(table.frame.iloc[:, -2]):
+    if _contains_unix_times(table.frame.iloc[:, -2]):
         return _BRAINFLOW_CHANNELS.get(table.frame.shape[1], 0)
     return 0
 
 
 def _signal_columns_by_values(frame: pd.DataFrame, free: list[int]) -> list[int]:
-    """Return the columns among `free` that fluctuate like EEG, and saturated ones next to them."""
+    """Return the indices, among `free`, of the columns whose values look like EEG.
+
+    These are the columns that fluctuate, without an accelerometer and any sensors after it. A
+    column that is stuck at the amplifier's limit is included too, if it is next to the EEG or to
+    another such column.
+    """
     fluctuating = [index for index in free if _fluctuates(frame.iloc[:, index])]
     eeg = _columns_before_accelerometer(frame, fluctuating)
     near_eeg = range(min(eeg) - 1, max(eeg) + 2) if eeg else ()
@@ -220,8 +243,8 @@ def _signal_columns_by_values(frame: pd.DataFrame, free: list[int]) -> list[int]
     return sorted(eeg + kept)
 
 
-def _holds_unix_times(column: pd.Series) -> bool:
-    """Return whether the column holds seconds or milliseconds since 1970."""
+def _contains_unix_times(column: pd.Series) -> bool:
+    """Return whether the column contains seconds or milliseconds since 1970."""
     if column.dtype.kind not in "fiu":
         return False
     median = column.median()
@@ -229,11 +252,12 @@ def _holds_unix_times(column: pd.Series) -> bool:
 
 
 def is_increasing(column: pd.Series) -> bool:
-    """Return whether `column` holds numbers that increase in nearly every row, as a clock does."""
+    """Return whether `column` is numeric and increases in nearly every row, as a clock does."""
     return column.dtype.kind in "fiu" and bool(np.mean(np.diff(column.to_numpy(float)) > 0) > 0.98)
 
 
 def _is_counter(column: pd.Series) -> bool:
+    """Return whether a column is numeric and does not go up and down like a signal."""
     return column.dtype.kind in "fiu" and not _fluctuates(column)
 
 
@@ -247,7 +271,7 @@ def _is_signal(column: pd.Series, path: Path) -> bool:
 
 
 def _require_numbers(column: pd.Series, path: Path) -> None:
-    """Raise an error that shows the first bad cell, if a channel's column holds text."""
+    """Raise an error that shows the first bad cell, if a channel's column contains text."""
     if column.dtype.kind in "fiu":
         return
     bad_cells = column[pd.to_numeric(column, errors="coerce").isna() & column.notna()]
@@ -255,11 +279,14 @@ def _require_numbers(column: pd.Series, path: Path) -> None:
         culprit = f"{path}, line {bad_cells.index[0]}: '{bad_cells.iloc[0]}'"
     else:
         culprit = f"{path}: the text"
-    raise UserError(f"{culprit} in {column.name} is not a number. Write it like -12.5.")
+    raise UserError(
+        f"{culprit} in {column.name} is not a number. Write every value in that column as a plain "
+        "number, such as -12.5."
+    )
 
 
 def _fluctuates(column: pd.Series) -> bool:
-    """Return whether a column goes up and down often. A clock only rises, and codes are steady."""
+    """Return whether a column goes up and down often, unlike a clock or a column of labels."""
     if column.dtype.kind not in "fiu":
         return False
     steps = np.diff(column.dropna().to_numpy(float))
@@ -267,15 +294,19 @@ def _fluctuates(column: pd.Series) -> bool:
 
 
 def _is_saturated(column: pd.Series) -> bool:
-    """Return whether a column mostly stays at one large value, as a railed amplifier does."""
+    """Return whether a column mostly stays at one large value, like an amplifier at its limit."""
     if column.dtype.kind not in "fiu" or column.isna().all():
         return False
     median = column.median()
     return _SATURATED_MICROVOLTS < abs(median) < 1e8 and (column == median).mean() > 0.5
 
 
-def _holds_codes(column: pd.Series) -> bool:
-    """Return whether a column has a few words or whole numbers, which recur and change rarely."""
+def _looks_like_labels(column: pd.Series) -> bool:
+    """Return whether a column looks like labels.
+
+    It must contain only a few different words or whole numbers. These must recur, and must change
+    in under 10% of the rows.
+    """
     if column.dtype.kind in "fiu":
         values = column.fillna(0).to_numpy()
         if np.any(values % 1) or _is_saturated(column):
@@ -288,10 +319,11 @@ def _holds_codes(column: pd.Series) -> bool:
 
 
 def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> list[int]:
-    """Return the `indices` before an accelerometer's three columns, or all if there are none.
+    """Remove from `indices` an accelerometer's three columns, and all the columns after them.
 
-    Headsets write the EEG, then three axes of acceleration in g, then other sensors. The three
-    axes are recognised by their small values, on another scale than the columns before them.
+    Headsets write the EEG, then three axes of acceleration in g, then other sensors. The three axes
+    are recognised because their values are small, and on a different scale from the earlier
+    columns. If no accelerometer is found, `indices` is returned unchanged.
     """
     values = frame.iloc[:, indices]
     step_sizes = values.diff().std().to_numpy()

@@ -44,9 +44,9 @@ class Table:
     Attributes:
         frame: The cells, indexed by line number. Columns of numbers have a numeric type.
         preamble: The header line and all lines above it.
-        has_header: Whether the file names its columns. If not, they are `ch1`, `ch2` and so on.
+        has_header: Whether the columns have titles. If not, they are called `ch1`, `ch2` and so on.
         damaged_lines: The numbers of the lines that were left out because they are malformed.
-        is_unreadable: True for each cell of a numeric column that holds something else.
+        is_unreadable: True for each cell of a numeric column that is neither a number nor empty.
         notes: Notes for the user about how the table was read.
     """
 
@@ -59,7 +59,7 @@ class Table:
 
 
 def read_table(path: Path) -> Table:
-    """Read and parse the text file at `path`, which holds a table of numbers."""
+    """Read and parse the text file at `path`, which contains a table of numbers."""
     lines, notes = read_text_lines(path)
     return replace(parse_table(lines, path), notes=notes)
 
@@ -75,13 +75,13 @@ def parse_table(lines: list[str], path: Path) -> Table:
         The table, with no notes.
 
     Raises:
-        NotARecording: If no column holds numbers.
+        NotARecording: If no column contains numbers.
     """
     rows = [(number, line) for number, line in enumerate(lines, 1) if line.strip(" \t,;|\"'")]
     separator, sample = _sample_cells([line for _, line in rows])
-    numeric = [i for i, cells in enumerate(zip(*sample, strict=True)) if _holds_numbers(cells)]
+    numeric = [i for i, cells in enumerate(zip(*sample, strict=True)) if _is_numeric_column(cells)]
     if not numeric:
-        raise NotARecording(f"{path} has no column of numbers.")
+        raise NotARecording(f"{path} has no column of numbers, so it is not a recording.")
     # Empty cells at the end of every row do not count as columns.
     width = max(number for row in sample for number, cell in enumerate(row, 1) if cell)
     memory.require(_MEMORY_PER_COLUMN * width, str(path))
@@ -119,10 +119,11 @@ def parse_table(lines: list[str], path: Path) -> Table:
 
 
 def _sample_cells(lines: list[str]) -> tuple[str, list[list[str]]]:
-    """Return the separator, and the cells of some sampled rows that have the most common length.
+    """Detect the separator, and return it with the cells of some typical rows.
 
-    The separator is the one that yields the most numbers. The first quarter of the lines is not
-    sampled, because the header is there.
+    The separator is the character that splits the lines into the most numbers. The rows are taken
+    evenly from the last three quarters of the file, to avoid the header. Only rows with the most
+    common number of cells are returned.
     """
     body = [line for line in lines if not line.lstrip().startswith(_COMMENT_STARTS)]
     n_bytes = max(sum(map(len, body)), 1)
@@ -164,7 +165,7 @@ def _normalise_rows(
 
 
 def _has_joined_codes(title: str, column: pd.Series) -> bool:
-    """Return whether this is a column of markers with cells such as `768:769`."""
+    """Return whether this is a column of markers with several codes in a cell, as in `768:769`."""
     if not re.search(r"(?i)event|mark|stim|trig|label", title):
         return False
     return bool(column.dropna().astype(str).str.contains(JOINED_CODES).any())
@@ -205,7 +206,11 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
 
 
 def _join_multiline_cells(lines: list[str], first_number: int) -> Iterator[NumberedLine]:
-    """Yield each row with its line number. The lines of a quoted cell are joined with spaces."""
+    """Yield each row with its line number, counted from `first_number`.
+
+    A cell in quotes can continue over several lines. Those lines are joined with spaces into one
+    row.
+    """
     start = 0
     while start < len(lines):
         end = start
@@ -237,8 +242,8 @@ def read_text_lines(path: Path) -> tuple[list[str], list[str]]:
     if first_bad is None:
         return lines, []
     note = (
-        f"line {first_bad} is not UTF-8, so such lines are read as Windows-1252. Check that the "
-        "names in them are right."
+        f"line {first_bad} is not UTF-8, so that line and any like it are read as Windows-1252. If "
+        "channel names or labels look wrong, save the file as UTF-8."
     )
     pairs = zip(lines, decode_lines(raw, "cp1252"), strict=True)
     return [legacy if UNREADABLE in line else line for line, legacy in pairs], [note]
@@ -256,13 +261,13 @@ def _split_cells(line: str, separator: str) -> list[str]:
 
 
 def _count_numbers(line: str, separator: str) -> int:
-    """Count the numbers into which `separator` splits the line. It is 0 if it does not split it."""
+    """Count the cells of `line` that are numbers, or return 0 if it has only one cell."""
     cells = _split_cells(line, separator)
     return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) if len(cells) > 1 else 0
 
 
-def _holds_numbers(cells: tuple[str, ...]) -> bool:
-    """Return whether over 80% of a column's filled cells are numbers, or it holds only NaN."""
+def _is_numeric_column(cells: tuple[str, ...]) -> bool:
+    """Return whether over 80% of a column's non-empty cells are numbers, or all of them are NaN."""
     filled = [cell for cell in cells if cell.lower() not in _MISSING]
     if not filled:
         return "nan" in map(str.lower, cells)
@@ -277,7 +282,7 @@ def _find_header(
     Args:
         rows: The lines that are not blank.
         separator: The character between cells.
-        numeric: The indices of the columns that hold numbers.
+        numeric: The indices of the columns that contain numbers.
         width: The number of columns.
         path: The file's name, for messages.
 
@@ -317,7 +322,10 @@ def _find_header(
 
 
 def _are_unsorted(numbers: list[str]) -> bool:
-    """Return whether the numbers are out of order, unlike times or indices used as titles."""
+    """Return whether the numbers are not in increasing order.
+
+    This suggests a row of measurements. Numbers in a header, such as times or indices, increase.
+    """
     return not pd.to_numeric(pd.Series(numbers), errors="coerce").is_monotonic_increasing
 
 
@@ -343,22 +351,22 @@ def _with_units(titles: list[str], unit_cells: list[str]) -> list[str]:
 def _refuse_short_header(
     rows: list[NumberedLine], index: int, separator: str, width: int, path: Path
 ) -> None:
-    """Raise an error if `rows[index]` looks like a header that names too few of the columns."""
+    """Raise an error if `rows[index]` looks like a header with fewer than `width` titles."""
     n_titles = len(_split_cells(rows[index][1], separator))
     if width / 2 < n_titles < width:
         number = next(n for n, line in rows if len(_split_cells(line, separator)) == n_titles)
         raise UserError(
             f"{path}, line {number}: the header has {n_titles} names, but the rows have {width} "
-            "cells. Name every column. If the numbers have decimal commas, separate the cells "
-            "with semicolons."
+            "cells. Name every column in the header. If the numbers have decimal commas, as in "
+            "1,5, separate the cells with semicolons instead of commas."
         )
 
 
 def _decimal_mark(cells: list[str], path: Path) -> str:
-    """Return "." or ",", whichever most of these numbers use as their decimal mark.
+    """Return the decimal mark, "." or ",", that most of the numbers in `cells` use.
 
-    In 1.234 or 1,234 the mark may group thousands, so such numbers count only if there are no
-    others.
+    In 1.234 or 1,234, the mark could also separate thousands. So such numbers are considered only
+    if no other number contains a mark.
     """
     last_marks = {}
     for cell in cells:
@@ -369,17 +377,18 @@ def _decimal_mark(cells: list[str], path: Path) -> str:
     examples = {mark: cell for cell, mark in last_marks.items()}
     if not certain and len(examples) > 1:
         raise UserError(
-            f"{path} has both {' and '.join(examples.values())}, so its decimal mark is unclear. "
-            "Save it without thousands separators."
+            f"{path} contains both {' and '.join(examples.values())}, so its decimal mark is "
+            "unclear. Save the file without thousands separators."
         )
     counts = Counter(certain or last_marks.values())
     return "," if counts[","] > counts["."] else "."
 
 
 def _parse_numbers(column: pd.Series, decimal: str) -> pd.Series:
-    """Convert text to floats, accepting a typographic minus and grouped thousands.
+    """Convert a column of text to floats. A cell that is not a number becomes NaN.
 
-    A cell that is not a number becomes NaN.
+    The Unicode minus sign and thousands separators, as in `1,234.5`, are accepted. `decimal` is the
+    decimal mark, "." or ",".
     """
     text = column.astype(str).str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
     group_mark = "[.' ]" if decimal == "," else "[,' ]"

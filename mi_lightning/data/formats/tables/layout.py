@@ -42,12 +42,12 @@ _UNIT_IN_PREAMBLE = re.compile(r"(?i)(?:\bunits?\W+|\bdata in )(\w*v(?:olts?)?)\
 
 
 def contents_from_table(table: Table, path: Path, config: Files) -> list[Content]:
-    """Build the recordings that a table holds.
+    """Convert a parsed table to recordings.
 
     Args:
         table: The parsed table, in any supported layout.
         path: The file's name, for messages.
-        config: The data settings, which may name columns and describe the layout.
+        config: The data settings, which may choose columns and describe the layout.
 
     Returns:
         A recording for each subject, session and run in the table.
@@ -99,7 +99,11 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
 
 
 def _has_default_pandas_header(frame: pd.DataFrame) -> bool:
-    """Return whether pandas only numbered the columns of a device's array, including its clock."""
+    """Return whether the column titles are only pandas' default numbers: 0, 1, 2 and so on.
+
+    Such numbers could also be the names of channels. So one of the numbered columns must increase
+    like a clock, which shows that not all of them are channels.
+    """
     numbered = [index for index, title in enumerate(frame) if title.isdigit()]
     if len(numbered) < frame.shape[1] - 1:
         return False
@@ -115,24 +119,37 @@ def _find_trial_column(table: Table, path: Path, config: Files) -> int | None:
 
 
 def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) -> list[str]:
-    """Return a note on the unused columns or, with no header, on those taken as channels."""
+    """Return a list with at most one note, which tells the user how the columns were used.
+
+    For a table with a header, the note lists the unused columns. For a table without one, it lists
+    the columns that are read as channels. `signals` contains the indices of the channels, and
+    `taken` the indices of the columns with another role, such as labels.
+    """
     titles = list(table.frame)
     if table.has_header:
         used = taken | set(signals)
         unused = [title for index, title in enumerate(titles) if title and index not in used]
         if unused:
-            return [UnusedNote(f"these columns are not used: {format_list(unused, 12)}.")]
+            return [
+                UnusedNote(
+                    f"these columns are not used: {format_list(unused, 12)}. If one of them "
+                    "contains the labels, set data.label_column to its title."
+                )
+            ]
     elif len(signals) < len(titles) or not table.notes:
         numbers = format_list(index + 1 for index in signals)
         return [
-            f"the table has no header. Columns {numbers} are taken to be channels. To choose "
-            "others, set data.variables.signal."
+            f"the table has no header. Columns {numbers} are taken to be channels. To choose other "
+            "columns, set a range, as in data.variables.signal=2-9."
         ]
     return []
 
 
 def _stated_units(table: Table, signals: list[int]) -> list[float]:
-    """Return the microvolts in each signal column's unit, from its title or the preamble."""
+    """Return the microvolts in the unit of each column in `signals`, or NaN for an unknown unit.
+
+    The unit comes from the column's title, as in `C3 (mV)`, or else from the text above the table.
+    """
     match = _UNIT_IN_PREAMBLE.search(table.preamble)
     default = microvolts_in(match[1]) if match else np.nan
     in_titles = [columns.name_and_unit(table.frame.columns[index])[1] for index in signals]
@@ -140,20 +157,24 @@ def _stated_units(table: Table, signals: list[int]) -> list[float]:
 
 
 def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> pd.DataFrame:
-    """Return the rows whose EEG and label are readable, or raise an error if too many are not."""
+    """Return the rows whose EEG and label can be read, and add a note about the damaged rows.
+
+    A `UserError` is raised if too many rows are damaged.
+    """
     frame = table.frame
     needed = eeg if label is None else [*eeg, label]
     is_unreadable = table.is_unreadable.iloc[:, needed].any(axis=1)
     damaged = sorted([*table.damaged_lines, *frame.index[is_unreadable]])
     if len(damaged) > max(_MAX_DAMAGED_SHARE * len(frame), 2):
         raise UserError(
-            f"{path} has {len(damaged)} damaged rows, at line {format_list(damaged, 8)}. Their "
-            "cells are missing, extra or not numbers. Correct those rows, or leave the file out "
-            "with data.pattern."
+            f"{path} has {len(damaged)} damaged rows, at line {format_list(damaged, 8)}. These "
+            "rows have too few cells, too many cells, or text in place of a number. Correct the "
+            "rows, or set data.pattern so that it matches only the other files."
         )
     if damaged:
         table.notes.append(
-            f"dropped {len(damaged)} damaged row(s), at line {format_list(damaged, 20)}."
+            f"dropped {len(damaged)} damaged row(s), at line {format_list(damaged, 20)}. Such a "
+            "row has too few cells, too many cells, or text in place of a number."
         )
     return frame[~is_unreadable]
 
@@ -161,10 +182,10 @@ def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Pa
 def _drop_event_rows(
     frame: pd.DataFrame, eeg: list[int], label: int | None, notes: list[str]
 ) -> pd.DataFrame:
-    """Remove the rows that hold an event but no samples, and move each label to the next row.
+    """Remove each row that contains an event but no EEG, and move its label to the next row.
 
-    Some recorders give every event a row of its own. `notes` gets a note on those rows, and one on
-    any other rows with missing samples.
+    Some recording programs write every event in a separate row. A note about the removed rows is
+    added to `notes`. A second note is added if other rows have missing EEG values.
     """
     is_missing = frame.iloc[:, eeg].isna()
     has_text = frame.select_dtypes(exclude="number").notna().any(axis=1)
@@ -178,11 +199,16 @@ def _drop_event_rows(
         frame.isetitem(label, moved.where(moved.notna(), labels))
     if is_event.any():
         lines = format_list(frame.index[is_event], 3)
-        notes.append(f"{is_event.sum()} row(s) hold text but no samples, at line {lines}.")
-    has_holes = is_missing.any(axis=1) & ~is_event
-    if has_holes.any():
         notes.append(
-            f"there are empty or NaN cells at line {format_list(frame.index[has_holes], 5)}."
+            f"{is_event.sum()} row(s) contain text but no EEG, at line {lines}. These rows are not "
+            "counted as samples, and any label in them is moved to the next row."
+        )
+    has_missing_eeg = is_missing.any(axis=1) & ~is_event
+    if has_missing_eeg.any():
+        notes.append(
+            "there are empty or NaN cells in the EEG at line "
+            f"{format_list(frame.index[has_missing_eeg], 5)}. A trial with missing samples is not "
+            "used."
         )
     return frame[~is_event]
 
@@ -192,8 +218,9 @@ def _split_rows_by_ids(
 ) -> list[tuple[dict[str, str], pd.DataFrame]]:
     """Split a table by subject, session and run, and return each part's identifiers and rows.
 
-    `requested` has the column that the user named for each of the three, or None. A column that is
-    only recognised by its title is ignored if it has just one value.
+    `requested` maps "subject", "session" and "run" to the index of the column that the user chose,
+    or to None. Where it is None, a column with a title such as `subject` is used, unless all its
+    rows have the same value.
     """
     id_columns = {}
     for role, words in _ID_TITLES.items():
@@ -214,8 +241,8 @@ def _split_rows_by_ids(
         if len(rows) < 3:
             description = ", ".join(f"{role} '{name}'" for role, name in ids.items())
             raise UserError(
-                f"{path}, line {rows.index[0]}: {description} has only {len(rows)} row(s). Check "
-                "its spelling, or remove it."
+                f"{path}, line {rows.index[0]}: {description} has only {len(rows)} row(s), which "
+                "is too few for a recording. Check the spelling in that line, or remove those rows."
             )
         parts.append((ids, rows))
     return parts
@@ -228,10 +255,12 @@ def _add_trials_or_markers(
     trial_numbers: pd.Series | None,
     config: Files,
 ) -> None:
-    """Cut the signal into trials if the rows are trials with one label each, or else add markers.
+    """Cut `content.signal` into trials, or keep it continuous and add markers.
 
-    A new trial starts where the time starts again. In a table with no clock, it starts where the
-    trial number changes. `labels` and `trial_numbers` have a value for each row, if they exist.
+    The signal is cut if the table consists of trials that each have one label. A new trial starts
+    where the time column starts again. In a table with no usable time column, a new trial starts
+    where the trial number changes. `labels` and `trial_numbers` have a value for each row, or are
+    None.
     """
     seconds = _add_rate_and_timestamps(content, time_columns, config)
     sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
@@ -260,24 +289,26 @@ def _add_trials_or_markers(
     _cut_into_trials(content, starts, config)
     if labels is not None:
         content.markers = [Marker(counts.most_common()[0][0]) for counts in label_counts]
-    impure = [
+    trials_with_other_labels = [
         number
         for number, counts in enumerate(label_counts, 1)
         if sum(count > 0 for count in counts.values()) > 1
     ]
-    if impure:
+    if trials_with_other_labels:
         content.notes.append(
-            f"a few rows of trial {format_list(impure, 5)} have another label. Each trial gets its "
-            "most common label."
+            f"in trial {format_list(trials_with_other_labels, 5)}, a few rows have a different "
+            "label from the rest. Each trial gets the label that most of its rows have."
         )
     column = "trial" if seconds is None else "time"
-    content.notes.append(f"the table holds {len(starts) + 1} trials, by its {column} column.")
+    content.notes.append(
+        f"the table is split into {len(starts) + 1} trials, according to its {column} column."
+    )
 
 
 def _count_labels_per_trial(labels: np.ndarray | None, starts: list[int]) -> list[Counter[str]]:
-    """Count the rows of each label in each trial. The empty label always counts as 0 rows.
+    """Return, for each trial, the number of rows with each label. An empty label gets the count 0.
 
-    `starts` has the first row of every trial except the first.
+    `starts` lists the first row of every trial except the first trial.
     """
     counts = [Counter[str]() for _ in range(len(starts) + 1)]
     if labels is not None and starts:
@@ -295,8 +326,8 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
         stated = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
         if max(stated) > max(config.tmin * content.effective_sfreq(config) + 0.5, 0):
             content.notes.append(
-                "the trials' times start after data.tmin, so time is counted from each trial's "
-                "first row instead."
+                "in some trials, the time column starts later than data.tmin. So its values are "
+                "ignored, and time 0 is the first row of each trial."
             )
         else:
             offsets = stated
@@ -306,14 +337,16 @@ def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None
 def _rows_where_time_restarts(
     seconds: np.ndarray, number_changes: list[int], has_labels: bool, sfreq: float
 ) -> list[int]:
-    """Return the rows at which time starts again for a new trial, or [] if a clock only wraps.
+    """Return the rows at which a new trial starts because the time column jumps back.
 
-    The restarts mean trials if the trial number changes at each of them. They also do if there are
-    labels, and time goes back to the same value at least three times.
+    A clock can also jump back when it overflows, and then the result is []. The jumps count as new
+    trials in two cases. In the first, every jump is in `number_changes`, the rows where the trial
+    number changes. In the second, the table has labels, and the time returns to its first value at
+    least three times.
     """
     rows = (np.flatnonzero(np.diff(seconds) < -np.ptp(seconds) / 4) + 1).tolist()
-    restart_alike = len(rows) > 2 and np.ptp(seconds[[0, *rows]]) < 0.5 / sfreq
-    if set(rows) <= set(number_changes) or (restart_alike and has_labels):
+    restarts_at_same_time = len(rows) > 2 and np.ptp(seconds[[0, *rows]]) < 0.5 / sfreq
+    if set(rows) <= set(number_changes) or (restarts_at_same_time and has_labels):
         return rows
     return []
 
@@ -334,11 +367,15 @@ def _add_rate_and_timestamps(
         stated = content.sfreq or config.sfreq
         if not stated:
             content.rate_is_measured = True
-            content.notes.append(f"the rate, {measured:g} Hz, is measured from the column {name}.")
+            content.notes.append(
+                f"the sampling rate, {measured:g} Hz, is measured from the column {name}. If that "
+                "rate is wrong, set data.sfreq."
+            )
         elif abs(measured / stated - 1) > 0.02:
             content.notes.append(
-                f"the file is read at {stated:g} Hz, but its column {name} gives {measured:g} Hz. "
-                "Check data.sfreq. To change the rate, set data.resample instead."
+                f"the file is read at {stated:g} Hz, but the times in its column {name} show "
+                f"{measured:g} Hz. Check that data.sfreq, if you set it, is the rate of the "
+                "recording. To convert the signal to another rate, use data.resample."
             )
         content.sfreq, content.timestamps = stated or measured, clock.timestamps(column)
         return seconds
@@ -348,7 +385,11 @@ def _add_rate_and_timestamps(
 def _add_gaps(
     content: Content, time_columns: pd.DataFrame, seconds: np.ndarray | None, sfreq: float
 ) -> None:
-    """Record the gaps in the clock `seconds`, and note every jump in it or in a row counter."""
+    """Store the gaps of the time column in `content.gaps`, and add a note on where the time jumps.
+
+    `seconds` is the time of each row, or None if the table has no usable clock. In that case the
+    first numeric time column is treated as a row counter, and its jumps are only noted.
+    """
     if seconds is None:
         counters = [column for _, column in time_columns.items() if column.dtype.kind in "fiu"]
         jumps = clock.find_jumps(counters[0].to_numpy(float) if counters else np.empty(0))
@@ -358,11 +399,17 @@ def _add_gaps(
         jumps = np.union1d(clock.find_jumps(seconds), gaps)
     if len(jumps):
         lines = format_list(time_columns.index[jumps], 5)
-        content.notes.append(f"the time column jumps at line {lines}.")
+        content.notes.append(
+            f"the time column jumps at line {lines}. Check whether samples were lost there."
+        )
 
 
 def _apply_openvibe_event_dates(content: Content, frame: pd.DataFrame) -> None:
-    """Move each marker to the time in `Event Date`. OpenViBE may write an event in another row."""
+    """Move each marker to the exact time in OpenViBE's column `Event Date`.
+
+    OpenViBE may write an event in a row whose own time differs from the event's time. Nothing is
+    moved unless the dates and the markers are in the same rows.
+    """
     assert content.timestamps is not None and content.sfreq
     rows, dates = [], []
     for row in np.flatnonzero(frame["Event Date"].notna()):

@@ -35,7 +35,7 @@ def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
 
     Returns:
         The same table if its rows are samples already. Otherwise a new table, with a column for
-        each channel, and a column `trial` if it holds trials.
+        each channel, and a column `trial` if it contains trials.
     """
     frame = table.frame
     if config.axes == ["time", "channel"]:
@@ -60,9 +60,9 @@ def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
 
 
 def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
-    """Reshape a table if its columns with titles such as `12` or `t12` are samples.
+    """Reshape a table whose columns are samples, with titles such as `12` or `t12`.
 
-    If those columns are few, or seem to be channels, the table is returned unchanged.
+    The table is returned unchanged if it has few such columns, or if they seem to be channels.
     """
     frame, axes = table.frame, config.axes or []
     numbered = [
@@ -73,7 +73,7 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     if len(numbered) < _MIN_SAMPLES:
         return table
     others = _other_columns(frame, numbered)
-    channel_titles = [title for title in others if _holds_electrode_names(others[title])]
+    channel_titles = [title for title in others if _contains_electrode_names(others[title])]
     channel_titles = channel_titles or list(frame.columns[columns_titled(table, _CHANNEL_TITLE)])
     if channel_titles:
         values = _numeric_values(frame, numbered, path)
@@ -94,14 +94,15 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     return _from_flat_trials(table, numbered, path, config)
 
 
-def _holds_electrode_names(column: pd.Series) -> bool:
+def _contains_electrode_names(column: pd.Series) -> bool:
     return bool(column.map(as_text).map(is_clearly_electrode).mean() > 0.5)
 
 
 def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Files) -> Table:
-    """Reshape a table in which each row is a whole trial, flattened into the columns `numbered`.
+    """Reshape a table in which each row is a whole trial, so that each row is one sample.
 
-    The file does not show where one channel ends, so `data.channels` and `data.axes` must be set.
+    `numbered` lists the columns with the trial's values. The file does not show which values belong
+    to which channel, so `data.channels` and `data.axes` must be set.
     """
     frame, axes, channels = table.frame, config.axes or [], list(config.channels or ())
     label = column_for_role(table, "labels", path, config)
@@ -110,11 +111,11 @@ def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Fil
     if not channels or len(samples) % len(channels) or set(axes) != {"trial", "channel", "time"}:
         raise UserError(
             f"{path} has {len(x)} rows of {len(samples)} numbers, and its layout is unclear. If "
-            "each row is a trial, name all its channels in data.channels. Then set "
-            "'data.axes=[trial,channel,time]' if the row has one channel after another, or "
-            "'data.axes=[trial,time,channel]' if it has one sample after another. If each row is "
-            "a channel, set 'data.axes=[channel,time]'. If each row is a sample, set "
-            "'data.axes=[time,channel]'."
+            "each row is a trial, list all the channels in data.channels. Then set "
+            "'data.axes=[trial,channel,time]' if a row starts with all samples of the first "
+            "channel, or 'data.axes=[trial,time,channel]' if it starts with the first sample of "
+            "all channels. If each row is a channel, set 'data.axes=[channel,time]'. If each row "
+            "is a sample, set 'data.axes=[time,channel]'."
         )
     if axes[-1] == "time":
         x = x.reshape(len(x), len(channels), -1)
@@ -122,7 +123,8 @@ def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Fil
         x = x.reshape(len(x), -1, len(channels)).swapaxes(1, 2)
     trial_info = _other_columns(frame, samples)
     if label is not None:
-        # The user may have given the column's number, which changes. So that becomes its title.
+        # Reshaping moves the columns. If the user chose the labels by a column number, using that
+        # number as the title lets the column still be found.
         trial_info = trial_info.rename(
             columns={frame.columns[label]: config.variable_for("labels")}
         )
@@ -130,13 +132,13 @@ def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Fil
 
 
 def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
-    """Return these columns as a (row, column) array of floats, and refuse any that holds text."""
+    """Return the columns at `indices` as a (row, column) array of floats. Text is an error."""
     selected = frame.iloc[:, indices]
     text_titles = [title for title, dtype in selected.dtypes.items() if dtype.kind not in "fiu"]
     if text_titles:
         raise UserError(
-            f"{path}: these columns must hold numbers, but hold text: "
-            f"{format_list(text_titles, 5)}."
+            f"{path}: these columns of samples contain text: {format_list(text_titles, 5)}. "
+            "Replace the text with numbers."
         )
     return selected.to_numpy(float)
 
@@ -150,10 +152,11 @@ def _other_columns(frame: pd.DataFrame, indices: list[int]) -> pd.DataFrame:
 def _from_channel_rows(
     table: Table, values: np.ndarray, others: pd.DataFrame, channel_title: str, path: Path
 ) -> Table:
-    """Reshape a table in which each row is a named channel, of the recording or of one trial.
+    """Reshape a table in which each row is one channel, so that each row is one sample.
 
-    `values` is (row, time). `others` has the remaining columns, including `channel_title`, which
-    holds the channel names. A channel's first row belongs to the first trial, and so on.
+    `values` is (row, time). `others` contains the remaining columns, and its column `channel_title`
+    contains the channel names. If the names repeat, the table contains trials: the first row called
+    C3 belongs to the first trial, the second row called C3 to the second trial, and so on.
     """
     names = others[channel_title].map(as_text)
     channels = list(names.unique())
@@ -181,9 +184,10 @@ def _from_trial_array(
     path: Path,
     row_meaning: str,
 ) -> Table:
-    """Lay out the (trial, channel, time) array `x` with one row for each sample.
+    """Convert the (trial, channel, time) array `x` to a table with one row for each sample.
 
-    `trial_info` has a row for each trial, which is repeated for each of that trial's samples.
+    `trial_info` has a row for each trial, with values such as its label. That row is repeated for
+    each of the trial's samples. `row_meaning` says what a row of the file was, for messages.
     """
     signals = pd.DataFrame(x.swapaxes(1, 2).reshape(-1, len(channels)), columns=channels)
     trials = np.arange(len(x)).repeat(x.shape[-1])
@@ -199,9 +203,10 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
     by_channel = {name: frame[names == name] for name in names.unique()[: MAX_CHANNELS + 1]}
     if len(set(map(len, by_channel.values()))) > 1 or len(by_channel) > MAX_CHANNELS:
         raise UserError(
-            f"{path}: its channels {format_list(by_channel, 8)} differ in their numbers of rows, "
-            f"or there are more than {MAX_CHANNELS} of them. Give every channel a row for each "
-            "sample."
+            f"{path} has one value in each row, but its channels ({format_list(by_channel, 8)}) "
+            f"have different numbers of rows, or there are more than {MAX_CHANNELS} channels. "
+            "Check that the channel column contains only channel names, and that every channel has "
+            "a row for each sample."
         )
     first_channel = next(iter(by_channel.values()))
     others = _other_columns(first_channel, [channel_column, value_column]).reset_index(drop=True)
@@ -214,10 +219,10 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
 def _replace_frame(
     table: Table, frame: pd.DataFrame, path: Path, row_meaning: str, has_header: bool = True
 ) -> Table:
-    """Return the table with its reshaped `frame`, and a note that says what its rows were.
+    """Return a copy of `table` with the reshaped `frame`, and a note on how the file was read.
 
-    A table with any damaged row is refused, because such a row is not just one lost sample.
-    `row_meaning` completes the phrase "each row is", as in "a channel".
+    `row_meaning` says what one row of the file was, such as "a channel". Any damaged row is an
+    error, because dropping it could lose a whole channel or trial, or shift the samples.
     """
     unreadable_lines = table.frame.index[table.is_unreadable.any(axis=1)]
     damaged = sorted({*table.damaged_lines, *unreadable_lines})
@@ -227,7 +232,10 @@ def _replace_frame(
             f"a table where each row is {row_meaning}. Correct or remove those rows."
         )
     frame.index += 1
-    note = f"each row is read as {row_meaning}. If that is wrong, set data.axes."
+    note = (
+        f"each row is read as {row_meaning}. If that is wrong, describe the layout in data.axes. "
+        "For example, if each row is a sample, set 'data.axes=[time,channel]'."
+    )
     return replace(
         table,
         frame=frame,
