@@ -27,10 +27,10 @@ log = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Hands out the fits of several jobs, and finishes each job as soon as its fits are done.
+    """Send the fits of several runs to workers, and finish each run when its fits are done.
 
     Args:
-        jobs: The runs to complete. Each must have listed its unfinished fits.
+        jobs: The runs to complete. Call `find_unfinished_fits` on each job first.
         launchers: Runs the tasks.
     """
 
@@ -46,7 +46,7 @@ class Dispatcher:
         """Reuse or train every unfinished fit, while showing the progress.
 
         Raises:
-            UserError: If a fit raises one. Any other error fails only that fit and its job.
+            UserError: If a fit raises a UserError. Any other error fails only that fit and its run.
         """
         self._count_and_announce_work()
         with show_progress(self._measure_progress, self._sync_to_mlflow):
@@ -86,7 +86,7 @@ class Dispatcher:
         log.info(message)
 
     def _reuse_if_stored(self, fold_fit: FoldFit) -> None:
-        """Copy the fit from the store and test it, if the store has it.
+        """Copy the fit from the store (the cache of finished fits) and test it, if it is there.
 
         This is quick, so it runs in this process and does not wait for a worker or a cluster.
         """
@@ -99,7 +99,7 @@ class Dispatcher:
             self._record_outcome(fold_fit, error)
 
     def _pretrain(self, fold_fits: list[FoldFit]) -> None:
-        """Train the missing pre-trainings. If one fails, so does every fit that needs it."""
+        """Run the missing pre-trainings. If one fails, mark the fits that need it as failed."""
         dependants = defaultdict(list)
         for fold_fit in fold_fits:
             for pretraining in fold_fit.pretrainings:
@@ -174,7 +174,10 @@ class Dispatcher:
 
 
 def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
-    """Keep only the first of the fits that share a key. Fits with no key are all kept."""
+    """Return the fits without repetitions. Two fits are identical if their cache keys are equal.
+
+    Fits that have no key are all kept.
+    """
     first: dict[object, FoldFit] = {}
     for fold_fit in fold_fits:
         first.setdefault(fold_fit.key or fold_fit, fold_fit)
@@ -182,7 +185,10 @@ def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
 
 
 def _missing_pretrainings(fold_fits: list[FoldFit]) -> list[PretrainingFit]:
-    """Return the pre-trainings of these fits that are in neither their runs nor the store."""
+    """Return the pre-trainings that these fits need and that still have to be trained.
+
+    A pre-training is omitted if it is finished in its run's folder, or is in the cache of fits.
+    """
     missing: dict[str, PretrainingFit] = {}
     for fold_fit in fold_fits:
         for pretraining in fold_fit.pretrainings:

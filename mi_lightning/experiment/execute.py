@@ -83,7 +83,7 @@ def execute(
 
 
 def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None:
-    """Finish the job's search, and give each fold the plan of its winning settings."""
+    """Finish the job's search, and set each fold's plan to the best settings that were found."""
     from mi_lightning.experiment.search.run_studies import run_search  # Optuna imports slowly.
 
     run, plan = job.run, job.plan

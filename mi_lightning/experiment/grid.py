@@ -32,10 +32,11 @@ log = logging.getLogger(__name__)
 
 
 def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
-    """Return one config for each row of an ablation table.
+    """Return one config for each row of an ablation table. Each row becomes a separate run.
 
     Args:
-        config: A config with `sweep.rows`. If `sweep.n_trials` is set, only that many are used.
+        config: A config with `sweep.rows`. If `sweep.n_trials` is set, only that many rows are
+            used.
         with_name: Whether to put the config's name before the name of each row.
     """
     assert config.sweep
@@ -66,7 +67,8 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
-            "A grid cannot vary run_dir. Give one run_dir, and each run gets a folder inside it."
+            "A grid cannot vary run_dir. Set run_dir to one folder. Each run of the grid then "
+            "gets its own subfolder."
         )
     if run_dir:
         check_folder_is_free(Path(run_dir))
@@ -122,9 +124,10 @@ def _checked_plan(config: Config) -> Plan:
 
 
 def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
-    """Create or reopen the run of each row, complete them all, and report those that failed.
+    """Create or reopen a run for each plan in `rows`, complete the runs, and report failures.
 
-    grid.json lists the runs. Each run resumes from its own folder, as a single run does.
+    The keys of `rows` are the names of the runs' subfolders in `path`. The runs are listed in
+    grid.json. Each run resumes from its own folder, as a single run does.
     """
     configs = {name: as_shareable_dict(plan.config) for name, plan in rows.items()}
     write_json({"runs": configs}, path / "grid.json")

@@ -58,7 +58,7 @@ class Job:
 
     @property
     def has_begun(self) -> bool:
-        """Whether the run is being tracked, or a fit has written to its folder."""
+        """Whether the run has started: it has an MLflow tracker, or a fit has written files."""
         return self._tracker is not None or (self.run.run_dir / "folds").exists()
 
     def find_unfinished_fits(self) -> None:
@@ -99,8 +99,8 @@ class Job:
     def _score_from_eyes_alone(self) -> dict[str, Any] | None:
         """Return how well eye movements alone predict the labels, or None if that does not apply.
 
-        The winners of a search may differ between folds. This uses the first plan whose model can
-        read slow waves.
+        After a search, the folds may have different settings. This uses the first settings whose
+        model can see slow waves, such as those from eye movements.
         """
         distinct_plans = {id(plan): plan for plan in self.plans.values()}
         for plan in distinct_plans.values():
@@ -122,13 +122,13 @@ class Job:
 
 @dataclass(eq=False)
 class FoldFit:
-    """The fit of one fold and seed, with what the main process needs to hand it out.
+    """The fit of one fold and seed, with all that is needed to send it to a worker.
 
     Attributes:
         job: The run that needs the fit.
         plan: The plan for this fold.
         fold: The fold, including its test trials.
-        folder: Where the fit's files are written. It also gives the seed.
+        folder: Where the fit's files are written. `folder.seed` is the fit's seed.
     """
 
     job: Job
@@ -143,9 +143,10 @@ class FoldFit:
 
     @cached_property
     def key(self) -> str | None:
-        """The key that the fit should have in the store, or None if it may not be reused.
+        """The fit's expected key in the cache of finished fits, or None if it may not be reused.
 
-        A worker computes the key again, from the code and the device that it really has.
+        The key is only a prediction. A worker computes it again, from the worker's own code and
+        device.
         """
         return self._reuse_key(self.fit)
 
@@ -160,7 +161,7 @@ class FoldFit:
         return pretrainings
 
     def _reuse_key(self, fit: Fit) -> str | None:
-        """Return the expected key of a fit, or None if reuse or the store is switched off."""
+        """Return a fit's expected key in the cache of finished fits, or None if reuse is off."""
         if not (fit.config.reuse and store.max_bytes()):
             return None
         return store_key(fit, self.plan.trials, expected_device(fit.config))
@@ -182,5 +183,8 @@ class PretrainingFit:
 
     @property
     def identity(self) -> str:
-        """A name that equal pre-trainings share, even across runs, so that only one is trained."""
+        """A name that is equal for identical pre-trainings, so that they are trained only once.
+
+        If the pre-training has a key, the name is also equal between different runs.
+        """
         return self.key or str(self.folder)

@@ -12,7 +12,7 @@ from mi_lightning.experiment.plan import Plan
 
 
 class LauncherManager:
-    """Holds at most one open launcher, and replaces it only if tasks need other workers.
+    """Keep at most one launcher open, and replace it only if tasks need different workers.
 
     Args:
         folder: The folder of the run or the grid. Slurm's logs are written inside it.
@@ -28,7 +28,7 @@ class LauncherManager:
         self._open: dict[object, Launcher] = {}
 
     def run(self, tasks: Sequence[tuple[Task, Plan]]) -> Iterator[Outcome]:
-        """Run tasks, grouped so that those that need the same kind of worker run together.
+        """Run the tasks in groups. All tasks in a group need the same kind of worker.
 
         Args:
             tasks: Each task with the plan that it belongs to.
@@ -48,7 +48,7 @@ class LauncherManager:
             yield from launcher.run([task for task, _ in group])
 
     def get(self, config: Config, task_bytes: int) -> Launcher:
-        """Return the open launcher if it suits `config`, or else close it and open one that does.
+        """Return a launcher for `config`. The open launcher is reused if its workers are suitable.
 
         Args:
             config: The config of the tasks.

@@ -26,9 +26,10 @@ TRIAL_SCORES = "scores.json"  # In format 1, the scores of a search trial's fini
 
 
 def upgrade_run(run: Run, folds: list[Fold]) -> None:
-    """Convert the parts of a run folder that do not depend on the winners of a search.
+    """Begin to convert a run folder from the old format 1 to the current format.
 
-    `migrate_fold_fit` and `migrate_search_trial` convert the rest later.
+    Some parts depend on the settings that a search chooses. `migrate_fold_fit` and
+    `migrate_search_trial` convert these parts later.
 
     Args:
         run: The run. Nothing happens if it already has the current format.
@@ -45,7 +46,9 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
 
 
 def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[str]:
-    """Move the old pre-trainings of one fold's fit, and add their cost to the fit's result.
+    """Move the pre-trainings of one fit from their old (format 1) folder to the current folder.
+
+    If the fit is finished, the durations of the pre-trainings are added to its result.json.
 
     Args:
         run: The run. Nothing happens unless it began in format 1.
@@ -69,8 +72,9 @@ def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> l
     if result["trials"]["train"] == len(fit.fold.train):
         return []
     return [
-        "An earlier release of mi-lightning finished some fits of this run. It chose their "
-        "training trials differently from this release. To train all fits alike, start a new run."
+        "An earlier release of mi-lightning finished some fits of this run, and that release "
+        "chose the training trials differently. To train all fits in the same way, start a new "
+        "run."
     ]
 
 
@@ -85,7 +89,7 @@ def migrate_search_trial(
         workspace: The search trial's folder.
 
     Returns:
-        The score and the cost of each fit that was finished in format 1.
+        The score and the duration of each fit that was finished in the old folder format 1.
     """
     for number, fit in enumerate(fits, 1):
         if (workspace / "pretraining").exists():
@@ -102,7 +106,10 @@ def migrate_search_trial(
 def _move_pretrainings(
     fit: Fit, trials: Trials, root: Path, workspace: Path
 ) -> dict[str, FitRecord]:
-    """Move a fit's pre-trainings from `root` to `workspace`, and return their costs by name."""
+    """Move a fit's pre-trainings from their old folder, `root`, to `workspace`.
+
+    The result has the duration of each finished pre-training, by the name of its new folder.
+    """
     costs = {}
     for member, pretraining in enumerate(fit.pretrainings(trials)):
         if pretraining is None:
@@ -138,7 +145,7 @@ def _move_pretrainings(
 def _move(old: Path, new: Path) -> None:
     """Move the folder `old` to `new`, or delete it if `new` already exists.
 
-    It can exist because two folds of a nested search may each have a copy of one pre-training.
+    `new` can exist because two folds of a nested search may each have a copy of one pre-training.
     """
     new.parent.mkdir(exist_ok=True)
     if new.exists():
@@ -148,7 +155,7 @@ def _move(old: Path, new: Path) -> None:
 
 
 def _old_pretraining_root(run: Run, fold: str) -> Path:
-    """Return the folder in which format 1 kept this fold's pre-trainings."""
+    """Return where run folders of the old format 1 kept this fold's pre-trainings."""
     fold_dir = run.fold_dir(fold)
     if (fold_dir / "config.yaml").exists():  # The fold has its own winner of a nested search.
         return fold_dir / "pretraining"
@@ -162,9 +169,10 @@ def _old_pretraining_name(fold: Fold, seed: int, member: int) -> str:
 
 
 def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
-    """Give the pre-trainings of release 078ae45 the names that later releases of format 1 used.
+    """Rename the pre-training folders that the oldest release (commit 078ae45) wrote.
 
-    That release named a pre-training by a hash of all its settings, as they were then written.
+    That release named each folder by a hash of all the pre-training's settings. The folders get the
+    names that later releases used in format 1, so that `migrate_fold_fit` can find them.
     """
     if not (run.run_dir / "pretraining").exists():
         return
@@ -192,7 +200,10 @@ def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
 
 
 def _oldest_settings(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:
-    """Rebuild the settings that release 078ae45 hashed to name the pre-training of `model`."""
+    """Return the settings of `model`'s pre-training, as the oldest release wrote them.
+
+    That release (commit 078ae45) used a hash of these settings as the pre-training's folder name.
+    """
     objective = dict.fromkeys(["center", "mixup", "adversarial", "domain", "penalty"])
     objective |= stored["objective"]
     if objective["domain"]:

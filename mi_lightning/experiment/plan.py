@@ -52,7 +52,8 @@ class Plan:
     """A config that has passed every check, with its trials and folds.
 
     Attributes:
-        config: The config, adjusted to the input that its starting point needs, if it has one.
+        config: The config. If the run starts from a saved decoder or from other data sets, the
+            config has been changed to match their channels, sampling rate and trial length.
         trials: All trials of the run.
         folds: The splits of those trials.
         setting_notes: Notes for the user about the data and the settings.
@@ -67,10 +68,10 @@ class Plan:
 
     @cached_property
     def _audit(self) -> tuple[list[str], list[str]]:
-        """The names of the confounds in the design, and the notes that describe them.
+        """The names of the confounds that the audit finds before training, and notes on them.
 
-        The audit runs on first use, because a search plans many configs but reports only its
-        winners.
+        The audit runs only on first use, because a search plans many configs but reports only the
+        best.
         """
         if self.shares_audit_with:
             return self.shares_audit_with._audit
@@ -137,7 +138,8 @@ def make_plan(config: Config) -> Plan:
         config: The config to plan.
 
     Returns:
-        The plan. Use its `config` from here on, because a starting point may have changed it.
+        The plan. Use `plan.config` afterwards, because the config may have been changed to match a
+        saved decoder or other data sets.
 
     Raises:
         UserError: If the data cannot be loaded or split, or does not suit the config.
@@ -160,15 +162,18 @@ def make_plan(config: Config) -> Plan:
     notes += dry_run(config, trials, folds)
     reason = reason_not_reusable(config)
     if reason and config.reuse and store.max_bytes():
-        notes.append(f"These fits are trained anew and not kept for reuse, because {reason}.")
+        notes.append(
+            "The fits of this run are trained anew and not kept for reuse in later runs, because "
+            f"{reason}. This does not affect the results."
+        )
     return Plan(config, trials, folds, notes)
 
 
 def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
-    """Return the same plans, but with equal trials and equal audits shared between them.
+    """Return the same plans, changed so that equal trials and equal audits exist only once.
 
     A grid may have thousands of plans. Each copy of the trials keeps a file open, and each audit
-    takes seconds.
+    (the check for confounds) takes seconds.
 
     Args:
         plans: The plans. Pass an iterator, so that each duplicate is freed before the next is made.

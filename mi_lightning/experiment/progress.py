@@ -65,20 +65,24 @@ def show_progress(
                 last_line = now
 
     def update_ignoring_disk_errors() -> None:
+        """Update the progress display, and stop silently if a file cannot be read."""
         with suppress(OSError):  # The tasks themselves report a failing disk.
             update_until_stopped()
 
     def sync_until_stopped() -> None:
-        """Call `sync` regularly. It has its own thread, so a slow store cannot freeze the bar."""
+        """Call `sync` regularly, in its own thread so that a slow MLflow cannot freeze the bar."""
         while not stopped.wait(SYNC_SECONDS):
             try:
                 sync()
             except Exception as error:  # For example, a study's database is briefly unreachable.
                 reason = without_password(str(error))[:200]
-                log.warning(f"MLflow could not be updated, and will be tried again: {reason}")
+                log.warning(
+                    "MLflow could not be updated. Training continues, and the update will be "
+                    f"tried again. The error was: {reason}"
+                )
 
-    # `sync` may be the first to import requests, which hides this warning by a filter of its own.
-    # Filters are shared by all threads, so a `catch_warnings` in this one can drop that filter.
+    # `sync` may import the package requests, which adds a filter to hide this warning. All threads
+    # share the filters, so a `catch_warnings` in the main thread could remove that filter again.
     warnings.filterwarnings("ignore", "SOCKS support in urllib3")
     threads = [
         threading.Thread(target=update_ignoring_disk_errors, daemon=True),

@@ -86,8 +86,8 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
 def reopen_run(run: Run, plan: Plan) -> Job:
     """Prepare a run's folder so that the run can continue.
 
-    This cancels leftover Slurm jobs, converts an old format, discards damaged files and saves the
-    new config.
+    This cancels any Slurm jobs that the run left in the queue, converts an old folder format,
+    deletes damaged files and saves the new config.
 
     Args:
         run: The run to resume.
@@ -112,8 +112,8 @@ def reopen_run(run: Run, plan: Plan) -> Job:
     if before != now and config.has_network:
         notes.append(
             f"The run was resumed with trainer.accelerator={now} in place of {before}. Each kind "
-            "of device draws different random numbers, so an uninterrupted run would have given "
-            "a different result."
+            "of device draws different random numbers, so an uninterrupted run would have given a "
+            "different result. For a repeatable result, start a new run on one kind of device."
         )
     run.reopen_damaged_fits()
     if not all(fit.is_done for fit in run.fits):
@@ -130,9 +130,11 @@ def _has_more_epochs(run: Run, config: Config) -> bool:
 
 
 def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
-    """Return a note if edits to the user's code cannot be detected, and record its digests.
+    """Return a note if it is impossible to tell whether the user's classes have been edited.
 
-    A run of format 1 has no record of the code, and a class from a notebook has no source file.
+    That is so for a run folder of the old format 1, which has no record of the code, and for a
+    class from a notebook, which has no source file. If the run has no digests of the code yet, they
+    are added to `run.about`.
     """
     code = code_digests(config.all_classes)
     is_checked = code.is_known and ("code" in run.about or not code.sources)
@@ -140,8 +142,9 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
     if is_checked:
         return []
     return [
-        "This run has no record of your own classes' code. If you edited them before this resume, "
-        "its fits mix two methods."
+        "This run has no record of your own classes' code, so edits to them cannot be detected. "
+        "If you edited them after the run began, start a new run, because this run's scores "
+        "would mix the old and the new code."
     ]
 
 
@@ -181,8 +184,8 @@ def _check_code(run: Run, config: Config) -> None:
         if edited:
             raise UserError(
                 f"Cannot resume, because the code of {name} has been edited since the run began, "
-                f"in the module {format_list(edited)}. The run would mix two methods. Undo the "
-                "edit, or start a new run."
+                f"in the module {format_list(edited)}. The run's scores would mix the old and the "
+                "new code. Undo the edit, or start a new run."
             )
 
 
@@ -214,9 +217,9 @@ def _reopen_fits(run: Run) -> None:
 
 
 def _discard_damaged_progress(run: Run) -> list[str]:
-    """Delete saved progress that cannot be read, and return a note for each deleted file.
+    """Delete checkpoints and other saved files that are damaged, and return a note for each.
 
-    The fit that the file belongs to then starts again.
+    A fit whose file is deleted is trained again.
     """
     unfinished = [fit.path for fit in run.fits if not fit.is_done]
     # Format 1 may still have pre-trainings in its own places.
@@ -239,5 +242,8 @@ def _discard_damaged_progress(run: Run) -> list[str]:
                 readers[file.name](file)
         except DamagedFileError:
             file.unlink()
-            notes.append(f"{shell_path(file)} was damaged, so that fit is made again.")
+            notes.append(
+                f"{shell_path(file)} was damaged and has been deleted, so its fit is made again. "
+                "You do not need to do anything."
+            )
     return notes

@@ -130,7 +130,7 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 
 
 def user_code_digests(config: Config) -> dict[str, str]:
-    """Return a digest of each of the user's modules that this run or search may use."""
+    """Return a digest (hash) of the code of each user module that this run or search may use."""
     class_names = (name for variant in possible_configs(config) for name in variant.all_classes)
     return code_digests(class_names).sources
 
@@ -141,7 +141,7 @@ def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
     Args:
         plan: The run's plan, whose config is saved as config.yaml.
         about: The contents of run.json, from `describe_run`.
-        path: The run's folder. It must not already hold a run.
+        path: The run's folder. It must not already contain a run.
 
     Returns:
         The job that executes the run.

@@ -49,7 +49,7 @@ class RunContext:
     trials: Trials | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Leave the trials out of the pickle, because a worker maps them from the cache."""
+        """Omit the trials from the pickle, because a worker reads them from the disk cache."""
         return vars(self) | {"trials": None}
 
     @classmethod
@@ -58,7 +58,7 @@ class RunContext:
         return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace, trials)
 
     def load_trials(self, config: Config) -> Trials:
-        """Return the trials that `config` describes, from the cache if they are not loaded.
+        """Return the run's trials. They are loaded with `config`, unless they are in memory.
 
         Raises:
             ChangedError: If the data or the user's code has changed since the run began.
@@ -66,14 +66,15 @@ class RunContext:
         edited = edited_modules(self.code_digests, code_digests(config.all_classes).sources)
         if edited:
             raise ChangedError(
-                f"The module {format_list(edited)} was edited while the run was under way. Undo "
-                "the edit and resume the run, or start a new one."
+                f"The module {format_list(edited)} was edited while the run was in progress, so "
+                "the scores would mix the old and the new code. Undo the edit and resume the run, "
+                "or start a new run."
             )
         if self.trials:
             return self.trials
         message = (
-            "The data changed while the run was under way. Restore the data and resume the run, "
-            "or start a new one."
+            "The data changed while the run was in progress. Restore the data and resume the run, "
+            "or start a new run."
         )
         return load_unchanged(config.data, config.preprocess.continuous, self.data_digest, message)
 
@@ -99,7 +100,7 @@ def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFol
 
 
 def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, key: str) -> None:
-    """Copy a fit from the store and test it. Do nothing if the fit would have to be trained.
+    """Copy a fit from the cache of finished fits and test it. Do nothing if it is not there.
 
     Args:
         fit: The fit to reuse.
@@ -132,7 +133,7 @@ def import_lightning() -> None:
 
 
 def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray:
-    """Predict some trials as a user of the decoder would: each session apart, in time order.
+    """Predict trials as a user of the decoder would: each session separately, in time order.
 
     Args:
         decoder: The fitted decoder.
@@ -154,7 +155,10 @@ def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarr
             in_time_order = positions[rows[positions].argsort()]
             probabilities[in_time_order] = decoder.decode_cut(trials.x[rows[in_time_order]])
     if not np.isfinite(probabilities).all():
-        raise FloatingPointError("The decoder gives NaN because training diverged. Lower optim.lr.")
+        raise FloatingPointError(
+            "The decoder gives NaN as a probability because training diverged. Try a lower "
+            "optim.lr."
+        )
     return probabilities
 
 

@@ -26,17 +26,19 @@ class Batch(NamedTuple):
 
 
 def as_batch(batch: Any, n_classes: int) -> Batch:
-    """Convert what a data loader gives into a `Batch`.
+    """Convert one batch from any data loader into a `Batch`.
 
     Args:
-        batch: A `Batch`, or a pair `(x, y)`. `y` holds class indices or rows of probabilities.
+        batch: A `Batch`, or a pair `(x, y)`. `y` is either class indices or rows of class
+            probabilities.
         n_classes: The number of classes.
     """
     if isinstance(batch, Batch):
         return batch
     if not isinstance(batch, list | tuple) or len(batch) < 2:
         raise UserError(
-            "A loader must give (x, y): trials (batch, channel, time) and their labels."
+            "Each batch from a data loader must be a pair (x, y). Make the loader yield the "
+            "trials x, of shape (batch, channel, time), and their labels y."
         )
     x, y, *_ = batch
     has_probabilities = y.shape[1:] == (n_classes,)

@@ -38,8 +38,10 @@ def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | 
     for key, tensor in module.objectives.state_dict().items():
         if state["learner"][f"objectives.{key}"].shape != tensor.shape:
             log.warning(
-                f"The fit in {folder} starts afresh. Its checkpoint is from an earlier release, "
-                "which gave the objectives features of another size."
+                f"The fit in {folder} starts again from its first epoch, because its checkpoint "
+                "cannot be used. An earlier release of mi-lightning wrote the checkpoint, and in "
+                "that release the objectives (extra losses) used a different number of features. "
+                "You do not need to do anything."
             )
             return None
     return state
@@ -64,7 +66,10 @@ class CheckpointFile(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        """Write a checkpoint. The first one with a callback's or scheduler's state is read back.
+        """Write a checkpoint, and check once that the fit's own checkpoint can be loaded again.
+
+        The state of a callback or a scheduler may contain objects that safe loading refuses. The
+        first checkpoint that contains such a state is therefore loaded immediately, as a test.
 
         Raises:
             UserError: The file cannot be loaded. The user learns this now, and not at a resume.
@@ -80,9 +85,10 @@ class CheckpointFile(TorchCheckpointIO):
             except UserError:
                 Path(path).unlink()
                 raise UserError(
-                    "A callback's or scheduler's state_dict holds more than tensors and plain "
-                    "values, so the fit could not be resumed. Make state_dict return only tensors, "
-                    "numbers, strings, lists and dicts."
+                    "The state_dict of a callback or a scheduler contains an object that cannot "
+                    "be loaded safely, so this fit could not be resumed after an interruption. "
+                    "Change its state_dict method to return only tensors, numbers, strings, lists "
+                    "and dicts."
                 ) from None
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -93,9 +99,10 @@ class CheckpointFile(TorchCheckpointIO):
         return state
 
     def upgrade(self, trainer: Trainer) -> None:
-        """Convert a checkpoint of format 1 to Lightning's layout, in memory.
+        """Convert the loaded checkpoint to Lightning's layout, if it has the old file format 1.
 
-        Format 1 held only the weights, the optimiser's state and the history.
+        Format 1 stored only the weights, the optimiser's state and the history. The file on disk is
+        not changed.
 
         Args:
             trainer: A new Trainer. It supplies the layout of the fit loop's state.

@@ -49,12 +49,12 @@ _USED_KEYS = ("data.resample", "protocol.val_fraction", "protocol.seed", "launch
 class Classifier(ClassifierMixin, BaseEstimator):
     """Train any mi-lightning model through scikit-learn's `fit` and `predict`.
 
-    It takes MNE Epochs, or an array (trial, channel, time) in microvolts. It works in
+    The input is MNE Epochs, or an array (trial, channel, time) in microvolts. The class works in
     scikit-learn's cross-validation and in MOABB's evaluations, and it writes no files.
 
     Args:
         model: The name or import path of a model. By default it is the config's default model.
-        sfreq: The sampling rate of an array, in Hz. Epochs state their own.
+        sfreq: The sampling rate of an array, in Hz. It is not needed for MNE Epochs.
         channels: The channel names of an array. For Epochs, the channels to use.
         max_epochs: The largest number of epochs to train a network for.
         seed: The seed of the fit.
@@ -111,7 +111,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
         settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
         recording = in_memory(_check_input(X), settings)
         if self.sfreq and not np.isclose(self.sfreq, recording.sfreq):
-            raise UserError(f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz.")
+            raise UserError(
+                f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz. Remove the "
+                "sfreq argument, which MNE Epochs do not need."
+            )
         classes, indices = _encode_labels(y, recording.signal.shape)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
         trials = _cut_trials(*labelled, config)
@@ -176,7 +179,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
             if key.split(".")[0] in _UNUSED_SECTIONS and key not in _USED_KEYS:
                 raise UserError(
                     f"{key} has no effect in a Classifier, which only fits the X and y that you "
-                    "give it. Remove it from overrides."
+                    f"give it. Remove {key} from the overrides argument."
                 )
         values = {"model": self.model, "trainer.max_epochs": self.max_epochs, "seeds": self.seed}
         parameters = [f"{key}={value}" for key, value in values.items() if value is not None]
@@ -218,19 +221,25 @@ def _check_input(X: Any) -> Any:
 def _encode_labels(y: Any, x_shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Check the labels, and return the sorted classes and each trial's index among them."""
     if y is None:
-        raise UserError("Classifier requires y to be passed, but the target y is None.")
+        raise UserError(
+            "Classifier requires y to be passed, but the target y is None. Call fit(X, y) with "
+            "one label for each trial."
+        )
     y = np.asarray(y)
     if y.shape[1:] == (1,):
         y = column_or_1d(y, warn=True)
     if y.shape != x_shape[:1]:
         raise UserError(
             f"X should be (trial, channel, time) and y (trial,), but they are {x_shape} and "
-            f"{y.shape}."
+            f"{y.shape}. Pass exactly one label for each trial."
         )
     check_classification_targets(y)
     classes, indices = np.unique(y, return_inverse=True)
     if len(classes) < 2:
-        raise UserError("Training needs two classes or more, but y has only one class.")
+        raise UserError(
+            "Training needs two classes or more, but y has only one class. Add trials of another "
+            "class."
+        )
     return classes, indices
 
 
@@ -243,7 +252,7 @@ def _cut_trials(
 ) -> Trials:
     """Filter and crop the caller's trials, and return them as one session of one subject.
 
-    `y` holds each trial's index in `classes`. A trial that cannot be used is an error.
+    `y` is each trial's index in `classes`. If any trial has to be dropped, this raises a UserError.
     """
     names = recording.channels if channels is None else tuple(map(str, channels))
     tmin = recording.start

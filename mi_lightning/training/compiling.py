@@ -32,10 +32,10 @@ def plain_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class CompiledPass:
-    """Does what `plain_pass` does, with compiled code for the batches of full size.
+    """Run the network as `plain_pass` does, but with compiled code for full-size batches.
 
-    An epoch's last, shorter batch runs uncompiled. Compiling it would cost more time than it saves,
-    and on a GPU each new size would need a CUDA graph of its own.
+    The last batch of an epoch may be smaller, and then runs uncompiled. Compiling for that size
+    would cost more time than it saves, and on a GPU each new size needs its own CUDA graph.
 
     Args:
         backend: The backend of `torch.compile`.
@@ -58,8 +58,8 @@ class CompiledPass:
             self.full_size = len(x)
         if len(x) != self.full_size:
             return plain_pass(network, x)
-        # Adversarial training asks for the input's gradient, and so goes backward twice through one
-        # pass. A CUDA graph or a donated buffer would be overwritten by the first time.
+        # Adversarial training needs the input's gradient, so it runs two backward passes for one
+        # forward pass. The first would overwrite the memory of a CUDA graph or a donated buffer.
         uses_graphs = x.is_cuda and self.backend == "inductor" and not x.requires_grad
         if uses_graphs:
             torch.compiler.cudagraph_mark_step_begin()
@@ -73,8 +73,9 @@ class CompiledPass:
             cause = str(getattr(error, "inner_exception", error)).strip()
             cause = cause.partition("\n")[0].rstrip(".")
             raise UserError(
-                f"torch.compile failed: {cause}. It needs a C++ compiler on a CPU, and Triton and "
-                "a C compiler on a GPU. Install what is missing, or set compile=false."
+                f"torch.compile failed: {cause}. To compile for a CPU, torch needs a C++ compiler. "
+                "For a GPU, it needs Triton and a C compiler. Install what is missing, or set "
+                "compile=false."
             ) from error
 
 

@@ -93,8 +93,8 @@ class EEGDataModule(LightningDataModule):
         ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]
         if ignored:
             log.warning(
-                f"EEGDataModule ignores {format_list(ignored)}, which has no effect on the data. "
-                "Pass such settings to EEGModule or to the Trainer."
+                f"EEGDataModule ignores {format_list(ignored)}, because it uses only the settings "
+                "for the data. Pass other settings to EEGModule or to the Trainer."
             )
         trials = load(config.data, config.preprocess.continuous)
         for note in trials.notes:
@@ -102,7 +102,8 @@ class EEGDataModule(LightningDataModule):
         folds = make_folds(config, trials.table)
         if not isinstance(fold, int | np.integer) or not 0 <= fold < len(folds):
             raise UserError(
-                f"fold={fold} does not exist: this protocol has folds 0 to {len(folds) - 1}."
+                f"fold={fold} does not exist: this protocol has folds 0 to {len(folds) - 1}. Pass "
+                "one of these numbers as fold."
             )
         self.n_folds, self.fold_name, self._test_rows = (
             len(folds),
@@ -113,9 +114,10 @@ class EEGDataModule(LightningDataModule):
         return prepare_fold(config, trials, folds[fold].blind())
 
     def unlabelled(self) -> Tensor:
-        """Return the test trials without their labels, for a transductive objective.
+        """Return the signal of the test trials without their labels.
 
-        A decoder that is made from this data afterwards is marked as transductive.
+        A transductive objective trains on this signal. After this call, every decoder made from
+        this data module is therefore marked as transductive.
 
         Returns:
             The preprocessed signal, as (trial, channel, time).
@@ -127,9 +129,10 @@ class EEGDataModule(LightningDataModule):
 
     @cached_property
     def class_counts(self) -> np.ndarray:
-        """How often each class occurs in the training batches, up to a common factor.
+        """How often each class occurs in the training batches. Only the proportions matter.
 
-        Some augmentations change the labels, as `mirror` does, so their output is counted.
+        Some augmentations change labels. For example, `mirror` turns left into right. With such an
+        augmentation, the classes are counted in a large sample of augmented batches.
         """
         train = self.prepared.train
         if not any(map(_may_change_classes, self.augmentations.values())):
@@ -145,7 +148,7 @@ class EEGDataModule(LightningDataModule):
         return torch.cat(targets).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
-        """When a fit begins, lock the test trials and let the module set up its objectives."""
+        """When a fit begins, block access to the test trials and set up the module's objectives."""
         if stage != "fit":
             return
         # Only `teardown` clears this, so the lock holds if a callback calls `trainer.test`.
@@ -156,7 +159,7 @@ class EEGDataModule(LightningDataModule):
             cast(Any, self.trainer.lightning_module).setup_from_data(self)
 
     def teardown(self, stage: str) -> None:
-        """When a fit ends, free the training trials on the device and unlock the test trials."""
+        """When a fit ends, free the device's training trials and allow access to test trials."""
         if stage == "fit":
             self.train, self._is_fitting = None, False
 
@@ -173,7 +176,10 @@ class EEGDataModule(LightningDataModule):
         """Return the validation batches, or an empty list if the fold has no validation trials."""
         x, y = self.prepared.val_x, self.prepared.val_y
         if not len(y) and self.trainer and self.trainer.state.fn == TrainerFn.VALIDATING:
-            raise UserError("There are no validation trials. Set protocol.val_fraction=0.2.")
+            raise UserError(
+                "There are no validation trials, so trainer.validate cannot run. Add "
+                "protocol.val_fraction=0.2 to the overrides of the EEGDataModule."
+            )
         return EvaluationLoader(self._on_device(x, y)) if len(y) else []
 
     def test_dataloader(self) -> "EvaluationLoader":
@@ -195,11 +201,15 @@ class EEGDataModule(LightningDataModule):
         """Load the test trials, and apply the preprocessing fitted on the training trials."""
         rows = self._test_rows
         if not len(rows):
-            raise UserError("This fold has no test trials. Choose a protocol that holds some out.")
+            raise UserError(
+                "This fold has no test trials. Choose a protocol that reserves trials for "
+                "testing, such as protocol=within_session."
+            )
         config = self.prepared.config
         refusal = (
-            "The data has changed since this EEGDataModule was made, so its test trials may now be "
-            "training trials. Make a new one, and fit again."
+            "The data has changed since this EEGDataModule was created, so its test trials may "
+            "now include trials that were used for training. Create a new EEGDataModule, and fit "
+            "again."
         )
         trials = load_unchanged(config.data, config.preprocess.continuous, self._digest, refusal)
         x = apply_fitted(
@@ -208,7 +218,7 @@ class EEGDataModule(LightningDataModule):
         return self._on_device(x, trials.y[rows])
 
     def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
-        """Return the trials as one `Batch` on the Trainer's device, or on the CPU without one."""
+        """Return the trials as one `Batch` on the Trainer's device, or else on the CPU."""
         device = self.trainer.strategy.root_device if self.trainer else "cpu"
         return Batch(*(part.to(device) for part in self._as_batch(x, y, domain)))
 
@@ -237,8 +247,9 @@ class EEGDataModule(LightningDataModule):
 class TrainingLoader:
     """Yield the training trials in shuffled, augmented batches. One iteration is one epoch.
 
-    Under DDP, the ranks divide each batch between them. If the last batch has fewer trials than
-    there are ranks, its trials are repeated so that every rank gets one.
+    In distributed (DDP) training, each process, or rank, gets a part of every batch. If the last
+    batch has fewer trials than there are ranks, its trials are repeated so that every rank gets
+    one.
 
     Args:
         train: All training trials, on the training device.
@@ -283,7 +294,7 @@ class TrainingLoader:
 
 
 def _takes_target(augmentation: nn.Module) -> bool:
-    """Return whether the augmentation's `forward` takes the labels as well as the signal."""
+    """Return whether the augmentation's `forward` has a `target` argument for the labels."""
     return "target" in inspect.signature(augmentation.forward).parameters
 
 
@@ -306,8 +317,9 @@ def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: boo
     shapes = [tuple(getattr(part, "shape", ())) for part in outputs]
     if shapes != expected:
         raise UserError(
-            f"The augmentation {type(augmentation).__name__} must keep the shape of what it is "
-            f"given, {format_list(expected)}, but gave {format_list(shapes, 2)}."
+            f"The augmentation {type(augmentation).__name__} must keep the shape of its input, "
+            f"{format_list(expected)}, but it returned {format_list(shapes, 2)}. Change its "
+            "forward method to return the same shapes as it receives."
         )
     return batch._replace(x=outputs[0], target=outputs[1] if takes_target else batch.target)
 
@@ -315,7 +327,8 @@ def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: boo
 class EvaluationLoader:
     """Yield validation or test trials in order, without augmentation.
 
-    Under DDP every rank gets all trials, so no trial is repeated as padding or counted twice.
+    In distributed (DDP) training, every process gets all trials. No trial is therefore repeated as
+    padding or counted twice.
 
     Args:
         trials: All the trials, on the device.

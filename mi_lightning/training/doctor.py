@@ -23,14 +23,16 @@ _FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr
 
 
 def disagreement(name: str, device: str) -> float:
-    """Compare a network's fast layers on a device with its literal layers in float64 on the CPU.
+    """Measure the numerical error of a network's fast layers on a device.
+
+    The reference is the same network with its literal (unoptimised) layers, in float64 on the CPU.
 
     Args:
         name: A choice of `model`.
         device: Where the fast layers run.
 
     Returns:
-        The largest error in the logits or the gradients, as a share of their largest value.
+        The largest error in the logits or the gradients, divided by the largest reference value.
     """
     torch.manual_seed(0)
     reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
@@ -41,6 +43,7 @@ def disagreement(name: str, device: str) -> float:
             layer.training = False
 
     def results(network: Network, x: torch.Tensor, layers: str) -> list[torch.Tensor]:
+        """Return the logits, and the gradients of all parameters as one vector, on the CPU."""
         with using_layers(layers):
             logits = network(x)
             gradients = torch.autograd.grad(logits.sin().sum(), list(network.parameters()))
@@ -57,10 +60,11 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
 
     Args:
         name: A choice of `model`.
-        n_chans: The channels in each trial of 1,000 samples.
+        n_chans: The number of channels. Each trial has 1,000 samples.
         device: Where the step runs.
-        way: The layers, "fast" or "literal", or else "compiled". Compiling itself is not timed.
-        batch: The trials in the step.
+        way: "fast" for the optimised layers, "literal" for the unoptimised layers, or "compiled"
+            for `torch.compile`. The time for compiling is not included.
+        batch: The number of trials in the batch.
     """
     network = _network(name, n_chans, 1000).to(device)
     optimizer = torch.optim.Adam(network.parameters())
@@ -68,6 +72,7 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
     training_pass = CompiledPass() if way == "compiled" else plain_pass
 
     def step() -> float:
+        """Run one training step, and return its duration in seconds."""
         started = time.perf_counter()
         optimizer.zero_grad()
         loss = F.cross_entropy(training_pass(network, x)[1], y)
@@ -77,7 +82,7 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
         return time.perf_counter() - started
 
     with using_layers("auto" if way == "compiled" else way):
-        for _ in range(3 if way == "compiled" else 1):  # a CUDA graph is recorded in the second
+        for _ in range(3 if way == "compiled" else 1):  # step 2 records the CUDA graph
             last = step()
         return statistics.median(step() for _ in range(3 if last > 0.1 else 9))
 
@@ -86,7 +91,7 @@ def short_fit(device: str) -> float:
     """Train EEGNet on a simulated subject who is easy to decode, and return its test accuracy.
 
     Args:
-        device: Where it trains.
+        device: The device to train on.
     """
     config = compose([*_FIT.split(), "trainer.max_epochs=20", f"trainer.accelerator={device}"])
     trials = load(config.data, config.preprocess.continuous)

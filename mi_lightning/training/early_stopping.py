@@ -17,17 +17,17 @@ def best_epoch(optim: Optim, history: History) -> int:
         history: One row of metrics for each finished epoch.
 
     Returns:
-        The epoch, counted from 1, or 0 if the history is empty. It is the last epoch if no epoch
-        from `optim.min_epochs` on has been validated.
+        The epoch, counted from 1, or 0 if the history is empty. Only validated epochs at or after
+        `optim.min_epochs` are compared. If there are none, the last epoch is returned.
     """
     return _best_so_far(optim, history)[-1] if history else 0
 
 
 def patience_has_run_out(optim: Optim, history: History) -> bool:
-    """Return whether the fit has ever gone `optim.patience` epochs without improving.
+    """Return whether `optim.patience` epochs in a row ever passed without an improvement.
 
-    Earlier epochs count too. Lightning delays a stop until `trainer.min_epochs`, so a resumed fit
-    may still have to carry out a stop that was requested before the interruption.
+    The whole history is checked, and not only its end. Lightning delays an early stop until
+    `trainer.min_epochs`, so a stop from before an interruption may still be pending after a resume.
 
     Args:
         optim: The settings.

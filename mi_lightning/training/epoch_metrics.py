@@ -42,8 +42,8 @@ class EpochMetrics:
             accuracy_name: The name of the accuracy's metric.
             logits: The network's output, as (trial, class).
             labels: Each trial's class index.
-            is_split: Whether each rank has only its share of the trials. If not, every rank scores
-                all of them, and the metrics are not synchronised.
+            is_split: Whether each process of a distributed fit has only a part of the trials. If
+                not, every process scores all trials, and the metrics are not synchronised.
         """
         if loss_name not in self._by_name:
             accuracy = MulticlassAccuracy(
@@ -74,5 +74,5 @@ class EpochMetrics:
 
 
 def _mean_metric(is_split: bool) -> MeanMetric:
-    """Return a running mean that keeps NaN, so that it shows when training has diverged."""
+    """Return a running mean that does not skip NaN values, so that divergence is visible."""
     return MeanMetric(nan_strategy="disable", sync_on_compute=is_split)

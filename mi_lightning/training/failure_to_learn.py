@@ -25,7 +25,7 @@ def failure_to_learn_notes(
     """Return a note for each network whose training loss is no better than guessing.
 
     Args:
-        histories: Each network's epochs, by its name in the ensemble.
+        histories: Each network's rows of metrics, one for each epoch, by the network's name.
         class_counts: How often each class occurs in training, after augmentation.
         optim: The settings that weighted the classes and chose the epoch.
     """
@@ -40,7 +40,8 @@ def failure_to_learn_notes(
         is_averaged = optim.snapshots or optim.average
         kept_epoch = len(history) if is_averaged else best_epoch(optim, history)
         last_loss = np.mean(losses[-3:])
-        # An epoch's loss is a mean over its steps, so its final weights lie between two of these.
+        # An epoch's loss is a mean over its steps. The loss of the weights at the end of an epoch
+        # is therefore estimated from that epoch and the next one.
         kept_loss = np.mean(losses[kept_epoch - 1 : kept_epoch + 1])
         is_last = kept_epoch == len(history)
         if not is_last and kept_loss < threshold:
@@ -49,13 +50,14 @@ def failure_to_learn_notes(
         if last_loss >= threshold:
             notes.append(
                 f"{opening}: the loss ended at {last_loss:.2f}, and guessing gives "
-                f"{guessing_loss:.2f}. Try another optim.lr, or more epochs."
+                f"{guessing_loss:.2f}. Try a different optim.lr, or a higher trainer.max_epochs."
             )
         elif not is_last:
             notes.append(
                 f"{opening} by epoch {kept_epoch}, whose weights were kept: the loss was "
                 f"{kept_loss:.2f}, and guessing gives {guessing_loss:.2f}. Later epochs had a "
-                "lower training loss, but no better validation score. Raise optim.min_epochs to "
-                "keep a later epoch, or train on more data."
+                "lower training loss, but they were not kept because their validation score was "
+                f"no better. Raise optim.min_epochs above {kept_epoch} to keep a later epoch, or "
+                "train on more data."
             )
     return notes

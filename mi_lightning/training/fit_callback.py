@@ -39,8 +39,9 @@ class FitCallback(Checkpoint):
         on_epoch: A function to call with each epoch's row of the history.
 
     Attributes:
-        kept: The weights for the decoder. They are one state dict, of the best epoch or the
-            average, or one for each snapshot.
+        kept: The weights for the decoder, as a list of state dicts. With `optim.snapshots` the list
+            has one for each snapshot. Otherwise it has only the best epoch's or the averaged
+            weights.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class FitCallback(Checkpoint):
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
         self.kept: list[dict[str, Tensor]] = state["kept"]
-        # If a fit resumes with more epochs, averaging starts later, and earlier epochs drop out.
+        # If a fit resumes with more epochs, averaging starts later, without the earlier epochs.
         n_epochs_to_average = max(len(module.history) - self._epochs_before_averaging, 0)
         self.n_averaged = min(n_epochs_to_average, state["n_averaged"])
         self.stopped_early = state.get("stopped_early", patience_has_run_out(optim, module.history))
@@ -79,9 +80,10 @@ class FitCallback(Checkpoint):
         return self.max_epochs - ceil(self.optim.average * self.max_epochs)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """After a resume, give a plateau scheduler the step that its saved state lacks.
+        """After a resume, step any `ReduceLROnPlateau` scheduler for the last finished epoch.
 
-        Lightning steps such a scheduler only after the checkpoint has been written.
+        Lightning steps this scheduler only after the checkpoint has been written, so the
+        scheduler's saved state is one step behind.
         """
         history = self.module.history
         if not history:
@@ -105,7 +107,10 @@ class FitCallback(Checkpoint):
         history = self.module.history
         row = history[-1]
         if not all(map(isfinite, row.values())):
-            raise FloatingPointError(f"The loss diverged in epoch {row['epoch']}. Lower optim.lr.")
+            raise FloatingPointError(
+                f"The loss diverged in epoch {row['epoch']}: it became NaN or infinite. Try a "
+                "lower optim.lr."
+            )
         _add_callback_metrics(row, trainer)
         row["seconds"] = time.perf_counter() - self._started
         trainer.should_stop |= patience_has_run_out(self.optim, history)
@@ -137,7 +142,7 @@ class FitCallback(Checkpoint):
             self.kept = [self._copy_weights()]
 
     def _add_to_average(self) -> None:
-        """Update the running mean of the weights. Integer buffers take their newest value."""
+        """Add this epoch's weights to their running mean. Integer buffers are only copied."""
         self.n_averaged += 1
         weights = self._copy_weights()
         if self.n_averaged > 1:
@@ -149,8 +154,8 @@ class FitCallback(Checkpoint):
     def _copy_weights(self) -> dict[str, Tensor]:
         """Return a copy, on the CPU, of the weights that validation uses.
 
-        Lightning's `WeightAveraging` swaps its averaged weights in only during validation, so its
-        validation hooks are called around the copy.
+        Lightning's `WeightAveraging` callback puts its averaged weights into the network only
+        during validation. Its validation hooks are therefore called before and after the copy.
         """
         trainer = self.module.trainer
         averagers = [c for c in trainer.callbacks if isinstance(c, WeightAveraging)]  # type: ignore[attr-defined]

@@ -42,7 +42,7 @@ def fit_decoder(
     starts: Sequence[Decoder | None] | None = None,
     on_epoch: OnEpoch | None = None,
 ) -> Decoder:
-    """Fit the preprocessing and each member of the model.
+    """Fit the preprocessing and the model, which may be an ensemble of several members.
 
     Args:
         config: The run's settings.
@@ -50,8 +50,8 @@ def fit_decoder(
         fold: The fold without its test part, as `fold.blind()` returns it.
         seed: The run's seed.
         folder: Where progress is saved. A fit resumes from any progress that it finds there.
-        starts: Each member's pre-trained decoder, or None for a member that has none. If the list
-            is not given, any pre-training runs here.
+        starts: The pre-trained decoder of each member, or None for a member without one. If
+            `starts` itself is None, this function runs any pre-training that is needed.
         on_epoch: A function to call with each epoch's row of the history.
 
     Returns:
@@ -79,7 +79,10 @@ def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
 def _reuse_without_training(
     decoder: Decoder, config: Config, trials: Trials, fold: Fold
 ) -> Decoder:
-    """Return a decoder from other data, changed to accept these trials and describe this run."""
+    """Adapt a decoder that was trained on other data to this run, without training it.
+
+    The result accepts the channels and classes of `trials`, and its metadata describes this run.
+    """
     adapted = starting_point.adapt_without_training(decoder, config, trials)
     return replace(adapted, **describe_decoder(config, trials, fold, notes=[]))
 
@@ -145,8 +148,8 @@ def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
 def _thread_pools(n_modules: int) -> ThreadpoolController:
     """Return a controller for the thread pools of the loaded libraries.
 
-    Finding the libraries is slow, so the result is cached. `n_modules`, the number of imported
-    modules, is only the cache's key: it makes the search run again after an import.
+    Finding the libraries is slow, so the result is cached. `n_modules` is the number of imported
+    modules. It is only the cache's key, so that the libraries are found again after any import.
     """
     return ThreadpoolController()
 
@@ -154,7 +157,10 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
 def _starting_network(
     config: Config, trials: Trials, member: int, pretrained: Decoder | None, seed: int
 ) -> FittedNetwork | None:
-    """Return the trained network that a member starts from, or None if it starts at random."""
+    """Return the trained network that an ensemble member starts from, adapted to `trials`.
+
+    The result is None if the member starts from random weights.
+    """
     if isinstance(config.pretrain, FromSavedDecoder):
         pretrained = starting_point.saved_decoder(config)
         network = starting_point.saved_network(config, pretrained, member)
@@ -177,9 +183,10 @@ def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: i
 
 
 def _make_ensemble(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:
-    """Combine the fitted members, weighted by a softmax of `sharpness` times their accuracy.
+    """Combine the fitted members into an ensemble in which accurate members count more.
 
-    The accuracy is that on the validation trials. With `sharpness=0` all weights are equal.
+    The weights are `softmax(sharpness * accuracy)`, with each member's accuracy on the validation
+    trials. With `sharpness=0` all weights are equal.
     """
     accuracy = np.zeros(len(fitted))
     if model["sharpness"]:

@@ -53,12 +53,12 @@ def resolve_arguments(
 
     Args:
         model: A model's name, a dict of its name and arguments, or a torch module.
-        objectives: Names or import paths, or a mapping from those to their arguments.
+        objectives: Names or import paths, or a dict that maps each of them to its arguments.
         settings: The other keywords, which are keys of `optim` and arguments of the model.
 
     Returns:
-        The optimiser's settings, and the hyperparameters as plain values. Their `model` is None
-        for a torch module.
+        The optimiser's settings, and a dict of all hyperparameters as plain values. The dict's
+        `model` entry is None if `model` is a torch module.
 
     Raises:
         UserError: An argument is unknown, invalid, or has no effect on the module.
@@ -82,14 +82,16 @@ def _resolve_model(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | No
     """Return the model's name and all its arguments, or None for a torch module."""
     if model is None:
         raise UserError(
-            "This checkpoint was made with a torch module of your own, and holds only its weights. "
-            "Give one of the same kind to load_from_checkpoint, as in model=Net(...)."
+            "This checkpoint was made with your own torch module, and contains only the module's "
+            "weights. Build the same kind of module and pass it to load_from_checkpoint, as in "
+            "model=Net(...)."
         )
     if isinstance(model, nn.Module):
         if arguments:
             raise UserError(
                 f"Unknown argument '{min(arguments)}'. The torch module is already built, so "
-                "EEGModule cannot pass arguments to it."
+                "EEGModule cannot pass arguments to it. Remove the argument, or pass it to the "
+                "torch module's own constructor."
             )
         return None
     named_model = model if isinstance(model, dict) else {"name": model}
@@ -132,10 +134,11 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
 
 
 def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
-    """Return corrected `model` and `objectives` arguments for a checkpoint with no version.
+    """Return corrected `model` and `objectives` arguments for a checkpoint of an old release.
 
-    Such a checkpoint lists defaults that a user's class was never given. They are left out, so
-    that the class is built as it was in training.
+    Such a checkpoint has no version. It lists default arguments that a user's class inherited but
+    never received. They are removed, so that the class is built as it was in training. For a
+    checkpoint with a version, the result is empty.
 
     Args:
         state: The checkpoint.
@@ -157,14 +160,14 @@ def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[
 
 
 def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
-    """Refuse a checkpoint if building its module would import a class that the file names.
+    """Refuse a checkpoint whose module can only be built by importing an untrusted class.
 
     Args:
         state: The checkpoint.
         replaced: The arguments that the caller gives in place of the stored ones.
 
     Raises:
-        UserError: The checkpoint names a class that is neither built in nor from `torch.optim`.
+        UserError: The checkpoint refers to a class that is neither built in nor from `torch.optim`.
     """
     stored = _stored_arguments(state, replaced)
     model = stored.pop("model", None) or {}

@@ -13,7 +13,7 @@ def learning_rate(optim: Optim, history: History, max_epochs: int) -> float:
     """Return the learning rate for the next epoch.
 
     Args:
-        optim: The settings, which name the schedule.
+        optim: The settings, including `schedule`.
         history: One row of metrics for each finished epoch.
         max_epochs: The length of the fit, over which the `cosine` schedule decays.
     """

@@ -28,7 +28,9 @@ Record = dict[str, Any]
 
 
 def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
-    """Return a record of each data set that a fit sees, including those of its starting point.
+    """Return a record of each data set that a fit learns from.
+
+    This includes the data of the fit's starting point, which is a saved decoder or other data sets.
 
     Args:
         config: The run's settings.
@@ -45,6 +47,8 @@ def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
 
 def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     """Check that the run's starting point was not trained on any of the run's test trials.
+
+    The starting point is the saved decoder, or the other data sets, that the fits start from.
 
     Args:
         config: The run's settings.
@@ -74,32 +78,45 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
         if seen.any():
             raise UserError(
                 f"The signal of {format_list(dict.fromkeys(sessions[seen]), 5)}, which this run "
-                f"would test, is among the training trials of {title}. Choose other data.subjects "
-                "or test sessions, or protocol=final."
+                f"would test, is among the training trials of {title}. The test score would be too "
+                "high. Choose other data.subjects or test sessions, or set protocol=final to "
+                "train without testing."
             )
         reason = None if is_same_data else _why_unchecked(record, trials)
         if reason:
             notes.append(
-                f"The test trials cannot be checked against {title}, because {reason}. If this run "
-                "tests a copy of its training trials, the score is too high."
+                f"The test trials cannot be checked against the training trials of {title}, "
+                f"because {reason}. Make sure that these training trials include none of this "
+                "run's test trials, or the score will be too high."
             )
     return list(dict.fromkeys(notes))
 
 
 def _why_unchecked(record: Record, trials: Trials) -> str | None:
-    """Return why the trials' fingerprints cannot be compared with a record, or None if they can."""
+    """Return why `trials` cannot be compared with the trials in a record, or None if they can.
+
+    Trials are compared by their fingerprints, which are short hashes of their signal.
+    """
     if "fingerprints" not in record:
-        return "it does not record its trials, and its training data can no longer be found"
+        return (
+            "the decoder does not record its trials, and its training data can no longer be found"
+        )
     if record.get("lacks_central"):
         if not same_channels(record["channels"], trials.channels):
-            return "it is from an earlier release, and only recognises data with its own channels"
+            return (
+                "the decoder is from an earlier release, which can only compare data that has the "
+                "same channels"
+            )
     elif not can_be_compared(record["channels"], trials.channels):
-        return "the two have different channels, and do not both have C3 and C4"
+        return "the two sets of trials have different channels, and do not both have C3 and C4"
     return None
 
 
 def _make_record(trials: Trials, rows: np.ndarray) -> Record:
-    """Return a record of the whole sessions to which the trials at `rows` belong."""
+    """Return a record of every session that contains one of the trials at `rows`.
+
+    The record lists the fingerprints of all trials in these sessions, and not only of `rows`.
+    """
     sessions = _session_names(trials)
     seen = [str(name) for name in dict.fromkeys(sessions[rows])]
     record = {"digest": trials.digest, "sessions": seen, "channels": list(trials.channels)}
@@ -124,8 +141,9 @@ def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
 def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
     """Add the missing fingerprints to a record from an older decoder file, where possible.
 
-    Format 1 has no fingerprints, and format 2 has none of C3 and C4 alone. They are computed if
-    the decoder's training data is still on disk and unchanged. Nothing is downloaded.
+    Decoder files of format 1 have no fingerprints. Format 2 lacks the fingerprints that are made
+    from the channels C3 and C4 alone. The missing fingerprints are computed if the decoder's
+    training data is still on disk and unchanged. Nothing is downloaded.
     """
     if "channels" in record:
         return record
@@ -143,9 +161,9 @@ def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
 
 
 def _data_origin(config: Config) -> list[Any]:
-    """Return the settings by which a decoder of format 1 identifies its data set.
+    """Return the settings that identify a data set in the old decoder files of format 1.
 
-    They do not depend on which subjects or which time window a run selects.
+    These settings do not depend on which subjects or which time window a run selects.
     """
     return [getattr(config.data, key, None) for key in ("source", "name", "path", "seed")]
 

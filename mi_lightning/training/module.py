@@ -41,17 +41,18 @@ class EEGModule(LightningModule):
 
     `mi-lightning train` uses this same class. Once an epoch it logs `loss` and `accuracy` under
     `train/`, `val/` and `test/`. Each objective's loss is logged as `train/<name>`, or as
-    `train/<name>_term` if that name is taken.
+    `train/<name>_term` if another metric has that name.
 
     Args:
         model: The name of a network, an import path, or a torch module.
-        n_chans: The channels in a preprocessed trial. `EEGDataModule.shape` has this argument and
-            the next three.
-        n_times: The samples in a preprocessed trial.
+        n_chans: The number of channels in a preprocessed trial. `**data.shape`, from an
+            `EEGDataModule`, supplies this argument and the next three.
+        n_times: The number of samples in a preprocessed trial.
         n_outputs: The number of classes.
         sfreq: The sampling rate in Hz.
         ch_names: The channel names. Only some networks of other libraries need them.
-        objectives: Extra losses, as names or import paths, or a mapping from those to arguments.
+        objectives: Extra losses, as names or import paths, or a dict that maps each of them to its
+            arguments.
         **settings: Keys of `optim`, such as `lr`, `schedule` or `optimizer`, and the model's own
             arguments.
 
@@ -117,7 +118,7 @@ class EEGModule(LightningModule):
         self._epoch_row: dict[str, float] = {}
 
     def _freeze_body(self) -> list[nn.Module]:
-        """Freeze the pretrained weights, and return the batch norms that are fully frozen."""
+        """Freeze the pretrained weights, and return the batch norms with no trainable weights."""
         for name in self.network.pretrained_names:
             self.network.get_parameter(name).requires_grad_(False)
         return [
@@ -214,11 +215,16 @@ class EEGModule(LightningModule):
         return self(batch if isinstance(batch, Tensor) else batch[0])
 
     def _score(self, prefix: str, batch: Any, loader: int = 0) -> None:
-        """Record a batch's loss and accuracy. Loaders after the first add their index to names."""
+        """Record the loss and accuracy of one batch, under names that start with `prefix`.
+
+        `loader` is the data loader's index. Loader 0 records `val/loss`, loader 1 `val/loss_1`, and
+        so on.
+        """
         x, target, _ = as_batch(batch, self.shape["n_outputs"])
         suffix = f"_{loader}" if loader else ""
         names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
-        # Our own loaders give a Batch, and give every rank all trials. Lightning divides others.
+        # Only our own loaders yield a Batch, and they send all trials to every rank. Lightning
+        # divides the trials of any other loader among the ranks.
         is_split = not isinstance(batch, Batch)
         self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_split)
 
@@ -247,12 +253,13 @@ class EEGModule(LightningModule):
             data: The data module, or None if the Trainer uses other data loaders.
 
         Raises:
-            UserError: The data has another shape, or the loss needs a data module and has none.
+            UserError: The data's shape differs from the module's, or `data` is None although the
+                class weights or an objective need it.
         """
         if data and data.shape != self.shape:
             raise UserError(
-                f"The module was built for {self.shape}, but the data is {data.shape}. Build it "
-                "with EEGModule(..., **data.shape)."
+                f"The module was built for {self.shape}, but the data is {data.shape}. Build the "
+                "module with EEGModule(..., **data.shape)."
             )
         table = data.prepared.train.table if data else None
         for objective in self.objectives.values():
@@ -265,7 +272,8 @@ class EEGModule(LightningModule):
             if not data:
                 raise UserError(
                     "class_weights needs to count the classes of all training trials, which a "
-                    "plain data loader does not allow. Use mi.EEGDataModule."
+                    "plain data loader does not allow. Use mi.EEGDataModule, or set "
+                    "class_weights=False."
                 )
             self.class_weights.copy_(inverse_frequencies(data.class_counts))
 
@@ -276,13 +284,13 @@ class EEGModule(LightningModule):
         return data if isinstance(data, EEGDataModule) else None
 
     def configure_optimizers(self) -> Any:
-        """Build the optimiser, and the scheduler if the settings name one."""
+        """Build the optimiser, and the scheduler if `optim.scheduler` is set."""
         self._sync_learning_rate()
         clips = bool(self.trainer.gradient_clip_val)
         return make_optimizers(self.optim, self._parameter_groups(), self.trainer.precision, clips)
 
     def _parameter_groups(self) -> list[Any]:
-        """Return all parameters, in two groups if the pretrained ones have their own rate."""
+        """Return all parameters, in two groups if pretrained weights have their own `lr`."""
         if not self._body_has_own_rate:
             return list(self.parameters())
         body = dict.fromkeys(
@@ -298,9 +306,10 @@ class EEGModule(LightningModule):
         return bool(self.network.pretrained_names) and self.optim.body_lr_scale not in (0, 1)
 
     def _sync_learning_rate(self) -> None:
-        """Copy `hparams.lr` into the settings, since Lightning's rate finders change it there.
+        """Copy `hparams.lr` into `self.optim`, because Lightning's learning rate finders change it.
 
-        A `Tuner` sets it before the optimiser is built, and a `LearningRateFinder` after.
+        A `Tuner` changes `hparams.lr` before the optimiser is built. A `LearningRateFinder` changes
+        it afterwards.
         """
         self.optim = self.optim.model_copy(update={"lr": self.hparams["lr"]})
 
@@ -310,7 +319,7 @@ class EEGModule(LightningModule):
             self.train()
 
     def on_train_start(self) -> None:
-        """Cut the history back to the Trainer's current epoch, and set the learning rate."""
+        """Delete the history of epochs that will run again, and set the learning rate."""
         del self.history[self.trainer.current_epoch :]
         self._sync_learning_rate()
         self._update_schedule()
@@ -389,7 +398,7 @@ class EEGModule(LightningModule):
         Args:
             checkpoint_path: A path, a URL or an open file.
             *args: Lightning's other arguments, such as `map_location`.
-            trust_code: Whether to import the user's own classes that the file names.
+            trust_code: Whether to import the user's own classes that the file refers to.
             **kwargs: Arguments that replace the stored ones. A checkpoint that was made with a
                 torch module needs that module again, as `model=`.
 
@@ -412,8 +421,8 @@ class EEGModule(LightningModule):
 
         Args:
             data: The data module that the network was trained on.
-            **arguments: If the module was given a torch module, the arguments that it was built
-                with. They are needed to save the decoder.
+            **arguments: Only for an `EEGModule` that wraps your own torch module: the arguments of
+                that torch module's constructor. They are needed to save the decoder.
 
         Example:
             >>> import mi_lightning as mi
@@ -435,7 +444,7 @@ class EEGModule(LightningModule):
 
 
 def _with_unique_names(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
-    """Return the losses by name, with `_term` added to any name that is already taken."""
+    """Return the losses by name. `_term` is appended to any reserved or repeated name."""
     named: dict[str, Tensor] = {}
     for name, loss in terms:
         while name in _RESERVED_METRIC_NAMES or name in named:

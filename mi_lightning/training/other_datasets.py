@@ -73,7 +73,11 @@ def load_sets(config: Config, sfreq: float) -> list[Trials]:
 
 
 def _with_run_timing(data: Data, run_data: Data, sfreq: float) -> Data:
-    """Return another data set's settings with the run's rate, trial start and windows."""
+    """Change another data set's settings so that its trials are timed like those of `run_data`.
+
+    The result has the sampling rate `sfreq` and the run's `tmin`, unless the set has a later `tmin`
+    of its own. It also gets the run's `window` and `stride` if it has no window of its own.
+    """
     tmin = max(data.tmin, run_data.tmin) if data.tmin else run_data.tmin
     changes = {"resample": sfreq, "tmin": tmin}
     if run_data.window and not data.window:
@@ -105,9 +109,10 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
         if enough_in_common(len(channels), *caps):
             return channels
     raise UserError(
-        "The channels of the sets in pretrain.data overlap too little with each other. Of this "
-        f"run's channels, only these are covered by every set: {format_list(within_reach)}. Remove "
-        "a set from pretrain.data."
+        "The channels of the data sets in pretrain.data overlap too little with each other. Of "
+        "this run's channels, only these are present or can be interpolated in every data set: "
+        f"{format_list(within_reach)}. Remove the data set with the most different channels from "
+        "pretrain.data."
     )
 
 
@@ -119,8 +124,9 @@ def load_pool(config: Config, trials: Trials) -> Trials:
         trials: The run's own trials.
 
     Returns:
-        Trials with the channels, rate and length that the run's networks take. If the sets have
-        all of the run's classes, the pool holds only those classes, in the run's order.
+        Trials with the channels, sampling rate and length that the run's networks expect. If the
+        sets together have all of the run's classes, only those classes are kept, in the run's
+        order.
     """
     sets, n_times = load_sets(config, trials.sfreq), trials.x.shape[-1]
     channels = tuple(config.preprocess.cap or trials.channels)
@@ -139,7 +145,8 @@ def _join_sets(
 ) -> Trials:
     """Convert each set to the given channels and length, and concatenate the sets.
 
-    Classes are matched by `class_key`. Subjects and groups are renamed to stay distinct.
+    Classes are matched by `class_key`. Subjects and groups of trials are renamed, so that two sets
+    never share one. For example, subject `3` of the second set becomes `2_3`.
     """
     names = {class_key(name): name for trials in reversed(sets) for name in trials.classes}
     classes = tuple(sorted(names.values()))
@@ -154,9 +161,10 @@ def _join_sets(
         y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
         if not (y >= 0).any():
             raise UserError(
-                f"The classes of {set_name(number)} ({format_list(trials.classes)}) are none of "
-                f"this run's ({format_list(classes)}). Pre-training uses only this run's classes, "
-                "because the other sets have them all. Leave that set out."
+                f"No trial of {set_name(number)} can be used. Its classes "
+                f"({format_list(trials.classes)}) are none of this run's classes "
+                f"({format_list(classes)}). Pre-training uses only this run's classes, because the "
+                f"other sets contain all of them. Remove set {number + 1} from pretrain.data."
             )
         matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[y >= 0, :, :n_times])

@@ -41,7 +41,7 @@ _TEST_BATCH_SIZE = 4
 
 
 def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
-    """Build and try everything that the config names, without training.
+    """Build the models and other classes in the config, and test them without training.
 
     Args:
         config: The run's settings.
@@ -90,7 +90,7 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 
 
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
-    """Return the sizes and the channel names to build a model with, without fitting any step."""
+    """Return the input sizes and channel names for a model, without fitting the preprocessing."""
     channels = tuple(config.preprocess.cap or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
@@ -116,20 +116,24 @@ def _augmentation_notes(
     builders = [name for name, one in augmentations.items() if hasattr(one, "draw")]
     for name in builders[1:]:
         notes.append(
-            f"The augmentation {name} has no effect, because only one augmentation can build the "
-            f"batch, and {builders[0]} comes first. Remove one of them from augment."
+            f"The augmentation {name} has no effect. Only one augmentation can build the batch "
+            f"with its draw method, and {builders[0]} comes first. Remove {builders[0]} or {name} "
+            "from augment."
         )
     for name, augmentation in augmentations.items():
         reason = getattr(augmentation, "no_effect_reason", None)
         if reason:
-            notes.append(f"The augmentation {name} has no effect, since {reason}.")
+            notes.append(
+                f"The augmentation {name} has no effect, since {reason}. Training continues "
+                "without it."
+            )
     return notes
 
 
 def _check_objectives(
     config: Config, shape: dict[str, Any], network: "Network", trials: Trials, folds: list[Fold]
 ) -> None:
-    """Build the objectives, and set each one up on every fold, so that it can refuse a fold."""
+    """Build the objectives and call their `setup` for every fold, to find their errors early."""
     import torch
 
     objectives = OBJECTIVES.build_all(config.objective, **shape, n_features=network.n_features)
@@ -149,11 +153,18 @@ def _attention_notes(config: Config, model_name: str, network: "Network") -> lis
     ]
     if config.optim.attention_grad_scale != 1:
         keys.append("optim.attention_grad_scale")
-    return [f"This {model_name} has no attention, so {key} has no effect." for key in keys]
+    return [
+        f"This {model_name} has no attention layers, so {key} has no effect. You can remove this "
+        "setting."
+        for key in keys
+    ]
 
 
 def _last_user_frame(error: Exception) -> traceback.FrameSummary:
-    """Return the innermost traceback frame in the user's own files, or else the innermost one."""
+    """Return the innermost traceback frame that is in the user's own files.
+
+    If the traceback has no such frame, its innermost frame is returned.
+    """
     frames = traceback.extract_tb(error.__traceback__)
     for frame in reversed(frames):
         if {"mi_lightning", "site-packages"}.isdisjoint(Path(frame.filename).parts):
@@ -162,7 +173,10 @@ def _last_user_frame(error: Exception) -> traceback.FrameSummary:
 
 
 def _preserving_torch_seed(config: Config) -> AbstractContextManager[None]:
-    """Return a context that restores torch's random state. It never imports torch needlessly."""
+    """Return a context manager that restores torch's random state at its end.
+
+    If the config has no network and torch is not imported yet, the context manager does nothing.
+    """
     if not config.has_network and "torch" not in sys.modules:
         return nullcontext()
     import torch
@@ -171,18 +185,19 @@ def _preserving_torch_seed(config: Config) -> AbstractContextManager[None]:
 
 
 def _check_transductive_steps(config: Config, trials: Trials) -> None:
-    """Refuse a user's step that only becomes transductive in its constructor.
+    """Refuse a user's preprocessing step that sets `self.transductive` only in its constructor.
 
-    A run is marked as transductive from its config, which does not show what a constructor sets.
+    A transductive step uses the signal of all test trials, so the run's scores must be marked. That
+    mark is derived from the config, which does not show what a constructor sets.
     """
     for name, arguments in map(class_and_arguments, config.preprocess.steps):
         if is_import_path(name) and "transductive" not in arguments:
             step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
             if step.transductive:
                 raise UserError(
-                    f"{name} sets self.transductive in its constructor, which is too late to mark "
-                    "the run as transductive. Make it a class attribute, or an argument of the "
-                    "constructor."
+                    f"{name} sets self.transductive in its constructor. mi-lightning must know "
+                    "this before it builds the step, to mark the run's scores as transductive. "
+                    "Make transductive a class attribute, or an argument of the constructor."
                 )
 
 
@@ -193,7 +208,7 @@ def _estimators(config: Config) -> list[Model]:
 
 
 def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
-    """Fit and store each of the user's estimators on a few trials, and return notes on them."""
+    """Test each of the user's scikit-learn estimators on a few trials, and return any notes."""
     if not _estimators(config):
         return []
     prepared = prepare_fold(config, trials, fold.blind())
@@ -211,16 +226,18 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
         fixed = fixed_seeds(build_estimator(model, signal))
         if fixed and is_repeated:
             notes.append(
-                f"{model['name']} fixes {format_list(fixed)}, so that part draws the same numbers "
-                "in every seed and repeat. Leave it at None, and each fit seeds it."
+                f"{model['name']} fixes {format_list(fixed)}, so that part of the estimator uses "
+                f"the same random numbers for every seed and repeat. Set {format_list(fixed)} to "
+                "None, so that each fit can supply its own seed."
             )
     return notes
 
 
 def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
-    """Preprocess one fold and run one training step, if the config names the user's own classes.
+    """Preprocess one fold and run one training step, if the config uses the user's own classes.
 
-    The Trainer and the optimiser are built too, so extra settings for them are also checked.
+    The Trainer and the optimiser are built too. The same test therefore runs if the config has
+    extra Trainer settings, `optim.optimizer` or `optim.scheduler`.
     """
     network = next(filter(is_network, members(config.model)), None)
     already_tried = [model["name"] for model in (network, *_estimators(config)) if model]

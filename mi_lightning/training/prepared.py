@@ -19,7 +19,7 @@ from mi_lightning.training.learnt import seen_data
 
 @dataclass(frozen=True)
 class PreparedFold:
-    """The preprocessed trials of one fold. They are copies, and give no access to test labels.
+    """Copies of the preprocessed trials of one fold. The test labels are not included.
 
     Attributes:
         config: The run's settings.
@@ -83,7 +83,7 @@ def describe_decoder(
 ) -> dict[str, Any]:
     """Return the fields of a `Decoder` that are not fitted: all except `steps` and `model`.
 
-    When a stored fit is reused, these fields are replaced by those of the run that reuses it.
+    When a run reuses a fit from the cache, it replaces these fields with its own values.
 
     Args:
         config: The run's settings.

@@ -22,8 +22,8 @@ class Pretraining(NamedTuple):
         config: The settings for pre-training.
         fold: The trials to pre-train on.
         seed: The seed of this pre-training.
-        pool_of: The run's config if `fold` indexes the other data sets that it names. It is None
-            if `fold` indexes the run's own trials.
+        pool_of: The run's config if the row numbers in `fold` refer to the data sets in
+            `pretrain.data`, or None if they refer to the run's own trials.
     """
 
     config: Config
@@ -65,7 +65,8 @@ def plan_pretrainings(
 def for_pretraining(config: Config, member: int) -> Config:
     """Return the config that pre-trains one network for a fixed number of epochs.
 
-    Pre-training has no validation or unlabelled trials, so all that needs them is turned off.
+    Pre-training has no validation trials and no unlabelled test trials. Settings that need such
+    trials, such as early stopping, are therefore disabled.
 
     Args:
         config: The run's settings.

@@ -33,7 +33,7 @@ def _distributed() -> Any:
 
 
 def _has_process_group() -> bool:
-    """Return whether a process group exists, without importing torch in a classical fit."""
+    """Return whether torch has a distributed process group. This never imports torch itself."""
     if "torch" not in sys.modules:
         return False
     return _distributed().is_available() and _distributed().is_initialized()
@@ -99,19 +99,22 @@ def join_process_group(init_method: str = "env://") -> None:
 
 
 def _timeout() -> timedelta:
-    """Return how long a rank waits for the others in a training step."""
+    """Return how long one process of a distributed fit waits for the others in a training step."""
     text = os.environ.get(TIMEOUT_VARIABLE) or str(_DEFAULT_TIMEOUT_MINUTES)
     with suppress(ValueError, OverflowError):
         minutes = float(text)
         if minutes > 0:
             return timedelta(minutes=minutes)
-    raise UserError(f"{TIMEOUT_VARIABLE} must be a number of minutes above 0, not '{text}'.")
+    raise UserError(
+        f"The environment variable {TIMEOUT_VARIABLE} must be a number of minutes above 0, not "
+        f"'{text}'. Correct it, or unset it to use {_DEFAULT_TIMEOUT_MINUTES} minutes."
+    )
 
 
 def _destroy_process_group() -> None:
-    """Destroy the process group when Python exits, after a short pause for Gloo's threads."""
-    # Gloo's threads need the GIL to free the last message, and abort the process if they ask for
-    # it once Python is ending. They outlive the group, and cannot be joined.
+    """Wait briefly for the threads of torch's Gloo backend, and destroy the process group."""
+    # This runs when Python exits. Gloo's threads need the GIL to free the last message, and they
+    # abort the process if Python is already shutting down. They cannot be joined, so we sleep.
     time.sleep(0.25)
     if _has_process_group():
         _distributed().destroy_process_group()

@@ -27,7 +27,8 @@ def check_rebuilt(network: "Network", arguments: Model) -> None:
         return
     if not FittedNetwork(network.float().cpu().eval(), arguments).is_restored_by_its_state():
         raise UserError(
-            f"{arguments['name']} gives other outputs when it is built again from its state_dict, "
-            "so a saved decoder would not be the network that was trained. Make every tensor that "
-            "is random or learnt a Parameter, or a persistent buffer with register_buffer."
+            f"{arguments['name']} gives different outputs when it is built again from its "
+            "state_dict, so a saved decoder would differ from the trained network. Store every "
+            "random or learnt tensor as an nn.Parameter, or as a persistent buffer with "
+            "register_buffer."
         )

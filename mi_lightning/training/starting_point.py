@@ -1,7 +1,7 @@
 """This module adapts a run to its starting point: a saved decoder, or other data sets.
 
-A trained network takes certain channels, at a certain rate, for a certain time. The run's config is
-changed to give it that input, so the stored config records everything that was done.
+A trained network needs particular channels, a sampling rate and a trial length. The run's config is
+changed to produce that input, so the stored config records everything that was done.
 """
 
 from collections.abc import Sequence
@@ -42,14 +42,17 @@ def has_external_starting_point(config: Config) -> bool:
 
 
 def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[str]]:
-    """Change a config so that its trials have the channels, rate and length of the starting point.
+    """Change a config so that its trials match the run's starting point.
+
+    The starting point is a saved decoder or other data sets. The changed config produces the same
+    channels and sampling rate as the starting point, and trials that are no longer than its trials.
 
     Args:
         config: The run's settings, for which `has_external_starting_point` is true.
         trials: The trials as that config loads them.
 
     Returns:
-        The changed config, and notes on the changes. The trials must be loaded again with it.
+        The changed config, and notes on the changes. Load the trials again with the new config.
     """
     own = config.preprocess.cap or trials.channels
     if isinstance(config.pretrain, FromSavedDecoder):
@@ -67,13 +70,18 @@ def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[s
         preprocess = preprocess.with_cap(channels)
     if sfreq != trials.sfreq:
         data["resample"] = sfreq
-        notes.append(f"The data is resampled from {trials.sfreq:g} to {sfreq:g} Hz, for {title}.")
+        notes.append(
+            f"The data is resampled from {trials.sfreq:g} to {sfreq:g} Hz, to match {title}."
+        )
     own_seconds = trials.x.shape[-1] / trials.sfreq
     if own_seconds > seconds:
         data |= {"window": seconds} if config.data.window else {"tmax": trials.tmin + seconds}
         if not config.data.window and trials.tmin + own_seconds > 0:
             data["imagery_end"] = config.data.imagery_end or trials.tmin + own_seconds
-        notes.append(f"Trials are cut from {own_seconds:g} to {seconds:g} s long, for {title}.")
+        notes.append(
+            f"The length of each trial is cut from {own_seconds:g} to {seconds:g} s, to match "
+            f"{title}."
+        )
     changes = {"data": config.data.model_copy(update=data), "preprocess": preprocess}
     return config.model_copy(update=changes), notes
 
@@ -86,10 +94,11 @@ def check_start(config: Config, trials: Trials) -> list[str]:
         trials: The trials as that config loads them.
 
     Returns:
-        Notes on what is not carried over, and on differences from the starting point.
+        Notes on layers and models that cannot be reused, and on differences from the starting
+        point.
 
     Raises:
-        UserError: The starting point does not fit the run's model, classes or preprocessing.
+        UserError: The starting point does not match the run's model, classes or preprocessing.
     """
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
@@ -109,18 +118,20 @@ def check_start(config: Config, trials: Trials) -> list[str]:
         n_members, n_kept = len(single_models(decoder.model)), len(_usable_members(decoder, trials))
         if n_kept < n_members:
             notes.append(
-                f"Only {n_kept} of the {n_members} models in {title} can be used as they are. The "
-                f"others are left out, since they need {_describe_input(decoder)}."
+                f"Only {n_kept} of the {n_members} models in {title} can be used without training. "
+                f"The other models are omitted, because they need {_describe_input(decoder)}."
             )
     elif reinitialised:
         notes.append(
-            f"Some layers of {format_list(reinitialised)} in {title} are trained anew, since they "
-            f"need {_describe_input(decoder)}."
+            f"Some layers of {format_list(reinitialised)} in {title} cannot be reused, because "
+            f"they need {_describe_input(decoder)}. These layers start from new weights, and the "
+            "other layers keep their trained weights."
         )
     if decoder.tmin != trials.tmin:
         notes.append(
             f"{_capitalise(title)} was trained on trials from {decoder.tmin:g} s after the cue, "
-            f"but this run has data.tmin={trials.tmin:g}."
+            f"but this run has data.tmin={trials.tmin:g}. Set data.tmin={decoder.tmin:g}, unless "
+            "the difference is intended."
         )
     return notes
 
@@ -137,7 +148,7 @@ def cap_notes(config: Config, trials: Trials) -> list[str]:
 def saved_decoder(config: Config) -> Decoder:
     """Load the decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
     assert isinstance(config.pretrain, FromSavedDecoder)
-    # The user's classes that the config names may be imported. No other classes are trusted.
+    # The user's classes in the config may be imported. No other classes are trusted.
     return Decoder.load(config.pretrain.path, trust_code=config.classes)
 
 
@@ -147,7 +158,8 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
     Args:
         config: The run's settings.
         decoder: The saved decoder.
-        member: The member's index. If several networks match, the members take them in turn.
+        member: The member's index in the ensemble. If `n` saved networks match the member, it gets
+            the one at index `member % n`.
 
     Raises:
         UserError: The decoder has no network with that member's name and arguments.
@@ -161,13 +173,17 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
         if complete_model(_without_shape(network.arguments)) == model
     ]
     if not matching:
-        advice = "Give the same model and model arguments as in its run's config.yaml."
+        advice = (
+            "Use the model and the model arguments from the config.yaml of the run that trained "
+            "the decoder."
+        )
         if config.pretrain.name == "starter":
-            advice = "Use experiment=imagery, and leave the model as it is."
+            advice = "Use experiment=imagery, and do not change any model settings."
         held = format_list(dict.fromkeys(n.arguments["name"] for n in networks(decoder.model)))
         raise UserError(
-            f"{_capitalise(config.pretrain.title)} holds {held or 'no network'}, which is not this "
-            f"model. {advice}"
+            f"{_capitalise(config.pretrain.title)} contains {held or 'no network'}, but not this "
+            f"model ({model['name']} with this run's arguments), so it has no weights to start "
+            f"from. {advice}"
         )
     return matching[member % len(matching)]
 
@@ -177,7 +193,8 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
 
     Args:
         decoder: The starting point.
-        config: The run's settings. Its `cap` step, if any, replaces that of the decoder.
+        config: The run's settings. The run's `cap` step, which converts the channels, replaces the
+            decoder's own `cap` step.
         trials: The run's trials.
 
     Returns:
@@ -195,7 +212,7 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
 
 
 def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predictor]]:
-    """Return (weight, model) for each of the decoder's models that needs no training here."""
+    """Return (ensemble weight, model) for each model that needs no more training for `trials`."""
     n_times = trials.x.shape[-1]
     class_indices = matching_classes(trials.classes, decoder.classes)
     has_same_classes = class_indices == list(range(len(decoder.classes)))
@@ -209,9 +226,9 @@ def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predi
             usable.append((weight, model))
     if not usable:
         raise UserError(
-            "With protocol.calibration_trials=0 the starting decoder is used as it is, and needs "
-            f"{_describe_input(decoder)}. Change data.tmax or data.events, or calibrate on some "
-            "trials."
+            "With protocol.calibration_trials=0 the starting decoder is used as it is, without "
+            f"training, so it needs {_describe_input(decoder)}. Change data.tmax or data.events to "
+            "match, or set protocol.calibration_trials above 0."
         )
     return usable
 
@@ -233,7 +250,10 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
             notes.append(f"From {set_name(number)}, pre-training {conversion.describe()}.")
     n_left_out = sum(len(dataset.y) for dataset in sets) - len(pool.y)
     if n_left_out:
-        notes.append(f"Pre-training leaves out {n_left_out} trials of classes that this run lacks.")
+        notes.append(
+            f"Pre-training leaves out {n_left_out} trials of pretrain.data, because this run does "
+            "not use their classes."
+        )
     return notes + _class_notes(config, trials.classes, pool.classes, "pretrain.data")
 
 
@@ -241,30 +261,38 @@ def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title
     """Return a note if the run's classes (`own`) differ from the starting point's (`known`).
 
     Raises:
-        UserError: The classes need a new head, and the run has no trials to train one.
+        UserError: The run's classes need a new output layer, but the run has no training trials.
     """
     rows = matching_classes(own, known)
     if set(own) <= set(known):
         return []
     if rows is not None:
         pairs = [f"{name} as {known[row]}" for name, row in zip(own, rows, strict=True)]
-        return [f"The class names differ, so {title} reads {format_list(pairs)}."]
+        return [
+            f"This run and {title} spell the class names differently, so the run treats "
+            f"{format_list(pairs)}. You do not need to do anything."
+        ]
     sentence = (
         f"{_capitalise(title)} has the classes {format_list(known)}, "
         f"but this run has {format_list(own)}"
     )
     if config.is_uncalibrated:
         raise UserError(
-            f"{sentence}. Other classes need a new head, which protocol.calibration_trials=0 "
-            "cannot train. If the classes are the same, give them those names in data.events."
+            f"{sentence}. Different classes need a new head (output layer), which cannot be "
+            "trained with protocol.calibration_trials=0. If only the names differ, rename this "
+            "run's classes in data.events. Otherwise set protocol.calibration_trials above 0."
         )
-    return [f"{sentence}, so each network gets a new head."]
+    return [
+        f"{sentence}, so each network gets a new head (output layer), which is trained on this "
+        "run's trials."
+    ]
 
 
 def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[str]:
     """Return a note if the run's preprocessing differs from that of the saved decoder.
 
-    The difference matters: a network that is fine-tuned on another band must unlearn its own.
+    A difference matters. For example, a network that was trained on one frequency band loses part
+    of what it has learnt when it is fine-tuned on another band.
 
     Raises:
         UserError: The preprocessing differs, and the run uses the decoder without training.
@@ -287,7 +315,9 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     if config.is_uncalibrated and not (has_same_steps and adapts_the_same):
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
-            f"the same as in its training. Its steps are: {_describe_steps(decoder_steps)}."
+            "the same as in its training. Use the decoder's steps, which are: "
+            f"{_describe_steps(decoder_steps)}. To use different steps, set "
+            "protocol.calibration_trials above 0."
         )
     if has_same_steps:
         return []
@@ -340,5 +370,5 @@ def _describe_steps(steps: list[dict[str, Any]]) -> str:
 
 
 def _capitalise(title: str) -> str:
-    """Capitalise the starting point's name to begin a sentence, unless the name is a config key."""
+    """Capitalise the first letter of `title`, unless it is a config key like `pretrain.data`."""
     return title if title.startswith("pretrain.") else title[0].upper() + title[1:]

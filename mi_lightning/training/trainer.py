@@ -94,7 +94,8 @@ def fit_network(
     Args:
         config: The run's settings.
         model: The network's name and arguments.
-        prepared: The preprocessed fold. A note is added to it if the network fails to learn.
+        prepared: The preprocessed fold. If the network fails to learn, `prepared.train` gets a
+            note.
         seed: The seed for the initial weights and for every epoch.
         folder: Where progress is saved. The fit resumes from any progress that it finds there.
         start: A trained network whose weights replace the initial ones.
@@ -138,7 +139,7 @@ def fit_network(
 def _trainer_settings(config: Config) -> schema.Trainer:
     """Return the Trainer's settings, with `min_epochs` raised to at least `optim.min_epochs`.
 
-    Without that, a user's callback could stop the fit earlier.
+    Otherwise a user's callback could stop the fit before `optim.min_epochs`.
     """
     if not config.optim.min_epochs:
         return config.trainer
@@ -156,13 +157,13 @@ def _run_trainer(
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore_signals(*_: object) -> None:
-        """Put the launcher's handlers back. Under Slurm, a signal can mean "requeue the job"."""
+        """Restore the signal handlers that Lightning replaces. Slurm needs them to requeue."""
         for number, handler in handlers.items():
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
     def on_train_start(trainer: Trainer, _: object) -> None:
-        """Undo Lightning's signal handlers, and restore the step limit that a resume lifts."""
+        """Restore the signal handlers, and `max_steps`, which is disabled while resuming."""
         restore_signals()
         trainer.fit_loop.epoch_loop.max_steps = max_steps
 
@@ -201,11 +202,11 @@ def build_trainer(
     """Build a Lightning Trainer from the `trainer` section of a config.
 
     Args:
-        config: The Trainer's settings. Any objects that they describe are built here.
+        config: The Trainer's settings. Callbacks and other objects in them are built here.
         folder: The default folder for the files of callbacks and loggers.
         callbacks: Callbacks to add after the user's.
         plugins: Plugins to add after the user's.
-        single_process: Whether to ignore a process group, and use one device.
+        single_process: Whether to use one device, even in a distributed (DDP) process.
 
     Raises:
         UserError: A callback is not supported, or Lightning refuses the settings.
@@ -250,17 +251,18 @@ def _check_supported(callback: Any) -> None:
     if isinstance(callback, StochasticWeightAveraging):
         raise UserError(
             "StochasticWeightAveraging is not supported, because its averaged weights would not "
-            "reach the decoder. Use optim.average, or Lightning's WeightAveraging."
+            "be saved in the decoder. Remove it from trainer.callbacks, and use optim.average or "
+            "Lightning's WeightAveraging."
         )
     if isinstance(callback, ModelPruning):
         raise UserError(
-            "ModelPruning replaces a network's weights with masked copies, which a decoder "
-            "cannot hold. Leave it out of trainer.callbacks."
+            "ModelPruning replaces a network's weights with masked copies, which cannot be saved "
+            "in a decoder. Remove ModelPruning from trainer.callbacks."
         )
 
 
 def _ddp_arguments(strategy: Any) -> dict[str, Any]:
-    """Return the Trainer's arguments for DDP over the ranks that the launcher has started."""
+    """Return the Trainer's arguments for distributed (DDP) training in existing processes."""
     n_local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
     if isinstance(strategy, str):
         strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))

@@ -15,7 +15,7 @@ class Transfer(NamedTuple):
 
     Attributes:
         network: The network for the new trials.
-        reinitialised: The names of the tensors that did not fit, and so start from new values.
+        reinitialised: The names of the tensors that could not be copied, and have new values.
     """
 
     network: FittedNetwork
@@ -29,14 +29,16 @@ def transfer(
     n_times: int,
     seed: int = 0,
 ) -> Transfer:
-    """Build a network for new trials, and copy into it all the trained weights that still fit.
+    """Build a network for new classes or a new trial length, and copy trained weights into it.
+
+    A tensor is copied only if its shape is right for the new network.
 
     Args:
         trained: The network to start from.
-        trained_classes: The names of its outputs.
-        classes: The new class names. If the trained network has them all, their weights in the
-            head are kept. Otherwise the head is new.
-        n_times: The samples in a new trial.
+        trained_classes: The class names of the trained network, in the order of its outputs.
+        classes: The new class names. If all of them are in `trained_classes`, their weights in the
+            output layer are kept. Otherwise the output layer gets new weights.
+        n_times: The number of samples in a new trial.
         seed: The seed for the weights that are new.
 
     Returns:
@@ -48,12 +50,12 @@ def transfer(
         return Transfer(trained, [])
     import torch
 
-    with_one_more: Model = arguments | {"n_outputs": len(classes) + 1}
+    with_extra_class: Model = arguments | {"n_outputs": len(classes) + 1}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         weights = models.create(**arguments).state_dict()
-        # The head is whatever grows with the number of classes, in any user's network too.
-        wider = models.create(**with_one_more).state_dict()
+        # A tensor that grows when a class is added belongs to the output layer, in any network.
+        wider = models.create(**with_extra_class).state_dict()
     trained_weights, reinitialised = trained.network.state_dict(), []
     for name, fresh in weights.items():
         kept: Any = trained_weights.get(name)
@@ -73,10 +75,12 @@ def transfer(
 def _select_classes(
     trained: FittedNetwork, tensor: Any, axis: int, per_class: int, rows: list[int] | None
 ) -> Any:
-    """Return the part of a tensor that belongs to the classes `rows`, or None if it is unknown.
+    """Keep only the entries of an output layer's tensor that belong to the classes at `rows`.
 
-    Each class has `per_class` entries along `axis`. If there are several, their order is known only
-    for built-in networks. Those list all classes once, then again, as ATCNet does for its windows.
+    Each class has `per_class` entries along `axis`. With the classes A and B and `per_class=2`,
+    built-in networks such as ATCNet use the order A, B, A, B. The result is None if `rows` is None,
+    if the tensor has an unexpected size, or if a user's network has several entries for each class,
+    because their order is then unknown.
     """
     import torch
 

@@ -31,11 +31,14 @@ class Fit:
     pool_config: Config | None = None
 
     def source_trials(self, trials: Trials) -> Trials:
-        """Return the trials that `fold` refers to: the run's `trials`, or the other data sets."""
+        """Return the trials that the row numbers in `fold` refer to.
+
+        These are the run's own `trials`, except in a pre-training on other data sets.
+        """
         return load_pool(self.pool_config, trials) if self.pool_config else trials
 
     def pretrainings(self, trials: Trials) -> list["Fit | None"]:
-        """Return the pre-training of each member of the model, or None where it has none.
+        """Return the pre-training of each ensemble member, or None for a member without one.
 
         Args:
             trials: The run's trials.
@@ -45,7 +48,7 @@ class Fit:
 
     @property
     def n_epochs(self) -> int:
-        """The most epochs that it may train, summed over its networks. It is 0 if it has none."""
+        """The maximum number of epochs, summed over the fit's networks. It is 0 if none train."""
         if self.config.is_uncalibrated:
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))

@@ -53,7 +53,10 @@ _LIBRARIES = (
 
 
 def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
-    """Return the key that identifies a fit in the store.
+    """Return the key that identifies a fit in the store, which is the cache of finished fits.
+
+    The key is a digest of everything that affects the result: data, settings, seed, code and
+    machine.
 
     Args:
         fit: The fit.
@@ -78,8 +81,8 @@ def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
 def fit_folder_name(fit: Fit, trials: Trials) -> str:
     """Return the name of a fit's folder inside a run's workspace.
 
-    The name is a digest like the key, but it leaves out the code and the device. A newer release or
-    another machine can therefore resume the run.
+    The name is a digest of the fit's data, settings and seed. Unlike `store_key`, it does not
+    depend on the code or the device, so a newer release or another machine can resume the run.
 
     Args:
         fit: The fit.
@@ -113,7 +116,11 @@ def _describe_inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
 
 
 def effective_settings(config: Config) -> dict[str, Any]:
-    """Return the part of `config` that goes into a fit's key, as plain JSON values."""
+    """Return the settings that belong in a fit's cache key, as plain JSON values.
+
+    Settings are omitted if they cannot change the trained model, or if the key already includes
+    their effect, as it includes the trials that `data` selects.
+    """
     settings = config.model_dump(mode="json")
     # The continuous steps are left out, because their effect is already in the trials.
     settings["preprocess"]["steps"] = config.preprocess.per_fold
@@ -147,17 +154,20 @@ def reason_not_reusable(config: Config) -> str | None:
     if not config.has_network:
         return None
     if None in _pretrained_weight_digests(config):
-        return "the weights on a hub can change. Name a folder in model.pretrained to reuse fits"
+        return (
+            "pretrained weights on a model hub can change. To reuse fits, set model.pretrained to "
+            "a local folder"
+        )
     trainer = config.trainer.model_extra or {}
     for callback in as_object_list(trainer.get("callbacks")):
         path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
         if not (
             path.startswith("lightning.") and path.rpartition(".")[2] in _WEIGHT_ONLY_CALLBACKS
         ):
-            return f"the callback {path} has to run"
+            return f"the callback {path} has to run, and a reused fit would skip it"
     for key in ("logger", "profiler"):
         if trainer.get(key):
-            return f"trainer.{key} has to run"
+            return f"trainer.{key} has to run, and a reused fit would skip it"
     if trainer.get("max_time"):
         return "trainer.max_time makes the result depend on the machine's speed"
     return None
@@ -171,7 +181,10 @@ def _starting_decoder_digest(config: Config) -> str | None:
 
 
 def _pretrained_weight_digests(config: Config) -> list[str | None]:
-    """Return a digest of each folder that `model.pretrained` names, or None for a hub's model."""
+    """Return a digest of the weights in `model.pretrained`, for each network that loads some.
+
+    The entry is None if the weights are on a model hub, and not in a local folder.
+    """
     networks = [model for model in members(config.model) if is_network(model)]
     sources = [
         model[PRETRAINED]
@@ -186,9 +199,10 @@ def _pretrained_weight_digests(config: Config) -> list[str | None]:
 
 
 def _uncalibrated_pool_digest(config: Config, trials: Trials) -> str | None:
-    """Return a digest of the other data sets, if the fit uses them with no calibration trials.
+    """Return a digest of the trials in `pretrain.data` if `protocol.calibration_trials` is 0.
 
-    Such a fit has no trials of its own, and its classical members learn from those data sets.
+    Such a fit has no training trials of its own, so its classical models are fitted on
+    `pretrain.data`. For any other fit the result is None.
     """
     if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
         return None

@@ -40,7 +40,9 @@ from mi_lightning.training.prepared import describe_decoder
 def obtain_fit(
     fit: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
 ) -> FitRecord:
-    """Reuse or train a fit, and leave its files in `folder`. Every rank must call this.
+    """Reuse or train a fit, and leave its files in `folder`.
+
+    In distributed (DDP) training, every process must call this function.
 
     Args:
         fit: The fit to obtain.
@@ -76,7 +78,7 @@ def obtain_fit(
 
 
 def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
-    """Reuse or train a pre-training. A lock keeps two workers from both training it.
+    """Reuse or train a pre-training. A lock prevents two workers from training it at once.
 
     Args:
         fit: The pre-training.
@@ -93,14 +95,14 @@ def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, 
 
 
 def key_in_this_process(fit: Fit, trials: Trials) -> str | None:
-    """Return the fit's key in the store, for the code and the device that this process has."""
+    """Return the fit's key in the cache of fits, computed with this process's code and device."""
     config = fit.config
     device = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"
     return store_key(fit, trials, device)
 
 
 def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord | None:
-    """Get a fit without training: it is either finished in `folder`, or copied from the store.
+    """Get a fit without training, either from `folder` or from the cache of finished fits.
 
     Args:
         fit: The fit to reuse.
@@ -135,9 +137,10 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
 
 
 def can_reuse(folder: Path, key: str | None) -> bool:
-    """Return whether the store has `key`, and `folder` holds no progress under another key.
+    """Return whether the fit with this `key` can be copied from the cache of fits to `folder`.
 
-    The stored entry may still turn out to be damaged when it is read.
+    It cannot be copied if `folder` has a checkpoint of a training that began with a different key.
+    Even if the result is true, the cached entry may prove to be damaged when it is read.
     """
     return bool(key and store.has(key) and _progress_matches_key(folder, key))
 
@@ -151,9 +154,10 @@ def finished_record(folder: Path) -> FitRecord | None:
 
 
 def store_pruned_history(folder: Path) -> FitRecord:
-    """Store the epochs of a fit that a search has pruned.
+    """Cache the history of a fit that a search has pruned, which means stopped early.
 
-    A later search can then replay them to its pruner, and prune the fit again without training.
+    A later search can report these epochs to its pruner, and so prune the same fit without
+    training.
 
     Args:
         folder: The folder of the pruned fit.
@@ -186,16 +190,21 @@ def _as_reused(record: FitRecord) -> FitRecord:
 
 
 def _lock_for_training(key: str | None) -> AbstractContextManager[None]:
-    """Return the store's lock for `key` on rank 0, or a context that does nothing."""
+    """Return a lock that stops another command from training the same fit at the same time.
+
+    The result does nothing if the fit has no key, if the cache of fits is off, or on a rank other
+    than 0.
+    """
     if key and store.max_bytes() and ranks.rank() == 0:
         return store.training_lock(key)
     return nullcontext()
 
 
 def _progress_matches_key(folder: Path, key: str | None) -> bool:
-    """Return whether all progress in `folder` was made under `key`.
+    """Return whether `folder` has no checkpoint, or its training began with the same `key`.
 
-    A fit's key changes if it is resumed with more epochs, on another device or by a newer release.
+    A fit's key changes if the fit is resumed with more epochs, on another device or by a newer
+    release.
     """
     if not any(folder.rglob(CHECKPOINT)):
         return True
@@ -211,9 +220,10 @@ def _train(
     pretraining_costs: dict[str, FitRecord],
     on_epoch: OnEpoch | None,
 ) -> FitRecord:
-    """Train the fit in `folder`, save its decoder and record, and add it to the store.
+    """Train the fit in `folder`, save its decoder and record, and add it to the cache of fits.
 
-    The fit is stored only if all of its training happened under `key`.
+    The fit is not cached if it was resumed from a checkpoint that has a different key, because
+    `key` would then not describe the result.
     """
     record: FitRecord = {"pretrainings": pretraining_costs}
     if ranks.rank() == 0:
@@ -223,6 +233,7 @@ def _train(
     began, epoch_seconds = time.perf_counter(), []
 
     def record_epoch(row: dict[str, float]) -> None:
+        """Remember the epoch's duration, and pass its row of the history to `on_epoch`."""
         epoch_seconds.append(row["seconds"])
         if on_epoch:
             on_epoch(row)

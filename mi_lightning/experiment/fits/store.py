@@ -42,7 +42,10 @@ def max_bytes() -> float:
 
 
 def has(key: str) -> bool:
-    """Return whether `key` has an entry. It may still be damaged, or gone when it is read."""
+    """Return whether the store has an entry for `key`. The entry is not checked for damage.
+
+    Another process may delete the entry before it is read.
+    """
     return max_bytes() > 0 and os.path.exists(_entry_path(key))  # noqa: PTH110, as it never raises
 
 
@@ -63,7 +66,10 @@ def read(key: str) -> dict[str, bytes] | None:
     except (FileNotFoundError, PermissionError):  # It was just evicted, or is another user's.
         return None
     except Exception:  # A damaged archive can raise many kinds of error.
-        log.warning(f"The stored fit {path} is damaged, so it is trained again.")
+        log.warning(
+            f"The stored fit {path} is damaged, so it is trained again. You do not need to do "
+            "anything."
+        )
         remove(key)
         return None
     with suppress(OSError):
@@ -72,7 +78,7 @@ def read(key: str) -> dict[str, bytes] | None:
 
 
 def write(key: str, files: dict[str, bytes]) -> str | None:
-    """Add or replace an entry. An entry that is larger than the whole store is skipped.
+    """Add or replace an entry of the store. An entry above the store's size limit is skipped.
 
     Args:
         key: The entry's key.
@@ -121,7 +127,10 @@ def training_lock(key: str) -> Iterator[None]:
             try:
                 stack.enter_context(FileLock(path).acquire(timeout=PATIENCE_SECONDS))
             except Timeout:
-                log.warning("Waiting for another command, which is training the same fit.")
+                log.warning(
+                    "Waiting for another command, which is training the same fit. This command "
+                    "will continue when that training ends."
+                )
                 stack.enter_context(FileLock(path))
         try:
             yield
@@ -135,14 +144,18 @@ def _entry_path(key: str) -> Path:
 
 
 def _archive_comment(key: str, files: dict[str, bytes]) -> bytes:
-    """Return an entry's zip comment, which reveals a renamed archive or a missing file."""
+    """Return the comment for an entry's zip file, with the key and the number of files.
+
+    `read` checks the comment to detect a renamed zip file, or a missing file inside it.
+    """
     return f"mi-lightning fit 1 {key} {len(files)}".encode()
 
 
 def _evict_if_full(added_bytes: int) -> None:
     """Delete the least recently used entries until the store is within its size limit.
 
-    Drafts that killed processes left behind are deleted too.
+    Old `.draft` files, which are unfinished entries from processes that were killed, are deleted
+    too.
     """
     root, limit_bytes = folder(), max_bytes()
     # The default makes each process measure the store on its first write.

@@ -128,7 +128,10 @@ def _make_local_launcher(
 
 
 def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> list[str]:
-    """Leave out the GPUs that have no room, unless too few would remain for one fit's ranks."""
+    """Return the GPUs that have enough free memory for a fit.
+
+    One fit needs `ranks` GPUs. If fewer than that have enough memory, all `gpus` are returned.
+    """
     usable = [gpu for gpu in gpus if capacities[gpu]]
     if len(usable) == len(gpus) or len(usable) < ranks:
         return gpus
@@ -138,7 +141,11 @@ def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> 
 
 
 def _gpu_slots(gpus: list[str], capacities: dict[str, int], max_per_gpu: int) -> list[str]:
-    """List each GPU once for every process that it can take, in round-robin order."""
+    """List each GPU once for every process that can run on it, alternating between the GPUs.
+
+    For example, capacities of 3 for GPU "0" and 1 for GPU "1" give `["0", "1", "0", "0"]`. Each GPU
+    is listed at least once, and at most `max_per_gpu` times.
+    """
     slots = []
     for turn in range(max_per_gpu):
         slots += [gpu for gpu in gpus if turn < max(capacities[gpu], 1)]

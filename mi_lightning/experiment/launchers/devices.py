@@ -57,7 +57,7 @@ def device_name(config: Config) -> str:
 
 
 def gpu_capacities(gpus: Sequence[str], task_bytes: int) -> dict[str, int]:
-    """Return how many fits each GPU has room for, according to nvidia-smi.
+    """Return how many fits can run on each GPU at once, from the free memory in nvidia-smi.
 
     Args:
         gpus: The GPUs, by their index or UUID.
@@ -101,7 +101,7 @@ def require_working_gpu(gpus: Sequence[str]) -> None:
         suggestion = "Wait until a GPU has free memory."
     else:
         suggestion = (
-            "If the driver or the card is too old for this build of torch, install the build for "
+            "If the driver or the GPU is too old for this build of torch, install the build for "
             "CUDA 12.6 (cu126) as pytorch.org describes."
         )
     raise UserError(
@@ -167,19 +167,21 @@ def select_gpus(config: Config, launcher: Local) -> list[str]:
         )
     if kind_of_device(accelerator) == "mps" and config.trainer.devices > 1:
         raise UserError(
-            "A Mac's GPU is one device, and DDP cannot use it. Leave out trainer=ddp, or add "
-            "trainer.accelerator=cpu."
+            "A Mac has only one GPU, and DDP cannot use it for distributed training. Remove "
+            "trainer=ddp, or add trainer.accelerator=cpu."
         )
     if accelerator in ("cpu", "mps"):
         if requested:
             raise UserError(
-                f"launcher.gpus has no effect with trainer.accelerator={accelerator}. Leave out "
-                "one of the two."
+                f"launcher.gpus has no effect with trainer.accelerator={accelerator}, because "
+                "launcher.gpus selects CUDA GPUs. Remove launcher.gpus, or set "
+                "trainer.accelerator=auto."
             )
         return []
     if has_mps and requested is not None:
         raise UserError(
-            "launcher.gpus chooses among CUDA GPUs. On a Mac, use trainer.accelerator=mps or cpu."
+            "launcher.gpus selects CUDA GPUs, which a Mac does not have. Remove launcher.gpus, "
+            "and set trainer.accelerator to mps or cpu."
         )
     indices = _gpu_indices(config, requested, n_gpus)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
@@ -197,21 +199,21 @@ def _gpu_indices(config: Config, requested: int | list[int] | None, n_gpus: int)
     if any(index >= n_gpus for index in indices):
         raise UserError(
             f"launcher.gpus={requested}, but the GPUs here are: {format_list(range(n_gpus))}. "
-            "Choose among those, or leave out launcher.gpus."
+            "Select only GPUs that exist, or remove launcher.gpus."
         )
     if n_gpus and not indices and accelerator != "auto":
         raise UserError(
-            f"trainer.accelerator={accelerator} needs a GPU, but launcher.gpus={requested} "
-            "selects none. Leave out launcher.gpus, or set trainer.accelerator=cpu."
+            f"trainer.accelerator={accelerator} needs a GPU, but launcher.gpus={requested} selects "
+            "none. Remove launcher.gpus, or set trainer.accelerator=cpu."
         )
     if ranks > 1 and len(set(indices)) < len(indices):
         raise UserError(
-            f"launcher.gpus={requested} repeats a GPU, but each DDP process needs its own. List "
-            "each GPU once."
+            f"launcher.gpus={requested} repeats a GPU, but each process of a distributed (DDP) fit "
+            "needs its own GPU. List each GPU once."
         )
     if 0 < len(indices) < ranks:
         raise UserError(
             f"trainer.devices={ranks} needs {ranks} GPUs, but this run can use only "
-            f"{len(indices)}. Lower trainer.devices, or give the run more GPUs."
+            f"{len(indices)}. Set trainer.devices={len(indices)}, or give the run more GPUs."
         )
     return indices

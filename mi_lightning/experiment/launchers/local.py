@@ -34,9 +34,9 @@ _POLL_SECONDS = 0.2
 
 
 class Worker:
-    """Runs one task at a time, with one process for each DDP rank.
+    """Runs one task at a time, in one process or in several that train a fit together (DDP).
 
-    Each process has its own loky pool, because a crash breaks the whole pool that it happens in.
+    Each process is called a rank. It has its own loky pool, because a crash breaks the whole pool.
 
     Args:
         ranks: The number of processes that share each fit.
@@ -133,8 +133,8 @@ class WorkerPool:
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run the tasks, and yield each with its error or None when it ends.
 
-        A background thread hands out the tasks, so the workers stay busy while the caller logs
-        results.
+        A background thread sends the tasks to the workers, so the workers stay busy while the
+        caller logs results.
         """
         outcomes: SimpleQueue[Outcome | BaseException] = SimpleQueue()
 
@@ -195,7 +195,8 @@ class WorkerPool:
         """
         worker.stop()  # After most CUDA errors, a process cannot use the GPU again.
         if task.name in self._failed_gpus_by_task:
-            # The task has failed on two workers, so the task is at fault. Use its first GPUs again.
+            # The task has now failed on two workers, so the cause is the task and not a GPU. The
+            # GPUs on which it first failed can be used again.
             self._retired_gpus.difference_update(self._failed_gpus_by_task.pop(task.name))
             return False
         retired = self._retired_gpus.union(worker.gpus)
@@ -205,12 +206,13 @@ class WorkerPool:
         self._failed_gpus_by_task[task.name] = worker.gpus
         reason = str(error).partition("\n")[0][:200]
         log.warning(
-            f"GPU {format_list(worker.gpus)} failed, so its fits move to the others: {reason}"
+            f"GPU {format_list(worker.gpus)} failed, so its fits move to the other GPUs. The error "
+            f"was: {reason}"
         )
         return True
 
     def close(self) -> None:
-        """Stop handing out tasks, and kill the workers."""
+        """Stop sending tasks to the workers, and kill the workers."""
         self._is_closing = True
         if self._thread:
             self._thread.join()
@@ -219,7 +221,7 @@ class WorkerPool:
 
 
 class InlineFirstLauncher:
-    """A launcher that starts in this process, and moves to workers if the tasks prove slow.
+    """A launcher that runs tasks in this process, and switches to workers if the tasks are slow.
 
     Small classical fits may all be done in less time than workers need to start.
 
@@ -258,7 +260,10 @@ def _first_error(finished: Sequence[Future[None]]) -> BaseException | None:
 def _explain_crash(error: BaseException | None) -> BaseException | None:
     """Replace loky's long error about a dead worker with a short one. Keep any other error."""
     if isinstance(error, TerminatedWorkerError):
-        return ChildProcessError("its worker died: it crashed, was killed or ran out of memory")
+        return ChildProcessError(
+            "its worker died: the process crashed, was killed or ran out of memory. If memory was "
+            "the cause, set a lower launcher.workers"
+        )
     return error
 
 
@@ -276,7 +281,7 @@ def _initialize_worker(parent_pid: int, rendezvous: str | None) -> None:
 def _exit_when_parent_dies(parent_pid: int) -> None:
     """Wait until the parent process has ended, and then end this process at once.
 
-    A worker that outlived a killed run could write to the run's folder during a resume.
+    Otherwise a worker of a killed run could still write to the run's folder during a resume.
     """
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(parent_pid)

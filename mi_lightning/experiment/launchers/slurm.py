@@ -40,25 +40,30 @@ def check(config: Slurm) -> None:
         option = key.replace("_", "-")
         if key in _RESERVED_OPTIONS:
             raise UserError(
-                f"launcher.sbatch cannot set {option}, because mi-lightning sets it to manage its "
-                "jobs. Remove it. To limit how many jobs run at once, set launcher.workers."
+                f"launcher.sbatch cannot set {option}, because mi-lightning sets this option to "
+                f"manage its jobs. Remove {option} from launcher.sbatch. To limit how many jobs "
+                "run at once, set launcher.workers."
             )
         if key in _MUST_BE_ONE and value != "1":
             raise UserError(
                 f"launcher.sbatch cannot set {option} to {value}, because each job runs as one "
-                "Slurm task. Remove it. To choose how many jobs run at once, set launcher.workers."
+                f"Slurm task. Remove {option} from launcher.sbatch. To choose how many jobs run at "
+                "once, set launcher.workers."
             )
     import_extra("submitit", "cluster")
     for command in ("sbatch", "srun", "squeue", "scancel"):
         if not shutil.which(command):
             raise UserError(
-                f"launcher=slurm needs {command}, which was not found. Run this on a login node, "
-                "or use launcher=local."
+                f"launcher=slurm needs {command}, which was not found. Run mi-lightning on a login "
+                "node of your cluster, or use launcher=local."
             )
 
 
 def _sbatch_options(config: Slurm) -> dict[str, str]:
-    """Return `launcher.sbatch` with underscores in its keys, so that they replace submitit's."""
+    """Return `launcher.sbatch` with `_` in place of `-` in its keys.
+
+    submitit spells its own options with underscores, so only such keys can override them.
+    """
     return {key.replace("-", "_"): value for key, value in config.sbatch.items()}
 
 
@@ -129,7 +134,8 @@ class SlurmArray:
         self.config, self.folder = config, folder
         if "%" in str(folder.absolute()):
             raise UserError(
-                f"Slurm reads the % in {folder} as a pattern. Choose a run_dir that has no %."
+                f"The path {folder} contains %, which Slurm reads as a pattern for file names. "
+                "Choose a run_dir whose full path has no %."
             )
         # Jobs are found by name, since their numbers may have been reused when a run is resumed.
         name_file = folder / "job-name"
@@ -205,7 +211,8 @@ class SlurmArray:
     def _is_queue_empty(self) -> bool:
         """Return whether Slurm's queue has none of this launcher's jobs.
 
-        This asks squeue, which works on every cluster. submitit asks sacct, which needs accounting.
+        This calls `squeue`, which works on every cluster. submitit's own check calls `sacct`, which
+        works only if the cluster has job accounting.
         """
         # Hidden partitions, and the user's own SQUEUE_ filters, would make live jobs look dead.
         command = ["squeue", "--all", "--noheader", "--format=%j", *self.job_filter]

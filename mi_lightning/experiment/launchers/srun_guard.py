@@ -36,7 +36,7 @@ def refuse_copies() -> None:
     once = f"srun --nodes=1 --ntasks=1 --cpus-per-task={count} " if by_srun else ""
     raise UserError(
         f"{'srun' if by_srun else 'mpirun'} started this command {count} times, and each would do "
-        "the whole job. Start it once. To train folds in parallel:\n"
+        "all the work. Start it once. To train folds in parallel:\n"
         f"  {once}python train.py launcher.workers={count} ...\n"
         "To train one fit on several devices:\n"
         f"  {once}python train.py trainer=ddp trainer.devices={count} ...\n"

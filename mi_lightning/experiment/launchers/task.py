@@ -13,7 +13,7 @@ from typing import Any, Protocol
 class Task:
     """A function call that writes its results to disk and returns nothing.
 
-    The function is given by name, so a process that only hands out work never imports Lightning.
+    The function is given by name, so a process that only distributes tasks never imports Lightning.
 
     Attributes:
         name: Identifies the task to the code that submitted it.

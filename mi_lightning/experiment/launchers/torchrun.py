@@ -22,7 +22,7 @@ def is_active() -> bool:
 
 
 def n_nodes() -> int:
-    """Return how many machines share each fit. `trainer.devices` counts the ranks on only one."""
+    """Return how many machines train each fit together. This is 1 without torchrun."""
     if not is_active():
         return 1
     return int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"])
@@ -39,15 +39,15 @@ def check(config: Config) -> None:
     launcher = config.launcher
     if launcher.name != "local" or (launcher.workers or 1) > 1 or launcher.gpus is not None:
         raise UserError(
-            "torchrun decides which processes run and which GPUs they use. Leave out "
-            "launcher=slurm, launcher.workers and launcher.gpus."
+            "torchrun decides which processes run and which GPUs they use. Remove launcher=slurm, "
+            "launcher.workers and launcher.gpus from your settings."
         )
 
 
 def run_once_for_all_ranks(command: Callable[[], T]) -> T:
-    """Run a command on rank 0 only, while the other ranks run the tasks that it sends them.
+    """Run a command in torchrun's first process (rank 0), which sends tasks to the other ranks.
 
-    Without torchrun, this simply calls the command.
+    The other ranks run only these tasks. Without torchrun, this simply calls the command.
 
     Args:
         command: The function that starts or resumes a run.

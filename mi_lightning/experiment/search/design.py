@@ -49,7 +49,7 @@ class Search:
         config: The base config, without its `sweep` section.
         sweep: That section.
         space: The values that each searched key may take.
-        studies: For each study's name, the folds that will use its winner.
+        studies: For each Optuna study's name, the folds that will use the study's best settings.
         plan: The plan of the base config.
         nested: Whether each fold has its own study.
         n_trials: The number of search trials in each study.
@@ -67,7 +67,8 @@ class Search:
     def kind(self) -> str:
         """The kind of search, as the run's summary names it.
 
-        A shared search is "optimistic" if one fold learns from trials that another fold tests.
+        A nested search chooses settings for each fold separately. A shared search chooses them once
+        for all folds, and is "optimistic" if one fold trains on EEG trials that another fold tests.
         """
         if self.nested:
             return "nested search"
@@ -79,9 +80,10 @@ class Search:
         return len(self.studies) * self.n_trials
 
     def validation_folds_for(self, study: str) -> list[Fold]:
-        """Return the validation folds of the named study under the base config.
+        """Return the splits into training and validation trials for one Optuna study.
 
-        Each search trial makes its own validation folds in the same way, from its own settings.
+        These splits are made with the base config. Each search trial makes its own splits in the
+        same way, with its own settings.
         """
         return validation_folds(self.plan, [fold.name for fold in self.studies[study]])
 
@@ -94,22 +96,25 @@ class Search:
         studies = "1 study" if len(self.studies) == 1 else f"{len(self.studies)} studies"
         text = (
             f"A {self.kind}: {studies} x {self.n_trials} search trials x {fits_per_trial} fit(s) "
-            f"on validation data, then {final_fits} to test the winner. That is up to "
-            f"{total:,} fits."
+            f"on validation data, then {final_fits} fit(s) to test the best settings. That is up "
+            f"to {total:,} fits."
         )
         if self.config.reuse:
-            text += " Those that are already in the store are reused."
+            text += " Fits that earlier runs have stored are reused."
         return text
 
 
 def design_search(plan: Plan) -> Search:
-    """Check a search, and divide it into studies.
+    """Check a search, and divide it into Optuna studies.
+
+    A nested search has one study for each fold. A shared search has one study for all folds.
 
     Args:
         plan: The plan of a config that has `sweep.space`.
 
     Returns:
-        The search. If `sweep.nested` is unset, it is nested whenever a shared search would leak.
+        The search. If `sweep.nested` is unset, the search is nested whenever a shared search would
+        see a fold's test trials, or trials that `protocol.calibration_trials` excludes.
 
     Raises:
         UserError: If the space is invalid, or a fold is too small to give validation trials.
@@ -136,7 +141,10 @@ def design_search(plan: Plan) -> Search:
 
 
 def possible_configs(config: Config) -> list[Config]:
-    """Return `config`, and for a search also enough variants to name every class it may use."""
+    """Return `config` and, for a search, variants that include every class that it may try.
+
+    For example, a search over three models adds one variant for each model.
+    """
     if not config.sweep:
         return [config]
     space = {key: _parse_dimension(key, values) for key, values in config.sweep.space.items()}
@@ -146,8 +154,8 @@ def possible_configs(config: Config) -> list[Config]:
 def config_for_launcher(config: Config) -> Config:
     """Return the config from which the launcher should choose its devices.
 
-    This is `config`, unless its model is classical and its search also tries a network. Then it is
-    a variant with a network.
+    Usually this is `config` itself. If `config` has a classical model but its search also tries a
+    neural network, the result is a variant with that network, because a network may need a GPU.
     """
     if config.has_network:
         return config
@@ -155,7 +163,10 @@ def config_for_launcher(config: Config) -> Config:
 
 
 def _edge_configs(config: Config, space: Space) -> list[Config]:
-    """Return variants of `config` with one key changed: to each choice, or to a range's ends."""
+    """Return variants of `config` that each change one searched key.
+
+    There is one variant for each choice in a list, and one for each end of a range.
+    """
     configs = []
     for key, dimension in space.items():
         if isinstance(dimension, Range):
@@ -172,7 +183,7 @@ def trial_settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:
 
     Args:
         space: The search space.
-        params: Optuna's parameters, in which each choice appears as its label.
+        params: Optuna's parameters. A choice that is a list or a dict appears as JSON text.
 
     Returns:
         The value of each searched config key.
@@ -192,8 +203,8 @@ def grid_points(space: Space) -> list[dict[str, Any]]:
     axes = [_grid_values(key, dimension) for key, dimension in space.items()]
     if prod(map(len, axes)) > MAX_GRID:
         raise UserError(
-            f"The grid is over the limit of {MAX_GRID:,} points. Make sweep.space smaller, or "
-            "choose another sweep.sampler."
+            f"The grid is over the limit of {MAX_GRID:,} points (combinations of values). List "
+            "fewer values in sweep.space, or set sweep.sampler=tpe."
         )
     return [dict(zip(space, point, strict=True)) for point in product(*axes)]
 
@@ -204,11 +215,17 @@ def is_integer_range(dimension: Range) -> bool:
 
 
 def _grid_values(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
-    """Return the values that a grid tries for one key: its labels, or the steps of its range."""
+    """Return the values that a grid search tries for one key.
+
+    These are the labels of the key's choices, or the numbers in its range from `low` to `high`.
+    """
     if not isinstance(dimension, Range):
         return list(dimension)
     if not dimension.step and not is_integer_range(dimension):
-        raise UserError(f"sweep.sampler=grid needs a list or a step for {key}.")
+        raise UserError(
+            f"sweep.sampler=grid needs a list or a step for {key}, because a grid cannot try every "
+            "real number in a range. In sweep.space, add a step to the range, or list the values."
+        )
     step = dimension.step or 1
     # The small offset and the rounding below correct floating-point error in steps such as 0.1.
     count = min(floor((dimension.high - dimension.low) / step + 1e-9), MAX_GRID) + 1
@@ -216,7 +233,11 @@ def _grid_values(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
 
 
 def _parse_dimension(key: str, values: Any) -> Range | dict[Any, Any]:
-    """Check one entry of `sweep.space`, and return its range or its choices by label."""
+    """Check one entry of `sweep.space`, and return a `Range` or a dict of its choices.
+
+    The dict maps a label that Optuna can store to each choice. The label of a list or a dict is its
+    JSON text. Any other choice is its own label.
+    """
     if (
         key.startswith(_FIXED_KEYS)
         or key == "pretrain"

@@ -1,6 +1,6 @@
 """Plans one point of a search space in the same way as `train` would plan those settings.
 
-A point is one choice of settings: that of a search trial, or of a winner.
+A point is one choice of settings: the settings of a search trial, or the best settings found.
 """
 
 import hashlib
@@ -17,16 +17,20 @@ from mi_lightning.runs.folder import Run
 
 
 def held_out_digest(plan: Plan) -> str:
-    """Return a digest of which trials each fold tests. It is small enough to send with a task."""
+    """Return a digest (hash) that identifies the test trials of every fold.
+
+    Workers receive this digest, because it is much smaller than the lists of test trials.
+    """
     tests = [(fold.name, sorted(fold.test.tolist())) for fold in plan.folds]
     described = repr((plan.trials.digest, len(plan.trials.y), tests))
     return hashlib.sha256(described.encode()).hexdigest()
 
 
 def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
-    """Plan one point, and check that it holds out the same test trials as the base config.
+    """Plan one choice of settings, and check that its test trials are those of the base config.
 
-    If two points held out different trials, one would validate on the other's test trials.
+    If two choices had different test trials, one choice would be validated on the test trials of
+    the other.
 
     Args:
         config: The base config with the point's settings.
@@ -44,18 +48,20 @@ def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
     if held_out_digest(plan) != held_out:
         raise UserError(
             "These settings would test different trials than the sweep's own config, because "
-            "their time window drops trials or makes neighbouring trials overlap. Compare such "
-            "windows with `train -m`. If the trials only overlap, you can instead hold out whole "
-            "runs or sessions."
+            "their time window drops EEG trials or makes neighbouring EEG trials overlap. To "
+            "compare such windows, run a grid with `train -m`. If overlap is the only problem, "
+            "you can instead choose a protocol that tests on whole EEG runs or sessions."
         )
     return plan
 
 
 def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
-    """Return the folds on which a search scores a plan. They have no test part.
+    """Return the splits into training and validation trials on which a search scores a plan.
+
+    The splits contain no test trials.
 
     Args:
-        plan: The plan of one point.
+        plan: The plan of one choice of settings.
         names: The names of the plan's folds that are divided into training and validation trials.
     """
     config, table = plan.config, plan.trials.table

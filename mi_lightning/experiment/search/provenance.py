@@ -21,11 +21,15 @@ _FINGERPRINT_BYTES = 6
 
 
 def record_search(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
-    """Build the `chosen_by` section of a winner's config.
+    """Build the `chosen_by` section for a config that a search has chosen.
+
+    The section records which EEG trials the search saw, so that a later run can warn if it tests
+    the same trials.
 
     Args:
         name: The name of the search.
-        config: The search's base config. If an earlier search chose it, that record is kept too.
+        config: The search's base config. If an earlier search chose this config, the trials that
+            the earlier search saw are recorded too.
         trials: The run's trials.
         folds: The folds whose training, validation and pre-training trials the search saw.
 
@@ -74,6 +78,9 @@ def _recorded_fingerprints(search: ChosenBy | None) -> np.ndarray:
     try:
         packed = b64decode(text or "", validate=True)
     except ValueError:
-        raise UserError("chosen_by.trials is damaged. Copy the search's best.yaml again.") from None
+        raise UserError(
+            "chosen_by.trials is damaged. This setting records which EEG trials a search saw. "
+            "Copy it again from that search's best.yaml."
+        ) from None
     starts = range(0, len(packed), _FINGERPRINT_BYTES)
     return np.array([int.from_bytes(packed[i : i + _FINGERPRINT_BYTES]) for i in starts], int)

@@ -51,7 +51,7 @@ Studies = dict[str, optuna.Study]
 
 
 def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -> list[str]:
-    """Run the remaining trials of a search, and write its winners, trials.csv and figures.
+    """Run the remaining search trials, and write the best settings, trials.csv and the figures.
 
     Args:
         search: The search to run.
@@ -80,8 +80,8 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
     has_winners = (run.run_dir / "best.yaml").exists()
     if has_winners and min(map(count_finished_trials, studies.values())) < search.n_trials:
         raise UserError(
-            "This sweep has chosen its winner, but its trials are not in sweep.storage. Resume "
-            "with the sweep.storage that the search used."
+            "This sweep has chosen its best settings, but its search trials are not in "
+            "sweep.storage. Resume with the same sweep.storage that the search used."
         )
     try:
         if not has_winners:
@@ -123,7 +123,7 @@ def _unscored_trial_notes(trials: list[FrozenTrial]) -> list[str]:
 
 
 def _trials_table(study: optuna.Study) -> pd.DataFrame:
-    """Return a study's rows of trials.csv, in which `duration` counts only working time."""
+    """Return a study's rows of trials.csv. `duration` excludes any pause of the search."""
     table = study.trials_dataframe(_COLUMNS).drop(columns="user_attrs_seconds", errors="ignore")
     seconds = [trial_seconds(trial) for trial in study.get_trials(deepcopy=False)]
     return table.assign(duration=pd.to_timedelta(pd.Series(seconds, dtype=float), unit="s"))
@@ -132,16 +132,21 @@ def _trials_table(study: optuna.Study) -> pd.DataFrame:
 def _run_remaining_trials(
     search: Search, studies: Studies, uri: str, run: Run, launcher: Launcher, tracker: Tracker
 ) -> None:
-    """Run rounds of search trials until every study has enough. Failed trials are replaced."""
+    """Run search trials in rounds, until every Optuna study has finished `search.n_trials`.
+
+    Each search trial that fails is replaced by a new one.
+    """
     counts: Counter[str] = Counter()
 
     def measure() -> tuple[float, str]:
+        """Return the fraction of the search trials that are done, and a progress caption."""
         return counts["done"] / search.n_tasks, f"{counts['done']} of {search.n_tasks} trials done"
 
     for study in studies.values():
         _fail_killed_trials(study, unless_saved_in=run.workspace)
     while True:
-        # Studies take turns, so that few of one study's trials start without the others' scores.
+        # The studies' tasks alternate, so that few search trials of one study run at the same time.
+        # The sampler then has more finished scores to learn from.
         tasks_by_study = [
             _tasks_for_next_round(search, key, study, uri, run) for key, study in studies.items()
         ]
@@ -164,7 +169,7 @@ def _run_remaining_trials(
                 if counts["failed"] > SPARE_FAILURES + counts["done"]:
                     raise RunError(
                         "The search was stopped because most of its trials fail. The last error "
-                        f"was: {error}\nTo continue, run: {run.resume_command}"
+                        f"was: {error}\nFix the cause. To continue, run: {run.resume_command}"
                     )
         for study in studies.values():
             _fail_killed_trials(study)
@@ -175,12 +180,13 @@ def _run_remaining_trials(
 def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
     """Mark as failed the search trials that were killed, unless they can resume.
 
-    No worker is alive now, so any trial marked RUNNING was killed, perhaps by its own settings.
+    No task is running when this is called, so any search trial that is still marked RUNNING was
+    killed. Its own settings may be the cause, for example by using too much memory.
 
     Args:
         study: The study to clean up.
-        unless_saved_in: The run's workspace, if the whole search had been stopped. A trial with
-            saved progress there stays RUNNING, so that it resumes.
+        unless_saved_in: The run's folder of saved progress, when a stopped search is resumed. A
+            search trial that has saved progress there stays RUNNING, so that it continues.
     """
     for trial in study.get_trials(states=[TrialState.RUNNING]):
         if unless_saved_in:
@@ -194,7 +200,7 @@ def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None
 def _queue_round(search: Search, study: optuna.Study) -> list[int]:
     """Queue a study's next round of search trials, and return their numbers.
 
-    The trials are created in the main process, so that each task gets a different one.
+    The main process creates the search trials, so that no two tasks get the same search trial.
     """
     if search.sweep.sampler == "grid":
         trials = study.get_trials(deepcopy=False, states=[*FINISHED_STATES, *_UNFINISHED_STATES])
@@ -262,13 +268,14 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
 
 
 def _write_winners(search: Search, studies: Studies, run: Run) -> None:
-    """Save the best config as best.yaml, and in a nested search also each fold's own winner."""
+    """Save the best config as best.yaml. In a nested search, also save each fold's best config."""
     winners = []
     for key, study in studies.items():
         if not study.get_trials(states=[TrialState.COMPLETE]):
             reasons = [t.user_attrs["reason"] for t in study.trials if "reason" in t.user_attrs]
             raise UserError(
-                f"No search trial of the study '{key}' could be completed. {reasons[0]}"
+                f"No search trial of the study '{key}' could be completed. One of them reported: "
+                f"{reasons[0]}"
             )
         config = with_settings(
             search.config, trial_settings(search.space, study.best_params) | {"name": None}

@@ -31,13 +31,14 @@ from mi_lightning.training.fold import using_threads
 class Scorer:
     """Obtains and scores the fits of one search trial.
 
-    A fit from the store is reported just as if it were being trained. The pruner and the sampler
-    therefore decide as they would without the store.
+    The scores of a cached fit are reported to Optuna as if the fit were being trained. The cache
+    therefore does not change which search trials Optuna prunes, or which settings it tries.
 
     Attributes:
         metric: The validation metric: "accuracy" or "loss".
         workspace: The folder for this search trial's fits.
-        report: Takes an interim score and its step, and raises `TrialPruned` to stop the trial.
+        report: A function that receives an interim score and its step. It raises `TrialPruned` to
+            stop the search trial.
         records: The records of the fits so far, from which the trial's cost is computed.
     """
 
@@ -47,10 +48,11 @@ class Scorer:
     records: list[FitRecord] = field(default_factory=list)
 
     def score(self, plan: Plan, folds: list[Fold]) -> float:
-        """Return the mean validation score over the folds. Every rank must call this.
+        """Return the mean validation score over the folds. Every DDP process must call this.
 
-        A single network on a single fold reports to the pruner after each epoch. With several
-        folds, the mean so far is reported after each fold but the last.
+        Interim scores are reported to Optuna's pruner, which stops poor search trials early. A
+        single network on a single fold reports after each epoch. With several folds, the mean so
+        far is reported after each fold except the last.
 
         Args:
             plan: The plan of the settings to score.
@@ -87,7 +89,7 @@ class Scorer:
     def _obtain(
         self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
     ) -> FitRecord:
-        """Reuse or train a fit. If it is pruned or fails, record its cost before raising."""
+        """Reuse or train a fit. If it is pruned or fails, record its duration before raising."""
         began = time.perf_counter()
         try:
             return obtain_fit(fit, plan.trials, folder, self.workspace, on_epoch)
@@ -104,8 +106,8 @@ class Scorer:
     def _obtain_reporting_epochs(self, plan: Plan, fit: Fit, folder: Path) -> None:
         """Reuse or train a fit, and report each of its epochs to the pruner.
 
-        If an earlier search pruned this fit, its stored epochs are reported first. They may prune
-        it again without any training.
+        If an earlier search pruned (stopped) this fit, the stored epochs are reported first. The
+        pruner may then stop the fit again without any training.
         """
         pruned_before = ranks.call_on_rank_zero(read_pruned_history, fit, plan.trials)
         if pruned_before:
@@ -117,7 +119,10 @@ class Scorer:
         self.records.append(record)
 
     def _replay(self, record: FitRecord, history: History) -> None:
-        """Report stored epochs to the pruner. If it prunes, record the cost up to that epoch."""
+        """Report the scores of stored epochs to the pruner, as if they were being trained now.
+
+        If the pruner stops the search trial, only the duration of the reported epochs is recorded.
+        """
         seconds = 0.0
         try:
             for row in history:

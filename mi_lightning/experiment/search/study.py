@@ -80,15 +80,15 @@ def open_storage(uri: str) -> Any:
 
 
 def count_finished_trials(study: optuna.Study) -> int:
-    """Return how many of a study's trials were completed or pruned. Failures do not count."""
+    """Return how many search trials of a study were completed or pruned, but not failed."""
     return len(study.get_trials(deepcopy=False, states=FINISHED_STATES))
 
 
 def trial_seconds(trial: FrozenTrial) -> float | None:
     """Return the seconds of work in a search trial, or None if that is unknown.
 
-    Optuna's own duration is only a fallback. It keeps growing while a search is stopped, and after
-    a trial is killed.
+    Optuna's own duration is used only if the search trial recorded no time itself. That duration
+    can be too long, because it includes the time for which the search was stopped.
     """
     if "seconds" in trial.user_attrs:
         return trial.user_attrs["seconds"]
@@ -100,8 +100,8 @@ def trial_seconds(trial: FrozenTrial) -> float | None:
 def trial_folder(workspace: Path, study_name: str, trial: FrozenTrial) -> Path:
     """Return the folder in which a search trial keeps its progress.
 
-    The name includes a digest of the trial's settings, because the same number means a different
-    trial in another `sweep.storage`.
+    The name includes a digest of the search trial's settings. The number alone is not enough,
+    because in another `sweep.storage` the same number belongs to a different search trial.
 
     Args:
         workspace: The run's workspace.

@@ -35,15 +35,16 @@ def run_trial(
 ) -> None:
     """Draw the settings of one search trial, score them, and record the result in the study.
 
-    The trial may already have begun or ended, because a requeued Slurm job repeats its tasks. Only
-    rank 0 uses the study. It passes the settings and the pruner's decisions to the other ranks.
+    The search trial may already have begun or ended, because a requeued Slurm job repeats its
+    tasks. In distributed training, only the first process (rank 0) uses the Optuna study. That
+    process sends the settings and the pruner's decisions to the other processes.
 
     Args:
         base: The config to which the drawn settings are applied.
         sweep: The search's settings.
         space: The values that each searched key may take.
         held_out: The `held_out_digest` of the base config's plan.
-        fold_names: The folds that will use this study's winner.
+        fold_names: The folds that will use this study's best settings.
         n_fits: The number of validation folds, each of which needs one fit.
         storage: The URI of the study's storage.
         study_name: The study's name in that storage.
@@ -81,7 +82,7 @@ def run_trial(
     scorer = Scorer(sweep.metric, folder, report)
 
     def end(state: TrialState, value: float | None = None) -> None:
-        """Record the trial's outcome and cost in the study, and delete its folder."""
+        """Record the search trial's outcome and duration in the study, and delete its folder."""
         if trial:
             records = [*scorer.records, *distinct_pretrainings(scorer.records)]
             trial.set_user_attr("seconds", sum(record["seconds"] for record in records))
@@ -121,9 +122,9 @@ def _open_trial(
     sampler: optuna.samplers.BaseSampler,
     pruner: optuna.pruners.BasePruner,
 ) -> optuna.Trial | None:
-    """Mark the queued trial with this number as running and return it, or None if it has ended.
+    """Mark the search trial `number` as running and return it, or return None if it has ended.
 
-    `study.ask()` does the same, but it cannot be told which trial to take.
+    Optuna's `study.ask()` is similar, but it does not allow the caller to choose the search trial.
     """
     storage = open_storage(uri)
     study = optuna.load_study(
@@ -151,10 +152,10 @@ def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -
 
 
 def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
-    """Return the sampler that draws the settings of the trial with this number.
+    """Return the Optuna sampler that chooses the settings of the search trial `number`.
 
-    Each trial has its own seed. With one seed, every worker and every resume would draw the first
-    trial's settings again.
+    Each search trial has its own seed. With one shared seed, every worker and every resume would
+    choose the first search trial's settings again.
     """
     # The number is passed twice so that each `sweep.seed` gives the same draws in every release.
     seed = derive_seed(sweep.seed, number, number)
@@ -168,9 +169,10 @@ def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
 
 
 def _make_pruner(sweep: Sweep, config: Config, n_folds: int) -> optuna.pruners.BasePruner:
-    """Return the pruner, which never stops a trial in the first third of its steps.
+    """Return Optuna's pruner, which stops search trials early if their scores are poor.
 
-    A step is an epoch if there is one validation fold, and otherwise a fold.
+    The pruner never stops a search trial in the first third of its steps. A step is an epoch if
+    there is one validation fold, and otherwise a fold.
     """
     if sweep.pruner == "none":
         return optuna.pruners.NopPruner()

@@ -14,8 +14,9 @@ from mi_lightning.data.names import channel_key
 class Mirror(nn.Module):
     """Swap the sides of the head in half of the trials, and left and right in their labels.
 
-    Each right class needs a left one, and each electrode off the midline needs its 10-20 partner.
-    Otherwise the trials are left unchanged.
+    For example, C3 is swapped with C4, and the label `left_hand` becomes `right_hand`. This needs a
+    left class for each right class, and an opposite electrode for each electrode that is not on the
+    midline. Otherwise the trials are not changed.
 
     Args:
         ch_names: The channel names.
@@ -60,7 +61,9 @@ class Mirror(nn.Module):
 
 
 def _mirrored_classes(names: Sequence[str]) -> list[int]:
-    """Return the index of each class's mirror image. A class such as feet or rest is its own.
+    """Return the index of each class's mirror image.
+
+    For example, `["left_hand", "right_hand", "feet"]` gives `[1, 0, 2]`.
 
     Raises:
         LookupError: The names do not form pairs of left and right.
@@ -74,7 +77,9 @@ def _mirrored_classes(names: Sequence[str]) -> list[int]:
 
 @cache
 def _mirrored_electrodes(names: tuple[str, ...]) -> list[int]:
-    """Return the index of the electrode opposite each one. A midline electrode is its own.
+    """Return the index of the electrode on the opposite side of the head, for each electrode.
+
+    For example, `("C3", "Cz", "C4")` gives `[2, 1, 0]`.
 
     Raises:
         LookupError: An electrode has no opposite, or all are on the midline.

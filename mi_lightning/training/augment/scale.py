@@ -20,5 +20,5 @@ class Scale(nn.Module):
         self.std = std
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the trials (batch, channel, time) with a new gain on each channel of each."""
+        """Multiply each channel of each trial (batch, channel, time) by its own random gain."""
         return x * (1 + self.std * torch.randn_like(x[..., :1]))

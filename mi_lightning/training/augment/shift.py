@@ -12,9 +12,9 @@ class Shift(nn.Module):
     """Shift each trial in time by up to `seconds`, mirroring the signal at its ends.
 
     Args:
-        n_times: The samples in a trial.
+        n_times: The number of samples in a trial.
         sfreq: The sampling rate in Hz.
-        seconds: The largest shift in either direction. It is at least one sample.
+        seconds: The largest shift in either direction. Less than one sample is raised to one.
     """
 
     order = 1
@@ -23,7 +23,10 @@ class Shift(nn.Module):
         super().__init__()
         self.max_shift = max(round(seconds * sfreq), 1)
         if self.max_shift >= n_times:
-            raise UserError("augment.shift.seconds must be less than a trial's length.")
+            raise UserError(
+                "augment.shift.seconds must be less than a trial's length, which is "
+                f"{n_times / sfreq:g} s. Choose a smaller value."
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the trials (batch, channel, time), each shifted by its own random offset."""

@@ -14,10 +14,11 @@ from mi_lightning.training.batch import Batch
 class SR(nn.Module):
     """Segmentation and recombination: splice new trials from pieces of one class.
 
-    Each piece of a new trial comes from the same place in a random training trial of its class.
+    Each piece of a new trial is copied from the same time range of a random training trial that has
+    the new trial's class.
 
     Args:
-        n_times: The samples in a trial.
+        n_times: The number of samples in a trial.
         segments: The number of pieces in a trial.
         ratio: The number of new trials for each real one in a batch.
     """
@@ -32,12 +33,15 @@ class SR(nn.Module):
     ) -> None:
         super().__init__()
         if segments > n_times:
-            raise UserError(f"augment.sr.segments cannot be above a trial's {n_times} samples.")
+            raise UserError(
+                f"augment.sr.segments cannot be above {n_times}, the number of samples in a trial. "
+                "Choose fewer segments."
+            )
         self.ratio = ratio
         self.pieces = list(pairwise(n_times * i // segments for i in range(segments + 1)))
 
     def setup(self, source: Batch) -> None:
-        """Store `source`, which holds all training trials, and index those trials by class."""
+        """Store all training trials (`source`), and prepare to find their rows by class."""
         self.source, self.rows_by_class = source, source.target.argmax(1).argsort(stable=True)
         self.class_counts = source.target.sum(0).long()
         self.class_starts = self.class_counts.cumsum(0) - self.class_counts
@@ -49,7 +53,7 @@ class SR(nn.Module):
             real: The indices of the real trials among the training trials.
 
         Returns:
-            The batch. A new trial's domain is the mean of the domains of its pieces.
+            The batch. A new trial's `domain` (its subject or session) is the mean over its pieces.
         """
         source, n_real, device = self.source, len(real), real.device
         n_new = max(round(n_real * self.ratio), 1)
@@ -64,7 +68,7 @@ class SR(nn.Module):
     def _splice(self, donors: Tensor) -> Tensor:
         """Join pieces of training trials into new trials (trial, channel, time).
 
-        `donors` is (piece, trial). It says which training trial each piece comes from.
+        `donors[p, t]` is the index of the training trial that supplies piece `p` of new trial `t`.
         """
         x, n_pieces = self.source.x, len(donors)
         _, n_chans, n_times = x.shape

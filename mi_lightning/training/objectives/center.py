@@ -17,7 +17,7 @@ class Center(Objective):
         n_outputs: The number of classes.
         n_features: The number of features that the network gives for a trial.
         weight: The weight of this loss, relative to the cross-entropy.
-        rate: How far a centre moves towards its trials in a step.
+        rate: How far a class's centre moves towards the features of that class in each step.
     """
 
     order = 3

@@ -19,15 +19,17 @@ _CRITIC_WIDTH = 64
 class Domain(Objective):
     """Make the features hide which subject or session they came from (Ganin et al. 2016).
 
-    A small network, the critic, learns to predict each trial's domain from its features. The
-    critic's gradient is reversed before it reaches the main network.
+    A domain is one subject or one session. A small network, the critic, learns to predict each
+    trial's domain from the trial's features. The critic's gradient is reversed before it reaches
+    the main network, so the main network learns to make that prediction difficult.
 
     Args:
         n_features: The number of features that the network gives for a trial.
         weight: The weight of the critic's loss, relative to the cross-entropy.
         by: What counts as a domain. `auto` means subjects if the fold trains on several, and
             otherwise sessions.
-        ramp: How steeply the reversed gradient grows from 0. With 0 it always has full strength.
+        ramp: How quickly the reversed gradient grows from zero to full strength during training.
+            With `ramp=0` it has full strength from the start.
         transductive: Whether to also use the test trials, without labels, as one more domain.
     """
 
@@ -49,14 +51,17 @@ class Domain(Objective):
         self.unlabelled = torch.empty(0)
 
     def setup(self, table: pd.DataFrame | None, unlabelled: Tensor) -> Tensor:
-        """Build the critic, and return each training trial's domain as one-hot (trial, domain).
+        """Build the critic, which predicts a trial's domain (its subject or session).
+
+        The result is each training trial's domain, as one-hot rows (trial, domain).
 
         Raises:
             UserError: There is no table of trials, or there are fewer than two domains.
         """
         if table is None:
             raise UserError(
-                "The domain objective needs subjects and sessions: use mi.EEGDataModule."
+                "The domain objective needs the subject and session of each trial, which a plain "
+                "data loader does not supply. Use mi.EEGDataModule."
             )
         by: str = self.by
         if by == "auto":
@@ -67,15 +72,16 @@ class Domain(Objective):
             n_domains += 1
         if n_domains < 2:
             raise UserError(
-                f"The domain objective needs two domains or more, but a fold trains on one {by}. "
-                "Train on several sessions, or across subjects with protocol=loso."
+                "The domain objective needs two domains or more (subjects or sessions), but the "
+                f"training trials of a fold come from only one {by}. Train on several sessions, or "
+                "across subjects with protocol=loso."
             )
         self.unlabelled = unlabelled
         self._build_critic(n_domains)
         return torch.eye(n_domains)[domain_indices.tolist()]
 
     def _build_critic(self, n_domains: int) -> None:
-        """Build the critic, unless there already is one for this number of domains."""
+        """Build the network that predicts a trial's domain, unless one of this size exists."""
         if not self.critic or self.critic[-1].out_features != n_domains:
             self.critic = nn.Sequential(
                 nn.Linear(self.n_features, _CRITIC_WIDTH),
@@ -84,17 +90,23 @@ class Domain(Objective):
             )
 
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
-        """Build the critic at its stored size first, so that a checkpoint loads without data."""
+        """Build the critic with the checkpoint's number of domains, and then load the weights.
+
+        This allows a checkpoint to be loaded before `setup` has seen any data.
+        """
         if not self.critic and f"{prefix}critic.2.bias" in state:
             self._build_critic(len(state[f"{prefix}critic.2.bias"]))
         super()._load_from_state_dict(state, prefix, *rest)
 
     def strength(self, progress: float) -> float:
-        """Return the reversed gradient's factor, from 0 to 1, at this `progress` through a fit."""
+        """Return the factor, from 0 to 1, by which the reversed gradient is multiplied.
+
+        `progress` is the fraction of the epochs that is done.
+        """
         return tanh(self.ramp * progress / 2) if self.ramp else 1.0
 
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
-        """Return as many random test trials as the batch has, or None unless transductive."""
+        """Return one random test trial for each trial in `batch`, or None if not transductive."""
         if not len(self.unlabelled):
             return None
         self.unlabelled = self.unlabelled.to(batch.x)

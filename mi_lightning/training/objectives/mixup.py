@@ -11,10 +11,10 @@ from mi_lightning.training.objectives.objective import ForwardPass, Objective, T
 class Mixup(Objective):
     """Train on blends of two trials and their labels (Zhang et al. 2018).
 
-    The soft targets carry the blend into every other loss.
+    The labels become class probabilities, and all other losses use these blended labels too.
 
     Args:
-        alpha: The blend is drawn from Beta(alpha, alpha).
+        alpha: The mixing proportion is drawn from Beta(alpha, alpha).
     """
 
     order = 1
@@ -25,12 +25,13 @@ class Mixup(Objective):
         self.register_buffer("alpha", torch.tensor(alpha), persistent=False)
 
     def prepare(self, batch: Batch) -> Batch:
-        """Blend each trial, with its label and its domain, with a random trial of the batch."""
+        """Blend the signal, label and domain of each trial with a random partner in the batch."""
         n = len(batch.x)
         share = torch.distributions.Beta(self.alpha, self.alpha, validate_args=False).sample((n,))
         partner = torch.randperm(n, device=share.device)
 
         def blend(values: Tensor) -> Tensor:
+            """Return a weighted mean of each row of `values` and its partner's row."""
             broadcast_shape = (n,) + (1,) * (values.ndim - 1)
             return values.lerp(values[partner], share.view(broadcast_shape))
 

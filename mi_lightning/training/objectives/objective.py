@@ -59,7 +59,7 @@ class Objective(nn.Module):
 
     A subclass only has to define `forward`. Its constructor's arguments are its config keys. The
     constructor is also given any of `n_chans`, `n_times`, `n_outputs`, `sfreq` and `n_features`
-    that it names.
+    that appear in its signature.
 
     Attributes:
         order: Objectives with a lower value prepare the batch first.
@@ -105,13 +105,15 @@ class Objective(nn.Module):
                 attribute is true, and otherwise an empty tensor.
 
         Returns:
-            None, or one row for each training trial. Batches then carry those rows as `domain`.
+            None, or a tensor with one row for each training trial, such as its one-hot subject.
+            Each batch then has the rows of its trials in `batch.domain`.
         """
         return None
 
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
-        """Return extra trials (trial, channel, time) to run with `batch`, or None for none.
+        """Return extra trials (trial, channel, time) to pass through the network with `batch`.
 
-        `forward` gets their features as `step.unlabelled_features`.
+        `forward` gets their features as `step.unlabelled_features`. The default, None, adds no
+        trials.
         """
         return None
