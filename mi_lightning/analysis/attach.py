@@ -21,24 +21,28 @@ def attach(
 ) -> None:
     """Log a report's files, verdict and metrics to the run's parent run in MLflow.
 
-    The run folder may come from anyone, so nothing is sent to a server that only the folder names.
+    A run folder may come from another person. So the report is sent to a server only if the user
+    chose that server, and never just because the run folder records its address.
 
     Args:
         run: The run that the report is about.
-        kind: The kind of report, such as "audit". It names the artifact folder, the tag and the
-            prefix of the metrics.
+        kind: The kind of report, such as "audit". This word is used as the name of the artifact
+            folder, the name of the tag, and the prefix of the metrics.
         files: The files to log as artifacts.
-        verdict: The tag's value.
+        verdict: The report's outcome in a few words. It is stored as the value of the tag.
         uri: The `tracking.uri` that the user gave, if any.
         metrics: Numbers to log with the run's own metrics. A value of None is skipped.
 
     Raises:
-        UserError: If the run is in no store, or the store is not allowed or cannot be written.
+        UserError: If the run was not logged to MLflow, if the user did not choose the server that
+            would receive the report, or if writing to the store fails.
     """
     state_path = run.run_dir / "mlflow.json"
     state = read_json(state_path) if state_path.exists() else {}
     if PARENT not in state.get("runs", {}):
-        raise UserError("The run is not in an MLflow store.")
+        raise UserError(
+            "The run is not in an MLflow store. Use the report on disk, which is complete."
+        )
     store_uri = _choose_store(uri, state["uri"])
     client, run_id = store.connect(store_uri), state["runs"][PARENT]
     try:
@@ -46,8 +50,9 @@ def attach(
         is_users_store = store_uri == store.tracking_uri(uri)
         if not is_users_store and not artifacts.startswith(("file:///", "/")):
             raise UserError(
-                f"The run's MLflow store keeps its files at {artifacts}. To allow sending the "
-                "report there, give tracking.uri."
+                f"The run's MLflow store keeps its files at {artifacts}, which may be another "
+                "machine. To allow sending the report there, add tracking.uri=URI to the command, "
+                "with the URI of the run's store."
             )
         for path in files:
             client.log_artifact(run_id, str(path), kind)
@@ -60,10 +65,11 @@ def attach(
 
 
 def _choose_store(given_uri: str | None, recorded_uri: str) -> str:
-    """Return the URI of the store to write to.
+    """Return the URI of the MLflow store to write to.
 
-    The store that the run folder records is used without the user naming it only if it is a local
-    SQLite file, or the user's default store.
+    `given_uri` is the user's `tracking.uri`, and is used if it is set. Otherwise `recorded_uri`,
+    from the run folder, is used. That URI must be a local SQLite file or the user's default store,
+    because the run folder may come from another person.
     """
     store_uri = store.tracking_uri(given_uri)
     if not given_uri:
@@ -72,9 +78,13 @@ def _choose_store(given_uri: str | None, recorded_uri: str) -> str:
             store_uri = recorded_uri
         elif without_password(store_uri) != recorded_uri:
             raise UserError(
-                f"The run was logged to {recorded_uri}. To use that store, give tracking.uri."
+                f"The run was logged to {recorded_uri}, which is not your default MLflow store. "
+                "To use that store, add tracking.uri=URI to the command, where URI is that address."
             )
     file = store.sqlite_file(store_uri)
     if file and not file.exists():
-        raise UserError(f"There is no store at {file}.")
+        raise UserError(
+            f"There is no store at {file}. Add tracking.uri=URI to the command, where URI is the "
+            "MLflow store that the run was logged to."
+        )
     return store_uri

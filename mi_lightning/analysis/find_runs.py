@@ -15,19 +15,20 @@ from mi_lightning.runs.tables import read_json
 def find_runs(
     sources: Sequence[str], uri: str | None, downloads: Path
 ) -> tuple[list[Run], list[str]]:
-    """Find the runs with test scores that the user named.
+    """Find the runs that the user listed, and keep those that have test scores.
 
     Args:
         sources: Folders of runs or grids, or MLflow run ids, run names or experiment names.
         uri: The `tracking.uri` that the user gave, if any.
-        downloads: Where to download the MLflow runs whose own folder is gone.
+        downloads: The folder into which a run is downloaded from MLflow if its run folder no longer
+            exists.
 
     Returns:
         The runs, each once, and a note on each run that was left out because it has no scores.
 
     Raises:
-        UserError: If a source names no run, or names a single run that has no scores, or if no run
-            at all has scores.
+        UserError: If a source matches no run, if a source matches only one run and that run has no
+            scores, or if none of the runs has scores.
     """
     lookup = _MlflowLookup(store.tracking_uri(uri), downloads)
     runs: dict[Path, Run] = {}
@@ -36,7 +37,10 @@ def find_runs(
         path = Path(source).expanduser()
         found = list(run_folders(path) if _is_folder(path) else lookup.folders(source))
         if not found:
-            raise UserError(f"{source} holds no run. Name a run's folder, or a grid's.")
+            raise UserError(
+                f"{source} contains no run. Give the folder of a run (with run.json in it) or of "
+                "a grid (with grid.json in it)."
+            )
         for folder in found:
             problem = _why_no_scores(folder)
             if not problem:
@@ -62,8 +66,8 @@ def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
 
     Args:
         path: A run's folder, a grid's folder, or a folder that contains such folders.
-        depth: How many levels of other folders to search. A grid's runs are always yielded, even
-            those that have not started.
+        depth: How many levels of subfolders to search, if `path` is neither a run nor a grid. All
+            the runs of a grid are yielded, even runs that have not started.
     """
     if (path / "run.json").exists():
         yield path
@@ -77,11 +81,22 @@ def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
 def _why_no_scores(folder: Path) -> str | None:
     """Return a message that says why this folder has no test scores, or None if it has them."""
     if not (folder / "run.json").exists():
-        return f"{folder.name} has no results: it has not started, or its files are gone."
+        return (
+            f"{folder.name} has no results: the run has not started, or its files were deleted. "
+            "Train the run first."
+        )
     run = Run(folder)
     if not (folder / "summary.json").exists():
         return f"{run.name} is unfinished. Finish it with: {run.resume_command}"
-    return None if run.metrics else f"{run.name} has protocol=final, so it has no test scores."
+    return (
+        None
+        if run.metrics
+        else (
+            f"{run.name} was trained with protocol=final, which tests on no trials, so it has no "
+            "test scores. To get scores, train with another protocol, such as "
+            "protocol=within_session."
+        )
+    )
 
 
 class _MlflowLookup:
@@ -105,9 +120,10 @@ class _MlflowLookup:
 
     @cached_property
     def parents(self) -> list[Any]:
-        """The parent runs of all trainings and sweeps, oldest first.
+        """The MLflow parent runs of all `train` and `sweep` commands, oldest first.
 
-        All of them are fetched and then matched locally, so that no user's text is part of a query.
+        All parent runs are fetched, and names are then matched in Python. This keeps the text that
+        the user typed out of MLflow's search query.
         """
         found = [
             run
@@ -123,8 +139,9 @@ class _MlflowLookup:
         file = store.sqlite_file(self.uri)
         if file and not file.exists():
             raise UserError(
-                f"'{source}' is not a folder, and there is no MLflow store at {file} to look it "
-                "up in. Name a run's folder, or give tracking.uri=URI."
+                f"'{source}' is not a folder. It cannot be the name of an MLflow run either, "
+                f"because there is no MLflow store at {file}. Give a run's folder, or add "
+                "tracking.uri=URI with the URI of your store."
             )
         run_ids = [run.info.run_id for run in self.parents]
         run_names = [run.info.run_name for run in self.parents]
@@ -136,12 +153,17 @@ class _MlflowLookup:
                 named_runs = zip(names, self.parents, strict=True)
                 return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
-            f"'{source}' is neither a folder, nor a parent run or an experiment with runs in "
-            f"{without_password(self.uri)}. {suggestion(source, run_names + experiment_names)}"
+            f"'{source}' is not a folder. It also matches no parent run, and no experiment with "
+            f"runs, in the MLflow store {without_password(self.uri)}. "
+            f"{suggestion(source, run_names + experiment_names)}"
         )
 
     def _folder(self, run: Any) -> Path:
-        """Return the run's folder, or a download if the folder is gone or holds another run."""
+        """Return a local folder with the files of an MLflow run.
+
+        This is the original run folder if possible. If that folder is missing, is unreadable or now
+        contains another run, the files are downloaded from MLflow.
+        """
         run_id, folder = run.info.run_id, Path(run.data.tags.get("run_dir", ""))
         state = folder / "mlflow.json"
         # In a shared store the folder may belong to a colleague, and be unreadable.
@@ -155,7 +177,10 @@ class _MlflowLookup:
                     self.client.download_artifacts(run_id, "", str(copy))
             except Exception as error:  # Each kind of store raises its own errors.
                 reason = without_password(str(error))[:200]
-                raise UserError(f"Cannot fetch {run.info.run_name} from MLflow: {reason}") from None
+                raise UserError(
+                    f"Cannot download the run {run.info.run_name} from MLflow. Check that the "
+                    f"store is reachable, or give the run's folder. MLflow's error: {reason}"
+                ) from None
             # A fold's folder is uploaded with "=" in place of each "%" in its name.
             for fold in list(copy.glob("folds/*=*")):
                 fold.rename(fold.with_name(fold.name.replace("=", "%")))

@@ -71,7 +71,7 @@ def _plot_traces(trials: Trials) -> Plot:
 
 
 def _plot_spectra(trials: Trials, frequencies: np.ndarray, spectra: np.ndarray) -> Plot:
-    """Plot each channel's spectrum, and name the three that are furthest from the median."""
+    """Plot each channel's spectrum, and label the three channels furthest from the median."""
     figure, axes = style.single()
     by_channel = spectra.mean(axis=0)[:, 1:]
     median = np.median(by_channel, axis=0)
@@ -82,16 +82,18 @@ def _plot_spectra(trials: Trials, frequencies: np.ndarray, spectra: np.ndarray) 
     axes.set(xlabel="Frequency (Hz)", ylabel="Power (dB from 1 µV²/Hz)")
     style.legend_below(figure, axes)
     caption = (
-        "Each line is one channel's spectrum. The channels furthest from the median are named. If "
-        "mains hum is not at 50 or 60 Hz, the sampling rate is wrong."
+        "Each line is one channel's spectrum. The legend lists the channels that are furthest "
+        "from the median. A peak from power-line noise should be at 50 or 60 Hz. If that peak is "
+        "elsewhere, the sampling rate is wrong."
     )
     return Plot("spectra", "Spectra", caption, figure)
 
 
 def _plot_cues(trials: Trials) -> Plot:
-    """Plot when each class was cued, with a row for each run.
+    """Plot the time of each cue, marked by its class, with a row for each EEG run.
 
-    If the trials have no onsets, or each is a run of its own, a row is a session in reading order.
+    Times cannot be shown if the trials have no onsets, or if each EEG run has only one trial. Each
+    row is then a session, with its trials in the order in which they were read.
     """
     table = trials.table.assign(y=trials.y)
     is_timed = table["onset"].notna().all() and (table.groupby("run").size() > 1).any()
@@ -111,8 +113,9 @@ def _plot_cues(trials: Trials) -> Plot:
     axes.set(ylim=(len(shown) - 0.5, -0.5))
     style.legend_below(figure, axes)
     caption = (
-        f"The cues in {len(shown)} of {len(groups)} {keys[-1]}s, by {' / '.join(keys)}. If the "
-        "classes come in blocks, a decoder can tell them apart by any slow drift in the signal."
+        f"The cues in {len(shown)} of {len(groups)} {keys[-1]}s. Each row is labelled "
+        f"{' / '.join(keys)}. The classes should be mixed in time. If many trials of one class "
+        "follow each other, a decoder can recognise the class from slow drift in the signal."
     )
     return Plot("cues", "Cues over time", caption, figure)
 
@@ -134,10 +137,11 @@ def _plot_band_power(trials: Trials, frequencies: np.ndarray, spectra: np.ndarra
         axes.set(ylabel="dB from the classes' mean")
         style.legend_below(figure, axes)
         caption = (
-            f"Each class's power from {low:g} to {high:g} Hz, over up to {MAX_TRIALS} of its "
-            f"trials from {trials.table['subject'].nunique()} subject(s). Imagining a hand "
-            "lowers it on the other side: at C4 for the left hand, and at C3 for the right. This "
-            "figure includes test trials, so do not use it to choose channels."
+            f"Each class's power from {low:g} to {high:g} Hz, averaged over up to {MAX_TRIALS} "
+            f"trials per class from {trials.table['subject'].nunique()} subject(s). Imagining a "
+            "hand movement lowers the power on the opposite side of the head: at C4 for the left "
+            "hand, and at C3 for the right hand. This figure includes test trials, so do not use "
+            "it to choose channels."
         )
         plots.append(Plot(f"{band.lower()}-power", f"{band} power", caption, figure))
     return plots

@@ -49,12 +49,14 @@ def check_output_paths(page: Path, others: Iterable[Path] = ()) -> None:
         others: The other files that will be written.
 
     Raises:
-        UserError: If a folder on the way to `page` is a file, or if one of the files exists and
-            `page` is not an earlier report.
+        UserError: If the path of `page` needs a folder where a file exists. Also if `page` or one
+            of `others` exists, unless `page` is an earlier report.
     """
     for parent in page.parents:
         if parent.exists() and not parent.is_dir():
-            raise UserError(f"--out: {parent} is a file. Name a folder.")
+            raise UserError(
+                f"--out: {parent} is a file, but the report needs a folder. Set --out to a folder."
+            )
     if _read_earlier_report(page):
         return
     for path in (page, *others):
@@ -118,6 +120,9 @@ def _read_earlier_report(page: Path) -> str:
 
 
 def _part_files(folder: Path, names: list[tuple[str, str]]) -> list[Path]:
-    """List the files of the given parts. Each is named by ("tables" or "figures", name)."""
+    """List the paths of all the files of these tables and figures.
+
+    For example, ("figures", "roc") in `names` stands for `figures/roc.pdf` and `figures/roc.svg`.
+    """
     suffixes = {"tables": ("csv", "md", "tex"), "figures": ("pdf", "svg")}
     return [folder / kind / f"{name}.{suffix}" for kind, name in names for suffix in suffixes[kind]]

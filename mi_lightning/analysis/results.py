@@ -27,9 +27,10 @@ class Result:
 
     Attributes:
         run: The run folder that the results are read from.
-        name: The run's name in the report. Runs may share a name, but results in one report do not.
-        subjects: If set, the results leave out all other subjects. Only `all_predictions`,
-            `all_scores` and `tested_trials` still include them.
+        name: The run's name in the report. It is unique in the report, even if two runs were
+            trained under the same name.
+        subjects: The subjects to include, or None for all. `all_predictions`, `all_scores` and
+            `tested_trials` always include every subject.
     """
 
     run: Run
@@ -70,17 +71,17 @@ class Result:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        """The stored config as plain values, which needs neither data nor a user's classes."""
+        """The run's config as plain dicts, read without loading the data or the user's code."""
         return read_settings(self.run.run_dir / "config.yaml")
 
     @cached_property
     def tested_settings(self) -> dict[str, str]:
-        """The settings as text, by dotted key. After a search, they are the winners'."""
+        """The settings as text, by dotted key. After a search, these are the winning settings."""
         return tested_settings(self.run)
 
     @cached_property
     def pretrained_sources(self) -> list[str]:
-        """The folders or hub models that `model.pretrained` names in the tested settings."""
+        """The values of `model.pretrained` in the tested settings: folders or hub model names."""
         config_paths = dict.fromkeys(map(self.run.fold_config_path, self.run.about["folds"]))
         sources = []
         for path in config_paths:
@@ -121,7 +122,7 @@ class Result:
 
     @property
     def title(self) -> str:
-        """The name without marks, for sentences that quote no score."""
+        """The name without marks such as [simulated], for sentences that contain no score."""
         return self.name
 
     @property
@@ -131,9 +132,11 @@ class Result:
 
     @cached_property
     def chance(self) -> pd.DataFrame:
-        """Each subject's `n_trials`, `chance` accuracy and `chance_threshold`.
+        """A table with each subject's `n_trials`, `chance` and `chance_threshold`.
 
-        A trial counts once, however many seeds and folds tested it.
+        `chance` is the fraction of the trials that belong to the most common class. Guessing
+        exceeds `chance_threshold` with a probability of at most 5%. A trial counts once, even if
+        several seeds or folds tested it.
         """
         levels = chance_levels(self.predictions)
         n_trials, level = levels["n_trials"], levels["accuracy"]
@@ -143,9 +146,9 @@ class Result:
 
     @cached_property
     def versus_chance(self) -> Chance:
-        """How the run as a whole compares with guessing.
+        """The comparison of the whole run with guessing.
 
-        It is computed from the predictions, because older summaries do not hold it.
+        This is computed from the predictions, because an older `summary.json` does not contain it.
         """
         return against_chance(self.predictions)
 
@@ -184,7 +187,10 @@ class Result:
         return matrices.mean(0).filled(np.nan)
 
     def class_scores(self, name: str) -> pd.DataFrame:
-        """Return the precision, recall and F1 of class `name`, for each subject who has it."""
+        """Return the precision, recall and F1 of the class `name`, with a row per subject.
+
+        The scores are means over seeds. A subject with no test trial of that class has no row.
+        """
         rows = self.predictions
         true, chosen = rows["label"] == name, rows["predicted"] == name
         counts = pd.DataFrame({"true": true, "chosen": chosen, "hit": true & chosen})
@@ -203,7 +209,8 @@ class Result:
             *names: One class, or several. Several are pooled, which gives the micro-average.
 
         Returns:
-            The curve, or None if no subject has trials both in and outside the class.
+            The curve and the area under it. None if no subject has both trials of this class and
+                trials of other classes.
         """
         return self._mean_curve([names])
 
@@ -214,7 +221,9 @@ class Result:
     def _mean_curve(self, pools: list[tuple[str, ...]]) -> RocCurve | None:
         """Average ROC curves within each subject, and then over the subjects.
 
-        There is a curve for each seed and each pool. A pool is the classes that form one curve.
+        A subject has one curve for each seed and each item of `pools`. For example, [("a",),
+        ("b",)] asks for a curve for each of two classes. [("a", "b")] asks for one curve from the
+        pooled predictions of both classes. Return None if no curve can be computed.
         """
         curves = {}
         for (subject, seed), rows in self.predictions.groupby(["subject", "seed"]):
@@ -232,10 +241,11 @@ class Result:
 
 
 def _roc_points(true: np.ndarray, scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the false and the true positive rates as the threshold falls.
+    """Return the false and true positive rates at each threshold, from highest to lowest.
 
-    They equal those of scikit-learn's `roc_curve`, whose input checks take far longer than the
-    curve.
+    `true` says which trials are positive, and `scores` are their predicted probabilities. The
+    result equals that of scikit-learn's `roc_curve`. That function is not used because its input
+    checks take far longer than computing the curve.
     """
     thresholds = np.r_[np.inf, np.unique(scores)[::-1]]
 
@@ -257,8 +267,8 @@ def named_results(runs: list[Run]) -> list[Result]:
 def make_names_unique(results: Sequence[Result]) -> None:
     """Make the results' names unique, in place.
 
-    Results that share a name get their model's name in front if their models differ. Names that are
-    still equal are numbered in order.
+    If results of different models have the same name, the model is put in front: "rates" becomes
+    "eegnet, rates". Names that are still equal get a number: "eegnet, rates #1".
     """
     names = [result.name for result in results]
     models = [result.tested_settings["defaults.model"] for result in results]
@@ -271,7 +281,7 @@ def make_names_unique(results: Sequence[Result]) -> None:
 
 
 def number_duplicates(names: list[str]) -> list[str]:
-    """Return the names, with `#1`, `#2` and so on after those that occur more than once."""
+    """Number the names that repeat: ["a", "b", "a"] becomes ["a #1", "b", "a #2"]."""
     taken, unique = set(names), []
     for name in names:
         if names.count(name) > 1:

@@ -56,7 +56,10 @@ def subjects(results: list[Result]) -> Plot:
     axes.set(xlabel="Subject", ylabel="Test accuracy (%)", xlim=(-0.5, len(places) - 0.5))
     axes.set_ylim(max(100 * lowest - 5, 0), 100)
     style.legend_below(figure, axes)
-    caption = "Guessing exceeds the dashed line at most one time in twenty."
+    caption = (
+        "The dashed line is the chance threshold. Guessing scores above this line with a "
+        "probability of at most 5%."
+    )
     return Plot("subjects", "Accuracy by subject", caption, figure)
 
 
@@ -90,7 +93,10 @@ def confusion(results: list[Result]) -> Plot:
             axes.set(ylabel="", yticklabels=[])
     bar = figure.colorbar(mesh, ax=grid, label="Share of the true class (%)", shrink=0.7)
     bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
-    caption = "Each row adds up to 100%, and every subject weighs the same."
+    caption = (
+        "Each row adds up to 100%. Each matrix is a mean over subjects, with equal weight for "
+        "every subject."
+    )
     return Plot("confusion", "Confusion matrices", caption, figure)
 
 
@@ -127,7 +133,10 @@ def roc(results: list[Result]) -> Plot:
 
 
 def learning_curves(results: list[Result]) -> Plot | None:
-    """Plot loss and accuracy by epoch, with a row per network. Return None if there is none."""
+    """Plot loss and accuracy by epoch, with a row of panels for each network.
+
+    Return None if none of the results has a training history, as with classical models.
+    """
     histories = {}
     for result in results:
         for member, fits in _histories(result.run).items():
@@ -146,10 +155,10 @@ def learning_curves(results: list[Result]) -> Plot | None:
             if axes.lines:
                 axes.legend()
     caption = (
-        "Thick lines are means over the fits, until the first fit stops. Thin lines are up to "
-        f"{_MAX_SINGLE_FITS} single fits. 'Training' is a sample of the training trials, scored "
-        "in the same way as validation. 'Training batches' are scored during training, with "
-        "dropout and augmentation."
+        f"Thin lines are single fits, of which at most {_MAX_SINGLE_FITS} are shown. A thick line "
+        "is the mean over all fits, and ends where the shortest fit ends. 'Training' is a sample "
+        "of the training trials, scored in the same way as validation. 'Training batches' are "
+        "scored during training, with dropout and augmentation."
     )
     return Plot("learning_curves", "Learning curves", caption, figure)
 
@@ -157,9 +166,14 @@ def learning_curves(results: list[Result]) -> Plot | None:
 def _draw_learning_curves(
     axes: Axes, fits: list[pd.DataFrame], keys: tuple[str, str, str], scale: float
 ) -> None:
-    """Draw one metric's training and validation curves, from the history of each fit."""
+    """Draw one metric's training and validation curves, from the history of each fit.
+
+    `keys` are the metric's three columns in a history: for the training batches, for training
+    trials scored without dropout or augmentation, and for validation. The values are multiplied by
+    `scale`, which is 100 for percentages.
+    """
     batch_key, plain_key, validation_key = keys
-    # Training batches have dropout and augmentation, so plain trials compare better to validation.
+    # Prefer the scores without dropout and augmentation, because validation has neither.
     if all(plain_key in fit and fit[plain_key].notna().all() for fit in fits):
         key_by_label = {"Training": plain_key, "Validation": validation_key}
     else:

@@ -30,12 +30,14 @@ class TestResult(NamedTuple):
 
 
 def differences(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Return `a - b`, rounded so that floating-point error does not break ties."""
+    """Return `a - b`, rounded so that equal differences stay equal despite floating-point error."""
     return np.round(np.subtract(a, b), _DECIMALS)
 
 
 def mean_by_person(values: np.ndarray) -> np.ndarray:
-    """Average each person's values over the tasks, because these are not independent.
+    """Average each person's values over the tasks, so that a test counts each person once.
+
+    A task is one data set of the report. Two values from the same person are not independent.
 
     Args:
         values: Shape (task, person), with NaN where a person took no part in a task.
@@ -50,7 +52,8 @@ def mean_by_person(values: np.ndarray) -> np.ndarray:
 def t_interval(values: np.ndarray, low: float = 0, high: float = 1) -> tuple[float, float]:
     """Return the 95% t interval for the mean of `values`, clipped to `low` and `high`.
 
-    Give the range that the true mean must lie in. Clipping to it then loses no coverage.
+    Set `low` and `high` to the possible range of the true mean, such as 0 and 1 for an accuracy.
+    The clipped interval then contains the true mean as often as the full interval does.
     """
     if len(values) < 2:
         return np.nan, np.nan
@@ -75,7 +78,7 @@ def _resampling_weights(n_subjects: int) -> np.ndarray:
 
 
 def chance_threshold(n_trials: int, chance: float) -> float:
-    """Return the accuracy that guessing exceeds at most one time in twenty.
+    """Return the accuracy that guessing exceeds with a probability of at most 5%.
 
     Args:
         n_trials: The number of test trials.
@@ -108,15 +111,20 @@ def wilcoxon(difference: np.ndarray) -> TestResult:
 
 
 def rank_direction(difference: np.ndarray) -> int:
-    """Return the sign that Wilcoxon's test favours: 1, -1 or 0. The mean's sign may differ."""
+    """Return the direction of Wilcoxon's test, which can differ from the sign of the mean.
+
+    The result is 1 if the positive differences have the larger rank sum, -1 if the negative
+    differences do, and 0 if the two sums are equal.
+    """
     nonzero = difference[difference != 0]
     return int(np.sign(np.sum(np.sign(nonzero) * stats.rankdata(np.abs(nonzero)))))
 
 
 def subjects_needed(n_tests: int) -> int:
-    """Return the fewest subjects with whom one of `n_tests` Wilcoxon tests can be significant.
+    """Return how many subjects a Wilcoxon test needs before it can reach significance.
 
-    The smallest p with n subjects is 2 / 2^n, and Holm's correction multiplies it by `n_tests`.
+    With n subjects, the smallest possible p is 2 / 2^n. Holm's correction for `n_tests` tests
+    multiplies that p by `n_tests`. For example, a single test needs 6 subjects.
     """
     return int(np.log2(2 * n_tests / ALPHA)) + 1
 
@@ -141,7 +149,7 @@ def shapiro(difference: np.ndarray) -> TestResult:
 
 
 def holm(p: np.ndarray) -> np.ndarray:
-    """Return the p values with Holm's correction. A NaN stays NaN, and counts as no test."""
+    """Return the p values with Holm's correction. A NaN stays NaN, and is not counted as a test."""
     p = np.asarray(p, float)
     order = np.argsort(p)[: np.isfinite(p).sum()]
     adjusted = np.full(len(p), np.nan)
@@ -194,7 +202,10 @@ def critical_difference(n_subjects: int, n_runs: int) -> float:
 
 
 def _rank_error(n_subjects: int, n_runs: int) -> float:
-    """Return the standard error that turns a gap in mean rank into a studentized range."""
+    """Return the standard error of a mean rank, as Nemenyi's test uses it.
+
+    The difference between two mean ranks, divided by this value, is the test statistic.
+    """
     return np.sqrt(n_runs * (n_runs + 1) / (12 * n_subjects))
 
 

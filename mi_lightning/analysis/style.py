@@ -55,7 +55,7 @@ class Plot:
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Apply the style inside a `with` block. Both draw and save figures inside the block."""
+    """Apply the figure style inside a `with` block. Draw and save figures inside the block."""
     logging.getLogger("fontTools").setLevel(logging.ERROR)
     with mpl.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -63,7 +63,7 @@ def styled() -> Iterator[None]:
 
 
 def save_png(figure: Figure, path: Path) -> None:
-    """Save a figure as PNG. Its layout is fixed first, or `savefig` would draw it twice."""
+    """Save a figure as PNG. The layout is computed first, so that `savefig` draws only once."""
     figure.set_dpi(130)
     engine = figure.get_layout_engine()
     if engine:
@@ -118,7 +118,10 @@ def wrapped(name: str, width: int = 26) -> str:
 
 
 def shortened(name: str, width: int) -> str:
-    """Cut a name to `width` characters. The middle is cut, as names often differ at the ends."""
+    """Shorten a name to `width` characters by removing its middle.
+
+    The start and the end are kept, because similar names often differ there.
+    """
     if len(name) <= width:
         return name
     return f"{name[: width // 2]}…{name[-(width - 1) // 2 :]}"
@@ -138,7 +141,7 @@ def legend_below(figure: Figure, axes: Axes) -> None:
 
 
 def name_ticks(axes: Axes, names: list[str]) -> None:
-    """Label the x axis with `names`, turned upright if they would otherwise overlap."""
+    """Label the x axis with `names`. The labels are rotated by 90° if they would overlap."""
     crowded = len(names) * (max(map(len, names)) + 1) > 11 * axes.figure.get_figwidth()  # type: ignore[union-attr]
     size = min(9, 400 / len(names))
     labels = [wrapped(name) for name in names]

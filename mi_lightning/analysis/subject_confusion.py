@@ -18,7 +18,7 @@ _MAX_NUMBERED_CELLS = 2000  # With more cells than this, only the colours show t
 def subject_confusion(result: Result, name: str = "confusion_by_subject") -> Plot:
     """Plot a confusion matrix for each subject of one result.
 
-    All matrices share one set of axes, because many sets are slow to draw.
+    All matrices are drawn in one matplotlib `Axes`, because many `Axes` are slow to draw.
 
     Args:
         result: The run's results.

@@ -42,12 +42,11 @@ class ReportTable:
         caption: The text that explains how to read it.
         header: The column headings.
         rows: The cells, row by row.
-        n_text_columns: How many leading columns hold words, and are aligned left. The others hold
-            numbers.
-        break_at: If not 0, the HTML page moves the columns from this index on into a second table,
-            which repeats the columns of words.
-        fits_page: Whether the LaTeX version must fit the width of the text, however long the names
-            are.
+        n_text_columns: How many columns at the left contain text, and are aligned left. The other
+            columns contain numbers.
+        break_at: The index of the column at which the HTML page splits a wide table into two
+            tables, or 0 for no split. The second table repeats the text columns.
+        fits_page: Whether the LaTeX table must fit the page's text width, even with long names.
     """
 
     name: str
@@ -97,7 +96,10 @@ class ReportTable:
         return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
 
     def _blocks(self) -> Iterator[list[list[str]]]:
-        """Yield blocks that each fit a page. Each repeats the header and the first column."""
+        """Split the table into smaller tables that each fit a LaTeX page, and yield their rows.
+
+        Each smaller table repeats the header and the first column.
+        """
         n_columns = len(self.header) - 1
         step = ceil(n_columns / ceil(n_columns / _MAX_COLUMNS))
         for column in range(1, len(self.header), step):
@@ -107,7 +109,10 @@ class ReportTable:
 
     @property
     def _unique_header(self) -> list[str]:
-        """The header, with spaces added to repeats. A run may be named like another column."""
+        """The column headings, made unique by adding spaces to any heading that repeats.
+
+        A heading can repeat because a run may have the same name as another column.
+        """
         return [name + " " * self.header[:i].count(name) for i, name in enumerate(self.header)]
 
     @property
@@ -136,7 +141,7 @@ def percent(value: float | None, spec: str = ".1f") -> str:
 
 
 def spread(values: pd.Series, spec: str = ".1f", scale: float = 100) -> str:
-    """Format `scale * values` as "mean ± standard deviation", or as the mean if there is one."""
+    """Format `scale * values` as "mean ± standard deviation". A single value is shown alone."""
     mean = format_number(values.mean(), spec, scale)
     return f"{mean} ± {format_number(values.std(), spec, scale)}" if values.count() > 1 else mean
 
@@ -162,9 +167,10 @@ def _escape_latex(text: str) -> str:
 
 
 def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
-    """Return a LaTeX table as wide as the text. The first of `lines` is its header.
+    """Return a LaTeX table that fills the page's text width. `lines[0]` is the header row.
 
-    Each column gets a fraction of the line width and wraps, so only booktabs is needed.
+    Each column has a fixed fraction of the width, and long cells wrap. So the table needs no LaTeX
+    package except booktabs.
     """
     n_columns = len(lines[0]) - 1
     share = min(0.25, max(0.66 / n_columns, 0.158))  # 0.158 still fits "[transductive]".
@@ -186,7 +192,10 @@ def _latex_as_wide_as_text(lines: list[list[str]]) -> str:
 
 
 def _breakable_latex(text: str) -> str:
-    """Escape text for LaTeX, and let long words break after punctuation or seven letters."""
+    """Escape text for LaTeX, and allow line breaks inside long words.
+
+    A long word may break after punctuation, or after every seven letters.
+    """
     words = []
     for word in text.split():
         is_long = len(word.strip("[]")) > _MAX_WORD_LENGTH

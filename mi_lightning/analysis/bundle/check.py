@@ -38,19 +38,21 @@ class RunComparison:
 
 
 def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], list[str]]:
-    """Compare each run with the run of the bundle that it repeats.
+    """Compare each new run with the author's run in the bundle that it should reproduce.
 
     Args:
-        runs: Finished runs. Each is matched by its folder's name, or else by its own name.
+        runs: Finished runs. Each is matched to an author's run by the name of its folder. If no
+            folder matches, the run's name is used.
         bundle: The folder into which a bundle was unpacked.
 
     Returns:
-        A comparison for each run, and the folder names of the bundle's runs that none of them
+        A comparison for each run, and the folder names of the author's runs that were not checked.
         matched.
     """
     if not (bundle / MANIFEST).is_file():
         raise UserError(
-            f"--check: {bundle} has no {MANIFEST}. Unzip the bundle, and name that folder."
+            f"--check: {bundle} has no {MANIFEST}, so it is not an unzipped bundle. Unzip the "
+            "bundle, and give the resulting folder to --check."
         )
     listed = read_json(bundle / MANIFEST, FORMAT_VERSION).get("runs", [])
     originals = [Run(bundle / ORIGINAL / slug(entry["folder"])) for entry in listed]
@@ -61,20 +63,25 @@ def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], 
 
 
 def _find_original(run: Run, originals: list[Run]) -> Run:
-    """Return the author's run that `run` repeats.
+    """Return the author's run that `run` should reproduce.
 
-    The match is by folder name, or else by run name. If the bundle has only one run, that is used.
+    Folder names are compared first, and then run names. If the bundle has only one run, that run is
+    returned even if neither name matches.
     """
     by_folder = [original for original in originals if original.run_dir.name == run.run_dir.name]
     by_name = [original for original in originals if original.name == run.name]
     matches = by_folder or by_name or originals
     if len(matches) != 1:
         raise UserError(
-            f"Cannot tell which run of the bundle {run.run_dir.name} repeats. Give its folder one "
-            f"of these names: {format_list(original.run_dir.name for original in originals)}."
+            f"Cannot tell which run of the bundle to compare with {run.run_dir.name}. Rename your "
+            "run's folder to the matching one of these: "
+            f"{format_list(original.run_dir.name for original in originals)}."
         )
     if matches[0].run_dir.samefile(run.run_dir):
-        raise UserError(f"{run.run_dir} is the author's own run. Name the runs that you made.")
+        raise UserError(
+            f"{run.run_dir} is the author's own run, so it would be compared with itself. Run the "
+            "commands in the bundle's README.md, and give the folders of these new runs."
+        )
     return matches[0]
 
 
@@ -97,9 +104,9 @@ def _compare_runs(run: Run, original: Run) -> RunComparison:
 
 
 def _is_only_a_location(key: str, original: Run) -> bool:
-    """Return whether a setting is expected to differ on another machine.
+    """Return whether a setting, such as `data.path`, is expected to differ on another machine.
 
-    That includes a folder of pretrained weights, but not the name of a model on a hub.
+    A folder of pretrained weights is expected to differ. The name of a model on a hub is not.
     """
     if is_weights_key(key):
         source = flatten(original.about["config"]).get(key, "")
@@ -122,7 +129,7 @@ def _differing_keys(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
 
 
 def _compare_predictions(theirs: pd.DataFrame, ours: pd.DataFrame) -> tuple[bool, str]:
-    """Return whether every trial got the same class, and a short description of the result."""
+    """Return whether two runs predicted the same class for every trial, and a short description."""
     theirs, ours = (table.set_index(_PREDICTION_KEY).sort_index() for table in (theirs, ours))
     if not theirs.index.equals(ours.index) or set(theirs.columns) != set(ours.columns):
         return False, "have other trials or classes"

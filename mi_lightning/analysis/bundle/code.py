@@ -32,12 +32,13 @@ class RunCode:
 
 
 def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
-    """Find the user's modules that a run used, and those of the user's that they import.
+    """Find the user's modules that a run used, and the user's other modules that they import.
 
     Args:
-        run: The run. Its run.json has a digest of each module, unless an early release wrote it.
-        classes: The names of the classes that its config uses.
-        searched: Every string in its search space. Some may be import paths.
+        run: The run. Its run.json records a digest of each module's code, except in runs from early
+            releases.
+        classes: The names of the classes that the run's config uses.
+        searched: Every string in the run's search space. Some of the strings may be import paths.
 
     Returns:
         The files to add to the bundle, with the packages that they need.
@@ -50,8 +51,9 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
     notes = []
     if _SCRIPT in needed:
         notes.append(
-            "This run uses a class from a script or a notebook, which is not in this bundle. Put "
-            "the class in a module, and name that module in the config."
+            "This run uses a class that is defined in a script or a notebook, and that code is "
+            "not in this bundle. To include it, move the class to a module, use the class's "
+            "import path in the config, and train again."
         )
     modules = (needed | _modules_of(searched)) - {_SCRIPT}
     found = {name: module_file(name) for name in modules if _MODULE_NAME.fullmatch(name)}
@@ -63,12 +65,16 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
     unrecorded = sorted(user_files.keys() - recorded.keys())
     if unrecorded:
         notes.append(
-            f"The run has no record of the module {format_list(unrecorded)}. The bundle has it as "
-            "it is now, which may differ from what was run."
+            f"The run has no record of the module {format_list(unrecorded)}, so later edits "
+            "cannot be detected. The bundle contains the current code, which may differ from the "
+            "code that the run used."
         )
     compiled = sorted(name for name, file in user_files.items() if file.suffix != ".py")
     if compiled:
-        notes.append(f"The module {format_list(compiled)} is compiled, and is not in this bundle.")
+        notes.append(
+            f"The module {format_list(compiled)} is compiled, and is not in this bundle, because "
+            "only .py files are included. Install the module before you train."
+        )
     sources = {
         _path_in_bundle(name, file): file
         for name, file in user_files.items()
@@ -78,7 +84,7 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
 
 
 def _modules_of(names: list[str]) -> set[str]:
-    """Return the modules of those names that are import paths."""
+    """Return the module of each name that is an import path. Other names are ignored."""
     return {split_import_path(name)[0] for name in names if is_import_path(name)}
 
 
@@ -88,7 +94,7 @@ def _check_modules(run: Run, needed: set[str], files: dict[str, Path]) -> None:
     if missing:
         raise UserError(
             f"{run.name} uses the module {format_list(missing)}, which is not found. Run this "
-            "command in the folder that holds it, or install it."
+            "command in the folder that contains the module, or install the module."
         )
     recorded = run.about.get("code", {})
     digests = {name: source_digest(file) for name, file in files.items() if name in recorded}
@@ -96,7 +102,7 @@ def _check_modules(run: Run, needed: set[str], files: dict[str, Path]) -> None:
     if edited:
         raise UserError(
             f"The module {format_list(edited)} has been edited since {run.name} was trained, so "
-            "the bundle would not repeat it. Undo the edit, or train again."
+            "the bundle would not reproduce the run. Undo the edit, or train again."
         )
 
 

@@ -18,16 +18,19 @@ def finished_runs(folders: Sequence[Path]) -> list[Run]:
     """Return every run in these folders, each only once.
 
     Args:
-        folders: Folders of runs, of grids, or of several of these.
+        folders: Each is a run's folder, a grid's folder, or a folder that contains such folders.
 
     Raises:
-        UserError: If a folder holds no run, or a run is unfinished.
+        UserError: If a folder contains no run, or a run is unfinished.
     """
     runs: dict[Path, Run] = {}
     for folder in folders:
         found = list(run_folders(folder.expanduser())) if folder.expanduser().is_dir() else []
         if not found:
-            raise UserError(f"{folder} holds no run. Name a run's folder, or a grid's.")
+            raise UserError(
+                f"{folder} contains no run. Give the folder of a run (with run.json in it) or of "
+                "a grid (with grid.json in it)."
+            )
         for path in found:
             run = Run(path)
             if not (path / "summary.json").exists():

@@ -34,8 +34,8 @@ _SYSTEM_FOLDERS = ("/usr/", "/bin/", "/dev/", "/proc/", "/sys/", "/etc/")
 class Cleaner:
     """Removes secrets, and replaces each absolute path by a short relative one.
 
-    The replacement keeps only the path's last name. A path gets the same replacement wherever it
-    appears, and no two paths share one.
+    For example, `/home/alice/w.pt` becomes `files/w.pt`. A path gets the same replacement wherever
+    it appears, and different paths get different replacements.
 
     Attributes:
         replacements: The replacement of each path that has been seen.
@@ -51,11 +51,12 @@ class Cleaner:
                 self.path(folder)
 
     def path(self, path: str, folder: str = OTHER_FILES) -> str:
-        """Return the replacement for a path, and remember it for later text.
+        """Return the replacement for a path, and remember it for cleaning later texts.
 
         Args:
             path: The author's path.
-            folder: The bundle's folder for the replacement. Only the first call for a path uses it.
+            folder: The first part of the replacement. It is ignored if the path was replaced
+                before.
         """
         if path not in self.replacements:
             parts = PureWindowsPath(path).parts  # This class reads both kinds of slash.
@@ -71,7 +72,7 @@ class Cleaner:
         return self.replacements[path]
 
     def value(self, value: Any, is_secret: bool = False) -> Any:
-        """Return a copy of some settings in which every string is cleaned.
+        """Return a copy of some settings, with the paths and secrets removed from every string.
 
         Args:
             value: A plain value, or nested dicts and lists of them.
@@ -93,7 +94,7 @@ class Cleaner:
         return self.path(value) if _WHOLE_PATH.fullmatch(value) else self.text(value)
 
     def text(self, text: str) -> str:
-        """Clean a name, a note or a setting, in which paths may appear among other words."""
+        """Remove paths and secrets from a text, such as a note, that also contains other words."""
         for secret in self.secrets:  # A grid names its runs after their settings.
             text = text.replace(f"={secret}", f"={REMOVED}")
         return _PATH_IN_TEXT.sub(
@@ -101,7 +102,10 @@ class Cleaner:
         )
 
     def source(self, source: str) -> str:
-        """Clean the source of a Python module, but keep text that only looks like a path."""
+        """Remove the author's paths and secrets from the source code of a Python module.
+
+        Text that looks like a path is kept, unless it seems to be a path on the author's machine.
+        """
 
         def replace(match: re.Match[str]) -> str:
             """Return the replacement if the match is a path of the author's. Keep other text."""
@@ -116,7 +120,8 @@ class Cleaner:
     def _clean_known_paths_and_urls(self, text: str) -> str:
         """Replace the paths that were seen before, and remove paths and secrets from URLs.
 
-        This must run before the pattern for unknown paths, because a known path may contain spaces.
+        Call this before searching for new paths with `_PATH_IN_TEXT`. That pattern stops at a
+        space, so it would replace only the start of a known path that contains spaces.
         """
         for path in sorted(self.replacements, key=len, reverse=True):
             if len(PureWindowsPath(path).parts) > 2 and path in text:

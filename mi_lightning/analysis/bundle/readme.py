@@ -8,27 +8,32 @@ from mi_lightning.analysis.bundle.layout import ORIGINAL, RERUN
 
 _NOT_FROM_PIP = ("python", "code", "mi-lightning")
 _DATA_SENTENCES = {
-    "simulated": "Its data is simulated, and needs no file.",
-    "moabb": "Its data is a public set, which is downloaded. To use a copy, add `data.path`.",
+    "simulated": "The run uses simulated data, so it needs no data files.",
+    "moabb": "The run uses a public data set, which is downloaded automatically. If you already "
+    "have a copy, add `data.path=FOLDER` to the command.",
 }
-_OWN_DATA_SENTENCE = "Its recordings are not in this bundle. Set `data.path` to where your copy is."
+_OWN_DATA_SENTENCE = (
+    "The run's recordings are not in this bundle. In the command, set `data.path` to the location "
+    "of your copy."
+)
 _PAGE = """\
 # A study made with mi-lightning
 
-This folder has the study's configs, code and results, but no recordings. Training runs the Python
-files here and the classes that the configs name, so read them first.
-Type each command in this folder.
+This folder contains the study's configs, code and results, but no recordings. Training executes the
+Python files in this folder, and any class that a config refers to. So read the Python files and the
+configs first. Run all the commands below from this folder.
 
 ## Install
 
-The author used Python {python} and mi-lightning {release}. Install that version, and then:
+The author used Python {python} and mi-lightning {release}. Install these versions, and then run:
 
     pip install -r requirements.txt
 
 ## Run
 
 To check your data before you train, give a run's config and `data.path` to
-`mi-lightning inspect --json`. It prints a `digest`, which must be the one below.
+`mi-lightning inspect --json`. That command prints a `digest`, which is a checksum of the data. The
+digest must equal the one that is listed for the run below.
 
 {runs}
 ## Compare your results with the author's
@@ -37,8 +42,8 @@ To check your data before you train, give a run's config and `data.path` to
 
 This says for each run whether the data, the settings and the predictions are the same. Another
 processor, GPU or library version changes round-off, which can change a network's predictions.
-The author's results are in `{original}/`, where each `run.json` has the versions and each
-`summary.json` the scores.
+The author's results are in `{original}/`. For each run, `run.json` lists the software versions, and
+`summary.json` lists the scores.
 """
 
 
@@ -46,7 +51,8 @@ def readme(runs: list[dict[str, Any]]) -> str:
     """Return the text of README.md.
 
     Args:
-        runs: The runs as bundle.json lists them. The first gives the versions to install.
+        runs: The runs as bundle.json lists them. The README asks for the software versions of the
+            first run.
     """
     versions = runs[0]["versions"]
     release = versions["mi-lightning"]
@@ -64,7 +70,7 @@ def readme(runs: list[dict[str, Any]]) -> str:
 def requirements(versions: dict[str, str]) -> str:
     """Return the text of requirements.txt, which pins each library to its version.
 
-    A suffix such as `+cpu` is dropped, because it suits only some machines.
+    A version's suffix, such as `+cpu`, is removed, because such a build suits only some machines.
 
     Args:
         versions: The version of each library, by its name.
@@ -86,14 +92,17 @@ def _run_section(run: dict[str, Any], first_versions: dict[str, str]) -> str:
         if first_versions.get(name) != version
     ]
     if others:
-        notes.append(f"This run used different versions than the first: {', '.join(others)}.")
+        notes.append(
+            f"This run used different software versions than the first run: {', '.join(others)}."
+        )
     lines = [
         f"### {_escape_markdown(run['name'])}",
         "",
         "    " + shlex.join(run["command"]).replace("\n", "\n    "),
         "",
         _DATA_SENTENCES.get(data["source"], _OWN_DATA_SENTENCE),
-        f"It has {data['n_trials']} trials of {len(data['channels'])} channels, with the digest",
+        f"The data has {data['n_trials']} trials of {len(data['channels'])} channels, with the "
+        "digest",
         f"{_escape_markdown(data['digest'])}.",
     ]
     if notes:

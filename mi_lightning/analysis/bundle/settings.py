@@ -32,7 +32,7 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
     config.pop("run_dir", None)
     config["tracking"] = Tracking().model_dump()
     launcher = config["launcher"]
-    # Results depend on the threads. Only a search's results can depend on the workers.
+    # The number of threads affects all results. The number of workers can affect only a search.
     workers = launcher["workers"] if config.get("sweep") and launcher["name"] == "local" else None
     local = {"name": "local", "workers": workers, "threads": launcher["threads"], "gpus": None}
     config["launcher"], config["defaults"]["launcher"] = local, "local"
@@ -59,7 +59,8 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
 def searched_names(config: Settings) -> tuple[list[str], dict[str, Settings]]:
     """Find the choices that a search may try, and the user's files in `conf/` that define them.
 
-    A run's config spells out its own settings, but only names those that its search tries.
+    A stored config contains all the values of the run's own settings. But for a choice in the
+    search space it contains only the name, so the bundle also needs the file of that choice.
 
     Args:
         config: The run's stored config.
@@ -92,12 +93,12 @@ def _strings_in(value: Any) -> list[str]:
 
 
 def is_weights_key(key: str) -> bool:
-    """Return whether a plain or dotted key names pretrained weights, as `model.pretrained` does."""
+    """Return whether the key's last part is `pretrained`, as in `model.pretrained`."""
     return key.rpartition(".")[2] == PRETRAINED
 
 
 def pretrained_sources(value: Any) -> list[str]:
-    """Return every folder or hub name that `pretrained` keys give in these nested settings."""
+    """Return the values of all `pretrained` keys in nested settings: folders or hub model names."""
     sources = []
     if isinstance(value, list):
         for item in value:
@@ -109,7 +110,10 @@ def pretrained_sources(value: Any) -> list[str]:
 
 
 def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
-    """Return the keys that lost a path or a secret, which the bundle's reader must supply.
+    """Return the keys from which a path or a secret was removed.
+
+    Whoever uses the bundle must supply these values. Locations such as `data.path`, and pretrained
+    weights, are not listed.
 
     Args:
         stored: The config as the run stored it.
@@ -122,20 +126,25 @@ def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
 
 
 def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
-    """Return the bytes of a decoder file without its paths, and without importing its classes.
+    """Return the bytes of a saved decoder, with the author's paths and secrets removed.
+
+    The decoder's classes are not imported.
 
     Args:
         path: The decoder's file.
         cleaner: Replaces the paths.
 
     Raises:
-        UserError: If the decoder holds a scikit-learn estimator.
+        UserError: If the decoder contains a scikit-learn estimator.
     """
     from mi_lightning.decoding import storage
 
     state = storage.load("decoder", path)
     if _has_estimator(state["model"]):
-        raise UserError("It holds a scikit-learn estimator, which may keep its training trials.")
+        raise UserError(
+            "The decoder cannot be shared, because it contains a scikit-learn estimator, which "
+            "may store its training trials."
+        )
     for key in ("about", "continuous", "steps", "model"):
         state[key] = cleaner.value(state[key])
     with TemporaryDirectory() as folder:

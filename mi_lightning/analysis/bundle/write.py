@@ -61,8 +61,9 @@ class Bundle:
         changed = settings.changed_keys(stored, config)
         if changed:
             notes.append(
-                f"A path or a password was taken out of {format_list(changed)}. If the run needs "
-                f"it, put your own in the config, in place of files/... or {REMOVED}."
+                f"A path or a password was removed from the setting {format_list(changed)}. If "
+                "the run needs that value, open the run's config.yaml, and replace files/... or "
+                f"{REMOVED} with your own value."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -97,7 +98,10 @@ class Bundle:
         return buffer.getvalue()
 
     def _add_results(self, run: Run, config: dict[str, Any], folder: str) -> None:
-        """Add a run's config and results in the layout of a run folder, which `compare` reads."""
+        """Add a run's config and results.
+
+        The files are arranged as in a run folder, so that `compare` can read them.
+        """
         about = self.cleaner.value(run.about | dict.fromkeys(["config", *_DATA_NAMES]))
         about |= {key: run.about[key] for key in _DATA_NAMES} | {"config": config, "tags": {}}
         files = {
@@ -142,7 +146,10 @@ class Bundle:
             self.packages.add("skops")
         for name, values in choices.items():
             self.files[name] = _yaml_bytes(self.cleaner.value(values))
-            notes.append(f"The search reads {name}, which the bundle has as it is now.")
+            notes.append(
+                f"The search reads {name}. The bundle contains the current file, which may have "
+                "been edited since the run."
+            )
         for name, file in code.files.items():
             with tokenize.open(file) as opened:  # in the encoding that the module declares
                 source, encoding = opened.read(), opened.encoding
@@ -150,15 +157,16 @@ class Bundle:
             self.files[name] = cleaned.encode(encoding)
             if cleaned != source:
                 notes.append(
-                    f"A path or a password was taken out of {name}. If the code needs it, put "
-                    f"your own in place of files/... or {REMOVED}."
+                    f"A path or a password was removed from {name}. If the code needs that value, "
+                    f"open the file, and replace files/... or {REMOVED} with your own value."
                 )
         return notes
 
     def _notes_on_pretrained_weights(self, stored: dict[str, Any]) -> list[str]:
         """Return a note for each set of pretrained weights that the run or its search loads.
 
-        The weights are never included, because they may be large or not the author's to share.
+        The weights are never included in the bundle. They may be large, and the author may not have
+        the right to share them.
         """
         search_space = (stored.get("sweep") or {}).get("space")
         _, searched_files = settings.searched_names(stored)
@@ -174,7 +182,8 @@ class Bundle:
             else:
                 notes.append(
                     f"This run needs the pretrained weights {source}, which are not in this "
-                    "bundle. Training loads them from a hub, where they may have changed."
+                    "bundle. Training downloads the weights from a model hub. They may have "
+                    "changed since the author used them."
                 )
         return notes
 
@@ -191,14 +200,17 @@ class Bundle:
             content = settings.starting_decoder(path, self.cleaner)
         except UserError as error:
             return [
-                f"The run's starting decoder is not in this bundle. Put it at {destination} before "
-                f"you train. {error}"
+                "The run starts from a saved decoder (pretrain.path), which is not in this "
+                f"bundle. Put a copy of that decoder at {destination} before you train. {error}"
             ]
         if Path(original).is_dir():
             destination += "/decoder.pt"
         self.files[destination] = content
         if path.stat().st_mtime > (run.run_dir / "summary.json").stat().st_mtime:
-            return ["The starting decoder is newer than the run, so it may have been replaced."]
+            return [
+                "The decoder that the run starts from (pretrain.path) was saved after the run "
+                "finished. So the bundle may contain a different decoder than the run used."
+            ]
         return []
 
 
@@ -221,7 +233,7 @@ def write_bundle(runs: Sequence[Run], out: Path) -> Bundle:
 
 
 def _check_out_path(out: Path) -> None:
-    """Raise a UserError unless `out` is a free path for a zip file, or an earlier bundle."""
+    """Raise a UserError unless `out` ends in .zip, and is either new or an earlier bundle."""
     if out.suffix.lower() != ".zip" or out.is_dir():
         raise UserError(f"--out must be a file that ends in .zip, not {out}.")
     for parent in out.parents:
@@ -229,15 +241,15 @@ def _check_out_path(out: Path) -> None:
             raise UserError(f"--out: {parent} is a file, not a folder. Choose another path.")
     if out.exists() and not _is_unchanged_bundle(out):
         raise UserError(
-            f"--out: {out} exists, and it is either not a bundle or has had files added or "
-            "removed. Choose another file name."
+            f"--out: {out} exists, and is not overwritten. Either it is not a bundle, or someone "
+            "has added files to it or removed files from it. Choose another file name."
         )
 
 
 def _is_unchanged_bundle(path: Path) -> bool:
-    """Return whether `path` is a bundle that has exactly the files in its manifest.
+    """Return whether `path` is a bundle that contains exactly the files that bundle.json lists.
 
-    If someone has added files to a bundle, it holds their work and must not be overwritten.
+    Files that someone added to a bundle would be lost if the bundle were overwritten.
     """
     try:
         with zipfile.ZipFile(path) as archive:

@@ -17,13 +17,17 @@ _ADVANTAGES = {
 
 
 def on_scores(results: Sequence[Result]) -> list[str]:
-    """Return cautions on scores that may mislead, for results with the same test trials."""
+    """Return cautions about scores that may mislead, such as scores on unbalanced classes.
+
+    All the results must have the same test trials.
+    """
     notes, chance = [], results[0].versus_chance
     if chance.unbalanced:
         notes.append(
-            f"The classes are unbalanced: always answering with the commonest class scores "
-            f"{chance.accuracy:.1%}. The tests use plain accuracy, so also read the balanced "
-            f"accuracy, for which guessing gives {chance.balanced_accuracy:.1%}."
+            "The classes are unbalanced: always answering with the commonest class scores "
+            f"{chance.accuracy:.1%}. The statistical tests use ordinary accuracy, which such "
+            "answers can raise. So also read the balanced accuracy, whose chance level is "
+            f"{chance.balanced_accuracy:.1%}."
         )
     for result in results:
         if result.versus_chance.constant:
@@ -37,57 +41,67 @@ def on_scores(results: Sequence[Result]) -> list[str]:
         if result.pretrained_sources:
             notes.append(
                 f"{result.title} starts from pretrained weights "
-                f"({format_list(result.pretrained_sources, 3)}). Their training data is unknown, "
-                "so overlap with the test data is unchecked. If they were trained on your test "
-                "data, the score is too high."
+                f"({format_list(result.pretrained_sources, 3)}). mi-lightning does not know which "
+                "data these weights were trained on, so overlap with the test data is unchecked. "
+                "Check this yourself: if the weights were trained on your test data, the score is "
+                "too high."
             )
     if results[0].settings["data"].get("window"):
         notes.append(
-            "Windows of one trial are not independent, so the chance thresholds and "
-            "McNemar's tests are too lenient."
+            "data.window cuts each trial into windows. Windows of one trial are not independent, "
+            "but the chance thresholds and McNemar's tests assume that they are. So the "
+            "thresholds and McNemar's p values are too low."
         )
     return notes
 
 
 def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> list[str]:
-    """Return cautions on advantages that only some methods had, and on dependent folds.
+    """Return cautions on advantages that only some methods had, and on overlapping folds.
+
+    An advantage is a larger search, more calibration trials, or use of the test signal.
 
     Args:
         results: The methods' results on one data set.
         with_calibration: Whether to mention unequal numbers of calibration trials. Pass False for
-            the points of a calibration curve, which are meant to differ in this.
+            the points of a calibration curve, where these numbers differ on purpose.
     """
     notes = []
     budgets = group_by(results, _search_budget)
     if len(budgets) > 1:
         notes.append(
-            f"The methods had unequal search budgets, which favours those with more: "
-            f"{_list_amounts(budgets)}."
+            f"The methods had unequal search budgets: {_list_amounts(budgets)}. A method whose "
+            "search tried more settings has an advantage."
         )
     sizes = group_by(results, _calibration_limit)
     if len(sizes) > 1 and with_calibration:
-        notes.append(f"The methods had unequal calibration: {_list_amounts(sizes)}.")
+        notes.append(
+            f"The methods had unequal calibration: {_list_amounts(sizes)}. A method that trained "
+            "on more trials from the tested subject has an advantage."
+        )
     for mark, advantage in _ADVANTAGES.items():
         marked = [result.title for result in results if mark in result.marks]
         if 0 < len(marked) < len(results):
             notes.append(
-                f"Only some methods are {mark}, so they did not compete on equal terms: "
-                f"{format_list(dict.fromkeys(marked), 4)} {advantage}, and the others did not."
+                f"Only some methods are {mark}, so the comparison is not fair: "
+                f"{format_list(dict.fromkeys(marked), 4)} {advantage}, and the other methods did "
+                "not."
             )
     folds_overlap = results[0].settings["protocol"]["name"] in ("loso", "l2so", "subject_kfold")
     if len(results) > 1 and folds_overlap:
         notes.append(
-            "Folds share training subjects, so scores are not fully independent and p values "
-            "are somewhat optimistic."
+            "Different folds train on many of the same subjects. So the subjects' scores are not "
+            "fully independent, and the p values may be somewhat too small."
         )
     return notes
 
 
 def on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
-    """Return a caution if so few subjects can give no significant test, or else an empty list.
+    """Return a caution if there are too few subjects for any test to be significant.
+
+    Return an empty list if there are enough subjects.
 
     Args:
-        n_subjects: The most subjects that any pair of methods shares.
+        n_subjects: The largest number of subjects on which any two methods were both tested.
         n_pairs: The number of pairs that Holm's correction covers.
     """
     if not n_pairs or n_subjects >= st.subjects_needed(n_pairs):
@@ -96,17 +110,17 @@ def on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
     alternative = ", or fewer methods" if n_subjects >= st.subjects_needed(1) else ""
     return [
         f"Too few subjects: with {n_subjects}, no Wilcoxon test can reach p < 0.05{correction}, "
-        f"however large the difference. You would need {st.subjects_needed(n_pairs)} subjects"
-        f"{alternative}."
+        f"even for a very large difference. You would need {st.subjects_needed(n_pairs)} "
+        f"subjects{alternative}."
     ]
 
 
 def on_chance_level_win(winner: Result, where: str = "") -> str | None:
-    """Return a caution if the winner could reach its score without reading the EEG.
+    """Return a caution if guessing, or always answering one class, could give the winner's score.
 
     Args:
         winner: A result that beat another one significantly.
-        where: Words that name the data set, such as " on physionet".
+        where: The data set, as words to insert in the sentence, such as " on physionet".
 
     Returns:
         A sentence to follow the verdict, or None if the winner is clearly above chance.
@@ -114,13 +128,13 @@ def on_chance_level_win(winner: Result, where: str = "") -> str | None:
     chance = winner.versus_chance
     if len(chance.constant) == len(winner.scores):
         return (
-            f"But {winner.label} is a constant predictor{where}, so its win says nothing about "
-            "decoding."
+            f"But {winner.label} is a constant predictor{where}: it predicts one class for all of "
+            "a subject's trials. So its win says nothing about decoding."
         )
     if not chance.exceeded:
         return (
             f"But {winner.label} is not clearly above chance{where}: its balanced accuracy is "
-            f"{winner.balanced_accuracy.mean():.1%}, where guessing gives "
+            f"{winner.balanced_accuracy.mean():.1%}, and guessing scores "
             f"{chance.balanced_accuracy:.1%}."
         )
     return None
@@ -129,7 +143,8 @@ def on_chance_level_win(winner: Result, where: str = "") -> str | None:
 def _search_budget(result: Result) -> str:
     """Describe the size of the run's hyperparameter search, as in "20 search trials".
 
-    A nested search has an Optuna study for each fold. The largest of them is counted.
+    Failed search trials are not counted. A nested search runs a separate search for each fold, and
+    only the largest of these searches is counted.
     """
     path = result.run.run_dir / "trials.csv"
     if result.settings.get("sweep") and path.exists():
@@ -146,7 +161,7 @@ def _calibration_limit(result: Result) -> str:
 
 
 def _list_amounts(results_by_amount: dict[str, list[Result]]) -> str:
-    """List each amount with its methods, as in "8 trials for a; no limit for b"."""
+    """Join each key with its methods' names, as in "8 trials for eegnet; no limit for svm"."""
     return "; ".join(
         f"{amount} for {format_list(dict.fromkeys(result.title for result in results), 4)}"
         for amount, results in results_by_amount.items()

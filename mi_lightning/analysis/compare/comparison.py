@@ -26,9 +26,9 @@ class Comparison:
     test over trials.
 
     Attributes:
-        results: The runs in the order given, each limited to the subjects that all of them share. A
-            pair may share more subjects, and `gap` uses those. The first run is the reference in
-            the figure of differences.
+        results: The runs in the order given, each limited to the subjects that all the runs tested.
+            Two of the runs may have more subjects in common, and `gap` uses all of these subjects.
+            The first run is the reference in the figure of differences.
     """
 
     results: Sequence[Result]
@@ -50,7 +50,7 @@ class Comparison:
 
     @property
     def pairs(self) -> list[tuple[Result, Result]]:
-        """Every pair of results, in the order given, so that no score decides which is first."""
+        """Every pair of results. Each pair is in the order of `results`, not in order of score."""
         return list(combinations(self.results, 2))
 
     @cached_property
@@ -132,7 +132,10 @@ class Comparison:
         return table.assign(p_holm=st.holm(table["p"]))
 
     def _only_right(self, a: Result, b: Result) -> np.ndarray:
-        """Count each subject's trials that `a` mostly gets right and `b` mostly gets wrong."""
+        """Count, for each subject, the trials that `a` gets right and `b` gets wrong.
+
+        A trial with several predictions, from several seeds or folds, is judged by their majority.
+        """
         only_a = (a.fraction_correct.to_numpy() > 0.5) & (b.fraction_correct.to_numpy() < 0.5)
         return np.bincount(self._subject_of_trial[only_a], minlength=len(self.subjects))
 
@@ -148,7 +151,7 @@ class Comparison:
 
     @property
     def is_unbalanced(self) -> bool:
-        """Whether the test trials, which all the runs share, have unbalanced classes."""
+        """Whether the classes are unbalanced in the test trials, which are the same in all runs."""
         return self.results[0].versus_chance.unbalanced
 
     @property
@@ -161,7 +164,10 @@ class Comparison:
         return " ".join([self._test_verdict(), *filter(None, doubts)])
 
     def _test_verdict(self) -> str:
-        """State the outcome of the test that suits this number of runs and subjects."""
+        """Describe the outcome in words.
+
+        The numbers of runs and subjects decide which test is used.
+        """
         (n_subjects, n_runs), best = self.accuracy.shape, self.ranked[0]
         if n_runs == 1:
             above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
@@ -173,11 +179,14 @@ class Comparison:
         if n_runs == 2:
             return self._verdict_on_two()
         if n_subjects == 1:
-            return f"In this one subject, {self._describe_wins()} (McNemar's test with Holm)."
+            return (
+                f"In this one subject, {self._describe_wins()} (McNemar's test with Holm's "
+                "correction)."
+            )
         if self.has_uneven_subjects:
             return (
-                "By Wilcoxon tests with Holm's correction, each on the subjects that the pair "
-                f"shares, {self._describe_wins()}."
+                f"By Wilcoxon tests with Holm's correction, {self._describe_wins()}. Each pair of "
+                "methods is compared on the subjects that both methods were tested on."
             )
         p = self.outcomes("friedman")["p"].item()
         test = f"Friedman test, {n_subjects} subjects, {p_equals(p)}"
@@ -198,7 +207,10 @@ class Comparison:
         return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
-        """Return the result that the main test favours, significantly or not. A tie gives None."""
+        """Return the result that the main test favours, even if the test is not significant.
+
+        Return None if the test favours neither result.
+        """
         direction = self.direction(a, b)
         if direction == 0:
             return None
@@ -214,7 +226,7 @@ class Comparison:
         return [(a, b) if self.favoured(a, b) is a else (b, a) for a, b in differ]
 
     def _verdict_on_two(self) -> str:
-        """State which of two runs is ahead, and whether the difference is significant."""
+        """Say which of two runs is better, and whether the difference is significant."""
         (best, other), n_subjects = self.ranked, len(self.subjects)
         has_several_subjects = n_subjects > 1
         if has_several_subjects:
@@ -228,12 +240,12 @@ class Comparison:
         means = self._describe_mean_gap(best, other)
         if self.favoured(best, other) is other:
             n_ahead = (st.differences(other.accuracy, best.accuracy) > 0).sum()
-            where = "trial by trial"
+            where = "in the number of trials that it gets right"
             if has_several_subjects:
                 where = f"in {n_ahead} of {n_subjects} subjects"
             return (
-                f"The test favours {other.label}, which is ahead of {best.label} {where}; that is "
-                f"{significance}. The means disagree: {means}."
+                f"The test favours {other.label}, which is ahead of {best.label} {where}. This "
+                f"result is {significance}. The means disagree: {means}."
             )
         n_ahead = (st.differences(best.accuracy, other.accuracy) > 0).sum()
         where = "in this subject"
@@ -242,7 +254,10 @@ class Comparison:
         return f"{means} {where}; the difference is {significance}."
 
     def _describe_mean_gap(self, a: Result, b: Result) -> str:
-        """Describe the gap between two means, as in "a is 2.1 points above b"."""
+        """Describe the difference in mean accuracy, as in "a is 2.1 points above b".
+
+        Points are percentage points. The mean of `a` must not be below the mean of `b`.
+        """
         gap = self.gap(a, b).mean()
         relation = f"is {100 * gap:.1f} points above" if gap > 1e-9 else "ties with"
         return f"{a.label} {relation} {b.label}"
@@ -280,7 +295,9 @@ class Comparison:
             ]
             if contradicted:
                 notes.append(
-                    f"Balanced accuracy does not confirm the win of {format_list(contradicted, 4)}."
+                    "Balanced accuracy does not confirm the win of "
+                    f"{format_list(contradicted, 4)}. The winner may just predict the most common "
+                    "class more often."
                 )
         # With two runs, the verdict itself says if the means disagree.
         if len(self.results) > 2:
@@ -288,8 +305,9 @@ class Comparison:
                 if self.gap(winner, loser).mean() <= 0:
                     notes.append(
                         f"The test favours {winner.label}, but the means disagree: "
-                        f"{self._describe_mean_gap(loser, winner)}. Look at the scores of "
-                        "each subject and seed."
+                        f"{self._describe_mean_gap(loser, winner)}. The test uses ranks, so a few "
+                        "extreme scores affect it less than they affect the mean. Look at the "
+                        "scores of each subject and seed."
                     )
         return notes
 

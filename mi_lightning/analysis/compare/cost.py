@@ -45,8 +45,8 @@ def measure(decoder: Decoder) -> dict[str, float]:
 def count_flops(network: torch.nn.Module, x: torch.Tensor) -> int:
     """Count the floating-point operations of `network(x)`, for the layers as papers define them.
 
-    The faster equivalent layers are switched off. So are the fused LSTM and attention kernels,
-    which the counter cannot see.
+    While counting, mi-lightning's faster versions of layers are switched off. Torch's fused LSTM
+    and attention kernels are also switched off, because the counter would miss their operations.
     """
     was_enabled = torch.backends.mkldnn.enabled
     torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
@@ -59,7 +59,7 @@ def count_flops(network: torch.nn.Module, x: torch.Tensor) -> int:
 
 
 def peak_bytes(work: Callable[[], object]) -> int:
-    """Return the peak memory of `work()`: that of torch's tensors plus that of numpy's arrays.
+    """Return the peak memory of `work()` in bytes, adding torch's peak and numpy's peak.
 
     The two peaks are measured separately, so `work` is called twice.
     """
@@ -81,7 +81,7 @@ def _seconds_taken(work: Callable[[], object]) -> float:
 
 
 class _TensorMemoryTracker(TorchDispatchMode):
-    """Tracks the tensors created inside a `with` block. `peak` is the most bytes held at once."""
+    """Tracks the tensors created inside a `with` block. `peak` is their peak memory in bytes."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -23,7 +23,10 @@ _MAX_PANELS = 12
 
 
 def values(tasks: list[EvaluationTask]) -> pd.DataFrame:
-    """Return the rows of `curves.csv`. A run without a limit has an empty `calibration_trials`."""
+    """Return the rows of `curves.csv`, one for each point of each calibration curve.
+
+    `calibration_trials` is empty for a run with no limit on its number of calibration trials.
+    """
     rows = []
     for task in tasks:
         for method, results in _results_by_method(task).items():
@@ -42,8 +45,14 @@ def sentence(tasks: list[EvaluationTask]) -> str:
             scores = " and ".join(f"{r.accuracy.mean():.1%} with {_describe_size(r)}" for r in ends)
             descriptions.append(f"{_method_label(results)} on {task.name} scores {scores}")
     if len(descriptions) > _MAX_DESCRIBED_CURVES:
-        return f"There are {len(descriptions)} calibration curves, whose points are not tested."
-    return f"{'; '.join(descriptions)}. The points are not tested against each other."
+        return (
+            f"There are {len(descriptions)} calibration curves. No statistical test compares "
+            "their points."
+        )
+    return (
+        f"{'; '.join(descriptions)}. No statistical test compares the points of a calibration "
+        "curve."
+    )
 
 
 def table(task: EvaluationTask, name: str) -> ReportTable:
@@ -64,7 +73,10 @@ def table(task: EvaluationTask, name: str) -> ReportTable:
 
 
 def figure(tasks: list[EvaluationTask]) -> Plot:
-    """Plot the curves with a panel for each data set. A method has the same style in all."""
+    """Plot the calibration curves, with a panel for each data set.
+
+    A method has the same colour and marker in every panel.
+    """
     shown = tasks[:_MAX_PANELS]
     by_method = group_by((r for task in shown for r in task.results), lambda r: r.method)
     size = (5.5, 2.1) if len(shown) == 1 else (6.4 / min(len(shown), 3), 2.1)
@@ -79,14 +91,22 @@ def figure(tasks: list[EvaluationTask]) -> Plot:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     grid[0].set_ylabel("Test accuracy (%)")
     style.legend_below(drawing, grid[0])
-    caption = "Means with 95% t intervals across subjects. A dashed line is a run with no limit."
+    caption = (
+        "Means with 95% t intervals across subjects. A dashed line is a run with no limit on the "
+        "number of calibration trials."
+    )
     if len(tasks) > len(shown):
-        caption += f" Only the first {len(shown)} data sets are drawn; curves.csv has all."
+        caption += (
+            f" Only the first {len(shown)} data sets are drawn. curves.csv lists all data sets."
+        )
     return Plot("curves", "Accuracy against calibration size", caption, drawing)
 
 
 def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str) -> None:
-    """Draw one method's curve in the style of series `index`. No limit is a dashed level line."""
+    """Draw one method's calibration curve, in the colour and marker of series `index`.
+
+    A run with no limit on its calibration trials is drawn as a dashed horizontal line.
+    """
     plot_style = style.marker(index, markersize=4)
     points = [result for result in results if result.is_curve_point]
     sizes = [result.calibration_trials or 0 for result in points]
@@ -104,13 +124,16 @@ def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str)
 
 
 def _results_by_method(task: EvaluationTask) -> dict[str, list[MethodResult]]:
-    """Group the results by method, each sorted from the fewest calibration trials to no limit."""
+    """Group the results by method, and sort each group by its number of calibration trials.
+
+    A result with no limit on that number comes last.
+    """
     by_method = group_by(task.results, lambda result: result.method)
     return {method: sorted(results, key=_size_sort_key) for method, results in by_method.items()}
 
 
 def _size_sort_key(result: MethodResult) -> float:
-    """Return the number of calibration trials as a sort key. No limit sorts last."""
+    """Return the limit on calibration trials, or infinity if there is no limit."""
     return float("inf") if result.calibration_trials is None else result.calibration_trials
 
 
@@ -121,6 +144,6 @@ def _describe_size(result: MethodResult) -> str:
 
 
 def _method_label(results: list[MethodResult]) -> str:
-    """Return the method's name, with the marks that any of these results has."""
+    """Return the method's name, followed by every mark on these results, such as [simulated]."""
     marks = dict.fromkeys(mark for result in results for mark in result.marks_and_constant)
     return with_marks(results[0].method, list(marks))

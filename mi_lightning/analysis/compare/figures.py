@@ -25,7 +25,10 @@ def boxes(group: Comparison) -> Plot:
     labels = [style.wrapped(result.label, 16) for result in group.ranked]
     axes.set_xticks(places, labels, rotation=90 if len(places) > 11 else 0, fontsize=8)
     axes.set(xlabel="Run", ylabel="Test accuracy (%)")
-    caption = "Median, quartiles and range. Each point is a subject, joined across runs."
+    caption = (
+        "The boxes show the median, quartiles and range. Each point is a subject, and a grey line "
+        "connects one subject's points."
+    )
     return Plot("boxes", "Spread across subjects", caption, figure)
 
 
@@ -50,9 +53,10 @@ def ablation(group: Comparison) -> Plot:
     axes.set_ylim(len(others) - 0.4, -0.4)
     axes.set_xlabel(style.wrapped(f"Accuracy minus that of {reference.label} (points)", 70))
     caption = (
-        "Each run is compared with the first run given. Bars are 95% t intervals of the mean, not "
-        "corrected for the number of runs. Grey dots are subjects. Wilcoxon's test uses their "
-        "ranks, so it may disagree with the mean about which run is better."
+        "Each run is compared with the first run in the command. Grey dots are subjects. Bars are "
+        "95% t intervals of the mean difference, not corrected for the number of runs. 'By ranks' "
+        "shows the direction of Wilcoxon's test. That test ranks the subjects' differences, so it "
+        "may disagree with the mean about which run is better."
     )
     return Plot("differences", "Differences from the reference", caption, figure)
 
@@ -65,7 +69,8 @@ def rank_cliques(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
         gap: The critical difference.
 
     Returns:
-        The first and last index of each group whose ranks differ by less than `gap`. Single runs,
+        The first and last index of each group whose ranks differ by less than `gap`. A group is
+            omitted if it has only one run, or is part of a larger group.
         and groups that lie inside a longer one, are left out.
     """
     ends = np.searchsorted(ranks, ranks + gap, side="left") - 1
@@ -113,7 +118,10 @@ def critical_difference(group: Comparison) -> Plot:
     axes.xaxis.set(ticks_position="top", label_position="top")
     axes.spines[["left", "bottom"]].set_visible(False)
     axes.spines["top"].set(visible=True, bounds=(1, n_runs))
-    caption = "Nemenyi's test at 0.05 cannot tell apart the runs that a black bar joins."
+    caption = (
+        "A black bar connects runs that do not differ significantly (Nemenyi's test, at the level "
+        "0.05)."
+    )
     return Plot("critical_difference", "Critical difference", caption, figure)
 
 

@@ -17,8 +17,8 @@ _MAX_ROWS = 20  # With one data set, each pair takes only a row, so more pairs f
 def forest(overall: OverallComparison) -> Plot:
     """Plot the paired differences between methods, with their 95% intervals.
 
-    With several data sets, each pair has a panel with a row per data set. With one data set, each
-    pair has a row.
+    With several data sets, each pair of methods has a panel with a row per data set. With one data
+    set, each pair of methods has one row.
     """
     has_one_set = len(overall.tasks) == 1
     pairs = [
@@ -44,21 +44,25 @@ def forest(overall: OverallComparison) -> Plot:
         "Means with 95% t intervals, not corrected for the number of pairs. Dots are subjects."
     )
     if len(pairs) > len(shown):
-        caption += f" Only the first {len(shown)} of {len(pairs)} pairs are drawn, best first."
+        caption += (
+            f" Only {len(shown)} of {len(pairs)} pairs of methods are drawn, starting with the "
+            "best method."
+        )
     return Plot("forest", "Paired differences", caption, figure)
 
 
 def _height(names: list[str]) -> float:
-    """Return the height in inches for a row per name, each as tall as the tallest name."""
+    """Return the height in inches of one row per name. Every row must fit the tallest name."""
     return len(names) * (0.1 + 0.15 * max(len(name.splitlines()) for name in names))
 
 
 def _draw_differences(
     axes: Axes, rows: list[np.ndarray], names: list[str], ends_with_total: bool = False
 ) -> None:
-    """Draw each row's differences as dots, with their mean and its interval, in points.
+    """Draw each row's differences as dots, with their mean and its 95% interval.
 
-    If `ends_with_total` is set, the last row pools the others and is drawn as a black diamond.
+    The differences are fractions, and are drawn as percentage points. Set `ends_with_total` if the
+    last row combines all the other rows. Its mean is then drawn as a black diamond.
     """
     axes.axvline(0, color="black", linewidth=0.6)
     for place, gap in enumerate(rows):

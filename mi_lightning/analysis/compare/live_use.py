@@ -10,7 +10,7 @@ _SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
 
 
 def live_use(group: Comparison) -> ReportTable | None:
-    """Return a table with a row per run, or None unless every run has results of `online`."""
+    """Tabulate each run's results from `mi-lightning online`. Return None if any run lacks them."""
     rows = []
     for result in group.ranked:
         parts = result.parts if isinstance(result, MethodResult) else [result]
@@ -22,9 +22,10 @@ def live_use(group: Comparison) -> ReportTable | None:
             settings = " / ".join(f"{stored[key]:g}" for key in _SETTINGS)
             rows.append([result.label + seeds, settings, *score_cells(stored)])
     caption = (
-        "These results come from `mi-lightning online`, over each run's own subjects, with chance "
-        f"in brackets. The settings are {', '.join(_SETTINGS)}. Compare hits only between runs "
-        "with similar rates of false activations."
+        "These results come from `mi-lightning online`. Each row covers all the subjects of its "
+        "run. The values in brackets are expected by chance. The settings are listed in this "
+        f"order: {', '.join(_SETTINGS)}. A run that gives more commands gets more hits by chance, "
+        "so compare hits only between runs with similar rates of false activations."
     )
     return ReportTable(
         "live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2

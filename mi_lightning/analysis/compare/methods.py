@@ -1,4 +1,4 @@
-"""Decides which runs belong to the same method, and joins runs that differ only in seeds.
+"""Decides which runs belong to the same method, and combines runs that differ only in seeds.
 
 A method is a model with its settings, whatever data set it was run on.
 """
@@ -19,7 +19,8 @@ from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import with_marks
 from mi_lightning.runs.metrics import subject_scores
 
-# A family holds groups of paired runs. The groups' data differs at most in the choice of subjects.
+# A family is a list of groups. The runs in one group tested the same trials. The groups of one
+# family have the same data, except that they may have different subjects.
 Family = list[list[Result]]
 _LOCAL_KEYS = (*naming.LOCAL_KEYS, "code")
 
@@ -29,7 +30,7 @@ class MethodResult(Result):
     """One method's results on one data set, from runs that differ only in their seeds.
 
     Attributes:
-        parts: The result of each of these runs. The inherited `run` is that of the first.
+        parts: The result of each of these runs. The inherited attribute `run` is the first run.
         method: The method's name.
         dataset: The data set's name.
         is_curve_point: Whether this result is a point on a calibration curve.
@@ -52,7 +53,10 @@ class MethodResult(Result):
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
-        """The predictions of all the runs. A seed that several share is taken from the first."""
+        """The predictions of all the runs.
+
+        If several runs used the same seed, only the first run's predictions for that seed are kept.
+        """
         tables: list[pd.DataFrame] = []
         seen_seeds: set[int] = set()
         for part in self.parts:
@@ -70,13 +74,13 @@ class MethodResult(Result):
 
     @property
     def marks(self) -> list[str]:
-        """The marks that any of the runs has, and "confounded" if any has a confound."""
+        """Every mark on any of the runs, plus "confounded" if any run has a confound."""
         marks = list(dict.fromkeys(mark for part in self.parts for mark in part.marks))
         return [*marks, "confounded"] if self.confounds else marks
 
     @property
     def confounds(self) -> list[str]:
-        """The confounds that any of the runs has."""
+        """The checks that failed before training in any of the runs, such as "order"."""
         return list(dict.fromkeys(name for part in self.parts for name in part.confounds))
 
     @property
@@ -91,24 +95,25 @@ class MethodResult(Result):
 
     @property
     def label(self) -> str:
-        """The method's name with its marks. A point on a curve also gives its calibration size."""
+        """The method's name with its marks. A point on a curve adds text such as "at 8 trials"."""
         size = self.calibration_trials
         at = f" at {counted(size, 'trial')}" if self.is_curve_point and size is not None else ""
         return with_marks(self.method + at, self.marks)
 
 
 def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
-    """Decide which method each run belongs to, and name the methods.
+    """Decide which method each run belongs to, and choose a name for each method.
 
-    Each run gets a key, and runs with equal keys are one method. The key starts from the run's
-    settings. It is then adjusted for names that the user gave, and for repeated runs whose
-    predictions disagree.
+    Each run gets a grouping key, and runs with equal keys are one method. The key is first built
+    from the run's settings. Groups are then split or merged by the names that the user gave.
+    Finally, runs are separated if they have equal settings and seeds but different predictions.
 
     Args:
         families: All the runs, grouped by their data.
 
     Returns:
-        The name of each run's method, and notes on runs that were joined or kept apart.
+        The name of each run's method, and notes for the reader. A note reports a method whose runs
+            have different settings, or two methods that have the same settings.
     """
     family_of: dict[Result, int] = {}
     for number, family in enumerate(families):
@@ -137,7 +142,7 @@ def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
 
 
 def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodResult]:
-    """Join the runs that differ only in their seeds.
+    """Combine the runs that differ only in their seeds into one result.
 
     Args:
         group: Runs that were tested on the same trials.
@@ -169,7 +174,10 @@ def _calibration_size(result: Result) -> int | None:
 
 
 def _core_settings_key(settings: FlatSettings) -> Hashable:
-    """Return a key of the settings, without those that may differ between data sets."""
+    """Return a hashable form of the settings, without `_LOCAL_KEYS`.
+
+    Those settings, such as the channels, may differ between data sets within one method.
+    """
     return naming.settings_key({k: v for k, v in settings.items() if k not in _LOCAL_KEYS})
 
 
@@ -183,10 +191,10 @@ def _differing_keys(settings: list[FlatSettings]) -> list[str]:
 def _keys_from_settings(
     settings: dict[Result, FlatSettings], family_of: dict[Result, int]
 ) -> dict[Result, Hashable]:
-    """Give each run a key that is equal for runs with the same method settings.
+    """Return a grouping key for each run. Runs of the same method get equal keys.
 
-    Settings that usually follow the data set, such as the channels and the window, count only if
-    the same data was run with several values of them.
+    Some settings, such as `data.channels` and `data.tmax`, usually depend on the data set. Such a
+    setting separates methods only if one data set was run with several values of the setting.
     """
     keys: dict[Result, Hashable] = dict.fromkeys(settings)
     by_core = group_by(settings, lambda result: _core_settings_key(settings[result]))
@@ -206,7 +214,11 @@ def _split_by_given_name(
     given_names: dict[Result, str | None],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """Return new keys that separate runs with equal settings and data but different given names."""
+    """Return new grouping keys that separate runs which the user named differently.
+
+    For example, runs named "A" and "B" become two methods, although their settings and their data
+    are the same.
+    """
     named = [result for result in keys if given_names[result]]
     same_data = group_by(
         named, lambda result: (keys[result], family_of[result], _calibration_size(result))
@@ -227,9 +239,10 @@ def _join_by_given_name(
     settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """Return new keys that join runs of one model to which the user gave the same name.
+    """Return new grouping keys that merge runs with the same model and the same given name.
 
-    They are joined only if their settings differ between data sets, and never within one.
+    For example, two runs named "Mine" become one method, although each data set used another
+    learning rate. The runs are not merged if their settings differ on the same data set.
     """
     named = [result for result in keys if given_names[result]]
     for same_name in group_by(named, lambda r: (given_names[r], settings[r]["model"])).values():
@@ -244,9 +257,10 @@ def _join_by_given_name(
 def _split_disagreeing_repeats(
     keys: dict[Result, Hashable], families: list[Family]
 ) -> dict[Result, Hashable]:
-    """Return new keys that separate runs with equal settings and seeds but other predictions.
+    """Return new grouping keys that separate repeated runs whose predictions differ.
 
-    Such runs must differ in something that their settings do not show.
+    Repeated runs have the same settings, seeds and test trials. If their predictions differ, the
+    runs must differ in something that the settings do not show.
     """
     split: dict[Result, Hashable] = dict.fromkeys(keys)
     for group in chain.from_iterable(families):
@@ -260,7 +274,7 @@ def _split_disagreeing_repeats(
 
 
 def _predictions_digest(result: Result) -> int:
-    """Return a digest of the run's predicted classes that ignores the order of the rows."""
+    """Return a hash of the run's predicted classes. The order of the rows does not affect it."""
     rows = result.all_predictions[[*TRIAL_COLUMNS, "fold", "seed", "predicted"]]
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
@@ -287,8 +301,9 @@ def _grouping_notes(
         runs_by_name, lambda name: naming.settings_key(settings[runs_by_name[name][0]])
     )
     notes += [
-        f"{format_list(names, 4)} have the same settings. They count as separate methods because "
-        "they were given different names, or made different predictions with the same seeds."
+        f"{format_list(names, 4)} have the same settings, but are shown as separate methods. "
+        "Either their runs were given different names, or the runs made different predictions "
+        "with the same seeds."
         for names in names_by_settings.values()
         if len(names) > 1
     ]

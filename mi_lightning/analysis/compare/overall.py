@@ -55,7 +55,7 @@ class OverallComparison:
 
     @cached_property
     def accuracy(self) -> dict[str, np.ndarray]:
-        """Each method's accuracy as (task, person), with NaN where it did not test the person."""
+        """Each method's accuracy as (task, person). NaN means that the person was not tested."""
         # A person is a subject of one set of recordings, which several tasks may share.
         column_of: dict[tuple[int, str], int] = {}
         entries = []
@@ -71,7 +71,10 @@ class OverallComparison:
         return accuracy
 
     def gaps(self, a: str, b: str) -> np.ndarray:
-        """Return method `a`'s accuracy minus `b`'s as (task, person), NaN where one is missing."""
+        """Return the accuracy of method `a` minus that of method `b`, as (task, person).
+
+        The value is NaN where either method has no score.
+        """
         return self.accuracy[a] - self.accuracy[b]
 
     @cached_property
@@ -99,7 +102,8 @@ class OverallComparison:
     def ranked(self) -> list[str]:
         """The methods from best to worst, by their mean difference from the other methods.
 
-        Only methods on a shared data set are compared. A method that shares none comes last.
+        Two methods are compared only if they were run on the same data set. A method that has no
+        data set in common with any other method comes last.
         """
         differences: dict[str, list[float]] = {method: [] for method in self.results}
         for row in self.paired.itertuples():
@@ -126,9 +130,10 @@ class OverallComparison:
         return sorted(wins, key=lambda win: (rank[win.winner], rank[win.loser]))
 
     def label(self, method: str) -> str:
-        """Return the method's name with the marks that any of its results has.
+        """Return the method's name, followed by every mark on its results, such as [adaptive].
 
-        The mark "simulated" is left out if all data sets are simulated, since the claim says so.
+        The mark [simulated] is omitted if all data sets are simulated. The report's first sentence
+        then says that the data is simulated.
         """
         marks = [mark for result in self.results[method] for mark in result.marks_and_constant]
         if self.is_simulated:
@@ -146,7 +151,10 @@ class OverallComparison:
         if len(self.results) == 1:
             return self._claim_on_one_method()
         if self.paired.empty:
-            return "No two methods share a data set, so none is tested against another."
+            return (
+                "No two methods share a data set, so no statistical test can compare them. To "
+                "compare methods, run them on the same data with the same protocol."
+            )
         shared = [len(task.compared) > 1 for task in self.tasks]
         n_scores = np.sum([np.isfinite(scores) for scores in self.accuracy.values()], 0)
         scope = self._scope(sum(shared), (n_scores > 1).any(0).sum())
@@ -161,8 +169,10 @@ class OverallComparison:
     def cautions(self) -> list[str]:
         """The cautions that must be shown with the claim."""
         notes = [
-            f"The test favours {self.label(win.winner)}, but the means disagree: it is "
-            f"{percent(-win.difference)} points below {self.label(win.loser)}."
+            f"The test favours {self.label(win.winner)}, but the means disagree: the mean of "
+            f"{self.label(win.winner)} is {percent(-win.difference)} points below that of "
+            f"{self.label(win.loser)}. The test uses ranks, so a few extreme scores affect it "
+            "less than they affect the mean."
             for win in self.wins
             if win.difference <= 0 and len(self.paired) > 1
         ]
@@ -176,8 +186,8 @@ class OverallComparison:
             if len(set(subjects)) < len(subjects):
                 notes.append(
                     f"{format_list((task.name for task in tasks), 4)} come from the same "
-                    "recordings. A person who is in several of them counts once, with the mean "
-                    "difference."
+                    "recordings. A person who is in several of these data sets counts once: the "
+                    "tests use the mean of that person's differences between two methods."
                 )
         incomplete = [
             method for method, results in self.results.items() if len(results) < len(self.tasks)
@@ -195,13 +205,13 @@ class OverallComparison:
         return f"Over {counted(n_datasets, noun)} and {counted(n_subjects, 'subject')}"
 
     def _claim_on_one_method(self) -> str:
-        """State the mean accuracy of the only method, and how often it is above chance."""
+        """Describe the only method's mean accuracy, and on how many data sets it beats chance."""
         ((method, results),) = self.results.items()
         pooled = st.mean_by_person(self.accuracy[method])
         n_above = sum(result.versus_chance.exceeded for result in results)
         return (
             f"{self._scope(len(results), len(pooled))}, {self.label(method)} averages "
-            f"{pooled.mean():.1%}, and is clearly above chance in {n_above} of the sets."
+            f"{pooled.mean():.1%}, and is clearly above chance in {n_above} of the data sets."
         )
 
     def _describe_one_pair(self) -> str:
@@ -216,7 +226,10 @@ class OverallComparison:
         judgement = "significant" if row.p < st.ALPHA else "not significant"
         test = f"{judgement} (Wilcoxon signed-rank test, {p_equals(row.p)})"
         if st.rank_direction(pooled) < 0:
-            return f"{mean_gap} on average, but the test favours {self.label(b)}; that is {test}"
+            return (
+                f"{mean_gap} on average, but the test, which uses ranks, favours {self.label(b)}; "
+                f"the test's result is {test}"
+            )
         return f"{mean_gap} (95% interval {low} to {high}); the difference is {test}"
 
     def _describe_several_pairs(self) -> str:
@@ -237,13 +250,13 @@ class OverallComparison:
             beaten = " and ".join(losers) if len(losers) == 2 else format_list(losers, 4)
             claims.append(f"{self.label(winner)} beats {beaten}")
         if len(claims) > _MAX_NAMED_WINNERS:
-            claims[_MAX_NAMED_WINNERS:] = ["overall.csv has the other wins"]
+            claims[_MAX_NAMED_WINNERS:] = ["overall.csv lists the other wins"]
         elif len(self.wins) < len(self.paired):
             claims.append("no other pair differs significantly")
         return f"{'; '.join(claims)} ({test})"
 
     def _chance_level_cautions(self) -> list[str]:
-        """Return a caution for each named winner that is near chance on some data set."""
+        """Return a caution for each winner in the claim that is near chance on some data set."""
         winners = list(dict.fromkeys(win.winner for win in self.wins))[:_MAX_NAMED_WINNERS]
         sentences = []
         for winner in winners:
@@ -265,4 +278,7 @@ class OverallComparison:
             return []
         if sum((a.balanced_accuracy - b.balanced_accuracy).sum() for a, b in pairs) > 0:
             return []
-        return [f"Balanced accuracy does not confirm the win of {win.winner} over {win.loser}."]
+        return [
+            f"Balanced accuracy does not confirm the win of {win.winner} over {win.loser}. The "
+            "winner may only predict the most common class more often."
+        ]

@@ -26,7 +26,7 @@ class Overview:
 
     @cached_property
     def overall(self) -> OverallComparison:
-        """The tests over all data sets that have results other than points on curves."""
+        """The statistical tests over all data sets. Points on calibration curves are excluded."""
         return OverallComparison([task for task in self.study.tasks if task.compared])
 
     @cached_property
@@ -36,7 +36,7 @@ class Overview:
 
     @property
     def has_methods_table(self) -> bool:
-        """Whether to show the table of methods. It is not shown if it only repeats the curves."""
+        """Whether to show the table of methods. It is omitted if it only repeats the curves."""
         return any(len(task.compared) > 1 or not task.curve_points for task in self.study.tasks)
 
     @cached_property
@@ -69,7 +69,10 @@ class Overview:
 
     @cached_property
     def cautions(self) -> list[str]:
-        """All cautions on the claim. One that holds for only some data sets names them."""
+        """All cautions about the main finding.
+
+        A caution that applies to only some data sets starts with the names of these data sets.
+        """
         tasks = self.study.tasks
         notes_with_task = [(note, task.name) for task in tasks for note in self._cautions_on(task)]
         notes = []
@@ -84,7 +87,8 @@ class Overview:
         if len(sizes) > 1 and len(self.overall.tasks) > 1:
             limits = sorted(f"{size}" for size in sizes if size is not None)
             notes.append(
-                f"Some scores come from a calibration of only {format_list(limits)} trials."
+                "The methods or data sets differ in their number of calibration trials. Some "
+                f"scores come from only {format_list(limits)} calibration trials."
             )
         return notes + self.study.notes
 
@@ -102,8 +106,9 @@ class Overview:
         ]
         header = ["A", "B", "Data sets", "Subjects", "Mean difference", "95% t", "p", "Holm"]
         caption = (
-            "Two-sided Wilcoxon signed-rank tests on the subjects of all data sets, with A minus B "
-            "in points. A person counts once."
+            "Two-sided Wilcoxon signed-rank tests on the subjects of all data sets. The "
+            "difference is the accuracy of A minus that of B, in percentage points. 'Holm' is p "
+            "after Holm's correction. A person who is in several data sets counts once."
         )
         return ReportTable(
             "overall", "Paired tests over all data sets", caption, header, rows, n_text_columns=2
@@ -148,8 +153,9 @@ def _on_uneven_subjects(task: EvaluationTask) -> list[str]:
         for count, results in by_count.items()
     )
     return [
-        f"The runs have different subjects ({counts}). The tables show the "
-        f"{counted(len(task.subjects), 'subject')} that all share "
-        f"({format_list(task.subjects, 10)}). Each pair of methods is tested on all the subjects "
-        "that both have. Methods that learn across subjects were also trained on different people."
+        f"The runs tested different subjects ({counts}). The tables show only the "
+        f"{counted(len(task.subjects), 'subject')} that every run tested "
+        f"({format_list(task.subjects, 10)}). Each statistical test of two methods uses all the "
+        "subjects that both methods tested. If the methods train across subjects, their training "
+        "subjects differed too."
     ]

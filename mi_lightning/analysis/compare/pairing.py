@@ -32,15 +32,15 @@ def why_not_paired(a: Result, b: Result) -> str | None:
 
 
 def differ_only_in_subjects(a: Result, b: Result) -> bool:
-    """Return whether only the choice of subjects keeps two runs from being paired.
+    """Return whether two runs have the same data and splits, except for their choice of subjects.
 
-    The two runs must come from the same recordings.
+    The caller must already know that the two runs come from the same recordings.
     """
     subjects = [set(result.all_scores.index) for result in (a, b)]
     if _digest(a) == _digest(b) or _data_settings_key(a) != _data_settings_key(b):
         return False
     if subjects[0] == subjects[1] and task_settings(a.settings) == task_settings(b.settings):
-        return False  # The digests differ all the same, so the files themselves have changed.
+        return False  # Equal settings gave different digests, so the files have changed.
     shared = subjects[0] & subjects[1]
     # In a protocol across subjects, a fold's name depends on which subjects the run has. So the
     # fold, which is the last item of each tested trial, is ignored.
@@ -53,10 +53,10 @@ def differ_only_in_subjects(a: Result, b: Result) -> bool:
 
 
 def number_recordings(results: list[Result]) -> dict[Result, int]:
-    """Number the sets of recordings, and return each run's number.
+    """Return a number for each run. Runs that come from the same recordings get the same number.
 
-    Runs share a number if they read the same data, the same public data set, or the same place on
-    disk. In such runs, subjects with the same name are the same person.
+    Recordings are the same if the runs loaded identical data, the same public data set, or the same
+    place on disk. In runs with the same number, subjects with the same name are the same person.
     """
     is_linked = [
         [_digest(a) == _digest(b) or _share_origin(a, b) for b in results] for a in results
@@ -72,7 +72,11 @@ def _share_origin(a: Result, b: Result) -> bool:
 
 
 def _origin(result: Result) -> tuple[str, ...]:
-    """Identify the run's source: a simulation's seed, a public data set, or a path's parts."""
+    """Return a tuple that identifies where the run's data came from.
+
+    Examples are ("simulated", "0") for seed 0, ("public", "BNCI2014_001"), and ("files", "lab",
+    "eeg") for the path `lab/eeg`.
+    """
     data = result.settings["data"]
     if data.get("source") == "simulated":
         return "simulated", str(data["seed"])
@@ -89,7 +93,7 @@ def _digest(result: Result) -> str:
 
 
 def _data_settings_key(result: Result) -> frozenset[tuple[str, str]]:
-    """Return a key of the data settings, without the choice of subjects or the files' path."""
+    """Return a hashable form of the data settings, without the subjects and the path."""
     settings = task_settings(result.settings)
     return settings_key(
         {
@@ -109,7 +113,7 @@ def _split_difference(a: Result, b: Result, test_same_trials: bool) -> str | Non
         return "they use different splits (their folds test different trials)"
     sessions = [set(protocol.get("train_sessions") or ()) for protocol in (first, second)]
     # A run without `train_sessions` trains on all sessions that it does not test. A run that lists
-    # its sessions does the same if its folds have as many trials.
+    # its sessions trained on the same ones if both runs have equally many trials in each fold.
     has_same_sessions = sessions[0] == sessions[1] or (
         not all(sessions) and _training_sizes(a) == _training_sizes(b)
     )

@@ -30,15 +30,15 @@ from mi_lightning.runs.tables import write_csv
 
 log = logging.getLogger(__name__)
 Costs = dict[Result, dict[str, float]]
-PartsBySection = dict[
-    str, list[ReportTable | style.Plot | None]
-]  # The keys are the titles of sections.
+# The keys are the titles of sections.
+PartsBySection = dict[str, list[ReportTable | style.Plot | None]]
 _MARK_EXPLANATIONS = {
-    "simulated": "Runs marked [simulated] used made-up EEG, and say nothing about real recordings.",
-    "adaptive": "Runs marked [adaptive] learnt from each test session's earlier trials, without "
-    "their labels, as a live decoder can.",
-    "transductive": "Runs marked [transductive] used the unlabelled test signal before "
-    "predicting, which gives them an advantage over the rest.",
+    "simulated": "Runs marked [simulated] used simulated EEG. Their scores say nothing about real "
+    "recordings.",
+    "adaptive": "Runs marked [adaptive] learnt from the earlier trials of each test session, "
+    "without the trials' labels. A live decoder can do the same.",
+    "transductive": "Runs marked [transductive] used the signal of all test trials, without "
+    "labels, before predicting. This gives them an advantage over the other runs.",
 }
 _MAX_NOTES = 20
 _MAX_SETS_DRAWN = 6  # Only this many data sets get figures of their own, which take seconds each.
@@ -59,7 +59,7 @@ def write_report(
         trust_code: Whether the user's classes may be imported, to measure their decoders' cost.
 
     Returns:
-        The opening of the report.
+        The report's overview: its main finding, first tables and cautions.
 
     Raises:
         UserError: If this would overwrite a file that is not part of an earlier report.
@@ -100,10 +100,10 @@ def write_report(
 
 
 def _optional_files(overview: Overview) -> dict[str, pd.DataFrame]:
-    """Return the contents of `overall.csv` and `curves.csv`, for those that this study has.
+    """Return the tables for `overall.csv` and `curves.csv`, omitting any that does not apply.
 
-    The page has a table of the same name for each. A later report uses that to recognise the file
-    as one that it may replace.
+    For each of these files, the HTML page shows a table with the same name. A later `compare` looks
+    for that table in the page, to know that it may replace the file.
     """
     files = {}
     if len(overview.overall.tasks) > 1:
@@ -122,7 +122,7 @@ def _title(study: Study) -> str:
 
 
 def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
-    """Build the first section: the claim, the cautions, and the meaning of each mark in use."""
+    """Build the first section: the main finding, the cautions, and what each mark means."""
     marks = {mark for result in overview.study.results for mark in result.marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
     notes = [*left_out, *overview.cautions, *explanations]
@@ -148,7 +148,8 @@ def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> Repor
 def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator[ReportSection]:
     """Yield the sections with one data set's tests, tables and figures.
 
-    In a study of one data set, each topic is a section. Otherwise the whole data set is one.
+    If the study has one data set, each topic, such as the ranking, gets its own section. With
+    several data sets, all the topics of this data set are in one section.
     """
     group, number = task.comparison, study.tasks.index(task) + 1
     is_drawn = number <= _MAX_SETS_DRAWN
@@ -166,8 +167,9 @@ def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator
     notes = group.cautions
     if not is_drawn:
         notes.append(
-            f"Only the first {_MAX_SETS_DRAWN} data sets get figures of their own. To see "
-            "the figures of this one, run `compare` on its runs alone."
+            f"Drawing is slow, so only the first {_MAX_SETS_DRAWN} data sets get figures of their "
+            "own. To see the figures of this data set, run `compare` with only this data set's "
+            "runs."
         )
     all_parts = [part for section_parts in parts.values() for part in section_parts if part]
     named = [replace(part, name=f"{part.name}-{number}") for part in all_parts]
@@ -225,7 +227,7 @@ def _figures(group: Comparison, costs: Costs, n_panels: int) -> PartsBySection:
 def _draw_best_runs(
     draw: Callable[[list[Result]], style.Plot | None], ranked: list[Result], n_panels: int
 ) -> style.Plot | None:
-    """Call `draw` on the best `n_panels` runs. The caption says if others are left out."""
+    """Call `draw` on the best `n_panels` runs. If runs are omitted, say so in the caption."""
     plot = draw(ranked[:n_panels])
     if plot and len(ranked) > n_panels:
         remark = f"Only the best {n_panels} runs are shown. Each run's folder has its own figure."
@@ -239,17 +241,17 @@ def _subject_confusions(ranked: list[Result]) -> Iterator[style.Plot]:
         plot = subject_confusion(result, f"confusion_by_subject_{rank}")
         if len(ranked) > _MAX_SUBJECT_CONFUSIONS:
             remark = (
-                f"Only the best {_MAX_SUBJECT_CONFUSIONS} runs have this figure here. The "
-                "others have it in their run folders."
+                f"This report shows this figure only for the best {_MAX_SUBJECT_CONFUSIONS} runs. "
+                "For another run, look in figures/ in its run folder."
             )
             plot = replace(plot, caption=f"{plot.caption} {remark}")
         yield plot
 
 
 def _why_separate(study: Study) -> Iterator[str]:
-    """Yield the reason why each pair of data sets is kept apart.
+    """Yield a sentence for each pair of data sets, on why they are not treated as one data set.
 
-    With more than four data sets, only the pairs that include the first are explained.
+    With more than four data sets, only the pairs that include the first data set are explained.
     """
     for a, b in combinations(study.tasks, 2):
         if a is study.tasks[0] or len(study.tasks) <= 4:
@@ -273,7 +275,10 @@ def _measure_costs(study: Study, trust_code: bool) -> tuple[Costs, list[str]]:
 
 
 def _score_rows(result: MethodResult) -> pd.DataFrame:
-    """Return one result's rows of `scores.csv`, including subjects that other methods lack."""
+    """Return one result's rows of `scores.csv`, with a row for every subject that it tested.
+
+    This includes subjects that the other methods were not tested on.
+    """
     with_all_subjects = (
         result if len(result.scores) == len(result.all_scores) else replace(result, subjects=None)
     )

@@ -6,10 +6,11 @@ from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.table_formats import MISSING, percent, spread
 from mi_lightning.runs.folder import with_marks
 
-_DATA_MARKS = ("simulated", "confounded")  # Only these can stand at the head of a column.
+_DATA_MARKS = ("simulated", "confounded")  # Only these can appear in a column's heading.
 CAPTION = (
-    "Mean ± standard deviation across subjects. Chance is the share of the commonest class. A mark "
-    "in brackets applies to the row, column or cell in which it stands."
+    "Mean ± standard deviation across subjects. Chance is the accuracy of always predicting the "
+    "most common class. A word in square brackets applies to the row, column or cell in which it "
+    "appears."
 )
 
 
@@ -18,7 +19,10 @@ def score_grid(
     column_names: Sequence[str],
     cells: Sequence[Sequence[MethodResult | None]],
 ) -> tuple[list[str], list[list[str]]]:
-    """Format a grid of results. A mark that a whole row or column has is written once, at its head.
+    """Format a grid of results as the cells of a table.
+
+    A mark, such as [adaptive], that applies to a whole row is written once, after the row's name.
+    Likewise, [simulated] and [confounded] are written once in a column's heading.
 
     Args:
         row_names: The name of each row.
@@ -47,7 +51,7 @@ def score_grid(
 def _format_row(
     name: str, results: Sequence[MethodResult | None], column_marks: list[list[str]]
 ) -> list[str]:
-    """Format one row, without the marks that the head of each column already shows."""
+    """Format one row, without the marks that each column's heading already shows."""
     cell_marks = []
     for result, in_header in zip(results, column_marks, strict=True):
         marks = result.marks_and_constant if result else []
@@ -76,7 +80,7 @@ def _format_score(result: MethodResult) -> str:
 
 
 def _format_chance(result: MethodResult) -> str:
-    """Format the chance level, and add that of balanced accuracy if the classes are unbalanced."""
+    """Format the chance level. With unbalanced classes, add the one for balanced accuracy."""
     chance = result.versus_chance
     balanced = f" (balanced {percent(chance.balanced_accuracy)})" if chance.unbalanced else ""
     return percent(chance.accuracy) + balanced

@@ -1,4 +1,4 @@
-"""Sorts runs into a study, which holds each method's results on each data set.
+"""Sorts runs into a study, which contains each method's results on each data set.
 
 This is the first step of `compare`. The tests, tables and figures all start from the study.
 """
@@ -28,7 +28,8 @@ class EvaluationTask:
 
     Attributes:
         name: Its name in the report.
-        recordings: A number for the recordings. Tasks with the same number have the same people.
+        recordings: A number that identifies the set of recordings. In tasks with the same number,
+            subjects with the same name are the same person.
         results: The methods' results, limited to the subjects that all of them share.
     """
 
@@ -43,7 +44,7 @@ class EvaluationTask:
 
     @cached_property
     def compared(self) -> dict[str, MethodResult]:
-        """The results that are ranked and tested, by method: all but the points on curves."""
+        """The results to rank and test, by method. Points on calibration curves are excluded."""
         return {result.method: result for result in self.results if not result.is_curve_point}
 
     @cached_property
@@ -58,7 +59,7 @@ class EvaluationTask:
 
     @property
     def protocol(self) -> str:
-        """The name under which the protocol was chosen, such as "cross_session"."""
+        """The protocol's name as the user chose it with `protocol=`, such as "cross_session"."""
         return self.results[0].settings["defaults"]["protocol"]
 
     @property
@@ -72,8 +73,8 @@ class Study:
     """The runs of one report, sorted into data sets and methods.
 
     Attributes:
-        tasks: The data sets. They, and the methods in each, are in the order in which their first
-            run was given.
+        tasks: The data sets. Both the data sets and the methods within each follow the order in
+            which the user listed the runs.
         notes: Remarks for the reader on how runs were sorted into methods.
     """
 
@@ -91,7 +92,10 @@ class Study:
 
 
 def make_study(runs: list[Run]) -> Study:
-    """Sort finished runs into methods and data sets, and join those that differ only in seeds."""
+    """Sort finished runs into methods and data sets.
+
+    Runs that have the same settings apart from their seeds are combined into one result.
+    """
     results = [Result(run, run.name) for run in runs]
     recordings = number_recordings(results)
     families = _group_into_families(group_paired_runs(results), recordings)
@@ -114,8 +118,9 @@ def make_study(runs: list[Run]) -> Study:
     ]
     if joined:
         notes.append(
-            f"Several runs of {format_list(dict.fromkeys(joined), 4)} differ at most in their "
-            "seeds, so they are joined. Each seed counts once."
+            f"Several runs of {format_list(dict.fromkeys(joined), 4)} have the same settings "
+            "apart from their seeds, so their scores are averaged as one method. Each seed counts "
+            "once, even if several runs used it."
         )
     study = Study(tasks, notes)
     make_names_unique(sorted(study.results, key=lambda result: results.index(result.parts[0])))
@@ -123,7 +128,11 @@ def make_study(runs: list[Run]) -> Study:
 
 
 def _group_into_families(groups: list[list[Result]], recordings: dict[Result, int]) -> list[Family]:
-    """Collect groups of paired runs into families, whose groups differ only in their subjects."""
+    """Collect groups of runs into lists, called families, that have the same data and splits.
+
+    The runs in one group tested the same trials. The groups in one family differ only in which
+    subjects they included.
+    """
     families: list[Family] = []
     for group in groups:
         for family in families:
@@ -140,10 +149,11 @@ def _group_into_families(groups: list[list[Result]], recordings: dict[Result, in
 
 
 def _join_subject_choices(groups: list[list[MethodResult]]) -> list[list[MethodResult]]:
-    """Merge the groups of one family into tasks, and return the results of each task.
+    """Merge groups that differ only in their subjects into tasks, and return each task's results.
 
-    Methods that were run on different subjects are in one task if they share some subjects. If one
-    method was run on two choices of subjects, those choices are two tasks.
+    A task is one data set of the report. For example, method A on subjects 1 to 9 and method B on
+    subjects 1 to 5 form one task, because they have subjects in common. But method A on subjects 1
+    to 9 and method A on subjects 1 to 5 form two tasks.
     """
     results_by_task: list[list[MethodResult]] = []
     for group in groups:
@@ -157,7 +167,11 @@ def _join_subject_choices(groups: list[list[MethodResult]]) -> list[list[MethodR
 
 
 def _can_be_one_task(results: list[MethodResult]) -> bool:
-    """Return whether no method repeats at one calibration size, and enough subjects are shared."""
+    """Return whether these results can be compared as one data set.
+
+    No two results may have the same method and the same number of calibration trials. All results
+    must also have a subject in common, or two subjects if several results have more than one.
+    """
     if len({(result.method, result.calibration_trials) for result in results}) < len(results):
         return False
     # One shared subject allows only McNemar's test, which must not replace a test over subjects.
@@ -172,10 +186,10 @@ def _shared_subjects(results: list[MethodResult]) -> list[str]:
 
 
 def _make_task(name: str, recordings: int, results: list[MethodResult]) -> EvaluationTask:
-    """Build a task from its results, and mark those that are points on calibration curves.
+    """Build a task from its results, and set `is_curve_point` on each result.
 
-    A task has curves if its results have several calibration limits, or if one method was run both
-    with and without a limit.
+    A task has calibration curves if its results have different limits on the number of calibration
+    trials, or if one method was run both with and without a limit.
     """
     limits = {result.calibration_trials for result in results} - {None}
     has_curves = len(limits) > 1 or len({result.method for result in results}) < len(results)
@@ -193,7 +207,11 @@ def _make_task(name: str, recordings: int, results: list[MethodResult]) -> Evalu
 
 
 def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
-    """Name each task after its data, adding the settings that tell apart tasks of equal name."""
+    """Return a unique name for each task, starting with the name of its data.
+
+    If two tasks would have the same name, the settings in which they differ are added, as in
+    "simulated seed=0" and "simulated seed=1".
+    """
     first_results = [task_results[0] for task_results in results_by_task]
     names = [dataset_name(result.settings) for result in first_results]
     for indices in group_by(range(len(names)), names.__getitem__).values():
@@ -207,7 +225,7 @@ def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
 
 
 def _naming_settings(result: MethodResult) -> FlatSettings:
-    """Return the settings that could tell this task from another, the most readable first."""
+    """Return the settings that can be added to a task's name, with the most readable first."""
     settings = task_settings(result.settings)
     if result.settings["defaults"]["data"] == "files":
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name

@@ -49,14 +49,17 @@ def ranking(group: Comparison) -> ReportTable:
     caption = (
         f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
         "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
-        "runs are sorted by mean accuracy, which does not show that they differ significantly. "
-        "Chance is the share of the commonest class."
+        "runs are sorted by mean accuracy, but a higher place does not mean a significant "
+        "difference. Chance is the accuracy of always predicting the most common class."
     )
     return ReportTable("ranking", "Ranking", caption, header, rows)
 
 
 def by_subject(group: Comparison) -> Iterator[ReportTable]:
-    """Yield tables of each subject's accuracy, balanced accuracy (if it matters) and kappa."""
+    """Yield tables of each subject's accuracy and kappa.
+
+    If the classes are unbalanced, a table of balanced accuracy comes between these two.
+    """
     chance, labels = group.results[0].chance, [result.label for result in group.ranked]
 
     def rows(metric: str, spec: str, scale: float) -> list[list[str]]:
@@ -72,15 +75,13 @@ def by_subject(group: Comparison) -> Iterator[ReportTable]:
         [str(row.n_trials), percent(row.chance), percent(row.chance_threshold)]
         for row in chance.itertuples()
     ]
-    chance_cells += [
-        ["", percent(chance["chance"].mean()), ""],
-        ["", "", ""],
-    ]  # These rows are mean and std.
+    # The last two rows are the mean and the standard deviation.
+    chance_cells += [["", percent(chance["chance"].mean()), ""], ["", "", ""]]
     yield ReportTable(
         "accuracy",
         "Accuracy % by subject",
-        "Guessing exceeds the threshold at most one time in twenty, given that many test trials "
-        "and the share of the commonest class.",
+        "Chance is the accuracy of always predicting the most common class. With this number of "
+        "test trials, guessing scores above the chance threshold with a probability of at most 5%.",
         ["Subject", *labels, "Test trials", "Chance", "Chance threshold"],
         [a + b for a, b in zip(rows("accuracy", ".1f", 100), chance_cells, strict=True)],
     )
@@ -88,7 +89,8 @@ def by_subject(group: Comparison) -> Iterator[ReportTable]:
         yield ReportTable(
             "balanced-accuracy",
             "Balanced accuracy % by subject",
-            "The mean of the classes' recalls. Favouring the commonest class does not raise it.",
+            "Balanced accuracy is the mean of the classes' recalls. A decoder cannot raise it "
+            "just by predicting the most common class more often.",
             ["Subject", *labels],
             rows("balanced_accuracy", ".1f", 100),
         )
@@ -155,10 +157,11 @@ def pairwise(group: Comparison) -> ReportTable:
     if group.has_omnibus:
         header.append("Nemenyi p")
     caption = (
-        "The tests are two-sided, on each subject's accuracy with A minus that with B, in points. "
-        "Read the columns 'Wilcoxon Holm' and 'Wilcoxon favours' first. The t test and its "
-        "interval assume that the differences are normally distributed. A small Shapiro-Wilk p "
-        "suggests that they are not."
+        "The tests are two-sided. They use each subject's accuracy in run A minus the accuracy in "
+        "run B, in percentage points. First read 'Wilcoxon Holm', which is p after Holm's "
+        "correction, and 'Wilcoxon favours'. The t test and its interval assume that the "
+        "differences are normally distributed. A small Shapiro-Wilk p suggests that this "
+        "assumption is wrong."
     )
     return ReportTable("pairs", "Paired tests", caption, header, rows, n_text_columns=3, break_at=7)
 
@@ -190,9 +193,10 @@ def mcnemar(group: Comparison) -> ReportTable:
         rows.append([label[test.a], label[test.b], test.subject, *counts, *p_values])
     header = ["A", "B", "Subject", "Only A right", "Only B right", "p", "Holm"]
     caption = (
-        "The tests are exact, and Holm's correction covers the whole table. Each compares two "
-        "trained decoders in one subject, so it says nothing about the methods in general. A trial "
-        "that was tested several times counts once, by majority, and is left out if that is a tie."
+        "The tests are exact, and Holm's correction covers the whole table. Each test compares "
+        "two trained decoders in one subject, so it says nothing about the methods in general. A "
+        "trial with several predictions, from several seeds or folds, counts once: it is right if "
+        "most of its predictions are right. The trial is ignored if exactly half are right."
     )
     return ReportTable(
         "mcnemar", "McNemar's test within each subject", caption, header, rows, n_text_columns=3
@@ -200,7 +204,7 @@ def mcnemar(group: Comparison) -> ReportTable:
 
 
 def papers(results: Sequence[Result]) -> ReportTable:
-    """Tabulate each run's accuracy with the published one, for the runs that name a paper."""
+    """Tabulate each run's accuracy beside the published accuracy, if the run follows a paper."""
     rows = [
         [
             result.label,
@@ -213,7 +217,10 @@ def papers(results: Sequence[Result]) -> ReportTable:
         if result.paper
     ]
     header = ["Run", "Paper", "How the protocols differ", "Here %", "Paper %"]
-    caption = "The protocols differ, so the two accuracies are not tested against each other."
+    caption = (
+        "The run and the paper use different protocols, so no statistical test compares the two "
+        "accuracies."
+    )
     return ReportTable(
         "papers", "Compared with the papers", caption, header, rows, n_text_columns=3
     )
@@ -224,8 +231,9 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
 
     Args:
         study: The runs to show.
-        measured: Each result's costs, in seconds, bytes or counts. A missing one shows as a dash.
-        machine: Words for the caption that name the CPU on which latency was measured.
+        measured: Each result's costs, in seconds, bytes or counts. A missing cost is shown as a
+            dash.
+        machine: A description of the CPU on which latency was measured, for the caption.
     """
     # Each cost has a heading, a number format and a scale.
     columns = {
@@ -244,11 +252,12 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
             row.append(format_number(measured[result].get(key), spec, scale))
         rows.append(row)
     caption = (
-        "Parameters and training time are means over fits. The time includes pre-training, where a "
-        "shared one counts once, but it excludes any search. The other columns are for the first "
-        f"fold's decoder on one cut trial, on one thread of {machine}. Latency is a median, and "
-        "memory is the peak working memory. FLOPs count the convolutions and matrix products of "
-        "networks, two for each multiply-add. Times are longer on a busy machine."
+        "Parameters and training time are means over fits. The training time includes "
+        "pre-training, but not a search. A pre-training that several fits share is counted once. "
+        "The other columns are measured with the first fold's decoder, on one trial that is "
+        f"already cut, using one thread of {machine}. Latency is a median, and memory is the peak "
+        "working memory. FLOPs cover only the convolutions and matrix products of networks, and "
+        "each multiply-add counts as two FLOPs. Times are longer on a busy machine."
     )
     return ReportTable("cost", "Cost", caption, header, rows)
 
@@ -288,7 +297,7 @@ def settings(study: Study) -> ReportTable:
         if n_values > 1:
             rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
-    caption = "A model's arguments are listed only where runs of that model differ."
+    caption = "A setting of the model is listed only if it differs between runs of the same model."
     return ReportTable(
         "settings", "Settings that differ", caption, header, rows, n_text_columns=len(header)
     )
