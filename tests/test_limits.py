@@ -52,12 +52,12 @@ REFUSALS = {
     "train data.tmax=1e308": "at most 1000000",
     "train data.window=2 data.stride=1e-9": "less than one sample",
     "train data.window=2 data.stride=0.008 data.n_subjects=20": "a longer data.stride",
-    "inspect huge.csv": "Split it",
-    "inspect huge.xdf": "Split it",
-    "inspect huge.mat": "Split it",
-    "inspect huge.edf": "Split it",
-    "inspect packed.npz": "Split it",
-    "train data=bci2b_mat data.path=B01T.mat": "Split it",
+    "inspect huge.csv": "Split the file",
+    "inspect huge.xdf": "Split the file",
+    "inspect huge.mat": "Split the file",
+    "inspect huge.edf": "Split the file",
+    "inspect packed.npz": "Split the file",
+    "train data=bci2b_mat data.path=B01T.mat": "Split the file",
     "predict packed.pt huge.csv --out out.csv": "Use a smaller decoder",
 }
 

@@ -221,7 +221,7 @@ def test_the_reader_is_told_where_to_put_pretrained_weights(capsys, tmp_path, mo
     mi.run([*PRETRAINED, "model.pretrained=private data/weights", "run_dir=run"])
     forget()
     status, _, err = command(capsys, "bundle", "run", "--out", "study.zip")
-    assert status == 0 and "needs pretrained weights" in err and "was taken out" not in err
+    assert status == 0 and "needs pretrained weights" in err and "was removed" not in err
     assert "study_net" not in sys.modules
     files = contents("study.zip")
     assert not re.search(b"alice|private", b"".join(files.values()))

@@ -28,7 +28,7 @@ def test_a_file_that_lacks_something_is_named(tmp_path, monkeypatch, caplog):
     (tmp_path / "empty.yaml").touch()
     (tmp_path / "quoted.yaml").write_text("optim: {lr: '0.002'}")
     assert compose(["empty.yaml", "quoted.yaml"]).optim.lr == 0.002
-    assert caplog.messages == ["empty.yaml holds no settings."]
+    assert caplog.messages == ["empty.yaml contains no settings, so it has no effect."]
     (tmp_path / "conf/data").mkdir(parents=True)
     (tmp_path / "conf/data/lab.yaml").write_text("path: recordings")
     with pytest.raises(UserError, match="start with 'extends: CHOICE'"):

@@ -61,7 +61,9 @@ def test_nan_costs_only_the_trial_that_holds_it(eeg, save, trials_of):
 
 def test_a_channel_of_nan_is_refused_unless_left_out(eeg, save, trials_of):
     eeg[1] = np.nan
-    with pytest.raises(UserError, match=r"a\.npz has no whole trial.*Cz at 0 s.*data\.channels"):
+    with pytest.raises(
+        UserError, match=r"a\.npz has no undamaged trial.*Cz at 0 s.*data\.channels"
+    ):
         trials_of(save(eeg))
     assert len(trials_of(save(eeg), "data.channels=[C3,C4]").y) == 4
 
@@ -98,7 +100,7 @@ def test_channels_are_matched_by_name(eeg, save, trials_of):
 
 def test_a_copied_recording_is_reported(eeg, save, trials_of):
     save(eeg)
-    assert "b.npz holds the same signal as a.npz" in str(trials_of(save(eeg, "b")).notes)
+    assert "b.npz contains the same signal as a.npz" in str(trials_of(save(eeg, "b")).notes)
 
 
 def test_two_rates_are_refused_or_resampled(save, trials_of):

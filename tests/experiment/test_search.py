@@ -41,7 +41,8 @@ def test_a_search_from_file_to_winner(tiny, capsys):
     run = Run("run")
     table = trials_of(run)
     assert (
-        "since you have set it: optim.batch_size" in err and "params_optim.batch_size" not in table
+        "because you have set them: optim.batch_size" in err
+        and "params_optim.batch_size" not in table
     )
     assert table["state"].isin(["COMPLETE", "PRUNED"]).sum() == len(table) == 4
     winner = table.loc[table["value"].where(table["state"] == "COMPLETE").idxmax()]

@@ -83,7 +83,7 @@ def test_a_torch_module_on_plain_loaders_equals_a_plain_loop(data):
         optimizer.step()
     torch.testing.assert_close(nets[0].state_dict(), nets[1].state_dict())
     path = own.checkpoint_callback.best_model_path
-    with pytest.raises(mi.UserError, match="Give one"):
+    with pytest.raises(mi.UserError, match="Build the same kind of module"):
         mi.EEGModule.load_from_checkpoint(path)
     loaded = mi.EEGModule.load_from_checkpoint(path, model=Probe(3, 2))
     torch.testing.assert_close(loaded(x), nets[1].eval()(x.float()))

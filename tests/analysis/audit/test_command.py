@@ -115,7 +115,7 @@ def test_another_persons_run_has_nothing_imported_and_nothing_sent(released, aud
     Path("finished/own/mlflow.json").write_text(json.dumps(record))
     monkeypatch.setattr("mi_lightning.runs.store.connect", pytest.fail)
     results, _, err = audit("finished/own", "data.path=eeg.npz")
-    assert "lab_nets" not in sys.modules and "give tracking.uri" in err
+    assert "lab_nets" not in sys.modules and "add tracking.uri=URI" in err
     assert not results["taken_away"] and "--trust-code" in results["notes"][0]
     assert audit("finished/own", "data.path=eeg.npz", "--trust-code")[0]["taken_away"]
 
@@ -127,7 +127,7 @@ def test_mistakes_are_named(released, tmp_path, monkeypatch, capsys):
     for arguments, words in {
         "finished/grid": "is a grid",
         "killed/run": "is unfinished",
-        "finished/run model=svm": "takes only data.path and tracking.uri",
+        "finished/run model=svm": "accepts only data.path and tracking.uri",
         "finished/run data.path=other.npz": "not what this run was trained on",
     }.items():
         status, _, err = command(capsys, "audit", *arguments.split())

@@ -311,7 +311,7 @@ def test_names_and_axes_that_nobody_foresaw(lab, tmp_path, check):
     with pytest.raises(UserError, match=r"Name its axes"):
         check()
     notes = check("data.axes=[time,channel,trial,label]", "data.onset_unit=s").notes
-    assert "data.onset_unit has no effect on these files." in notes
+    assert "data.onset_unit has no effect on these files." in str(notes)
 
 
 @pytest.mark.parametrize("rows", ["channel", "trial", "trial,time"])
@@ -322,7 +322,7 @@ def test_two_axes_may_run_together(rows, lab, tmp_path, check):
         "trial,time": ("trial,time,channel", np.vstack([trial.T for trial in lab.x])),
     }[rows]
     savemat(tmp_path / "a.mat", {"X": matrix, "y": lab.codes, "fs": 100})
-    with pytest.raises(UserError, match="If trials lie end to end"):
+    with pytest.raises(UserError, match="trials one after another"):
         check()
     check(f"data.axes=[{axes}]", *["data.channels=[F3,C3,Cz,C4,P4]"] * (rows == "trial"))
 
@@ -381,7 +381,7 @@ def test_files_past_the_limits_are_refused_before_they_are_unpacked(tmp_path, tr
         group["a"] = group
     with h5py.File(tmp_path / "c.h5", "w") as file:
         file["data"] = h5py.ExternalLink("a.h5", "data")
-    for name, message in {"a": "Split it", "b": "32 levels", "c": "another file"}.items():
+    for name, message in {"a": "Split the file", "b": "32 levels", "c": "another file"}.items():
         with pytest.raises(UserError, match=message):
             trials_of(tmp_path / f"{name}.h5")
 

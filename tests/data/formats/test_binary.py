@@ -82,7 +82,8 @@ def test_markers_after_the_pauses_of_an_edf_stay_on_their_samples(lab, tmp_path,
         for form in (b"+%d\x14\x14", b"+%d.5\x14"):
             data = data.replace(form % second, form % later)
     path.write_bytes(data)
-    assert check(events=WORDS).notes == ("a.edf: the recording has pauses at 13 s, 25 s.",)
+    (note,) = check(events=WORDS).notes
+    assert note.startswith("a.edf: the recording has pauses at 13 s, 25 s.")
 
 
 @given(st.lists(st.integers(0, 3), min_size=6, max_size=6), st.sets(st.integers(0, 5), min_size=1))

@@ -55,7 +55,7 @@ def test_mne_s_events_count_from_before_the_first_sample(name, lab, check, tmp_p
     raw_of(lab, first_samp=120).save(tmp_path / "a_raw.fif")
     mne.write_events(tmp_path / name, np.c_[lab.onsets + 120, 0 * lab.codes, lab.codes])
     mne.Annotations(1, 0, "note").save(tmp_path / "a-annot.fif")
-    assert "a-annot.fif holds neither" in str(check().notes)
+    assert "a-annot.fif contains neither" in str(check().notes)
 
 
 def test_a_class_and_a_stage_are_chosen_together(lab, check, tmp_path, trials_of):
@@ -152,7 +152,7 @@ def test_labels_in_a_struct_choose_its_signal(lab, check, tmp_path):
     savemat(tmp_path / "a.mat", {"train": train, "test": {"x": lab.x, "y": lab.codes}})
     rate = "data.variables.sfreq=train.rate"
     assert "not read: train.x" in str(check("data.label_column=test.y", rate).notes)
-    with pytest.raises(UserError, match=r"does not hold the labels of 'train.x'"):
+    with pytest.raises(UserError, match=r"does not contain the labels of 'train.x'"):
         check("data.label_column=test.y", "data.variables.signal=train.x")
 
 

@@ -65,7 +65,7 @@ def test_a_file_saved_another_way_gives_the_same_trials(how, tmp_path, eeg, writ
 )
 def test_a_damaged_row_is_named(damage, tmp_path, write_csv, trials_of):
     trials = trials_of(write_csv(tmp_path / "a.csv", change=on_line(700, damage)))
-    assert "a.csv: dropped 1 damaged row(s), at line 700." in trials.notes
+    assert "a.csv: dropped 1 damaged row(s), at line 700." in str(trials.notes)
     assert len(trials.y) == 4
 
 

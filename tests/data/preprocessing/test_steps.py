@@ -226,7 +226,7 @@ def test_chens_rules_mark_a_channel_just_over_their_limit(rule):
 
 
 def test_the_high_frequency_rule_needs_high_frequencies():
-    with pytest.raises(UserError, match="128 samples at 80 Hz do not hold"):
+    with pytest.raises(UserError, match="128 samples at 80 Hz do not contain"):
         fit(replace(make(), sfreq=80.0), {"name": "bad_channels", "high_frequency": 0.15})
 
 

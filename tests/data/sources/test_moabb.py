@@ -636,7 +636,7 @@ def test_jeong2020_gives_no_muscle_or_eye_channel_as_eeg(tmp_path):
     assert trials.channels == ("C3", "C4")
     np.testing.assert_allclose(trials.x[0].mean(1), [0, 300], atol=2)
     np.testing.assert_allclose(trials.eog[0].mean(1), [100], atol=2)
-    assert "MOABB gives hEOG_L, EMG_1, EMG_ref as EEG" in str(trials.notes)
+    assert "MOABB marks the channels hEOG_L, EMG_1, EMG_ref as EEG" in str(trials.notes)
     assert "executed" not in str(trials.notes)
     assert "executed" in named("Jeong2020", tmp_path, "data.condition=realMove").notes[0]
 

@@ -307,7 +307,7 @@ def test_unusable_new_trials_are_explained():
     with pytest.raises(UserError, match="4 channels and 192 samples"):
         fitted.predict_proba(x[:, :3])
     x[7, 0, 0] = np.nan
-    with pytest.raises(UserError, match="Trial 7 holds NaN"):
+    with pytest.raises(UserError, match="Trial 7 contains NaN"):
         fitted.predict_proba(x)
 
 
