@@ -41,7 +41,8 @@ def attach(
     state = read_json(state_path) if state_path.exists() else {}
     if PARENT not in state.get("runs", {}):
         raise UserError(
-            "The run is not in an MLflow store. Use the report on disk, which is complete."
+            "This training run was never logged to MLflow, so the report cannot be added there. "
+            "The saved report is complete, and you need not do anything."
         )
     store_uri = _choose_store(uri, state["uri"])
     client, run_id = store.connect(store_uri), state["runs"][PARENT]
@@ -50,9 +51,9 @@ def attach(
         is_users_store = store_uri == store.tracking_uri(uri)
         if not is_users_store and not artifacts.startswith(("file:///", "/")):
             raise UserError(
-                f"The run's MLflow store keeps its files at {artifacts}, which may be another "
+                f"The run's MLflow database keeps its files at {artifacts}, which may be another "
                 "machine. To allow sending the report there, add tracking.uri=URI to the command, "
-                "with the URI of the run's store."
+                "with the URI of the run's database."
             )
         for path in files:
             client.log_artifact(run_id, str(path), kind)
@@ -78,13 +79,14 @@ def _choose_store(given_uri: str | None, recorded_uri: str) -> str:
             store_uri = recorded_uri
         elif without_password(store_uri) != recorded_uri:
             raise UserError(
-                f"The run was logged to {recorded_uri}, which is not your default MLflow store. "
-                "To use that store, add tracking.uri=URI to the command, where URI is that address."
+                f"The run was logged to {recorded_uri}, which is not your default MLflow database. "
+                "To use that database, add tracking.uri=URI to the command, where URI is that "
+                "address."
             )
     file = store.sqlite_file(store_uri)
     if file and not file.exists():
         raise UserError(
-            f"There is no store at {file}. Add tracking.uri=URI to the command, where URI is the "
-            "MLflow store that the run was logged to."
+            f"There is no database at {file}. Add tracking.uri=URI to the command, where URI is "
+            "the MLflow database that the run was logged to."
         )
     return store_uri

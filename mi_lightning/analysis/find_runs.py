@@ -140,8 +140,8 @@ class _MlflowLookup:
         if file and not file.exists():
             raise UserError(
                 f"'{source}' is not a folder. It cannot be the name of an MLflow run either, "
-                f"because there is no MLflow store at {file}. Give a run's folder, or add "
-                "tracking.uri=URI with the URI of your store."
+                f"because there is no MLflow database at {file}. Give a run's folder, or add "
+                "tracking.uri=URI with the URI of your database."
             )
         run_ids = [run.info.run_id for run in self.parents]
         run_names = [run.info.run_name for run in self.parents]
@@ -154,7 +154,7 @@ class _MlflowLookup:
                 return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
             f"'{source}' is not a folder. It also matches no parent run, and no experiment with "
-            f"runs, in the MLflow store {without_password(self.uri)}. "
+            f"runs, in the MLflow database {without_password(self.uri)}. "
             f"{suggestion(source, run_names + experiment_names)}"
         )
 
@@ -179,7 +179,7 @@ class _MlflowLookup:
                 reason = without_password(str(error))[:200]
                 raise UserError(
                     f"Cannot download the run {run.info.run_name} from MLflow. Check that the "
-                    f"store is reachable, or give the run's folder. MLflow's error: {reason}"
+                    f"database is reachable, or give the run's folder. MLflow's error: {reason}"
                 ) from None
             # A fold's folder is uploaded with "=" in place of each "%" in its name.
             for fold in list(copy.glob("folds/*=*")):

@@ -104,7 +104,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     Args:
         arguments: The words after `mi-lightning`. None reads them from `sys.argv`.
     """
-    # A user's classes may be in the working folder, which an installed command would not search.
+    # A user's modules may be in the working folder, which an installed command would not search.
     sys.path.append(os.getcwd())  # noqa: PTH109
     stop_on_signals()
     tune_process()

@@ -20,7 +20,7 @@ def compare(
         typer.Argument(
             metavar="RUN",
             help="Folders of runs or grids, or MLflow run ids, run names or experiments. "
-            "Add tracking.uri=URI to look in another MLflow store.",
+            "Add tracking.uri=URI to look in another MLflow database.",
             show_default=False,
         ),
     ],

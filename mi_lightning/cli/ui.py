@@ -52,7 +52,7 @@ def ui(
     if database_file and not database_file.exists():
         raise UserError(
             f"There are no runs in {database_file}. Run this command in the folder where you "
-            "trained, or give tracking.uri=URI for another MLflow store."
+            "trained, or give tracking.uri=URI for another MLflow database."
         )
     try:
         socket.create_server((_HOST, port)).close()
@@ -141,7 +141,7 @@ def _prepare_start_page(uri: str) -> str:
             client.set_experiment_tag(experiment_id, key, value)
     except MlflowException:
         log.warning(
-            "The MLflow store cannot be written to, so the score columns were not added to its "
+            "The MLflow database cannot be written to, so the score columns were not added to its "
             "table of runs. To see the scores in MLflow, choose accuracy and kappa in the Columns "
             "menu."
         )

@@ -77,9 +77,9 @@ def _drop_inherited_defaults(
 ) -> Arguments:
     """Return a class's arguments from an old stored config, without the inherited defaults.
 
-    Configs of format 1 and 2 listed the defaults that a user's class inherits from its base class,
-    but those values were never passed to the class. An argument is kept if its dotted key is in
-    `given_keys`, because then the user has set it.
+    Configs of format 1 and 2 listed the defaults that a user's Python class inherits from its base
+    class, but those values were never passed to the class. An argument is kept if its dotted key is
+    in `given_keys`, because then the user has set it.
     """
     set_by_user = {key: value for key, value in arguments.items() if f"{at}.{key}" in given_keys}
     return registry.without_inherited_defaults(name, arguments) | set_by_user

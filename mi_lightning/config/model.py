@@ -107,9 +107,9 @@ def members(model: Model) -> list[Model]:
 def registry_of(model: Model) -> Registry:
     """Return the registry for a model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
 
-    This imports nothing, so it cannot examine a user's class. Such a class is assumed to be a
-    network, unless `mark_estimators` has added the key `_kind_` to its settings. That key is saved
-    in stored configs too.
+    This imports nothing, so it cannot examine a user's Python class. Such a class is assumed to be
+    a network, unless `mark_estimators` has added the key `_kind_` to its settings. That key is
+    saved in stored configs too.
     """
     if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
         return ESTIMATORS

@@ -33,7 +33,7 @@ class Split(Section):
     latest EEG runs or sessions."""
     calibration_trials: NonNegativeInt | None = None
     """Use only this many of the tested person's first training trials; null uses all of them. 0
-    tests the starting point from `pretrain` as it is."""
+    tests the pre-trained decoder from `pretrain` as it is."""
     seed: Seed = 0
     """The seed of the random splits. It is separate from `seeds`, so that every seed and model is
     tested on the same folds."""

@@ -54,8 +54,8 @@ class Registry:
 
     Attributes:
         kind: The kind of class, such as "network".
-        base: The import path of the class that a user's class must derive from. None allows any
-            class or function.
+        base: The import path of the class that a user's Python class must derive from. None allows
+            any class or function.
         base_description: What error messages call such a class.
         reserved_keys: Keys that mi-lightning reads itself. A user's constructor gets one only if
             it has an argument of that name.
@@ -88,8 +88,8 @@ class Registry:
     def check_names(self, name: str, arguments: Iterable[str], at: str) -> None:
         """Refuse an unknown built-in class or an unknown argument, without importing the class.
 
-        A user's class is not checked here, because it would have to be imported. `check_keys` does
-        that.
+        A user's Python class is not checked here, because it would have to be imported.
+        `check_keys` does that.
         """
         if not is_import_path(name):
             refuse_unknown_keys(arguments, self._builtin(name).arguments, at)
@@ -130,7 +130,7 @@ class Registry:
     def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
         """Return the arguments from an old stored config, without a base class's default values.
 
-        Configs of format 1 and 2 listed the defaults that a user's class inherits through
+        Configs of format 1 and 2 listed the defaults that a user's Python class inherits through
         `**kwargs`, but those values were never passed to the class. Passing them now could change
         the class's behaviour.
         """
@@ -159,7 +159,7 @@ class Registry:
                 the constructor has an argument of that name.
 
         Raises:
-            UserError: If the constructor of a user's class fails.
+            UserError: If the constructor of a user's Python class fails.
         """
         cls = self.find(name)
         parameters = _constructor_signature(cls).parameters
@@ -177,7 +177,7 @@ class Registry:
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
-        """Return the keyword arguments to pass to the constructor of a user's class.
+        """Return the keyword arguments to pass to the constructor of a user's Python class.
 
         Two kinds are omitted: the `reserved_keys` that the constructor does not list, and values
         that equal the constructor's own default.
@@ -233,7 +233,7 @@ class NetworkRegistry(Registry):
         return arguments.get(PRETRAINED) is not None and self._can_load_weights(name)
 
     def _can_load_weights(self, name: str) -> bool:
-        """Return whether `name` is a user's class that can be loaded with `from_pretrained`.
+        """Return whether `name` is a user's Python class that can be loaded with `from_pretrained`.
 
         This is False if the constructor has its own argument `pretrained`. The config key
         `pretrained` is then passed to the constructor like any other argument.
@@ -543,7 +543,7 @@ def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -
 
 
 def _lenient_hint(hint: Any, default: Any) -> Any:
-    """Return the type against which to check an argument of a user's class.
+    """Return the type against which to check an argument of a user's Python class.
 
     Python does not enforce annotations, so a user's annotation `hint` may reject a value that
     works. The check is therefore relaxed. For example, `size: int = None` is not checked at all,

@@ -1,4 +1,4 @@
-"""This module computes digests of a user's classes and functions, with the modules they import.
+"""This module computes digests of a user's Python code, and of the modules that it imports.
 
 The digests are part of the keys of stored fits and cached trials, so edited code is never mistaken
 for its earlier version. They also let `--resume` name the module that was edited.
@@ -30,7 +30,7 @@ _SOURCE_DIGEST_CHARACTERS = 24
 
 @dataclass(frozen=True)
 class CodeDigests:
-    """Digests that identify the code of some of a user's classes.
+    """Digests that identify the code of some of a user's Python classes.
 
     Attributes:
         sources: A digest of each module's source by module name. It ignores comments and layout.
@@ -45,7 +45,7 @@ class CodeDigests:
 
 
 def code_digests(names: Iterable[str]) -> CodeDigests:
-    """Return digests of the code of a user's classes and functions.
+    """Return digests of the code of a user's Python classes and functions.
 
     The digests of each class or function are computed on first use, before its code has run and
     could change any state. They are then cached until `forget_code_digests` is called.

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from mi_lightning.errors import UserError, suggestion
+from mi_lightning.errors import UserError, format_list, suggestion
 
 # What recording software adds to an electrode's name, as in "EEG:C3" and "C3-REF". The prefix stays
 # if a number follows it, as in "EEG 001".
@@ -55,7 +55,11 @@ def select(wanted: Sequence[str] | None, present: Iterable[str], kind: str) -> l
     selected = []
     for name in wanted:
         matches = _matching_names(name, names)
-        if len(matches) != 1:
+        if len(matches) > 1:
+            raise UserError(
+                f"The {kind} '{name}' could mean any of {format_list(matches)}. Give the full name."
+            )
+        if not matches:
             raise UserError(f"There is no {kind} '{name}'. {suggestion(name, names)}")
         selected.append(matches[0])
     return natural_order(selected)

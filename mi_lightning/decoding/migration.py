@@ -15,7 +15,7 @@ def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
 
     Args:
         state: The contents of the decoder file.
-        trust_code: Which of the user's classes may be imported, as for `Decoder.load`.
+        trust_code: Which of the user's Python classes may be imported, as for `Decoder.load`.
     """
     if state["format_version"] > 2:
         return

@@ -77,7 +77,7 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
                 optimize=False,  # onnxruntime optimises the graph in far less time.
                 verbose=False,
             )
-        except Exception as error:  # A user's own class may raise anything.
+        except Exception as error:  # A user's Python class may raise anything.
             raise UserError(f"torch cannot export this network: {_root_cause(error)}") from error
     assert program
     return _fold_constants(program.model_proto.SerializeToString())

@@ -190,7 +190,7 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
 
     Args:
         stored: The predictor's kind and state.
-        trust_code: Which of the user's classes may be imported, as for `Decoder.load`.
+        trust_code: Which of the user's Python classes may be imported, as for `Decoder.load`.
     """
     kind, state = stored["kind"], stored["state"]
     if kind == "ensemble":

@@ -28,9 +28,9 @@ from mi_lightning.training.learnt import check_unseen
 from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.preflight import dry_run
 from mi_lightning.training.starting_point import (
-    check_start,
-    has_external_starting_point,
-    match_input_to_start,
+    check_pretraining_source,
+    match_trials_to_pretraining,
+    pretrains_on_other_data,
 )
 
 _LIBRARIES = (
@@ -103,9 +103,7 @@ class Plan:
     @property
     def _pretraining_pool(self) -> Trials | None:
         """The trials of the other data sets that the plan pre-trains on, if there are any."""
-        if has_external_starting_point(self.config) and isinstance(
-            self.config.pretrain, FromDatasets
-        ):
+        if pretrains_on_other_data(self.config) and isinstance(self.config.pretrain, FromDatasets):
             return load_pool(self.config, self.trials)
         return None
 
@@ -144,18 +142,19 @@ def make_plan(config: Config) -> Plan:
     Raises:
         UserError: If the data cannot be loaded or split, or does not suit the config.
     """
-    # Record the code of the user's classes now, because running them may change their state.
+    # Hash the user's own Python classes before they run, since running may change their class
+    # attributes and so the hash. The result is cached, and later identifies each fit.
     code_digests(config.all_classes)
     trials = load(config.data, config.preprocess.continuous)
     notes: list[str] = []
-    if has_external_starting_point(config):
-        config, notes = match_input_to_start(config, trials)
+    if pretrains_on_other_data(config):
+        config, notes = match_trials_to_pretraining(config, trials)
         trials = load(config.data, config.preprocess.continuous)
     folds = make_folds(config, trials.table)
     notes += [*trials.notes, *config.recipe_notes, *ineffective_key_notes(config)]
     notes += untested_notes(config.protocol, folds, trials.table)
-    if has_external_starting_point(config):
-        notes += check_start(config, trials) + check_unseen(config, trials, folds)
+    if pretrains_on_other_data(config):
+        notes += check_pretraining_source(config, trials) + check_unseen(config, trials, folds)
     if config.preprocess.adaptive:
         tested = np.unique(np.concatenate([fold.test for fold in folds]))
         notes += imbalance_notes(trials.table.iloc[tested], trials.classes)

@@ -130,7 +130,7 @@ def _has_more_epochs(run: Run, config: Config) -> bool:
 
 
 def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
-    """Return a note if it is impossible to tell whether the user's classes have been edited.
+    """Return a note if it is impossible to tell whether the user's Python classes have been edited.
 
     That is so for a run folder of the old format 1, which has no record of the code, and for a
     class from a notebook, which has no source file. If the run has no digests of the code yet, they
@@ -177,7 +177,7 @@ def check_changes(before: Config, after: Config) -> None:
 
 
 def _check_code(run: Run, config: Config) -> None:
-    """Raise a UserError if one of the user's classes was edited since the run began."""
+    """Raise a UserError if one of the user's Python classes was edited since the run began."""
     class_names = [name for variant in possible_configs(config) for name in variant.all_classes]
     for name in dict.fromkeys(class_names):
         edited = edited_modules(run.about.get("code", {}), code_digests([name]).sources)

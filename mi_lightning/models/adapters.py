@@ -127,8 +127,8 @@ class _WrappedNetwork(WrappedModule):
     def attention_parameters(self) -> list[nn.Parameter]:
         """Return the parameters of the attention layers in the user's network.
 
-        If the user's class overrides `attention_parameters`, that method is called. Otherwise the
-        network is searched for attention layers.
+        If the user's Python class overrides `attention_parameters`, that method is called.
+        Otherwise the network is searched for attention layers.
         """
         if type(self.module).attention_parameters is Network.attention_parameters:
             return super().attention_parameters()
@@ -145,7 +145,7 @@ class _WrappedNetwork(WrappedModule):
 
 
 def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -> dict[str, Any]:
-    """Return the constructor arguments that describe the channels to a user's class.
+    """Return the constructor arguments that describe the channels to a user's Python class.
 
     Args:
         path: The import path of the class.

@@ -140,7 +140,7 @@ class FittedEstimator:
 
 
 def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
-    """Build a new, unfitted estimator by calling the user's class or function.
+    """Build a new, unfitted estimator by calling the user's Python class or function.
 
     Args:
         model: The import path, under the key `name`, and the arguments from the config.

@@ -27,7 +27,7 @@ class Network(nn.Module):
 
     Attributes:
         head: The module that maps features (batch, feature) to logits (batch, class).
-        n_features: The number of features. For a user's class, `models.create` measures it.
+        n_features: The number of features. For a user's Python class, `models.create` measures it.
         recipe: The name and arguments with which `models.create` can build this network again. It
             is None for a network that was constructed directly.
         pretrained_names: The names of the parameters that came from `model.pretrained`.

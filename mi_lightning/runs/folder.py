@@ -293,7 +293,7 @@ class Run:
         Args:
             fit: One of `fits`.
             data_path: Where the data is, if it has moved since the run.
-            trust_code: Allows importing the user's own classes that the decoder uses.
+            trust_code: Allows importing the user's Python classes that the decoder uses.
 
         Raises:
             UserError: If the run tested nothing, or its data has changed.

@@ -120,8 +120,8 @@ def _load_pyfunc(path: str, model_config: dict[str, Any] | None = None) -> _Pyfu
     """Load the decoder at `path` for `mlflow.pyfunc.load_model`.
 
     MLflow calls this function by name, and every logged model stores this module's name. So the
-    function and the module must not be renamed or moved. The user's own classes are imported only
-    if `model_config` sets `trust_code`.
+    function and the module must not be renamed or moved. The user's Python classes are imported
+    only if `model_config` sets `trust_code`.
     """
     from mi_lightning.decoding.decoder import Decoder
 

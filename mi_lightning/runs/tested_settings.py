@@ -16,7 +16,7 @@ _KEYS_FROM_RUN = ("name", "sweep", "chosen_by", "launcher", "tracking", "reuse")
 
 
 def read_settings(path: Path) -> dict[str, Any]:
-    """Read a stored config as plain values. This needs neither the data nor a user's own classes.
+    """Read a stored config as plain values. This needs neither the data nor a user's code.
 
     Raises:
         UserError: If the file is missing or damaged.

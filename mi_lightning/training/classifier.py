@@ -25,9 +25,9 @@ from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
     cap_notes,
-    check_start,
-    has_external_starting_point,
-    match_input_to_start,
+    check_pretraining_source,
+    match_trials_to_pretraining,
+    pretrains_on_other_data,
 )
 
 log = logging.getLogger(__name__)
@@ -118,10 +118,12 @@ class Classifier(ClassifierMixin, BaseEstimator):
         classes, indices = _encode_labels(y, recording.signal.shape)
         labelled = recording, self.channels, tuple(map(str, classes)), indices
         trials = _cut_trials(*labelled, config)
-        if has_external_starting_point(config):
-            config, notes = match_input_to_start(config, trials)
+        if pretrains_on_other_data(config):
+            config, notes = match_trials_to_pretraining(config, trials)
             trials = _cut_trials(*labelled, config)
-            for note in notes + cap_notes(config, trials) + check_start(config, trials):
+            for note in (
+                notes + cap_notes(config, trials) + check_pretraining_source(config, trials)
+            ):
                 log.warning(note)
         (fold,) = make_folds(config, trials.table)
         with using_threads(config.launcher.threads):

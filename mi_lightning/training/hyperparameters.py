@@ -136,9 +136,9 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
 def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
     """Return corrected `model` and `objectives` arguments for a checkpoint of an old release.
 
-    Such a checkpoint has no version. It lists default arguments that a user's class inherited but
-    never received. They are removed, so that the class is built as it was in training. For a
-    checkpoint with a version, the result is empty.
+    Such a checkpoint has no version. It lists default arguments that a user's Python class
+    inherited but never received. They are removed, so that the class is built as it was in
+    training. For a checkpoint with a version, the result is empty.
 
     Args:
         state: The checkpoint.

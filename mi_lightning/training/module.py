@@ -398,7 +398,7 @@ class EEGModule(LightningModule):
         Args:
             checkpoint_path: A path, a URL or an open file.
             *args: Lightning's other arguments, such as `map_location`.
-            trust_code: Whether to import the user's own classes that the file refers to.
+            trust_code: Whether to import the user's Python classes that the file refers to.
             **kwargs: Arguments that replace the stored ones. A checkpoint that was made with a
                 torch module needs that module again, as `model=`.
 

@@ -1,6 +1,6 @@
 """This module finds mistakes in a config before any training starts.
 
-It builds every class that the config names, and tries the user's own classes on a few trials.
+It builds every class that the config names, and tries the user's Python classes on a few trials.
 """
 
 import sys
@@ -52,10 +52,10 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
         Notes for the user, such as on settings that have no effect on the chosen model.
 
     Raises:
-        UserError: A class cannot be built, or one of the user's classes fails.
+        UserError: A class cannot be built, or one of the user's Python classes fails.
     """
     notes = cap_notes(config, trials)
-    if not len(folds[0].train):  # The starting point is used without training.
+    if not len(folds[0].train):  # A pre-trained decoder is used without more training.
         return notes
     shape, ch_names = _model_input(config, trials)
     _check_transductive_steps(config, trials)
@@ -234,7 +234,7 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
 
 
 def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
-    """Preprocess one fold and run one training step, if the config uses the user's own classes.
+    """Preprocess one fold and run one training step, if the config uses the user's Python classes.
 
     The Trainer and the optimiser are built too. The same test therefore runs if the config has
     extra Trainer settings, `optim.optimizer` or `optim.scheduler`.

@@ -35,20 +35,20 @@ from mi_lightning.training.other_datasets import matching_classes, set_name
 from mi_lightning.training.transfer import transfer
 
 
-def has_external_starting_point(config: Config) -> bool:
+def pretrains_on_other_data(config: Config) -> bool:
     """Return whether the run's fits start from a saved decoder or from other data sets."""
     is_used = config.has_network or config.is_uncalibrated
     return is_used and isinstance(config.pretrain, FromSavedDecoder | FromDatasets)
 
 
-def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[str]]:
+def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config, list[str]]:
     """Change a config so that its trials match the run's starting point.
 
     The starting point is a saved decoder or other data sets. The changed config produces the same
     channels and sampling rate as the starting point, and trials that are no longer than its trials.
 
     Args:
-        config: The run's settings, for which `has_external_starting_point` is true.
+        config: The run's settings, for which `pretrains_on_other_data` is true.
         trials: The trials as that config loads them.
 
     Returns:
@@ -86,11 +86,11 @@ def match_input_to_start(config: Config, trials: Trials) -> tuple[Config, list[s
     return config.model_copy(update=changes), notes
 
 
-def check_start(config: Config, trials: Trials) -> list[str]:
+def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     """Check that the run can start from its saved decoder or its other data sets.
 
     Args:
-        config: The settings, as `match_input_to_start` returns them.
+        config: The settings, as `match_trials_to_pretraining` returns them.
         trials: The trials as that config loads them.
 
     Returns:
@@ -98,7 +98,8 @@ def check_start(config: Config, trials: Trials) -> list[str]:
         point.
 
     Raises:
-        UserError: The starting point does not match the run's model, classes or preprocessing.
+        UserError: The saved decoder or the data sets do not match the run's model, classes or
+            preprocessing.
     """
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
@@ -148,7 +149,7 @@ def cap_notes(config: Config, trials: Trials) -> list[str]:
 def saved_decoder(config: Config) -> Decoder:
     """Load the decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
     assert isinstance(config.pretrain, FromSavedDecoder)
-    # The user's classes in the config may be imported. No other classes are trusted.
+    # The user's Python classes in the config may be imported. No other classes are trusted.
     return Decoder.load(config.pretrain.path, trust_code=config.classes)
 
 
@@ -192,7 +193,7 @@ def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> 
     """Make a decoder from other data accept the run's channels and classes, with no training.
 
     Args:
-        decoder: The starting point.
+        decoder: The saved decoder that the run starts from.
         config: The run's settings. The run's `cap` step, which converts the channels, replaces the
             decoder's own `cap` step.
         trials: The run's trials.
@@ -258,7 +259,7 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
 
 
 def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title: str) -> list[str]:
-    """Return a note if the run's classes (`own`) differ from the starting point's (`known`).
+    """Return a note if the run's classes (`own`) differ from the pre-trained ones (`known`).
 
     Raises:
         UserError: The run's classes need a new output layer, but the run has no training trials.

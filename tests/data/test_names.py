@@ -8,7 +8,7 @@ from mi_lightning.errors import UserError
 
 def test_a_number_finds_its_name_only_if_there_is_one():
     assert select(["10", "2"], ["S010", "S002", "S003"], "subject") == ["S002", "S010"]
-    with pytest.raises(UserError, match="no subject '1'"):
+    with pytest.raises(UserError, match="subject '1' could mean any of A1, B1"):
         select(["1"], ["A1", "B1"], "subject")
 
 

@@ -161,7 +161,8 @@ def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodRe
 def _method_settings(result: Result) -> FlatSettings:
     """Return the settings that define a run's method, by dotted key.
 
-    A user's own classes may be edited between runs, so a digest of their code counts as a setting.
+    A user's Python classes may be edited between runs, so a digest of their code counts as a
+    setting.
     """
     digests = sorted(result.run.about.get("code", {}).values())
     code = "+".join(digest[:6] for digest in digests) or "none"

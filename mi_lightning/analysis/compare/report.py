@@ -56,7 +56,8 @@ def write_report(
         runs: Finished runs with test scores.
         out: The folder to write to. An earlier report in it is replaced.
         left_out: Notes on the runs that could not be used.
-        trust_code: Whether the user's classes may be imported, to measure their decoders' cost.
+        trust_code: Whether the user's Python classes may be imported, to measure their decoders'
+            cost.
 
     Returns:
         The report's overview: its main finding, first tables and cautions.

@@ -101,8 +101,8 @@ def _cached_steps(config: Config) -> list[StepSettings]:
     """Return the preprocessing steps to request when only the table of trials is needed.
 
     The table is the same with any steps. Loading is quickest with the run's own steps, because
-    their result is probably cached. But if one of them is a user's class, no steps are returned, so
-    that the user's code is not imported.
+    their result is probably cached. But if one of them is a user's Python class, no steps are
+    returned, so that the user's code is not imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
     return [] if has_user_step else config.preprocess.continuous

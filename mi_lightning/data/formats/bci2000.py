@@ -46,17 +46,19 @@ def read(path: Path, config: Files) -> list[Content]:
     stated_offsets = _parse_quantities(_list_parameter(header, "SourceChOffset")[:n_channels])
     offsets = [offset for offset, _ in stated_offsets]
     rate, rate_unit = _parse_quantities(re.findall(r"(?m)\sSamplingRate=\s*(\S+)", header))[0]
+    sfreq = rate * 1000 if rate_unit == "kHz" else rate
     names = _list_parameter(header, "ChannelNames")
     content = Content(
         signal=(samples["signal"].astype(float) - (offsets or 0)).T,
         channels=names if len(names) == n_channels else None,
         microvolts=microvolts or np.nan,
-        sfreq=rate * (1000 if rate_unit == "kHz" else 1),
+        sfreq=sfreq,
     )
     if is_truncated:
         content.notes.append(
             "the file seems truncated: it ends in the middle of a sample, at "
-            f"{len(samples) / rate:g} s. If the recording was longer, restore the file from a copy."
+            f"{len(samples) / sfreq:g} s. If the recording was longer, restore the file from a "
+            "copy."
         )
     _add_markers(content, header, samples["states"], path, config)
     return [content]

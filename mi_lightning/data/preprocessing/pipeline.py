@@ -256,7 +256,7 @@ def held_out_notes(
 
 
 def is_user_step(step: Step) -> bool:
-    """Return whether a step is a user's own class, whose code may do anything."""
+    """Return whether a step is a user's Python class, whose code may do anything."""
     return type(step) is not SpatialMap and is_import_path(step.recipe["step"]["name"])
 
 
@@ -272,10 +272,11 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
 
     Args:
         state: What `to_state` returned.
-        trust_code: Whether a user's class may be imported, or a list of the allowed import paths.
+        trust_code: Whether a user's Python class may be imported, or a list of the allowed import
+            paths.
 
     Raises:
-        UserError: If the step is a user's class that is not trusted.
+        UserError: If the step is a user's Python class that is not trusted.
     """
     if state["kind"] == "spatial_map":
         return SpatialMap(state["matrix"], state["offset"])

@@ -43,6 +43,13 @@ def test_bci2000_is_scaled_and_named_as_its_header_says(gain, lab, tmp_path, che
         check("data.label_column=Code")
 
 
+def test_bci2000_gives_the_time_of_a_cut_in_seconds_for_a_rate_in_khz(tmp_path):
+    write_bci2000(path := tmp_path / "a.dat", np.zeros((2, 201)), np.zeros(201, int))
+    path.write_bytes(path.read_bytes().replace(b"100Hz", b".1kHz")[:-1])
+    (content,) = bci2000.read(path, Files(source="files", path=str(tmp_path)))
+    assert content.sfreq == 100 and "at 2 s" in content.notes[0]
+
+
 @given(
     st.lists(st.integers(1, 255), min_size=1, max_size=5),
     st.integers(0, 7),
