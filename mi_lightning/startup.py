@@ -82,8 +82,8 @@ def stop_on_signals() -> None:
     """Make SIGTERM stop the command as cleanly as Ctrl-C does, and make sure neither is lost.
 
     Both signals raise KeyboardInterrupt. But Python ignores an exception that is raised inside a
-    finaliser such as `__del__`, and many finalisers run between two fits. So an ignored interrupt
-    is sent again a moment later.
+    finaliser such as `__del__`, and many finalisers run between the trainings of two models. So an
+    ignored interrupt is sent again a moment later.
     """
     previous_hook = sys.unraisablehook
 

@@ -106,7 +106,7 @@ def roc(results: list[Result]) -> Plot:
     if len(classes) == 2:  # The two classes' curves mirror each other, and have the same area.
         shown = {f"{classes[1]} against {classes[0]}": [r.roc(classes[1]) for r in results]}
     else:
-        shown = {f"{name} against the rest": [r.roc(name) for r in results] for name in classes}
+        shown = {f"{name} against the others": [r.roc(name) for r in results] for name in classes}
         shown["All classes pooled (micro-average)"] = [r.roc(*classes) for r in results]
     shown["Mean of the classes (macro-average)"] = [r.macro_roc() for r in results]
     figure, grid = style.panels(len(shown), (2.9, 2.9), 3 if len(shown) > 4 else 2)
@@ -155,10 +155,11 @@ def learning_curves(results: list[Result]) -> Plot | None:
             if axes.lines:
                 axes.legend()
     caption = (
-        f"Thin lines are single fits, of which at most {_MAX_SINGLE_FITS} are shown. A thick line "
-        "is the mean over all fits, and ends where the shortest fit ends. 'Training' is a sample "
-        "of the training trials, scored in the same way as validation. 'Training batches' are "
-        "scored during training, with dropout and augmentation."
+        "Each thin line is one fit: one training, on one fold and with one seed. At most "
+        f"{_MAX_SINGLE_FITS} fits are shown. A thick line is the mean over all fits, and ends "
+        "where the shortest fit ends. 'Training' is a sample of the training trials, scored in "
+        "the same way as validation. 'Training batches' are scored during training, with dropout "
+        "and augmentation."
     )
     return Plot("learning_curves", "Learning curves", caption, figure)
 
@@ -168,6 +169,7 @@ def _draw_learning_curves(
 ) -> None:
     """Draw one metric's training and validation curves, from the history of each fit.
 
+    A fit is one training, on one fold and with one seed. Its history has a row for each epoch.
     `keys` are the metric's three columns in a history: for the training batches, for training
     trials scored without dropout or augmentation, and for validation. The values are multiplied by
     `scale`, which is 100 for percentages.
@@ -190,7 +192,10 @@ def _draw_learning_curves(
 
 
 def _histories(run: Run) -> dict[str, list[pd.DataFrame]]:
-    """Read each fit's training history, grouped by ensemble member ("" without an ensemble)."""
+    """Read the scores by epoch of each network that a run trained, in every fold and seed.
+
+    The tables are grouped by the ensemble member's name, which is "" if there is no ensemble.
+    """
     histories: dict[str, list[pd.DataFrame]] = {}
     for fit in run.fits:
         for member, rows in fit.histories().items():

@@ -111,7 +111,7 @@ class ReportTable:
     def _unique_header(self) -> list[str]:
         """The column headings, made unique by adding spaces to any heading that repeats.
 
-        A heading can repeat because a run may have the same name as another column.
+        A heading can repeat because a training run's name is a heading, and may equal another one.
         """
         return [name + " " * self.header[:i].count(name) for i, name in enumerate(self.header)]
 

@@ -58,8 +58,8 @@ def online(
 ) -> None:
     """Estimate how a run's decoders would do in live use.
 
-    The command plays the run's test recordings as a stream, and scores the decoders' commands
-    against the cues.
+    The run's test recordings are played as a stream. When a decoder is sure enough of a class, it
+    sends that class as a command. These commands are scored against the cues.
 
     \b
       online runs/live --threshold 0.8 --dwell 0.5 --refractory 2
@@ -106,9 +106,9 @@ def online(
 
 
 def _print_stream_commands(run_dir: Path, fits: list[dict[str, Any]]) -> None:
-    """Print the `stream` command that runs each fit's decoder live, for the first few fits.
+    """Print the `stream` command that runs a decoder live, for the first few decoders of a run.
 
-    `fits` are entries of the list "fits" in `online.json`.
+    `fits` has a dict for each decoder, with its path and its options, like in `online.json`.
     """
     from mi_lightning.runs.folder import shell_path
 

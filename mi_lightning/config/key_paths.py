@@ -83,7 +83,7 @@ def _step_path(key: str, config: DictConfig) -> str:
     short_names = [short_name(step_name) for step_name in step_names]
     if name not in short_names:
         hint = suggestion(name, ["steps", *short_names])
-        raise UserError(f"Cannot set {key}, because there is no step '{name}'. {hint}")
+        raise UserError(f"Cannot set {key}, because preprocess has no step '{name}'. {hint}")
     position = short_names.index(name)
     if short_names.count(name) > 1:
         raise UserError(
@@ -102,9 +102,10 @@ def _shorten_import_path(key: str, class_names: list[str]) -> str:
 
 
 def _require_chosen(key: str, name: str, config: DictConfig) -> None:
-    """Raise a UserError if `key` belongs to an objective or augmentation that is not chosen.
+    """Raise a UserError if `key` belongs to a loss term or an augmentation that is not in use.
 
-    For example, the key `augment.sr.segments` has the `name` "sr", and needs `augment=sr`.
+    For example, the key `augment.sr.segments` belongs to the augmentation whose `name` is "sr". So
+    that key needs `augment=sr`.
     """
     group = key.partition(".")[0]
     if name in config[group]:
@@ -112,4 +113,7 @@ def _require_chosen(key: str, name: str, config: DictConfig) -> None:
     if name not in choices(group):
         valid_names = dict.fromkeys([*config[group], *choices(group)])
         raise UserError(f"Unknown key '{key}'. {suggestion(name, valid_names)}")
-    raise UserError(f"{key} has no effect unless {name} is chosen: add '{group}=[{name}]'.")
+    raise UserError(
+        f"{key} has no effect, because {name} is not switched on. To switch it on, add "
+        f"'{group}=[{name}]'."
+    )

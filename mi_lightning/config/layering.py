@@ -48,7 +48,7 @@ class Layer:
 
     @property
     def is_resolved(self) -> bool:
-        """Whether this layer is a complete config that a run stored, and not a user's own input."""
+        """Whether these settings are a complete config that a run saved, and not a user's input."""
         return "format_version" in self.values
 
 
@@ -58,25 +58,25 @@ def is_yaml(text: str) -> bool:
 
 
 def read_layer(path: Path) -> Layer:
-    """Read the YAML file at `path` as a layer, and warn if it is empty."""
+    """Read the settings in the YAML file at `path`, and warn if the file is empty."""
     settings = read_yaml(path)
     if not settings:
         log.warning(f"{path} contains no settings, so it has no effect.")
-    # A best.yaml of format 1 does not record that a search chose its settings.
+    # A sweep saves its best settings as best.yaml. Format version 1 lacks the sweep's name.
     if path.name == "best.yaml" and settings.get("format_version") == 1:
         settings["chosen_by"] = {"search": path.absolute().parent.name}
     return make_layer(settings)
 
 
 def recipe_layer(name: str) -> Layer:
-    """Read a recipe as a layer. `name` is a choice of `experiment`, or a YAML file's path."""
+    """Read the settings of `experiment=NAME`. `name` is a built-in name or a YAML file's path."""
     if is_yaml(name):
         return read_layer(Path(name).expanduser())
     return make_layer(preset("experiment", name))
 
 
 def make_layer(settings: dict[str, Any]) -> Layer:
-    """Return a layer in which the settings are separated into choices and values.
+    """Separate settings into choices, such as which model to use, and values, such as its depth.
 
     Args:
         settings: The content of a YAML file, or parsed overrides. `model: cltnet` and the entries
@@ -106,7 +106,7 @@ def make_layer(settings: dict[str, Any]) -> Layer:
 
 
 def _is_list_of_steps(value: Any) -> bool:
-    """Return whether `value` is a list in which at least one step is written as a mapping.
+    """Return whether `value` is a list in which at least one preprocessing step is a mapping.
 
     This is True for `[{"name": "bandpass", "low": 8}]`, and False for `["bandpass"]`.
     """
@@ -114,7 +114,10 @@ def _is_list_of_steps(value: Any) -> bool:
 
 
 def _choices_from_defaults(defaults: Any) -> dict[str, Any]:
-    """Return each group's choice from a `defaults:` entry, which is a mapping or a Hydra list."""
+    """Return the choices in a YAML file's `defaults:`, such as `{"model": "eegnet"}`.
+
+    `defaults` is a mapping, or a list of mappings in Hydra's style.
+    """
     entries = defaults if isinstance(defaults, list) else [defaults]
     choices = {}
     for entry in entries:

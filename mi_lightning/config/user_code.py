@@ -71,7 +71,10 @@ def forget_code_digests() -> None:
 
 
 def current_source_digests(names: Iterable[str]) -> dict[str, str]:
-    """Return `code_digests(names).sources`, but read the files again and bypass the cache."""
+    """Return a digest of each source file that some Python classes use, by the module's name.
+
+    `names` are the classes' import paths. The files are read again, without using the cache.
+    """
     codes = [_compute_digests(name) for name in filter(is_import_path, names)]
     return {module: digest for code in codes for module, digest in code.sources.items()}
 
@@ -79,8 +82,8 @@ def current_source_digests(names: Iterable[str]) -> dict[str, str]:
 def edited_modules(before: dict[str, str], now: dict[str, str]) -> list[str]:
     """Return the names of the modules whose source digest differs between `before` and `now`.
 
-    Both arguments are values of `CodeDigests.sources`. A module that is in only one of them is
-    ignored.
+    Both arguments map a module's name to the digest of its source file. A module that is in only
+    one of them is ignored.
     """
     return sorted(module for module in before.keys() & now.keys() if before[module] != now[module])
 
@@ -103,7 +106,7 @@ def _compute_digests(path: str) -> CodeDigests:
     }
     files, packages = follow_imports(modules)
     sources = {module: source_digest(file) for module, file in files.items() if file}
-    # A class that `exec` made outside any module says that it is built in.
+    # If `exec` made a class outside any module, the class's `__module__` is "builtins".
     is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
     if is_known:
         try:
@@ -131,7 +134,8 @@ def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_m
         modules: The names of the user's modules that the class imports.
         own_module: The module that defines the class, whose values are already covered.
     """
-    # Import the modules that the code imports lazily, so that running it cannot change the digest.
+    # Import now the modules that the class imports only inside its functions. Otherwise the digest
+    # could change after those functions have run.
     for module in modules & hasher.mentioned_names:
         with suppress(ImportError):
             import_module(module)
@@ -229,7 +233,8 @@ def _find_origin(module: str) -> str | None:
         spec = find_spec(top_level)
         for name in submodules:
             folders = list(spec.submodule_search_locations or ()) if spec else []
-            # With its full name, a folder that has no __init__.py would need its parent imported.
+            # Only the last part of the name is passed. With the full dotted name, finding a folder
+            # that has no __init__.py would need the parent package to be imported.
             spec = PathFinder.find_spec(name, folders) if folders else None
     except (ImportError, ValueError, KeyError):
         return None

@@ -88,7 +88,7 @@ class Decoder:
 
     @property
     def follows_sessions(self) -> bool:
-        """Whether its preprocessing of a trial depends on the session's earlier trials."""
+        """Whether the preprocessing of a trial depends on the session's earlier trials."""
         return any(isinstance(step, AlignCausal) for step in self.steps)
 
     @property
@@ -119,7 +119,8 @@ class Decoder:
         """Apply the fitted preprocessing steps, and return the model's input.
 
         Args:
-            x: Trials (trial, channel, time) that have been through the `continuous` steps.
+            x: Trials (trial, channel, time). They must already have the preprocessing that runs
+                before trials are cut, such as filters.
             sessions: A session number for each trial. By default all are from one session.
         """
         return pipeline.apply_fitted(x, self.steps, sessions)
@@ -128,8 +129,9 @@ class Decoder:
         """Return the class probabilities (trial, class) of trials that are filtered and cut.
 
         Args:
-            x: Trials (trial, channel, time) that have been through the `continuous` steps. A
-                decoder that adapts needs them in order of time.
+            x: Trials (trial, channel, time). They must already have the preprocessing that runs
+                before trials are cut, such as filters. If the decoder learns from a session's
+                earlier trials, the trials must be in order of time.
             sessions: A session number for each trial. By default all are from one session.
         """
         x = self.preprocess_cut(x, sessions)
@@ -295,15 +297,21 @@ class Decoder:
     def _check_sizes(self) -> None:
         """Raise a ValueError if the networks do not match the channels, classes or trial length."""
         sizes = {"n_times": self.n_times, "n_outputs": len(self.classes)}
-        # A user's own step may return any number of channels.
+        # A user's own preprocessing step may return any number of channels.
         if not any(map(pipeline.is_user_step, self.steps)):
             maps = [step for step in self.steps if isinstance(step, SpatialMap)]
             sizes["n_chans"] = len(pipeline.apply_fitted(np.zeros((len(self.channels), 1)), maps))
         for network in predictors.networks(self.model):
             if any(network.arguments.get(key) != size for key, size in sizes.items()):
-                raise ValueError("A network was built for other sizes than the decoder has.")
+                raise ValueError(
+                    "The decoder file is damaged: its network does not match its number of "
+                    "channels, classes or samples."
+                )
         if not (self.sfreq > 0 and self.n_times > 0 and self.about["data"]["source"]):
-            raise ValueError("The decoder lacks a sampling rate, a trial length or a data source.")
+            raise ValueError(
+                "The decoder file is damaged: it lacks the sampling rate, the trial length or the "
+                "kind of training data (data.source)."
+            )
 
 
 def find_decoder_file(path: str | Path) -> Path:
@@ -326,7 +334,8 @@ def find_decoder_file(path: str | Path) -> Path:
         )
     if not path.is_dir():
         return path
-    # A run keeps its pre-trainings and a search's fits apart from its folds' own decoders.
+    # Skip each run's `fits` folder. Its decoders are from pre-training or from a search for
+    # settings, and are not the run's results.
     fits_folders = {file.with_name("fits") for file in path.rglob("run.json")}
     found = sorted(
         file for file in path.rglob("decoder.pt") if fits_folders.isdisjoint(file.parents)

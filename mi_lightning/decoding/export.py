@@ -79,8 +79,8 @@ def check_exportable(decoder: Decoder) -> None:
     for step in (*decoder.continuous_steps(), *decoder.steps):
         if is_user_step(step):
             raise UserError(
-                f"The step {type(step).__name__} is Python code, which cannot be exported to "
-                "ONNX. Use this decoder with `predict`, `stream` or Decoder.load."
+                f"Your preprocessing step {type(step).__name__} is Python code, which cannot be "
+                "exported to ONNX. Use this decoder with `predict`, `stream` or Decoder.load."
             )
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     for module in ("onnx", "onnxruntime", "onnxscript"):
@@ -95,7 +95,7 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
         out: The ONNX file to write.
         precision: "fp32", "fp16" or "int8".
         trials: Trials (trial, channel, time) on which to compare the graph with the decoder. They
-            must have been through the decoder's `continuous` steps.
+            must already have the preprocessing that runs before trials are cut, such as filters.
 
     Returns:
         The measurement of the fp32 graph. If `precision` is not "fp32", the measurement of the
@@ -118,16 +118,16 @@ def export(decoder: Decoder, out: Path, precision: str, trials: np.ndarray) -> l
             result = _measure(graph_bytes, candidate, trials, expected)
         except Exception as error:  # The errors of onnxruntime have no common base class.
             raise RunError(
-                f"This network does not run in onnxruntime as {candidate}, so nothing was written: "
-                f"{str(error)[:400]}"
+                f"This network does not run in onnxruntime with the precision {candidate}, so "
+                f"no ONNX file was written. The error was: {str(error)[:400]}"
             ) from error
-        # A smaller precision may differ by any amount, but NaN fails this comparison too.
+        # In fp16 and int8, any difference is accepted. Only NaN fails the comparison then.
         tolerance = TOLERANCE if candidate == "fp32" else 1
         if not result.difference <= tolerance:
             raise RunError(
-                f"The {candidate} graph's probabilities differ from the decoder's by "
-                f"{result.difference:.2g}, so nothing was written. Use this decoder with "
-                "`predict`, `stream` or Decoder.load instead."
+                f"The probabilities of the exported ONNX model (precision {candidate}) differ from "
+                f"the decoder's by {result.difference:.2g}, so nothing was written. Use this "
+                "decoder with `predict`, `stream` or Decoder.load instead."
             )
         results.append(result)
     write_atomically(out, graph_bytes)
@@ -148,10 +148,10 @@ def _measure(
     def run(x: np.ndarray) -> Any:
         return session.run(None, {session.get_inputs()[0].name: x})[0]
 
-    # Trials run one at a time, as in live use, because int8 scales its activations to the batch.
+    # Trials run one at a time, like in live use. In int8, a result depends on the whole batch.
     probabilities = np.concatenate([run(trial[None]) for trial in trials])
     errors = [abs(probabilities - expected).max()]
-    # The graph was captured with two trials, so five show that any batch size works.
+    # The export used a batch of two trials. A batch of five checks that other sizes work too.
     batch = np.arange(5) % len(trials)
     batch_probabilities = run(trials[batch]).reshape(expected[batch].shape)
     if precision == "fp32":

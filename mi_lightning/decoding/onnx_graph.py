@@ -44,7 +44,7 @@ class _ProbabilityModel(torch.nn.Module):
         self.networks = torch.nn.ModuleList(member.network for member in members)
 
     def forward(self, x: torch.Tensor) -> Any:
-        """Return the probabilities (batch, class) of preprocessed (batch, channel, time)."""
+        """Return the probabilities (batch, class) of preprocessed trials (batch, channel, time)."""
         members = zip(self.weights, self.networks, strict=True)
         return sum(weight * network(x).softmax(1) for weight, network in members)
 
@@ -54,7 +54,8 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
 
     Args:
         decoder: The decoder to export.
-        trials: Two example trials (trial, channel, time), after the `continuous` steps.
+        trials: Two example trials (trial, channel, time). They must already have the preprocessing
+            that runs before trials are cut, such as filters.
 
     Raises:
         UserError: torch cannot export a network.
@@ -65,7 +66,8 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
             module = deepcopy(_ProbabilityModel(decoder.model))
             replace_lstms(module)
             module.eval()
-            # Given a module, torch.onnx tries one way after another, and may fix the batch size.
+            # torch.export is called first. If torch.onnx gets the module itself, it tries several
+            # export methods, and the resulting graph may accept only one batch size.
             batch = ({0: torch.export.Dim.DYNAMIC},)
             captured = torch.export.export(module, (example,), dynamic_shapes=batch, strict=False)
             program = torch.onnx.export(
@@ -78,7 +80,10 @@ def capture(decoder: Decoder, trials: np.ndarray) -> onnx.ModelProto:
                 verbose=False,
             )
         except Exception as error:  # A user's Python class may raise anything.
-            raise UserError(f"torch cannot export this network: {_root_cause(error)}") from error
+            raise UserError(
+                "torch cannot export this network to ONNX. Use this decoder with `predict`, "
+                f"`stream` or Decoder.load instead. The error was: {_root_cause(error)}"
+            ) from error
     assert program
     return _fold_constants(program.model_proto.SerializeToString())
 
@@ -94,7 +99,8 @@ def _root_cause(error: BaseException) -> str:
 def _quiet() -> Iterator[None]:
     """Silence logs, warnings and standard error in a `with` block.
 
-    The exporter and the quantiser log advice, and print the whole graph when they fail.
+    torch's ONNX export and onnxruntime's quantisation log advice, and print the whole graph when
+    they fail.
     """
     disabled_level, handlers = logging.root.manager.disable, logging.root.handlers[:]
     logging.disable(logging.ERROR)
@@ -107,7 +113,7 @@ def _quiet() -> Iterator[None]:
 
 
 def _fold_constants(content: bytes) -> onnx.ModelProto:
-    """Precompute the weights that a graph would compute, as only constants can be quantised."""
+    """Replace a graph's computed weights by constants, because only those can be quantised."""
     options = onnxruntime.SessionOptions()
     # The basic level keeps to standard operators, so that any runtime can read the result.
     options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -209,7 +215,8 @@ def describe(decoder: Decoder, precision: str) -> dict[str, Any]:
         precision: The graph's precision.
 
     Returns:
-        Values for JSON: the channels, classes, timing, and coefficients of the `continuous` steps.
+        Values for JSON: the channels, classes and timing. The key "continuous" has the coefficients
+        of the preprocessing steps that run before trials are cut, such as filters.
     """
     steps = []
     for spec, step in zip(decoder.continuous, decoder.continuous_steps(), strict=True):

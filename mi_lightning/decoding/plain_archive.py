@@ -28,7 +28,10 @@ _STORAGES = {
 
 
 def can_hold(value: Any) -> bool:
-    """Return whether `write` can store `value`. Tensors, and keys that are not text, need torch."""
+    """Return whether `value` can be saved to a file without torch.
+
+    For example, a tensor cannot, and neither can a dict with keys that are not strings.
+    """
     if isinstance(value, dict):
         has_text_keys = all(type(key) is str and key != _ARRAY for key in value)
         return has_text_keys and all(map(can_hold, value.values()))
@@ -45,13 +48,13 @@ def write(state: dict[str, Any]) -> bytes:
     """Return the contents of a file that holds `state`.
 
     Args:
-        state: Values for which `can_hold` is true. Tuples become lists, and NumPy's scalars become
-            Python's.
+        state: Plain values and NumPy arrays, which `can_hold` must accept. Tuples become lists,
+            and NumPy's scalars become Python's.
     """
     arrays: list[np.ndarray] = []
 
     def replace_array(value: np.ndarray | np.generic) -> Any:
-        """Collect an array, and return the reference that takes its place in the outline."""
+        """Collect an array, and return the reference that takes its place in the JSON text."""
         if isinstance(value, np.generic):
             return value.item()
         arrays.append(value)
@@ -77,17 +80,17 @@ def write(state: dict[str, Any]) -> bytes:
 
 
 def read(archive: zipfile.ZipFile) -> Any:
-    """Return the state in an archive that has an `OUTLINE`, with arrays in place of tensors."""
+    """Return the values that `write` saved in an archive, with NumPy arrays in place of tensors."""
     order = {b"little": "<", b"big": ">"}[archive.read("archive/byteorder")]
     unread = set(archive.namelist())
 
     def restore_array(value: dict[str, Any]) -> Any:
-        """Return the array for a reference in the outline. Other dicts are unchanged."""
+        """Return the array for a reference in the JSON text. Other dicts are unchanged."""
         if _ARRAY not in value:
             return value
         index, dtype, shape = value[_ARRAY]
         if dtype not in _STORAGES:
-            raise ValueError(f"an array has the type {dtype}")
+            raise ValueError(f"The file is damaged: an array has the unsupported type {dtype}.")
         name = f"archive/data/{index}"
         unread.remove(name)  # Each is read only once, so a small file cannot fill the memory.
         stored = np.frombuffer(archive.read(name), np.dtype(dtype).newbyteorder(order))
@@ -97,7 +100,7 @@ def read(archive: zipfile.ZipFile) -> Any:
 
 
 def _pickle_value(value: Any) -> bytes:
-    """Return the pickle opcodes for a part of the outline, with each array as a torch tensor.
+    """Return the pickle opcodes for a JSON value. A reference to an array becomes a tensor.
 
     Python's own pickler is not used for tensors, because it would have to import torch.
     """

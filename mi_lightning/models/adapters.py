@@ -113,15 +113,15 @@ class _WrappedNetwork(WrappedModule):
         return super().features_and_logits(x)
 
     def head(self, z: Tensor) -> Tensor:  # type: ignore[override]
-        """Return the logits (batch, class) that the user's head gives for features `z`."""
+        """Turn features `z` into logits (batch, class), with the last layers of the network."""
         return self.module.head(z)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
-        """Return the loss terms of the user's network."""
+        """Return the extra terms that the user's network adds to the training loss, by name."""
         return self.module.own_losses(z, target)
 
     def constrain(self) -> None:
-        """Let the user's network limit its weights."""
+        """Let the user's network limit the size of its weights, after each optimiser step."""
         self.module.constrain()
 
     def attention_parameters(self) -> list[nn.Parameter]:
@@ -140,7 +140,7 @@ class _WrappedNetwork(WrappedModule):
 
     @property
     def cam_layer(self) -> nn.Module | None:
-        """The layer of the user's network whose output Grad-CAM reads, or None."""
+        """The layer of the user's network from which `explain` makes a Grad-CAM map, or None."""
         return self.module.cam_layer
 
 
@@ -183,8 +183,8 @@ def build_user_network(
     Args:
         path: The import path of the module's class.
         arguments: The module's settings from the config.
-        signal: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, together with the result
-            of `channel_arguments`.
+        signal: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, and the channels'
+            `ch_names` or `chs_info` if the constructor accepts them.
     """
     arguments = dict(arguments)
     if arguments.get(PRETRAINED) is None and not NETWORKS.has_argument(path, PRETRAINED):
@@ -257,10 +257,10 @@ def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
 
 
 def _last_layer_with_weights(module: nn.Module, path: str, layer_inputs: dict[str, Tensor]) -> str:
-    """Return the name of the last called layer that has weights, not counting its sublayers'.
+    """Return the name of the last called layer that has weights of its own, outside any sublayer.
 
-    `layer_inputs` is the result of `_run_test_batch`, which lists the layers in the order of their
-    calls. `path` is the module's name for the error message.
+    The keys of `layer_inputs` are the layers' names, in the order in which they were called. `path`
+    is the module's name for the error message.
     """
     for name in reversed(layer_inputs):
         layer = module.get_submodule(name)

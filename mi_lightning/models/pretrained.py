@@ -71,10 +71,10 @@ _saved_networks: dict[str, SavedNetwork] = {}  # what this process has loaded so
 def build_pretrained(
     path: str, arguments: Arguments, signal: dict[str, Any]
 ) -> tuple[WrappedModule, Arguments]:
-    """Build a network for the given data, with pretrained weights and a new head.
+    """Build a network for the given data, with pretrained weights and a new classification head.
 
     Args:
-        path: The import path of the class.
+        path: The import path of the network's Python class.
         arguments: The class's settings from the config, a decoder or a checkpoint. A decoder or a
             checkpoint includes the settings of the pretrained network and its own weights. In that
             case, this function loads no weights.
@@ -163,7 +163,7 @@ def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> Saved
     """Load the saved network with `from_pretrained`, unless this process has already loaded it.
 
     `path` is the import path of the class, and `source` is a folder or the name of a model on a
-    hub. `signal` contains the data's sizes, which some classes need for loading.
+    hub. `signal` contains the data's sizes, such as `n_chans`, which some Python classes need.
     """
     cls = NETWORKS.find(path)
     sizes = _accepted_arguments(path, signal)
@@ -249,7 +249,7 @@ def _saved_settings(module: Any, path: str, source: str) -> Arguments:
         settings = module.get_config()
     else:
         settings = _read_config_file(type(module), source)
-    # The trip through JSON leaves only plain values, which a decoder can store.
+    # Converting to JSON and back leaves only plain values, which a decoder can store.
     return json.loads(json.dumps(_accepted_arguments(path, settings)))
 
 
@@ -372,7 +372,8 @@ def _notes_for_user(
         source: Where the weights came from.
         saved: The saved settings and weights.
         signal: The sizes and channels of the run's data.
-        not_loaded: The names of the parameters outside the head that got no saved values.
+        not_loaded: The names of the parameters that got no saved values, except those of the final
+            classification layer.
     """
     notes = [
         f"mi-lightning does not know which data the weights in {source} were trained on, so "
@@ -381,8 +382,8 @@ def _notes_for_user(
     ]
     if not_loaded:
         notes.append(
-            f"Besides the head, {len(not_loaded)} of the network's tensors start at random values, "
-            "because the saved weights lack them or have a different shape: "
+            f"Besides the final classification layer, {len(not_loaded)} of the network's tensors "
+            "start at random values, because the saved weights lack them or have another shape: "
             f"{format_list(not_loaded, 4)}. These tensors are learned from your data alone. This "
             "is expected if your channels or trial length differ from the pretrained network's."
         )

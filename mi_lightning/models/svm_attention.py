@@ -94,7 +94,7 @@ class SVMAttention(Network):
         self.hidden = hidden
         self.margin_weight = margin_weight
         self.margin_c = margin_c
-        self.is_mean = depth > 0 or attention == "multihead"  # whether the steps are averaged
+        self.is_mean = depth > 0 or attention == "multihead"  # whether to average over time
 
         widths = widths or _default_widths(n_chans, layers, as_image=electrode_kernel is not None)
         self.cnn = _CNN(n_chans, widths, kernel, electrode_kernel, dropout)
@@ -125,8 +125,8 @@ class SVMAttention(Network):
         self.head.extend([Dropout(head_dropout), nn.Linear(dense or self.n_features, n_outputs)])
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the sequence, reduced to one vector for each trial, as (batch, n_features)."""
-        states = self.sequence(self.cnn(x).transpose(1, 2))  # (batch, steps, width)
+        """Turn trials (batch, channel, time) into one feature vector each, (batch, n_features)."""
+        states = self.sequence(self.cnn(x).transpose(1, 2))  # (batch, time step, feature)
         if self.attention is not None:
             return self.attention(states)
         if self.is_mean:
@@ -146,7 +146,7 @@ class SVMAttention(Network):
 
     @property
     def cam_layer(self) -> nn.Module:
-        """The convolutional layers, whose output Grad-CAM reads."""
+        """The convolutional layers, from whose output `explain` makes a Grad-CAM map."""
         return self.cnn
 
 
@@ -176,7 +176,10 @@ class MarginAttention(Attention):
         self.planes = nn.Linear(width, classes)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Reduce `x` (batch, step, width) to (batch, width)."""
+        """Return a weighted mean over the time steps of `x`, which is (batch, time step, feature).
+
+        The result is (batch, feature). A time step gets more weight if the SVM scores it highly.
+        """
         # The queries and the keys are each (batch, head, step, size).
         q, k = self.qk(x).unflatten(2, (2, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
         margins = self.planes(x).amax(2)[:, None, None]  # (batch, 1, 1, key step)
@@ -258,7 +261,10 @@ class _CNN(nn.Module):
         self.width = n_maps * n_chans if self.as_image else n_maps
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn trials (batch, channel, time) into maps (batch, width, time // 2 ** layers)."""
+        """Turn trials (batch, channel, time) into features (batch, feature, shorter time).
+
+        Each convolutional layer halves the length of the time axis.
+        """
         if self.as_image:
             return self.layers(x[:, None]).flatten(1, 2)
         # The modules are called one by one, so that a fast path can join batch norm and pooling.

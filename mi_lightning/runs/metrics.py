@@ -91,7 +91,7 @@ def subject_scores(predictions: pd.DataFrame) -> pd.DataFrame:
 
 
 def across_subjects(scores: pd.DataFrame) -> dict[str, dict[str, float | None]]:
-    """Return the `mean` and the sample `std` of each column of `subject_scores`.
+    """Return each metric's `mean` and sample `std`, from `scores` with a row for each subject.
 
     A value is None where it is undefined, such as the standard deviation of a single subject.
     """

@@ -58,8 +58,8 @@ def summary_tags(run: Run) -> dict[str, str]:
 def initial_params(config: Config) -> dict[str, str]:
     """Return the parameters that can be logged when a run starts.
 
-    MLflow does not let a logged parameter change. So for a search, only the settings that the
-    search cannot change are returned.
+    MLflow does not let a logged parameter change. So for a hyperparameter search, only the settings
+    that the search cannot change are returned.
     """
     params = flatten(as_shareable_dict(config))
     if not config.sweep:
@@ -68,7 +68,7 @@ def initial_params(config: Config) -> dict[str, str]:
 
 
 def chosen_params(run: Run, fit: FitFolder) -> dict[str, str]:
-    """Return the values that a search chose for this fit's fold. Without a search, it is empty."""
+    """Return the settings that a hyperparameter search chose for the fold of `fit`, or else {}."""
     chosen_by_fold = run.about.get("chosen", {})
     return flatten(chosen_by_fold.get(fit.fold) or chosen_by_fold.get("all", {}))
 

@@ -17,8 +17,8 @@ from mi_lightning.runs.tables import read_json
 def parent_name(run: Run) -> str:
     """Return a run's name in MLflow.
 
-    For a run in a grid (`train -m`), the name starts with the settings that differ between the
-    runs.
+    `train -m` makes a grid, which has a run for each combination of the listed settings. The name
+    of such a run starts with the settings that differ between the runs.
     """
     if "grid" not in run.about["tags"]:
         return run.name
@@ -33,7 +33,8 @@ def parent_name(run: Run) -> str:
 def fit_name(run: Run, fit: FitFolder) -> str:
     """Return a fit's name in MLflow, such as `subject-1 / optim.lr=0.001`.
 
-    If the run has several seeds, the name also contains the fit's seed.
+    A fit is one training, on one fold and with one seed. If the run has several seeds, the name
+    also contains the fit's seed.
     """
     own_part = fit.name if len(run.about["seeds"]) > 1 else fit.fold
     return f"{own_part} / {parent_name(run)}"
@@ -47,10 +48,10 @@ def search_trial_name(run: Run, key: str) -> str:
 
 @lru_cache(maxsize=1)
 def _names_in_grid(grid_file: Path, modified_ns: int) -> dict[str, str]:
-    """Map the name of each run in a grid (`train -m`) to that run's name in MLflow.
+    """Map the name of each training run in a grid to that run's name in MLflow.
 
-    A grid may have thousands of runs, so the result is cached until `modified_ns`, the file's
-    modification time, changes.
+    A grid (`train -m`) has a run for each combination of the listed settings. There may be
+    thousands, so the result is cached until `modified_ns`, the file's modification time, changes.
     """
     rows = read_json(grid_file)["runs"].values()
     names = [row["name"] for row in rows if row.get("name")]

@@ -42,19 +42,19 @@ class MlflowRuns:
     def __init__(self, run_dir: Path) -> None:
         self._file = run_dir / "mlflow.json"
         self.state: dict[str, Any] = read_json(self._file) if self._file.exists() else {}
-        # These three remember what this process did, which saves questions to the store.
+        # These three remember what this process did, so that fewer queries go to MLflow.
         self._just_created: dict[str, StoredRun] = {}  # by key
         self._start_times: dict[str, int] = {}  # by run ID
         self._without_model: set[str] = set()  # keys of runs for which no upload has begun
 
     @property
     def ids(self) -> dict[str, str]:
-        """MLflow's ID of each run that exists, by its key."""
+        """MLflow's ID of each MLflow run, by our key for that run, such as a fold's name."""
         return self.state.get("runs", {})
 
     @property
     def done(self) -> list[str]:
-        """The keys of the children that are completely logged."""
+        """Our keys for the MLflow child runs that are completely logged."""
         return self.state["done"]
 
     def connect(self, experiment: Experiment, uri: str) -> bool:
@@ -62,11 +62,11 @@ class MlflowRuns:
 
         The recorded runs are those in `mlflow.json`. If the experiment lacks the parent run, the
         record is emptied. A child run that was deleted in MLflow is removed from the record,
-        because MLflow accepts nothing more for it. The fit then gets a new child run.
+        because MLflow accepts nothing more for it. A new child run later takes its place.
 
         Args:
             experiment: The open experiment.
-            uri: The address of its store.
+            uri: The address of the MLflow database or server that has the experiment.
 
         Returns:
             Whether all the recorded runs are still there.
@@ -87,18 +87,21 @@ class MlflowRuns:
         return recorded.items() <= self.ids.items()
 
     def ping(self) -> None:
-        """Raise an error unless the store answers."""
+        """Raise an error unless MLflow's database or server answers."""
         self.experiment.get_run(self.ids[PARENT])
 
     def find_children(self) -> None:
-        """Add to `state` the child runs that exist in MLflow but are not recorded yet.
+        """Record the child runs that exist in MLflow but are missing from our list of runs.
 
         That happens if MLflow created a run, but its reply was lost.
         """
         self.state["runs"] |= self.experiment.children(self.ids[PARENT])
 
     def create(self, key: str, name: str, tags: dict[str, str]) -> None:
-        """Create the run with this key. Every run except `PARENT` becomes a child run."""
+        """Create an MLflow run, and record its ID under `key`, by which other methods find it.
+
+        The key `PARENT` creates the main run. Any other key creates a child of the main run.
+        """
         if key != PARENT:
             tags = tags | {"mlflow.parentRunId": self.ids[PARENT], "part": key}
         created = self.experiment.create_run(name[:_LONGEST_RUN_NAME], tags)
@@ -109,14 +112,14 @@ class MlflowRuns:
         self.save()
 
     def reopen(self, key: str) -> None:
-        """Set a run's status to RUNNING."""
+        """Set the status of the MLflow run `key` to RUNNING."""
         self.experiment.reopen(self.ids[key])
 
     def end(self, key: str, status: str, seconds: float | None = None) -> None:
-        """Give a run its final status.
+        """Give an MLflow run its final status.
 
         Args:
-            key: The run's key.
+            key: The key with which the run was created.
             status: FINISHED, FAILED or KILLED.
             seconds: How long its work took. By default the run ends now. A child run is logged some
                 time after its work, so the current time would make its duration wrong.
@@ -131,12 +134,16 @@ class MlflowRuns:
         params: dict[str, str] | None = None,
         tags: dict[str, str] | None = None,
     ) -> None:
-        """Log metrics, parameters and tags to a run. Points with no finite value are left out."""
+        """Log metrics, parameters and tags to the MLflow run `key`.
+
+        Each of `points` is (metric's name, value, position on the x axis, time in milliseconds).
+        A point is left out if its value is None, NaN or infinite.
+        """
         finite = [point for point in points if point[1] is not None and isfinite(point[1])]
         self.experiment.log(self.ids[key], finite, params or {}, tags or {})
 
     def log_scores(self, key: str, scores: dict[str, float]) -> None:
-        """Log each score at step 0, unless the run already has the same value for it."""
+        """Log each score as a single point, unless the MLflow run `key` already has that value."""
         logged = self._stored(key).metrics
         now = round(time.time() * 1000)
         new = {name: value for name, value in scores.items() if logged.get(name) != value}
@@ -162,8 +169,9 @@ class MlflowRuns:
         """Log the learning curves of the epochs that are not yet in the MLflow run.
 
         Args:
-            key: The run's key.
-            histories: Each ensemble member's history, as `FitFolder.histories` gives them.
+            key: The key with which the MLflow run was created.
+            histories: The scores of each epoch, by the ensemble member's name. Without an ensemble,
+                the only name is "".
             prefix: The text to put before each metric's name.
             reopen: Whether new epochs set the run's status to RUNNING.
         """
@@ -180,19 +188,22 @@ class MlflowRuns:
             self.save()
 
     def log_model(self, key: str, decoder_path: Path, data: dict[str, Any]) -> None:
-        """Log a decoder as a run's model. `data` describes its input, as for `write_model`."""
+        """Log a decoder as the model of the MLflow run `key`.
+
+        `data` has the decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`.
+        """
         is_first = key in self._without_model
         self._without_model.discard(key)
         self.experiment.log_model(self.ids[key], decoder_path, data, is_first)
 
     def mark_done(self, key: str) -> None:
-        """Record that a child is completely logged."""
+        """Record that the MLflow child run `key` is completely logged."""
         self.done.append(key)
         with suppress(OSError):  # If the disk is full, a resume logs this child again.
             self.save()
 
     def mark_not_done(self, keys: set[str]) -> None:
-        """Let these child runs be logged again, for example after their fits got more epochs."""
+        """Let these MLflow child runs be logged again, for example after more training epochs."""
         self.state["done"] = [key for key in self.done if key not in keys]
 
     def start_time(self, key: str) -> int:
@@ -203,12 +214,12 @@ class MlflowRuns:
         return self._start_times[run_id]
 
     def save(self) -> None:
-        """Write `state` to `mlflow.json`."""
+        """Write to `mlflow.json` which MLflow runs exist, and what has been logged to them."""
         write_json(self.state, self._file)
 
     def _stored(self, key: str) -> StoredRun:
         """Return the parameters and metrics that MLflow has for a run.
 
-        The first call for a newly created run does not query the store, because that run is empty.
+        The first call for a newly created run does not query MLflow, because that run is empty.
         """
         return self._just_created.pop(key, None) or self.experiment.get_run(self.ids[key])

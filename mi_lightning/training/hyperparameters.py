@@ -65,7 +65,10 @@ def resolve_arguments(
     """
     for key in settings:
         if key in SET_ELSEWHERE:
-            raise UserError(f"{key} has no effect on an EEGModule. Use {SET_ELSEWHERE[key]}.")
+            raise UserError(
+                f"The argument {key} has no effect on an EEGModule. Remove it. For the same "
+                f"purpose, use {SET_ELSEWHERE[key]}."
+            )
     optim_values = {key: value for key, value in settings.items() if key in Optim.model_fields}
     optim = validate(Optim, preset("optim", settings.get("optim", "adam")) | optim_values, "optim")
     model_arguments = {
@@ -96,13 +99,13 @@ def _resolve_model(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | No
         return None
     named_model = model if isinstance(model, dict) else {"name": model}
     values = resolve_model(named_model | arguments)
-    # A checkpoint's model lists the channels that it was built for. They are not settings.
+    # In a checkpoint, the model also lists its channels. Keep them out of the check of settings.
     channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
     return complete_model(values) | channels
 
 
 def _resolve_objectives(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
-    """Return all the arguments of each objective, under the objective's short name."""
+    """Return all the arguments of each objective (a change to the loss), by its short name."""
     if isinstance(objectives, str):
         objectives = [objectives]
     if not isinstance(objectives, dict):
@@ -136,9 +139,9 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
 def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
     """Return corrected `model` and `objectives` arguments for a checkpoint of an old release.
 
-    Such a checkpoint has no version. It lists default arguments that a user's Python class
-    inherited but never received. They are removed, so that the class is built as it was in
-    training. For a checkpoint with a version, the result is empty.
+    Such a checkpoint records no format version. It lists the default arguments of the base classes
+    of a user's Python class, although that class never received them. They are removed, so that the
+    class is built in the same way as in training. For a newer checkpoint, the result is empty.
 
     Args:
         state: The checkpoint.
@@ -160,7 +163,7 @@ def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[
 
 
 def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
-    """Refuse a checkpoint whose module can only be built by importing an untrusted class.
+    """Refuse a checkpoint if building its `EEGModule` would import an untrusted Python class.
 
     Args:
         state: The checkpoint.

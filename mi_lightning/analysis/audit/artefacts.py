@@ -75,7 +75,8 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     Args:
         design: The unfiltered trials and their folds.
         features: The features of the EEG channels of those trials.
-        eyes_move: Whether the eye check found a confound. Frontal channels are then left out.
+        eyes_move: Whether eye movements seem to predict the class. If so, frontal channels are left
+            out.
     """
     trials, edge = design.trials, channels_in_region(EDGE, design.trials.channels)
     if not edge:
@@ -96,7 +97,7 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
             "Muscle activity cannot be checked, because the high frequencies were filtered out "
             "before the files were saved.",
         )
-    # A saccade is a sharp step in the signal, so it has high frequencies too.
+    # A fast eye movement causes a sharp jump in the signal, so it has high frequencies too.
     frontal = channels_in_region(FRONTAL, trials.channels) if eyes_move else []
     rows = [row for row in edge if row not in frontal] or edge
     names = [trials.channels[row] for row in rows]
@@ -104,8 +105,8 @@ def check_muscle(design: Design, features: ProbeFeatures, eyes_move: bool) -> Fi
     finding = run_probe(design, description, features.power[FAST][:, rows], names)
     if len(rows) < len(edge):
         finding = finding.followed_by(
-            "Frontal channels were not used, because the eye check found a confound, and eye "
-            "movements also cause high frequencies there."
+            "Frontal channels were not used, because eye movements seem to predict the class, and "
+            "they also cause high frequencies at those channels."
         )
     if not finding.flagged:
         return finding

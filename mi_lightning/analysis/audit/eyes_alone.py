@@ -27,7 +27,7 @@ def score_eye_probe(design: Design) -> dict[str, Any] | None:
     """Measure how well eye movements alone predict the class, on a run's own trials and folds.
 
     A small linear decoder, the probe, reads the signal below 4 Hz at the EOG and the frontal
-    channels. Unlike the full audit, this function does no permutation test.
+    channels. Unlike the command `mi-lightning audit`, this function does no permutation test.
 
     Returns:
         A dict with the probe's `balanced_accuracy`, and a description of its `channels`, such as

@@ -47,7 +47,6 @@ def check_runs(runs: Sequence[Run], bundle: Path) -> tuple[list[RunComparison], 
 
     Returns:
         A comparison for each run, and the folder names of the author's runs that were not checked.
-        matched.
     """
     if not (bundle / MANIFEST).is_file():
         raise UserError(
@@ -129,7 +128,10 @@ def _differing_keys(theirs: dict[str, Any], ours: dict[str, Any]) -> list[str]:
 
 
 def _compare_predictions(theirs: pd.DataFrame, ours: pd.DataFrame) -> tuple[bool, str]:
-    """Return whether two runs predicted the same class for every trial, and a short description."""
+    """Return whether two runs predicted the same class for every trial, and a short description.
+
+    The description is for the predictions' column of a table, as in "3 of 40 differ".
+    """
     theirs, ours = (table.set_index(_PREDICTION_KEY).sort_index() for table in (theirs, ours))
     if not theirs.index.equals(ours.index) or set(theirs.columns) != set(ours.columns):
         return False, "have other trials or classes"

@@ -51,8 +51,8 @@ def readme(runs: list[dict[str, Any]]) -> str:
     """Return the text of README.md.
 
     Args:
-        runs: The runs as bundle.json lists them. The README asks for the software versions of the
-            first run.
+        runs: The runs as bundle.json lists them. The README tells the reader to install the
+            software versions that the first run used.
     """
     versions = runs[0]["versions"]
     release = versions["mi-lightning"]
@@ -93,7 +93,8 @@ def _run_section(run: dict[str, Any], first_versions: dict[str, str]) -> str:
     ]
     if others:
         notes.append(
-            f"This run used different software versions than the first run: {', '.join(others)}."
+            "This run used other software versions than the first run in this README. To "
+            f"reproduce it exactly, install these: {', '.join(others)}."
         )
     lines = [
         f"### {_escape_markdown(run['name'])}",

@@ -62,7 +62,7 @@ class DifferentiableDecoder(nn.Module):
         return torch.from_numpy(np.array(array, np.float32, order="C")).to(self.device)
 
     def preprocess(self, x: Tensor) -> Tensor:
-        """Apply the fitted steps to trials of shape (trial, channel, time)."""
+        """Apply the fitted preprocessing steps to trials of shape (trial, channel, time)."""
         for terms, offset in self.affine:
             result = offset
             for space, time in terms:
@@ -100,15 +100,15 @@ def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_Li
             f"Gradients cannot be computed through your preprocessing step {type(step).__name__}, "
             "so explain cannot trace the network's decisions to the electrodes. Your own step is "
             "supported only if it learns nothing from the data, and comes before every step that "
-            "does learn. Change the steps in that way and train again, or use `mi-lightning "
-            "audit`, which needs no gradients."
+            "does learn. Move or remove your step and train again, or use `mi-lightning audit`, "
+            "which needs no gradients."
         )
     if isinstance(step, SpatialMap):
         return [(step.matrix, None)]
     if isinstance(step, Filter):
         return [(np.eye(n_chans), step(np.eye(n_times)))]
     if isinstance(step, AlignCausal):
-        # Its reference changes with each trial. Use the one that it has at the session's end.
+        # This alignment's matrices change with each trial. Use those from the session's end.
         session_state = step.start_session()
         session_state(before)
         return list(
@@ -132,9 +132,9 @@ def attribute(
 
     Returns:
         The maps by method. "saliency" and "integrated_gradients" have the shape (trial, channel,
-        time). If the network offers them, "cam" and "attention" have the shape (trial, time), and
-        "feature_attention" has the shape (trial, feature). Only integrated gradients can be
-        negative.
+        time). If the network offers them, "cam" (Grad-CAM) and "attention" have the shape (trial,
+        time), and "feature_attention" has the shape (trial, feature). Only integrated gradients can
+        be negative.
     """
     captum = import_extra("captum.attr", "explain")
     x = model.tensor(trials).requires_grad_()

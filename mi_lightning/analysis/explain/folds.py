@@ -50,11 +50,11 @@ class FoldExplanation:
 def explain_fit(
     run: Run, fit: FitFolder, max_trials: int, data_path: str | None, trust_code: bool
 ) -> FoldExplanation:
-    """Compute the attribution maps and the features of one fit on its test trials.
+    """Compute the attribution maps and the features of one trained model on its test trials.
 
     Args:
         run: The finished run.
-        fit: One of its fits.
+        fit: The folder of one model that the run trained, on one fold and with one seed.
         max_trials: The maximum number of test trials to explain. They are drawn evenly from the
             classes.
         data_path: Where the data is, if it has moved.

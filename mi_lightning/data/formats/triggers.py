@@ -41,8 +41,9 @@ def trigger_markers(codes: np.ndarray, name: str, content: Content, config: File
         codes = np.repeat(values & ~resting, lengths)
         levels = format_list(np.unique(resting[resting != 0]), 5)
         content.notes.append(
-            f"the channel {name} rests at {levels} between its pulses, instead of at 0. That value "
-            "is subtracted from the code of each pulse, so use the reduced codes in data.events."
+            f"the trigger channel {name} rests at {levels} between its pulses, instead of at 0. "
+            "That value is subtracted from the code of each pulse. In data.events, write the codes "
+            "as they are after this subtraction."
         )
     n_glitches = _clear_glitches(codes)
     if n_glitches:

@@ -50,7 +50,10 @@ def cross_subject(config: AcrossSubjects, table: pd.DataFrame) -> Iterator[Outer
 
 
 def _fold_name(config: AcrossSubjects, number: int, tested: tuple[str, ...]) -> str:
-    """Return a fold's name, such as `subject-3`, `subjects-1+4`, or `group-1` if `number` is 0."""
+    """Return a fold's name, such as `subject-3`, `subjects-1+4` or `group-1`.
+
+    `tested` lists the fold's test subjects. `number` is the fold's position, counted from 0.
+    """
     if isinstance(config, SubjectSplit):
         return "split"
     if isinstance(config, SubjectKFold):  # A list of its subjects could be too long for a folder.

@@ -10,7 +10,7 @@ def classes_by_name(config: Selection, numbers: dict[str, int]) -> dict[str, str
     Args:
         config: The `data` settings. Its `events` maps each class to its markers, which are given by
             name or by number. If `events` is None, every marker is a class of its own.
-        numbers: The number of each of the source's markers, by the marker's name.
+        numbers: The number of each marker in the data set, by the marker's name.
 
     Returns:
         The name of the class, by the name of the marker. Markers that are not wanted have no entry.

@@ -16,7 +16,7 @@ def plot_search(studies: Sequence[optuna.Study], metric: str, folder: Path) -> N
     """Save the figures `history` and `importance`, each as PNG and PDF.
 
     Args:
-        studies: The search's studies.
+        studies: The Optuna studies of a search for settings: one, or one for each fold.
         metric: What the search optimised: "accuracy" or "loss".
         folder: Where the figures are written.
     """
@@ -44,7 +44,7 @@ def _draw_history(figure: Figure, studies: Sequence[optuna.Study], metric: str) 
 
 
 def _draw_importance(figure: Figure, studies: Sequence[optuna.Study], metric: str) -> None:
-    """Plot the importance of each setting, averaged over the studies whose scores vary."""
+    """Plot the importance of each setting, averaged over the Optuna studies whose scores vary."""
     axes = figure.subplots()
     evaluator = optuna.importance.PedAnovaImportanceEvaluator
     importances = []

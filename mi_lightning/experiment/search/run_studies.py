@@ -64,7 +64,8 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
 
     Raises:
         RunError: If most search trials fail.
-        UserError: If a study has no completed trial, or `sweep.storage` has lost its trials.
+        UserError: If an Optuna study has no completed search trial, or if `sweep.storage` has lost
+            the search trials.
     """
     uri = storage_uri(search.sweep.storage, run.run_dir)
     storage = open_storage(uri)
@@ -80,8 +81,8 @@ def run_search(search: Search, run: Run, launcher: Launcher, tracker: Tracker) -
     has_winners = (run.run_dir / "best.yaml").exists()
     if has_winners and min(map(count_finished_trials, studies.values())) < search.n_trials:
         raise UserError(
-            "This sweep has chosen its best settings, but its search trials are not in "
-            "sweep.storage. Resume with the same sweep.storage that the search used."
+            "This sweep has chosen its best settings, but the record of the settings that it tried "
+            "is not in sweep.storage. Resume with the same sweep.storage that the search used."
         )
     try:
         if not has_winners:
@@ -118,12 +119,12 @@ def _unscored_trial_notes(trials: list[FrozenTrial]) -> list[str]:
             f"{reason}"
         )
     if len(by_reason) > MAX_REASON_NOTES:
-        notes.append("trials.csv has the reasons why other search trials have no score.")
+        notes.append("More search trials have no score, for other reasons. See trials.csv.")
     return notes
 
 
 def _trials_table(study: optuna.Study) -> pd.DataFrame:
-    """Return a study's rows of trials.csv. `duration` excludes any pause of the search."""
+    """Return an Optuna study's rows of trials.csv. `duration` excludes any pause of the search."""
     table = study.trials_dataframe(_COLUMNS).drop(columns="user_attrs_seconds", errors="ignore")
     seconds = [trial_seconds(trial) for trial in study.get_trials(deepcopy=False)]
     return table.assign(duration=pd.to_timedelta(pd.Series(seconds, dtype=float), unit="s"))
@@ -145,8 +146,8 @@ def _run_remaining_trials(
     for study in studies.values():
         _fail_killed_trials(study, unless_saved_in=run.workspace)
     while True:
-        # The studies' tasks alternate, so that few search trials of one study run at the same time.
-        # The sampler then has more finished scores to learn from.
+        # Each task runs one search trial. The studies take turns, so that few search trials of one
+        # study run at the same time. Optuna then has more scores when it chooses new settings.
         tasks_by_study = [
             _tasks_for_next_round(search, key, study, uri, run) for key, study in studies.items()
         ]
@@ -163,13 +164,14 @@ def _run_remaining_trials(
                     continue
                 counts["failed"] += 1
                 log.error(
-                    f"A search trial of the study '{task.name}' failed, and another will replace "
-                    f"it: {error}"
+                    f"A search trial of the Optuna study '{task.name}' failed, and another will "
+                    f"replace it: {error}"
                 )
                 if counts["failed"] > SPARE_FAILURES + counts["done"]:
                     raise RunError(
-                        "The search was stopped because most of its trials fail. The last error "
-                        f"was: {error}\nFix the cause. To continue, run: {run.resume_command}"
+                        "The search was stopped because most of its trials (the settings that it "
+                        f"tries) fail. The last error was: {error}\nFix the cause. To continue, "
+                        f"run: {run.resume_command}"
                     )
         for study in studies.values():
             _fail_killed_trials(study)
@@ -180,11 +182,11 @@ def _run_remaining_trials(
 def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
     """Mark as failed the search trials that were killed, unless they can resume.
 
-    No task is running when this is called, so any search trial that is still marked RUNNING was
+    No worker is busy when this is called, so any search trial that is still marked RUNNING was
     killed. Its own settings may be the cause, for example by using too much memory.
 
     Args:
-        study: The study to clean up.
+        study: The Optuna study whose search trials are checked.
         unless_saved_in: The run's folder of saved progress, when a stopped search is resumed. A
             search trial that has saved progress there stays RUNNING, so that it continues.
     """
@@ -198,9 +200,9 @@ def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None
 
 
 def _queue_round(search: Search, study: optuna.Study) -> list[int]:
-    """Queue a study's next round of search trials, and return their numbers.
+    """Queue the search trials that an Optuna study should run next, and return their numbers.
 
-    The main process creates the search trials, so that no two tasks get the same search trial.
+    The main process creates the search trials, so that no two workers get the same search trial.
     """
     if search.sweep.sampler == "grid":
         trials = study.get_trials(deepcopy=False, states=[*FINISHED_STATES, *_UNFINISHED_STATES])
@@ -224,7 +226,7 @@ def _queue_round(search: Search, study: optuna.Study) -> list[int]:
 def _tasks_for_next_round(
     search: Search, key: str, study: optuna.Study, uri: str, run: Run
 ) -> list[Task]:
-    """Queue the next round of the study named `key`, and return a task for each search trial."""
+    """Queue more search trials in the Optuna study `key`, and return a worker's task for each."""
     numbers = _queue_round(search, study)
     if not numbers:
         return []
@@ -268,14 +270,14 @@ def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) ->
 
 
 def _write_winners(search: Search, studies: Studies, run: Run) -> None:
-    """Save the best config as best.yaml. In a nested search, also save each fold's best config."""
+    """Save the best config as best.yaml. If each fold has its own search, save its best too."""
     winners = []
     for key, study in studies.items():
         if not study.get_trials(states=[TrialState.COMPLETE]):
             reasons = [t.user_attrs["reason"] for t in study.trials if "reason" in t.user_attrs]
             raise UserError(
-                f"No search trial of the study '{key}' could be completed. One of them reported: "
-                f"{reasons[0]}"
+                f"No search trial of the Optuna study '{key}' could be completed, so there are no "
+                f"best settings. One of the search trials reported: {reasons[0]}"
             )
         config = with_settings(
             search.config, trial_settings(search.space, study.best_params) | {"name": None}

@@ -22,8 +22,12 @@ class FilterBank(nn.Module):
         self.spatial = nn.Conv2d(filters, filters, (n_chans, 1), bias=spatial_bias)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn trials (batch, channel, time) into maps (batch, filters, time - kernel + 1)."""
+        """Filter the trials (batch, channel, time) along time, and then mix their channels.
+
+        The result is (batch, filters, time - kernel + 1). The two convolutions run either one after
+        the other, or merged into one. Both ways compute the same function.
+        """
         if use_literal_input_layers(x):
-            filtered = self.temporal(x[:, None])  # (batch, filter, channel, step)
+            filtered = self.temporal(x[:, None])  # (batch, filter, channel, time)
             return self.spatial(filtered)[:, :, 0]
         return merged_temporal_spatial_conv(x, self.temporal, self.spatial)

@@ -36,11 +36,14 @@ class Adversarial(Objective):
         self.weight, self.epsilon = weight, epsilon
 
     def prepare(self, batch: Batch) -> Batch:
-        """Make the trials require a gradient, which `forward` needs for the perturbation."""
+        """Make the trials require a gradient, so that `forward` can find how to raise the loss."""
         return batch._replace(x=batch.x.detach().requires_grad_())
 
     def forward(self, step: ForwardPass) -> Term:
-        """Run the network again on the perturbed trials, and mix that loss into the total."""
+        """Run the network again on slightly changed trials, and mix that loss into the total.
+
+        Each value of a trial moves by `epsilon`, in the direction that raises the loss.
+        """
         x = step.batch.x
         (gradient,) = torch.autograd.grad(step.task_loss * _LOSS_SCALE, x, retain_graph=True)
         with frozen_statistics(step.network):

@@ -34,10 +34,10 @@ _MAX_LABEL_CODES = 20
 
 
 def name_and_unit(title: str) -> tuple[str, float]:
-    """Split a column's `title` into the channel's name and the microvolts in its unit.
+    """Split a column's `title` into the channel's name and the factor that converts to microvolts.
 
-    For example, `C3 (mV)` returns ("C3", 1000.0). The microvolts are NaN if the title has no unit
-    of voltage.
+    For example, `C3 (mV)` returns ("C3", 1000.0). The factor is NaN if the title has no unit of
+    voltage.
     """
     match = _NAME_AND_UNIT.fullmatch(title)
     if match:
@@ -99,7 +99,7 @@ def find_time_columns(table: Table, path: Path, config: Files) -> list[int]:
     unix_times = [index for index, column in enumerate(columns) if _contains_unix_times(column)]
     if unix_times:
         return unix_times
-    # Whole numbers that increase are a counter, whatever their step.
+    # A column of increasing whole numbers is a counter and not a time, even if it skips numbers.
     return [i for i, column in enumerate(columns) if is_increasing(column) and (column % 1).any()]
 
 
@@ -229,11 +229,11 @@ def _openbci_channel_count(table: Table) -> int:
 
 
 def _signal_columns_by_values(frame: pd.DataFrame, free: list[int]) -> list[int]:
-    """Return the indices, among `free`, of the columns whose values look like EEG.
+    """Return the indices of the columns whose values look like EEG.
 
-    These are the columns that fluctuate, without an accelerometer and any sensors after it. A
-    column that is stuck at the amplifier's limit is included too, if it is next to the EEG or to
-    another such column.
+    Only the columns in `free`, which have no other role, are considered. Those that fluctuate count
+    as EEG, except an accelerometer's columns and all the columns after them. A column that is stuck
+    at the amplifier's limit is included too, if it is next to the EEG or to another such column.
     """
     fluctuating = [index for index in free if _fluctuates(frame.iloc[:, index])]
     eeg = _columns_before_accelerometer(frame, fluctuating)

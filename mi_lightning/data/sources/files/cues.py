@@ -40,7 +40,8 @@ def with_cues(
         file: The recording's file, whose name may contain the class.
         content: The file's content. Notes on the labels are added to `content.notes`.
         config: The data settings.
-        labelled: Whether labels are required. If they are, cut trials with no class are removed.
+        labelled: Whether labels are required. If so, and the file is already cut into trials, the
+            trials with no class are removed.
 
     Returns:
         The recording with its cues, and the entries of `data.events` that matched.
@@ -61,7 +62,7 @@ def with_cues(
     if not recording.cues:
         content.notes.append(
             UnusedNote(
-                "the file is not used, as it has no marker of any class. If it should contain "
+                "the file is not used, because it has no marker of any class. If it should contain "
                 "trials, check data.events."
             )
         )
@@ -75,8 +76,9 @@ def _find_classes(
 ) -> tuple[str | None, dict[str, str], set[str]]:
     """Find the classes of a recording's trials.
 
-    A label from `data.pattern` or from a manifest is tried first, and applies to the whole file.
-    The markers are tried next, and the words of the file's name last.
+    A label for the whole file is tried first. It comes from `data.pattern`, or from a table that
+    lists the files, such as labels.csv. The markers are tried next, and the words of the file's
+    name last.
 
     Returns:
         The class of the whole file or None, the class of each marker text, and the entries of
@@ -160,13 +162,14 @@ def _cue_time_of_file(content: Content, length: float, config: Files) -> float:
         return 0.0
     if content.cue_time + max(config.tmax or 0, config.tmin, 0) > length + 1e-6:
         content.notes.append(
-            f"the file's cue is at {content.cue_time:g} s, but a trial from there would not fit "
-            "in the file. So data.tmin and data.tmax count from its first sample, and not from "
-            "the cue."
+            f"the file's cue is at {content.cue_time:g} s, but a trial cut at that cue would end "
+            "after the file ends. So in this file, data.tmin and data.tmax count from its first "
+            "sample, and not from the cue."
         )
         return 0.0
     content.notes.append(
-        f"the file's cue is at {content.cue_time:g} s. data.tmin and data.tmax count from there."
+        f"the file's cue is at {content.cue_time:g} s. data.tmin and data.tmax count from that "
+        "cue, and not from the start of the file."
     )
     return content.cue_time
 
@@ -219,7 +222,8 @@ def _marker_notes(
         )
     else:
         present = {cue.label for cue in cues}
-        # A class whose entries are all tied to runs, as `T1@4` is, need not be in every file.
+        # The entry `T1@4` means marker T1 in EEG run 4 only. A class that has only such entries
+        # need not be in every file.
         absent = [
             label
             for label, entries in config.events.items()
@@ -239,9 +243,10 @@ def _marker_notes(
     trial_seconds = None if config.window else _length_of_merged_trials(cues)
     if trial_seconds:
         notes.append(
-            f"some labels last a multiple of {trial_seconds:g} s, so consecutive trials of one "
-            f"class may have been joined together. Set data.window={trial_seconds:g}, or set "
-            "data.variables.trial to the name of the column that contains the trial numbers."
+            f"the duration of some labels is a multiple of {trial_seconds:g} s, so consecutive "
+            "trials of one class may have been joined together. Set "
+            f"data.window={trial_seconds:g}, or set data.variables.trial to the name of the column "
+            "that contains the trial numbers."
         )
     bad_onsets = [
         f"{marker.onset:g} s"
