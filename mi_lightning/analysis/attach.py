@@ -19,7 +19,7 @@ def attach(
     uri: str | None,
     metrics: dict[str, float | None] | None = None,
 ) -> None:
-    """Log a report's files, verdict and metrics to the run's parent run in MLflow.
+    """Add a report's files, verdict and metrics to the main MLflow entry of a training run.
 
     A run folder may come from another person. So the report is sent to a server only if the user
     chose that server, and never just because the run folder records its address.
@@ -35,7 +35,7 @@ def attach(
 
     Raises:
         UserError: If the run was not logged to MLflow, if the user did not choose the server that
-            would receive the report, or if writing to the store fails.
+            would receive the report, or if writing to the MLflow database fails.
     """
     state_path = run.run_dir / "mlflow.json"
     state = read_json(state_path) if state_path.exists() else {}
@@ -52,7 +52,8 @@ def attach(
         if not is_users_store and not artifacts.startswith(("file:///", "/")):
             raise UserError(
                 f"The run's MLflow database keeps its files at {artifacts}, which may be another "
-                "machine. To allow sending the report there, add tracking.uri=URI to the command, "
+                "machine. The report is not sent there without your permission. "
+                "To allow it, add tracking.uri=URI to the command, "
                 "with the URI of the run's database."
             )
         for path in files:

@@ -16,7 +16,9 @@ def bundle(
     runs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="RUN_DIR", help="Folders of runs, sweeps or grids.", show_default=False
+            metavar="RUN_DIR",
+            help="Folders that `train`, `train -m` or `sweep` wrote.",
+            show_default=False,
         ),
     ],
     out: Annotated[

@@ -19,7 +19,8 @@ def compare(
         list[str],
         typer.Argument(
             metavar="RUN",
-            help="Folders of runs or grids, or MLflow run ids, run names or experiments. "
+            help="Folders that `train` or `train -m` wrote, or MLflow run ids, run names or "
+            "experiments. "
             "Add tracking.uri=URI to look in another MLflow database.",
             show_default=False,
         ),
@@ -39,7 +40,7 @@ def compare(
     """
     from mi_lightning.config.overrides import parse_only
 
-    # The name of a grid's run can contain '='. So only `tracking.uri=` counts as an override.
+    # The names of runs from `train -m` can contain '='. So only `tracking.uri=` is an override.
     sources = [text for text in runs if not text.startswith("tracking.uri=")]
     uri = parse_only([text for text in runs if text not in sources], "tracking.uri", "compare")
     if not sources or not all(sources):
@@ -59,8 +60,9 @@ def compare(
 def _print_overview(overview: "Overview") -> None:
     """Print the summary tables and the conclusion from the start of the report.
 
-    If all runs share one data set and protocol, and there is no calibration curve, a more detailed
-    ranking of the methods is printed in place of the summary tables.
+    If all runs share one data set and protocol, and there is no calibration curve (accuracy against
+    the number of training trials), a more detailed ranking of the methods is printed in place of
+    the summary tables.
     """
     from mi_lightning.analysis.compare import tables
 

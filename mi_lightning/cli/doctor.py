@@ -69,14 +69,15 @@ def _print_machine(device_name: str) -> None:
     if torch.backends.mps.is_available():
         gpus.append("mps")
     print(f"GPUs: {format_list(gpus)}")
-    print(f"Device for a fit: {device_name}\n", flush=True)
+    print(f"Device for training: {device_name}\n", flush=True)
 
 
 def _check_results(device: str) -> list[str]:
     """Check that `device` computes correctly, and return the names of the failed checks.
 
-    For each built-in network, the fast layers are compared with torch's own (`layers=literal`).
-    Then a short training must reach a minimum accuracy. Every result is printed.
+    For each built-in network, mi-lightning's faster layers (`layers=fast`) are compared with
+    torch's standard layers (`layers=literal`). Then a short training must reach a minimum accuracy.
+    Every result is printed.
     """
     from mi_lightning.config.catalog import builtins
     from mi_lightning.training.doctor import LEAST_ACCURACY, TOLERANCE, disagreement, short_fit
@@ -89,8 +90,8 @@ def _check_results(device: str) -> list[str]:
     started = time.perf_counter()
     verdict, accuracy = _check(partial(short_fit, device), lambda score: score > LEAST_ACCURACY)
     seconds = time.perf_counter() - started
-    print(f"\nA short fit: {verdict}, {seconds:.0f} s (accuracy: {accuracy})\n", flush=True)
-    rows.append(["short fit", verdict, accuracy])
+    print(f"\nA short training: {verdict}, {seconds:.0f} s (accuracy: {accuracy})\n", flush=True)
+    rows.append(["short training", verdict, accuracy])
     return [name for name, verdict, _ in rows if verdict != "ok"]
 
 
@@ -108,9 +109,10 @@ def _check(measure: Callable[[], float], passes: Callable[[float], bool]) -> tup
 
 
 def _print_timings(device: str, with_compile: bool) -> None:
-    """Print how long one training step takes with `layers=fast` and with `layers=literal`.
+    """Print how long it takes to train on one batch, with each implementation of the layers.
 
-    If `with_compile` is true, `compile=true` is timed too.
+    `layers=fast` is mi-lightning's faster code, and `layers=literal` is torch's standard layers. If
+    `with_compile` is true, `compile=true` is timed too.
     """
     from mi_lightning.training.doctor import time_step
 
@@ -118,7 +120,7 @@ def _print_timings(device: str, with_compile: bool) -> None:
         return [f"{1e3 * time_step(name, n_chans, device, way):.1f}" for name, n_chans in _TIMED]
 
     columns = {
-        "Step of 32 trials (channels x samples), ms": [
+        "ms to train on 32 trials (channels x samples)": [
             f"{name}, {n_chans} x 1000" for name, n_chans in _TIMED
         ],
         "layers=fast": milliseconds("fast"),

@@ -71,7 +71,8 @@ def stream(
     """Decode a live or replayed signal.
 
     The command prints each decision as a line of JSON, until you press Ctrl-C. After a replay
-    with markers, it also prints the hits and false activations.
+    with markers, it also prints the hits (cues that got the right command) and the false
+    activations (commands during rest).
 
     \b
       stream runs/final --lsl my-amplifier --outlet decisions

@@ -26,7 +26,7 @@ def parse(overrides: Sequence[str]) -> dict[str, Any]:
     """Return the value of each override by its dotted key. A repeated key keeps its last value.
 
     Raises:
-        UserError: If an override cannot be read, or has several values as in a grid.
+        UserError: If an override cannot be read, or has several values, such as `model=a,b`.
     """
     values_by_key = dict(_parse_override(text, allow_several=False) for text in overrides)
     return {key: values[0] for key, values in values_by_key.items()}
@@ -58,7 +58,9 @@ def parse_only(overrides: Sequence[str], key: str, command: str) -> Any:
 
 
 def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]]]:
-    """Return every combination of the overrides' values, for `-m`.
+    """Return every combination of the overrides' values. These combinations are called a grid.
+
+    With the command-line option `-m`, each combination becomes one run.
 
     Args:
         overrides: Each may have several values, as `a,b` or as `range(start,stop)`.
@@ -69,7 +71,8 @@ def parse_grid(overrides: Sequence[str]) -> list[tuple[dict[str, Any], list[str]
     values_by_key = dict(_parse_override(text, allow_several=True) for text in overrides)
     if prod(len(values) for values in values_by_key.values()) > MAX_GRID:
         raise UserError(
-            f"This grid is over the limit of {MAX_GRID:,} runs. List fewer values in the overrides."
+            "With -m, each combination of the listed values starts one run. These combinations "
+            f"are over the limit of {MAX_GRID:,} runs. List fewer values in the overrides."
         )
     varied_keys = [key for key, values in values_by_key.items() if len(values) > 1]
     return [
@@ -129,11 +132,13 @@ def _parse_with_hydra(value: str, text: str) -> Override:
 def _grid_values(override: Override, text: str) -> list[Any]:
     """Return the values of an override that is written as `a,b` or `range(...)`.
 
-    At most `MAX_GRID + 1` values are read, which is enough to detect a grid that is too large.
+    At most `MAX_GRID + 1` values are read, which is enough to detect that the values would start
+    too many runs.
     """
     if not override.is_discrete_sweep() or override.value_type == ValueType.GLOB_CHOICE_SWEEP:
         raise UserError(
-            f"Cannot make a grid from '{text}'. Write the values as a,b,c or range(start,stop)."
+            f"Cannot read '{text}' as a list of values with one run for each. Write the values as "
+            "a,b,c or range(start,stop)."
         )
     values = islice(override.sweep_iterator(Transformer.identity), MAX_GRID + 1)
     return [_as_python_value(value) for value in values]

@@ -69,14 +69,15 @@ class Registry:
     supplied: tuple[str, ...] = SUPPLIED
 
     def __contains__(self, name: object) -> bool:
-        """Return whether `name` is a built-in class of this kind."""
+        """Return whether `name` is a built-in choice in this registry, such as `eegnet`."""
         return name in catalog.builtins(self.kind)
 
     def find(self, name: str) -> Any:
         """Import and return the class or function that `name` stands for.
 
         Raises:
-            UserError: If it does not exist, cannot be imported or is of the wrong kind.
+            UserError: If it does not exist, cannot be imported or does not derive from the required
+                base class.
         """
         if self.base is None:
             return import_callable(name)
@@ -89,13 +90,17 @@ class Registry:
         """Refuse an unknown built-in class or an unknown argument, without importing the class.
 
         A user's Python class is not checked here, because it would have to be imported.
-        `check_keys` does that.
+        `check_keys` imports and checks such a class. `at` is the config key of the settings, such
+        as "model", for error messages.
         """
         if not is_import_path(name):
             refuse_unknown_keys(arguments, self._builtin(name).arguments, at)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """Import the class `name`, and refuse any of `arguments` that it does not take."""
+        """Import the class `name`, and refuse any of `arguments` that it does not take.
+
+        `at` is the config key of the settings, such as "model", for error messages.
+        """
         self.check_names(name, arguments, at)
         signature = _constructor_signature(self.find(name))
         if is_import_path(name) and not signature.has_kwargs:
@@ -107,6 +112,8 @@ class Registry:
 
         Two kinds of default are not added. One is a value that cannot be written in YAML. The other
         is a default that is inherited through `**kwargs`, because the subclass may change it.
+
+        `at` is the config key of the settings, such as "model", for error messages.
 
         Raises:
             UserError: If an argument is unknown, missing or invalid.
@@ -172,15 +179,16 @@ class Registry:
         except Exception as error:
             raise UserError(
                 f"Cannot build {name}: {type(error).__name__}: {error}. Check the arguments of "
-                "its constructor. mi-lightning fills in any argument with one of these names: "
-                f"{format_list(data)}. Set all other arguments in the config."
+                "its constructor. mi-lightning itself passes the values of these arguments, if "
+                f"the constructor has them: {format_list(data)}. "
+                "Set all other arguments in the config."
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
         """Return the keyword arguments to pass to the constructor of a user's Python class.
 
-        Two kinds are omitted: the `reserved_keys` that the constructor does not list, and values
-        that equal the constructor's own default.
+        A value is omitted if it equals the constructor's own default. A key that mi-lightning reads
+        itself (one of `reserved_keys`) is omitted unless the constructor lists it.
         """
         parameters = _constructor_signature(cls).parameters
         passed = {}
@@ -197,15 +205,15 @@ class Registry:
         return passed
 
     def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
-        """Build all objectives or augmentations of a config.
+        """Build all objectives (changes to the loss) or all augmentations of a config.
 
         Args:
             parts: `config.objective` or `config.augment`.
-            **data: Facts about the data, as for `build`.
+            **data: Facts about the data, such as `sfreq`. A constructor gets those that it names.
 
         Returns:
             The instances by key, in the order in which they apply: the built-in ones by their
-            class's `order`, and then the user's as they are listed.
+            `order` attribute, and then the user's as they are listed.
         """
         built = {
             key: self.build(*entry_class_and_arguments(key, values), **data)
@@ -215,7 +223,7 @@ class Registry:
         return {key: built[key] for key in keys}
 
     def _builtin(self, name: str) -> catalog.ClassSource:
-        """Return the source of the built-in class `name`, or raise a UserError if it is unknown."""
+        """Return what the source code says about the built-in `name`, or raise a UserError."""
         classes = catalog.builtins(self.kind)
         if name not in classes:
             raise UserError(f"Unknown {self.kind} '{name}'. {suggestion(name, classes)}")
@@ -244,7 +252,12 @@ class NetworkRegistry(Registry):
         return has_method and not self.has_argument(name, PRETRAINED)
 
     def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
-        """Refuse unknown arguments. A class with `from_pretrained` may also get `pretrained`."""
+        """Raise a UserError if the network `name` does not accept one of the `arguments`.
+
+        A Python class with a `from_pretrained` method also accepts `pretrained`, which says where
+        its weights are. `at` is the config key of the settings, such as "model", for error
+        messages.
+        """
         loading_keys = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
         super().check_keys(name, [key for key in arguments if key not in loading_keys], at)
 
@@ -315,11 +328,14 @@ STEPS = Registry(
 
 
 def entry_class_and_arguments(key: str, values: Arguments) -> tuple[str, Arguments]:
-    """Return the class's name and the arguments of an objective or an augmentation.
+    """Return the Python class name and the arguments of an objective or an augmentation.
+
+    An objective is a change to the loss, such as the centre loss.
 
     Args:
         key: Its key in `config.objective` or `config.augment`.
-        values: Its settings. The class is their `_target_` if they have one, and otherwise `key`.
+        values: Its settings. If they include `_target_` (an import path), that is the class name.
+            Otherwise the class name is `key`.
     """
     arguments = {name: value for name, value in values.items() if name != TARGET}
     return str(values.get(TARGET, key)), arguments

@@ -51,18 +51,22 @@ class Job:
     def start_tracking(self) -> Tracker:
         """Return the run's MLflow tracker, which the first call creates.
 
-        The tracker is created late, so that each run of a grid appears in MLflow when it begins.
+        The tracker is created late, because `train -m` prepares many runs at once, and each should
+        appear in MLflow only when it begins.
         """
         self._tracker = self._tracker or Tracker(self.run, self.plan.config)
         return self._tracker
 
     @property
     def has_begun(self) -> bool:
-        """Whether the run has started: it has an MLflow tracker, or a fit has written files."""
+        """Whether this run has begun logging to MLflow, or has written the files of any fold."""
         return self._tracker is not None or (self.run.run_dir / "folds").exists()
 
     def find_unfinished_fits(self) -> None:
-        """Fill `unfinished` with the fits that are not done. Call this once `plans` is final."""
+        """Fill the list `unfinished` with the trainings (fits) that this run still has to do.
+
+        Call this only after any hyperparameter search has put its chosen settings into `plans`.
+        """
         notes = []
         # Every plan has its folds in the same order.
         positions = {fold.name: position for position, fold in enumerate(self.plan.folds)}
@@ -78,9 +82,10 @@ class Job:
                 log.warning(note)
 
     def finish(self) -> None:
-        """Write the summary and the figures and end the run. If a fit failed, fail the run.
+        """Write the summary and the figures, and end the run. If a fit failed, fail the run.
 
-        Call this only when `unfinished` is empty.
+        A fit is one training of a model, on one fold and with one seed. Call this only when every
+        fit has finished or failed, so that `unfinished` is empty.
         """
         if self.failed:
             names = [fold_fit.folder.name for fold_fit in self.failed]
@@ -99,8 +104,8 @@ class Job:
     def _score_from_eyes_alone(self) -> dict[str, Any] | None:
         """Return how well eye movements alone predict the labels, or None if that does not apply.
 
-        After a search, the folds may have different settings. This uses the first settings whose
-        model can see slow waves, such as those from eye movements.
+        After a hyperparameter search, the folds may have different settings. This uses the first
+        settings whose model can see slow waves, such as those from eye movements.
         """
         distinct_plans = {id(plan): plan for plan in self.plans.values()}
         for plan in distinct_plans.values():
@@ -110,7 +115,7 @@ class Job:
         return None
 
     def fail(self, error: RunError) -> None:
-        """End the run as failed, and keep `error` for the caller to report."""
+        """Record in MLflow that this run failed, and keep `error` for the caller to report."""
         self.error = error
         self.end("FAILED")
 
@@ -138,21 +143,21 @@ class FoldFit:
 
     @cached_property
     def fit(self) -> Fit:
-        """The training to do. Its fold has no test trials."""
+        """The config, trials and seed to train with. The fold's test trials are withheld."""
         return Fit(self.plan.config, self.fold.blind(), self.folder.seed)
 
     @cached_property
     def key(self) -> str | None:
-        """The fit's expected key in the cache of finished fits, or None if it may not be reused.
+        """The key under which this training would be cached, or None if it may not be reused.
 
-        The key is only a prediction. A worker computes it again, from the worker's own code and
-        device.
+        The key is only a prediction. The process that does the training computes the key again,
+        from its own code and device.
         """
         return self._reuse_key(self.fit)
 
     @cached_property
     def pretrainings(self) -> list["PretrainingFit"]:
-        """The pre-trainings that this fit starts from."""
+        """The pre-trainings whose weights this fold's training starts from."""
         pretrainings = []
         for fit in self.fit.pretrainings(self.plan.trials):
             if fit is not None:
@@ -185,6 +190,7 @@ class PretrainingFit:
     def identity(self) -> str:
         """A name that is equal for identical pre-trainings, so that they are trained only once.
 
-        If the pre-training has a key, the name is also equal between different runs.
+        If the pre-training may be cached, the name is its cache key, which is also equal between
+        different runs. Otherwise the name is its folder.
         """
         return self.key or str(self.folder)

@@ -26,9 +26,9 @@ TRIAL_SCORES = "scores.json"  # In format 1, the scores of a search trial's fini
 
 
 def upgrade_run(run: Run, folds: list[Fold]) -> None:
-    """Begin to convert a run folder from the old format 1 to the current format.
+    """Begin to convert a run folder from the old layout (format 1) to the current layout.
 
-    Some parts depend on the settings that a search chooses. `migrate_fold_fit` and
+    Some parts depend on the settings that a hyperparameter search chooses. `migrate_fold_fit` and
     `migrate_search_trial` convert these parts later.
 
     Args:
@@ -46,12 +46,13 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
 
 
 def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[str]:
-    """Move the pre-trainings of one fit from their old (format 1) folder to the current folder.
+    """Move one fit's pre-trained networks from an older release's folder to the current folder.
 
-    If the fit is finished, the durations of the pre-trainings are added to its result.json.
+    A fit is one training of a model, on one fold and with one seed. If the fit is finished, the
+    durations of the pre-trainings are added to its result.json.
 
     Args:
-        run: The run. Nothing happens unless it began in format 1.
+        run: The run. Nothing happens unless its folder was created in the old layout (format 1).
         fit: The fit, as this release would train it.
         trials: The run's trials.
         folder: The fit's folder.
@@ -81,7 +82,10 @@ def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> l
 def migrate_search_trial(
     fits: list[Fit], trials: Trials, workspace: Path
 ) -> list[tuple[float, FitRecord]]:
-    """Move the saved progress of an unfinished search trial to the current layout.
+    """Move an unfinished search trial's files from an older release's folders to the current ones.
+
+    A search trial is one set of settings that a hyperparameter search tries. A fit is one training
+    of a model, on one fold and with one seed.
 
     Args:
         fits: The search trial's fits, in the order in which they are trained.
@@ -89,7 +93,7 @@ def migrate_search_trial(
         workspace: The search trial's folder.
 
     Returns:
-        The score and the duration of each fit that was finished in the old folder format 1.
+        The score and the duration of each fit that was finished by the older release.
     """
     for number, fit in enumerate(fits, 1):
         if (workspace / "pretraining").exists():
@@ -106,9 +110,10 @@ def migrate_search_trial(
 def _move_pretrainings(
     fit: Fit, trials: Trials, root: Path, workspace: Path
 ) -> dict[str, FitRecord]:
-    """Move a fit's pre-trainings from their old folder, `root`, to `workspace`.
+    """Move the pre-trained networks that one training starts from to the folder `workspace`.
 
-    The result has the duration of each finished pre-training, by the name of its new folder.
+    `root` is the folder in which older releases kept them. The result has the duration of each
+    finished pre-training, by the name of its new folder.
     """
     costs = {}
     for member, pretraining in enumerate(fit.pretrainings(trials)):
@@ -145,7 +150,8 @@ def _move_pretrainings(
 def _move(old: Path, new: Path) -> None:
     """Move the folder `old` to `new`, or delete it if `new` already exists.
 
-    `new` can exist because two folds of a nested search may each have a copy of one pre-training.
+    `new` can exist because two folds may each have a copy of one pre-training. That happens if each
+    fold had its own hyperparameter search.
     """
     new.parent.mkdir(exist_ok=True)
     if new.exists():
@@ -155,15 +161,18 @@ def _move(old: Path, new: Path) -> None:
 
 
 def _old_pretraining_root(run: Run, fold: str) -> Path:
-    """Return where run folders of the old format 1 kept this fold's pre-trainings."""
+    """Return the folder in which older releases kept this fold's pre-trained networks."""
     fold_dir = run.fold_dir(fold)
-    if (fold_dir / "config.yaml").exists():  # The fold has its own winner of a nested search.
+    if (fold_dir / "config.yaml").exists():  # A search chose settings for this fold alone.
         return fold_dir / "pretraining"
     return run.run_dir / "pretraining"
 
 
 def _old_pretraining_name(fold: Fold, seed: int, member: int) -> str:
-    """Return the folder name that format 1 gave to the pre-training of one ensemble member."""
+    """Return the folder name that older releases gave to the pre-training of one network.
+
+    `member` is the network's index in an ensemble, or 0 for a single network.
+    """
     described = json.dumps([seed, member, fold.pretrain.tolist()])
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
@@ -171,8 +180,9 @@ def _old_pretraining_name(fold: Fold, seed: int, member: int) -> str:
 def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
     """Rename the pre-training folders that the oldest release (commit 078ae45) wrote.
 
-    That release named each folder by a hash of all the pre-training's settings. The folders get the
-    names that later releases used in format 1, so that `migrate_fold_fit` can find them.
+    That release named each folder by a hash of all the pre-training's settings. Later releases used
+    other names, but still the old layout of a run folder (format 1). The folders get those names,
+    so that `migrate_fold_fit` can find them and move them to the current layout.
     """
     if not (run.run_dir / "pretraining").exists():
         return

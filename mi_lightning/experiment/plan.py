@@ -70,8 +70,9 @@ class Plan:
     def _audit(self) -> tuple[list[str], list[str]]:
         """The names of the confounds that the audit finds before training, and notes on them.
 
-        The audit runs only on first use, because a search plans many configs but reports only the
-        best.
+        The audit checks whether something other than imagery, such as the trial order, reveals the
+        class. It runs only on first use, because a hyperparameter search prepares many configs but
+        reports only the best.
         """
         if self.shares_audit_with:
             return self.shares_audit_with._audit
@@ -79,12 +80,12 @@ class Plan:
 
     @property
     def confounds(self) -> list[str]:
-        """The names of the audit checks that fail on the labels and folds, before training."""
+        """The names of the confounds, such as trial order, that are found before training."""
         return self._audit[0]
 
     @property
     def notes(self) -> list[str]:
-        """All notes for the user about this plan, including those on confounds."""
+        """All notes for the user about this planned run, including those on confounds."""
         return self.setting_notes + self._audit[1]
 
     @property
@@ -95,20 +96,20 @@ class Plan:
 
     @property
     def fit_bytes(self) -> int:
-        """The size in bytes of the trials that the largest fit trains on."""
+        """The size in bytes of the largest set of trials that any one training uses."""
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
         pool = self._pretraining_pool
         return max(n_trials * self.trials.x[0].nbytes, pool.x.nbytes if pool else 0)
 
     @property
     def _pretraining_pool(self) -> Trials | None:
-        """The trials of the other data sets that the plan pre-trains on, if there are any."""
+        """The trials of the data sets in `pretrain.data`, or None if they are not used."""
         if pretrains_on_other_data(self.config) and isinstance(self.config.pretrain, FromDatasets):
             return load_pool(self.config, self.trials)
         return None
 
     def describe(self) -> dict[str, Any]:
-        """Return the plan's entries for run.json: name, data, folds, seeds, notes and versions."""
+        """Return the entries for run.json: name, data, folds, seeds, notes and versions."""
         n_trials, _, n_times = self.trials.x.shape
         data = {
             key: getattr(self.trials, key)
@@ -130,14 +131,16 @@ class Plan:
 def make_plan(config: Config) -> Plan:
     """Load and split the data, and check that the config can be trained on it.
 
-    Every config passes through here before it is trained, whether a user or a search wrote it.
+    Every config passes through here before it is trained, whether a user or a hyperparameter search
+    wrote it.
 
     Args:
         config: The config to plan.
 
     Returns:
-        The plan. Use `plan.config` afterwards, because the config may have been changed to match a
-        saved decoder or other data sets.
+        The plan, which is the checked config with its trials and folds. Use `plan.config`
+        afterwards, because the config may have been changed to match a saved decoder or other data
+        sets.
 
     Raises:
         UserError: If the data cannot be loaded or split, or does not suit the config.
@@ -162,8 +165,8 @@ def make_plan(config: Config) -> Plan:
     reason = reason_not_reusable(config)
     if reason and config.reuse and store.max_bytes():
         notes.append(
-            "The fits of this run are trained anew and not kept for reuse in later runs, because "
-            f"{reason}. This does not affect the results."
+            "This run trains all its models itself, and does not cache them for later runs, "
+            f"because {reason}. This does not affect the results."
         )
     return Plan(config, trials, folds, notes)
 
@@ -171,8 +174,9 @@ def make_plan(config: Config) -> Plan:
 def deduplicate_plans(plans: Iterable[Plan]) -> list[Plan]:
     """Return the same plans, changed so that equal trials and equal audits exist only once.
 
-    A grid may have thousands of plans. Each copy of the trials keeps a file open, and each audit
-    (the check for confounds) takes seconds.
+    A plan is a checked config with its trials and folds. `train -m` makes one for each combination
+    of settings, so there may be thousands. Each copy of the trials keeps a file open, and each
+    audit (the check for confounds) takes seconds.
 
     Args:
         plans: The plans. Pass an iterator, so that each duplicate is freed before the next is made.

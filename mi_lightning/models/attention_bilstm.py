@@ -68,7 +68,7 @@ class AttentionBiLSTM(Network):
         self.head = nn.Sequential(Dropout(dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the LSTM's states, reduced to one vector for each trial, as (batch, width)."""
+        """Return the LSTM's states, reduced to one vector for each trial, as (batch, feature)."""
         batch, n_chans, _ = x.shape
         frames = x[:, :, self.unused :].reshape(batch, n_chans, -1, self.frame)
         states = self.lstm(frames.transpose(1, 2).flatten(2))  # (batch, steps, width)

@@ -69,17 +69,17 @@ class ClientExperiment:
         return self.client.get_experiment(self.id).artifact_location
 
     def create_run(self, name: str, tags: dict[str, str]) -> StoredRun:
-        """Create a run with this name and these tags, and return its ID and start time."""
+        """Create an MLflow run with this name and these tags, and return its ID and start time."""
         info = self.client.create_run(self.id, tags=tags, run_name=name).info
         return StoredRun(info.run_id, info.start_time)
 
     def get_run(self, run_id: str) -> StoredRun:
-        """Return a run's start time, parameters and latest metrics."""
+        """Return an MLflow run's start time, parameters and latest metrics."""
         run = self.client.get_run(run_id)
         return StoredRun(run_id, run.info.start_time, run.data.params, run.data.metrics)
 
     def has_run(self, run_id: str) -> bool:
-        """Return whether the run exists and has not been deleted."""
+        """Return whether the MLflow run exists and has not been deleted."""
         from mlflow.exceptions import MlflowException
 
         try:
@@ -90,26 +90,30 @@ class ClientExperiment:
             return False
 
     def children(self, run_id: str) -> dict[str, str]:
-        """Return the IDs of a run's children, by the value of their tag `part`."""
+        """Return the IDs of an MLflow run's child runs, by the value of their tag `part`.
+
+        That tag says which training or search trial the child run records.
+        """
         query = f"tags.mlflow.parentRunId = '{run_id}'"
         found = store.all_search_results(self.client.search_runs, [self.id], query)
         return {run.data.tags["part"]: run.info.run_id for run in found if "part" in run.data.tags}
 
     def reopen(self, run_id: str) -> None:
-        """Set a run's status to RUNNING."""
+        """Set an MLflow run's status to RUNNING."""
         self.client.update_run(run_id, "RUNNING")
 
     def end(self, run_id: str, status: str, end_time: int | None = None) -> None:
-        """Set a run's final status. `end_time` is in milliseconds since 1970, by default now."""
+        """Set an MLflow run's final status. `end_time` is in ms since 1970, by default now."""
         self.client.set_terminated(run_id, status, end_time)
 
     def log(
         self, run_id: str, points: Sequence[Point], params: dict[str, str], tags: dict[str, str]
     ) -> None:
-        """Add metric points, parameters and tags to a run.
+        """Add metric points, parameters and tags to an MLflow run.
 
-        A point is one value of a metric at one step. A point that is already logged is ignored. A
-        tag's new value replaces its old value, but a new value for a logged parameter is an error.
+        A point is one value of a metric at one point on MLflow's `step` axis. A point that is
+        already logged is ignored. A tag's new value replaces its old value, but a new value for a
+        logged parameter is an error.
         """
         from mlflow.entities import Metric, Param, RunTag
 
@@ -121,7 +125,7 @@ class ClientExperiment:
         )
 
     def log_dataset(self, run_id: str, dataset: Dataset) -> None:
-        """Record that a run was trained on this data set."""
+        """Record in an MLflow run that its model was trained on this data set."""
         from mlflow import entities
 
         entity = entities.Dataset(**dataset._asdict())
@@ -129,18 +133,18 @@ class ClientExperiment:
         self.client.log_inputs(run_id, [entities.DatasetInput(entity, [context])])
 
     def upload(self, run_id: str, file: Path, folder: str) -> None:
-        """Copy a file into `folder` among a run's artifacts. An empty `folder` is the top level."""
+        """Copy a file into `folder` of an MLflow run's artifacts ("" means the top level)."""
         self.client.log_artifact(run_id, str(file), folder or None)
 
     def log_model(
         self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
     ) -> None:
-        """Log a decoder as an MLflow model, and make it an output of the run.
+        """Log a decoder as an MLflow model, and make it an output of an MLflow run.
 
         Args:
-            run_id: The run that trained the decoder.
+            run_id: The MLflow run that trained the decoder.
             decoder_path: The decoder's file.
-            data: Describes the decoder's input and classes, as for `write_model`.
+            data: The decoder's `channels`, `classes`, `sfreq`, `tmin` and `n_times`.
             is_first: True if no model upload has begun for this run before. Otherwise unfinished
                 models from earlier uploads are deleted first.
         """
@@ -170,12 +174,15 @@ class ClientExperiment:
         """Do nothing, because MLflow manages its client's connections."""
 
     def _finished_models(self, run_id: str) -> set[str]:
-        """Return the IDs of the run's completely uploaded models, which MLflow lists as outputs."""
+        """Return the IDs of the models that were completely uploaded to this MLflow run.
+
+        MLflow lists only those models as the run's outputs.
+        """
         outputs = self.client.get_run(run_id).outputs
         return {output.model_id for output in outputs.model_outputs} if outputs else set()
 
     def _delete_models(self, run_id: str, keep: set[str]) -> None:
-        """Delete the run's decoders, except those with the IDs in `keep`.
+        """Delete the decoders logged to an MLflow run, except those with the IDs in `keep`.
 
         An interrupted upload leaves an unfinished model, on which `mlflow.register_model` fails.
         """

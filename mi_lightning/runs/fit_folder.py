@@ -51,7 +51,7 @@ class FitFolder:
 
     @property
     def result_path(self) -> Path:
-        """The JSON file with the fit's scores. It is written last, so it marks the fit as done."""
+        """The JSON file with the scores. It is written last, so it shows that training is done."""
         return self.path / "result.json"
 
     @property
@@ -61,15 +61,15 @@ class FitFolder:
 
     @property
     def is_done(self) -> bool:
-        """Whether the fit has finished and written all its files."""
+        """Whether the training of this fold and seed has finished and written all its files."""
         return self.result_path.exists()
 
     def result(self) -> dict[str, Any]:
-        """Read `result.json`, which has the fit's scores, trial counts, duration and notes."""
+        """Read `result.json`, with this training's scores, trial counts, duration and notes."""
         return read_json(self.result_path)
 
     def predictions(self) -> pd.DataFrame:
-        """Read the fit's predictions, with a row for each test trial.
+        """Read the trained decoder's predictions, with a row for each test trial.
 
         Raises:
             UserError: If the file is missing, or lacks some of the trials.
@@ -107,7 +107,11 @@ class FitFolder:
 
 
 def _read_histories(folder: Path) -> dict[str, list[dict[str, float]]]:
-    """Read every `history.jsonl` in a fit's folder, including ensemble members' subfolders."""
+    """Read the values that were logged in each training epoch, from every `history.jsonl`.
+
+    The result has the rows of each file by the name of its subfolder, which belongs to one member
+    of an ensemble. A file directly in `folder` has the name "".
+    """
     histories = {}
     for path in sorted(folder.rglob(HISTORY)):
         member = "" if path.parent == folder else path.parent.name
@@ -116,7 +120,7 @@ def _read_histories(folder: Path) -> dict[str, list[dict[str, float]]]:
 
 
 def count_epochs(folder: Path) -> int:
-    """Return the number of finished epochs, summed over all histories in or below `folder`."""
+    """Count the finished training epochs in all `history.jsonl` files in or below `folder`."""
     return sum(path.read_bytes().count(b"\n") for path in folder.rglob(HISTORY))
 
 
@@ -126,6 +130,9 @@ def read_history(text: str) -> list[dict[str, float]]:
 
 
 def seconds_in_epochs(folder: Path) -> float:
-    """Return the total duration of a fit's epochs, including those from before a resume."""
+    """Return the total duration of the training epochs that are logged in or below `folder`.
+
+    This includes the epochs from before the training was interrupted and resumed.
+    """
     histories = _read_histories(folder).values()
     return sum(row["seconds"] for history in histories for row in history)

@@ -9,7 +9,7 @@ FitRecord = dict[str, Any]
 
 
 def count_trained_and_reused(records: Iterable[FitRecord]) -> dict[str, int]:
-    """Return how many of these fits were `trained`, and how many were `reused`."""
+    """Count how many of these models were `trained`, and how many were `reused` from the cache."""
     reused = [record.get("reused", False) for record in records]
     return {"trained": reused.count(False), "reused": reused.count(True)}
 
@@ -17,7 +17,8 @@ def count_trained_and_reused(records: Iterable[FitRecord]) -> dict[str, int]:
 def distinct_pretrainings(records: Iterable[FitRecord]) -> list[FitRecord]:
     """Return the records of the pre-trainings that these fits started from, each only once.
 
-    If one fit ran a pre-training and other fits reused it, the returned record has `reused=False`.
+    A fit is one training of a model, on one fold and with one seed. If one fit ran a pre-training
+    and other fits reused it, the returned record has `reused=False`.
     """
     found: dict[str, FitRecord] = {}
     for record in records:

@@ -46,7 +46,9 @@ class CompiledPass:
         self.full_size: int | None = None
 
     def __call__(self, network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the features and logits of a batch, as `plain_pass` does.
+        """Pass a batch through the network, and return the features and the logits.
+
+        Compiled code is used only for a batch of the same size as the first batch.
 
         Raises:
             UserError: If the compiler is missing or fails.
@@ -81,7 +83,10 @@ class CompiledPass:
 
 @cache
 def _compiled(backend: str | Callable, uses_graphs: bool) -> TrainingPass:
-    """Return `plain_pass` compiled for this backend, with or without CUDA graphs."""
+    """Return a compiled function that passes a batch through a network.
+
+    If `uses_graphs` is true, the function uses CUDA graphs.
+    """
     # Small networks on a GPU mostly wait for kernel launches, which a CUDA graph makes all at once.
     mode = "reduce-overhead" if uses_graphs else None
     return torch.compile(plain_pass, backend=backend, mode=mode)

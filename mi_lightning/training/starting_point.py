@@ -36,19 +36,21 @@ from mi_lightning.training.transfer import transfer
 
 
 def pretrains_on_other_data(config: Config) -> bool:
-    """Return whether the run's fits start from a saved decoder or from other data sets."""
+    """Return whether training starts from a saved decoder, or pre-trains on other data sets."""
     is_used = config.has_network or config.is_uncalibrated
     return is_used and isinstance(config.pretrain, FromSavedDecoder | FromDatasets)
 
 
 def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config, list[str]]:
-    """Change a config so that its trials match the run's starting point.
+    """Change a config so that its trials match the data that was used for pre-training.
 
-    The starting point is a saved decoder or other data sets. The changed config produces the same
-    channels and sampling rate as the starting point, and trials that are no longer than its trials.
+    The run starts from a saved decoder, or pre-trains on other data sets. The changed config
+    produces the channels and the sampling rate of that decoder or those data sets. The run's trials
+    are also shortened if they are longer than the pre-training's trials.
 
     Args:
-        config: The run's settings, for which `pretrains_on_other_data` is true.
+        config: The run's settings. They must name a saved decoder or other data sets to start from
+            (see `pretrains_on_other_data`).
         trials: The trials as that config loads them.
 
     Returns:
@@ -90,12 +92,13 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     """Check that the run can start from its saved decoder or its other data sets.
 
     Args:
-        config: The settings, as `match_trials_to_pretraining` returns them.
+        config: The settings, after `match_trials_to_pretraining` has adapted their channels,
+            sampling rate and trial length.
         trials: The trials as that config loads them.
 
     Returns:
-        Notes on layers and models that cannot be reused, and on differences from the starting
-        point.
+        Notes on layers and models that cannot be reused, and on how this run differs from the saved
+        decoder or the data sets.
 
     Raises:
         UserError: The saved decoder or the data sets do not match the run's model, classes or
@@ -138,7 +141,10 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
 
 
 def cap_notes(config: Config, trials: Trials) -> list[str]:
-    """Return a note on how the config's `cap` step converts the trials' channels, if it has one."""
+    """Return a note on how the trials' channels are converted, or [] if they are not.
+
+    The `cap` preprocessing step converts the recorded channels to another set of channels.
+    """
     cap = config.preprocess.cap
     if not cap:
         return []
@@ -147,14 +153,21 @@ def cap_notes(config: Config, trials: Trials) -> list[str]:
 
 
 def saved_decoder(config: Config) -> Decoder:
-    """Load the decoder that `pretrain=decoder` or `pretrain=starter` starts from."""
+    """Load the saved decoder that training starts from.
+
+    This is the user's file for `pretrain=decoder`, or the decoder that comes with mi-lightning for
+    `pretrain=starter`.
+    """
     assert isinstance(config.pretrain, FromSavedDecoder)
     # The user's Python classes in the config may be imported. No other classes are trusted.
     return Decoder.load(config.pretrain.path, trust_code=config.classes)
 
 
 def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwork:
-    """Return the network in a saved decoder that one member of the run's model starts from.
+    """Return the network in a saved decoder whose weights one of the run's networks starts from.
+
+    The run's model may be an ensemble of several models, which are called its members. A single
+    model counts as member 0.
 
     Args:
         config: The run's settings.
@@ -190,7 +203,7 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
 
 
 def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
-    """Make a decoder from other data accept the run's channels and classes, with no training.
+    """Adapt a saved decoder to the run's channels and classes, without training it.
 
     Args:
         decoder: The saved decoder that the run starts from.
@@ -227,9 +240,9 @@ def _usable_members(decoder: Decoder, trials: Trials) -> list[tuple[float, Predi
             usable.append((weight, model))
     if not usable:
         raise UserError(
-            "With protocol.calibration_trials=0 the starting decoder is used as it is, without "
-            f"training, so it needs {_describe_input(decoder)}. Change data.tmax or data.events to "
-            "match, or set protocol.calibration_trials above 0."
+            "With protocol.calibration_trials=0 the saved decoder is used as it is, without "
+            f"training. So this run must have {_describe_input(decoder)}. Change data.tmax or "
+            "data.events to match, or set protocol.calibration_trials above 0."
         )
     return usable
 
@@ -240,7 +253,7 @@ def _describe_input(decoder: Decoder) -> str:
 
 
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
-    """Load the other data sets, and return notes on how their channels and classes are used."""
+    """Load the data sets in `pretrain.data`, and return notes on their channels and classes."""
     sets, notes = other_datasets.load_sets(config, trials.sfreq), []
     pool = other_datasets.load_pool(config, trials)
     for number, dataset in enumerate(sets):
@@ -248,7 +261,10 @@ def _check_datasets(config: Config, trials: Trials) -> list[str]:
         conversion = cap_conversion(dataset.channels, pool.channels)
         n_channels = len(pool.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
-            notes.append(f"From {set_name(number)}, pre-training {conversion.describe()}.")
+            notes.append(
+                f"To convert the channels of {set_name(number)}, "
+                f"pre-training {conversion.describe()}."
+            )
     n_left_out = sum(len(dataset.y) for dataset in sets) - len(pool.y)
     if n_left_out:
         notes.append(
@@ -316,28 +332,32 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     if config.is_uncalibrated and not (has_same_steps and adapts_the_same):
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
-            "the same as in its training. Use the decoder's steps, which are: "
+            "the same as in its training. Use the decoder's preprocessing steps, which are: "
             f"{_describe_steps(decoder_steps)}. To use different steps, set "
             "protocol.calibration_trials above 0."
         )
     if has_same_steps:
         return []
     return [
-        f"{_capitalise(title)} was trained on {_describe_steps(decoder_steps)}, but this run "
-        f"fine-tunes it on {_describe_steps(run_steps)}. Use the same preprocessing, unless the "
-        "change is intended."
+        f"The preprocessing differs. {_capitalise(title)} was trained on "
+        f"{_describe_steps(decoder_steps)}, but this run fine-tunes it on "
+        f"{_describe_steps(run_steps)}. Use the same preprocessing, unless the change is intended."
     ]
 
 
 def _without_causal(step: dict[str, Any]) -> dict[str, Any]:
-    """Return a step's settings without `causal`, which does not change a filter's band."""
+    """Return a preprocessing step's settings without the key `causal`.
+
+    That key makes a filter use only past samples. It does not change the filter's frequency band.
+    """
     return {key: value for key, value in step.items() if key != "causal"}
 
 
 def _stored_steps(decoder: Decoder) -> list[StepSettings]:
     """Return the settings of a decoder's preprocessing steps, without a leading `cap` step.
 
-    Decoder files of formats 1 and 2 record only the steps that run before trials are cut.
+    The `cap` step only converts one set of channels to another. Old decoder files (formats 1 and 2)
+    record only the steps that run before trials are cut.
     """
     steps = list(decoder.about.get("preprocess", decoder.continuous))
     if _stored_cap(decoder):
@@ -346,9 +366,11 @@ def _stored_steps(decoder: Decoder) -> list[StepSettings]:
 
 
 def _stored_cap(decoder: Decoder) -> list[str] | None:
-    """Return the channels that a decoder's `cap` step converts to, or None if it has no such step.
+    """Return the channels that a decoder's `cap` step converts to, or None without such a step.
 
-    `Preprocess.cap` is not used, because it would import untrusted steps that the file names.
+    The `cap` preprocessing step converts the recorded channels to another set of channels. Its
+    stored settings are read directly, because `Preprocess.cap` would import the Python classes that
+    the decoder's file names, and those may be untrusted.
     """
     per_fold = decoder.about.get("preprocess", [])[len(decoder.continuous) :]
     if per_fold and per_fold[0]["name"] == "cap":

@@ -75,12 +75,12 @@ def transfer(
 def _select_classes(
     trained: FittedNetwork, tensor: Any, axis: int, per_class: int, rows: list[int] | None
 ) -> Any:
-    """Keep only the entries of an output layer's tensor that belong to the classes at `rows`.
+    """Keep only the entries of an output layer's tensor that belong to some of the EEG classes.
 
-    Each class has `per_class` entries along `axis`. With the classes A and B and `per_class=2`,
-    built-in networks such as ATCNet use the order A, B, A, B. The result is None if `rows` is None,
-    if the tensor has an unexpected size, or if a user's network has several entries for each class,
-    because their order is then unknown.
+    `rows` lists the indices of the classes to keep. Each class has `per_class` entries along
+    `axis`. With the classes A and B and `per_class=2`, built-in networks such as ATCNet use the
+    order A, B, A, B. The result is None if `rows` is None, if the tensor has an unexpected size, or
+    if a user's network has several entries for each class, because their order is then unknown.
     """
     import torch
 

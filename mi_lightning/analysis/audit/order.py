@@ -59,8 +59,9 @@ def check_order(design: Design) -> Finding:
     if _listed_by_class(design):
         return Finding(
             None,
-            "Each EEG run contains only one class, and the names of the runs sort class by class, "
-            "so the order of recording is unknown. If the classes were also recorded one after "
+            "Each EEG run contains only one class, and sorting the EEG runs by name also sorts "
+            "them by class. So the names do not show the order of recording. "
+            "If the classes were also recorded one after "
             "another, a decoder can predict the class from slow drift in the signal alone. Only a "
             "new recording with the classes in random order avoids that.",
             caution=True,
@@ -113,10 +114,11 @@ def check_order(design: Design) -> Finding:
 
 
 def _with_suggested_split(finding: Finding, design: Design, labellings: np.ndarray) -> Finding:
-    """Add an explanation to a finding of confounded order, and suggest a better split.
+    """Explain a finding that the time of recording predicts the class, and suggest a better split.
 
     A split is suggested only if, with that split, the time of recording no longer predicts the
-    class. `labellings` contains the true labels and their shuffles, as (unit, labelling).
+    class. `labellings` has a row for each independent trial or block. Its first column is the true
+    labels, and the other columns are shuffles of them.
     """
     finding = finding.followed_by(
         "So a decoder can reach a high score without imagery, by recognising from slow drift in "
@@ -138,8 +140,9 @@ def _with_suggested_split(finding: Finding, design: Design, labellings: np.ndarr
 def _time_predicts_nothing(design: Design, labellings: np.ndarray) -> bool:
     """Return True if, with these folds, the time of recording does not reveal the class.
 
-    No prediction from time may be significantly better than with the shuffled labels in
-    `labellings`, or far above chance. The result is False if no fold can be tested.
+    The class is predicted from the time in several ways. The result is False if any way is far
+    above chance, or is significantly better with the true labels than with shuffled ones.
+    `labellings` contains both kinds of labels. The result is also False if no fold can be tested.
     """
     if not design.splits:
         return False
@@ -154,6 +157,9 @@ def _with_doubt(
 
     This is called when the permutation test (`outcome`) found no confound. The result is None if
     there is no reason for doubt.
+
+    `labellings` has a row for each independent trial or block. Its first column is the true labels,
+    and the other columns are shuffles of them.
     """
     if outcome.above_chance:
         return finding.followed_by(
@@ -187,9 +193,12 @@ def _strongest_test(design: Design, labellings: np.ndarray) -> _ProbeTest:
     Each way is called a probe. The result is the most accurate of the probes that found a confound.
     If none found one, it is the most accurate of the probes that are far above chance. Otherwise it
     is the first probe.
+
+    `labellings` has a row for each independent trial or block. Its first column is the true labels,
+    and the other columns are shuffles of them.
     """
     y = design.units["y"].to_numpy()
-    # A probe that is always right and certain would have this margin.
+    # This is the largest possible margin over chance, for a probe that is always right and certain.
     max_margin = 1 - np.square(np.bincount(y) / len(y)).sum()
     probes = _score_probes(design, labellings)
     tests = []
@@ -212,11 +221,11 @@ def _strongest_test(design: Design, labellings: np.ndarray) -> _ProbeTest:
 
 
 def _score_probes(design: Design, labellings: np.ndarray) -> list[tuple[str, ProbeScores, float]]:
-    """Score each probe that predicts the class from the time of recording, without any EEG.
+    """Score several simple rules (probes) that predict the class from the time of recording.
 
-    One probe copies the class of the nearest training trials. It is used only if a fold trains and
-    tests within one session. The other probes use a trial's position within its session or its EEG
-    run.
+    No probe uses the EEG. One probe copies the class of the nearest training trials. It is used
+    only if a fold trains and tests within one session. The other probes use a trial's position
+    within its session or its EEG run.
 
     Returns:
         A tuple for each probe, with its description, its scores, and the smallest effect that
@@ -277,8 +286,8 @@ def _listed_by_class(design: Design) -> bool:
     """Return whether each EEG run contains one class, and the runs are sorted by class.
 
     An example is the files left_1, left_2, right_1 and right_2. Their names do not show the order
-    of recording. The result is False if a fold trains and tests on the same EEG run, because the
-    run then reveals the class in any order.
+    of recording. The result is False if a fold trains and tests on the same EEG run, because
+    knowing the EEG run then reveals the class, whatever the order of recording was.
     """
     units, run_index = design.units, design.units["run_index"].to_numpy()
     if (units.groupby("run_index")["y"].nunique() > 1).any():

@@ -51,7 +51,10 @@ class Cleaner:
                 self.path(folder)
 
     def path(self, path: str, folder: str = OTHER_FILES) -> str:
-        """Return the replacement for a path, and remember it for cleaning later texts.
+        """Return a short relative path to publish in place of one of the author's private paths.
+
+        For example, `/home/alice/w.pt` becomes `files/w.pt`. The replacement is remembered, so that
+        the same path is replaced in the same way in later texts.
 
         Args:
             path: The author's path.
@@ -95,7 +98,7 @@ class Cleaner:
 
     def text(self, text: str) -> str:
         """Remove paths and secrets from a text, such as a note, that also contains other words."""
-        for secret in self.secrets:  # A grid names its runs after their settings.
+        for secret in self.secrets:  # `train -m` puts `key=value` into the names of its runs.
             text = text.replace(f"={secret}", f"={REMOVED}")
         return _PATH_IN_TEXT.sub(
             lambda match: self.path(match[0]), self._clean_known_paths_and_urls(text)

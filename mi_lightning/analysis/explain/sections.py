@@ -221,7 +221,8 @@ def attention_section(folds: list[FoldExplanation]) -> ReportSection:
         )
         section.parts.append(Plot("attention_time", "Attention over time", caption, figure))
 
-    # A search may have given the folds different numbers of features, which cannot be stacked.
+    # A hyperparameter search may have given the folds different numbers of features. Their maps
+    # then cannot be stacked.
     shapes = {np.shape(fold.maps.get("feature_attention", np.empty(0))) for fold in folds}
     over_features = _stack_maps(folds, "feature_attention") if len(shapes) == 1 else None
     if over_features is not None:
@@ -253,7 +254,7 @@ def erd_section(erd: Erd | None, decoder: Decoder) -> ReportSection:
     if erd is None:
         section.notes.append(
             "ERD/ERS cannot be measured, because the trials are too short or their sampling rate "
-            "is too low."
+            "is too low. The other sections of this report are not affected."
         )
         return section
     channels, (start, end) = decoder.channels, erd.baseline

@@ -41,27 +41,28 @@ class MarkerOutsideNote(str):
 
 
 def in_volts(data: Any) -> Units:
-    """Return MNE's gain for each channel, and the microvolts in one stored unit.
+    """Return the factors that MNE multiplied the channels by, and the file's unit in microvolts.
 
-    This is for a format that stores volts, which MNE does not scale. `data` is a Raw or an Epochs.
+    This is for a format that stores volts, which MNE does not scale. So each factor is 1, and the
+    unit is 1e6 microvolts. `data` is a Raw or an Epochs.
     """
     return np.ones(len(data.ch_names)), 1e6
 
 
 def in_microvolts(data: Any) -> Units:
-    """Return MNE's gain for each channel, and the microvolts in one stored unit.
+    """Return the factors that MNE multiplied the channels by, and the file's unit in microvolts.
 
-    This is for a format that stores microvolts. MNE multiplies all channels except stim channels by
-    1e-6. `data` is a Raw or an Epochs.
+    This is for a format that stores microvolts, so the unit is 1. MNE multiplies all channels
+    except stim channels by 1e-6. `data` is a Raw or an Epochs.
     """
     return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
 
 
 def in_header_units(data: Any) -> Units:
-    """Return MNE's gain for each channel, and the microvolts in each channel's stored unit.
+    """Return the factors that MNE multiplied the channels by, and their units in microvolts.
 
-    This is for a format such as EDF, whose header lists a unit for each channel. The microvolts are
-    NaN where that unit is not recognised. `data` is a Raw.
+    This is for a format such as EDF, whose header lists a unit for each channel. For example, a
+    channel in millivolts has the unit 1000. A unit that is not recognised is NaN. `data` is a Raw.
     """
     # MNE assumes volts if a unit is blank or unusually spelt, so its private fields are read.
     gain = np.asarray(data._raw_extras[0]["units"], float)
@@ -82,7 +83,9 @@ def content_of(
         path: The file.
         config: The data settings.
         open_file: The reader. It takes `path`, and returns a Raw or an Epochs.
-        units: `in_volts`, `in_microvolts`, `in_header_units` or another function of that kind.
+        units: A function that says how the format's values are scaled, such as `in_volts`. It takes
+            the Raw or Epochs. It returns the factor that MNE multiplied each channel by, and the
+            size of the file's unit in microvolts.
         code_mask: The bits of a stim channel that hold the event code. The default keeps all.
 
     Returns:

@@ -77,7 +77,10 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def _content_of_stream(eeg: Stream, is_damaged: bool) -> Content:
-    """Convert the EEG stream to a `Content` with no markers, and note any faults in its timing."""
+    """Return the EEG stream's signal and channels, with notes on any faults in its timing.
+
+    The result has no markers yet.
+    """
     sfreq, times = _nominal_rate(eeg), eeg["time_stamps"]
     channels = _channel_descriptions(eeg)
     content = Content(signal=np.asarray(eeg["time_series"], float).T, sfreq=sfreq, timestamps=times)
@@ -121,8 +124,9 @@ def _add_events(content: Content, events: list[Event], times: np.ndarray, sfreq:
             content.markers.append(Marker(text, _seconds_into_signal(time, times, sfreq)))
     if dropped:
         content.notes.append(
-            f"dropped {len(dropped)} marker(s) in a gap: {format_list(dropped, 5)}. No EEG was "
-            "recorded at those times."
+            "the EEG has gaps in which nothing was recorded, so mi-lightning "
+            f"dropped {len(dropped)} marker(s) in a gap: {format_list(dropped, 5)}. "
+            "The other markers are kept."
         )
 
 

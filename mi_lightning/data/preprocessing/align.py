@@ -31,7 +31,10 @@ class Align(Step):
         self.transductive, self.floor = transductive, floor
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session by its own trials, and return the step for other trials."""
+        """Whiten each training session by its own mean covariance.
+
+        The result is the preprocessing step that whitens the validation and test trials.
+        """
         x = training.x
         n_channels = len(training.channels)
         total = np.zeros((n_channels, n_channels))
@@ -45,7 +48,11 @@ class Align(Step):
         return SpatialMap(whitening_matrix(total / len(x), self.floor))
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """Whiten one session's trials by their own mean covariance, for `transductive=true`."""
+        """Whiten one session's trials by their own mean covariance.
+
+        This is used only with `transductive=true`, where each test session is whitened by its own
+        unlabelled trials.
+        """
         mean_covariance = _sum_of_covariances(x) / len(x)
         whiten = SpatialMap(whitening_matrix(mean_covariance, self.floor))
         return whiten.in_chunks(x.astype(np.float32))

@@ -61,7 +61,10 @@ class BadChannels(Step):
         return True
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Repair each training session separately, and return the step for all other trials."""
+        """Repair each training session separately.
+
+        The result is the preprocessing step that repairs the validation and test trials.
+        """
         x = training.x
         overall_repair, _ = self._repair_matrix(x)
         notes = []
@@ -73,12 +76,20 @@ class BadChannels(Step):
         return self if self.transductive else SpatialMap(overall_repair)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """Repair the channels that are bad in one session's trials, for `transductive=true`."""
+        """Find and repair the channels that are bad in one session's trials.
+
+        This is used only with `transductive=true`, where each test session is repaired from its own
+        unlabelled trials.
+        """
         matrix, _ = self._repair_matrix(x)
         return matrix @ x
 
     def review(self, before: np.ndarray, after: np.ndarray, session: str) -> list[str]:
-        """Return a note for each bad channel of a test session, saying whether it was repaired."""
+        """Return a note for each bad channel of a test session, saying whether it was repaired.
+
+        `before` and `after` are the session's trials (trial, channel, time), before and after this
+        preprocessing step.
+        """
         if self.transductive:
             faults = self._find_faults(before)
             outcome = "The channel was repaired."
@@ -150,7 +161,7 @@ class BadChannels(Step):
                 )
             else:
                 outcome = f"interpolated{in_session}"
-            notes.append(f"bad_channels: {channels[row]} ({fault}) was {outcome}")
+            notes.append(f"bad_channels: the bad channel {channels[row]} ({fault}) was {outcome}")
         return matrix, notes
 
     def _find_faults(self, x: np.ndarray) -> dict[int, str]:

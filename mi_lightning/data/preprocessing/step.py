@@ -109,8 +109,9 @@ class Step:
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Return the preprocessed trials. A subclass must implement this.
 
-        The result for one trial must not depend on the other trials, unless the step is
-        `transductive`.
+        The result for one trial must not depend on the other trials, unless this preprocessing step
+        is `transductive`. Such a step is given a whole session at once, and may use all of its
+        trials without their labels.
 
         Args:
             x: Trials, (trial, channel, time). A continuous recording comes as one long trial.
@@ -129,7 +130,7 @@ class Step:
         raise NotImplementedError
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "Step | None":
-        """Learn from a fold's training trials. By default, a step learns nothing.
+        """Learn from a fold's training trials. By default, a preprocessing step learns nothing.
 
         Keep what is learnt in attributes. A decoder can store numbers, text, arrays of numbers, and
         lists and dicts of those.
@@ -139,8 +140,8 @@ class Step:
             y: Each trial's class, counted from 0.
 
         Returns:
-            None or the step itself. A linear step may instead return a `SpatialMap`, which is then
-            used instead of the step.
+            None or the step itself. A linear step may instead return a `SpatialMap` (a matrix that
+            mixes the channels), which is then used instead of the step.
 
         Example:
             >>> class Centre(Step):
@@ -157,7 +158,7 @@ class Step:
         return None
 
     def learn(self, training: TrainingTrials) -> "Step":
-        """Fit the step, and apply it to the training trials.
+        """Fit this preprocessing step, and apply it to the training trials.
 
         Override this instead of `fit` only if the step treats training trials differently from
         other trials, for example by dropping some.
@@ -209,7 +210,9 @@ class Step:
 
     @classmethod
     def is_fixed(cls, arguments: dict[str, Any]) -> bool:
-        """Return whether the step learns nothing, and so may run on the continuous recording.
+        """Return whether this preprocessing step learns nothing from the data.
+
+        Such a step may run on the continuous recording, before the trials are cut.
 
         Args:
             arguments: The step's settings from the config.
@@ -225,7 +228,9 @@ class Step:
 
     @classmethod
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
-        """Return whether the step needs microvolts, so that no step before it may rescale.
+        """Return whether this preprocessing step needs its input in microvolts.
+
+        If it does, no earlier step may rescale the signal.
 
         Args:
             arguments: The step's settings from the config.
@@ -242,7 +247,7 @@ class Step:
         return self.transductive
 
     def __call__(self, x: np.ndarray, sessions: np.ndarray | None = None) -> np.ndarray:
-        """Apply the step to trials, one session at a time if the step needs that.
+        """Apply this preprocessing step to trials, one session at a time if it needs that.
 
         Args:
             x: Trials, (trial, channel, time).
@@ -289,7 +294,7 @@ class Step:
         return np.asarray(result if x.ndim == 3 else result[0])
 
     def in_chunks(self, x: np.ndarray) -> np.ndarray:
-        """Apply the step to a few trials at a time, which needs less memory and time.
+        """Preprocess a few trials at a time, which needs less memory and time than all at once.
 
         Args:
             x: Trials, (trial, channel, time). They are overwritten if the step keeps their shape.

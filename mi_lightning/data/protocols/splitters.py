@@ -36,6 +36,9 @@ def stratified_share(rows: pd.DataFrame, fraction: float, rng: np.random.Generat
     """Return a mask of the rows in a random `fraction` of each class's groups of trials.
 
     If a class has only one group, that group is never chosen, so the class keeps training trials.
+
+    Rows with the same `group` are not independent, such as the windows that were cut from one
+    trial. They always stay together.
     """
     chosen = []
     for groups in groups_by_class(rows):
@@ -50,6 +53,9 @@ def stratified_folds(
 
     Each class's groups are shuffled and then given to the `n_splits` folds in turn. So every row is
     held out exactly once.
+
+    Rows with the same `group` are not independent, such as the windows that were cut from one
+    trial. They always stay together.
     """
     shuffled = np.concatenate([rng.permutation(groups) for groups in groups_by_class(rows)])
     for split in range(n_splits):
@@ -83,8 +89,9 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
 def _stretches(rows: pd.DataFrame) -> np.ndarray:
     """Number each series of consecutive rows with the same class, and return each row's number.
 
-    For example, the labels A, A, B, A get 1, 1, 2, 3. All the rows with the same `group` get the
-    class and the number of that group's first row.
+    For example, the labels A, A, B, A get 1, 1, 2, 3. Rows with the same `group`, such as the
+    windows that were cut from one trial, all get the class and the number of that group's first
+    row.
     """
     labels = rows.groupby("group")["label"].transform("first")
     stretch_numbers = labels.ne(labels.shift()).cumsum()
@@ -92,7 +99,11 @@ def _stretches(rows: pd.DataFrame) -> np.ndarray:
 
 
 def latest_share(rows: pd.DataFrame, fraction: float) -> np.ndarray:
-    """Return a mask of the last `fraction` of the groups. The rows must be in time order."""
+    """Return a mask of the last `fraction` of the groups. The rows must be in time order.
+
+    Rows with the same `group` are not independent, such as the windows that were cut from one
+    trial. They always stay together.
+    """
     groups = rows["group"].unique()
     n_earlier = len(groups) - n_held_out(len(groups), fraction)
     return rows["group"].isin(groups[n_earlier:]).to_numpy()
@@ -105,14 +116,18 @@ def random_subjects(rows: pd.DataFrame, count: int, rng: np.random.Generator) ->
 
 
 def trial_numbers(rows: pd.DataFrame) -> pd.Series:
-    """Return a trial number for each row. All windows of one trial get the same number."""
+    """Return the number of the trial that each row of the trial table belongs to.
+
+    A trial has several rows if it was cut into shorter windows. Those rows get the same number.
+    """
     return rows.groupby(["group", "label", "onset"], sort=False, dropna=False).ngroup()
 
 
 def earliest_of_each_class(rows: pd.DataFrame, count: int) -> pd.DataFrame:
-    """Return the rows of `count` early trials, with all their windows.
+    """Return the rows of `count` early trials from the trial table.
 
-    The first trial of every class is taken, then the second of every class, and so on.
+    The first trial of every class is taken, then the second of every class, and so on. A trial that
+    was cut into shorter windows has several rows, and all of them are returned.
     """
     numbers = trial_numbers(rows)
     first_windows = rows[~numbers.duplicated()]

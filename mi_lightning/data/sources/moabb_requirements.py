@@ -13,12 +13,14 @@ RAR_PROGRAMS = ("unrar", "unar", "7z")  # MOABB tries these to unpack a RAR arch
 
 
 def check_requirements(dataset: Any, subjects: Iterable[int], quirks: Quirks) -> None:
-    """Check that the data set's loader can run. Call this inside `moabb_environment`.
+    """Check that the packages and programs that MOABB needs for this data set are installed.
+
+    Call this inside `with moabb_environment(...)`, which tells MOABB where the data folder is.
 
     Args:
         dataset: MOABB's object for the data set.
         subjects: MOABB's numbers for the chosen subjects.
-        quirks: What we know about the data set.
+        quirks: The data set's special needs, such as an extra package.
 
     Raises:
         UserError: If anything is missing. The message lists everything that is missing.

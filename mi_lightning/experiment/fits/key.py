@@ -53,7 +53,7 @@ _LIBRARIES = (
 
 
 def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
-    """Return the key that identifies a fit in the store, which is the cache of finished fits.
+    """Return the key that identifies one training (a fit) in the cache of finished fits.
 
     The key is a digest of everything that affects the result: data, settings, seed, code and
     machine.
@@ -79,10 +79,11 @@ def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
 
 
 def fit_folder_name(fit: Fit, trials: Trials) -> str:
-    """Return the name of a fit's folder inside a run's workspace.
+    """Return the folder name for one training (a fit), inside a run's `fits/` folder.
 
-    The name is a digest of the fit's data, settings and seed. Unlike `store_key`, it does not
-    depend on the code or the device, so a newer release or another machine can resume the run.
+    The name is a digest of the fit's data, settings and seed. Unlike the fit's key in the cache
+    (`store_key`), the name does not depend on the code or the device, so a newer release or another
+    machine can resume the run.
 
     Args:
         fit: The fit.
@@ -116,13 +117,14 @@ def _describe_inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
 
 
 def effective_settings(config: Config) -> dict[str, Any]:
-    """Return the settings that belong in a fit's cache key, as plain JSON values.
+    """Return the settings that belong in the cache key of one training, as plain JSON values.
 
     Settings are omitted if they cannot change the trained model, or if the key already includes
-    their effect, as it includes the trials that `data` selects.
+    their effect. For example, `data` is omitted because the key includes the trials themselves.
     """
     settings = config.model_dump(mode="json")
-    # The continuous steps are left out, because their effect is already in the trials.
+    # Preprocessing that runs before the trials are cut is left out, because its effect is already
+    # in the trials.
     settings["preprocess"]["steps"] = config.preprocess.per_fold
     left_out: tuple[str, ...] = _NO_EFFECT + _COVERED_INDIRECTLY
     if not config.has_network:
@@ -139,12 +141,12 @@ def effective_settings(config: Config) -> dict[str, Any]:
 
 
 def reason_not_reusable(config: Config) -> str | None:
-    """Return why this config's fits must always be trained, or None if they can be reused.
+    """Return why this config's models must always be trained, or None if a cached one will do.
 
     The reason is a clause that follows "because" in a note to the user.
     """
     if _package_code_has_changed():
-        return "mi-lightning's files have changed since it was imported"
+        return "mi-lightning's files have changed since this Python process loaded them"
     unknown = [name for name in config.all_classes if not code_digests([name]).is_known]
     if unknown:
         return (
@@ -201,8 +203,8 @@ def _pretrained_weight_digests(config: Config) -> list[str | None]:
 def _uncalibrated_pool_digest(config: Config, trials: Trials) -> str | None:
     """Return a digest of the trials in `pretrain.data` if `protocol.calibration_trials` is 0.
 
-    Such a fit has no training trials of its own, so its classical models are fitted on
-    `pretrain.data`. For any other fit the result is None.
+    With that setting, no trial of the tested subject is used for training, so classical models are
+    fitted on the data sets in `pretrain.data`. In any other case the result is None.
     """
     if not (config.is_uncalibrated and isinstance(config.pretrain, FromDatasets)):
         return None

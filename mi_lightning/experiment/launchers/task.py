@@ -53,7 +53,7 @@ class Launcher(Protocol):
         """
 
     def close(self) -> None:
-        """Stop whatever is still running."""
+        """Stop any tasks and worker processes of this launcher that are still running."""
 
 
 def catch_error(call: Callable[[], object]) -> Exception | None:

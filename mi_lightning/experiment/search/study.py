@@ -39,14 +39,15 @@ class _Journal(JournalFileBackend):
 
 
 def storage_uri(storage: str | None, run_dir: Path) -> str:
-    """Return where a search keeps its studies.
+    """Return where Optuna records the progress of a hyperparameter search.
 
     Args:
         storage: The value of `sweep.storage`. None means `study.log` in the run's folder.
         run_dir: The run's folder.
 
     Returns:
-        A database's URL, or the absolute path of a journal file, which several hosts can share.
+        A database's URL, or the absolute path of Optuna's log file (a journal), which several
+        machines can share.
     """
     file = store.sqlite_file(storage) if storage else None
     if file:
@@ -57,7 +58,7 @@ def storage_uri(storage: str | None, run_dir: Path) -> str:
 
 
 def open_storage(uri: str) -> Any:
-    """Return Optuna's storage for a URI from `storage_uri`.
+    """Open the database or the file at `uri`, in which Optuna records a hyperparameter search.
 
     Raises:
         UserError: If the file or the database cannot be opened.
@@ -80,15 +81,20 @@ def open_storage(uri: str) -> Any:
 
 
 def count_finished_trials(study: optuna.Study) -> int:
-    """Return how many search trials of a study were completed or pruned, but not failed."""
+    """Return how many sets of settings (search trials) Optuna has finished trying.
+
+    This includes those that were stopped early for a poor score (pruned), but not those that
+    failed.
+    """
     return len(study.get_trials(deepcopy=False, states=FINISHED_STATES))
 
 
 def trial_seconds(trial: FrozenTrial) -> float | None:
     """Return the seconds of work in a search trial, or None if that is unknown.
 
-    Optuna's own duration is used only if the search trial recorded no time itself. That duration
-    can be too long, because it includes the time for which the search was stopped.
+    A search trial is one set of settings that a hyperparameter search tries. Optuna's own duration
+    is used only if the search trial recorded no time itself. That duration can be too long, because
+    it includes the time for which the search was stopped.
     """
     if "seconds" in trial.user_attrs:
         return trial.user_attrs["seconds"]
@@ -100,12 +106,13 @@ def trial_seconds(trial: FrozenTrial) -> float | None:
 def trial_folder(workspace: Path, study_name: str, trial: FrozenTrial) -> Path:
     """Return the folder in which a search trial keeps its progress.
 
-    The name includes a digest of the search trial's settings. The number alone is not enough,
-    because in another `sweep.storage` the same number belongs to a different search trial.
+    A search trial is one set of settings that a hyperparameter search tries. The folder's name
+    includes a digest of the search trial's settings. The number alone is not enough, because in
+    another Optuna database (`sweep.storage`) the same number belongs to a different search trial.
 
     Args:
-        workspace: The run's workspace.
-        study_name: The study's name in the storage.
+        workspace: The run's `fits/` folder, in which the search trial's folder is.
+        study_name: The name under which Optuna records this search.
         trial: The search trial, with its settings already drawn.
     """
     identity = repr((study_name, sorted(trial.params.items())))

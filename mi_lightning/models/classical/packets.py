@@ -44,11 +44,14 @@ def basis_packets(
 ) -> np.ndarray:
     """Return the log power of each wavelet packet in `basis` that overlaps any of the bands.
 
+    A packet is the part of the signal in one frequency range.
+
     Args:
         x: The trials, (trial, channel, time).
         sfreq: The sampling rate in Hz.
         bands: The [low, high] edges of each band, in Hz.
-        basis: The [level, index] of each packet that `best_basis` chose.
+        basis: The [level, index] of each packet to use. `best_basis` chooses these packets from the
+            training trials.
 
     Returns:
         An array (trial, channel, packet).
@@ -91,7 +94,8 @@ def _node_entropies(x: np.ndarray, sfreq: float) -> list[list[float]]:
     """Return `entropies[level][index]` for each wavelet packet, summed over trials and channels.
 
     Each signal is first scaled to an energy of one. The transform treats the signal as periodic, so
-    every basis has that same total energy, and the entropies of different bases can be compared.
+    every basis (a set of packets that covers each frequency once) has that same total energy, and
+    the entropies of different bases can be compared.
     """
     unit_energy = x / (np.linalg.norm(x, axis=-1, keepdims=True) + FLOOR)
     entropies = []
@@ -122,8 +126,8 @@ def _log_powers(
 ) -> np.ndarray:
     """Return the log power (trial, channel, packet) of the packets that overlap a band.
 
-    `tree` is the result of `_packet_tree`. `nodes` lists the [level, index] of the packets to
-    consider.
+    `tree[level][index]` contains the wavelet coefficients of one packet, which is one frequency
+    range of the signal. `nodes` lists the [level, index] of the packets to consider.
     """
     powers = []
     for level, index in nodes:

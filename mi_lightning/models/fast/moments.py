@@ -30,11 +30,15 @@ def filtered_moments(
 ) -> tuple[Tensor, Tensor, int]:
     """Return the mean and variance of each filter's output, over all signals and time steps.
 
+    The signals are never filtered. Each output would be the dot product of a kernel `w` with one
+    window of samples. So its mean square is `w @ G @ w`, where `G[i, j]` is the mean of `window[i]
+    * window[j]` over all windows.
+
     Args:
         x: The signals, (..., time).
         spectrum: The real FFT of `x`, (..., frequency). The FFT's length must be even, and at least
             time + taps - 1, so that the autocorrelation does not wrap around.
-        filters: The kernels, (filter, tap).
+        filters: The kernels, (filter, tap). A tap is one coefficient of a kernel.
         padding: The numbers of zeros that the convolution adds before and after each signal.
 
     Returns:
@@ -66,7 +70,7 @@ def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, 
 
     Returns:
         A tensor (k, 1 + k). In row i, column 0 is the sum of `window[i]`, and column 1 + lag is the
-        sum of `window[i]` times the sample that comes `lag` steps after it.
+        sum of `window[i]` times the value that comes `lag` samples later.
     """
     power = torch.view_as_real(spectrum).flatten(0, -3).square().sum(0).sum(1)  # (frequency,)
     whole_signal = torch.cat([signals.sum()[None], torch.fft.irfft(power)[:k]])  # (1 + k,)
@@ -86,8 +90,9 @@ def _window_sums(signals: Tensor, spectrum: Tensor, k: int, padding: tuple[int, 
 def _edge_sums(edge: Tensor, n_zeros: int, k: int) -> Tensor:
     """Sum the samples, and the products of samples, in a piece at one end of the signals.
 
-    `_window_sums` subtracts these terms from the sums of the whole signal, because a sliding window
-    does not see the samples near the ends at each of its positions.
+    When a window slides over a signal, its first element never reaches the last samples, and its
+    last element never reaches the first samples. So `_window_sums`, which sums over all windows,
+    subtracts these terms from the sums of the whole signal.
 
     Args:
         edge: A piece of every signal, (signal, sample). The piece is padded with `n_zeros` zeros at

@@ -40,12 +40,15 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
     A `Stem` is defined as a temporal convolution, a batch norm and a spatial convolution.
 
     Args:
-        stem: The `Stem` whose weights are used. If `standard_ops_only()` is true, the stem's batch
-            norm must use its running statistics, as it does in eval mode.
+        stem: The `Stem` whose weights are used. While torch compiles or exports the network, and
+            with `layers=literal`, only torch's standard operations are allowed
+            (`standard_ops_only()`). The stem's batch norm must then use its running statistics, as
+            it does in eval mode.
         x: The trials, (batch, channel, time).
 
     Returns:
-        The feature maps, (batch, map, step).
+        The feature maps, (batch, map, time step). Each map is the output of one temporal filter and
+        one spatial filter.
     """
     if standard_ops_only():
         kernels, bias = _kernels_with_batch_norm(stem, None)
@@ -58,8 +61,9 @@ def spatial_first(stem: Any, x: Tensor) -> Tensor:
 def _by_fft(stem: Any, x: Tensor) -> Tensor:
     """Compute the output of a `Stem` for `x` (batch, channel, time) in the frequency domain.
 
-    The result is (batch, map, step). The values of each map are adjacent in memory, because the
-    next layers are faster with that layout.
+    The result is (batch, map, time step), where each map is the output of one temporal filter and
+    one spatial filter. The values of each map are adjacent in memory, because the next layers are
+    faster with that layout.
     """
     dtype = torch.promote_types(stem.temporal.weight.dtype, torch.float32)  # FFTs need 32 bits.
     x = x.to(dtype).transpose(0, 1)  # (channel, batch, time)
@@ -98,7 +102,11 @@ class _MixChannels(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor, signals: Tensor) -> Tensor:
-        """Return `weights` (map, channel) times `signals` (channel, value), as (map, value)."""
+        """Mix the channels: return the matrix product `weights @ signals`.
+
+        `weights` is (output, channel), with a spatial filter in each row. `signals` is (channel,
+        n), where n counts all the values of one channel. The result is (output, n).
+        """
         ctx.save_for_backward(weights, signals)
         return weights @ signals
 
@@ -124,12 +132,15 @@ class _FilterSpectra(torch.autograd.Function):
     def forward(ctx: Any, spectra: Tensor, response: Tensor, bias: Tensor, steps: int) -> Tensor:
         """Multiply the spectra by the response, transform them back, and add the bias.
 
+        Each feature map is filtered with its own frequency response. `map` is the axis of those
+        maps.
+
         Args:
-            ctx: Autograd's store for what `backward` needs.
+            ctx: The object in which autograd keeps what `backward` needs.
             spectra: The complex spectra, (map, batch, frequency).
             response: The frequency responses divided by the FFT's length, (map, 1, frequency).
             bias: A value to add to each map.
-            steps: The number of samples to keep.
+            steps: The number of time samples to keep.
 
         Returns:
             The filtered signals, (map, batch, steps).
@@ -166,11 +177,13 @@ class _FilterSpectra(torch.autograd.Function):
 def _kernels_with_batch_norm(
     stem: Any, statistics: BatchStatistics | None
 ) -> tuple[Tensor, Tensor]:
-    """Return a stem's temporal kernels (map, tap) and biases (map,), with its batch norm included.
+    """Return each map's temporal kernel and bias, with the batch norm merged into them.
 
-    The batch norm acts as `gain * x + offset`. So a map's kernel is the gain times the temporal
-    kernel, and its bias is the offset times the sum of the map's spatial weights. If `statistics`
-    is None, the batch norm's running statistics are used.
+    A map is one output signal of the stem (a network's first layers), made by one temporal filter
+    and one spatial filter. The kernels are (map, kernel length), and the biases are (map,). The
+    batch norm acts as `gain * x + offset`. So a map's kernel is the gain times the temporal kernel,
+    and its bias is the offset times the sum of the map's spatial weights. If `statistics` is None,
+    the batch norm's running statistics are used.
     """
     gain, offset = gain_and_offset(stem.norm, statistics)
     kernels = _repeat_for_maps(stem, gain[:, None] * stem.temporal.weight.flatten(1))
@@ -181,7 +194,8 @@ def _kernels_with_batch_norm(
 def _repeat_for_maps(stem: Any, per_filter: Tensor) -> Tensor:
     """Repeat each row `stem.multiplier` times, which turns (filter, ...) into (map, ...).
 
-    With a multiplier of 2, the rows [a, b] become [a, a, b, b].
+    Each temporal filter is used by `multiplier` feature maps. With a multiplier of 2, the rows [a,
+    b] become [a, a, b, b].
     """
     return torch.stack([per_filter] * stem.multiplier, 1).flatten(0, 1)
 

@@ -44,7 +44,8 @@ def record_attention(network: nn.Module) -> Iterator[dict[str, list[Tensor]]]:
 
     Yields:
         A dict that is filled while the network runs. Its keys are "time", "feature" or "electrode".
-        Each value is a list of weights (batch, n), one for each call of a layer.
+        Each value is a list of weights (batch, n), one for each call of a layer. n is the number of
+        time steps, features or electrodes.
     """
     maps: dict[str, list[Tensor]] = defaultdict(list)
     layers = [layer for layer in network.modules() if isinstance(layer, Attention)]
@@ -80,7 +81,7 @@ class SelfAttention(Attention):
         self.out = nn.Linear(heads * size, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Let each step of `x` (batch, step, width) attend to all steps, and keep the shape."""
+        """Apply self-attention over time to `x` (batch, time step, feature), and keep the shape."""
         # The queries, keys and values are stacked as (3, batch, head, step, size).
         qkv = self.qkv(x).unflatten(2, (3, self.heads, -1)).permute(2, 0, 3, 1, 4)
         use_chunks = (
@@ -93,9 +94,10 @@ class SelfAttention(Attention):
         return self.out(self.head_dropout(heads.transpose(1, 2).flatten(2)))
 
     def _attend(self, qkv: Tensor) -> Tensor:
-        """Compute attention, and return each head's output (batch, head, step, size).
+        """Compute attention, and return each head's output (batch, head, time step, size).
 
-        `qkv` contains the queries, keys and values, as (3, batch, head, step, size).
+        `qkv` contains the queries, keys and values, as (3, batch, head, time step, size). `size` is
+        the length of one query, key or value.
         """
         q, k, v = qkv.unbind()
         q = q * self.scale
@@ -112,9 +114,10 @@ class SelfAttention(Attention):
         return after_dropout @ v
 
     def _attend_in_chunks(self, qkv: Tensor) -> Tensor:
-        """Compute the same as `_attend`, but a few heads at a time.
+        """Compute each attention head's output, like `_attend`, but a few heads at a time.
 
-        This is faster for long sequences on a CPU, because the data fits in the cache.
+        This is faster for long sequences on a CPU, because the data fits in the CPU's cache. `qkv`
+        contains the queries, keys and values, as (3, batch, head, time step, vector length).
         """
         q, k, v = qkv.mT.contiguous().flatten(1, 2).unbind()  # each (batch x head, size, step)
         heads = ChunkedAttention.apply(q * self.scale, k, v, self.dropout.p)
@@ -145,18 +148,21 @@ class AdditiveAttention(Attention):
             self.project_query = nn.Linear(width, self.UNITS, bias=False)
 
     def forward(self, items: Tensor, context: Tensor | None = None) -> Tensor:
-        """Return the weighted mean (..., width) of `items` (..., item, width).
+        """Return the weighted mean (..., feature) of `items` (..., item, feature).
 
-        `context` is optional. It is (..., item, UNITS), and is added to the projected items before
-        they are scored.
+        The items are, for example, time steps. A small network with `UNITS` hidden units scores
+        each item. The optional `context` (..., item, UNITS) is added to the input of those units.
         """
         return (self.attention_weights(items, context)[..., None] * items).sum(-2)
 
     def attention_weights(self, items: Tensor, context: Tensor | None = None) -> Tensor:
         """Return a weight for each item.
 
+        A small network with `UNITS` hidden tanh units scores each item, and a softmax turns the
+        scores into weights.
+
         Args:
-            items: The items, (..., item, width).
+            items: The items, such as time steps, as (..., item, feature).
             context: Values (..., item, UNITS) to add before the tanh. A layer with a learned query
                 ignores them.
 

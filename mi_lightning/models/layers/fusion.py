@@ -32,7 +32,11 @@ class SliceAttention(Attention):
             self.gate = nn.Linear(2 * size, size)
 
     def forward(self, states: Tensor) -> Tensor:
-        """Reduce `states` (batch, step, slices x size) to (batch, size)."""
+        """Reduce `states` (batch, time step, feature) to one vector per trial, (batch, size).
+
+        The features of each time step are divided into slices of `size` values, and attention gives
+        each slice a weight.
+        """
         slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
         steps = self.over_slices(slices)  # (batch, step, size)
         spatial = steps.mean(1)

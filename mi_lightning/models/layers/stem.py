@@ -35,8 +35,14 @@ class Stem(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn trials (batch, channel, time) into maps (batch, filters x multiplier, step)."""
-        # The fast path can find a batch's statistics only with operations that are not standard.
+        """Turn trials (batch, channel, time) into feature maps (batch, map, time step).
+
+        There are `filters * multiplier` maps. Each is the output of one temporal filter and one
+        spatial filter.
+        """
+        # The three layers run one by one if the settings or the device call for that. They also do
+        # if batch norm needs this batch's statistics while only torch's standard operations are
+        # allowed (as in torch.compile), because `spatial_first` then cannot compute them.
         if use_literal_input_layers(x) or (
             standard_ops_only() and uses_batch_statistics(self.norm)
         ):

@@ -48,8 +48,8 @@ def markers_from_labels(
         is_fieldtrip = "trialinfo" in recording.assigned["labels"]
         column, position = (0, "first") if is_fieldtrip else (-1, "last")
         content.notes.append(
-            f"the variable of labels has several columns. The labels are read from the {position} "
-            "column."
+            "the array that contains the labels has several columns. The labels are read from the "
+            f"{position} column."
         )
         rows = rows[:, column]
     codes = as_texts(rows)
@@ -90,7 +90,7 @@ def _names_by_code(codes: set[str], class_names: list[str], first_index: int) ->
         return {}
     if len(codes) == len(class_names):
         return dict(zip(sorted(codes, key=int), class_names, strict=True))
-    # A run may lack a class. In a MATLAB file, the codes are then taken as indices from 1.
+    # A recording may lack a class. In a MATLAB file, the codes are then taken as indices from 1.
     by_index = {str(index): name for index, name in enumerate(class_names, first_index)}
     return by_index if first_index == 1 and codes <= set(by_index) else {}
 

@@ -137,10 +137,11 @@ def _markers_that_add_up(texts: list[str], counts: Counter[str]) -> list[str]:
 
 
 def _fixed_in_sequence(markers: list[Marker], candidates: set[str]) -> set[str]:
-    """Return the candidates that have the same place in every trial, while other markers vary.
+    """Return the marker texts that have the same place in every trial, while other markers vary.
 
-    For example, in a long sequence such as `cross, a, cross, b, cross, b, cross, a`, the result is
-    `cross`. The result is empty if the markers have no such pattern.
+    Only the texts in `candidates` are considered. For example, in a long sequence such as `cross,
+    a, cross, b, cross, b, cross, a`, the result is `cross`. The result is empty if the markers have
+    no such pattern.
     """
     texts = [m.text for m in sorted(markers, key=lambda m: m.onset) if m.text in candidates]
     max_period = min(len(texts) // _MIN_TRIALS_FOR_SEQUENCE, _MAX_MARKERS_PER_TRIAL)

@@ -40,7 +40,7 @@ class _NameKey(NamedTuple):
 
 
 def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[Path, Sidecars]:
-    """Pair recordings with their sidecars.
+    """Pair recordings with their sidecars: separate files with their labels, events or channels.
 
     Files belong together if their paths differ only in words such as `data` and `labels`.
 
@@ -92,9 +92,10 @@ def match_sidecars(paths: Iterable[Path], candidates: Container[Path]) -> dict[P
 def _role_and_key(path: Path, ending: str) -> tuple[str, _NameKey]:
     """Return a file's role as a sidecar, and the key that it shares with its recording.
 
-    The role, such as "labels", is read from the name of the file or of its folder. The role is ""
-    if the file is not a sidecar. A folder that is named just `labels` or `data`, for example,
-    counts as part of its parent folder. So `labels/s1.csv` and `data/s1.csv` have the same key.
+    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
+    "labels". The role is read from the name of the file or of its folder. The role is "" if the
+    file is not a sidecar. A folder that is named just `labels` or `data`, for example, counts as
+    part of its parent folder. So `labels/s1.csv` and `data/s1.csv` have the same key.
     """
     role, words = _split_off_role(path.name[: -len(ending)])
     folder_role, folder_words = _split_off_role(path.parent.name)
@@ -128,6 +129,9 @@ def _split_off_role(name: str) -> tuple[str, list[str]]:
     """Split a name into its sidecar role, which is "" if there is none, and its other words.
 
     Words such as `data` and `eeg` are dropped: `s1_eeg_true_labels` gives "labels" and [s, 1].
+
+    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
+    "labels" or "markers".
     """
     words = split_words(name)
     role, span = _find_role_words(words)
@@ -140,6 +144,9 @@ def _find_role_words(words: list[str]) -> tuple[str, slice]:
 
     A two-word match, such as `true labels`, is preferred to a one-word match. Among matches of one
     length, the last is chosen. If nothing matches, the role is "" and the slice is empty.
+
+    A sidecar is a separate file that describes a recording. Its role is what it contains, such as
+    "labels" or "markers".
     """
     for length in (2, 1):
         for start in reversed(range(len(words) - length + 1)):
