@@ -50,7 +50,7 @@ def inspect(
         bool,
         typer.Option(
             "--trust-code",
-            help="Allow importing the classes listed in a config file. This runs their code.",
+            help="Allow importing the Python classes named in a config file. This runs their code.",
         ),
     ] = False,
 ) -> None:
@@ -69,9 +69,9 @@ def inspect(
     data = compose(overrides).data
     if untrusted_classes:
         log.warning(
-            "These classes from the config file are not imported or checked without --trust-code: "
-            f"{format_list(untrusted_classes)}. Add that option if you trust their code and want "
-            "them checked."
+            "These Python classes from the config file are not imported or checked without "
+            f"--trust-code: {format_list(untrusted_classes)}. Add that option if you trust their "
+            "code and want them checked."
         )
     if data.source == "files" and not data.events:
         from mi_lightning.data.sources.files.survey import survey
@@ -93,6 +93,7 @@ def _report_with_suggestions(
     suggested = [*overrides, *additions]
     # These overrides have a blank for the user to fill in, so the data cannot be loaded with them.
     placeholders = [text for text in additions if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    # The data is loaded with the first of these lists of overrides that works.
     attempts = [overrides] if placeholders else [overrides, suggested]
     if as_json:
         extra_json = {"markers": survey.markers, "overrides": suggested}
@@ -107,16 +108,18 @@ def _report_with_suggestions(
             _report_trials(attempts, compose, as_json, out)
         elif out:
             raise UserError(
-                f"No figures can be drawn until you fill in {format_list(placeholders)}."
+                f"No figures can be drawn until you fill in {format_list(placeholders)}. The files "
+                "lack this information, so run inspect again with your own values."
             )
     finally:
         _print_command(suggested, placeholders)
 
 
 def _classes_named_by_files(overrides: list[str]) -> list[str]:
-    """Return the import paths that appear in a config file but not on the command line.
+    """Return the Python classes that a config file names, but the command line does not.
 
-    Someone else may have written the file, so these classes are not trusted.
+    Each is an import path, such as `my_net.Net`. Someone else may have written the file, so these
+    classes are not trusted.
     """
     from mi_lightning.config.catalog import is_import_path
     from mi_lightning.config.compose import compose_without_imports
@@ -130,7 +133,9 @@ def _classes_named_by_files(overrides: list[str]) -> list[str]:
 
 
 def _composer_without(untrusted_classes: list[str]) -> Composer:
-    """Return a function that works like `compose`, but imports none of `untrusted_classes`.
+    """Return a function that builds a config from overrides, without importing some classes.
+
+    `untrusted_classes` lists the Python classes that must not be imported.
 
     Only the preprocessing steps are needed to show the data. So the function raises a UserError for
     an untrusted step, and does not check the model, the objectives or the augmentations.
@@ -301,14 +306,17 @@ def _print_markers(survey: "Survey") -> None:
     commonest = set(sorted(counts, key=lambda marker: -counts[marker])[:_MAX_MARKERS_SHOWN])
     print_table(header, [(marker, n) for marker, n in counts.items() if marker in commonest])
     if len(counts) > len(commonest):
-        print(f"and {len(counts) - len(commonest)} rarer ones")
+        print(f"and {len(counts) - len(commonest)} rarer ones, which are not shown")
     print()
 
 
 def _print_command(overrides: list[str], placeholders: list[str]) -> None:
     """Print a `train` command with `overrides`, and ask the user to fill in any `placeholders`."""
     if placeholders:
-        print(f"Some facts are missing from the files. Fill in: {format_list(placeholders)}")
+        print(
+            "The files do not state their sampling rate or unit. Fill in: "
+            f"{format_list(placeholders)}"
+        )
         print("Run inspect again with your values, to check the trials and get their length.")
     if any(text.startswith("data.events=") for text in overrides):
         print(

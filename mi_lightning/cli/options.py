@@ -80,7 +80,10 @@ RefractorySeconds = Annotated[
 
 
 def open_single_run(run_dir: Path) -> "Run":
-    """Return the run in `run_dir`. If that is a grid, raise a UserError that lists its runs."""
+    """Return the run in `run_dir`. If that is a grid, raise a UserError that lists its runs.
+
+    A grid is a set of runs that were started together, as by `train -m`.
+    """
     from mi_lightning.runs.folder import Run, shell_path
 
     if (run_dir / "grid.json").exists():
@@ -105,8 +108,8 @@ def parse_locations(overrides: list[str] | None, command: str) -> tuple[str | No
     data_path, uri = settings.pop("data.path", None), settings.pop("tracking.uri", None)
     if settings:
         raise UserError(
-            f"The {command} command accepts only data.path and tracking.uri as settings. Remove "
-            f"{format_list(settings)}."
+            f"The {command} command accepts only data.path and tracking.uri as settings, because "
+            f"it reads the others from the saved run. Remove {format_list(settings)}."
         )
     return data_path, uri
 
@@ -197,20 +200,37 @@ def checked_policy(
 ) -> Policy:
     """Check five command-line options, and return them as a `Policy`.
 
-    The policy decides when a decoder's probabilities become a command. `threshold` is a
-    probability, and the other arguments are in seconds.
+    The policy decides when a decoder's probabilities become a command. A decision is made every
+    `step` seconds, from probabilities that are averaged over `smoothing` seconds. A class gives a
+    command when its probability has stayed at or above `threshold` for `dwell` seconds. No other
+    command then follows for `refractory` seconds.
 
     Raises:
         UserError: If an option is outside its range.
     """
     if not 0 < step <= _MAX_STEP_SECONDS:
-        raise UserError(f"--step must be above 0 and at most {_MAX_STEP_SECONDS}.")
+        raise UserError(
+            f"--step must be above 0 and at most {_MAX_STEP_SECONDS}. It is the number of seconds "
+            "between two decisions of the decoder."
+        )
     if not 0 <= smoothing < inf:
-        raise UserError("--smoothing must be 0 or more.")
+        raise UserError(
+            "--smoothing must be 0 or more. It is the time, in seconds, over which the class "
+            "probabilities are averaged."
+        )
     if not 0 <= threshold <= 1:
-        raise UserError("--threshold must be from 0 to 1.")
+        raise UserError(
+            "--threshold must be from 0 to 1. It is the lowest class probability that can give a "
+            "command."
+        )
     if not 0 <= dwell < inf:
-        raise UserError("--dwell must be 0 or more.")
+        raise UserError(
+            "--dwell must be 0 or more. It is the number of seconds for which a class must stay "
+            "at or above the threshold before it gives a command."
+        )
     if not 0 <= refractory < inf:
-        raise UserError("--refractory must be 0 or more.")
+        raise UserError(
+            "--refractory must be 0 or more. It is the number of seconds after a command in which "
+            "no other command is given."
+        )
     return Policy(step, smoothing, threshold, dwell, refractory)

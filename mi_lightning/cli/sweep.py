@@ -27,14 +27,19 @@ def sweep(
     ] = None,
     multirun: Annotated[
         bool,
-        typer.Option("-m", "--multirun", help="Run one search for each combination of a,b values."),
+        typer.Option(
+            "-m",
+            "--multirun",
+            help="Run one search for each combination of comma-separated values.",
+        ),
     ] = False,
     resume: ResumeDir = None,
 ) -> None:
     """Search for good settings, or run an ablation table.
 
     A search scores settings on validation trials, and then tests only the winner. If you set a
-    searched key on the command line, it keeps your value and is not searched.
+    searched key on the command line, it keeps your value and is not searched. An ablation table
+    trains and tests each of its rows of settings, and chooses nothing.
 
     \b
       sweep cltnet data=bci2b sweep.n_trials=20
@@ -45,8 +50,8 @@ def sweep(
     if resume:
         if multirun:
             raise UserError(
-                "--resume cannot be combined with -m. Remove -m: --resume finishes every run of a "
-                "grid."
+                "--resume cannot be combined with -m. Remove -m: --resume alone finishes every "
+                "run that the original command started."
             )
         resume_and_show(resume, overrides)
         return
@@ -67,10 +72,13 @@ def sweep(
 def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> None:
     """Run an ablation table, a grid of searches or a single search, and print the results.
 
+    An ablation table tests every row of settings. A search tries settings, and tests only the best.
+
     Args:
         configs: Configs with a `sweep` section. There is only one unless `multirun` is true.
         sweep_name: The sweep file's name without its suffix. The run's default name contains it.
-        multirun: Whether `-m` was given.
+        multirun: Whether `-m` was given, which asks for a grid: one sweep for each combination of
+            the comma-separated values.
     """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid

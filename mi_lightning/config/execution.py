@@ -83,11 +83,14 @@ class Range(Section):
             raise ValueError("the range's low must not be above its high. Swap the two values.")
         if self.log and (self.low <= 0 or self.step):
             raise ValueError(
-                "a range with log=true needs low to be above 0, and cannot use step. Change low "
-                "or remove step, or set log to false."
+                "a range with log=true (a logarithmic scale) needs `low` to be above 0, and "
+                "cannot have a `step`. Change `low` or remove `step`, or set `log` to false."
             )
         if self.step is not None and self.step <= 0:
-            raise ValueError("the range's step must be above 0.")
+            raise ValueError(
+                "the range's step must be above 0, because it is the distance between the values "
+                "that the search tries."
+            )
         return self
 
 
@@ -127,8 +130,8 @@ class Sweep(Section):
         """Require exactly one of `space` and `rows`, and a number of search trials for a search."""
         if bool(self.space) == bool(self.rows):
             raise ValueError(
-                "a sweep needs either sweep.space (the keys to search) or sweep.rows (an ablation "
-                "table), and cannot have both."
+                "a sweep needs either sweep.space (the keys to search) or sweep.rows (a table of "
+                "settings, in which each row is trained and tested), and cannot have both."
             )
         if self.space and self.sampler != "grid" and not self.n_trials:
             raise ValueError(

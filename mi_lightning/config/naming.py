@@ -50,9 +50,10 @@ def method_settings(settings: dict[str, Any]) -> FlatSettings:
     """Return the settings that define how a decoder is made, as text by dotted key.
 
     The keys that are most useful in a name come first. The order is the model, whether a search
-    tuned it, each group's choice, the keys within the groups, and last the `LOCAL_KEYS`. For a
-    search, the result lists the searched keys and the fixed settings, but not the values that the
-    search chose.
+    tuned it, each config group's choice (such as `augment=sr`), the keys within the groups (such as
+    `optim.lr`), and last the keys that often depend on the data set or the machine (`LOCAL_KEYS`).
+    For a search, the result lists the searched keys and the fixed settings, but not the values that
+    the search chose.
 
     Args:
         settings: A config as plain values.
@@ -95,7 +96,8 @@ def settings_key(flat: FlatSettings) -> frozenset[tuple[str, str]]:
 def calibration_trials(settings: dict[str, Any]) -> int | None:
     """Return the limit on the tested person's training trials, or None if there is no limit.
 
-    This is `Config.calibration_trials` for a config that is given as nested dicts.
+    The limit says how many of a person's own trials their decoder may learn from. `settings` is a
+    config as nested dicts. For a `Config` object, use `Config.calibration_trials`.
     """
     count = (settings.get("pretrain") or {}).get("calibration_trials")
     if count and _may_train_network(settings):
@@ -106,13 +108,13 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
 def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -> list[str]:
     """Return a name for each method, built from the settings in which the methods differ.
 
-    For example, three methods may be named `csp_lda`, `eegnet optim.lr=0.1` and `eegnet
-    optim.lr=0.3`.
+    A method is a model with its preprocessing and training settings. For example, three methods may
+    be named `csp_lda`, `eegnet optim.lr=0.1` and `eegnet optim.lr=0.3`.
 
     Args:
-        methods: The `method_settings` of each method.
-        given: The name that a user or a recipe gave each method, or None. A given name is kept, and
-            more words follow it only if several methods share it.
+        methods: Each method's settings as text by dotted key, from `method_settings`.
+        given: Each method's name from the user or from a recipe (`experiment=NAME`), or None. A
+            given name is kept, and more words follow it only if several methods share it.
     """
     models_differ = len({flat["model"] for flat in methods}) > 1
     only_some_are_tuned = len({flat[_TUNED] for flat in methods}) > 1
@@ -160,7 +162,8 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
 def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]) -> list[str]:
     """Return a name for each run of a grid, such as `eegnet data=bci2a`.
 
-    A name starts with the method. Overrides of the data, protocol or seeds follow if they vary.
+    A grid is the set of runs that `train -m` starts. A name starts with the method, which is the
+    model with its settings. Overrides of the data, protocol or seeds follow if they vary.
 
     Args:
         rows: Each run's config as plain values.
@@ -183,8 +186,13 @@ def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]])
 def _grid_method_names(
     rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]
 ) -> list[str]:
-    """Return the name of each run's method. Runs that use the same method get the same name."""
-    # A time window or a list of channels that is a data set's default is not part of a method.
+    """Return the name of each run's method. Runs that use the same method get the same name.
+
+    A method is a model with its preprocessing and training settings. `rows` has each run's config,
+    and `varied` each run's values of the overrides that differ between the runs.
+    """
+    # Settings such as the time window often come with the data set. They count as part of the
+    # method only if the user varied them.
     incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
     identities = []
     methods = {}
@@ -243,7 +251,7 @@ def _without_obvious_groups(split_names: list[list[str]]) -> list[list[str]]:
 
 
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
-    """Return the part of a run's name that a user or a recipe chose.
+    """Return the part of a run's name that a user or a recipe (`experiment=NAME`) chose.
 
     For example, this returns `pilot` for a grid's run that is named `pilot data=bci2a`.
 
@@ -310,8 +318,8 @@ def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
     """Return nested settings as text by dotted key. Every key starts with `prefix`.
 
     The key of a preprocessing step contains the step's name, as in `preprocess.bandpass.low`. The
-    key of a repeated step or an ensemble member contains its position, as in
-    `model.members.0.pool`.
+    key of a preprocessing step that occurs more than once, or of a model in an ensemble, contains
+    its position, as in `model.members.0.pool`.
     """
     flat: FlatSettings = {}
     for name, value in values.items():
@@ -331,7 +339,10 @@ def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
 
 
 def _has_name(value: Any) -> bool:
-    """Return whether `value` is a dict with the key `name`, as a step or an ensemble member is."""
+    """Return whether `value` is a dict with the key `name`.
+
+    The settings of a preprocessing step, or of a model in an ensemble, have that form.
+    """
     return isinstance(value, dict) and "name" in value
 
 

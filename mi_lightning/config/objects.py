@@ -38,7 +38,8 @@ def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
         return cls(*leading_arguments, *arguments.pop("_args_", ()), **arguments)
     except Exception as error:
         raise UserError(
-            f"{at}: cannot build {spec[TARGET]}: {type(error).__name__}: {error}"
+            f"{at}: cannot build {spec[TARGET]}: {type(error).__name__}: {error} (check the "
+            "arguments that the config gives this Python class)."
         ) from error
 
 

@@ -11,7 +11,7 @@ from mi_lightning.config.section import Section
 
 
 def _with_name_key(step: Any) -> Any:
-    """Return a step as a mapping with the key `name`.
+    """Return a preprocessing step as a mapping with the key `name`.
 
     `"notch"` becomes `{"name": "notch"}`, and `{"_target_": "my.Clip"}` becomes `{"name":
     "my.Clip"}`.
@@ -19,7 +19,7 @@ def _with_name_key(step: Any) -> Any:
     step = step if isinstance(step, dict) else {"name": step}
     name = step.get("name", step.get(TARGET))
     if not isinstance(name, str):
-        raise ValueError("each step needs a name, as in {name: bandpass, low: 8}.")
+        raise ValueError("each preprocessing step needs a name, as in {name: bandpass, low: 8}.")
     return {"name": name} | {key: value for key, value in step.items() if key != TARGET}
 
 
@@ -44,7 +44,7 @@ class Preprocess(Section):
 
     @property
     def per_fold(self) -> list[StepSettings]:
-        """The steps that run on each fold's cut trials.
+        """The preprocessing steps that run after the trials are cut, separately for each fold.
 
         These are the first step that learns from data, and all the steps after it.
         """
@@ -52,15 +52,15 @@ class Preprocess(Section):
 
     @property
     def cap(self) -> list[str] | None:
-        """The channels that the `cap` step converts the signal to.
+        """The channels to which the preprocessing step `cap` converts the signal.
 
-        This is None unless the first of the `per_fold` steps is a `cap` step.
+        This is None unless a `cap` step is the first step that runs on cut trials (`per_fold`).
         """
         steps = self.per_fold
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
     def with_cap(self, channels: Sequence[str]) -> "Preprocess":
-        """Return a copy with a `cap` step, which converts the signal to `channels`.
+        """Return a copy with the preprocessing step `cap`, which converts to these `channels`.
 
         The new step goes just before the first step that learns from data. If a `cap` step is
         already in that position, the new step replaces it.
@@ -70,15 +70,19 @@ class Preprocess(Section):
         return Preprocess(steps=[*self.continuous, cap, *later_steps])
 
     def without_cap(self) -> "Preprocess":
-        """Return these steps without a `cap` step at the start of `per_fold`."""
+        """Return these preprocessing steps without the conversion to another set of channels.
+
+        That conversion is the step `cap`. It is removed only if it is the first step that runs on
+        cut trials.
+        """
         return Preprocess(steps=[*self.continuous, *self.per_fold[1:]]) if self.cap else self
 
     @property
     def adaptive(self) -> bool:
-        """Whether a step adapts to the earlier trials of a test session."""
+        """Whether a preprocessing step adapts to the earlier trials of a test session."""
         return any(step["name"] == "align_causal" for step in self.steps)
 
     @property
     def transductive(self) -> bool:
-        """Whether a step learns from the unlabelled signal of a whole test session."""
+        """Whether a preprocessing step learns from a whole test session's unlabelled signal."""
         return any(step.get("transductive") for step in self.steps)

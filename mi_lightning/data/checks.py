@@ -123,7 +123,7 @@ def flat_channel_notes(
         notes.append(
             f"these channels are flat in {len(affected)} trial(s): "
             f"{format_list(names[sometimes_flat.any(axis=0)])}, at {format_list(affected, 5)}. "
-            "These trials are kept."
+            "That is where the trials are in the recording. These trials are kept."
         )
     return notes
 
@@ -150,7 +150,7 @@ def missing_samples_note(is_missing: np.ndarray, channels: Sequence[str], sfreq:
 
 
 def find_jumps(signal: np.ndarray, gaps: Sequence[float], sfreq: float) -> list[int]:
-    """Find the gaps at which the signal jumps so far that a filter would ring.
+    """Find the gaps at which the signal jumps so far that a filter's output would oscillate.
 
     A gap is a jump if, in some channel, the change between two neighbouring samples is larger than
     both the channel's range in the second before the gap and its range in the second after.

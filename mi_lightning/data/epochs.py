@@ -28,7 +28,10 @@ def from_epochs(parts: Sequence[Any]) -> Recording:
     """
     first = parts[0]
     if any(part.ch_names != first.ch_names for part in parts):
-        raise UserError("These Epochs differ in their channels. Decode them one at a time.")
+        raise UserError(
+            "These mne.Epochs objects differ in their channels, so they cannot be joined. Pass "
+            "one Epochs object at a time."
+        )
     # The data is read before the events, because reading may drop epochs that are to be rejected.
     x = np.concatenate([part.get_data(verbose="ERROR") for part in parts])
     types = np.array(first.get_channel_types())

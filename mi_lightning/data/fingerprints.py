@@ -42,7 +42,7 @@ def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> l
     """Return a trial's fingerprints, which are hashes by which a copy of it can be recognised.
 
     The first set of fingerprints comes from channels all over the cap, and the second from C3 and
-    C4.
+    C4. The second set finds copies even in data that has a different list of channels.
 
     Args:
         trial: The unfiltered signal, (channel, time).
@@ -62,7 +62,8 @@ def trial_fingerprints(trial: np.ndarray, sfreq: float, central: list[int]) -> l
 def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
     """Return whether fingerprints can be compared between data with these two lists of channels.
 
-    That is possible if the two lists are the same, or if both lists contain C3 and C4.
+    A fingerprint is a hash of a short piece of a trial's raw signal. Fingerprints can be compared
+    if the two lists are the same, or if both lists contain C3 and C4.
     """
     return same_channels(channels, others) or bool(central_rows(channels) and central_rows(others))
 
@@ -70,8 +71,9 @@ def can_be_compared(channels: Sequence[str], others: Sequence[str]) -> bool:
 def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
     """Return hashes by which a copy of this trial can be recognised.
 
-    Each hash covers the rank order of the samples in about a quarter of a second. These excerpts
-    start where the signal changes fastest.
+    Each hash covers an excerpt of about a quarter of a second. Only the order of its samples from
+    lowest to highest is hashed, so a change of unit does not matter. The excerpts start where the
+    signal changes fastest.
 
     Args:
         trial: The unfiltered signal, (channel, time). At most four evenly spaced channels are read.
@@ -99,6 +101,8 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
 
 def has_known_fingerprint(fingerprints: np.ndarray, among: np.ndarray) -> np.ndarray:
     """Return a mask (trial,) of the trials that have at least one known fingerprint.
+
+    A fingerprint is a hash of a short piece of a trial's raw signal.
 
     Args:
         fingerprints: The fingerprints of the trials to look up, (trial, fingerprint).

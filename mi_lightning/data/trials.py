@@ -152,7 +152,8 @@ class Trials:
 
         Args:
             indices: The trials to hash. Their order matters.
-            with_labels: Whether the hash also covers their classes and groups.
+            with_labels: Whether the hash also covers their classes and groups. A group is a set of
+                trials that no split separates.
         """
         assert self.signal_digests is not None
         parts = [self.signal_digests[indices], self._row_digests[indices]]
@@ -164,7 +165,7 @@ class Trials:
 
     @cached_property
     def _row_digests(self) -> np.ndarray:
-        """A hash of each row of the table, without its label and its group."""
+        """A hash of each trial's row in the table, without the columns `label` and `group`."""
         rows = self.table.drop(columns=["label", "group"]).astype(str)
         return pd.util.hash_pandas_object(rows, index=False).to_numpy()
 

@@ -65,7 +65,7 @@ class Counts:
         return Counts(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     def scores(self, n_commands: int) -> Scores:
-        """Compute the scores that `TITLES` lists. A score is None if it has no data.
+        """Compute the scores of live use from these counts. A score is None if it has no data.
 
         Args:
             n_commands: The number of classes that can give a command.
@@ -133,6 +133,7 @@ class Trace:
     """
 
     def __init__(self, decoder: Decoder) -> None:
+        """Start an empty record of this decoder's outputs over time, and of the cues."""
         self.classes, self.window = decoder.classes, decoder.seconds
         self.rest = rest_index(decoder.classes, decoder.rest)
         self.n_commands = len(self.classes) - (self.rest is not None)
@@ -149,7 +150,7 @@ class Trace:
 
     @cached_property
     def times(self) -> np.ndarray:
-        """The time of each decision, in seconds."""
+        """The time in seconds of each decision, which is the decoder's output for one window."""
         return np.array(self._values[:: 1 + len(self.classes)])
 
     @cached_property
@@ -158,13 +159,13 @@ class Trace:
         return np.array(self._values).reshape(-1, 1 + len(self.classes))[:, 1:]
 
     def activations(self, policy: Policy) -> tuple[np.ndarray, np.ndarray]:
-        """Find the commands that a policy gives on this trace.
+        """Find the commands that a policy gives for the recorded probabilities.
 
         If consecutive decisions repeat one command, it is counted once for each window length. With
         a window of 2 s, a command that lasts 5 s is counted at 0, 2 and 4 s.
 
         Args:
-            policy: The threshold, dwell time and refractory period to apply.
+            policy: The rules, such as a threshold, that turn probabilities into commands.
 
         Returns:
             The indices of the decisions at which a command begins, and each command's class index.
@@ -189,8 +190,11 @@ class Trace:
     def count(self, policy: Policy) -> tuple[Counts, Counts]:
         """Count the hits, wrong commands and false commands that a policy gives.
 
+        A hit is a cue whose first command has the cued class. A wrong command is a first command of
+        another class. A false command is one that is given during rest.
+
         Args:
-            policy: The threshold, dwell time and refractory period to apply.
+            policy: The rules, such as a threshold, that turn probabilities into commands.
 
         Returns:
             The real counts, and the counts for the chance level. For the chance level, the commands
@@ -211,7 +215,9 @@ class Trace:
         """Count the cues, the seconds of rest and the total seconds that the decisions cover."""
         cue_of = self._cue_timeline.cue_of
         is_valid = ~np.isnan(self.probabilities[:, 0])
-        # A slow machine skips steps, and after a gap there is no decision for a whole window.
+        # Each decision covers the time since the previous one, because a slow machine skips some
+        # decisions. But a wait of a whole window means that the signal had a gap, so the decision
+        # then covers only the usual `policy.step` seconds.
         seconds = np.diff(self.times, prepend=-np.inf)
         seconds = np.where(seconds < max(self.window, 1.5 * policy.step), seconds, policy.step)
         return Counts(
@@ -222,6 +228,9 @@ class Trace:
 
     def _count_commands(self, steps: np.ndarray, commands: np.ndarray) -> Counts:
         """Count hits, wrong and false commands. Only the first command during a cue is scored.
+
+        A hit is a cue whose first command has the cued class. A wrong command is a first command of
+        another class. A false command is one that is given during rest.
 
         `steps` holds the index of each command's decision, and `commands` its class index.
         """
@@ -244,7 +253,11 @@ class Trace:
 
     @cached_property
     def _cue_timeline(self) -> _CueTimeline:
-        """The cue that each decision can answer, and the imagery that is in its window."""
+        """For each decision, the cue that it can answer and the class imagined in its window.
+
+        A decision is the decoder's output for one window of signal. It can answer a cue if it is
+        made during that cue's imagery, or shortly afterwards.
+        """
         periods = sorted(period for period in self.periods if period.label in self.classes)
         labels = np.array([self.classes.index(period.label) for period in periods], int)
         cue_of, class_in_window = np.full((2, len(self.times)), _NONE)
@@ -283,7 +296,8 @@ def mean_scores(parts: Sequence[Counts], n_commands: int) -> Scores:
         n_commands: The number of classes that can give a command.
 
     Returns:
-        The mean of each score. The latency is instead the median over the hits of all subjects.
+        The mean of each score. The latency is instead the median over the hits (correctly answered
+        cues) of all subjects.
     """
     by_subject = [part.scores(n_commands) for part in parts]
     means: Scores = {}

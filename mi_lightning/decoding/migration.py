@@ -8,10 +8,11 @@ from mi_lightning.config.registry import NETWORKS, STEPS, Registry, is_trusted
 
 
 def upgrade(state: dict[str, Any], trust_code: bool | Sequence[str]) -> None:
-    """Upgrade a decoder's stored state in place.
+    """Convert the contents of an old decoder file, in place, so that it loads correctly.
 
-    Files in formats 1 and 2 store some default arguments that were never passed to the user's own
-    Python class. Those arguments are removed, so that the class is built as it was in training.
+    A user's own Python class may inherit default arguments from its base class. Files in formats 1
+    and 2 list those arguments, although they were never passed to the class. Those arguments are
+    removed, so that the class is built as it was in training.
 
     Args:
         state: The contents of the decoder file.

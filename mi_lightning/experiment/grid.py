@@ -34,6 +34,9 @@ log = logging.getLogger(__name__)
 def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
     """Return one config for each row of an ablation table. Each row becomes a separate run.
 
+    An ablation table (`sweep.rows`) lists named variants of a config, such as the model with one
+    part removed.
+
     Args:
         config: A config with `sweep.rows`. If `sweep.n_trials` is set, only that many rows are
             used.
@@ -53,6 +56,8 @@ def ablation_rows(config: Config, with_name: bool = False) -> list[Config]:
 def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     """Run each config in its own subfolder of a new grid folder.
 
+    A grid is a set of runs that were started together, as by `train -m`.
+
     Args:
         configs: One config for each run. They must all have the same `run_dir`.
         name: The name for the grid's folder, if the configs set no `run_dir`.
@@ -67,12 +72,12 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
-            "A grid cannot vary run_dir. Set run_dir to one folder. Each run of the grid then "
-            "gets its own subfolder."
+            "A grid (the runs that -m starts) cannot vary run_dir. Set run_dir to one folder. "
+            "Each run of the grid then gets its own subfolder."
         )
     if run_dir:
         check_folder_is_free(Path(run_dir))
-    # All rows are planned now, so that a mistake in the last is found before any training.
+    # All runs are planned now, so that a mistake in the last is found before any training.
     plans = deduplicate_plans(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
@@ -85,9 +90,11 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     """Finish every run of a grid that was stopped.
 
+    A grid is a set of runs that were started together, as by `train -m`.
+
     Args:
         path: The grid's folder.
-        overrides: Changes for every run. `check_changes` decides which are allowed.
+        overrides: Changes for every run. They must not change the experiment (see `check_changes`).
 
     Returns:
         The grid's folder and the finished runs.
@@ -115,7 +122,10 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
 
 
 def _checked_plan(config: Config) -> Plan:
-    """Plan a config, and also check its launcher and its search."""
+    """Load a config's trials and folds into a `Plan`, and check that the config can run.
+
+    The checks cover the launcher, which starts the fits, and any search for good settings.
+    """
     check_launcher(config_for_launcher(config))
     plan = make_plan(config)
     if config.sweep:
@@ -126,8 +136,9 @@ def _checked_plan(config: Config) -> Plan:
 def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
     """Create or reopen a run for each plan in `rows`, complete the runs, and report failures.
 
-    The keys of `rows` are the names of the runs' subfolders in `path`. The runs are listed in
-    grid.json. Each run resumes from its own folder, as a single run does.
+    A plan is a checked config with its trials and folds. The keys of `rows` are the names of the
+    runs' subfolders in `path`. The runs are listed in grid.json. Each run resumes from its own
+    folder, as a single run does.
     """
     configs = {name: as_shareable_dict(plan.config) for name, plan in rows.items()}
     write_json({"runs": configs}, path / "grid.json")

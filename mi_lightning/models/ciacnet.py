@@ -101,8 +101,12 @@ class CIACNet(Network):
         self.head = nn.Linear(self.n_features, n_outputs)
 
     def features(self, x: Tensor) -> Tensor:
-        """Join the outputs of the attention, TCN and second branch, as (batch, n_features)."""
-        attended = self.attention(self.front(x))  # (batch, width, steps)
+        """Join the outputs of the network's three parts, as (batch, n_features).
+
+        The parts are the attention, the temporal convolutional network (TCN) that follows it, and a
+        second, wider branch of convolutions.
+        """
+        attended = self.attention(self.front(x))  # (batch, feature map, time step)
         parts = [attended.flatten(1)]
         if self.tcn is not None:
             parts.append(self.tcn(attended)[:, :, -1])
@@ -125,17 +129,19 @@ class _SelfAttentionOnMaps(nn.Module):
         self.block = Residual(attention, width, dropout, norm_first=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Attend over the steps of `x` (batch, map, step), and keep the shape."""
+        """Attend over time in `x` (batch, feature map, time step), and keep the shape."""
         return self.block(x.transpose(1, 2)).transpose(1, 2)
 
 
 def _build_attention(
     kind: str, width: int, reduction: int, heads: int, dropout: float
 ) -> nn.Module:
-    """Build the attention layer that `kind` selects. Its input and output are (batch, map, step).
+    """Build the attention layer that `kind` selects.
+
+    Its input and output are (batch, feature map, time step).
 
     `kind` is the `attention` argument of `CIACNet`, which also describes `reduction` and `heads`.
-    `width` is the number of maps.
+    `width` is the number of feature maps.
     """
     if kind not in ("multihead", "none") and reduction > width:
         raise UserError(

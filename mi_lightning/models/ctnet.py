@@ -74,8 +74,9 @@ class CTNet(Network):
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the Transformer's input plus its output, as (batch, steps x width)."""
-        tokens = self.front(x).transpose(1, 2) * self.front.width**0.5  # (batch, steps, width)
+        """Return the sum of the Transformer's input and output, flattened for each trial."""
+        # The tokens are (batch, time step, feature map).
+        tokens = self.front(x).transpose(1, 2) * self.front.width**0.5
         tokens = self.dropout(tokens + self.positions[: tokens.shape[1]])
         return (tokens + self.encoder(tokens)).flatten(1)
 

@@ -56,7 +56,9 @@ class Network(nn.Module):
     notes: Sequence[str] = ()
 
     def features(self, x: Tensor) -> Tensor:
-        """Return each trial's feature vector for the head. Every subclass must define this method.
+        """Return each trial's feature vector. Every subclass must define this method.
+
+        The classifier at the end of the network, `self.head`, turns these features into logits.
 
         Args:
             x: The preprocessed trials, (batch, channel, time).
@@ -194,9 +196,11 @@ class Network(nn.Module):
 
     @property
     def cam_layer(self) -> nn.Module | None:
-        """The module whose output (batch, map, step) Grad-CAM reads, or None to skip Grad-CAM.
+        """The layer whose output Grad-CAM uses to show which times matter, or None to skip it.
 
-        This is usually the last convolutional block. By default it is None.
+        The output must be (batch, feature map, time step).
+
+        The layer is usually the last convolutional block. By default it is None.
 
         Example:
             >>> from mi_lightning.models import create

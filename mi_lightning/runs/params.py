@@ -24,7 +24,8 @@ def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, str]:
     flat: dict[str, str] = {}
     for name, value in values.items():
         key = prefix + _escape(str(name))[:_LONGEST_KEY_PART]
-        if key == "chosen_by.trials":  # This is pages of base 64, and config.yaml keeps it.
+        # This value is a very long encoded list of trials. It can still be found in config.yaml.
+        if key == "chosen_by.trials":
             continue
         if isinstance(value, dict) and value and key not in _KEPT_WHOLE:
             flat |= flatten(value, f"{key}.")

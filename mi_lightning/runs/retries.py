@@ -31,6 +31,7 @@ class RetryingSender:
     """
 
     def __init__(self, ping: Callable[[], object]) -> None:
+        """Start with nothing sent. `ping` is a call that raises an error if MLflow is down."""
         self.ping = ping
         self.outage: str | None = None
         self.sent: set[Item] = set()
@@ -42,9 +43,9 @@ class RetryingSender:
         self._round = 0
 
     def new_round(self, is_last: bool = False) -> None:
-        """Start a round, which is one pass in which the caller offers all its items.
+        """Start a round, in which the caller calls `send` once for each of its items.
 
-        In the last round, every missing item is tried, however often the store refused it before.
+        In the last round, every missing item is tried, however often MLflow refused it before.
         """
         self._round += 1
         self._seconds_failing.clear()
@@ -52,7 +53,7 @@ class RetryingSender:
             self._retry_round.clear()
 
     def check_connection(self, call: Callable[[], object]) -> None:
-        """Run `call` to test whether the store answers.
+        """Run `call` to test whether MLflow's server or database answers.
 
         If the call fails, set `outage` to the reason and warn the user. Otherwise set `outage` to
         None.
@@ -60,21 +61,22 @@ class RetryingSender:
         try:
             call()
             self.outage = None
-        except Exception as error:  # Training must go on, whatever is wrong with the store.
+        except Exception as error:  # Training must go on, whatever is wrong with MLflow.
             self.outage = _reason(error)
             self._warn_once("outage", f"MLflow is not answering ({self.outage}).")
 
     def send(self, kind: str, name: str, call: Callable[[], object], repeat: bool = False) -> bool:
-        """Send an item to the store, unless it was sent before or must wait after a failure.
+        """Send an item to MLflow, unless it was sent before or must wait after a failure.
 
         Args:
             kind: The start of the item's description, such as "the model of".
             name: The rest of its description, such as a fit's name.
-            call: Writes the item to the store.
-            repeat: Whether to send it even if it was sent before, as for a curve that grows.
+            call: Writes the item to MLflow.
+            repeat: Whether to send it even if it was sent before, as for a loss curve that has new
+                epochs.
 
         Returns:
-            Whether the store now has the item.
+            Whether MLflow now has the item.
         """
         item = kind, name
         if item in self.sent and not repeat:
@@ -97,7 +99,7 @@ class RetryingSender:
         return True
 
     def describe_missing(self) -> list[str]:
-        """Return a sentence for each kind of item that the store lacks."""
+        """Return a sentence for each kind of item, such as models, that MLflow did not get."""
         if self.outage:
             return [
                 f"MLflow is not answering ({self.outage}), so some results of this run are missing "
@@ -114,7 +116,7 @@ class RetryingSender:
     def _record_failure(self, item: Item, reason: str) -> None:
         """Record that sending an item failed.
 
-        If the store still answers, only this item was refused. The wait before the item's next try
+        If MLflow still answers, only this item was refused. The wait before the item's next try
         then doubles with each refusal.
         """
         kind, name = item

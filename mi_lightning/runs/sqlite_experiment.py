@@ -58,7 +58,7 @@ class SqliteExperiment:
 
     @classmethod
     def find(cls, uri: str, name: str) -> Self | None:
-        """Open the experiment `name` in the store at `uri`, if it can be written directly.
+        """Open the MLflow experiment `name` at `uri`, if plain SQL can write to its database.
 
         Returns:
             The experiment, or None if it does not exist yet or needs MLflow's client.
@@ -110,7 +110,7 @@ class SqliteExperiment:
         """Return a run's start time, parameters and latest metrics."""
         started = self._select("start_time FROM runs WHERE run_uuid = ?", run_id)
         if not started:
-            raise LookupError(f"The store has no run {run_id}.")
+            raise LookupError(f"MLflow's database has no run with the ID {run_id}.")
         params = self._select("key, value FROM params WHERE run_uuid = ?", run_id)
         metrics = self._select("key, value FROM latest_metrics WHERE run_uuid = ?", run_id)
         return StoredRun(run_id, started[0][0], dict(params), dict(metrics))
@@ -120,7 +120,10 @@ class SqliteExperiment:
         return self._select("lifecycle_stage FROM runs WHERE run_uuid = ?", run_id) == [("active",)]
 
     def children(self, run_id: str) -> dict[str, str]:
-        """Return the IDs of a run's children, by the value of their tag `part`."""
+        """Return the IDs of an MLflow run's child runs.
+
+        Each ID's key is that child's tag `part`, which says which fit or search trial it records.
+        """
         query = """part.value, run_uuid FROM runs
             JOIN tags AS parent USING (run_uuid) JOIN tags AS part USING (run_uuid)
             WHERE parent.key = 'mlflow.parentRunId' AND parent.value = ? AND part.key = 'part'
@@ -173,7 +176,7 @@ class SqliteExperiment:
                 self._insert("input_tags", (input_id, "mlflow.data.context", "training"))
 
     def upload(self, run_id: str, file: Path, folder: str) -> None:
-        """Copy a file into `folder` among a run's artifacts."""
+        """Copy a file into `folder` among an MLflow run's artifacts (its attached files)."""
         target = self._artifact_folder(run_id) / folder
         target.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(file, target / file.name)
@@ -181,7 +184,11 @@ class SqliteExperiment:
     def log_model(
         self, run_id: str, decoder_path: Path, data: dict[str, Any], is_first: bool
     ) -> None:
-        """Log a decoder as an MLflow model. If that fails, the model's files are removed."""
+        """Log a decoder as an MLflow model. If that fails, the model's files are removed.
+
+        `data` describes the decoder's input and classes. `is_first` is true if no earlier attempt
+        can have left an unfinished model for this run.
+        """
         model_id, now = f"m-{uuid4().hex}", _now()
         folder = self._artifact_folder(f"models/{model_id}")
         location = self._artifact_uri(f"models/{model_id}")
@@ -218,7 +225,7 @@ class SqliteExperiment:
         return f"{self.artifact_location.rstrip('/')}/{owner}/artifacts"
 
     def _artifact_folder(self, owner: str) -> Path:
-        """Return `_artifact_uri(owner)` as a path on this machine."""
+        """Return the local folder for the files of `owner`: a run's ID, or `models/MODEL_ID`."""
         folder = store.local_folder(self._artifact_uri(owner))
         assert folder, "`find` has checked the location"
         return folder
@@ -233,7 +240,9 @@ class SqliteExperiment:
     def _changing(self, run_id: str) -> Iterator[sqlite3.Connection]:
         """Open a transaction that changes a run. Raise LookupError if the run has been deleted."""
         if not self.has_run(run_id):
-            raise LookupError(f"The run {run_id} has been deleted.")
+            raise LookupError(
+                f"The MLflow run {run_id} has been deleted, so nothing more can be logged to it."
+            )
         with self._database() as database:
             yield database
 
@@ -268,7 +277,7 @@ def _has_known_columns(database: sqlite3.Connection) -> bool:
 def _open(file: Path) -> sqlite3.Connection:
     """Connect to a SQLite file that exists. This never creates the file.
 
-    The tracker's threads never work at the same time, so they can share the connection.
+    The threads that log to MLflow never work at the same time, so they can share the connection.
     """
     address = f"{file.absolute().as_uri()}?mode=rw"
     database = sqlite3.connect(address, timeout=_BUSY_SECONDS, check_same_thread=False, uri=True)

@@ -24,7 +24,10 @@ _FORMULA = re.compile(r"(?![-+]?\d+(\.\d+)?$)'*[=+\-@\t\r]")
 
 
 def write_csv(table: pd.DataFrame, path: Path) -> None:
-    """Write a table without its index. Text that looks like a formula gets a leading apostrophe."""
+    """Write a table as CSV, without its index.
+
+    Text that a spreadsheet would run as a formula, such as `=A1`, gets a leading apostrophe.
+    """
     text_columns = [name for name, dtype in table.dtypes.items() if not is_numeric_dtype(dtype)]
     cells = chain(table.columns, *(table[name].tolist() for name in text_columns))
     if any(map(_looks_like_formula, cells)):  # Escaping is slow and rarely needed.
@@ -57,7 +60,10 @@ def read_csv(path: Path, n_rows: int | None = None) -> pd.DataFrame:
         raise UserError(f"Cannot read {path}: {error}") from None
     is_complete = content.endswith(b"\n") and b"\0" not in content
     if n_rows is not None and (len(table) != n_rows or not is_complete):
-        raise UserError(f"{path} is damaged: it should have {n_rows} complete rows.")
+        raise UserError(
+            f"{path} is damaged: it should have {n_rows} complete rows, so it may have been cut "
+            "short or edited."
+        )
     for column in table.columns.intersection(TEXT_COLUMNS):
         if b"'" in content or table[column].hasnans:  # This step is slow and rarely needed.
             table[column] = table[column].fillna("").map(_unescape_formula)
@@ -70,7 +76,7 @@ def _looks_like_formula(cell: Any) -> bool:
 
 
 def _escape_formula(cell: Any) -> Any:
-    """Put an apostrophe before a cell that looks like a formula, so that it stays text."""
+    """Put an apostrophe before a cell such as `=A1`, so that a spreadsheet does not run it."""
     return f"'{cell}" if _looks_like_formula(cell) else cell
 
 
@@ -100,7 +106,12 @@ def read_json(path: Path, newest: int = FORMAT_VERSION) -> dict[str, Any]:
         values = json.loads(path.read_bytes())
         is_newer = values["format_version"] > newest
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise DamagedFileError(f"{path} is missing or damaged: {error}") from None
+        raise DamagedFileError(
+            f"{path} is missing or damaged: {error}. If you have a backup of this file, restore it."
+        ) from None
     if is_newer:
-        raise UserError(f"{path} is from a newer release. Upgrade mi-lightning.")
+        raise UserError(
+            f"{path} was written by a newer release of mi-lightning, and this release cannot read "
+            "it. Upgrade mi-lightning."
+        )
     return values

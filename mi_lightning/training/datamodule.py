@@ -79,7 +79,8 @@ class EEGDataModule(LightningDataModule):
         self.ch_names = self.prepared.train.channels
         names = {"ch_names": self.ch_names, "class_names": self.classes}
         self.augmentations = AUGMENTATIONS.build_all(config.augment, **self.shape, **names)
-        # An objective may label each training trial with its domain, as (trial, domain).
+        # A loss may need each training trial's domain (its subject or session), as a matrix (trial,
+        # domain).
         self.domain: Tensor | None = None
         self.train: Batch | None = None
         self._is_fitting = False
@@ -111,13 +112,15 @@ class EEGDataModule(LightningDataModule):
             folds[fold].test,
         )
         self._digest = trials.digest
+        # `blind` removes the test trials, so that the preprocessing cannot learn from them.
         return prepare_fold(config, trials, folds[fold].blind())
 
     def unlabelled(self) -> Tensor:
         """Return the signal of the test trials without their labels.
 
-        A transductive objective trains on this signal. After this call, every decoder made from
-        this data module is therefore marked as transductive.
+        Some losses train on this signal, to adapt the network to the test data. That is called
+        transductive learning. After this call, every decoder made from this data module is
+        therefore marked as transductive.
 
         Returns:
             The preprocessed signal, as (trial, channel, time).
@@ -137,7 +140,7 @@ class EEGDataModule(LightningDataModule):
         train = self.prepared.train
         if not any(map(_may_change_classes, self.augmentations.values())):
             return np.bincount(train.y, minlength=len(self.classes))
-        # Copies are counted, so that the augmentations of the fit itself keep their state.
+        # The count uses copies of the augmentations, so that the originals keep their state.
         augmentations = [deepcopy(original).cpu() for original in self.augmentations.values()]
         source = self._as_batch(train.x, train.y, self.domain)
         batches = TrainingLoader(source, augmentations, self.batch_size)
@@ -148,13 +151,17 @@ class EEGDataModule(LightningDataModule):
         return torch.cat(targets).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
-        """When a fit begins, block access to the test trials and set up the module's objectives."""
+        """When a fit begins, block access to the test trials and set up the module's objectives.
+
+        An objective is a change to the training loss, such as an added centre loss.
+        """
         if stage != "fit":
             return
         # Only `teardown` clears this, so the lock holds if a callback calls `trainer.test`.
         self._is_fitting = True
         # A callback may copy the module before the module's own `setup` runs. The copy would then
-        # lack the layers that an objective builds from the data, such as the domain critic.
+        # lack the layers that an objective builds from the data, such as a small network that tells
+        # subjects or sessions apart.
         if self.trainer and hasattr(self.trainer.lightning_module, "setup_from_data"):
             cast(Any, self.trainer.lightning_module).setup_from_data(self)
 
@@ -190,8 +197,9 @@ class EEGDataModule(LightningDataModule):
         """
         if self._is_fitting:
             raise UserError(
-                "The test trials are not served during a fit, so that they cannot influence it. "
-                "Call trainer.test or trainer.predict after trainer.fit has returned."
+                "The test trials are not served during a fit: the data module withholds them, so "
+                "that they cannot influence training. Call trainer.test or trainer.predict after "
+                "trainer.fit has returned."
             )
         return EvaluationLoader(self._test_part())
 
@@ -223,7 +231,10 @@ class EEGDataModule(LightningDataModule):
         return Batch(*(part.to(device) for part in self._as_batch(x, y, domain)))
 
     def _as_batch(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
-        """Return trials (trial, channel, time) and their class indices as one `Batch`."""
+        """Return trials (trial, channel, time) and their class indices as one `Batch`.
+
+        `domain` says which subject or session each trial is from, if a loss needs to know that.
+        """
         target = torch.eye(len(self.classes))[torch.from_numpy(np.array(y))]
         domain = torch.empty(len(y), 0) if domain is None else domain
         return Batch(torch.from_numpy(x).float(), target, domain)
@@ -265,7 +276,7 @@ class TrainingLoader:
         self.transforms: list[tuple[nn.Module, bool]] = []
         for augmentation in augmentations:
             augmentation.to(train.x.device)
-            if hasattr(augmentation, "draw"):
+            if hasattr(augmentation, "draw"):  # It builds batches from all the training trials.
                 augmentation.setup(train)
                 self.draw = self.draw or augmentation.draw
             else:
@@ -275,6 +286,10 @@ class TrainingLoader:
         return ceil(len(self.train.x) / self.global_batch_size)
 
     def __iter__(self) -> Iterator[Batch]:
+        """Yield one epoch's shuffled, augmented batches.
+
+        In distributed training, each process (called a rank) gets its own share of every batch.
+        """
         n_ranks, x = ranks.world_size(), self.train.x
         order = ranks.broadcast_from_rank_zero(torch.randperm(len(x))).to(x.device)
         for rows in order.split(self.global_batch_size):
@@ -284,7 +299,7 @@ class TrainingLoader:
 
     def gather(self, rows: Tensor) -> Batch:
         """Return the augmented batch of the training trials with the indices `rows`."""
-        if self.draw:
+        if self.draw:  # One augmentation builds the whole batch from the indices.
             batch = self.draw(rows)
         else:
             batch = Batch(*(part.index_select(0, rows) for part in self.train))
@@ -299,7 +314,11 @@ def _takes_target(augmentation: nn.Module) -> bool:
 
 
 def _may_change_classes(augmentation: nn.Module) -> bool:
-    """Return whether the augmentation may change how often each class occurs."""
+    """Return whether the augmentation may change how often each class occurs.
+
+    An augmentation with a `draw` method builds whole batches, so it may change the counts. The
+    exception is `SR` (segmentation and reconstruction), which keeps the classes' proportions.
+    """
     if hasattr(augmentation, "draw"):
         return type(augmentation) is not SR
     return _takes_target(augmentation) and not getattr(augmentation, "no_effect_reason", None)

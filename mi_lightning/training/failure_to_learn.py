@@ -40,7 +40,7 @@ def failure_to_learn_notes(
         is_averaged = optim.snapshots or optim.average
         kept_epoch = len(history) if is_averaged else best_epoch(optim, history)
         last_loss = np.mean(losses[-3:])
-        # An epoch's loss is a mean over its steps. The loss of the weights at the end of an epoch
+        # An epoch's loss is a mean over its batches. The loss of the weights at the end of an epoch
         # is therefore estimated from that epoch and the next one.
         kept_loss = np.mean(losses[kept_epoch - 1 : kept_epoch + 1])
         is_last = kept_epoch == len(history)

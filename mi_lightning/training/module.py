@@ -99,11 +99,11 @@ class EEGModule(LightningModule):
             arguments = {"ch_names": ch_names} | plain["model"] | self.shape
             self.network = models.create(**arguments)
             self.network.train()  # A pretrained network inside it may be in eval mode.
-            # The recipe holds all that is needed to build the network again from a checkpoint.
+            # `recipe` is the network's name and arguments, from which a checkpoint can rebuild it.
             plain["model"] = self.network.recipe
         self.save_hyperparameters(plain | self.shape)
         self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
-        # `train` replaces this with a compiled function if the config asks for one.
+        # `mi-lightning train` replaces this with a compiled function if the config asks for one.
         self.training_pass: TrainingPass = plain_pass
         n_features = self.network.n_features
         self.objectives: Any = nn.ModuleDict(
@@ -145,7 +145,8 @@ class EEGModule(LightningModule):
             batch_idx: The batch's index, which is not used.
 
         Returns:
-            The sum of the cross-entropy, the network's own losses and the objectives' losses.
+            The sum of the cross-entropy, the network's own losses and the losses of the objectives,
+            such as the centre loss.
         """
         step = self._forward_pass(as_batch(batch, self.shape["n_outputs"]))
         target = step.batch.target
@@ -159,13 +160,18 @@ class EEGModule(LightningModule):
         losses = {"loss": total, "cross_entropy": step.task_loss, **_with_unique_names(terms)}
         for name, loss in losses.items():
             self.metrics.add_training(f"train/{name}", loss)
-        # A blended trial counts as correct by the share that the predicted class has in its label.
+        # Mixup blends trials and their labels. Such a trial counts as partly correct: if its label
+        # is 70% left, predicting left counts as 0.7.
         predicted = step.logits.argmax(1, keepdim=True)
         self.metrics.add_training("train/accuracy", target.gather(1, predicted))
         return total
 
     def _forward_pass(self, batch: Batch) -> ForwardPass:
-        """Let the objectives prepare the batch, and then run the network on it."""
+        """Let the objectives prepare the batch, and then run the network on it.
+
+        An objective is a change to the training loss, such as an added centre loss. It may also
+        change the batch, or add unlabelled trials.
+        """
         batch = batch._replace(x=batch.x.to(self.dtype))
         unlabelled = []
         for objective in self.objectives.values():
@@ -176,7 +182,7 @@ class EEGModule(LightningModule):
 
         def with_unlabelled(x: Tensor) -> Tensor:
             """Append the unlabelled trials, so that they go through the network with `x`."""
-            # In separate batches, batch norm would hide the shift between the two domains.
+            # In separate batches, batch norm would hide how labelled and unlabelled trials differ.
             return torch.cat([x, *unlabelled]) if unlabelled else x
 
         def logits_of(x: Tensor) -> Tensor:
@@ -223,8 +229,8 @@ class EEGModule(LightningModule):
         x, target, _ = as_batch(batch, self.shape["n_outputs"])
         suffix = f"_{loader}" if loader else ""
         names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
-        # Only our own loaders yield a Batch, and they send all trials to every rank. Lightning
-        # divides the trials of any other loader among the ranks.
+        # Only our own loaders yield a Batch, and in distributed training they send all trials to
+        # every process. Lightning divides the trials of any other loader among the processes.
         is_split = not isinstance(batch, Batch)
         self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_split)
 
@@ -232,7 +238,8 @@ class EEGModule(LightningModule):
         """Log and return the epoch's means of the metrics whose names start with a prefix."""
         means = self.metrics.compute(*prefixes)
         if "val/" in prefixes:
-            # GPUs round differently, but all ranks must choose the same rate and last epoch.
+            # GPUs round differently, but in distributed training all processes must choose the same
+            # learning rate and last epoch. So they all use the first process's values.
             means = ranks.broadcast_from_rank_zero(means)
         for name, value in means.items():
             prog_bar = name in _PROGRESS_BAR_METRICS
@@ -242,12 +249,14 @@ class EEGModule(LightningModule):
         return means
 
     def setup(self, stage: str) -> None:
-        """Set up the objectives and the class weights when a fit begins."""
+        """Set up the objectives (changes to the loss) and the class weights when a fit begins."""
         if stage == "fit":
             self.setup_from_data(self._data)
 
     def setup_from_data(self, data: EEGDataModule | None) -> None:
         """Set up the objectives and the class weights from the training trials.
+
+        An objective is a change to the training loss, such as an added centre loss.
 
         Args:
             data: The data module, or None if the Trainer uses other data loaders.
@@ -325,7 +334,7 @@ class EEGModule(LightningModule):
         self._update_schedule()
 
     def on_train_epoch_start(self) -> None:
-        """Start the epoch's row of the history with the learning rate."""
+        """Begin this epoch's row of metrics, by recording the learning rate."""
         self._epoch_row = {"lr": self.trainer.optimizers[0].param_groups[0]["lr"]}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -342,7 +351,10 @@ class EEGModule(LightningModule):
             self._epoch_row |= self._log_epoch_metrics("train/")
 
     def constrain(self) -> None:
-        """Apply the network's own weight constraints, and then `max_norm` if it is set."""
+        """Apply the network's own limits on its weights, and then `optim.max_norm` if it is set.
+
+        `optim.max_norm` is the largest L2 norm that the weights of one output unit may have.
+        """
         self.network.constrain()
         if self.optim.max_norm:
             for parameter in self.network.parameters():
@@ -350,7 +362,10 @@ class EEGModule(LightningModule):
                     limit_norm(parameter, self.optim.max_norm)
 
     def on_validation_epoch_end(self) -> None:
-        """Log the validation metrics, and `train/plain_*` for unaugmented training trials."""
+        """Log the validation metrics, and the same metrics for unaugmented training trials.
+
+        Those for training trials are named `train/plain_loss` and `train/plain_accuracy`.
+        """
         data = self._data
         if data and data.train and not self.trainer.sanity_checking:
             self._score("train/plain_", data.training_sample())
@@ -361,13 +376,16 @@ class EEGModule(LightningModule):
         self._log_epoch_metrics("test/")
 
     def on_train_epoch_end(self) -> None:
-        """Add the epoch to the history, and set the next epoch's learning rate."""
+        """Add this epoch's metrics to `history`, and set the next epoch's learning rate."""
         row = self._epoch_row | self._log_epoch_metrics("train/")
         self.history.append(row | {"epoch": len(self.history) + 1})
         self._update_schedule()
 
     def _update_schedule(self) -> None:
-        """Update `progress`, and set the learning rate unless a torch scheduler controls it."""
+        """Update `progress`, and set the learning rate unless a torch scheduler controls it.
+
+        `progress` is the fraction of the epochs that are finished, from 0 to 1.
+        """
         trainer, n_epochs = self.trainer, self.trainer.max_epochs or -1
         if n_epochs < 0:
             by_steps = ceil(
@@ -382,11 +400,11 @@ class EEGModule(LightningModule):
                 trainer.optimizers[0].param_groups[1]["lr"] = rate * self.optim.body_lr_scale
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Add the history and the format's version to a checkpoint."""
+        """Add the history (each epoch's metrics) and the format's version to a checkpoint."""
         checkpoint |= {"history": self.history, hyperparameters.VERSION_KEY: 1}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        """Restore the history from a checkpoint."""
+        """Restore the history (each epoch's metrics) from a checkpoint."""
         self.history = list(checkpoint.get("history", []))
 
     @classmethod
@@ -454,12 +472,17 @@ def _with_unique_names(terms: list[tuple[str, Tensor]]) -> dict[str, Tensor]:
 
 
 def _call_objective(objective: nn.Module, step: ForwardPass) -> tuple[Tensor, Tensor | float]:
-    """Call an objective, check its result, and return the loss to log and the loss to add."""
+    """Call an objective, check its result, and return its two losses.
+
+    An objective is a change to the training loss, such as an added centre loss. The first loss is
+    only logged. The second is added to the total training loss.
+    """
     terms = objective(step)
     is_pair = isinstance(terms, tuple | list) and len(terms) == 2
     if not is_pair or any(getattr(term, "ndim", 0) or term is None for term in terms):
         raise UserError(
             f"{type(objective).__name__}.forward must return two single numbers: the loss to log, "
-            "and the loss to add."
+            "and the loss to add to the total training loss (usually the first number times a "
+            "weight)."
         )
     return torch.as_tensor(terms[0], device=step.logits.device), terms[1]

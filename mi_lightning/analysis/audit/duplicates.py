@@ -73,7 +73,7 @@ def leaks(design: Design, pairs: np.ndarray) -> np.ndarray:
 
     Args:
         design: The trials and folds.
-        pairs: The rows of trials that share signal, as (pair, 2).
+        pairs: The indices of trials that share signal, as an array with two trials in each row.
     """
     leaked = np.zeros(len(design.unit_of), bool)
     leaked[_pairs_across_split(design, pairs)[:, 0]] = True
@@ -98,7 +98,10 @@ def _pairs_across_split(design: Design, pairs: np.ndarray) -> np.ndarray:
 
 
 def _describe_example(design: Design, pairs: np.ndarray) -> str:
-    """Describe, for a message, the first pair with one test trial and one training trial."""
+    """Describe, for a message, the first pair with one test trial and one training trial.
+
+    Each row of `pairs` has the indices of two trials that share signal.
+    """
     rows = design.trials.table.iloc[_pairs_across_split(design, pairs)[0]].itertuples()
     return " and ".join(
         f"trial {r.trial} of subject {r.subject}, session {r.session}" for r in rows
@@ -123,19 +126,19 @@ def cue_spans(design: Design) -> pd.DataFrame:
 def _overlaps(design: Design) -> tuple[np.ndarray, float]:
     """Find the pairs of trials that overlap in time.
 
-    Pairs from one group, such as two windows of one trial, are ignored, because no split separates
-    them.
+    Two trials that always stay on the same side of a split, such as two windows of one trial, are
+    ignored.
 
     Returns:
-        The rows of the trials as (pair, 2), and the shortest time in seconds between the two cues
-        of any pair.
+        An array with two trials' indices in each row, and the shortest time in seconds between the
+        two cues of any pair.
     """
     spans = cue_spans(design).sort_values(["run_index", "start"])
     rows, table = spans.index.to_numpy(), design.trials.table
     run_index, start, end = spans.to_numpy().T
     group, onset = table["group"].to_numpy(), table["onset"].to_numpy(float)
     pairs = np.empty((0, 2), np.int64)
-    for step in range(1, len(rows)):
+    for step in range(1, len(rows)):  # Compare each trial with the one `step` places later.
         overlap = (run_index[step:] == run_index[:-step]) & (
             start[step:] < end[:-step] - SLACK_SECONDS
         )
@@ -147,7 +150,7 @@ def _overlaps(design: Design) -> tuple[np.ndarray, float]:
 
 
 def exact_copies(design: Design) -> np.ndarray:
-    """Return the rows of each pair of trials that are exact copies, as (pair, 2).
+    """Find the trials that are exact copies. Each row of the result has two trials' indices.
 
     Two trials count as copies if they share a fingerprint, which is a hash of a short piece of a
     trial's raw signal.

@@ -22,9 +22,10 @@ _MIN_MIXED_FRACTION = 0.25  # A test needs this fraction of the units in stretch
 def stretches(design: Design) -> np.ndarray:
     """Divide each EEG run into short stretches of neighbouring trials, and number the stretches.
 
-    The result is the stretch number for each row of `design.units`. The permutation test shuffles
-    labels only within a stretch. A feature that only drifts over time then scores equally well with
-    shuffled labels, so it is not reported here. The order check looks for such drift.
+    The result is the stretch number for each trial (each row of `design.units`). The permutation
+    test shuffles labels only within a stretch. A feature that only drifts over time then scores
+    equally well with shuffled labels, so it is not reported here. The audit has a separate check,
+    called `order`, for such drift.
     """
     units = design.units
     runs = units.groupby("run_index")
@@ -49,7 +50,7 @@ def accuracy(design: Design, values: np.ndarray, kept: np.ndarray | None = None)
         kept: A mask of the units to use, or None for all.
     """
     labels, splits = design.units["y"].to_numpy()[:, None], _splits(design, kept)
-    if not splits:  # This happens if every test trial is a copy.
+    if not splits:  # This happens if every test trial is a copy of another trial.
         return np.full(1, np.nan)
     probe = partial(_ridge, _scaled(design, values, kept))
     return shuffling.score(design, splits, probe, labels).accuracy[0]
@@ -77,6 +78,8 @@ def run_probe(
     """
     y, strata, splits = design.units["y"].to_numpy(), stretches(design), _splits(design, kept)
     kept = design.originals if kept is None else design.originals & kept
+    # Labels are shuffled only among neighbouring trials with the same number in `strata`. A trial
+    # that is not kept gets a number of its own, so its label never moves.
     strata = np.where(kept, strata, -1 - np.arange(len(y)))
     mixed = design.units["y"].groupby(strata).transform("nunique").to_numpy() > 1
     if not splits:
@@ -90,8 +93,8 @@ def run_probe(
             None,
             f"{description} was used alone to predict the class. The balanced accuracy is "
             f"{accuracy(design, values, kept).mean():.1%}. That score may come from luck or from "
-            "slow drift. A test of this would shuffle the labels of neighbouring trials, but too "
-            "few neighbouring trials differ in class.",
+            "slow drift. To rule these out, the labels of neighbouring trials would have to be "
+            "shuffled, but too few neighbouring trials differ in class.",
         )
     scaled, labellings = _scaled(design, values, kept), shuffling.shuffled(y, strata)
     scores = shuffling.score(design, splits, partial(_ridge, scaled), labellings)
@@ -127,9 +130,10 @@ def _doubtful_finding(sentence: str, outcome: shuffling.PermutationResult) -> Fi
     if len(outcome.above_chance) < len(subjects):
         level += f" in subject {format_list(outcome.above_chance, 10)}"
     sentence += (
-        f" A confound is still possible, because that accuracy is far above {level}. The cause "
-        "may be luck, or a signal that drifts over time. See the result of the order check, which "
-        "looks for confounds with time."
+        f" A confound is still possible, because that accuracy is far above {level}. A "
+        "confound is something other than imagery that predicts the class. The cause may be luck, "
+        "or a signal that drifts over time. See the result of the order check, which looks for "
+        "confounds with time."
     )
     return Finding(None, sentence, caution=True, metrics=outcome.metrics, subjects=subjects)
 
@@ -149,7 +153,8 @@ def _splits(design: Design, kept: np.ndarray | None) -> list[Split]:
 def _scaled(design: Design, values: np.ndarray, kept: np.ndarray | None) -> np.ndarray:
     """Standardise the features robustly within each session, and return them as (unit, feature).
 
-    No labels are used. Outliers are clipped at three standard deviations.
+    A unit is one trial with all its windows. No labels are used. Outliers are clipped at three
+    standard deviations.
     """
     values, scaled = values.reshape(len(values), -1), np.zeros((len(values), values[0].size))
     for rows in design.units.groupby("session_index").indices.values():
@@ -165,9 +170,10 @@ def _scaled(design: Design, values: np.ndarray, kept: np.ndarray | None) -> np.n
 def _ridge(scaled: np.ndarray, train: np.ndarray, test: np.ndarray) -> shuffling.Voter:
     """Fit a ridge regression on the rows `train` of `scaled`, to predict the rows `test`.
 
-    The result is a function. Its input is 1 for each training row of one class and 0 for the other
-    rows, as (train, labelling). Its output is each test row's vote for that class. Ridge regression
-    is linear in the labels, so the equations are solved only once for all shuffles of the labels.
+    The result is a function. Its input has a row for each training trial, and a column for each
+    version of the labels (true or shuffled). An entry is 1 if the trial has a given class, and
+    otherwise 0. Its output is each test trial's score for that class. Ridge regression is linear in
+    the labels, so the equations are solved only once for all shuffles of the labels.
     """
     mean, n_features = scaled[train].mean(0), scaled.shape[1]
     x_train, x_test = scaled[train] - mean, scaled[test] - mean
@@ -195,13 +201,13 @@ def _single_feature_margins(
     in the training trials and in the test trials.
 
     Returns:
-        For each subject, the margins as (labelling, feature). They are z-scores over the
-        labellings, which are the true labels followed by their shuffles.
+        For each subject, the margins as (labelling, feature). The first labelling is the true
+        labels, and the others are shuffles of them. The margins are z-scores over the labellings.
     """
     subject_of, classes = design.units["subject"].to_numpy(), np.arange(len(design.trials.classes))
 
     def class_sums(rows: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        """Sum the centred features of each class's units, as (class, labelling, feature)."""
+        """Sum the centred features of each class's trials, as (class, labelling, feature)."""
         members = classes[:, None, None] == labellings[rows].T
         return members.astype(np.float32) @ (scaled[rows] - mean).astype(np.float32)
 

@@ -17,6 +17,8 @@ RERUN = "rerun"  # The README's commands train into this folder.
 def finished_runs(folders: Sequence[Path]) -> list[Run]:
     """Return every run in these folders, each only once.
 
+    A grid is a set of runs that were started together, as by `train -m`.
+
     Args:
         folders: Each is a run's folder, a grid's folder, or a folder that contains such folders.
 

@@ -31,7 +31,7 @@ def forest(overall: OverallComparison) -> Plot:
         figure, axes = style.single(height=0.8 + _height(names))
         _draw_differences(axes, [st.mean_by_person(overall.gaps(*pair)) for pair in shown], names)
     else:
-        names = [style.wrapped(task.name, 28) for task in overall.tasks] + ["All sets"]
+        names = [style.wrapped(task.name, 28) for task in overall.tasks] + ["All data sets"]
         size = 6.4 / min(len(shown), 3), 0.5 + _height(names)
         figure, grid = style.panels(len(shown), size, sharex=True, sharey=True)
         for axes, pair, title in zip(grid, shown, titles, strict=True):
@@ -39,9 +39,10 @@ def forest(overall: OverallComparison) -> Plot:
             rows = [*(row[np.isfinite(row)] for row in gaps), st.mean_by_person(gaps)]
             _draw_differences(axes, rows, names, ends_with_total=True)
             axes.set_title(style.wrapped(title, 80 // min(len(shown), 3)))
-    figure.supxlabel("Difference in accuracy (points)", fontsize=9)
+    figure.supxlabel("Difference in accuracy (percentage points)", fontsize=9)
     caption = (
-        "Means with 95% t intervals, not corrected for the number of pairs. Dots are subjects."
+        "Means with 95% confidence intervals from the t distribution, not corrected for the "
+        "number of pairs of methods. Dots are subjects."
     )
     if len(pairs) > len(shown):
         caption += (
@@ -52,7 +53,10 @@ def forest(overall: OverallComparison) -> Plot:
 
 
 def _height(names: list[str]) -> float:
-    """Return the height in inches of one row per name. Every row must fit the tallest name."""
+    """Return the height in inches of a plot that has one row for each name.
+
+    Every row is as high as the name with the most lines of text.
+    """
     return len(names) * (0.1 + 0.15 * max(len(name.splitlines()) for name in names))
 
 

@@ -22,10 +22,12 @@ def live_use(group: Comparison) -> ReportTable | None:
             settings = " / ".join(f"{stored[key]:g}" for key in _SETTINGS)
             rows.append([result.label + seeds, settings, *score_cells(stored)])
     caption = (
-        "These results come from `mi-lightning online`. Each row covers all the subjects of its "
-        "run. The values in brackets are expected by chance. The settings are listed in this "
-        f"order: {', '.join(_SETTINGS)}. A run that gives more commands gets more hits by chance, "
-        "so compare hits only between runs with similar rates of false activations."
+        "These results come from `mi-lightning online`, which replays recordings to simulate live "
+        "use. Each row covers all the subjects of its run. The values in brackets are expected by "
+        f"chance. The settings are listed in this order: {', '.join(_SETTINGS)}. A hit is a cue "
+        "that was answered with the right command, and a false activation is a command during "
+        "rest. A run that gives more commands gets more hits by chance, so compare hits only "
+        "between runs with similar rates of false activations."
     )
     return ReportTable(
         "live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2

@@ -25,7 +25,10 @@ def group_paired_runs(results: list[Result]) -> list[list[Result]]:
 
 
 def why_not_paired(a: Result, b: Result) -> str | None:
-    """Return the reason why two runs cannot be paired on all their trials, or None if they can."""
+    """Return the reason why two runs cannot be paired on all their trials, or None if they can.
+
+    Two runs can be paired, or compared trial by trial, if they have the same data and splits.
+    """
     if _digest(a) != _digest(b):
         return "they use different data (other recordings, subjects or labels)"
     return _split_difference(a, b, a.tested_trials == b.tested_trials)
@@ -40,7 +43,7 @@ def differ_only_in_subjects(a: Result, b: Result) -> bool:
     if _digest(a) == _digest(b) or _data_settings_key(a) != _data_settings_key(b):
         return False
     if subjects[0] == subjects[1] and task_settings(a.settings) == task_settings(b.settings):
-        return False  # Equal settings gave different digests, so the files have changed.
+        return False  # Equal settings gave different data, so the files have changed.
     shared = subjects[0] & subjects[1]
     # In a protocol across subjects, a fold's name depends on which subjects the run has. So the
     # fold, which is the last item of each tested trial, is ignored.
@@ -66,7 +69,7 @@ def number_recordings(results: list[Result]) -> dict[Result, int]:
 
 
 def _share_origin(a: Result, b: Result) -> bool:
-    """Return whether two runs read from the same source."""
+    """Return whether two runs read the same public data set, simulation or place on disk."""
     first, second = _origin(a), _origin(b)
     return first[: len(second)] == second[: len(first)]  # One folder may lie inside the other.
 
@@ -88,7 +91,7 @@ def _origin(result: Result) -> tuple[str, ...]:
 
 
 def _digest(result: Result) -> str:
-    """Return the digest of the data that the run loaded."""
+    """Return the digest (hash) of the data that the run loaded."""
     return result.run.about["data"]["digest"]
 
 

@@ -62,7 +62,7 @@ def load_with_baseline(config: Data) -> Trials:
     Args:
         config: The run's data settings.
     """
-    # A gap between trials has no cue, and so no baseline before one.
+    # `rest` would add trials from the pauses between cues. They have no cue, and so no baseline.
     whole = config.model_copy(update={"window": None, "stride": None, "rest": None})
     try:
         return load(whole.model_copy(update={"tmin": min(config.tmin, EARLIEST_TIME)}))

@@ -42,7 +42,8 @@ def heat_maps(
     if np.nanmin(list(maps.values())) < 0:
         colours, lowest, highest = "RdBu_r", -largest, largest
     else:
-        # A uniform map is 1 everywhere. It should not look stronger than the middle of the scale.
+        # The values are relative, so a map in which nothing stands out is 1 everywhere. The scale
+        # reaches at least 2, so that such a map does not look strong.
         colours, lowest, highest = "viridis", 0, max(largest, 2)
     labelled = range(0, len(rows), ceil(len(rows) / _MAX_ROW_LABELS))
     x_label, y_label = axis_labels
@@ -79,7 +80,9 @@ def smoothed(values: np.ndarray, sfreq: float) -> np.ndarray:
 def time_courses(
     courses: dict[str, np.ndarray], times: np.ndarray, classes: Sequence[str]
 ) -> Figure:
-    """Draw each class's mean over the folds, and shade the range between the quartiles.
+    """Draw how much each time in the trial matters to the decoder, with a line for each class.
+
+    A line is the mean over the folds. The range between the quartiles is shaded.
 
     Args:
         courses: The values for each panel's title, of shape (fold, class, time).
@@ -135,7 +138,8 @@ def erd_courses(erd: Erd, channels: Sequence[str], classes: Sequence[str]) -> Fi
 def embeddings(folds: list[FoldExplanation]) -> Figure:
     """Draw a t-SNE of the features of each fold's test trials.
 
-    Each fold gets its own panel, because each decoder has its own feature space.
+    Each fold gets its own panel, because each decoder has its own feature space. The title gives
+    the silhouette score, which is higher if the classes are better separated.
     """
     figure, grid = style.panels(len(folds), (2.15, 2.1))
     for axes, fold in zip(grid, folds, strict=True):

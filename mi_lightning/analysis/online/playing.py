@@ -50,6 +50,9 @@ def play_all(
 ) -> list[PlaybackResult]:
     """Replay each fit's test and validation recordings to its decoder, and count the commands.
 
+    A fit is one training of a model, on one fold. A command is a class that the decoder has
+    predicted confidently enough to act on.
+
     The data is read once, and only one recording is in memory at a time.
 
     Args:
@@ -106,13 +109,17 @@ class _Player:
         self.result, self.remaining = PlaybackResult(unseen), set(unseen.test | unseen.val)
         self._policy, self._thresholds = policy, thresholds
         self._trust_code, self._keeps_example = trust_code, keeps_example
-        # The two states are separate, so that adapting to validation data cannot affect the test.
+        # A decoder may adapt to each session. What it learns is kept separately for test and
+        # validation recordings, so that validation data cannot affect the test.
         self._test_sessions: live.Sessions = {}
         self._val_sessions: live.Sessions = {}
         self._decoder: Decoder | None = None
 
     def play_if_held_out(self, recording: Recording) -> None:
-        """Replay a recording and count the commands, if it is a test or validation recording."""
+        """Replay a recording and count the commands, if it is a test or validation recording.
+
+        A command is a class that the decoder has predicted confidently enough to act on.
+        """
         unseen = self.result.unseen
         key = _matching_key(recording, unseen.test | unseen.val) if recording.cues else None
         if key is None:

@@ -140,11 +140,11 @@ def is_device_error(error: object) -> bool:
 
 
 def select_gpus(config: Config, launcher: Local) -> list[str]:
-    """Return the CUDA GPUs that the local launcher may use.
+    """Return the CUDA GPUs that may be used for training on this machine.
 
     Args:
         config: The run's config.
-        launcher: Its launcher settings.
+        launcher: The config's settings for starting fits on this machine, such as `launcher.gpus`.
 
     Returns:
         The GPUs as CUDA_VISIBLE_DEVICES names them. The list is empty if no CUDA GPU is used.
@@ -167,8 +167,8 @@ def select_gpus(config: Config, launcher: Local) -> list[str]:
         )
     if kind_of_device(accelerator) == "mps" and config.trainer.devices > 1:
         raise UserError(
-            "A Mac has only one GPU, and DDP cannot use it for distributed training. Remove "
-            "trainer=ddp, or add trainer.accelerator=cpu."
+            "A Mac has only one GPU, and DDP cannot use it. DDP is torch's way to train one "
+            "network in several processes. Remove trainer=ddp, or add trainer.accelerator=cpu."
         )
     if accelerator in ("cpu", "mps"):
         if requested:

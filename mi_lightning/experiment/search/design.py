@@ -69,6 +69,7 @@ class Search:
 
         A nested search chooses settings for each fold separately. A shared search chooses them once
         for all folds, and is "optimistic" if one fold trains on EEG trials that another fold tests.
+        That word warns that the test score may be too high.
         """
         if self.nested:
             return "nested search"
@@ -76,19 +77,25 @@ class Search:
 
     @property
     def n_tasks(self) -> int:
-        """The number of search trials in all studies together."""
+        """The number of search trials (sets of settings to try) in all Optuna studies together."""
         return len(self.studies) * self.n_trials
 
     def validation_folds_for(self, study: str) -> list[Fold]:
         """Return the splits into training and validation trials for one Optuna study.
 
-        These splits are made with the base config. Each search trial makes its own splits in the
-        same way, with its own settings.
+        A study chooses the settings for one fold, or for all folds together.
+
+        These splits are made with the base config, which has none of the searched values. Each
+        search trial makes its own splits in the same way, with its own settings.
         """
         return validation_folds(self.plan, [fold.name for fold in self.studies[study]])
 
     def describe(self) -> str:
-        """Return a line that tells the user how many fits the search will need."""
+        """Return a line that tells the user how many fits the search will need.
+
+        A fit is one training of a model. A search trial is one set of settings that is tried. A
+        study is Optuna's record of search trials: there is one for each fold, or one for all.
+        """
         first_study = next(iter(self.studies))
         fits_per_trial = len(self.validation_folds_for(first_study))
         final_fits = len(self.plan.folds) * len(self.config.seeds)
@@ -107,7 +114,8 @@ class Search:
 def design_search(plan: Plan) -> Search:
     """Check a search, and divide it into Optuna studies.
 
-    A nested search has one study for each fold. A shared search has one study for all folds.
+    A study tries many sets of settings, and chooses the best set. A nested search has one study for
+    each fold. A shared search has one study for all folds.
 
     Args:
         plan: The plan of a config that has `sweep.space`.
@@ -141,7 +149,7 @@ def design_search(plan: Plan) -> Search:
 
 
 def possible_configs(config: Config) -> list[Config]:
-    """Return `config` and, for a search, variants that include every class that it may try.
+    """Return `config` and, for a search, variants that name every Python class it may try.
 
     For example, a search over three models adds one variant for each model.
     """
@@ -152,7 +160,7 @@ def possible_configs(config: Config) -> list[Config]:
 
 
 def config_for_launcher(config: Config) -> Config:
-    """Return the config from which the launcher should choose its devices.
+    """Return the config from which the launcher, which starts the fits, chooses its devices.
 
     Usually this is `config` itself. If `config` has a classical model but its search also tries a
     neural network, the result is a variant with that network, because a network may need a GPU.
@@ -204,7 +212,8 @@ def grid_points(space: Space) -> list[dict[str, Any]]:
     if prod(map(len, axes)) > MAX_GRID:
         raise UserError(
             f"The grid is over the limit of {MAX_GRID:,} points (combinations of values). List "
-            "fewer values in sweep.space, or set sweep.sampler=tpe."
+            "fewer values in sweep.space, or set sweep.sampler=tpe, which tries only "
+            "sweep.n_trials combinations."
         )
     return [dict(zip(space, point, strict=True)) for point in product(*axes)]
 
@@ -217,7 +226,8 @@ def is_integer_range(dimension: Range) -> bool:
 def _grid_values(key: str, dimension: Range | dict[Any, Any]) -> list[Any]:
     """Return the values that a grid search tries for one key.
 
-    These are the labels of the key's choices, or the numbers in its range from `low` to `high`.
+    For a range, these are the numbers from `low` to `high`. For a list of choices, they are the
+    choices as Optuna stores them: a choice that is a list or a dict is JSON text.
     """
     if not isinstance(dimension, Range):
         return list(dimension)
@@ -245,13 +255,17 @@ def _parse_dimension(key: str, values: Any) -> Range | dict[Any, Any]:
         or (key.split(".")[0] == "data" and key not in _SEARCHABLE_DATA_KEYS)
     ):
         raise UserError(
-            f"A search cannot vary {key}, because the scores of its search trials would not be "
-            "comparable. To compare values of this key, run a grid with `train -m`."
+            f"A search cannot vary {key}, because the scores for different values of this key "
+            "would not be comparable. To train and test once with each value, use `train -m` and "
+            "list the values with commas."
         )
     if isinstance(values, dict):
         return validate(Range, values, f"sweep.space.{key}")
     if not isinstance(values, list) or not values:
-        raise UserError(f"sweep.space.{key} must be a list of choices, or {{low: ..., high: ...}}.")
+        raise UserError(
+            f"sweep.space.{key} must be a list of choices to try, or a range of numbers in the "
+            "form {low: ..., high: ...}."
+        )
     choices = {}
     for value in values:
         label = json.dumps(value) if isinstance(value, list | dict) else value

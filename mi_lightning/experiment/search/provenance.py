@@ -21,10 +21,11 @@ _FINGERPRINT_BYTES = 6
 
 
 def record_search(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
-    """Build the `chosen_by` section for a config that a search has chosen.
+    """Build the `chosen_by` section for a config that a search for good settings has chosen.
 
-    The section records which EEG trials the search saw, so that a later run can warn if it tests
-    the same trials.
+    The section records which EEG trials the search saw (trained or validated on), so that a later
+    run can warn if it tests the same trials. Trials are recorded by their fingerprints, which are
+    hashes of short pieces of their raw signal.
 
     Args:
         name: The name of the search.
@@ -60,7 +61,8 @@ def describe_earlier_search(config: Config, trials: Trials, folds: list[Fold]) -
         folds: The new run's folds.
 
     Returns:
-        A phrase for the run's summary, or None if no search chose the settings.
+        A phrase for the run's summary, or None if no search chose the settings. In the phrase,
+        "optimistic" means that the score may be too high, because the search used test trials.
     """
     if not config.chosen_by:
         return None
@@ -73,14 +75,19 @@ def describe_earlier_search(config: Config, trials: Trials, folds: list[Fold]) -
 
 
 def _recorded_fingerprints(search: ChosenBy | None) -> np.ndarray:
-    """Decode the fingerprints in a `chosen_by` section. The array is empty if there are none."""
+    """Decode the fingerprints in a `chosen_by` section. The array is empty if there are none.
+
+    A fingerprint is a hash of a short piece of a trial's raw signal. The section `chosen_by` lists
+    fingerprints of the EEG trials on which a search chose the config's settings.
+    """
     text = search.trials if search else None
     try:
         packed = b64decode(text or "", validate=True)
     except ValueError:
         raise UserError(
-            "chosen_by.trials is damaged. This setting records which EEG trials a search saw. "
-            "Copy it again from that search's best.yaml."
+            "chosen_by.trials is damaged. This setting records which EEG trials were used by the "
+            "search that chose these settings. Copy chosen_by.trials again from that search's "
+            "best.yaml."
         ) from None
     starts = range(0, len(packed), _FINGERPRINT_BYTES)
     return np.array([int.from_bytes(packed[i : i + _FINGERPRINT_BYTES]) for i in starts], int)

@@ -35,24 +35,26 @@ def run_trial(
 ) -> None:
     """Draw the settings of one search trial, score them, and record the result in the study.
 
-    The search trial may already have begun or ended, because a requeued Slurm job repeats its
+    A search trial is one set of settings to try, and the study is Optuna's record of them. The
+    search trial may already have begun or ended, because a Slurm job that is restarted repeats its
     tasks. In distributed training, only the first process (rank 0) uses the Optuna study. That
-    process sends the settings and the pruner's decisions to the other processes.
+    process sends the settings and any decision to stop early to the other processes.
 
     Args:
         base: The config to which the drawn settings are applied.
         sweep: The search's settings.
         space: The values that each searched key may take.
-        held_out: The `held_out_digest` of the base config's plan.
+        held_out: A hash of each fold's test trials under `base`. The new settings must not change
+            those trials.
         fold_names: The folds that will use this study's best settings.
         n_fits: The number of validation folds, each of which needs one fit.
         storage: The URI of the study's storage.
         study_name: The study's name in that storage.
         context: The run that the search belongs to.
-        number: The trial's number in the study.
+        number: The search trial's number in the study.
     """
     trial = params_and_folder = None
-    reported: set[int] = set()  # The steps whose scores the study already has.
+    reported: set[int] = set()  # The epochs or folds whose scores the study already has.
     if ranks.rank() == 0:
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
@@ -130,7 +132,8 @@ def _open_trial(
     study = optuna.load_study(
         study_name=study_name, storage=storage, sampler=sampler, pruner=pruner
     )
-    # Read through the study, whose cache of a database must know a trial before it is written to.
+    # Read the search trial through `study`. Optuna caches the database, and a search trial must be
+    # in that cache before it can be changed.
     state = study.get_trials(deepcopy=False)[number].state
     if state.is_finished():
         return None
@@ -142,7 +145,10 @@ def _open_trial(
 
 
 def _suggest(trial: optuna.Trial, key: str, dimension: Range | dict[Any, Any]) -> Any:
-    """Draw the trial's value for one key: a number from a range, or the label of a choice."""
+    """Let Optuna choose a search trial's value for one config key.
+
+    The value is a number from a range, or one of the keys of a dict of choices.
+    """
     if not isinstance(dimension, Range):
         return trial.suggest_categorical(key, list(dimension))
     low, high, step, log = dimension.low, dimension.high, dimension.step, dimension.log
@@ -157,9 +163,10 @@ def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
     Each search trial has its own seed. With one shared seed, every worker and every resume would
     choose the first search trial's settings again.
     """
-    # The number is passed twice so that each `sweep.seed` gives the same draws in every release.
+    # Keep `number` twice here. Any change would make the same `sweep.seed` choose other settings
+    # than it did in earlier releases.
     seed = derive_seed(sweep.seed, number, number)
-    # The first third of the trials are drawn at random, but at least 2 and at most 10.
+    # The first third of the search trials are drawn at random, but at least 2 and at most 10.
     startup = min(max((sweep.n_trials or 0) // 3, 2), 10)
     if sweep.sampler == "tpe":
         return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)

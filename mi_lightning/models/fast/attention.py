@@ -38,17 +38,18 @@ class ChunkedAttention(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, q: Tensor, k: Tensor, v: Tensor, rate: float) -> Tensor:
-        """Return, for each step, the sum of the values weighted by attention.
+        """Return, for each time step, the sum of the values weighted by attention.
 
         Args:
-            ctx: Autograd's store for what `backward` needs.
-            q: The queries, (batch x head, size, step), already divided by sqrt(size).
+            ctx: The object in which autograd keeps what `backward` needs.
+            q: The queries, (batch x head, size, time step), where size is the length of one query.
+                They are already divided by sqrt(size).
             k: The keys, in the same shape.
             v: The values, in the same shape.
             rate: The dropout rate of the attention weights.
 
         Returns:
-            A tensor (batch x head, size, step).
+            A tensor (batch x head, size, time step).
         """
         n_heads, _, steps = q.shape
         chunk_size = max(1, _WEIGHTS_PER_THREAD // steps**2) * torch.get_num_threads()
@@ -76,7 +77,8 @@ class ChunkedAttention(torch.autograd.Function):
             for chunk, weights in zip(ctx.chunks, chunk_weights, strict=True):
                 kept = mask[chunk].to(q.dtype).mul_(weights)
                 torch.bmm(grad_output[chunk], kept, out=grad_v[chunk])
-                # The first line computes P. The second subtracts weights * (row sums) in place.
+                # These two lines are the derivative of softmax. The first multiplies the weights by
+                # their gradient. The second subtracts weights * (row sums) in place.
                 grad_scores = (grad_output[chunk].mT @ v[chunk]).mul_(kept)
                 grad_scores.addcmul_(weights, grad_scores.sum(2, keepdim=True), value=-1)
                 torch.bmm(k[chunk], grad_scores.mT, out=grad_q[chunk])

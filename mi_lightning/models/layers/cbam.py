@@ -37,9 +37,12 @@ def stochastic_pool(x: Tensor, dim: int, training: bool) -> Tensor:
 
 
 def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Tensor:
-    """Pool axis `dim` of `x` (batch, map, step) once with each method in `pools`.
+    """Reduce axis `dim` of `x` once with each method in `pools`, such as "mean" and "max".
 
-    The results are stacked as (batch, pool, map) for `dim=2`, or (batch, pool, step) for `dim=1`.
+    `x` is (batch, feature map, time step). A feature map is one filter's output over time.
+
+    The results are stacked as (batch, method, feature map) for `dim=2`, or (batch, method, time
+    step) for `dim=1`.
     """
     pooled = []
     for pool in pools:
@@ -72,7 +75,10 @@ class MapGate(Attention):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return `x` (batch, map, step) with each map scaled by its factor."""
+        """Multiply each feature map of `x` by an attention weight between 0 and 1.
+
+        `x` is (batch, feature map, time step). A feature map is one filter's output over time.
+        """
         pooled = _pool_each_way(x, 2, self.pools, self.training)  # (batch, pool, map)
         gate = self.perceptron(pooled).sum(1).sigmoid()  # (batch, map)
         self.record("feature", gate)
@@ -98,7 +104,10 @@ class CBAM(Attention):
         self.conv = nn.Conv1d(len(pools), 1, kernel_size=7, padding=3, bias=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return `x` (batch, map, step) with its maps and steps scaled."""
+        """Multiply `x` by an attention weight for each feature map, and one for each time step.
+
+        `x` is (batch, feature map, time step). A feature map is one filter's output over time.
+        """
         x = self.map_gate(x)
         pooled = _pool_each_way(x, 1, self.pools, self.training)  # (batch, pool, step)
         gate = self.conv(pooled).sigmoid()  # (batch, 1, step)

@@ -31,7 +31,11 @@ class Center(Objective):
         self.register_buffer("centers", torch.zeros(n_outputs, n_features))
 
     def forward(self, step: ForwardPass) -> Term:
-        """Compute half the mean squared distance to the centres, and then move the centres."""
+        """Compute half the mean squared distance to the centres, and then move the centres.
+
+        A centre is a running mean of one class's feature vectors. Each trial is compared with the
+        centre of its own class.
+        """
         target = step.batch.target
         offsets = step.features.float()[:, None] - self.centers
         loss = (target * offsets.square().sum(2)).sum(1).mean() / 2

@@ -69,7 +69,7 @@ def field_name(name: str) -> str:
 
 
 def name_rank(name: str, role: str, ignored: frozenset[str] = SPLIT_WORDS) -> int | None:
-    """Rank how well a variable's name suggests a role.
+    """Rank how well a variable's name suggests a role, which is what the variable is for.
 
     Args:
         name: The variable's name. Only the part after the last dot counts.
@@ -95,8 +95,9 @@ def suggests_role(name: str, role: str) -> bool:
 def as_array(value: Any) -> np.ndarray:
     """Convert a variable's `value` to an array of numbers or text, without axes of length 1.
 
-    A cell array of single values becomes a vector, with NaN for its empty cells. A list whose items
-    differ in length, or a value of any other type, becomes an empty array.
+    A MATLAB cell array (read as a list) of single values becomes a vector, with NaN for its empty
+    cells. A list whose items differ in length, or a value of any other type, becomes an empty
+    array.
     """
     if isinstance(value, list) and all(np.isscalar(item) or _is_empty(item) for item in value):
         value = [np.nan if _is_empty(item) else item for item in value]
@@ -108,7 +109,7 @@ def as_array(value: Any) -> np.ndarray:
 
 
 def as_texts(values: np.ndarray) -> list[str]:
-    """Flatten `values`, and convert each one to text as `as_text` does."""
+    """Flatten `values`, and convert each value to a string with `as_text`."""
     return [as_text(value) for value in values.ravel().tolist()]
 
 
@@ -195,7 +196,8 @@ class ArrayRecording:
         The likeliest variable comes first, and empty variables are skipped.
 
         Raises:
-            UserError: On reaching a variable that is a pickle.
+            UserError: On reaching a variable that is a pickled Python object, which is unsafe to
+                open.
         """
         for name in self.names_for(role):
             if self.variables[name] is PICKLED:
@@ -236,7 +238,8 @@ class ArrayRecording:
     def without_role(self) -> list[NamedArray]:
         """Return the name and the values of each variable whose name is not recognised.
 
-        Such a name is not a usual name for the signal, the labels, the rate or any other role.
+        Such a name is not a usual name for the signal, the labels, the sampling rate or anything
+        else that is read from a file.
         """
         return [
             (name, as_array(value))
@@ -255,9 +258,10 @@ class ArrayRecording:
         content.used_keys.add(f"variables.{role}")
 
     def _requested_variable(self, role: str, requested: str) -> str:
-        """Return the full name of the variable that the user chose for `role`.
+        """Return the full name of the variable that the user chose for a `role`, such as "labels".
 
-        The user may omit the names of structs. For example, `POS` finds `HDR.EVENT.POS`.
+        The user may omit the names of the MATLAB structs that contain the variable. For example,
+        `POS` finds `HDR.EVENT.POS`.
         """
         in_structs = [n for n in self.variables if n.lower().endswith(f".{requested.lower()}")]
         if requested not in self.variables and in_structs:
