@@ -159,7 +159,7 @@ def holm(p: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=100_000)  # Many runs make many pairs, but the same counts recur.
 def mcnemar(only_a: int, only_b: int) -> TestResult:
-    """Run the exact McNemar test on two runs that were tested on the same trials.
+    """Apply the exact McNemar test to two training runs that were tested on the same trials.
 
     Args:
         only_a: The number of trials that only the first run got right.
@@ -170,12 +170,15 @@ def mcnemar(only_a: int, only_b: int) -> TestResult:
 
 
 def mean_ranks(scores: np.ndarray) -> np.ndarray:
-    """Return each run's mean rank over the subjects. The highest score has rank 1."""
+    """Return each training run's mean rank over the subjects.
+
+    `scores` is (subject, training run). The highest score has rank 1.
+    """
     return stats.rankdata(-scores.round(_DECIMALS), axis=1).mean(0)
 
 
 def friedman(scores: np.ndarray) -> TestResult:
-    """Run the Friedman test of whether any of the runs differ."""
+    """Apply Friedman's test of whether any training runs differ in `scores` (subject, run)."""
     rounded = scores.round(_DECIMALS)
     if not np.ptp(rounded, axis=1).any():
         return TestResult(0.0, 1.0)
@@ -183,7 +186,7 @@ def friedman(scores: np.ndarray) -> TestResult:
 
 
 def nemenyi(rank_gap: float, n_subjects: int, n_runs: int) -> TestResult:
-    """Run Nemenyi's post-hoc test on two runs.
+    """Compare two training runs with Nemenyi's post-hoc test.
 
     Args:
         rank_gap: The difference between the two runs' mean ranks.
@@ -196,7 +199,10 @@ def nemenyi(rank_gap: float, n_subjects: int, n_runs: int) -> TestResult:
 
 
 def critical_difference(n_subjects: int, n_runs: int) -> float:
-    """Return the gap in mean rank at which Nemenyi's test is significant (Demšar 2006)."""
+    """Return the gap in mean rank at which Nemenyi's test is significant (Demšar 2006).
+
+    `n_runs` is the number of training runs whose scores were ranked for each subject.
+    """
     q = stats.studentized_range.isf(ALPHA, n_runs, np.inf)
     return q * _rank_error(n_subjects, n_runs)
 
@@ -205,15 +211,17 @@ def _rank_error(n_subjects: int, n_runs: int) -> float:
     """Return the standard error of a mean rank, as Nemenyi's test uses it.
 
     The difference between two mean ranks, divided by this value, is the test statistic.
+
+    `n_runs` is the number of training runs that were ranked.
     """
     return np.sqrt(n_runs * (n_runs + 1) / (12 * n_subjects))
 
 
 def repeated_anova(scores: np.ndarray, corrected: bool = False) -> TestResult:
-    """Run a one-way repeated-measures ANOVA of whether any of the runs differ.
+    """Test whether any of the training runs differ, with a one-way repeated-measures ANOVA.
 
     Args:
-        scores: Shape (subject, run).
+        scores: Shape (subject, training run).
         corrected: Whether to apply the Greenhouse-Geisser correction to the degrees of freedom.
     """
     n_subjects, n_runs = scores.shape

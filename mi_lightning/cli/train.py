@@ -30,7 +30,11 @@ def train(
     ] = None,
     multirun: Annotated[
         bool,
-        typer.Option("-m", "--multirun", help="Make one run for each combination of a,b values."),
+        typer.Option(
+            "-m",
+            "--multirun",
+            help="Make one run for each combination of listed values, as in model=eegnet,cltnet.",
+        ),
     ] = False,
     resume: ResumeDir = None,
     config: Annotated[
@@ -90,10 +94,10 @@ def _print_configs(configs: list["Config"]) -> None:
 
 
 def resume_and_show(run_dir: Path, overrides: list[str]) -> None:
-    """Finish an interrupted run, sweep or grid, and print its results.
+    """Finish an interrupted `train` or `sweep` command, and print its results.
 
     Args:
-        run_dir: Its folder.
+        run_dir: The folder of the run, or of the grid (the runs of one `-m` command).
         overrides: Changes to the few settings that may differ on a resume, such as the launcher.
     """
     from mi_lightning.cli.results import show_grid, show_run

@@ -88,7 +88,8 @@ def _valid_axes(axes: list[str]) -> list[str]:
     """Return `axes` unchanged if they include channel and time, which every signal has."""
     if not {"channel", "time"} <= set(axes):
         raise ValueError(
-            "the list must include channel and time, as in 'data.axes=[trial,channel,time]'."
+            "the list of axes must include channel and time, as in "
+            "'data.axes=[trial,channel,time]'."
         )
     return axes
 

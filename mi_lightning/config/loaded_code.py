@@ -81,8 +81,9 @@ class LoadedCodeHasher:
     def _digests_of_parts(self, value: Any) -> list[str]:
         """Return the digests or names that together identify `value`."""
         if type(value) in (set, frozenset):
-            # A set's order differs between processes, and digests depend on the order of visits.
-            # So the items' types are visited first: an enum lists its members in a fixed order.
+            # A set's order differs between processes, and a digest can depend on which object is
+            # hashed first. So the items' types are hashed before the items, because an enum lists
+            # its members in a fixed order.
             for item_type in sorted({type(item) for item in value}, key=repr):
                 self.digest(item_type)
             return sorted(map(self.digest, value))

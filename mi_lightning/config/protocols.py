@@ -98,8 +98,8 @@ class WithinSession(Split):
         if self.split in ("by_run", "by_block") and self.test_fraction:
             unit = self.split.removeprefix("by_")
             raise ValueError(
-                f"split={self.split} tests whole {unit}s, so it cannot test a chosen share of the "
-                "trials. Set protocol.test_fraction=null."
+                f"split={self.split} uses whole {unit}s of the recording as test sets, so it "
+                "cannot test a chosen share of the trials. Set protocol.test_fraction=null."
             )
         if self.split == "chronological" and self.test_fraction and has_several_splits:
             raise ValueError(

@@ -1,6 +1,7 @@
 """This module tells the user which settings a recipe loses when a later choice replaces a group.
 
-For example, `experiment=imagery preprocess=live` discards the recipe's alignment step.
+A recipe is a named set of settings. For example, in `experiment=imagery preprocess=live`, the
+choice `live` in the group `preprocess` discards the alignment step of the recipe `imagery`.
 """
 
 from collections.abc import Sequence
@@ -19,7 +20,8 @@ def describe_lost_settings(
 ) -> list[str]:
     """Return a note that lists the recipe's settings which a later choice in `group` discarded.
 
-    For example, `experiment=imagery preprocess=live` discards the recipe's alignment step. The
+    A recipe is a named set of settings. For example, in `experiment=imagery preprocess=live`, the
+    choice `live` in the group `preprocess` discards the alignment step of the recipe `imagery`. The
     result is a list with one note, or an empty list if nothing needs to be reported.
 
     Args:
@@ -54,7 +56,11 @@ def describe_lost_settings(
 
 
 def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], dict[str, Any]]:
-    """Return the choices that `recipes` make in `group`, and the values they set, by dotted key."""
+    """Return the choices that `recipes` make in `group`, and the values they set, by dotted key.
+
+    A recipe is a named set of settings, chosen with `experiment=NAME`. In `model=eegnet`, the group
+    is `model` and the choice is `eegnet`. A dotted key is a name such as `model.dropout`.
+    """
     choices: list[str] = []
     values: dict[str, Any] = {}
     for recipe in recipes:

@@ -13,7 +13,7 @@ _EARLIER_VAL_FRACTION = 0.3
 
 
 def compatible_recipe(name: str, layers: Sequence[Layer]) -> Layer:
-    """Return the recipe `name` as a layer.
+    """Return the settings of the recipe `name`, as one of the layers that merge into a config.
 
     If the user's settings work only with an earlier version of the recipe, this returns the earlier
     version and logs a warning.
@@ -24,14 +24,14 @@ def compatible_recipe(name: str, layers: Sequence[Layer]) -> Layer:
     """
     values = {key: value for source in layers for key, value in source.values.items()}
     chosen_groups = {group for source in layers for group in source.choices}
-    # In release 078ae45 the third member of `recommended` was a mapping, whose keys could be set.
+    # At commit 078ae45, a user could set keys of the third model in the ensemble `recommended`.
     keeps_members = "model.members" not in values and "model" not in chosen_groups
     sets_third_member = any(key.startswith("model.members.2.") for key in values)
     if name == "recommended" and keeps_members and sets_third_member:
         log.warning(
-            "You have set a key under model.members.2, which exists only in the earlier recipe "
-            "recommended_v1. So this run uses experiment=recommended_v1 in place of "
-            "experiment=recommended. You need to do nothing."
+            "You have set a key under model.members.2, the third model of the ensemble. Such keys "
+            "exist only in the earlier recipe recommended_v1. So this run uses "
+            "experiment=recommended_v1 in place of experiment=recommended. You need to do nothing."
         )
         return recipe_layer("recommended_v1")
     recipe = recipe_layer(name)

@@ -83,7 +83,7 @@ def load_unchanged(
 
     Args:
         config: The `data` settings, as for `load`.
-        steps: The steps that run on the continuous signal, as for `load`.
+        steps: The preprocessing steps that run before the signal is cut into trials.
         digest: `Trials.digest` of the earlier load.
         message: What to tell the user if the recordings have changed.
 
@@ -108,7 +108,11 @@ def is_cached(config: Data, steps: Sequence[StepSettings] = ()) -> bool:
 
 
 def _cache_key(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
-    """List what the trials depend on: the settings, the code of users' steps, and the files."""
+    """List what the cached trials depend on: the settings, the user's code and the files.
+
+    `steps` are the preprocessing steps that run before the signal is cut into trials. The user's
+    code is that of any such steps that the user wrote.
+    """
     source = source_of(config)
     user_code = code_digests(step["name"] for step in steps).digest
     return [config.model_dump(mode="json"), *steps, user_code, file_stamps(source.files(config))]
@@ -117,7 +121,7 @@ def _cache_key(config: Data, steps: Sequence[StepSettings]) -> list[Any]:
 def _write_trials(
     recordings: Iterable[Recording], config: Data, steps: Sequence[StepSettings], folder: Path
 ) -> dict[str, Any]:
-    """Cut the recordings, write their trials into `folder`, and return the entry's metadata."""
+    """Cut the recordings, write their trials into the cache `folder`, and return their metadata."""
     with (folder / "x").open("wb") as x_file, (folder / "eog").open("wb") as eog_file:
         writer = _EntryWriter(config, steps, folder, x_file, eog_file)
         for recording in recordings:
@@ -188,7 +192,7 @@ class _EntryWriter:
         self._data_digest.update(json.dumps([*identity, recording.cues]).encode())
 
     def finish(self) -> dict[str, Any]:
-        """Return the entry's metadata. Call this once, after the last recording."""
+        """Return the metadata of the cached trials. Call this once, after the last recording."""
         first = self._first_trials
         if first is None:
             raise UserError(
@@ -292,7 +296,11 @@ class _TrialTable:
         self._group_numbers: dict[Any, int] = {}
 
     def add(self, recording: Recording, trials: CutRecording) -> None:
-        """Add a row for each trial of a recording. Group numbers are unique in the data set."""
+        """Add a row for each trial of a recording.
+
+        Trials with the same number in the column `group` are never divided between training and
+        testing. These numbers are unique in the whole data set.
+        """
         session = recording.subject, recording.session
         recording_id = len(self.fingerprints)  # No other recording starts at this row.
         self.fingerprints += trials.fingerprints
@@ -336,11 +344,12 @@ class _TrialTable:
 
 
 def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
-    """Yield each trial's group. A group is never divided between training and testing.
+    """Yield each trial's group within this recording.
 
-    The windows of one cue form a group, and so do cues with the same `Cue.group`. A trial that
-    overlaps the previous trial of its class joins that trial's group. Otherwise the samples that
-    the two trials share could leak the label from training into testing.
+    A group is never divided between training and testing. The windows of one cue form a group, and
+    so do cues to which the data's reader gave the same group number. A trial that overlaps the
+    previous trial of its class joins that trial's group. Otherwise the samples that the two trials
+    share could leak the label from training into testing.
     """
     merged_into: dict[_LocalGroup, _LocalGroup] = {}
     previous_by_class: dict[str, tuple[int, _LocalGroup]] = {}  # its end sample, and its group

@@ -56,7 +56,7 @@ class SessionAdapter:
         earlier_logits, earlier_features = map(np.array, zip(*self._earlier_trials, strict=True))
         strength = len(earlier_logits) / (len(earlier_logits) + self.settings.prior)
         mean = earlier_logits.mean(axis=0)
-        # What the power in this session's channels does not explain is mostly the model's noise.
+        # The part of the logits that the regression cannot predict is mostly the model's noise.
         expected = mean + _regress(earlier_features, earlier_logits - mean, features)
         blended = logits + strength * self.settings.blend * (expected - logits)
         # A drift looks like a long stretch of one class, so the offset's size is limited.

@@ -37,12 +37,14 @@ _TRIALS_PER_BATCH = 1024  # This limits memory, as preprocessing copies trials s
 
 
 def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
-    """Decode every trial in a source, and return the table of `Decoder.predict_table`.
+    """Decode every trial of some EEG, and return a table with a row for each trial.
+
+    A row has the trial's origin, its label, the predicted class and each class's probability.
 
     Args:
         decoder: The decoder to apply.
-        source: A path, MNE Epochs or Raw, or an array.
-        keys: The keys of `data` in which the source differs from the training data.
+        source: The EEG, as a path, MNE Epochs or Raw, or an array.
+        keys: The `data` settings in which this EEG differs from the training data.
     """
     tables = []
     for rows, x in cut_sessions(decoder, source, keys):
@@ -71,16 +73,16 @@ def decode(decoder: "Decoder", source: Any, keys: Keys) -> pd.DataFrame:
 def cut_sessions(
     decoder: "Decoder", source: Any, keys: Keys
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray]]:
-    """Read, filter and cut a source, one session at a time.
+    """Read and filter some EEG, and cut it into trials, one session at a time.
 
     Args:
         decoder: The decoder whose channels, filters and timing are used.
-        source: A path, MNE Epochs or Raw, or an array.
-        keys: The keys of `data` in which the source differs from the training data.
+        source: The EEG, as a path, MNE Epochs or Raw, or an array.
+        keys: The `data` settings in which this EEG differs from the training data.
 
     Yields:
-        A session's table of trials, and its signal (trial, channel, time) after the `continuous`
-        steps.
+        A session's table of trials, and its signal (trial, channel, time) after only the
+        preprocessing steps that run before cutting, such as filters.
 
     Raises:
         UserError: No recording has a marker of `data.events`.
@@ -112,8 +114,8 @@ def _warn_if_unmarked(recording: Recording, keys: Keys) -> bool:
     """Warn and return True if `data.events` was given, but matches no marker in the recording."""
     if keys.get("events") and not recording.cues:
         log.warning(
-            f"{recording.origin} is not decoded, as it has no marker of data.events. To decode "
-            "it, add its markers to data.events."
+            f"{recording.origin} is not decoded, because data.events lists none of its markers. "
+            "To decode it, add its markers to data.events."
         )
         return True
     return False
@@ -131,7 +133,8 @@ def _cut_recording(
     recording, timing = _choose_timing(decoder, recording, keys, may_drop)
     config = validate(Selection, timing | {"resample": decoder.sfreq}, "data")
     has_cues = recording.signal.ndim == 2 and all(cue.label for cue in recording.cues)
-    if decoder.rest and has_cues:  # The run scored rest windows too, so they are cut here as well.
+    # A decoder with a rest class was also tested on windows of rest, so they are cut here too.
+    if decoder.rest and has_cues:
         data = decoder.about["data"]
         config = config.model_copy(
             update={"rest": decoder.rest, "imagery_end": data["imagery_end"]}
@@ -169,8 +172,8 @@ def _choose_timing(
     """Decide where to cut: at the cues as in training, or else in windows along the whole signal.
 
     Returns:
-        The recording, with its start or cues adjusted if needed, and the keys of `TIME_KEYS` to cut
-        it with.
+        The recording, with its start or cues adjusted if needed, and the values of tmin, tmax,
+        window and stride to cut it with.
     """
     given = {key: keys[key] for key in TIME_KEYS if key in keys}
     timing = {key: decoder.about["data"].get(key) for key in TIME_KEYS} | {"tmin": decoder.tmin}
@@ -197,7 +200,8 @@ def _choose_timing(
         if is_file and "stride" not in given:
             log.warning(
                 f"{recording.origin} has no marker of the decoder's classes, so all of it is "
-                f"decoded in windows of {seconds:g} s. To cut at markers, set data.events."
+                f"decoded in windows of {seconds:g} s. To cut at markers, set data.events to the "
+                "markers that start the trials of each class."
             )
         whole = {"tmin": 0.0, "tmax": length, "window": seconds, "stride": timing["stride"]}
         return replace(recording, cues=(Cue(""),)), whole | given

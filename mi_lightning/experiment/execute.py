@@ -22,17 +22,17 @@ log = logging.getLogger(__name__)
 
 
 def execute_one(job: Job, early_worker: Worker | None = None) -> Run:
-    """Complete a single run.
+    """Complete a single training run.
 
     Args:
         job: The run to complete.
-        early_worker: A worker that was started while the data was loading.
+        early_worker: A worker process that was started while the data was loading.
 
     Returns:
         The finished run.
 
     Raises:
-        RunError: If a fit or the search failed.
+        RunError: If the training of a model, or the hyperparameter search, failed.
     """
     job.start_tracking()
     execute([job], job.run.run_dir, job.run.resume_command, early_worker)
@@ -44,15 +44,15 @@ def execute_one(job: Job, early_worker: Worker | None = None) -> Run:
 def execute(
     jobs: Sequence[Job], folder: Path, resume_command: str, early_worker: Worker | None = None
 ) -> None:
-    """Do the remaining work of these runs, which share their workers.
+    """Do the remaining work of these training runs, which share their worker processes.
 
     If a job fails, its `error` is set and the other jobs continue.
 
     Args:
         jobs: The runs to complete.
-        folder: The folder of the run, or of the grid if there are several runs.
+        folder: The folder of the run, or the shared folder of the runs that one `-m` command makes.
         resume_command: The command to suggest after Ctrl-C.
-        early_worker: A worker that was started while the data was loading.
+        early_worker: A worker process that was started while the data was loading.
     """
     for note in dict.fromkeys(note for job in jobs for note in job.plan.notes):
         log.warning(note)
@@ -67,7 +67,7 @@ def execute(
                         _complete_search(job, launchers, heading if len(jobs) > 1 else "")
                     job.find_unfinished_fits()
                 except RunError as error:
-                    launchers.close()  # Some of its search trials may still be running.
+                    launchers.close()  # The failed search may still be training models.
                     job.fail(error)
             remaining = [job for job in jobs if not job.error]
             if remaining:
@@ -83,7 +83,7 @@ def execute(
 
 
 def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None:
-    """Finish the job's search, and set each fold's plan to the best settings that were found."""
+    """Finish the job's hyperparameter search, and give each fold the best settings found."""
     from mi_lightning.experiment.search.run_studies import run_search  # Optuna imports slowly.
 
     run, plan = job.run, job.plan
@@ -100,7 +100,10 @@ def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None
 
 
 def _describe_job(job: Job) -> str:
-    """Return one line with the size of the job's data, its number of fits and its device."""
+    """Return one line with the size of the job's data, its number of fits and its device.
+
+    A fit is one training of a model, on one fold and with one seed.
+    """
     plan, config = job.plan, config_for_launcher(job.plan.config)
     n_trials, n_channels, n_times = plan.trials.x.shape
     device = "Slurm" if config.launcher.name == "slurm" else expected_device(config)

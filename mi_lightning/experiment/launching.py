@@ -28,10 +28,12 @@ class LauncherManager:
         self._open: dict[object, Launcher] = {}
 
     def run(self, tasks: Sequence[tuple[Task, Plan]]) -> Iterator[Outcome]:
-        """Run the tasks in groups. All tasks in a group need the same kind of worker.
+        """Run the tasks in groups. All tasks in a group need the same kind of worker process.
+
+        A task is one piece of work for a worker, such as the training of one model.
 
         Args:
-            tasks: Each task with the plan that it belongs to.
+            tasks: Each task with its plan: the config, trials and folds that it uses.
 
         Yields:
             Each task when it ends, with its error or None.
@@ -50,6 +52,8 @@ class LauncherManager:
     def get(self, config: Config, task_bytes: int) -> Launcher:
         """Return a launcher for `config`. The open launcher is reused if its workers are suitable.
 
+        A launcher starts worker processes, and gives them tasks such as the training of one model.
+
         Args:
             config: The config of the tasks.
             task_bytes: The size of the trials that each task holds in memory.
@@ -64,13 +68,16 @@ class LauncherManager:
         return self._open[needs]
 
     def close(self) -> None:
-        """Stop whatever is still running."""
+        """Close the launcher, and so stop any of its worker processes that are still running."""
         for launcher in self._open.values():
             launcher.close()
         self._open = {}
 
 
 def _worker_requirements(config: Config) -> tuple[str, int, str]:
-    """Return the settings that two configs must share for their fits to use the same workers."""
+    """Return the settings that two configs must share to use the same worker processes.
+
+    `ranks` is the number of processes that train one network together.
+    """
     ranks = config.trainer.devices if config.has_network else 1
     return config.launcher.model_dump_json(), ranks, config.trainer.accelerator

@@ -40,7 +40,7 @@ _MAY_CHANGE = (
 
 
 def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
-    """Finish a run or a search that was stopped.
+    """Finish a training run or a hyperparameter search that was stopped.
 
     Args:
         run_dir: The run's folder.
@@ -67,7 +67,7 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
         overrides: Changes to its config.
 
     Returns:
-        The plan with which the run continues.
+        The plan with which the run continues: its config, trials and folds.
 
     Raises:
         UserError: If the config, the user's code or the data has changed in a way that matters.
@@ -91,7 +91,7 @@ def reopen_run(run: Run, plan: Plan) -> Job:
 
     Args:
         run: The run to resume.
-        plan: The plan that `check_resume` returned.
+        plan: The config, trials and folds to continue with, as checked by `check_resume`.
 
     Returns:
         The job that continues the run.
@@ -107,7 +107,7 @@ def reopen_run(run: Run, plan: Plan) -> Job:
     if _has_more_epochs(run, config):
         _reopen_fits(run)
         epochs = f"{run.about['config']['trainer']['max_epochs']} to {config.trainer.max_epochs}"
-        notes.append(f"The run was resumed with more epochs: from {epochs}.")
+        notes.append(f"The run was resumed with more epochs: the limit rose from {epochs}.")
     before, now = run.about["config"]["trainer"]["accelerator"], config.trainer.accelerator
     if before != now and config.has_network:
         notes.append(
@@ -126,6 +126,7 @@ def reopen_run(run: Run, plan: Plan) -> Job:
 
 
 def _has_more_epochs(run: Run, config: Config) -> bool:
+    """Return whether `config` allows more epochs than the run's saved config."""
     return config.trainer.max_epochs > run.about["config"]["trainer"]["max_epochs"]
 
 
@@ -143,8 +144,8 @@ def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
         return []
     return [
         "This run has no record of your own classes' code, so edits to them cannot be detected. "
-        "If you edited them after the run began, start a new run, because this run's scores "
-        "would mix the old and the new code."
+        "If you edited those Python classes after the run began, start a new run, because this "
+        "run's scores would mix the old and the new code."
     ]
 
 
@@ -172,7 +173,8 @@ def check_changes(before: Config, after: Config) -> None:
         raise UserError(
             f"Cannot resume with a changed config: {'; '.join(changes[:5])}. Start a new run "
             "instead. A resume may change only launcher, tracking, reuse, trainer.accelerator and "
-            "data.path. It may also raise trainer.max_epochs, except in a search."
+            "data.path. It may also raise trainer.max_epochs, except in a search for "
+            "hyperparameters."
         )
 
 
@@ -190,7 +192,7 @@ def _check_code(run: Run, config: Config) -> None:
 
 
 def _check_data(run: Run, plan: Plan) -> None:
-    """Raise a UserError if the plan's data differs from the data that the run began with."""
+    """Raise a UserError if the data in `plan`, loaded just now, is not what the run began with."""
     old = run.about["data"]
     # Passing through JSON gives the values the same types as those read from run.json.
     new = json.loads(json.dumps(plan.describe()["data"]))
@@ -205,7 +207,7 @@ def _check_data(run: Run, plan: Plan) -> None:
 
 
 def _reopen_fits(run: Run) -> None:
-    """Delete the run's results, so that its fits count as unfinished.
+    """Delete the run's results, so that its fits (trainings) count as unfinished.
 
     The checkpoints are kept, so each fit continues from its last epoch.
     """
@@ -219,10 +221,10 @@ def _reopen_fits(run: Run) -> None:
 def _discard_damaged_progress(run: Run) -> list[str]:
     """Delete checkpoints and other saved files that are damaged, and return a note for each.
 
-    A fit whose file is deleted is trained again.
+    If a file is deleted, the training that wrote it is repeated.
     """
     unfinished = [fit.path for fit in run.fits if not fit.is_done]
-    # Format 1 may still have pre-trainings in its own places.
+    # A run folder of the old format 1 keeps pre-trained models in folders named `pretraining`.
     others = [
         run.workspace,
         *run.run_dir.glob("pretraining"),
@@ -243,7 +245,7 @@ def _discard_damaged_progress(run: Run) -> list[str]:
         except DamagedFileError:
             file.unlink()
             notes.append(
-                f"{shell_path(file)} was damaged and has been deleted, so its fit is made again. "
-                "You do not need to do anything."
+                f"{shell_path(file)} was damaged and has been deleted. The file is made again by "
+                "repeating the training. You do not need to do anything."
             )
     return notes

@@ -79,24 +79,24 @@ class Tracker:
             self._begin_round()
 
     def sync(self, fits: Iterable[FitFolder]) -> None:
-        """Log what is new in these fits' folders, and what failed before."""
+        """Send MLflow the new results of these fits (trainings), and retry what failed before."""
         if self._begin_round():
             self._send_models(self._send_children(fits))
 
     def sync_trials(self, trials: list[SearchTrial]) -> None:
-        """Log the search trials that are new. `trials` lists all that have ended so far."""
+        """Log a hyperparameter search's new attempts. `trials` lists all that have ended."""
         self._trials = trials
         if self._begin_round():
             self._send_children([])
 
     def finish(self, status: str) -> None:
-        """Log all that is left, end the parent run, and warn about anything that MLflow lacks.
+        """Log all that is left, end the top-level MLflow run, and warn about what is missing.
 
         Args:
             status: FINISHED, FAILED or KILLED. Only a finished run gets scores and mean curves.
         """
         started = time.monotonic()
-        for _ in range(2):  # No later round will retry a failed call, so it is retried at once.
+        for _ in range(2):  # This is the last chance to send, so a failure is retried at once.
             if self._begin_round(reconnect=bool(self._sender.missing), is_last=True):
                 self._send_remaining(status)
                 self._mlflow.experiment.close()  # A grid may have thousands of trackers.
@@ -109,9 +109,10 @@ class Tracker:
         log.warning(f"To log the rest to MLflow later, run: {self.run.resume_command}")
 
     def _begin_round(self, reconnect: bool = False, is_last: bool = False) -> bool:
-        """Start a round of sending, and return whether the store answers.
+        """Start a round of sending, and return whether MLflow's server or database answers.
 
-        This connects if necessary, and sends the parent run's status, parameters and data set.
+        A round sends what is new, and retries what failed before. This method connects if
+        necessary, and sends the status, parameters and data set of the run as a whole.
         """
         self._sender.new_round(is_last)
         if reconnect or self._sender.outage or not self._has_tried_to_connect:
@@ -126,7 +127,11 @@ class Tracker:
         return not self._sender.outage
 
     def _connect(self) -> None:
-        """Open the experiment, and find or create the parent run in it."""
+        """Open the MLflow experiment, and find or create the parent run in it.
+
+        The parent run is the MLflow run for the whole run folder. Each trained model has a child
+        run under it.
+        """
         uri = self._tracking_uri()
         experiment = _open_experiment(uri, self.config.tracking.experiment)
         if not self._has_connected:
@@ -153,11 +158,11 @@ class Tracker:
         return store.tracking_uri(self.config.tracking.uri, default)
 
     def _search_has_winner(self) -> bool:
-        """Return whether this run is a search that has saved its best settings in `best.yaml`."""
+        """Return whether this run is a hyperparameter search that has saved its `best.yaml`."""
         return bool(self.config.sweep) and (self.run.run_dir / "best.yaml").exists()
 
     def _send_remaining(self, status: str) -> None:
-        """Send everything that the store lacks, and give every MLflow run its final status.
+        """Send everything that MLflow lacks, and give every MLflow run its final status.
 
         Scores are sent before files, because file uploads fail or hang more often.
         """
@@ -177,7 +182,10 @@ class Tracker:
         self._send("the status of", "the run", end_parent, repeat=True)
 
     def _send_children(self, fits: Iterable[FitFolder]) -> dict[FitFolder, bool]:
-        """Send the search trials and these fits as child runs, but without the fits' models.
+        """Give each fit and each attempt of a hyperparameter search its own MLflow run.
+
+        A fit is one training of a model, on one fold and with one seed. The trained models are not
+        sent here.
 
         Returns:
             A dict whose keys are the finished fits that are not yet marked as completely logged. A
@@ -191,7 +199,7 @@ class Tracker:
         for fit in fits:
             if fit.name in done or not fit.path.exists():
                 continue
-            # This is read before the curves. If a fit ends in between, the next round gets its
+            # This is read before the curves. If a fit ends in between, the next call sends its
             # last epochs.
             is_done = fit.is_done
             is_sent = self._send_fit(fit, is_done)
@@ -200,9 +208,9 @@ class Tracker:
         return finished
 
     def _send_models(self, finished: dict[FitFolder, bool]) -> None:
-        """Send the decoders of finished fits, and record which fits are now completely logged.
+        """Send the decoders of finished fits (trainings), and record which are fully logged.
 
-        `finished` is the result of `_send_children`.
+        `finished` says for each fit whether everything except its decoder has been sent.
         """
         for fit, is_all_else_sent in finished.items():
             if fit.name in self._mlflow.ids:
@@ -220,7 +228,10 @@ class Tracker:
                     self._send("the file", relative_path, partial(self._log_file, relative_path))
 
     def _send_trial(self, trial: SearchTrial) -> bool:
-        """Send a search trial as a child run, and return whether the store has all of it."""
+        """Send one trial of a hyperparameter search to MLflow, and return whether all arrived.
+
+        Such a trial is one attempt with one choice of settings. It gets its own MLflow run.
+        """
         key = trial.name
         tags = trial.tags | {"model": str(trial.params.get("model", self._tags["model"]))}
         if not self._send_child_run(key, search_trial_name(self.run, key), tags):
@@ -233,7 +244,7 @@ class Tracker:
         return all(sent)
 
     def _send_fit(self, fit: FitFolder, is_done: bool) -> bool:
-        """Send what a fit has so far, except its model, and return whether the store has it all."""
+        """Send one training's results so far, except its model. Return whether all arrived."""
         key = fit.name
         fold_and_seed = {"fold": fit.fold, "seed": str(fit.seed)}
         chosen = mlflow_metadata.chosen_params(self.run, fit)
@@ -250,7 +261,10 @@ class Tracker:
         return all(sent)
 
     def _send_child_run(self, key: str, name: str, tags: dict[str, str]) -> bool:
-        """Create a child run if there is none with this key, and return whether it exists."""
+        """Create an MLflow run under the parent run, and return whether it now exists.
+
+        Nothing is created if an MLflow run with this `key` exists already.
+        """
         kind = "the child run of"
 
         def create() -> None:
@@ -264,15 +278,18 @@ class Tracker:
         return self._send(kind, key, create)
 
     def _send_params(self, key: str, params: dict[str, str]) -> bool:
-        """Send parameters to the MLflow run `key`, and return whether the store has them."""
+        """Send parameters to the MLflow run `key`, and return whether MLflow has them."""
         return self._send("the parameters of", key, partial(self._mlflow.log, key, params=params))
 
     def _send_status(self, key: str, status: str, seconds: float | None = None) -> bool:
-        """End the MLflow run `key` with this status, and return whether the store accepted it."""
+        """End the MLflow run `key` with this status, and return whether MLflow accepted it."""
         return self._send("the status of", key, partial(self._mlflow.end, key, status, seconds))
 
     def _log_config(self) -> None:
-        """Log the settings as the parent run's parameters. After a search, log the chosen ones."""
+        """Log the settings as the parameters of the top-level MLflow run.
+
+        After a hyperparameter search, the settings that it chose are logged.
+        """
         if self._search_has_winner():
             params = flatten(tested_settings(self.run))
             self._mlflow.log(PARENT, tags={"model": params["defaults.model"]})
@@ -281,31 +298,40 @@ class Tracker:
         self._mlflow.log_params_or_tags(PARENT, params)
 
     def _log_dataset(self) -> None:
+        """Log a description of the data set to the top-level MLflow run."""
         dataset = mlflow_metadata.describe_dataset(self.run, self.config)
         self._mlflow.experiment.log_dataset(self._mlflow.ids[PARENT], dataset)
 
     def _log_summary_scores(self) -> None:
+        """Log the overall scores to the top-level MLflow run."""
         self._mlflow.log_scores(PARENT, summary_metrics(self.run))
 
     def _log_summary_tags(self) -> None:
+        """Log the tags that describe the final results to the top-level MLflow run."""
         self._mlflow.log(PARENT, tags=mlflow_metadata.summary_tags(self.run))
 
     def _log_subject_scores(self) -> None:
+        """Log each subject's scores to the top-level MLflow run."""
         self._mlflow.log_scores(PARENT, subject_metrics(self.run))
 
     def _log_mean_curves(self) -> None:
+        """Log the learning curves, averaged over folds and seeds, to the top-level MLflow run."""
         self._mlflow.log_curves(PARENT, mean_histories(self.run.fits), prefix="mean/")
 
     def _log_curves(self, fit: FitFolder, is_done: bool) -> None:
-        """Log a fit's new epochs. If the fit is not done, they also set its status to RUNNING."""
+        """Log the new epochs of one model's training (a fit) to MLflow.
+
+        If the fit is not done, new epochs also set the status of its MLflow run to RUNNING.
+        """
         self._mlflow.log_curves(fit.name, fit.histories(), reopen=not is_done)
 
     def _log_test_scores(self, fit: FitFolder) -> None:
+        """Log one trained model's test scores to its own MLflow run."""
         scores = {f"test/{name}": value for name, value in fit.result()["metrics"].items()}
         self._mlflow.log_scores(fit.name, scores)
 
     def _log_trial_scores(self, trial: SearchTrial) -> None:
-        """Log a search trial's scores.
+        """Log the scores of one attempt (a trial) of a hyperparameter search.
 
         Their time stamp is the trial's start time, so logging them again creates no duplicates.
         """
@@ -313,12 +339,12 @@ class Tracker:
         self._mlflow.log(trial.name, [(*metric, start_time) for metric in trial.metrics])
 
     def _log_model(self, fit: FitFolder) -> None:
-        """Log a fit's decoder as an MLflow model, with a description of its input and classes."""
+        """Log a trained decoder as an MLflow model, and describe its input and EEG classes."""
         data = self.run.about["data"] | fit.result()["input"]
         self._mlflow.log_model(fit.name, fit.decoder_path, data)
 
     def _log_file(self, relative_path: str) -> None:
-        """Upload a file of the run folder to the same place among the parent's artifacts."""
+        """Upload a file of the run folder to MLflow, at the same path under the parent run."""
         # MLflow would decode the %20 in a fold's name when it reads, and then not find the file.
         folder = relative_path.rpartition("/")[0].replace("%", "=")
         file = self.run.run_dir / relative_path
@@ -326,7 +352,11 @@ class Tracker:
 
 
 def _open_experiment(uri: str, name: str) -> Experiment:
-    """Open an experiment, creating it if necessary. Use the fast SQLite writer where it works."""
+    """Open the MLflow experiment `name`, and create it if necessary.
+
+    Where possible, the result writes directly to MLflow's SQLite file, which is faster than
+    MLflow's own client.
+    """
     existing = SqliteExperiment.find(uri, name)
     if existing:
         return existing

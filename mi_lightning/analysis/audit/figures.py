@@ -124,7 +124,10 @@ def over_scalp(audit: Audit) -> list[Plot]:
 
 
 def losses(drops: dict[str, AccuracyDrop]) -> Plot:
-    """Plot the accuracy that the decoders lose without each band, channel group or time span."""
+    """Plot how much accuracy the decoders lose when one part of the signal is replaced.
+
+    `drops` has an entry for each part: a frequency band, a group of channels or a time span.
+    """
     figure, axes = style.single(height=0.8 + 0.22 * len(drops))
     for row, drop in enumerate(drops.values()):
         colour = style.COLOURS[1] if drop.is_clear else style.GREY

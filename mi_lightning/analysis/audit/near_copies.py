@@ -64,7 +64,7 @@ def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
     """
     raw = x[:, np.unique(np.linspace(0, x.shape[1] - 1, N_CHANNELS).astype(int))]
     n_times = raw.shape[2]
-    # The cosine transform mirrors a trial's ends, so that they do not ring.
+    # The cosine transform mirrors a trial's ends, so filtering causes no ripples there.
     spectra = fft.dct(dsp.detrend(raw - raw.mean(2, keepdims=True)))
     frequencies = np.arange(n_times) * sfreq / (2 * n_times)
     inside = (frequencies >= BAND_HZ[0]) & (frequencies <= BAND_HZ[1])
@@ -84,9 +84,9 @@ def _whitened_signs(x: np.ndarray, sfreq: float) -> np.ndarray:
 def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndarray:
     """Summarise the signal after each sample as a "word": one integer that stores 64 signs.
 
-    `signs` has the shape (trial, source, time). Each bit is the sign of one source at one delay
-    after the starting sample, so similar signals have words that differ in few bits. The result has
-    the shape (trial, starting sample).
+    `signs` has the shape (trial, source, time), and a source is a principal component of the EEG
+    channels. Each bit is the sign of one source at one delay after the starting sample, so similar
+    signals have words that differ in few bits. The result has the shape (trial, starting sample).
     """
     n_trials, n_sources, n_times = signs.shape
     n_moments = ceil(_WORD_BITS / n_sources)
@@ -106,8 +106,11 @@ def _words(signs: np.ndarray, sfreq: float, rng: np.random.Generator) -> np.ndar
 def _aligned_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the pairs of trials that are copies with no shift in time, as (pair, 2).
 
-    `words` summarises short pieces of each trial in 64 bits. Only trials with similar words at the
-    same time are then compared in full, using `signs`.
+    `words` is (trial, starting sample). A word is a 64-bit integer that summarises a short piece of
+    a trial. Only trials with similar words at the same time are then compared in full, using
+    `signs`.
+
+    `signs` has the sign of each whitened EEG sample, as (trial, principal component, time).
     """
     n_trials = len(signs)
     words_by_time = words[:, :: ceil(words.shape[1] / 64)].T
@@ -122,8 +125,11 @@ def _aligned_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generat
 def _shifted_copies(signs: np.ndarray, words: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the pairs of trials that share a piece of signal at any shift in time, as (pair, 2).
 
-    `words` summarises short pieces of each trial in 64 bits. Two similar words suggest a pair of
-    trials and a shift. Only those candidates are then compared in full, using `signs`.
+    `words` is (trial, starting sample). A word is a 64-bit integer that summarises a short piece of
+    a trial. Two similar words suggest a pair of trials and a shift. Only those candidates are then
+    compared in full, using `signs`.
+
+    `signs` has the sign of each whitened EEG sample, as (trial, principal component, time).
     """
     (n_trials, n_starts), n_times = words.shape, signs.shape[2]
     shape = n_trials, n_trials, 2 * n_times
@@ -148,7 +154,7 @@ def _similar_words(words: np.ndarray, rng: np.random.Generator) -> Iterator[np.n
 
     Each batch has the shape (2, pair), and contains indices into the flattened `words`.
     """
-    # With so many bits in the key, less than one other word shares it by chance, on average.
+    # The key is long enough that, on average, fewer than one other word has it by chance.
     n_key_bits = ceil(log2(words.shape[1])) + 1
     flat, places = words.ravel(), np.arange(words.size, dtype=np.uint64)
     n_place_bits = ceil(log2(words.size + 1))
@@ -179,7 +185,7 @@ def _confirmed(
     The result has the shape (pair, 2).
 
     Args:
-        signs: The signs of all trials, as (trial, source, time).
+        signs: The sign of each whitened EEG sample, as (trial, principal component, time).
         candidates: Rows of (first trial, second trial, shift in samples).
         max_shift: Candidates with a larger shift are dropped.
         rng: Draws the random pairs that show how much unrelated trials agree.
@@ -212,6 +218,8 @@ def _agreement(signs: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
     Each of `rows` is (first trial, second trial, shift in samples), and gets one value. That value
     is the mean product of the signs where the two trials overlap after the shift.
+
+    `signs` has the sign of each whitened EEG sample, as (trial, principal component, time).
     """
     _, n_sources, n_times = signs.shape
     padded = np.pad(signs, [(0, 0), (0, 0), (n_times, n_times)])

@@ -53,7 +53,7 @@ class Bundle:
         config = settings.portable(stored, self.cleaner)
         self.cleaner.path(str(run.run_dir))
         name = self.cleaner.text(run.name)
-        # `sweep` would take a path with `=` in it for an override.
+        # `mi-lightning sweep` would mistake a path that contains `=` for a KEY=VALUE setting.
         folder = slug(f"{len(self.runs) + 1}_{name}").replace("=", "-")
         self._add_results(run, config, f"{ORIGINAL}/{folder}")
         notes = self._add_code(run) + self._add_starting_decoder(run, config)
@@ -62,8 +62,8 @@ class Bundle:
         if changed:
             notes.append(
                 f"A path or a password was removed from the setting {format_list(changed)}. If "
-                "the run needs that value, open the run's config.yaml, and replace files/... or "
-                f"{REMOVED} with your own value."
+                "the run needs that value, open the run's config.yaml, and replace the placeholder "
+                f"(files/... or {REMOVED}) with your own value."
             )
         data_path = config["data"].get("path")
         command = ["mi-lightning", run.about["command"], f"{ORIGINAL}/{folder}/config.yaml"]
@@ -136,7 +136,10 @@ class Bundle:
         return text.getvalue().encode()
 
     def _add_code(self, run: Run) -> list[str]:
-        """Add the user's modules and the files in conf/ that a search needs, and return notes."""
+        """Add the user's Python modules to the bundle, and return notes for its reader.
+
+        The files in conf/ that a hyperparameter search chooses among are added too.
+        """
         config = assemble([make_layer(run.about["config"])])
         searched, choices = settings.searched_names(run.about["config"])
         code = find_code(run, config.all_classes, searched)
@@ -147,8 +150,8 @@ class Bundle:
         for name, values in choices.items():
             self.files[name] = _yaml_bytes(self.cleaner.value(values))
             notes.append(
-                f"The search reads {name}. The bundle contains the current file, which may have "
-                "been edited since the run."
+                f"The run's hyperparameter search takes settings from {name}. The bundle contains "
+                "the current file, which may have been edited since the run."
             )
         for name, file in code.files.items():
             with tokenize.open(file) as opened:  # in the encoding that the module declares
@@ -158,15 +161,16 @@ class Bundle:
             if cleaned != source:
                 notes.append(
                     f"A path or a password was removed from {name}. If the code needs that value, "
-                    f"open the file, and replace files/... or {REMOVED} with your own value."
+                    f"open the file, and replace the placeholder (files/... or {REMOVED}) with "
+                    "your own value."
                 )
         return notes
 
     def _notes_on_pretrained_weights(self, stored: dict[str, Any]) -> list[str]:
-        """Return a note for each set of pretrained weights that the run or its search loads.
+        """Return a note for each set of pretrained weights that the run's config `stored` names.
 
-        The weights are never included in the bundle. They may be large, and the author may not have
-        the right to share them.
+        This covers the settings that a hyperparameter search tries. The weights are never included
+        in the bundle. They may be large, and the author may not have the right to share them.
         """
         search_space = (stored.get("sweep") or {}).get("space")
         _, searched_files = settings.searched_names(stored)
@@ -217,6 +221,8 @@ class Bundle:
 def write_bundle(runs: Sequence[Run], out: Path) -> Bundle:
     """Write a bundle of finished runs, without importing any of the user's code.
 
+    A bundle is a zip file with the settings, code and results that others need to repeat the runs.
+
     Args:
         runs: The runs to include.
         out: The zip file to write. It may replace an earlier bundle, but no other file.
@@ -233,7 +239,7 @@ def write_bundle(runs: Sequence[Run], out: Path) -> Bundle:
 
 
 def _check_out_path(out: Path) -> None:
-    """Raise a UserError unless `out` ends in .zip, and is either new or an earlier bundle."""
+    """Raise a UserError unless `out` is a new .zip path, or a zip that `bundle` wrote earlier."""
     if out.suffix.lower() != ".zip" or out.is_dir():
         raise UserError(f"--out must be a file that ends in .zip, not {out}.")
     for parent in out.parents:

@@ -49,14 +49,14 @@ class OverallComparison:
 
     @cached_property
     def results(self) -> dict[str, list[MethodResult]]:
-        """Each method's results, with one for each task that the method was run on."""
+        """Each method's results, with one for each data set that the method was run on."""
         all_results = [result for task in self.tasks for result in task.compared.values()]
         return group_by(all_results, lambda result: result.method)
 
     @cached_property
     def accuracy(self) -> dict[str, np.ndarray]:
-        """Each method's accuracy as (task, person). NaN means that the person was not tested."""
-        # A person is a subject of one set of recordings, which several tasks may share.
+        """Each method's accuracy as (data set, person). NaN means the person was not tested."""
+        # A person is a subject of one set of recordings, which several data sets (tasks) may share.
         column_of: dict[tuple[int, str], int] = {}
         entries = []
         for row, task in enumerate(self.tasks):
@@ -71,7 +71,7 @@ class OverallComparison:
         return accuracy
 
     def gaps(self, a: str, b: str) -> np.ndarray:
-        """Return the accuracy of method `a` minus that of method `b`, as (task, person).
+        """Return the accuracy of method `a` minus that of method `b`, as (data set, person).
 
         The value is NaN where either method has no score.
         """
@@ -79,7 +79,7 @@ class OverallComparison:
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """The rows of `overall.csv`, one for each pair of methods.
+        """The statistical tests in `overall.csv`, with a row for each pair of methods.
 
         Holm's correction covers the pairs that have a p value.
         """
@@ -95,7 +95,7 @@ class OverallComparison:
 
     @cached_property
     def paired(self) -> pd.DataFrame:
-        """The rows of `tests` whose two methods share a data set."""
+        """The statistical tests of the pairs of methods that were run on a common data set."""
         return self.tests[self.tests["n_subjects"] > 0]
 
     @cached_property
@@ -130,10 +130,11 @@ class OverallComparison:
         return sorted(wins, key=lambda win: (rank[win.winner], rank[win.loser]))
 
     def label(self, method: str) -> str:
-        """Return the method's name, followed by every mark on its results, such as [adaptive].
+        """Return the method's name, followed by the marks on its results, such as [adaptive].
 
-        The mark [simulated] is omitted if all data sets are simulated. The report's first sentence
-        then says that the data is simulated.
+        A mark is a word in brackets that says how a score must be read. The mark [simulated] is
+        omitted if all data sets are simulated. The report's first sentence then says that the data
+        is simulated.
         """
         marks = [mark for result in self.results[method] for mark in result.marks_and_constant]
         if self.is_simulated:
@@ -147,7 +148,10 @@ class OverallComparison:
 
     @property
     def claim(self) -> str:
-        """The outcome of the tests in one sentence, with a caution on any winner near chance."""
+        """The outcome of the statistical tests, in one sentence.
+
+        A warning follows if a winning method's accuracy is near the chance level.
+        """
         if len(self.results) == 1:
             return self._claim_on_one_method()
         if self.paired.empty:
@@ -167,7 +171,7 @@ class OverallComparison:
 
     @property
     def cautions(self) -> list[str]:
-        """The cautions that must be shown with the claim."""
+        """The warnings that must be shown with the report's conclusion."""
         notes = [
             f"The test favours {self.label(win.winner)}, but the means disagree: the mean of "
             f"{self.label(win.winner)} is {percent(-win.difference)} points below that of "
@@ -200,7 +204,7 @@ class OverallComparison:
         return notes
 
     def _scope(self, n_datasets: int, n_subjects: int) -> str:
-        """Return the claim's first words, as in "Over 3 data sets and 8 subjects"."""
+        """Return the first words of the conclusion, as in "Over 3 data sets and 8 subjects"."""
         noun = "simulated data set" if self.is_simulated else "data set"
         return f"Over {counted(n_datasets, noun)} and {counted(n_subjects, 'subject')}"
 
@@ -256,7 +260,10 @@ class OverallComparison:
         return f"{'; '.join(claims)} ({test})"
 
     def _chance_level_cautions(self) -> list[str]:
-        """Return a caution for each winner in the claim that is near chance on some data set."""
+        """Return a warning for each winning method that is near chance on some data set.
+
+        Only the winners that the report's conclusion names are checked.
+        """
         winners = list(dict.fromkeys(win.winner for win in self.wins))[:_MAX_NAMED_WINNERS]
         sentences = []
         for winner in winners:

@@ -43,8 +43,8 @@ def write_online(
         out: The folder for the report.
         policy: How probabilities become commands.
         false_per_minute: The highest acceptable number of false activations (commands during rest)
-            per minute. Each fit then gets the lowest threshold that stays within this limit on its
-            validation recordings. If None, `policy.threshold` is used.
+            per minute. Each decoder then gets the lowest threshold that stays within this limit on
+            its validation recordings. If None, `policy.threshold` is used.
         data_path: Where the data is, if it has moved.
         trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
@@ -127,9 +127,9 @@ def _counts_by_subject(
     """Sum each subject's counts of hits and errors over all folds and seeds.
 
     Args:
-        playbacks: The result of each fit.
+        playbacks: The result of the replay for each decoder (one per fold and seed).
         part: "test" for the real counts, or "chance" for the counts that are expected by chance.
-        thresholds: The threshold for each fit.
+        thresholds: The probability threshold for each decoder.
     """
     totals: dict[str, Counts] = {}
     for playback, threshold in zip(playbacks, thresholds, strict=True):
@@ -163,10 +163,10 @@ def _collect_results(
     """Build the contents of online.json.
 
     Args:
-        run: The run that was played.
-        playbacks: The result of each fit.
+        run: The training run whose test recordings were replayed as if live.
+        playbacks: The result of the replay for each decoder (one per fold and seed).
         policy: How probabilities become commands.
-        chosen: The threshold of each fit.
+        chosen: The probability threshold of each decoder.
         max_false_rate: The limit of false activations per minute that was used to choose the
             thresholds, or None if the threshold was fixed.
     """
@@ -281,7 +281,7 @@ def subject_table(results: dict[str, Any]) -> ReportTable:
 
 
 def score_cells(scores: dict[str, Any]) -> list[str]:
-    """Format each score in `TITLES` as a table cell, with its value by chance in brackets.
+    """Format each score, such as the hit rate, as a cell with its chance level in brackets.
 
     Args:
         scores: The contents of online.json, or one subject's entry in it.

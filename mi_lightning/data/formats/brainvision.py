@@ -36,10 +36,11 @@ def read(path: Path, config: Files) -> list[Content]:
 
 
 def _units(raw: Any) -> Units:
-    """Return the gain that MNE applied to each channel, and the microvolts in one unit (1.0).
+    """Return the factor by which MNE scaled each channel, and the constant 1.0.
 
-    MNE converts voltages to volts, so their gain from microvolts is 1e-6. It does not scale other
-    channels, such as triggers, so their gain is 1.
+    The constant says that a value divided by its factor is in microvolts. MNE converts voltages to
+    volts, so their factor is 1e-6. It does not scale other channels, such as triggers, so their
+    factor is 1.
     """
     stated = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
     return np.where(np.isnan(stated), 1, 1e-6), 1.0

@@ -113,6 +113,8 @@ def estimate_rate(times: np.ndarray) -> float | None:
 
     Clocks drift and round, so an estimate within 0.5% of a common rate is replaced by that rate.
 
+    In the code, a step is the time from one time stamp to the next.
+
     Args:
         times: Each sample's time in seconds.
 

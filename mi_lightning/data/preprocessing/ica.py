@@ -49,13 +49,18 @@ class Ica(Step):
         if eog is None and ratio is None:
             raise UserError(
                 "The ica step needs eog, ratio or both to decide which components to remove, but "
-                "both are null. Set preprocess.ica.eog=0.5 or preprocess.ica.ratio=10."
+                "both are null. Set preprocess.ica.eog=0.5 to remove components that follow the "
+                "EOG, or preprocess.ica.ratio=10 to remove those that are mostly below 4 Hz."
             )
         self.sfreq, self.components, self.seed = sfreq, components, seed
         self.eog, self.ratio = eog, ratio
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Clean each subject's training trials, and return the mean of the cleaning matrices."""
+        """Clean each subject's training trials in place, each with that subject's own ICA.
+
+        The result is the preprocessing step for all other trials. It applies the mean of the
+        subjects' cleaning matrices.
+        """
         x = training.x
         subjects = rows_by(training.table, "subject")
         matrices = []
@@ -67,7 +72,8 @@ class Ica(Step):
             training.notes.append(f"{note} in {subject}" if len(subjects) > 1 else note)
         if len(subjects) > 1:
             training.notes.append(
-                "ica: any other subject is cleaned with the mean of these subjects' ICA matrices"
+                "ica: each training subject has a separate ICA matrix, and any other subject is "
+                "cleaned with the mean of these subjects' ICA matrices"
             )
         return SpatialMap(np.mean(matrices, axis=0))
 

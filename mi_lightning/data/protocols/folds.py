@@ -77,7 +77,8 @@ class SplitSettings:
     @classmethod
     def from_config(cls, config: Config) -> "SplitSettings":
         """Take these settings from a full config."""
-        # A classical model cannot be pre-trained. It uses the pool only if nothing else trains it.
+        # A classical model cannot be pre-trained. It trains on the other subjects' trials only if
+        # the tested subject has no training trials.
         pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
         return cls(
             protocol=config.protocol,
@@ -94,7 +95,8 @@ _last_folds: dict[tuple[str, bytes], list[Fold]] = {}  # holds only the latest `
 def make_folds(config: Config, table: pd.DataFrame) -> list[Fold]:
     """Divide the trials into the folds of the config's protocol.
 
-    The latest result is remembered, because a search plans many configs that have the same folds.
+    The latest result is remembered, because a hyperparameter search tries many configs that have
+    the same folds.
 
     Args:
         config: The run's full config.
@@ -152,7 +154,7 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
 
 
 def _outer_splits(protocol: Protocol, table: pd.DataFrame) -> Iterator[OuterSplit]:
-    """Call the function that implements this protocol."""
+    """Yield the protocol's divisions of the trials into test trials and all other trials."""
     match protocol:
         case CrossSession():
             return cross_session(protocol, table)
@@ -166,8 +168,8 @@ def _outer_splits(protocol: Protocol, table: pd.DataFrame) -> Iterator[OuterSpli
 def _choose_train_and_val(settings: SplitSettings, split: OuterSplit, table: pd.DataFrame) -> Fold:
     """Divide the split's `train_and_val` rows into a fold's training and validation trials.
 
-    If `calibration_trials` is set, only that many early trials are used. With
-    `calibration_trials=0`, the returned fold is empty.
+    The setting `calibration_trials` imitates a short calibration: only that many early trials are
+    used. With `calibration_trials=0`, the returned fold is empty.
     """
     if settings.is_uncalibrated:
         return Fold(split.name, _no_trials())
@@ -239,11 +241,12 @@ def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
 
 
 def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> bool:
-    """Return whether `pretrain=pooled` must pre-train without each fold's tested subject.
+    """Return whether each fold must pre-train without the subject that it tests.
 
-    That is the case if `calibration_trials` is set. This limit applies only to the tested subject,
-    and the other subjects contribute all their training trials. So the folds of different subjects
-    cannot share the same pre-training trials.
+    `pretrain=pooled` normally pre-trains once, on the training trials of all subjects. That is not
+    possible if `calibration_trials` limits the number of training trials. This limit applies only
+    to the tested subject, and the other subjects contribute all their training trials. So the folds
+    of different subjects cannot share the same pre-training trials.
     """
     is_limited = settings.protocol.calibration_trials is not None
     has_others = settings.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
@@ -253,8 +256,9 @@ def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> 
 def _with_shared_pools(folds: list[Fold], split_numbers: list[int]) -> list[Fold]:
     """Return copies of the folds with their pre-training trials set.
 
-    `split_numbers` has the `OuterSplit.number` of each fold. All folds with the same number
-    pre-train on the same trials, which are the training trials of these folds together.
+    `split_numbers` has a number for each fold. Folds with the same number never test one another's
+    training trials. So they all pre-train on the same trials, which are the training trials of
+    these folds together.
     """
     trains_by_number = defaultdict(list)
     for fold, number in zip(folds, split_numbers, strict=True):
@@ -271,8 +275,8 @@ def _with_pool_of_others(
 ) -> Fold:
     """Return a copy of `fold` that pre-trains on all the subjects except `subject`.
 
-    Only trials for which the mask `is_trainable` is true are used. These are the trials that some
-    fold may use for training or validation.
+    The pre-training trials are called the pool. Only trials for which the mask `is_trainable` is
+    true are used. These are the trials that some fold may use for training or validation.
     """
     pool = np.flatnonzero(is_trainable & (table["subject"] != subject))
     if not len(pool) or settings.protocol.name not in WITHIN_SUBJECT:
@@ -291,7 +295,7 @@ def _with_pool_of_others(
 
 
 def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: int) -> list[Fold]:
-    """Divide a fold's training and validation trials into inner folds for a search.
+    """Divide a fold's training and validation trials into folds for a hyperparameter search.
 
     The search never sees the fold's test trials.
 
@@ -304,7 +308,8 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
 
     Returns:
         Folds without test trials. In each inner fold, the validation trials are treated like test
-        trials: they are the fold's `unlabelled` trials, and they are not used for pre-training.
+        trials: a loss for domain adaptation may use them without their labels (as `unlabelled`),
+        and they are not used for pre-training.
     """
     rows = table.iloc[np.union1d(fold.train, fold.val)]
     if n_splits > 1:
@@ -325,7 +330,9 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
 def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
     """Give inner folds the same pre-training trials if their outer folds have the same ones.
 
-    A search can then pre-train once for all these inner folds.
+    An inner fold is a split of an outer fold into training and validation trials, on which a
+    hyperparameter search scores its settings. The search can then pre-train once for all these
+    inner folds.
 
     Args:
         folds: The outer folds.
@@ -349,9 +356,10 @@ def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
 
 
 def untested_notes(protocol: Protocol, folds: list[Fold], table: pd.DataFrame) -> list[str]:
-    """Return a note if the pairs that `protocol=l2so` drew leave some subjects untested.
+    """Return a note if `protocol=l2so` (leave two subjects out) never tests some subjects.
 
-    Without the note, the user could think that the mean score covers all subjects.
+    That protocol draws its pairs of test subjects at random. Without the note, the user could think
+    that the mean score covers all subjects.
 
     Args:
         protocol: The `protocol` settings. Any other protocol gets no note.

@@ -25,7 +25,7 @@ def refuse_copies() -> None:
     if size_variable is None or os.environ.get(_ALLOW_COPIES) == "1":
         return
     count = int(os.environ[size_variable])
-    # A torchrun in each task joins the tasks into one run, as its nodes.
+    # If each copy was started through torchrun, the copies are the nodes of one training run.
     if count <= int(os.environ.get("GROUP_WORLD_SIZE", 1)):
         return
     # Under `srun --pty bash` only the first task has the terminal, so what is typed runs once.
@@ -38,8 +38,8 @@ def refuse_copies() -> None:
         f"{'srun' if by_srun else 'mpirun'} started this command {count} times, and each would do "
         "all the work. Start it once. To train folds in parallel:\n"
         f"  {once}python train.py launcher.workers={count} ...\n"
-        "To train one fit on several devices:\n"
+        "To train one network on several devices:\n"
         f"  {once}python train.py trainer=ddp trainer.devices={count} ...\n"
-        "For several nodes, use launcher=slurm or torchrun (see docs/scaling.md). If each task has "
-        f"settings of its own, set {_ALLOW_COPIES}=1."
+        "For several nodes, use launcher=slurm or torchrun (see docs/scaling.md). If you gave each "
+        f"copy of the command its own settings, set {_ALLOW_COPIES}=1."
     )

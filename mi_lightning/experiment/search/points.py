@@ -27,14 +27,15 @@ def held_out_digest(plan: Plan) -> str:
 
 
 def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
-    """Plan one choice of settings, and check that its test trials are those of the base config.
+    """Make the plan for one point: a choice of settings that a hyperparameter search tries.
 
-    If two choices had different test trials, one choice would be validated on the test trials of
-    the other.
+    A plan is a config with its loaded trials and its folds. The point must have the same test
+    trials as the base config, from which the search started. If two choices had different test
+    trials, one choice would be validated on the test trials of the other.
 
     Args:
         config: The base config with the point's settings.
-        held_out: The `held_out_digest` of the base config's plan.
+        held_out: A hash of the base config's test trials, from `held_out_digest`.
         context: The run that the search belongs to.
 
     Returns:
@@ -47,21 +48,23 @@ def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
     plan = make_plan(config)
     if held_out_digest(plan) != held_out:
         raise UserError(
-            "These settings would test different trials than the sweep's own config, because "
-            "their time window drops EEG trials or makes neighbouring EEG trials overlap. To "
-            "compare such windows, run a grid with `train -m`. If overlap is the only problem, "
-            "you can instead choose a protocol that tests on whole EEG runs or sessions."
+            "These settings would test different trials than the sweep's own config, so their "
+            "scores could not be compared with the others. The cause is that the time window of "
+            "these settings drops EEG trials or makes neighbouring EEG trials overlap. To "
+            "compare such windows, make a separate run for each with `train -m`. If overlap is "
+            "the only problem, you can instead choose a protocol that tests on whole EEG runs or "
+            "sessions."
         )
     return plan
 
 
 def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
-    """Return the splits into training and validation trials on which a search scores a plan.
+    """Return the splits on which a hyperparameter search scores one choice of settings.
 
-    The splits contain no test trials.
+    Each split has training and validation trials, but no test trials.
 
     Args:
-        plan: The plan of one choice of settings.
+        plan: The config with those settings, and its trials and folds.
         names: The names of the plan's folds that are divided into training and validation trials.
     """
     config, table = plan.config, plan.trials.table
@@ -75,11 +78,13 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
 
 
 def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
-    """Plan the winning settings of a finished search.
+    """Make the plans for the best settings that a finished hyperparameter search found.
+
+    A plan is a config with its loaded trials and its folds.
 
     Args:
         run: The search's run, in whose folder the winners' configs are saved.
-        base: The plan of the search's base config.
+        base: The plan of the config that the search started from.
 
     Returns:
         The plan for each fold, by the fold's name. Folds with equal winners share one plan.

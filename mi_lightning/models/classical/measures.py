@@ -23,7 +23,8 @@ def band_power(x: np.ndarray) -> np.ndarray:
 def hilbert_power(x: np.ndarray) -> np.ndarray:
     """Return the log of the mean squared Hilbert envelope in each quarter of a trial.
 
-    The trial is split because the mean over the whole trial would add nothing to `band_power`.
+    The trial is split because the mean over the whole trial would only repeat the band power, which
+    is a separate feature.
 
     Args:
         x: The filtered trials, (trial, channel, time).
@@ -56,9 +57,10 @@ def erd(x: np.ndarray, sfreq: float, band: Sequence[float], baseline: float) -> 
     baseline_samples = round(baseline * sfreq)
     if not 0 < baseline_samples < x.shape[-1]:
         raise UserError(
-            f"model.baseline is {baseline:g} s, but the erd feature needs samples both in and "
-            f"after the baseline. Set model.baseline to at least {1 / sfreq:g} s (one sample), and "
-            f"to less than the trial's length of {x.shape[-1] / sfreq:g} s."
+            f"model.baseline is {baseline:g} s, but the erd feature (event-related "
+            "desynchronisation) needs samples both in and after the baseline. Set model.baseline "
+            f"to at least {1 / sfreq:g} s (one sample), and to less than the trial's length of "
+            f"{x.shape[-1] / sfreq:g} s."
         )
     low, high = band
     frequencies = np.linspace(low, high, 2 + int((high - low) / _MAX_WAVELET_SPACING_HZ))

@@ -119,9 +119,9 @@ class FittedClassicalModel:
                 CLASSIFIER_KINDS[state["kind"]](**state["classifier"]),
             )
             if not all(np.isfinite(array).all() for array in _float_arrays(state)):
-                raise ValueError("its arrays contain NaN or infinity")
+                raise ValueError("the model's arrays contain NaN or infinity")
             # A test prediction finds arrays that do not fit together before a live session does.
-            # The size of a covariance does not depend on the length, so two samples are enough.
+            # A covariance matrix has the same size for any trial length, so two samples suffice.
             n_times = 2 if model.features.reads_only_covariances else model.n_times
             model.classify(model.features(np.zeros((1, model.n_chans, n_times))))
         except (LookupError, TypeError, ValueError, AttributeError, MemoryError) as error:

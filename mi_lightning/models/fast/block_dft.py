@@ -28,6 +28,8 @@ from mi_lightning.models.fast.padding import zero_pad
 def block_dft_cost(n_inputs: int, n_outputs: int, n_taps: int) -> float:
     """Estimate how many arithmetic operations `block_dft_conv` needs for each time step.
 
+    A map is one feature's signal over time, which torch calls a channel.
+
     Args:
         n_inputs: The number of input maps.
         n_outputs: The number of output maps.
@@ -42,6 +44,9 @@ def block_dft_cost(n_inputs: int, n_outputs: int, n_taps: int) -> float:
 
 def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     """Return the same result as `F.conv1d(F.pad(x, sides), weight)`.
+
+    A map is one feature's signal over time, which torch calls a channel. A tap is one weight of a
+    kernel, and a step is one point in time of the output.
 
     Args:
         x: The signals, (batch, input map, time).
@@ -75,7 +80,7 @@ def block_dft_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
 
 
 def _block_length(n_taps: int) -> int:
-    """Return the length of one DFT block: 2 * `n_taps`, rounded up to a multiple of 16."""
+    """Return a DFT block's length: twice the kernel's length, rounded up to a multiple of 16."""
     return (2 * n_taps + 15) // 16 * 16
 
 
@@ -87,13 +92,19 @@ class _OverlappingBlocks(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, n: int, hop: int) -> Tensor:
-        """Cut (map, batch, time) into (map, batch, block, n). A block starts every `hop` steps."""
+        """Cut signals (feature map, batch, time) into blocks of `n` samples that overlap.
+
+        A block starts every `hop` samples. The result is (feature map, batch, block, n).
+        """
         ctx.hop = hop
         return x.unfold(2, n, hop).contiguous()
 
     @staticmethod
     def backward(ctx: Any, grad_blocks: Tensor) -> tuple[Tensor, None, None]:
-        """Return each sample's gradient, summed over the blocks that contain the sample."""
+        """Return each sample's gradient, summed over the blocks that contain the sample.
+
+        The blocks have `n` samples each, and a new block starts every `hop` samples.
+        """
         hop = ctx.hop
         _, _, n_blocks, n = grad_blocks.shape
         overlap = n - hop

@@ -61,8 +61,9 @@ def literal_layers() -> AbstractContextManager[None]:
 def use_literal_input_layers(x: Tensor) -> bool:
     """Return whether a network's first temporal and spatial convolutions should run separately.
 
-    Otherwise they are merged, which is usually faster. They run separately with `layers=literal`,
-    and with `layers=auto` for an input with few channels that is not on the CPU.
+    Otherwise they are merged, which is usually faster. The setting `layers=literal` (use torch's
+    own layers, one by one) always keeps them separate. With `layers=auto`, they run separately if
+    the input has few channels and is not on the CPU.
 
     Args:
         x: The network's input, (batch, channel, time).
@@ -79,8 +80,9 @@ def use_literal_input_layers(x: Tensor) -> bool:
 def standard_ops_only() -> bool:
     """Return whether layers may use only torch's standard operations.
 
-    This is true with `layers=literal`. It is also true while torch compiles or exports a network,
-    because the compiler and the exporter support only standard operations.
+    This is true with the setting `layers=literal`, which turns this package's faster code off. It
+    is also true while torch compiles or exports a network, because the compiler and the exporter
+    support only standard operations.
     """
     return _is_compiling_or_tracing() or _layers_setting.get() == "literal"
 
@@ -92,15 +94,17 @@ def _is_compiling_or_tracing() -> bool:
 def use_cpu_fast_paths(x: Tensor) -> bool:
     """Return whether a layer should use this package's faster CPU code for the input `x`.
 
-    This requires float32 or float64 on the CPU, and that `standard_ops_only()` is false. On a GPU,
-    torch's own operations are already fast.
+    This requires float32 or float64 on the CPU, and that the faster code is allowed. It is not
+    allowed with the setting `layers=literal`, or while torch compiles or exports a network. On a
+    GPU, torch's own operations are already fast.
     """
     return x.is_cpu and x.dtype in (torch.float32, torch.float64) and not standard_ops_only()
 
 
 def without_autocast(x: Tensor) -> AbstractContextManager:
     """Return a context manager that turns mixed precision off on the device of `x`."""
-    # torch 2.11 cannot compile the second test, and a device that compiles always has autocast.
+    # torch 2.11 cannot compile `is_autocast_available`, so it is skipped during compilation. Every
+    # device that torch can compile for has autocast.
     if torch.compiler.is_compiling() or torch.amp.is_autocast_available(x.device.type):
         return torch.autocast(x.device.type, enabled=False)
     return nullcontext()

@@ -13,6 +13,8 @@ class Dropout(nn.Dropout):
         """In training, set random elements of `x` to zero and scale the others up to compensate."""
         if not self.training or self.p == 0:
             return x
+        # The faster mask below is only for the CPU. It is not used while torch compiles or exports
+        # the network, or if the user asked for torch's own layers.
         if standard_ops_only() or not x.is_cpu:
             return super().forward(x)
         mask, scale = draw_mask(x.shape, self.p)

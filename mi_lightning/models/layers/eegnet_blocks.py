@@ -52,11 +52,12 @@ class ConvFrontEnd(nn.Module):
         blocks: int = 2,
     ) -> None:
         super().__init__()
-        width = filters * multiplier
+        width = filters * multiplier  # the number of feature maps
         self.width = width
         self.blocks = blocks
         first_kernel, second_kernel = kernels
         first_padding = _padding(first_kernel, symmetric)
+        # `added` counts the samples by which a padded convolution makes the signal longer.
         added_by_first = sum(first_padding) + 1 - first_kernel
 
         self.stem = stem(n_chans, filters, multiplier, first_kernel, first_padding)
@@ -79,7 +80,7 @@ class ConvFrontEnd(nn.Module):
         self.last_dropout = Dropout(dropout if last_dropout else 0)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the feature maps (batch, width, step) of the trials (batch, channel, time)."""
+        """Turn trials (batch, channel, time) into (batch, feature map, time step after pooling)."""
         maps = self.dropout(self.first(self.stem(x)))
         if self.blocks == 1:
             return maps.contiguous()
@@ -87,17 +88,17 @@ class ConvFrontEnd(nn.Module):
         return self.last_dropout(self.further(maps).contiguous())
 
     def steps(self, n_times: int) -> int:
-        """Return the number of steps in the output, for trials of `n_times` samples."""
+        """Return the number of time steps left after pooling, for trials of `n_times` samples."""
         steps = n_times
         for added, pool in zip(self.added, self.pools, strict=True):
             steps = (steps + added) // pool
         return steps
 
     def min_samples(self, steps: int = 1) -> int:
-        """Return how many samples a trial needs for the output to have `steps` steps.
+        """Return how many samples a trial needs for the output to have `steps` time steps.
 
         The result is also large enough that every batch norm receives at least two values for each
-        map. Without that, training would fail on a batch of one trial.
+        feature map. Without that, training would fail on a batch of one trial.
         """
         if self.blocks > 2:  # The later blocks have a batch norm after both poolings.
             steps = max(steps, 2)
@@ -114,9 +115,9 @@ def _later_block(
 ) -> tuple[nn.Module, nn.Module, nn.Module]:
     """Build the three layers of a second or later block of `ConvFrontEnd`.
 
-    They are a temporal convolution, a convolution that mixes the maps, and a `NormPool`. If
-    `separable` is false, the first convolution already mixes the maps, so the second is an
-    identity.
+    They are a temporal convolution, a convolution that mixes the `width` feature maps, and a
+    `NormPool` (batch norm, activation and pooling). If `separable` is false, the first convolution
+    already mixes the maps, so the second is an identity.
     """
     conv = Conv(width, width, kernel, padding, groups=width if separable else 1, bias=False)
     pointwise = Conv(width, width, 1, bias=False) if separable else nn.Identity()

@@ -25,7 +25,11 @@ class ElectrodeAttentionStem(Stem):
         self.attention = AdditiveAttention(filters * multiplier, axis="electrode")
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn trials (batch, channel, time) into maps (batch, filters x multiplier, step)."""
+        """Turn trials (batch, channel, time) into features (batch, feature map, time step).
+
+        There are filters x multiplier feature maps, and each is a weighted sum of the filtered
+        channels. The attention weighs each channel by the size (RMS) of its terms in these sums.
+        """
         # `filtered` is (batch, filter, channel, step). `spatial` is (filter, multiplier, channel).
         filtered = self.norm(self.temporal(F.pad(x, self.padding)[:, None]))
         spatial = self.spatial.weight.view(filtered.shape[1], self.multiplier, -1)

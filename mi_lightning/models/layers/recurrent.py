@@ -38,7 +38,7 @@ class Recurrent(nn.Module):
         directions = 2 if bidirectional else 1
         self.width = hidden * directions
         self.peepholes: nn.Parameter | None = None
-        if peepholes:
+        if peepholes:  # A peephole is a weight through which a gate also reads the cell's value.
             bound = hidden**-0.5  # torch draws the LSTM's other weights from the same range.
             weights = torch.empty((layers, directions, 3, hidden)).uniform_(-bound, bound)
             self.peepholes = nn.Parameter(weights)
@@ -59,7 +59,10 @@ class Recurrent(nn.Module):
                     values.zero_()
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return the last layer's states (batch, step, hidden x directions) for a sequence."""
+        """Return the last layer's states for a sequence `x` of (batch, time step, feature).
+
+        The result is (batch, time step, hidden units x directions).
+        """
         with without_autocast(x):  # Not every CPU has a 16-bit LSTM.
             x = x.to(self.lstm.weight_ih_l0.dtype)  # type: ignore[arg-type]
             if self.peepholes is not None:
@@ -71,7 +74,7 @@ class Recurrent(nn.Module):
             return self.lstm(x)[0]
 
     def _run_with_peepholes(self, x: Tensor, peepholes: Tensor) -> Tensor:
-        """Run the LSTM over `x` (batch, step, width) in Python, with peephole connections.
+        """Run the LSTM over `x` (batch, time step, feature) in Python, with peepholes.
 
         A peephole lets a gate also read the cell's value, which `nn.LSTM` cannot do. `peepholes` is
         (layer, direction, gate, hidden). All other weights come from `self.lstm`.
@@ -87,10 +90,10 @@ class Recurrent(nn.Module):
         return x
 
     def _run_one_direction(self, x: Tensor, suffix: str, peepholes: Tensor) -> Tensor:
-        """Run one layer from the first step to the last, and return (batch, step, hidden).
+        """Run one layer forwards in time, and return its states (batch, time step, hidden unit).
 
         Args:
-            x: The layer's input, (batch, step, width).
+            x: The layer's input, (batch, time step, feature).
             suffix: The ending of torch's names for this layer's weights, such as "l0_reverse".
             peepholes: The weights by which the input, forget and output gates multiply the cell's
                 value, (3, hidden).
@@ -115,10 +118,10 @@ class Recurrent(nn.Module):
 def final_state(states: Tensor, hidden: int) -> Tensor:
     """Return an LSTM's state after it has read the whole sequence.
 
-    The forward direction ends at the last step, and the backward direction ends at the first.
+    The forward direction ends at the last time step, and the backward direction ends at the first.
 
     Args:
-        states: The output of `Recurrent`, (batch, step, hidden x directions).
+        states: The output of `Recurrent`, (batch, time step, hidden x directions).
         hidden: The number of units in each direction.
 
     Returns:

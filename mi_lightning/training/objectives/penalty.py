@@ -30,7 +30,7 @@ class Penalty(Objective):
         self.weight, self.l2, self.l1, self.attention = weight, l2, l1, attention
 
     def forward(self, step: ForwardPass) -> Term:
-        """Compute the penalties from the network's current weights."""
+        """Compute the penalties from the weights that the network has in this training step."""
         weights = _flatten_weights(step.network.parameters())
         loss = self.l2 * weights.square().sum() + self.l1 * weights.abs().sum()
         attention = step.network.attention_parameters() if self.attention else []

@@ -286,8 +286,8 @@ def _add_event_table(
     code_column = _find_code_column(columns, onset_column, set(recording.config.markers))
     if (onset_column, code_column) != (0, len(columns) - 1):
         content.notes.append(
-            f"in '{name}', column {onset_column + 1} is read as the onset, and column "
-            f"{code_column + 1} as the code."
+            f"in the event table '{name}', column {onset_column + 1} is read as each event's time, "
+            f"and column {code_column + 1} as its code."
         )
     seconds = onsets_in_seconds(
         columns[onset_column], name, 0, content, recording.config, recording.path

@@ -48,8 +48,8 @@ def input_paths(files: list[RecordingFile], config: Files) -> list[Path]:
         config: The data settings.
 
     Returns:
-        Each recording's own file, its sidecars, and any other files that belong to it, such as the
-        `.eeg` file of a `.vhdr` header.
+        Each recording's own file, its sidecars (extra files with labels or other details), and any
+        other files that belong to it, such as the `.eeg` file of a `.vhdr` header.
     """
     paths = []
     for file in files:
@@ -67,7 +67,7 @@ def input_paths(files: list[RecordingFile], config: Files) -> list[Path]:
 def read_contents(
     config: Files, labelled: bool, notes: list[str]
 ) -> Iterator[tuple[RecordingFile, Content, float]]:
-    """Read the recordings of the subjects and runs that the config selects, one file at a time.
+    """Read the recordings of the selected subjects and EEG runs, one file at a time.
 
     Args:
         config: The data settings.
@@ -78,7 +78,7 @@ def read_contents(
         A recording's file and identifiers, its content, and the share of all bytes read so far.
 
     Raises:
-        UserError: If no file is a recording, or a requested subject or run does not exist.
+        UserError: If no file is a recording, or a requested subject or EEG run does not exist.
     """
     files = _select_files(find_files(config, notes), config)
     sizes = [max(file.path.stat().st_size, 1) if file.path.exists() else 1 for file in files]
@@ -121,8 +121,8 @@ def read_contents(
 def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFile]:
     """Return the files of the requested subjects and EEG runs, judging by the files' paths.
 
-    If the paths show no subjects (or no runs), and the format can store them inside a file, no file
-    is removed for that reason.
+    Some formats can name the subjects inside a file. If the paths of such files show no subject,
+    the files are not filtered by subject here. The same applies to EEG runs.
     """
     for key, requested in (("subject", config.subjects), ("run", config.runs)):
         names = {file.ids[key] for file in files}
@@ -135,7 +135,7 @@ def _select_files(files: list[RecordingFile], config: Files) -> list[RecordingFi
 
 
 def _is_selected(name: str, requested: list[str] | None) -> bool:
-    """Return whether a subject's or run's name is among the `requested` ones. None selects all."""
+    """Return whether a subject or an EEG run is among those `requested`. None selects all."""
     if requested is None:
         return True
     for candidate in requested:
@@ -145,10 +145,11 @@ def _is_selected(name: str, requested: list[str] | None) -> bool:
 
 
 def _with_ids_from_content(file: RecordingFile, content: Content) -> RecordingFile:
-    """Return a copy of `file` with the subject, session and run of the recording `content`.
+    """Return a copy of `file` with the subject, session and EEG run of the recording `content`.
 
     A file may contain several named recordings, such as the sheets of a workbook. A name such as
-    `S3` then becomes the subject, a name such as `day2` the session, and any other name the run.
+    `S3` then becomes the subject, a name such as `day2` the session, and any other name the EEG
+    run.
     """
     ids, part_name = file.ids | content.ids, content.part_name
     if not part_name:
@@ -182,7 +183,10 @@ def _check_same_columns(
 
 
 def _open(file: RecordingFile, config: Files, labelled: bool) -> list[Content]:
-    """Read one file and apply its sidecars. A reader's failure becomes a `UserError`."""
+    """Read one file and its sidecars, the extra files that give its labels or other details.
+
+    `labelled` says whether labels are required. A reader's failure becomes a `UserError`.
+    """
     reader = reader_for(file.path)
     holds_arrays = hasattr(reader, "variables")
     # With a table of events, the labels and onsets that the user named are that table's columns.
