@@ -76,12 +76,18 @@ class Result:
 
     @cached_property
     def tested_settings(self) -> dict[str, str]:
-        """The settings as text, by dotted key. After a search, these are the winning settings."""
+        """The settings that the run was tested with, as text, by keys such as `optim.lr`.
+
+        If the run searched for the best settings, these are the settings that it chose.
+        """
         return tested_settings(self.run)
 
     @cached_property
     def pretrained_sources(self) -> list[str]:
-        """The values of `model.pretrained` in the tested settings: folders or hub model names."""
+        """Where the tested models' pretrained weights came from: folders or Hugging Face names.
+
+        These are the values of the setting `model.pretrained`.
+        """
         config_paths = dict.fromkeys(map(self.run.fold_config_path, self.run.about["folds"]))
         sources = []
         for path in config_paths:
@@ -94,9 +100,12 @@ class Result:
 
     @cached_property
     def paper(self) -> dict[str, Any] | None:
-        """The comparison with a published score, or None if the run has none."""
+        """The comparison with a published score, or None if the run has none.
+
+        Its entry "departures" lists how the run differs from the paper's method.
+        """
         paper = self.summary["paper"]
-        if paper and "departures" not in paper:  # Older summaries do not list the departures.
+        if paper and "departures" not in paper:  # An older summary.json lacks this key.
             return compare_with_paper(self.run.config, self.run.about["data"], self.predictions)
         return paper
 
@@ -112,12 +121,19 @@ class Result:
 
     @property
     def marks(self) -> list[str]:
-        """The words shown in brackets with the score, such as "simulated" or "optimistic"."""
+        """The words of caution that are shown in brackets beside the score.
+
+        For example, "simulated" says that the data is not real EEG, and "optimistic" says that the
+        settings were chosen with the help of some test trials.
+        """
         return score_marks(self.summary)
 
     @property
     def confounds(self) -> list[str]:
-        """The names of the checks that failed before training, such as "order"."""
+        """The names of the checks that found a confound in the data before training.
+
+        For example, "order" means that a trial's class can be predicted from when it was recorded.
+        """
         return self.summary.get("confounds") or []  # Older summaries lack this key.
 
     @property
@@ -127,7 +143,7 @@ class Result:
 
     @property
     def label(self) -> str:
-        """The name with its marks, as in "eegnet [simulated]", for use next to a score."""
+        """The name to show beside a score, with words of caution, as in "eegnet [simulated]"."""
         return with_marks(self.name, self.marks)
 
     @cached_property
@@ -267,8 +283,8 @@ def named_results(runs: list[Run]) -> list[Result]:
 def make_names_unique(results: Sequence[Result]) -> None:
     """Make the results' names unique, in place.
 
-    If results of different models have the same name, the model is put in front: "rates" becomes
-    "eegnet, rates". Names that are still equal get a number: "eegnet, rates #1".
+    If results of different models have the same name, the model is put in front: "my-run" becomes
+    "eegnet, my-run". Names that are still equal get a number: "eegnet, my-run #1".
     """
     names = [result.name for result in results]
     models = [result.tested_settings["defaults.model"] for result in results]

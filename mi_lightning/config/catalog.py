@@ -50,7 +50,7 @@ class ClassSource:
         for node in ast.parse(self.file.read_bytes()).body:
             if isinstance(node, ast.ClassDef) and node.name == self.name:
                 return node
-        raise LookupError(f"{self.file} does not define the class {self.name}.")
+        raise LookupError(f"{self.file} does not define the Python class {self.name}.")
 
     @property
     def _constructor_signature(self) -> ast.arguments | None:
@@ -76,10 +76,11 @@ class ClassSource:
 
     @property
     def defaults(self) -> dict[str, Any] | None:
-        """The default value of each name in `arguments`, read from the source file.
+        """The default value of each constructor argument that a config can set.
 
-        This is None if an argument has no default, or if its default is not a plain number such as
-        `0.5`. Other defaults can only be found by importing the class.
+        The values are read from the source file. The result is None if an argument has no default,
+        or if its default is not a plain number such as `0.5`. Other defaults can only be found by
+        importing the class.
         """
         signature = self._constructor_signature
         if signature is None:
@@ -136,10 +137,10 @@ def is_import_path(name: str) -> bool:
 
 
 def short_name(name: str) -> str:
-    """Return the short name that stands for a class in config keys and logs.
+    """Return the short name that stands for a Python class in config keys and logs.
 
     Args:
-        name: An import path or a built-in choice. `my.Compact` becomes `compact`, and a built-in
-            choice stays as it is.
+        name: An import path or the name of a built-in class. `my.Compact` becomes `compact`, and a
+            built-in name such as `eegnet` stays as it is.
     """
     return re.split("[.:]", name)[-1].lower() if is_import_path(name) else name

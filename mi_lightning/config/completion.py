@@ -31,14 +31,16 @@ ArgumentUpdate = Callable[[Registry, str, Arguments, str], Arguments]
 
 
 def complete(config: Config, is_old_format: bool = False) -> Config:
-    """Return the config with the arguments of its classes checked and their defaults added.
+    """Check the arguments of each Python class that the config names, and add their defaults.
 
     Args:
-        config: A config whose typed sections have been validated.
-        is_old_format: Whether it comes from a stored config of format 1 or 2.
+        config: A config in which the keys with fixed types, such as `optim.lr`, are already
+            validated.
+        is_old_format: Whether the config was saved by an earlier release, in file format 1 or 2.
 
     Raises:
-        UserError: If a key is unknown, a value is invalid or the steps are in an impossible order.
+        UserError: If a key is unknown, a value is invalid or the preprocessing steps are in an
+            impossible order.
     """
     if config.trainer.model_extra:
         refuse_unknown_keys(config.trainer.model_extra, trainer_arguments(), "trainer")
@@ -58,7 +60,7 @@ def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -
 
 
 def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
-    """Check the arguments of one class, and return them with the class's defaults added.
+    """Check the arguments for one Python class, such as a model, and add the class's defaults.
 
     This normally imports the class. The exception is a built-in augmentation whose arguments all
     equal their defaults. The default config includes such an augmentation, so every run of a
@@ -91,7 +93,9 @@ def complete_model(
     """Check a model's arguments, and return its settings with the defaults added.
 
     Args:
-        model: Settings from `resolve_model`. Each member of an ensemble is completed in turn.
+        model: The model's `name` and arguments, after `resolve_model` has replaced a preset such as
+            `eegnet_pool8` with its class and values. Each member of an ensemble is completed in
+            turn.
         update: The function that is applied to each class's arguments. The default checks the
             arguments and adds their defaults.
         at: The model's dotted key, for error messages.
@@ -106,7 +110,8 @@ def complete_model(
 def _update_all_classes(config: Config, update: ArgumentUpdate) -> Config:
     """Return a copy of the config in which `update` has replaced each class's arguments.
 
-    The classes are the preprocessing steps, the models, the objectives and the augmentations.
+    These are the Python classes that the config names: the preprocessing steps, the models, the
+    objectives and the augmentations.
     """
     steps = []
     for step in config.preprocess.steps:
@@ -141,6 +146,6 @@ def _check_steps(config: Config) -> None:
         if step_class.replaces_channels and config.pretrain and config.has_network:
             raise UserError(
                 f"pretrain cannot be combined with the preprocessing step {name}, because that "
-                "step creates different channels in each fold. Remove the step, or set "
-                "pretrain=none."
+                "step computes new channels from each fold's training trials. A pre-trained "
+                "network would not match these channels. Remove the step, or set pretrain=none."
             )

@@ -28,7 +28,8 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
             file's extension.
 
     Raises:
-        UserError: If the pattern is invalid, or has a field that is not in `FIELDS`.
+        UserError: If the pattern is invalid, or has a field (a placeholder such as `{subject}`)
+            whose name is not in `FIELDS`.
     """
     regex = pattern if _REGEX_SYNTAX.search(pattern) else _glob_to_regex(pattern)
     # Other languages write a named group without Python's P.
@@ -36,17 +37,24 @@ def compile_pattern(pattern: str) -> re.Pattern[str]:
     try:
         compiled = re.compile(regex, re.IGNORECASE)
     except (re.error, RecursionError, OverflowError) as error:
-        raise UserError(f"'{pattern[:200]}' is not a valid pattern: {error}.") from None
+        raise UserError(
+            f"'{pattern[:200]}' is not a valid pattern for file paths: {error}. A valid example "
+            "is '{subject}/{session}/*.edf'."
+        ) from None
     for field in compiled.groupindex:
         if field not in FIELDS:
             raise UserError(
-                f"a pattern cannot contain the field '{field}'. {suggestion(field, FIELDS)}"
+                f"the pattern for file paths contains the unknown placeholder '{field}'. "
+                f"{suggestion(field, FIELDS)}"
             )
     return compiled
 
 
 def _glob_to_regex(glob: str) -> str:
-    """Translate a glob into a regular expression, with a named group for each field."""
+    """Translate a glob into a regular expression, with a named group for each field.
+
+    A field is a placeholder such as `{subject}`, which reads that name from a file's path.
+    """
     tokens = _GLOB_TOKEN.findall(re.sub(r"\*{3,}", "**", glob.removeprefix("./")))
     parts, seen_fields = [], set()
     for token, next_token in zip(tokens, [*tokens[1:], ""], strict=False):

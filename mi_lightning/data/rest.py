@@ -45,8 +45,9 @@ def imagery_seconds(cue: Cue, tmax: float | None, recording: Recording) -> float
 def with_rest(recording: Recording, config: Selection, source: str) -> Recording:
     """Return the recording with a rest cue after each trial, if the gap there is long enough.
 
-    A rest trial begins at the start of the gap. It gets the same `Cue.group` as the preceding
-    trial, so the two trials are never divided between training and testing.
+    A rest cue marks a trial in which the subject imagines nothing. Such a trial is cut from the gap
+    between two imagery trials, and begins at the start of that gap. It gets the same `Cue.group` as
+    the preceding trial, so the two trials are never divided between training and testing.
 
     Args:
         recording: A recording with at least one cue.
@@ -89,7 +90,8 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
     if has_short_gap:
         notes.append(
             f"{recording.origin}: some gaps between trials are too short for a rest trial, so "
-            "those gaps are not used."
+            "no rest trial is cut from those gaps. To fit more rest trials, cut shorter windows, "
+            "for example with data.window=1."
         )
     # The groups that were made up above must not be shared with other recordings.
     had_groups = any(cue.group is not None for cue in cues)
@@ -121,8 +123,8 @@ def _gaps_after_cues(
     stops.append(recording.signal.shape[-1] / recording.sfreq)
     lengths = np.array(stops) - starts
 
-    # A long gap may be a usual pause, followed by a trial of a class that data.events leaves out.
-    # So no gap counts as longer than the lower quartile of the pauses between trials.
+    # A long gap may hide imagery: it may contain a trial of a class that data.events leaves out. So
+    # no gap counts as longer than the lower quartile of the pauses between trials.
     between_trials = lengths[:-1]
     pauses = between_trials[between_trials > 0]
     if len(pauses):

@@ -115,14 +115,16 @@ def decisions(
         decoder: The decoder to run.
         chunks: The signal, in order of time.
         policy: How often to decide, and when a decision is a command.
-        sessions: What an adapting decoder has learnt of each session. It is updated in place, so
-            pass the same dict again to continue those sessions.
+        sessions: What the decoder has learnt from each session's signal so far, if it is a decoder
+            that adapts during use. This dict is updated in place, so pass the same dict again to
+            continue those sessions.
 
     Yields:
         A decision every `policy.step` seconds, and one with the status "gap" wherever the signal is
         interrupted.
     """
-    # A class that is merely named rest is an ordinary command, unless dwell or refractory is set.
+    # A rest class gives no command. A class counts as rest if training used `data.rest`. Its name
+    # alone is enough only if the policy sets a waiting time (`dwell` or `refractory`).
     has_rest = decoder.rest or policy.dwell or policy.refractory
     trigger = Trigger(policy, rest_index(decoder.classes, decoder.rest) if has_rest else None)
     window: SlidingWindow | None = None
@@ -182,7 +184,8 @@ class LiveSession:
 
         Args:
             window: The filtered signal, as (channel, time) at the decoder's rate.
-            is_new: Whether `adapt` may remember this window as a new trial.
+            is_new: Whether this window counts as a new trial. If the decoder adapts to the session
+                (the setting `adapt`), it remembers only such windows.
         """
         x = apply_fitted(window[None].astype(np.float32), self._steps)
         (probabilities,) = self._model.predict_proba(x)
@@ -263,7 +266,8 @@ class SlidingWindow:
             candidates = np.column_stack([self._last_good_values, samples])
             samples = np.take_along_axis(candidates, latest, axis=1)
         self._last_good_values = samples[:, -1].copy()
-        # The filters start once every channel has had a value. A jump to its offset would ring.
+        # The filters start only when every channel has had a valid value. Otherwise a channel would
+        # jump from zero to its constant offset, and the filter's output would oscillate.
         has_begun = ~np.isnan(samples).any(axis=0)
         new = self._spatial @ samples[:, has_begun]
         if new.size:
@@ -280,7 +284,8 @@ class SlidingWindow:
         """Return the unsmoothed class probabilities of the newest window."""
         x = apply_fixed(self._signal, self._per_window_steps)
         x = resample(x, self.sfreq, self.decoder.sfreq)
-        # Overlapping windows count as one trial, or a single movement would fill adapt's memory.
+        # A decoder that adapts remembers recent trials. Overlapping windows count as one trial,
+        # because otherwise the windows of a single movement would fill that memory.
         is_new = self._n_samples - self._last_adapted_at >= self._window_size
         if is_new:
             self._last_adapted_at = self._n_samples
@@ -288,10 +293,11 @@ class SlidingWindow:
 
 
 def _merge_steps(decoder: Decoder, sfreq: float) -> tuple[np.ndarray, np.ndarray, list[Step]]:
-    """Merge the first `continuous` preprocessing steps into one matrix and one causal filter.
+    """Merge the decoder's first preprocessing steps into one matrix and one causal filter.
 
-    Merging stops at the first step that the user wrote. A filter treats every channel alike, so the
-    order does not matter, and all steps that mix channels can be applied first.
+    Only the steps that ran on the continuous signal in training, before it was cut into trials, are
+    considered. Merging stops at the first step that the user wrote. A filter treats every channel
+    alike, so the order does not matter, and all steps that mix channels can be applied first.
 
     Returns:
         The spatial matrix, the filter's second-order sections, and the remaining steps. The

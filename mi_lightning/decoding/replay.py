@@ -32,10 +32,11 @@ def replay(
     Args:
         decoder: The decoder, which determines the channels and how the files are read.
         path: The file or folder.
-        keys: The keys of `data` in which the recordings differ from the training data.
+        keys: The `data` settings, such as `sfreq`, that differ from those of the training data.
         step: The seconds in a chunk.
         speed: The speed as a multiple of real time. With an infinite speed, each chunk is delivered
-            as soon as the caller asks for it, and no step is skipped.
+            as soon as the caller asks for it. Chunks then never grow longer because the caller is
+            slow.
         cues: A list to which each recording's cues are added when that recording begins.
 
     Yields:
@@ -60,7 +61,7 @@ def play(
         decoder: The decoder whose channels are delivered.
         recording: A continuous recording, or cut trials.
         step: The seconds in a chunk.
-        speed: The speed as a multiple of real time, as for `replay`.
+        speed: The speed as a multiple of real time. With an infinite speed, there is no waiting.
         clock: The timestamp of the first sample, in seconds.
 
     Yields:
@@ -84,7 +85,9 @@ def play(
 
 
 def cue_periods(decoder: Decoder, recording: Recording, clock: float = 0.0) -> list[Period]:
-    """Return a recording's cues, with times that match the timestamps of `play`.
+    """Return the start, end and label of the imagery after each of a recording's cues.
+
+    The times match the timestamps that the samples get when `play` streams the recording.
 
     Args:
         decoder: The decoder. Its `data` config says how long the imagery lasts.

@@ -37,7 +37,7 @@ from mi_lightning.runs.tables import write_json
 def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
     """Train and test a model, as the command `mi-lightning train` does.
 
-    The fits run in the calling process, unless `launcher.workers` asks for more processes. The
+    Training happens in the calling process, unless `launcher.workers` asks for more processes. The
     results are written to a new folder under `runs/`, or to `run_dir`, and logged to MLflow.
 
     Args:
@@ -52,7 +52,8 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
 
     Raises:
         UserError: If the config or the data is invalid.
-        RunError: If a fit failed. The finished fits are kept, and the run can be resumed.
+        RunError: If the training of one fold and seed failed. The trainings that finished are kept,
+            and the run can be resumed.
 
     Example:
         Test CSP with LDA on two simulated subjects, in a temporary folder:
@@ -76,10 +77,10 @@ def run(overrides: Sequence[str] = (), *, data: Any = None) -> Run:
 
 
 def start_run(config: Config) -> Run:
-    """Plan a run or a search, create its folder, and execute it.
+    """Plan a run, create its folder, and execute it.
 
     Args:
-        config: The config. It describes a search if it has a `sweep`.
+        config: The run's settings. If they include `sweep`, the run searches for the best settings.
 
     Returns:
         The finished run.
@@ -102,7 +103,8 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 
     Args:
         plan: The run's plan.
-        grid: The name of the grid that the run belongs to, if any.
+        grid: The name of the set of runs that this run belongs to, if it was started by `train -m`,
+            which makes a run for each combination of values.
     """
     config = plan.config
     earlier = describe_earlier_search(config, plan.trials, plan.folds)
@@ -123,14 +125,18 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
             "command": "sweep",
             "settings": selection,
             "tags": tags | {"sweep": plan.name},
-            "notes": plan.setting_notes,  # Notes on confounds are added for the winners.
+            # Notes on confounds are added later, when the best settings are known.
+            "notes": plan.setting_notes,
             "study": f"{plan.name} {uuid4().hex[:8]}",
         }
     return about
 
 
 def user_code_digests(config: Config) -> dict[str, str]:
-    """Return a digest (hash) of the code of each user module that this run or search may use."""
+    """Return a digest (hash) of the code of each of the user's modules that the run may use.
+
+    If the run searches for the best settings, this includes the modules of all that it may try.
+    """
     class_names = (name for variant in possible_configs(config) for name in variant.all_classes)
     return code_digests(class_names).sources
 
@@ -147,7 +153,7 @@ def create_run(plan: Plan, about: dict[str, Any], path: Path) -> Job:
         The job that executes the run.
     """
     check_folder_is_free(path)
-    # A run whose other files were deleted may have left fits here.
+    # If an earlier run in this folder was only partly deleted, remove its trained models.
     for leftover in path.glob("fits/*"):
         if re.fullmatch(r"(trial-\d+-)?[0-9a-f]{16}", leftover.name):
             shutil.rmtree(leftover)

@@ -54,7 +54,10 @@ class RunContext:
 
     @classmethod
     def from_run(cls, run: Run, trials: Trials | None = None) -> "RunContext":
-        """Return the context of `run`. Pass `trials` if they are already loaded."""
+        """Collect what a worker process needs to know about `run`.
+
+        Pass `trials` if they are already loaded.
+        """
         return cls(run.about["data"]["digest"], run.about.get("code", {}), run.workspace, trials)
 
     def load_trials(self, config: Config) -> Trials:
@@ -88,9 +91,8 @@ def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFol
         test: The row numbers of the test trials. Training never receives them.
         folder: Where the decoder and the results are written.
     """
-    if ranks.broadcast_from_rank_zero(
-        folder.is_done
-    ):  # A requeued Slurm job repeats its finished tasks.
+    # When Slurm restarts an interrupted job, the job calls this again for fits that are finished.
+    if ranks.broadcast_from_rank_zero(folder.is_done):
         return
     trials = context.load_trials(fit.config)
     with using_threads(fit.config.launcher.threads, fit.config.has_network):
@@ -107,7 +109,7 @@ def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder
         trials: The run's trials.
         test: The row numbers of the test trials.
         folder: Where the decoder and the results are written.
-        key: The fit's key in the store.
+        key: The hash that identifies the fit in that cache.
     """
     record = reuse_fit(fit, trials, folder.path, key)
     if record:
@@ -116,7 +118,9 @@ def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder
 
 
 def pretrain(context: RunContext, fit: Fit) -> None:
-    """Train or reuse one pre-training, and leave it in the run's workspace.
+    """Pre-train one network, or reuse an earlier result, for the folds' fits to start from.
+
+    The result is saved in `context.workspace`, the run's folder for pre-trained networks.
 
     Args:
         context: The run that this task belongs to.
@@ -128,7 +132,7 @@ def pretrain(context: RunContext, fit: Fit) -> None:
 
 
 def import_lightning() -> None:
-    """Import Lightning, so that an idle worker is ready when its first fit arrives."""
+    """Import Lightning in advance, so that a worker process can start training without delay."""
     import_module("mi_lightning.training.trainer")
 
 
@@ -179,8 +183,9 @@ def _test_and_save(
     notes = [f"{folder.name}: {note}" for note in notes]
     if "not_stored" in record:
         notes.append(
-            f"Fits could not be kept for reuse in {store.folder()}: {record['not_stored']}. "
-            "This does not affect the run's results."
+            f"Trained models could not be kept for reuse in {store.folder()}: "
+            f"{record['not_stored']}. This does not affect the run's results, but a later run "
+            "with the same settings will have to train again."
         )
     sizes = {part: len(getattr(fit.fold, part)) for part in ("train", "val", "pretrain")}
     result = {

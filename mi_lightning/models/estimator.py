@@ -93,7 +93,10 @@ class FittedEstimator:
         ]
 
     def state(self) -> dict[str, Any]:
-        """Return the plain values and the array of bytes that a decoder file stores."""
+        """Return the dict that is saved in a decoder file for this estimator.
+
+        Its entry "skops" is the fitted estimator, converted to bytes by the library skops.
+        """
         skops_file = np.frombuffer(self.stored, np.uint8)
         return {"name": self.name, "n_outputs": self.n_outputs, "skops": skops_file}
 
@@ -112,7 +115,10 @@ class FittedEstimator:
         name = state["name"]
         stored = state["skops"].tobytes()
         if not is_import_path(name):
-            raise ValueError("the estimator's name is not an import path")
+            raise ValueError(
+                "The estimator's name in the decoder file is not an import path, such as "
+                "my_module.MyEstimator"
+            )
         if not is_trusted(name, trust_code):
             raise UserError(
                 f"This decoder's model is the estimator '{name}', and loading it would import and "
@@ -158,7 +164,8 @@ def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
             "estimator: an object with the methods fit and predict. To use a torch module instead, "
             "set model to the import path of the module's class."
         )
-    # A function may return the same object every time, and no fold may learn from another.
+    # The user's function may return the same object on every call. The copy ensures that what is
+    # learnt in one fold cannot reach another fold.
     with _as_user_error(f"{name} cannot be copied", _STORAGE_ADVICE):
         return deepcopy(estimator)
 
@@ -172,7 +179,8 @@ def fit_estimator(
         model: The import path, under the key `name`, and the arguments from the config.
         x: The preprocessed training trials, (trial, channel, time).
         y: The index of each trial's class, (trial,).
-        signal: Facts about the data, as for `build_estimator`. They must include `n_outputs`.
+        signal: Facts about the data, such as `sfreq`, for the estimator's constructor. They must
+            include `n_outputs`, the number of classes.
         seed: The seed for each `random_state` that is None, and for the global generators.
 
     Returns:
@@ -226,8 +234,8 @@ def _check_trials_are_independent(
             f"The prediction of {fitted.name} for one trial depends on the other trials in the "
             "same batch, so the estimator would learn from the test trials. Disable the option "
             "that causes this, such as pyRiemann's tsupdate=True. To adapt to test data, use "
-            "preprocess=align_causal or adapt=causal instead. The scores are then marked as "
-            "adaptive."
+            "preprocess=align_causal or adapt=causal instead. The scores are then shown with "
+            "[adaptive], to say that the decoder used the signal of earlier test trials."
         )
 
 
@@ -298,10 +306,14 @@ def _probabilities(estimator: Any, x: np.ndarray, n_outputs: int) -> np.ndarray:
     expected_shape = (len(x), len(seen_classes))
     if predicted.shape != expected_shape:
         raise ValueError(
-            f"the probabilities have shape {predicted.shape}, but must have {expected_shape}"
+            f"The estimator's probabilities have shape {predicted.shape}, but must have "
+            f"{expected_shape}: a row for each trial and a column for each class"
         )
     if not ((predicted >= 0).all() and np.allclose(predicted.sum(axis=1), 1, atol=1e-3)):
-        raise ValueError("the probabilities are NaN or negative, or do not sum to one")
+        raise ValueError(
+            "The estimator's probabilities are NaN or negative, or do not sum to one in each "
+            "trial. Check what its predict_proba method returns"
+        )
     probabilities = np.zeros((len(x), n_outputs))
     probabilities[:, seen_classes] = predicted
     return probabilities
@@ -317,7 +329,8 @@ def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray
     is_predicted = np.reshape(estimator.predict(_float64_copy(x)), (len(x), 1)) == classes
     if not is_predicted.any(axis=1).all():
         raise ValueError(
-            "predict returns values that are not class labels, so use a classifier, not a regressor"
+            "The estimator's predict method returns values that are not class labels. Use a "
+            "classifier, not a regressor"
         )
     if not hasattr(estimator, "decision_function"):
         return is_predicted.astype(float)
@@ -325,7 +338,10 @@ def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray
     if scores.ndim == 1:  # With two classes, the only score is that of the second class.
         scores = np.column_stack([np.zeros(len(x)), scores])
     if scores.shape != is_predicted.shape:
-        raise ValueError("its decision_function does not give one score for each class")
+        raise ValueError(
+            "The estimator's decision_function does not give one score for each class. Make it "
+            "return the shape (trials, classes), or add a predict_proba method"
+        )
     # An SVC predicts by a vote, and the winner may not have the highest score. Give it that score.
     scores[is_predicted] = scores.max(axis=1) + 1e-9
     return softmax(scores, axis=1)

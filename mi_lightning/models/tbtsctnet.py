@@ -74,7 +74,7 @@ class TBTSCTNet(Network):
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the Transformer's output, flattened to (batch, steps x width)."""
+        """Return the Transformer's output, flattened to (batch, time steps x feature maps)."""
         return self.encoder(self.branches(x).transpose(1, 2)).flatten(1)
 
     @property
@@ -95,5 +95,8 @@ class _Branches(nn.ModuleList):
             self.append(nn.Sequential(stem, NormPool(filters * multiplier, pool)))
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn trials (batch, channel, time) into the maps of all branches (batch, map, step)."""
+        """Apply every branch to the trials (batch, channel, time), and join the outputs.
+
+        The result is (batch, feature map, pooled time).
+        """
         return torch.cat([branch(x) for branch in self], 1)

@@ -87,9 +87,9 @@ class TCNetFusion(Network):
     def features(self, x: Tensor) -> Tensor:
         """Join the TCN's output and two copies of its input, flattened to (batch, n_features).
 
-        The published network also uses two copies.
+        The TCN is the temporal convolutional network. The published model also uses two copies.
         """
-        maps = self.front(x)  # (batch, width, steps)
+        maps = self.front(x)  # (batch, feature map, pooled time)
         return torch.cat([self.tcn(maps), maps, maps], 1).flatten(1)
 
     def constrain(self) -> None:

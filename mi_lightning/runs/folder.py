@@ -157,7 +157,10 @@ class Run:
 
     @cached_property
     def config(self) -> Config:
-        """The run's settings. For a search, `fold_config` returns the chosen settings."""
+        """The run's settings, from its `config.yaml`.
+
+        If the run searched for the best settings, `fold_config` returns those that it chose.
+        """
         return read_config(self.run_dir / "config.yaml")
 
     @property
@@ -223,7 +226,9 @@ class Run:
         except UserError as error:
             if not self.metrics:
                 raise
-            raise UserError(f"{error} Make it again with: {self.resume_command}") from None
+            raise UserError(
+                f"{error} To make this file again, run: {self.resume_command}"
+            ) from None
 
     @property
     def fits(self) -> list[FitFolder]:
@@ -267,7 +272,7 @@ class Run:
         return new
 
     def save(self) -> None:
-        """Write `about` to `run.json`."""
+        """Write `self.about`, the dict that describes the run, to `run.json`."""
         write_json(self.about, self.run_dir / "run.json")
 
     def reopen_damaged_fits(self) -> None:
@@ -275,14 +280,20 @@ class Run:
         for fit in self.fits:
             damaged = fit.damaged_file() if fit.is_done else None
             if damaged:
-                log.warning(f"{shell_path(damaged)} is missing or damaged, so it is made again.")
+                log.warning(
+                    f"{shell_path(damaged)} is missing or damaged, so this file is made again now. "
+                    "You do not need to do anything."
+                )
                 fit.result_path.unlink()
                 if damaged == fit.decoder_path:
                     damaged.unlink()
 
     @property
     def workspace(self) -> Path:
-        """The folder for the fits that belong to no fold: pre-trainings and a search's fits."""
+        """The folder for the fits that are not the final, tested fit of a fold.
+
+        These are the pre-trainings, and the fits that a search for the best settings tries.
+        """
         return self.run_dir / "fits"
 
     def held_out(
@@ -306,7 +317,7 @@ class Run:
                 "protocol, such as protocol=within_session."
             )
         decoder = Decoder.load(fit.decoder_path, trust_code=trust_code)
-        # A search may have chosen another time window for this fold.
+        # A search for the best settings may have chosen another time window for this fold.
         data = self.fold_config(fit.fold, data_path).data
         trials = self.load_trials(data, decoder.continuous)
         rows = fit.predictions()[TRIAL_COLUMNS].merge(trials.table.reset_index(), on=TRIAL_COLUMNS)[
@@ -333,8 +344,9 @@ class Run:
     def fold_config_path(self, fold: str) -> Path:
         """Return the file with the settings that a fold was tested with.
 
-        After a nested search, that is the `config.yaml` in the fold's folder. After any other
-        search, it is `best.yaml`. Without a search, it is the run's `config.yaml`.
+        If the run searched for the best settings separately in each fold, that is the `config.yaml`
+        in the fold's folder. After one search for all folds, it is `best.yaml`. Without a search,
+        it is the run's `config.yaml`.
         """
         for path in (self.fold_dir(fold) / "config.yaml", self.run_dir / "best.yaml"):
             if path.exists():
@@ -354,7 +366,7 @@ class Run:
         """Return `config` with another `data.path`.
 
         Args:
-            config: The run's config, or one that its search chose.
+            config: The run's config, or the config that its search for the best settings chose.
             data_path: Where the data is. None means where the run last found it.
 
         Raises:
@@ -386,15 +398,19 @@ def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
                 if fit.decoder_path == path:
                     return run, fit
     raise UserError(
-        "The decoder is not in a run folder. Use the decoder's original file, "
-        "RUN_DIR/folds/FOLD/seed-N/decoder.pt."
+        "The decoder is not in a run folder, so the training run that made it cannot be found. "
+        "Use the decoder's original file, RUN_DIR/folds/FOLD/seed-N/decoder.pt."
     )
 
 
 def score_marks(summary: dict[str, Any]) -> list[str]:
-    """Return the labels, such as `simulated`, that must be shown with the score in a summary."""
+    """Return the words of caution, such as `simulated`, to show beside a run's score.
+
+    `summary` is the contents of the run's `summary.json`.
+    """
     marks = [mark for mark in ("simulated", "transductive", "adaptive") if summary.get(mark)]
-    # Released summaries record this only as a word in their description of the search.
+    # "optimistic" means that a search for the best settings saw some of the test trials. Existing
+    # summary files record this only as a word in their description of that search.
     if "optimistic" in summary["selection"]["settings"]:
         marks.append("optimistic")
     return marks
@@ -421,7 +437,9 @@ def _name_with_digest(name: str) -> str:
 
 
 def slug(name: str, most_bytes: int = LONGEST_NAME) -> str:
-    """Return a short, readable folder name. Unlike that of `file_name`, it may not be unique.
+    """Return a short, readable folder name. Two different names may give the same result.
+
+    If the result must be unique, use `file_name`.
 
     Args:
         name: Any text.

@@ -21,8 +21,9 @@ def mean_histories(fits: Iterable[FitFolder]) -> dict[str, History]:
     Pre-training is not included: its epochs are recorded outside the fits' folders.
 
     Returns:
-        The mean history of each ensemble member, named as in `FitFolder.histories`. Fits that
-        trained no epoch for a member, such as classical models, do not count towards its mean.
+        The mean learning curves of each network. There are several networks if the model is an
+        ensemble, and their names come from `FitFolder.histories`. Fits that trained no epoch of a
+        network, such as classical models, do not count towards its mean.
     """
     totals: dict[str, History] = {}
     n_fits: Counter[str] = Counter()
@@ -90,11 +91,12 @@ def summary_metrics(run: Run) -> dict[str, float]:
 
 
 def subject_metrics(run: Run) -> dict[str, float]:
-    """Return each subject's test accuracy, by its `subject_key`. `protocol=final` has none.
+    """Return each subject's test accuracy, by a metric name such as `subject/7 accuracy`.
 
-    Each subject is a separate metric. One curve with a step for each subject would not work,
-    because MLflow cannot replace a curve's points. A run that is resumed with more epochs would
-    then show two scores for each subject.
+    The result is empty for `protocol=final`, which tests nothing. Each subject is a separate
+    metric. One metric with a point for each subject on its x axis would not work, because MLflow
+    cannot replace a curve's points. A run that is resumed with more epochs would then show two
+    scores for each subject.
     """
     if not run.metrics:
         return {}
@@ -102,10 +104,10 @@ def subject_metrics(run: Run) -> dict[str, float]:
 
 
 def subject_key(subject: str) -> str:
-    """Return the key of a subject's accuracy, as in `subject/7 accuracy`.
+    """Return the name of the MLflow metric for a subject's accuracy, as in `subject/7 accuracy`.
 
-    The key depends only on the name, so a subject has the same key in every run. A name that MLflow
-    would refuse is simplified, and a digest is added so that no two subjects share a key.
+    The result depends only on the subject's name, so it is the same in every run. A name that
+    MLflow would refuse is simplified, and a hash is added so that no two subjects share a metric.
     """
     name = re.sub(r"[^\w. -]+", "_", subject)[:_LONGEST_SUBJECT]
     if name != subject:

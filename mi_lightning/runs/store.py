@@ -32,7 +32,7 @@ _SQLITE = "sqlite:///"
 
 
 def tracking_uri(uri: str | None, default: str = "runs") -> str:
-    """Return the full address of the store that the user means.
+    """Return the full address of the database or server in which MLflow records runs.
 
     If the user gives a folder, the SQLite file `mlflow.db` in that folder is used, because MLflow
     refuses folders.
@@ -91,7 +91,9 @@ def quiet_mlflow() -> None:
 
 
 def connect(uri: str) -> "MlflowClient":
-    """Return MLflow's client for the store at `uri`. A new local store is created.
+    """Return MLflow's client for the database or server at `uri`, which MLflow calls a store.
+
+    A local SQLite database is created if it does not exist.
 
     Raises:
         UserError: If the store does not answer, or its database driver is not installed.
@@ -115,10 +117,10 @@ def connect(uri: str) -> "MlflowClient":
 
 
 def check(tracking: Tracking) -> None:
-    """Check the store and the experiment, so that a mistake is found before anything is trained.
+    """Check MLflow's database or server and the experiment, to find mistakes before training.
 
     Raises:
-        UserError: If the store cannot be opened, or the experiment cannot be used.
+        UserError: If the database or server cannot be opened, or the experiment cannot be used.
     """
     uri = tracking_uri(tracking.uri)
     if "mlflow" in sys.modules or not _is_usable_local_store(uri, tracking.experiment):
@@ -126,10 +128,10 @@ def check(tracking: Tracking) -> None:
 
 
 def _is_usable_local_store(uri: str, experiment: str) -> bool:
-    """Return whether `uri` is a SQLite store that is either new or has this experiment.
+    """Return whether `uri` is a SQLite file that is new or already has this MLflow experiment.
 
-    This avoids the slow import of MLflow. False does not mean that the store is unusable, only that
-    MLflow's client must check it.
+    The file is read directly, to avoid the slow import of MLflow. False does not mean that the
+    database is unusable, only that MLflow's client must check it.
     """
     file = sqlite_file(uri)
     if not file or not 0 < len(experiment) <= _LONGEST_EXPERIMENT_NAME:
@@ -160,7 +162,8 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
             try:
                 return client.create_experiment(name, artifact_location, EXPERIMENT_TAGS)
             except MlflowException as error:
-                # A server has no lock to take, so another run may have just created it.
+                # An MLflow server cannot be locked, so another run may have just created the
+                # experiment.
                 experiment = client.get_experiment_by_name(name)
                 if experiment is None:
                     reason = without_password(str(error))[:_LONGEST_REASON]
@@ -173,25 +176,31 @@ def experiment_id(client: "MlflowClient", name: str) -> str:
 
 
 def _artifacts_folder(uri: str) -> Path:
-    """Return where a new experiment keeps its files: beside a SQLite store, or else in runs/."""
+    """Return the folder for a new MLflow experiment's files, such as figures.
+
+    The folder is beside the database if `uri` is a SQLite file, and otherwise in runs/.
+    """
     file = sqlite_file(uri)
     return (file.parent if file else Path("runs").absolute()) / "mlflow-artifacts"
 
 
 def local_folder(location: str) -> Path | None:
-    """Return the folder of an artifact location, or None if it is not on this machine."""
+    """Convert a `file:///` address to a path. Return None for any other kind of address.
+
+    `location` is the address at which MLflow keeps an experiment's files.
+    """
     if not location.startswith("file:///"):
         return None
     return Path(url2pathname(urlparse(location).path))
 
 
 def warn_if_artifacts_unwritable(uri: str, location: str) -> None:
-    """Warn if an experiment's artifact folder is missing or cannot be written to.
+    """Warn if the folder for an MLflow experiment's files is missing or cannot be written to.
 
     Args:
-        uri: The store's address. Its default artifact folder gets no warning, because that
-            folder is created when it is first needed.
-        location: The experiment's artifact location.
+        uri: The address of MLflow's database or server. Its default folder for files gets no
+            warning, because that folder is created when it is first needed.
+        location: The address at which the experiment keeps its files.
     """
     folder = local_folder(location)
     if folder and folder != _artifacts_folder(uri) and not os.access(folder, os.W_OK):
@@ -219,11 +228,11 @@ def all_search_results(search: Callable[..., Any], *arguments: Any) -> Iterator[
 
 
 def creation_lock(uri: str) -> AbstractContextManager[object]:
-    """Return a lock to hold while the store's tables or an experiment may be created.
+    """Return a lock to hold while MLflow may create its database tables or an experiment.
 
     Without the lock, two runs that start together could both create the same tables or experiment.
-    Only SQLite and PostgreSQL stores have a lock. The folder of a SQLite file is created if it is
-    missing.
+    Only SQLite and PostgreSQL databases have a lock. The folder of a SQLite file is created if it
+    is missing.
     """
     file = sqlite_file(uri)
     if file:

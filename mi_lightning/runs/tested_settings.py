@@ -24,7 +24,10 @@ def read_settings(path: Path) -> dict[str, Any]:
     try:
         return dict(yaml.safe_load(path.read_bytes()))
     except (OSError, yaml.YAMLError, TypeError, ValueError):
-        raise UserError(f"{path} is missing or damaged.") from None
+        raise UserError(
+            f"{path} is missing or damaged. This file holds the run's settings. Restore it from a "
+            "copy, or train again."
+        ) from None
 
 
 def tested_settings(run: Run) -> dict[str, str]:
@@ -50,7 +53,10 @@ def tested_settings(run: Run) -> dict[str, str]:
 
 
 def _describe_values(folds_by_value: dict[str, list[str]], n_folds: int) -> str:
-    """Return the value that all folds share, or else each value followed by its folds."""
+    """Describe one setting as text: its value, or each value with the folds that used it.
+
+    For example, the result is "0.01" if all folds agree, or "0.01 (subject-1); 0.1 (subject-2)".
+    """
     for value, folds in folds_by_value.items():
         if len(folds) == n_folds:
             return value

@@ -74,5 +74,9 @@ class EpochMetrics:
 
 
 def _mean_metric(is_split: bool) -> MeanMetric:
-    """Return a running mean that does not skip NaN values, so that divergence is visible."""
+    """Return a running mean that does not skip NaN values, so that divergence is visible.
+
+    `is_split` says that several processes each see a part of the trials. Their values are then
+    combined into one mean.
+    """
     return MeanMetric(nan_strategy="disable", sync_on_compute=is_split)

@@ -30,7 +30,9 @@ Record = dict[str, Any]
 def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
     """Return a record of each data set that a fit learns from.
 
-    This includes the data of the fit's starting point, which is a saved decoder or other data sets.
+    A record is a dict that identifies the sessions and trials that were used. The result includes
+    the data of any pre-training: the training data of the saved decoder that the fit starts from,
+    or the other data sets that it first trains on.
 
     Args:
         config: The run's settings.
@@ -46,9 +48,10 @@ def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
 
 
 def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
-    """Check that the run's starting point was not trained on any of the run's test trials.
+    """Check that none of the run's test trials was used to pre-train the run's model.
 
-    The starting point is the saved decoder, or the other data sets, that the fits start from.
+    A run may start from a saved decoder, or may first train on other data sets. The test trials are
+    compared with the trials that this decoder was trained on, or with those data sets.
 
     Args:
         config: The run's settings.
@@ -59,7 +62,7 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
         A note for each reason why the check could not be made.
 
     Raises:
-        UserError: The starting point has seen a test trial or its session.
+        UserError: If a test trial or its session was used in pre-training.
     """
     tested = np.concatenate([fold.test for fold in folds])
     if not len(tested):
@@ -77,10 +80,10 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
             seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
         if seen.any():
             raise UserError(
-                f"The signal of {format_list(dict.fromkeys(sessions[seen]), 5)}, which this run "
-                f"would test, is among the training trials of {title}. The test score would be too "
-                "high. Choose other data.subjects or test sessions, or set protocol=final to "
-                "train without testing."
+                f"The EEG signal of {format_list(dict.fromkeys(sessions[seen]), 5)}, which this "
+                f"run would test, is among the training trials of {title}. The test score would "
+                "be too high. Choose other data.subjects or test sessions, or set protocol=final "
+                "to train without testing."
             )
         reason = None if is_same_data else _why_unchecked(record, trials)
         if reason:
@@ -95,7 +98,8 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
 def _why_unchecked(record: Record, trials: Trials) -> str | None:
     """Return why `trials` cannot be compared with the trials in a record, or None if they can.
 
-    Trials are compared by their fingerprints, which are short hashes of their signal.
+    `record` describes the trials that were used in pre-training. Trials are compared by their
+    fingerprints, which are short hashes of their signal.
     """
     if "fingerprints" not in record:
         return (
@@ -115,7 +119,8 @@ def _why_unchecked(record: Record, trials: Trials) -> str | None:
 def _make_record(trials: Trials, rows: np.ndarray) -> Record:
     """Return a record of every session that contains one of the trials at `rows`.
 
-    The record lists the fingerprints of all trials in these sessions, and not only of `rows`.
+    The record is a dict that lists the fingerprints (short hashes of the signal) of all trials in
+    these sessions, and not only of `rows`.
     """
     sessions = _session_names(trials)
     seen = [str(name) for name in dict.fromkeys(sessions[rows])]
@@ -126,7 +131,11 @@ def _make_record(trials: Trials, rows: np.ndarray) -> Record:
 
 
 def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
-    """Return the records of the saved decoder or the other data sets that the run starts from."""
+    """Return a record of each data set that the run's model was pre-trained on.
+
+    A record is a dict that identifies sessions and trials. The data sets are either those in
+    `pretrain.data`, or those that were used to train the saved decoder that the run starts from.
+    """
     if not config.has_network and not config.is_uncalibrated:  # Nothing is carried over.
         return []
     if isinstance(config.pretrain, FromDatasets):
@@ -141,9 +150,10 @@ def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
 def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
     """Add the missing fingerprints to a record from an older decoder file, where possible.
 
-    Decoder files of format 1 have no fingerprints. Format 2 lacks the fingerprints that are made
-    from the channels C3 and C4 alone. The missing fingerprints are computed if the decoder's
-    training data is still on disk and unchanged. Nothing is downloaded.
+    A record describes the trials that the decoder was trained on. A fingerprint is a short hash of
+    one trial's signal. Decoder files of format 1 have no fingerprints. Format 2 lacks the
+    fingerprints that are made from the channels C3 and C4 alone. The missing fingerprints are
+    computed if the decoder's training data is still on disk and unchanged. Nothing is downloaded.
     """
     if "channels" in record:
         return record

@@ -66,7 +66,7 @@ _EXPECTED_WARNINGS = (
 
 
 def build_module(config: Config, model: Model, data: EEGDataModule) -> EEGModule:
-    """Build the `EEGModule` for one network, and set it up for the data.
+    """Build the `EEGModule`, the LightningModule that trains one network, and set it up.
 
     Args:
         config: The run's settings, which supply `optim` and the objectives.
@@ -103,7 +103,8 @@ def fit_network(
         name: The network's name in notes, if it is a member of an ensemble.
 
     Returns:
-        The trained network, or an ensemble of its snapshots if `optim.snapshots` is set.
+        The trained network, or an ensemble if `optim.snapshots` is set. That ensemble contains a
+        copy of the network from just before each restart of the learning rate.
     """
     with torch.random.fork_rng(devices=[]), using_layers(config.layers):
         torch.manual_seed(seed)
@@ -157,7 +158,10 @@ def _run_trainer(
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
 
     def restore_signals(*_: object) -> None:
-        """Restore the signal handlers that Lightning replaces. Slurm needs them to requeue."""
+        """Restore the handlers of SIGINT and SIGTERM, which Lightning replaces.
+
+        A Slurm job needs the original handlers to restart itself after an interruption.
+        """
         for number, handler in handlers.items():
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
@@ -262,7 +266,10 @@ def _check_supported(callback: Any) -> None:
 
 
 def _ddp_arguments(strategy: Any) -> dict[str, Any]:
-    """Return the Trainer's arguments for distributed (DDP) training in existing processes."""
+    """Return the Trainer's arguments for training one network in several processes (DDP).
+
+    All these processes are already running, so Lightning must not start any.
+    """
     n_local_ranks = int(os.environ["LOCAL_WORLD_SIZE"])
     if isinstance(strategy, str):
         strategy = DDPStrategy(find_unused_parameters=strategy.endswith("_true"))

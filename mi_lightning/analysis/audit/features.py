@@ -55,7 +55,9 @@ class ProbeFeatures:
     def slow(self) -> np.ndarray:
         """All features below 4 Hz, as (unit, channel, feature).
 
-        Looking steadily to one side changes `level`, and a blink changes `waves`.
+        A unit is one trial with all its windows. The features include `level`, the mean voltage in
+        each time step, which changes when the subject looks steadily to one side. They also include
+        `waves`, the faster changes within a time step, which a blink causes.
         """
         mean = self.level.mean(2, keepdims=True)
         waves = self.waves.reshape(*mean.shape[:2], -1)
@@ -90,12 +92,13 @@ def compute_features(
 ) -> ProbeFeatures:
     """Compute band power and slow waves, averaged over the windows of each trial.
 
-    A trial with all its windows is called a unit.
+    If the trials were cut into windows, each row of `x` is one window. A trial with all its windows
+    is called a unit.
 
     Args:
         x: The trials, as (trial, channel, time).
         sfreq: The sampling rate in Hz.
-        unit_of: The index of each trial's unit, or -1 to leave the trial out.
+        unit_of: For each row of `x`, the index of its unit, or -1 to leave the row out.
         n_units: The number of units. A unit without trials gets zeros.
     """
     n_times, rows = x.shape[-1], np.flatnonzero(unit_of >= 0)

@@ -71,14 +71,14 @@ class AccuracyDrop:
 def measure_reliance(
     run: Run, design: Design, data_path: str | None, trust_code: bool
 ) -> dict[str, AccuracyDrop]:
-    """Test the first seed's decoders again, with each part of the signal replaced in turn.
+    """Test the run's decoders again, with each part of the signal replaced in turn.
 
-    A part is a frequency band, a group of channels or a span of time. Its replacement comes from
-    another trial of the same session.
+    Only the decoders of the run's first random seed are tested. A part is a frequency band, a group
+    of channels or a span of time. Its replacement comes from another trial of the same session.
 
     Args:
         run: The run whose decoders are tested.
-        design: Its trials and folds.
+        design: The run's trials and folds.
         data_path: Where the data is, if it has moved.
         trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
 
@@ -119,9 +119,10 @@ def measure_reliance(
 def _draw_donors(test_trials: pd.DataFrame, pool: pd.DataFrame) -> np.ndarray:
     """For each test trial, draw a random trial from `pool` that supplies the replacement signal.
 
-    The result contains the row numbers of the drawn trials. Labels are ignored. If possible, the
-    drawn trial is from another group than the test trial, so that it is not a window of the same
-    trial.
+    The audit replaces one part of a test trial's signal, such as a frequency band, with the same
+    part of the drawn trial. The result contains the row numbers of the drawn trials. Labels are
+    ignored. If possible, the drawn trial has another value in the column `group` than the test
+    trial, so that the two are not windows of the same trial.
     """
     rng = np.random.default_rng(test_trials["index"].iloc[0])
     rows, groups = pool["index"].to_numpy(), pool["group"].to_numpy()
@@ -166,8 +167,9 @@ def _channel_part(rows: list[int], x: np.ndarray) -> np.ndarray:
     """Return the signal of the channels at `rows`, minus what the other channels predict of it.
 
     The prediction is a linear regression. The result has the shape of `x`, with zeros in the other
-    channels. The audit replaces only this remainder, because replacing whole channels would disturb
-    any spatial filter.
+    channels. To test whether a decoder relies on these channels, the audit swaps only this
+    remainder for that of another trial, because replacing whole channels would disturb any spatial
+    filter.
     """
     others, part = np.setdiff1d(range(x.shape[1]), rows), np.zeros_like(x)
     # The regression uses differences between samples, so that slow drift does not dominate it.
@@ -195,9 +197,10 @@ def accuracy_without_trials(
 def _summarise_drop(rows: pd.DataFrame) -> AccuracyDrop:
     """Compute how much accuracy is lost when one part of the signal is replaced.
 
-    `rows` has a row for each test trial. Its columns `intact` and `without` say whether the
-    prediction was correct before and after the replacement. For the confidence interval, all
-    windows of one trial count as one observation.
+    A part, such as a frequency band, is replaced by the same part of another trial. `rows` has a
+    row for each test trial. Its columns `intact` and `without` say whether the prediction was
+    correct before and after the replacement. For the confidence interval, all windows of one trial
+    count as one observation.
     """
     rows = rows.astype({"intact": float, "without": float})
     means = rows.groupby("subject")[["intact", "without"]].mean()

@@ -47,8 +47,8 @@ def write_audit(
         out: The folder to write to. An earlier report in it is replaced.
         data_path: Where the data is, if it has moved.
         trust_code: Whether to import the user's own Python classes, if a saved decoder needs them.
-            If a decoder needs them and this is False, the five checks still run, but the decoders
-            are not tested.
+            If a decoder needs them and this is False, the data is still checked for confounds, but
+            the decoders are not tested.
 
     Returns:
         The contents of `audit.json`.
@@ -71,14 +71,14 @@ def write_audit(
         drops = reliance.measure_reliance(run, design, data_path, trust_code)
     except UserError as error:
         notes.append(
-            "The five checks ran, but the audit could not test which parts of the signal the "
-            f"decoders rely on. {error}"
+            "The audit checked the data for confounds, but could not test which parts of the "
+            f"signal the decoders rely on. {error}"
         )
     if _test_trials_differ(run, design):
         notes.append(
-            "For some folds, the run's settings now select other test trials than those in "
-            "predictions.csv. The checks use the newly selected trials, so they may not describe "
-            "the reported score exactly."
+            "The audit rebuilt the folds from the run's settings. In some folds, the rebuilt test "
+            "trials differ from those in predictions.csv. The audit checks the rebuilt folds, so "
+            "its findings may not apply exactly to the run's reported score."
         )
     result = Result(run, run.name)
     level = _test_against_chance(result, design)
@@ -142,8 +142,8 @@ def _check_record(finding: Finding, use: dict[str, Any] | None) -> dict[str, Any
 def _load_tested_design(run: Run, data_path: str | None) -> Design:
     """Load a finished run's trials without preprocessing, and rebuild its folds.
 
-    After a nested search, each fold may have its own `data.tmin` and `data.tmax`. The settings with
-    the longest trials are then used for all folds.
+    If the run searched for the best settings separately in each fold, each fold may have its own
+    `data.tmin` and `data.tmax`. The settings with the longest trials are then used for all folds.
     """
     configs = [run.fold_config(fold, data_path) for fold in run.about["folds"]]
     config = max(configs, key=lambda one: (one.data.tmax or np.inf) - one.data.tmin)
@@ -159,7 +159,10 @@ def _load_tested_design(run: Run, data_path: str | None) -> Design:
 
 
 def _test_trials_differ(run: Run, design: Design) -> bool:
-    """Return whether the test trials in `design` differ from those in `predictions.csv`."""
+    """Return whether the test trials in `design` differ from those in `predictions.csv`.
+
+    `design` holds the trials and the folds that the audit rebuilt from the run's settings.
+    """
     tested = run.predictions.drop_duplicates(["fold", *TRIAL_COLUMNS])
     rows = tested.merge(design.trials.table.reset_index(), "left", TRIAL_COLUMNS)
     stored = {name: np.sort(entry) for name, entry in rows.groupby("fold")["index"]}
@@ -187,8 +190,8 @@ def _test_against_chance(result: Result, design: Design) -> dict[str, Any]:
 def _without_filter_advice(findings: dict[str, Finding]) -> dict[str, Finding]:
     """Return the findings without the advice of the eyes, muscle and before_cue checks.
 
-    That advice removes a confound from the signal, which is useless if the decoders score at
-    chance.
+    These three checks advise how to remove their confound from the signal, for example with a
+    filter. That is useless if the decoders score at chance.
     """
     return {
         name: finding.with_advice("", []) if name in reliance.PARTS_BY_CHECK else finding
@@ -324,8 +327,9 @@ def _sections(
     notes = []
     if audit.findings["order"].flagged:
         notes.append(
-            "The time of recording predicts the class (see the order check). So slow drift in the "
-            "signal can raise the scores in these figures."
+            "A trial's class can be predicted from when the trial was recorded, as the check of "
+            "the trial order found. So slow drift in the signal can raise the scores in these "
+            "figures."
         )
     sections = [
         ReportSection(
@@ -394,10 +398,11 @@ def _drops_table(drops: dict[str, AccuracyDrop]) -> ReportTable:
     return ReportTable(
         "taken-away",
         "With a part taken away",
-        "The first seed's decoders are tested again, without retraining. In each row, one part of "
-        "the signal is replaced by the same part of another trial of the session. The replacement "
-        "can mislead a decoder. So the losses of several rows cannot be added, and a decoder that "
-        "was trained without the part may lose less.",
+        "The decoders that were trained with the run's first random seed are tested again, "
+        "without retraining. In each row, one part of the signal is replaced by the same part of "
+        "another trial of the session. The replacement can mislead a decoder. So the losses of "
+        "several rows cannot be added, and a decoder that was trained without the part may lose "
+        "less.",
         ["Part", "Intact (%)", "Without (%)", "Loss", "95% interval"],
         [
             [

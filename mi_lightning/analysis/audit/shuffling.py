@@ -93,7 +93,7 @@ def score(
     with all its windows.
 
     Args:
-        design: The design that the units belong to.
+        design: The run's trials and folds, with the table of units.
         splits: The training and test units of each fold. No unit may be tested twice.
         probe: The probe to score.
         labellings: The class indices, as (unit, labelling). The first column contains the true
@@ -140,8 +140,9 @@ def score(
 def _balanced_accuracy(labels: np.ndarray, right: np.ndarray, n_classes: int) -> np.ndarray:
     """Return the balanced accuracy for each column of `labels`.
 
-    `labels` contains class indices. `right` has the same shape, and says how correct each
-    prediction was, from 0 to 1.
+    `labels` contains class indices, with a row for each trial. One column holds the true labels,
+    and each other column holds a shuffle of them. `right` has the same shape, and says how correct
+    each prediction was, from 0 to 1.
     """
     members = labels == np.arange(n_classes)[:, None, None]
     counts = members.sum(1)
@@ -189,11 +190,13 @@ def permutation_test(
 ) -> PermutationResult:
     """Decide whether a probe does better with the true labels than with shuffled ones.
 
-    The statistic is the margin, which is the probe's mean vote for the correct class. With several
-    subjects there are two tests, each at half of `ALPHA`. One tests the mean margin over subjects.
-    The other tests the highest margin of any subject, so it finds a confound that only one subject
-    has. The second test also gives each subject a p value that is corrected for the number of
-    subjects (Westfall and Young).
+    A probe is a small decoder that reads only a suspected confound. For each trial, it gives every
+    class a number, called a vote, which is higher for a more likely class. The test statistic is
+    the margin, which is the mean vote for the correct class. With several subjects there are two
+    tests, each at half of `ALPHA`. One tests the mean margin over subjects. The other tests the
+    highest margin of any subject, so it finds a confound that only one subject has. The second test
+    also gives each subject a p value that is corrected for the number of subjects (Westfall and
+    Young).
 
     Args:
         scores: A probe's scores with the true and the shuffled labels.
@@ -247,8 +250,9 @@ def permutation_test(
 def _far_above_chance(scores: ProbeScores, alpha: float) -> list[str]:
     """Return the subjects whose balanced accuracy is far above guessing, at the level `alpha`.
 
-    A subject is returned even if shuffled labels score equally well. If the mean over subjects is
-    far above guessing, all subjects are returned.
+    `scores` are the results of a probe, which is a small decoder that reads only a suspected
+    confound. A subject is returned even if shuffled labels score equally well. If the mean over
+    subjects is far above guessing, all subjects are returned.
     """
     chance = 1 / np.count_nonzero(scores.counts, axis=1)
     per_trial = np.divide(1, scores.counts, np.zeros(scores.counts.shape), where=scores.counts > 0)

@@ -35,10 +35,11 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
     """Find the user's modules that a run used, and the user's other modules that they import.
 
     Args:
-        run: The run. Its run.json records a digest of each module's code, except in runs from early
+        run: The run. Its run.json records a hash of each module's code, except in runs from early
             releases.
-        classes: The names of the classes that the run's config uses.
-        searched: Every string in the run's search space. Some of the strings may be import paths.
+        classes: The names of the Python classes that the run's config uses.
+        searched: Every string among the values that the run could try in a search for the best
+            settings. Some of the strings may be import paths.
 
     Returns:
         The files to add to the bundle, with the packages that they need.
@@ -65,9 +66,9 @@ def find_code(run: Run, classes: list[str], searched: list[str]) -> RunCode:
     unrecorded = sorted(user_files.keys() - recorded.keys())
     if unrecorded:
         notes.append(
-            f"The run has no record of the module {format_list(unrecorded)}, so later edits "
-            "cannot be detected. The bundle contains the current code, which may differ from the "
-            "code that the run used."
+            f"The run's run.json has no record of the module {format_list(unrecorded)}, so it is "
+            "not known which version of that code the run used. The bundle contains the current "
+            "version. Check that you have not edited this code since the run."
         )
     compiled = sorted(name for name, file in user_files.items() if file.suffix != ".py")
     if compiled:

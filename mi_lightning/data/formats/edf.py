@@ -142,7 +142,7 @@ def _read_annotations(path: Path) -> tuple[float, list[list[_Annotation]]]:
 
 
 def _parse_annotations(record_text: str) -> list[_Annotation]:
-    """Split the text of one record's annotation channels into annotations."""
+    """Split the annotation text of one EDF record (a block of samples) into annotations."""
     return [
         _Annotation(onset, duration, [text.strip() for text in texts.split("\x14")])
         for onset, duration, texts in _ANNOTATION.findall(record_text)

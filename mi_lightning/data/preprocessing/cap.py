@@ -24,7 +24,10 @@ class Cap(Step):
         self.conversion = cap_conversion(tuple(ch_names), self.channels)
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Convert the training trials and their channel names, and return the conversion."""
+        """Convert the training trials, in place, to the channels in `self.channels`.
+
+        Return the preprocessing step that converts other trials in the same way.
+        """
         to_other_cap = SpatialMap(self.conversion.matrix)
         training.x = to_other_cap.in_chunks(training.x)
         training.channels = self.channels

@@ -19,7 +19,7 @@ def create_dataset(config: Moabb, quirks: Quirks) -> Any:
     Args:
         config: The `data` settings. Keys that mi-lightning does not know are passed to MOABB's
             constructor.
-        quirks: The corrections for the data set.
+        quirks: This package's corrections to MOABB's defaults and attributes for this data set.
 
     Raises:
         UserError: If MOABB has no such imagery data set, or if an argument does not suit it.

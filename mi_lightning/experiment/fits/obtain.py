@@ -42,7 +42,8 @@ def obtain_fit(
 ) -> FitRecord:
     """Reuse or train a fit, and leave its files in `folder`.
 
-    In distributed (DDP) training, every process must call this function.
+    A fit is one training of one model, on one fold and with one seed. In distributed (DDP)
+    training, every process must call this function.
 
     Args:
         fit: The fit to obtain.
@@ -52,7 +53,8 @@ def obtain_fit(
         on_epoch: Called with the history row of each epoch that is trained by this call.
 
     Returns:
-        The fit's record, with its key, time and device, and whether it was reused.
+        The fit's record: a dict with its key in the cache of finished fits, its training time, its
+        device, and whether it was reused.
     """
     key = key_in_this_process(fit, trials)
     record = ranks.call_on_rank_zero(reuse_fit, fit, trials, folder, key)
@@ -78,10 +80,12 @@ def obtain_fit(
 
 
 def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
-    """Reuse or train a pre-training. A lock prevents two workers from training it at once.
+    """Get the pre-trained network that other fits start from, by reusing or training it.
+
+    A lock prevents two worker processes from training the same network at once.
 
     Args:
-        fit: The pre-training.
+        fit: The fit that pre-trains the network.
         trials: The run's trials.
         workspace: The folder in which the pre-training gets its own folder.
 
@@ -95,7 +99,11 @@ def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, 
 
 
 def key_in_this_process(fit: Fit, trials: Trials) -> str | None:
-    """Return the fit's key in the cache of fits, computed with this process's code and device."""
+    """Return the fit's key, the hash that identifies it in the cache of finished fits.
+
+    The key depends on the code and the device that this process uses. The result is None if the fit
+    must not be reused.
+    """
     config = fit.config
     device = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"
     return store_key(fit, trials, device)
@@ -108,7 +116,7 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
         fit: The fit to reuse.
         trials: The run's trials.
         folder: Where the fit's files go.
-        key: The fit's key in the store, or None if it has none.
+        key: The hash that identifies the fit in that cache, or None if the fit must not be reused.
 
     Returns:
         The fit's record, or None if the fit must be trained.
@@ -124,7 +132,8 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
     record = _as_reused(json.loads(files.pop(RECORD)))
     for name, content in files.items():
         write_atomically(folder / name, content)
-    # The stored decoder has another run's names, data path and test-time settings. Replace them.
+    # The cached decoder was made by another run. Replace that run's names, its data path and its
+    # settings for prediction, such as `adapt`, with those of this run.
     state = storage.load_arrays("decoder", folder / DECODER)
     fields = describe_decoder(
         fit.config, fit.source_trials(trials), fit.fold, state["about"]["notes"]
@@ -139,8 +148,9 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
 def can_reuse(folder: Path, key: str | None) -> bool:
     """Return whether the fit with this `key` can be copied from the cache of fits to `folder`.
 
-    It cannot be copied if `folder` has a checkpoint of a training that began with a different key.
-    Even if the result is true, the cached entry may prove to be damaged when it is read.
+    The key is a hash of the fit's data, settings, code and device. The fit cannot be copied if
+    `folder` has a checkpoint of a training that began with a different key. Even if the result is
+    true, the cached entry may prove to be damaged when it is read.
     """
     return bool(key and store.has(key) and _progress_matches_key(folder, key))
 
@@ -154,10 +164,10 @@ def finished_record(folder: Path) -> FitRecord | None:
 
 
 def store_pruned_history(folder: Path) -> FitRecord:
-    """Cache the history of a fit that a search has pruned, which means stopped early.
+    """Cache the metrics of each epoch of a pruned fit.
 
-    A later search can report these epochs to its pruner, and so prune the same fit without
-    training.
+    A search for the best settings prunes a fit, which means stops it early, if its scores are poor.
+    A later search can read the cached metrics, and so reject the same fit without training.
 
     Args:
         folder: The folder of the pruned fit.
@@ -169,13 +179,16 @@ def store_pruned_history(folder: Path) -> FitRecord:
     if record["key"]:
         files = {RECORD: json.dumps(record).encode(), HISTORY: (folder / HISTORY).read_bytes()}
         store.write(f"{record['key']}-pruned", files)
-        # With reuse=false the store may have a finished fit, which these epochs replace.
+        # With reuse=false, the cache may hold an older, finished version of this fit. Remove it.
         store.remove(str(record["key"]))
     return record
 
 
 def read_pruned_history(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
-    """Return the record and the epochs that `store_pruned_history` stored for `fit`, if any."""
+    """Return the cached record and epochs of a fit that was stopped early, or else None.
+
+    `store_pruned_history` caches them when a search for the best settings stops a poor fit.
+    """
     key = key_in_this_process(fit, trials) if fit.config.reuse else None
     files = store.read(f"{key}-pruned") if key else None
     if files is None:
@@ -192,8 +205,8 @@ def _as_reused(record: FitRecord) -> FitRecord:
 def _lock_for_training(key: str | None) -> AbstractContextManager[None]:
     """Return a lock that stops another command from training the same fit at the same time.
 
-    The result does nothing if the fit has no key, if the cache of fits is off, or on a rank other
-    than 0.
+    `key` identifies the fit in the cache of finished fits. The lock does nothing if `key` is None
+    or the cache is off. In distributed training, only the first process (rank 0) takes the lock.
     """
     if key and store.max_bytes() and ranks.rank() == 0:
         return store.training_lock(key)
@@ -203,8 +216,8 @@ def _lock_for_training(key: str | None) -> AbstractContextManager[None]:
 def _progress_matches_key(folder: Path, key: str | None) -> bool:
     """Return whether `folder` has no checkpoint, or its training began with the same `key`.
 
-    A fit's key changes if the fit is resumed with more epochs, on another device or by a newer
-    release.
+    A fit's key is a hash of its data, settings, code and device. The key changes if the fit is
+    resumed with more epochs, on another device or by a newer release.
     """
     if not any(folder.rglob(CHECKPOINT)):
         return True
@@ -222,8 +235,8 @@ def _train(
 ) -> FitRecord:
     """Train the fit in `folder`, save its decoder and record, and add it to the cache of fits.
 
-    The fit is not cached if it was resumed from a checkpoint that has a different key, because
-    `key` would then not describe the result.
+    `key` is the hash that identifies the fit in the cache. The fit is not cached if it was resumed
+    from a checkpoint that has a different key, because `key` would then not describe the result.
     """
     record: FitRecord = {"pretrainings": pretraining_costs}
     if ranks.rank() == 0:
@@ -255,7 +268,7 @@ def _train(
 
 
 def _add_to_store(folder: Path, record: FitRecord) -> FitRecord:
-    """Copy a finished fit into the store.
+    """Copy the files of the fit in `folder` into the cache of finished fits.
 
     Returns:
         The entries to add to the fit's record: `not_stored` with the reason if writing failed.

@@ -33,6 +33,8 @@ def convolve(
 ) -> Tensor:
     """Pad `x` with zeros and convolve it along time, with the same result as `F.conv1d`.
 
+    In the shapes below, a map is one feature map, and a tap is one weight of a kernel along time.
+
     Args:
         x: The signals, (batch, input map, time).
         weight: The kernels, (output map, input map / groups, tap).
@@ -42,7 +44,7 @@ def convolve(
         groups: The number of groups of maps that are convolved separately.
 
     Returns:
-        A tensor (batch, output map, step).
+        A tensor (batch, output map, output time).
     """
     if use_cpu_fast_paths(x) and dilation == 1 and len(x) >= _MIN_BATCH:
         with without_autocast(x):
@@ -55,7 +57,7 @@ def convolve(
 def _convolve_by_matrix_products(
     x: Tensor, weight: Tensor, sides: tuple[int, int], groups: int
 ) -> Tensor | None:
-    """Compute `convolve` without its bias as matrix products, which is faster on a CPU.
+    """Convolve `x` along time, without a bias, by matrix products, which are faster on a CPU.
 
     Return None if no matrix method is faster for these shapes. The caller then uses `F.conv1d`.
     """
@@ -82,8 +84,9 @@ def _round_up(value: int, multiple: int) -> int:
 def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor:
     """Filter each map of `x` (batch, map, time) with its own kernel in `weight` (map, 1, tap).
 
-    Filtering is a product with a band matrix, whose column j is the kernel moved down by j rows.
-    For the kernel (a, b) and three outputs:
+    A map is one feature map, and a tap is one weight of a kernel along time. Filtering is a product
+    with a band matrix, whose column j is the kernel moved down by j rows. For the kernel (a, b) and
+    three outputs:
 
                                           | a 0 0 |
         (y0, y1, y2) = (x0, x1, x2, x3) @ | b a 0 |
@@ -114,7 +117,9 @@ class _BandedProduct(torch.autograd.Function):
     def forward(ctx: Any, blocks: Tensor, upper: Tensor, lower: Tensor) -> Tensor:
         """Return `blocks[i] @ upper + blocks[i + 1] @ lower` for every block i of every map.
 
-        `blocks` and the result are (map, block, sample). Each half is (map, sample, sample).
+        A map is one feature map, and its signal is cut into blocks of samples. `blocks` and the
+        result are (map, block, sample). `upper` and `lower` are the two halves of the matrix that
+        filters a block, each (map, sample, sample).
         """
         ctx.save_for_backward(blocks, upper, lower)
         y = blocks @ upper
@@ -139,7 +144,9 @@ class _BandedProduct(torch.autograd.Function):
 def merged_temporal_spatial_conv(x: Tensor, temporal: nn.Conv2d, spatial: nn.Conv2d) -> Tensor:
     """Apply a temporal and then a spatial convolution as one convolution.
 
-    Both are linear and no other layer is between them, so their weights combine into one kernel:
+    A map is one output feature map, and a tap is one weight of a kernel along time. Both
+    convolutions are linear and no other layer is between them, so their weights combine into one
+    kernel:
 
         kernel[map, channel, tap] = sum over f of spatial[map, f, channel] * temporal[f, tap]
 
@@ -149,7 +156,7 @@ def merged_temporal_spatial_conv(x: Tensor, temporal: nn.Conv2d, spatial: nn.Con
         spatial: A convolution with weights (map, filter, channel, 1).
 
     Returns:
-        A tensor (batch, map, step), with time - taps + 1 steps.
+        A tensor (batch, map, output time), with time - taps + 1 output samples.
     """
     spatial_weights = spatial.weight[..., 0]  # (map, filter, channel)
     kernels = spatial_weights.transpose(1, 2) @ temporal.weight.flatten(1)  # (map, channel, tap)

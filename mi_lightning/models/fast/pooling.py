@@ -31,8 +31,8 @@ _FAST_ROW_LENGTH = 16  # A matrix product is slow if the rows of its result are 
 def use_fast_pooling(x: Tensor, norm: nn.BatchNorm1d) -> bool:
     """Return whether `norm_and_mean_pool` and `norm_and_max_pool` can be used for `x`.
 
-    They need the CPU fast paths, and a batch norm in training mode that does not share its
-    statistics with other processes.
+    They need an input for which this package's faster CPU code is enabled, and a batch norm in
+    training mode that does not share its statistics with other processes.
     """
     return use_cpu_fast_paths(x) and norm.training and not is_synced(norm)
 
@@ -43,14 +43,14 @@ def norm_and_mean_pool(
     """Apply batch norm, an activation and mean pooling.
 
     Args:
-        x: The feature maps, (batch, map, time).
+        x: The input, (batch, feature map, time).
         norm: A batch norm in training mode. Its running statistics are updated.
         activation: "elu" or "square" follows the batch norm, and "elu_before_norm" precedes it.
         size: The length of a pooling window, in samples.
         stride: The distance between the starts of two windows, in samples.
 
     Returns:
-        A tensor (batch, map, step), with (time - size) // stride + 1 steps.
+        A tensor (batch, feature map, window), with (time - size) // stride + 1 pooling windows.
     """
     # Every window consists of whole blocks of this length, so overlapping windows share the work.
     block = math.gcd(size, stride)
@@ -70,26 +70,26 @@ def norm_and_max_pool(x: Tensor, norm: nn.BatchNorm1d) -> Tensor:
     """Apply batch norm, and then keep the larger value of each pair of samples.
 
     Args:
-        x: The feature maps, (batch, map, time).
+        x: The input, (batch, feature map, time).
         norm: A batch norm in training mode. Its running statistics are updated.
 
     Returns:
-        A tensor (batch, map, time // 2).
+        A tensor (batch, feature map, time // 2).
     """
     with without_autocast(x):
         return _MaxOfPairs.apply(_batch_norm(x.transpose(0, 1), norm)).transpose(0, 1)
 
 
 def _batch_norm(x: Tensor, norm: nn.BatchNorm1d, scale: float = 1) -> Tensor:
-    """Apply the batch norm `norm` to `x` (map, batch, time), and multiply the result by `scale`.
+    """Apply the batch norm `norm` to `x`, and multiply the result by `scale`.
 
-    This calls torch's group norm with one group for each map, which is equivalent and much faster.
-    The running statistics of `norm` are updated too.
+    `x` is (feature map, batch, time). This calls torch's group norm with one group for each map,
+    which is equivalent and much faster. The running statistics of `norm` are updated too.
     """
     n_maps, count = len(x), x[0].numel()
     one_sample = x.contiguous().view(1, n_maps, count)
     weight, bias = scale * norm.weight, scale * norm.bias
-    # The four integers are the numbers of samples, maps, values in each map, and groups.
+    # The four integers are the batch size and the numbers of maps, values in each map, and groups.
     y, mean, inverse_std = torch.native_group_norm(
         one_sample, weight, bias, 1, n_maps, count, n_maps, norm.eps
     )
@@ -125,14 +125,14 @@ class _ActivatedBlockMeans(torch.autograd.Function):
 
         Args:
             ctx: Autograd's store for what `backward` needs.
-            y: The batch norm's output, (map, batch, time). For "elu", the caller must already have
-                multiplied `y` by log2(e), and this method may overwrite `y`.
+            y: The batch norm's output, (feature map, batch, time). For "elu", the caller must
+                already have multiplied `y` by log2(e), and this method may overwrite `y`.
             activation: The activation. With "elu_before_norm", the caller has already applied ELU,
                 so the blocks are only averaged.
             block: The number of samples in a block. Samples after the last whole block are ignored.
 
         Returns:
-            A tensor (map, batch, time // block).
+            A tensor (feature map, batch, time // block).
         """
         ctx.shape, ctx.block = y.shape, block
         y = y[..., : y.shape[2] - y.shape[2] % block]
@@ -185,7 +185,10 @@ class _MaxOfPairs(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, y: Tensor) -> Tensor:
-        """Pool (map, batch, time) to (map, batch, time // 2)."""
+        """Keep the larger sample of each pair, which halves the last axis.
+
+        `y` is (feature map, batch, time), and the result is (feature map, batch, time // 2).
+        """
         first, second = y[..., :-1:2], y[..., 1::2]
         increase = (second - first).relu_()
         larger = increase + first

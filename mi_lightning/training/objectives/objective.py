@@ -87,7 +87,8 @@ class Objective(nn.Module):
             step: The batch, and the network's features, logits and cross-entropy on it.
 
         Returns:
-            Two single numbers: the loss to log, and the loss to add to the total.
+            Two scalars. The first is only logged. The second is added to the loss that training
+            minimises, and is often the first multiplied by a weight.
         """
         raise NotImplementedError
 
@@ -101,8 +102,9 @@ class Objective(nn.Module):
         Args:
             table: The subject, session and label of each training trial. It is None if the fit
                 does not use an `EEGDataModule`.
-            unlabelled: The test trials (trial, channel, time) if the objective's `transductive`
-                attribute is true, and otherwise an empty tensor.
+            unlabelled: The test trials (trial, channel, time) without their labels, if the
+                objective asks for them by setting its attribute `transductive` to true. Otherwise
+                an empty tensor.
 
         Returns:
             None, or a tensor with one row for each training trial, such as its one-hot subject.
@@ -113,7 +115,8 @@ class Objective(nn.Module):
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
         """Return extra trials (trial, channel, time) to pass through the network with `batch`.
 
-        `forward` gets their features as `step.unlabelled_features`. The default, None, adds no
-        trials.
+        These trials have no labels. The objective's `forward` method receives the network's
+        features for them, in the attribute `unlabelled_features` of its argument. The default,
+        None, adds no trials.
         """
         return None

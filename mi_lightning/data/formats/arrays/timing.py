@@ -13,8 +13,9 @@ def add_timestamps(recording: ArrayRecording, content: Content) -> None:
 
     Args:
         recording: The signal and its variables.
-        content: Its `signal` must be set. This function sets its `timestamps`, and also its
-            `sfreq` if no sampling rate is known.
+        content: What has been read from the file so far, which must include the `signal`. This
+            function sets `content.timestamps`, and also `content.sfreq` if no sampling rate is
+            known.
     """
     for name, values in recording.candidates("time"):
         fits = values.shape == content.signal.shape[-1:] and is_numeric(values)

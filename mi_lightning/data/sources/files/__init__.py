@@ -52,8 +52,9 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
             large or too small for EEG.
 
     Yields:
-        Each recording, in microvolts. If `labelled` is set and there are notes on the folder as a
-        whole, one extra recording comes last. It has no cues, and only delivers those notes.
+        Each recording, in microvolts. If `labelled` is set, there may be messages for the user
+        about the folder as a whole. One extra recording without cues then comes last, only to carry
+        these messages in its `notes`.
     """
     marker_counts: Counter[str] = Counter()
     matched_entries: set[str] = set()
@@ -88,7 +89,7 @@ def read(config: Files, labelled: bool = True, mend_units: bool = True) -> Itera
         for note in folder_notes:
             log.warning(note)
         return
-    # The last file stands for the others in showing what was not used.
+    # To show what was not used in the files, the notes of the last file serve as an example.
     unused = [f"{file.name}: {note}" for note in content.notes if isinstance(note, UnusedNote)]
     unused += [note for note in folder_notes if isinstance(note, UnusedNote)]
     review.check_classes(config, marker_counts, matched_entries, classes_by_subject, unused)
@@ -117,7 +118,9 @@ def _to_recording(
         )
     others = [name for row, name in enumerate(names) if row not in eeg]
     if others:
-        content.notes.append(f"these channels are left out as not EEG: {format_list(others, 12)}.")
+        content.notes.append(
+            f"these channels are left out because they are not EEG: {format_list(others, 12)}."
+        )
     scales = microvolt_scales(content, eeg, config, file.name, mend_units)[:, None]
     signal = scaled_rows(content.signal, eeg, scales)
     return Recording(

@@ -64,7 +64,8 @@ def classes_of_markers(
 
     Args:
         markers: The recording's markers.
-        run: The recording's run, for entries such as `T1@4`.
+        run: The name of the recording's EEG run. An entry such as `T1@4` matches the marker T1 only
+            in run 4.
         config: The data settings.
         are_cut: Whether the markers label cut trials. If so, the entry `left` also matches the
             marker `imagery/left`, as in MNE. If not, `left` matches `imagery/left` only when it
@@ -80,7 +81,7 @@ def classes_of_markers(
         return likely_classes(marker.text for marker in markers), set()
     distinct = {(marker.text, marker.aliases) for marker in markers}
     texts = [text for text, _ in distinct]
-    # A marker that has an entry of its own is never taken by its tags.
+    # If `data.events` lists the marker `imagery/left` itself, the entry `left` must not match it.
     texts_without_entry = [text for text in texts if text not in config.markers]
     classes: dict[str, str] = {}
     matched_entries = set()
@@ -106,7 +107,7 @@ def classes_of_markers(
 
 
 def _is_same_run(entry_run: str, run: str) -> bool:
-    """Return whether two run names are equal or have the same number, as `4` and `R04` do."""
+    """Return whether two names of EEG runs are equal or share a number, as `4` and `R04` do."""
     return entry_run == run or (number_in(entry_run) or entry_run) == number_in(run)
 
 
@@ -151,7 +152,8 @@ def single_class(classes: dict[str, str], origin: str) -> str:
     """Return the one class in a file's name, and raise an error if the name contains several.
 
     Args:
-        classes: The result of `classes_in_name`, which must not be empty.
+        classes: The entries of `data.events` that occur in the file's name, each with its class.
+            There must be at least one.
         origin: The file's name, for the message.
     """
     if len(set(classes.values())) > 1:
@@ -166,8 +168,9 @@ def continuous_cues(markers: list[Marker], classes: dict[str, str], sfreq: float
     """Make the cues of a continuous recording.
 
     Cues between markers such as `Trial Started` and `Trial Ends` are parts of one trial, so they
-    share a group. Two cues of one class at the same sample are merged into one, because an
-    annotation and a stim channel may report the same event.
+    get the same `group` number, which keeps them together when the data is split. Two cues of one
+    class at the same sample are merged into one, because an annotation and a stim channel may
+    report the same event.
 
     Args:
         markers: All markers of the recording.

@@ -66,7 +66,8 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
         notes: A list that receives messages about the files that are left out.
 
     Returns:
-        The sidecars of each recording.
+        Each recording's path, with its sidecars. A sidecar is a separate file that describes the
+        recording, such as a table of its events.
 
     Raises:
         UserError: If `root` does not exist, or holds no recording.
@@ -94,7 +95,10 @@ def list_recordings(root: Path, has_pattern: bool, notes: list[str]) -> dict[Pat
     kept = _without_notes_and_copies(list(recordings), notes)
     unsupported = [path.name for path in all_files if _is_unsupported_data(path)]
     if unsupported:
-        note = f"Not used, as their formats are not supported: {format_list(unsupported, 5)}."
+        note = (
+            "Not used, because the formats of these files are not supported: "
+            f"{format_list(unsupported, 5)}."
+        )
         notes.append(UnusedNote(note))
     return {path: recordings[path] for path in kept}
 
@@ -107,7 +111,9 @@ def _no_recording_error(root: Path, files: list[Path]) -> UserError:
         f"recordings in one of these formats: {format_list(READERS)}."
     )
     if any(path.suffix in _PICKLE_SUFFIXES for path in files):
-        message += " Pickles are never opened, as they can run code. Save the arrays with np.savez."
+        message += (
+            " Pickles are never opened, because they can run code. Save the arrays with np.savez."
+        )
     return UserError(message)
 
 
@@ -150,7 +156,7 @@ def _without_notes_and_copies(paths: list[Path], notes: list[str]) -> list[Path]
     left_out = [path.name for path in paths if path not in chosen]
     if left_out:
         note = (
-            "Not used, as they seem to be notes, or copies in another format: "
+            "Not used, because these files seem to be notes, or copies in another format: "
             f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
         notes.append(UnusedNote(note))
