@@ -26,7 +26,7 @@ def ui(
         list[str] | None,
         typer.Argument(
             metavar="tracking.uri=URI",
-            help="The MLflow store to show. The default is MLFLOW_TRACKING_URI, or else "
+            help="The MLflow database to show. The default is MLFLOW_TRACKING_URI, or else "
             "runs/mlflow.db.",
             show_default=False,
         ),

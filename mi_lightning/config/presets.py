@@ -37,6 +37,8 @@ def groups() -> list[str]:
 def builtin_choices(group: str) -> dict[str, ChoiceSource]:
     """Return the built-in choices of a group by name, each with its file or class.
 
+    For example, `eegnet` is a choice of the config group `model`, as in `model=eegnet`.
+
     Raises:
         UserError: If there is no such group.
     """
@@ -47,6 +49,8 @@ def builtin_choices(group: str) -> dict[str, ChoiceSource]:
 
 def choices(group: str) -> dict[str, ChoiceSource]:
     """Return the built-in and the user's choices of a group, by name in alphabetical order.
+
+    For example, `eegnet` is a choice of the config group `model`, as in `model=eegnet`.
 
     A user's file never replaces a built-in choice, so that a name means the same everywhere.
     """
@@ -61,7 +65,7 @@ def warn_if_shadowed(group: str, name: str) -> None:
     )
     if not user_file or not builtin:
         return
-    # In a checkout, the working folder's `conf/` is our own.
+    # Inside mi-lightning's own source folder, `conf/` holds the built-in files themselves.
     is_identical = isinstance(builtin, Path) and builtin.read_bytes() == user_file.read_bytes()
     if not is_identical:
         log.warning(
@@ -85,6 +89,8 @@ def shipped_sweeps() -> dict[str, Path]:
 def sweep_file(name: str) -> Path:
     """Return the user's sweep file at the path `name`, or else the built-in one of that name.
 
+    A sweep file lists the settings to try, as in a hyperparameter search.
+
     A built-in sweep may be named as `cltnet`, `cltnet.yaml` or `sweeps/cltnet.yaml`.
 
     Raises:
@@ -100,7 +106,7 @@ def sweep_file(name: str) -> Path:
 
 
 def description(choice: ChoiceSource) -> str:
-    """Return the description that `mi-lightning list` shows for a choice.
+    """Return the description that `mi-lightning list` shows for a choice such as `model=eegnet`.
 
     For a class, this is the first line of its docstring. For a YAML file, this is the comment on
     the first line, or an empty string if that line is not a comment.
@@ -143,7 +149,10 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
 
 
 def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
-    """Return the values in a choice's file, added to the values of the choice that it `extends`."""
+    """Return the values in the YAML file of a config choice, such as `conf/model/mine.yaml`.
+
+    If the file has the line `extends: OTHER`, the values of the choice OTHER are its defaults.
+    """
     values = read_yaml(file)
     parent = values.pop("extends", None)
     if parent is None:
@@ -155,6 +164,7 @@ def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
         )
     inherited = preset(group, str(parent), depth + 1)
     if group in ("objective", "augment"):
-        # The entry will have the file's name, so it must say which class it stands for.
+        # These values will be listed under the file's name, as in `objective.mine`. That is not the
+        # name of a Python class, so `_target_` must say which class to build.
         inherited = {"_target_": str(parent)} | inherited
     return inherited | values

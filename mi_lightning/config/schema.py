@@ -141,12 +141,15 @@ class Config(Section):
 
     @property
     def given_keys(self) -> set[str]:
-        """The dotted keys that a recipe, a user's file or an override has set."""
+        """The keys, such as `optim.lr`, that were set explicitly.
+
+        They were set by a recipe (`experiment=NAME`), by a user's file or by an override.
+        """
         return self._composition.given_keys
 
     @property
     def recipe_notes(self) -> list[str]:
-        """Notes that list the recipe's settings which the user's later choices discarded."""
+        """Notes on settings from `experiment=NAME` that the user's later choices discarded."""
         return self._composition.recipe_notes
 
     @property
@@ -156,7 +159,11 @@ class Config(Section):
 
     @property
     def classes(self) -> list[str]:
-        """The names or import paths of the chosen models, steps, objectives and augmentations."""
+        """The names or import paths of the Python classes that this config chooses.
+
+        These are the models, preprocessing steps, objectives (changes to the loss) and
+        augmentations.
+        """
         names = [settings["name"] for settings in (*members(self.model), *self.preprocess.steps)]
         for key, values in [*self.objective.items(), *self.augment.items()]:
             names.append(entry_class_and_arguments(key, values)[0])
@@ -164,12 +171,19 @@ class Config(Section):
 
     @property
     def all_classes(self) -> list[str]:
-        """The names in `classes`, plus each `_target_` in `optim` and `trainer`."""
+        """The names or import paths of all the Python classes that this config chooses.
+
+        Besides the models and other parts in `self.classes`, this includes each optimiser, callback
+        or other object that a `_target_` key names under `optim` or `trainer`.
+        """
         return self.classes + import_paths_in([self.optim.model_dump(), self.trainer.model_dump()])
 
     @property
     def calibration_trials(self) -> int | None:
-        """The limit on the tested person's training trials, from `pretrain` or `protocol`."""
+        """The largest number of the tested person's trials to train on, or None for no limit.
+
+        It comes from `pretrain.calibration_trials` or from `protocol.calibration_trials`.
+        """
         if self.pretrain and self.pretrain.calibration_trials and self.has_network:
             return self.pretrain.calibration_trials
         return self.protocol.calibration_trials
@@ -178,7 +192,8 @@ class Config(Section):
     def is_uncalibrated(self) -> bool:
         """Whether `calibration_trials=0` turns off all training on the tested person.
 
-        This is False for protocols such as `loso`, which never train on that person anyway.
+        This is False for protocols that never train on that person anyway, such as `loso` (leave
+        one subject out).
         """
         return self.calibration_trials == 0 and self.protocol.name not in ACROSS_SUBJECTS
 
@@ -189,19 +204,19 @@ class Config(Section):
 
     @property
     def transductive(self) -> bool:
-        """Whether a step or an objective learns from the test trials' unlabelled signal."""
+        """Whether the preprocessing or the loss learns from the test trials' unlabelled signal."""
         return self.preprocess.transductive or self.uses_unlabelled
 
     @property
     def uses_unlabelled(self) -> bool:
-        """Whether an objective trains on the test trials' unlabelled signal."""
+        """Whether an objective (a change to the loss) uses the test trials' unlabelled signal."""
         return self.has_network and any(
             arguments.get("transductive") for arguments in self.objective.values()
         )
 
     @model_validator(mode="after")
     def _check_groups_agree(self) -> Self:
-        """Refuse settings that are each valid in their own group, but conflict with each other."""
+        """Refuse conflicts between sections of the config, such as `optim` and `trainer`."""
         if self.protocol.name == "final" and self.uses_unlabelled:
             raise ValueError(
                 "protocol=final has no test trials, but an objective with transductive=true needs "
@@ -212,7 +227,8 @@ class Config(Section):
         if self.optim.snapshots and self.trainer.max_epochs < self.optim.period:
             raise ValueError(
                 "optim.snapshots needs trainer.max_epochs of at least optim.period, because a "
-                "snapshot is taken at the end of each period."
+                "snapshot (a copy of the weights) is taken once every optim.period epochs. Raise "
+                "trainer.max_epochs, or lower optim.period."
             )
         self._check_slurm()
         self._check_pretraining_on_others()
@@ -265,7 +281,8 @@ class Config(Section):
         n_trials = self.protocol.calibration_trials
         if n_trials is not None and self.pretrain and self.pretrain.calibration_trials:
             raise ValueError(
-                "Set protocol.calibration_trials or pretrain.calibration_trials, not both."
+                "Set protocol.calibration_trials or pretrain.calibration_trials, not both. Each of "
+                "them limits the number of training trials from the tested person."
             )
         if n_trials and self.protocol.name in ACROSS_SUBJECTS:
             raise ValueError(
@@ -287,10 +304,11 @@ class Config(Section):
             )
         if self.model.get("sharpness") or self.uses_unlabelled:
             raise ValueError(
-                "protocol.calibration_trials=0 trains nothing for the tested person. But "
-                "model.sharpness needs that person's validation trials to weight an ensemble, and "
-                "a transductive objective trains on that person's unlabelled signal. Set "
-                "model.sharpness=0 or remove the transductive objective, whichever you use."
+                "protocol.calibration_trials=0 allows no training on the tested person. Two "
+                "settings conflict with that. model.sharpness weights an ensemble's models on that "
+                "person's validation trials, and an objective with transductive=true trains on "
+                "that person's unlabelled signal. Set model.sharpness=0 or remove that objective, "
+                "whichever you use."
             )
 
 

@@ -41,6 +41,7 @@ def imbalance_notes(table: pd.DataFrame, classes: Sequence[str]) -> list[str]:
         f"In {format_list(unbalanced, 4)} the classes are unbalanced, or many trials of one class "
         "follow each other. The align_causal step then mistakes part of the class difference for "
         "drift and removes it, which lowers the accuracy. To reduce this effect, train with "
-        "preprocess.align_causal.prior=20 adapt=none. To avoid it completely, use the align step "
-        "instead of align_causal."
+        "preprocess.align_causal.prior=20 adapt=none. The first setting slows the alignment to a "
+        "new session, and the second stops the model from adapting. To avoid the effect "
+        "completely, use the align step instead of align_causal."
     ]

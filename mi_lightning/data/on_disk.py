@@ -75,8 +75,9 @@ def scaled_rows(signal: Any, rows: list[int], scale: np.ndarray) -> Any:
 def signal_digest(signal: Any) -> bytes:
     """Return the SHA-256 of all the samples of an array or a `SignalOnDisk`.
 
-    Run folders store a digest that is built from this one. So the result must be the same for an
-    array and for a `SignalOnDisk`, and must also cover the channels that are not used.
+    The folder of each training run saves a checksum of its data, which is built from this hash. So
+    the result must be the same for an array and for a `SignalOnDisk`, and must also cover the
+    channels that are not used.
     """
     if not isinstance(signal, SignalOnDisk):
         return hashlib.sha256(np.ascontiguousarray(signal).data).digest()

@@ -29,12 +29,14 @@ class Policy:
     refractory: float = 0.0
 
     def as_options(self) -> str:
-        """Return the options that make `mi-lightning stream` use this policy."""
+        """Return these settings as options for `mi-lightning stream`, such as `--dwell 0.5`."""
         return " ".join(f"--{name} {value:g}" for name, value in vars(self).items())
 
 
 def rest_index(classes: Sequence[str], declared: str | None) -> int | None:
-    """Return the index of the rest class, which never gives a command, or None if there is none.
+    """Return the index of the class that means "at rest", or None if there is none.
+
+    In live decoding, every other class can give a command to a device, but this class never does.
 
     Args:
         classes: The class names.
@@ -56,8 +58,9 @@ class Trigger:
     """
 
     def __init__(self, policy: Policy, rest: int | None) -> None:
+        # `policy` says when a class becomes a command. `rest` is the index of the rest class.
         self.policy, self.rest = policy, rest
-        self._held: int | None = None  # The class that is at or above the threshold.
+        self._held: int | None = None  # The class whose probability now reaches the threshold.
         self._held_since, self._last_command = 0.0, -inf
 
     def update(self, time: float, best: int, probability: float) -> Status:
@@ -70,7 +73,8 @@ class Trigger:
 
         Returns:
             "decided" if the class is a command. Otherwise "unsure" below the threshold, "rest" for
-            the rest class, or "waiting" during the dwell time or the refractory period.
+            the rest class, or "waiting". A class waits until it has lasted `policy.dwell` seconds,
+            and until `policy.refractory` seconds have passed since the last command.
         """
         if best == self.rest or probability < self.policy.threshold:
             self._held = None
@@ -87,5 +91,5 @@ class Trigger:
         return "decided"
 
     def interrupt(self) -> None:
-        """Restart the dwell time, because the signal was missing."""
+        """Forget how long the current class has been predicted, because the signal was missing."""
         self._held = None

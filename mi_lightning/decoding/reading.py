@@ -64,7 +64,7 @@ def decoder_rows(decoder: "Decoder", present: Sequence[str], origin: str) -> lis
         raise UserError(
             f"{origin} has no channel {format_list(missing, 8)}, which the decoder needs. The "
             f"signal's channels are {format_list(present)}. To decode this signal, train a new "
-            "decoder with only such channels in data.channels."
+            "decoder, and list in data.channels only channels that this signal has."
         )
     return channel_rows(decoder.channels, present, origin)
 
@@ -192,8 +192,9 @@ def _from_files(
         if given.get("label_column") or given_roles.get("labels"):
             roles.pop("labels", None)
             inherited.pop("label_column", None)
-    # An older decoder has no "axes" key. It was trained on units exactly as its files stated them,
-    # so the units of new files must not be corrected either.
+    # Only decoders from older releases lack the setting `data.axes`. Those releases did not correct
+    # a wrong unit in a training file, so for such a decoder the units of new files must not be
+    # corrected either.
     mend_units = decoder.about["data"]["source"] != "files" or "axes" in decoder.about["data"]
     while True:
         if "variables" not in given:
@@ -227,7 +228,8 @@ def _training_keys(decoder: "Decoder") -> Keys:
     if data["source"] == "competition_mat":
         keys |= {"channels": CHANNELS[data["competition"]], "sfreq": data["sfreq"]}
         keys["unit"] = data["unit"]
-    # A data set's markers have a name as well as a number, and a file may hold either.
+    # A data set's markers have a name as well as a number. A new file may use the name or the
+    # number, so each class also accepts its own name as a marker.
     events = keys["events"] or {name: [] for name in decoder.classes}
     taken = {marker for markers in events.values() for marker in markers}
     keys["events"] = {

@@ -58,7 +58,9 @@ def load(kind: str, path: Path) -> dict[str, Any]:
 
 
 def load_arrays(kind: str, path: Path) -> dict[str, Any]:
-    """Load a saved state as `load` does, but with NumPy arrays in place of tensors.
+    """Load a saved decoder or checkpoint as a dict, with NumPy arrays in place of tensors.
+
+    `kind` is "decoder" or "checkpoint". A missing, damaged or unsuitable file raises a UserError.
 
     torch is only imported if torch wrote the file.
     """
@@ -66,7 +68,7 @@ def load_arrays(kind: str, path: Path) -> dict[str, Any]:
 
 
 def _versioned(kind: str, state: dict[str, Any]) -> dict[str, Any]:
-    """Return the state with its kind and its format's version added."""
+    """Return the dict to save, plus its `kind` ("decoder" or "checkpoint") and format version."""
     return {"format": kind, "format_version": FORMAT_VERSIONS[kind], **state}
 
 

@@ -62,12 +62,15 @@ class Shallow(Network):
                 nn.init.zeros_(parameter)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return each filter's log power in each window, as (batch, filters x steps)."""
+        """Return each filter's log power in each time window, as (batch, filters x windows)."""
         return self.log(self.power(self.conv(x))).flatten(1)
 
     @property
     def cam_layer(self) -> nn.Module:
-        """The logarithm of the pooled power, whose output Grad-CAM reads."""
+        """The layer for Grad-CAM, which shows the times that matter for a prediction.
+
+        This layer takes the logarithm of each filter's mean power in each time window.
+        """
         return self.log
 
 

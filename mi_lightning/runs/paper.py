@@ -62,8 +62,9 @@ def compare_with_paper(
             _comparable_settings(config), _comparable_settings(recipe)
         )
     else:
-        departures.append("settings not checked, as no choice of experiment= has this paper")
-    preface = f"This run departs from its set-up: {'; '.join(departures)}. " if departures else ""
+        departures.append("settings not checked, because no experiment=NAME reproduces this paper")
+    listed = "; ".join(departures)
+    preface = f"This run departs from the paper's set-up: {listed}. " if departures else ""
     return {
         "source": paper.source,
         "accuracy": paper.accuracy[model] / 100,
@@ -99,8 +100,9 @@ def _data_departures(
     if not paper.trials or trials == paper.trials:
         return
     yield f"{trials:,} trials, not {paper.trials:,}"
-    # Some copies of a data set join sessions in one file, which changes the sessions' numbers. So
-    # the sessions are compared only if the subjects lack trials.
+    # Some copies of a data set join several sessions in one file, so the same trials get other
+    # session numbers. Different session numbers are therefore reported only if the subjects also
+    # have clearly fewer trials than in the paper.
     subjects_lack_trials = trials / subjects < _SHORTENED_BELOW * paper.trials / (
         paper.subjects or subjects
     )
@@ -110,7 +112,10 @@ def _data_departures(
 
 
 def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
-    """Yield a phrase if the trials' time window differs from the recipe's by over one sample."""
+    """Yield a phrase if the trials' time window differs from the recipe's by over one sample.
+
+    `recipe` holds the settings that reproduce the paper, and `data` describes the trials used here.
+    """
     start, stop = data["tmin"], data["tmin"] + data["n_times"] / data["sfreq"]
     tmin, tmax = recipe.data.tmin, recipe.data.tmax or stop
     if max(abs(start - tmin), abs(stop - tmax)) > 1 / data["sfreq"]:
@@ -118,7 +123,10 @@ def _window_departures(recipe: Config, data: dict[str, Any]) -> Iterator[str]:
 
 
 def _seed_and_search_departures(paper: Paper, config: Config) -> Iterator[str]:
-    """Yield phrases for two differences from the paper: the number of seeds, and any search."""
+    """Yield a phrase if the number of seeds differs from the paper's number of training runs.
+
+    Another phrase is yielded if a hyperparameter search chose some of the settings.
+    """
     n_seeds = len(config.seeds)
     if n_seeds != paper.runs:
         ours = f"the mean of {n_seeds} seeds" if n_seeds > 1 else "1 seed"

@@ -47,7 +47,8 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
 
     Args:
         run: The run.
-        confounds: The names of the audit's checks that the run's folds failed.
+        confounds: The failed checks for ways to score well without motor imagery, such as "order"
+            if the order of the trials reveals their class.
         eyes: The score of a decoder that uses only eye movements, on the same folds, if that is
             known.
     """
@@ -91,11 +92,11 @@ def write_summary(run: Run, confounds: list[str], eyes: dict[str, Any] | None = 
 
 
 def _paper_comparison(run: Run, result: dict[str, Any], predictions: pd.DataFrame) -> Any:
-    """Compare the run with its paper. `result` is the result of any one of its fits.
+    """Compare a training run with the paper that it follows. `result` is from any of its fits.
 
-    If a search chose one set of settings for all folds, those settings are compared with the
-    paper's. A nested search chooses for each fold, so the settings that it started from are
-    compared.
+    If a hyperparameter search chose one set of settings for all folds, those settings are compared
+    with the paper's. A nested search chooses separately for each fold. In that case, the settings
+    from before the search are compared.
     """
     config, data = run.config, run.about["data"]
     if config.sweep and run.fold_config_path(run.about["folds"][0]).name == "best.yaml":
@@ -134,7 +135,8 @@ def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
         The description, which is None for a classical model, and a list of notes. The list has a
         note if validation should have chosen the epoch but did not.
     """
-    config_of = cache(run.fold_config)  # A search may have chosen settings for each fold.
+    # A hyperparameter search may have chosen different settings for each fold.
+    config_of = cache(run.fold_config)
     choices: Counter[str] = Counter()
     notes = []
     for fit in run.fits:
@@ -155,7 +157,8 @@ def _epoch_selection(run: Run) -> tuple[str | None, list[str]]:
 def _selection_in_history(history: History, config: Config) -> str:
     """Return how one network's weights were chosen, such as `best validation loss` or `last`.
 
-    A fit that stops before its first snapshot, or before averaging starts, keeps its last epoch.
+    `optim.snapshots` and `optim.average` combine the weights of several epochs. A fit that stops
+    before the first of those epochs keeps the weights of its last epoch.
     """
     optim, max_epochs = config.optim, config.trainer.max_epochs
     if optim.snapshots:

@@ -56,6 +56,7 @@ class FitCallback(Checkpoint):
     ) -> None:
         self.module, self.optim, self.max_epochs, self.seed = module, optim, max_epochs, seed
         self.folder, self.on_epoch = folder, on_epoch
+        # `state` is the checkpoint to resume from. "kept" holds the weights for the final decoder.
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
         self.kept: list[dict[str, Tensor]] = state["kept"]
@@ -80,10 +81,10 @@ class FitCallback(Checkpoint):
         return self.max_epochs - ceil(self.optim.average * self.max_epochs)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """After a resume, step any `ReduceLROnPlateau` scheduler for the last finished epoch.
+        """After a resume, give any `ReduceLROnPlateau` scheduler the last finished epoch's metric.
 
-        Lightning steps this scheduler only after the checkpoint has been written, so the
-        scheduler's saved state is one step behind.
+        Lightning updates this scheduler only after the checkpoint has been written, so the
+        scheduler's saved state lacks one update.
         """
         history = self.module.history
         if not history:
@@ -124,7 +125,11 @@ class FitCallback(Checkpoint):
             self.on_epoch(row)
 
     def _update_kept_weights(self) -> None:
-        """Keep this epoch's weights as a snapshot, in the average, or as the best so far."""
+        """Keep this epoch's weights if the final decoder may need them.
+
+        `optim.snapshots` keeps a copy every `optim.period` epochs. `optim.average` keeps a running
+        mean over the last epochs. Otherwise only the best epoch so far is kept.
+        """
         history = self.module.history
         epoch = len(history)
         if self.optim.snapshots:
@@ -167,7 +172,7 @@ class FitCallback(Checkpoint):
         return state
 
     def _save_progress(self, trainer: Trainer, folder: Path) -> None:
-        """Append the epoch to the history file, and write a checkpoint if one is due."""
+        """Append this epoch's metrics to the history file, and write a checkpoint if one is due."""
         now = time.perf_counter()
         if ranks.broadcast_from_rank_zero(self.is_finished or now >= self._next_save):
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
@@ -187,7 +192,8 @@ class FitCallback(Checkpoint):
 
 def _add_callback_metrics(row: dict[str, float], trainer: Trainer) -> None:
     """Add the numbers that other callbacks have logged to an epoch's row of the history."""
-    # In an epoch with no validation, Lightning still holds the last validation's values.
+    # In an epoch with no validation, Lightning still holds the last validation's values. These
+    # include `train/plain_*`, the scores on training trials without augmentation.
     outdated_prefixes = () if "val/loss" in row else ("val/", "train/plain_")
     for name, value in trainer.callback_metrics.items():
         if name in row or name.startswith(outdated_prefixes):

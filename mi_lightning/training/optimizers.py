@@ -27,8 +27,9 @@ def make_optimizers(optim: Optim, parameters: list[Any], precision: str, clips: 
     else:
         adam_class = torch.optim.AdamW if optim.name == "adamw" else torch.optim.Adam
         beta1, beta2 = optim.betas
-        # Lightning cannot clip the gradients of a fused optimiser under mixed precision.
-        # None leaves torch its own choice, where False would also turn `foreach` off.
+        # A fused optimiser updates all weights in one fast operation, but Lightning cannot clip its
+        # gradients under mixed precision. `fused=None` lets torch choose the implementation.
+        # `fused=False` would also turn off torch's other fast implementation, `foreach`.
         can_fuse = precision == "32-true" or (precision.endswith("-mixed") and not clips)
         fused = True if can_fuse else None
         optimizer = adam_class(

@@ -23,13 +23,16 @@ _pool_cache: dict[str, Trials] = {}
 
 
 def class_key(name: str) -> str:
-    """Return a class name in a standard form, so that `Left` and `left hand` compare equal."""
+    """Return an EEG class's name in a standard form, so that `Left` matches `left hand`."""
     key = re.sub(r"[\s_-]+", "_", name.strip().lower())
     return f"{key}_hand" if key in ("left", "right") else key
 
 
 def matching_classes(wanted: Sequence[str], known: Sequence[str]) -> list[int] | None:
-    """Find each wanted class among the known classes, by its name or else by `class_key`.
+    """Find each wanted EEG class among the known classes.
+
+    If the names do not all match exactly, other spellings count too, such as `Left` for
+    `left_hand`.
 
     Args:
         wanted: The class names to look for.
@@ -73,10 +76,11 @@ def load_sets(config: Config, sfreq: float) -> list[Trials]:
 
 
 def _with_run_timing(data: Data, run_data: Data, sfreq: float) -> Data:
-    """Change another data set's settings so that its trials are timed like those of `run_data`.
+    """Change a pre-training data set's settings, to time its trials like those of the main data.
 
-    The result has the sampling rate `sfreq` and the run's `tmin`, unless the set has a later `tmin`
-    of its own. It also gets the run's `window` and `stride` if it has no window of its own.
+    `run_data` holds the settings of the main data. The result has the sampling rate `sfreq`. It has
+    the main data's `tmin`, unless `data` has a later `tmin`. It also gets the main data's `window`
+    and `stride` if `data` has no window.
     """
     tmin = max(data.tmin, run_data.tmin) if data.tmin else run_data.tmin
     changes = {"resample": sfreq, "tmin": tmin}
@@ -89,12 +93,12 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
     """Choose the channels on which to pre-train and fine-tune.
 
     Args:
-        own: The run's channels.
-        sets: The other data sets.
+        own: The channels of the main data, on which the network is fine-tuned.
+        sets: The data sets for pre-training.
 
     Returns:
-        The run's channels that every set has. If those are too few, the result also includes the
-        channels that can be interpolated in every set.
+        The channels in `own` that every data set has. If those are too few, the result also
+        includes the channels that can be interpolated in every data set.
 
     Raises:
         UserError: Too few channels remain even with interpolation.
@@ -143,10 +147,11 @@ def load_pool(config: Config, trials: Trials) -> Trials:
 def _join_sets(
     sets: list[Trials], channels: tuple[str, ...], n_times: int, own_classes: tuple[str, ...]
 ) -> Trials:
-    """Convert each set to the given channels and length, and concatenate the sets.
+    """Convert each data set to the given channels and trial length, and concatenate them.
 
-    Classes are matched by `class_key`. Subjects and groups of trials are renamed, so that two sets
-    never share one. For example, subject `3` of the second set becomes `2_3`.
+    Classes are matched by name, in any spelling such as `Left` for `left_hand`. Subjects and groups
+    of trials are renamed, so that two data sets never share one. For example, subject `3` of the
+    second data set becomes `2_3`.
     """
     names = {class_key(name): name for trials in reversed(sets) for name in trials.classes}
     classes = tuple(sorted(names.values()))
@@ -161,10 +166,10 @@ def _join_sets(
         y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
         if not (y >= 0).any():
             raise UserError(
-                f"No trial of {set_name(number)} can be used. Its classes "
-                f"({format_list(trials.classes)}) are none of this run's classes "
-                f"({format_list(classes)}). Pre-training uses only this run's classes, because the "
-                f"other sets contain all of them. Remove set {number + 1} from pretrain.data."
+                f"No trial of {set_name(number)} can be used. That data set has the classes "
+                f"{format_list(trials.classes)}, but your main data has {format_list(classes)}. "
+                "Pre-training uses only the classes of your main data, because the other data sets "
+                f"contain all of those. Remove set {number + 1} from pretrain.data."
             )
         matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
         signals.append(matrix @ trials.x[y >= 0, :, :n_times])

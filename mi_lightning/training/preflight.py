@@ -41,7 +41,7 @@ _TEST_BATCH_SIZE = 4
 
 
 def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
-    """Build the models and other classes in the config, and test them without training.
+    """Build the models and other Python objects in the config, and test them without training.
 
     Args:
         config: The run's settings.
@@ -74,7 +74,10 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
             _check_objectives(config, shape, network, trials, folds)
             notes += _attention_notes(config, model["name"], network)
         if config.has_network and config.optim.body_lr_scale != 1 and not has_pretrained_body:
-            notes.append("optim.body_lr_scale has no effect without model.pretrained.")
+            notes.append(
+                "optim.body_lr_scale has no effect without model.pretrained. It only scales the "
+                "learning rate of pre-trained weights, so you can remove it."
+            )
         try:
             _try_user_classes(config, trials, folds[0])
             notes += _try_estimators(config, trials, folds[0])
@@ -116,9 +119,9 @@ def _augmentation_notes(
     builders = [name for name, one in augmentations.items() if hasattr(one, "draw")]
     for name in builders[1:]:
         notes.append(
-            f"The augmentation {name} has no effect. Only one augmentation can build the batch "
-            f"with its draw method, and {builders[0]} comes first. Remove {builders[0]} or {name} "
-            "from augment."
+            f"The augmentation {name} has no effect. Like {builders[0]}, it builds each batch "
+            "itself from all training trials, in a method called 'draw'. Only one augmentation can "
+            f"do that, and {builders[0]} comes first. Remove {builders[0]} or {name} from augment."
         )
     for name, augmentation in augmentations.items():
         reason = getattr(augmentation, "no_effect_reason", None)
@@ -195,14 +198,18 @@ def _check_transductive_steps(config: Config, trials: Trials) -> None:
             step = STEPS.build(name, arguments, sfreq=trials.sfreq, ch_names=trials.channels)
             if step.transductive:
                 raise UserError(
-                    f"{name} sets self.transductive in its constructor. mi-lightning must know "
-                    "this before it builds the step, to mark the run's scores as transductive. "
-                    "Make transductive a class attribute, or an argument of the constructor."
+                    f"The preprocessing step {name} sets self.transductive in its constructor, "
+                    "which means that it uses the signal of all test trials. mi-lightning must "
+                    "know this before it builds the step, to mark the scores as transductive. Make "
+                    "transductive a class attribute, or an argument of the constructor."
                 )
 
 
 def _estimators(config: Config) -> list[Model]:
-    """Return the user's scikit-learn estimators among the model's members, ignoring `repeats`."""
+    """Return the user's scikit-learn estimators in the config's model, or in its ensemble.
+
+    An estimator is listed once, even if `model.repeats` makes the ensemble train it several times.
+    """
     parts = config.model["members"] if config.model["name"] == "ensemble" else [config.model]
     return [model for model in parts if registry_of(model) is ESTIMATORS]
 
@@ -226,9 +233,9 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
         fixed = fixed_seeds(build_estimator(model, signal))
         if fixed and is_repeated:
             notes.append(
-                f"{model['name']} fixes {format_list(fixed)}, so that part of the estimator uses "
-                f"the same random numbers for every seed and repeat. Set {format_list(fixed)} to "
-                "None, so that each fit can supply its own seed."
+                f"{model['name']} fixes {format_list(fixed)} at a constant value. That part of the "
+                "estimator therefore uses the same random numbers for every seed and repeat. Set "
+                f"{format_list(fixed)} to None, so that each fit can supply its own seed."
             )
     return notes
 
@@ -236,8 +243,9 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
 def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
     """Preprocess one fold and run one training step, if the config uses the user's Python classes.
 
-    The Trainer and the optimiser are built too. The same test therefore runs if the config has
-    extra Trainer settings, `optim.optimizer` or `optim.scheduler`.
+    This check also builds Lightning's Trainer and the optimiser, to find errors in their settings.
+    So it also runs if the config has extra Trainer settings, `optim.optimizer` or
+    `optim.scheduler`.
     """
     network = next(filter(is_network, members(config.model)), None)
     already_tried = [model["name"] for model in (network, *_estimators(config)) if model]

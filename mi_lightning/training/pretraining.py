@@ -37,6 +37,8 @@ def plan_pretrainings(
 ) -> list[Pretraining | None]:
     """Plan the pre-training of each member of the model.
 
+    The members are the models of an ensemble. Any other model is its own single member.
+
     Args:
         config: The run's settings.
         trials: All of the run's trials.
@@ -49,6 +51,7 @@ def plan_pretrainings(
     models = members(config.model)
     if not (config.has_network and isinstance(config.pretrain, FromSubjects | FromDatasets)):
         return [None] * len(models)
+    # `pretrain=datasets` trains on a pool: the joined data sets that `pool_of.pretrain.data` lists.
     pool_of = config if isinstance(config.pretrain, FromDatasets) else None
     rows = np.arange(len(load_pool(config, trials).y)) if pool_of else fold.pretrain
     pool = Fold(fold.name, rows)
@@ -70,7 +73,7 @@ def for_pretraining(config: Config, member: int) -> Config:
 
     Args:
         config: The run's settings.
-        member: The network's index among the members of the model.
+        member: The network's index in an ensemble, or 0 if the model is a single network.
     """
     assert isinstance(config.pretrain, FromSubjects | FromDatasets)
     optim: dict[str, Any] = {
@@ -102,7 +105,11 @@ def for_pretraining(config: Config, member: int) -> Config:
 
 
 def _monitors_validation(spec: dict[str, Any] | None) -> bool:
-    """Return whether a callback or scheduler monitors a metric that only validation logs."""
+    """Return whether a callback or scheduler monitors a metric that only validation logs.
+
+    Those metrics are `val/*` and `train/plain_*`, the scores on training trials without
+    augmentation.
+    """
     if not spec:
         return False
     default_metric = "val/loss" if spec.get(TARGET, "").endswith("ReduceLROnPlateau") else ""

@@ -33,14 +33,17 @@ def _distributed() -> Any:
 
 
 def _has_process_group() -> bool:
-    """Return whether torch has a distributed process group. This never imports torch itself."""
+    """Return whether torch has connected this process to a group that trains one fit together.
+
+    This never imports torch if it is not imported yet.
+    """
     if "torch" not in sys.modules:
         return False
     return _distributed().is_available() and _distributed().is_initialized()
 
 
 def rank() -> int:
-    """Return the rank of this process, counted from 0."""
+    """Return this process's rank: its number, from 0, among the processes that train one fit."""
     return _distributed().get_rank() if _has_process_group() else 0
 
 
@@ -50,7 +53,7 @@ def world_size() -> int:
 
 
 def broadcast_from_rank_zero(value: T) -> T:
-    """Return rank 0's `value` on every rank. All ranks must call this."""
+    """Return the first process's `value` in every process of a fit. All of them must call this."""
     box = [value]
     if _has_process_group():
         _distributed().broadcast_object_list(box, group=_long_wait.get("group"))
@@ -58,19 +61,19 @@ def broadcast_from_rank_zero(value: T) -> T:
 
 
 def call_on_rank_zero(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` on rank 0 alone, and give every rank its result."""
+    """Call `function` only in the first process of a fit (rank 0), and return its result in all."""
     return cast(T, broadcast_from_rank_zero(function(*arguments) if rank() == 0 else None))
 
 
 def sum_over_ranks(tensor: "Tensor") -> "Tensor":
-    """Sum `tensor` over all ranks in place, and return it."""
+    """Sum `tensor` in place over all the processes that train one fit, and return it."""
     if _has_process_group():
         _distributed().all_reduce(tensor)
     return tensor
 
 
 def wait_for_all() -> None:
-    """Block until every rank has called this function."""
+    """Wait until all the processes that train one fit have called this function."""
     if _has_process_group():
         import torch
 
@@ -78,10 +81,14 @@ def wait_for_all() -> None:
 
 
 def join_process_group(init_method: str = "env://") -> None:
-    """Join the process group that the variables RANK and WORLD_SIZE describe, if not yet joined.
+    """Connect this process to the others that train the same fit, if it is not connected yet.
+
+    The environment variable RANK gives this process's number, and WORLD_SIZE the number of
+    processes.
 
     Args:
-        init_method: The URL at which the ranks find each other, as for `init_process_group`.
+        init_method: The URL at which the processes find each other, as for torch's
+            `init_process_group`.
     """
     import torch
     import torch.distributed as dist
@@ -112,9 +119,10 @@ def _timeout() -> timedelta:
 
 
 def _destroy_process_group() -> None:
-    """Wait briefly for the threads of torch's Gloo backend, and destroy the process group."""
-    # This runs when Python exits. Gloo's threads need the GIL to free the last message, and they
-    # abort the process if Python is already shutting down. They cannot be joined, so we sleep.
+    """Disconnect from the other processes that train the same fit, after a short wait."""
+    # This runs when Python exits. torch sends messages between processes with the Gloo library. Its
+    # threads need Python's global lock (GIL) to free the last message, and they abort the process
+    # if Python is already shutting down. There is no call that waits for them, so we sleep.
     time.sleep(0.25)
     if _has_process_group():
         _distributed().destroy_process_group()

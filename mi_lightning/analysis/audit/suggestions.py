@@ -14,7 +14,10 @@ LOW_HZ, HIGH_HZ = 8, 30  # The suggested filter keeps only the mu and beta bands
 
 
 def filter_below(design: Design) -> list[str]:
-    """Return overrides that remove frequencies below 8 Hz, or [] if the run removes them."""
+    """Return command-line overrides that filter out frequencies below 8 Hz.
+
+    The list is empty if the preprocessing already removes those frequencies.
+    """
     is_filtered = any(
         step.get("low", 0) >= LOW_HZ for step in _steps_named(design, "bandpass", "highpass")
     )
@@ -22,7 +25,10 @@ def filter_below(design: Design) -> list[str]:
 
 
 def filter_above(design: Design) -> list[str]:
-    """Return overrides that remove frequencies above 30 Hz, or [] if the run removes them."""
+    """Return command-line overrides that filter out frequencies above 30 Hz.
+
+    The list is empty if the preprocessing already removes those frequencies.
+    """
     is_filtered = any(
         step.get("high", HIGH_HZ) <= HIGH_HZ for step in _steps_named(design, "bandpass", "lowpass")
     )

@@ -40,7 +40,7 @@ class Comparison:
 
     @cached_property
     def accuracy(self) -> np.ndarray:
-        """The accuracies as (subject, run), with the runs in the order of `ranked`."""
+        """The accuracies as (subject, training run), with the highest mean accuracy first."""
         return np.stack([result.accuracy for result in self.ranked], 1)
 
     @cached_property
@@ -72,7 +72,9 @@ class Comparison:
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """Every test on accuracy, with a row per test and pair. The columns are `TEST_COLUMNS`.
+        """All statistical tests on accuracy, with a row for each test and pair of training runs.
+
+        The columns are `TEST_COLUMNS`.
 
         Holm's correction covers all pairs, separately for the Wilcoxon tests and the t tests.
         """
@@ -88,7 +90,7 @@ class Comparison:
         return table
 
     def _pairwise_rows(self) -> list[_TestRow]:
-        """Run the tests over subjects on each pair of runs."""
+        """Compare each pair of training runs, with paired tests on the subjects' accuracies."""
         n_subjects, n_runs = self.accuracy.shape
         ranks = dict(zip(self.ranked, st.mean_ranks(self.accuracy), strict=True))
         rows = []
@@ -106,7 +108,7 @@ class Comparison:
         return rows
 
     def _omnibus_rows(self) -> list[_TestRow]:
-        """Run the tests of whether any of the runs differ."""
+        """Test whether any of the training runs differ, with Friedman's test and an ANOVA."""
         outcomes = {
             "friedman": st.friedman(self.accuracy),
             "rm_anova": st.repeated_anova(self.accuracy),
@@ -117,7 +119,9 @@ class Comparison:
 
     @cached_property
     def mcnemar(self) -> pd.DataFrame:
-        """McNemar's test for each pair and subject, with Holm's correction over all rows.
+        """McNemar's test for each pair of training runs in each subject, with one row per test.
+
+        Holm's correction covers all rows.
 
         A trial counts once. It is right or wrong by the majority of the seeds and folds that tested
         it.
@@ -146,7 +150,10 @@ class Comparison:
         return pd.Index(self.subjects).get_indexer(subjects)
 
     def outcomes(self, test: str) -> pd.DataFrame:
-        """Return the rows of `tests` for one test, such as "wilcoxon", indexed by (a, b)."""
+        """Return the rows of `self.tests` for one statistical test, such as "wilcoxon".
+
+        The index is (a, b), the names of the two training runs that a row compares.
+        """
         return self.tests[self.tests["test"] == test].set_index(["a", "b"])
 
     @property
@@ -156,7 +163,10 @@ class Comparison:
 
     @property
     def verdict(self) -> str:
-        """The outcome of the main test in words, with a caution on any winner near chance."""
+        """The conclusion of the statistical tests, in words.
+
+        A caution is added for any winner whose accuracy is near chance.
+        """
         winners = {winner for winner, _ in self.wins}
         doubts = [
             cautions.on_chance_level_win(result) for result in self.ranked if result in winners
@@ -201,13 +211,18 @@ class Comparison:
         )
 
     def direction(self, a: Result, b: Result) -> int:
-        """Return 1 if the main test favours `a`, -1 if it favours `b`, and 0 if neither."""
+        """Return 1 if the main test favours `a`, -1 if it favours `b`, and 0 if neither.
+
+        The main test is Wilcoxon's signed-rank test, or McNemar's test if there is one subject.
+        """
         if len(self.subjects) > 1:
             return st.rank_direction(self.gap(a, b))
         return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
         """Return the result that the main test favours, even if the test is not significant.
+
+        The main test is Wilcoxon's signed-rank test, or McNemar's test if there is one subject.
 
         Return None if the test favours neither result.
         """
@@ -273,7 +288,7 @@ class Comparison:
 
     @property
     def cautions(self) -> list[str]:
-        """All the cautions that must be shown with the verdict."""
+        """All the cautions that must be shown with the conclusion of the statistical tests."""
         n_subjects = len(self.subjects)
         if self.has_uneven_subjects:
             n_subjects = max((len(self.gap(a, b)) for a, b in self.pairs), default=n_subjects)
@@ -285,7 +300,11 @@ class Comparison:
         ]
 
     def _doubtful_wins(self) -> list[str]:
-        """Return cautions on wins that the balanced accuracy or the mean accuracy contradicts."""
+        """Return cautions on significant wins that are contradicted by a mean score.
+
+        A win is contradicted if the winner's mean accuracy, or its mean balanced accuracy, is not
+        above the loser's.
+        """
         notes = []
         if self.is_unbalanced:
             contradicted = [
@@ -299,12 +318,12 @@ class Comparison:
                     f"{format_list(contradicted, 4)}. The winner may just predict the most common "
                     "class more often."
                 )
-        # With two runs, the verdict itself says if the means disagree.
+        # With only two training runs, `self.verdict` already says if the means disagree.
         if len(self.results) > 2:
             for winner, loser in self.wins:
                 if self.gap(winner, loser).mean() <= 0:
                     notes.append(
-                        f"The test favours {winner.label}, but the means disagree: "
+                        f"The statistical test favours {winner.label}, but the means disagree: "
                         f"{self._describe_mean_gap(loser, winner)}. The test uses ranks, so a few "
                         "extreme scores affect it less than they affect the mean. Look at the "
                         "scores of each subject and seed."

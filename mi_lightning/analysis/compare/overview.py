@@ -26,17 +26,29 @@ class Overview:
 
     @cached_property
     def overall(self) -> OverallComparison:
-        """The statistical tests over all data sets. Points on calibration curves are excluded."""
+        """The statistical tests over all data sets.
+
+        They omit the results that are points on a calibration curve, which shows accuracy against
+        the number of training trials from the tested person.
+        """
         return OverallComparison([task for task in self.study.tasks if task.compared])
 
     @cached_property
     def tasks_with_curves(self) -> list[EvaluationTask]:
-        """The data sets that have calibration curves."""
+        """The data sets that have calibration curves.
+
+        A calibration curve shows accuracy against the number of training trials from the tested
+        person.
+        """
         return [task for task in self.study.tasks if task.curve_points]
 
     @property
     def has_methods_table(self) -> bool:
-        """Whether to show the table of methods. It is omitted if it only repeats the curves."""
+        """Whether to show the table of each method's accuracy on each data set.
+
+        The table is omitted if it would only repeat the calibration curves, which show accuracy
+        against the number of training trials from the tested person.
+        """
         return any(len(task.compared) > 1 or not task.curve_points for task in self.study.tasks)
 
     @cached_property
@@ -51,7 +63,11 @@ class Overview:
 
     @cached_property
     def tables(self) -> list[ReportTable]:
-        """A table for each data set with curves, followed by the table of methods."""
+        """A table for each data set with calibration curves, followed by the table of methods.
+
+        A calibration curve shows accuracy against the number of training trials from the tested
+        person.
+        """
         tables = []
         for number, task in enumerate(self.tasks_with_curves, 1):
             tables.append(curves.table(task, "curves" if number == 1 else f"curves-{number}"))
@@ -87,13 +103,15 @@ class Overview:
         if len(sizes) > 1 and len(self.overall.tasks) > 1:
             limits = sorted(f"{size}" for size in sizes if size is not None)
             notes.append(
-                "The methods or data sets differ in their number of calibration trials. Some "
-                f"scores come from only {format_list(limits)} calibration trials."
+                "The methods or data sets differ in their number of calibration trials, which are "
+                "the training trials from the tested person. Some scores come from only "
+                f"{format_list(limits)} calibration trials, so they may be lower for that reason "
+                "alone."
             )
         return notes + self.study.notes
 
     def pairs_table(self) -> ReportTable:
-        """Tabulate the overall test of each pair of methods, as in `overall.csv`."""
+        """Tabulate one test for each pair of methods, over all data sets, as in `overall.csv`."""
         labels = {method: self.overall.label(method) for method in self.overall.results}
         rows = [
             [
@@ -117,7 +135,9 @@ class Overview:
     def _cautions_on(self, task: EvaluationTask) -> list[str]:
         """Return the cautions for one data set, without repeats."""
         if len(self.overall.tasks) == 1 and task.compared and self.has_methods_table:
-            notes = task.comparison.cautions  # The claim is this task's own verdict.
+            # The report's main finding comes from this data set's tests, so it needs their
+            # cautions.
+            notes = task.comparison.cautions
         else:
             notes = []
         notes += cautions.on_scores(task.results)

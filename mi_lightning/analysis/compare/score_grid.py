@@ -51,7 +51,10 @@ def score_grid(
 def _format_row(
     name: str, results: Sequence[MethodResult | None], column_marks: list[list[str]]
 ) -> list[str]:
-    """Format one row, without the marks that each column's heading already shows."""
+    """Format one row, without the marks that each column's heading already shows.
+
+    A mark is a word of warning beside a score, such as "simulated".
+    """
     cell_marks = []
     for result, in_header in zip(results, column_marks, strict=True):
         marks = result.marks_and_constant if result else []
@@ -66,7 +69,10 @@ def _format_row(
 
 
 def _shared_marks(results: Iterable[MethodResult | None]) -> list[str]:
-    """Return the marks that all of these results have. Empty cells are ignored."""
+    """Return the marks that all of these results have. Empty cells are ignored.
+
+    A mark is a word of warning beside a score, such as "simulated".
+    """
     first, *others = (result.marks_and_constant for result in results if result)
     return [mark for mark in first if all(mark in marks for marks in others)]
 
@@ -80,7 +86,7 @@ def _format_score(result: MethodResult) -> str:
 
 
 def _format_chance(result: MethodResult) -> str:
-    """Format the chance level. With unbalanced classes, add the one for balanced accuracy."""
+    """Format the chance level, and add that of balanced accuracy if the classes are unbalanced."""
     chance = result.versus_chance
     balanced = f" (balanced {percent(chance.balanced_accuracy)})" if chance.unbalanced else ""
     return percent(chance.accuracy) + balanced

@@ -167,7 +167,7 @@ def pairwise(group: Comparison) -> ReportTable:
 
 
 def omnibus(group: Comparison) -> ReportTable:
-    """Tabulate the Friedman test and the ANOVA, which ask whether any of the runs differ."""
+    """Tabulate the Friedman test and the ANOVA, which ask whether any training runs differ."""
     n_subjects, n_runs = group.accuracy.shape
     names = {
         "friedman": f"Friedman, chi-squared({n_runs - 1})",
@@ -252,18 +252,22 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
             row.append(format_number(measured[result].get(key), spec, scale))
         rows.append(row)
     caption = (
-        "Parameters and training time are means over fits. The training time includes "
-        "pre-training, but not a search. A pre-training that several fits share is counted once. "
-        "The other columns are measured with the first fold's decoder, on one trial that is "
-        f"already cut, using one thread of {machine}. Latency is a median, and memory is the peak "
-        "working memory. FLOPs cover only the convolutions and matrix products of networks, and "
-        "each multiply-add counts as two FLOPs. Times are longer on a busy machine."
+        "Parameters and training time are means over fits. A fit is one training, on one fold and "
+        "with one seed. The training time includes pre-training, but not a hyperparameter search. "
+        "A pre-training that several fits share is counted once. The other columns are measured "
+        "with the first fold's decoder, on one trial that is already cut, using one thread of "
+        f"{machine}. Latency is a median, and memory is the peak working memory. FLOPs cover only "
+        "the convolutions and matrix products of networks, and each multiply-add counts as two "
+        "FLOPs. Times are longer on a busy machine."
     )
     return ReportTable("cost", "Cost", caption, header, rows)
 
 
 def run_details(study: Study) -> ReportTable:
-    """Tabulate each result's run folders, and how its settings and epoch were chosen."""
+    """Tabulate each result's folders, and how its settings and tested weights were chosen.
+
+    The column "Epoch" says from which training epoch the weights come, such as the last.
+    """
     rows = [
         [
             result.label,

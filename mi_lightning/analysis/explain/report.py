@@ -101,13 +101,16 @@ def _general_notes(
         )
     if isinstance(folds[0].decoder.model, Ensemble):
         notes.append(
-            "The model is an ensemble. Each map is the unweighted mean of the maps of the "
-            "ensemble's networks. The section Features shows only the first member that is not a "
-            "scikit-learn estimator."
+            "The model is an ensemble of several models. Each map is the unweighted mean of the "
+            "maps of the ensemble's networks. The report's section 'Features' shows only one of "
+            "the models: the first that is not a scikit-learn estimator."
         )
     return notes
 
 
 def _input_layout(decoder: Decoder) -> tuple[object, ...]:
-    """Return what two decoders must have in common for their maps to be averaged."""
+    """Return what two decoders must have in common for their attribution maps to be averaged.
+
+    An attribution map shows how much each part of the input affects the prediction.
+    """
     return decoder.channels, decoder.classes, decoder.tmin, decoder.sfreq, decoder.n_times

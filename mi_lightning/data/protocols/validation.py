@@ -44,6 +44,9 @@ def cross_validation_masks(
 ) -> list[np.ndarray]:
     """Choose the validation rows of each inner fold, so that every row is chosen exactly once.
 
+    A hyperparameter search divides the training trials of one fold (the "outer" fold) again, into
+    "inner" folds, on which it scores its settings.
+
     If the rows have several subjects, whole subjects are chosen. For a single subject, whole EEG
     runs are chosen with `protocol.val_by=run`. Otherwise a random share of each class is chosen.
 
@@ -60,8 +63,9 @@ def cross_validation_masks(
     """
     if _is_chronological(protocol):
         raise UserError(
-            "protocol.split=chronological keeps the trials in time order, but inner "
-            "cross-validation would mix early and late ones. Set sweep.inner_splits=1."
+            "protocol.split=chronological keeps the trials in time order, but the sweep's "
+            "cross-validation within the training trials would mix early and late ones. Set "
+            "sweep.inner_splits=1."
         )
     rng = np.random.default_rng(protocol.seed)
     subjects = rng.permutation(sorted(rows["subject"].unique()))

@@ -28,7 +28,10 @@ class _SessionFile(NamedTuple):
 
 
 def files(config: CompetitionMat) -> list[Path]:
-    """Return the chosen subjects' files. If one of them changes, the trials are read again."""
+    """Return the chosen subjects' files.
+
+    The cache of trials uses this list: if one of the files changes, the cached trials are not used.
+    """
     return [file.path for file in _find_session_files(config)]
 
 

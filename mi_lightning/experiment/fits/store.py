@@ -32,25 +32,29 @@ _bytes_since_measured: dict[Path, float] = {}
 
 
 def folder() -> Path:
-    """Return the store's folder, which is inside mi-lightning's cache."""
+    """Return the folder of the cache of finished fits, which is inside mi-lightning's cache."""
     return cache_root() / "fits"
 
 
 def max_bytes() -> float:
-    """Return the store's size limit in bytes. A limit of 0 switches the store off."""
+    """Return the size limit in bytes of the cache of finished fits. 0 switches that cache off."""
     return size_limit("MI_LIGHTNING_FITS_GB", "MI_LIGHTNING_CACHE_GB")
 
 
 def has(key: str) -> bool:
-    """Return whether the store has an entry for `key`. The entry is not checked for damage.
+    """Return whether the cache of finished fits has the fit with the identifier `key`.
 
-    Another process may delete the entry before it is read.
+    The fit's zip file is not checked for damage.
+
+    Another process may delete that file before it is read.
     """
     return max_bytes() > 0 and os.path.exists(_entry_path(key))  # noqa: PTH110, as it never raises
 
 
 def read(key: str) -> dict[str, bytes] | None:
-    """Return the contents of an entry's files by their names, or None if `key` has no entry.
+    """Return the contents of a cached fit's files by their names, or None if it is not cached.
+
+    `key` identifies the fit. Each cached fit is one zip file, called an entry.
 
     A damaged entry is deleted with a warning, and counts as missing.
     """
@@ -78,10 +82,13 @@ def read(key: str) -> dict[str, bytes] | None:
 
 
 def write(key: str, files: dict[str, bytes]) -> str | None:
-    """Add or replace an entry of the store. An entry above the store's size limit is skipped.
+    """Add or replace an entry of the cache of finished fits.
+
+    An entry is a zip file with one fit's files. It is not written if it is larger than the size
+    limit of the whole cache.
 
     Args:
-        key: The entry's key.
+        key: The identifier of the fit.
         files: The contents of its files, by their relative paths.
 
     Returns:
@@ -108,14 +115,16 @@ def write(key: str, files: dict[str, bytes]) -> str | None:
 
 
 def remove(key: str) -> None:
-    """Delete the entry for `key`, if it exists and can be deleted."""
+    """Delete the cached fit with the identifier `key`, if it exists and can be deleted."""
     with suppress(OSError):
         _entry_path(key).unlink()
 
 
 @contextmanager
 def training_lock(key: str) -> Iterator[None]:
-    """Lock `key` while its fit trains, so that another command waits and then reuses the fit.
+    """Hold a lock while the fit with the identifier `key` trains.
+
+    Another command that needs the same fit then waits, and reuses the finished fit.
 
     The operating system frees the lock even if its holder is killed. If the file system has no
     locks, both commands train the fit.
@@ -140,6 +149,7 @@ def training_lock(key: str) -> Iterator[None]:
 
 
 def _entry_path(key: str) -> Path:
+    """Return the path of the zip file that caches the fit with the identifier `key`."""
     return folder() / f"{key}.zip"
 
 
@@ -152,13 +162,13 @@ def _archive_comment(key: str, files: dict[str, bytes]) -> bytes:
 
 
 def _evict_if_full(added_bytes: int) -> None:
-    """Delete the least recently used entries until the store is within its size limit.
+    """Delete the least recently used fits until the cache of fits is within its size limit.
 
     Old `.draft` files, which are unfinished entries from processes that were killed, are deleted
     too.
     """
     root, limit_bytes = folder(), max_bytes()
-    # The default makes each process measure the store on its first write.
+    # With `limit_bytes` as the default, each process measures the cache on its first write.
     _bytes_since_measured[root] = _bytes_since_measured.get(root, limit_bytes) + added_bytes
     if _bytes_since_measured[root] < _MEASURING_FRACTION * limit_bytes:
         return

@@ -47,10 +47,11 @@ class Worker:
     def __init__(self, ranks: int, threads: int, gpus: Sequence[str]) -> None:
         self.ranks, self.threads, self.gpus = ranks, threads, gpus
         self.pools: list[ProcessPoolExecutor] = []
-        self.rendezvous = Path(tempfile.gettempdir())  # `submit` sets the real file.
+        # The `ranks` processes find each other through this file. `submit` sets the real path.
+        self.rendezvous = Path(tempfile.gettempdir())
 
     def submit(self, task: Task) -> list[Future[None]]:
-        """Start `task` on every rank, and return one future for each rank.
+        """Start `task` in each of this worker's processes, and return one future for each.
 
         The processes are started first if they are not running.
         """
@@ -80,9 +81,10 @@ class Worker:
         self.pools = []
 
     def _environment(self, rank: int) -> dict[str, str]:
-        """Return the environment variables for the process of one rank."""
+        """Return the environment variables for this worker's process number `rank`, from 0."""
         values: dict[str, object] = {
-            # loky would mistake memory-mapped trials for a leak, and restart that rank alone.
+            # loky, the library of process pools, would mistake memory-mapped trials for a memory
+            # leak. It would then restart this process without the worker's other processes.
             "LOKY_MAX_MEMORY_LEAK_SIZE": 2**62,
             **gpu_environment(self.gpus),
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
@@ -90,7 +92,7 @@ class Worker:
         if self.ranks > 1:
             values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
             values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
-            # The address is not used, because the ranks find each other through a file.
+            # The address is not used, because the processes find each other through a file.
             values |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0}
             if sys.platform == "linux":
                 values["GLOO_SOCKET_IFNAME"] = "lo"
@@ -116,11 +118,13 @@ class WorkerPool:
         gpus: Sequence[str],
         early_worker: Worker | None = None,
     ) -> None:
+        # Each worker has `ranks` processes, which train one fit together.
         self.workers = []
         for index in range(count):
             processes = range(index * ranks, (index + 1) * ranks)
             worker_gpus = [gpus[process % len(gpus)] for process in processes] if gpus else []
             self.workers.append(Worker(ranks, threads, worker_gpus))
+        # `early_worker` was started in advance, to import torch while the data was read.
         if early_worker and list(early_worker.gpus) == list(self.workers[0].gpus):
             self.workers[0] = early_worker
         elif early_worker:  # Its GPU has turned out to be full.
@@ -179,7 +183,7 @@ class WorkerPool:
                 if not error and len(finished) < len(futures):
                     continue
                 del busy[worker]
-                # If one rank fails, the others would wait for it for ever.
+                # If one of a worker's processes fails, the others would wait for it for ever.
                 if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
                     worker.stop()
                 if is_device_error(error) and self._retire_gpus(task, worker, error):
@@ -234,7 +238,8 @@ class InlineFirstLauncher:
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run the tasks, and yield each with its error or None when it ends."""
-        # This measures CPU time, because workers would be no quicker on a busy machine.
+        # This counts CPU time, not clock time. On a busy machine the clock would make the tasks
+        # look slow, but worker processes would be no quicker.
         began = time.thread_time()
         for n_done, task in enumerate(tasks, 1):
             yield task, catch_error(task)
@@ -258,17 +263,24 @@ def _first_error(finished: Sequence[Future[None]]) -> BaseException | None:
 
 
 def _explain_crash(error: BaseException | None) -> BaseException | None:
-    """Replace loky's long error about a dead worker with a short one. Keep any other error."""
+    """Replace the process pool's long error about a dead worker process with a short message.
+
+    Any other error is returned unchanged.
+    """
     if isinstance(error, TerminatedWorkerError):
         return ChildProcessError(
-            "its worker died: the process crashed, was killed or ran out of memory. If memory was "
-            "the cause, set a lower launcher.workers"
+            "the worker process that trained it died: the process crashed, was killed or ran out "
+            "of memory. If memory was the cause, set a lower launcher.workers"
         )
     return error
 
 
 def _initialize_worker(parent_pid: int, rendezvous: str | None) -> None:
-    """Set up a new worker process, and connect it to the other ranks if there are any."""
+    """Set up a new worker process.
+
+    If several processes train one fit together, `rendezvous` is the URL of the file through which
+    they find each other. Otherwise it is None.
+    """
     tune_process()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C, and stops us.
     threading.Thread(target=_exit_when_parent_dies, args=(parent_pid,), daemon=True).start()

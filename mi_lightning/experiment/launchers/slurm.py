@@ -172,7 +172,8 @@ class SlurmArray:
 
     def close(self) -> None:
         """Cancel this launcher's jobs, whether they are waiting or running."""
-        # A plain scancel starts with SIGTERM, which submitit ignores for the sake of requeueing.
+        # A plain `scancel` first sends SIGTERM. submitit ignores that signal, so that it can put an
+        # interrupted job back in the queue. The second call therefore sends SIGKILL.
         for signal in ([], ["--full", "--signal=KILL"]):
             subprocess.run(["scancel", *self.job_filter, *signal], capture_output=True, check=False)
 
@@ -191,7 +192,7 @@ class SlurmArray:
             mem=f"{round(config.mem_gb * 1024)}M" if config.mem_gb else None,
             array_parallelism=config.workers or len(elements),
             additional_parameters={"requeue": True, **_sbatch_options(config)},
-            # In Slurm 22.05, srun does not take this from the job that it runs in.
+            # In Slurm 22.05, srun does not inherit the number of CPUs per task from its job.
             setup=["export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK"],
         )
         try:
@@ -230,4 +231,5 @@ def _task_errors(job: Any, count: int) -> list[Exception | None]:
         outcome, result = utils.pickle_load(job.paths.result_pickle)
         if outcome == "success":
             return result
-    return [ChildProcessError(f"Slurm job {job.job_id} died; see {job.paths.stderr}")] * count
+    message = f"Slurm job {job.job_id} died with no result. For the cause, see {job.paths.stderr}"
+    return [ChildProcessError(message)] * count

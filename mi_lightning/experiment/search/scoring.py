@@ -48,7 +48,9 @@ class Scorer:
     records: list[FitRecord] = field(default_factory=list)
 
     def score(self, plan: Plan, folds: list[Fold]) -> float:
-        """Return the mean validation score over the folds. Every DDP process must call this.
+        """Return the mean validation score over the folds.
+
+        If several processes train each fit together, all of them must call this.
 
         Interim scores are reported to Optuna's pruner, which stops poor search trials early. A
         single network on a single fold reports after each epoch. With several folds, the mean so
@@ -63,7 +65,8 @@ class Scorer:
         """
         config = plan.config
         if not config.protocol.val_fraction:
-            # The winner will have no validation trials with which to choose an epoch.
+            # The best settings will later be trained without validation trials, so that training
+            # cannot choose its best epoch. The search therefore scores the last epoch too.
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
         fits = [Fit(config, fold, config.seeds[0]) for fold in folds]
@@ -89,7 +92,11 @@ class Scorer:
     def _obtain(
         self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
     ) -> FitRecord:
-        """Reuse or train a fit. If it is pruned or fails, record its duration before raising."""
+        """Reuse or train a fit, and return its record.
+
+        If the fit fails, or if Optuna prunes it (stops it early for a poor score), its duration is
+        recorded and the exception is raised again.
+        """
         began = time.perf_counter()
         try:
             return obtain_fit(fit, plan.trials, folder, self.workspace, on_epoch)
@@ -104,7 +111,9 @@ class Scorer:
             raise
 
     def _obtain_reporting_epochs(self, plan: Plan, fit: Fit, folder: Path) -> None:
-        """Reuse or train a fit, and report each of its epochs to the pruner.
+        """Reuse or train a fit, and report each epoch's score to Optuna's pruner.
+
+        Optuna's pruner stops a search trial (one tried set of settings) early if it scores poorly.
 
         If an earlier search pruned (stopped) this fit, the stored epochs are reported first. The
         pruner may then stop the fit again without any training.
@@ -119,7 +128,9 @@ class Scorer:
         self.records.append(record)
 
     def _replay(self, record: FitRecord, history: History) -> None:
-        """Report the scores of stored epochs to the pruner, as if they were being trained now.
+        """Report the scores of saved epochs to Optuna's pruner, as if they were trained now.
+
+        Optuna's pruner stops a search trial (one tried set of settings) early if it scores poorly.
 
         If the pruner stops the search trial, only the duration of the reported epochs is recorded.
         """
@@ -140,7 +151,8 @@ class Scorer:
     def _validation_score(self, plan: Plan, fit: Fit, folder: Path) -> float:
         """Return the accuracy or cross-entropy of the saved decoder on its validation trials."""
         decoder = Decoder.load(folder / DECODER, trust_code=True)
-        ranks.wait_for_all()  # Rank 0 deletes the file when the search trial ends.
+        # The first process later deletes the decoder's file, so all processes must load it now.
+        ranks.wait_for_all()
         rows, trials = fit.fold.val, plan.trials
         probabilities, y = predict_rows(decoder, trials, rows), trials.y[rows]
         if self.metric == "accuracy":

@@ -167,7 +167,10 @@ class Forest:
         """
         nodes = np.arange(len(self.children))[:, None]
         if ((self.children < nodes) | (self.children >= len(nodes))).any():
-            raise ValueError("a tree has a loop or a missing node")
+            raise ValueError(
+                "The random forest is damaged: a tree has a loop or a missing node. Restore the "
+                "decoder's file from a copy, or train it again."
+            )
 
     @classmethod
     def from_sklearn(cls, forest: Any) -> Self:

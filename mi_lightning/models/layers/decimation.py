@@ -24,6 +24,7 @@ class Decimate(nn.Module):
 
     def __init__(self, sfreq: float, rate: float) -> None:
         super().__init__()
+        # `sfreq` is the input's sampling rate, and `rate` is the lowest allowed output rate.
         self.factor = max(int(sfreq // rate), 1)
         self.sfreq = sfreq / self.factor
 

@@ -25,7 +25,11 @@ class Mixup(Objective):
         self.register_buffer("alpha", torch.tensor(alpha), persistent=False)
 
     def prepare(self, batch: Batch) -> Batch:
-        """Blend the signal, label and domain of each trial with a random partner in the batch."""
+        """Blend each trial with a random partner in the batch.
+
+        The signal, the label and the domain are all blended. The domain says which subject or
+        session the trial comes from.
+        """
         n = len(batch.x)
         share = torch.distributions.Beta(self.alpha, self.alpha, validate_args=False).sample((n,))
         partner = torch.randperm(n, device=share.device)
@@ -38,5 +42,9 @@ class Mixup(Objective):
         return Batch(blend(batch.x), blend(batch.target), blend(batch.domain))
 
     def forward(self, step: ForwardPass) -> Term:
-        """Log the cross-entropy of the blended batch, and add nothing to the total."""
+        """Log the cross-entropy of the blended batch.
+
+        Nothing is added to the training loss, because that loss already contains this
+        cross-entropy.
+        """
         return Term(step.task_loss, 0.0)

@@ -47,7 +47,9 @@ _TOOLBOX_FIELD = re.compile(
 
 
 def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[str]]:
-    """Fill `content` with trials shaped (trial, channel, time), their labels and their start.
+    """Fill `content` with trials shaped (trial, channel, time), their labels and their timing.
+
+    The timing is `content.start`: the seconds from the cue to each trial's first sample.
 
     Args:
         recording: A list of trials or an array with three or more axes, and its variables.
@@ -106,7 +108,8 @@ def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
     excluded.
 
     Raises:
-        UserError: If a variable that seems to contain the trials' subjects or groups is a pickle.
+        UserError: If a variable seems to contain the trials' subjects or groups, but was saved with
+            Python's `pickle`, which is unsafe to load.
     """
     vectors = {}
     for name, value in recording.variables.items():
@@ -321,7 +324,8 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
     """
     add_timestamps(recording, content)
     sfreq = content.effective_sfreq(recording.config)
-    # `tmin` and `xmin` have the ranks 0 and 1. A positive `t0` may be the time of day instead.
+    # A positive value is trusted only in `tmin` and `xmin`, for which `name_rank` gives 0 and 1. In
+    # a variable such as `t0`, a positive value may be the time of day.
     starts = [
         value
         for name, value in _scalar_candidates(recording, "start")
@@ -344,8 +348,8 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
             content.start = start
         else:
             content.notes.append(
-                f"according to '{recording.assigned['time']}', the trials start at {start:g} s, "
-                "which is later than data.tmin. So those times are ignored, and time 0 is the "
+                f"the time stamps in '{recording.assigned['time']}' start at {start:g} s, which is "
+                "later than data.tmin. These time stamps are therefore ignored, and time 0 is the "
                 "first sample of each trial."
             )
     else:
@@ -353,7 +357,10 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
 
 
 def _scalar_candidates(recording: ArrayRecording, role: str) -> list[tuple[str, float]]:
-    """Return the name and the value of each variable that is one number and is named for `role`."""
+    """Return the name and value of each single-number variable whose name suggests `role`.
+
+    For example, the name `tmin` suggests the role "start".
+    """
     return [
         (name, float(values))
         for name, values in recording.candidates(role)
@@ -387,8 +394,9 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
         struct = name.rpartition(".")[0]
         latencies = as_array(recording.variables.get(f"{struct}.latency", []))
         has_latencies = latencies.size == values.size
-        # EEGLAB counts latencies through all epochs, so the largest is in the last epoch. A larger
-        # one refers to the continuous recording.
+        # EEGLAB counts latencies in samples, as if all trials were joined end to end. So the
+        # largest latency should fall in the last trial. If it falls later, the latencies refer to
+        # the continuous recording from which the trials were cut.
         if has_latencies and n_trials - 1 < latencies.max() / n_times <= n_trials + 1 / n_times:
             cue_sample = -content.start * content.effective_sfreq(recording.config)
             content.markers = time_locked_markers(

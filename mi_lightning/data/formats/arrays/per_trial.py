@@ -131,7 +131,7 @@ def suggests_subject_or_group(name: str) -> bool:
 
 
 def _name_key(name: str) -> str:
-    """Reduce a name for matching: `data.train_Subject_ID` gives `subjectid`."""
+    """Return a variable's name in a standard form: `data.train_Subject_ID` gives `subjectid`."""
     return "".join(word for word in split_words(field_name(name)) if word not in SPLIT_WORDS)
 
 
@@ -179,10 +179,10 @@ def _add_groups(
         keys += ["run", "label"]  # Trial numbers may start again in each run or class.
         if _is_restarting_counter(table):
             content.notes.append(
-                f"'{name}' seems to count the trials, and sometimes to start again. So trials with "
-                "the same number are treated as independent. If they are really windows cut from "
-                f"one longer trial, set data.variables.trial={name}, so that no split separates "
-                "them."
+                f"'{name}' seems to be a trial counter that sometimes restarts, as in 1, 2, 3, 1, "
+                "2. So trials with the same number are treated as independent. If they are really "
+                f"windows cut from one longer trial, set data.variables.trial={name}, so that they "
+                "are never divided between training and testing."
             )
             return
     groups = table.groupby(keys, sort=False)

@@ -146,7 +146,9 @@ def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) 
 
 
 def _stated_units(table: Table, signals: list[int]) -> list[float]:
-    """Return the microvolts in the unit of each column in `signals`, or NaN for an unknown unit.
+    """Return, for each column in `signals`, the factor that converts its values to microvolts.
+
+    The factor is 1000 for mV, and NaN for an unknown unit.
 
     The unit comes from the column's title, as in `C3 (mV)`, or else from the text above the table.
     """
@@ -242,7 +244,8 @@ def _split_rows_by_ids(
             description = ", ".join(f"{role} '{name}'" for role, name in ids.items())
             raise UserError(
                 f"{path}, line {rows.index[0]}: {description} has only {len(rows)} row(s), which "
-                "is too few for a recording. Check the spelling in that line, or remove those rows."
+                "is too few for a recording. The subject, session or run in that line may be "
+                "mistyped. Correct it, or remove those rows."
             )
         parts.append((ids, rows))
     return parts

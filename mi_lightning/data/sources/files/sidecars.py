@@ -94,7 +94,10 @@ def _has_role(name: str, value: Any, role: str) -> bool:
 def _read_sidecar_variables(
     path: Path, role: str, variable_role: str, config: Files
 ) -> dict[str, Any]:
-    """Read the variables in a sidecar file.
+    """Read the variables in a sidecar, which is a separate file that belongs to a recording.
+
+    `role` says what the file supplies. In a text table, `variable_role` chooses the column by its
+    title. The two differ only for a file of "markers", whose column is that of the "labels".
 
     If there is only one variable, it is renamed to `role`, such as "labels". It keeps its name if
     the user's settings refer to that name.
@@ -110,11 +113,12 @@ def _read_sidecar_variables(
 
 
 def _withheld_labels(own: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
-    """Return the labels that a competition's file lacks, from the file that was published later.
+    """Return the test labels that a competition omitted from its data file and published later.
 
-    There are two cases. `published` may contain the labels of another split, such as `y_test` if
-    `own` contains only `y_train`. Or a vector in `own` may have NaN for its test trials, and
-    `published` contains the complete vector.
+    `own` contains the label variables of the data file, and `published` the variables of the later
+    file. There are two cases. `published` may contain the labels of another part of the data, such
+    as `y_test` if `own` contains only `y_train`. Or a vector in `own` may have NaN for its test
+    trials, and `published` contains the complete vector.
     """
     own_splits = {word for name in own for word in split_words(name)} & SPLIT_WORDS
     labels = {}
@@ -162,6 +166,8 @@ def _split_unquoted(line: str) -> list[str]:
 def apply_sidecars(content: Content, sidecars: Sidecars, config: Files, holds_arrays: bool) -> None:
     """Update a recording's markers and channels from its sidecars.
 
+    A sidecar is a separate file that belongs to the recording, such as a table of events.
+
     Args:
         content: The recording, which is changed in place.
         sidecars: Its sidecars.
@@ -193,7 +199,10 @@ def _apply_label_sidecar(
         return
     has_onsets = is_continuous and is_event_table(path, content)
     if holds_arrays and content.markers and not has_onsets:
-        content.notes.append(f"the file is read together with {path.name}.")
+        content.notes.append(
+            f"the file is read together with {path.name}, a separate file for its labels or "
+            "markers."
+        )
         return
     own_classes, _ = classes_of_markers(content.markers, "", config, content.signal.ndim == 3)
     if own_classes and not config.label_file:
@@ -207,7 +216,9 @@ def _apply_label_sidecar(
         content.markers = read_events(path, content, config)
     else:
         content.markers = _markers_from_label_list(path, content, config)
-    content.notes.append(f"its labels are in {path.name}.")
+    content.notes.append(
+        f"the labels of this recording are read from a separate file, {path.name}."
+    )
 
 
 def _markers_from_label_list(path: Path, content: Content, config: Files) -> list[Marker]:
