@@ -15,10 +15,11 @@ from mi_lightning.runs.tables import read_json
 def find_runs(
     sources: Sequence[str], uri: str | None, downloads: Path
 ) -> tuple[list[Run], list[str]]:
-    """Find the runs that the user listed, and keep those that have test scores.
+    """Find the training runs that the user listed, and keep those that have test scores.
 
     Args:
-        sources: Folders of runs or grids, or MLflow run ids, run names or experiment names.
+        sources: Folders of single runs or of grids (the runs of one `train -m` command), or MLflow
+            run ids, run names or experiment names.
         uri: The `tracking.uri` that the user gave, if any.
         downloads: The folder into which a run is downloaded from MLflow if its run folder no longer
             exists.
@@ -38,8 +39,9 @@ def find_runs(
         found = list(run_folders(path) if _is_folder(path) else lookup.folders(source))
         if not found:
             raise UserError(
-                f"{source} contains no run. Give the folder of a run (with run.json in it) or of "
-                "a grid (with grid.json in it)."
+                f"{source} contains no training run. Give the folder of one training run (with "
+                "run.json in it), or the folder of several runs from `train -m` (with grid.json "
+                "in it)."
             )
         for folder in found:
             problem = _why_no_scores(folder)
@@ -50,7 +52,7 @@ def find_runs(
             else:
                 notes.append(f"Left out: {problem}")
     if not runs:
-        raise UserError("\n".join(["No run has test scores.", *notes]))
+        raise UserError("\n".join(["No training run has test scores.", *notes]))
     return list(runs.values()), notes
 
 
@@ -62,7 +64,9 @@ def _is_folder(path: Path) -> bool:
 
 
 def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
-    """Yield the folder of each run at or below `path`.
+    """Yield the folder of each training run at or below `path`.
+
+    A grid is the set of runs that one `train -m` command makes.
 
     Args:
         path: A run's folder, a grid's folder, or a folder that contains such folders.
@@ -79,11 +83,11 @@ def run_folders(path: Path, depth: int = 1) -> Iterator[Path]:
 
 
 def _why_no_scores(folder: Path) -> str | None:
-    """Return a message that says why this folder has no test scores, or None if it has them."""
+    """Return the reason why a training run's folder has no test scores, or None if it has them."""
     if not (folder / "run.json").exists():
         return (
-            f"{folder.name} has no results: the run has not started, or its files were deleted. "
-            "Train the run first."
+            f"{folder.name} has no results: this training run has not started, or its files were "
+            "deleted. Train it first."
         )
     run = Run(folder)
     if not (folder / "summary.json").exists():
@@ -107,7 +111,7 @@ class _MlflowLookup:
 
     @cached_property
     def client(self) -> Any:
-        """The MLflow client for this store."""
+        """The MLflow client for the database or server at `uri`."""
         return store.connect(self.uri)
 
     @cached_property
@@ -122,8 +126,9 @@ class _MlflowLookup:
     def parents(self) -> list[Any]:
         """The MLflow parent runs of all `train` and `sweep` commands, oldest first.
 
-        All parent runs are fetched, and names are then matched in Python. This keeps the text that
-        the user typed out of MLflow's search query.
+        A parent run is MLflow's entry for a whole command, and not for one of its folds. All parent
+        runs are fetched, and names are then matched in Python. This keeps the text that the user
+        typed out of MLflow's search query.
         """
         found = [
             run
@@ -153,9 +158,9 @@ class _MlflowLookup:
                 named_runs = zip(names, self.parents, strict=True)
                 return [self._folder(run) for name, run in named_runs if name == source]
         raise UserError(
-            f"'{source}' is not a folder. It also matches no parent run, and no experiment with "
-            f"runs, in the MLflow database {without_password(self.uri)}. "
-            f"{suggestion(source, run_names + experiment_names)}"
+            f"'{source}' is not a folder. It also matches no training run (a parent run in "
+            "MLflow), and no experiment with such runs, in the MLflow database "
+            f"{without_password(self.uri)}. {suggestion(source, run_names + experiment_names)}"
         )
 
     def _folder(self, run: Any) -> Path:
@@ -166,7 +171,7 @@ class _MlflowLookup:
         """
         run_id, folder = run.info.run_id, Path(run.data.tags.get("run_dir", ""))
         state = folder / "mlflow.json"
-        # In a shared store the folder may belong to a colleague, and be unreadable.
+        # In a shared database the folder may belong to a colleague, and be unreadable.
         if os.access(state, os.R_OK) and run_id in read_json(state)["runs"].values():
             return folder
         copy = self.downloads / slug(run_id) / f"MLflow run {slug(run_id)}"
@@ -175,7 +180,7 @@ class _MlflowLookup:
             try:
                 if self.client.list_artifacts(run_id):
                     self.client.download_artifacts(run_id, "", str(copy))
-            except Exception as error:  # Each kind of store raises its own errors.
+            except Exception as error:  # Each kind of file storage raises its own errors.
                 reason = without_password(str(error))[:200]
                 raise UserError(
                     f"Cannot download the run {run.info.run_name} from MLflow. Check that the "

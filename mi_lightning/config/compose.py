@@ -68,23 +68,25 @@ def compose(arguments: Sequence[str] = ()) -> Config:
 
 
 def compose_without_imports(arguments: Sequence[str]) -> Config:
-    """Return the config that `arguments` describe, without importing any class that it names.
+    """Return the config that `arguments` describe, without importing any Python class.
 
-    Unlike `compose`, this neither checks the classes' arguments nor adds their defaults.
+    Unlike `compose`, this neither checks the arguments of the classes that the config names (such
+    as the model's class), nor adds their defaults.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
     return assemble([*file_layers, make_layer(parse(overrides))])
 
 
 def compose_grid(arguments: Sequence[str]) -> list[Config]:
-    """Return a checked config for each combination of values, as `-m` runs them.
+    """Return a checked config for each combination of values, for `mi-lightning train -m`.
 
     Args:
         arguments: As for `compose`, but an override may list values: `model=eegnet,cltnet`.
 
     Returns:
         The configs. If there are several, each is named after the settings in which it differs from
-        the others, such as `eegnet` and `cltnet`. `compare` names methods in the same way.
+        the others, such as `eegnet` and `cltnet`. `mi-lightning compare` names its methods in the
+        same way.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
@@ -106,8 +108,9 @@ def refuse_sweep(config: Config) -> Config:
     """Return `config` unchanged, or raise a UserError if it has a `sweep` section."""
     if config.sweep:
         raise UserError(
-            "This config contains a sweep section, which a single training run cannot use. Run "
-            "the config with `mi-lightning sweep`, or remove the sweep.* keys."
+            "This config contains a sweep section (a list of settings to try), which a single "
+            "training run cannot use. Run the config with `mi-lightning sweep`, or remove the "
+            "sweep.* keys."
         )
     return config
 
@@ -148,7 +151,10 @@ def as_shareable_dict(config: Config) -> dict[str, Any]:
 
 
 def build(layers: Sequence[Layer]) -> Config:
-    """Merge layers into a config, import its classes, check their arguments and add defaults.
+    """Merge layers into a config, and complete the arguments of the Python classes that it names.
+
+    A layer is one source of settings, such as a YAML file or the command line. Each class is
+    imported, its arguments are checked, and their defaults are added.
 
     Args:
         layers: The user's files and overrides. Later ones win.
@@ -158,12 +164,15 @@ def build(layers: Sequence[Layer]) -> Config:
 
 
 def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
-    """Merge layers into a config, without checking the arguments of the classes that it names.
+    """Merge layers into a config, without checking the arguments of the Python classes it names.
+
+    A layer is one source of settings, such as a YAML file or the command line.
 
     Args:
-        layers: The user's files and overrides. They overrule the defaults and the recipe.
-        may_import: Whether to import a user's model, to see if it is a network or an estimator.
-            No other class is imported in either case.
+        layers: The user's files and overrides. They overrule the defaults and the recipe (the
+            settings that `experiment=NAME` chooses).
+        may_import: Whether to import a user's model, to see if it is a neural network or a
+            scikit-learn estimator. No other class is imported in either case.
     """
     recipes = _recipe_chain(layers)
     stack = _stack_layers(recipes, layers)
@@ -191,6 +200,9 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
 def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Layer]:
     """Return all layers of settings, from the lowest priority to the highest.
 
+    A layer is one source of settings, such as a YAML file or the command line. A recipe is a named
+    set of settings, chosen with `experiment=NAME`.
+
     The order is `conf/config.yaml`, the choices that the data set prefers, `recipes`, and the
     user's `layers`.
     """
@@ -210,10 +222,13 @@ def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Lay
 def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[str, int]]:
     """Load the default values (the preset) of the choice that wins in each config group.
 
+    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
+    `stack` lists the layers, which are sources of settings such as YAML files.
+
     Returns:
         Two dicts. The first contains each group's values, and the names of the choices under the
-        key "defaults". The second maps each group to a position in `stack`: the values that
-        earlier layers set in that group must be ignored.
+        key "defaults". The second maps each group to a position in `stack`: the values that earlier
+        layers set in that group must be ignored.
     """
     tree: dict[str, Any] = {"defaults": {}}
     chosen_at = {}
@@ -226,17 +241,20 @@ def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[s
 def _apply_values(
     tree: dict[str, Any], stack: Sequence[Layer], chosen_at: dict[str, int]
 ) -> tuple[dict[str, Any], set[str]]:
-    """Overwrite the presets' values with each layer's values, and resolve `${...}` references.
+    """Overwrite the default values with each layer's values, and resolve `${...}` references.
+
+    A layer is one source of settings, such as a YAML file or the command line.
 
     Args:
-        tree: The presets' nested values.
+        tree: The nested default values of the choices, such as those of `model=eegnet`.
         stack: All layers, in order.
-        chosen_at: A position in `stack` for each group. The values that earlier layers set in that
-            group are ignored.
+        chosen_at: A position in `stack` for each config group, such as `model`. The values that
+            earlier layers set in that group are ignored.
 
     Returns:
         The nested values, and the dotted keys that a recipe, a file or an override has set. A key
-        does not count as set if it comes only from `conf/config.yaml` or a run's stored config.
+        does not count as set if it comes only from `conf/config.yaml` or the config that a training
+        run stored.
     """
     given_keys = set()
     try:
@@ -260,8 +278,9 @@ def _apply_values(
 def _apply_earliest_tmin(values: dict[str, Any]) -> None:
     """Change `values` so that `data.tmin` is at least `earliest_tmin`.
 
-    A recipe cannot simply set `data.tmin`, because a later choice such as `data=bci2a` discards the
-    recipe's `data.*` values. So a recipe that should work with every data set uses `earliest_tmin`.
+    A recipe (a named set of settings) cannot simply set `data.tmin`, because a later choice such as
+    `data=bci2a` discards the recipe's `data.*` values. So a recipe that should work with every data
+    set uses the setting `earliest_tmin`.
     """
     earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
     # A value of the wrong type is left for validation to report.
@@ -270,7 +289,7 @@ def _apply_earliest_tmin(values: dict[str, Any]) -> None:
 
 
 def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
-    """Return a layer for each YAML file among `arguments`, and the other arguments."""
+    """Read the settings of each YAML file in `arguments`. Return them and the other arguments."""
     file_layers, overrides = [], []
     for text in arguments:
         # An override such as `experiment=mine.yaml` also ends like a file's name.
@@ -284,19 +303,23 @@ def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], l
 def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
     """Return the recipe that `layers` choose with `experiment=`, and the recipes it builds on.
 
+    A recipe is a named set of settings. A layer is one source of settings, such as a YAML file or
+    the command line.
+
     The base recipe comes first. For example, `experiment=imagery` returns the layers of `plain` and
     `imagery`. `depth` counts the recursive calls, to detect a recipe that builds on itself.
     """
     name = _last_choice(layers, "experiment")
     is_user_input = depth == 0 and not any(source.is_resolved for source in layers)
     if name is None and is_user_input and _last_choice(layers, "pretrain") == "starter":
-        name = "imagery"  # This recipe has the starter decoder's model and preprocessing.
+        name = "imagery"  # It has the bundled starter decoder's model and preprocessing.
     if name in (None, "none"):
         return []
     if depth > _MAX_RECIPE_DEPTH:
         raise UserError(
-            f"The recipe '{name}' builds on itself, directly or through other recipes. In the "
-            "recipe's file, change or remove the 'experiment' entry under 'defaults'."
+            f"The recipe '{name}' (a named set of settings, chosen with experiment=) builds on "
+            "itself, directly or through other recipes, so it cannot be loaded. In the recipe's "
+            "file, change or remove the 'experiment' entry under 'defaults'."
         )
     name = _single_choice("experiment", name)
     recipe = compatible_recipe(name, layers) if depth == 0 else recipe_layer(name)
@@ -304,7 +327,11 @@ def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
 
 
 def _last_choice(layers: Sequence[Layer], group: str) -> Any:
-    """Return the last choice that any layer makes in `group`, or None if there is none."""
+    """Return the last choice that any layer makes in `group`, or None if there is none.
+
+    A layer is one source of settings, such as a YAML file or the command line. For example, if the
+    last layer contains `model=eegnet`, the result for the group `model` is "eegnet".
+    """
     for source in reversed(layers):
         if group in source.choices:
             return source.choices[group]
@@ -314,8 +341,11 @@ def _last_choice(layers: Sequence[Layer], group: str) -> Any:
 def _first_applicable_layer(stack: Sequence[Layer], group: str) -> int:
     """Return the position in `stack` of the first layer whose values for `group` are used.
 
+    A layer is one source of settings, such as a YAML file or the command line. A group is a part of
+    the config, such as `model`, and `model=eegnet` makes a choice in it.
+
     Making a choice discards the values that earlier layers set in the same group. For example,
-    `model=cltnet` discards a recipe's `model.dropout`.
+    `model=cltnet` discards the `model.dropout` of a recipe (a named set of settings).
 
     There are two exceptions, in which the earlier values are kept. One is a file that only repeats
     the previous choice. The other is the first choice of a trainer after the defaults, so that
@@ -345,7 +375,11 @@ def _single_choice(group: str, choice: Any) -> str:
 
 
 def _load_group(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
-    """Return a group's choice in the form that `config.yaml` stores, and the choice's values."""
+    """Return a group's choice in the form that `config.yaml` stores, and the choice's values.
+
+    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
+    `stack` lists the sources of settings, such as YAML files and the command line.
+    """
     if group in LIST_GROUPS:
         return _load_list_group(group, choice, stack)
     if group in OPTIONAL_GROUPS and choice in (None, "none"):
@@ -363,7 +397,8 @@ def _load_list_group(
 ) -> tuple[list[str], dict[str, Any]]:
     """Return the chosen names and their values, for a group that allows several choices at once.
 
-    These groups are `preprocess`, `objective` and `augment`.
+    These config groups are `preprocess`, `objective` and `augment`, as in
+    `preprocess=[bandpass,zscore]`.
     """
     listed = choice if isinstance(choice, list) else [choice]
     names = [str(name) for name in listed if name not in (None, "none")]
@@ -373,20 +408,21 @@ def _load_list_group(
     short_names = [short_name(name) for name in names]
     if len(set(short_names)) < len(set(names)):
         raise UserError(
-            f"Two of the {group} classes ({', '.join(names)}) have the same class name, apart "
-            "from letter case. Their config keys would be identical, so rename one of the classes."
+            f"Two of the Python classes chosen for {group} ({', '.join(names)}) have the same "
+            "class name, apart from letter case. Their config keys would be identical, so rename "
+            "one of the classes."
         )
     return names, dict(zip(short_names, presets, strict=True))
 
 
 def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
-    """Return the steps of several preprocessing presets as one list, in order."""
+    """Join the preprocessing steps of several files in `conf/preprocess` into one ordered list."""
     steps = []
     for values in presets:
         if set(values) - {"steps"} or not isinstance(values.get("steps", []), list):
             raise UserError(
                 "A file in conf/preprocess must contain only the key 'steps', with a list of "
-                "steps, as in 'steps: [bandpass, zscore]'."
+                "preprocessing steps, as in 'steps: [bandpass, zscore]'."
             )
         steps += values.get("steps", [])
     return steps
@@ -395,9 +431,12 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
 def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
     """Return the default values (the preset) of the choice `name` in `group`.
 
+    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
+    `stack` lists the sources of settings, such as YAML files and the command line.
+
     A choice can be a file in the user's own `conf/` folder, and that file may have been changed or
-    removed since a run was stored. A stored config already contains all the values of its choices.
-    So for such a config the user's file is not read, and an empty dict is returned.
+    removed since a training run stored its config. A stored config already contains all the values
+    of its choices. So for such a config the user's file is not read, and an empty dict is returned.
     """
     choosing_layer = next((one for one in reversed(stack) if group in one.choices), stack[0])
     has_values = choosing_layer.is_resolved or f"{group}.{name}._target_" in choosing_layer.values
@@ -409,10 +448,10 @@ def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any
 
 
 def _check_network_settings_apply(configs: Sequence[Config], override_layer: Layer) -> None:
-    """Report command-line settings that only networks use, if a chosen model is classical.
+    """Report command-line settings that only neural networks use, if a model is not a network.
 
     An example is `model=csp_lda augment=sr`, which raises a UserError. There is only a warning if
-    all such settings belong to `trainer` or `optim`, or if another config in the grid trains a
+    all such settings belong to `trainer` or `optim`, or if another of the `configs` trains a
     network.
     """
     used_groups = {key.split(".")[0] for key in override_layer.values}
@@ -437,12 +476,14 @@ def _check_network_settings_apply(configs: Sequence[Config], override_layer: Lay
         message = f"{names} are not networks, so the {groups} settings do not apply to them."
     is_harmless = set(network_groups) <= {"trainer", "optim"}
     if not is_harmless and not any(config.has_network for config in configs):
-        raise UserError(f"{message} Remove those settings, or choose a network.")
+        raise UserError(
+            f"{message} Remove those settings, or choose a neural network, such as model=eegnet."
+        )
     log.warning(message)
 
 
 def _varies_model(sweep: Sweep | None) -> bool:
-    """Return whether `sweep` tries different models or different ensemble members."""
+    """Return whether a hyperparameter sweep tries different models or ensemble members."""
     if sweep is None:
         return False
     keys = set(sweep.space).union(*sweep.rows.values())

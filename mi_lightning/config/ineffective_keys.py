@@ -38,11 +38,11 @@ def ineffective_key_notes(config: Config) -> list[str]:
 
 
 def _keys_with_unusual_values(config: Config) -> set[str]:
-    """Return the keys whose value differs from the default, among a few selected keys.
+    """Return the config keys whose value differs from the default, among a few checked keys.
 
-    The selected keys are often without effect: all of `optim`, and some of `trainer` and
-    `protocol`. A stored config lists every key, so only a changed value shows that a user has set a
-    key.
+    Only keys that often have no effect are checked: all of `optim`, and some of `trainer` and
+    `protocol`. The config that a training run stores lists every key, so only a changed value shows
+    that a user has set a key.
     """
     defaults = {f"optim.{key}": value for key, value in preset("optim", "adam").items()}
     defaults |= {
@@ -102,8 +102,8 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if config.compile and config.layers != "auto":
         yield _IneffectiveKey(
             "layers",
-            "has no effect on the training steps with compile=true, because a compiled network "
-            "always uses torch's own layers",
+            "has no effect on the network's weight updates with compile=true, because a compiled "
+            "network always uses torch's own layers",
         )
     yield from _optimizer_keys(config)
     yield from _trainer_keys(config)
@@ -141,7 +141,7 @@ def _protocol_keys(config: Config) -> Iterator[_IneffectiveKey]:
 
 
 def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield the keys that only a network uses, for a config that has no network."""
+    """Yield the config keys that only a neural network uses, for a model such as CSP with LDA."""
     yield _IneffectiveKey("layers", "has no effect on a classical model")
     yield _IneffectiveKey("compile", "has no effect on a classical model")
     if config.sweep:
@@ -149,8 +149,8 @@ def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
             if key.startswith(("optim.", "trainer.")):
                 yield _IneffectiveKey(
                     key,
-                    "has no effect on a classical model, so searching it cannot help. Remove it "
-                    "from sweep.space",
+                    "has no effect on a classical model, so trying different values for this key "
+                    "cannot help. Remove it from sweep.space",
                     ("model",),
                 )
     if config.launcher.name == "local":
@@ -188,7 +188,8 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
         "has no effect, because each batch is always divided among the devices",
     )
     yield _IneffectiveKey(
-        "trainer.enable_checkpointing", "has no effect, because a fit always saves its progress"
+        "trainer.enable_checkpointing",
+        "has no effect, because mi-lightning always saves the progress of training",
     )
     strategy = getattr(config.trainer, "strategy", None)
     if config.trainer.devices == 1:
@@ -196,8 +197,8 @@ def _trainer_keys(config: Config) -> Iterator[_IneffectiveKey]:
     elif isinstance(strategy, dict) and "timeout" in strategy:
         yield _IneffectiveKey(
             "trainer.strategy",
-            "cannot set the timeout, because the processes connect before Lightning starts. "
-            "Set MI_LIGHTNING_RANK_MINUTES in the environment instead",
+            "cannot set the timeout, because the training processes connect to each other before "
+            "Lightning starts. Set MI_LIGHTNING_RANK_MINUTES in the environment instead",
         )
     if getattr(config.trainer, "fast_dev_run", False):
         yield _IneffectiveKey(
@@ -218,7 +219,7 @@ def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
 
 
 def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield the ineffective keys among those for early stopping and for choosing the best epoch."""
+    """Yield the keys for early stopping and for the best training epoch that have no effect."""
     optim, trainer = config.optim, config.trainer
     averaging_key = None
     if optim.snapshots:
@@ -230,14 +231,14 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
         yield _IneffectiveKey(
             "optim.select",
             f"has no effect with {averaging_key}, because the decoder then averages several "
-            "epochs and does not choose one",
+            "training epochs and does not choose one",
             (averaging_key,),
         )
     elif optim.select != "last" and not config.protocol.val_fraction:
         yield _IneffectiveKey(
             "optim.select",
-            "has no effect without validation trials, so the last epoch is kept. To choose the "
-            "best epoch, set protocol.val_fraction=0.2",
+            "has no effect without validation trials, so the network from the last training "
+            "epoch is kept. To choose the best epoch, set protocol.val_fraction=0.2",
         )
 
     keeps_best_epoch = config.protocol.val_fraction and optim.select != "last" and not averaging_key
@@ -246,8 +247,8 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if not keeps_best_epoch and not may_stop_early:
         yield _IneffectiveKey(
             "optim.min_epochs",
-            "has no effect, because this run neither chooses its best epoch on validation trials "
-            "nor stops early",
+            "has no effect, because, with these settings, training neither chooses its best "
+            "epoch on validation trials nor stops early",
             ("optim.select", "optim.average", "optim.snapshots"),
         )
     elif min_epochs > trainer.max_epochs:

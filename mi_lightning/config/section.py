@@ -131,7 +131,8 @@ def _locate_error(root: type[BaseModel], details: ErrorDetails, at: str) -> _Err
 def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> str:
     """Return a message for the user about one pydantic error.
 
-    `root` is the section that was validated, and `at` is its dotted key.
+    `root` is the config section (a pydantic model) that was validated, and `at` is its dotted key,
+    such as `optim`.
     """
     location = _locate_error(root, details, at)
     key, context = ".".join(location.path), details.get("ctx", {})
@@ -197,7 +198,8 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
 def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
     """Return every key that can be set in `group`, with the choices that accept the key.
 
-    For example, in the group "launcher", the key "partition" maps to `["slurm"]`.
+    For example, in the group "launcher", the key "partition" maps to `["slurm"]`, because only the
+    choice `launcher=slurm` accepts `launcher.partition`.
     """
     field = root.model_fields.get(group)
     sections = list(_sections_in(field.annotation)) if field and group != "paper" else []
@@ -221,12 +223,12 @@ def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
 
 
 def _fields_by_key(section: type[BaseModel]) -> dict[str, FieldInfo]:
-    """Return a section's fields by the key that users type, which is the alias if there is one."""
+    """Return a pydantic model's fields by the key that users type: the alias, or else the name."""
     return {field.alias or name: field for name, field in section.model_fields.items()}
 
 
 def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
-    """Yield the sections that a type annotation mentions, for example as members of a union."""
+    """Yield the config sections (pydantic models) in a type annotation, such as a union."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         yield annotation
     for argument in get_args(annotation):
@@ -234,7 +236,11 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _union_tags(section: type[BaseModel]) -> list[Any]:
-    """Return the values of `source` or `name` that select this section, such as `["slurm"]`."""
+    """Return the values of the key `source` or `name` that select this config section.
+
+    For example, `launcher.name` selects the pydantic model for the launcher. For the model with the
+    Slurm settings, the result is `["slurm"]`.
+    """
     fields = [section.model_fields.get(key) for key in ("source", "name")]
     return [tag for field in fields if field for tag in get_args(field.annotation)]
 

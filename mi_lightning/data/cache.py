@@ -140,12 +140,12 @@ def _open_if_current(folder: Path) -> Trials | None:
 
 
 def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
-    """Map an entry's arrays into memory, and join them with their metadata into `Trials`."""
+    """Map the arrays in one cache folder into memory, and return them as `Trials`."""
     arrays = {}
     for name, shape in metadata["shapes"].items():
         with (folder / name).open("rb") as file:
-            # The shared lock lasts as long as the mapping, and protects the entry from eviction.
-            # A file system without locks needs no protection, because eviction needs a lock too.
+            # The shared lock lasts as long as the mapping, and protects the folder from deletion.
+            # A file system without locks needs no protection, because deletion needs a lock too.
             with suppress(OSError):
                 _lock_file(file, exclusive=False)
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
@@ -185,8 +185,8 @@ def size_limit(*variables: str) -> float:
             if float(text) >= 0:
                 return float(text) * _BYTES_PER_GB
         raise UserError(
-            f"The environment variable {variable} is '{text}'. Set it to a number of gigabytes, "
-            f"such as {DEFAULT_LIMIT_GB}."
+            f"The environment variable {variable} is '{text}', which is not a valid limit for the "
+            f"size of the cache. Set it to a number of gigabytes, such as {DEFAULT_LIMIT_GB}."
         )
     return DEFAULT_LIMIT_GB * _BYTES_PER_GB
 
@@ -194,7 +194,8 @@ def size_limit(*variables: str) -> float:
 def _evict_old_entries(root: Path, limit: float) -> None:
     """Delete the least recently used entries until the cache's size is at most `limit` bytes.
 
-    An entry that some process is writing, or has mapped into memory, is never deleted.
+    An entry is one folder of cached trials. An entry that some process is writing, or has mapped
+    into memory, is never deleted.
     """
     entries = []
     for folder in root.iterdir():
@@ -217,7 +218,7 @@ def _evict_old_entries(root: Path, limit: float) -> None:
 
 def _lock_file(file: BinaryIO, exclusive: bool) -> None:
     """Lock an open file without waiting. Raise OSError if a conflicting lock exists."""
-    if sys.platform != "win32":  # Windows needs no lock, as it refuses to delete a mapped file.
+    if sys.platform != "win32":  # Windows needs no lock: it refuses to delete a mapped file.
         import fcntl
 
         mode = fcntl.LOCK_EX if exclusive else fcntl.LOCK_SH

@@ -15,7 +15,9 @@ _ROWS_AT_A_TIME = 256  # This limits the memory that the covariances take.
 
 
 def decode_by_covariances(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarray | None:
-    """Compute the same probabilities as `Decoder.decode_cut`, up to rounding, from covariances.
+    """Compute class probabilities from the trials' cached covariances, without their signal.
+
+    Apart from rounding, the result equals that of `Decoder.decode_cut`, which reads the signal.
 
     Args:
         decoder: The decoder to test.

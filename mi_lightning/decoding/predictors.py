@@ -32,7 +32,7 @@ class Predictor(Protocol):
         """The number of fitted values in the model."""
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        """Return the probabilities (trial, class) of preprocessed (trial, channel, time)."""
+        """Return the probabilities (trial, class) for preprocessed `x` (trial, channel, time)."""
 
     def state(self) -> dict[str, Any]:
         """Return the plain values, arrays and tensors from which the model can be restored."""
@@ -61,7 +61,7 @@ class FittedNetwork:
         return sum(parameter.numel() for parameter in self.network.parameters())
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        """Return the probabilities (trial, class) of preprocessed (trial, channel, time)."""
+        """Return the probabilities (trial, class) for preprocessed `x` (trial, channel, time)."""
         import torch
 
         with torch.inference_mode():
@@ -69,7 +69,7 @@ class FittedNetwork:
             return torch.cat([self.network(part).double().softmax(1) for part in batches]).numpy()
 
     def state(self) -> dict[str, Any]:
-        """Return the network's arguments and weights.
+        """Return what is needed to save the network: its constructor arguments and its weights.
 
         Raises:
             UserError: The user built the network, and it cannot be rebuilt from its arguments and
@@ -77,10 +77,10 @@ class FittedNetwork:
         """
         if self.is_ready_made and not self.is_restored_by_its_state():
             raise UserError(
-                f"{self.arguments['name']} could not be built again from a file. Define the "
-                "network's class in a module, and pass the network's constructor arguments to "
-                "to_decoder. Every tensor that is random or learnt must be a Parameter or a "
-                "persistent buffer."
+                f"{self.arguments['name']} cannot be saved, because this network could not be "
+                "built again from the saved file. Define the network's Python class in a module, "
+                "and pass the network's constructor arguments to to_decoder. Every tensor that "
+                "is random or learnt must be a Parameter or a persistent buffer."
             )
         return {"arguments": self.arguments, "weights": dict(self.network.state_dict())}
 
@@ -140,7 +140,7 @@ class Ensemble:
         return np.tensordot(self.weights, [member.predict_proba(x) for member in self.members], 1)
 
     def state(self) -> dict[str, Any]:
-        """Return the members' states and their weights."""
+        """Return what is needed to save the ensemble: each member's values, and its weight."""
         return {"members": [to_state(member) for member in self.members], "weights": self.weights}
 
 
@@ -168,7 +168,10 @@ def networks(predictor: Predictor) -> list[FittedNetwork]:
 
 
 def class_names(predictor: Predictor) -> list[str]:
-    """Return the config name or import path of each network and user's estimator in a predictor."""
+    """Return the name of each network and each scikit-learn estimator in a fitted model.
+
+    A name is a built-in name such as `eegnet`, or the import path of a user's Python class.
+    """
     estimators = [
         leaf.name for _, leaf in single_models(predictor) if isinstance(leaf, FittedEstimator)
     ]
@@ -176,7 +179,10 @@ def class_names(predictor: Predictor) -> list[str]:
 
 
 def to_state(predictor: Predictor) -> dict[str, Any]:
-    """Return a predictor's kind and its state, in the form that `from_state` reads."""
+    """Return the values to save for a fitted model, with its kind, such as "network".
+
+    `from_state` restores the model from the result.
+    """
     kinds: dict[type, str] = {
         FittedNetwork: "network",
         FittedEstimator: "estimator",
@@ -186,11 +192,12 @@ def to_state(predictor: Predictor) -> dict[str, Any]:
 
 
 def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Predictor:
-    """Restore a predictor from the result of `to_state`.
+    """Restore a fitted model from the saved values that `to_state` returned.
 
     Args:
-        stored: The predictor's kind and state.
-        trust_code: Which of the user's Python classes may be imported, as for `Decoder.load`.
+        stored: The model's "kind", such as "network", and its saved values under "state".
+        trust_code: Which of the user's Python classes may be imported, as for `Decoder.load`: True
+            for all, False for none, or a list of names.
     """
     kind, state = stored["kind"], stored["state"]
     if kind == "ensemble":
@@ -205,5 +212,5 @@ def from_state(stored: dict[str, Any], trust_code: bool | Sequence[str]) -> Pred
     require_trust(name, trust_code, "This decoder's network is")
     if not is_import_path(name) and name not in NETWORKS:
         # The name could match a file in the user's conf/, and so import any class.
-        raise ValueError(f"{name} is not a built-in network.")
+        raise ValueError(f"The decoder's network '{name}' is neither built in nor an import path.")
     return FittedNetwork.build(state["arguments"], state["weights"])

@@ -89,7 +89,7 @@ class ATCNet(Network):
         )
         require_length(n_times, self.front.min_samples(steps=2))
         width, steps = self.front.width, self.front.steps(n_times)
-        max_windows = steps - 1  # A window needs at least two steps.
+        max_windows = steps - 1  # A window needs at least two time steps.
         if windows > max_windows:
             log.warning(
                 "Trials of %d samples are long enough for only %d of ATCNet's %d windows, so the "
@@ -110,8 +110,12 @@ class ATCNet(Network):
         self.head: _MeanOfHeads = _MeanOfHeads(width, n_outputs, windows)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the TCN's last output step for each window, joined as (batch, windows x width)."""
-        tokens = self.front(x).transpose(1, 2)  # (batch, steps, width)
+        """Return the features of all time windows, joined as (batch, windows x width).
+
+        A window's `width` features are the output of its temporal convolutional network (TCN) at
+        the last time step.
+        """
+        tokens = self.front(x).transpose(1, 2)  # (batch, time steps, width)
         windows = [
             attend(tokens[:, start : start + self.length])
             for start, attend in enumerate(self.attention)
@@ -120,13 +124,13 @@ class ATCNet(Network):
         return self.tcn(maps)[:, :, -1]
 
     def constrain(self) -> None:
-        """Scale down any spatial filter or row of head weights whose L2 norm exceeds its limit."""
+        """Scale down any spatial filter or row of output weights whose L2 norm is too large."""
         spatial_limit, head_limit = self.max_norms
         limit_norm(self.front.stem.spatial.weight, spatial_limit)
         limit_norm(self.head.weight, head_limit)
 
     def attention_maps(self, x: Tensor) -> dict[str, Tensor]:
-        """Return the attention over time (batch, steps), averaged over the windows."""
+        """Return the attention weights (batch, time steps), averaged over the time windows."""
         with record_attention(self) as maps:
             self(x)
         # Zeros on both sides put each window's weights at its own place in the trial.
@@ -151,7 +155,10 @@ class _MeanOfHeads(nn.Linear):
         self.windows = windows
 
     def forward(self, z: Tensor) -> Tensor:
-        """Map features (batch, windows x width) to logits (batch, class)."""
+        """Return the logits (batch, class), averaged over the classifiers of the time windows.
+
+        `z` is (batch, windows x width), with `width` features for each window.
+        """
         # A mean of linear layers is one linear layer, made by joining their weights.
         per_window = self.weight.unflatten(0, (self.windows, -1))  # (window, class, width)
         weight = per_window.transpose(0, 1).flatten(1) / self.windows

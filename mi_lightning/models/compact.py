@@ -68,7 +68,7 @@ class Compact(Network):
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the convolutional blocks' maps, flattened to (batch, width x steps)."""
+        """Return the convolutions' output, flattened to (batch, feature maps x time steps)."""
         return self.front(self.decimate(x)).flatten(1)
 
     @property

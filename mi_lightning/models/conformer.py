@@ -71,8 +71,8 @@ class Conformer(Network):
         self.head = nn.Sequential(Dropout(0.3), nn.Linear(32, n_outputs))
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the output of the dense layers, (batch, 32)."""
-        tokens = self.embed(self.reduce(self.conv(x)).transpose(1, 2))  # (batch, steps, filters)
+        """Return the 32 features that the dense layers compute for each trial, as (batch, 32)."""
+        tokens = self.embed(self.reduce(self.conv(x)).transpose(1, 2))  # (batch, time, filters)
         return self.dense(self.encoder(tokens).flatten(1))
 
     @property

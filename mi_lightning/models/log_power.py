@@ -67,5 +67,5 @@ class LogPower(Shallow):
         self.decimate = decimate
 
     def features(self, x: Tensor) -> Tensor:
-        """Return each filter's log power in each window, as (batch, filters x windows)."""
+        """Return each filter's log power in each time window, as (batch, filters x windows)."""
         return super().features(self.decimate(x))

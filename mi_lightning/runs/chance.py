@@ -36,10 +36,12 @@ class Chance:
     constant: dict[str, str]
 
     def cautions(self, name: str, balanced_accuracy: float) -> list[str]:
-        """Return warnings about unbalanced classes and constant answers, to show with the score.
+        """Return warnings about unbalanced classes, and about always predicting the same class.
+
+        The warnings are shown with the score.
 
         Args:
-            name: The run's name.
+            name: The training run's name.
             balanced_accuracy: The run's mean balanced accuracy, from 0 to 1.
         """
         sentences = []
@@ -56,7 +58,7 @@ class Chance:
         return sentences
 
     def constant_predictor(self, name: str) -> str:
-        """Return a sentence on the subjects for whom the run `name` predicted only one class."""
+        """Return a sentence on the subjects for whom the model `name` predicted only one class."""
         answers = " or ".join(f"'{answer}'" for answer in natural_order(self.constant.values()))
         return (
             f"{name} is a constant predictor in subject {format_list(self.constant, 10)}: with at "
@@ -65,7 +67,7 @@ class Chance:
 
 
 def against_chance(predictions: pd.DataFrame) -> Chance:
-    """Compare a run's test predictions, as in `Run.predictions`, with guessing."""
+    """Compare a table of test predictions (a row for each trial and seed) with guessing."""
     levels = chance_levels(predictions)
     is_unbalanced = levels["accuracy"] >= UNBALANCED_FROM * levels["balanced_accuracy"]
     return Chance(
@@ -78,7 +80,7 @@ def against_chance(predictions: pd.DataFrame) -> Chance:
 
 
 def chance_levels(predictions: pd.DataFrame) -> pd.DataFrame:
-    """Return each subject's chance levels, from a table such as `Run.predictions`.
+    """Return each subject's chance levels, from a table of test trials and their true labels.
 
     Returns:
         A row for each subject, with `n_trials` and the chance level of `accuracy` and

@@ -49,7 +49,7 @@ def write_model(
 
 @lru_cache(maxsize=16)
 def _shared_mlmodel_text(data_json: str) -> str:
-    """Return the part of the MLmodel file that is the same for all fits on the same data.
+    """Return the part of MLflow's MLmodel file that all decoders for the same data share.
 
     The data's description is passed as JSON, because a dict cannot be a key of the cache.
     """

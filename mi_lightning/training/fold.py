@@ -45,14 +45,15 @@ def fit_decoder(
     """Fit the preprocessing and the model, which may be an ensemble of several members.
 
     Args:
-        config: The run's settings.
+        config: The training run's settings.
         trials: All trials. Only those that `fold` lists are read.
         fold: The fold without its test part, as `fold.blind()` returns it.
-        seed: The run's seed.
-        folder: Where progress is saved. A fit resumes from any progress that it finds there.
+        seed: The random seed.
+        folder: Where progress is saved. Training resumes from any progress that it finds there.
         starts: The pre-trained decoder of each member, or None for a member without one. If
             `starts` itself is None, this function runs any pre-training that is needed.
-        on_epoch: A function to call with each epoch's row of the history.
+        on_epoch: A function to call after each training epoch, with that epoch's metrics, such as
+            the loss.
 
     Returns:
         The fitted preprocessing and model.
@@ -71,7 +72,7 @@ def fit_decoder(
 
 
 def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
-    """Pre-train one network, on the run's own trials or on the other data sets."""
+    """Pre-train one network, on rows of `trials` or on the other data sets that `plan` names."""
     pool = load_pool(plan.pool_of, trials) if plan.pool_of else trials
     return fit_decoder(plan.config, pool, plan.fold, plan.seed)
 
@@ -79,9 +80,10 @@ def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
 def _reuse_without_training(
     decoder: Decoder, config: Config, trials: Trials, fold: Fold
 ) -> Decoder:
-    """Adapt a decoder that was trained on other data to this run, without training it.
+    """Adapt a decoder that was trained on other data to `trials`, without training it.
 
-    The result accepts the channels and classes of `trials`, and its metadata describes this run.
+    The result accepts the channels and classes of `trials`, and its metadata describes the present
+    training run.
     """
     adapted = starting_point.adapt_without_training(decoder, config, trials)
     return replace(adapted, **describe_decoder(config, trials, fold, notes=[]))
@@ -96,7 +98,11 @@ def _fit_members(
     starts: Sequence[Decoder | None],
     on_epoch: OnEpoch | None,
 ) -> Decoder:
-    """Fit the preprocessing once, and then each member of the model. See `fit_decoder`."""
+    """Fit the preprocessing once, and then the model or each member of an ensemble.
+
+    The arguments are those of `fit_decoder`. `starts` contains each member's pre-trained decoder,
+    or None for a member without one.
+    """
     models = members(config.model)
     prepared = prepare_fold(config, trials, fold)
     tuning_config = pretraining.for_fine_tuning(config)
@@ -157,9 +163,10 @@ def _thread_pools(n_modules: int) -> ThreadpoolController:
 def _starting_network(
     config: Config, trials: Trials, member: int, pretrained: Decoder | None, seed: int
 ) -> FittedNetwork | None:
-    """Return the trained network that an ensemble member starts from, adapted to `trials`.
+    """Return the pre-trained network that a model starts from, adapted to `trials`.
 
-    The result is None if the member starts from random weights.
+    `member` is the model's index in its ensemble, or 0 for a single model. The result is None if
+    the model starts from random weights.
     """
     if isinstance(config.pretrain, FromSavedDecoder):
         pretrained = starting_point.saved_decoder(config)

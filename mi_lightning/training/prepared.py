@@ -55,11 +55,13 @@ class PreparedFold:
 
 
 def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
-    """Fit the preprocessing on a fold's training trials, and apply it to the fold's other parts.
+    """Fit the preprocessing on a fold's training trials, and apply it to the fold's other trials.
+
+    The other trials are the validation trials, and any trials that are used without their labels.
 
     Args:
-        config: The run's settings.
-        trials: All of the run's trials.
+        config: The training run's settings.
+        trials: All trials of the training run.
         fold: The fold without its test part, as `fold.blind()` returns it.
     """
     assert not len(fold.test), "fitting takes fold.blind()"
@@ -83,11 +85,12 @@ def describe_decoder(
 ) -> dict[str, Any]:
     """Return the fields of a `Decoder` that are not fitted: all except `steps` and `model`.
 
-    When a run reuses a fit from the cache, it replaces these fields with its own values.
+    `steps` is the fitted preprocessing. When a training run reuses a cached decoder, the run
+    replaces that decoder's other fields with this result.
 
     Args:
-        config: The run's settings.
-        trials: All of the run's trials.
+        config: The training run's settings.
+        trials: All trials of the training run.
         fold: The fold that is fitted.
         notes: The notes from fitting, to store in the decoder.
     """

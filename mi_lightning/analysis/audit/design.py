@@ -39,16 +39,16 @@ class Design:
 
     @cached_property
     def unit_of(self) -> np.ndarray:
-        """For each row of `trials`, its row in `units`. The windows of one trial share a unit."""
+        """For each row of `trials`, its row in `units`. A unit is a trial with all its windows."""
         return self.trials.table.groupby(["group", "label"], sort=False).ngroup().to_numpy()
 
     @cached_property
     def units(self) -> pd.DataFrame:
-        """A table with a row for each unit, which describes the unit's first trial.
+        """A table with a row for each unit, which is one trial with all its windows.
 
-        It adds four columns to the trials' table. `y` is the class index. `session_index` and
-        `run_index` number the sessions and the EEG runs of all subjects. `order_in_session`
-        counts a session's units in order of time.
+        Each row is the unit's first row in the trials' table, with four more columns. `y` is the
+        class index. `session_index` and `run_index` number the sessions and the EEG runs of all
+        subjects. `order_in_session` counts a session's units in order of time.
         """
         first = np.unique(self.unit_of, return_index=True)[1]
         units = self.trials.table.iloc[first].assign(y=self.trials.y[first]).reset_index(drop=True)
@@ -62,10 +62,10 @@ class Design:
 
     @cached_property
     def originals(self) -> np.ndarray:
-        """A mask that is False for each unit that is a copy of an earlier unit.
+        """A mask that is False for each unit (a trial with its windows) that copies an earlier one.
 
-        The probes (the audit's small decoders) skip the copies. Any probe would recognise a copy of
-        a training trial, so copies would make every check report a confound.
+        The probes (the audit's small decoders) skip these copies. Any probe would recognise a copy
+        of a training trial, so copies would make every check report a confound.
         """
         pairs = np.sort(self.unit_of[self.copies])
         is_original = np.ones(len(self.units), bool)
@@ -74,6 +74,9 @@ class Design:
 
     def strata_of_originals(self, strata: np.ndarray) -> np.ndarray:
         """Return `strata` with a unique negative number for each unit that is a copy.
+
+        A unit is one trial with all its windows. A copy is a unit whose signal repeats that of an
+        earlier unit.
 
         `strata` has a number for each unit, and labels are shuffled only among units with the same
         number. So the label of a copy is never shuffled.
@@ -109,10 +112,10 @@ class Design:
     def splits(self) -> list[Split]:
         """The indices of the training units and of the test units, for each fold.
 
-        The probes (the audit's small decoders) use these splits. Units that are copies are omitted.
-        If a fold trains on many subjects, only `MAX_TRAINING_SUBJECTS` of them are kept: the next
-        ones in `subjects`, counting from the test subject. The cost then grows linearly with the
-        number of subjects.
+        A unit is one trial with all its windows. The probes (the audit's small decoders) use these
+        splits. Units that repeat an earlier unit's signal are omitted. If a fold trains on many
+        subjects, only `MAX_TRAINING_SUBJECTS` of them are kept: the next ones in `subjects`,
+        counting from the test subject. The cost then grows linearly with the number of subjects.
         """
         subject = pd.Index(self.subjects).get_indexer(self.units["subject"])
         splits = []
@@ -127,7 +130,7 @@ class Design:
         return splits
 
     def alternative_splits(self, *names: str) -> Iterator[tuple[list[str], "Design"]]:
-        """Yield this design with other values of `protocol.split`, to find a better split.
+        """Yield the folds that other values of `protocol.split` give, to find a better split.
 
         Nothing is yielded unless the protocol trains and tests within one session.
 
@@ -136,7 +139,7 @@ class Design:
                 split in that way.
 
         Yields:
-            The overrides that choose the split, and the design that they give.
+            The overrides that choose the split, and a `Design` with the folds that they give.
         """
         protocol = self.config.protocol
         if not isinstance(protocol, WithinSession):

@@ -27,7 +27,7 @@ def neighbours(design: Design, whole_run: bool, train: np.ndarray, test: np.ndar
     two EEG runs are equally near, units of both vote.
 
     Args:
-        design: The design that the units belong to.
+        design: The trials and folds. Its table `units` has each unit's EEG run and place in time.
         whole_run: If True, all training units of that EEG run vote. If False, only the nearest
             `NEIGHBOURS` units vote. False is also used if the EEG run contains all the training
             units, because the votes would then be the same for every test unit.

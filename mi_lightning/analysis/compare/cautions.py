@@ -56,27 +56,31 @@ def on_scores(results: Sequence[Result]) -> list[str]:
 
 
 def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> list[str]:
-    """Return cautions on advantages that only some methods had, and on overlapping folds.
+    """Return cautions on advantages that only some methods had, and on folds that share subjects.
 
-    An advantage is a larger search, more calibration trials, or use of the test signal.
+    An advantage is a larger hyperparameter search, more calibration trials
+    (training trials from the tested subject), or use of the test signal.
 
     Args:
         results: The methods' results on one data set.
         with_calibration: Whether to mention unequal numbers of calibration trials. Pass False for
-            the points of a calibration curve, where these numbers differ on purpose.
+            the points of a curve of accuracy against calibration trials, where these numbers differ
+            on purpose.
     """
     notes = []
     budgets = group_by(results, _search_budget)
     if len(budgets) > 1:
         notes.append(
-            f"The methods had unequal search budgets: {_list_amounts(budgets)}. A method whose "
-            "search tried more settings has an advantage."
+            "The methods had unequal budgets for their hyperparameter searches: "
+            f"{_list_amounts(budgets)}. Each search trial tries one set of settings, and a method "
+            "that tried more settings has an advantage."
         )
     sizes = group_by(results, _calibration_limit)
     if len(sizes) > 1 and with_calibration:
         notes.append(
-            f"The methods had unequal calibration: {_list_amounts(sizes)}. A method that trained "
-            "on more trials from the tested subject has an advantage."
+            f"The methods had unequal calibration: {_list_amounts(sizes)}. Calibration means "
+            "training on trials from the tested subject, and a method that had more of these "
+            "trials has an advantage."
         )
     for mark, advantage in _ADVANTAGES.items():
         marked = [result.title for result in results if mark in result.marks]
@@ -141,10 +145,11 @@ def on_chance_level_win(winner: Result, where: str = "") -> str | None:
 
 
 def _search_budget(result: Result) -> str:
-    """Describe the size of the run's hyperparameter search, as in "20 search trials".
+    """Describe the size of a training run's hyperparameter search, as in "20 search trials".
 
-    Failed search trials are not counted. A nested search runs a separate search for each fold, and
-    only the largest of these searches is counted.
+    A search trial is one set of settings that was tried. Failed search trials are not counted. A
+    nested search runs a separate search for each fold, and only the largest of these searches is
+    counted.
     """
     path = result.run.run_dir / "trials.csv"
     if result.settings.get("sweep") and path.exists():
@@ -155,7 +160,7 @@ def _search_budget(result: Result) -> str:
 
 
 def _calibration_limit(result: Result) -> str:
-    """Describe the run's limit on calibration trials, as in "8 trials" or "no limit"."""
+    """Describe the limit on training trials from the tested subject: "8 trials" or "no limit"."""
     size = calibration_trials(result.settings)
     return "no limit" if size is None else counted(size, "trial")
 

@@ -25,7 +25,8 @@ _MAX_PANELS = 12
 def values(tasks: list[EvaluationTask]) -> pd.DataFrame:
     """Return the rows of `curves.csv`, one for each point of each calibration curve.
 
-    `calibration_trials` is empty for a run with no limit on its number of calibration trials.
+    A calibration curve shows accuracy against the number of training trials from the tested
+    subject. The column `calibration_trials` is empty for a result with no limit on that number.
     """
     rows = []
     for task in tasks:
@@ -37,7 +38,11 @@ def values(tasks: list[EvaluationTask]) -> pd.DataFrame:
 
 
 def sentence(tasks: list[EvaluationTask]) -> str:
-    """Describe the first and last point of each curve, for the opening of the report."""
+    """Describe the first and last point of each calibration curve, for the opening of the report.
+
+    A calibration curve shows accuracy against the number of training trials from the tested
+    subject.
+    """
     descriptions = []
     for task in tasks:
         for results in _results_by_method(task).values():
@@ -56,7 +61,9 @@ def sentence(tasks: list[EvaluationTask]) -> str:
 
 
 def table(task: EvaluationTask, name: str) -> ReportTable:
-    """Tabulate one data set's curves, with a row per method and a column per calibration size.
+    """Tabulate one data set's accuracies, by method (rows) and calibration size (columns).
+
+    The calibration size is the limit on training trials from the tested subject.
 
     Args:
         task: The data set.
@@ -75,7 +82,8 @@ def table(task: EvaluationTask, name: str) -> ReportTable:
 def figure(tasks: list[EvaluationTask]) -> Plot:
     """Plot the calibration curves, with a panel for each data set.
 
-    A method has the same colour and marker in every panel.
+    A calibration curve shows accuracy against the number of training trials from the tested
+    subject. A method has the same colour and marker in every panel.
     """
     shown = tasks[:_MAX_PANELS]
     by_method = group_by((r for task in shown for r in task.results), lambda r: r.method)
@@ -92,8 +100,8 @@ def figure(tasks: list[EvaluationTask]) -> Plot:
     grid[0].set_ylabel("Test accuracy (%)")
     style.legend_below(drawing, grid[0])
     caption = (
-        "Means with 95% t intervals across subjects. A dashed line is a run with no limit on the "
-        "number of calibration trials."
+        "Means with 95% t intervals across subjects. Calibration trials are training trials from "
+        "the tested subject. A dashed line is a result with no limit on their number."
     )
     if len(tasks) > len(shown):
         caption += (
@@ -105,7 +113,8 @@ def figure(tasks: list[EvaluationTask]) -> Plot:
 def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str) -> None:
     """Draw one method's calibration curve, in the colour and marker of series `index`.
 
-    A run with no limit on its calibration trials is drawn as a dashed horizontal line.
+    A calibration curve shows accuracy against the number of training trials from the tested
+    subject. A result with no limit on that number is drawn as a dashed horizontal line.
     """
     plot_style = style.marker(index, markersize=4)
     points = [result for result in results if result.is_curve_point]
@@ -133,17 +142,17 @@ def _results_by_method(task: EvaluationTask) -> dict[str, list[MethodResult]]:
 
 
 def _size_sort_key(result: MethodResult) -> float:
-    """Return the limit on calibration trials, or infinity if there is no limit."""
+    """Return the limit on training trials from the tested subject, or infinity if there is none."""
     return float("inf") if result.calibration_trials is None else result.calibration_trials
 
 
 def _describe_size(result: MethodResult) -> str:
-    """Describe the calibration size, as in "8 trials" or "no limit"."""
+    """Describe the limit on training trials from the tested subject: "8 trials" or "no limit"."""
     size = result.calibration_trials
     return "no limit" if size is None else counted(size, "trial")
 
 
 def _method_label(results: list[MethodResult]) -> str:
-    """Return the method's name, followed by every mark on these results, such as [simulated]."""
+    """Return the method's name with all words that qualify its scores: `svm [simulated]`."""
     marks = dict.fromkeys(mark for result in results for mark in result.marks_and_constant)
     return with_marks(results[0].method, list(marks))

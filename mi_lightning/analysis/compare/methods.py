@@ -43,17 +43,17 @@ class MethodResult(Result):
 
     @cached_property
     def calibration_trials(self) -> int | None:
-        """The limit on the number of calibration trials, or None if there is none."""
+        """The limit on training trials from the tested subject, or None if there is no limit."""
         return naming.calibration_trials(self.settings)
 
     @property
     def seeds(self) -> list[int]:
-        """The distinct seeds of all the runs, in ascending order."""
+        """The distinct seeds of all the method's training runs, in ascending order."""
         return sorted({seed for part in self.parts for seed in part.run.about["seeds"]})
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
-        """The predictions of all the runs.
+        """The predictions of all the method's training runs.
 
         If several runs used the same seed, only the first run's predictions for that seed are kept.
         """
@@ -67,25 +67,34 @@ class MethodResult(Result):
 
     @cached_property
     def all_scores(self) -> pd.DataFrame:
-        """Each subject's metrics, over the seeds of all the runs."""
+        """Each subject's metrics, over the seeds of all the method's training runs."""
         if len(self.parts) == 1:
             return self.parts[0].all_scores
         return subject_scores(self.all_predictions)
 
     @property
     def marks(self) -> list[str]:
-        """Every mark on any of the runs, plus "confounded" if any run has a confound."""
+        """The words to show with the score, such as "simulated", from all the training runs.
+
+        "confounded" is added if a check before training found a confound in any of these runs.
+        """
         marks = list(dict.fromkeys(mark for part in self.parts for mark in part.marks))
         return [*marks, "confounded"] if self.confounds else marks
 
     @property
     def confounds(self) -> list[str]:
-        """The checks that failed before training in any of the runs, such as "order"."""
+        """The names of the checks for confounds that failed in any of the training runs.
+
+        The checks are made before training. An example of a name is "order".
+        """
         return list(dict.fromkeys(name for part in self.parts for name in part.confounds))
 
     @property
     def marks_and_constant(self) -> list[str]:
-        """The marks, plus "constant" if all trials of some subject got the same prediction."""
+        """The words to show with the score, such as "simulated" or "constant".
+
+        These are `marks`, plus "constant" if all trials of some subject got the same prediction.
+        """
         return [*self.marks, "constant"] if self.versus_chance.constant else self.marks
 
     @property
@@ -95,25 +104,29 @@ class MethodResult(Result):
 
     @property
     def label(self) -> str:
-        """The method's name with its marks. A point on a curve adds text such as "at 8 trials"."""
+        """The method's name with the words that qualify its score, as in "svm [simulated]".
+
+        A point on a curve of accuracy against calibration trials adds text such as "at 8 trials".
+        """
         size = self.calibration_trials
         at = f" at {counted(size, 'trial')}" if self.is_curve_point and size is not None else ""
         return with_marks(self.method + at, self.marks)
 
 
 def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
-    """Decide which method each run belongs to, and choose a name for each method.
+    """Decide which method each training run belongs to, and choose a name for each method.
 
-    Each run gets a grouping key, and runs with equal keys are one method. The key is first built
-    from the run's settings. Groups are then split or merged by the names that the user gave.
-    Finally, runs are separated if they have equal settings and seeds but different predictions.
+    A method is a model with its settings. Each run gets a grouping key, and runs with equal keys
+    are one method. The key is first built from the run's settings. Groups are then split or merged
+    by the names that the user gave. Finally, runs are separated if they have equal settings and
+    seeds but different predictions.
 
     Args:
         families: All the runs, grouped by their data.
 
     Returns:
         The name of each run's method, and notes for the reader. A note reports a method whose runs
-            have different settings, or two methods that have the same settings.
+        have different settings, or two methods that have the same settings.
     """
     family_of: dict[Result, int] = {}
     for number, family in enumerate(families):
@@ -142,14 +155,14 @@ def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
 
 
 def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodResult]:
-    """Combine the runs that differ only in their seeds into one result.
+    """Combine the training runs that differ only in their seeds into one result.
 
     Args:
         group: Runs that were tested on the same trials.
         name_of: The name of each run's method, from `find_methods`.
 
     Returns:
-        One result for each method and calibration size.
+        One result for each method and each limit on the training trials from the tested subject.
     """
     joined = []
     for (method, _), parts in group_by(group, lambda r: (name_of[r], _calibration_size(r))).items():
@@ -159,10 +172,9 @@ def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodRe
 
 
 def _method_settings(result: Result) -> FlatSettings:
-    """Return the settings that define a run's method, by dotted key.
+    """Return the settings that define a training run's method, by dotted key such as `optim.lr`.
 
-    A user's Python classes may be edited between runs, so a digest of their code counts as a
-    setting.
+    A user's Python classes may be edited between runs, so a hash of their code counts as a setting.
     """
     digests = sorted(result.run.about.get("code", {}).values())
     code = "+".join(digest[:6] for digest in digests) or "none"
@@ -170,7 +182,7 @@ def _method_settings(result: Result) -> FlatSettings:
 
 
 def _calibration_size(result: Result) -> int | None:
-    """Return the run's limit on calibration trials, or None if it has none."""
+    """Return the limit on training trials from the tested subject, or None if there is no limit."""
     return naming.calibration_trials(result.settings)
 
 
@@ -192,7 +204,9 @@ def _differing_keys(settings: list[FlatSettings]) -> list[str]:
 def _keys_from_settings(
     settings: dict[Result, FlatSettings], family_of: dict[Result, int]
 ) -> dict[Result, Hashable]:
-    """Return a grouping key for each run. Runs of the same method get equal keys.
+    """Return a grouping key for each training run. Runs of the same method get equal keys.
+
+    `family_of` gives the same number to runs with the same data and splits.
 
     Some settings, such as `data.channels` and `data.tmax`, usually depend on the data set. Such a
     setting separates methods only if one data set was run with several values of the setting.
@@ -215,7 +229,10 @@ def _split_by_given_name(
     given_names: dict[Result, str | None],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """Return new grouping keys that separate runs which the user named differently.
+    """Return new grouping keys that separate training runs which the user named differently.
+
+    Training runs with equal `keys` count as one method. `family_of` gives the same number to runs
+    with the same data and splits.
 
     For example, runs named "A" and "B" become two methods, although their settings and their data
     are the same.
@@ -240,7 +257,10 @@ def _join_by_given_name(
     settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> dict[Result, Hashable]:
-    """Return new grouping keys that merge runs with the same model and the same given name.
+    """Return new grouping keys that merge training runs with the same model and the same name.
+
+    Training runs with equal `keys` count as one method. `family_of` gives the same number to runs
+    with the same data and splits. `given_names` are the names that the user chose.
 
     For example, two runs named "Mine" become one method, although each data set used another
     learning rate. The runs are not merged if their settings differ on the same data set.
@@ -258,7 +278,10 @@ def _join_by_given_name(
 def _split_disagreeing_repeats(
     keys: dict[Result, Hashable], families: list[Family]
 ) -> dict[Result, Hashable]:
-    """Return new grouping keys that separate repeated runs whose predictions differ.
+    """Return new grouping keys that separate repeated training runs whose predictions differ.
+
+    Training runs with equal `keys` count as one method. `families` contains all the runs, grouped
+    by their data.
 
     Repeated runs have the same settings, seeds and test trials. If their predictions differ, the
     runs must differ in something that the settings do not show.
@@ -275,7 +298,7 @@ def _split_disagreeing_repeats(
 
 
 def _predictions_digest(result: Result) -> int:
-    """Return a hash of the run's predicted classes. The order of the rows does not affect it."""
+    """Return a hash of a training run's predicted classes, whatever the order of the rows."""
     rows = result.all_predictions[[*TRIAL_COLUMNS, "fold", "seed", "predicted"]]
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
@@ -285,7 +308,12 @@ def _grouping_notes(
     settings: dict[Result, FlatSettings],
     family_of: dict[Result, int],
 ) -> list[str]:
-    """Write notes on methods whose runs differ in settings, and on methods with equal settings."""
+    """Write notes for the reader about how training runs were grouped into methods.
+
+    One kind of note reports a method whose runs differ in their settings. The other reports
+    separate methods that have equal settings. `family_of` gives the same number to runs with the
+    same data and splits.
+    """
     notes = []
     for name, runs in runs_by_name.items():
         # Data sets often have different channels or windows, so that needs no note.
@@ -295,7 +323,7 @@ def _grouping_notes(
             differing += _differing_keys([settings[result] for result in on_same_data])
         if differing:
             notes.append(
-                f"{name} counts as one method, although its runs differ in "
+                f"{name} counts as one method, although its training runs differ in "
                 f"{format_list(dict.fromkeys(differing), 5)}."
             )
     names_by_settings = group_by(
@@ -303,8 +331,8 @@ def _grouping_notes(
     )
     notes += [
         f"{format_list(names, 4)} have the same settings, but are shown as separate methods. "
-        "Either their runs were given different names, or the runs made different predictions "
-        "with the same seeds."
+        "Either their training runs were given different names, or the runs made different "
+        "predictions with the same seeds."
         for names in names_by_settings.values()
         if len(names) > 1
     ]

@@ -39,17 +39,25 @@ class EvaluationTask:
 
     @property
     def curve_points(self) -> list[MethodResult]:
-        """The results that belong to calibration curves. They are neither ranked nor tested."""
+        """The results that belong to calibration curves. They are neither ranked nor tested.
+
+        A calibration curve shows accuracy against the number of training trials from the tested
+        subject.
+        """
         return [result for result in self.results if result.is_curve_point]
 
     @cached_property
     def compared(self) -> dict[str, MethodResult]:
-        """The results to rank and test, by method. Points on calibration curves are excluded."""
+        """The results to rank and test, by method. Points on calibration curves are excluded.
+
+        A calibration curve shows accuracy against the number of training trials from the tested
+        subject.
+        """
         return {result.method: result for result in self.results if not result.is_curve_point}
 
     @cached_property
     def comparison(self) -> Comparison:
-        """The statistical tests between the results in `compared`."""
+        """The statistical tests between the methods on this data set."""
         return Comparison(list(self.compared.values()))
 
     @property
@@ -92,7 +100,7 @@ class Study:
 
 
 def make_study(runs: list[Run]) -> Study:
-    """Sort finished runs into methods and data sets.
+    """Sort finished training runs by data set and by method (a model with its settings).
 
     Runs that have the same settings apart from their seeds are combined into one result.
     """
@@ -118,9 +126,9 @@ def make_study(runs: list[Run]) -> Study:
     ]
     if joined:
         notes.append(
-            f"Several runs of {format_list(dict.fromkeys(joined), 4)} have the same settings "
-            "apart from their seeds, so their scores are averaged as one method. Each seed counts "
-            "once, even if several runs used it."
+            f"Several training runs of {format_list(dict.fromkeys(joined), 4)} have the same "
+            "settings apart from their seeds, so their scores are averaged as one method. Each "
+            "seed counts once, even if several runs used it."
         )
     study = Study(tasks, notes)
     make_names_unique(sorted(study.results, key=lambda result: results.index(result.parts[0])))
@@ -128,10 +136,10 @@ def make_study(runs: list[Run]) -> Study:
 
 
 def _group_into_families(groups: list[list[Result]], recordings: dict[Result, int]) -> list[Family]:
-    """Collect groups of runs into lists, called families, that have the same data and splits.
+    """Collect groups of training runs into families, which have the same data and splits.
 
     The runs in one group tested the same trials. The groups in one family differ only in which
-    subjects they included.
+    subjects they included. `recordings` gives the same number to runs on the same recordings.
     """
     families: list[Family] = []
     for group in groups:
@@ -169,8 +177,9 @@ def _join_subject_choices(groups: list[list[MethodResult]]) -> list[list[MethodR
 def _can_be_one_task(results: list[MethodResult]) -> bool:
     """Return whether these results can be compared as one data set.
 
-    No two results may have the same method and the same number of calibration trials. All results
-    must also have a subject in common, or two subjects if several results have more than one.
+    No two results may have the same method and the same number of calibration trials
+    (training trials from the tested subject). All results must also have a subject in common, and
+    they need two common subjects if several of the results tested more than one subject.
     """
     if len({(result.method, result.calibration_trials) for result in results}) < len(results):
         return False
@@ -186,10 +195,11 @@ def _shared_subjects(results: list[MethodResult]) -> list[str]:
 
 
 def _make_task(name: str, recordings: int, results: list[MethodResult]) -> EvaluationTask:
-    """Build a task from its results, and set `is_curve_point` on each result.
+    """Build a task (one data set of the report), and set `is_curve_point` on each of its results.
 
-    A task has calibration curves if its results have different limits on the number of calibration
-    trials, or if one method was run both with and without a limit.
+    A calibration curve shows accuracy against the number of training trials from the tested
+    subject. A task has such curves if its results have different limits on that number, or if one
+    method was run both with and without a limit.
     """
     limits = {result.calibration_trials for result in results} - {None}
     has_curves = len(limits) > 1 or len({result.method for result in results}) < len(results)
@@ -207,7 +217,7 @@ def _make_task(name: str, recordings: int, results: list[MethodResult]) -> Evalu
 
 
 def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
-    """Return a unique name for each task, starting with the name of its data.
+    """Return a unique name for each task (one data set of the report), based on its data's name.
 
     If two tasks would have the same name, the settings in which they differ are added, as in
     "simulated seed=0" and "simulated seed=1".
@@ -225,7 +235,7 @@ def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
 
 
 def _naming_settings(result: MethodResult) -> FlatSettings:
-    """Return the settings that can be added to a task's name, with the most readable first."""
+    """Return the settings that can be added to a data set's name, with the most readable first."""
     settings = task_settings(result.settings)
     if result.settings["defaults"]["data"] == "files":
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name

@@ -31,7 +31,8 @@ def read(path: Path, config: Files) -> list[Content]:
 
     Args:
         path: The .dat file.
-        config: The data settings. `label_column` may name the state that holds the labels.
+        config: The data settings. `label_column` may name the BCI2000 state
+            (a number stored with every sample) that contains the labels.
 
     Returns:
         A list with the file's one continuous recording.
@@ -67,7 +68,8 @@ def read(path: Path, config: Files) -> list[Content]:
 def _read_header_and_samples(path: Path) -> tuple[str, np.ndarray, bool]:
     """Return the header, the samples, and whether the file ends in the middle of a sample.
 
-    The samples are a structured array with the fields `signal` and `states`.
+    The samples are a structured array with the fields `signal` and `states`. `states` contains the
+    packed numbers, such as the class code, that BCI2000 stores with every sample.
     """
     file_size = path.stat().st_size
     with path.open("rb") as file:
@@ -145,7 +147,11 @@ def _add_markers(
 
 
 def _state_values(state_vectors: np.ndarray, first_bit: int, n_bits: int) -> np.ndarray:
-    """Unpack one state's value at each sample from the (sample, byte) state vectors."""
+    """Return the value of one BCI2000 state at each sample.
+
+    A BCI2000 state is a named number, such as TargetCode, that is stored with every sample.
+    `state_vectors` (sample, byte) contains the bits of all states, packed together.
+    """
     byte, bit = divmod(first_bit, 8)
     # A state has at most 32 bits, so five bytes always contain it.
     bits = np.unpackbits(state_vectors[:, byte : byte + 5], axis=1, bitorder="little")

@@ -189,7 +189,7 @@ def index_for_role(config: Files, role: str, names: list[str], origin: object, k
 
 
 def check_nesting(depth: int, count: int, origin: object) -> None:
-    """Refuse a file whose structs and cells are too deep or too many to read safely.
+    """Refuse a file whose nested values, such as MATLAB structs, are too deep or too many.
 
     Args:
         depth: The levels of nesting reached so far.
@@ -198,9 +198,9 @@ def check_nesting(depth: int, count: int, origin: object) -> None:
     """
     if depth > MAX_NESTING or count > MAX_VALUES:
         raise UserError(
-            f"{origin} has too many structs and cells to read safely. The limit is {MAX_NESTING} "
-            f"levels of nesting or {MAX_VALUES:,} values. Save the signal and its labels as plain "
-            "arrays."
+            f"{origin} has too many nested values (such as MATLAB structs and cell arrays) to "
+            f"read safely. The limit is {MAX_NESTING} levels of nesting or {MAX_VALUES:,} values. "
+            "Save the signal and its labels as plain arrays."
         )
 
 

@@ -25,7 +25,8 @@ def read(path: Path, config: Files) -> list[Content]:
         config: The data settings.
 
     Returns:
-        One continuous recording, or the epochs of each subject, session and run in the metadata.
+        A list with one continuous recording. For a file of epochs, the list has an item for each
+        subject, session and EEG run that the epochs' metadata names.
     """
     content = content_of(path, config, _open, in_volts)
     if content.signal.ndim == 3:

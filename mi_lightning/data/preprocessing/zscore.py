@@ -13,7 +13,7 @@ class Zscore(Step):
     rescales = True
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Step:
-        """Measure each channel's mean and standard deviation, and return the scaling step."""
+        """Measure each channel's mean and standard deviation, and return the fitted z-scoring."""
         n_trials, n_channels, n_times = x.shape
         mean = x.mean(axis=(0, 2), dtype=np.float64)
         sum_of_squares = np.zeros(n_channels)

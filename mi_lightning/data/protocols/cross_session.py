@@ -39,8 +39,8 @@ def _choose_sessions(
     in_both = set(train) & set(test)
     if in_both:
         raise UserError(
-            f"Session {format_list(natural_order(in_both))} cannot both train and test. Remove it "
-            "from protocol.train_sessions or from protocol.test_sessions."
+            f"Session {format_list(natural_order(in_both))} cannot be used to both train and test "
+            "the model. Remove it from protocol.train_sessions or from protocol.test_sessions."
         )
     if not test:
         test = _default_test_sessions(rows, train)

@@ -105,8 +105,8 @@ class _SubjectReader:
             runs = sessions[session_key]
             if not any(self._has_wanted_marker(raw) for raw in runs.values()):
                 notes.append(
-                    f"{name} subject {subject}, session {session}: this session is left out, as it "
-                    "has no trial of the chosen classes."
+                    f"{name} subject {subject}, session {session}: this session is left out, "
+                    "because it has no trial of the chosen classes."
                 )
             for run, run_key, raw in self._numbered_runs(runs):
                 official_test = "test" in session_key or run_key.endswith("test")
@@ -136,7 +136,10 @@ class _SubjectReader:
         return any(marker in self.classes for marker in raw.annotations.description)
 
     def _numbered_runs(self, runs: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
-        """Yield (our run number, key in MOABB or file name, `mne.io.Raw`) for each EEG run."""
+        """Yield each EEG run's number (from 1), its key and its `mne.io.Raw`.
+
+        The key is MOABB's name for the EEG run. For PhysioNet's data, it is the file's name.
+        """
         if self.config.name == _PHYSIONET:
             # MOABB lists these runs by task, but the tasks alternated. The file names are in order.
             runs = {Path(raw.filenames[0]).name: raw for raw in runs.values()}
@@ -209,16 +212,17 @@ class _SubjectReader:
             _, merged_marker = quirks.merged_in_test
             if merged_marker not in self.classes:
                 yield (
-                    "the data set's test run uses one label for two classes, so the test trials "
-                    "of those classes are not used. To use them, add a class with the marker "
-                    f"{merged_marker} to data.events."
+                    "the part of this data set that is reserved for testing uses one label for "
+                    "two classes, so the test trials of those classes are not used. To use them, "
+                    f"add a class with the marker {merged_marker} to data.events."
                 )
 
 
 def _marker_classes(config: Moabb, dataset: Any, quirks: Quirks) -> dict[str, str]:
     """Return the class of each wanted marker, by the marker's name."""
     numbers = dict(dataset.event_id)
-    # A merged test marker overlaps two classes, so it is used only if data.events asks for it.
+    # Some data sets use one marker for two classes in their test trials, such as `feet_or_rest`.
+    # That marker is used only if data.events asks for it.
     if quirks.merged_in_test and config.events:
         _, merged_marker = quirks.merged_in_test
         numbers.setdefault(merged_marker, max(numbers.values()) + 1)
@@ -281,7 +285,7 @@ def _load_sessions(dataset: Any, subject: int, quirks: Quirks) -> tuple[dict[str
 
 
 def _number_from_one(parts: dict[str, Any], first: int | None) -> Iterator[tuple[str, str]]:
-    """Yield our number, which counts from 1, and MOABB's key for each session or run.
+    """Yield a number that counts from 1, and MOABB's key, for each session or EEG run.
 
     Args:
         parts: The sessions or runs by MOABB's keys. Each key starts with a number, as in "0train".

@@ -33,22 +33,25 @@ class Fit:
     def source_trials(self, trials: Trials) -> Trials:
         """Return the trials that the row numbers in `fold` refer to.
 
-        These are the run's own `trials`, except in a pre-training on other data sets.
+        Usually these are the given `trials`. If this object describes a pre-training on other data
+        sets, the trials of those data sets are loaded instead.
         """
         return load_pool(self.pool_config, trials) if self.pool_config else trials
 
     def pretrainings(self, trials: Trials) -> list["Fit | None"]:
-        """Return the pre-training of each ensemble member, or None for a member without one.
+        """Describe the pre-training that each ensemble member needs, or give None if it needs none.
+
+        A model that is not an ensemble counts as one member.
 
         Args:
-            trials: The run's trials.
+            trials: All trials of the training run.
         """
         needed = plan_pretrainings(self.config, trials, self.fold, self.seed)
         return [None if pretraining is None else Fit(*pretraining) for pretraining in needed]
 
     @property
     def n_epochs(self) -> int:
-        """The maximum number of epochs, summed over the fit's networks. It is 0 if none train."""
+        """The maximum number of training epochs, summed over all networks, or 0 if none train."""
         if self.config.is_uncalibrated:
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))

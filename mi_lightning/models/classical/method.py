@@ -25,7 +25,9 @@ _MIN_FEATURE_STD = 1e-9  # A feature that varies less, such as a flat channel's,
 def _check_band(edges: list[float]) -> list[float]:
     """Return `edges` if they are a lower and a higher frequency, and raise ValueError if not."""
     if len(edges) != 2 or edges[0] >= edges[1]:
-        raise ValueError(f"a band is [low, high] in Hz, such as [8, 30], not {edges}")
+        raise ValueError(
+            f"{edges} is not a frequency band. Write [low, high] in Hz, such as [8, 30]."
+        )
     return edges
 
 
@@ -168,7 +170,8 @@ def fit_reduction(
     columns = np.flatnonzero(clipped.std(axis=0) > _MIN_FEATURE_STD)
     if len(columns) == 0:
         raise UserError(
-            "Most training trials have the same features, so the model has nothing to learn from. "
+            "Most training trials have the same features: the values that are computed from the "
+            "signal do not vary between these trials. So the model has nothing to learn from. "
             "Check that the channels in data.channels are not flat."
         )
     if select and select < len(columns):

@@ -55,5 +55,5 @@ class _CausalBlock(nn.Module):
         self.skip = nn.Identity() if inputs == outputs else Conv(inputs, outputs, 1, groups=groups)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Map (batch, inputs, step) to (batch, outputs, step)."""
+        """Map (batch, input features, time steps) to (batch, output features, time steps)."""
         return F.elu(self.layers(x) + self.skip(x))

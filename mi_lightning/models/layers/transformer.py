@@ -34,7 +34,7 @@ class Residual(nn.Module):
         self.dropout = Dropout(dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Add the layer's output to its input `x` (batch, step, width)."""
+        """Add the layer's output to its input `x`, of shape (batch, time step, feature)."""
         if self.norm_first:
             return x + self.dropout(self.layer(self.norm(x)))
         return self.norm(x + self.dropout(self.layer(x)))
@@ -51,13 +51,14 @@ class PositionalEncoding(nn.Module):
     table: Tensor  # (step, width)
 
     def __init__(self, width: int, steps: int) -> None:
+        """Compute `width` sines and cosines for each of `steps` positions in time."""
         super().__init__()
         angles = torch.arange(steps)[:, None] / 10_000 ** (torch.arange(0, width, 2) / width)
         table = torch.stack([angles.sin(), angles.cos()], 2).flatten(1)[:, :width]
         self.register_buffer("table", table.contiguous(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        """Return `x` (batch, step, width) plus the encoding of each step."""
+        """Add the encoding of each time step's position to `x` (batch, time step, feature)."""
         return x + self.table
 
 
@@ -87,7 +88,7 @@ def transformer_encoder(
     """Build a Transformer encoder. Each layer is self-attention and then a feed-forward network.
 
     Args:
-        width: The number of features at each step.
+        width: The number of features at each time step.
         depth: The number of layers. With 0, the encoder is empty and returns its input.
         heads: The number of attention heads.
         dropout: The dropout rate throughout the encoder.
@@ -96,7 +97,7 @@ def transformer_encoder(
         size: The size of each head. None means width / heads.
 
     Returns:
-        A module that keeps the shape (batch, step, width).
+        A module that keeps the shape (batch, time step, width).
     """
     layers = nn.Sequential()
     for _ in range(depth):

@@ -66,10 +66,10 @@ def contents_from_arrays(variables: dict[str, Any], path: Path, config: Files) -
 
 
 def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) -> list[Content]:
-    """Convert one signal to a `Content`, with its channels, rate, unit and labels.
+    """Convert one signal to a `Content`: the signal with its channels, rate, unit and labels.
 
-    Cut trials are split into one `Content` for each subject, session and run. `metadata` contains
-    extra vectors with a value for each trial.
+    If the signal is already cut into trials, there is one `Content` for each subject, session and
+    EEG run. `metadata` contains extra vectors with a value for each trial.
     """
     content = Content(signal=np.empty(0), used_keys={"variables.signal"})
     axes = recording.config.axes
@@ -171,8 +171,8 @@ def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
 def _are_channel_names(name: str, texts: list[str], recording: ArrayRecording) -> bool:
     """Return whether `texts`, the values of the variable `name`, are channel names.
 
-    Only a variable called `labels` or `names` is in doubt. It may contain classes, but FieldTrip,
-    BioSig and EEGLAB use those names for channels.
+    Only a variable called `labels` or `names` is in doubt. Such a variable may contain the trials'
+    class labels, but FieldTrip, BioSig and EEGLAB use those names for channels.
     """
     is_in_doubt = re.fullmatch(r"(?i)labels?|names?", field_name(name))
     if recording.config.variable_for("channels") or not is_in_doubt:

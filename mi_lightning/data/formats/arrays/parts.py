@@ -131,9 +131,9 @@ def _keep_those_with_requested_labels(
     if not kept:
         signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
-            f"{recordings[0].path}: judging by its name, '{labels_name}' does not contain the "
-            f"labels of {signals}. Set data.variables.signal to the signal that '{labels_name}' "
-            "belongs to."
+            f"{recordings[0].path}: the name of the variable '{labels_name}' suggests that it "
+            f"belongs to another signal, and does not contain the labels of {signals}. Set "
+            f"data.variables.signal to the signal that '{labels_name}' belongs to."
         )
     return kept
 
@@ -303,10 +303,10 @@ def _event_entries_in(name: str, config: Files) -> list[str]:
 
 
 def _suggests_class(name: str, config: Files) -> bool:
-    """Return whether a variable's `name` suggests that the variable contains only one class.
+    """Return whether a variable's `name` suggests that all its trials have the same class.
 
-    It does if it contains one of the event names in `data.events`, or a word such as `left` or
-    `class`.
+    The result is True if the name contains one of the event names in `data.events`, or a word such
+    as `left` or `class`.
     """
     words = set(split_words(name))
     return bool(_event_entries_in(name, config) or words & CLASS_WORDS or "class" in words)
@@ -335,8 +335,9 @@ def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list
 def _identity(recording: ArrayRecording) -> tuple[str, ...]:
     """Return a key that is equal for two signals if they may be versions of the same recording.
 
-    The key is the words of the signal's name that identify a run, a split or a class, such as
-    ("run", "2"). If there are no such words, the key is the values of the signal's labels.
+    The key is the words of the signal's name that identify an EEG run, a split (training or test)
+    or a class of trials, such as ("run", "2"). If there are no such words, the key is the values of
+    the signal's labels.
     """
     key = [word for word in recording.tags if word in _ID_WORDS or word.isdigit()]
     if recording.is_one_class:

@@ -77,8 +77,8 @@ def find_files(config: Files, notes: list[str] | None = None) -> list[RecordingF
         notes: If given, this list receives notes on what was left out or inferred.
 
     Returns:
-        The files, in natural order. The subject and the session default to "1", and runs with no
-        name are numbered within their session.
+        The files, in natural order. The subject and the session default to "1", and EEG runs with
+        no name are numbered within their session.
     """
     if notes is None:
         notes = []
@@ -190,8 +190,9 @@ def _apply_manifests(
     """Read each recording's identifiers from the manifests under the folder `base`.
 
     A manifest is a table with a row for each file. The row contains that file's label, subject,
-    session or run. `sidecars_by_path` is changed in place: each manifest is removed from the
-    recordings, and is added as a sidecar of the files that it lists.
+    session or EEG run. A sidecar is a separate file that describes a recording. `sidecars_by_path`
+    is changed in place: each manifest is removed from the recordings, and is added as a sidecar of
+    the files that it lists.
     """
     result: dict[Path, Ids] = {}
     for manifest in walk(base):
@@ -215,8 +216,8 @@ def _apply_manifests(
             continue
         sidecars_by_path.pop(manifest, None)
         notes.append(
-            f"{manifest.name} lists the files, so their labels, subjects, sessions or runs are "
-            "read from that table."
+            f"{manifest.name} lists the files, so their labels, subjects, sessions or EEG runs "
+            "are read from that table."
         )
         incomplete = [path.name for path in covered if fields - set(result.get(path, ()))]
         if incomplete:
@@ -228,7 +229,7 @@ def _apply_manifests(
 
 
 def _read_manifest(path: Path) -> tuple[dict[str, Ids], set[str]]:
-    """Read a manifest: a table that lists files with their labels, subjects, sessions or runs.
+    """Read a manifest: a table that lists files with their labels, subjects, sessions or EEG runs.
 
     The first result is a dict such as `{"a.csv": {"label": "left"}}`. The second is the set of
     identifiers that have a column, such as `{"label"}`. Both are empty if the table is not a
@@ -288,12 +289,13 @@ def _is_official_test(file_name: str, session: str) -> bool:
 def _ids_from_folders(
     names: dict[Path, str], stated: dict[Path, Ids], config: Files
 ) -> dict[Path, Ids]:
-    """Read each file's subject, session and run from the folders in its relative path.
+    """Read each file's subject, session and EEG run from the folders in its relative path.
 
     `names` contains those paths. A folder such as `day2` is a session, and a folder such as `run1`
     is a run. Of the other folders, the first is the subject and the second is the session, as in
-    `ann/monday/a.edf`. A subject or session that is already in `stated` or in a BIDS name is not
-    read from these other folders. Folders whose names contain a class are skipped.
+    `ann/monday/a.edf`. A subject or session that is already in `stated` (the values from
+    `data.pattern` or from a table of files) or in a BIDS name is not read from these other folders.
+    Folders whose names contain a class name, such as `left`, are skipped.
     """
     result: dict[Path, Ids] = {path: {} for path in names}
     other_folders: dict[Path, list[str]] = {path: [] for path in names}
