@@ -66,14 +66,17 @@ def list_choices(
         ),
     ] = None,
 ) -> None:
-    """List the choices of model, data, protocol and other groups.
+    """List the choices of model, data, protocol and other groups of settings.
 
-    The common choices of each group come first, and the papers' recipes come last. Make a choice
-    as GROUP=NAME, as in `mi-lightning train model=eegnet`.
+    The common choices of each group come first, and the recipes (named sets of settings) that
+    follow a paper come last. Make a choice as GROUP=NAME, as in `mi-lightning train model=eegnet`.
     """
     all_groups = list(dict.fromkeys([*_HEADINGS, *presets.groups()]))
     if group and group not in all_groups:
-        raise UserError(f"Unknown group '{group}'. {suggestion(group, all_groups)}")
+        raise UserError(
+            f"Unknown group '{group}'. A group is a part of the settings, such as model or data. "
+            f"{suggestion(group, all_groups)}"
+        )
     sections, paper_sections = [], []
     for name in [group] if group else all_groups:
         general, from_papers = _general_and_paper_choices(name)
@@ -86,7 +89,8 @@ def list_choices(
 def _general_and_paper_choices(group: str) -> tuple[Choices, Choices]:
     """Return a group's choices in two parts: the general ones, and those that follow a paper.
 
-    The most common choices come first among the general ones.
+    `group` is a part of the settings, such as "model". The most common choices come first among the
+    general ones.
     """
     choices: Choices = presets.shipped_sweeps() if group == "sweeps" else presets.choices(group)
     general, from_papers = {}, {}
@@ -99,7 +103,11 @@ def _general_and_paper_choices(group: str) -> tuple[Choices, Choices]:
 
 
 def _follows_paper(group: str, name: str) -> bool:
-    """Return whether a choice is a paper's recipe, or a sweep that builds on such a recipe."""
+    """Return whether the choice `name`, in a group of settings, follows a published paper.
+
+    Such a choice is a recipe (a named set of settings, chosen with `experiment=NAME`), or a sweep
+    (a list of settings to try) that builds on such a recipe.
+    """
     if group == "experiment":
         return name not in _GENERAL_RECIPES and name in presets.builtin_choices(group)
     if group == "sweeps":
@@ -109,7 +117,10 @@ def _follows_paper(group: str, name: str) -> bool:
 
 
 def _format_section(group: str, heading: str | None, choices: Choices) -> str:
-    """Return a heading and a line for each choice. A user's own choice also shows its file."""
+    """Return the text that lists the choices of one group of settings, such as `model`.
+
+    It has a heading and a line for each choice. A user's own choice also shows its file.
+    """
     lines = [f"{group}: {heading}" if heading else group]
     builtin_names = (
         presets.shipped_sweeps() if group == "sweeps" else presets.builtin_choices(group)

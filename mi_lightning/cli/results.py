@@ -58,7 +58,9 @@ def show_run(run: Run) -> None:
 
 
 def show_grid(path: Path, runs: list[Run]) -> None:
-    """Print the scores of a finished grid's runs side by side, with their cautions.
+    """Print the scores of a grid's finished runs side by side, with any warnings about them.
+
+    A grid has one training run for each combination of the values given to `train -m`.
 
     Args:
         path: The grid's folder.
@@ -112,7 +114,10 @@ def _print_final_decoders(run: Run) -> None:
 
 
 def _print_selection(summary: dict[str, Any]) -> None:
-    """Print how the tested epoch was chosen, and whether a search chose the settings."""
+    """Print how the epoch whose weights were tested was chosen, and how the settings were.
+
+    The line about settings is printed only if a hyperparameter search chose them.
+    """
     epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
     if epoch:
         print(f"Epoch: {epoch}.")
@@ -139,10 +144,10 @@ def _print_eye_score(run: Run, name: str) -> None:
 
 
 def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
-    """Print the values that a search chose, as overrides, on lines that start with `label`.
+    """Print the values that a hyperparameter search chose, on lines that start with `label`.
 
-    A nested search chooses values separately for each fold. Folds with the same values share a
-    line.
+    Each value is printed as `key=value`. A nested search chooses values separately for each fold.
+    Folds with the same values share a line.
     """
     studies_by_overrides: dict[str, list[str]] = {}
     for study, values in (run.summary.get("chosen") or {}).items():
@@ -172,7 +177,7 @@ def _log_training_notes(runs: list[Run]) -> None:
 
 
 def _print_reuse(runs: list[Run]) -> None:
-    """Print how many fits were reused from earlier runs and not trained again, if any were."""
+    """Print how many trained models were copied from earlier runs, if any were."""
     parts = []
     for key, title in _KINDS_OF_FIT.items():
         n_trained = sum(run.summary[key]["trained"] for run in runs)
@@ -242,7 +247,7 @@ def _chance_cautions(run: Run) -> list[str]:
 
 
 def _title(summary: dict[str, Any]) -> str:
-    """Return a run's name with the marks that qualify its score, such as "[simulated]"."""
+    """Return a run's name, with any warning labels for its score, such as "[simulated]"."""
     return with_marks(summary["name"], score_marks(summary))
 
 
@@ -262,7 +267,7 @@ def _format_mean_and_std(metric: str, values: pd.Series) -> str:
 
 
 def _print_next_steps(path: Path, run: Run) -> None:
-    """Print the folder `path` of a run or grid, and the commands for MLflow and for a report."""
+    """Print the results folder `path`, and the commands that open MLflow and write a report."""
     uri = run.config.tracking.uri
     if uri and uri.startswith("http"):
         mlflow_hint = uri

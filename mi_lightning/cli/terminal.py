@@ -28,7 +28,8 @@ def _replace_unencodable(error: UnicodeError) -> tuple[bytes, int]:
     """
     assert isinstance(error, UnicodeEncodeError)
     character = error.object[error.start]
-    # Such a character stands for a byte of a file's name that the locale could not decode.
+    # If a byte of a file's name cannot be decoded, Python represents it by a character in this
+    # range.
     is_escaped_byte = "\udc80" <= character <= "\udcff"
     handler = "surrogateescape" if is_escaped_byte else "backslashreplace"
     return _ASCII_SPELLINGS.get(character, character).encode("ascii", handler), error.start + 1
@@ -42,7 +43,7 @@ class _NoteHandler(logging.Handler):
         self.shown_notes: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        """Print a record, but print each warning only once. A grid's runs often repeat warnings."""
+        """Print a log record. A warning is printed only once, even if several runs repeat it."""
         message = record.getMessage()
         if record.levelno == logging.WARNING:
             if message in self.shown_notes:

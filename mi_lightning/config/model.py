@@ -46,12 +46,12 @@ class EnsembleConfig(Section):
 def resolve_model(values: Model, at: str = "model") -> Model:
     """Return a model's settings with the default values of the chosen model added.
 
-    The name of the choice is replaced by the name of its class. For example, `eegnet_pool8` becomes
-    `eegnet` with `pool` set to 8. Nothing is imported.
+    If the name stands for a variant of a model, it is replaced by that model's own name. For
+    example, `eegnet_pool8` becomes `eegnet` with `pool` set to 8. Nothing is imported.
 
     Args:
         values: A model's `name` or `_target_`, and any of its arguments.
-        at: The model's dotted key, for error messages.
+        at: Where these settings are in the config, such as "model.members", for error messages.
     """
     values = _with_name_key(values, at)
     if not is_import_path(str(values["name"])):
@@ -63,7 +63,7 @@ def resolve_model(values: Model, at: str = "model") -> Model:
 
 
 def _resolve_ensemble(values: Model, at: str) -> Model:
-    """Check an ensemble's own keys, and apply `resolve_model` to each of its members."""
+    """Check an ensemble's own settings, and add the default values of each of its members."""
     arguments = {key: value for key, value in values.items() if key != "name"}
     ensemble = validate(EnsembleConfig, arguments, at)
     models = [
@@ -80,7 +80,10 @@ def _resolve_ensemble(values: Model, at: str) -> Model:
 
 
 def _preset_for(values: Model, at: str) -> Model:
-    """Return the default values (the preset) of the model choice `values["name"]`."""
+    """Return the default values (the preset) of the model choice `values["name"]`.
+
+    `at` is where these settings are in the config, such as "model", for error messages.
+    """
     return _with_name_key(preset("model", str(values["name"])), at)
 
 
@@ -105,7 +108,7 @@ def members(model: Model) -> list[Model]:
 
 
 def registry_of(model: Model) -> Registry:
-    """Return the registry for a model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
+    """Return the table of known models for this model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
 
     This imports nothing, so it cannot examine a user's Python class. Such a class is assumed to be
     a network, unless `mark_estimators` has added the key `_kind_` to its settings. That key is
@@ -124,8 +127,9 @@ def is_network(model: Model) -> bool:
 def mark_estimators(model: Model) -> Model:
     """Return a model's settings with `_kind_: estimator` added to each estimator of the user's.
 
-    `model` must come from `resolve_model`. Each class or function that is given by an import path
-    is imported, to find out whether it is a network or a scikit-learn estimator.
+    `model` must already have its default values, which `resolve_model` adds. Each class or function
+    that is given by an import path is imported, to find out whether it is a network or a
+    scikit-learn estimator.
     """
     if model["name"] == "ensemble":
         return model | {"members": [mark_estimators(member) for member in model["members"]]}

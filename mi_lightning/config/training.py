@@ -24,7 +24,8 @@ def _require_target(spec: Any) -> Any:
     spec = {"_target_": spec} if isinstance(spec, str) else spec
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise ValueError(
-            "give a class and its arguments, as in {_target_:torch.optim.SGD,momentum:0.9}."
+            "give a class for this key. Write its import path as _target_, followed by its "
+            "arguments, as in {_target_:torch.optim.SGD,momentum:0.9}."
         )
     return spec
 
@@ -93,7 +94,8 @@ class Optim(Section):
     def _move_optimizer_lr(cls, values: Any) -> Any:
         """Move an `lr` that is set inside `optim.optimizer` to `optim.lr`.
 
-        That is needed because schedules, searches and fine-tuning all read `optim.lr`.
+        That is needed because learning rate schedules, hyperparameter searches and fine-tuning all
+        read `optim.lr`.
         """
         optimizer = values.get("optimizer") if isinstance(values, dict) else None
         if not isinstance(optimizer, dict) or "lr" not in optimizer:
@@ -110,8 +112,9 @@ class Optim(Section):
             )
         if self.snapshots and self.schedule != "warm_restarts":
             raise ValueError(
-                "optim.snapshots needs optim.schedule=warm_restarts, because a snapshot is taken "
-                "before each restart. Set that schedule, or set optim.snapshots=false."
+                "optim.snapshots needs optim.schedule=warm_restarts, because a snapshot (a copy "
+                "of the weights) is taken just before each restart of the learning rate. Set that "
+                "schedule, or set optim.snapshots=false."
             )
         if self.patience and self.select == "last":
             raise ValueError(
@@ -135,10 +138,10 @@ def _devices_per_fit(devices: object) -> object:
     """
     if isinstance(devices, list) or devices == -1:
         raise ValueError(
-            "set this key to the number of devices that train one fit together, such as 1. To "
+            "set this key to the number of devices that train one model together, such as 1. To "
             "choose which GPUs are used, set launcher.gpus, as in 'launcher.gpus=[0,2]'."
         )
-    # With one device for each fit, the launcher spreads the folds over all devices.
+    # If each model trains on one device, different folds can use all the devices at once.
     return 1 if devices == "auto" else devices
 
 
@@ -211,9 +214,10 @@ class FromSubjects(FineTuning):
         """Refuse `pretrain.calibration_trials` with `pretrain=pooled`, which uses all trials."""
         if self.name == "pooled" and self.calibration_trials:
             raise ValueError(
-                "pretrain=pooled pre-trains on all of a subject's training trials, so "
-                "pretrain.calibration_trials cannot limit them. Set pretrain=others, or remove "
-                "pretrain.calibration_trials."
+                "pretrain.calibration_trials limits how many trials of the tested subject are "
+                "used for training. But pretrain=pooled pre-trains on all of that subject's "
+                "training trials. Set pretrain=others, which pre-trains only on the other "
+                "subjects, or remove pretrain.calibration_trials."
             )
         return self
 
@@ -240,20 +244,22 @@ class FromStarter(FineTuning):
 
     @property
     def path(self) -> str:
-        """The file of the starter decoder, inside the package."""
+        """The file of the starter, which is the trained decoder that comes with the package."""
         return str(STARTER)
 
     @property
     def title(self) -> str:
-        """What messages call this decoder."""
+        """The name that messages use for the trained decoder that comes with the package."""
         return "the starter decoder"
 
 
 def _resolve_data_choices(entries: Any) -> Any:
     """Return the complete `data` settings for each entry of `pretrain.data`.
 
-    An entry is either a choice of `data`, such as `bci2a`, or a mapping such as `{extends: bci2a,
-    subjects: [1]}`. A mapping without `extends` or `source` is based on `data=files`.
+    An entry is either the name of a data set, such as `bci2a`, or a mapping such as
+    `{extends: bci2a, subjects: [1]}`, which changes some of that data set's settings. A mapping
+    with neither the key `extends` nor the key `source` describes the user's own files, as
+    `data=files` does.
     """
     if not isinstance(entries, list):
         entries = [entries]

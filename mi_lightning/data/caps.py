@@ -80,7 +80,8 @@ def cap_conversion(present: tuple[str, ...], wanted: tuple[str, ...]) -> Convers
             if row not in shared_rows and distance <= MAX_DISTANCE_METRES:
                 targets[row] = position
     if targets:
-        # MNE interpolates bad channels, so the targets join the cap as bad ones.
+        # MNE can interpolate only channels that are marked as bad. So the missing channels are
+        # added to the existing ones, and marked as bad.
         joint_cap = dict(enumerate([*sources.values(), *targets.values()]))
         n_sources = len(sources)
         weights = interpolation_matrix(joint_cap, bad=list(range(n_sources, len(joint_cap))))
@@ -127,7 +128,7 @@ def require_overlap(present: Sequence[str], wanted: Sequence[str], owner: str) -
         raise UserError(
             f"The data's channels overlap too little with the channels of {owner}: only {count} "
             f"can be matched by name or interpolated. The data has {format_list(present, 12)}, and "
-            f"{owner} has {format_list(wanted, 12)}. At least two channels must match, and at "
-            "least half of the channels in the shorter list. If your files do not use 10-20 names "
-            "such as C3, rename the channels in your files."
+            f"{owner} has {format_list(wanted, 12)}. The number of matches must be at least two, "
+            "and at least half the length of the shorter list. If your files do not use 10-20 "
+            "names such as C3, rename the channels in your files."
         )

@@ -115,8 +115,8 @@ def _check_rate_and_stride(recording: Recording, sfreq: float, config: Selection
     if not 1 / MAX_RATE_CHANGE <= sfreq / recording.sfreq <= MAX_RATE_CHANGE:
         raise UserError(
             f"Resampling {recording.origin} from {recording.sfreq:g} to {sfreq:g} Hz would change "
-            f"the sampling rate by more than the limit of {MAX_RATE_CHANGE:,} times. Check "
-            "data.resample and data.sfreq, which are in Hz."
+            f"the sampling rate by a factor of more than {MAX_RATE_CHANGE:,}, which is not "
+            "allowed. Check data.resample and data.sfreq, which are in Hz."
         )
     if config.stride and round(config.stride * sfreq) < 1:
         raise UserError(
@@ -148,9 +148,10 @@ def _pick_channels(recording: Recording, channels: Sequence[str], sfreq: float) 
 def _filter_and_resample(
     x: np.ndarray, steps: Sequence[Step], recording: Recording, sfreq: float
 ) -> np.ndarray:
-    """Apply `steps` to the recording's EEG or EOG `x`, and return it as float32 at `sfreq` Hz.
+    """Preprocess the EEG or EOG `x` with `steps`, and return it as float32 at `sfreq` Hz.
 
-    If the signal jumps at a gap, each side is filtered separately, so that no filter rings.
+    Where the recording was paused (a gap), the signal's level may jump. The parts before and after
+    such a jump are filtered separately, because a filter would oscillate (ring) there.
     """
     if any(step.mixes_channels for step in steps):
         n_chunks = 1
@@ -171,7 +172,8 @@ def _filter_and_resample(
 def _stack_trials(signal: np.ndarray, spans: list[_Span]) -> np.ndarray:
     """Copy the samples of each span from `signal` into an array (trial, channel, time).
 
-    `signal` is either continuous, (channel, time), or already cut, (cue, channel, time).
+    A span gives one trial's cue and its range of samples. `signal` is either continuous, (channel,
+    time), or already cut, (cue, channel, time).
     """
     if signal.ndim == 3:
         trials = [signal[span.cue, :, span.samples] for span in spans]
@@ -208,7 +210,8 @@ def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float
     if recording.signal.ndim == 3:
         return recording.start + recording.signal.shape[-1] / recording.sfreq
     duration = recording.cues[cue_index].duration
-    if config.window and duration:  # Windows have one length even if their trials do not.
+    # Trials may differ in length if they are cut into windows, because all windows are equal.
+    if config.window and duration:
         return duration
     return recording.seconds
 
@@ -301,7 +304,7 @@ def _drop_damaged_trials(
         recording: The recording, for its gaps and its original sampling rate.
         raw: The chosen channels, before filtering and resampling.
         channels: The names of those channels.
-        spans: The trials to check.
+        spans: The trials to check, each given by its cue and its range of samples.
         sfreq: The sampling rate in Hz at which `spans` counts its samples.
 
     Returns:
@@ -341,7 +344,10 @@ def _drop_damaged_trials(
 def _reason_to_drop(
     trial: np.ndarray, start: float, stop: float, recording: Recording
 ) -> str | None:
-    """Say why the trial from `start` to `stop` seconds is unusable, or return None if usable."""
+    """Say why the trial from `start` to `stop` seconds is unusable, or return None if usable.
+
+    The reason is a phrase such as "with NaN", which follows "dropped 2 trial(s)" in a note.
+    """
     if not np.isfinite(trial).all():
         return "with NaN"
     half_sample = 0.5 / recording.sfreq
@@ -375,8 +381,9 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     short_intervals = _overlapping_intervals(recording, ends, config.tmin)
     if overrun_onsets:
         notes.append(
-            f"{len(overrun_onsets)} trial(s) run past the end of their label, cued at "
-            f"{format_list(overrun_onsets, 3)}. The shortest of these labels lasts "
+            f"{len(overrun_onsets)} trial(s) run past the end of their label, which is the period "
+            "that the file marks with their class. Their cues are at "
+            f"{format_list(overrun_onsets, 3)}. The shortest of these periods lasts "
             f"{min(overrun_durations):.3g} s. Lower data.tmax to that duration, so that each trial "
             "contains only labelled signal."
         )
@@ -389,8 +396,8 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     if is_long_block and all(is_long_block) and not config.window:
         notes.append(
             "each label marks a block of signal that is much longer than a trial, so only the "
-            "start of each long block is used. To use the whole blocks, cut them into windows, for "
-            "example with data.window=2."
+            "start of each long block is used. To use the whole blocks, cut them into windows, "
+            "for example with data.window=2 for windows of 2 s."
         )
     return notes
 
@@ -398,9 +405,9 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
 def _overlapping_intervals(recording: Recording, ends: list[float], tmin: float) -> list[float]:
     """Return the seconds to the next cue, for each trial that overlaps the next trial.
 
-    Each trial lasts from `tmin` to its entry in `ends`, in seconds from its cue. An overlap between
-    trials with the same `Cue.group` is ignored, because such trials are never divided between
-    training and testing.
+    Each trial lasts from `tmin` to its entry in `ends`, in seconds from its cue. Trials with the
+    same `Cue.group` always stay together, either in training or in testing. So an overlap between
+    them is harmless, and is ignored.
     """
     intervals = []
     for (cue, next_cue), end in zip(pairwise(recording.cues), ends, strict=False):

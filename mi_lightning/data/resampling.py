@@ -22,7 +22,8 @@ def resample(x: np.ndarray, sfreq: float, target: float) -> np.ndarray:
     if target == sfreq:
         return x
     up, down = Fraction(target / sfreq).limit_denominator(_MAX_DENOMINATOR).as_integer_ratio()
-    # The filter's gain varies a little from phase to phase, which would turn an offset into a tone.
-    # So the offset is removed first, and added back afterwards.
+    # The polyphase filter's gain differs a little between neighbouring output samples. That would
+    # turn a constant (DC) offset into an oscillation. So the offset is removed first, and added
+    # back afterwards.
     offset = x.mean(axis=-1, keepdims=True, dtype=np.float64)
     return dsp.resample_poly(x - offset, up, down, axis=-1, padtype="edge") + offset

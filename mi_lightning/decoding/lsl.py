@@ -35,7 +35,10 @@ def _import_pylsl() -> Any:
     try:
         return import_extra("pylsl", "stream")
     except RuntimeError as error:  # pylsl raises this if it cannot load liblsl.
-        raise UserError(f"pylsl cannot load liblsl: {error}") from error
+        raise UserError(
+            "pylsl cannot load liblsl, the library that LSL streams need. Install liblsl, or set "
+            f"the environment variable PYLSL_LIB to its file. The error was: {error}"
+        ) from error
 
 
 def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
@@ -44,7 +47,8 @@ def receive(decoder: Decoder, name: str, keys: Keys) -> Iterator[Chunk]:
     Args:
         decoder: The decoder whose channels are read.
         name: The stream's name.
-        keys: The `channels`, `sfreq` and `unit` of a stream that does not state them.
+        keys: The user's values of `data.channels`, `data.sfreq` and `data.unit`, for a stream that
+            does not state them.
 
     Yields:
         Chunks of signal. While there is no signal, an empty chunk comes every second.
@@ -89,14 +93,16 @@ def _read_stream(
     returns.
     """
     pylsl = _import_pylsl()
-    # The inlet drops what is older than this, so a stalled reader cannot fall far behind.
+    # The inlet (LSL's receiver) drops samples that are older than this. So after a delay, the
+    # decoder does not work on old signal for long.
     seconds = ceil(decoder.seconds) + 2
-    # For a stream with no stated rate, liblsl counts the backlog in hundreds of samples.
+    # For a stream with no stated rate, liblsl counts the backlog (the most unread signal to keep)
+    # in hundreds of samples, and not in seconds.
     backlog = seconds if found.nominal_srate() else 100
     inlet = pylsl.StreamInlet(found, backlog, recover=False, processing_flags=pylsl.proc_clocksync)
     info = inlet.info(RECONNECT_SECONDS)
     rows, scale, sfreq = _stream_layout(decoder, info, settings)
-    inlet.time_correction(RECONNECT_SECONDS)  # The first estimate is slow, so it is made now.
+    inlet.time_correction(RECONNECT_SECONDS)  # The first call is slow, so it is made early.
     inlet.open_stream(RECONNECT_SECONDS)
     log.info(f"Reading '{info.name()}': {len(rows)} channels at {sfreq:g} Hz")
     max_samples = 2 * ceil(seconds * sfreq if found.nominal_srate() else 100 * backlog)
@@ -164,7 +170,8 @@ def _stream_layout(
 def _channel_field(info: Any, field: str) -> list[str]:
     """Return one field, such as "label", of every channel in a stream's description.
 
-    pylsl's own getters are avoided, because they print to standard output, where decisions go.
+    pylsl's own getters are avoided, because they print to standard output, which is reserved for
+    the decoder's predictions.
     """
     channel, values = info.desc().child("channels").child("channel"), []
     while not channel.empty():

@@ -55,7 +55,7 @@ class _OnnxLSTMLayer(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        """Emit an LSTM node that maps (batch, step, feature) to (batch, step, hidden state)."""
+        """Add an LSTM to the ONNX graph, from (batch, time, feature) to (batch, time, state)."""
         steps = x.transpose(0, 1)
         direction = "bidirectional" if self.n_directions == 2 else "forward"
         states = torch.onnx.ops.symbolic(

@@ -38,12 +38,15 @@ class Dispatcher:
         self.jobs = jobs
         self.launchers = launchers
         self._n_fits = sum(len(job.run.fits) for job in jobs)
-        self._to_train: dict[Path, Fit] = {}  # Maps folders to fits, pre-trainings included.
+        # These are the trainings that must be done, including pre-trainings, by their folders.
+        self._to_train: dict[Path, Fit] = {}
         self._ended_folders: set[Path] = set()
         self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
 
     def run(self) -> None:
-        """Reuse or train every unfinished fit, while showing the progress.
+        """Train every unfinished fit, or copy it from the cache, while showing the progress.
+
+        A fit is one training of a model, on one fold with one seed. A run usually has several fits.
 
         Raises:
             UserError: If a fit raises a UserError. Any other error fails only that fit and its run.
@@ -52,7 +55,8 @@ class Dispatcher:
         with show_progress(self._measure_progress, self._sync_to_mlflow):
             for job in self.jobs:
                 self._finish_if_done(job)
-            # A fit that two runs need is trained for the first, and reused in the next round.
+            # If two runs need the same fit, it is trained for the first run. The next pass of this
+            # loop copies it to the second run.
             while self._unfinished_fits():
                 for fold_fit in self._unfinished_fits():
                     self._reuse_if_stored(fold_fit)
@@ -63,7 +67,7 @@ class Dispatcher:
         return [fold_fit for job in self.jobs for fold_fit in job.unfinished]
 
     def _count_and_announce_work(self) -> None:
-        """Find the fits that must be trained, and tell the launchers and the user how many."""
+        """Find the models that must be trained, and tell the launchers and the user how many."""
         unfinished = self._unfinished_fits()
         not_stored = [fit for fit in unfinished if not can_reuse(fit.folder.path, fit.key)]
         fold_fits = _without_duplicates(not_stored)
@@ -75,7 +79,10 @@ class Dispatcher:
         n_reused = len(unfinished) - len(fold_fits)
         n_done = self._n_fits - len(unfinished)
         needed = {pretraining.identity for fit in fold_fits for pretraining in fit.pretrainings}
-        message = f"{len(fold_fits)} fit(s) will be trained, and {n_reused} reused from the store."
+        message = (
+            f"{len(fold_fits)} fit(s) will be trained, and {n_reused} reused from the cache of "
+            "finished fits. A fit is one training, on one fold with one seed."
+        )
         if n_done:
             message += f" The other {n_done} are already done."
         if needed:
@@ -86,7 +93,7 @@ class Dispatcher:
         log.info(message)
 
     def _reuse_if_stored(self, fold_fit: FoldFit) -> None:
-        """Copy the fit from the store (the cache of finished fits) and test it, if it is there.
+        """If this fold's trained model is in the cache, copy it to the run's folder and test it.
 
         This is quick, so it runs in this process and does not wait for a worker or a cluster.
         """
@@ -99,7 +106,10 @@ class Dispatcher:
             self._record_outcome(fold_fit, error)
 
     def _pretrain(self, fold_fits: list[FoldFit]) -> None:
-        """Run the missing pre-trainings. If one fails, mark the fits that need it as failed."""
+        """Run the pre-trainings (on other subjects or data sets) that these folds still need.
+
+        If a pre-training fails, every entry of `fold_fits` that needs it is marked as failed.
+        """
         dependants = defaultdict(list)
         for fold_fit in fold_fits:
             for pretraining in fold_fit.pretrainings:
@@ -117,7 +127,7 @@ class Dispatcher:
                     self._record_outcome(fold_fit, error)
 
     def _train(self, fold_fits: list[FoldFit]) -> None:
-        """Train and test these fits, each in a task of its own."""
+        """Train and test the model of each of `fold_fits`, in a separate task for each model."""
         by_task_name = {str(fold_fit.folder.path): fold_fit for fold_fit in fold_fits}
         tasks = []
         for name, fold_fit in by_task_name.items():
@@ -128,7 +138,7 @@ class Dispatcher:
             self._record_outcome(by_task_name[task.name], error)
 
     def _record_outcome(self, fold_fit: FoldFit, error: BaseException | None) -> None:
-        """Mark a fit as done or failed, and finish its job if this was the job's last fit."""
+        """Mark one fold's training as done or failed, and finish its run if no other remains."""
         if isinstance(error, UserError):
             raise error
         job = fold_fit.job
@@ -142,6 +152,7 @@ class Dispatcher:
         self._finish_if_done(job)
 
     def _finish_if_done(self, job: Job) -> None:
+        """Finish a job (a run in progress) if none of its models is still waiting to be trained."""
         if not job.unfinished:
             with self._mlflow_lock:
                 job.finish()
@@ -156,7 +167,8 @@ class Dispatcher:
     def _measure_progress(self) -> tuple[float, str]:
         """Return the fraction of the work that is done, and a caption for the progress bar.
 
-        The work of a fit is estimated as its number of epochs times its number of training trials.
+        The work of a fit (one training of a model) is estimated as its number of epochs times its
+        number of training trials.
         """
         work_done = total_work = 0
         for folder, fit in self._to_train.items():
@@ -174,9 +186,10 @@ class Dispatcher:
 
 
 def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
-    """Return the fits without repetitions. Two fits are identical if their cache keys are equal.
+    """Return the fits (single trainings of a model) without repetitions.
 
-    Fits that have no key are all kept.
+    Two fits are identical if they have the same cache key, which is a hash of their settings and
+    data. Fits that have no key are all kept.
     """
     first: dict[object, FoldFit] = {}
     for fold_fit in fold_fits:
@@ -187,7 +200,8 @@ def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
 def _missing_pretrainings(fold_fits: list[FoldFit]) -> list[PretrainingFit]:
     """Return the pre-trainings that these fits need and that still have to be trained.
 
-    A pre-training is omitted if it is finished in its run's folder, or is in the cache of fits.
+    A fit is one training on one fold. It may start from a pre-training on other subjects or data
+    sets. A pre-training is omitted if its result is already in its run's folder, or in the cache.
     """
     missing: dict[str, PretrainingFit] = {}
     for fold_fit in fold_fits:
@@ -199,7 +213,7 @@ def _missing_pretrainings(fold_fits: list[FoldFit]) -> list[PretrainingFit]:
 
 
 def _report_failure(prefix: str, fold_fit: FoldFit, error: BaseException) -> None:
-    """Log that a fit failed, and save the traceback in the fit's folder."""
+    """Log that the training of one fold failed, and save the traceback in its folder."""
     folder = fold_fit.folder
     message = f"{prefix}{folder.name} failed: {str(error).strip() or type(error).__name__}"
     with suppress(OSError):  # The fit may have failed because the disk is full.

@@ -74,7 +74,7 @@ def show_progress(
         while not stopped.wait(SYNC_SECONDS):
             try:
                 sync()
-            except Exception as error:  # For example, a study's database is briefly unreachable.
+            except Exception as error:  # For example, a database is briefly unreachable.
                 reason = without_password(str(error))[:200]
                 log.warning(
                     "MLflow could not be updated. Training continues, and the update will be "

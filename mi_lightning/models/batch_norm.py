@@ -29,7 +29,7 @@ def gain_and_offset(norm: _BatchNorm, batch: BatchStatistics | None) -> tuple[Te
             running statistics of `norm`. With None, the running statistics are used instead.
 
     Returns:
-        The gain (map,) and the offset (map,).
+        The gain and the offset, each with one value for each feature map.
     """
     if batch is None:
         mean, variance = norm.running_mean, norm.running_var
@@ -52,8 +52,8 @@ def update_running_statistics(
 
     Args:
         norm: The batch norm. Nothing happens if it is in eval mode or tracks no statistics.
-        mean: The batch's mean, (map,).
-        variance: The batch's biased variance, (map,).
+        mean: The batch's mean of each feature map.
+        variance: The batch's biased variance of each feature map.
         count: The number of values that each mean was computed from.
     """
     if not (norm.training and norm.track_running_stats):
@@ -93,12 +93,12 @@ def combine_statistics_of_ranks(
     must call this function, because the ranks wait for each other.
 
     Args:
-        mean: This rank's mean, (map,).
-        variance: This rank's biased variance, (map,).
+        mean: This rank's mean of each feature map.
+        variance: This rank's biased variance of each feature map.
         count: The number of values that each of this rank's means was computed from.
 
     Returns:
-        The overall mean, biased variance and count, each (map,).
+        The overall mean, biased variance and count, each with one value for each feature map.
     """
     # Each rank fills its own row of a table of zeros, so one sum gives every rank the whole table.
     own_row = torch.stack([mean, variance, torch.full_like(mean, count)])
@@ -122,10 +122,10 @@ class SyncedNorm(_BatchNorm):
     """
 
     def _check_input_dim(self, x: Tensor) -> None:
-        """Skip torch's check of the number of axes, so that any (batch, map, ...) is accepted."""
+        """Skip torch's check of the number of axes, so that 1D, 2D and 3D inputs all work."""
 
     def forward(self, x: Tensor) -> Tensor:
-        """Normalise each map of `x` (batch, map, ...), and keep the shape."""
+        """Normalise each feature map of `x` (batch, feature map, ...), and keep the shape."""
         if not is_synced(self):
             return super().forward(x)
         precise = x.to(torch.promote_types(x.dtype, torch.float32))

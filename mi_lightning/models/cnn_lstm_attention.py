@@ -112,7 +112,7 @@ class CNNLSTMAttention(Network):
                 "Set model.depth to 1 or more."
             )
         _check_placement(placement, has_self_attention, lstm_layers)
-        self.is_mean = attention == "self"  # whether the steps are simply averaged
+        self.is_mean = attention == "self"  # whether the time steps are simply averaged
         self.hidden = hidden if lstm_layers else None
 
         stem = ElectrodeAttentionStem if electrode_attention else Stem
@@ -160,8 +160,9 @@ class CNNLSTMAttention(Network):
         elif attention in ("spatial", "spatiotemporal"):
             if width % slices:
                 raise UserError(
-                    f"model.slices ({slices}) must divide the number of features at each step "
-                    f"({width}). Set model.slices to a divisor of {width}."
+                    f"model.slices ({slices}) must divide the number of features at each time step "
+                    f"({width}), because the attention splits them into equal slices. Set "
+                    f"model.slices to a divisor of {width}."
                 )
             width //= slices
             self.pool = SliceAttention(width, fuse=attention == "spatiotemporal")
@@ -190,7 +191,7 @@ class CNNLSTMAttention(Network):
 
     def features(self, x: Tensor) -> Tensor:
         """Return the output of the dense layer, (batch, n_features)."""
-        states = self.sequence(self.front(x).transpose(1, 2))  # (batch, steps, width)
+        states = self.sequence(self.front(x).transpose(1, 2))  # (batch, time step, feature)
         if self.pool is not None:
             return self.dense(self.pool(states))
         if self.is_mean:

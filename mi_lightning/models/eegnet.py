@@ -74,11 +74,14 @@ class EEGNet(Network):
         nn.init.zeros_(self.head.bias)
 
     def features(self, x: Tensor) -> Tensor:
-        """Return the convolutional blocks' maps, flattened to (batch, width x steps)."""
+        """Return the convolutions' output, flattened to (batch, feature maps x time steps)."""
         return self.front(x).flatten(1)
 
     def constrain(self) -> None:
-        """Scale down any spatial filter or row of head weights whose L2 norm exceeds its limit."""
+        """Limit the L2 norm of each spatial filter, and of each row of the last layer's weights.
+
+        Weights whose norm exceeds its limit are scaled down.
+        """
         spatial_limit, head_limit = self.max_norms
         limit_norm(self.front.stem.spatial.weight, spatial_limit)
         limit_norm(self.head.weight, head_limit)

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 
 def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | None:
-    """Read the checkpoint in a fit's folder.
+    """Read the checkpoint from which an interrupted fit (one training of a model) can resume.
 
     Args:
         folder: The fit's folder, or None if the fit saves nothing.
@@ -34,14 +34,15 @@ def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | 
     state = storage.load("checkpoint", folder / CHECKPOINT)
     if state["format_version"] > 1:
         return state
-    # Format 1 took a Network subclass's features from its last layer, not from `features`.
+    # In file format 1, the objectives (extra losses) got their features from the network's last
+    # layer, and not from its `features` method. So their saved weights may have another shape.
     for key, tensor in module.objectives.state_dict().items():
         if state["learner"][f"objectives.{key}"].shape != tensor.shape:
             log.warning(
-                f"The fit in {folder} starts again from its first epoch, because its checkpoint "
-                "cannot be used. An earlier release of mi-lightning wrote the checkpoint, and in "
-                "that release the objectives (extra losses) used a different number of features. "
-                "You do not need to do anything."
+                f"The training in {folder} starts again from its first epoch, because its "
+                "checkpoint cannot be used. An earlier release of mi-lightning wrote the "
+                "checkpoint, and in that release the objectives (extra losses) used a different "
+                "number of features. You do not need to do anything."
             )
             return None
     return state
@@ -66,10 +67,11 @@ class CheckpointFile(TorchCheckpointIO):
     def save_checkpoint(
         self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
     ) -> None:
-        """Write a checkpoint, and check once that the fit's own checkpoint can be loaded again.
+        """Write a checkpoint. If `path` is `self.path`, check once that it can be loaded again.
 
-        The state of a callback or a scheduler may contain objects that safe loading refuses. The
-        first checkpoint that contains such a state is therefore loaded immediately, as a test.
+        `self.path` is the file from which an interrupted training resumes. The state of a callback
+        or a scheduler may contain objects that safe loading refuses. The first checkpoint that
+        contains such a state is therefore loaded immediately, as a test.
 
         Raises:
             UserError: The file cannot be loaded. The user learns this now, and not at a resume.
@@ -86,13 +88,13 @@ class CheckpointFile(TorchCheckpointIO):
                 Path(path).unlink()
                 raise UserError(
                     "The state_dict of a callback or a scheduler contains an object that cannot "
-                    "be loaded safely, so this fit could not be resumed after an interruption. "
-                    "Change its state_dict method to return only tensors, numbers, strings, lists "
-                    "and dicts."
+                    "be loaded safely, so this training could not be resumed after an "
+                    "interruption. Change the state_dict method of your callback or scheduler to "
+                    "return only tensors, numbers, strings, lists and dicts."
                 ) from None
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
-        """Return the checkpoint at `path`. The fit's own checkpoint is already in memory."""
+        """Return the checkpoint at `path`, from memory if `self.state` already contains it."""
         if self.state is None or Path(path) != self.path:
             return super().load_checkpoint(path, *args, **kwargs)
         state, self.state = self.state, None

@@ -23,9 +23,10 @@ _FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr
 
 
 def disagreement(name: str, device: str) -> float:
-    """Measure the numerical error of a network's fast layers on a device.
+    """Measure the numerical error of a network's speed-optimised layers on a device.
 
-    The reference is the same network with its literal (unoptimised) layers, in float64 on the CPU.
+    The reference is the same network with plain, unoptimised layers (called "literal"), in float64
+    on the CPU.
 
     Args:
         name: A choice of `model`.
@@ -36,7 +37,8 @@ def disagreement(name: str, device: str) -> float:
     """
     torch.manual_seed(0)
     reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
-    for layer in reference.modules():  # devices draw different random numbers
+    # Devices draw different random numbers, so dropout and stochastic pooling are turned off.
+    for layer in reference.modules():
         if isinstance(layer, torch.nn.Dropout):
             layer.p = 0
         elif hasattr(layer, "pools"):

@@ -40,7 +40,7 @@ def patience_has_run_out(optim: Optim, history: History) -> bool:
 
 
 def _best_so_far(optim: Optim, history: History) -> list[int]:
-    """Return, for each epoch, the epoch that would be kept if the fit ended there."""
+    """Return, for each epoch, the epoch whose weights would be kept if training ended there."""
     lowest, best, bests = inf, None, []
     for epoch, row in enumerate(history, 1):
         if optim.select != "last" and "val/loss" in row and epoch >= (optim.min_epochs or 1):

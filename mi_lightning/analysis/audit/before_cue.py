@@ -46,7 +46,7 @@ def read_baseline(design: Design) -> Baseline | Finding:
     trials, is at least `MIN_GAP` seconds after the previous trial ends.
 
     Returns:
-        The baseline, or a "Cannot tell" finding that says why there is none.
+        The baseline, or, if there is none, a `Finding` (the result of a check) that says why.
     """
     gaps, is_cued = _gaps_before_cues(design), _is_cued(design)
     starts = [start for start in BASELINE_STARTS if np.mean(gaps[is_cued] >= MIN_GAP - start) > 0.5]
@@ -93,8 +93,8 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
 
     Args:
         design: The unfiltered trials and their folds.
-        baseline: The result of `read_baseline`. A `Finding` here means that no baseline could be
-            loaded, and that finding is returned unchanged.
+        baseline: The features of the signal before each cue. If that signal could not be loaded,
+            this is a `Finding` (the result of a check) that says why, and it is returned unchanged.
     """
     if isinstance(baseline, Finding):
         return baseline
@@ -129,14 +129,19 @@ def check_before_cue(design: Design, baseline: Baseline | Finding) -> Finding:
 
 
 def _first_rows(table: pd.DataFrame) -> np.ndarray:
-    """Return the first row of each trial in `table`, where every window has a row of its own."""
+    """Return the index of each trial's first row in `table`.
+
+    A trial that was cut into windows has a row for each window, all with the same `group` and
+    `label`.
+    """
     return np.flatnonzero(~table.duplicated(["group", "label"]))
 
 
 def _is_cued(design: Design) -> np.ndarray:
-    """Return a mask over `design.units` that is False for the rest trials added by `data.rest`.
+    """Return True for each trial that has a cue, and False for rest trials added by `data.rest`.
 
-    Those trials are cut from the gaps between the other trials, so they have no cue.
+    Those rest trials are cut from the gaps between the other trials, so they have no cue. There is
+    one value for each row of `design.units`, in which all the windows of a trial share one row.
     """
     is_rest = design.units["label"] == design.config.data.rest
     return ~(is_rest & design.units.duplicated("group")).to_numpy()
@@ -145,9 +150,9 @@ def _is_cued(design: Design) -> np.ndarray:
 def _gaps_before_cues(design: Design) -> np.ndarray:
     """Return the seconds between the end of the previous trial and each trial's cue.
 
-    There is one value for each row of `design.units`. The value is infinite for the first trial of
-    an EEG run, and if the time of the cue is unknown. Rest trials that `data.rest` added do not
-    count as previous trials.
+    There is one value for each row of `design.units`, in which all the windows of a trial share one
+    row. The value is infinite for the first trial of an EEG run, and if the time of the cue is
+    unknown. Rest trials that `data.rest` added do not count as previous trials.
     """
     spans = cue_spans(design)
     ends = spans["end"].groupby(design.unit_of[spans.index]).max()

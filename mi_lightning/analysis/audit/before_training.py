@@ -36,8 +36,12 @@ def find_confounds(
     for name, finding in findings.items():
         if finding.flagged:
             notes.append(
-                f"Confounded by {name}, so the test scores may not measure imagery. {finding.text}"
+                f"Confounded by {name}: something other than imagery reveals the classes of the "
+                f"test trials, so the test scores may not measure imagery. {finding.text}"
             )
         elif finding.caution:
-            notes.append(f"The {name} check could not exclude a confound. {finding.text}")
+            notes.append(
+                f"The {name} check could not exclude a confound, which is something other than "
+                f"imagery that reveals the classes of the test trials. {finding.text}"
+            )
     return [name for name, finding in findings.items() if finding.flagged], notes

@@ -46,6 +46,9 @@ class Finding:
 
     @property
     def text(self) -> str:
-        """The evidence, the advice and the overrides, which are quoted for pasting in a shell."""
+        """The finding as one message: the evidence, the advice, and any suggested settings.
+
+        The settings, such as `data.tmin=0.5`, are quoted so that they can be pasted into a shell.
+        """
         sentences = [self.sentence, self.advice] if self.advice else [self.sentence]
         return " ".join([*sentences, *map(shlex.quote, self.overrides)])

@@ -32,7 +32,8 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
     config.pop("run_dir", None)
     config["tracking"] = Tracking().model_dump()
     launcher = config["launcher"]
-    # The number of threads affects all results. The number of workers can affect only a search.
+    # The number of threads affects all results. The number of workers can affect only a
+    # hyperparameter search.
     workers = launcher["workers"] if config.get("sweep") and launcher["name"] == "local" else None
     local = {"name": "local", "workers": workers, "threads": launcher["threads"], "gpus": None}
     config["launcher"], config["defaults"]["launcher"] = local, "local"
@@ -46,7 +47,8 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
         data["path"] = None if data["source"] == "moabb" else replacement
     if (config.get("pretrain") or {}).get("path"):
         cleaner.path(config["pretrain"]["path"], "start")
-    # The first pass only teaches the cleaner the paths and secrets, which the name may repeat.
+    # This first call only lets the cleaner collect the paths and secrets. The second call can then
+    # also remove them where they are repeated, such as in the run's name.
     cleaner.value(config | {"data": None})
     # The data section is skipped, because a marker or an HDF5 variable such as `/eeg/signal` may
     # look like a path.
@@ -57,10 +59,12 @@ def portable(stored: Settings, cleaner: Cleaner) -> Settings:
 
 
 def searched_names(config: Settings) -> tuple[list[str], dict[str, Settings]]:
-    """Find the choices that a search may try, and the user's files in `conf/` that define them.
+    """Find the named choices that a hyperparameter search may try, and the files that define them.
 
-    A stored config contains all the values of the run's own settings. But for a choice in the
-    search space it contains only the name, so the bundle also needs the file of that choice.
+    A choice is a name such as `eegnet` for `model`. Users define their own in files in `conf/`. A
+    stored config contains all the values of the run's own settings. But for a choice in the search
+    space it contains only the name, so a bundle (a shareable copy of runs) also needs the file of
+    that choice.
 
     Args:
         config: The run's stored config.
@@ -98,7 +102,11 @@ def is_weights_key(key: str) -> bool:
 
 
 def pretrained_sources(value: Any) -> list[str]:
-    """Return the values of all `pretrained` keys in nested settings: folders or hub model names."""
+    """Return the values of all `pretrained` keys in nested settings.
+
+    Each value says where pretrained weights come from: a folder, or the name of a model on a hub
+    such as Hugging Face.
+    """
     sources = []
     if isinstance(value, list):
         for item in value:
@@ -112,12 +120,12 @@ def pretrained_sources(value: Any) -> list[str]:
 def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
     """Return the keys from which a path or a secret was removed.
 
-    Whoever uses the bundle must supply these values. Locations such as `data.path`, and pretrained
-    weights, are not listed.
+    Whoever repeats the run from the shared config must supply these values. Locations such as
+    `data.path`, and pretrained weights, are not listed.
 
     Args:
         stored: The config as the run stored it.
-        cleaned: The same config after `portable`.
+        cleaned: The same config with its paths and secrets removed.
     """
     before, after = flatten(stored), flatten(cleaned)
     changed = [key for key in after if before.get(key) != after[key]]
@@ -128,7 +136,8 @@ def changed_keys(stored: Settings, cleaned: Settings) -> list[str]:
 def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
     """Return the bytes of a saved decoder, with the author's paths and secrets removed.
 
-    The decoder's classes are not imported.
+    This is the decoder at `pretrain.path`, from which a run's training starts. The Python classes
+    that it uses are not imported.
 
     Args:
         path: The decoder's file.
@@ -142,8 +151,9 @@ def starting_decoder(path: Path, cleaner: Cleaner) -> bytes:
     state = storage.load("decoder", path)
     if _has_estimator(state["model"]):
         raise UserError(
-            "The decoder cannot be shared, because it contains a scikit-learn estimator, which "
-            "may store its training trials."
+            "The decoder cannot be shared in a bundle, because it contains a scikit-learn "
+            "estimator. Such an estimator may store its training trials, so sharing it could "
+            "reveal your EEG data."
         )
     for key in ("about", "continuous", "steps", "model"):
         state[key] = cleaner.value(state[key])

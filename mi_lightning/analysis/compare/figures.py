@@ -70,8 +70,7 @@ def rank_cliques(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
 
     Returns:
         The first and last index of each group whose ranks differ by less than `gap`. A group is
-            omitted if it has only one run, or is part of a larger group.
-        and groups that lie inside a longer one, are left out.
+        omitted if it has only one run, or is part of a larger group.
     """
     ends = np.searchsorted(ranks, ranks + gap, side="left") - 1
     return [(i, end) for i, end in enumerate(ends) if end > i and (i == 0 or end > ends[i - 1])]

@@ -57,7 +57,7 @@ def write_report(
         out: The folder to write to. An earlier report in it is replaced.
         left_out: Notes on the runs that could not be used.
         trust_code: Whether the user's Python classes may be imported, to measure their decoders'
-            cost.
+            FLOPs, latency and memory.
 
     Returns:
         The report's overview: its main finding, first tables and cautions.
@@ -103,8 +103,10 @@ def write_report(
 def _optional_files(overview: Overview) -> dict[str, pd.DataFrame]:
     """Return the tables for `overall.csv` and `curves.csv`, omitting any that does not apply.
 
-    For each of these files, the HTML page shows a table with the same name. A later `compare` looks
-    for that table in the page, to know that it may replace the file.
+    `overall.csv` has the statistical tests across several data sets, and `curves.csv` has the
+    accuracy for each number of calibration trials. For each of these files, the HTML page shows a
+    table with the same name. If a later `compare` command finds that table in the page, it knows
+    that the file belongs to the report, and may be replaced.
     """
     files = {}
     if len(overview.overall.tasks) > 1:
@@ -123,7 +125,10 @@ def _title(study: Study) -> str:
 
 
 def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
-    """Build the first section: the main finding, the cautions, and what each mark means."""
+    """Build the report's first section, with the main finding and the warnings.
+
+    It also explains each mark, which is a word such as "simulated" that is shown beside a score.
+    """
     marks = {mark for result in overview.study.results for mark in result.marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
     notes = [*left_out, *overview.cautions, *explanations]
@@ -131,7 +136,7 @@ def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
 
 
 def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> ReportSection:
-    """Build the last section, with the runs' costs, folders, settings and notes."""
+    """Build the report's last section: the runs' computing costs, folders, settings and notes."""
     machine = f"this {platform.machine()} CPU with {os.cpu_count()} cores"
     closing = [
         tables.costs(study, costs, machine),
@@ -147,10 +152,10 @@ def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> Repor
 
 
 def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator[ReportSection]:
-    """Yield the sections with one data set's tests, tables and figures.
+    """Yield the report's sections with one data set's statistical tests, tables and figures.
 
-    If the study has one data set, each topic, such as the ranking, gets its own section. With
-    several data sets, all the topics of this data set are in one section.
+    If all the compared runs (the `study`) use one data set, each topic, such as the ranking, gets
+    its own section. With several data sets, all the topics of this data set are in one section.
     """
     group, number = task.comparison, study.tasks.index(task) + 1
     is_drawn = number <= _MAX_SETS_DRAWN
@@ -237,7 +242,7 @@ def _draw_best_runs(
 
 
 def _subject_confusions(ranked: list[Result]) -> Iterator[style.Plot]:
-    """Yield a figure of the subjects' confusion matrices for each of the best few runs."""
+    """Yield a figure of the subjects' confusion matrices for each of the best training runs."""
     for rank, result in enumerate(ranked[:_MAX_SUBJECT_CONFUSIONS], 1):
         plot = subject_confusion(result, f"confusion_by_subject_{rank}")
         if len(ranked) > _MAX_SUBJECT_CONFUSIONS:
@@ -261,7 +266,10 @@ def _why_separate(study: Study) -> Iterator[str]:
 
 
 def _measure_costs(study: Study, trust_code: bool) -> tuple[Costs, list[str]]:
-    """Return each result's costs, and a note on each decoder that could not be measured."""
+    """Return each result's computing costs, and a note on each decoder that was not measured.
+
+    The costs include the training time, and the decoder's FLOPs, latency, memory and file size.
+    """
     costs: Costs = {}
     notes = []
     for result in study.results:
@@ -271,7 +279,10 @@ def _measure_costs(study: Study, trust_code: bool) -> tuple[Costs, list[str]]:
             costs[result] |= measure(decoder) | {"file": path.stat().st_size}
         except UserError as error:
             label = study.full_label(result)
-            notes.append(f"FLOPs, latency and memory of {label} were not measured. {error}")
+            notes.append(
+                f"The FLOPs (operation count), latency and memory of {label} were not measured, so "
+                f"the report omits them. The scores are not affected. The reason is: {error}"
+            )
     return costs, notes
 
 

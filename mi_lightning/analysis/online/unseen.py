@@ -38,7 +38,7 @@ class UnseenRecordings:
 def unseen_recordings(
     run: Run, data_path: str | None, with_validation: bool
 ) -> list[UnseenRecordings]:
-    """For each fit of a run, find the whole recordings that were not used to train it.
+    """For each model that a run trained, find the whole recordings that it has never seen.
 
     Args:
         run: A finished run.
@@ -46,7 +46,8 @@ def unseen_recordings(
         with_validation: Whether whole validation recordings are needed too.
 
     Returns:
-        One entry for each fit, in the order of `run.fits`.
+        One entry for each fit (one training, on one fold with one seed), in the order of
+        `run.fits`.
 
     Raises:
         UserError: If the run has no continuous recordings that its fits have never seen.
@@ -60,7 +61,7 @@ def unseen_recordings(
     by_settings: dict[str, tuple[Data, pd.DataFrame, dict[str, Fold]]] = {}
     found = []
     for fit in run.fits:
-        # After a nested search, each fold has its own config.
+        # If hyperparameters were searched separately for each fold, each fold has its own config.
         file = str(run.fold_config_path(fit.fold))
         if file not in by_settings:
             config = run.fold_config(fit.fold, data_path)
@@ -75,9 +76,9 @@ def unseen_recordings(
         if len(fold.unlabelled):
             raise UserError(
                 f"{run.name} cannot be scored as if live, because its training used the signal of "
-                "the test trials, without their labels. The cause is an objective with "
-                "transductive=true. Set that key to false, as in "
-                "objective.domain.transductive=false, and train again."
+                "the test trials, without their labels. In live use, that signal does not exist "
+                "yet. The cause is an objective (an extra loss) with transductive=true. Set that "
+                "key to false, as in objective.domain.transductive=false, and train again."
             )
         mixed = test & (trained_on | val)
         if mixed:
@@ -100,9 +101,10 @@ def unseen_recordings(
 def _cached_steps(config: Config) -> list[StepSettings]:
     """Return the preprocessing steps to request when only the table of trials is needed.
 
-    The table is the same with any steps. Loading is quickest with the run's own steps, because
-    their result is probably cached. But if one of them is a user's Python class, no steps are
-    returned, so that the user's code is not imported.
+    That table lists each trial's subject, session, onset and so on, and is the same with any steps.
+    Loading is quickest with the run's own steps, because their result is probably cached. But if
+    one of them is a user's Python class, no steps are returned, so that the user's code is not
+    imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
     return [] if has_user_step else config.preprocess.continuous
@@ -112,9 +114,9 @@ def _require_continuous(table: pd.DataFrame) -> None:
     """Raise a UserError unless every trial has an onset in a continuous recording."""
     if table["onset"].isna().any():
         raise UserError(
-            "This run's trials came already cut in the data files, so there is no continuous "
-            "signal to replay. Train on the continuous recordings with their markers, and use "
-            "`online` on that run."
+            "The trials of this training run came already cut in the data files, so there is no "
+            "continuous signal to replay. Train again on the continuous recordings with their "
+            "markers, and use `mi-lightning online` on the new run."
         )
 
 

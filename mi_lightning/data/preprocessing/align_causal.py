@@ -52,7 +52,8 @@ class AlignCausal(Step):
     def learn(self, training: TrainingTrials) -> Step:
         """Whiten each training session by the mean covariance of all its trials.
 
-        Also fit the `SessionModel`, from which the whitening of a new session starts.
+        Also learn a `SessionModel`: the usual covariance of a session, and how each class changes
+        it. The whitening of a new session starts from these values.
         """
         x = training.x
         sessions = list(rows_by(training.table, "subject", "session").values())
@@ -87,7 +88,7 @@ class AlignCausal(Step):
         return self.start_session().transform(x)
 
     def _needs_separate_sessions(self) -> bool:
-        """Return True, because the running reference starts again with each session."""
+        """Return True, because the running mean covariance starts again with each session."""
         return True
 
 
@@ -103,7 +104,10 @@ class SessionAligner(Step):
         self.reference = RunningReference(SessionModel(**step.learnt), step.prior)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """For each trial in turn, update the reference covariance, and then whiten that trial."""
+        """For each trial in turn, update the reference covariance, and then whiten that trial.
+
+        The reference is a running mean of the covariances of this session's trials so far.
+        """
         whitened = np.empty(x.shape, np.float32)
         for index, trial in enumerate(x):
             bands = self.step.bands(trial[None])

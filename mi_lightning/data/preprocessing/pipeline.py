@@ -23,7 +23,7 @@ _N_CHECKED_TRIALS = 16  # On this many trials, a user's step must equal its stor
 
 
 def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Step:
-    """Create an unfitted step from its settings.
+    """Create an unfitted preprocessing step from its settings.
 
     Args:
         spec: The step's `name`, which may be an import path, and its constructor's arguments.
@@ -35,13 +35,14 @@ def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Ste
         arguments = STEPS.complete(name, arguments, f"preprocess.{name}")
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
     step.recipe = {"step": spec, "sfreq": sfreq, "channels": channels, "learnt": {}}
-    # This setting is what marks a run as transductive, so the step must agree with it.
+    # A transductive step uses the test trials' signal, without their labels. This setting decides
+    # whether the scores are marked as transductive, so the step must obey the same setting.
     step.transductive = bool(spec.get("transductive"))
     return step
 
 
 def build_steps(specs: Sequence[StepSettings], sfreq: float, channels: Sequence[str]) -> list[Step]:
-    """Create an unfitted step from each of `specs`, as `build_step` does."""
+    """Create an unfitted preprocessing step from each dict of settings in `specs`."""
     return [build_step(spec, sfreq, channels) for spec in specs]
 
 
@@ -63,9 +64,10 @@ def apply_fixed(x: np.ndarray, steps: Sequence[Step]) -> np.ndarray:
         x = step.checked(x)
         if x.shape != shape:
             raise UserError(
-                f"{type(step).__name__} changes the number of channels, which a step cannot do on "
-                "the continuous signal. In the preprocess list, move it after a step that learns "
-                "from the training trials, such as zscore. It then runs on the cut trials."
+                f"The preprocessing step {type(step).__name__} changes the number of channels, "
+                "which is not allowed before the signal is cut into trials. In the preprocess "
+                f"list, move {type(step).__name__} after a step that learns from the training "
+                "trials, such as zscore. All steps from there on run on the cut trials."
             )
     return x
 
@@ -124,7 +126,9 @@ def fit_preprocessing(
         if step.replaces_channels or n_channels != len(training.channels):
             prefix = short_name(spec["name"]).upper()
             training.channels = tuple(f"{prefix}{number + 1}" for number in range(n_channels))
-        # A step with its own `learn` may have treated the training trials in some other way.
+        # `mixing` is one matrix that equals all the steps so far, or None if there is no such
+        # matrix. A step that overrides `learn` may not have applied its matrix to the training
+        # trials.
         treats_all_trials_alike = type(step).learn is Step.learn
         if mixing is not None and treats_all_trials_alike and type(fitted) is SpatialMap:
             mixing = fitted.matrix @ mixing
@@ -135,10 +139,11 @@ def fit_preprocessing(
 
 
 def _fit_step(step: Step, training: TrainingTrials) -> Step:
-    """Fit one step, apply it to `training`, and check that a decoder can store the result.
+    """Fit one preprocessing step, apply it to `training`, and check that it can be saved.
 
     Returns:
-        The step to apply to other trials: `step` itself, or the `SpatialMap` that replaces it.
+        The step to apply to other trials: `step` itself, or the `SpatialMap` (a fixed matrix that
+        mixes the channels) that replaces it.
     """
     attributes_before = dict(vars(step))
     sample = training.x[:_N_CHECKED_TRIALS].copy() if is_user_step(step) else None
@@ -149,22 +154,22 @@ def _fit_step(step: Step, training: TrainingTrials) -> Step:
             _check_can_be_restored(step, sample)
     elif type(fitted) is not SpatialMap:
         raise UserError(
-            f"{step.recipe['step']['name']}.fit returned another step, which a decoder cannot "
-            "store. Change fit so that it stores what it learns in attributes, and returns self or "
-            "None."
+            f"{step.recipe['step']['name']}.fit returned another step (a new preprocessing "
+            "object), which cannot be saved in a decoder. Change the fit method so that it stores "
+            "what it learns in attributes, and returns self or None."
         )
     return fitted
 
 
 def _learnt_attributes(step: Step, before: dict[str, Any]) -> dict[str, Any]:
-    """Return the attributes that fitting set, or may have changed in place.
+    """Return the attributes that a step's `fit` has assigned, or may have changed in place.
 
     Args:
-        step: The fitted step.
+        step: The fitted preprocessing step.
         before: Its attributes before it was fitted.
 
     Raises:
-        UserError: If fitting set an attribute that a decoder cannot store.
+        UserError: If `fit` assigned a value that cannot be saved in a decoder's file.
     """
     learnt = {}
     for name, value in vars(step).items():
@@ -225,7 +230,7 @@ def _is_storable(value: Any) -> bool:
 def held_out_notes(
     specs: Sequence[StepSettings], fitted: Sequence[Step], trials: Trials, test: np.ndarray
 ) -> list[str]:
-    """Collect the steps' notes on each test session, such as which of its channels are bad.
+    """Collect the preprocessing steps' notes on each test session, such as its bad channels.
 
     Args:
         specs: The settings of the steps that run for each fold.
@@ -234,9 +239,10 @@ def held_out_notes(
         test: The indices of the fold's test trials.
 
     Returns:
-        The notes of every step that overrides `Step.review`.
+        The notes of every step that has its own `review` method, which inspects a test session.
     """
-    # A fitted step may be a bare matrix, so the steps that review are built again from `specs`.
+    # Fitting may replace a step by a plain matrix, which lacks the step's `review` method. So the
+    # steps that have that method are built again from `specs`.
     stored_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
     reviewers = {}
     for position, spec in enumerate(stored_specs):
@@ -256,7 +262,7 @@ def held_out_notes(
 
 
 def is_user_step(step: Step) -> bool:
-    """Return whether a step is a user's Python class, whose code may do anything."""
+    """Return whether a preprocessing step is a user's Python class, and not a built-in one."""
     return type(step) is not SpatialMap and is_import_path(step.recipe["step"]["name"])
 
 
@@ -280,7 +286,8 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
     """
     if state["kind"] == "spatial_map":
         return SpatialMap(state["matrix"], state["offset"])
-    # Decoders of format 1 have two more kinds: this one, and "trial_filter", which reads as "step".
+    # Files in the old format 1 have two more kinds of step. "session_whitening" is handled here,
+    # and "trial_filter" is restored below in the same way as "step".
     if state["kind"] == "session_whitening":
         spec = {"name": "align", "transductive": True, "floor": state.get("floor", 0)}
         return build_step(spec, sfreq=1, channels=())  # `align` needs neither of these.

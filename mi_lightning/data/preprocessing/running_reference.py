@@ -53,7 +53,7 @@ def log_covariance_features(bands: np.ndarray) -> np.ndarray:
     the covariance, which is first scaled to a mean variance of one.
 
     Args:
-        bands: The result of `split_into_bands`, (trial, band, channel, time).
+        bands: The trials, split into frequency bands, (trial, band, channel, time).
 
     Returns:
         The features, as float32 (trial, band, 1 + channel * channel).
@@ -72,6 +72,8 @@ def whitening_matrices(features: np.ndarray, floor: float) -> np.ndarray:
 
     Args:
         features: The mean of some trials' `log_covariance_features`, (band, 1 + channel * channel).
+            Each row has the logarithm of the mean variance, and then the flattened matrix logarithm
+            of the scaled covariance.
         floor: Each eigenvalue is first raised to at least `floor` times the mean eigenvalue.
 
     Returns:
@@ -105,7 +107,7 @@ class SessionModel:
     def fit(
         cls, features: np.ndarray, y: np.ndarray, sessions: Sequence[np.ndarray]
     ) -> "SessionModel":
-        """Estimate the model from the training trials.
+        """Estimate a session's usual features, each class's effect on them, and the noise.
 
         Args:
             features: The trials' features, (trial, band, feature).
@@ -120,7 +122,7 @@ class SessionModel:
         labels, y = np.unique(y, return_inverse=True)
         effects = np.stack([centred[y == index].mean(axis=0) for index in range(len(labels))])
         directions = effects.reshape(len(labels), -1)
-        # Project what is left of each trial, once its class's effect is removed, on every effect.
+        # Subtract each trial's own class effect, and project the remainder on every class's effect.
         residuals = centred.reshape(len(y), -1) @ directions.T - (directions @ directions.T)[y]
         noise = np.square(residuals).mean(axis=0).sum() / max(np.square(directions).sum(), _TINY)
         return cls(np.mean(session_means, axis=0), effects, max(float(noise), _TINY))
@@ -148,17 +150,22 @@ class RunningReference:
         self._noise = model.noise
         self._effects = model.effects.reshape(len(model.effects), -1).astype(np.float64)
         self._prior_weights = np.full(model.usual.shape, float(prior))
-        self._prior_weights[:, 0] = 0  # The first feature of each band is its level.
+        self._prior_weights[:, 0] = 0  # A band's first feature is its log mean variance.
         self._feature_sum = self._prior_weights * model.usual
         self._n_trials = 0
         n_classes = len(self._effects)
-        # Each recent trial is kept as its projection on each class's effect.
+        # A class's effect is how that class shifts a trial's features from the session's mean. For
+        # each recent trial, only the dot product of its features with each effect is kept.
         self._recent_projections = np.empty((0, n_classes))
         # Older trials are kept only as the sum of their class probabilities.
         self._older_class_counts = np.zeros(n_classes)
 
     def add(self, features: np.ndarray) -> None:
-        """Update `mean` with the features (band, feature) of one more trial."""
+        """Update `mean` with the features (band, feature) of one more trial.
+
+        `mean` estimates the session's mean features without the effects of the trials' classes.
+        Those classes are unknown, so they are estimated too, by expectation-maximisation.
+        """
         self._feature_sum = self._feature_sum + features
         self._n_trials += 1
         projection = self._effects @ features.ravel()

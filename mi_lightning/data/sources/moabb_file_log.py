@@ -26,7 +26,8 @@ class FileLog:
 
     def __init__(self, folders: Iterable[Path]) -> None:
         self.folders: set[Path] = set()
-        for folder in folders:  # A loader may or may not follow symbolic links in the path.
+        # MOABB may open a file through a symbolic link or by its real path, so both are watched.
+        for folder in folders:
             self.folders |= {folder.absolute(), folder.resolve()}
         self.created: set[Path] = set()
         self.last_created: Path | None = None
@@ -47,8 +48,9 @@ class FileLog:
     def record_rename(self, old_name: Any, new_name: Any) -> None:
         """Record that a file is about to be renamed.
 
-        A download gets its final name when it is complete, and still counts as created then. A file
-        that the user already had never counts as created, even if the loader moves it.
+        `self.created` contains the files that are new since the log began. A download is renamed
+        when it is complete, and stays in that set under its new name. A file that the user already
+        had is never added, even if MOABB moves it.
         """
         old, new = self._watched_path(old_name), self._watched_path(new_name)
         if old and new and old in self.created and not os.path.lexists(new):
@@ -83,10 +85,10 @@ def log_file_access(folders: Iterable[Path]) -> Iterator[FileLog]:
 
 @cache
 def _install_audit_hook() -> None:
-    """Install the audit hook that reports file access to the active logs.
+    """Make Python report each opened or renamed file to the active `FileLog` objects.
 
-    This runs only once, because Python cannot remove a hook. The hook does nothing while no log is
-    active.
+    The reports come from an audit hook (see `sys.addaudithook`). It is installed only once, because
+    Python cannot remove a hook. The hook does nothing while no log is active.
     """
     sys.addaudithook(_on_audit_event)
 

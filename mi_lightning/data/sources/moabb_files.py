@@ -55,11 +55,13 @@ def moabb_environment(path: str | None) -> Iterator[Path]:
         mne.use_log_level("ERROR"),
         warnings.catch_warnings(action="ignore"),
     ):
-        # Without `upstream`, MOABB asks a mirror even for files that are already on disk.
+        # "upstream" means the original server of each data set. With the default provider, MOABB
+        # contacts a mirror server even for files that are already on disk.
         defaults = {"MOABB_DOWNLOAD_PROVIDER": "upstream"}
         os.environ.update(defaults | mne_settings | original_environment)
         os.environ.update(MNE_DATA=str(folder), _MNE_FAKE_HOME_DIR=home)
-        if path:  # The folders of single data sets would take precedence over `path`.
+        # MNE's settings for the folder of one data set would override `path`, so they are removed.
+        if path:
             for key in list(os.environ):
                 if key.startswith("MNE_DATASETS_"):
                     del os.environ[key]
@@ -99,7 +101,9 @@ def _ensure_data_folder(path: str | None, mne_settings: dict[str, str]) -> Path:
 
 @contextmanager
 def explain_failures(what: str, path: str | None, quirks: Quirks) -> Iterator[None]:
-    """Run a loader inside `moabb_environment`, and turn its errors into advice for the user.
+    """Let a `with` block load MOABB data, and turn its errors into advice for the user.
+
+    Inside the block, MNE and MOABB use the chosen data folder and print no logs.
 
     Args:
         what: What is being loaded, for the message, such as "subject 3 of Cho2017".
@@ -138,10 +142,10 @@ def _data_folders() -> list[Path]:
 
 
 def use_local_copies(dataset: Any, subject: int) -> None:
-    """Let the loader find files that were already downloaded from the NEMAR mirror.
+    """Let MOABB find files that were already downloaded from NEMAR, an archive of EEG data.
 
-    Without this function, MOABB reads those copies only when MOABB is also allowed to contact that
-    mirror.
+    Without this function, MOABB reads those copies only when MOABB is also allowed to contact
+    NEMAR.
 
     Args:
         dataset: MOABB's object for the data set, which is changed in place.
@@ -162,7 +166,8 @@ def use_local_copies(dataset: Any, subject: int) -> None:
 def _restore_weibo_file(file: Path, mirror_folder: Path) -> None:
     """If a Weibo2014 file is missing, copy it from the mirror's folder or unpack the archives.
 
-    MOABB's loader for Weibo2014 has two faults. First, it never looks in the mirror's folder.
+    `mirror_folder` has the copies that were downloaded from NEMAR, an archive of EEG data. MOABB's
+    loader for the data set Weibo2014 has two faults. First, it never looks in the mirror's folder.
     Second, it assumes that an archive on disk has been unpacked. So if the unpacking was
     interrupted, the loader would fail every time, or keep a half-written file and delete the
     archive.
@@ -198,7 +203,8 @@ def files_to_watch(
     for runs in sessions.values():
         for raw in runs.values():
             paths += [Path(file) for file in raw.filenames if file]
-    # A run that was built from a MAT file has no file name, so the data set is asked too.
+    # An EEG run that was built from a MAT file has no file name. So the paths are also requested
+    # from MOABB's `data_path` method.
     for arguments in quirks.data_path_arguments:
         with suppress(Exception):  # Not every data set answers in the same form.
             paths += [Path(file) for file in np.ravel(dataset.data_path(subject, **arguments))]
@@ -219,7 +225,7 @@ def missing_file_notes(found: tuple[Path, ...], subject: int, quirks: Quirks) ->
     """Return a note for each file that a subject should have but that was not found.
 
     Args:
-        found: The result of `files_to_watch`.
+        found: The paths of the subject's files and folders that exist.
         subject: MOABB's number for the subject.
         quirks: What we know about the data set, including its `expected_files`.
     """

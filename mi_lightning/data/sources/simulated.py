@@ -97,7 +97,8 @@ def read(config: Simulated) -> Iterator[Recording]:
             trial_order = session_rng.permutation(np.repeat(list(classes), config.n_trials))
             for run, markers in enumerate(np.array_split(trial_order, _RUNS_PER_SESSION), 1):
                 onsets = _SECONDS_BEFORE_FIRST_CUE + _SECONDS_PER_TRIAL * np.arange(len(markers))
-                # This generator starts again for every run, so the subject keeps the same traits.
+                # This generator starts again for every EEG run, so the subject keeps the same
+                # traits.
                 subject_rng = np.random.default_rng([config.seed, int(subject)])
                 signal = _simulate_run(
                     config, positions, markers, onsets, background, subject_rng, session_rng
@@ -126,7 +127,10 @@ def _check_memory(config: Simulated, n_markers: int, n_channels: int) -> None:
 
 
 def _choose_electrodes(count: int) -> dict[str, tuple[int, int]]:
-    """Return the grid positions of `count` electrodes by name, starting with the preferred ones."""
+    """Choose `count` electrodes, and return the position (x, y) of each on a grid of the scalp.
+
+    The electrodes in `_PREFERRED` are chosen first.
+    """
     grid = {}
     for (inner_prefix, outer_prefix), y in _ROW_POSITIONS.items():
         for column, x in _COLUMN_POSITIONS.items():

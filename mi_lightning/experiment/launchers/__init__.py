@@ -28,7 +28,7 @@ _SMALL_FOLD_BYTES = 2**26  # Classical fits on less data may finish before worke
 
 
 def check_launcher(config: Config) -> None:
-    """Check that the config's launcher can work on this machine.
+    """Check that the config's launcher, which starts the training tasks, can work here.
 
     Raises:
         UserError: If the settings conflict, or a GPU or a Slurm command cannot be used.
@@ -45,7 +45,7 @@ def check_launcher(config: Config) -> None:
 
 @contextmanager
 def start_worker_early(config: Config) -> Iterator[Worker | None]:
-    """Start one worker, which imports Lightning while this process reads the data.
+    """Start one worker process, which imports Lightning while this process reads the data.
 
     Args:
         config: The run's config.
@@ -59,7 +59,7 @@ def start_worker_early(config: Config) -> Iterator[Worker | None]:
         yield None
         return
     n_workers = local.workers or cpu_count() // local.threads
-    # If the trials are cached, the store may have all the fits too, and no worker is needed.
+    # If the trials are cached, the trained models may be cached too, and then no worker is needed.
     if n_workers < 2 or (config.reuse and is_cached(config.data, config.preprocess.continuous)):
         yield None
         return
@@ -74,14 +74,16 @@ def start_worker_early(config: Config) -> Iterator[Worker | None]:
 def make_launcher(
     config: Config, run_dir: Path, n_tasks: int, task_bytes: int, early_worker: Worker | None = None
 ) -> Launcher:
-    """Create the launcher that a config asks for.
+    """Create the config's launcher, which starts training tasks on this machine or on Slurm.
 
     Args:
         config: The config of the tasks.
-        run_dir: The folder of the run or the grid. Slurm's logs are written inside it.
+        run_dir: The folder of the run, or of the grid (the set of runs of `train -m`). Slurm's logs
+            are written inside it.
         n_tasks: The most tasks that could run at once. No more workers than this are started.
         task_bytes: The size of the trials that each task holds in memory.
-        early_worker: A worker from `start_worker_early`. It is either used or stopped.
+        early_worker: A worker process that was started while the data was being read. It is either
+            used or stopped.
 
     Returns:
         The launcher. The caller must close it.
@@ -98,7 +100,10 @@ def make_launcher(
 def _make_local_launcher(
     config: Config, local: Local, n_tasks: int, task_bytes: int, early_worker: Worker | None
 ) -> Launcher:
-    """Create a launcher with as many workers as this machine's cores, memory and GPUs allow."""
+    """Create a launcher that runs training tasks in worker processes on this machine.
+
+    It has as many workers as the machine's cores, memory and GPUs allow.
+    """
     ranks = config.trainer.devices if config.has_network else 1
     gpus = select_gpus(config, local)
     max_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
@@ -128,15 +133,19 @@ def _make_local_launcher(
 
 
 def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> list[str]:
-    """Return the GPUs that have enough free memory for a fit.
+    """Return the GPUs that have enough free memory to train a model.
 
-    One fit needs `ranks` GPUs. If fewer than that have enough memory, all `gpus` are returned.
+    `capacities` says how many training processes each GPU has memory for. Training one model needs
+    `ranks` GPUs. If fewer than that have enough memory, all `gpus` are returned.
     """
     usable = [gpu for gpu in gpus if capacities[gpu]]
     if len(usable) == len(gpus) or len(usable) < ranks:
         return gpus
     full = format_list(gpu for gpu in gpus if not capacities[gpu])
-    log.warning(f"GPU {full} has too little free memory, so the fits run on the other GPUs.")
+    log.warning(
+        f"GPU {full} has too little free memory, so training uses only the other GPUs. You do not "
+        "need to do anything."
+    )
     return usable
 
 

@@ -17,12 +17,12 @@ T = TypeVar("T")
 
 
 def is_active() -> bool:
-    """Return whether torchrun started this process as one of several ranks."""
+    """Return whether torchrun started this process, together with at least one other."""
     return "TORCHELASTIC_RUN_ID" in os.environ and int(os.environ["WORLD_SIZE"]) > 1
 
 
 def n_nodes() -> int:
-    """Return how many machines train each fit together. This is 1 without torchrun."""
+    """Return how many machines train each model together. This is 1 without torchrun."""
     if not is_active():
         return 1
     return int(os.environ["WORLD_SIZE"]) // int(os.environ["LOCAL_WORLD_SIZE"])
@@ -78,11 +78,15 @@ class TorchrunLauncher:
     """A launcher that runs one task after another, each on all of torchrun's ranks."""
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        """Send each task to every rank and run it. A task's error is raised, and not yielded."""
+        """Run each task in all of torchrun's processes (its ranks) together.
+
+        If a task fails, its error is raised, and not yielded.
+        """
         from mi_lightning.training import ranks
 
         for task in tasks:
-            # An error ends the run: ranks that are out of step cannot start another task.
+            # An error ends the run: the ranks would no longer be at the same place in the code, so
+            # they could not start another task together.
             ranks.broadcast_from_rank_zero(task)()
             yield task, None
 

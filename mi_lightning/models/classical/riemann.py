@@ -53,8 +53,10 @@ def tangent_vectors(
 
     Args:
         covariances: The trials' covariances, (trial, channel, channel).
-        shrinkage: The value that `fit_tangent` was given.
-        basis: The directions in which the training trials have signal, (rank, channel).
+        shrinkage: How far each covariance is moved towards a multiple of the identity, from 0 to 1.
+            It must be the same as in training.
+        basis: The directions in which the training trials have signal, (rank, channel). The rank is
+            the number of these directions.
         whitener: The inverse square root of the mean training covariance, (rank, rank).
 
     Returns:
@@ -71,7 +73,8 @@ def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     exp(S) @ sqrt(M)`. One step is usually enough.
 
     Args:
-        matrices: Positive definite matrices, (trial, rank, rank).
+        matrices: Positive definite matrices, (trial, rank, rank). The rank is the number of
+            independent directions in the channels' signal.
 
     Returns:
         The whitener W (rank, rank), which is the inverse square root of the mean. And the matrix
@@ -104,13 +107,14 @@ def _linearise_logarithms(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that estimates how the matrix logarithms change when the mean is moved.
 
-    Each logarithm is `log(W @ C @ W)`, for a covariance C and the mean's inverse square root W.
-    Write the logarithm and the mean's step S in the eigenvectors of `W @ C @ W`. Then entry [i, j]
-    of the logarithm decreases by about `S[i, j] * h / tanh(h)`. Here, h is half the difference of
-    log-eigenvalues i and j.
+    Each logarithm is `log(W @ C @ W)`, for a covariance C and the mean's inverse square root W. The
+    mean is moved by a small symmetric matrix S, the step. Write the logarithm and S in the basis of
+    the eigenvectors of `W @ C @ W`. Then entry [i, j] of the logarithm decreases by about
+    `S[i, j] * h / tanh(h)`. Here, h is half the difference of log-eigenvalues i and j.
 
     Args:
-        log_eigenvalues: The logarithms of the whitened matrices' eigenvalues, (trial, rank).
+        log_eigenvalues: The logarithms of the whitened matrices' eigenvalues, (trial, rank). Each
+            matrix has `rank` rows and columns.
         eigenvectors: Their eigenvectors as columns, (trial, rank, rank).
 
     Returns:
@@ -132,12 +136,12 @@ def _linearise_logarithms(
 def _newton_step(
     mean_logarithm: np.ndarray, decrease_for: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Return the step (rank, rank) that moves the estimated mean towards the Riemannian mean.
+    """Return the Newton step that moves the estimated mean towards the Riemannian mean.
 
-    At the Riemannian mean, the trials' matrix logarithms average to zero. Their average is now
-    `mean_logarithm`, so the step must decrease it by that much. `decrease_for(step)` estimates the
-    decrease of each logarithm. It is linear in the step, so conjugate gradients can solve for the
-    step.
+    The step is a symmetric matrix, with the shape of `mean_logarithm`. At the Riemannian mean, the
+    trials' matrix logarithms average to zero. Their average is now `mean_logarithm`, so the step
+    must decrease it by that much. `decrease_for(step)` estimates the decrease of each logarithm. It
+    is linear in the step, so conjugate gradients can solve for the step.
     """
     shape, size = mean_logarithm.shape, mean_logarithm.size
 
@@ -150,7 +154,7 @@ def _newton_step(
 
 
 def _as_vectors(logarithms: np.ndarray) -> np.ndarray:
-    """Flatten the upper triangles of symmetric matrices (trial, rank, rank) to (trial, feature).
+    """Flatten the upper triangles of symmetric matrices (trial, n, n) to (trial, feature).
 
     Each entry off the diagonal occurs twice in the matrix, but only once in the vector. So it is
     multiplied by the square root of 2, and the vector's length equals the matrix's Frobenius norm.
@@ -160,5 +164,9 @@ def _as_vectors(logarithms: np.ndarray) -> np.ndarray:
 
 
 def _regularise(covariances: np.ndarray, basis: np.ndarray, shrinkage: float) -> np.ndarray:
-    """Project covariances onto `basis` and shrink them, so that all eigenvalues are positive."""
+    """Make the trials' covariances positive definite, so that they have a matrix logarithm.
+
+    They are projected onto the rows of `basis`, which are the directions that contain signal. Then
+    they are moved towards a multiple of the identity, by the fraction `shrinkage`.
+    """
     return shrink(basis @ covariances @ basis.T, shrinkage, RIDGE)

@@ -40,5 +40,5 @@ class Conv(nn.Conv1d):
         self.sides = sides
 
     def forward(self, x: Tensor) -> Tensor:
-        """Convolve (batch, inputs, time) to (batch, outputs, step)."""
+        """Convolve `x` (batch, inputs, time) along time, giving (batch, outputs, new time)."""
         return convolve(x, self.weight, self.bias, self.sides, self.dilation[0], self.groups)

@@ -33,7 +33,7 @@ class NormPool(nn.Module):
         return (n_times - self.size) // self.stride + 1
 
     def forward(self, x: Tensor) -> Tensor:
-        """Normalise, activate and pool (batch, map, time) to (batch, map, step)."""
+        """Normalise, activate and average-pool `x` (batch, feature map, time) along time."""
         if use_fast_pooling(x, self.norm):
             return norm_and_mean_pool(x, self.norm, self.activation, self.size, self.stride)
         if self.activation == "elu_before_norm":

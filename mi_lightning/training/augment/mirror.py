@@ -63,6 +63,9 @@ class Mirror(nn.Module):
 def _mirrored_classes(names: Sequence[str]) -> list[int]:
     """Return the index of each class's mirror image.
 
+    The text of the LookupError completes a note that begins "The augmentation has no effect,
+    since".
+
     For example, `["left_hand", "right_hand", "feet"]` gives `[1, 0, 2]`.
 
     Raises:
@@ -71,7 +74,10 @@ def _mirrored_classes(names: Sequence[str]) -> list[int]:
     keys, other = [name.lower() for name in names], {"left": "right", "right": "left"}
     mirrored = [re.sub("left|right", lambda side: other[side[0]], key) for key in keys]
     if mirrored == keys or sorted(mirrored) != sorted(keys):
-        raise LookupError("the classes' names are not in pairs of left and right")
+        raise LookupError(
+            "the classes' names are not in pairs of left and right, such as left_hand and "
+            "right_hand"
+        )
     return [keys.index(key) for key in mirrored]
 
 
@@ -89,9 +95,15 @@ def _mirrored_electrodes(names: tuple[str, ...]) -> list[int]:
     mirrored = [re.sub(r"\d+", _opposite_number, key) for key in keys]
     for row, opposite in enumerate(mirrored):
         if row not in known_rows or opposite not in keys:
-            raise LookupError(f"{names[row]} has no opposite electrode among the channels")
+            raise LookupError(
+                f"{names[row]} has no opposite electrode among the channels (as C4 is the opposite "
+                "of C3), and mirroring must swap the two sides of the head"
+            )
     if mirrored == keys:
-        raise LookupError("every electrode is on the midline")
+        raise LookupError(
+            "every electrode is on the midline of the head, where swapping left and right changes "
+            "nothing"
+        )
     return [keys.index(key) for key in mirrored]
 
 

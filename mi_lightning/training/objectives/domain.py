@@ -47,7 +47,8 @@ class Domain(Objective):
         self.n_features, self.weight, self.by = n_features, weight, by
         self.ramp, self.transductive = ramp, transductive
         self.critic = nn.Sequential()
-        # This is not a buffer, because DDP would send a buffer to all ranks at every step.
+        # These are test trials without labels. They are not a torch buffer, because training on
+        # several devices (DDP) would send a buffer to every process for every batch.
         self.unlabelled = torch.empty(0)
 
     def setup(self, table: pd.DataFrame | None, unlabelled: Tensor) -> Tensor:
@@ -81,7 +82,10 @@ class Domain(Objective):
         return torch.eye(n_domains)[domain_indices.tolist()]
 
     def _build_critic(self, n_domains: int) -> None:
-        """Build the network that predicts a trial's domain, unless one of this size exists."""
+        """Build the small network that predicts a trial's domain (its subject or session).
+
+        If that network already exists with `n_domains` outputs, it is kept.
+        """
         if not self.critic or self.critic[-1].out_features != n_domains:
             self.critic = nn.Sequential(
                 nn.Linear(self.n_features, _CRITIC_WIDTH),
@@ -92,7 +96,8 @@ class Domain(Objective):
     def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
         """Build the critic with the checkpoint's number of domains, and then load the weights.
 
-        This allows a checkpoint to be loaded before `setup` has seen any data.
+        The critic is a small network that predicts a trial's domain (its subject or session).
+        Building it here allows a checkpoint to be loaded before `setup` has seen any data.
         """
         if not self.critic and f"{prefix}critic.2.bias" in state:
             self._build_critic(len(state[f"{prefix}critic.2.bias"]))
@@ -101,19 +106,28 @@ class Domain(Objective):
     def strength(self, progress: float) -> float:
         """Return the factor, from 0 to 1, by which the reversed gradient is multiplied.
 
-        `progress` is the fraction of the epochs that is done.
+        That gradient teaches the network to produce features that hide a trial's subject or
+        session. `progress` is the fraction of the epochs that is done.
         """
         return tanh(self.ramp * progress / 2) if self.ramp else 1.0
 
     def unlabelled_trials(self, batch: Batch) -> Tensor | None:
-        """Return one random test trial for each trial in `batch`, or None if not transductive."""
+        """Return one random test trial, without its label, for each trial in `batch`.
+
+        The result is None unless `transductive=true` lets training see the signal of test trials.
+        """
         if not len(self.unlabelled):
             return None
         self.unlabelled = self.unlabelled.to(batch.x)
         return self.unlabelled[torch.randint(len(self.unlabelled), (len(batch.x),))]
 
     def forward(self, step: ForwardPass) -> Term:
-        """Compute the critic's cross-entropy, with its gradient reversed for the network."""
+        """Compute the critic's cross-entropy, with its gradient reversed for the network.
+
+        The critic is a small network that predicts a trial's domain (its subject or session). The
+        critic learns to do that well. The reversed gradient teaches the main network to produce
+        features that hide the domain.
+        """
         features, domain = step.features, step.batch.domain
         if len(self.unlabelled):
             features = torch.cat([features, step.unlabelled_features])

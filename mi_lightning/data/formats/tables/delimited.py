@@ -72,7 +72,7 @@ def parse_table(lines: list[str], path: Path) -> Table:
         path: The file's name, for messages.
 
     Returns:
-        The table, with no notes.
+        The table. Its `notes`, the list of warnings for the user, is empty.
 
     Raises:
         NotARecording: If no column contains numbers.

@@ -42,7 +42,7 @@ _MIN_TRIALS_FOR_STAGES = 4
 
 
 def read_rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
-    """Read a sidecar table row by row.
+    """Read a table of events or labels that accompanies a recording, row by row.
 
     Args:
         path: A text file, a workbook or an `-eve.fif` file.
@@ -78,15 +78,16 @@ def read_lines(path: Path) -> list[str]:
 
 
 def is_table(path: Path) -> bool:
-    """Return whether the sidecar at `path` is in a format that `read_lines` can read."""
+    """Return whether the file at `path` is in a format that `read_lines` can read."""
     return format_of(path) in ("text", "xlsx", "fif")
 
 
 def is_event_table(path: Path, content: Content | None = None) -> bool:
-    """Return whether a sidecar is a table of timed events, and not only a list of labels.
+    """Return whether a file is a table of timed events, and not only a list of labels.
 
     Args:
-        path: The sidecar. It must have at least two columns, and one of them must hold onsets.
+        path: A sidecar, which is an extra file that accompanies a recording. It must have at least
+            two columns, and one of them must hold onsets.
         content: The sidecar's recording. If this is given, a table without onsets is also accepted,
             provided that it has one row for each sample.
     """
@@ -127,7 +128,10 @@ def read_events(path: Path, content: Content, config: Files) -> list[Marker]:
     if has_no_onset.any() and not has_no_onset.all():
         labels = table.loc[has_no_onset, label_titles[0]]
         events = format_list((f"'{text}' in line {line}" for line, text in labels.items()), 5)
-        content.notes.append(f"these events are left out, as {path.name} gives no onset: {events}.")
+        content.notes.append(
+            f"these events are left out, because {path.name} gives no onset (start time) for them: "
+            f"{events}. To use them, add their onsets to that file."
+        )
         table = table[~has_no_onset]
     onsets, durations = _event_times(table, onset_title, path, content, config)
     names = _marker_names(table[label_titles], set(config.markers))
@@ -164,8 +168,10 @@ def _event_times(
     if list(table) == _MNE_TITLES and 0 < content.first_sample <= onsets.min():
         onsets -= content.first_sample
         content.notes.append(
-            f"the onsets in {path.name} are assumed to be MNE's sample numbers, in which the "
-            f"recording's first sample has the number {content.first_sample}."
+            f"the onsets in {path.name} are assumed to be MNE's sample numbers. These do not start "
+            f"at 0: the recording's first sample has the number {content.first_sample}, so that "
+            "number is subtracted from each onset. If MNE wrote the file, you do not need to do "
+            "anything."
         )
     is_bids = path.name.endswith("_events.tsv") and onset_title == "onset" and "duration" in table
     if is_bids and not config.onset_unit:  # BIDS requires seconds.
@@ -185,12 +191,12 @@ def _event_times(
 
 
 def _marker_names(labels: pd.DataFrame, requested: set[str]) -> list[list[str]]:
-    """Return, for each row of the label columns, its marker's text and then its aliases.
+    """Return each event's main name (its text), followed by its other names (its aliases).
 
-    A row's first filled cell is its type, and the other cells are its values. The text is normally
-    the type. Classes are assigned by text, so rows of different classes need different texts. For
-    example, take the rows (cue, left) and (cue, right). If `requested` contains `left` and `right`,
-    the texts are `cue/left` and `cue/right`.
+    `labels` has a row for each event. A row's first filled cell is the event's type, and the other
+    cells are its values. The text is normally the type. Classes are assigned by text, so rows of
+    different classes need different texts. For example, take the rows (cue, left) and (cue, right).
+    If `requested` contains `left` and `right`, the texts are `cue/left` and `cue/right`.
 
     `requested` contains the entries of `data.events`, which may also be written as `cue/left`. An
     entry that equals the type of some row is never matched against the values.
@@ -231,9 +237,10 @@ def _stage_names(labels: pd.DataFrame, content: Content, config: Files) -> list[
         names = (labels[first] + "/" + labels[second]).where(labels[class_title] != "", "")
         if not set(names) & set(config.markers):
             content.notes.append(
-                f"each trial seems to have {len(stages)} events, whose {stage_title} is "
-                f"{format_list(stages, 6)}. To cut the trials at one of these events, write the "
-                f"markers in data.events as {first}/{second}, such as {names[rows.index[1]]}."
+                f"each trial seems to have {len(stages)} events, one for each of its stages. The "
+                f"column '{stage_title}' names them: {format_list(stages, 6)}. To cut the trials "
+                "at only one stage, write each marker in data.events as the values of two "
+                f"columns, {first}/{second}. An example is {names[rows.index[1]]}."
             )
         return names.tolist()
     return [""] * len(labels)

@@ -70,13 +70,13 @@ class Survey:
 
 
 def survey(config: Files) -> Survey:
-    """Read the files, and suggest the overrides that are needed to make trials of them.
+    """Read the user's files, and suggest the settings that are needed to cut trials from them.
 
     Args:
         config: The data settings so far, without `events`.
 
     Returns:
-        The markers that were found, and the overrides.
+        The markers that were found, and the settings as overrides such as `data.tmax=3`.
     """
     all_recordings = []
     for file, content, _ in read_contents(config, labelled=False, notes=[]):
@@ -122,7 +122,7 @@ def survey(config: Files) -> Survey:
 
 
 def _summarise(file: RecordingFile, content: Content, config: Files) -> RecordingSummary:
-    """Reduce a recording to the facts that the survey needs."""
+    """Return the facts about a recording that are needed to suggest `data` settings for it."""
     signal, sfreq = content.signal, config.sfreq or content.sfreq
     is_cut = signal.ndim == 3
     seconds = None
@@ -172,7 +172,7 @@ def _keep_majority_layout(recordings: list[RecordingSummary]) -> list[RecordingS
     left_out = [path for path in layout_by_path if path not in kept]
     if left_out:
         log.warning(
-            f"Most files hold {majority}, so the files with {minority} are left out: "
+            f"Most files contain {majority}, so the files with {minority} are left out: "
             f"{format_list(left_out, 5)}. To choose the files yourself, set data.pattern."
         )
     return [recording for recording in recordings if recording.path in kept]
@@ -188,7 +188,8 @@ def _pattern_overrides(
     """
     kept_paths = {recording.path for recording in kept}
     others = [recording for recording in all_recordings if recording.path not in kept_paths]
-    # A file with no class is skipped anyway, unless its subject has no other file of its layout.
+    # A file with no trials of the chosen classes is skipped anyway, provided that its subject has a
+    # kept file with the same layout (continuous, or already cut into trials).
     kept_kinds = {(recording.subject, recording.layout) for recording in kept}
     if all((other.subject, other.layout) in kept_kinds for other in others):
         return []
@@ -211,7 +212,11 @@ def _pattern_overrides(
 
 
 def _rate_overrides(recordings: list[RecordingSummary], config: Files) -> list[str]:
-    """Return an override that makes all files use one known sampling rate, or [] if they do."""
+    """Return an override that makes all files use one known sampling rate, or [] if they do.
+
+    An override is a setting for the command line, such as `data.resample=250`. If a file states no
+    rate, the override contains a placeholder for the user to fill in.
+    """
     rates = [recording.sfreq for recording in recordings if recording.sfreq]
     if len(rates) < len(recordings):
         return [UNKNOWN_RATE]
@@ -317,7 +322,8 @@ def _timing_overrides(
     """Suggest an override for the length of a trial, or return [] if none can or need be suggested.
 
     If the labels last long enough for several trials, the suggestion is `data.window`. Otherwise it
-    is a `data.tmax` with which most trials end before the next cue.
+    is a `data.tmax` with which most trials end before the next cue. `from_names` is True if the
+    classes come from the files' names, so that each whole file has one label.
     """
     intervals: list[float] = []  # These are the seconds from each cue to the next, or to the end.
     final_intervals: list[float] = []
@@ -347,7 +353,9 @@ def _timing_overrides(
 def _longest_safe_trial(
     intervals: list[float], final_intervals: list[float], durations: list[float]
 ) -> float:
-    """Return a trial length that fits all but unusually short trials, rounded down to 0.1 s.
+    """Return a trial length in seconds for which almost every trial has enough signal.
+
+    Unusually short trials are ignored. The result is rounded down to a multiple of 0.1 s.
 
     Args:
         intervals: The seconds from each cue to the next cue, or to the end of its file.
@@ -358,7 +366,8 @@ def _longest_safe_trial(
     seconds = min(interval for interval in intervals if interval >= shortest_normal)
     if durations:
         seconds = min(seconds, sorted(durations)[len(durations) // 10])
-    # Markers jitter, so a trial may overlap the next slightly. But it may not pass its file's end.
+    # The times of markers vary a little, so a trial may overlap the next trial slightly. But no
+    # trial may continue after the end of its file.
     if seconds > 1:
         seconds += SLACK_SECONDS
     for interval in final_intervals:
