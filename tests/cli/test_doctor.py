@@ -14,7 +14,7 @@ def test_a_sound_machine_passes(capsys, monkeypatch):
     status, out, _ = command(capsys, "doctor")
     assert status == 0 and "FAILED" not in out
     assert re.search(r"compile=true\n.*\neegnet, 3 x 1000( +[\d.]+){3}\n", out)
-    assert all(text in out for text in ("torch", "Device for a fit: cpu", "eegnet, 3 x 1000"))
+    assert all(text in out for text in ("torch", "Device for training: cpu", "eegnet, 3 x 1000"))
 
 
 def test_a_wrong_kernel_and_a_fit_that_learns_nothing_are_found(capsys, monkeypatch):
@@ -22,4 +22,4 @@ def test_a_wrong_kernel_and_a_fit_that_learns_nothing_are_found(capsys, monkeypa
     monkeypatch.setattr(stem, "_by_fft", lambda *arguments: right(*arguments).roll(1, 2))
     monkeypatch.setattr("mi_lightning.training.doctor.short_fit", lambda device: 0.5)
     status, _, err = command(capsys, "doctor")
-    assert status == 1 and "eegnet" in err and "short fit" in err and "shallow" not in err
+    assert status == 1 and "eegnet" in err and "short training" in err and "shallow" not in err

@@ -91,7 +91,7 @@ def test_the_body_can_be_frozen_or_slower(start):
 
 def test_a_rate_for_a_body_that_is_not_there_gets_a_note(tiny, unreported):
     run = mi.run([*tiny, "data.subjects=1", "optim.body_lr_scale=0"])
-    assert "optim.body_lr_scale has no effect without model.pretrained." in run.summary["notes"]
+    assert "body_lr_scale has no effect without model.pretrained." in str(run.summary["notes"])
 
 
 def test_other_weights_in_the_same_folder_are_other_fits(start, with_store):

@@ -181,7 +181,9 @@ def test_names_are_made_of_what_differs_and_given_ones_stay(run_of):
     assert methods(net("x", 0.1, name="Mine"), net("y", 0.1)) == ["Mine", "Mine"]
     assert methods(net("x", 0.1, name="A"), net("x", 0.1, name="B")) == ["A", "B"]
     joined = opening(net("x", 0.1, name="Mine"), net("y", 0.2, name="Mine"))
-    assert joined.cautions == ["Mine counts as one method, although its runs differ in optim.lr."]
+    assert joined.cautions == [
+        "Mine counts as one method, although its training runs differ in optim.lr."
+    ]
     windows = [net("x", 1, data={"tmax": 4}), net("y", 1, data={"tmax": 3})]
     assert methods(*windows) == ["net", "net"]
     assert methods(*windows, net("x", 1, data={"tmax": 3}))[:2] == ["data.tmax=4", "data.tmax=3"]
