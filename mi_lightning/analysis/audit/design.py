@@ -20,10 +20,10 @@ Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training a
 
 @dataclass(frozen=True)
 class Design:
-    """A run's trials and folds, counted in independent units.
+    """The trials and folds of a training run, as the audit's checks need them.
 
-    A unit is one trial, or all the windows that were cut from one trial or block. Such windows are
-    not independent, so the audit's tests count them once.
+    The checks count "units". A unit is one trial, or all the windows that were cut from one trial
+    or block. Such windows are not independent, so the audit's tests count them once.
 
     Attributes:
         config: The run's settings.

@@ -191,7 +191,8 @@ class OverallComparison:
                 notes.append(
                     f"{format_list((task.name for task in tasks), 4)} come from the same "
                     "recordings. A person who is in several of these data sets counts once: the "
-                    "tests use the mean of that person's differences between two methods."
+                    "difference in accuracy between two methods is averaged over that person's "
+                    "data sets before it is tested."
                 )
         incomplete = [
             method for method, results in self.results.items() if len(results) < len(self.tasks)
