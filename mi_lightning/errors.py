@@ -24,15 +24,21 @@ class UserError(ValueError):
 
 
 class ChangedError(UserError):
-    """The data or the user's code has changed since the current work was planned."""
+    """The error for data or user code that was changed while a training run was using it."""
 
 
 class DamagedFileError(UserError):
-    """A file that mi-lightning wrote is damaged. This is not raised for a newer release's file."""
+    """The error for a file that mi-lightning wrote and that is now damaged.
+
+    It is not raised for a file that a newer release of mi-lightning wrote.
+    """
 
 
 class RunError(RuntimeError):
-    """Part of a run failed. The finished work is kept, and the message says how to continue."""
+    """The error for a training run that partly failed. The work that had finished is kept.
+
+    The message says how to continue.
+    """
 
 
 def suggestion(name: object, valid: Iterable[object]) -> str:

@@ -1,4 +1,4 @@
-"""Draws the figures that are saved with every run. `compare` draws them for several runs."""
+"""Draws the figures saved with every training run. The `compare` command draws them for several."""
 
 from itertools import product
 

@@ -1,4 +1,4 @@
-"""This module is the `compare` command, which sets runs side by side with statistics."""
+"""This module is the `compare` command, which compares training runs with statistical tests."""
 
 from pathlib import Path
 from tempfile import TemporaryDirectory

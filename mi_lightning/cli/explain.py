@@ -1,4 +1,4 @@
-"""This module is the `explain` command, which shows what a run's decoders respond to."""
+"""This module is the `explain` command, which shows what in the EEG trained decoders rely on."""
 
 from pathlib import Path
 from typing import Annotated

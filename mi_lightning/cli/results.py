@@ -1,4 +1,4 @@
-"""This module prints the tables and notes that `train` and `sweep` end with."""
+"""This module prints the result tables and notes at the end of the `train` and `sweep` commands."""
 
 import logging
 import shlex

@@ -1,4 +1,7 @@
-"""This module defines the `adapt` keys. Their defaults are in `conf/adapt/`."""
+"""This module defines the `adapt` settings, with which a decoder adjusts to a new EEG session.
+
+Their defaults are in `conf/adapt/`.
+"""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""This module checks the arguments of a config's classes and fills in their defaults.
+"""This module checks the arguments of the Python classes that a config names, and adds defaults.
 
 It is the last stage of composition, and it imports the chosen models, preprocessing steps,
 objectives and augmentations.

@@ -1,4 +1,4 @@
-"""This module builds a checked `Config` from layers of settings.
+"""This module merges defaults, config files and command-line settings into one checked `Config`.
 
 The layers are `conf/config.yaml`, a recipe (`experiment=NAME`), the user's files and the
 overrides, and later layers win. A layer contains choices, such as `model=eegnet`, and values, such

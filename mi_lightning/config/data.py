@@ -58,7 +58,10 @@ def _valid_pattern(pattern: str) -> str:
 
 
 class Variables(Section):
-    """The role of each variable or column in a file, for names that are not recognised."""
+    """The `data.variables` keys: which variable or column of a file has the EEG, labels, etc.
+
+    They are needed only if the file uses names that are not recognised automatically.
+    """
 
     signal: Name | None = None
     """The array that holds the EEG, or a glob such as `run*` for several arrays. For a table, it

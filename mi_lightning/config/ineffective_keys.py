@@ -1,4 +1,4 @@
-"""This module finds keys that a user has set, but that other settings leave without effect.
+"""This module finds settings that a user has given, but that have no effect because of others.
 
 Such a key is not an error, so each one gets a note before training starts.
 """
@@ -12,7 +12,7 @@ from mi_lightning.config.schema import ACROSS_SUBJECTS, Config
 
 
 class _IneffectiveKey(NamedTuple):
-    """A key that would not do what the user expects, if it were set.
+    """A config key that other settings leave without its usual effect, and the explanation.
 
     Attributes:
         key: The dotted key.

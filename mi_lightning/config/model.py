@@ -1,4 +1,4 @@
-"""This module resolves the `model` group, and tells which kind of model a config has.
+"""This module checks the `model` settings of a config, and tells which kind of model they choose.
 
 A model is a network, a classical model, a user's own estimator, or an ensemble of those.
 """

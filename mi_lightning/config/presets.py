@@ -1,4 +1,4 @@
-"""This module finds the choices of each config group, and reads their values.
+"""This module finds the options of each config group, such as `model=eegnet`, and their values.
 
 A choice is a built-in class, a file in our `conf/` folder, or a file in a `conf/` folder in the
 user's working folder. The values that a choice brings are its preset.

@@ -23,7 +23,7 @@ SplitCount = Annotated[Count, Field(le=MAX_FOLDS)]
 
 
 class Split(Section):
-    """The keys that every protocol has."""
+    """The settings shared by all protocols (rules that split trials for training and testing)."""
 
     val_fraction: Rate = 0.0
     """The share of the non-test trials that is used for validation. A fold that trains on several
@@ -50,7 +50,10 @@ class Split(Section):
 
 
 class BySession(Split):
-    """The keys of the protocols that can limit training and testing to certain sessions."""
+    """The settings that limit training and testing to certain recording sessions.
+
+    Only some protocols (rules that split trials for training and testing) have them.
+    """
 
     train_sessions: DistinctList[Name] | None = None
     """The sessions to train on. Null is every session, except those that `cross_session` tests."""

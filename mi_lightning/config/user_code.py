@@ -1,4 +1,4 @@
-"""This module computes digests of a user's Python code, and of the modules that it imports.
+"""This module computes hashes (digests) of a user's Python code and of the modules it imports.
 
 The digests are part of the keys of stored fits and cached trials, so edited code is never mistaken
 for its earlier version. They also let `--resume` name the module that was edited.
@@ -30,7 +30,7 @@ _SOURCE_DIGEST_CHARACTERS = 24
 
 @dataclass(frozen=True)
 class CodeDigests:
-    """Digests that identify the code of some of a user's Python classes.
+    """Hashes of the code behind a user's Python classes, which show whether that code was edited.
 
     Attributes:
         sources: A digest of each module's source by module name. It ignores comments and layout.

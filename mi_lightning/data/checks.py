@@ -1,6 +1,6 @@
-"""Find the faults that a signal from any source can have.
+"""Find faults in an EEG signal, such as flat channels, whichever file or data set it came from.
 
-These are a wrong unit, a large offset, flat channels, missing samples, and jumps where two pieces
+They are a wrong unit, a large offset, flat channels, missing samples, and jumps where two pieces
 of a recording were joined. A note from this module starts in lower case, because the caller puts
 the recording's name before it.
 """

@@ -1,4 +1,7 @@
-"""Compute spatial covariances and functions of them, for preprocessing and the classical models."""
+"""Compute covariance matrices between EEG channels, and their powers, logarithms and so on.
+
+The preprocessing steps and the classical models use them.
+"""
 
 import numpy as np
 

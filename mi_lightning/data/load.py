@@ -130,7 +130,7 @@ def _write_trials(
 
 
 class _EntryWriter:
-    """Appends the trials of one recording after another to a cache entry.
+    """Writes the trials of a data set to their folder in the disk cache, recording by recording.
 
     The first recording that has cues sets the channels, the sampling rate and the trial length.
     Every later one must match it.
@@ -254,7 +254,7 @@ class _EntryWriter:
 
 
 class _MergedNotes:
-    """Collects notes, so that one that applies to many recordings is shown only once."""
+    """Collects notes for the user, and shows a note only once even if many recordings have it."""
 
     def __init__(self) -> None:
         self._origins_by_text: dict[str, list[str]] = {}
@@ -280,7 +280,7 @@ class _MergedNotes:
 
 
 class _TrialTable:
-    """Collects what is stored about each trial, apart from its samples.
+    """Collects each EEG trial's details, such as its subject and its hash, but not its signal.
 
     Attributes:
         columns: The columns of `Trials.table`, by name.

@@ -1,4 +1,4 @@
-"""Add a rest class to a recording, by placing cues in the gaps between its trials.
+"""Add trials of a "rest" class to a recording, by placing cues in the gaps between its trials.
 
 This implements the config key `data.rest`. The new cues are then cut like any others.
 """

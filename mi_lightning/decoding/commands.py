@@ -1,4 +1,4 @@
-"""This module decides when a stream of class probabilities should give a command."""
+"""This module decides when a live decoder's class probabilities should trigger a BCI command."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ _TOLERANCE_SECONDS = 1e-6  # Comparisons of times allow for this much rounding e
 
 @dataclass(frozen=True)
 class Policy:
-    """The settings that turn a stream's probabilities into commands.
+    """The settings that decide when a live decoder's class probabilities become a BCI command.
 
     Attributes:
         step: The seconds between decisions.
@@ -50,7 +50,7 @@ def rest_index(classes: Sequence[str], declared: str | None) -> int | None:
 
 
 class Trigger:
-    """Decide for each new window of a stream whether to send a command.
+    """Decide, for each new window of live EEG, whether the decoder should send a BCI command.
 
     Args:
         policy: The threshold, dwell time and refractory period.

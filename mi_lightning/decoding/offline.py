@@ -1,4 +1,4 @@
-"""This module implements `Decoder.predict_table` for recordings and trials that are complete.
+"""This module decodes EEG that is already recorded (not live), for `Decoder.predict_table`.
 
 It cuts new recordings in the same way as the decoder's training data, and then decodes them.
 """

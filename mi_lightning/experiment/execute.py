@@ -1,4 +1,4 @@
-"""Completes runs: first their searches, and then their fits.
+"""Carries out training runs: first any hyperparameter searches, then each fold with each seed.
 
 New runs, resumed runs and the runs of a grid all pass through `execute`.
 """

@@ -1,4 +1,7 @@
-"""Runs several configs in one folder: the combinations of a `-m` grid, or an ablation's rows."""
+"""Trains several configs in one folder: all combinations of values, or an ablation study's rows.
+
+The combinations are those of a grid, which `train -m` runs.
+"""
 
 import logging
 from collections.abc import Sequence

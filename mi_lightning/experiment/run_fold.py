@@ -1,4 +1,4 @@
-"""Holds the tasks that workers run for a fold: obtain its fit, and then test the saved decoder.
+"""Holds the tasks of a worker process for one fold: train or reuse a decoder, and then test it.
 
 Training never receives the test trials. Testing loads the decoder from its file, so the scores
 belong to the decoder that the user gets.
@@ -34,7 +34,7 @@ from mi_lightning.training.fold import using_threads
 
 @dataclass(frozen=True)
 class RunContext:
-    """What a worker needs to know about the run that its task belongs to.
+    """What a worker process needs to know about the training run that it works for.
 
     Attributes:
         data_digest: The digest of the run's recordings.

@@ -24,7 +24,7 @@ __all__ = ["create"]
 
 
 class _DataSizes(Section):
-    """Checks the arguments of `create` that describe the data."""
+    """Checks the data's sizes and sampling rate that are given to `create` to build a network."""
 
     n_chans: Count
     n_times: Count

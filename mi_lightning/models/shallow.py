@@ -75,7 +75,7 @@ class Shallow(Network):
 
 
 class _Log(nn.Module):
-    """Takes the logarithm of a power. It is a module so that Grad-CAM can read its output."""
+    """Takes the logarithm of signal power, as a torch module so that Grad-CAM can read it."""
 
     def forward(self, x: Tensor) -> Tensor:
         """Return the logarithm of `x`, with a floor that keeps it finite for a flat signal."""

@@ -1,4 +1,4 @@
-"""Reads and writes an MLflow experiment through MLflow's client, which works with any store.
+"""Reads and writes an MLflow experiment through MLflow's client, in any database or server.
 
 `SqliteExperiment` has the same methods, and is faster for a local store.
 """
@@ -18,7 +18,7 @@ Point = tuple[str, float, int, int]  # key, value, step and time in milliseconds
 
 @dataclass(frozen=True)
 class StoredRun:
-    """What the store contains for one MLflow run.
+    """What MLflow's database or server has saved about one MLflow run.
 
     Attributes:
         id: MLflow's ID of the run.

@@ -22,7 +22,9 @@ OnEpoch = Callable[[dict[str, float]], None]  # It is called with each new row o
 
 @dataclass(frozen=True)
 class FitFolder:
-    """The folder `folds/FOLD/seed-N` of a run. It does not exist until the fit starts.
+    """The folder `folds/FOLD/seed-N`, with the files from training one fold with one seed.
+
+    That training is called a fit. The folder does not exist until the fit starts.
 
     Attributes:
         fold: The fold's name, such as `subject-1`.

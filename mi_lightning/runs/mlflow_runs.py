@@ -1,4 +1,4 @@
-"""Writes to the MLflow runs of one run folder, and records in `mlflow.json` what they hold.
+"""Logs one training run to MLflow, and records in `mlflow.json` what has been logged so far.
 
 The `Tracker` decides what to write and when. The methods here raise if the store fails.
 """
@@ -23,7 +23,9 @@ _LONGEST_RUN_NAME = 250  # characters that MLflow's database holds
 
 
 class MlflowRuns:
-    """The parent run and the child runs that MLflow has for one run folder.
+    """The MLflow entries of one training run: a parent run, and its child runs.
+
+    There is a child for each fit (one fold with one seed) and for each hyperparameter search trial.
 
     Each run is known by a key: `PARENT`, a fit's name, or a search trial's name.
 

@@ -1,4 +1,4 @@
-"""Counts how many fits a run trained, and how many it copied from the store of finished fits."""
+"""Counts how many of a run's models were trained, and how many were copied from the cache."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""Writes an MLflow experiment straight into the SQLite file of a local store, for speed.
+"""Writes an MLflow experiment directly into MLflow's local SQLite database, for speed.
 
 Importing MLflow takes seconds, and its client takes longer to log a classical fit than the fit took
 to train. A test checks that `SqliteExperiment` and `ClientExperiment` leave the same rows and

@@ -1,4 +1,4 @@
-"""The network's pass in a training step, as it is or through `torch.compile`.
+"""Run a network's forward pass during training, with or without `torch.compile`.
 
 A function is compiled here, and not the module. So the weights keep their names, checkpoints and
 decoders do not change, and the next fold's network reuses the compiled code.
@@ -32,7 +32,9 @@ def plain_pass(network: Network, x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class CompiledPass:
-    """Run the network as `plain_pass` does, but with compiled code for full-size batches.
+    """Run a network's forward pass in training, through `torch.compile` for full-size batches.
+
+    `plain_pass` computes the same without compiling.
 
     The last batch of an epoch may be smaller, and then runs uncompiled. Compiling for that size
     would cost more time than it saves, and on a GPU each new size needs its own CUDA graph.

@@ -40,7 +40,7 @@ _DATA_KEYS = ("data", "preprocess", "protocol", "augment", "optim.batch_size", "
 
 
 class EEGDataModule(LightningDataModule):
-    """Serve one fold of a data set, with the preprocessing fitted on its training trials.
+    """A Lightning data module for one fold, with preprocessing fitted on its training trials.
 
     Args:
         overrides: Overrides as for `mi-lightning train`. Only those for `data`, `preprocess`,

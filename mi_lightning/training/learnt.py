@@ -1,4 +1,4 @@
-"""This module records which trials a decoder has seen in training.
+"""This module records which EEG trials a decoder was trained on, so that no test reuses them.
 
 A run that starts from a saved decoder, or pre-trains on other data sets, uses the records to refuse
 test trials that its starting point has already seen.

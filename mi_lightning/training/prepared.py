@@ -1,4 +1,7 @@
-"""This module fits a fold's preprocessing, and applies it to the trials that a model may see."""
+"""This module fits the preprocessing to a fold's training trials, and prepares the model's input.
+
+The preprocessing is applied only to the trials that the model is allowed to see.
+"""
 
 from dataclasses import dataclass
 from typing import Any

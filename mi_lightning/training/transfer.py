@@ -1,4 +1,4 @@
-"""This module carries a trained network's weights over to other classes or another length."""
+"""This module copies trained weights into a network for other EEG classes or trial lengths."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,7 +11,7 @@ from mi_lightning.training.other_datasets import matching_classes
 
 
 class Transfer(NamedTuple):
-    """The result of `transfer`.
+    """A network for new EEG classes or a new trial length, with weights from a trained network.
 
     Attributes:
         network: The network for the new trials.

@@ -1,4 +1,4 @@
-"""Checks whether eye movements or muscle activity predict the class."""
+"""Checks whether eye movements or muscle activity predict the class label of an EEG trial."""
 
 import numpy as np
 

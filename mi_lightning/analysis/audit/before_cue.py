@@ -1,4 +1,4 @@
-"""Checks whether the signal before the cue predicts the class."""
+"""Checks whether the EEG before a trial's cue already predicts the trial's class label."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,8 @@
-"""Computes the features that the probes read: a few numbers for each unit and channel."""
+"""Computes band power and slow waves, from which simple classifiers look for confounds in EEG.
+
+These classifiers are called probes. They get a few numbers for each channel of each "unit", which
+is one trial with all its windows.
+"""
 
 import re
 from collections.abc import Sequence
@@ -27,7 +31,9 @@ _CHUNK_SAMPLES = 2_000_000
 
 @dataclass(frozen=True)
 class ProbeFeatures:
-    """Band power and slow waves for each unit, which is one trial with all its windows.
+    """The band power and slow waves of each EEG trial, which are used to look for confounds.
+
+    A "unit" is one trial with all the windows that were cut from it.
 
     The values are averaged over a unit's windows. Each trial or window is divided into time steps
     of about half a second.

@@ -1,4 +1,7 @@
-"""Draws the audit's figures, which show when, in which band and where the class can be read."""
+"""Draws at which times, frequency bands and electrodes the EEG predicts a trial's class.
+
+These are the figures of the `audit` command.
+"""
 
 import numpy as np
 from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""Defines the result of one of the audit's checks."""
+"""Defines the result of one check of `audit`, the command that looks for confounds in EEG data."""
 
 import shlex
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Finding:
-    """What a check found, and what the user can do about it.
+    """The result of one check for a confound, such as eye movements, and what to do about it.
 
     Attributes:
         flagged: Whether a confound was found. None if the data cannot answer the question.

@@ -1,4 +1,4 @@
-"""Writes the report of `audit`: its HTML page and `audit.json`."""
+"""Writes the HTML page and `audit.json` for the `audit` command, which looks for confounds."""
 
 import logging
 import shlex

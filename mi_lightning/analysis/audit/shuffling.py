@@ -1,4 +1,6 @@
-"""Tests a probe against shuffled labels (a permutation test).
+"""Tests whether a simple classifier does better on true than shuffled labels (a permutation test).
+
+The classifier is called a probe. A "unit" is one EEG trial with all its windows.
 
 A probe's votes for the classes are linear in the training labels, so one matrix product retrains it
 on all shuffles. Every fold is retrained for each shuffle, which keeps the test valid although folds
@@ -37,7 +39,9 @@ Probe = Callable[[np.ndarray, np.ndarray], Voter]
 
 @dataclass(frozen=True)
 class ProbeScores:
-    """A probe's scores with the true labels and with each shuffle.
+    """The scores of a simple classifier (a "probe") with the true labels and with shuffled ones.
+
+    A "labelling" is the true labels or one shuffle. A "unit" is one trial with all its windows.
 
     Attributes:
         subjects: The subjects that were tested.
@@ -54,7 +58,7 @@ class ProbeScores:
 
 @dataclass(frozen=True)
 class PermutationResult:
-    """The result of a probe's permutation test.
+    """The result of testing a simple classifier (a "probe") against shuffled labels.
 
     Attributes:
         flagged: Whether the probe predicts the class, over all subjects or in at least one.

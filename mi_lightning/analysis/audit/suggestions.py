@@ -1,4 +1,4 @@
-"""Suggests overrides that hide an artefact from the decoder.
+"""Suggests settings, such as a filter, that remove an artefact from a decoder's input.
 
 The user adds them to the command that trained the run.
 """

@@ -1,4 +1,4 @@
-"""Writes the text of a bundle's README.md and requirements.txt."""
+"""Writes README.md and requirements.txt for a bundle: a zip file for repeating a study."""
 
 import re
 import shlex

@@ -1,4 +1,4 @@
-"""Prepares a run's settings for a bundle, by removing the details of the author's machine."""
+"""Removes the details of the author's machine from a training run's settings, for sharing."""
 
 from copy import deepcopy
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Tests the runs on one data set against each other, and puts the outcome into words."""
+"""Tests whether training runs on one data set differ in score, and puts the result in words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ _TestRow = tuple[str, str, str, float, float]  # These are the TEST_COLUMNS with
 
 @dataclass
 class Comparison:
-    """The statistical tests on runs that were tested on the same trials.
+    """Statistical tests that compare the scores of training runs with the same test trials.
 
     The main test is Wilcoxon's signed-rank test over subjects. With one subject, it is McNemar's
     test over trials.

@@ -1,4 +1,4 @@
-"""Draws the figures that compare the runs on one data set."""
+"""Draws the figures that compare the scores of several training runs on one data set."""
 
 from collections.abc import Mapping
 from math import ceil

@@ -1,4 +1,4 @@
-"""Decides which runs can be compared subject by subject, and which have the same people."""
+"""Decides which training runs can be compared subject by subject, and which share recordings."""
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components

@@ -1,4 +1,4 @@
-"""Estimates how a run's decoders would do in live use, by replaying held-out recordings.
+"""Estimates how well trained decoders would work live, by replaying held-out recordings to them.
 
 This package serves the `online` command. Start reading at `report.py`.
 """

@@ -1,4 +1,4 @@
-"""Replays recordings to a run's decoders, and counts their commands at each threshold.
+"""Replays EEG to trained decoders, and counts their BCI commands at each probability threshold.
 
 The decoding uses the same code as the `stream` command, so the counts are those of live use.
 """
@@ -26,7 +26,9 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class PlaybackResult:
-    """What one fit's decoder did on its held-out recordings.
+    """The counts of a trained decoder's commands when held-out recordings were replayed to it.
+
+    A "fit" is the training of that decoder, on one fold and with one seed.
 
     Attributes:
         unseen: The fit, and the recordings that were played to it.
@@ -91,7 +93,7 @@ def play_all(
 
 
 class _Player:
-    """Plays one fit's held-out recordings to its decoder, and adds up the counts.
+    """Replays held-out recordings to one trained decoder, and counts the commands that it gives.
 
     Attributes:
         result: The counts so far.

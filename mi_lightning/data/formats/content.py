@@ -1,4 +1,4 @@
-"""This module defines `Content`, which every reader returns, and the helpers that readers share.
+"""This module defines `Content`, the data read from one EEG file, and helpers for file readers.
 
 A `Content` is what a file says, before the config is applied to it.
 """
@@ -32,11 +32,11 @@ CLASS_WORDS = frozenset(
 
 
 class NotARecording(UserError):
-    """The file is not damaged, but it is not EEG. For example, it is a list of participants."""
+    """The error for a file that is not damaged but holds no EEG, such as a list of participants."""
 
 
 class SettingMismatchError(UserError):
-    """A setting under `data` does not fit this file.
+    """The error for a `data.*` setting that does not match the file that is being read.
 
     Attributes:
         key: The setting without `data.`, such as `variables.signal`. If a decoder fails on a new

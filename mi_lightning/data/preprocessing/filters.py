@@ -1,4 +1,4 @@
-"""Provide the base class and the design functions that the temporal filter steps share."""
+"""Provide a base class and filter design for the preprocessing steps that filter in time."""
 
 from functools import lru_cache
 from typing import Annotated

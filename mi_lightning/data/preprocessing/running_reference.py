@@ -1,4 +1,6 @@
-"""Compute the reference that `align_causal` whitens by: a running mean of log covariances.
+"""Compute a running mean of a session's log covariances, with which live EEG can be whitened.
+
+This mean is called the reference. The preprocessing step `align_causal` whitens by it.
 
 Each frequency band of a trial is described by a level and a shape. The level is the logarithm of
 the band's mean variance. The shape is the matrix logarithm of its covariance, scaled to a mean
@@ -89,7 +91,9 @@ def whitening_matrices(features: np.ndarray, floor: float) -> np.ndarray:
 
 @dataclass
 class SessionModel:
-    """What the training trials predict about the features of a new session.
+    """A statistical model of a session's log covariances, learnt from the training trials.
+
+    A trial's log covariances in all frequency bands are called its features.
 
     A trial's features are modelled as its session's mean, plus its class's effect, plus noise.
 
@@ -129,7 +133,9 @@ class SessionModel:
 
 
 class RunningReference:
-    """The mean features of a session's trials so far, corrected for the classes of those trials.
+    """A running mean of a session's log covariances, with the effect of the EEG classes removed.
+
+    A trial's log covariances in all frequency bands are called its features.
 
     If most trials were of one class, a plain mean would contain that class's effect, and whitening
     would remove it from the signal. So the class effects are subtracted from the mean. The classes

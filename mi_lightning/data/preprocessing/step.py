@@ -14,7 +14,7 @@ _CPU_CACHE_VALUES = 2**18  # This many values stay in a core's cache from one op
 
 @dataclass
 class TrainingTrials:
-    """A fold's training trials while they are preprocessed. Each step changes them in place.
+    """A fold's training trials during preprocessing. Each preprocessing step edits them in place.
 
     Attributes:
         x: The signal after the steps so far, as float32 (trial, channel, time).
@@ -318,7 +318,7 @@ class Step:
 
 
 class SpatialMap(Step):
-    """A step that mixes the channels linearly: `matrix @ x + offset`.
+    """A preprocessing step that mixes the EEG channels linearly: `matrix @ x + offset`.
 
     Most steps that learn become one of these when they are fitted. A decoder then stores only the
     two arrays.

@@ -1,4 +1,4 @@
-"""Build the folds of a run, and the inner folds of a hyperparameter search.
+"""Build the folds (training, validation and test sets) for training and hyperparameter searches.
 
 A protocol chooses each fold's test trials. This module then chooses which of the other trials
 train, which validate, and which pre-train. The trials for pre-training are called the fold's pool.
@@ -32,7 +32,9 @@ def _no_trials() -> np.ndarray:
 
 @dataclass(frozen=True)
 class Fold:
-    """One division of the trials, as indices into `Trials`. `train`, `val` and `test` are disjoint.
+    """One split of the EEG trials into training, validation and test sets that do not overlap.
+
+    Each set is given as indices into `Trials`.
 
     Attributes:
         name: The fold's name in folders and reports, such as "subject-3".
@@ -58,7 +60,7 @@ class Fold:
 
 @dataclass(frozen=True)
 class SplitSettings:
-    """The parts of a config that its folds depend on.
+    """The settings that decide how trials are split into training, validation and test sets.
 
     Attributes:
         protocol: The `protocol` settings.

@@ -1,4 +1,4 @@
-"""Choose which of a fold's trials validate, both for a run and for the inner folds of a search."""
+"""Choose the validation trials of a fold, for ordinary training and for hyperparameter searches."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Turn `data.events` into classes, for sources whose markers have both a name and a number."""
+"""Find each event marker's EEG class from `data.events`, if markers have a name and a number."""
 
 from mi_lightning.config.data import Selection
 from mi_lightning.errors import UserError, suggestion

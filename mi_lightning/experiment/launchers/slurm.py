@@ -1,4 +1,4 @@
-"""Runs tasks on a cluster as a Slurm job array, which submitit submits."""
+"""Runs tasks on a cluster as a Slurm job array, using the `submitit` library."""
 
 import logging
 import os
@@ -86,7 +86,7 @@ def _without_job_variables() -> Iterator[None]:
 
 
 class ArrayElement:
-    """The work of one job in the array.
+    """The tasks that one job of a Slurm job array carries out on a cluster.
 
     Args:
         tasks: The tasks that the job runs, one after another.

@@ -1,4 +1,4 @@
-"""Works out what a search will do: its space of settings, its studies and its number of fits."""
+"""Plans a hyperparameter search: the values to try, the Optuna studies and how much to train."""
 
 import json
 from dataclasses import dataclass
@@ -43,7 +43,7 @@ Space = dict[str, Range | dict[Any, Any]]
 
 @dataclass(frozen=True)
 class Search:
-    """A search that has been checked and is ready to run.
+    """A hyperparameter search whose settings have been checked, and which is ready to run.
 
     Attributes:
         config: The base config, without its `sweep` section.

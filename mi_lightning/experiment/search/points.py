@@ -1,4 +1,4 @@
-"""Plans one point of a search space in the same way as `train` would plan those settings.
+"""Plans the training for one choice of settings in a hyperparameter search, as `train` would.
 
 A point is one choice of settings: the settings of a search trial, or the best settings found.
 """

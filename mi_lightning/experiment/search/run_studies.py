@@ -1,4 +1,4 @@
-"""Runs the studies of a search, and then saves the winning settings.
+"""Runs the Optuna studies of a hyperparameter search, and then saves the best settings.
 
 This module runs in the main process. It queues search trials until each study has exactly
 `sweep.n_trials` completed or pruned ones. Workers run them with `trial.run_trial`.

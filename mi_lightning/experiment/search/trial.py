@@ -1,4 +1,4 @@
-"""Holds the task that a worker runs for one search trial."""
+"""Trains and scores one choice of settings in a hyperparameter search, as a worker's task."""
 
 import shutil
 import warnings

@@ -1,4 +1,4 @@
-"""This module computes the chosen features in each band, and joins them in one vector per trial."""
+"""This module computes a vector of hand-designed features for each trial, over frequency bands."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -44,7 +44,7 @@ _BAND_SIGNAL_FEATURES = {
 
 @dataclass(frozen=True, kw_only=True)
 class Features:
-    """A choice of features, with their settings and with what `fit` has learned for them.
+    """The hand-designed EEG features that a model uses, with their settings and fitted values.
 
     The names of the fields are keys in stored decoders. The last three are empty until `fit`.
 

@@ -1,4 +1,4 @@
-"""This module turns covariance matrices into vectors in the tangent space at their mean.
+"""This module turns covariance matrices into feature vectors by Riemannian tangent space mapping.
 
 Covariance matrices lie on a curved surface, so a linear classifier works poorly on their entries.
 The tangent space is a flat approximation of that surface around a reference matrix M. In it, a

@@ -1,6 +1,7 @@
-"""This module finds the mean and variance of filtered signals without filtering them.
+"""This module computes the mean and variance that signals would have after filtering.
 
-The fast stem needs these for its batch norm, but never builds the filtered signals.
+It does so without filtering them. The fast stem (a network's first filters) needs both numbers for
+its batch norm, but never builds the filtered signals.
 
 A filter `w` with k taps slides over a signal. Each output is the dot product of `w` with one window
 of k samples. Take the averages over all windows of all signals:

@@ -1,4 +1,4 @@
-"""This module decides whether a layer takes its fast path or runs torch's own operations.
+"""This module decides whether a network layer runs our faster code or torch's standard code.
 
 The choice depends on the `layers` setting, the device and the input's shape. While torch compiles
 or exports a network, only standard operations are used, whatever the setting is.

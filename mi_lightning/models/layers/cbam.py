@@ -56,7 +56,9 @@ def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Te
 
 
 class MapGate(Attention):
-    """Scales each map by a factor that a small perceptron computes from all maps' pooled values.
+    """Multiplies each feature map by a factor that a small perceptron computes from all the maps.
+
+    The perceptron's input is each map, pooled over time.
 
     With mean pooling alone, this is squeeze-and-excitation.
 
@@ -86,7 +88,9 @@ class MapGate(Attention):
 
 
 class CBAM(Attention):
-    """Scales each map as `MapGate` does, and then scales each time step.
+    """Convolutional block attention module: weights each feature map, and then each time step.
+
+    The maps are weighted by a `MapGate`, which computes one factor for each map.
 
     To find the steps' factors, the maps are pooled at each step, and the result is convolved along
     time.

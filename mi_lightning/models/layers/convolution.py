@@ -14,7 +14,7 @@ def same_padding(kernel: int) -> tuple[int, int]:
 
 
 class Conv(nn.Conv1d):
-    """Works as `nn.Conv1d` does, but pads each end separately and is faster on a CPU.
+    """A faster `nn.Conv1d` for CPUs, whose padding may differ at the two ends of the signal.
 
     Args:
         inputs: The number of input maps.

@@ -9,7 +9,9 @@ from mi_lightning.models.layers.stem import Stem
 
 
 class ConvFrontEnd(nn.Module):
-    """Turns trials (batch, channel, time) into feature maps (batch, width, step).
+    """EEGNet's convolutional blocks, which turn EEG trials into feature maps.
+
+    The input is (batch, channel, time). The output is (batch, feature map, time step).
 
     The first block starts with a `Stem`, and the second with another temporal convolution. Each
     block goes on with batch norm, ELU, mean pooling and dropout.

@@ -10,7 +10,9 @@ from mi_lightning.models.layers.attention import AdditiveAttention, Attention
 
 
 class SliceAttention(Attention):
-    """Reduces a sequence to one vector by attention over equal slices of each step's features.
+    """Reduces a sequence to one vector, by attention over equal parts of each time step's vector.
+
+    These parts are called slices.
 
     The paper calls the slices electrodes and this attention spatial, but the slices are learned
     features. Each step becomes the weighted mean of its slices, and the steps are then averaged.

@@ -1,4 +1,4 @@
-"""This module reads trials that are already cut: their axes, their labels and their cue's time."""
+"""This module reads arrays of EEG that is already cut into trials: axes, labels and cue time."""
 
 import re
 from collections.abc import Iterable

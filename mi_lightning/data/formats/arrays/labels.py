@@ -1,4 +1,4 @@
-"""This module makes markers from an array of labels, which may be codes, names or one-hot rows."""
+"""This module turns an array of labels (codes, names or one-hot rows) into event markers."""
 
 import numpy as np
 

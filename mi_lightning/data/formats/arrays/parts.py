@@ -1,4 +1,4 @@
-"""This module finds the signals among a file's variables.
+"""This module finds the EEG signals among the variables of a data file, such as a MAT file.
 
 A file may contain one signal, or one for each run, split or class. Each signal is paired with
 other variables by their names. For example, `X_train` is paired with `y_train`.

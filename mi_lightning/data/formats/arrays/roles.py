@@ -1,4 +1,7 @@
-"""This module guesses each variable's role, such as labels or sampling rate, from its name."""
+"""This module guesses from its name what each variable in a data file holds, such as labels.
+
+What a variable holds is called its role. The sampling rate is another example.
+"""
 
 import re
 from collections.abc import Iterator
@@ -142,7 +145,7 @@ def _is_empty(value: Any) -> bool:
 
 @dataclass
 class ArrayRecording:
-    """One signal of a file, with the other variables that may describe it.
+    """One EEG signal in a file of arrays, with the variables that may hold its labels and so on.
 
     Attributes:
         signal_name: The name of the signal's variable.

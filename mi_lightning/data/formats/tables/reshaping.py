@@ -1,4 +1,4 @@
-"""This module reshapes a table so that it has one row for each sample.
+"""This module reshapes a table of EEG values so that it has one row for each time point.
 
 The original may have a row for each channel, each trial, each channel of a trial, or each value.
 """

@@ -1,4 +1,4 @@
-"""This source reads the user's own recordings from a file or a folder.
+"""This package reads the user's own EEG recordings from a file or a folder.
 
 `discovery` finds the files, with their subjects, sessions and runs. `opening` reads each one into a
 `Content`, together with its sidecars: the separate files that hold its events, labels or channels.

@@ -1,4 +1,4 @@
-"""This module guesses a folder's classes, from its markers or from words in its file names.
+"""This module guesses the EEG classes in a folder of recordings, from markers or file names.
 
 `survey` turns the guess into a suggestion for `data.events`.
 """
@@ -24,7 +24,7 @@ _MAX_MARKERS_PER_TRIAL = 20
 
 @dataclass(frozen=True)
 class RecordingSummary:
-    """What a survey keeps of one recording, so that the signal need not stay in memory.
+    """The facts about one recording that are kept, without its signal, when a folder is scanned.
 
     Attributes:
         path: The file's path, relative to `data.path`.

@@ -1,4 +1,4 @@
-"""This module reads sidecar tables, and makes markers from a table of events."""
+"""This module reads the tables that come with a recording, and turns their events into markers."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""This module surveys a folder's recordings, and suggests the overrides that make trials of them.
+"""This module scans a folder of recordings, and suggests settings for cutting them into trials.
 
 `mi-lightning inspect` prints the result.
 """
@@ -55,7 +55,7 @@ UNKNOWN_UNIT = "data.unit=V_OR_mV_OR_uV"
 
 @dataclass(frozen=True)
 class Survey:
-    """What a folder holds, and how to make trials of it.
+    """A summary of a folder of EEG recordings, with suggested settings to cut them into trials.
 
     Attributes:
         markers: How often each marker occurs. With `from_names`, it counts the files that have
