@@ -1,4 +1,4 @@
-"""This module sets up the processes that belong to mi-lightning: the command and its workers.
+"""This module sets process-wide options for the `mi-lightning` command and its worker processes.
 
 These settings last as long as the process does. So they are never applied to a user's own script
 or notebook.

@@ -1,4 +1,4 @@
-"""Draws the page of `inspect --out`, with the figures that people check before they train."""
+"""Draws the figures for checking EEG data before training, as the HTML page of `inspect --out`."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Gives all figures one style, which is readable in print, in grey and with colour blindness."""
+"""Gives all figures one style, readable in print, in greyscale and by colour-blind people."""
 
 import logging
 import textwrap

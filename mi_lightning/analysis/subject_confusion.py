@@ -1,4 +1,4 @@
-"""Draws one run's confusion matrices for all its subjects in one figure."""
+"""Draws one figure with a confusion matrix for each subject of a training run."""
 
 from math import ceil
 

@@ -33,7 +33,7 @@ from mi_lightning.startup import stop_on_signals, tune_process
 
 
 class _CommandWithOverrides(TyperCommand):
-    """A command that takes overrides, which people often mistake for options: `--epochs 5`."""
+    """A command that takes settings as `key=value`, which people often mistype as `--key value`."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         """Parse the arguments. For an unknown option, explain that settings are `key=value`."""

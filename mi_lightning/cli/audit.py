@@ -1,4 +1,4 @@
-"""This module is the `audit` command, which checks whether a run's score comes from imagery."""
+"""The `audit` command checks whether a decoder's score comes from motor imagery or artefacts."""
 
 import logging
 import shlex

@@ -1,4 +1,4 @@
-"""This module is the `bundle` command, which packs a study so that others can run it again."""
+"""This module is the `bundle` command, which zips training runs so that others can repeat them."""
 
 import logging
 from pathlib import Path

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 
 class Precision(StrEnum):
-    """The number formats in which a network's weights can be exported."""
+    """The numeric precisions in which a network's weights can be exported to an ONNX file."""
 
     fp32 = "fp32"
     fp16 = "fp16"

@@ -1,4 +1,4 @@
-"""This module is the `online` command, which estimates how a run's decoders would do live."""
+"""The `online` command estimates how well trained decoders would do in live use."""
 
 import logging
 from math import inf

@@ -1,4 +1,4 @@
-"""This module is the `sweep` command, which searches for settings or runs an ablation table."""
+"""This module is the `sweep` command, which runs a hyperparameter search or an ablation study."""
 
 import logging
 from pathlib import Path

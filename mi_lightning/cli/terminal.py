@@ -1,4 +1,4 @@
-"""This module prints for the commands: results to standard output, and notes to standard error."""
+"""Prints the output of the commands: results to standard output, and notes to standard error."""
 
 import codecs
 import io

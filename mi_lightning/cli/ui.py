@@ -1,4 +1,4 @@
-"""This module is the `ui` command, which serves MLflow's web interface on the local runs."""
+"""This module is the `ui` command, which shows local training results in MLflow's web interface."""
 
 import logging
 import os

@@ -1,7 +1,8 @@
-"""This module computes a digest of a class or function as it is in memory.
+"""This module computes a hash (digest) of the code of a Python class or function in memory.
 
-That can differ from its source file, for example after the file was edited while a notebook was
-open. `user_code.py` combines both digests, so that a fit is never reused for changed code.
+The code in memory can differ from its source file, for example after the file was edited while a
+notebook was open. `user_code.py` combines this hash with that of the file, so that a cached trained
+model is never reused for changed code.
 """
 
 import hashlib
@@ -22,7 +23,7 @@ _PICKLE_PROTOCOL = 4
 
 
 class LoadedCodeHasher:
-    """Compute digests of objects, with the functions, classes and global values that they use.
+    """Compute hashes (digests) of Python objects, including the code and globals that they use.
 
     Args:
         is_user_module: Says whether the module of a given name is the user's. For a class or

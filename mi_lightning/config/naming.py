@@ -1,7 +1,8 @@
-"""This module decides which settings define a method, and builds names for methods and runs.
+"""This module builds names for training runs and the methods they test, from their settings.
 
-A method is a way to make a decoder: the model, the preprocessing and the training. A task is what
-it is tested on: the data and the protocol. `train -m` and `compare` both use these names.
+It also decides which settings define a method. A method is a way to make a decoder: the model, the
+preprocessing and the training. A task is what the method is tested on: the data and the protocol.
+`train -m` (one run for each combination of settings) and `compare` both use these names.
 
 Everything here works on a config's plain values, as `config.yaml` stores them, so no model or
 other class is imported.

@@ -1,4 +1,4 @@
-"""This module defines the `preprocess` group, which is an ordered list of steps."""
+"""This module defines the config section `preprocess`, an ordered list of preprocessing steps."""
 
 from collections.abc import Sequence
 from itertools import takewhile

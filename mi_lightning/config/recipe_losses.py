@@ -1,7 +1,8 @@
-"""This module tells the user which settings a recipe loses when a later choice replaces a group.
+"""This module tells the user which settings of `experiment=NAME` a later argument discards.
 
-A recipe is a named set of settings. For example, in `experiment=imagery preprocess=live`, the
-choice `live` in the group `preprocess` discards the alignment step of the recipe `imagery`.
+`experiment=NAME` chooses a recipe, which is a named set of settings. For example, in
+`experiment=imagery preprocess=live`, the choice `live` replaces the whole config group
+`preprocess`, and so discards the alignment step of the recipe `imagery`.
 """
 
 from collections.abc import Sequence

@@ -1,8 +1,9 @@
-"""This module finds, checks and builds models, objectives, augmentations and preprocessing steps.
+"""This module finds, checks and builds the models and other Python classes that a config names.
 
-Built-in classes and a user's own are treated alike: the annotations and defaults of a class's
-constructor are the schema of its config keys. A user's estimator may also come from a function,
-whose arguments are read in the same way.
+The others are objectives (extra losses), augmentations and preprocessing steps. Built-in classes
+and a user's own are treated alike: the annotations and defaults of a class's constructor are the
+schema of its config keys. A user's estimator may also come from a function, whose arguments are
+read in the same way.
 """
 
 import inspect
@@ -47,7 +48,7 @@ _DEFAULT_ORDER = 100
 
 @dataclass(frozen=True)
 class Registry:
-    """The classes of one kind, such as networks, that a config can name.
+    """The Python classes of one kind, such as networks, that a config can choose by name.
 
     In all methods, `name` is a built-in choice such as `eegnet`, or an import path such as
     `my.Net`. `at` is the dotted key of the class's settings, such as "model", for error messages.
@@ -231,7 +232,7 @@ class Registry:
 
 
 class NetworkRegistry(Registry):
-    """The registry of networks, some of which can load pretrained weights."""
+    """Finds and builds the neural networks that a config can name, including pretrained ones."""
 
     def loads_weights(self, name: str, arguments: Arguments) -> bool:
         """Return whether the network is to be loaded with its class's `from_pretrained` method.

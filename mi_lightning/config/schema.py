@@ -1,4 +1,4 @@
-"""This module defines `Config`, the whole config of a run, with the checks that span its groups."""
+"""Defines `Config`, all the settings of a training run, and checks that they are consistent."""
 
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, Self
@@ -35,7 +35,7 @@ def _upgrade_format_version(version: int) -> int:
 
 
 class Paper(Section):
-    """What a paper reports for the set-up that a recipe follows. Results are shown next to it."""
+    """The results of the paper that a config reproduces, shown beside the user's results."""
 
     source: str
     """The citation that reports show, such as "Gu et al. 2025"."""
@@ -63,7 +63,10 @@ class Paper(Section):
 
 
 class ChosenBy(Section):
-    """The search that chose a config's settings. A sweep writes this into its `best.yaml`."""
+    """A record of the hyperparameter search that chose a config's settings.
+
+    `mi-lightning sweep` writes this record into `best.yaml`, the config with the best settings.
+    """
 
     search: str
     """The name of the search."""
@@ -74,14 +77,17 @@ class ChosenBy(Section):
 
 @dataclass
 class _CompositionRecord:
-    """What `compose` found out while it built a config. It is neither stored nor compared."""
+    """The keys that the user set, and notes for the user, collected while a config is built.
+
+    `compose` fills this in. It is not saved, and it is ignored when two configs are compared.
+    """
 
     given_keys: set[str] = field(default_factory=set, compare=False)
     recipe_notes: list[str] = field(default_factory=list, compare=False)
 
 
 class Config(Section):
-    """All the settings of a run. A run stores them in its `config.yaml`."""
+    """All the settings of one training run, which saves them in its `config.yaml`."""
 
     format_version: Annotated[int, AfterValidator(_upgrade_format_version)] = FORMAT_VERSION
     """The version of the format of a stored config. It is written for you, so leave it out of your

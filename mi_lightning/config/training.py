@@ -1,4 +1,4 @@
-"""This module defines the `optim`, `trainer` and `pretrain` keys, which say how a network trains.
+"""Defines the config sections that say how a network trains: `optim`, `trainer` and `pretrain`.
 
 Their defaults are in the folders of the same names in `conf/`.
 """
@@ -35,7 +35,7 @@ ObjectSettings = Annotated[dict[str, Any], BeforeValidator(_require_target)]
 
 
 class Optim(Section):
-    """A network's optimiser and learning-rate schedule, and the choice of the epoch to keep."""
+    """Settings for a network's optimiser, its learning rate, and which epoch's weights to keep."""
 
     name: Literal["adam", "adamw"]
     """The optimiser, unless `optim.optimizer` gives another."""
@@ -191,7 +191,7 @@ class Trainer(Section):
 
 
 class FineTuning(Section):
-    """The keys that every kind of pre-training has, which concern the fine-tuning after it."""
+    """The settings of fine-tuning, which are the same for every kind of pre-training."""
 
     calibration_trials: Count | None
     """Fine-tune on only this many of the tested person's first training trials. It is the same
@@ -201,7 +201,7 @@ class FineTuning(Section):
 
 
 class FromSubjects(FineTuning):
-    """Pre-train on subjects of the run's own data, and then fine-tune for each fold."""
+    """Settings to pre-train on subjects of the same data set, and then fine-tune for each fold."""
 
     name: Literal["others", "pooled"]
     """`others` pre-trains for each subject, on the other subjects. `pooled` pre-trains once, on
@@ -223,7 +223,7 @@ class FromSubjects(FineTuning):
 
 
 class FromDecoder(FineTuning):
-    """Start from a saved decoder, which must have the same model, and fine-tune it."""
+    """Settings to fine-tune a saved decoder, whose model must be the one that the config names."""
 
     name: Literal["decoder"]
     """The kind of pre-training. `pretrain=decoder` sets it."""
@@ -237,7 +237,7 @@ class FromDecoder(FineTuning):
 
 
 class FromStarter(FineTuning):
-    """Start from the decoder of left against right hand that comes with mi-lightning."""
+    """Settings to start training from the left/right hand decoder that comes with mi-lightning."""
 
     name: Literal["starter"]
     """The kind of pre-training. `pretrain=starter` sets it."""
@@ -273,7 +273,10 @@ def _resolve_data_choices(entries: Any) -> Any:
 
 
 class FromDatasets(FineTuning):
-    """Pre-train on other data sets, whose channels and rates are converted, and then fine-tune."""
+    """Settings to pre-train on other data sets, and then fine-tune on the data set to be tested.
+
+    The channels and sampling rates of the other data sets are converted to match.
+    """
 
     name: Literal["datasets"]
     """The kind of pre-training. `pretrain=datasets` sets it."""

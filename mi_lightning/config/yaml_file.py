@@ -1,4 +1,4 @@
-"""This module reads YAML config files, in the encodings and spellings that people use.
+"""This module reads YAML config files, in any of the common text encodings and number notations.
 
 It also limits their size, so that a huge or malformed file gives an error and not a long wait.
 """

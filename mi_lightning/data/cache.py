@@ -1,4 +1,4 @@
-"""Keep cut trials on disk, so that each set of recordings is read and filtered only once.
+"""Cache EEG trials on disk, so that each set of recordings is read and filtered only once.
 
 A cache entry is a folder that is named after a hash of all that its trials depend on. It holds the
 raw float32 arrays `x` and `eog`, their metadata in `trials.json`, and checksums. The arrays are

@@ -1,6 +1,6 @@
-"""Convert a signal from one cap, that is, one set of electrodes, to another.
+"""Convert an EEG signal from one cap (one set of electrodes) to another cap.
 
-A run needs this when it starts from a decoder or a data set that has other channels.
+Training needs this when it starts from a saved decoder or a data set that has other channels.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ MIN_CHANNELS_IN_COMMON = 2
 
 @dataclass(frozen=True)
 class Conversion:
-    """How the channels of another cap (wanted) are computed from a signal's channels (present).
+    """How to compute the wanted EEG channels from the channels that are present in a signal.
 
     Every wanted channel is in exactly one of the three lists.
 

@@ -1,4 +1,4 @@
-"""Leave a long recording in its file, so that only the channels that are used take up memory."""
+"""Read a long recording from its file on demand, so that unused channels take up no memory."""
 
 import hashlib
 from collections.abc import Callable

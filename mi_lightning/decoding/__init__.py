@@ -1,4 +1,4 @@
-"""This package holds the `Decoder`, and the code that stores it, exports it and runs it live.
+"""This package holds `Decoder`, a trained EEG classifier, and code to save, export and run it.
 
 Start at `decoder.py`. Nothing here imports Lightning.
 """

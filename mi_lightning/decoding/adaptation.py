@@ -1,4 +1,4 @@
-"""This module implements `adapt=causal`, which corrects predictions for drift in a session.
+"""This module corrects predictions for slow drift during an EEG session (setting `adapt=causal`).
 
 Each trial's logits are corrected from the session's earlier trials. No labels are used.
 """
@@ -17,7 +17,7 @@ _SHRINKAGE = 0.01
 
 
 class SessionAdapter:
-    """Correct the predictions of one session, using the trials that came earlier in it.
+    """Correct the predictions for an EEG session's trials, using that session's earlier trials.
 
     Args:
         settings: The `adapt` section of the config.

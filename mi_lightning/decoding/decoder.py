@@ -33,10 +33,11 @@ log = logging.getLogger(__name__)
 
 @dataclass(kw_only=True)
 class Decoder:
-    """Turn EEG into class probabilities, with the preprocessing and the model of one fit.
+    """A trained model with its fitted preprocessing, which turns EEG into class probabilities.
 
     Open one with `Decoder.load`, and use `predict`, `predict_proba` or `predict_table`. The methods
-    whose names end in `_cut` take trials that have already been through the `continuous` steps.
+    whose names end in `_cut` take trials that were cut from an already preprocessed recording. That
+    preprocessing, such as filtering, is listed in `continuous`.
 
     Attributes:
         channels: The names of the channels that the decoder reads.
@@ -48,7 +49,8 @@ class Decoder:
         steps: The fitted preprocessing steps that run on the cut trials.
         model: The fitted model.
         about: The `data` config, and other facts about the training.
-        adapt: The settings of `adapt=causal`, or None if predictions are not corrected.
+        adapt: The settings of `adapt=causal`, which corrects each prediction by using the session's
+            earlier trials. It is None if predictions are not corrected.
 
     Example:
         >>> import numpy as np

@@ -1,4 +1,4 @@
-"""This module reads EEG from the Lab Streaming Layer (LSL), and publishes decisions to it."""
+"""This module reads live EEG from the Lab Streaming Layer (LSL), and sends predictions to LSL."""
 
 import logging
 import time
@@ -189,7 +189,7 @@ def _microvolts_per_unit(unit: str) -> float:
 
 
 class Outlet:
-    """An LSL stream that publishes one sample for each decision.
+    """A Lab Streaming Layer (LSL) stream that sends one sample for each decision of a live decoder.
 
     A sample holds the command's class index, or -1 for no command, and then the probabilities.
 

@@ -1,4 +1,4 @@
-"""This module builds the ONNX graph of a decoder, from cut trials to class probabilities.
+"""This module builds a decoder's ONNX graph, which turns EEG trials into class probabilities.
 
 `export.py` calls `capture`, `convert` and `add_preprocessing`, in that order.
 """
@@ -36,7 +36,7 @@ _MIN_SIZE_FOR_FP16 = 64
 
 
 class _ProbabilityModel(torch.nn.Module):
-    """A torch module that gives the weighted mean probabilities of a predictor's networks."""
+    """A torch module that gives the weighted mean of several networks' class probabilities."""
 
     def __init__(self, predictor: Predictor) -> None:
         super().__init__()

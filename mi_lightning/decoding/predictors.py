@@ -1,4 +1,4 @@
-"""This module defines the models that a `Decoder` can hold, and how they are stored.
+"""This module defines the kinds of trained model in an EEG `Decoder`, and how each is saved.
 
 Each is a predictor: it turns preprocessed trials into class probabilities.
 """
@@ -25,7 +25,10 @@ _UNUSED_SEED = 2**40
 
 
 class Predictor(Protocol):
-    """The interface of a fitted network, classical model, estimator or ensemble."""
+    """The interface of any trained model that turns preprocessed trials into class probabilities.
+
+    The model may be a network, a classical model, a scikit-learn estimator or an ensemble.
+    """
 
     @property
     def n_parameters(self) -> int:

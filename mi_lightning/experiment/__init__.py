@@ -1,6 +1,7 @@
-"""Runs a config over its folds and seeds: it plans, launches, resumes and searches.
+"""Trains and tests the model that a config describes, on every fold and with every random seed.
 
-Start reading at `run.py`. These terms are used throughout the package:
+This package plans, launches and resumes that work, and searches for good settings. Start reading at
+`run.py`. These terms are used throughout the package:
 
 - A *fit* is one training of one model, with one seed, on the training trials of one fold.
 - The *store* is the cache of finished fits. A fit's *key* identifies it there.

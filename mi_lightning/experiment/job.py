@@ -1,4 +1,4 @@
-"""Keeps track of a run in progress: which fits it still needs, and what to write at its end."""
+"""Tracks a training run in progress: which models remain to train, and what to write at the end."""
 
 import logging
 from dataclasses import dataclass
@@ -26,7 +26,10 @@ log = logging.getLogger(__name__)
 
 
 class Job:
-    """A run in progress. The code that creates a job must hold the lock of the run's folder.
+    """The state of a training run in progress: which models remain to be trained, and which failed.
+
+    A "fit" is one training of one model, on one fold with one seed. The code that creates a job
+    must hold the lock of the run's folder.
 
     Attributes:
         run: The run's folder.
@@ -127,10 +130,10 @@ class Job:
 
 @dataclass(eq=False)
 class FoldFit:
-    """The fit of one fold and seed, with all that is needed to send it to a worker.
+    """One training of a model, on one fold with one seed, with all that a worker process needs.
 
     Attributes:
-        job: The run that needs the fit.
+        job: The run that this training (a "fit") belongs to.
         plan: The plan for this fold.
         fold: The fold, including its test trials.
         folder: Where the fit's files are written. `folder.seed` is the fit's seed.
@@ -174,12 +177,13 @@ class FoldFit:
 
 @dataclass(frozen=True)
 class PretrainingFit:
-    """A pre-training that the fit of a fold starts from.
+    """One pre-training of a network, whose weights are then fine-tuned on a fold.
 
     Attributes:
         fit: The training to do.
         folder: Where its files are written, inside the run's `fits/` folder.
-        key: Its key in the store, or None if it may not be reused.
+        key: The hash that identifies it in the cache of trained models, or None if it may not be
+            reused.
     """
 
     fit: Fit

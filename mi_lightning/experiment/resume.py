@@ -1,4 +1,4 @@
-"""Continues a run that was stopped, after checking that it is still the same experiment."""
+"""Continues an interrupted training run, after checking that it is still the same experiment."""
 
 import json
 import logging

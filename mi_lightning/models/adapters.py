@@ -1,4 +1,4 @@
-"""This module wraps a user's or another library's torch module, so that it acts as a `Network`.
+"""This module wraps any torch module as a `Network`, the interface that the training code needs.
 
 Training needs features as well as logits, but a plain module returns only logits. So the module is
 first run on a random batch, to check its output and to see which layers it calls. The input of one
@@ -25,7 +25,7 @@ _TEST_BATCH_SIZE = 7
 
 
 class WrappedModule(Network):
-    """Runs any torch module as a `Network`, and uses the input of one layer as the features.
+    """Wraps any torch module as a `Network`, and uses one layer's input as the feature vector.
 
     Args:
         module: A module that maps trials (batch, channel, time) to logits (batch, class).
@@ -98,7 +98,7 @@ class WrappedModule(Network):
 
 
 class _WrappedNetwork(WrappedModule):
-    """Wraps a user's subclass of `Network`, and calls that subclass's own `Network` methods."""
+    """Wraps a user's `Network`, and forwards calls such as `head` and `own_losses` to it."""
 
     module: Network
 

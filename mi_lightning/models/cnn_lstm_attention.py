@@ -1,4 +1,4 @@
-"""This module defines CNN-LSTM-Attention. Its equation numbers are those of Chen et al. 2025."""
+"""Defines the CNN-LSTM-Attention network. Equation numbers refer to Chen et al. 2025."""
 
 from typing import Literal
 

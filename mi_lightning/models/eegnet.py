@@ -1,4 +1,4 @@
-"""This module defines EEGNet, a short network that is a good one to read first."""
+"""This module defines EEGNet. Its code is short, so it is a good network to read first."""
 
 from torch import Tensor, nn
 

@@ -1,8 +1,9 @@
-"""This module starts a network from the weights that its class's `from_pretrained` method loads.
+"""This module initialises a network with pretrained weights, which `from_pretrained` loads.
 
-The saved network is loaded as it is, once in each process. A new network is then built for the
-run's own channels, trial length and classes. It takes every saved weight that fits, except those
-of the head. A decoder stores the saved settings, so it opens without the original files.
+`from_pretrained` is a method of the network's Python class. The saved network is loaded as it is,
+once in each process. A new network is then built for the channels, trial length and classes of the
+user's data. It takes every saved weight that fits, except those of the head (the output layer). A
+decoder stores the saved settings, so it opens without the original files.
 
 Throughout, `path` is the import path of the class, and `source` is the value of `model.pretrained`:
 a folder, or the name of a model on a hub.
@@ -45,7 +46,7 @@ _MAX_ERROR_LENGTH = 300  # characters of another library's error message
 
 @dataclass(frozen=True)
 class SavedNetwork:
-    """The settings and weights that `from_pretrained` loaded.
+    """The settings and weights of a pretrained network, as `from_pretrained` loaded them.
 
     Attributes:
         settings: The constructor's arguments, as plain values.
@@ -58,7 +59,7 @@ class SavedNetwork:
 
 
 class _FileVersion(NamedTuple):
-    """A file with its size and modification time, which change when it is saved again."""
+    """A file's path, size and modification time, which reveal whether the file was saved again."""
 
     path: Path
     size: int

@@ -84,7 +84,7 @@ class TBTSCTNet(Network):
 
 
 class _Branches(nn.ModuleList):
-    """Runs a stem and its pooling for each kernel length, and joins their maps."""
+    """Parallel branches of convolutions and pooling, one per kernel length, with outputs joined."""
 
     def __init__(
         self, n_chans: int, kernels: list[int], filters: int, multiplier: int, pool: int

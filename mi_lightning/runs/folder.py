@@ -1,4 +1,4 @@
-"""Creates and reads a run folder, which is the complete record of a run.
+"""Creates and reads a run folder, which holds the settings, models and scores of a training run.
 
 MLflow holds only a copy of what is in the folder.
 """
@@ -68,12 +68,13 @@ class Picture(NamedTuple):
 
 @dataclass(frozen=True)
 class HeldOut:
-    """A fit's decoder together with the trials that it was tested on. `Run.held_out` returns one.
+    """One trained decoder with the trials that it was tested on. `Run.held_out` returns this.
 
     Attributes:
         decoder: The fitted decoder.
-        trials: All of the run's trials, after the decoder's `continuous` preprocessing steps.
-        rows: The indices in `trials` of the fit's test trials, in the order of its predictions.
+        trials: All of the run's trials, after the preprocessing that the decoder applies to a whole
+            recording before trials are cut (its `continuous` steps).
+        rows: The indices in `trials` of the decoder's test trials, in the order of its predictions.
     """
 
     decoder: "Decoder"
@@ -82,7 +83,7 @@ class HeldOut:
 
 
 class Run:
-    """The results of one run, read from its folder. `mi_lightning.run` returns one.
+    """The results of one training run, read from its folder, as `mi_lightning.run` returns them.
 
     A notebook shows it as a table of each subject's scores.
 

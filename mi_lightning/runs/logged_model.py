@@ -97,7 +97,7 @@ def _environment_files() -> dict[str, str]:
 
 
 class _PyfuncModel:
-    """Wraps a `Decoder` in the interface that `mlflow.pyfunc` expects."""
+    """Wraps a trained EEG `Decoder` in the interface that `mlflow.pyfunc` expects of a model."""
 
     def __init__(self, decoder: Any) -> None:
         self.decoder = decoder

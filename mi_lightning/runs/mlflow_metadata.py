@@ -1,4 +1,4 @@
-"""Builds the tags, parameters and data set that describe a run in MLflow."""
+"""Builds the tags, parameters and data set entry that describe a training run in MLflow."""
 
 import json
 from contextlib import suppress

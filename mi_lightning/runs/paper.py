@@ -1,4 +1,4 @@
-"""Finds the accuracy that a paper reports, and lists how a run departs from the paper's set-up."""
+"""Finds the accuracy that a paper reports, and lists how the user's settings differ from it."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""Finds, checks and opens an MLflow store, which is a SQLite file, a database or a server.
+"""Finds, checks and opens the place where MLflow keeps results: a SQLite file, database or server.
 
 MLflow takes seconds to import, so only the functions that need it import it.
 """

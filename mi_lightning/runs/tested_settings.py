@@ -1,4 +1,7 @@
-"""Reads the settings that a run's tested fits used. After a search, these are the winners'."""
+"""Reads the settings of the models whose test scores a training run reports.
+
+After a hyperparameter search, these are the best settings that the search found.
+"""
 
 from collections import defaultdict
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""This module reads and writes the `checkpoint.pt` from which an interrupted fit resumes.
+"""This module reads and writes the `checkpoint.pt` from which an interrupted training resumes.
 
 The file has Lightning's own layout. It is written atomically, and loading it runs no code.
 """
@@ -49,12 +49,12 @@ def read_checkpoint(folder: Path | None, module: EEGModule) -> dict[str, Any] | 
 
 
 class CheckpointFile(TorchCheckpointIO):
-    """A Lightning plugin that saves and loads the fit's own `checkpoint.pt`.
+    """A Lightning plugin that saves and loads the `checkpoint.pt` from which a training resumes.
 
     Checkpoints at other paths, such as those of a user's `ModelCheckpoint`, are left to Lightning.
 
     Args:
-        folder: The fit's folder, or None if the fit saves nothing.
+        folder: The folder of this training, or None if the training saves nothing.
         state: The checkpoint to resume from, as `read_checkpoint` returns it.
     """
 

@@ -1,4 +1,4 @@
-"""This module checks an `EEGModule`'s arguments and turns them into plain values.
+"""This module checks the arguments of `EEGModule`, and turns them into basic Python types.
 
 A checkpoint stores those values, so it can be loaded with `weights_only=True`.
 """

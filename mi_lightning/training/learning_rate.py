@@ -1,6 +1,6 @@
-"""This module computes the learning rate of each epoch for `optim.schedule`.
+"""This module computes each epoch's learning rate, by the schedule that `optim.schedule` names.
 
-The rate depends on the history alone, so a resumed fit uses the same rates.
+The rate depends only on the record of earlier epochs, so a resumed training uses the same rates.
 """
 
 from math import cos, inf, pi

@@ -37,7 +37,7 @@ _RESERVED_METRIC_NAMES = ("loss", "accuracy", "cross_entropy", "plain_loss", "pl
 
 
 class EEGModule(LightningModule):
-    """Train a network with its objectives and its optimiser, under any Lightning Trainer.
+    """The LightningModule that trains an EEG network, with its losses and optimiser.
 
     `mi-lightning train` uses this same class. Once an epoch it logs `loss` and `accuracy` under
     `train/`, `val/` and `test/`. Each objective's loss is logged as `train/<name>`, or as

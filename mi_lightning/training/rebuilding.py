@@ -1,4 +1,4 @@
-"""This module checks that a user's network can be restored from a decoder file."""
+"""This module checks that a user's own network can be built again after it is saved to a file."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""This module derives the seed of each ensemble member, epoch and rank from the run's seed."""
+"""This module derives a random seed for each ensemble member, epoch and process from one seed."""
 
 import numpy as np
 

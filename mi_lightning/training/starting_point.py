@@ -1,7 +1,8 @@
-"""This module adapts a run to its starting point: a saved decoder, or other data sets.
+"""This module adapts a config to the saved decoder or pre-training data that training starts from.
 
-A trained network needs particular channels, a sampling rate and a trial length. The run's config is
-changed to produce that input, so the stored config records everything that was done.
+That decoder or data is called the starting point. A trained network needs particular channels, a
+sampling rate and a trial length. The run's config is changed to produce that input, so the stored
+config records everything that was done.
 """
 
 from collections.abc import Sequence

@@ -1,6 +1,7 @@
 """This module trains one network with Lightning's Trainer.
 
-A run has many fits, so each fit keeps Lightning quiet and restores the global state it changes.
+One command may train many networks. So each training silences Lightning's messages, and restores
+the global state that it changes.
 """
 
 import logging

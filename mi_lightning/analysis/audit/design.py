@@ -1,4 +1,4 @@
-"""Describes a run's experimental design: its labels, their order in time, and its folds."""
+"""Describes the design of an EEG experiment: its labels, their time order, and folds."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -20,7 +20,7 @@ Split = tuple[np.ndarray, np.ndarray]  # These are the indices of the training a
 
 @dataclass(frozen=True)
 class Design:
-    """The trials and folds of a training run, as the audit's checks need them.
+    """The trials and folds of a training run, with the trials grouped into independent units.
 
     The checks count "units". A unit is one trial, or all the windows that were cut from one trial
     or block. Such windows are not independent, so the audit's tests count them once.
@@ -29,7 +29,7 @@ class Design:
         config: The run's settings.
         trials: All trials. Each fold contains row numbers into them.
         folds: The run's folds.
-        copies: The rows of trials that are copies of one another, as (pair, 2).
+        copies: The row numbers of trials that are copies of one another, of shape (n_pairs, 2).
     """
 
     config: Config

@@ -1,4 +1,7 @@
-"""Scores a probe that reads only eye movements. It is quick enough to run after every training."""
+"""Measures how well a small linear classifier predicts the labels from eye movements alone.
+
+This check is quick enough to run after every training.
+"""
 
 from typing import Any
 

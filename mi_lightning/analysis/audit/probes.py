@@ -1,6 +1,6 @@
 """Trains and tests probes: small linear decoders that each read one part of the signal.
 
-A probe is a ridge regression, trained and tested on the run's own folds.
+A probe is a ridge regression, trained and tested on the folds of the audited training run.
 """
 
 from collections.abc import Sequence

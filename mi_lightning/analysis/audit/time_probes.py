@@ -1,4 +1,4 @@
-"""Probes that know when each trial was recorded, and nothing about its signal.
+"""Classifiers (probes) that predict a trial's class from its recording time alone, without EEG.
 
 In each probe, the training trials in a window of time around a test trial vote for their own class.
 `order.py` tests these probes.

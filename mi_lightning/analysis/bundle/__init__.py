@@ -1,4 +1,4 @@
-"""Writes and checks bundles. A bundle is a zip file with what others need to repeat a study.
+"""Writes and checks bundles: zip files with all that other people need to repeat a study.
 
 This package serves the `bundle` command. Start reading at `write.py`.
 """

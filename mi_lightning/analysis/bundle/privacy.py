@@ -1,4 +1,4 @@
-"""Removes the author's paths and passwords from everything that goes into a bundle."""
+"""Removes the author's paths and passwords from a bundle, the zip file that shares a study."""
 
 import re
 from pathlib import Path, PureWindowsPath
@@ -32,7 +32,7 @@ _SYSTEM_FOLDERS = ("/usr/", "/bin/", "/dev/", "/proc/", "/sys/", "/etc/")
 
 
 class Cleaner:
-    """Removes secrets, and replaces each absolute path by a short relative one.
+    """Prepares text and settings for sharing: removes passwords and makes absolute paths relative.
 
     For example, `/home/alice/w.pt` becomes `files/w.pt`. A path gets the same replacement wherever
     it appears, and different paths get different replacements.

@@ -1,4 +1,4 @@
-"""Writes the cautions that a reader needs to interpret the scores and tests of one data set."""
+"""Writes the warnings that help a reader to interpret a comparison of models on one data set."""
 
 from collections.abc import Sequence
 

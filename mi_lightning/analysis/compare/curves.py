@@ -1,6 +1,6 @@
-"""Reports calibration curves, which show accuracy against the number of calibration trials.
+"""Reports calibration curves: accuracy against the number of training trials of the tested person.
 
-The points of a curve are neither ranked nor tested.
+The points of a curve are not ranked, and no statistical test compares them.
 """
 
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Tabulates the results of `mi-lightning online` for the runs in a comparison."""
+"""Tabulates the results of simulated live use (`mi-lightning online`) for the compared models."""
 
 from mi_lightning.analysis.compare.comparison import Comparison
 from mi_lightning.analysis.compare.methods import MethodResult

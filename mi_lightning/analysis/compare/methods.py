@@ -1,4 +1,4 @@
-"""Decides which runs belong to the same method, and combines runs that differ only in seeds.
+"""Groups training runs by model and settings, and combines runs that differ only in random seeds.
 
 A method is a model with its settings, whatever data set it was run on.
 """
@@ -27,13 +27,14 @@ _LOCAL_KEYS = (*naming.LOCAL_KEYS, "code")
 
 @dataclass(eq=False, kw_only=True)
 class MethodResult(Result):
-    """One method's results on one data set, from runs that differ only in their seeds.
+    """The results of one model and its settings on one data set, from runs with different seeds.
 
     Attributes:
         parts: The result of each of these runs. The inherited attribute `run` is the first run.
         method: The method's name.
         dataset: The data set's name.
-        is_curve_point: Whether this result is a point on a calibration curve.
+        is_curve_point: Whether this result is a point on a calibration curve, which shows accuracy
+            against the number of training trials of the tested person.
     """
 
     parts: list[Result]

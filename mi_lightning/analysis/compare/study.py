@@ -1,6 +1,7 @@
-"""Sorts runs into a study, which contains each method's results on each data set.
+"""Groups training runs by data set and by method (a model with its settings), to compare them.
 
-This is the first step of `compare`. The tests, tables and figures all start from the study.
+This is the first step of `compare`. Its result, a `Study`, is the input of all the statistical
+tests, tables and figures.
 """
 
 from dataclasses import dataclass, replace
@@ -24,7 +25,10 @@ from mi_lightning.runs.folder import Run
 
 @dataclass(eq=False)
 class EvaluationTask:
-    """A set of recordings with a choice of classes and a protocol. Reports call it a data set.
+    """What models are compared on: some recordings, their classes, and a rule for splitting them.
+
+    That rule is the protocol, which gives the training and test trials. Reports call such a task a
+    data set.
 
     Attributes:
         name: Its name in the report.
@@ -78,7 +82,7 @@ class EvaluationTask:
 
 @dataclass
 class Study:
-    """The runs of one report, sorted into data sets and methods.
+    """The training runs that one report compares, grouped by data set and by method.
 
     Attributes:
         tasks: The data sets. Both the data sets and the methods within each follow the order in

@@ -1,4 +1,4 @@
-"""Shows what a run's decoders respond to, using their own test trials.
+"""Shows which parts of the EEG trained decoders respond to, using each decoder's test trials.
 
 This package serves the `explain` command. Start reading at `report.py`.
 """

@@ -1,4 +1,4 @@
-"""Explains the decoder of each fold on that fold's test trials."""
+"""Computes which parts of the EEG each fold's decoder responds to, on that fold's test trials."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -21,13 +21,14 @@ from mi_lightning.runs.folder import Run
 
 @dataclass(frozen=True)
 class FoldExplanation:
-    """What was computed for one fold's decoder.
+    """The results that show which parts of the EEG one fold's trained decoder responds to.
 
     Attributes:
         fold: The fold's name.
         decoder: The fold's decoder.
-        maps: Each method's attribution, averaged over the trials of each class. The first axis is
-            the class. Each map is scaled to a mean magnitude of 1. A classical model has no maps.
+        maps: How much each part of the input matters, by attribution method, such as "saliency".
+            Each map is averaged over the trials of each class, and its first axis is the class. It
+            is scaled to a mean magnitude of 1. A model that is not a neural network has no maps.
         features: The classifier's input for the explained trials, of shape (trial, feature).
         y: The class index of each explained trial.
         n_tested: The number of the fold's test trials, which may be more than were explained.

@@ -1,4 +1,4 @@
-"""Writes the report of the `explain` command."""
+"""Writes the report of the `explain` command, which shows what trained decoders respond to."""
 
 import logging
 import warnings

@@ -1,4 +1,7 @@
-"""Builds the sections of the `explain` report: attribution, attention, ERD/ERS and features."""
+"""Builds the sections of the report on what a trained decoder responds to (`explain` command).
+
+The sections are attribution, attention, ERD/ERS and features.
+"""
 
 from collections.abc import Iterator, Sequence, Sized
 

@@ -1,4 +1,4 @@
-"""Draws the two figures of the `online` report."""
+"""Draws the two figures of the `online` report, which estimates how a decoder would do live."""
 
 from typing import Any
 

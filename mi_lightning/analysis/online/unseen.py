@@ -1,4 +1,4 @@
-"""Finds the recordings that each fit has never seen, because only those give a fair replay."""
+"""Finds the recordings that each model was not trained on, for a fair simulation of live use."""
 
 from dataclasses import dataclass
 
@@ -19,10 +19,10 @@ RecordingKey = tuple[str, str, str]  # A recording's subject, session and run.
 
 @dataclass(frozen=True)
 class UnseenRecordings:
-    """The whole recordings that one fit was not trained on.
+    """The EEG recordings of which one trained model saw no part during its training.
 
     Attributes:
-        fit: The fit's folder.
+        fit: The folder of that model's training.
         data: The data settings with which the recordings are read.
         test: The recordings that contain its test trials.
         val: The recordings that contain its validation trials. The set is empty unless validation

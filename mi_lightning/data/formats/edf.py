@@ -1,6 +1,6 @@
 """This module reads EDF, EDF+ and BioSemi's BDF files.
 
-The markers are the annotations and the codes of a stim channel.
+The event markers come from the file's annotations and from the codes in its trigger channel.
 """
 
 import re

@@ -1,4 +1,4 @@
-"""This module converts a Raw or Epochs object from one of MNE's readers to a `Content`."""
+"""This module converts MNE's Raw or Epochs to a `Content`, this package's form of a recording."""
 
 import re
 import warnings
@@ -37,7 +37,10 @@ _NEUROMAG_SUM_CHANNELS = ("STI 014", "STI101")
 
 
 class MarkerOutsideNote(str):
-    """A note that MNE found markers outside the signal. A reader that knows why may remove it."""
+    """A note for the user that MNE found event markers outside the time span of the EEG.
+
+    A file reader that knows the reason may remove this note.
+    """
 
 
 def in_volts(data: Any) -> Units:

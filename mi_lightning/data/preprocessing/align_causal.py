@@ -1,6 +1,6 @@
-"""The `align_causal` step whitens a session by its trials so far, so it also works live.
+"""The `align_causal` preprocessing whitens EEG without using later trials, so it also works live.
 
-The running mean that it whitens by is in `running_reference.py`.
+It whitens by the running mean of the session's covariances, which `running_reference.py` computes.
 """
 
 from typing import Any
@@ -93,10 +93,10 @@ class AlignCausal(Step):
 
 
 class SessionAligner(Step):
-    """Applies `AlignCausal` to one session whose trials arrive one or a few at a time.
+    """Whitens an EEG session's trials as they arrive, each by the covariance of the trials so far.
 
     Args:
-        step: The fitted step.
+        step: The fitted `AlignCausal` preprocessing step.
     """
 
     def __init__(self, step: AlignCausal) -> None:

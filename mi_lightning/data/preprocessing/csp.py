@@ -1,4 +1,4 @@
-"""Compute common spatial patterns (CSP), for the `csp` step and for the classical models."""
+"""Compute common spatial patterns (CSP), for preprocessing and for models such as CSP with LDA."""
 
 import numpy as np
 from scipy.linalg import eigh

@@ -1,4 +1,4 @@
-"""The `lowpass` step removes fast activity, such as much of the noise from muscles."""
+"""The `lowpass` preprocessing step removes high frequencies, such as much of the muscle noise."""
 
 from mi_lightning.config.section import Positive
 from mi_lightning.data.preprocessing.filters import Filter, Order, butterworth

@@ -1,4 +1,4 @@
-"""The `notch` step removes the interference from power lines."""
+"""The `notch` preprocessing step removes the interference from power lines."""
 
 from scipy import signal as dsp
 

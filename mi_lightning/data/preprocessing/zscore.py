@@ -1,4 +1,4 @@
-"""The `zscore` step standardises each channel with the statistics of the training trials."""
+"""The `zscore` preprocessing standardises each channel with the training trials' statistics."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Implement `protocol=cross_session`: for each subject, some sessions train and others test."""
+"""Split each subject's EEG sessions into training and test sessions (`protocol=cross_session`)."""
 
 from collections.abc import Iterator
 

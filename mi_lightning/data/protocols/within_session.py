@@ -1,4 +1,4 @@
-"""Implement `protocol=within_session`, which trains and tests on parts of the same session.
+"""Split each EEG session into training and test trials (`protocol=within_session`).
 
 With `pool_sessions`, as in `protocol=within_subject`, all of a subject's sessions count as one.
 """

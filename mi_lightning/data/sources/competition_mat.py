@@ -1,4 +1,4 @@
-"""Read BCI Competition IV 2a and 2b from MAT files whose trials are already cut.
+"""Read BCI Competition IV data sets 2a and 2b from MAT files that are already cut into trials.
 
 Each file holds one session, in the variables `data` (time, channel, trial) and `label`.
 """
@@ -19,7 +19,7 @@ from mi_lightning.errors import UserError, format_list
 
 
 class _SessionFile(NamedTuple):
-    """One session's file. `is_evaluation` is true for the competition's test files."""
+    """The MAT file of one BCI Competition IV session. `is_evaluation` marks a test session."""
 
     subject: int
     session: int

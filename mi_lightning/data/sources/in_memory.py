@@ -1,4 +1,4 @@
-"""Turn the data that is passed to `mi.run(data=...)` into a file that `data=files` can load.
+"""Write the EEG that a user passes to `mi.run(data=...)` to a file, which is loaded like any other.
 
 A file is needed because workers, `--resume` and `audit` read the data again in other processes.
 """

@@ -1,4 +1,4 @@
-"""Read public data sets through MOABB's loaders. Filtering and cutting are left to this package.
+"""Read public EEG data sets with MOABB. mi-lightning, not MOABB, filters them and cuts the trials.
 
 The other `moabb_*` modules support this one:
 

@@ -13,7 +13,7 @@ from typing import Any
 
 
 class FileLog:
-    """A record of what happened to the files under some folders during one call of a loader.
+    """A record of the files that one call of a MOABB loader created or read in the watched folders.
 
     Args:
         folders: The folders to watch. Files anywhere else are ignored.

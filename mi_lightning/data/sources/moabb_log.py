@@ -21,7 +21,7 @@ _HARMLESS_WARNINGS = re.compile(
 
 
 class _WarningCollector(logging.Handler):
-    """A logging handler that stores MOABB's warnings in `messages`, but raises serious ones."""
+    """A log handler that collects MOABB's warnings, and raises the serious ones as errors."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)

@@ -1,4 +1,4 @@
-"""Check, before any download, that a MOABB loader has the package and program that it needs."""
+"""Check, before any download, that the software needed to load a MOABB data set is installed."""
 
 import shutil
 from collections.abc import Iterable

@@ -1,7 +1,8 @@
-"""Keeps finished fits on disk by their keys, so that later runs can reuse them.
+"""Keeps trained models on disk, each under a hash of its inputs, so that later runs reuse them.
 
-The store is a cache: any part of it may be deleted at any time. Each entry is one zip file. An
-entry appears whole or not at all, and its checksums reveal any damage.
+One training is called a fit, and its hash is called its key. This store is a cache: any part of it
+may be deleted at any time. Each entry is one zip file. An entry appears whole or not at all, and
+its checksums reveal any damage.
 """
 
 import logging

@@ -1,4 +1,4 @@
-"""Decides which device a fit runs on, and how many fits can share a GPU."""
+"""Decides which device (CPU or GPU) trains a model, and how many trainings can share a GPU."""
 
 import os
 import re

@@ -1,7 +1,7 @@
-"""Records in a winner's config which trials its search saw.
+"""Records which EEG trials a hyperparameter search used, in the config of its best settings.
 
-A later run with that config can then tell whether it tests the same trials, which would make its
-score optimistic. Trials are recognised by their fingerprints (see `data/fingerprints.py`).
+A later run with that config can then tell whether it tests on the same trials, which would make its
+score too high. Trials are recognised by hashes of their samples (see `data/fingerprints.py`).
 """
 
 from base64 import b64decode, b64encode

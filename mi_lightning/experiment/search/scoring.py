@@ -1,4 +1,4 @@
-"""Scores one choice of settings on validation trials, and reports progress to Optuna's pruner."""
+"""Scores one set of hyperparameters on validation data, and lets Optuna stop a poor set early."""
 
 import time
 from collections.abc import Callable
@@ -29,16 +29,17 @@ from mi_lightning.training.fold import using_threads
 
 @dataclass
 class Scorer:
-    """Obtains and scores the fits of one search trial.
+    """Trains and scores the models for one set of settings that a hyperparameter search tries.
 
-    The scores of a cached fit are reported to Optuna as if the fit were being trained. The cache
-    therefore does not change which search trials Optuna prunes, or which settings it tries.
+    Such a set of settings is a "search trial", and one training of one model is a "fit". The scores
+    of a cached fit are reported to Optuna as if the fit were being trained. The cache therefore
+    does not change which search trials Optuna prunes (stops early), or which settings it tries.
 
     Attributes:
         metric: The validation metric: "accuracy" or "loss".
         workspace: The folder for this search trial's fits.
-        report: A function that receives an interim score and its step. It raises `TrialPruned` to
-            stop the search trial.
+        report: A function that receives an interim score, with its epoch or the number of fits so
+            far. It raises `TrialPruned` to stop the search trial.
         records: The records of the fits so far, from which the trial's cost is computed.
     """
 

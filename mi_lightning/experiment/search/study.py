@@ -1,4 +1,4 @@
-"""Opens the storage of Optuna's studies, and answers questions about their trials."""
+"""Opens Optuna's records of hyperparameter searches, and looks up the settings that they tried."""
 
 import hashlib
 import os
@@ -19,7 +19,7 @@ FINISHED_STATES = (TrialState.COMPLETE, TrialState.PRUNED)  # These count toward
 
 
 class _Journal(JournalFileBackend):
-    """Optuna's journal file, made safe against killed workers and full disks."""
+    """Optuna's log file of a search, protected against killed processes and full disks."""
 
     def __init__(self, path: Path) -> None:
         # A killed worker would never release Optuna's own lock. The system releases a FileLock.

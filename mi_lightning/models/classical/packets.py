@@ -1,4 +1,4 @@
-"""This module computes the power of Daubechies-4 wavelet packets, and finds their best basis.
+"""This module computes the power of Daubechies-4 wavelet packets, and chooses which ones to use.
 
 A wavelet packet tree splits a signal into a low and a high half of its frequencies, and then splits
 each half again. Level 0 is the whole signal, and level L has 2 ** L packets of equal bandwidth. A

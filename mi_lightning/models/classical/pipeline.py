@@ -1,4 +1,4 @@
-"""This module defines a fitted classical model, and converts it to and from plain stored values."""
+"""This module defines a trained non-neural model, such as CSP with LDA, and how it is saved."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class Reduction:
-    """The fitted steps between the features and the classifier: select, clip, scale and project.
+    """Prepares features for a classifier: selects, clips and scales them, and may apply PCA.
 
     Attributes:
         columns: The indices of the features to keep.
@@ -39,7 +39,9 @@ class Reduction:
 
 @dataclass(frozen=True)
 class FittedClassicalModel:
-    """A fitted classical model, as it is stored in a `Decoder`.
+    """A trained model that is not a neural network: hand-designed features and a classifier.
+
+    A `Decoder` stores such a model in this form.
 
     Attributes:
         n_chans: The number of channels in a preprocessed trial.

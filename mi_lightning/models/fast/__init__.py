@@ -1,4 +1,4 @@
-"""This package computes the same results as the layers in `layers/`, but faster.
+"""This package holds faster ways to compute the neural network layers in `models/layers/`.
 
 A layer as its paper defines it is called "literal". A "fast path" is another way to compute that
 layer from the same weights. The outputs, gradients and running statistics agree to rounding error.

@@ -1,9 +1,9 @@
-"""This module computes a convolution along time by the method that is fastest for its shape.
+"""This module computes a convolution along time, by the fastest method for the kernel's shape.
 
 On a CPU, torch multiplies matrices much faster than it convolves. So three kinds of convolution
 are rewritten as matrix products, and all others are left to torch:
 
-- A kernel of one tap only mixes the maps, which is already a matrix product.
+- A kernel of length 1 only mixes the feature maps, which is already a matrix product.
 - A depthwise convolution, which filters each map by itself, is a product with a band matrix.
 - A long kernel that connects all maps is applied in the frequency domain, by `block_dft.py`.
 """
@@ -111,7 +111,10 @@ def _depthwise_conv(x: Tensor, weight: Tensor, sides: tuple[int, int]) -> Tensor
 
 
 class _BandedProduct(torch.autograd.Function):
-    """Multiplies blocks of samples by a band matrix that is given as its upper and lower half."""
+    """Computes a convolution along time by multiplying blocks of samples by a banded matrix.
+
+    The matrix is given in two halves: `upper` multiplies a block, and `lower` the next block.
+    """
 
     @staticmethod
     def forward(ctx: Any, blocks: Tensor, upper: Tensor, lower: Tensor) -> Tensor:

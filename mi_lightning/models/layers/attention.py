@@ -62,7 +62,7 @@ class SelfAttention(Attention):
     """Applies multi-head scaled dot-product attention (Vaswani et al. 2017).
 
     Args:
-        width: The number of features at each step.
+        width: The number of features at each time step.
         heads: The number of attention heads.
         size: The length of each head's queries, keys and values.
         dropout: The dropout rate of the attention weights.
@@ -125,7 +125,7 @@ class SelfAttention(Attention):
 
 
 class AdditiveAttention(Attention):
-    """Reduces several items, such as time steps, to their mean under learned weights.
+    """Averages several vectors (items), such as time steps, with learned weights.
 
     An item's score is `v @ tanh(W @ item + context)`, where `v` and `W` are learned. The weights
     are the softmax of the scores (Bahdanau et al. 2015).
@@ -133,7 +133,8 @@ class AdditiveAttention(Attention):
     Args:
         width: The number of features of each item.
         query: Whether to learn a query vector, whose projection is then the context.
-        axis: What the items are, for `record`: "time", "feature" or "electrode".
+        axis: What the items are: "time", "feature" or "electrode". The attention weights are
+            recorded under this name.
     """
 
     UNITS = 64  # the size of the hidden layer that scores an item

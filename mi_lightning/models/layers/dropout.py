@@ -7,7 +7,7 @@ from mi_lightning.models.fast.switch import standard_ops_only
 
 
 class Dropout(nn.Dropout):
-    """Works as `nn.Dropout` does, but draws its mask from fewer random bits on a CPU."""
+    """A dropout layer like `nn.Dropout`, but faster on a CPU because it needs fewer random bits."""
 
     def forward(self, x: Tensor) -> Tensor:
         """In training, set random elements of `x` to zero and scale the others up to compensate."""

@@ -1,4 +1,4 @@
-"""This module provides the attention over electrodes of Chen et al. 2025, equations 40 and 41."""
+"""Provides an attention layer that weighs EEG electrodes (Chen et al. 2025, equations 40, 41)."""
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,11 +8,11 @@ from mi_lightning.models.layers.stem import Stem
 
 
 class ElectrodeAttentionStem(Stem):
-    """A `Stem` that gives each electrode an attention weight, which differs from trial to trial.
+    """A network's first convolutions (its `Stem`), with attention that weighs electrodes per trial.
 
     The spatial convolution is a sum with one term for each electrode. Attention scores an electrode
-    by the root mean square of that electrode's term in each map. Each term is then multiplied by
-    its electrode's attention weight.
+    by the root mean square of that electrode's term in each feature map. Each term is then
+    multiplied by its electrode's attention weight.
 
     The weights depend on the filtered signals, so this stem cannot save time by mixing the channels
     before filtering, as `Stem` does. The arguments are the same as for `Stem`.

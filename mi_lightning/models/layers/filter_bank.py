@@ -7,7 +7,7 @@ from mi_lightning.models.fast.switch import use_literal_input_layers
 
 
 class FilterBank(nn.Module):
-    """Filters each channel along time, and then mixes all filters and channels into maps.
+    """Filters each EEG channel along time, and then mixes all filtered signals into feature maps.
 
     Args:
         n_chans: The number of channels.

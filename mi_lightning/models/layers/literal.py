@@ -1,4 +1,4 @@
-"""This module is the public import path of `literal_layers`, which turns the fast paths off."""
+"""Exports `literal_layers`, which makes networks use plain torch layers, not faster versions."""
 
 from mi_lightning.models.fast.switch import literal_layers
 

@@ -12,7 +12,7 @@ class Stem(nn.Module):
     """Applies a temporal convolution, batch norm and a depthwise spatial convolution.
 
     Every channel passes through every temporal filter. For each temporal filter, `multiplier`
-    spatial filters then mix the channels, and each of them gives one map.
+    spatial filters then mix the channels, and each of them gives one feature map.
 
     Args:
         n_chans: The number of channels.

@@ -14,14 +14,14 @@ TCN_DEPTH_LIMIT = Field(le=12)
 class TCN(nn.Sequential):
     """A stack of residual blocks of causal convolutions, whose dilation doubles with each block.
 
-    It maps (batch, copies x width, step) to (batch, copies x filters, step). "Causal" means that an
-    output step depends only on the same and earlier input steps.
+    It maps (batch, copies x width, time step) to (batch, copies x filters, time step). "Causal"
+    means that an output step depends only on the same and earlier input steps.
 
     Args:
-        width: The number of input maps.
+        width: The number of input feature maps.
         filters: The number of maps in each block's output.
         depth: The number of blocks.
-        kernel: The number of taps in each convolution.
+        kernel: The length of each convolution's kernel, in time steps.
         dropout: The dropout rate after each convolution.
         copies: The number of independent TCNs to run at once. Their maps are concatenated along the
             map axis.

@@ -1,4 +1,5 @@
-"""This package holds the augmentations, one in each file.
+"""This package holds the data augmentations (random changes to training trials), one per file.
 
-Each one changes a whole training batch on the device. They run in the order of their `order`.
+Each one changes a whole training batch, on the CPU or GPU that trains the network. Their `order`
+attributes decide which runs first.
 """

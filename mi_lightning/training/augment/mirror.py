@@ -1,4 +1,4 @@
-"""This module holds the `mirror` augmentation, which swaps the two hemispheres."""
+"""This module holds the `mirror` augmentation, which swaps the left and right EEG channels."""
 
 import re
 from collections.abc import Sequence

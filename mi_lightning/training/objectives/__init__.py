@@ -1,4 +1,4 @@
-"""This package holds the objectives: losses that `EEGModule` adds to the cross-entropy."""
+"""This package holds the objectives: extra losses that training adds to the cross-entropy."""
 
 from mi_lightning.training.objectives.objective import Objective, Term
 

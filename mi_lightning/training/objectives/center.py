@@ -1,4 +1,4 @@
-"""This module holds the `center` objective, which makes each class's features compact."""
+"""This module holds the `center` loss, which pulls the features of same-class trials together."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,7 @@
-"""This module holds the `domain` objective, for domain-adversarial training."""
+"""This module holds the `domain` loss, which makes features alike across subjects or sessions.
+
+The method is known as domain-adversarial training.
+"""
 
 from math import tanh
 from typing import Any, Literal

@@ -1,4 +1,7 @@
-"""This module builds recordings from a file's variables, with all that the file says about them."""
+"""This module builds EEG recordings from the named arrays in a MAT, NumPy or HDF5 file.
+
+Each recording gets the channel names, sampling rate, unit and labels that the file holds.
+"""
 
 import re
 import shlex

@@ -1,4 +1,4 @@
-"""This module reads each sample's time from a variable, and measures the sampling rate from it."""
+"""This module reads the samples' times from an array in a file, and derives the sampling rate."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""This module builds recordings, continuous or cut into trials, from a parsed table."""
+"""This module builds EEG recordings, continuous or cut into trials, from a table such as a CSV."""
 
 import re
 from bisect import bisect

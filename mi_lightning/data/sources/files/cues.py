@@ -1,4 +1,4 @@
-"""This module gives a recording its cues, from its markers or from its file's name."""
+"""This module finds each trial's cue (time and class) from event markers or the file's name."""
 
 import re
 from collections import Counter

@@ -1,4 +1,4 @@
-"""This module finds the recordings under `data.path`, with their subjects, sessions and runs.
+"""This module finds the EEG files under `data.path`, and each one's subject, session and EEG run.
 
 The subjects, sessions and runs come from `data.pattern`, a table that lists the files, BIDS names,
 folder names or file names, in that order of priority.
@@ -52,14 +52,15 @@ _IDS_IN_FILE_NAME = [
 
 @dataclass(frozen=True)
 class RecordingFile:
-    """A file to read, with what its name and its folder say about it.
+    """An EEG file to read, with the subject, session and other facts that its path gives.
 
     Attributes:
         path: The file.
         name: Its path relative to `data.path`, with forward slashes. Messages use this name.
-        ids: Its subject, session and run, and its label if the pattern or a manifest gives one.
+        ids: Its subject, session and EEG run. Its label is included if `data.pattern` or a manifest
+            (a table that lists the files) gives one.
         official_test: Whether its name marks it as test data.
-        sidecars: The files that describe it, by role.
+        sidecars: The files that describe it, by what they hold, such as events or labels.
     """
 
     path: Path

@@ -1,4 +1,4 @@
-"""This module finds a recording's labels in a file whose name does not say that it has labels.
+"""This module finds a recording's labels in a separate file that is not named like a label file.
 
 The user may set `data.label_file` to that file. For a MAT recording, the label file may also be
 found by trying the other MAT files in the folder.

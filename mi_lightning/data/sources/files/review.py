@@ -1,4 +1,8 @@
-"""This module has the checks that need all files: unmatched markers, unused keys and pooling."""
+"""This module has the checks that can be made only by looking at all the EEG files together.
+
+They find markers that match no class, settings that had no effect, and files whose trials are
+combined although the user may want them separate.
+"""
 
 import re
 from collections import Counter

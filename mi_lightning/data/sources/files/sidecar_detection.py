@@ -1,6 +1,6 @@
-"""This module pairs recordings with their sidecars by the files' names.
+"""This module uses file names to pair each recording with its files of events, labels or channels.
 
-A sidecar is a file that describes a recording, such as a table of its events, labels or channels.
+Such a file, which describes a recording, is called a sidecar.
 """
 
 import re
@@ -33,7 +33,10 @@ _SIDECAR_FORMATS = ("text", "xlsx", "mat", "npy")
 
 
 class _NameKey(NamedTuple):
-    """What a recording and its sidecars share: a folder, and the words other than their roles."""
+    """The parts of a path that an EEG file shares with its files of labels, events or channels.
+
+    They are the folder, and the words of the name other than those such as `data` and `labels`.
+    """
 
     folder: str
     words: tuple[str, ...]

@@ -1,4 +1,4 @@
-"""This module adds to a recording the events, labels and channels that its sidecar files hold."""
+"""This module adds events, labels and channels to a recording from separate files (sidecars)."""
 
 import re
 from itertools import product

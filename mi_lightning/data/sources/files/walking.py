@@ -1,4 +1,4 @@
-"""This module lists the files under `data.path` that are recordings, and notes those left out."""
+"""This module lists the EEG files under `data.path`, and tells the user which files it skipped."""
 
 import os
 import re
