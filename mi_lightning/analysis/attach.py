@@ -1,4 +1,4 @@
-"""Attaches a report's files to its run in MLflow."""
+"""Uploads a report's files to MLflow, as artifacts of the training run that the report is about."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Finds finished runs from their folders, or from their MLflow ids and names."""
+"""Finds finished training runs from their folders, or from their MLflow ids and names."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -104,7 +104,7 @@ def _why_no_scores(folder: Path) -> str | None:
 
 
 class _MlflowLookup:
-    """Looks up runs in an MLflow store. It connects only when a lookup is needed."""
+    """Looks up training runs in MLflow's database or server, and connects only when it must."""
 
     def __init__(self, uri: str, downloads: Path) -> None:
         self.uri, self.downloads = uri, downloads

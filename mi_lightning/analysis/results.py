@@ -1,4 +1,4 @@
-"""Reads one run's test results, with seeds and folds averaged within each subject."""
+"""Reads a training run's test results, and averages each subject's scores over seeds and folds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ RocCurve = tuple[np.ndarray, float]
 
 @dataclass(eq=False)
 class Result:
-    """A finished run's test results, in the forms that tables and figures need.
+    """A finished training run's test results, in the forms that tables and figures need.
 
     Attributes:
         run: The run folder that the results are read from.

@@ -1,4 +1,4 @@
-"""This module is the `list` command, which shows the choices of each config group."""
+"""This module is the `list` command, which shows the options for the model, the data and so on."""
 
 from collections.abc import Mapping
 from typing import Annotated

@@ -1,8 +1,8 @@
-"""This module finds the built-in classes by reading their source, without importing them.
+"""This module finds the built-in Python classes, such as the models, without importing them.
 
-So listing the choices, or reporting a mistyped key, does not wait for torch. A file in one of
-`PACKAGES` is a choice if it defines a subclass that is named after the file. For example,
-`cnn_lstm_attention.py` defines `CNNLSTMAttention`.
+It reads their source code instead, so listing the choices, or reporting a mistyped key, does not
+wait for torch. A file in one of `PACKAGES` is a choice if it defines a subclass that is named after
+the file. For example, `cnn_lstm_attention.py` defines `CNNLSTMAttention`.
 """
 
 import ast
@@ -34,7 +34,7 @@ SUPPLIED = ("n_chans", "n_times", "n_outputs", "sfreq", "n_features", "ch_names"
 
 @dataclass(frozen=True)
 class ClassSource:
-    """A class as its source file describes it, read without importing the file.
+    """A description of a Python class, read from its source code without importing the file.
 
     Attributes:
         file: The Python file that defines the class.

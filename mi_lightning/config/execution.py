@@ -1,4 +1,4 @@
-"""This module defines the `launcher`, `tracking` and `sweep` keys.
+"""This module defines the config sections `launcher`, `tracking` and `sweep`.
 
 They say where fits run, where results are recorded, and how settings are searched.
 """
@@ -11,7 +11,10 @@ from mi_lightning.config.section import Count, Name, NonNegativeInt, Positive, S
 
 
 class Local(Section):
-    """The launcher that trains several fits side by side on this machine."""
+    """The launcher that trains several fits side by side on this machine.
+
+    A launcher starts the fits, and a fit is one training of one model.
+    """
 
     name: Literal["local"]
     """The kind of launcher. `launcher=local` sets it."""
@@ -26,7 +29,11 @@ class Local(Section):
 
 
 class Slurm(Section):
-    """The launcher that submits fits or search trials to a Slurm cluster, as a job array."""
+    """The launcher that submits fits or search trials to a Slurm cluster, as a job array.
+
+    A launcher starts the fits, and a fit is one training of one model. A search trial scores one
+    choice of hyperparameters.
+    """
 
     name: Literal["slurm"]
     """The kind of launcher. `launcher=slurm` sets it."""
@@ -55,7 +62,7 @@ Launcher = Annotated[Local | Slurm, Field(discriminator="name")]
 
 
 class Tracking(Section):
-    """Where a run is recorded in MLflow."""
+    """The settings that say where MLflow records a training run."""
 
     uri: Name | None = None
     """The MLflow store: a server, a database URL, or a folder for an `mlflow.db`. Null is
@@ -65,7 +72,10 @@ class Tracking(Section):
 
 
 class Range(Section):
-    """A range of numbers in `sweep.space`. Only integers are tried if both ends are integers."""
+    """The range of numbers that a hyperparameter search may try for one setting.
+
+    It is written in `sweep.space`. Only integers are tried if both ends are integers.
+    """
 
     low: int | float
     """The smallest value to try."""
@@ -95,7 +105,10 @@ class Range(Section):
 
 
 class Sweep(Section):
-    """A search for settings (`space`) or an ablation table (`rows`), for `mi-lightning sweep`."""
+    """The settings of `mi-lightning sweep`, which runs a hyperparameter search or an ablation.
+
+    `space` defines a search, and `rows` defines an ablation table.
+    """
 
     space: dict[str, Any] = Field(default_factory=dict)
     """The config keys to search. Each has a list of values, or a range with `low` and `high`."""

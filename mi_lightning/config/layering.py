@@ -1,4 +1,4 @@
-"""This module turns one source of settings, a file or the command line, into a `Layer`.
+"""This module reads the settings of one config file, or of the command line, into a `Layer`.
 
 `compose.py` then lays several layers over each other.
 """
@@ -36,7 +36,7 @@ _GROUPS_CHOSEN_BY_NAME = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 @dataclass
 class Layer:
-    """The settings from one file, one recipe or the command line.
+    """The settings from one place: a file, the command line or a recipe (a named set of settings).
 
     Attributes:
         choices: The choice in each group, such as `{"model": "eegnet"}`.

@@ -1,4 +1,4 @@
-"""This module supports commands that depend on an earlier version of a recipe."""
+"""This module keeps old commands working after a recipe (a named set of settings) has changed."""
 
 import logging
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""This module defines the `data` keys that every source has, and the types of their values."""
+"""This module defines the `data.*` settings that all kinds of data set share, and their types."""
 
 from pathlib import Path
 from typing import Annotated, Literal, Self
@@ -33,7 +33,7 @@ Seconds = Annotated[float, Field(gt=0, le=1_000_000)]
 
 
 class Selection(Section):
-    """The keys of every source of data: which signal to keep, and how to cut it into trials."""
+    """The settings that every data set has: which signal to keep and how to cut it into trials."""
 
     subjects: DistinctList[Name] | None = None
     """The subjects to keep; `1` also finds `01` and `S001`. Null keeps all of them."""

@@ -1,4 +1,4 @@
-"""Warn when a session's classes are too unbalanced for a decoder that adapts to that session."""
+"""Warn if a decoder adapts to a session that has far more trials of some classes than of others."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Detect damage to an entry of the trial cache, without reading all of it on every load."""
+"""Detect damage to EEG trials that are cached on disk, without reading them all on every load."""
 
 import json
 import os

@@ -34,7 +34,9 @@ _LONG_BLOCK_RATIO = 3  # A label that lasts this many times as long as its trial
 
 @dataclass(frozen=True)
 class CutRecording:
-    """The trials of one recording. With `data.window`, every window counts as a trial.
+    """The trials that were cut from one EEG recording.
+
+    If `data.window` cuts trials into shorter windows, every window counts as a trial.
 
     Attributes:
         x: The filtered EEG in microvolts, as float32 (trial, channel, time).

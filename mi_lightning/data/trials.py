@@ -1,4 +1,4 @@
-"""Define the two forms in which EEG is held.
+"""Define the two containers of EEG data: `Recording` (as it was read) and `Trials` (cut).
 
 A `Recording` is one signal with its cues, as a source reads it. `Trials` holds the trials that were
 cut from all the recordings of a data set.
@@ -48,7 +48,7 @@ class Cue(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Recording:
-    """One EEG signal with its cues, as a source yields it.
+    """One EEG signal with its cues, as it was read from a data set, before any preprocessing.
 
     Attributes:
         origin: The recording's name in messages, such as its file's name.

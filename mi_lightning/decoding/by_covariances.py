@@ -1,4 +1,4 @@
-"""This module is a fast way to test a classical decoder that only needs covariances.
+"""This module quickly decodes test trials if a non-neural decoder needs only their covariances.
 
 The folds of a run share the trials' covariances, so the trials are not filtered again for each.
 """

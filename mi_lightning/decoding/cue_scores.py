@@ -1,4 +1,7 @@
-"""This module scores a stream's commands against the cues. docs/online.md defines the scores."""
+"""This module scores a live decoder's BCI commands against the cues that the subject was given.
+
+docs/online.md defines the scores.
+"""
 
 from array import array
 from collections.abc import Sequence
@@ -41,7 +44,9 @@ class Period(NamedTuple):
 
 @dataclass
 class Counts:
-    """The cues and commands in a stretch of signal. Two `Counts` can be added with `+`.
+    """How many cues, and right and wrong BCI commands, there were in a stretch of live EEG.
+
+    Two `Counts` can be added with `+`.
 
     Attributes:
         cues: The number of cues that asked for a command.
@@ -99,7 +104,7 @@ class Counts:
 
 
 class _CueTimeline(NamedTuple):
-    """How the decisions of a stream line up with its cues.
+    """Which cue each prediction of a live decoder belongs to.
 
     Attributes:
         cue_of: For each decision, the index of the cue that it can answer, or `_NONE`.
@@ -120,7 +125,7 @@ def _ratio(count: float, total: float) -> float | None:
 
 
 class Trace:
-    """A record of a stream's probabilities and cues, on which any threshold can be tried later.
+    """A log of a live decoder's probabilities and the cues, for trying decision thresholds later.
 
     Add all decisions and cues before reading any result, because the results are cached.
 

@@ -25,7 +25,7 @@ _TIMED_CALLS = 20
 
 @dataclass(frozen=True)
 class Measurement:
-    """The size, speed and results of one exported graph.
+    """The file size, speed and predictions of a decoder that was exported to ONNX.
 
     Attributes:
         precision: "fp32", "fp16" or "int8".

@@ -36,7 +36,7 @@ _IDENTITY_SECTION = np.array([[1.0, 0, 0, 1, 0, 0]])
 
 
 class Chunk(NamedTuple):
-    """The samples that have arrived since the last chunk. An empty chunk means no signal.
+    """The live EEG samples that have newly arrived. A chunk with no samples means no signal.
 
     Attributes:
         samples: The signal (channel, time) in microvolts, in the decoder's order of channels.
@@ -52,7 +52,7 @@ class Chunk(NamedTuple):
 
 
 class Decision(NamedTuple):
-    """The result of decoding one window of a stream.
+    """The result of decoding one time window of live EEG: a BCI command, or why there is none.
 
     Attributes:
         time: The time of the newest sample, in seconds.
@@ -165,7 +165,7 @@ def _check_signal_level(first_samples: np.ndarray, decoder: Decoder) -> np.ndarr
 
 
 class LiveSession:
-    """A decoder's state for one live session. It is kept across gaps in the signal.
+    """What a decoder has adapted to in one live EEG session. It is kept across gaps in the signal.
 
     Args:
         decoder: The decoder. Its `align_causal` step and its `adapt` correction start afresh.
@@ -198,7 +198,7 @@ Sessions = dict[tuple[str, ...], LiveSession]
 
 
 class SlidingWindow:
-    """Filter an unbroken stretch of live signal, and decode its newest window at every step.
+    """Filter live EEG that has no gaps, and decode its newest time window at regular intervals.
 
     Args:
         decoder: The decoder to run.

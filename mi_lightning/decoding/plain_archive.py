@@ -1,4 +1,4 @@
-"""This module writes and reads torch's file format without torch, for plain values and arrays.
+"""This module writes and reads plain values and arrays in `torch.save`'s format, without torch.
 
 torch is avoided because importing it takes as long as a dozen classical fits.
 `torch.load(weights_only=True)` opens these files, and gives a tensor for each array. The files also

@@ -1,4 +1,6 @@
-"""Obtains the fits that one or more runs need.
+"""Gets the trained models that training runs need, from a cache or by having workers train them.
+
+A fit is one training of one model, and the store is the cache of finished fits.
 
 A fit that is in the store is copied from there. Every other fit becomes a task for a launcher.
 """
@@ -27,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class Dispatcher:
-    """Send the fits of several runs to workers, and finish each run when its fits are done.
+    """Send models to workers for training, and finish each training run when its models are done.
 
     Args:
         jobs: The runs to complete. Call `find_unfinished_fits` on each job first.

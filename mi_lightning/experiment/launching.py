@@ -1,4 +1,8 @@
-"""Opens the launcher that a command's tasks need, and keeps it open between a grid's runs."""
+"""Starts the workers that train a command's models, and reuses them between training runs.
+
+A launcher is the object that gives tasks to the workers. It stays open between the runs of a grid,
+which has one run for each combination of settings.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -12,7 +16,9 @@ from mi_lightning.experiment.plan import Plan
 
 
 class LauncherManager:
-    """Keep at most one launcher open, and replace it only if tasks need different workers.
+    """Keep at most one launcher (the object that runs training tasks) open, and reuse it.
+
+    The launcher is replaced only if the tasks need different workers.
 
     Args:
         folder: The folder of the run or the grid. Slurm's logs are written inside it.

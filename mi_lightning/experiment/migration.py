@@ -1,4 +1,4 @@
-"""Converts a run folder of format 1 to the current format when the run is resumed.
+"""Converts a training run's folder from the old layout (format 1) when the run is resumed.
 
 Format 1 kept pre-trainings in `pretraining/`, and a search trial's fits in `unfinished-trials/`.
 The current format keeps both in `fits/`. The old fits have no key, so they serve their own run but

@@ -1,4 +1,7 @@
-"""Loads, splits and checks a config before its run folder is made, so that errors come early."""
+"""Loads and splits the data and checks the config before training, so that errors come early.
+
+All this happens before the run's folder is made.
+"""
 
 import subprocess
 from collections.abc import Iterable
@@ -49,7 +52,7 @@ _LIBRARIES = (
 
 @dataclass(frozen=True)
 class Plan:
-    """A config that has passed every check, with its trials and folds.
+    """Everything that a training run needs to start: a checked config, the trials and the folds.
 
     Attributes:
         config: The config. If the run starts from a saved decoder or from other data sets, the

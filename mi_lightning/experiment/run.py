@@ -1,4 +1,4 @@
-"""Starts a new run: plans its config, creates its folder and executes it."""
+"""Starts a new training run: checks its config, creates its folder, and trains and tests."""
 
 import re
 import shutil

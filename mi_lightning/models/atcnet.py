@@ -33,6 +33,7 @@ class ATCNet(Network):
         head       (batch, n_outputs)
 
         Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
+        `front` is the two convolutional blocks, and a step is a time step of their output.
         A window's `length` is steps - windows + 1.
 
     Args:
@@ -148,7 +149,7 @@ class ATCNet(Network):
 
 
 class _MeanOfHeads(nn.Linear):
-    """Applies a separate linear head to each window's features, and averages their logits."""
+    """Classifies each time window with its own linear layer, and averages the windows' logits."""
 
     def __init__(self, width: int, n_outputs: int, windows: int) -> None:
         super().__init__(width, windows * n_outputs)

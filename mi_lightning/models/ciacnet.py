@@ -1,4 +1,4 @@
-"""This module defines CIACNet, which joins two convolutional branches, attention and a TCN."""
+"""This module defines CIACNet: two CNN branches, attention and a temporal convolutional network."""
 
 from typing import Annotated, Literal
 
@@ -32,6 +32,7 @@ class CIACNet(Network):
         head               (batch, n_outputs)
 
         Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
+        `front` is the two convolutional blocks, and a step is a time step of their output.
 
     Args:
         n_chans: The number of channels in a trial.
@@ -121,7 +122,7 @@ class CIACNet(Network):
 
 
 class _SelfAttentionOnMaps(nn.Module):
-    """Applies self-attention over the steps of feature maps, with a skip connection."""
+    """Applies self-attention along time to a convolution's output, with a skip connection."""
 
     def __init__(self, width: int, heads: int, dropout: float) -> None:
         super().__init__()

@@ -23,6 +23,7 @@ class CLTNet(Network):
         head           (batch, n_outputs)
 
         Here, `width` is filters x multiplier, and `steps` is about n_times / (pool x second_pool).
+        `front` is the two convolutional blocks, and a step is a time step of their output.
 
     Args:
         n_chans: The number of channels in a trial.

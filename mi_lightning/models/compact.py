@@ -1,4 +1,4 @@
-"""This module defines a small convolutional network that suits any high sampling rate."""
+"""This module defines a small CNN that first lowers the sampling rate of the EEG."""
 
 from torch import Tensor, nn
 

@@ -1,4 +1,4 @@
-"""This module defines a small ShallowConvNet that suits any high sampling rate."""
+"""This module defines a small ShallowConvNet that first lowers the sampling rate of the EEG."""
 
 from torch import Tensor
 

@@ -151,7 +151,7 @@ class SVMAttention(Network):
 
 
 class MarginAttention(Attention):
-    """Reduces a sequence to a weighted mean that favours the steps with a large SVM margin.
+    """Averages a sequence over time, with more weight where an SVM is sure of the class.
 
     A linear SVM has one plane for each class, which separates that class from the others. A step's
     margin is its highest score among these planes. The margin is added to the attention score that
@@ -229,7 +229,7 @@ class _CNN(nn.Module):
 
     Args:
         n_chans: The number of channels.
-        widths: The number of maps in each layer.
+        widths: The number of feature maps (convolution outputs) in each layer.
         kernel: The length of each kernel along time.
         height: The number of electrodes that each kernel spans, with the trial as an image.
             With None, the electrodes are the input maps.

@@ -1,4 +1,7 @@
-"""Computes what a decoder would score without reading the signal, and whether a run does better."""
+"""Computes the chance level of accuracy, and tests whether a training run's score is above it.
+
+The chance level is what a decoder would score without reading the signal.
+"""
 
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -17,7 +20,7 @@ ALPHA = 0.05  # the significance level of the test against guessing
 
 @dataclass(frozen=True)
 class Chance:
-    """How a run compares with chance, as `summary.json` records it.
+    """How a training run's accuracy compares with chance level, as `summary.json` records it.
 
     Attributes:
         accuracy: The accuracy of always answering with a subject's commonest class, averaged over

@@ -1,4 +1,6 @@
-"""Names runs in MLflow, whose table and chart legends cut a long name off.
+"""Chooses the names of training runs in MLflow, so that they differ even when shown cut short.
+
+MLflow's table and chart legends cut a long name off.
 
 The words that distinguish a run from similar runs come first. The run's own name and its folder's
 name do not change.

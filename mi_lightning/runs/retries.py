@@ -1,4 +1,4 @@
-"""Sends items to MLflow one by one, so that a failure loses only that item until it is retried."""
+"""Sends each record to MLflow separately, so that one can fail and be retried without the rest."""
 
 import logging
 import time
@@ -15,7 +15,9 @@ Item = tuple[str, str]
 
 
 class RetryingSender:
-    """Makes calls to the store, and remembers which succeeded and which must be tried again.
+    """Sends records to MLflow, and remembers which arrived and which must be sent again.
+
+    Here, each record is called an item, and MLflow's database or server is called the store.
 
     The caller works in rounds, and offers every item in each round. An item that the store refuses
     waits for 1, 2, 4, ... rounds before its next try. During an outage nothing is tried.

@@ -1,4 +1,7 @@
-"""Joins a run's finished fits into `predictions.csv`, `subjects.csv` and `summary.json`."""
+"""Collects the test results of all the models in a training run into three summary files.
+
+The files are `predictions.csv`, `subjects.csv` and `summary.json`.
+"""
 
 from collections import Counter
 from dataclasses import asdict

@@ -1,4 +1,7 @@
-"""Copies a run folder into MLflow: a parent run, and a child for each fit or search trial.
+"""Copies the settings and results in a training run's folder into MLflow.
+
+MLflow gets a parent run, with a child run for each fit (one training of one model) or search trial
+(one choice of hyperparameters). The store is MLflow's database or server.
 
 Only the process that holds the folder's lock talks to the store, and it only copies what is on
 disk. So workers never compete for the store, and what an outage loses can be logged afterwards.
@@ -53,7 +56,7 @@ class SearchTrial:
 
 
 class Tracker:
-    """Keeps MLflow up to date with one run folder. A store that fails causes only warnings.
+    """Keeps MLflow up to date with a training run's folder, and only warns if MLflow fails.
 
     Each call of `sync`, `sync_trials` or `finish` is a round, which sends what is new and retries
     what failed before. A `_log_*` method writes one item, and raises if it cannot. A `_send_*`

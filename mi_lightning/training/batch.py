@@ -11,7 +11,8 @@ from mi_lightning.errors import UserError
 class Batch(NamedTuple):
     """A batch of preprocessed trials with their labels.
 
-    Labels are rows of probabilities, because augmentation can blend classes and domains.
+    Labels are rows of probabilities, because augmentation can blend classes and domains. A domain
+    is a subject or a session.
 
     Attributes:
         x: The signal, as (trial, channel, time).

@@ -1,4 +1,4 @@
-"""What `doctor` measures on one device: whether its mathematics is right, and how fast it is."""
+"""Checks that a GPU or CPU computes correctly, and measures its speed, for the `doctor` command."""
 
 import copy
 import statistics

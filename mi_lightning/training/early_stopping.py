@@ -1,4 +1,4 @@
-"""This module chooses the best epoch of a fit, and decides when to stop early.
+"""This module chooses the best epoch of a network's training, and decides when to stop early.
 
 Both are computed from the history alone, so a resumed fit makes the same choices.
 """

@@ -1,4 +1,4 @@
-"""This module holds the Lightning callback that controls each fit of `mi-lightning train`."""
+"""This module holds the Lightning callback that seeds, stops and saves a network's training."""
 
 import json
 import time
@@ -24,7 +24,7 @@ CHECKPOINT_SHARE = 0.01
 
 
 class FitCallback(Checkpoint):
-    """Seed each epoch, stop the fit early, keep the weights for the decoder, and save progress.
+    """Seed each epoch, stop training early, keep the weights for the decoder, and save progress.
 
     It subclasses `Checkpoint` because Lightning calls those callbacks last. The checkpoint that it
     saves therefore has the current state of every other callback.

@@ -1,4 +1,4 @@
-"""This module derives the settings for pre-training and for fine-tuning from a run's config."""
+"""This module derives the settings for pre-training and for fine-tuning from the user's config."""
 
 from typing import Any, NamedTuple
 
@@ -16,7 +16,9 @@ from mi_lightning.training.seeds import derive_seed
 
 
 class Pretraining(NamedTuple):
-    """The arguments with which `fit_decoder` pre-trains the network of one ensemble member.
+    """The settings, trials and seed for pre-training one network.
+
+    `fit_decoder`, which trains a decoder, uses these for one member of an ensemble.
 
     Attributes:
         config: The settings for pre-training.

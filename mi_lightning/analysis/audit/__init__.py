@@ -1,4 +1,4 @@
-"""Checks whether a run's score comes from motor imagery, or from a confound.
+"""Checks whether a decoder's test score comes from motor imagery, or from a confound.
 
 Five checks look for confounds: the order of the trials, the signal before the cue, the eyes, the
 muscles, and duplicate trials. Most of them train a probe, which is a small linear decoder that sees

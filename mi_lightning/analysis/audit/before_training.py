@@ -1,4 +1,4 @@
-"""Runs the checks that need only labels and folds, so that a user is warned before training.
+"""Warns of confounds before training, with the checks that need only the labels and the folds.
 
 They are quick, and import nothing slow.
 """

@@ -1,4 +1,7 @@
-"""Runs the five checks on a config's data and folds. They need no decoder and no user's code."""
+"""Checks the data and folds for five confounds, which could raise a score without motor imagery.
+
+The checks need no trained decoder, and none of the user's code.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,7 +22,7 @@ from mi_lightning.data.protocols.folds import make_folds
 
 @dataclass(frozen=True)
 class Audit:
-    """The findings of the five checks, with the data that the report's figures need.
+    """The findings of the five checks for confounds, with the data for the report's figures.
 
     Attributes:
         design: The trials and folds, with the copies that were found.

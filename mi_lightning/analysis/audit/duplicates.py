@@ -1,4 +1,4 @@
-"""Checks whether a fold learns from a copy of a test trial, or from a trial that overlaps it."""
+"""Checks whether a fold's training data holds a copy of a test trial, or overlaps a test trial."""
 
 from math import floor
 

@@ -1,4 +1,4 @@
-"""Checks whether the EEG run or the position in time alone predicts the class.
+"""Checks whether a trial's class can be predicted from only when, or in which EEG run, it came.
 
 If it does, a decoder can score by recognising slow drift in the signal, without any imagery.
 """
@@ -38,7 +38,9 @@ _NO_SPLIT_HELPS = (
 
 @dataclass(frozen=True)
 class _ProbeTest:
-    """The permutation test of one probe that predicts the class from the time of recording.
+    """A permutation test of whether a trial's class can be predicted from when it was recorded.
+
+    The simple classifier that makes this prediction is called a probe.
 
     Attributes:
         description: What the probe uses, such as "The position within the session". It starts a

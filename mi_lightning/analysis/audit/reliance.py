@@ -1,4 +1,4 @@
-"""Measures how much accuracy the run's own decoders lose without each part of the signal.
+"""Measures how much accuracy trained decoders lose without a band, some channels or a time span.
 
 A part is a frequency band, a group of channels or a span of time. It is replaced by the same part
 of another trial of the session. Zeros would be unlike anything that the decoder has seen, and would
@@ -47,7 +47,7 @@ PartExtractor = Callable[[np.ndarray], np.ndarray]
 
 @dataclass(frozen=True)
 class AccuracyDrop:
-    """The accuracy that the decoders lose without one part of the signal.
+    """The accuracy that decoders lose when one part of the EEG, such as a band, is replaced.
 
     Attributes:
         intact: The accuracy on the unchanged trials, as a mean over subjects.

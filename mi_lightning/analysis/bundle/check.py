@@ -1,4 +1,7 @@
-"""Checks whether new runs have the same data, settings and predictions as a bundle's runs."""
+"""Checks whether repeated training runs have the same data, settings and predictions as before.
+
+The original runs come from a bundle, which is a zip file for sharing training runs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +23,9 @@ _PREDICTION_KEY = ["subject", "session", "trial", "fold", "seed", "label"]
 
 @dataclass(frozen=True)
 class RunComparison:
-    """How a run compares with the author's run. Each text is short enough for a table cell.
+    """How a repeated training run compares with the original run that its author shared.
+
+    The author shared the run in a zip file, called a bundle. Each text fits in a table cell.
 
     Attributes:
         folder: The name of the author's run folder in the bundle.

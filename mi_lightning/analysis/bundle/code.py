@@ -1,4 +1,4 @@
-"""Finds the files of the user's code that a run used, without importing any of them."""
+"""Finds the user's own Python files that a training run used, without importing any of them."""
 
 import re
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _MODULE_NAME = re.compile(r"[^\W\d]\w*(\.[^\W\d]\w*)*")
 
 @dataclass(frozen=True)
 class RunCode:
-    """The user's code that one run needs.
+    """The user's own Python code that is needed to repeat one training run.
 
     Attributes:
         files: The source files, by their paths in the bundle.

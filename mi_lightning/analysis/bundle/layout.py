@@ -1,4 +1,7 @@
-"""Names the files and folders in a bundle, and finds the runs that a command refers to."""
+"""Names the files and folders inside a bundle, which is a zip file for sharing training runs.
+
+It also finds the training runs that a command refers to.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path

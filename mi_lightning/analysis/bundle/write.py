@@ -1,4 +1,4 @@
-"""Collects the files of a bundle, and writes them to a zip file."""
+"""Writes a bundle: a zip file with what other people need to repeat some training runs."""
 
 import csv
 import io
@@ -33,7 +33,7 @@ _DATA_NAMES = ("data", "folds")
 
 @dataclass
 class Bundle:
-    """A bundle that is being assembled in memory.
+    """The contents of a bundle (a zip file for sharing training runs), collected in memory.
 
     Attributes:
         files: The contents of each file, by its path in the zip file.

@@ -1,4 +1,4 @@
-"""Measures what a saved decoder costs to run on one trial, on one CPU thread."""
+"""Measures the time and memory that a saved decoder needs for one trial, on one CPU thread."""
 
 import time
 import tracemalloc

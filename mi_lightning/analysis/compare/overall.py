@@ -1,4 +1,4 @@
-"""Tests the methods against each other over all data sets, counting each person once."""
+"""Tests whether decoding methods differ over all data sets, counting each person once."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +23,7 @@ _MAX_NAMED_WINNERS = 3  # The claim names at most this many winners.
 
 
 class Win(NamedTuple):
-    """A significant difference between two methods.
+    """A statistically significant difference in accuracy between two decoding methods.
 
     Attributes:
         winner: The method that the rank test favours.
@@ -39,10 +39,11 @@ class Win(NamedTuple):
 
 @dataclass
 class OverallComparison:
-    """The Wilcoxon tests between methods, with the people of all data sets pooled.
+    """Wilcoxon tests between decoding methods, on the subjects of all data sets together.
 
     Attributes:
-        tasks: The data sets. Each has at least one result that is not a point on a curve.
+        tasks: The data sets. Each has at least one result that is not a point on a calibration
+            curve (accuracy against the number of training trials from the tested subject).
     """
 
     tasks: list[EvaluationTask]

@@ -1,4 +1,7 @@
-"""Builds the opening of a report: one claim, the methods' scores by data set, and cautions."""
+"""Builds the summary at the top of a comparison report: main finding, scores and warnings.
+
+The scores are given for each method on each data set.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +19,7 @@ from mi_lightning.errors import format_list
 
 @dataclass
 class Overview:
-    """What the report opens with. `compare` also prints it in the terminal.
+    """The summary at the top of a comparison report. The `compare` command also prints it.
 
     Attributes:
         study: The runs, sorted into methods and data sets.

@@ -1,4 +1,4 @@
-"""Writes the report of `compare`: its HTML page, tables, figures and CSV files."""
+"""Writes the report of the `compare` command: its HTML page, tables, figures and CSV files."""
 
 import logging
 import os

@@ -1,4 +1,4 @@
-"""Lays out a table of mean accuracies that shows each score's marks and chance level."""
+"""Lays out a table of mean accuracies, with chance levels and warning labels like [simulated]."""
 
 from collections.abc import Iterable, Sequence
 

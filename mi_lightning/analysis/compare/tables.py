@@ -1,4 +1,4 @@
-"""Builds the tables of a `compare` report."""
+"""Builds the tables of the report in which the `compare` command compares decoding methods."""
 
 from collections.abc import Iterator, Mapping, Sequence
 

@@ -1,4 +1,7 @@
-"""Draws the figures of the `explain` report, except the scalp maps in `scalp.py`."""
+"""Draws the figures of the `explain` command, which shows what a decoder has learned.
+
+The scalp maps are drawn in `scalp.py` instead.
+"""
 
 from collections.abc import Sequence
 from math import ceil

@@ -1,4 +1,4 @@
-"""Scores a run's decoders in simulated live use, and writes the report of `online`."""
+"""Scores trained decoders in simulated live use, and writes the report of the `online` command."""
 
 from contextlib import suppress
 from dataclasses import asdict, replace

@@ -1,4 +1,4 @@
-"""This module lists the classes and channels of BCI Competition IV 2a and 2b.
+"""This module lists the imagery classes and channels of BCI Competition IV data sets 2a and 2b.
 
 In every format, the competition's own files omit some of this information.
 """

@@ -1,4 +1,4 @@
-"""The `bandpass` step keeps one band of frequencies."""
+"""The preprocessing step `bandpass` keeps one band of frequencies."""
 
 from mi_lightning.config.section import Positive
 from mi_lightning.data.preprocessing.filters import Filter, Order, butterworth

@@ -1,4 +1,7 @@
-"""The `cap` step converts trials to another set of electrodes, with the help of `data/caps.py`."""
+"""The preprocessing step `cap` converts trials to another set of electrodes.
+
+It does so with the help of `data/caps.py`.
+"""
 
 from collections.abc import Sequence
 

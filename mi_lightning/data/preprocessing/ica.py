@@ -1,4 +1,4 @@
-"""The `ica` step removes eye movements and drift by independent component analysis (ICA)."""
+"""The preprocessing step `ica` removes eye movements and slow drift from the EEG with ICA."""
 
 import inspect
 from typing import Annotated

@@ -1,4 +1,4 @@
-"""The `reference` step subtracts a new reference signal from every channel."""
+"""The preprocessing step `reference` subtracts a new reference signal from every channel."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""The `reject` step leaves trials with large artefacts out of training."""
+"""The preprocessing step `reject` leaves trials with large artefacts out of training."""
 
 from typing import Any
 

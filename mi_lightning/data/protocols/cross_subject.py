@@ -1,4 +1,4 @@
-"""Implement the protocols in which some subjects train and other subjects test.
+"""Implement the evaluation protocols that train on some subjects and test on other subjects.
 
 `loso` leaves one subject out, `l2so` leaves two out, and `subject_kfold` leaves out each of k
 groups. `subject_split` makes a single random split.

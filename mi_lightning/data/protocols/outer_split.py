@@ -1,4 +1,7 @@
-"""Define the result of a protocol. Each protocol is a pure function from the trial table to it."""
+"""Define what an evaluation protocol returns: each fold's test trials and its other trials.
+
+Each protocol is a pure function of the trial table, which has one row for each trial.
+"""
 
 from dataclasses import dataclass
 
@@ -7,7 +10,7 @@ import pandas as pd
 
 @dataclass(frozen=True)
 class OuterSplit:
-    """A fold's test trials and its other trials, before any are set aside for validation.
+    """One fold's split into test trials and the rest, before validation trials are chosen.
 
     Attributes:
         name: The fold's name, such as "subject-3".

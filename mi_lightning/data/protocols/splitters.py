@@ -1,4 +1,6 @@
-"""Divide rows of the trial table at random, by time, by run or by subject.
+"""Split the trials at random, by time, by EEG run or by subject.
+
+The trials are given as rows of the trial table, which has one row for each trial.
 
 The `group` column marks trials that are not independent, such as the windows of one trial. A
 function here that returns a mask never separates the rows of a group. A mask is a boolean array

@@ -1,4 +1,4 @@
-"""Create MOABB's object for a data set, from the user's arguments and our corrections."""
+"""Create a MOABB data set object from the user's arguments, with mi-lightning's corrections."""
 
 from inspect import signature
 from typing import Any

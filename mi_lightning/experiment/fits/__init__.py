@@ -1,1 +1,4 @@
-"""Describes fits, gives each a key, and keeps finished fits in a store for later runs."""
+"""Describes each training of a model (a "fit"), and caches finished fits for later reuse.
+
+The cache is called the store. A fit is found there by its key, a hash of all that it depends on.
+"""

@@ -1,4 +1,4 @@
-"""Defines `Fit`, the description of one training.
+"""Defines `Fit`, which describes how one model is to be trained.
 
 The fit of a fold, a pre-training and the fit of a search trial all have this type.
 """
@@ -15,7 +15,7 @@ from mi_lightning.training.pretraining import plan_pretrainings
 
 @dataclass(frozen=True)
 class Fit:
-    """One training of one model.
+    """The description of how to train one model: its settings, its trials and its random seed.
 
     Attributes:
         config: The settings to train with.

@@ -1,4 +1,4 @@
-"""Computes a fit's key, which is a digest of everything that its result depends on.
+"""Computes the cache key of a trained model: a hash of everything that its training depends on.
 
 Every setting is part of the key unless this module leaves it out by name. A new setting that is
 forgotten here can therefore cause a needless training, but never a wrong reuse.

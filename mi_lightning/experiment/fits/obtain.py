@@ -1,4 +1,6 @@
-"""Puts a fit's decoder into a run's folder, by copying it from the store or by training it.
+"""Puts a trained decoder into a training run's folder, by copying it from a cache or training it.
+
+A fit is one training of one model, and the store is the cache of finished fits.
 
 Training happens in the run's folder, so a stopped fit can resume without the store. The fit's
 `fit.json` records the key under which training began. Once the fit is finished, it also records the

@@ -1,4 +1,4 @@
-"""Runs tasks in worker processes on this machine.
+"""Runs tasks, such as training a model, in worker processes on this machine.
 
 The workers come from loky, which starts new interpreters without running the caller's script.
 """
@@ -34,7 +34,9 @@ _POLL_SECONDS = 0.2
 
 
 class Worker:
-    """Runs one task at a time, in one process or in several that train a fit together (DDP).
+    """Runs one task at a time, in one process or in several that train one model together.
+
+    Several processes use PyTorch's distributed data parallel (DDP) training.
 
     Each process is called a rank. It has its own loky pool, because a crash breaks the whole pool.
 
@@ -100,7 +102,7 @@ class Worker:
 
 
 class WorkerPool:
-    """A launcher that runs tasks in parallel on several workers.
+    """Runs tasks, such as training a model, in parallel on several worker processes.
 
     Args:
         count: The number of workers.
@@ -225,7 +227,7 @@ class WorkerPool:
 
 
 class InlineFirstLauncher:
-    """A launcher that runs tasks in this process, and switches to workers if the tasks are slow.
+    """Runs training tasks in the current process, and moves to worker processes if they are slow.
 
     Small classical fits may all be done in less time than workers need to start.
 

@@ -1,4 +1,4 @@
-"""Refuses a command that srun or mpirun has started several times.
+"""Refuses to run if a cluster tool (srun or mpirun) has started several copies of the command.
 
 A plain Lightning script would turn the copies into DDP ranks. Here each copy would do the whole run
 by itself.

@@ -1,4 +1,7 @@
-"""Defines a task, the interface of every launcher, and the launcher that uses no workers."""
+"""Defines a task (a function call, such as training a model) and a launcher, which runs tasks.
+
+It also holds the simplest launcher, which uses no worker processes.
+"""
 
 import gc
 import pickle
@@ -11,7 +14,7 @@ from typing import Any, Protocol
 
 @dataclass(frozen=True)
 class Task:
-    """A function call that writes its results to disk and returns nothing.
+    """A function call for a worker to run. It writes its results to disk and returns nothing.
 
     The function is given by name, so a process that only distributes tasks never imports Lightning.
 
@@ -42,7 +45,7 @@ Outcome = tuple[Task, BaseException | None]  # The error is None if the task suc
 
 
 class Launcher(Protocol):
-    """Anything that runs tasks, in this process or elsewhere."""
+    """The interface of an object that runs tasks, such as training a model, here or on workers."""
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run the tasks.
@@ -70,7 +73,7 @@ def _pickle_and_unpickle(error: Exception) -> object:
 
 
 class InlineLauncher:
-    """A launcher that runs one task after another in this process."""
+    """Runs tasks, such as training a model, one after another in the current process."""
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run the tasks in order, and yield each with its error or None."""

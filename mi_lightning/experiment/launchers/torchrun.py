@@ -1,4 +1,6 @@
-"""Runs tasks on the processes that torchrun has started.
+"""Runs training tasks on the processes that torchrun, PyTorch's distributed launcher, started.
+
+Each of these processes is called a rank.
 
 torchrun starts the same command on every rank. Rank 0 runs the command and sends each task to the
 other ranks, which run only those tasks.
@@ -75,7 +77,7 @@ def run_once_for_all_ranks(command: Callable[[], T]) -> T:
 
 
 class TorchrunLauncher:
-    """A launcher that runs one task after another, each on all of torchrun's ranks."""
+    """Runs training tasks one at a time. All of torchrun's processes work on each task."""
 
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run each task in all of torchrun's processes (its ranks) together.

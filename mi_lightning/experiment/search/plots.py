@@ -1,4 +1,4 @@
-"""Draws the history of a search's scores, and how much each setting mattered."""
+"""Plots a hyperparameter search: the history of its scores, and how much each setting mattered."""
 
 import warnings
 from collections.abc import Sequence

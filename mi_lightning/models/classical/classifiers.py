@@ -87,9 +87,9 @@ class RadialSvm:
 
 @dataclass(frozen=True)
 class LinearSvm:
-    """Fitted linear binary SVMs. Each separates one class from all the others.
+    """Fitted linear support vector machines (SVMs). Each separates one class from the others.
 
-    As in `RadialSvm`, the weights and the bias already include Platt's calibration.
+    The weights and the bias already include Platt's calibration, which turns scores into log-odds.
 
     Attributes:
         weights: The weights, (feature, SVM). Two classes need only one SVM.

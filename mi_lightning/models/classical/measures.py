@@ -1,4 +1,6 @@
-"""This module computes the features that need no fitting, from trials (trial, channel, time).
+"""This module computes the EEG features that need no training, because they are fixed formulas.
+
+The trials have the shape (trial, channel, time).
 
 Except for `erd`, each function expects trials that are already filtered to a frequency band.
 """

@@ -1,4 +1,4 @@
-"""This module defines `Method`, the base class that fits every classical model.
+"""This module defines `Method`, the base class for training a model that is not a neural network.
 
 scikit-learn is imported only inside functions, because it is slow to load.
 """
@@ -44,7 +44,7 @@ Bands = Annotated[DistinctList[Band], BeforeValidator(_wrap_single_band)]
 
 
 class Method:
-    """Fits a classical model: first its features, then their reduction, and then a classifier.
+    """Trains a non-neural model: it extracts features, reduces them, and fits a classifier.
 
     The classifier is linear discriminant analysis (LDA) with Ledoit-Wolf shrinkage, unless a
     subclass overrides `fit_classifier`.

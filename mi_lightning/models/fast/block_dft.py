@@ -85,7 +85,7 @@ def _block_length(n_taps: int) -> int:
 
 
 class _OverlappingBlocks(torch.autograd.Function):
-    """Cuts signals into blocks as `Tensor.unfold` does, but has a faster backward pass.
+    """Cuts signals into overlapping blocks, like `Tensor.unfold` but with a faster backward pass.
 
     The overlap must be shorter than `hop`, so that no sample belongs to more than two blocks.
     """

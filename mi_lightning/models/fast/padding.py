@@ -1,4 +1,7 @@
-"""This module pads a tensor with zeros, and writes each value of the result only once."""
+"""This module pads a tensor with zeros, faster than torch's own `F.pad`.
+
+It is faster because it writes each value of the result only once.
+"""
 
 import torch
 from torch import Tensor

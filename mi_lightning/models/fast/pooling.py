@@ -117,7 +117,7 @@ class _Elu(torch.autograd.Function):
 
 
 class _ActivatedBlockMeans(torch.autograd.Function):
-    """Applies an activation, and averages the result in blocks that do not overlap."""
+    """Applies an activation function, then averages over time blocks that do not overlap."""
 
     @staticmethod
     def forward(ctx: Any, y: Tensor, activation: Activation, block: int) -> Tensor:
@@ -181,7 +181,7 @@ class _ActivatedBlockMeans(torch.autograd.Function):
 
 
 class _MaxOfPairs(torch.autograd.Function):
-    """Computes max pooling by two, using the identity max(a, b) = a + relu(b - a)."""
+    """Keeps the larger value of each pair of samples, using max(a, b) = a + relu(b - a)."""
 
     @staticmethod
     def forward(ctx: Any, y: Tensor) -> Tensor:

@@ -1,4 +1,7 @@
-"""This module computes a `Stem` with the spatial filter first, which is much faster.
+"""This module speeds up a network's first layers by applying the spatial filter first.
+
+Those layers are the `Stem`: a temporal filter, batch norm and a spatial filter. "Literal" below
+means that they run in that order.
 
 The literal stem filters every channel with every temporal filter, applies batch norm, and then
 mixes the channels. Between these layers lies a large (batch, filter, channel, time) tensor, which
@@ -98,7 +101,7 @@ def _by_fft(stem: Any, x: Tensor) -> Tensor:
 
 
 class _MixChannels(torch.autograd.Function):
-    """Computes a matrix product, and finds the weights' gradient twice as fast as autograd."""
+    """Mixes EEG channels by a matrix product. The weights' gradient takes half autograd's time."""
 
     @staticmethod
     def forward(ctx: Any, weights: Tensor, signals: Tensor) -> Tensor:
@@ -123,7 +126,7 @@ class _MixChannels(torch.autograd.Function):
 
 
 class _FilterSpectra(torch.autograd.Function):
-    """Filters spectra and returns signals.
+    """Filters signals by multiplying their spectra, and returns the result in the time domain.
 
     Its backward pass goes through the data half as often as autograd's backward pass would.
     """

@@ -13,7 +13,7 @@ class NormPool(nn.Module):
     """Applies batch norm, an activation and mean pooling along time.
 
     Args:
-        width: The number of maps.
+        width: The number of feature maps, which are the output signals of a convolution.
         size: The length of a pooling window, in samples.
         stride: The distance between the starts of two windows. None means `size`.
         activation: "elu" or "square" follows the batch norm, and "elu_before_norm" precedes it.

@@ -1,4 +1,4 @@
-"""This module provides LSTMs that read a sequence (batch, step, width)."""
+"""This module provides LSTM layers, whose input has the shape (batch, time step, feature)."""
 
 import torch
 import torch.nn.functional as F
@@ -10,7 +10,7 @@ _GATES = ("input", "forget", "cell", "output")  # in the order in which torch st
 
 
 class Recurrent(nn.Module):
-    """Runs a stacked LSTM, and returns its state at every step.
+    """Runs one or more LSTM layers over a sequence, and returns the output at every time step.
 
     Args:
         width: The number of features at each input step.

@@ -1,4 +1,8 @@
-"""This module provides the Transformer encoder and its parts, which keep (batch, step, width)."""
+"""This module provides the Transformer encoder and the layers that it is made of.
+
+Input and output have the same shape, (batch, step, width): `step` is the time step, and `width` is
+the number of features at each time step.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +16,7 @@ class Residual(nn.Module):
     """Wraps a layer in a skip connection, with dropout and layer norm.
 
     Args:
-        layer: A module that keeps the shape (batch, step, width).
+        layer: A module that keeps the shape (batch, time step, width).
         width: The number of features at each step.
         dropout: The dropout rate of the layer's output.
         norm_first: Whether the layer norm comes before the layer. Otherwise it follows the sum.
@@ -41,7 +45,7 @@ class Residual(nn.Module):
 
 
 class PositionalEncoding(nn.Module):
-    """Adds sines and cosines of each step's position, so that attention knows the steps' order.
+    """Adds sines and cosines of each time step's position, so that attention knows the order.
 
     Args:
         width: The number of features at each step. Each pair of them has its own wavelength.

@@ -1,4 +1,4 @@
-"""This module holds the `adversarial` objective, which trains on worst-case perturbations."""
+"""This module holds `adversarial`, which also trains on trials perturbed to raise the loss."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""This module holds the `mixup` objective, which blends pairs of training trials."""
+"""This module holds `mixup`, a training method that blends pairs of trials and their labels."""
 
 import torch
 from torch import Tensor

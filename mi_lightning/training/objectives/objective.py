@@ -1,4 +1,7 @@
-"""This module defines the base class of objectives, and what an objective takes and returns."""
+"""This module defines the base class of objectives, which change a network's training loss.
+
+It also defines what an objective takes and returns.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -37,7 +40,9 @@ class ForwardPass(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The result of an objective for one batch. A plain pair works too.
+    """One extra loss term for one batch: the value to log, and the value to add to the loss.
+
+    An objective returns this. A plain tuple of the two values works too.
 
     Attributes:
         logged: The single number to log, usually the loss before it is weighted.

@@ -1,4 +1,4 @@
-"""This module applies the vectors that have one value for each cut trial.
+"""This module uses a file's arrays that hold one value per trial, such as each trial's subject.
 
 These vectors identify each trial's subject, session and run, and the groups of trials that a split
 must not separate.

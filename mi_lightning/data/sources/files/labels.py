@@ -1,4 +1,4 @@
-"""This module matches a file's markers, or words in its name, to the classes in `data.events`.
+"""This module finds each trial's class from a file's event markers, or from words in its name.
 
 `data.events` maps each class to a list of entries. An entry is a marker's text or code, a glob, or
 one of those followed by `@RUN` to limit it to one run.

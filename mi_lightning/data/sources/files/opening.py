@@ -1,4 +1,7 @@
-"""This module opens each selected file with its format's reader, and applies its sidecars."""
+"""This module opens each selected EEG file, and applies the metadata files that lie beside it.
+
+Each format has its own reader. The metadata files are called sidecars.
+"""
 
 import re
 from collections.abc import Iterator
