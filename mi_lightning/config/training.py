@@ -24,7 +24,8 @@ def _require_target(spec: Any) -> Any:
     spec = {"_target_": spec} if isinstance(spec, str) else spec
     if not isinstance(spec, dict) or "_target_" not in spec:
         raise ValueError(
-            "give a class for this key. Write its import path as _target_, followed by its "
+            "this setting must name a Python class. Write its import path as _target_, followed by "
+            "its "
             "arguments, as in {_target_:torch.optim.SGD,momentum:0.9}."
         )
     return spec
@@ -138,8 +139,8 @@ def _devices_per_fit(devices: object) -> object:
     """
     if isinstance(devices, list) or devices == -1:
         raise ValueError(
-            "set this key to the number of devices that train one model together, such as 1. To "
-            "choose which GPUs are used, set launcher.gpus, as in 'launcher.gpus=[0,2]'."
+            "trainer.devices must be the number of devices that train one model together, such as "
+            "1. To choose which GPUs are used, set launcher.gpus, as in 'launcher.gpus=[0,2]'."
         )
     # If each model trains on one device, different folds can use all the devices at once.
     return 1 if devices == "auto" else devices
