@@ -32,6 +32,7 @@ every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 LEFT_OUT = {
     r"^(sudo \S+ )?make |^pip ": "they set up and start this suite, or are benchmarks",
     r"^python benchmarks/": "timed, and minutes long",
+    r"^studies/": "hours long; test_studies.py checks its commands",
     r"^torchrun|trainer=ddp": "run by experiment/test_processes.py",
     r"launcher=slurm": "run by experiment/test_cluster.py, beside a Slurm",
     r"launcher\.gpus": "needs GPUs",

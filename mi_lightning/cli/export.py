@@ -141,14 +141,14 @@ def _trials_to_measure_on(
 
     from mi_lightning.decoding.export import synthetic_trials
     from mi_lightning.decoding.offline import cut_sessions
-    from mi_lightning.runs.folder import fit_with_decoder
+    from mi_lightning.runs.folder import find_run_of_decoder
 
     if recording:
         tables, signals = zip(*cut_sessions(decoder, recording, data_keys), strict=True)
         labels = np.concatenate([table["label"] for table in tables])
         return np.concatenate(signals), labels, f"trials of {recording}"
     try:
-        run, fit = fit_with_decoder(decoder_file)
+        run, fit = find_run_of_decoder(decoder_file)
         held_out = run.held_out(fit, trust_code=trust_code)
         labels = held_out.trials.table["label"].to_numpy()[held_out.rows]
         return held_out.trials.x[held_out.rows], labels, "test trials of its fold"

@@ -385,11 +385,14 @@ class Run:
         return config.model_copy(update={"data": data})
 
 
-def fit_with_decoder(path: Path) -> tuple[Run, FitFolder]:
-    """Return the run and the fit that the decoder file at `path` belongs to.
+def find_run_of_decoder(path: Path) -> tuple[Run, FitFolder]:
+    """Find the training run that saved the decoder file at `path`.
+
+    Returns:
+        The training run, and its subfolder for the fold and seed that gave this decoder.
 
     Raises:
-        UserError: If the file is not the decoder of a fit in a run folder.
+        UserError: If the file is not in such a subfolder of a training run.
     """
     path = path.resolve()
     for folder in path.parents[:4]:  # A decoder lies in RUN/folds/FOLD/seed-N/.

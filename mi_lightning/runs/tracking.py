@@ -93,16 +93,20 @@ class Tracker:
             self._send_children([])
 
     def finish(self, status: str) -> None:
-        """Log all that is left, end the top-level MLflow run, and warn about what is missing.
+        """Send the remaining results to MLflow, mark the run as ended, and warn about any gaps.
+
+        Sending is tried up to twice. Each attempt is called a round.
 
         Args:
-            status: FINISHED, FAILED or KILLED. Only a finished run gets scores and mean curves.
+            status: FINISHED, FAILED or KILLED. Only a finished run gets its scores, and its
+                learning curves averaged over folds and seeds.
         """
         started = time.monotonic()
         for _ in range(2):  # This is the last chance to send, so a failure is retried at once.
             if self._begin_round(reconnect=bool(self._sender.missing), is_last=True):
                 self._send_remaining(status)
-                self._mlflow.experiment.close()  # A grid may have thousands of trackers.
+                # One command may log thousands of runs, so each must close its connection.
+                self._mlflow.experiment.close()
             if not self._sender.describe_missing():
                 return
             if time.monotonic() - started > PATIENCE_SECONDS / 2:

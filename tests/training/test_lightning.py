@@ -242,7 +242,7 @@ def test_the_trainers_arguments_end_a_fit_with_a_decoder(tiny, tmp_path, options
         ("trainer.profiler=nice", "Lightning refuses"),
         ("trainer.strategy=fsdp", "trainer.strategy"),
         ("optim.optimizer={_target_:torch.optim.SGD,momentun:1}", "momentun"),
-        ("optim.scheduler={step_size:1}", "give a class"),
+        ("optim.scheduler={step_size:1}", "must name a Python class"),
     ],
 )
 def test_a_wrong_object_is_refused(tiny, override, message):

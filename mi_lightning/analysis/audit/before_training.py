@@ -25,7 +25,7 @@ def find_confounds(
 
     Returns:
         Two lists. The first has the names of the checks that found a confound, such as "order". The
-        second has a warning for each check that found a confound or could not exclude one.
+        second has a warning for each check that found or suspects a confound.
     """
     design = Design(config, trials, folds)
     if not design.first_tests:
@@ -41,7 +41,7 @@ def find_confounds(
             )
         elif finding.caution:
             notes.append(
-                f"The {name} check could not exclude a confound, which is something other than "
-                f"imagery that reveals the classes of the test trials. {finding.text}"
+                f"The {name} check suspects a confound: a decoder might tell the classes apart "
+                f"without using imagery, and then its score would be too high. {finding.text}"
             )
     return [name for name, finding in findings.items() if finding.flagged], notes

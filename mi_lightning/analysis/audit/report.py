@@ -224,7 +224,7 @@ def _verdict(findings: dict[str, Finding], uses: dict[str, Any]) -> str:
             part = _lower_first_letter(reliance.PARTS_BY_CHECK[name][0])
             sentences.append(f"The decoders {relation} the signal {part}.")
     if doubtful:
-        sentences.append(f"These checks could not exclude a confound: {format_list(doubtful)}.")
+        sentences.append(f"These checks suspect a confound: {format_list(doubtful)}.")
     if unanswered:
         sentences.append(
             "These checks could not be done on this data, so their confounds are still possible: "
