@@ -27,6 +27,7 @@ from mi_lightning.data.protocols.folds import Fold, SplitSettings, make_folds, u
 from mi_lightning.data.trials import Trials
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.key import reason_not_reusable
+from mi_lightning.experiment.launchers.devices import expected_device
 from mi_lightning.training.learnt import check_unseen
 from mi_lightning.training.other_datasets import load_pool
 from mi_lightning.training.preflight import dry_run
@@ -165,6 +166,11 @@ def make_plan(config: Config) -> Plan:
         tested = np.unique(np.concatenate([fold.test for fold in folds]))
         notes += imbalance_notes(trials.table.iloc[tested], trials.classes)
     notes += dry_run(config, trials, folds)
+    if config.compile and config.has_network and expected_device(config) == "cpu":
+        notes.append(
+            "On a CPU, compile=true makes most built-in networks slower, because it cannot use "
+            "their hand-optimised layers. `mi-lightning doctor` times both ways."
+        )
     reason = reason_not_reusable(config)
     if reason and config.reuse and store.max_bytes():
         notes.append(

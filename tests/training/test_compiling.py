@@ -89,9 +89,12 @@ def losses(run):
 def test_a_run_stores_the_same_files_with_and_without_it(tiny, unreported, graphs):
     graphs.with_backward = True
     overrides = [*tiny, "model.dropout=0", "objective=[center,adversarial]", "launcher.workers=1"]
+    overrides.append("trainer.accelerator=cpu")
     plain = mi.run(overrides)
     assert not graphs
     compiled = mi.run([*overrides, "compile=true"])
+    assert "compile=true" in str(compiled.summary["notes"])
+    assert "compile=true" not in str(plain.summary["notes"])
     assert len(graphs) == 1  # for two folds, each with a shorter last batch
     assert losses(compiled) == pytest.approx(losses(plain), rel=1e-3)
     for kind, part in {"checkpoint": "state_dict", "decoder": "model"}.items():
