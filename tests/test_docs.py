@@ -36,6 +36,7 @@ LEFT_OUT = {
     r"^torchrun|trainer=ddp": "run by experiment/test_processes.py",
     r"launcher=slurm": "run by experiment/test_cluster.py, beside a Slurm",
     r"launcher\.gpus": "needs GPUs",
+    r"^mi-lightning doctor": "run by cli/test_doctor.py",
     r"^mi-lightning ui": "run by analysis/test_mlflow_ui.py",
     r"--lsl": "run by decoding/test_lsl.py, in a network of its own",
     r"braindecode": "optional, and its weights need a download; see models/test_pretrained.py",

@@ -47,7 +47,7 @@ REFUSALS = {
     "train data.n_subjects=1000 data.n_sessions=100": "The trials would take about",
     "train data.n_trials=10000 data.n_channels=64": "Lower data.n_trials",
     "train data.resample=1e9": "at most 1000000",
-    "train data.resample=1e-9": "1,000 times",
+    "train data.resample=1e-9": "more than 1,000",
     "train data.resample=100000": "Lower data.resample",
     "train data.tmax=1e308": "at most 1000000",
     "train data.window=2 data.stride=1e-9": "less than one sample",

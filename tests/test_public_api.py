@@ -41,7 +41,7 @@ def test_mypy_knows_the_lazy_names(tmp_path):
     reveals = "".join(f"reveal_type(mi.{name})\n" for name in mi.__all__)
     program = tmp_path / "program.py"
     program.write_text(f"import mi_lightning as mi\n{reveals}mi.nonsense\n")
-    command = [sys.executable, "-m", "mypy", "--follow-imports=silent"]
+    command = [sys.executable, "-m", "mypy"]  # with the options of `make lint`, to use its cache
     output = subprocess.run([*command, program], cwd=ROOT, capture_output=True, text=True).stdout
     assert output.count("Revealed type") == len(mi.__all__) and 'type is "Any"' not in output
     assert 'has no attribute "nonsense"' in output

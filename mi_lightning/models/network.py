@@ -120,7 +120,7 @@ class Network(nn.Module):
         Args:
             z: The features of a training batch, (batch, feature).
             target: The true classes as probabilities, (batch, class). The rows are one-hot, unless
-                the trials were blended, as with `objective=[mixup]`.
+                the trials were blended, as the objective `mixup` does.
 
         Returns:
             A dict from the name that is logged to a scalar loss. Training adds each loss unchanged,

@@ -80,7 +80,7 @@ def test_trials_that_overrun_are_reported(tmp_path, write_csv, trials_of):
         trials_of(tmp_path, "data.tmax=5").notes
     )
     assert "dropped 1 trial(s) that do not fit" in str(trials_of(tmp_path, "data.tmin=-3").notes)
-    with pytest.raises(UserError, match="No trial from 0 to 4000 s fits"):
+    with pytest.raises(UserError, match="No trial from 0 to 4000 s after the cue fits"):
         trials_of(tmp_path, "data.tmax=4000")
 
 

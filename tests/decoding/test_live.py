@@ -115,7 +115,7 @@ def test_the_command_replays_a_recording_as_json_lines(run, decoder, files, cli)
     lines = [json.loads(line) for line in result.out.splitlines()]
     offline = decoder.predict_table(files.first, stride=2)
     assert result.status == 0 and result.err.startswith(
-        "Decisions: 49 decided\nAgainst the 16 cues"
+        "Decisions: 49 decided\nScores against the 16 cues"
     )
     assert [line["predicted"] for line in lines] == offline["predicted"].tolist()
     found = [line["probabilities"]["left"] for line in lines]

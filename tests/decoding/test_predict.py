@@ -73,7 +73,7 @@ def test_arrays_that_do_not_fit_are_refused(decoder, epochs):
     holed[3, 0, 10] = np.nan
     for source, keys, message in [
         (x[:, :3], {}, r"should be \(trial, 4, time\)"),
-        (x[..., :100], {}, "takes 2 s"),
+        (x[..., :100], {}, "needs 2 s"),
         (np.tile(x, 2), {}, "sfreq="),
         (x[:0], {}, "should be"),
         (holed, {}, "NaN or infinity in trial 3"),
@@ -81,7 +81,7 @@ def test_arrays_that_do_not_fit_are_refused(decoder, epochs):
         (x, {"sfreq": -1}, "data.sfreq"),
         (x, {"events": {"a": 1}}, "does not apply to an array"),
         (epochs, {"sfreq": 128}, "does not apply to Epochs"),
-        (epochs.copy().shift_time(2), {}, "No trial from 0.5 to 2.5 s fits"),
+        (epochs.copy().shift_time(2), {}, "No trial from 0.5 to 2.5 s after the cue fits"),
     ]:
         with pytest.raises(mi.UserError, match=message):
             decoder.predict(source, **keys)
@@ -123,7 +123,7 @@ def test_a_table_may_lack_the_label_column_of_training(train, files, tmp_path):
     [
         ("model=cltnet", "Only data.* keys"),
         ("data.resample=100", "does not apply"),
-        ("data.tmax=4", "takes 2 s of signal"),
+        ("data.tmax=4", "needs 2 s of signal"),
         ("data.tmin=soon", "data.tmin"),
         ("data.events={left:T1}", "No marker matches"),
     ],

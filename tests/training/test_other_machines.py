@@ -70,11 +70,11 @@ def test_a_run_resumes_on_another_device_with_a_note(tiny, unreported):
 HANGING_RANK = """
 import os, sys, time, torch
 from mi_lightning.training import ranks
-ranks.join(sys.argv[1])
+ranks.join_process_group(sys.argv[1])
 if ranks.rank() == 0:
     time.sleep(7)  # as if it were cutting the data
-print(ranks.from_first("waited"), flush=True)
-time.sleep(60) if ranks.rank() == 0 else ranks.summed(torch.ones(1))
+print(ranks.broadcast_from_rank_zero("waited"), flush=True)
+time.sleep(60) if ranks.rank() == 0 else ranks.sum_over_ranks(torch.ones(1))
 """
 
 

@@ -68,7 +68,7 @@ def test_a_class_and_a_stage_are_chosen_together(lab, check, tmp_path, trials_of
     header = ["onset\tduration\ttrial_type\tvalue", "n/a\tn/a\timpedance\tn/a"]
     (tmp_path / "a_events.tsv").write_text("\n".join([*header, *rows]))
     notes = str(check(events="{left:1/2,right:2/2}").notes)
-    assert "no onset: 'impedance' in line 2" in notes and "3 events" not in notes
+    assert "for them: 'impedance' in line 2" in notes and "3 events" not in notes
     every = trials_of(tmp_path, "data.events={left:1,right:2}", "data.tmax=1")
     assert len(every.y) == 36 and "seems to have 3 events" in str(every.notes)
 

@@ -165,7 +165,7 @@ def test_physionet_loads_offline_and_leaves_mne_settings_alone(real_data, tmp_pa
         ("data.name=BNCI2014004x", "Did you mean 'BNCI2014_004'"),
         ("data.name=BNCI2014_008", "not motor imagery"),
         ("data.events={left_hand:2}", "marker of left_hand is 1"),
-        ("data.tmin=0", "could not load subject 1.*\n.*needs a network"),
+        ("data.tmin=0", "could not load subject 1.*\n.*Check your network"),
     ],
 )
 def test_mistakes_are_named(override, message, tmp_path):
@@ -224,7 +224,7 @@ def host(monkeypatch):
     ("answer", "message"),
     [
         ((200, b"MATLAB", 1000), r"Downloading .* put a copy in \S+004-2014,"),
-        ((503, b"", None), r"503.*\nDownloading http://127.0.0.1.*Try again"),
+        ((503, b"", None), r"503.*\nDownloading http://127.0.0.1.*try again"),
         ((200, b"\n<!DOCTYPE html><p>Back soon", None), r"web page .*B01E.mat"),
         ((202, b"", None), r"or nothing .*B01E.mat"),
     ],

@@ -108,7 +108,7 @@ def test_blocks_named_by_their_file_are_cut_into_grouped_windows(tmp_path, eeg, 
     ("override", "message"),
     [
         ("data.events={l:left,f:feet}", r"no file has the marker 'feet'.*'left' \(4\)"),
-        ("data.events={l:l*,r:*t}", "gives 'left' to both l and r"),
+        ("data.events={l:l*,r:*t}", "gives the marker 'left' to both l and r"),
         ("data.subjects=[ann,cy]", "no subject 'cy'.*ann, bo"),
         ("data.runs=2", "no run '2'"),
         ("data.pattern=*.edf", "matches none of ann/a.csv"),
