@@ -264,6 +264,11 @@ def _read_config_file(cls: type, source: str) -> Arguments:
 
             file = Path(hf_hub_download(source, "config.json"))
         return dict(json.loads(file.read_bytes())) if file.is_file() else {}
+    except json.JSONDecodeError as error:
+        raise UserError(
+            f"{file}, which has the settings of the pretrained weights, is not valid JSON: "
+            f"{error}. Correct the file, or restore it from its source."
+        ) from error
     except Exception as error:  # The hub's library has errors of many kinds.
         raise _loading_error(source, error) from error
 

@@ -55,6 +55,13 @@ def start(tiny, unreported):
     return [*tiny, f"model={__name__}.Foundation", "model.pretrained=weights", "launcher.workers=1"]
 
 
+def test_a_damaged_settings_file_is_named(start):
+    save_weights()
+    Path("weights/config.json").write_text('{"width": 4,}')
+    with pytest.raises(mi.UserError, match=r"config\.json.*not valid JSON.*line 1"):
+        mi.run(start)
+
+
 def module_of(run):
     return mi.Decoder.load(run.fits[0].decoder_path, trust_code=True).model.network.module
 
