@@ -123,7 +123,7 @@ def test_a_table_may_lack_the_label_column_of_training(train, files, tmp_path):
     [
         ("model=cltnet", "Only data.* keys"),
         ("data.resample=100", "does not apply"),
-        ("data.tmax=4", "needs 2 s of signal"),
+        ("data.tmax=4", "takes 2 s of signal"),
         ("data.tmin=soon", "data.tmin"),
         ("data.events={left:T1}", "No marker matches"),
     ],
