@@ -14,6 +14,7 @@ from mi_lightning.config.catalog import builtins
 from mi_lightning.models import create
 from mi_lightning.models.network import Network
 from mi_lightning.training.compiling import CompiledPass, TrainingPass, plain_pass
+from mi_lightning.training.doctor import turn_off_random_layers
 
 BATCH_SIZES = [16, 16, 9, 16, 16, 9]  # two epochs, each with a shorter last batch
 
@@ -40,11 +41,7 @@ def main() -> None:
         counters.clear()
         torch.manual_seed(0)
         network = create(name, n_chans=3, n_times=500, n_outputs=2, sfreq=250)
-        for layer in network.modules():
-            if isinstance(layer, torch.nn.Dropout):
-                layer.p = 0
-            elif hasattr(layer, "pools"):  # stochastic pooling
-                layer.training = False
+        turn_off_random_layers(network)
         plain = losses(copy.deepcopy(network), plain_pass)
         difference = (losses(network, CompiledPass()) / plain - 1).abs().max()
         print(f"| {name} | {counters['stats']['unique_graphs']} | {difference:.0e} |", flush=True)

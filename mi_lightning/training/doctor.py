@@ -22,6 +22,19 @@ LEAST_ACCURACY = 0.7
 _FIT = "data.n_subjects=1 data.n_trials=48 data.n_channels=3 data.erd=1 optim.lr=0.01"
 
 
+def turn_off_random_layers(network: Network) -> None:
+    """Turn off dropout and stochastic pooling, so that two training passes can be compared.
+
+    Args:
+        network: The network to change in place. Its batch norm stays in training mode.
+    """
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.Dropout):
+            layer.p = 0
+        elif hasattr(layer, "pools"):  # stochastic pooling
+            layer.training = False
+
+
 def disagreement(name: str, device: str) -> float:
     """Measure the numerical error of a network's speed-optimised layers on a device.
 
@@ -38,11 +51,7 @@ def disagreement(name: str, device: str) -> float:
     torch.manual_seed(0)
     reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
     # Devices draw different random numbers, so dropout and stochastic pooling are turned off.
-    for layer in reference.modules():
-        if isinstance(layer, torch.nn.Dropout):
-            layer.p = 0
-        elif hasattr(layer, "pools"):
-            layer.training = False
+    turn_off_random_layers(reference)  # Devices draw different random numbers.
 
     def results(network: Network, x: torch.Tensor, layers: str) -> list[torch.Tensor]:
         """Return the logits, and the gradients of all parameters as one vector, on the CPU."""

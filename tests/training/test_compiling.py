@@ -15,6 +15,7 @@ from mi_lightning.config.catalog import builtins
 from mi_lightning.decoding import storage
 from mi_lightning.experiment.resume import resume
 from mi_lightning.training.compiling import CompiledPass, plain_pass
+from mi_lightning.training.doctor import turn_off_random_layers
 
 NETWORKS = [
     pytest.param(name, marks=() if name in ("eegnet", "attention_bilstm") else pytest.mark.slow)
@@ -43,11 +44,7 @@ def graphs(monkeypatch):
 
 def without_dropout(name):
     network = mi.models.create(name, n_chans=3, n_times=384, n_outputs=2, sfreq=250)
-    for layer in network.modules():
-        if isinstance(layer, nn.Dropout):
-            layer.p = 0
-        elif hasattr(layer, "pools"):  # stochastic pooling
-            layer.training = False
+    turn_off_random_layers(network)
     return network
 
 
