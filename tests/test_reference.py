@@ -10,6 +10,7 @@ from mi_lightning.config import catalog, presets
 from mi_lightning.config.compose import as_dict, compose
 from mi_lightning.config.section import Section
 from tests.pages import ROOT
+from tests.sections import sections_below
 from tools import config_reference
 
 
@@ -22,13 +23,6 @@ def tables():
         rows = [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| `")]
         tables[heading.strip("`")] = {name.strip("`"): cells for name, *cells in rows}
     return tables
-
-
-def sections_below(base):
-    for section in base.__subclasses__():
-        if section.__module__.startswith("mi_lightning.config."):
-            yield section
-            yield from sections_below(section)
 
 
 def test_every_key_of_a_section_is_in_one_table(tables):

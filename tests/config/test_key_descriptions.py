@@ -7,14 +7,7 @@ from itertools import pairwise
 import pytest
 
 from mi_lightning.config.schema import Section
-
-
-def sections_below(base):
-    """Yield the config package's subclasses of `base`, at any depth."""
-    for section in base.__subclasses__():
-        if section.__module__.startswith("mi_lightning.config."):
-            yield section
-            yield from sections_below(section)
+from tests.sections import sections_below
 
 
 def is_docstring(node):
