@@ -62,18 +62,18 @@ def _print_overview(overview: "Overview") -> None:
 
     If all runs share one data set and protocol, and there is no calibration curve (accuracy against
     the number of training trials), a more detailed ranking of the methods is printed in place of
-    the summary tables.
+    the summary tables. For each run that follows a paper, the published accuracy is printed too.
     """
     from mi_lightning.analysis.compare import tables
 
     study = overview.study
     titled_tables = [(table.title, table) for table in overview.tables]
-    if len(study.tasks) == 1 and not study.tasks[0].curve_points:
-        (task,) = study.tasks
-        titled_tables = [(task.description, tables.ranking(task.comparison))]
+    if len(study.tasks) == 1 and not study.tasks[0].has_calibration_curves:
+        (dataset,) = study.tasks
+        titled_tables = [(dataset.description, tables.ranking(dataset.comparison))]
     for title, table in titled_tables:
         print(f"\n{title}")
         print_table(table.header, table.rows)
     print("", overview.claim, *overview.cautions, sep="\n")
-    for name, source, difference, _, accuracy in tables.papers(study.results).rows:
-        print(f"{name}: {source} report {accuracy}%. {difference}")
+    for name, paper, protocol_difference, _, paper_accuracy in tables.papers(study.results).rows:
+        print(f"{name}: {paper} report {paper_accuracy}%. {protocol_difference}")

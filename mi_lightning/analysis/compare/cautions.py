@@ -10,13 +10,13 @@ from mi_lightning.errors import format_list
 from mi_lightning.runs.summary import OPTIMISTIC, confound_warning
 from mi_lightning.runs.tables import read_csv
 
-_ADVANTAGES = {
+_ADVANTAGE_BY_MARK = {
     "adaptive": "learnt from earlier test trials",
     "transductive": "used the test signal before predicting",
 }
 
 
-def on_scores(results: Sequence[Result]) -> list[str]:
+def cautions_on_scores(results: Sequence[Result]) -> list[str]:
     """Return cautions about scores that may mislead, such as scores on unbalanced classes.
 
     All the results must have the same test trials.
@@ -55,7 +55,7 @@ def on_scores(results: Sequence[Result]) -> list[str]:
     return notes
 
 
-def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> list[str]:
+def cautions_on_fairness(results: Sequence[Result], check_calibration: bool = True) -> list[str]:
     """Return cautions on advantages that only some methods had, and on folds that share subjects.
 
     An advantage is a larger hyperparameter search, more calibration trials
@@ -63,9 +63,8 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
 
     Args:
         results: The methods' results on one data set.
-        with_calibration: Whether to mention unequal numbers of calibration trials. Pass False for
-            the points of a curve of accuracy against calibration trials, where these numbers differ
-            on purpose.
+        check_calibration: Whether to mention unequal numbers of calibration trials. Pass False if
+            these numbers differ on purpose, to plot accuracy against them.
     """
     notes = []
     budgets = group_by(results, _search_budget)
@@ -76,13 +75,14 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
             "that tried more settings has an advantage."
         )
     sizes = group_by(results, _calibration_limit)
-    if len(sizes) > 1 and with_calibration:
+    if len(sizes) > 1 and check_calibration:
         notes.append(
             f"The methods had unequal calibration: {_list_amounts(sizes)}. Calibration means "
             "training on trials from the tested subject, and a method that had more of these "
             "trials has an advantage."
         )
-    for mark, advantage in _ADVANTAGES.items():
+    # A mark is a warning word on a result. Those checked here are "adaptive" and "transductive".
+    for mark, advantage in _ADVANTAGE_BY_MARK.items():
         marked = [result.title for result in results if mark in result.marks]
         if 0 < len(marked) < len(results):
             notes.append(
@@ -99,7 +99,7 @@ def on_fairness(results: Sequence[Result], with_calibration: bool = True) -> lis
     return notes
 
 
-def on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
+def cautions_on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
     """Return a caution if there are too few subjects for any test to be significant.
 
     Return an empty list if there are enough subjects.
@@ -119,7 +119,7 @@ def on_too_few_subjects(n_subjects: int, n_pairs: int) -> list[str]:
     ]
 
 
-def on_chance_level_win(winner: Result, where: str = "") -> str | None:
+def caution_on_chance_level_win(winner: Result, where: str = "") -> str | None:
     """Return a caution if guessing, or always answering one class, could give the winner's score.
 
     Args:

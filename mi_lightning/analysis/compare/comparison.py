@@ -9,7 +9,12 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis.compare import cautions
+from mi_lightning.analysis.compare.cautions import (
+    caution_on_chance_level_win,
+    cautions_on_fairness,
+    cautions_on_scores,
+    cautions_on_too_few_subjects,
+)
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.table_formats import counted
 from mi_lightning.errors import format_list
@@ -27,8 +32,8 @@ class Comparison:
 
     Attributes:
         results: The runs in the order given, each limited to the subjects that all the runs tested.
-            Two of the runs may have more subjects in common, and `gap` uses all of these subjects.
-            The first run is the reference in the figure of differences.
+            Two of the runs may have more subjects in common, and their paired tests use all of
+            these. The first run is the reference in the figure of differences.
     """
 
     results: Sequence[Result]
@@ -54,35 +59,38 @@ class Comparison:
         return list(combinations(self.results, 2))
 
     @cached_property
-    def has_uneven_subjects(self) -> bool:
+    def subjects_differ(self) -> bool:
         """Whether some run tested a subject that another did not."""
-        return any(len(result.all_scores) > len(self.subjects) for result in self.results)
+        n_shared_subjects = len(self.subjects)
+        # `all_scores` has one row for each subject that the run tested.
+        return any(len(result.all_scores) > n_shared_subjects for result in self.results)
 
-    def gap(self, a: Result, b: Result) -> np.ndarray:
+    def accuracy_differences(self, a: Result, b: Result) -> np.ndarray:
         """Return the accuracy of `a` minus that of `b`, for each subject that both tested."""
-        if not self.has_uneven_subjects:
+        if not self.subjects_differ:
             return st.differences(a.accuracy, b.accuracy)
         first, second = a.all_scores["accuracy"].align(b.all_scores["accuracy"], join="inner")
         return st.differences(first.to_numpy(), second.to_numpy())
 
     @property
-    def has_omnibus(self) -> bool:
+    def allows_friedman_test(self) -> bool:
         """Whether there are enough runs and subjects for the Friedman test and the ANOVA."""
         return len(self.results) > 2 and len(self.subjects) > 1
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        """All statistical tests on accuracy, with a row for each test and pair of training runs.
+        """A table of all statistical tests on accuracy, with the columns `TEST_COLUMNS`.
 
-        The columns are `TEST_COLUMNS`.
+        With one subject, each pair of training runs gets McNemar's test. With more subjects, each
+        pair gets several paired tests, and three or more runs are also tested all together.
 
         Holm's correction covers all pairs, separately for the Wilcoxon tests and the t tests.
         """
         if len(self.subjects) == 1 and self.pairs:
             return self.mcnemar.assign(test="mcnemar")[TEST_COLUMNS]
         rows = self._pairwise_rows()
-        if self.has_omnibus:
-            rows += self._omnibus_rows()
+        if self.allows_friedman_test:
+            rows += self._friedman_and_anova_rows()
         table = pd.DataFrame(rows, columns=TEST_COLUMNS[:-1]).assign(p_holm=np.nan)
         for test in ("wilcoxon", "paired_t"):
             is_this_test = table["test"] == test
@@ -95,19 +103,19 @@ class Comparison:
         ranks = dict(zip(self.ranked, st.mean_ranks(self.accuracy), strict=True))
         rows = []
         for a, b in self.pairs:
-            gap = self.gap(a, b)
+            differences = self.accuracy_differences(a, b)
             outcomes = {
-                "wilcoxon": st.wilcoxon(gap),
-                "paired_t": st.paired_t(gap),
-                "shapiro": st.shapiro(gap),
-                "cohens_d": st.TestResult(st.cohens_d(gap)),
+                "wilcoxon": st.wilcoxon(differences),
+                "paired_t": st.paired_t(differences),
+                "shapiro": st.shapiro(differences),
+                "cohens_d": st.TestResult(st.cohens_d(differences)),
             }
-            if self.has_omnibus:
+            if self.allows_friedman_test:  # Nemenyi's test is the follow-up to Friedman's test.
                 outcomes["nemenyi"] = st.nemenyi(ranks[a] - ranks[b], n_subjects, n_runs)
             rows += [(a.name, b.name, test, *outcome) for test, outcome in outcomes.items()]
         return rows
 
-    def _omnibus_rows(self) -> list[_TestRow]:
+    def _friedman_and_anova_rows(self) -> list[_TestRow]:
         """Test whether any of the training runs differ, with Friedman's test and an ANOVA."""
         outcomes = {
             "friedman": st.friedman(self.accuracy),
@@ -128,14 +136,16 @@ class Comparison:
         """
         rows = []
         for a, b in self.pairs:
-            counts = zip(self.subjects, self._only_right(a, b), self._only_right(b, a), strict=True)
+            only_a_counts = self._count_only_first_correct(a, b)
+            only_b_counts = self._count_only_first_correct(b, a)
+            counts = zip(self.subjects, only_a_counts, only_b_counts, strict=True)
             for subject, only_a, only_b in counts:
                 rows.append((a.name, b.name, subject, only_a, only_b, *st.mcnemar(only_a, only_b)))
         columns = ["a", "b", "subject", "only_a", "only_b", "statistic", "p"]
         table = pd.DataFrame(rows, columns=columns)
         return table.assign(p_holm=st.holm(table["p"]))
 
-    def _only_right(self, a: Result, b: Result) -> np.ndarray:
+    def _count_only_first_correct(self, a: Result, b: Result) -> np.ndarray:
         """Count, for each subject, the trials that `a` gets right and `b` gets wrong.
 
         A trial with several predictions, from several seeds or folds, is judged by their majority.
@@ -169,7 +179,7 @@ class Comparison:
         """
         winners = {winner for winner, _ in self.wins}
         doubts = [
-            cautions.on_chance_level_win(result) for result in self.ranked if result in winners
+            caution_on_chance_level_win(result) for result in self.ranked if result in winners
         ]
         return " ".join([self._test_verdict(), *filter(None, doubts)])
 
@@ -178,7 +188,8 @@ class Comparison:
 
         The numbers of runs and subjects decide which test is used.
         """
-        (n_subjects, n_runs), best = self.accuracy.shape, self.ranked[0]
+        n_subjects, n_runs = self.accuracy.shape
+        best = self.ranked[0]
         if n_runs == 1:
             above = (st.differences(best.accuracy, best.chance["chance_threshold"]) > 0).sum()
             return (
@@ -193,7 +204,7 @@ class Comparison:
                 f"In this one subject, {self._describe_wins()} (McNemar's test with Holm's "
                 "correction)."
             )
-        if self.has_uneven_subjects:
+        if self.subjects_differ:
             return (
                 f"By Wilcoxon tests with Holm's correction, {self._describe_wins()}. Each pair of "
                 "methods is compared on the subjects that both methods were tested on."
@@ -216,8 +227,10 @@ class Comparison:
         The main test is Wilcoxon's signed-rank test, or McNemar's test if there is one subject.
         """
         if len(self.subjects) > 1:
-            return st.rank_direction(self.gap(a, b))
-        return int(np.sign(self._only_right(a, b).sum() - self._only_right(b, a).sum()))
+            return st.rank_direction(self.accuracy_differences(a, b))
+        n_only_a_correct = self._count_only_first_correct(a, b).sum()
+        n_only_b_correct = self._count_only_first_correct(b, a).sum()
+        return int(np.sign(n_only_a_correct - n_only_b_correct))
 
     def favoured(self, a: Result, b: Result) -> Result | None:
         """Return the result that the main test favours, even if the test is not significant.
@@ -242,9 +255,9 @@ class Comparison:
 
     def _verdict_on_two(self) -> str:
         """Say which of two runs is better, and whether the difference is significant."""
-        (best, other), n_subjects = self.ranked, len(self.subjects)
-        has_several_subjects = n_subjects > 1
-        if has_several_subjects:
+        higher_mean, lower_mean = self.ranked
+        n_subjects = len(self.subjects)
+        if n_subjects > 1:
             p = self.outcomes("wilcoxon")["p"].item()
             test = f"Wilcoxon signed-rank test, {n_subjects} subjects"
         else:
@@ -252,29 +265,36 @@ class Comparison:
             test = "McNemar's test"
         judgement = "significant" if p < st.ALPHA else "not significant"
         significance = f"{judgement} ({test}, {p_equals(p)})"
-        means = self._describe_mean_gap(best, other)
-        if self.favoured(best, other) is other:
-            n_ahead = (st.differences(other.accuracy, best.accuracy) > 0).sum()
-            where = "in the number of trials that it gets right"
-            if has_several_subjects:
-                where = f"in {n_ahead} of {n_subjects} subjects"
-            return (
-                f"The test favours {other.label}, which is ahead of {best.label} {where}. This "
-                f"result is {significance}. The means disagree: {means}."
-            )
-        n_ahead = (st.differences(best.accuracy, other.accuracy) > 0).sum()
-        where = "in this subject"
-        if has_several_subjects:
-            where = f"on average, and ahead in {n_ahead} of {n_subjects}"
-        return f"{means} {where}; the difference is {significance}."
+        # This is text such as "eegnet is 2.1 points above svm".
+        mean_difference = self._describe_mean_difference(higher_mean, lower_mean)
 
-    def _describe_mean_gap(self, a: Result, b: Result) -> str:
+        # The tests use ranks or counts of trials, so they can favour the run with the lower mean.
+        if self.favoured(higher_mean, lower_mean) is lower_mean:
+            if n_subjects > 1:
+                n_ahead = (st.differences(lower_mean.accuracy, higher_mean.accuracy) > 0).sum()
+                how_ahead = f"in {n_ahead} of {n_subjects} subjects"
+            else:
+                how_ahead = "in the number of trials that it gets right"
+            return (
+                f"The test favours {lower_mean.label}, which is ahead of {higher_mean.label} "
+                f"{how_ahead}. This result is {significance}. The means disagree: "
+                f"{mean_difference}."
+            )
+        if n_subjects > 1:
+            n_ahead = (st.differences(higher_mean.accuracy, lower_mean.accuracy) > 0).sum()
+            return (
+                f"{mean_difference} on average, and ahead in {n_ahead} of {n_subjects}; the "
+                f"difference is {significance}."
+            )
+        return f"{mean_difference} in this subject; the difference is {significance}."
+
+    def _describe_mean_difference(self, a: Result, b: Result) -> str:
         """Describe the difference in mean accuracy, as in "a is 2.1 points above b".
 
         Points are percentage points. The mean of `a` must not be below the mean of `b`.
         """
-        gap = self.gap(a, b).mean()
-        relation = f"is {100 * gap:.1f} points above" if gap > 1e-9 else "ties with"
+        difference = self.accuracy_differences(a, b).mean()
+        relation = f"is {100 * difference:.1f} points above" if difference > 1e-9 else "ties with"
         return f"{a.label} {relation} {b.label}"
 
     def _describe_wins(self) -> str:
@@ -290,13 +310,15 @@ class Comparison:
     def cautions(self) -> list[str]:
         """All the cautions that must be shown with the conclusion of the statistical tests."""
         n_subjects = len(self.subjects)
-        if self.has_uneven_subjects:
-            n_subjects = max((len(self.gap(a, b)) for a, b in self.pairs), default=n_subjects)
+        if self.subjects_differ:
+            # A pair of runs has one difference for each subject that both runs tested.
+            n_subjects_by_pair = [len(self.accuracy_differences(a, b)) for a, b in self.pairs]
+            n_subjects = max(n_subjects_by_pair, default=n_subjects)
         return [
-            *cautions.on_scores(self.ranked),
+            *cautions_on_scores(self.ranked),
             *self._doubtful_wins(),
-            *cautions.on_too_few_subjects(n_subjects, len(self.pairs)),
-            *cautions.on_fairness(self.results),
+            *cautions_on_too_few_subjects(n_subjects, len(self.pairs)),
+            *cautions_on_fairness(self.results),
         ]
 
     def _doubtful_wins(self) -> list[str]:
@@ -321,12 +343,12 @@ class Comparison:
         # With only two training runs, `self.verdict` already says if the means disagree.
         if len(self.results) > 2:
             for winner, loser in self.wins:
-                if self.gap(winner, loser).mean() <= 0:
+                if self.accuracy_differences(winner, loser).mean() <= 0:
                     notes.append(
                         f"The statistical test favours {winner.label}, but the means disagree: "
-                        f"{self._describe_mean_gap(loser, winner)}. The test uses ranks, so a few "
-                        "extreme scores affect it less than they affect the mean. Look at the "
-                        "scores of each subject and seed."
+                        f"{self._describe_mean_difference(loser, winner)}. The test uses ranks, so "
+                        "a few extreme scores affect it less than they affect the mean. Look at "
+                        "the scores of each subject and seed."
                     )
         return notes
 

@@ -11,7 +11,7 @@ from mi_lightning.analysis import statistics as st
 from mi_lightning.analysis import style
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
-from mi_lightning.analysis.compare.study import EvaluationTask
+from mi_lightning.analysis.compare.study import ComparedDataset
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import ReportTable, counted
 from mi_lightning.config.naming import group_by
@@ -22,33 +22,33 @@ _MAX_DESCRIBED_CURVES = 3  # With more curves than this, the opening sentence on
 _MAX_PANELS = 12
 
 
-def values(tasks: list[EvaluationTask]) -> pd.DataFrame:
+def curve_csv_rows(datasets: list[ComparedDataset]) -> pd.DataFrame:
     """Return the rows of `curves.csv`, one for each point of each calibration curve.
 
     A calibration curve shows accuracy against the number of training trials from the tested
     subject. The column `calibration_trials` is empty for a result with no limit on that number.
     """
     rows = []
-    for task in tasks:
-        for method, results in _results_by_method(task).items():
+    for dataset in datasets:
+        for method, results in _results_by_method(dataset).items():
             for result in results:
                 mean, interval = result.accuracy.mean(), st.t_interval(result.accuracy)
-                rows.append((method, task.name, result.calibration_trials, mean, *interval))
+                rows.append((method, dataset.name, result.calibration_trials, mean, *interval))
     return pd.DataFrame(rows, columns=COLUMNS).astype({"calibration_trials": "Int64"})
 
 
-def sentence(tasks: list[EvaluationTask]) -> str:
+def describe_curves(datasets: list[ComparedDataset]) -> str:
     """Describe the first and last point of each calibration curve, for the opening of the report.
 
     A calibration curve shows accuracy against the number of training trials from the tested
     subject.
     """
     descriptions = []
-    for task in tasks:
-        for results in _results_by_method(task).values():
+    for dataset in datasets:
+        for results in _results_by_method(dataset).values():
             ends = [results[0], results[-1]] if len(results) > 1 else results
             scores = " and ".join(f"{r.accuracy.mean():.1%} with {_describe_size(r)}" for r in ends)
-            descriptions.append(f"{_method_label(results)} on {task.name} scores {scores}")
+            descriptions.append(f"{_method_label(results)} on {dataset.name} scores {scores}")
     if len(descriptions) > _MAX_DESCRIBED_CURVES:
         return (
             f"There are {len(descriptions)} calibration curves. No statistical test compares "
@@ -60,42 +60,44 @@ def sentence(tasks: list[EvaluationTask]) -> str:
     )
 
 
-def table(task: EvaluationTask, name: str) -> ReportTable:
+def tabulate_curves(dataset: ComparedDataset, name: str) -> ReportTable:
     """Tabulate one data set's accuracies, by method (rows) and calibration size (columns).
 
     The calibration size is the limit on training trials from the tested subject.
 
     Args:
-        task: The data set.
+        dataset: The data set.
         name: The name of the table's files.
     """
-    curves = _results_by_method(task)
-    sizes = list(dict.fromkeys(map(_describe_size, sorted(task.results, key=_size_sort_key))))
-    by_size = [
-        {_describe_size(result): result for result in results} for results in curves.values()
-    ]
-    header, rows = score_grid(list(curves), sizes, [list(map(row.get, sizes)) for row in by_size])
-    title = f"Accuracy % by calibration size: {task.name}"
+    smallest_first = sorted(dataset.results, key=_size_sort_key)
+    column_names = list(dict.fromkeys(_describe_size(result) for result in smallest_first))
+    results_by_method = _results_by_method(dataset)
+    cells = []
+    for results in results_by_method.values():
+        result_by_column = {_describe_size(result): result for result in results}
+        cells.append([result_by_column.get(column) for column in column_names])
+    header, rows = score_grid(list(results_by_method), column_names, cells)
+    title = f"Accuracy % by calibration size: {dataset.name}"
     return ReportTable(name, title, CAPTION, header, rows, fits_page=True)
 
 
-def figure(tasks: list[EvaluationTask]) -> Plot:
+def figure(datasets: list[ComparedDataset]) -> Plot:
     """Plot the calibration curves, with a panel for each data set.
 
     A calibration curve shows accuracy against the number of training trials from the tested
     subject. A method has the same colour and marker in every panel.
     """
-    shown = tasks[:_MAX_PANELS]
-    by_method = group_by((r for task in shown for r in task.results), lambda r: r.method)
+    shown = datasets[:_MAX_PANELS]
+    by_method = group_by((r for dataset in shown for r in dataset.results), lambda r: r.method)
     size = (5.5, 2.1) if len(shown) == 1 else (6.4 / min(len(shown), 3), 2.1)
     drawing, grid = style.panels(len(shown), size, sharey=True)
-    for axes, task in zip(grid, shown, strict=True):
-        curves = _results_by_method(task)
+    for axes, dataset in zip(grid, shown, strict=True):
+        curves = _results_by_method(dataset)
         for index, (method, all_results) in enumerate(by_method.items()):
             _draw_curve(axes, curves.get(method, []), index, _method_label(all_results))
-        chance = 100 * task.results[0].versus_chance.accuracy
+        chance = 100 * dataset.results[0].versus_chance.accuracy
         axes.axhline(chance, color=style.GREY, linestyle=":", linewidth=1, label="Chance")
-        axes.set(title=style.wrapped(task.name), xlabel="Calibration trials")
+        axes.set(title=style.wrapped(dataset.name), xlabel="Calibration trials")
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     grid[0].set_ylabel("Test accuracy (%)")
     style.legend_below(drawing, grid[0])
@@ -103,7 +105,7 @@ def figure(tasks: list[EvaluationTask]) -> Plot:
         "Means with 95% t intervals across subjects. Calibration trials are training trials from "
         "the tested subject. A dashed line is a result with no limit on their number."
     )
-    if len(tasks) > len(shown):
+    if len(datasets) > len(shown):
         caption += (
             f" Only the first {len(shown)} data sets are drawn. curves.csv lists all data sets."
         )
@@ -121,7 +123,7 @@ def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str)
     sizes = [result.calibration_trials or 0 for result in points]
     axes.plot(sizes, [100 * result.accuracy.mean() for result in points], label=label, **plot_style)
     for size, result in zip(sizes, points, strict=True):
-        low, high = st.t_interval(100 * result.accuracy, 0, 100)
+        low, high = st.t_interval(100 * result.accuracy, low=0, high=100)
         axes.plot(
             [size, size], [low, high], "_-", color=plot_style["color"], alpha=0.5, linewidth=1
         )
@@ -132,12 +134,12 @@ def _draw_curve(axes: Axes, results: list[MethodResult], index: int, label: str)
             )
 
 
-def _results_by_method(task: EvaluationTask) -> dict[str, list[MethodResult]]:
+def _results_by_method(dataset: ComparedDataset) -> dict[str, list[MethodResult]]:
     """Group the results by method, and sort each group by its number of calibration trials.
 
     A result with no limit on that number comes last.
     """
-    by_method = group_by(task.results, lambda result: result.method)
+    by_method = group_by(dataset.results, lambda result: result.method)
     return {method: sorted(results, key=_size_sort_key) for method, results in by_method.items()}
 
 
@@ -153,6 +155,6 @@ def _describe_size(result: MethodResult) -> str:
 
 
 def _method_label(results: list[MethodResult]) -> str:
-    """Return the method's name with all words that qualify its scores: `svm [simulated]`."""
-    marks = dict.fromkeys(mark for result in results for mark in result.marks_and_constant)
+    """Return the method's name with its results' warning words, as in "svm [simulated]"."""
+    marks = dict.fromkeys(mark for result in results for mark in result.all_warning_marks)
     return with_marks(results[0].method, list(marks))

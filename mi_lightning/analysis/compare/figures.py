@@ -13,16 +13,16 @@ from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.style import Plot
 
 
-def boxes(group: Comparison) -> Plot:
+def boxes(comparison: Comparison) -> Plot:
     """Plot each run's accuracies as a box, with a line through each subject's points."""
-    scores, places = 100 * group.accuracy, np.arange(len(group.results))
+    scores, places = 100 * comparison.accuracy, np.arange(len(comparison.results))
     figure, axes = style.single(max(4, min(1.2 * len(places) + 1, 14)), 3.6)
     axes.plot(places, scores.T, color=style.GREY, alpha=0.4, linewidth=0.6)
     black = {"color": "black"}
     axes.boxplot(scores, positions=places, widths=0.45, whis=(0, 100), medianprops=black)
     for index, column in enumerate(scores.T):
         axes.plot([index] * len(column), column, ls="", ms=4, alpha=0.8, **style.marker(index))
-    labels = [style.wrapped(result.label, 16) for result in group.ranked]
+    labels = [style.wrapped(result.label, 16) for result in comparison.ranked]
     axes.set_xticks(places, labels, rotation=90 if len(places) > 11 else 0, fontsize=8)
     axes.set(xlabel="Run", ylabel="Test accuracy (%)")
     caption = (
@@ -32,21 +32,28 @@ def boxes(group: Comparison) -> Plot:
     return Plot("boxes", "Spread across subjects", caption, figure)
 
 
-def ablation(group: Comparison) -> Plot:
+def ablation(comparison: Comparison) -> Plot:
     """Plot each run's paired difference in accuracy from the first run that was given."""
-    reference = group.results[0]
-    others = [result for result in group.ranked if result is not reference]
+    reference = comparison.results[0]
+    others = [result for result in comparison.ranked if result is not reference]
     figure, axes = style.single(height=1.1 + 0.6 * len(others))
     axes.axvline(0, color="black", linewidth=0.6)
     for row, result in enumerate(others):
-        gap = 100 * group.gap(result, reference)
-        plot_style = style.marker(group.ranked.index(result))
-        axes.plot(gap, row + np.linspace(0.15, 0.4, len(gap)), ".", ms=3, color=style.GREY)
-        axes.plot(st.t_interval(gap, -100, 100), [row, row], color=plot_style["color"], linewidth=2)
-        axes.plot(gap.mean(), row, **plot_style)
+        differences = 100 * comparison.accuracy_differences(result, reference)
+        plot_style = style.marker(comparison.ranked.index(result))
+        axes.plot(
+            differences, row + np.linspace(0.15, 0.4, len(differences)), ".", ms=3, color=style.GREY
+        )
+        axes.plot(
+            st.t_interval(differences, low=-100, high=100),
+            [row, row],
+            color=plot_style["color"],
+            linewidth=2,
+        )
+        axes.plot(differences.mean(), row, **plot_style)
     sides = {1: "above", 0: "level", -1: "below"}
     labels = [
-        f"{style.wrapped(r.label)}\n(by ranks: {sides[group.direction(r, reference)]})"
+        f"{style.wrapped(r.label)}\n(by ranks: {sides[comparison.direction(r, reference)]})"
         for r in others
     ]
     axes.set_yticks(range(len(others)), labels)
@@ -76,10 +83,10 @@ def rank_cliques(ranks: np.ndarray, gap: float) -> list[tuple[int, int]]:
     return [(i, end) for i, end in enumerate(ends) if end > i and (i == 0 or end > ends[i - 1])]
 
 
-def critical_difference(group: Comparison) -> Plot:
+def critical_difference(comparison: Comparison) -> Plot:
     """Draw the critical difference diagram of the runs' mean ranks (Demšar 2006)."""
-    n_subjects, n_runs = group.accuracy.shape
-    ranks, gap = st.mean_ranks(group.accuracy), st.critical_difference(n_subjects, n_runs)
+    n_subjects, n_runs = comparison.accuracy.shape
+    ranks, gap = st.mean_ranks(comparison.accuracy), st.critical_difference(n_subjects, n_runs)
     order = np.argsort(ranks, kind="stable")
     ranks, half = ranks[order], ceil(n_runs / 2)
     cliques = rank_cliques(ranks, gap)
@@ -94,7 +101,7 @@ def critical_difference(group: Comparison) -> Plot:
         colour = style.marker(index)["color"]
         axes.plot([rank, rank, edge], [0, depth, depth], color=colour, clip_on=False)
         axes.annotate(
-            style.wrapped(f"{group.ranked[index].label} ({rank:.2f})", 30),
+            style.wrapped(f"{comparison.ranked[index].label} ({rank:.2f})", 30),
             (edge, depth),
             (-4 if is_on_left else 4, 0),
             textcoords="offset points",
@@ -124,11 +131,11 @@ def critical_difference(group: Comparison) -> Plot:
     return Plot("critical_difference", "Critical difference", caption, figure)
 
 
-def cost(group: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot:
+def cost(comparison: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot:
     """Plot mean accuracy against the number of parameters, the training time and the latency.
 
     Args:
-        group: The runs to show.
+        comparison: The runs to show.
         measured: Each run's costs. Its `seconds` and `latency` are both in seconds.
     """
     labels_and_scales = {
@@ -137,16 +144,21 @@ def cost(group: Comparison, measured: Mapping[Result, dict[str, float]]) -> Plot
         "latency": ("Latency per trial (ms)", 1e3),
     }
     shown = [
-        key for key in labels_and_scales if any(key in measured[result] for result in group.results)
+        key
+        for key in labels_and_scales
+        if any(key in measured[result] for result in comparison.results)
     ]
     figure, grid = style.panels(len(shown), (2.15, 2.3), sharey=True)
     for axes, key in zip(grid, shown, strict=True):
         axis_label, scale = labels_and_scales[key]
-        values = [scale * measured[result].get(key, np.nan) for result in group.ranked]
-        for index, (result, value) in enumerate(zip(group.ranked, values, strict=True)):
+        values = [scale * measured[result].get(key, np.nan) for result in comparison.ranked]
+        for index, (result, value) in enumerate(zip(comparison.ranked, values, strict=True)):
             plot_style = style.marker(index, linestyle="", fillstyle="none", label=result.label)
             axes.vlines(
-                value, *st.t_interval(100 * result.accuracy, 0, 100), plot_style["color"], alpha=0.4
+                value,
+                *st.t_interval(100 * result.accuracy, low=0, high=100),
+                plot_style["color"],
+                alpha=0.4,
             )
             axes.plot(value, 100 * result.accuracy.mean(), **plot_style)
         if np.nanmax(values) > 20 * np.nanmin(values) > 0:

@@ -9,16 +9,17 @@ from mi_lightning.decoding.cue_scores import TITLES
 _SETTINGS = ("threshold", "dwell", "refractory", "smoothing", "step")
 
 
-def live_use(group: Comparison) -> ReportTable | None:
+def live_use_table(comparison: Comparison) -> ReportTable | None:
     """Tabulate each run's results from `mi-lightning online`. Return None if any run lacks them."""
     rows = []
-    for result in group.ranked:
-        parts = result.parts if isinstance(result, MethodResult) else [result]
-        for part in parts:
-            stored = stored_results(part.run)
+    for result in comparison.ranked:
+        # One result may combine several training runs that differ only in their seeds.
+        run_results = result.parts if isinstance(result, MethodResult) else [result]
+        for run_result in run_results:
+            stored = stored_results(run_result.run)
             if stored is None:
                 return None
-            seeds = f", seeds {part.run.about['seeds']}" if len(parts) > 1 else ""
+            seeds = f", seeds {run_result.run.about['seeds']}" if len(run_results) > 1 else ""
             settings = " / ".join(f"{stored[key]:g}" for key in _SETTINGS)
             rows.append([result.label + seeds, settings, *score_cells(stored)])
     caption = (
@@ -29,6 +30,5 @@ def live_use(group: Comparison) -> ReportTable | None:
         "rest. A run that gives more commands gets more hits by chance, so compare hits only "
         "between runs with similar rates of false activations."
     )
-    return ReportTable(
-        "live_use", "Played live", caption, ["Run", "Settings", *TITLES.values()], rows, 2
-    )
+    header = ["Run", "Settings", *TITLES.values()]
+    return ReportTable("live_use", "Replayed as if live", caption, header, rows, n_text_columns=2)

@@ -6,7 +6,7 @@ A method is a model with its settings, whatever data set it was run on.
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
+from itertools import chain, combinations
 
 import pandas as pd
 
@@ -19,10 +19,9 @@ from mi_lightning.runs.chance import TRIAL_COLUMNS
 from mi_lightning.runs.folder import with_marks
 from mi_lightning.runs.metrics import subject_scores
 
-# A family is a list of groups. The runs in one group tested the same trials. The groups of one
-# family have the same data, except that they may have different subjects.
-Family = list[list[Result]]
-_LOCAL_KEYS = (*naming.LOCAL_KEYS, "code")
+PairedRuns = list[Result]  # Training runs that tested exactly the same trials.
+# These settings may differ from one data set to another within one method.
+_DATA_DEPENDENT_KEYS = (*naming.LOCAL_KEYS, "code")
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,7 +49,7 @@ class MethodResult(Result):
     @property
     def seeds(self) -> list[int]:
         """The distinct seeds of all the method's training runs, in ascending order."""
-        return sorted({seed for part in self.parts for seed in part.run.about["seeds"]})
+        return sorted({seed for run_result in self.parts for seed in run_result.run.about["seeds"]})
 
     @cached_property
     def all_predictions(self) -> pd.DataFrame:
@@ -60,10 +59,10 @@ class MethodResult(Result):
         """
         tables: list[pd.DataFrame] = []
         seen_seeds: set[int] = set()
-        for part in self.parts:
-            rows = part.all_predictions
+        for run_result in self.parts:
+            rows = run_result.all_predictions
             tables.append(rows[~rows["seed"].isin(seen_seeds)])
-            seen_seeds.update(part.run.about["seeds"])
+            seen_seeds.update(run_result.run.about["seeds"])
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -75,11 +74,11 @@ class MethodResult(Result):
 
     @property
     def marks(self) -> list[str]:
-        """The words to show with the score, such as "simulated", from all the training runs.
+        """The warning words to show beside the score, such as "simulated", from all the runs.
 
         "confounded" is added if a check before training found a confound in any of these runs.
         """
-        marks = list(dict.fromkeys(mark for part in self.parts for mark in part.marks))
+        marks = list(dict.fromkeys(mark for run_result in self.parts for mark in run_result.marks))
         return [*marks, "confounded"] if self.confounds else marks
 
     @property
@@ -88,13 +87,15 @@ class MethodResult(Result):
 
         The checks are made before training. An example of a name is "order".
         """
-        return list(dict.fromkeys(name for part in self.parts for name in part.confounds))
+        return list(
+            dict.fromkeys(name for run_result in self.parts for name in run_result.confounds)
+        )
 
     @property
-    def marks_and_constant(self) -> list[str]:
-        """The words to show with the score, such as "simulated" or "constant".
+    def all_warning_marks(self) -> list[str]:
+        """The warning words to show beside the score, such as "simulated" or "constant".
 
-        These are `marks`, plus "constant" if all trials of some subject got the same prediction.
+        "constant" means that the model predicted the same class for all trials of some subject.
         """
         return [*self.marks, "constant"] if self.versus_chance.constant else self.marks
 
@@ -105,71 +106,108 @@ class MethodResult(Result):
 
     @property
     def label(self) -> str:
-        """The method's name with the words that qualify its score, as in "svm [simulated]".
+        """The method's name with any warning words in brackets, as in "svm [simulated]".
 
-        A point on a curve of accuracy against calibration trials adds text such as "at 8 trials".
+        If the report compares several numbers of calibration trials (training trials from the
+        tested subject), the label includes this result's number: "svm at 8 trials [simulated]".
         """
-        size = self.calibration_trials
-        at = f" at {counted(size, 'trial')}" if self.is_curve_point and size is not None else ""
-        return with_marks(self.method + at, self.marks)
+        name = self.method
+        if self.is_curve_point and self.calibration_trials is not None:
+            name += f" at {counted(self.calibration_trials, 'trial')}"
+        return with_marks(name, self.marks)
 
 
-def find_methods(families: list[Family]) -> tuple[dict[Result, str], list[str]]:
-    """Decide which method each training run belongs to, and choose a name for each method.
+@dataclass(eq=False)
+class _TrainingRun:
+    """The facts about a training run that decide which method (model and settings) it belongs to.
 
-    A method is a model with its settings. Each run gets a grouping key, and runs with equal keys
-    are one method. The key is first built from the run's settings. Groups are then split or merged
-    by the names that the user gave. Finally, runs are separated if they have equal settings and
-    seeds but different predictions.
+    Attributes:
+        result: The run's results.
+        settings: The settings that define its method, by dotted key such as `optim.lr`.
+        given_name: The name that the user chose for the run, if any.
+        calibration_limit: The most training trials that may come from the tested subject, or None
+            if there is no limit.
+        data_id: A number shared by runs with the same data and splits. Their subjects may differ.
+        test_trials_id: A number shared by runs that tested exactly the same trials.
+    """
+
+    result: Result
+    settings: FlatSettings
+    given_name: str | None
+    calibration_limit: int | None
+    data_id: int
+    test_trials_id: int
+
+
+_Method = list[_TrainingRun]  # The training runs that count as one method.
+
+
+def find_methods(groups_by_data: list[list[PairedRuns]]) -> tuple[dict[Result, str], list[str]]:
+    """Sort training runs into methods, and name each method. A method is a model with its settings.
 
     Args:
-        families: All the runs, grouped by their data.
+        groups_by_data: For each data set, its runs, grouped by the trials that they tested.
 
     Returns:
         The name of each run's method, and notes for the reader. A note reports a method whose runs
         have different settings, or two methods that have the same settings.
     """
-    family_of: dict[Result, int] = {}
-    for number, family in enumerate(families):
-        for group in family:
-            family_of |= dict.fromkeys(group, number)
-    settings = {result: _method_settings(result) for result in family_of}
-    given_names = {
-        result: naming.given_name(
-            result.run.name, result.settings, "grid" in result.run.about.get("tags", {})
-        )
-        for result in family_of
-    }
-    keys = _keys_from_settings(settings, family_of)
-    keys = _split_by_given_name(keys, given_names, family_of)
-    keys = _join_by_given_name(keys, given_names, settings, family_of)
-    keys = _split_disagreeing_repeats(keys, families)
-    methods = list(group_by(keys, keys.__getitem__).values())
-    user_names = []
-    for runs in methods:
-        distinct_names = dict.fromkeys(given_names[result] for result in runs)
-        user_names.append(" / ".join(name for name in distinct_names if name))
-    names = naming.method_names([settings[runs[0]] for runs in methods], user_names)
-    runs_by_name = dict(zip(number_duplicates(names), methods, strict=True))
-    name_of = {result: name for name, runs in runs_by_name.items() for result in runs}
-    return name_of, _grouping_notes(runs_by_name, settings, family_of)
+    runs = _describe_runs(groups_by_data)
+    methods = _group_by_settings(runs)
+    methods = _split_by_given_name(methods)
+    methods = _merge_by_given_name(methods, runs)
+    methods = _split_by_predictions(methods)
+    methods.sort(key=lambda method: runs.index(method[0]))
+    runs_by_method = dict(zip(_name_methods(methods), methods, strict=True))
+    method_name_of = {run.result: name for name, method in runs_by_method.items() for run in method}
+    notes = _notes_on_mixed_settings(runs_by_method) + _notes_on_equal_settings(runs_by_method)
+    return method_name_of, notes
 
 
-def join_seeds(group: list[Result], name_of: dict[Result, str]) -> list[MethodResult]:
+def join_seeds(results: PairedRuns, method_name_of: dict[Result, str]) -> list[MethodResult]:
     """Combine the training runs that differ only in their seeds into one result.
 
     Args:
-        group: Runs that were tested on the same trials.
-        name_of: The name of each run's method, from `find_methods`.
+        results: Runs that were tested on the same trials.
+        method_name_of: The name of each run's method (its model and settings).
 
     Returns:
-        One result for each method and each limit on the training trials from the tested subject.
+        One result for each method. A method has several results if it was run with several numbers
+        of calibration trials (training trials from the tested subject).
     """
+    by_method_and_calibration = group_by(
+        results, lambda result: (method_name_of[result], naming.calibration_trials(result.settings))
+    )
     joined = []
-    for (method, _), parts in group_by(group, lambda r: (name_of[r], _calibration_size(r))).items():
-        name = " + ".join(dict.fromkeys(part.name for part in parts))
-        joined.append(MethodResult(parts[0].run, name, parts=parts, method=method))
+    for (method, _), repeats in by_method_and_calibration.items():
+        name = " + ".join(dict.fromkeys(result.name for result in repeats))
+        joined.append(MethodResult(repeats[0].run, name, parts=repeats, method=method))
     return joined
+
+
+def _describe_runs(groups_by_data: list[list[PairedRuns]]) -> list[_TrainingRun]:
+    """Return a flat list with each training run's settings, name and data.
+
+    Args:
+        groups_by_data: For each data set, its runs, grouped by the trials that they tested.
+    """
+    runs = []
+    test_trials_id = 0
+    for data_id, groups in enumerate(groups_by_data):
+        for group in groups:
+            for result in group:
+                is_in_grid = "grid" in result.run.about.get("tags", {})  # `train -m` makes grids.
+                run = _TrainingRun(
+                    result=result,
+                    settings=_method_settings(result),
+                    given_name=naming.given_name(result.run.name, result.settings, is_in_grid),
+                    calibration_limit=naming.calibration_trials(result.settings),
+                    data_id=data_id,
+                    test_trials_id=test_trials_id,
+                )
+                runs.append(run)
+            test_trials_id += 1
+    return runs
 
 
 def _method_settings(result: Result) -> FlatSettings:
@@ -182,159 +220,180 @@ def _method_settings(result: Result) -> FlatSettings:
     return naming.method_settings(result.settings) | {"code": code}
 
 
-def _calibration_size(result: Result) -> int | None:
-    """Return the limit on training trials from the tested subject, or None if there is no limit."""
-    return naming.calibration_trials(result.settings)
+def _data_independent_settings(run: _TrainingRun) -> Hashable:
+    """Return the run's settings in hashable form, except those that often depend on the data set.
 
-
-def _core_settings_key(settings: FlatSettings) -> Hashable:
-    """Return a hashable form of the settings, without `_LOCAL_KEYS`.
-
-    Those settings, such as the channels, may differ between data sets within one method.
+    For example, the learning rate is included, but the list of channels is not.
     """
-    return naming.settings_key({k: v for k, v in settings.items() if k not in _LOCAL_KEYS})
+    kept = {key: value for key, value in run.settings.items() if key not in _DATA_DEPENDENT_KEYS}
+    return naming.settings_key(kept)
 
 
-def _differing_keys(settings: list[FlatSettings]) -> list[str]:
-    """Return the keys whose values are not the same in all of these settings."""
-    identities = [naming.settings_key(flat) for flat in settings]
-    differing = frozenset.union(*identities) - frozenset.intersection(*identities)
-    return sorted({key for key, _ in differing})
+def _differing_keys(runs: list[_TrainingRun]) -> list[str]:
+    """Return the keys of the settings whose values are not the same in all these training runs."""
+    key_value_sets = [naming.settings_key(run.settings) for run in runs]
+    differing_pairs = frozenset.union(*key_value_sets) - frozenset.intersection(*key_value_sets)
+    return sorted({key for key, _value in differing_pairs})
 
 
-def _keys_from_settings(
-    settings: dict[Result, FlatSettings], family_of: dict[Result, int]
-) -> dict[Result, Hashable]:
-    """Return a grouping key for each training run. Runs of the same method get equal keys.
+def _group_by_settings(runs: list[_TrainingRun]) -> list[_Method]:
+    """Group the training runs that have the same settings. Each group is one method.
 
-    `family_of` gives the same number to runs with the same data and splits.
-
-    Some settings, such as `data.channels` and `data.tmax`, usually depend on the data set. Such a
-    setting separates methods only if one data set was run with several values of the setting.
+    Settings such as `data.channels` often have to change with the data set. So a run with 3
+    channels on one data set and a run with 22 on another are one method. But runs with 3 and with
+    22 channels on the same data set are two methods.
     """
-    keys: dict[Result, Hashable] = dict.fromkeys(settings)
-    by_core = group_by(settings, lambda result: _core_settings_key(settings[result]))
-    for core, runs in by_core.items():
-        varied = set()
-        by_data = group_by(runs, lambda result: (family_of[result], _calibration_size(result)))
-        for same_data in by_data.values():
-            varied.update(_differing_keys([settings[result] for result in same_data]))
-        for result in runs:
-            local = {key: value for key, value in settings[result].items() if key in varied}
-            keys[result] = core, naming.settings_key(local)
-    return keys
+    methods = []
+    for similar_runs in group_by(runs, _data_independent_settings).values():
+        methods += _split_by_settings_varied_on_same_data(similar_runs)
+    return methods
 
 
-def _split_by_given_name(
-    keys: dict[Result, Hashable],
-    given_names: dict[Result, str | None],
-    family_of: dict[Result, int],
-) -> dict[Result, Hashable]:
-    """Return new grouping keys that separate training runs which the user named differently.
+def _split_by_settings_varied_on_same_data(runs: list[_TrainingRun]) -> list[_Method]:
+    """Split training runs into groups, by the settings that differ between runs on the same data.
 
-    Training runs with equal `keys` count as one method. `family_of` gives the same number to runs
-    with the same data and splits.
-
-    For example, runs named "A" and "B" become two methods, although their settings and their data
-    are the same.
+    A setting that differs only from one data set to another is ignored.
     """
-    named = [result for result in keys if given_names[result]]
-    same_data = group_by(
-        named, lambda result: (keys[result], family_of[result], _calibration_size(result))
-    )
-    to_split = set()
-    for (key, _, _), runs in same_data.items():
-        if len({given_names[result] for result in runs}) > 1:
-            to_split.add(key)
-    return {
-        result: (key, given_names[result]) if key in to_split else key
-        for result, key in keys.items()
-    }
+    varied_keys: set[str] = set()
+    for same_data in _group_by_data_and_calibration(runs):
+        varied_keys.update(_differing_keys(same_data))
+
+    def varied_settings(run: _TrainingRun) -> Hashable:
+        varied = {key: value for key, value in run.settings.items() if key in varied_keys}
+        return naming.settings_key(varied)
+
+    return list(group_by(runs, varied_settings).values())
 
 
-def _join_by_given_name(
-    keys: dict[Result, Hashable],
-    given_names: dict[Result, str | None],
-    settings: dict[Result, FlatSettings],
-    family_of: dict[Result, int],
-) -> dict[Result, Hashable]:
-    """Return new grouping keys that merge training runs with the same model and the same name.
+def _group_by_data_and_calibration(runs: list[_TrainingRun]) -> list[list[_TrainingRun]]:
+    """Group the runs that have the same data and the same limit on calibration trials.
 
-    Training runs with equal `keys` count as one method. `family_of` gives the same number to runs
-    with the same data and splits. `given_names` are the names that the user chose.
-
-    For example, two runs named "Mine" become one method, although each data set used another
-    learning rate. The runs are not merged if their settings differ on the same data set.
+    Calibration trials are training trials from the tested subject.
     """
-    named = [result for result in keys if given_names[result]]
-    for same_name in group_by(named, lambda r: (given_names[r], settings[r]["model"])).values():
-        their_keys = {keys[result] for result in same_name}
-        runs = [result for result in keys if keys[result] in their_keys]
-        by_family = group_by(runs, family_of.__getitem__).values()
-        if all(len({keys[result] for result in same_data}) == 1 for same_data in by_family):
-            keys = keys | dict.fromkeys(runs, keys[runs[0]])
-    return keys
+    return list(group_by(runs, lambda run: (run.data_id, run.calibration_limit)).values())
 
 
-def _split_disagreeing_repeats(
-    keys: dict[Result, Hashable], families: list[Family]
-) -> dict[Result, Hashable]:
-    """Return new grouping keys that separate repeated training runs whose predictions differ.
+def _split_by_given_name(methods: list[_Method]) -> list[_Method]:
+    """Split any method (a list of training runs) whose runs on the same data have different names.
 
-    Training runs with equal `keys` count as one method. `families` contains all the runs, grouped
-    by their data.
-
-    Repeated runs have the same settings, seeds and test trials. If their predictions differ, the
-    runs must differ in something that the settings do not show.
+    For example, if the user named two runs "A" and "B", they become two methods, although their
+    settings and their data are the same.
     """
-    split: dict[Result, Hashable] = dict.fromkeys(keys)
-    for group in chain.from_iterable(families):
-        repeats = group_by(
-            group, lambda r: (keys[r], _calibration_size(r), frozenset(r.run.about["seeds"]))
+    new_methods: list[_Method] = []
+    for method in methods:
+        named_runs = [run for run in method if run.given_name]
+        has_different_names = any(
+            len({run.given_name for run in same_data}) > 1
+            for same_data in _group_by_data_and_calibration(named_runs)
         )
-        for runs in repeats.values():
-            for number, agreeing in enumerate(group_by(runs, _predictions_digest).values()):
-                split |= {result: (keys[result], number) for result in agreeing}
-    return split
+        if has_different_names:
+            new_methods += group_by(method, lambda run: run.given_name).values()
+        else:
+            new_methods.append(method)
+    return new_methods
 
 
-def _predictions_digest(result: Result) -> int:
+def _merge_by_given_name(methods: list[_Method], all_runs: list[_TrainingRun]) -> list[_Method]:
+    """Merge methods (lists of training runs) that have the same model and the same name.
+
+    For example, two runs that the user named "Mine" become one method, although each data set used
+    another learning rate. Methods that were run on the same data stay separate. A merged method
+    lists its runs in the order of `all_runs`.
+    """
+    named_runs = [run for run in all_runs if run.given_name]
+    by_name_and_model = group_by(named_runs, lambda run: (run.given_name, run.settings["model"]))
+    for same_name in by_name_and_model.values():
+        to_merge = [method for method in methods if any(run in method for run in same_name)]
+        if not _any_share_data(to_merge):
+            merged = sorted(chain.from_iterable(to_merge), key=all_runs.index)
+            others = [method for method in methods if method not in to_merge]
+            methods = [*others, merged]
+    return methods
+
+
+def _any_share_data(methods: list[_Method]) -> bool:
+    """Return whether any two of these methods (lists of training runs) ran on the same data."""
+    data_ids_by_method = [{run.data_id for run in method} for method in methods]
+    return any(first & second for first, second in combinations(data_ids_by_method, 2))
+
+
+def _split_by_predictions(methods: list[_Method]) -> list[_Method]:
+    """Split any method (a list of training runs) whose repeated runs made different predictions.
+
+    Such runs must differ in something that their settings do not show.
+    """
+    new_methods: list[_Method] = []
+    for method in methods:
+        variant_of = _number_prediction_variants(method)
+        new_methods += group_by(method, variant_of.get).values()
+    return new_methods
+
+
+def _number_prediction_variants(runs: list[_TrainingRun]) -> dict[_TrainingRun, int]:
+    """Return a number for each training run that tells apart repeats with different predictions.
+
+    Repeats have the same test trials, limit on calibration trials, and seeds. For example, three
+    repeats get 0, 1 and 0 if only the second predicted differently. A run with no repeat gets 0.
+    """
+
+    def conditions(run: _TrainingRun) -> Hashable:
+        seeds = frozenset(run.result.run.about["seeds"])
+        return run.test_trials_id, run.calibration_limit, seeds
+
+    variant_of = {}
+    for repeats in group_by(runs, conditions).values():
+        by_predictions = group_by(repeats, _hash_predictions)
+        for variant, agreeing_runs in enumerate(by_predictions.values()):
+            for run in agreeing_runs:
+                variant_of[run] = variant
+    return variant_of
+
+
+def _hash_predictions(run: _TrainingRun) -> int:
     """Return a hash of a training run's predicted classes, whatever the order of the rows."""
-    rows = result.all_predictions[[*TRIAL_COLUMNS, "fold", "seed", "predicted"]]
+    rows = run.result.all_predictions[[*TRIAL_COLUMNS, "fold", "seed", "predicted"]]
     return int(pd.util.hash_pandas_object(rows, index=False).sum())
 
 
-def _grouping_notes(
-    runs_by_name: dict[str, list[Result]],
-    settings: dict[Result, FlatSettings],
-    family_of: dict[Result, int],
-) -> list[str]:
-    """Write notes for the reader about how training runs were grouped into methods.
+def _name_methods(methods: list[_Method]) -> list[str]:
+    """Return a unique name for each method (a list of training runs).
 
-    One kind of note reports a method whose runs differ in their settings. The other reports
-    separate methods that have equal settings. `family_of` gives the same number to runs with the
-    same data and splits.
+    The name comes from the names that the user gave to the runs, and from their settings.
     """
+    given_names = []
+    for method in methods:
+        distinct_names = dict.fromkeys(run.given_name for run in method if run.given_name)
+        given_names.append(" / ".join(distinct_names))
+    settings = [method[0].settings for method in methods]
+    return number_duplicates(naming.method_names(settings, given_names))
+
+
+def _notes_on_mixed_settings(runs_by_method: dict[str, _Method]) -> list[str]:
+    """Return a note for each method whose training runs differ in their settings."""
     notes = []
-    for name, runs in runs_by_name.items():
-        # Data sets often have different channels or windows, so that needs no note.
-        overall = _differing_keys([settings[result] for result in runs])
-        differing = [key for key in overall if key not in naming.LOCAL_KEYS]
-        for on_same_data in group_by(runs, family_of.__getitem__).values():
-            differing += _differing_keys([settings[result] for result in on_same_data])
-        if differing:
+    for name, runs in runs_by_method.items():
+        # Different data sets often need different channels or windows, so those keys need no note.
+        keys = [key for key in _differing_keys(runs) if key not in naming.LOCAL_KEYS]
+        # On the same data, every difference needs a note.
+        for same_data in group_by(runs, lambda run: run.data_id).values():
+            keys += _differing_keys(same_data)
+        if keys:
             notes.append(
                 f"{name} counts as one method, although its training runs differ in "
-                f"{format_list(dict.fromkeys(differing), 5)}."
+                f"{format_list(dict.fromkeys(keys), 5)}."
             )
+    return notes
+
+
+def _notes_on_equal_settings(runs_by_method: dict[str, _Method]) -> list[str]:
+    """Return a note for each set of methods that are shown separately despite equal settings."""
     names_by_settings = group_by(
-        runs_by_name, lambda name: naming.settings_key(settings[runs_by_name[name][0]])
+        runs_by_method, lambda name: naming.settings_key(runs_by_method[name][0].settings)
     )
-    notes += [
+    return [
         f"{format_list(names, 4)} have the same settings, but are shown as separate methods. "
         "Either their training runs were given different names, or the runs made different "
         "predictions with the same seeds."
         for names in names_by_settings.values()
         if len(names) > 1
     ]
-    return notes

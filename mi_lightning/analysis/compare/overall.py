@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 
 from mi_lightning.analysis import statistics as st
-from mi_lightning.analysis.compare import cautions
+from mi_lightning.analysis.compare.cautions import (
+    caution_on_chance_level_win,
+    cautions_on_too_few_subjects,
+)
 from mi_lightning.analysis.compare.comparison import p_equals
 from mi_lightning.analysis.compare.methods import MethodResult
-from mi_lightning.analysis.compare.study import EvaluationTask
+from mi_lightning.analysis.compare.study import ComparedDataset
 from mi_lightning.analysis.table_formats import counted, percent
 from mi_lightning.config.naming import group_by
 from mi_lightning.errors import format_list
 from mi_lightning.runs.folder import with_marks
 
 COLUMNS = ["a", "b", "n_datasets", "n_subjects", "difference", "low", "high", "p", "p_holm"]
-_MAX_NAMED_WINNERS = 3  # The claim names at most this many winners.
+_MAX_NAMED_WINNERS = 3  # The conclusion names at most this many winners.
 
 
 class Win(NamedTuple):
@@ -42,41 +45,55 @@ class OverallComparison:
     """Wilcoxon tests between decoding methods, on the subjects of all data sets together.
 
     Attributes:
-        tasks: The data sets. Each has at least one result that is not a point on a calibration
+        datasets: The data sets. Each has at least one result that is not a point on a calibration
             curve (accuracy against the number of training trials from the tested subject).
     """
 
-    tasks: list[EvaluationTask]
+    datasets: list[ComparedDataset]
 
     @cached_property
     def results(self) -> dict[str, list[MethodResult]]:
         """Each method's results, with one for each data set that the method was run on."""
-        all_results = [result for task in self.tasks for result in task.compared.values()]
+        all_results = [
+            result for dataset in self.datasets for result in dataset.results_to_compare.values()
+        ]
         return group_by(all_results, lambda result: result.method)
 
     @cached_property
     def accuracy(self) -> dict[str, np.ndarray]:
-        """Each method's accuracy as (data set, person). NaN means the person was not tested."""
-        # A person is a subject of one set of recordings, which several data sets (tasks) may share.
-        column_of: dict[tuple[int, str], int] = {}
+        """Each method's accuracy as (data set, person). NaN means the person was not tested.
+
+        A person has one column even if they are in several data sets. That happens when, for
+        example, the same recordings are split in two ways.
+        """
+        column_of_person: dict[tuple[int, str], int] = {}
         entries = []
-        for row, task in enumerate(self.tasks):
-            for method, result in task.compared.items():
+        for row, dataset in enumerate(self.datasets):
+            for method, result in dataset.results_to_compare.items():
                 for subject, score in result.all_scores["accuracy"].items():
-                    column = column_of.setdefault((task.recordings, subject), len(column_of))
+                    # Subject 1 of other recordings is another person.
+                    person = dataset.recordings, subject
+                    column = column_of_person.setdefault(person, len(column_of_person))
                     entries.append((method, row, column, score))
-        shape = len(self.tasks), len(column_of)
+        shape = len(self.datasets), len(column_of_person)
         accuracy = {method: np.full(shape, np.nan) for method in self.results}
         for method, row, column, score in entries:
             accuracy[method][row, column] = score
         return accuracy
 
-    def gaps(self, a: str, b: str) -> np.ndarray:
+    def accuracy_differences(self, a: str, b: str) -> np.ndarray:
         """Return the accuracy of method `a` minus that of method `b`, as (data set, person).
 
         The value is NaN where either method has no score.
         """
         return self.accuracy[a] - self.accuracy[b]
+
+    def difference_per_subject(self, a: str, b: str) -> np.ndarray:
+        """Return the accuracy of method `a` minus that of `b`, for each subject that both tested.
+
+        If a subject is in several data sets, the result has the mean of that subject's differences.
+        """
+        return st.mean_by_person(self.accuracy_differences(a, b))
 
     @cached_property
     def tests(self) -> pd.DataFrame:
@@ -86,16 +103,19 @@ class OverallComparison:
         """
         rows = []
         for a, b in combinations(self.results, 2):
-            gaps = self.gaps(a, b)
-            n_datasets, pooled = np.isfinite(gaps).any(1).sum(), st.mean_by_person(gaps)
-            mean = round(pooled.mean(), 10) if len(pooled) else np.nan
-            interval, p = st.t_interval(pooled, -1), st.wilcoxon(pooled).p
-            rows.append((a, b, n_datasets, len(pooled), mean, *interval, p))
+            both_tested = np.isfinite(self.accuracy_differences(a, b))  # (data set, subject)
+            n_datasets = both_tested.any(axis=1).sum()
+            differences = self.difference_per_subject(a, b)
+            n_subjects = len(differences)
+            mean = round(differences.mean(), 10) if n_subjects else np.nan
+            interval = st.t_interval(differences, low=-1, high=1)
+            p = st.wilcoxon(differences).p
+            rows.append((a, b, n_datasets, n_subjects, mean, *interval, p))
         table = pd.DataFrame(rows, columns=COLUMNS[:-1])
         return table.assign(p_holm=st.holm(table["p"]))
 
     @cached_property
-    def paired(self) -> pd.DataFrame:
+    def comparable_pairs(self) -> pd.DataFrame:
         """The statistical tests of the pairs of methods that were run on a common data set."""
         return self.tests[self.tests["n_subjects"] > 0]
 
@@ -107,7 +127,7 @@ class OverallComparison:
         data set in common with any other method comes last.
         """
         differences: dict[str, list[float]] = {method: [] for method in self.results}
-        for row in self.paired.itertuples():
+        for row in self.comparable_pairs.itertuples():
             differences[row.a].append(row.difference)
             differences[row.b].append(-row.difference)
 
@@ -123,7 +143,9 @@ class OverallComparison:
         """The pairs that differ significantly after Holm's correction, best winner first."""
         wins = []
         for row in self.tests[self.tests["p_holm"] < st.ALPHA].itertuples():
-            if st.rank_direction(st.mean_by_person(self.gaps(row.a, row.b))) > 0:
+            # Wilcoxon's test uses ranks, so its winner may have the lower mean accuracy.
+            test_favours_a = st.rank_direction(self.difference_per_subject(row.a, row.b)) > 0
+            if test_favours_a:
                 wins.append(Win(row.a, row.b, row.difference))
             else:
                 wins.append(Win(row.b, row.a, -row.difference))
@@ -131,13 +153,12 @@ class OverallComparison:
         return sorted(wins, key=lambda win: (rank[win.winner], rank[win.loser]))
 
     def label(self, method: str) -> str:
-        """Return the method's name, followed by the marks on its results, such as [adaptive].
+        """Return the method's name with any warning words in brackets, as in "svm [simulated]".
 
-        A mark is a word in brackets that says how a score must be read. The mark [simulated] is
-        omitted if all data sets are simulated. The report's first sentence then says that the data
-        is simulated.
+        [simulated] is omitted if all data sets are simulated, because the report's first sentence
+        then says so.
         """
-        marks = [mark for result in self.results[method] for mark in result.marks_and_constant]
+        marks = [mark for result in self.results[method] for mark in result.all_warning_marks]
         if self.is_simulated:
             marks = [mark for mark in marks if mark != "simulated"]
         return with_marks(method, list(dict.fromkeys(marks)))
@@ -145,7 +166,8 @@ class OverallComparison:
     @cached_property
     def is_simulated(self) -> bool:
         """Whether every data set is simulated."""
-        return all("simulated" in task.results[0].marks for task in self.tasks)
+        # A result on simulated data has "simulated" among its warning words.
+        return all("simulated" in dataset.results[0].marks for dataset in self.datasets)
 
     @property
     def claim(self) -> str:
@@ -154,19 +176,24 @@ class OverallComparison:
         A warning follows if a winning method's accuracy is near the chance level.
         """
         if len(self.results) == 1:
-            return self._claim_on_one_method()
-        if self.paired.empty:
+            return self._describe_only_method()
+        if self.comparable_pairs.empty:
             return (
                 "No two methods share a data set, so no statistical test can compare them. To "
                 "compare methods, run them on the same data with the same protocol."
             )
-        shared = [len(task.compared) > 1 for task in self.tasks]
-        n_scores = np.sum([np.isfinite(scores) for scores in self.accuracy.values()], 0)
-        scope = self._scope(sum(shared), (n_scores > 1).any(0).sum())
-        if self.paired["n_subjects"].nunique() > 1:
+        # Count only the data sets and subjects on which at least two methods were tested.
+        n_datasets = sum(len(dataset.results_to_compare) > 1 for dataset in self.datasets)
+        is_tested = np.isfinite(list(self.accuracy.values()))  # (method, data set, subject)
+        has_several_methods = is_tested.sum(axis=0) > 1  # (data set, subject)
+        n_subjects = has_several_methods.any(axis=0).sum()
+        scope = self._describe_scope(n_datasets, n_subjects)
+        if self.comparable_pairs["n_subjects"].nunique() > 1:
             scope += " (fewer for some pairs)"
         finding = (
-            self._describe_one_pair() if len(self.paired) == 1 else self._describe_several_pairs()
+            self._describe_one_pair()
+            if len(self.comparable_pairs) == 1
+            else self._describe_several_pairs()
         )
         return " ".join([f"{scope}, {finding}.", *self._chance_level_cautions()])
 
@@ -179,24 +206,26 @@ class OverallComparison:
             f"{self.label(win.loser)}. The test uses ranks, so a few extreme scores affect it "
             "less than they affect the mean."
             for win in self.wins
-            if win.difference <= 0 and len(self.paired) > 1
+            if win.difference <= 0 and len(self.comparable_pairs) > 1
         ]
         for win in self.wins:
             notes += self._balanced_accuracy_cautions(win)
-        if len(self.paired):
+        if len(self.comparable_pairs):
             n_tests = max(self.tests["p"].count(), 1)
-            notes += cautions.on_too_few_subjects(self.paired["n_subjects"].max(), n_tests)
-        for tasks in group_by(self.tasks, lambda task: task.recordings).values():
-            subjects = [subject for task in tasks for subject in task.subjects]
+            notes += cautions_on_too_few_subjects(
+                self.comparable_pairs["n_subjects"].max(), n_tests
+            )
+        for datasets in group_by(self.datasets, lambda dataset: dataset.recordings).values():
+            subjects = [subject for dataset in datasets for subject in dataset.subjects]
             if len(set(subjects)) < len(subjects):
                 notes.append(
-                    f"{format_list((task.name for task in tasks), 4)} come from the same "
+                    f"{format_list((dataset.name for dataset in datasets), 4)} come from the same "
                     "recordings. A person who is in several of these data sets counts once: the "
                     "difference in accuracy between two methods is averaged over that person's "
                     "data sets before it is tested."
                 )
         incomplete = [
-            method for method, results in self.results.items() if len(results) < len(self.tasks)
+            method for method, results in self.results.items() if len(results) < len(self.datasets)
         ]
         if incomplete and len(self.results) > 1:
             notes.append(
@@ -205,38 +234,40 @@ class OverallComparison:
             )
         return notes
 
-    def _scope(self, n_datasets: int, n_subjects: int) -> str:
+    def _describe_scope(self, n_datasets: int, n_subjects: int) -> str:
         """Return the first words of the conclusion, as in "Over 3 data sets and 8 subjects"."""
         noun = "simulated data set" if self.is_simulated else "data set"
         return f"Over {counted(n_datasets, noun)} and {counted(n_subjects, 'subject')}"
 
-    def _claim_on_one_method(self) -> str:
+    def _describe_only_method(self) -> str:
         """Describe the only method's mean accuracy, and on how many data sets it beats chance."""
         ((method, results),) = self.results.items()
-        pooled = st.mean_by_person(self.accuracy[method])
+        accuracies = st.mean_by_person(self.accuracy[method])
         n_above = sum(result.versus_chance.exceeded for result in results)
         return (
-            f"{self._scope(len(results), len(pooled))}, {self.label(method)} averages "
-            f"{pooled.mean():.1%}, and is clearly above chance in {n_above} of the data sets."
+            f"{self._describe_scope(len(results), len(accuracies))}, {self.label(method)} averages "
+            f"{accuracies.mean():.1%}, and is clearly above chance in {n_above} of the data sets."
         )
 
     def _describe_one_pair(self) -> str:
         """Describe the difference between the only two methods that share a data set."""
-        (row,) = self.paired.itertuples()
+        (row,) = self.comparable_pairs.itertuples()
         a, b = (row.a, row.b) if row.difference >= 0 else (row.b, row.a)
-        pooled = st.mean_by_person(self.gaps(a, b))
-        mean_gap = f"{self.label(a)} is {percent(pooled.mean())} points above {self.label(b)}"
-        if len(pooled) < 2:
-            return f"{mean_gap}; one person is too few for the overall test"
-        low, high = map(percent, st.t_interval(pooled, -1))
+        differences = self.difference_per_subject(a, b)
+        mean_difference = (
+            f"{self.label(a)} is {percent(differences.mean())} points above {self.label(b)}"
+        )
+        if len(differences) < 2:
+            return f"{mean_difference}; one person is too few for the overall test"
+        low, high = map(percent, st.t_interval(differences, low=-1, high=1))
         judgement = "significant" if row.p < st.ALPHA else "not significant"
         test = f"{judgement} (Wilcoxon signed-rank test, {p_equals(row.p)})"
-        if st.rank_direction(pooled) < 0:
+        if st.rank_direction(differences) < 0:
             return (
-                f"{mean_gap} on average, but the test, which uses ranks, favours {self.label(b)}; "
-                f"the test's result is {test}"
+                f"{mean_difference} on average, but the test, which uses ranks, favours "
+                f"{self.label(b)}; the test's result is {test}"
             )
-        return f"{mean_gap} (95% interval {low} to {high}); the difference is {test}"
+        return f"{mean_difference} (95% interval {low} to {high}); the difference is {test}"
 
     def _describe_several_pairs(self) -> str:
         """List the significant wins, or say that there are none."""
@@ -245,7 +276,7 @@ class OverallComparison:
             smallest = self.tests["p_holm"].min()
             detail = "" if np.isnan(smallest) else f", smallest {p_equals(smallest)}"
             finding = f"no pair of methods differs significantly ({test}{detail})"
-            if not self.paired["difference"].any():
+            if not self.comparable_pairs["difference"].any():
                 return finding
             return f"{self.label(self.ranked[0])} leads on average, but {finding}"
         claims = []
@@ -257,7 +288,7 @@ class OverallComparison:
             claims.append(f"{self.label(winner)} beats {beaten}")
         if len(claims) > _MAX_NAMED_WINNERS:
             claims[_MAX_NAMED_WINNERS:] = ["overall.csv lists the other wins"]
-        elif len(self.wins) < len(self.paired):
+        elif len(self.wins) < len(self.comparable_pairs):
             claims.append("no other pair differs significantly")
         return f"{'; '.join(claims)} ({test})"
 
@@ -270,7 +301,7 @@ class OverallComparison:
         sentences = []
         for winner in winners:
             for result in self.results[winner]:
-                caution = cautions.on_chance_level_win(result, f" on {result.dataset}")
+                caution = caution_on_chance_level_win(result, f" on {result.dataset}")
                 if caution:
                     sentences.append(caution)
                     break
@@ -279,9 +310,9 @@ class OverallComparison:
     def _balanced_accuracy_cautions(self, win: Win) -> list[str]:
         """Return a caution if classes are unbalanced and balanced accuracy contradicts the win."""
         pairs = [
-            (task.compared[win.winner], task.compared[win.loser])
-            for task in self.tasks
-            if win.winner in task.compared and win.loser in task.compared
+            (dataset.results_to_compare[win.winner], dataset.results_to_compare[win.loser])
+            for dataset in self.datasets
+            if win.winner in dataset.results_to_compare and win.loser in dataset.results_to_compare
         ]
         if not any(winner.versus_chance.unbalanced for winner, _ in pairs):
             return []

@@ -6,11 +6,12 @@ The scores are given for each method on each data set.
 from dataclasses import dataclass
 from functools import cached_property
 
-from mi_lightning.analysis.compare import cautions, curves
+from mi_lightning.analysis.compare import curves
+from mi_lightning.analysis.compare.cautions import cautions_on_fairness, cautions_on_scores
 from mi_lightning.analysis.compare.forest import forest
 from mi_lightning.analysis.compare.overall import OverallComparison
 from mi_lightning.analysis.compare.score_grid import CAPTION, score_grid
-from mi_lightning.analysis.compare.study import EvaluationTask, Study
+from mi_lightning.analysis.compare.study import ComparedDataset, Study
 from mi_lightning.analysis.style import Plot
 from mi_lightning.analysis.table_formats import ReportTable, counted, interval, p_value, percent
 from mi_lightning.config.naming import group_by
@@ -29,21 +30,23 @@ class Overview:
 
     @cached_property
     def overall(self) -> OverallComparison:
-        """The statistical tests over all data sets.
+        """The statistical tests over all data sets that have results to compare.
 
-        They omit the results that are points on a calibration curve, which shows accuracy against
+        A data set has none if all its results only serve as points in the plot of accuracy against
         the number of training trials from the tested person.
         """
-        return OverallComparison([task for task in self.study.tasks if task.compared])
+        return OverallComparison(
+            [dataset for dataset in self.study.tasks if dataset.results_to_compare]
+        )
 
     @cached_property
-    def tasks_with_curves(self) -> list[EvaluationTask]:
+    def tasks_with_curves(self) -> list[ComparedDataset]:
         """The data sets that have calibration curves.
 
         A calibration curve shows accuracy against the number of training trials from the tested
         person.
         """
-        return [task for task in self.study.tasks if task.curve_points]
+        return [dataset for dataset in self.study.tasks if dataset.has_calibration_curves]
 
     @property
     def has_methods_table(self) -> bool:
@@ -52,16 +55,26 @@ class Overview:
         The table is omitted if it would only repeat the calibration curves, which show accuracy
         against the number of training trials from the tested person.
         """
-        return any(len(task.compared) > 1 or not task.curve_points for task in self.study.tasks)
+        for dataset in self.study.tasks:
+            has_methods_to_compare = len(dataset.results_to_compare) > 1
+            if has_methods_to_compare or not dataset.has_calibration_curves:
+                return True
+        return False
 
     @cached_property
     def claim(self) -> str:
-        """The main finding, in a few sentences."""
-        sentences = [curves.sentence(self.tasks_with_curves)] if self.tasks_with_curves else []
+        """The report's conclusion, in a few sentences.
+
+        It first describes any curves of accuracy against the number of training trials from the
+        tested person. It then gives the outcome of the statistical tests between the methods.
+        """
+        sentences = []
+        if self.tasks_with_curves:
+            sentences.append(curves.describe_curves(self.tasks_with_curves))
         if self.has_methods_table:
-            tasks = self.overall.tasks
-            finding = tasks[0].comparison.verdict if len(tasks) == 1 else self.overall.claim
-            sentences.append(f"Apart from the curves: {finding}" if sentences else finding)
+            datasets = self.overall.datasets
+            outcome = datasets[0].comparison.verdict if len(datasets) == 1 else self.overall.claim
+            sentences.append(f"Apart from the curves: {outcome}" if sentences else outcome)
         return " ".join(sentences)
 
     @cached_property
@@ -72,17 +85,19 @@ class Overview:
         person.
         """
         tables = []
-        for number, task in enumerate(self.tasks_with_curves, 1):
-            tables.append(curves.table(task, "curves" if number == 1 else f"curves-{number}"))
+        for number, dataset in enumerate(self.tasks_with_curves, 1):
+            tables.append(
+                curves.tabulate_curves(dataset, "curves" if number == 1 else f"curves-{number}")
+            )
         return [*tables, self._methods_table()] if self.has_methods_table else tables
 
     @property
     def parts(self) -> list[ReportTable | Plot]:
         """The tables and the figures, in the order in which the page shows them."""
         parts: list[ReportTable | Plot] = [*self.tables]
-        if self.tasks_with_curves:
+        if self.tasks_with_curves:  # Accuracy against the training trials of the tested person.
             parts.insert(0, curves.figure(self.tasks_with_curves))
-        if len(self.overall.paired):
+        if len(self.overall.comparable_pairs):
             parts.append(forest(self.overall))
         return parts
 
@@ -92,26 +107,38 @@ class Overview:
 
         A caution that applies to only some data sets starts with the names of these data sets.
         """
-        tasks = self.study.tasks
-        notes_with_task = [(note, task.name) for task in tasks for note in self._cautions_on(task)]
+        dataset_names_by_note: dict[str, list[str]] = {}
+        for dataset in self.study.tasks:
+            for note in self._cautions_on(dataset):
+                dataset_names_by_note.setdefault(note, []).append(dataset.name)
         notes = []
-        for note, entries in group_by(notes_with_task, lambda entry: entry[0]).items():
-            names = list(dict.fromkeys(name for _, name in entries))
-            notes.append(note if len(names) == len(tasks) else f"{format_list(names, 3)}: {note}")
-        if len(self.overall.tasks) > 1:
-            notes += self.overall.cautions
-        sizes = {
-            r.calibration_trials for task in self.overall.tasks for r in task.compared.values()
-        }
-        if len(sizes) > 1 and len(self.overall.tasks) > 1:
-            limits = sorted(f"{size}" for size in sizes if size is not None)
-            notes.append(
-                "The methods or data sets differ in their number of calibration trials, which are "
-                "the training trials from the tested person. Some scores come from only "
-                f"{format_list(limits)} calibration trials, so they may be lower for that reason "
-                "alone."
-            )
+        for note, names in dataset_names_by_note.items():
+            applies_to_all = len(names) == len(self.study.tasks)
+            notes.append(note if applies_to_all else f"{format_list(names, 3)}: {note}")
+        has_tests_across_datasets = len(self.overall.datasets) > 1
+        if has_tests_across_datasets:
+            notes += self.overall.cautions + self._caution_on_unequal_calibration()
         return notes + self.study.notes
+
+    def _caution_on_unequal_calibration(self) -> list[str]:
+        """Return a caution if the compared results had unequal numbers of calibration trials.
+
+        Calibration trials are training trials from the tested person.
+        """
+        limits = {
+            result.calibration_trials
+            for dataset in self.overall.datasets
+            for result in dataset.results_to_compare.values()
+        }
+        if len(limits) <= 1:
+            return []
+        numbers = sorted(str(limit) for limit in limits if limit is not None)
+        return [
+            "The methods or data sets differ in their number of calibration trials, which are "
+            "the training trials from the tested person. Some scores come from only "
+            f"{format_list(numbers)} calibration trials, so they may be lower for that reason "
+            "alone."
+        ]
 
     def pairs_table(self) -> ReportTable:
         """Tabulate one test for each pair of methods, over all data sets, as in `overall.csv`."""
@@ -128,34 +155,39 @@ class Overview:
         header = ["A", "B", "Data sets", "Subjects", "Mean difference", "95% t", "p", "Holm"]
         caption = (
             "Two-sided Wilcoxon signed-rank tests on the subjects of all data sets. The "
-            "difference is the accuracy of A minus that of B, in percentage points. 'Holm' is p "
-            "after Holm's correction. A person who is in several data sets counts once."
+            "difference is the accuracy of A minus that of B, in percentage points. '95% t' is "
+            "its confidence interval, from the t distribution. 'Holm' is p after Holm's "
+            "correction. A person who is in several data sets counts once."
         )
         return ReportTable(
             "overall", "Paired tests over all data sets", caption, header, rows, n_text_columns=2
         )
 
-    def _cautions_on(self, task: EvaluationTask) -> list[str]:
+    def _cautions_on(self, dataset: ComparedDataset) -> list[str]:
         """Return the cautions for one data set, without repeats."""
-        if len(self.overall.tasks) == 1 and task.compared and self.has_methods_table:
-            # The report's main finding comes from this data set's tests, so it needs their
-            # cautions.
-            notes = task.comparison.cautions
-        else:
-            notes = []
-        notes += cautions.on_scores(task.results)
-        notes += cautions.on_fairness(task.results, with_calibration=not task.curve_points)
-        return list(dict.fromkeys(_on_uneven_subjects(task) + notes))
+        notes = _caution_on_different_subjects(dataset)
+        is_only_tested_dataset = len(self.overall.datasets) == 1 and dataset.results_to_compare
+        if is_only_tested_dataset and self.has_methods_table:
+            # The report's conclusion then comes from this data set's statistical tests.
+            notes += dataset.comparison.cautions
+        notes += cautions_on_scores(dataset.results)
+        # Calibration curves vary the number of training trials on purpose, so that is not unfair.
+        check_calibration = not dataset.has_calibration_curves
+        notes += cautions_on_fairness(dataset.results, check_calibration)
+        return list(dict.fromkeys(notes))
 
     def _methods_table(self) -> ReportTable:
         """Tabulate the accuracies with a row per method, best first, and a column per data set."""
-        tasks, methods = self.overall.tasks, self.overall.ranked
-        if len(tasks) == 1:
-            method_of = {result.name: result.method for result in tasks[0].results}
-            methods = [method_of[result.name] for result in tasks[0].comparison.ranked]
-        cells = [[task.compared.get(method) for task in tasks] for method in methods]
-        header, rows = score_grid(methods, [task.name for task in tasks], cells)
-        protocols = [task.protocol for task in tasks]
+        datasets, methods = self.overall.datasets, self.overall.ranked
+        if len(datasets) == 1:
+            # Use the same order as this data set's own ranking table.
+            method_of = {result.name: result.method for result in datasets[0].results}
+            methods = [method_of[result.name] for result in datasets[0].comparison.ranked]
+        cells = [
+            [dataset.results_to_compare.get(method) for dataset in datasets] for method in methods
+        ]
+        header, rows = score_grid(methods, [dataset.name for dataset in datasets], cells)
+        protocols = [dataset.protocol for dataset in datasets]
         caption = CAPTION
         if len(set(protocols)) > 1:
             rows.append(["Protocol", *protocols])
@@ -166,19 +198,19 @@ class Overview:
         )
 
 
-def _on_uneven_subjects(task: EvaluationTask) -> list[str]:
+def _caution_on_different_subjects(dataset: ComparedDataset) -> list[str]:
     """Return a caution if the runs on this data set tested different subjects."""
-    if all(len(result.all_scores) == len(task.subjects) for result in task.results):
+    if all(len(result.all_scores) == len(dataset.subjects) for result in dataset.results):
         return []
-    by_count = group_by(task.results, lambda result: len(result.all_scores))
+    by_count = group_by(dataset.results, lambda result: len(result.all_scores))
     counts = "; ".join(
         f"{count} for {format_list(dict.fromkeys(result.method for result in results), 3)}"
         for count, results in by_count.items()
     )
     return [
         f"The runs tested different subjects ({counts}). The tables show only the "
-        f"{counted(len(task.subjects), 'subject')} that every run tested "
-        f"({format_list(task.subjects, 10)}). Each statistical test of two methods uses all the "
+        f"{counted(len(dataset.subjects), 'subject')} that every run tested "
+        f"({format_list(dataset.subjects, 10)}). Each statistical test of two methods uses all the "
         "subjects that both methods tested. If the methods train across subjects, their training "
         "subjects differed too."
     ]

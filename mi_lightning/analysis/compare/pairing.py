@@ -1,5 +1,7 @@
 """Decides which training runs can be compared subject by subject, and which share recordings."""
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
@@ -29,9 +31,11 @@ def why_not_paired(a: Result, b: Result) -> str | None:
 
     Two runs can be paired, or compared trial by trial, if they have the same data and splits.
     """
-    if _digest(a) != _digest(b):
+    if _data_hash(a) != _data_hash(b):
         return "they use different data (other recordings, subjects or labels)"
-    return _split_difference(a, b, a.tested_trials == b.tested_trials)
+    return _describe_split_difference(
+        a, b, have_same_test_trials=a.tested_trials == b.tested_trials
+    )
 
 
 def differ_only_in_subjects(a: Result, b: Result) -> bool:
@@ -39,42 +43,57 @@ def differ_only_in_subjects(a: Result, b: Result) -> bool:
 
     The caller must already know that the two runs come from the same recordings.
     """
-    subjects = [set(result.all_scores.index) for result in (a, b)]
-    if _digest(a) == _digest(b) or _data_settings_key(a) != _data_settings_key(b):
+    if _data_hash(a) == _data_hash(b):
+        return False  # The runs loaded identical data, so not even their subjects differ.
+    if _data_settings_key(a) != _data_settings_key(b):
         return False
-    if subjects[0] == subjects[1] and task_settings(a.settings) == task_settings(b.settings):
+    subjects_a, subjects_b = set(a.all_scores.index), set(b.all_scores.index)
+    if subjects_a == subjects_b and task_settings(a.settings) == task_settings(b.settings):
         return False  # Equal settings gave different data, so the files have changed.
-    shared = subjects[0] & subjects[1]
-    # In a protocol across subjects, a fold's name depends on which subjects the run has. So the
-    # fold, which is the last item of each tested trial, is ignored.
-    n_items = -1 if a.settings["protocol"]["name"] in ACROSS_SUBJECTS else None
-    first, second = (
-        {trial[:n_items] for trial in result.tested_trials if trial[0] in shared}
-        for result in (a, b)
-    )
-    return not _split_difference(a, b, first == second)
+    shared_subjects = subjects_a & subjects_b
+    # If a protocol trains across subjects, its folds' names depend on which subjects the run has.
+    with_fold = a.settings["protocol"]["name"] not in ACROSS_SUBJECTS
+    trials_a = _tested_trials_of(a, shared_subjects, with_fold)
+    trials_b = _tested_trials_of(b, shared_subjects, with_fold)
+    return _describe_split_difference(a, b, have_same_test_trials=trials_a == trials_b) is None
 
 
-def number_recordings(results: list[Result]) -> dict[Result, int]:
+def _tested_trials_of(result: Result, subjects: set[str], with_fold: bool) -> set[tuple[Any, ...]]:
+    """Return the trials of `subjects` that a run tested, as (subject, session, number, label).
+
+    If `with_fold` is true, each tuple also has the name of the fold that tested the trial.
+    """
+    trials: set[tuple[Any, ...]] = set()
+    for subject, session, number, label, fold in result.tested_trials:
+        if subject in subjects:
+            trial = subject, session, number, label
+            trials.add((*trial, fold) if with_fold else trial)
+    return trials
+
+
+def assign_recordings_ids(results: list[Result]) -> dict[Result, int]:
     """Return a number for each run. Runs that come from the same recordings get the same number.
 
     Recordings are the same if the runs loaded identical data, the same public data set, or the same
     place on disk. In runs with the same number, subjects with the same name are the same person.
     """
     is_linked = [
-        [_digest(a) == _digest(b) or _share_origin(a, b) for b in results] for a in results
+        [_data_hash(a) == _data_hash(b) or _have_same_data_origin(a, b) for b in results]
+        for a in results
     ]
     _, numbers = connected_components(np.array(is_linked), directed=False)
     return dict(zip(results, map(int, numbers), strict=True))
 
 
-def _share_origin(a: Result, b: Result) -> bool:
+def _have_same_data_origin(a: Result, b: Result) -> bool:
     """Return whether two runs read the same public data set, simulation or place on disk."""
-    first, second = _origin(a), _origin(b)
-    return first[: len(second)] == second[: len(first)]  # One folder may lie inside the other.
+    # An origin is a tuple, such as ("files", "lab", "eeg") for the folder lab/eeg. One folder may
+    # lie inside the other, so it is enough that the longer tuple starts with the shorter one.
+    shorter, longer = sorted([_data_origin(a), _data_origin(b)], key=len)
+    return longer[: len(shorter)] == shorter
 
 
-def _origin(result: Result) -> tuple[str, ...]:
+def _data_origin(result: Result) -> tuple[str, ...]:
     """Return a tuple that identifies where the run's data came from.
 
     Examples are ("simulated", "0") for seed 0, ("public", "BNCI2014_001"), and ("files", "lab",
@@ -90,8 +109,8 @@ def _origin(result: Result) -> tuple[str, ...]:
     return "files", *data["path"].replace("\\", "/").split("/")
 
 
-def _digest(result: Result) -> str:
-    """Return the digest (hash) of the data that the run loaded."""
+def _data_hash(result: Result) -> str:
+    """Return the hash of the data that the run loaded."""
     return result.run.about["data"]["digest"]
 
 
@@ -107,22 +126,30 @@ def _data_settings_key(result: Result) -> frozenset[tuple[str, str]]:
     )
 
 
-def _split_difference(a: Result, b: Result, test_same_trials: bool) -> str | None:
-    """Return how the splits of two runs differ, or None if they are the same."""
-    first, second = a.settings["protocol"], b.settings["protocol"]
-    if first["name"] != second["name"]:
-        return f"they use different splits (protocols {first['name']} and {second['name']})"
-    if not test_same_trials:
+def _describe_split_difference(a: Result, b: Result, have_same_test_trials: bool) -> str | None:
+    """Say how two runs differ in their training and test trials, or return None if they do not."""
+    protocol_a, protocol_b = a.settings["protocol"], b.settings["protocol"]
+    name_a, name_b = protocol_a["name"], protocol_b["name"]
+    if name_a != name_b:
+        return f"they use different splits (protocols {name_a} and {name_b})"
+    if not have_same_test_trials:
         return "they use different splits (their folds test different trials)"
-    sessions = [set(protocol.get("train_sessions") or ()) for protocol in (first, second)]
-    # A run without `train_sessions` trains on all sessions that it does not test. A run that lists
-    # its sessions trained on the same ones if both runs have equally many trials in each fold.
-    has_same_sessions = sessions[0] == sessions[1] or (
-        not all(sessions) and _training_sizes(a) == _training_sizes(b)
-    )
-    if not has_same_sessions or first.get("split") != second.get("split"):
+    if not _train_on_same_sessions(a, b) or protocol_a.get("split") != protocol_b.get("split"):
         return "they use different splits (they were trained on different trials)"
     return None
+
+
+def _train_on_same_sessions(a: Result, b: Result) -> bool:
+    """Return whether two runs with the same test trials were trained on the same sessions."""
+    sessions_a = set(a.settings["protocol"].get("train_sessions") or ())
+    sessions_b = set(b.settings["protocol"].get("train_sessions") or ())
+    if sessions_a == sessions_b:
+        return True
+    if sessions_a and sessions_b:
+        return False
+    # One run lists no sessions, so it trains on every session that it does not test. The other
+    # run's list covers those same sessions only if it gives equally many trials.
+    return _training_sizes(a) == _training_sizes(b)
 
 
 def _training_sizes(result: Result) -> dict[str, int]:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
+from typing import Final
 
 import pandas as pd
 
@@ -14,11 +15,11 @@ from mi_lightning.analysis import run_figures, style
 from mi_lightning.analysis.compare import curves, figures, tables
 from mi_lightning.analysis.compare.comparison import TEST_COLUMNS, Comparison
 from mi_lightning.analysis.compare.cost import measure
-from mi_lightning.analysis.compare.live_use import live_use
+from mi_lightning.analysis.compare.live_use import live_use_table
 from mi_lightning.analysis.compare.methods import MethodResult
 from mi_lightning.analysis.compare.overview import Overview
 from mi_lightning.analysis.compare.pairing import why_not_paired
-from mi_lightning.analysis.compare.study import EvaluationTask, Study, make_study
+from mi_lightning.analysis.compare.study import ComparedDataset, Study, make_study
 from mi_lightning.analysis.page import ReportSection, check_output_paths, has_table, write_page
 from mi_lightning.analysis.results import Result
 from mi_lightning.analysis.subject_confusion import subject_confusion
@@ -40,10 +41,11 @@ _MARK_EXPLANATIONS = {
     "transductive": "Runs marked [transductive] used the signal of all test trials, without "
     "labels, before predicting. This gives them an advantage over the other runs.",
 }
+_COLLAPSED: Final = "folded"  # This kind of section is closed until the reader clicks it.
 _MAX_NOTES = 20
 _MAX_SETS_DRAWN = 6  # Only this many data sets get figures of their own, which take seconds each.
-_MAX_PANELS = 20  # A figure with a panel per run shows at most this many runs.
-_MAX_PANELS_IN_ALL = 36  # The data sets share this many panels for each kind of figure.
+_MAX_PANELS_PER_FIGURE = 20  # A figure with a panel per run shows at most this many runs.
+_MAX_PANELS_OVER_DATASETS = 36  # The data sets share these panels, for each kind of figure.
 _MAX_SUBJECT_CONFUSIONS = 3  # Only this many runs get a confusion matrix for each subject.
 
 
@@ -69,50 +71,47 @@ def write_report(
     check_output_paths(page, [out / "scores.csv", out / "tests.csv"])
     study = make_study(runs)
     overview = Overview(study)
-    files = _optional_files(overview)
-    earlier_files = [name for name in ("overall", "curves") if has_table(page, name)]
-    for name in files:
-        if name not in earlier_files and (out / f"{name}.csv").exists():
+    csv_tables = _optional_csv_tables(overview)
+    # These CSV files belong to an earlier report if its page shows a table of the same name.
+    # Otherwise they are the user's own, and must not be overwritten.
+    earlier_csv_names = [name for name in ("overall", "curves") if has_table(page, name)]
+    for name in csv_tables:
+        if name not in earlier_csv_names and (out / f"{name}.csv").exists():
             raise UserError(f"--out: this would overwrite {out / name}.csv. Choose another folder.")
-    costs, unmeasured = _measure_costs(study, trust_code)
-    for note in left_out + unmeasured:
+    costs, cost_notes = _measure_costs(study, trust_code)
+    for note in left_out + cost_notes:
         log.warning(note)
+
     with style.styled():
         sections = [_opening_section(overview, left_out)]
         if len(study.tasks) > 1:
-            pairs: list[ReportTable | style.Plot] = (
-                [overview.pairs_table()] if "overall" in files else []
-            )
-            sections.append(
-                ReportSection("All data sets", "", list(_why_separate(study)), pairs, "folded")
-            )
-        for task in overview.overall.tasks:
-            sections += _task_sections(task, study, costs)
-        sections.append(_closing_section(study, costs, unmeasured))
+            sections.append(_all_datasets_section(overview))
+        for dataset in overview.overall.datasets:
+            sections += _dataset_sections(dataset, study, costs)
+        sections.append(_closing_section(study, costs, cost_notes))
         write_page(page, _title(study), [], sections)
-    for name in earlier_files:
+
+    for name in earlier_csv_names:
         (out / f"{name}.csv").unlink(missing_ok=True)
-    tests = [task.comparison.tests for task in overview.overall.tasks]
-    files["tests"] = pd.concat(tests) if tests else pd.DataFrame(columns=TEST_COLUMNS)
-    files["scores"] = pd.concat(map(_score_rows, study.results))
-    for name, table in files.items():
+    tests = [dataset.comparison.tests for dataset in overview.overall.datasets]
+    csv_tables["tests"] = pd.concat(tests) if tests else pd.DataFrame(columns=TEST_COLUMNS)
+    csv_tables["scores"] = pd.concat(map(_score_rows, study.results))
+    for name, table in csv_tables.items():
         write_csv(table, out / f"{name}.csv")
     return overview
 
 
-def _optional_files(overview: Overview) -> dict[str, pd.DataFrame]:
+def _optional_csv_tables(overview: Overview) -> dict[str, pd.DataFrame]:
     """Return the tables for `overall.csv` and `curves.csv`, omitting any that does not apply.
 
-    `overall.csv` has the statistical tests across several data sets, and `curves.csv` has the
-    accuracy for each number of calibration trials. For each of these files, the HTML page shows a
-    table with the same name. If a later `compare` command finds that table in the page, it knows
-    that the file belongs to the report, and may be replaced.
+    `overall.csv` has the statistical tests across several data sets. `curves.csv` has the accuracy
+    for each number of calibration trials (training trials from the tested subject).
     """
     files = {}
-    if len(overview.overall.tasks) > 1:
+    if len(overview.overall.datasets) > 1:
         files["overall"] = overview.overall.tests
     if overview.tasks_with_curves:
-        files["curves"] = curves.values(overview.tasks_with_curves)
+        files["curves"] = curves.curve_csv_rows(overview.tasks_with_curves)
     return files
 
 
@@ -132,46 +131,64 @@ def _opening_section(overview: Overview, left_out: list[str]) -> ReportSection:
     marks = {mark for result in overview.study.results for mark in result.marks}
     explanations = [text for mark, text in _MARK_EXPLANATIONS.items() if mark in marks]
     notes = [*left_out, *overview.cautions, *explanations]
-    return ReportSection("", overview.claim, notes, overview.parts, "opening")
+    return ReportSection("", overview.claim, notes, overview.parts, kind="opening")
 
 
-def _closing_section(study: Study, costs: Costs, unmeasured: list[str]) -> ReportSection:
-    """Build the report's last section: the runs' computing costs, folders, settings and notes."""
+def _all_datasets_section(overview: Overview) -> ReportSection:
+    """Build the section with the tests across data sets, and why the data sets are separate."""
+    section = ReportSection("All data sets", kind=_COLLAPSED)
+    if len(overview.overall.datasets) > 1:
+        section.parts.append(overview.pairs_table())
+    section.notes.extend(_explain_separate_datasets(overview.study))
+    return section
+
+
+def _closing_section(study: Study, costs: Costs, cost_notes: list[str]) -> ReportSection:
+    """Build the report's last section: the runs' computing costs, folders, settings and notes.
+
+    `cost_notes` say which decoders' costs could not be measured.
+    """
     machine = f"this {platform.machine()} CPU with {os.cpu_count()} cores"
-    closing = [
+    all_tables = [
         tables.costs(study, costs, machine),
         tables.run_details(study),
         tables.settings(study),
     ]
-    runs = [part for result in study.results for part in result.parts]
+    runs = [run for result in study.results for run in result.parts]
     notes = list(dict.fromkeys(note for run in runs for note in run.summary["notes"]))
     if len(notes) > _MAX_NOTES:
         notes[_MAX_NOTES:] = ["Each run's summary.json has more notes."]
-    parts: list[ReportTable | style.Plot] = [table for table in closing if table.rows]
-    return ReportSection("Cost and settings", "", unmeasured + notes, parts, "folded")
+    shown: list[ReportTable | style.Plot] = [table for table in all_tables if table.rows]
+    return ReportSection("Cost and settings", "", cost_notes + notes, shown, kind=_COLLAPSED)
 
 
-def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator[ReportSection]:
+def _dataset_sections(
+    dataset: ComparedDataset, study: Study, costs: Costs
+) -> Iterator[ReportSection]:
     """Yield the report's sections with one data set's statistical tests, tables and figures.
 
     If all the compared runs (the `study`) use one data set, each topic, such as the ranking, gets
     its own section. With several data sets, all the topics of this data set are in one section.
     """
-    group, number = task.comparison, study.tasks.index(task) + 1
-    is_drawn = number <= _MAX_SETS_DRAWN
-    parts = _tables(group)
-    if is_drawn:
+    comparison = dataset.comparison
+    number = study.tasks.index(dataset) + 1
+    has_figures = number <= _MAX_SETS_DRAWN
+    parts = _tables(comparison)
+    if has_figures:
+        # A panel shows one run. Drawing is slow, so more data sets get fewer panels each.
         n_drawn = min(len(study.tasks), _MAX_SETS_DRAWN)
-        n_panels = min(_MAX_PANELS, _MAX_PANELS_IN_ALL // n_drawn)
-        for title, plots in _figures(group, costs, n_panels).items():
+        n_panels = min(_MAX_PANELS_PER_FIGURE, _MAX_PANELS_OVER_DATASETS // n_drawn)
+        for title, plots in _figures(comparison, costs, n_panels).items():
             parts[title] = [*parts.get(title, []), *plots]
     if len(study.tasks) == 1:
         for title, section_parts in parts.items():
             if any(section_parts):
-                yield ReportSection(title, "", [], list(filter(None, section_parts)), "folded")
+                yield ReportSection(
+                    title, "", [], list(filter(None, section_parts)), kind=_COLLAPSED
+                )
         return
-    notes = group.cautions
-    if not is_drawn:
+    notes = comparison.cautions
+    if not has_figures:
         notes.append(
             f"Drawing is slow, so only the first {_MAX_SETS_DRAWN} data sets get figures of their "
             "own. To see the figures of this data set, run `compare` with only this data set's "
@@ -180,46 +197,47 @@ def _task_sections(task: EvaluationTask, study: Study, costs: Costs) -> Iterator
     all_parts = [part for section_parts in parts.values() for part in section_parts if part]
     named = [replace(part, name=f"{part.name}-{number}") for part in all_parts]
     yield ReportSection(
-        f"{number}. Result: {task.description}", group.verdict, notes, named, "folded"
+        f"{number}. Result: {dataset.description}",
+        comparison.verdict,
+        notes,
+        named,
+        kind=_COLLAPSED,
     )
 
 
-def _tables(group: Comparison) -> PartsBySection:
+def _tables(comparison: Comparison) -> PartsBySection:
     """Build one data set's tables, by section. None stands for a table that does not apply."""
-    several_runs, several_subjects = len(group.results) > 1, len(group.subjects) > 1
+    several_runs, several_subjects = len(comparison.results) > 1, len(comparison.subjects) > 1
     return {
         "Ranking": [
-            tables.ranking(group),
-            tables.papers(group.ranked) if any(r.paper for r in group.ranked) else None,
+            tables.ranking(comparison),
+            tables.papers(comparison.ranked) if any(r.paper for r in comparison.ranked) else None,
         ],
-        "Live use": [live_use(group)],
-        "Subjects": [*tables.by_subject(group)],
+        "Live use": [live_use_table(comparison)],
+        "Subjects": [*tables.by_subject(comparison)],
         "Tests": [
-            tables.omnibus(group) if group.has_omnibus else None,
-            tables.pairwise(group) if several_runs and several_subjects else None,
-            tables.mcnemar(group) if several_runs else None,
+            tables.friedman_and_anova(comparison) if comparison.allows_friedman_test else None,
+            tables.pairwise(comparison) if several_runs and several_subjects else None,
+            tables.mcnemar(comparison) if several_runs else None,
         ],
-        "Classes": [tables.by_class(group)],
+        "Classes": [tables.by_class(comparison)],
     }
 
 
-def _figures(group: Comparison, costs: Costs, n_panels: int) -> PartsBySection:
+def _figures(comparison: Comparison, costs: Costs, n_panels: int) -> PartsBySection:
     """Draw one data set's figures, by section. None stands for a figure that does not apply."""
-    ranked, several_runs, several_subjects = (
-        group.ranked,
-        len(group.results) > 1,
-        len(group.subjects) > 1,
-    )
+    ranked = comparison.ranked
+    several_runs, several_subjects = len(comparison.results) > 1, len(comparison.subjects) > 1
     networks = [result for result in ranked if any(fit.histories() for fit in result.run.fits)]
     return {
         "Ranking": [
-            figures.boxes(group) if several_runs and several_subjects else None,
-            figures.cost(group, costs) if several_runs else None,
+            figures.boxes(comparison) if several_runs and several_subjects else None,
+            figures.cost(comparison, costs) if several_runs else None,
         ],
         "Subjects": [run_figures.subjects(ranked)],
         "Tests": [
-            figures.critical_difference(group) if group.has_omnibus else None,
-            figures.ablation(group) if several_runs and several_subjects else None,
+            figures.critical_difference(comparison) if comparison.allows_friedman_test else None,
+            figures.ablation(comparison) if several_runs and several_subjects else None,
         ],
         "Classes": [
             _draw_best_runs(run_figures.confusion, ranked, n_panels),
@@ -254,7 +272,7 @@ def _subject_confusions(ranked: list[Result]) -> Iterator[style.Plot]:
         yield plot
 
 
-def _why_separate(study: Study) -> Iterator[str]:
+def _explain_separate_datasets(study: Study) -> Iterator[str]:
     """Yield a sentence for each pair of data sets, on why they are not treated as one data set.
 
     With more than four data sets, only the pairs that include the first data set are explained.
@@ -291,15 +309,15 @@ def _score_rows(result: MethodResult) -> pd.DataFrame:
 
     This includes subjects that the other methods were not tested on.
     """
-    with_all_subjects = (
-        result if len(result.scores) == len(result.all_scores) else replace(result, subjects=None)
-    )
-    table = with_all_subjects.scores.join(with_all_subjects.chance).reset_index()
+    is_limited_to_shared_subjects = len(result.scores) != len(result.all_scores)
+    if is_limited_to_shared_subjects:
+        result = replace(result, subjects=None)  # None stands for all subjects.
+    table = result.scores.join(result.chance).reset_index()
     table.insert(0, "run", result.name)
+    # Each warning word that a score can have, such as "simulated", gets a column of True or False.
+    for warning_word in (*_MARK_EXPLANATIONS, "optimistic", "confounded"):
+        table[warning_word] = warning_word in result.marks
     return table.assign(
-        **{
-            mark: mark in result.marks for mark in (*_MARK_EXPLANATIONS, "optimistic", "confounded")
-        },
         method=result.method,
         dataset=result.dataset,
         n_seeds=len(result.seeds),

@@ -51,20 +51,23 @@ def score_grid(
 def _format_row(
     name: str, results: Sequence[MethodResult | None], column_marks: list[list[str]]
 ) -> list[str]:
-    """Format one row, without the marks that each column's heading already shows.
+    """Format one row of the table: its name, and then the score of each result.
 
-    A mark is a word of warning beside a score, such as "simulated".
+    A mark is a warning word, such as "simulated". Each cell shows its result's marks, with two
+    exceptions. The marks in `column_marks` are already in the column's heading. And a mark that
+    the whole row shares is shown once, after the row's name.
     """
-    cell_marks = []
-    for result, in_header in zip(results, column_marks, strict=True):
-        marks = result.marks_and_constant if result else []
-        cell_marks.append([mark for mark in marks if mark not in in_header])
-    not_in_header = {mark for marks in cell_marks for mark in marks}
-    row_marks = [mark for mark in _shared_marks(results) if mark in not_in_header]
+    marks_by_cell = []
+    for result, in_heading in zip(results, column_marks, strict=True):
+        marks = result.all_warning_marks if result else []
+        marks_by_cell.append([mark for mark in marks if mark not in in_heading])
+    row_marks = [
+        mark for mark in _shared_marks(results) if any(mark in marks for marks in marks_by_cell)
+    ]
     texts = [with_marks(name, row_marks)]
-    for result, marks in zip(results, cell_marks, strict=True):
-        remaining = [mark for mark in marks if mark not in row_marks]
-        texts.append(with_marks(_format_score(result), remaining) if result else MISSING)
+    for result, marks in zip(results, marks_by_cell, strict=True):
+        own_marks = [mark for mark in marks if mark not in row_marks]
+        texts.append(with_marks(_format_score(result), own_marks) if result else MISSING)
     return texts
 
 
@@ -73,7 +76,7 @@ def _shared_marks(results: Iterable[MethodResult | None]) -> list[str]:
 
     A mark is a word of warning beside a score, such as "simulated".
     """
-    first, *others = (result.marks_and_constant for result in results if result)
+    first, *others = (result.all_warning_marks for result in results if result)
     return [mark for mark in first if all(mark in marks for marks in others)]
 
 

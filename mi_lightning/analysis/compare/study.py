@@ -9,11 +9,11 @@ from functools import cached_property
 from pathlib import PureWindowsPath
 
 from mi_lightning.analysis.compare.comparison import Comparison
-from mi_lightning.analysis.compare.methods import Family, MethodResult, find_methods, join_seeds
+from mi_lightning.analysis.compare.methods import MethodResult, PairedRuns, find_methods, join_seeds
 from mi_lightning.analysis.compare.pairing import (
+    assign_recordings_ids,
     differ_only_in_subjects,
     group_paired_runs,
-    number_recordings,
 )
 from mi_lightning.analysis.results import Result, make_names_unique, number_duplicates
 from mi_lightning.analysis.table_formats import counted
@@ -24,16 +24,16 @@ from mi_lightning.runs.folder import Run
 
 
 @dataclass(eq=False)
-class EvaluationTask:
-    """What models are compared on: some recordings, their classes, and a rule for splitting them.
+class ComparedDataset:
+    """One data set of a comparison report, with the results of the methods that were run on it.
 
-    That rule is the protocol, which gives the training and test trials. Reports call such a task a
-    data set.
+    A data set here is some recordings, their classes, and the protocol that splits them into
+    training and test trials. So the same recordings with two protocols are two data sets.
 
     Attributes:
         name: Its name in the report.
-        recordings: A number that identifies the set of recordings. In tasks with the same number,
-            subjects with the same name are the same person.
+        recordings: A number that identifies the set of recordings. In data sets with the same
+            number, subjects with the same name are the same person.
         results: The methods' results, limited to the subjects that all of them share.
     """
 
@@ -42,27 +42,27 @@ class EvaluationTask:
     results: list[MethodResult]
 
     @property
-    def curve_points(self) -> list[MethodResult]:
-        """The results that belong to calibration curves. They are neither ranked nor tested.
+    def has_calibration_curves(self) -> bool:
+        """Whether the report plots this data set's accuracy against the calibration trials.
 
-        A calibration curve shows accuracy against the number of training trials from the tested
-        subject.
+        Calibration trials are training trials from the tested subject. Each result with a limit on
+        their number is then one point of a curve.
         """
-        return [result for result in self.results if result.is_curve_point]
+        return any(result.is_curve_point for result in self.results)
 
     @cached_property
-    def compared(self) -> dict[str, MethodResult]:
-        """The results to rank and test, by method. Points on calibration curves are excluded.
+    def results_to_compare(self) -> dict[str, MethodResult]:
+        """The results to rank and to test statistically, by the name of their method.
 
-        A calibration curve shows accuracy against the number of training trials from the tested
-        subject.
+        This omits the results that are only shown as points in the plot of accuracy against the
+        number of training trials from the tested subject.
         """
         return {result.method: result for result in self.results if not result.is_curve_point}
 
     @cached_property
     def comparison(self) -> Comparison:
         """The statistical tests between the methods on this data set."""
-        return Comparison(list(self.compared.values()))
+        return Comparison(list(self.results_to_compare.values()))
 
     @property
     def subjects(self) -> list[str]:
@@ -90,13 +90,13 @@ class Study:
         notes: Remarks for the reader on how runs were sorted into methods.
     """
 
-    tasks: list[EvaluationTask]
+    tasks: list[ComparedDataset]
     notes: list[str]
 
     @property
     def results(self) -> list[MethodResult]:
         """The results of all methods on all data sets."""
-        return [result for task in self.tasks for result in task.results]
+        return [result for dataset in self.tasks for result in dataset.results]
 
     def full_label(self, result: MethodResult) -> str:
         """Return the result's label, with its data set's name if the study has several."""
@@ -106,90 +106,117 @@ class Study:
 def make_study(runs: list[Run]) -> Study:
     """Sort finished training runs by data set and by method (a model with its settings).
 
-    Runs that have the same settings apart from their seeds are combined into one result.
+    Runs that have the same settings apart from their seeds are combined into one result. Data sets
+    and methods keep the order of `runs`.
     """
     results = [Result(run, run.name) for run in runs]
-    recordings = number_recordings(results)
-    families = _group_into_families(group_paired_runs(results), recordings)
-    name_of, notes = find_methods(families)
-    results_by_task = []
-    for family in families:
-        results_by_task += _join_subject_choices([join_seeds(group, name_of) for group in family])
-    for task_results in results_by_task:
-        task_results.sort(key=lambda result: results.index(result.parts[0]))
-    results_by_task.sort(key=lambda task_results: results.index(task_results[0].parts[0]))
-    tasks = [
-        _make_task(name, recordings[task_results[0].parts[0]], task_results)
-        for name, task_results in zip(_task_names(results_by_task), results_by_task, strict=True)
-    ]
-    joined = [
-        result.method
-        for task_results in results_by_task
-        for result in task_results
-        if len(result.parts) > 1
-    ]
-    if joined:
-        notes.append(
-            f"Several training runs of {format_list(dict.fromkeys(joined), 4)} have the same "
-            "settings apart from their seeds, so their scores are averaged as one method. Each "
-            "seed counts once, even if several runs used it."
-        )
-    study = Study(tasks, notes)
-    make_names_unique(sorted(study.results, key=lambda result: results.index(result.parts[0])))
+
+    # Find the runs that tested the same trials. Then find those groups that have the same data.
+    recordings_id_of = assign_recordings_ids(results)
+    groups_by_data = _collect_groups_by_data(group_paired_runs(results), recordings_id_of)
+    method_name_of, notes = find_methods(groups_by_data)
+
+    # Groups with the same data become one data set of the report, if their subjects allow it.
+    results_by_dataset = []
+    for groups in groups_by_data:
+        with_seeds_joined = [join_seeds(group, method_name_of) for group in groups]
+        results_by_dataset += _merge_groups_with_shared_subjects(with_seeds_joined)
+
+    def position_in_runs(result: MethodResult) -> int:
+        return results.index(result.parts[0])
+
+    for dataset_results in results_by_dataset:
+        dataset_results.sort(key=position_in_runs)
+    results_by_dataset.sort(key=lambda dataset_results: position_in_runs(dataset_results[0]))
+
+    datasets = []
+    names = _dataset_names(results_by_dataset)
+    for name, dataset_results in zip(names, results_by_dataset, strict=True):
+        first_run = dataset_results[0].parts[0]
+        datasets.append(_make_dataset(name, recordings_id_of[first_run], dataset_results))
+    study = Study(datasets, notes + _notes_on_joined_seeds(datasets))
+    make_names_unique(sorted(study.results, key=position_in_runs))
     return study
 
 
-def _group_into_families(groups: list[list[Result]], recordings: dict[Result, int]) -> list[Family]:
-    """Collect groups of training runs into families, which have the same data and splits.
+def _notes_on_joined_seeds(datasets: list[ComparedDataset]) -> list[str]:
+    """Return a note that names the methods whose score combines several training runs, if any."""
+    methods = [
+        result.method for dataset in datasets for result in dataset.results if len(result.parts) > 1
+    ]
+    if not methods:
+        return []
+    return [
+        f"Several training runs of {format_list(dict.fromkeys(methods), 4)} have the same "
+        "settings apart from their seeds, so their scores are averaged as one method. Each "
+        "seed counts once, even if several runs used it."
+    ]
 
-    The runs in one group tested the same trials. The groups in one family differ only in which
-    subjects they included. `recordings` gives the same number to runs on the same recordings.
+
+def _collect_groups_by_data(
+    groups: list[PairedRuns], recordings_id_of: dict[Result, int]
+) -> list[list[PairedRuns]]:
+    """Collect the groups of training runs that differ only in which subjects they used.
+
+    For example, a group on subjects 1 to 9 and a group on subjects 1 to 5 of the same recordings
+    go into one list.
+
+    Args:
+        groups: Groups of runs. The runs of one group tested the same trials.
+        recordings_id_of: A number for each run. Runs on the same recordings have the same number.
     """
-    families: list[Family] = []
+
+    def have_same_data(a: Result, b: Result) -> bool:
+        return recordings_id_of[a] == recordings_id_of[b] and differ_only_in_subjects(a, b)
+
+    groups_by_data: list[list[PairedRuns]] = []
     for group in groups:
-        for family in families:
-            if all(
-                recordings[other[0]] == recordings[group[0]]
-                and differ_only_in_subjects(other[0], group[0])
-                for other in family
-            ):
-                family.append(group)
+        for collected in groups_by_data:
+            if all(have_same_data(other[0], group[0]) for other in collected):
+                collected.append(group)
                 break
         else:
-            families.append([group])
-    return families
+            groups_by_data.append([group])
+    return groups_by_data
 
 
-def _join_subject_choices(groups: list[list[MethodResult]]) -> list[list[MethodResult]]:
-    """Merge groups that differ only in their subjects into tasks, and return each task's results.
+def _merge_groups_with_shared_subjects(
+    groups: list[list[MethodResult]],
+) -> list[list[MethodResult]]:
+    """Merge groups of results that can be compared on the subjects that they have in common.
 
-    A task is one data set of the report. For example, method A on subjects 1 to 9 and method B on
-    subjects 1 to 5 form one task, because they have subjects in common. But method A on subjects 1
-    to 9 and method A on subjects 1 to 5 form two tasks.
+    The groups differ only in their subjects. Each list that is returned is one data set of the
+    report.
+
+    For example, method A on subjects 1 to 9 is merged with method B on subjects 1 to 5. It is not
+    merged with method A on subjects 1 to 5, because a table has only one cell for each method and
+    data set.
     """
-    results_by_task: list[list[MethodResult]] = []
+    results_by_dataset: list[list[MethodResult]] = []
     for group in groups:
-        for task_results in results_by_task:
-            if _can_be_one_task(task_results + group):
-                task_results.extend(group)
+        for dataset_results in results_by_dataset:
+            if _can_be_one_dataset(dataset_results + group):
+                dataset_results.extend(group)
                 break
         else:
-            results_by_task.append(group)
-    return results_by_task
+            results_by_dataset.append(group)
+    return results_by_dataset
 
 
-def _can_be_one_task(results: list[MethodResult]) -> bool:
-    """Return whether these results can be compared as one data set.
+def _can_be_one_dataset(results: list[MethodResult]) -> bool:
+    """Return whether these results have no duplicates, and enough common subjects to be compared.
 
-    No two results may have the same method and the same number of calibration trials
-    (training trials from the tested subject). All results must also have a subject in common, and
-    they need two common subjects if several of the results tested more than one subject.
+    Duplicates have the same method and the same number of calibration trials (training trials from
+    the tested subject).
     """
-    if len({(result.method, result.calibration_trials) for result in results}) < len(results):
+    distinct = {(result.method, result.calibration_trials) for result in results}
+    if len(distinct) < len(results):
         return False
-    # One shared subject allows only McNemar's test, which must not replace a test over subjects.
-    n_with_several = sum(len(result.all_scores) > 1 for result in results)
-    return len(_shared_subjects(results)) >= (2 if n_with_several > 1 else 1)
+    # Two results that each have many subjects should be compared by a statistical test over
+    # subjects. That test needs at least two common subjects.
+    n_multi_subject_results = sum(len(result.all_scores) > 1 for result in results)
+    min_shared_subjects = 2 if n_multi_subject_results > 1 else 1
+    return len(_shared_subjects(results)) >= min_shared_subjects
 
 
 def _shared_subjects(results: list[MethodResult]) -> list[str]:
@@ -198,17 +225,19 @@ def _shared_subjects(results: list[MethodResult]) -> list[str]:
     return [name for name in subjects if all(name in r.all_scores.index for r in results)]
 
 
-def _make_task(name: str, recordings: int, results: list[MethodResult]) -> EvaluationTask:
-    """Build a task (one data set of the report), and set `is_curve_point` on each of its results.
+def _make_dataset(name: str, recordings_id: int, results: list[MethodResult]) -> ComparedDataset:
+    """Build one data set of the report, with its results limited to their common subjects.
 
-    A calibration curve shows accuracy against the number of training trials from the tested
-    subject. A task has such curves if its results have different limits on that number, or if one
-    method was run both with and without a limit.
+    The results may differ in their limit on calibration trials (training trials from the tested
+    subject). The report then plots accuracy against that limit, and each result that has a limit
+    gets `is_curve_point=True`.
     """
     limits = {result.calibration_trials for result in results} - {None}
-    has_curves = len(limits) > 1 or len({result.method for result in results}) < len(results)
+    # A method appears twice if, for example, it was run both with and without a limit.
+    has_repeated_method = len({result.method for result in results}) < len(results)
+    has_curves = len(limits) > 1 or has_repeated_method
     subjects = _shared_subjects(results)
-    task_results = [
+    dataset_results = [
         replace(
             result,
             dataset=name,
@@ -217,20 +246,21 @@ def _make_task(name: str, recordings: int, results: list[MethodResult]) -> Evalu
         )
         for result in results
     ]
-    return EvaluationTask(name, recordings, task_results)
+    return ComparedDataset(name, recordings_id, dataset_results)
 
 
-def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
-    """Return a unique name for each task (one data set of the report), based on its data's name.
+def _dataset_names(results_by_dataset: list[list[MethodResult]]) -> list[str]:
+    """Return a unique name for each data set of the report.
 
-    If two tasks would have the same name, the settings in which they differ are added, as in
+    If two data sets would have the same name, the settings in which they differ are added, as in
     "simulated seed=0" and "simulated seed=1".
     """
-    first_results = [task_results[0] for task_results in results_by_task]
+    first_results = [dataset_results[0] for dataset_results in results_by_dataset]
     names = [dataset_name(result.settings) for result in first_results]
-    for indices in group_by(range(len(names)), names.__getitem__).values():
+    indices_by_name = group_by(range(len(names)), lambda index: names[index])
+    for indices in indices_by_name.values():
         differences = distinguishing_words(
-            [_naming_settings(first_results[index]) for index in indices]
+            [_settings_for_dataset_name(first_results[index]) for index in indices]
         )
         for index, words in zip(indices, differences, strict=True):
             short = [word.removeprefix("data.").removeprefix("protocol=") for word in words]
@@ -238,14 +268,16 @@ def _task_names(results_by_task: list[list[MethodResult]]) -> list[str]:
     return number_duplicates(names)
 
 
-def _naming_settings(result: MethodResult) -> FlatSettings:
-    """Return the settings that can be added to a data set's name, with the most readable first."""
+def _settings_for_dataset_name(result: MethodResult) -> FlatSettings:
+    """Return settings that can tell apart data sets of the same name, the most readable first."""
     settings = task_settings(result.settings)
-    if result.settings["defaults"]["data"] == "files":
+    choices = result.settings["defaults"]  # The user's choices, such as {"data": "files"}.
+    if choices["data"] == "files":
+        # PureWindowsPath accepts both kinds of slash, so it reads paths from any system.
         settings["data.folder"] = PureWindowsPath(settings["data.path"]).parent.name
     preferred: FlatSettings = {
         key: settings[key] for key in ("data.seed", "data.folder") if key in settings
     }
-    preferred["protocol"] = result.settings["defaults"]["protocol"]
+    preferred["protocol"] = choices["protocol"]
     preferred["classes"] = "/".join(sorted(result.classes))
     return preferred | {key: value for key, value in settings.items() if key != "data.path"}

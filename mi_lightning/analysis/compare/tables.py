@@ -22,10 +22,10 @@ from mi_lightning.config.data import dataset_name
 _HIDDEN_KEY_PREFIXES = ("name", "reuse", "tracking.", "launcher.", "paper.", "defaults.launcher")
 
 
-def ranking(group: Comparison) -> ReportTable:
+def ranking(comparison: Comparison) -> ReportTable:
     """Tabulate each run's mean scores and intervals, from the best mean accuracy to the worst."""
     rows = []
-    for result, rank in zip(group.ranked, st.mean_ranks(group.accuracy), strict=True):
+    for result, rank in zip(comparison.ranked, st.mean_ranks(comparison.accuracy), strict=True):
         row = [
             result.label,
             spread(result.scores["accuracy"]),
@@ -33,7 +33,7 @@ def ranking(group: Comparison) -> ReportTable:
             interval(st.bootstrap_interval(result.accuracy)),
             percent(result.versus_chance.accuracy),
         ]
-        if group.is_unbalanced:
+        if comparison.is_unbalanced:
             row.append(spread(result.scores["balanced_accuracy"]))
         row += [
             spread(result.scores["kappa"], ".3f", 1),
@@ -43,11 +43,11 @@ def ranking(group: Comparison) -> ReportTable:
         ]
         rows.append(row)
     header = ["Run", "Accuracy %", "95% t", "95% bootstrap", "Chance %"]
-    if group.is_unbalanced:
+    if comparison.is_unbalanced:
         header.append("Balanced %")
     header += ["Kappa", "F1 %", "AUC", "Mean rank"]
     caption = (
-        f"Mean ± standard deviation across {counted(len(group.subjects), 'subject')}, with "
+        f"Mean ± standard deviation across {counted(len(comparison.subjects), 'subject')}, with "
         "intervals for the mean accuracy. Seeds and folds are averaged within each subject. The "
         "runs are sorted by mean accuracy, but a higher place does not mean a significant "
         "difference. Chance is the accuracy of always predicting the most common class."
@@ -55,16 +55,16 @@ def ranking(group: Comparison) -> ReportTable:
     return ReportTable("ranking", "Ranking", caption, header, rows)
 
 
-def by_subject(group: Comparison) -> Iterator[ReportTable]:
+def by_subject(comparison: Comparison) -> Iterator[ReportTable]:
     """Yield tables of each subject's accuracy and kappa.
 
     If the classes are unbalanced, a table of balanced accuracy comes between these two.
     """
-    chance, labels = group.results[0].chance, [result.label for result in group.ranked]
+    chance, labels = comparison.results[0].chance, [result.label for result in comparison.ranked]
 
     def rows(metric: str, spec: str, scale: float) -> list[list[str]]:
         """Format one metric, with a row per subject and then rows for the mean and the std."""
-        scores = pd.concat([result.scores[metric] for result in group.ranked], axis=1)
+        scores = pd.concat([result.scores[metric] for result in comparison.ranked], axis=1)
         with_summary = pd.concat([scores, scores.agg(["mean", "std"])])
         return [
             [name, *(format_number(v, spec, scale) for v in row)]
@@ -85,7 +85,7 @@ def by_subject(group: Comparison) -> Iterator[ReportTable]:
         ["Subject", *labels, "Test trials", "Chance", "Chance threshold"],
         [a + b for a, b in zip(rows("accuracy", ".1f", 100), chance_cells, strict=True)],
     )
-    if group.is_unbalanced:
+    if comparison.is_unbalanced:
         yield ReportTable(
             "balanced-accuracy",
             "Balanced accuracy % by subject",
@@ -100,11 +100,11 @@ def by_subject(group: Comparison) -> Iterator[ReportTable]:
     )
 
 
-def by_class(group: Comparison) -> ReportTable:
+def by_class(comparison: Comparison) -> ReportTable:
     """Tabulate each run's precision, recall and F1 for each class."""
     rows = [
         [result.label, name, *(spread(column) for _, column in result.class_scores(name).items())]
-        for result in group.ranked
+        for result in comparison.ranked
         for name in result.classes
     ]
     header = ["Run", "Class", "Precision %", "Recall %", "F1 %"]
@@ -112,18 +112,19 @@ def by_class(group: Comparison) -> ReportTable:
     return ReportTable("classes", "Scores by class", caption, header, rows, n_text_columns=2)
 
 
-def pairwise(group: Comparison) -> ReportTable:
+def pairwise(comparison: Comparison) -> ReportTable:
     """Tabulate the difference between each pair of runs, with its intervals and tests."""
     rows = []
-    outcomes = {(row.a, row.b, row.test): row for row in group.tests.itertuples()}
-    for a, b in group.pairs:
-        gap, favoured = group.gap(a, b), group.favoured(a, b)
+    outcomes = {(row.a, row.b, row.test): row for row in comparison.tests.itertuples()}
+    for a, b in comparison.pairs:
+        differences = comparison.accuracy_differences(a, b)
+        favoured = comparison.favoured(a, b)
         wilcoxon, paired_t, cohens_d, shapiro = (
             outcomes[a.name, b.name, test]
             for test in ("wilcoxon", "paired_t", "cohens_d", "shapiro")
         )
         p_values = [wilcoxon.p, wilcoxon.p_holm, paired_t.p, paired_t.p_holm, shapiro.p]
-        if group.has_omnibus:
+        if comparison.allows_friedman_test:  # Nemenyi's test is the follow-up to Friedman's test.
             p_values.append(outcomes[a.name, b.name, "nemenyi"].p)
         side = "Neither"
         if favoured is not None:
@@ -133,9 +134,9 @@ def pairwise(group: Comparison) -> ReportTable:
                 a.label,
                 b.label,
                 side,
-                percent(gap.mean(), "+.1f"),
-                interval(st.t_interval(gap, -1)),
-                interval(st.bootstrap_interval(gap)),
+                percent(differences.mean(), "+.1f"),
+                interval(st.t_interval(differences, low=-1, high=1)),
+                interval(st.bootstrap_interval(differences)),
                 format_number(cohens_d.statistic, ".2f"),
                 *map(p_value, p_values),
             ]
@@ -154,7 +155,7 @@ def pairwise(group: Comparison) -> ReportTable:
         "t test Holm",
         "Shapiro p",
     ]
-    if group.has_omnibus:
+    if comparison.allows_friedman_test:
         header.append("Nemenyi p")
     caption = (
         "The tests are two-sided. They use each subject's accuracy in run A minus the accuracy in "
@@ -163,18 +164,22 @@ def pairwise(group: Comparison) -> ReportTable:
         "differences are normally distributed. A small Shapiro-Wilk p suggests that this "
         "assumption is wrong."
     )
-    return ReportTable("pairs", "Paired tests", caption, header, rows, n_text_columns=3, break_at=7)
+    # The table is too wide for the page, so the p values are shown as a second table.
+    first_p_column = header.index("Wilcoxon p")
+    return ReportTable(
+        "pairs", "Paired tests", caption, header, rows, n_text_columns=3, break_at=first_p_column
+    )
 
 
-def omnibus(group: Comparison) -> ReportTable:
+def friedman_and_anova(comparison: Comparison) -> ReportTable:
     """Tabulate the Friedman test and the ANOVA, which ask whether any training runs differ."""
-    n_subjects, n_runs = group.accuracy.shape
+    n_subjects, n_runs = comparison.accuracy.shape
     names = {
         "friedman": f"Friedman, chi-squared({n_runs - 1})",
         "rm_anova": f"Repeated-measures ANOVA, F({n_runs - 1}, {(n_runs - 1) * (n_subjects - 1)})",
         "rm_anova_gg": "The same, Greenhouse-Geisser corrected",
     }
-    outcomes = {name: group.outcomes(test).iloc[0] for test, name in names.items()}
+    outcomes = {name: comparison.outcomes(test).iloc[0] for test, name in names.items()}
     rows = [
         [name, format_number(outcome["statistic"], ".2f"), p_value(outcome["p"])]
         for name, outcome in outcomes.items()
@@ -183,11 +188,11 @@ def omnibus(group: Comparison) -> ReportTable:
     return ReportTable("omnibus", "Tests on all runs", caption, ["Test", "Statistic", "p"], rows)
 
 
-def mcnemar(group: Comparison) -> ReportTable:
+def mcnemar(comparison: Comparison) -> ReportTable:
     """Tabulate McNemar's test for each pair of runs within each subject."""
-    label = {result.name: result.label for result in group.results}
+    label = {result.name: result.label for result in comparison.results}
     rows = []
-    for test in group.mcnemar.itertuples():
+    for test in comparison.mcnemar.itertuples():
         counts = [str(test.only_a), str(test.only_b)]
         p_values = [p_value(test.p), p_value(test.p_holm)]
         rows.append([label[test.a], label[test.b], test.subject, *counts, *p_values])
@@ -264,14 +269,15 @@ def costs(study: Study, measured: Mapping[Result, dict[str, float]], machine: st
 
 
 def run_details(study: Study) -> ReportTable:
-    """Tabulate each result's folders, and how its settings and tested weights were chosen.
+    """Tabulate where each result's training runs are, and how their settings were chosen.
 
-    The column "Epoch" says from which training epoch the weights come, such as the last.
+    One result may combine several training runs that differ only in their seeds. The column "Epoch"
+    says which training epoch's model was tested, such as the last.
     """
     rows = [
         [
             result.label,
-            ", ".join(part.run.run_dir.name for part in result.parts),
+            ", ".join(run_result.run.run_dir.name for run_result in result.parts),
             result.summary["selection"]["settings"],
             result.summary["selection"]["epoch"] or "",
             str(len(result.run.about["folds"])),
@@ -288,16 +294,18 @@ def run_details(study: Study) -> ReportTable:
 def settings(study: Study) -> ReportTable:
     """Tabulate the settings in which the runs differ, with a column for each run."""
     results = study.results
-    flat = pd.DataFrame([result.tested_settings for result in results]).fillna("")
-    flat["defaults.data"] = [dataset_name(result.settings) for result in results]
-    flat["seeds"] = [str(result.seeds) for result in results]
-    same_model = flat.groupby("defaults.model")
+    # This has a row for each run, and a column for each key, such as `optim.lr`. The keys that
+    # start with "defaults." are the user's choices: `model=eegnet` is stored as "defaults.model".
+    settings_by_run = pd.DataFrame([result.tested_settings for result in results]).fillna("")
+    settings_by_run["defaults.data"] = [dataset_name(result.settings) for result in results]
+    settings_by_run["seeds"] = [str(result.seeds) for result in results]
+    by_model = settings_by_run.groupby("defaults.model")
     rows = []
-    for key, values in flat.items():
+    for key, values in settings_by_run.items():
         if key.startswith(_HIDDEN_KEY_PREFIXES):
             continue
         is_model_key = key.startswith("model.")
-        n_values = same_model[key].nunique().max() if is_model_key else values.nunique()
+        n_values = by_model[key].nunique().max() if is_model_key else values.nunique()
         if n_values > 1:
             rows.append([key.removeprefix("defaults."), *values])
     header = ["Setting", *map(study.full_label, results)]
