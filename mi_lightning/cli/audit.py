@@ -67,5 +67,6 @@ def _print_check(name: str, check: dict[str, Any]) -> None:
     print(_WRAPPER.fill(check["sentence"].removesuffix(suggested_overrides)))
     if suggested_overrides:
         print(f"    {suggested_overrides}")
-    if check["use"]:
-        print(_WRAPPER.fill(check["use"]["sentence"]))
+    decoder_reliance = check["use"]  # Whether the decoder uses the confound, if that was measured.
+    if decoder_reliance:
+        print(_WRAPPER.fill(decoder_reliance["sentence"]))

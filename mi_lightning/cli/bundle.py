@@ -82,7 +82,7 @@ def _check_against_bundle(folders: list[Path], bundle_dir: Path) -> None:
     different = [finding.folder for finding in findings if not finding.is_repeated]
     if different:
         raise RunError(
-            "These repeated runs differ from the author's original results, which the bundle's "
-            "zip file contains, in their data or predictions: "
+            "These repeated runs have other data or predictions than the author's original runs "
+            "in the bundle: "
             f"{format_list(different)}. The table above shows what differs."
         )

@@ -84,35 +84,46 @@ def inspect(
 def _report_with_suggestions(
     survey: "Survey", overrides: list[str], compose: Composer, as_json: bool, out: Path | None
 ) -> None:
-    """Describe recordings for which `data.events` is not set, and suggest a `train` command."""
+    """Describe recordings whose classes the user has not named, and suggest a `train` command.
+
+    Args:
+        survey: What was found in the files: their markers, and overrides guessed from them.
+        overrides: The user's own overrides, such as "data.path=my_recordings".
+        compose: Makes a config from overrides.
+        as_json: Whether to print one JSON object in place of the tables.
+        out: The folder for the figures, or None for no figures.
+    """
     from mi_lightning.data.sources.files.survey import UNKNOWN_RATE, UNKNOWN_UNIT
 
-    additions = list(survey.overrides)
-    if any(text.lstrip("+").startswith("protocol") for text in overrides):
-        additions = [text for text in additions if not text.startswith("protocol")]
-    suggested = [*overrides, *additions]
-    # These overrides have a blank for the user to fill in, so the data cannot be loaded with them.
-    placeholders = [text for text in additions if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
+    guesses = list(survey.overrides)
+    user_chose_protocol = any(text.lstrip("+").startswith("protocol") for text in overrides)
+    if user_chose_protocol:  # A guess must not replace the user's choice.
+        guesses = [text for text in guesses if not text.startswith("protocol")]
+    with_guesses = [*overrides, *guesses]
+    # A placeholder has a blank for the user to fill in, so the data cannot be loaded with it.
+    placeholders = [text for text in guesses if text in (UNKNOWN_RATE, UNKNOWN_UNIT)]
     # The data is loaded with the first of these lists of overrides that works.
-    attempts = [overrides] if placeholders else [overrides, suggested]
+    attempts = [overrides] if placeholders else [overrides, with_guesses]
     if as_json:
-        extra_json = {"markers": survey.markers, "overrides": suggested}
+        extra_json = {"markers": survey.markers, "overrides": with_guesses}
         _report_trials(attempts, compose, as_json, out, extra_json)
         return
+
     _print_markers(survey)
-    # If the user gave only a path, describe the trials that the suggested command would train on.
-    if all(text.startswith(("data=", "data.path=")) for text in overrides):
-        del attempts[0]
+    user_gave_only_path = all(text.startswith(("data=", "data.path=")) for text in overrides)
     try:
-        if attempts:
+        if not user_gave_only_path:
             _report_trials(attempts, compose, as_json, out)
+        elif not placeholders:
+            # Describe the trials that the suggested command would train on.
+            _report_trials([with_guesses], compose, as_json, out)
         elif out:
             raise UserError(
                 f"No figures can be drawn until you fill in {format_list(placeholders)}. The files "
                 "lack this information, so run inspect again with your own values."
             )
     finally:
-        _print_command(suggested, placeholders)
+        _print_command(with_guesses, placeholders)
 
 
 def _classes_named_by_files(overrides: list[str]) -> list[str]:
@@ -149,7 +160,9 @@ def _composer_without(untrusted_classes: list[str]) -> Composer:
         config = compose_without_imports(overrides)
         for step in config.preprocess.steps:
             if step["name"] in untrusted_classes:
-                require_trust(step["name"], False, "This config's preprocessing has")
+                message_start = "This config's preprocessing has"
+                require_trust(step["name"], trust_code=False, holder=message_start)  # It raises.
+        # `complete` imports every class in the config, so give it a built-in model instead.
         stand_ins = {"model": {"name": "csp_lda"}, "objective": {}, "augment": {}}
         checked = complete(config.model_copy(update=stand_ins))
         return config.model_copy(update={"preprocess": checked.preprocess})

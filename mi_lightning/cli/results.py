@@ -114,9 +114,9 @@ def _print_final_decoders(run: Run) -> None:
 
 
 def _print_selection(summary: dict[str, Any]) -> None:
-    """Print how the epoch whose weights were tested was chosen, and how the settings were.
+    """Print which training epoch's model was tested, such as the last one.
 
-    The line about settings is printed only if a hyperparameter search chose them.
+    If a hyperparameter search chose the settings, also print how it chose them.
     """
     epoch, settings = summary["selection"]["epoch"], summary["selection"]["settings"]
     if epoch:
@@ -139,7 +139,7 @@ def _print_eye_score(run: Run, name: str) -> None:
             f"{name} keeps slow waves in the signal, so its score may come from eye movements. On "
             f"the same folds, eye movements alone, measured as slow waves at {eyes['channels']}, "
             f"score {eyes['balanced_accuracy']:.1%} balanced accuracy. To remove slow waves, use "
-            "experiment=imagery."
+            "experiment=imagery, a recipe that filters them out."
         )
 
 
@@ -149,13 +149,13 @@ def _print_chosen_settings(run: Run, label: str = "Chosen") -> None:
     Each value is printed as `key=value`. A nested search chooses values separately for each fold.
     Folds with the same values share a line.
     """
-    studies_by_overrides: dict[str, list[str]] = {}
-    for study, values in (run.summary.get("chosen") or {}).items():
+    folds_by_settings: dict[str, list[str]] = {}
+    for fold, values in (run.summary.get("chosen") or {}).items():
         words = [shlex.quote(f"{key}={as_override_text(value)}") for key, value in values.items()]
-        studies_by_overrides.setdefault(" ".join(words), []).append(study)
-    for overrides, studies in studies_by_overrides.items():
-        where = f" in {format_list(studies, 4)}" if len(studies_by_overrides) > 1 else ""
-        print(f"{label}{where}: {overrides}")
+        folds_by_settings.setdefault(" ".join(words), []).append(fold)
+    for settings, folds in folds_by_settings.items():
+        where = f" in {format_list(folds, 4)}" if len(folds_by_settings) > 1 else ""
+        print(f"{label}{where}: {settings}")
 
 
 def _log_training_notes(runs: list[Run]) -> None:

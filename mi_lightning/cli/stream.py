@@ -92,8 +92,9 @@ def stream(
 
     decoder = Decoder.load(decoder_path, trust_code=trust_code)
     live.check_and_warm_up(decoder)
-    trace = Trace(decoder)
+    trace = Trace(decoder)  # A log of the decisions and cues, for scoring at the end.
     if replay:
+        # The replay adds each cue's start, end and class to the list that it is given.
         chunks = play(decoder, replay, data_keys, step, speed or 1, trace.periods)
     else:
         chunks = receive(decoder, str(lsl), data_keys)
@@ -106,7 +107,7 @@ def stream(
                     sender.send(decision)
                 print(decision.as_json(decoder.classes), flush=True)
                 status_counts[decision.status] += 1
-                if trace.periods:
+                if trace.periods:  # Without cues, there is nothing to score.
                     trace.add(decision)
     except KeyboardInterrupt:
         pass  # Ctrl-C is the usual way to stop.

@@ -70,23 +70,26 @@ def sweep(
 
 
 def _run_and_show(configs: list["Config"], sweep_name: str, multirun: bool) -> None:
-    """Run an ablation table, a grid of searches or a single search, and print the results.
+    """Run a sweep, which is a hyperparameter search or an ablation table, and print the results.
 
-    An ablation table tests every row of settings. A search tries settings, and tests only the best.
+    A search tries many settings, and tests only the best. An ablation table lists settings in
+    `sweep.rows`, and each row is trained and tested.
 
     Args:
         configs: Configs with a `sweep` section. There is only one unless `multirun` is true.
         sweep_name: The sweep file's name without its suffix. The run's default name contains it.
-        multirun: Whether `-m` was given, which asks for a grid: one sweep for each combination of
-            the comma-separated values.
+        multirun: Whether the user asked for several sweeps with `-m`, as in `-m model=eegnet,svm`.
     """
     from mi_lightning.cli.results import show_grid, show_run
     from mi_lightning.experiment.grid import ablation_rows, start_grid
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start_run
 
+    # A grid is a set of several training runs. Under torchrun, only the first process (rank 0)
+    # starts the runs and prints.
     first = configs[0]
-    if first.sweep and first.sweep.rows:
+    is_ablation_table = first.sweep and first.sweep.rows
+    if is_ablation_table:
         rows = [row for config in configs for row in ablation_rows(config, with_name=multirun)]
         grid_name = first.name if first.name and not multirun else sweep_name
         run_once_for_all_ranks(lambda: show_grid(*start_grid(rows, grid_name)))

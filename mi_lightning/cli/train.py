@@ -69,7 +69,7 @@ def train(
 
     configs = compose_grid(arguments) if multirun else [compose(arguments)]
     for composed in configs:
-        refuse_sweep(composed)
+        refuse_sweep(composed)  # Hyperparameter searches belong to the `sweep` command.
     if show:
         _print_configs(configs)
         return
@@ -78,6 +78,7 @@ def train(
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.run import start_run
 
+    # Under torchrun, only the first process (rank 0) starts the training and prints.
     if multirun:
         run_once_for_all_ranks(lambda: show_grid(*start_grid(configs, "grid")))
     else:
@@ -85,7 +86,11 @@ def train(
 
 
 def _print_configs(configs: list["Config"]) -> None:
-    """Print the configs as YAML, and warn about recipe settings that later choices discarded."""
+    """Print the configs as YAML, and warn about any settings of a recipe that were lost.
+
+    A recipe is a named set of settings, such as `experiment=imagery`. For example, adding
+    `preprocess=live` to the command replaces that recipe's preprocessing.
+    """
     from mi_lightning.config.compose import as_yaml
 
     for note in dict.fromkeys(note for config in configs for note in config.recipe_notes):
@@ -97,7 +102,8 @@ def resume_and_show(run_dir: Path, overrides: list[str]) -> None:
     """Finish an interrupted `train` or `sweep` command, and print its results.
 
     Args:
-        run_dir: The folder of the run, or of the grid (the runs of one `-m` command).
+        run_dir: The folder of one run, or of a grid, which is several runs started together with
+            `--multirun`.
         overrides: Changes to the few settings that may differ on a resume, such as the launcher.
     """
     from mi_lightning.cli.results import show_grid, show_run
@@ -105,6 +111,7 @@ def resume_and_show(run_dir: Path, overrides: list[str]) -> None:
     from mi_lightning.experiment.launchers.torchrun import run_once_for_all_ranks
     from mi_lightning.experiment.resume import resume
 
+    # Under torchrun, only the first process (rank 0) starts the training and prints.
     if (run_dir / "grid.json").exists():
         run_once_for_all_ranks(lambda: show_grid(*resume_grid(run_dir, overrides)))
     else:

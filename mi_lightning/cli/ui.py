@@ -117,8 +117,9 @@ def _is_listening(port: int) -> bool:
 def _prepare_start_page(uri: str) -> str:
     """Return the URL path of the table of runs in the most recently used MLflow experiment.
 
-    MLflow's own start page is not useful here, because it shows traces of language models. This
-    function also adds any missing tags to the experiment. The tags choose the table's columns.
+    The link goes straight to that table, because MLflow's own start page does not list training
+    runs. This function also adds any missing tags to the experiment. The tags choose the table's
+    columns.
     """
     from mlflow.exceptions import MlflowException
 
@@ -129,6 +130,7 @@ def _prepare_start_page(uri: str) -> str:
         experiment.experiment_id: experiment
         for experiment in store.all_search_results(client.search_experiments)
     }
+    # Each training of one fold has a child run of the kind "fit". Those are skipped.
     latest = client.search_runs(list(experiments), "tags.kind != 'fit'", max_results=1)
     if not latest:
         return "/#/experiments?workflowType=machine_learning"
@@ -145,5 +147,6 @@ def _prepare_start_page(uri: str) -> str:
             "table of runs. To see the scores in MLflow, choose accuracy and kappa in the Columns "
             "menu."
         )
-        return page.partition("&")[0]
+        page_with_default_columns, _, _saved_view = page.partition("&")
+        return page_with_default_columns
     return page

@@ -5,6 +5,7 @@ electrodes even if a step mixes them.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,8 +22,22 @@ from mi_lightning.models.network import Network
 INTEGRATION_STEPS = 32  # The number of points on the path of integrated gradients.
 BATCH = 32  # The number of trials that are processed at once.
 
-# The term (space, time) maps a trial x to space @ x @ time. If time is None, it gives space @ x.
-_LinearTerm = tuple[np.ndarray, np.ndarray | None]
+# A pair (channel_matrix, time_matrix) maps a trial x to channel_matrix @ x @ time_matrix. If the
+# time matrix is None, it is left out.
+_MatrixPair = tuple[np.ndarray, np.ndarray | None]
+
+
+class _AffineStep(NamedTuple):
+    """A fitted preprocessing step, rewritten as matrix products and an offset.
+
+    Attributes:
+        matrix_pairs: Pairs (channel_matrix, time_matrix). The step maps a trial x to the sum of
+            `channel_matrix @ x @ time_matrix` over the pairs. A time matrix of None is left out.
+        offset: What the step adds to that sum.
+    """
+
+    matrix_pairs: list[tuple[Tensor, Tensor | None]]
+    offset: Tensor
 
 
 class DifferentiableDecoder(nn.Module):
@@ -34,8 +49,8 @@ class DifferentiableDecoder(nn.Module):
     Args:
         steps: The decoder's fitted steps.
         network: The network that follows them.
-        session: One session's trials, of shape (trial, channel, time). A transductive or causal
-            alignment depends on them.
+        session: One session's trials, of shape (trial, channel, time). They are needed because
+            some steps adapt to the session, such as whitening by the session's own covariance.
 
     Attributes:
         deviation: The standard deviation of each electrode in the session, of shape (channel, 1).
@@ -46,16 +61,24 @@ class DifferentiableDecoder(nn.Module):
         self.network = network
         self.device = next(network.parameters()).device
         self.deviation = self.tensor(np.sqrt(session.var(2).mean(0))[:, None])
-        self.affine: list[tuple[list[tuple[Tensor, Tensor | None]], Tensor]] = []
+        self.affine_steps: list[_AffineStep] = []
+        step_input = session
         for step in steps:
-            after = step(session)
-            terms = [
-                (self.tensor(space), None if time is None else self.tensor(time))
-                for space, time in _linear_terms(step, session, after)
-            ]
-            offset = step.offset[:, None] if isinstance(step, SpatialMap) else np.zeros(1)
-            self.affine.append((terms, self.tensor(offset)))
-            session = after
+            step_output = step(step_input)
+            self.affine_steps.append(self._as_affine_step(step, step_input, step_output))
+            step_input = step_output
+
+    def _as_affine_step(self, step: Step, before: np.ndarray, after: np.ndarray) -> _AffineStep:
+        """Rewrite a fitted preprocessing step as torch matrices and an offset.
+
+        `before` and `after` are one session's trials, before and after the step.
+        """
+        matrix_pairs = []
+        for channel_matrix, time_matrix in _step_as_matrices(step, before, after):
+            time_tensor = None if time_matrix is None else self.tensor(time_matrix)
+            matrix_pairs.append((self.tensor(channel_matrix), time_tensor))
+        offset = step.offset[:, None] if isinstance(step, SpatialMap) else np.zeros(1)
+        return _AffineStep(matrix_pairs, self.tensor(offset))
 
     def tensor(self, array: np.ndarray) -> Tensor:
         """Copy an array to a float32 tensor on the network's device."""
@@ -63,10 +86,13 @@ class DifferentiableDecoder(nn.Module):
 
     def preprocess(self, x: Tensor) -> Tensor:
         """Apply the fitted preprocessing steps to trials of shape (trial, channel, time)."""
-        for terms, offset in self.affine:
-            result = offset
-            for space, time in terms:
-                result = result + (space @ x if time is None else space @ x @ time)
+        for step in self.affine_steps:
+            result = step.offset
+            for channel_matrix, time_matrix in step.matrix_pairs:
+                product = channel_matrix @ x  # This mixes the channels.
+                if time_matrix is not None:
+                    product = product @ time_matrix  # This filters over time.
+                result = result + product
             x = result
         return x
 
@@ -80,11 +106,11 @@ class DifferentiableDecoder(nn.Module):
         return logits - logits.mean(1, keepdim=True)
 
 
-def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_LinearTerm]:
+def _step_as_matrices(step: Step, before: np.ndarray, after: np.ndarray) -> list[_MatrixPair]:
     """Return matrices that reproduce a fitted preprocessing step, apart from its offset.
 
-    The result is a list of pairs (space, time). The step maps a trial x to the sum of `space @ x @
-    time` over the pairs. If `time` is None, that term is `space @ x`.
+    The result is a list of pairs (channel_matrix, time_matrix). The step maps a trial x to the sum
+    of `channel_matrix @ x @ time_matrix` over the pairs. A time matrix of None is left out.
 
     Args:
         step: The fitted step.
@@ -106,14 +132,17 @@ def _linear_terms(step: Step, before: np.ndarray, after: np.ndarray) -> list[_Li
     if isinstance(step, SpatialMap):
         return [(step.matrix, None)]
     if isinstance(step, Filter):
+        # Filtering the identity matrix gives the filter's own matrix.
         return [(np.eye(n_chans), step(np.eye(n_times)))]
     if isinstance(step, AlignCausal):
-        # This alignment's matrices change with each trial. Use those from the session's end.
-        session_state = step.start_session()
-        session_state(before)
-        return list(
-            zip(session_state.matrices(), step.bands(np.eye(n_times)[None])[0], strict=True)
-        )
+        # This step whitens each frequency band, and updates its whitening matrices with each trial.
+        # Show it the whole session, and then take its final matrices.
+        aligner = step.start_session()
+        aligner(before)
+        whitening_by_band = aligner.matrices()
+        identity_as_one_trial = np.eye(n_times)[None]
+        filter_by_band = step.bands(identity_as_one_trial)[0]
+        return list(zip(whitening_by_band, filter_by_band, strict=True))
     # Any other step mixes the channels, and least squares recovers its matrix.
     inputs, outputs = (np.hstack(list(x[:BATCH])).T.astype(float) for x in (before, after))
     return [(np.linalg.lstsq(inputs, outputs, rcond=1e-5)[0].T, None)]

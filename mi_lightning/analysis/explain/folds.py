@@ -65,28 +65,44 @@ def explain_fit(
         The fold's explanation.
     """
     held_out = run.held_out(fit, data_path, trust_code)
-    decoder, trials, rows = held_out.decoder, held_out.trials, held_out.rows
-    chosen = np.isin(rows, _balanced_sample(rows, trials.y[rows], max_trials))
-    sessions = trials.sessions(rows)
-    totals: dict[str, list[np.ndarray]] = defaultdict(list)
+    decoder, trials, test_rows = held_out.decoder, held_out.trials, held_out.rows
+    sampled_rows = _balanced_sample(test_rows, trials.y[test_rows], max_trials)
+    is_sampled = np.isin(test_rows, sampled_rows)
+    session_ids = trials.sessions(test_rows)
+    session_sums_by_method: dict[str, list[np.ndarray]] = defaultdict(list)
     features, labels = [], []
-    for session in np.unique(sessions[chosen]):
-        session_rows, is_chosen = rows[sessions == session], chosen[sessions == session]
-        chosen_rows = session_rows[is_chosen]
-        for name, total in _sum_maps_by_class(decoder, trials, session_rows, chosen_rows).items():
-            totals[name].append(total)
-        # The whole session is preprocessed, because an alignment depends on all of its trials.
+    for session_id in np.unique(session_ids[is_sampled]):
+        is_in_session = session_ids == session_id
+        session_rows = test_rows[is_in_session]
+        explained_rows = test_rows[is_in_session & is_sampled]
+        sums = _sum_maps_by_class(decoder, trials, session_rows, explained_rows)
+        for method, class_sums in sums.items():
+            session_sums_by_method[method].append(class_sums)
+        # Preprocess the whole session, because some steps adapt to all of a session's trials.
         preprocessed = decoder.preprocess_cut(trials.x[session_rows])
-        features.append(_classifier_input(decoder.model, preprocessed[is_chosen]))
-        labels.append(trials.y[chosen_rows])
+        features.append(_classifier_input(decoder.model, preprocessed[is_sampled[is_in_session]]))
+        labels.append(trials.y[explained_rows])
     y = np.concatenate(labels)
-    counts = np.bincount(y, minlength=len(decoder.classes))
-    maps = {}
-    with np.errstate(invalid="ignore"):  # A class that the fold does not test becomes NaN.
-        for name, parts in totals.items():
-            means = (np.sum(parts, axis=0).T / counts).T
-            maps[name] = means / (np.nanmean(np.abs(means)) or 1)
-    return FoldExplanation(fit.fold, decoder, maps, np.concatenate(features), y, len(rows))
+    n_trials_by_class = np.bincount(y, minlength=len(decoder.classes))
+    maps = {
+        method: _scaled_class_means(session_sums, n_trials_by_class)
+        for method, session_sums in session_sums_by_method.items()
+    }
+    return FoldExplanation(fit.fold, decoder, maps, np.concatenate(features), y, len(test_rows))
+
+
+def _scaled_class_means(
+    session_sums: list[np.ndarray], n_trials_by_class: np.ndarray
+) -> np.ndarray:
+    """Return each class's mean attribution map, scaled so that the mean absolute value is 1.
+
+    Args:
+        session_sums: For each session, the maps summed over its trials, of shape (class, ...).
+        n_trials_by_class: The number of trials in all the sums. A class with none becomes NaN.
+    """
+    with np.errstate(invalid="ignore"):
+        means = (np.sum(session_sums, axis=0).T / n_trials_by_class).T
+        return means / (np.nanmean(np.abs(means)) or 1)
 
 
 def stability(profiles: np.ndarray) -> float:
@@ -108,20 +124,23 @@ def stability(profiles: np.ndarray) -> float:
 
 def _balanced_sample(rows: np.ndarray, y: np.ndarray, max_trials: int) -> np.ndarray:
     """Draw at most `max_trials` of `rows` at random, taking one from each class in turn."""
-    order = np.random.default_rng(0).permutation(len(rows))
-    turn = pd.Series(y[order]).groupby(y[order]).cumcount().to_numpy()
-    return rows[order[np.argsort(turn, kind="stable")[:max_trials]]]
+    shuffle = np.random.default_rng(0).permutation(len(rows))
+    shuffled_rows, shuffled_y = rows[shuffle], y[shuffle]
+    # Number the trials within each class. Then take every class's first trial, its second, ...
+    number_in_class = pd.Series(shuffled_y).groupby(shuffled_y).cumcount().to_numpy()
+    alternating_rows = shuffled_rows[np.argsort(number_in_class, kind="stable")]
+    return alternating_rows[:max_trials]
 
 
 def _sum_maps_by_class(
-    decoder: Decoder, trials: Trials, session: np.ndarray, rows: np.ndarray
+    decoder: Decoder, trials: Trials, session_rows: np.ndarray, rows: np.ndarray
 ) -> dict[str, np.ndarray]:
     """Sum the attribution maps of some trials for each class, over all the decoder's networks.
 
     Args:
         decoder: The decoder to explain.
         trials: The run's trials.
-        session: The row numbers of all test trials of one session.
+        session_rows: The row numbers of all test trials of one session.
         rows: The row numbers of those trials that are explained.
 
     Returns:
@@ -131,10 +150,10 @@ def _sum_maps_by_class(
     sums: dict[str, np.ndarray] = {}
     members = networks(decoder.model)
     for member in members:
-        model = DifferentiableDecoder(decoder.steps, member.network, trials.x[session])
+        model = DifferentiableDecoder(decoder.steps, member.network, trials.x[session_rows])
         for batch in np.array_split(rows, ceil(len(rows) / BATCH)):
             one_hot = np.eye(len(decoder.classes))[trials.y[batch]]
-            baselines = _gradient_baselines(trials, session, batch)
+            baselines = _gradient_baselines(trials, session_rows, batch)
             maps = attribute(model, trials.x[batch], trials.y[batch], baselines)
             for name, values in maps.items():
                 # An ensemble's members have different features, so those maps cannot be added.
@@ -143,19 +162,19 @@ def _sum_maps_by_class(
     return sums
 
 
-def _gradient_baselines(trials: Trials, session: np.ndarray, rows: np.ndarray) -> np.ndarray:
+def _gradient_baselines(trials: Trials, session_rows: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Choose the signal from which integrated gradients start, for each trial in `rows`.
 
-    That signal is a random trial of another class from `session`, which lists the test trials of
-    the same session. If there is no such trial, a constant signal is used.
+    That signal is a random trial of another class from the same session, whose test trials are
+    `session_rows`. If there is no such trial, a constant signal is used.
 
-    A real trial is better. With a constant signal, an electrode that only cancels noise would seem
-    as important as an electrode that records the imagery. Between two real trials, the attribution
-    of the noise electrode averages to zero.
+    A real trial is better. The attribution then shows only what differs between the classes,
+    because noise that is common to both classes averages out. With a constant signal, an electrode
+    that the network uses only to cancel noise would seem as important as one that records imagery.
     """
     baselines = np.zeros_like(trials.x[rows]) + trials.x[rows].mean(2, keepdims=True)
     for index, row in enumerate(rows):
-        others = session[trials.y[session] != trials.y[row]]
+        others = session_rows[trials.y[session_rows] != trials.y[row]]
         if len(others):
             baselines[index] = trials.x[np.random.default_rng(row).choice(others)]
     return baselines

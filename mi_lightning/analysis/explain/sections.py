@@ -16,8 +16,9 @@ from mi_lightning.analysis.table_formats import ReportTable, format_number
 from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import format_list
 
-_GRADIENT_TITLES = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
-_METHOD_TITLES = _GRADIENT_TITLES | {"cam": "Grad-CAM", "attention": "Attention"}
+# These methods give a value for each electrode and time. The others give one only for each time.
+_ELECTRODE_METHOD_TITLES = {"integrated_gradients": "Integrated gradients", "saliency": "Saliency"}
+_ALL_METHOD_TITLES = _ELECTRODE_METHOD_TITLES | {"cam": "Grad-CAM", "attention": "Attention"}
 _METHOD_CAPTIONS = {
     "integrated_gradients": (
         "This shows which parts of a trial make the network favour the true class, compared with "
@@ -71,7 +72,8 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
         folds: The explained folds. Their decoders must all take the same input.
     """
     decoder, section = folds[0].decoder, ReportSection("Attribution")
-    maps = _maps_by_title(folds, _GRADIENT_TITLES)
+    # Only some methods tell the electrodes apart. Their maps are (fold, class, channel, time).
+    maps = _maps_by_title(folds, _ELECTRODE_METHOD_TITLES)
     if not maps:
         section.notes.append(
             "Saliency, integrated gradients and Grad-CAM need a network's gradients, so they do "
@@ -80,28 +82,30 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
         return section
     channels, times = decoder.channels, _sample_times(decoder)
     time_courses = {}  # Each has the shape (fold, class, time).
-    for title, values in _maps_by_title(folds, _METHOD_TITLES).items():
+    for title, values in _maps_by_title(folds, _ALL_METHOD_TITLES).items():
         has_channel_axis = values.ndim == 4
-        course = values.mean(2) if has_channel_axis else values
+        course = values.mean(axis=2) if has_channel_axis else values
         time_courses[title] = figures.smoothed(course, decoder.sfreq)
-    by_electrode = {title: np.nanmean(values, (1, 3)) for title, values in maps.items()}
+    # Averaging over classes and times leaves (fold, channel).
+    by_electrode = {title: np.nanmean(values, axis=(1, 3)) for title, values in maps.items()}
     shares = {}
     for title, values in by_electrode.items():
         mean_over_folds = values.mean(0)
         shares[title] = mean_over_folds / np.abs(mean_over_folds).sum()
 
-    main_title = _GRADIENT_TITLES["integrated_gradients"]
+    main_title = _ELECTRODE_METHOD_TITLES["integrated_gradients"]
     order = np.argsort(-shares[main_title])
     strongest = format_list(f"{channels[row]} ({shares[main_title][row]:.0%})" for row in order[:3])
-    evidence = np.nanmean(time_courses[main_title], (0, 1)).clip(0)
-    low, high = np.interp([0.25, 0.75], evidence.cumsum() / evidence.sum(), times)
+    evidence_by_time = np.nanmean(time_courses[main_title], axis=(0, 1)).clip(min=0)
+    cumulative_share = evidence_by_time.cumsum() / evidence_by_time.sum()
+    low, high = np.interp([0.25, 0.75], cumulative_share, times)
     section.summary = (
         f"Integrated gradients are largest at the electrodes {strongest}. Over time, the evidence "
         f"for the true class reaches 25% of its total at {low:.2f} s after the cue, and 75% at "
         f"{high:.2f} s."
     )
 
-    for method, title in _GRADIENT_TITLES.items():
+    for method, title in _ELECTRODE_METHOD_TITLES.items():
         section.parts.extend(_gradient_plots(method, maps[title], decoder))
     caption = (
         "Each line is the mean over the folds, and the shading covers the range between the "
@@ -119,7 +123,7 @@ def attribution_section(folds: list[FoldExplanation]) -> ReportSection:
             "These channels have no known position, so the scalp maps leave them out: "
             f"{format_list(unlocated)}."
         )
-    if _METHOD_TITLES["cam"] not in time_courses:
+    if _ALL_METHOD_TITLES["cam"] not in time_courses:
         section.notes.append(
             "There is no Grad-CAM map, because this network does not specify a convolutional "
             "layer for Grad-CAM (its `cam_layer` is None). The other maps are not affected."
@@ -172,11 +176,11 @@ def _gradient_plots(method: str, values: np.ndarray, decoder: Decoder) -> Iterat
     """Yield one method's heat maps, and its scalp maps if the electrodes have positions.
 
     Args:
-        method: A key of `_GRADIENT_TITLES`.
+        method: A key of `_ELECTRODE_METHOD_TITLES`.
         values: Its maps, of shape (fold, class, channel, time).
         decoder: A decoder that gives the names of the classes and channels, and the times.
     """
-    title, channels = _GRADIENT_TITLES[method], decoder.channels
+    title, channels = _ELECTRODE_METHOD_TITLES[method], decoder.channels
     means = dict(zip(decoder.classes, np.nanmean(values, 0), strict=True))
     smoothed = {name: figures.smoothed(mean, decoder.sfreq) for name, mean in means.items()}
     axis_labels = figures.TIME_LABEL, "Electrode"

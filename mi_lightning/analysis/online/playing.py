@@ -68,7 +68,8 @@ def play_all(
         The result for each fit, in the order of `fits`.
     """
     players = [
-        _Player(unseen, policy, thresholds, trust_code, unseen is fits[0]) for unseen in fits
+        _Player(unseen, policy, thresholds, trust_code, keeps_example=unseen is fits[0])
+        for unseen in fits
     ]
     by_data = defaultdict(list)
     for player in players:
@@ -108,13 +109,24 @@ class _Player:
         trust_code: bool,
         keeps_example: bool,
     ) -> None:
-        self.result, self.remaining = PlaybackResult(unseen), set(unseen.test | unseen.val)
-        self._policy, self._thresholds = policy, thresholds
+        """Prepare the replay. The decoder is loaded only when its first recording is played.
+
+        Args:
+            unseen: The decoder's folder, and its test and validation recordings.
+            policy: The settings that turn class probabilities into commands.
+            thresholds: The probability thresholds at which the commands are counted.
+            trust_code: Whether to import the user's own Python classes, if the decoder needs them.
+            keeps_example: Whether to keep the decoder's outputs on the first test recording, for a
+                figure in the report.
+        """
+        self.result = PlaybackResult(unseen)
+        self.remaining = set(unseen.test | unseen.val)
+        self._command_policy, self._thresholds = policy, thresholds
         self._trust_code, self._keeps_example = trust_code, keeps_example
         # A decoder may adapt to each session. What it learns is kept separately for test and
         # validation recordings, so that validation data cannot affect the test.
-        self._test_sessions: live.Sessions = {}
-        self._val_sessions: live.Sessions = {}
+        self._test_session_states: live.Sessions = {}
+        self._val_session_states: live.Sessions = {}
         self._decoder: Decoder | None = None
 
     def play_if_held_out(self, recording: Recording) -> None:
@@ -123,14 +135,19 @@ class _Player:
         A command is a class that the decoder has predicted confidently enough to act on.
         """
         unseen = self.result.unseen
-        key = _matching_key(recording, unseen.test | unseen.val) if recording.cues else None
-        if key is None:
+        if not recording.cues:
             return
-        subject, is_test = key[0], key in unseen.test
-        trace = self._play(recording, self._test_sessions if is_test else self._val_sessions)
+        key = _find_recording_key(recording, unseen.test | unseen.val)
+        if key is None:
+            return  # The recording is not held out for this decoder.
+        subject, _session, _eeg_run = key
+        is_test = key in unseen.test
+        session_states = self._test_session_states if is_test else self._val_session_states
+        # The trace is a log of the decoder's probabilities and of the cues, over time.
+        trace = self._play(recording, session_states)
         self.result.n_commands = trace.n_commands
         for threshold in self._thresholds:
-            counts, chance = trace.count(replace(self._policy, threshold=threshold))
+            counts, chance = trace.count(replace(self._command_policy, threshold=threshold))
             if is_test:
                 _add_counts(self.result.test.setdefault(threshold, {}), subject, counts)
                 _add_counts(self.result.chance.setdefault(threshold, {}), subject, chance)
@@ -142,21 +159,25 @@ class _Player:
         if not self.remaining:
             self._decoder = None  # Free its memory, because a run may have thousands of decoders.
 
-    def _play(self, recording: Recording, sessions: live.Sessions) -> Trace:
-        """Decode one recording as a stream at full speed, and return its decisions and cues."""
+    def _play(self, recording: Recording, session_states: live.Sessions) -> Trace:
+        """Decode one recording as if it were live, and return a log of the decisions and the cues.
+
+        `session_states` holds what the decoder has learnt about each session so far. It is updated.
+        """
         if self._decoder is None:
             path = self.result.unseen.fit.decoder_path
             self._decoder = Decoder.load(path, trust_code=self._trust_code)
             live.check_and_warm_up(self._decoder)
         trace = Trace(self._decoder)
         trace.periods = cue_periods(self._decoder, recording)
-        chunks = play(self._decoder, recording, self._policy.step, inf)
-        for decision in live.decisions(self._decoder, chunks, self._policy, sessions):
+        chunk_seconds = self._command_policy.step
+        chunks = play(self._decoder, recording, chunk_seconds, speed=inf)
+        for decision in live.decisions(self._decoder, chunks, self._command_policy, session_states):
             trace.add(decision)
         return trace
 
 
-def _matching_key(recording: Recording, keys: frozenset[RecordingKey]) -> RecordingKey | None:
+def _find_recording_key(recording: Recording, keys: frozenset[RecordingKey]) -> RecordingKey | None:
     """Return the recording's (subject, session, run) as it appears in `keys`, or None if absent.
 
     The table of trials may spell a name with or without its slashes, so both spellings are tried.

@@ -157,7 +157,7 @@ def _collect_results(
     run: Run,
     playbacks: list[PlaybackResult],
     policy: Policy,
-    chosen: list[float],
+    thresholds: list[float],
     max_false_rate: float | None,
 ) -> dict[str, Any]:
     """Build the contents of online.json.
@@ -166,15 +166,15 @@ def _collect_results(
         run: The training run whose test recordings were replayed as if live.
         playbacks: The result of the replay for each decoder (one per fold and seed).
         policy: How probabilities become commands.
-        chosen: The probability threshold of each decoder.
+        thresholds: The probability threshold of each decoder.
         max_false_rate: The limit of false activations per minute that was used to choose the
             thresholds, or None if the threshold was fixed.
     """
-    test, chance_counts = (
-        _counts_by_subject(playbacks, part, chosen) for part in ("test", "chance")
-    )
-    n_commands, typical = playbacks[0].n_commands, replace(policy, threshold=median(chosen))
-    scores, chance = (mean_scores([*part.values()], n_commands) for part in (test, chance_counts))
+    test_counts = _counts_by_subject(playbacks, "test", thresholds)
+    chance_counts = _counts_by_subject(playbacks, "chance", thresholds)
+    n_commands = playbacks[0].n_commands
+    scores = mean_scores(list(test_counts.values()), n_commands)
+    chance = mean_scores(list(chance_counts.values()), n_commands)
     if scores["hit_rate"] is None:
         raise UserError(
             "No cue can be scored. A decoder needs one full window of signal before its first "
@@ -183,39 +183,43 @@ def _collect_results(
         )
     subjects = {
         name: counts.scores(n_commands) | {"chance": chance_counts[name].scores(n_commands)}
-        for name, counts in test.items()
+        for name, counts in test_counts.items()
     }
-    fits = [
-        {
-            "fold": playback.unseen.fit.fold,
-            "seed": playback.unseen.fit.seed,
-            "decoder": playback.unseen.fit.decoder_path.relative_to(run.run_dir).as_posix(),
-            "options": replace(policy, threshold=threshold).as_options(),
-        }
-        for playback, threshold in zip(playbacks, chosen, strict=True)
-    ]
+    fits = []
+    for playback, threshold in zip(playbacks, thresholds, strict=True):
+        fit = playback.unseen.fit  # The folder of the decoder that this replay used.
+        fits.append(
+            {
+                "fold": fit.fold,
+                "seed": fit.seed,
+                "decoder": fit.decoder_path.relative_to(run.run_dir).as_posix(),
+                "options": replace(policy, threshold=threshold).as_options(),
+            }
+        )
+    median_policy = replace(policy, threshold=median(thresholds))
     return {
-        "run": with_marks(run.name, score_marks(run.summary)),
-        **asdict(typical),
-        "options": typical.as_options(),
+        "run": with_marks(run.name, score_marks(run.summary)),  # Such as "eegnet [simulated]".
+        **asdict(median_policy),
+        "options": median_policy.as_options(),
         "wanted_false_per_minute": max_false_rate,
         **scores,
         "chance": chance,
-        "sentence": _summary_sentence(scores, chance, chosen, max_false_rate),
-        "notes": _notes_on_rest(run, test),
+        "sentence": _summary_sentence(scores, chance, thresholds, max_false_rate),
+        "notes": _notes_on_rest(run, test_counts),
         "subjects": subjects,
         "fits": fits,
+        # If the run's metrics change later, this copy shows that these results are out of date.
         "of_metrics": run.metrics,
     }
 
 
 def _summary_sentence(
-    scores: Scores, chance: Scores, chosen: list[float], max_false_rate: float | None
+    scores: Scores, chance: Scores, thresholds: list[float], max_false_rate: float | None
 ) -> str:
     """Describe the thresholds, the hit rate and the false activations in a few sentences."""
-    setting = f"At a threshold of {min(chosen):g}"
-    if len(set(chosen)) > 1:
-        setting += f" to {max(chosen):g}"
+    setting = f"At a threshold of {min(thresholds):g}"
+    if len(set(thresholds)) > 1:
+        setting += f" to {max(thresholds):g}"
     if max_false_rate is not None:
         setting += (
             f", chosen on the validation recordings to allow at most {max_false_rate:g} false "
@@ -238,15 +242,18 @@ def _summary_sentence(
     )
 
 
-def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
-    """Return notes if `data.rest` is not set, or if a subject's recordings contain little rest."""
-    notes, min_seconds = [], _MIN_REST_SECONDS * len(run.about["seeds"])
+def _notes_on_rest(run: Run, counts_by_subject: dict[str, Counts]) -> list[str]:
+    """Return notes if `data.rest` is not set, or if a subject's recordings contain little rest.
+
+    `data.rest=NAME` says that the class NAME means "no command". The usual name is "rest".
+    """
+    notes = []
     classes, declared = run.about["data"]["classes"], run.config.data.rest
     rest = rest_index(classes, declared)
     if rest is None:
         notes.append(
-            "These decoders have no rest class, so only the threshold stops them from sending "
-            "commands at rest. To give them a rest class, train with data.rest=rest."
+            "These decoders have no rest class, so only the probability threshold stops them from "
+            "sending commands at rest. To give them a rest class, train with data.rest=rest."
         )
     elif not declared:
         notes.append(
@@ -254,7 +261,11 @@ def _notes_on_rest(run: Run, test: dict[str, Counts]) -> list[str]:
             "`mi-lightning stream` sends that class as a command. To prevent that, train with "
             f"data.rest={classes[rest]}."
         )
-    scarce = [name for name, counts in test.items() if counts.rest_seconds < min_seconds]
+    # A recording is replayed once for each seed, so its rest is counted that many times.
+    min_seconds = _MIN_REST_SECONDS * len(run.about["seeds"])
+    scarce = [
+        name for name, counts in counts_by_subject.items() if counts.rest_seconds < min_seconds
+    ]
     if scarce:
         notes.append(
             f"The test recordings of subject {format_list(scarce, 8)} contain less than a minute "

@@ -107,7 +107,10 @@ def _cached_steps(config: Config) -> list[StepSettings]:
     imported.
     """
     has_user_step = any(is_import_path(step["name"]) for step in config.preprocess.steps)
-    return [] if has_user_step else config.preprocess.continuous
+    if has_user_step:
+        return []
+    # Loading applies only these steps, which run on the continuous signal before trials are cut.
+    return config.preprocess.continuous
 
 
 def _require_continuous(table: pd.DataFrame) -> None:
