@@ -17,7 +17,7 @@ from pathlib import Path
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.fits.fit import Fit
 from mi_lightning.experiment.fits.obtain import can_reuse, finished_record
-from mi_lightning.experiment.job import FoldFit, Job, PretrainingFit
+from mi_lightning.experiment.job import FoldTraining, Job, RunPretraining
 from mi_lightning.experiment.launchers.task import Task, catch_error
 from mi_lightning.experiment.launching import LauncherManager
 from mi_lightning.experiment.progress import show_progress
@@ -32,125 +32,142 @@ class Dispatcher:
     """Send models to workers for training, and finish each training run when its models are done.
 
     Args:
-        jobs: The runs to complete. Call `find_unfinished_fits` on each job first.
+        jobs: The runs to complete. Call `find_unfinished_trainings` on each job first.
         launchers: Runs the tasks.
     """
 
     def __init__(self, jobs: Sequence[Job], launchers: LauncherManager) -> None:
         self.jobs = jobs
         self.launchers = launchers
-        self._n_fits = sum(len(job.run.fits) for job in jobs)
+        self._n_trainings = sum(len(job.run.fits) for job in jobs)
         # These are the trainings that must be done, including pre-trainings, by their folders.
-        self._to_train: dict[Path, Fit] = {}
+        self._spec_by_folder: dict[Path, Fit] = {}
         self._ended_folders: set[Path] = set()
         self._mlflow_lock = threading.Lock()  # A background thread also logs to MLflow.
 
     def run(self) -> None:
-        """Train every unfinished fit, or copy it from the cache, while showing the progress.
+        """Train each unfinished model, or copy it from the cache, while showing the progress.
 
-        A fit is one training of a model, on one fold with one seed. A run usually has several fits.
+        A run has one model for each fold and seed.
 
         Raises:
-            UserError: If a fit raises a UserError. Any other error fails only that fit and its run.
+            UserError: If a training raises one. Other errors fail only that training and its run.
         """
         self._count_and_announce_work()
         with show_progress(self._measure_progress, self._sync_to_mlflow):
             for job in self.jobs:
                 self._finish_if_done(job)
-            # If two runs need the same fit, it is trained for the first run. The next pass of this
-            # loop copies it to the second run.
-            while self._unfinished_fits():
-                for fold_fit in self._unfinished_fits():
-                    self._reuse_if_stored(fold_fit)
-                self._pretrain(_without_duplicates(self._unfinished_fits()))
-                self._train(_without_duplicates(self._unfinished_fits()))
+            # If two runs need the same model, it is trained for the first run. The next pass of
+            # this loop copies it to the second run.
+            while self._unfinished_trainings():
+                for training in self._unfinished_trainings():
+                    self._reuse_if_stored(training)
+                self._pretrain(_without_duplicates(self._unfinished_trainings()))
+                self._train(_without_duplicates(self._unfinished_trainings()))
 
-    def _unfinished_fits(self) -> list[FoldFit]:
-        return [fold_fit for job in self.jobs for fold_fit in job.unfinished]
+    def _unfinished_trainings(self) -> list[FoldTraining]:
+        return [training for job in self.jobs for training in job.unfinished]
 
     def _count_and_announce_work(self) -> None:
-        """Find the models that must be trained, and tell the launchers and the user how many."""
-        unfinished = self._unfinished_fits()
-        not_stored = [fit for fit in unfinished if not can_reuse(fit.folder.path, fit.key)]
-        fold_fits = _without_duplicates(not_stored)
-        pretrainings = _missing_pretrainings(fold_fits)
-        self._to_train = {pretraining.folder: pretraining.fit for pretraining in pretrainings}
-        self._to_train |= {fold_fit.folder.path: fold_fit.fit for fold_fit in fold_fits}
-        self.launchers.n_tasks = max(len(fold_fits), len(pretrainings), 1)
+        """Find the models that must be trained, and tell the user how many there are."""
+        unfinished = self._unfinished_trainings()
+        not_cached = [
+            training for training in unfinished if not can_reuse(training.folder.path, training.key)
+        ]
+        trainings = _without_duplicates(not_cached)
+        pretrainings = _missing_pretrainings(trainings)
+        self._spec_by_folder = {
+            pretraining.folder: pretraining.spec for pretraining in pretrainings
+        }
+        self._spec_by_folder |= {training.folder.path: training.spec for training in trainings}
+        # This limits how many worker processes are started.
+        self.launchers.n_tasks = max(len(trainings), len(pretrainings), 1)
 
-        n_reused = len(unfinished) - len(fold_fits)
-        n_done = self._n_fits - len(unfinished)
-        needed = {pretraining.identity for fit in fold_fits for pretraining in fit.pretrainings}
+        n_reused = len(unfinished) - len(trainings)
+        n_done = self._n_trainings - len(unfinished)
+        needed_pretrainings = {
+            pretraining.identity for training in trainings for pretraining in training.pretrainings
+        }
         message = (
-            f"{len(fold_fits)} fit(s) will be trained, and {n_reused} reused from the cache of "
+            f"{len(trainings)} fit(s) will be trained, and {n_reused} reused from the cache of "
             "finished fits. A fit is one training, on one fold with one seed."
         )
         if n_done:
             message += f" The other {n_done} are already done."
-        if needed:
+        if needed_pretrainings:
             message += (
-                f" Of the {len(needed)} pre-training(s) needed, {len(pretrainings)} will be "
-                "trained."
+                f" Of the {len(needed_pretrainings)} pre-training(s) needed, "
+                f"{len(pretrainings)} will be trained."
             )
         log.info(message)
 
-    def _reuse_if_stored(self, fold_fit: FoldFit) -> None:
+    def _reuse_if_stored(self, training: FoldTraining) -> None:
         """If this fold's trained model is in the cache, copy it to the run's folder and test it.
 
         This is quick, so it runs in this process and does not wait for a worker or a cluster.
         """
-        folder, key = fold_fit.folder, fold_fit.key
+        folder, key = training.folder, training.key
         if not (key and can_reuse(folder.path, key)):
             return
-        arguments = fold_fit.fit, fold_fit.plan.trials, fold_fit.fold.test, folder, key
+        arguments = training.spec, training.plan.trials, training.fold.test, folder, key
         error = catch_error(partial(reuse_and_test, *arguments))
         if error or folder.is_done:
-            self._record_outcome(fold_fit, error)
+            self._record_outcome(training, error)
 
-    def _pretrain(self, fold_fits: list[FoldFit]) -> None:
-        """Run the pre-trainings (on other subjects or data sets) that these folds still need.
+    def _pretrain(self, trainings: list[FoldTraining]) -> None:
+        """Have workers run the pre-trainings (on other subjects or data) that `trainings` need.
 
-        If a pre-training fails, every entry of `fold_fits` that needs it is marked as failed.
+        If a pre-training fails, every training that needs it is marked as failed.
         """
-        dependants = defaultdict(list)
-        for fold_fit in fold_fits:
-            for pretraining in fold_fit.pretrainings:
-                dependants[pretraining.identity].append(fold_fit)
+        trainings_that_need = defaultdict(list)  # by the identity of the pre-training
+        for training in trainings:
+            for pretraining in training.pretrainings:
+                trainings_that_need[pretraining.identity].append(training)
         tasks = []
-        for pretraining in _missing_pretrainings(fold_fits):
-            first = dependants[pretraining.identity][0]
-            arguments = RunContext.from_run(first.job.run), pretraining.fit
-            tasks.append((Task(pretraining.identity, "run_fold:pretrain", arguments), first.plan))
+        for pretraining in _missing_pretrainings(trainings):
+            # A shared pre-training is done once, in the run of the first training that needs it.
+            first_training = trainings_that_need[pretraining.identity][0]
+            task = Task(
+                name=pretraining.identity,
+                function="run_fold:pretrain",
+                arguments=(RunContext.from_run(first_training.job.run), pretraining.spec),
+            )
+            tasks.append((task, first_training.plan))
         for task, error in self.launchers.run(tasks):
             if not error:
                 continue
-            for fold_fit in dependants[task.name]:
-                if fold_fit in fold_fit.job.unfinished:
-                    self._record_outcome(fold_fit, error)
+            for training in trainings_that_need[task.name]:
+                if training in training.job.unfinished:
+                    self._record_outcome(training, error)
 
-    def _train(self, fold_fits: list[FoldFit]) -> None:
-        """Train and test the model of each of `fold_fits`, in a separate task for each model."""
-        by_task_name = {str(fold_fit.folder.path): fold_fit for fold_fit in fold_fits}
+    def _train(self, trainings: list[FoldTraining]) -> None:
+        """Have workers train and test each model (one fold, one seed), and record the outcomes."""
+        training_by_task_name = {str(training.folder.path): training for training in trainings}
         tasks = []
-        for name, fold_fit in by_task_name.items():
-            context = RunContext.from_run(fold_fit.job.run, fold_fit.plan.trials)
-            arguments = context, fold_fit.fit, fold_fit.fold.test, fold_fit.folder
-            tasks.append((Task(name, "run_fold:fit_and_test", arguments), fold_fit.plan))
+        for name, training in training_by_task_name.items():
+            context = RunContext.from_run(training.job.run, training.plan.trials)
+            test_rows = training.fold.test
+            task = Task(
+                name=name,
+                function="run_fold:fit_and_test",
+                arguments=(context, training.spec, test_rows, training.folder),
+            )
+            tasks.append((task, training.plan))
         for task, error in self.launchers.run(tasks):
-            self._record_outcome(by_task_name[task.name], error)
+            self._record_outcome(training_by_task_name[task.name], error)
 
-    def _record_outcome(self, fold_fit: FoldFit, error: BaseException | None) -> None:
+    def _record_outcome(self, training: FoldTraining, error: BaseException | None) -> None:
         """Mark one fold's training as done or failed, and finish its run if no other remains."""
         if isinstance(error, UserError):
             raise error
-        job = fold_fit.job
-        job.unfinished.remove(fold_fit)
-        self._ended_folders.add(fold_fit.folder.path)
-        if not fold_fit.folder.is_done:
-            job.failed.append(fold_fit)
+        job = training.job
+        job.unfinished.remove(training)
+        self._ended_folders.add(training.folder.path)
+        if not training.folder.is_done:
+            job.failed.append(training)
             prefix = f"{job.run.name}, " if len(self.jobs) > 1 else ""
             error = error or FileNotFoundError("its results were not written")
-            _report_failure(prefix, fold_fit, error)
+            _report_failure(prefix, training, error)
         self._finish_if_done(job)
 
     def _finish_if_done(self, job: Job) -> None:
@@ -169,56 +186,54 @@ class Dispatcher:
     def _measure_progress(self) -> tuple[float, str]:
         """Return the fraction of the work that is done, and a caption for the progress bar.
 
-        The work of a fit (one training of a model) is estimated as its number of epochs times its
-        number of training trials.
+        The work of one training is estimated as its number of epochs times its number of trials.
         """
         work_done = total_work = 0
-        for folder, fit in self._to_train.items():
-            n_epochs, n_trials = max(fit.n_epochs, 1), max(len(fit.fold.train), 1)
+        for folder, spec in self._spec_by_folder.items():
+            n_epochs, n_trials = max(spec.n_epochs, 1), max(len(spec.fold.train), 1)
             has_ended = folder in self._ended_folders
             epochs_done = n_epochs if has_ended else min(count_epochs(folder), n_epochs)
             work_done += n_trials * epochs_done
             total_work += n_trials * n_epochs
-        n_done = self._n_fits - sum(len(job.unfinished) for job in self.jobs)
-        caption = f"{n_done} of {self._n_fits} fits done"
+        n_done = self._n_trainings - sum(len(job.unfinished) for job in self.jobs)
+        caption = f"{n_done} of {self._n_trainings} fits done"
         if len(self.jobs) > 1:
             caption += f", {sum(job.has_ended for job in self.jobs)} of {len(self.jobs)} runs"
-        fraction = work_done / total_work if total_work else n_done / self._n_fits
+        fraction = work_done / total_work if total_work else n_done / self._n_trainings
         return fraction, caption
 
 
-def _without_duplicates(fold_fits: list[FoldFit]) -> list[FoldFit]:
-    """Return the fits (single trainings of a model) without repetitions.
+def _without_duplicates(trainings: list[FoldTraining]) -> list[FoldTraining]:
+    """Return the trainings without repetitions.
 
-    Two fits are identical if they have the same cache key, which is a hash of their settings and
-    data. Fits that have no key are all kept.
+    Two trainings are identical if they have the same cache key, which is a hash of their settings
+    and data. Trainings that have no key are all kept.
     """
-    first: dict[object, FoldFit] = {}
-    for fold_fit in fold_fits:
-        first.setdefault(fold_fit.key or fold_fit, fold_fit)
+    first: dict[object, FoldTraining] = {}
+    for training in trainings:
+        first.setdefault(training.key or training, training)
     return list(first.values())
 
 
-def _missing_pretrainings(fold_fits: list[FoldFit]) -> list[PretrainingFit]:
-    """Return the pre-trainings that these fits need and that still have to be trained.
+def _missing_pretrainings(trainings: list[FoldTraining]) -> list[RunPretraining]:
+    """Return the pre-trainings that these trainings start from, and that are not done yet.
 
-    A fit is one training on one fold. It may start from a pre-training on other subjects or data
-    sets. A pre-training is omitted if its result is already in its run's folder, or in the cache.
+    A pre-training counts as done if its result is in its run's folder, or in the cache.
     """
-    missing: dict[str, PretrainingFit] = {}
-    for fold_fit in fold_fits:
-        for pretraining in fold_fit.pretrainings:
+    missing: dict[str, RunPretraining] = {}
+    for training in trainings:
+        for pretraining in training.pretrainings:
             folder = pretraining.folder
             if not (finished_record(folder) or can_reuse(folder, pretraining.key)):
                 missing.setdefault(pretraining.identity, pretraining)
     return list(missing.values())
 
 
-def _report_failure(prefix: str, fold_fit: FoldFit, error: BaseException) -> None:
+def _report_failure(prefix: str, training: FoldTraining, error: BaseException) -> None:
     """Log that the training of one fold failed, and save the traceback in its folder."""
-    folder = fold_fit.folder
+    folder = training.folder
     message = f"{prefix}{folder.name} failed: {str(error).strip() or type(error).__name__}"
-    with suppress(OSError):  # The fit may have failed because the disk is full.
+    with suppress(OSError):  # The training may have failed because the disk is full.
         folder.path.mkdir(parents=True, exist_ok=True)
         folder.error_path.write_text("".join(traceback.format_exception(error)), encoding="utf-8")
         message += f" (details in {shell_path(folder.error_path)})"

@@ -65,7 +65,7 @@ def execute(
                     if job.plan.config.sweep:
                         heading = f"Search {number} of {len(jobs)}, {job.run.name}. "
                         _complete_search(job, launchers, heading if len(jobs) > 1 else "")
-                    job.find_unfinished_fits()
+                    job.find_unfinished_trainings()
                 except RunError as error:
                     launchers.close()  # The failed search may still be training models.
                     job.fail(error)
@@ -83,19 +83,28 @@ def execute(
 
 
 def _complete_search(job: Job, launchers: LauncherManager, heading: str) -> None:
-    """Finish the job's hyperparameter search, and give each fold the best settings found."""
+    """Finish the job's hyperparameter search, and give each fold the best settings found.
+
+    A job is a run in progress. A plan is a config with its trials and folds.
+    """
     from mi_lightning.experiment.search.run_studies import run_search  # Optuna imports slowly.
 
-    run, plan = job.run, job.plan
-    search = design_search(plan)
+    run, base_plan = job.run, job.plan
+    search = design_search(base_plan)
     log.info(heading + search.describe())
-    launchers.n_tasks = max(search.n_tasks, len(run.fits))
-    launcher = launchers.get(config_for_launcher(plan.config), plan.fit_bytes)
+
+    # The launcher's worker processes run the search, and later train the final models too.
+    n_final_models = len(run.fits)
+    launchers.n_tasks = max(search.n_tasks, n_final_models)
+    launcher = launchers.get_launcher(
+        config_for_launcher(base_plan.config), task_bytes=base_plan.bytes_per_training
+    )
     notes = run_search(search, run, launcher, job.start_tracking())
-    job.plans = plan_winners(run, plan)
-    notes += [note for winner in job.plans.values() for note in winner.notes]
+
+    job.plan_by_fold = plan_winners(run, base_plan)
+    notes += [note for best_plan in job.plan_by_fold.values() for note in best_plan.notes]
     for note in run.add_notes(notes):
-        if note not in plan.notes:  # `execute` has already printed those.
+        if note not in base_plan.notes:  # `execute` has already printed those.
             log.warning(note)
 
 

@@ -71,7 +71,7 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     Raises:
         RunError: If a run failed. The other runs are completed first.
     """
-    forget_code_digests()
+    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
     run_dir = configs[0].run_dir
     if any(config.run_dir != run_dir for config in configs):
         raise UserError(
@@ -84,10 +84,12 @@ def start_grid(configs: Sequence[Config], name: str) -> tuple[Path, list[Run]]:
     plans = deduplicate_plans(map(_checked_plan, configs))
     store.check(configs[0].tracking)
     path = new_folder(run_dir, name)
-    rows = {slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)}
+    plan_by_subfolder = {
+        slug(f"{number}_{plan.name}"): plan for number, plan in enumerate(plans, 1)
+    }
     with lock_folder(path):
         check_folder_is_free(path)
-        return path, _execute_rows(path, rows)
+        return path, _execute_runs(path, plan_by_subfolder)
 
 
 def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
@@ -102,32 +104,38 @@ def resume_grid(path: Path, overrides: Sequence[str]) -> tuple[Path, list[Run]]:
     Returns:
         The grid's folder and the finished runs.
     """
-    forget_code_digests()
+    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
     path = path.absolute()
 
-    def plan_row(folder: str, stored: dict[str, Any]) -> Plan:
-        """Plan one run of the grid, whether or not it had started."""
-        config = build([make_layer(stored), make_layer(parse(overrides))])
-        check_changes(build([make_layer(stored)]), config)
+    def plan_run(folder: str, saved_settings: dict[str, Any]) -> Plan:
+        """Check one run of the grid and load its trials and folds, whether or not it had begun."""
+        # `build` merges layers of settings into a config. A later layer wins.
+        config = build([make_layer(saved_settings), make_layer(parse(overrides))])
+        saved_config = build([make_layer(saved_settings)])
+        check_changes(saved_config, config)
         if not (path / folder / "run.json").exists():
             return _checked_plan(config)
         with lock_folder(path / folder):  # Another command may be resuming this run alone.
             run = Run(path / folder)
             if not config.has_network:
                 return check_resume(run, overrides)
-            epochs = f"trainer.max_epochs={config.trainer.max_epochs}"
-            return check_resume(run, [epochs, *overrides])
+            # All runs use the grid's limit on epochs, even if the run's own config has another.
+            epochs_override = f"trainer.max_epochs={config.trainer.max_epochs}"
+            return check_resume(run, [epochs_override, *overrides])
 
     with lock_folder(path):
-        stored = {slug(name): row for name, row in read_json(path / "grid.json")["runs"].items()}
-        plans = deduplicate_plans(map(plan_row, stored, stored.values()))
-        return path, _execute_rows(path, dict(zip(stored, plans, strict=True)))
+        saved_runs = read_json(path / "grid.json")["runs"]
+        settings_by_folder = {slug(name): settings for name, settings in saved_runs.items()}
+        plans = deduplicate_plans(
+            plan_run(folder, settings) for folder, settings in settings_by_folder.items()
+        )
+        return path, _execute_runs(path, dict(zip(settings_by_folder, plans, strict=True)))
 
 
 def _checked_plan(config: Config) -> Plan:
     """Load a config's trials and folds into a `Plan`, and check that the config can run.
 
-    The checks cover the launcher, which starts the fits, and any search for good settings.
+    The checks cover the GPUs or the cluster that it asks for, and any hyperparameter search.
     """
     check_launcher(config_for_launcher(config))
     plan = make_plan(config)
@@ -136,17 +144,16 @@ def _checked_plan(config: Config) -> Plan:
     return plan
 
 
-def _execute_rows(path: Path, rows: dict[str, Plan]) -> list[Run]:
-    """Create or reopen a run for each plan in `rows`, complete the runs, and report failures.
+def _execute_runs(path: Path, plan_by_subfolder: dict[str, Plan]) -> list[Run]:
+    """Create or resume a run in each subfolder of `path`, complete the runs, and report failures.
 
-    A plan is a checked config with its trials and folds. The keys of `rows` are the names of the
-    runs' subfolders in `path`. The runs are listed in grid.json. Each run resumes from its own
-    folder, as a single run does.
+    Each run has a plan, which is its checked config with its trials and folds. The configs are
+    saved in grid.json, so that the whole set of runs can be resumed.
     """
-    configs = {name: as_shareable_dict(plan.config) for name, plan in rows.items()}
+    configs = {name: as_shareable_dict(plan.config) for name, plan in plan_by_subfolder.items()}
     write_json({"runs": configs}, path / "grid.json")
-    jobs = []
-    for name, plan in rows.items():
+    jobs = []  # A job is a run in progress.
+    for name, plan in plan_by_subfolder.items():
         if (path / name / "run.json").exists():
             jobs.append(reopen_run(Run(path / name), plan))
         else:

@@ -33,9 +33,9 @@ class Job:
 
     Attributes:
         run: The run's folder.
-        plan: The plan of the run's own config.
-        plans: The plan for each fold, by the fold's name. A search replaces these with the plans of
-            its winning settings.
+        plan: The run's own config, with its trials and folds.
+        plan_by_fold: The plan for each fold, by the fold's name. A search replaces these with the
+            plans of its winning settings.
         unfinished: The fits that have neither finished nor failed.
         failed: The fits that have failed.
         has_ended: Whether the run's final status has been recorded.
@@ -44,9 +44,9 @@ class Job:
 
     def __init__(self, run: Run, plan: Plan) -> None:
         self.run, self.plan = run, plan
-        self.plans = {fold.name: plan for fold in plan.folds}
-        self.unfinished: list[FoldFit] = []
-        self.failed: list[FoldFit] = []
+        self.plan_by_fold = {fold.name: plan for fold in plan.folds}
+        self.unfinished: list[FoldTraining] = []
+        self.failed: list[FoldTraining] = []
         self.has_ended = False
         self.error: RunError | None = None
         self._tracker: Tracker | None = None
@@ -65,33 +65,36 @@ class Job:
         """Whether this run has begun logging to MLflow, or has written the files of any fold."""
         return self._tracker is not None or (self.run.run_dir / "folds").exists()
 
-    def find_unfinished_fits(self) -> None:
-        """Fill the list `unfinished` with the trainings (fits) that this run still has to do.
+    def find_unfinished_trainings(self) -> None:
+        """Fill the list `unfinished` with each fold and seed that this run still has to train.
 
-        Call this only after any hyperparameter search has put its chosen settings into `plans`.
+        Folders that an older release wrote are converted on the way. Call this only after any
+        hyperparameter search has put each fold's config, trials and folds into `plan_by_fold`.
         """
         notes = []
-        # Every plan has its folds in the same order.
-        positions = {fold.name: position for position, fold in enumerate(self.plan.folds)}
-        for folder in self.run.fits:
-            plan = self.plans[folder.fold]
-            fold_fit = FoldFit(self, plan, plan.folds[positions[folder.fold]], folder)
-            notes += migration.migrate_fold_fit(self.run, fold_fit.fit, plan.trials, folder)
+        fold_index_by_name = {fold.name: index for index, fold in enumerate(self.plan.folds)}
+        training_folders = self.run.fits  # There is one for each fold and seed.
+        for folder in training_folders:
+            fold_plan = self.plan_by_fold[folder.fold]
+            fold = fold_plan.folds[fold_index_by_name[folder.fold]]  # All plans order folds alike.
+            training = FoldTraining(self, fold_plan, fold, folder)
+            notes += migration.migrate_fold_training(
+                self.run, training.spec, fold_plan.trials, folder
+            )
             if not folder.is_done:
                 folder.error_path.unlink(missing_ok=True)
-                self.unfinished.append(fold_fit)
+                self.unfinished.append(training)
         if notes:
             for note in self.run.add_notes(notes):
                 log.warning(note)
 
     def finish(self) -> None:
-        """Write the summary and the figures, and end the run. If a fit failed, fail the run.
+        """Write the summary and the figures, and end the run. If a training failed, fail the run.
 
-        A fit is one training of a model, on one fold and with one seed. Call this only when every
-        fit has finished or failed, so that `unfinished` is empty.
+        Call this only when every training has finished or failed, so that `unfinished` is empty.
         """
         if self.failed:
-            names = [fold_fit.folder.name for fold_fit in self.failed]
+            names = [training.folder.name for training in self.failed]
             message = (
                 f"{len(names)} of {len(self.run.fits)} fits failed: {format_list(names)}. The run "
                 "has no summary until every fit is done. The finished fits are kept. To continue, "
@@ -99,22 +102,25 @@ class Job:
             )
             self.fail(RunError(message))
             return
-        confounds = [name for plan in self.plans.values() for name in plan.confounds]
-        write_summary(self.run, list(dict.fromkeys(confounds)), self._score_from_eyes_alone())
+        # The summary warns if something other than imagery reveals the class: a confound such as
+        # the order of the trials, or eye movements.
+        confounds = [name for plan in self.plan_by_fold.values() for name in plan.confounds]
+        eye_movement_score = self._score_eye_movements()
+        write_summary(self.run, list(dict.fromkeys(confounds)), eye_movement_score)
         write_run_figures(self.run)
         self.end("FINISHED")
 
-    def _score_from_eyes_alone(self) -> dict[str, Any] | None:
+    def _score_eye_movements(self) -> dict[str, Any] | None:
         """Return how well eye movements alone predict the labels, or None if that does not apply.
 
-        After a hyperparameter search, the folds may have different settings. This uses the first
-        settings whose model can see slow waves, such as those from eye movements.
+        After a hyperparameter search, each fold may have its own plan (config, trials and folds).
+        The first plan that gives a score is used.
         """
-        distinct_plans = {id(plan): plan for plan in self.plans.values()}
+        distinct_plans = {id(plan): plan for plan in self.plan_by_fold.values()}
         for plan in distinct_plans.values():
-            result = score_eye_probe(Design(plan.config, plan.trials, plan.folds))
-            if result:
-                return result
+            score = score_eye_probe(Design(plan.config, plan.trials, plan.folds))
+            if score:  # It is None if the model cannot see the slow waves of eye movements.
+                return score
         return None
 
     def fail(self, error: RunError) -> None:
@@ -129,14 +135,14 @@ class Job:
 
 
 @dataclass(eq=False)
-class FoldFit:
+class FoldTraining:
     """One training of a model, on one fold with one seed, with all that a worker process needs.
 
     Attributes:
-        job: The run that this training (a "fit") belongs to.
-        plan: The plan for this fold.
+        job: The run that this training belongs to.
+        plan: The config for this fold, with the loaded trials.
         fold: The fold, including its test trials.
-        folder: Where the fit's files are written. `folder.seed` is the fit's seed.
+        folder: Where the training's files are written. `folder.seed` is its seed.
     """
 
     job: Job
@@ -145,7 +151,7 @@ class FoldFit:
     folder: FitFolder
 
     @cached_property
-    def fit(self) -> Fit:
+    def spec(self) -> Fit:
         """The config, trials and seed to train with. The fold's test trials are withheld."""
         return Fit(self.plan.config, self.fold.blind(), self.folder.seed)
 
@@ -156,37 +162,39 @@ class FoldFit:
         The key is only a prediction. The process that does the training computes the key again,
         from its own code and device.
         """
-        return self._reuse_key(self.fit)
+        return self._expected_cache_key(self.spec)
 
     @cached_property
-    def pretrainings(self) -> list["PretrainingFit"]:
-        """The pre-trainings whose weights this fold's training starts from."""
+    def pretrainings(self) -> list["RunPretraining"]:
+        """The pre-trainings that this training starts from: at most one for each network."""
+        trials = self.plan.trials
         pretrainings = []
-        for fit in self.fit.pretrainings(self.plan.trials):
-            if fit is not None:
-                folder = self.job.run.workspace / fit_folder_name(fit, self.plan.trials)
-                pretrainings.append(PretrainingFit(fit, folder, self._reuse_key(fit)))
+        for pretraining_spec in self.spec.pretrainings(trials):
+            if pretraining_spec is not None:
+                folder = self.job.run.workspace / fit_folder_name(pretraining_spec, trials)
+                cache_key = self._expected_cache_key(pretraining_spec)
+                pretrainings.append(RunPretraining(pretraining_spec, folder, cache_key))
         return pretrainings
 
-    def _reuse_key(self, fit: Fit) -> str | None:
-        """Return a fit's expected key in the cache of finished fits, or None if reuse is off."""
-        if not (fit.config.reuse and store.max_bytes()):
+    def _expected_cache_key(self, spec: Fit) -> str | None:
+        """Return a training's likely key in the cache of trained models. None if reuse is off."""
+        if not (spec.config.reuse and store.is_enabled()):
             return None
-        return store_key(fit, self.plan.trials, expected_device(fit.config))
+        return store_key(spec, self.plan.trials, expected_device(spec.config))
 
 
 @dataclass(frozen=True)
-class PretrainingFit:
+class RunPretraining:
     """One pre-training of a network, whose weights are then fine-tuned on a fold.
 
     Attributes:
-        fit: The training to do.
+        spec: The settings, trials and seed to train with.
         folder: Where its files are written, inside the run's `fits/` folder.
         key: The hash that identifies it in the cache of trained models, or None if it may not be
             reused.
     """
 
-    fit: Fit
+    spec: Fit
     folder: Path
     key: str | None
 

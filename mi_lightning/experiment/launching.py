@@ -29,9 +29,11 @@ class LauncherManager:
     """
 
     def __init__(self, folder: Path, early_worker: Worker | None = None) -> None:
-        self.folder, self.early_worker = folder, early_worker
+        self.folder = folder
+        self._early_worker = early_worker
         self.n_tasks = 1
-        self._open: dict[object, Launcher] = {}
+        self._launcher: Launcher | None = None
+        self._launcher_requirements: object = None  # the kind of worker that `_launcher` has
 
     def run(self, tasks: Sequence[tuple[Task, Plan]]) -> Iterator[Outcome]:
         """Run the tasks in groups. All tasks in a group need the same kind of worker process.
@@ -52,11 +54,12 @@ class LauncherManager:
             # Workers that can train a network can also fit a classical model, so prefer those.
             configs = [plan.config for plan in plans]
             config = next((config for config in configs if config.has_network), configs[0])
-            launcher = self.get(config, max(plan.fit_bytes for plan in plans))
+            task_bytes = max(plan.bytes_per_training for plan in plans)
+            launcher = self.get_launcher(config, task_bytes)
             yield from launcher.run([task for task, _ in group])
 
-    def get(self, config: Config, task_bytes: int) -> Launcher:
-        """Return a launcher for `config`. The open launcher is reused if its workers are suitable.
+    def get_launcher(self, config: Config, task_bytes: int) -> Launcher:
+        """Return the open launcher if its workers suit `config`, or else replace it with a new one.
 
         A launcher starts worker processes, and gives them tasks such as the training of one model.
 
@@ -64,26 +67,25 @@ class LauncherManager:
             config: The config of the tasks.
             task_bytes: The size of the trials that each task holds in memory.
         """
-        needs = _worker_requirements(config), config.has_network
-        if needs not in self._open:
+        requirements = _worker_requirements(config), config.has_network
+        if self._launcher is None or requirements != self._launcher_requirements:
             self.close()
-            launcher = launchers.make_launcher(
-                config, self.folder, self.n_tasks, task_bytes, self.early_worker
+            self._launcher = launchers.make_launcher(
+                config, self.folder, self.n_tasks, task_bytes, self._early_worker
             )
-            self._open, self.early_worker = {needs: launcher}, None
-        return self._open[needs]
+            self._launcher_requirements = requirements
+            # The launcher has taken over any worker that was started while the data was loading.
+            self._early_worker = None
+        return self._launcher
 
     def close(self) -> None:
         """Close the launcher, and so stop any of its worker processes that are still running."""
-        for launcher in self._open.values():
-            launcher.close()
-        self._open = {}
+        if self._launcher is not None:
+            self._launcher.close()
+        self._launcher = None
 
 
 def _worker_requirements(config: Config) -> tuple[str, int, str]:
-    """Return the settings that two configs must share to use the same worker processes.
-
-    `ranks` is the number of processes that train one network together.
-    """
-    ranks = config.trainer.devices if config.has_network else 1
-    return config.launcher.model_dump_json(), ranks, config.trainer.accelerator
+    """Return the settings that two configs must share to use the same worker processes."""
+    processes_per_model = config.trainer.devices if config.has_network else 1
+    return config.launcher.model_dump_json(), processes_per_model, config.trainer.accelerator

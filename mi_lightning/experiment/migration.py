@@ -28,8 +28,8 @@ TRIAL_SCORES = "scores.json"  # In format 1, the scores of a search trial's fini
 def upgrade_run(run: Run, folds: list[Fold]) -> None:
     """Begin to convert a run folder from the old layout (format 1) to the current layout.
 
-    Some parts depend on the settings that a hyperparameter search chooses. `migrate_fold_fit` and
-    `migrate_search_trial` convert these parts later.
+    Some parts depend on the settings that a hyperparameter search chooses. They are converted
+    later, by `migrate_fold_training` and `migrate_search_trial`.
 
     Args:
         run: The run. Nothing happens if it already has the current format.
@@ -38,39 +38,37 @@ def upgrade_run(run: Run, folds: list[Fold]) -> None:
     if run.about["format_version"] == FORMAT_VERSION:
         return
     _rename_oldest_pretrainings(run, folds)
-    trials = run.run_dir / "unfinished-trials"
-    for folder in trials.glob("*"):
+    old_search_folder = run.run_dir / "unfinished-trials"
+    for folder in old_search_folder.glob("*"):
         _move(folder, run.workspace / f"trial-{folder.name}")
-    shutil.rmtree(trials, ignore_errors=True)
+    shutil.rmtree(old_search_folder, ignore_errors=True)
     run.about |= {"format_version": FORMAT_VERSION, "began_in_format": 1}
 
 
-def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> list[str]:
-    """Move one fit's pre-trained networks from an older release's folder to the current folder.
-
-    A fit is one training of a model, on one fold and with one seed. If the fit is finished, the
-    durations of the pre-trainings are added to its result.json.
+def migrate_fold_training(run: Run, spec: Fit, trials: Trials, folder: FitFolder) -> list[str]:
+    """Convert the files of one fold and seed from an older release's layout, and check them.
 
     Args:
         run: The run. Nothing happens unless its folder was created in the old layout (format 1).
-        fit: The fit, as this release would train it.
+        spec: The settings, fold and seed with which this release would train the model.
         trials: The run's trials.
-        folder: The fit's folder.
+        folder: The folder of this fold and seed.
 
     Returns:
-        A note for the user if the fit was finished with a different number of training trials.
+        A note for the user if the older release trained on a different number of trials.
     """
     if run.about.get("began_in_format") != 1:
         return []
-    pretrainings = _move_pretrainings(
-        fit, trials, _old_pretraining_root(run, folder.fold), run.workspace
+    # An ensemble has a pre-training for each of its networks.
+    pretraining_costs = _move_pretrainings(
+        spec, trials, old_root=_old_pretraining_root(run, folder.fold), new_root=run.workspace
     )
     if not folder.is_done:
         return []
     result = folder.result()
-    if "pretrainings" not in result:
-        write_json(result | {"pretrainings": pretrainings}, folder.result_path)
-    if result["trials"]["train"] == len(fit.fold.train):
+    if "pretrainings" not in result:  # The older release did not record their durations here.
+        write_json(result | {"pretrainings": pretraining_costs}, folder.result_path)
+    if result["trials"]["train"] == len(spec.fold.train):
         return []
     return [
         "An earlier release of mi-lightning finished some fits of this run, and that release "
@@ -80,71 +78,70 @@ def migrate_fold_fit(run: Run, fit: Fit, trials: Trials, folder: FitFolder) -> l
 
 
 def migrate_search_trial(
-    fits: list[Fit], trials: Trials, workspace: Path
+    specs: list[Fit], eeg_trials: Trials, folder: Path
 ) -> list[tuple[float, FitRecord]]:
-    """Move an unfinished search trial's files from an older release's folders to the current ones.
+    """Convert the folder of one hyperparameter candidate from an older release's layout.
 
-    A search trial is one set of settings that a hyperparameter search tries. A fit is one training
-    of a model, on one fold and with one seed.
+    A candidate (Optuna's "trial") is scored by training one model on each validation fold.
 
     Args:
-        fits: The search trial's fits, in the order in which they are trained.
-        trials: The EEG trials that the fits refer to.
-        workspace: The search trial's folder.
+        specs: The settings, fold and seed of each of those trainings, in their order.
+        eeg_trials: The run's EEG trials.
+        folder: The candidate's folder.
 
     Returns:
-        The score and the duration of each fit that was finished by the older release.
+        A pair (score, {"seconds": duration}) for each training that the older release finished.
     """
-    for number, fit in enumerate(fits, 1):
-        if (workspace / "pretraining").exists():
-            _move_pretrainings(fit, trials, workspace / "pretraining", workspace)
-        if (workspace / f"fit-{number}").exists():
-            _move(workspace / f"fit-{number}", workspace / fit_folder_name(fit, trials))
-    if not (workspace / TRIAL_SCORES).exists():
+    for number, spec in enumerate(specs, 1):
+        if (folder / "pretraining").exists():
+            _move_pretrainings(spec, eeg_trials, old_root=folder / "pretraining", new_root=folder)
+        if (folder / f"fit-{number}").exists():
+            _move(folder / f"fit-{number}", folder / fit_folder_name(spec, eeg_trials))
+    if not (folder / TRIAL_SCORES).exists():
         return []
-    saved = read_json(workspace / TRIAL_SCORES)
-    cost = {"seconds": saved.get("seconds", 0) / len(saved["scores"])}
-    return [(score, cost) for score in saved["scores"]]
+    saved = read_json(folder / TRIAL_SCORES)
+    mean_seconds = saved.get("seconds", 0) / len(saved["scores"])  # Only the total was saved.
+    return [(score, {"seconds": mean_seconds}) for score in saved["scores"]]
 
 
 def _move_pretrainings(
-    fit: Fit, trials: Trials, root: Path, workspace: Path
+    spec: Fit, trials: Trials, old_root: Path, new_root: Path
 ) -> dict[str, FitRecord]:
-    """Move the pre-trained networks that one training starts from to the folder `workspace`.
+    """Move the pre-trained networks that one training starts from, from `old_root` to `new_root`.
 
-    `root` is the folder in which older releases kept them. The result has the duration of each
-    finished pre-training, by the name of its new folder.
+    An ensemble has one for each of its networks.
+
+    Returns:
+        {"seconds": duration, "reused": False} for each finished one, by its new folder's name.
     """
-    costs = {}
-    for member, pretraining in enumerate(fit.pretrainings(trials)):
+    cost_by_name = {}
+    for network_index, pretraining in enumerate(spec.pretrainings(trials)):
         if pretraining is None:
             continue
-        old, name = (
-            root / _old_pretraining_name(fit.fold, fit.seed, member),
-            fit_folder_name(pretraining, trials),
-        )
-        if (old / "pretrained.pt").exists():
-            result_path = old / "result.json"
-            if result_path.exists():
-                seconds = read_json(result_path)["seconds"]
-            else:
-                seconds = seconds_in_epochs(old)
-            record: FitRecord = {
-                "key": None,
-                "seconds": seconds,
-                "reused": False,
-                "pretrainings": {},
-            }
-            write_json(record, old / RECORD)
-            (old / "pretrained.pt").replace(old / DECODER)
-        if old.exists():
-            _move(old, workspace / name)
-        finished = finished_record(workspace / name)
-        if finished:
-            costs[name] = {"seconds": finished["seconds"], "reused": False}
-    if root.exists() and not any(root.iterdir()):
-        root.rmdir()
-    return costs
+        old_folder = old_root / _old_pretraining_name(spec.fold, spec.seed, network_index)
+        new_name = fit_folder_name(pretraining, trials)
+        if (old_folder / "pretrained.pt").exists():
+            _convert_finished_pretraining(old_folder)
+        if old_folder.exists():
+            _move(old_folder, new_root / new_name)
+        record = finished_record(new_root / new_name)
+        if record:
+            cost_by_name[new_name] = {"seconds": record["seconds"], "reused": False}
+    if old_root.exists() and not any(old_root.iterdir()):
+        old_root.rmdir()
+    return cost_by_name
+
+
+def _convert_finished_pretraining(folder: Path) -> None:
+    """Rename an older release's pretrained.pt, and write the record that marks it as finished."""
+    result_path = folder / "result.json"
+    if result_path.exists():
+        seconds = read_json(result_path)["seconds"]
+    else:
+        seconds = seconds_in_epochs(folder)
+    record: FitRecord = {"key": None, "seconds": seconds, "reused": False, "pretrainings": {}}
+    write_json(record, folder / RECORD)
+    (folder / "pretrained.pt").replace(folder / DECODER)
 
 
 def _move(old: Path, new: Path) -> None:
@@ -168,45 +165,43 @@ def _old_pretraining_root(run: Run, fold: str) -> Path:
     return run.run_dir / "pretraining"
 
 
-def _old_pretraining_name(fold: Fold, seed: int, member: int) -> str:
+def _old_pretraining_name(fold: Fold, seed: int, network_index: int) -> str:
     """Return the folder name that older releases gave to the pre-training of one network.
 
-    `member` is the network's index in an ensemble, or 0 for a single network.
+    `network_index` is the network's index in an ensemble, or 0 for a single network.
     """
-    described = json.dumps([seed, member, fold.pretrain.tolist()])
+    described = json.dumps([seed, network_index, fold.pretrain.tolist()])
     return hashlib.sha256(described.encode()).hexdigest()[:16]
 
 
 def _rename_oldest_pretrainings(run: Run, folds: list[Fold]) -> None:
-    """Rename the pre-training folders that the oldest release (commit 078ae45) wrote.
+    """Rename pre-training folders of the oldest release, so that `_move_pretrainings` finds them.
 
-    That release named each folder by a hash of all the pre-training's settings. Later releases used
-    other names, but still the old layout of a run folder (format 1). The folders get those names,
-    so that `migrate_fold_fit` can find them and move them to the current layout.
+    That release (commit 078ae45) named each folder by a hash of all the pre-training's settings.
     """
     if not (run.run_dir / "pretraining").exists():
         return
-    used = set()
+    copied_folders = set()  # Several folds may share a folder, so it is deleted only at the end.
     for fold in folds:
-        stored = read_yaml(run.fold_config_path(fold.name))
-        if stored["format_version"] != 1:
+        config = read_yaml(run.fold_config_path(fold.name))
+        if config["format_version"] != 1:
             return
-        model, pool = stored["model"], fold.pretrain.tolist()
-        members = model["members"] * model["repeats"] if model["name"] == "ensemble" else [model]
+        model, pretraining_rows = config["model"], fold.pretrain.tolist()
+        is_ensemble = model["name"] == "ensemble"
+        # An ensemble holds its list of members `repeats` times.
+        networks = model["members"] * model["repeats"] if is_ensemble else [model]
         for seed in run.about["seeds"]:
-            for index, member in enumerate(members):
-                recipe = json.dumps(
-                    [_oldest_settings(stored, member), seed, index, pool], sort_keys=True
-                )
-                old = run.run_dir / "pretraining" / hashlib.sha256(recipe.encode()).hexdigest()[:16]
-                if old.exists():
-                    new = _old_pretraining_root(run, fold.name) / _old_pretraining_name(
-                        fold, seed, index
-                    )
-                    shutil.copytree(old, new, dirs_exist_ok=True)
-                    used.add(old)
-    for old in used:
-        shutil.rmtree(old)
+            for index, network in enumerate(networks):
+                inputs = [_oldest_settings(config, network), seed, index, pretraining_rows]
+                digest = hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()
+                source = run.run_dir / "pretraining" / digest[:16]
+                if source.exists():
+                    target_name = _old_pretraining_name(fold, seed, index)
+                    target = _old_pretraining_root(run, fold.name) / target_name
+                    shutil.copytree(source, target, dirs_exist_ok=True)
+                    copied_folders.add(source)
+    for folder in copied_folders:
+        shutil.rmtree(folder)
 
 
 def _oldest_settings(stored: dict[str, Any], model: dict[str, Any]) -> dict[str, Any]:

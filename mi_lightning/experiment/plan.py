@@ -99,7 +99,7 @@ class Plan:
         return self.config.name or f"{chosen['model']} {data} {chosen['protocol']}"
 
     @property
-    def fit_bytes(self) -> int:
+    def bytes_per_training(self) -> int:
         """The size in bytes of the largest set of trials that any one training uses."""
         n_trials = max(max(len(fold.train), len(fold.pretrain)) for fold in self.folds)
         pool = self._pretraining_pool
@@ -149,8 +149,8 @@ def make_plan(config: Config) -> Plan:
     Raises:
         UserError: If the data cannot be loaded or split, or does not suit the config.
     """
-    # Hash the user's own Python classes before they run, since running may change their class
-    # attributes and so the hash. The result is cached, and later identifies each fit.
+    # This call remembers a hash of the user's own Python classes, for the keys of cached models.
+    # It must come before the classes run, because running may change their attributes.
     code_digests(config.all_classes)
     trials = load(config.data, config.preprocess.continuous)
     notes: list[str] = []
@@ -172,7 +172,7 @@ def make_plan(config: Config) -> Plan:
             "their hand-optimised layers. `mi-lightning doctor` times both ways."
         )
     reason = reason_not_reusable(config)
-    if reason and config.reuse and store.max_bytes():
+    if reason and config.reuse and store.is_enabled():
         notes.append(
             "This run trains all its models itself, and does not cache them for later runs, "
             f"because {reason}. This does not affect the results."

@@ -49,10 +49,11 @@ def resume(run_dir: Path, overrides: Sequence[str] = ()) -> Run:
     Returns:
         The finished run.
     """
-    forget_code_digests()
+    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
     run = Run(run_dir)
-    if (run.run_dir.parent / "grid.json").exists():
-        # A running grid locks only its own folder, so check that this lock is free too.
+    if _is_part_of_grid(run):
+        # A grid (a set of runs that were started together) locks only the runs' parent folder.
+        # Taking that lock for a moment raises an error if the grid is still running.
         with lock_folder(run.run_dir.parent):
             pass
     with lock_folder(run.run_dir):
@@ -75,7 +76,7 @@ def check_resume(run: Run, overrides: Sequence[str]) -> Plan:
     before = build([make_layer(run.about["config"])])  # The user may have edited config.yaml.
     config = compose([str(run.run_dir / "config.yaml"), *overrides])
     check_changes(before, config)
-    if _has_more_epochs(run, config) or not all(fit.is_done for fit in run.fits):
+    if _has_more_epochs(run, config) or _has_unfinished_trainings(run):
         _check_code(run, config)
     check_launcher(config_for_launcher(config))
     plan = make_plan(config)
@@ -101,11 +102,11 @@ def reopen_run(run: Run, plan: Plan) -> Job:
         from mi_lightning.experiment.launchers.slurm import cancel_leftovers
 
         cancel_leftovers(config.launcher, run.run_dir / "slurm")
-        if (run.run_dir.parent / "grid.json").exists():
+        if _is_part_of_grid(run):  # Runs that were started together share their Slurm jobs.
             cancel_leftovers(config.launcher, run.run_dir.parent / "slurm")
     migration.upgrade_run(run, plan.folds)
     if _has_more_epochs(run, config):
-        _reopen_fits(run)
+        _mark_trainings_unfinished(run)
         epochs = f"{run.about['config']['trainer']['max_epochs']} to {config.trainer.max_epochs}"
         notes.append(f"The run was resumed with more epochs: the limit rose from {epochs}.")
     before, now = run.about["config"]["trainer"]["accelerator"], config.trainer.accelerator
@@ -115,14 +116,24 @@ def reopen_run(run: Run, plan: Plan) -> Job:
             "of device draws different random numbers, so an uninterrupted run would have given a "
             "different result. For a repeatable result, start a new run on one kind of device."
         )
-    run.reopen_damaged_fits()
-    if not all(fit.is_done for fit in run.fits):
+    run.reopen_damaged_fits()  # This marks each training with a damaged result as unfinished.
+    if _has_unfinished_trainings(run):
         notes += _discard_damaged_progress(run) + _unchecked_code_notes(run, config)
     write_config(config, run.run_dir / "config.yaml")
     run.about["config"] = as_shareable_dict(config)
     for note in run.add_notes(notes):
         log.warning(note)
     return Job(run, plan)
+
+
+def _is_part_of_grid(run: Run) -> bool:
+    """Return whether the run is one of several that were started together, as by `train -m`."""
+    return (run.run_dir.parent / "grid.json").exists()
+
+
+def _has_unfinished_trainings(run: Run) -> bool:
+    """Return whether any fold and seed of the run has no result yet."""
+    return not all(folder.is_done for folder in run.fits)
 
 
 def _has_more_epochs(run: Run, config: Config) -> bool:
@@ -133,14 +144,14 @@ def _has_more_epochs(run: Run, config: Config) -> bool:
 def _unchecked_code_notes(run: Run, config: Config) -> list[str]:
     """Return a note if it is impossible to tell whether the user's Python classes have been edited.
 
-    That is so for a run folder of the old format 1, which has no record of the code, and for a
-    class from a notebook, which has no source file. If the run has no digests of the code yet, they
-    are added to `run.about`.
+    Edits are detected by the hashes in `run.about["code"]`, which is part of run.json. If an older
+    release saved no hashes there, the current ones are added.
     """
     code = code_digests(config.all_classes)
-    is_checked = code.is_known and ("code" in run.about or not code.sources)
+    is_readable = code.is_known  # A class from a notebook has no source file to read.
+    lacks_saved_hashes = bool(code.sources) and "code" not in run.about
     run.about.setdefault("code", user_code_digests(config))
-    if is_checked:
+    if is_readable and not lacks_saved_hashes:
         return []
     return [
         "This run has no record of your own classes' code, so edits to them cannot be detected. "
@@ -206,16 +217,16 @@ def _check_data(run: Run, plan: Plan) -> None:
         )
 
 
-def _reopen_fits(run: Run) -> None:
-    """Delete the run's results, so that its fits (trainings) count as unfinished.
+def _mark_trainings_unfinished(run: Run) -> None:
+    """Delete the run's results, so that all its trainings count as unfinished.
 
-    The checkpoints are kept, so each fit continues from its last epoch.
+    The checkpoints are kept, so each training continues from its last epoch.
     """
     for name in ("summary.json", "predictions.csv", "subjects.csv"):
         (run.run_dir / name).unlink(missing_ok=True)
-    for fit in run.fits:
-        fit.result_path.unlink(missing_ok=True)
-        (fit.path / RECORD).unlink(missing_ok=True)
+    for folder in run.fits:
+        folder.result_path.unlink(missing_ok=True)
+        (folder.path / RECORD).unlink(missing_ok=True)
 
 
 def _discard_damaged_progress(run: Run) -> list[str]:
@@ -223,7 +234,7 @@ def _discard_damaged_progress(run: Run) -> list[str]:
 
     If a file is deleted, the training that wrote it is repeated.
     """
-    unfinished = [fit.path for fit in run.fits if not fit.is_done]
+    unfinished = [folder.path for folder in run.fits if not folder.is_done]
     # A run folder of the old format 1 keeps pre-trained models in folders named `pretraining`.
     others = [
         run.workspace,

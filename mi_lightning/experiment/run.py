@@ -85,7 +85,7 @@ def start_run(config: Config) -> Run:
     Returns:
         The finished run.
     """
-    forget_code_digests()
+    forget_code_digests()  # In a notebook, the user may have edited a class since the last run.
     if config.run_dir:
         check_folder_is_free(Path(config.run_dir))
     check_launcher(config_for_launcher(config))
@@ -102,28 +102,29 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
     """Return the contents of a new run's run.json.
 
     Args:
-        plan: The run's plan.
+        plan: The run's config, trials and folds.
         grid: The name of the set of runs that this run belongs to, if it was started by `train -m`,
             which makes a run for each combination of values.
     """
     config = plan.config
-    earlier = describe_earlier_search(config, plan.trials, plan.folds)
+    # This is a phrase such as "earlier search", or None if no search produced this config.
+    earlier_search = describe_earlier_search(config, plan.trials, plan.folds)
     tags = {"grid": grid} if grid else {}
     about = plan.describe() | {
         "format_version": FORMAT_VERSION,
         "command": "train",
-        "settings": earlier or "fixed",
+        "settings": earlier_search or "fixed",  # This says how the settings were chosen.
         "tags": tags,
         "config": as_shareable_dict(config),
         "code": user_code_digests(config),
     }
     if config.sweep:
-        selection = design_search(plan).kind
-        if earlier:
-            selection += f", after an {earlier}"
+        how_chosen = design_search(plan).kind  # such as "nested search"
+        if earlier_search:
+            how_chosen += f", after an {earlier_search}"
         about |= {
             "command": "sweep",
-            "settings": selection,
+            "settings": how_chosen,
             "tags": tags | {"sweep": plan.name},
             # Notes on confounds are added later, when the best settings are known.
             "notes": plan.setting_notes,
@@ -135,7 +136,7 @@ def describe_run(plan: Plan, grid: str | None = None) -> dict[str, Any]:
 def user_code_digests(config: Config) -> dict[str, str]:
     """Return a digest (hash) of the code of each of the user's modules that the run may use.
 
-    If the run searches for the best settings, this includes the modules of all that it may try.
+    For a hyperparameter search, this includes the module of every class that the search may try.
     """
     class_names = (name for variant in possible_configs(config) for name in variant.all_classes)
     return code_digests(class_names).sources

@@ -22,7 +22,7 @@ from mi_lightning.decoding.decoder import Decoder
 from mi_lightning.errors import ChangedError, format_list
 from mi_lightning.experiment.fits import store
 from mi_lightning.experiment.fits.fit import Fit
-from mi_lightning.experiment.fits.obtain import obtain_fit, obtain_pretraining, reuse_fit
+from mi_lightning.experiment.fits.obtain import obtain_fit, obtain_pretraining, reuse_trained_model
 from mi_lightning.runs.fit_folder import FitFolder
 from mi_lightning.runs.folder import Run
 from mi_lightning.runs.metrics import score
@@ -82,53 +82,55 @@ class RunContext:
         return load_unchanged(config.data, config.preprocess.continuous, self.data_digest, message)
 
 
-def fit_and_test(context: RunContext, fit: Fit, test: np.ndarray, folder: FitFolder) -> None:
-    """Train or reuse the fit of one fold, test it, and write its results.
+def fit_and_test(context: RunContext, spec: Fit, test_rows: np.ndarray, folder: FitFolder) -> None:
+    """Train one fold's model, or copy it from the cache. Then test it and write its results.
 
     Args:
         context: The run that this task belongs to.
-        fit: The training to do.
-        test: The row numbers of the test trials. Training never receives them.
+        spec: The settings, training trials and seed of the model.
+        test_rows: The row numbers of the test trials. Training never receives them.
         folder: Where the decoder and the results are written.
     """
-    # When Slurm restarts an interrupted job, the job calls this again for fits that are finished.
+    # When Slurm restarts an interrupted job, the job calls this again for finished models.
     if ranks.broadcast_from_rank_zero(folder.is_done):
         return
-    trials = context.load_trials(fit.config)
-    with using_threads(fit.config.launcher.threads, fit.config.has_network):
-        record = obtain_fit(fit, trials, folder.path, context.workspace)
+    trials = context.load_trials(spec.config)
+    with using_threads(spec.config.launcher.threads, spec.config.has_network):
+        record = obtain_fit(spec, trials, folder.path, context.workspace)
         if ranks.rank() == 0:
-            _test_and_save(fit, trials, test, folder, record)
+            _test_and_save(spec, trials, test_rows, folder, record)
 
 
-def reuse_and_test(fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, key: str) -> None:
-    """Copy a fit from the cache of finished fits and test it. Do nothing if it is not there.
+def reuse_and_test(
+    spec: Fit, trials: Trials, test_rows: np.ndarray, folder: FitFolder, key: str
+) -> None:
+    """Copy a trained model from the cache and test it. Do nothing if it is not there.
 
     Args:
-        fit: The fit to reuse.
+        spec: The settings, training trials and seed of the model.
         trials: The run's trials.
-        test: The row numbers of the test trials.
+        test_rows: The row numbers of the test trials.
         folder: Where the decoder and the results are written.
-        key: The hash that identifies the fit in that cache.
+        key: The hash that identifies the model in the cache.
     """
-    record = reuse_fit(fit, trials, folder.path, key)
+    record = reuse_trained_model(spec, trials, folder.path, key)
     if record:
-        with using_threads(fit.config.launcher.threads, fit.config.has_network):
-            _test_and_save(fit, trials, test, folder, record)
+        with using_threads(spec.config.launcher.threads, spec.config.has_network):
+            _test_and_save(spec, trials, test_rows, folder, record)
 
 
-def pretrain(context: RunContext, fit: Fit) -> None:
-    """Pre-train one network, or reuse an earlier result, for the folds' fits to start from.
+def pretrain(context: RunContext, spec: Fit) -> None:
+    """Pre-train one network, or reuse an earlier result, for the folds' models to start from.
 
     The result is saved in `context.workspace`, the run's folder for pre-trained networks.
 
     Args:
         context: The run that this task belongs to.
-        fit: The pre-training to do.
+        spec: The settings, trials and seed of the pre-training.
     """
-    trials = context.load_trials(fit.config)
-    with using_threads(fit.config.launcher.threads, fit.config.has_network):
-        obtain_pretraining(fit, trials, context.workspace)
+    trials = context.load_trials(spec.config)
+    with using_threads(spec.config.launcher.threads, spec.config.has_network):
+        obtain_pretraining(spec, trials, context.workspace)
 
 
 def import_lightning() -> None:
@@ -150,6 +152,7 @@ def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarr
     Raises:
         FloatingPointError: If a probability is not finite.
     """
+    # This shortcut uses cached covariances. It gives None if the decoder needs the signal itself.
     probabilities = decode_by_covariances(decoder, trials, rows)
     if probabilities is None:
         sessions = trials.sessions(rows)
@@ -167,19 +170,19 @@ def predict_rows(decoder: Decoder, trials: Trials, rows: np.ndarray) -> np.ndarr
 
 
 def _test_and_save(
-    fit: Fit, trials: Trials, test: np.ndarray, folder: FitFolder, record: FitRecord
+    spec: Fit, trials: Trials, test_rows: np.ndarray, folder: FitFolder, record: FitRecord
 ) -> None:
     """Test the decoder that is saved in `folder`, and write its predictions and result.json."""
-    config = fit.config
+    config = spec.config
     metrics: dict[str, float | None] = {}
     decoder = Decoder.load(folder.decoder_path, trust_code=True)
-    if len(test):
-        predictions = _prediction_table(decoder, trials, test, folder)
+    if len(test_rows):
+        predictions = _prediction_table(decoder, trials, test_rows, folder)
         write_csv(predictions, folder.predictions_path)
         for name, value in score(predictions).items():
             metrics[name] = None if np.isnan(value) else value
     notes = decoder.about["notes"]
-    notes += held_out_notes(config.preprocess.per_fold, decoder.steps, trials, test)
+    notes += held_out_notes(config.preprocess.per_fold, decoder.steps, trials, test_rows)
     notes = [f"{folder.name}: {note}" for note in notes]
     if "not_stored" in record:
         notes.append(
@@ -187,7 +190,7 @@ def _test_and_save(
             f"{record['not_stored']}. This does not affect the run's results, but a later run "
             "with the same settings will have to train again."
         )
-    sizes = {part: len(getattr(fit.fold, part)) for part in ("train", "val", "pretrain")}
+    sizes = {part: len(getattr(spec.fold, part)) for part in ("train", "val", "pretrain")}
     result = {
         "metrics": metrics,
         "input": {key: getattr(decoder, key) for key in ("channels", "sfreq", "tmin", "n_times")},
@@ -195,17 +198,17 @@ def _test_and_save(
         "parameters": decoder.model.n_parameters,
         "transductive": config.transductive,
         "adaptive": config.adaptive,
-        "trials": sizes | {"test": len(test)},
+        "trials": sizes | {"test": len(test_rows)},
         "notes": notes,
     }
     write_json(result, folder.result_path)
 
 
 def _prediction_table(
-    decoder: Decoder, trials: Trials, test: np.ndarray, folder: FitFolder
+    decoder: Decoder, trials: Trials, test_rows: np.ndarray, folder: FitFolder
 ) -> pd.DataFrame:
     """Return one row for each test trial, with its label, prediction and class probabilities."""
-    probabilities, rows = predict_rows(decoder, trials, test), trials.table.iloc[test]
+    probabilities, rows = predict_rows(decoder, trials, test_rows), trials.table.iloc[test_rows]
     columns = {name: rows[name].to_numpy() for name in ("subject", "session", "trial")}
     columns |= {"fold": folder.fold, "seed": folder.seed, "label": rows["label"].to_numpy()}
     columns["predicted"] = np.array(decoder.classes)[probabilities.argmax(1)]

@@ -21,22 +21,22 @@ class Fit:
         config: The settings to train with.
         fold: The trials to train and validate on. It has no test part.
         seed: The random seed.
-        pool_config: For a pre-training on other data sets, the config that names them. The row
-            numbers in `fold` then refer to those data sets, and not to the run's trials.
+        other_data_config: For a pre-training on other data sets, the config that names them. The
+            row numbers in `fold` then refer to those data sets, and not to the run's trials.
     """
 
     config: Config
     fold: Fold
     seed: int
-    pool_config: Config | None = None
+    other_data_config: Config | None = None
 
     def source_trials(self, trials: Trials) -> Trials:
-        """Return the trials that the row numbers in `fold` refer to.
+        """Return the trials that this training reads. `self.fold` holds row numbers into them.
 
-        Usually these are the given `trials`. If this object describes a pre-training on other data
-        sets, the trials of those data sets are loaded instead.
+        Usually these are the given `trials`. For a pre-training on other data sets, the trials of
+        those data sets are loaded instead.
         """
-        return load_pool(self.pool_config, trials) if self.pool_config else trials
+        return load_pool(self.other_data_config, trials) if self.other_data_config else trials
 
     def pretrainings(self, trials: Trials) -> list["Fit | None"]:
         """Describe the pre-training that each ensemble member needs, or give None if it needs none.
@@ -52,7 +52,7 @@ class Fit:
     @property
     def n_epochs(self) -> int:
         """The maximum number of training epochs, summed over all networks, or 0 if none train."""
-        if self.config.is_uncalibrated:
+        if self.config.is_uncalibrated:  # The pre-trained networks are used as they are.
             return 0
         n_networks = sum(map(is_network, members(self.config.model)))
         return n_networks * self.config.trainer.max_epochs

@@ -52,67 +52,71 @@ _LIBRARIES = (
 )
 
 
-def store_key(fit: Fit, trials: Trials, device: str) -> str | None:
-    """Return the key that identifies one training (a fit) in the cache of finished fits.
+def store_key(spec: Fit, trials: Trials, device: str) -> str | None:
+    """Return the key that identifies one training in the cache of trained models.
 
     The key is a digest of everything that affects the result: data, settings, seed, code and
     machine.
 
     Args:
-        fit: The fit.
+        spec: The settings, fold and seed of the training.
         trials: The run's trials.
         device: The kind of device that trains it: cpu, cuda or mps.
 
     Returns:
-        32 hexadecimal digits, or None if the fit must not be reused (see `reason_not_reusable`).
+        32 hexadecimal digits, or None if the model must not be reused (see `reason_not_reusable`).
     """
-    config = fit.config
+    config = spec.config
     if reason_not_reusable(config):
         return None
     _, package_digest = _package_files_and_digest()
     code = [package_digest, code_digests(config.all_classes).digest, _versions()]
-    # Round-off depends on the processor and the threads, and each node adds to the batch.
+    # Rounding errors depend on the processor and on the number of threads.
     machine = [platform.machine(), config.launcher.threads]
     if config.has_network:
+        # If several machines (nodes) train one network together, the total batch is larger.
         machine += [device, torchrun.n_nodes()]
-    return _digest([_describe_inputs(fit, trials), code, machine])
+    return _digest([_describe_inputs(spec, trials), code, machine])
 
 
-def fit_folder_name(fit: Fit, trials: Trials) -> str:
-    """Return the folder name for one training (a fit), inside a run's `fits/` folder.
+def fit_folder_name(spec: Fit, trials: Trials) -> str:
+    """Return the folder name for one training, inside a run's `fits/` folder.
 
-    The name is a digest of the fit's data, settings and seed. Unlike the fit's key in the cache
+    The name is a digest of the training's data, settings and seed. Unlike the cache key
     (`store_key`), the name does not depend on the code or the device, so a newer release or another
     machine can resume the run.
 
     Args:
-        fit: The fit.
+        spec: The settings, fold and seed of the training.
         trials: The run's trials.
     """
-    return _digest(_describe_inputs(fit, trials))[:16]
+    return _digest(_describe_inputs(spec, trials))[:16]
 
 
-def _describe_inputs(fit: Fit, trials: Trials) -> dict[str, Any]:
-    """Describe the data, settings, seed and starting weights of a fit as plain JSON values."""
-    config, fold, trials = fit.config, fit.fold, fit.source_trials(trials)
-    unlabelled = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
-    pretrainings = [
+def _describe_inputs(spec: Fit, run_trials: Trials) -> dict[str, Any]:
+    """Describe the data, settings, seed and starting weights of one training as JSON values."""
+    config, fold = spec.config, spec.fold
+    trials = spec.source_trials(run_trials)  # A pre-training may read other data sets.
+    unlabelled_rows = fold.unlabelled if config.uses_unlabelled else fold.unlabelled[:0]
+    pretraining_inputs = [
         None if pretraining is None else _describe_inputs(pretraining, trials)
-        for pretraining in fit.pretrainings(trials)
+        for pretraining in spec.pretrainings(trials)
     ]
     return {
         "signal": [trials.x.shape[1:], trials.sfreq, trials.channels, trials.classes],
         "has_eog": trials.eog is not None,
         "train": trials.content_digest(fold.train),
         "val": trials.content_digest(fold.val),
-        "unlabelled": trials.content_digest(unlabelled, with_labels=False),
+        "unlabelled": trials.content_digest(unlabelled_rows, with_labels=False),
         "settings": effective_settings(config),
-        "is_uncalibrated": config.is_uncalibrated,
-        "seed": fit.seed,
-        "starts": pretrainings,
+        "is_uncalibrated": config.is_uncalibrated,  # Whether fine-tuning is skipped.
+        "seed": spec.seed,
+        # Starting weights can come from a pre-training, a saved decoder or `model.pretrained`.
+        "starts": pretraining_inputs,
         "decoder": _starting_decoder_digest(config),
         "pretrained": _pretrained_weight_digests(config),
-        "pool": _uncalibrated_pool_digest(config, trials),
+        # Without fine-tuning on the tested person, classical models train on other data sets.
+        "pool": _other_data_digest(config, trials),
     }
 
 
@@ -163,9 +167,8 @@ def reason_not_reusable(config: Config) -> str | None:
     trainer = config.trainer.model_extra or {}
     for callback in as_object_list(trainer.get("callbacks")):
         path = str(callback.get(TARGET) if isinstance(callback, dict) else callback)
-        if not (
-            path.startswith("lightning.") and path.rpartition(".")[2] in _WEIGHT_ONLY_CALLBACKS
-        ):
+        class_name = path.rpartition(".")[2]
+        if not (path.startswith("lightning.") and class_name in _WEIGHT_ONLY_CALLBACKS):
             return f"the callback {path} has to run, and a reused fit would skip it"
     for key in ("logger", "profiler"):
         if trainer.get(key):
@@ -200,7 +203,7 @@ def _pretrained_weight_digests(config: Config) -> list[str | None]:
     return [folder_digest(source) for source in sources]
 
 
-def _uncalibrated_pool_digest(config: Config, trials: Trials) -> str | None:
+def _other_data_digest(config: Config, trials: Trials) -> str | None:
     """Return a digest of the trials in `pretrain.data` if `protocol.calibration_trials` is 0.
 
     With that setting, no trial of the tested subject is used for training, so classical models are
@@ -232,7 +235,7 @@ def _package_code_has_changed() -> bool:
 def _package_files_and_digest() -> tuple[list[Path], str]:
     """Return mi-lightning's source files and their digest.
 
-    The packages `cli` and `analysis` are left out, because no fit uses them.
+    The packages `cli` and `analysis` are left out, because training does not use them.
     """
     root = Path(mi_lightning.__file__).parent
     files = sorted(root.rglob("*.py"))

@@ -40,93 +40,99 @@ from mi_lightning.training.prepared import describe_decoder
 
 
 def obtain_fit(
-    fit: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
+    spec: Fit, trials: Trials, folder: Path, workspace: Path, on_epoch: OnEpoch | None = None
 ) -> FitRecord:
-    """Reuse or train a fit, and leave its files in `folder`.
+    """Put a trained model into `folder`: copy it from the cache, or else train it.
 
-    A fit is one training of one model, on one fold and with one seed. In distributed (DDP)
-    training, every process must call this function.
+    Any pre-trainings that the model starts from are done first. In distributed (DDP) training,
+    every process must call this function.
 
     Args:
-        fit: The fit to obtain.
+        spec: The settings, fold and seed to train with.
         trials: The run's trials.
-        folder: Where the fit's files go. Training continues from any progress that is there.
-        workspace: The folder in which the fit's pre-trainings get their own folders.
+        folder: Where the model's files go. Training continues from any progress that is there.
+        workspace: The folder in which each pre-training gets its own subfolder.
         on_epoch: Called with the history row of each epoch that is trained by this call.
 
     Returns:
-        The fit's record: a dict with its key in the cache of finished fits, its training time, its
-        device, and whether it was reused.
+        The training's record: a dict with its cache key, its duration, its device, and whether the
+        model was reused.
     """
-    key = key_in_this_process(fit, trials)
-    record = ranks.call_on_rank_zero(reuse_fit, fit, trials, folder, key)
+    key = key_for_local_device(spec, trials)
+    record = ranks.call_on_rank_zero(reuse_trained_model, spec, trials, folder, key)
     if record:
         return record
     starting_decoders: list[Decoder | None] = []
     pretraining_costs = {}
-    for pretraining in fit.pretrainings(trials):
+    for pretraining in spec.pretrainings(trials):  # There is one entry for each ensemble member.
         if pretraining is None:
             starting_decoders.append(None)
             continue
         name, record = obtain_pretraining(pretraining, trials, workspace)
         starting_decoders.append(Decoder.load(workspace / name / DECODER, trust_code=True))
         pretraining_costs[name] = {field: record[field] for field in ("seconds", "reused")}
-        if record["key"] != key_in_this_process(pretraining, trials):
-            key = None  # The starting weights are not the ones that this fit's key describes.
-    with _lock_for_training(key if fit.config.reuse else None):
-        # Another command may have trained the fit while this one waited for the lock.
-        record = ranks.call_on_rank_zero(reuse_fit, fit, trials, folder, key)
+        if record["key"] != key_for_local_device(pretraining, trials):
+            key = None  # The starting weights are not the ones that `key` describes.
+    with _lock_for_training(key if spec.config.reuse else None):
+        # Another command may have trained the model while this one waited for the lock.
+        record = ranks.call_on_rank_zero(reuse_trained_model, spec, trials, folder, key)
         if record:
             return record
-        return _train(fit, trials, folder, key, starting_decoders, pretraining_costs, on_epoch)
+        return _train(spec, trials, folder, key, starting_decoders, pretraining_costs, on_epoch)
 
 
-def obtain_pretraining(fit: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
-    """Get the pre-trained network that other fits start from, by reusing or training it.
+def obtain_pretraining(spec: Fit, trials: Trials, workspace: Path) -> tuple[str, FitRecord]:
+    """Put a pre-trained network into a subfolder of `workspace`, from the cache or by training it.
 
-    A lock prevents two worker processes from training the same network at once.
+    A lock prevents two workers from training the same network at once.
 
     Args:
-        fit: The fit that pre-trains the network.
+        spec: The settings, trials and seed of the pre-training.
         trials: The run's trials.
-        workspace: The folder in which the pre-training gets its own folder.
+        workspace: The run's folder for pre-trained networks.
 
     Returns:
-        The name of that folder, and the pre-training's record.
+        The subfolder's name, and a record of the pre-training, with its cache key and duration.
     """
-    name = ranks.broadcast_from_rank_zero(fit_folder_name(fit, trials))
+    # In distributed training, several processes run this together. They use the name that the first
+    # process (rank 0) computes. Only that process locks, or they would block each other.
+    name = ranks.broadcast_from_rank_zero(fit_folder_name(spec, trials))
     workspace.mkdir(parents=True, exist_ok=True)
-    with FileLock(workspace / f".{name}.lock") if ranks.rank() == 0 else nullcontext():
-        return name, obtain_fit(fit, trials, workspace / name, workspace)
+    lock = FileLock(workspace / f".{name}.lock") if ranks.rank() == 0 else nullcontext()
+    with lock:
+        return name, obtain_fit(spec, trials, workspace / name, workspace)
 
 
-def key_in_this_process(fit: Fit, trials: Trials) -> str | None:
-    """Return the fit's key, the hash that identifies it in the cache of finished fits.
+def key_for_local_device(spec: Fit, trials: Trials) -> str | None:
+    """Return the cache key that this training gets if it runs in the current process.
 
-    The key depends on the code and the device that this process uses. The result is None if the fit
-    must not be reused.
+    The key is a hash of the data, the settings, the code and this process's kind of device. The
+    result is None if the model must not be reused.
     """
-    config = fit.config
+    config = spec.config
     device = kind_of_device(config.trainer.accelerator) if config.has_network else "cpu"
-    return store_key(fit, trials, device)
+    return store_key(spec, trials, device)
 
 
-def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRecord | None:
-    """Get a fit without training, either from `folder` or from the cache of finished fits.
+def reuse_trained_model(
+    spec: Fit, trials: Trials, folder: Path, key: str | None
+) -> FitRecord | None:
+    """Find the trained model in `folder`, or copy it there from the cache. This never trains.
 
     Args:
-        fit: The fit to reuse.
+        spec: The settings, fold and seed of the model that is wanted.
         trials: The run's trials.
-        folder: Where the fit's files go.
-        key: The hash that identifies the fit in that cache, or None if the fit must not be reused.
+        folder: Where the model's files go.
+        key: The hash that identifies the model in the cache, or None if it must not be reused.
 
     Returns:
-        The fit's record, or None if the fit must be trained.
+        The record of the model's training, with its key and duration. None if the model still has
+        to be trained.
     """
     record = finished_record(folder)
     if record:
         return record
-    if not (key and fit.config.reuse and can_reuse(folder, key)):
+    if not (key and spec.config.reuse and can_reuse(folder, key)):
         return None
     files = store.read(key)
     if files is None:
@@ -138,7 +144,7 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
     # settings for prediction, such as `adapt`, with those of this run.
     state = storage.load_arrays("decoder", folder / DECODER)
     fields = describe_decoder(
-        fit.config, fit.source_trials(trials), fit.fold, state["about"]["notes"]
+        spec.config, spec.source_trials(trials), spec.fold, state["about"]["notes"]
     )
     if fields["adapt"]:
         fields["adapt"] = fields["adapt"].model_dump()
@@ -148,17 +154,17 @@ def reuse_fit(fit: Fit, trials: Trials, folder: Path, key: str | None) -> FitRec
 
 
 def can_reuse(folder: Path, key: str | None) -> bool:
-    """Return whether the fit with this `key` can be copied from the cache of fits to `folder`.
+    """Return whether the trained model with this `key` can be copied from the cache to `folder`.
 
-    The key is a hash of the fit's data, settings, code and device. The fit cannot be copied if
-    `folder` has a checkpoint of a training that began with a different key. Even if the result is
-    true, the cached entry may prove to be damaged when it is read.
+    The key is a hash of the training's data, settings, code and device. The model cannot be copied
+    if `folder` has a checkpoint of a training that began with a different key. Even if the result
+    is true, the cached entry may prove to be damaged when it is read.
     """
-    return bool(key and store.has(key) and _progress_matches_key(folder, key))
+    return bool(key and store.has(key) and _checkpoint_matches_key(folder, key))
 
 
 def finished_record(folder: Path) -> FitRecord | None:
-    """Return the record of the fit in `folder`, or None if that fit is not finished."""
+    """Return the key, duration and other facts of the training in `folder`. None if unfinished."""
     if not ((folder / RECORD).exists() and (folder / DECODER).exists()):
         return None
     record = read_json(folder / RECORD)
@@ -166,32 +172,32 @@ def finished_record(folder: Path) -> FitRecord | None:
 
 
 def store_pruned_history(folder: Path) -> FitRecord:
-    """Cache the metrics of each epoch of a pruned fit.
+    """Cache the metrics of each epoch of a training that was pruned (stopped early) by a search.
 
-    A search for the best settings prunes a fit, which means stops it early, if its scores are poor.
-    A later search can read the cached metrics, and so reject the same fit without training.
+    A later hyperparameter search can read them, and so reject the same settings without training.
 
     Args:
-        folder: The folder of the pruned fit.
+        folder: The folder of that training.
 
     Returns:
-        The fit's record.
+        The training's record: a dict with its cache key and the costs of its pre-trainings.
     """
     record = read_json(folder / RECORD) | {"reused": False}
-    if record["key"]:
+    cache_key = record["key"]
+    if cache_key:
         files = {RECORD: json.dumps(record).encode(), HISTORY: (folder / HISTORY).read_bytes()}
-        store.write(f"{record['key']}-pruned", files)
-        # With reuse=false, the cache may hold an older, finished version of this fit. Remove it.
-        store.remove(str(record["key"]))
+        store.write(f"{cache_key}-pruned", files)
+        # A run that ignores the cache (reuse=false) replaces any older result of the same training.
+        store.remove(str(cache_key))
     return record
 
 
-def read_pruned_history(fit: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
-    """Return the cached record and epochs of a fit that was stopped early, or else None.
+def read_pruned_history(spec: Fit, trials: Trials) -> tuple[FitRecord, History] | None:
+    """Return the cached record and epochs of this training if it was once stopped early, or None.
 
-    `store_pruned_history` caches them when a search for the best settings stops a poor fit.
+    `store_pruned_history` caches them when a hyperparameter search stops a poor training.
     """
-    key = key_in_this_process(fit, trials) if fit.config.reuse else None
+    key = key_for_local_device(spec, trials) if spec.config.reuse else None
     files = store.read(f"{key}-pruned") if key else None
     if files is None:
         return None
@@ -199,26 +205,26 @@ def read_pruned_history(fit: Fit, trials: Trials) -> tuple[FitRecord, History] |
 
 
 def _as_reused(record: FitRecord) -> FitRecord:
-    """Return a copy of a record in which the fit and its pre-trainings are marked as reused."""
+    """Return a copy of a record that marks the training and its pre-trainings as reused."""
     pretrainings = {name: cost | {"reused": True} for name, cost in record["pretrainings"].items()}
     return record | {"reused": True, "pretrainings": pretrainings}
 
 
 def _lock_for_training(key: str | None) -> AbstractContextManager[None]:
-    """Return a lock that stops another command from training the same fit at the same time.
+    """Return a lock that stops another command from training the same model at the same time.
 
-    `key` identifies the fit in the cache of finished fits. The lock does nothing if `key` is None
-    or the cache is off. In distributed training, only the first process (rank 0) takes the lock.
+    `key` identifies the model in the cache. The lock does nothing if `key` is None or the cache is
+    off. In distributed training, only the first process (rank 0) takes the lock.
     """
-    if key and store.max_bytes() and ranks.rank() == 0:
+    if key and store.is_enabled() and ranks.rank() == 0:
         return store.training_lock(key)
     return nullcontext()
 
 
-def _progress_matches_key(folder: Path, key: str | None) -> bool:
+def _checkpoint_matches_key(folder: Path, key: str | None) -> bool:
     """Return whether `folder` has no checkpoint, or its training began with the same `key`.
 
-    A fit's key is a hash of its data, settings, code and device. The key changes if the fit is
+    The key is a hash of the data, settings, code and device. It changes if the training is
     resumed with more epochs, on another device or by a newer release.
     """
     if not any(folder.rglob(CHECKPOINT)):
@@ -227,7 +233,7 @@ def _progress_matches_key(folder: Path, key: str | None) -> bool:
 
 
 def _train(
-    fit: Fit,
+    spec: Fit,
     trials: Trials,
     folder: Path,
     key: str | None,
@@ -235,15 +241,25 @@ def _train(
     pretraining_costs: dict[str, FitRecord],
     on_epoch: OnEpoch | None,
 ) -> FitRecord:
-    """Train the fit in `folder`, save its decoder and record, and add it to the cache of fits.
+    """Train one model, save it in `folder`, and add it to the cache of trained models.
 
-    `key` is the hash that identifies the fit in the cache. The fit is not cached if it was resumed
-    from a checkpoint that has a different key, because `key` would then not describe the result.
+    Args:
+        spec: The settings, fold and seed to train with.
+        trials: The run's trials.
+        folder: Where the model's files go. Training continues from any checkpoint that is there.
+        key: The hash that identifies the model in the cache, or None if it must not be cached.
+        starting_decoders: The pre-trained model that each ensemble member starts from, or None.
+        pretraining_costs: The duration of each pre-training, to be copied into the record.
+        on_epoch: Called with the history row of each epoch.
+
+    Returns:
+        The training's record: a dict with its key, duration and device. It is also saved.
     """
     record: FitRecord = {"pretrainings": pretraining_costs}
     if ranks.rank() == 0:
-        record["key"] = key if _progress_matches_key(folder, key) else None
-        if fit.n_epochs:
+        # If training resumes from a checkpoint with another key, `key` will not describe the model.
+        record["key"] = key if _checkpoint_matches_key(folder, key) else None
+        if spec.n_epochs:
             write_json(record, folder / RECORD)
     began, epoch_seconds = time.perf_counter(), []
 
@@ -253,30 +269,31 @@ def _train(
         if on_epoch:
             on_epoch(row)
 
-    trials = fit.source_trials(trials)
+    trials = spec.source_trials(trials)
     decoder = fit_decoder(
-        fit.config, trials, fit.fold, fit.seed, folder, starting_decoders, record_epoch
+        spec.config, trials, spec.fold, spec.seed, folder, starting_decoders, record_epoch
     )
     if ranks.rank() == 0:
         # The epochs' time is read from the history, which includes those from before a resume.
         overhead = time.perf_counter() - began - sum(epoch_seconds)
         seconds = overhead + seconds_in_epochs(folder)
-        record |= {"seconds": seconds, "device": device_name(fit.config), "reused": False}
+        record |= {"seconds": seconds, "device": device_name(spec.config), "reused": False}
         decoder.save(folder / DECODER)
-        if record["key"] and store.max_bytes():
-            record |= _add_to_store(folder, record)
+        if record["key"] and store.is_enabled():
+            record |= _add_to_cache(folder, record)
         write_json(record, folder / RECORD)
     return ranks.broadcast_from_rank_zero(record)
 
 
-def _add_to_store(folder: Path, record: FitRecord) -> FitRecord:
-    """Copy the files of the fit in `folder` into the cache of finished fits.
+def _add_to_cache(folder: Path, record: FitRecord) -> FitRecord:
+    """Copy the files of the trained model in `folder` into the cache, under `record["key"]`.
 
     Returns:
-        The entries to add to the fit's record: `not_stored` with the reason if writing failed.
+        {} on success, or {"not_stored": reason} if writing failed.
     """
     paths = [path for name in (DECODER, CHECKPOINT, HISTORY) for path in folder.rglob(name)]
     files = {path.relative_to(folder).as_posix(): path.read_bytes() for path in paths}
     failure = store.write(record["key"], files | {RECORD: json.dumps(record).encode()})
+    # A search may once have pruned this training (stopped it early). That partial entry is stale.
     store.remove(f"{record['key']}-pruned")
     return {"not_stored": failure} if failure else {}

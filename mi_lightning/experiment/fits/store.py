@@ -30,32 +30,36 @@ _DRAFT_SECONDS = 3600  # An older draft was left by a process that was killed.
 # process has added this fraction of the size limit.
 _MEASURING_FRACTION = 0.01
 _bytes_since_measured: dict[Path, float] = {}
+_ARCHIVE_FORMAT_VERSION = 1
 
 
 def folder() -> Path:
-    """Return the folder of the cache of finished fits, which is inside mi-lightning's cache."""
+    """Return the folder of the cache of trained models, which is inside mi-lightning's cache."""
     return cache_root() / "fits"
 
 
 def max_bytes() -> float:
-    """Return the size limit in bytes of the cache of finished fits. 0 switches that cache off."""
+    """Return the size limit in bytes of the cache of trained models. 0 switches that cache off."""
     return size_limit("MI_LIGHTNING_FITS_GB", "MI_LIGHTNING_CACHE_GB")
 
 
+def is_enabled() -> bool:
+    """Return whether the cache of trained models is switched on: its size limit is not 0."""
+    return bool(max_bytes())
+
+
 def has(key: str) -> bool:
-    """Return whether the cache of finished fits has the fit with the identifier `key`.
+    """Return whether the cache of trained models has the model with the identifier `key`.
 
-    The fit's zip file is not checked for damage.
-
-    Another process may delete that file before it is read.
+    The model's zip file is not checked for damage. Another process may delete it before it is read.
     """
     return max_bytes() > 0 and os.path.exists(_entry_path(key))  # noqa: PTH110, as it never raises
 
 
 def read(key: str) -> dict[str, bytes] | None:
-    """Return the contents of a cached fit's files by their names, or None if it is not cached.
+    """Return the contents of a cached model's files by their names, or None if it is not cached.
 
-    `key` identifies the fit. Each cached fit is one zip file, called an entry.
+    `key` identifies the model. Each cached model is one zip file, called an entry.
 
     A damaged entry is deleted with a warning, and counts as missing.
     """
@@ -83,13 +87,13 @@ def read(key: str) -> dict[str, bytes] | None:
 
 
 def write(key: str, files: dict[str, bytes]) -> str | None:
-    """Add or replace an entry of the cache of finished fits.
+    """Add or replace an entry of the cache of trained models.
 
-    An entry is a zip file with one fit's files. It is not written if it is larger than the size
+    An entry is a zip file with one model's files. It is not written if it is larger than the size
     limit of the whole cache.
 
     Args:
-        key: The identifier of the fit.
+        key: The identifier of the model.
         files: The contents of its files, by their relative paths.
 
     Returns:
@@ -116,19 +120,19 @@ def write(key: str, files: dict[str, bytes]) -> str | None:
 
 
 def remove(key: str) -> None:
-    """Delete the cached fit with the identifier `key`, if it exists and can be deleted."""
+    """Delete the cached model with the identifier `key`, if it exists and can be deleted."""
     with suppress(OSError):
         _entry_path(key).unlink()
 
 
 @contextmanager
 def training_lock(key: str) -> Iterator[None]:
-    """Hold a lock while the fit with the identifier `key` trains.
+    """Hold a lock while the model with the identifier `key` trains.
 
-    Another command that needs the same fit then waits, and reuses the finished fit.
+    Another command that needs the same model then waits, and reuses the result.
 
     The operating system frees the lock even if its holder is killed. If the file system has no
-    locks, both commands train the fit.
+    locks, both commands train the model.
     """
     path = folder() / f"{key}.lock"
     with ExitStack() as stack:
@@ -150,30 +154,40 @@ def training_lock(key: str) -> Iterator[None]:
 
 
 def _entry_path(key: str) -> Path:
-    """Return the path of the zip file that caches the fit with the identifier `key`."""
+    """Return the path of the zip file that caches the model with the identifier `key`."""
     return folder() / f"{key}.zip"
 
 
 def _archive_comment(key: str, files: dict[str, bytes]) -> bytes:
-    """Return the comment for an entry's zip file, with the key and the number of files.
+    """Return the comment for a cached model's zip file, with its key and its number of files.
 
     `read` checks the comment to detect a renamed zip file, or a missing file inside it.
     """
-    return f"mi-lightning fit 1 {key} {len(files)}".encode()
+    return f"mi-lightning fit {_ARCHIVE_FORMAT_VERSION} {key} {len(files)}".encode()
 
 
 def _evict_if_full(added_bytes: int) -> None:
-    """Delete the least recently used fits until the cache of fits is within its size limit.
+    """Count newly written bytes, and delete the least recently used models if the cache is full.
 
-    Old `.draft` files, which are unfinished entries from processes that were killed, are deleted
-    too.
+    Measuring the cache is slow. It is done at this process's first write, and then only after the
+    process has added a small fraction of the size limit.
     """
     root, limit_bytes = folder(), max_bytes()
-    # With `limit_bytes` as the default, each process measures the cache on its first write.
-    _bytes_since_measured[root] = _bytes_since_measured.get(root, limit_bytes) + added_bytes
-    if _bytes_since_measured[root] < _MEASURING_FRACTION * limit_bytes:
-        return
+    bytes_between_checks = _MEASURING_FRACTION * limit_bytes
+    if root in _bytes_since_measured:
+        _bytes_since_measured[root] += added_bytes
+        if _bytes_since_measured[root] < bytes_between_checks:
+            return
     _bytes_since_measured[root] = 0
+    # Leave room for what will be written before the next check.
+    _shrink_cache(root, target_bytes=(1 - _MEASURING_FRACTION) * limit_bytes)
+
+
+def _shrink_cache(root: Path, target_bytes: float) -> None:
+    """Delete the least recently used zip files in `root`, until at most `target_bytes` remain.
+
+    Old `.draft` files, which killed processes left half written, are deleted too.
+    """
     entries = []
     for file in root.iterdir():
         with suppress(OSError):  # Another process may be evicting entries too.
@@ -183,10 +197,10 @@ def _evict_if_full(added_bytes: int) -> None:
                     entries.append((status.st_mtime_ns, status.st_size, file))
                 elif status.st_mtime < time.time() - _DRAFT_SECONDS:
                     file.unlink()
-    excess = sum(size for _, size, _ in entries) - (1 - _MEASURING_FRACTION) * limit_bytes
+    excess_bytes = sum(size for _, size, _ in entries) - target_bytes
     for _, size, file in sorted(entries):
-        if excess <= 0:
+        if excess_bytes <= 0:
             break
         with suppress(OSError):
             file.unlink()
-            excess -= size
+            excess_bytes -= size

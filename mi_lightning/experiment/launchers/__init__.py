@@ -100,46 +100,61 @@ def make_launcher(
 def _make_local_launcher(
     config: Config, local: Local, n_tasks: int, task_bytes: int, early_worker: Worker | None
 ) -> Launcher:
-    """Create a launcher that runs training tasks in worker processes on this machine.
+    """Create a launcher that runs training tasks on this machine, in parallel if that helps.
 
-    It has as many workers as the machine's cores, memory and GPUs allow.
+    Unless the user sets `local.workers`, there are as many workers as the cores, memory and GPUs
+    allow. If one plain worker would do, the tasks run in the current process instead.
+
+    Args:
+        config: The config of the tasks.
+        local: Its `launcher` section.
+        n_tasks: The most tasks that could run at once.
+        task_bytes: The size of the trials that each task holds in memory.
+        early_worker: A worker process that was started in advance. It is either used or stopped.
     """
-    ranks = config.trainer.devices if config.has_network else 1
+    # A worker has several processes only in distributed (DDP) training.
+    processes_per_worker = config.trainer.devices if config.has_network else 1
     gpus = select_gpus(config, local)
     max_by_memory = memory.available() // (WORKER_BYTES + task_bytes)
     max_processes = cpu_count() // local.threads
     skips_a_gpu = False
     if gpus:
-        capacities = gpu_capacities(gpus, task_bytes)
-        usable = _skip_full_gpus(gpus, capacities, ranks)
-        skips_a_gpu = len(usable) < len(gpus)
-        # Each GPU gets at least one process, even if there are fewer cores than GPUs.
-        max_per_gpu = max(max_processes // len(usable), 1) if ranks == 1 else 1
-        slots = _gpu_slots(usable, capacities, max_per_gpu)
-        gpus = usable if local.workers else slots
-        max_processes = len(slots)
+        capacities = gpu_capacities(gpus, task_bytes)  # how many processes each has memory for
+        usable_gpus = _skip_full_gpus(gpus, capacities, processes_per_worker)
+        skips_a_gpu = len(usable_gpus) < len(gpus)
+        max_per_gpu = 1
+        if processes_per_worker == 1:  # Then several workers may share a GPU.
+            max_per_gpu = max(max_processes // len(usable_gpus), 1)
+        gpu_of_each_process = _gpu_slots(usable_gpus, capacities, max_per_gpu)
+        max_processes = len(gpu_of_each_process)
+        # If the user chose the number of workers, they are spread evenly over the GPUs.
+        gpus = usable_gpus if local.workers else gpu_of_each_process
     elif config.has_network and kind_of_device(config.trainer.accelerator) == "mps":
         max_processes = 1
 
-    n_workers = local.workers or min(max_processes, max_by_memory) // ranks
+    n_workers = local.workers or min(max_processes, max_by_memory) // processes_per_worker
     n_workers = max(min(n_workers, n_tasks), 1)
-    if n_workers == 1 and ranks == 1 and local.gpus is None and not skips_a_gpu:
+    # Only a new process can be limited to certain GPUs.
+    limits_gpus = local.gpus is not None or skips_a_gpu
+    if n_workers == 1 and processes_per_worker == 1 and not limits_gpus:
         if early_worker:
             early_worker.stop()
-        return InlineLauncher()
-    pool = WorkerPool(n_workers, ranks, local.threads, gpus, early_worker)
+        return InlineLauncher()  # This runs the tasks in the current process.
+    pool = WorkerPool(n_workers, processes_per_worker, local.threads, gpus, early_worker)
     may_be_quick = not (config.has_network or config.sweep) and task_bytes < _SMALL_FOLD_BYTES
-    return InlineFirstLauncher(pool) if may_be_quick and not local.workers else pool
+    if may_be_quick and not local.workers:
+        return InlineFirstLauncher(pool)  # This starts the workers only if the tasks prove slow.
+    return pool
 
 
-def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], ranks: int) -> list[str]:
+def _skip_full_gpus(gpus: list[str], capacities: dict[str, int], n_needed: int) -> list[str]:
     """Return the GPUs that have enough free memory to train a model.
 
     `capacities` says how many training processes each GPU has memory for. Training one model needs
-    `ranks` GPUs. If fewer than that have enough memory, all `gpus` are returned.
+    `n_needed` GPUs. If fewer than that have enough memory, all `gpus` are returned.
     """
     usable = [gpu for gpu in gpus if capacities[gpu]]
-    if len(usable) == len(gpus) or len(usable) < ranks:
+    if len(usable) == len(gpus) or len(usable) < n_needed:
         return gpus
     full = format_list(gpu for gpu in gpus if not capacities[gpu])
     log.warning(

@@ -29,7 +29,7 @@ def kind_of_device(accelerator: str) -> str:
 
 
 def expected_device(config: Config) -> str:
-    """Predict the kind of device that a fit will get: cpu, cuda or mps.
+    """Predict the kind of device that a training will get: cpu, cuda or mps.
 
     This runs in the main process, which may be on a cluster's login node and see no GPU.
     """
@@ -57,15 +57,15 @@ def device_name(config: Config) -> str:
 
 
 def gpu_capacities(gpus: Sequence[str], task_bytes: int) -> dict[str, int]:
-    """Return how many fits can run on each GPU at once, from the free memory in nvidia-smi.
+    """Return how many trainings each GPU can run at once, from the free memory in nvidia-smi.
 
     Args:
         gpus: The GPUs, by their index or UUID.
-        task_bytes: The size of the trials that each fit holds in memory.
+        task_bytes: The size of the trials that each training holds in memory.
 
     Returns:
-        The number of fits for each GPU. A full GPU gets 0, but if all are full, each gets 1. A GPU
-        that nvidia-smi does not report gets `MAX_FITS_PER_GPU`.
+        The number of trainings for each GPU. A full GPU gets 0, but if all are full, each gets 1.
+        A GPU that nvidia-smi does not report gets `MAX_FITS_PER_GPU`.
     """
     fields = "--query-gpu=index,uuid,compute_mode,memory.free"
     capacities = dict.fromkeys(gpus, MAX_FITS_PER_GPU)
@@ -135,7 +135,7 @@ def gpu_environment(gpus: Sequence[str]) -> dict[str, str]:
 
 
 def is_device_error(error: object) -> bool:
-    """Return whether the GPU may have caused `error`, so that the fit might work on another."""
+    """Return whether the GPU may have caused `error`, so that the task might work on another."""
     return bool(re.search(r"CUDA (out of memory|error)|CU(BLAS|DNN)_STATUS_", str(error)))
 
 
@@ -144,7 +144,7 @@ def select_gpus(config: Config, launcher: Local) -> list[str]:
 
     Args:
         config: The run's config.
-        launcher: The config's settings for starting fits on this machine, such as `launcher.gpus`.
+        launcher: The config's `launcher` section, with settings such as `launcher.gpus`.
 
     Returns:
         The GPUs as CUDA_VISIBLE_DEVICES names them. The list is empty if no CUDA GPU is used.
@@ -190,7 +190,7 @@ def select_gpus(config: Config, launcher: Local) -> list[str]:
 
 def _gpu_indices(config: Config, requested: int | list[int] | None, n_gpus: int) -> Sequence[int]:
     """Turn `launcher.gpus` into indices of the visible GPUs, and check that they suit the run."""
-    accelerator, ranks = config.trainer.accelerator, config.trainer.devices
+    accelerator, n_devices = config.trainer.accelerator, config.trainer.devices
     indices: Sequence[int]
     if isinstance(requested, list):
         indices = requested
@@ -206,14 +206,14 @@ def _gpu_indices(config: Config, requested: int | list[int] | None, n_gpus: int)
             f"trainer.accelerator={accelerator} needs a GPU, but launcher.gpus={requested} selects "
             "none. Remove launcher.gpus, or set trainer.accelerator=cpu."
         )
-    if ranks > 1 and len(set(indices)) < len(indices):
+    if n_devices > 1 and len(set(indices)) < len(indices):
         raise UserError(
             f"launcher.gpus={requested} repeats a GPU, but each process of a distributed (DDP) fit "
             "needs its own GPU. List each GPU once."
         )
-    if 0 < len(indices) < ranks:
+    if 0 < len(indices) < n_devices:
         raise UserError(
-            f"trainer.devices={ranks} needs {ranks} GPUs, but this run can use only "
+            f"trainer.devices={n_devices} needs {n_devices} GPUs, but this run can use only "
             f"{len(indices)}. Set trainer.devices={len(indices)}, or give the run more GPUs."
         )
     return indices

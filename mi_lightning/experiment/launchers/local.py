@@ -36,20 +36,19 @@ _POLL_SECONDS = 0.2
 class Worker:
     """Runs one task at a time, in one process or in several that train one model together.
 
-    Several processes use PyTorch's distributed data parallel (DDP) training.
-
-    Each process is called a rank. It has its own loky pool, because a crash breaks the whole pool.
+    Several processes use PyTorch's distributed data parallel (DDP) training. Each is kept in a
+    process pool of its own, because one crash breaks a whole pool.
 
     Args:
-        ranks: The number of processes that share each fit.
+        n_processes: The number of processes that train each model together.
         threads: The number of threads in each process.
         gpus: The GPUs that the processes may see.
     """
 
-    def __init__(self, ranks: int, threads: int, gpus: Sequence[str]) -> None:
-        self.ranks, self.threads, self.gpus = ranks, threads, gpus
+    def __init__(self, n_processes: int, threads: int, gpus: Sequence[str]) -> None:
+        self.n_processes, self.threads, self.gpus = n_processes, threads, gpus
         self.pools: list[ProcessPoolExecutor] = []
-        # The `ranks` processes find each other through this file. `submit` sets the real path.
+        # The processes find each other through this file. `submit` sets the real path.
         self.rendezvous = Path(tempfile.gettempdir())
 
     def submit(self, task: Task) -> list[Future[None]]:
@@ -59,7 +58,7 @@ class Worker:
         """
         if not self.pools:
             self.rendezvous = Path(tempfile.gettempdir(), f"mi-lightning-ranks-{uuid4().hex}")
-            arguments = (os.getpid(), self.rendezvous.as_uri() if self.ranks > 1 else None)
+            arguments = (os.getpid(), self.rendezvous.as_uri() if self.n_processes > 1 else None)
             self.pools = [
                 ProcessPoolExecutor(
                     1,
@@ -67,7 +66,7 @@ class Worker:
                     initargs=arguments,
                     env=self._environment(rank),
                 )
-                for rank in range(self.ranks)
+                for rank in range(self.n_processes)
             ]
         try:
             return [pool.submit(task) for pool in self.pools]
@@ -85,18 +84,19 @@ class Worker:
     def _environment(self, rank: int) -> dict[str, str]:
         """Return the environment variables for this worker's process number `rank`, from 0."""
         values: dict[str, object] = {
-            # loky, the library of process pools, would mistake memory-mapped trials for a memory
-            # leak. It would then restart this process without the worker's other processes.
+            # loky, the library of process pools, restarts a process whose memory grows, as it does
+            # with memory-mapped trials. That would break a distributed training, so turn it off.
             "LOKY_MAX_MEMORY_LEAK_SIZE": 2**62,
             **gpu_environment(self.gpus),
             **{f"{library}_NUM_THREADS": self.threads for library in ("OMP", "MKL", "OPENBLAS")},
         }
-        if self.ranks > 1:
+        if self.n_processes > 1:
             values |= {"RANK": rank, "LOCAL_RANK": rank, "GROUP_RANK": 0}
-            values |= {"WORLD_SIZE": self.ranks, "LOCAL_WORLD_SIZE": self.ranks}
+            values |= {"WORLD_SIZE": self.n_processes, "LOCAL_WORLD_SIZE": self.n_processes}
             # The address is not used, because the processes find each other through a file.
             values |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": 0}
             if sys.platform == "linux":
+                # Make Gloo, torch's library for messages between processes, use only localhost.
                 values["GLOO_SOCKET_IFNAME"] = "lo"
         return {key: str(value) for key, value in values.items()}
 
@@ -106,7 +106,7 @@ class WorkerPool:
 
     Args:
         count: The number of workers.
-        ranks: The number of processes in each worker.
+        processes_per_worker: The number of processes in each worker.
         threads: The number of threads in each process.
         gpus: The GPUs, which are given to the processes in turn. It is empty for the CPU.
         early_worker: A running worker, which becomes the first worker if it has the right GPU.
@@ -115,23 +115,22 @@ class WorkerPool:
     def __init__(
         self,
         count: int,
-        ranks: int,
+        processes_per_worker: int,
         threads: int,
         gpus: Sequence[str],
         early_worker: Worker | None = None,
     ) -> None:
-        # Each worker has `ranks` processes, which train one fit together.
         self.workers = []
         for index in range(count):
-            processes = range(index * ranks, (index + 1) * ranks)
+            processes = range(index * processes_per_worker, (index + 1) * processes_per_worker)
             worker_gpus = [gpus[process % len(gpus)] for process in processes] if gpus else []
-            self.workers.append(Worker(ranks, threads, worker_gpus))
+            self.workers.append(Worker(processes_per_worker, threads, worker_gpus))
         # `early_worker` was started in advance, to import torch while the data was read.
         if early_worker and list(early_worker.gpus) == list(self.workers[0].gpus):
             self.workers[0] = early_worker
         elif early_worker:  # Its GPU has turned out to be full.
             early_worker.stop()
-        self._retired_gpus: set[str] = set()  # These have failed, and get no more tasks.
+        self._faulty_gpus: set[str] = set()  # These have failed, and get no more tasks.
         self._failed_gpus_by_task: dict[str, Sequence[str]] = {}
         self._thread: threading.Thread | None = None
         self._is_closing = False
@@ -168,12 +167,17 @@ class WorkerPool:
             yield outcome
 
     def _schedule(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
-        """Give each waiting task to the next free worker, and yield the outcomes."""
+        """Give each waiting task to the next free worker, and yield it with its error or None.
+
+        A worker may have several processes that train one model together, each with its own future.
+        If a GPU fails, its task is tried again on another GPU.
+        """
         waiting = deque(tasks)
         busy: dict[Worker, tuple[Task, list[Future[None]]]] = {}
         while (waiting or busy) and not self._is_closing:
             for worker in self.workers:
-                if waiting and worker not in busy and self._retired_gpus.isdisjoint(worker.gpus):
+                has_working_gpus = self._faulty_gpus.isdisjoint(worker.gpus)
+                if waiting and worker not in busy and has_working_gpus:
                     task = waiting.popleft()
                     busy[worker] = task, worker.submit(task)
             submitted = [future for _, futures in busy.values() for future in futures]
@@ -186,14 +190,14 @@ class WorkerPool:
                     continue
                 del busy[worker]
                 # If one of a worker's processes fails, the others would wait for it for ever.
-                if isinstance(error, BrokenProcessPool) or (error and worker.ranks > 1):
+                if isinstance(error, BrokenProcessPool) or (error and worker.n_processes > 1):
                     worker.stop()
-                if is_device_error(error) and self._retire_gpus(task, worker, error):
+                if is_device_error(error) and self._stop_using_gpus(task, worker, error):
                     waiting.appendleft(task)
                 else:
                     yield task, _explain_crash(error)
 
-    def _retire_gpus(self, task: Task, worker: Worker, error: object) -> bool:
+    def _stop_using_gpus(self, task: Task, worker: Worker, error: object) -> bool:
         """Stop using the GPUs of a worker that failed, if another worker can take its task.
 
         Returns:
@@ -203,12 +207,12 @@ class WorkerPool:
         if task.name in self._failed_gpus_by_task:
             # The task has now failed on two workers, so the cause is the task and not a GPU. The
             # GPUs on which it first failed can be used again.
-            self._retired_gpus.difference_update(self._failed_gpus_by_task.pop(task.name))
+            self._faulty_gpus.difference_update(self._failed_gpus_by_task.pop(task.name))
             return False
-        retired = self._retired_gpus.union(worker.gpus)
-        if not worker.gpus or not any(retired.isdisjoint(other.gpus) for other in self.workers):
+        faulty_gpus = self._faulty_gpus.union(worker.gpus)
+        if not worker.gpus or not any(faulty_gpus.isdisjoint(other.gpus) for other in self.workers):
             return False
-        self._retired_gpus = retired
+        self._faulty_gpus = faulty_gpus
         self._failed_gpus_by_task[task.name] = worker.gpus
         reason = str(error).partition("\n")[0][:200]
         log.warning(
@@ -280,10 +284,10 @@ def _explain_crash(error: BaseException | None) -> BaseException | None:
 def _initialize_worker(parent_pid: int, rendezvous: str | None) -> None:
     """Set up a new worker process.
 
-    If several processes train one fit together, `rendezvous` is the URL of the file through which
+    If several processes train one model together, `rendezvous` is the URL of the file through which
     they find each other. Otherwise it is None.
     """
-    tune_process()
+    tune_process()  # This uses more memory, to make imports and training steps faster.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C, and stops us.
     threading.Thread(target=_exit_when_parent_dies, args=(parent_pid,), daemon=True).start()
     if rendezvous:

@@ -106,7 +106,7 @@ class ArrayElement:
     def checkpoint(self) -> Any:
         """Tell submitit to requeue this job after a pre-emption or a time-out.
 
-        The job's fits then resume from their checkpoints.
+        The job's trainings then resume from their checkpoints.
         """
         return import_extra("submitit", "cluster").helpers.DelayedSubmission(self)
 

@@ -12,7 +12,7 @@ _ALLOW_COPIES = "MI_LIGHTNING_RUN_PER_TASK"
 # Each pair of variables gives the number of copies and the index of this copy. MPI comes first,
 # because its daemons may run as a Slurm step. SLURM_NTASKS is not used, because a batch script has
 # it too and runs only once.
-_RANK_VARIABLE_BY_SIZE = {
+_INDEX_VARIABLE_BY_COUNT_VARIABLE = {
     "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
     "PMI_SIZE": "PMI_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
@@ -21,25 +21,29 @@ _RANK_VARIABLE_BY_SIZE = {
 
 def refuse_copies() -> None:
     """Raise a UserError if srun or mpirun has started several copies of this command."""
-    size_variable = next((name for name in _RANK_VARIABLE_BY_SIZE if os.environ.get(name)), None)
-    if size_variable is None or os.environ.get(_ALLOW_COPIES) == "1":
+    # These tools put the number of copies, and each copy's index, into environment variables.
+    count_variables = [name for name in _INDEX_VARIABLE_BY_COUNT_VARIABLE if os.environ.get(name)]
+    if not count_variables or os.environ.get(_ALLOW_COPIES) == "1":
         return
-    count = int(os.environ[size_variable])
-    # If each copy was started through torchrun, the copies are the nodes of one training run.
-    if count <= int(os.environ.get("GROUP_WORLD_SIZE", 1)):
+    count_variable = count_variables[0]
+    n_copies = int(os.environ[count_variable])
+    # With torchrun, one copy on each machine is correct, because the machines train together.
+    n_torchrun_machines = int(os.environ.get("GROUP_WORLD_SIZE", 1))
+    if n_copies <= n_torchrun_machines:
         return
-    # Under `srun --pty bash` only the first task has the terminal, so what is typed runs once.
-    is_first_copy = os.environ.get(_RANK_VARIABLE_BY_SIZE[size_variable]) == "0"
-    if "SLURM_PTY_PORT" in os.environ and is_first_copy:
+    # In an interactive Slurm shell, a typed command runs only once, as the first copy.
+    is_interactive_shell = "SLURM_PTY_PORT" in os.environ
+    is_first_copy = os.environ.get(_INDEX_VARIABLE_BY_COUNT_VARIABLE[count_variable]) == "0"
+    if is_interactive_shell and is_first_copy:
         return
-    by_srun = os.environ.get("SLURM_STEP_NUM_TASKS") == str(count)
-    once = f"srun --nodes=1 --ntasks=1 --cpus-per-task={count} " if by_srun else ""
+    by_srun = os.environ.get("SLURM_STEP_NUM_TASKS") == str(n_copies)
+    once = f"srun --nodes=1 --ntasks=1 --cpus-per-task={n_copies} " if by_srun else ""
     raise UserError(
-        f"{'srun' if by_srun else 'mpirun'} started this command {count} times, and each would do "
-        "all the work. Start it once. To train folds in parallel:\n"
-        f"  {once}python train.py launcher.workers={count} ...\n"
+        f"{'srun' if by_srun else 'mpirun'} started this command {n_copies} times, and each would "
+        "do all the work. Start it once. To train folds in parallel:\n"
+        f"  {once}python train.py launcher.workers={n_copies} ...\n"
         "To train one network on several devices:\n"
-        f"  {once}python train.py trainer=ddp trainer.devices={count} ...\n"
+        f"  {once}python train.py trainer=ddp trainer.devices={n_copies} ...\n"
         "For several nodes, use launcher=slurm or torchrun (see docs/scaling.md). If you gave each "
         f"copy of the command its own settings, set {_ALLOW_COPIES}=1."
     )

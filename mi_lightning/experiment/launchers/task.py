@@ -69,6 +69,7 @@ def catch_error(call: Callable[[], object]) -> Exception | None:
 
 
 def _pickle_and_unpickle(error: Exception) -> object:
+    """Test whether `error` can be sent to another process. If it cannot, this raises an error."""
     return pickle.loads(pickle.dumps(error))
 
 

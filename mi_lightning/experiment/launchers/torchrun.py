@@ -82,14 +82,16 @@ class TorchrunLauncher:
     def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
         """Run each task in all of torchrun's processes (its ranks) together.
 
-        If a task fails, its error is raised, and not yielded.
+        Yields:
+            (task, None) after each task. None stands for "no error": a failed task raises instead.
         """
         from mi_lightning.training import ranks
 
         for task in tasks:
             # An error ends the run: the ranks would no longer be at the same place in the code, so
             # they could not start another task together.
-            ranks.broadcast_from_rank_zero(task)()
+            run_task = ranks.broadcast_from_rank_zero(task)
+            run_task()
             yield task, None
 
     def close(self) -> None:

@@ -14,6 +14,7 @@ from mi_lightning.config.section import validate
 from mi_lightning.data.protocols.folds import Fold, folds_overlap
 from mi_lightning.errors import UserError
 from mi_lightning.experiment.plan import Plan
+from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.experiment.search.points import validation_folds
 
 # A search cannot vary keys with these prefixes. All search trials must be scored on the same
@@ -49,7 +50,7 @@ class Search:
         config: The base config, without its `sweep` section.
         sweep: That section.
         space: The values that each searched key may take.
-        studies: For each Optuna study's name, the folds that will use the study's best settings.
+        studies: For each Optuna study's name, the folds that will use its best settings.
         plan: The plan of the base config.
         nested: Whether each fold has its own study.
         n_trials: The number of search trials in each study.
@@ -111,6 +112,34 @@ class Search:
         return text
 
 
+@dataclass(frozen=True)
+class StudyContext:
+    """What a worker process needs to try a set of hyperparameters for one Optuna study.
+
+    Attributes:
+        base_config: The config to which the drawn settings are applied.
+        sweep: The search's settings.
+        space: The values that each searched key may take.
+        test_trials_digest: A hash of each fold's test trials under `base_config`. The drawn
+            settings must not change those trials.
+        fold_names: The folds that will use this study's best settings.
+        n_validation_folds: The number of splits on which each set of settings is scored.
+        storage_uri: The file or the database in which Optuna records the study.
+        study_name: The study's name in that storage.
+        run: The run that the search belongs to.
+    """
+
+    base_config: Config
+    sweep: Sweep
+    space: Space
+    test_trials_digest: str
+    fold_names: list[str]
+    n_validation_folds: int
+    storage_uri: str
+    study_name: str
+    run: RunContext
+
+
 def design_search(plan: Plan) -> Search:
     """Check a search, and divide it into Optuna studies.
 
@@ -130,47 +159,48 @@ def design_search(plan: Plan) -> Search:
     sweep, config = plan.config.sweep, plan.config.model_copy(update={"sweep": None})
     assert sweep
     space = {key: _parse_dimension(key, values) for key, values in sweep.space.items()}
-    _edge_configs(config, space)  # This raises an error if a key does not accept a value.
-    n_trials = sweep.n_trials or MAX_GRID
+    _one_key_variants(config, space)  # Building these configs checks the values to be tried.
+    n_candidates = sweep.n_trials or MAX_GRID  # the sets of settings that each study tries
     if sweep.sampler == "grid":
-        n_trials = min(n_trials, len(grid_points(space)))
-    # One subject's pre-training uses all trials of the others. A shared search would therefore see
-    # trials that `calibration_trials` withholds from those subjects.
-    withholds_trials = (
+        n_candidates = min(n_candidates, len(grid_points(space)))
+    # `calibration_trials` limits how many of a subject's EEG trials may be used. But the other
+    # subjects' folds pre-train on all of them, so a shared search would break that limit.
+    sharing_breaks_limit = (
         config.protocol.calibration_trials is not None and config.pretrain is not None
     )
     nested = sweep.nested
     if nested is None:
-        nested = withholds_trials or folds_overlap(plan.folds)
+        nested = sharing_breaks_limit or folds_overlap(plan.folds)
     studies = {fold.name: [fold] for fold in plan.folds} if nested else {"all": plan.folds}
-    search = Search(config, sweep, space, studies, plan, nested, n_trials)
+    search = Search(config, sweep, space, studies, plan, nested, n_candidates)
     search.describe()  # This raises an error if a fold is too small to divide.
     return search
 
 
 def possible_configs(config: Config) -> list[Config]:
-    """Return `config` and, for a search, variants that name every Python class it may try.
+    """Return `config`, plus a variant for each value that its hyperparameter search may try.
 
-    For example, a search over three models adds one variant for each model.
+    Callers use these to find all the models and Python classes that a run may need. Each variant
+    changes one key. For a range of numbers, only its two ends get a variant.
     """
     if not config.sweep:
         return [config]
     space = {key: _parse_dimension(key, values) for key, values in config.sweep.space.items()}
-    return [config, *_edge_configs(config, space)]
+    return [config, *_one_key_variants(config, space)]
 
 
 def config_for_launcher(config: Config) -> Config:
-    """Return the config from which the launcher, which starts the fits, chooses its devices.
+    """Return the config that decides whether the run's worker processes need a GPU.
 
     Usually this is `config` itself. If `config` has a classical model but its search also tries a
-    neural network, the result is a variant with that network, because a network may need a GPU.
+    neural network, the result is a variant with that network.
     """
     if config.has_network:
         return config
     return next((other for other in possible_configs(config) if other.has_network), config)
 
 
-def _edge_configs(config: Config, space: Space) -> list[Config]:
+def _one_key_variants(config: Config, space: Space) -> list[Config]:
     """Return variants of `config` that each change one searched key.
 
     There is one variant for each choice in a list, and one for each end of a range.
@@ -190,16 +220,21 @@ def trial_settings(space: Space, params: dict[str, Any]) -> dict[str, Any]:
     """Convert the parameters of a search trial to config settings.
 
     Args:
-        space: The search space.
-        params: Optuna's parameters. A choice that is a list or a dict appears as JSON text.
+        space: For each searched key, a range of numbers or a dict {label: choice}.
+        params: The number or the label that Optuna drew for each key. Optuna cannot store a list
+            or a dict, so the choice [8, 30] has the label "[8, 30]".
 
     Returns:
         The value of each searched config key.
     """
-    return {
-        key: params[key] if isinstance(dimension, Range) else dimension[params[key]]
-        for key, dimension in space.items()
-    }
+    settings = {}
+    for key, dimension in space.items():
+        if isinstance(dimension, Range):
+            settings[key] = params[key]
+        else:
+            choice_by_label, label = dimension, params[key]
+            settings[key] = choice_by_label[label]
+    return settings
 
 
 def grid_points(space: Space) -> list[dict[str, Any]]:
@@ -248,12 +283,12 @@ def _parse_dimension(key: str, values: Any) -> Range | dict[Any, Any]:
     The dict maps a label that Optuna can store to each choice. The label of a list or a dict is its
     JSON text. Any other choice is its own label.
     """
-    if (
-        key.startswith(_FIXED_KEYS)
-        or key == "pretrain"
-        or (key.startswith("objective.") and key.endswith(".transductive"))
-        or (key.split(".")[0] == "data" and key not in _SEARCHABLE_DATA_KEYS)
-    ):
+    is_fixed = key.startswith(_FIXED_KEYS) or key == "pretrain"
+    # A transductive loss lets training see the test trials, without their labels.
+    changes_access_to_test_trials = key.startswith("objective.") and key.endswith(".transductive")
+    changes_data = key.split(".")[0] == "data" and key not in _SEARCHABLE_DATA_KEYS
+    if is_fixed or changes_access_to_test_trials or changes_data:
+        # `train -m` makes a separate run for each value, and chooses none of them.
         raise UserError(
             f"A search cannot vary {key}, because the scores for different values of this key "
             "would not be comparable. To train and test once with each value, use `train -m` and "

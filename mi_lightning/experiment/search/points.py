@@ -1,10 +1,11 @@
 """Plans the training for one choice of settings in a hyperparameter search, as `train` would.
 
-A point is one choice of settings: the settings of a search trial, or the best settings found.
+A candidate, or point, is one choice of settings: a search trial's, or the best that was found.
 """
 
 import hashlib
 from collections.abc import Sequence
+from pathlib import Path
 
 from mi_lightning.config.compose import build
 from mi_lightning.config.layering import make_layer, read_layer
@@ -16,7 +17,7 @@ from mi_lightning.experiment.run_fold import RunContext
 from mi_lightning.runs.folder import Run
 
 
-def held_out_digest(plan: Plan) -> str:
+def digest_test_trials(plan: Plan) -> str:
     """Return a digest (hash) that identifies the test trials of every fold.
 
     Workers receive this digest, because it is much smaller than the lists of test trials.
@@ -26,27 +27,26 @@ def held_out_digest(plan: Plan) -> str:
     return hashlib.sha256(described.encode()).hexdigest()
 
 
-def plan_point(config: Config, held_out: str, context: RunContext) -> Plan:
-    """Make the plan for one point: a choice of settings that a hyperparameter search tries.
+def plan_candidate(config: Config, base_test_digest: str, context: RunContext) -> Plan:
+    """Load the trials and make the folds for one candidate config of a hyperparameter search.
 
-    A plan is a config with its loaded trials and its folds. The point must have the same test
-    trials as the base config, from which the search started. If two choices had different test
-    trials, one choice would be validated on the test trials of the other.
+    Every candidate must have the same test trials as the base config, from which the search
+    started. Otherwise the search could use a trial for validation that is later used for testing.
 
     Args:
-        config: The base config with the point's settings.
-        held_out: A hash of the base config's test trials, from `held_out_digest`.
+        config: The base config with the candidate's settings.
+        base_test_digest: A hash of the base config's test trials, from `digest_test_trials`.
         context: The run that the search belongs to.
 
     Returns:
-        The point's plan.
+        The candidate's plan: its checked config, trials and folds.
 
     Raises:
         UserError: If the settings cannot be trained, or would test different trials.
     """
     context.load_trials(config)  # This raises an error if the data or the user's code has changed.
     plan = make_plan(config)
-    if held_out_digest(plan) != held_out:
+    if digest_test_trials(plan) != base_test_digest:
         raise UserError(
             "These settings would test different trials than the sweep's own config, so their "
             "scores could not be compared with the others. The cause is that the time window of "
@@ -71,46 +71,68 @@ def validation_folds(plan: Plan, names: Sequence[str]) -> list[Fold]:
     assert config.sweep
     wanted = set(names)
     folds = [fold for fold in plan.folds if fold.name in wanted]
-    inner = [inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds]
-    if config.pretrain and config.pretrain.name == "pooled" and not config.is_uncalibrated:
-        inner = share_pools(folds, inner)
-    return [part for parts in inner for part in parts]
+    splits_by_fold = [
+        inner_folds(fold, table, config.protocol, config.sweep.inner_splits) for fold in folds
+    ]
+    pretrains_on_other_subjects = config.pretrain and config.pretrain.name == "pooled"
+    fine_tunes_on_tested_subject = not config.is_uncalibrated
+    if pretrains_on_other_subjects and fine_tunes_on_tested_subject:
+        # Let splits use the same pre-training trials, so that one pre-training serves them all.
+        splits_by_fold = share_pools(folds, splits_by_fold)
+    return [split for splits in splits_by_fold for split in splits]
 
 
 def plan_winners(run: Run, base: Plan) -> dict[str, Plan]:
-    """Make the plans for the best settings that a finished hyperparameter search found.
+    """Return a plan for each fold, with the best settings that a hyperparameter search found.
 
     A plan is a config with its loaded trials and its folds.
 
     Args:
-        run: The search's run, in whose folder the winners' configs are saved.
+        run: The finished search's run, in whose folder the best configs are saved.
         base: The plan of the config that the search started from.
 
     Returns:
-        The plan for each fold, by the fold's name. Folds with equal winners share one plan.
+        The plans by the fold's name. Folds with equal configs share one plan.
     """
-    # A resume may have moved the data or changed the launcher since the winners were written.
-    overrides: dict[str, str] = {}
-    data_path = getattr(base.config.data, "path", None)
-    if data_path:
-        overrides["data.path"] = data_path.replace("${", "\\${")
-    overrides["trainer.accelerator"] = base.config.trainer.accelerator
-    current = {key: getattr(base.config, key) for key in ("launcher", "reuse", "sweep")}
-    current["chosen_by"] = None  # It differs from fold to fold, and plays no part in training.
-
     file_by_fold = {fold.name: run.fold_config_path(fold.name) for fold in base.folds}
     config_by_file = {
-        file: build([read_layer(file), make_layer(overrides)]).model_copy(update=current)
-        for file in set(file_by_fold.values())
+        file: _read_best_config(file, base.config) for file in set(file_by_fold.values())
     }
-    # Equal configs have equal JSON, so each distinct winner is planned only once.
-    json_by_fold, config_by_json = {}, {}
-    for fold, file in file_by_fold.items():
-        json_by_fold[fold] = config_by_file[file].model_dump_json()
-        config_by_json[json_by_fold[fold]] = config_by_file[file]
-    held_out, context = held_out_digest(base), RunContext.from_run(run)
+    config_by_fold = {fold: config_by_file[file] for fold, file in file_by_fold.items()}
+    plans = _plan_configs(list(config_by_fold.values()), base, RunContext.from_run(run))
+    return dict(zip(config_by_fold, plans, strict=True))
+
+
+def _read_best_config(file: Path, current: Config) -> Config:
+    """Read a config that a search saved, and take the settings for where it runs from `current`.
+
+    The user may have stopped the run since then, and resumed it on other hardware or with the data
+    in another folder.
+    """
+    overrides: dict[str, str] = {}
+    data_path = getattr(current.data, "path", None)
+    if data_path:
+        overrides["data.path"] = data_path.replace("${", "\\${")  # "${" would start a reference.
+    overrides["trainer.accelerator"] = current.trainer.accelerator
+    config = build([read_layer(file), make_layer(overrides)])
+
+    update = {key: getattr(current, key) for key in ("launcher", "reuse", "sweep")}
+    # `chosen_by` only records which search made the config. It would make equal configs differ.
+    update["chosen_by"] = None
+    return config.model_copy(update=update)
+
+
+def _plan_configs(configs: list[Config], base: Plan, context: RunContext) -> list[Plan]:
+    """Return a plan (the config with its trials and folds) for each config. Equal ones share it.
+
+    Raises:
+        UserError: If a config would not have the same test trials as `base`.
+    """
+    json_texts = [config.model_dump_json() for config in configs]
+    distinct_configs = dict(zip(json_texts, configs, strict=True))
+    base_test_digest = digest_test_trials(base)
     plans = deduplicate_plans(
-        plan_point(config, held_out, context) for config in config_by_json.values()
+        plan_candidate(config, base_test_digest, context) for config in distinct_configs.values()
     )
-    plan_by_json = dict(zip(config_by_json, plans, strict=True))
-    return {fold: plan_by_json[text] for fold, text in json_by_fold.items()}
+    plan_by_json = dict(zip(distinct_configs, plans, strict=True))
+    return [plan_by_json[text] for text in json_texts]

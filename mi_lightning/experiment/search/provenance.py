@@ -20,7 +20,7 @@ MAX_FINGERPRINTS = 50_000  # The size of a config file is limited.
 _FINGERPRINT_BYTES = 6
 
 
-def record_search(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
+def make_chosen_by(name: str, config: Config, trials: Trials, folds: list[Fold]) -> ChosenBy:
     """Build the `chosen_by` section for a config that a search for good settings has chosen.
 
     The section records which EEG trials the search saw (trained or validated on), so that a later
@@ -43,10 +43,12 @@ def record_search(name: str, config: Config, trials: Trials, folds: list[Fold]) 
     sessions = trials.sessions(rows)
     n_sessions = sessions.max() + 1
     per_session = min(FINGERPRINTS_PER_SESSION, max(MAX_FINGERPRINTS // n_sessions, 1))
-    samples = [
-        np.unique(trials.fingerprints[rows[sessions == session], 0])[-per_session:]
-        for session in set(sessions)
-    ]
+    first_fingerprints = trials.fingerprints[rows, 0]  # A trial has several, but one is enough.
+    samples = []
+    for session in set(sessions):
+        ascending = np.unique(first_fingerprints[sessions == session])
+        # Hashes look random, so the largest are a fair sample. 0 means that a trial has no hash.
+        samples.append(ascending[-per_session:])
     seen = np.unique(np.concatenate([*samples, _recorded_fingerprints(config.chosen_by)]))
     packed = b"".join(int(fingerprint).to_bytes(_FINGERPRINT_BYTES) for fingerprint in seen)
     return ChosenBy(search=name, trials=b64encode(packed).decode())
@@ -74,15 +76,14 @@ def describe_earlier_search(config: Config, trials: Trials, folds: list[Fold]) -
     return "earlier search"
 
 
-def _recorded_fingerprints(search: ChosenBy | None) -> np.ndarray:
-    """Decode the fingerprints in a `chosen_by` section. The array is empty if there are none.
+def _recorded_fingerprints(chosen_by: ChosenBy | None) -> np.ndarray:
+    """Return the fingerprints (hashes) of the EEG trials that an earlier search used.
 
-    A fingerprint is a hash of a short piece of a trial's raw signal. The section `chosen_by` lists
-    fingerprints of the EEG trials on which a search chose the config's settings.
+    The config section `chosen_by` stores them as base64 text. The array is empty if there are none.
     """
-    text = search.trials if search else None
+    encoded_eeg_trials = chosen_by.trials if chosen_by else None
     try:
-        packed = b64decode(text or "", validate=True)
+        packed = b64decode(encoded_eeg_trials or "", validate=True)
     except ValueError:
         raise UserError(
             "chosen_by.trials is damaged. This setting records which EEG trials were used by the "

@@ -20,10 +20,10 @@ from mi_lightning.experiment.launchers.task import Launcher, Task
 from mi_lightning.experiment.migration import TRIAL_SCORES
 from mi_lightning.experiment.progress import show_progress
 from mi_lightning.experiment.run_fold import RunContext
-from mi_lightning.experiment.search.design import Search, grid_points, trial_settings
+from mi_lightning.experiment.search.design import Search, StudyContext, grid_points, trial_settings
 from mi_lightning.experiment.search.plots import plot_search
-from mi_lightning.experiment.search.points import held_out_digest
-from mi_lightning.experiment.search.provenance import record_search
+from mi_lightning.experiment.search.points import digest_test_trials
+from mi_lightning.experiment.search.provenance import make_chosen_by
 from mi_lightning.experiment.search.study import (
     FINISHED_STATES,
     count_finished_trials,
@@ -133,9 +133,9 @@ def _trials_table(study: optuna.Study) -> pd.DataFrame:
 def _run_remaining_trials(
     search: Search, studies: Studies, uri: str, run: Run, launcher: Launcher, tracker: Tracker
 ) -> None:
-    """Run search trials in rounds, until every Optuna study has finished `search.n_trials`.
+    """Have workers run Optuna trials (sets of settings) until each study has `search.n_trials`.
 
-    Each search trial that fails is replaced by a new one.
+    The trials are queued one batch at a time. Each trial that fails is replaced by a new one.
     """
     counts: Counter[str] = Counter()
 
@@ -144,14 +144,15 @@ def _run_remaining_trials(
         return counts["done"] / search.n_tasks, f"{counts['done']} of {search.n_tasks} trials done"
 
     for study in studies.values():
-        _fail_killed_trials(study, unless_saved_in=run.workspace)
+        # If the search was stopped earlier, trials with saved progress continue. The others fail.
+        _fail_killed_trials(study, progress_folder=run.workspace)
     while True:
-        # Each task runs one search trial. The studies take turns, so that few search trials of one
-        # study run at the same time. Optuna then has more scores when it chooses new settings.
         tasks_by_study = [
-            _tasks_for_next_round(search, key, study, uri, run) for key, study in studies.items()
+            _queue_next_tasks(search, key, study, uri, run) for key, study in studies.items()
         ]
-        tasks = [task for turn in zip_longest(*tasks_by_study) for task in turn if task]
+        # Mix the studies, so that few trials of one study run at the same time. Optuna then has
+        # more scores when it chooses new settings.
+        tasks = _interleave(tasks_by_study)  # Each task runs one trial.
         if not tasks:
             break
         counts["done"] = sum(map(count_finished_trials, studies.values()))
@@ -179,7 +180,12 @@ def _run_remaining_trials(
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None) -> None:
+def _interleave(lists: list[list[Task]]) -> list[Task]:
+    """Take one task from each list in turn: [[a1, a2], [b1]] gives [a1, b1, a2]."""
+    return [task for turn in zip_longest(*lists) for task in turn if task]
+
+
+def _fail_killed_trials(study: optuna.Study, progress_folder: Path | None = None) -> None:
     """Mark as failed the search trials that were killed, unless they can resume.
 
     No worker is busy when this is called, so any search trial that is still marked RUNNING was
@@ -187,64 +193,70 @@ def _fail_killed_trials(study: optuna.Study, unless_saved_in: Path | None = None
 
     Args:
         study: The Optuna study whose search trials are checked.
-        unless_saved_in: The run's folder of saved progress, when a stopped search is resumed. A
+        progress_folder: The run's folder of saved progress, when a stopped search is resumed. A
             search trial that has saved progress there stays RUNNING, so that it continues.
     """
     for trial in study.get_trials(states=[TrialState.RUNNING]):
-        if unless_saved_in:
-            folder = trial_folder(unless_saved_in, study.study_name, trial)
+        if progress_folder:
+            folder = trial_folder(progress_folder, study.study_name, trial)
             saved = {file.name for file in folder.rglob("*")}
             if saved & {CHECKPOINT, DECODER, TRIAL_SCORES}:
                 continue
         study.tell(trial.number, state=TrialState.FAIL)
 
 
-def _queue_round(search: Search, study: optuna.Study) -> list[int]:
-    """Queue the search trials that an Optuna study should run next, and return their numbers.
+def _queue_next_trials(search: Search, study: optuna.Study) -> list[int]:
+    """Queue the next batch of trials in an Optuna study, and return the numbers of those to run.
 
-    The main process creates the search trials, so that no two workers get the same search trial.
+    The main process creates the trials, so that no two workers get the same one.
     """
     if search.sweep.sampler == "grid":
         trials = study.get_trials(deepcopy=False, states=[*FINISHED_STATES, *_UNFINISHED_STATES])
-        taken = [trial.system_attrs.get("fixed_params") for trial in trials]
+        queued_before = [trial.system_attrs.get("fixed_params") for trial in trials]
         for point in grid_points(search.space)[: search.n_trials]:
-            if point not in taken:
+            if point not in queued_before:
                 study.enqueue_trial(point)
-        return [
-            trial.number for trial in study.get_trials(deepcopy=False, states=_UNFINISHED_STATES)
-        ]
-    count = max(min(search.n_trials - count_finished_trials(study), MAX_ROUND_SIZE), 0)
-    if search.sweep.sampler in ("tpe", "gp") and not search.config.launcher.workers:
-        count = min(count, max(search.n_trials // 4, MIN_ROUND_SIZE))
-    for _ in range(count - len(study.get_trials(deepcopy=False, states=_UNFINISHED_STATES))):
+        return _unfinished_trial_numbers(study)
+
+    n_missing = max(search.n_trials - count_finished_trials(study), 0)
+    batch_size = min(n_missing, MAX_ROUND_SIZE)
+    learns_from_scores = search.sweep.sampler in ("tpe", "gp")
+    if learns_from_scores and not search.config.launcher.workers:
+        # With no limit on workers, all trials might start at once, before there is any score to
+        # learn from. So queue only a quarter of the study at a time.
+        batch_size = min(batch_size, max(search.n_trials // 4, MIN_ROUND_SIZE))
+    for _ in range(batch_size - len(_unfinished_trial_numbers(study))):
         study.enqueue_trial({})  # Its settings are drawn when it starts.
-    return [trial.number for trial in study.get_trials(deepcopy=False, states=_UNFINISHED_STATES)][
-        :count
-    ]
+    return _unfinished_trial_numbers(study)[:batch_size]
 
 
-def _tasks_for_next_round(
+def _unfinished_trial_numbers(study: optuna.Study) -> list[int]:
+    """Return the numbers of an Optuna study's trials that are waiting or running."""
+    return [trial.number for trial in study.get_trials(deepcopy=False, states=_UNFINISHED_STATES)]
+
+
+def _queue_next_tasks(
     search: Search, key: str, study: optuna.Study, uri: str, run: Run
 ) -> list[Task]:
     """Queue more search trials in the Optuna study `key`, and return a worker's task for each."""
-    numbers = _queue_round(search, study)
+    numbers = _queue_next_trials(search, study)
     if not numbers:
         return []
-    sweep = search.sweep.model_copy(update={"n_trials": search.n_trials})
-    fold_names = [fold.name for fold in search.studies[key]]
-    n_fits = len(search.validation_folds_for(key))
-    arguments = (
-        search.config,
-        sweep,
-        search.space,
-        held_out_digest(search.plan),
-        fold_names,
-        n_fits,
-        uri,
-        study.study_name,
-        RunContext.from_run(run),
+    context = StudyContext(
+        base_config=search.config,
+        sweep=search.sweep.model_copy(update={"n_trials": search.n_trials}),
+        space=search.space,
+        test_trials_digest=digest_test_trials(search.plan),
+        fold_names=[fold.name for fold in search.studies[key]],
+        n_validation_folds=len(search.validation_folds_for(key)),
+        storage_uri=uri,
+        study_name=study.study_name,
+        run=RunContext.from_run(run),
     )
-    return [Task(key, "search.trial:run_trial", (*arguments, number)) for number in numbers]
+    return [
+        Task(name=key, function="search.trial:run_trial", arguments=(context, number))
+        for number in numbers
+    ]
 
 
 def _log_trials(search: Search, studies: Studies, run: Run, tracker: Tracker) -> None:
@@ -279,11 +291,13 @@ def _write_winners(search: Search, studies: Studies, run: Run) -> None:
                 f"No search trial of the Optuna study '{key}' could be completed, so there are no "
                 f"best settings. One of the search trials reported: {reasons[0]}"
             )
-        config = with_settings(
-            search.config, trial_settings(search.space, study.best_params) | {"name": None}
-        )
-        seen = record_search(run.name, search.config, search.plan.trials, search.studies[key])
-        config = config.model_copy(update={"chosen_by": seen})
+        best_settings = trial_settings(search.space, study.best_params)
+        config = with_settings(search.config, best_settings | {"name": None})
+        # `chosen_by` records the EEG trials that the search used, so that a later run can warn if
+        # it tests on them.
+        eeg_trials, folds = search.plan.trials, search.studies[key]
+        chosen_by = make_chosen_by(run.name, search.config, eeg_trials, folds)
+        config = config.model_copy(update={"chosen_by": chosen_by})
         winners.append((study.best_value, config))
         if search.nested:
             write_config(config, run.fold_dir(key) / "config.yaml")

@@ -49,20 +49,18 @@ class Scorer:
     records: list[FitRecord] = field(default_factory=list)
 
     def score(self, plan: Plan, folds: list[Fold]) -> float:
-        """Return the mean validation score over the folds.
+        """Train a model on each validation fold, and return the mean validation score.
 
-        If several processes train each fit together, all of them must call this.
-
-        Interim scores are reported to Optuna's pruner, which stops poor search trials early. A
-        single network on a single fold reports after each epoch. With several folds, the mean so
-        far is reported after each fold except the last.
+        Interim scores go to Optuna's pruner, which stops poor settings early. A single network on a
+        single fold reports after each epoch. With several folds, the mean so far is reported after
+        each fold except the last. In distributed training, every process must call this.
 
         Args:
-            plan: The plan of the settings to score.
-            folds: The plan's validation folds.
+            plan: The config to score, with its EEG trials.
+            folds: The splits into training and validation trials.
 
         Raises:
-            optuna.TrialPruned: If the pruner stops the search trial.
+            optuna.TrialPruned: If the pruner stops these settings.
         """
         config = plan.config
         if not config.protocol.val_fraction:
@@ -70,37 +68,46 @@ class Scorer:
             # cannot choose its best epoch. The search therefore scores the last epoch too.
             optim = config.optim.model_copy(update={"select": "last"})
             config = config.model_copy(update={"optim": optim})
-        fits = [Fit(config, fold, config.seeds[0]) for fold in folds]
-        is_one_network = len(fits) == 1 and len(members(config.model)) == 1 and fits[0].n_epochs
-        migrated = ranks.call_on_rank_zero(
-            migration.migrate_search_trial, fits, plan.trials, self.workspace
-        )
-        scores = [score for score, _ in migrated]
-        self.records += [record for _, record in migrated]
+        specs = [Fit(config, fold, config.seeds[0]) for fold in folds]
+        is_one_network = len(specs) == 1 and len(members(config.model)) == 1 and specs[0].n_epochs
+        # A search that an older release began may have scored the first folds already.
+        scores = self._load_old_scores(specs, plan)
         with using_threads(config.launcher.threads, config.has_network):
-            for count, fit in enumerate(fits, 1):
-                if count > len(scores):
-                    folder = self.workspace / fit_folder_name(fit, plan.trials)
+            for fold_number, spec in enumerate(specs, 1):
+                is_scored = fold_number <= len(scores)
+                if not is_scored:
+                    folder = self.workspace / fit_folder_name(spec, plan.trials)
                     if is_one_network:
-                        self._obtain_reporting_epochs(plan, fit, folder)
+                        self._train_and_report_each_epoch(plan, spec, folder)
                     else:
-                        self.records.append(self._obtain(plan, fit, folder))
-                    scores.append(self._validation_score(plan, fit, folder))
-                if count < len(fits):
-                    self.report(float(np.mean(scores[:count])), count)
+                        self.records.append(self._train_or_reuse(plan, spec, folder))
+                    scores.append(self._validation_score(plan, spec, folder))
+                if fold_number < len(specs):
+                    self.report(float(np.mean(scores[:fold_number])), fold_number)
         return float(np.mean(scores))
 
-    def _obtain(
-        self, plan: Plan, fit: Fit, folder: Path, on_epoch: OnEpoch | None = None
-    ) -> FitRecord:
-        """Reuse or train a fit, and return its record.
+    def _load_old_scores(self, specs: list[Fit], plan: Plan) -> list[float]:
+        """Return the scores of the folds that an older release finished. Usually there are none.
 
-        If the fit fails, or if Optuna prunes it (stops it early for a poor score), its duration is
-        recorded and the exception is raised again.
+        That release's folders are converted, and its training times are added to `records`.
+        """
+        scores_and_records = ranks.call_on_rank_zero(
+            migration.migrate_search_trial, specs, plan.trials, self.workspace
+        )
+        self.records += [record for _, record in scores_and_records]
+        return [score for score, _ in scores_and_records]
+
+    def _train_or_reuse(
+        self, plan: Plan, spec: Fit, folder: Path, on_epoch: OnEpoch | None = None
+    ) -> FitRecord:
+        """Train one model into `folder`, or copy it from the cache, and return a record of that.
+
+        If the training fails, or if Optuna prunes it (stops it early for a poor score), its
+        duration is added to `records` and the exception is raised again.
         """
         began = time.perf_counter()
         try:
-            return obtain_fit(fit, plan.trials, folder, self.workspace, on_epoch)
+            return obtain_fit(spec, plan.trials, folder, self.workspace, on_epoch)
         except optuna.TrialPruned:
             if ranks.rank() == 0:
                 self.records.append(
@@ -111,24 +118,22 @@ class Scorer:
             self.records.append({"seconds": time.perf_counter() - began, "reused": False})
             raise
 
-    def _obtain_reporting_epochs(self, plan: Plan, fit: Fit, folder: Path) -> None:
-        """Reuse or train a fit, and report each epoch's score to Optuna's pruner.
+    def _train_and_report_each_epoch(self, plan: Plan, spec: Fit, folder: Path) -> None:
+        """Train one network, and report each epoch's score to Optuna, which may stop it early.
 
-        Optuna's pruner stops a search trial (one tried set of settings) early if it scores poorly.
-
-        If an earlier search pruned (stopped) this fit, the stored epochs are reported first. The
-        pruner may then stop the fit again without any training.
+        If the cache has the epochs of this same training, their saved scores are reported instead.
         """
-        pruned_before = ranks.call_on_rank_zero(read_pruned_history, fit, plan.trials)
-        if pruned_before:
-            self._replay(*pruned_before)
-        record = self._obtain(plan, fit, folder, self._report_epoch)
-        if record["reused"]:
-            histories = ranks.call_on_rank_zero(FitFolder("", 0, folder).histories)
-            self._replay(record, histories[""])  # A single network's history has an empty name.
+        # An earlier search may have stopped this training. If Optuna agrees, nothing is trained.
+        stopped_earlier = ranks.call_on_rank_zero(read_pruned_history, spec, plan.trials)
+        if stopped_earlier:
+            earlier_record, earlier_history = stopped_earlier
+            self._report_saved_epochs(earlier_record, earlier_history)
+        record = self._train_or_reuse(plan, spec, folder, on_epoch=self._report_epoch)
+        if record["reused"]:  # The network came from the cache, so no epoch was trained.
+            self._report_saved_epochs(record, ranks.call_on_rank_zero(_read_epochs, folder))
         self.records.append(record)
 
-    def _replay(self, record: FitRecord, history: History) -> None:
+    def _report_saved_epochs(self, record: FitRecord, history: History) -> None:
         """Report the scores of saved epochs to Optuna's pruner, as if they were trained now.
 
         Optuna's pruner stops a search trial (one tried set of settings) early if it scores poorly.
@@ -145,18 +150,24 @@ class Scorer:
             raise
 
     def _report_epoch(self, row: dict[str, float]) -> None:
-        """Report the validation score in one row of a fit's history, if the row has one."""
+        """Report the validation score in one epoch's row of metrics, if it has one."""
         if f"val/{self.metric}" in row:  # Lightning may validate only every few epochs.
             self.report(row[f"val/{self.metric}"], int(row["epoch"]))
 
-    def _validation_score(self, plan: Plan, fit: Fit, folder: Path) -> float:
+    def _validation_score(self, plan: Plan, spec: Fit, folder: Path) -> float:
         """Return the accuracy or cross-entropy of the saved decoder on its validation trials."""
         decoder = Decoder.load(folder / DECODER, trust_code=True)
         # The first process later deletes the decoder's file, so all processes must load it now.
         ranks.wait_for_all()
-        rows, trials = fit.fold.val, plan.trials
+        rows, trials = spec.fold.val, plan.trials
         probabilities, y = predict_rows(decoder, trials, rows), trials.y[rows]
         if self.metric == "accuracy":
             return float(np.mean(probabilities.argmax(1) == y))
         true_class_probabilities = probabilities[np.arange(len(y)), y]
         return float(np.mean(-np.log(np.maximum(true_class_probabilities, 1e-12))))
+
+
+def _read_epochs(folder: Path) -> History:
+    """Return the logged metrics of each epoch of the single network in `folder`."""
+    # `histories` reads only the path. It lists a network outside an ensemble under the name "".
+    return FitFolder(fold="", seed=0, path=folder).histories()[""]

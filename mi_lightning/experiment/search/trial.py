@@ -11,9 +11,8 @@ from mi_lightning.config.compose import with_settings
 from mi_lightning.config.execution import Range, Sweep
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import ChangedError, UserError
-from mi_lightning.experiment.run_fold import RunContext
-from mi_lightning.experiment.search.design import Space, is_integer_range, trial_settings
-from mi_lightning.experiment.search.points import plan_point, validation_folds
+from mi_lightning.experiment.search.design import StudyContext, is_integer_range, trial_settings
+from mi_lightning.experiment.search.points import plan_candidate, validation_folds
 from mi_lightning.experiment.search.scoring import Scorer
 from mi_lightning.experiment.search.study import open_storage, trial_folder
 from mi_lightning.runs.reuse import count_trained_and_reused, distinct_pretrainings
@@ -21,53 +20,35 @@ from mi_lightning.training import ranks
 from mi_lightning.training.seeds import derive_seed
 
 
-def run_trial(
-    base: Config,
-    sweep: Sweep,
-    space: Space,
-    held_out: str,
-    fold_names: list[str],
-    n_fits: int,
-    storage: str,
-    study_name: str,
-    context: RunContext,
-    number: int,
-) -> None:
-    """Draw the settings of one search trial, score them, and record the result in the study.
+def run_trial(context: StudyContext, number: int) -> None:
+    """Draw the settings of one Optuna trial, score them, and record the result in the study.
 
-    A search trial is one set of settings to try, and the study is Optuna's record of them. The
-    search trial may already have begun or ended, because a Slurm job that is restarted repeats its
+    The trial may already have begun or ended, because a Slurm job that is restarted repeats its
     tasks. In distributed training, only the first process (rank 0) uses the Optuna study. That
     process sends the settings and any decision to stop early to the other processes.
 
     Args:
-        base: The config to which the drawn settings are applied.
-        sweep: The search's settings.
-        space: The values that each searched key may take.
-        held_out: A hash of each fold's test trials under `base`. The new settings must not change
-            those trials.
-        fold_names: The folds that will use this study's best settings.
-        n_fits: The number of validation folds, each of which needs one fit.
-        storage: The URI of the study's storage.
-        study_name: The study's name in that storage.
-        context: The run that the search belongs to.
-        number: The search trial's number in the study.
+        context: The study's config, search space, folds and storage.
+        number: The trial's number in the study.
     """
+    sweep, space = context.sweep, context.space
     trial = params_and_folder = None
     reported: set[int] = set()  # The epochs or folds whose scores the study already has.
     if ranks.rank() == 0:
         with warnings.catch_warnings(
             action="ignore", category=optuna.exceptions.ExperimentalWarning
         ):
-            # A range that its step does not divide ends at the last step, as in a grid.
+            # Optuna warns that 1 to 10 in steps of 4 ends at 9, but that is what we want.
             warnings.filterwarnings("ignore", "The distribution is specified by")
-            pruner = _make_pruner(sweep, base, n_fits)
-            trial = _open_trial(storage, study_name, number, _make_sampler(sweep, number), pruner)
+            pruner = _make_pruner(sweep, context.base_config, context.n_validation_folds)
+            sampler = _make_sampler(sweep, number)
+            trial = _open_trial(context.storage_uri, context.study_name, number, sampler, pruner)
             if trial:
                 params = {key: _suggest(trial, key, dimension) for key, dimension in space.items()}
                 stored = trial.study.get_trials(deepcopy=False)[number]
                 reported = set(stored.intermediate_values)
-                params_and_folder = params, trial_folder(context.workspace, study_name, stored)
+                folder = trial_folder(context.run.workspace, context.study_name, stored)
+                params_and_folder = params, folder
     params_and_folder = ranks.broadcast_from_rank_zero(params_and_folder)
     if params_and_folder is None:  # The trial has already ended.
         return
@@ -93,13 +74,12 @@ def run_trial(
             trial.study.tell(trial, value, state)
             shutil.rmtree(folder, ignore_errors=True)
 
-    # Ctrl-C and a requeue are not caught below. The trial stays RUNNING, so that it can resume.
+    # Ctrl-C and a restart by Slurm are not caught. The trial stays RUNNING, so that it can resume.
     try:
-        config = with_settings(base, trial_settings(space, params)).model_copy(
-            update={"sweep": sweep}
-        )
-        plan = plan_point(config, held_out, context)
-        value = scorer.score(plan, validation_folds(plan, fold_names))
+        config = with_settings(context.base_config, trial_settings(space, params))
+        config = config.model_copy(update={"sweep": sweep})
+        plan = plan_candidate(config, context.test_trials_digest, context.run)
+        value = scorer.score(plan, validation_folds(plan, context.fold_names))
     except optuna.TrialPruned:
         end(TrialState.PRUNED)
     except ChangedError:
@@ -163,16 +143,17 @@ def _make_sampler(sweep: Sweep, number: int) -> optuna.samplers.BaseSampler:
     Each search trial has its own seed. With one shared seed, every worker and every resume would
     choose the first search trial's settings again.
     """
-    # Keep `number` twice here. Any change would make the same `sweep.seed` choose other settings
-    # than it did in earlier releases.
+    # The next line passes `number` twice on purpose: `sweep.seed` must keep choosing the same
+    # settings as in earlier releases.
     seed = derive_seed(sweep.seed, number, number)
     # The first third of the search trials are drawn at random, but at least 2 and at most 10.
-    startup = min(max((sweep.n_trials or 0) // 3, 2), 10)
+    n_random_trials = min(max((sweep.n_trials or 0) // 3, 2), 10)
     if sweep.sampler == "tpe":
-        return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)
+        return optuna.samplers.TPESampler(seed=seed, n_startup_trials=n_random_trials)
     if sweep.sampler == "gp":
-        return optuna.samplers.GPSampler(seed=seed, n_startup_trials=startup)
-    return optuna.samplers.RandomSampler(seed)  # A grid's points are queued, and never drawn.
+        return optuna.samplers.GPSampler(seed=seed, n_startup_trials=n_random_trials)
+    # This is for "random". A "grid" search gets it too, but fixes all its settings in advance.
+    return optuna.samplers.RandomSampler(seed)
 
 
 def _make_pruner(sweep: Sweep, config: Config, n_folds: int) -> optuna.pruners.BasePruner:
