@@ -72,30 +72,32 @@ def create(
     from mi_lightning.models import adapters, pretrained, size_limit
 
     sizes = {"n_chans": n_chans, "n_times": n_times, "n_outputs": n_outputs, "sfreq": sfreq}
-    signal = validate(_DataSizes, sizes).model_dump()
-    recipe = resolve_model({"name": name, **arguments})
-    if not is_network(recipe) or recipe["name"] == "ensemble":
+    data_sizes = validate(_DataSizes, sizes).model_dump()
+    model_settings = resolve_model({"name": name, **arguments})
+    if not is_network(model_settings) or model_settings["name"] == "ensemble":
         raise UserError(
             f"'{name}' is not a network, so models.create cannot build it. "
             "Run `mi-lightning list model` to see the networks."
         )
-    name, arguments = class_and_arguments(recipe)
+    name, arguments = class_and_arguments(model_settings)
     network: Network
 
-    if not is_import_path(name):
+    # `network.recipe` keeps the settings, so that a saved network can be built again.
+    if not is_import_path(name):  # It is a built-in network.
         arguments = NETWORKS.complete(name, arguments, "model")
         with size_limit.AllocationLimit():
-            network = NETWORKS.build(name, arguments, **signal)
-        network.recipe = recipe
+            network = NETWORKS.build(name, arguments, **data_sizes)
+        network.recipe = model_settings
         return network
 
-    channels = adapters.channel_arguments(name, ch_names, n_chans)
-    if channels:
-        recipe["ch_names"] = [str(channel) for channel in ch_names or ()]
+    channel_arguments = adapters.channel_arguments(name, ch_names, n_chans)
+    if channel_arguments:
+        model_settings["ch_names"] = [str(channel) for channel in ch_names or ()]
+    data_info = data_sizes | channel_arguments
     if NETWORKS.loads_weights(name, arguments):
-        network, saved_settings = pretrained.build_pretrained(name, arguments, signal | channels)
-        network.recipe = recipe | saved_settings
+        network, saved_settings = pretrained.build_pretrained(name, arguments, data_info)
+        network.recipe = model_settings | saved_settings
     else:
-        network = adapters.build_user_network(name, arguments, signal | channels)
-        network.recipe = recipe
+        network = adapters.build_user_network(name, arguments, data_info)
+        network.recipe = model_settings
     return network

@@ -144,11 +144,13 @@ class _WrappedNetwork(WrappedModule):
         return self.module.cam_layer
 
 
-def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -> dict[str, Any]:
+def channel_arguments(
+    class_path: str, ch_names: Sequence[str] | None, n_chans: int
+) -> dict[str, Any]:
     """Return the constructor arguments that describe the channels to a user's Python class.
 
     Args:
-        path: The import path of the class.
+        class_path: The import path of the class.
         ch_names: The channels' names, or None if they are unknown.
         n_chans: The number of channels.
 
@@ -168,81 +170,84 @@ def channel_arguments(path: str, ch_names: Sequence[str] | None, n_chans: int) -
             "Give one name for each channel."
         )
     arguments: dict[str, Any] = {}
-    if NETWORKS.has_argument(path, "ch_names"):
+    if NETWORKS.has_argument(class_path, "ch_names"):
         arguments["ch_names"] = list(ch_names)
-    if NETWORKS.has_argument(path, "chs_info"):
+    if NETWORKS.has_argument(class_path, "chs_info"):
         arguments["chs_info"] = channel_info(ch_names)
     return arguments
 
 
 def build_user_network(
-    path: str, arguments: dict[str, Any], signal: dict[str, Any]
+    class_path: str, arguments: dict[str, Any], data_info: dict[str, Any]
 ) -> WrappedModule:
-    """Build the torch module whose class has the import path `path`, and wrap it as a `Network`.
+    """Build a torch module from the user's own class, and wrap it as a `Network`.
 
     Args:
-        path: The import path of the module's class.
+        class_path: The import path of the module's class.
         arguments: The module's settings from the config.
-        signal: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, and the channels'
+        data_info: The data's `n_chans`, `n_times`, `n_outputs` and `sfreq`, and the channels'
             `ch_names` or `chs_info` if the constructor accepts them.
     """
     arguments = dict(arguments)
-    if arguments.get(PRETRAINED) is None and not NETWORKS.has_argument(path, PRETRAINED):
+    # `pretrained=null` only says to load no weights. Drop it, unless the constructor takes it.
+    if arguments.get(PRETRAINED) is None and not NETWORKS.has_argument(class_path, PRETRAINED):
         arguments.pop(PRETRAINED, None)
-    NETWORKS.check_keys(path, arguments, "model")
+    NETWORKS.check_keys(class_path, arguments, "model")
     feature_layer = arguments.pop("feature_layer", None)
     configured_chs_info = arguments.pop("chs_info", None)
     if configured_chs_info is not None:
-        signal = signal | {"chs_info": configured_chs_info}
-    return wrap_as_network(NETWORKS.build(path, arguments, **signal), path, signal, feature_layer)
+        data_info = data_info | {"chs_info": configured_chs_info}
+    return wrap_as_network(
+        NETWORKS.build(class_path, arguments, **data_info), class_path, data_info, feature_layer
+    )
 
 
 def wrap_as_network(
-    module: nn.Module, path: str, signal: dict[str, Any], feature_layer: Any
+    module: nn.Module, module_name: str, data_info: dict[str, Any], feature_layer: Any
 ) -> WrappedModule:
     """Check a torch module on a random batch, and wrap it as a `Network`.
 
     Args:
         module: A module that should map trials (batch, channel, time) to logits (batch, class).
-        path: The module's name in error messages, usually the import path of its class.
-        signal: The data's `n_chans`, `n_times` and `n_outputs`, and its channels if they are known.
+        module_name: The module's name in error messages, usually the import path of its class.
+        data_info: The data's `n_chans`, `n_times` and `n_outputs`, and its channels if known.
         feature_layer: The name of the layer whose input is the features. With None, a `Network`
             supplies its own features, and any other module uses its last layer with weights.
 
     Raises:
         UserError: If the module fails, returns a wrong shape, or has no usable feature layer.
     """
-    layer_inputs = _run_test_batch(path, module, signal)
+    layer_inputs = _run_test_batch(module_name, module, data_info)
     if isinstance(module, Network) and feature_layer is None:
-        n_features = _count_own_features(module, signal)
+        n_features = _count_own_features(module, data_info)
         if n_features is not None:
             return _WrappedNetwork(module, None, n_features)
         if "head" in layer_inputs:
             feature_layer = "head"
 
     if feature_layer is None:
-        feature_layer = _last_layer_with_weights(module, path, layer_inputs)
+        feature_layer = _last_layer_with_weights(module, module_name, layer_inputs)
     feature_layer = str(feature_layer)  # A config gives a name such as "3" as a number.
     if feature_layer not in layer_inputs:
         layer_names = [name for name in layer_inputs if name]
         raise UserError(
-            f"model.feature_layer is '{feature_layer}', but {path} calls no layer of that name. "
-            + suggestion(feature_layer, layer_names)
+            f"model.feature_layer is '{feature_layer}', but {module_name} calls no layer of that "
+            "name. " + suggestion(feature_layer, layer_names)
         )
     features = layer_inputs[feature_layer]
     if features.ndim < 2 or len(features) != _TEST_BATCH_SIZE:
         raise UserError(
-            f"The input of layer '{feature_layer}' in {path} does not have one row for each trial, "
-            "so that input cannot be used as the features. Set model.feature_layer to a layer "
-            "whose input has the shape (batch, ...)."
+            f"The input of layer '{feature_layer}' in {module_name} does not have one row for "
+            "each trial, so that input cannot be used as the features. Set model.feature_layer to "
+            "a layer whose input has the shape (batch, ...)."
         )
     wrapper = _WrappedNetwork if isinstance(module, Network) else WrappedModule
     network = wrapper(module, feature_layer, features[0].numel())
-    network.keywords = _forward_keywords(module, signal)
+    network.keywords = _forward_keywords(module, data_info)
     return network
 
 
-def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
+def _count_own_features(network: Network, data_info: dict[str, Any]) -> int | None:
     """Return how many features the network's `features` method computes for one trial.
 
     Return None if that method cannot be used. This happens if the class overrides `forward`, or if
@@ -250,29 +255,31 @@ def _count_own_features(network: Network, signal: dict[str, Any]) -> int | None:
     """
     if type(network).forward is not Network.forward:
         return None
-    x = torch.zeros(_TEST_BATCH_SIZE, signal["n_chans"], signal["n_times"])
+    x = torch.zeros(_TEST_BATCH_SIZE, data_info["n_chans"], data_info["n_times"])
     with torch.no_grad(), _eval_mode(network):
         features = network.features_and_logits(x)[0]
     return features.shape[1] if features.ndim == 2 else None
 
 
-def _last_layer_with_weights(module: nn.Module, path: str, layer_inputs: dict[str, Tensor]) -> str:
-    """Return the name of the last called layer that has weights of its own, outside any sublayer.
+def _last_layer_with_weights(
+    module: nn.Module, module_name: str, layer_inputs: dict[str, Tensor]
+) -> str:
+    """Return the name of the last called layer that has weights. Sublayers' weights do not count.
 
-    The keys of `layer_inputs` are the layers' names, in the order in which they were called. `path`
-    is the module's name for the error message.
+    The keys of `layer_inputs` are the layers' names, in the order in which they were called.
+    `module_name` is only for the error message.
     """
     for name in reversed(layer_inputs):
         layer = module.get_submodule(name)
         if is_parametrized(layer) or list(layer.parameters(recurse=False)):
             return name
     raise UserError(
-        f"{path} calls no layer that has weights, so there is nothing to train. Make its forward "
-        "method call a layer with weights, such as nn.Linear."
+        f"{module_name} calls no layer that has weights, so there is nothing to train. Make its "
+        "forward method call a layer with weights, such as nn.Linear."
     )
 
 
-def _forward_keywords(module: nn.Module, signal: dict[str, Any]) -> dict[str, Any]:
+def _forward_keywords(module: nn.Module, data_info: dict[str, Any]) -> dict[str, Any]:
     """Return the keyword arguments that the module's `forward` needs besides the trials.
 
     Some networks, such as LaBraM, accept the channel names in `forward`. For these, the result is
@@ -280,13 +287,15 @@ def _forward_keywords(module: nn.Module, signal: dict[str, Any]) -> dict[str, An
     """
     if "ch_names" not in signature(module.forward).parameters:
         return {}
-    names = signal.get("ch_names")
+    names = data_info.get("ch_names")
     if not names:
-        names = [channel["ch_name"] for channel in signal.get("chs_info") or ()]
+        names = [channel["ch_name"] for channel in data_info.get("chs_info") or ()]
     return {"ch_names": names} if names else {}
 
 
-def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dict[str, Tensor]:
+def _run_test_batch(
+    module_name: str, module: nn.Module, data_info: dict[str, Any]
+) -> dict[str, Tensor]:
     """Run the module once on random trials, and check its output.
 
     This call also creates the weights of lazy layers, such as `nn.LazyLinear`.
@@ -294,13 +303,13 @@ def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dic
     Returns:
         The input of each layer that was called, by the layer's name, in the order of the calls.
     """
-    shape = _TEST_BATCH_SIZE, signal["n_chans"], signal["n_times"]
+    shape = _TEST_BATCH_SIZE, data_info["n_chans"], data_info["n_times"]
     layer_inputs: dict[str, Tensor] = {}
     try:
         with torch.no_grad(), _eval_mode(module), _record_layer_inputs(module) as layer_inputs:
-            output = module(torch.randn(shape), **_forward_keywords(module, signal))
+            output = module(torch.randn(shape), **_forward_keywords(module, data_info))
     except Exception as error:
-        message = f"{path} fails on a (batch, channel, time) input of shape {shape}: {error}"
+        message = f"{module_name} fails on a (batch, channel, time) input of shape {shape}: {error}"
         if isinstance(module, Network) and "head" in layer_inputs:
             feature_shape = tuple(layer_inputs["head"].shape)
             message += (
@@ -308,37 +317,37 @@ def _run_test_batch(path: str, module: nn.Module, signal: dict[str, Any]) -> dic
                 "(batch, feature), and `head` must accept that shape."
             )
         raise UserError(message) from error
-    _check_logits(path, output, signal)
+    _check_logits(module_name, output, data_info)
     return layer_inputs
 
 
-def _check_logits(path: str, output: Any, signal: dict[str, Any]) -> None:
+def _check_logits(module_name: str, output: Any, data_info: dict[str, Any]) -> None:
     """Raise a UserError if the module's output for the random test batch is not usable.
 
     The output must have the shape (batch, class). NaN is an error only if a channel's position is
     unknown, because that is then the probable cause.
     """
-    expected = _TEST_BATCH_SIZE, signal["n_outputs"]
+    expected = _TEST_BATCH_SIZE, data_info["n_outputs"]
     found = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
     if found != expected:
         raise UserError(
-            f"{path} must return logits of shape (batch, class), here {expected}, but gave "
+            f"{module_name} must return logits of shape (batch, class), here {expected}, but gave "
             f"{found}. Make the module return one row for each trial and one column for each "
             "class. To receive the number of classes, add an argument n_outputs to its constructor."
         )
-    without_position = _channels_without_position(signal)
+    without_position = _channels_without_position(data_info)
     if without_position and output.isnan().any():
         raise UserError(
-            f"{path} returns NaN, probably because it needs the position of every channel. The "
-            f"positions of {format_list(without_position)} are unknown. Rename these channels with "
-            "names from the 10-20 system, or list only the other channels in data.channels."
+            f"{module_name} returns NaN, probably because it needs the position of every channel. "
+            f"The positions of {format_list(without_position)} are unknown. Rename these channels "
+            "with names from the 10-20 system, or list only the other channels in data.channels."
         )
 
 
-def _channels_without_position(signal: dict[str, Any]) -> list[str]:
+def _channels_without_position(data_info: dict[str, Any]) -> list[str]:
     """Return the names of the channels whose position in `chs_info` is NaN."""
     names = []
-    for channel in signal.get("chs_info") or ():
+    for channel in data_info.get("chs_info") or ():
         if isinstance(channel, dict) and "loc" in channel and np.isnan(channel["loc"][0]):
             names.append(channel["ch_name"])
     return names

@@ -59,7 +59,7 @@ class AttentionBiLSTM(Network):
         require_length(n_times, frame)
         self.frame = frame
         self.hidden = hidden
-        self.unused = n_times % frame  # the number of samples left out at the start
+        self.n_leftover_samples = n_times % frame  # These do not fill a frame.
         self.lstm = Recurrent(n_chans * frame, hidden, lstm_layers, bidirectional)
         self.n_features = self.lstm.width
         self.attention = None
@@ -70,7 +70,8 @@ class AttentionBiLSTM(Network):
     def features(self, x: Tensor) -> Tensor:
         """Return the LSTM's states, reduced to one vector for each trial, as (batch, feature)."""
         batch, n_chans, _ = x.shape
-        frames = x[:, :, self.unused :].reshape(batch, n_chans, -1, self.frame)
+        whole_frames = x[:, :, self.n_leftover_samples :]  # Drop what does not fill a frame.
+        frames = whole_frames.reshape(batch, n_chans, -1, self.frame)
         states = self.lstm(frames.transpose(1, 2).flatten(2))  # (batch, steps, width)
         if self.attention is None:
             return final_state(states, self.hidden)

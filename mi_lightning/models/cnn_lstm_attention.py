@@ -22,7 +22,7 @@ class CNNLSTMAttention(Network):
 
     Convolutional blocks turn the trial into a short sequence. An LSTM and self-attention blocks
     process that sequence. Another attention layer reduces it to one vector, which passes a dense
-    layer and the head.
+    layer and the linear classifier (`head`).
 
     Shapes:
         input     (batch, n_chans, n_times)
@@ -55,12 +55,11 @@ class CNNLSTMAttention(Network):
         hidden: The number of LSTM units in each direction.
         bidirectional: Whether the LSTM also reads the sequence backwards.
         peepholes: Whether the LSTM's gates also see its cell's value.
-        attention: How the sequence becomes one vector. "temporal" weighs the steps, "spatial"
-            weighs slices of each step's features, and "spatiotemporal" blends both. "self" takes
-            the mean of the steps. "none" also removes the self-attention blocks, and takes the
-            LSTM's final state, or all the steps if there is no LSTM.
-        slices: The number of equal parts of a step's features that spatial attention weighs. They
-            are learned features, not electrodes.
+        attention: How the sequence becomes one vector. "temporal" weighs the steps. "spatial"
+            weighs slices of each step's features, and not electrodes. "spatiotemporal" blends both.
+            "self" relies on the self-attention blocks alone, and then averages the steps. "none"
+            has no attention at all: it takes the LSTM's final state, or all steps without an LSTM.
+        slices: The number of equal parts of a step's features that spatial attention weighs.
         depth: The number of self-attention blocks at each position that `placement` selects. 0
             removes them.
         placement: Where the self-attention blocks go. "both" means before and after the LSTM.
@@ -69,7 +68,7 @@ class CNNLSTMAttention(Network):
         positions: Whether a sinusoidal position encoding is added before the self-attention blocks.
         attention_dropout: The dropout rate of the self-attention weights.
         dense: The number of units in the dense layer. 0 removes that layer.
-        head_dropout: The dropout rate before the linear head.
+        head_dropout: The dropout rate before the linear classifier.
     """
 
     def __init__(
@@ -112,7 +111,7 @@ class CNNLSTMAttention(Network):
                 "Set model.depth to 1 or more."
             )
         _check_placement(placement, has_self_attention, lstm_layers)
-        self.is_mean = attention == "self"  # whether the time steps are simply averaged
+        self.averages_steps = attention == "self"
         self.hidden = hidden if lstm_layers else None
 
         stem = ElectrodeAttentionStem if electrode_attention else Stem
@@ -154,6 +153,8 @@ class CNNLSTMAttention(Network):
                 self.sequence.append(lstm)
                 width = lstm.width
 
+        # `self.pool` is the attention that reduces the sequence to one vector. It has nothing to do
+        # with the argument `pool`, which belongs to the convolutions.
         self.pool: nn.Module | None = None
         if attention == "temporal":
             self.pool = AdditiveAttention(width)
@@ -169,10 +170,11 @@ class CNNLSTMAttention(Network):
         elif attention == "none" and not lstm_layers:
             width *= steps
 
+        n_dense_units = dense
         self.dense = nn.Sequential()
-        if dense:
-            self.dense.extend([nn.Linear(width, dense), nn.ReLU()])
-        self.n_features = dense or width
+        if n_dense_units:
+            self.dense.extend([nn.Linear(width, n_dense_units), nn.ReLU()])
+        self.n_features = n_dense_units or width
         self.head = nn.Sequential(Dropout(head_dropout), nn.Linear(self.n_features, n_outputs))
         self._initialise_weights(head_size)
 
@@ -194,7 +196,7 @@ class CNNLSTMAttention(Network):
         states = self.sequence(self.front(x).transpose(1, 2))  # (batch, time step, feature)
         if self.pool is not None:
             return self.dense(self.pool(states))
-        if self.is_mean:
+        if self.averages_steps:
             return self.dense(states.mean(1))
         if self.hidden:
             return self.dense(final_state(states, self.hidden))

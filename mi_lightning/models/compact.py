@@ -10,7 +10,7 @@ from mi_lightning.models.network import Network, require_length
 
 
 class Compact(Network):
-    """The two convolutional blocks of CLTNet (Gu et al. 2025), sized in seconds, at a lower rate.
+    """The two convolutional blocks of CLTNet (Gu et al. 2025), on a downsampled signal.
 
     The network first lowers the sampling rate. Two convolutional blocks and a linear head follow.
     The first block's sizes are in seconds, so they mean the same at every sampling rate.

@@ -126,13 +126,14 @@ class FittedEstimator:
             )
         from skops.io import get_untrusted_types, loads
 
-        user_modules = set(current_source_digests([name]))  # This call imports the user's modules.
+        estimator_modules = set(current_source_digests([name]))  # This imports the user's code.
         with _as_user_error(f"The stored estimator {name} cannot be read"):
             needed = get_untrusted_types(data=stored)
         untrusted = [
             path
             for path in needed
-            if not is_trusted(path, trust_code) and not _is_covered_by_trust(path, user_modules)
+            if not is_trusted(path, trust_code)
+            and not _is_implicitly_trusted(path, estimator_modules)
         ]
         if untrusted:
             raise UserError(
@@ -145,19 +146,19 @@ class FittedEstimator:
             return cls(name, int(state["n_outputs"]), loads(stored, trusted=needed), stored)
 
 
-def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
+def build_estimator(model: Model, data_info: dict[str, Any]) -> Any:
     """Build a new, unfitted estimator by calling the user's Python class or function.
 
     Args:
         model: The import path, under the key `name`, and the arguments from the config.
-        signal: Facts about the data, such as `sfreq`. Each is passed to the class or function only
-            if that has a parameter of the same name.
+        data_info: Facts about the data, such as `sfreq`. Each is passed to the class or function
+            only if that has a parameter of the same name.
 
     Raises:
         UserError: If the result is not an estimator, or cannot be copied.
     """
     name, arguments = class_and_arguments(model)
-    estimator = ESTIMATORS.build(name, arguments, **signal)
+    estimator = ESTIMATORS.build(name, arguments, **data_info)
     if isinstance(estimator, type) or not hasattr(estimator, "fit"):
         raise UserError(
             f"Calling {name} gives {type(estimator).__name__}, but it must return a scikit-learn "
@@ -171,7 +172,7 @@ def build_estimator(model: Model, signal: dict[str, Any]) -> Any:
 
 
 def fit_estimator(
-    model: Model, x: np.ndarray, y: np.ndarray, signal: dict[str, Any], seed: int
+    model: Model, x: np.ndarray, y: np.ndarray, data_info: dict[str, Any], seed: int
 ) -> FittedEstimator:
     """Fit a user's estimator, and check that a stored and reloaded copy predicts the same.
 
@@ -179,7 +180,7 @@ def fit_estimator(
         model: The import path, under the key `name`, and the arguments from the config.
         x: The preprocessed training trials, (trial, channel, time).
         y: The index of each trial's class, (trial,).
-        signal: Facts about the data, such as `sfreq`, for the estimator's constructor. They must
+        data_info: Facts about the data, such as `sfreq`, for the estimator's constructor. They must
             include `n_outputs`, the number of classes.
         seed: The seed for each `random_state` that is None, and for the global generators.
 
@@ -193,9 +194,9 @@ def fit_estimator(
     from skops.io import dumps, get_untrusted_types, loads
 
     name = model["name"]
-    n_outputs = signal["n_outputs"]
+    n_outputs = data_info["n_outputs"]
     with _seeded_global_generators(seed):
-        estimator = build_estimator(model, signal)
+        estimator = build_estimator(model, data_info)
         with _as_user_error(f"{name} cannot be fitted", _INPUT_ADVICE):
             _seed_random_states(estimator, seed)
             estimator.fit(_float64_copy(x), y.copy())
@@ -347,18 +348,18 @@ def _substitute_probabilities(estimator: Any, x: np.ndarray, classes: np.ndarray
     return softmax(scores, axis=1)
 
 
-def _is_covered_by_trust(path: str, user_modules: set[str]) -> bool:
-    """Return whether the code at the import path `path` needs no separate entry in `trust_code`.
+def _is_implicitly_trusted(import_path: str, estimator_modules: set[str]) -> bool:
+    """Return whether a user who trusts an estimator also trusts the code at `import_path`.
 
-    A user who trusts an estimator also trusts everything that `user_modules` define, and the
-    classes of scikit-learn, pyRiemann and `mne.decoding`. This check imports nothing: it looks only
-    in modules that are already loaded.
+    That is so for the classes of scikit-learn, pyRiemann and `mne.decoding`, and for everything in
+    `estimator_modules`, which are the user's own modules that the estimator uses. This check
+    imports nothing: it looks only in modules that are already loaded.
     """
-    module_name, name = split_import_path(path)
+    module_name, name = split_import_path(import_path)
     definition = vars(sys.modules[module_name]).get(name) if module_name in sys.modules else None
     defined_in = str(getattr(definition, "__module__", ""))
     is_library_class = isinstance(definition, type) and defined_in.startswith(_TRUSTED_LIBRARIES)
-    return is_library_class or defined_in in user_modules
+    return is_library_class or defined_in in estimator_modules
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from mi_lightning.models.shallow import Shallow
 
 
 class LogPower(Shallow):
-    """A narrow ShallowConvNet (Schirrmeister et al. 2017), sized in seconds, at a lower rate.
+    """A narrow ShallowConvNet (Schirrmeister et al. 2017), on a downsampled signal.
 
     The network first lowers the sampling rate, and then works as `Shallow` does. Its sizes are in
     seconds, so they mean the same at every sampling rate.

@@ -5,8 +5,8 @@ once in each process. A new network is then built for the channels, trial length
 user's data. It takes every saved weight that fits, except those of the head (the output layer). A
 decoder stores the saved settings, so it opens without the original files.
 
-Throughout, `path` is the import path of the class, and `source` is the value of `model.pretrained`:
-a folder, or the name of a model on a hub.
+Throughout, `class_path` is the import path of the class. `source` is the value of
+`model.pretrained`: a folder, or the name of a model on a hub.
 """
 
 import hashlib
@@ -70,61 +70,67 @@ _saved_networks: dict[str, SavedNetwork] = {}  # what this process has loaded so
 
 
 def build_pretrained(
-    path: str, arguments: Arguments, signal: dict[str, Any]
+    class_path: str, arguments: Arguments, data_info: dict[str, Any]
 ) -> tuple[WrappedModule, Arguments]:
     """Build a network for the given data, with pretrained weights and a new classification head.
 
+    This also rebuilds such a network when a fine-tuned model is loaded. Then only the layers are
+    built, because the caller has the fine-tuned weights.
+
     Args:
-        path: The import path of the network's Python class.
-        arguments: The class's settings from the config, a decoder or a checkpoint. A decoder or a
-            checkpoint includes the settings of the pretrained network and its own weights. In that
-            case, this function loads no weights.
-        signal: The sizes of the data, and its channels if the constructor accepts them.
+        class_path: The import path of the network's Python class.
+        arguments: The network's settings. For a rebuild, they include the extra arguments that the
+            first call returned.
+        data_info: The sizes of the data, and its channels if the constructor accepts them.
 
     Returns:
-        The network, and extra arguments. With these added to `arguments`, the network can be built
-        again without the pretrained files.
+        The network, and the extra arguments with which it can be rebuilt without the pretrained
+        files.
 
     Raises:
         UserError: If the weights cannot be loaded, or if none of them matches the network by name
             and shape.
     """
-    arguments = NETWORKS.complete(path, arguments, "model")
+    arguments = NETWORKS.complete(class_path, arguments, "model")
     source = arguments.pop(PRETRAINED)
-    # This record holds the saved settings, and the names of the parameters that started at random.
-    record = arguments.pop(LOADED, None)
+    rebuild_info = arguments.pop(LOADED, None)  # This is None in the first call.
     feature_layer = arguments.pop("feature_layer", None)
-    saved = None if record else _load_saved_network(path, source, signal)
-    settings = _without_data_settings(saved.settings) if saved else record["settings"]
+    if rebuild_info:
+        pretrained, settings = None, rebuild_info["settings"]
+    else:
+        pretrained = _load_saved_network(class_path, source, data_info)
+        settings = _without_data_settings(pretrained.settings)
 
     def build_with_classes(n_outputs: int) -> WrappedModule:
-        sizes = signal | {"n_outputs": n_outputs}
-        module = _construct(path, settings, _accepted_arguments(path, sizes) | arguments)
-        return wrap_as_network(module, path, sizes, feature_layer)
+        sizes = data_info | {"n_outputs": n_outputs}
+        module = _construct(
+            class_path, settings, _accepted_arguments(class_path, sizes) | arguments
+        )
+        return wrap_as_network(module, class_path, sizes, feature_layer)
 
-    network = build_with_classes(signal["n_outputs"])
-    parameters = [name for name, _ in network.module.named_parameters()]
-    if saved:
+    network = build_with_classes(data_info["n_outputs"])
+    parameter_names = [name for name, _ in network.module.named_parameters()]
+    if pretrained:
         # This second network only shows which tensors form the head. It must not use up any of the
         # run's random numbers.
         with torch.random.fork_rng(devices=[]):
-            with_one_more_class = build_with_classes(signal["n_outputs"] + 1)
-        head = _head_tensor_names(network.module, with_one_more_class.module)
-        copied = _copy_weights(saved, network.module, head)
-        if copied.isdisjoint(parameters):
+            with_one_more_class = build_with_classes(data_info["n_outputs"] + 1)
+        head_names = _head_tensor_names(network.module, with_one_more_class.module)
+        copied_names = _copy_weights(pretrained, network.module, head_names)
+        if copied_names.isdisjoint(parameter_names):
             raise UserError(
-                f"None of the weights in {source} matches a layer of {path} by name and shape. "
-                "Check that the weights were saved from this class, and that your model settings "
-                "do not change the sizes of the layers."
+                f"None of the weights in {source} matches a layer of {class_path} by name and "
+                "shape. Check that the weights were saved from this class, and that your model "
+                "settings do not change the sizes of the layers."
             )
-        new = [name for name in parameters if name not in copied]
-        record = {"settings": settings, "new": new}
-        new_outside_head = [name for name in new if name not in head]
-        network.notes = _notes_for_user(source, saved, signal, new_outside_head)
+        untrained_names = [name for name in parameter_names if name not in copied_names]
+        rebuild_info = {"settings": settings, "new": untrained_names}
+        untrained_outside_head = [name for name in untrained_names if name not in head_names]
+        network.notes = _notes_for_user(source, pretrained, data_info, untrained_outside_head)
     network.pretrained_names = [
-        f"module.{name}" for name in parameters if name not in record["new"]
+        f"module.{name}" for name in parameter_names if name not in rebuild_info["new"]
     ]
-    return network, {LOADED: record}
+    return network, {LOADED: rebuild_info}
 
 
 def folder_digest(source: str) -> str | None:
@@ -160,18 +166,19 @@ def _digest_of_files(files: tuple[_FileVersion, ...]) -> str:
     return digest.hexdigest()
 
 
-def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> SavedNetwork:
+def _load_saved_network(class_path: str, source: str, data_info: dict[str, Any]) -> SavedNetwork:
     """Load the saved network with `from_pretrained`, unless this process has already loaded it.
 
-    `path` is the import path of the class, and `source` is a folder or the name of a model on a
-    hub. `signal` contains the data's sizes, such as `n_chans`, which some Python classes need.
+    `source` is a folder, or the name of a model on a hub. `data_info` contains the data's sizes,
+    such as `n_chans`, which some Python classes need.
     """
-    cls = NETWORKS.find(path)
-    sizes = _accepted_arguments(path, signal)
+    cls = NETWORKS.find(class_path)
+    sizes = _accepted_arguments(class_path, data_info)
     # braindecode saves all its settings, and refuses to load into a network of another size. So its
     # classes are first tried without the data's sizes. Some published files lack the sizes, though,
     # and other classes always need them.
-    attempts = [{}, sizes] if hasattr(cls, "get_config") else [sizes]
+    is_braindecode_style = hasattr(cls, "get_config")
+    attempts = [{}, sizes] if is_braindecode_style else [sizes]
     cache_keys = [repr((id(cls), source, _file_versions(source), given)) for given in attempts]
     for key in cache_keys:
         if key in _saved_networks:
@@ -181,7 +188,7 @@ def _load_saved_network(path: str, source: str, signal: dict[str, Any]) -> Saved
     errors = []
     for key, given in zip(cache_keys, attempts, strict=True):
         try:
-            _saved_networks[key] = _call_from_pretrained(path, source, given)
+            _saved_networks[key] = _call_from_pretrained(class_path, source, given)
             return _saved_networks[key]
         except Exception as error:  # Another library can fail in any way.
             errors.append(error)
@@ -204,21 +211,21 @@ def _loading_error(source: str, error: Exception) -> UserError:
     )
 
 
-def _call_from_pretrained(path: str, source: str, arguments: Arguments) -> SavedNetwork:
+def _call_from_pretrained(class_path: str, source: str, arguments: Arguments) -> SavedNetwork:
     """Call `from_pretrained` with `arguments`, and keep only the weights that came from the files.
 
     If a weight is missing from the files, `from_pretrained` silently leaves it at its random
     starting values. To find such weights, an untrained network is built from the same seed. A
     weight that is equal in both networks was not loaded.
     """
-    cls = NETWORKS.find(path)
+    cls = NETWORKS.find(class_path)
     # The hub's library prints to standard output, which is reserved for results.
     with torch.random.fork_rng(devices=[]), redirect_stdout(io.StringIO()):
         torch.default_generator.manual_seed(_UNUSUAL_SEED)
         module = cls.from_pretrained(source, **arguments)
-        settings = _saved_settings(module, path, source)
+        settings = _saved_settings(module, class_path, source)
         torch.default_generator.manual_seed(_UNUSUAL_SEED)
-        untrained = dict(_construct(path, settings, arguments).named_parameters())
+        untrained = dict(_construct(class_path, settings, arguments).named_parameters())
     random_starts = {name: tensor for name, tensor in untrained.items() if _is_random(tensor)}
 
     weights = {}
@@ -240,7 +247,7 @@ def _is_random(parameter: Tensor) -> bool:
     return bool(parameter.min() < parameter.max())
 
 
-def _saved_settings(module: Any, path: str, source: str) -> Arguments:
+def _saved_settings(module: Any, class_path: str, source: str) -> Arguments:
     """Return the constructor arguments with which `from_pretrained` built `module`.
 
     They come from `module.get_config()` if that exists, or else from the `config.json` in `source`.
@@ -251,7 +258,7 @@ def _saved_settings(module: Any, path: str, source: str) -> Arguments:
     else:
         settings = _read_config_file(type(module), source)
     # Converting to JSON and back leaves only plain values, which a decoder can store.
-    return json.loads(json.dumps(_accepted_arguments(path, settings)))
+    return json.loads(json.dumps(_accepted_arguments(class_path, settings)))
 
 
 def _read_config_file(cls: type, source: str) -> Arguments:
@@ -309,13 +316,13 @@ def _expects_class(parameter: Parameter) -> bool:
     return re.search(r"\b[tT]ype\[|'type'|^type$", str(parameter.annotation)) is not None
 
 
-def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Module:
-    """Build an untrained module of the class at the import path `path`.
+def _construct(class_path: str, settings: Arguments, arguments: Arguments) -> nn.Module:
+    """Build an untrained module of the class at the import path `class_path`.
 
     The constructor receives the saved `settings` and the `arguments`. If a key is in both, the
     value in `arguments` is used.
     """
-    cls = NETWORKS.find(path)
+    cls = NETWORKS.find(class_path)
     _refuse_untrusted_classes(cls, settings)
     try:
         if hasattr(cls, "from_config") and hasattr(cls, "get_config"):
@@ -323,13 +330,16 @@ def _construct(path: str, settings: Arguments, arguments: Arguments) -> nn.Modul
         return cls(**(settings | arguments))
     except Exception as error:
         raise UserError(
-            f"Cannot build the pretrained {path} for this data: {type(error).__name__}: {error}"
+            f"Cannot build the pretrained {class_path} for this data: {type(error).__name__}: "
+            f"{error}"
         ) from error
 
 
-def _accepted_arguments(path: str, arguments: Arguments) -> Arguments:
-    """Keep only the arguments that are parameters of the constructor of the class at `path`."""
-    return {key: value for key, value in arguments.items() if NETWORKS.has_argument(path, key)}
+def _accepted_arguments(class_path: str, arguments: Arguments) -> Arguments:
+    """Keep only the arguments that the constructor of the class at `class_path` accepts."""
+    return {
+        key: value for key, value in arguments.items() if NETWORKS.has_argument(class_path, key)
+    }
 
 
 def _without_data_settings(settings: Arguments) -> Arguments:
@@ -367,7 +377,7 @@ def _copy_weights(saved: SavedNetwork, module: nn.Module, head: set[str]) -> set
 
 
 def _notes_for_user(
-    source: str, saved: SavedNetwork, signal: dict[str, Any], not_loaded: list[str]
+    source: str, saved: SavedNetwork, data_info: dict[str, Any], not_loaded: list[str]
 ) -> list[str]:
     """Return the warnings that the user should see about pretrained weights.
 
@@ -377,7 +387,7 @@ def _notes_for_user(
     Args:
         source: Where the weights came from.
         saved: The saved settings and weights.
-        signal: The sizes and channels of the run's data.
+        data_info: The sizes and channels of the run's data.
         not_loaded: The names of the parameters that got no saved values, except those of the final
             classification layer.
     """
@@ -394,14 +404,14 @@ def _notes_for_user(
             "is expected if your channels or trial length differ from the pretrained network's."
         )
     saved_rate = saved.settings.get("sfreq")
-    if saved_rate and "sfreq" in signal and saved_rate != signal["sfreq"]:
+    if saved_rate and "sfreq" in data_info and saved_rate != data_info["sfreq"]:
         notes.append(
             f"The pretrained weights were saved for a sampling rate of {saved_rate:g} Hz, but the "
-            f"data is sampled at {signal['sfreq']:g} Hz. Set data.resample={saved_rate:g}, so that "
-            "the rates match."
+            f"data is sampled at {data_info['sfreq']:g} Hz. Set data.resample={saved_rate:g}, so "
+            "that the rates match."
         )
     saved_channels = _channel_names(saved.settings)
-    data_channels = _channel_names(signal)
+    data_channels = _channel_names(data_info)
     if saved_channels and data_channels and not same_channels(saved_channels, data_channels):
         notes.append(
             f"The pretrained weights were saved for other channels: {format_list(saved_channels)}. "

@@ -17,7 +17,7 @@ from mi_lightning.models.network import Network, require_length
 
 
 class SVMAttention(Network):
-    """SVM-enhanced attention (Otarbay and Kyzyrkanov 2025): a CNN, a BiLSTM and a margin.
+    """SVM-enhanced attention (Otarbay and Kyzyrkanov 2025): a CNN, a BiLSTM and attention.
 
     Convolutions shorten the trial, and a two-way LSTM reads the result. Attention then computes a
     weighted mean of the steps. A step gets more weight if a linear support vector machine (SVM)
@@ -41,17 +41,17 @@ class SVMAttention(Network):
         widths: The number of maps in each convolutional layer. None means 2, 3, 4... times the
             number of channels, or 8, 16, 32... if `electrode_kernel` is set.
         kernel: The length of each convolution's kernel, in steps of its input.
-        electrode_kernel: With a number, the trial is treated as an image of electrodes by time, and
-            each kernel spans this many electrodes. 3 gives the paper's K(3, n) networks. With None,
-            the electrodes are the input maps of a convolution along time.
+        electrode_kernel: None gives 1D convolutions along time. A number gives 2D convolutions,
+            whose kernels span this many electrodes. The paper's 2D networks use 3.
         dropout: The dropout rate in the convolutional layers, in the Transformer, and after
             "multihead" attention.
         lstm_layers: The number of two-way LSTM layers. 0 removes the LSTM.
         hidden: The number of LSTM units in each direction.
         depth: The number of Transformer layers after the LSTM. 0 means no Transformer.
         attention: How the sequence becomes one vector. "svm" is the attention described above.
-            "multihead" applies self-attention and averages the steps. "none" averages the
-            Transformer's steps, or else takes the LSTM's final state, or else keeps all the steps.
+            "multihead" applies self-attention and averages the steps. "none" averages the steps if
+            there is a Transformer. With only an LSTM, it takes the final state. With neither, it
+            keeps all the steps.
         heads: The number of attention heads.
         head_size: The size of each attention head.
         margin_weight: The weight of the SVM's loss, which is added to the cross-entropy.
@@ -91,14 +91,15 @@ class SVMAttention(Network):
                 f"model.widths lists {len(widths)} layers, but model.layers is {layers}. "
                 f"List one width for each layer, or set model.layers={len(widths)}."
             )
-        self.hidden = hidden
+        self.lstm_units = hidden
+        self.has_lstm = lstm_layers > 0
         self.margin_weight = margin_weight
         self.margin_c = margin_c
-        self.is_mean = depth > 0 or attention == "multihead"  # whether to average over time
+        self.averages_steps = depth > 0 or attention == "multihead"
 
         widths = widths or _default_widths(n_chans, layers, as_image=electrode_kernel is not None)
         self.cnn = _CNN(n_chans, widths, kernel, electrode_kernel, dropout)
-        width = self.cnn.width
+        width = self.cnn.n_features
         steps = n_times // 2**layers
 
         self.sequence = nn.Sequential()
@@ -126,13 +127,14 @@ class SVMAttention(Network):
 
     def features(self, x: Tensor) -> Tensor:
         """Turn trials (batch, channel, time) into one feature vector each, (batch, n_features)."""
+        # `sequence` holds any LSTM, Transformer and self-attention layers. It may be empty.
         states = self.sequence(self.cnn(x).transpose(1, 2))  # (batch, time step, feature)
         if self.attention is not None:
             return self.attention(states)
-        if self.is_mean:
+        if self.averages_steps:
             return states.mean(1)
-        if len(self.sequence) > 0:
-            return final_state(states, self.hidden)
+        if self.has_lstm:
+            return final_state(states, self.lstm_units)
         return states.flatten(1)
 
     def own_losses(self, z: Tensor, target: Tensor) -> dict[str, Tensor]:
@@ -153,13 +155,10 @@ class SVMAttention(Network):
 class MarginAttention(Attention):
     """Averages a sequence over time, with more weight where an SVM is sure of the class.
 
-    A linear SVM has one plane for each class, which separates that class from the others. A step's
-    margin is its highest score among these planes. The margin is added to the attention score that
-    each query gives to that step.
+    A step's weight is the self-attention that it receives from all steps. A linear SVM (`planes`)
+    also scores each step for each class, and the step's highest score raises its attention.
 
-    The planes are linear, so scoring the weighted mean of the steps equals taking the weighted mean
-    of the steps' scores. The hinge loss on that mean therefore trains the attention as well as the
-    planes.
+    The SVM's hinge loss is computed on the weighted mean, so it trains the attention too.
 
     Args:
         width: The number of features at each step.
@@ -180,9 +179,10 @@ class MarginAttention(Attention):
 
         The result is (batch, feature). A time step gets more weight if the SVM scores it highly.
         """
-        # The queries and the keys are each (batch, head, step, size).
-        q, k = self.qk(x).unflatten(2, (2, self.heads, -1)).permute(2, 0, 3, 1, 4).unbind()
-        margins = self.planes(x).amax(2)[:, None, None]  # (batch, 1, 1, key step)
+        projected = self.qk(x).unflatten(2, (2, self.heads, -1))  # (batch, step, 2, head, size)
+        q, k = projected.permute(2, 0, 3, 1, 4).unbind()  # Each is (batch, head, step, size).
+        svm_scores = self.planes(x)  # (batch, step, class)
+        margins = svm_scores.amax(2)[:, None, None]  # (batch, 1, 1, key step)
         scores = q @ k.transpose(2, 3) * self.scale + margins  # (batch, head, query step, key step)
         weights = scores.softmax(3).mean((1, 2))  # (batch, step)
         self.record("time", weights)
@@ -229,36 +229,46 @@ class _CNN(nn.Module):
 
     Args:
         n_chans: The number of channels.
-        widths: The number of feature maps (convolution outputs) in each layer.
+        maps_per_layer: The number of feature maps (convolution outputs) in each layer.
         kernel: The length of each kernel along time.
-        height: The number of electrodes that each kernel spans, with the trial as an image.
-            With None, the electrodes are the input maps.
+        electrode_kernel: None gives 1D convolutions along time. A number gives 2D convolutions
+            over an image of electrodes by time, with kernels that span this many electrodes.
         dropout: The dropout rate after each layer.
 
     Attributes:
-        width: The number of output maps. For an image, each electrode's row counts as a map.
+        n_features: The number of output features at each time step. With 2D convolutions, this is
+            the number of maps times the number of electrodes.
     """
 
     _MODULES_PER_LAYER = 5  # when the trial is not treated as an image
 
     def __init__(
-        self, n_chans: int, widths: list[int], kernel: int, height: int | None, dropout: float
+        self,
+        n_chans: int,
+        maps_per_layer: list[int],
+        kernel: int,
+        electrode_kernel: int | None,
+        dropout: float,
     ) -> None:
         super().__init__()
-        self.as_image = height is not None
-        n_maps = 1 if self.as_image else n_chans
+        self.as_image = electrode_kernel is not None
+        in_maps = 1 if self.as_image else n_chans
         self.layers = nn.Sequential()
-        for width in widths:
-            if height is None:
-                conv = Conv(n_maps, width, kernel, same_padding(kernel), bias=False)
-                self.layers.extend([conv, nn.BatchNorm1d(width), nn.MaxPool1d(2)])
+        for out_maps in maps_per_layer:
+            if electrode_kernel is None:
+                conv = Conv(in_maps, out_maps, kernel, same_padding(kernel), bias=False)
+                self.layers.extend([conv, nn.BatchNorm1d(out_maps), nn.MaxPool1d(2)])
             else:
-                self.layers.append(nn.ZeroPad2d((*same_padding(kernel), *same_padding(height))))
-                self.layers.append(nn.Conv2d(n_maps, width, (height, kernel), bias=False))
-                self.layers.extend([nn.BatchNorm2d(width), nn.MaxPool2d((1, 2))])
+                self.layers.append(
+                    nn.ZeroPad2d((*same_padding(kernel), *same_padding(electrode_kernel)))
+                )
+                self.layers.append(
+                    nn.Conv2d(in_maps, out_maps, (electrode_kernel, kernel), bias=False)
+                )
+                self.layers.extend([nn.BatchNorm2d(out_maps), nn.MaxPool2d((1, 2))])
             self.layers.extend([nn.ReLU(), Dropout(dropout)])
-            n_maps = width
-        self.width = n_maps * n_chans if self.as_image else n_maps
+            in_maps = out_maps
+        self.n_features = in_maps * n_chans if self.as_image else in_maps
 
     def forward(self, x: Tensor) -> Tensor:
         """Turn trials (batch, channel, time) into features (batch, feature, shorter time).

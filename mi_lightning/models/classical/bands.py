@@ -73,7 +73,7 @@ def _bandpass_filter(sfreq: float, low: float, high: float) -> Bandpass:
 
 @dataclass(frozen=True)
 class MixedTrials:
-    """Preprocessed trials, described as the original trials and a matrix that mixes their channels.
+    """Provides the covariances of a fold's preprocessed trials, from a cache that all folds share.
 
     Preprocessing steps such as `zscore` turn a trial into `matrix @ trial` plus an offset.
     Band-pass filtering gives the same result before or after such a step. So if the original trial
@@ -92,10 +92,10 @@ class MixedTrials:
 
     @classmethod
     def from_rows(cls, matrix: np.ndarray, trials: Trials, rows: np.ndarray) -> Self:
-        """Build a `MixedTrials` from the trials at `rows`. It keeps no reference to `trials`.
+        """Collect the trials at `rows`, each with the digest (hash) that finds it in the cache.
 
-        A model that is fitted on the result therefore cannot read other trials, such as test
-        trials.
+        The result keeps no reference to `trials`, so a model that is fitted on it cannot read other
+        trials, such as test trials.
 
         Args:
             matrix: The fold's preprocessing as a matrix that mixes the channels, (output channel,
@@ -105,7 +105,7 @@ class MixedTrials:
         """
         x = np.asarray(trials.x)
         source = [x[row] for row in rows]
-        # Stored digests describe the read-only array on disk. A writable copy may have changed.
+        # Use the digests that came with the trials, unless `x` may have been changed since then.
         if trials.signal_digests is not None and not x.flags.writeable:
             return cls(matrix, source, [trials.signal_digests[row].tobytes() for row in rows])
         digests = [hashlib.sha256(np.ascontiguousarray(trial).data).digest() for trial in source]

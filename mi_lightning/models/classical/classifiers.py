@@ -180,15 +180,16 @@ class Forest:
         children = []
         for root, tree in zip(roots, trees, strict=True):
             in_tree = np.column_stack([tree.children_left, tree.children_right])
-            # scikit-learn gives a leaf negative children. Here, a leaf leads to itself.
+            # scikit-learn marks a leaf with the child index -1. Here, a leaf points to itself.
             own_index = np.arange(tree.node_count)[:, None]
             children.append(root + np.where(in_tree < 0, own_index, in_tree))
+        class_shares = np.vstack([tree.value[:, 0] for tree in trees])  # (node, class)
         return cls(
             roots=roots,
             children=np.vstack(children),
             feature=np.concatenate([tree.feature.clip(0) for tree in trees]),
             threshold=np.concatenate([tree.threshold for tree in trees]),
-            shares=np.vstack([tree.value[:, 0] for tree in trees]),
+            shares=class_shares,
         )
 
     def __call__(self, z: np.ndarray) -> np.ndarray:

@@ -77,15 +77,15 @@ class Features:
         return set(self.names) <= _COVARIANCE_FEATURES
 
     def fit(
-        self, x: np.ndarray, y: np.ndarray, mixed: MixedTrials | None = None
+        self, x: np.ndarray, y: np.ndarray, cached: MixedTrials | None = None
     ) -> tuple[Self, np.ndarray]:
         """Learn the CSP filters, tangent spaces and wavelet basis that the chosen features need.
 
         Args:
             x: The preprocessed training trials, (trial, channel, time).
             y: The index of each trial's class, (trial,).
-            mixed: The same trials as a `MixedTrials`, which reuses covariances that other folds
-                have cached. With None, the covariances are computed from `x`.
+            cached: Provides these trials' covariances from a cache that the folds share. With None,
+                the covariances are computed from `x`.
 
         Returns:
             A fitted copy of this object, and the features (trial, feature) of these trials.
@@ -93,8 +93,8 @@ class Features:
         csp, tangent, blocks = [], [], []
         if self._uses_any(_COVARIANCE_FEATURES):
             for band in self.bands:
-                if mixed:
-                    trial_covariances = mixed.covariances(band, self.sfreq)
+                if cached:
+                    trial_covariances = cached.covariances(band, self.sfreq)
                 else:
                     trial_covariances = band_covariances(x, band, self.sfreq)
                 if "csp" in self.names:
@@ -126,15 +126,15 @@ class Features:
             rows.append([block.reshape(len(chunk), -1) for block in self._blocks(chunk)])
         return np.block(rows)
 
-    def from_cached_covariances(self, mixed: MixedTrials) -> np.ndarray:
-        """Return the features (trial, feature) of the trials in `mixed`, from cached covariances.
+    def from_cached_covariances(self, cached: MixedTrials) -> np.ndarray:
+        """Return the features (trial, feature) of some trials, from their cached covariances.
 
         Call this only if `reads_only_covariances` is true. The result then equals `self(x)` for the
         preprocessed trials `x`, apart from rounding error.
         """
         blocks: list[np.ndarray] = []
         for band_index, band in enumerate(self.bands):
-            blocks.extend(self._covariance_blocks(band_index, mixed.covariances(band, self.sfreq)))
+            blocks.extend(self._covariance_blocks(band_index, cached.covariances(band, self.sfreq)))
         return np.hstack(blocks)
 
     def _uses_any(self, names: Iterable[str]) -> bool:

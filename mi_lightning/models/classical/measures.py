@@ -92,14 +92,15 @@ def _entropy_of_signal(signal: np.ndarray) -> float:
 
     The antropy package computes the same value, but importing it takes many seconds every time.
     """
-    # Comparing ranks in the sorted signal is faster than subtracting every pair of samples.
     tolerance = 0.2 * signal.std()
+    # `similar[i, j]` says whether abs(signal[i] - signal[j]) <= tolerance. For speed, this is found
+    # by sorting: the samples that are similar to sample i fill one range of the sorted signal.
     ordered = np.sort(signal)
     small_int = np.min_scalar_type(len(signal))
-    rank = np.searchsorted(ordered, signal).astype(small_int)
-    first_similar = np.searchsorted(ordered, signal - tolerance).astype(small_int)
-    after_similar = np.searchsorted(ordered, signal + tolerance, side="right").astype(small_int)
-    similar = (rank >= first_similar[:, None]) & (rank < after_similar[:, None])  # (time, time)
+    position = np.searchsorted(ordered, signal).astype(small_int)
+    range_start = np.searchsorted(ordered, signal - tolerance).astype(small_int)
+    range_stop = np.searchsorted(ordered, signal + tolerance, side="right").astype(small_int)
+    similar = (position >= range_start[:, None]) & (position < range_stop[:, None])
 
     # Entry [i, j] says whether the segments that start at samples i and j are similar throughout.
     segments_of_two = similar[:-1, :-1] & similar[1:, 1:]

@@ -97,7 +97,7 @@ class Method:
         y: np.ndarray,
         n_classes: int,
         seed: int,
-        mixed: MixedTrials | None = None,
+        cached: MixedTrials | None = None,
     ) -> FittedClassicalModel:
         """Fit the features and the classifier, and return a new fitted model. `self` is unchanged.
 
@@ -106,14 +106,14 @@ class Method:
             y: The index of each trial's class, (trial,).
             n_classes: The number of classes.
             seed: The seed for the feature selection and the classifier.
-            mixed: The same trials as a `MixedTrials`, which reuses covariances that other folds
-                have cached. With None, the covariances are computed from `x`.
+            cached: Provides these trials' covariances from a cache that the folds share. With None,
+                the covariances are computed from `x`.
 
         Raises:
             UserError: If the trials are too few or too short, or contain NaN or infinity.
         """
         _check_training_trials(x, np.bincount(y, minlength=n_classes))
-        features, z = self.features.fit(x, y, mixed)
+        features, z = self.features.fit(x, y, cached)
         reduction = None
         if self.reduces:
             reduction = fit_reduction(z, y, self.select, self.pca, seed)

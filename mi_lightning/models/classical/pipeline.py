@@ -122,7 +122,7 @@ class FittedClassicalModel:
             )
             if not all(np.isfinite(array).all() for array in _float_arrays(state)):
                 raise ValueError("the model's arrays contain NaN or infinity")
-            # A test prediction finds arrays that do not fit together before a live session does.
+            # Predict one flat trial, so that arrays of the wrong shape fail now and not in use.
             # A covariance matrix has the same size for any trial length, so two samples suffice.
             n_times = 2 if model.features.reads_only_covariances else model.n_times
             model.classify(model.features(np.zeros((1, model.n_chans, n_times))))

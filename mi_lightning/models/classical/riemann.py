@@ -7,8 +7,6 @@ root of M. The reference here is the Riemannian mean of the training covariances
 these logarithms average to zero.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -36,11 +34,15 @@ def fit_tangent(
         A dict with the arguments `basis` and `whitener` for `tangent_vectors`, and the tangent
         vectors (trial, feature) of these covariances.
     """
-    pooled = covariances.mean(axis=0)
-    # The basis leaves out directions without signal, and scales the mean variance to one.
-    basis = signal_space(pooled)
-    basis /= np.sqrt(np.trace(pooled) / len(basis))
-    whitener, logarithms = centre_on_mean(_regularise(covariances, basis, shrinkage))
+    # First, change to a basis that leaves out directions without signal, and in which the mean
+    # variance is one.
+    arithmetic_mean = covariances.mean(axis=0)
+    basis = signal_space(arithmetic_mean)
+    basis /= np.sqrt(np.trace(arithmetic_mean) / len(basis))
+    in_basis = _regularise(covariances, basis, shrinkage)
+    # Then find the Riemannian mean there. The whitener W is the inverse square root of that mean,
+    # and the matrix logarithm of W @ C @ W is the place of a covariance C in the tangent space.
+    whitener, logarithms = centre_on_mean(in_basis)
     return {"basis": basis, "whitener": whitener}, _as_vectors(logarithms)
 
 
@@ -67,89 +69,99 @@ def tangent_vectors(
 
 
 def centre_on_mean(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Find the Riemannian mean by Newton's method, and map the matrices to its tangent space.
+    """Find the Riemannian mean of the matrices, and their matrix logarithms relative to it.
 
-    Each Newton step is a symmetric matrix S, which changes the estimated mean M to `sqrt(M) @
-    exp(S) @ sqrt(M)`. One step is usually enough.
+    The mean is found by Newton's method. One step is usually enough.
 
     Args:
-        matrices: Positive definite matrices, (trial, rank, rank). The rank is the number of
-            independent directions in the channels' signal.
+        matrices: Positive definite matrices, (trial, n, n).
 
     Returns:
-        The whitener W (rank, rank), which is the inverse square root of the mean. And the matrix
-        logarithm `log(W @ C @ W)` of each matrix C, as (trial, rank, rank).
+        The whitener W (n, n), which is the inverse square root of the mean. And the matrix
+        logarithm `log(W @ C @ W)` of each matrix C, as (trial, n, n).
     """
-    # The first guess lies midway between the arithmetic and the harmonic mean.
-    root = matrix_power(matrices.mean(axis=0), 0.5)
-    mean = root @ matrix_power(root @ np.linalg.inv(matrices).mean(axis=0) @ root, -0.5) @ root
+    mean = _guess_mean(matrices)
     for _ in range(_MAX_STEPS):
         whitener = matrix_power(mean, -0.5)
         log_eigenvalues, eigenvectors = log_eigh(whitener @ matrices @ whitener)
         logarithms = from_eigh(log_eigenvalues, eigenvectors)
-        decrease_for = _linearise_logarithms(log_eigenvalues, eigenvectors)
-        step = _newton_step(logarithms.mean(axis=0), decrease_for)
-        step_values, step_vectors = np.linalg.eigh(step)
-        # This is sqrt(M) @ exp(S / 2). Its product with its own transpose is the new mean.
-        root = np.linalg.solve(whitener, from_eigh(np.exp(step_values / 2), step_vectors))
-        mean = root @ root.T
+        derivative = _LogDerivative(log_eigenvalues, eigenvectors)
+        step = _newton_step(logarithms.mean(axis=0), derivative)
+        mean_factor = _factor_of_moved_mean(whitener, step)
+        mean = mean_factor @ mean_factor.T
         if np.sqrt(np.mean(step**2)) < _STEP_TOLERANCE:
             break
-    # After so small a step, the linear estimate of the new logarithms is good enough, and saves
-    # decomposing every matrix again. The rotation takes them to the axes of the new whitener.
+    # The logarithms are still those from before the last step. That step was small, so a linear
+    # correction is good enough, and is faster than decomposing every matrix again.
+    logarithms = logarithms - derivative.correction_for(step)
+    # The corrected logarithms are for the whitener inv(mean_factor). The symmetric whitener that is
+    # returned differs from that one by a rotation.
     whitener = matrix_power(mean, -0.5)
-    rotation = whitener @ root
-    return whitener, rotation @ (logarithms - decrease_for(step)) @ rotation.T
+    rotation = whitener @ mean_factor
+    return whitener, rotation @ logarithms @ rotation.T
 
 
-def _linearise_logarithms(
-    log_eigenvalues: np.ndarray, eigenvectors: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that estimates how the matrix logarithms change when the mean is moved.
+def _guess_mean(matrices: np.ndarray) -> np.ndarray:
+    """Guess the Riemannian mean as the geometric mean of the arithmetic and the harmonic mean."""
+    root = matrix_power(matrices.mean(axis=0), 0.5)
+    mean_inverse = np.linalg.inv(matrices).mean(axis=0)
+    return root @ matrix_power(root @ mean_inverse @ root, -0.5) @ root
 
-    Each logarithm is `log(W @ C @ W)`, for a covariance C and the mean's inverse square root W. The
-    mean is moved by a small symmetric matrix S, the step. Write the logarithm and S in the basis of
-    the eigenvectors of `W @ C @ W`. Then entry [i, j] of the logarithm decreases by about
-    `S[i, j] * h / tanh(h)`. Here, h is half the difference of log-eigenvalues i and j.
+
+def _factor_of_moved_mean(whitener: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """Move the mean M by a Newton step, and return F such that the new mean is `F @ F.T`.
+
+    `whitener` is the inverse of sqrt(M), and `step` is a symmetric matrix. The new mean is
+    `sqrt(M) @ exp(step) @ sqrt(M)`, so F is `sqrt(M) @ exp(step / 2)`.
+    """
+    eigenvalues, eigenvectors = np.linalg.eigh(step)
+    exp_of_half_step = from_eigh(np.exp(eigenvalues / 2), eigenvectors)
+    return np.linalg.solve(whitener, exp_of_half_step)
+
+
+class _LogDerivative:
+    """Estimates how the whitened covariances' matrix logarithms change when the mean is moved.
 
     Args:
-        log_eigenvalues: The logarithms of the whitened matrices' eigenvalues, (trial, rank). Each
-            matrix has `rank` rows and columns.
-        eigenvectors: Their eigenvectors as columns, (trial, rank, rank).
-
-    Returns:
-        A function from a small step (rank, rank) to the decreases (trial, rank, rank).
+        log_eigenvalues: The logarithms of the whitened covariances' eigenvalues, (trial, n).
+        eigenvectors: Their eigenvectors as columns, (trial, n, n).
     """
-    # Single precision is enough for a step, and is faster.
-    logs = log_eigenvalues.astype(np.float32)
-    vectors = eigenvectors.astype(np.float32)
-    half_gaps = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
-    curvature = half_gaps / np.tanh(half_gaps)
 
-    def decrease_for(step: np.ndarray) -> np.ndarray:
-        in_eigenbasis = vectors.mT @ step.astype(np.float32) @ vectors
-        return vectors @ (curvature * in_eigenbasis) @ vectors.mT
+    def __init__(self, log_eigenvalues: np.ndarray, eigenvectors: np.ndarray) -> None:
+        # Single precision is enough for a step, and is faster.
+        logs = log_eigenvalues.astype(np.float32)
+        self.eigenvectors = eigenvectors.astype(np.float32)
+        # The derivative has a gain h / tanh(h) for each pair of eigenvalues, where h is half the
+        # gap between their logarithms. The lower limit avoids 0 / 0.
+        half_gaps = np.maximum(abs(logs[:, None] - logs[:, :, None]) / 2, 1e-6)
+        self.gains = half_gaps / np.tanh(half_gaps)  # (trial, n, n)
 
-    return decrease_for
+    def correction_for(self, step: np.ndarray) -> np.ndarray:
+        """Return the matrix to subtract from each logarithm after a small step, as (trial, n, n).
+
+        The step (n, n) moves the mean M to `sqrt(M) @ exp(step) @ sqrt(M)`. With plain numbers,
+        each logarithm would fall by exactly `step`. With matrices, the step's entries are first
+        scaled by `gains`, in the basis of each trial's eigenvectors.
+        """
+        vectors = self.eigenvectors
+        step_in_eigenbasis = vectors.mT @ step.astype(np.float32) @ vectors
+        return vectors @ (self.gains * step_in_eigenbasis) @ vectors.mT
 
 
-def _newton_step(
-    mean_logarithm: np.ndarray, decrease_for: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """Return the Newton step that moves the estimated mean towards the Riemannian mean.
+def _newton_step(mean_logarithm: np.ndarray, derivative: _LogDerivative) -> np.ndarray:
+    """Return the Newton step, a symmetric matrix, that moves a guess towards the Riemannian mean.
 
-    The step is a symmetric matrix, with the shape of `mean_logarithm`. At the Riemannian mean, the
-    trials' matrix logarithms average to zero. Their average is now `mean_logarithm`, so the step
-    must decrease it by that much. `decrease_for(step)` estimates the decrease of each logarithm. It
-    is linear in the step, so conjugate gradients can solve for the step.
+    At the Riemannian mean, the trials' matrix logarithms average to zero. Their average is now
+    `mean_logarithm`. A step subtracts a correction from each logarithm, so we need the step with
+    `mean_correction(step) == mean_logarithm`. Conjugate gradients solve this linear equation.
     """
     shape, size = mean_logarithm.shape, mean_logarithm.size
 
-    def mean_decrease(flat_step: np.ndarray) -> np.ndarray:
-        return decrease_for(flat_step.reshape(shape)).mean(axis=0)
+    def mean_correction(flat_step: np.ndarray) -> np.ndarray:
+        return derivative.correction_for(flat_step.reshape(shape)).mean(axis=0)
 
-    hessian = LinearOperator((size, size), mean_decrease, dtype=float)
-    flat_step, _ = cg(hessian, mean_logarithm.ravel(), rtol=1e-3, maxiter=20)
+    operator = LinearOperator((size, size), mean_correction, dtype=float)
+    flat_step, _ = cg(operator, mean_logarithm.ravel(), rtol=1e-3, maxiter=20)
     return flat_step.reshape(shape)
 
 

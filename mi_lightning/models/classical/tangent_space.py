@@ -44,7 +44,8 @@ class TangentSpace(Method):
             return LinearClassifier.from_sklearn(estimator.fit(z, y))
         # The best weights are a combination of the training vectors. So the fit can use an
         # orthonormal basis (dimension, feature) of their span, which has far fewer dimensions.
-        span = signal_space(z @ z.T) @ z
-        span /= np.linalg.norm(span, axis=1, keepdims=True)
-        fitted = LinearClassifier.from_sklearn(estimator.fit(z @ span.T, y))
-        return LinearClassifier(span.T @ fitted.weights, fitted.bias)
+        trial_combinations = signal_space(z @ z.T)  # the eigenvectors whose eigenvalue is not 0
+        basis = trial_combinations @ z  # As in an SVD of `z`, these rows are orthogonal.
+        basis /= np.linalg.norm(basis, axis=1, keepdims=True)
+        fitted = LinearClassifier.from_sklearn(estimator.fit(z @ basis.T, y))
+        return LinearClassifier(basis.T @ fitted.weights, fitted.bias)
