@@ -100,7 +100,7 @@ class CheckpointFile(TorchCheckpointIO):
         state, self.state = self.state, None
         return state
 
-    def upgrade(self, trainer: Trainer) -> None:
+    def convert_old_format(self, trainer: Trainer) -> None:
         """Convert the loaded checkpoint to Lightning's layout, if it has the old file format 1.
 
         Format 1 stored only the weights, the optimiser's state and the history. The file on disk is

@@ -24,7 +24,7 @@ from mi_lightning.decoding.reading import ARRAY, as_epochs_list, in_memory, sign
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.training.fold import fit_decoder, using_threads
 from mi_lightning.training.starting_point import (
-    cap_notes,
+    channel_conversion_notes,
     check_pretraining_source,
     match_trials_to_pretraining,
     pretrains_on_other_data,
@@ -106,7 +106,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
         Raises:
             UserError: The data or a setting cannot be used. This is a kind of ValueError.
         """
-        forget_code_digests()
+        forget_code_digests()  # The user may have edited their classes since the last call.
         config = self._compose_config()
         settings = signal_settings({"sfreq": self.sfreq, "channels": self.channels})
         recording = in_memory(_check_input(X), settings)
@@ -115,15 +115,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 f"sfreq is {self.sfreq:g}, but the Epochs have {recording.sfreq:g} Hz. Remove the "
                 "sfreq argument, which MNE Epochs do not need."
             )
-        classes, indices = _encode_labels(y, recording.signal.shape)
-        labelled = recording, self.channels, tuple(map(str, classes)), indices
-        trials = _cut_trials(*labelled, config)
+        classes, class_indices = _encode_labels(y, recording.signal.shape)
+        class_names = tuple(map(str, classes))
+        trials = _cut_trials(recording, self.channels, class_names, class_indices, config)
         if pretrains_on_other_data(config):
             config, notes = match_trials_to_pretraining(config, trials)
-            trials = _cut_trials(*labelled, config)
-            for note in (
-                notes + cap_notes(config, trials) + check_pretraining_source(config, trials)
-            ):
+            # The new config may have another sampling rate or trial length.
+            trials = _cut_trials(recording, self.channels, class_names, class_indices, config)
+            notes += channel_conversion_notes(config, trials)
+            notes += check_pretraining_source(config, trials)
+            for note in notes:
                 log.warning(note)
         (fold,) = make_folds(config, trials.table)
         with using_threads(config.launcher.threads):
@@ -131,6 +132,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.decoder_ = replace(decoder, about=decoder.about | {"data": {"source": "array"}})
         self.classes_ = classes
         self.n_features_in_ = len(decoder.channels)
+        # `predict` needs these two to read its input in the same way. `_arrays` holds the settings
+        # that a plain array cannot supply itself.
         self._arrays = {"sfreq": recording.sfreq}
         self._is_cropped = trials.tmin != recording.start or config.data.tmax is not None
         return self
@@ -150,11 +153,15 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 f"{len(channels)} features as input. The features are the channels "
                 f"{format_list(channels, 8)}, so X should be (trial, {len(channels)}, time)."
             )
-        recording = in_memory(X, signal_settings(self._arrays), channels)
-        keys = self._arrays if recording.origin == ARRAY else {}
-        if getattr(self, "_is_cropped", False):  # A pickle from an earlier release lacks this.
-            keys = keys | {"tmin": self.decoder_.tmin}
-        return self.decoder_.predict_proba(X, **keys)
+        # Unlike MNE Epochs, a plain array has no sampling rate. It gets the rate that `fit` used.
+        array_settings = self._arrays
+        recording = in_memory(X, signal_settings(array_settings), channels)
+        settings = array_settings if recording.origin == ARRAY else {}
+        # If `fit` cropped its trials in time, these trials must start at the same time. A
+        # classifier that was pickled by an earlier release lacks the attribute.
+        if getattr(self, "_is_cropped", False):
+            settings = settings | {"tmin": self.decoder_.tmin}
+        return self.decoder_.predict_proba(X, **settings)
 
     def predict(self, X: Any) -> np.ndarray:
         """Return the most probable label of each trial.
@@ -258,24 +265,28 @@ def _cut_trials(
     """
     names = recording.channels if channels is None else tuple(map(str, channels))
     tmin = recording.start
-    if config.earliest_tmin is not None:
+    if config.earliest_tmin is not None:  # This setting is a lower limit on `tmin`.
         tmin = max(tmin, config.earliest_tmin)
     selection = Selection(tmin=tmin, tmax=config.data.tmax, resample=config.data.resample)
-    trials = cut(recording, names, config.preprocess.continuous, selection)
+    # These steps, such as filters, usually run on a continuous signal. Here each trial is filtered.
+    filter_steps = config.preprocess.continuous
+    trials = cut(recording, names, filter_steps, selection)
     if len(trials.x) < len(y):
         raise UserError(trials.notes[0])
     for note in trials.notes:
         log.warning(note)
-    order = np.arange(len(y))
-    table = pd.DataFrame({"trial": order, "group": order, "label": np.array(classes)[y]})
+    numbers = np.arange(len(y))
+    table = pd.DataFrame({"trial": numbers, "group": numbers, "label": np.array(classes)[y]})
+    # Every table of trials has these columns. `official_test` marks a data set's own test trials.
+    table = table.assign(subject="1", session="1", run="1", official_test=False, onset=np.nan)
     return Trials(
         x=trials.x,
         y=y,
-        table=table.assign(subject="1", session="1", run="1", official_test=False, onset=np.nan),
+        table=table,
         channels=names,
         classes=classes,
         sfreq=trials.sfreq,
         tmin=tmin,
         eog=trials.eog,
-        fingerprints=np.array(trials.fingerprints),
+        fingerprints=np.array(trials.fingerprints),  # hashes that reveal copies of a trial
     )

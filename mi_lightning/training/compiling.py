@@ -63,16 +63,17 @@ class CompiledPass:
         if len(x) != self.full_size:
             return plain_pass(network, x)
         # Adversarial training needs the input's gradient, so it runs two backward passes for one
-        # forward pass. The first would overwrite the memory of a CUDA graph or a donated buffer.
-        uses_graphs = x.is_cuda and self.backend == "inductor" and not x.requires_grad
-        if uses_graphs:
+        # forward pass. Two optimisations would let the first backward pass overwrite tensors that
+        # the second needs. CUDA graphs are therefore off in that case, and `donated_buffer` always.
+        uses_cuda_graphs = x.is_cuda and self.backend == "inductor" and not x.requires_grad
+        if uses_cuda_graphs:
             torch.compiler.cudagraph_mark_step_begin()
         try:
             with (
                 config.patch(recompile_limit=_MOST_COMPILATIONS),
                 autograd_config.patch(donated_buffer=False),
             ):
-                return _compiled(self.backend, uses_graphs)(network, x)
+                return _compiled(self.backend, uses_cuda_graphs)(network, x)
         except exc.ShortenTraceback as error:  # the base class of the compiler's own failures
             cause = str(getattr(error, "inner_exception", error)).strip()
             cause = cause.partition("\n")[0].rstrip(".")
@@ -84,11 +85,8 @@ class CompiledPass:
 
 
 @cache
-def _compiled(backend: str | Callable, uses_graphs: bool) -> TrainingPass:
-    """Return a compiled function that passes a batch through a network.
-
-    If `uses_graphs` is true, the function uses CUDA graphs.
-    """
+def _compiled(backend: str | Callable, uses_cuda_graphs: bool) -> TrainingPass:
+    """Return a compiled function that passes a batch through a network."""
     # Small networks on a GPU mostly wait for kernel launches, which a CUDA graph makes all at once.
-    mode = "reduce-overhead" if uses_graphs else None
+    mode = "reduce-overhead" if uses_cuda_graphs else None
     return torch.compile(plain_pass, backend=backend, mode=mode)

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from functools import cached_property
 from math import ceil
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -43,8 +43,10 @@ class EEGDataModule(LightningDataModule):
     """A Lightning data module for one fold, with preprocessing fitted on its training trials.
 
     Args:
-        overrides: Overrides as for `mi-lightning train`. Only those for `data`, `preprocess`,
-            `protocol`, `augment` and `optim.batch_size` apply. The default data is simulated.
+        overrides: Settings as `key=value` strings, as on the command line of `mi-lightning train`,
+            such as `["data.n_subjects=1"]`. Only those for `data`, `preprocess`, `protocol`,
+            `augment` and `optim.batch_size` apply. The default data is simulated. mi-lightning's
+            own training passes a `PreparedFold` instead, which is already split and preprocessed.
         fold: Which fold to serve, counted from 0.
         data: Trials in memory, as for `mi.run`: MNE Epochs, or a dict with `X`, `y` and `sfreq`.
 
@@ -69,13 +71,16 @@ class EEGDataModule(LightningDataModule):
         self, overrides: Sequence[str] | PreparedFold = (), fold: int = 0, *, data: Any = None
     ) -> None:
         super().__init__()
-        self.n_folds, self._test_rows = 1, np.empty(0, int)
-        if isinstance(overrides, PreparedFold):  # `train` has already loaded and split the data.
+        self.n_folds = 1
+        self._test_rows = np.empty(0, int)
+        if isinstance(overrides, PreparedFold):
             self.prepared = overrides
         else:
             self.prepared = self._load(overrides, fold, data)
-        config, self.shape = self.prepared.config, self.prepared.shape
-        self.batch_size, self.classes = config.optim.batch_size, self.prepared.train.classes
+        config = self.prepared.config
+        self.shape = self.prepared.shape
+        self.batch_size = config.optim.batch_size
+        self.classes = self.prepared.train.classes
         self.ch_names = self.prepared.train.channels
         names = {"ch_names": self.ch_names, "class_names": self.classes}
         self.augmentations = AUGMENTATIONS.build_all(config.augment, **self.shape, **names)
@@ -88,7 +93,7 @@ class EEGDataModule(LightningDataModule):
     def _load(self, overrides: Sequence[str], fold: int, data: Any) -> PreparedFold:
         """Load the data that the overrides describe, split it, and preprocess one fold."""
         overrides = overrides.split() if isinstance(overrides, str) else list(overrides)
-        forget_code_digests()
+        forget_code_digests()  # The user may have edited their classes since the last call.
         config = compose(overrides if data is None else as_overrides(data, overrides))
         keys = [text.partition("=")[0].lstrip("+") for text in overrides if "=" in text]
         ignored = [key for key in keys if not key.startswith(_DATA_KEYS)]
@@ -106,11 +111,9 @@ class EEGDataModule(LightningDataModule):
                 f"fold={fold} does not exist: this protocol has folds 0 to {len(folds) - 1}. Pass "
                 "one of these numbers as fold."
             )
-        self.n_folds, self.fold_name, self._test_rows = (
-            len(folds),
-            folds[fold].name,
-            folds[fold].test,
-        )
+        self.n_folds = len(folds)
+        self.fold_name = folds[fold].name
+        self._test_rows = folds[fold].test
         self._digest = trials.digest
         # `blind` removes the test trials, so that the preprocessing cannot learn from them.
         return prepare_fold(config, trials, folds[fold].blind())
@@ -119,16 +122,21 @@ class EEGDataModule(LightningDataModule):
         """Return the signal of the test trials without their labels.
 
         Some losses train on this signal, to adapt the network to the test data. That is called
-        transductive learning. After this call, every decoder made from this data module is
-        therefore marked as transductive.
+        transductive learning, and a decoder that was trained in this way is marked as transductive.
 
         Returns:
-            The preprocessed signal, as (trial, channel, time).
+            The preprocessed signal, as (trial, channel, time). It is empty if there are no test
+            trials.
         """
-        if len(self.prepared.unlabelled) or not len(self._test_rows):
+        if len(self.prepared.unlabelled):
+            # The config asked for this signal. So it is already loaded, and the mark is set.
             return torch.from_numpy(self.prepared.unlabelled)
+        if not len(self._test_rows):
+            no_trials = self.prepared.unlabelled
+            return torch.from_numpy(no_trials)
+        # Set the mark for every decoder that is made from this data module from now on.
         self.prepared.decoder_fields["about"]["transductive"] = True
-        return self._test_part().x
+        return self._load_test_trials().x
 
     @cached_property
     def class_counts(self) -> np.ndarray:
@@ -151,19 +159,17 @@ class EEGDataModule(LightningDataModule):
         return torch.cat(targets).sum(0).numpy()
 
     def setup(self, stage: str) -> None:
-        """When a fit begins, block access to the test trials and set up the module's objectives.
-
-        An objective is a change to the training loss, such as an added centre loss.
-        """
+        """When training begins, lock the test trials and let the `EEGModule` set up its losses."""
         if stage != "fit":
             return
         # Only `teardown` clears this, so the lock holds if a callback calls `trainer.test`.
         self._is_fitting = True
-        # A callback may copy the module before the module's own `setup` runs. The copy would then
-        # lack the layers that an objective builds from the data, such as a small network that tells
-        # subjects or sessions apart.
-        if self.trainer and hasattr(self.trainer.lightning_module, "setup_from_data"):
-            cast(Any, self.trainer.lightning_module).setup_from_data(self)
+        # Some losses build layers from the data, such as a small network that tells subjects apart.
+        # The model's own `setup` would also build them, but a callback may copy the model before
+        # that runs. The copy would then lack these layers.
+        model: Any = self.trainer.lightning_module if self.trainer else None
+        if hasattr(model, "setup_from_data"):
+            model.setup_from_data(self)
 
     def teardown(self, stage: str) -> None:
         """When a fit ends, free the device's training trials and allow access to test trials."""
@@ -201,11 +207,11 @@ class EEGDataModule(LightningDataModule):
                 "that they cannot influence training. Call trainer.test or trainer.predict after "
                 "trainer.fit has returned."
             )
-        return EvaluationLoader(self._test_part())
+        return EvaluationLoader(self._load_test_trials())
 
     predict_dataloader = test_dataloader
 
-    def _test_part(self) -> Batch:
+    def _load_test_trials(self) -> Batch:
         """Load the test trials, and apply the preprocessing fitted on the training trials."""
         rows = self._test_rows
         if not len(rows):
@@ -228,7 +234,7 @@ class EEGDataModule(LightningDataModule):
     def _on_device(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
         """Return the trials as one `Batch` on the Trainer's device, or else on the CPU."""
         device = self.trainer.strategy.root_device if self.trainer else "cpu"
-        return Batch(*(part.to(device) for part in self._as_batch(x, y, domain)))
+        return Batch(*(tensor.to(device) for tensor in self._as_batch(x, y, domain)))
 
     def _as_batch(self, x: np.ndarray, y: np.ndarray, domain: Tensor | None = None) -> Batch:
         """Return trials (trial, channel, time) and their class indices as one `Batch`.
@@ -252,7 +258,7 @@ class EEGDataModule(LightningDataModule):
         """Return a small random sample of unaugmented training trials, the same in every epoch."""
         assert self.train
         rows = torch.randperm(len(self.train.x), generator=torch.Generator().manual_seed(0))
-        return Batch(*(part[rows[:TRAINING_SAMPLE_SIZE]] for part in self.train))
+        return Batch(*(tensor[rows[:TRAINING_SAMPLE_SIZE]] for tensor in self.train))
 
 
 class TrainingLoader:
@@ -264,21 +270,22 @@ class TrainingLoader:
 
     Args:
         train: All training trials, on the training device.
-        augmentations: The augmentations, in order. One with a `draw` method, such as `SR`, builds
-            the batch from all training trials. The others then transform that batch.
+        augmentations: The augmentations, in order. Most of them transform a batch. One with a
+            `draw` method instead builds the batch itself, from all training trials.
         batch_size: The number of real trials in a batch, for each rank.
     """
 
     def __init__(self, train: Batch, augmentations: list[Any], batch_size: int) -> None:
         self.train = train
         self.global_batch_size = batch_size * ranks.world_size()
-        self.draw = None
+        self.build_batch = None
         self.transforms: list[tuple[nn.Module, bool]] = []
         for augmentation in augmentations:
             augmentation.to(train.x.device)
-            if hasattr(augmentation, "draw"):  # It builds batches from all the training trials.
+            if hasattr(augmentation, "draw"):
                 augmentation.setup(train)
-                self.draw = self.draw or augmentation.draw
+                if self.build_batch is None:  # Only one can build the batch, so the first is used.
+                    self.build_batch = augmentation.draw
             else:
                 self.transforms.append((augmentation, _takes_target(augmentation)))
 
@@ -299,10 +306,10 @@ class TrainingLoader:
 
     def gather(self, rows: Tensor) -> Batch:
         """Return the augmented batch of the training trials with the indices `rows`."""
-        if self.draw:  # One augmentation builds the whole batch from the indices.
-            batch = self.draw(rows)
+        if self.build_batch:  # One augmentation builds the whole batch from the indices.
+            batch = self.build_batch(rows)
         else:
-            batch = Batch(*(part.index_select(0, rows) for part in self.train))
+            batch = Batch(*(tensor.index_select(0, rows) for tensor in self.train))
         for augmentation, takes_target in self.transforms:
             batch = _apply_augmentation(batch, augmentation, takes_target)
         return batch
@@ -316,12 +323,14 @@ def _takes_target(augmentation: nn.Module) -> bool:
 def _may_change_classes(augmentation: nn.Module) -> bool:
     """Return whether the augmentation may change how often each class occurs.
 
-    An augmentation with a `draw` method builds whole batches, so it may change the counts. The
-    exception is `SR` (segmentation and reconstruction), which keeps the classes' proportions.
+    It may do so if it builds whole batches (it has a `draw` method), or if it receives the labels.
     """
     if hasattr(augmentation, "draw"):
+        # Segmentation and recombination (`SR`) is known to keep the classes' proportions.
         return type(augmentation) is not SR
-    return _takes_target(augmentation) and not getattr(augmentation, "no_effect_reason", None)
+    # An augmentation that cannot work on this data stores the reason, and then does nothing.
+    is_inactive = bool(getattr(augmentation, "no_effect_reason", None))
+    return _takes_target(augmentation) and not is_inactive
 
 
 def _apply_augmentation(batch: Batch, augmentation: nn.Module, takes_target: bool) -> Batch:
@@ -360,4 +369,7 @@ class EvaluationLoader:
         return ceil(len(self.trials.x) / VALIDATION_BATCH)
 
     def __iter__(self) -> Iterator[Batch]:
-        return map(Batch, *(part.split(VALIDATION_BATCH) for part in self.trials))
+        x_batches = self.trials.x.split(VALIDATION_BATCH)
+        target_batches = self.trials.target.split(VALIDATION_BATCH)
+        domain_batches = self.trials.domain.split(VALIDATION_BATCH)
+        return map(Batch, x_batches, target_batches, domain_batches)

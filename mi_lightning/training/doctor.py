@@ -49,19 +49,19 @@ def disagreement(name: str, device: str) -> float:
         The largest error in the logits or the gradients, divided by the largest reference value.
     """
     torch.manual_seed(0)
-    reference, x = _network(name, 3, 384), torch.randn(4, 3, 384)
+    reference, x = _build_network(name, n_chans=3, n_times=384), torch.randn(4, 3, 384)
     # Devices draw different random numbers, so dropout and stochastic pooling are turned off.
-    turn_off_random_layers(reference)  # Devices draw different random numbers.
+    turn_off_random_layers(reference)
 
-    def results(network: Network, x: torch.Tensor, layers: str) -> list[torch.Tensor]:
+    def logits_and_gradients(network: Network, x: torch.Tensor, layers: str) -> list[torch.Tensor]:
         """Return the logits, and the gradients of all parameters as one vector, on the CPU."""
         with using_layers(layers):
             logits = network(x)
             gradients = torch.autograd.grad(logits.sin().sum(), list(network.parameters()))
         return [logits.detach().cpu(), torch.cat([g.flatten() for g in gradients]).cpu()]
 
-    found = results(copy.deepcopy(reference).to(device), x.to(device), "fast")
-    expected = results(reference.double(), x.double(), "literal")
+    found = logits_and_gradients(copy.deepcopy(reference).to(device), x.to(device), "fast")
+    expected = logits_and_gradients(reference.double(), x.double(), "literal")
     errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(found, expected, strict=True)]
     return float(torch.stack(errors).max())
 
@@ -77,7 +77,7 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
             for `torch.compile`. The time for compiling is not included.
         batch: The number of trials in the batch.
     """
-    network = _network(name, n_chans, 1000).to(device)
+    network = _build_network(name, n_chans, 1000).to(device)
     optimizer = torch.optim.Adam(network.parameters())
     x, y = torch.randn(batch, n_chans, 1000, device=device), torch.arange(batch, device=device) % 2
     training_pass = CompiledPass() if way == "compiled" else plain_pass
@@ -93,9 +93,11 @@ def time_step(name: str, n_chans: int, device: str, way: str, batch: int = 32) -
         return time.perf_counter() - started
 
     with using_layers("auto" if way == "compiled" else way):
-        for _ in range(3 if way == "compiled" else 1):  # step 2 records the CUDA graph
-            last = step()
-        return statistics.median(step() for _ in range(3 if last > 0.1 else 9))
+        n_warm_up_steps = 3 if way == "compiled" else 1  # step 2 records the CUDA graph
+        for _ in range(n_warm_up_steps):
+            warm_up_seconds = step()
+        n_timed_steps = 3 if warm_up_seconds > 0.1 else 9  # Slow steps are repeated less often.
+        return statistics.median(step() for _ in range(n_timed_steps))
 
 
 def short_fit(device: str) -> float:
@@ -107,10 +109,10 @@ def short_fit(device: str) -> float:
     config = compose([*_FIT.split(), "trainer.max_epochs=20", f"trainer.accelerator={device}"])
     trials = load(config.data, config.preprocess.continuous)
     (fold,) = make_folds(config, trials.table)
-    decoder = fit_decoder(config, trials, fold.blind(), 0)
+    decoder = fit_decoder(config, trials, fold.blind(), seed=0)
     return float(np.mean(decoder.decode_cut(trials.x[fold.test]).argmax(1) == trials.y[fold.test]))
 
 
-def _network(name: str, n_chans: int, n_times: int) -> Network:
+def _build_network(name: str, n_chans: int, n_times: int) -> Network:
     """Build a network for two classes at 250 Hz."""
     return models.create(name, n_chans=n_chans, n_times=n_times, n_outputs=2, sfreq=250)

@@ -20,14 +20,14 @@ def best_epoch(optim: Optim, history: History) -> int:
         The epoch, counted from 1, or 0 if the history is empty. Only validated epochs at or after
         `optim.min_epochs` are compared. If there are none, the last epoch is returned.
     """
-    return _best_so_far(optim, history)[-1] if history else 0
+    return _best_epochs_so_far(optim, history)[-1] if history else 0
 
 
 def patience_has_run_out(optim: Optim, history: History) -> bool:
     """Return whether `optim.patience` epochs in a row ever passed without an improvement.
 
-    The whole history is checked, and not only its end. Lightning delays an early stop until
-    `trainer.min_epochs`, so a stop from before an interruption may still be pending after a resume.
+    The whole history is checked, and not only its end. Patience may have run out earlier, while
+    `trainer.min_epochs` still kept the training going. A resumed training must not forget that.
 
     Args:
         optim: The settings.
@@ -35,17 +35,19 @@ def patience_has_run_out(optim: Optim, history: History) -> bool:
     """
     if not optim.patience:
         return False
-    bests = _best_so_far(optim, history)
-    return any(epoch - best >= optim.patience for epoch, best in enumerate(bests, 1))
+    for epoch, best_epoch_so_far in enumerate(_best_epochs_so_far(optim, history), start=1):
+        if epoch - best_epoch_so_far >= optim.patience:
+            return True
+    return False
 
 
-def _best_so_far(optim: Optim, history: History) -> list[int]:
+def _best_epochs_so_far(optim: Optim, history: History) -> list[int]:
     """Return, for each epoch, the epoch whose weights would be kept if training ended there."""
-    lowest, best, bests = inf, None, []
+    lowest_cost, best, best_epochs = inf, None, []
     for epoch, row in enumerate(history, 1):
         if optim.select != "last" and "val/loss" in row and epoch >= (optim.min_epochs or 1):
             cost = row["val/loss"] if optim.select == "loss" else -row["val/accuracy"]
-            if cost < lowest - optim.min_delta:
-                lowest, best = cost, epoch
-        bests.append(best or epoch)
-    return bests
+            if cost < lowest_cost - optim.min_delta:
+                lowest_cost, best = cost, epoch
+        best_epochs.append(best or epoch)
+    return best_epochs

@@ -17,8 +17,8 @@ class EpochMetrics:
 
     def __init__(self, n_classes: int) -> None:
         self.n_classes = n_classes
-        self._by_name: dict[str, Metric] = {}
-        self._pending: dict[str, list[Tensor]] = defaultdict(list)
+        self._metrics: dict[str, Metric] = {}
+        self._training_values: dict[str, list[Tensor]] = defaultdict(list)
 
     def add_training(self, name: str, values: Tensor) -> None:
         """Record the values of one training step.
@@ -30,10 +30,15 @@ class EpochMetrics:
             name: The metric's name, such as `train/loss`.
             values: One number for the batch, or one for each trial.
         """
-        self._pending[name].append(values.detach().reshape(-1))
+        self._training_values[name].append(values.detach().reshape(-1))
 
     def add_scores(
-        self, loss_name: str, accuracy_name: str, logits: Tensor, labels: Tensor, is_split: bool
+        self,
+        loss_name: str,
+        accuracy_name: str,
+        logits: Tensor,
+        labels: Tensor,
+        sync_processes: bool,
     ) -> None:
         """Record the cross-entropy and the accuracy of one evaluation batch.
 
@@ -42,19 +47,19 @@ class EpochMetrics:
             accuracy_name: The name of the accuracy's metric.
             logits: The network's output, as (trial, class).
             labels: Each trial's class index.
-            is_split: Whether each process of a distributed fit has only a part of the trials. If
-                not, every process scores all trials, and the metrics are not synchronised.
+            sync_processes: Whether to combine the values of all processes in distributed training.
+                That is needed if each process scores only a part of the trials.
         """
-        if loss_name not in self._by_name:
+        if loss_name not in self._metrics:
             accuracy = MulticlassAccuracy(
-                self.n_classes, average="micro", validate_args=False, sync_on_compute=is_split
+                self.n_classes, average="micro", validate_args=False, sync_on_compute=sync_processes
             )
-            self._register(loss_name, _mean_metric(is_split), logits.device)
+            self._register(loss_name, _mean_metric(sync_processes), logits.device)
             self._register(accuracy_name, accuracy, logits.device)
-        self._by_name[loss_name].update(
+        self._metrics[loss_name].update(
             nn.functional.cross_entropy(logits, labels, reduction="none")
         )
-        self._by_name[accuracy_name].update(logits.argmax(1), labels)
+        self._metrics[accuracy_name].update(logits.argmax(1), labels)
 
     def compute(self, *prefixes: str) -> dict[str, float]:
         """Return the means of some metrics by name, and reset those metrics.
@@ -62,21 +67,22 @@ class EpochMetrics:
         Args:
             *prefixes: A metric is included if its name starts with one of these, such as `val/`.
         """
-        for name in [name for name in self._pending if name.startswith(prefixes)]:
-            values = torch.cat(self._pending.pop(name)).float()
-            self._register(name, _mean_metric(is_split=True), values.device)
-            self._by_name[name].update(values)
-        ended = [name for name in self._by_name if name.startswith(prefixes)]
-        return {name: self._by_name.pop(name).compute().item() for name in ended}
+        # The values from training steps were only collected in lists. Turn them into metrics now.
+        training_names = [name for name in self._training_values if name.startswith(prefixes)]
+        for name in training_names:
+            values = torch.cat(self._training_values.pop(name)).float()
+            self._register(name, _mean_metric(sync_processes=True), values.device)
+            self._metrics[name].update(values)
+        names = [name for name in self._metrics if name.startswith(prefixes)]
+        return {name: self._metrics.pop(name).compute().item() for name in names}
 
     def _register(self, name: str, metric: Metric, device: torch.device) -> None:
-        self._by_name[name] = metric.to(device)
+        self._metrics[name] = metric.to(device)
 
 
-def _mean_metric(is_split: bool) -> MeanMetric:
+def _mean_metric(sync_processes: bool) -> MeanMetric:
     """Return a running mean that does not skip NaN values, so that divergence is visible.
 
-    `is_split` says that several processes each see a part of the trials. Their values are then
-    combined into one mean.
+    With `sync_processes`, the values of all processes in distributed training form one mean.
     """
-    return MeanMetric(nan_strategy="disable", sync_on_compute=is_split)
+    return MeanMetric(nan_strategy="disable", sync_on_compute=sync_processes)

@@ -37,22 +37,23 @@ def failure_to_learn_notes(
         if len(history) < FEWEST_EPOCHS:
             continue
         losses = [row["train/cross_entropy"] for row in history]
-        is_averaged = optim.snapshots or optim.average
-        kept_epoch = len(history) if is_averaged else best_epoch(optim, history)
-        last_loss = np.mean(losses[-3:])
+        # These two settings combine the weights of several epochs, so no best epoch is chosen.
+        combines_epochs = optim.snapshots or optim.average
+        kept_epoch = len(history) if combines_epochs else best_epoch(optim, history)
+        kept_an_earlier_epoch = kept_epoch < len(history)
         # An epoch's loss is a mean over its batches. The loss of the weights at the end of an epoch
         # is therefore estimated from that epoch and the next one.
         kept_loss = np.mean(losses[kept_epoch - 1 : kept_epoch + 1])
-        is_last = kept_epoch == len(history)
-        if not is_last and kept_loss < threshold:
-            continue
+        if kept_an_earlier_epoch and kept_loss < threshold:
+            continue  # The kept weights have learnt, so the later epochs do not matter.
+        last_loss = np.mean(losses[-3:])
         opening = f"{member or 'The network'} did not learn its own training trials"
         if last_loss >= threshold:
             notes.append(
                 f"{opening}: the loss ended at {last_loss:.2f}, and guessing gives "
                 f"{guessing_loss:.2f}. Try a different optim.lr, or a higher trainer.max_epochs."
             )
-        elif not is_last:
+        elif kept_an_earlier_epoch:  # The network did learn, but only after that epoch.
             notes.append(
                 f"{opening} by epoch {kept_epoch}, whose weights were kept: the loss was "
                 f"{kept_loss:.2f}, and guessing gives {guessing_loss:.2f}. Later epochs had a "

@@ -60,11 +60,13 @@ class FitCallback(Checkpoint):
         state = state or {"history": [], "kept": [], "n_averaged": 0}
         module.history = state["history"]
         self.kept: list[dict[str, Tensor]] = state["kept"]
-        # If a fit resumes with more epochs, averaging starts later, without the earlier epochs.
-        n_epochs_to_average = max(len(module.history) - self._epochs_before_averaging, 0)
-        self.n_averaged = min(n_epochs_to_average, state["n_averaged"])
+        # With `optim.average`, "kept" is the mean of the weights over the last part of training,
+        # and `n_averaged` counts the epochs in that mean. If `max_epochs` was raised since the
+        # checkpoint, the last part begins later, and epochs before it no longer count.
+        n_epochs_in_last_part = max(len(module.history) - self._epochs_before_averaging, 0)
+        self.n_averaged = min(n_epochs_in_last_part, state["n_averaged"])
         self.stopped_early = state.get("stopped_early", patience_has_run_out(optim, module.history))
-        self._next_save = self._started = 0.0
+        self._next_save_time = self._epoch_start_time = 0.0
         if folder and ranks.rank() == 0:
             # The file may list epochs that ran after the last checkpoint. They will run again.
             lines = [f"{json.dumps(row)}\n" for row in module.history]
@@ -97,7 +99,7 @@ class FitCallback(Checkpoint):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Seed the epoch, so that a checkpoint needs no random state, and start its timer."""
         torch.manual_seed(derive_seed(self.seed, len(self.module.history), ranks.rank()))
-        self._started = time.perf_counter()
+        self._epoch_start_time = time.perf_counter()
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Complete the epoch's row of the history, decide whether to stop, and save progress.
@@ -113,7 +115,7 @@ class FitCallback(Checkpoint):
                 "lower optim.lr."
             )
         _add_callback_metrics(row, trainer)
-        row["seconds"] = time.perf_counter() - self._started
+        row["seconds"] = time.perf_counter() - self._epoch_start_time
         trainer.should_stop |= patience_has_run_out(self.optim, history)
         self.stopped_early = trainer.fit_loop.done and (
             trainer.should_stop or len(history) < self.max_epochs
@@ -174,9 +176,12 @@ class FitCallback(Checkpoint):
     def _save_progress(self, trainer: Trainer, folder: Path) -> None:
         """Append this epoch's metrics to the history file, and write a checkpoint if one is due."""
         now = time.perf_counter()
-        if ranks.broadcast_from_rank_zero(self.is_finished or now >= self._next_save):
+        is_due = self.is_finished or now >= self._next_save_time
+        if ranks.broadcast_from_rank_zero(is_due):  # All processes must make the same decision.
             trainer.save_checkpoint(folder / CHECKPOINT, weights_only=False)
-            self._next_save = now + (time.perf_counter() - now) / CHECKPOINT_SHARE
+            # Wait long enough that saving takes only a small, fixed share of the training time.
+            saving_seconds = time.perf_counter() - now
+            self._next_save_time = now + saving_seconds / CHECKPOINT_SHARE
         if ranks.rank() == 0:
             with (folder / HISTORY).open("a", encoding="utf-8") as file:
                 print(json.dumps(self.module.history[-1]), file=file)

@@ -44,6 +44,9 @@ def fit_decoder(
 ) -> Decoder:
     """Fit the preprocessing and the model, which may be an ensemble of several members.
 
+    With `protocol.calibration_trials=0`, no model is trained on the tested person. A model that was
+    trained on other data is then used without fine-tuning.
+
     Args:
         config: The training run's settings.
         trials: All trials. Only those that `fold` lists are read.
@@ -64,17 +67,18 @@ def fit_decoder(
         plans = pretraining.plan_pretrainings(config, trials, fold, seed)
         starts = [_pretrain(plan, trials) if plan else None for plan in plans]
     if config.is_uncalibrated and isinstance(config.pretrain, FromDatasets):
-        pool = load_pool(config, trials)
-        everything = Fold(fold.name, np.arange(len(pool.y)))
-        pooled = _fit_members(config, pool, everything, seed, folder, starts, on_epoch)
-        return _reuse_without_training(pooled, config, trials, fold)
+        other_trials = load_pool(config, trials)  # the joined data sets of `pretrain.data`
+        all_rows = Fold(fold.name, train=np.arange(len(other_trials.y)))
+        decoder = _fit_members(config, other_trials, all_rows, seed, folder, starts, on_epoch)
+        return _reuse_without_training(decoder, config, trials, fold)
     return _fit_members(config, trials, fold, seed, folder, starts, on_epoch)
 
 
 def _pretrain(plan: pretraining.Pretraining, trials: Trials) -> Decoder:
     """Pre-train one network, on rows of `trials` or on the other data sets that `plan` names."""
-    pool = load_pool(plan.pool_of, trials) if plan.pool_of else trials
-    return fit_decoder(plan.config, pool, plan.fold, plan.seed)
+    if plan.pool_config:  # This config lists the other data sets, which are joined into one pool.
+        trials = load_pool(plan.pool_config, trials)
+    return fit_decoder(plan.config, trials, plan.fold, plan.seed)
 
 
 def _reuse_without_training(
@@ -114,7 +118,7 @@ def _fit_members(
             continue
         start = _starting_network(config, trials, index, starts[index], member_seed)
         if start and config.is_uncalibrated:
-            fitted.append(start)
+            fitted.append(start)  # The pre-trained network is used without fine-tuning.
             continue
         # Lightning is slow to import, and only a network needs it.
         from mi_lightning.training.trainer import fit_network
@@ -146,16 +150,18 @@ def using_threads(count: int, needs_torch: bool = True) -> Iterator[None]:
 
             stack.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(count)
-        stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=count, user_api="blas"))
+        # Any import may load another BLAS library, so the cached pools are valid only until then.
+        pools = _thread_pools(cache_key=len(sys.modules))
+        stack.enter_context(pools.limit(limits=count, user_api="blas"))
         yield
 
 
 @lru_cache(maxsize=1)
-def _thread_pools(n_modules: int) -> ThreadpoolController:
+def _thread_pools(cache_key: int) -> ThreadpoolController:
     """Return a controller for the thread pools of the loaded libraries.
 
-    Finding the libraries is slow, so the result is cached. `n_modules` is the number of imported
-    modules. It is only the cache's key, so that the libraries are found again after any import.
+    Finding the libraries is slow, so the result is cached. They are found again whenever
+    `cache_key` changes.
     """
     return ThreadpoolController()
 
@@ -180,13 +186,17 @@ def _starting_network(
 
 def _fit_classical(model: Model, prepared: PreparedFold, trials: Trials, seed: int) -> Predictor:
     """Fit a built-in classical model, or a user's scikit-learn estimator."""
-    train, mixed = prepared.train, None
+    train = prepared.train
     if registry_of(model) is ESTIMATORS:
-        return fit_estimator(model, train.x, train.y, prepared.shape | prepared.names, seed)
+        return fit_estimator(model, train.x, train.y, prepared.estimator_arguments, seed)
+    # Often the preprocessing only mixes the channels, with one matrix. The model can then apply
+    # that matrix to cached covariances of the original trials, instead of computing new ones.
+    originals_and_matrix = None
     if train.mixing is not None:
-        mixed = MixedTrials.from_rows(train.mixing, trials, train.table.index.to_numpy())
-    method = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
-    return method.fit(train.x, train.y, len(train.classes), seed, mixed)
+        train_rows = train.table.index.to_numpy()
+        originals_and_matrix = MixedTrials.from_rows(train.mixing, trials, train_rows)
+    classifier = CLASSICAL.build(*class_and_arguments(model), sfreq=trials.sfreq)
+    return classifier.fit(train.x, train.y, len(train.classes), seed, originals_and_matrix)
 
 
 def _make_ensemble(fitted: list[Predictor], model: Model, prepared: PreparedFold) -> Ensemble:

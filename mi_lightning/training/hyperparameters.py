@@ -74,16 +74,16 @@ def resolve_arguments(
     model_arguments = {
         key: value for key, value in settings.items() if key not in optim_values and key != "optim"
     }
-    plain = {
-        "model": _resolve_model(model, model_arguments),
-        "objectives": _resolve_objectives(objectives),
+    hyperparameters = {
+        "model": _model_hyperparameters(model, model_arguments),
+        "objectives": _objective_hyperparameters(objectives),
     }
-    return optim, plain | optim_keywords(optim)
+    return optim, hyperparameters | optim_keywords(optim)
 
 
-def _resolve_model(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
+def _model_hyperparameters(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | None:
     """Return the model's name and all its arguments, or None for a torch module."""
-    if model is None:
+    if model is None:  # A checkpoint stores None in place of a user's own torch module.
         raise UserError(
             "This checkpoint was made with your own torch module, and contains only the module's "
             "weights. Build the same kind of module and pass it to load_from_checkpoint, as in "
@@ -98,13 +98,13 @@ def _resolve_model(model: Any, arguments: dict[str, Any]) -> dict[str, Any] | No
             )
         return None
     named_model = model if isinstance(model, dict) else {"name": model}
-    values = resolve_model(named_model | arguments)
+    values = resolve_model(named_model | arguments)  # adds the values of a preset
     # In a checkpoint, the model also lists its channels. Keep them out of the check of settings.
     channels = {"ch_names": values.pop("ch_names")} if "ch_names" in values else {}
-    return complete_model(values) | channels
+    return complete_model(values) | channels  # checks the arguments and adds the class's defaults
 
 
-def _resolve_objectives(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
+def _objective_hyperparameters(objectives: Sequence[Any] | dict[str, Any]) -> dict[str, Any]:
     """Return all the arguments of each objective (a change to the loss), by its short name."""
     if isinstance(objectives, str):
         objectives = [objectives]
@@ -114,10 +114,14 @@ def _resolve_objectives(objectives: Sequence[Any] | dict[str, Any]) -> dict[str,
     for name, values in objectives.items():
         name = f"{name.__module__}.{name.__name__}" if isinstance(name, type) else str(name)
         key = short_name(name)
-        if TARGET not in values:
-            values = preset("objective", name) | values
+        # Settings from a config or a checkpoint may already include the class's import path.
+        has_import_path = TARGET in values
+        if not has_import_path:
+            default_values = preset("objective", name)
+            values = default_values | values
         class_name, arguments = entry_class_and_arguments(key, values)
-        resolved[key] = values | OBJECTIVES.complete(class_name, arguments, f"objective.{key}")
+        arguments_with_defaults = OBJECTIVES.complete(class_name, arguments, f"objective.{key}")
+        resolved[key] = values | arguments_with_defaults
     return resolved
 
 
@@ -139,15 +143,15 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
 def upgraded_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:
     """Return corrected `model` and `objectives` arguments for a checkpoint of an old release.
 
-    Such a checkpoint records no format version. It lists the default arguments of the base classes
-    of a user's Python class, although that class never received them. They are removed, so that the
-    class is built in the same way as in training. For a newer checkpoint, the result is empty.
+    Old releases stored too many arguments for a user's Python class: they also stored the defaults
+    of its base classes. Training did not pass those values to the class, so loading must not pass
+    them either. For a newer checkpoint, the result is empty.
 
     Args:
         state: The checkpoint.
         replaced: The arguments that the caller gives in place of the stored ones.
     """
-    if VERSION_KEY in state:
+    if VERSION_KEY in state:  # Old releases did not store a version.
         return {}
     stored = _stored_arguments(state, replaced)
     arguments: dict[str, Any] = {}
@@ -175,17 +179,21 @@ def check_trust(state: dict[str, Any], replaced: dict[str, Any]) -> None:
     stored = _stored_arguments(state, replaced)
     model = stored.pop("model", None) or {}
     objectives = stored.pop("objectives", {})
+    objective_classes = [
+        entry_class_and_arguments(key, values)[0] for key, values in objectives.items()
+    ]
     names = [
         model.get("name", "eegnet"),
-        *(entry_class_and_arguments(key, values)[0] for key, values in objectives.items()),
-        *objectives,
+        *objective_classes,
+        *objectives.keys(),  # A key may itself be an import path.
         *import_paths_in([model, stored]),
-        stored.get("_instantiator", ""),
+        stored.get("_instantiator", ""),  # Lightning would import and call this function.
         stored.get("name", ""),
     ]
     for name in map(str, names):
         if not re.fullmatch(_TORCH_OPTIM_CLASS, name):
-            require_trust(name, False, "This checkpoint names")
+            # The error reads: "This checkpoint names the class '...', and loading it would ..."
+            require_trust(name, trust_code=False, holder="This checkpoint names")
 
 
 def _stored_arguments(state: dict[str, Any], replaced: dict[str, Any]) -> dict[str, Any]:

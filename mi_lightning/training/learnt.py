@@ -20,7 +20,7 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.decoding import storage
 from mi_lightning.decoding.decoder import find_decoder_file
 from mi_lightning.errors import UserError, format_list
-from mi_lightning.training.other_datasets import load_sets
+from mi_lightning.training.other_datasets import load_datasets
 
 # A record describes one data set. It has the set's `digest` and `channels`, and the `sessions` and
 # the trials' `fingerprints` that were seen.
@@ -28,11 +28,10 @@ Record = dict[str, Any]
 
 
 def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
-    """Return a record of each data set that a fit learns from.
+    """Return a record of each data set that a model is trained or pre-trained on.
 
-    A record is a dict that identifies the sessions and trials that were used. The result includes
-    the data of any pre-training: the training data of the saved decoder that the fit starts from,
-    or the other data sets that it first trains on.
+    A record is a dict that identifies the sessions and trials that were used. If training starts
+    from a saved decoder, that decoder's training data counts as pre-training data.
 
     Args:
         config: The run's settings.
@@ -42,9 +41,10 @@ def seen_data(config: Config, trials: Trials, fold: Fold) -> list[Record]:
     Returns:
         The records that a decoder stores as `about["learnt"]`.
     """
-    unlabelled = fold.unlabelled if config.transductive else fold.train
-    rows = np.concatenate([fold.train, fold.val, fold.pretrain, unlabelled])
-    return [*_seen_by_starting_point(config, trials), _make_record(trials, rows)]
+    used_rows = [fold.train, fold.val, fold.pretrain]
+    if config.transductive:  # Training also sees the test trials' signal, without their labels.
+        used_rows.append(fold.unlabelled)
+    return [*_pretraining_records(config, trials), _make_record(trials, np.concatenate(used_rows))]
 
 
 def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
@@ -71,10 +71,9 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
     title = (
         config.pretrain.title if isinstance(config.pretrain, FromSavedDecoder) else "pretrain.data"
     )
-    for record in _seen_by_starting_point(config, trials):
-        is_same_data = record["digest"] == trials.digest or record.get("origin") == _data_origin(
-            config
-        )
+    for record in _pretraining_records(config, trials):
+        has_same_hash = record["digest"] == trials.digest
+        is_same_data = has_same_hash or record.get("origin") == _data_origin(config)
         seen = np.isin(sessions, record["sessions"]) & is_same_data
         if "fingerprints" in record and trials.fingerprints is not None:
             seen |= has_known_fingerprint(trials.fingerprints[tested], record["fingerprints"])
@@ -85,7 +84,7 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
                 "be too high. Choose other data.subjects or test sessions, or set protocol=final "
                 "to train without testing."
             )
-        reason = None if is_same_data else _why_unchecked(record, trials)
+        reason = None if is_same_data else _why_not_comparable(record, trials)
         if reason:
             notes.append(
                 f"The test trials cannot be checked against the training trials of {title}, "
@@ -95,7 +94,7 @@ def check_unseen(config: Config, trials: Trials, folds: list[Fold]) -> list[str]
     return list(dict.fromkeys(notes))
 
 
-def _why_unchecked(record: Record, trials: Trials) -> str | None:
+def _why_not_comparable(record: Record, trials: Trials) -> str | None:
     """Return why `trials` cannot be compared with the trials in a record, or None if they can.
 
     `record` describes the trials that were used in pre-training. Trials are compared by their
@@ -105,6 +104,8 @@ def _why_unchecked(record: Record, trials: Trials) -> str | None:
         return (
             "the decoder does not record its trials, and its training data can no longer be found"
         )
+    # One kind of fingerprint is made from the central channels C3 and C4 alone, so it can compare
+    # data with different channels. Records from earlier releases lack this kind.
     if record.get("lacks_central"):
         if not same_channels(record["channels"], trials.channels):
             return (
@@ -130,16 +131,18 @@ def _make_record(trials: Trials, rows: np.ndarray) -> Record:
     return record | {"fingerprints": np.unique(trials.fingerprints[np.isin(sessions, seen)])}
 
 
-def _seen_by_starting_point(config: Config, trials: Trials) -> list[Record]:
+def _pretraining_records(config: Config, trials: Trials) -> list[Record]:
     """Return a record of each data set that the run's model was pre-trained on.
 
     A record is a dict that identifies sessions and trials. The data sets are either those in
     `pretrain.data`, or those that were used to train the saved decoder that the run starts from.
     """
-    if not config.has_network and not config.is_uncalibrated:  # Nothing is carried over.
+    # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
+    # pre-trained model is used as it is (`protocol.calibration_trials=0`).
+    if not config.has_network and not config.is_uncalibrated:
         return []
     if isinstance(config.pretrain, FromDatasets):
-        datasets = load_sets(config, trials.sfreq)
+        datasets = load_datasets(config, trials.sfreq)
         return [_make_record(dataset, np.arange(len(dataset.y))) for dataset in datasets]
     if not isinstance(config.pretrain, FromSavedDecoder):
         return []
@@ -155,19 +158,21 @@ def _upgrade_record(record: Record, decoder: dict[str, Any]) -> Record:
     fingerprints that are made from the channels C3 and C4 alone. The missing fingerprints are
     computed if the decoder's training data is still on disk and unchanged. Nothing is downloaded.
     """
-    if "channels" in record:
+    has_current_format = "channels" in record  # Older records do not list their channels.
+    if has_current_format:
         return record
-    as_stored = record | {"channels": decoder["channels"], "lacks_central": True}
+    # `lacks_central` means that the fingerprints of the central channels, C3 and C4, are missing.
+    incomplete_record = record | {"channels": decoder["channels"], "lacks_central": True}
+    # MOABB's data might need a download, and an array was never on disk.
     if decoder["about"]["data"]["source"] in ("moabb", "array"):
-        return as_stored
+        return incomplete_record
     try:
         data = TypeAdapter(Data).validate_python(decoder["about"]["data"])
         trials = load_unchanged(data, (), record["digest"], "The decoder's data has changed.")
     except ValueError:
-        return as_stored
-    return record | _make_record(
-        trials, np.flatnonzero(np.isin(_session_names(trials), record["sessions"]))
-    )
+        return incomplete_record
+    seen_rows = np.flatnonzero(np.isin(_session_names(trials), record["sessions"]))
+    return record | _make_record(trials, seen_rows)
 
 
 def _data_origin(config: Config) -> list[Any]:

@@ -89,25 +89,27 @@ class EEGModule(LightningModule):
         super().__init__()
         sizes = {"n_chans": int(n_chans), "n_times": int(n_times), "n_outputs": int(n_outputs)}
         self.shape: dict[str, Any] = sizes | {"sfreq": float(sfreq)}
+        # A recipe is a network's name and arguments, from which a checkpoint can rebuild it.
         recipe = model.recipe if isinstance(model, Network) else None
-        self.optim, plain = hyperparameters.resolve_arguments(recipe or model, objectives, settings)
-        if recipe and isinstance(model, Network):
+        self.optim, hparams = hyperparameters.resolve_arguments(
+            recipe or model, objectives, settings
+        )
+        if recipe and isinstance(model, Network):  # a network from `models.create`
             self.network: Network = model
-        elif isinstance(model, nn.Module):
+        elif isinstance(model, nn.Module):  # any other torch module
             self.network = wrap_as_network(model, type(model).__name__, self.shape, None)
-        else:
-            arguments = {"ch_names": ch_names} | plain["model"] | self.shape
+        else:  # a name, or a dict with a name and arguments
+            arguments = {"ch_names": ch_names} | hparams["model"] | self.shape
             self.network = models.create(**arguments)
             self.network.train()  # A pretrained network inside it may be in eval mode.
-            # `recipe` is the network's name and arguments, from which a checkpoint can rebuild it.
-            plain["model"] = self.network.recipe
-        self.save_hyperparameters(plain | self.shape)
+            hparams["model"] = self.network.recipe
+        self.save_hyperparameters(hparams | self.shape)
         self._frozen_layers = self._freeze_body() if self.optim.body_lr_scale == 0 else []
-        # `mi-lightning train` replaces this with a compiled function if the config asks for one.
+        # The function that runs the network in training. `compile=true` replaces it.
         self.training_pass: TrainingPass = plain_pass
         n_features = self.network.n_features
         self.objectives: Any = nn.ModuleDict(
-            OBJECTIVES.build_all(plain["objectives"], **self.shape, n_features=n_features)
+            OBJECTIVES.build_all(hparams["objectives"], **self.shape, n_features=n_features)
         )
         self.register_buffer("class_weights", torch.ones(n_outputs), persistent=False)
         scales_attention = self.optim.attention_grad_scale != 1
@@ -145,8 +147,8 @@ class EEGModule(LightningModule):
             batch_idx: The batch's index, which is not used.
 
         Returns:
-            The sum of the cross-entropy, the network's own losses and the losses of the objectives,
-            such as the centre loss.
+            The total loss: the cross-entropy, plus any losses that the network defines itself, plus
+            the extra losses in `self.objectives`, such as the centre loss.
         """
         step = self._forward_pass(as_batch(batch, self.shape["n_outputs"]))
         target = step.batch.target
@@ -154,9 +156,10 @@ class EEGModule(LightningModule):
         total = sum(network_losses.values(), step.task_loss)
         terms = list(network_losses.items())
         for name, objective in self.objectives.items():
-            logged, added = _call_objective(objective, step)
-            terms.append((name, logged))
-            total = total + added
+            # The two differ because a loss is usually logged before it is multiplied by its weight.
+            loss_to_log, loss_to_add = _call_objective(objective, step)
+            terms.append((name, loss_to_log))
+            total = total + loss_to_add
         losses = {"loss": total, "cross_entropy": step.task_loss, **_with_unique_names(terms)}
         for name, loss in losses.items():
             self.metrics.add_training(f"train/{name}", loss)
@@ -231,8 +234,8 @@ class EEGModule(LightningModule):
         names = f"{prefix}loss{suffix}", f"{prefix}accuracy{suffix}"
         # Only our own loaders yield a Batch, and in distributed training they send all trials to
         # every process. Lightning divides the trials of any other loader among the processes.
-        is_split = not isinstance(batch, Batch)
-        self.metrics.add_scores(*names, self(x).float(), target.argmax(1), is_split)
+        sync_processes = not isinstance(batch, Batch)
+        self.metrics.add_scores(*names, self(x).float(), target.argmax(1), sync_processes)
 
     def _log_epoch_metrics(self, *prefixes: str) -> dict[str, float]:
         """Log and return the epoch's means of the metrics whose names start with a prefix."""
@@ -256,10 +259,11 @@ class EEGModule(LightningModule):
     def setup_from_data(self, data: EEGDataModule | None) -> None:
         """Set up the objectives and the class weights from the training trials.
 
-        An objective is a change to the training loss, such as an added centre loss.
+        An objective is an extra loss, such as the centre loss.
 
         Args:
-            data: The data module, or None if the Trainer uses other data loaders.
+            data: The data module, or None if the Trainer uses other data loaders. This method may
+                set its attribute `domain`.
 
         Raises:
             UserError: The data's shape differs from the module's, or `data` is None although the
@@ -272,8 +276,11 @@ class EEGModule(LightningModule):
             )
         table = data.prepared.train.table if data else None
         for objective in self.objectives.values():
+            # A "transductive" objective also trains on the test trials, without their labels.
             is_transductive = getattr(objective, "transductive", False)
             unlabelled = data.unlabelled() if data and is_transductive else torch.empty(0)
+            # An objective may return each trial's domain (its subject or session) as one-hot rows.
+            # The data module then includes those rows in every batch.
             domain = objective.setup(table, unlabelled)
             if data and domain is not None:
                 data.domain = domain
@@ -387,11 +394,11 @@ class EEGModule(LightningModule):
         `progress` is the fraction of the epochs that are finished, from 0 to 1.
         """
         trainer, n_epochs = self.trainer, self.trainer.max_epochs or -1
-        if n_epochs < 0:
-            by_steps = ceil(
+        if n_epochs < 0:  # The Trainer has no limit on the epochs.
+            n_epochs_from_step_limit = ceil(
                 trainer.max_steps * trainer.accumulate_grad_batches / trainer.num_training_batches
             )
-            n_epochs = by_steps if by_steps > 0 else _DEFAULT_EPOCHS
+            n_epochs = n_epochs_from_step_limit if n_epochs_from_step_limit > 0 else _DEFAULT_EPOCHS
         self.progress = min(len(self.history) / n_epochs, 1)
         if not trainer.lr_scheduler_configs and self.optim.schedule != "constant":
             rate = learning_rate(self.optim, self.history, n_epochs)
@@ -411,24 +418,26 @@ class EEGModule(LightningModule):
     def load_from_checkpoint(
         cls, checkpoint_path: Any, *args: Any, trust_code: bool = False, **kwargs: Any
     ) -> Self:
-        """Load a module from a Lightning checkpoint, without running code from the file.
+        """Load an `EEGModule` from a Lightning checkpoint, without running code from the file.
 
         Args:
             checkpoint_path: A path, a URL or an open file.
             *args: Lightning's other arguments, such as `map_location`.
             trust_code: Whether to import the user's Python classes that the file refers to.
-            **kwargs: Arguments that replace the stored ones. A checkpoint that was made with a
-                torch module needs that module again, as `model=`.
+            **kwargs: Arguments that replace the stored ones. If the `EEGModule` was built around
+                your own `nn.Module`, pass a new instance of that network as `model=`.
 
         Returns:
-            The module, in eval mode.
+            The `EEGModule`, in eval mode.
 
         Example:
             >>> module = EEGModule.load_from_checkpoint("best.ckpt")  # doctest: +SKIP
         """
         kwargs.setdefault("weights_only", True)
-        weights_only = kwargs["weights_only"] is not False or not trust_code
-        state = hyperparameters.read_checkpoint(checkpoint_path, weights_only)
+        may_unpickle_anything = trust_code and kwargs["weights_only"] is False
+        state = hyperparameters.read_checkpoint(
+            checkpoint_path, weights_only=not may_unpickle_anything
+        )
         if not trust_code:
             hyperparameters.check_trust(state, kwargs)
         kwargs |= hyperparameters.upgraded_arguments(state, kwargs)
@@ -449,15 +458,19 @@ class EEGModule(LightningModule):
             >>> len(decoder.channels)
             4
         """
-        cls = type(getattr(self.network, "module", None))
-        model = self.hparams["model"] or {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
+        model = self.hparams["model"]
+        if not model:  # The network wraps a user's torch module, which is named by its import path.
+            cls = type(getattr(self.network, "module", None))
+            model = {"name": f"{cls.__module__}.{cls.__name__}", **arguments}
         fitted = FittedNetwork(deepcopy(self.network).float().cpu().eval(), model | data.shape)
+        # For a user's class, saving must first check that these arguments rebuild the network.
         fitted.is_ready_made = is_import_path(model["name"])
         decoder = data.prepared.decoder(fitted)
-        code = decoder.about["code"]
+        # The decoder records hashes of the user's source files. Add those of the network's class.
+        source_hashes = decoder.about["code"]
         with suppress(UserError):  # The class of a user's torch module may have no import path.
-            code = code | current_source_digests([model["name"]])
-        decoder.about = decoder.about | {"model": model["name"], "code": code}
+            source_hashes = source_hashes | current_source_digests([model["name"]])
+        decoder.about = decoder.about | {"model": model["name"], "code": source_hashes}
         return decoder
 
 

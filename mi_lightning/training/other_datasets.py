@@ -51,12 +51,12 @@ def matching_classes(wanted: Sequence[str], known: Sequence[str]) -> list[int] |
     return [known_keys.index(key) for key in wanted_keys]
 
 
-def set_name(number: int) -> str:
+def dataset_title(number: int) -> str:
     """Return the name that messages use for the data set at index `number` of `pretrain.data`."""
     return f"set {number + 1} of pretrain.data"
 
 
-def load_sets(config: Config, sfreq: float) -> list[Trials]:
+def load_datasets(config: Config, sfreq: float) -> list[Trials]:
     """Load each data set of `pretrain.data`, filtered and cut in the same way as the run's data.
 
     Args:
@@ -68,24 +68,27 @@ def load_sets(config: Config, sfreq: float) -> list[Trials]:
     for number, data in enumerate(config.pretrain.data):
         try:
             sets.append(
-                load(_with_run_timing(data, config.data, sfreq), config.preprocess.continuous)
+                load(
+                    _with_timing_of_main_data(data, config.data, sfreq),
+                    config.preprocess.continuous,
+                )
             )
         except UserError as error:
-            raise UserError(f"In {set_name(number)}: {error}") from None
+            raise UserError(f"In {dataset_title(number)}: {error}") from None
     return sets
 
 
-def _with_run_timing(data: Data, run_data: Data, sfreq: float) -> Data:
-    """Change a pre-training data set's settings, to time its trials like those of the main data.
+def _with_timing_of_main_data(data: Data, main_data: Data, sfreq: float) -> Data:
+    """Return a pre-training data set's settings, changed to cut trials as the main data does.
 
-    `run_data` holds the settings of the main data. The result has the sampling rate `sfreq`. It has
-    the main data's `tmin`, unless `data` has a later `tmin`. It also gets the main data's `window`
-    and `stride` if `data` has no window.
+    The main data is the data that the model is fine-tuned and tested on. The result has the
+    sampling rate `sfreq`. It has the main data's `tmin`, unless `data` has a later `tmin`. It also
+    gets the main data's `window` and `stride` if `data` has no window.
     """
-    tmin = max(data.tmin, run_data.tmin) if data.tmin else run_data.tmin
+    tmin = max(data.tmin, main_data.tmin) if data.tmin else main_data.tmin
     changes = {"resample": sfreq, "tmin": tmin}
-    if run_data.window and not data.window:
-        changes |= {"window": run_data.window, "stride": run_data.stride or run_data.window}
+    if main_data.window and not data.window:
+        changes |= {"window": main_data.window, "stride": main_data.stride or main_data.window}
     return data.model_copy(update=changes)
 
 
@@ -104,18 +107,20 @@ def common_channels(own: Sequence[str], sets: Sequence[Trials]) -> list[str]:
         UserError: Too few channels remain even with interpolation.
     """
     for number, trials in enumerate(sets):
-        require_overlap(own, trials.channels, set_name(number))
-    caps = [own, *(trials.channels for trials in sets)]
+        require_overlap(own, trials.channels, dataset_title(number))
     conversions = [cap_conversion(trials.channels, tuple(own)) for trials in sets]
     shared = [name for name in own if all(name in c.shared for c in conversions)]
-    within_reach = [name for name in own if all(name not in c.out_of_reach for c in conversions)]
-    for channels in (shared, within_reach):
-        if enough_in_common(len(channels), *caps):
+    # These channels are either present or can be interpolated, in every data set.
+    obtainable = [name for name in own if all(name not in c.out_of_reach for c in conversions)]
+    # How many channels are enough depends on how many the data sets have.
+    channel_lists = [own, *(trials.channels for trials in sets)]
+    for channels in (shared, obtainable):
+        if enough_in_common(len(channels), *channel_lists):
             return channels
     raise UserError(
         "The channels of the data sets in pretrain.data overlap too little with each other. Of "
         "this run's channels, only these are present or can be interpolated in every data set: "
-        f"{format_list(within_reach)}. Remove the data set with the most different channels from "
+        f"{format_list(obtainable)}. Remove the data set with the most different channels from "
         "pretrain.data."
     )
 
@@ -132,31 +137,39 @@ def load_pool(config: Config, trials: Trials) -> Trials:
         sets together have all of the run's classes, only those classes are kept, in the run's
         order.
     """
-    sets, n_times = load_sets(config, trials.sfreq), trials.x.shape[-1]
-    channels = tuple(config.preprocess.cap or trials.channels)
-    contents = [
-        (one.content_digest(np.arange(len(one.y))), one.channels, one.classes) for one in sets
-    ]
-    key = repr((contents, [one.digest for one in sets], channels, n_times, trials.classes))
+    sets, n_times = load_datasets(config, trials.sfreq), trials.x.shape[-1]
+    converted_channels = config.preprocess.cap  # None unless preprocessing converts the channels
+    channels = tuple(converted_channels or trials.channels)
+    descriptions = []
+    for dataset in sets:
+        recordings_hash = dataset.digest
+        cut_trials_hash = dataset.content_digest(np.arange(len(dataset.y)))
+        descriptions.append((recordings_hash, cut_trials_hash, dataset.channels, dataset.classes))
+    key = repr((descriptions, channels, n_times, trials.classes))
     if key not in _pool_cache:  # Every fit of a run asks for the same pool.
         _pool_cache.clear()
-        _pool_cache[key] = _join_sets(sets, channels, n_times, trials.classes)
+        _pool_cache[key] = _join_datasets(sets, channels, n_times, trials.classes)
     return _pool_cache[key]
 
 
-def _join_sets(
-    sets: list[Trials], channels: tuple[str, ...], n_times: int, own_classes: tuple[str, ...]
+def _join_datasets(
+    sets: list[Trials], channels: tuple[str, ...], n_times: int, main_classes: tuple[str, ...]
 ) -> Trials:
     """Convert each data set to the given channels and trial length, and concatenate them.
 
-    Classes are matched by name, in any spelling such as `Left` for `left_hand`. Subjects and groups
-    of trials are renamed, so that two data sets never share one. For example, subject `3` of the
-    second data set becomes `2_3`.
+    `main_classes` are the classes of the main data, on which the model is fine-tuned. If the data
+    sets together contain all of them, only trials of these classes are kept. Otherwise all classes
+    are kept. Classes are matched by name, in any spelling such as `Left` for `left_hand`.
+
+    Subjects and groups of trials are renamed, so that two data sets never share one. For example,
+    subject `3` of the second data set becomes `2_3`.
     """
+    # The order is reversed so that the first data set's spelling wins.
     names = {class_key(name): name for trials in reversed(sets) for name in trials.classes}
     classes = tuple(sorted(names.values()))
-    if matching_classes(own_classes, classes) is not None:
-        classes = own_classes
+    has_all_main_classes = matching_classes(main_classes, classes) is not None
+    if has_all_main_classes:
+        classes = main_classes
     indices = {class_key(name): index for index, name in enumerate(classes)}
     n_values = sum(len(trials.y) for trials in sets) * len(channels) * n_times
     n_bytes = 2 * 4 * n_values  # The float32 values exist twice while they are concatenated.
@@ -164,21 +177,22 @@ def _join_sets(
     signals, tables, n_groups = [], [], 0
     for number, trials in enumerate(sets):
         y = np.array([indices.get(class_key(name), -1) for name in trials.classes])[trials.y]
-        if not (y >= 0).any():
+        is_kept = y >= 0  # A trial of a class that is not kept has the label -1.
+        if not is_kept.any():
             raise UserError(
-                f"No trial of {set_name(number)} can be used. That data set has the classes "
+                f"No trial of {dataset_title(number)} can be used. That data set has the classes "
                 f"{format_list(trials.classes)}, but your main data has {format_list(classes)}. "
-                "Pre-training uses only the classes of your main data, because the other data sets "
-                f"contain all of those. Remove set {number + 1} from pretrain.data."
+                "Pre-training uses only the classes of your main data, and this data set has none "
+                f"of them. Remove set {number + 1} from pretrain.data."
             )
         matrix = cap_conversion(trials.channels, channels).matrix.astype(np.float32)
-        signals.append(matrix @ trials.x[y >= 0, :, :n_times])
+        signals.append(matrix @ trials.x[is_kept, :, :n_times])
         table = trials.table.assign(
             subject=f"{number + 1}_" + trials.table["subject"],
             group=n_groups + trials.table["group"],
             label=np.array(classes)[y],
         )
-        tables.append(table[y >= 0])
+        tables.append(table[is_kept])
         n_groups += int(trials.table["group"].max()) + 1
     x, table = np.concatenate(signals), pd.concat(tables, ignore_index=True)
     x.flags.writeable = False  # All fits share this array.

@@ -30,8 +30,8 @@ from mi_lightning.data.trials import Trials
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.models.estimator import build_estimator, fit_estimator, fixed_seeds
 from mi_lightning.training.prepared import prepare_fold
-from mi_lightning.training.rebuilding import check_rebuilt
-from mi_lightning.training.starting_point import cap_notes
+from mi_lightning.training.rebuilding import check_can_be_saved_and_rebuilt
+from mi_lightning.training.starting_point import channel_conversion_notes
 
 if TYPE_CHECKING:
     from mi_lightning.models.network import Network
@@ -54,12 +54,12 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
     Raises:
         UserError: A class cannot be built, or one of the user's Python classes fails.
     """
-    notes = cap_notes(config, trials)
+    notes = channel_conversion_notes(config, trials)
     if not len(folds[0].train):  # A pre-trained decoder is used without more training.
         return notes
-    shape, ch_names = _model_input(config, trials)
+    shape, ch_names = _model_input(config, trials)  # `shape` is a dict: n_chans, n_times, ...
     _check_transductive_steps(config, trials)
-    has_pretrained_body = False
+    has_pretrained_weights = False
     with _preserving_torch_seed(config):
         for model in members(config.model):
             if registry_of(model) is CLASSICAL:
@@ -67,13 +67,14 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
             if not is_network(model):
                 continue
             network = models.create(**model, **shape, ch_names=ch_names)
-            check_rebuilt(network, (network.recipe or model) | shape)
-            has_pretrained_body = has_pretrained_body or bool(network.pretrained_names)
+            name_and_arguments = network.recipe or model
+            check_can_be_saved_and_rebuilt(network, name_and_arguments | shape)
+            has_pretrained_weights = has_pretrained_weights or bool(network.pretrained_names)
             notes += network.notes
             notes += _augmentation_notes(config, shape, ch_names, trials.classes)
             _check_objectives(config, shape, network, trials, folds)
             notes += _attention_notes(config, model["name"], network)
-        if config.has_network and config.optim.body_lr_scale != 1 and not has_pretrained_body:
+        if config.has_network and config.optim.body_lr_scale != 1 and not has_pretrained_weights:
             notes.append(
                 "optim.body_lr_scale has no effect without model.pretrained. It only scales the "
                 "learning rate of pre-trained weights, so you can remove it."
@@ -94,13 +95,15 @@ def dry_run(config: Config, trials: Trials, folds: list[Fold]) -> list[str]:
 
 def _model_input(config: Config, trials: Trials) -> tuple[dict[str, Any], tuple[str, ...]]:
     """Return the input sizes and channel names for a model, without fitting the preprocessing."""
-    channels = tuple(config.preprocess.cap or trials.channels)
+    converted_channels = config.preprocess.cap  # None unless preprocessing converts the channels
+    channels = tuple(converted_channels or trials.channels)
     shape: dict[str, Any] = {
         "n_chans": len(channels),
         "n_times": trials.x.shape[-1],
         "n_outputs": len(trials.classes),
         "sfreq": trials.sfreq,
     }
+    # Leave out the step that converts the channels, because `channels` is already its output.
     settings = [step for step in config.preprocess.per_fold if not step.get("channels")]
     steps = build_steps(settings, trials.sfreq, channels)
     if any(step.replaces_channels for step in steps):
@@ -136,13 +139,14 @@ def _augmentation_notes(
 def _check_objectives(
     config: Config, shape: dict[str, Any], network: "Network", trials: Trials, folds: list[Fold]
 ) -> None:
-    """Build the objectives and call their `setup` for every fold, to find their errors early."""
+    """Build the objectives (extra losses) and set them up for every fold, to find errors early."""
     import torch
 
     objectives = OBJECTIVES.build_all(config.objective, **shape, n_features=network.n_features)
+    no_unlabelled_trials = torch.empty(0)
     for objective in objectives.values():
         for fold in folds:
-            objective.setup(trials.table.iloc[fold.train], torch.empty(0))
+            objective.setup(trials.table.iloc[fold.train], no_unlabelled_trials)
 
 
 def _attention_notes(config: Config, model_name: str, network: "Network") -> list[str]:
@@ -190,8 +194,9 @@ def _preserving_torch_seed(config: Config) -> AbstractContextManager[None]:
 def _check_transductive_steps(config: Config, trials: Trials) -> None:
     """Refuse a user's preprocessing step that sets `self.transductive` only in its constructor.
 
-    A transductive step uses the signal of all test trials, so the run's scores must be marked. That
-    mark is derived from the config, which does not show what a constructor sets.
+    A transductive step uses the signal of all test trials, which a live decoder cannot do. Reports
+    therefore show the word "transductive" beside the scores. That is decided from the config and
+    the step's class, before any constructor runs.
     """
     for name, arguments in map(class_and_arguments, config.preprocess.steps):
         if is_import_path(name) and "transductive" not in arguments:
@@ -218,19 +223,20 @@ def _try_estimators(config: Config, trials: Trials, fold: Fold) -> list[str]:
     """Test each of the user's scikit-learn estimators on a few trials, and return any notes."""
     if not _estimators(config):
         return []
-    prepared = prepare_fold(config, trials, fold.blind())
-    x, y, signal = prepared.train.x, prepared.train.y, prepared.shape | prepared.names
+    fold_without_test_trials = fold.blind()
+    prepared = prepare_fold(config, trials, fold_without_test_trials)
+    x, y, arguments = prepared.train.x, prepared.train.y, prepared.estimator_arguments
     rows_by_class = [np.flatnonzero(y == label)[:_TRIALS_PER_CLASS] for label in np.unique(y)]
-    few = np.sort(np.concatenate(rows_by_class))
+    few_rows = np.sort(np.concatenate(rows_by_class))
     is_repeated = len(config.seeds) > 1 or config.model.get("repeats", 1) != 1
     notes = []
     for model in _estimators(config):
         try:
-            fitted = fit_estimator(model, x[few], y[few], signal, seed=0)
+            fitted = fit_estimator(model, x[few_rows], y[few_rows], arguments, seed=0)
         except UserError:  # The estimator may only need more trials.
-            fitted = fit_estimator(model, x, y, signal, seed=0)
+            fitted = fit_estimator(model, x, y, arguments, seed=0)
         notes += fitted.notes()
-        fixed = fixed_seeds(build_estimator(model, signal))
+        fixed = fixed_seeds(build_estimator(model, arguments))
         if fixed and is_repeated:
             notes.append(
                 f"{model['name']} fixes {format_list(fixed)} at a constant value. That part of the "
@@ -248,16 +254,19 @@ def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
     `optim.scheduler`.
     """
     network = next(filter(is_network, members(config.model)), None)
-    already_tried = [model["name"] for model in (network, *_estimators(config)) if model]
+    # `dry_run` tests the network and the scikit-learn estimators by other means.
+    tested_elsewhere = [model["name"] for model in (network, *_estimators(config)) if model]
     has_user_classes = any(
-        is_import_path(name) for name in config.classes if name not in already_tried
+        is_import_path(name) for name in config.classes if name not in tested_elsewhere
     )
+    extra_trainer_settings = config.trainer.model_extra  # pydantic's name for undeclared keys
     has_extra_settings = network and (
-        config.trainer.model_extra or config.optim.optimizer or config.optim.scheduler
+        extra_trainer_settings or config.optim.optimizer or config.optim.scheduler
     )
     if not has_user_classes and not has_extra_settings:
         return
-    prepared = prepare_fold(config, trials, fold.blind())
+    fold_without_test_trials = fold.blind()
+    prepared = prepare_fold(config, trials, fold_without_test_trials)
     if not network:
         return
     import torch
@@ -272,5 +281,7 @@ def _try_user_classes(config: Config, trials: Trials, fold: Fold) -> None:
         settings = config.trainer
         if config.launcher.name == "slurm":  # The submitting machine may have no GPU.
             settings = settings.model_copy(update={"accelerator": "cpu"})
-        module.trainer = trainer.build_trainer(settings, Path(scratch), [], [], single_process=True)
+        module.trainer = trainer.build_trainer(
+            settings, Path(scratch), callbacks=[], plugins=[], single_process=True
+        )
         module.configure_optimizers()

@@ -48,9 +48,10 @@ class PreparedFold:
         return sizes | {"sfreq": self.decoder_fields["sfreq"]}
 
     @property
-    def names(self) -> dict[str, Any]:
-        """The `ch_names` and `class_names` that a model is built with."""
-        return {"ch_names": list(self.train.channels), "class_names": list(self.train.classes)}
+    def estimator_arguments(self) -> dict[str, Any]:
+        """The sizes, sampling rate, and channel and class names to build an estimator with."""
+        names = {"ch_names": list(self.train.channels), "class_names": list(self.train.classes)}
+        return self.shape | names
 
     def decoder(self, model: Predictor) -> Decoder:
         """Return a decoder made of this fold's preprocessing and the fitted `model`."""
@@ -86,10 +87,10 @@ def prepare_fold(config: Config, trials: Trials, fold: Fold) -> PreparedFold:
 def describe_decoder(
     config: Config, trials: Trials, fold: Fold, notes: list[str]
 ) -> dict[str, Any]:
-    """Return the fields of a `Decoder` that are not fitted: all except `steps` and `model`.
+    """Return the fields of a `Decoder` that describe its input and how it was trained.
 
-    `steps` is the fitted preprocessing. When a training run reuses a cached decoder, the run
-    replaces that decoder's other fields with this result.
+    These are all its fields except the two that are fitted: `steps` (the preprocessing) and
+    `model`. A decoder that is reused from the cache also gets these fields afresh.
 
     Args:
         config: The training run's settings.
@@ -97,22 +98,23 @@ def describe_decoder(
         fold: The fold that is fitted.
         notes: The notes from fitting, to store in the decoder.
     """
-    deployed = [part["name"] for part in (*members(config.model), *config.preprocess.steps)]
+    model_names = [model["name"] for model in members(config.model)]  # several for an ensemble
+    step_names = [step["name"] for step in config.preprocess.steps]
     return {
         "channels": trials.channels,
         "classes": trials.classes,
         "sfreq": trials.sfreq,
         "tmin": trials.tmin,
         "n_times": trials.x.shape[-1],
-        "continuous": config.preprocess.continuous,
+        "continuous": config.preprocess.continuous,  # the steps that run before trials are cut
         "adapt": config.adapt,
         "about": {
             "data": config.data.model_dump(mode="json"),
             "model": config.defaults["model"],
             "preprocess": config.preprocess.steps,
-            "code": code_digests(deployed).sources,
+            "code": code_digests(model_names + step_names).sources,  # hashes of the user's files
             "transductive": config.transductive,
-            "learnt": seen_data(config, trials, fold),
+            "learnt": seen_data(config, trials, fold),  # which trials training has used
             "notes": notes,
         },
     }

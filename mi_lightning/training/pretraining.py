@@ -24,14 +24,14 @@ class Pretraining(NamedTuple):
         config: The settings for pre-training.
         fold: The trials to pre-train on.
         seed: The seed of this pre-training.
-        pool_of: The run's config if the row numbers in `fold` refer to the data sets in
+        pool_config: The run's config if the row numbers in `fold` refer to the data sets in
             `pretrain.data`, or None if they refer to the run's own trials.
     """
 
     config: Config
     fold: Fold
     seed: int
-    pool_of: Config | None
+    pool_config: Config | None
 
 
 def plan_pretrainings(
@@ -53,15 +53,22 @@ def plan_pretrainings(
     models = members(config.model)
     if not (config.has_network and isinstance(config.pretrain, FromSubjects | FromDatasets)):
         return [None] * len(models)
-    # `pretrain=datasets` trains on a pool: the joined data sets that `pool_of.pretrain.data` lists.
-    pool_of = config if isinstance(config.pretrain, FromDatasets) else None
-    rows = np.arange(len(load_pool(config, trials).y)) if pool_of else fold.pretrain
-    pool = Fold(fold.name, rows)
+    if isinstance(config.pretrain, FromDatasets):
+        # Pre-train on all trials of the other data sets, joined into one pool.
+        rows = np.arange(len(load_pool(config, trials).y))
+        pool_config = config  # The plan keeps this, so that the pool can be loaded again.
+    else:
+        # Pre-train on other subjects of the run's own data.
+        rows = fold.pretrain
+        pool_config = None
+    pretraining_fold = Fold(fold.name, train=rows)
     plans: list[Pretraining | None] = []
     for member, model in enumerate(models):
         if is_network(model):
+            member_config = for_pretraining(config, member)
+            # The extra 1 makes this seed differ from the member's seed for fine-tuning.
             member_seed = derive_seed(seed, member, 1)
-            plans.append(Pretraining(for_pretraining(config, member), pool, member_seed, pool_of))
+            plans.append(Pretraining(member_config, pretraining_fold, member_seed, pool_config))
         else:
             plans.append(None)
     return plans
@@ -107,14 +114,15 @@ def for_pretraining(config: Config, member: int) -> Config:
 
 
 def _monitors_validation(spec: dict[str, Any] | None) -> bool:
-    """Return whether a callback or scheduler monitors a metric that only validation logs.
+    """Return whether a callback or scheduler monitors a metric that needs validation to run.
 
-    Those metrics are `val/*` and `train/plain_*`, the scores on training trials without
-    augmentation.
+    `spec` holds the settings of the callback or scheduler. Validation computes the metrics `val/*`.
+    It also computes `train/plain_*`, which are the scores on unaugmented training trials.
     """
     if not spec:
         return False
-    default_metric = "val/loss" if spec.get(TARGET, "").endswith("ReduceLROnPlateau") else ""
+    import_path = spec.get(TARGET, "")
+    default_metric = "val/loss" if import_path.endswith("ReduceLROnPlateau") else ""
     return str(spec.get("monitor", default_metric)).startswith(("val/", "train/plain_"))
 
 

@@ -22,7 +22,7 @@ TIMEOUT_VARIABLE = "MI_LIGHTNING_RANK_MINUTES"
 _DEFAULT_TIMEOUT_MINUTES = 15
 # This holds a second process group with a long timeout. The other ranks wait in it while rank 0
 # downloads data, cuts trials, or waits for the store of fits.
-_long_wait: dict[str, Any] = {}
+_long_timeout: dict[str, Any] = {}
 
 
 def _distributed() -> Any:
@@ -33,7 +33,7 @@ def _distributed() -> Any:
 
 
 def _has_process_group() -> bool:
-    """Return whether torch has connected this process to a group that trains one fit together.
+    """Return whether torch has connected this process to others, for distributed training.
 
     This never imports torch if it is not imported yet.
     """
@@ -43,37 +43,38 @@ def _has_process_group() -> bool:
 
 
 def rank() -> int:
-    """Return this process's rank: its number, from 0, among the processes that train one fit."""
+    """Return this process's rank: its number, from 0, among the processes that train together."""
     return _distributed().get_rank() if _has_process_group() else 0
 
 
 def world_size() -> int:
-    """Return the number of processes that share the fit."""
+    """Return the number of processes that train one network together."""
     return _distributed().get_world_size() if _has_process_group() else 1
 
 
 def broadcast_from_rank_zero(value: T) -> T:
-    """Return the first process's `value` in every process of a fit. All of them must call this."""
+    """Return rank 0's `value` in every process. All the processes must call this function."""
     box = [value]
     if _has_process_group():
-        _distributed().broadcast_object_list(box, group=_long_wait.get("group"))
+        # Rank 0 may be busy for hours, such as with a download. So wait with a long timeout.
+        _distributed().broadcast_object_list(box, group=_long_timeout.get("group"))
     return box[0]
 
 
 def call_on_rank_zero(function: Callable[..., T], *arguments: Any) -> T:
-    """Call `function` only in the first process of a fit (rank 0), and return its result in all."""
+    """Call `function` only in the first process (rank 0), and return its result in all of them."""
     return cast(T, broadcast_from_rank_zero(function(*arguments) if rank() == 0 else None))
 
 
 def sum_over_ranks(tensor: "Tensor") -> "Tensor":
-    """Sum `tensor` in place over all the processes that train one fit, and return it."""
+    """Sum `tensor` in place over all the processes of a distributed training, and return it."""
     if _has_process_group():
         _distributed().all_reduce(tensor)
     return tensor
 
 
 def wait_for_all() -> None:
-    """Wait until all the processes that train one fit have called this function."""
+    """Wait until all the processes of a distributed training have called this function."""
     if _has_process_group():
         import torch
 
@@ -81,7 +82,7 @@ def wait_for_all() -> None:
 
 
 def join_process_group(init_method: str = "env://") -> None:
-    """Connect this process to the others that train the same fit, if it is not connected yet.
+    """Connect this process to the others that train the same network, if it is not connected yet.
 
     The environment variable RANK gives this process's number, and WORLD_SIZE the number of
     processes.
@@ -101,12 +102,12 @@ def join_process_group(init_method: str = "env://") -> None:
         torch.cuda.set_device(int(os.environ["LOCAL_RANK"]) % torch.cuda.device_count())
     n_ranks, own_rank = int(os.environ["WORLD_SIZE"]), int(os.environ["RANK"])
     dist.init_process_group(backend, init_method, _timeout(), n_ranks, own_rank)
-    _long_wait["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
+    _long_timeout["group"] = dist.new_group(timeout=timedelta(hours=12), backend="gloo")
     atexit.register(_destroy_process_group)
 
 
 def _timeout() -> timedelta:
-    """Return how long one process of a distributed fit waits for the others in a training step."""
+    """Return how long one process waits for the others in a step of distributed training."""
     text = os.environ.get(TIMEOUT_VARIABLE) or str(_DEFAULT_TIMEOUT_MINUTES)
     with suppress(ValueError, OverflowError):
         minutes = float(text)
@@ -119,7 +120,7 @@ def _timeout() -> timedelta:
 
 
 def _destroy_process_group() -> None:
-    """Disconnect from the other processes that train the same fit, after a short wait."""
+    """Disconnect from the other processes that train the same network, after a short wait."""
     # This runs when Python exits. torch sends messages between processes with the Gloo library. Its
     # threads need Python's global lock (GIL) to free the last message, and they abort the process
     # if Python is already shutting down. There is no call that waits for them, so we sleep.

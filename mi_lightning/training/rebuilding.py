@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from mi_lightning.models.network import Network
 
 
-def check_rebuilt(network: "Network", arguments: Model) -> None:
+def check_can_be_saved_and_rebuilt(network: "Network", arguments: Model) -> None:
     """Check that a network gives the same outputs when it is rebuilt from its `state_dict`.
 
     Built-in networks are not checked.

@@ -32,14 +32,17 @@ from mi_lightning.decoding.predictors import (
 )
 from mi_lightning.errors import UserError, format_list
 from mi_lightning.training import other_datasets
-from mi_lightning.training.other_datasets import matching_classes, set_name
+from mi_lightning.training.other_datasets import dataset_title, matching_classes
 from mi_lightning.training.transfer import transfer
 
 
 def pretrains_on_other_data(config: Config) -> bool:
     """Return whether training starts from a saved decoder, or pre-trains on other data sets."""
-    is_used = config.has_network or config.is_uncalibrated
-    return is_used and isinstance(config.pretrain, FromSavedDecoder | FromDatasets)
+    if not isinstance(config.pretrain, FromSavedDecoder | FromDatasets):
+        return False
+    # Only a network can be fine-tuned. Any other model ignores the pre-training, unless the
+    # pre-trained model is used as it is (`protocol.calibration_trials=0`).
+    return config.has_network or config.is_uncalibrated
 
 
 def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config, list[str]]:
@@ -57,35 +60,45 @@ def match_trials_to_pretraining(config: Config, trials: Trials) -> tuple[Config,
     Returns:
         The changed config, and notes on the changes. Load the trials again with the new config.
     """
-    own = config.preprocess.cap or trials.channels
+    # `preprocess.cap` is the electrode set that preprocessing converts the data to, if it does so.
+    own_channels = config.preprocess.cap or trials.channels
     if isinstance(config.pretrain, FromSavedDecoder):
         decoder, title = saved_decoder(config), config.pretrain.title
-        channels = _stored_cap(decoder) or decoder.channels
+        channels = _converted_channels(decoder) or decoder.channels
         sfreq, n_times = decoder.sfreq, decoder.n_times
         require_overlap(trials.channels, channels, title)
     else:
-        sets, title = other_datasets.load_sets(config, trials.sfreq), "pretrain.data"
-        channels = config.preprocess.cap or other_datasets.common_channels(own, sets)
+        sets, title = other_datasets.load_datasets(config, trials.sfreq), "pretrain.data"
+        channels = config.preprocess.cap or other_datasets.common_channels(own_channels, sets)
         sfreq, n_times = trials.sfreq, min(dataset.x.shape[-1] for dataset in sets)
-    data: dict[str, Any] = {}
-    preprocess, notes, seconds = config.preprocess, [], n_times / sfreq
-    if not same_channels(channels, own):
+
+    preprocess = config.preprocess
+    if not same_channels(channels, own_channels):
         preprocess = preprocess.with_cap(channels)
+    data_changes: dict[str, Any] = {}
+    notes = []
     if sfreq != trials.sfreq:
-        data["resample"] = sfreq
+        data_changes["resample"] = sfreq
         notes.append(
             f"The data is resampled from {trials.sfreq:g} to {sfreq:g} Hz, to match {title}."
         )
+    seconds = n_times / sfreq
     own_seconds = trials.x.shape[-1] / trials.sfreq
     if own_seconds > seconds:
-        data |= {"window": seconds} if config.data.window else {"tmax": trials.tmin + seconds}
-        if not config.data.window and trials.tmin + own_seconds > 0:
-            data["imagery_end"] = config.data.imagery_end or trials.tmin + own_seconds
+        if config.data.window:
+            data_changes["window"] = seconds
+        else:
+            data_changes["tmax"] = trials.tmin + seconds
+            # The subject goes on imagining after the new `tmax`. Record when the imagery ends, so
+            # that this time is not taken for rest. A trial that ends before the cue has no imagery.
+            old_tmax = trials.tmin + own_seconds
+            if old_tmax > 0:
+                data_changes["imagery_end"] = config.data.imagery_end or old_tmax
         notes.append(
             f"The length of each trial is cut from {own_seconds:g} to {seconds:g} s, to match "
             f"{title}."
         )
-    changes = {"data": config.data.model_copy(update=data), "preprocess": preprocess}
+    changes = {"data": config.data.model_copy(update=data_changes), "preprocess": preprocess}
     return config.model_copy(update=changes), notes
 
 
@@ -108,27 +121,22 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     if isinstance(config.pretrain, FromDatasets):
         return _check_datasets(config, trials)
     assert isinstance(config.pretrain, FromSavedDecoder)
-    decoder, title, reinitialised = saved_decoder(config), config.pretrain.title, []
-    knows_classes = matching_classes(trials.classes, decoder.classes) is not None
-    # A new head gets a note of its own, so it is not counted among the reinitialised layers.
-    classes = trials.classes if knows_classes else decoder.classes
-    for member, model in enumerate(members(config.model)):
-        if is_network(model):
-            trained = saved_network(config, decoder, member)
-            if transfer(trained, decoder.classes, classes, trials.x.shape[-1]).reinitialised:
-                reinitialised.append(model["name"])
+    decoder, title = saved_decoder(config), config.pretrain.title
+    partly_reused = _partly_reused_networks(config, decoder, trials)
     notes = _preprocessing_notes(config, decoder, title)
     notes += _class_notes(config, trials.classes, decoder.classes, title)
-    if config.is_uncalibrated:
-        n_members, n_kept = len(single_models(decoder.model)), len(_usable_members(decoder, trials))
-        if n_kept < n_members:
+    if config.is_uncalibrated:  # The saved decoder is used as it is, without fine-tuning.
+        n_models = len(single_models(decoder.model))  # more than one if it is an ensemble
+        n_usable = len(_usable_members(decoder, trials))
+        if n_usable < n_models:
             notes.append(
-                f"Only {n_kept} of the {n_members} models in {title} can be used without training. "
-                f"The other models are omitted, because they need {_describe_input(decoder)}."
+                f"Only {n_usable} of the {n_models} models in {title} can be used without "
+                "training. The other models are omitted, because they need "
+                f"{_describe_input(decoder)}."
             )
-    elif reinitialised:
+    elif partly_reused:
         notes.append(
-            f"Some layers of {format_list(reinitialised)} in {title} cannot be reused, because "
+            f"Some layers of {format_list(partly_reused)} in {title} cannot be reused, because "
             f"they need {_describe_input(decoder)}. These layers start from new weights, and the "
             "other layers keep their trained weights."
         )
@@ -141,7 +149,26 @@ def check_pretraining_source(config: Config, trials: Trials) -> list[str]:
     return notes
 
 
-def cap_notes(config: Config, trials: Trials) -> list[str]:
+def _partly_reused_networks(config: Config, decoder: Decoder, trials: Trials) -> list[str]:
+    """Return the names of the run's networks in which some layers cannot use the saved weights.
+
+    A layer cannot use them if its shape is different for `trials`, as with another trial length.
+    """
+    # Unknown classes always need a new output layer, and `_class_notes` reports that. To find only
+    # the other layers, the check then pretends that the run has the decoder's classes.
+    has_unknown_classes = matching_classes(trials.classes, decoder.classes) is None
+    classes = decoder.classes if has_unknown_classes else trials.classes
+    names = []
+    for index, model in enumerate(members(config.model)):  # several models for an ensemble
+        if is_network(model):
+            trained = saved_network(config, decoder, index)
+            result = transfer(trained, decoder.classes, classes, n_times=trials.x.shape[-1])
+            if result.reinitialised:
+                names.append(model["name"])
+    return names
+
+
+def channel_conversion_notes(config: Config, trials: Trials) -> list[str]:
     """Return a note on how the trials' channels are converted, or [] if they are not.
 
     The `cap` preprocessing step converts the recorded channels to another set of channels.
@@ -165,7 +192,7 @@ def saved_decoder(config: Config) -> Decoder:
 
 
 def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwork:
-    """Return the network in a saved decoder whose weights one of the run's networks starts from.
+    """Find the network in a saved decoder that supplies the starting weights for one model.
 
     The run's model may be an ensemble of several models, which are called its members. A single
     model counts as member 0.
@@ -185,7 +212,7 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
     matching = [
         network
         for network in networks(decoder.model)
-        if complete_model(_without_shape(network.arguments)) == model
+        if complete_model(_configurable_arguments(network.arguments)) == model
     ]
     if not matching:
         advice = (
@@ -206,19 +233,23 @@ def saved_network(config: Config, decoder: Decoder, member: int) -> FittedNetwor
 def adapt_without_training(decoder: Decoder, config: Config, trials: Trials) -> Decoder:
     """Adapt a saved decoder to the run's channels and classes, without training it.
 
+    The decoder may be an ensemble of several models. Those that would need new weights for the
+    run's trial length or classes are left out.
+
     Args:
         decoder: The saved decoder that the run starts from.
         config: The run's settings. The run's `cap` step, which converts the channels, replaces the
             decoder's own `cap` step.
         trials: The run's trials.
-
-    Returns:
-        The decoder, without any ensemble members that would need training for these trials.
     """
-    steps = decoder.steps[1:] if _stored_cap(decoder) else decoder.steps
-    cap = config.preprocess.cap
-    if cap:
-        steps = [SpatialMap(cap_conversion(trials.channels, tuple(cap)).matrix), *steps]
+    steps = decoder.steps
+    if _converted_channels(decoder):
+        steps = steps[1:]  # Remove the decoder's own conversion of the channels.
+    target_channels = config.preprocess.cap
+    if target_channels:
+        conversion = cap_conversion(trials.channels, tuple(target_channels))
+        steps = [SpatialMap(conversion.matrix), *steps]
+    # This also reduces each network's output layer to the run's classes.
     weights, usable = zip(*_usable_members(decoder, trials), strict=True)
     if len(usable) == 1:
         return replace(decoder, steps=steps, model=usable[0])
@@ -255,37 +286,39 @@ def _describe_input(decoder: Decoder) -> str:
 
 def _check_datasets(config: Config, trials: Trials) -> list[str]:
     """Load the data sets in `pretrain.data`, and return notes on their channels and classes."""
-    sets, notes = other_datasets.load_sets(config, trials.sfreq), []
-    pool = other_datasets.load_pool(config, trials)
-    for number, dataset in enumerate(sets):
-        notes += [f"In {set_name(number)}: {note}" for note in dataset.notes]
-        conversion = cap_conversion(dataset.channels, pool.channels)
-        n_channels = len(pool.channels)
+    datasets = other_datasets.load_datasets(config, trials.sfreq)
+    joined = other_datasets.load_pool(config, trials)  # the usable trials of all these data sets
+    n_channels = len(joined.channels)
+    notes = []
+    for number, dataset in enumerate(datasets):
+        title = dataset_title(number)
+        notes += [f"In {title}: {note}" for note in dataset.notes]
+        conversion = cap_conversion(dataset.channels, joined.channels)
         if len(dataset.channels) != n_channels or len(conversion.shared) < n_channels:
-            notes.append(
-                f"To convert the channels of {set_name(number)}, "
-                f"pre-training {conversion.describe()}."
-            )
-    n_left_out = sum(len(dataset.y) for dataset in sets) - len(pool.y)
+            actions = conversion.describe()  # a phrase that starts with a verb
+            notes.append(f"To convert the channels of {title}, pre-training {actions}.")
+    n_left_out = sum(len(dataset.y) for dataset in datasets) - len(joined.y)
     if n_left_out:
         notes.append(
             f"Pre-training leaves out {n_left_out} trials of pretrain.data, because this run does "
             "not use their classes."
         )
-    return notes + _class_notes(config, trials.classes, pool.classes, "pretrain.data")
+    return notes + _class_notes(config, trials.classes, joined.classes, "pretrain.data")
 
 
 def _class_notes(config: Config, own: Sequence[str], known: Sequence[str], title: str) -> list[str]:
     """Return a note if the run's classes (`own`) differ from the pre-trained ones (`known`).
 
+    `title` is what messages call the saved decoder or the pre-training data.
+
     Raises:
         UserError: The run's classes need a new output layer, but the run has no training trials.
     """
-    rows = matching_classes(own, known)
     if set(own) <= set(known):
         return []
-    if rows is not None:
-        pairs = [f"{name} as {known[row]}" for name, row in zip(own, rows, strict=True)]
+    known_indices = matching_classes(own, known)  # This also accepts other spellings.
+    if known_indices is not None:
+        pairs = [f"{name} as {known[i]}" for name, i in zip(own, known_indices, strict=True)]
         return [
             f"This run and {title} spell the class names differently, so the run treats "
             f"{format_list(pairs)}. You do not need to do anything."
@@ -315,8 +348,11 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
     Raises:
         UserError: The preprocessing differs, and the run uses the decoder without training.
     """
-    decoder_steps, run_steps = _stored_steps(decoder), config.preprocess.without_cap().steps
-    if "preprocess" not in decoder.about:
+    # The step that converts the channels (`cap`) may differ, so it is not compared.
+    decoder_steps = _steps_without_channel_conversion(decoder)
+    if "preprocess" in decoder.about:
+        run_steps = config.preprocess.without_cap().steps
+    else:  # An old decoder records only the steps that run before trials are cut.
         run_steps = config.preprocess.continuous
     # An older decoder lacks the arguments that our steps have gained since.
     decoder_steps = [
@@ -325,12 +361,14 @@ def _preprocessing_notes(config: Config, decoder: Decoder, title: str) -> list[s
         else step
         for step in decoder_steps
     ]
-    has_same_steps = list(map(_without_causal, decoder_steps)) == list(
-        map(_without_causal, run_steps)
-    )
-    adapts_the_same = decoder.aligns_sessions == config.preprocess.transductive
-    adapts_the_same &= decoder.follows_sessions == config.preprocess.adaptive
-    if config.is_uncalibrated and not (has_same_steps and adapts_the_same):
+    # A filter that uses only past samples (`causal`) counts as the same filter.
+    decoder_settings = [_without_causal(step) for step in decoder_steps]
+    has_same_steps = decoder_settings == [_without_causal(step) for step in run_steps]
+    # Preprocessing may also adapt to a test session, by using all its trials or its earlier trials.
+    agree_on_all_trials = decoder.aligns_sessions == config.preprocess.transductive
+    agree_on_earlier_trials = decoder.follows_sessions == config.preprocess.adaptive
+    is_identical = has_same_steps and agree_on_all_trials and agree_on_earlier_trials
+    if config.is_uncalibrated and not is_identical:
         raise UserError(
             f"With protocol.calibration_trials=0 {title} is used as it is, so preprocess must be "
             "the same as in its training. Use the decoder's preprocessing steps, which are: "
@@ -354,34 +392,41 @@ def _without_causal(step: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in step.items() if key != "causal"}
 
 
-def _stored_steps(decoder: Decoder) -> list[StepSettings]:
-    """Return the settings of a decoder's preprocessing steps, without a leading `cap` step.
+def _steps_without_channel_conversion(decoder: Decoder) -> list[StepSettings]:
+    """Return the settings of a decoder's preprocessing steps, without its `cap` step.
 
-    The `cap` step only converts one set of channels to another. Old decoder files (formats 1 and 2)
-    record only the steps that run before trials are cut.
+    The `cap` step converts the recorded channels to another set of electrodes.
     """
-    steps = list(decoder.about.get("preprocess", decoder.continuous))
-    if _stored_cap(decoder):
-        del steps[len(decoder.continuous)]
+    steps_before_cutting = decoder.continuous  # These run on the signal before trials are cut.
+    # Old decoder files (formats 1 and 2) record no other steps.
+    steps = list(decoder.about.get("preprocess", steps_before_cutting))
+    if _converted_channels(decoder):
+        del steps[len(steps_before_cutting)]  # `cap` is always the first step after the cutting.
     return steps
 
 
-def _stored_cap(decoder: Decoder) -> list[str] | None:
+def _converted_channels(decoder: Decoder) -> list[str] | None:
     """Return the channels that a decoder's `cap` step converts to, or None without such a step.
 
     The `cap` preprocessing step converts the recorded channels to another set of channels. Its
     stored settings are read directly, because `Preprocess.cap` would import the Python classes that
     the decoder's file names, and those may be untrusted.
     """
-    per_fold = decoder.about.get("preprocess", [])[len(decoder.continuous) :]
-    if per_fold and per_fold[0]["name"] == "cap":
-        return per_fold[0].get("channels")
+    all_steps = decoder.about.get("preprocess", [])
+    # The first steps run on the continuous signal. If there is a `cap` step, it comes next.
+    steps_on_trials = all_steps[len(decoder.continuous) :]
+    if steps_on_trials and steps_on_trials[0]["name"] == "cap":
+        return steps_on_trials[0].get("channels")
     return None
 
 
-def _without_shape(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return a network's arguments without those that come from the data or from loading it."""
-    return {key: value for key, value in arguments.items() if key not in (*SUPPLIED, LOADED)}
+def _configurable_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return only those arguments of a saved network that a user can set in a config.
+
+    The others come from the data, such as `n_chans`, or are stored by `model.pretrained`.
+    """
+    automatic_keys = (*SUPPLIED, LOADED)
+    return {key: value for key, value in arguments.items() if key not in automatic_keys}
 
 
 def _describe_steps(steps: list[dict[str, Any]]) -> str:

@@ -49,7 +49,7 @@ from mi_lightning.training.fit_callback import FitCallback
 from mi_lightning.training.hyperparameters import optim_keywords
 from mi_lightning.training.module import EEGModule
 from mi_lightning.training.prepared import PreparedFold
-from mi_lightning.training.rebuilding import check_rebuilt
+from mi_lightning.training.rebuilding import check_can_be_saved_and_rebuilt
 
 # These warnings are about how this module runs Lightning, so the user cannot act on them.
 # Lightning's other warnings are shown.
@@ -113,7 +113,7 @@ def fit_network(
         module = build_module(config, model, data)
         arguments = module.hparams["model"] | prepared.shape
         if config.compile:
-            module.training_pass = CompiledPass()
+            module.training_pass = CompiledPass()  # runs the network through torch.compile
         if start:
             module.network.load_state_dict(start.network.state_dict())
         state = read_checkpoint(folder, module)
@@ -124,7 +124,7 @@ def fit_network(
             _run_trainer(
                 _trainer_settings(config), data, fit_callback, CheckpointFile(folder, state)
             )
-            check_rebuilt(module.network, arguments)
+            check_can_be_saved_and_rebuilt(module.network, arguments)
         prepared.train.notes += failure_to_learn_notes(
             {name: module.history}, data.class_counts, config.optim
         )
@@ -167,27 +167,33 @@ def _run_trainer(
             if handler is not None and threading.current_thread() is threading.main_thread():
                 signal.signal(number, handler)
 
-    def on_train_start(trainer: Trainer, _: object) -> None:
-        """Restore the signal handlers, and `max_steps`, which is disabled while resuming."""
+    # With a limit on the steps, Lightning assumes that a checkpoint was written in the middle of an
+    # epoch. So the limit is removed while a checkpoint is read, and restored when training starts.
+    step_limit: int
+
+    def restore_signals_and_step_limit(trainer: Trainer, _: object) -> None:
+        """Restore the signal handlers and the Trainer's `max_steps`, as training starts."""
         restore_signals()
-        trainer.fit_loop.epoch_loop.max_steps = max_steps
+        trainer.fit_loop.epoch_loop.max_steps = step_limit
 
     if config.sync_batchnorm and ranks.world_size() > 1:
         synchronise(fit_callback.module.network)
     with isolated_lightning(), tempfile.TemporaryDirectory() as scratch:
-        own_callbacks = [fit_callback, LambdaCallback(on_train_start=on_train_start)]
+        folder = fit_callback.folder or Path(scratch)
+        on_start = LambdaCallback(on_train_start=restore_signals_and_step_limit)
         trainer = build_trainer(
-            config, fit_callback.folder or Path(scratch), own_callbacks, [checkpoint_file]
+            config, folder, callbacks=[fit_callback, on_start], plugins=[checkpoint_file]
         )
-        checkpoint_file.upgrade(trainer)
-        max_steps = trainer.max_steps
+        checkpoint_file.convert_old_format(trainer)
+        step_limit = trainer.max_steps
         if checkpoint_file.state:
-            # With a step limit, Lightning would assume that the last epoch was cut short.
-            trainer.fit_loop.epoch_loop.max_steps = -1
+            trainer.fit_loop.epoch_loop.max_steps = -1  # no limit
         resume_path = checkpoint_file.path if checkpoint_file.state else None
         try:
             trainer.fit(fit_callback.module, datamodule=data, ckpt_path=resume_path)
-        except SystemExit as stop:  # Lightning raises this on Ctrl-C, and submitit on a requeue.
+        except SystemExit as stop:
+            # Lightning turns Ctrl-C into a SystemExit, so turn it back. Any other exit, such as
+            # that of a Slurm job which restarts itself, is passed on.
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise

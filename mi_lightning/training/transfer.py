@@ -45,8 +45,8 @@ def transfer(
         The new network, and the names of the tensors that could not be copied.
     """
     arguments: Model = trained.arguments | {"n_times": n_times, "n_outputs": len(classes)}
-    rows = matching_classes(classes, trained_classes)
-    if arguments == trained.arguments and rows == list(range(len(classes))):
+    class_indices = matching_classes(classes, trained_classes)
+    if arguments == trained.arguments and class_indices == list(range(len(classes))):
         return Transfer(trained, [])
     import torch
 
@@ -55,16 +55,16 @@ def transfer(
         torch.default_generator.manual_seed(seed)
         weights = models.create(**arguments).state_dict()
         # A tensor that grows when a class is added belongs to the output layer, in any network.
-        wider = models.create(**with_extra_class).state_dict()
+        weights_with_extra_class = models.create(**with_extra_class).state_dict()
     trained_weights, reinitialised = trained.network.state_dict(), []
     for name, fresh in weights.items():
         kept: Any = trained_weights.get(name)
         for axis in range(fresh.ndim):
             if kept is None:
                 break
-            per_class = wider[name].shape[axis] - fresh.shape[axis]
-            if per_class:
-                kept = _select_classes(trained, kept, axis, per_class, rows)
+            n_per_class = weights_with_extra_class[name].shape[axis] - fresh.shape[axis]
+            if n_per_class:
+                kept = _select_classes(trained, kept, axis, n_per_class, class_indices)
         if kept is not None and kept.shape == fresh.shape:
             weights[name] = kept
         else:
@@ -73,21 +73,28 @@ def transfer(
 
 
 def _select_classes(
-    trained: FittedNetwork, tensor: Any, axis: int, per_class: int, rows: list[int] | None
+    trained: FittedNetwork,
+    tensor: Any,
+    axis: int,
+    n_per_class: int,
+    class_indices: list[int] | None,
 ) -> Any:
     """Keep only the entries of an output layer's tensor that belong to some of the EEG classes.
 
-    `rows` lists the indices of the classes to keep. Each class has `per_class` entries along
-    `axis`. With the classes A and B and `per_class=2`, built-in networks such as ATCNet use the
-    order A, B, A, B. The result is None if `rows` is None, if the tensor has an unexpected size, or
-    if a user's network has several entries for each class, because their order is then unknown.
+    Usually each class has one entry along `axis`. A network with several output layers, such as
+    ATCNet with one for each time window, has `n_per_class` entries. Built-in networks store these
+    layer by layer, so two layers with the classes A and B give A, B, A, B.
+
+    Returns:
+        The tensor with only the classes in `class_indices`. The result is None if `class_indices`
+        is None, or if the positions of the classes in the tensor are not known.
     """
     import torch
 
     n_classes = trained.arguments["n_outputs"]
-    if rows is None or tensor.shape[axis] != per_class * n_classes:
+    if class_indices is None or tensor.shape[axis] != n_per_class * n_classes:
         return None
-    if per_class != 1 and is_import_path(trained.arguments["name"]):
-        return None
-    blocks = tensor.unflatten(axis, (per_class, n_classes))
-    return blocks.index_select(axis + 1, torch.tensor(rows)).flatten(axis, axis + 1)
+    if n_per_class != 1 and is_import_path(trained.arguments["name"]):
+        return None  # A user's network may store its entries in any order.
+    blocks = tensor.unflatten(axis, (n_per_class, n_classes))
+    return blocks.index_select(axis + 1, torch.tensor(class_indices)).flatten(axis, axis + 1)

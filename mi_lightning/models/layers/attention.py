@@ -157,24 +157,26 @@ class AdditiveAttention(Attention):
         return (self.attention_weights(items, context)[..., None] * items).sum(-2)
 
     def attention_weights(self, items: Tensor, context: Tensor | None = None) -> Tensor:
-        """Return a weight for each item.
+        """Compute an attention weight for each item, such as each time step.
 
         A small network with `UNITS` hidden tanh units scores each item, and a softmax turns the
         scores into weights.
 
         Args:
             items: The items, such as time steps, as (..., item, feature).
-            context: Values (..., item, UNITS) to add before the tanh. A layer with a learned query
-                ignores them.
+            context: Optional extra input (..., item, UNITS) to the hidden units, through which
+                other information can change the scores.
 
         Returns:
             The weights (..., item), which sum to one over the items.
         """
         hidden = self.project(items)
         if self.query is not None:
+            # This layer learns one context for all inputs, and ignores any that was passed in.
             context = self.project_query(self.query)
         if context is not None:
             hidden = hidden + context
-        weights = self.score(hidden.tanh())[..., 0].softmax(-1)
-        self.record(self.axis, weights)
+        scores = self.score(hidden.tanh())[..., 0]
+        weights = scores.softmax(-1)
+        self.record(self.axis, weights)  # This lets the user inspect the attention later.
         return weights

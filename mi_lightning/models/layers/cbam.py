@@ -36,8 +36,8 @@ def stochastic_pool(x: Tensor, dim: int, training: bool) -> Tensor:
     return x.gather(dim, index).squeeze(dim)
 
 
-def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Tensor:
-    """Reduce axis `dim` of `x` once with each method in `pools`, such as "mean" and "max".
+def _pool_with_each_method(x: Tensor, methods: list[Pool], dim: int, training: bool) -> Tensor:
+    """Reduce axis `dim` of `x` once with each of `methods`, such as "mean" and "max".
 
     `x` is (batch, feature map, time step). A feature map is one filter's output over time.
 
@@ -45,10 +45,10 @@ def _pool_each_way(x: Tensor, dim: int, pools: list[Pool], training: bool) -> Te
     step) for `dim=1`.
     """
     pooled = []
-    for pool in pools:
-        if pool == "mean":
+    for method in methods:
+        if method == "mean":
             pooled.append(x.mean(dim))
-        elif pool == "max":
+        elif method == "max":
             pooled.append(x.amax(dim))
         else:
             pooled.append(stochastic_pool(x, dim, training))
@@ -81,8 +81,9 @@ class MapGate(Attention):
 
         `x` is (batch, feature map, time step). A feature map is one filter's output over time.
         """
-        pooled = _pool_each_way(x, 2, self.pools, self.training)  # (batch, pool, map)
-        gate = self.perceptron(pooled).sum(1).sigmoid()  # (batch, map)
+        # Pooling over time, such as by mean and by max, gives (batch, pooling method, feature map).
+        pooled = _pool_with_each_method(x, self.pools, dim=2, training=self.training)
+        gate = self.perceptron(pooled).sum(1).sigmoid()  # (batch, feature map)
         self.record("feature", gate)
         return x * gate[:, :, None]
 
@@ -113,7 +114,8 @@ class CBAM(Attention):
         `x` is (batch, feature map, time step). A feature map is one filter's output over time.
         """
         x = self.map_gate(x)
-        pooled = _pool_each_way(x, 1, self.pools, self.training)  # (batch, pool, step)
+        # Pooling over the maps, such as by mean and by max, gives (batch, pooling method, step).
+        pooled = _pool_with_each_method(x, self.pools, dim=1, training=self.training)
         gate = self.conv(pooled).sigmoid()  # (batch, 1, step)
         self.record("time", gate)
         return x * gate

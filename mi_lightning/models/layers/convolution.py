@@ -17,13 +17,13 @@ class Conv(nn.Conv1d):
     """A faster `nn.Conv1d` for CPUs, whose padding may differ at the two ends of the signal.
 
     Args:
-        inputs: The number of input maps.
-        outputs: The number of output maps.
-        kernel: The number of taps in the kernel.
-        sides: The numbers of zeros to add before and after the signal.
-        dilation: The distance between the kernel's taps, in steps.
-        groups: The number of groups of maps that are convolved separately.
-        bias: Whether to learn a bias for each output map.
+        inputs: The number of input channels.
+        outputs: The number of output channels.
+        kernel: The kernel size.
+        sides: The padding, as the numbers of zeros to add before and after the signal.
+        dilation: The spacing between the kernel's elements.
+        groups: The number of groups of channels that are convolved separately.
+        bias: Whether to learn a bias for each output channel.
     """
 
     def __init__(

@@ -13,8 +13,9 @@ class ConvFrontEnd(nn.Module):
 
     The input is (batch, channel, time). The output is (batch, feature map, time step).
 
-    The first block starts with a `Stem`, and the second with another temporal convolution. Each
-    block goes on with batch norm, ELU, mean pooling and dropout.
+    The first block starts with the "stem": a temporal convolution, batch norm and a spatial
+    convolution. The second block starts with another temporal convolution. Each block ends with
+    batch norm, ELU, mean pooling and dropout.
 
     Args:
         n_chans: The number of channels.
@@ -24,17 +25,18 @@ class ConvFrontEnd(nn.Module):
         pools: The pooling sizes of the first and the second block.
         dropout: The dropout rate after each block.
         separable: Whether the second convolution filters each map by itself, and then mixes the
-            maps with a kernel of one tap.
+            maps with a pointwise convolution (kernel size 1).
         symmetric: Whether to pad both ends by half a kernel. An even kernel then adds one sample.
         elu_first: Whether the first block applies ELU before its batch norm.
         last_dropout: Whether dropout follows the last block. With only one block, dropout always
             follows.
-        stem: The class of the stem.
+        stem: The class that builds the stem: `Stem` or a subclass of it.
         blocks: The number of blocks. A third or later block repeats the second without its pooling.
 
     Attributes:
         width: The number of output maps, which is filters x multiplier.
-        added: The number of samples that the padding adds in each of the first two blocks.
+        length_gains: By how many samples the padded convolution makes the signal longer, in each
+            of the first two blocks.
     """
 
     def __init__(
@@ -59,42 +61,50 @@ class ConvFrontEnd(nn.Module):
         self.blocks = blocks
         first_kernel, second_kernel = kernels
         first_padding = _padding(first_kernel, symmetric)
-        # `added` counts the samples by which a padded convolution makes the signal longer.
-        added_by_first = sum(first_padding) + 1 - first_kernel
+        first_gain = _length_gain(first_kernel, first_padding)
 
+        # Block 1. `self.first` is its batch norm, ELU and pooling.
         self.stem = stem(n_chans, filters, multiplier, first_kernel, first_padding)
         self.first = NormPool(width, pools[0], activation="elu_before_norm" if elu_first else "elu")
         if blocks == 1:
-            self.added = (added_by_first, 0)
+            self.length_gains = (first_gain, 0)
             self.pools = (pools[0], 1)
         else:
+            # Block 2. `self.second` is its batch norm, ELU and pooling.
             second_padding = _padding(second_kernel, symmetric)
-            self.added = (added_by_first, sum(second_padding) + 1 - second_kernel)
-            self.pools = pools
             self.conv, self.pointwise, self.second = _later_block(
                 width, second_kernel, second_padding, pools[1], separable
             )
+            self.length_gains = (first_gain, _length_gain(second_kernel, second_padding))
+            self.pools = pools
+
+        # Blocks 3 and later, if there are any. They do not pool.
         self.further = nn.Sequential()
         for _ in range(blocks - 2):
-            block = _later_block(width, second_kernel, same_padding(second_kernel), 1, separable)
+            block = _later_block(
+                width, second_kernel, same_padding(second_kernel), pool=1, separable=separable
+            )
             self.further.extend([Dropout(dropout), *block])
         self.dropout = Dropout(dropout)
         self.last_dropout = Dropout(dropout if last_dropout else 0)
 
     def forward(self, x: Tensor) -> Tensor:
         """Turn trials (batch, channel, time) into (batch, feature map, time step after pooling)."""
-        maps = self.dropout(self.first(self.stem(x)))
+        maps = self.stem(x)  # block 1: temporal convolution, batch norm, spatial convolution
+        maps = self.dropout(self.first(maps))  # block 1: batch norm, ELU, pooling, dropout
         if self.blocks == 1:
             return maps.contiguous()
-        maps = self.second(self.pointwise(self.conv(maps)))
-        return self.last_dropout(self.further(maps).contiguous())
+        maps = self.pointwise(self.conv(maps))  # block 2: convolutions
+        maps = self.second(maps)  # block 2: batch norm, ELU, pooling
+        maps = self.further(maps)  # blocks 3 and later, if there are any
+        return self.last_dropout(maps.contiguous())
 
     def steps(self, n_times: int) -> int:
         """Return the number of time steps left after pooling, for trials of `n_times` samples."""
-        steps = n_times
-        for added, pool in zip(self.added, self.pools, strict=True):
-            steps = (steps + added) // pool
-        return steps
+        length = n_times
+        for gain_from_padding, pool_size in zip(self.length_gains, self.pools, strict=True):
+            length = (length + gain_from_padding) // pool_size
+        return length
 
     def min_samples(self, steps: int = 1) -> int:
         """Return how many samples a trial needs for the output to have `steps` time steps.
@@ -110,6 +120,11 @@ class ConvFrontEnd(nn.Module):
 def _padding(kernel: int, symmetric: bool) -> tuple[int, int]:
     """Return the numbers of zeros to add before and after a signal."""
     return (kernel // 2, kernel // 2) if symmetric else same_padding(kernel)
+
+
+def _length_gain(kernel: int, padding: tuple[int, int]) -> int:
+    """Return by how many samples a padded convolution's output is longer than its input."""
+    return sum(padding) + 1 - kernel
 
 
 def _later_block(

@@ -10,31 +10,43 @@ from mi_lightning.models.layers.stem import Stem
 class ElectrodeAttentionStem(Stem):
     """A network's first convolutions (its `Stem`), with attention that weighs electrodes per trial.
 
-    The spatial convolution is a sum with one term for each electrode. Attention scores an electrode
-    by the root mean square of that electrode's term in each feature map. Each term is then
-    multiplied by its electrode's attention weight.
+    Each feature map is a weighted sum of the electrodes' filtered signals. Attention looks at how
+    much each electrode contributes to these sums, and then scales that contribution up or down.
 
-    The weights depend on the filtered signals, so this stem cannot save time by mixing the channels
-    before filtering, as `Stem` does. The arguments are the same as for `Stem`.
+    The attention depends on the filtered signals, so this class cannot save time by mixing the
+    channels before filtering, as `Stem` does.
+
+    Args:
+        n_chans: The number of channels.
+        filters: The number of temporal filters.
+        multiplier: The number of spatial filters for each temporal filter.
+        kernel: The length of a temporal filter, in samples.
+        padding: The numbers of zeros to add before and after the trial.
     """
 
     def __init__(
         self, n_chans: int, filters: int, multiplier: int, kernel: int, padding: tuple[int, int]
     ) -> None:
         super().__init__(n_chans, filters, multiplier, kernel, padding)
-        self.attention = AdditiveAttention(filters * multiplier, axis="electrode")
+        n_feature_maps = filters * multiplier
+        self.attention = AdditiveAttention(n_feature_maps, axis="electrode")
 
     def forward(self, x: Tensor) -> Tensor:
         """Turn trials (batch, channel, time) into features (batch, feature map, time step).
 
-        There are filters x multiplier feature maps, and each is a weighted sum of the filtered
-        channels. The attention weighs each channel by the size (RMS) of its terms in these sums.
+        Each temporal filter has several spatial filters, and each of those gives one feature map.
+        Attention rescales the spatial filters' channel weights for every trial.
         """
-        # `filtered` is (batch, filter, channel, step). `spatial` is (filter, multiplier, channel).
-        filtered = self.norm(self.temporal(F.pad(x, self.padding)[:, None]))
+        padded = F.pad(x, self.padding)
+        filtered = self.norm(self.temporal(padded[:, None]))  # (batch, filter, channel, step)
+        # The spatial weights, as (temporal filter, spatial filter, channel).
         spatial = self.spatial.weight.view(filtered.shape[1], self.multiplier, -1)
+
+        # A channel's contribution to a feature map is its RMS times its absolute spatial weight.
         # The small constant keeps the gradient of the root finite for a flat signal.
         rms = (filtered.square().mean(3) + 1e-6).sqrt()  # (batch, filter, channel)
-        term_rms = (spatial.abs() * rms[:, :, None]).flatten(1, 2)  # (batch, map, channel)
-        weights = self.attention.attention_weights(term_rms.transpose(1, 2))  # (batch, channel)
-        return ((spatial * weights[:, None, None]) @ filtered).flatten(1, 2)
+        contributions = (spatial.abs() * rms[:, :, None]).flatten(1, 2)  # (batch, map, channel)
+        channel_weights = self.attention.attention_weights(contributions.transpose(1, 2))
+
+        spatial_per_trial = spatial * channel_weights[:, None, None]
+        return (spatial_per_trial @ filtered).flatten(1, 2)

@@ -25,7 +25,8 @@ class FilterBank(nn.Module):
         """Filter the trials (batch, channel, time) along time, and then mix their channels.
 
         The result is (batch, filters, time - kernel + 1). The two convolutions run either one after
-        the other, or merged into one. Both ways compute the same function.
+        the other, or merged into one. Both give the same result. The choice depends on the `layers`
+        setting, and on which way is faster for the device and the number of channels of `x`.
         """
         if use_literal_input_layers(x):
             filtered = self.temporal(x[:, None])  # (batch, filter, channel, time)

@@ -26,7 +26,7 @@ class SliceAttention(Attention):
     def __init__(self, size: int, fuse: bool) -> None:
         super().__init__()
         self.size = size
-        self.fuse = fuse
+        self.attends_over_time = fuse
         self.over_slices = AdditiveAttention(size, axis="feature")
         if fuse:
             self.over_time = AdditiveAttention(size)
@@ -36,15 +36,17 @@ class SliceAttention(Attention):
     def forward(self, states: Tensor) -> Tensor:
         """Reduce `states` (batch, time step, feature) to one vector per trial, (batch, size).
 
-        The features of each time step are divided into slices of `size` values, and attention gives
-        each slice a weight.
+        First, each time step's features are cut into slices of `size` values, and attention
+        averages these slices. Then the time steps are averaged. With attention over time, a learned
+        gate blends their plain mean with their attention-weighted mean.
         """
         slices = states.unflatten(2, (-1, self.size))  # (batch, step, slice, size)
         steps = self.over_slices(slices)  # (batch, step, size)
-        spatial = steps.mean(1)
-        if not self.fuse:
-            return spatial
-        context = slices.mean(2)  # (batch, step, size)
-        temporal = self.over_time(steps, self.context(context))  # (batch, size)
-        gate = self.gate(torch.cat([temporal, context.mean(1)], 1)).sigmoid()
-        return gate * spatial + (1 - gate) * temporal
+        plain_time_mean = steps.mean(1)
+        if not self.attends_over_time:
+            return plain_time_mean
+        # The unweighted mean of the slices is an extra input to the time attention and the gate.
+        slice_means = slices.mean(2)  # (batch, step, size)
+        weighted_time_mean = self.over_time(steps, context=self.context(slice_means))
+        gate = self.gate(torch.cat([weighted_time_mean, slice_means.mean(1)], 1)).sigmoid()
+        return gate * plain_time_mean + (1 - gate) * weighted_time_mean

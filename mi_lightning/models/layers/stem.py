@@ -40,12 +40,10 @@ class Stem(nn.Module):
         There are `filters * multiplier` maps. Each is the output of one temporal filter and one
         spatial filter.
         """
-        # The three layers run one by one if the settings or the device call for that. They also do
-        # if batch norm needs this batch's statistics while only torch's standard operations are
-        # allowed (as in torch.compile), because `spatial_first` then cannot compute them.
-        if use_literal_input_layers(x) or (
-            standard_ops_only() and uses_batch_statistics(self.norm)
-        ):
+        # `spatial_first` gives the same result faster, by mixing the channels before filtering. It
+        # needs custom operations for a batch's statistics, and torch.compile does not allow those.
+        fast_path_is_impossible = standard_ops_only() and uses_batch_statistics(self.norm)
+        if fast_path_is_impossible or use_literal_input_layers(x):
             x = self.temporal(F.pad(x, self.padding)[:, None])  # (batch, filter, channel, step)
             x = self.norm(x)
             return self.spatial(x)[:, :, 0]

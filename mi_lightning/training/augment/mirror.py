@@ -27,18 +27,21 @@ class Mirror(nn.Module):
     """
 
     order = 1
-    rows: Tensor
-    columns: Tensor
+    mirrored_channel_order: Tensor
+    mirrored_class_order: Tensor
 
     def __init__(self, ch_names: Sequence[str], class_names: Sequence[str]) -> None:
         super().__init__()
         self.no_effect_reason = None
         try:
-            columns, rows = _mirrored_classes(class_names), _mirrored_electrodes(tuple(ch_names))
+            classes = _mirrored_classes(class_names)
+            channels = _mirrored_electrodes(tuple(ch_names))
         except LookupError as error:
-            self.no_effect_reason, columns, rows = str(error), [], []
-        self.register_buffer("rows", torch.tensor(rows), persistent=False)
-        self.register_buffer("columns", torch.tensor(columns), persistent=False)
+            # The user is told: "The augmentation mirror has no effect, since <reason>."
+            self.no_effect_reason = str(error)
+            classes, channels = [], []
+        self.register_buffer("mirrored_channel_order", torch.tensor(channels), persistent=False)
+        self.register_buffer("mirrored_class_order", torch.tensor(classes), persistent=False)
 
     def forward(self, x: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
         """Mirror each trial with a probability of one half.
@@ -52,27 +55,27 @@ class Mirror(nn.Module):
         """
         if self.no_effect_reason:
             return x, target
-        flip = torch.rand(len(x), 1, device=x.device) < 0.5
-        # Each channel of each trial is one row of a matrix, so a single lookup mirrors the batch.
-        rows = torch.arange(x.shape[:2].numel(), device=x.device).view(x.shape[:2])
-        source_rows = torch.where(flip, rows[:, self.rows], rows)
-        signals = x.flatten(0, 1).index_select(0, source_rows.flatten())
-        return signals.view_as(x), target[:, self.columns].where(flip, target)
+        is_mirrored = torch.rand(len(x), 1, device=x.device) < 0.5
+        # Each channel of each trial gets its own index, so a single lookup mirrors the batch.
+        n_trials, n_chans = x.shape[:2]
+        indices = torch.arange(n_trials * n_chans, device=x.device).view(n_trials, n_chans)
+        new_indices = torch.where(is_mirrored, indices[:, self.mirrored_channel_order], indices)
+        new_x = x.flatten(0, 1).index_select(0, new_indices.flatten()).view_as(x)
+        new_target = torch.where(is_mirrored, target[:, self.mirrored_class_order], target)
+        return new_x, new_target
 
 
 def _mirrored_classes(names: Sequence[str]) -> list[int]:
     """Return the index of each class's mirror image.
-
-    The text of the LookupError completes a note that begins "The augmentation has no effect,
-    since".
 
     For example, `["left_hand", "right_hand", "feet"]` gives `[1, 0, 2]`.
 
     Raises:
         LookupError: The names do not form pairs of left and right.
     """
-    keys, other = [name.lower() for name in names], {"left": "right", "right": "left"}
-    mirrored = [re.sub("left|right", lambda side: other[side[0]], key) for key in keys]
+    keys = [name.lower() for name in names]
+    opposite = {"left": "right", "right": "left"}
+    mirrored = [re.sub("left|right", lambda match: opposite[match[0]], key) for key in keys]
     if mirrored == keys or sorted(mirrored) != sorted(keys):
         raise LookupError(
             "the classes' names are not in pairs of left and right, such as left_hand and "

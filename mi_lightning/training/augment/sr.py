@@ -42,7 +42,8 @@ class SR(nn.Module):
 
     def setup(self, source: Batch) -> None:
         """Store all training trials (`source`), and prepare to find their rows by class."""
-        self.source, self.rows_by_class = source, source.target.argmax(1).argsort(stable=True)
+        self.source = source
+        self.rows_by_class = source.target.argmax(1).argsort(stable=True)
         self.class_counts = source.target.sum(0).long()
         self.class_starts = self.class_counts.cumsum(0) - self.class_counts
 
@@ -53,17 +54,27 @@ class SR(nn.Module):
             real: The indices of the real trials among the training trials.
 
         Returns:
-            The batch. A new trial's `domain` (its subject or session) is the mean over its pieces.
+            The batch. `domain` is a one-hot code of a trial's subject or session. A new trial gets
+            the mean of the codes of the trials that supplied its pieces.
         """
         source, n_real, device = self.source, len(real), real.device
+        n_pieces = len(self.pieces)
         n_new = max(round(n_real * self.ratio), 1)
-        target = source.target[real[torch.arange(n_new, device=device) % n_real]]
-        labels = target.argmax(1)
-        draws = torch.randint(2**31 - 1, (len(self.pieces), n_new), device=device)
-        donors = self.rows_by_class[self.class_starts[labels] + draws % self.class_counts[labels]]
-        x = self._splice(torch.cat([real.expand(len(donors), -1), donors], 1))
+        # The new trials take their classes from the real trials in turn.
+        new_target = source.target[real[torch.arange(n_new, device=device) % n_real]]
+        new_labels = new_target.argmax(1)
+
+        # For each piece of each new trial, choose a donor: a random training trial of that class.
+        random_integers = torch.randint(2**31 - 1, (n_pieces, n_new), device=device)
+        index_in_class = random_integers % self.class_counts[new_labels]
+        donors = self.rows_by_class[self.class_starts[new_labels] + index_in_class]  # (piece, new)
+        # A real trial is the donor of all its own pieces.
+        real_donors = real.expand(n_pieces, n_real)
+
+        x = self._splice(torch.cat([real_donors, donors], 1))
+        target = torch.cat([source.target[real], new_target])
         domain = torch.cat([source.domain[real], source.domain[donors].mean(0)])
-        return Batch(x, torch.cat([source.target[real], target]), domain)
+        return Batch(x, target, domain)
 
     def _splice(self, donors: Tensor) -> Tensor:
         """Join pieces of training trials into new trials (trial, channel, time).
@@ -75,8 +86,12 @@ class SR(nn.Module):
         if n_times % n_pieces or not x.is_contiguous():
             parts = zip(donors, self.pieces, strict=True)
             return torch.cat([x[rows, :, start:stop] for rows, (start, stop) in parts], 2)
-        # Equal pieces are the rows of one matrix, and copying rows is several times faster.
-        places = torch.arange(n_chans * n_pieces, device=x.device).view(n_chans, n_pieces)
-        rows = donors.T[:, None] * places.numel() + places
-        pieces = x.view(-1, n_times // n_pieces).index_select(0, rows.flatten())
+        # All pieces have the same length, which allows a method that is several times faster. View
+        # the data as a matrix with one row for each (trial, channel, piece), and copy whole rows.
+        all_pieces = x.view(-1, n_times // n_pieces)
+        rows_per_trial = n_chans * n_pieces
+        donor_first_row = donors.T[:, None] * rows_per_trial  # (new trial, 1, piece)
+        row_in_trial = torch.arange(rows_per_trial, device=x.device).view(n_chans, n_pieces)
+        rows = donor_first_row + row_in_trial  # (new trial, channel, piece)
+        pieces = all_pieces.index_select(0, rows.flatten())
         return pieces.view(-1, n_chans, n_times)

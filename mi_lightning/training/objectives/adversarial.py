@@ -49,7 +49,7 @@ class Adversarial(Objective):
         with frozen_statistics(step.network):
             logits = step.logits_of(x.detach() + self.epsilon * gradient.sign().nan_to_num())
         loss = step.criterion(logits, step.batch.target)
-        return Term(loss, self.weight * (loss - step.task_loss))
+        return Term(logged=loss, added=self.weight * (loss - step.task_loss))
 
 
 @contextmanager

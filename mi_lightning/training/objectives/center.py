@@ -11,7 +11,8 @@ from mi_lightning.training.objectives.objective import ForwardPass, Objective, T
 class Center(Objective):
     """Center loss: pull each trial's features towards its class's centre (Wen et al. 2016).
 
-    A blended trial belongs to each class by its share of the label.
+    Mixup gives a trial a mixed label, such as 70% left and 30% right. The trial then counts towards
+    each class in those proportions.
 
     Args:
         n_outputs: The number of classes.
@@ -36,10 +37,13 @@ class Center(Objective):
         A centre is a running mean of one class's feature vectors. Each trial is compared with the
         centre of its own class.
         """
-        target = step.batch.target
-        offsets = step.features.float()[:, None] - self.centers
-        loss = (target * offsets.square().sum(2)).sum(1).mean() / 2
+        target = step.batch.target  # (trial, class), one-hot or mixed
+        offsets = step.features.float()[:, None] - self.centers  # (trial, class, feature)
+        squared_distances = offsets.square().sum(2)  # (trial, class)
+        loss = (target * squared_distances).sum(1).mean() / 2
         with torch.no_grad():
-            pull = ranks.sum_over_ranks((target[:, :, None] * offsets).sum(0))
-            self.centers += self.rate * pull / (1 + ranks.sum_over_ranks(target.sum(0)))[:, None]
-        return Term(loss, self.weight * loss)
+            # In distributed training, these sums cover the batches of all processes (ranks).
+            offset_sums = ranks.sum_over_ranks((target[:, :, None] * offsets).sum(0))
+            class_counts = ranks.sum_over_ranks(target.sum(0))
+            self.centers += self.rate * offset_sums / (1 + class_counts)[:, None]
+        return Term(logged=loss, added=self.weight * loss)

@@ -57,7 +57,13 @@ class Domain(Objective):
     def setup(self, table: pd.DataFrame | None, unlabelled: Tensor) -> Tensor:
         """Build the critic, which predicts a trial's domain (its subject or session).
 
-        The result is each training trial's domain, as one-hot rows (trial, domain).
+        Args:
+            table: The subject and session of each training trial.
+            unlabelled: The signal of the test trials, without labels. It is empty unless
+                `self.transductive` allows training to use them.
+
+        Returns:
+            Each training trial's domain, as one-hot rows (trial, domain).
 
         Raises:
             UserError: There is no table of trials, or there are fewer than two domains.
@@ -73,7 +79,7 @@ class Domain(Objective):
         domain_indices = table.groupby(["subject", "session"] if by == "session" else by).ngroup()
         n_domains = int(domain_indices.max()) + 1
         if self.transductive:
-            n_domains += 1
+            n_domains += 1  # The unlabelled test trials form one more domain.
         if n_domains < 2:
             raise UserError(
                 "The domain objective needs two domains or more (subjects or sessions), but the "
@@ -133,13 +139,13 @@ class Domain(Objective):
         """
         features, domain = step.features, step.batch.domain
         if len(self.unlabelled):
+            # Training also uses the test trials, without labels. They form one more domain.
             features = torch.cat([features, step.unlabelled_features])
             test_domain = torch.zeros_like(domain)
-            test_domain[:, -1] = 1  # The test trials are the last domain.
+            test_domain[:, -1] = 1
             domain = torch.cat([domain, test_domain])
         # This keeps the features' values, but multiplies their gradient by minus the strength.
-        reversed_features = features.detach() - self.strength(step.progress) * (
-            features - features.detach()
-        )
+        strength = self.strength(step.progress)
+        reversed_features = features.detach() - strength * (features - features.detach())
         loss = F.cross_entropy(self.critic(reversed_features).float(), domain)
-        return Term(loss, self.weight * loss)
+        return Term(logged=loss, added=self.weight * loss)

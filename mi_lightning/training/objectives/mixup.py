@@ -42,9 +42,8 @@ class Mixup(Objective):
         return Batch(blend(batch.x), blend(batch.target), blend(batch.domain))
 
     def forward(self, step: ForwardPass) -> Term:
-        """Log the cross-entropy of the blended batch.
+        """Return the blended batch's cross-entropy for logging, and add nothing to the loss.
 
-        Nothing is added to the training loss, because that loss already contains this
-        cross-entropy.
+        The training loss already contains this cross-entropy.
         """
-        return Term(step.task_loss, 0.0)
+        return Term(logged=step.task_loss, added=0.0)
