@@ -9,7 +9,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content, microvolts_in
-from mi_lightning.data.formats.through_mne import Units, content_of
+from mi_lightning.data.formats.through_mne import Scaling, content_of
 from mi_lightning.data.names import channel_key
 
 
@@ -23,7 +23,7 @@ def read(path: Path, config: Files) -> list[Content]:
     Returns:
         A list with the one continuous recording.
     """
-    content = content_of(path, config, mne.io.read_raw, _units)
+    content = content_of(path, config, open_file=mne.io.read_raw, units=_scaling)
     # MNE gives the type misc to an electrode that has no coordinates. Such a channel counts as
     # EEG if the user asked for it, or if the file has no other EEG.
     types = content.channel_types or []
@@ -35,15 +35,14 @@ def read(path: Path, config: Files) -> list[Content]:
     return [content]
 
 
-def _units(raw: Any) -> Units:
-    """Return the factor by which MNE scaled each channel, and the constant 1.0.
+def _scaling(raw: Any) -> Scaling:
+    """Return the scaling of a BrainVision file, whose voltages are treated as microvolts.
 
-    The constant says that a value divided by its factor is in microvolts. MNE converts voltages to
-    volts, so their factor is 1e-6. It does not scale other channels, such as triggers, so their
-    factor is 1.
+    MNE converts voltages to volts. It does not scale other channels, such as triggers.
     """
-    stated = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
-    return np.where(np.isnan(stated), 1, 1e-6), 1.0
+    stated_units = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
+    is_voltage = ~np.isnan(stated_units)
+    return Scaling(mne_gain=np.where(is_voltage, 1e-6, 1), microvolts_per_unit=1.0)
 
 
 def companions(path: Path) -> list[Path]:

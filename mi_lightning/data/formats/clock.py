@@ -52,11 +52,16 @@ def trial_start_in_samples(times: np.ndarray) -> float:
         times: The time of each of the trial's samples, in any unit.
 
     Returns:
-        A negative number if the trial starts before its cue. It is 0 if the times only count the
-        samples from 1, or are too large to be measured from a cue.
+        A negative number if the trial starts before its cue, or 0 if the times do not show where
+        the cue is.
     """
-    start = round(float(times[0] * (len(times) - 1) / (np.ptp(times) or np.inf)))
-    return start if start != 1 and start < 1e6 else 0
+    time_span = np.ptp(times) or np.inf  # Constant times give a start of 0.
+    n_steps = len(times) - 1
+    # This is the first time, divided by the mean step from one sample to the next.
+    start = round(float(times[0] * n_steps / time_span))
+    are_sample_numbers = start == 1  # The times are 1, 2, 3 and so on.
+    are_clock_times = start >= 1e6  # The times count from a distant moment, such as 1970.
+    return 0 if are_sample_numbers or are_clock_times else start
 
 
 def elapsed_seconds(column: pd.Series) -> np.ndarray | None:
@@ -141,7 +146,7 @@ def _common_rate(measured: float) -> float | None:
 
 
 def _packet_rate(times: np.ndarray) -> float:
-    """Estimate the sampling rate in Hz of samples that arrived in packets, or return 0 if not.
+    """Estimate the sampling rate in Hz from packets of samples, or return 0 if there are none.
 
     A wireless headset sends several samples at once, so their time stamps are almost equal. The
     rate is measured over many spans of whole packets. The median is returned, so that one late
@@ -149,10 +154,13 @@ def _packet_rate(times: np.ndarray) -> float:
     """
     steps = np.diff(times)
     packet_starts = np.flatnonzero(steps > 1.5 * steps.mean()) + 1
-    if len(packet_starts) < 8 or np.percentile(steps, 40) > 0.25 * steps.mean():
+    packets_per_span = len(packet_starts) // 8  # Each span is an eighth of the recording.
+    if packets_per_span == 0:
         return 0.0
-    span = len(packet_starts) // 8
-    starts, ends = packet_starts[:-span], packet_starts[span:]
+    # Inside a packet the steps are almost 0. So at least 40% of all steps must be very short.
+    if np.percentile(steps, 40) > 0.25 * steps.mean():
+        return 0.0
+    starts, ends = packet_starts[:-packets_per_span], packet_starts[packets_per_span:]
     return float(np.median((ends - starts) / (times[ends] - times[starts])))
 
 

@@ -206,10 +206,13 @@ def check_nesting(depth: int, count: int, origin: object) -> None:
 
 def split_words(name: str) -> list[str]:
     """Split a name into lower-case words and numbers: `rawEEGData_2` gives raw, eeg, data, 2."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
-    # `Xtest` is two words, but `latest` is one.
+    lower_to_upper = r"(?<=[a-z])(?=[A-Z])"  # This is the boundary in `raw|EEG`.
+    acronym_to_word = r"(?<=[A-Z]{2})(?=[A-Z][a-z]{2})"  # This is the boundary in `EEG|Data`.
+    spaced = re.sub(f"{lower_to_upper}|{acronym_to_word}", " ", name)
+    # `train` and `test` are always words of their own, as in `Xtest`. The exception is `latest`.
     spaced = re.sub(r"(?i)(train(ing)?|(?<!la)test(ing)?)", r" \1 ", spaced)
-    return re.findall(r"[^\W\d_]+|\d+", spaced.casefold())
+    letters_or_digits = r"[^\W\d_]+|\d+"  # The first part matches letters of any alphabet.
+    return re.findall(letters_or_digits, spaced.casefold())
 
 
 def microvolts_in(unit: object) -> float:

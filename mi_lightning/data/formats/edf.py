@@ -12,12 +12,16 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import PULSE_SECONDS, Content, Marker
-from mi_lightning.data.formats.through_mne import MarkerOutsideNote, content_of, in_header_units
+from mi_lightning.data.formats.through_mne import MarkerOutsideNote, content_of, scaling_from_header
 from mi_lightning.errors import format_list
 
 _ANNOTATION = re.compile(r"([+-][\d.]+)(?:\x15([\d.]+))?\x14([^\0]*)\0")
 # The header has one block of this size for the file, and as many bytes again for each channel.
 _HEADER_BYTES = 256
+# These are fields of the file's block. The variant is `EDF+D` or `BDF+D` if the file has pauses.
+_VARIANT_FIELD = slice(192, 197)
+_RECORD_SECONDS_FIELD = slice(244, 252)
+_N_CHANNELS_FIELD = slice(252, 256)
 
 
 class _Annotation(NamedTuple):
@@ -38,11 +42,13 @@ def read(path: Path, config: Files) -> list[Content]:
     Returns:
         A list with the file's one continuous recording.
     """
-    # In BDF the upper bits of the status channel report the amplifier's state.
+    # In BDF, only the lower 16 bits of the status channel are the event code. The upper bits report
+    # the amplifier's state. The mask -1 keeps all bits.
     code_mask = 0xFFFF if path.suffix.lower() == ".bdf" else -1
-    content = content_of(path, config, _open, in_header_units, code_mask)
+    content = content_of(path, config, _open, units=scaling_from_header, code_mask=code_mask)
     with path.open("rb") as file:
-        is_discontinuous = file.read(197).endswith(b"DF+D")
+        variant = file.read(_HEADER_BYTES)[_VARIANT_FIELD]
+    is_discontinuous = variant.endswith(b"DF+D")  # This matches `EDF+D` and `BDF+D`.
     if is_discontinuous:
         _correct_for_pauses(content, path, config)
     return [content]
@@ -96,23 +102,29 @@ def _correct_for_pauses(content: Content, path: Path, config: Files) -> None:
 def _place_annotations(
     annotations: list[_Annotation], record_starts: np.ndarray, record_seconds: float
 ) -> tuple[list[Marker], list[str]]:
-    """Convert annotations to markers, with onsets that do not count the pauses.
+    """Convert the annotations of a recording that was paused at times to markers.
 
-    A record is one block of samples. `record_starts` is the original time at which each record
-    starts, and `record_seconds` is the length of one record. The second result describes the
-    annotations that were dropped because they are inside a pause.
+    The signal is stored in blocks of samples, called records, which are joined without the pauses.
+    So each onset is moved earlier by the length of the pauses before it.
+
+    Args:
+        annotations: The annotations, with onsets that include the pauses.
+        record_starts: The time at which each record starts, including the pauses.
+        record_seconds: The length of one record.
+
+    Returns:
+        The markers, and a description of each annotation that was dropped for being in a pause.
     """
     markers, dropped = [], []
     for annotation in annotations:
         onset, duration = float(annotation.onset), float(annotation.duration or 0)
+        has_duration = duration > PULSE_SECONDS  # A shorter event only marks a moment.
         record = max(int(np.searchsorted(record_starts, onset, "right")) - 1, 0)
-        into_record = onset - float(record_starts[record])
+        seconds_into_record = onset - float(record_starts[record])
         for text in filter(None, annotation.texts):
-            if into_record < record_seconds:
-                new_onset = record * record_seconds + into_record
-                markers.append(
-                    Marker(text, new_onset, duration if duration > PULSE_SECONDS else None)
-                )
+            if seconds_into_record < record_seconds:
+                new_onset = record * record_seconds + seconds_into_record
+                markers.append(Marker(text, new_onset, duration if has_duration else None))
             else:
                 dropped.append(f"'{text}' at {onset:g} s")
     return markers, dropped
@@ -124,21 +136,33 @@ def _read_annotations(path: Path) -> tuple[float, list[list[_Annotation]]]:
     The onset of a record's first annotation is the time at which that record starts.
     """
     data = np.memmap(path, np.uint8, "r")
-    record_seconds = float(bytes(data[244:252]))
-    n_channels = int(bytes(data[252:256]))
+    record_seconds = float(bytes(data[_RECORD_SECONDS_FIELD]))
+    n_channels = int(bytes(data[_N_CHANNELS_FIELD]))
     bytes_per_sample = 3 if path.suffix.lower() == ".bdf" else 2
     header_end = _HEADER_BYTES * (n_channels + 1)
     channel_header = bytes(data[_HEADER_BYTES:header_end])
-    labels = [channel_header[16 * i :][:16] for i in range(n_channels)]
-    n_samples = [int(channel_header[216 * n_channels + 8 * i :][:8]) for i in range(n_channels)]
-    channel_bytes = [bytes_per_sample * count for count in n_samples]
+    # The header stores one field for all channels, then the next field, and so on. The label is the
+    # first field. The fields before the number of samples in a record take 216 bytes per channel.
+    labels = _channel_field(channel_header, n_channels, offset=0, n_bytes=16)
+    sample_counts = _channel_field(channel_header, n_channels, offset=216, n_bytes=8)
+    channel_bytes = [bytes_per_sample * int(count) for count in sample_counts]
     record_bytes = sum(channel_bytes)
 
     body = data[header_end:]
     whole_records = body[: len(body) // record_bytes * record_bytes].reshape(-1, record_bytes)
+    # An annotation channel has the label `EDF Annotations` or `BDF Annotations`.
     is_annotation = np.repeat([b"DF Annotations" in label for label in labels], channel_bytes)
     texts = (bytes(record).decode(errors="replace") for record in whole_records[:, is_annotation])
     return record_seconds, [_parse_annotations(text) for text in texts]
+
+
+def _channel_field(header: bytes, n_channels: int, offset: int, n_bytes: int) -> list[bytes]:
+    """Return each channel's value of one field in the channel part of an EDF header.
+
+    The field has `n_bytes` per channel. The fields before it take `offset` bytes per channel.
+    """
+    start = offset * n_channels
+    return [header[start + i * n_bytes : start + (i + 1) * n_bytes] for i in range(n_channels)]
 
 
 def _parse_annotations(record_text: str) -> list[_Annotation]:

@@ -10,7 +10,7 @@ from mi_lightning.data.formats import mat
 from mi_lightning.data.formats.arrays.labels import time_locked_markers
 from mi_lightning.data.formats.arrays.roles import as_array, as_texts
 from mi_lightning.data.formats.content import Content, Marker
-from mi_lightning.data.formats.through_mne import content_of, in_microvolts
+from mi_lightning.data.formats.through_mne import content_of, scaling_of_microvolt_file
 
 
 def read(path: Path, config: Files) -> list[Content]:
@@ -24,14 +24,16 @@ def read(path: Path, config: Files) -> list[Content]:
         A list with the one recording, which is continuous or cut into epochs.
     """
     mat.check_size(path)
-    content = content_of(path, config, _open, in_microvolts)
+    content = content_of(path, config, open_file=_open, units=scaling_of_microvolt_file)
     if content.signal.ndim == 2:
         return [content]
-    if any("/" in marker.text for marker in content.markers):
-        # MNE joins the names of all events within an epoch, including the next trial's cue.
+    # MNE labels an epoch with all its events, as in `left/right`. These may include the next
+    # trial's cue, so the event at time 0 must then be looked up in the file.
+    has_joined_events = any("/" in marker.text for marker in content.markers)
+    if has_joined_events:
         content.markers = _markers_from_event_struct(path, content)
     else:
-        content.markers = _with_numbers_from_config(content.markers, config)
+        content.markers = _with_event_codes_from_config(content.markers, config)
     return [content]
 
 
@@ -49,25 +51,28 @@ def _open(path: Path) -> Any:
 
 
 def _markers_from_event_struct(path: Path, content: Content) -> list[Marker]:
-    """Return a marker for each epoch: the event at its time 0 in EEGLAB's `event` struct."""
+    """Read EEGLAB's `event` struct, and return each epoch's event at time 0 as a marker."""
     stored = mat.variables(path, ["EEG", "event"])
     variables = {name.removeprefix("EEG."): value for name, value in stored.items()}
     labels = as_texts(as_array(variables["event.type"]))
-    samples = as_array(variables["event.latency"]).ravel() - 1
+    samples = as_array(variables["event.latency"]).ravel() - 1  # MATLAB counts from 1.
     n_trials, _, n_times = content.signal.shape
-    cue_sample = -content.start * (content.sfreq or 1)
+    seconds_before_cue = -content.start
+    cue_sample = seconds_before_cue * (content.sfreq or 1)
     return time_locked_markers(labels, samples, (n_trials, n_times), cue_sample)
 
 
-def _with_numbers_from_config(markers: list[Marker], config: Files) -> list[Marker]:
-    """Replace each marker's aliases with the numbers that `data.events` lists for its class.
+def _with_event_codes_from_config(markers: list[Marker], config: Files) -> list[Marker]:
+    """Give each marker the numeric event codes that `data.events` lists under the marker's name.
 
-    The file stores only the names of events, and MNE invents numbers that differ from file to file.
-    So markers are matched by name. For example, with `data.events={left:1}`, the marker `left` gets
-    the alias "1".
+    For example, with `data.events={left:1}`, the marker `left` gets the code "1". The codes become
+    the marker's `aliases`, the other names by which `data.events` can select it. They replace the
+    codes that MNE invents, which differ from file to file because the file stores only names.
     """
-    numbers = {
+    codes_by_name = {
         label.casefold(): tuple(entry for entry in entries if entry.isdigit())
         for label, entries in (config.events or {}).items()
     }
-    return [marker._replace(aliases=numbers.get(marker.text.casefold(), ())) for marker in markers]
+    return [
+        marker._replace(aliases=codes_by_name.get(marker.text.casefold(), ())) for marker in markers
+    ]

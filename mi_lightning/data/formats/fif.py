@@ -9,7 +9,7 @@ import mne
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.arrays.per_trial import split_by_ids
 from mi_lightning.data.formats.content import Content, NotARecording, unreadable_error
-from mi_lightning.data.formats.through_mne import content_of, in_volts
+from mi_lightning.data.formats.through_mne import content_of, scaling_of_volt_file
 
 # MNE asks for these endings in the names of FIF files that are not recordings.
 _NOT_A_RECORDING = re.compile(
@@ -28,7 +28,7 @@ def read(path: Path, config: Files) -> list[Content]:
         A list with one continuous recording. For a file of epochs, the list has an item for each
         subject, session and EEG run that the epochs' metadata names.
     """
-    content = content_of(path, config, _open, in_volts)
+    content = content_of(path, config, open_file=_open, units=scaling_of_volt_file)
     if content.signal.ndim == 3:
         return split_by_ids(content, {}, path, config)
     return [content]

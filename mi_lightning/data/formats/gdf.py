@@ -6,7 +6,7 @@ import mne
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content
-from mi_lightning.data.formats.through_mne import content_of, in_header_units
+from mi_lightning.data.formats.through_mne import content_of, scaling_from_header
 
 
 def read(path: Path, config: Files) -> list[Content]:
@@ -19,4 +19,5 @@ def read(path: Path, config: Files) -> list[Content]:
     Returns:
         A list with the file's one continuous recording.
     """
-    return [content_of(path, config, mne.io.read_raw, in_header_units)]
+    # The header states each channel's unit. `scaling_from_header` is the function that reads it.
+    return [content_of(path, config, open_file=mne.io.read_raw, units=scaling_from_header)]

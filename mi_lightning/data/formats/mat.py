@@ -20,6 +20,10 @@ from mi_lightning.data.formats.content import check_nesting
 
 # A version 5 file is a series of elements. Each starts with a tag that has its type and size.
 _TAG_BYTES = 8
+# After its own tag, a matrix has a tag and 8 bytes of flags, and then a tag and its shape.
+_FLAGS_OFFSET, _SHAPE_OFFSET = 8, 24
+_MIN_MATRIX_BYTES = 32  # A matrix needs this many bytes for its flags and its shape.
+_CLASS_MASK = 0xFF  # The lowest byte of the flags is the class of the matrix.
 _MATRIX, _COMPRESSED = 14, 15  # These are types of element.
 _CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE = 1, 2, 3, 16, 17  # These are classes of matrix.
 _CONTAINERS = (_CELL, _STRUCT, _OBJECT, _FUNCTION, _OPAQUE)
@@ -48,26 +52,40 @@ def check_size(path: Path) -> None:
     """
     memory.require(memory.WORKING_COPIES * path.stat().st_size, str(path))
     with path.open("rb") as file:
+        # The last 4 bytes of the header are the version (2 bytes) and the byte order (2 bytes).
         header = file.read(128)
         is_version_7_3 = header[124:] in (b"\0\2IM", b"\2\0MI")
         if is_version_7_3:
             hdf5.check_size(path)
             return
         byte_order = {b"IM": "<", b"MI": ">"}.get(header[126:])
-        if not byte_order:
+        if not byte_order:  # The file is not in version 5, so it has no elements to check.
             return
         n_bytes = n_values = 0
         while len(tag := file.read(_TAG_BYTES)) == _TAG_BYTES:
             element_type, stored_size = struct.unpack(f"{byte_order}II", tag)
             body = file.read(min(stored_size, path.stat().st_size))
             is_compressed = element_type == _COMPRESSED
-            start = _decompress(body, 24) if is_compressed else tag + body[:16]
-            _, size, _, _, flags, _ = struct.unpack(f"{byte_order}6I", start)
+            size, matrix_class = _matrix_size_and_class(tag, body, is_compressed, byte_order)
             n_bytes += size
             memory.require(memory.WORKING_COPIES * n_bytes, str(path))
-            if flags & 0xFF in _CONTAINERS:
+            if matrix_class in _CONTAINERS:  # It is a cell array, a struct or the like.
                 element = _decompress(body, _TAG_BYTES + size) if is_compressed else tag + body
                 n_values = _count_nested_values(element, byte_order, n_values, path)
+
+
+def _matrix_size_and_class(
+    tag: bytes, body: bytes, is_compressed: bool, byte_order: str
+) -> tuple[int, int]:
+    """Return a MAT variable's uncompressed size in bytes, and its class, such as `_STRUCT`.
+
+    Only the start of the variable is decompressed. `tag` and `body` are its stored bytes.
+    """
+    # A matrix starts with six 4-byte numbers. The second is its size, and the fifth is its flags.
+    n_bytes = 6 * 4
+    start = _decompress(body, n_bytes) if is_compressed else tag + body[: n_bytes - _TAG_BYTES]
+    _, size, _, _, flags, _ = struct.unpack(f"{byte_order}6I", start)
+    return size, flags & _CLASS_MASK
 
 
 def _decompress(compressed: bytes, max_bytes: int) -> bytes:
@@ -87,18 +105,24 @@ def _count_nested_values(element: bytes, byte_order: str, n_values: int, path: P
             container_ends.pop()
         element_type, size = struct.unpack_from(f"{byte_order}II", element, position)
         position += _TAG_BYTES
-        if element_type == _MATRIX and size >= 32:
-            flags, _, _, shape_bytes = struct.unpack_from(f"{byte_order}4I", element, position + 8)
-            matrix_class = flags & 0xFF
+        if element_type == _MATRIX and size >= _MIN_MATRIX_BYTES:
+            # The four numbers are the flags, an unused value, and the shape's type and size.
+            flags, _, _, shape_bytes = struct.unpack_from(
+                f"{byte_order}4I", element, position + _FLAGS_OFFSET
+            )
+            matrix_class = flags & _CLASS_MASK
             if matrix_class in _CONTAINERS:
                 if matrix_class in (_CELL, _STRUCT, _OBJECT):
-                    shape_format = f"{byte_order}{shape_bytes // 4}I"
-                    n_values += prod(struct.unpack_from(shape_format, element, position + 24))
+                    n_axes = shape_bytes // 4
+                    shape_format = f"{byte_order}{n_axes}I"
+                    shape = struct.unpack_from(shape_format, element, position + _SHAPE_OFFSET)
+                    n_values += prod(shape)
                 else:
                     n_values += 1
                 container_ends.append(position + size)
                 check_nesting(len(container_ends), n_values, path)
-                continue
+                continue  # Go on inside the container, instead of skipping it.
+        # A tiny element keeps its data in the tag, and its size in the upper half of the type.
         has_data_in_tag = element_type >> 16
         if not has_data_in_tag:
             position += (size + 7) // 8 * 8  # Elements are padded to a multiple of 8 bytes.

@@ -10,7 +10,7 @@ import numpy as np
 
 from mi_lightning.config.data import Files
 from mi_lightning.data.formats.content import Content
-from mi_lightning.data.formats.through_mne import content_of, in_microvolts
+from mi_lightning.data.formats.through_mne import content_of, scaling_of_microvolt_file
 from mi_lightning.errors import UserError
 
 _CHANNEL_COUNT_OFFSET = 370
@@ -29,13 +29,13 @@ def read(path: Path, config: Files) -> list[Content]:
         A list with the file's one continuous recording.
     """
     try:
-        return [content_of(path, config, _open, in_microvolts)]
+        return [content_of(path, config, open_file=_open, units=scaling_of_microvolt_file)]
     except RuntimeError as error:
         if "bytes per sample" not in str(error):
             raise
     sample_type = _guess_sample_type(path)
     open_file = partial(mne.io.read_raw_cnt, data_format=sample_type)
-    content = content_of(path, config, open_file, in_microvolts)
+    content = content_of(path, config, open_file=open_file, units=scaling_of_microvolt_file)
     content.notes.append(
         "the header has a wrong number of samples, so it does not show whether they are int16 or "
         f"int32. The values look like {sample_type}, so they are read as {sample_type}. Check that "

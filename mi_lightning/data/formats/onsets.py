@@ -121,18 +121,20 @@ def _covers_recording(seconds: np.ndarray, duration: float) -> bool:
     return len(seconds) < 4 or seconds.max() > _MIN_COVERAGE * duration
 
 
-def _are_timestamps(onsets: np.ndarray, name: str, timestamps: np.ndarray, duration: float) -> bool:
+def _are_timestamps(
+    onsets: np.ndarray, variable_name: str, timestamps: np.ndarray, duration: float
+) -> bool:
     """Return whether the onsets are times on the same clock as the signal's `timestamps`.
 
     Most onsets must be between the first and the last time stamp. If the clock starts near zero,
-    that can happen by chance. In that case `name` must also contain "time", and the onsets must
-    spread over most of the recording.
+    that can happen by chance. In that case the name of the onsets' variable or column must also
+    contain "time", and the onsets must spread over most of the recording.
     """
     if np.mean((timestamps[0] <= onsets) & (onsets <= timestamps[-1])) <= 0.5:
         return False
     clock_is_absolute = timestamps[0] > max(np.ptp(timestamps), duration)
     covers_clock = np.ptp(onsets) > _MIN_COVERAGE * np.ptp(timestamps)
-    return bool(clock_is_absolute or ("time" in name.lower() and covers_clock))
+    return bool(clock_is_absolute or ("time" in variable_name.lower() and covers_clock))
 
 
 def _match_to_timestamps(onsets: np.ndarray, timestamps: np.ndarray, sfreq: float) -> np.ndarray:
@@ -145,8 +147,12 @@ def _match_to_timestamps(onsets: np.ndarray, timestamps: np.ndarray, sfreq: floa
     after = np.searchsorted(timestamps, onsets).clip(1, len(timestamps) - 1)
     previous_is_nearer = onsets - timestamps[after - 1] < timestamps[after] - onsets
     nearest = np.where(previous_is_nearer, after - 1, after)
-    units_per_second = np.inf
+    # The unit of the time stamps is unknown, so measure how far they advance in one second. In a
+    # signal shorter than a second that is impossible, and every onset is accepted.
+    max_distance = np.inf
     if len(timestamps) > sfreq:
-        units_per_second = np.median(np.diff(timestamps[:: max(round(sfreq), 1)]))
-    has_no_sample = abs(timestamps[nearest] - onsets) > units_per_second / 4
+        one_per_second = timestamps[:: max(round(sfreq), 1)]
+        units_per_second = np.median(np.diff(one_per_second))
+        max_distance = units_per_second / 4  # This is a quarter of a second.
+    has_no_sample = abs(timestamps[nearest] - onsets) > max_distance
     return np.where(has_no_sample, _BEFORE_RECORDING, nearest / sfreq)

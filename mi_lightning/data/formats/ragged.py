@@ -7,12 +7,14 @@ from mi_lightning.data import memory
 from mi_lightning.data.formats.content import Content
 
 
-def stack(trials: list[np.ndarray], starts: list[float], content: Content, config: Files) -> None:
+def align_and_stack(
+    trials: list[np.ndarray], starts: list[float], content: Content, config: Files
+) -> None:
     """Align trials of different lengths on their cues, and store them as one array in `content`.
 
     The array is (trial, channel, time). Every trial is cut to the time span that all trials share.
     If `data.tmax` is later than the end of that span, the trials are cut at `data.tmax` instead,
-    and the shorter ones are padded with NaN.
+    and the shorter ones are padded with NaN. A later step drops the trials that contain NaN.
 
     Args:
         trials: A (channel, time) array for each trial.
@@ -25,7 +27,8 @@ def stack(trials: list[np.ndarray], starts: list[float], content: Content, confi
     trial_ends = trial_starts + [trial.shape[-1] for trial in trials]
     start, end = trial_starts.max(), trial_ends.min()
     if config.tmax is not None:
-        end = int(np.clip(np.ceil(config.tmax * sfreq - 1e-6), end, trial_ends.max()))
+        tmax_sample = np.ceil(config.tmax * sfreq - 1e-6)  # The 1e-6 absorbs rounding errors.
+        end = int(np.clip(tmax_sample, end, trial_ends.max()))
     shape = len(trials), len(trials[0]), max(end - start, 1)
     memory.require(8.0 * memory.WORKING_COPIES * np.prod(shape), "The trials")
     content.signal = np.full(shape, np.nan)
@@ -39,7 +42,7 @@ def stack(trials: list[np.ndarray], starts: list[float], content: Content, confi
         if n_short:
             outcome = (
                 f"{n_short} trial(s) end before data.tmax, so their missing samples are filled "
-                "with NaN. To use those trials, lower data.tmax."
+                "with NaN, and they are dropped. To keep those trials, lower data.tmax."
             )
         else:
             outcome = (

@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import mne
 import numpy as np
@@ -29,11 +29,21 @@ from mi_lightning.data.formats.triggers import trigger_markers
 from mi_lightning.data.trials import CSD_NOTE, CSD_SCALE
 from mi_lightning.errors import format_list
 
-# The first item is the gain by which MNE multiplied each channel's stored values. The second is
-# the microvolts in one stored unit, as one number or one for each channel.
-Units = tuple[np.ndarray, Any]
 _TRUNCATION_WARNING = re.compile(r"Number of records|Invalid tag|outside (the )?data range", re.I)
 _NEUROMAG_SUM_CHANNELS = ("STI 014", "STI101")
+
+
+class Scaling(NamedTuple):
+    """How the numbers that a file stores relate to MNE's values and to microvolts.
+
+    Attributes:
+        mne_gain: For each channel, the factor by which MNE multiplied the stored numbers.
+        microvolts_per_unit: The microvolts that a stored 1 stands for, such as 1000 for a file in
+            millivolts. This is one number, or one for each channel. It is NaN if unknown.
+    """
+
+    mne_gain: np.ndarray
+    microvolts_per_unit: Any
 
 
 class MarkerOutsideNote(str):
@@ -43,41 +53,40 @@ class MarkerOutsideNote(str):
     """
 
 
-def in_volts(data: Any) -> Units:
-    """Return the factors that MNE multiplied the channels by, and the file's unit in microvolts.
+def scaling_of_volt_file(data: Any) -> Scaling:
+    """Return the scaling of a file that stores volts. MNE leaves such values as they are.
 
-    This is for a format that stores volts, which MNE does not scale. So each factor is 1, and the
-    unit is 1e6 microvolts. `data` is a Raw or an Epochs.
+    `data` is a Raw or an Epochs.
     """
-    return np.ones(len(data.ch_names)), 1e6
+    return Scaling(mne_gain=np.ones(len(data.ch_names)), microvolts_per_unit=1e6)
 
 
-def in_microvolts(data: Any) -> Units:
-    """Return the factors that MNE multiplied the channels by, and the file's unit in microvolts.
+def scaling_of_microvolt_file(data: Any) -> Scaling:
+    """Return the scaling of a file that stores microvolts.
 
-    This is for a format that stores microvolts, so the unit is 1. MNE multiplies all channels
-    except stim channels by 1e-6. `data` is a Raw or an Epochs.
+    MNE converts all channels except stim channels to volts. `data` is a Raw or an Epochs.
     """
-    return np.where(np.equal(data.get_channel_types(), "stim"), 1, 1e-6), 1.0
+    is_stim = np.equal(data.get_channel_types(), "stim")
+    return Scaling(mne_gain=np.where(is_stim, 1, 1e-6), microvolts_per_unit=1.0)
 
 
-def in_header_units(data: Any) -> Units:
-    """Return the factors that MNE multiplied the channels by, and their units in microvolts.
-
-    This is for a format such as EDF, whose header lists a unit for each channel. For example, a
-    channel in millivolts has the unit 1000. A unit that is not recognised is NaN. `data` is a Raw.
-    """
-    # MNE assumes volts if a unit is blank or unusually spelt, so its private fields are read.
-    gain = np.asarray(data._raw_extras[0]["units"], float)
-    stated = [microvolts_in(data._orig_units.get(name)) for name in data.ch_names]
-    return gain, np.where(gain == 1, stated, gain * 1e6)
+def scaling_from_header(raw: Any) -> Scaling:
+    """Return the scaling of a file, such as EDF, whose header states a unit for each channel."""
+    # MNE has no public way to get the gains or the header's units, so private fields are read.
+    gain = np.asarray(raw._raw_extras[0]["units"], float)
+    # MNE converts to volts, so its gain shows the unit: a gain of 1e-3 means millivolts.
+    microvolts_from_gain = gain * 1e6
+    # But MNE also uses a gain of 1 for a blank or oddly spelt unit. Then the header's text decides.
+    microvolts_from_text = [microvolts_in(raw._orig_units.get(name)) for name in raw.ch_names]
+    microvolts_per_unit = np.where(gain == 1, microvolts_from_text, microvolts_from_gain)
+    return Scaling(gain, microvolts_per_unit)
 
 
 def content_of(
     path: Path,
     config: Files,
     open_file: Callable[..., Any],
-    units: Callable[[Any], Units],
+    units: Callable[[Any], Scaling],
     code_mask: int = -1,
 ) -> Content:
     """Read a file with one of MNE's readers.
@@ -86,9 +95,8 @@ def content_of(
         path: The file.
         config: The data settings.
         open_file: The reader. It takes `path`, and returns a Raw or an Epochs.
-        units: A function that says how the format's values are scaled, such as `in_volts`. It takes
-            the Raw or Epochs. It returns the factor that MNE multiplied each channel by, and the
-            size of the file's unit in microvolts.
+        units: A function, such as `scaling_of_volt_file`, that takes the Raw or Epochs and says how
+            its values are scaled.
         code_mask: The bits of a stim channel that hold the event code. The default keeps all.
 
     Returns:
@@ -104,12 +112,12 @@ def content_of(
         stays_on_disk = is_raw and n_bytes > on_disk.PART_BYTES
         bytes_in_memory = 8.0 * n_samples if stays_on_disk else n_bytes
         memory.require(memory.WORKING_COPIES * bytes_in_memory, str(path))
-        gain, microvolts = units(data)
+        gain, microvolts_per_unit = units(data)
         content = Content(
             signal=_signal_on_disk(data, gain, path) if stays_on_disk else data.get_data(),
-            channels=_restore_competition_names(data.ch_names),
+            channels=_restore_bci_competition_names(data.ch_names),
             channel_types=data.get_channel_types(),
-            microvolts=microvolts,
+            microvolts=microvolts_per_unit,
             sfreq=data.info["sfreq"],
         )
     if not stays_on_disk:
@@ -117,11 +125,14 @@ def content_of(
     _treat_csd_as_eeg(content)
 
     def read_codes(row: int) -> np.ndarray:
-        """Return a channel's samples as event codes, undoing any resampling by MNE."""
+        """Return a channel's samples as integer event codes."""
         if _is_resampled(data, row):
+            # MNE's upsampling distorts the codes. So the channel is read again at its own rate,
+            # and is stretched to the signal's length by repeating its samples.
             with mne.use_log_level("ERROR"):
                 stored = open_file(path, include=[data.ch_names[row]]).get_data()[0] / gain[row]
-            values = stored[np.arange(n_samples) * len(stored) // n_samples]
+            stored_indices = np.arange(n_samples) * len(stored) // n_samples
+            values = stored[stored_indices]
         else:
             values = content.signal[row]
         return np.nan_to_num(values).round().astype(np.int64) & code_mask
@@ -143,15 +154,21 @@ def content_of(
 
 
 def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
-    """Return a note for each of MNE's warnings that suggests a truncated file."""
+    """Return a note for each of MNE's warnings that suggests a truncated file.
+
+    A note about markers outside the signal is a `MarkerOutsideNote`, so that the EDF reader can
+    find and remove it if pauses in the recording explain it.
+    """
     notes = []
     for warning in dict.fromkeys(mne_warnings):
+        if warning.startswith("Limited"):  # MNE only shortened a marker to fit into the signal.
+            continue
         if warning.startswith("Omitted 1 "):  # This is often the marker that ends the recording.
             note = (
                 "one marker is outside the signal. This is harmless if it only marks the end of "
                 "the recording. Otherwise, the file may be truncated."
             )
-        elif _TRUNCATION_WARNING.search(warning) and not warning.startswith("Limited"):
+        elif _TRUNCATION_WARNING.search(warning):
             note = (
                 f"the file seems truncated: the signal ends at {duration:g} s. If the recording "
                 f"was longer, restore the file from a copy. MNE reports: {warning}"
@@ -162,7 +179,7 @@ def _truncation_notes(mne_warnings: list[str], duration: float) -> list[str]:
     return notes
 
 
-def _restore_competition_names(names: list[str]) -> list[str]:
+def _restore_bci_competition_names(names: list[str]) -> list[str]:
     """Return the channel names, with the missing names of a BCI Competition IV 2a file filled in.
 
     Those files have real names for only five of their 22 electrodes. The others are called `EEG-0`,
@@ -195,6 +212,7 @@ def _treat_csd_as_eeg(content: Content) -> None:
     """
     types = content.channel_types or []
     if "csd" in types and "eeg" not in types:
+        # `content.microvolts` is not the signal, but the factor that converts it to microvolts.
         content.microvolts = np.where(np.equal(types, "csd"), CSD_SCALE, content.microvolts)
         content.channel_types = ["eeg" if kind == "csd" else kind for kind in types]
         content.notes.append(CSD_NOTE)
@@ -234,8 +252,8 @@ def _add_raw_markers(
 ) -> None:
     """Set `content.markers` for a continuous recording.
 
-    If `data.label_column` is set, the markers come only from that channel. Otherwise they come from
-    the annotations and the stim channels. If no marker repeats and none is in `data.events`, a
+    If the user chose a channel of labels, the markers come only from that channel. Otherwise they
+    come from the annotations and the stim channels. If none of those markers looks like a cue, a
     channel with a name such as `label` is used as well.
 
     `read_codes` receives a channel's index, and returns that channel's samples as integers.
@@ -263,6 +281,7 @@ def _add_raw_markers(
     for row in sum_rows or stim_rows:
         add_markers_of_channel(row)
 
+    # A marker looks like a cue if it occurs more than once, or if `data.events` lists it.
     counts = Counter(m.text for m in content.markers if not BREAK_MARKER.search(m.text))
     has_cues = max(counts.values(), default=0) > 1 or bool(set(config.markers) & set(counts))
     for row in named_like_labels(names):

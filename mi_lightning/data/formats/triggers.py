@@ -17,25 +17,27 @@ _MAX_GLITCH_SAMPLES = 2
 def trigger_markers(codes: np.ndarray, name: str, content: Content, config: Files) -> list[Marker]:
     """Make markers from a trigger channel, after correcting two common faults.
 
-    A resting level, which is a value other than 0 between the pulses, is subtracted from the codes.
-    A glitch, which is a wrong code for a sample or two at the edge of a pulse, is ignored.
+    Some channels rest at a value other than 0 between their pulses. The bits of that resting level
+    are removed from the codes, so 256, 257, 256 becomes 0, 1, 0. A glitch, which is a wrong code
+    for a sample or two at the edge of a pulse, is ignored.
 
     Args:
         codes: The channel's samples, as integers. They may be changed in place.
         name: The channel's name.
         content: The channel's recording. A note is added to it for each correction.
-        config: The data settings. If `events` lists a code that includes the resting level, that
-            level is not subtracted.
+        config: The data settings. If `events` lists a code as it is stored (257 in the example),
+            the resting level is not removed.
 
     Returns:
-        The markers. Code 0 is left out unless the user chose the channel of labels.
+        The markers. Those with the code 0 are left out, unless the user chose this channel in
+        `data.label_column`, where 0 may be a class.
     """
     sfreq = content.sfreq or 1.0
     _, values, lengths = _run_length_encode(codes)
     resting = _resting_bits(values, lengths, sfreq)
-    affected_codes = map(str, np.unique(values[resting != 0]))
+    codes_that_would_change = map(str, np.unique(values[resting != 0]))
     is_requested_as_stored = any(
-        fnmatchcase(code, entry) for code in affected_codes for entry in config.markers
+        fnmatchcase(code, entry) for code in codes_that_would_change for entry in config.markers
     )
     if resting.any() and not is_requested_as_stored:
         codes = np.repeat(values & ~resting, lengths)
@@ -76,11 +78,21 @@ def _resting_bits(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> np.n
     For example, the values [256, 257, 256] return [256, 256, 256].
     """
     is_at_rest = np.isin(values, list(_resting_levels(values, lengths, sfreq)))
+    if not is_at_rest.any():
+        return np.zeros_like(values)
     # Each span takes the latest resting level. Spans before the first one take that first one.
-    rest_indices = np.where(is_at_rest, np.arange(len(values)), is_at_rest.argmax())
-    latest_rest = np.maximum.accumulate(rest_indices)
-    resting = np.where(is_at_rest[latest_rest], values[latest_rest], 0)
-    return np.where((values & resting) == resting, resting, 0)
+    first_rest_index = is_at_rest.argmax()
+    rest_indices = np.where(is_at_rest, np.arange(len(values)), first_rest_index)
+    latest_rest_indices = np.maximum.accumulate(rest_indices)  # This fills the indices forward.
+    resting = values[latest_rest_indices]
+    # The level can be subtracted only from a code that has all of the level's bits set.
+    contains_level = _has_all_bits(values, resting)
+    return np.where(contains_level, resting, 0)
+
+
+def _has_all_bits(codes: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """Return, element by element, whether every bit that is set in `bits` is set in `codes`."""
+    return (codes & bits) == bits
 
 
 def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> set[int]:
@@ -96,10 +108,13 @@ def _resting_levels(values: np.ndarray, lengths: np.ndarray, sfreq: float) -> se
     before, current, after = values[:-2], values[1:-1], values[2:]
     pulse_codes = defaultdict(set)
     levels = {0}
-    for index in np.flatnonzero((before == after) & ((current & before) == before)):
+    is_pulse = (before == after) & _has_all_bits(current, before)
+    for index in np.flatnonzero(is_pulse):
         level = int(before[index])
-        if lengths[index + 1] < PULSE_SECONDS * sfreq < lengths[index]:
+        level_length, pulse_length = lengths[index], lengths[index + 1]
+        if pulse_length < PULSE_SECONDS * sfreq < level_length:
             pulse_codes[level].add(current[index])
+        # 768 is a multiple of 256, but in GDF's codes it is a real event: the start of a trial.
         is_above_port = level % _PORT_CODES == 0 and level != _GDF_TRIAL_START
         if is_above_port or len(pulse_codes[level]) > 1:
             levels.add(level)
@@ -113,14 +128,17 @@ def _clear_glitches(codes: np.ndarray) -> int:
     be recorded as 0, 1, 3, 3, 3, 0, where the 1 is wrong.
     """
     starts, values, lengths = _run_length_encode(codes)
+    # Compare each span of equal samples with the span before it and the span after it.
     before, current, after = values[:-2], values[1:-1], values[2:]
+    length_before, current_length, length_after = lengths[:-2], lengths[1:-1], lengths[2:]
     # At an edge one neighbour is 0, and the other is the pulse.
     is_at_edge = (before == 0) | (after == 0)
-    pulse_code = before | after
-    pulse_length = np.where(before, lengths[:-2], lengths[2:])
-    is_partial_code = (current != 0) & ((current & pulse_code) == current)
-    is_brief = (lengths[1:-1] <= _MAX_GLITCH_SAMPLES) & (pulse_length > _MAX_GLITCH_SAMPLES)
-    glitches = 1 + np.flatnonzero(is_at_edge & is_partial_code & is_brief)
+    pulse_is_before = before != 0
+    pulse_code = np.where(pulse_is_before, before, after)
+    pulse_length = np.where(pulse_is_before, length_before, length_after)
+    is_partial_code = (current != 0) & _has_all_bits(pulse_code, current)
+    is_brief = (current_length <= _MAX_GLITCH_SAMPLES) & (pulse_length > _MAX_GLITCH_SAMPLES)
+    glitches = 1 + np.flatnonzero(is_at_edge & is_partial_code & is_brief)  # `current` starts at 1.
     for glitch in glitches:
         codes[starts[glitch] : starts[glitch + 1]] = 0
     return len(glitches)

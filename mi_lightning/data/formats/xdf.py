@@ -197,7 +197,9 @@ def _choose_eeg_stream(streams: list[Stream], path: Path, config: Files) -> Stre
     candidates = typed_as_eeg or signals
     if len(candidates) > 1 and config.channels:
         requested = set(map(channel_key, config.channels))
-        candidates = [stream for stream in candidates if requested <= _channel_keys(stream)]
+        candidates = [
+            stream for stream in candidates if requested <= _normalised_channel_names(stream)
+        ]
     if len(candidates) != 1:
         raise UserError(
             f"{path}: exactly one EEG stream is needed, but {len(candidates)} were found that "
@@ -244,7 +246,8 @@ def _channel_descriptions(stream: Stream) -> list[Any]:
     return channels if is_complete and all(_xml_text(c, "label") for c in channels) else []
 
 
-def _channel_keys(stream: Stream) -> set[str]:
+def _normalised_channel_names(stream: Stream) -> set[str]:
+    """Return the stream's channel names in a standard form, in which `EEG:C3` becomes `c3`."""
     return {channel_key(_xml_text(channel, "label")) for channel in _channel_descriptions(stream)}
 
 
@@ -262,28 +265,30 @@ def _stream_events(stream: Stream) -> list[Event]:
 def _is_echo(events: list[Event], original: list[Event]) -> bool:
     """Return whether the marker stream `events` only repeats the marker stream `original`.
 
-    Over 90% of the original markers must be repeated within 5 s. A repeat contains the original
-    text, and is either longer (`got left` for `left`) or later. This condition distinguishes the
-    repeating stream from the original one.
+    For example, one program sends `left`, and another one confirms it with `got left`. Over 90% of
+    the original markers, and at least two of them, must be repeated within 5 s.
     """
     times = [time for time, _ in events]
     n_repeated = 0
     for time, text in original:
         nearby = events[bisect_left(times, time - 0.1) : bisect_left(times, time + 5)]
+        # A repeat must be longer or later. Otherwise two equal streams would each count as a repeat
+        # of the other, and both would be dropped.
         if any(
             text in echo and (len(echo) > len(text) or echo_time > time)
             for echo_time, echo in nearby
         ):
             n_repeated += 1
-    return n_repeated > max(0.9 * len(original), 1)
+    return n_repeated >= 2 and n_repeated > 0.9 * len(original)
 
 
 def _seconds_into_signal(time: float, times: np.ndarray, sfreq: float) -> float:
     """Convert the time stamp `time` to seconds from the first EEG sample.
 
     `times` contains the time stamp of each sample. The clock can drift and can have gaps, so
-    subtracting `times[0]` would be wrong. Instead, the result is the position of the next sample,
-    minus the short time until that sample.
+    subtracting `times[0]` would be wrong. Instead, the time is measured from the next sample, whose
+    place in the signal is known.
     """
     next_sample = min(int(np.searchsorted(times, time)), len(times) - 1)
-    return float(next_sample / sfreq + time - times[next_sample])
+    next_sample_seconds = next_sample / sfreq
+    return float(next_sample_seconds + time - times[next_sample])

@@ -23,6 +23,8 @@ from mi_lightning.data.formats.onsets import onsets_in_seconds
 from mi_lightning.errors import UserError, format_list
 
 _MAX_EVENT_COLUMNS = 5
+_MAX_LABELS_WITHOUT_REPEAT = 8  # In a longer list of labels, some class must occur twice.
+_MIN_GUESSED_ONSETS = 5  # A shorter vector may increase by chance.
 _TRIAL_START_NAME = re.compile(r"(?i)(^|\.)(trial_?(start\w*)?|trig)$")
 
 
@@ -65,25 +67,26 @@ def _extract_clock_and_trigger_rows(recording: ArrayRecording, content: Content)
     Returns:
         Whether the markers were read from one of the channels.
     """
-    signal, requested = content.signal, recording.config.variable_for("labels")
+    signal, labels_name = content.signal, recording.config.variable_for("labels")
     names = content.channels or [str(row + 1) for row in range(len(signal))]
     if len(names) != len(signal):
         return False
     clock_rows, trigger_rows = _find_clock_and_trigger_rows(signal, content.channels)
     if clock_rows and content.timestamps is None:
         content.timestamps = signal[clock_rows[-1]].astype(float)
-        recording.assigned["time"] = f"row {clock_rows[-1] + 1}"
+        recording.variable_by_role["time"] = f"row {clock_rows[-1] + 1}"
         add_measured_rate(recording, content)
 
-    label_rows = []
-    if requested:
-        if requested not in recording.variables:
-            label_rows = [row for row, name in enumerate(names) if name == requested]
-    elif not any(values.size > 1 for _, values in recording.candidates("labels")):
-        label_rows = trigger_rows[-1:]
+    if not labels_name:
+        has_label_variable = any(values.size > 1 for _, values in recording.candidates("labels"))
+        label_rows = [] if has_label_variable else trigger_rows[-1:]
+    elif labels_name in recording.variables:  # The user chose a variable, and not a channel.
+        label_rows = []
+    else:
+        label_rows = [row for row, name in enumerate(names) if name == labels_name]
     for row in label_rows:
         content.markers = column_markers(signal[row], content.effective_sfreq(recording.config))
-        content.used_keys.add("variables.labels")
+        content.used_keys.add("variables.labels")  # This also stands for `data.label_column`.
         content.notes.append(
             f"the labels are read from channel {names[row]}. To use another channel, set "
             "data.label_column to that channel."
@@ -126,31 +129,38 @@ def _find_clock_and_trigger_rows(
 
 
 def _add_events(recording: ArrayRecording, content: Content) -> None:
-    """Set `content.markers` from the first likely variable of labels whose shape fits the signal.
+    """Set `content.markers` from the file's variables of labels and onsets.
 
-    If the file has onsets but no labels, the markers get empty labels. If a variable is named like
-    labels but no variable fits, a `UserError` is raised.
+    The variables that may be labels are tried in turn, until one fits the signal. If the file has
+    onsets but no labels, the markers get empty labels.
+
+    Raises:
+        UserError: If a variable has a name such as `labels`, but none fits the signal.
     """
-    labels = recording.label_candidates()
-    onsets = _onset_candidates(recording, labels, content.signal.shape[-1])
-    for index, (name, values) in enumerate(labels):
-        recording.assign("labels", name, content)
-        if _try_labels(name, values, onsets, recording, content):
+    label_candidates = recording.label_candidates()
+    onset_candidates = _onset_candidates(recording, label_candidates, content.signal.shape[-1])
+    for index, (name, values) in enumerate(label_candidates):
+        recording.record_role("labels", name, content)
+        if _try_adding_markers(name, values, onset_candidates, recording, content):
             return
         is_single_label = not values.ndim and values.dtype.kind in "Uiuf"
-        if is_single_label and index == 0 and not onsets:  # It labels the whole signal.
+        if is_single_label and index == 0 and not onset_candidates:  # It labels the whole signal.
             seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
-            content.markers = [Marker(as_texts(values)[0], 0.0, seconds)]
+            content.markers = [Marker(as_texts(values)[0], onset=0.0, duration=seconds)]
             return
-        del recording.assigned["labels"]
+        del recording.variable_by_role["labels"]
 
-    if onsets and (recording.is_one_class or not labels):
-        name, values = onsets[0]
+    # A signal with a name such as `left_hand` needs no labels, because its name is the label.
+    needs_labels = not recording.is_named_after_class
+    has_unusable_labels = needs_labels and bool(label_candidates)
+    if onset_candidates and not has_unusable_labels:
+        name, values = onset_candidates[0]
         _place_markers([Marker("")] * len(values), name, values, recording, content)
+        # A single onset with a name such as `cue` means that the whole file is one trial.
         if len(content.markers) == 1 and suggests_role(name, "cue"):
             content.cue_time = content.markers[0].onset
-    elif labels and recording.names_for("labels") and not recording.is_one_class:
-        name, values = labels[0]
+    elif has_unusable_labels and recording.candidate_names("labels"):
+        name, values = label_candidates[0]
         raise UserError(
             f"{recording.path}: the labels '{name}' have the shape {values.shape}, which does not "
             f"fit a continuous signal of shape {content.signal.shape}. Save a label for each "
@@ -169,26 +179,28 @@ def _onset_candidates(
 
     `labels` contains the variables that may be labels, and `n_times` is the signal's length.
     """
-    named = [
+    found_by_name = [
         (name, values.ravel())
         for name, values in recording.candidates("onsets")
         if _may_be_onsets(values, n_times)
     ]
-    if not labels or any(values.size > 1 for _, values in named):
-        return named
+    has_onset_vector = any(values.size > 1 for _, values in found_by_name)
+    if has_onset_vector or not labels:
+        return found_by_name
     # Accept a vector of any name if it is the only increasing one that is as long as the labels.
     _, likeliest_labels = labels[0]
-    increasing = [
+    found_by_values = [
         (name, values)
-        for name, values in recording.without_role()
+        for name, values in recording.unrecognised_variables()
         if values.shape == likeliest_labels.shape
         and _may_be_onsets(values, n_times)
-        and len(np.unique(values)) == values.size > 4
+        and values.size >= _MIN_GUESSED_ONSETS
+        and not _has_repeats(values)
     ]
-    return increasing if len(increasing) == 1 else named
+    return found_by_values if len(found_by_values) == 1 else found_by_name
 
 
-def _try_labels(
+def _try_adding_markers(
     name: str,
     values: np.ndarray,
     onset_candidates: list[NamedArray],
@@ -214,16 +226,22 @@ def _try_labels(
         )
         return True
 
-    fitting = [
+    label_shape = np.atleast_1d(values).shape
+    matching_onsets = [
         (onsets_name, onsets)
         for onsets_name, onsets in onset_candidates
-        if onsets_name != name and len(onsets) in (values.shape or (1,))
+        if onsets_name != name and len(onsets) in label_shape
     ]
     # Many values that are all different are not class codes.
-    if fitting and (values.size <= 8 or len(np.unique(values)) < values.size):
-        struct = name.rpartition(".")[0]
-        in_same_struct = [pair for pair in fitting if pair[0].startswith(struct)]
-        onsets_name, onsets = (in_same_struct or fitting)[0]
+    if matching_onsets and (values.size <= _MAX_LABELS_WITHOUT_REPEAT or _has_repeats(values)):
+        # Prefer onsets from the same MATLAB struct, such as `mrk.pos` for the labels `mrk.y`.
+        struct_name, _, _ = name.rpartition(".")
+        in_same_struct = [
+            (onsets_name, onsets)
+            for onsets_name, onsets in matching_onsets
+            if onsets_name.startswith(struct_name)
+        ]
+        onsets_name, onsets = (in_same_struct or matching_onsets)[0]
         markers = markers_from_labels(values, len(onsets), recording, content)
         _place_markers(markers, onsets_name, onsets, recording, content)
         return True
@@ -234,10 +252,18 @@ def _try_labels(
 
 
 def _may_be_onsets(values: np.ndarray, n_times: int) -> bool:
-    """Return whether `values` are mostly increasing numbers, and fewer than half of `n_times`."""
+    """Return whether `values` could be the event onsets of a signal with `n_times` samples.
+
+    Onsets are a vector of mostly increasing numbers that is less than half as long as the signal.
+    """
     if not is_numeric(values) or values.ndim > 1 or values.size >= n_times / 2:
         return False
-    return values.size < 3 or _mostly_increases(values)
+    is_too_short_to_judge = values.size < 3
+    return is_too_short_to_judge or _mostly_increases(values)
+
+
+def _has_repeats(values: np.ndarray) -> bool:
+    return len(np.unique(values)) < values.size
 
 
 def _mostly_increases(values: np.ndarray) -> bool:
@@ -256,7 +282,7 @@ def _place_markers(
     `onsets` contains the values of the variable `name`, one for each marker. A marker whose onset
     is NaN is dropped.
     """
-    recording.assign("onsets", name, content)
+    recording.record_role("onsets", name, content)
     seconds = onsets_in_seconds(
         onsets.astype(float), name, recording.first_index, content, recording.config, recording.path
     )
@@ -290,7 +316,12 @@ def _add_event_table(
             f"and column {code_column + 1} as its code."
         )
     seconds = onsets_in_seconds(
-        columns[onset_column], name, 0, content, recording.config, recording.path
+        columns[onset_column],
+        name,
+        first_sample=0,
+        content=content,
+        config=recording.config,
+        origin=recording.path,
     )
     content.markers = list(map(Marker, as_texts(columns[code_column]), seconds.tolist()))
 
@@ -311,6 +342,7 @@ def _find_code_column(columns: list[np.ndarray], onset_column: int, requested: s
 
     `requested` contains the markers in `data.events`. A column with those markers is preferred.
     """
+    # MNE's events have the columns (sample, previous code, code). The previous code is mostly 0.
     is_mne_events = onset_column == 0 and len(columns) == 3 and np.mean(columns[1] == 0) > 0.5
     if is_mne_events:
         return 2

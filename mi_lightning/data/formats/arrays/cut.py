@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -34,9 +35,6 @@ from mi_lightning.data.formats.content import Content, Marker, SettingMismatchEr
 from mi_lightning.errors import UserError, format_list
 
 _AXES = ("trial", "channel", "time")
-_TRIAL, _CHANNEL, _TIME = range(3)
-# Each order says where the trial, channel and time axes are stored. The most common comes first.
-_AXIS_ORDERS = [(0, 1, 2), (2, 1, 0), (2, 0, 1), (0, 2, 1), (1, 0, 2), (1, 2, 0)]
 _TIMING_NAME = re.compile(
     r"(?i)base|before|offset|delay|onset|start|window|interval|cue|stim|trig|fix"
 )
@@ -44,6 +42,25 @@ _TIMING_NAME = re.compile(
 _TOOLBOX_FIELD = re.compile(
     r"(?i)(^|[._])(ur\w+|cfg|etc|reject|grad|elec\w*|chan\w*|epoch|events?)\."
 )
+
+
+class _AxisOrder(NamedTuple):
+    """The positions of the trial, channel and time axes in a stored array."""
+
+    trial: int
+    channel: int
+    time: int
+
+
+# The most common order comes first.
+_AXIS_ORDERS = [
+    _AxisOrder(trial=0, channel=1, time=2),
+    _AxisOrder(trial=2, channel=1, time=0),
+    _AxisOrder(trial=2, channel=0, time=1),
+    _AxisOrder(trial=0, channel=2, time=1),
+    _AxisOrder(trial=1, channel=0, time=2),
+    _AxisOrder(trial=1, channel=2, time=0),
+]
 
 
 def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[str]]:
@@ -56,8 +73,8 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
         content: The result. The file's channel names and sampling rate must be set already.
 
     Returns:
-        A list with a value for each trial, for each of "subject", "session" and "run" that the
-        file provides.
+        Each trial's subject, session and run, as far as the file provides them. An example for
+        three trials is {"session": ["1", "1", "2"]}.
     """
     ids: dict[str, list[str]] = {}
     if isinstance(recording.signal, list):
@@ -74,7 +91,7 @@ def fill_trials(recording: ArrayRecording, content: Content) -> dict[str, list[s
     else:
         _add_labels(recording, content)
     for role in ID_FIELDS:
-        # A vector that the user named is applied later, by `split_by_ids`.
+        # If a setting such as `data.variables.subject` is set, `split_by_ids` applies it later.
         if role not in ids and not recording.config.variable_for(role):
             values = _find_id_vector(role, recording, content)
             if values is not None:
@@ -94,7 +111,7 @@ def _find_id_vector(role: str, recording: ArrayRecording, content: Content) -> l
     for name, values in vectors:
         if len(values) == n_trials or seems_per_trial(values, n_trials):
             check_length(name, values, n_trials, recording.path)
-            recording.assign(role, name, content)
+            recording.record_role(role, name, content)
             return as_texts(values)
         note = f"'{name}' is not used, because it does not have a value for each trial."
         content.notes.append(UnusedNote(note))
@@ -115,7 +132,7 @@ def unused_vectors(recording: ArrayRecording) -> dict[str, np.ndarray]:
     for name, value in recording.variables.items():
         if value is PICKLED and suggests_subject_or_group(name):
             raise pickle_error(recording.path, name)
-        if name in recording.assigned.values() or _TOOLBOX_FIELD.search(name):
+        if name in recording.variable_by_role.values() or _TOOLBOX_FIELD.search(name):
             continue
         if suggests_role(name, "classes") or suggests_role(name, "rejected"):
             continue
@@ -145,10 +162,11 @@ def unfold_trials(recording: ArrayRecording, content: Content) -> np.ndarray:
     if set(axes) != set(_AXES) or not candidates:
         return signal
     _, labels = candidates[0]
-    if labels.ndim > 1 or recording.names_for("onsets"):
+    if labels.ndim > 1 or recording.candidate_names("onsets"):
         return signal
 
     n_trials = labels.size
+    # If the channels are the first or the last axis, the matrix's shape shows their number.
     if axes[0] == "channel":
         n_channels = signal.shape[0]
     elif axes[-1] == "channel" and len(signal) != n_trials:
@@ -229,22 +247,26 @@ def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
             "axis can also be subject, session or run."
         )
     if channels:
-        orders = [order for order in _AXIS_ORDERS if shape[order[_CHANNEL]] == len(channels)]
+        orders = [order for order in _AXIS_ORDERS if shape[order.channel] == len(channels)]
     else:
-        orders = [order for order in _AXIS_ORDERS if shape[order[_CHANNEL]] <= shape[order[_TIME]]]
+        orders = [order for order in _AXIS_ORDERS if shape[order.channel] <= shape[order.time]]
     if not orders:
         raise UserError(
             f"{recording.path} has {len(channels or ())} channel names, but the signal has the "
             f"shape {shape}, with no axis of that length. Correct the names, or set "
             "data.variables.channels to the variable that contains the right names."
         )
-    orders = _narrow_orders(orders, shape, _TIME, recording.candidates("time"))
-    orders = _narrow_orders(orders, shape, _TRIAL, recording.label_candidates())
-    n_requested = len(recording.config.channels or ())
-    best = max(orders, key=lambda o: (shape[o[_TIME]], shape[o[_CHANNEL]] == n_requested))
-    is_ambiguous = sum(shape[order[_TIME]] == shape[best[_TIME]] for order in orders) > 1
-    if is_ambiguous:
-        axes = ",".join(_AXES[best.index(axis)] for axis in range(3))
+    orders = _keep_matching_orders(orders, shape, "time", recording.candidates("time"))
+    orders = _keep_matching_orders(orders, shape, "trial", recording.label_candidates())
+    n_times = max(shape[order.time] for order in orders)
+    orders = [order for order in orders if shape[order.time] == n_times]
+    # Of the remaining orders, prefer one with as many channels as `data.channels` lists.
+    n_listed_channels = len(recording.config.channels or ())
+    preferred = [order for order in orders if shape[order.channel] == n_listed_channels]
+    best = (preferred or orders)[0]
+    if len(orders) > 1:
+        name_by_position = {best.trial: "trial", best.channel: "channel", best.time: "time"}
+        axes = ",".join(name_by_position[position] for position in range(3))
         content.notes.append(
             f"the signal has the shape {shape}, so the order of its axes is unclear. It is read as "
             f"'data.axes=[{axes}]'. If that is wrong, set data.axes to the right order."
@@ -252,30 +274,32 @@ def _apply_inferred_axes(recording: ArrayRecording, content: Content) -> None:
     content.signal = recording.signal.transpose(best)
 
 
-def _narrow_orders(
-    orders: list[tuple[int, int, int]],
+def _keep_matching_orders(
+    orders: list[_AxisOrder],
     shape: tuple[int, ...],
-    axis: int,
+    axis_name: str,
     variables: Iterable[NamedArray],
-) -> list[tuple[int, int, int]]:
-    """Keep the axis orders in which the length of `axis` matches one of the `variables`.
+) -> list[_AxisOrder]:
+    """Narrow down the possible axis orders of an array, using the lengths of other variables.
 
-    For example, 40 labels keep the orders whose trial axis has the length 40. An order lists the
-    positions in `shape` of the trial, channel and time axes. The first variable that matches any
+    For example, let `axis_name` be "trial", and let a variable hold 40 labels. An order is then
+    kept only if its trial axis has the length 40 in `shape`. The first variable that matches any
     order decides. If none matches, all orders are kept.
     """
     for _, values in variables:
         for length in values.shape:
-            fitting = [order for order in orders if shape[order[axis]] == length]
-            if fitting:
-                return fitting
+            matching = [order for order in orders if shape[getattr(order, axis_name)] == length]
+            if matching:
+                return matching
     return orders
 
 
 def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
     """Stack a list of trials into `content.signal`, shaped (trial, channel, time).
 
-    If the file also has a time vector for each trial, the trials are aligned on their time 0.
+    `recording` holds the file's raw variables, and `content` is the result that is being filled.
+    If the file has a time vector for each trial, the trials are aligned on their time 0, and a
+    missing sampling rate is measured from those times.
     """
     trials = recording.signal
     if _channel_axis_of_trials(recording, content) != 0:
@@ -285,17 +309,17 @@ def _stack_trial_list(recording: ArrayRecording, content: Content) -> None:
             f"{recording.path}: the trials of '{recording.signal_name}' differ in their number of "
             "channels. Save the same channels for every trial."
         )
-    starts = [0.0] * len(trials)
-    for name in recording.names_for("time"):
+    start_samples = [0.0] * len(trials)
+    for name in recording.candidate_names("time"):
         times = recording.variables[name]
         if isinstance(times, list) and list(map(np.size, times)) == [t.shape[1] for t in trials]:
-            starts = [clock.trial_start_in_samples(trial_times) for trial_times in times]
-            recording.assign("time", name, content)
+            start_samples = [clock.trial_start_in_samples(trial_times) for trial_times in times]
+            recording.record_role("time", name, content)
             content.timestamps = times[0]
             break
     add_measured_rate(recording, content)
-    ragged.stack(trials, starts, content, recording.config)
-    if "time" not in recording.assigned:
+    ragged.align_and_stack(trials, start_samples, content, recording.config)
+    if "time" not in recording.variable_by_role:
         _set_trial_start(recording, content)
 
 
@@ -311,9 +335,16 @@ def _channel_axis_of_trials(recording: ArrayRecording, content: Content) -> int:
         content.used_keys.add("axes")
         return axes.index("channel")
     trials = recording.signal
-    constant = [a for a in (0, 1) if len({np.shape(trial)[a : a + 1] for trial in trials}) == 1]
+    constant_axes = []
+    for axis in (0, 1):
+        # A slice is used, because an empty or damaged trial may lack the axis.
+        lengths = {np.shape(trial)[axis : axis + 1] for trial in trials}
+        if len(lengths) == 1:
+            constant_axes.append(axis)
     shape, n_names = trials[0].shape, len(content.channels or ())
-    return min(constant or [0], key=lambda axis: (shape[axis] != n_names, shape[axis]))
+    matching_names = [axis for axis in constant_axes if shape[axis] == n_names]
+    possible_axes = matching_names or constant_axes or [0]
+    return min(possible_axes, key=lambda axis: shape[axis])
 
 
 def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
@@ -324,12 +355,12 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
     """
     add_timestamps(recording, content)
     sfreq = content.effective_sfreq(recording.config)
-    # A positive value is trusted only in `tmin` and `xmin`, for which `name_rank` gives 0 and 1. In
-    # a variable such as `t0`, a positive value may be the time of day.
+    # A positive value is trusted only in `tmin` and `xmin`. In a variable such as `t0`, it may be
+    # the time of day.
     starts = [
         value
         for name, value in _scalar_candidates(recording, "start")
-        if value < 0 or name_rank(name, "start") in (0, 1)
+        if value < 0 or _is_tmin_or_xmin(name)
     ]
     cues = _scalar_candidates(recording, "cue")
     if starts:
@@ -344,16 +375,23 @@ def _set_trial_start(recording: ArrayRecording, content: Content) -> None:
         )
     elif content.timestamps is not None:
         start = clock.trial_start_in_samples(content.timestamps) / sfreq
-        if start <= 0 or recording.config.tmin >= start - 0.5 / sfreq:
+        half_sample = 0.5 / sfreq
+        has_samples_at_tmin = start - half_sample <= recording.config.tmin
+        if start <= 0 or has_samples_at_tmin:
             content.start = start
         else:
             content.notes.append(
-                f"the time stamps in '{recording.assigned['time']}' start at {start:g} s, which is "
-                "later than data.tmin. These time stamps are therefore ignored, and time 0 is the "
-                "first sample of each trial."
+                f"the time stamps in '{recording.variable_by_role['time']}' start at {start:g} s, "
+                "which is later than data.tmin. These time stamps are therefore ignored, and time "
+                "0 is the first sample of each trial."
             )
     else:
         _note_ignored_timing(recording, content)
+
+
+def _is_tmin_or_xmin(name: str) -> bool:
+    """Return whether a variable is called `tmin` or `xmin`, the two likeliest names of a start."""
+    return name_rank(name, "start") in (0, 1)
 
 
 def _scalar_candidates(recording: ArrayRecording, role: str) -> list[tuple[str, float]]:
@@ -375,7 +413,7 @@ def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
     """
     ignored = [
         f"{name}={values}"
-        for name, values in recording.without_role()
+        for name, values in recording.unrecognised_variables()
         if is_numeric(values) and values.size in (1, 2) and _TIMING_NAME.search(name)
     ]
     if ignored:
@@ -387,23 +425,29 @@ def _note_ignored_timing(recording: ArrayRecording, content: Content) -> None:
 
 
 def _add_labels(recording: ArrayRecording, content: Content) -> None:
-    """Give each trial a marker, from the first likely variable of labels whose shape fits."""
+    """Set `content.markers` to one marker for each trial, which holds that trial's label.
+
+    The variables that may be labels are tried in turn, until one fits the trials. A variable fits
+    if it has a label for each trial, or if it lists EEGLAB events whose latencies (times in
+    samples) show which trial each event is in.
+    """
     n_trials, _, n_times = content.signal.shape
     candidates = recording.label_candidates()
     for name, values in candidates:
-        struct = name.rpartition(".")[0]
-        latencies = as_array(recording.variables.get(f"{struct}.latency", []))
+        struct_name, _, _ = name.rpartition(".")
+        latencies = as_array(recording.variables.get(f"{struct_name}.latency", []))
         has_latencies = latencies.size == values.size
-        # EEGLAB counts latencies in samples, as if all trials were joined end to end. So the
-        # largest latency should fall in the last trial. If it falls later, the latencies refer to
-        # the continuous recording from which the trials were cut.
-        if has_latencies and n_trials - 1 < latencies.max() / n_times <= n_trials + 1 / n_times:
-            cue_sample = -content.start * content.effective_sfreq(recording.config)
+        has_label_per_trial = values.ndim < 3 and n_trials in np.atleast_1d(values).shape
+        if has_latencies and _latencies_fit_trials(latencies, n_trials, n_times):
+            seconds_before_cue = -content.start
+            cue_sample = seconds_before_cue * content.effective_sfreq(recording.config)
+            samples = latencies - 1  # MATLAB counts from 1.
             content.markers = time_locked_markers(
-                as_texts(values), latencies - 1, (n_trials, n_times), cue_sample
+                as_texts(values), samples, (n_trials, n_times), cue_sample
             )
-        elif n_trials in (values.shape or (1,)) and values.ndim < 3:
-            recording.assign("labels", name, content)
+            recording.record_role("labels", name, content)
+        elif has_label_per_trial:
+            recording.record_role("labels", name, content)
             content.markers = markers_from_labels(values, n_trials, recording, content)
             if has_latencies:
                 content.notes.append(
@@ -412,9 +456,8 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
                     "so they are ignored."
                 )
         if content.markers:
-            recording.assign("labels", name, content)
             return
-    if candidates and recording.names_for("labels") and not recording.is_one_class:
+    if candidates and recording.candidate_names("labels") and not recording.is_named_after_class:
         name, values = candidates[0]
         raise SettingMismatchError(
             f"{recording.path}: the signal was read as {n_trials} trials, with the shape "
@@ -423,3 +466,15 @@ def _add_labels(recording: ArrayRecording, content: Content) -> None:
             "misread, list them in their stored order, as in 'data.axes=[channel,time,trial]'.",
             "axes",
         )
+
+
+def _latencies_fit_trials(latencies: np.ndarray, n_trials: int, n_times: int) -> bool:
+    """Return whether EEGLAB's event latencies refer to the cut trials of `n_times` samples each.
+
+    EEGLAB counts latencies in samples from 1, as if all trials were joined end to end. So the
+    largest latency should fall in the last trial. If it falls later, the latencies refer to the
+    continuous recording from which the trials were cut.
+    """
+    last_event_in_trials = latencies.max() / n_times
+    one_sample_in_trials = 1 / n_times
+    return bool(n_trials - 1 < last_event_in_trials <= n_trials + one_sample_in_trials)

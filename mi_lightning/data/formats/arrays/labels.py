@@ -27,25 +27,24 @@ def markers_from_labels(
         values: A vector of labels, a one-hot matrix, or a matrix with the labels in one column.
             A matrix may be transposed.
         n_trials: The number of trials or cues.
-        recording: The signal that the labels belong to. `assigned["labels"]` must be set.
+        recording: The signal that the labels belong to. The name of the labels' variable must
+            already be in its `variable_by_role`.
         content: A note is added to it about anything that is inferred.
 
     Returns:
         The markers. If the file has a list of class names, a marker's text is the name of its
         class, and the numeric code is an alias.
     """
-    class_names = next(
-        (as_texts(names) for _, names in recording.candidates("classes") if not is_numeric(names)),
-        [],
-    )
+    class_names = _class_names_in_file(recording)
     is_transposed = values.ndim == 2 and len(values) != n_trials
     rows = values.T if is_transposed else values
     if is_one_hot(rows):
+        # A (class, trial) matrix is MATLAB's custom. In a MATLAB file, its classes count from 1.
         first_code = recording.first_index if is_transposed else 0
         return _markers_from_one_hot(rows, first_code, class_names, content)
     if rows.ndim == 2:
         # FieldTrip's `trialinfo` has the labels first, and MNE's events have them last.
-        is_fieldtrip = "trialinfo" in recording.assigned["labels"]
+        is_fieldtrip = "trialinfo" in recording.variable_by_role["labels"]
         column, position = (0, "first") if is_fieldtrip else (-1, "last")
         content.notes.append(
             "the array that contains the labels has several columns. The labels are read from the "
@@ -55,6 +54,14 @@ def markers_from_labels(
     codes = as_texts(rows)
     names = _names_by_code(set(codes) - {""}, class_names, recording.first_index)
     return [Marker(names.get(code, code), aliases=(code,)) for code in codes]
+
+
+def _class_names_in_file(recording: ArrayRecording) -> list[str]:
+    """Return the texts in a variable such as `class_names`, or [] if the file has none."""
+    for _, names in recording.candidates("classes"):
+        if not is_numeric(names):
+            return as_texts(names)
+    return []
 
 
 def _markers_from_one_hot(
@@ -113,7 +120,7 @@ def time_locked_markers(
         A marker for each epoch. The types of several events are joined with slashes.
     """
     n_epochs, n_times = shape
-    # For each epoch, this has the samples from time 0 to the nearest event of each type.
+    # For each epoch, this maps an event type to its smallest distance from time 0, in samples.
     distances: list[dict[str, float]] = [{} for _ in range(n_epochs)]
     for label, sample in zip(labels, samples.tolist(), strict=True):
         epoch, offset = divmod(round(sample), n_times)
@@ -123,6 +130,7 @@ def time_locked_markers(
     labels_per_epoch = []
     for events in distances:
         nearest = min(events.values(), default=0)
+        # Latencies are rounded, so events that are one sample apart count as simultaneous.
         labels_per_epoch.append(
             [label for label, distance in events.items() if distance <= nearest + 1]
         )

@@ -74,17 +74,18 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     If the signal is already cut into trials, there is one `Content` for each subject, session and
     EEG run. `metadata` contains extra vectors with a value for each trial.
     """
+    # `used_keys` collects the settings that had an effect, so that unused ones can be reported.
     content = Content(signal=np.empty(0), used_keys={"variables.signal"})
     axes = recording.config.axes
-    if _n_axes(recording) > 3 and not axes:  # Networks often take (trial, 1, channel, time).
+    if _n_signal_axes(recording) > 3 and not axes:  # Networks often take (trial, 1, channel, time).
         recording.signal = np.squeeze(recording.signal)
     _add_channel_names(recording, content)
     _add_rate(recording, content)
     _add_unit(recording, content)
-    if _n_axes(recording) == 2 and axes:
+    if _n_signal_axes(recording) == 2 and axes:  # The matrix may hold trials, one after another.
         recording.signal = unfold_trials(recording, content)
     ids = {}
-    if _n_axes(recording) == 2:
+    if _n_signal_axes(recording) == 2:
         fill_continuous(recording, content)
     else:
         ids = fill_trials(recording, content)
@@ -99,12 +100,12 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
             "axes",
         )
     if np.size(content.microvolts) not in (1, n_channels):
-        content.microvolts = np.nan
-    if recording.is_one_class:
+        content.microvolts = np.nan  # The file's units do not fit the channels, so none is known.
+    if recording.is_named_after_class:
         _label_by_signal_name(recording, content)
-    else:
-        content.part_name = "_".join(recording.tags)
-    _apply_competition_defaults(recording, content)
+    else:  # For example, `X_train` beside `X_test` gives a recording called `train`.
+        content.part_name = "_".join(recording.distinguishing_words)
+    _apply_bci_competition_defaults(recording, content)
     _add_notes_on_variables(recording, content)
     if content.signal.ndim == 2:
         return [content]
@@ -112,7 +113,7 @@ def _build_contents(recording: ArrayRecording, metadata: dict[str, np.ndarray]) 
     return split_by_ids(content, ids, recording.path, recording.config)
 
 
-def _n_axes(recording: ArrayRecording) -> int:
+def _n_signal_axes(recording: ArrayRecording) -> int:
     """Return the number of axes of the signal, or 0 if it is a list of trials."""
     return getattr(recording.signal, "ndim", 0)
 
@@ -120,7 +121,9 @@ def _n_axes(recording: ArrayRecording) -> int:
 def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None:
     """Tell the user which variables were chosen, unless that is obvious, and which were ignored."""
     chosen = {"signal": recording.signal_name}
-    chosen |= {role: n for role, n in recording.assigned.items() if role in ("labels", "onsets")}
+    chosen |= {
+        role: n for role, n in recording.variable_by_role.items() if role in ("labels", "onsets")
+    }
     if any(name.lower() not in _OBVIOUS_NAMES for name in chosen.values()):
         roles = ",".join(f"{role}:{name}" for role, name in chosen.items())
         override = shlex.quote(f"data.variables={{{roles}}}")
@@ -132,7 +135,7 @@ def _add_notes_on_variables(recording: ArrayRecording, content: Content) -> None
     unused = [
         name
         for name, value in recording.variables.items()
-        if name not in recording.assigned.values() and as_array(value).size > 1
+        if name not in recording.variable_by_role.values() and as_array(value).size > 1
     ]
     if unused and not content.markers:
         note = (
@@ -156,7 +159,7 @@ def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
     """
     electrode_lists = (
         (name, values)
-        for name, values in recording.without_role()
+        for name, values in recording.unrecognised_variables()
         if values.ndim == 1
         and values.dtype.kind in "US"
         and values.size in getattr(recording.signal, "shape", ())
@@ -166,7 +169,7 @@ def _add_channel_names(recording: ArrayRecording, content: Content) -> None:
         is_repeated_per_trial = values.ndim == 2 and (values == values[0]).all()
         channels = as_texts(values[0] if is_repeated_per_trial else values)
         if values.dtype.kind in "US" and _are_channel_names(name, channels, recording):
-            recording.assign("channels", name, content)
+            recording.record_role("channels", name, content)
             content.channels = channels
             return
 
@@ -192,7 +195,7 @@ def _add_rate(recording: ArrayRecording, content: Content) -> None:
     if candidate is None:
         return
     name, values = candidate
-    recording.assign("sfreq", name, content)
+    recording.record_role("sfreq", name, content)
     content.sfreq = float(as_texts(values)[0].lower().removesuffix("hz") or "nan")
     if not 0 < content.sfreq < np.inf:
         raise UserError(
@@ -227,27 +230,42 @@ def _label_by_signal_name(recording: ArrayRecording, content: Content) -> None:
     This is for a file with one array for each class. In a continuous signal, the existing markers
     get that label. If there are none, one marker covers the whole signal. If the markers already
     show several classes, they are not changed.
+
+    The recording also gets a name that tells it apart from the file's other recordings.
     """
-    if len({marker.text for marker in content.markers} - {"0"}) > 1:
-        content.part_name = "_".join(recording.tags)
+    cues = [marker for marker in content.markers if marker.text != "0"]  # Code 0 means no event.
+    if len({cue.text for cue in cues}) > 1:
+        content.part_name = "_".join(recording.distinguishing_words)
         return
-    *structs, last = recording.signal_name.split(".")
-    # In `left.data`, the class is the struct's name.
-    label = structs[-1] if structs and suggests_role(last, "signal") else last
-    # `data.events` may use any consecutive words of the name.
-    words = split_words(label)
-    phrases = ["_".join(words[start:end]) for end in range(len(words) + 1) for start in range(end)]
-    marker = Marker(label, aliases=tuple(phrases))
+    marker = _marker_from_variable_name(recording.signal_name)
     if content.signal.ndim == 3:
         content.markers = [marker] * len(content.signal)
+    elif cues:
+        content.markers = [marker._replace(onset=cue.onset, duration=cue.duration) for cue in cues]
     else:
         seconds = content.signal.shape[-1] / content.effective_sfreq(recording.config)
-        cues = [cue for cue in content.markers if cue.text != "0"] or [Marker("", 0.0, seconds)]
-        content.markers = [marker._replace(onset=cue.onset, duration=cue.duration) for cue in cues]
-    content.part_name = "_".join(word for word in recording.tags if word in SPLIT_WORDS)
+        content.markers = [marker._replace(onset=0.0, duration=seconds)]
+    # The class is left out of the recording's name: `left_train` and `right_train` give `train`.
+    content.part_name = "_".join(
+        word for word in recording.distinguishing_words if word in SPLIT_WORDS
+    )
 
 
-def _apply_competition_defaults(recording: ArrayRecording, content: Content) -> None:
+def _marker_from_variable_name(name: str) -> Marker:
+    """Return a marker for the class that a signal's variable is named after.
+
+    Any consecutive words of the name become aliases, so the user may call the class `eeg_left_hand`
+    by the shorter names `left` or `left_hand`.
+    """
+    *struct_names, label = name.split(".")
+    if struct_names and suggests_role(label, "signal"):  # In `left.signal`, the class is `left`.
+        label = struct_names[-1]
+    words = split_words(label)
+    phrases = ["_".join(words[start:end]) for end in range(len(words) + 1) for start in range(end)]
+    return Marker(label, aliases=tuple(phrases))
+
+
+def _apply_bci_competition_defaults(recording: ArrayRecording, content: Content) -> None:
     """Add the channels, rate, unit and class names that BCI Competition IV's MAT files omit."""
     if not competition.FILE_NAME.fullmatch(recording.path.name) or content.channels:
         return

@@ -67,7 +67,7 @@ def find_recordings(
     signals, is_certain = _choose_signals(variables, arrays, path, config)
     recordings = _pair_with_variables(signals, variables, path, config)
     others = [name for name in variables if name not in signals]
-    recordings = _keep_those_with_requested_labels(recordings, others)
+    recordings = _keep_signals_of_requested_labels(recordings, others)
     if not config.variable_for("signal"):
         recordings = _drop_duplicates(recordings, is_certain)
 
@@ -91,34 +91,45 @@ def _pair_with_variables(
     For example, `X_train` gets `y_train` and `fs`, but not `y_test`.
     """
     common_words = set.intersection(*(set(split_words(name)) for name in signals))
-    tags = {
+    # For the signals `X_train` and `X_test`, these words are ("train",) and ("test",).
+    distinguishing_words = {
         name: tuple(word for word in split_words(name) if word not in common_words)
         for name in signals
     }
-    distinguishing = SPLIT_WORDS.union(*tags.values()) - _SIGNAL_WORDS
+    # A variable with such a word in its name belongs only to the signals with the same word.
+    pairing_words = SPLIT_WORDS.union(*distinguishing_words.values()) - _SIGNAL_WORDS
+    others = {name: value for name, value in variables.items() if name not in distinguishing_words}
+    pairing_words_by_variable = {name: set(split_words(name)) & pairing_words for name in others}
     # A rate or a list of channels that the user named serves every signal.
-    shared = (config.variable_for("sfreq"), config.variable_for("channels"))
-    required_words = {
-        name: set() if name in shared else set(split_words(name)) & distinguishing
-        for name in variables
-        if name not in tags
-    }
+    shared_names = (config.variable_for("sfreq"), config.variable_for("channels"))
+
     recordings = []
-    for name in signals:
-        signal_words = set(split_words(name))
-        own = {n: variables[n] for n, words in required_words.items() if words <= signal_words}
-        differs_by_class = len(signals) > 1 and _suggests_class(" ".join(tags[name]), config)
-        is_one_class = differs_by_class or bool(_event_entries_in(name, config))
-        recordings.append(
-            ArrayRecording(name, variables[name], own, path, config, tags[name], is_one_class)
+    for signal_name in signals:
+        signal_words = set(split_words(signal_name))
+        own_variables = {
+            name: value
+            for name, value in others.items()
+            if name in shared_names or pairing_words_by_variable[name] <= signal_words
+        }
+        own_words = distinguishing_words[signal_name]
+        differs_by_class = len(signals) > 1 and _suggests_class(" ".join(own_words), config)
+        recording = ArrayRecording(
+            signal_name=signal_name,
+            signal=variables[signal_name],
+            variables=own_variables,
+            path=path,
+            config=config,
+            distinguishing_words=own_words,
+            is_named_after_class=differs_by_class or bool(_event_names_in(signal_name, config)),
         )
+        recordings.append(recording)
     return recordings
 
 
-def _keep_those_with_requested_labels(
+def _keep_signals_of_requested_labels(
     recordings: list[ArrayRecording], variable_names: list[str]
 ) -> list[ArrayRecording]:
-    """Keep only the recordings that the labels chosen by the user belong to.
+    """If the user chose a variable of labels, drop the recordings that it does not belong to.
 
     For example, `data.label_column=test.y` keeps the signal `test.x`, and drops `train.x`. If that
     setting is not one of `variable_names`, all recordings are kept.
@@ -132,8 +143,8 @@ def _keep_those_with_requested_labels(
         signals = format_list(repr(recording.signal_name) for recording in recordings)
         raise UserError(
             f"{recordings[0].path}: the name of the variable '{labels_name}' suggests that it "
-            f"belongs to another signal, and does not contain the labels of {signals}. Set "
-            f"data.variables.signal to the signal that '{labels_name}' belongs to."
+            f"belongs to another signal. So '{labels_name}' does not contain the labels of "
+            f"{signals}. Set data.variables.signal to the signal that it belongs to."
         )
     return kept
 
@@ -204,29 +215,32 @@ def _choose_signals(
             )
         return natural_order(matches), True
 
-    named = _best_named_signals(arrays)
+    named = _arrays_named_like_signals(arrays)
     if named:
         return named, True
+    # Pickled variables are never opened, for safety. Tell the user if one seems to be the signal.
     for name, value in variables.items():
         if value is PICKLED and (len(variables) == 1 or suggests_role(name, "signal")):
             raise pickle_error(path, name)
-    if any(name.endswith("EVENT.POS") for name in variables):
-        # BioSig's header has small matrices of its own.
+    # The BioSig toolbox for MATLAB saves a header with small matrices that are not signals.
+    has_biosig_header = any(name.endswith("EVENT.POS") for name in variables)
+    if has_biosig_header:
         arrays = [name for name in arrays if not _is_small_array(variables[name])]
     if not arrays:
         raise _no_signal_error(variables, path)
     return _guess_signals(arrays, config), False
 
 
-def _best_named_signals(arrays: list[str]) -> list[str]:
+def _arrays_named_like_signals(arrays: list[str]) -> list[str]:
     """Return the names in `arrays` that most clearly mean a signal, such as `data` or `eeg`.
 
     A less usual name for a signal is included too if it contains a word such as `train` or `test`.
     """
+    # Numbers and words such as `train` are ignored, so that `eeg_train_2` matches like `eeg`.
     numbers = {word for name in arrays for word in split_words(name) if word.isdigit()}
     ranks = {}
     for name in arrays:
-        rank = name_rank(name, "signal", SPLIT_WORDS | numbers)
+        rank = name_rank(name, "signal", ignored=SPLIT_WORDS | numbers)
         if rank is not None:
             ranks[name] = rank
     best = min(ranks.values(), default=None)
@@ -240,16 +254,17 @@ def _best_named_signals(arrays: list[str]) -> list[str]:
 def _guess_signals(arrays: list[str], config: Files) -> list[str]:
     """Guess which of the names in `arrays` are signals, when none is a usual name for a signal.
 
-    Names with a word such as `emg` are avoided. Names with a class or a word such as `eeg` are
-    preferred, as in `left_trials` or `my_eeg`.
+    Names with a word such as `emg` are avoided. Names such as `my_eeg` are preferred, and so are
+    names that mention an imagery class, such as `left_trials`.
     """
     arrays = [name for name in arrays if not _NOT_EEG_WORDS & set(split_words(name))] or arrays
-    of_classes = [name for name in arrays if _event_entries_in(name, config)]
-    of_classes = of_classes or [name for name in arrays if _suggests_class(name, config)]
+    named_after_class = [name for name in arrays if _event_names_in(name, config)]
+    if not named_after_class:  # No name is in `data.events`, so try common words such as `left`.
+        named_after_class = [name for name in arrays if _suggests_class(name, config)]
     likely = [
         name
         for name in arrays
-        if name in of_classes or _SIGNAL_WORDS & set(split_words(field_name(name)))
+        if name in named_after_class or _SIGNAL_WORDS & set(split_words(field_name(name)))
     ]
     return likely or arrays
 
@@ -288,7 +303,7 @@ def _describe_variables(variables: dict[str, Any]) -> str:
     return format_list(descriptions, 12)
 
 
-def _event_entries_in(name: str, config: Files) -> list[str]:
+def _event_names_in(name: str, config: Files) -> list[str]:
     """Return the event names in `data.events` that occur as whole words in the variable's `name`.
 
     For example, the event `left` occurs in `eeg_left`, but not in `leftover`. Events that are
@@ -309,7 +324,7 @@ def _suggests_class(name: str, config: Files) -> bool:
     as `left` or `class`.
     """
     words = set(split_words(name))
-    return bool(_event_entries_in(name, config) or words & CLASS_WORDS or "class" in words)
+    return bool(_event_names_in(name, config) or words & CLASS_WORDS or "class" in words)
 
 
 def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list[ArrayRecording]:
@@ -321,7 +336,7 @@ def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list
     """
     kept: dict[tuple[str, ...], ArrayRecording] = {}
     for recording in recordings:
-        first = kept.setdefault(_identity(recording), recording)
+        first = kept.setdefault(_recording_key(recording), recording)
         if first is not recording and not is_certain:
             raise UserError(
                 f"{recording.path}: both '{first.signal_name}' and '{recording.signal_name}' may "
@@ -329,22 +344,28 @@ def _drop_duplicates(recordings: list[ArrayRecording], is_certain: bool) -> list
                 "read several arrays, use a pattern with *, as in 'data.variables.signal=run*'."
             )
     distinct = list(kept.values())
-    return distinct if len(distinct) > 1 else [replace(distinct[0], tags=())]
+    if len(distinct) == 1:  # A single signal needs no words that tell it apart from others.
+        return [replace(distinct[0], distinguishing_words=())]
+    return distinct
 
 
-def _identity(recording: ArrayRecording) -> tuple[str, ...]:
-    """Return a key that is equal for two signals if they may be versions of the same recording.
+def _recording_key(recording: ArrayRecording) -> tuple[str, ...]:
+    """Return a key that tells which recording a signal holds, so that duplicates can be found.
 
-    The key is the words of the signal's name that identify an EEG run, a split (training or test)
-    or a class of trials, such as ("run", "2"). If there are no such words, the key is the values of
-    the signal's labels.
+    For example, `train_raw` and `train_clean` get the same key, but `test_raw` gets another.
+    The key holds the words that name a subject, session, run, train/test part or class. If
+    the name has none, signals are compared by their labels.
     """
-    key = [word for word in recording.tags if word in _ID_WORDS or word.isdigit()]
-    if recording.is_one_class:
-        key += _event_entries_in(recording.signal_name, recording.config) or recording.tags
-    elif not key:
-        key = [str(recording.variables[name]) for name in recording.names_for("labels")[:1]]
-    return tuple(key)
+    words = recording.distinguishing_words
+    id_words = tuple(word for word in words if word in _ID_WORDS or word.isdigit())
+    if recording.is_named_after_class:
+        # Use the class's name from `data.events`. If it is not listed, any word may be the class.
+        class_words = _event_names_in(recording.signal_name, recording.config) or words
+        return (*id_words, *class_words)
+    if id_words:
+        return id_words
+    label_names = recording.candidate_names("labels")
+    return (str(recording.variables[label_names[0]]),) if label_names else ()
 
 
 def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
@@ -356,32 +377,37 @@ def _split_into_runs(recording: ArrayRecording) -> Iterator[ArrayRecording]:
     if not isinstance(recording.signal, list):
         yield recording
         return
-    n_items = len(recording.signal)
-    per_item = {
+    n_matrices = len(recording.signal)
+    # These variables are lists with one item for each matrix of the signal.
+    parallel_lists = {
         name: values
         for name, values in recording.variables.items()
-        if isinstance(values, list) and len(values) == n_items
+        if isinstance(values, list) and len(values) == n_matrices
     }
+    # A variable such as `time` could be onsets by its name, but may hold each sample's time.
     event_lists = [
-        per_item[name]
-        for name in recording.names_for("labels") + recording.names_for("onsets")
-        if name in per_item and name not in recording.names_for("time")
+        parallel_lists[name]
+        for name in recording.candidate_names("labels") + recording.candidate_names("onsets")
+        if name in parallel_lists and name not in recording.candidate_names("time")
     ]
-    has_several_events_each = event_lists and _total_size(event_lists[0]) > n_items
+    has_several_events_each = event_lists and _total_size(event_lists[0]) > n_matrices
     if max(map(np.ndim, recording.signal)) == 2 and not has_several_events_each:
         yield recording
         return
     # A list of channel names or class names may happen to be as long as the list of runs.
-    per_run = {name: values for name, values in per_item.items() if not _is_list_of_names(values)}
+    lists_to_split = {
+        name: values for name, values in parallel_lists.items() if not _is_list_of_names(values)
+    }
     for index, signal in enumerate(recording.signal):
         if _total_size(signal):
-            own = {name: values[index] for name, values in per_run.items()}
+            variables_of_run = {name: values[index] for name, values in lists_to_split.items()}
+            run_number = str(index + 1)
             yield replace(
                 recording,
                 signal=signal,
-                variables=recording.variables | own,
-                tags=(*recording.tags, str(index + 1)),
-                assigned={},
+                variables=recording.variables | variables_of_run,
+                distinguishing_words=(*recording.distinguishing_words, run_number),
+                variable_by_role={},  # Each run chooses its own variables for labels and so on.
             )
 
 

@@ -34,7 +34,7 @@ _TRIAL_NAME = re.compile(r"trials?(id|idx|index|no|nr|num|number)?s?")
 def split_by_ids(
     content: Content, ids: dict[str, list[str]], origin: object, config: Files
 ) -> list[Content]:
-    """Split cut trials by subject, session and run, using the vectors in `content.metadata`.
+    """Divide trials among subjects, sessions and runs, using the vectors in `content.metadata`.
 
     A vector such as `groups` also marks the trials that must not be separated into training and
     test trials, such as the windows cut from one trial.
@@ -61,7 +61,10 @@ def split_by_ids(
         return name, [as_text(value) for value in values.tolist()]
 
     for role in ID_FIELDS:
-        patterns = [_SUBJECT_NAME] if role == "subject" and role not in ids else []
+        # Only a subject that is still unknown is guessed from a name, such as `participant`. For
+        # the other roles, a vector is taken only if the user chose it.
+        should_guess = role == "subject" and role not in ids
+        patterns = [_SUBJECT_NAME] if should_guess else []
         vector = take_vector(role, patterns)
         if vector:
             name, ids[role] = vector
@@ -73,9 +76,10 @@ def split_by_ids(
                 )
     groups = take_vector("trial", [_GROUP_NAME, _TRIAL_NAME])
     if groups and content.markers:
-        _add_groups(content, *groups, ids, config)
-    ignored = [f"'{name}'" for name, values in unused.items() if len(values) == n_trials > 1]
-    if ignored and content.markers:
+        name, group_ids = groups
+        _add_groups(content, name, group_ids, ids, config)
+    ignored = [f"'{name}'" for name, values in unused.items() if len(values) == n_trials]
+    if ignored and n_trials > 1 and content.markers:
         note = (
             "these variables are not used, although they have a value for each trial: "
             f"{format_list(ignored, 8)}. If one of them identifies the subject, session or run, "
@@ -126,12 +130,15 @@ def seems_per_trial(values: np.ndarray, n_trials: int) -> bool:
 
 def suggests_subject_or_group(name: str) -> bool:
     """Return whether a variable's `name` is like `subject_id`, `groups` or `trial_number`."""
-    key = _name_key(name)
+    key = _normalise_name(name)
     return any(pattern.fullmatch(key) for pattern in (_SUBJECT_NAME, _GROUP_NAME, _TRIAL_NAME))
 
 
-def _name_key(name: str) -> str:
-    """Return a variable's name in a standard form: `data.train_Subject_ID` gives `subjectid`."""
+def _normalise_name(name: str) -> str:
+    """Return a variable's name in a standard form: `data.train_Subject_ID` gives `subjectid`.
+
+    Words such as `train` and `test` are removed, because they do not say what the variable holds.
+    """
     return "".join(word for word in split_words(field_name(name)) if word not in SPLIT_WORDS)
 
 
@@ -156,25 +163,36 @@ def _find_vector(
         return names[index_for_role(config, role, names, origin, "variable")]
     for pattern in patterns:
         for name in names:
-            if pattern.fullmatch(_name_key(name)) and seems_per_trial(vectors[name], n_trials):
+            if pattern.fullmatch(_normalise_name(name)) and seems_per_trial(
+                vectors[name], n_trials
+            ):
                 return name
     return None
 
 
 def _add_groups(
-    content: Content, name: str, values: list[str], ids: dict[str, list[str]], config: Files
+    content: Content, name: str, group_ids: list[str], ids: dict[str, list[str]], config: Files
 ) -> None:
-    """Give the same `Marker.group` to the trials of a session that have the same item in `values`.
+    """Set `Marker.group`, so that related trials are never divided between training and testing.
 
-    A split never separates a group, such as the windows cut from one trial. `values` comes from the
-    variable `name`, and `ids` contains each trial's subject, session and run. No groups are made if
-    `values` only counts the trials, or if each session would be a single group.
+    For example, the windows cut from one longer trial form a group. No groups are made if every
+    trial would be alone in its group, or if each session would be a single group.
+
+    Args:
+        content: The trials. Their markers are changed, and notes for the user are added.
+        name: The variable that `group_ids` comes from, such as `groups` or `trial_id`.
+        group_ids: A value for each trial. Trials of one session with equal values form a group.
+        ids: Each trial's subject, session and run, as far as they are known.
+        config: The data settings.
     """
     labels = [marker.text for marker in content.markers]
-    table = pd.DataFrame(dict.fromkeys(ID_FIELDS, "") | ids | {"value": values, "label": labels})
+    id_columns = {field: ids.get(field, "") for field in ID_FIELDS}
+    table = pd.DataFrame({**id_columns, "value": group_ids, "label": labels})
     table = table[table["value"] != ""]
     keys = ["subject", "session", "value"]
-    may_be_counter = not config.variable_for("trial") and _TRIAL_NAME.fullmatch(_name_key(name))
+    # A variable such as `trial_id` may just number the trials, unless the user chose it.
+    is_named_like_trial = _TRIAL_NAME.fullmatch(_normalise_name(name))
+    may_be_counter = is_named_like_trial and not config.variable_for("trial")
     if may_be_counter:
         keys += ["run", "label"]  # Trial numbers may start again in each run or class.
         if _is_restarting_counter(table):
@@ -200,9 +218,9 @@ def _add_groups(
         f"'{name}' divides the {len(table)} trials into {groups.ngroups} groups. The trials of one "
         "group are all used for training, all for validation or all for testing."
     )
-    if not may_be_counter and (table.groupby("value")[list(ID_FIELDS)].nunique() > 1).any(
-        axis=None
-    ):
+    n_ids_per_value = table.groupby("value")[list(ID_FIELDS)].nunique()
+    some_value_spans_recordings = (n_ids_per_value > 1).any(axis=None)
+    if some_value_spans_recordings and not may_be_counter:
         content.notes.append(
             f"the same value of '{name}' occurs in several runs, sessions or subjects. If the "
             "protocol reserves whole runs, sessions or subjects for testing, trials with that "
@@ -214,13 +232,17 @@ def _add_groups(
 def _is_restarting_counter(table: pd.DataFrame) -> bool:
     """Return whether the column `value` is a trial counter that sometimes starts again.
 
-    An example is 1, 2, 3, 1, 2, from two EEG runs that the file does not identify. Equal values
-    then do not mean windows of the same trial. Three signs are required: the value mostly rises by
-    1, some value occurs with different labels, and the pairs of value and label are not equally
-    frequent.
+    An example is 1, 2, 3, 1, 2, from two EEG runs that the file does not identify. Repeated numbers
+    could also mark windows that were cut from one longer trial. Three signs, which are all
+    required, tell a counter from such windows. `table` has a row for each trial.
     """
     steps = pd.to_numeric(table["value"], errors="coerce").diff()
+    mostly_rises_by_one = (steps == 1).mean() > 0.8
     keys = ["subject", "session", "value", "run"]
+    # The windows of one trial would all have the same label.
     mixes_classes = (table.groupby(keys)["label"].nunique() > 1).any()
-    sizes_differ = table.groupby([*keys, "label"]).size().nunique() > 1
-    return bool(mixes_classes and (steps == 1).mean() > 0.8 and sizes_differ)
+    # If trials are numbered within each class, one number has several labels. But each of those
+    # trials would then be cut into the same number of windows.
+    window_counts = table.groupby([*keys, "label"]).size()
+    window_counts_differ = window_counts.nunique() > 1
+    return bool(mostly_rises_by_one and mixes_classes and window_counts_differ)

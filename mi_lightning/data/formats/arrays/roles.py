@@ -48,7 +48,7 @@ SPLIT_WORDS = frozenset(
     "train training test testing val valid validation eval evaluation calib calibration".split()  # noqa: SIM905
 )
 # EEGLAB and FieldTrip keep the history of a recording in these structs.
-_HISTORY_FIELD = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")
+_TOOLBOX_HISTORY_FIELD = re.compile(r"(?i)(^|\.)(ur\w+|cfg|etc|reject|grad)\.")
 EVENT_FIELD = re.compile(r"(?i)(^|\.)events?\.")
 _CHANNEL_FIELD = re.compile(r"(?i)chan|elec|(^|[._])ch_")
 _COUNT_NAME = re.compile(r"(n|nb|nr|no|num|number|total)(of)?(class|label|cond|event|mark|trig)")
@@ -131,7 +131,7 @@ def _looks_like_labels(values: np.ndarray) -> bool:
     return 1 < len(np.unique(values)) <= min(_MAX_LABEL_CODES, values.size / 2)
 
 
-def _is_name_of_count(name: str) -> bool:
+def _is_named_like_count(name: str) -> bool:
     """Return whether a variable's name means a count, such as `numClass` or `n_events`.
 
     `classNum` does not, because it means the number that identifies a class.
@@ -153,9 +153,11 @@ class ArrayRecording:
         variables: The other variables that may belong to this signal, by name.
         path: The file.
         config: The data settings.
-        tags: The words of `signal_name` that not all signals in the file share, such as ("train",).
-        is_one_class: Whether the signal is named after a class, and so contains only that class.
-        assigned: The name of the variable that was chosen for each role so far.
+        distinguishing_words: The words of `signal_name` that not all signals in the file share.
+            For `X_train` beside `X_test`, this is ("train",).
+        is_named_after_class: Whether the signal has a name such as `left_hand`, and so contains
+            only that class.
+        variable_by_role: The name of the variable that was chosen for each role so far.
     """
 
     signal_name: str
@@ -163,16 +165,16 @@ class ArrayRecording:
     variables: dict[str, Any]
     path: Path
     config: Files
-    tags: tuple[str, ...] = ()
-    is_one_class: bool = False
-    assigned: dict[str, str] = field(default_factory=dict)
+    distinguishing_words: tuple[str, ...] = ()
+    is_named_after_class: bool = False
+    variable_by_role: dict[str, str] = field(default_factory=dict)
 
     @property
     def first_index(self) -> int:
         """Return the index of an array's first element: 1 in a MATLAB file, and 0 otherwise."""
         return 1 if self.path.suffix.lower() in (".mat", ".set") else 0
 
-    def names_for(self, role: str) -> list[str]:
+    def candidate_names(self, role: str) -> list[str]:
         """Return the names of the unused variables that may have a `role`, the likeliest first.
 
         A role is what a variable is for, such as "labels" or "sfreq". If the user chose a variable
@@ -181,17 +183,22 @@ class ArrayRecording:
         requested = self.config.variable_for(role)
         if requested:
             return [self._requested_variable(role, requested)]
-        ignored = SPLIT_WORDS | set(self.tags)
+        # Words such as `train` are ignored, so that `y_train` matches like `y`.
+        ignored_words = SPLIT_WORDS | set(self.distinguishing_words)
         # `event.labels` is not channel names, and `chanlocs.labels` is not classes.
         wrong_struct = EVENT_FIELD if role == "channels" else _CHANNEL_FIELD
         ranks = {}
         for name in self.variables:
-            if name in self.assigned.values():
+            is_used = name in self.variable_by_role.values()
+            if is_used or _TOOLBOX_HISTORY_FIELD.search(name) or wrong_struct.search(name):
                 continue
-            rank = name_rank(name, role, ignored)
-            if rank is not None and not (_HISTORY_FIELD.search(name) or wrong_struct.search(name)):
+            rank = name_rank(name, role, ignored_words)
+            if rank is not None:
                 ranks[name] = rank
-        return sorted(ranks, key=lambda name: (self._distance(name), ranks[name], name.count(".")))
+        # Prefer a variable related to the signal, then a more usual name, then less nesting.
+        return sorted(
+            ranks, key=lambda name: (self._relation_to_signal(name), ranks[name], name.count("."))
+        )
 
     def candidates(self, role: str) -> Iterator[NamedArray]:
         """Yield the name and the values of each variable that may have a `role`, such as "labels".
@@ -202,7 +209,7 @@ class ArrayRecording:
             UserError: On reaching a variable that is a pickled Python object, which is unsafe to
                 open.
         """
-        for name in self.names_for(role):
+        for name in self.candidate_names(role):
             if self.variables[name] is PICKLED:
                 raise pickle_error(self.path, name)
             values = as_array(self.variables[name])
@@ -223,22 +230,34 @@ class ArrayRecording:
             first = values.flat[0]
             return bool((values == first).all()) and as_text(first) not in requested
 
-        named = sorted(self.candidates("labels"), key=is_uninformative)
-        if named or self.is_one_class or not all(map(_is_name_of_count, self.names_for("labels"))):
-            return named
-        # No name suggests labels. Accept a variable if it is the only one that looks like labels.
-        coded = [
-            (name, values) for name, values in self.without_role() if _looks_like_labels(values)
-        ]
-        with_requested = [
-            (name, values)
-            for name, values in coded
-            if set(requested) & set(as_texts(np.unique(values)))
-        ]
-        coded = with_requested or coded
-        return coded if len(coded) == 1 else []
+        found_by_name = sorted(self.candidates("labels"), key=is_uninformative)
+        if found_by_name or self.is_named_after_class:
+            return found_by_name
+        # If a variable is named like labels but is unusable (empty, say), no other one is guessed.
+        # A name such as `n_classes` does not prevent guessing, because it only means a count.
+        if any(not _is_named_like_count(name) for name in self.candidate_names("labels")):
+            return []
+        return self._guess_labels_from_values()
 
-    def without_role(self) -> list[NamedArray]:
+    def _guess_labels_from_values(self) -> list[NamedArray]:
+        """Return a list with the one variable whose values look like labels, or [] if unclear.
+
+        If several variables look like labels, only those with a marker of `data.events` count.
+        """
+        look_like_labels = [
+            (name, values)
+            for name, values in self.unrecognised_variables()
+            if _looks_like_labels(values)
+        ]
+        with_requested_marker = [
+            (name, values)
+            for name, values in look_like_labels
+            if set(self.config.markers) & set(as_texts(np.unique(values)))
+        ]
+        guesses = with_requested_marker or look_like_labels
+        return guesses if len(guesses) == 1 else []
+
+    def unrecognised_variables(self) -> list[NamedArray]:
         """Return the name and the values of each variable whose name is not recognised.
 
         Such a name is not a usual name for the signal, the labels, the sampling rate or anything
@@ -247,17 +266,17 @@ class ArrayRecording:
         return [
             (name, as_array(value))
             for name, value in self.variables.items()
-            if not _HISTORY_FIELD.search(name)
+            if not _TOOLBOX_HISTORY_FIELD.search(name)
             and not any(suggests_role(name, role) for role in _ROLE_NAMES)
         ]
 
-    def assign(self, role: str, name: str, content: Content) -> None:
+    def record_role(self, role: str, name: str, content: Content) -> None:
         """Record that the variable `name` is used for a `role`, such as "labels".
 
         The setting `data.variables.<role>` is also marked as used in `content`, so that the user is
         not told that it had no effect.
         """
-        self.assigned[role] = name
+        self.variable_by_role[role] = name
         content.used_keys.add(f"variables.{role}")
 
     def _requested_variable(self, role: str, requested: str) -> str:
@@ -268,18 +287,20 @@ class ArrayRecording:
         """
         in_structs = [n for n in self.variables if n.lower().endswith(f".{requested.lower()}")]
         if requested not in self.variables and in_structs:
-            return min(in_structs, key=self._distance)
+            return min(in_structs, key=self._relation_to_signal)
         names = list(self.variables)
         return names[index_for_role(self.config, role, names, self.path, "variable")]
 
     def _only_lists_classes(self, name: str, values: np.ndarray) -> bool:
         """Return whether a variable is only the number of classes, or a list of their names."""
-        if values.size == 1 and _is_name_of_count(name) and not self.config.variable_for("labels"):
+        is_count = values.size == 1 and _is_named_like_count(name)
+        # A variable that the user chose as the labels is trusted, even if it looks like a count.
+        if is_count and not self.config.variable_for("labels"):
             return True
         # `classes` may hold each trial's class, or each class's name once.
         return suggests_role(name, "classes") and len(np.unique(values)) == values.size
 
-    def _distance(self, name: str) -> tuple[bool, int]:
+    def _relation_to_signal(self, name: str) -> tuple[bool, int]:
         """Return a sort key that is smaller for a variable that more likely belongs to the signal.
 
         The fields of a struct called `event` or `events` come first. Then come the names that share

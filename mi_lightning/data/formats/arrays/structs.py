@@ -18,16 +18,17 @@ def flatten_structs(variables: dict[str, Any], path: Path) -> dict[str, Any]:
 
     Returns:
         The values by name. A cell array of structs gives a list for each field, as a struct array
-        does.
+        does. Events from the Brainstorm toolbox become a vector of onsets and one of labels.
     """
     queue = [(name, value, 1) for name, value in variables.items() if not name.startswith("__")]
     flat = {}
     for name, value, depth in queue:  # The queue grows during the loop.
-        check_nesting(depth, len(queue), path)
+        check_nesting(depth, len(queue), path)  # This limits both the depth and the count.
         if isinstance(value, list) and any(isinstance(item, dict) for item in value):
             structs = [item if isinstance(item, dict) else {} for item in value]
             keys = dict.fromkeys(key for struct in structs for key in struct)
-            check_nesting(depth, len(keys) * len(structs), path)
+            n_values = len(keys) * len(structs)
+            check_nesting(depth, n_values, path)
             value = {key: [struct.get(key, np.empty(0)) for struct in structs] for key in keys}
         if isinstance(value, dict):
             queue += [(f"{name}.{key}", item, depth + 1) for key, item in value.items()]

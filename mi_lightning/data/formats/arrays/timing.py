@@ -20,7 +20,7 @@ def add_timestamps(recording: ArrayRecording, content: Content) -> None:
     for name, values in recording.candidates("time"):
         fits = values.shape == content.signal.shape[-1:] and is_numeric(values)
         if fits and np.isfinite(values).all() and values[-1] > values[0]:
-            recording.assign("time", name, content)
+            recording.record_role("time", name, content)
             content.timestamps = values.astype(float)
             add_measured_rate(recording, content)
             return
@@ -35,7 +35,7 @@ def add_measured_rate(recording: ArrayRecording, content: Content) -> None:
     """
     if content.timestamps is None or content.sfreq or recording.config.sfreq:
         return
-    name = recording.assigned["time"]
+    name = recording.variable_by_role["time"]
     seconds = clock.elapsed_seconds(pd.Series(content.timestamps, name=name))
     sfreq = None if seconds is None else clock.estimate_rate(seconds)
     if sfreq:

@@ -330,9 +330,13 @@ def _columns_before_accelerometer(frame: pd.DataFrame, indices: list[int]) -> li
     peaks = values.abs().max().to_numpy()
     for first in range(2, len(indices) - 2):
         axes = slice(first, first + 3)
+        could_be_in_g = peaks[axes].max() < _MAX_ACCELERATION_G
+        # This is how many times more the earlier columns vary than these three columns.
         ratio = np.median(step_sizes[:first]) / step_sizes[axes].max()
+        # Channels of one EEG have similar scales, so a very large or small ratio is enough.
+        scales_are_similar = 0.01 < ratio < 20
+        # A ratio above 5 is enough if the earlier columns are also too large to be accelerations.
         earlier_are_larger = ratio > 5 and peaks[:first].min() > _MAX_ACCELERATION_G
-        scales_differ = not 0.01 < ratio < 20
-        if peaks[axes].max() < _MAX_ACCELERATION_G and (earlier_are_larger or scales_differ):
+        if could_be_in_g and (earlier_are_larger or not scales_are_similar):
             return indices[:first]
     return indices

@@ -34,6 +34,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")  # These are ZIP, XLS, gzip.
 _MAX_TITLE_LENGTH = 200  # Some patterns take quadratic time in the length of a column's title.
 _SAMPLE_BYTES = 300_000  # About this much text decides the separator and the column types.
+_MAX_LINES_PER_CELL = 20  # A quote that stays open for longer is taken as an ordinary character.
 _MEMORY_PER_BYTE, _MEMORY_PER_COLUMN = 15, 3000  # Parsing needs this many bytes.
 
 
@@ -83,7 +84,8 @@ def parse_table(lines: list[str], path: Path) -> Table:
     if not numeric:
         raise NotARecording(f"{path} has no column of numbers, so it is not a recording.")
     # Empty cells at the end of every row do not count as columns.
-    width = max(number for row in sample for number, cell in enumerate(row, 1) if cell)
+    sample_columns = zip(*sample, strict=True)
+    width = max(number for number, cells in enumerate(sample_columns, 1) if any(cells))
     memory.require(_MEMORY_PER_COLUMN * width, str(path))
 
     header, first_data_row = _find_header(rows, separator, numeric, width, path)
@@ -93,10 +95,12 @@ def parse_table(lines: list[str], path: Path) -> Table:
     else:
         titles = [f"ch{number}" for number in range(1, width + 1)]
 
-    intact, damaged = _normalise_rows(rows[first_data_row:], separator, width, len(titles))
+    row_by_line_number, damaged = _normalise_rows(
+        rows[first_data_row:], separator, width, len(titles)
+    )
     decimal = _decimal_mark([row[i] for row in sample for i in numeric], path)
     frame = pd.read_csv(
-        io.BytesIO("\n".join(intact.values()).encode()),
+        io.BytesIO("\n".join(row_by_line_number.values()).encode()),
         sep=_SAFE_SEPARATOR,
         names=range(len(titles)),
         decimal=decimal,
@@ -106,10 +110,15 @@ def parse_table(lines: list[str], path: Path) -> Table:
         skipinitialspace=True,
         skip_blank_lines=False,
         low_memory=False,
-    ).set_axis(list(intact))
+    )
+    frame = frame.set_axis(list(row_by_line_number))  # Index the rows by their line numbers.
     is_unreadable = pd.DataFrame(False, frame.index, frame.columns)
+    # pandas leaves a column as text if any cell is not a plain number. Convert such columns, but
+    # keep a column of markers with cells such as `768:769` as text.
     for i in numeric:
-        if frame[i].dtype.kind not in "fiu" and not _has_joined_codes(titles[i], frame[i]):
+        if frame[i].dtype.kind not in "fiu" and not _has_several_markers_per_cell(
+            titles[i], frame[i]
+        ):
             values = _parse_numbers(frame[i], decimal)
             is_missing = frame[i].fillna("").str.strip().str.lower().isin(_MISSING)
             is_unreadable[i] = values.isna() & ~is_missing
@@ -164,7 +173,7 @@ def _normalise_rows(
     return intact, damaged
 
 
-def _has_joined_codes(title: str, column: pd.Series) -> bool:
+def _has_several_markers_per_cell(title: str, column: pd.Series) -> bool:
     """Return whether this is a column of markers with several codes in a cell, as in `768:769`."""
     if not re.search(r"(?i)event|mark|stim|trig|label", title):
         return False
@@ -192,17 +201,31 @@ def parse_records(lines: list[str], first_number: int = 1) -> Iterator[tuple[int
     separator = max(
         _VISIBLE_SEPARATORS, key=lambda sep: sum(sep in line for line in [*top_lines, last_line])
     )
+    # A last line with numbers but without that separator shows that spaces separate the cells.
     if separator not in last_line and _count_numbers(last_line, " "):
         separator = " "
     top_rows = [_split_cells(line, separator) or [""] for line in top_lines]
     # The header is the first row that is as full as a data row, so a title above it is skipped.
-    # Its first cell may be empty, because a column of row numbers often has no name.
-    n_filled = [len(cells) if all(cells[1:]) else sum(map(bool, cells)) for cells in top_rows]
-    header = next(row for row, count in enumerate(n_filled) if count >= n_filled[-1])
+    n_filled_in_data_row = _count_filled_cells(top_rows[-1])
+    header = next(
+        row
+        for row, cells in enumerate(top_rows)
+        if _count_filled_cells(cells) >= n_filled_in_data_row
+    )
     titles = [title.casefold() for title in top_rows[header]]
     for number, line in rows[header + 1 :]:
         padded_cells = _split_cells(line, separator) + [""] * len(titles)
         yield number, dict(zip(titles, padded_cells, strict=False))
+
+
+def _count_filled_cells(cells: list[str]) -> int:
+    """Count the cells that are not empty. If only the first cell is empty, it counts too.
+
+    The reason is that a column of row numbers often has no title.
+    """
+    if all(cells[1:]):
+        return len(cells)
+    return sum(1 for cell in cells if cell)
 
 
 def _join_multiline_cells(lines: list[str], first_number: int) -> Iterator[NumberedLine]:
@@ -211,14 +234,17 @@ def _join_multiline_cells(lines: list[str], first_number: int) -> Iterator[Numbe
     A cell in quotes can continue over several lines. Those lines are joined with spaces into one
     row.
     """
+    # This matches text up to a quote that ends a cell, so a separator or the line's end follows.
+    # Inside the text, a doubled quote stands for an ordinary one.
+    end_of_quoted_cell = r'([^"]|"")*(?<![\t,;])"([\t,;]|$)'
     start = 0
     while start < len(lines):
         end = start
         opens_quote = lines[start].count('"') % 2 and re.search(r'(^|[\t,;])"', lines[start])
         if opens_quote:
-            following = range(start + 1, min(start + 20, len(lines)))
+            following = range(start + 1, min(start + _MAX_LINES_PER_CELL, len(lines)))
             closing = next((row for row in following if lines[row].count('"') % 2), None)
-            if closing and re.match(r'([^"]|"")*(?<![\t,;])"([\t,;]|$)', lines[closing]):
+            if closing and re.match(end_of_quoted_cell, lines[closing]):
                 end = closing
         yield start + first_number, " ".join(lines[start : end + 1])
         start = end + 1
@@ -297,35 +323,53 @@ def _find_header(
         if emotiv_labels and len(emotiv_labels[1].split()) >= width:
             return emotiv_labels[1].split(), index + 1
         cells = _split_cells(line.lstrip("#%/ "), separator)
+        # Look at the cells in the columns that hold numbers further down.
         values = [cells[i] for i in numeric if i < len(cells) and cells[i].lower() not in _MISSING]
         numbers = [value for value in values if _NUMBER.fullmatch(value)]
-        # One bad cell does not turn a row of measurements into a header.
-        is_damaged_data = not titles and len(numbers) > 0.7 * len(values) and _are_unsorted(numbers)
-        is_data = len(cells) >= width and values and (numbers == values or is_damaged_data)
+        is_full_width = len(cells) >= width
+        is_data = is_full_width and _are_measurements(values, numbers, has_header=bool(titles))
         if (is_data and not line.startswith(_COMMENT_STARTS)) or _SPREADSHEET_ERROR.match(line):
+            # The data starts here, unless this row is a header such as 0, 1, 2, 3.
             if not titles and _are_column_numbers(numbers):
                 return cells, index + 1
             break
         if titles and _is_row_of_units(cells, width):
             titles, after_header = _with_units(titles, cells), index + 1
             continue
-        score = len({cell for cell in cells[:width] if cell}) - len(numbers) / 2
-        if len(cells) >= width and score >= max(best_score, width / 2):
+        # A header has many different names and few numbers. The best line so far is kept.
+        n_distinct_cells = len({cell for cell in cells[:width] if cell})
+        score = n_distinct_cells - len(numbers) / 2
+        if is_full_width and score >= max(best_score, width / 2):
             titles, after_header, best_score = cells, index + 1, int(score)
     while len(titles) > width and not titles[-1]:
         titles.pop()
     if titles:
         return titles, after_header
-    if index:
+    if index > 0:  # The line above the data may be a header that lacks some titles.
         _refuse_short_header(rows, index - 1, separator, width, path)
     return [], index
 
 
-def _are_unsorted(numbers: list[str]) -> bool:
-    """Return whether the numbers are not in increasing order.
+def _are_measurements(values: list[str], numbers: list[str], has_header: bool) -> bool:
+    """Return whether a row of a table is data, and not a header.
 
-    This suggests a row of measurements. Numbers in a header, such as times or indices, increase.
+    Args:
+        values: The row's non-empty cells in the columns that should contain numbers.
+        numbers: Those of `values` that are numbers.
+        has_header: Whether a header was already found above this row.
     """
+    if not values:
+        return False
+    if numbers == values:
+        return True
+    # One bad cell does not turn the first row of data into a header. A header can be mostly numbers
+    # too, such as times or indices, but those increase from left to right.
+    are_mostly_numbers = len(numbers) > 0.7 * len(values)
+    return not has_header and are_mostly_numbers and _are_unsorted(numbers)
+
+
+def _are_unsorted(numbers: list[str]) -> bool:
+    """Return whether the numbers are not in increasing order."""
     return not pd.to_numeric(pd.Series(numbers), errors="coerce").is_monotonic_increasing
 
 
@@ -391,7 +435,11 @@ def _parse_numbers(column: pd.Series, decimal: str) -> pd.Series:
     decimal mark, "." or ",".
     """
     text = column.astype(str).str.normalize("NFKC").str.strip().str.replace("\u2212", "-")
-    group_mark = "[.' ]" if decimal == "," else "[,' ]"
-    is_grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}({group_mark}\d{{3}})+(\{decimal}\d*)?")
-    text = text.mask(is_grouped, text.str.replace(group_mark, "", regex=True))
+    thousands_mark = "[.' ]" if decimal == "," else "[,' ]"
+    # In -1,234,567.5 these three patterns match `-1`, `,234,567` and `.5`.
+    first_digits = r"[-+]?[1-9]\d{0,2}"
+    groups_of_three = rf"({thousands_mark}\d\d\d)+"
+    fraction = rf"({re.escape(decimal)}\d*)?"
+    has_thousands_marks = text.str.fullmatch(first_digits + groups_of_three + fraction)
+    text = text.mask(has_thousands_marks, text.str.replace(thousands_mark, "", regex=True))
     return pd.to_numeric(text.str.replace(decimal, "."), errors="coerce").astype(float)

@@ -42,7 +42,7 @@ _UNIT_IN_PREAMBLE = re.compile(r"(?i)(?:\bunits?\W+|\bdata in )(\w*v(?:olts?)?)\
 
 
 def contents_from_table(table: Table, path: Path, config: Files) -> list[Content]:
-    """Convert a parsed table to recordings.
+    """Convert a parsed table to recordings, each as a `Content` object.
 
     Args:
         table: The parsed table, in any supported layout.
@@ -62,36 +62,38 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
     if _has_default_pandas_header(table.frame):
         table.has_header = False
 
-    label, notes = columns.find_label_column(table, path, config)
-    trial = _find_trial_column(table, path, config)
-    times = columns.find_time_columns(table, path, config)
+    # Each column is identified by its index.
+    label_column, notes = columns.find_label_column(table, path, config)
+    trial_column = _find_trial_column(table, path, config)
+    time_columns = columns.find_time_columns(table, path, config)
     id_columns = {role: columns.column_for_role(table, role, path, config) for role in _ID_TITLES}
-    taken = {label, trial, *times, *id_columns.values()}
-    signals = columns.find_signal_columns(table, taken, path, config)
-    channels = [columns.name_and_unit(titles[index])[0] for index in signals]
-    eeg = [signals[row] for row in sort_channels(channels, None, config.channels)[0]]
-    if not eeg:
+    taken_columns = {label_column, trial_column, *time_columns, *id_columns.values()}
+    signal_columns = columns.find_signal_columns(table, taken_columns, path, config)
+    channels = [columns.name_and_unit(titles[index])[0] for index in signal_columns]
+    eeg_channels, _ = sort_channels(channels, types=None, requested=config.channels)
+    eeg_columns = [signal_columns[channel] for channel in eeg_channels]
+    if not eeg_columns:
         raise NotARecording(f"{path} has no EEG among its columns: {format_list(titles, 12)}.")
-    frame = _drop_damaged_rows(table, eeg, label, path)
-    frame = _drop_event_rows(frame, eeg, label, table.notes)
-    notes += _notes_on_columns(table, signals, taken)
+    frame = _drop_damaged_rows(table, eeg_columns, label_column, path)
+    frame = _drop_event_rows(frame, eeg_columns, label_column, table.notes)
+    notes += _notes_on_columns(table, signal_columns, taken_columns)
 
     stated_rate = _RATE_IN_PREAMBLE.search(table.preamble)
     contents = []
     for ids, rows in _split_rows_by_ids(frame, id_columns, path):
         content = Content(
-            signal=rows.iloc[:, signals].to_numpy(float).T,
+            signal=rows.iloc[:, signal_columns].to_numpy(float).T,
             channels=list(channels) if table.has_header else None,
-            microvolts=_stated_units(table, signals),
+            microvolts=_stated_units(table, signal_columns),
             sfreq=float(stated_rate[1]) if stated_rate else None,
             ids=ids,
-            signal_columns=() if table.has_header else tuple(index + 1 for index in signals),
-            used_keys=set(_TABLE_KEYS),
+            signal_columns=() if table.has_header else tuple(i + 1 for i in signal_columns),
+            used_keys=set(_TABLE_KEYS),  # These settings are not reported as having no effect.
             notes=table.notes + notes,
         )
-        labels = None if label is None else rows.iloc[:, label].to_numpy()
-        trial_numbers = None if trial is None else rows.iloc[:, trial]
-        _add_trials_or_markers(content, rows.iloc[:, times], labels, trial_numbers, config)
+        labels = None if label_column is None else rows.iloc[:, label_column].to_numpy()
+        trial_numbers = None if trial_column is None else rows.iloc[:, trial_column]
+        _add_trials_or_markers(content, rows.iloc[:, time_columns], labels, trial_numbers, config)
         if content.signal.ndim == 2 and "Event Date" in titles and content.timestamps is not None:
             _apply_openvibe_event_dates(content, rows)
         contents.append(content)
@@ -101,11 +103,12 @@ def contents_from_table(table: Table, path: Path, config: Files) -> list[Content
 def _has_default_pandas_header(frame: pd.DataFrame) -> bool:
     """Return whether the column titles are only pandas' default numbers: 0, 1, 2 and so on.
 
-    Such numbers could also be the names of channels. So one of the numbered columns must increase
-    like a clock, which shows that not all of them are channels.
+    Channels can also be named by numbers. But a channel never increases steadily, as a clock does.
+    So the titles count as pandas' numbers only if one of the numbered columns increases.
     """
     numbered = [index for index, title in enumerate(frame) if title.isdigit()]
-    if len(numbered) < frame.shape[1] - 1:
+    n_other_columns = frame.shape[1] - len(numbered)
+    if n_other_columns > 1:  # One is allowed, such as the untitled index that pandas writes.
         return False
     return any(columns.is_increasing(frame.iloc[:, index]) for index in numbered)
 
@@ -136,6 +139,7 @@ def _notes_on_columns(table: Table, signals: list[int], taken: set[int | None]) 
                     "contains the labels, set data.label_column to its title."
                 )
             ]
+    # If all columns are channels and the table already has a note, this note would add little.
     elif len(signals) < len(titles) or not table.notes:
         numbers = format_list(index + 1 for index in signals)
         return [
@@ -158,13 +162,15 @@ def _stated_units(table: Table, signals: list[int]) -> list[float]:
     return [default if np.isnan(microvolts) else microvolts for microvolts in in_titles]
 
 
-def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Path) -> pd.DataFrame:
+def _drop_damaged_rows(
+    table: Table, eeg_columns: list[int], label_column: int | None, path: Path
+) -> pd.DataFrame:
     """Return the rows whose EEG and label can be read, and add a note about the damaged rows.
 
     A `UserError` is raised if too many rows are damaged.
     """
     frame = table.frame
-    needed = eeg if label is None else [*eeg, label]
+    needed = eeg_columns if label_column is None else [*eeg_columns, label_column]
     is_unreadable = table.is_unreadable.iloc[:, needed].any(axis=1)
     damaged = sorted([*table.damaged_lines, *frame.index[is_unreadable]])
     if len(damaged) > max(_MAX_DAMAGED_SHARE * len(frame), 2):
@@ -182,23 +188,26 @@ def _drop_damaged_rows(table: Table, eeg: list[int], label: int | None, path: Pa
 
 
 def _drop_event_rows(
-    frame: pd.DataFrame, eeg: list[int], label: int | None, notes: list[str]
+    frame: pd.DataFrame, eeg_columns: list[int], label_column: int | None, notes: list[str]
 ) -> pd.DataFrame:
     """Remove each row that contains an event but no EEG, and move its label to the next row.
 
     Some recording programs write every event in a separate row. A note about the removed rows is
     added to `notes`. A second note is added if other rows have missing EEG values.
     """
-    is_missing = frame.iloc[:, eeg].isna()
+    is_missing = frame.iloc[:, eeg_columns].isna()
     has_text = frame.select_dtypes(exclude="number").notna().any(axis=1)
     is_event = is_missing.all(axis=1) & has_text
-    if label is not None:
-        labels = frame.iloc[:, label]
+    if label_column is not None:
+        labels = frame.iloc[:, label_column]
         # A row that shares its label with a neighbour is a lost sample inside a trial.
         differs_from_neighbours = (labels != labels.shift()) & (labels != labels.shift(-1))
         is_event &= labels.isna() | differs_from_neighbours
-        moved = labels.where(is_event).shift()
-        frame.isetitem(label, moved.where(moved.notna(), labels))
+        event_labels = labels.where(is_event)  # All other rows get NaN.
+        moved_down = event_labels.shift(1)
+        # A row below an event takes the event's label. Every other row keeps its own.
+        new_labels = moved_down.where(moved_down.notna(), other=labels)
+        frame.isetitem(label_column, new_labels)
     if is_event.any():
         lines = format_list(frame.index[is_event], 3)
         notes.append(
@@ -267,16 +276,16 @@ def _add_trials_or_markers(
     """
     seconds = _add_rate_and_timestamps(content, time_columns, config)
     sfreq, n_rows = content.effective_sfreq(config), len(time_columns)
-    number_changes = []
-    if trial_numbers is not None:
-        number_changes = (np.flatnonzero(np.diff(pd.factorize(trial_numbers)[0])) + 1).tolist()
-    # OpenViBE has a column `Epoch` that numbers its buffers, which are shorter than any trial.
-    are_long_enough = n_rows / (len(number_changes) + 1) > 0.5 * sfreq
-    numbered_starts = number_changes if are_long_enough else []
+    number_change_rows = _rows_where_value_changes(trial_numbers)
+    # The numbers are ignored if their "trials" last under half a second. For example, the program
+    # OpenViBE writes a column `Epoch` that only numbers short blocks of samples.
+    mean_trial_rows = n_rows / (len(number_change_rows) + 1)
+    starts_by_number = number_change_rows if mean_trial_rows > 0.5 * sfreq else []
     if seconds is None:
-        starts = numbered_starts
+        starts = starts_by_number
     else:
-        starts = _rows_where_time_restarts(seconds, number_changes, labels is not None, sfreq)
+        has_labels = labels is not None
+        starts = _rows_where_time_restarts(seconds, number_change_rows, has_labels, sfreq)
 
     label_counts = _count_labels_per_trial(labels, starts)
     has_mixed_trial = any(
@@ -286,7 +295,7 @@ def _add_trials_or_markers(
     if not starts or has_mixed_trial:
         _add_gaps(content, time_columns, seconds, sfreq)
         if labels is not None:
-            content.markers = column_markers(labels, sfreq, numbered_starts)
+            content.markers = column_markers(labels, sfreq, breaks=starts_by_number)
         return
 
     _cut_into_trials(content, starts, config)
@@ -308,48 +317,75 @@ def _add_trials_or_markers(
     )
 
 
+def _rows_where_value_changes(column: pd.Series | None) -> list[int]:
+    """Return the rows whose value differs from the row above, or [] if there is no column."""
+    if column is None:
+        return []
+    codes, _ = pd.factorize(column)  # Equal values, including text, get the same integer.
+    return (np.flatnonzero(np.diff(codes)) + 1).tolist()
+
+
 def _count_labels_per_trial(labels: np.ndarray | None, starts: list[int]) -> list[Counter[str]]:
-    """Return, for each trial, the number of rows with each label. An empty label gets the count 0.
+    """Return, for each trial, the number of rows with each label.
 
     `starts` lists the first row of every trial except the first trial.
     """
     counts = [Counter[str]() for _ in range(len(starts) + 1)]
     if labels is not None and starts:
         for text, rows in constant_spans(labels, starts):
-            counts[bisect(starts, rows.start)][text] += rows.stop - rows.start if text else 0
+            trial = bisect(starts, rows.start)
+            # The empty label is listed with a count of 0. It then never outvotes a real label, but
+            # is still the most common label of a trial that has no other.
+            n_rows = rows.stop - rows.start if text else 0
+            counts[trial][text] += n_rows
     return counts
 
 
 def _cut_into_trials(content: Content, starts: list[int], config: Files) -> None:
-    """Cut the continuous signal at the rows `starts`, and align the trials by their time stamps."""
+    """Cut the continuous `content.signal` into a (trial, channel, time) array.
+
+    `starts` lists the first row of every trial except the first trial. The trials are aligned on
+    their cue, which is where the time column is 0. Without usable times, it is their first row.
+    """
     trials = [slice(*edges) for edges in pairwise([0, *starts, content.signal.shape[-1]])]
     timestamps, content.timestamps = content.timestamps, None
+    # These say where each trial starts, in samples after its cue. They are negative if before it.
     offsets: list[float] = [0] * len(trials)
     if timestamps is not None:
-        stated = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
-        if max(stated) > max(config.tmin * content.effective_sfreq(config) + 0.5, 0):
+        stated_offsets = [clock.trial_start_in_samples(timestamps[trial]) for trial in trials]
+        latest_offset = max(stated_offsets)
+        tmin_sample = config.tmin * content.effective_sfreq(config)
+        starts_after_cue = latest_offset > 0
+        starts_after_tmin = latest_offset > tmin_sample + 0.5  # Half a sample allows for rounding.
+        if starts_after_cue and starts_after_tmin:
             content.notes.append(
                 "in some trials, the time column starts later than data.tmin. So its values are "
                 "ignored, and time 0 is the first row of each trial."
             )
         else:
-            offsets = stated
-    ragged.stack([content.signal[:, trial] for trial in trials], offsets, content, config)
+            offsets = stated_offsets
+    signals = [content.signal[:, trial] for trial in trials]
+    ragged.align_and_stack(signals, offsets, content, config)
 
 
 def _rows_where_time_restarts(
-    seconds: np.ndarray, number_changes: list[int], has_labels: bool, sfreq: float
+    seconds: np.ndarray, number_change_rows: list[int], has_labels: bool, sfreq: float
 ) -> list[int]:
     """Return the rows at which a new trial starts because the time column jumps back.
 
     A clock can also jump back when it overflows, and then the result is []. The jumps count as new
-    trials in two cases. In the first, every jump is in `number_changes`, the rows where the trial
-    number changes. In the second, the table has labels, and the time returns to its first value at
-    least three times.
+    trials in two cases:
+
+    - The trial number changes at every jump. `number_change_rows` lists the rows where it changes.
+    - The table has labels, and the time returns to its first value at least three times.
     """
-    rows = (np.flatnonzero(np.diff(seconds) < -np.ptp(seconds) / 4) + 1).tolist()
-    restarts_at_same_time = len(rows) > 2 and np.ptp(seconds[[0, *rows]]) < 0.5 / sfreq
-    if set(rows) <= set(number_changes) or (restarts_at_same_time and has_labels):
+    # A restart goes back by over a quarter of the column's range. Smaller steps back are jitter.
+    min_jump_seconds = np.ptp(seconds) / 4
+    rows = (np.flatnonzero(np.diff(seconds) < -min_jump_seconds) + 1).tolist()
+    start_times = seconds[[0, *rows]]
+    half_sample = 0.5 / sfreq
+    restarts_at_same_time = len(rows) >= 3 and np.ptp(start_times) < half_sample
+    if set(rows) <= set(number_change_rows) or (restarts_at_same_time and has_labels):
         return rows
     return []
 
@@ -388,7 +424,10 @@ def _add_rate_and_timestamps(
 def _add_gaps(
     content: Content, time_columns: pd.DataFrame, seconds: np.ndarray | None, sfreq: float
 ) -> None:
-    """Store the gaps of the time column in `content.gaps`, and add a note on where the time jumps.
+    """Find irregular steps in the time column, and add a note about them.
+
+    Any irregular step is called a jump. A jump longer than `clock.GAP_SECONDS` is a gap, and is
+    also stored in `content.gaps`, so that trials which cross it can be dropped.
 
     `seconds` is the time of each row, or None if the table has no usable clock. In that case the
     first numeric time column is treated as a row counter, and its jumps are only noted.

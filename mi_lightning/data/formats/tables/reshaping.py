@@ -55,14 +55,17 @@ def to_one_row_per_sample(table: Table, path: Path, config: Files) -> Table:
         samples = [index for indices in by_channel.values() for index in indices]
         x = _numeric_values(frame, samples, path).reshape(len(frame), len(by_channel), -1)
         trial_info = _other_columns(frame, samples)
-        return _from_trial_array(table, x, list(by_channel), trial_info, path, "a trial")
+        return _from_trial_array(
+            table, x, list(by_channel), trial_info, path, row_meaning="a trial"
+        )
     return _from_numbered_columns(table, path, config)
 
 
 def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
-    """Reshape a table whose columns are samples, with titles such as `12` or `t12`.
+    """Reshape a table with many numbered columns, such as `t1`, `t2`, to one row for each sample.
 
-    The table is returned unchanged if it has few such columns, or if they seem to be channels.
+    If those columns are samples, each row of the file is either one channel or one whole trial. The
+    table is returned unchanged if it has few such columns, or if they seem to be channels.
     """
     frame, axes = table.frame, config.axes or []
     numbered = [
@@ -72,6 +75,8 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     ]
     if len(numbered) < _MIN_SAMPLES:
         return table
+
+    # Case 1: a column of channel names shows that each row is a channel.
     others = _other_columns(frame, numbered)
     channel_titles = [title for title in others if _contains_electrode_names(others[title])]
     channel_titles = channel_titles or list(frame.columns[columns_titled(table, _CHANNEL_TITLE)])
@@ -79,10 +84,15 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
         values = _numeric_values(frame, numbered, path)
         return _from_channel_rows(table, values, others, channel_titles[0], path)
 
+    # Case 2: the numbered columns are channels, so each row is a sample already.
     are_electrodes = table.has_header and all(map(is_clearly_electrode, frame.columns[numbered]))
-    is_tall = len(numbered) <= max(len(frame), 2 * _MIN_SAMPLES)
-    if (are_electrodes or is_tall) and len(numbered) <= MAX_CHANNELS and not axes:
+    has_more_rows_than_columns = len(numbered) <= len(frame)
+    has_few_columns = len(numbered) <= 2 * _MIN_SAMPLES
+    seem_channels = are_electrodes or has_more_rows_than_columns or has_few_columns
+    if seem_channels and len(numbered) <= MAX_CHANNELS and not axes:
         return table
+
+    # Case 3: each row is a channel without a name.
     has_labels = config.variable_for("labels") or columns_titled(
         table, "label|class|target|condition|y"
     )
@@ -90,15 +100,17 @@ def _from_numbered_columns(table: Table, path: Path, config: Files) -> Table:
     if axes == ["channel", "time"] or (not axes and rows_may_be_channels):
         transposed = pd.DataFrame(_numeric_values(frame, numbered, path).T)
         transposed.columns = [f"ch{row + 1}" for row in range(len(frame))]
-        return _replace_frame(table, transposed, path, "a channel", has_header=False)
-    return _from_flat_trials(table, numbered, path, config)
+        return _replace_frame(table, transposed, path, row_meaning="a channel", has_header=False)
+
+    # Case 4: each row is a whole trial.
+    return _from_trial_rows(table, numbered, path, config)
 
 
 def _contains_electrode_names(column: pd.Series) -> bool:
     return bool(column.map(as_text).map(is_clearly_electrode).mean() > 0.5)
 
 
-def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Files) -> Table:
+def _from_trial_rows(table: Table, numbered: list[int], path: Path, config: Files) -> Table:
     """Reshape a table in which each row is a whole trial, so that each row is one sample.
 
     `numbered` lists the columns with the trial's values. The file does not show which values belong
@@ -128,7 +140,7 @@ def _from_flat_trials(table: Table, numbered: list[int], path: Path, config: Fil
         trial_info = trial_info.rename(
             columns={frame.columns[label]: config.variable_for("labels")}
         )
-    return _from_trial_array(table, x, channels, trial_info, path, "a trial")
+    return _from_trial_array(table, x, channels, trial_info, path, row_meaning="a trial")
 
 
 def _numeric_values(frame: pd.DataFrame, indices: list[int], path: Path) -> np.ndarray:
@@ -160,20 +172,27 @@ def _from_channel_rows(
     """
     names = others[channel_title].map(as_text)
     channels = list(names.unique())
-    trials = names.groupby(names).cumcount().to_numpy()
+    trial_of_row = names.groupby(names).cumcount().to_numpy()
     if names.value_counts().nunique() > 1:
         raise UserError(
             f"{path}: not every trial has a row for each of the channels "
             f"{format_list(channels, 8)}. Add the missing rows, or remove the incomplete trials."
         )
-    order = np.lexsort((pd.factorize(names)[0], trials))
-    x = values[order].reshape(trials.max() + 1, -1, values.shape[1])
-    if len(x) == 1:
-        return _replace_frame(table, pd.DataFrame(x[0].T, columns=channels), path, "a channel")
-    trial_info = others.drop(columns=channel_title).iloc[order[:: len(channels)]]
+    channel_of_row, _ = pd.factorize(names)
+    sorted_rows = np.lexsort((channel_of_row, trial_of_row))  # Sort by trial, then by channel.
+    n_trials, n_times = trial_of_row.max() + 1, values.shape[1]
+    x = values[sorted_rows].reshape(n_trials, -1, n_times)
+    if n_trials == 1:
+        return _replace_frame(
+            table, pd.DataFrame(x[0].T, columns=channels), path, row_meaning="a channel"
+        )
+    first_row_of_each_trial = sorted_rows[:: len(channels)]
+    trial_info = others.drop(columns=channel_title).iloc[first_row_of_each_trial]
     if not table.has_header and trial_info.shape[1]:  # The last other column is the label.
         trial_info = trial_info.iloc[:, -1:].set_axis(["label"], axis=1)
-    return _from_trial_array(table, x, channels, trial_info, path, "one channel of a trial")
+    return _from_trial_array(
+        table, x, channels, trial_info, path, row_meaning="one channel of a trial"
+    )
 
 
 def _from_trial_array(
@@ -213,7 +232,9 @@ def _from_long_format(table: Table, channel_column: int, value_column: int, path
     signals = pd.DataFrame(
         {name: rows.iloc[:, value_column].to_numpy() for name, rows in by_channel.items()}
     )
-    return _replace_frame(table, pd.concat([others, signals], axis=1), path, "one value")
+    return _replace_frame(
+        table, pd.concat([others, signals], axis=1), path, row_meaning="one value"
+    )
 
 
 def _replace_frame(
@@ -224,14 +245,15 @@ def _replace_frame(
     `row_meaning` says what one row of the file was, such as "a channel". Any damaged row is an
     error, because dropping it could lose a whole channel or trial, or shift the samples.
     """
-    unreadable_lines = table.frame.index[table.is_unreadable.any(axis=1)]
-    damaged = sorted({*table.damaged_lines, *unreadable_lines})
+    # `damaged_lines` could not be split into the right cells. Other lines have text for a number.
+    lines_with_text = table.frame.index[table.is_unreadable.any(axis=1)]
+    damaged = sorted({*table.damaged_lines, *lines_with_text})
     if damaged:
         raise UserError(
             f"{path}, line {format_list(damaged, 8)}: cells are missing, extra or not numbers, in "
             f"a table where each row is {row_meaning}. Correct or remove those rows."
         )
-    frame.index += 1
+    frame.index += 1  # Messages show the index as a line number, which counts from 1.
     note = (
         f"each row is read as {row_meaning}. If that is wrong, describe the layout in data.axes. "
         "For example, if each row is a sample, set 'data.axes=[time,channel]'."
