@@ -12,7 +12,7 @@ from mi_lightning.config.catalog import builtins, short_name, trainer_arguments
 from mi_lightning.config.model import Model, registry_of
 from mi_lightning.config.registry import (
     AUGMENTATIONS,
-    KIND,
+    KIND_KEY,
     OBJECTIVES,
     STEPS,
     TARGET,
@@ -25,8 +25,7 @@ from mi_lightning.config.registry import (
 from mi_lightning.config.schema import Config
 from mi_lightning.errors import UserError
 
-# A function that is given a class's registry, name, arguments and dotted config key, and that
-# returns the class's new arguments.
+# `update(registry, class_name, arguments, key_prefix)` returns the class's new arguments.
 ArgumentUpdate = Callable[[Registry, str, Arguments, str], Arguments]
 
 
@@ -45,7 +44,7 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
     if config.trainer.model_extra:
         refuse_unknown_keys(config.trainer.model_extra, trainer_arguments(), "trainer")
     # Names are checked first, so that a mistyped key is reported before any slow import.
-    _update_all_classes(config, _check_names)
+    _update_all_classes(config, _check_builtin_keys)
     if is_old_format:
         config = _update_all_classes(config, partial(_drop_inherited_defaults, config.given_keys))
     config = _update_all_classes(config, _with_defaults)
@@ -53,42 +52,49 @@ def complete(config: Config, is_old_format: bool = False) -> Config:
     return config
 
 
-def _check_names(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
+def _check_builtin_keys(
+    registry: Registry, name: str, arguments: Arguments, key_prefix: str
+) -> Arguments:
     """Raise a UserError for an unknown built-in class or argument, and else return `arguments`."""
-    registry.check_names(name, arguments, at)
+    registry.check_builtin_keys(name, arguments, key_prefix)
     return arguments
 
 
-def _with_defaults(registry: Registry, name: str, arguments: Arguments, at: str) -> Arguments:
-    """Check the arguments for one Python class, such as a model, and add the class's defaults.
+def _with_defaults(
+    registry: Registry, name: str, arguments: Arguments, key_prefix: str
+) -> Arguments:
+    """Check the arguments of the Python class `name`, and return them with its defaults added.
 
-    This normally imports the class. The exception is a built-in augmentation whose arguments all
-    equal their defaults. The default config includes such an augmentation, so every run of a
-    classical model would otherwise import torch for nothing.
+    `key_prefix` is where the arguments are in the config, such as "model", for error messages.
     """
+    # The default config has a built-in augmentation, and importing it would import torch even for
+    # a classical model. So if no argument is changed, the defaults are read from the source code.
     if registry is AUGMENTATIONS and name in registry:
-        defaults = builtins(registry.kind)[name].defaults
+        class_source = builtins("augmentation")[name]
+        defaults = class_source.defaults
         # `repr` tells 1 from 1.0 and from True, which `==` does not.
         if defaults is not None and repr(defaults | arguments) == repr(defaults):
             return defaults
-    return registry.complete(name, arguments, at)
+    return registry.complete(name, arguments, key_prefix)
 
 
 def _drop_inherited_defaults(
-    given_keys: set[str], registry: Registry, name: str, arguments: Arguments, at: str
+    given_keys: set[str], registry: Registry, name: str, arguments: Arguments, key_prefix: str
 ) -> Arguments:
-    """Return a class's arguments from an old stored config, without the inherited defaults.
+    """Return a class's arguments from an old saved config, without its base class's defaults.
 
-    Configs of format 1 and 2 listed the defaults that a user's Python class inherits from its base
-    class, but those values were never passed to the class. An argument is kept if its dotted key is
-    in `given_keys`, because then the user has set it.
+    Earlier releases saved those defaults, but never passed them to the class. An argument that the
+    user has set is always kept. `given_keys` lists these with their `key_prefix`, as in
+    "model.depth".
     """
-    set_by_user = {key: value for key, value in arguments.items() if f"{at}.{key}" in given_keys}
+    set_by_user = {
+        key: value for key, value in arguments.items() if f"{key_prefix}.{key}" in given_keys
+    }
     return registry.without_inherited_defaults(name, arguments) | set_by_user
 
 
 def complete_model(
-    model: Model, update: ArgumentUpdate = _with_defaults, at: str = "model"
+    model: Model, update_arguments: ArgumentUpdate = _with_defaults, key_prefix: str = "model"
 ) -> Model:
     """Check a model's arguments, and return its settings with the defaults added.
 
@@ -96,38 +102,47 @@ def complete_model(
         model: The model's `name` and arguments, after `resolve_model` has replaced a preset such as
             `eegnet_pool8` with its class and values. Each member of an ensemble is completed in
             turn.
-        update: The function that is applied to each class's arguments. The default checks the
-            arguments and adds their defaults.
-        at: The model's dotted key, for error messages.
+        update_arguments: Returns a class's new arguments. The default function checks them and
+            adds their defaults.
+        key_prefix: Where these settings are in the config, for error messages.
     """
     if model["name"] == "ensemble":
-        members = [complete_model(member, update, f"{at}.members") for member in model["members"]]
+        members = [
+            complete_model(member, update_arguments, f"{key_prefix}.members")
+            for member in model["members"]
+        ]
         return model | {"members": members}
-    identity = {key: model[key] for key in ("name", KIND) if key in model}
-    return identity | update(registry_of(model), *class_and_arguments(model), at)
+    class_name, arguments = class_and_arguments(model)
+    new_arguments = update_arguments(registry_of(model), class_name, arguments, key_prefix)
+    # These two keys say which model this is. They are not arguments of its class.
+    name_and_kind = {key: model[key] for key in ("name", KIND_KEY) if key in model}
+    return name_and_kind | new_arguments
 
 
-def _update_all_classes(config: Config, update: ArgumentUpdate) -> Config:
-    """Return a copy of the config in which `update` has replaced each class's arguments.
+def _update_all_classes(config: Config, update_arguments: ArgumentUpdate) -> Config:
+    """Return a copy of the config with new arguments for each Python class that it names.
 
-    These are the Python classes that the config names: the preprocessing steps, the models, the
-    objectives and the augmentations.
+    The classes are the preprocessing steps, models, objectives and augmentations. For each one,
+    `update_arguments(registry, class_name, arguments, key_prefix)` returns the new arguments.
     """
     steps = []
     for step in config.preprocess.steps:
-        at = f"preprocess.{short_name(step['name'])}"
-        steps.append({"name": step["name"]} | update(STEPS, *class_and_arguments(step), at))
-    groups: dict[str, Any] = {
-        "model": complete_model(config.model, update),
+        class_name, arguments = class_and_arguments(step)
+        key_prefix = f"preprocess.{short_name(class_name)}"
+        new_arguments = update_arguments(STEPS, class_name, arguments, key_prefix)
+        steps.append({"name": class_name} | new_arguments)
+    new_sections: dict[str, Any] = {
+        "model": complete_model(config.model, update_arguments),
         "preprocess": config.preprocess.model_copy(update={"steps": steps}),
     }
     for group, registry in {"objective": OBJECTIVES, "augment": AUGMENTATIONS}.items():
-        groups[group] = {}
+        new_sections[group] = {}
         for key, values in getattr(config, group).items():
-            target = {TARGET: values[TARGET]} if TARGET in values else {}
-            arguments = update(registry, *entry_class_and_arguments(key, values), f"{group}.{key}")
-            groups[group][key] = target | arguments
-    return config.model_copy(update=groups)
+            class_name, arguments = entry_class_and_arguments(key, values)
+            new_arguments = update_arguments(registry, class_name, arguments, f"{group}.{key}")
+            import_path_entry = {TARGET: values[TARGET]} if TARGET in values else {}
+            new_sections[group][key] = import_path_entry | new_arguments
+    return config.model_copy(update=new_sections)
 
 
 def _check_steps(config: Config) -> None:

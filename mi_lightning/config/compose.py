@@ -23,20 +23,20 @@ from mi_lightning.config.completion import complete
 from mi_lightning.config.execution import Sweep
 from mi_lightning.config.key_paths import paths_for_key
 from mi_lightning.config.layering import (
-    LIST_GROUPS,
+    MULTI_CHOICE_GROUPS,
     OPTIONAL_GROUPS,
-    Layer,
+    SettingsLayer,
     is_yaml,
     make_layer,
     read_layer,
-    recipe_layer,
+    read_recipe,
 )
 from mi_lightning.config.model import mark_estimators, resolve_model
 from mi_lightning.config.naming import NETWORK_GROUPS, grid_names
 from mi_lightning.config.overrides import parse, parse_grid
-from mi_lightning.config.presets import CONF, builtin_choices, preset, warn_if_shadowed
+from mi_lightning.config.presets import CONF, builtin_choices, preset, warn_if_user_file_is_ignored
 from mi_lightning.config.recipe_losses import describe_lost_settings
-from mi_lightning.config.released_recipes import compatible_recipe
+from mi_lightning.config.released_recipes import read_compatible_recipe
 from mi_lightning.config.schema import Config
 from mi_lightning.config.section import validate
 from mi_lightning.errors import UserError, without_password
@@ -48,7 +48,7 @@ MAX_REFERENCES = 25
 _REFERENCE = re.compile(r"(?<!\\)\$\{")
 _MAX_RECIPE_DEPTH = 8
 # In these groups every choice starts from this one, so its file needs only the keys that differ.
-_BASE_CHOICES = {"optim": "adam", "trainer": "default"}
+_BASE_CHOICE_BY_GROUP = {"optim": "adam", "trainer": "default"}
 
 
 def compose(arguments: Sequence[str] = ()) -> Config:
@@ -61,9 +61,9 @@ def compose(arguments: Sequence[str] = ()) -> Config:
         UserError: If a setting is unknown, invalid or in conflict with another.
     """
     file_layers, overrides = _split_files_and_overrides(arguments)
-    override_layer = make_layer(parse(overrides))
-    config = build([*file_layers, override_layer])
-    _check_network_settings_apply([config], override_layer)
+    command_line = make_layer(parse(overrides))
+    config = build([*file_layers, command_line])
+    _report_unused_network_settings([config], command_line)
     return config
 
 
@@ -91,8 +91,8 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
     file_layers, overrides = _split_files_and_overrides(arguments)
     configs, varied_settings = [], []
     for settings, varied_keys in parse_grid(overrides):
-        override_layer = make_layer(settings)
-        configs.append(build([*file_layers, override_layer]))
+        command_line = make_layer(settings)
+        configs.append(build([*file_layers, command_line]))
         varied_settings.append({key: settings[key] for key in varied_keys})
     if len(configs) > 1:
         names = grid_names([config.model_dump(mode="json") for config in configs], varied_settings)
@@ -100,7 +100,7 @@ def compose_grid(arguments: Sequence[str]) -> list[Config]:
             config.model_copy(update={"name": name})
             for config, name in zip(configs, names, strict=True)
         ]
-    _check_network_settings_apply(configs, override_layer)
+    _report_unused_network_settings(configs, command_line)
     return configs
 
 
@@ -150,7 +150,7 @@ def as_shareable_dict(config: Config) -> dict[str, Any]:
     return values
 
 
-def build(layers: Sequence[Layer]) -> Config:
+def build(layers: Sequence[SettingsLayer]) -> Config:
     """Merge layers into a config, and complete the arguments of the Python classes that it names.
 
     A layer is one source of settings, such as a YAML file or the command line. Each class is
@@ -159,37 +159,35 @@ def build(layers: Sequence[Layer]) -> Config:
     Args:
         layers: The user's files and overrides. Later ones win.
     """
-    is_old_format = any(source.values.get("format_version") in (1, 2) for source in layers)
+    is_old_format = any(layer.values.get("format_version") in (1, 2) for layer in layers)
     return complete(assemble(layers, may_import=True), is_old_format)
 
 
-def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
-    """Merge layers into a config, without checking the arguments of the Python classes it names.
+def assemble(layers: Sequence[SettingsLayer], may_import: bool = False) -> Config:
+    """Merge the user's settings with the defaults, and return the validated config.
 
-    A layer is one source of settings, such as a YAML file or the command line.
+    Unlike `build`, this does not check the arguments of the Python classes that the config names.
 
     Args:
-        layers: The user's files and overrides. They overrule the defaults and the recipe (the
-            settings that `experiment=NAME` chooses).
+        layers: The settings from each of the user's files, and from the overrides. Later ones win.
         may_import: Whether to import a user's model, to see if it is a neural network or a
             scikit-learn estimator. No other class is imported in either case.
     """
-    recipes = _recipe_chain(layers)
-    stack = _stack_layers(recipes, layers)
-    tree, chosen_at = _load_chosen_presets(stack)
-    values, given_keys = _apply_values(tree, stack, chosen_at)
-    if not any("data.tmin" in source.values for source in stack[chosen_at["data"] :]):
-        _apply_earliest_tmin(values)
+    recipes = _read_chosen_recipes(layers)  # the named settings that `experiment=NAME` brings
+    all_layers = _order_layers(recipes, layers)
+    default_values = _load_chosen_presets(all_layers)
+    values, given_keys = _apply_layers(default_values, all_layers)
+    _apply_earliest_tmin(values, all_layers)
     model = resolve_model(values["model"])
-    config = validate(Config, values | {"model": mark_estimators(model) if may_import else model})
+    if may_import:
+        model = mark_estimators(model)
+    config = validate(Config, values | {"model": model})
 
     config.given_keys.update(given_keys)
-    first_user_position = len(stack) - len(layers)
-    for group, position in chosen_at.items():
-        if recipes and position >= first_user_position:
+    if recipes:
+        for group in _groups_reset_by_user(all_layers, n_user_layers=len(layers)):
             config.recipe_notes.extend(describe_lost_settings(group, recipes, values, given_keys))
-    lr, optimizer = values["optim"]["lr"], values["optim"].get("optimizer")
-    if "optim.lr" in given_keys and isinstance(optimizer, dict) and optimizer.get("lr", lr) != lr:
+    if "optim.lr" in given_keys and _optimizer_has_other_lr(values["optim"]):
         log.warning(
             "optim.lr has no effect, because optim.optimizer sets its own "
             f"lr={config.optim.lr:g}. To use optim.lr, remove lr from optim.optimizer."
@@ -197,7 +195,26 @@ def assemble(layers: Sequence[Layer], may_import: bool = False) -> Config:
     return config
 
 
-def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Layer]:
+def _groups_reset_by_user(all_layers: Sequence[SettingsLayer], n_user_layers: int) -> list[str]:
+    """Return the parts of the config, such as `model`, whose earlier values the user discarded.
+
+    A choice such as `model=eegnet` discards all earlier `model.*` values. The last `n_user_layers`
+    entries of `all_layers` are the user's files and overrides.
+    """
+    first_user_index = len(all_layers) - n_user_layers
+    groups = all_layers[0].choices  # The defaults make a choice in every group.
+    return [group for group in groups if _last_reset_index(all_layers, group) >= first_user_index]
+
+
+def _optimizer_has_other_lr(optim: dict[str, Any]) -> bool:
+    """Return whether `optim.optimizer` contains an `lr` that differs from `optim.lr`."""
+    optimizer = optim.get("optimizer")
+    return isinstance(optimizer, dict) and "lr" in optimizer and optimizer["lr"] != optim["lr"]
+
+
+def _order_layers(
+    recipes: Sequence[SettingsLayer], layers: Sequence[SettingsLayer]
+) -> list[SettingsLayer]:
     """Return all layers of settings, from the lowest priority to the highest.
 
     A layer is one source of settings, such as a YAML file or the command line. A recipe is a named
@@ -206,67 +223,64 @@ def _stack_layers(recipes: Sequence[Layer], layers: Sequence[Layer]) -> list[Lay
     The order is `conf/config.yaml`, the choices that the data set prefers, `recipes`, and the
     user's `layers`.
     """
-    stack = [read_layer(CONF / "config.yaml"), *recipes, *layers]
-    data_name = _single_choice("data", _last_choice(stack, "data"))
-    data = _read_preset("data", data_name, stack)
+    all_layers = [read_layer(CONF / "config.yaml"), *recipes, *layers]
+    data_name = _single_choice("data", _last_choice(all_layers, "data"))
+    data = _load_preset("data", data_name, all_layers)
     # A data set may prefer other choices. For example, one with a single session sets the protocol.
-    stack.insert(1, make_layer({"defaults": data.get("defaults", {})}))
-    if len(_REFERENCE.findall(str([source.values for source in stack]))) > MAX_REFERENCES:
+    all_layers.insert(1, make_layer({"defaults": data.get("defaults", {})}))
+    if len(_REFERENCE.findall(str([layer.values for layer in all_layers]))) > MAX_REFERENCES:
         raise UserError(
             f"The config is over the limit of {MAX_REFERENCES} ${{...}} references. Replace some "
             "of the references by the values that they refer to."
         )
-    return stack
+    return all_layers
 
 
-def _load_chosen_presets(stack: Sequence[Layer]) -> tuple[dict[str, Any], dict[str, int]]:
-    """Load the default values (the preset) of the choice that wins in each config group.
+def _load_chosen_presets(all_layers: Sequence[SettingsLayer]) -> dict[str, Any]:
+    """Return the default values of the chosen model, the chosen data set, and so on.
 
-    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
-    `stack` lists the layers, which are sources of settings such as YAML files.
-
-    Returns:
-        Two dicts. The first contains each group's values, and the names of the choices under the
-        key "defaults". The second maps each group to a position in `stack`: the values that earlier
-        layers set in that group must be ignored.
+    If several files or overrides in `all_layers` choose a model, the last one wins. For
+    `model=eegnet`, the result is `{"defaults": {"model": "eegnet", ...}, "model": {...}, ...}`.
     """
-    tree: dict[str, Any] = {"defaults": {}}
-    chosen_at = {}
-    for group in stack[0].choices:
-        chosen_at[group] = _first_applicable_layer(stack, group)
-        tree["defaults"][group], tree[group] = _load_group(group, _last_choice(stack, group), stack)
-    return tree, chosen_at
+    values: dict[str, Any] = {"defaults": {}}
+    for group in all_layers[0].choices:  # such as "model" and "data"
+        choice_name, group_values = _load_group(group, _last_choice(all_layers, group), all_layers)
+        values["defaults"][group] = choice_name
+        values[group] = group_values
+    return values
 
 
-def _apply_values(
-    tree: dict[str, Any], stack: Sequence[Layer], chosen_at: dict[str, int]
+def _apply_layers(
+    default_values: dict[str, Any], all_layers: Sequence[SettingsLayer]
 ) -> tuple[dict[str, Any], set[str]]:
-    """Overwrite the default values with each layer's values, and resolve `${...}` references.
+    """Overwrite the default values with the values from files and overrides, and resolve `${...}`.
 
-    A layer is one source of settings, such as a YAML file or the command line.
+    A value such as `model.dropout` is skipped if a later layer chooses another model.
 
     Args:
-        tree: The nested default values of the choices, such as those of `model=eegnet`.
-        stack: All layers, in order.
-        chosen_at: A position in `stack` for each config group, such as `model`. The values that
-            earlier layers set in that group are ignored.
+        default_values: The nested default values of the chosen model, data set and so on.
+        all_layers: The settings from each file and from the overrides. The first entry is the
+            built-in `conf/config.yaml`, and later ones win.
 
     Returns:
-        The nested values, and the dotted keys that a recipe, a file or an override has set. A key
-        does not count as set if it comes only from `conf/config.yaml` or the config that a training
-        run stored.
+        The nested values, and the dotted keys that were set explicitly. A key does not count as
+        set if it comes only from `conf/config.yaml` or from a config that a run saved.
     """
+    reset_index_by_group = {
+        group: _last_reset_index(all_layers, group) for group in all_layers[0].choices
+    }
     given_keys = set()
     try:
-        merged = OmegaConf.create(tree)
-        for position, source in enumerate(stack):
-            for key, value in source.values.items():
+        merged = OmegaConf.create(default_values)
+        for index, layer in enumerate(all_layers):
+            for key, value in layer.values.items():
                 group = key.split(".")[0]
-                if position < chosen_at.get(group, 0):
+                is_discarded_by_later_choice = index < reset_index_by_group.get(group, 0)
+                if is_discarded_by_later_choice:
                     continue
                 for path in paths_for_key(key, merged):
                     OmegaConf.update(merged, path, value, merge=False)
-                if position > 0 and not source.is_resolved:
+                if index > 0 and not layer.is_saved_config:
                     given_keys.add(key)
         values: Any = OmegaConf.to_container(merged, resolve=True)
     except (OmegaConfBaseException, IndexError, TypeError, ValueError, RecursionError) as error:
@@ -275,20 +289,22 @@ def _apply_values(
     return values, given_keys
 
 
-def _apply_earliest_tmin(values: dict[str, Any]) -> None:
-    """Change `values` so that `data.tmin` is at least `earliest_tmin`.
+def _apply_earliest_tmin(values: dict[str, Any], all_layers: Sequence[SettingsLayer]) -> None:
+    """Raise `data.tmin` in `values` to at least `earliest_tmin`, unless it was set explicitly.
 
-    A recipe (a named set of settings) cannot simply set `data.tmin`, because a later choice such as
-    `data=bci2a` discards the recipe's `data.*` values. So a recipe that should work with every data
-    set uses the setting `earliest_tmin`.
+    Choosing a data set, as in `data=bci2a`, resets all `data.*` keys. `earliest_tmin` is not one
+    of them, so a file can use it to delay the trials of any data set that is chosen later.
     """
+    layers_since_data_choice = all_layers[_last_reset_index(all_layers, "data") :]
+    if any("data.tmin" in layer.values for layer in layers_since_data_choice):
+        return
     earliest, tmin = values["earliest_tmin"], values["data"].get("tmin", 0)
     # A value of the wrong type is left for validation to report.
     if isinstance(earliest, int | float) and isinstance(tmin, int | float):
         values["data"]["tmin"] = max(earliest, tmin)
 
 
-def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], list[str]]:
+def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[SettingsLayer], list[str]]:
     """Read the settings of each YAML file in `arguments`. Return them and the other arguments."""
     file_layers, overrides = [], []
     for text in arguments:
@@ -300,19 +316,22 @@ def _split_files_and_overrides(arguments: Sequence[str]) -> tuple[list[Layer], l
     return file_layers, overrides
 
 
-def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
-    """Return the recipe that `layers` choose with `experiment=`, and the recipes it builds on.
+def _read_chosen_recipes(layers: Sequence[SettingsLayer], depth: int = 0) -> list[SettingsLayer]:
+    """Read the recipe (a named set of settings) that `experiment=NAME` chooses, and its parents.
 
-    A recipe is a named set of settings. A layer is one source of settings, such as a YAML file or
-    the command line.
+    A recipe can build on a parent recipe, which comes first in the result. For example,
+    `experiment=imagery` returns the settings of `plain`, and then those of `imagery`.
 
-    The base recipe comes first. For example, `experiment=imagery` returns the layers of `plain` and
-    `imagery`. `depth` counts the recursive calls, to detect a recipe that builds on itself.
+    Args:
+        layers: The user's files and overrides. In a recursive call, the child recipe.
+        depth: The number of recursive calls so far, to detect a recipe that builds on itself.
     """
     name = _last_choice(layers, "experiment")
-    is_user_input = depth == 0 and not any(source.is_resolved for source in layers)
-    if name is None and is_user_input and _last_choice(layers, "pretrain") == "starter":
-        name = "imagery"  # It has the bundled starter decoder's model and preprocessing.
+    is_new_config = depth == 0 and not any(layer.is_saved_config for layer in layers)
+    if name is None and is_new_config and _last_choice(layers, "pretrain") == "starter":
+        # The starter is the trained decoder that comes with mi-lightning. It needs the model and
+        # the preprocessing of this recipe.
+        name = "imagery"
     if name in (None, "none"):
         return []
     if depth > _MAX_RECIPE_DEPTH:
@@ -322,46 +341,47 @@ def _recipe_chain(layers: Sequence[Layer], depth: int = 0) -> list[Layer]:
             "file, change or remove the 'experiment' entry under 'defaults'."
         )
     name = _single_choice("experiment", name)
-    recipe = compatible_recipe(name, layers) if depth == 0 else recipe_layer(name)
-    return [*_recipe_chain([recipe], depth + 1), recipe]
+    # The user's settings may need an older version of the recipe that they chose.
+    recipe = read_compatible_recipe(name, layers) if depth == 0 else read_recipe(name)
+    parents = _read_chosen_recipes([recipe], depth + 1)
+    return [*parents, recipe]
 
 
-def _last_choice(layers: Sequence[Layer], group: str) -> Any:
+def _last_choice(layers: Sequence[SettingsLayer], group: str) -> Any:
     """Return the last choice that any layer makes in `group`, or None if there is none.
 
     A layer is one source of settings, such as a YAML file or the command line. For example, if the
     last layer contains `model=eegnet`, the result for the group `model` is "eegnet".
     """
-    for source in reversed(layers):
-        if group in source.choices:
-            return source.choices[group]
+    for layer in reversed(layers):
+        if group in layer.choices:
+            return layer.choices[group]
     return None
 
 
-def _first_applicable_layer(stack: Sequence[Layer], group: str) -> int:
-    """Return the position in `stack` of the first layer whose values for `group` are used.
+def _last_reset_index(all_layers: Sequence[SettingsLayer], group: str) -> int:
+    """Return the index of the last layer that discards the earlier values of `group`, or 0.
 
-    A layer is one source of settings, such as a YAML file or the command line. A group is a part of
-    the config, such as `model`, and `model=eegnet` makes a choice in it.
-
-    Making a choice discards the values that earlier layers set in the same group. For example,
-    `model=cltnet` discards the `model.dropout` of a recipe (a named set of settings).
-
-    There are two exceptions, in which the earlier values are kept. One is a file that only repeats
-    the previous choice. The other is the first choice of a trainer after the defaults, so that
-    `trainer=ddp` keeps a recipe's `trainer.max_epochs`.
+    `all_layers` has the settings from each place: the defaults first, then files, and the command
+    line last. A layer resets a group, such as `model`, by making a choice in it. For example,
+    `model=cltnet` discards the `model.dropout` of an earlier file.
     """
-    choice, first_position = None, 0
-    for position, source in enumerate(stack):
-        if group not in source.choices:
+    reset_index = 0
+    previous_choice = None
+    for index, layer in enumerate(all_layers):
+        if group not in layer.choices:
             continue
-        is_repeated_by_file = source.choices[group] == choice and source is not stack[-1]
-        was_chosen_before = any(group in earlier.choices for earlier in stack[1:position])
-        is_first_trainer = group == "trainer" and not was_chosen_before
-        if not (is_repeated_by_file or is_first_trainer):
-            first_position = position
-        choice = source.choices[group]
-    return first_position
+        choice = layer.choices[group]
+        # A file that only repeats the previous choice discards nothing.
+        is_command_line = layer is all_layers[-1]
+        is_repeated_by_file = choice == previous_choice and not is_command_line
+        # Nor does the first choice of a trainer, so that `trainer=ddp` keeps `trainer.max_epochs`.
+        was_chosen_after_defaults = any(group in other.choices for other in all_layers[1:index])
+        is_first_trainer_choice = group == "trainer" and not was_chosen_after_defaults
+        if not (is_repeated_by_file or is_first_trainer_choice):
+            reset_index = index
+        previous_choice = choice
+    return reset_index
 
 
 def _single_choice(group: str, choice: Any) -> str:
@@ -374,38 +394,41 @@ def _single_choice(group: str, choice: Any) -> str:
     return str(choice)
 
 
-def _load_group(group: str, choice: Any, stack: Sequence[Layer]) -> tuple[Any, Any]:
-    """Return a group's choice in the form that `config.yaml` stores, and the choice's values.
+def _load_group(group: str, choice: Any, all_layers: Sequence[SettingsLayer]) -> tuple[Any, Any]:
+    """Return the name and the default values of a choice, such as `eegnet` in the group `model`.
 
-    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
-    `stack` lists the sources of settings, such as YAML files and the command line.
+    For example, `optim=adamw` returns `("adamw", {"name": "adamw", "lr": ..., ...})`, and
+    `pretrain=none` returns `("none", None)`. `all_layers` has the settings from each file and from
+    the command line.
     """
-    if group in LIST_GROUPS:
-        return _load_list_group(group, choice, stack)
+    if group in MULTI_CHOICE_GROUPS:
+        return _load_multi_choice_group(group, choice, all_layers)
     if group in OPTIONAL_GROUPS and choice in (None, "none"):
         return "none", None
     name = _single_choice(group, choice)
-    values = _read_preset(group, name, stack)
+    values = _load_preset(group, name, all_layers)
     values = {key: value for key, value in values.items() if key != "defaults"}
-    if group in _BASE_CHOICES:
-        values = preset(group, _BASE_CHOICES[group]) | values
+    if group in _BASE_CHOICE_BY_GROUP:
+        # The file of such a choice lists only its differences, as `adamw` does from `adam`.
+        base_values = preset(group, _BASE_CHOICE_BY_GROUP[group])
+        values = base_values | values
     return name, values
 
 
-def _load_list_group(
-    group: str, choice: Any, stack: Sequence[Layer]
+def _load_multi_choice_group(
+    group: str, choice: Any, all_layers: Sequence[SettingsLayer]
 ) -> tuple[list[str], dict[str, Any]]:
-    """Return the chosen names and their values, for a group that allows several choices at once.
+    """Return the names and default values of a list of choices, as in `augment=[sr,my.Noise]`.
 
-    These config groups are `preprocess`, `objective` and `augment`, as in
-    `preprocess=[bandpass,zscore]`.
+    Only `preprocess`, `objective` and `augment` take such a list. `all_layers` has the settings
+    from each file and from the command line.
     """
     listed = choice if isinstance(choice, list) else [choice]
     names = [str(name) for name in listed if name not in (None, "none")]
-    presets = [_read_preset(group, name, stack) for name in names]
+    presets = [_load_preset(group, name, all_layers) for name in names]
     if group == "preprocess":
         return names, {"steps": _join_steps(presets)}
-    short_names = [short_name(name) for name in names]
+    short_names = [short_name(name) for name in names]  # `my.Noise` becomes `noise`.
     if len(set(short_names)) < len(set(names)):
         raise UserError(
             f"Two of the Python classes chosen for {group} ({', '.join(names)}) have the same "
@@ -428,44 +451,51 @@ def _join_steps(presets: Sequence[dict[str, Any]]) -> list[Any]:
     return steps
 
 
-def _read_preset(group: str, name: str, stack: Sequence[Layer]) -> dict[str, Any]:
-    """Return the default values (the preset) of the choice `name` in `group`.
+def _load_preset(group: str, name: str, all_layers: Sequence[SettingsLayer]) -> dict[str, Any]:
+    """Return the default values of a choice, such as `name="eegnet"` in `group="model"`.
 
-    A group is a part of the config, such as `model`, and `model=eegnet` makes a choice in it.
-    `stack` lists the sources of settings, such as YAML files and the command line.
-
-    A choice can be a file in the user's own `conf/` folder, and that file may have been changed or
-    removed since a training run stored its config. A stored config already contains all the values
-    of its choices. So for such a config the user's file is not read, and an empty dict is returned.
+    The result is empty if the choice is a user's own file in `conf/`, and a saved config in
+    `all_layers` already has all its values. That file may have been changed or removed since the
+    config was saved, so it is not read.
     """
-    choosing_layer = next((one for one in reversed(stack) if group in one.choices), stack[0])
-    has_values = choosing_layer.is_resolved or f"{group}.{name}._target_" in choosing_layer.values
-    if not has_values:
-        warn_if_shadowed(group, name)
-    elif name not in builtin_choices(group) and not is_import_path(name):
-        return {}
+    if _choice_comes_with_values(group, name, all_layers):
+        is_user_file = name not in builtin_choices(group) and not is_import_path(name)
+        return {} if is_user_file else preset(group, name)
+    warn_if_user_file_is_ignored(group, name)
     return preset(group, name)
 
 
-def _check_network_settings_apply(configs: Sequence[Config], override_layer: Layer) -> None:
+def _choice_comes_with_values(group: str, name: str, all_layers: Sequence[SettingsLayer]) -> bool:
+    """Return whether the file or command line that chose `group=name` also has all its values.
+
+    That is true of a config that a run saved. It is also true if the settings name the Python class
+    themselves, as `augment.mine._target_=my.Noise` does for the choice `augment=mine`.
+    """
+    for layer in reversed(all_layers):
+        if group in layer.choices:
+            return layer.is_saved_config or f"{group}.{name}._target_" in layer.values
+    return False
+
+
+def _report_unused_network_settings(configs: Sequence[Config], command_line: SettingsLayer) -> None:
     """Report command-line settings that only neural networks use, if a model is not a network.
 
-    An example is `model=csp_lda augment=sr`, which raises a UserError. There is only a warning if
-    all such settings belong to `trainer` or `optim`, or if another of the `configs` trains a
-    network.
+    For example, `model=csp_lda augment=sr` raises a UserError. A warning replaces the error in two
+    cases: all these settings are under `trainer` or `optim`, or one of `configs` has a network.
     """
-    used_groups = {key.split(".")[0] for key in override_layer.values}
-    for group, choice in override_layer.choices.items():
+    used_groups = {key.split(".")[0] for key in command_line.values}
+    for group, choice in command_line.choices.items():
         if choice not in ([], None, "none"):
             used_groups.add(group)
     if any(config.is_uncalibrated for config in configs):
-        # With no calibration trials, `pretrain` chooses the subjects that train a classical model.
+        # `calibration_trials=0` forbids training on the tested person. A classical model then
+        # trains on the data that `pretrain` names, so it does use that setting.
         used_groups.discard("pretrain")
     network_groups = [group for group in NETWORK_GROUPS if group in used_groups]
     classical_models = dict.fromkeys(
         config.defaults["model"]
         for config in configs
-        if not config.has_network and not _varies_model(config.sweep)
+        if not config.has_network and not _sweep_varies_model(config.sweep)
     )
     if not network_groups or not classical_models:
         return
@@ -482,12 +512,14 @@ def _check_network_settings_apply(configs: Sequence[Config], override_layer: Lay
     log.warning(message)
 
 
-def _varies_model(sweep: Sweep | None) -> bool:
+def _sweep_varies_model(sweep: Sweep | None) -> bool:
     """Return whether a hyperparameter sweep tries different models or ensemble members."""
     if sweep is None:
         return False
-    keys = set(sweep.space).union(*sweep.rows.values())
-    return "model" in keys or "model.members" in keys
+    varied_keys = set(sweep.space)  # A search lists its keys here.
+    for overrides in sweep.rows.values():  # An ablation table has a dict of overrides for each row.
+        varied_keys.update(overrides)
+    return "model" in varied_keys or "model.members" in varied_keys
 
 
 def _escape_references(value: Any) -> Any:

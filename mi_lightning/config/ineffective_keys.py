@@ -17,13 +17,13 @@ class _IneffectiveKey(NamedTuple):
     Attributes:
         key: The dotted key.
         explanation: The words that follow the key in the note, such as "has no effect on ...".
-        depends_on: The keys whose values make `key` ineffective. If a search varies one of them,
-            `key` may have an effect after all, so there is no note.
+        unless_searched: The keys whose values make `key` ineffective. If a search varies one of
+            them, `key` may have an effect after all, so there is no note.
     """
 
     key: str
     explanation: str
-    depends_on: tuple[str, ...] = ()
+    unless_searched: tuple[str, ...] = ()
 
 
 def ineffective_key_notes(config: Config) -> list[str]:
@@ -31,8 +31,8 @@ def ineffective_key_notes(config: Config) -> list[str]:
     searched_keys = set(config.sweep.space) if config.sweep else set()
     set_keys = config.given_keys | searched_keys | _keys_with_unusual_values(config)
     notes = _calibration_notes(config)
-    for key, explanation, depends_on in _ineffective_keys(config):
-        if key in set_keys and searched_keys.isdisjoint(depends_on):
+    for key, explanation, unless_searched in _ineffective_keys(config):
+        if key in set_keys and searched_keys.isdisjoint(unless_searched):
             notes.append(f"{key} {explanation}.")
     return notes
 
@@ -61,18 +61,20 @@ def _calibration_notes(config: Config) -> list[str]:
     """
     if config.protocol.calibration_trials is None:
         return []
-    if config.protocol.name in ACROSS_SUBJECTS:
+    if config.protocol.name in ACROSS_SUBJECTS:  # These protocols allow no value other than 0.
         return [
             "protocol.calibration_trials=0 has no effect, because this protocol never trains on "
             "the tested person."
         ]
-    if config.pretrain and not config.has_network and not config.is_uncalibrated:
+    trains_on_tested_person = config.protocol.calibration_trials > 0
+    if config.pretrain and not config.has_network and trains_on_tested_person:
         return [
             "A classical model cannot be fine-tuned, so it ignores pretrain and trains only on "
             "the tested person's trials. To train it on the other people instead, set "
             "protocol.calibration_trials=0."
         ]
-    if config.pretrain and config.pretrain.name == "pooled" and config.protocol.name != "final":
+    has_test_trials = config.protocol.name != "final"
+    if config.pretrain and config.pretrain.name == "pooled" and has_test_trials:
         return [
             "Because protocol.calibration_trials is set, pretrain=pooled pre-trains only on the "
             "other people, as pretrain=others does. The tested person is included only if there "
@@ -82,7 +84,7 @@ def _calibration_notes(config: Config) -> list[str]:
 
 
 def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
-    """Yield every key that would have no effect with the settings in `config`.
+    """Yield every key that would have no effect, or an unwanted one, with these settings.
 
     This does not check whether the user has set the key. The caller does that.
     """
@@ -99,6 +101,7 @@ def _ineffective_keys(config: Config) -> Iterator[_IneffectiveKey]:
     if not config.has_network:
         yield from _classical_model_keys(config)
         return
+    # The key `layers` chooses between torch's layers and mi-lightning's faster equivalents.
     if config.compile and config.layers != "auto":
         yield _IneffectiveKey(
             "layers",
@@ -151,11 +154,13 @@ def _classical_model_keys(config: Config) -> Iterator[_IneffectiveKey]:
                     key,
                     "has no effect on a classical model, so trying different values for this key "
                     "cannot help. Remove it from sweep.space",
-                    ("model",),
+                    unless_searched=("model",),
                 )
     if config.launcher.name == "local":
         yield _IneffectiveKey("launcher.gpus", "has no effect: a classical model runs on the CPU")
-    if config.protocol.val_fraction and not config.sweep and not config.model.get("sharpness"):
+    # An ensemble with `sharpness` above 0 weights its members by their validation accuracy.
+    uses_validation = config.sweep or config.model.get("sharpness")
+    if config.protocol.val_fraction and not uses_validation:
         yield _IneffectiveKey(
             "protocol.val_fraction",
             "only reduces the number of training trials, because a classical model does not use "
@@ -212,10 +217,10 @@ def _schedule_keys(config: Config) -> Iterator[_IneffectiveKey]:
     optim = config.optim
     explanation = f"has no effect with optim.schedule={optim.schedule}"
     if optim.schedule in ("constant", "cosine") and not optim.scheduler:
-        yield _IneffectiveKey("optim.period", explanation, ("optim.schedule",))
+        yield _IneffectiveKey("optim.period", explanation, unless_searched=("optim.schedule",))
     runs_pretraining = hasattr(config.pretrain, "epochs")
     if optim.schedule == "constant" and not runs_pretraining:
-        yield _IneffectiveKey("optim.min_lr", explanation, ("optim.schedule",))
+        yield _IneffectiveKey("optim.min_lr", explanation, unless_searched=("optim.schedule",))
 
 
 def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
@@ -232,7 +237,7 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
             "optim.select",
             f"has no effect with {averaging_key}, because the decoder then averages several "
             "training epochs and does not choose one",
-            (averaging_key,),
+            unless_searched=(averaging_key,),
         )
     elif optim.select != "last" and not config.protocol.val_fraction:
         yield _IneffectiveKey(
@@ -243,27 +248,29 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
 
     keeps_best_epoch = config.protocol.val_fraction and optim.select != "last" and not averaging_key
     may_stop_early = any(getattr(trainer, key, None) for key in ("callbacks", "max_time"))
-    min_epochs = optim.min_epochs or 0
+    # Both keys delay early stopping, but only `optim.min_epochs` forbids keeping an earlier epoch.
+    optim_min_epochs = optim.min_epochs or 0
+    trainer_min_epochs = getattr(trainer, "min_epochs", None) or 0
     if not keeps_best_epoch and not may_stop_early:
         yield _IneffectiveKey(
             "optim.min_epochs",
             "has no effect, because, with these settings, training neither chooses its best "
             "epoch on validation trials nor stops early",
-            ("optim.select", "optim.average", "optim.snapshots"),
+            unless_searched=("optim.select", "optim.average", "optim.snapshots"),
         )
-    elif min_epochs > trainer.max_epochs:
+    elif optim_min_epochs > trainer.max_epochs:
         yield _IneffectiveKey(
             "optim.min_epochs",
             "is above trainer.max_epochs, so the last epoch is always kept. To keep the best "
             "epoch, lower optim.min_epochs",
-            ("optim.min_epochs", "trainer.max_epochs"),
+            unless_searched=("optim.min_epochs", "trainer.max_epochs"),
         )
-    if keeps_best_epoch and (getattr(trainer, "min_epochs", None) or 0) > min_epochs:
+    if keeps_best_epoch and trainer_min_epochs > optim_min_epochs:
         yield _IneffectiveKey(
             "trainer.min_epochs",
             "only delays early stopping, so an earlier epoch may still be kept as the best. To "
             "prevent that, set optim.min_epochs to the same number",
-            ("optim.min_epochs",),
+            unless_searched=("optim.min_epochs",),
         )
     if not optim.patience:
         explanation = "has no effect without optim.patience"
@@ -272,4 +279,4 @@ def _epoch_selection_keys(config: Config) -> Iterator[_IneffectiveKey]:
                 "does not stop training without optim.patience. It only sets how large a change "
                 "counts as an improvement"
             )
-        yield _IneffectiveKey("optim.min_delta", explanation, ("optim.patience",))
+        yield _IneffectiveKey("optim.min_delta", explanation, unless_searched=("optim.patience",))

@@ -7,7 +7,7 @@ Most keys are their own path. The others name an entry of a list by its class: f
 from omegaconf import DictConfig
 
 from mi_lightning.config.catalog import builtins, is_import_path, short_name
-from mi_lightning.config.layering import LIST_GROUPS, OPTIONAL_GROUPS
+from mi_lightning.config.layering import OPTIONAL_GROUPS
 from mi_lightning.config.presets import choices
 from mi_lightning.errors import UserError, suggestion
 
@@ -26,7 +26,8 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
         One path, except that `preprocess.causal` stands for the `causal` key of every filter.
 
     Raises:
-        UserError: If the key needs a choice that the user has not made, such as `pretrain=others`.
+        UserError: If the key belongs to something that is switched off, as `pretrain.epochs` does
+            with `pretrain=none`.
     """
     if key == "preprocess.causal":
         return _causal_paths(config)
@@ -39,9 +40,12 @@ def paths_for_key(key: str, config: DictConfig) -> list[str]:
         )
     if group == "preprocess":
         return [_step_path(key, config)]
-    if group in LIST_GROUPS:
-        rest = _shorten_import_path(rest, list(config.defaults[group]))
-        _require_chosen(key, rest.partition(".")[0], config)
+    if group in ("objective", "augment"):
+        # A user's class is stored under a short name: `augment.my.Clip.p` is `augment.clip.p`.
+        chosen_classes = list(config.defaults[group])
+        rest = _shorten_import_path(rest, chosen_classes)
+        class_name = rest.partition(".")[0]
+        _require_switched_on(key, class_name, config)
         return [f"{group}.{rest}"]
     return [key]
 
@@ -101,7 +105,7 @@ def _shorten_import_path(key: str, class_names: list[str]) -> str:
     return key
 
 
-def _require_chosen(key: str, name: str, config: DictConfig) -> None:
+def _require_switched_on(key: str, name: str, config: DictConfig) -> None:
     """Raise a UserError if `key` belongs to a loss term or an augmentation that is not in use.
 
     For example, the key `augment.sr.segments` belongs to the augmentation whose `name` is "sr". So

@@ -1,6 +1,6 @@
-"""This module reads the settings of one config file, or of the command line, into a `Layer`.
+"""This module reads the settings of one config file, or of the command line.
 
-`compose.py` then lays several layers over each other.
+The result is a `SettingsLayer`. `compose.py` then lays several layers over each other.
 """
 
 import logging
@@ -15,7 +15,7 @@ from mi_lightning.errors import UserError, suggestion
 log = logging.getLogger(__name__)
 
 # These groups take several choices at once.
-LIST_GROUPS = ("objective", "augment", "preprocess")
+MULTI_CHOICE_GROUPS = ("objective", "augment", "preprocess")
 # These groups can be switched off with the choice `none`. Messages suggest the choice given here.
 OPTIONAL_GROUPS = {"pretrain": "others", "adapt": "causal"}
 # Each of these mappings is one value: a later layer replaces it, and does not merge with it.
@@ -35,7 +35,7 @@ _GROUPS_CHOSEN_BY_NAME = ("model", "protocol", "launcher", "pretrain", "adapt")
 
 
 @dataclass
-class Layer:
+class SettingsLayer:
     """The settings from one place: a file, the command line or a recipe (a named set of settings).
 
     Attributes:
@@ -47,7 +47,7 @@ class Layer:
     values: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def is_resolved(self) -> bool:
+    def is_saved_config(self) -> bool:
         """Whether these settings are a complete config that a run saved, and not a user's input."""
         return "format_version" in self.values
 
@@ -57,25 +57,30 @@ def is_yaml(text: str) -> bool:
     return text.lower().endswith((".yaml", ".yml"))
 
 
-def read_layer(path: Path) -> Layer:
+def read_layer(path: Path) -> SettingsLayer:
     """Read the settings in the YAML file at `path`, and warn if the file is empty."""
     settings = read_yaml(path)
     if not settings:
         log.warning(f"{path} contains no settings, so it has no effect.")
-    # A sweep saves its best settings as best.yaml. Format version 1 lacks the sweep's name.
+    # A hyperparameter search saves its best settings as best.yaml, with its own name under
+    # `chosen_by`. In format 1 that name is missing, so the name of the search's folder is used.
     if path.name == "best.yaml" and settings.get("format_version") == 1:
-        settings["chosen_by"] = {"search": path.absolute().parent.name}
+        search_name = path.absolute().parent.name
+        settings["chosen_by"] = {"search": search_name}
     return make_layer(settings)
 
 
-def recipe_layer(name: str) -> Layer:
-    """Read the settings of `experiment=NAME`. `name` is a built-in name or a YAML file's path."""
+def read_recipe(name: str) -> SettingsLayer:
+    """Read a recipe, which is the named set of settings that `experiment=NAME` chooses.
+
+    `name` is a file's name in `conf/experiment/`, such as `imagery`, or the path of a YAML file.
+    """
     if is_yaml(name):
         return read_layer(Path(name).expanduser())
     return make_layer(preset("experiment", name))
 
 
-def make_layer(settings: dict[str, Any]) -> Layer:
+def make_layer(settings: dict[str, Any]) -> SettingsLayer:
     """Separate settings into choices, such as which model to use, and values, such as its depth.
 
     Args:
@@ -89,8 +94,10 @@ def make_layer(settings: dict[str, Any]) -> Layer:
         if key not in groups() or isinstance(value, dict):
             values |= _flatten(str(key), value)
             if key in ("objective", "augment") and key not in choices:
-                choices[key] = list(value)
+                # `augment: {sr: {...}}` sets the values of `sr`, and so also switches `sr` on.
+                choices[key] = list(value.keys())
         elif key == "preprocess" and _is_list_of_steps(value):
+            # The steps are written out in full, so no named list of steps is loaded.
             choices[key] = "none"
             values["preprocess.steps"] = [
                 step if isinstance(step, dict) else {"name": step} for step in value
@@ -99,10 +106,10 @@ def make_layer(settings: dict[str, Any]) -> Layer:
             choices[key] = value
     if "model._target_" in values:
         values["model.name"] = values.pop("model._target_")
-    for group in _GROUPS_CHOSEN_BY_NAME:
+    for group in _GROUPS_CHOSEN_BY_NAME:  # `model.name=eegnet` also means `model=eegnet`.
         if f"{group}.name" in values:
             choices.setdefault(group, values[f"{group}.name"])
-    return Layer(choices, values)
+    return SettingsLayer(choices, values)
 
 
 def _is_list_of_steps(value: Any) -> bool:

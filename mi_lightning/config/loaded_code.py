@@ -82,12 +82,7 @@ class LoadedCodeHasher:
     def _digests_of_parts(self, value: Any) -> list[str]:
         """Return the digests or names that together identify `value`."""
         if type(value) in (set, frozenset):
-            # A set's order differs between processes, and a digest can depend on which object is
-            # hashed first. So the items' types are hashed before the items, because an enum lists
-            # its members in a fixed order.
-            for item_type in sorted({type(item) for item in value}, key=repr):
-                self.digest(item_type)
-            return sorted(map(self.digest, value))
+            return self._digests_of_set_items(value)
         if isinstance(value, ModuleType):
             if self.is_user_module(value.__name__):
                 self.user_modules.add(value.__name__)
@@ -101,6 +96,17 @@ class LoadedCodeHasher:
                 return [module, value.__name__, self.digest(vars(value).get("__wrapped__"))]
             self.user_modules.add(module)
         return [self.digest(part) for part in self._parts(value)]
+
+    def _digests_of_set_items(self, items: set[Any] | frozenset[Any]) -> list[str]:
+        """Return the sorted digests of a set's items, which are the same in every process.
+
+        A set's order differs between processes. That matters for members of an enum: they and their
+        class refer to each other, so their digests depend on which of them is hashed first.
+        """
+        # Hashing an enum's class hashes its members in a fixed order, and caches their digests.
+        for item_type in sorted({type(item) for item in items}, key=repr):
+            self.digest(item_type)
+        return sorted(map(self.digest, items))
 
     def _parts(self, value: Any) -> list[Any]:
         """Return the objects that `value` is made of, such as a list's items or a class's code."""
@@ -151,12 +157,17 @@ def _instance_state(instance: Any) -> list[Any]:
         return [str(instance.dtype), values.shape, values.tobytes()]
     wrapped = getattr(instance, "__wrapped__", None)  # `functools.cache` sets this, for example.
     try:
-        reduced = instance.__reduce_ex__(_PICKLE_PROTOCOL)
-    except Exception:
+        # Pickle calls this method to get the object's constructor, arguments, attributes and items.
+        pickle_parts = instance.__reduce_ex__(_PICKLE_PROTOCOL)
+    except Exception:  # The object cannot be pickled, so its contents are read directly.
         return [wrapped, dict(instance) if isinstance(instance, Mapping) else vars(instance)]
-    if isinstance(reduced, str):  # Pickle would save only the object's global name.
-        return [wrapped, reduced]
-    return [wrapped, *(list(part) if isinstance(part, Iterator) else part for part in reduced)]
+    if isinstance(pickle_parts, str):  # Pickle would save only the object's global name.
+        return [wrapped, pickle_parts]
+    state = [wrapped]
+    for part in pickle_parts:
+        # The items of a list or a dict come as an iterator.
+        state.append(list(part) if isinstance(part, Iterator) else part)
+    return state
 
 
 def _is_global_generator(owner: Any) -> bool:

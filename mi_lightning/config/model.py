@@ -12,7 +12,7 @@ from mi_lightning.config.presets import preset
 from mi_lightning.config.registry import (
     CLASSICAL,
     ESTIMATORS,
-    KIND,
+    KIND_KEY,
     NETWORKS,
     TARGET,
     Registry,
@@ -43,7 +43,7 @@ class EnsembleConfig(Section):
     validation accuracy. 0 gives equal weights, and needs no validation trials."""
 
 
-def resolve_model(values: Model, at: str = "model") -> Model:
+def resolve_model(values: Model, key_prefix: str = "model") -> Model:
     """Return a model's settings with the default values of the chosen model added.
 
     If the name stands for a variant of a model, it is replaced by that model's own name. For
@@ -51,48 +51,52 @@ def resolve_model(values: Model, at: str = "model") -> Model:
 
     Args:
         values: A model's `name` or `_target_`, and any of its arguments.
-        at: Where these settings are in the config, such as "model.members", for error messages.
+        key_prefix: Where these settings are in the config, for error messages.
     """
-    values = _with_name_key(values, at)
+    values = _rename_target_to_name(values, key_prefix)
     if not is_import_path(str(values["name"])):
-        preset_values = _preset_for(values, at)
-        values = preset_values | values | {"name": preset_values["name"]}
+        defaults = _load_model_defaults(str(values["name"]), key_prefix)
+        values = defaults | values | {"name": defaults["name"]}
     if values["name"] == "ensemble":
-        return _resolve_ensemble(values, at)
+        return _resolve_ensemble(values, key_prefix)
     return values
 
 
-def _resolve_ensemble(values: Model, at: str) -> Model:
+def _resolve_ensemble(values: Model, key_prefix: str) -> Model:
     """Check an ensemble's own settings, and add the default values of each of its members."""
     arguments = {key: value for key, value in values.items() if key != "name"}
-    ensemble = validate(EnsembleConfig, arguments, at)
+    ensemble = validate(EnsembleConfig, arguments, key_prefix)
     models = [
         member if isinstance(member, dict) else {"name": member} for member in ensemble.members
     ]
     for model in models:
-        if _preset_for(_with_name_key(model, at), at)["name"] == "ensemble":
+        name = str(_rename_target_to_name(model, key_prefix)["name"])
+        if _load_model_defaults(name, key_prefix)["name"] == "ensemble":
             raise UserError(
                 "An ensemble cannot be a member of an ensemble. List the inner ensemble's models "
                 "directly in model.members."
             )
-    resolved = [resolve_model(model, f"{at}.members") for model in models]
+    resolved = [resolve_model(model, f"{key_prefix}.members") for model in models]
     return {"name": "ensemble", **ensemble.model_dump(), "members": resolved}
 
 
-def _preset_for(values: Model, at: str) -> Model:
-    """Return the default values (the preset) of the model choice `values["name"]`.
+def _load_model_defaults(name: str, key_prefix: str) -> Model:
+    """Return the default settings of the model called `name`, such as `eegnet_pool8`.
 
-    `at` is where these settings are in the config, such as "model", for error messages.
+    The result has the model's class under the key "name". `key_prefix` is where the model is in the
+    config, such as "model", for error messages.
     """
-    return _with_name_key(preset("model", str(values["name"])), at)
+    defaults = preset("model", name)
+    # A user's file may give the class as `_target_`, in Hydra's style.
+    return _rename_target_to_name(defaults, key_prefix)
 
 
-def _with_name_key(values: Model, at: str) -> Model:
+def _rename_target_to_name(values: Model, key_prefix: str) -> Model:
     """Return a model's settings with the key `_target_`, if there is one, replaced by `name`."""
     if "name" not in values and TARGET not in values:
         raise UserError(
-            f"{at} needs a name. Set its 'name' key to a built-in model such as eegnet, or to the "
-            "import path of your own class, such as my.Net."
+            f"{key_prefix} needs a name. Set its 'name' key to a built-in model such as eegnet, "
+            "or to the import path of your own class, such as my.Net."
         )
     others = {key: value for key, value in values.items() if key != TARGET}
     return {"name": values.get(TARGET)} | others
@@ -108,13 +112,14 @@ def members(model: Model) -> list[Model]:
 
 
 def registry_of(model: Model) -> Registry:
-    """Return the table of known models for this model's kind: NETWORKS, CLASSICAL or ESTIMATORS.
+    """Return the registry, which finds and builds Python classes, for this kind of model.
 
-    This imports nothing, so it cannot examine a user's Python class. Such a class is assumed to be
-    a network, unless `mark_estimators` has added the key `_kind_` to its settings. That key is
-    saved in stored configs too.
+    That is ESTIMATORS for a user's own scikit-learn estimator, CLASSICAL for a built-in model such
+    as `csp_lda`, and NETWORKS for any neural network. Nothing is imported, so a user's class counts
+    as a network unless its settings contain `_kind_: estimator`.
     """
-    if is_import_path(model["name"]) and model.get(KIND) == ESTIMATORS.kind:
+    is_user_estimator = is_import_path(model["name"]) and model.get(KIND_KEY) == "estimator"
+    if is_user_estimator:
         return ESTIMATORS
     return CLASSICAL if model["name"] in CLASSICAL else NETWORKS
 
@@ -125,17 +130,19 @@ def is_network(model: Model) -> bool:
 
 
 def mark_estimators(model: Model) -> Model:
-    """Return a model's settings with `_kind_: estimator` added to each estimator of the user's.
+    """Add `_kind_: estimator` to a model's settings if it is a user's scikit-learn estimator.
 
-    `model` must already have its default values, which `resolve_model` adds. Each class or function
-    that is given by an import path is imported, to find out whether it is a network or a
-    scikit-learn estimator.
+    The user's class or function is imported to find that out. The mark is saved with the config, so
+    that later code need not import it. In an ensemble, each member is examined.
+
+    Args:
+        model: The model's settings with their defaults, from `resolve_model`. They are not changed.
     """
     if model["name"] == "ensemble":
         return model | {"members": [mark_estimators(member) for member in model["members"]]}
-    unmarked = {key: value for key, value in model.items() if key != KIND}
+    unmarked = {key: value for key, value in model.items() if key != KIND_KEY}
     if is_import_path(model["name"]) and _is_estimator_path(model["name"]):
-        return unmarked | {KIND: ESTIMATORS.kind}
+        return unmarked | {KIND_KEY: "estimator"}
     return unmarked
 
 

@@ -39,49 +39,60 @@ _UNSET = ("null", "false", "auto", "none", "[]", "{}")
 _LONGEST_VALUE = 24  # characters in a name
 _VISIBLE_CHARACTERS = 22  # of a name in a narrow column or legend
 # A key of these groups is still clear without the group, as `lr` is for `optim.lr`.
-_OBVIOUS_GROUP = re.compile(r"^(?:model|optim|preprocess|trainer)\.(?=[^=]+=)")
+_DROPPABLE_PREFIX = re.compile(r"^(?:model|optim|preprocess|trainer)\.(?=[^=]+=)")
 # A word `key=value` in a name, with the key as group 1. A value in brackets may contain spaces.
-_SETTING = re.compile(
+_KEY_VALUE_WORD = re.compile(
     rf"(?<!\S)((?:{'|'.join([*Config.model_fields, 'experiment'])})(?:\.[^\s=]+)?)"
     r"=(?:\{.*?\}(?!\S)|\[.*?\](?!\S)|\S*)"
 )
 
 
 def method_settings(settings: dict[str, Any]) -> FlatSettings:
-    """Return the settings that define how a decoder is made, as text by dotted key.
+    """Return the settings that define how a decoder is made, as a flat dict of strings.
 
-    The keys that are most useful in a name come first. The order is the model, whether a search
-    tuned it, each config group's choice (such as `augment=sr`), the keys within the groups (such as
-    `optim.lr`), and last the keys that often depend on the data set or the machine (`LOCAL_KEYS`).
-    For a search, the result lists the searched keys and the fixed settings, but not the values that
-    the search chose.
+    An example is `{"model": "eegnet", "augment": "sr", "optim.lr": "0.001", ...}`.
+    The keys that are most useful in a name come first. For a hyperparameter search, the result
+    lists the searched keys, but not the values that the search chose.
 
     Args:
-        settings: A config as plain values.
+        settings: A config as nested dicts.
     """
-    groups = list(_METHOD_GROUPS)
-    if not _may_train_network(settings):
-        groups = [group for group in groups if group not in NETWORK_GROUPS]
-    space = _search_space(settings)
-    flat = {"model": _as_text(settings["defaults"]["model"]), _TUNED: _as_text(bool(space))}
-    for group in groups:
-        if group in settings["defaults"] and group != "trainer":
-            choice = settings["defaults"][group]
-            is_single = isinstance(choice, list) and len(choice) == 1
-            flat[group] = _as_text(choice[0] if is_single else choice)
-    if space:
-        flat["sweep.space"] = _as_text(sorted(space))
+    ignored_groups = () if _may_train_network(settings) else NETWORK_GROUPS
+    groups = [group for group in _METHOD_GROUPS if group not in ignored_groups]
+    flat = _main_choices(settings, groups)
     for group in groups:
         flat |= _flatten(settings.get(group) or {}, group)
-    for key in (*space, *CALIBRATION_KEYS, "sweep.storage"):
-        if key != "model":
+    # A searched key has no fixed value, and the other keys here do not describe the method.
+    for key in (*_search_space(settings), *CALIBRATION_KEYS, "sweep.storage"):
+        if key != "model":  # Every name needs the model.
             flat.pop(key, None)
+    # Keys that often come with the data set or the machine, such as `data.tmin`, go last.
     for key in LOCAL_KEYS:
+        flat.pop(key, None)
         group, _, name = key.partition(".")
-        flat.pop(key, None)  # It is added again below, so that it comes last.
-        if group not in NETWORK_GROUPS or group in groups:
+        if group not in ignored_groups:
             value = (settings.get(group) or {}).get(name) if name else settings.get(key)
             flat[key] = _as_text(value)
+    return flat
+
+
+def _main_choices(settings: dict[str, Any], groups: list[str]) -> FlatSettings:
+    """Return the model's name, what is chosen for each of `groups`, and which keys are searched.
+
+    An example is `{"model": "eegnet", "tuned": "true", "augment": "sr", "sweep.space":
+    "[optim.lr]"}`, in which "tuned" says whether the config `settings` is a hyperparameter search.
+    """
+    choice_by_group = settings["defaults"]
+    searched_keys = sorted(_search_space(settings))
+    flat = {"model": _as_text(choice_by_group["model"]), _TUNED: _as_text(bool(searched_keys))}
+    for group in groups:
+        # The choice of a trainer is left out, because the `trainer.*` values say all that it does.
+        if group in choice_by_group and group != "trainer":
+            choice = choice_by_group[group]
+            is_list_of_one = isinstance(choice, list) and len(choice) == 1
+            flat[group] = _as_text(choice[0] if is_list_of_one else choice)
+    if searched_keys:
+        flat["sweep.space"] = _as_text(searched_keys)
     return flat
 
 
@@ -106,26 +117,28 @@ def calibration_trials(settings: dict[str, Any]) -> int | None:
     return settings["protocol"].get("calibration_trials")
 
 
-def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -> list[str]:
+def method_names(methods: Sequence[FlatSettings], given_names: Sequence[str | None]) -> list[str]:
     """Return a name for each method, built from the settings in which the methods differ.
 
     A method is a model with its preprocessing and training settings. For example, three methods may
-    be named `csp_lda`, `eegnet optim.lr=0.1` and `eegnet optim.lr=0.3`.
+    be named `csp_lda`, `eegnet optim.lr=0.1` and `eegnet tuned`. The word "tuned" marks a method
+    whose settings come from a hyperparameter search.
 
     Args:
-        methods: Each method's settings as text by dotted key, from `method_settings`.
-        given: Each method's name from the user or from a recipe (`experiment=NAME`), or None. A
-            given name is kept, and more words follow it only if several methods share it.
+        methods: Each method's settings as a flat dict of strings, from `method_settings`.
+        given_names: Each method's name from the user or from `experiment=NAME`, or None. A given
+            name is kept, and more words follow it only if several methods share it.
     """
-    models_differ = len({flat["model"] for flat in methods}) > 1
-    only_some_are_tuned = len({flat[_TUNED] for flat in methods}) > 1
-
-    def given_name_or_model(index: int) -> tuple[str | None, str | None]:
-        return (given[index], None) if given[index] else (None, methods[index]["model"])
-
+    models_differ = len({method["model"] for method in methods}) > 1
+    only_some_are_tuned = len({method[_TUNED] for method in methods}) > 1
+    # A name starts with the given name, or else with the model.
+    name_starts = [
+        (name, None) if name else (None, method["model"])
+        for name, method in zip(given_names, methods, strict=True)
+    ]
     names = [""] * len(methods)
     # Words for settings are needed only among methods whose names start the same.
-    for (name, model), indices in group_by(range(len(methods)), given_name_or_model).items():
+    for (name, model), indices in _indices_by_value(name_starts).items():
         differences = distinguishing_words([methods[index] for index in indices])
         for index, words in zip(indices, differences, strict=True):
             if name:
@@ -133,8 +146,11 @@ def method_names(methods: Sequence[FlatSettings], given: Sequence[str | None]) -
                 continue
             if only_some_are_tuned and methods[index][_TUNED] == "true":
                 words = [_TUNED, *(word for word in words if word != _TUNED)]
-            needs_model = models_differ or not words or words[0] == _TUNED
-            names[index] = " ".join([model, *words] if model and needs_model else words)
+            # "optim.lr=0.1" works as a name without the model, but "" and "tuned" do not.
+            starts_with_setting = bool(words) and words[0] != _TUNED
+            if model and (models_differ or not starts_with_setting):
+                words = [model, *words]
+            names[index] = " ".join(words)
     return names
 
 
@@ -147,66 +163,98 @@ def distinguishing_words(settings: Sequence[FlatSettings]) -> list[list[str]]:
     To keep the names short, the dicts are grouped by the first key that differs, and further words
     are added only within each group. Equal dicts get equal words.
     """
-    for key in dict.fromkeys(key for flat in settings for key in flat):
-        words = [_name_word(key, flat.get(key)) for flat in settings]
-        if len(set(words)) == 1 or all(flat.get(key, "null") in _UNSET for flat in settings):
-            continue
-        words_of: list[list[str]] = [[] for _ in settings]
-        for word, indices in group_by(range(len(words)), words.__getitem__).items():
-            within_group = distinguishing_words([settings[index] for index in indices])
-            for index, later_words in zip(indices, within_group, strict=True):
-                words_of[index] = [word, *later_words] if word else later_words
-        return words_of
-    return [[] for _ in settings]
+    result: list[list[str]] = [[] for _ in settings]
+    key = _first_differing_key(settings)
+    if key is None:
+        return result
+    first_words = [_name_word(key, flat.get(key)) for flat in settings]
+    for first_word, indices in _indices_by_value(first_words).items():
+        group = [settings[index] for index in indices]
+        for index, further_words in zip(indices, distinguishing_words(group), strict=True):
+            result[index] = [first_word, *further_words] if first_word else further_words
+    return result
 
 
-def grid_names(rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]) -> list[str]:
-    """Return a name for each run of a grid, such as `eegnet data=bci2a`.
+def _first_differing_key(settings: Sequence[FlatSettings]) -> str | None:
+    """Return the first key whose `key=value` word differs between the dicts, or None.
 
-    A grid is the set of runs that `train -m` starts. A name starts with the method, which is the
-    model with its settings. Overrides of the data, protocol or seeds follow if they vary.
+    A key is skipped if, in every dict, it is missing or has an empty value such as `null`.
+    """
+    all_keys = dict.fromkeys(key for flat in settings for key in flat)
+    for key in all_keys:
+        distinct_words = {_name_word(key, flat.get(key)) for flat in settings}
+        is_set_anywhere = any(key in flat and flat[key] not in _UNSET for flat in settings)
+        if len(distinct_words) > 1 and is_set_anywhere:
+            return key
+    return None
+
+
+def grid_names(
+    configs: Sequence[dict[str, Any]], varied_overrides: Sequence[dict[str, Any]]
+) -> list[str]:
+    """Return a name for each of the runs that `train -m` starts, such as `eegnet data=bci2a`.
+
+    A name starts with the method, which is the model with its settings. Overrides of the data,
+    protocol or seeds follow if they vary.
 
     Args:
-        rows: Each run's config as plain values.
-        varied: Each run's values of the overrides that vary in the grid.
+        configs: Each run's config as nested dicts.
+        varied_overrides: For each run, the overrides that differ between the runs, such as
+            `{"model": "eegnet", "data": "bci2a"}`.
     """
     names = []
-    for method, overrides in zip(_grid_method_names(rows, varied), varied, strict=True):
-        task = [_as_override(key, value) for key, value in overrides.items() if _changes_task(key)]
-        names.append(" ".join([method, *task]))
-    # Runs of one method may still differ, as in a learning rate that a classical model ignores.
-    for indices in group_by(range(len(names)), names.__getitem__).values():
-        for key in varied[0]:
-            words = [_as_override(key, varied[index][key]) for index in indices]
+    methods = _grid_method_names(configs, varied_overrides)
+    for method, overrides in zip(methods, varied_overrides, strict=True):
+        evaluation_words = [
+            _as_override(key, value) for key, value in overrides.items() if _is_evaluation_key(key)
+        ]
+        names.append(" ".join([method, *evaluation_words]))
+    # Two runs have the same name so far if they differ only in an override that does not change
+    # their method. Such overrides are now added to their names.
+    varied_keys = list(varied_overrides[0])
+    for same_name_indices in _indices_by_value(names).values():
+        for key in varied_keys:
+            words = [_as_override(key, varied_overrides[index][key]) for index in same_name_indices]
             if len(set(words)) > 1:
-                for index, word in zip(indices, words, strict=True):
+                for index, word in zip(same_name_indices, words, strict=True):
                     names[index] += f" {word}"
     return names
 
 
 def _grid_method_names(
-    rows: Sequence[dict[str, Any]], varied: Sequence[dict[str, Any]]
+    configs: Sequence[dict[str, Any]], varied_overrides: Sequence[dict[str, Any]]
 ) -> list[str]:
     """Return the name of each run's method. Runs that use the same method get the same name.
 
-    A method is a model with its preprocessing and training settings. `rows` has each run's config,
-    and `varied` each run's values of the overrides that differ between the runs.
+    A method is a model with its preprocessing and training settings.
+
+    Args:
+        configs: Each run's config as nested dicts.
+        varied_overrides: For each run, the overrides that differ between the runs, such as
+            `{"model": "eegnet", "data": "bci2a"}`.
     """
-    # Settings such as the time window often come with the data set. They count as part of the
-    # method only if the user varied them.
-    incidental = [key for key in LOCAL_KEYS if key not in varied[0]]
-    identities = []
-    methods = {}
-    for row, overrides in zip(rows, varied, strict=True):
-        flat = {key: value for key, value in method_settings(row).items() if key not in incidental}
-        recipe = overrides.get("experiment")
-        given = row.get("name") or (None if recipe == "none" else recipe)
-        identity = given, settings_key(flat)
-        identities.append(identity)
-        methods[identity] = flat
-    names = method_names(list(methods.values()), [given for given, _ in methods])
-    name_of = dict(zip(methods, names, strict=True))
-    return [name_of[identity] for identity in identities]
+    # Keys such as `data.tmin` often come with the data set or the machine. They count as part of
+    # the method only if the user varied them.
+    ignored_keys = set(LOCAL_KEYS) - varied_overrides[0].keys()
+    method_id_of_each_run = []
+    settings_by_method_id = {}
+    for config, overrides in zip(configs, varied_overrides, strict=True):
+        settings = {
+            key: value for key, value in method_settings(config).items() if key not in ignored_keys
+        }
+        method_id = _name_from_user(config, overrides), settings_key(settings)
+        method_id_of_each_run.append(method_id)
+        settings_by_method_id[method_id] = settings
+    user_names = [user_name for user_name, _ in settings_by_method_id]
+    names = method_names(list(settings_by_method_id.values()), user_names)
+    name_by_method_id = dict(zip(settings_by_method_id, names, strict=True))
+    return [name_by_method_id[method_id] for method_id in method_id_of_each_run]
+
+
+def _name_from_user(config: dict[str, Any], overrides: dict[str, Any]) -> str | None:
+    """Return a run's `name` setting, or else NAME from the override `experiment=NAME`, or None."""
+    experiment = overrides.get("experiment")
+    return config.get("name") or (None if experiment == "none" else experiment)
 
 
 def differences_first(names: Sequence[str]) -> list[str]:
@@ -221,17 +269,17 @@ def differences_first(names: Sequence[str]) -> list[str]:
         >>> differences_first(["optim.weight_decay=0.00001", "optim.weight_decay=0.00003"])
         ['weight_decay=0.00001', 'weight_decay=0.00003']
     """
-    split_names = [name.split() for name in names]
+    words_of_each_name = [name.split() for name in names]
     n_shared = 0
-    for words_at_position in zip(*split_names, strict=False):
+    for words_at_position in zip(*words_of_each_name, strict=False):
         if len(set(words_at_position)) > 1:
             break
         n_shared += 1
-    differences = [words[n_shared:] for words in split_names]
+    differences = [words[n_shared:] for words in words_of_each_name]
     if any(len(" ".join(words)) > _VISIBLE_CHARACTERS for words in differences):
-        differences = _without_obvious_groups(differences)
+        differences = _drop_key_prefixes(differences)
     rewritten = []
-    for name, words, own_words in zip(names, split_names, differences, strict=True):
+    for name, words, own_words in zip(names, words_of_each_name, differences, strict=True):
         if not own_words:
             rewritten.append(name)
         elif n_shared:
@@ -241,45 +289,65 @@ def differences_first(names: Sequence[str]) -> list[str]:
     return rewritten
 
 
-def _without_obvious_groups(split_names: list[list[str]]) -> list[list[str]]:
+def _drop_key_prefixes(words_of_each_name: list[list[str]]) -> list[list[str]]:
     """Shorten words such as `optim.lr=0.1` to `lr=0.1`, unless that makes two keys equal."""
-    short = {word: _OBVIOUS_GROUP.sub("", word) for words in split_names for word in words}
-    long_keys = {word.partition("=")[0] for word in short}
-    short_keys = {word.partition("=")[0] for word in short.values()}
+    long_words = {word for words in words_of_each_name for word in words}
+    short_by_long = {word: _DROPPABLE_PREFIX.sub("", word) for word in long_words}
+    long_keys = {word.partition("=")[0] for word in long_words}
+    short_keys = {word.partition("=")[0] for word in short_by_long.values()}
     if len(short_keys) < len(long_keys):
-        return split_names
-    return [[short[word] for word in words] for words in split_names]
+        return words_of_each_name
+    return [[short_by_long[word] for word in words] for words in words_of_each_name]
 
 
 def given_name(name: str, settings: dict[str, Any], in_grid: bool) -> str | None:
-    """Return the part of a run's name that a user or a recipe (`experiment=NAME`) chose.
+    """Return the part of a run's name that a person chose, or None if all of it was generated.
 
-    For example, this returns `pilot` for a grid's run that is named `pilot data=bci2a`.
+    For example, `pilot data=bci2a` returns `pilot`, and `eegnet optim.lr=0.1` returns None.
 
     Args:
         name: The run's name.
-        settings: The run's config as plain values.
-        in_grid: Whether the run is part of a grid, which adds words to its runs' names.
-
-    Returns:
-        The name without any words for the data, protocol or seeds. None if the whole name was
-        generated.
+        settings: The run's config as nested dicts.
+        in_grid: Whether the run is one of several from `train -m`, which adds words such as the
+            model and `data=bci2a` to their names.
     """
-    model, protocol = settings["defaults"]["model"], settings["defaults"]["protocol"]
-    data_names = (dataset_name(settings), settings["defaults"]["data"])
-    if name in [f"{model} {data} {protocol}" for data in data_names]:
+    if _is_default_name(name, settings):
         return None
+    has_added_words = in_grid or _KEY_VALUE_WORD.search(name)
+    if not has_added_words:
+        return name
+    plain_words = set(_KEY_VALUE_WORD.sub("", name).split())
+    generated_words = {settings["defaults"]["model"], _TUNED}  # such as "eegnet" and "tuned"
+    if plain_words.issubset(generated_words):
+        return None
+    return _drop_evaluation_words(name)
+
+
+def _is_default_name(name: str, settings: dict[str, Any]) -> bool:
+    """Return whether `name` is one that a run with these settings gets if the user gives none.
+
+    Such a name is like `eegnet bci2a loso`, or like `cltnet sweep` for a built-in sweep file.
+    """
+    choices = settings["defaults"]
+    for data in (dataset_name(settings), choices["data"]):
+        if name == f"{choices['model']} {data} {choices['protocol']}":
+            return True
     if settings.get("sweep") and name.endswith(" sweep"):
         built_in_sweeps = [file.stem for file in SWEEPS.glob("*.yaml")]
-        if name.removesuffix(" sweep") in built_in_sweeps:
-            return None
-    if not in_grid and not _SETTING.search(name):
-        return name
-    other_words = set(_SETTING.sub("", name).split())
-    if other_words <= {model, _TUNED}:
-        return None
-    without_task = _SETTING.sub(lambda match: "" if _changes_task(match[1]) else match[0], name)
-    return " ".join(without_task.split())
+        return name.removesuffix(" sweep") in built_in_sweeps
+    return False
+
+
+def _drop_evaluation_words(name: str) -> str:
+    """Remove the words for the data, protocol and seeds, such as `data=bci2a`, from a name."""
+
+    def keep_or_drop(match: re.Match[str]) -> str:
+        """Return the matched `key=value` word, or "" if its key is one of those to remove."""
+        word, key = match[0], match[1]
+        return "" if _is_evaluation_key(key) else word
+
+    remaining_words = _KEY_VALUE_WORD.sub(keep_or_drop, name).split()
+    return " ".join(remaining_words)
 
 
 def task_settings(settings: dict[str, Any]) -> FlatSettings:
@@ -296,10 +364,20 @@ def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, lis
     return dict(groups)
 
 
-def _changes_task(key: str) -> bool:
-    """Return whether a key changes the data, the split or the seeds, and not the method."""
-    changes_data = key.split(".")[0] in ("data", "protocol") and key not in LOCAL_KEYS
-    return changes_data or key == "seeds" or key in CALIBRATION_KEYS
+def _indices_by_value(values: Sequence[Key]) -> dict[Key, list[int]]:
+    """Return the indices of each value: `["a", "b", "a"]` gives `{"a": [0, 2], "b": [1]}`."""
+    return group_by(range(len(values)), key=lambda index: values[index])
+
+
+def _is_evaluation_key(key: str) -> bool:
+    """Return whether a config key says what a decoder is tested on, and not how it is made.
+
+    These are the keys for the seeds, the number of calibration trials, the data and the split.
+    """
+    if key == "seeds" or key in CALIBRATION_KEYS:
+        return True
+    may_be_part_of_method = key in LOCAL_KEYS  # such as `data.tmin` and `data.channels`
+    return key.split(".")[0] in ("data", "protocol") and not may_be_part_of_method
 
 
 def _search_space(settings: dict[str, Any]) -> dict[str, Any]:
@@ -316,26 +394,36 @@ def _may_train_network(settings: dict[str, Any]) -> bool:
 
 
 def _flatten(values: dict[str, Any], prefix: str) -> FlatSettings:
-    """Return nested settings as text by dotted key. Every key starts with `prefix`.
+    """Return nested settings as a flat dict of strings, whose keys start with `prefix`.
 
-    The key of a preprocessing step contains the step's name, as in `preprocess.bandpass.low`. The
-    key of a preprocessing step that occurs more than once, or of a model in an ensemble, contains
-    its position, as in `model.members.0.pool`.
+    For example, `_flatten({"lr": 0.1}, "optim")` returns `{"optim.lr": "0.1"}`.
     """
     flat: FlatSettings = {}
     for name, value in values.items():
         key = f"{prefix}.{name}"
+        # The mapping of classes to markers in `data.events` counts as a single value.
         if isinstance(value, dict) and key != "data.events":
             flat |= _flatten(value, key)
-        elif value and isinstance(value, list) and all(_has_name(part) for part in value):
-            names = [part["name"] for part in value]
-            flat[key] = _as_text(names)
-            for position, part in enumerate(value):
-                is_unique_step = key == "preprocess.steps" and names.count(part["name"]) == 1
-                address = f"preprocess.{part['name']}" if is_unique_step else f"{key}.{position}"
-                flat |= _flatten({k: v for k, v in part.items() if k != "name"}, address)
+        elif value and isinstance(value, list) and all(_has_name(item) for item in value):
+            flat |= _flatten_named_items(value, key)
         else:
             flat[key] = _as_text(value)
+    return flat
+
+
+def _flatten_named_items(items: list[dict[str, Any]], key: str) -> FlatSettings:
+    """Flatten the list at `key`, which contains preprocessing steps or an ensemble's models.
+
+    A step that occurs only once gets keys with its name, such as `preprocess.bandpass.low`. Any
+    other item gets keys with its position, such as `model.members.0.pool`.
+    """
+    names = [item["name"] for item in items]
+    flat = {key: _as_text(names)}
+    for position, item in enumerate(items):
+        is_unique_step = key == "preprocess.steps" and names.count(item["name"]) == 1
+        item_prefix = f"preprocess.{item['name']}" if is_unique_step else f"{key}.{position}"
+        arguments = {name: value for name, value in item.items() if name != "name"}
+        flat |= _flatten(arguments, item_prefix)
     return flat
 
 

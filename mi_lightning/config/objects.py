@@ -9,13 +9,13 @@ from mi_lightning.config.registry import TARGET, import_class
 from mi_lightning.errors import UserError
 
 
-def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
+def instantiate(spec: Any, config_key: str, *leading_arguments: Any) -> Any:
     """Build the object that `spec` describes, and any objects that are nested in it.
 
     Args:
         spec: A mapping of `_target_` and the class's arguments. A list or another mapping is
             searched for such objects, and any other value is returned as it is.
-        at: The dotted key of `spec`, for error messages.
+        config_key: The dotted key of `spec`, for error messages.
         *leading_arguments: The first arguments of the outermost class, such as the parameters
             for an optimiser.
 
@@ -23,11 +23,11 @@ def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
         UserError: If a class cannot be imported, or its constructor fails.
     """
     if isinstance(spec, list):
-        return [instantiate(item, at) for item in spec]
+        return [instantiate(item, config_key) for item in spec]
     if not isinstance(spec, dict):
         return spec
     arguments = {
-        key: instantiate(value, at)
+        key: instantiate(value, config_key)
         for key, value in spec.items()
         if key not in (TARGET, "_partial_")
     }
@@ -38,8 +38,8 @@ def instantiate(spec: Any, at: str, *leading_arguments: Any) -> Any:
         return cls(*leading_arguments, *arguments.pop("_args_", ()), **arguments)
     except Exception as error:
         raise UserError(
-            f"{at}: cannot build {spec[TARGET]}: {type(error).__name__}: {error} (check the "
-            "arguments that the config gives this Python class)."
+            f"{config_key}: cannot build {spec[TARGET]}: {type(error).__name__}: {error} (check "
+            "the arguments that the config gives this Python class)."
         ) from error
 
 

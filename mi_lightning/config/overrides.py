@@ -17,7 +17,9 @@ from mi_lightning.errors import UserError
 MAX_GRID = 10_000  # The largest number of combinations in a grid.
 MAX_OVERRIDE_CHARACTERS = 20_000
 # Paths, patterns and names are taken as typed. Hydra would want their brackets and spaces quoted.
-_TEXT_KEY = re.compile(r"(.*\.)?(path|pattern|uri|storage|experiment|label_column)|run_dir|name")
+_PATH_OR_NAME_KEY = re.compile(
+    r"(.*\.)?(path|pattern|uri|storage|experiment|label_column)|run_dir|name"
+)
 _NON_ASCII = re.compile(r"[^\x00-\x7f]")
 _ESCAPED_NON_ASCII = re.compile(r"_u([0-9a-f]{6})_")
 
@@ -98,17 +100,21 @@ def _parse_override(text: str, allow_several: bool) -> tuple[str, list[Any]]:
             f"The override of {key} is over the limit of {MAX_OVERRIDE_CHARACTERS:,} characters. "
             "Put this setting in a YAML file instead."
         )
-    if _TEXT_KEY.fullmatch(key) and value != "null" and not value.startswith(("'", '"')):
+    # A path or a name is taken as typed, because Hydra's parser would refuse its spaces.
+    is_plain_text = value != "null" and not value.startswith(("'", '"'))
+    if _PATH_OR_NAME_KEY.fullmatch(key) and is_plain_text:
         # A comma in `data.pattern` belongs to the pattern.
         if allow_several and key != "data.pattern":
             return key, list(value.split(","))
         return key, [value]
     override = _parse_with_hydra(value, text)
-    if not override.is_sweep_override():
+    has_several_values = override.is_sweep_override()
+    if not has_several_values:
         return key, [_as_python_value(override.value())]
     if not allow_several:
-        items = "a,b" if "(" in value else value
-        as_list = shlex.quote(f"{key}=[{items}]")
+        is_function_call = "(" in value  # such as `range(1,5)`, which cannot go inside a list
+        example_items = "a,b" if is_function_call else value
+        as_list = shlex.quote(f"{key}=[{example_items}]")
         raise UserError(
             f"'{text}' has several values. Add -m to the `train` or `sweep` command to start one "
             f"run for each value. If you meant one list, write {as_list}."

@@ -52,30 +52,36 @@ class Preprocess(Section):
 
     @property
     def cap(self) -> list[str] | None:
-        """The channels to which the preprocessing step `cap` converts the signal.
+        """The channels to which the step `cap` converts the signal, or None without that step.
 
-        This is None unless a `cap` step is the first step that runs on cut trials (`per_fold`).
+        That step converts one electrode cap (a set of channels) to another. It counts here only if
+        it is the first of the steps that run after the trials are cut.
         """
         steps = self.per_fold
         return steps[0].get("channels") if steps and steps[0]["name"] == "cap" else None
 
     def with_cap(self, channels: Sequence[str]) -> "Preprocess":
-        """Return a copy with the preprocessing step `cap`, which converts to these `channels`.
+        """Return a copy with a step that converts the signal to the electrode cap `channels`.
 
-        The new step goes just before the first step that learns from data. If a `cap` step is
+        The new step, `cap`, is the first to run after the trials are cut. If a `cap` step is
         already in that position, the new step replaces it.
         """
-        cap = {"name": "cap", "channels": list(channels)}
-        later_steps = self.per_fold[1:] if self.cap else self.per_fold
-        return Preprocess(steps=[*self.continuous, cap, *later_steps])
+        cap_step = {"name": "cap", "channels": list(channels)}
+        return Preprocess(steps=[*self.continuous, cap_step, *self._steps_after_cap()])
 
     def without_cap(self) -> "Preprocess":
-        """Return these preprocessing steps without the conversion to another set of channels.
+        """Return these steps without the one that converts the signal to another electrode cap.
 
-        That conversion is the step `cap`. It is removed only if it is the first step that runs on
-        cut trials.
+        That step is removed only if it is the first to run after the trials are cut.
         """
-        return Preprocess(steps=[*self.continuous, *self.per_fold[1:]]) if self.cap else self
+        if not self.cap:
+            return self
+        return Preprocess(steps=[*self.continuous, *self._steps_after_cap()])
+
+    def _steps_after_cap(self) -> list[StepSettings]:
+        """Return the steps that run on cut trials, without a leading conversion of the channels."""
+        starts_with_conversion = bool(self.cap)
+        return self.per_fold[1:] if starts_with_conversion else self.per_fold
 
     @property
     def adaptive(self) -> bool:

@@ -57,7 +57,7 @@ def choices(group: str) -> dict[str, ChoiceSource]:
     return dict(sorted((_yaml_files(Path("conf", group)) | builtin_choices(group)).items()))
 
 
-def warn_if_shadowed(group: str, name: str) -> None:
+def warn_if_user_file_is_ignored(group: str, name: str) -> None:
     """Warn if the user's `conf/GROUP/NAME.yaml` is ignored because `name` is a built-in choice."""
     user_file, builtin = (
         _yaml_files(Path("conf", group)).get(name),
@@ -132,20 +132,23 @@ def preset(group: str, name: str, depth: int = 0) -> dict[str, Any]:
     Raises:
         UserError: If there is no such choice, or if it extends itself.
     """
-    source = choices(group).get(name)
-    if isinstance(source, Path):
-        return _read_preset_file(group, source, depth)
-    has_classes = group in catalog.KINDS_BY_GROUP
-    if source is None and not (has_classes and catalog.is_import_path(name)):
+    file_or_class = choices(group).get(name)
+    if isinstance(file_or_class, Path):
+        return _read_preset_file(group, file_or_class, depth)
+    group_has_classes = group in catalog.KINDS_BY_GROUP
+    is_builtin_class = file_or_class is not None
+    is_user_class = group_has_classes and catalog.is_import_path(name)
+    if not is_builtin_class and not is_user_class:
         message = f"Unknown {group} '{name}'. {suggestion(name, choices(group))}"
-        if has_classes:
+        if group_has_classes:
             message += " To use your own class, such as Mine in my.py, write my.Mine."
         raise UserError(message)
-    if group in ("objective", "augment"):
-        return {} if source else {"_target_": name}
+    # For a class, the values only say which class it is. Its constructor has the defaults.
     if group == "model":
         return {"name": name}
-    return {"steps": [{"name": name}]}
+    if group == "preprocess":
+        return {"steps": [{"name": name}]}
+    return {} if is_builtin_class else {"_target_": name}  # an objective or an augmentation
 
 
 def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
@@ -164,7 +167,7 @@ def _read_preset_file(group: str, file: Path, depth: int) -> dict[str, Any]:
         )
     inherited = preset(group, str(parent), depth + 1)
     if group in ("objective", "augment"):
-        # These values will be listed under the file's name, as in `objective.mine`. That is not the
-        # name of a Python class, so `_target_` must say which class to build.
+        # In these groups, the key normally names the Python class, as `sr` does in `augment.sr`.
+        # For `mine.yaml` the key is `augment.mine`, so `_target_` must name the class instead.
         inherited = {"_target_": str(parent)} | inherited
     return inherited | values

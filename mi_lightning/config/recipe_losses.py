@@ -8,7 +8,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mi_lightning.config.layering import LIST_GROUPS, Layer
+from mi_lightning.config.layering import MULTI_CHOICE_GROUPS, SettingsLayer
 from mi_lightning.config.overrides import as_override_text
 from mi_lightning.errors import format_list
 
@@ -17,21 +17,21 @@ _GROUPS_WITHOUT_NOTE = ("model", "launcher")
 
 
 def describe_lost_settings(
-    group: str, recipes: Sequence[Layer], values: dict[str, Any], given_keys: set[str]
+    group: str, recipes: Sequence[SettingsLayer], values: dict[str, Any], given_keys: set[str]
 ) -> list[str]:
-    """Return a note that lists the recipe's settings which a later choice in `group` discarded.
+    """Return a note on the settings from `experiment=NAME` that a later argument discarded.
 
-    A recipe is a named set of settings. For example, in `experiment=imagery preprocess=live`, the
-    choice `live` in the group `preprocess` discards the alignment step of the recipe `imagery`. The
-    result is a list with one note, or an empty list if nothing needs to be reported.
+    For example, in `experiment=imagery preprocess=live`, the second argument replaces all the
+    preprocessing steps, so the alignment step of `imagery` is lost. The result is a list with one
+    note, or an empty list.
 
     Args:
-        group: A group whose choice was made after the recipe.
-        recipes: The recipe, preceded by those that it builds on.
-        values: The resolved config, as nested plain values.
-        given_keys: The keys that were set after that choice, which are therefore not lost.
+        group: The part of the config that the later argument replaced, such as "preprocess".
+        recipes: The settings of `experiment=NAME` (a recipe), after those that it builds on.
+        values: The merged config, as nested dicts.
+        given_keys: The keys that were set after that argument, which are therefore not lost.
     """
-    choice = values["defaults"][group]
+    choice = values["defaults"][group]  # such as ["live"]
     # A user who switches a group off expects to lose its settings.
     if group in _GROUPS_WITHOUT_NOTE or choice in ([], "none"):
         return []
@@ -39,14 +39,14 @@ def describe_lost_settings(
     if group == "pretrain" and choice in ("decoder", "starter"):
         recipe_values.pop("pretrain.epochs", None)  # A saved decoder is already pre-trained.
     lost = []
-    if group in LIST_GROUPS:
+    if group in MULTI_CHOICE_GROUPS:
         lost += [name for name in recipe_choices if name not in (*choice, "none")]
     for key, value in recipe_values.items():
         if key not in given_keys and _look_up(values, key) != value:
             lost.append(f"{key}={as_override_text(value)}")
     if not lost:
         return []
-    shown_choice = choice[0] if group in LIST_GROUPS and len(choice) == 1 else choice
+    shown_choice = choice[0] if group in MULTI_CHOICE_GROUPS and len(choice) == 1 else choice
     note = (
         f"{group}={as_override_text(shown_choice)} replaces the recipe's {group} settings, so the "
         f"run does not use these: {format_list(lost)}."
@@ -56,11 +56,12 @@ def describe_lost_settings(
     return [note]
 
 
-def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], dict[str, Any]]:
-    """Return the choices that `recipes` make in `group`, and the values they set, by dotted key.
+def _recipe_settings(
+    group: str, recipes: Sequence[SettingsLayer]
+) -> tuple[list[str], dict[str, Any]]:
+    """Return what `recipes` (named sets of settings) choose and set in one part of the config.
 
-    A recipe is a named set of settings, chosen with `experiment=NAME`. In `model=eegnet`, the group
-    is `model` and the choice is `eegnet`. A dotted key is a name such as `model.dropout`.
+    For `group="augment"`, an example is `(["sr"], {"augment.sr.segments": 4})`.
     """
     choices: list[str] = []
     values: dict[str, Any] = {}
@@ -68,7 +69,7 @@ def _recipe_settings(group: str, recipes: Sequence[Layer]) -> tuple[list[str], d
         if group in recipe.choices:
             choice = recipe.choices[group]
             choices = choice if isinstance(choice, list) else [choice]
-            values = {}
+            values = {}  # A new choice discards the values from earlier recipes.
         for key, value in recipe.values.items():
             if key.startswith(f"{group}."):
                 values[key] = value

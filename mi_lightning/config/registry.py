@@ -30,7 +30,7 @@ Arguments = dict[str, Any]
 # The key that holds a class's import path, as in Hydra.
 TARGET = "_target_"
 # The key that marks a user's model as an estimator. No argument is likely to have this name.
-KIND = "_kind_"
+KIND_KEY = "_kind_"
 # The key that marks a step or objective which reads the test trials' unlabelled signal.
 TRANSDUCTIVE = "transductive"
 # The key that says where a network's `from_pretrained` finds its weights.
@@ -51,7 +51,8 @@ class Registry:
     """The Python classes of one kind, such as networks, that a config can choose by name.
 
     In all methods, `name` is a built-in choice such as `eegnet`, or an import path such as
-    `my.Net`. `at` is the dotted key of the class's settings, such as "model", for error messages.
+    `my.Net`. `key_prefix` starts the config keys of the class's arguments, as "model" does in
+    `model.depth`. It is used in error messages.
 
     Attributes:
         kind: The kind of class, such as "network".
@@ -87,70 +88,73 @@ class Registry:
         class_name = self._builtin(name).name
         return import_class(f"mi_lightning.{catalog.PACKAGES[self.kind]}.{name}.{class_name}")
 
-    def check_names(self, name: str, arguments: Iterable[str], at: str) -> None:
+    def check_builtin_keys(self, name: str, arguments: Iterable[str], key_prefix: str) -> None:
         """Refuse an unknown built-in class or an unknown argument, without importing the class.
 
         A user's Python class is not checked here, because it would have to be imported.
-        `check_keys` imports and checks such a class. `at` is the config key of the settings, such
-        as "model", for error messages.
+        `key_prefix`, such as "model", starts the keys in error messages.
         """
         if not is_import_path(name):
-            refuse_unknown_keys(arguments, self._builtin(name).arguments, at)
+            refuse_unknown_keys(arguments, self._builtin(name).arguments, key_prefix)
 
-    def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
+    def check_keys(self, name: str, arguments: Iterable[str], key_prefix: str) -> None:
         """Import the class `name`, and refuse any of `arguments` that it does not take.
 
-        `at` is the config key of the settings, such as "model", for error messages.
+        `key_prefix`, such as "model", starts the keys in error messages.
         """
-        self.check_names(name, arguments, at)
+        self.check_builtin_keys(name, arguments, key_prefix)
         signature = _constructor_signature(self.find(name))
-        if is_import_path(name) and not signature.has_kwargs:
+        is_user_class = is_import_path(name)
+        if is_user_class and not signature.has_kwargs:
             valid_keys = [key for key in signature.parameters if key not in self.supplied]
-            refuse_unknown_keys(arguments, [*valid_keys, *self.reserved_keys], at, user_class=name)
+            valid_keys += self.reserved_keys  # mi-lightning reads these keys itself.
+            refuse_unknown_keys(arguments, valid_keys, key_prefix, user_class=name)
 
-    def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
+    def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
         """Check the arguments of the class `name`, and return them with its defaults added.
 
         Two kinds of default are not added. One is a value that cannot be written in YAML. The other
         is a default that is inherited through `**kwargs`, because the subclass may change it.
 
-        `at` is the config key of the settings, such as "model", for error messages.
+        `key_prefix`, such as "model", starts the keys in error messages.
 
         Raises:
             UserError: If an argument is unknown, missing or invalid.
         """
-        self.check_keys(name, arguments, at)
+        self.check_keys(name, arguments, key_prefix)
         cls = self.find(name)
         schema = _argument_schema(cls, is_import_path(name), self.supplied)
         values = {
             field.removeprefix(_FIELD_PREFIX): _as_storable(value)
-            for field, value in validate(schema, arguments, at)
+            for field, value in validate(schema, arguments, key_prefix)
         }
+        # A class can declare `transductive = True` if it learns from unlabelled test trials. That
+        # is copied into the config, so that reports can mark the score without importing the class.
         if TRANSDUCTIVE in self.reserved_keys and getattr(cls, TRANSDUCTIVE, False) is True:
-            values.setdefault(TRANSDUCTIVE, True)  # Reports read the config, not the class.
+            values.setdefault(TRANSDUCTIVE, True)
         completed = {key: value for key, value in values.items() if value is not _NOT_STORABLE}
-        # Validation may have made a path or an enum of a value. That value stays as it was typed.
+        # Validation may turn text into a Path or an enum, which YAML cannot store. Keep the text.
         for key, value in arguments.items():
             if values[key] is _NOT_STORABLE:
                 completed[key] = value
         return completed
 
     def without_inherited_defaults(self, name: str, arguments: Arguments) -> Arguments:
-        """Return the arguments from an old stored config, without a base class's default values.
+        """Return the arguments from an old saved config, without a base class's default values.
 
-        Configs of format 1 and 2 listed the defaults that a user's Python class inherits through
-        `**kwargs`, but those values were never passed to the class. Passing them now could change
-        the class's behaviour.
+        A user's class may forward `**kwargs` to its base class. Earlier releases then saved the
+        base class's defaults in the config, but did not pass them to the constructor. Passing them
+        now could change how the class behaves.
         """
         if not is_import_path(name):
             return arguments
         cls = self.find(name)
         parameters = _constructor_signature(cls).parameters
-        defaults = {key: _as_storable(parameters[key].default) for key in _inherited_arguments(cls)}
+        inherited_keys = _inherited_arguments(cls)
         return {
             key: value
             for key, value in arguments.items()
-            if defaults.get(key, _NOT_STORABLE) != value
+            if key not in inherited_keys or _as_storable(parameters[key].default) != value
         }
 
     def has_argument(self, name: str, argument: str) -> bool:
@@ -171,12 +175,12 @@ class Registry:
         """
         cls = self.find(name)
         parameters = _constructor_signature(cls).parameters
-        supplied = {key: value for key, value in data.items() if key in parameters}
+        from_data = {key: value for key, value in data.items() if key in parameters}
         if not is_import_path(name):
-            return cls(**supplied, **arguments)
-        passed = self._arguments_to_pass(cls, arguments)
+            return cls(**from_data, **arguments)
+        from_config = self._arguments_to_pass(cls, arguments)
         try:
-            return cls(**supplied, **passed)
+            return cls(**from_data, **from_config)
         except Exception as error:
             raise UserError(
                 f"Cannot build {name}: {type(error).__name__}: {error}. Check the arguments of "
@@ -186,23 +190,25 @@ class Registry:
             ) from error
 
     def _arguments_to_pass(self, cls: Any, arguments: Arguments) -> Arguments:
-        """Return the keyword arguments to pass to the constructor of a user's Python class.
+        """Return those of the config's `arguments` that the user's class `cls` must be given.
 
-        A value is omitted if it equals the constructor's own default. A key that mi-lightning reads
-        itself (one of `reserved_keys`) is omitted unless the constructor lists it.
+        A value is omitted if it equals the default in the signature of `cls` itself. A key that
+        mi-lightning reads itself (one of `reserved_keys`) is omitted unless `cls` lists it.
         """
         parameters = _constructor_signature(cls).parameters
         passed = {}
         for key, value in arguments.items():
             if key not in parameters:
                 if key not in self.reserved_keys:
-                    passed[key] = value
-            elif _as_storable(parameters[key].default) != value:
+                    passed[key] = value  # It goes into `**kwargs`.
+                continue
+            default = parameters[key].default
+            if _as_storable(default) != value:
                 passed[key] = value
             elif key in _inherited_arguments(cls):
-                # The subclass may have changed this default, so it has to be passed. The original
-                # is used, because the stored value has lists in place of tuples.
-                passed[key] = parameters[key].default
+                # This is the default of a base class, and `cls` might use another if it gets none.
+                # `default` equals `value`, but still has its tuples, which YAML turns into lists.
+                passed[key] = default
         return passed
 
     def build_all(self, parts: dict[str, Arguments], **data: Any) -> dict[str, Any]:
@@ -252,43 +258,46 @@ class NetworkRegistry(Registry):
         has_method = hasattr(self.find(name), "from_pretrained")
         return has_method and not self.has_argument(name, PRETRAINED)
 
-    def check_keys(self, name: str, arguments: Iterable[str], at: str) -> None:
+    def check_keys(self, name: str, arguments: Iterable[str], key_prefix: str) -> None:
         """Raise a UserError if the network `name` does not accept one of the `arguments`.
 
         A Python class with a `from_pretrained` method also accepts `pretrained`, which says where
-        its weights are. `at` is the config key of the settings, such as "model", for error
-        messages.
+        its weights are. `key_prefix`, such as "model", starts the keys in error messages.
         """
         loading_keys = (PRETRAINED, LOADED) if self._can_load_weights(name) else ()
-        super().check_keys(name, [key for key in arguments if key not in loading_keys], at)
+        super().check_keys(name, [key for key in arguments if key not in loading_keys], key_prefix)
 
-    def complete(self, name: str, arguments: Arguments, at: str) -> Arguments:
+    def complete(self, name: str, arguments: Arguments, key_prefix: str) -> Arguments:
         """Return the checked arguments with their defaults, unless the network is pretrained.
 
         A pretrained network gets no defaults, because the settings that were saved with its
-        weights take their place.
+        weights take their place. `key_prefix`, such as "model", starts the keys in error messages.
         """
-        if PRETRAINED not in arguments or not is_import_path(name):
-            return super().complete(name, arguments, at)
+        is_builtin = not is_import_path(name)  # A built-in network has no `from_pretrained`.
+        if is_builtin or PRETRAINED not in arguments:
+            return super().complete(name, arguments, key_prefix)
         if not self._can_load_weights(name):
             signature = _constructor_signature(self.find(name))
-            if PRETRAINED in signature.parameters or signature.has_kwargs:
-                return super().complete(name, arguments, at)
+            is_ordinary_argument = PRETRAINED in signature.parameters or signature.has_kwargs
+            if is_ordinary_argument:
+                return super().complete(name, arguments, key_prefix)
             raise UserError(
-                f"{at}.pretrained needs a class with a from_pretrained method, and {name} has "
-                "none. To start from one of your own decoders, use pretrain=decoder."
+                f"{key_prefix}.pretrained needs a class with a from_pretrained method, and {name} "
+                "has none. To start from one of your own decoders, use pretrain=decoder."
             )
-        source = arguments[PRETRAINED]
-        others = {key: value for key, value in arguments.items() if key != PRETRAINED}
-        if source is None:
-            return super().complete(name, others, at)
-        self.check_keys(name, others, at)
-        if not isinstance(source, str) or not source:
-            raise UserError(f"{at}.pretrained must be a folder, or the name of a model on a hub.")
-        folder = Path(source).expanduser()
+        weights_location = arguments[PRETRAINED]
+        other_arguments = {key: value for key, value in arguments.items() if key != PRETRAINED}
+        if weights_location is None:  # `pretrained=null` asks for an untrained network.
+            return super().complete(name, other_arguments, key_prefix)
+        self.check_keys(name, other_arguments, key_prefix)
+        if not isinstance(weights_location, str) or not weights_location:
+            raise UserError(
+                f"{key_prefix}.pretrained must be a folder, or the name of a model on a hub."
+            )
+        folder = Path(weights_location).expanduser()
         if folder.is_dir():  # A resumed run may have another working folder.
-            source = str(folder.absolute())
-        return others | {PRETRAINED: source}
+            weights_location = str(folder.absolute())
+        return other_arguments | {PRETRAINED: weights_location}
 
 
 NETWORKS = NetworkRegistry(
@@ -344,7 +353,7 @@ def entry_class_and_arguments(key: str, values: Arguments) -> tuple[str, Argumen
 
 def class_and_arguments(values: Arguments) -> tuple[str, Arguments]:
     """Split the settings of a model or a preprocessing step into its `name` and its arguments."""
-    arguments = {key: value for key, value in values.items() if key not in ("name", KIND)}
+    arguments = {key: value for key, value in values.items() if key not in ("name", KIND_KEY)}
     return str(values["name"]), arguments
 
 
@@ -450,14 +459,14 @@ def import_module_of(path: str) -> ModuleType:
 
 
 def refuse_unknown_keys(
-    keys: Iterable[str], valid_keys: list[str], at: str, user_class: str | None = None
+    keys: Iterable[str], valid_keys: list[str], key_prefix: str, user_class: str | None = None
 ) -> None:
     """Raise a UserError, with suggestions, for the first of `keys` that is not valid.
 
     Args:
         keys: The names of the arguments that were given.
         valid_keys: The names that the class accepts.
-        at: The dotted key of the class's settings, such as "model".
+        key_prefix: The dotted key of the class's settings, such as "model".
         user_class: The import path of the class, if it is a user's own. If this is None, the
             message also lists the built-in classes that accept the unknown key.
     """
@@ -466,12 +475,12 @@ def refuse_unknown_keys(
             continue
         hint = suggestion(key, valid_keys)
         if user_class:
-            raise UserError(f"Unknown key '{at}.{key}' for {user_class}. {hint}")
-        classes = catalog.builtins_in_group(at)
+            raise UserError(f"Unknown key '{key_prefix}.{key}' for {user_class}. {hint}")
+        classes = catalog.builtins_in_group(key_prefix)
         classes_with_key = [name for name, source in classes.items() if key in source.arguments]
         if classes_with_key:
-            hint = f"This key exists only for {at}={format_list(classes_with_key)}. {hint}"
-        raise UserError(f"Unknown key '{at}.{key}'. {hint}")
+            hint = f"This key exists only for {key_prefix}={format_list(classes_with_key)}. {hint}"
+        raise UserError(f"Unknown key '{key_prefix}.{key}'. {hint}")
 
 
 class _Signature(NamedTuple):
@@ -536,14 +545,16 @@ def _inherited_arguments(cls: Any) -> set[str]:
 
 
 @cache
-def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -> type[BaseModel]:
+def _argument_schema(
+    cls: Any, is_user_class: bool, arguments_from_data: tuple[str, ...]
+) -> type[BaseModel]:
     """Return a pydantic model that validates the arguments of `cls`.
 
-    The arguments that are listed in `supplied` are omitted, because they come from the data.
+    The `arguments_from_data`, such as `n_chans`, are omitted, because no config sets them.
     """
     fields: dict[str, Any] = {}
     for key, parameter in _constructor_signature(cls).parameters.items():
-        if key in supplied:
+        if key in arguments_from_data:
             continue
         # To pydantic, a default of `...` means that the argument is required.
         default = ... if parameter.default is parameter.empty else _as_storable(parameter.default)
@@ -551,10 +562,12 @@ def _argument_schema(cls: Any, is_user_class: bool, supplied: tuple[str, ...]) -
         if is_user_class:
             hint = _lenient_hint(hint, default)
             if key in _inherited_arguments(cls):
-                default = _NOT_STORABLE  # The subclass may change this default.
+                # `cls` may replace its base class's default, so that must not go into the config.
+                default = _NOT_STORABLE
         fields[_FIELD_PREFIX + key] = Annotated[hint, Field(alias=key)], default
     config = ConfigDict(extra="allow", allow_inf_nan=False, arbitrary_types_allowed=True)
-    # Our default of 8 for a float becomes 8.0 at once, as it does when a stored config is read.
+    # A built-in default such as `low: float = 8` is converted to 8.0. A new config then has the
+    # same value as one that was saved and read again.
     config["validate_default"] = not is_user_class
     return create_model(getattr(cls, "__name__", "Arguments"), __config__=config, **fields)
 
@@ -568,16 +581,19 @@ def _lenient_hint(hint: Any, default: Any) -> Any:
     """
     try:
         adapter = TypeAdapter(hint)
-        if default is not ...:
+        has_default = default is not ...  # Pydantic marks a required argument with `...`.
+        if has_default:
             adapter.validate_python(default)
     except Exception:  # Pydantic cannot check this type, or the default itself does not fit it.
         return Any
-    if hint in (int, float):
-        return Annotated[hint, WrapValidator(_validate_only_text)]
-    return Any if hint is str else hint
+    if hint in (int, float):  # A string such as "8" is converted, and any other value is accepted.
+        return Annotated[hint, WrapValidator(_convert_string_to_number)]
+    if hint is str:  # The command line reads `1` as a number, even if the user meant a string.
+        return Any
+    return hint
 
 
-def _validate_only_text(value: Any, validator: Callable[[Any], Any]) -> Any:
+def _convert_string_to_number(value: Any, validator: Callable[[Any], Any]) -> Any:
     """Convert text to a number with pydantic's `validator`, and let any other value pass."""
     return validator(value) if isinstance(value, str) else value
 

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from mi_lightning.config.layering import Layer, recipe_layer
+from mi_lightning.config.layering import SettingsLayer, read_recipe
 
 log = logging.getLogger(__name__)
 
@@ -12,31 +12,37 @@ _RECIPES_THAT_HAD_VALIDATION = ("cltnet_2a_loso", "cltnet_2b_loso")
 _EARLIER_VAL_FRACTION = 0.3
 
 
-def compatible_recipe(name: str, layers: Sequence[Layer]) -> Layer:
-    """Return the settings of the recipe `name`, as one of the layers that merge into a config.
+def read_compatible_recipe(name: str, user_layers: Sequence[SettingsLayer]) -> SettingsLayer:
+    """Read the settings that `experiment=NAME` chooses, in a version that suits the user's own.
 
     If the user's settings work only with an earlier version of the recipe, this returns the earlier
     version and logs a warning.
 
     Args:
         name: A choice of `experiment`, or a YAML file's path.
-        layers: The user's files and overrides.
+        user_layers: The settings from each of the user's files, and from the overrides.
     """
-    values = {key: value for source in layers for key, value in source.values.items()}
-    chosen_groups = {group for source in layers for group in source.choices}
-    # At commit 078ae45, a user could set keys of the third model in the ensemble `recommended`.
-    keeps_members = "model.members" not in values and "model" not in chosen_groups
-    sets_third_member = any(key.startswith("model.members.2.") for key in values)
-    if name == "recommended" and keeps_members and sets_third_member:
+    user_values = {key: value for layer in user_layers for key, value in layer.values.items()}
+    chosen_groups = {group for layer in user_layers for group in layer.choices}
+    # In an earlier release, a user could set keys of the third model of `recommended`.
+    uses_recipe_ensemble = "model.members" not in user_values and "model" not in chosen_groups
+    sets_third_member = any(key.startswith("model.members.2.") for key in user_values)
+    if name == "recommended" and uses_recipe_ensemble and sets_third_member:
         log.warning(
             "You have set a key under model.members.2, the third model of the ensemble. Such keys "
             "exist only in the earlier recipe recommended_v1. So this run uses "
             "experiment=recommended_v1 in place of experiment=recommended. You need to do nothing."
         )
-        return recipe_layer("recommended_v1")
-    recipe = recipe_layer(name)
-    keeps_protocol = "protocol.val_fraction" not in values and "protocol" not in chosen_groups
-    if name in _RECIPES_THAT_HAD_VALIDATION and keeps_protocol and _needs_validation(values):
+        return read_recipe("recommended_v1")
+    recipe = read_recipe(name)
+    uses_recipe_val_fraction = (
+        "protocol.val_fraction" not in user_values and "protocol" not in chosen_groups
+    )
+    if (
+        name in _RECIPES_THAT_HAD_VALIDATION
+        and uses_recipe_val_fraction
+        and _needs_validation(user_values)
+    ):
         log.warning(
             f"Your settings need validation trials, but the recipe {name} has none. So this run "
             f"uses protocol.val_fraction={_EARLIER_VAL_FRACTION}. You need to do nothing."

@@ -155,7 +155,11 @@ class Config(Section):
 
     @property
     def recipe_notes(self) -> list[str]:
-        """Notes on settings from `experiment=NAME` that the user's later choices discarded."""
+        """Notes on settings that the user lost by overriding a part of `experiment=NAME`.
+
+        NAME is a recipe, which is a named set of settings. For example, `experiment=imagery
+        preprocess=live` loses the preprocessing steps of `imagery`.
+        """
         return self._composition.recipe_notes
 
     @property
@@ -297,18 +301,23 @@ class Config(Section):
                 "other people and then calibrate, set pretrain=others with protocol=cross_session "
                 "or protocol=within_session."
             )
-        if not self.is_uncalibrated:
-            return
-        if not self.pretrain or (
-            isinstance(self.pretrain, FromSavedDecoder) and not self.has_network
-        ):
+        if self.is_uncalibrated:
+            self._check_zero_calibration_trials()
+
+    def _check_zero_calibration_trials(self) -> None:
+        """Refuse settings that cannot work if no trial of the tested person is used to train."""
+        # Only a network can start from a saved decoder. That is either the user's own, or the
+        # "starter" that comes with mi-lightning.
+        cannot_use_decoder = isinstance(self.pretrain, FromSavedDecoder) and not self.has_network
+        if not self.pretrain or cannot_use_decoder:
             raise ValueError(
                 "protocol.calibration_trials=0 trains nothing on the tested person, so it needs "
                 "something to start from: a model that is trained on other data. Add "
                 "pretrain=others or pretrain=datasets. A network can also use pretrain=decoder or "
                 "pretrain=starter."
             )
-        if self.model.get("sharpness") or self.uses_unlabelled:
+        weights_members_by_validation_score = bool(self.model.get("sharpness"))
+        if weights_members_by_validation_score or self.uses_unlabelled:
             raise ValueError(
                 "protocol.calibration_trials=0 allows no training on the tested person. Two "
                 "settings conflict with that. model.sharpness weights an ensemble's models on that "

@@ -19,7 +19,7 @@ _MAX_ERRORS_SHOWN = 5
 _MAX_KEYS_SUGGESTED = 3
 _MAX_VALUE_CHARACTERS = 80
 # In the location of an error, pydantic names the branch of a union, such as `int` or `list[str]`.
-_UNION_BRANCH = re.compile(r"^(int|float|str)$|^constrained-|\[")
+_TYPE_NAME = re.compile(r"^(int|float|str)$|^constrained-|\[")
 _BOUND_WORDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
@@ -70,13 +70,13 @@ class Section(BaseModel):
 SectionT = TypeVar("SectionT", bound=BaseModel)
 
 
-def validate(section: type[SectionT], values: Any, at: str = "") -> SectionT:
+def validate(section: type[SectionT], values: Any, key_prefix: str = "") -> SectionT:
     """Check `values`, and return them as an instance of `section`.
 
     Args:
         section: The pydantic model to check against.
         values: Its values, as nested plain values.
-        at: The dotted key by which users know the section. It is empty for the whole config.
+        key_prefix: The section's config key, such as "model". It is empty for the whole config.
 
     Raises:
         UserError: With a line for each of the first few mistakes.
@@ -84,7 +84,9 @@ def validate(section: type[SectionT], values: Any, at: str = "") -> SectionT:
     try:
         return section.model_validate(values)
     except ValidationError as error:
-        lines = dict.fromkeys(_describe_error(section, details, at) for details in error.errors())
+        lines = dict.fromkeys(
+            _describe_error(section, details, key_prefix) for details in error.errors()
+        )
         raise UserError("\n".join(list(lines)[:_MAX_ERRORS_SHOWN])) from None
 
 
@@ -102,39 +104,44 @@ class _ErrorLocation(NamedTuple):
     field: FieldInfo | None
 
 
-def _locate_error(root: type[BaseModel], details: ErrorDetails, at: str) -> _ErrorLocation:
-    """Return the config key and the section in which a pydantic error occurred.
+def _locate_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str) -> _ErrorLocation:
+    """Return the config key, as a user would type it, at which a pydantic error occurred.
 
-    `root` is the section that was validated, and `at` is its dotted key. Pydantic's location
-    includes the member of a union that it tried, as in `data.files.path`. Users type `data.path`,
-    so such parts are removed.
+    If a key allows several types, pydantic adds the type that it tried to the error's location.
+    With `data=files`, it reports `data.path` as `("data", "files", "path")`. Such additions are
+    removed here.
+
+    Args:
+        root: The pydantic class that was validated.
+        details: One of its errors.
+        key_prefix: The config key of `root`, such as "model". It is empty for the whole config.
     """
-    path = [at] if at else []
+    path = [key_prefix] if key_prefix else []
     section, field = root, None
-    candidates = [root]  # The next part of the location may be a key of any of these sections.
+    possible_sections = [root]  # the classes that the value at `path` may have
     for part in details["loc"]:
-        if len(candidates) > 1:
-            tagged = [candidate for candidate in candidates if part in _union_tags(candidate)]
-            if tagged:
-                candidates = tagged
+        if len(possible_sections) > 1:
+            selected = [one for one in possible_sections if part in _names_that_select(one)]
+            if selected:  # This part is not a key. It selects one of the classes, as "files" does.
+                possible_sections = selected
                 continue
-        if not candidates and _UNION_BRANCH.search(str(part)):
+        if not possible_sections and _TYPE_NAME.search(str(part)):  # such as "int" or "list[str]"
             continue
         path.append(str(part))
-        if candidates and isinstance(part, str):
-            section = candidates[0]
+        is_list_index = not isinstance(part, str)
+        if possible_sections and not is_list_index:
+            section = possible_sections[0]
             field = _fields_by_key(section).get(part)
-            candidates = list(_sections_in(field.annotation)) if field else []
+            possible_sections = list(_sections_in(field.annotation)) if field else []
     return _ErrorLocation(path, section, field)
 
 
-def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> str:
+def _describe_error(root: type[BaseModel], details: ErrorDetails, key_prefix: str) -> str:
     """Return a message for the user about one pydantic error.
 
-    `root` is the config section (a pydantic model) that was validated, and `at` is its dotted key,
-    such as `optim`.
+    `root` is the pydantic class that was validated, and `key_prefix` is its config key, if any.
     """
-    location = _locate_error(root, details, at)
+    location = _locate_error(root, details, key_prefix)
     key, context = ".".join(location.path), details.get("ctx", {})
     setting = f"{key}={str(details['input'])[:_MAX_VALUE_CHARACTERS]}"
     match details["type"]:
@@ -144,13 +151,13 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> st
             return f"{setting}: write a mapping, as in '{key}={{a:1,b:2}}'."
         case "missing":
             return f"{key} is needed: set {key}=..."
-        case "union_tag_not_found":
+        case "union_tag_not_found":  # The key that selects the class, such as `name`, is missing.
             return (
                 f"The {key} settings do not say which built-in choice they are based on. In your "
                 f"file in conf/{key}/, start with 'extends: CHOICE'. `mi-lightning list {key}` "
                 "shows the choices."
             )
-        case "literal_error" | "union_tag_invalid":
+        case "literal_error" | "union_tag_invalid":  # The value is not one of the allowed words.
             given = context.get("tag", details["input"])
             expected = context.get("expected_tags") or context["expected"].replace(" or ", ", ")
             names = [choice.strip("'") for choice in expected.split(", ")]
@@ -159,9 +166,9 @@ def _describe_error(root: type[BaseModel], details: ErrorDetails, at: str) -> st
             return f"{key}: {context['error']}" if key else str(context["error"])
     # Pydantic names only the bound that was broken, but a user needs to know both.
     is_out_of_bounds = details["type"].startswith(("greater_than", "less_than"))
-    bounds = dict.fromkeys(_describe_bounds(location.field))
-    if is_out_of_bounds and bounds:
-        return f"{setting}: must be {' and '.join(bounds)}."
+    distinct_bounds = list(dict.fromkeys(_describe_bounds(location.field)))
+    if is_out_of_bounds and distinct_bounds:
+        return f"{setting}: must be {' and '.join(distinct_bounds)}."
     reason = details["msg"]
     return f"{setting}: {reason[0].lower()}{reason[1:]}."
 
@@ -196,30 +203,43 @@ def _suggest_key(root: type[BaseModel], location: _ErrorLocation) -> str:
 
 
 def _choices_by_key(root: type[BaseModel], group: str) -> dict[str, list[str]]:
-    """Return every key that can be set in `group`, with the choices that accept the key.
+    """Return every key under `group` in the config class `root`, with the choices that accept it.
 
     For example, in the group "launcher", the key "partition" maps to `["slurm"]`, because only the
     choice `launcher=slurm` accepts `launcher.partition`.
     """
     field = root.model_fields.get(group)
-    sections = list(_sections_in(field.annotation)) if field and group != "paper" else []
+    if field is None or group == "paper":  # `paper` holds published results, and no settings.
+        section_classes = []
+    else:
+        section_classes = list(_sections_in(field.annotation))  # such as [Local, Slurm]
     choices_by_key: dict[str, list[str]] = {
-        key: [] for section in sections for key in section.model_fields
+        key: [] for section_class in section_classes for key in section_class.model_fields
     }
-    if group == "model":
-        for name, source in builtins_in_group(group).items():
-            for key in source.arguments:
-                choices_by_key.setdefault(key, []).append(name)
-    if not sections or group not in groups():
+    if group == "model":  # A model's keys are the arguments of its constructor.
+        for model_name, model_class in builtins_in_group(group).items():
+            for key in model_class.arguments:
+                choices_by_key.setdefault(key, []).append(model_name)
+    if not section_classes or group not in groups():
         return choices_by_key
     for choice in choices(group):
-        values = preset(group, choice)
-        tag = values.get("source", values.get("name"))
-        for section in sections:
-            if tag in _union_tags(section):
-                for key in section.model_fields:
-                    choices_by_key[key].append(choice)
+        for section_class in _sections_for_choice(group, choice, section_classes):
+            for key in section_class.model_fields:
+                choices_by_key[key].append(choice)
     return choices_by_key
+
+
+def _sections_for_choice(
+    group: str, choice: str, section_classes: list[type[BaseModel]]
+) -> list[type[BaseModel]]:
+    """Return those of the pydantic `section_classes` that hold the settings of `group=choice`.
+
+    For example, `data=bci2a` sets `data.source=moabb`, so the result is `[Moabb]`. In the other
+    groups, the key `name` selects the class.
+    """
+    defaults = preset(group, choice)
+    selecting_name = defaults.get("source", defaults.get("name"))
+    return [section for section in section_classes if selecting_name in _names_that_select(section)]
 
 
 def _fields_by_key(section: type[BaseModel]) -> dict[str, FieldInfo]:
@@ -235,21 +255,26 @@ def _sections_in(annotation: Any) -> Iterator[type[BaseModel]]:
         yield from _sections_in(argument)
 
 
-def _union_tags(section: type[BaseModel]) -> list[Any]:
-    """Return the values of the key `source` or `name` that select this config section.
+def _names_that_select(section: type[BaseModel]) -> list[Any]:
+    """Return the values that the pydantic class `section` allows for its key `source` or `name`.
 
-    For example, `launcher.name` selects the pydantic model for the launcher. For the model with the
-    Slurm settings, the result is `["slurm"]`.
+    Pydantic selects the class by that value. For example, `launcher.name=slurm` selects the class
+    `Slurm`, so the result for that class is `["slurm"]`.
     """
     fields = [section.model_fields.get(key) for key in ("source", "name")]
-    return [tag for field in fields if field for tag in get_args(field.annotation)]
+    return [name for field in fields if field for name in get_args(field.annotation)]
 
 
-def _describe_bounds(spec: Any) -> Iterator[str]:
-    """Yield a phrase such as "at least 1" for each bound in a field, annotation or constraint."""
+def _describe_bounds(field_or_part: Any) -> Iterator[str]:
+    """Yield a phrase such as "at least 1" for each numeric limit of a pydantic field.
+
+    A limit is an object with an attribute such as `ge=1`. It may be nested in the field's type,
+    as in `Annotated[int, Field(ge=1)] | None`. So this function calls itself on each part.
+    """
     for attribute, word in _BOUND_WORDS.items():
-        if hasattr(spec, attribute):
-            yield f"{word} {getattr(spec, attribute)}"
-    nested = [*getattr(spec, "metadata", []), *get_args(getattr(spec, "annotation", spec))]
-    for part in nested:
+        if hasattr(field_or_part, attribute):
+            yield f"{word} {getattr(field_or_part, attribute)}"
+    limits = getattr(field_or_part, "metadata", [])  # Only a field has these two attributes.
+    type_hint = getattr(field_or_part, "annotation", field_or_part)
+    for part in [*limits, *get_args(type_hint)]:
         yield from _describe_bounds(part)

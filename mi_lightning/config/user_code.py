@@ -45,13 +45,16 @@ class CodeDigests:
 
 
 def code_digests(names: Iterable[str]) -> CodeDigests:
-    """Return digests of the code of a user's Python classes and functions.
+    """Return hashes (digests) of the code of a user's Python classes and functions.
 
-    The digests of each class or function are computed on first use, before its code has run and
-    could change any state. They are then cached until `forget_code_digests` is called.
+    A digest also covers the global values that the code uses, and running the code may change
+    those. So each digest is computed on first use, and cached until `forget_code_digests`.
 
     Args:
         names: Import paths. The names of built-in classes among them are ignored.
+
+    Returns:
+        The digests. Their `is_known` is False if some of the code could not be read.
     """
     paths = sorted(set(filter(is_import_path, names)))
     codes = [_cached_digests(path) for path in paths]
@@ -93,9 +96,9 @@ def _compute_digests(path: str) -> CodeDigests:
     cls = import_callable(path)
     hasher = LoadedCodeHasher(_is_user_module)
     try:
-        parts, is_known = [hasher.digest(cls)], True
+        digest_parts, is_code_readable = [hasher.digest(cls)], True
     except Exception:  # A user's object can raise anything when it is examined.
-        parts, is_known = [], False
+        digest_parts, is_code_readable = [], False
 
     bases = cls.__mro__ if isinstance(cls, type) else ()
     # The module in `path` is included even if it only imports the class from another module.
@@ -107,34 +110,41 @@ def _compute_digests(path: str) -> CodeDigests:
     files, packages = follow_imports(modules)
     sources = {module: source_digest(file) for module, file in files.items() if file}
     # If `exec` made a class outside any module, the class's `__module__` is "builtins".
-    is_known = is_known and all(files.values()) and cls.__module__ != "builtins"
-    if is_known:
+    is_code_readable = is_code_readable and all(files.values()) and cls.__module__ != "builtins"
+    if is_code_readable:
         try:
-            parts.append(_digest_module_attributes(hasher, set(files), cls.__module__))
+            digest_parts.append(_digest_module_attributes(hasher, set(files), cls.__module__))
         except Exception:
-            is_known = False
+            is_code_readable = False
 
     # A class from an installed package is not among `files`, but its own module still counts.
     own_file = module_file(cls.__module__)
     if own_file and cls.__module__ not in files and not _is_dependency(cls.__module__):
         sources[cls.__module__] = source_digest(own_file)
-    parts += [_installation_stamp(package) for package in sorted(packages)]
-    digest = _hash([path, sorted(sources.items()), parts]) if is_known else uuid4().hex
-    return CodeDigests(sources, digest, is_known)
+    digest_parts += [_installation_stamp(package) for package in sorted(packages)]
+    if is_code_readable:
+        digest = _hash([path, sorted(sources.items()), digest_parts])
+    else:  # An edit could go unnoticed, so a random digest prevents the reuse of cached results.
+        digest = uuid4().hex
+    return CodeDigests(sources, digest, is_code_readable)
 
 
 _cached_digests = cache(_compute_digests)
 
 
 def _digest_module_attributes(hasher: LoadedCodeHasher, modules: set[str], own_module: str) -> str:
-    """Return digests, as text, of the values that a class uses from the user's other modules.
+    """Hash the values, such as `helpers.SCALE`, that a user's code reads from their other modules.
 
     Args:
-        hasher: The hasher that has seen the class, and so knows the names that its code mentions.
-        modules: The names of the user's modules that the class imports.
-        own_module: The module that defines the class, whose values are already covered.
+        hasher: It has already hashed that code, so it knows which names appear in it.
+        modules: The names of the user's modules that the code imports.
+        own_module: The module that contains the code. It is skipped, because its values were hashed
+            together with the code.
+
+    Returns:
+        The names and digests of those values, as one string.
     """
-    # Import now the modules that the class imports only inside its functions. Otherwise the digest
+    # Import now the modules that the code imports only inside its functions. Otherwise the digest
     # could change after those functions have run.
     for module in modules & hasher.mentioned_names:
         with suppress(ImportError):
