@@ -144,13 +144,13 @@ def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
     arrays = {}
     for name, shape in metadata["shapes"].items():
         with (folder / name).open("rb") as file:
-            # The shared lock lasts as long as the mapping, and protects the folder from deletion.
-            # A file system without locks needs no protection, because deletion needs a lock too.
+            # While the array is mapped, this lock stops `_evict_old_entries` from deleting it.
+            # If the file system has no locks, that function cannot delete anything either.
             with suppress(OSError):
                 _lock_file(file, exclusive=False)
             arrays[name] = np.memmap(file, np.float32, "r", shape=tuple(shape))
     table = pd.DataFrame(metadata["table"])
-    digest_bytes = np.frombuffer(bytes.fromhex(metadata["digests"]), np.uint8)
+    trial_hash_bytes = np.frombuffer(bytes.fromhex(metadata["digests"]), np.uint8)
     return Trials(
         x=arrays["x"],
         eog=arrays.get("eog"),
@@ -160,9 +160,9 @@ def _open_entry(folder: Path, metadata: dict[str, Any]) -> Trials:
         classes=tuple(metadata["classes"]),
         sfreq=metadata["sfreq"],
         tmin=metadata["tmin"],
-        digest=metadata["digest"],
-        fingerprints=np.array(metadata["fingerprints"], np.int64),
-        signal_digests=digest_bytes.reshape(-1, TRIAL_DIGEST_BYTES),
+        digest=metadata["digest"],  # one hash of all the raw recordings
+        fingerprints=np.array(metadata["fingerprints"], np.int64),  # to detect copied trials
+        signal_digests=trial_hash_bytes.reshape(-1, TRIAL_DIGEST_BYTES),  # one hash for each trial
         notes=tuple(metadata["notes"]),
     )
 
@@ -203,17 +203,19 @@ def _evict_old_entries(root: Path, limit: float) -> None:
             if _ENTRY_NAME.fullmatch(folder.name):
                 size = sum(file.stat().st_size for file in folder.iterdir())
                 entries.append((folder.stat().st_mtime_ns, size, folder))
-    excess = sum(size for _, size, _ in entries) - limit
+    excess_bytes = sum(size for _, size, _ in entries) - limit
     for _, size, folder in sorted(entries):
-        if excess <= 0:
+        if excess_bytes <= 0:
             return
         # If either lock is taken, the entry is in use, and the error skips it.
         with suppress(OSError, RuntimeError), FileLock(folder.with_suffix(".lock"), timeout=0):
-            with (folder / "x").open("ab") as file:
+            eeg_file = folder / "x"
+            with eeg_file.open("ab") as file:
                 _lock_file(file, exclusive=True)
-            (folder / "x").unlink()
+            # On Windows this fails if the file is in use, so it is tried before anything else goes.
+            eeg_file.unlink()
             shutil.rmtree(folder)
-            excess -= size
+            excess_bytes -= size
 
 
 def _lock_file(file: BinaryIO, exclusive: bool) -> None:

@@ -60,8 +60,13 @@ class CutRecording:
 class _Span(NamedTuple):
     """The position of one trial: the index of its cue, and its samples in the resampled signal."""
 
-    cue: int
+    cue_index: int
     samples: slice
+
+
+def _is_already_cut(recording: Recording) -> bool:
+    """Return whether the signal is (trial, channel, time), and not continuous (channel, time)."""
+    return recording.signal.ndim == 3
 
 
 def cut(
@@ -100,15 +105,15 @@ def cut(
         # The other steps are built for the EEG channels, so the EOG gets only the filters.
         filters = [step for step in built_steps if isinstance(step, Filter)]
         eog = _stack_trials(_filter_and_resample(recording.eog, filters, recording, sfreq), spans)
-    cues = [span.cue for span in spans]
+    cue_indices = [span.cue_index for span in spans]
     return CutRecording(
         x=_stack_trials(signal, spans),
         eog=eog,
-        cues=cues,
+        cues=cue_indices,
         sfreq=sfreq,
         notes=[f"{recording.origin}: {note}" for note in notes],
         starts=[span.samples.start for span in spans],
-        fingerprints=_cue_fingerprints(recording, raw, channels, cues),
+        fingerprints=_cue_fingerprints(recording, raw, channels, cue_indices),
     )
 
 
@@ -178,49 +183,52 @@ def _stack_trials(signal: np.ndarray, spans: list[_Span]) -> np.ndarray:
     time), or already cut, (cue, channel, time).
     """
     if signal.ndim == 3:
-        trials = [signal[span.cue, :, span.samples] for span in spans]
+        trials = [signal[span.cue_index, :, span.samples] for span in spans]
     else:
         trials = [signal[:, span.samples] for span in spans]
     return np.ascontiguousarray(np.stack(trials))
 
 
 def _cue_fingerprints(
-    recording: Recording, raw: np.ndarray, channels: Sequence[str], cues: list[int]
+    recording: Recording, raw: np.ndarray, channels: Sequence[str], cue_indices: list[int]
 ) -> list[list[int]]:
-    """Return the fingerprints of the unfiltered signal `raw` for each cue index in `cues`.
+    """Hash the unfiltered signal `raw` after each cue, so that copies of a trial can be recognised.
 
-    Fingerprints are hashes by which a copy of a trial can be recognised. See `fingerprints.py`.
+    These hashes are called fingerprints. C3 and C4 get fingerprints of their own, which also match
+    a copy that has a different set of channels.
     """
-    central = central_rows(channels)
+    c3_c4_rows = central_rows(channels)
+    is_already_cut = raw.ndim == 3  # (trial, channel, time)
     by_cue = {}
-    for cue in set(cues):  # The windows of one trial share a cue, so it is computed only once.
-        if raw.ndim == 3:
-            excerpt = raw[cue]
+    for index in set(cue_indices):  # The windows of one trial share a cue, which is hashed once.
+        if is_already_cut:
+            excerpt = raw[index]
         else:
-            first = max(round(recording.cues[cue].onset * recording.sfreq), 0)
+            first = max(round(recording.cues[index].onset * recording.sfreq), 0)
             excerpt = raw[:, first : first + round(FINGERPRINT_SECONDS * recording.sfreq)]
-        by_cue[cue] = trial_fingerprints(excerpt, recording.sfreq, central)
-    return [by_cue[cue] for cue in cues]
+        by_cue[index] = trial_fingerprints(excerpt, recording.sfreq, c3_c4_rows)
+    return [by_cue[index] for index in cue_indices]
 
 
 def _trial_end(recording: Recording, cue_index: int, config: Selection) -> float:
     """Return how many seconds after its cue a trial ends."""
-    if cue_index in recording.own_tmax:
+    if cue_index in recording.own_tmax:  # This trial has an end of its own, as a rest trial does.
         return recording.own_tmax[cue_index]
     if config.tmax is not None:
         return config.tmax
-    if recording.signal.ndim == 3:
-        return recording.start + recording.signal.shape[-1] / recording.sfreq
+    if _is_already_cut(recording):
+        stored_trial_seconds = recording.signal.shape[-1] / recording.sfreq
+        return recording.start + stored_trial_seconds  # `start` counts from the cue.
     duration = recording.cues[cue_index].duration
     # Trials may differ in length if they are cut into windows, because all windows are equal.
     if config.window and duration:
         return duration
-    return recording.seconds
+    return recording.seconds  # the data set's default end of a trial
 
 
 def _trial_location(recording: Recording, cue_index: int) -> str:
     """Say where a trial is, for a message: "12 s", or "trial 3" in a file of cut trials."""
-    if recording.signal.ndim == 3:
+    if _is_already_cut(recording):
         return f"trial {cue_index + 1}"
     return f"{recording.cues[cue_index].onset:g} s"
 
@@ -243,7 +251,8 @@ def _locate_trials(
     window_starts: dict[int, range] = {}
     dropped = []
     for index, cue in enumerate(recording.cues):
-        onset = -recording.start if recording.signal.ndim == 3 else cue.onset
+        # A stored trial that starts at -0.5 s from its cue has the cue 0.5 s into its signal.
+        onset = -recording.start if _is_already_cut(recording) else cue.onset
         first = round(onset * sfreq) + round(config.tmin * sfreq)
         trial_length = round((_trial_end(recording, index, config) - config.tmin) * sfreq)
         window_length = round(config.window * sfreq) if config.window else trial_length
@@ -276,7 +285,7 @@ def _no_trial_fits_message(
 
     `seconds` is the signal's duration, and `locations` says where the cues are, such as "12 s".
     """
-    if recording.signal.ndim == 3:
+    if _is_already_cut(recording):
         contents = f"trials from {recording.start:g} to {recording.start + seconds:g} s"
     else:
         contents = f"{seconds:g} s of signal, with cues at {format_list(locations, 3)}"
@@ -304,9 +313,9 @@ def _drop_damaged_trials(
 
     Args:
         recording: The recording, for its gaps and its original sampling rate.
-        raw: The chosen channels, before filtering and resampling.
-        channels: The names of those channels.
-        spans: The trials to check, each given by its cue and its range of samples.
+        raw: The signal before filtering and resampling, (channel, time) or (trial, channel, time).
+        channels: The names of its channels.
+        spans: The trials to check, each given by its cue's index and its range of samples.
         sfreq: The sampling rate in Hz at which `spans` counts its samples.
 
     Returns:
@@ -318,11 +327,11 @@ def _drop_damaged_trials(
         start, stop = span.samples.start / sfreq, span.samples.stop / sfreq
         # The small subtraction keeps round-off from adding a sample.
         raw_stop = int(np.ceil(stop * recording.sfreq - 1e-6))
-        signal = raw[span.cue] if raw.ndim == 3 else raw
+        signal = raw[span.cue_index] if _is_already_cut(recording) else raw
         trial = signal[:, int(start * recording.sfreq) : raw_stop]
         reason = _reason_to_drop(trial, start, stop, recording)
         if reason:
-            dropped_by_reason[reason].append(_trial_location(recording, span.cue))
+            dropped_by_reason[reason].append(_trial_location(recording, span.cue_index))
         else:
             kept.append(span)
             is_flat.append(np.ptp(trial, axis=-1) == 0)
@@ -339,7 +348,7 @@ def _drop_damaged_trials(
             "only the other channels in data.channels. Otherwise cut the trials into windows, for "
             "example with data.window=1, so that the undamaged windows are kept."
         )
-    locations = [_trial_location(recording, span.cue) for span in kept]
+    locations = [_trial_location(recording, span.cue_index) for span in kept]
     return kept, notes + checks.flat_channel_notes(np.array(is_flat), channels, locations)
 
 
@@ -367,7 +376,7 @@ def _timing_notes(recording: Recording, config: Selection) -> list[str]:
     A trial may end after the period that its label marks, overlap the next trial, or cover only the
     start of a much longer labelled period.
     """
-    if recording.signal.ndim == 3:
+    if _is_already_cut(recording):
         return []
     cues = recording.cues
     ends = [_trial_end(recording, index, config) - SLACK_SECONDS for index in range(len(cues))]

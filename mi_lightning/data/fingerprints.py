@@ -19,9 +19,7 @@ import numpy as np
 from mi_lightning.data.names import channel_key, same_channels
 
 FINGERPRINTS_PER_SET = 2  # the number of fingerprints in each of a trial's two sets
-NO_FINGERPRINT = (
-    0  # stands in for a fingerprint if a trial is too short or too smooth to be recognised
-)
+NO_FINGERPRINT = 0  # replaces a fingerprint if a trial is too short or too smooth to be recognised
 _N_POINTS = 32  # the samples that are ranked in each channel
 _POINTS_PER_SECOND = 128
 _MAX_CHANNELS = 4
@@ -80,18 +78,19 @@ def fingerprint(trial: np.ndarray, sfreq: float) -> list[int]:
         sfreq: The sampling rate in Hz.
 
     Returns:
-        `FINGERPRINTS_PER_SET` numbers of 48 bits. If the trial is too short or an excerpt is too
+        Two numbers of 48 bits, for two excerpts. If the trial is too short or an excerpt is too
         smooth to be recognised, `NO_FINGERPRINT` replaces the hash.
     """
     stride = max(round(sfreq / _POINTS_PER_SECOND), 1)
-    span = (_N_POINTS - 1) * stride + 1
+    excerpt_length = (_N_POINTS - 1) * stride + 1
     rows = np.unique(np.linspace(0, len(trial) - 1, _MAX_CHANNELS).round().astype(int))
     x = np.nan_to_num(trial[rows].astype(np.float64), posinf=0, neginf=0)
-    # A place counts only if a whole span of samples follows it.
-    steepness = np.abs(np.diff(x[:, : max(x.shape[1] - span + 2, 0)])).sum(0)
+    n_possible_starts = x.shape[1] - excerpt_length + 1
+    n_samples_needed = max(n_possible_starts + 1, 0)  # `np.diff` returns one value fewer.
+    steepness = np.abs(np.diff(x[:, :n_samples_needed])).sum(0)
     hashes = []
     for start in np.argsort(-steepness, kind="stable")[:FINGERPRINTS_PER_SET]:
-        points = x[:, start : start + span : stride]
+        points = x[:, start : start + excerpt_length : stride]
         changes_direction = np.diff(np.sign(np.diff(points))) != 0
         if changes_direction.sum(1).max() >= _MIN_TURNS:
             order = np.argsort(points, kind="stable").astype(np.uint8)

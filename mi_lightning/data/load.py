@@ -10,11 +10,11 @@ import logging
 import shlex
 import shutil
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
@@ -34,8 +34,18 @@ log = logging.getLogger(__name__)
 
 # Sampling rates that differ by less than this share may be two measurements of the same rate.
 _RATE_TOLERANCE = 0.05
-# A group of trials within one recording: ("group", `Cue.group`), or else ("cue", the cue's index).
-_LocalGroup = tuple[str, int]
+
+
+class _LocalGroup(NamedTuple):
+    """Identifies some trials of one recording that must stay together when the data is split.
+
+    Attributes:
+        is_from_cue_group: Whether `number` is a `Cue.group`. Otherwise it is the index of a cue.
+        number: The number that identifies the group.
+    """
+
+    is_from_cue_group: bool
+    number: int
 
 
 def source_of(config: Data) -> ModuleType:
@@ -160,7 +170,7 @@ class _EntryWriter:
         self._first_origin = ""
         self._first_trials: CutRecording | None = None
         self._eog_matches = True  # The EOG is kept only if it has one shape in every recording.
-        self._data_digest = hashlib.sha256()
+        self._data_set_hash = hashlib.sha256()
         self._origin_by_signal: dict[bytes, str] = {}
 
     def add(self, recording: Recording) -> None:
@@ -169,6 +179,7 @@ class _EntryWriter:
         For a recording without cues, only its notes and the paths of its files are stored.
         """
         if recording.cues:
+            # If `data.rest` is set, this adds trials of a "rest" class from the pauses.
             recording = with_rest(recording, self._config, self._config.source)
         self._notes.add(recording.origin, recording.notes)
         self._files += recording.files
@@ -188,8 +199,8 @@ class _EntryWriter:
         self._note_duplicate(recording, digest)
         self._note_extra_channels(recording)
         identity = [without_slashes(recording.subject), without_slashes(recording.session)]
-        self._data_digest.update(digest)
-        self._data_digest.update(json.dumps([*identity, recording.cues]).encode())
+        self._data_set_hash.update(digest)
+        self._data_set_hash.update(json.dumps([*identity, recording.cues]).encode())
 
     def finish(self) -> dict[str, Any]:
         """Return the metadata of the cached trials. Call this once, after the last recording."""
@@ -199,8 +210,11 @@ class _EntryWriter:
                 "The data contains no trials of the classes in data.events. Check that data.events "
                 "lists the markers that your recordings use."
             )
-        for name in self._table.replace_slashes():
-            self._data_digest.update(name.encode())
+        # `add` hashed the names of subjects and sessions with `_` for `/`. Names that would then
+        # be equal, such as `a/b` and `a_b`, stay as they are, so they are also hashed as they are.
+        clashing_names = self._table.replace_slashes()
+        for name in clashing_names:
+            self._data_set_hash.update(name.encode())
         labels = self._table.columns["label"]
         shapes = {"x": [len(labels), *first.x.shape[1:]]}
         if self._eog_matches and first.eog is not None:
@@ -208,13 +222,13 @@ class _EntryWriter:
         return {
             "shapes": shapes,
             "table": self._table.columns,
-            "fingerprints": self._table.fingerprints,
-            "digests": "".join(self._table.digests),
+            "fingerprints": self._table.fingerprints,  # to detect copied trials
+            "digests": "".join(self._table.trial_hashes),
             "channels": self._channels,
             "classes": _class_names(self._config, labels),
             "sfreq": first.sfreq,
             "tmin": self._config.tmin,
-            "digest": self._data_digest.hexdigest(),
+            "digest": self._data_set_hash.hexdigest(),
             "notes": self._notes.as_list(),
             "files": file_stamps(self._files),
         }
@@ -284,47 +298,57 @@ class _TrialTable:
 
     Attributes:
         columns: The columns of `Trials.table`, by name.
-        fingerprints: Each trial's fingerprints.
-        digests: The hash of each trial's EEG and EOG, in hexadecimal.
+        fingerprints: For each trial, hashes of raw excerpts, by which a copy can be recognised.
+        trial_hashes: The hash of each trial's whole filtered EEG and EOG, in hexadecimal.
     """
 
     def __init__(self) -> None:
         self.columns: dict[str, list[Any]] = defaultdict(list)
         self.fingerprints: list[list[int]] = []
-        self.digests: list[str] = []
+        self.trial_hashes: list[str] = []
         self._trials_per_session: Counter[tuple[str, str]] = Counter()
         self._group_numbers: dict[Any, int] = {}
 
     def add(self, recording: Recording, trials: CutRecording) -> None:
-        """Add a row for each trial of a recording.
-
-        Trials with the same number in the column `group` are never divided between training and
-        testing. These numbers are unique in the whole data set.
-        """
+        """Add a table row and the hashes for each trial of a recording."""
         session = recording.subject, recording.session
-        recording_id = len(self.fingerprints)  # No other recording starts at this row.
-        self.fingerprints += trials.fingerprints
-        for number, samples in enumerate(trials.x):
-            eog = b"" if trials.eog is None else trials.eog[number].tobytes()
-            digest = hashlib.sha256(samples.tobytes() + eog).digest()
-            self.digests.append(digest[:TRIAL_DIGEST_BYTES].hex())
-        for index, group in zip(trials.cues, _local_groups(recording, trials), strict=True):
-            cue = recording.cues[index]
-            may_span_recordings = recording.group_scope and group[0] == "group"
-            scope = (session, recording.group_scope) if may_span_recordings else recording_id
+        group_numbers = self._number_groups(recording, trials)
+        self.fingerprints += trials.fingerprints  # hashes of raw excerpts, to detect copied trials
+        self.trial_hashes += _hash_each_trial(trials)
+        is_continuous = recording.signal.ndim == 2
+        for cue_index, group_number in zip(trials.cues, group_numbers, strict=True):
+            cue = recording.cues[cue_index]
             row = {
                 "subject": recording.subject,
                 "session": recording.session,
                 "run": recording.run,
                 "trial": self._trials_per_session[session],
-                "group": self._group_numbers.setdefault((scope, group), len(self._group_numbers)),
+                "group": group_number,  # No split separates the trials of one group.
                 "official_test": recording.official_test,
                 "label": cue.label,
-                "onset": cue.onset if recording.signal.ndim == 2 else np.nan,
+                "onset": cue.onset if is_continuous else np.nan,
             }
             self._trials_per_session[session] += 1
             for column, value in row.items():
                 self.columns[column].append(value)
+
+    def _number_groups(self, recording: Recording, trials: CutRecording) -> list[int]:
+        """Return each trial's group number, which is unique in the whole data set.
+
+        A group is a set of trials that must stay together when the data is split. It normally lies
+        within one recording. But recordings of one session that have the same non-empty text in
+        `group_scope` share the groups that their cues name.
+        """
+        recording_id = len(self.trial_hashes)  # No other recording starts at this row of the table.
+        numbers = []
+        for group in _local_groups(recording, trials):
+            if recording.group_scope and group.is_from_cue_group:
+                owner: Hashable = (recording.subject, recording.session, recording.group_scope)
+            else:
+                owner = recording_id
+            next_unused_number = len(self._group_numbers)
+            numbers.append(self._group_numbers.setdefault((owner, group), next_unused_number))
+        return numbers
 
     def replace_slashes(self) -> list[str]:
         """Replace the slashes in the names of subjects, sessions and EEG runs: `a/b` to `a_b`.
@@ -343,23 +367,38 @@ class _TrialTable:
         return clashing_names
 
 
-def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
-    """Yield each trial's group within this recording.
+def _hash_each_trial(trials: CutRecording) -> list[str]:
+    """Return a hash of each trial's EEG and EOG, in hexadecimal."""
+    hashes = []
+    for index, eeg in enumerate(trials.x):
+        eog_bytes = b"" if trials.eog is None else trials.eog[index].tobytes()
+        digest = hashlib.sha256(eeg.tobytes() + eog_bytes).digest()
+        hashes.append(digest[:TRIAL_DIGEST_BYTES].hex())
+    return hashes
 
-    A group is never divided between training and testing. The windows of one cue form a group, and
-    so do cues to which the data's reader gave the same group number. A trial that overlaps the
-    previous trial of its class joins that trial's group. Otherwise the samples that the two trials
-    share could leak the label from training into testing.
+
+def _local_groups(recording: Recording, trials: CutRecording) -> Iterator[_LocalGroup]:
+    """Yield each trial's group. A group is never divided between training and testing.
+
+    If several short windows were cut after one cue, they form a group. So do cues with the same
+    `Cue.group`. A trial that overlaps the previous trial of its class joins that trial's group,
+    because their shared samples could leak the label from training into testing.
     """
+    is_continuous = recording.signal.ndim == 2  # Otherwise the trials came already cut.
     merged_into: dict[_LocalGroup, _LocalGroup] = {}
     previous_by_class: dict[str, tuple[int, _LocalGroup]] = {}  # its end sample, and its group
-    for index, start in zip(trials.cues, trials.starts, strict=True):
-        cue = recording.cues[index]
-        own_group = ("cue", index) if cue.group is None else ("group", cue.group)
+    for cue_index, start in zip(trials.cues, trials.starts, strict=True):
+        cue = recording.cues[cue_index]
+        if cue.group is None:
+            own_group = _LocalGroup(is_from_cue_group=False, number=cue_index)
+        else:
+            own_group = _LocalGroup(is_from_cue_group=True, number=cue.group)
         previous_end, previous_group = previous_by_class.get(cue.label, (0, own_group))
-        # An overlap of a single sample can come from rounding, so it does not count.
-        overlaps = recording.signal.ndim == 2 and start < previous_end - 1
-        group = merged_into.setdefault(own_group, previous_group if overlaps else own_group)
+        if own_group not in merged_into:  # The group's first trial decides for the whole group.
+            # An overlap of a single sample can come from rounding, so it does not count.
+            overlaps = is_continuous and start < previous_end - 1
+            merged_into[own_group] = previous_group if overlaps else own_group
+        group = merged_into[own_group]
         previous_by_class[cue.label] = start + trials.x.shape[-1], group
         yield group
 

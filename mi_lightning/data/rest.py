@@ -68,23 +68,28 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
         )
     cues = sorted(recording.cues, key=lambda cue: cue.onset)
     gap_starts, gap_lengths = _gaps_after_cues(cues, recording, config, source)
-    max_length = (config.tmax or recording.seconds) - config.tmin
-    min_length = config.window or max_length
+    trial_end = config.tmax or recording.seconds  # `seconds` is the data set's default `tmax`.
+    max_length = trial_end - config.tmin
+    min_length = config.window or max_length  # With windows, a rest trial may be shorter.
     unused_groups = count(1 + max((cue.group or 0 for cue in cues), default=0))
 
     all_cues: list[Cue] = []
-    rest_ends = {}  # the `tmax` of each rest cue, by its index in `all_cues`
+    tmax_by_cue_index = {}  # Each rest trial has its own end, because the gaps differ in length.
     has_short_gap = False
-    for cue, start, length in zip(cues, gap_starts.tolist(), gap_lengths.tolist(), strict=True):
+    for cue, gap_start, gap_length in zip(
+        cues, gap_starts.tolist(), gap_lengths.tolist(), strict=True
+    ):
         group = next(unused_groups) if cue.group is None else cue.group
         all_cues.append(cue._replace(group=group))
         if cue.label == config.rest:
             continue
-        if length < min_length - _ROUNDING_SECONDS:
+        if gap_length < min_length - _ROUNDING_SECONDS:
             has_short_gap = True
             continue
-        rest_ends[len(all_cues)] = config.tmin + min(max(length, min_length), max_length)
-        all_cues.append(Cue(config.rest, start - config.tmin, group=group))
+        rest_length = min(max(gap_length, min_length), max_length)
+        tmax_by_cue_index[len(all_cues)] = config.tmin + rest_length
+        # A trial starts `tmin` after its cue, so this cue makes it start where the gap does.
+        all_cues.append(Cue(config.rest, onset=gap_start - config.tmin, group=group))
 
     notes = [*recording.notes, _OTHER_CLASSES_NOTE]
     if has_short_gap:
@@ -93,12 +98,13 @@ def with_rest(recording: Recording, config: Selection, source: str) -> Recording
             "no rest trial is cut from those gaps. To fit more rest trials, cut shorter windows, "
             "for example with data.window=1."
         )
-    # The groups that were made up above must not be shared with other recordings.
+    # Recordings with the same `group_scope` share their group numbers, unless that text is empty.
+    # If all the numbers were made up above, they must not be shared.
     had_groups = any(cue.group is not None for cue in cues)
     return replace(
         recording,
         cues=tuple(all_cues),
-        own_tmax=rest_ends,
+        own_tmax=tmax_by_cue_index,
         group_scope=recording.group_scope if had_groups else "",
         notes=tuple(notes),
     )
@@ -111,12 +117,13 @@ def _gaps_after_cues(
 
     `cues` must be in time order. A length is negative if the next trial leaves no gap.
     """
-    # The duration of the imagery is known for a public data set, even if the config cuts shorter
-    # trials.
-    min_imagery = 0 if source == "files" else recording.seconds
+    # Except in a user's own files, `recording.seconds` says how long the imagery of a trial lasts.
+    # That holds even if the config cuts shorter trials.
+    is_user_data = source == "files"
+    min_imagery_seconds = 0 if is_user_data else recording.seconds
     tmax = config.imagery_end or config.tmax
     imagery_ends = [
-        cue.onset + max(imagery_seconds(cue, tmax, recording), min_imagery) for cue in cues
+        cue.onset + max(imagery_seconds(cue, tmax, recording), min_imagery_seconds) for cue in cues
     ]
     starts = np.maximum.accumulate(imagery_ends) + SECONDS_AFTER_IMAGERY
     stops = [cue.onset + min(config.tmin, 0) - SECONDS_BEFORE_CUE for cue in cues[1:]]

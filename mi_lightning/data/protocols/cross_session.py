@@ -57,17 +57,18 @@ def _choose_sessions(
     return train, test
 
 
-def _default_test_sessions(rows: pd.DataFrame, train: list[str]) -> list[str]:
+def _default_test_sessions(rows: pd.DataFrame, train_sessions: list[str]) -> list[str]:
     """Choose a subject's test sessions when `protocol.test_sessions` is not set.
 
-    The data set's official test sessions are used, if there are any. Otherwise all the sessions
-    that are not in `train` are tested. If `train` is empty, only the last session is tested.
+    If the data set reserves some sessions for testing, those are used. Otherwise all the sessions
+    that are not in `train_sessions` are tested. If that list is empty, only the last one is tested.
     """
     sessions = natural_order(rows["session"])
-    candidates = [session for session in sessions if session not in train]
-    official = natural_order(rows["session"][rows["official_test"]])
-    is_split_inside_sessions = official == sessions and not rows["official_test"].all()
-    official_candidates = [session for session in official if session in candidates]
+    candidates = [session for session in sessions if session not in train_sessions]
+    official_sessions = natural_order(rows["session"][rows["official_test"]])
+    # Some data sets reserve a part of every session for testing. That marks no session as a whole.
+    is_split_inside_sessions = official_sessions == sessions and not rows["official_test"].all()
+    official_candidates = [session for session in official_sessions if session in candidates]
     if official_candidates and not is_split_inside_sessions:
         return official_candidates
-    return candidates if train else candidates[-1:]
+    return candidates if train_sessions else candidates[-1:]

@@ -1,7 +1,7 @@
 """Build the folds (training, validation and test sets) for training and hyperparameter searches.
 
 A protocol chooses each fold's test trials. This module then chooses which of the other trials
-train, which validate, and which pre-train. The trials for pre-training are called the fold's pool.
+train, which validate, and which pre-train.
 """
 
 from collections import defaultdict
@@ -79,9 +79,10 @@ class SplitSettings:
     @classmethod
     def from_config(cls, config: Config) -> "SplitSettings":
         """Take these settings from a full config."""
-        # A classical model cannot be pre-trained. It trains on the other subjects' trials only if
-        # the tested subject has no training trials.
-        pretrain = config.pretrain if config.has_network or config.is_uncalibrated else None
+        # A classical model normally ignores `pretrain`. But `calibration_trials=0` forbids training
+        # on the tested subject, so the model must then train on the data that `pretrain` names.
+        uses_pretrain = config.has_network or config.is_uncalibrated
+        pretrain = config.pretrain if uses_pretrain else None
         return cls(
             protocol=config.protocol,
             pretraining=pretrain.name if pretrain else None,
@@ -143,14 +144,16 @@ def _build_folds(settings: SplitSettings, table: pd.DataFrame) -> list[Fold]:
         unlabelled = test if settings.uses_unlabelled else _no_trials()
         folds.append(replace(fold, test=test, unlabelled=unlabelled))
         split_numbers.append(split.number)
+        # This is needed only to pre-train on the other subjects, and a fold then has one subject.
         subjects.append(split.train_and_val["subject"].iloc[0])
 
+    # "others" pre-trains on the other subjects, and "pooled" on all subjects' training trials.
     if settings.pretraining not in ("others", "pooled"):
         return folds
-    if settings.pretraining == "pooled" and not _pool_must_exclude_subject(settings, table):
-        return _with_shared_pools(folds, split_numbers)
+    if settings.pretraining == "pooled" and not _must_pretrain_without_subject(settings, table):
+        return _add_shared_pretraining(folds, split_numbers)
     return [
-        _with_pool_of_others(fold, subject, settings, table, is_trainable)
+        _add_pretraining_on_others(fold, subject, settings, table, is_trainable)
         for fold, subject in zip(folds, subjects, strict=True)
     ]
 
@@ -170,27 +173,38 @@ def _outer_splits(protocol: Protocol, table: pd.DataFrame) -> Iterator[OuterSpli
 def _choose_train_and_val(settings: SplitSettings, split: OuterSplit, table: pd.DataFrame) -> Fold:
     """Divide the split's `train_and_val` rows into a fold's training and validation trials.
 
-    The setting `calibration_trials` imitates a short calibration: only that many early trials are
-    used. With `calibration_trials=0`, the returned fold is empty.
+    If the setting `calibration_trials` is given, only that many early trials are used. That
+    imitates a short calibration session.
     """
-    if settings.is_uncalibrated:
-        return Fold(split.name, _no_trials())
+    if settings.is_uncalibrated:  # `calibration_trials=0`
+        return Fold(split.name, train=_no_trials())
     rows, protocol = split.train_and_val, settings.protocol
-    if protocol.calibration_trials:
-        # The limit applies to each subject. Only protocol=final has more than one subject here.
-        by_subject = [
-            _calibration_rows(subject_rows, settings, split.name)
-            for _, subject_rows in rows.groupby("subject")
-        ]
-        rows = pd.concat(by_subject).sort_index()
-    elif settings.calibration_trials:
-        rows = _calibration_rows(rows, settings, split.name)
+    if settings.calibration_trials:
+        rows = _apply_calibration_limit(rows, settings, split.name)
     # With a test_fraction, val_fraction is a share of all trials, and not only of these rows.
     test_fraction = getattr(protocol, "test_fraction", None) or 0
     fraction = protocol.val_fraction / (1 - test_fraction)
     fold = _split_off_validation(split.name, rows, fraction, protocol)
     _check_every_class_trains(fold, table)
     return fold
+
+
+def _apply_calibration_limit(
+    rows: pd.DataFrame, settings: SplitSettings, fold_name: str
+) -> pd.DataFrame:
+    """Return the rows of the earliest `calibration_trials` trials, of each subject or in total.
+
+    The user can set this limit with either of two config keys. `protocol.calibration_trials` counts
+    the trials of each subject separately, and `pretrain.calibration_trials` counts all together.
+    """
+    is_limit_per_subject = bool(settings.protocol.calibration_trials)
+    if not is_limit_per_subject:
+        return _calibration_rows(rows, settings, fold_name)
+    rows_of_each_subject = [
+        _calibration_rows(subject_rows, settings, fold_name)
+        for _, subject_rows in rows.groupby("subject")
+    ]
+    return pd.concat(rows_of_each_subject).sort_index()
 
 
 def _calibration_rows(rows: pd.DataFrame, settings: SplitSettings, fold_name: str) -> pd.DataFrame:
@@ -242,56 +256,59 @@ def _check_every_class_trains(fold: Fold, table: pd.DataFrame) -> None:
         )
 
 
-def _pool_must_exclude_subject(settings: SplitSettings, table: pd.DataFrame) -> bool:
-    """Return whether each fold must pre-train without the subject that it tests.
+def _must_pretrain_without_subject(settings: SplitSettings, table: pd.DataFrame) -> bool:
+    """Return whether `pretrain=pooled` must leave out the subject that a fold tests.
 
-    `pretrain=pooled` normally pre-trains once, on the training trials of all subjects. That is not
-    possible if `calibration_trials` limits the number of training trials. This limit applies only
-    to the tested subject, and the other subjects contribute all their training trials. So the folds
-    of different subjects cannot share the same pre-training trials.
+    It normally pre-trains on the training trials of all subjects. But `protocol.calibration_trials`
+    limits how many of the tested subject's trials a model may see, and pre-training on all of them
+    would break that limit. So only the other subjects are used, if there are any.
     """
-    is_limited = settings.protocol.calibration_trials is not None
-    has_others = settings.protocol.name in WITHIN_SUBJECT and table["subject"].nunique() > 1
-    return settings.is_uncalibrated or (is_limited and has_others)
+    if settings.is_uncalibrated:  # The limit is 0.
+        return True
+    has_limit = settings.protocol.calibration_trials is not None
+    has_one_subject_per_fold = settings.protocol.name in WITHIN_SUBJECT
+    return has_limit and has_one_subject_per_fold and table["subject"].nunique() > 1
 
 
-def _with_shared_pools(folds: list[Fold], split_numbers: list[int]) -> list[Fold]:
-    """Return copies of the folds with their pre-training trials set.
+def _add_shared_pretraining(folds: list[Fold], split_numbers: list[int]) -> list[Fold]:
+    """Return copies of the folds that pre-train on the training trials of several folds together.
 
-    `split_numbers` has a number for each fold. Folds with the same number never test one another's
-    training trials. So they all pre-train on the same trials, which are the training trials of
-    these folds together.
+    In 5-fold cross-validation within each subject, `split_numbers` gives each fold's number from 1
+    to 5. Fold 1 of every subject then pre-trains on the training trials of fold 1 of all subjects.
+    Only folds with the same number are joined, because fold 2 trains on the test trials of fold 1.
     """
-    trains_by_number = defaultdict(list)
+    train_sets_by_number = defaultdict(list)
     for fold, number in zip(folds, split_numbers, strict=True):
-        trains_by_number[number].append(fold.train)
-    pools = {number: np.concatenate(trains) for number, trains in trains_by_number.items()}
+        train_sets_by_number[number].append(fold.train)
+    pretrain_by_number = {
+        number: np.concatenate(train_sets) for number, train_sets in train_sets_by_number.items()
+    }
     return [
-        replace(fold, pretrain=pools[number])
+        replace(fold, pretrain=pretrain_by_number[number])
         for fold, number in zip(folds, split_numbers, strict=True)
     ]
 
 
-def _with_pool_of_others(
+def _add_pretraining_on_others(
     fold: Fold, subject: str, settings: SplitSettings, table: pd.DataFrame, is_trainable: np.ndarray
 ) -> Fold:
     """Return a copy of `fold` that pre-trains on all the subjects except `subject`.
 
-    The pre-training trials are called the pool. Only trials for which the mask `is_trainable` is
-    true are used. These are the trials that some fold may use for training or validation.
+    Only trials for which the mask `is_trainable` is true are used. These are the trials that some
+    fold may use for training or validation.
     """
-    pool = np.flatnonzero(is_trainable & (table["subject"] != subject))
-    if not len(pool) or settings.protocol.name not in WITHIN_SUBJECT:
+    others_trials = np.flatnonzero(is_trainable & (table["subject"] != subject))
+    if not len(others_trials) or settings.protocol.name not in WITHIN_SUBJECT:
         setting = "protocol.calibration_trials=0" if settings.is_uncalibrated else "pretrain=others"
         raise UserError(
             f"{setting} learns from all subjects except the tested one. This needs more than one "
             "subject in the data, and a protocol that tests each subject separately. Load more "
             "subjects, and use protocol=cross_session or protocol=within_session."
         )
-    fold = replace(fold, pretrain=pool)
+    fold = replace(fold, pretrain=others_trials)
     if settings.is_uncalibrated:
-        # The subject has no training trials, so preprocessing and classical models need the pool.
-        fold = replace(fold, train=pool)
+        # No trial of this subject may train, but the preprocessing and classical models need some.
+        fold = replace(fold, train=others_trials)
         _check_every_class_trains(fold, table)
     return fold
 
@@ -324,36 +341,41 @@ def inner_folds(fold: Fold, table: pd.DataFrame, protocol: Protocol, n_splits: i
     inner = []
     for split in splits:
         _check_every_class_trains(split, table)
-        pool = fold.pretrain[~np.isin(fold.pretrain, split.val)]
-        inner.append(Fold(fold.name, split.train, split.val, pretrain=pool, unlabelled=split.val))
+        pretrain = fold.pretrain[~np.isin(fold.pretrain, split.val)]
+        inner.append(
+            Fold(fold.name, split.train, split.val, pretrain=pretrain, unlabelled=split.val)
+        )
     return inner
 
 
-def share_pools(folds: list[Fold], inner: list[list[Fold]]) -> list[list[Fold]]:
-    """Give inner folds the same pre-training trials if their outer folds have the same ones.
+def share_pools(folds: list[Fold], inner_folds_of_each: list[list[Fold]]) -> list[list[Fold]]:
+    """Let the inner folds of a hyperparameter search share their pre-training, to save time.
 
-    An inner fold is a split of an outer fold into training and validation trials, on which a
-    hyperparameter search scores its settings. The search can then pre-train once for all these
-    inner folds.
+    For example, suppose that the outer folds A and B pre-train on the same trials. Then the first
+    inner fold of A and the first inner fold of B both get those trials, minus the validation trials
+    of both. The second inner folds are paired in the same way, and so on.
 
     Args:
         folds: The outer folds.
-        inner: For each outer fold, its result from `inner_folds`.
+        inner_folds_of_each: For each outer fold, its splits into training and validation trials.
 
     Returns:
-        A copy of `inner` with new `pretrain` trials. For example, if outer folds A and B have the
-        same pre-training trials, then so do the first inner fold of A and the first inner fold of
-        B. These shared trials exclude the validation trials of both inner folds.
+        Copies of the inner folds, with their new `pretrain` trials.
     """
-    pool_ids = [fold.pretrain.tobytes() for fold in folds]
-    shared: dict[tuple[bytes, int], np.ndarray] = {}
-    for pool_id, splits in zip(pool_ids, inner, strict=True):
+    # Outer folds with the same pre-training trials get the same id.
+    pretrain_ids = [fold.pretrain.tobytes() for fold in folds]
+    shared_trials: dict[tuple[bytes, int], np.ndarray] = {}
+    for pretrain_id, splits in zip(pretrain_ids, inner_folds_of_each, strict=True):
         for position, split in enumerate(splits):
-            pool = shared.get((pool_id, position), split.pretrain)
-            shared[pool_id, position] = pool[~np.isin(pool, split.val)]
+            remaining = shared_trials.get((pretrain_id, position), split.pretrain)
+            shared_trials[pretrain_id, position] = remaining[~np.isin(remaining, split.val)]
     result = []
-    for pool_id, splits in zip(pool_ids, inner, strict=True):
-        result.append([replace(fold, pretrain=shared[pool_id, i]) for i, fold in enumerate(splits)])
+    for pretrain_id, splits in zip(pretrain_ids, inner_folds_of_each, strict=True):
+        new_splits = [
+            replace(split, pretrain=shared_trials[pretrain_id, position])
+            for position, split in enumerate(splits)
+        ]
+        result.append(new_splits)
     return result
 
 

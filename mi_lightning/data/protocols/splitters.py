@@ -74,18 +74,18 @@ def blocks_with_every_class(rows: pd.DataFrame) -> np.ndarray:
         Each row's block number, counted from 0.
     """
     runs = natural_order(rows["run"])
-    run_numbers = pd.Index(runs).get_indexer(rows["run"]) if len(runs) > 1 else _stretches(rows)
+    run_of_row = pd.Index(runs).get_indexer(rows["run"]) if len(runs) > 1 else _stretches(rows)
     all_classes = set(rows["label"])
     classes_in_block = set()
-    n_complete = 0
-    blocks = np.zeros(len(rows), np.int64)
-    for run_number, labels in rows["label"].groupby(run_numbers):
-        blocks[run_numbers == run_number] = n_complete
+    n_complete_blocks = 0
+    block_of_row = np.zeros(len(rows), np.int64)
+    for run_number, labels in rows["label"].groupby(run_of_row):
+        block_of_row[run_of_row == run_number] = n_complete_blocks
         classes_in_block |= set(labels)
         if classes_in_block == all_classes:
             classes_in_block = set()
-            n_complete += 1
-    return np.minimum(blocks, n_complete - 1)
+            n_complete_blocks += 1
+    return np.minimum(block_of_row, n_complete_blocks - 1)
 
 
 def _stretches(rows: pd.DataFrame) -> np.ndarray:

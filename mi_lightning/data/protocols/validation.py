@@ -31,9 +31,9 @@ def validation_mask(
     if n_subjects > 1:
         return splitters.random_subjects(rows, splitters.n_held_out(n_subjects, fraction), rng)
     if protocol.val_by == "run":
-        blocks = _blocks_of_runs(rows)
-        n_blocks = blocks.max() + 1
-        return blocks >= n_blocks - splitters.n_held_out(n_blocks, fraction)
+        block_of_row = _blocks_of_runs(rows)
+        n_blocks = block_of_row.max() + 1
+        return block_of_row >= n_blocks - splitters.n_held_out(n_blocks, fraction)
     if _is_chronological(protocol):
         return splitters.latest_share(rows, fraction)
     return splitters.stratified_share(rows, fraction, rng)
@@ -73,8 +73,8 @@ def cross_validation_masks(
         n_splits = min(n_splits, len(subjects))
         return [rows["subject"].isin(subjects[i::n_splits]).to_numpy() for i in range(n_splits)]
     if protocol.val_by == "run":
-        blocks = _blocks_of_runs(rows)
-        return [blocks % n_splits == i for i in range(min(n_splits, blocks.max() + 1))]
+        block_of_row = _blocks_of_runs(rows)
+        return [block_of_row % n_splits == i for i in range(min(n_splits, block_of_row.max() + 1))]
     return list(splitters.stratified_folds(rows, n_splits, rng))
 
 
@@ -96,9 +96,9 @@ def _blocks_of_runs(rows: pd.DataFrame) -> np.ndarray:
     """
     runs = rows["session"] + " " + rows["run"]
     if runs.nunique() > 1:
-        blocks = splitters.blocks_with_every_class(rows.assign(run=runs))
-        if blocks.max() > 0:
-            return blocks
+        block_of_row = splitters.blocks_with_every_class(rows.assign(run=runs))
+        if block_of_row.max() > 0:
+            return block_of_row
     raise UserError(
         f"Subject {rows['subject'].iloc[0]} has too few EEG runs for protocol.val_by=run, which "
         "validates on whole runs. The runs for training and the runs for validation must each "

@@ -43,7 +43,7 @@ def within_session(config: WithinSession, table: pd.DataFrame) -> Iterator[Outer
 
 
 def _split_rows(
-    config: WithinSession, rows: pd.DataFrame, name: str, title: str
+    config: WithinSession, rows: pd.DataFrame, name: str, session_name: str
 ) -> Iterator[OuterSplit]:
     """Yield the splits of one session, or of all sessions of one subject together.
 
@@ -51,35 +51,35 @@ def _split_rows(
         config: The protocol's settings.
         rows: The rows of the trial table to divide.
         name: The start of each fold's name.
-        title: The name of these rows in error messages, such as "Subject 1, session 2".
+        session_name: What error messages call these rows, such as "Subject 1, session 2".
     """
     with_unique_runs = rows
     if config.pool_sessions:  # Different sessions can have runs with the same name.
         with_unique_runs = rows.assign(run=rows["session"] + " " + rows["run"])
-    masks = _train_and_test_masks(config, with_unique_runs, title)
+    masks = _train_and_test_masks(config, with_unique_runs, session_name)
     for number, (is_train, is_test) in enumerate(masks, 1):
         yield OuterSplit(f"{name}_split-{number}", rows[is_train], rows[is_test], number)
 
 
 def _train_and_test_masks(
-    config: WithinSession, rows: pd.DataFrame, title: str
+    config: WithinSession, rows: pd.DataFrame, session_name: str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return two boolean masks for each split: the rows to learn from, and the rows to test."""
     if config.split == "chronological":
-        return _chronological_masks(config, rows, title)
+        return _chronological_masks(config, rows, session_name)
     if config.split == "official":
-        test_masks = [_official_test_mask(rows, title)]
+        test_masks = [_official_test_mask(rows, session_name)]
     elif config.split == "by_run":
-        test_masks = _test_masks_by_run(config, rows, title)
+        test_masks = _test_masks_by_run(config, rows, session_name)
     elif config.split == "by_block":
-        test_masks = _test_masks_by_block(config, rows, title)
+        test_masks = _test_masks_by_block(config, rows, session_name)
     else:
-        test_masks = _stratified_test_masks(config, rows, title)
+        test_masks = _stratified_test_masks(config, rows, session_name)
     return [(~is_test, is_test) for is_test in test_masks]
 
 
 def _chronological_masks(
-    config: WithinSession, rows: pd.DataFrame, title: str
+    config: WithinSession, rows: pd.DataFrame, session_name: str
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return (train, test) masks in which the test trials always come after the training trials.
 
@@ -90,46 +90,61 @@ def _chronological_masks(
     if config.test_fraction:
         is_test = splitters.latest_share(rows, config.test_fraction)
         return [(~is_test, is_test)]
-    group_order, groups = pd.factorize(rows["group"])
-    n_parts = _choose_n_splits(config, title, len(groups) - 1, "trials", minimum=1) + 1
-    part = group_order * n_parts // len(groups)
-    return [(part < number, part == number) for number in range(1, n_parts)]
+    # A group is one trial, or several rows that must stay together, such as one trial's windows.
+    group_of_row, groups = pd.factorize(rows["group"])  # numbered from 0, in time order
+    n_splits = _choose_n_splits(
+        config, session_name, maximum=len(groups) - 1, items_name="trials", minimum=1
+    )
+    n_parts = n_splits + 1
+    part_of_row = group_of_row * n_parts // len(groups)
+    return [(part_of_row < part, part_of_row == part) for part in range(1, n_parts)]
 
 
-def _official_test_mask(rows: pd.DataFrame, title: str) -> np.ndarray:
+def _official_test_mask(rows: pd.DataFrame, session_name: str) -> np.ndarray:
     """Return a mask of the rows that the data set's authors reserve for testing."""
     is_test = rows["official_test"].to_numpy()
     if is_test.all() or not is_test.any():
         raise UserError(
-            f"{title} is not split into official training and test runs, which "
+            f"{session_name} is not split into official training and test runs, which "
             "protocol.split=official needs. If the data set reserves whole sessions for testing, "
             "use protocol=cross_session. Otherwise set protocol.split=stratified."
         )
     return is_test
 
 
-def _test_masks_by_run(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
+def _test_masks_by_run(
+    config: WithinSession, rows: pd.DataFrame, session_name: str
+) -> list[np.ndarray]:
     """Return a mask of each split's test rows, which are whole EEG runs.
 
     By default, each split tests one run. With 2 splits, the first tests runs 1, 3, 5, and so on.
     """
     runs = natural_order(rows["run"])
-    n_splits = _choose_n_splits(config, title, len(runs), "runs", default=len(runs))
+    n_splits = _choose_n_splits(
+        config, session_name, maximum=len(runs), items_name="runs", default=len(runs)
+    )
     return [rows["run"].isin(runs[split::n_splits]).to_numpy() for split in range(n_splits)]
 
 
-def _test_masks_by_block(config: WithinSession, rows: pd.DataFrame, title: str) -> list[np.ndarray]:
+def _test_masks_by_block(
+    config: WithinSession, rows: pd.DataFrame, session_name: str
+) -> list[np.ndarray]:
     """Return a mask of each split's test rows: consecutive EEG runs that contain every class."""
-    blocks = splitters.blocks_with_every_class(rows)
-    n_blocks = blocks.max() + 1
-    unit = "blocks of neighbouring runs with every class"
-    n_splits = _choose_n_splits(config, title, n_blocks, unit)
-    split_of_row = blocks * n_splits // n_blocks
+    block_of_row = splitters.blocks_with_every_class(rows)  # numbered from 0
+    n_blocks = block_of_row.max() + 1
+    n_splits = _choose_n_splits(
+        config,
+        session_name,
+        maximum=n_blocks,
+        items_name="blocks of neighbouring runs with every class",
+    )
+    # For example, 4 blocks in 2 splits go to the splits 0, 0, 1, 1.
+    split_of_row = block_of_row * n_splits // n_blocks
     return [split_of_row == split for split in range(n_splits)]
 
 
 def _stratified_test_masks(
-    config: WithinSession, rows: pd.DataFrame, title: str
+    config: WithinSession, rows: pd.DataFrame, session_name: str
 ) -> list[np.ndarray]:
     """Return a mask of each split's test rows, which are a random share of each class.
 
@@ -143,15 +158,17 @@ def _stratified_test_masks(
             splitters.stratified_share(rows, config.test_fraction, rng) for _ in range(n_splits)
         ]
     smallest_class = min(len(groups) for groups in splitters.groups_by_class(rows))
-    n_splits = _choose_n_splits(config, title, smallest_class, "trials of a class")
+    n_splits = _choose_n_splits(
+        config, session_name, maximum=smallest_class, items_name="trials of a class"
+    )
     return list(splitters.stratified_folds(rows, n_splits, rng))
 
 
 def _choose_n_splits(
     config: WithinSession,
-    title: str,
+    session_name: str,
     maximum: int,
-    unit: str,
+    items_name: str,
     default: int = _DEFAULT_SPLITS,
     minimum: int = 2,
 ) -> int:
@@ -159,9 +176,9 @@ def _choose_n_splits(
 
     Args:
         config: The protocol's settings.
-        title: The session's name in the error message.
+        session_name: The session's name in the error message.
         maximum: The most splits that the session allows.
-        unit: What limits the splits, for the error message, such as "runs".
+        items_name: What limits the splits, for the error message, such as "runs".
         default: The number of splits if the config sets none.
         minimum: The default is never lowered below this.
 
@@ -171,9 +188,9 @@ def _choose_n_splits(
     n_splits = config.n_splits or max(min(default, maximum), minimum)
     if n_splits > maximum:
         raise UserError(
-            f"{title} has too few {unit} for {n_splits} {config.split} splits: it allows {maximum} "
-            "split(s) at most. Lower protocol.n_splits, or set protocol.split to another of "
-            "stratified, chronological, by_run and by_block. Windows that were cut from the same "
-            "trial or block count as one trial."
+            f"{session_name} has too few {items_name} for {n_splits} {config.split} splits: it "
+            f"allows {maximum} split(s) at most. Lower protocol.n_splits, or set protocol.split to "
+            "another of stratified, chronological, by_run and by_block. Windows that were cut from "
+            "the same trial or block count as one trial."
         )
     return n_splits
