@@ -31,21 +31,24 @@ class Align(Step):
         self.transductive, self.floor = transductive, floor
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session by its own mean covariance.
+        """Whiten each training session in place, by its own mean covariance.
 
-        The result is the preprocessing step that whitens the validation and test trials.
+        Returns:
+            The preprocessing step that whitens the validation and test trials.
         """
         x = training.x
         n_channels = len(training.channels)
-        total = np.zeros((n_channels, n_channels))
+        training_sum = np.zeros((n_channels, n_channels))
         for rows in rows_by(training.table, "subject", "session").values():
             session_sum = _sum_of_covariances(x[rows])
-            whiten = SpatialMap(whitening_matrix(session_sum / len(rows), self.floor))
+            whiten = self._whitening_step(session_sum / len(rows))
             x[rows] = whiten.in_chunks(x[rows])
-            total += session_sum
+            training_sum += session_sum
         if self.transductive:
+            # `self.transform` will whiten each test session by its own mean covariance.
             return self
-        return SpatialMap(whitening_matrix(total / len(x), self.floor))
+        # All test sessions are whitened by the mean covariance of the training trials.
+        return self._whitening_step(training_sum / len(x))
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Whiten one session's trials by their own mean covariance.
@@ -54,8 +57,14 @@ class Align(Step):
         unlabelled trials.
         """
         mean_covariance = _sum_of_covariances(x) / len(x)
-        whiten = SpatialMap(whitening_matrix(mean_covariance, self.floor))
-        return whiten.in_chunks(x.astype(np.float32))
+        return self._whitening_step(mean_covariance).in_chunks(x.astype(np.float32))
+
+    def _whitening_step(self, covariance: np.ndarray) -> SpatialMap:
+        """Return a preprocessing step that whitens a signal with this covariance.
+
+        Small eigenvalues are first raised to `self.floor` times the mean eigenvalue.
+        """
+        return SpatialMap(whitening_matrix(covariance, self.floor))
 
 
 def _sum_of_covariances(x: np.ndarray) -> np.ndarray:

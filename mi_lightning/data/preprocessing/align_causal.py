@@ -10,7 +10,7 @@ import numpy as np
 from mi_lightning.config.section import Positive, Rate, Weight
 from mi_lightning.data.preprocessing.filters import check_below_nyquist
 from mi_lightning.data.preprocessing.running_reference import (
-    RunningReference,
+    RunningSessionMean,
     SessionModel,
     log_covariance_features,
     split_into_bands,
@@ -22,7 +22,7 @@ from mi_lightning.data.preprocessing.step import TRIALS_PER_CHUNK, Step, Trainin
 class AlignCausal(Step):
     """Whiten each test session by its own trials so far, without reading their labels.
 
-    It is like `align`, but a trial never depends on a later one. The reference covariance is a
+    It is like `align`, but a trial never depends on a later one. The covariances are averaged by a
     log-Euclidean mean, which a few trials with large artefacts hardly move.
 
     Args:
@@ -50,22 +50,26 @@ class AlignCausal(Step):
         self.sfreq, self.floor, self.prior, self.split = sfreq, floor, prior, split
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Whiten each training session by the mean covariance of all its trials.
+        """Whiten each training session in place, by the mean log covariance of all its trials.
 
-        Also learn a `SessionModel`: the usual covariance of a session, and how each class changes
-        it. The whitening of a new session starts from these values.
+        The signal is split into frequency bands, each band is whitened separately, and the bands
+        are added up again. This method also fits a `SessionModel`: the usual log covariance of a
+        session, and how each class changes it. A new session will start from those values.
         """
         x = training.x
         sessions = list(rows_by(training.table, "subject", "session").values())
         chunks = _split_into_chunks(np.arange(len(x)))
-        features = np.concatenate([log_covariance_features(self.bands(x[rows])) for rows in chunks])
-        self.learnt = vars(SessionModel.fit(features, training.y, sessions))
-        for session in sessions:
-            matrices = whitening_matrices(
-                features[session].mean(axis=0, dtype=np.float64), self.floor
-            )
-            for rows in _split_into_chunks(session):
-                x[rows] = (matrices @ self.bands(x[rows])).sum(axis=1)
+        log_covariances = np.concatenate(
+            [log_covariance_features(self.bands(x[rows])) for rows in chunks]
+        )
+        session_model = SessionModel.fit(log_covariances, training.y, sessions)
+        self.learnt = vars(session_model)  # A decoder's file can store a dict, but not the object.
+        for session_rows in sessions:
+            session_mean = log_covariances[session_rows].mean(axis=0, dtype=np.float64)
+            matrices = whitening_matrices(session_mean, eigenvalue_floor=self.floor)
+            for rows in _split_into_chunks(session_rows):
+                whitened_bands = matrices @ self.bands(x[rows])  # (trial, band, channel, time)
+                x[rows] = whitened_bands.sum(axis=1)
         return self
 
     def bands(self, x: np.ndarray) -> np.ndarray:
@@ -101,25 +105,28 @@ class SessionAligner(Step):
 
     def __init__(self, step: AlignCausal) -> None:
         self.step = step
-        self.reference = RunningReference(SessionModel(**step.learnt), step.prior)
+        # The session's running mean of log covariances starts at the training sessions' mean.
+        training_statistics = SessionModel(**step.learnt)
+        self.running_mean = RunningSessionMean(training_statistics, n_prior_trials=step.prior)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
-        """For each trial in turn, update the reference covariance, and then whiten that trial.
+        """Whiten each trial by the running mean of the session's log covariances, up to that trial.
 
-        The reference is a running mean of the covariances of this session's trials so far.
+        Each frequency band is whitened separately, and then the bands are added up again.
         """
         whitened = np.empty(x.shape, np.float32)
         for index, trial in enumerate(x):
-            bands = self.step.bands(trial[None])
-            # A trial that is flat or has NaN would spoil the reference for all later ones.
+            bands = self.step.bands(trial[None])  # (1, band, channel, time)
+            # A trial that is flat or has NaN would spoil the mean for all later ones.
             if np.isfinite(trial).all() and np.ptp(trial, axis=-1).any():
-                self.reference.add(log_covariance_features(bands)[0])
-            whitened[index] = (self.matrices() @ bands[0]).sum(axis=0)
+                self.running_mean.add(log_covariance_features(bands)[0])
+            whitened_bands = self.matrices() @ bands[0]
+            whitened[index] = whitened_bands.sum(axis=0)
         return whitened
 
     def matrices(self) -> np.ndarray:
         """Return the current whitening matrix of each band, as (band, channel, channel)."""
-        return whitening_matrices(self.reference.mean, self.step.floor)
+        return whitening_matrices(self.running_mean.mean, eigenvalue_floor=self.step.floor)
 
 
 def _split_into_chunks(rows: np.ndarray) -> list[np.ndarray]:

@@ -61,9 +61,10 @@ class BadChannels(Step):
         return True
 
     def learn(self, training: TrainingTrials) -> Step:
-        """Repair each training session separately.
+        """Repair the bad channels of each training session, in place.
 
-        The result is the preprocessing step that repairs the validation and test trials.
+        Returns:
+            The preprocessing step that repairs the validation and test trials.
         """
         x = training.x
         overall_repair, _ = self._repair_matrix(x)
@@ -73,7 +74,11 @@ class BadChannels(Step):
             x[rows] = SpatialMap(matrix).in_chunks(x[rows])
             notes += session_notes
         training.notes += notes or ["bad_channels: no channel is bad in the training trials"]
-        return self if self.transductive else SpatialMap(overall_repair)
+        if self.transductive:
+            # `self.transform` will find each test session's bad channels from its own signal.
+            return self
+        # In test sessions, replace the channels that are bad in the training trials as a whole.
+        return SpatialMap(overall_repair)
 
     def transform(self, x: np.ndarray) -> np.ndarray:
         """Find and repair the channels that are bad in one session's trials.
@@ -90,7 +95,7 @@ class BadChannels(Step):
         `before` and `after` are the session's trials (trial, channel, time), before and after this
         preprocessing step.
         """
-        if self.transductive:
+        if self.transductive:  # Each test session was repaired from its own signal.
             faults = self._find_faults(before)
             outcome = "The channel was repaired."
         else:

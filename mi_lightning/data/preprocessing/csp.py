@@ -31,14 +31,16 @@ class Csp(Step):
         return SpatialMap(csp_filters(covariances(x), y, self.pairs, self.shrinkage))
 
 
-def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float) -> np.ndarray:
+def csp_filters(
+    trial_covariances: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float
+) -> np.ndarray:
     """Compute the spatial filters that separate each class from the other classes.
 
     Each class gets `2 * pairs` filters, or as many as the signal's rank if that is fewer. If there
     are only two classes, both classes share one set of filters.
 
     Args:
-        trials: Each trial's covariance, (trial, channel, channel).
+        trial_covariances: Each trial's covariance, (trial, channel, channel).
         y: Each trial's class, (trial,).
         pairs: How many filters to take from each end of the eigenvalue spectrum.
         shrinkage: How far each class's covariance is moved towards the identity, from 0 to 1.
@@ -51,10 +53,11 @@ def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float)
     """
     if len(np.unique(y)) < 2:
         raise UserError("CSP needs training trials of at least two classes. Check data.events.")
-    pooled = trials.mean(axis=0)
+    pooled = trial_covariances.mean(axis=0)
     basis = signal_space(pooled)
-    class_means = shrink(basis @ _class_covariances(trials, y) @ basis.T, shrinkage)
+    class_means = shrink(basis @ _class_covariances(trial_covariances, y) @ basis.T, shrinkage)
     chosen = _alternate_ends(len(basis))[: 2 * pairs]
+    # With two classes, the second class would get the same filters as the first.
     targets = class_means[:1] if len(class_means) == 2 else class_means
     filters_by_class = []
     for class_mean in targets:
@@ -69,19 +72,19 @@ def csp_filters(trials: np.ndarray, y: np.ndarray, pairs: int, shrinkage: float)
     return filters * (signs / np.sqrt(output_variances))[:, None]
 
 
-def _class_covariances(trials: np.ndarray, y: np.ndarray) -> np.ndarray:
+def _class_covariances(trial_covariances: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Return the mean of each class's trial covariances, as (class, channel, channel).
 
     Each covariance is first divided by its trace, so that one trial with a large amplitude cannot
     dominate its class.
     """
-    traces = np.einsum("nii->n", trials)
+    traces = np.einsum("nii->n", trial_covariances)
     has_signal = traces > _FLAT_TRIAL_RATIO * traces.max()
     weights = np.divide(1, traces, out=np.zeros_like(traces), where=has_signal)
     means = []
     for label in np.unique(y):
         in_class = y == label
-        means.append(np.tensordot(weights * in_class, trials, 1) / in_class.sum())
+        means.append(np.tensordot(weights * in_class, trial_covariances, 1) / in_class.sum())
     return np.stack(means)
 
 

@@ -105,7 +105,9 @@ class Ica(Step):
             )
         if self.eog and eog is None:
             reasons += "; the data has no EOG channels"
-        matrix = np.eye(x.shape[1]) - np.linalg.pinv(unmixing)[:, removed] @ unmixing[removed]
+        # This matrix extracts the removed components, and projects them back to the channels.
+        artefact_matrix = np.linalg.pinv(unmixing)[:, removed] @ unmixing[removed]
+        matrix = np.eye(x.shape[1]) - artefact_matrix
         return matrix, f"ica: removed {removed.sum()} of {len(removed)} components ({reasons})"
 
     def _check_rules_apply(self, n_times: int, has_eog: bool) -> None:
@@ -116,9 +118,9 @@ class Ica(Step):
                 "movements. Set preprocess.ica.ratio=10 to find eye movements by their power below "
                 "4 Hz instead."
             )
-        is_too_slow = self.sfreq <= 2 * _MU_BAND_HZ[1]
+        is_rate_too_low = self.sfreq <= 2 * _MU_BAND_HZ[1]
         is_too_short = n_times < self.sfreq * _MIN_TRIAL_SECONDS
-        if self.ratio and (is_too_slow or is_too_short):
+        if self.ratio and (is_rate_too_low or is_too_short):
             raise UserError(
                 "preprocess.ica.ratio compares the power below 4 Hz with that at 8-13 Hz. This "
                 "needs trials of at least half a second, and a sampling rate over 26 Hz. Raise "
@@ -141,16 +143,22 @@ def _fit_unmixing(x: np.ndarray, components: int, seed: int) -> np.ndarray:
             "The ica step needs at least two independent channels, but the data has only one. "
             "Remove ica from preprocess."
         )
-    sphering = basis / np.sqrt(np.diag(basis @ covariance @ basis.T))[:, None]
-    n_samples = len(x) * x.shape[-1]
+    # The whitening matrix projects on the principal directions, and scales each to unit variance.
+    direction_variances = np.diag(basis @ covariance @ basis.T)
+    whitening = basis / np.sqrt(direction_variances)[:, None]
+
+    # To save time, ICA is fitted to a random subset of the time points of all trials.
+    n_trials, _, n_times = x.shape
+    n_samples = n_trials * n_times
     rng = np.random.default_rng(seed)
     drawn = rng.choice(n_samples, min(n_samples, MAX_SAMPLES), replace=False)
-    trial, time = np.divmod(drawn, x.shape[-1])
-    samples = x[trial, :, time] - x.mean(axis=-1, dtype=np.float64)[trial]
+    trial_indices, time_indices = np.divmod(drawn, n_times)
+    trial_means = x.mean(axis=-1, dtype=np.float64)  # (trial, channel)
+    samples = x[trial_indices, :, time_indices] - trial_means[trial_indices]  # (sample, channel)
     # The name of this argument depends on the version of MNE.
     seed_argument = "rng" if "rng" in inspect.signature(infomax).parameters else "random_state"
     weights = infomax(
-        samples @ sphering.T,
+        samples @ whitening.T,
         extended=True,
         max_iter=MAX_ITERATIONS,
         w_change=1e-7,
@@ -158,7 +166,7 @@ def _fit_unmixing(x: np.ndarray, components: int, seed: int) -> np.ndarray:
         verbose="error",
         **{seed_argument: seed},
     )
-    return weights @ sphering
+    return weights @ whitening
 
 
 def _eog_correlation(unmixing: np.ndarray, x: np.ndarray, eog: np.ndarray) -> np.ndarray:

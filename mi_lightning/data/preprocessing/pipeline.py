@@ -34,9 +34,10 @@ def build_step(spec: StepSettings, sfreq: float, channels: Sequence[str]) -> Ste
     if not is_import_path(name):
         arguments = STEPS.complete(name, arguments, f"preprocess.{name}")
     step = STEPS.build(name, arguments, sfreq=sfreq, ch_names=tuple(channels))
+    # The recipe is what a saved decoder needs to build the step again. Fitting fills in "learnt".
     step.recipe = {"step": spec, "sfreq": sfreq, "channels": channels, "learnt": {}}
-    # A transductive step uses the test trials' signal, without their labels. This setting decides
-    # whether the scores are marked as transductive, so the step must obey the same setting.
+    # A transductive step may use the unlabelled test trials. The results are marked as
+    # transductive only if the config says so. So the config, not the class, must decide this.
     step.transductive = bool(spec.get("transductive"))
     return step
 
@@ -114,7 +115,8 @@ def fit_preprocessing(
         classes=trials.classes,
     )
     fitted_steps = []
-    mixing: np.ndarray | None = np.eye(len(trials.channels))
+    # This is the product of the steps' matrices. It becomes None at a step that is not one matrix.
+    combined_matrix: np.ndarray | None = np.eye(len(trials.channels))
     for spec in specs:
         step = build_step(spec, trials.sfreq, training.channels)
         fitted = _fit_step(step, training)
@@ -124,17 +126,17 @@ def fit_preprocessing(
             training.eog = step.in_chunks(training.eog)
         n_channels = training.x.shape[1]
         if step.replaces_channels or n_channels != len(training.channels):
+            # The outputs are no longer electrodes, so they get names such as CSP1 and CSP2.
             prefix = short_name(spec["name"]).upper()
             training.channels = tuple(f"{prefix}{number + 1}" for number in range(n_channels))
-        # `mixing` is one matrix that equals all the steps so far, or None if there is no such
-        # matrix. A step that overrides `learn` may not have applied its matrix to the training
-        # trials.
-        treats_all_trials_alike = type(step).learn is Step.learn
-        if mixing is not None and treats_all_trials_alike and type(fitted) is SpatialMap:
-            mixing = fitted.matrix @ mixing
+        # The default `learn` applies the fitted step to all the training trials. A step with its
+        # own `learn`, such as `align`, can use a different matrix for each training session.
+        has_own_learn = type(step).learn is not Step.learn
+        if combined_matrix is not None and type(fitted) is SpatialMap and not has_own_learn:
+            combined_matrix = fitted.matrix @ combined_matrix
         else:
-            mixing = None
-    training.mixing = mixing
+            combined_matrix = None
+    training.mixing = combined_matrix
     return training, fitted_steps
 
 
@@ -147,14 +149,16 @@ def _fit_step(step: Step, training: TrainingTrials) -> Step:
     """
     attributes_before = dict(vars(step))
     sample = training.x[:_N_CHECKED_TRIALS].copy() if is_user_step(step) else None
-    fitted = step.learn(training)
+    fitted = step.learn(training)  # By default, this calls `step.fit` and transforms `training.x`.
     if fitted is step:
+        # The recipe is the dict from which a saved decoder builds the step again.
         step.recipe["learnt"] = _learnt_attributes(step, attributes_before)
         if sample is not None and not step.training_only:
             _check_can_be_restored(step, sample)
     elif type(fitted) is not SpatialMap:
+        step_name = step.recipe["step"]["name"]
         raise UserError(
-            f"{step.recipe['step']['name']}.fit returned another step (a new preprocessing "
+            f"{step_name}.fit returned another step (a new preprocessing "
             "object), which cannot be saved in a decoder. Change the fit method so that it stores "
             "what it learns in attributes, and returns self or None."
         )
@@ -189,9 +193,10 @@ def _learnt_attributes(step: Step, before: dict[str, Any]) -> dict[str, Any]:
 
 
 def _check_can_be_restored(step: Step, sample: np.ndarray) -> None:
-    """Check that a user's step transforms `sample` in the same way after it is stored and restored.
+    """Raise a UserError if a user's step transforms `sample` differently after saving and loading.
 
-    The step may keep what it learns where a decoder cannot save it, such as inside an estimator.
+    That happens if the step keeps learnt values in an object that is not saved, such as a
+    scikit-learn estimator.
     """
     try:
         restored = from_state(_copy_as_stored(to_state(step)), trust_code=True)
@@ -241,11 +246,12 @@ def held_out_notes(
     Returns:
         The notes of every step that has its own `review` method, which inspects a test session.
     """
+    # `fitted` has no steps that affect only training. Drop their specs, so that positions match.
+    fitted_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
     # Fitting may replace a step by a plain matrix, which lacks the step's `review` method. So the
-    # steps that have that method are built again from `specs`.
-    stored_specs = [spec for spec in specs if not STEPS.find(spec["name"]).training_only]
+    # steps that have that method are built again from their settings.
     reviewers = {}
-    for position, spec in enumerate(stored_specs):
+    for position, spec in enumerate(fitted_specs):
         if STEPS.find(spec["name"]).review is not Step.review:
             reviewers[position] = build_step(spec, trials.sfreq, trials.channels)
     if not reviewers:
@@ -263,7 +269,10 @@ def held_out_notes(
 
 def is_user_step(step: Step) -> bool:
     """Return whether a preprocessing step is a user's Python class, and not a built-in one."""
-    return type(step) is not SpatialMap and is_import_path(step.recipe["step"]["name"])
+    if type(step) is SpatialMap:  # This built-in step is made by fitting, so it has no settings.
+        return False
+    settings = step.recipe["step"]
+    return is_import_path(settings["name"])  # A user's class has a name such as `my.Clip`.
 
 
 def to_state(step: Step) -> dict[str, Any]:
@@ -291,8 +300,11 @@ def from_state(state: dict[str, Any], trust_code: bool | Sequence[str] = False) 
     if state["kind"] == "session_whitening":
         spec = {"name": "align", "transductive": True, "floor": state.get("floor", 0)}
         return build_step(spec, sfreq=1, channels=())  # `align` needs neither of these.
-    require_trust(state["step"]["name"], trust_code, "This decoder's preprocessing has")
-    step = build_step(state["step"], state["sfreq"], state["channels"])
-    step.recipe["learnt"] = state.get("learnt", {})
-    vars(step).update(step.recipe["learnt"])
+    settings = state["step"]
+    error_opening = "This decoder's preprocessing has"  # The error goes on: "the class 'my.Clip'".
+    require_trust(settings["name"], trust_code, error_opening)
+    step = build_step(settings, state["sfreq"], state["channels"])
+    learnt_attributes = state.get("learnt", {})
+    vars(step).update(learnt_attributes)
+    step.recipe["learnt"] = learnt_attributes  # This lets `to_state` save the step again.
     return step

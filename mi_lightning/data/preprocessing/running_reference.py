@@ -1,6 +1,7 @@
 """Compute a running mean of a session's log covariances, with which live EEG can be whitened.
 
-This mean is called the reference. The preprocessing step `align_causal` whitens by it.
+The preprocessing step `align_causal` whitens by this mean. In the literature on alignment, it is
+called the reference matrix.
 
 Each frequency band of a trial is described by a level and a shape. The level is the logarithm of
 the band's mean variance. The shape is the matrix logarithm of its covariance, scaled to a mean
@@ -69,24 +70,27 @@ def log_covariance_features(bands: np.ndarray) -> np.ndarray:
     return features.reshape(n_trials, n_bands, -1).astype(np.float32)
 
 
-def whitening_matrices(features: np.ndarray, floor: float) -> np.ndarray:
-    """Return each band's whitening matrix, for the covariances that these features describe.
+def whitening_matrices(features: np.ndarray, eigenvalue_floor: float) -> np.ndarray:
+    """Compute each frequency band's whitening matrix from its mean log covariance.
 
     Args:
         features: The mean of some trials' `log_covariance_features`, (band, 1 + channel * channel).
-            Each row has the logarithm of the mean variance, and then the flattened matrix logarithm
-            of the scaled covariance.
-        floor: Each eigenvalue is first raised to at least `floor` times the mean eigenvalue.
+            For a covariance C with the mean variance v, a row has log(v), and then the flattened
+            matrix logarithm of C / v.
+        eigenvalue_floor: Each eigenvalue is first raised to at least this share of the mean
+            eigenvalue.
 
     Returns:
         The inverse square roots of the covariances, as float32 (band, channel, channel).
     """
-    levels, shapes = features[:, :1], features[:, 1:]
-    n_channels = isqrt(shapes.shape[1])
-    log_variances, vectors = np.linalg.eigh(shapes.reshape(-1, n_channels, n_channels))
-    variances = np.exp(log_variances + levels)
-    variances = np.maximum(variances, floor * variances.mean(axis=1, keepdims=True))
-    return from_eigh(variances**-0.5, vectors).astype(np.float32)
+    log_mean_variances, flat_log_matrices = features[:, :1], features[:, 1:]
+    n_channels = isqrt(flat_log_matrices.shape[1])
+    log_matrices = flat_log_matrices.reshape(-1, n_channels, n_channels)
+    log_eigenvalues, vectors = np.linalg.eigh(log_matrices)
+    eigenvalues = np.exp(log_eigenvalues + log_mean_variances)  # the eigenvalues of C
+    lowest_allowed = eigenvalue_floor * eigenvalues.mean(axis=1, keepdims=True)
+    eigenvalues = np.maximum(eigenvalues, lowest_allowed)
+    return from_eigh(eigenvalues**-0.5, vectors).astype(np.float32)
 
 
 @dataclass
@@ -111,7 +115,7 @@ class SessionModel:
     def fit(
         cls, features: np.ndarray, y: np.ndarray, sessions: Sequence[np.ndarray]
     ) -> "SessionModel":
-        """Estimate a session's usual features, each class's effect on them, and the noise.
+        """Fit the model: a trial's features = its session's mean + its class's effect + noise.
 
         Args:
             features: The trials' features, (trial, band, feature).
@@ -125,14 +129,21 @@ class SessionModel:
             session_means.append(session_mean)
         labels, y = np.unique(y, return_inverse=True)
         effects = np.stack([centred[y == index].mean(axis=0) for index in range(len(labels))])
-        directions = effects.reshape(len(labels), -1)
-        # Subtract each trial's own class effect, and project the remainder on every class's effect.
-        residuals = centred.reshape(len(y), -1) @ directions.T - (directions @ directions.T)[y]
-        noise = np.square(residuals).mean(axis=0).sum() / max(np.square(directions).sum(), _TINY)
-        return cls(np.mean(session_means, axis=0), effects, max(float(noise), _TINY))
+
+        # Only noise in the direction of the effects can make one class look like another. So the
+        # noise variance is measured from each trial's dot products with the effects.
+        flat_effects = effects.reshape(len(labels), -1)
+        observed_dots = centred.reshape(len(y), -1) @ flat_effects.T  # (trial, class)
+        noise_free_dots = (flat_effects @ flat_effects.T)[y]
+        dot_variance = np.square(observed_dots - noise_free_dots).mean(axis=0).sum()
+        # A dot product's variance is the noise variance times the effect's squared length.
+        noise = dot_variance / max(np.square(flat_effects).sum(), _TINY)
+        return cls(
+            usual=np.mean(session_means, axis=0), effects=effects, noise=max(float(noise), _TINY)
+        )
 
 
-class RunningReference:
+class RunningSessionMean:
     """A running mean of a session's log covariances, with the effect of the EEG classes removed.
 
     A trial's log covariances in all frequency bands are called its features.
@@ -143,49 +154,55 @@ class RunningReference:
 
     Args:
         model: What was learnt from the training trials.
-        prior: The weight of `model.usual` in the mean, as a number of trials. The level (the
-            logarithm of the mean variance) gets no such weight, because levels differ too much
-            between amplifiers and reference electrodes.
+        n_prior_trials: The mean starts at the training sessions' mean, which counts as this many
+            trials.
 
     Attributes:
-        mean: The current reference, (band, feature).
+        mean: The current mean, (band, feature).
     """
 
-    def __init__(self, model: SessionModel, prior: float) -> None:
-        self.mean = model.usual
-        self._noise = model.noise
-        self._effects = model.effects.reshape(len(model.effects), -1).astype(np.float64)
-        self._prior_weights = np.full(model.usual.shape, float(prior))
-        self._prior_weights[:, 0] = 0  # A band's first feature is its log mean variance.
-        self._feature_sum = self._prior_weights * model.usual
+    def __init__(self, model: SessionModel, n_prior_trials: float) -> None:
+        training_mean = model.usual  # (band, feature), averaged over the training sessions
+        self.mean = training_mean
+        self._noise_variance = model.noise
+        # Each row says how one class shifts a trial's features away from the session's mean.
+        self._class_shifts = model.effects.reshape(len(model.effects), -1).astype(np.float64)
+        self._prior_weights = np.full(training_mean.shape, float(n_prior_trials))
+        # A band's first feature is its overall log variance. That differs too much between
+        # amplifiers and reference electrodes, so its value from training gets no weight.
+        self._prior_weights[:, 0] = 0
+        self._feature_sum = self._prior_weights * training_mean
         self._n_trials = 0
-        n_classes = len(self._effects)
-        # A class's effect is how that class shifts a trial's features from the session's mean. For
-        # each recent trial, only the dot product of its features with each effect is kept.
-        self._recent_projections = np.empty((0, n_classes))
+        n_classes = len(self._class_shifts)
+        # For each recent trial, only the dot product of its features with each shift is kept.
+        self._recent_dots = np.empty((0, n_classes))
         # Older trials are kept only as the sum of their class probabilities.
         self._older_class_counts = np.zeros(n_classes)
 
     def add(self, features: np.ndarray) -> None:
-        """Update `mean` with the features (band, feature) of one more trial.
+        """Update the session's `mean` with the features (band, feature) of one more trial.
 
-        `mean` estimates the session's mean features without the effects of the trials' classes.
-        Those classes are unknown, so they are estimated too, by expectation-maximisation.
+        The model is: a trial's features = `mean` + a known shift for its class + Gaussian noise.
+        The trials' classes are unknown, so expectation-maximisation estimates them with the mean.
         """
         self._feature_sum = self._feature_sum + features
         self._n_trials += 1
-        projection = self._effects @ features.ravel()
-        self._recent_projections = np.vstack([self._recent_projections, projection])
+        self._recent_dots = np.vstack([self._recent_dots, self._class_shifts @ features.ravel()])
+        # `_feature_sum` also contains the training mean, which counts as a few extra trials.
         total_weight = self._prior_weights + self._n_trials
-        half_squared_norms = np.square(self._effects).sum(axis=1) / 2
         self.mean = self._feature_sum / total_weight
+        half_squared_lengths = np.square(self._class_shifts).sum(axis=1) / 2
         for _ in range(_EM_STEPS):
-            # Estimate each recent trial's class from the mean, and then the mean from the classes.
-            centred = self._recent_projections - self._effects @ self.mean.ravel()
-            probabilities = softmax((centred - half_squared_norms) / self._noise, axis=1)
+            # E step: find each recent trial's class probabilities. Up to a constant, a class's
+            # log-likelihood is ((features - mean) . shift - |shift|^2 / 2) / noise variance.
+            centred_dots = self._recent_dots - self._class_shifts @ self.mean.ravel()
+            log_likelihoods = (centred_dots - half_squared_lengths) / self._noise_variance
+            probabilities = softmax(log_likelihoods, axis=1)  # (trial, class)
+            # M step: subtract the expected class shifts of all trials, and average again.
             class_counts = self._older_class_counts + probabilities.sum(axis=0)
-            effect_sum = (class_counts @ self._effects).reshape(self.mean.shape)
-            self.mean = (self._feature_sum - effect_sum) / total_weight
-        if len(self._recent_projections) == _N_RECENT_TRIALS:
+            shift_sum = (class_counts @ self._class_shifts).reshape(self.mean.shape)
+            self.mean = (self._feature_sum - shift_sum) / total_weight
+        if len(self._recent_dots) == _N_RECENT_TRIALS:
+            # The oldest recent trial keeps its current class probabilities from now on.
             self._older_class_counts = self._older_class_counts + probabilities[0]
-            self._recent_projections = self._recent_projections[1:]
+            self._recent_dots = self._recent_dots[1:]

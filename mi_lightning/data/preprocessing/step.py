@@ -181,6 +181,7 @@ class Step:
         replacement = self.fit(training.x, training.y)
         fitted = replacement if isinstance(replacement, Step) else self
         if fitted.transductive:
+            # Such a step adapts to the trials that it is given, so it gets one session at a time.
             sessions = training.table.groupby(["subject", "session"]).ngroup().to_numpy()
             training.x = fitted(training.x, sessions)
         else:
@@ -223,8 +224,10 @@ class Step:
             >>> Bandpass.is_fixed({}), Zscore.is_fixed({})
             (True, False)
         """
-        learns = cls.fit is not Step.fit or cls.learn is not Step.learn
-        return not learns and not arguments.get("transductive")
+        # A subclass learns by overriding `fit`, or by overriding `learn`, which calls `fit`.
+        learns_from_training = cls.fit is not Step.fit or cls.learn is not Step.learn
+        adapts_to_test_trials = arguments.get("transductive")
+        return not learns_from_training and not adapts_to_test_trials
 
     @classmethod
     def needs_microvolts(cls, arguments: dict[str, Any]) -> bool:
@@ -257,10 +260,13 @@ class Step:
             The transformed trials as float32, in their original order.
         """
         if not self._needs_separate_sessions() or sessions is None:
-            return self.checked(x).astype(np.float32)
+            transformed = self.checked(x)  # This calls `transform`, and checks the result's shape.
+            return transformed.astype(np.float32)
         by_session = [self(x[sessions == session]) for session in np.unique(sessions)]
-        original_order = np.argsort(sessions, kind="stable").argsort()
-        return np.concatenate(by_session)[original_order]
+        # The results are now sorted by session. The inverse permutation undoes that sorting.
+        session_order = np.argsort(sessions, kind="stable")
+        inverse_order = np.argsort(session_order)
+        return np.concatenate(by_session)[inverse_order]
 
     def checked(self, x: np.ndarray) -> np.ndarray:
         """Call `transform`, and check the shape of its result.
